@@ -1,0 +1,43 @@
+import os
+from functools import cache
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchcfr
+
+# Test workers share the cores.
+torch.set_num_threads(1)
+
+BACKENDS = [("torch", "cpu"), ("fused", "cpu")]
+if torch.cuda.is_available():
+    BACKENDS.append(("torch", "cuda"))
+
+
+@pytest.fixture(params=BACKENDS, ids="-".join)
+def backend(request):
+    """Keyword arguments of `solve` for each engine and device that this machine has."""
+    return dict(zip(("engine", "device"), request.param, strict=True))
+
+
+@pytest.fixture(scope="session")
+def load():
+    """`load_game`, remembered between tests."""
+    return cache(torchcfr.load_game)
+
+
+def _folder(variable, what):
+    if not os.environ.get(variable):
+        pytest.skip(f"set {variable} to a folder with {what}")
+    return Path(os.environ[variable])
+
+
+@pytest.fixture(scope="session")
+def gambit_folder():
+    return _folder("TORCHCFR_GAMBIT", "Gambit's sample games and expected.tsv")
+
+
+@pytest.fixture(scope="session")
+def libratus_folder():
+    return _folder("TORCHCFR_LIBRATUS", "the Libratus endgame files")

@@ -1,0 +1,28 @@
+"""Fast, batched and differentiable counterfactual regret minimization in PyTorch."""
+
+from torchcfr import minimizers
+from torchcfr.errors import InputError
+from torchcfr.evaluate import action_values, best_response, exploitability, score
+from torchcfr.game import Game
+from torchcfr.games.load import load_game
+from torchcfr.games.matrix import matrix_game
+from torchcfr.policy import Policy, uniform_policy
+from torchcfr.solution import Solution
+from torchcfr.solver import Solver, solve
+
+__all__ = [
+    "Game",
+    "InputError",
+    "Policy",
+    "Solution",
+    "Solver",
+    "action_values",
+    "best_response",
+    "exploitability",
+    "load_game",
+    "matrix_game",
+    "minimizers",
+    "score",
+    "solve",
+    "uniform_policy",
+]

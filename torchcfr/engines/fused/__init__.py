@@ -1,0 +1,16 @@
+"""The fused engine: CPU kernels that numba compiles for each rule, many iterations to a call."""
+
+from torchcfr.engines.base import Engine
+from torchcfr.engines.fused.sparse import SparseEngine
+from torchcfr.errors import InputError
+from torchcfr.game import Game
+from torchcfr.minimizers import Minimizer
+from torchcfr.payoffs import DensePayoff, SparsePayoff
+
+
+def fused_engine(game: Game, minimizer: Minimizer, batch: tuple[int, ...]) -> Engine:
+    """The engine that has kernels for this game's kind of payoff."""
+    if isinstance(game.payoff, DensePayoff | SparsePayoff):
+        return SparseEngine(game, minimizer, batch)
+    kind = type(game.payoff).__name__
+    raise InputError(f"The fused engine has no kernels for a {kind}. Use engine=torch.")

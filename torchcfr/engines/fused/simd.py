@@ -1,0 +1,182 @@
+"""Explicit vectors for numba kernels.
+
+The loops here are short and gather through indices, which defeats the automatic vectoriser. So the
+kernels say what they mean, and LLVM lowers it to the vector instructions that the machine has.
+Arrays are flat and contiguous, and nothing is bounds-checked. `width` and `lanes` are constants.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+INT = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Vector({dtype}, {width})")
+
+
+@register_model(Vector)
+class VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
+
+
+def instruction(typer: Callable[..., Any]) -> Any:
+    """An intrinsic from a function of argument types that returns (result type, emitter).
+
+    The emitter takes the IR builder and the arguments: arrays as pointers, integers as 64 bits.
+    """
+
+    def define(context: Any, *kinds: Any) -> Any:
+        result, emit = typer(*kinds)
+
+        def generate(target: Any, builder: Any, signature: Any, values: Any) -> Any:
+            arguments = cgutils.unpack_tuple(builder, values[0])
+            emitted = emit(builder, *map(_lower(target, builder), kinds, arguments))
+            return target.get_dummy_value() if emitted is None else emitted
+
+        return result(types.StarArgTuple.from_types(kinds)), generate
+
+    define.__name__, define.__module__ = typer.__name__, typer.__module__
+    return intrinsic(prefer_literal=True)(define)
+
+
+def _lower(target: Any, builder: Any) -> Callable[[Any, Any], Any]:
+    def lower(kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            return target.make_array(kind)(target, builder, value).data
+        if isinstance(kind, types.Integer):
+            return target.cast(builder, value, kind, types.int64)
+        return value
+
+    return lower
+
+
+@instruction
+def load(array: Any, index: Any, width: Any, count: Any = None) -> Any:
+    """array[index : index + width]; with `count`, zeros in place of all but the first `count`."""
+
+    def emit(builder: Any, data: Any, index: Any, _: Any, count: Any = None) -> Any:
+        kind = ir.VectorType(data.type.pointee, width.literal_value)
+        pointer = _pointer(builder, data, index, kind)
+        if count is None:
+            return builder.load(pointer, align=4)
+        arguments = [pointer, INT(4), _first(builder, count, kind.count), kind(None)]
+        return call(builder, f"masked.load.{suffix(kind)}.p0", kind, arguments)
+
+    return Vector(array.dtype, width.literal_value), emit
+
+
+@instruction
+def store(array: Any, index: Any, vector: Any, count: Any = None) -> Any:
+    """array[index : index + width] = vector; with `count`, only the first `count`."""
+
+    def emit(builder: Any, data: Any, index: Any, vector: Any, count: Any = None) -> None:
+        pointer = _pointer(builder, data, index, vector.type)
+        if count is None:
+            builder.store(vector, pointer, align=4)
+        else:
+            arguments = [vector, pointer, INT(4), _first(builder, count, vector.type.count)]
+            call(builder, f"masked.store.{suffix(vector.type)}.p0", ir.VoidType(), arguments)
+
+    return types.none, emit
+
+
+@instruction
+def fill(array: Any, number: Any, width: Any) -> Any:
+    """A vector of `array`'s precision with `number`, a float, everywhere."""
+
+    def emit(builder: Any, data: Any, number: Any, _: Any) -> Any:
+        if number.type != data.type.pointee:
+            narrow = isinstance(number.type, ir.DoubleType)
+            number = (builder.fptrunc if narrow else builder.fpext)(number, data.type.pointee)
+        return splat(builder, number, width.literal_value)
+
+    return Vector(array.dtype, width.literal_value), emit
+
+
+@instruction
+def gather(array: Any, rows: Any, index: Any, width: Any, lanes: Any) -> Any:
+    """The rows rows[index], rows[index + 1], ... of `array` [n, lanes], as one vector."""
+    size, piece = width.literal_value, lanes.literal_value
+
+    def emit(builder: Any, data: Any, rows: Any, index: Any, *_: Any) -> Any:
+        def row(k: int) -> Any:
+            number = builder.load(builder.gep(rows, [builder.add(index, index.type(k))]))
+            return builder.mul(builder.zext(number, index.type), index.type(piece))
+
+        kind = ir.VectorType(data.type.pointee, size)
+        if piece == size:
+            return builder.load(_pointer(builder, data, row(0), kind), align=4)
+        # Single loads: the gather instructions of most processors are slower.
+        vector = kind(None)
+        for k in range(size):
+            element = builder.load(builder.gep(data, [row(k)]))
+            vector = builder.insert_element(vector, element, INT(k))
+        return vector
+
+    assert piece in (1, size)
+    return Vector(array.dtype, size), emit
+
+
+@instruction
+def pick(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where left < right, and `otherwise` elsewhere."""
+
+    def emit(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+    return then, emit
+
+
+def splat(builder: Any, scalar: Any, width: int) -> Any:
+    kind = ir.VectorType(scalar.type, width)
+    first = builder.insert_element(kind(None), scalar, INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(INT, width)(None))
+
+
+def call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    """Call one of LLVM's intrinsics."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, arguments)
+
+
+def suffix(kind: Any) -> str:
+    return f"v{kind.count}{kind.element.intrinsic_name}"
+
+
+def _pointer(builder: Any, data: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+
+
+def _first(builder: Any, count: Any, width: int) -> Any:
+    positions = ir.VectorType(INT, width)(list(range(width)))
+    return builder.icmp_signed("<", positions, splat(builder, builder.trunc(count, INT), width))
+
+
+def _arithmetic(name: str, *operations: Callable[[Any, Any], Any]) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        return left if isinstance(left, Vector) and left == right else None
+
+    def emit(target: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, name)(*values)
+
+    for operation in operations:
+        type_callable(operation)(lambda context: typer)
+        lower_builtin(operation, Vector, Vector)(emit)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv, operator.itruediv)

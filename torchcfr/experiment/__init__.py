@@ -1,0 +1,1 @@
+"""The command line: the only importer of Hydra, TensorBoard and plotting."""

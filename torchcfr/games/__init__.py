@@ -1,0 +1,1 @@
+"""Loaders: from presets, OpenSpiel, matrices, files and hold'em spots to a `Game`."""

@@ -1,0 +1,23 @@
+"""The games of Xu et al. 2024, by name. The command's `game` group is made from these too."""
+
+_GOOFSPIEL = "goofspiel(num_cards={},imp_info={},points_order=descending,returns_type=win_loss)"
+_BATTLESHIP = (
+    "battleship(board_width={},board_height=2,ship_sizes=[2],ship_values=[2],num_shots=3,"
+    "allow_repeated_shots=False)"
+)
+
+OPENSPIEL_PRESETS = {
+    "kuhn": "kuhn_poker",
+    "leduc": "leduc_poker",
+    **{f"liars_dice{n}": f"liars_dice(numdice=1,dice_sides={n})" for n in (4, 5)},
+    **{f"goofspiel{n}": _GOOFSPIEL.format(n, False) for n in (4, 5)},
+    **{f"goofspiel_imp{n}": _GOOFSPIEL.format(n, True) for n in (4, 5)},
+    **{f"battleship{n}": _BATTLESHIP.format(n) for n in (2, 3)},
+}
+
+MATRIX_PRESETS = {
+    "nfg2": [[1, 0], [0, 2]],
+    "nfg3": [[1, 0, 5], [0, 2, 0], [0, 0, 100]],
+}
+
+PRESETS = [*OPENSPIEL_PRESETS, *MATRIX_PRESETS]

@@ -1,0 +1,50 @@
+"""Update rules and their weight schedules."""
+
+from torchcfr.errors import InputError, unknown
+from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
+from torchcfr.minimizers.classic import CFR, DCFR, CFRPlus, LinearCFR
+from torchcfr.minimizers.weighted import (
+    OMD,
+    DCFRPlus,
+    OptimisticOMD,
+    PCFRPlus,
+    PDCFRPlus,
+    PWCFRPlus,
+    WCFRPlus,
+)
+
+__all__ = [
+    "ALGORITHMS",
+    "CFR",
+    "DCFR",
+    "OMD",
+    "CFRPlus",
+    "DCFRPlus",
+    "Hyperparameter",
+    "LinearCFR",
+    "Minimizer",
+    "OptimisticOMD",
+    "PCFRPlus",
+    "PDCFRPlus",
+    "PWCFRPlus",
+    "WCFRPlus",
+    "decay",
+    "discount",
+    "positive",
+]
+
+ALGORITHMS: dict[str, type[Minimizer]] = {
+    kind.key: kind
+    for kind in (CFR, CFRPlus, LinearCFR, DCFR, DCFRPlus, PCFRPlus, PDCFRPlus, WCFRPlus, PWCFRPlus)
+}
+
+
+def as_minimizer(algo: str | Minimizer) -> Minimizer:
+    """`algo` itself, or the algorithm of that name with its defaults."""
+    if isinstance(algo, Minimizer):
+        return algo
+    if isinstance(algo, type) and issubclass(algo, Minimizer):
+        raise InputError(f"algo is a class. Make a minimizer from it: {algo.__name__}().")
+    if not isinstance(algo, str) or algo not in ALGORITHMS:
+        raise unknown("algorithm", algo, ALGORITHMS)
+    return ALGORITHMS[algo]()

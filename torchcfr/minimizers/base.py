@@ -1,0 +1,147 @@
+"""What a minimizer is: coefficients for each iteration, and an elementwise rule.
+
+Notation: t counts iterations from 1, R is the cumulative regret, r the instantaneous regret, x the
+strategy in sequence form and X its running sum. Shapes: T iterations, S sequences, `...` a batch.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError, common_batch
+from torchcfr.state import Judge, Pair, Scores, State
+from torchcfr.treeplex import Treeplex
+
+# A number, or a tensor whose shape is a batch of settings.
+Hyperparameter = float | Tensor
+
+
+def positive(value: Tensor) -> Tensor:
+    """[·]⁺. Its gradient at 0, where all regrets start, is 0."""
+    return torch.relu(value)
+
+
+def discount(t: Tensor, exponent: Hyperparameter) -> Tensor:
+    """t^e / (t^e + 1). At t = 0 there is nothing to discount, and it is 0."""
+    # exp and log round alike at every position of a tensor, unlike pow. So a member of a batch
+    # gets the very coefficients that it gets alone.
+    power = (-exponent * t.clamp(min=1).log()).clamp(max=700).exp()
+    return (t > 0) / (1 + power)
+
+
+def decay(t: Tensor, exponent: Hyperparameter) -> Tensor:
+    """((t − 1) / t)^e: weights t^e in a recursive form that cannot overflow. 0 at t = 1."""
+    return (t > 1) * (exponent * (1 - 1 / t.clamp(min=2)).log()).exp()
+
+
+@dataclass(frozen=True, eq=False)
+class Minimizer(ABC):
+    """A regret minimizer for every infoset. Its fields are its hyperparameters.
+
+    A subclass gives `rule`, and usually `coefficients` and `averaging`. The other methods are for
+    rules that need more than that.
+    """
+
+    # The least value of each hyperparameter that has one.
+    minimums: ClassVar[Mapping[str, float]] = {"gamma": 0}
+
+    # Whether the second player answers the first one's new strategy, or both update at once.
+    alternating: bool = field(default=True, kw_only=True)
+
+    def coefficients(self, t: Tensor) -> Sequence[Hyperparameter]:
+        """The numbers that `rule` takes at the iterations `t` [T, 1, ...], in ordinary torch."""
+        return ()
+
+    def averaging(self, t: Tensor) -> Hyperparameter:
+        """The factor c in X ← c X + x."""
+        return 1.0
+
+    @abstractmethod
+    def rule(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        """(R, r, *coefficients) -> (the new R, the next strategy before it is normalised).
+
+        It works on each action by itself and does not branch on its arguments, so the torch engine
+        can run it on whole tensors and the fused engine can compile it.
+        """
+
+    def step(
+        self,
+        treeplex: Treeplex,
+        regret: Tensor,
+        instant: Tensor,
+        coefficients: Sequence[Tensor],
+        extras: Mapping[str, Tensor],
+    ) -> tuple[Tensor, Tensor, Mapping[str, Tensor]]:
+        """`rule` on one player's tensors [..., S], with `extras` passed on to the next step.
+
+        Override it for sums over an infoset or for more state; only the torch engine runs that.
+        """
+        return *self.rule(regret, instant, *coefficients), extras
+
+    def start(self, state: State) -> State:
+        """The first state, given the usual one: no regrets and uniform play."""
+        return state
+
+    def planned(self, iterations: int) -> Self:
+        """This minimizer for a run of `iterations`, if its schedule depends on that."""
+        return self
+
+    def next_review(self, t: int) -> float:
+        """The first iteration after t at whose end `review` is due."""
+        return math.inf
+
+    def review(self, state: State, judge: Judge) -> State:
+        """Change the state between iterations, as a restart does, on either engine."""
+        return state
+
+    def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
+        """What a solve returns: weights that normalise to a strategy, and their scores."""
+        return state.average, judge.score(state.average)
+
+    def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
+        """The averaging factor and then the coefficients. `memory` is what `review` keeps."""
+        return self.averaging(t), *self.coefficients(t)
+
+    @property
+    def name(self) -> str:
+        """The name that `algo=` knows it by, or else its class's."""
+        return vars(type(self)).get("key", type(self).__name__)
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The hyperparameters' shapes, broadcast. Tensors that are no batch need an override."""
+        values = self.hyperparameters.items()
+        return common_batch({key: v.shape for key, v in values if isinstance(v, Tensor)})
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.alternating, bool):
+            raise InputError(f"alternating must be true or false, not {self.alternating!r}.")
+        for item in fields(self):
+            if item.type in (Hyperparameter, float, "Hyperparameter", "float"):
+                self._check_number(item.name)
+        _ = self.batch_shape
+
+    def _check_number(self, key: str) -> None:
+        value, least = getattr(self, key), self.minimums.get(key, -math.inf)
+        if isinstance(value, Tensor):
+            valid = value.numel() > 0 and bool((value.isfinite() & (value >= least)).all())
+        else:
+            number = isinstance(value, Real) and not isinstance(value, bool)
+            valid = number and math.isfinite(value) and value >= least
+        if not valid:
+            bound = f" of at least {least:g}" if least > -math.inf else ""
+            shown = "this tensor" if isinstance(value, Tensor) else repr(value)
+            raise InputError(
+                f"{key} of {self.name} must be a finite number{bound}, or a tensor of them, "
+                f"not {shown}."
+            )

@@ -1,0 +1,83 @@
+"""The variants without prediction, from Table 1 of Xu et al. 2024."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
+
+
+@dataclass(frozen=True, eq=False)
+class CFR(Minimizer):
+    """R ← R + r, and play [R]⁺. The average weighs iteration t by t^γ (Zinkevich et al. 2007)."""
+
+    key = "cfr"
+    gamma: Hyperparameter = 0.0
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self.gamma)
+
+    def rule(self, regret: Tensor, instant: Tensor) -> tuple[Tensor, Tensor]:
+        regret = regret + instant
+        return regret, positive(regret)
+
+
+@dataclass(frozen=True, eq=False)
+class CFRPlus(Minimizer):
+    """R ← [R + r]⁺, and play R (Tammelin 2014)."""
+
+    key = "cfr+"
+    gamma: Hyperparameter = 1.0
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self.gamma)
+
+    def rule(self, regret: Tensor, instant: Tensor) -> tuple[Tensor, Tensor]:
+        regret = positive(regret + instant)
+        return regret, regret
+
+
+@dataclass(frozen=True, eq=False)
+class LinearCFR(Minimizer):
+    """R ← R + t^α r, kept divided by t^α, and play [R]⁺ (Brown and Sandholm 2019)."""
+
+    key = "linear_cfr"
+    minimums = {"alpha": 0, "gamma": 0}
+    alpha: Hyperparameter = 1.0
+    gamma: Hyperparameter = 1.0
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self.gamma)
+
+    def coefficients(self, t: Tensor) -> tuple[Tensor]:
+        return (decay(t, self.alpha),)
+
+    def rule(self, regret: Tensor, instant: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
+        regret = regret * keep + instant
+        return regret, positive(regret)
+
+
+@dataclass(frozen=True, eq=False)
+class DCFR(Minimizer):
+    """R ← R d(t − 1, α if R > 0 else β) + r, and play [R]⁺ (Brown and Sandholm 2019).
+
+    d(t, e) = t^e / (t^e + 1).
+    """
+
+    key = "dcfr"
+    alpha: Hyperparameter = 1.5
+    beta: Hyperparameter = 0.0
+    gamma: Hyperparameter = 2.0
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self.gamma)
+
+    def coefficients(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        return discount(t - 1, self.alpha), discount(t - 1, self.beta)
+
+    def rule(
+        self, regret: Tensor, instant: Tensor, keep_positive: Tensor, keep_negative: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        regret = regret * torch.where(regret > 0, keep_positive, keep_negative) + instant
+        return regret, positive(regret)

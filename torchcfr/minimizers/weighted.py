@@ -1,0 +1,158 @@
+"""Weighted OMD and optimistic OMD on the orthant: Algorithm 1 of Xu et al. 2024 and its cases.
+
+With the regulariser ½‖·‖², a mirror step is R ← [R + w_t r]⁺ for any step size (their Theorem 1).
+We keep R / w_t, which cannot overflow, so each method is a choice of the ratio w_{t−1} / w_t.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError
+from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
+
+# An exponent p for the weights t^p, a function of t, or the weights of iterations 1, 2, ...
+Weights = Hyperparameter | Callable[[Tensor], Tensor] | Sequence[float]
+
+
+@dataclass(frozen=True, eq=False)
+class OMD(Minimizer):
+    """R ← mirror(R w_{t−1} / w_t, r), and play R."""
+
+    @abstractmethod
+    def keep(self, t: Tensor) -> Hyperparameter:
+        """w_{t−1} / w_t."""
+
+    def mirror(self, regret: Tensor, instant: Tensor) -> Tensor:
+        """One mirror step on the orthant. Override it for another separable regulariser."""
+        return positive(regret + instant)
+
+    def coefficients(self, t: Tensor) -> Sequence[Hyperparameter]:
+        return (self.keep(t),)
+
+    def rule(self, regret: Tensor, instant: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
+        regret = self.mirror(regret * keep, instant)
+        return regret, regret
+
+
+@dataclass(frozen=True, eq=False)
+class OptimisticOMD(OMD):
+    """R as in `OMD`, and play mirror(R w_t / w_{t+1}, predict(r))."""
+
+    def predict(self, instant: Tensor) -> Tensor:
+        """The guess at the next instantaneous regret."""
+        return instant
+
+    def coefficients(self, t: Tensor) -> Sequence[Hyperparameter]:
+        return self.keep(t), self.keep(t + 1)
+
+    def rule(  # type: ignore[override]
+        self, regret: Tensor, instant: Tensor, keep: Tensor, keep_next: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        regret = self.mirror(regret * keep, instant)
+        return regret, self.mirror(regret * keep_next, self.predict(instant))
+
+
+@dataclass(frozen=True, eq=False)
+class DCFRPlus(OMD):
+    """R ← [R d(t − 1, α) + r]⁺, and play R. The average weighs iteration t by t^γ."""
+
+    key = "dcfr+"
+    alpha: Hyperparameter = 1.5
+    gamma: Hyperparameter = 4.0
+
+    def keep(self, t: Tensor) -> Tensor:
+        return discount(t - 1, self.alpha)
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self.gamma)
+
+
+@dataclass(frozen=True, eq=False)
+class PDCFRPlus(DCFRPlus, OptimisticOMD):
+    """R ← [R d(t − 1, α) + r]⁺, and play [R d(t, α) + r]⁺."""
+
+    key = "pdcfr+"
+    alpha: Hyperparameter = 2.3
+    gamma: Hyperparameter = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class PCFRPlus(OptimisticOMD):
+    """R ← [R + r]⁺, and play [R + r]⁺ (Farina et al. 2021)."""
+
+    key = "pcfr+"
+    gamma: Hyperparameter = 2.0
+
+    def keep(self, t: Tensor) -> float:
+        return 1.0
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self.gamma)
+
+
+@dataclass(frozen=True, eq=False)
+class WCFRPlus(OMD):
+    """R ← [R + w_t r]⁺, play R, and X ← X + τ_t x."""
+
+    key = "wcfr+"
+    minimums = {"w": 0, "tau": 0}
+    w: Weights = 2.0
+    tau: Weights = 2.0
+
+    def keep(self, t: Tensor) -> Tensor:
+        return _ratio(self.w, t)
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return _ratio(self.tau, t)
+
+    def planned(self, iterations: int) -> "WCFRPlus":
+        for key, weights in (("w", self.w), ("tau", self.tau)):
+            if _is_list(weights) and len(weights) < iterations:  # type: ignore[arg-type]
+                raise InputError(
+                    f"{key} lists fewer weights than the {iterations:,} iterations. "
+                    "List one for each iteration, or give an exponent or a function of t."
+                )
+        return self
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("w", "tau"):
+            weights = getattr(self, key)
+            if _is_list(weights):
+                object.__setattr__(self, key, _as_weights(key, weights))
+            elif not callable(weights):
+                self._check_number(key)
+
+
+@dataclass(frozen=True, eq=False)
+class PWCFRPlus(WCFRPlus, OptimisticOMD):
+    """R ← [R + w_t r]⁺, play [R + w_{t+1} r]⁺, and X ← X + τ_t x."""
+
+    key = "pwcfr+"
+
+
+def _is_list(weights: object) -> bool:
+    return isinstance(weights, Sequence) and not isinstance(weights, str)
+
+
+def _as_weights(key: str, weights: Sequence[float]) -> tuple[float, ...]:
+    if not weights or not all(isinstance(w, int | float) and 0 < w < torch.inf for w in weights):
+        raise InputError(f"{key} must list positive, finite numbers, one for each iteration.")
+    return tuple(map(float, weights))
+
+
+def _ratio(weights: Weights, t: Tensor) -> Tensor:
+    """The weight of iteration t − 1 over that of t. A list's last weight repeats past its end."""
+    if isinstance(weights, Sequence):
+        table = t.new_tensor(weights)
+        before, now = (table[(s.long() - 1).clamp(0, len(table) - 1)] for s in (t - 1, t))
+    elif callable(weights):
+        before, now = (weights(s) + torch.zeros_like(t) for s in ((t - 1).clamp(min=1), t))
+    else:
+        return decay(t, weights)
+    # Weights that are not positive give NaN, which the solver reports with the iteration.
+    return torch.where((before > 0) & (now > 0), (t > 1) * before / now, torch.nan)

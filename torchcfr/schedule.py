@@ -1,0 +1,74 @@
+"""When things happen in a run, and a minimizer's coefficients for each iteration."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError
+from torchcfr.game import Game
+from torchcfr.minimizers import Minimizer
+
+
+def next_check(t: int) -> int:
+    """The first iteration after t at which a target is checked: 16 in each doubling of t.
+
+    They depend on t alone, so a resumed run stops where an unbroken one does.
+    """
+    stride = 1 << max(3, t.bit_length() - 5)
+    return (t // stride + 1) * stride
+
+
+def log_points(iterations: int, count: int = 100) -> list[int]:
+    """Up to `count` iterations, evenly spaced on a log axis, from the first to the last."""
+    if iterations <= 60:
+        return list(range(1, iterations + 1))
+    points = np.geomspace(1, iterations, count).round().astype(int)
+    # The first few round to the same integers; push them apart.
+    points = np.maximum(points, np.arange(1, count + 1)).clip(max=iterations)
+    return sorted(set(points.tolist()))
+
+
+class Coefficients:
+    """Computes a minimizer's schedule one aligned window at a time.
+
+    However a run is cut into calls, each iteration then gets the same bits.
+    """
+
+    def __init__(self, minimizer: Minimizer, game: Game, batch: tuple[int, ...]) -> None:
+        self._minimizer, self._game, self._batch = minimizer, game, batch
+        varies = minimizer.batch_shape or type(minimizer).schedule is not Minimizer.schedule
+        self._length = 64 if varies and math.prod(batch) > 16 else 2048
+        self._start = self._valid = -1
+        self._memory: Mapping[str, Tensor] | None = None
+        self._window = torch.empty(0)
+
+    def after(self, t: int, most: int, memory: Mapping[str, Tensor]) -> Tensor:
+        """[T, K, ...] the schedule of the T ≤ `most` iterations after t, broadcast to the batch."""
+        start = t - t % self._length
+        if start != self._start or memory is not self._memory:
+            self._compute(start, t, memory)
+        if t >= self._valid:
+            raise InputError(
+                f"The weights of {self._minimizer.name} are not finite and positive at iteration "
+                f"{t + 1:,}. Check its hyperparameters, or use weights that grow more slowly."
+            )
+        return self._window[t - start : min(t + most, self._valid) - start]
+
+    def _compute(self, start: int, t: int, memory: Mapping[str, Tensor]) -> None:
+        settings = self._minimizer.hyperparameters.values()
+        device = next((v.device for v in settings if isinstance(v, Tensor)), torch.device("cpu"))
+        times = torch.arange(start + 1, start + self._length + 1, dtype=torch.float64)
+        times = times.to(device).reshape(-1, *[1] * len(self._batch))
+        columns = [
+            torch.as_tensor(column, dtype=torch.float64, device=device)
+            for column in self._minimizer.schedule(times, memory)
+        ]
+        window = torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
+        faults = np.flatnonzero(~np.isfinite(window[t - start :].numpy(force=True)))
+        self._valid = (
+            t + int(faults[0]) // window[0].numel() if len(faults) else start + len(window)
+        )
+        self._start, self._memory, self._window = start, memory, window.to(self._game.device)

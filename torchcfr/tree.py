@@ -1,0 +1,146 @@
+"""A game tree as flat arrays: what every loader of an enumerated game produces.
+
+Shapes: N nodes (histories), M moves, E edges. A *move* is an infoset of a player or a lottery of
+chance, and an *edge* is one action of one move. Node 0 is the root. The children of a node are
+consecutive and come after it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, chain
+
+import numpy as np
+
+CHANCE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    move: np.ndarray  # [N] the move made at each node; -1 at terminals
+    first_child: np.ndarray  # [N] 0 at terminals
+    utility: np.ndarray  # [N] the first player's, at terminals; 0 elsewhere
+    player: np.ndarray  # [M] 0, 1 or CHANCE
+    first_edge: np.ndarray  # [M + 1]
+    action_id: np.ndarray  # [E] the number that the game's source gives the action
+    probability: np.ndarray  # [E] of chance's edges; 1 on the players'
+    move_names: Sequence[str]  # [M] no two infosets of one player share a name
+    action_names: Sequence[str]  # [E] no two edges of one move share a name
+
+    @cached_property
+    def num_actions(self) -> np.ndarray:
+        """[M]"""
+        return np.diff(self.first_edge)
+
+    @cached_property
+    def terminals(self) -> np.ndarray:
+        """The terminal nodes, in ascending order."""
+        return np.flatnonzero(self.move < 0)
+
+    @cached_property
+    def parent(self) -> np.ndarray:
+        """[N] -1 at the root."""
+        inner = np.flatnonzero(self.move >= 0)
+        inner = inner[np.argsort(self.first_child[inner])]
+        return np.concatenate([[-1], inner.repeat(self.num_actions[self.move[inner]])])
+
+    @cached_property
+    def edge(self) -> np.ndarray:
+        """[N] the edge that leads to each node; -1 at the root."""
+        above = self.parent[1:]
+        branch = np.arange(1, len(self.move)) - self.first_child[above]
+        return np.concatenate([[-1], self.first_edge[self.move[above]] + branch])
+
+    @cached_property
+    def generations(self) -> list[np.ndarray]:
+        """The nodes at each depth, from the root's."""
+        generations = [np.zeros(1, np.int64)]
+        while len(inner := generations[-1][self.move[generations[-1]] >= 0]):
+            generations.append(spans(self.first_child[inner], self.num_actions[self.move[inner]]))
+        return generations
+
+    def path(self, node: int) -> list[int]:
+        """The edges that lead from the root to `node`."""
+        edges = []
+        while node > 0:
+            edges.append(self.edge[node])
+            node = self.parent[node]
+        return edges[::-1]
+
+    def history(self, node: int) -> tuple[str, ...]:
+        """The names of the actions that lead to `node`."""
+        return tuple(self.action_names[edge] for edge in self.path(node))
+
+
+class TreeBuilder:
+    """Grows a `Tree` from node 0, in any order that expands a node after its parent."""
+
+    def __init__(self) -> None:
+        self.num_nodes = 1
+        self.utility: dict[int, float] = {}  # terminal node -> the first player's utility
+        self._expansions: list[tuple[int, int, int]] = []
+        self._moves: list[tuple[int, str, Sequence[str], Sequence[int], Sequence[float]]] = []
+
+    def add_move(
+        self,
+        player: int,
+        name: str,
+        actions: Sequence[str],
+        action_ids: Sequence[int] | None = None,
+        probabilities: Sequence[float] | None = None,
+    ) -> int:
+        """Declare an infoset, or a lottery of `CHANCE` with `probabilities`; return its number."""
+        ids = range(len(actions)) if action_ids is None else action_ids
+        shares = (1.0,) * len(actions) if probabilities is None else probabilities
+        self._moves.append((player, name, distinct(actions), ids, shares))
+        return len(self._moves) - 1
+
+    def expand(self, node: int, move: int) -> range:
+        """Let `move` be made at `node`; return the children, one for each action."""
+        first = self.num_nodes
+        self.num_nodes += len(self._moves[move][2])
+        self._expansions.append((node, move, first))
+        return range(first, self.num_nodes)
+
+    def build(self) -> Tree:
+        nodes, moves, firsts = np.array(self._expansions, np.int64).reshape(-1, 3).T
+        move, first_child = np.full(self.num_nodes, -1), np.zeros(self.num_nodes, np.int64)
+        move[nodes], first_child[nodes] = moves, firsts
+        utility = np.zeros(self.num_nodes)
+        utility[np.fromiter(self.utility, np.int64)] = np.fromiter(self.utility.values(), float)
+        columns = list(zip(*self._moves, strict=True)) or [()] * 5
+        players, names, actions, ids, shares = columns
+        return Tree(
+            move=move,
+            first_child=first_child,
+            utility=utility,
+            player=np.array(players, np.int64),
+            first_edge=np.fromiter(accumulate(map(len, actions), initial=0), np.int64),
+            action_id=np.fromiter(chain.from_iterable(ids), np.int64),
+            probability=np.fromiter(chain.from_iterable(shares), float),
+            move_names=list(names),
+            action_names=list(chain.from_iterable(actions)),
+        )
+
+
+def distinct(names: Sequence[str]) -> Sequence[str]:
+    """`names`, with " #2", " #3" and so on after those that repeat an earlier one."""
+    taken = set(names)
+    if len(taken) == len(names):
+        return names
+    counts: dict[str, int] = {}
+    result = []
+    for name in names:
+        label = name
+        while name in counts and label in taken:
+            counts[name] += 1
+            label = f"{name} #{counts[name]}"
+        counts.setdefault(name, 1)
+        taken.add(label)
+        result.append(label)
+    return result
+
+
+def spans(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The ranges [start, start + length), one after another."""
+    return np.arange(lengths.sum()) + (starts - lengths.cumsum() + lengths).repeat(lengths)

@@ -1,0 +1,198 @@
+"""One player's infosets and sequences, and the sweeps over them.
+
+Shapes: J infosets, S sequences, `...` any batch. Sequence 0 is the empty one. The others lie in
+blocks of equal depth and equal action count, shallowest first. A block is action-major
+(`[action, infoset]`), so sums over actions are dense and vectorise across infosets.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+class Level(NamedTuple):
+    """The n sequences and j infosets at one depth. Indices count from the start of a level."""
+
+    parents: Tensor  # [n] the parent of each sequence, in the level above
+    infosets: Tensor  # [n] the infoset of each sequence
+    infoset_parents: Tensor  # [j] the parent of each infoset, in the level above
+
+
+@dataclass(frozen=True, eq=False)
+class Treeplex:
+    """The layout. It is kept on the host; index tensors are made on `device` when first used."""
+
+    blocks: np.ndarray  # [blocks, 3] depth (from 0), action count, infoset count
+    # () -> [J] the sequence that leads to each infoset. A function, so that a huge regular game
+    # need not store it until a sweep on tensors asks for it.
+    find_parents: Callable[[], np.ndarray]
+    # [S] the sequence that each one is tied to (itself if none); None with perfect recall.
+    ties: np.ndarray | None = None
+    # [S] the fixed probability of each action at locked infosets, -1 elsewhere.
+    locks: np.ndarray | None = None
+    device: torch.device = CPU
+
+    def to(self, device: torch.device) -> Self:
+        return self if device == self.device else replace(self, device=device)
+
+    @cached_property
+    def num_infosets(self) -> int:
+        return int(self.blocks[:, 2].sum())
+
+    @cached_property
+    def num_sequences(self) -> int:
+        return 1 + int(self.blocks[:, 1] @ self.blocks[:, 2])
+
+    @cached_property
+    def block_starts(self) -> np.ndarray:
+        """[blocks, 2] the first sequence and the first infoset of each block."""
+        sizes = np.stack([self.blocks[:, 1] * self.blocks[:, 2], self.blocks[:, 2]], axis=1)
+        return sizes.cumsum(0) - sizes + [1, 0]
+
+    def sequences_of(self, infoset: int) -> range:
+        """The sequences of one infoset, in the order of its actions."""
+        block = np.searchsorted(self.block_starts[:, 1], infoset, side="right") - 1
+        _, actions, width = self.blocks[block].tolist()
+        sequence, first = self.block_starts[block].tolist()
+        return range(sequence + infoset - first, sequence + actions * width, width)
+
+    def infoset_sequences(self) -> Iterator[range]:
+        """`sequences_of` each infoset in turn."""
+        start = 1
+        for _, actions, width in self.blocks.tolist():
+            end = start + actions * width
+            yield from (range(first, end, width) for first in range(start, start + width))
+            start = end
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """[S] the infoset of each sequence. The empty sequence has one of its own, J."""
+        tiles = [
+            np.tile(np.arange(first, first + width), actions)
+            for (_, actions, width), (_, first) in zip(self.blocks, self.block_starts, strict=True)
+        ]
+        return np.concatenate([[self.num_infosets], *tiles])
+
+    def infoset_sum(self, values: Tensor) -> Tensor:
+        """[..., S] -> [..., S]: at each sequence, the sum over the actions of its infoset."""
+        return _pool(values, self._owners, self.num_infosets + 1)
+
+    def tie(self, values: Tensor) -> Tensor:
+        """[..., S] -> [..., S]: at each sequence, the sum over those tied to it."""
+        return values if self._ties is None else _pool(values, self._ties, self.num_sequences)
+
+    def normalize(self, weights: Tensor) -> Tensor:
+        """[..., S] weights of at least 0 -> a strategy, uniform where they are all 0."""
+        # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
+        lifted = weights + (self.infoset_sum(weights.detach()) == 0)
+        strategy = lifted / self.infoset_sum(lifted)
+        if self._locks is None:
+            return strategy
+        return torch.where(self._locks < 0, strategy, self._locks.to(strategy.dtype))
+
+    def uniform(self, batch: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """[*batch, S] `normalize` of no weights at all, made without the index tensors."""
+        _, actions, widths = self.blocks.T
+        shares = torch.tensor([1, *1 / actions], dtype=dtype).numpy().repeat([1, *actions * widths])
+        if self.locks is not None:
+            np.copyto(shares, self.locks, where=self.locks >= 0)
+        return torch.from_numpy(shares).to(self.device).expand(*batch, -1).contiguous()
+
+    def reach(self, strategy: Tensor) -> Tensor:
+        """The downward sweep: action probabilities [..., S] -> the sequence form [..., S]."""
+        root, *parts = strategy.split(self.level_sizes, -1)
+        reach = [torch.ones_like(root)]
+        for level, part in zip(self.levels, parts, strict=True):
+            reach.append(part * _take(reach[-1], level.parents))
+        return torch.cat(reach, -1)
+
+    def action_values(self, utility: Tensor, strategy: Tensor) -> Tensor:
+        """The upward sweep: the counterfactual value [..., S] of each action under `strategy`.
+
+        `utility` [..., S] is what a sequence earns without a further move of this player's.
+        Entry 0 of the result is the value of the whole game.
+        """
+        utility, strategy = torch.broadcast_tensors(utility, strategy)
+        values = list(utility.split(self.level_sizes, -1))
+        shares = strategy.split(self.level_sizes, -1)
+        for depth in range(len(self.levels), 0, -1):
+            parents = self.levels[depth - 1].parents
+            earned = shares[depth] * values[depth]
+            values[depth - 1] = values[depth - 1].index_add(-1, parents, earned)
+        return torch.cat(values, -1)
+
+    def regrets(self, action_values: Tensor, strategy: Tensor) -> Tensor:
+        """[..., S] how much more each action earns than its infoset, summed over ties."""
+        return self.tie(action_values - self.infoset_sum(strategy * action_values))
+
+    def best_action_values(self, utility: Tensor) -> Tensor:
+        """`action_values` under a best response, which ignores ties and obeys locks."""
+        values = list(utility.split(self.level_sizes, -1))
+        locks = None if self._locks is None else self._locks.split(self.level_sizes)
+        for depth in range(len(self.levels), 0, -1):
+            level, below = self.levels[depth - 1], values[depth]
+            size = len(level.infoset_parents)
+            if locks is not None:
+                forced = _pool(below * locks[depth].to(below.dtype), level.infosets, size)
+                below = torch.where(locks[depth] < 0, below, forced)
+            best = _largest(below, level.infosets, size)
+            values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, best)
+        return torch.cat(values, -1)
+
+    def greedy(self, action_values: Tensor) -> Tensor:
+        """[..., S] the strategy that spreads evenly over the best actions of each infoset."""
+        best = _largest(action_values, self._owners, self.num_infosets + 1)
+        return self.normalize((action_values == _take(best, self._owners)).to(best.dtype))
+
+    @cached_property
+    def level_sizes(self) -> list[int]:
+        """The number of sequences at each depth, after a 1 for the empty sequence."""
+        depths, actions, widths = self.blocks.T
+        return [1, *np.bincount(depths, actions * widths).astype(np.int64).tolist()]
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        parents, bounds = self.find_parents(), np.cumsum([0, *self.level_sizes])
+        levels = []
+        for above, start, end in zip(bounds, bounds[1:], bounds[2:], strict=False):
+            owners = self.owners[start:end]
+            local = parents[owners[0] : owners[-1] + 1] - above
+            infosets = owners - owners[0]
+            levels.append(Level(*map(self._index, (local[infosets], infosets, local))))
+        return levels
+
+    @cached_property
+    def _owners(self) -> Tensor:
+        return self._index(self.owners)
+
+    @cached_property
+    def _ties(self) -> Tensor | None:
+        return None if self.ties is None else self._index(self.ties)
+
+    @cached_property
+    def _locks(self) -> Tensor | None:
+        return None if self.locks is None else torch.as_tensor(self.locks, device=self.device)
+
+    def _index(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, dtype=torch.int64, device=self.device)
+
+
+def _take(values: Tensor, index: Tensor) -> Tensor:
+    return values.index_select(-1, index)
+
+
+def _pool(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    sums = values.new_zeros(*values.shape[:-1], size).index_add(-1, groups, values)
+    return _take(sums, groups)
+
+
+def _largest(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    floor = values.new_full((*values.shape[:-1], size), -torch.inf)
+    return floor.scatter_reduce(-1, groups.expand_as(values), values, "amax")
