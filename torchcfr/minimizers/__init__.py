@@ -1,8 +1,11 @@
 """Update rules and their weight schedules."""
 
 from torchcfr.errors import InputError, unknown
+from torchcfr.minimizers.asymmetric import APCFRPlus, SAPCFRPlus
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
 from torchcfr.minimizers.classic import CFR, DCFR, CFRPlus, LinearCFR
+from torchcfr.minimizers.scheduled import HSDCFR, HSPCFRPlus
+from torchcfr.minimizers.stable import SmoothPRMPlus, StablePRMPlus
 from torchcfr.minimizers.weighted import (
     OMD,
     DCFRPlus,
@@ -17,9 +20,12 @@ __all__ = [
     "ALGORITHMS",
     "CFR",
     "DCFR",
+    "HSDCFR",
     "OMD",
+    "APCFRPlus",
     "CFRPlus",
     "DCFRPlus",
+    "HSPCFRPlus",
     "Hyperparameter",
     "LinearCFR",
     "Minimizer",
@@ -27,6 +33,9 @@ __all__ = [
     "PCFRPlus",
     "PDCFRPlus",
     "PWCFRPlus",
+    "SAPCFRPlus",
+    "SmoothPRMPlus",
+    "StablePRMPlus",
     "WCFRPlus",
     "decay",
     "discount",
@@ -35,7 +44,10 @@ __all__ = [
 
 ALGORITHMS: dict[str, type[Minimizer]] = {
     kind.key: kind
-    for kind in (CFR, CFRPlus, LinearCFR, DCFR, DCFRPlus, PCFRPlus, PDCFRPlus, WCFRPlus, PWCFRPlus)
+    for kind in (
+        *(CFR, CFRPlus, LinearCFR, DCFR, DCFRPlus, PCFRPlus, PDCFRPlus, WCFRPlus, PWCFRPlus),
+        *(SAPCFRPlus, APCFRPlus, HSDCFR, HSPCFRPlus, StablePRMPlus, SmoothPRMPlus),
+    )
 }
 
 

@@ -4,6 +4,7 @@ Notation: t counts iterations from 1, R is the cumulative regret, r the instanta
 strategy in sequence form and X its running sum. Shapes: T iterations, S sequences, `...` a batch.
 """
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchcfr.errors import InputError, common_batch
+from torchcfr.errors import InputError, common_batch, unknown
 from torchcfr.state import Judge, Pair, Scores, State
 from torchcfr.treeplex import Treeplex
 
@@ -122,6 +123,16 @@ class Minimizer(ABC):
         """The hyperparameters' shapes, broadcast. Tensors that are no batch need an override."""
         values = self.hyperparameters.items()
         return common_batch({key: v.shape for key, v in values if isinstance(v, Tensor)})
+
+    def __new__(cls, *args: Any, **settings: Any) -> Self:
+        if settings:
+            _, *known = inspect.signature(cls.__init__).parameters.values()
+            names = [parameter.name for parameter in known]
+            strays = [key for key in settings if key not in names]
+            if strays and known[-1].kind is not inspect.Parameter.VAR_KEYWORD:
+                name = vars(cls).get("key", cls.__name__)
+                raise unknown(f"{name} hyperparameter", strays[0], names)
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         if not isinstance(self.alternating, bool):

@@ -1,0 +1,63 @@
+"""PCFR+ that trusts its prediction less than what it has observed (arXiv 2503.12770)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, positive
+from torchcfr.state import State
+from torchcfr.treeplex import Treeplex
+
+
+@dataclass(frozen=True, eq=False)
+class SAPCFRPlus(Minimizer):
+    """R ← [R + r]⁺, and play [R + r / (1 + α)]⁺. With α = 0 it is PCFR+."""
+
+    key = "sapcfr+"
+    minimums = {"alpha": 0, "gamma": 0}
+    alpha: Hyperparameter = 2.0
+    gamma: Hyperparameter = 2.0
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self.gamma)
+
+    def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
+        return (self.alpha,)
+
+    def rule(self, regret: Tensor, instant: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+        regret = positive(regret + instant)
+        return regret, positive(regret + instant / (1 + alpha))
+
+
+@dataclass(frozen=True, eq=False)
+class APCFRPlus(SAPCFRPlus):
+    """SAPCFR+ in which each infoset has its own α: √(Σ ‖Δr‖² / Σ ‖ΔR‖²), at most `alpha`."""
+
+    key = "apcfr+"
+    alpha: Hyperparameter = 5.0
+
+    def start(self, state: State) -> State:
+        first, second = (
+            {name: torch.zeros_like(regret) for name in ("instant", "error", "path")}
+            for regret in state.regret
+        )
+        return replace(state, extras=(first, second))
+
+    def step(
+        self,
+        treeplex: Treeplex,
+        regret: Tensor,
+        instant: Tensor,
+        coefficients: Sequence[Tensor],
+        extras: Mapping[str, Tensor],
+    ) -> tuple[Tensor, Tensor, Mapping[str, Tensor]]:
+        error = extras["error"] + treeplex.infoset_sum((instant - extras["instant"]) ** 2)
+        path = extras["path"] + treeplex.infoset_sum((positive(regret + instant) - regret) ** 2)
+        # Where α is capped, the quotient may be 0/0, which must stay out of the gradient too.
+        capped = error >= coefficients[0] ** 2 * path
+        ratio = error.masked_fill(capped, 1) / path.masked_fill(capped, 1)
+        alpha = torch.where(capped, coefficients[0], ratio.sqrt())
+        extras = {"instant": instant, "error": error, "path": path}
+        return *self.rule(regret, instant, alpha), extras

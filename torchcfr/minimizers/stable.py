@@ -1,0 +1,90 @@
+"""Predictive RM+ that keeps its regrets away from 0, where it is unstable (Farina et al. 2023)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError
+from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, positive
+from torchcfr.state import State, pair
+from torchcfr.treeplex import Treeplex
+
+
+@dataclass(frozen=True, eq=False)
+class SteppedPRMPlus(Minimizer):
+    """R ← [R + η r]⁺, and play [R + η r]⁺. The step size η is in units of 1 / payoff."""
+
+    eta: Hyperparameter = 1.0
+    gamma: Hyperparameter = 2.0
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self.gamma)
+
+    def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
+        return (self.eta,)
+
+    def rule(self, regret: Tensor, instant: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
+        regret = positive(regret + eta * instant)
+        return regret, positive(regret + eta * instant)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (torch.as_tensor(self.eta) > 0).all():
+            raise InputError(f"eta of {self.name} is a step size. Make it greater than 0.")
+
+
+@dataclass(frozen=True, eq=False)
+class StablePRMPlus(SteppedPRMPlus):
+    """Starts at R = 1. An infoset with no entry above 1 goes back there, without a prediction."""
+
+    key = "stable_prm+"
+
+    def start(self, state: State) -> State:
+        return replace(state, regret=pair(lambda player: state.regret[player] + 1))
+
+    def step(
+        self,
+        treeplex: Treeplex,
+        regret: Tensor,
+        instant: Tensor,
+        coefficients: Sequence[Tensor],
+        extras: Mapping[str, Tensor],
+    ) -> tuple[Tensor, Tensor, Mapping[str, Tensor]]:
+        regret, weights = self.rule(regret, instant, *coefficients)
+        low = treeplex.infoset_sum(positive(regret - 1)) == 0
+        return regret.masked_fill(low, 1), weights.masked_fill(low, 1), extras
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothPRMPlus(SteppedPRMPlus):
+    """Projects onto {R ≥ 0, ΣR ≥ 1} in place of [·]⁺, and starts at the projection of 0."""
+
+    key = "smooth_prm+"
+
+    def start(self, state: State) -> State:
+        return replace(state, regret=pair(lambda p: state.regret[p] + state.strategy[p]))
+
+    def step(
+        self,
+        treeplex: Treeplex,
+        regret: Tensor,
+        instant: Tensor,
+        coefficients: Sequence[Tensor],
+        extras: Mapping[str, Tensor],
+    ) -> tuple[Tensor, Tensor, Mapping[str, Tensor]]:
+        move = coefficients[0] * instant
+        regret = _project(treeplex, regret + move)
+        return regret, _project(treeplex, regret + move), extras
+
+
+def _project(treeplex: Treeplex, point: Tensor) -> Tensor:
+    """The nearest point with no negative entry that sums to at least 1 at each infoset."""
+    # Michelot's search for the simplex's threshold: each pass drops an action, or has found it.
+    support = torch.ones_like(point)
+    for _ in range(int(treeplex.blocks[:, 1].max(initial=1))):
+        threshold = (treeplex.infoset_sum(point * support) - 1) / treeplex.infoset_sum(support)
+        threshold = threshold.clamp(max=0)
+        support = (point >= threshold).to(point.dtype)
+    return positive(point - threshold)
