@@ -1,5 +1,6 @@
 """Both players' strategies in one game, readable by name."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -36,6 +37,12 @@ class Policy:
         labels = self.game.labels[player]
         for index, name, shares in self._rows(player):
             yield name, dict(zip(labels.actions(index), shares, strict=True))
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write it by name, with reach and action values, to a .csv or .json file."""
+        from torchcfr.export.write import export_policy
+
+        export_policy(self, path)
 
     def to_openspiel(self) -> Any:
         """An OpenSpiel `TabularPolicy`, for the turn-based form of a simultaneous game."""
@@ -80,7 +87,7 @@ def as_policy(game: Game, source: Any) -> Policy:
         source = source.strategies if same else [dict(source.items(player)) for player in (0, 1)]
     if isinstance(source, Mapping):
         source = source, source
-    if hasattr(source, "action_probabilities") or hasattr(source, "get_state_policy"):
+    if hasattr(source, "action_probabilities"):
         source = _from_openspiel(game, source)
     if not isinstance(source, tuple | list) or len(source) != 2:
         raise InputError(
@@ -162,10 +169,7 @@ def _from_openspiel(game: Game, policy: Any) -> Pair:
             for edge in tree.path(some_node[labels.moves[index]]):
                 state.apply_action(tree.action_id[edge])
             try:
-                if isinstance(policy, pyspiel.Policy):
-                    row = dict(policy.get_state_policy(state))
-                else:
-                    row = policy.action_probabilities(state)
+                row = policy.action_probabilities(state)
             except (KeyError, IndexError, pyspiel.SpielError):
                 raise InputError(
                     f"The policy has no strategy for infoset {labels.name(index)!r}. "

@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from torchcfr.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr.minimizers import Minimizer
 from torchcfr.policy import Policy
 from torchcfr.state import FINISHED, Pair, State, pair
+from torchcfr.storage.algos import map_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +68,23 @@ class Solution:
         """`policy` as an OpenSpiel `TabularPolicy`."""
         return self.policy.to_openspiel()
 
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write `policy` by name, with reach and action values, to a .csv or .json file."""
+        self.policy.export(path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the game, the answer and the state to one file, which is replaced atomically."""
+        from torchcfr.storage.solutions import save_solution
+
+        save_solution(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Solution":
+        """Read what `save` wrote, onto the CPU. It runs no code from the file."""
+        from torchcfr.storage.solutions import load_solution
+
+        return load_solution(path)
+
     def __getitem__(self, index: Any) -> "Solution":
         """Some members of a batch."""
         batch = self.value.shape
@@ -79,12 +98,10 @@ class Solution:
         payoff = self.game.payoff
         if payoff.batch_shape:
             payoff = payoff.map(lambda tensor: pick(tensor.expand(*batch, -1)))
-        settings = self.algo.hyperparameters.items() if self.algo.batch_shape else ()
-        picked = {key: pick(v.expand(batch)) for key, v in settings if isinstance(v, Tensor)}
         return replace(
             self,
             game=replace(self.game, payoff=payoff),
-            algo=replace(self.algo, **picked),  # type: ignore[arg-type]
+            algo=map_settings(self.algo, lambda tensor: pick(tensor.expand(batch))),
             state=replace(self.state.map(pick), t=int(pick(self.member_iterations).max())),
             weights=pair(lambda player: pick(self.weights[player])),
             value=pick(self.value),
@@ -106,4 +123,5 @@ class Solution:
             if batch
             else f"exploitability={self.exploitability.item():.3g}, value={self.value.item():.9g}"
         )
-        return f"Solution({self.game.name}, {self.algo.name}, {self.iterations:,} iterations, {figures})"
+        run = f"{self.game.name}, {self.algo.name}, {self.iterations:,} iterations"
+        return f"Solution({run}, {figures})"

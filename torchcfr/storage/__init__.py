@@ -1,0 +1,1 @@
+"""Saved solutions: the container, and games and minimizers as data."""
