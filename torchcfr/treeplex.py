@@ -3,9 +3,12 @@
 Shapes: J infosets, S sequences, `...` any batch. Sequence 0 is the empty one. The others lie in
 blocks of equal depth and equal action count, shallowest first. A block is action-major
 (`[action, infoset]`), so sums over actions are dense and vectorise across infosets.
+
+Sweeps under a fixed strategy double their stride at each step, so a treeplex of depth D takes
+log₂ D whole-tensor steps. Sweeps that choose between actions go one level at a time.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -13,6 +16,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr.indexing import sum_into, take
 
 CPU = torch.device("cpu")
 
@@ -90,9 +96,10 @@ class Treeplex:
 
     def normalize(self, weights: Tensor) -> Tensor:
         """[..., S] weights of at least 0 -> a strategy, uniform where they are all 0."""
+        total = self.infoset_sum(weights)
+        empty = total.logical_not().to(total.dtype)
         # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
-        lifted = weights + (self.infoset_sum(weights.detach()) == 0)
-        strategy = lifted / self.infoset_sum(lifted)
+        strategy = torch.addcmul(weights, empty, self._shares(total.dtype)) / (total + empty)
         if self._locks is None:
             return strategy
         return torch.where(self._locks < 0, strategy, self._locks.to(strategy.dtype))
@@ -107,11 +114,7 @@ class Treeplex:
 
     def reach(self, strategy: Tensor) -> Tensor:
         """The downward sweep: action probabilities [..., S] -> the sequence form [..., S]."""
-        root, *parts = strategy.split(self.level_sizes, -1)
-        reach = [torch.ones_like(root)]
-        for level, part in zip(self.levels, parts, strict=True):
-            reach.append(part * _take(reach[-1], level.parents))
-        return torch.cat(reach, -1)
+        return self.paths(_rooted(strategy))[-1]
 
     def action_values(self, utility: Tensor, strategy: Tensor) -> Tensor:
         """The upward sweep: the counterfactual value [..., S] of each action under `strategy`.
@@ -120,13 +123,31 @@ class Treeplex:
         Entry 0 of the result is the value of the whole game.
         """
         utility, strategy = torch.broadcast_tensors(utility, strategy)
-        values = list(utility.split(self.level_sizes, -1))
-        shares = strategy.split(self.level_sizes, -1)
-        for depth in range(len(self.levels), 0, -1):
-            parents = self.levels[depth - 1].parents
-            earned = shares[depth] * values[depth]
-            values[depth - 1] = values[depth - 1].index_add(-1, parents, earned)
-        return torch.cat(values, -1)
+        paths = self.paths(_rooted(strategy))
+        value = (paths[-1] * utility).sum(-1, keepdim=True)
+        return torch.cat([value, self.back_up(utility, paths)[..., 1:]], -1)
+
+    def paths(
+        self, strategy: Tensor, join: Callable[[Tensor, Tensor], Tensor] = torch.mul
+    ) -> list[Tensor]:
+        """[..., S] for k = 0, 1, ...: the product of each sequence's last 2ᵏ probabilities.
+
+        So the first is the strategy and the last its sequence form. Entry 0 must be neutral to
+        `join`, as the 1 that `normalize` puts there is to a product.
+        """
+        paths = [strategy]
+        for ancestors in self._ancestors:
+            paths.append(join(paths[-1], take(paths[-1], ancestors)))
+        return paths
+
+    def back_up(self, utility: Tensor, paths: Sequence[Tensor]) -> Tensor:
+        """`action_values` from a strategy's `paths`, of one shape. Entry 0 means nothing.
+
+        If M takes values one level up, the sweep is (I − M)⁻¹ = ... (I + M⁴)(I + M²)(I + M).
+        """
+        for ancestors, path in zip(self._ancestors, paths, strict=False):
+            utility = utility.index_add(-1, ancestors, path * utility)
+        return utility
 
     def regrets(self, action_values: Tensor, strategy: Tensor) -> Tensor:
         """[..., S] how much more each action earns than its infoset, summed over ties."""
@@ -149,7 +170,7 @@ class Treeplex:
     def greedy(self, action_values: Tensor) -> Tensor:
         """[..., S] the strategy that spreads evenly over the best actions of each infoset."""
         best = _largest(action_values, self._owners, self.num_infosets + 1)
-        return self.normalize((action_values == _take(best, self._owners)).to(best.dtype))
+        return self.normalize((action_values == take(best, self._owners)).to(best.dtype))
 
     @cached_property
     def level_sizes(self) -> list[int]:
@@ -169,6 +190,24 @@ class Treeplex:
         return levels
 
     @cached_property
+    def _ancestors(self) -> list[Tensor]:
+        """[S] for k = 0, 1, ...: the sequence 2ᵏ actions earlier, or else the empty one."""
+        ancestors, tables = np.append(self.find_parents(), 0)[self.owners], []
+        while ancestors.any():
+            tables.append(self._index(ancestors))
+            ancestors = ancestors[ancestors]
+        return tables
+
+    @cached_property
+    def _uniforms(self) -> dict[torch.dtype, Tensor]:
+        return {}
+
+    def _shares(self, dtype: torch.dtype) -> Tensor:
+        if dtype not in self._uniforms:
+            self._uniforms[dtype] = self.uniform((), dtype)
+        return self._uniforms[dtype]
+
+    @cached_property
     def _owners(self) -> Tensor:
         return self._index(self.owners)
 
@@ -181,16 +220,17 @@ class Treeplex:
         return None if self.locks is None else torch.as_tensor(self.locks, device=self.device)
 
     def _index(self, array: np.ndarray) -> Tensor:
-        return torch.as_tensor(array, dtype=torch.int64, device=self.device)
+        # The tensor outlives this call, and autograd cannot save one made in inference mode.
+        with torch.inference_mode(False):
+            return torch.as_tensor(array, dtype=torch.int64, device=self.device)
 
 
-def _take(values: Tensor, index: Tensor) -> Tensor:
-    return values.index_select(-1, index)
+def _rooted(strategy: Tensor) -> Tensor:
+    return pad(strategy[..., 1:], (1, 0), value=1)
 
 
 def _pool(values: Tensor, groups: Tensor, size: int) -> Tensor:
-    sums = values.new_zeros(*values.shape[:-1], size).index_add(-1, groups, values)
-    return _take(sums, groups)
+    return take(sum_into(size, groups, values), groups)
 
 
 def _largest(values: Tensor, groups: Tensor, size: int) -> Tensor:

@@ -1,7 +1,7 @@
 """What every payoff operator offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -31,6 +31,11 @@ class Payoff(ABC):
     @abstractmethod
     def rmatvec(self, x: Tensor) -> Tensor:
         """Aᵀ x: [..., S0] -> [..., S1]."""
+
+    def with_parameters(self, parameters: Sequence[Tensor]) -> Self:
+        """This operator with other `parameters`. `map` visits them in their order."""
+        remaining = iter(parameters)
+        return self.map(lambda _: next(remaining))
 
     def utility(self, player: int, opponent_reach: Tensor) -> Tensor:
         """What each of `player`'s sequences earns that player without a further move."""

@@ -11,6 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchcfr.indexing import sum_into, take
 from torchcfr.payoffs.base import Payoff
 
 
@@ -40,13 +41,9 @@ class SparsePayoff(Payoff):
         """The same operator with one entry at each position, sorted by row and then column."""
         positions = self.rows * self.shape[1] + self.columns
         positions, slots = torch.unique(positions, return_inverse=True)
-        values = _sum_into(len(positions), slots, self.values)
+        values = sum_into(len(positions), slots, self.values)
         rows, columns = positions // self.shape[1], positions % self.shape[1]
         return replace(self, rows=rows, columns=columns, values=values)
 
     def _product(self, vector: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
-        return _sum_into(size, target, self.values * vector.index_select(-1, source))
-
-
-def _sum_into(size: int, index: Tensor, terms: Tensor) -> Tensor:
-    return terms.new_zeros(*terms.shape[:-1], size).index_add(-1, index, terms)
+        return sum_into(size, target, self.values * take(vector, source))

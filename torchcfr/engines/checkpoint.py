@@ -1,0 +1,49 @@
+"""Differentiating a computation without keeping what it computed along the way.
+
+`torch.utils.checkpoint` still builds the whole graph and calls Python for each saved tensor, which
+costs more than the small operations of an iteration do. This keeps one node and the inputs.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import torch.utils.checkpoint
+from torch import Tensor
+
+Function = Callable[..., Sequence[Tensor]]
+
+
+def checkpoint(function: Function, *inputs: Tensor) -> Sequence[Tensor]:
+    """`function(*inputs)`, which is run again when its gradient is asked for."""
+    outputs = function(*(tensor.detach() for tensor in inputs))
+    if any(output.requires_grad for output in outputs):
+        # It reads learned tensors besides its inputs, and only a recorded graph can find them.
+        return torch.utils.checkpoint.checkpoint(function, *inputs, use_reentrant=False)
+    return _Replay.apply(function, outputs, *inputs)
+
+
+class _Replay(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, function: Function, outputs: Sequence[Tensor], *inputs: Tensor) -> Any:
+        ctx.function = function
+        ctx.save_for_backward(*inputs)
+        return tuple(output.detach() for output in outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        with torch.enable_grad():
+            # Views, so that a path from one input to another is not counted here as well.
+            inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
+            outputs = ctx.function(*inputs)
+        live = [k for k, output in enumerate(outputs) if output.requires_grad]
+        found = iter(
+            torch.autograd.grad(
+                [outputs[k] for k in live],
+                [tensor for tensor in inputs if tensor.requires_grad],
+                [gradients[k] for k in live],
+                create_graph=torch.is_grad_enabled(),
+                materialize_grads=True,
+            )
+        )
+        return None, None, *(next(found) if tensor.requires_grad else None for tensor in inputs)
