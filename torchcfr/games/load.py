@@ -1,6 +1,7 @@
 """Finding the loader for what a user calls a game."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 from torchcfr.errors import check_count
@@ -41,6 +42,12 @@ def _load_openspiel(source: Any, max_histories: int) -> Game:
     start = time.perf_counter()
     turn_based = open_game(source)
     game = tree_game(walk(turn_based, name, max_histories), name, str(turn_based))
+    game = replace(
+        game,
+        pyspiel_game=None if isinstance(source, str) else turn_based,
+        constant_sum=turn_based.utility_sum() or 0.0,
+    )
+    cacheable = cacheable and game.constant_sum == 0  # an entry does not hold the sum
     # Games written in Python can be edited without a change of any version.
     native = type(turn_based).__module__.startswith("pyspiel") and "python_" not in spec
     if cacheable and native and time.perf_counter() - start > CACHE_AFTER_SECONDS:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcfr.errors import InputError
 from torchcfr.game import Game
+from torchcfr.inputs import real_tensor
 from torchcfr.labels import MatrixLabels
 from torchcfr.payoffs import DensePayoff
 from torchcfr.tree import distinct
@@ -28,7 +29,11 @@ def matrix_game(
     The two infosets are called "row" and "column". `rows` and `columns` name their actions, which
     are otherwise numbered from 0.
     """
-    matrix = _as_matrix(utility)
+    matrix = real_tensor(utility, "The payoff")
+    if matrix.ndim < 2 or matrix.numel() == 0:
+        raise InputError(
+            f"The utility has shape {list(matrix.shape)}. Give shape [..., rows, columns]."
+        )
     height, width = matrix.shape[-2:]
     return Game(
         name=name,
@@ -36,28 +41,6 @@ def matrix_game(
         payoff=DensePayoff(matrix),
         labels=(_labels("row", rows, height), _labels("column", columns, width)),
     )
-
-
-def _as_matrix(utility: Tensor | ArrayLike) -> Tensor:
-    remedy = "Give real numbers of shape [..., rows, columns], with rows of equal length."
-    try:
-        matrix = utility if isinstance(utility, Tensor) else torch.from_numpy(_as_array(utility))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"The utility is not a matrix of numbers. {remedy}") from None
-    if matrix.ndim < 2 or matrix.numel() == 0 or matrix.is_complex():
-        kind = f"{matrix.dtype} of shape {list(matrix.shape)}"
-        raise InputError(f"The utility is {kind}. {remedy}")
-    if not matrix.is_meta and not matrix.isfinite().all():
-        position = (~matrix.isfinite()).nonzero()[0].tolist()
-        value = matrix[tuple(position)].item()
-        raise InputError(f"The payoff at {position} is {value}. Make every payoff a finite number.")
-    # A copy, so that a later optimiser step on the user's tensor does not change this game.
-    return matrix.to(torch.float64, copy=True)
-
-
-def _as_array(utility: ArrayLike) -> np.ndarray:
-    array = np.array(utility)
-    return array if array.dtype.kind == "c" else array.astype(float)
 
 
 def _simplex(actions: int, device: torch.device) -> Treeplex:

@@ -1,0 +1,94 @@
+"""The user's numbers and tensors, checked and copied without a cut in their gradients."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError, common_batch, unknown
+
+# How far probabilities may be from summing to 1, as after rounding. They are then rescaled.
+SUM_TOLERANCE = 1e-4
+
+
+def real_tensor(value: Any, what: str) -> Tensor:
+    """A float64 copy of a number, an array, a tensor or nested lists of those.
+
+    It is a copy so that a later optimiser step on the user's tensor does not change a game.
+    """
+    try:
+        tensor = _as_tensor(value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        tensor = None
+    if tensor is None or tensor.is_complex():
+        raise InputError(
+            f"{what} is not made of real numbers. Give a number, a tensor, an array or nested "
+            "lists with rows of equal length."
+        )
+    if not tensor.is_meta and not tensor.isfinite().all():
+        position = (~tensor.isfinite()).nonzero()[0].tolist()
+        place = f" at {position}" if position else ""
+        raise InputError(f"{what}{place} is {tensor[tuple(position)].item()}. Make it finite.")
+    return tensor.to(torch.float64, copy=True)
+
+
+def distribution(value: Any, actions: Sequence[str], where: str) -> Tensor:
+    """[..., actions] from {action: probability}, where those left out get 0, or from a tensor."""
+    if isinstance(value, Mapping):
+        places = {action: place for place, action in enumerate(actions)}
+        given = {}
+        for action, share in value.items():
+            if str(action) not in places:
+                raise unknown(f"action ({where})", action, actions)
+            what = f"The probability of {action!r} {where}"
+            given[places[str(action)]] = repr(action), real_tensor(share, what)[..., None]
+        shares = overwrite(torch.zeros(len(actions), dtype=torch.float64), given)
+    else:
+        shares = real_tensor(value, f"The distribution {where}")
+    if shares.shape[-1:] != (len(actions),):
+        raise InputError(
+            f"The distribution {where} has shape {list(shares.shape)}. Give shape "
+            f"[..., {len(actions)}], or {{action: probability}}."
+        )
+    total = shares.sum(-1, keepdim=True)
+    if (shares < 0).any() or ((total - 1).abs() > SUM_TOLERANCE).any():
+        worst = total.flatten()[(total - 1).abs().argmax()].item()
+        fault = f"include {shares.min().item():g}" if (shares < 0).any() else f"sum to {worst:g}"
+        raise InputError(
+            f"The probabilities {where} {fault}. Give numbers of at least 0 that sum to 1."
+        )
+    return shares / total
+
+
+def overwrite(vector: Tensor, parts: Mapping[int, tuple[str, Tensor]]) -> Tensor:
+    """`vector` [..., n] with each part [..., k] written from its position on. Batches broadcast.
+
+    `parts` maps a position to a name for errors and the part.
+    """
+    if not parts:
+        return vector
+    if any(part.numel() == 0 for _, part in parts.values()):
+        raise InputError("A batch is empty. Give it at least one member.")
+    examples = {part.shape[:-1]: name for name, part in parts.values()}
+    batch = common_batch({"the game": vector.shape[:-1]} | {v: k for k, v in examples.items()})
+    index = [at + k for at, (_, part) in parts.items() for k in range(part.shape[-1])]
+    values = torch.cat([part.to(vector).expand(*batch, -1) for _, part in parts.values()], -1)
+    return vector.expand(*batch, -1).index_copy(-1, torch.tensor(index).to(vector.device), values)
+
+
+def _as_tensor(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    if _holds_tensor(value):
+        return torch.stack([_as_tensor(item) for item in value])
+    array = np.array(value)
+    if value is None or array.dtype.kind in "SU":
+        raise TypeError
+    return torch.from_numpy(array if array.dtype.kind == "c" else array.astype(float))
+
+
+def _holds_tensor(value: Any) -> bool:
+    nested = isinstance(value, list | tuple)
+    return any(map(_holds_tensor, value)) if nested else isinstance(value, Tensor)
