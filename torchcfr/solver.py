@@ -43,6 +43,10 @@ def solve(
     The `options` are those of `Solver`: engine, device, dtype, grad, start and compile.
     """
     iterations = check_count("iterations", iterations)
+    known = Solver.__init__.__kwdefaults__ or {}
+    for key in options.keys() - set(known):
+        error = unknown("option", key, known)
+        raise InputError(f"{error} Hyperparameters go to the minimizer: algo=PDCFRPlus(gamma=5).")
     solver = Solver(game, algo, **options)
     stops = log_points(iterations) if callback else []
     for t in solver.run(iterations, target, time_limit=time_limit, stops=stops):

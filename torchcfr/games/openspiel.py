@@ -1,5 +1,6 @@
 """OpenSpiel games: loading, vetting and walking them."""
 
+import gc
 import math
 import os
 import random
@@ -9,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import repeat
 from typing import Any
 
 import pyspiel
@@ -62,7 +64,14 @@ def walk(game: Any, name: str, max_histories: int) -> Tree:
     try:
         if (digits := _estimate_digits(game)) > math.log10(max_histories) + 3:
             raise _too_large(name, f"random plays suggest 1e{digits:.0f} or more", max_histories)
-        with tqdm(desc=f"Building {name}", unit=" histories", unit_scale=True, delay=0.5) as bar:
+        bar = tqdm(
+            desc=f"Building {name}",
+            unit=" histories",
+            unit_scale=True,
+            delay=0.5,
+            mininterval=0.1 if sys.stderr.isatty() else 5,
+        )
+        with bar, _without_collector():
             return _enumerate(game, name, max_histories, bar).build()
     except pyspiel.SpielError as error:
         reason = _one_line(error)
@@ -83,12 +92,12 @@ def _enumerate(game: Any, name: str, max_histories: int, bar: tqdm) -> TreeBuild
         player = state.current_player()
         if player == CHANCE:
             actions, shares = zip(*state.chance_outcomes(), strict=True)
-            names = [state.action_to_string(player, action) for action in actions]
+            names = list(map(state.action_to_string, repeat(player), actions))
             move = builder.add_move(CHANCE, "", names, actions, shares)
         else:
             key, actions = state.information_state_string(player), state.legal_actions()
             if (known := infosets[player].get(key)) is None:
-                names = [sys.intern(state.action_to_string(player, action)) for action in actions]
+                names = list(map(state.action_to_string, repeat(player), actions))
                 known = builder.add_move(player, key, names, actions), actions
                 infosets[player][key] = known
                 characters += len(key)
@@ -98,12 +107,16 @@ def _enumerate(game: Any, name: str, max_histories: int, bar: tqdm) -> TreeBuild
                     "Its information-state strings must tell such states apart."
                 )
             move = known[0]
-        for child, action in zip(builder.expand(node, move), actions, strict=True):
-            after = state.child(action)
+        child, last = builder.expand(node, move).start, actions[-1]
+        for action in actions:
+            # Cloning and applying is quicker than `child`, and the last action needs no clone.
+            after = state if action == last else state.clone()
+            after.apply_action(action)
             if after.is_terminal():
                 utility[child] = after.player_return(0)
             else:
                 stack.append((child, after))
+            child += 1
         if builder.num_nodes > checked:
             if builder.num_nodes > max_histories:
                 raise _too_large(name, "it has more", max_histories)
@@ -154,6 +167,18 @@ def _parse(spec: str) -> Any:
 
 def _one_line(error: Exception) -> str:
     return re.sub(r"\s+", " ", str(error)).strip(" .")[:400]
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """The walk makes no cycles, and searching its many objects for them is slow."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @contextmanager

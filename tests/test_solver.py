@@ -1,0 +1,103 @@
+"""`solve` and `Solver`: stopping, reading the answer, and bad input."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchcfr
+from torchcfr.schedule import log_points
+
+
+def test_a_target_stops_the_run(load, backend):
+    solution = torchcfr.solve(load("kuhn"), target=1e-6, **backend)
+    assert solution.exploitability <= 1e-6
+    assert solution.iterations < 100
+
+
+def test_a_time_limit_stops_the_run(load):
+    assert 0 < torchcfr.solve(load("kuhn"), iterations=10**12, time_limit=0.05).iterations < 10**12
+
+
+def test_no_iterations_give_uniform_play(load, backend):
+    solution = torchcfr.solve(load("kuhn"), iterations=0, **backend)
+    assert solution.exploitability.item() == pytest.approx(11 / 24)
+
+
+def test_a_callback_gets_solutions_that_stay_as_they_were(load, backend):
+    seen = []
+    torchcfr.solve(load("kuhn"), iterations=100, callback=seen.append, **backend)
+    assert [solution.iterations for solution in seen] == log_points(100)
+    assert torchcfr.exploitability(load("kuhn"), seen[9]).item() == pytest.approx(0.0294812328236)
+
+
+@pytest.mark.parametrize("iterations", [50, 61, 99, 150, 20_000, 10**9])
+def test_log_points(iterations):
+    points = log_points(iterations)
+    assert 50 <= len(points) <= 100
+    assert (points[0], points[-1]) == (1, iterations)
+
+
+def test_strategies_by_name(load):
+    solution = torchcfr.solve(load("kuhn"), target=1e-10)
+    # Kuhn's equilibrium: the second player calls with the queen a third of the time.
+    assert solution.strategy("1b") == pytest.approx({"Pass": 2 / 3, "Bet": 1 / 3})
+    with pytest.raises(torchcfr.InputError, match="Unknown infoset 'queen'"):
+        solution.strategy("queen")
+
+
+def test_average_and_current_strategy():
+    solution = torchcfr.solve("nfg2", iterations=1)
+    assert solution.average_policy["row"] == {"0": 0.5, "1": 0.5}
+    assert solution.current_policy["row"] == {"0": 0.0, "1": 1.0}
+
+
+def test_action_values():
+    game = torchcfr.load_game("nfg2")
+    rows, columns = torchcfr.action_values(game, torchcfr.uniform_policy(game))
+    assert (rows.tolist(), columns.tolist()) == ([0.75, 0.5, 1], [-0.75, -0.5, -1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"algo": "cfr++"}, r"Choose from: .*pdcfr\+"),
+        ({"iterations": -1}, "iterations must be a whole number"),
+        ({"iterations": 2.5}, "iterations must be a whole number"),
+        ({"iterations": "many"}, "iterations must be a whole number"),
+        ({"target": float("nan")}, "target must be"),
+        ({"time_limit": -1}, "time_limit must be"),
+        ({"engine": "gpu"}, "auto, fused, torch"),
+        ({"dtype": torch.float16}, "float32, float64"),
+        ({"device": "gpu"}, "Unknown device"),
+        ({"device": "cuda:99"}, "Use device=cpu"),
+        ({"device": "meta", "engine": "fused"}, "runs on the CPU"),
+        ({"grad": True}, "value, unroll"),
+        ({"gamma": 5}, "Unknown option 'gamma'"),
+    ],
+)
+def test_bad_arguments(arguments, cause):
+    with pytest.raises(torchcfr.InputError, match=cause):
+        torchcfr.solve("nfg2", **arguments)
+
+
+@pytest.mark.parametrize(
+    ("utility", "cause"),
+    [
+        ([[1, float("nan")]], r"\[0, 1\] is nan"),
+        ([[1, 2], [3]], "equal length"),
+        ([1, 2], "shape"),
+        ([[]], "shape"),
+        ([["a"]], "numbers"),
+    ],
+)
+def test_bad_matrices(utility, cause):
+    with pytest.raises(torchcfr.InputError, match=cause):
+        torchcfr.matrix_game(utility)
+
+
+def test_importing_the_package_loads_nothing_heavy():
+    heavy = "{'hydra', 'numba', 'pyspiel', 'matplotlib', 'tensorboard'}"
+    code = f"import sys, torchcfr; print({heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
