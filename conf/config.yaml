@@ -1,0 +1,55 @@
+# The `game` and `algo` groups hold the files in this folder and everything that the library knows
+# by name: torchcfr.games.presets and torchcfr.minimizers.ALGORITHMS. `--help` lists them all.
+defaults:
+  - _self_
+  - game: leduc
+  - algo: pdcfr+
+  - launcher: null
+
+iterations: 20000  # in all, also when resuming
+target: null  # stop at this exploitability
+time_limit: null  # stop after this many seconds
+
+engine: auto  # auto, fused or torch
+device: cpu
+dtype: null  # float32 or float64; null is the game's own
+threads: null  # null is all cores, shared between the jobs of a parallel sweep
+compile: false  # run the torch engine under torch.compile
+
+start: null  # a run folder, solution or strategy file whose policy to start from
+locks: null  # a YAML or JSON file of {infoset: {action: probability}} to hold fixed
+resume: null  # the folder of a run or a sweep to continue
+checkpoint_every: 60  # seconds
+
+points: 100  # evaluations, evenly spaced on a log axis
+bounds: false  # also log the paper's regret bounds
+outputs: [tensorboard, strategy, plot, report]
+progress: true
+
+hydra:
+  run:
+    dir: runs/${hydra.runtime.choices.game}_${hydra.runtime.choices.algo}_${now:%Y-%m-%d_%H-%M-%S}
+  sweep:
+    dir: runs/sweep_${now:%Y-%m-%d_%H-%M-%S}
+    subdir: ${job_name:}
+  hydra_logging:
+    root:
+      level: WARNING
+  job_logging:
+    formatters:
+      bare:
+        format: "%(message)s"
+    handlers:
+      console:
+        formatter: bare
+        stream: ext://sys.stderr
+      file:
+        delay: true
+  help:
+    header: |
+      Solve a two-player zero-sum game:   torchcfr game=leduc algo=pdcfr+ algo.gamma=5
+      Any OpenSpiel game:                 torchcfr game=openspiel game.spec='liars_dice(dice_sides=3)'
+      Sweep:                              torchcfr -m algo=cfr+,pdcfr+
+      Continue:                           torchcfr resume=RUN_FOLDER iterations=100000
+    footer: |
+      --hydra-help lists Hydra's own flags.

@@ -1,0 +1,12 @@
+# @package _global_
+# A sweep as a Slurm job array. Needs the `submitit` extra.
+defaults:
+  - override /hydra/launcher: submitit_slurm
+
+hydra:
+  launcher:
+    partition: null
+    cpus_per_task: 2
+    mem_gb: 8
+    timeout_min: 240
+    max_num_timeout: 10  # a job that runs out of time is queued again, and continues

@@ -1,0 +1,61 @@
+"""TensorBoard events. They are written as they come, so a full disk is an ordinary error."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from torchcfr.experiment.catalogue import arguments
+from torchcfr.experiment.record import Point
+from torchcfr.experiment.settings import Settings, flatten
+
+# The logarithm of an exploitability of exactly 0 is drawn here, below float64's rounding.
+FLOOR = 1e-17
+
+
+class Board:
+    """Replaces the folder's events with the hyperparameters and `curve`.
+
+    A killed run has logged past its checkpoint. Starting afresh leaves one curve with no overlap.
+    """
+
+    def __init__(self, folder: Path, hyperparameters: dict[str, Any], curve: list[Point]) -> None:
+        for path in folder.glob("events.out.tfevents.*.torchcfr"):
+            path.unlink()
+        self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchcfr"
+        self._write(file_version="brain.Event:2")
+        self._write(summary=hparams_pb(hyperparameters, trial_id=str(folder)))
+        for point in curve:
+            self.add(point)
+
+    def add(self, point: Point) -> None:
+        scalars = {key: value for key, value in point.items() if key != "iteration"}
+        if "exploitability" in scalars:
+            scalars["log10_exploitability"] = math.log10(max(scalars["exploitability"], FLOOR))
+        values = [Summary.Value(tag=key, simple_value=value) for key, value in scalars.items()]
+        self._write(step=point["iteration"], summary=Summary(value=values))
+
+    def _write(self, **fields: Any) -> None:
+        with self._path.open("ab") as file:
+            RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+def hyperparameters(settings: Settings, facts: dict[str, Any]) -> dict[str, Any]:
+    """The columns of the HParams tab."""
+    table = {
+        "game": facts["game"],
+        "algo": settings["algo"]["name"],
+        **dict(flatten({group: arguments(settings[group]) for group in ("algo", "game")})),
+        **{key: facts.get(key, settings[key]) for key in ("engine", "device", "dtype")},
+        **{key: settings[key] for key in ("iterations", "target")},
+    }
+    return {
+        key: value if isinstance(value, int | float) else str(value)
+        for key, value in table.items()
+        if value is not None and key not in ("game.source", "game.max_histories")
+    }

@@ -1,0 +1,186 @@
+"""The `torchcfr` command, which `train.py` also runs."""
+
+import gc
+import os
+import signal
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import hydra
+
+# `hydra.main` makes the run's folder before the input is checked, and prints errors at length.
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchcfr.errors import InputError
+from torchcfr.experiment import catalogue, sweep
+from torchcfr.experiment.overrides import (
+    SAVED,
+    SWEEP,
+    explain,
+    is_sweep,
+    key_of,
+    quote_text,
+    quoted,
+    resumed,
+)
+from torchcfr.experiment.run import Run
+from torchcfr.experiment.settings import check, settings_of
+from torchcfr.experiment.signals import Stop
+from torchcfr.experiment.summary import run_summary
+
+PACKAGE = Path(__file__).resolve().parent.parent
+# A wheel has the configs inside the package, and a checkout has them beside it.
+CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+
+
+def main() -> None:
+    # The collector would otherwise walk torch's objects again and again while more is imported.
+    gc.freeze()
+    gc.set_threshold(50_000)
+    status = launch(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
+
+
+def launch(arguments: Sequence[str]) -> int:
+    """Run the command in this process, and return its exit status."""
+    args = get_args_parser().parse_intermixed_args(arguments)
+    hydra.version.setbase("1.3")
+    catalogue.register()
+    OmegaConf.register_new_resolver("job_name", sweep.job_name, replace=True)
+    try:
+        return _dispatch(args)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        from_hydra = isinstance(error, HydraException | OmegaConfBaseException)
+        line = " ".join((explain(error) if from_hydra else str(error)).split())
+        print(f"Error: {line}", file=sys.stderr)
+        return 1
+    finally:
+        GlobalHydra.instance().clear()
+
+
+def _dispatch(args: Namespace) -> int:
+    overrides = [quote_text(override, args.multirun) for override in args.overrides]
+    name, overrides = resumed(overrides, args.config_name or "config")
+    app = _application(args)
+    if args.help or args.hydra_help:
+        args.overrides = overrides
+        (app.app_help if args.help else app.hydra_help)(name, get_args_parser(), args)
+    elif args.cfg:
+        app.show_cfg(name, overrides, args.cfg, args.package, args.resolve)
+    elif args.info:
+        app.show_info(args.info, name, overrides)
+    elif args.shell_completion:
+        app.shell_completion(name, overrides)
+    elif args.multirun or "hydra.mode=MULTIRUN" in overrides:
+        if name == SAVED:
+            raise InputError("resume= continues this one run. Drop -m, or give a sweep's folder.")
+        return _sweep(app, name, overrides)
+    else:
+        return _single(app, name, overrides)
+    return 0
+
+
+def _application(args: Namespace) -> Hydra:
+    search_path = create_config_search_path(os.path.abspath(args.config_path or CONF))
+    if args.config_dir:
+        if not Path(args.config_dir).is_dir():
+            raise InputError(f"--config-dir {args.config_dir} is not a folder. Check the path.")
+        folder = f"file://{os.path.abspath(args.config_dir)}"
+        search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
+    return Hydra.create_main_hydra2("train", search_path)
+
+
+def _single(app: Hydra, name: str, overrides: list[str]) -> int:
+    config = app.compose_config(name, overrides, RunMode.RUN)
+    HydraConfig.instance().set_config(config)
+    folder = Path(config.hydra.run.dir)
+    chosen = any(key_of(override) == "hydra.run.dir" for override in overrides)
+    run = Run(settings_of(config, config.hydra), earlier=folder if chosen else None)
+    folder = folder if chosen else _claim(folder)
+    stop = Stop()
+
+    def task(_: object) -> object:
+        try:
+            return run.execute(folder, stop)
+        except InputError as error:  # Hydra would add a line of its own
+            return error
+
+    with stop.listening():
+        overrides = [*overrides, quoted("hydra.run.dir", folder), "hydra.job.chdir=false"]
+        result = app.run(name, task, overrides).return_value
+    if isinstance(result, InputError):
+        raise result
+    print(run_summary(run, result))
+    return 128 + stop.signal if stop.signal and result["status"] == "interrupted" else 0
+
+
+def _sweep(app: Hydra, name: str, overrides: list[str]) -> int:
+    config = app.compose_config(name, overrides, RunMode.MULTIRUN)
+    shared: Any = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    settings = check(OmegaConf.to_container(shared))  # type: ignore[arg-type]
+    fixed = [key_of(o) for o in config.hydra.overrides.task if not is_sweep(o)]
+    threads, limits = sweep.share_cores(config)
+    folder = Path(config.hydra.sweep.dir)
+    absent = [path for path in (folder, *folder.parents) if not path.exists()]
+    if not any(key_of(override) == "hydra.sweep.dir" for override in overrides):
+        folder = _claim(folder)
+    overrides = [*overrides, *limits, f"{sweep.FIXED}={fixed}", quoted("hydra.sweep.dir", folder)]
+    marker = folder.absolute() / ".stop"
+    parallel = not config.hydra.launcher._target_.endswith("BasicLauncher")
+    task = sweep.Task(marker, threads, os.getpid(), parallel)
+    stop = Stop(marker, tells=True)
+    marker.unlink(missing_ok=True)
+    with _undone_if_refused(folder, absent), stop.listening():
+        app.multirun(name, task, overrides)
+    marker.unlink(missing_ok=True)
+    text, failed = sweep.sum_up(folder, settings, stop.signal is not None)
+    print(text)
+    return 128 + stop.signal if stop.signal else int(failed)
+
+
+def _claim(folder: Path) -> Path:
+    """Make a new folder. Commands that start in the same second each get their own."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    for number in count(1):
+        with suppress(FileExistsError):
+            claimed = folder.with_name(f"{folder.name}_{number}") if number > 1 else folder
+            claimed.mkdir()
+            break
+    return claimed
+
+
+@contextmanager
+def _undone_if_refused(folder: Path, absent: list[Path]) -> Iterator[None]:
+    """Hydra records a sweep in its folder before it finds that a job does not compose."""
+    record = folder / SWEEP
+    before = record.read_bytes() if record.is_file() else None
+    try:
+        yield
+    except HydraException:
+        if before is None:
+            record.unlink(missing_ok=True)
+        else:
+            record.write_bytes(before)
+        with suppress(OSError):
+            for path in absent:
+                path.rmdir()
+        raise

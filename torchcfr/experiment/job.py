@@ -1,0 +1,134 @@
+"""What a run drives: the `Job` interface, and the job of the tabular solver."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+import torchcfr
+from torchcfr.errors import InputError
+from torchcfr.experiment.catalogue import build
+from torchcfr.experiment.settings import Settings
+from torchcfr.game import Game
+from torchcfr.schedule import log_points
+from torchcfr.solution import Solution
+from torchcfr.solver import Solver
+
+
+class Job(ABC):
+    """The work of one run. The key `job` of an `algo` or `game` config names a subclass.
+
+    The constructor checks all input and writes nothing. `checkpoint` is a file that `save` wrote.
+    """
+
+    checkpoint_name: ClassVar[str] = "solution.npz"
+
+    def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
+        self.settings = settings
+        total, points = settings["iterations"], settings["points"]
+        # More decades get more points, so that a run that meets its target early still has enough.
+        self.stops = log_points(total, round(points * max(1, math.log10(max(total, 1)) / 4)))
+
+    @property
+    @abstractmethod
+    def iterations(self) -> int:
+        """Those done, including the checkpoint's."""
+
+    @abstractmethod
+    def run(self) -> Iterator[int]:
+        """Work to the budget, target or time limit. Yield `iterations` at `stops`, and often."""
+
+    @abstractmethod
+    def measure(self) -> dict[str, float]:
+        """A point of the curves: `seconds`, `exploitability`, `value` and any other figures."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """The other fields of result.json: `game`, `engine` and any more."""
+
+    @abstractmethod
+    def save(self, path: Path) -> None:
+        """Write the checkpoint, atomically."""
+
+    @abstractmethod
+    def export(self, folder: Path) -> list[Path]:
+        """Write the strategy for people to read, and return the files."""
+
+    def summary(self) -> dict[str, str]:
+        """Label -> text: lines that are added to the closing summary, or replace its own."""
+        return {}
+
+
+class TabularJob(Job):
+    def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
+        super().__init__(settings, checkpoint)
+        algo = build(settings, "algo")
+        game = self.make_game()
+        start = Solution.load(checkpoint) if checkpoint else self.first_policy(game)
+        options = {key: settings[key] for key in ("engine", "device", "dtype", "compile")}
+        self.solver = solver = Solver(game, algo, start=start, **options)
+        if solver.batch_shape:
+            raise InputError("The command solves one game at a time. Sweep over the batch with -m.")
+        solver.algo.planned(settings["iterations"])  # it may refuse this budget
+
+    def make_game(self) -> Game:
+        game = torchcfr.load_game(build(self.settings, "game"))
+        path = self.settings["locks"]
+        return game if path is None else game.lock(_read_locks(Path(path)))
+
+    def first_policy(self, game: Game) -> Any:
+        if self.settings["start"] is None:
+            return None
+        path = Path(self.settings["start"])
+        path = path / self.checkpoint_name if path.is_dir() else path
+        if path.suffix == ".npz":
+            return Solution.load(path).policy
+        return torchcfr.load_policy(game, path)
+
+    @property
+    def iterations(self) -> int:
+        return self.solver.iterations
+
+    def run(self) -> Iterator[int]:
+        iterations, target, limit = map(self.settings.get, ("iterations", "target", "time_limit"))
+        return self.solver.run(iterations, target, time_limit=limit, stops=self.stops)
+
+    def measure(self) -> dict[str, float]:
+        scores = self.solver.scores()
+        return {
+            "exploitability": scores.exploitability.item(),
+            "value": scores.value.item(),
+            "seconds": self.solver.seconds,
+        }
+
+    def facts(self) -> dict[str, Any]:
+        game = self.solver.game
+        return {
+            "game": game.name,
+            "engine": self.solver.engine,
+            "device": str(game.device),
+            "dtype": str(game.dtype).removeprefix("torch."),
+            "infosets": int(game.num_infosets),
+            "gains": self.solver.scores().gains.tolist(),
+        }
+
+    def save(self, path: Path) -> None:
+        self.solver.solution().save(path)
+
+    def export(self, folder: Path) -> list[Path]:
+        self.solver.solution().export(path := folder / "strategy.csv")
+        return [path]
+
+
+def _read_locks(path: Path) -> dict[str, Any]:
+    try:
+        # Every scalar stays text: YAML would read an infoset `01` as 1 and an action `No` as false.
+        locks = yaml.load(path.read_bytes(), yaml.BaseLoader)
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"Cannot read the locks in {path}: {error}. Check the file.") from None
+    if not isinstance(locks, dict):
+        raise InputError(f"{path} holds no locks. Write {{infoset: {{action: probability}}}}.")
+    return locks

@@ -1,0 +1,126 @@
+"""Between the user's words and Hydra: quoting, resuming, and Hydra's errors in one line."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+
+from torchcfr.errors import InputError, unknown
+from torchcfr.experiment.settings import PATHS, damaged, read_settings
+
+# Values that are text, whatever commas, brackets and equals signs they hold.
+TEXT = (*PATHS, "game.spec", "resume", "hydra.run.dir", "hydra.sweep.dir")
+SWEEP = "multirun.yaml"
+SAVED = "saved"
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def quoted(key: str, text: object) -> str:
+    return f"{key}={_quote(str(text))}"
+
+
+def quote_text(override: str, sweep: bool) -> str:
+    """Quote what Hydra's grammar would misread. In a sweep, commas outside brackets still split."""
+    key, _, value = override.partition("=")
+    if value in ("", "null") or value[0] in "'\"" or "${" in value:
+        return override
+    if key_of(override) in TEXT:
+        items = _split(value) if sweep and not key.startswith(("hydra.", "resume")) else [value]
+        return f"{key}={','.join(map(_quote, items))}"
+    if key in ("game", "algo") and "(" in value and not value.startswith(("glob(", "choice(")):
+        hint = f"game=openspiel game.spec={value!r}" if key == "game" else "algo=NAME algo.KEY=..."
+        raise InputError(f"{key} takes a name, not {value!r}. Write {hint}.")
+    if not sweep and key.startswith("game.") and not _is_one_value(override):
+        return quoted(key, value)
+    return override
+
+
+def is_sweep(override: str) -> bool:
+    return OverridesParser.create().parse_override(override).is_sweep_override()
+
+
+def resumed(overrides: Sequence[str], name: str) -> tuple[str, list[str]]:
+    """The primary config and the overrides, with `resume=FOLDER` replaced by what it stands for."""
+    given = [override for override in overrides if key_of(override) == "resume"]
+    others = [override for override in overrides if override not in given]
+    value = OverridesParser.create().parse_override(given[-1]).value() if given else None
+    if value is None:
+        return name, others
+    folder = Path(str(value)).expanduser()
+    folder = folder.parent if folder.is_file() else folder
+    if (folder / SWEEP).is_file():
+        changed = {key_of(override) for override in others}
+        before = [o for o in _sweep_overrides(folder / SWEEP) if key_of(o) not in changed]
+        return name, [*before, *others, "hydra.mode=MULTIRUN", quoted("hydra.sweep.dir", folder)]
+    if (saved := read_settings(folder)) is None:
+        raise InputError(f"{folder} holds no run. Give resume= the folder that a run printed.")
+    store = ConfigStore.instance()
+    for group in ("game", "algo"):
+        store.store(SAVED, saved.pop(group), group=group)
+    defaults = [name, {"override game": SAVED}, {"override algo": SAVED}]
+    store.store(SAVED, {"defaults": [defaults[0], "_self_", *defaults[1:]], **saved})
+    return SAVED, [*others, quoted("hydra.run.dir", folder)]
+
+
+def explain(error: Exception) -> str:
+    """An error of Hydra or OmegaConf, as a cause and a remedy."""
+    text = str(error)
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the argument {error.override!r}. Write KEY=VALUE, and put a value with "
+            "spaces or brackets in inner quotes: KEY=\"'VALUE'\"."
+        )
+    if isinstance(error, MissingConfigException) and error.options is not None:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if group == "hydra/launcher" and (extra := name.partition("_")[0]) in (
+            "joblib",
+            "submitit",
+        ):
+            return f"The {extra} launcher is not installed. Run: pip install hydra-{extra}-launcher"
+        choices = [option for option in error.options if option != SAVED]
+        hint = " For other OpenSpiel games, write game=openspiel game.spec=NAME."
+        message = unknown({"algo": "algorithm"}.get(group, group), name, choices, most=100)
+        return f"{message}{hint * (group == 'game')}"
+    if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", text):
+        return f"{ambiguous[1]} has several values. Add -m to sweep over them, or give one."
+    first = text.strip().partition("\n")[0].rstrip(".")
+    return f"{first}. Check the arguments against --help."
+
+
+def _sweep_overrides(path: Path) -> list[str]:
+    try:
+        overrides = yaml.safe_load(path.read_bytes())["hydra"]["overrides"]
+        words = [*overrides["task"], *overrides["hydra"]]
+    except (yaml.YAMLError, KeyError, TypeError):
+        raise damaged(path) from None
+    return [word for word in words if key_of(word) not in ("hydra.mode", "hydra.sweep.dir")]
+
+
+def _quote(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _split(text: str) -> list[str]:
+    items, depth = [""], 0
+    for character in text:
+        depth += (character in "([{") - (character in ")]}")
+        if character == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += character
+    return items
+
+
+def _is_one_value(override: str) -> bool:
+    try:
+        return not is_sweep(override)
+    except HydraException:
+        return False

@@ -1,0 +1,150 @@
+"""One run in its folder: the loop with its evaluations and checkpoints, then the outputs."""
+
+import math
+import shlex
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+from tqdm import tqdm
+
+from torchcfr.errors import InputError
+from torchcfr.experiment.board import Board, hyperparameters
+from torchcfr.experiment.catalogue import locate
+from torchcfr.experiment.job import Job, TabularJob
+from torchcfr.experiment.plot import write_plot
+from torchcfr.experiment.record import CURVE, RESULT, make_point, read_curve, write_json
+from torchcfr.experiment.settings import (
+    Settings,
+    read_settings,
+    refuse_another_run,
+    write_settings,
+)
+from torchcfr.experiment.signals import Stop
+
+
+class Run:
+    """Making one checks all input and writes nothing. A run in `earlier` is continued."""
+
+    def __init__(self, settings: Settings, earlier: Path | None) -> None:
+        self.settings = settings
+        self.files: list[Path] = []
+        if earlier and (saved := read_settings(earlier)):
+            refuse_another_run(saved, settings, earlier)
+        else:
+            earlier = None
+        sys.path += [path for path in settings["import_path"] if path not in sys.path]
+        if settings["threads"] is not None:
+            torch.set_num_threads(settings["threads"])
+        named = settings["algo"].get("job") or settings["game"].get("job")
+        kind = locate(named).func if named else TabularJob
+        checkpoint = earlier / kind.checkpoint_name if earlier else None
+        self.job: Job = kind(settings, checkpoint if checkpoint and checkpoint.exists() else None)
+        done, total = self.job.iterations, settings["iterations"]
+        if done > total:
+            raise InputError(
+                f"The run in {earlier} has done {done:,} iterations, and iterations={total} is the "
+                "total. Raise it, or start a new run in another folder."
+            )
+        curve = read_curve(earlier) if earlier else []
+        self.curve = [point for point in curve if 0 < point["iteration"] <= done]
+
+    def execute(self, folder: Path, stop: Stop) -> dict[str, Any]:
+        """Work until done or asked to stop, and return the content of result.json."""
+        self.folder = folder
+        try:
+            with FileLock(self.folder / ".lock", timeout=0):
+                for draft in self.folder.glob(".*.tmp"):  # left by a kill during a write
+                    draft.unlink()
+                write_settings(self.settings, self.folder)
+                if not self._iterate(stop):
+                    return self._save("interrupted")
+                result = self._save(self._ending())
+                self._write_outputs(result)
+                return result
+        except Timeout:
+            raise InputError(f"{self.folder} is in use by a running command. Stop it.") from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in {self.folder}: {error.strerror or error}. The last checkpoint is "
+                f"intact; make room, then continue with {resume_argument(self.folder)}"
+            ) from None
+
+    def _iterate(self, stop: Stop) -> bool:
+        """Whether the job came to its own end."""
+        settings, job = self.settings, self.job
+        total = settings["iterations"]
+        self._board = None
+        if "tensorboard" in settings["outputs"]:
+            self._board = Board(self.folder, hyperparameters(settings, job.facts()), self.curve)
+        with tqdm(
+            desc=settings["algo"]["name"],
+            total=total,
+            initial=job.iterations,
+            unit_scale=total > 10_000,
+            mininterval=0.2 if sys.stderr.isatty() else 30,
+            disable=not settings["progress"],
+        ) as self._bar:
+            saved = time.monotonic()
+            for t in job.run():
+                self._bar.update(t - self._bar.n)
+                if t in job.stops:
+                    self._log()
+                if stop.requested and t < total:
+                    return False
+                if time.monotonic() - saved >= settings["checkpoint_every"]:
+                    self._save("running")
+                    saved = time.monotonic()
+            if not self.curve or self.curve[-1]["iteration"] < job.iterations:
+                self._log()
+        return True
+
+    def _log(self) -> None:
+        self.curve.append(point := make_point(self.job.iterations, self.job.measure(), self.curve))
+        if self._board:
+            self._board.add(point)
+        if "exploitability" in point:
+            self._bar.set_postfix(exploitability=f"{point['exploitability']:.2e}", refresh=False)
+
+    def _ending(self) -> str:
+        target, reached = self.settings["target"], self.curve[-1].get("exploitability", math.inf)
+        if target is not None and reached <= target:
+            return "target_reached"
+        return "finished" if self.job.iterations >= self.settings["iterations"] else "time_limit"
+
+    def _save(self, status: str) -> dict[str, Any]:
+        """The curve goes first and the result last, so neither misleads after a kill between."""
+        job = self.job
+        write_json(self.folder / CURVE, {"points": self.curve})
+        job.save(self.folder / job.checkpoint_name)
+        logged = self.curve and self.curve[-1]["iteration"] == job.iterations
+        point = self.curve[-1] if logged else make_point(job.iterations, job.measure(), [])
+        result = {
+            "game": None,
+            "algo": self.settings["algo"]["name"],
+            "status": status,
+            "iterations": job.iterations,
+            "exploitability": None,
+            "value": None,
+            **{key: point[key] for key in point if not key.startswith("iteration")},
+            **job.facts(),
+            "threads": torch.get_num_threads(),
+            "config": self.settings,
+        }
+        write_json(self.folder / RESULT, result)
+        return result
+
+    def _write_outputs(self, result: dict[str, Any]) -> None:
+        outputs, folder = self.settings["outputs"], self.folder
+        self.files = [folder / RESULT, folder / CURVE, folder / self.job.checkpoint_name]
+        if "strategy" in outputs:
+            self.files += self.job.export(folder)
+        if "plot" in outputs:
+            self.files.append(write_plot(folder, result["game"], {result["algo"]: self.curve}))
+
+
+def resume_argument(folder: Path) -> str:
+    return f"resume={shlex.quote(str(folder))}"

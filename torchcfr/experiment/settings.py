@@ -1,0 +1,129 @@
+"""A run's settings as plain data: checked, kept in its folder, and compared on resuming."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from torchcfr.devices import parse_device, parse_dtype
+from torchcfr.engines import ENGINES
+from torchcfr.errors import InputError, check_amount, check_count, unknown
+from torchcfr.files import atomic_write
+
+Settings = dict[str, Any]
+
+VERSION = 1  # of config.yaml, result.json and curve.json
+CONFIG = "config.yaml"
+OUTPUTS = ("tensorboard", "strategy", "plot", "report")
+PATHS = ("start", "locks", "game.path", "game.dir")
+# What makes a run the run it is. The other settings may change when it is resumed.
+IDENTITY = ("game", "algo", "dtype", "start", "locks")
+INCIDENTAL = ("game.max_histories", "game.dir", "game.path")  # a game is compared by content too
+
+
+def settings_of(config: DictConfig, hydra: Any) -> Settings:
+    """The checked settings of a composed config. They hold in any working folder."""
+    task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    if missing := sorted(OmegaConf.missing_keys(task)):
+        raise InputError(f"{missing[0]} has no value. Add {missing[0]}=... to the command.")
+    settings: Any = OmegaConf.to_container(task, resolve=True)
+    for group in ("game", "algo"):
+        if not isinstance(settings.get(group), dict):
+            raise InputError(f"There is no {group}. Choose one with {group}=NAME.")
+        settings[group] = {"name": hydra.runtime.choices.get(group), **settings[group]}
+    for path in PATHS:
+        group, _, key = path.rpartition(".")
+        node = settings[group] if group else settings
+        if node.get(key) is not None:
+            node[key] = os.path.abspath(Path(hydra.runtime.cwd, os.path.expanduser(str(node[key]))))
+    added = [s.path for s in hydra.runtime.config_sources if s.provider == "command-line"]
+    settings.setdefault("import_path", [*added, hydra.runtime.cwd])
+    settings["resume"] = None
+    return check(settings)
+
+
+def check(settings: Settings) -> Settings:
+    """Check what can be checked without building the game."""
+    settings["iterations"] = check_count("iterations", settings["iterations"])
+    settings["points"] = check_count("points", settings["points"], least=2)
+    check_amount("checkpoint_every", settings["checkpoint_every"])
+    for key in ("target", "time_limit"):
+        if settings[key] is not None:
+            check_amount(key, settings[key])
+    if settings["threads"] is not None:
+        settings["threads"] = check_count("threads", settings["threads"], least=1)
+    for key in ("compile", "bounds", "progress"):
+        if not isinstance(settings[key], bool):
+            raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
+    if settings["engine"] not in ENGINES:
+        raise unknown("engine", settings["engine"], ENGINES)
+    if settings["dtype"] is not None:
+        parse_dtype(str(settings["dtype"]))
+    if parse_device(str(settings["device"])).type == "meta":
+        raise InputError("The meta device holds no numbers. Use device=cpu or device=cuda.")
+    if not isinstance(settings["outputs"], list):
+        raise InputError(f"outputs must be a list, such as outputs=[{','.join(OUTPUTS)}].")
+    for output in settings["outputs"]:
+        if output not in OUTPUTS:
+            raise unknown("output", output, OUTPUTS)
+    return settings
+
+
+def write_settings(settings: Settings, folder: Path) -> None:
+    with atomic_write(folder / CONFIG) as file:
+        file.write(yaml.safe_dump({"version": VERSION, **settings}, sort_keys=False).encode())
+
+
+def read_settings(folder: Path) -> Settings | None:
+    """The settings of the run in `folder`, if there is one."""
+    path = folder / CONFIG
+    if not path.is_file():
+        return None
+    try:
+        saved = yaml.safe_load(path.read_bytes())
+    except yaml.YAMLError:
+        saved = None
+    check_version(saved, path)
+    if not all(isinstance(saved.get(group), dict) for group in ("game", "algo")):
+        raise damaged(path)
+    del saved["version"]
+    return saved
+
+
+def check_version(content: Any, path: Path) -> None:
+    if not isinstance(content, dict) or not isinstance(content.get("version"), int):
+        raise damaged(path)
+    if content["version"] > VERSION:
+        raise InputError(f"{path} comes from a newer torchcfr. Upgrade torchcfr to continue it.")
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path} is damaged, or not torchcfr's. Restore it, or start a new run in another folder."
+    )
+
+
+def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> None:
+    old, new = (dict(flatten({key: s.get(key) for key in IDENTITY})) for s in (saved, settings))
+    # Keys that only one side has follow from another name, or from another version's defaults.
+    keys = [key for key in new if key in old and old[key] != new[key] and key not in INCIDENTAL]
+    renamed = tuple(key.removesuffix("name") for key in keys if key.endswith(".name"))
+    keys = [key for key in keys if key.endswith(".name") or not key.startswith(renamed)]
+    if keys:
+        listed = "; ".join(f"{k.removesuffix('.name')} was {old[k]}, not {new[k]}" for k in keys)
+        raise InputError(
+            f"{folder} holds a different run: {listed}. Keep its settings, or start a new run in "
+            "another folder."
+        )
+
+
+def flatten(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested settings, by dotted key."""
+    for key, value in node.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

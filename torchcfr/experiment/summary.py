@@ -1,0 +1,53 @@
+"""What the command prints at its end."""
+
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchcfr.experiment.run import Run, resume_argument
+
+ENDINGS = {
+    "target_reached": ", target reached",
+    "time_limit": ", time limit reached",
+    "interrupted": ", interrupted",
+    "running": ", unfinished",
+}
+
+
+def run_summary(run: Run, result: Mapping[str, Any]) -> str:
+    lines = {}
+    if result["exploitability"] is not None:
+        lines["exploitability"] = f"{result['exploitability']:.3e}"
+    if result["value"] is not None:
+        lines["value"] = f"{result['value']:.9g} for the first player"
+    lines |= run.job.summary()
+    unfinished = result["status"] in ("interrupted", "time_limit")
+    lines |= whereabouts(run.folder, run.files, run.settings["outputs"], unfinished)
+    heading = f"{result['game']}, {result['algo']}, {result['engine']} engine: {effort(result)}"
+    return f"{heading}\n{aligned(lines)}"
+
+
+def effort(result: Mapping[str, Any]) -> str:
+    ending = ENDINGS.get(result["status"], "")
+    if result["status"] == "finished" and result["config"]["target"] is not None:
+        ending = ", target not reached"
+    return f"{result['iterations']:,} iterations in {result['seconds']:,.2f} s{ending}"
+
+
+def whereabouts(
+    folder: Path, files: list[Path], outputs: list[str], unfinished: bool
+) -> dict[str, str]:
+    lines = {"folder": str(folder)}
+    if files:
+        lines["files"] = ", ".join(path.name for path in files)
+    if "tensorboard" in outputs:
+        lines["curves"] = f"tensorboard --logdir {shlex.quote(str(folder))}"
+    if unfinished:
+        lines["continue with"] = resume_argument(folder)
+    return lines
+
+
+def aligned(lines: Mapping[str, str]) -> str:
+    width = max(map(len, lines))
+    return "\n".join(f"  {label:{width}}  {text}" for label, text in lines.items())
