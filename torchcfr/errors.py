@@ -12,6 +12,10 @@ class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and the remedy."""
 
 
+class TooLargeError(InputError):
+    """A game is larger than the budget for it."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[str], most: int = 30) -> InputError:
     """The error for a name that is not among `choices`; it lists the first `most` of them."""
     names = list(choices)

@@ -20,7 +20,7 @@ from torchcfr.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr.minimizers import Minimizer, as_minimizer
 from torchcfr.schedule import Coefficients, log_points, next_check
 from torchcfr.solution import Solution
-from torchcfr.starts import first_state
+from torchcfr.starts import continued, first_state
 from torchcfr.state import FINISHED, Pair, Scores, choose
 
 # An engine returns to Python about this often, so that signals and time limits are noticed.
@@ -79,7 +79,7 @@ class Solver:
     ) -> None:
         if grad not in ("value", "unroll"):
             raise unknown("grad mode", grad, ["value", "unroll"])
-        self.algo = as_minimizer(algo)
+        self.algo = continued(as_minimizer(algo), start)
         self.game = load_game(game).to(device, dtype)
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}

@@ -5,10 +5,10 @@ chance, and an *edge* is one action of one move. Node 0 is the root. The childre
 consecutive and come after it.
 """
 
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, chain
 
 import numpy as np
 
@@ -77,9 +77,13 @@ class TreeBuilder:
 
     def __init__(self) -> None:
         self.num_nodes = 1
-        self.utility: dict[int, float] = {}  # terminal node -> the first player's utility
-        self._expansions: list[tuple[int, int, int]] = []
-        self._moves: list[tuple[int, str, Sequence[str], Sequence[int], Sequence[float]]] = []
+        # Typed arrays, since millions of Python objects are slow to convert and to free.
+        self.utility = array("d", [0])  # [N] set it at terminals, to the first player's utility
+        self._expansions = array("q")  # node, move and first child of each expansion
+        self._players, self._first_edge, self._action_ids = array("q"), array("q", [0]), array("q")
+        self._lotteries: list[tuple[int, Sequence[float]]] = []  # first edge, probabilities
+        self._move_names: list[str] = []
+        self._action_names: list[str] = []
 
     def add_move(
         self,
@@ -90,36 +94,40 @@ class TreeBuilder:
         probabilities: Sequence[float] | None = None,
     ) -> int:
         """Declare an infoset, or a lottery of `CHANCE` with `probabilities`; return its number."""
-        ids = range(len(actions)) if action_ids is None else action_ids
-        shares = (1.0,) * len(actions) if probabilities is None else probabilities
-        self._moves.append((player, name, distinct(actions), ids, shares))
-        return len(self._moves) - 1
+        if probabilities is not None:
+            self._lotteries.append((self._first_edge[-1], probabilities))
+        self._players.append(player)
+        self._move_names.append(name)
+        self._action_names += distinct(actions)
+        self._action_ids.fromlist(list(range(len(actions)) if action_ids is None else action_ids))
+        self._first_edge.append(len(self._action_names))
+        return len(self._players) - 1
 
     def expand(self, node: int, move: int) -> range:
         """Let `move` be made at `node`; return the children, one for each action."""
-        first = self.num_nodes
-        self.num_nodes += len(self._moves[move][2])
-        self._expansions.append((node, move, first))
-        return range(first, self.num_nodes)
+        first, count = self.num_nodes, self._first_edge[move + 1] - self._first_edge[move]
+        self.num_nodes += count
+        self.utility.frombytes(bytes(8 * count))
+        self._expansions.fromlist([node, move, first])
+        return range(first, first + count)
 
     def build(self) -> Tree:
-        nodes, moves, firsts = np.array(self._expansions, np.int64).reshape(-1, 3).T
+        nodes, moves, firsts = np.array(self._expansions).reshape(-1, 3).T
         move, first_child = np.full(self.num_nodes, -1), np.zeros(self.num_nodes, np.int64)
         move[nodes], first_child[nodes] = moves, firsts
-        utility = np.zeros(self.num_nodes)
-        utility[np.fromiter(self.utility, np.int64)] = np.fromiter(self.utility.values(), float)
-        columns = list(zip(*self._moves, strict=True)) or [()] * 5
-        players, names, actions, ids, shares = columns
+        probability = np.ones(len(self._action_names))
+        for edge, shares in self._lotteries:
+            probability[edge : edge + len(shares)] = shares
         return Tree(
             move=move,
             first_child=first_child,
-            utility=utility,
-            player=np.array(players, np.int64),
-            first_edge=np.fromiter(accumulate(map(len, actions), initial=0), np.int64),
-            action_id=np.fromiter(chain.from_iterable(ids), np.int64),
-            probability=np.fromiter(chain.from_iterable(shares), float),
-            move_names=list(names),
-            action_names=list(chain.from_iterable(actions)),
+            utility=np.array(self.utility),
+            player=np.array(self._players),
+            first_edge=np.array(self._first_edge),
+            action_id=np.array(self._action_ids),
+            probability=probability,
+            move_names=self._move_names,
+            action_names=self._action_names,
         )
 
 

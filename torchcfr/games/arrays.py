@@ -1,9 +1,11 @@
 """An enumerated game as named arrays, which numpy stores without pickling."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 from functools import cached_property, partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -19,32 +21,38 @@ TEXTS = ("move_names", "action_names")
 
 
 class LazyTexts(Sequence[str]):
-    """Strings stored as JSON and decoded on first use, since solving needs no names."""
+    """Strings that are decoded on first use, since solving needs no names."""
 
-    def __init__(self, encoded: np.ndarray) -> None:
-        self._encoded = encoded
+    def __init__(self, vocabulary: np.ndarray, words: np.ndarray) -> None:
+        self._vocabulary, self._words = vocabulary, words
 
     @cached_property
     def _texts(self) -> list[str]:
-        return json.loads(self._encoded.tobytes())
+        return list(map(json.loads(self._vocabulary.tobytes()).__getitem__, self._words.tolist()))
 
     def __getitem__(self, index: Any) -> Any:
         return self._texts[index]
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._texts)
+
     def __len__(self) -> int:
-        return len(self._texts)
+        return len(self._words)
 
 
-def tree_to_arrays(tree: Tree) -> dict[str, np.ndarray]:
+def _tree_to_arrays(tree: Tree) -> dict[str, np.ndarray]:
     arrays = {field.name: getattr(tree, field.name) for field in fields(Tree)}
     for key in TEXTS:
-        arrays[key] = np.frombuffer(json.dumps(list(arrays[key])).encode(), np.uint8)
+        numbers: dict[str, int] = defaultdict(count().__next__)
+        arrays[key] = np.fromiter(map(numbers.__getitem__, arrays[key]), np.int64)
+        arrays[f"{key}_vocabulary"] = np.frombuffer(json.dumps(list(numbers)).encode(), np.uint8)
     return arrays
 
 
-def tree_from_arrays(arrays: Mapping[str, np.ndarray]) -> Tree:
+def _tree_from_arrays(arrays: Mapping[str, np.ndarray]) -> Tree:
     values: dict[str, Any] = {field.name: arrays[field.name] for field in fields(Tree)}
-    return Tree(**values | {key: LazyTexts(values[key]) for key in TEXTS})
+    texts = {key: LazyTexts(arrays[f"{key}_vocabulary"], values[key]) for key in TEXTS}
+    return Tree(**values | texts)
 
 
 def game_to_arrays(game: Game) -> dict[str, np.ndarray]:
@@ -52,7 +60,7 @@ def game_to_arrays(game: Game) -> dict[str, np.ndarray]:
     assert game.tree is not None
     assert game.node_sequences is not None
     assert isinstance(game.payoff, SparsePayoff)
-    arrays = tree_to_arrays(game.tree) | {"node_sequences": game.node_sequences}
+    arrays = _tree_to_arrays(game.tree) | {"node_sequences": game.node_sequences}
     arrays |= {key: getattr(game.payoff, key).numpy() for key in ("rows", "columns", "values")}
     for player, (treeplex, labels) in enumerate(zip(game.treeplexes, game.labels, strict=True)):
         assert isinstance(labels, TreeLabels)
@@ -61,11 +69,12 @@ def game_to_arrays(game: Game) -> dict[str, np.ndarray]:
         arrays[f"moves{player}"] = labels.moves
         if treeplex.ties is not None:
             arrays[f"ties{player}"] = treeplex.ties
-    return arrays
+    return {key: _cast(array, np.int64, np.int32) for key, array in arrays.items()}
 
 
 def game_from_arrays(arrays: Mapping[str, np.ndarray], name: str, openspiel: str) -> Game:
-    tree = tree_from_arrays(arrays)
+    arrays = {key: _cast(array, np.int32, np.int64) for key, array in arrays.items()}
+    tree = _tree_from_arrays(arrays)
     first, second = (
         Treeplex(
             arrays[f"blocks{player}"],
@@ -84,3 +93,9 @@ def game_from_arrays(arrays: Mapping[str, np.ndarray], name: str, openspiel: str
         node_sequences=arrays["node_sequences"],
         openspiel=openspiel,
     )
+
+
+def _cast(array: np.ndarray, source: type, target: type[np.signedinteger]) -> np.ndarray:
+    """Indices take half the room on disk."""
+    fits = array.dtype == source and (source is np.int32 or array.max(initial=0) < 2**31)
+    return array.astype(target) if fits else array

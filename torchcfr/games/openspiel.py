@@ -16,12 +16,13 @@ from typing import Any
 import pyspiel
 from tqdm import tqdm
 
-from torchcfr.errors import InputError, unknown
+from torchcfr.errors import InputError, TooLargeError, unknown
 from torchcfr.games.presets import OPENSPIEL_PRESETS, PRESETS
 from torchcfr.tree import CHANCE, Tree, TreeBuilder
 
 # The infoset strings may take this many characters for each history of the budget.
 NAME_BUDGET = 200
+TERMINAL = int(pyspiel.PlayerId.TERMINAL)
 
 
 def open_game(source: Any) -> Any:
@@ -84,12 +85,12 @@ def _enumerate(game: Any, name: str, max_histories: int, bar: tqdm) -> TreeBuild
     # For each player: information state -> its move and its legal actions.
     infosets: list[dict[str, tuple[int, list[int]]]] = [{}, {}]
     characters, checked = 0, 0
-    stack = [(0, game.new_initial_state())]
-    if stack[0][1].is_terminal():
+    root = game.new_initial_state()
+    stack = [(0, root, root.current_player())]
+    if root.is_terminal():
         utility[0] = stack.pop()[1].player_return(0)
     while stack:
-        node, state = stack.pop()
-        player = state.current_player()
+        node, state, player = stack.pop()
         if player == CHANCE:
             actions, shares = zip(*state.chance_outcomes(), strict=True)
             names = list(map(state.action_to_string, repeat(player), actions))
@@ -112,10 +113,10 @@ def _enumerate(game: Any, name: str, max_histories: int, bar: tqdm) -> TreeBuild
             # Cloning and applying is quicker than `child`, and the last action needs no clone.
             after = state if action == last else state.clone()
             after.apply_action(action)
-            if after.is_terminal():
+            if (mover := after.current_player()) == TERMINAL:
                 utility[child] = after.player_return(0)
             else:
-                stack.append((child, after))
+                stack.append((child, after, mover))
             child += 1
         if builder.num_nodes > checked:
             if builder.num_nodes > max_histories:
@@ -146,7 +147,7 @@ def _estimate_digits(game: Any) -> float:
 
 
 def _too_large(name: str, size: str, max_histories: int) -> InputError:
-    return InputError(
+    return TooLargeError(
         f"{name} is too large for the budget of {max_histories:,} histories: {size}. Choose "
         "smaller game parameters, raise max_histories, or sample it with a deep algorithm."
     )

@@ -30,7 +30,7 @@ def tree_game(tree: Tree, name: str, openspiel: str | None = None) -> Game:
         raise InputError(f"The payoff after {list(history)} is not finite. Make it a real number.")
     (first, rows, moves0), (second, columns, moves1) = (_layout(tree, player) for player in (0, 1))
     shape = first.num_sequences, second.num_sequences
-    values = tree.utility * _chance_reach(tree)
+    values = tree.utility * chance_reach(tree)
     paying = np.flatnonzero(values)
     entries = (torch.from_numpy(array[paying]) for array in (rows, columns, values))
     game = Game(
@@ -55,7 +55,8 @@ def announce_ties(game: Game) -> None:
         )
 
 
-def _chance_reach(tree: Tree) -> np.ndarray:
+def chance_reach(tree: Tree) -> np.ndarray:
+    """[N] the probability that chance plays toward each node."""
     reach = np.ones(len(tree.move))
     if (tree.player == CHANCE).any():
         for nodes in tree.generations[1:]:
