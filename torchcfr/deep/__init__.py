@@ -1,0 +1,26 @@
+"""Networks and sampling: exact evaluation for your own loop, Deep CFR and its relatives, MCCFR."""
+
+from torchcfr.deep.algorithms import (
+    ALGORITHMS,
+    DeepCFR,
+    DeepDCFRPlus,
+    DeepPDCFRPlus,
+    ExternalMCCFR,
+    OutcomeMCCFR,
+)
+from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.stepper import Stepper
+from torchcfr.deep.trainer import Trainer, train
+
+__all__ = [
+    "ALGORITHMS",
+    "Bridge",
+    "DeepCFR",
+    "DeepDCFRPlus",
+    "DeepPDCFRPlus",
+    "ExternalMCCFR",
+    "OutcomeMCCFR",
+    "Stepper",
+    "Trainer",
+    "train",
+]

@@ -1,0 +1,116 @@
+"""Training data as weighted rows of tensors. Shapes: n rows, F features, A actions."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.deep.sampling import Sample, join
+
+# Columns by name, each [n, ...]. "weight" [n] is in float64.
+Rows = dict[str, Tensor]
+
+
+def take(rows: Rows, index: Tensor | slice) -> Rows:
+    return {name: column[index] for name, column in rows.items()}
+
+
+def stack(parts: list[Rows]) -> Rows:
+    """The rows of all `parts`, some of which may be {}."""
+    parts = [part for part in parts if part]
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+
+def infoset_rows(played: Sample, player: int, targets: np.ndarray, weights: np.ndarray) -> Rows:
+    """A row for each infoset of `player`: the total of its visits' `weights`, and the weighted
+    mean of their `targets`."""
+    infosets, visits, _ = played
+    totals = np.bincount(visits.infoset, weights, len(infosets.key))
+    means = np.zeros(infosets.legal.shape)
+    np.add.at(means, visits.infoset, targets * (weights / totals[visits.infoset])[:, None])
+    columns = {"key": infosets.key, "features": infosets.features, "legal": infosets.legal}
+    columns |= {"target": means, "weight": totals}
+    return {name: torch.from_numpy(a[infosets.player == player]) for name, a in columns.items()}
+
+
+def transition_rows(played: Sample, histories: np.ndarray, scale: float) -> Rows:
+    """A row for each step of a player. `histories` [n, 2F] belong to the visits."""
+    infosets, visits, levels = played
+    steps = join(levels[1:])
+    after = visits.infoset[steps.target]
+    columns = {
+        "features": histories[steps.source],
+        "action": steps.action,
+        "reward": (steps.utility / scale).astype(np.float32),
+        "next_features": histories[steps.target],
+        "next_player": np.where(steps.target < 0, -1, infosets.player[after]),
+        "next_legal": infosets.legal[after],
+        "weight": steps.count.astype(float),
+    }
+    return {name: torch.from_numpy(column) for name, column in columns.items()}
+
+
+def merge(rows: Rows) -> Rows:
+    """One row for each key, in the order of the keys, with the total weight and the mean target.
+
+    Squared error and cross-entropy have the same gradient on these as on the rows they replace.
+    """
+    keys, groups = rows["key"].unique(return_inverse=True)
+    order = torch.arange(len(groups), device=keys.device)
+    merged = take(rows, torch.zeros_like(keys).scatter_reduce(0, groups, order, "amax"))
+    totals = torch.zeros_like(merged["weight"]).index_add(0, groups, rows["weight"])
+    shares = rows["weight"] / totals[groups].clamp(min=torch.finfo(torch.float64).tiny)
+    means = torch.zeros_like(merged["target"]).index_add(
+        0, groups, rows["target"] * shares[:, None]
+    )
+    return merged | {"target": means, "weight": totals}
+
+
+class Reservoir:
+    """All rows ever added, merged. Past `capacity` infosets, a weighted sample stands for them."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.rows: Rows = {}
+
+    def add(self, new: Rows, keep: float, generator: np.random.Generator) -> None:
+        """Multiply the old weights by `keep`, and add the `new` rows."""
+        old = self.rows and self.rows | {"weight": self.rows["weight"] * keep}
+        self.rows = merge(stack([old, new]))
+        weights = self.rows["weight"]
+        if len(weights) > self.capacity:
+            # Priority sampling (Duffield, Lund and Thorup): each weight keeps its expectation.
+            noise = torch.from_numpy(1 - generator.random(len(weights))).to(weights.device)
+            priorities, kept = (weights / noise).topk(self.capacity + 1)
+            self.rows = take(self.rows | {"weight": weights.maximum(priorities[-1])}, kept[:-1])
+
+    def state(self) -> Rows:
+        return self.rows
+
+    def restore(self, state: Rows) -> None:
+        self.rows = state
+
+
+class Ring:
+    """The last `capacity` rows."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.rows: Rows = {}
+        self.oldest = 0
+
+    def add(self, new: Rows) -> None:
+        room = self.capacity - len(self.rows.get("weight", ()))
+        if room:
+            self.rows = stack([self.rows, take(new, slice(room))])
+        new = take(new, slice(max(room, len(new["weight"]) - self.capacity), None))
+        slots = (self.oldest + torch.arange(len(new["weight"]))) % self.capacity
+        for name, column in self.rows.items():
+            column[slots] = new[name]
+        self.oldest = (self.oldest + len(slots)) % self.capacity
+
+    def state(self) -> Rows:
+        return self.rows | {"oldest": torch.tensor(self.oldest)}
+
+    def restore(self, state: Rows) -> None:
+        self.rows = dict(state)
+        self.oldest = int(self.rows.pop("oldest"))

@@ -1,0 +1,60 @@
+"""A run on disk: its settings, networks, optimizers and buffers. Loading runs no code."""
+
+import os
+from dataclasses import dataclass, fields
+
+import torch
+
+from torchcfr.deep.algorithms import ALGORITHMS, Algorithm, as_algorithm
+from torchcfr.deep.buffers import Rows
+from torchcfr.errors import InputError
+from torchcfr.storage.archive import read_archive, write_archive
+
+KIND, VERSION = "torchcfr deep run", 1
+
+# The hyperparameters that give the saved tensors their shape or meaning.
+FIXED = ("hidden", "capacity", "minimizer")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    game: str  # its name
+    identity: str
+    algo: Algorithm
+    seed: int
+    iterations: int
+    episodes: int
+    seconds: float
+    losses: dict[str, float]
+    state: dict[str, Rows]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        content = {item.name: getattr(self, item.name) for item in fields(self)}
+        content["algo"] = {"name": self.algo.name, "hyperparameters": self.algo.hyperparameters}
+        write_archive(path, KIND, VERSION, content)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], device: torch.device) -> "Checkpoint":
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"start must be the path of a saved run, not a {type(path).__name__}.")
+        with read_archive(path, KIND, VERSION) as saved:
+            content = {item.name: saved[item.name] for item in fields(cls)}
+            content["algo"] = ALGORITHMS[saved["algo"]["name"]](**saved["algo"]["hyperparameters"])
+            content["state"] = {
+                group: {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+                for group, arrays in saved["state"].items()
+            }
+            return cls(**content)
+
+    def continued(self, algo: str | Algorithm | None) -> Algorithm:
+        """The algorithm to go on with. A name alone keeps the saved hyperparameters."""
+        if algo is None or algo == self.algo.name:
+            return self.algo
+        algo = as_algorithm(algo)
+        for key in ("name", *FIXED):
+            if (saved := getattr(self.algo, key, None)) != (given := getattr(algo, key, None)):
+                raise InputError(
+                    f"The saved run has the algorithm's {key} {saved}, not {given}. "
+                    "Resume it with that, or start a new run."
+                )
+        return algo

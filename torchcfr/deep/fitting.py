@@ -1,0 +1,103 @@
+"""Fitting a network to weighted rows. Shapes: n rows, A actions."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import repeat
+
+import torch
+from torch import Tensor, nn
+
+from torchcfr.deep.buffers import Rows, take
+from torchcfr.deep.team import Team
+from torchcfr.errors import InputError
+
+Loss = Callable[[Tensor, Rows], Tensor]  # outputs [n, A] -> the loss of each row [n]
+
+
+def squared_error(outputs: Tensor, rows: Rows) -> Tensor:
+    return ((outputs - rows["target"]) * rows["legal"]).square().sum(1)
+
+
+def cross_entropy(outputs: Tensor, rows: Rows) -> Tensor:
+    logs = torch.where(rows["legal"], outputs, -1e9).log_softmax(1)
+    return -(rows["target"] * logs).sum(1)
+
+
+def action_error(outputs: Tensor, rows: Rows) -> Tensor:
+    return (outputs.gather(1, rows["action"][:, None])[:, 0] - rows["target"]).square()
+
+
+def batches(rows: Rows, steps: int, batch_size: int, team: Team) -> Iterator[Rows]:
+    """This process's part of each step's batch, whose weights sum to 1 over all processes.
+
+    Rows that fit in one batch are all used at every step. Otherwise they are drawn by weight.
+    """
+    weights = rows["weight"] / rows["weight"].sum()
+    if len(weights) <= batch_size:
+        mine = take(rows | {"weight": weights}, slice(team.rank, None, team.size))
+        yield from repeat(_single(mine), steps)
+        return
+    bounds = weights.cumsum(0)[:-1]
+    for _ in range(steps):
+        draws = torch.rand(team.share(batch_size), dtype=bounds.dtype, device=bounds.device)
+        drawn = take(rows, torch.searchsorted(bounds, draws, right=True))
+        yield _single(drawn | {"weight": torch.full_like(draws, 1 / batch_size)})
+
+
+class Model:
+    """A network with its optimizer. It is in training mode only while it is being fitted."""
+
+    def __init__(self, network: nn.Module, team: Team) -> None:
+        self.network, self._team = network.to(team.device, torch.float32).eval(), team
+        self._parameters = [p for p in network.parameters() if p.requires_grad]
+        self.optimizer = torch.optim.Adam(self._parameters, fused=True)
+
+    @torch.no_grad()
+    def __call__(self, features: Tensor) -> Tensor:
+        return self.network(features)
+
+    @torch.enable_grad()
+    def fit(self, data: Iterable[Rows], loss: Loss, rates: Iterable[float]) -> float:
+        """One step of Adam for each batch and learning rate. Returns the last loss."""
+        self.network.train()
+        total = torch.zeros((), device=self._team.device)
+        for rows, rate in zip(data, rates, strict=True):
+            for parameter in self._parameters:
+                parameter.grad = None
+            total = loss(self.network(rows["features"]), rows) @ rows["weight"]
+            total.backward()
+            total = total.detach()
+            self._team.add_up([total, *(p.grad for p in self._parameters if p.grad is not None)])
+            self.optimizer.param_groups[0]["lr"] = rate
+            self.optimizer.step()
+        # Running statistics, as in batch normalisation, saw only this process's rows.
+        statistics = [
+            b.div_(self._team.size) for b in self.network.buffers() if b.is_floating_point()
+        ]
+        self._team.add_up(statistics)
+        self.network.eval()
+        return float(total)
+
+    def state(self) -> Rows:
+        state = {f"network:{name}": value for name, value in self.network.state_dict().items()}
+        for index, moments in self.optimizer.state_dict()["state"].items():
+            state |= {f"{index}:{name}": value for name, value in moments.items()}
+        return state
+
+    def restore(self, state: Rows) -> None:
+        groups: dict[str, Rows] = {}
+        for key, value in state.items():
+            group, _, name = key.partition(":")
+            groups.setdefault(group, {})[name] = value
+        try:
+            self.network.load_state_dict(groups.pop("network"))
+        except RuntimeError:
+            raise InputError(
+                "The saved run has networks of another architecture. Resume it with the network "
+                "that it began with."
+            ) from None
+        moments = {int(index): values for index, values in groups.items()}
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+
+
+def _single(rows: Rows) -> Rows:
+    return {name: c.float() if c.is_floating_point() else c for name, c in rows.items()}

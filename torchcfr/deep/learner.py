@@ -1,0 +1,95 @@
+"""What the trainer needs of an algorithm at work. Shapes: I infosets, A actions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.deep.buffers import Rows, infoset_rows
+from torchcfr.deep.fitting import Model
+from torchcfr.deep.sampling import Infosets, Sample, sample
+from torchcfr.deep.team import Team
+from torchcfr.deep.worlds import World
+from torchcfr.errors import InputError
+
+# (player, the columns "key", "features" and "legal" of that player's infosets) -> [I, A]
+Play = Callable[[int, Rows], Tensor]
+
+
+class Seeds:
+    """The randomness of one update. It follows from the run's seed and the update's place alone,
+    so a resumed run draws what an unbroken one does."""
+
+    def __init__(self, team: Team, *place: int) -> None:
+        self.shared = np.random.default_rng([*place, 0])  # alike in all processes
+        self.own = np.random.default_rng([*place, 1 + team.rank])
+
+
+class Learner(ABC):
+    def __init__(self, world: World, algo: Any, team: Team) -> None:
+        self.world, self.algo, self.team = world, algo, team
+        self.models: dict[str, Model] = {}
+
+    @abstractmethod
+    def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
+        """Sample and learn with `player` as the traverser of iteration t. Returns the losses."""
+
+    @abstractmethod
+    def current(self, player: int, rows: Rows) -> Tensor:
+        """[I, A] the strategy that the next episodes follow."""
+
+    @abstractmethod
+    def average(self, player: int, rows: Rows) -> Tensor:
+        """[I, A] the average strategy."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Rows]:
+        """Everything learned so far, as named groups of tensors."""
+
+    @abstractmethod
+    def restore(self, state: dict[str, Rows], t: int) -> None:
+        """Take up a `state` from after iteration t."""
+
+    def strategy(self, play: Play, infosets: Infosets) -> np.ndarray:
+        """[I, A] `play` at the infosets of both players, in one call for each."""
+        shares = np.zeros(infosets.legal.shape)
+        for player in np.unique(infosets.player).tolist():
+            mine = infosets.player == player
+            rows = {
+                name: torch.from_numpy(getattr(infosets, name)[mine]).to(self.team.device)
+                for name in ("key", "features", "legal")
+            }
+            shares[mine] = play(player, rows).numpy(force=True)
+        if not np.isfinite(shares).all():
+            raise InputError(
+                f"{self.algo.name} diverged: its strategy is not finite. Lower the learning rate, "
+                "or check the network."
+            )
+        return shares / shares.sum(1, keepdims=True)
+
+    def play(self, traverser: int, seeds: Seeds) -> Sample:
+        """This process's episodes of one update."""
+        episodes = self.team.share(self.algo.episodes)
+        exploration = getattr(self.algo, "exploration", None)
+        strategy = partial(self.strategy, self.current)
+        return sample(self.world, strategy, episodes, traverser, exploration, seeds.own)
+
+    def pool(self, played: Sample, player: int, targets: np.ndarray, weights: np.ndarray) -> Rows:
+        """`infoset_rows` of every process."""
+        return self.team.gather(infoset_rows(played, player, targets, weights))
+
+
+@contextmanager
+def seeded(generator: np.random.Generator, device: torch.device) -> Iterator[None]:
+    """Seed torch's own generators, which initialisers and dropout use, and put them back after."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        seed = int(generator.integers(2**63))
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield

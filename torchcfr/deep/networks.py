@@ -1,0 +1,70 @@
+"""Networks: the default one, checking a user's, and reading outputs as a strategy.
+
+Shapes: n rows, F features, A distinct actions.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from torchcfr.errors import InputError
+from torchcfr.minimizers import positive
+
+Network = Callable[[Tensor], Tensor]  # [n, F] -> [n, A]
+
+
+def mlp(inputs: int, outputs: int, hidden: Sequence[int]) -> nn.Module:
+    """ReLU layers, and a last layer of zeros so that play starts uniform."""
+    sizes = [inputs, *hidden]
+    layers: list[nn.Module] = []
+    for before, after in pairwise(sizes):
+        layer = nn.Linear(before, after)
+        nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+        layers += [layer, nn.ReLU(inplace=True)]
+    last = nn.Linear(sizes[-1], outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(*layers, last)
+
+
+def forward(network: Network, features: Tensor, num_actions: int) -> Tensor:
+    """[..., n, A] the outputs of a user's network, whose sizes may be wrong."""
+    if isinstance(network, nn.Module):
+        weights = (p for p in network.parameters() if p.is_floating_point())
+        features = features.to(next(weights, features))
+    rows, width = features.shape
+    try:
+        outputs = network(features)
+    except (RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"The network fails on a batch of shape [{rows}, {width}]: {reason}. "
+            f"Give it {width} inputs and {num_actions} outputs."
+        ) from error
+    if not isinstance(outputs, Tensor) or outputs.shape[-2:] != (rows, num_actions):
+        found = list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        raise InputError(
+            f"The network returns {found} for {rows} infosets. Make it return a tensor "
+            f"[{rows}, {num_actions}]: one output for each of the game's {num_actions} actions."
+        )
+    return outputs
+
+
+def softmax(logits: Tensor, legal: Tensor) -> Tensor:
+    return torch.where(legal, logits, -torch.inf).softmax(-1)
+
+
+def normalize(weights: Tensor, legal: Tensor) -> Tensor:
+    """Weights of at least 0 -> a strategy, uniform where no legal action has any."""
+    weights = torch.where(legal, weights, 0)
+    weights = weights + legal * (weights.sum(-1, keepdim=True) == 0)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def match(regrets: Tensor, legal: Tensor) -> Tensor:
+    """Regret matching. Where no regret is positive, the largest is played, as in Deep CFR."""
+    regrets = torch.where(legal, regrets, -torch.inf)
+    largest = regrets.amax(-1, keepdim=True)
+    return normalize(torch.where(largest <= 0, regrets == largest, positive(regrets)), legal)

@@ -1,0 +1,239 @@
+"""Running a sampling algorithm on a game: `train`, and the `Trainer` that it drives."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchcfr.deep.algorithms import MCCFR, Algorithm, DeepCFR, as_algorithm
+from torchcfr.deep.checkpoint import Checkpoint
+from torchcfr.deep.learner import Learner, Play, Seeds, seeded
+from torchcfr.deep.neural import Architecture, BootstrapLearner, ReservoirLearner
+from torchcfr.deep.sampling import Infosets, payoff, sample
+from torchcfr.deep.tabular import TabularLearner
+from torchcfr.deep.team import Team
+from torchcfr.deep.worlds import StateWorld, TreeWorld, open_world, state_array
+from torchcfr.devices import parse_device
+from torchcfr.errors import InputError, check_amount, check_count, unknown
+from torchcfr.evaluate import score_strategies
+from torchcfr.game import Game
+from torchcfr.games.load import MAX_HISTORIES
+from torchcfr.policy import Policy
+from torchcfr.state import Scores
+
+
+class Match(NamedTuple):
+    """A sampled match of the average policy against uniform play. It is no exploitability."""
+
+    mean_payoff: float  # over both seats
+    standard_error: float
+    episodes: int
+
+
+def train(
+    game: Any,
+    algo: str | Algorithm | None = None,
+    iterations: int | None = None,
+    target: float | None = None,
+    *,
+    time_limit: float | None = None,
+    callback: Callable[["Trainer"], object] | None = None,
+    **options: Any,
+) -> "Trainer":
+    """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
+
+    `callback` gets the trainer after each iteration. The `options` are those of `Trainer`.
+    """
+    known = Trainer.__init__.__kwdefaults__ or {}
+    for key in options.keys() - set(known):
+        error = unknown("option", key, known)
+        raise InputError(f"{error} Hyperparameters go to the algorithm: DeepCFR(episodes=1000).")
+    trainer = Trainer(game, algo, **options)
+    for _ in trainer.run(iterations, target, time_limit=time_limit):
+        if callback:
+            callback(trainer)
+    return trainer
+
+
+class Trainer:
+    """A run in progress, and its result so far.
+
+    algo: a name or an algorithm; by default that of `start`, or else deep_pdcfr+.
+    network: a module [n, features] -> [n, actions] to copy, or a function (inputs, outputs) that
+        makes one.
+    seed: by default that of `start`, or else 0.
+    start: the path of a saved run to continue.
+    max_histories: a larger game is sampled without being enumerated, and has no exact scores.
+    """
+
+    def __init__(
+        self,
+        game: Any,
+        algo: str | Algorithm | None = None,
+        *,
+        network: Architecture | None = None,
+        seed: int | None = None,
+        device: torch.device | str = "cpu",
+        start: str | os.PathLike[str] | None = None,
+        max_histories: int = MAX_HISTORIES,
+    ) -> None:
+        self.team = Team(parse_device(device))
+        saved = None if start is None else Checkpoint.load(start, self.team.device)
+        self.algo = saved.continued(algo) if saved else as_algorithm(algo or "deep_pdcfr+")
+        self.seed = check_count("seed", (saved.seed if saved else 0) if seed is None else seed)
+        check_count("episodes, which the processes share,", self.algo.episodes, self.team.size)
+        self._world = open_world(game, not isinstance(self.algo, MCCFR), max_histories)
+        with seeded(np.random.default_rng(self.seed), self.team.device):
+            self._learner = self._make_learner(network)
+        self.iterations = self.episodes = 0
+        self.seconds = 0.0  # spent sampling and learning
+        self.losses: dict[str, float] = {}  # of each network, at its last step
+        if saved:
+            self._restore(saved)
+
+    @property
+    def name(self) -> str:
+        """The game's."""
+        return self._world.name
+
+    @property
+    def game(self) -> Game | None:
+        """The enumerated game; None if it is too large."""
+        return self._world.bridge.game if isinstance(self._world, TreeWorld) else None
+
+    @property
+    def networks(self) -> dict[str, nn.Module]:
+        """By name. "policy0" and "policy1" give the logits of each player's average policy."""
+        return {name: model.network for name, model in self._learner.models.items()}
+
+    @property
+    def policy(self) -> Policy:
+        """The answer: the average policy at every infoset."""
+        return self._tabulate(self._learner.average)
+
+    @property
+    def current_policy(self) -> Policy:
+        return self._tabulate(self._learner.current)
+
+    @property
+    def exploitability(self) -> torch.Tensor:
+        return self.scores().exploitability
+
+    def scores(self) -> Scores:
+        """The exact value and exploitability of `policy`."""
+        policy = self.policy
+        return score_strategies(policy.game, policy.strategies)
+
+    def step(self, iterations: int = 1) -> None:
+        """Run this many more iterations."""
+        for _ in range(check_count("iterations", iterations)):
+            began, t = time.perf_counter(), self.iterations + 1
+            for player in (0, 1):
+                seeds = Seeds(self.team, self.seed, t, player)
+                with seeded(seeds.own, self.team.device):
+                    self.losses = self.losses | self._learner.update(player, t, seeds)
+            self.iterations, self.episodes = t, self.episodes + 2 * self.algo.episodes
+            self.seconds += time.perf_counter() - began
+
+    def run(
+        self,
+        iterations: int | None = None,
+        target: float | None = None,
+        *,
+        time_limit: float | None = None,
+    ) -> Iterator[int]:
+        """Iterate as `train` does, and yield the count after each iteration.
+
+        Without `iterations`, it runs to the `time_limit`, or else for the algorithm's usual number.
+        """
+        seconds = math.inf if time_limit is None else check_amount("time_limit", time_limit)
+        usual = self.algo.iterations if time_limit is None else math.inf
+        end = usual if iterations is None else check_count("iterations", iterations)
+        if target is not None:
+            target = check_amount("target", target)
+            self._enumerated()
+        return self._run(end, target, time.perf_counter() + seconds)
+
+    def match(self, episodes: int = 2000) -> Match:
+        """Play the average policy against uniform play, half of the episodes in each seat."""
+        half, world, learner = check_count("episodes", episodes, 4) // 2, self._world, self._learner
+        generator = np.random.default_rng([self.seed, self.iterations, 2])
+
+        def play(seat: int) -> tuple[float, float]:
+            def strategy(infosets: Infosets) -> np.ndarray:
+                uniform = infosets.legal / infosets.legal.sum(1, keepdims=True)
+                mine = infosets.player[:, None] == seat
+                return np.where(mine, learner.strategy(learner.average, infosets), uniform)
+
+            return payoff(sample(world, strategy, half, seat, 0.0, generator))
+
+        (first, variance0), (second, variance1) = play(0), play(1)
+        mean = (first + world.constant_sum - second) / 2
+        return Match(mean, math.sqrt(variance0 + variance1) / 2, 2 * half)
+
+    def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
+        """The average policy at an OpenSpiel state, as OpenSpiel's own policies give it."""
+        world = StateWorld(self.name, state.get_game(), self._world.num_features > 0)
+        nodes = state_array([state])
+        if world.identity != self._world.identity or state.current_player() not in (0, 1):
+            raise InputError(f"Give a state of {self.name} at which a player acts.")
+        infosets = Infosets(world.keys(nodes), world.players(nodes), *world.observe(nodes))
+        shares = self._learner.strategy(self._learner.average, infosets)[0]
+        return {action: float(shares[action]) for action in state.legal_actions()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that `start=` needs to go on. Of several processes, only the first writes."""
+        if self.team.rank == 0:
+            game = self.name, self._world.identity
+            progress = self.iterations, self.episodes, self.seconds, self.losses
+            Checkpoint(*game, self.algo, self.seed, *progress, self._learner.state()).save(path)
+
+    def _run(self, iterations: float, target: float | None, deadline: float) -> Iterator[int]:
+        while self.iterations < iterations:
+            met = target is not None and bool(self.exploitability <= target)
+            if self.team.any(met or time.perf_counter() >= deadline):
+                return
+            self.step()
+            yield self.iterations
+
+    def _make_learner(self, network: Architecture | None) -> Learner:
+        if not isinstance(self.algo, MCCFR):
+            kind = ReservoirLearner if isinstance(self.algo, DeepCFR) else BootstrapLearner
+            return kind(self._world, self.algo, self.team, network)
+        if network is not None:
+            raise InputError(f"{self.algo.name} keeps tables. Drop network, or use deep_cfr.")
+        return TabularLearner(self._world, self.algo, self.team)
+
+    def _restore(self, saved: Checkpoint) -> None:
+        if saved.identity != self._world.identity:
+            raise InputError(
+                f"The saved run is of another game, {saved.game}. Resume it with that game."
+            )
+        self._learner.restore(saved.state, saved.iterations)
+        self.iterations, self.episodes = saved.iterations, saved.episodes
+        self.seconds, self.losses = saved.seconds, saved.losses
+
+    def _enumerated(self) -> TreeWorld:
+        if not isinstance(self._world, TreeWorld):
+            raise InputError(
+                f"{self.name} is too large to enumerate, so it has no exact exploitability, target "
+                "or table of strategies. Use a sampled match, or raise max_histories."
+            )
+        return self._world
+
+    def _tabulate(self, play: Play) -> Policy:
+        world = self._enumerated()
+        bridge = world.bridge
+        columns = (tensor.numpy() for tensor in (bridge.players, bridge.features, bridge.legal))
+        shares = self._learner.strategy(play, Infosets(world.row_keys, *columns))
+        return bridge.policy(torch.from_numpy(shares), "probabilities")
+
+    def __repr__(self) -> str:
+        score = f", exploitability={self.exploitability.item():.3g}" if self.game else ""
+        counts = f"{self.iterations:,} iterations, {self.episodes:,} episodes"
+        return f"Trainer({self.name}, {self.algo.name}, {counts}{score})"
