@@ -23,11 +23,15 @@ class Policy:
     game: Game
     strategies: Pair  # [..., S] the probability of each sequence's last action, in treeplex order
 
+    def probabilities(self, infoset: str, player: int | None = None) -> torch.Tensor:
+        """[..., actions] the numbers of `strategy`, as a tensor that carries gradients."""
+        player, (index, *_) = self.game.find_infoset(infoset, player)
+        return self.strategies[player][..., list(self.game.treeplexes[player].sequences_of(index))]
+
     def strategy(self, infoset: str, player: int | None = None) -> dict[str, Any]:
         """Action name -> probability at one infoset. For a batch, each is a nested list."""
         player, (index, *_) = self.game.find_infoset(infoset, player)
-        sequences = list(self.game.treeplexes[player].sequences_of(index))
-        shares = self.strategies[player][..., sequences].movedim(-1, 0).tolist()
+        shares = self.probabilities(infoset, player).movedim(-1, 0).tolist()
         return dict(zip(self.game.labels[player].actions(index), shares, strict=True))
 
     __getitem__ = strategy
@@ -140,11 +144,17 @@ def _from_table(game: Game, player: int, table: Mapping[str, Row]) -> torch.Tens
 def read_row(infoset: str, actions: list[str], row: Row) -> list[float]:
     """The probabilities in `row`, in the order of `actions`. Actions left out get 0."""
     try:
-        shares = {str(action): float(share) for action, share in row.items()}
-    except (AttributeError, TypeError, ValueError):
+        tracked = any(getattr(share, "requires_grad", False) for share in row.values())
+        lossy = tracked and torch.is_grad_enabled()
+        shares = {} if lossy else {str(action): float(share) for action, share in row.items()}
+    except (AttributeError, TypeError, ValueError, OverflowError):
         raise InputError(
             f"The strategy at infoset {infoset!r} is {row!r}. Give {{action: probability}}."
         ) from None
+    if lossy:
+        raise InputError(
+            "A table cannot carry gradients. Give a tensor for each player, or detach it."
+        )
     for action in shares.keys() - set(actions):
         raise unknown(f"action (at infoset {infoset!r})", action, actions)
     return [shares.get(action, 0.0) for action in actions]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcfr.errors import InputError
 from torchcfr.game import Game
+from torchcfr.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr.minimizers import CFR, CFRPlus, Minimizer, PCFRPlus
 from torchcfr.policy import as_policy
 from torchcfr.solution import Solution
@@ -42,9 +43,7 @@ def first_state(game: Game, minimizer: Minimizer, batch: tuple[int, ...], start:
     if isinstance(start, Solution):
         return _resumed(game, batch, start)
     if start is not None:
-        with torch.no_grad():
-            state = _warm(game, minimizer, batch, as_policy(game, start).strategies)
-        return minimizer.start(state)
+        return minimizer.start(_warm(game, minimizer, batch, as_policy(game, start).strategies))
 
     def zeros(player: int) -> Tensor:
         shape = (*batch, game.treeplexes[player].num_sequences)
@@ -61,8 +60,9 @@ def _resumed(game: Game, batch: tuple[int, ...], start: Solution) -> State:
 
     def copy(tensor: Tensor) -> Tensor:
         dtype = game.dtype if tensor.dtype == start.game.dtype else tensor.dtype
-        layout = torch.contiguous_format
-        return tensor.detach().to(game.device, dtype, copy=True, memory_format=layout)
+        if tensor.is_floating_point():
+            tensor = refuse_gradient(tensor, start.untracked, NOT_UNROLLED)
+        return tensor.to(game.device, dtype, copy=True, memory_format=torch.contiguous_format)
 
     def reorder(player: int, tensor: Tensor) -> Tensor:
         return copy(tensor if sources is None else tensor[..., sources[player]])
@@ -95,7 +95,8 @@ def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair
         for opponent in (policy[1 - p], uniform[1 - p]):
             utility = game.payoff.utility(p, plexes[1 - p].reach(opponent))
             values = plexes[p].action_values(utility, uniform[p])
-            sizes.append(plexes[p].infoset_sum(values.square()).sqrt())
+            squares = plexes[p].infoset_sum(values.square())
+            sizes.append((squares + torch.finfo(game.dtype).tiny).sqrt())  # √0 has no gradient
         return firmness * policy[p] * plexes[p].tie(sizes[0] + sizes[1]) / 2
 
     return State(1, pair(regret), policy, pair(lambda p: plexes[p].reach(policy[p])))

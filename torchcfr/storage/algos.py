@@ -103,6 +103,8 @@ def _has_code(settings: Mapping[str, Any]) -> bool:
 def _sample(algo: Minimizer) -> list[float]:
     """A few of the coefficients, which tell two functions apart where their names do not."""
     t = torch.tensor([2.0, 3.0, 10.0], dtype=torch.float64).view(-1, *[1] * len(algo.batch_shape))
-    t = t.to(next((v.device for v in algo.hyperparameters.values() if isinstance(v, Tensor)), "cpu"))
+    t = t.to(
+        next((v.device for v in algo.hyperparameters.values() if isinstance(v, Tensor)), "cpu")
+    )
     with torch.no_grad():
         return [torch.as_tensor(column).double().mean().item() for column in algo.schedule(t, {})]

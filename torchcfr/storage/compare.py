@@ -12,7 +12,9 @@ from torchcfr.game import Game
 from torchcfr.payoffs import DensePayoff, SparsePayoff
 from torchcfr.storage.algos import CODE
 
-Sources = tuple[np.ndarray, np.ndarray]  # [S] for each player, each sequence's place in the old game
+Sources = tuple[
+    np.ndarray, np.ndarray
+]  # [S] for each player, each sequence's place in the old game
 
 
 def refusal(what: str, difference: str) -> InputError:
@@ -47,7 +49,9 @@ def align(game: Game, old: Game) -> Sources | None:
         was, now = (f"{g.name} ({sum(g.payoff.shape):,} sequences)" for g in (old, game))
         raise refusal("game", f"it was {was}, not {now}")
     if game.batch_shape != old.batch_shape:
-        raise refusal("game", f"its batch was {list(old.batch_shape)}, not {list(game.batch_shape)}")
+        raise refusal(
+            "game", f"its batch was {list(old.batch_shape)}, not {list(game.batch_shape)}"
+        )
     sources = None if game.has_layout_of(old) else (_match(game, old, 0), _match(game, old, 1))
     for player in (0, 1):
         was_locked = _locks(old, player)[slice(None) if sources is None else sources[player]]

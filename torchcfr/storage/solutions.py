@@ -46,7 +46,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         def in_layout(player: int, array: np.ndarray) -> Tensor:
             return torch.from_numpy(unsave(array, orders[player]))
 
-        state = State(int(saved["iterations"]), **map_state(saved["state"], in_layout, torch.tensor))
+        state = State(
+            int(saved["iterations"]), **map_state(saved["state"], in_layout, torch.tensor)
+        )
         # Compiled kernels trust these shapes.
         for tensor in (*state.regret, *state.strategy, *state.average):
             if tensor.shape[:-1] != value.shape or tensor.dtype != game.dtype:

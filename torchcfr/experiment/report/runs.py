@@ -1,0 +1,107 @@
+"""What the page shows of each run in a folder."""
+
+import json
+import math
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchcfr.errors import InputError
+from torchcfr.experiment.record import RESULT, read_curve, read_json
+from torchcfr.export.read import read_infosets
+from torchcfr.export.table import Infoset, infosets
+from torchcfr.solution import Solution
+
+# For the whole page, so that it opens at once.
+MOST_INFOSETS, MOST_CHARACTERS, MOST_STRATEGIES = 10_000, 4_000_000, 8
+
+Run = dict[str, Any]
+
+
+def read_runs(folder: Path) -> list[Run]:
+    if (folder / RESULT).is_file():
+        runs = {folder: _run(folder, folder.resolve().name)}
+    else:
+        places = {path.parent for name in (RESULT, "error.txt") for path in folder.rglob(name)}
+        runs = {
+            place: _job(place, place.relative_to(folder).as_posix()) for place in sorted(places)
+        }
+    if not runs:
+        raise InputError(f"{folder} holds no {RESULT}. Give the folder of a run or a sweep.")
+    chosen = _best_first({p: run for p, run in runs.items() if "note" not in run})[:MOST_STRATEGIES]
+    for place, run in runs.items():
+        try:
+            run |= _strategy(place, len(chosen)) if place in chosen else {}
+        except InputError as error:
+            run["note"] = f"The strategy cannot be shown. {error}"
+        run.setdefault(
+            "note",
+            f"Left out: a sweep's page holds the strategies of {MOST_STRATEGIES} runs, the best of "
+            f"each game first. This one is in the folder {run['name']}.",
+        )
+    return list(runs.values())
+
+
+def _run(folder: Path, name: str) -> Run:
+    # JSON has no NaN or infinity, though Python writes them.
+    result = json.loads(json.dumps(read_json(folder / RESULT)), parse_constant=lambda _: None)
+    del result["version"]
+    config = yaml.safe_dump(result.pop("config", {}), sort_keys=False, allow_unicode=True)
+    return {"name": name, "result": result, "config": config, "curve": read_curve(folder)}
+
+
+def _job(folder: Path, name: str) -> Run:
+    """One job of a sweep, whose failure must not cost the others their report."""
+    try:
+        if not (folder / "error.txt").is_file():
+            return _run(folder, name)
+        cause = (folder / "error.txt").read_text("utf-8", "replace").partition("\n")[0]
+    except InputError as error:
+        cause = str(error)
+    result = {"status": "failed", "cause": cause}
+    return {"name": name, "result": result, "config": "", "curve": [], "note": "The run failed."}
+
+
+def _best_first(runs: dict[Path, Run]) -> list[Path]:
+    """Each game's least exploitable run, then each game's second, and so on."""
+    scores = {place: run["result"].get("exploitability") for place, run in runs.items()}
+    games: dict[str, list[Path]] = {}
+    for place in sorted(runs, key=lambda p: math.inf if scores[p] is None else scores[p]):
+        games.setdefault(str(runs[place]["result"].get("game")), []).append(place)
+    ranked = sorted(pair for places in games.values() for pair in enumerate(places))
+    return [place for _, place in ranked]
+
+
+def _strategy(folder: Path, sharing: int) -> Run:
+    """`sharing` runs divide the page's limits."""
+    if (path := folder / "solution.npz").is_file():
+        solution = Solution.load(path)
+        rows = list(infosets(solution.policy, MOST_INFOSETS // sharing))
+        return _browser(rows, solution.game.num_infosets, sharing)
+    if (path := folder / "strategy.csv").is_file():
+        rows = read_infosets(path)
+        return _browser(rows, len(rows), sharing)
+    return {"note": "This run saved no table of its strategy."}
+
+
+def _browser(rows: list[Infoset], total: int, sharing: int) -> Run:
+    rows = sorted(rows, key=lambda row: -row.reach)[: MOST_INFOSETS // sharing]
+    sizes = accumulate(len(row.name) + sum(len(a) + 16 for a in row.actions) for row in rows)
+    table = [
+        [*row[:2], brief(row.reach), row.actions, *([*map(brief, column)] for column in row[4:])]
+        for row, size in zip(rows, sizes, strict=True)
+        if size <= MOST_CHARACTERS // sharing
+    ]
+    note = "Reach is the probability that play comes to an infoset."
+    if len(table) < total:
+        note = (
+            f"Left out: {total - len(table):,} of {total:,} infosets. The {len(table):,} here are "
+            "those that play is likeliest to reach. The run's strategy.csv has them all."
+        )
+    return {"infosets": table, "note": note}
+
+
+def brief(number: float | None) -> float | None:
+    return None if number is None or not math.isfinite(number) else float(f"{number:.5g}")
