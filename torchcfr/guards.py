@@ -1,10 +1,11 @@
 """Results that must not pass for constants: asking for their gradient is an error."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchcfr.errors import InputError
 
@@ -12,6 +13,10 @@ NOT_UNROLLED = (
     'With grad="value", only solution.value has a gradient, and only to the game\'s inputs. For '
     'strategies, exploitability or hyperparameters, solve with grad="unroll"; for the gradient of '
     "the equilibrium itself, use torchcfr.qre."
+)
+FIRST_ORDER = (
+    'grad="value" and torchcfr.qre give first derivatives only. For higher ones, solve with '
+    'grad="unroll".'
 )
 
 
@@ -26,8 +31,42 @@ class _Refuse(torch.autograd.Function):
         raise InputError(ctx.message)
 
 
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, source: Tensor) -> Tensor:
+        ctx.save_for_backward(source)
+        return source.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return refuse_gradient(gradient, (gradient, *ctx.saved_tensors), FIRST_ORDER)
+
+
 def refuse_gradient(result: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
     """`result`, which depends on `sources` in a way that autograd did not record."""
     if not any(source.requires_grad for source in sources):
         return result
     return _Refuse.apply(result, message, *sources)
+
+
+def cut(sources: list[Tensor], tensor: Tensor) -> Tensor:
+    """`tensor` without its gradient. If it had one, it joins `sources`, for `refuse_gradient`."""
+    if not tensor.requires_grad:
+        return tensor
+    sources.append(tensor)
+    return tensor.detach()
+
+
+def first_order(source: Tensor) -> Tensor:
+    """`source`, as the input of a formula that is right in its first derivative only."""
+    return _FirstOrder.apply(source) if source.requires_grad else source
+
+
+def refuse_tangents(tensors: Iterable[Tensor]) -> None:
+    """Kernels and checkpoints would drop forward-mode tangents, and cannot take `torch.func`."""
+    transformed = torch._C._are_functorch_transforms_active()
+    if transformed or any(unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise InputError(
+            "A solve supports neither forward-mode derivatives nor torch.func. Use backward() or "
+            'torch.autograd.grad, with grad="value", grad="unroll" or torchcfr.qre.'
+        )

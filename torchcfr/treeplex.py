@@ -26,9 +26,12 @@ CPU = torch.device("cpu")
 class Level(NamedTuple):
     """The n sequences and j infosets at one depth. Indices count from the start of a level."""
 
-    parents: Tensor  # [n] the parent of each sequence, in the level above
     infosets: Tensor  # [n] the infoset of each sequence
     infoset_parents: Tensor  # [j] the parent of each infoset, in the level above
+
+    def largest(self, values: Tensor) -> Tensor:
+        """[..., n] -> [..., j]: the largest value at each infoset."""
+        return _largest(values, self.infosets, len(self.infoset_parents))
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,11 +162,11 @@ class Treeplex:
         locks = None if self._locks is None else self._locks.split(self.level_sizes)
         for depth in range(len(self.levels), 0, -1):
             level, below = self.levels[depth - 1], values[depth]
-            size = len(level.infoset_parents)
             if locks is not None:
+                size = len(level.infoset_parents)
                 forced = _pool(below * locks[depth].to(below.dtype), level.infosets, size)
                 below = torch.where(locks[depth] < 0, below, forced)
-            best = _largest(below, level.infosets, size)
+            best = level.largest(below)
             values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, best)
         return torch.cat(values, -1)
 
@@ -186,7 +189,7 @@ class Treeplex:
             owners = self.owners[start:end]
             local = parents[owners[0] : owners[-1] + 1] - above
             infosets = owners - owners[0]
-            levels.append(Level(*map(self._index, (local[infosets], infosets, local))))
+            levels.append(Level(*map(self._index, (infosets, local))))
         return levels
 
     @cached_property

@@ -1,0 +1,59 @@
+"""One player's logit response to fixed utilities, and how it moves with them.
+
+Utilities are in units of the temperature. The response maximises xᵀu − ψ(x), where
+ψ(x) = Σ_s x_s log σ_s is the negative entropy of the player's whole plan. Its derivative dx/du is
+the covariance of the plan's sequences, which is `flow` after `advantages`.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchcfr.indexing import sum_into, take
+from torchcfr.treeplex import Treeplex
+
+
+class Response(NamedTuple):
+    treeplex: Treeplex
+    log_strategy: Tensor  # [..., S]
+    paths: list[Tensor]  # as `Treeplex.paths`
+
+    @classmethod
+    def to(cls, treeplex: Treeplex, utility: Tensor) -> Self:
+        """A softmax at each infoset, which is then worth the log-sum-exp of its actions."""
+        values = list(utility.split(treeplex.level_sizes, -1))
+        logs = []
+        for depth in range(len(treeplex.levels), 0, -1):
+            level, below = treeplex.levels[depth - 1], values[depth]
+            best = level.largest(below.detach())
+            shifted = below - take(best, level.infosets)
+            excess = sum_into(best.shape[-1], level.infosets, shifted.exp()).log()
+            logs.append(shifted - take(excess, level.infosets))
+            values[depth - 1] = values[depth - 1].index_add(
+                -1, level.infoset_parents, best + excess
+            )
+        # Times 0, so that a player without a move stays in the autograd graph.
+        log_strategy = torch.cat([values[0] * 0, *reversed(logs)], -1)
+        return cls(treeplex, log_strategy, treeplex.paths(log_strategy.exp()))
+
+    @property
+    def strategy(self) -> Tensor:
+        return self.paths[0]
+
+    @property
+    def reach(self) -> Tensor:
+        return self.paths[-1]
+
+    @property
+    def entropy(self) -> Tensor:
+        """[...] −ψ(x)."""
+        return -(self.reach * self.log_strategy).sum(-1)
+
+    def advantages(self, change: Tensor) -> Tensor:
+        """[..., S] the change of `log_strategy` for a small change of the utilities."""
+        return self.treeplex.regrets(self.treeplex.back_up(change, self.paths), self.strategy)
+
+    def flow(self, advantages: Tensor) -> Tensor:
+        """[..., S] the change of `reach` for a small change of `log_strategy`."""
+        return self.reach * self.treeplex.paths(advantages, torch.add)[-1]
