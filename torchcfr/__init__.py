@@ -3,10 +3,12 @@
 from torchcfr import minimizers
 from torchcfr.errors import InputError
 from torchcfr.evaluate import action_values, best_response, exploitability, score
+from torchcfr.export import load_policy
 from torchcfr.game import Game
 from torchcfr.games.load import load_game
 from torchcfr.games.matrix import matrix_game
 from torchcfr.policy import Policy, uniform_policy
+from torchcfr.quantal import qre
 from torchcfr.solution import Solution
 from torchcfr.solver import Solver, solve
 
@@ -20,8 +22,10 @@ __all__ = [
     "best_response",
     "exploitability",
     "load_game",
+    "load_policy",
     "matrix_game",
     "minimizers",
+    "qre",
     "score",
     "solve",
     "uniform_policy",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcfr.errors import InputError
 from torchcfr.game import Game
+from torchcfr.guards import refuse_tangents
 from torchcfr.minimizers import Minimizer
 
 
@@ -55,18 +56,26 @@ class Coefficients:
                 f"The weights of {self._minimizer.name} are not finite and positive at iteration "
                 f"{t + 1:,}. Check its hyperparameters, or use weights that grow more slowly."
             )
-        return self._window[t - start : min(t + most, self._valid) - start]
+        rows = self._window[t - start : min(t + most, self._valid) - start]
+        if rows.requires_grad:
+            # Record these rows alone: a fault in one that is never run would make gradients NaN.
+            return self._evaluate(t, len(rows), memory).to(self._game.device)
+        return rows
 
-    def _compute(self, start: int, t: int, memory: Mapping[str, Tensor]) -> None:
+    def _evaluate(self, start: int, length: int, memory: Mapping[str, Tensor]) -> Tensor:
         settings = self._minimizer.hyperparameters.values()
         device = next((v.device for v in settings if isinstance(v, Tensor)), torch.device("cpu"))
-        times = torch.arange(start + 1, start + self._length + 1, dtype=torch.float64)
+        times = torch.arange(start + 1, start + length + 1, dtype=torch.float64)
         times = times.to(device).reshape(-1, *[1] * len(self._batch))
         columns = [
             torch.as_tensor(column, dtype=torch.float64, device=device)
             for column in self._minimizer.schedule(times, memory)
         ]
-        window = torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
+        refuse_tangents(columns)
+        return torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
+
+    def _compute(self, start: int, t: int, memory: Mapping[str, Tensor]) -> None:
+        window = self._evaluate(start, self._length, memory)
         faults = np.flatnonzero(~np.isfinite(window[t - start :].numpy(force=True)))
         self._valid = (
             t + int(faults[0]) // window[0].numel() if len(faults) else start + len(window)

@@ -16,7 +16,7 @@ from torchcfr.errors import InputError, check_amount, check_count, common_batch,
 from torchcfr.evaluate import expected_value, strategies_of
 from torchcfr.game import Game
 from torchcfr.games.load import load_game
-from torchcfr.guards import NOT_UNROLLED, refuse_gradient
+from torchcfr.guards import NOT_UNROLLED, cut, first_order, refuse_gradient, refuse_tangents
 from torchcfr.minimizers import Minimizer, as_minimizer
 from torchcfr.schedule import Coefficients, log_points, next_check
 from torchcfr.solution import Solution
@@ -85,14 +85,21 @@ class Solver:
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}
         )
         self._unroll = grad == "unroll" and torch.is_grad_enabled()
+        settings = [v for v in self.algo.hyperparameters.values() if isinstance(v, Tensor)]
+        refuse_tangents([*self.game.payoff.parameters, *settings])
         played = self.game if self._unroll else self.game.detach()
         self.state = first_state(played, self.algo, self.batch_shape, start)
+        # Without unrolling: what has a gradient and steers the iterations, by its route.
+        self._learned = {"hyperparameters": [v for v in settings if v.requires_grad]}
+        self._started: list[Tensor] = []
+        if not self._unroll:
+            self.state = self.state.map(partial(cut, self._started))
+        self._uncompiled = compile
         self._engine = make_engine(
             engine, played, self.algo, self.batch_shape, unroll=self._unroll, compile=compile
         )
         self.seconds: float = start.seconds if isinstance(start, Solution) else 0.0
         self._coefficients = Coefficients(self.algo, played, self.batch_shape)
-        self._learned: Tensor | None = None  # coefficients that have a gradient
         self._answer: tuple[Pair, Scores] | None = None
         self._lent = False  # whether a `Solution` holds the state's tensors
         work = math.prod(self.batch_shape) * sum(self.game.payoff.shape)
@@ -141,11 +148,13 @@ class Solver:
         untracked: tuple[Tensor, ...] = ()
         if not self._unroll and torch.is_grad_enabled():
             inputs = tuple(p for p in self.game.payoff.parameters if p.requires_grad)
-            learned = () if self._learned is None else (self._learned,)
-            untracked = inputs + learned
-            value = refuse_gradient(value, learned, NOT_UNROLLED)
+            learned = [tensor for route in self._learned.values() for tensor in route]
+            untracked = (*inputs, *learned, *self._started)
+            # The game's value does not depend on the start, so a warm start keeps its gradient.
+            value = refuse_gradient(value, learned if inputs else untracked, NOT_UNROLLED)
             if inputs:
-                envelope = expected_value(self.game, strategies_of(self.game, weights))
+                game = replace(self.game, payoff=self.game.payoff.map(first_order))
+                envelope = expected_value(game, strategies_of(game, weights))
                 value = value + (envelope - envelope.detach())
             gains = refuse_gradient(gains, untracked, NOT_UNROLLED)
             exploitability = refuse_gradient(exploitability, untracked, NOT_UNROLLED)
@@ -183,10 +192,15 @@ class Solver:
         """One slice of iterations, which ends at `end` at the latest."""
         began, state, engine = time.perf_counter(), self.state, self._engine
         review = self.algo.next_review(state.t)
-        most = int(min(end - state.t, review - state.t, self._slice))
+        # Unrolling keeps a state for each slice, so short ones would cost it memory.
+        length = max(self._slice, math.isqrt(state.t) // 2 if self._unroll else 0)
+        most = int(min(end - state.t, review - state.t, length))
         schedule = self._coefficients.after(state.t, most, state.memory)
         if schedule.requires_grad and not self._unroll:
-            self._learned, schedule = schedule, schedule.detach()
+            self._learned["schedule"], schedule = [schedule], schedule.detach()
+        if self._uncompiled:
+            engine.advance(state, schedule[[0, 0]])  # the first step may add extras to the state
+            began, self._uncompiled = time.perf_counter(), False
         if self._lent and engine.in_place:
             state = state.map(torch.Tensor.clone)
         self._lent, self._answer = False, None
@@ -195,6 +209,9 @@ class Solver:
             self.state = self.algo.review(state, engine)
             if engine.active is not None and self.state is not state:
                 self.state = self.state.map(partial(choose, engine.active), state)
+        if not self._unroll and self.state.requires_grad:
+            self._learned["step"] = []
+            self.state = self.state.map(partial(cut, self._learned["step"]))
         elapsed = time.perf_counter() - began
         self.seconds += elapsed
         self._slice = max(1, int(SLICE_SECONDS * len(schedule) / elapsed))

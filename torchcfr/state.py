@@ -34,6 +34,12 @@ class State:
     # [...] or [..., S], what a minimizer's `review` keeps
     memory: Mapping[str, Tensor] = field(default_factory=dict)
 
+    @property
+    def requires_grad(self) -> bool:
+        tables = (*self.extras, self.memory)
+        kept = (tensor for table in tables for tensor in table.values())
+        return any(t.requires_grad for t in (*self.regret, *self.strategy, *self.average, *kept))
+
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """`function` of each tensor, and of the same tensor of the `others`."""
         states = (self, *others)
