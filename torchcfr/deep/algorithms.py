@@ -47,7 +47,7 @@ class MCCFR(Algorithm):
 
 @dataclass(frozen=True, kw_only=True)
 class ExternalMCCFR(MCCFR):
-    """The traverser tries all its actions; chance and the opponent draw one (Lanctot et al. 2009)."""
+    """The traverser tries every action, and the others draw one (Lanctot et al. 2009)."""
 
     name = "external_mccfr"
 
@@ -73,7 +73,7 @@ class NeuralAlgorithm(Algorithm):
 
 @dataclass(frozen=True, kw_only=True)
 class DeepCFR(NeuralAlgorithm):
-    """External sampling; a network fits all advantages so far, weighted by t^α (Brown et al. 2019)."""
+    """External sampling; a network fits past advantages, weighted by t^α (Brown et al. 2019)."""
 
     name = "deep_cfr"
     alpha: float = 1.0
@@ -96,7 +96,7 @@ class DeepDCFRPlus(NeuralAlgorithm):
 
 @dataclass(frozen=True, kw_only=True)
 class DeepPDCFRPlus(DeepDCFRPlus):
-    """As `DeepDCFRPlus`, and play [[R]⁺ d(t, α) + ρ]⁺, where a network ρ fits the last advantage."""
+    """As `DeepDCFRPlus`, and play [[R]⁺ d(t, α) + ρ]⁺, where a network ρ fits the advantage."""
 
     name = "deep_pdcfr+"
     alpha: float = 2.3

@@ -132,6 +132,13 @@ class Bridge:
             pair(lambda p: self.game.treeplexes[p].regrets(values[p], strategies[p]))
         )
 
+    def reach(self, source: Any, output: str = "logits") -> Tensor:
+        """[..., J, A] the sequence form: sums of it, read as "probabilities", are averages."""
+        strategies = self.policy(source, output).strategies
+        both = zip(self.game.treeplexes, strategies, strict=True)
+        first, second = (treeplex.tie(treeplex.reach(strategy)) for treeplex, strategy in both)
+        return self.to_rows((first, second))
+
     def to_rows(self, sequences: Pair) -> Tensor:
         """[..., S] for each player -> [..., J, A], with 0 at illegal actions."""
         batch = torch.broadcast_shapes(*(part.shape[:-1] for part in sequences))

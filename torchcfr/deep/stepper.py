@@ -63,7 +63,7 @@ class Stepper:
     def update(
         self, player: int, regrets: Tensor | None = None, prediction: Tensor | None = None
     ) -> None:
-        """Give the minimizer `player`'s instantaneous `regrets` [..., S]; by default the exact ones.
+        """Take in `player`'s instantaneous `regrets` [..., S]; by default the exact ones.
 
         With a `prediction` [..., S] of the next ones, the player plays the positive part of the
         cumulative regret that it would hold if they came true, in place of the minimizer's choice.

@@ -47,7 +47,7 @@ class Team:
                 tensor.copy_(total.view_as(tensor))
 
     def any(self, flag: bool) -> bool:
-        """Whether any process raises `flag`. Clocks and signals differ, but all must stop at once."""
+        """Whether any process raises `flag`. Their clocks differ, but all must stop at once."""
         votes = torch.tensor(float(flag), device=self.device)
         self.add_up([votes])
         return bool(votes)

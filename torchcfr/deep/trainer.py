@@ -194,12 +194,17 @@ class Trainer:
             Checkpoint(*game, self.algo, self.seed, *progress, self._learner.state()).save(path)
 
     def _run(self, iterations: float, target: float | None, deadline: float) -> Iterator[int]:
-        while self.iterations < iterations:
-            met = target is not None and bool(self.exploitability <= target)
-            if self.team.any(met or time.perf_counter() >= deadline):
-                return
+        while not self.team.any(
+            self.iterations >= iterations
+            or time.perf_counter() >= deadline
+            or (target is not None and bool(self.exploitability <= target))
+        ):
             self.step()
-            yield self.iterations
+            try:
+                yield self.iterations
+            except GeneratorExit:  # one process that leaves the loop ends it for all
+                self.team.any(True)
+                raise
 
     def _make_learner(self, network: Architecture | None) -> Learner:
         if not isinstance(self.algo, MCCFR):
