@@ -1,0 +1,112 @@
+"""DCFR whose exponents follow a table that can be learned by gradient descent, saved and loaded."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError, check_count
+from torchcfr.files import atomic_write
+from torchcfr.inputs import real_tensor
+from torchcfr.minimizers.base import Minimizer, decay, discount
+from torchcfr.minimizers.classic import DCFR
+
+FORMAT, VERSION = "torchcfr schedule", 1
+
+# What examples/learn_schedule.py learned, rounded, and the length of the runs it learned from.
+HORIZON = 1000
+EXPONENTS = ((1.5, 0.0, 2.0),)
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedDCFR(Minimizer):
+    """DCFR in which (α, β, γ) pass linearly through the rows of `exponents`, then stay.
+
+    The rows are evenly spaced from iteration 0 to `horizon`. `file` is one that `save` wrote.
+    """
+
+    key = "learned_dcfr"
+    exponents: Tensor | Sequence[Sequence[float]] | None = None  # [rows, 3]
+    horizon: int | None = None
+    file: str | os.PathLike[str] | None = None
+
+    rule = DCFR.rule
+
+    def averaging(self, t: Tensor) -> Tensor:
+        return decay(t, self._at(t)[2])
+
+    def coefficients(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        alpha, beta, _ = self._at(t)
+        return discount(t - 1, alpha), discount(t - 1, beta)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the schedule as JSON, for `LearnedDCFR(file=path)` or `algo.file=path`."""
+        rows = _table(self.exponents).tolist()
+        data = {"format": FORMAT, "version": VERSION, "horizon": self.horizon, "exponents": rows}
+        try:
+            with atomic_write(path) as file:
+                file.write(json.dumps(data).encode() + b"\n")
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}. Check the path.") from None
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def __post_init__(self) -> None:
+        exponents, horizon = self.exponents, HORIZON
+        if self.file is not None:
+            if exponents is not None:
+                raise InputError(f"{self.name} got both a file and exponents. Give one of them.")
+            exponents, horizon = _read(Path(str(self.file)))
+        table = _table(EXPONENTS if exponents is None else exponents)
+        settings = {
+            "exponents": table if table.requires_grad else tuple(map(tuple, table.tolist())),
+            "horizon": check_count("horizon", horizon if self.horizon is None else self.horizon, 1),
+            "file": None,  # so that a saved solution does not depend on it
+        }
+        for key, value in settings.items():
+            object.__setattr__(self, key, value)
+        super().__post_init__()
+
+    def _at(self, t: Tensor) -> Sequence[Tensor]:
+        """α, β and γ at the iterations `t`."""
+        table = torch.as_tensor(self.exponents, dtype=t.dtype, device=t.device)
+        last = len(table) - 1
+        place = (t * last / self.horizon).clamp(max=last)  # type: ignore[operator]
+        before, after = table[place.long()], table[place.ceil().long()]
+        return (before + (after - before) * place.frac()[..., None]).unbind(-1)
+
+
+def _table(exponents: Any) -> Tensor:
+    table = real_tensor(exponents, "The table of exponents")
+    if table.shape[1:] != (3,) or not len(table) or (table[:, 2] < 0).any():
+        raise InputError(
+            "The table of exponents must have rows (alpha, beta, gamma), with gamma at least 0."
+        )
+    return table
+
+
+def _read(path: Path) -> tuple[Tensor, int]:
+    try:
+        data = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (ValueError, RecursionError):
+        data = None
+    if not isinstance(data, dict) or data.get("format") != FORMAT:
+        raise InputError(f"{path} is not a schedule. Give a file that LearnedDCFR.save wrote.")
+    if data.get("version") != VERSION:
+        raise InputError(
+            f"{path} has version {data.get('version')!r}, and this release reads version "
+            f"{VERSION}. Upgrade torchcfr."
+        )
+    try:
+        return _table(data.get("exponents")), check_count("horizon", data.get("horizon"), least=1)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
