@@ -1,0 +1,77 @@
+"""Cards and hands as numbers.
+
+A card is 4 × rank + suit, from 2c = 0 to As = 51. The 1,326 hands are in PioSOLVER's order:
+2d2c, 2h2c, 2h2d, 2s2c, ... AsAh.
+"""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchcfr.errors import InputError
+
+RANKS = "23456789TJQKA"
+SUITS = "cdhs"
+CARDS = [rank + suit for rank in RANKS for suit in SUITS]
+STREETS = ("flop", "turn", "river")
+PLAYERS = ("oop", "ip")
+
+HOLE = np.stack(np.tril_indices(52, -1), axis=1)  # [1326, 2] the higher and the lower card
+HANDS = [CARDS[high] + CARDS[low] for high, low in HOLE.tolist()]
+
+
+def hand_number(first: np.ndarray | int, second: np.ndarray | int) -> np.ndarray:
+    high, low = np.maximum(first, second), np.minimum(first, second)
+    return high * (high - 1) // 2 + low
+
+
+def hand_class(hand: int) -> str:
+    """Its cell of the 13×13 grid: AA, AKs or AKo."""
+    high, high_suit, low, low_suit = tuple(HANDS[hand])
+    return high + low + ("" if high == low else "s" if high_suit == low_suit else "o")
+
+
+def parse_cards(text: str | Sequence[str]) -> list[int]:
+    """The different cards in "QsJh2h", "Qs Jh 2h", "Qs,Jh,2h" or a list."""
+    joined = " ".join(map(str, text)) if isinstance(text, list | tuple) else str(text)
+    plain = joined.replace("10", "T").translate(str.maketrans("♣♦♥♠", SUITS))
+    cards = []
+    for name in re.findall(r"[^\s,]{1,2}", plain):
+        if name.capitalize() not in CARDS:
+            raise InputError(
+                f"{name!r} in {joined[:40]!r} is not a card. Write a rank (AKQJT98765432) and "
+                "then a suit (cdhs), as in QsJh2h."
+            )
+        if (card := CARDS.index(name.capitalize())) in cards:
+            raise InputError(f"{joined[:40]!r} has {CARDS[card]} twice. Give each card once.")
+        cards.append(card)
+    return cards
+
+
+def card_names(cards: Sequence[int]) -> str:
+    return "".join(CARDS[card] for card in cards)
+
+
+def live(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
+    """[B, H] whether each of the `hands` [H] shares no card with each of the `boards` [B, n]."""
+    free = np.ones((len(boards), 52), bool)
+    np.put_along_axis(free, boards, False, axis=1)
+    return free[:, HOLE[hands, 0]] & free[:, HOLE[hands, 1]]
+
+
+def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
+    """[B, H] higher for a better hand on each five-card board, and 0 where the board blocks it."""
+    from phevaluator._pheval import evaluate_7cards
+
+    table, playable = np.zeros((len(boards), len(hands)), np.int16), live(hands, boards)
+    for row, board, mask in zip(table, boards.tolist(), playable, strict=True):
+        # The evaluator counts from 1, a royal flush, to 7,462.
+        row[mask] = [7463 - evaluate_7cards(*board, a, b) for a, b in HOLE[hands[mask]].tolist()]
+    return table
+
+
+def recolour(suits: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """What each card [52] and each hand [1326] becomes when suit s turns into suits[s]."""
+    cards = np.arange(52) // 4 * 4 + np.tile(suits, 13)
+    return cards, hand_number(*cards[HOLE].T)

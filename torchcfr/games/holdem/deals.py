@@ -1,0 +1,109 @@
+"""The boards that can come, up to the symmetries of the suits."""
+
+from collections.abc import Sequence
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError, common_batch
+from torchcfr.games.holdem.cards import HANDS, HOLE, PLAYERS, card_names, live, recolour
+
+Suits = tuple[int, ...]  # what each suit becomes
+IDENTITY: Suits = (0, 1, 2, 3)
+
+
+class Deals(NamedTuple):
+    """The boards of one street."""
+
+    boards: np.ndarray  # [B, cards]
+    parents: np.ndarray  # [B]
+    chances: np.ndarray  # [B]
+    groups: list[tuple[Suits, ...]]  # the symmetries that each board leaves
+
+
+def find_symmetries(
+    board: Sequence[int], ranges: Sequence[Tensor], hands: Sequence[np.ndarray]
+) -> tuple[Suits, ...]:
+    """The permutations of the suits that change neither the board nor a player's hands."""
+
+    def keeps(suits: Suits) -> bool:
+        cards, images = recolour(suits)
+        return set(cards[list(board)]) == set(board) and all(
+            set(images[own]) == set(own)
+            and torch.equal(weights[..., images[own]], weights[..., own])
+            for weights, own in zip(ranges, hands, strict=True)
+        )
+
+    return tuple(filter(keeps, permutations(IDENTITY)))
+
+
+def check_deal(
+    board: Sequence[int],
+    ranges: Sequence[Tensor],
+    hands: Sequence[np.ndarray],
+    symmetries: tuple[Suits, ...] = (IDENTITY,),
+) -> None:
+    """Refuse ranges from which, in any member of their batch, no two hands can be dealt."""
+    allowed = np.flatnonzero(live(np.arange(len(HANDS)), np.array([board])))
+    batch = common_batch({who: r.shape[:-1] for who, r in zip(PLAYERS, ranges, strict=True)})
+    member = " in a member of the batch" if batch else ""
+    held = []
+    for who, weights, own in zip(PLAYERS, ranges, hands, strict=True):
+        if weights.shape[-1:] != (len(HANDS),) or not np.array_equal(
+            own, np.intersect1d(own, allowed)
+        ):
+            raise InputError(f"The hands of {who} do not fit the board. Build the spot again.")
+        if not (weights > 0).any(-1).all():
+            raise InputError(f"The range of {who} is empty{member}. Give it some hands.")
+        held.append((weights[..., own] > 0).float().cpu())
+        if not held[-1].any(-1).all():
+            raise InputError(
+                f"The board {card_names(board)} blocks every hand of {who}{member}. "
+                "Widen that range, or change the board."
+            )
+    first, second = ((1 << HOLE[own]).sum(1) for own in hands)
+    apart = torch.from_numpy(first[:, None] & second == 0).float()
+    if not (held[0] @ apart * held[1]).any(-1).all():
+        raise InputError(
+            f"Every hand of oop shares a card with every hand of ip{member}, so each range "
+            "empties the other. Widen one of them."
+        )
+    products = {tuple(a[suit] for suit in b) for a in symmetries for b in symmetries}
+    if not {IDENTITY} <= products == set(symmetries) <= set(find_symmetries(board, ranges, hands)):
+        raise InputError("The suits lack the symmetries that are claimed. Build the spot again.")
+
+
+def deal_streets(board: Sequence[int], symmetries: tuple[Suits, ...]) -> list[Deals]:
+    streets = [Deals(np.array([board]), np.zeros(1, np.int64), np.ones(1), [symmetries])]
+    for dealt in range(len(board), 5):
+        before, rows = streets[-1], []
+        for parent, (cards, group) in enumerate(
+            zip(before.boards.tolist(), before.groups, strict=True)
+        ):
+            for card in sorted(set(range(52)) - set(cards)):
+                suit = card % 4
+                orbit = {suits[suit] for suits in group}
+                if suit == min(orbit):
+                    chance = before.chances[parent] * len(orbit) / (52 - 4 - dealt)
+                    left = tuple(suits for suits in group if suits[suit] == suit)
+                    rows.append(([*cards, card], parent, chance, left))
+        boards, parents, chances, groups = zip(*rows, strict=True)
+        streets.append(Deals(np.array(boards), np.array(parents), np.array(chances), list(groups)))
+    return streets
+
+
+def number_columns(deals: Deals, hands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `columns` and `starts` of a `Side`. Symmetric hands share the first one's column."""
+    firsts = {
+        group: np.searchsorted(hands, np.min([recolour(suits)[1][hands] for suits in group], 0))
+        for group in set(deals.groups)
+    }
+    first, playable = np.stack([firsts[g] for g in deals.groups]), live(hands, deals.boards)
+    leads = playable & (first == np.arange(len(hands)))
+    numbers = leads.cumsum(dtype=np.int32).reshape(leads.shape) - 1
+    starts = np.append(0, leads.sum(1).cumsum())
+    columns = np.where(playable, np.take_along_axis(numbers, first, 1), np.int32(starts[-1]))
+    return columns, starts

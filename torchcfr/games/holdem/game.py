@@ -1,0 +1,149 @@
+"""A heads-up no-limit hold'em spot as a game."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError
+from torchcfr.game import Game
+from torchcfr.games.holdem import summary
+from torchcfr.games.holdem.arrange import Arrangement, arrange
+from torchcfr.games.holdem.cards import HANDS
+from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
+from torchcfr.games.holdem.memory import check_fit
+from torchcfr.games.holdem.node import Node
+from torchcfr.games.holdem.places import HoldemLabels, Line, Place
+from torchcfr.games.holdem.ranges import select
+from torchcfr.games.holdem.reader import Reader
+from torchcfr.games.holdem.spot import Spot
+from torchcfr.payoffs.holdem import HoldemPayoff
+from torchcfr.state import Pair
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Holdem(Game):
+    """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
+
+    payoff: HoldemPayoff
+    arrangement: Arrangement = field(kw_only=True)
+
+    @classmethod
+    def build(
+        cls,
+        name: str,
+        spot: Spot,
+        ranges: Pair,
+        hands: tuple[np.ndarray, np.ndarray],
+        symmetries: tuple[Suits, ...],
+    ) -> Self:
+        tree = arrange(spot, hands, symmetries)
+        first, second = (tree.treeplex(player).to(ranges[0].device) for player in (0, 1))
+        labels = HoldemLabels(tree, 0), HoldemLabels(tree, 1)
+        payoff = HoldemPayoff(tree.layout, ranges)
+        return cls(name, (first, second), payoff, labels, arrangement=tree)
+
+    @property
+    def spot(self) -> Spot:
+        return self.arrangement.spot
+
+    @property
+    def num_histories(self) -> int:
+        return self.full_size()["histories"]
+
+    def full_size(self) -> dict[str, int]:
+        """Its size with every hand dealt in both orders, as Xu et al. 2024 count in Table 2."""
+        return summary.full_size(self.arrangement)
+
+    def units(self, chips: Any) -> dict[str, Any]:
+        """An amount, such as an exploitability, in "chips", "percent_of_pot" and "mbb"."""
+        pot, big_blind = self.spot.pot, self.spot.big_blind
+        return {"chips": chips, "percent_of_pot": 100 * chips / pot, "mbb": 1e3 * chips / big_blind}
+
+    def format_chips(self, chips: Any) -> str:
+        """An amount in each of the `units`, labelled."""
+        chips, percent, mbb = self.units(torch.as_tensor(chips).item()).values()
+        blind = f"big blind {self.spot.big_blind:g}"
+        return f"{chips:,.4g} chips = {percent:,.3g}% of the pot = {mbb:,.5g} mbb ({blind})"
+
+    def describe(self) -> str:
+        """The spot, its size, its memory and the chips that its bet sizes come to."""
+        return summary.describe(self.arrangement)
+
+    def node(self, policy: Any, line: Line = "") -> Node:
+        """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c"."""
+        return Node(Reader.of(self, policy), Place.root(self.arrangement).follow(line))
+
+    def lock_node(self, line: Line, strategies: Mapping[str, Any]) -> Self:
+        """This game with fixed play for some hands at a node: {"KK,AKs": {"fold": 1}}."""
+        place = Place.root(self.arrangement).follow(line)
+        if place.turn.kind != "decision":
+            raise InputError(f"No player acts {place.where}. Give a line that ends in a decision.")
+        if not isinstance(strategies, Mapping):
+            raise InputError("Give the hands to lock as {range: {action: probability}}.")
+        held, rows = place.hands(place.turn.player)[0], {}
+        for items, row in reversed(list(strategies.items())):
+            hands = held[select(items, "the lock")[held]]
+            if not len(hands):
+                raise InputError(
+                    f"The player who acts {place.where} has no hand in {items!r}. Lock hands of "
+                    "that player's range."
+                )
+            if isinstance(row, Mapping):
+                row = {place.action(str(action)): share for action, share in row.items()}
+            rows |= {"/".join([HANDS[hand], *place.line]): row for hand in hands}
+        return self.lock(rows)
+
+    def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
+        """As `Game.lock`. A lock may tell suits apart, so the result keeps no suit symmetry."""
+        game, layout = self, self.payoff.layout
+        if len(self.arrangement.symmetries) > 1:
+            game = self.build(self.name, self.spot, self.payoff.ranges, layout.hands, (IDENTITY,))
+        return Game.lock(game, strategies, player)
+
+    def check_memory(self, members: int, fused: bool) -> None:
+        """Refuse a solve that will not fit in the host's memory."""
+        if self.device.type == "cpu":
+            check_fit(sum(self.payoff.shape), self.dtype.itemsize, members, fused)
+
+    def counterfactual_reach(self, player: int, opponent_reach: Tensor) -> Tensor:
+        """[..., J] the probability that chance and the opponent play to each infoset."""
+        (shares, meeting), tree, parts = self.payoff.deal(), self.arrangement, {}
+        reaches = self.payoff.reaches(1 - player, opponent_reach, shares[1 - player])
+        for level, (turns, reach) in enumerate(zip(tree.turns, reaches, strict=True)):
+            own = [turn for turn in turns if turn.kind == "decision" and turn.player == player]
+            table = self.payoff.table(player, level)
+            met = table.matchups.met(reach[..., [turn.rows[1 - player] for turn in own], :, :])
+            met = met * met.new_tensor(tree.layout.streets[level].chances)[:, None]
+            met = table.pool(met * (shares[player] / meeting)[..., None, None, :])
+            parts.update(zip(own, met.unbind(-2), strict=True))
+        return torch.cat([parts[turn] for turn in tree.decisions[player]], -1)
+
+    def saved_spans(self, player: int) -> list[slice]:
+        """The player's sequences in the order of a saved file, as slices of the treeplex's."""
+        tree = self.arrangement
+        return [slice(0, 1)] + [
+            slice(start := tree.offsets[turn], start + len(turn.children) * tree.side(turn).width)
+            for street in tree.turns
+            for turn in street
+            if turn.kind == "decision" and turn.player == player
+        ]
+
+    def description(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Plain data and arrays from which `from_description` rebuilds it, without its locks."""
+        symmetries = [list(suits) for suits in self.arrangement.symmetries]
+        data = {"name": self.name, "spot": asdict(self.spot), "symmetries": symmetries}
+        oop, ip = (weights.numpy(force=True) for weights in self.payoff.ranges)
+        oop_hands, ip_hands = self.payoff.layout.hands
+        return data, {"oop": oop, "ip": ip, "oop_hands": oop_hands, "ip_hands": ip_hands}
+
+    @classmethod
+    def from_description(cls, data: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
+        spot, hands = Spot(**data["spot"]), (arrays["oop_hands"], arrays["ip_hands"])
+        symmetries = tuple(tuple(suits) for suits in data["symmetries"])
+        ranges = torch.tensor(arrays["oop"]), torch.tensor(arrays["ip"])
+        check_deal(spot.cards, ranges, hands, symmetries)
+        return cls.build(str(data["name"]), spot, ranges, hands, symmetries)

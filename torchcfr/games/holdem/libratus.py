@@ -1,0 +1,79 @@
+"""The endgames that Libratus played, as its authors published them."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchcfr.errors import InputError, unknown
+from torchcfr.games.holdem.cards import HANDS, hand_number, parse_cards
+from torchcfr.games.holdem.game import Holdem
+from torchcfr.games.holdem.make import holdem
+
+STACK = 20_000
+BIG_BLIND = 100
+MOST_BYTES = 1_000_000
+CLONE = "git clone https://github.com/CMU-EM/LibratusEndgames"
+KEYS = ("round", "board", "pot", "reach")
+
+
+def hunl_subgame(number: int, dir: str | os.PathLike[str] | None = None) -> Holdem:
+    """Endgame 1 or 2 (turn) or 3 or 4 (river), with the betting of Xu et al. 2024.
+
+    `dir`, or else the variable TORCHCFR_LIBRATUS, is the folder with subgame1.txt to subgame4.txt.
+    """
+    if number not in (1, 2, 3, 4):
+        raise unknown("subgame", number, "1234")
+    folder = dir or os.environ.get("TORCHCFR_LIBRATUS")
+    path = Path(str(folder or "")).expanduser() / f"subgame{number}.txt"
+    if not folder or not path.is_file():
+        cause = f"There is no {path}" if folder else "The Libratus endgames are a separate download"
+        raise InputError(
+            f"{cause}. Run `{CLONE}`, and name that folder with game.dir= or TORCHCFR_LIBRATUS."
+        )
+    try:
+        return _build(_read(path), f"hunl_subgame{number}")
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"The endgame file {path} is damaged or unreadable: {str(error).rstrip('.')}. "
+            f"Get it again with `{CLONE}`."
+        ) from None
+
+
+def _read(path: Path) -> dict[str, list[str]]:
+    if path.stat().st_size > MOST_BYTES:
+        raise ValueError(f"it has over {MOST_BYTES:,} bytes")
+    data = path.read_bytes()
+    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    _, *parts = re.split(rf"(?<!\S)-({'|'.join(KEYS)})\b", text)
+    for key in KEYS:
+        if parts[::2].count(key) != 1:
+            raise ValueError(f"it must have one -{key} line")
+    return {key: words.split() for key, words in zip(parts[::2], parts[1::2], strict=True)}
+
+
+def _build(fields: dict[str, list[str]], name: str) -> Holdem:
+    if len(fields["reach"]) != 2 * len(HANDS):
+        raise ValueError(f"-reach has {len(fields['reach']):,} weights instead of 2,652")
+    cards = parse_cards(fields["board"])
+    if fields["round"] != [str(len(cards) - 1)]:
+        raise ValueError(f"-round does not fit a board of {len(cards)} cards")
+    pot = int(" ".join(fields["pot"]))
+    if pot % 2 or not 0 < pot < 2 * STACK:
+        raise ValueError(f"-pot must be even and below {2 * STACK:,}, not {pot:,}")
+    # The files order the suits s, h, d, c, and the hands as the pairs i < j of cards.
+    first, second = np.triu_indices(52, 1)
+    weights = np.zeros((2, len(HANDS)))
+    weights[:, hand_number(first ^ 3, second ^ 3)] = np.array(fields["reach"], float).reshape(2, -1)
+    return holdem(
+        fields["board"],
+        pot,
+        STACK - pot // 2,
+        *weights,
+        bets="50%,100%,a",
+        raises="100%,a",
+        min_bet=BIG_BLIND,
+        big_blind=BIG_BLIND,
+        name=name,
+    )

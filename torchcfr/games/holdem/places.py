@@ -1,0 +1,156 @@
+"""Walking the public tree by actions and cards, and the names of infosets."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from torchcfr.errors import InputError, unknown
+from torchcfr.games.holdem.arrange import Arrangement
+from torchcfr.games.holdem.betting import Turn
+from torchcfr.games.holdem.cards import (
+    CARDS,
+    HANDS,
+    card_names,
+    hand_number,
+    live,
+    parse_cards,
+    recolour,
+)
+from torchcfr.games.holdem.deals import IDENTITY, Suits
+from torchcfr.labels import Labels
+
+Line = str | Sequence[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """A node of the public tree, and the stored board that stands for its cards."""
+
+    tree: Arrangement
+    turn: Turn
+    line: tuple[str, ...]
+    cards: tuple[int, ...]
+    board: int = 0
+    suits: Suits = IDENTITY  # what turns `cards` into the stored board
+
+    @classmethod
+    def root(cls, tree: Arrangement) -> Self:
+        return cls(tree, tree.turns[0][0], (), tuple(tree.spot.cards))
+
+    def follow(self, line: Line) -> Self:
+        """The place after a line such as "check/bet 100/call/7c"."""
+        place = self
+        text = "/".join(map(str, line)) if isinstance(line, list | tuple) else str(line)
+        for word, chips in re.findall(r"([^\s/,]+)(?:\s+(\d+)\b)?", text):
+            step = f"{word} {chips}".strip()
+            if not place.turn.children:
+                raise InputError(
+                    f"The hand is over {place.where}, so {step!r} cannot follow. Shorten the line."
+                )
+            place = place._deal(step) if place.turn.kind == "deal" else place._act(step)
+        return place
+
+    @property
+    def where(self) -> str:
+        return f"after {'/'.join(self.line)}" if self.line else "at the root"
+
+    def hands(self, player: int) -> tuple[np.ndarray, np.ndarray]:
+        """The player's hands that the board allows, and the positions of those stored for them."""
+        hands = self.tree.layout.hands[player]
+        allowed = hands[live(hands, np.array([self.cards]))[0]]
+        return allowed, np.searchsorted(hands, recolour(self.suits)[1][allowed])
+
+    def columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """At a decision, the acting player's hands and their columns."""
+        hands, stored = self.hands(self.turn.player)
+        return hands, self.tree.side(self.turn).columns[self.board, stored].astype(np.int64)
+
+    def action(self, step: str) -> str:
+        """An action's full name. Its verb will do, if unique; an all-in is a bet or raise too."""
+        actions = self.turn.actions
+        verb, _, chips = step.lower().replace("all-in", "allin").partition(" ")
+        found = [
+            action
+            for action in actions
+            if action.split()[0] == verb or (chips and verb in ("bet", "raise"))
+            if chips in ("", action.split()[-1])
+        ]
+        if len(found) != 1:
+            raise unknown(f"action ({self.where})", step, actions)
+        return found[0]
+
+    def _act(self, step: str) -> Self:
+        child = self.turn.children[self.turn.actions.index(self.action(step))]
+        return replace(self, turn=child, line=(*self.line, child.action))
+
+    def _deal(self, step: str) -> Self:
+        if len(step) > 3 or len(cards := parse_cards(step)) != 1:
+            raise InputError(f"A card is dealt {self.where}. Give one, such as 7c, not {step!r}.")
+        if (card := cards[0]) in self.cards:
+            raise InputError(
+                f"{CARDS[card]} is already on the board {card_names(self.cards)}. Deal another."
+            )
+        child, dealt = self.turn.children[0], [*self.cards, card][len(self.tree.spot.cards) :]
+        # The stored board is the least of those symmetric to this one.
+        least, suits = min(
+            ([c - c % 4 + suits[c % 4] for c in dealt], suits) for suits in self.tree.symmetries
+        )
+        boards = self.tree.layout.streets[self.tree.level(child)].boards
+        board = int((boards[:, -len(dealt) :] == least).all(1).argmax())
+        line = (*self.line, CARDS[card])
+        return type(self)(self.tree, child, line, (*self.cards, card), board, suits)
+
+
+@dataclass(frozen=True, eq=False)
+class HoldemLabels(Labels):
+    """An infoset is a hand and then a line: "AsKs/check/bet 100/call/7c"."""
+
+    tree: Arrangement
+    player: int
+
+    def name(self, infoset: int) -> str:
+        turn, column = self._locate(infoset)
+        board, hand = self.tree.side(turn).holders[column]
+        cards = self.tree.layout.streets[self.tree.level(turn)].boards[board]
+        line = (step.action or CARDS[cards[step.street + 2]] for step in turn.path())
+        return "/".join([HANDS[self.tree.layout.hands[self.player][hand]], *line])
+
+    def actions(self, infoset: int) -> list[str]:
+        return self._locate(infoset)[0].actions
+
+    def find(self, name: str) -> list[int]:
+        hand, _, line = str(name).partition("/")
+        try:
+            cards, place = parse_cards(hand), Place.root(self.tree).follow(line)
+        except InputError:
+            return []
+        if len(cards) != 2 or place.turn.kind != "decision" or place.turn.player != self.player:
+            return []
+        hands, columns = place.columns()
+        first = self._firsts[self.tree.decisions[self.player].index(place.turn)]
+        return (first + columns[hands == hand_number(*cards)]).tolist()
+
+    def matches(self, other: Labels, count: int) -> bool:
+        return isinstance(other, HoldemLabels) and (
+            other is self or self._identity == other._identity
+        )
+
+    def _locate(self, infoset: int) -> tuple[Turn, int]:
+        block = np.searchsorted(self._firsts, infoset, side="right") - 1
+        return self.tree.decisions[self.player][block], infoset - self._firsts[block]
+
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        """The first infoset of each decision."""
+        return self.tree.treeplex(self.player).block_starts[:, 1]
+
+    @cached_property
+    def _identity(self) -> tuple[object, ...]:
+        tree = self.tree
+        actions = [turn.action for street in tree.turns for turn in street]
+        hands = tree.layout.hands[self.player].tolist()
+        return self.player, sorted(tree.spot.cards), tree.symmetries, hands, actions

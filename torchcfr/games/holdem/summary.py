@@ -1,0 +1,68 @@
+"""The size of a spot, and what its bet sizes come to."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from torchcfr.games.holdem.arrange import Arrangement
+from torchcfr.games.holdem.betting import Turn
+from torchcfr.games.holdem.cards import PLAYERS, STREETS
+from torchcfr.games.holdem.memory import estimate
+
+MOST_LINES = 6  # for each street
+
+
+def full_size(tree: Arrangement) -> dict[str, int]:
+    """The counts when every hand is dealt, card by card, whatever the ranges say."""
+    deck = 52 - len(tree.spot.cards)
+    hands, faced = deck * (deck - 1), (deck - 2) * (deck - 3)
+    histories, infosets, terminals, boards, seen = 1 + hands, 0, 0, hands * faced, hands
+    for dealt, street in enumerate(tree.turns):
+        kinds = Counter(turn.kind for turn in street)
+        histories += len(street) * boards
+        terminals += (kinds["fold"] + kinds["showdown"]) * boards
+        infosets += kinds["decision"] * seen
+        boards, seen = boards * (deck - 4 - dealt), seen * (deck - 2 - dealt)
+    depths: dict[Turn | None, int] = {None: 2}  # the two hands
+    for street in tree.turns:
+        for turn in street:
+            depths[turn] = depths[turn.parent] + 1
+    return {
+        "histories": histories,
+        "infosets": infosets,
+        "terminals": terminals,
+        "depth": max(depths.values()),
+        "largest_infoset": faced,
+    }
+
+
+def describe(tree: Arrangement) -> str:
+    spot, size, sequences = tree.spot, full_size(tree), sum(tree.layout.shape)
+    oop, ip = map(len, tree.layout.hands)
+    single, double = (estimate(sequences, itemsize) / 1e6 for itemsize in (4, 8))
+    return "\n".join(
+        [
+            f"{STREETS[spot.streets[0]].capitalize()} {spot.board}, pot {spot.pot:,}, "
+            f"stack {spot.stack:,}; oop has {oop:,} hands and ip {ip:,}",
+            f"In full: {size['histories']:,} histories, {size['infosets']:,} infosets, "
+            f"{size['terminals']:,} terminals, depth {size['depth']}",
+            f"Stored: {sequences:,} sequences, which the fused engine keeps in {single:,.1f} MB "
+            f"(float32) or {double:,.1f} MB (float64)",
+            "Sizes in chips, as totals for the street:",
+            *(f"  {line}" for street in tree.turns for line in _sizes(tree, street)),
+        ]
+    )
+
+
+def _sizes(tree: Arrangement, street: list[Turn]) -> Iterator[str]:
+    """A line for each situation with a choice of size, the first bets and small pots first."""
+    players: dict[tuple[int, int, int, str], set[int]] = {}
+    for turn in street:
+        if sizes := ", ".join(action for action in turn.actions if " " in action):
+            pot, facing = tree.spot.pot + 2 * turn.opening, max(turn.spent) - turn.opening
+            players.setdefault((pot, turn.bets, facing, sizes), set()).add(turn.player)
+    name = STREETS[street[0].street]
+    for pot, _, facing, sizes in (keys := sorted(players))[:MOST_LINES]:
+        who = " and ".join(PLAYERS[player] for player in sorted(players[pot, _, facing, sizes]))
+        yield f"{name}, pot {pot}, {who}{f' facing {facing}' if facing else ''}: {sizes}"
+    if keys[MOST_LINES:]:
+        yield f"{name}: {len(keys) - MOST_LINES:,} more situations; any node lists its actions"
