@@ -2,8 +2,10 @@
 
 from torchcfr.errors import InputError, unknown
 from torchcfr.minimizers.asymmetric import APCFRPlus, SAPCFRPlus
+from torchcfr.minimizers.auto import Auto
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
 from torchcfr.minimizers.classic import CFR, DCFR, CFRPlus, LinearCFR
+from torchcfr.minimizers.learned import LearnedDCFR
 from torchcfr.minimizers.scheduled import HSDCFR, HSPCFRPlus
 from torchcfr.minimizers.stable import SmoothPRMPlus, StablePRMPlus
 from torchcfr.minimizers.weighted import (
@@ -23,10 +25,12 @@ __all__ = [
     "HSDCFR",
     "OMD",
     "APCFRPlus",
+    "Auto",
     "CFRPlus",
     "DCFRPlus",
     "HSPCFRPlus",
     "Hyperparameter",
+    "LearnedDCFR",
     "LinearCFR",
     "Minimizer",
     "OptimisticOMD",
@@ -47,8 +51,11 @@ ALGORITHMS: dict[str, type[Minimizer]] = {
     for kind in (
         *(CFR, CFRPlus, LinearCFR, DCFR, DCFRPlus, PCFRPlus, PDCFRPlus, WCFRPlus, PWCFRPlus),
         *(SAPCFRPlus, APCFRPlus, HSDCFR, HSPCFRPlus, StablePRMPlus, SmoothPRMPlus),
+        *(LearnedDCFR, Auto),
     )
 }
+# The methods of `torchcfr.deep`, which are no minimizers.
+SAMPLING = ("deep_cfr", "deep_dcfr+", "deep_pdcfr+", "external_mccfr", "outcome_mccfr")
 
 
 def as_minimizer(algo: str | Minimizer) -> Minimizer:
@@ -57,6 +64,11 @@ def as_minimizer(algo: str | Minimizer) -> Minimizer:
         return algo
     if isinstance(algo, type) and issubclass(algo, Minimizer):
         raise InputError(f"algo is a class. Make a minimizer from it: {algo.__name__}().")
+    if isinstance(algo, str) and algo in SAMPLING:
+        raise InputError(
+            f"{algo} learns from sampled episodes. "
+            f"Run it with torchcfr.deep.train(game, algo={algo!r})."
+        )
     if not isinstance(algo, str) or algo not in ALGORITHMS:
         raise unknown("algorithm", algo, ALGORITHMS)
     return ALGORITHMS[algo]()

@@ -42,7 +42,8 @@ class StablePRMPlus(SteppedPRMPlus):
     key = "stable_prm+"
 
     def start(self, state: State) -> State:
-        return replace(state, regret=pair(lambda player: state.regret[player] + 1))
+        # A warm start has regrets already.
+        return state if state.t else replace(state, regret=pair(lambda p: state.regret[p] + 1))
 
     def step(
         self,
@@ -64,7 +65,9 @@ class SmoothPRMPlus(SteppedPRMPlus):
     key = "smooth_prm+"
 
     def start(self, state: State) -> State:
-        return replace(state, regret=pair(lambda p: state.regret[p] + state.strategy[p]))
+        return (
+            state if state.t else replace(state, regret=pair(lambda p: state.strategy[p].clone()))
+        )
 
     def step(
         self,

@@ -1,0 +1,124 @@
+"""The recommended algorithm: discounted, mildly predictive RM+ that restarts from its average.
+
+An *epoch* is the iterations between two restarts. docs/auto.md has the reasons and the evidence.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchcfr.minimizers.base import Minimizer, decay, discount, positive
+from torchcfr.state import Judge, Pair, Scores, State, choose, pair
+
+ALPHA = 2.0  # of the regrets' discount
+TRUST = 0.35  # the weight of the prediction
+GAMMA = 0.5  # of the average's weights, counted from the last restart
+
+FALL = 0.2  # an epoch has done its work when exploitability is this share of its peak,
+LONGEST = 0.5  # and is given up when it makes up this share of the run
+# It has stalled if the current strategy is within this factor of the average,
+CALM = 3.0
+PATIENCE, LEAST_PATIENCE = 0.15, 64  # after this share of the run and this many iterations more
+SHRINK = 0.7  # the regrets' factor after a stall
+
+
+@dataclass(frozen=True, eq=False)
+class Auto(Minimizer):
+    """R ← [R d(t − 1, α) + r]⁺, play [R + trust r]⁺, and restart as `review` decides.
+
+    Its memory: "restart" [...] the iteration of the last one, "peak" [...] the epoch's highest
+    exploitability, "kept/0" and "kept/1" [..., S] the best strategies at any stall, and "record"
+    [...] their exploitability, which is infinite before the first stall.
+    """
+
+    key = "auto"
+
+    def start(self, state: State) -> State:
+        never = torch.full_like(state.regret[0][..., 0], torch.inf)
+        restart = torch.zeros_like(never, dtype=torch.int64)
+        memory = {**state.memory, "restart": restart, "peak": never, "record": never}
+        return replace(state, memory=memory)
+
+    def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        # The factor is 0 in an epoch's first iteration, which clears the average.
+        return decay(t - memory["restart"].to(t.device), GAMMA), discount(t - 1, ALPHA)
+
+    def rule(self, regret: Tensor, instant: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
+        regret = positive(regret * keep + instant)
+        return regret, positive(regret + TRUST * instant)
+
+    def next_review(self, t: int) -> int:
+        stride = 1 << max(5, t.bit_length() - 5)
+        return (t // stride + 1) * stride
+
+    def review(self, state: State, judge: Judge) -> State:
+        memory, t = state.memory, state.t
+        with torch.no_grad():
+            average, current = (
+                judge.score(weights).exploitability for weights in (state.average, state.strategy)
+            )
+        best, age = torch.minimum(average, current), t - memory["restart"]
+        fell = best < FALL * memory["peak"]
+        stalled = ~fell & (current < CALM * average) & (age > int(PATIENCE * t) + LEAST_PATIENCE)
+        restart = fell | stalled | (age > int(LONGEST * t))
+        renewed = restart | (best > memory["peak"])
+        if not renewed.any():
+            return state
+        memory = {
+            **memory,
+            "restart": memory["restart"].masked_fill(restart, t),
+            "peak": torch.where(renewed, best, memory["peak"]),
+        }
+        state = _move(replace(state, memory=memory), judge, restart & (average < current))
+        return _loosen(state, stalled, best) if stalled.any() else state
+
+    def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
+        """The least exploitable of the average, the current and the kept strategies."""
+        answer = state.average, judge.score(state.average)
+        answer = _better(answer, (state.strategy, judge.score(state.strategy)))
+        if "kept/0" in state.memory and (state.memory["record"] < answer[1].exploitability).any():
+            kept = state.memory["kept/0"], state.memory["kept/1"]
+            answer = _better(answer, (kept, judge.score(kept)), state.memory["record"])
+        return answer
+
+
+def _move(state: State, judge: Judge, members: Tensor) -> State:
+    """These members play their average, with regrets in proportion to it and of unchanged sum."""
+    if not members.any():
+        return state
+    strategy, regret = list(state.strategy), list(state.regret)
+    for player, treeplex in enumerate(judge.treeplexes):
+        # The trace of the current strategy decides only where the average never gets to.
+        average = treeplex.normalize(treeplex.tie(state.average[player]) + 1e-30 * strategy[player])
+        moved = average * treeplex.infoset_sum(regret[player])
+        strategy[player] = choose(members, average, strategy[player])
+        regret[player] = choose(members, moved, regret[player])
+    return replace(state, strategy=(strategy[0], strategy[1]), regret=(regret[0], regret[1]))
+
+
+def _loosen(state: State, stalled: Tensor, exploitability: Tensor) -> State:
+    """Smaller regrets mean longer steps. These may overshoot, so keep the strategy first."""
+    memory = dict(state.memory)
+    improved = stalled & (exploitability < memory["record"])
+    memory["record"] = torch.where(improved, exploitability, memory["record"])
+    for player, strategy in enumerate(state.strategy):
+        key = f"kept/{player}"
+        memory[key] = choose(improved, strategy, memory.get(key, torch.zeros_like(strategy)))
+    regret = pair(lambda p: choose(stalled, SHRINK * state.regret[p], state.regret[p]))
+    return replace(state, regret=regret, memory=memory)
+
+
+def _better(
+    first: tuple[Pair, Scores], second: tuple[Pair, Scores], figure: Tensor | None = None
+) -> tuple[Pair, Scores]:
+    """For each member the less exploitable. `figure` stands in for the second's exploitability."""
+    wins = (second[1].exploitability if figure is None else figure) < first[1].exploitability
+    if not wins.any():
+        return first
+    if wins.all():
+        return second
+    pick = partial(choose, wins)
+    return pair(lambda p: pick(second[0][p], first[0][p])), Scores(*map(pick, second[1], first[1]))

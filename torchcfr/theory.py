@@ -1,0 +1,110 @@
+"""The regret bounds of Xu et al. 2024 (Theorems 2 to 4), measured along a solve.
+
+τ weighs the average and w the regrets. Every sum over iterations is kept divided by its latest
+weight, as the minimizers keep theirs, so that none overflows.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError, check_count
+from torchcfr.game import Game
+from torchcfr.minimizers import OMD, CFRPlus, Minimizer, OptimisticOMD
+from torchcfr.solver import Solver
+from torchcfr.state import pair
+
+
+def regret_bounds(
+    game: Game | Any, algo: str | Minimizer, stops: Sequence[int], **options: Any
+) -> Iterator[tuple[int, dict[str, Tensor]]]:
+    """Solve from the start. At each of the `stops`, yield it and bounds on the exploitability.
+
+    "weighted_regret_bound" is (Rₓ + R_y) / Στ of Theorem 2, for any minimizer. "omd_bound" is that
+    of Theorem 3 or 4. It is there for weighted OMD and optimistic OMD with the Euclidean
+    regulariser, for as long as τ / w has not increased. The `options` are those of `Solver`.
+    """
+    stops = sorted({check_count("a stop", stop, least=1) for stop in stops})
+    solver = Solver(game, algo, **options)
+    algo = solver.algo
+    if algo.alternating:
+        raise InputError("The regret bounds assume simultaneous updates. Set alternating=false.")
+    if algo.next_review(0) < torch.inf:
+        raise InputError(f"The regret bounds do not cover the restarts of {algo.name}. Try pwcfr+.")
+    if any(treeplex.ties is not None for treeplex in solver.game.treeplexes):
+        raise InputError(
+            f"The regret bounds assume perfect recall, which {solver.game.name} lacks. "
+            "Solve it without them."
+        )
+    if solver.iterations:
+        raise InputError("The regret bounds hold for a run from uniform play. Drop the start.")
+    solver.run(max(stops, default=0))  # this plans the run, and iterates only when asked to
+    return _follow(solver, stops)
+
+
+def _follow(solver: Solver, stops: list[int]) -> Iterator[tuple[int, dict[str, Tensor]]]:
+    sums = _Sums(solver.game.detach(), solver.algo, len(solver.batch_shape))
+    for stop in stops:
+        while solver.iterations < stop:
+            sums.add(solver)
+            solver.step()
+        yield stop, sums.bounds()
+
+
+class _Sums:
+    """What the theorems add up over the iterations."""
+
+    def __init__(self, game: Game, algo: Minimizer, batch_dimensions: int) -> None:
+        self.game, self.algo, self.shape = game, algo, [1] * (1 + batch_dimensions)
+        zero = torch.zeros(1, dtype=game.dtype, device=game.device)
+        self.weight = self.lead = zero  # [..., 1] Στ, and (τ₁ / w₁) / (τ / w)
+        self.utility = self.errors = self.guess = (zero, zero)  # [..., S] Στu, Στw‖r − v‖², v
+        self.euclidean = type(algo) is CFRPlus or _is_euclidean_omd(algo)
+
+    @torch.no_grad()
+    def add(self, solver: Solver) -> None:
+        """Take in the iteration that `solver` is about to run."""
+        game, algo, strategy, t = self.game, self.algo, solver.state.strategy, solver.iterations + 1
+        plexes = game.treeplexes
+        time = torch.full(self.shape, t, dtype=torch.float64, device=game.device)
+        ratios = algo.averaging(time), algo.keep(time) if isinstance(algo, OMD) else 1.0
+        tau, w = (torch.as_tensor(r + 0 * time)[0, ..., None].to(game.dtype) for r in ratios)
+        utility = pair(lambda p: game.payoff.utility(p, plexes[1 - p].reach(strategy[1 - p])))
+        self.weight = self.weight * tau + 1
+        self.utility = pair(lambda p: self.utility[p] * tau + utility[p])
+        # τ and w hold each previous weight over the present one. Equal ones may round apart.
+        self.euclidean &= t == 1 or bool((tau >= w * (1 - 8 * torch.finfo(w.dtype).eps)).all())
+        if self.euclidean:
+            values = pair(lambda p: plexes[p].action_values(utility[p], strategy[p]))
+            instant = pair(lambda p: plexes[p].regrets(values[p], strategy[p]))
+            self.lead = torch.ones_like(tau) if t == 1 else self.lead * tau / w
+            self.errors = pair(
+                lambda p: self.errors[p] * tau * w + (instant[p] - self.guess[p]).square()
+            )
+            if isinstance(algo, OptimisticOMD):
+                self.guess = pair(lambda p: algo.predict(instant[p]))
+
+    def bounds(self) -> dict[str, Tensor]:
+        plexes, weight = self.game.treeplexes, self.weight[..., 0]
+        # What the players earned cancels in Rₓ + R_y, since they met each other's strategy.
+        regret = pair(lambda p: plexes[p].best_action_values(self.utility[p])[..., 0])
+        bounds = {"weighted_regret_bound": ((regret[0] + regret[1]) / weight).clamp(min=0)}
+        if self.euclidean:
+            factor = self.lead * (2 if isinstance(self.algo, OptimisticOMD) else 1)
+
+            def total(player: int) -> Tensor:
+                errors, pool = self.errors[player], plexes[player].infoset_sum
+                # Each infoset's root is shared out among its sequences, so it counts once.
+                return ((factor * pool(errors)).sqrt() / pool(torch.ones_like(errors))).sum(-1)
+
+            bounds["omd_bound"] = (total(0) + total(1)) / weight
+        return bounds
+
+
+def _is_euclidean_omd(algo: Minimizer) -> bool:
+    kind = type(algo)
+    base = OptimisticOMD if isinstance(algo, OptimisticOMD) else OMD
+    methods = ("mirror", "rule", "step", "coefficients", "start")
+    return isinstance(algo, OMD) and all(getattr(kind, m) is getattr(base, m) for m in methods)
