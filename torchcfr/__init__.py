@@ -5,14 +5,18 @@ from torchcfr.errors import InputError
 from torchcfr.evaluate import action_values, best_response, exploitability, score
 from torchcfr.export import load_policy
 from torchcfr.game import Game
+from torchcfr.games.holdem import holdem
 from torchcfr.games.load import load_game
 from torchcfr.games.matrix import matrix_game
+from torchcfr.games.python import Chance, Decision, python_game
 from torchcfr.policy import Policy, uniform_policy
 from torchcfr.quantal import qre
 from torchcfr.solution import Solution
 from torchcfr.solver import Solver, solve
 
 __all__ = [
+    "Chance",
+    "Decision",
     "Game",
     "InputError",
     "Policy",
@@ -21,10 +25,12 @@ __all__ = [
     "action_values",
     "best_response",
     "exploitability",
+    "holdem",
     "load_game",
     "load_policy",
     "matrix_game",
     "minimizers",
+    "python_game",
     "qre",
     "score",
     "solve",

@@ -88,6 +88,9 @@ class Solver:
         settings = [v for v in self.algo.hyperparameters.values() if isinstance(v, Tensor)]
         refuse_tangents([*self.game.payoff.parameters, *settings])
         played = self.game if self._unroll else self.game.detach()
+        self._engine = make_engine(
+            engine, played, self.algo, self.batch_shape, unroll=self._unroll, compile=compile
+        )
         self.state = first_state(played, self.algo, self.batch_shape, start)
         # Without unrolling: what has a gradient and steers the iterations, by its route.
         self._learned = {"hyperparameters": [v for v in settings if v.requires_grad]}
@@ -95,9 +98,6 @@ class Solver:
         if not self._unroll:
             self.state = self.state.map(partial(cut, self._started))
         self._uncompiled = compile
-        self._engine = make_engine(
-            engine, played, self.algo, self.batch_shape, unroll=self._unroll, compile=compile
-        )
         self.seconds: float = start.seconds if isinstance(start, Solution) else 0.0
         self._coefficients = Coefficients(self.algo, played, self.batch_shape)
         self._answer: tuple[Pair, Scores] | None = None

@@ -48,7 +48,8 @@ class State:
             return pair(lambda player: function(*(getattr(s, name)[player] for s in states)))
 
         def each(*tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            return {key: function(*(table[key] for table in tables)) for key in tables[0]}
+            # A `review` may have added keys that the others lack.
+            return {k: function(*(t.get(k, v) for t in tables)) for k, v in tables[0].items()}
 
         return replace(
             self,

@@ -1,12 +1,16 @@
 """Engines, and the choice between them."""
 
+import math
+
 from torchcfr.engines.base import Engine
 from torchcfr.engines.tensor import TorchEngine
 from torchcfr.errors import InputError, unknown
 from torchcfr.game import Game
 from torchcfr.minimizers import Minimizer
+from torchcfr.payoffs import DensePayoff
 
 ENGINES = ("auto", "fused", "torch")
+LARGE_MATRIX = 100_000  # entries
 
 
 def make_engine(
@@ -33,7 +37,13 @@ def make_engine(
     obstacle = next((reason for reason, applies in obstacles.items() if applies), None)
     if name == "fused" and obstacle:
         raise InputError(f"The fused engine {obstacle}. Use engine=torch or engine=auto.")
-    if name == "torch" or obstacle:
+    # Kernels vectorise across infosets or members. One large matrix has neither, and BLAS wins.
+    blas = isinstance(game.payoff, DensePayoff) and not batch
+    blas = blas and math.prod(game.payoff.shape) > LARGE_MATRIX
+    fused = name == "fused" or (name == "auto" and not obstacle and not blas)
+    if hasattr(game, "check_memory"):
+        game.check_memory(math.prod(batch), fused=fused)
+    if not fused:
         return TorchEngine(game, minimizer, batch, unroll=unroll, compile=compile)
 
     from torchcfr.engines.fused import fused_engine

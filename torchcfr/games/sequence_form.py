@@ -2,6 +2,7 @@
 
 import logging
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +16,14 @@ from torchcfr.treeplex import Treeplex
 
 log = logging.getLogger("torchcfr")
 
-# Wider blocks are split, so that the arrays of one block stay in the first-level cache.
-BLOCK_SEQUENCES = 1024
+
+class Found(NamedTuple):
+    """A player's infosets before they are sorted into blocks, with consecutive actions."""
+
+    moves: np.ndarray  # [J]
+    parents: np.ndarray  # [J] sequences
+    depths: np.ndarray  # [J]
+    node_sequences: np.ndarray  # [N] the player's last sequence at each node
 
 
 def tree_game(tree: Tree, name: str, openspiel: str | None = None) -> Game:
@@ -28,7 +35,9 @@ def tree_game(tree: Tree, name: str, openspiel: str | None = None) -> Game:
     if not np.isfinite(tree.utility).all():
         history = tree.history(int(np.argmin(np.isfinite(tree.utility))))
         raise InputError(f"The payoff after {list(history)} is not finite. Make it a real number.")
-    (first, rows, moves0), (second, columns, moves1) = (_layout(tree, player) for player in (0, 1))
+    found = [_discover(tree, player) for player in (0, 1)]
+    first, rows, moves0 = _arrange(tree, found[0], found[1])
+    second, columns, moves1 = _arrange(tree, found[1], found[0])
     shape = first.num_sequences, second.num_sequences
     values = tree.utility * chance_reach(tree)
     paying = np.flatnonzero(values)
@@ -64,13 +73,14 @@ def chance_reach(tree: Tree) -> np.ndarray:
     return reach
 
 
-def _layout(tree: Tree, player: int) -> tuple[Treeplex, np.ndarray, np.ndarray]:
+def _arrange(tree: Tree, mine: Found, theirs: Found) -> tuple[Treeplex, np.ndarray, np.ndarray]:
     """A player's treeplex, the last sequence at each node [N], and each infoset's move [J]."""
-    # Until the infosets are sorted into blocks, the actions of each are numbered consecutively.
-    moves, parents, depths, node_sequences = _discover(tree, player)
+    moves, parents, depths, node_sequences = mine
     actions = tree.num_actions[moves]
     firsts = 1 + actions.cumsum() - actions
-    order = np.lexsort((actions, depths))
+    owners = np.append(len(moves), np.arange(len(moves)).repeat(actions))
+    ends = owners[node_sequences[tree.terminals]], theirs.node_sequences[tree.terminals]
+    order = np.lexsort((_neighbourhoods(*ends, len(moves)), actions, depths))
     blocks = _blocks(depths[order], actions[order])
 
     unsorted = Treeplex(blocks, partial(np.asarray, parents))
@@ -91,8 +101,22 @@ def _layout(tree: Tree, player: int) -> tuple[Treeplex, np.ndarray, np.ndarray]:
     return treeplex, renumber[node_sequences], moves[order]
 
 
-def _discover(tree: Tree, player: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each infoset's move, parent sequence and depth [J], and each node's last sequence [N].
+def _neighbourhoods(infosets: np.ndarray, opposing: np.ndarray, count: int) -> np.ndarray:
+    """[J] a number that infosets tend to share if they end against the same opposing sequences.
+
+    In a card game those are the hands at one public node. Side by side, they make the payoff matrix
+    a set of small dense blocks, which the fused engine multiplies a vector at a time.
+    """
+    labels = np.arange(count + 1)
+    for _ in range(2):
+        least = np.full(opposing.max() + 1, count)
+        np.minimum.at(least, opposing, labels[infosets])
+        np.minimum.at(labels, infosets, least[opposing])
+    return labels[:count]
+
+
+def _discover(tree: Tree, player: int) -> Found:
+    """Find a player's infosets.
 
     An infoset is a pair of a move and a parent sequence. Its nodes may lie at any depth of the
     tree, so the pairs are found one move of this player at a time.
@@ -119,20 +143,14 @@ def _discover(tree: Tree, player: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
         found.append(np.stack([moves, parents, np.full_like(moves, level)]))
         size += actions.sum()
     moves, parents, depths = np.concatenate(found, axis=1)
-    return moves, parents, depths, sequence[entry]
+    return Found(moves, parents, depths, sequence[entry])
 
 
 def _blocks(depths: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Blocks for infosets that are sorted by depth and action count."""
     starts = np.flatnonzero(np.diff(depths, prepend=-1) | np.diff(actions, prepend=-1))
-    blocks = []
-    for start, count in zip(starts, np.diff(starts, append=len(depths)), strict=True):
-        most = max(16, BLOCK_SEQUENCES // actions[start] // 16 * 16)
-        blocks += [
-            (depths[start], actions[start], min(most, count - done))
-            for done in range(0, count, most)
-        ]
-    return np.array(blocks, np.int64).reshape(-1, 3)
+    counts = np.diff(starts, append=len(depths))
+    return np.stack([depths[starts], actions[starts], counts], axis=1)
 
 
 def _refuse_absent_mindedness(

@@ -13,7 +13,7 @@ from torchcfr.engines.fused.sweeps import (
     Layout,
     Work,
     find_reach,
-    find_regrets,
+    find_values,
     multiply,
     normalise,
     respond,
@@ -28,56 +28,54 @@ LANES = 1
 def advance(
     layouts: Any,
     works: Any,
-    payoffs: Any,  # pair of [B, entries]
-    states: Any,  # pair of (regret, strategy, average), each [B, S]
-    packed: Any,  # the same in lanes, each [S, LANES]; with one lane, the state itself
-    schedule: np.ndarray,  # [T, K, B]
-    row: np.ndarray,  # [K, LANES]
+    payoffs: Any,  # pair of [B, n]
     members: np.ndarray,
+    states: Any,  # pair of (regret, strategy, average), each [B, S]
+    schedule: np.ndarray,  # [T, K, B]
+    row: np.ndarray,  # [K, LANES] room for one iteration of it
     alternating: bool,
 ) -> None:
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
         for player in range(2):
             layout, work = Layout(*layouts[player]), Work(*works[player])
-            if LANES > 1:
-                pack(payoffs[player], group, work.values)
-                for part in range(3):
-                    pack(states[player][part], group, packed[player][part])
-            find_reach(layout, work, packed[player][1])
+            if len(payoffs[player]) > 1:
+                interleave(payoffs[player], group, work.payoffs)
+            for part in range(3):
+                pack(layout, states[player][part], group, work[4:][part])
+            find_reach(layout, work)
         for t in range(len(schedule)):
-            pack(schedule[t].T, group, row)
+            interleave(schedule[t].T, group, row)
             for player in range(2):
                 # Simultaneous updates take both products before either strategy changes.
                 for side in range(player, player + 1 if alternating else 2 - player):
                     opponent = Work(*works[1 - side]).reach
                     multiply(Layout(*layouts[side]), Work(*works[side]), opponent)
                 layout, work = Layout(*layouts[player]), Work(*works[player])
-                regret, strategy, average = packed[player]
-                find_regrets(layout, work, strategy)
-                update(layout, work, regret, strategy, average, row)
-        if LANES > 1:
-            for player in range(2):
-                for part in range(3):
-                    unpack(packed[player][part], group, states[player][part])
+                find_values(layout, work)
+                update(layout, work, row)
+        for player in range(2):
+            for part in range(3):
+                packed = works[player][4:][part]
+                unpack(Layout(*layouts[player]), packed, group, states[player][part])
 
 
 def score(
     layouts: Any,
     works: Any,
     payoffs: Any,
-    weights: Any,  # pair of [B, S]
     members: np.ndarray,
+    weights: Any,  # pair of [B, S]
     scores: np.ndarray,  # [B, 3] the value, and what each player's best response earns
 ) -> None:
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
         for player in range(2):
-            work = Work(*works[player])
-            if LANES > 1:
-                pack(payoffs[player], group, work.values)
-            pack(weights[player], group, work.utility)
-            normalise(Layout(*layouts[player]), work, work.utility)
+            layout, work = Layout(*layouts[player]), Work(*works[player])
+            if len(payoffs[player]) > 1:
+                interleave(payoffs[player], group, work.payoffs)
+            pack(layout, weights[player], group, work.strategy)
+            normalise(layout, work)
         for player in range(2):
             layout, work = Layout(*layouts[player]), Work(*works[player])
             multiply(layout, work, Work(*works[1 - player]).reach)
@@ -90,9 +88,9 @@ def score(
 
 def dot(work: Work, group: np.ndarray, scores: np.ndarray) -> None:
     """The value: the first player's sequence form times the utilities."""
-    total, size = fill(work.reach, 0.0, WIDTH), len(work.reach)
-    for at in range(0, size, WIDTH):
-        total += load(work.reach, at, WIDTH, size - at) * load(work.utility, at, WIDTH)
+    total = fill(work.reach, 0.0, WIDTH)
+    for at in range(0, len(work.reach), WIDTH):
+        total += load(work.reach, at, WIDTH) * load(work.utility, at, WIDTH)
     store(work.worth, 0, total)
     for lane in range(len(group)):
         scores[group[lane], 0] = 0
@@ -100,7 +98,7 @@ def dot(work: Work, group: np.ndarray, scores: np.ndarray) -> None:
             scores[group[lane], 0] += work.worth[at]
 
 
-def pack(rows: np.ndarray, group: np.ndarray, lanes: np.ndarray) -> None:
+def interleave(rows: np.ndarray, group: np.ndarray, lanes: np.ndarray) -> None:
     """lanes [n, LANES] ← the group's `rows` [B, n]. The last member fills any spare lanes."""
     for lane in range(LANES):
         member = group[min(lane, len(group) - 1)] if len(rows) > 1 else 0
@@ -108,7 +106,16 @@ def pack(rows: np.ndarray, group: np.ndarray, lanes: np.ndarray) -> None:
             lanes[index * LANES + lane] = rows[member, index]
 
 
-def unpack(lanes: np.ndarray, group: np.ndarray, rows: np.ndarray) -> None:
+def pack(layout: Layout, rows: np.ndarray, group: np.ndarray, packed: np.ndarray) -> None:
+    """Like `interleave`, from the order of the treeplex [B, S] to that of the tiles."""
+    for lane in range(LANES):
+        row, target = rows[group[min(lane, len(group) - 1)]], packed[lane:]
+        for sequence in range(len(row)):
+            target[layout.positions[sequence]] = row[sequence]
+
+
+def unpack(layout: Layout, packed: np.ndarray, group: np.ndarray, rows: np.ndarray) -> None:
     for lane in range(len(group)):
-        for index in range(rows.shape[1]):
-            rows[group[lane], index] = lanes[index * LANES + lane]
+        row, source = rows[group[lane]], packed[lane:]
+        for sequence in range(len(row)):
+            row[sequence] = source[layout.positions[sequence]]

@@ -1,69 +1,125 @@
-"""One player's side of a game, arranged as the sparse kernels read it."""
+"""One player's side of a game, arranged in the tiles that the sparse kernels read."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchcfr.engines.fused.sweeps import Layout, Work
+from torchcfr.payoffs import SparsePayoff
+from torchcfr.tree import spans
 from torchcfr.treeplex import Treeplex
+
+
+class Tiling(NamedTuple):
+    """A slot is a position with one lane."""
+
+    slots: np.ndarray  # [S] of each sequence
+    starts: np.ndarray  # [tiles + 1] the first slot of each tile
+    parents: np.ndarray  # [tiles × height] the slot of each infoset's parent sequence
 
 
 class Plan(NamedTuple):
     layout: Layout
-    payoffs: np.ndarray  # [B, entries] in the layout's order, with its padding
-    sequences: int
+    payoffs: np.ndarray  # [B, n] the distinct vectors of payoffs, with one lane
     width: int
     lanes: int
 
     def work(self) -> Work:
-        dtype, lanes = self.payoffs.dtype, self.lanes
-        reach = aligned(self.sequences * lanes, dtype)
-        reach[:lanes] = 1
-        return Work(
-            values=self.payoffs[0] if lanes == 1 else aligned(self.payoffs[0].size * lanes, dtype),
-            reach=reach,
-            utility=aligned((self.sequences + self.width) * lanes, dtype),
-            worth=aligned((self.layout.blocks[:, 3].max(initial=0) + self.width) * lanes, dtype),
+        tiles, dtype = self.layout.tiles, self.payoffs.dtype
+        sizes = self.payoffs[0].size * self.lanes, len(tiles) * self.width, *[tiles[-1]] * 5
+        work = Work(*_aligned(sizes, dtype))
+        work.payoffs[:] = self.payoffs[0].repeat(self.lanes)
+        work.reach[: self.lanes] = 1
+        return work
+
+
+def make_plans(
+    treeplexes: tuple[Treeplex, Treeplex], payoff: SparsePayoff, width: int, lanes: int
+) -> list[Plan]:
+    """A plan for each player. The payoff's values are [B, entries]."""
+    height = width // lanes
+    tilings = [_tile(treeplex, height) for treeplex in treeplexes]
+    sequences = payoff.rows.numpy(), payoff.columns.numpy()
+    plans = []
+    for player, (treeplex, tiling) in enumerate(zip(treeplexes, tilings, strict=True)):
+        # Terms are sorted by the opposing sequence, whose order does not depend on the tiling.
+        rows, columns = tiling.slots[sequences[player]], sequences[1 - player]
+        stride = payoff.shape[1 - player]
+        terms, term = np.unique(rows // height * stride + columns, return_inverse=True)
+        values = -payoff.values if player else payoff.values
+        table = values.new_zeros(len(values), len(terms) * height)
+        table.index_add_(1, torch.from_numpy(term * height + rows % height), values)
+        vectors, vector = _distinct(table.numpy().reshape(len(values), len(terms), height))
+        opposing = tilings[1 - player].slots[terms % stride]
+        ends = np.bincount(terms // stride, minlength=tiling.starts[-1] // height).cumsum()
+        layout = Layout(
+            positions=(tiling.slots * lanes).astype(np.uint32),
+            tiles=tiling.starts * lanes,
+            parents=(tiling.parents * lanes).astype(np.uint32),
+            ties=_ties(treeplex, tiling) * lanes,
+            locks=_locks(treeplex, tiling).astype(vectors.dtype).repeat(lanes),
+            ends=ends.astype(np.uint32),
+            terms=np.stack([opposing * lanes, vector * width], axis=1).astype(np.uint32),
         )
+        plans.append(Plan(layout, vectors.reshape(len(values), vectors[0].size), width, lanes))
+    return plans
 
 
-def make_plan(
-    treeplex: Treeplex,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    width: int,
-    lanes: int,
-) -> Plan:
-    """The plan for a player whose payoffs are `values` [B, entries] at `rows` and `columns`."""
-    size, height = treeplex.num_sequences, width // lanes
-    lengths = np.bincount(rows, minlength=-(-size // height) * height)
-    slices = np.append(0, lengths.reshape(-1, height).max(1).cumsum() * height)
-    order = np.argsort(rows, kind="stable")
-    rows = rows[order]
-    rank = np.arange(len(rows)) - (lengths.cumsum() - lengths)[rows]
-    slots = slices[rows // height] + rank * height + rows % height
-    padded_columns = np.zeros(slices[-1], np.uint32)
-    padded_columns[slots] = columns[order]
-    payoffs = aligned(len(values) * slices[-1], values.dtype).reshape(len(values), slices[-1])
-    payoffs[:, slots] = values[:, order]
-
-    leaders = np.arange(0) if treeplex.ties is None else treeplex.ties
-    copies = np.flatnonzero(leaders != np.arange(len(leaders)))
-    locks = np.zeros(0) if treeplex.locks is None else treeplex.locks
-    layout = Layout(
-        blocks=np.concatenate([treeplex.block_starts, treeplex.blocks[:, 1:]], axis=1),
-        parents=np.append(treeplex.find_parents(), [0] * width).astype(np.uint32),
-        ties=np.stack([copies, leaders[copies]], axis=1),
-        locks=locks.astype(values.dtype).repeat(lanes),
-        slices=slices,
-        columns=padded_columns,
-    )
-    return Plan(layout, payoffs, size, width, lanes)
+def _tile(treeplex: Treeplex, height: int) -> Tiling:
+    """Cut each block into tiles of `height` infosets. The last one is padded."""
+    _, actions, widths = treeplex.blocks.T
+    counts = -(-widths // height)
+    starts = np.append(1, actions.repeat(counts)).cumsum() * height
+    places = spans((counts.cumsum() - counts) * height, widths)  # [J] tile × height + position
+    firsts = starts[places // height] + places % height  # [J] the slot of the first action
+    # A block is a row of its infosets for each action.
+    rows = widths.repeat(actions)
+    branches = spans(np.zeros_like(actions), actions).repeat(rows)
+    slots = np.append(0, firsts[treeplex.owners[1:]] + branches * height)
+    parents = np.zeros((len(starts) - 1) * height, np.int64)
+    parents[places] = slots[treeplex.find_parents()]
+    return Tiling(slots, starts, parents)
 
 
-def aligned(size: int, dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    buffer = np.zeros(size + 16, dtype)
-    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
-    return buffer[start : start + size]
+def _ties(treeplex: Treeplex, tiling: Tiling) -> np.ndarray:
+    if treeplex.ties is None:
+        return np.zeros((0, 2), np.int64)
+    copies = np.flatnonzero(treeplex.ties != np.arange(len(treeplex.ties)))
+    return tiling.slots[np.stack([copies, treeplex.ties[copies]], axis=1)]
+
+
+def _locks(treeplex: Treeplex, tiling: Tiling) -> np.ndarray:
+    if treeplex.locks is None:
+        return np.zeros(0)
+    locks = np.full(tiling.starts[-1], -1.0)
+    locks[tiling.slots] = treeplex.locks
+    return locks
+
+
+def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ones among `vectors` [B, terms, height], and which of them each term has.
+
+    Games repeat a few patterns of payoffs, which then stay in the first-level cache.
+    """
+    members, terms, height = vectors.shape
+    if members == 1 and terms > 256:
+        hashes = np.einsum("th,h->t", vectors[0], np.random.default_rng(0).random(height))
+        _, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+        if np.array_equal(vectors[0, first[inverse]], vectors[0]):
+            return np.ascontiguousarray(vectors[:, first]), inverse
+    return vectors, np.arange(terms)
+
+
+def _aligned(sizes: Sequence[int], dtype: np.dtype) -> Iterator[np.ndarray]:
+    """Arrays of zeros that start on cache lines, and on different ones within a page.
+
+    Arrays that are swept together and agree modulo the page size compete for the same cache sets.
+    """
+    line, page = 64 // dtype.itemsize, 4096 // dtype.itemsize
+    buffer = np.zeros(sum(sizes) + (len(sizes) + 1) * 2 * page, dtype)
+    start = -buffer.__array_interface__["data"][0] % 64 // dtype.itemsize
+    for size in sizes:
+        yield buffer[start : start + size]
+        start += -(-size // page) * page + 9 * line

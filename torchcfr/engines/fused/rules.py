@@ -14,7 +14,7 @@ import torch
 from llvmlite import ir
 from numba import types
 
-from torchcfr.engines.fused.simd import call, instruction, splat, suffix
+from torchcfr.engines.fused.simd import call, emit_spread, instruction, suffix
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 
@@ -144,12 +144,7 @@ def vectorise(program: Program) -> Any:
                     values.append((regret, instant)[operands[0]])
                 else:
                     offset = builder.add(index, index.type((operands[0] - 2) * count))
-                    pointer = builder.gep(data, [offset])
-                    values.append(
-                        splat(builder, builder.load(pointer), kind.count)
-                        if count == 1
-                        else builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4)
-                    )
+                    values.append(emit_spread(builder, data, offset, kind.count, count))
             results = ir.ArrayType(kind, 2)(None)
             for position, number in enumerate(program[-1][1:]):
                 results = builder.insert_value(results, values[number], position)

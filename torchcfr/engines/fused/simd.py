@@ -105,14 +105,24 @@ def fill(array: Any, number: Any, width: Any) -> Any:
 
 
 @instruction
+def spread(array: Any, index: Any, width: Any, lanes: Any) -> Any:
+    """array[index : index + lanes] as a whole vector: one lane is repeated."""
+
+    def emit(builder: Any, data: Any, index: Any, *_: Any) -> Any:
+        return emit_spread(builder, data, index, width.literal_value, lanes.literal_value)
+
+    return Vector(array.dtype, width.literal_value), emit
+
+
+@instruction
 def gather(array: Any, rows: Any, index: Any, width: Any, lanes: Any) -> Any:
-    """The rows rows[index], rows[index + 1], ... of `array` [n, lanes], as one vector."""
+    """One vector from the `lanes` entries of `array` at rows[index], at rows[index + 1], ..."""
     size, piece = width.literal_value, lanes.literal_value
 
     def emit(builder: Any, data: Any, rows: Any, index: Any, *_: Any) -> Any:
         def row(k: int) -> Any:
             number = builder.load(builder.gep(rows, [builder.add(index, index.type(k))]))
-            return builder.mul(builder.zext(number, index.type), index.type(piece))
+            return builder.zext(number, index.type)
 
         kind = ir.VectorType(data.type.pointee, size)
         if piece == size:
@@ -136,6 +146,13 @@ def pick(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
 
     return then, emit
+
+
+def emit_spread(builder: Any, data: Any, index: Any, width: int, lanes: int) -> Any:
+    if lanes == 1:
+        return splat(builder, builder.load(builder.gep(data, [index])), width)
+    kind = ir.VectorType(data.type.pointee, width)
+    return builder.load(_pointer(builder, data, index, kind), align=4)
 
 
 def splat(builder: Any, scalar: Any, width: int) -> Any:

@@ -13,11 +13,11 @@ from torch import Tensor
 from torchcfr.engines.base import Engine
 from torchcfr.engines.fused import kernels
 from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
-from torchcfr.engines.fused.plan import Plan, aligned, make_plan
+from torchcfr.engines.fused.plan import make_plans
 from torchcfr.engines.fused.rules import trace
 from torchcfr.game import Game
 from torchcfr.minimizers import Minimizer
-from torchcfr.payoffs import DensePayoff
+from torchcfr.payoffs import DensePayoff, SparsePayoff
 from torchcfr.state import Pair, Scores, State
 
 VECTOR_BYTES = 64
@@ -33,27 +33,20 @@ class SparseEngine(Engine):
         super().__init__(game, minimizer, batch)
         self._size = math.prod(batch)
         width = VECTOR_BYTES // game.dtype.itemsize
-        self._lanes = lanes = width if self._size > 1 else 1
+        self._lanes = width if self._size > 1 else 1
         payoff: Any = game.payoff.sparse() if isinstance(game.payoff, DensePayoff) else game.payoff
-        values = self._per_member(payoff.values).numpy()
-        index = payoff.rows.numpy(), payoff.columns.numpy()
-        self._plans = [
-            make_plan(game.treeplexes[p], index[p], index[1 - p], signed, width, lanes)
-            for p, signed in enumerate((values, -values))
-        ]
-        self._layouts = tuple(tuple(plan.layout) for plan in self._plans)
-        self._payoffs = tuple(plan.payoffs for plan in self._plans)
-        self._spaces = [self._new_space()]
-
-        rows, members = values[:0].copy(), np.arange(0)
-        program = trace(minimizer)
-        fixed = self._layouts, self._spaces[0][0], self._payoffs
-        constants = {"WIDTH": width, "LANES": lanes, "DTYPE": str(game.dtype)}
-        arguments = ((rows,) * 3,) * 2, self._spaces[0][1], rows[None], rows.ravel(), members, True
-        self._advance = compile_kernel(kernels.advance, fixed + arguments, program, **constants)
-        self._score = compile_kernel(
-            kernels.score, (*fixed, (rows,) * 2, members, rows), **constants
+        payoff = SparsePayoff(
+            payoff.rows, payoff.columns, self._per_member(payoff.values), payoff.shape
         )
+        self._plans = make_plans(game.treeplexes, payoff, width, self._lanes)
+        self._spaces = [self._new_space()]  # one for each thread
+
+        rows = self._plans[0].payoffs  # stands for any array [B, n] in the signatures
+        common = *self._spaces[0], np.arange(0)
+        constants = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
+        arguments = *common, ((rows,) * 3,) * 2, rows[None], rows[0], True
+        self._advance = compile_kernel(kernels.advance, arguments, trace(minimizer), **constants)
+        self._score = compile_kernel(kernels.score, (*common, (rows, rows), rows), **constants)
 
     def advance(self, state: State, schedule: Tensor) -> State:
         parts = [
@@ -65,12 +58,9 @@ class SparseEngine(Engine):
             schedule = schedule.expand(-1, -1, *self.batch)
         table = np.ascontiguousarray(schedule.numpy()).reshape(*schedule.shape[:2], -1)
 
-        def run(works: Any, packed: Any, members: np.ndarray) -> None:
-            if self._lanes == 1:
-                packed = tuple(tuple(rows[0] for rows in player) for player in states)
+        def run(*common: Any) -> None:
             row = np.empty(table.shape[1] * self._lanes, table.dtype)
-            fixed = self._layouts, works, self._payoffs
-            self._advance(*fixed, states, packed, table, row, members, self.minimizer.alternating)
+            self._advance(*common, states, table, row, self.minimizer.alternating)
 
         self._share(run, len(table))
         regret, strategy, average = ((first, second) for first, second in parts)
@@ -80,15 +70,11 @@ class SparseEngine(Engine):
     def score(self, weights: Pair) -> Scores:
         rows = tuple(self._rows(tensor.detach().contiguous()) for tensor in weights)
         scores = np.zeros((self._size, 3), rows[0].dtype)
-
-        def run(works: Any, _: Any, members: np.ndarray) -> None:
-            self._score(self._layouts, works, self._payoffs, rows, members, scores)
-
-        self._share(run, 2)
+        self._share(lambda *common: self._score(*common, rows, scores), 2)
         scores = scores.reshape(*self.batch, 3)
         return Scores(torch.from_numpy(scores[..., 0]), torch.from_numpy(scores[..., 1:]))
 
-    def _share(self, run: Callable[[Any, Any, np.ndarray], None], iterations: int) -> None:
+    def _share(self, run: Callable[..., None], iterations: int) -> None:
         """Split the active members over threads, each with a work space of its own."""
         members = np.arange(self._size) if self.active is None else np.flatnonzero(self.active)
         groups = -(-len(members) // self._lanes)
@@ -106,12 +92,10 @@ class SparseEngine(Engine):
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(share, range(threads)))
 
-    def _new_space(self) -> tuple[Any, Any]:
-        def packed(plan: Plan) -> tuple[np.ndarray, ...]:
-            size = plan.sequences * self._lanes if self._lanes > 1 else 0
-            return tuple(aligned(size, plan.payoffs.dtype) for _ in range(3))
-
-        return tuple(tuple(plan.work()) for plan in self._plans), tuple(map(packed, self._plans))
+    def _new_space(self) -> tuple[Any, ...]:
+        """The kernels' first three arguments: layouts, works and payoffs."""
+        sides = [(tuple(plan.layout), tuple(plan.work()), plan.payoffs) for plan in self._plans]
+        return tuple(zip(*sides, strict=True))
 
     def _per_member(self, tensor: Tensor) -> Tensor:
         """[..., n] -> [B, n], or [1, n] if the members share it."""

@@ -1,15 +1,17 @@
 """Kernels for one player's treeplex and payoff rows.
 
-Arrays over sequences are `[S, LANES]`, flat. A single game has one lane, and a vector spans WIDTH
-infosets of a block. A batch has WIDTH lanes, and a vector spans WIDTH members at one infoset. The
-code is the same, and so is the order of every sum: a member's result does not depend on its batch.
+Arrays over sequences are flat rows of whole, aligned vectors. A *tile* is WIDTH / LANES infosets of
+equal depth and action count, with one vector for each action; the first vector holds the empty
+sequence. A single game has one lane, so a vector spans WIDTH infosets. A batch has WIDTH lanes, so
+a vector spans WIDTH members at one infoset. The code is the same, and so is the order of every sum:
+a member's result does not depend on its batch.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcfr.engines.fused.simd import fill, gather, load, pick, store
+from torchcfr.engines.fused.simd import fill, gather, load, pick, spread, store
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
@@ -18,172 +20,153 @@ rule: Any = None
 
 
 class Layout(NamedTuple):
-    """What does not change in a solve."""
+    """What does not change in a solve. Positions are indices into the flat arrays."""
 
-    blocks: np.ndarray  # [blocks, 4] first sequence, first infoset, actions, infosets
-    parents: np.ndarray  # [J + WIDTH]
-    ties: np.ndarray  # [ties, 2] a sequence, and the other one that it is tied to
-    locks: np.ndarray  # [S, LANES], or empty
-    # The payoff rows, in slices of WIDTH / LANES rows that are padded to equal length.
-    slices: np.ndarray  # [slices + 1] where each slice's entries start
-    columns: np.ndarray  # [entries] a slice lists each row's first entry, then each row's second
+    positions: np.ndarray  # [S] of each sequence
+    tiles: np.ndarray  # [tiles + 1] the position at which each starts, shallowest first
+    parents: np.ndarray  # [tiles × WIDTH / LANES] the position of each infoset's parent sequence
+    ties: np.ndarray  # [ties, 2] the positions of a sequence and of the one that it is tied to
+    locks: np.ndarray  # by position, or empty
+    # The payoff rows of one vector are a sum of terms: an opposing sequence's reach times a vector
+    # of payoffs.
+    ends: np.ndarray  # [vectors] the number of terms up to and with each vector's
+    terms: np.ndarray  # [terms, 2] the positions of the opposing sequence and of the payoffs
 
 
 class Work(NamedTuple):
-    """What the sweeps write, apart from the state."""
+    """What the sweeps write. All but the first two are by position."""
 
-    values: np.ndarray  # [entries, LANES] the payoffs, signed for this player
-    reach: np.ndarray  # [S, LANES] the sequence form of the strategy
-    utility: np.ndarray  # [S + WIDTH, LANES] payoffs, then action values, then regrets
-    worth: np.ndarray  # [widest block + WIDTH, LANES] the values of one block's infosets
+    payoffs: np.ndarray  # distinct vectors of them, signed for this player
+    worth: np.ndarray  # [tiles × WIDTH] the value of each infoset
+    utility: np.ndarray  # payoffs, and then action values
+    reach: np.ndarray  # the sequence form of the strategy
+    regret: np.ndarray
+    strategy: np.ndarray
+    average: np.ndarray
 
 
 def multiply(layout: Layout, work: Work, opponent: np.ndarray) -> None:
     """utility ← the payoff rows times the opponent's sequence form."""
-    slices, columns, values, utility = layout.slices, layout.columns, work.values, work.utility
-    entry = 0
-    for index in range(len(slices) - 1):
-        total, end = fill(values, 0.0, WIDTH), slices[index + 1]
-        while entry < end:
-            payoffs = load(values, entry * LANES, WIDTH)
-            total += payoffs * gather(opponent, columns, entry, WIDTH, LANES)
-            entry += WIDTH // LANES
-        store(utility, index * WIDTH, total)
+    term = np.uint64(0)
+    for vector in range(len(layout.ends)):
+        total, end = fill(opponent, 0.0, WIDTH), layout.ends[vector]
+        while term < end:
+            column, payoffs = layout.terms[term, 0], layout.terms[term, 1]
+            total += load(work.payoffs, payoffs, WIDTH) * spread(opponent, column, WIDTH, LANES)
+            term += np.uint64(1)
+        store(work.utility, vector * WIDTH, total)
 
 
-def find_regrets(layout: Layout, work: Work, strategy: np.ndarray) -> None:
-    """The upward sweep: utility ← the instantaneous regrets."""
-    utility = work.utility
-    for block in range(len(layout.blocks) - 1, -1, -1):
-        start, end, stride = extent(layout, block)
-        for offset in range(0, stride, WIDTH):
-            count, value = stride - offset, fill(utility, 0.0, WIDTH)
-            at = start + offset
-            while at < end:
-                value += load(strategy, at, WIDTH, count) * load(utility, at, WIDTH)
-                at += stride
-            store(work.worth, offset, value)
-            at = start + offset
-            while at < end:
-                store(utility, at, load(utility, at, WIDTH) - value, count)
-                at += stride
-        pass_up(layout, work, block)
-    pool(layout, utility)
+def find_values(layout: Layout, work: Work) -> None:
+    """The upward sweep: utility − worth becomes the instantaneous regret."""
+    for tile in range(len(layout.tiles) - 2, -1, -1):
+        at, end = extent(layout, tile)
+        worth = fill(work.worth, 0.0, WIDTH)
+        while at < end:
+            worth += load(work.strategy, at, WIDTH) * load(work.utility, at, WIDTH)
+            at += WIDTH
+        pass_up(layout, work, tile, worth)
+    if len(layout.ties):
+        for tile in range(len(layout.tiles) - 1):
+            worth = load(work.worth, tile * WIDTH, WIDTH)
+            store(work.worth, tile * WIDTH, fill(work.worth, 0.0, WIDTH))
+            for at in range(layout.tiles[tile], layout.tiles[tile + 1], WIDTH):
+                store(work.utility, at, load(work.utility, at, WIDTH) - worth)
+        pool(layout, work.utility)
 
 
-def update(
-    layout: Layout,
-    work: Work,
-    regret: np.ndarray,
-    strategy: np.ndarray,
-    average: np.ndarray,
-    row: np.ndarray,
-) -> None:
+def update(layout: Layout, work: Work, row: np.ndarray) -> None:
     """The downward sweep: the rule, the average, and the new strategy with its sequence form."""
-    reach = work.reach
-    decay = load(row, 0, WIDTH) if LANES > 1 else fill(row, row[0], WIDTH)
-    for lane in range(LANES):
-        average[lane] = average[lane] * row[lane] + reach[lane]
-    for block in range(len(layout.blocks)):
-        start, end, stride = extent(layout, block)
-        for offset in range(0, stride, WIDTH):
-            count, total = stride - offset, fill(reach, 0.0, WIDTH)
-            at = start + offset
-            while at < end:
-                before, instant = load(regret, at, WIDTH, count), load(work.utility, at, WIDTH)
-                after, weight = rule(before, instant, row, LANES, LANES)
-                store(regret, at, after, count)
-                store(strategy, at, weight, count)
-                total += weight
-                played = load(reach, at, WIDTH, count)
-                store(average, at, load(average, at, WIDTH, count) * decay + played, count)
-                at += stride
-            play(layout, reach, strategy, block, offset, total)
+    decay = spread(row, 0, WIDTH, LANES)
+    accumulate(work, 0, decay)
+    for tile in range(len(layout.tiles) - 1):
+        at, end = extent(layout, tile)
+        worth, total = load(work.worth, tile * WIDTH, WIDTH), fill(row, 0.0, WIDTH)
+        while at < end:
+            instant = load(work.utility, at, WIDTH) - worth
+            regret, weight = rule(load(work.regret, at, WIDTH), instant, row, LANES, LANES)
+            store(work.regret, at, regret)
+            store(work.strategy, at, weight)
+            total += weight
+            accumulate(work, at, decay)
+            at += WIDTH
+        play(layout, work, tile, total)
 
 
-def normalise(layout: Layout, work: Work, weights: np.ndarray) -> None:
-    """weights ← the strategy that they give, and reach ← its sequence form."""
-    pool(layout, weights)
-    for block in range(len(layout.blocks)):
-        start, end, stride = extent(layout, block)
-        for offset in range(0, stride, WIDTH):
-            total = fill(weights, 0.0, WIDTH)
-            for at in range(start + offset, end, stride):
-                total += load(weights, at, WIDTH, stride - offset)
-            play(layout, work.reach, weights, block, offset, total)
+def normalise(layout: Layout, work: Work) -> None:
+    """strategy ← what the weights in it give, and reach ← its sequence form."""
+    pool(layout, work.strategy)
+    for tile in range(len(layout.tiles) - 1):
+        total = fill(work.strategy, 0.0, WIDTH)
+        for at in range(layout.tiles[tile], layout.tiles[tile + 1], WIDTH):
+            total += load(work.strategy, at, WIDTH)
+        play(layout, work, tile, total)
 
 
-def find_reach(layout: Layout, work: Work, strategy: np.ndarray) -> None:
-    """reach ← the sequence form of `strategy`."""
-    for block in range(len(layout.blocks)):
-        start, end, stride = extent(layout, block)
-        for offset in range(0, stride, WIDTH):
-            count, above = stride - offset, parent_reach(layout, work.reach, block, offset)
-            for at in range(start + offset, end, stride):
-                store(work.reach, at, load(strategy, at, WIDTH, count) * above, count)
+def find_reach(layout: Layout, work: Work) -> None:
+    """reach ← the sequence form of the strategy."""
+    for tile in range(len(layout.tiles) - 1):
+        above = gather(work.reach, layout.parents, tile * (WIDTH // LANES), WIDTH, LANES)
+        for at in range(layout.tiles[tile], layout.tiles[tile + 1], WIDTH):
+            store(work.reach, at, load(work.strategy, at, WIDTH) * above)
 
 
 def respond(layout: Layout, work: Work) -> None:
     """The upward sweep of a best response, whose value ends in the empty sequence's utility."""
-    utility, zero = work.utility, fill(work.utility, 0.0, WIDTH)
-    for block in range(len(layout.blocks) - 1, -1, -1):
-        start, end, stride = extent(layout, block)
-        for offset in range(0, stride, WIDTH):
-            best, forced, lock = load(utility, start + offset, WIDTH), zero, zero
-            for at in range(start + offset, end, stride):
-                value = load(utility, at, WIDTH)
-                best = pick(best, value, value, best)
-                if len(layout.locks):
-                    lock = load(layout.locks, at, WIDTH, stride - offset)
-                    forced += lock * value
-            store(work.worth, offset, pick(lock, zero, best, forced) if len(layout.locks) else best)
-        pass_up(layout, work, block)
-
-
-def play(
-    layout: Layout, reach: np.ndarray, weights: np.ndarray, block: int, offset: int, total: Any
-) -> None:
-    """Normalise one vector of infosets whose weights sum to `total`, and extend the reach."""
-    start, end, stride = extent(layout, block)
-    zero, one = fill(reach, 0.0, WIDTH), fill(reach, 1.0, WIDTH)
-    lift = pick(zero, total, zero, one)
-    total += lift * fill(reach, float(layout.blocks[block, 2]), WIDTH)
-    count, above = stride - offset, parent_reach(layout, reach, block, offset)
-    at = start + offset
-    while at < end:
-        share = (load(weights, at, WIDTH, count) + lift) / total
+    zero = fill(work.utility, 0.0, WIDTH)
+    for tile in range(len(layout.tiles) - 2, -1, -1):
+        start, end = extent(layout, tile)
+        best, forced = load(work.utility, start, WIDTH), zero
+        for at in range(start, end, WIDTH):
+            value = load(work.utility, at, WIDTH)
+            best = pick(best, value, value, best)
+            if len(layout.locks):
+                forced += load(layout.locks, at, WIDTH) * value
         if len(layout.locks):
-            lock = load(layout.locks, at, WIDTH, count)
+            best = pick(load(layout.locks, start, WIDTH), zero, best, forced)
+        pass_up(layout, work, tile, best)
+
+
+def play(layout: Layout, work: Work, tile: int, total: Any) -> None:
+    """Normalise the weights of a tile, which sum to `total`, and extend the reach."""
+    at, end = extent(layout, tile)
+    zero, one = fill(work.reach, 0.0, WIDTH), fill(work.reach, 1.0, WIDTH)
+    lift = pick(zero, total, zero, one)
+    total = pick(zero, total, total, fill(work.reach, float((end - at) // WIDTH), WIDTH))
+    above = gather(work.reach, layout.parents, tile * (WIDTH // LANES), WIDTH, LANES)
+    while at < end:
+        share = (load(work.strategy, at, WIDTH) + lift) / total
+        if len(layout.locks):
+            lock = load(layout.locks, at, WIDTH)
             share = pick(lock, zero, share, lock)
-        store(weights, at, share, count)
-        store(reach, at, share * above, count)
-        at += stride
+        store(work.strategy, at, share)
+        store(work.reach, at, share * above)
+        at += WIDTH
 
 
-def extent(layout: Layout, block: int) -> tuple[int, int, int]:
-    """Where a block starts and ends in a flat array, and the distance between its actions."""
-    start, stride = layout.blocks[block, 0] * LANES, layout.blocks[block, 3] * LANES
-    return start, start + layout.blocks[block, 2] * stride, stride
+def accumulate(work: Work, at: int, decay: Any) -> None:
+    store(work.average, at, load(work.average, at, WIDTH) * decay + load(work.reach, at, WIDTH))
 
 
-def parent_reach(layout: Layout, reach: np.ndarray, block: int, offset: int) -> Any:
-    return gather(reach, layout.parents, layout.blocks[block, 1] + offset // LANES, WIDTH, LANES)
+def extent(layout: Layout, tile: int) -> tuple[int, int]:
+    return layout.tiles[np.uint64(tile)], layout.tiles[np.uint64(tile + 1)]
 
 
-def pass_up(layout: Layout, work: Work, block: int) -> None:
-    """Add the worth of each of a block's infosets to the utility of its parent sequence."""
-    first = layout.blocks[block, 1]
-    for infoset in range(layout.blocks[block, 3]):
-        at = layout.parents[np.uint64(first + infoset)] * LANES
-        worth = load(work.worth, infoset * LANES, LANES)
-        store(work.utility, at, load(work.utility, at, LANES) + worth)
+def pass_up(layout: Layout, work: Work, tile: int, worth: Any) -> None:
+    """Add the worth of a tile's infosets to the utilities of their parent sequences."""
+    store(work.worth, tile * WIDTH, worth)
+    # Last infoset first, as in a batch, whose tiles are single infosets.
+    for step in range(1, WIDTH // LANES + 1):
+        infoset = (tile + 1) * (WIDTH // LANES) - step
+        at = layout.parents[np.uint64(infoset)]
+        earned = load(work.worth, infoset * LANES, LANES)
+        store(work.utility, at, load(work.utility, at, LANES) + earned)
 
 
 def pool(layout: Layout, array: np.ndarray) -> None:
     """Give tied sequences the sum of their entries."""
     for tie in range(len(layout.ties)):
-        copy, leader = layout.ties[tie, 0] * LANES, layout.ties[tie, 1] * LANES
+        copy, leader = layout.ties[tie, 0], layout.ties[tie, 1]
         store(array, leader, load(array, leader, LANES) + load(array, copy, LANES))
     for tie in range(len(layout.ties)):
-        copy, leader = layout.ties[tie, 0] * LANES, layout.ties[tie, 1] * LANES
-        store(array, copy, load(array, leader, LANES))
+        store(array, layout.ties[tie, 0], load(array, layout.ties[tie, 1], LANES))
