@@ -2,6 +2,7 @@
 
 from torchcfr.payoffs.base import Payoff
 from torchcfr.payoffs.dense import DensePayoff
+from torchcfr.payoffs.holdem import HoldemPayoff
 from torchcfr.payoffs.sparse import SparsePayoff
 
-__all__ = ["DensePayoff", "Payoff", "SparsePayoff"]
+__all__ = ["DensePayoff", "HoldemPayoff", "Payoff", "SparsePayoff"]

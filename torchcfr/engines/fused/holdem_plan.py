@@ -1,0 +1,122 @@
+"""A hold'em layout, arranged as the kernels read it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchcfr.engines.fused.holdem_ends import DECK, Seat, Work
+from torchcfr.engines.fused.holdem_kernels import DOWN, UP
+from torchcfr.engines.fused.plan import aligned
+from torchcfr.payoffs.holdem_layout import Layout
+
+# The most threads that can share one spot.
+PARTS = 16
+
+
+class Plan:
+    def __init__(
+        self, layout: Layout, locks: Sequence[np.ndarray | None], dtype: Any, width: int
+    ) -> None:
+        self._layout, self._dtype, self._width = layout, dtype, width
+        sides = [side for street in layout.streets for side in street.sides]
+        widest = max(int(np.diff(side.starts).max()) for side in sides)
+        # An odd number of vectors, so that the rows spread over the sets of the cache.
+        self.pitch = (-(-widest // width) | 1) * width
+        # [streets + 1] each street's first row. The players' rows lie in two tables of this shape.
+        heights = [max(side.height for side in street.sides) for street in layout.streets]
+        self._rows = np.cumsum([0, *heights]) * self.pitch
+        self._firsts = np.cumsum([0, *(len(street.boards) for street in layout.streets)])
+        self.boards = int(self._firsts[-1])
+        self.seats = tuple(tuple(self._seat(player, locks[player])) for player in (0, 1))
+        self.steps, self.cuts = self._order()
+
+    def work(self) -> Work:
+        """The last row of a table takes the ends that only fill a group."""
+        table, lanes = self._rows[-1] + self.pitch, (self.pitch + 1) * self._width
+        sizes = 2 * table, table, lanes, lanes, DECK * self._width
+        reach, *others = (aligned(size, self._dtype) for size in sizes)
+        return Work(reach.reshape(2, -1), *others)
+
+    def sums(self) -> np.ndarray:
+        parts, size = len(self.cuts) - 1, self._rows[1]
+        return aligned(parts * size, self._dtype).reshape(parts, size)
+
+    def _order(self) -> tuple[np.ndarray, list[int]]:
+        """The steps of a pass, and where each part starts and the last one ends."""
+        streets = self._layout.streets
+
+        def visit(street: int, board: int, part: int) -> Iterator[tuple[int, ...]]:
+            yield DOWN, street, self._firsts[street] + board, part
+            if street + 1 < len(streets):
+                boards = streets[street + 1].after(slice(board, board + 1))
+                for below in range(boards.start, boards.stop):
+                    yield from visit(street + 1, below, part)
+            yield UP, street, self._firsts[street] + board, part
+
+        steps, cuts = [(DOWN, 0, 0, 0)], [1]
+        if len(streets) > 1:
+            loads = np.bincount(streets[-1].parents) if streets[2:] else streets[1].parents + 1
+            parts = (loads.cumsum() - loads / 2) * PARTS // loads.sum()
+            for part, label in enumerate(np.unique(parts)):
+                for board in np.flatnonzero(parts == label).tolist():
+                    steps += visit(1, board, part)  # type: ignore[arg-type]
+                cuts.append(len(steps))
+        return np.array([*steps, (UP, 0, 0, 0)]), cuts
+
+    def _seat(self, player: int, locks: np.ndarray | None) -> Seat:
+        layout, pitch, rows = self._layout, self.pitch, self._rows
+        fields: dict[str, list[np.ndarray]] = {name: [] for name in Seat._fields}
+
+        def add(**parts: Any) -> None:
+            for name, part in parts.items():
+                fields[name].append(np.asarray(part))
+
+        def total(name: str) -> int:
+            return sum(map(len, fields[name]))
+
+        for level, street in enumerate(layout.streets):
+            side = street.sides[player]
+            marks = [total("decisions"), total("entries"), total("ends")]
+            won = street.winnings * (1 - 2 * player), street.stakes
+            for ends, amounts in zip((side.folds, side.showdowns), won, strict=True):
+                spare = (0, -len(ends) % self._width)
+                add(ends=np.pad(rows[level] + ends * pitch, spare, constant_values=rows[-1]))
+                add(amounts=np.pad(amounts, spare).astype(self._dtype))
+            add(streets=[[*marks, total("ends") - len(fields["ends"][-1]), rows[level]]])
+            table = rows[level] + side.decisions[:, :2] * pitch, side.decisions[:, 2], side.offsets
+            add(decisions=np.column_stack([*table, np.full_like(side.offsets, side.width)]))
+            add(entries=rows[level - 1] + side.entries * pitch)
+
+            hands, boards, columns = self._hands(player, level)
+            first = side.holders[columns, 1] == hands[:, -1]
+            counts = np.searchsorted(boards, np.arange(len(street.boards)))
+            starts = side.starts[:-1]
+            add(boards=np.stack([starts, starts + total("holders"), counts + total("hands")], 1))
+            chances = street.chances[boards[first]] * np.bincount(columns)[columns[first]]
+            add(hands=hands, holders=hands[first], chances=chances.astype(self._dtype))
+            parents = np.zeros(side.width, np.int64)
+            if level:
+                above = layout.sides(player)[level - 1].starts[street.parents[side.holders[:, 0]]]
+                parents = layout.parent_columns(player, level) - above
+            add(parents=parents.astype(np.int16))
+        add(streets=[[total("decisions"), total("entries"), total("ends"), 0, rows[-1]]])
+        add(boards=[[0, total("holders"), total("hands")]], parents=np.zeros(self._width, np.int16))
+        add(locks=np.zeros(0, self._dtype) if locks is None else locks.astype(self._dtype))
+        return Seat(*(np.ascontiguousarray(np.concatenate(parts)) for parts in fields.values()))
+
+    def _hands(self, player: int, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`Seat.hands` for one street, and the board and the column of each."""
+        layout = self._layout
+        side, other = (layout.streets[level].sides[p] for p in (player, 1 - player))
+        order = side.strengths.argsort(axis=1, kind="stable")
+        boards, ranks = np.nonzero(np.take_along_axis(side.columns, order, 1) < side.width)
+        numbers = order[boards, ranks]
+        columns, twins = side.columns[boards, numbers], layout.twins(player)[numbers]
+        held = twins < other.columns.shape[1]
+        twins = np.where(
+            held, other.columns[boards, twins * held] - other.starts[boards], self.pitch
+        )
+        cards, strengths = layout.holes[player][numbers].T, side.strengths[boards, numbers]
+        table = columns - side.starts[boards], *cards, strengths, twins, numbers
+        return np.stack(table, axis=1, dtype=np.int16), boards, columns

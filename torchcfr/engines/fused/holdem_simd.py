@@ -1,0 +1,80 @@
+"""The instructions that the hold'em kernels need besides those of `simd`."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from torchcfr.engines.fused.simd import INT, call, instruction
+
+
+@instruction
+def item(array: Any, index: Any) -> Any:
+    """array[index] of a contiguous array read as flat, with no test for a negative index."""
+    whole = isinstance(array.dtype, types.Integer)
+
+    def emit(builder: Any, data: Any, index: Any) -> Any:
+        value = builder.load(builder.gep(data, [index]))
+        return builder.sext(value, index.type) if whole else value
+
+    return types.int64 if whole else array.dtype, emit
+
+
+@instruction
+def prefetch(array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the second-level cache. Any index is safe."""
+
+    def emit(builder: Any, data: Any, index: Any) -> None:
+        pointer = builder.bitcast(builder.gep(data, [index]), ir.IntType(8).as_pointer())
+        call(builder, "prefetch.p0", ir.VoidType(), [pointer, INT(0), INT(2), INT(1)])
+
+    return types.none, emit
+
+
+@instruction
+def rows_to_lanes(table: Any, rows: Any, column: Any, lanes: Any, width: Any) -> Any:
+    """lanes[column + i, j] = table[rows[j] + column + i], for i and j below `width`."""
+
+    def emit(builder: Any, *arguments: Any) -> None:
+        sources, targets = _square(builder, *arguments[:4], width.literal_value)
+        for target, vector in zip(targets, _transposed(builder, sources), strict=True):
+            builder.store(vector, target, align=4)
+
+    return types.none, emit
+
+
+@instruction
+def add_lanes_to_rows(table: Any, rows: Any, column: Any, lanes: Any, width: Any) -> Any:
+    """table[rows[j] + column + i] += lanes[column + i, j], for i and j below `width`."""
+
+    def emit(builder: Any, *arguments: Any) -> None:
+        targets, sources = _square(builder, *arguments[:4], width.literal_value)
+        for target, vector in zip(targets, _transposed(builder, sources), strict=True):
+            builder.store(builder.fadd(builder.load(target, align=4), vector), target, align=4)
+
+    return types.none, emit
+
+
+def _square(builder: Any, table: Any, rows: Any, column: Any, lanes: Any, width: int) -> Any:
+    """Pointers to the vectors of one square, in the table and in the lanes."""
+    kind, number = ir.VectorType(table.type.pointee, width).as_pointer(), column.type
+    starts = [builder.load(builder.gep(rows, [number(k)])) for k in range(width)]
+    table, lanes = builder.gep(table, [column]), builder.bitcast(lanes, kind)
+    return (
+        [builder.bitcast(builder.gep(table, [start]), kind) for start in starts],
+        [builder.gep(lanes, [builder.add(column, number(k))]) for k in range(width)],
+    )
+
+
+def _transposed(builder: Any, pointers: list[Any]) -> list[Any]:
+    """Interleaving the two halves of a list of n vectors log₂ n times transposes it."""
+    vectors = [builder.load(pointer, align=4) for pointer in pointers]
+    width, half = len(vectors), len(vectors) // 2
+    masks = [
+        ir.VectorType(INT, width)([first + k // 2 + k % 2 * width for k in range(width)])
+        for first in (0, half)
+    ]
+    for _ in range(width.bit_length() - 1):
+        pairs = zip(vectors[:half], vectors[half:], strict=True)
+        vectors = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
+    return vectors
