@@ -5,6 +5,8 @@ defaults:
   - game: leduc
   - algo: pdcfr+
   - launcher: null
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
 
 iterations: 20000  # in all, also when resuming
 target: null  # stop at this exploitability
@@ -22,7 +24,7 @@ resume: null  # the folder of a run or a sweep to continue
 checkpoint_every: 60  # seconds
 
 points: 100  # evaluations, evenly spaced on a log axis
-bounds: false  # also log the paper's regret bounds
+bounds: false  # also log the paper's regret bounds; needs algo.alternating=false
 outputs: [tensorboard, strategy, plot, report]
 progress: true
 
@@ -32,19 +34,6 @@ hydra:
   sweep:
     dir: runs/sweep_${now:%Y-%m-%d_%H-%M-%S}
     subdir: ${job_name:}
-  hydra_logging:
-    root:
-      level: WARNING
-  job_logging:
-    formatters:
-      bare:
-        format: "%(message)s"
-    handlers:
-      console:
-        formatter: bare
-        stream: ext://sys.stderr
-      file:
-        delay: true
   help:
     header: |
       Solve a two-player zero-sum game:   torchcfr game=leduc algo=pdcfr+ algo.gamma=5

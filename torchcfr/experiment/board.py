@@ -37,8 +37,16 @@ class Board:
         scalars = {key: value for key, value in point.items() if key != "iteration"}
         if "exploitability" in scalars:
             scalars["log10_exploitability"] = math.log10(max(scalars["exploitability"], FLOOR))
+        self._scalars(point.get("episodes", point["iteration"]), scalars)
+        if "episodes" in point:  # sampling methods are compared by episodes, and by time
+            timed = [key for key in scalars if key == "exploitability" or key.startswith("loss/")]
+            self._scalars(
+                1000 * point["seconds"], {f"by_milliseconds/{k}": point[k] for k in timed}
+            )
+
+    def _scalars(self, step: float, scalars: dict[str, float]) -> None:
         values = [Summary.Value(tag=key, simple_value=value) for key, value in scalars.items()]
-        self._write(step=point["iteration"], summary=Summary(value=values))
+        self._write(step=round(step), summary=Summary(value=values))
 
     def _write(self, **fields: Any) -> None:
         with self._path.open("ab") as file:
@@ -52,7 +60,7 @@ def hyperparameters(settings: Settings, facts: dict[str, Any]) -> dict[str, Any]
         "algo": settings["algo"]["name"],
         **dict(flatten({group: arguments(settings[group]) for group in ("algo", "game")})),
         **{key: facts.get(key, settings[key]) for key in ("engine", "device", "dtype")},
-        **{key: settings[key] for key in ("iterations", "target")},
+        **{key: settings.get(key) for key in ("iterations", "target", "seed")},
     }
     return {
         key: value if isinstance(value, int | float) else str(value)

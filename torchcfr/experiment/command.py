@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import hydra
+import torch
 
 # `hydra.main` makes the run's folder before the input is checked, and prints errors at length.
 from hydra._internal.hydra import Hydra
@@ -35,9 +35,10 @@ from torchcfr.experiment.overrides import (
     quote_text,
     quoted,
     resumed,
+    with_first_choices,
 )
 from torchcfr.experiment.run import Run
-from torchcfr.experiment.settings import check, settings_of
+from torchcfr.experiment.settings import settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import run_summary
 
@@ -58,23 +59,31 @@ def main() -> None:
 def launch(arguments: Sequence[str]) -> int:
     """Run the command in this process, and return its exit status."""
     args = get_args_parser().parse_intermixed_args(arguments)
-    hydra.version.setbase("1.3")
-    catalogue.register()
-    OmegaConf.register_new_resolver("job_name", sweep.job_name, replace=True)
     try:
-        return _dispatch(args)
+        with _session():
+            return _dispatch(args)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 128 + signal.SIGINT
     except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
-        from_hydra = isinstance(error, HydraException | OmegaConfBaseException)
-        line = " ".join((explain(error) if from_hydra else str(error)).split())
-        print(f"Error: {line}", file=sys.stderr)
+        print("Error:", *explain(error).split(), file=sys.stderr)
         return 1
+
+
+@contextmanager
+def _session() -> Iterator[None]:
+    """Prepare Hydra, and afterwards give the caller its thread count back."""
+    hydra.version.setbase("1.3")
+    catalogue.register()
+    OmegaConf.register_new_resolver("job_name", sweep.job_name, replace=True)
+    threads = torch.get_num_threads()
+    try:
+        yield
     finally:
         GlobalHydra.instance().clear()
+        torch.set_num_threads(threads)
 
 
 def _dispatch(args: Namespace) -> int:
@@ -93,6 +102,8 @@ def _dispatch(args: Namespace) -> int:
     elif args.multirun or "hydra.mode=MULTIRUN" in overrides:
         if name == SAVED:
             raise InputError("resume= continues this one run. Drop -m, or give a sweep's folder.")
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            raise InputError("torchrun spreads one run over processes. Drop -m, or use launcher=.")
         return _sweep(app, name, overrides)
     else:
         return _single(app, name, overrides)
@@ -115,6 +126,11 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
     folder = Path(config.hydra.run.dir)
     chosen = any(key_of(override) == "hydra.run.dir" for override in overrides)
     run = Run(settings_of(config, config.hydra), earlier=folder if chosen else None)
+    if not run.job.leads:
+        with Stop().listening():  # the leader answers signals, and ends the run for all
+            for _ in run.job.run():
+                pass
+        return 0
     folder = folder if chosen else _claim(folder)
     stop = Stop()
 
@@ -134,9 +150,9 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
 
 
 def _sweep(app: Hydra, name: str, overrides: list[str]) -> int:
+    name = with_first_choices(overrides, name)
     config = app.compose_config(name, overrides, RunMode.MULTIRUN)
-    shared: Any = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    settings = check(OmegaConf.to_container(shared))  # type: ignore[arg-type]
+    sweep.check_shared(config)
     fixed = [key_of(o) for o in config.hydra.overrides.task if not is_sweep(o)]
     threads, limits = sweep.share_cores(config)
     folder = Path(config.hydra.sweep.dir)
@@ -149,12 +165,17 @@ def _sweep(app: Hydra, name: str, overrides: list[str]) -> int:
     task = sweep.Task(marker, threads, os.getpid(), parallel)
     stop = Stop(marker, tells=True)
     marker.unlink(missing_ok=True)
-    with _undone_if_refused(folder, absent), stop.listening():
-        app.multirun(name, task, overrides)
+    broken = False
+    try:
+        with _undone_if_refused(folder, absent), stop.listening():
+            app.multirun(name, task, overrides)
+    except RuntimeError as error:  # how joblib and submitit report a worker that was killed
+        broken = True
+        print("The launcher lost a job:", *str(error).split()[:40], file=sys.stderr)
     marker.unlink(missing_ok=True)
-    text, failed = sweep.sum_up(folder, settings, stop.signal is not None)
+    text, failed = sweep.sum_up(folder, list(config.outputs), broken or stop.signal is not None)
     print(text)
-    return 128 + stop.signal if stop.signal else int(failed)
+    return 128 + stop.signal if stop.signal else int(failed or broken)
 
 
 def _claim(folder: Path) -> Path:

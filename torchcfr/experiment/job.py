@@ -8,14 +8,18 @@ from typing import Any, ClassVar
 
 import yaml
 
-import torchcfr
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.settings import Settings
+from torchcfr.export import load_policy
 from torchcfr.game import Game
+from torchcfr.games.cells import parse_number
+from torchcfr.games.load import load_game
+from torchcfr.games.text import at_line, read_text
 from torchcfr.schedule import log_points
 from torchcfr.solution import Solution
 from torchcfr.solver import Solver
+from torchcfr.theory import regret_bounds
 
 
 class Job(ABC):
@@ -25,6 +29,7 @@ class Job(ABC):
     """
 
     checkpoint_name: ClassVar[str] = "solution.npz"
+    leads = True  # of the processes that torchrun starts, only the one that leads writes
 
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         self.settings = settings
@@ -73,9 +78,16 @@ class TabularJob(Job):
         if solver.batch_shape:
             raise InputError("The command solves one game at a time. Sweep over the batch with -m.")
         solver.algo.planned(settings["iterations"])  # it may refuse this budget
+        self._bounded: set[int] = set()  # the stops whose bounds are still to come
+        if settings["bounds"]:
+            if settings["start"] is not None:
+                raise InputError("The bounds hold for a run from zero. Drop start= or bounds=.")
+            ahead = [t for t in self.stops if t > solver.iterations]
+            self._bounds = regret_bounds(solver.game, algo, ahead, engine=solver.engine)
+            self._bounded = set(ahead)
 
     def make_game(self) -> Game:
-        game = torchcfr.load_game(build(self.settings, "game"))
+        game = load_game(build(self.settings, "game"))
         path = self.settings["locks"]
         return game if path is None else game.lock(_read_locks(Path(path)))
 
@@ -86,7 +98,7 @@ class TabularJob(Job):
         path = path / self.checkpoint_name if path.is_dir() else path
         if path.suffix == ".npz":
             return Solution.load(path).policy
-        return torchcfr.load_policy(game, path)
+        return load_policy(game, path)
 
     @property
     def iterations(self) -> int:
@@ -98,11 +110,11 @@ class TabularJob(Job):
 
     def measure(self) -> dict[str, float]:
         scores = self.solver.scores()
-        return {
-            "exploitability": scores.exploitability.item(),
-            "value": scores.value.item(),
-            "seconds": self.solver.seconds,
-        }
+        figures = {"exploitability": scores.exploitability, "value": scores.value}
+        if self.iterations in self._bounded:
+            self._bounded.remove(self.iterations)
+            figures |= next(self._bounds)[1]
+        return {key: v.item() for key, v in figures.items()} | {"seconds": self.solver.seconds}
 
     def facts(self) -> dict[str, Any]:
         game = self.solver.game
@@ -126,9 +138,14 @@ class TabularJob(Job):
 def _read_locks(path: Path) -> dict[str, Any]:
     try:
         # Every scalar stays text: YAML would read an infoset `01` as 1 and an action `No` as false.
-        locks = yaml.load(path.read_bytes(), yaml.BaseLoader)
-    except (OSError, yaml.YAMLError) as error:
-        raise InputError(f"Cannot read the locks in {path}: {error}. Check the file.") from None
-    if not isinstance(locks, dict):
+        locks = yaml.load(read_text(path).expandtabs(), yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = f"{getattr(error, 'problem', 'not text')}. Write it as YAML or JSON."
+        raise at_line(path, mark.line + 1 if mark else 1, cause) from None
+    if not isinstance(locks, dict) or not all(isinstance(row, dict) for row in locks.values()):
         raise InputError(f"{path} holds no locks. Write {{infoset: {{action: probability}}}}.")
-    return locks
+    return {
+        name: {action: parse_number(str(share)) for action, share in row.items()}
+        for name, row in locks.items()
+    }

@@ -9,14 +9,17 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig
 
 from torchcfr.errors import InputError, unknown
+from torchcfr.experiment.catalogue import RESERVED
 from torchcfr.experiment.settings import PATHS, damaged, read_settings
 
 # Values that are text, whatever commas, brackets and equals signs they hold.
 TEXT = (*PATHS, "game.spec", "resume", "hydra.run.dir", "hydra.sweep.dir")
+GROUPS = ("game", "algo", "launcher")
 SWEEP = "multirun.yaml"
-SAVED = "saved"
+SAVED, FIRST = "saved", "first"  # the names of configs that are made here
 
 
 def key_of(override: str) -> str:
@@ -30,14 +33,16 @@ def quoted(key: str, text: object) -> str:
 def quote_text(override: str, sweep: bool) -> str:
     """Quote what Hydra's grammar would misread. In a sweep, commas outside brackets still split."""
     key, _, value = override.partition("=")
-    if value in ("", "null") or value[0] in "'\"" or "${" in value:
+    if not value or value.startswith(("'", '"', "glob(", "choice(")) or "${" in value:
         return override
-    if key_of(override) in TEXT:
+    if key in GROUPS:
+        if "(" in value:
+            hint = f"openspiel game.spec={value!r}" if key == "game" else f"NAME {key}.KEY=VALUE"
+            raise InputError(f"{key} takes a name, not {value!r}. Write {key}={hint}.")
+        return f"{key}={','.join(_quote(name.strip()) for name in value.split(','))}"
+    if key_of(override) in TEXT and value != "null":
         items = _split(value) if sweep and not key.startswith(("hydra.", "resume")) else [value]
         return f"{key}={','.join(map(_quote, items))}"
-    if key in ("game", "algo") and "(" in value and not value.startswith(("glob(", "choice(")):
-        hint = f"game=openspiel game.spec={value!r}" if key == "game" else "algo=NAME algo.KEY=..."
-        raise InputError(f"{key} takes a name, not {value!r}. Write {hint}.")
     if not sweep and key.startswith("game.") and not _is_one_value(override):
         return quoted(key, value)
     return override
@@ -65,14 +70,35 @@ def resumed(overrides: Sequence[str], name: str) -> tuple[str, list[str]]:
     store = ConfigStore.instance()
     for group in ("game", "algo"):
         store.store(SAVED, saved.pop(group), group=group)
-    defaults = [name, {"override game": SAVED}, {"override algo": SAVED}]
-    store.store(SAVED, {"defaults": [defaults[0], "_self_", *defaults[1:]], **saved})
+    defaults = [name, "_self_", {"override game": SAVED}, {"override algo": SAVED}]
+    store.store(SAVED, {"defaults": defaults, **saved})
     return SAVED, [*others, quoted("hydra.run.dir", folder)]
 
 
+def with_first_choices(overrides: Sequence[str], name: str) -> str:
+    """A primary config whose game and algorithm are the first of those that are swept.
+
+    Hydra tries a sweep's fixed overrides on the defaults, where algo.beta, say, does not exist.
+    """
+    defaults: list[object] = [name, "_self_"]
+    for override in overrides:
+        key, _, value = override.partition("=")
+        if key in ("game", "algo") and "," in value and "(" not in value:
+            defaults.append({f"override {key}": value.partition(",")[0].strip("'\"")})
+    ConfigStore.instance().store(FIRST, {"defaults": defaults})
+    return FIRST
+
+
 def explain(error: Exception) -> str:
-    """An error of Hydra or OmegaConf, as a cause and a remedy."""
+    """An error that the input caused, as a cause and a remedy."""
     text = str(error)
+    if isinstance(error, InputError):
+        return text
+    if isinstance(error, OSError) and error.strerror:
+        where = error.filename or "the run's folder"
+        return (
+            f"Cannot use {where}: {error.strerror}. Check the path, its permissions and the disk."
+        )
     if isinstance(error, OverrideParseException):
         return (
             f"Cannot read the argument {error.override!r}. Write KEY=VALUE, and put a value with "
@@ -91,6 +117,12 @@ def explain(error: Exception) -> str:
         return f"{message}{hint * (group == 'game')}"
     if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"{ambiguous[1]} has several values. Add -m to sweep over them, or give one."
+    if (key := re.match(r"Could not override '(.*)'", text)) and isinstance(
+        node := getattr(error.__cause__, "parent_node", None), DictConfig
+    ):
+        prefix = node._get_full_key("")
+        keys = [f"{prefix}.{k!s}".lstrip(".") for k in node if k not in (*RESERVED, "source")]
+        return str(unknown("setting", key[1], keys))
     first = text.strip().partition("\n")[0].rstrip(".")
     return f"{first}. Check the arguments against --help."
 
@@ -105,7 +137,8 @@ def _sweep_overrides(path: Path) -> list[str]:
 
 
 def _quote(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
+    plain = re.fullmatch(r"(?!(null|true|false|nan|inf)$)[a-z][\w+./-]*", text, re.I | re.ASCII)
+    return text if plain else QuotedString(text, Quote.single).with_quotes()
 
 
 def _split(text: str) -> list[str]:

@@ -17,6 +17,7 @@ from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.job import Job, TabularJob
 from torchcfr.experiment.plot import write_plot
 from torchcfr.experiment.record import CURVE, RESULT, make_point, read_curve, write_json
+from torchcfr.experiment.report import write_report
 from torchcfr.experiment.settings import (
     Settings,
     read_settings,
@@ -76,7 +77,7 @@ class Run:
     def _iterate(self, stop: Stop) -> bool:
         """Whether the job came to its own end."""
         settings, job = self.settings, self.job
-        total = settings["iterations"]
+        total, stops = settings["iterations"], set(job.stops)
         self._board = None
         if "tensorboard" in settings["outputs"]:
             self._board = Board(self.folder, hyperparameters(settings, job.facts()), self.curve)
@@ -91,7 +92,7 @@ class Run:
             saved = time.monotonic()
             for t in job.run():
                 self._bar.update(t - self._bar.n)
-                if t in job.stops:
+                if t in stops:
                     self._log()
                 if stop.requested and t < total:
                     return False
@@ -142,8 +143,10 @@ class Run:
         self.files = [folder / RESULT, folder / CURVE, folder / self.job.checkpoint_name]
         if "strategy" in outputs:
             self.files += self.job.export(folder)
-        if "plot" in outputs:
+        if "plot" in outputs and result["exploitability"] is not None:
             self.files.append(write_plot(folder, result["game"], {result["algo"]: self.curve}))
+        if "report" in outputs:
+            self.files.append(write_report(folder))
 
 
 def resume_argument(folder: Path) -> str:

@@ -18,9 +18,10 @@ Settings = dict[str, Any]
 VERSION = 1  # of config.yaml, result.json and curve.json
 CONFIG = "config.yaml"
 OUTPUTS = ("tensorboard", "strategy", "plot", "report")
-PATHS = ("start", "locks", "game.path", "game.dir")
+COUNTS = {"iterations": (0, 10**15), "points": (2, 100_000), "threads": (1, 1024)}
+PATHS = ("start", "locks", "game.path", "game.dir", "algo.file")
 # What makes a run the run it is. The other settings may change when it is resumed.
-IDENTITY = ("game", "algo", "dtype", "start", "locks")
+IDENTITY = ("game", "algo", "dtype", "seed", "start", "locks")
 INCIDENTAL = ("game.max_histories", "game.dir", "game.path")  # a game is compared by content too
 
 
@@ -40,21 +41,23 @@ def settings_of(config: DictConfig, hydra: Any) -> Settings:
         if node.get(key) is not None:
             node[key] = os.path.abspath(Path(hydra.runtime.cwd, os.path.expanduser(str(node[key]))))
     added = [s.path for s in hydra.runtime.config_sources if s.provider == "command-line"]
-    settings.setdefault("import_path", [*added, hydra.runtime.cwd])
+    folders = [*added, *settings.get("import_path", []), hydra.runtime.cwd]
+    settings["import_path"] = list(dict.fromkeys(folders))  # where a user's own classes are
     settings["resume"] = None
     return check(settings)
 
 
 def check(settings: Settings) -> Settings:
     """Check what can be checked without building the game."""
-    settings["iterations"] = check_count("iterations", settings["iterations"])
-    settings["points"] = check_count("points", settings["points"], least=2)
+    for key, (least, most) in COUNTS.items():
+        if key != "threads" or settings[key] is not None:
+            settings[key] = check_count(key, settings[key], least)
+            if settings[key] > most:
+                raise InputError(f"{key} must be at most {most:,}, not {settings[key]:.3g}.")
     check_amount("checkpoint_every", settings["checkpoint_every"])
     for key in ("target", "time_limit"):
         if settings[key] is not None:
             check_amount(key, settings[key])
-    if settings["threads"] is not None:
-        settings["threads"] = check_count("threads", settings["threads"], least=1)
     for key in ("compile", "bounds", "progress"):
         if not isinstance(settings[key], bool):
             raise InputError(f"{key} must be true or false, not {settings[key]!r}.")

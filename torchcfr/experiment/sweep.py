@@ -9,6 +9,7 @@ import traceback
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
@@ -17,8 +18,9 @@ from torchcfr.errors import InputError
 from torchcfr.experiment.overrides import key_of
 from torchcfr.experiment.plot import write_plot
 from torchcfr.experiment.record import RESULT, read_curve, read_json
+from torchcfr.experiment.report import write_report
 from torchcfr.experiment.run import Run
-from torchcfr.experiment.settings import Settings, settings_of
+from torchcfr.experiment.settings import check, settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned, effort, whereabouts
 
@@ -38,6 +40,15 @@ def job_name(*, _root_: DictConfig) -> str:
     if safe == name and len(name) <= 100:
         return name
     return f"{safe[:40]}{safe[40:][-50:]}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+
+
+def check_shared(config: DictConfig) -> None:
+    """Refuse at once what would fail every job."""
+    shared: Any = OmegaConf.to_container(config)
+    if config.hydra.launcher._target_.endswith("SlurmLauncher"):
+        shared["device"] = "cpu"  # the nodes have their own
+    if not any(OmegaConf.is_interpolation(config, str(key)) for key in config):
+        check(shared)
 
 
 def share_cores(config: DictConfig) -> tuple[int | None, list[str]]:
@@ -92,7 +103,7 @@ class Task:
         return math.inf if result["exploitability"] is None else result["exploitability"]
 
 
-def sum_up(folder: Path, settings: Settings, unfinished: bool) -> tuple[str, bool]:
+def sum_up(folder: Path, outputs: list[str], unfinished: bool) -> tuple[str, bool]:
     """Write the sweep's own outputs. Return its summary, and whether any job failed."""
     lines, curves, games = {}, {}, set()
     for path in sorted(folder.rglob(RESULT)):
@@ -108,8 +119,10 @@ def sum_up(folder: Path, settings: Settings, unfinished: bool) -> tuple[str, boo
         cause = path.read_text(encoding="utf-8").partition("\n")[0]
         lines[path.parent.relative_to(folder).as_posix()] = f"failed: {cause}"
     files = []
-    outputs = settings["outputs"] if curves and not unfinished else []
-    if "plot" in outputs and len(curves) <= MOST_CURVES:
+    due = outputs if curves and not unfinished else []
+    if "plot" in due and len(curves) <= MOST_CURVES:
         files.append(write_plot(folder, ", ".join(sorted(games)), curves))
-    closing = aligned(whereabouts(folder, files, settings["outputs"], unfinished))
+    if "report" in due:
+        files.append(write_report(folder))
+    closing = aligned(whereabouts(folder, files, outputs, unfinished))
     return "\n\n".join([aligned(lines), closing] if lines else [closing]), bool(errors)

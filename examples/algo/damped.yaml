@@ -1,0 +1,4 @@
+_target_: damped.Damped
+trust: 0.5
+gamma: 2.0
+alternating: true
