@@ -1,7 +1,7 @@
 """One player's side of a game, arranged in the tiles that the sparse kernels read."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
     def work(self) -> Work:
         tiles, dtype = self.layout.tiles, self.payoffs.dtype
         sizes = self.payoffs[0].size * self.lanes, len(tiles) * self.width, *[tiles[-1]] * 5
-        work = Work(*_aligned(sizes, dtype))
+        work = Work(*_staggered(sizes, dtype))
         work.payoffs[:] = self.payoffs[0].repeat(self.lanes)
         work.reach[: self.lanes] = 1
         return work
@@ -112,14 +112,20 @@ def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors, np.arange(terms)
 
 
-def _aligned(sizes: Sequence[int], dtype: np.dtype) -> Iterator[np.ndarray]:
-    """Arrays of zeros that start on cache lines, and on different ones within a page.
+def aligned(size: int, dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    buffer = np.zeros(size + 16, dtype)
+    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
+    return buffer[start : start + size]
+
+
+def _staggered(sizes: Sequence[int], dtype: np.dtype) -> Iterator[np.ndarray]:
+    """Aligned zeros that start on different cache lines of a page.
 
     Arrays that are swept together and agree modulo the page size compete for the same cache sets.
     """
     line, page = 64 // dtype.itemsize, 4096 // dtype.itemsize
-    buffer = np.zeros(sum(sizes) + (len(sizes) + 1) * 2 * page, dtype)
-    start = -buffer.__array_interface__["data"][0] % 64 // dtype.itemsize
+    buffer, start = aligned(sum(sizes) + 2 * page * len(sizes), dtype), 0
     for size in sizes:
         yield buffer[start : start + size]
         start += -(-size // page) * page + 9 * line
