@@ -125,7 +125,7 @@ def test_engines_agree(name, alternating):
     if not alternating:
         verb = "bet" if name in ("river", "turn") else "allin"
         shares = {"check": 0.3, verb: 0.7}
-        game = game.lock_node("check", {HANDS[game.payoff.layout.hands[1][0]]: shares})
+        game = game.lock({f"{HANDS[game.payoff.layout.hands[1][0]]}/check": shares})
     algo = minimizers.PCFRPlus(alternating=alternating)
     first, second = (from_random_state(game, algo, 3, engine=e) for e in ("torch", "fused"))
     for part in ("regret", "strategy", "average"):
@@ -167,7 +167,7 @@ def test_toy_river(backend):
 
 
 def test_locking_kings_to_fold_makes_queens_always_bluff(backend):
-    game = holdem(*TOY).lock_node("allin", {"KK": {"fold": 1}})
+    game = holdem(*TOY).lock({"KK/allin": {"fold": 1}})
     solution = solve(game, iterations=100, **backend)
     assert game.node(solution).strategy("QQ")["allin 100"] == pytest.approx(1, abs=1e-6)
     assert game.node(solution, "allin").strategy() == {"fold": 1, "call": 0}
@@ -175,11 +175,11 @@ def test_locking_kings_to_fold_makes_queens_always_bluff(backend):
 
 
 def test_a_lock_holds_only_the_named_suits():
-    game = spot("turn").lock_node("check", {"AsKs": {"bet": 1}, "AKs": {"check": 1}})
+    game = spot("turn").lock({"AsKs/check": {"bet": 1}, "AKs/check": {"check": 1}})
     node = game.node(solve(game, iterations=5), "check")
     assert node.strategy("AsKs")["bet 5"] == 1 and node.strategy("AdKd")["bet 5"] == 0
     with pytest.raises(InputError, match="no hand in '72o'"):
-        game.lock_node("check", {"72o": {"check": 1}})
+        game.lock({"72o/check": {"check": 1}})
 
 
 def test_turn_value_in_float32():

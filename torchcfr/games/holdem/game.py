@@ -12,7 +12,7 @@ from torchcfr.errors import InputError
 from torchcfr.game import Game
 from torchcfr.games.holdem import summary
 from torchcfr.games.holdem.arrange import Arrangement, arrange
-from torchcfr.games.holdem.cards import HANDS
+from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
 from torchcfr.games.holdem.memory import check_fit
 from torchcfr.games.holdem.node import Node
@@ -77,32 +77,39 @@ class Holdem(Game):
         """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c"."""
         return Node(Reader.of(self, policy), Place.root(self.arrangement).follow(line))
 
-    def lock_node(self, line: Line, strategies: Mapping[str, Any]) -> Self:
-        """This game with fixed play for some hands at a node: {"KK,AKs": {"fold": 1}}."""
-        place = Place.root(self.arrangement).follow(line)
-        if place.turn.kind != "decision":
-            raise InputError(f"No player acts {place.where}. Give a line that ends in a decision.")
-        if not isinstance(strategies, Mapping):
-            raise InputError("Give the hands to lock as {range: {action: probability}}.")
-        held, rows = place.hands(place.turn.player)[0], {}
-        for items, row in reversed(list(strategies.items())):
-            hands = held[select(items, "the lock")[held]]
-            if not len(hands):
-                raise InputError(
-                    f"The player who acts {place.where} has no hand in {items!r}. Lock hands of "
-                    "that player's range."
-                )
-            if isinstance(row, Mapping):
-                row = {place.action(str(action)): share for action, share in row.items()}
-            rows |= {"/".join([HANDS[hand], *place.line]): row for hand in hands}
-        return self.lock(rows)
-
     def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
-        """As `Game.lock`. A lock may tell suits apart, so the result keeps no suit symmetry."""
+        """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.
+
+        Where ranges overlap, the first wins. Locks may tell suits apart, so no symmetry is kept.
+        """
         game, layout = self, self.payoff.layout
         if len(self.arrangement.symmetries) > 1:
             game = self.build(self.name, self.spot, self.payoff.ranges, layout.hands, (IDENTITY,))
+        if isinstance(strategies, Mapping):
+            locks = reversed(list(strategies.items()))
+            strategies = dict(each for name, row in locks for each in self._by_hand(str(name), row))
         return Game.lock(game, strategies, player)
+
+    def _by_hand(self, name: str, row: Any) -> list[tuple[str, Any]]:
+        """One lock on a range as locks on infosets, with the actions' full names."""
+        items, _, line = name.partition("/")
+        chosen, place = (
+            select(items, f"the lock {name!r}"),
+            Place.root(self.arrangement).follow(line),
+        )
+        if place.turn.kind != "decision":
+            raise InputError(f"No player acts {place.where}. Lock a line that ends in a decision.")
+        held = place.hands(place.turn.player)[0]
+        if not chosen[held].any():
+            raise InputError(
+                f"{PLAYERS[place.turn.player]} acts {place.where}, and has no hand in {items!r}. "
+                "Lock hands of that player's range."
+            )
+        if isinstance(row, Mapping):
+            given, row = row, {place.action(str(action)): share for action, share in row.items()}
+            if len(row) < len(given):
+                raise InputError(f"The lock {name!r} names an action twice. Name each once.")
+        return [("/".join([HANDS[hand], *place.line]), row) for hand in held[chosen[held]]]
 
     def check_memory(self, members: int, fused: bool) -> None:
         """Refuse a solve that will not fit in the host's memory."""

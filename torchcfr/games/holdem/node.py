@@ -31,6 +31,7 @@ class Holdings:
     Equities and EVs are NaN for a hand that can meet none of the opponent's here.
     """
 
+    player: int
     hands: list[str]
     actions: list[str]
     reach: Tensor  # [H] the weight in the range, times the probability of the player's actions
@@ -131,6 +132,7 @@ class Node:
         rows = [child.rows[player] for child in children]
         pairs = self._reach(player) * met
         return Holdings(
+            player=player,
             hands=[HANDS[hand] for hand in hands],
             actions=[child.action for child in children],
             reach=self._reach(player)[stored],

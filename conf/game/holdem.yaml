@@ -1,0 +1,23 @@
+# @package _global_
+iterations: 1000
+node: ""  # the line to export and draw, such as check/bet/call/7c
+
+# A null is taken from the file at `path`, or else from the default spot. See docs/holdem.md.
+game:
+  _target_: torchcfr.experiment.holdem.make_spot
+  job: torchcfr.experiment.holdem.HoldemJob
+  path: null  # a YAML file with the keys below
+  board: null
+  pot: null
+  stack: null
+  oop: null
+  ip: null
+  bets: null
+  raises: null
+  donks: null
+  min_bet: null
+  big_blind: null
+  add_allin: null
+  force_allin: null
+  merge: null
+  symmetry: null

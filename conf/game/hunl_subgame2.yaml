@@ -1,0 +1,9 @@
+# @package _global_
+iterations: 1000
+node: ""  # the line to export and draw, such as check/bet
+
+game:
+  _target_: torchcfr.games.holdem.hunl_subgame
+  job: torchcfr.experiment.holdem.HoldemJob
+  number: 2
+  dir: null  # the folder of the Libratus endgames; null is $TORCHCFR_LIBRATUS

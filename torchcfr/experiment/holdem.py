@@ -1,0 +1,58 @@
+"""Hold'em on the command line: a default spot, a player's units, and one node's files."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from torchcfr.experiment.holdem_grid import draw_grid
+from torchcfr.experiment.job import TabularJob
+from torchcfr.games.holdem import Holdem, holdem, load_spot
+from torchcfr.games.holdem.places import Place
+
+DEFAULT_SPOT: dict[str, Any] = {
+    "board": "Qh7h4s9c",
+    "pot": 200,
+    "stack": 800,
+    "oop": "TT+,AJs+,KQs,A5s-A2s:0.5,AQo+,76s:0.25",
+    "ip": "JJ-44,AQs-A9s,KTs+,QTs+,JTs,T9s,98s,65s,AQo:0.5",
+}
+
+
+def make_spot(path: str | None = None, **keys: Any) -> Holdem:
+    """The spot in the file at `path`, or the default one, with the `keys` that are not None."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    return holdem(**DEFAULT_SPOT | given) if path is None else load_spot(path, **given)
+
+
+class HoldemJob(TabularJob):
+    def make_game(self) -> Holdem:
+        game = super().make_game()
+        assert isinstance(game, Holdem)
+        self._game, self._line = game, self.settings.get("node") or ""
+        Place.root(game.arrangement).follow(self._line)  # refuse a bad line before the solve
+        print(game.describe(), flush=True)
+        return game
+
+    def measure(self) -> dict[str, float]:
+        figures = super().measure()
+        units = self._game.units(figures["exploitability"])
+        return figures | {f"exploitability_{unit}": amount for unit, amount in units.items()}
+
+    def facts(self) -> dict[str, Any]:
+        game = self._game
+        return super().facts() | {"spot": asdict(game.spot), "full_size": game.full_size()}
+
+    def export(self, folder: Path) -> list[Path]:
+        node = self._game.node(self.solver.solution(), self._line)
+        node.export(table := folder / "node.csv")
+        draw_grid(node, picture := folder / "node.png")
+        # Before the river, the whole strategy runs to millions of rows.
+        whole = super().export(folder) if len(self._game.spot.streets) == 1 else []
+        return [*whole, table, picture]
+
+    def summary(self) -> dict[str, str]:
+        scores = self.solver.scores()
+        return super().summary() | {
+            "exploitability": self._game.format_chips(scores.exploitability),
+            "value": f"{scores.value.item():+,.6g} chips for oop, beyond half the pot",
+        }

@@ -1,0 +1,77 @@
+"""The 13×13 grid of one player's range at a hold'em node."""
+
+import os
+import textwrap
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchcfr.errors import InputError
+from torchcfr.files import atomic_write
+from torchcfr.games.holdem import HANDS, Node
+from torchcfr.games.holdem.cards import PLAYERS, RANKS, hand_class, live, parse_cards
+
+PASSIVE = {"fold": "#7fb2dd", "check": "#8fce9b", "call": "#8fce9b"}
+HELD, ABSENT = "#f0cf7a", "#f1f1f1"
+
+
+def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None = None) -> None:
+    """Draw a player's range (as in `Node.holdings`) to a .png, .svg or .pdf file.
+
+    A cell is filled as high as its hands' reach and split as wide as their strategy. Its number is
+    their EV in chips. Suited hands are above the diagonal.
+    """
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch, Rectangle
+
+    if (kind := Path(path).suffix.lower()[1:]) not in ("png", "svg", "pdf"):
+        raise InputError(f"Cannot draw to {os.fspath(path)!r}. Use .png, .svg or .pdf.")
+    held = node.holdings(player)
+    colours = _colours(held.actions)
+    allowed = live(np.arange(len(HANDS)), np.array([parse_cards(node.board)]))[0]
+    classes = {HANDS[hand]: hand_class(hand) for hand in np.flatnonzero(allowed)}
+    present, combos = {classes[hand] for hand in held.hands}, list(classes.values())
+
+    figure = Figure(figsize=(8, 9), dpi=110)
+    axes = figure.add_axes((0.02, 0.08, 0.96, 0.853), xlim=(0, 13), ylim=(13, 0))
+    axes.set_axis_off()
+    for row, column in product(range(13), repeat=2):
+        name = RANKS[12 - min(row, column)] + RANKS[12 - max(row, column)]
+        name += "" if row == column else "s" if row < column else "o"
+        axes.add_artist(Rectangle((column, row), 1, 1, fc=ABSENT, ec="white", lw=1.5))
+        ink = "black" if name in present else "#aaaaaa"
+        axes.text(column + 0.08, row + 0.1, name, va="top", size=9, color=ink)
+        if name in present:
+            cell = held.average(name)
+            height, left = 0.96 * cell["reach"] / combos.count(name), column + 0.02
+            for share, colour in zip(cell["strategy"].values() or [1], colours, strict=True):
+                axes.add_artist(Rectangle((left, row + 0.98), 0.96 * share, -height, fc=colour))
+                left += 0.96 * share
+            if np.isfinite(ev := cell["ev"]):
+                text = f"{round(ev, 1) + 0.0:.1f}" if abs(ev) < 100 else f"{ev:,.0f}"
+                axes.text(column + 0.93, row + 0.92, text, ha="right", va="bottom", size=7.5)
+
+    whole = held.average()
+    labels = [f"{action}: {share:.1%}" for action, share in whole["strategy"].items()] or ["reach"]
+    patches = [Patch(fc=c, label=label) for c, label in zip(colours, labels, strict=True)]
+    figure.legend(handles=patches, loc="center", bbox_to_anchor=(0.5, 0.05), ncols=4, frameon=False)
+    line = textwrap.shorten(node.line.replace("/", " / "), 90, placeholder=" …") or "root"
+    figures = f"equity {whole['equity']:.1%}, EV {whole['ev']:,.1f} chips"
+    figures = figures if np.isfinite(whole["ev"]) else "never reached"
+    title = f"{PLAYERS[held.player]} on {node.board}, pot {node.pot:,}: {figures}\n{line}"
+    figure.suptitle(title, y=0.99, size=11)
+    note = "Height: reach. Width: strategy. Number: EV in chips."
+    figure.text(0.5, 0.008, note, ha="center", size=8, color="#555555")
+    with atomic_write(path) as file:
+        figure.savefig(file, format=kind)
+
+
+def _colours(actions: list[str]) -> list[Any]:
+    """Larger bets are darker."""
+    from matplotlib import colormaps
+
+    passive = [PASSIVE[action] for action in actions if action in PASSIVE]
+    bets = colormaps["Reds"](np.linspace(0.65, 0.25, len(actions) - len(passive))[::-1])
+    return [*passive, *bets] or [HELD]
