@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 
@@ -17,6 +17,12 @@ class Algorithm:
     @property
     def hyperparameters(self) -> dict[str, Any]:
         return asdict(self)
+
+    def __new__(cls, **settings: Any) -> Self:
+        known = [item.name for item in fields(cls)]
+        for key in settings.keys() - set(known):
+            raise unknown(f"hyperparameter of {cls.name}", key, known)
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for item in fields(self):

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchcfr import evaluate
 from torchcfr.deep.features import move_features, tensor_source
+from torchcfr.deep.holdem import holdem_features
 from torchcfr.deep.networks import forward, match, normalize, softmax
 from torchcfr.errors import InputError, unknown
 from torchcfr.game import Game
+from torchcfr.games.holdem import Holdem
 from torchcfr.games.load import load_game
 from torchcfr.policy import Policy, as_policy
 from torchcfr.state import Pair, Scores, pair
@@ -39,7 +41,9 @@ class Bridge:
         self.game: Game = load_game(game).to(device)
         self._sizes = [treeplex.num_infosets for treeplex in self.game.treeplexes]
         width, actions = 0, [self._action_ids(player) for player in (0, 1)]
-        if features is None:
+        if features is None and isinstance(self.game, Holdem):
+            features = torch.from_numpy(holdem_features(self.game))
+        elif features is None:
             spiel, tree = tensor_source(self.game), self.game.tree
             assert tree is not None
             features = torch.from_numpy(move_features(spiel, tree, tree_moves(self.game)))

@@ -24,6 +24,8 @@ from torchcfr.minimizers import decay, discount, positive
 # A module [n, F] -> [n, A] to copy, or a function (inputs, outputs) -> a new module.
 Architecture = nn.Module | Callable[[int, int], nn.Module]
 
+NO_NETWORK = "network must be an nn.Module, or a function (inputs, outputs) that returns one."
+
 TARGET_STEPS = 50  # the baseline's targets come from a copy of it that is at most this old
 
 
@@ -87,12 +89,14 @@ class NeuralLearner(Learner):
         elif architecture is None:
             network = mlp(inputs, actions, self.algo.hidden)
         else:
-            network = architecture(inputs, actions) if callable(architecture) else architecture
+            try:
+                network = architecture(inputs, actions)
+            except TypeError as error:
+                raise InputError(f"{NO_NETWORK} Calling it gave: {error}.") from error
         if not isinstance(network, nn.Module):
-            raise InputError(
-                "network must be an nn.Module, or a function (inputs, outputs) that returns one, "
-                f"not a {type(network).__name__}."
-            )
+            raise InputError(f"{NO_NETWORK} It returned a {type(network).__name__}.")
+        if not any(parameter.requires_grad for parameter in network.parameters()):
+            raise InputError("The network has no parameters to train. Let some require gradients.")
         forward(network.eval(), torch.zeros(2, inputs), actions)
         return Model(network, self.team)
 

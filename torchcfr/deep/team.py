@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcfr.deep.buffers import Rows, stack
+from torchcfr.errors import InputError
 
 
 class Team:
@@ -16,6 +17,8 @@ class Team:
     and gradients are exchanged, so all hold the same buffers and networks."""
 
     def __init__(self, device: torch.device) -> None:
+        if device.type == "meta":
+            raise InputError("The meta device holds no numbers to sample with. Use cpu or cuda.")
         if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ and not _joined():
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
             atexit.register(_leave)

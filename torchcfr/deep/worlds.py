@@ -68,6 +68,11 @@ def open_world(source: Any, tensors: bool, max_histories: int) -> World:
         from torchcfr.games.openspiel import open_game
 
         return StateWorld(str(source), open_game(source), tensors)
+    if game.tree is None:
+        raise InputError(
+            f"{game.name} has no tree of histories to sample, and no information-state tensors of "
+            "OpenSpiel's. Use a tabular algorithm, or your own loop with torchcfr.deep.Bridge."
+        )
     spiel = tensor_source(game) if tensors else None
     if game.batch_shape or any(treeplex.locks is not None for treeplex in game.treeplexes):
         raise InputError(

@@ -1,0 +1,137 @@
+"""The sampling algorithms on the command line, alone and under torchrun."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchcfr
+from torchcfr import deep
+from torchcfr.deep.fitting import Model, batches, squared_error
+from torchcfr.deep.team import Team
+from torchcfr.experiment.command import CONF, launch
+
+QUICK = ["algo.episodes=100", "algo.steps=3", "algo.policy_steps=3", "progress=false"]
+ALGO = deep.DeepPDCFRPlus(episodes=100, steps=3, policy_steps=3)
+
+
+def run(folder, *overrides):
+    assert launch([*overrides, f"hydra.run.dir={folder}"]) == 0
+    return json.loads((folder / "result.json").read_text())
+
+
+@pytest.mark.parametrize("name", deep.ALGORITHMS)
+def test_the_configs_hold_the_librarys_defaults(name):
+    config, kind = yaml.safe_load((CONF / f"algo/{name}.yaml").read_text()), deep.ALGORITHMS[name]
+    settings = {k: v for k, v in config["algo"].items() if k not in ("_target_", "job", "network")}
+    assert config["algo"]["_target_"] == f"torchcfr.deep.{kind.__name__}"
+    assert config["iterations"] == kind.iterations
+    assert settings.keys() == kind().hyperparameters.keys()
+    assert kind(**settings) == kind()
+
+
+def test_a_resumed_run_logs_and_ends_as_the_library_does(tmp_path):
+    run(tmp_path, "game=kuhn", "algo=deep_pdcfr+", "iterations=2", "seed=7", *QUICK)
+    assert launch([f"resume={tmp_path}", "iterations=4"]) == 0
+    result = json.loads((tmp_path / "result.json").read_text())
+    expected = deep.train("kuhn", ALGO, 4, seed=7)
+    assert result["exploitability"] == expected.exploitability.item()
+    assert (result["iterations"], result["episodes"], result["evaluation"]) == (4, 800, "exact")
+    exported = torchcfr.load_policy(expected.game, tmp_path / "strategy.csv")
+    assert torchcfr.exploitability(expected.game, exported) == pytest.approx(
+        expected.exploitability
+    )
+
+    events = EventAccumulator(str(tmp_path)).Reload()
+    for tag in ("exploitability", "loss/regret0", "loss/baseline"):
+        assert [event.step for event in events.Scalars(tag)] == [200, 400, 600, 800]
+        assert events.Scalars(f"by_milliseconds/{tag}")[-1].step == round(1e3 * result["seconds"])
+    assert launch([f"resume={tmp_path}", "seed=8"]) == 1
+
+
+def test_a_large_game_reports_a_match_and_says_so(tmp_path, capsys):
+    game = ["game=openspiel", "game.spec=phantom_ttt"]
+    network = "algo.network=torch.nn.Linear"
+    result = run(tmp_path, *game, "algo=deep_dcfr+", "iterations=1", network, *QUICK)
+    assert (result["exploitability"], result["value"]) == (None, None)
+    assert result["evaluation"] == "sampled match against uniform play"
+    assert abs(result["sampled_vs_uniform/mean_payoff"]) < 1
+    assert "against uniform play" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [("game=nfg2", "no information-state tensors"), ("engine=fused", "does not apply")],
+)
+def test_bad_input_writes_nothing(tmp_path, capsys, override, message):
+    assert launch(["algo=deep_cfr", override, f"hydra.run.dir={tmp_path}/run"]) == 1
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def fitted():
+    """A fit whose result does not depend on how its rows are split between processes."""
+    torch.manual_seed(0)
+    team, rows = Team(torch.device("cpu")), {"legal": torch.ones(9, 2), "weight": torch.rand(9)}
+    rows |= {"features": torch.randn(9, 3), "target": torch.randn(9, 2)}
+    model = Model(torch.nn.Linear(3, 2), team)
+    loss = model.fit(batches(rows, 20, 16, team), squared_error, [0.1] * 20)
+    return [loss, *model.network.weight.flatten().tolist()]
+
+
+def worker(folder):
+    """What each of the two processes does."""
+    trainer = deep.Trainer("kuhn", deep.DeepCFR(episodes=101, steps=3, batch_size=5))
+    rank = trainer.team.rank
+    for t in trainer.run(time_limit=60):
+        if rank == 0 and t == 3:
+            break
+    first_moves = deep.train("kuhn", deep.DeepCFR(episodes=101, steps=1), 1)._learner.strategies[0]
+    report = {
+        "fit": fitted(),
+        "iterations": trainer.iterations,
+        "exploitability": trainer.exploitability.item(),
+        "share": trainer.team.share(101),
+        "episodes": first_moves.rows["weight"][first_moves.rows["features"][:, 5:].sum(1) == 0]
+        .sum()
+        .item(),
+    }
+    with open(f"{folder}/{rank}.json", "w") as file:
+        json.dump(report, file)
+    overrides = ["game=kuhn", "algo=deep_pdcfr+", "iterations=3", "outputs=[]", *QUICK]
+    return launch([*overrides, f"hydra.run.dir={folder}/run"])
+
+
+def test_two_processes_share_the_work_and_agree(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    command = [*torchrun, *address, __file__, str(tmp_path)]
+    done = subprocess.run(
+        command, env=os.environ | loopback, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
+    assert (first.pop("share"), second.pop("share")) == (51, 50)
+    assert first == second
+    assert (first["iterations"], first["episodes"]) == (3, 101)
+    assert first["fit"] == pytest.approx(fitted(), abs=1e-5)
+
+    result = json.loads((tmp_path / "run/result.json").read_text())
+    assert (result["processes"], result["episodes"]) == (2, 600)
+    assert done.stdout.count("exploitability") == 1
+    alone = deep.Trainer("kuhn", start=tmp_path / "run/checkpoint.npz")
+    assert alone.exploitability.item() == result["exploitability"]
+
+
+if __name__ == "__main__":
+    sys.exit(worker(sys.argv[1]))

@@ -1,0 +1,179 @@
+"""Training: convergence, seeds, resuming, large games, users' networks and bad input."""
+
+import pyspiel
+import pytest
+import torch
+from open_spiel.python.algorithms.exploitability import exploitability
+from torch import nn
+
+import torchcfr
+from torchcfr import InputError, deep
+
+# Small enough that batches are drawn and buffers overflow.
+TINY = {
+    "episodes": 30,
+    "steps": 3,
+    "policy_steps": 2,
+    "hidden": [8],
+    "batch_size": 4,
+    "capacity": 5,
+}
+QUICK = [
+    deep.DeepCFR(**TINY, reinitialize=True),
+    deep.DeepDCFRPlus(**TINY),
+    deep.DeepPDCFRPlus(**TINY),
+    deep.ExternalMCCFR(episodes=3),
+    deep.OutcomeMCCFR(episodes=3, minimizer="pdcfr+"),
+]
+EACH = pytest.mark.parametrize("algo", QUICK, ids=lambda algo: algo.name)
+
+
+def same(first, second):
+    return all(map(torch.equal, first.policy.strategies, second.policy.strategies))
+
+
+@pytest.mark.parametrize("name", deep.ALGORITHMS)
+def test_the_defaults_converge_on_kuhn(name):
+    trainer = deep.train("kuhn", name, 100, target=0.02)
+    measured = exploitability(pyspiel.load_game("kuhn_poker"), trainer.policy.to_openspiel())
+    assert measured == pytest.approx(trainer.exploitability.item())
+    assert measured <= 0.02
+    assert trainer.iterations < 100
+
+
+@pytest.mark.parametrize("kind", [deep.ExternalMCCFR, deep.OutcomeMCCFR])
+@pytest.mark.parametrize("minimizer", ["cfr", "dcfr", "pdcfr+"])
+def test_mccfr_without_noise_is_its_minimizer(load, kind, minimizer):
+    torch.manual_seed(0)
+    game = load("kuhn").replace(payoffs=torch.randn(30, dtype=torch.float64))
+    trainer = deep.train(game, kind(episodes=10**15, minimizer=minimizer), 4)
+    expected = torchcfr.solve(game, minimizer, 4, engine="torch").current_policy
+    reach = deep.Bridge(game).reach
+    torch.testing.assert_close(reach(trainer.current_policy), reach(expected), atol=1e-4, rtol=0)
+
+
+@EACH
+def test_a_seed_reproduces_a_run_and_leaves_torchs_generator_alone(algo):
+    first = deep.train("kuhn", algo, 3, seed=1)
+    torch.rand(1)
+    before = torch.get_rng_state()
+    assert same(first, deep.train("kuhn", algo, 3, seed=1, callback=deep.Trainer.match))
+    assert torch.equal(before, torch.get_rng_state())
+    assert not same(first, deep.train("kuhn", algo, 3, seed=2))
+
+
+@EACH
+@pytest.mark.parametrize("done", [0, 2])
+def test_a_resumed_run_is_the_unbroken_one(tmp_path, algo, done):
+    deep.train("kuhn", algo, done, seed=3).save(path := tmp_path / "run.npz")
+    resumed = deep.train("kuhn_poker", iterations=5, start=path)
+    unbroken = deep.train("kuhn", algo, 5, seed=3)
+    assert same(resumed, unbroken)
+    assert (resumed.episodes, resumed.losses) == (unbroken.episodes, unbroken.losses)
+
+
+def test_resuming_refuses_what_does_not_fit(tmp_path):
+    deep.train("kuhn", QUICK[2], 1).save(path := tmp_path / "run.npz")
+    (cut := tmp_path / "cut.npz").write_bytes(path.read_bytes()[:-100])
+    for options, message in [
+        ({"game": "leduc"}, "another game, kuhn"),
+        ({"algo": "deep_cfr"}, "deep_pdcfr\\+, not deep_cfr"),
+        ({"algo": deep.DeepPDCFRPlus()}, "hidden"),
+        ({"network": nn.Linear}, "another architecture"),
+        ({"start": cut}, "damaged"),
+        ({"start": tmp_path / "none.npz"}, "Cannot read"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            deep.Trainer(**{"game": "kuhn", "start": path} | options)
+
+
+@EACH
+def test_sampling_states_is_sampling_the_tree(algo):
+    game = pyspiel.load_game("kuhn_poker")
+    enumerated, sampled = (deep.train(game, algo, 3, max_histories=most) for most in (100, 1))
+    assert sampled.game is None
+    assert exploitability(game, sampled) == pytest.approx(enumerated.exploitability.item())
+    assert sampled.match() == enumerated.match()
+
+
+def test_a_match_estimates_the_exact_payoff_against_uniform_play():
+    trainer = deep.train("kuhn", "external_mccfr", 10)
+    mine, uniform = trainer.policy.strategies, torchcfr.uniform_policy(trainer.game).strategies
+    seats = [(mine[0], uniform[1]), (uniform[0], mine[1])]
+    first, second = (torchcfr.score(trainer.game, seat).value.item() for seat in seats)
+    mean, error, episodes = trainer.match(10**8)
+    assert episodes == 10**8
+    assert 1e-4 < error < 2e-4  # payoffs are ±1 or ±2
+    assert mean == pytest.approx((first - second) / 2, abs=4 * error)
+
+
+def test_a_game_too_large_to_enumerate_trains_and_beats_uniform_play():
+    algo = deep.DeepPDCFRPlus(episodes=150, steps=20, batch_size=128)
+    trainer = deep.train("liars_dice(numdice=3)", algo, 5, max_histories=1000)
+    mean, error, _ = trainer.match()
+    assert mean > 4 * error
+    for ask in (lambda: trainer.exploitability, lambda: trainer.run(target=0.1)):
+        with pytest.raises(InputError, match="too large to enumerate"):
+            ask()
+
+
+def own(inputs, outputs):
+    return nn.Sequential(nn.Linear(inputs, 6), nn.Dropout(0.2), nn.Linear(6, outputs))
+
+
+@pytest.mark.parametrize("network", [own, own(11, 2)], ids=["function", "module"])
+def test_a_users_network_is_trained_and_resumed(tmp_path, network):
+    trainer = deep.train("kuhn", QUICK[2], 2, network=network)
+    policies = trainer.networks["policy0"], trainer.networks["policy1"]
+    assert isinstance(policies[0][1], nn.Dropout) and policies[0] is not network
+    assert deep.Bridge("kuhn").exploitability(policies).item() == pytest.approx(
+        trainer.exploitability.item(), abs=1e-6
+    )
+    trainer.save(path := tmp_path / "run.npz")
+    resumed = deep.Trainer("kuhn", network=network, start=path)
+    trainer.step()
+    assert not same(trainer, resumed)
+    resumed.step()
+    assert same(trainer, resumed)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"game": "tic_tac_toe", "max_histories": 10}, "no information-state tensors"),
+        ({"game": "nim(pile_sizes=1;2)"}, "no information-state tensors"),
+        ({"game": "nfg2"}, "no information-state tensors"),
+        ({"network": nn.Linear(11, 5)}, "one output for each of the game's 2 actions"),
+        ({"network": lambda inputs, outputs: nn.Linear(inputs, 1)}, "2 actions"),
+        ({"network": lambda features: features}, r"function \(inputs, outputs\)"),
+        ({"network": "mlp"}, "must be an nn.Module"),
+        ({"network": nn.Linear(11, 2).requires_grad_(False)}, "no parameters to train"),
+        ({"algo": "external_mccfr", "network": own}, "keeps tables"),
+        ({"algo": "deep_pdcfr"}, "Did you mean 'deep_pdcfr\\+'"),
+        ({"algo": deep.ExternalMCCFR(minimizer="auto")}, "Unknown minimizer"),
+        ({"seed": -1}, "seed must be a whole number"),
+        ({"device": "gpu"}, "Unknown device"),
+        ({"device": "meta"}, "holds no numbers"),
+        ({"episodes": 10}, "Hyperparameters go to the algorithm"),
+    ],
+)
+def test_bad_input_is_refused_before_training(options, message):
+    with pytest.raises(InputError, match=message):
+        deep.train(**{"game": "kuhn", "iterations": 0} | options)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"episodes": 0},
+        {"exploration": 0},
+        {"hidden": 64},
+        {"hidden": [0]},
+        {"gamma": "2"},
+        {"lr": 1},
+    ],
+    ids=str,
+)
+def test_bad_hyperparameters_are_refused(setting):
+    with pytest.raises(InputError, match=next(iter(setting))):
+        deep.DeepPDCFRPlus(**setting)
