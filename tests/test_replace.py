@@ -49,7 +49,8 @@ def test_replacing_everything_equals_building_the_tree_anew(load, name):
 
     tree = game.tree
     utility, probability = tree.utility.copy(), tree.probability.copy()
-    utility[tree.terminals] = payoffs
+    named = dict(zip(game.terminal_histories(), payoffs.tolist(), strict=True))
+    utility[tree.terminals] = [named[tree.history(node)] for node in tree.terminals]
     for node in np.flatnonzero(tree.move >= 0):
         if tree.player[move := tree.move[node]] < 0:
             probability[slice(*tree.first_edge[move : move + 2])] = chance[tree.history(node)]

@@ -101,14 +101,14 @@ class Game:
             ) from None
 
     def terminal_histories(self) -> list[History]:
-        """The name of each terminal: the actions that lead to it, or (row, column) in a matrix."""
+        """The actions that lead to each terminal, from left to right; (row, column) in a matrix."""
         return self._terminals().histories()
 
     def terminal_payoffs(self) -> Tensor:
         """[..., terminals] in the order of `terminal_histories`, or [..., rows, columns]."""
         terminals = self._terminals()
         payoff = self._operator(terminals) if isinstance(terminals, TreeTerminals) else self.payoff
-        return payoff.parameters[0].unflatten(-1, terminals.shape).clone()
+        return terminals.listed(payoff.parameters[0])
 
     def chance_probabilities(self) -> dict[History, dict[str, Tensor]]:
         """The history of each chance node -> each outcome's name -> its probability [...]."""

@@ -6,7 +6,7 @@ A node's name is its history: the tuple of the names of the actions that lead to
 import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -29,27 +29,31 @@ brief = _brief.repr  # a history or a name for a message, cut short if it is lon
 
 
 class Terminals(ABC):
+    """Users see the terminals from left to right, whatever their positions in a payoff."""
+
     shape: tuple[int, ...]  # of all payoffs at once, without a batch
+    positions: np.ndarray  # [T] of the terminals from left to right
 
     @abstractmethod
     def histories(self) -> list[History]: ...
 
     @abstractmethod
     def find(self, history: History) -> int:
-        """The position of a terminal among the `histories`."""
+        """The position of a terminal."""
+
+    def listed(self, payoffs: Tensor) -> Tensor:
+        """[..., T] by position -> [..., *shape] from left to right."""
+        return payoffs[..., self.positions].unflatten(-1, self.shape)
 
     def replace_payoffs(self, current: Tensor, new: Any) -> Tensor:
         """`current` [..., T] after `Game.replace(payoffs=new)`."""
         if callable(new):
-            olds = zip(self.histories(), current.clone().unbind(-1), strict=True)
-            new = {history: new(history, old) for history, old in olds}
+            olds = current[..., self.positions].unbind(-1)
+            terminals = zip(self.positions.tolist(), self.histories(), olds, strict=True)
+            return overwrite(current, {at: _part(h, new(h, old)) for at, h, old in terminals})
         if isinstance(new, Mapping):
-            parts = {}
-            for key, value in new.items():
-                name = brief(history := _as_history(key))
-                payoff = real_tensor(value, f"The payoff after {name}")
-                parts[self.find(history)] = name, payoff[..., None]
-            return overwrite(current, parts)
+            named = ((_as_history(key), value) for key, value in new.items())
+            return overwrite(current, {self.find(h): _part(h, value) for h, value in named})
         payoffs = real_tensor(new, "The payoff")
         if payoffs.shape[-len(self.shape) :] != self.shape or payoffs.numel() == 0:
             raise InputError(
@@ -57,17 +61,14 @@ class Terminals(ABC):
                 f"[..., {', '.join(map(str, self.shape))}] like game.terminal_payoffs(), "
                 "{history: payoff}, or a function of a history and its payoff."
             )
-        return payoffs.flatten(-len(self.shape)).to(current)
+        return payoffs.flatten(-len(self.shape))[..., np.argsort(self.positions)].to(current)
 
 
-@dataclass(frozen=True)
 class MatrixTerminals(Terminals):
-    rows: list[str]
-    columns: list[str]
-
-    @property
-    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return len(self.rows), len(self.columns)
+    def __init__(self, rows: list[str], columns: list[str]) -> None:
+        self.rows, self.columns = rows, columns
+        self.shape = len(rows), len(columns)
+        self.positions = np.arange(len(rows) * len(columns))
 
     def histories(self) -> list[History]:
         return list(product(self.rows, self.columns))
@@ -79,16 +80,24 @@ class MatrixTerminals(Terminals):
         return row * len(self.columns) + column
 
 
-@dataclass(frozen=True)
 class TreeTerminals(Terminals):
-    tree: Tree
+    def __init__(self, tree: Tree) -> None:
+        self.tree, self.shape = tree, tree.terminals.shape
 
-    @property
-    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return self.tree.terminals.shape
+    @cached_property
+    def positions(self) -> np.ndarray:  # type: ignore[override]
+        tree, below = self.tree, (self.tree.move < 0).astype(np.int64)
+        for nodes in tree.generations[:0:-1]:
+            np.add.at(below, tree.parent[nodes], below[nodes])
+        running, to_the_left = below.cumsum() - below, np.zeros_like(below)
+        for nodes in tree.generations[1:]:
+            above = tree.parent[nodes]
+            under_siblings = running[nodes] - running[tree.first_child[above]]
+            to_the_left[nodes] = to_the_left[above] + under_siblings
+        return np.argsort(to_the_left[tree.terminals])
 
     def histories(self) -> list[History]:
-        return [self.tree.history(node) for node in self.tree.terminals.tolist()]
+        return [self.tree.history(node) for node in self.tree.terminals[self.positions]]
 
     def find(self, history: History) -> int:
         if self.tree.move[node := self._node(history)] >= 0:
@@ -192,6 +201,11 @@ class TreeTerminals(Terminals):
 
 def _as_history(key: Any) -> History:
     return tuple(map(str, key if isinstance(key, tuple) else (key,)))
+
+
+def _part(history: History, payoff: Any) -> tuple[str, Tensor]:
+    name = brief(history)
+    return name, real_tensor(payoff, f"The payoff after {name}")[..., None]
 
 
 def _branch(actions: list[str], history: History, depth: int) -> int:

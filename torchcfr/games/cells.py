@@ -4,10 +4,10 @@ import math
 import re
 from collections.abc import Iterable
 
-from torchcfr.games.text import MAX_DIGITS
+from torchcfr.games.limits import MAX_DIGITS
 
 # Typographic minus signs and spaces become plain ones, and currency signs go.
-_PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '", "$€£¥")
+_PLAIN = str.maketrans("−–－．\u00a0\u202f\u2009’", "---.   '", "$€£¥")
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?) ?"
     r"(?:(?:(?P<whole>\d+) +)?(?P<over>\d+) */ *(?P<under>\d+)"

@@ -1,22 +1,33 @@
 """Finding the loader for what a user calls a game."""
 
+import logging
+import os
 import time
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from torchcfr.errors import check_count
+from torchcfr.errors import InputError, check_count
 from torchcfr.game import Game
 from torchcfr.games import cache
+from torchcfr.games.gambit import read_gambit
+from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.matrix import matrix_game
 from torchcfr.games.presets import MATRIX_PRESETS, OPENSPIEL_PRESETS
 from torchcfr.games.sequence_form import announce_ties, tree_game
+from torchcfr.games.table import read_table
+from torchcfr.games.text import check_file
 
-MAX_HISTORIES = 2_000_000
+log = logging.getLogger("torchcfr")
+
+READERS = {".efg": read_gambit, ".nfg": read_gambit, ".csv": read_table, ".tsv": read_table}
 CACHE_AFTER_SECONDS = 0.02
+# With a payoff this many times the typical one, the first regrets outweigh all later ones.
+OUTLIER = 1e12
 
 
 def load_game(source: Any, *, max_histories: int = MAX_HISTORIES) -> Game:
-    """Load a preset, an OpenSpiel string, a `pyspiel.Game` or a file.
+    """Load a preset, an OpenSpiel string, a `pyspiel.Game` or a .efg, .nfg, .csv or .tsv file.
 
     A game with more than `max_histories` histories is refused.
     """
@@ -25,7 +36,31 @@ def load_game(source: Any, *, max_histories: int = MAX_HISTORIES) -> Game:
         return source
     if isinstance(source, str) and source in MATRIX_PRESETS:
         return matrix_game(MATRIX_PRESETS[source], name=source)
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and _is_path(source)):
+        return _load_file(Path(os.path.expanduser(source)), max_histories)
     return _load_openspiel(source, max_histories)
+
+
+def _is_path(source: str) -> bool:
+    """OpenSpiel's strings have dots and slashes only inside their parentheses."""
+    return not source.rstrip().endswith(")") and any(sign in source for sign in "./\\")
+
+
+def _load_file(path: Path, max_histories: int) -> Game:
+    check_file(path)
+    if (read := READERS.get(path.suffix.lower())) is None:
+        raise InputError(
+            f"The suffix of {path} is not that of a game file. Use one of {', '.join(READERS)}; "
+            "save a spreadsheet as CSV."
+        )
+    game = read(path, max_histories)
+    sizes = game.payoff.parameters[0].abs()
+    if sizes.any() and (ratio := (sizes.max() / sizes[sizes > 0].median()).item()) > OUTLIER:
+        log.warning(
+            f"The largest payoff of {game.name} is {ratio:.0e} times the median, and CFR may stall "
+            "on its first regrets. If it does, forget faster: pdcfr+ with alpha=0.5, gamma=10."
+        )
+    return game
 
 
 def _load_openspiel(source: Any, max_histories: int) -> Game:

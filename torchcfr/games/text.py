@@ -5,33 +5,39 @@ import os
 from pathlib import Path
 
 from torchcfr.errors import InputError
-
-MAX_BYTES = 500_000_000
-MAX_DIGITS = 400  # the characters of one number
-MAX_PAYOFF = 1e300  # so that sums of payoffs stay finite
+from torchcfr.games.limits import MAX_BYTES
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """A file in UTF-8, UTF-16 or Windows-1252, with "\\n" for every kind of line end."""
     path = Path(path)
+    check_file(path)
     try:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Give the path of a file in it.")
-        if not path.is_file():
-            raise InputError(f"There is no file {path.absolute()}. Check the path.")
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} exceeds the limit of {MAX_BYTES:,} bytes. Use a smaller one.")
         data = path.read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
     text = _decode(data)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or as CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
+def check_file(path: Path) -> None:
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give the path of a file in it.")
+    if not os.path.isfile(path):
+        raise InputError(f"There is no file {path.absolute()}. Check the path.")
+
+
 def at_line(path: Path, line: int, message: str) -> InputError:
     return InputError(f"{path}, line {line}: {message}")
+
+
+def numbered(names: list[str], first: int) -> list[str]:
+    """`names`, with its number for each that is empty."""
+    return [name or str(number) for number, name in enumerate(names, first)]
 
 
 def _decode(data: bytes) -> str:

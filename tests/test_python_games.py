@@ -1,0 +1,81 @@
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchcfr
+from torchcfr import Chance, Decision, InputError, python_game
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "kuhn.py"
+kuhn = runpy.run_path(str(EXAMPLE))["kuhn"]
+
+
+def test_kuhn_is_openspiels(load, backend):
+    mine, theirs = (torchcfr.solve(g, iterations=10, **backend) for g in (kuhn(), load("kuhn")))
+    assert mine.game.num_histories == theirs.game.num_histories
+    torch.testing.assert_close(mine.gains, theirs.gains)
+    assert mine.strategy("Q bet")["call"] == pytest.approx(theirs.strategy("1b")["Bet"])
+
+
+def test_the_examples_gradient_matches_finite_differences():
+    bet = runpy.run_path(str(EXAMPLE), run_name="__main__")["bet"]
+    low, high = torchcfr.solve(kuhn(bet.detach() + torch.tensor([-1e-3, 1e-3])), target=1e-11).value
+    assert bet.grad.item() == pytest.approx((high - low).item() / 2e-3, abs=1e-5)
+
+
+def test_chance_takes_tensors_and_outcomes_that_repeat():
+    p = torch.tensor([0.0, 0.25], dtype=torch.float64, requires_grad=True)
+    prize = torch.tensor(3.0, requires_grad=True)
+
+    def rules(history):
+        if len(history) < 2:
+            return Chance({True: p, False: 1 - p} if history else "KKQ")
+        return prize if history == ("K", True) else 0
+
+    value = torchcfr.solve(python_game(rules), iterations=1).value
+    value.sum().backward()
+    assert value.tolist() == pytest.approx([0, 0.5])
+    assert p.grad.tolist() == pytest.approx([2, 2])
+    assert prize.grad.item() == pytest.approx(2 / 3 * 0.25)
+
+
+def test_a_matrix_of_scalar_tensors_keeps_their_gradients():
+    corner = torch.tensor(1.0, requires_grad=True)
+    torchcfr.solve(torchcfr.matrix_game([[corner, 0], [0, 2]]), target=1e-9).value.backward()
+    assert corner.grad.item() == pytest.approx(4 / 9)
+
+
+def test_ten_thousand_moves():
+    def rules(history):
+        return Decision(0, len(history), ["go"]) if len(history) < 10_000 else 7
+
+    assert python_game(rules).terminal_payoffs().tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    ("event", "cause"),
+    [
+        (lambda _: None, r"After \('a',\), the rules return None"),
+        (lambda _: (1, -1), "first player's payoff alone"),
+        (lambda _: float("inf"), r"after \('a',\) is inf"),
+        (lambda _: Decision(2, "", "x"), "player is 2"),
+        (lambda _: Decision(0, "", []), "at least one"),
+        (lambda _: Decision(0, "", "xx"), "repeat"),
+        (lambda last: Decision(0, "i", [last]), r"infoset 'i' are \('b',\), but elsewhere"),
+        (lambda _: Chance({"x": 0.5, "y": 0.4}), "sum to 0.9"),
+    ],
+)
+def test_faulty_rules_name_the_history_and_the_cause(event, cause):
+    def rules(history):
+        return 0 if len(history) == 2 else event(history[0]) if history else Chance("ab")
+
+    with pytest.raises(InputError, match=cause):
+        python_game(rules)
+
+
+def test_endless_games_are_stopped():
+    with pytest.raises(InputError, match="budget of 100 histories"):
+        python_game(lambda _: Chance("ab"), max_histories=100)
+    with pytest.raises(InputError, match="over 20,000 moves"):
+        python_game(lambda _: Chance("a"))

@@ -1,0 +1,149 @@
+import csv
+import io
+import random
+
+import pytest
+
+import torchcfr
+from torchcfr import InputError
+
+MATRIX = [[1.5, -2, 0], [0.25, 1000, -0.5]]
+NAMED = ",L,M,R\nT,1.5,-2,0\nB,0.25,1000,-0.5\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, name="game.csv", encoding="utf-8", **options):
+        (tmp_path / name).write_bytes(text.encode(encoding))
+        game = torchcfr.load_game(str(tmp_path / name), **options)
+        return game.terminal_payoffs().tolist(), *(side.actions(0) for side in game.labels)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        NAMED,
+        "\ufeff" + NAMED.replace("\n", "\r\n"),
+        NAMED.replace(",", "\t"),
+        NAMED.replace(",", ";").replace(".", ","),
+        NAMED.replace(",", " , "),
+        "sep=|\n" + NAMED.replace(",", "|"),
+        "move" + NAMED,
+        NAMED[1:],
+        "My game; 2 by 3,,,\n,,,\n" + NAMED.replace("\n", ",,\n\n"),
+        "A game, revised\n,Player 2\n" + NAMED,
+        "Title\n,,L,M,R\n,T,1.5,-2,0\n,B,0.25,1000,-0.5",
+        ",L,M,R\nT,1 1/2,(2),0/3\nB,1/4,1e3,−1/2",
+        ',L,M,R\nT,"1,5",-2,0\nB,"0,25","1.000,00","-0,5"',
+        ',L,M,R\nT,$1.50,-$2.00,+0\nB,25%,"1,000",-.5',
+    ],
+)
+def test_every_way_to_save_a_named_matrix(read, text):
+    assert read(text) == (MATRIX, ["T", "B"], ["L", "M", "R"])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1,2\n3,4", ([[1, 2], [3, 4]], "01", "01")),
+        ("1,5;2,5\n3,5;4,5", ([[1.5, 2.5], [3.5, 4.5]], "01", "01")),
+        ("1.0 2.0\n3.0  4.0", ([[1, 2], [3, 4]], "01", "01")),
+        ("Title\n1,2\n3,4", ([[1, 2], [3, 4]], "01", "01")),
+        ("L,R\n1,2\n3,4", ([[1, 2], [3, 4]], "01", "LR")),
+        ("T,1,2\nB,3,4", ([[1, 2], [3, 4]], "TB", "01")),
+        (",0,1\n0,1,2\n1,3,4", ([[1, 2], [3, 4]], "01", "01")),
+        ("mine\\yours,5,9\n2,1,2\n7,3,4", ([[1, 2], [3, 4]], "27", "59")),
+        (",5,R\nT,1,2\n7,3,4", ([[1, 2], [3, 4]], "T7", "5R")),
+        (",5,9\n5,1,2\n9,3,4", ([[1, 2], [3, 4]], "59", "59")),
+        ("row/column,5,2\n7,1,2", ([[1, 2]], "7", "52")),
+        ("bet/fold,1,2\nB,3,4", ([[1, 2], [3, 4]], ["bet/fold", "B"], "01")),
+        ("7", ([[7]], "0", "0")),
+        ("1\n2", ([[1], [2]], "01", "0")),
+        (",L\nT,1", ([[1]], "T", "L")),
+    ],
+)
+def test_names_are_optional_and_may_be_numbers(read, text, expected):
+    assert read(text) == (expected[0], list(expected[1]), list(expected[2]))
+
+
+def test_excels_unicode_text(read):
+    assert read("\tÄ\tÄ\nß\t1,5\t2", "GAME.TSV", "utf-16") == ([[1.5, 2]], ["ß"], ["Ä", "Ä #2"])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "holds no numbers"),
+        ('"1,-1","0, 0"', "holds no numbers"),
+        ("1,2\n\n3", "line 3: The row has 1 cell"),
+        ("1,2,3\n4,,6", "line 2: An empty cell"),
+        (",2\n3,4", "line 1: The first cell, '', is not"),
+        (",-2,0\n0.25,1200,-0.5\n3,-1.75,4", "line 1: The first cell, '', is not"),
+        (",L,R\nT,,\nB,1,2", "line 2: The row below the names on line 1 has no payoffs"),
+        (",L,R\nT,-,-\nB,1,2", "line 2: '-' is not a number"),
+        ("1x,2\n3,4", "line 1: The first cell, '1x', is not"),
+        ("nan,nan\n3,4", "line 1: .*'nan'"),
+        ("#N/A,1\n#N/A,4", "line 1: .*'#N/A'"),
+        ("1,2\n3,2-Jan", "line 2: '2-Jan' is not a number"),
+        ("1,2\n3,1/0", "line 2: '1/0' is not a finite"),
+        ("1,2\n3,1e999999999", "line 2: .* not a finite"),
+        ("1;2\n3;1.234", "line 2: '1.234' may have decimals or thousands"),
+        ("1\t2\n3\t1,234", "line 2: '1,234' may have decimals or thousands"),
+        ("1,5;2\n3;1.5", "line 2: '1.5' does not use the decimal mark ','"),
+        ("L,R\n1,2,3", "line 1: This row of names has 2 cells"),
+        (NAMED + "Total,1.75,998,-0.5", "line 4: The row 'Total' looks like a sum"),
+    ],
+)
+def test_a_faulty_or_ambiguous_file_names_the_cause(read, text, cause):
+    with pytest.raises(InputError, match=f"game.csv.*{cause}"):
+        read(text)
+
+
+def test_a_first_row_that_counts_up_is_announced(read, caplog):
+    assert read("0,1,2\n5,3,4")[0] == [[0, 1, 2], [5, 3, 4]]
+    assert "first row counts up" in caplog.text
+
+
+def test_the_budget_counts_histories(read):
+    assert read(NAMED, max_histories=9)[0] == MATRIX
+    for text in (NAMED, "1," * 20_000):
+        with pytest.raises(InputError, match="raise max_histories"):
+            read(text, max_histories=8)
+
+
+def test_random_matrices_come_back(read):
+    for seed in range(300):
+        generator = random.Random(seed)
+        height, width = generator.randint(2, 4), generator.randint(2, 4)
+        matrix = [[generator.gauss(0, 1e3) for _ in range(width)] for _ in range(height)]
+        delimiter, mark = generator.choice([",.", "\t.", ";,", ";.", "\t,"])
+        table = [[repr(value).replace(".", mark) for value in row] for row in matrix]
+        rows, columns = ([str(k) for k in range(count)] for count in (height, width))
+        if generator.random() < 0.5:
+            rows = [f'row; "{name}",\nx' for name in rows]
+            table = [[name, *row] for name, row in zip(rows, table, strict=True)]
+        if generator.random() < 0.5:
+            columns = [f"=é, {name}" for name in columns]
+            table.insert(0, [""] * (len(table[0]) - width) + columns)
+        quoting = generator.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
+        writer = csv.writer(text := io.StringIO(), delimiter=delimiter, quoting=quoting)
+        writer.writerows([["A title"]] * generator.randint(0, 2) + table)
+        assert read(text.getvalue()) == (matrix, rows, columns), text.getvalue()
+
+
+def test_a_mutated_file_is_refused_in_one_line_or_keeps_most_payoffs(read):
+    generator, loaded = random.Random(0), 0
+    for _ in range(500):
+        at, junk = generator.randrange(len(NAMED)), generator.choice([*',;\t"\n.-e/ 0x%', ""])
+        try:
+            matrix, _, _ = read(text := NAMED[:at] + junk + NAMED[at + 1 :])
+        except InputError as error:
+            assert "game.csv" in str(error)
+            assert "\n" not in str(error)
+        else:
+            kept = {x for row in matrix for x in row} & {x for row in MATRIX for x in row}
+            assert len(kept) >= 5, text
+            loaded += 1
+    assert 0 < loaded < 500

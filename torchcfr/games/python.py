@@ -1,0 +1,150 @@
+"""Games whose rules are a Python function."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from torch import Tensor
+
+from torchcfr.errors import InputError, check_count
+from torchcfr.game import Game
+from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH, over_budget
+from torchcfr.games.sequence_form import tree_game
+from torchcfr.histories import brief
+from torchcfr.inputs import distribution, real_tensor
+from torchcfr.tree import CHANCE, TreeBuilder
+
+
+@dataclass(frozen=True)
+class Chance:
+    """Chance picks one of `outcomes`: {outcome: probability}, or a list of equally likely ones."""
+
+    outcomes: Mapping[Any, Any] | Iterable[Any]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """`player` (0 or 1) picks one of `actions`, knowing only `infoset`, whose `str` is its name."""
+
+    player: int
+    infoset: Any
+    actions: Iterable[Any]
+
+
+def python_game(
+    rules: Callable[[tuple[Any, ...]], Any],
+    *,
+    name: str | None = None,
+    max_histories: int = MAX_HISTORIES,
+) -> Game:
+    """The game in which `rules(history)` says what follows a tuple of outcomes and actions.
+
+    It returns a `Chance`, a `Decision` or, at the end, the first player's payoff. Payoffs and
+    probabilities may be tensors, with a batch and with gradients.
+    """
+    if not callable(rules):
+        raise InputError(f"rules is a {type(rules).__name__}. Give a function of the history.")
+    max_histories = check_count("max_histories", max_histories, least=1)
+    walk = _Walk()
+    walk.run(rules, max_histories)
+    tree = walk.builder.build()
+    game = tree_game(tree, name or str(getattr(rules, "__name__", "game")))
+    if not (walk.payoffs or walk.chance):
+        return game
+    return game.replace(
+        payoffs={tree.history(node): payoff for node, payoff in walk.payoffs.items()},
+        chance={tree.history(node): shares for node, shares in walk.chance.items()},
+    )
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.builder = TreeBuilder()
+        # By node, what a tree cannot hold: numbers with a batch or a gradient.
+        self.payoffs: dict[int, Tensor] = {}
+        self.chance: dict[int, Tensor] = {}
+        self._path: list[Any] = []
+        self._infosets: dict[tuple[int, str], tuple[int, list[str]]] = {}
+
+    def run(self, rules: Callable[[tuple[Any, ...]], Any], max_histories: int) -> None:
+        path = self._path
+        stack = [self._visit(0, rules(()))]  # for each node on the path, its unvisited children
+        while stack:
+            if (child := next(stack[-1], None)) is None:
+                stack.pop()
+                continue
+            path[len(stack) - 1 :] = [child[1]]
+            if self.builder.num_nodes > max_histories:
+                raise InputError(over_budget(max_histories))
+            if len(path) > MAX_PYTHON_DEPTH:
+                raise self._error(
+                    f"the game goes on for over {MAX_PYTHON_DEPTH:,} moves. Make it end."
+                )
+            stack.append(self._visit(child[0], rules(tuple(path))))
+
+    def _visit(self, node: int, event: Any) -> Iterator[tuple[int, Any]]:
+        if isinstance(event, Decision):
+            actions = self._choices(event.actions)
+            move = self._decision(event, [str(action) for action in actions])
+        elif isinstance(event, Chance):
+            actions = self._choices(event.outcomes)
+            move = self._lottery(node, event, [str(action) for action in actions])
+        else:
+            self.builder.utility[node] = self._payoff(node, event)
+            return iter(())
+        return zip(self.builder.expand(node, move), actions, strict=True)
+
+    def _choices(self, given: Any) -> list[Any]:
+        if not isinstance(given, Iterable) or not (choices := list(given)):
+            raise self._error(f"the choices are {brief(given)}. Give a list of at least one.")
+        # The order of a set changes from one process to the next, and with it the layout.
+        return sorted(choices, key=str) if isinstance(given, set | frozenset) else choices
+
+    def _decision(self, decision: Decision, names: list[str]) -> int:
+        if decision.player not in (0, 1):
+            raise self._error(f"the player is {decision.player!r}. Use 0 or 1.")
+        key = int(decision.player), str(decision.infoset)
+        if key not in self._infosets:
+            if len(set(names)) < len(names):
+                raise self._error(f"the actions {brief(tuple(names))} repeat. Name each once.")
+            self._infosets[key] = self.builder.add_move(*key, names), names
+        move, known = self._infosets[key]
+        if names != known:
+            raise self._error(
+                f"the actions of infoset {brief(key[1])} are {brief(tuple(names))}, but elsewhere "
+                f"{brief(tuple(known))}. Make them equal, or let the infoset tell the two apart."
+            )
+        return move
+
+    def _lottery(self, node: int, chance: Chance, names: list[str]) -> int:
+        shares = [1 / len(names)] * len(names)
+        if isinstance(chance.outcomes, Mapping):
+            tensor = distribution(chance.outcomes, names, f"after {brief(tuple(self._path))}")
+            if _is_plain(tensor, 1):
+                shares = tensor.tolist()
+            else:
+                self.chance[node] = tensor
+        return self.builder.add_move(CHANCE, "", names, probabilities=shares)
+
+    def _payoff(self, node: int, payoff: Any) -> float:
+        if isinstance(payoff, Real) and math.isfinite(payoff):
+            return float(payoff)
+        if payoff is None or isinstance(payoff, tuple | list):
+            raise self._error(
+                f"the rules return {brief(payoff)}. Return a Chance, a Decision, or the first "
+                "player's payoff alone (a tensor for a batch)."
+            )
+        tensor = real_tensor(payoff, f"The payoff after {brief(tuple(self._path))}")
+        if _is_plain(tensor, 0):
+            return tensor.item()
+        self.payoffs[node] = tensor
+        return 0.0
+
+    def _error(self, message: str) -> InputError:
+        return InputError(f"After {brief(tuple(self._path))}, {message}")
+
+
+def _is_plain(tensor: Tensor, dimensions: int) -> bool:
+    return tensor.ndim == dimensions and not tensor.requires_grad
