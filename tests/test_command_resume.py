@@ -80,12 +80,21 @@ def test_a_signal_saves(number):
     assert_same_state(Solution.load("out/solution.npz"), torchcfr.solve("leduc", "pdcfr+", total))
 
 
+def test_a_signal_cuts_the_exports_short(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Solution, "export", lambda *_: signal.raise_signal(signal.SIGTERM))
+        assert command("game=kuhn iterations=9 hydra.run.dir=out outputs=[strategy,report]") == 143
+    assert result("out")["status"] == "finished" and not Path("out/report.html").exists()
+    assert command("resume=out") == 0 and Path("out/report.html").exists()
+
+
 def test_resume_alone_is_enough_from_any_folder(monkeypatch):
     Path("game.csv").write_text("1,0,5\n0,2,0\n0,0,100\n")
     line = "game=file game.path=game.csv algo=dcfr algo.beta=0.5 iterations=500 engine=torch"
     assert command(f"{line} time_limit=0 outputs=[] hydra.run.dir=a=1,b") == 0
     monkeypatch.chdir("a=1,b")
-    assert command("resume=../a=1,b iterations=30 time_limit=null") == 0
+    assert command("resume=../a=1,b iterations=30") == 0
+    assert result(".")["iterations"] == 30
     assert command("resume=. iterations=60") == 0
     algo = torchcfr.minimizers.DCFR(beta=0.5)
     expected = torchcfr.solve("../game.csv", algo, 60, engine="torch")

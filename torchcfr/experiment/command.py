@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from textwrap import shorten
 
 import hydra
 import torch
@@ -62,9 +63,9 @@ def launch(arguments: Sequence[str]) -> int:
     try:
         with _session():
             return _dispatch(args)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         print("Interrupted.", file=sys.stderr)
-        return 128 + signal.SIGINT
+        return 128 + (stop.args[0] if stop.args else signal.SIGINT)
     except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
@@ -171,7 +172,7 @@ def _sweep(app: Hydra, name: str, overrides: list[str]) -> int:
             app.multirun(name, task, overrides)
     except RuntimeError as error:  # how joblib and submitit report a worker that was killed
         broken = True
-        print("The launcher lost a job:", *str(error).split()[:40], file=sys.stderr)
+        print("The launcher lost a job:", shorten(str(error), 300), file=sys.stderr)
     marker.unlink(missing_ok=True)
     text, failed = sweep.sum_up(folder, list(config.outputs), broken or stop.signal is not None)
     print(text)

@@ -17,6 +17,7 @@ from torchcfr.experiment.settings import PATHS, damaged, read_settings
 
 # Values that are text, whatever commas, brackets and equals signs they hold.
 TEXT = (*PATHS, "game.spec", "resume", "hydra.run.dir", "hydra.sweep.dir")
+ONE_OFF = ("time_limit", "progress")  # they hold for one command, and are not resumed
 GROUPS = ("game", "algo", "launcher")
 SWEEP = "multirun.yaml"
 SAVED, FIRST = "saved", "first"  # the names of configs that are made here
@@ -62,11 +63,12 @@ def resumed(overrides: Sequence[str], name: str) -> tuple[str, list[str]]:
     folder = Path(str(value)).expanduser()
     folder = folder.parent if folder.is_file() else folder
     if (folder / SWEEP).is_file():
-        changed = {key_of(override) for override in others}
+        changed = {*map(key_of, others), *ONE_OFF}
         before = [o for o in _sweep_overrides(folder / SWEEP) if key_of(o) not in changed]
         return name, [*before, *others, "hydra.mode=MULTIRUN", quoted("hydra.sweep.dir", folder)]
     if (saved := read_settings(folder)) is None:
         raise InputError(f"{folder} holds no run. Give resume= the folder that a run printed.")
+    saved = {key: value for key, value in saved.items() if key not in ONE_OFF}
     store = ConfigStore.instance()
     for group in ("game", "algo"):
         store.store(SAVED, saved.pop(group), group=group)

@@ -64,6 +64,7 @@ class Run:
                 if not self._iterate(stop):
                     return self._save("interrupted")
                 result = self._save(self._ending())
+                stop.saved = True
                 self._write_outputs(result)
                 return result
         except Timeout:

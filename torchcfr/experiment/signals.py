@@ -14,6 +14,7 @@ class Stop:
     def __init__(self, marker: Path | None = None, *, tells: bool = False) -> None:
         self.marker, self.tells = marker, tells
         self.signal: int | None = None
+        self.saved = False  # once all is, a single run need not finish its plots and exports
 
     @property
     def requested(self) -> bool:
@@ -40,8 +41,9 @@ class Stop:
                     signal.signal(number, handler)
 
     def _handle(self, number: int, _: FrameType | None) -> None:
-        if self.signal == number == signal.SIGINT:  # a second Ctrl-C does not wait
-            raise KeyboardInterrupt
+        again = self.signal == number == signal.SIGINT
+        if again or (self.saved and self.marker is None):
+            raise KeyboardInterrupt(number)
         self.signal = number
         if self.marker is not None and self.tells:
             with suppress(OSError):
