@@ -76,14 +76,17 @@ class TreeBuilder:
     """Grows a `Tree` from node 0, in any order that expands a node after its parent."""
 
     def __init__(self) -> None:
-        self.num_nodes = 1
         # Typed arrays, since millions of Python objects are slow to convert and to free.
         self.utility = array("d", [0])  # [N] set it at terminals, to the first player's utility
-        self._expansions = array("q")  # node, move and first child of each expansion
+        self.expansions = array("q")  # the node and the move of each, in order
         self._players, self._first_edge, self._action_ids = array("q"), array("q", [0]), array("q")
         self._lotteries: list[tuple[int, Sequence[float]]] = []  # first edge, probabilities
         self._move_names: list[str] = []
         self._action_names: list[str] = []
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.utility)
 
     def add_move(
         self,
@@ -106,15 +109,15 @@ class TreeBuilder:
     def expand(self, node: int, move: int) -> range:
         """Let `move` be made at `node`; return the children, one for each action."""
         first, count = self.num_nodes, self._first_edge[move + 1] - self._first_edge[move]
-        self.num_nodes += count
         self.utility.frombytes(bytes(8 * count))
-        self._expansions.fromlist([node, move, first])
+        self.expansions.fromlist([node, move])
         return range(first, first + count)
 
     def build(self) -> Tree:
-        nodes, moves, firsts = np.array(self._expansions).reshape(-1, 3).T
+        nodes, moves = np.array(self.expansions).reshape(-1, 2).T
+        counts = np.diff(self._first_edge)[moves]
         move, first_child = np.full(self.num_nodes, -1), np.zeros(self.num_nodes, np.int64)
-        move[nodes], first_child[nodes] = moves, firsts
+        move[nodes], first_child[nodes] = moves, 1 + counts.cumsum() - counts
         probability = np.ones(len(self._action_names))
         for edge, shares in self._lotteries:
             probability[edge : edge + len(shares)] = shares

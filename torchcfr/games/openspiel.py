@@ -22,7 +22,6 @@ from torchcfr.tree import CHANCE, Tree, TreeBuilder
 
 # The infoset strings may take this many characters for each history of the budget.
 NAME_BUDGET = 200
-TERMINAL = int(pyspiel.PlayerId.TERMINAL)
 
 
 def open_game(source: Any) -> Any:
@@ -80,18 +79,19 @@ def walk(game: Any, name: str, max_histories: int) -> Tree:
 
 
 def _enumerate(game: Any, name: str, max_histories: int, bar: tqdm) -> TreeBuilder:
+    """A depth-first walk. It inlines `TreeBuilder.expand`, since it runs millions of times."""
     builder = TreeBuilder()
-    utility = builder.utility
     # For each player: information state -> its move and its legal actions.
     infosets: list[dict[str, tuple[int, list[int]]]] = [{}, {}]
     characters, checked = 0, 0
     root = game.new_initial_state()
-    stack = [(0, root, root.current_player())]
+    stack = [(0, root)]
     if root.is_terminal():
-        utility[0] = stack.pop()[1].player_return(0)
+        builder.utility[0] = stack.pop()[1].player_return(0)
+    expansions, utility, child = builder.expansions, builder.utility, 1
     while stack:
-        node, state, player = stack.pop()
-        if player == CHANCE:
+        node, state = stack.pop()
+        if (player := state.current_player()) == CHANCE:
             actions, shares = zip(*state.chance_outcomes(), strict=True)
             names = list(map(state.action_to_string, repeat(player), actions))
             move = builder.add_move(CHANCE, "", names, actions, shares)
@@ -108,24 +108,27 @@ def _enumerate(game: Any, name: str, max_histories: int, bar: tqdm) -> TreeBuild
                     "Its information-state strings must tell such states apart."
                 )
             move = known[0]
-        child, last = builder.expand(node, move).start, actions[-1]
+        expansions.fromlist([node, move])
+        last = actions[-1]
         for action in actions:
-            # Cloning and applying is quicker than `child`, and the last action needs no clone.
-            after = state if action == last else state.clone()
-            after.apply_action(action)
-            if (mover := after.current_player()) == TERMINAL:
-                utility[child] = after.player_return(0)
+            if action != last:
+                after = state.child(action)
+            else:  # needs no copy
+                (after := state).apply_action(action)
+            if after.is_terminal():
+                utility.append(after.player_return(0))
             else:
-                stack.append((child, after, mover))
+                utility.append(0.0)
+                stack.append((child, after))
             child += 1
-        if builder.num_nodes > checked:
-            if builder.num_nodes > max_histories:
+        if child > checked:
+            if child > max_histories:
                 raise _too_large(name, "it has more", max_histories)
             if characters > NAME_BUDGET * max_histories:
                 raise _too_large(name, "its infoset strings are too long", max_histories)
-            bar.update(builder.num_nodes - bar.n)
-            checked = min(builder.num_nodes + 1000, max_histories)
-    bar.update(builder.num_nodes - bar.n)
+            bar.update(child - bar.n)
+            checked = min(child + 1000, max_histories)
+    bar.update(child - bar.n)
     return builder
 
 
