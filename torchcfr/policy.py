@@ -50,14 +50,9 @@ class Policy:
 
     def to_openspiel(self) -> Any:
         """An OpenSpiel `TabularPolicy`, for the turn-based form of a simultaneous game."""
-        if self.game.openspiel is None:
-            raise InputError(
-                f"{self.game.name} is not an OpenSpiel game. Read its strategy by infoset instead."
-            )
-        import pyspiel
         from open_spiel.python.policy import TabularPolicy
 
-        table = TabularPolicy(pyspiel.load_game(self.game.openspiel))
+        table = TabularPolicy(self.game.to_openspiel())
         for player, labels in enumerate(self.game.labels):
             for index, name, shares in self._rows(player):
                 table.policy_for_key(name)[labels.action_ids(index)] = shares
@@ -88,7 +83,7 @@ def as_policy(game: Game, source: Any) -> Policy:
         source = source.policy
     if isinstance(source, Policy):
         same = game.has_layout_of(source.game)
-        source = source.strategies if same else [dict(source.items(player)) for player in (0, 1)]
+        source = source.strategies if same else [_by_name(game, source, p) for p in (0, 1)]
     if isinstance(source, Mapping):
         source = source, source
     if hasattr(source, "action_probabilities"):
@@ -102,6 +97,17 @@ def as_policy(game: Game, source: Any) -> Policy:
     first, second = (strategy.shape[:-1] for strategy in strategies)
     common_batch({"game": game.batch_shape, "player 0": first, "player 1": second})
     return Policy(game, strategies)
+
+
+def _by_name(game: Game, policy: Policy, player: int) -> dict[str, Row]:
+    """The table of a `policy` of another game, under the names that `game` uses."""
+    table: dict[str, Row] = dict(policy.items(player))
+    labels = policy.game.labels[player]
+    for name in map(game.labels[player].name, range(game.treeplexes[player].num_infosets)):
+        # With suit symmetry, an infoset answers to more names than its own.
+        if name not in table and (found := labels.find(name)):
+            table[name] = table[labels.name(found[0])]
+    return table
 
 
 def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
@@ -167,7 +173,7 @@ def _from_openspiel(game: Game, policy: Any) -> Pair:
         )
     import pyspiel
 
-    tree, root = game.tree, pyspiel.load_game(game.openspiel).new_initial_state()
+    tree, root = game.tree, game.to_openspiel().new_initial_state()
     some_node = np.zeros(len(tree.player) + 1, np.int64)  # of each move
     some_node[tree.move] = np.arange(len(tree.move))
 

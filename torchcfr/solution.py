@@ -1,6 +1,7 @@
 """The result of a solve."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchcfr.errors import InputError
 from torchcfr.evaluate import strategies_of
 from torchcfr.game import Game
+from torchcfr.games.holdem import Holdem, Node
 from torchcfr.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr.minimizers import Minimizer
 from torchcfr.policy import Policy
@@ -63,6 +65,14 @@ class Solution:
     def strategy(self, infoset: str, player: int | None = None) -> dict[str, Any]:
         """Action name -> probability at one infoset of `policy`."""
         return self.policy.strategy(infoset, player)
+
+    def node(self, line: str | Sequence[str] = "") -> Node:
+        """In hold'em, the play after a line such as "check/bet 100/call/7c"."""
+        if not isinstance(self.game, Holdem):
+            raise InputError(
+                f"{self.game.name} is no hold'em spot. Use solution.strategy(infoset)."
+            )
+        return self.game.node(self, line)
 
     def to_openspiel(self) -> Any:
         """`policy` as an OpenSpiel `TabularPolicy`."""

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -43,7 +44,8 @@ def read_infosets(path: Path) -> list[Infoset]:
 
 
 def _table(game: Game, player: int, rows: list[Infoset]) -> dict[str, dict[str, float]]:
-    labels, table = game.labels[player], {}
+    labels = game.labels[player]
+    table: dict[str, dict[str, float]] = {}
     infosets = {labels.name(j): j for j in range(game.treeplexes[player].num_infosets)}
     infoset_name = _speller(infosets)
     for row in (row for row in rows if row.player == player):
@@ -53,15 +55,16 @@ def _table(game: Game, player: int, rows: list[Infoset]) -> dict[str, dict[str, 
                 "right game, and that no spreadsheet has changed the name."
             )
         actions = map(_speller(labels.actions(infosets[name])), row.actions)
-        strategy = dict(zip(actions, row.probabilities, strict=True))
-        if name in table or len(strategy) < len(row.actions):
-            raise InputError(f"An action of infoset {name!r} is listed twice. Delete one.")
-        table[name] = strategy
+        strategy = table.setdefault(name, {})
+        for action, share in zip(actions, row.probabilities, strict=True):
+            if action in strategy:
+                raise InputError(f"{action!r} is listed twice at infoset {name!r}. Delete one.")
+            strategy[action] = share
     return table
 
 
 def _speller(names: Iterable[str]) -> Callable[[str], str]:
-    """Maps a text to the one name that it equals, if need be apart from spaces and line ends."""
+    """Maps a text to the one name that it equals, if need be `_loosely`."""
     exact = set(names)
     loose: dict[str, list[str]] = {}
 
@@ -69,11 +72,16 @@ def _speller(names: Iterable[str]) -> Callable[[str], str]:
         if text in exact:
             return text
         for name in () if loose else exact:
-            loose.setdefault(" ".join(name.split()), []).append(name)
-        found = loose.get(" ".join(text.split()), [])
+            loose.setdefault(_loosely(name), []).append(name)
+        found = loose.get(_loosely(text), [])
         return found[0] if len(found) == 1 else text
 
     return spell
+
+
+def _loosely(text: str) -> str:
+    """Without what saving may change: spaces, line ends and the encoding of accents."""
+    return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
 def _from_json(path: Path, text: str) -> list[Infoset]:
@@ -103,7 +111,7 @@ def _from_csv(path: Path, text: str) -> list[Infoset]:
     found: dict[tuple[float | None, str], Infoset] = {}
     for line, (who, name, action, share, reach, value, version) in _records(path, text):
         if (number := _number(version)) is not None and number > VERSION:
-            check_version(path, {"format": KIND, "version": math.ceil(number)}, KIND, VERSION)
+            check_version(path, {"format": KIND, "version": number}, KIND, VERSION)
         if (player := _number(who)) not in (0, 1):
             raise at_line(path, line, f"the player is {who!r}. Write 0 or 1.")
         if (probability := _number(share)) is None:

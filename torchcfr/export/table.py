@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcfr.errors import InputError
 from torchcfr.game import Game
+from torchcfr.games.holdem import Holdem
 from torchcfr.games.sequence_form import chance_reach
 from torchcfr.policy import Policy
 from torchcfr.state import pair
@@ -63,7 +65,10 @@ def infosets(policy: Policy, most: int | None = None) -> Iterator[Infoset]:
 
 def _counterfactual_reach(game: Game, player: int, opponent: Tensor) -> Tensor:
     """[S] how likely chance and the `opponent`'s sequence form lead to each sequence's infoset."""
-    size = game.treeplexes[player].num_sequences
+    treeplex = game.treeplexes[player]
+    size = treeplex.num_sequences
+    if isinstance(game, Holdem):
+        return pad(game.counterfactual_reach(player, opponent), (0, 1))[treeplex.owners]
     if game.tree is None or game.node_sequences is None:
         return torch.ones(size, dtype=torch.float64)
     tree = game.current_tree()

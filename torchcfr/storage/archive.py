@@ -73,12 +73,13 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Itera
 
 def check_version(path: object, header: Mapping[str, Any], kind: str, version: int) -> None:
     """Refuse a file of another `kind`, or of a `version` after this release's."""
-    found = header.get("version")
-    if header.get("format") != kind or not isinstance(found, int):
-        what = f"a {header['format']}" if header.get("format", kind) != kind else "of no known kind"
-        raise InputError(f"{path} is {what}, not a {kind}. Check the path.")
+    name, found = header.get("format"), header.get("version")
+    if name != kind or not isinstance(found, int | float):
+        raise InputError(
+            f"{path} has the format {name!r}, version {found!r}, and not {kind!r}. Check the path."
+        )
     if found > version:
         raise InputError(
-            f"{path} has format version {found}, and this torchcfr reads up to {version}. "
+            f"{path} has format version {found:g}, and this torchcfr reads up to {version}. "
             "Upgrade torchcfr."
         )

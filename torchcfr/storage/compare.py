@@ -1,6 +1,7 @@
 """Whether a run may be continued: what differs between its game or algorithm and the new one."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchcfr.errors import InputError
 from torchcfr.game import Game
+from torchcfr.games.holdem import Holdem
 from torchcfr.payoffs import DensePayoff, SparsePayoff
 from torchcfr.storage.algos import CODE
 
@@ -42,10 +44,16 @@ def algo_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str
 
 
 def align(game: Game, old: Game) -> Sources | None:
-    """Where `old` has each sequence of `game`, or None if in the same place. Refuses another game."""
+    """Where `old` has each sequence of `game`; None if in its place. Refuses another game."""
     if game.payoff is old.payoff and game.treeplexes is old.treeplexes:
         return None
-    if game.payoff.shape != old.payoff.shape:
+    if (
+        isinstance(game, Holdem)
+        and isinstance(old, Holdem)
+        and (found := _spot_differences(game, old))
+    ):
+        raise refusal("game", "; ".join(found))
+    if isinstance(game, Holdem) != isinstance(old, Holdem) or game.payoff.shape != old.payoff.shape:
         was, now = (f"{g.name} ({sum(g.payoff.shape):,} sequences)" for g in (old, game))
         raise refusal("game", f"it was {was}, not {now}")
     if game.batch_shape != old.batch_shape:
@@ -58,9 +66,27 @@ def align(game: Game, old: Game) -> Sources | None:
         if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
             name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])
             raise refusal("game", f"the lock at infoset {name!r} differs")
-    if not _same_payoffs(game, old, sources):
+    if not isinstance(game, Holdem) and not _same_payoffs(game, old, sources):
         raise refusal("game", f"{old.name} had other payoffs or chance probabilities")
     return sources
+
+
+def _spot_differences(game: Holdem, old: Holdem) -> list[str]:
+    same_tree, was, now = game.has_layout_of(old), asdict(old.spot), asdict(game.spot)
+    # Sizes that are written differently may come to the same chips.
+    keys = ("pot", "stack") if same_tree else was
+    found = [
+        f"{key} was {_show(was[key])}, not {_show(now[key])}"
+        for key in keys
+        if was[key] != now[key]
+    ]
+    for who, *ranges in zip(("oop", "ip"), game.payoff.ranges, old.payoff.ranges, strict=True):
+        first, second = (weights.detach().cpu().double() for weights in ranges)
+        if first.shape != second.shape or not torch.allclose(
+            first, second, _rounding(game, old), 0
+        ):
+            found.append(f"the range of {who} differs")
+    return found or ([] if same_tree else ["its locks, its hands or its use of symmetry differ"])
 
 
 def _match(game: Game, old: Game, player: int) -> np.ndarray:
@@ -88,7 +114,6 @@ def _locks(game: Game, player: int) -> np.ndarray:
 
 
 def _same_payoffs(game: Game, old: Game, sources: Sources | None) -> bool:
-    """Up to the rounding of the coarser precision."""
     mine, theirs = _entries(game), _entries(old)
     rows, columns = mine.rows, mine.columns
     if sources is not None:
@@ -97,7 +122,12 @@ def _same_payoffs(game: Game, old: Game, sources: Sources | None) -> bool:
     values = torch.cat([mine.values, -theirs.values], -1)
     both = SparsePayoff(rows, columns, torch.stack([values, values.abs()]), mine.shape)
     gap, size = both.coalesce().values
-    return bool((gap.abs() <= size * 8 * max(torch.finfo(g.dtype).eps for g in (game, old))).all())
+    return bool((gap.abs() <= size * _rounding(game, old)).all())
+
+
+def _rounding(*games: Game) -> float:
+    """The relative error of the coarser precision."""
+    return 8 * max(torch.finfo(game.dtype).eps for game in games)
 
 
 def _entries(game: Game) -> SparsePayoff:

@@ -3,14 +3,16 @@
 Neither says anything of treeplex blocks, which a later release may lay out otherwise.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchcfr.errors import InputError
 from torchcfr.game import Game
+from torchcfr.games.holdem import Holdem
 from torchcfr.games.matrix import matrix_game
 from torchcfr.games.sequence_form import tree_game
 from torchcfr.payoffs import DensePayoff, Payoff, SparsePayoff
@@ -21,89 +23,102 @@ from torchcfr.tree import Tree, spans
 TREE_ARRAYS = ("move", "first_child", "utility", "player", "first_edge", "action_id", "probability")
 TREE_TEXTS = ("move_names", "action_names")
 
-Orders = tuple[np.ndarray, np.ndarray]  # [S] for each player, the sequence that is saved k-th
+Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
 
 
-def saved_orders(game: Game) -> Orders:
+def saved_orders(game: Game) -> list[Order]:
     """A tree's sequences go by the first node that each leads to, a matrix's by row and column."""
-    if game.node_sequences is not None:
-        first, second = (
-            np.argsort(np.unique(s, return_index=True)[1]) for s in game.node_sequences
-        )
-    elif isinstance(game.payoff, DensePayoff):
-        first, second = (np.arange(size) for size in game.payoff.shape)
-    else:
-        raise NotImplementedError
-    return first, second
+    if isinstance(game, Holdem):
+        return [game.saved_spans(player) for player in (0, 1)]
+    if game.node_sequences is not None and isinstance(game.payoff, SparsePayoff):
+        return [[np.argsort(np.unique(s, return_index=True)[1])] for s in game.node_sequences]
+    if isinstance(game.payoff, DensePayoff) and game.num_infosets == 2:
+        return [[slice(None)]] * 2
+    raise InputError(
+        f"{game.name} is no tree, matrix or hold'em spot, so no file holds it. "
+        "Keep its strategies with torch.save."
+    )
 
 
-def describe_game(game: Game, orders: Orders) -> dict[str, Any]:
+def to_saved(array: np.ndarray, order: Order) -> np.ndarray:
+    """[..., S] from the treeplex's order to the file's."""
+    return np.concatenate([array[..., piece] for piece in order], -1)
+
+
+def from_saved(saved: np.ndarray, order: Order, size: int) -> np.ndarray:
+    if saved.shape[-1:] != (size,):
+        raise ValueError(f"an array has shape {list(saved.shape)} for {size} sequences")
+    array, start = np.empty(saved.shape, saved.dtype), 0
+    for piece in order:
+        length = len(range(size)[piece] if isinstance(piece, slice) else piece)
+        array[..., piece] = saved[..., start : start + length]
+        start += length
+    return array
+
+
+def describe_game(game: Game, orders: list[Order]) -> dict[str, Any]:
     locks = [
-        None if treeplex.locks is None else treeplex.locks[order]
+        None if treeplex.locks is None else to_saved(treeplex.locks, order)
         for treeplex, order in zip(game.treeplexes, orders, strict=True)
     ]
-    common = {"name": game.name, "constant_sum": game.constant_sum, "locks": locks}
-    payoff = game.payoff
-    if isinstance(payoff, DensePayoff):
+    saved = {"name": game.name, "constant_sum": game.constant_sum, "locks": locks}
+    if isinstance(game, Holdem):
+        data, arrays = game.description()
+        return saved | data | {"kind": "holdem", "ranges": arrays}
+    if isinstance(game.payoff, DensePayoff):
         rows, columns = (labels.actions(0) for labels in game.labels)
-        return common | {
-            "kind": "matrix",
-            "utility": payoff.matrix,
-            "rows": rows,
-            "columns": columns,
-        }
+        names = {"rows": rows, "columns": columns}
+        return saved | names | {"kind": "matrix", "utility": game.payoff.matrix}
     tree = {key: getattr(game.tree, key) for key in TREE_ARRAYS}
     tree |= {key: list(getattr(game.tree, key)[:]) for key in TREE_TEXTS}
-    numbers = _describe_payoff(payoff, orders)
-    return common | {"kind": "tree", "openspiel": game.openspiel, "tree": tree, "payoff": numbers}
+    payoff = _describe_payoff(game.payoff, orders)
+    return saved | {"kind": "tree", "openspiel": game.openspiel, "tree": tree, "payoff": payoff}
 
 
-def rebuild_game(saved: Mapping[str, Any]) -> tuple[Game, Orders]:
-    if saved["kind"] == "matrix":
+def rebuild_game(saved: Mapping[str, Any]) -> tuple[Game, list[Order]]:
+    game: Game
+    if saved["kind"] == "holdem":
+        game = Holdem.from_description(saved, saved["ranges"])
+    elif saved["kind"] == "matrix":
         utility = torch.from_numpy(saved["utility"])
         names = {key: saved[key] for key in ("rows", "columns", "name")}
         game = matrix_game(utility, **names).to(dtype=utility.dtype)
     else:
         game = tree_game(_tree(saved["tree"]), saved["name"], saved["openspiel"])
     orders = saved_orders(game)
-    if saved["kind"] == "tree":
+    if game.tree is not None:
         game = replace(game, payoff=_rebuild_payoff(game, saved["payoff"], orders))
     first, second = (
-        treeplex if locks is None else replace(treeplex, locks=unsave(locks, order))
-        for treeplex, locks, order in zip(game.treeplexes, saved["locks"], orders, strict=True)
+        plex if locks is None else replace(plex, locks=from_saved(locks, order, plex.num_sequences))
+        for plex, locks, order in zip(game.treeplexes, saved["locks"], orders, strict=True)
     )
     return replace(game, treeplexes=(first, second), constant_sum=saved["constant_sum"]), orders
 
 
-def unsave(saved: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """[..., S] from the file's order to the treeplex's."""
-    if saved.shape[-1:] != order.shape:
-        raise ValueError(f"an array has shape {list(saved.shape)} for {len(order)} sequences")
-    result = np.empty(saved.shape, saved.dtype)
-    result[..., order] = saved
-    return result
-
-
-def _describe_payoff(payoff: Payoff, orders: Orders) -> dict[str, Any]:
+def _describe_payoff(payoff: Payoff, orders: list[Order]) -> dict[str, Any]:
     if isinstance(payoff, TerminalPayoff):
         return {"terminals": payoff.payoffs, "chance": payoff.probabilities}
     assert isinstance(payoff, SparsePayoff)
     rows, columns = (
-        np.argsort(order)[index.numpy(force=True)]
-        for order, index in zip(orders, (payoff.rows, payoff.columns), strict=True)
+        from_saved(np.arange(size), order, size)[index.numpy(force=True)]
+        for order, size, index in zip(
+            orders, payoff.shape, (payoff.rows, payoff.columns), strict=True
+        )
     )
     return {"rows": rows, "columns": columns, "values": payoff.values}
 
 
-def _rebuild_payoff(game: Game, saved: Mapping[str, np.ndarray], orders: Orders) -> Payoff:
+def _rebuild_payoff(game: Game, saved: Mapping[str, np.ndarray], orders: list[Order]) -> Payoff:
     if "terminals" in saved:
-        blank = game.replace().payoff
-        return blank.with_parameters([torch.from_numpy(saved[k]) for k in ("terminals", "chance")])
-    arrays = orders[0][saved["rows"]], orders[1][saved["columns"]], saved["values"]
-    if not arrays[0].shape == arrays[1].shape == arrays[2].shape[-1:]:
+        parameters = [torch.from_numpy(saved[key]) for key in ("terminals", "chance")]
+        return game.replace().payoff.with_parameters(parameters)
+    rows, columns = (
+        torch.from_numpy(to_saved(np.arange(size), order)[saved[key]])
+        for order, size, key in zip(orders, game.payoff.shape, ("rows", "columns"), strict=True)
+    )
+    if not rows.shape == columns.shape == saved["values"].shape[-1:]:
         raise ValueError("the payoff's arrays differ in length")
-    rows, columns, values = map(torch.from_numpy, arrays)
-    return SparsePayoff(rows, columns, values, game.payoff.shape)
+    return SparsePayoff(rows, columns, torch.from_numpy(saved["values"]), game.payoff.shape)
 
 
 def _tree(saved: Mapping[str, Any]) -> Tree:

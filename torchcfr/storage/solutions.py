@@ -11,7 +11,7 @@ from torchcfr.solution import Solution
 from torchcfr.state import State, pair
 from torchcfr.storage.algos import describe_algo, rebuild_algo
 from torchcfr.storage.archive import read_archive, write_archive
-from torchcfr.storage.games import describe_game, rebuild_game, saved_orders, unsave
+from torchcfr.storage.games import describe_game, from_saved, rebuild_game, saved_orders, to_saved
 from torchcfr.storage.states import map_state
 
 KIND, VERSION = "torchcfr solution", 1
@@ -22,7 +22,7 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
     state, orders = solution.state, saved_orders(solution.game)
 
     def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
-        return lambda: tensor.numpy(force=True).take(orders[player], -1)
+        return lambda: to_saved(tensor.numpy(force=True), orders[player])
 
     averaged = all(solution.weights[p] is state.average[p] for p in (0, 1))
     content = {
@@ -44,12 +44,16 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         value, gains, exploitability = (torch.from_numpy(saved[key]) for key in SCORES)
 
         def in_layout(player: int, array: np.ndarray) -> Tensor:
-            return torch.from_numpy(unsave(array, orders[player]))
+            # In place, since a flop's state may take most of the memory.
+            array[...] = from_saved(array, orders[player], game.payoff.shape[player])
+            return torch.from_numpy(array)
 
         state = State(
             int(saved["iterations"]), **map_state(saved["state"], in_layout, torch.tensor)
         )
         # Compiled kernels trust these shapes.
+        if state.t < 0 or np.broadcast_shapes(game.batch_shape, value.shape) != value.shape:
+            raise ValueError("the batch or the iterations are impossible")
         for tensor in (*state.regret, *state.strategy, *state.average):
             if tensor.shape[:-1] != value.shape or tensor.dtype != game.dtype:
                 raise ValueError("the state does not fit the game")

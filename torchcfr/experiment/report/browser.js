@@ -22,9 +22,11 @@ function setUpBrowser(infosets) {
 
   function draw(limit) {
     const [query, player, order] = ["search", "player", "order"].map((id) => byId(id).value);
-    const words = query.toLowerCase().split(/\s+/);
-    const found = infosets.filter((row) =>
-      (!player || row[0] === Number(player)) && words.every((word) => texts.get(row).includes(word)));
+    const matching = (parts) => infosets.filter((row) =>
+      (!player || row[0] === Number(player)) && parts.every((part) => texts.get(row).includes(part)));
+    // The phrase as it was typed, or failing that its words in any order.
+    let found = matching([query.toLowerCase()]);
+    if (!found.length) found = matching(query.toLowerCase().split(/\s+/));
     if (order === "name") found.sort((a, b) => byName(a[1], b[1]));
     // A short name is part of many others, so the one that was typed in full goes first.
     found.sort((a, b) => (b[1] === query) - (a[1] === query));

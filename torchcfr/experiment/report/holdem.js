@@ -29,10 +29,10 @@ function mixture(hands, actions) {
 }
 
 function drawHands(hands, actions, colours) {
-  const query = byId("hand-search").value.trim();
-  const wanted = query.toLowerCase();
+  const wanted = byId("hand-search").value.trim().toLowerCase();
   const isCell = (name) => name.toLowerCase() === wanted;
-  const cells = Map.groupBy(hands, (hand) => hand.cell);
+  const cells = new Map(hands.map((hand) => [hand.cell, []]));
+  for (const hand of hands) cells.get(hand.cell).push(hand);
   const largest = hands.reduce((most, hand) => Math.max(most, hand.reach), 0) || 1;
   show("grid", Array.from({ length: 169 }, (_, k) => {
     const name = cellName(Math.floor(k / 13), k % 13);
@@ -47,7 +47,6 @@ function drawHands(hands, actions, colours) {
       html("b", {}, name));
   }));
 
-  // "AKs" names a cell, though it is also how "AKs.." would begin if cards had no suits.
   const found = [...cells.keys()].some(isCell)
     ? hands.filter((hand) => isCell(hand.cell))
     : hands.filter((hand) => `${hand.name} ${hand.cell}`.toLowerCase().includes(wanted));
@@ -66,9 +65,9 @@ function drawHands(hands, actions, colours) {
 function drawNode(nodes, line) {
   const node = line.at(-1)[1];
   const hands = (node.hands ?? []).map(([name, reach, equity, ev, ...shares]) =>
-    ({ name, cell: cellOf(name), reach, equity, ev, shares }));
+    ({ name, cell: cellOf(name), reach, equity, ev, shares })).reverse();
   const actions = node.branches.map(([label]) => label);
-  const [colours, overall] = [actionColours(actions), mixture(hands, actions)];
+  const colours = actionColours(actions);
   show("line", line.map(([label], k) => [k ? "›" : "", html("button",
     { class: k === line.length - 1 && "chosen", onclick: () => drawNode(nodes, line.slice(0, k + 1)) },
     label)]));
@@ -77,7 +76,7 @@ function drawNode(nodes, line) {
     child === null
       ? { disabled: "", title: "Left out of this report" }
       : { onclick: () => drawNode(nodes, [...line, [label, nodes[child]]]) },
-    hands.length ? [swatch(colours[k]), `${label} · ${percent(overall[k])}`] : label)));
+    hands.length ? [swatch(colours[k]), `${label} · ${percent(node.shares[k])}`] : label)));
   byId("grid").parentElement.hidden = !hands.length;
   drawHands(hands, actions, colours);
 }

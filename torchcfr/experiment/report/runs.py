@@ -2,7 +2,6 @@
 
 import json
 import math
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,9 @@ import yaml
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.record import RESULT, read_curve, read_json
-from torchcfr.export.read import read_infosets
-from torchcfr.export.table import Infoset, infosets
-from torchcfr.solution import Solution
+from torchcfr.experiment.report.strategies import read_strategy
 
-# For the whole page, so that it opens at once.
-MOST_INFOSETS, MOST_CHARACTERS, MOST_STRATEGIES = 10_000, 4_000_000, 8
+MOST_STRATEGIES = 8
 
 Run = dict[str, Any]
 
@@ -33,7 +29,7 @@ def read_runs(folder: Path) -> list[Run]:
     chosen = _best_first({p: run for p, run in runs.items() if "note" not in run})[:MOST_STRATEGIES]
     for place, run in runs.items():
         try:
-            run |= _strategy(place, len(chosen)) if place in chosen else {}
+            run |= read_strategy(place, len(chosen)) if place in chosen else {}
         except InputError as error:
             run["note"] = f"The strategy cannot be shown. {error}"
         run.setdefault(
@@ -72,36 +68,3 @@ def _best_first(runs: dict[Path, Run]) -> list[Path]:
         games.setdefault(str(runs[place]["result"].get("game")), []).append(place)
     ranked = sorted(pair for places in games.values() for pair in enumerate(places))
     return [place for _, place in ranked]
-
-
-def _strategy(folder: Path, sharing: int) -> Run:
-    """`sharing` runs divide the page's limits."""
-    if (path := folder / "solution.npz").is_file():
-        solution = Solution.load(path)
-        rows = list(infosets(solution.policy, MOST_INFOSETS // sharing))
-        return _browser(rows, solution.game.num_infosets, sharing)
-    if (path := folder / "strategy.csv").is_file():
-        rows = read_infosets(path)
-        return _browser(rows, len(rows), sharing)
-    return {"note": "This run saved no table of its strategy."}
-
-
-def _browser(rows: list[Infoset], total: int, sharing: int) -> Run:
-    rows = sorted(rows, key=lambda row: -row.reach)[: MOST_INFOSETS // sharing]
-    sizes = accumulate(len(row.name) + sum(len(a) + 16 for a in row.actions) for row in rows)
-    table = [
-        [*row[:2], brief(row.reach), row.actions, *([*map(brief, column)] for column in row[4:])]
-        for row, size in zip(rows, sizes, strict=True)
-        if size <= MOST_CHARACTERS // sharing
-    ]
-    note = "Reach is the probability that play comes to an infoset."
-    if len(table) < total:
-        note = (
-            f"Left out: {total - len(table):,} of {total:,} infosets. The {len(table):,} here are "
-            "those that play is likeliest to reach. The run's strategy.csv has them all."
-        )
-    return {"infosets": table, "note": note}
-
-
-def brief(number: float | None) -> float | None:
-    return None if number is None or not math.isfinite(number) else float(f"{number:.5g}")
