@@ -1,5 +1,6 @@
 """`solve` and `Solver`: stopping, reading the answer, and bad input."""
 
+import signal
 import subprocess
 import sys
 
@@ -18,6 +19,23 @@ def test_a_target_stops_the_run(load, backend):
 
 def test_a_time_limit_stops_the_run(load):
     assert 0 < torchcfr.solve(load("kuhn"), iterations=10**12, time_limit=0.05).iterations < 10**12
+
+
+def test_ctrl_c_leaves_a_solver_whole(load, monkeypatch):
+    solver = torchcfr.Solver(load("kuhn"))
+    kernel = solver._engine._advance
+
+    def interrupted(*arguments):
+        kernel(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(solver._engine, "_advance", interrupted)
+        solver.step(10)
+    signal.signal(signal.SIGINT, before)
+    solver.step(30 - solver.iterations)
+    assert solver.scores().exploitability.item() == pytest.approx(0.000154657335968)
 
 
 def test_no_iterations_give_uniform_play(load, backend):

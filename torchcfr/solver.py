@@ -11,12 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfr.engines import make_engine
+from torchcfr.engines import choose_engine
+from torchcfr.envelope import Envelope
 from torchcfr.errors import InputError, check_amount, check_count, common_batch, unknown
-from torchcfr.evaluate import expected_value, strategies_of
 from torchcfr.game import Game
 from torchcfr.games.load import load_game
-from torchcfr.guards import NOT_UNROLLED, cut, first_order, refuse_gradient, refuse_tangents
+from torchcfr.guards import refuse_tangents
+from torchcfr.interrupts import uninterrupted
 from torchcfr.minimizers import Minimizer, as_minimizer
 from torchcfr.schedule import Coefficients, log_points, next_check
 from torchcfr.solution import Solution
@@ -84,19 +85,18 @@ class Solver:
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}
         )
-        self._unroll = grad == "unroll" and torch.is_grad_enabled()
+        unroll = grad == "unroll" and torch.is_grad_enabled()
         settings = [v for v in self.algo.hyperparameters.values() if isinstance(v, Tensor)]
         refuse_tangents([*self.game.payoff.parameters, *settings])
-        played = self.game if self._unroll else self.game.detach()
-        self._engine = make_engine(
-            engine, played, self.algo, self.batch_shape, unroll=self._unroll, compile=compile
+        played = self.game if unroll else self.game.detach()
+        make_engine = choose_engine(
+            engine, played, self.algo, self.batch_shape, unroll=unroll, compile=compile
         )
         self.state = first_state(played, self.algo, self.batch_shape, start)
-        # Without unrolling: what has a gradient and steers the iterations, by its route.
-        self._learned = {"hyperparameters": [v for v in settings if v.requires_grad]}
-        self._started: list[Tensor] = []
-        if not self._unroll:
-            self.state = self.state.map(partial(cut, self._started))
+        self._envelope = None if unroll else Envelope(self.game, settings)
+        if self._envelope:
+            self.state = self._envelope.cut_start(self.state)
+        self._engine = make_engine()  # last, since it may compile
         self._uncompiled = compile
         self.seconds: float = start.seconds if isinstance(start, Solution) else 0.0
         self._coefficients = Coefficients(self.algo, played, self.batch_shape)
@@ -144,23 +144,10 @@ class Solver:
     def solution(self) -> Solution:
         """The result so far. Later iterations do not change it."""
         weights, scores = self._judge()
-        value, gains, exploitability = scores.value, scores.gains, scores.exploitability
-        untracked: tuple[Tensor, ...] = ()
-        if not self._unroll and torch.is_grad_enabled():
-            inputs = tuple(p for p in self.game.payoff.parameters if p.requires_grad)
-            learned = [tensor for route in self._learned.values() for tensor in route]
-            untracked = (*inputs, *learned, *self._started)
-            # The game's value does not depend on the start, so a warm start keeps its gradient.
-            value = refuse_gradient(value, learned if inputs else untracked, NOT_UNROLLED)
-            if inputs:
-                game = replace(self.game, payoff=self.game.payoff.map(first_order))
-                envelope = expected_value(game, strategies_of(game, weights))
-                value = value + (envelope - envelope.detach())
-            gains = refuse_gradient(gains, untracked, NOT_UNROLLED)
-            exploitability = refuse_gradient(exploitability, untracked, NOT_UNROLLED)
         self._lent = True
-        figures = value, gains, exploitability, self.engine, self.seconds
-        return Solution(self.game, self.algo, self.state, weights, *figures, untracked=untracked)
+        figures = scores.value, scores.gains, scores.exploitability, self.engine, self.seconds
+        solution = Solution(self.game, self.algo, self.state, weights, *figures)
+        return self._envelope.attach(solution) if self._envelope else solution
 
     def _run(
         self, iterations: int, target: float | None, deadline: float, stops: Sequence[int]
@@ -193,25 +180,25 @@ class Solver:
         began, state, engine = time.perf_counter(), self.state, self._engine
         review = self.algo.next_review(state.t)
         # Unrolling keeps a state for each slice, so short ones would cost it memory.
-        length = max(self._slice, math.isqrt(state.t) // 2 if self._unroll else 0)
+        length = max(self._slice, 0 if self._envelope else math.isqrt(state.t) // 2)
         most = int(min(end - state.t, review - state.t, length))
         schedule = self._coefficients.after(state.t, most, state.memory)
-        if schedule.requires_grad and not self._unroll:
-            self._learned["schedule"], schedule = [schedule], schedule.detach()
+        if self._envelope:
+            schedule = self._envelope.cut_schedule(schedule)
         if self._uncompiled:
             engine.advance(state, schedule[[0, 0]])  # the first step may add extras to the state
             began, self._uncompiled = time.perf_counter(), False
         if self._lent and engine.in_place:
             state = state.map(torch.Tensor.clone)
-        self._lent, self._answer = False, None
-        self.state = state = engine.advance(state, schedule)
-        if state.t == review:
-            self.state = self.algo.review(state, engine)
-            if engine.active is not None and self.state is not state:
-                self.state = self.state.map(partial(choose, engine.active), state)
-        if not self._unroll and self.state.requires_grad:
-            self._learned["step"] = []
-            self.state = self.state.map(partial(cut, self._learned["step"]))
+        with uninterrupted():
+            self._lent, self._answer = False, None
+            self.state = state = engine.advance(state, schedule)
+            if state.t == review:
+                self.state = self.algo.review(state, engine)
+                if engine.active is not None and self.state is not state:
+                    self.state = self.state.map(partial(choose, engine.active), state)
+            if self._envelope:
+                self.state = self._envelope.cut_step(self.state)
         elapsed = time.perf_counter() - began
         self.seconds += elapsed
         self._slice = max(1, int(SLICE_SECONDS * len(schedule) / elapsed))
@@ -224,7 +211,7 @@ class Solver:
         self._engine.active = None if everyone else active
         answer = self.algo.answer(self.state, self._engine)
         self._engine.active = active
-        if not self.game.device.type == "meta" and not math.isfinite(answer[1].best.sum().item()):
+        if self.game.device.type != "meta" and not math.isfinite(answer[1].best.sum().item()):
             raise InputError(
                 f"{self.algo.name} overflowed or gave NaN by iteration {self.iterations:,}. "
                 "Check its rule and hyperparameters, or scale the payoffs down."

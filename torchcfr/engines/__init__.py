@@ -1,6 +1,8 @@
 """Engines, and the choice between them."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 from torchcfr.engines.base import Engine
 from torchcfr.engines.tensor import TorchEngine
@@ -13,7 +15,7 @@ ENGINES = ("auto", "fused", "torch")
 LARGE_MATRIX = 100_000  # entries
 
 
-def make_engine(
+def choose_engine(
     name: str,
     game: Game,
     minimizer: Minimizer,
@@ -21,7 +23,8 @@ def make_engine(
     *,
     unroll: bool = False,
     compile: bool = False,
-) -> Engine:
+) -> Callable[[], Engine]:
+    """Check that the solve can run, and return what makes its engine."""
     if name not in ENGINES:
         raise unknown("engine", name, ENGINES)
     if not isinstance(compile, bool):
@@ -44,8 +47,8 @@ def make_engine(
     if hasattr(game, "check_memory"):
         game.check_memory(math.prod(batch), fused=fused)
     if not fused:
-        return TorchEngine(game, minimizer, batch, unroll=unroll, compile=compile)
+        return partial(TorchEngine, game, minimizer, batch, unroll=unroll, compile=compile)
 
     from torchcfr.engines.fused import fused_engine
 
-    return fused_engine(game, minimizer, batch)
+    return partial(fused_engine, game, minimizer, batch)
