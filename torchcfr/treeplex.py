@@ -189,7 +189,7 @@ class Treeplex:
             owners = self.owners[start:end]
             local = parents[owners[0] : owners[-1] + 1] - above
             infosets = owners - owners[0]
-            levels.append(Level(*map(self._index, (infosets, local))))
+            levels.append(Level(*map(self._keep, (infosets, local))))
         return levels
 
     @cached_property
@@ -197,7 +197,7 @@ class Treeplex:
         """[S] for k = 0, 1, ...: the sequence 2ᵏ actions earlier, or else the empty one."""
         ancestors, tables = np.append(self.find_parents(), 0)[self.owners], []
         while ancestors.any():
-            tables.append(self._index(ancestors))
+            tables.append(self._keep(ancestors))
             ancestors = ancestors[ancestors]
         return tables
 
@@ -207,25 +207,26 @@ class Treeplex:
 
     def _shares(self, dtype: torch.dtype) -> Tensor:
         if dtype not in self._uniforms:
-            self._uniforms[dtype] = self.uniform((), dtype)
+            with torch.inference_mode(False):
+                self._uniforms[dtype] = self.uniform((), dtype)
         return self._uniforms[dtype]
 
     @cached_property
     def _owners(self) -> Tensor:
-        return self._index(self.owners)
+        return self._keep(self.owners)
 
     @cached_property
     def _ties(self) -> Tensor | None:
-        return None if self.ties is None else self._index(self.ties)
+        return None if self.ties is None else self._keep(self.ties)
 
     @cached_property
     def _locks(self) -> Tensor | None:
-        return None if self.locks is None else torch.as_tensor(self.locks, device=self.device)
+        return None if self.locks is None else self._keep(self.locks, torch.float64)
 
-    def _index(self, array: np.ndarray) -> Tensor:
+    def _keep(self, array: np.ndarray, dtype: torch.dtype = torch.int64) -> Tensor:
         # The tensor outlives this call, and autograd cannot save one made in inference mode.
         with torch.inference_mode(False):
-            return torch.as_tensor(array, dtype=torch.int64, device=self.device)
+            return torch.as_tensor(array, dtype=dtype, device=self.device)
 
 
 def _rooted(strategy: Tensor) -> Tensor:

@@ -16,11 +16,19 @@ Function = Callable[..., Sequence[Tensor]]
 
 def checkpoint(function: Function, *inputs: Tensor) -> Sequence[Tensor]:
     """`function(*inputs)`, which is run again when its gradient is asked for."""
+    device = inputs[0].device
+    generator = _random_state(device)
     outputs = function(*(tensor.detach() for tensor in inputs))
-    if any(output.requires_grad for output in outputs):
-        # It reads learned tensors besides its inputs, and only a recorded graph can find them.
+    if any(output.requires_grad for output in outputs) or not _random_state(device).equal(
+        generator
+    ):
+        # It reads learned tensors or random numbers besides its inputs. PyTorch's way tracks both.
         return torch.utils.checkpoint.checkpoint(function, *inputs, use_reentrant=False)
     return _Replay.apply(function, outputs, *inputs)
+
+
+def _random_state(device: torch.device) -> Tensor:
+    return torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
 
 
 class _Replay(torch.autograd.Function):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from torchcfr.evaluate import score_strategies, strategies_of
 from torchcfr.game import Game
 from torchcfr.minimizers import Minimizer
 from torchcfr.payoffs import Payoff
-from torchcfr.state import Pair, Scores, State, choose
+from torchcfr.state import Pair, Scores, State, choose, pair
 from torchcfr.treeplex import Treeplex
 
 # How many games, rules and shapes one process may compile. PyTorch's own limit is 8.
@@ -69,9 +70,8 @@ class TorchEngine(Engine):
         self._unroll = unroll
         self._iterate: Callable[..., list[Side]] = iterate
         if compile:
-            # A treeplex makes its tensors on first use, which must not happen in the graph.
-            for treeplex in self.treeplexes:
-                treeplex.reach(treeplex.normalize(treeplex.tie(treeplex.uniform((), game.dtype))))
+            # Treeplexes and payoffs make tensors on first use, which must not be in the graph.
+            self.score(pair(lambda player: self.treeplexes[player].uniform((), game.dtype)))
             self._iterate = _compiled(graphs=game.device.type == "cuda" and not unroll)
 
     def advance(self, state: State, schedule: Tensor) -> State:
@@ -109,7 +109,8 @@ class TorchEngine(Engine):
             return outputs
 
         outputs = checkpoint(run, schedule, *payoff.parameters, *tensors)
-        return State(t + len(schedule), *tree_unflatten(outputs, layouts[0]), state.memory)  # type: ignore[call-arg]
+        after = State(t + len(schedule), *tree_unflatten(outputs, layouts[0]))
+        return replace(after, memory=state.memory)
 
 
 def _parts(state: State) -> tuple[Any, ...]:

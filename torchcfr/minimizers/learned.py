@@ -3,9 +3,9 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -18,9 +18,14 @@ from torchcfr.minimizers.classic import DCFR
 
 FORMAT, VERSION = "torchcfr schedule", 1
 
-# What examples/learn_schedule.py learned, rounded, and the length of the runs it learned from.
-HORIZON = 1000
-EXPONENTS = ((1.5, 0.0, 2.0),)
+# What examples/learn_schedule.py learned, rounded.
+EXPONENTS = (
+    (1.00, -2.61, 5.42),
+    (3.61, -1.32, 5.51),
+    (3.45, -0.17, 4.21),
+    (2.96, -2.03, 0.00),
+    (2.66, 1.87, 0.00),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,7 @@ class LearnedDCFR(Minimizer):
 
     key = "learned_dcfr"
     exponents: Tensor | Sequence[Sequence[float]] | None = None  # [rows, 3]
-    horizon: int | None = None
+    horizon: int | None = None  # by default, the length of the first run
     file: str | os.PathLike[str] | None = None
 
     rule = DCFR.rule
@@ -44,10 +49,13 @@ class LearnedDCFR(Minimizer):
         alpha, beta, _ = self._at(t)
         return discount(t - 1, alpha), discount(t - 1, beta)
 
+    def planned(self, iterations: int) -> Self:
+        return self if self.horizon or not iterations else replace(self, horizon=iterations)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the schedule as JSON, for `LearnedDCFR(file=path)` or `algo.file=path`."""
         rows = _table(self.exponents).tolist()
-        data = {"format": FORMAT, "version": VERSION, "horizon": self.horizon, "exponents": rows}
+        data = {"format": FORMAT, "version": VERSION, "exponents": rows}
         try:
             with atomic_write(path) as file:
                 file.write(json.dumps(data).encode() + b"\n")
@@ -59,15 +67,15 @@ class LearnedDCFR(Minimizer):
         return ()
 
     def __post_init__(self) -> None:
-        exponents, horizon = self.exponents, HORIZON
+        exponents = self.exponents
         if self.file is not None:
             if exponents is not None:
                 raise InputError(f"{self.name} got both a file and exponents. Give one of them.")
-            exponents, horizon = _read(Path(str(self.file)))
+            exponents = _read(Path(str(self.file)))
         table = _table(EXPONENTS if exponents is None else exponents)
         settings = {
             "exponents": table if table.requires_grad else tuple(map(tuple, table.tolist())),
-            "horizon": check_count("horizon", horizon if self.horizon is None else self.horizon, 1),
+            "horizon": None if self.horizon is None else check_count("horizon", self.horizon, 1),
             "file": None,  # so that a saved solution does not depend on it
         }
         for key, value in settings.items():
@@ -78,7 +86,7 @@ class LearnedDCFR(Minimizer):
         """α, β and γ at the iterations `t`."""
         table = torch.as_tensor(self.exponents, dtype=t.dtype, device=t.device)
         last = len(table) - 1
-        place = (t * last / self.horizon).clamp(max=last)  # type: ignore[operator]
+        place = (t * last / check_count("horizon", self.horizon, least=1)).clamp(max=last)
         before, after = table[place.long()], table[place.ceil().long()]
         return (before + (after - before) * place.frac()[..., None]).unbind(-1)
 
@@ -92,7 +100,7 @@ def _table(exponents: Any) -> Tensor:
     return table
 
 
-def _read(path: Path) -> tuple[Tensor, int]:
+def _read(path: Path) -> Tensor:
     try:
         data = json.loads(path.read_bytes())
     except OSError as error:
@@ -107,6 +115,6 @@ def _read(path: Path) -> tuple[Tensor, int]:
             f"{VERSION}. Upgrade torchcfr."
         )
     try:
-        return _table(data.get("exponents")), check_count("horizon", data.get("horizon"), least=1)
+        return _table(data.get("exponents"))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
