@@ -114,6 +114,16 @@ def test_a_matrix_is_replaced_in_its_own_shape():
         game.replace(chance={(): [1]})
 
 
+def test_a_replaced_and_locked_game_is_saved_and_continued(load, tmp_path):
+    game = load("kuhn").replace(payoffs=random(2, 30), chance={(): [0.5, 0.5, 0]})
+    game = game.lock({"0": {"Bet": 1}})
+    torchcfr.solve(game, iterations=5, engine="torch").save(tmp_path / "half.npz")
+    half = torchcfr.Solution.load(tmp_path / "half.npz")
+    assert torch.equal(half.game.terminal_payoffs(), random(2, 30))
+    continued = torchcfr.solve(half.game, iterations=10, engine="torch", start=half)
+    assert torch.equal(continued.value, torchcfr.solve(game, iterations=10, engine="torch").value)
+
+
 def test_a_game_shares_no_memory_with_the_users_tensors(load):
     payoffs = random(30)
     game = load("kuhn").replace(payoffs=payoffs)

@@ -141,7 +141,7 @@ class Game:
         terminals, payoff = self._terminals(), self.payoff
         if isinstance(terminals, TreeTerminals):
             payoff = terminals.replace(self._operator(terminals), payoffs, chance)
-        elif chance is not None and chance != {}:
+        elif chance is not None and (not isinstance(chance, Mapping) or chance):
             raise InputError(f"{self.name} is a matrix game, without chance. Replace its payoffs.")
         elif payoffs is not None:
             payoff = payoff.map(lambda current: terminals.replace_payoffs(current, payoffs))

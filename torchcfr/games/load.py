@@ -42,8 +42,9 @@ def load_game(source: Any, *, max_histories: int = MAX_HISTORIES) -> Game:
 
 
 def _is_path(source: str) -> bool:
-    """OpenSpiel's strings have dots and slashes only inside their parentheses."""
-    return not source.rstrip().endswith(")") and any(sign in source for sign in "./\\")
+    """OpenSpiel's strings have dots and slashes only after a parenthesis."""
+    head = source.partition("(")[0]
+    return source.lower().endswith(tuple(READERS)) or any(sign in head for sign in "./\\")
 
 
 def _load_file(path: Path, max_histories: int) -> Game:

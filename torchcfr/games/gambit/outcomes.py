@@ -48,7 +48,10 @@ class ConstantSum:
 
     @property
     def value(self) -> float:
-        return float(self._best.total) if abs(self._best.total) > self._best.slack else 0.0
+        """Without the rounding error of a float addition."""
+        return (
+            float(f"{self._best.total:.15g}") if abs(self._best.total) > self._best.slack else 0.0
+        )
 
     def check(self, outcome: Outcome, position: int) -> None:
         best = self._best

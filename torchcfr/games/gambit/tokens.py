@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torchcfr.errors import InputError
 from torchcfr.games.limits import MAX_DIGITS, MAX_EXPONENT, MAX_PAYOFF
@@ -72,7 +72,7 @@ class Tokens:
             raise self.error(f"{brief(token)} divides by zero. Correct the fraction.")
         if exponent and abs(int(exponent)) > MAX_EXPONENT:
             raise self.error(f"The exponent of {brief(token)} exceeds ±{MAX_EXPONENT}. Rescale it.")
-        value = Fraction(token) if denominator else float(token)
+        value: Any = Fraction(token) if denominator else float(token)
         if abs(value) > MAX_PAYOFF:
             raise self.error(f"{brief(token)} exceeds the limit of {MAX_PAYOFF:g}. Rescale it.")
         if abs(value) >= 2**53:
