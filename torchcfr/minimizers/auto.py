@@ -10,24 +10,27 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchcfr.minimizers.base import Minimizer, decay, discount, positive
+from torchcfr.minimizers.base import Minimizer, decay, positive
 from torchcfr.state import Judge, Pair, Scores, State, choose, pair
+from torchcfr.treeplex import Treeplex
 
-ALPHA = 2.0  # of the regrets' discount
-TRUST = 0.35  # the weight of the prediction
-GAMMA = 0.5  # of the average's weights, counted from the last restart
+# The first epoch is a warm-up that plays like DCFR. It lasts this many iterations for each private
+# state that a player can start in: thousands on hold'em, where restarts do not pay for long.
+WARM_UP = 8
+# γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
+# discount; and the trust in the prediction. In the warm-up, and after it.
+SETTINGS = (3.5, 1.5, 2.0, 0.85, 0.15), (0.5, 2.0, 1.0, 0.0, 0.35)
 
-FALL = 0.2  # an epoch has done its work when exploitability is this share of its peak,
-LONGEST = 0.5  # and is given up when it makes up this share of the run
-# It has stalled if the current strategy is within this factor of the average,
-CALM = 3.0
+FALL = 0.2  # an epoch has done its work when exploitability is this share of its peak
+LONGEST = 0.5  # it is given up when it makes up this share of the run
+CALM = 3.0  # it has stalled when the current strategy is within this factor of the average,
 PATIENCE, LEAST_PATIENCE = 0.15, 64  # after this share of the run and this many iterations more
-SHRINK = 0.7  # the regrets' factor after a stall
+SHRINK = 0.6  # the regrets' factor after a stall
 
 
 @dataclass(frozen=True, eq=False)
 class Auto(Minimizer):
-    """R ← [R d(t − 1, α) + r]⁺, play [R + trust r]⁺, and restart as `review` decides.
+    """R ← R d + r, where d depends on the sign of R. Play [[R]⁺ + trust r]⁺, and restart.
 
     Its memory: "restart" [...] the iteration of the last one, "peak" [...] the epoch's highest
     exploitability, "kept/0" and "kept/1" [..., S] the best strategies at any stall, and "record"
@@ -37,25 +40,39 @@ class Auto(Minimizer):
     key = "auto"
 
     def start(self, state: State) -> State:
-        never = torch.full_like(state.regret[0][..., 0], torch.inf)
+        never = torch.full_like(state.regret[0][..., 0].detach(), torch.inf)
         restart = torch.zeros_like(never, dtype=torch.int64)
         memory = {**state.memory, "restart": restart, "peak": never, "record": never}
         return replace(state, memory=memory)
 
-    def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        # The factor is 0 in an epoch's first iteration, which clears the average.
-        return decay(t - memory["restart"].to(t.device), GAMMA), discount(t - 1, ALPHA)
+    def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
+        restart = memory["restart"].to(t.device)
+        gamma, alpha, offset, keep_negative, trust = t.new_tensor(SETTINGS)[restart.sign()].unbind(
+            -1
+        )
+        keep_positive = 1 / (1 + offset * (-alpha * (t - 1).log()).exp())
+        # The averaging factor is 0 in an epoch's first iteration, which clears the average.
+        return decay(t - restart, gamma), keep_positive, keep_negative, trust
 
-    def rule(self, regret: Tensor, instant: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
-        regret = positive(regret * keep + instant)
-        return regret, positive(regret + TRUST * instant)
+    def rule(
+        self,
+        regret: Tensor,
+        instant: Tensor,
+        keep_positive: Tensor,
+        keep_negative: Tensor,
+        trust: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        regret = regret * torch.where(regret > 0, keep_positive, keep_negative) + instant
+        return regret, positive(positive(regret) + trust * instant)
 
     def next_review(self, t: int) -> int:
         stride = 1 << max(5, t.bit_length() - 5)
-        return (t // stride + 1) * stride
+        return WARM_UP if t < WARM_UP else (t // stride + 1) * stride
 
     def review(self, state: State, judge: Judge) -> State:
         memory, t = state.memory, state.t
+        if t < WARM_UP * min(map(_private_states, judge.treeplexes)):
+            return state
         with torch.no_grad():
             average, current = (
                 judge.score(weights).exploitability for weights in (state.average, state.strategy)
@@ -85,6 +102,12 @@ class Auto(Minimizer):
         return answer
 
 
+def _private_states(treeplex: Treeplex) -> int:
+    """The infosets at which the player may act for the first time."""
+    depths, _, counts = treeplex.blocks.T
+    return int(counts[depths == 0].sum())
+
+
 def _move(state: State, judge: Judge, members: Tensor) -> State:
     """These members play their average, with regrets in proportion to it and of unchanged sum."""
     if not members.any():
@@ -93,7 +116,7 @@ def _move(state: State, judge: Judge, members: Tensor) -> State:
     for player, treeplex in enumerate(judge.treeplexes):
         # The trace of the current strategy decides only where the average never gets to.
         average = treeplex.normalize(treeplex.tie(state.average[player]) + 1e-30 * strategy[player])
-        moved = average * treeplex.infoset_sum(regret[player])
+        moved = average * treeplex.infoset_sum(positive(regret[player]))
         strategy[player] = choose(members, average, strategy[player])
         regret[player] = choose(members, moved, regret[player])
     return replace(state, strategy=(strategy[0], strategy[1]), regret=(regret[0], regret[1]))
