@@ -1,6 +1,6 @@
 """deep_pdcfr+ with its defaults against OpenSpiel's PyTorch Deep CFR, at equal wall time.
 
-The two run side by side, in one process and on one thread each. It takes about six minutes.
+The two run side by side, each in its own process on one thread. It takes about six minutes.
 """
 
 import statistics
@@ -20,8 +20,8 @@ SEEDS = (0, 1, 2)
 GAMES = {"kuhn_poker": (20, 0.01, 180), "leduc_poker": (90, 0.08, 1200)}
 # The best of the settings that docs/deep.md lists, for these budgets.
 OPENSPIEL = {
-    "kuhn_poker": {"traversals": 200, "steps": 50, "batch": 256, "rate": 1e-3, "fresh": False},
-    "leduc_poker": {"traversals": 200, "steps": 50, "batch": 512, "rate": 3e-3, "fresh": False},
+    "kuhn_poker": {"traversals": 300, "steps": 30, "batch": 1024, "rate": 5e-4, "fresh": False},
+    "leduc_poker": {"traversals": 400, "steps": 300, "batch": 512, "rate": 3e-3, "fresh": True},
 }
 
 

@@ -56,7 +56,7 @@ def test_a_resumed_run_logs_and_ends_as_the_library_does(tmp_path):
 
 
 def test_a_large_game_reports_a_match_and_says_so(tmp_path, capsys):
-    game = ["game=openspiel", "game.spec=phantom_ttt"]
+    game = ["game=openspiel", "game.spec=phantom_ttt", "game.max_histories=1000"]
     network = "algo.network=torch.nn.Linear"
     result = run(tmp_path, *game, "algo=deep_dcfr+", "iterations=1", network, *QUICK)
     assert (result["exploitability"], result["value"]) == (None, None)

@@ -38,7 +38,7 @@ class Table:
                 guess = np.cos(
                     world.histories(played.visits.node).cumsum(1)[:, -world.num_actions :]
                 )
-            weights = played.visits.count / played.visits.reach / episodes
+            weights = played.visits.episodes / played.visits.reach / episodes
             rows = merge(infoset_rows(played, player, advantages(played, guess), weights))
             total[self.rows(rows["key"].numpy())] = (
                 rows["target"] * rows["weight"][:, None]
@@ -62,10 +62,10 @@ def leduc():
 def test_sampled_regrets_average_to_the_exact_ones(exploration, baseline):
     table, generator = Table("kuhn"), np.random.default_rng(0)
     draws = np.array(
-        [table.regrets(table.tree, 5, exploration, baseline, generator) for _ in range(400)]
+        [table.regrets(table.tree, 50, exploration, baseline, generator) for _ in range(225)]
     )
-    exact, error = table.bridge.regrets(table.policy).numpy(), draws.std(0) / 20
-    assert 0 < error.min() and error.max() < np.abs(exact).max() / 10
+    exact, error = table.bridge.regrets(table.policy).numpy(), draws.std(0) / 15
+    assert error.min() > 0 and error.max() < np.abs(exact).max() / 10
     assert (np.abs(draws.mean(0) - exact) < 4 * error).all()
 
 
@@ -73,8 +73,8 @@ def test_sampled_regrets_average_to_the_exact_ones(exploration, baseline):
 @pytest.mark.parametrize("world", ["tree", "states"])
 def test_many_episodes_give_the_exact_regrets_of_leduc(leduc, world, exploration, baseline):
     generator = np.random.default_rng(0)
-    sampled = leduc.regrets(getattr(leduc, world), 10**13, exploration, baseline, generator)
-    assert sampled == pytest.approx(leduc.bridge.regrets(leduc.policy).numpy(), abs=5e-6)
+    sampled = leduc.regrets(getattr(leduc, world), 10**15, exploration, baseline, generator)
+    assert sampled == pytest.approx(leduc.bridge.regrets(leduc.policy).numpy(), abs=2e-6)
 
 
 def test_episodes_that_travel_together_are_as_noisy_as_separate_ones():

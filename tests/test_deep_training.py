@@ -7,7 +7,7 @@ from open_spiel.python.algorithms.exploitability import exploitability
 from torch import nn
 
 import torchcfr
-from torchcfr import InputError, deep
+from torchcfr import Decision, InputError, deep
 
 # Small enough that batches are drawn and buffers overflow.
 TINY = {
@@ -52,6 +52,18 @@ def test_mccfr_without_noise_is_its_minimizer(load, kind, minimizer):
     torch.testing.assert_close(reach(trainer.current_policy), reach(expected), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("name", ["external_mccfr", "outcome_mccfr"])
+def test_mccfr_solves_a_python_game_in_which_one_player_never_acts(name):
+    def rules(history):
+        return (
+            {"left": -1.0, "right": 3.0}[history[0]]
+            if history
+            else Decision(0, "pick", ["left", "right"])
+        )
+
+    assert deep.train(torchcfr.python_game(rules), name, 5).current_policy["pick"]["right"] == 1
+
+
 @EACH
 def test_a_seed_reproduces_a_run_and_leaves_torchs_generator_alone(algo):
     first = deep.train("kuhn", algo, 3, seed=1)
@@ -77,6 +89,7 @@ def test_resuming_refuses_what_does_not_fit(tmp_path):
     (cut := tmp_path / "cut.npz").write_bytes(path.read_bytes()[:-100])
     for options, message in [
         ({"game": "leduc"}, "another game, kuhn"),
+        ({"game": torchcfr.load_game("kuhn").replace(payoffs=torch.ones(30))}, "another game"),
         ({"algo": "deep_cfr"}, "deep_pdcfr\\+, not deep_cfr"),
         ({"algo": deep.DeepPDCFRPlus()}, "hidden"),
         ({"network": nn.Linear}, "another architecture"),

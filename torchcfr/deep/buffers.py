@@ -44,7 +44,7 @@ def transition_rows(played: Sample, histories: np.ndarray, scale: float) -> Rows
         "next_features": histories[steps.target],
         "next_player": np.where(steps.target < 0, -1, infosets.player[after]),
         "next_legal": infosets.legal[after],
-        "weight": steps.count.astype(float),
+        "weight": steps.episodes.astype(float),
     }
     return {name: torch.from_numpy(column) for name, column in columns.items()}
 

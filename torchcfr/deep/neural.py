@@ -58,7 +58,7 @@ class NeuralLearner(Learner):
             buffer.restore(state[name])
 
     def _learn_average(self, played: Sample, player: int, t: int, seeds: Seeds) -> float:
-        new = self.pool(played, player, played.visits.strategy, played.visits.count)
+        new = self.pool(played, player, played.visits.strategy, played.visits.episodes)
         buffer = self.strategies[player]
         buffer.add(new, _at(decay, t, self.algo.gamma), seeds.shared)
         return self._fit(self.policies[player], buffer.rows, cross_entropy, self.algo.policy_steps)
@@ -116,7 +116,9 @@ class ReservoirLearner(NeuralLearner):
             self.advantages[player],
             self.regrets[player],
         )
-        new = self.pool(played, player, advantages(played) / self.world.scale, played.visits.count)
+        new = self.pool(
+            played, player, advantages(played) / self.world.scale, played.visits.episodes
+        )
         buffer.add(new, _at(decay, t, self.algo.alpha), seeds.shared)
         if self.algo.reinitialize:
             with seeded(seeds.shared, self.team.device):
@@ -151,7 +153,7 @@ class BootstrapLearner(NeuralLearner):
             baseline = values.numpy(force=True) * scale
             self.transitions.add(self.team.gather(transition_rows(played, histories, scale)))
         gains = advantages(played, baseline) / scale
-        rows = merge(self.pool(played, player, gains, played.visits.count))
+        rows = merge(self.pool(played, player, gains, played.visits.episodes))
 
         model = self.regrets[player]
         kept = positive(model(rows["features"])) * _at(discount, t - 1, self.algo.alpha)

@@ -25,7 +25,7 @@ class Infosets(NamedTuple):
 class Visits(NamedTuple):
     node: np.ndarray  # [n]
     infoset: np.ndarray  # [n] its row in the `Infosets`
-    count: np.ndarray  # [n] the episodes that pass
+    episodes: np.ndarray  # [n] how many pass
     reach: np.ndarray  # [n] the probability that the traverser's sampling leads here
     strategy: np.ndarray  # [n, A]
     rate: np.ndarray  # [n, A] the probability that an episode takes each action
@@ -36,7 +36,7 @@ class Steps(NamedTuple):
 
     source: np.ndarray  # [k] the visit; -1 from the root
     action: np.ndarray  # [k]
-    count: np.ndarray  # [k]
+    episodes: np.ndarray  # [k]
     target: np.ndarray  # [k] the visit; -1 at a terminal
     utility: np.ndarray  # [k] the first player's, at a terminal; 0 elsewhere
 
@@ -111,7 +111,7 @@ def advantages(played: Sample, baseline: np.ndarray | None = None) -> np.ndarray
     values = np.zeros(visits.rate.shape) if baseline is None else baseline.astype(float)
     for source, action, count, target, utility in levels[:0:-1]:
         later = np.where(target < 0, utility, (visits.strategy[target] * values[target]).sum(1))
-        expected = visits.count[source] * visits.rate[source, action]
+        expected = visits.episodes[source] * visits.rate[source, action]
         np.add.at(values, (source, action), (later - values[source, action]) * count / expected)
     values -= (visits.strategy * values).sum(1, keepdims=True)
     signs = 1 - 2 * infosets.player[:, None]
@@ -121,7 +121,7 @@ def advantages(played: Sample, baseline: np.ndarray | None = None) -> np.ndarray
 def payoff(played: Sample) -> tuple[float, float]:
     """The first player's mean utility over episodes that did not branch, and its variance."""
     steps = join(played.levels)
-    counts = steps.count * (steps.target < 0)
+    counts = steps.episodes * (steps.target < 0)
     mean = np.average(steps.utility, weights=counts)
     return float(mean), float(
         np.average((steps.utility - mean) ** 2, weights=counts) / counts.sum()

@@ -1,9 +1,10 @@
 """Monte Carlo CFR with tables, which grow with the infosets seen. Shapes: I infosets, A actions."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchcfr.deep.algorithms import MCCFR
 from torchcfr.deep.buffers import Rows, merge, stack, take
 from torchcfr.deep.learner import Learner, Seeds
 from torchcfr.deep.networks import normalize
@@ -23,7 +24,7 @@ MINIMIZERS = {
 
 
 class TabularLearner(Learner):
-    def __init__(self, world: World, algo: MCCFR, team: Team) -> None:
+    def __init__(self, world: World, algo: Any, team: Team) -> None:
         super().__init__(world, algo, team)
         if not isinstance(algo.minimizer, str) or algo.minimizer not in MINIMIZERS:
             raise unknown(f"minimizer for {algo.name}", algo.minimizer, MINIMIZERS)
@@ -34,7 +35,7 @@ class TabularLearner(Learner):
     def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
         played = self.play(player, seeds)
         # Dividing by the traverser's own sampling leaves the reach of the others.
-        weights = played.visits.count / played.visits.reach / self.algo.episodes
+        weights = played.visits.episodes / played.visits.reach / self.algo.episodes
         instant = self._spread(player, self.pool(played, player, advantages(played), weights))
         reach = self._spread(
             1 - player, self.pool(played, 1 - player, played.visits.strategy, weights)

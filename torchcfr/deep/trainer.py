@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchcfr.deep.algorithms import MCCFR, Algorithm, DeepCFR, as_algorithm
+from torchcfr.deep.algorithms import Algorithm, DeepCFR, NeuralAlgorithm, as_algorithm
 from torchcfr.deep.checkpoint import Checkpoint
 from torchcfr.deep.learner import Learner, Play, Seeds, seeded
 from torchcfr.deep.neural import Architecture, BootstrapLearner, ReservoirLearner
@@ -87,7 +87,7 @@ class Trainer:
         self.algo = saved.continued(algo) if saved else as_algorithm(algo or "deep_pdcfr+")
         self.seed = check_count("seed", (saved.seed if saved else 0) if seed is None else seed)
         check_count("episodes, which the processes share,", self.algo.episodes, self.team.size)
-        self._world = open_world(game, not isinstance(self.algo, MCCFR), max_histories)
+        self._world = open_world(game, isinstance(self.algo, NeuralAlgorithm), max_histories)
         with seeded(np.random.default_rng(self.seed), self.team.device):
             self._learner = self._make_learner(network)
         self.iterations = self.episodes = 0
@@ -189,9 +189,9 @@ class Trainer:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that `start=` needs to go on. Of several processes, only the first writes."""
         if self.team.rank == 0:
-            game = self.name, self._world.identity
+            run = self.name, self._world.identity, self.algo, self.seed
             progress = self.iterations, self.episodes, self.seconds, self.losses
-            Checkpoint(*game, self.algo, self.seed, *progress, self._learner.state()).save(path)
+            Checkpoint(*run, *progress, state=self._learner.state()).save(path)
 
     def _run(self, iterations: float, target: float | None, deadline: float) -> Iterator[int]:
         while not self.team.any(
@@ -207,7 +207,7 @@ class Trainer:
                 raise
 
     def _make_learner(self, network: Architecture | None) -> Learner:
-        if not isinstance(self.algo, MCCFR):
+        if isinstance(self.algo, NeuralAlgorithm):
             kind = ReservoirLearner if isinstance(self.algo, DeepCFR) else BootstrapLearner
             return kind(self._world, self.algo, self.team, network)
         if network is not None:

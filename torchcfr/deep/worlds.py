@@ -17,6 +17,7 @@ from torchcfr.deep.features import states_at, tensor_source, with_tensors
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.game import Game
 from torchcfr.games.load import load_game
+from torchcfr.payoffs.terminal import TerminalPayoff
 from torchcfr.tree import CHANCE
 
 TERMINAL = -4  # as in OpenSpiel
@@ -92,8 +93,12 @@ class TreeWorld(World):
         self.name, self.root = game.name, np.zeros(1, np.int64)
         self.num_features, self.num_actions = bridge.num_features, bridge.num_actions
         self.scale = float(np.abs(tree.utility).max()) or 1.0
-        self.row_keys = hash_keys(bridge.players.tolist(), map(str.encode, bridge.names))  # [J]
-        self.identity = game.openspiel or blake2b(np.sort(self.row_keys).tobytes()).hexdigest()
+        self.row_keys = _hash_keys(bridge.players.tolist(), map(str.encode, bridge.names))  # [J]
+        content = b"".join(
+            map(bytes, map(np.sort, (self.row_keys, tree.utility, tree.probability)))
+        )
+        unchanged = not isinstance(game.payoff, TerminalPayoff)
+        self.identity = (unchanged and game.openspiel) or blake2b(content).hexdigest()
         self._players = np.append(tree.player, TERMINAL)[tree.move]  # [N]
         rows = np.zeros(len(tree.player) + 1, np.int64)
         rows[moves] = np.arange(len(moves))
@@ -173,7 +178,7 @@ class StateWorld(World):
 
     def keys(self, nodes: np.ndarray) -> np.ndarray:
         names = (state.information_state_string().encode() for state in nodes)
-        return hash_keys(self.players(nodes).tolist(), names)
+        return _hash_keys(self.players(nodes).tolist(), names)
 
     def observe(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         features = np.zeros((len(nodes), self.num_features), np.float32)
@@ -189,7 +194,7 @@ class StateWorld(World):
         return views.reshape(len(nodes), 2 * self.num_features)
 
 
-def hash_keys(players: Iterable[int], names: Iterable[bytes]) -> np.ndarray:
+def _hash_keys(players: Iterable[int], names: Iterable[bytes]) -> np.ndarray:
     digests = (
         blake2b(name, digest_size=8, salt=bytes([player])).digest()
         for player, name in zip(players, names, strict=True)
