@@ -24,7 +24,7 @@ from torchcfr.state import Pair, Scores, State
 
 PLAYERS = np.arange(2)
 
-# (kernel, players, *its last arguments): one pass for each of the players, on one member.
+# (kernel, its arguments from `players` on): run it on one member.
 Run = Callable[..., None]
 
 
@@ -48,8 +48,8 @@ class HoldemEngine(Engine):
         self._spaces = [self._new_space()]
 
         rows, figures = (np.zeros(1, self._dtype),) * 2, np.zeros(1)
-        fixed = *self._fixed(0, 0, 0), self._plan.steps, PLAYERS, rows
-        constants = {"WIDTH": width, "DTYPE": str(game.dtype)}
+        fixed = *self._fixed(0, 0, 0), self._plan.steps(0, 1), _crew(1), PLAYERS, rows
+        constants = {"WIDTH": width, "LANES": self._plan.lanes, "DTYPE": str(game.dtype)}
         arguments = *fixed, rows, rows, np.zeros((1, 1), self._dtype)
         self._advance = compile_kernel(kernels.advance, arguments, trace(minimizer), **constants)
         arguments = *fixed, figures, figures
@@ -63,13 +63,13 @@ class HoldemEngine(Engine):
         arrays = [self._rows(part) for part in parts]
         table = schedule.expand(-1, -1, *self.batch).reshape(*schedule.shape[:2], -1).numpy()
 
-        def play(member: int, run: Run, whole: bool) -> None:
+        def play(member: int, run: Run) -> None:
             strategies, *others = ((first[member], second[member]) for first, second in arrays)
             rows = np.array(table[..., member], order="C")
-            if whole and self.minimizer.alternating:
+            if self.minimizer.alternating:
                 return run(self._advance, PLAYERS, strategies, *others, rows)
             for row in rows:
-                seen = strategies[0] if self.minimizer.alternating else strategies[0].copy()
+                seen = strategies[0].copy()
                 run(self._advance, PLAYERS[:1], strategies, *others, row[None])
                 run(self._advance, PLAYERS[1:], (seen, strategies[1]), *others, row[None])
 
@@ -82,61 +82,41 @@ class HoldemEngine(Engine):
         first, second = self._rows([tensor.detach().contiguous() for tensor in weights])
         scores = np.zeros((self._size, 3))
 
-        def judge(member: int, run: Run, whole: bool) -> None:
+        def judge(member: int, run: Run) -> None:
             earned = np.zeros(self._plan.boards)
-            for players in [PLAYERS] if whole else PLAYERS[:, None]:
-                run(
-                    self._score,
-                    players,
-                    (first[member], second[member]),
-                    earned,
-                    scores[member, 1:],
-                )
+            run(self._score, PLAYERS, (first[member], second[member]), earned, scores[member, 1:])
             scores[member, 0] = earned.sum()
 
         self._share(judge, 1)
         figures = scores.astype(self._dtype).reshape(*self.batch, 3)
         return Scores(torch.from_numpy(figures[..., 0]), torch.from_numpy(figures[..., 1:]))
 
-    def _share(self, job: Callable[[int, Run, bool], None], iterations: int) -> None:
-        """Do a job for each active member. Threads share the members, or else each one's boards.
-
-        The job is told whether it has the member to itself. If not, it runs one pass at a time.
-        """
+    def _share(self, job: Callable[[int, Run], None], iterations: int) -> None:
+        """Do a job for each active member. Threads share the members, or else each one's boards."""
         members = range(self._size) if self.active is None else np.flatnonzero(self.active).tolist()
-        sequences, most = sum(self.game.payoff.shape), torch.get_num_threads()
-        by_member = min(most, len(members), iterations * len(members) * sequences // THREAD_WORK)
-        by_board = min(most, len(self._plan.cuts) - 1, sequences // THREAD_WORK)
+        work, most = iterations * sum(self.game.payoff.shape), torch.get_num_threads()
+        by_member = min(most, len(members), len(members) * work // THREAD_WORK)
+        by_board = min(most, self._plan.parts, work // THREAD_WORK)
         threads = max(1, by_member, by_board)
         self._spaces += [self._new_space() for _ in range(len(self._spaces), threads)]
+        teams, hands = (1, threads) if by_board > by_member else (threads, 1)
+
+        def take(team: int) -> None:
+            for member in members[team::teams]:
+                job(member, partial(self._run, member, team, hands))
+
+        _together(take, teams, _crew(teams))
+
+    def _run(self, member: int, first: int, threads: int, kernel: Any, *arguments: Any) -> None:
+        """Run a kernel on these many threads, with the work spaces from the `first` on."""
+        crew = _crew(threads)
 
         def take(thread: int) -> None:
-            for member in members[thread::threads]:
-                job(member, partial(self._run, self._fixed(member, thread, thread), None), True)
+            fixed = self._fixed(member, first + thread, first)
+            with flushing_subnormals():
+                kernel(*fixed, self._plan.steps(thread, threads), crew, *arguments)
 
-        if threads == 1:
-            return take(0)
-        with ThreadPoolExecutor(threads - 1) as pool:
-            if by_member > by_board:
-                return _together(pool, take, threads)
-            for member in members:
-                job(member, partial(self._run_together, pool, threads, member), False)
-
-    def _run(self, fixed: Any, steps: np.ndarray | None, kernel: Any, *arguments: Any) -> None:
-        with flushing_subnormals():
-            kernel(*fixed, self._plan.steps if steps is None else steps, *arguments)
-
-    def _run_together(self, pool: Any, threads: int, member: int, *call: Any) -> None:
-        """Each thread finds the first board's reach and takes some parts. The first one ends."""
-        steps, cuts = self._plan.steps, self._plan.cuts
-
-        def take(thread: int) -> None:
-            start, end = (cuts[(len(cuts) - 1) * k // threads] for k in (thread, thread + 1))
-            own = np.concatenate([steps[:1], steps[start:end]])
-            self._run(self._fixed(member, thread, 0), own, *call)
-
-        _together(pool, take, threads)
-        self._run(self._fixed(member, 0, 0), steps[-1:], *call)
+        _together(take, threads, crew)
 
     def _fixed(self, member: int, thread: int, owner: int) -> tuple[Any, ...]:
         """A kernel's first arguments, with one thread's tables and the `owner`'s sums."""
@@ -151,8 +131,25 @@ class HoldemEngine(Engine):
         return [tensor.numpy().reshape(self._size, -1) for tensor in tensors]
 
 
-def _together(pool: ThreadPoolExecutor, job: Callable[[int], None], threads: int) -> None:
-    others = [pool.submit(job, thread) for thread in range(1, threads)]
-    job(0)
-    for other in others:
-        other.result()
+def _crew(threads: int) -> np.ndarray:
+    return np.array([0, threads, 0], np.int64)
+
+
+def _together(job: Callable[[int], None], threads: int, crew: np.ndarray) -> None:
+    """job(0) here and the others on new threads. If one is stopped, the rest do not wait for it."""
+    if threads == 1:
+        return job(0)
+
+    def cancel(_: object = None) -> None:
+        crew[kernels.CANCELLED] = 1
+
+    with ThreadPoolExecutor(threads - 1) as pool:
+        try:
+            others = [pool.submit(job, thread) for thread in range(1, threads)]
+            for other in others:
+                other.add_done_callback(cancel)
+            job(0)
+        finally:
+            cancel()
+        for other in others:
+            other.result()

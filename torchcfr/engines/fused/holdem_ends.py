@@ -1,6 +1,6 @@
 """Kernels for the folds and showdowns on one board.
 
-All of them share the hands' cards and order of strength, so WIDTH of them are the lanes of one
+All of them share the hands' cards and order of strength, so LANES of them are the lanes of one
 sweep over the hands. A hand meets the sum over all the opponent's hands, less the sums over those
 that hold either of its cards.
 """
@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr.engines.fused.holdem_simd import add_lanes_to_rows, item, rows_to_lanes
+from torchcfr.engines.fused.holdem_simd import add_to_rows, item, rows_to_lanes
 from torchcfr.engines.fused.simd import fill, load, store
 
-# Given its value by `compile_kernel`.
+# Given their values by `compile_kernel`. Two vectors to a sweep hide the wait for a card's sum.
 WIDTH = 8
+LANES = 16
 
 # The fields of a hand. Its column counts from the board's first; its twin is the opponent's column
 # for the same two cards, or a column of zeros.
@@ -26,9 +27,11 @@ class Seat(NamedTuple):
 
     # [streets + 1, 5] its first decision, line, fold and showdown below, and its first row
     streets: np.ndarray
-    decisions: np.ndarray  # [decisions, 5] row before, first row, actions, first sequence, stride
+    # [decisions, 5] the row before, where its rows start and end, its first sequence and stride
+    decisions: np.ndarray
+    leads_on: np.ndarray  # [rows] whether a decision of this player's or a deal can follow
     entries: np.ndarray  # [lines] the row, on the street before, of each line that enters
-    ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of WIDTH
+    ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of LANES
     amounts: np.ndarray  # [ends] what this player wins there, at a showdown with the better hand
     boards: np.ndarray  # [boards + 1, 3] its first column in its street and in all; its first hand
     hands: np.ndarray  # [hands, FIELDS] on each board, from the worst to the best
@@ -43,9 +46,9 @@ class Work(NamedTuple):
 
     reach: np.ndarray  # [2, rows × pitch] of each player
     values: np.ndarray  # [rows × pitch] of the player whose turn it is
-    faced: np.ndarray  # [pitch + 1, WIDTH] the opponent's reach at WIDTH ends
-    won: np.ndarray  # [pitch, WIDTH] what each column wins at them
-    cards: np.ndarray  # [DECK, WIDTH] the opponent's reach with each card
+    faced: np.ndarray  # [pitch + 1, LANES] the opponent's reach at LANES ends
+    won: np.ndarray  # [pitch, LANES] what each column wins at them
+    cards: np.ndarray  # [DECK, LANES] the opponent's reach with each card
 
 
 def settle(
@@ -60,19 +63,22 @@ def settle(
     """Add to each end's row what it wins against the opponent's `reach`, times a hand's `scale`."""
     first, last = own.boards[board, 1], own.boards[board + 1, 1]
     start, stop = other.boards[board, 2], other.boards[board + 1, 2]
-    for end in range(own.streets[street, 2], own.streets[street + 1, 2], WIDTH):
-        for column in range(0, other.boards[board + 1, 1] - other.boards[board, 1], WIDTH):
-            rows_to_lanes(reach, other.ends[end:], column, work.faced, WIDTH)
-        folds, amounts = end < own.streets[street, 3], load(own.amounts, end, WIDTH)
+    for end in range(own.streets[street, 2], own.streets[street + 1, 2], LANES):
+        used = LANES if own.amounts[end + WIDTH] else WIDTH
+        for lane in range(0, used, WIDTH):
+            rows, lanes = other.ends[end + lane :], work.faced[lane:]
+            for column in range(0, other.boards[board + 1, 1] - other.boards[board, 1], WIDTH):
+                rows_to_lanes(reach, rows, lanes, column, LANES, WIDTH)
+        folds, amounts = end < own.streets[street, 3], load(own.amounts, end, LANES)
         if folds:
             total = clear(work)
             for hand in range(start, stop):
                 total += count(other, work, hand)
             for hand in range(first, last):
                 # The very same hand has both cards, and so is taken away twice.
-                same = load(work.faced, field(own.holders, hand, TWIN) * WIDTH, WIDTH)
+                same = load(work.faced, field(own.holders, hand, TWIN) * LANES, LANES)
                 met = unblocked(own, work, hand, total) + same
-                at = field(own.holders, hand, COLUMN) * WIDTH
+                at = field(own.holders, hand, COLUMN) * LANES
                 store(work.won, at, met * amounts * weight(own, scale, hand))
         else:
             total, rival = clear(work), start
@@ -81,7 +87,7 @@ def settle(
                 while rival < stop and field(other.hands, rival, STRENGTH) < strength:
                     total += count(other, work, rival)
                     rival += 1
-                at = field(own.holders, hand, COLUMN) * WIDTH
+                at = field(own.holders, hand, COLUMN) * LANES
                 store(work.won, at, unblocked(own, work, hand, total))
             total, rival = clear(work), stop - 1
             for hand in range(last - 1, first - 1, -1):
@@ -89,11 +95,13 @@ def settle(
                 while rival >= start and field(other.hands, rival, STRENGTH) > strength:
                     total += count(other, work, rival)
                     rival -= 1
-                at = field(own.holders, hand, COLUMN) * WIDTH
-                lead = load(work.won, at, WIDTH) - unblocked(own, work, hand, total)
+                at = field(own.holders, hand, COLUMN) * LANES
+                lead = load(work.won, at, LANES) - unblocked(own, work, hand, total)
                 store(work.won, at, lead * amounts * weight(own, scale, hand))
-        for column in range(0, last - first, WIDTH):
-            add_lanes_to_rows(work.values, own.ends[end:], column, work.won, WIDTH)
+        for lane in range(0, used, WIDTH):
+            rows, lanes = own.ends[end + lane :], work.won[lane:]
+            for column in range(0, last - first, WIDTH):
+                add_to_rows(work.values, rows, lanes, column, LANES, WIDTH)
 
 
 def field(hands: np.ndarray, hand: int, name: int) -> int:
@@ -101,26 +109,26 @@ def field(hands: np.ndarray, hand: int, name: int) -> int:
 
 
 def clear(work: Work) -> np.ndarray:
-    zero = fill(work.cards, 0.0, WIDTH)
+    zero = fill(work.cards, 0.0, LANES)
     for card in range(DECK):
-        store(work.cards, card * WIDTH, zero)
+        store(work.cards, card * LANES, zero)
     return zero
 
 
 def count(other: Seat, work: Work, hand: int) -> np.ndarray:
     """Add one of the opponent's hands to the sums of its two cards, and return its reach."""
-    reach = load(work.faced, field(other.hands, hand, COLUMN) * WIDTH, WIDTH)
-    high, low = field(other.hands, hand, HIGH) * WIDTH, field(other.hands, hand, LOW) * WIDTH
-    store(work.cards, high, load(work.cards, high, WIDTH) + reach)
-    store(work.cards, low, load(work.cards, low, WIDTH) + reach)
+    reach = load(work.faced, field(other.hands, hand, COLUMN) * LANES, LANES)
+    high, low = field(other.hands, hand, HIGH) * LANES, field(other.hands, hand, LOW) * LANES
+    store(work.cards, high, load(work.cards, high, LANES) + reach)
+    store(work.cards, low, load(work.cards, low, LANES) + reach)
     return reach
 
 
 def unblocked(own: Seat, work: Work, hand: int, total: np.ndarray) -> np.ndarray:
-    high, low = field(own.holders, hand, HIGH) * WIDTH, field(own.holders, hand, LOW) * WIDTH
-    return total - load(work.cards, high, WIDTH) - load(work.cards, low, WIDTH)
+    high, low = field(own.holders, hand, HIGH) * LANES, field(own.holders, hand, LOW) * LANES
+    return total - load(work.cards, high, LANES) - load(work.cards, low, LANES)
 
 
 def weight(own: Seat, scale: np.ndarray, hand: int) -> np.ndarray:
     share = item(scale, field(own.holders, hand, NUMBER))
-    return fill(scale, share * item(own.chances, hand), WIDTH)
+    return fill(scale, share * item(own.chances, hand), LANES)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchcfr.engines.fused.holdem_ends import COLUMN, NUMBER, Seat, Work, field, settle
-from torchcfr.engines.fused.holdem_simd import item, prefetch
+from torchcfr.engines.fused.holdem_simd import atomic_add, atomic_load, give_way, item, prefetch
 from torchcfr.engines.fused.simd import fill, gather, load, pick, store
 
 # Given their values by `compile_kernel`.
@@ -21,7 +21,8 @@ WIDTH = 8
 SCORING = False  # whether the strategies come as weights
 rule: Any = None
 
-DOWN, UP = range(2)
+DOWN, UP, MEET = range(3)
+ARRIVALS, THREADS, CANCELLED = range(3)
 
 
 def advance(
@@ -30,7 +31,8 @@ def advance(
     deal: Any,  # pair of [2, H] each hand's share of the range, and the scale of its own values
     sums: np.ndarray,  # [parts, the first street's rows × pitch]
     pitch: int,
-    steps: np.ndarray,  # [steps, 4] DOWN or UP, street, board, part
+    steps: np.ndarray,  # [steps, 4] DOWN, UP or MEET, street, board, part
+    crew: np.ndarray,  # [3] shared by the threads on this spot
     players: np.ndarray,
     strategies: Any,  # pair of [S], as are the next two
     regrets: Any,
@@ -45,16 +47,18 @@ def advance(
                 street, board, part = steps[step, 1], steps[step, 2], steps[step, 3]
                 if steps[step, 0] == DOWN:
                     descend(seats, work, deal, pitch, strategies, player, street, board)
-                    continue
-                if street == 0:
-                    collect(work, sums)
-                    averages[player][0] = averages[player][0] * row[0] + work.values.dtype.type(1)
-                state = regrets[player], strategies[player], averages[player]
-                update(own, work.reach[player], work.values, pitch, state, row, street, board)
-                if street > 0:
-                    leave(
-                        own, work, sums[part] if street == 1 else work.values, pitch, street, board
-                    )
+                elif steps[step, 0] == UP:
+                    if street == 0:
+                        collect(work, sums)
+                        empty = load(averages[player], 0, 1) * load(row, 0, 1) + fill(row, 1.0, 1)
+                        store(averages[player], 0, empty)
+                    state = regrets[player], strategies[player], averages[player]
+                    update(own, work.reach[player], work.values, pitch, state, row, street, board)
+                    if street > 0:
+                        above = sums[part] if street == 1 else work.values
+                        leave(own, work.values, above, pitch, street, board)
+                elif not meet(crew):
+                    return
 
 
 def score(
@@ -64,6 +68,7 @@ def score(
     sums: np.ndarray,
     pitch: int,
     steps: np.ndarray,
+    crew: np.ndarray,
     players: np.ndarray,
     weights: Any,
     earned: np.ndarray,  # [boards] the first player's, where the hand ends on each board
@@ -78,16 +83,30 @@ def score(
                 descend(seats, work, deal, pitch, weights, player, street, board)
                 if player == 0:
                     earned[board] = expectation(own, work, pitch, street, board)
-                continue
-            if street == 0:
-                collect(work, sums)
-            respond(own, work, pitch, street, board)
-            if street > 0:
-                leave(own, work, sums[part] if street == 1 else work.values, pitch, street, board)
-            else:
-                best[player] = 0
-                for column in range(columns(own, board)):
-                    best[player] += work.values[column]
+            elif steps[step, 0] == UP:
+                if street == 0:
+                    collect(work, sums)
+                respond(own, work.values, pitch, street, board)
+                if street > 0:
+                    above = sums[part] if street == 1 else work.values
+                    leave(own, work.values, above, pitch, street, board)
+                else:
+                    best[player] = 0
+                    for column in range(columns(own, board)):
+                        best[player] += work.values[column]
+            elif not meet(crew):
+                return
+
+
+def meet(crew: np.ndarray) -> bool:
+    """Wait for the other threads, unless they will never come.
+
+    They meet every few hundred microseconds, which is about what waking a sleeping thread takes.
+    """
+    everyone = -(-atomic_add(crew, ARRIVALS, 1) // crew[THREADS]) * crew[THREADS]
+    while atomic_load(crew, ARRIVALS) < everyone and not atomic_load(crew, CANCELLED):
+        give_way()
+    return atomic_load(crew, ARRIVALS) >= everyone
 
 
 def descend(
@@ -108,7 +127,10 @@ def descend(
                 reach[field(seat.holders, hand, COLUMN)] = 1 if side == player else share
         else:
             enter(seat, reach, pitch, street, board)
-        find_reach(seat, reach, pitch, strategies[side], street, board)
+        if SCORING:
+            weigh(seat, reach, pitch, strategies[side], street, board)
+        else:
+            find_reach(seat, reach, pitch, strategies[side], street, board, side != player)
     own, zero = Seat(*seats[player]), fill(work.values, 0.0, WIDTH)
     for row in range(own.streets[street, 4], own.streets[street + 1, 4], pitch):
         for column in range(0, columns(own, board), WIDTH):
@@ -128,14 +150,16 @@ def enter(seat: Seat, reach: np.ndarray, pitch: int, street: int, board: int) ->
         row += pitch
 
 
-def leave(seat: Seat, work: Work, above: np.ndarray, pitch: int, street: int, board: int) -> None:
+def leave(
+    seat: Seat, values: np.ndarray, above: np.ndarray, pitch: int, street: int, board: int
+) -> None:
     """Add the values of the lines that entered a street to their rows on the board before."""
     row, first = seat.streets[street, 4], seat.boards[board, 1]
     for line in range(seat.streets[street, 1], seat.streets[street + 1, 1]):
         entry = seat.entries[line]
         for column in range(columns(seat, board)):
             at = np.uint64(entry + item(seat.parents, first + column))
-            above[at] += item(work.values, row + column)
+            above[at] += item(values, row + column)
         row += pitch
 
 
@@ -148,26 +172,47 @@ def collect(work: Work, sums: np.ndarray) -> None:
 
 
 def find_reach(
-    seat: Seat, reach: np.ndarray, pitch: int, strategy: np.ndarray, street: int, board: int
+    seat: Seat,
+    reach: np.ndarray,
+    pitch: int,
+    strategy: np.ndarray,
+    street: int,
+    board: int,
+    every: bool,
 ) -> None:
-    width, zero, one = columns(seat, board), fill(strategy, 0.0, WIDTH), fill(strategy, 1.0, WIDTH)
+    """The downward sweep, for `every` row or only for those that lead on."""
+    width = columns(seat, board)
     for decision in range(seat.streets[street, 0], seat.streets[street + 1, 0]):
-        before, first, actions, start, stride = locate(seat, decision, board)
+        before, row, end, at, stride = locate(seat, decision, board)
+        while row < end:
+            if every or seat.leads_on[np.uint32(row) // np.uint32(pitch)]:
+                for column in range(0, width, WIDTH):
+                    prefetch(strategy, at + column + width)  # the next board's
+                    share = load(strategy, at + column, WIDTH, width - column)
+                    store(reach, row + column, share * load(reach, before + column, WIDTH))
+            row, at = row + pitch, at + stride
+
+
+def weigh(
+    seat: Seat, reach: np.ndarray, pitch: int, weights: np.ndarray, street: int, board: int
+) -> None:
+    """The downward sweep of the strategy that `weights` give."""
+    width, zero, one = columns(seat, board), fill(weights, 0.0, WIDTH), fill(weights, 1.0, WIDTH)
+    for decision in range(seat.streets[street, 0], seat.streets[street + 1, 0]):
+        before, first, end, start, stride = locate(seat, decision, board)
         for column in range(0, width, WIDTH):
             count, above = width - column, load(reach, before + column, WIDTH)
-            lift, total = zero, one
-            if SCORING:
-                total = zero
-                for action in range(actions):
-                    total += load(strategy, start + action * stride + column, WIDTH, count)
-                lift, total = lifted(strategy, total, actions)
-            for action in range(actions):
-                at = start + action * stride + column
-                prefetch(strategy, at + width)  # the next board's
-                share = load(strategy, at, WIDTH, count)
-                if SCORING:
-                    share = locked(seat, at, count, (share + lift) / total)
-                store(reach, first + action * pitch + column, share * above)
+            total, actions, here, at = zero, zero, first + column, start + column
+            while here < end:
+                prefetch(weights, at + width)
+                total += load(weights, at, WIDTH, count)
+                actions, here, at = actions + one, here + pitch, at + stride
+            lift = pick(zero, total, zero, one)
+            total, here, at = total + lift * actions, first + column, start + column
+            while here < end:
+                share = (load(weights, at, WIDTH, count) + lift) / total
+                store(reach, here, locked(seat, at, count, share) * above)
+                here, at = here + pitch, at + stride
 
 
 def update(
@@ -181,47 +226,52 @@ def update(
     board: int,
 ) -> None:
     """The upward sweep, with the rule, the average and the new strategy."""
-    regret, strategy, average = state
-    width, zero, decay = columns(seat, board), fill(row, 0.0, WIDTH), fill(row, row[0], WIDTH)
+    (regret, strategy, average), width = state, columns(seat, board)
+    zero, one, decay = fill(row, 0.0, WIDTH), fill(row, 1.0, WIDTH), fill(row, row[0], WIDTH)
     for decision in range(seat.streets[street + 1, 0] - 1, seat.streets[street, 0] - 1, -1):
-        before, first, actions, start, stride = locate(seat, decision, board)
+        before, first, end, start, stride = locate(seat, decision, board)
         for column in range(0, width, WIDTH):
-            count, worth, total = width - column, zero, zero
-            for action in range(actions):
-                share = load(strategy, start + action * stride + column, WIDTH, count)
-                worth += share * load(values, first + action * pitch + column, WIDTH)
-            store(values, before + column, load(values, before + column, WIDTH) + worth)
-            for action in range(actions):
-                at, here = start + action * stride + column, first + action * pitch + column
-                prefetch(regret, at + width)
+            count, worth, actions = width - column, zero, zero
+            above, here, at = load(reach, before + column, WIDTH), first + column, start + column
+            while here < end:
+                prefetch(strategy, at + width)
                 prefetch(average, at + width)
+                share = load(strategy, at, WIDTH, count)
+                worth += share * load(values, here, WIDTH)
+                store(average, at, load(average, at, WIDTH, count) * decay + share * above, count)
+                actions, here, at = actions + one, here + pitch, at + stride
+            store(values, before + column, load(values, before + column, WIDTH) + worth)
+            total, here, at = zero, first + column, start + column
+            while here < end:
+                prefetch(regret, at + width)
                 instant = load(values, here, WIDTH) - worth
                 after, weight = rule(load(regret, at, WIDTH, count), instant, row, 1, 1)
                 store(regret, at, after, count)
                 store(values, here, weight)
-                total += weight
-                played = load(reach, here, WIDTH)
-                store(average, at, load(average, at, WIDTH, count) * decay + played, count)
-            lift, total = lifted(row, total, actions)
-            for action in range(actions):
-                at = start + action * stride + column
-                share = (load(values, first + action * pitch + column, WIDTH) + lift) / total
+                total, here, at = total + weight, here + pitch, at + stride
+            lift = pick(zero, total, zero, one)
+            total, here, at = total + lift * actions, first + column, start + column
+            while here < end:
+                share = (load(values, here, WIDTH) + lift) / total
                 store(strategy, at, locked(seat, at, count, share), count)
+                here, at = here + pitch, at + stride
 
 
-def respond(seat: Seat, work: Work, pitch: int, street: int, board: int) -> None:
+def respond(seat: Seat, values: np.ndarray, pitch: int, street: int, board: int) -> None:
     """The upward sweep of a best response."""
-    values, width, zero = work.values, columns(seat, board), fill(work.values, 0.0, WIDTH)
+    width, zero = columns(seat, board), fill(values, 0.0, WIDTH)
     for decision in range(seat.streets[street + 1, 0] - 1, seat.streets[street, 0] - 1, -1):
-        before, first, actions, start, stride = locate(seat, decision, board)
+        before, first, end, start, stride = locate(seat, decision, board)
         for column in range(0, width, WIDTH):
             best, forced, lock = load(values, first + column, WIDTH), zero, zero
-            for action in range(actions):
-                value = load(values, first + action * pitch + column, WIDTH)
+            here, at = first + column, start + column
+            while here < end:
+                value = load(values, here, WIDTH)
                 best = pick(best, value, value, best)
                 if len(seat.locks):
-                    lock = load(seat.locks, start + action * stride + column, WIDTH, width - column)
+                    lock = load(seat.locks, at, WIDTH, width - column)
                     forced += lock * value
+                here, at = here + pitch, at + stride
             worth = pick(lock, zero, best, forced) if len(seat.locks) else best
             store(values, before + column, load(values, before + column, WIDTH) + worth)
 
@@ -248,13 +298,6 @@ def locate(seat: Seat, decision: int, board: int) -> tuple[int, int, int, int, i
     """A row of `Seat.decisions`, with the first sequence on this board."""
     row = seat.decisions[decision]
     return row[0], row[1], row[2], row[3] + seat.boards[board, 0], row[4]
-
-
-def lifted(like: np.ndarray, total: Any, actions: int) -> tuple[Any, Any]:
-    """What to add to each weight so that play is uniform where all are 0, and their new total."""
-    zero = fill(like, 0.0, WIDTH)
-    lift = pick(zero, total, zero, fill(like, 1.0, WIDTH))
-    return lift, total + lift * fill(like, float(actions), WIDTH)
 
 
 def locked(seat: Seat, at: int, count: int, share: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcfr.engines.fused.holdem_ends import DECK, Seat, Work
-from torchcfr.engines.fused.holdem_kernels import DOWN, UP
+from torchcfr.engines.fused.holdem_kernels import DOWN, MEET, UP
 from torchcfr.engines.fused.plan import aligned
 from torchcfr.payoffs.holdem_layout import Layout
 
@@ -18,7 +18,7 @@ class Plan:
     def __init__(
         self, layout: Layout, locks: Sequence[np.ndarray | None], dtype: Any, width: int
     ) -> None:
-        self._layout, self._dtype, self._width = layout, dtype, width
+        self._layout, self._dtype, self._width, self.lanes = layout, dtype, width, 2 * width
         sides = [side for street in layout.streets for side in street.sides]
         widest = max(int(np.diff(side.starts).max()) for side in sides)
         # An odd number of vectors, so that the rows spread over the sets of the cache.
@@ -29,18 +29,27 @@ class Plan:
         self._firsts = np.cumsum([0, *(len(street.boards) for street in layout.streets)])
         self.boards = int(self._firsts[-1])
         self.seats = tuple(tuple(self._seat(player, locks[player])) for player in (0, 1))
-        self.steps, self.cuts = self._order()
+        self._steps, self._cuts = self._order()
+        self.parts = len(self._cuts) - 1
 
     def work(self) -> Work:
         """The last row of a table takes the ends that only fill a group."""
-        table, lanes = self._rows[-1] + self.pitch, (self.pitch + 1) * self._width
-        sizes = 2 * table, table, lanes, lanes, DECK * self._width
+        table, lanes = self._rows[-1] + self.pitch, (self.pitch + 1) * self.lanes
+        sizes = 2 * table, table, lanes, lanes, DECK * self.lanes
         reach, *others = (aligned(size, self._dtype) for size in sizes)
         return Work(reach.reshape(2, -1), *others)
 
     def sums(self) -> np.ndarray:
-        parts, size = len(self.cuts) - 1, self._rows[1]
-        return aligned(parts * size, self._dtype).reshape(parts, size)
+        return aligned(self.parts * self._rows[1], self._dtype).reshape(self.parts, self._rows[1])
+
+    def steps(self, thread: int, threads: int) -> np.ndarray:
+        """Every thread finds the first board's reach and takes some parts. The first one ends."""
+        if threads == 1:
+            return self._steps
+        start, end = (self._cuts[self.parts * k // threads] for k in (thread, thread + 1))
+        steps, meet = self._steps, np.array([[MEET, 0, 0, 0]])
+        ending = [meet, steps[-1:]] if thread == 0 else [meet]
+        return np.concatenate([meet, steps[:1], steps[start:end], *ending])
 
     def _order(self) -> tuple[np.ndarray, list[int]]:
         """The steps of a pass, and where each part starts and the last one ends."""
@@ -80,21 +89,24 @@ class Plan:
             marks = [total("decisions"), total("entries"), total("ends")]
             won = street.winnings * (1 - 2 * player), street.stakes
             for ends, amounts in zip((side.folds, side.showdowns), won, strict=True):
-                spare = (0, -len(ends) % self._width)
+                spare = (0, -len(ends) % self.lanes)
                 add(ends=np.pad(rows[level] + ends * pitch, spare, constant_values=rows[-1]))
                 add(amounts=np.pad(amounts, spare).astype(self._dtype))
             add(streets=[[*marks, total("ends") - len(fields["ends"][-1]), rows[level]]])
-            table = rows[level] + side.decisions[:, :2] * pitch, side.decisions[:, 2], side.offsets
-            add(decisions=np.column_stack([*table, np.full_like(side.offsets, side.width)]))
+            before, first, count = side.decisions.T
+            spans = rows[level] + np.stack([before, first, first + count], 1) * pitch
+            add(decisions=np.column_stack([spans, side.offsets, np.full_like(count, side.width)]))
+            exits = layout.sides(player)[level + 1].entries if layout.streets[level + 1 :] else []
+            add(leads_on=np.isin(np.arange(np.diff(rows)[level] // pitch), [*before, *exits]))
             add(entries=rows[level - 1] + side.entries * pitch)
 
             hands, boards, columns = self._hands(player, level)
-            first = side.holders[columns, 1] == hands[:, -1]
+            leads = side.holders[columns, 1] == hands[:, -1]
             counts = np.searchsorted(boards, np.arange(len(street.boards)))
             starts = side.starts[:-1]
             add(boards=np.stack([starts, starts + total("holders"), counts + total("hands")], 1))
-            chances = street.chances[boards[first]] * np.bincount(columns)[columns[first]]
-            add(hands=hands, holders=hands[first], chances=chances.astype(self._dtype))
+            chances = street.chances[boards[leads]] * np.bincount(columns)[columns[leads]]
+            add(hands=hands, holders=hands[leads], chances=chances.astype(self._dtype))
             parents = np.zeros(side.width, np.int64)
             if level:
                 above = layout.sides(player)[level - 1].starts[street.parents[side.holders[:, 0]]]
@@ -109,7 +121,9 @@ class Plan:
         """`Seat.hands` for one street, and the board and the column of each."""
         layout = self._layout
         side, other = (layout.streets[level].sides[p] for p in (player, 1 - player))
-        order = side.strengths.argsort(axis=1, kind="stable")
+        # Hands with the same sum of cards share none, so a sweep seldom waits for a card's sum.
+        keys = side.strengths.astype(np.int32) * DECK + layout.holes[player].sum(1) % DECK
+        order = keys.argsort(axis=1, kind="stable")
         boards, ranks = np.nonzero(np.take_along_axis(side.columns, order, 1) < side.width)
         numbers = order[boards, ranks]
         columns, twins = side.columns[boards, numbers], layout.twins(player)[numbers]

@@ -1,11 +1,15 @@
 """The instructions that the hold'em kernels need besides those of `simd`."""
 
+import os
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from torchcfr.engines.fused.simd import INT, call, instruction
+
+YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 
 
 @instruction
@@ -32,11 +36,41 @@ def prefetch(array: Any, index: Any) -> Any:
 
 
 @instruction
-def rows_to_lanes(table: Any, rows: Any, column: Any, lanes: Any, width: Any) -> Any:
-    """lanes[column + i, j] = table[rows[j] + column + i], for i and j below `width`."""
+def atomic_add(array: Any, index: Any, amount: Any) -> Any:
+    """array[index] += amount, in one order with all that threads wrote before. Returns the sum."""
+
+    def emit(builder: Any, data: Any, index: Any, amount: Any) -> Any:
+        before = builder.atomic_rmw("add", builder.gep(data, [index]), amount, "seq_cst")
+        return builder.add(before, amount)
+
+    return types.int64, emit
+
+
+@instruction
+def atomic_load(array: Any, index: Any) -> Any:
+    def emit(builder: Any, data: Any, index: Any) -> Any:
+        return builder.load_atomic(builder.gep(data, [index]), "acquire", 8)
+
+    return types.int64, emit
+
+
+@instruction
+def give_way() -> Any:
+    """Let any other thread have this core."""
+
+    def emit(builder: Any) -> None:
+        kind = ir.FunctionType(INT, [])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, YIELD), [])
+
+    return types.none, emit
+
+
+@instruction
+def rows_to_lanes(table: Any, rows: Any, lanes: Any, column: Any, stride: Any, width: Any) -> Any:
+    """lanes[(column + i) × stride + j] = table[rows[j] + column + i], for i, j < `width`."""
 
     def emit(builder: Any, *arguments: Any) -> None:
-        sources, targets = _square(builder, *arguments[:4], width.literal_value)
+        sources, targets = _square(builder, arguments, width.literal_value)
         for target, vector in zip(targets, _transposed(builder, sources), strict=True):
             builder.store(vector, target, align=4)
 
@@ -44,25 +78,28 @@ def rows_to_lanes(table: Any, rows: Any, column: Any, lanes: Any, width: Any) ->
 
 
 @instruction
-def add_lanes_to_rows(table: Any, rows: Any, column: Any, lanes: Any, width: Any) -> Any:
-    """table[rows[j] + column + i] += lanes[column + i, j], for i and j below `width`."""
+def add_to_rows(table: Any, rows: Any, lanes: Any, column: Any, stride: Any, width: Any) -> Any:
+    """table[rows[j] + column + i] += lanes[(column + i) × stride + j], for i, j < `width`."""
 
     def emit(builder: Any, *arguments: Any) -> None:
-        targets, sources = _square(builder, *arguments[:4], width.literal_value)
+        targets, sources = _square(builder, arguments, width.literal_value)
         for target, vector in zip(targets, _transposed(builder, sources), strict=True):
             builder.store(builder.fadd(builder.load(target, align=4), vector), target, align=4)
 
     return types.none, emit
 
 
-def _square(builder: Any, table: Any, rows: Any, column: Any, lanes: Any, width: int) -> Any:
+def _square(builder: Any, arguments: Any, width: int) -> tuple[list[Any], list[Any]]:
     """Pointers to the vectors of one square, in the table and in the lanes."""
-    kind, number = ir.VectorType(table.type.pointee, width).as_pointer(), column.type
-    starts = [builder.load(builder.gep(rows, [number(k)])) for k in range(width)]
-    table, lanes = builder.gep(table, [column]), builder.bitcast(lanes, kind)
+    table, rows, lanes, column, stride, _ = arguments
+    kind, steps = ir.VectorType(table.type.pointee, width), list(map(column.type, range(width)))
+
+    def vector(data: Any, index: Any) -> Any:
+        return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+
     return (
-        [builder.bitcast(builder.gep(table, [start]), kind) for start in starts],
-        [builder.gep(lanes, [builder.add(column, number(k))]) for k in range(width)],
+        [vector(table, builder.add(builder.load(builder.gep(rows, [k])), column)) for k in steps],
+        [vector(lanes, builder.mul(builder.add(column, k), stride)) for k in steps],
     )
 
 
