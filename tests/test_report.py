@@ -175,6 +175,11 @@ def test_a_turn_says_what_is_left_out(visit, tmp_path, monkeypatch):
     assert (len(texts(page, "#branches button")), len(texts(page, "#branches :enabled"))) == (48, 4)
     page.click("#branches :enabled")
     assert "Board Ts3s2h5h2c" in page.inner_text("#spot")
+    page.click("#line button")
+    for action in ("allin", "call"):
+        page.click(f"#branches button:has-text('{action}')")
+    assert page.inner_text("#spot").startswith("All in")
+    assert not texts(page, "#branches button")
 
 
 def test_a_folder_without_runs(tmp_path):

@@ -26,7 +26,9 @@ function show(id, ...children) {
 function figure(value, digits = 4) {
   if (value === null || value === undefined) return "–";
   if (Array.isArray(value)) return value.map((item) => figure(item, digits)).join(", ");
-  if (typeof value === "object") return JSON.stringify(value);
+  if (typeof value === "object") {
+    return Object.entries(value).map(([key, item]) => `${key} ${figure(item, digits)}`).join(" · ");
+  }
   if (typeof value !== "number") return String(value);
   const size = Math.abs(value);
   if (size > 0 && (size < 1e-3 || size >= 1e12)) return value.toExponential(2);

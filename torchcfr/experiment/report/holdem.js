@@ -1,6 +1,7 @@
 // A hold'em tree: the line of play, its branches, and the acting player's hands.
 
 const RANKS = "AKQJT98765432";
+const HAND_ROWS = 100;
 
 // The name of a cell of the grid, suited hands above the diagonal.
 const cellName = (row, column) => RANKS[Math.min(row, column)] + RANKS[Math.max(row, column)]
@@ -53,11 +54,13 @@ function drawHands(hands, actions, colours) {
   show("hands",
     html("tr", {}, html("th", {}, "Hand"), html("th"),
       [...actions, "Reach", "Equity", "EV"].map((title) => numberCell(title, "th"))),
-    found.map((hand) => html("tr", {},
+    found.slice(0, HAND_ROWS).map((hand) => html("tr", {},
       html("td", {}, hand.name),
       html("td", {}, bar(hand.shares, colours, "margin-top:4px")),
       hand.shares.map((share) => numberCell(percent(share))),
-      [figure(hand.reach, 3), percent(hand.equity), figure(hand.ev)].map((text) => numberCell(text)))));
+      [figure(hand.reach, 3), percent(hand.equity), figure(hand.ev)].map((text) => numberCell(text)))),
+    found.length <= HAND_ROWS ? [] : html("tr", {}, html("td", { class: "note", colspan: actions.length + 5 },
+      `${figure(found.length - HAND_ROWS)} more hands. Click a cell or search to see them.`)));
   byId("hand-search").oninput = () => drawHands(hands, actions, colours);
 }
 

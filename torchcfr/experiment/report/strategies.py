@@ -60,13 +60,13 @@ def _tree(root: Node, sharing: int) -> dict[str, Any]:
     while queue:
         *_, node, branch = heapq.heappop(queue)
         full = decisions >= MOST_DECISIONS // sharing or hands >= MOST_HANDS // sharing
-        if full and node.kind in ("decision", "deal"):
+        if full and not _is_over(node):
             left_out += 1
             continue
         branch[1], probability = len(nodes), node.probability
         entry: dict[str, Any] = {"text": _caption(node, probability), "branches": []}
         nodes.append(entry)
-        steps = dict.fromkeys(node.cards, 1 / max(1, len(node.cards)))
+        steps = {} if _is_over(node) else {card: 1 / len(node.cards) for card in node.cards}
         if node.kind == "decision":
             held = node.holdings()
             figures = torch.column_stack([held.reach, held.equity, held.ev, held.strategy]).tolist()
@@ -90,8 +90,14 @@ def _tree(root: Node, sharing: int) -> dict[str, Any]:
     return {"holdem": nodes, "note": note}
 
 
+def _is_over(node: Node) -> bool:
+    """Whether no decision follows. The run-outs after an all-in would show nothing new."""
+    return node.kind != "decision" and (node.kind != "deal" or 0 in node.stacks)
+
+
 def _caption(node: Node, probability: float) -> str:
-    ends = {"deal": "A card is dealt", "fold": "The hand ends in a fold", "showdown": "Showdown"}
+    deal = "All in, with cards to come" if _is_over(node) else "A card is dealt"
+    ends = {"deal": deal, "fold": "The hand ends in a fold", "showdown": "Showdown"}
     event = ends[node.kind] if node.player is None else f"{POSITIONS[node.player]} acts"
     share = f"{100 * probability:.3g}%"
     return f"{event}. Board {node.board}, pot {node.pot:,}, reached in {share} of hands."
