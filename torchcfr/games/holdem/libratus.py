@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem.cards import HANDS, hand_number, parse_cards
+from torchcfr.games.holdem.cards import HANDS, card_names, hand_number, parse_cards
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import holdem
 
 STACK = 20_000
-BIG_BLIND = 100
+BLIND = 100
 MOST_BYTES = 1_000_000
 CLONE = "git clone https://github.com/CMU-EM/LibratusEndgames"
 KEYS = ("round", "board", "pot", "reach")
@@ -33,12 +33,15 @@ def hunl_subgame(number: int, dir: str | os.PathLike[str] | None = None) -> Hold
             f"{cause}. Run `{CLONE}`, and name that folder with game.dir= or TORCHCFR_LIBRATUS."
         )
     try:
-        return _build(_read(path), f"hunl_subgame{number}")
+        board, pot, (oop, ip) = _interpret(_read(path))
     except (OSError, ValueError) as error:
         raise InputError(
             f"The endgame file {path} is damaged or unreadable: {str(error).rstrip('.')}. "
             f"Get it again with `{CLONE}`."
         ) from None
+    stack, name = STACK - pot // 2, f"hunl_subgame{number}"
+    sizes = "50%,100%,a", "100%,a"
+    return holdem(board, pot, stack, oop, ip, *sizes, min_bet=BLIND, big_blind=BLIND, name=name)
 
 
 def _read(path: Path) -> dict[str, list[str]]:
@@ -53,7 +56,8 @@ def _read(path: Path) -> dict[str, list[str]]:
     return {key: words.split() for key, words in zip(parts[::2], parts[1::2], strict=True)}
 
 
-def _build(fields: dict[str, list[str]], name: str) -> Holdem:
+def _interpret(fields: dict[str, list[str]]) -> tuple[str, int, np.ndarray]:
+    """The board, the pot and the ranges [2, 1326]."""
     if len(fields["reach"]) != 2 * len(HANDS):
         raise ValueError(f"-reach has {len(fields['reach']):,} weights instead of 2,652")
     cards = parse_cards(fields["board"])
@@ -66,14 +70,6 @@ def _build(fields: dict[str, list[str]], name: str) -> Holdem:
     first, second = np.triu_indices(52, 1)
     weights = np.zeros((2, len(HANDS)))
     weights[:, hand_number(first ^ 3, second ^ 3)] = np.array(fields["reach"], float).reshape(2, -1)
-    return holdem(
-        fields["board"],
-        pot,
-        STACK - pot // 2,
-        *weights,
-        bets="50%,100%,a",
-        raises="100%,a",
-        min_bet=BIG_BLIND,
-        big_blind=BIG_BLIND,
-        name=name,
-    )
+    if not ((weights >= 0) & (weights <= 1)).all():
+        raise ValueError("-reach has a weight that is not from 0 to 1")
+    return card_names(cards), pot, weights

@@ -28,10 +28,10 @@ def read_range(source: Any, name: str) -> tuple[Tensor, np.ndarray]:
 
     A hand matters if it has some weight, or if its weight needs a gradient.
     """
-    if isinstance(source, list | tuple) and all(isinstance(item, str) for item in source):
-        source = ",".join(source)
-    if isinstance(source, int):  # YAML and Hydra read 88 as a number
-        source = str(source)
+    # YAML and Hydra read 88 as a number, and [AA, 88] as a list.
+    items = source if isinstance(source, list | tuple) else [source]
+    if all(isinstance(item, str) or (isinstance(item, int) and item > 21) for item in items):
+        source = ",".join(map(str, items))
     if isinstance(source, str):
         weights, free = np.zeros(len(HANDS)), np.ones(len(HANDS), bool)
         for item, weight in _items(source, name):
