@@ -146,6 +146,22 @@ def test_locks():
     assert result("out")["value"] == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("line", "name", "text", "words"),
+    [
+        ("locks=a.yaml", "a.yaml", "0b: {Pass: 1}\n0b: {Bet: 1}", "line 2: '0b' comes twice"),
+        ("locks=a.yaml", "a.yaml", "0b: [", "line 1"),
+        ("--config-dir . algo=a", "algo/a.yaml", "gamma: [", "a.yaml"),
+    ],
+)
+def test_a_faulty_file_is_named(line, name, text, words, capsys):
+    Path("algo").mkdir()
+    Path(name).write_text(text)
+    assert command(f"game=kuhn {line}") == 1
+    err = capsys.readouterr().err
+    assert words in err and err.count("\n") == 1
+
+
 def test_the_bounds_are_logged_across_a_resume():
     line = f"game=kuhn algo=pwcfr+ algo.alternating=false engine=torch bounds=true {QUIET}"
     assert command(f"{line} iterations=20") == command("resume=out iterations=40") == 0

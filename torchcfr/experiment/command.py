@@ -24,6 +24,7 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from torchcfr.errors import InputError
 from torchcfr.experiment import catalogue, sweep
@@ -66,7 +67,7 @@ def launch(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt as stop:
         print("Interrupted.", file=sys.stderr)
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)
-    except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
+    except (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         print("Error:", *explain(error).split(), file=sys.stderr)
@@ -123,6 +124,8 @@ def _application(args: Namespace) -> Hydra:
 
 def _single(app: Hydra, name: str, overrides: list[str]) -> int:
     config = app.compose_config(name, overrides, RunMode.RUN)
+    if config.hydra.mode == RunMode.MULTIRUN:  # a config file asks for a sweep
+        return _sweep(app, name, overrides)
     HydraConfig.instance().set_config(config)
     folder = Path(config.hydra.run.dir)
     chosen = any(key_of(override) == "hydra.run.dir" for override in overrides)
@@ -160,7 +163,9 @@ def _sweep(app: Hydra, name: str, overrides: list[str]) -> int:
     absent = [path for path in (folder, *folder.parents) if not path.exists()]
     if not any(key_of(override) == "hydra.sweep.dir" for override in overrides):
         folder = _claim(folder)
-    overrides = [*overrides, *limits, f"{sweep.FIXED}={fixed}", quoted("hydra.sweep.dir", folder)]
+        absent[:1] = [folder]
+    place = quoted("hydra.sweep.dir", folder.absolute())
+    overrides = [*overrides, *limits, f"{sweep.FIXED}={fixed}", place]
     marker = folder.absolute() / ".stop"
     parallel = not config.hydra.launcher._target_.endswith("BasicLauncher")
     task = sweep.Task(marker, threads, os.getpid(), parallel)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -105,7 +106,7 @@ class TabularJob(Job):
         return self.solver.iterations
 
     def run(self) -> Iterator[int]:
-        iterations, target, limit = map(self.settings.get, ("iterations", "target", "time_limit"))
+        iterations, target, limit = itemgetter("iterations", "target", "time_limit")(self.settings)
         return self.solver.run(iterations, target, time_limit=limit, stops=self.stops)
 
     def measure(self) -> dict[str, float]:
@@ -135,13 +136,24 @@ class TabularJob(Job):
         return [path]
 
 
+class _TextLoader(yaml.BaseLoader):
+    """Every scalar stays text: YAML would read an infoset `01` as 1 and an action `No` as false."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if (name := str(key.value)) in seen:
+                raise yaml.MarkedYAMLError(None, None, f"{name!r} comes twice", key.start_mark)
+            seen.add(name)
+        return super().construct_mapping(node, deep)
+
+
 def _read_locks(path: Path) -> dict[str, Any]:
     try:
-        # Every scalar stays text: YAML would read an infoset `01` as 1 and an action `No` as false.
-        locks = yaml.load(read_text(path).expandtabs(), yaml.BaseLoader)
+        locks = yaml.load(read_text(path).expandtabs(), _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
-        cause = f"{getattr(error, 'problem', 'not text')}. Write it as YAML or JSON."
+        cause = f"{getattr(error, 'problem', 'not text')}. Write YAML or JSON, with each key once."
         raise at_line(path, mark.line + 1 if mark else 1, cause) from None
     if not isinstance(locks, dict) or not all(isinstance(row, dict) for row in locks.values()):
         raise InputError(f"{path} holds no locks. Write {{infoset: {{action: probability}}}}.")

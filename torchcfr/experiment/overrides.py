@@ -101,6 +101,8 @@ def explain(error: Exception) -> str:
         return (
             f"Cannot use {where}: {error.strerror}. Check the path, its permissions and the disk."
         )
+    if isinstance(error, yaml.YAMLError):
+        return f"A config is not valid YAML: {text}. Mend that line."
     if isinstance(error, OverrideParseException):
         return (
             f"Cannot read the argument {error.override!r}. Write KEY=VALUE, and put a value with "

@@ -49,7 +49,7 @@ def write_plot(folder: Path, title: str, curves: Mapping[str, list[Point]]) -> P
     return folder / PLOT
 
 
-def _tick(value: float, _: int) -> str:
+def _tick(value: float, _: float) -> str:
     """Plain text, which spares the start of Matplotlib's formula parser."""
     return f"{value:,g}" if 0.01 <= value < 1e6 else f"{value:.0e}".replace("e-0", "e-")
 

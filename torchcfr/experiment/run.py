@@ -58,7 +58,7 @@ class Run:
         self.folder = folder
         try:
             with FileLock(self.folder / ".lock", timeout=0):
-                for draft in self.folder.glob(".*.tmp"):  # left by a kill during a write
+                for draft in self.folder.glob(".*.????????.tmp"):  # left by a kill during a write
                     draft.unlink()
                 write_settings(self.settings, self.folder)
                 if not self._iterate(stop):
