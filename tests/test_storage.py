@@ -99,6 +99,23 @@ def test_continuing_on_each_engine(load, backend, reopen):
     assert other.exploitability.item() == pytest.approx(whole.exploitability.item(), rel=1e-8)
 
 
+def test_gambit_games_are_saved_and_exported(gambit_folder, reopen, tmp_path):
+    count = 0
+    for path in sorted(gambit_folder.glob("*.?fg")):
+        try:
+            game = torchcfr.load_game(path)
+        except InputError:
+            continue
+        saved, whole = (solve(game, iterations=n, engine="torch") for n in (2, 4))
+        saved, count = reopen(saved), count + 1
+        assert saved.game.constant_sum == game.constant_sum
+        assert_same(solve(game, iterations=4, engine="torch", start=saved), whole)
+        saved.export(tmp_path / "s.csv")
+        policy = torchcfr.load_policy(game, tmp_path / "s.csv")
+        torch.testing.assert_close(policy.strategies, saved.policy.strategies)
+    assert count > 10
+
+
 def test_a_batch_keeps_its_hyperparameters_and_its_finished_members(reopen):
     game = torchcfr.matrix_game(MATRICES)
     algo = PDCFRPlus(gamma=torch.tensor([[1.0], [5.0]]))
@@ -303,6 +320,11 @@ def test_a_foreign_file_is_refused(header, members, message, kuhn_file):
     rewrite(kuhn_file, lambda h, m: (h.update(header), m.update(arrays)))
     with pytest.raises(InputError, match=message):
         Solution.load(kuhn_file)
+
+
+def test_a_path_is_no_start(load, kuhn_file):
+    with pytest.raises(InputError, match=r"Solution\.load"):
+        solve(load("kuhn"), engine="torch", start=kuhn_file)
 
 
 def test_an_unknown_algorithm_is_read_and_not_imported(kuhn_file):

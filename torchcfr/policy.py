@@ -79,6 +79,11 @@ def uniform_policy(game: Game) -> Policy:
 def as_policy(game: Game, source: Any) -> Policy:
     """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, a pair of tensors in
     treeplex order, or tables {infoset: {action: probability}}: one, or one for each player."""
+    if isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"{os.fspath(source)!r} is not a policy. Read a file first, with Solution.load(path) "
+            "or load_policy(game, path)."
+        )
     if isinstance(getattr(source, "policy", None), Policy):
         source = source.policy
     if isinstance(source, Policy):

@@ -56,11 +56,9 @@ def align(game: Game, old: Game) -> Sources | None:
     if isinstance(game, Holdem) != isinstance(old, Holdem) or game.payoff.shape != old.payoff.shape:
         was, now = (f"{g.name} ({sum(g.payoff.shape):,} sequences)" for g in (old, game))
         raise refusal("game", f"it was {was}, not {now}")
-    if game.batch_shape != old.batch_shape:
-        raise refusal(
-            "game", f"its batch was {list(old.batch_shape)}, not {list(game.batch_shape)}"
-        )
-    sources = None if game.has_layout_of(old) else (_match(game, old, 0), _match(game, old, 1))
+    if (batch := list(game.batch_shape)) != list(old.batch_shape):
+        raise refusal("game", f"its batch was {list(old.batch_shape)}, not {batch}")
+    sources = None if _same_layout(game, old) else (_match(game, old, 0), _match(game, old, 1))
     for player in (0, 1):
         was_locked = _locks(old, player)[slice(None) if sources is None else sources[player]]
         if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
@@ -69,6 +67,14 @@ def align(game: Game, old: Game) -> Sources | None:
     if not isinstance(game, Holdem) and not _same_payoffs(game, old, sources):
         raise refusal("game", f"{old.name} had other payoffs or chance probabilities")
     return sources
+
+
+def _same_layout(game: Game, old: Game) -> bool:
+    """Tied infosets share a name, so only their parents show whether they have changed places."""
+    return game.has_layout_of(old) and all(
+        mine.ties is None or np.array_equal(mine.find_parents(), theirs.find_parents())
+        for mine, theirs in zip(game.treeplexes, old.treeplexes, strict=True)
+    )
 
 
 def _spot_differences(game: Holdem, old: Holdem) -> list[str]:
@@ -82,9 +88,8 @@ def _spot_differences(game: Holdem, old: Holdem) -> list[str]:
     ]
     for who, *ranges in zip(("oop", "ip"), game.payoff.ranges, old.payoff.ranges, strict=True):
         first, second = (weights.detach().cpu().double() for weights in ranges)
-        if first.shape != second.shape or not torch.allclose(
-            first, second, _rounding(game, old), 0
-        ):
+        rounding = _rounding(game, old)
+        if first.shape != second.shape or not torch.allclose(first, second, rounding, atol=0):
             found.append(f"the range of {who} differs")
     return found or ([] if same_tree else ["its locks, its hands or its use of symmetry differ"])
 
