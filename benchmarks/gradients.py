@@ -64,11 +64,16 @@ def memory() -> None:
 def cost() -> None:
     solver = torchcfr.Solver(learned_game(), engine="fused")
     solver.step(1000)
+
+    def envelope() -> None:
+        for _ in range(100):
+            solver.solution().value.backward(retain_graph=True)
+
     jobs = {
         "plain": partial(torchcfr.solve, learned_game().detach(), iterations=1000, engine="torch"),
         "forward": partial(unrolled, 1000, backward=False),
         "both": partial(unrolled, 1000),
-        "envelope": lambda: solver.solution().value.backward(retain_graph=True),
+        "envelope": envelope,
     }
     for job in jobs.values():
         job()
@@ -81,7 +86,7 @@ def cost() -> None:
             "value's gradient, fused solve",
             "a torch iteration",
             None,
-            times["envelope"] / plain * 1000,
+            times["envelope"] / plain * 10,
         ),
     ]
     table(["Cost of", "In units of", "Target", "Measured"], rows)

@@ -1,6 +1,9 @@
 """The table of DCFR's exponents, and its file."""
 
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -63,3 +66,13 @@ def test_bad_files(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause) as error:
         LearnedDCFR(file=path)
     assert str(path) in str(error.value)
+
+
+def test_the_command_loads_a_file(load, tmp_path):
+    LearnedDCFR(FILE["exponents"]).save(tmp_path / "schedule.json")
+    overrides = ["game=kuhn", "algo=learned_dcfr", "algo.file=schedule.json", "iterations=30"]
+    train = Path(__file__).parents[1] / "train.py"
+    subprocess.run([sys.executable, train, *overrides], cwd=tmp_path, check=True)
+    (result,) = tmp_path.rglob("result.json")
+    expected = solve(load("kuhn"), "hs_dcfr", 30).exploitability.item()
+    assert json.loads(result.read_text())["exploitability"] == pytest.approx(expected)

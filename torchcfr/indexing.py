@@ -1,4 +1,4 @@
-"""Reading and summing by an index [n] along the last axis, in the form that PyTorch runs fastest."""
+"""Reading and summing by an index [n] along the last axis, as PyTorch does it fastest."""
 
 from torch import Tensor
 

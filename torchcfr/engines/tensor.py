@@ -67,7 +67,7 @@ class TorchEngine(Engine):
         compile: bool = False,
     ) -> None:
         super().__init__(game, minimizer, batch)
-        self._unroll = unroll
+        self._payoff, self._unroll = game.payoff.direct(), unroll
         self._iterate: Callable[..., list[Side]] = iterate
         if compile:
             # Treeplexes and payoffs make tensors on first use, which must not be in the graph.
@@ -81,7 +81,7 @@ class TorchEngine(Engine):
             for stretch in schedule.split(max(8, math.isqrt(state.t + len(schedule)) // 2)):
                 new = self._record(new, stretch)
         else:
-            new = self._run(self.game.payoff, state, schedule)
+            new = self._run(self._payoff, state, schedule)
         return new if self.active is None else new.map(partial(choose, self.active), state)
 
     def score(self, weights: Pair) -> Scores:
@@ -98,7 +98,7 @@ class TorchEngine(Engine):
 
     def _record(self, state: State, schedule: Tensor) -> State:
         """`_run` as one node of the autograd graph."""
-        payoff, t, count = self.game.payoff, state.t, len(self.game.payoff.parameters)
+        payoff, t, count = self._payoff, state.t, len(self._payoff.parameters)
         tensors, layout = tree_flatten(_parts(state))
         layouts = [layout]  # a step may add extras, so the result's is known only afterwards
 

@@ -32,6 +32,10 @@ class Payoff(ABC):
     def rmatvec(self, x: Tensor) -> Tensor:
         """Aᵀ x: [..., S0] -> [..., S1]."""
 
+    def direct(self) -> "Payoff":
+        """The same products, with parameters from which `map` has nothing to work out again."""
+        return self
+
     def with_parameters(self, parameters: Sequence[Tensor]) -> Self:
         """This operator with other `parameters`. `map` visits them in their order."""
         remaining = iter(parameters)

@@ -31,6 +31,9 @@ class SparsePayoff(Payoff):
         rows, columns = self.rows.to(values.device), self.columns.to(values.device)
         return replace(self, rows=rows, columns=columns, values=values)
 
+    def direct(self) -> "SparsePayoff":
+        return SparsePayoff(self.rows, self.columns, self.values, self.shape)
+
     def matvec(self, y: Tensor) -> Tensor:
         return self._product(y, self.columns, self.rows, self.shape[0])
 

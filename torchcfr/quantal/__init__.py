@@ -52,7 +52,7 @@ def qre(
 
     with _converging("equilibrium", iterations) as budget, torch.no_grad():
         point = find_fixed_point(game.detach(), tau.detach(), tolerance, budget)
-    live = replace(game, payoff=game.payoff.map(first_order))
+    live = replace(game, payoff=game.payoff.direct().map(first_order))
     image = Point(live, tau, point.utilities).image
     solved = Point(live, tau, _Implicit.apply(point, iterations, tolerance, *image))
     first, second = solved.responses
