@@ -49,7 +49,7 @@ class Envelope:
             solution.value, learned if self._inputs else untracked, NOT_UNROLLED
         )
         if self._inputs:
-            game = replace(solution.game, payoff=solution.game.payoff.map(first_order))
+            game = replace(solution.game, payoff=solution.game.payoff.direct().map(first_order))
             fixed_play = expected_value(game, strategies_of(game, solution.weights))
             value = value + (fixed_play - fixed_play.detach())
         return replace(

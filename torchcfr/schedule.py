@@ -14,11 +14,11 @@ from torchcfr.minimizers import Minimizer
 
 
 def next_check(t: int) -> int:
-    """The first iteration after t at which a target is checked: 16 in each doubling of t.
+    """The first iteration after t at which a target is checked: up to 16 in each doubling of t.
 
     They depend on t alone, so a resumed run stops where an unbroken one does.
     """
-    stride = 1 << max(3, t.bit_length() - 5)
+    stride = 1 << max(3 if t < 32 else 4 if t < 256 else 5, t.bit_length() - 5)
     return (t // stride + 1) * stride
 
 
@@ -40,8 +40,10 @@ class Coefficients:
 
     def __init__(self, minimizer: Minimizer, game: Game, batch: tuple[int, ...]) -> None:
         self._minimizer, self._game, self._batch = minimizer, game, batch
-        varies = minimizer.batch_shape or type(minimizer).schedule is not Minimizer.schedule
-        self._length = 64 if varies and math.prod(batch) > 16 else 2048
+        # A schedule that reads the memory is computed again whenever that changes.
+        self._reads = type(minimizer).schedule is not Minimizer.schedule
+        varies = batch if self._reads else minimizer.batch_shape
+        self._length = 64 if math.prod(varies) > 16 else 256 if self._reads else 4096
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
         self._window = torch.empty(0)
@@ -49,7 +51,7 @@ class Coefficients:
     def after(self, t: int, most: int, memory: Mapping[str, Tensor]) -> Tensor:
         """[T, K, ...] the schedule of the T ≤ `most` iterations after t, broadcast to the batch."""
         start = t - t % self._length
-        if start != self._start or memory is not self._memory:
+        if start != self._start or (self._reads and memory is not self._memory):
             self._compute(start, t, memory)
         if t >= self._valid:
             raise InputError(

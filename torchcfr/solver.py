@@ -1,6 +1,7 @@
 """Running a minimizer on a game: `solve`, and the `Solver` that it drives."""
 
 import math
+import os
 import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
@@ -148,6 +149,12 @@ class Solver:
         figures = scores.value, scores.gains, scores.exploitability, self.engine, self.seconds
         solution = Solution(self.game, self.algo, self.state, weights, *figures)
         return self._envelope.attach(solution) if self._envelope else solution
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """`solution().save(path)`, without the copy of the state that keeping a solution costs."""
+        lent = self._lent
+        self.solution().save(path)
+        self._lent = lent
 
     def _run(
         self, iterations: int, target: float | None, deadline: float, stops: Sequence[int]

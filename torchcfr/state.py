@@ -74,7 +74,7 @@ class Scores(NamedTuple):
     @property
     def exploitability(self) -> Tensor:
         """[...] NashConv / 2. Rounding cannot make it negative."""
-        return (self.best.sum(-1) / 2).clamp(min=0)
+        return ((self.best[..., 0] + self.best[..., 1]) / 2).clamp(min=0)
 
 
 class Judge(Protocol):

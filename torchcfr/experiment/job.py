@@ -129,7 +129,7 @@ class TabularJob(Job):
         }
 
     def save(self, path: Path) -> None:
-        self.solver.solution().save(path)
+        self.solver.save(path)
 
     def export(self, folder: Path) -> list[Path]:
         self.solver.solution().export(path := folder / "strategy.csv")

@@ -28,7 +28,7 @@ LANES = 1
 def advance(
     layouts: Any,
     works: Any,
-    payoffs: Any,  # pair of [B, n]
+    payoffs: np.ndarray,  # [B, n]
     members: np.ndarray,
     states: Any,  # pair of (regret, strategy, average), each [B, S]
     schedule: np.ndarray,  # [T, K, B]
@@ -37,10 +37,10 @@ def advance(
 ) -> None:
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
+        if len(payoffs) > 1:
+            interleave(payoffs, group, Work(*works[0]).payoffs)
         for player in range(2):
             layout, work = Layout(*layouts[player]), Work(*works[player])
-            if len(payoffs[player]) > 1:
-                interleave(payoffs[player], group, work.payoffs)
             for part in range(3):
                 pack(layout, states[player][part], group, work[4:][part])
             find_reach(layout, work)
@@ -63,17 +63,17 @@ def advance(
 def score(
     layouts: Any,
     works: Any,
-    payoffs: Any,
+    payoffs: np.ndarray,
     members: np.ndarray,
     weights: Any,  # pair of [B, S]
     scores: np.ndarray,  # [B, 3] the value, and what each player's best response earns
 ) -> None:
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
+        if len(payoffs) > 1:
+            interleave(payoffs, group, Work(*works[0]).payoffs)
         for player in range(2):
             layout, work = Layout(*layouts[player]), Work(*works[player])
-            if len(payoffs[player]) > 1:
-                interleave(payoffs[player], group, work.payoffs)
             pack(layout, weights[player], group, work.strategy)
             normalise(layout, work)
         for player in range(2):

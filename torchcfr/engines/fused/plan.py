@@ -1,10 +1,9 @@
-"""One player's side of a game, arranged in the tiles that the sparse kernels read."""
+"""A game, arranged in the tiles that the sparse kernels read."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torchcfr.engines.fused.sweeps import Layout, Work
 from torchcfr.payoffs import SparsePayoff
@@ -21,50 +20,63 @@ class Tiling(NamedTuple):
 
 
 class Plan(NamedTuple):
-    layout: Layout
-    payoffs: np.ndarray  # [B, n] the distinct vectors of payoffs, with one lane
+    layouts: tuple[Layout, ...]  # one for each player
+    payoffs: np.ndarray  # [B, n] the distinct vectors of the first player's payoffs, with one lane
     width: int
     lanes: int
 
-    def work(self) -> Work:
-        tiles, dtype = self.layout.tiles, self.payoffs.dtype
-        sizes = self.payoffs[0].size * self.lanes, len(tiles) * self.width, *[tiles[-1]] * 5
-        work = Work(*_staggered(sizes, dtype))
-        work.payoffs[:] = self.payoffs[0].repeat(self.lanes)
-        work.reach[: self.lanes] = 1
-        return work
+    def works(self) -> tuple[Work, ...]:
+        """A work space for each player. They share their payoffs."""
+        payoffs = aligned(self.payoffs[0].size * self.lanes, self.payoffs.dtype)
+        payoffs[:] = self.payoffs[0].repeat(self.lanes)
+        works = []
+        for layout in self.layouts:
+            sizes = len(layout.tiles) * self.width, *[layout.tiles[-1]] * 5
+            works.append(Work(payoffs, *_staggered(sizes, payoffs.dtype)))
+            works[-1].reach[: self.lanes] = 1
+        return tuple(works)
 
 
-def make_plans(
+def make_plan(
     treeplexes: tuple[Treeplex, Treeplex], payoff: SparsePayoff, width: int, lanes: int
-) -> list[Plan]:
-    """A plan for each player. The payoff's values are [B, entries]."""
-    height = width // lanes
+) -> Plan:
+    """The payoff's values are [B, entries]."""
+    height, payoff = width // lanes, payoff.coalesce()
     tilings = [_tile(treeplex, height) for treeplex in treeplexes]
-    sequences = payoff.rows.numpy(), payoff.columns.numpy()
-    plans = []
-    for player, (treeplex, tiling) in enumerate(zip(treeplexes, tilings, strict=True)):
-        # Terms are sorted by the opposing sequence, whose order does not depend on the tiling.
-        rows, columns = tiling.slots[sequences[player]], sequences[1 - player]
-        stride = payoff.shape[1 - player]
-        terms, term = np.unique(rows // height * stride + columns, return_inverse=True)
-        values = -payoff.values if player else payoff.values
-        table = values.new_zeros(len(values), len(terms) * height)
-        table.index_add_(1, torch.from_numpy(term * height + rows % height), values)
-        vectors, vector = _distinct(table.numpy().reshape(len(values), len(terms), height))
-        opposing = tilings[1 - player].slots[terms % stride]
-        ends = np.bincount(terms // stride, minlength=tiling.starts[-1] // height).cumsum()
+    sequences, values = (payoff.rows.numpy(), payoff.columns.numpy()), payoff.values.numpy()
+    numbers = np.arange(values.shape[1])  # of each entry's value
+    if len(values) == 1:
+        distinct, numbers = np.unique(values[0], return_inverse=True)
+        values = distinct[None]
+
+    # Terms are sorted by the opposing sequence, whose order does not depend on the tiling.
+    stride, keys, tables = max(payoff.shape), [], []
+    for player, tiling in enumerate(tilings):
+        vectors, places = np.divmod(tiling.slots[sequences[player]], height)
+        key, term = np.unique(vectors * stride + sequences[1 - player], return_inverse=True)
+        keys.append(np.divmod(key, stride))
+        tables.append(np.zeros((len(key), height), np.int64))  # 0 stands for no payoff
+        tables[-1][term, places] = 1 + numbers
+    patterns, pattern = _distinct(np.concatenate(tables))
+
+    layouts = []
+    for player, used in enumerate(np.split(pattern, [len(tables[0])])):
+        tiling, (vectors, columns) = tilings[player], keys[player]
+        ends = np.bincount(vectors, minlength=tiling.starts[-1] // height).cumsum()
+        terms = np.stack([tilings[1 - player].slots[columns] * lanes, used * width], axis=1)
         layout = Layout(
             positions=(tiling.slots * lanes).astype(np.uint32),
             tiles=tiling.starts * lanes,
             parents=(tiling.parents * lanes).astype(np.uint32),
-            ties=_ties(treeplex, tiling) * lanes,
-            locks=_locks(treeplex, tiling).astype(vectors.dtype).repeat(lanes),
+            ties=_ties(treeplexes[player], tiling) * lanes,
+            locks=_locks(treeplexes[player], tiling).astype(values.dtype).repeat(lanes),
+            sign=-1.0 if player else 1.0,
             ends=ends.astype(np.uint32),
-            terms=np.stack([opposing * lanes, vector * width], axis=1).astype(np.uint32),
+            terms=terms.astype(np.uint32),
         )
-        plans.append(Plan(layout, vectors.reshape(len(values), vectors[0].size), width, lanes))
-    return plans
+        layouts.append(layout)
+    values = np.concatenate([np.zeros((len(values), 1), values.dtype), values], axis=1)
+    return Plan(tuple(layouts), values.take(patterns.ravel(), axis=1), width, lanes)
 
 
 def _tile(treeplex: Treeplex, height: int) -> Tiling:
@@ -98,18 +110,16 @@ def _locks(treeplex: Treeplex, tiling: Tiling) -> np.ndarray:
     return locks
 
 
-def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct ones among `vectors` [B, terms, height], and which of them each term has.
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct `rows`, and the number of each row among them.
 
     Games repeat a few patterns of payoffs, which then stay in the first-level cache.
     """
-    members, terms, height = vectors.shape
-    if members == 1 and terms > 256:
-        hashes = np.einsum("th,h->t", vectors[0], np.random.default_rng(0).random(height))
-        _, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
-        if np.array_equal(vectors[0, first[inverse]], vectors[0]):
-            return np.ascontiguousarray(vectors[:, first]), inverse
-    return vectors, np.arange(terms)
+    hashes = rows @ 1_000_003 ** np.arange(rows.shape[1])  # sorts much faster than whole rows do
+    _, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+    if np.array_equal(rows[first[inverse]], rows):
+        return rows[first], inverse
+    return rows, np.arange(len(rows))
 
 
 def aligned(size: int, dtype: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchcfr.engines.base import Engine
 from torchcfr.engines.fused import kernels
 from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
-from torchcfr.engines.fused.plan import make_plans
+from torchcfr.engines.fused.plan import make_plan
 from torchcfr.engines.fused.rules import trace
 from torchcfr.game import Game
 from torchcfr.minimizers import Minimizer
@@ -38,10 +38,10 @@ class SparseEngine(Engine):
         payoff = SparsePayoff(
             payoff.rows, payoff.columns, self._per_member(payoff.values), payoff.shape
         )
-        self._plans = make_plans(game.treeplexes, payoff, width, self._lanes)
+        self._plan = make_plan(game.treeplexes, payoff, width, self._lanes)
         self._spaces = [self._new_space()]  # one for each thread
 
-        rows = self._plans[0].payoffs  # stands for any array [B, n] in the signatures
+        rows = self._plan.payoffs  # stands for any array [B, n] in the signatures
         common = *self._spaces[0], np.arange(0)
         constants = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
         arguments = *common, ((rows,) * 3,) * 2, rows[None], rows[0], True
@@ -94,8 +94,8 @@ class SparseEngine(Engine):
 
     def _new_space(self) -> tuple[Any, ...]:
         """The kernels' first three arguments: layouts, works and payoffs."""
-        sides = [(tuple(plan.layout), tuple(plan.work()), plan.payoffs) for plan in self._plans]
-        return tuple(zip(*sides, strict=True))
+        plan = self._plan
+        return tuple(map(tuple, plan.layouts)), tuple(map(tuple, plan.works())), plan.payoffs
 
     def _per_member(self, tensor: Tensor) -> Tensor:
         """[..., n] -> [B, n], or [1, n] if the members share it."""

@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     parents: np.ndarray  # [tiles × WIDTH / LANES] the position of each infoset's parent sequence
     ties: np.ndarray  # [ties, 2] the positions of a sequence and of the one that it is tied to
     locks: np.ndarray  # by position, or empty
+    sign: float  # from the first player's payoffs to this player's
     # The payoff rows of one vector are a sum of terms: an opposing sequence's reach times a vector
     # of payoffs.
     ends: np.ndarray  # [vectors] the number of terms up to and with each vector's
@@ -36,7 +37,7 @@ class Layout(NamedTuple):
 class Work(NamedTuple):
     """What the sweeps write. All but the first two are by position."""
 
-    payoffs: np.ndarray  # distinct vectors of them, signed for this player
+    payoffs: np.ndarray  # the distinct vectors of the first player's
     worth: np.ndarray  # [tiles × WIDTH] the value of each infoset
     utility: np.ndarray  # payoffs, and then action values
     reach: np.ndarray  # the sequence form of the strategy
@@ -47,14 +48,14 @@ class Work(NamedTuple):
 
 def multiply(layout: Layout, work: Work, opponent: np.ndarray) -> None:
     """utility ← the payoff rows times the opponent's sequence form."""
-    term = np.uint64(0)
+    term, sign = np.uint64(0), fill(opponent, layout.sign, WIDTH)
     for vector in range(len(layout.ends)):
         total, end = fill(opponent, 0.0, WIDTH), layout.ends[vector]
         while term < end:
             column, payoffs = layout.terms[term, 0], layout.terms[term, 1]
             total += load(work.payoffs, payoffs, WIDTH) * spread(opponent, column, WIDTH, LANES)
             term += np.uint64(1)
-        store(work.utility, vector * WIDTH, total)
+        store(work.utility, vector * WIDTH, total * sign)
 
 
 def find_values(layout: Layout, work: Work) -> None:
