@@ -12,19 +12,20 @@ from torch import Tensor
 
 from torchcfr.minimizers.base import Minimizer, decay, positive
 from torchcfr.state import Judge, Pair, Scores, State, choose, pair
-from torchcfr.treeplex import Treeplex
 
 # The first epoch is a warm-up that plays like DCFR. It lasts this many iterations for each private
 # state that a player can start in: thousands on hold'em, where restarts do not pay for long.
 WARM_UP = 8
+EARLY = 512  # so far into a longer warm-up, the current strategy is not worth its evaluation
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
 # discount; and the trust in the prediction. In the warm-up, and after it.
-SETTINGS = (3.5, 1.5, 2.0, 0.85, 0.15), (0.5, 2.0, 1.0, 0.0, 0.35)
+SETTINGS = (3.5, 1.5, 2.0, 0.85, 0.15), (0.5, 2.0, 1.0, 0.0, 0.3)
 
-FALL = 0.2  # an epoch has done its work when exploitability is this share of its peak
+FALL = 0.25  # an epoch has done its work when exploitability is this share of its peak
 LONGEST = 0.5  # it is given up when it makes up this share of the run
-CALM = 3.0  # it has stalled when the current strategy is within this factor of the average,
-PATIENCE, LEAST_PATIENCE = 0.15, 64  # after this share of the run and this many iterations more
+# It has stalled when exploitability is above STUCK of its peak, the current strategy's is below
+# CALM times the average's, and it is older than PATIENCE of the run plus LEAST_PATIENCE.
+STUCK, CALM, PATIENCE, LEAST_PATIENCE = 0.5, 3.0, 0.15, 64
 SHRINK = 0.6  # the regrets' factor after a stall
 
 
@@ -71,16 +72,16 @@ class Auto(Minimizer):
 
     def review(self, state: State, judge: Judge) -> State:
         memory, t = state.memory, state.t
-        if t < WARM_UP * min(map(_private_states, judge.treeplexes)):
+        if t < _warm_up(judge):
             return state
         with torch.no_grad():
             average, current = (
                 judge.score(weights).exploitability for weights in (state.average, state.strategy)
             )
         best, age = torch.minimum(average, current), t - memory["restart"]
-        fell = best < FALL * memory["peak"]
-        stalled = ~fell & (current < CALM * average) & (age > int(PATIENCE * t) + LEAST_PATIENCE)
-        restart = fell | stalled | (age > int(LONGEST * t))
+        calm = (current < CALM * average) & (age > int(PATIENCE * t) + LEAST_PATIENCE)
+        stalled = calm & (best > STUCK * memory["peak"])
+        restart = (best < FALL * memory["peak"]) | stalled | (age > int(LONGEST * t))
         renewed = restart | (best > memory["peak"])
         if not renewed.any():
             return state
@@ -95,6 +96,8 @@ class Auto(Minimizer):
     def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
         """The least exploitable of the average, the current and the kept strategies."""
         answer = state.average, judge.score(state.average)
+        if state.t < EARLY <= _warm_up(judge):
+            return answer
         answer = _better(answer, (state.strategy, judge.score(state.strategy)))
         if "kept/0" in state.memory and (state.memory["record"] < answer[1].exploitability).any():
             kept = state.memory["kept/0"], state.memory["kept/1"]
@@ -102,10 +105,9 @@ class Auto(Minimizer):
         return answer
 
 
-def _private_states(treeplex: Treeplex) -> int:
-    """The infosets at which the player may act for the first time."""
-    depths, _, counts = treeplex.blocks.T
-    return int(counts[depths == 0].sum())
+def _warm_up(judge: Judge) -> int:
+    """Its iterations. A player's private states are the infosets with no earlier move of theirs."""
+    return WARM_UP * min(int(t.blocks[t.blocks[:, 0] == 0, 2].sum()) for t in judge.treeplexes)
 
 
 def _move(state: State, judge: Judge, members: Tensor) -> State:
