@@ -34,8 +34,8 @@ class Auto(Minimizer):
     """R ← R d + r, where d depends on the sign of R. Play [[R]⁺ + trust r]⁺, and restart.
 
     Its memory: "restart" [...] the iteration of the last one, "peak" [...] the epoch's highest
-    exploitability, "kept/0" and "kept/1" [..., S] the best strategies at any stall, and "record"
-    [...] their exploitability, which is infinite before the first stall.
+    exploitability, "kept/0" and "kept/1" [..., S] the best strategies at any restart, and "record"
+    [...] their exploitability, which is infinite before the first restart.
     """
 
     key = "auto"
@@ -91,7 +91,12 @@ class Auto(Minimizer):
             "peak": torch.where(renewed, best, memory["peak"]),
         }
         state = _move(replace(state, memory=memory), judge, restart & (average < current))
-        return _loosen(state, stalled, best) if stalled.any() else state
+        state = _keep(state, restart & (best < memory["record"]), best)
+        if not stalled.any():
+            return state
+        # Smaller regrets mean longer steps.
+        regret = pair(lambda p: choose(stalled, SHRINK * state.regret[p], state.regret[p]))
+        return replace(state, regret=regret)
 
     def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
         """The least exploitable of the average, the current and the kept strategies."""
@@ -124,16 +129,15 @@ def _move(state: State, judge: Judge, members: Tensor) -> State:
     return replace(state, strategy=(strategy[0], strategy[1]), regret=(regret[0], regret[1]))
 
 
-def _loosen(state: State, stalled: Tensor, exploitability: Tensor) -> State:
-    """Smaller regrets mean longer steps. These may overshoot, so keep the strategy first."""
-    memory = dict(state.memory)
-    improved = stalled & (exploitability < memory["record"])
-    memory["record"] = torch.where(improved, exploitability, memory["record"])
+def _keep(state: State, members: Tensor, exploitability: Tensor) -> State:
+    """These members remember the strategy that they restart from, in case the epoch goes astray."""
+    if not members.any():
+        return state
+    memory = dict(state.memory, record=torch.where(members, exploitability, state.memory["record"]))
     for player, strategy in enumerate(state.strategy):
         key = f"kept/{player}"
-        memory[key] = choose(improved, strategy, memory.get(key, torch.zeros_like(strategy)))
-    regret = pair(lambda p: choose(stalled, SHRINK * state.regret[p], state.regret[p]))
-    return replace(state, regret=regret, memory=memory)
+        memory[key] = choose(members, strategy, memory.get(key, torch.zeros_like(strategy)))
+    return replace(state, memory=memory)
 
 
 def _better(

@@ -28,10 +28,7 @@ def sizes(game: Game) -> list[int]:
 
 
 def write_sizes(path: Path, games: Mapping[str, Game]) -> Path:
-    rows = [
-        [GAMES[name], *(f"{size:,}" for size in sizes(game))]
-        for name, game in games.items()
-    ]
+    rows = [[GAMES[name], *(f"{size:,}" for size in sizes(game))] for name, game in games.items()]
     return _write(path, "The sizes of the games.", ["Game", *SIZES], rows)
 
 
