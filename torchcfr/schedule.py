@@ -43,7 +43,7 @@ class Coefficients:
         # A schedule that reads the memory is computed again whenever that changes.
         self._reads = type(minimizer).schedule is not Minimizer.schedule
         varies = batch if self._reads else minimizer.batch_shape
-        self._length = 64 if math.prod(varies) > 16 else 256 if self._reads else 4096
+        self._length = min(256 if self._reads else 4096, max(64, 2**16 // math.prod(varies)))
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
         self._window = torch.empty(0)

@@ -123,8 +123,8 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def aligned(size: int, dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    buffer = np.zeros(size + 16, dtype)
+    """Zeros on cache lines of their own, which no other thread's writes disturb."""
+    buffer = np.zeros(size + 32, dtype)
     start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
     return buffer[start : start + size]
 

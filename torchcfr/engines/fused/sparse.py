@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,8 @@ from torch import Tensor
 from torchcfr.engines.base import Engine
 from torchcfr.engines.fused import kernels
 from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
-from torchcfr.engines.fused.plan import make_plan
+from torchcfr.engines.fused.holdem_crew import together
+from torchcfr.engines.fused.plan import aligned, make_plan
 from torchcfr.engines.fused.rules import trace
 from torchcfr.game import Game
 from torchcfr.minimizers import Minimizer
@@ -59,7 +59,7 @@ class SparseEngine(Engine):
         table = np.ascontiguousarray(schedule.numpy()).reshape(*schedule.shape[:2], -1)
 
         def run(*common: Any) -> None:
-            row = np.empty(table.shape[1] * self._lanes, table.dtype)
+            row = aligned(table.shape[1] * self._lanes, table.dtype)
             self._advance(*common, states, table, row, self.minimizer.alternating)
 
         self._share(run, len(table))
@@ -82,15 +82,16 @@ class SparseEngine(Engine):
         threads = max(1, min(torch.get_num_threads(), groups, work // THREAD_WORK))
         self._spaces += [self._new_space() for _ in range(len(self._spaces), threads)]
 
-        def share(thread: int) -> None:
-            start, end = (groups * k // threads * self._lanes for k in (thread, thread + 1))
-            with flushing_subnormals():
-                run(*self._spaces[thread], members[start:end])
+        # Several pieces for each thread, so that a slow core does not hold the others up.
+        size = self._lanes * max(1, groups if threads == 1 else groups // (4 * threads))
+        starts = iter(range(0, len(members), size))
 
-        if threads == 1:
-            return share(0)
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(share, range(threads)))
+        def share(thread: int, _: object) -> None:
+            with flushing_subnormals():
+                for start in starts:
+                    run(*self._spaces[thread], members[start : start + size])
+
+        together(share, threads)
 
     def _new_space(self) -> tuple[Any, ...]:
         """The kernels' first three arguments: layouts, works and payoffs."""
