@@ -107,12 +107,12 @@ def _read(path: Path) -> Tensor:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError):
         data = None
-    if not isinstance(data, dict) or data.get("format") != FORMAT:
+    version = data.get("version") if isinstance(data, dict) else None
+    if not isinstance(version, int | float) or data.get("format") != FORMAT:
         raise InputError(f"{path} is not a schedule. Give a file that LearnedDCFR.save wrote.")
-    if data.get("version") != VERSION:
+    if version != VERSION:
         raise InputError(
-            f"{path} has version {data.get('version')!r}, and this release reads version "
-            f"{VERSION}. Upgrade torchcfr."
+            f"{path} has version {version}, and this release reads {VERSION}. Upgrade torchcfr."
         )
     try:
         return _table(data.get("exponents"))
