@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import cache
 from itertools import product
+from threading import current_thread, main_thread
 
 import numpy as np
 import pytest
@@ -113,7 +114,7 @@ def from_random_state(game, algo, iterations, **options):
     solver = Solver(game, algo, **options)
     regret = tuple(100 * w.to(solver.game.dtype) for w in random_weights(game, 1))
     strategy = tuple(s.to(solver.game.dtype) for s in random_policy(game))
-    solver.state = replace(solver.state, regret=regret, strategy=strategy)
+    solver.state = replace(solver.state, t=50, regret=regret, strategy=strategy)
     solver.step(iterations)
     return solver.solution()
 
@@ -126,7 +127,7 @@ def test_engines_agree(name, alternating):
         verb = "bet" if name in ("river", "turn") else "allin"
         shares = {"check": 0.3, verb: 0.7}
         game = game.lock({f"{HANDS[game.payoff.layout.hands[1][0]]}/check": shares})
-    algo = minimizers.PCFRPlus(alternating=alternating)
+    algo = minimizers.PDCFRPlus(alternating=alternating)
     first, second = (from_random_state(game, algo, 3, engine=e) for e in ("torch", "fused"))
     for part in ("regret", "strategy", "average"):
         for mine, theirs in zip(
@@ -156,6 +157,23 @@ def test_result_does_not_depend_on_threads(name, monkeypatch):
         solution = solve(spot(name), iterations=10)
         results.append(torch.cat([*solution.weights, solution.gains, solution.value[None]]))
     assert torch.equal(results[0], results[1]) and torch.equal(results[0], results[2])
+
+
+def test_threads_do_not_wait_for_one_that_failed(monkeypatch):
+    solver, real = Solver(spot("turn")), fused.flushing_subnormals
+    monkeypatch.setattr(fused, "THREAD_WORK", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    for failing in (True, False):
+
+        def enter(failing=failing):
+            if (current_thread() is main_thread()) == failing:
+                raise MemoryError
+            return real()
+
+        monkeypatch.setattr(fused, "flushing_subnormals", enter)
+        with pytest.raises(MemoryError):
+            solver.step()
+        assert not solver.state.regret[0].any()
 
 
 def test_toy_river(backend):

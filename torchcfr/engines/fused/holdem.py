@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from torch import Tensor
 from torchcfr.engines.base import Engine
 from torchcfr.engines.fused import holdem_kernels as kernels
 from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
+from torchcfr.engines.fused.holdem_crew import new_crew, together
 from torchcfr.engines.fused.holdem_plan import Plan
 from torchcfr.engines.fused.rules import trace
 from torchcfr.engines.fused.sparse import THREAD_WORK, VECTOR_BYTES
@@ -48,7 +48,7 @@ class HoldemEngine(Engine):
         self._spaces = [self._new_space()]
 
         rows, figures = (np.zeros(1, self._dtype),) * 2, np.zeros(1)
-        fixed = *self._fixed(0, 0, 0), self._plan.steps(0, 1), _crew(1), PLAYERS, rows
+        fixed = *self._fixed(0, 0, 0), self._plan.steps(0, 1), new_crew(1), PLAYERS, rows
         constants = {"WIDTH": width, "LANES": self._plan.lanes, "DTYPE": str(game.dtype)}
         arguments = *fixed, rows, rows, np.zeros((1, 1), self._dtype)
         self._advance = compile_kernel(kernels.advance, arguments, trace(minimizer), **constants)
@@ -87,7 +87,7 @@ class HoldemEngine(Engine):
             run(self._score, PLAYERS, (first[member], second[member]), earned, scores[member, 1:])
             scores[member, 0] = earned.sum()
 
-        self._share(judge, 1)
+        self._share(judge, 2)
         figures = scores.astype(self._dtype).reshape(*self.batch, 3)
         return Scores(torch.from_numpy(figures[..., 0]), torch.from_numpy(figures[..., 1:]))
 
@@ -101,22 +101,21 @@ class HoldemEngine(Engine):
         self._spaces += [self._new_space() for _ in range(len(self._spaces), threads)]
         teams, hands = (1, threads) if by_board > by_member else (threads, 1)
 
-        def take(team: int) -> None:
+        def take(team: int, _: np.ndarray) -> None:
             for member in members[team::teams]:
                 job(member, partial(self._run, member, team, hands))
 
-        _together(take, teams, _crew(teams))
+        together(take, teams)
 
     def _run(self, member: int, first: int, threads: int, kernel: Any, *arguments: Any) -> None:
         """Run a kernel on these many threads, with the work spaces from the `first` on."""
-        crew = _crew(threads)
 
-        def take(thread: int) -> None:
+        def take(thread: int, crew: np.ndarray) -> None:
             fixed = self._fixed(member, first + thread, first)
             with flushing_subnormals():
                 kernel(*fixed, self._plan.steps(thread, threads), crew, *arguments)
 
-        _together(take, threads, crew)
+        together(take, threads)
 
     def _fixed(self, member: int, thread: int, owner: int) -> tuple[Any, ...]:
         """A kernel's first arguments, with one thread's tables and the `owner`'s sums."""
@@ -129,27 +128,3 @@ class HoldemEngine(Engine):
 
     def _rows(self, tensors: Sequence[Tensor]) -> list[np.ndarray]:
         return [tensor.numpy().reshape(self._size, -1) for tensor in tensors]
-
-
-def _crew(threads: int) -> np.ndarray:
-    return np.array([0, threads, 0], np.int64)
-
-
-def _together(job: Callable[[int], None], threads: int, crew: np.ndarray) -> None:
-    """job(0) here and the others on new threads. If one is stopped, the rest do not wait for it."""
-    if threads == 1:
-        return job(0)
-
-    def cancel(_: object = None) -> None:
-        crew[kernels.CANCELLED] = 1
-
-    with ThreadPoolExecutor(threads - 1) as pool:
-        try:
-            others = [pool.submit(job, thread) for thread in range(1, threads)]
-            for other in others:
-                other.add_done_callback(cancel)
-            job(0)
-        finally:
-            cancel()
-        for other in others:
-            other.result()

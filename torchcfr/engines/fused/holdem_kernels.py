@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from torchcfr.engines.fused.holdem_crew import meet
 from torchcfr.engines.fused.holdem_ends import COLUMN, NUMBER, Seat, Work, field, settle
-from torchcfr.engines.fused.holdem_simd import atomic_add, atomic_load, give_way, item, prefetch
+from torchcfr.engines.fused.holdem_simd import item, prefetch
 from torchcfr.engines.fused.simd import fill, gather, load, pick, store
 
 # Given their values by `compile_kernel`.
@@ -22,14 +23,13 @@ SCORING = False  # whether the strategies come as weights
 rule: Any = None
 
 DOWN, UP, MEET = range(3)
-ARRIVALS, THREADS, CANCELLED = range(3)
 
 
 def advance(
     seats: Any,  # pair of `Seat`
     tables: Any,  # a `Work`
     deal: Any,  # pair of [2, H] each hand's share of the range, and the scale of its own values
-    sums: np.ndarray,  # [parts, the first street's rows × pitch]
+    sums: np.ndarray,  # [parts, the lines that enter the second street × pitch]
     pitch: int,
     steps: np.ndarray,  # [steps, 4] DOWN, UP or MEET, street, board, part
     crew: np.ndarray,  # [3] shared by the threads on this spot
@@ -49,7 +49,7 @@ def advance(
                     descend(seats, work, deal, pitch, strategies, player, street, board)
                 elif steps[step, 0] == UP:
                     if street == 0:
-                        collect(work, sums)
+                        collect(own, work.values, sums, pitch)
                         empty = load(averages[player], 0, 1) * load(row, 0, 1) + fill(row, 1.0, 1)
                         store(averages[player], 0, empty)
                     state = regrets[player], strategies[player], averages[player]
@@ -85,7 +85,7 @@ def score(
                     earned[board] = expectation(own, work, pitch, street, board)
             elif steps[step, 0] == UP:
                 if street == 0:
-                    collect(work, sums)
+                    collect(own, work.values, sums, pitch)
                 respond(own, work.values, pitch, street, board)
                 if street > 0:
                     above = sums[part] if street == 1 else work.values
@@ -96,17 +96,6 @@ def score(
                         best[player] += work.values[column]
             elif not meet(crew):
                 return
-
-
-def meet(crew: np.ndarray) -> bool:
-    """Wait for the other threads, unless they will never come.
-
-    They meet every few hundred microseconds, which is about what waking a sleeping thread takes.
-    """
-    everyone = -(-atomic_add(crew, ARRIVALS, 1) // crew[THREADS]) * crew[THREADS]
-    while atomic_load(crew, ARRIVALS) < everyone and not atomic_load(crew, CANCELLED):
-        give_way()
-    return atomic_load(crew, ARRIVALS) >= everyone
 
 
 def descend(
@@ -153,22 +142,26 @@ def enter(seat: Seat, reach: np.ndarray, pitch: int, street: int, board: int) ->
 def leave(
     seat: Seat, values: np.ndarray, above: np.ndarray, pitch: int, street: int, board: int
 ) -> None:
-    """Add the values of the lines that entered a street to their rows on the board before."""
+    """Add the values of the lines that entered a street to a part's sums, or the board before."""
     row, first = seat.streets[street, 4], seat.boards[board, 1]
     for line in range(seat.streets[street, 1], seat.streets[street + 1, 1]):
-        entry = seat.entries[line]
+        entry = row - seat.streets[1, 4] if street == 1 else seat.entries[line]
         for column in range(columns(seat, board)):
             at = np.uint64(entry + item(seat.parents, first + column))
             above[at] += item(values, row + column)
         row += pitch
 
 
-def collect(work: Work, sums: np.ndarray) -> None:
+def collect(seat: Seat, values: np.ndarray, sums: np.ndarray, pitch: int) -> None:
+    """Move the parts' sums to their rows on the first board."""
     zero = fill(sums, 0.0, WIDTH)
     for part in sums:
-        for at in range(0, len(part), WIDTH):
-            store(work.values, at, load(work.values, at, WIDTH) + load(part, at, WIDTH))
-            store(part, at, zero)
+        for line in range(len(part) // pitch):
+            row = seat.entries[seat.streets[1, 1] + line]
+            for column in range(0, pitch, WIDTH):
+                here, at = row + column, line * pitch + column
+                store(values, here, load(values, here, WIDTH) + load(part, at, WIDTH))
+                store(part, at, zero)
 
 
 def find_reach(

@@ -40,7 +40,8 @@ class Plan:
         return Work(reach.reshape(2, -1), *others)
 
     def sums(self) -> np.ndarray:
-        return aligned(self.parts * self._rows[1], self._dtype).reshape(self.parts, self._rows[1])
+        size = sum(len(side.entries) for side in self._layout.sides(0)[1:2]) * self.pitch
+        return aligned(self.parts * size, self._dtype).reshape(self.parts, size)
 
     def steps(self, thread: int, threads: int) -> np.ndarray:
         """Every thread finds the first board's reach and takes some parts. The first one ends."""
@@ -115,7 +116,8 @@ class Plan:
         add(streets=[[total("decisions"), total("entries"), total("ends"), 0, rows[-1]]])
         add(boards=[[0, total("holders"), total("hands")]], parents=np.zeros(self._width, np.int16))
         add(locks=np.zeros(0, self._dtype) if locks is None else locks.astype(self._dtype))
-        return Seat(*(np.ascontiguousarray(np.concatenate(parts)) for parts in fields.values()))
+        seat = Seat(*(np.ascontiguousarray(np.concatenate(parts)) for parts in fields.values()))
+        return seat._replace(holders=seat.hands) if len(seat.holders) == len(seat.hands) else seat
 
     def _hands(self, player: int, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`Seat.hands` for one street, and the board and the column of each."""

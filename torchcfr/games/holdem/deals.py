@@ -58,15 +58,15 @@ def check_deal(
             raise InputError(f"The hands of {who} do not fit the board. Build the spot again.")
         if not (weights > 0).any(-1).all():
             raise InputError(f"The range of {who} is empty{member}. Give it some hands.")
-        held.append((weights[..., own] > 0).float().cpu())
+        held.append((weights > 0).cpu().numpy() & np.isin(np.arange(len(HANDS)), own))
         if not held[-1].any(-1).all():
             raise InputError(
                 f"The board {card_names(board)} blocks every hand of {who}{member}. "
                 "Widen that range, or change the board."
             )
-    first, second = ((1 << HOLE[own]).sum(1) for own in hands)
-    apart = torch.from_numpy(first[:, None] & second == 0).float()
-    if not (held[0] @ apart * held[1]).any(-1).all():
+    with_card = held[1] @ (HOLE[:, :, None] == np.arange(52)).sum(1)
+    met = held[1].sum(-1, keepdims=True) - with_card[..., HOLE].sum(-1) + held[1]
+    if not (held[0] * met).any(-1).all():
         raise InputError(
             f"Every hand of oop shares a card with every hand of ip{member}, so each range "
             "empties the other. Widen one of them."

@@ -8,7 +8,7 @@ from torchcfr.errors import InputError
 # The fused engine keeps a regret, a strategy and an average for each sequence, and little else.
 FUSED_ARRAYS = 3
 # The torch engine has two states at a time, the temporaries of a product and the index tensors.
-TORCH_ARRAYS = 24
+TORCH_ARRAYS = 30
 TORCH_INDEX_BYTES = 40
 
 
@@ -25,10 +25,14 @@ def check_fit(sequences: int, itemsize: int = 4, members: int = 1, fused: bool =
         remedies += ["a smaller batch"] * (members > 1)
         remedies += ["fewer bet and raise sizes", "a shorter stack", "narrower ranges"]
         raise InputError(
-            f"This tree has {sequences:,} sequences and needs {needed / 1e9:,.1f} GB of memory in "
-            f"float{8 * itemsize}, but {free / 1e9:,.1f} GB is free. Use {', '.join(remedies)} or "
+            f"This tree has {sequences:,} sequences and needs {format_bytes(needed)} of memory in "
+            f"float{8 * itemsize}, but {format_bytes(free)} is free. Use {', '.join(remedies)} or "
             "a later street."
         )
+
+
+def format_bytes(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
 
 
 def available() -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from torchcfr.games.holdem.arrange import Arrangement
 from torchcfr.games.holdem.betting import Turn
 from torchcfr.games.holdem.cards import PLAYERS, STREETS
-from torchcfr.games.holdem.memory import estimate
+from torchcfr.games.holdem.memory import estimate, format_bytes
 
 MOST_LINES = 6  # for each street
 
@@ -38,15 +38,15 @@ def full_size(tree: Arrangement) -> dict[str, int]:
 def describe(tree: Arrangement) -> str:
     spot, size, sequences = tree.spot, full_size(tree), sum(tree.layout.shape)
     oop, ip = map(len, tree.layout.hands)
-    single, double = (estimate(sequences, itemsize) / 1e6 for itemsize in (4, 8))
+    single, double = (format_bytes(estimate(sequences, itemsize)) for itemsize in (4, 8))
     return "\n".join(
         [
             f"{STREETS[spot.streets[0]].capitalize()} {spot.board}, pot {spot.pot:,}, "
             f"stack {spot.stack:,}; oop has {oop:,} hands and ip {ip:,}",
             f"In full: {size['histories']:,} histories, {size['infosets']:,} infosets, "
             f"{size['terminals']:,} terminals, depth {size['depth']}",
-            f"Stored: {sequences:,} sequences, which the fused engine keeps in {single:,.1f} MB "
-            f"(float32) or {double:,.1f} MB (float64)",
+            f"Stored: {sequences:,} sequences, which the fused engine keeps in {single} "
+            f"(float32) or {double} (float64)",
             "Sizes in chips, as totals for the street:",
             *(f"  {line}" for street in tree.turns for line in _sizes(tree, street)),
         ]
