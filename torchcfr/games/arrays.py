@@ -51,8 +51,9 @@ def _tree_to_arrays(tree: Tree) -> dict[str, np.ndarray]:
 
 def _tree_from_arrays(arrays: Mapping[str, np.ndarray]) -> Tree:
     values: dict[str, Any] = {field.name: arrays[field.name] for field in fields(Tree)}
-    texts = {key: LazyTexts(arrays[f"{key}_vocabulary"], values[key]) for key in TEXTS}
-    return Tree(**values | texts)
+    for key in TEXTS:
+        values[key] = LazyTexts(arrays[f"{key}_vocabulary"], values[key])
+    return Tree(**values)
 
 
 def game_to_arrays(game: Game) -> dict[str, np.ndarray]:

@@ -43,7 +43,7 @@ class SparseEngine(Engine):
 
         rows = self._plan.payoffs  # stands for any array [B, n] in the signatures
         common = *self._spaces[0], np.arange(0)
-        constants = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
+        constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
         arguments = *common, ((rows,) * 3,) * 2, rows[None], rows[0], True
         self._advance = compile_kernel(kernels.advance, arguments, trace(minimizer), **constants)
         self._score = compile_kernel(kernels.score, (*common, (rows, rows), rows), **constants)
