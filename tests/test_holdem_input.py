@@ -158,13 +158,13 @@ def test_a_tree_that_will_not_fit_is_refused(monkeypatch):
 def test_spot_file(tmp_path):
     path = tmp_path / "my.yaml"
     text = "board: Ts 3h 2h 5c 9s\npot: 100\nstack: 1000\noop: 88:1\nip: [KK, 77]\nbets:\n"
-    path.write_text(text + "  oop: 50%, a\n  ip: 75\n")
+    path.write_text(text + "\toop:\xa050%, a\n\tip: 75\n", "utf-8")
     game = load_spot(path, stack=500)
     assert (game.name, game.spot.stack) == ("my", 500)
     assert game.spot.bets == {"oop": "50%, a", "ip": "75"}
     assert torch.equal(game.payoff.ranges[0], parse_range("88"))
     assert torch.equal(game.payoff.ranges[1], parse_range("KK,77"))
-    path.write_text(json.dumps(RIVER))
+    path.write_text(json.dumps(RIVER | {"pot": "100"}))
     assert load_spot(path).has_layout_of(spot())
     for content, message in [
         (text + "pot: 3", "line 7: pot is given twice"),

@@ -49,7 +49,11 @@ class HoldemEngine(Engine):
 
         rows, figures = (np.zeros(1, self._dtype),) * 2, np.zeros(1)
         fixed = *self._fixed(0, 0, 0), self._plan.steps(0, 1), new_crew(1), PLAYERS, rows
-        constants = {"WIDTH": width, "LANES": self._plan.lanes, "DTYPE": str(game.dtype)}
+        constants: dict[str, Any] = {
+            "WIDTH": width,
+            "LANES": self._plan.lanes,
+            "DTYPE": str(game.dtype),
+        }
         arguments = *fixed, rows, rows, np.zeros((1, 1), self._dtype)
         self._advance = compile_kernel(kernels.advance, arguments, trace(minimizer), **constants)
         arguments = *fixed, figures, figures

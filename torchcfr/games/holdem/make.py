@@ -94,7 +94,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
             raise yaml.MarkedYAMLError(None, None, "a table nests or repeats", node.start_mark)
         seen.add(id(node))
         if isinstance(node, yaml.ScalarNode):
-            return _scalar(node.value, quoted=bool(node.style))
+            return _scalar(node.value)
         if isinstance(node, yaml.SequenceNode):
             return [convert(item, depth + 1) for item in node.value]
         table = {}
@@ -108,7 +108,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"{path} has over {MOST_CHARACTERS:,} characters, so it is no spot file.")
     try:
-        root = yaml.compose(text, yaml.BaseLoader)
+        root = yaml.compose(text.expandtabs().replace("\xa0", " "), yaml.BaseLoader)
         if isinstance(root, yaml.MappingNode):
             return convert(root, 0)
         problem = "it has no keys"
@@ -121,9 +121,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     raise InputError(f'{path} is no spot file ({problem}). Write lines such as oop: "QQ+,AKs".')
 
 
-def _scalar(text: str, quoted: bool) -> Any:
-    if quoted:
-        return text
+def _scalar(text: str) -> Any:
     for kind in (int, float):
         try:
             return kind(text)
