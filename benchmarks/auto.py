@@ -61,9 +61,12 @@ def holdem() -> None:
     caller = "JJ-44,AQs-A9s,KTs+,QTs+,JTs,T9s,98s,65s,AQo:0.5"
     spots = {
         "Turn": torchcfr.holdem("Qh7h4s9c", 200, 800, tight, caller),
+        "Narrow river 1": torchcfr.holdem("Kd9c6h3s2d", 100, 400, "TT+,AKs", "99-77,KJs+"),
+        "Narrow river 2": torchcfr.holdem(
+            "Ts8s4d2cQh", 100, 500, "JJ+,AQs+,A5s", "TT-88,AJs,KQs,J9s"
+        ),
         "Unseen turn": torchcfr.holdem("Ks8d3d2c", 100, 300, loose, tight),
         "Unseen river": torchcfr.holdem("Ad9c6c5hJs", 100, 900, loose, caller, "33%,100%,a"),
-        "Unseen narrow river": torchcfr.holdem("Kd9c6h3s2d", 100, 400, "TT+,AKs", "99-77,KJs+"),
     }
     if os.environ.get("TORCHCFR_LIBRATUS"):
         spots |= {f"Libratus {number}": hunl_subgame(number) for number in (3, 4)}

@@ -19,14 +19,14 @@ WARM_UP = 8
 EARLY = 512  # so far into a longer warm-up, the current strategy is not worth its evaluation
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
 # discount; and the trust in the prediction. In the warm-up, and after it.
-SETTINGS = (3.5, 1.5, 2.0, 0.85, 0.15), (0.5, 2.0, 1.0, 0.0, 0.3)
+SETTINGS = (3.5, 1.45, 1.5, 0.8, 0.12), (0.5, 2.0, 1.0, 0.0, 0.3)
 
 FALL = 0.25  # an epoch has done its work when exploitability is this share of its peak
 LONGEST = 0.5  # it is given up when it makes up this share of the run
 # It has stalled when exploitability is above STUCK of its peak, the current strategy's is below
 # CALM times the average's, and it is older than PATIENCE of the run plus LEAST_PATIENCE.
-STUCK, CALM, PATIENCE, LEAST_PATIENCE = 0.5, 3.0, 0.15, 64
-SHRINK = 0.6  # the regrets' factor after a stall
+STUCK, CALM, PATIENCE, LEAST_PATIENCE = 0.7, 3.0, 0.11, 64
+SHRINK = 0.7  # the regrets' factor after a stall
 
 
 @dataclass(frozen=True, eq=False)
