@@ -13,7 +13,7 @@ from phevaluator import evaluate_cards
 
 import torchcfr
 from torchcfr import InputError, Solver, minimizers, solve
-from torchcfr.engines.fused import holdem as fused
+from torchcfr.engines.fused.holdem import engine as fused
 from torchcfr.games.holdem import HANDS, Holdem, holdem, hunl_subgame, parse_range
 from torchcfr.games.holdem.cards import CARDS
 from torchcfr.games.holdem.places import Place

@@ -30,7 +30,8 @@ class HoldemJob(TabularJob):
         assert isinstance(game, Holdem)
         self._game, self._line = game, self.settings.get("node") or ""
         Place.root(game.arrangement).follow(self._line)  # refuse a bad line before the solve
-        print(game.describe(), flush=True)
+        if self.settings["progress"]:
+            print(game.describe(), flush=True)
         return game
 
     def measure(self) -> dict[str, float]:

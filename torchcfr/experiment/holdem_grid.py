@@ -31,7 +31,7 @@ def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None
     held = node.holdings(player)
     colours = _colours(held.actions)
     allowed = live(np.arange(len(HANDS)), np.array([parse_cards(node.board)]))[0]
-    classes = {HANDS[hand]: hand_class(hand) for hand in np.flatnonzero(allowed)}
+    classes = {HANDS[hand]: hand_class(hand) for hand in np.flatnonzero(allowed).tolist()}
     present, combos = {classes[hand] for hand in held.hands}, list(classes.values())
 
     figure = Figure(figsize=(8, 9), dpi=110)

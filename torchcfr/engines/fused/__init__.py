@@ -1,7 +1,7 @@
 """The fused engine: CPU kernels that numba compiles for each rule, many iterations to a call."""
 
 from torchcfr.engines.base import Engine
-from torchcfr.engines.fused.holdem import HoldemEngine
+from torchcfr.engines.fused.holdem.engine import HoldemEngine
 from torchcfr.engines.fused.sparse import SparseEngine
 from torchcfr.errors import InputError
 from torchcfr.game import Game

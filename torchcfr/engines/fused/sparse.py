@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcfr.engines.base import Engine
 from torchcfr.engines.fused import kernels
 from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
-from torchcfr.engines.fused.holdem_crew import together
+from torchcfr.engines.fused.crew import together
 from torchcfr.engines.fused.plan import aligned, make_plan
 from torchcfr.engines.fused.rules import trace
 from torchcfr.game import Game

@@ -48,7 +48,7 @@ class Arrangement:
         return Treeplex(np.array(blocks), partial(self._parents, player))
 
     def _parents(self, player: int) -> np.ndarray:
-        parents = {}
+        parents: dict[int, np.ndarray] = {}
         table = np.zeros((1, 1), np.int64)  # [rows, columns] the sequences of a street
         for level, side in enumerate(self.layout.sides(player)):
             columns = self.layout.parent_columns(player, level) if level else [0] * side.width

@@ -12,6 +12,7 @@ from torchcfr.errors import InputError
 from torchcfr.game import Game
 from torchcfr.games.holdem import summary
 from torchcfr.games.holdem.arrange import Arrangement, arrange
+from torchcfr.games.holdem.betting import Turn
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
 from torchcfr.games.holdem.memory import check_fit
@@ -118,7 +119,8 @@ class Holdem(Game):
 
     def counterfactual_reach(self, player: int, opponent_reach: Tensor) -> Tensor:
         """[..., J] the probability that chance and the opponent play to each infoset."""
-        (shares, meeting), tree, parts = self.payoff.deal(), self.arrangement, {}
+        (shares, meeting), tree = self.payoff.deal(), self.arrangement
+        parts: dict[Turn, Tensor] = {}
         reaches = self.payoff.reaches(1 - player, opponent_reach, shares[1 - player])
         for level, (turns, reach) in enumerate(zip(tree.turns, reaches, strict=True)):
             own = [turn for turn in turns if turn.kind == "decision" and turn.player == player]

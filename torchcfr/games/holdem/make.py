@@ -71,7 +71,7 @@ def holdem(
 def load_spot(path: str | os.PathLike[str], **changes: Any) -> Holdem:
     """`holdem` with the arguments in a YAML file, apart from any `changes`."""
     path = Path(path)
-    arguments = {"name": path.stem} | _read_yaml(path) | changes
+    arguments: dict[str, Any] = {"name": path.stem} | _read_yaml(path) | changes
     known = inspect.signature(holdem).parameters
     try:
         for key in arguments:

@@ -160,7 +160,7 @@ class Node:
             json.dump(header | facts | rows, text, indent=1)
         elif suffix == ".csv":
             records = [{"player": who} | row for who in PLAYERS for row in rows[who]]
-            writer = csv.DictWriter(text, list(max(records, key=len, default={})))
+            writer = csv.DictWriter(text, list({key: None for row in records for key in row}))
             writer.writeheader()
             writer.writerows(records)
         else:

@@ -27,10 +27,12 @@ class Reader:
         self.game, self.tree, self._layout = game, game.arrangement, game.arrangement.layout
         self._weights = pair(lambda player: weights[player].detach().cpu())
         self._ranges = pair(lambda player: game.payoff.ranges[player].detach().cpu().double())
-        # What is known of single boards.
-        self.table = lru_cache(256)(lambda *key: self._table(*key[:2], _only(key[2])))
-        self.play = lru_cache(256)(lambda *key: self._play(self.table(*key), *key[:2]))
-        self.values = lru_cache(256)(lambda *key: self._values(*key[:2], _only(key[2])))
+        # By player, street and single board.
+        self.table = lru_cache(256)(lambda p, level, b: self._table(p, level, _only(b)))
+        self.play = lru_cache(256)(
+            lambda p, level, b: self._play(self.table(p, level, b), p, level)
+        )
+        self.values = lru_cache(256)(lambda p, level, b: self._values(p, level, _only(b)))
         self._runouts = cache(self._find_runouts)
 
     @classmethod

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr.engines.fused.holdem_ends import DECK, Seat, Work
-from torchcfr.engines.fused.holdem_kernels import DOWN, MEET, UP
+from torchcfr.engines.fused.holdem.ends import DECK, Seat, Work
+from torchcfr.engines.fused.holdem.kernels import DOWN, MEET, UP
 from torchcfr.engines.fused.plan import aligned
 from torchcfr.payoffs.holdem_layout import Layout
 
@@ -97,7 +97,9 @@ class Plan:
             before, first, count = side.decisions.T
             spans = rows[level] + np.stack([before, first, first + count], 1) * pitch
             add(decisions=np.column_stack([spans, side.offsets, np.full_like(count, side.width)]))
-            exits = layout.sides(player)[level + 1].entries if layout.streets[level + 1 :] else []
+            exits = [
+                row for after in layout.sides(player)[level + 1 :][:1] for row in after.entries
+            ]
             add(leads_on=np.isin(np.arange(np.diff(rows)[level] // pitch), [*before, *exits]))
             add(entries=rows[level - 1] + side.entries * pitch)
 

@@ -1,15 +1,20 @@
-"""Threads that work on one spot together, and meet inside the kernels."""
+"""Threads that share a job, and can meet inside a kernel."""
 
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 
-from torchcfr.engines.fused.holdem_simd import atomic_add, atomic_load, give_way
+from torchcfr.engines.fused.simd import INT, instruction
 
 ARRIVALS, THREADS, CANCELLED = range(3)
+YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 
 
 def new_crew(threads: int) -> np.ndarray:
@@ -47,6 +52,36 @@ def meet(crew: np.ndarray) -> bool:
     while atomic_load(crew, ARRIVALS) < everyone and not atomic_load(crew, CANCELLED):
         give_way()
     return atomic_load(crew, ARRIVALS) >= everyone
+
+
+@instruction
+def atomic_add(array: Any, index: Any, amount: Any) -> Any:
+    """array[index] += amount, in one order with all that threads wrote before. Returns the sum."""
+
+    def emit(builder: Any, data: Any, index: Any, amount: Any) -> Any:
+        before = builder.atomic_rmw("add", builder.gep(data, [index]), amount, "seq_cst")
+        return builder.add(before, amount)
+
+    return types.int64, emit
+
+
+@instruction
+def atomic_load(array: Any, index: Any) -> Any:
+    def emit(builder: Any, data: Any, index: Any) -> Any:
+        return builder.load_atomic(builder.gep(data, [index]), "acquire", 8)
+
+    return types.int64, emit
+
+
+@instruction
+def give_way() -> Any:
+    """Let any other thread have this core."""
+
+    def emit(builder: Any) -> None:
+        kind = ir.FunctionType(INT, [])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, YIELD), [])
+
+    return types.none, emit
 
 
 @lru_cache(1)

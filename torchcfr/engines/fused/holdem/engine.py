@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchcfr.engines.base import Engine
-from torchcfr.engines.fused import holdem_kernels as kernels
 from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
-from torchcfr.engines.fused.holdem_crew import new_crew, together
-from torchcfr.engines.fused.holdem_plan import Plan
+from torchcfr.engines.fused.crew import new_crew, together
+from torchcfr.engines.fused.holdem import kernels
+from torchcfr.engines.fused.holdem.plan import Plan
 from torchcfr.engines.fused.rules import trace
 from torchcfr.engines.fused.sparse import THREAD_WORK, VECTOR_BYTES
 from torchcfr.game import Game
@@ -103,11 +103,11 @@ class HoldemEngine(Engine):
         by_board = min(most, self._plan.parts, work // THREAD_WORK)
         threads = max(1, by_member, by_board)
         self._spaces += [self._new_space() for _ in range(len(self._spaces), threads)]
-        teams, hands = (1, threads) if by_board > by_member else (threads, 1)
+        teams, size = (1, threads) if by_board > by_member else (threads, 1)
 
         def take(team: int, _: np.ndarray) -> None:
             for member in members[team::teams]:
-                job(member, partial(self._run, member, team, hands))
+                job(member, partial(self._run, member, team, size))
 
         together(take, teams)
 

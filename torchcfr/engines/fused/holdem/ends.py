@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr.engines.fused.holdem_simd import add_to_rows, item, rows_to_lanes
+from torchcfr.engines.fused.holdem.lanes import add_to_rows, item, rows_to_lanes
 from torchcfr.engines.fused.simd import fill, load, store
 
 # Given their values by `compile_kernel`. Two vectors to a sweep hide the wait for a card's sum.

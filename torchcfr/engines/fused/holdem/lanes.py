@@ -1,15 +1,11 @@
 """The instructions that the hold'em kernels need besides those of `simd`."""
 
-import os
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from torchcfr.engines.fused.simd import INT, call, instruction
-
-YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 
 
 @instruction
@@ -31,36 +27,6 @@ def prefetch(array: Any, index: Any) -> Any:
     def emit(builder: Any, data: Any, index: Any) -> None:
         pointer = builder.bitcast(builder.gep(data, [index]), ir.IntType(8).as_pointer())
         call(builder, "prefetch.p0", ir.VoidType(), [pointer, INT(0), INT(2), INT(1)])
-
-    return types.none, emit
-
-
-@instruction
-def atomic_add(array: Any, index: Any, amount: Any) -> Any:
-    """array[index] += amount, in one order with all that threads wrote before. Returns the sum."""
-
-    def emit(builder: Any, data: Any, index: Any, amount: Any) -> Any:
-        before = builder.atomic_rmw("add", builder.gep(data, [index]), amount, "seq_cst")
-        return builder.add(before, amount)
-
-    return types.int64, emit
-
-
-@instruction
-def atomic_load(array: Any, index: Any) -> Any:
-    def emit(builder: Any, data: Any, index: Any) -> Any:
-        return builder.load_atomic(builder.gep(data, [index]), "acquire", 8)
-
-    return types.int64, emit
-
-
-@instruction
-def give_way() -> Any:
-    """Let any other thread have this core."""
-
-    def emit(builder: Any) -> None:
-        kind = ir.FunctionType(INT, [])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, YIELD), [])
 
     return types.none, emit
 
