@@ -21,8 +21,8 @@ from torchcfr.games.holdem import hunl_subgame
 from torchcfr.games.load import load_game
 
 # The other keys of the training command would change the experiment.
-PASSED_ON = ("launcher", "hydra/launcher", "hydra.launcher", "engine", "device", "threads")
-PASSED_ON += ("outputs", "points", "progress", "checkpoint_every")
+PASSED_ON = ["launcher", "hydra/launcher", "hydra.launcher", "engine", "device", "threads"]
+PASSED_ON += ["outputs", "points", "progress", "checkpoint_every"]
 
 
 def main(arguments: Sequence[str]) -> int:
