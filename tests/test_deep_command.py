@@ -93,7 +93,12 @@ def worker(folder):
         if rank == 0 and t == 3:
             break
     first_moves = deep.train("kuhn", deep.DeepCFR(episodes=101, steps=1), 1)._learner.strategies[0]
+    torch.manual_seed(rank)
+    module = torch.nn.Sequential(torch.nn.Linear(11, 2), torch.nn.BatchNorm1d(2))
+    algo = deep.DeepCFR(episodes=20, steps=2, policy_steps=2, capacity=2)
+    own = deep.train("kuhn", algo, 2, network=module, seed=rank)
     report = {
+        "own network": own.exploitability.item(),
         "fit": fitted(),
         "iterations": trainer.iterations,
         "exploitability": trainer.exploitability.item(),

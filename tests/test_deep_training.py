@@ -150,6 +150,72 @@ def test_a_users_network_is_trained_and_resumed(tmp_path, network):
     assert same(trainer, resumed)
 
 
+class Fussy(nn.Sequential):
+    """It fails on an empty batch, and in training on a single row."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__(nn.Linear(inputs, 4), nn.BatchNorm1d(4), nn.Linear(4, outputs))
+        self.double()
+
+    def forward(self, features):
+        return super().forward(features.view(len(features), -1))
+
+
+@pytest.mark.parametrize("batch_size", [1, 512])
+def test_batch_normalisation_trains_on_single_episodes_and_resumes(tmp_path, batch_size):
+    algo = deep.DeepPDCFRPlus(**TINY | {"episodes": 1, "batch_size": batch_size})
+    deep.train("kuhn", algo, 1, network=Fussy).save(path := tmp_path / "run.npz")
+    resumed = deep.train("kuhn", iterations=3, network=Fussy, start=path)
+    assert resumed.networks["policy0"][1].num_batches_tracked == 3 * algo.policy_steps
+    assert same(resumed, deep.train("kuhn", algo, 3, network=Fussy))
+
+
+def test_a_users_weights_never_land_in_the_default_network(tmp_path):
+    def network(inputs, outputs):  # the default's shapes
+        return nn.Sequential(nn.Linear(inputs, 8), nn.Tanh(), nn.Linear(8, outputs))
+
+    deep.Trainer("kuhn", QUICK[2], network=network).save(path := tmp_path / "run.npz")
+    with pytest.raises(InputError, match="Pass that network again"):
+        deep.Trainer("kuhn", start=path)
+
+
+def test_resuming_refuses_the_same_payoffs_in_other_places(load, tmp_path):
+    game, other = (load("kuhn").replace(payoffs=torch.arange(30.0).roll(by)) for by in (0, 1))
+    deep.train(game, QUICK[3], 1).save(path := tmp_path / "run.npz")
+    assert deep.Trainer(game, start=path).iterations == 1
+    with pytest.raises(InputError, match="another game"):
+        deep.Trainer(other, start=path)
+
+
+@pytest.mark.parametrize(("batch_size", "expected"), [(512, 1), (10**6, 2)])
+def test_only_large_fits_use_several_threads(batch_size, expected):
+    network, seen, before = nn.Linear(11, 2), set(), torch.get_num_threads()
+    algo = deep.DeepCFR(**TINY | {"batch_size": batch_size})
+    trainer = deep.Trainer("kuhn", algo, network=network)
+    trainer.networks["regret0"].register_forward_hook(lambda *_: seen.add(torch.get_num_threads()))
+    torch.set_num_threads(2)
+    try:
+        trainer.step()
+        assert (seen, torch.get_num_threads()) == ({expected}, 2)
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_traversals_that_would_fill_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("torchcfr.deep.worlds.MOST_BYTES", 10**6)
+    deep.train("phantom_ttt", deep.OutcomeMCCFR(episodes=20), 1, max_histories=10)
+    with pytest.raises(InputError, match="Lower episodes"):
+        deep.train("phantom_ttt", deep.ExternalMCCFR(episodes=20), 1, max_histories=10)
+
+
+def test_an_infosets_name_is_no_state():
+    with pytest.raises(InputError, match="OpenSpiel state"):
+        deep.Trainer("kuhn", QUICK[3]).action_probabilities("0")
+
+
+SHARED = nn.Linear(11, 2)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -159,6 +225,9 @@ def test_a_users_network_is_trained_and_resumed(tmp_path, network):
         ({"network": nn.Linear(11, 5)}, "one output for each of the game's 2 actions"),
         ({"network": lambda inputs, outputs: nn.Linear(inputs, 1)}, "2 actions"),
         ({"network": lambda features: features}, r"function \(inputs, outputs\)"),
+        ({"network": lambda inputs, outputs: SHARED, "algo": "deep_cfr"}, "share parameters"),
+        ({"network": nn.BatchNorm2d(2)}, "11 inputs and 2 outputs"),
+        ({"callback": 3}, "callback must be a function"),
         ({"network": "mlp"}, "must be an nn.Module"),
         ({"network": nn.Linear(11, 2).requires_grad_(False)}, "no parameters to train"),
         ({"algo": "external_mccfr", "network": own}, "keeps tables"),
@@ -178,7 +247,7 @@ def test_bad_input_is_refused_before_training(options, message):
 @pytest.mark.parametrize(
     "setting",
     [
-        {"episodes": 0},
+        {"episodes": 1e19},
         {"exploration": 0},
         {"hidden": 64},
         {"hidden": [0]},
@@ -190,3 +259,8 @@ def test_bad_input_is_refused_before_training(options, message):
 def test_bad_hyperparameters_are_refused(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         deep.DeepPDCFRPlus(**setting)
+
+
+def test_a_count_names_its_least_value():
+    with pytest.raises(InputError, match=r"episodes .* at least 1, not 0"):
+        deep.DeepCFR(episodes=0)

@@ -6,6 +6,8 @@ from typing import Any, ClassVar, Self
 
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 
+LARGEST_COUNT = 10**18  # counts are held in int64
+
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm:
@@ -28,7 +30,9 @@ class Algorithm:
         for item in fields(self):
             label, value = f"{item.name} of {self.name}", getattr(self, item.name)
             if item.type is int:
-                value = check_count(label, value, least=item.name != "baseline_steps")
+                value = check_count(label, value, least=0 if item.name == "baseline_steps" else 1)
+                if value > LARGEST_COUNT:
+                    raise InputError(f"{label} must be at most {LARGEST_COUNT:.0e}. Lower it.")
             elif item.type is float:
                 value = check_amount(label, value)
             elif item.type is bool and not isinstance(value, bool):

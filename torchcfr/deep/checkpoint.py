@@ -21,6 +21,7 @@ class Checkpoint:
     game: str  # its name
     identity: str
     algo: Algorithm
+    own_network: bool
     seed: int
     iterations: int
     episodes: int

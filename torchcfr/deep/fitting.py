@@ -1,5 +1,6 @@
 """Fitting a network to weighted rows. Shapes: n rows, A actions."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import repeat
 
@@ -11,6 +12,8 @@ from torchcfr.deep.team import Team
 from torchcfr.errors import InputError
 
 Loss = Callable[[Tensor, Rows], Tensor]  # outputs [n, A] -> the loss of each row [n]
+
+FEWEST_ROWS = 2  # of a process in a step: batch normalisation cannot train on one
 
 
 def squared_error(outputs: Tensor, rows: Rows) -> Tensor:
@@ -31,16 +34,18 @@ def batches(rows: Rows, steps: int, batch_size: int, team: Team) -> Iterator[Row
 
     Rows that fit in one batch are all used at every step. Otherwise they are drawn by weight.
     """
-    weights = rows["weight"] / rows["weight"].sum()
+    weights, least = rows["weight"] / rows["weight"].sum(), FEWEST_ROWS * team.size
     if len(weights) <= batch_size:
-        mine = take(rows | {"weight": weights}, slice(team.rank, None, team.size))
+        copies = math.ceil(least / len(weights))
+        every = torch.arange(len(weights), device=weights.device).repeat(copies)
+        mine = take(rows | {"weight": weights / copies}, every[team.rank :: team.size])
         yield from repeat(_single(mine), steps)
         return
-    bounds = weights.cumsum(0)[:-1]
+    bounds, size = weights.cumsum(0)[:-1], max(batch_size, least)
     for _ in range(steps):
-        draws = torch.rand(team.share(batch_size), dtype=bounds.dtype, device=bounds.device)
+        draws = torch.rand(team.share(size), dtype=bounds.dtype, device=bounds.device)
         drawn = take(rows, torch.searchsorted(bounds, draws, right=True))
-        yield _single(drawn | {"weight": torch.full_like(draws, 1 / batch_size)})
+        yield _single(drawn | {"weight": torch.full_like(draws, 1 / size)})
 
 
 class Model:
@@ -48,8 +53,8 @@ class Model:
 
     def __init__(self, network: nn.Module, team: Team) -> None:
         self.network, self._team = network.to(team.device, torch.float32).eval(), team
-        self._parameters = [p for p in network.parameters() if p.requires_grad]
-        self.optimizer = torch.optim.Adam(self._parameters, fused=True)
+        self.parameters = [p for p in network.parameters() if p.requires_grad]
+        self.optimizer = torch.optim.Adam(self.parameters, fused=True)
 
     @torch.no_grad()
     def __call__(self, features: Tensor) -> Tensor:
@@ -61,12 +66,12 @@ class Model:
         self.network.train()
         total = torch.zeros((), device=self._team.device)
         for rows, rate in zip(data, rates, strict=True):
-            for parameter in self._parameters:
+            for parameter in self.parameters:
                 parameter.grad = None
             total = loss(self.network(rows["features"]), rows) @ rows["weight"]
             total.backward()
             total = total.detach()
-            self._team.add_up([total, *(p.grad for p in self._parameters if p.grad is not None)])
+            self._team.add_up([total, *(p.grad for p in self.parameters if p.grad is not None)])
             self.optimizer.param_groups[0]["lr"] = rate
             self.optimizer.step()
         # Running statistics, as in batch normalisation, saw only this process's rows.

@@ -20,6 +20,8 @@ from torchcfr.errors import InputError
 # (player, the columns "key", "features" and "legal" of that player's infosets) -> [I, A]
 Play = Callable[[int, Rows], Tensor]
 
+PARALLEL_WORK = 10**7  # the parameters times the batch size from which a fit uses all threads
+
 
 class Seeds:
     """The randomness of one update. It follows from the run's seed and the update's place alone,
@@ -54,6 +56,27 @@ class Learner(ABC):
     @abstractmethod
     def restore(self, state: dict[str, Rows], t: int) -> None:
         """Take up a `state` from after iteration t."""
+
+    def follow_first(self) -> None:
+        """Take the first process's weights: each one builds a user's module with its own."""
+        for model in self.models.values():
+            weights = {name: value.cpu() for name, value in model.network.state_dict().items()}
+            model.network.load_state_dict(self.team.first(weights))
+
+    @contextmanager
+    def threads(self) -> Iterator[None]:
+        """Keep small work on one thread. More would gain nothing, and on a busy machine they wait
+        for each other at every operation."""
+        threads = torch.get_num_threads()
+        sizes = (sum(map(torch.numel, model.parameters)) for model in self.models.values())
+        if threads == 1 or any(size * self.algo.batch_size >= PARALLEL_WORK for size in sizes):
+            yield
+            return
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
     def strategy(self, play: Play, infosets: Infosets) -> np.ndarray:
         """[I, A] `play` at the infosets of both players, in one call for each."""

@@ -37,7 +37,7 @@ def forward(network: Network, features: Tensor, num_actions: int) -> Tensor:
     rows, width = features.shape
     try:
         outputs = network(features)
-    except (RuntimeError, TypeError) as error:
+    except (IndexError, RuntimeError, TypeError, ValueError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(
             f"The network fails on a batch of shape [{rows}, {width}]: {reason}. "

@@ -74,6 +74,11 @@ class NeuralLearner(Learner):
 
     def _models(self, name: str) -> list[Model]:
         models = [self._model(self.world.num_features, self._architecture) for _ in (0, 1)]
+        if set(models[0].parameters) & set(models[1].parameters):
+            raise InputError(
+                "The networks that the function returns share parameters, so their fits would undo "
+                "each other. Make new layers in each call, or give the module itself."
+            )
         self.models |= {f"{name}{player}": model for player, model in enumerate(models)}
         return models
 
@@ -192,8 +197,10 @@ class BootstrapLearner(NeuralLearner):
         targets, width = rows["reward"].clone(), self.world.num_features
         for player in (0, 1):
             mine = rows["next_player"] == player
+            if not mine.any():  # many networks fail on an empty batch
+                continue
             after = rows["next_features"][mine]
-            seen = after[:, player * width : (player + 1) * width]
+            seen = after[:, player * width : (player + 1) * width].contiguous()
             shares = self.current(player, {"features": seen, "legal": rows["next_legal"][mine]})
             targets[mine] = (shares * self.models["baseline"](after)).sum(1)
         return rows | {"target": targets}

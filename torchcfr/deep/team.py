@@ -3,6 +3,7 @@
 import atexit
 import os
 from collections.abc import Sequence
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from torchcfr.deep.buffers import Rows, stack
 from torchcfr.errors import InputError
+
+T = TypeVar("T")
 
 
 class Team:
@@ -38,6 +41,13 @@ class Team:
             dist.all_gather_object(parts, rows)
             rows = stack(parts)
         return {name: column.to(self.device) for name, column in rows.items()}
+
+    def first(self, value: T) -> T:
+        """The first process's `value`."""
+        values = [value]
+        if self.size > 1:
+            dist.broadcast_object_list(values)
+        return values[0]
 
     def add_up(self, tensors: Sequence[Tensor]) -> None:
         """Replace each tensor by its sum over the processes."""

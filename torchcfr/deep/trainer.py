@@ -53,6 +53,8 @@ def train(
     for key in options.keys() - set(known):
         error = unknown("option", key, known)
         raise InputError(f"{error} Hyperparameters go to the algorithm: DeepCFR(episodes=1000).")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of the trainer, not {callback!r}.")
     trainer = Trainer(game, algo, **options)
     for _ in trainer.run(iterations, target, time_limit=time_limit):
         if callback:
@@ -90,6 +92,8 @@ class Trainer:
         self._world = open_world(game, isinstance(self.algo, NeuralAlgorithm), max_histories)
         with seeded(np.random.default_rng(self.seed), self.team.device):
             self._learner = self._make_learner(network)
+        self._own_network = network is not None
+        self._agreed = self.team.size == 1  # whether all processes have the same weights and seed
         self.iterations = self.episodes = 0
         self.seconds = 0.0  # spent sampling and learning
         self.losses: dict[str, float] = {}  # of each network, at its last step
@@ -133,9 +137,12 @@ class Trainer:
         """Run this many more iterations."""
         for _ in range(check_count("iterations", iterations)):
             began, t = time.perf_counter(), self.iterations + 1
+            if not self._agreed:
+                self._learner.follow_first()
+                self.seed, self._agreed = self.team.first(self.seed), True
             for player in (0, 1):
                 seeds = Seeds(self.team, self.seed, t, player)
-                with seeded(seeds.own, self.team.device):
+                with self._learner.threads(), seeded(seeds.own, self.team.device):
                     self.losses = self.losses | self._learner.update(player, t, seeds)
             self.iterations, self.episodes = t, self.episodes + 2 * self.algo.episodes
             self.seconds += time.perf_counter() - began
@@ -178,6 +185,8 @@ class Trainer:
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
         """The average policy at an OpenSpiel state, as OpenSpiel's own policies give it."""
+        if not hasattr(state, "get_game"):
+            raise InputError("Give an OpenSpiel state. For an infoset's name, use policy[name].")
         world = StateWorld(self.name, state.get_game(), self._world.num_features > 0)
         nodes = state_array([state])
         if world.identity != self._world.identity or state.current_player() not in (0, 1):
@@ -189,7 +198,7 @@ class Trainer:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that `start=` needs to go on. Of several processes, only the first writes."""
         if self.team.rank == 0:
-            run = self.name, self._world.identity, self.algo, self.seed
+            run = self.name, self._world.identity, self.algo, self._own_network, self.seed
             progress = self.iterations, self.episodes, self.seconds, self.losses
             Checkpoint(*run, *progress, state=self._learner.state()).save(path)
 
@@ -219,6 +228,8 @@ class Trainer:
             raise InputError(
                 f"The saved run is of another game, {saved.game}. Resume it with that game."
             )
+        if saved.own_network and not self._own_network:
+            raise InputError("The saved run has a network of your own. Pass that network again.")
         self._learner.restore(saved.state, saved.iterations)
         self.iterations, self.episodes = saved.iterations, saved.episodes
         self.seconds, self.losses = saved.seconds, saved.losses
@@ -235,8 +246,9 @@ class Trainer:
         world = self._enumerated()
         bridge = world.bridge
         columns = (tensor.numpy() for tensor in (bridge.players, bridge.features, bridge.legal))
-        shares = self._learner.strategy(play, Infosets(world.row_keys, *columns))
-        return bridge.policy(torch.from_numpy(shares), "probabilities")
+        with self._learner.threads():
+            shares = self._learner.strategy(play, Infosets(world.row_keys, *columns))
+            return bridge.policy(torch.from_numpy(shares), "probabilities")
 
     def __repr__(self) -> str:
         score = f", exploitability={self.exploitability.item():.3g}" if self.game else ""

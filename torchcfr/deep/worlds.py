@@ -21,6 +21,8 @@ from torchcfr.payoffs.terminal import TerminalPayoff
 from torchcfr.tree import CHANCE
 
 TERMINAL = -4  # as in OpenSpiel
+MIXER = 0x2545F4914F6CDD1D  # odd, with no pattern in its bits
+STATE_BYTES, MOST_BYTES = 1000, 2**31  # a guess for one state; the limit for one depth
 
 
 class World(ABC):
@@ -72,7 +74,7 @@ def open_world(source: Any, tensors: bool, max_histories: int) -> World:
     if game.tree is None:
         raise InputError(
             f"{game.name} has no tree of histories to sample, and no information-state tensors of "
-            "OpenSpiel's. Use a tabular algorithm, or your own loop with torchcfr.deep.Bridge."
+            "OpenSpiel's. Use an exact algorithm such as pdcfr+, or your own loop with a Bridge."
         )
     spiel = tensor_source(game) if tensors else None
     if game.batch_shape or any(treeplex.locks is not None for treeplex in game.treeplexes):
@@ -94,15 +96,12 @@ class TreeWorld(World):
         self.num_features, self.num_actions = bridge.num_features, bridge.num_actions
         self.scale = float(np.abs(tree.utility).max()) or 1.0
         self.row_keys = _hash_keys(bridge.players.tolist(), map(str.encode, bridge.names))  # [J]
-        content = b"".join(
-            map(bytes, map(np.sort, (self.row_keys, tree.utility, tree.probability)))
-        )
-        unchanged = not isinstance(game.payoff, TerminalPayoff)
-        self.identity = (unchanged and game.openspiel) or blake2b(content).hexdigest()
         self._players = np.append(tree.player, TERMINAL)[tree.move]  # [N]
         rows = np.zeros(len(tree.player) + 1, np.int64)
         rows[moves] = np.arange(len(moves))
         self._rows = rows[tree.move]  # [N] in the bridge
+        unchanged = not isinstance(game.payoff, TerminalPayoff)
+        self.identity = (unchanged and game.openspiel) or self._digest()
         # [J, A] which child each action leads to
         self._branches = np.zeros(bridge.legal.shape, np.int32)
         for row, move in enumerate(moves.tolist()):
@@ -137,6 +136,17 @@ class TreeWorld(World):
     def histories(self, nodes: np.ndarray) -> np.ndarray:
         views, index = self._views
         return views[index[nodes]].reshape(len(nodes), 2 * self.num_features)
+
+    def _digest(self) -> str:
+        """Of each history's infoset, payoff and probability, however the nodes are numbered."""
+        tree = self._tree
+        paths = np.zeros(len(tree.move), np.int64)  # a hash of the actions so far
+        for nodes in tree.generations[1:]:
+            paths[nodes] = paths[tree.parent[nodes]] * MIXER + tree.action_id[tree.edge[nodes]] + 1
+        keys = np.append(self.row_keys, 0)[np.where(self._players >= 0, self._rows, -1)]
+        columns = paths, keys, tree.utility, np.append(tree.probability, 1)[tree.edge]
+        order = paths.argsort()
+        return blake2b(b"".join(column[order].tobytes() for column in columns)).hexdigest()
 
     @cached_property
     def _views(self) -> tuple[np.ndarray, np.ndarray]:
@@ -174,6 +184,11 @@ class StateWorld(World):
         return table[..., 0].astype(np.int64), table[..., 1]
 
     def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        if len(nodes) * (STATE_BYTES + 4 * self.num_features) > MOST_BYTES:
+            raise InputError(
+                f"These episodes of {self.name} reach {len(nodes):,} histories at one depth, too "
+                "many to hold. Lower episodes, or use outcome sampling, as deep_pdcfr+ does."
+            )
         return state_array([s.child(a) for s, a in zip(nodes, actions.tolist(), strict=True)])
 
     def keys(self, nodes: np.ndarray) -> np.ndarray:
