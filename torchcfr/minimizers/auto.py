@@ -13,8 +13,8 @@ from torch import Tensor
 from torchcfr.minimizers.base import Minimizer, decay, positive
 from torchcfr.state import Judge, Pair, Scores, State, choose, pair
 
-# The first epoch is a warm-up that plays like DCFR. It lasts this many iterations for each private
-# state that a player can start in: thousands on hold'em, where restarts do not pay for long.
+# The first epoch is a warm-up that plays like DCFR. It lasts at least this many iterations for each
+# private state that a player can start in. With wide hold'em ranges, early restarts do harm.
 WARM_UP = 8
 EARLY = 512  # so far into a longer warm-up, the current strategy is not worth its evaluation
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
@@ -112,7 +112,8 @@ class Auto(Minimizer):
 
 def _warm_up(judge: Judge) -> int:
     """Its iterations. A player's private states are the infosets with no earlier move of theirs."""
-    return WARM_UP * min(int(t.blocks[t.blocks[:, 0] == 0, 2].sum()) for t in judge.treeplexes)
+    states = min(int(t.blocks[t.blocks[:, 0] == 0, 2].sum()) for t in judge.treeplexes)
+    return states * max(WARM_UP, states // 16)
 
 
 def _move(state: State, judge: Judge, members: Tensor) -> State:
