@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchcfr
+from torchcfr.minimizers import CFR, positive
 from torchcfr.schedule import log_points
 
 
@@ -113,6 +114,35 @@ def test_bad_arguments(arguments, cause):
 def test_bad_matrices(utility, cause):
     with pytest.raises(torchcfr.InputError, match=cause):
         torchcfr.matrix_game(utility)
+
+
+def test_a_rule_and_its_coefficients_must_agree(backend):
+    class Lost(CFR):
+        def rule(self, regret, instant, trust=0.5):
+            return regret + instant, positive(regret + instant)
+
+    with pytest.raises(torchcfr.InputError, match=r"takes 1 .* gives 0"):
+        torchcfr.solve("nfg2", Lost(), 5, **backend)
+
+
+def test_a_rule_that_plays_negative_weights(backend):
+    class Careless(CFR):
+        def rule(self, regret, instant):
+            return regret + instant, regret + instant + 0.01
+
+    with pytest.raises(torchcfr.InputError, match="negative weights"):
+        torchcfr.solve("nfg3", Careless(), 2, **backend)
+
+
+def test_a_rule_that_works_in_place_changes_no_earlier_solution(backend):
+    class InPlace(CFR):
+        def rule(self, regret, instant):
+            regret += instant
+            return regret, positive(regret)
+
+    seen = []
+    torchcfr.solve("nfg2", InPlace(), 3, callback=seen.append, **backend)
+    assert seen[0].state.regret[0].tolist() == [0, -0.25, 0.25]
 
 
 def test_importing_the_package_loads_nothing_heavy():

@@ -1,5 +1,6 @@
 """When things happen in a run, and a minimizer's coefficients for each iteration."""
 
+import inspect
 import math
 from collections.abc import Mapping
 
@@ -44,6 +45,7 @@ class Coefficients:
         self._reads = type(minimizer).schedule is not Minimizer.schedule
         varies = batch if self._reads else minimizer.batch_shape
         self._length = min(256 if self._reads else 4096, max(64, 2**16 // math.prod(varies)))
+        self._takes = _coefficient_count(minimizer)
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
         self._window = torch.empty(0)
@@ -74,6 +76,11 @@ class Coefficients:
             for column in self._minimizer.schedule(times, memory)
         ]
         refuse_tangents(columns)
+        if self._takes not in (None, len(columns) - 1):
+            raise InputError(
+                f"The rule of {self._minimizer.name} takes {self._takes} coefficient(s) after R "
+                f"and r, and `coefficients` gives {len(columns) - 1}. Make them agree."
+            )
         return torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
 
     def _compute(self, start: int, t: int, memory: Mapping[str, Tensor]) -> None:
@@ -83,3 +90,10 @@ class Coefficients:
             t + int(faults[0]) // window[0].numel() if len(faults) else start + len(window)
         )
         self._start, self._memory, self._window = start, memory, window.to(self._game.device)
+
+
+def _coefficient_count(minimizer: Minimizer) -> int | None:
+    """How many the rule takes, where that is fixed. A kernel would read past a shorter row."""
+    parameters = inspect.signature(minimizer.rule).parameters.values()
+    starred = any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters)
+    return None if starred or type(minimizer).step is not Minimizer.step else len(parameters) - 2

@@ -218,11 +218,8 @@ class Solver:
         self._engine.active = None if everyone else active
         answer = self.algo.answer(self.state, self._engine)
         self._engine.active = active
-        if self.game.device.type != "meta" and not math.isfinite(answer[1].best.sum().item()):
-            raise InputError(
-                f"{self.algo.name} overflowed or gave NaN by iteration {self.iterations:,}. "
-                "Check its rule and hyperparameters, or scale the payoffs down."
-            )
+        if self.game.device.type != "meta":
+            _check(self.algo, self.iterations, *answer)
         if everyone or active is None:
             self._answer = answer
         self.seconds += time.perf_counter() - began
@@ -248,3 +245,17 @@ class Solver:
     def _finish(self, finished: Tensor) -> None:
         self.state = replace(self.state, memory={**self.state.memory, FINISHED: finished})
         self._engine.active = finished == 0
+
+
+def _check(algo: Minimizer, t: int, weights: Pair, scores: Scores) -> None:
+    if not math.isfinite(scores.best.sum().item()):
+        raise InputError(
+            f"{algo.name} overflowed or gave NaN by iteration {t:,}. "
+            "Check its rule and hyperparameters, or scale the payoffs down."
+        )
+    # The built-in rules cannot do this, and are spared the pass over the state.
+    if not type(algo).__module__.startswith("torchcfr.") and any(w.min() < 0 for w in weights):
+        raise InputError(
+            f"{algo.name} plays negative weights. Pass the second result of its rule through "
+            "positive()."
+        )

@@ -89,7 +89,8 @@ class TorchEngine(Engine):
 
     def _run(self, payoff: Payoff, state: State, schedule: Tensor) -> State:
         paths = [t.paths(s) for t, s in zip(self.treeplexes, state.strategy, strict=True)]
-        sides = list(map(Side, state.regret, paths, state.average, state.extras))
+        regrets = map(torch.clone, state.regret)  # a rule may write `regret += instant`
+        sides = list(map(Side, regrets, paths, state.average, state.extras))
         for row in schedule[..., None]:
             sides = self._iterate(self.treeplexes, payoff, self.minimizer, sides, row)
         regret, (first, second), average, extras = zip(*sides, strict=True)

@@ -25,16 +25,19 @@ class Plan(NamedTuple):
     width: int
     lanes: int
 
-    def works(self) -> tuple[Work, ...]:
-        """A work space for each player. They share their payoffs."""
-        payoffs = aligned(self.payoffs[0].size * self.lanes, self.payoffs.dtype)
+    def works(self, in_turn: bool) -> tuple[Work, ...]:
+        """A work space for each player. They share the payoffs, and `in_turn` the scratch too."""
+        dtype = self.payoffs.dtype
+        payoffs = aligned(self.payoffs[0].size * self.lanes, dtype)
         payoffs[:] = self.payoffs[0].repeat(self.lanes)
-        works = []
-        for layout in self.layouts:
-            sizes = len(layout.tiles) * self.width, *[layout.tiles[-1]] * 5
-            works.append(Work(payoffs, *_staggered(sizes, payoffs.dtype)))
-            works[-1].reach[: self.lanes] = 1
-        return tuple(works)
+        sizes = [[len(side.tiles) * self.width, *[side.tiles[-1]] * 5] for side in self.layouts]
+        first, second = (Work(payoffs, *_staggered(side, dtype)) for side in sizes)
+        first.reach[: self.lanes] = second.reach[: self.lanes] = 1
+        if not in_turn:
+            return first, second
+        worth = max(first.worth, second.worth, key=len)
+        utility = max(first.utility, second.utility, key=len)
+        return tuple(work._replace(worth=worth, utility=utility) for work in (first, second))
 
 
 def make_plan(

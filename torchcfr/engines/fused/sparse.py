@@ -95,8 +95,8 @@ class SparseEngine(Engine):
 
     def _new_space(self) -> tuple[Any, ...]:
         """The kernels' first three arguments: layouts, works and payoffs."""
-        plan = self._plan
-        return tuple(map(tuple, plan.layouts)), tuple(map(tuple, plan.works())), plan.payoffs
+        plan, works = self._plan, self._plan.works(in_turn=self.minimizer.alternating)
+        return tuple(map(tuple, plan.layouts)), tuple(map(tuple, works)), plan.payoffs
 
     def _per_member(self, tensor: Tensor) -> Tensor:
         """[..., n] -> [B, n], or [1, n] if the members share it."""
