@@ -204,3 +204,7 @@ def test_what_cannot_be_exported(kuhn, load, tmp_path):
     with pytest.raises(InputError, match="tied infosets"):
         torchcfr.Policy(game, untied).export(tmp_path / "s.csv")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_name_of_many_months_is_written_without_backtracking():
+    assert to_cell(name := "1 " + "mar" * 200 + "!") == name

@@ -6,6 +6,7 @@ import torch
 
 import torchcfr
 from torchcfr import Chance, Decision, InputError, python_game
+from torchcfr.tree import Tree
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "kuhn.py"
 kuhn = runpy.run_path(str(EXAMPLE))["kuhn"]
@@ -60,6 +61,8 @@ def test_ten_thousand_moves():
         (lambda _: (1, -1), "first player's payoff alone"),
         (lambda _: float("inf"), r"after \('a',\) is inf"),
         (lambda _: Decision(2, "", "x"), "player is 2"),
+        (lambda _: Decision(0, object(), "x"), "memory address"),
+        (lambda _: Decision(0, "", [object()]), "memory address"),
         (lambda _: Decision(0, "", []), "at least one"),
         (lambda _: Decision(0, "", "xx"), "repeat"),
         (lambda last: Decision(0, "i", [last]), r"infoset 'i' are \('b',\), but elsewhere"),
@@ -79,3 +82,31 @@ def test_endless_games_are_stopped():
         python_game(lambda _: Chance("ab"), max_histories=100)
     with pytest.raises(InputError, match="over 20,000 moves"):
         python_game(lambda _: Chance("a"))
+
+
+def test_tensor_payoffs_in_a_deep_game_are_not_found_by_their_histories(monkeypatch):
+    monkeypatch.delattr(Tree, "path")  # it takes a step for each move, at each terminal
+    prize = torch.tensor(1.0, requires_grad=True)
+
+    def rules(history):
+        over = history[-1:] == ("stop",) or len(history) == 300
+        return prize * len(history) if over else Decision(0, len(history), ["stop", "go"])
+
+    payoffs = python_game(rules).terminal_payoffs()
+    assert payoffs.tolist() == [*range(1, 301), 300]
+    assert torch.autograd.grad(payoffs[41], prize)[0] == 42
+
+
+def test_equal_sets_are_one_infoset_and_objects_serve_as_names():
+    assert str(frozenset([0, 8])) != str(frozenset([8, 0]))
+
+    def rules(history):
+        if not history:
+            return Chance([(0, 8), (8, 0)])
+        return Decision(0, ("holds", frozenset(history[0])), [1, 2]) if len(history) == 1 else 1
+
+    game, infoset = python_game(rules), ("holds", frozenset([8, 0]))
+    assert game.num_infosets == 1
+    solution = torchcfr.solve(game.lock({infoset: {2: 1}}), iterations=1, engine="torch")
+    assert solution.strategy(infoset) == {"1": 0, "2": 1}
+    assert torchcfr.score(game, {infoset: {1: 1}}).value == 1

@@ -7,7 +7,7 @@ import torch
 
 import torchcfr
 from torchcfr import Solution, solve
-from torchcfr.minimizers import DCFR
+from torchcfr.minimizers import ALGORITHMS, DCFR
 
 SAVED = Path(__file__).parent / "saved"
 MATRICES = [[[1, 0, 5], [0, 2, 0]], [[3, -1, 2], [-2, 4, 1]]]
@@ -45,6 +45,11 @@ RUNS = {
         "KsKh/bet 50",
         {"fold": 0.546298401, "call": 0.306881065, "allin 200": 0.146820534},
     ),
+    "turn": (  # with a deal, and clubs and diamonds alike
+        lambda: (torchcfr.holdem("Ts3s2h5h", 100, 150, "AA,76s", "KK", "50%", "a"), "cfr+"),
+        "KsKh/check/check/7c/bet 50",
+        {"fold": 0.8336565472, "call": 0.160449928, "allin 150": 0.0058935248},
+    ),
 }
 
 
@@ -64,3 +69,12 @@ def test_a_version_1_solution_is_read_and_continued(name):
 def test_a_version_1_strategy_is_read(suffix):
     policy = torchcfr.load_policy("kuhn", SAVED / f"tree.{suffix}")
     assert policy["1b"] == pytest.approx(RUNS["tree"][2], abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_the_format_lists_all_that_an_algorithm_keeps(name):
+    """Saved files hold these keys, so a change to them needs a new version."""
+    state = solve("nfg3", name, 100, engine="torch").state
+    rows = (SAVED.parents[1] / "docs" / "format.md").read_text("utf-8").splitlines()
+    cells = [row.split("|")[3] for row in rows if row.startswith(f"| `{name}` | `state.")]
+    assert {*state.extras[0], *state.memory} == set("".join(cells).split("`")[1::2])

@@ -153,6 +153,8 @@ def test_code_is_not_saved_and_is_passed_again(make, load, reopen):
     whole = solve(game, make(), 9, engine="torch")
     assert_same(solve(game, make(), 9, engine="torch", start=saved), whole)
     with pytest.raises(InputError, match="pass it as algo"):
+        solve(game, saved.algo, 9, engine="torch", start=saved)
+    with pytest.raises(InputError, match="pass it as algo"):
         solve(game, saved.algo, 9, start=saved)
 
 
@@ -344,3 +346,56 @@ def test_a_full_disk_leaves_the_last_file(load, kuhn_file, monkeypatch):
     assert list(kuhn_file.parent.iterdir()) == [kuhn_file]
     with pytest.raises(InputError, match="No such file"):
         Solution.load(kuhn_file.with_name("missing.npz"))
+
+
+def test_payoffs_that_cancel_continue_in_another_precision(reopen):
+    def game(prize):
+        def rules(history):
+            if len(history) == 2:
+                return {"x": prize, "y": -1, "z": 0}[history[1]]
+            lottery = torchcfr.Chance({"x": 0.1, "y": 0.7, "z": 0.2})
+            return lottery if history else torchcfr.Decision(0, "i", "ab")
+
+        return torchcfr.python_game(rules).replace()
+
+    saved = reopen(solve(game(7), iterations=2, engine="torch", dtype="float32"))
+    assert solve(game(7), iterations=3, engine="torch", start=saved).iterations == 3
+    with pytest.raises(InputError, match="other payoffs"):
+        solve(game(7.001), iterations=3, engine="torch", start=saved)
+
+
+def test_a_table_is_not_taken_for_a_damaged_solution(kuhn_file):
+    Solution.load(kuhn_file).export(path := kuhn_file.with_suffix(".csv"))
+    with pytest.raises(InputError, match="load_policy"):
+        Solution.load(path)
+
+
+@pytest.mark.parametrize(("method", "name"), [("save", "x.npz"), ("export", "x.csv")])
+def test_a_path_that_cannot_be_written_is_named(kuhn_file, method, name):
+    write = getattr(Solution.load(kuhn_file), method)
+    (folder := kuhn_file.with_name(name)).mkdir()
+    for path, cause in [(folder, "a folder"), (kuhn_file / name, "Not a directory")]:
+        with pytest.raises(InputError, match=f"^Cannot write .*{name}.*{cause}"):
+            write(path)
+
+
+def test_a_tilde_is_the_home_folder(kuhn_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path / "home"))
+    (solution := Solution.load(kuhn_file)).save("~/x.npz")
+    solution.export("~/x.csv")
+    assert sorted(os.listdir("home")) == ["x.csv", "x.npz"]
+    assert_same(Solution.load("~/x.npz"), solution)
+    assert torchcfr.load_policy(solution.game, "~/x.csv")["0"] == pytest.approx(
+        solution.policy["0"]
+    )
+
+
+def test_imperfect_recall_is_announced_once(reopen, caplog):
+    def rules(history):
+        return 1 if len(history) == 2 else torchcfr.Decision(0, len(history), "ab")
+
+    for count in (1, 2):
+        reopen(solve(torchcfr.python_game(rules), iterations=1, engine="torch"))
+        assert caplog.text.count("imperfect recall") == count

@@ -92,6 +92,10 @@ def test_excels_unicode_text(read):
         ("1;2\n3;1.234", "line 2: '1.234' may have decimals or thousands"),
         ("1\t2\n3\t1,234", "line 2: '1,234' may have decimals or thousands"),
         ("1,5;2\n3;1.5", "line 2: '1.5' does not use the decimal mark ','"),
+        ("(3,3);(0,5)\n(5,0);(1,1)", "line 1: .* both players' payoffs"),
+        (',L,R\nT,"1,0","0,1"\nB,"0,1","1,0"', "line 2: .* both players' payoffs"),
+        ("02-Jan,03-Jan\n1,2", "line 1: .*'02-Jan'.* is not a number"),
+        ("L,R\n02-Jan,1\nMar-04,2", "line 2: .*'02-Jan'.* is not a number"),
         ("L,R\n1,2,3", "line 1: This row of names has 2 cells"),
         (NAMED + "Total,1.75,998,-0.5", "line 4: The row 'Total' looks like a sum"),
     ],
@@ -99,6 +103,12 @@ def test_excels_unicode_text(read):
 def test_a_faulty_or_ambiguous_file_names_the_cause(read, text, cause):
     with pytest.raises(InputError, match=f"game.csv.*{cause}"):
         read(text)
+
+
+def test_formulas_and_decimals_that_look_like_names_or_pairs_are_payoffs(read):
+    assert read("L,R\n=1/4,2\n=-3,4") == ([[0.25, 2], [-3, 4]], ["0", "1"], ["L", "R"])
+    assert read("+1,0;0,1\n0,1;1,0")[0] == [[1, 0.1], [0.1, 1]]
+    assert read("1,5;0,1\n0,1;1,0")[0] == [[1.5, 0.1], [0.1, 1]]
 
 
 def test_a_first_row_that_counts_up_is_announced(read, caplog):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchcfr.devices import parse_device, parse_dtype
 from torchcfr.errors import InputError, unknown
 from torchcfr.histories import History, MatrixTerminals, TreeTerminals
-from torchcfr.inputs import distribution
+from torchcfr.inputs import as_name, distribution
 from torchcfr.labels import Labels
 from torchcfr.payoffs import DensePayoff, Payoff
 from torchcfr.payoffs.terminal import TerminalPayoff
@@ -188,7 +188,7 @@ class Game:
         """The player who has an infoset of this name, and its numbers (several if it is tied)."""
         if player not in (None, 0, 1):
             raise InputError(f"player must be 0 or 1, not {player!r}.")
-        players = (0, 1) if player is None else (player,)
+        name, players = as_name(name), (0, 1) if player is None else (player,)
         found = [(p, infosets) for p in players if (infosets := self.labels[p].find(name))]
         if len(found) == 2:
             raise InputError(f"Both players have an infoset {name!r}. Say which player you mean.")

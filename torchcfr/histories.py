@@ -16,12 +16,13 @@ import torch
 from torch import Tensor
 
 from torchcfr.errors import InputError, common_batch, unknown
-from torchcfr.inputs import distribution, overwrite, real_tensor
+from torchcfr.inputs import as_name, distribution, overwrite, real_tensor
 from torchcfr.payoffs import Payoff
 from torchcfr.payoffs.terminal import TerminalPayoff, Wiring
 from torchcfr.tree import CHANCE, Tree
 
 History = tuple[str, ...]
+Part = tuple[str, Tensor]  # a name for errors, and a payoff [..., 1] or chance's [..., outcomes]
 
 _brief = reprlib.Repr()
 _brief.maxtuple, _brief.maxstring = 16, 60
@@ -169,8 +170,17 @@ class TreeTerminals(Terminals):
     def replace(self, old: TerminalPayoff, payoffs: Any, chance: Any) -> TerminalPayoff:
         payoffs = old.payoffs if payoffs is None else self.replace_payoffs(old.payoffs, payoffs)
         shares = self.replace_chance(old.probabilities, {} if chance is None else chance)
-        common_batch({"payoffs": payoffs.shape[:-1], "chance": shares.shape[:-1]})
-        return old.of(payoffs, shares)
+        return _of(old, payoffs, shares)
+
+    def replace_nodes(self, old: TerminalPayoff, parts: Mapping[int, Part]) -> TerminalPayoff:
+        """`replace` by the nodes' numbers, which unlike histories do not grow with the depth."""
+        payoffs, chance = {}, {}
+        for node, part in parts.items():
+            if self._is_chance[node]:
+                chance[self._first_chance_edge(node)] = part
+            else:
+                payoffs[int(np.searchsorted(self.tree.terminals, node))] = part
+        return _of(old, overwrite(old.payoffs, payoffs), overwrite(old.probabilities, chance))
 
     @cached_property
     def _is_chance(self) -> np.ndarray:
@@ -199,11 +209,16 @@ class TreeTerminals(Terminals):
         return node
 
 
+def _of(old: TerminalPayoff, payoffs: Tensor, shares: Tensor) -> TerminalPayoff:
+    common_batch({"payoffs": payoffs.shape[:-1], "chance": shares.shape[:-1]})
+    return old.of(payoffs, shares)
+
+
 def _as_history(key: Any) -> History:
-    return tuple(map(str, key if isinstance(key, tuple) else (key,)))
+    return tuple(map(as_name, key if isinstance(key, tuple) else (key,)))
 
 
-def _part(history: History, payoff: Any) -> tuple[str, Tensor]:
+def _part(history: History, payoff: Any) -> Part:
     name = brief(history)
     return name, real_tensor(payoff, f"The payoff after {name}")[..., None]
 

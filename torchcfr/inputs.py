@@ -1,5 +1,7 @@
-"""The user's numbers and tensors, checked and copied without a cut in their gradients."""
+"""The user's names, and their numbers and tensors, checked and copied with their gradients."""
 
+import reprlib
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,16 @@ from torchcfr.errors import InputError, common_batch, unknown
 
 # How far probabilities may be from summing to 1, as after rounding. They are then rescaled.
 SUM_TOLERANCE = 1e-4
+
+_sorting = reprlib.Repr()  # without its limits, it is `repr` with sets and dicts in order
+vars(_sorting).update({key: sys.maxsize for key in vars(_sorting) if key.startswith("max")})
+
+
+def as_name(value: Any) -> str:
+    """`str(value)`, but the same for equal sets, whose order changes with how they were made."""
+    text = str(value)
+    is_container = type(value) in (tuple, list, set, frozenset, dict)
+    return _sorting.repr(value) if is_container and "{" in text else text
 
 
 def real_tensor(value: Any, what: str) -> Tensor:
@@ -40,10 +52,10 @@ def distribution(value: Any, actions: Sequence[str], where: str) -> Tensor:
         places = {action: place for place, action in enumerate(actions)}
         given = {}
         for action, share in value.items():
-            if str(action) not in places:
+            if (name := as_name(action)) not in places:
                 raise unknown(f"action ({where})", action, actions)
             what = f"The probability of {action!r} {where}"
-            given[places[str(action)]] = repr(action), real_tensor(share, what)[..., None]
+            given[places[name]] = repr(action), real_tensor(share, what)[..., None]
         shares = overwrite(torch.zeros(len(actions), dtype=torch.float64), given)
     else:
         shares = real_tensor(value, f"The distribution {where}")

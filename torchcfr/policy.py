@@ -10,6 +10,7 @@ import torch
 
 from torchcfr.errors import InputError, common_batch, unknown
 from torchcfr.game import Game
+from torchcfr.inputs import as_name
 from torchcfr.state import Pair, pair
 
 # How far an infoset's probabilities may be from summing to 1, as after rounding for a file.
@@ -138,7 +139,7 @@ def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
 
 
 def _from_table(game: Game, player: int, table: Mapping[str, Row]) -> torch.Tensor:
-    labels = game.labels[player]
+    labels, table = game.labels[player], {as_name(key): row for key, row in table.items()}
 
     def shares(index: int) -> list[float]:
         name, actions = labels.name(index), labels.actions(index)
@@ -157,7 +158,7 @@ def read_row(infoset: str, actions: list[str], row: Row) -> list[float]:
     try:
         tracked = any(getattr(share, "requires_grad", False) for share in row.values())
         lossy = tracked and torch.is_grad_enabled()
-        shares = {} if lossy else {str(action): float(share) for action, share in row.items()}
+        shares = {} if lossy else {as_name(action): float(share) for action, share in row.items()}
     except (AttributeError, TypeError, ValueError, OverflowError):
         raise InputError(
             f"The strategy at infoset {infoset!r} is {row!r}. Give {{action: probability}}."

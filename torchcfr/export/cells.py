@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*+"
 _CHANGED = re.compile(
     rf"""
     [\s'=+\-@#＝＋－＠].*                        # a formula, an error code, or the mark itself

@@ -84,8 +84,6 @@ def _load_openspiel(source: Any, max_histories: int) -> Game:
         constant_sum=turn_based.utility_sum() or 0.0,
     )
     cacheable = cacheable and game.constant_sum == 0  # an entry does not hold the sum
-    # Games written in Python can be edited without a change of any version.
-    native = type(turn_based).__module__.startswith("pyspiel") and "python_" not in spec
-    if cacheable and native and time.perf_counter() - start > CACHE_AFTER_SECONDS:
+    if cacheable and time.perf_counter() - start > CACHE_AFTER_SECONDS:
         cache.write(spec, game)
     return game

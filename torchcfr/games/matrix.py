@@ -36,7 +36,7 @@ def matrix_game(
         )
     height, width = matrix.shape[-2:]
     return Game(
-        name=name,
+        name=str(name),
         treeplexes=(_simplex(height, matrix.device), _simplex(width, matrix.device)),
         payoff=DensePayoff(matrix),
         labels=(_labels("row", rows, height), _labels("column", columns, width)),

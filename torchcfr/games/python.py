@@ -1,8 +1,9 @@
 """Games whose rules are a Python function."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,9 +13,11 @@ from torchcfr.errors import InputError, check_count
 from torchcfr.game import Game
 from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH, over_budget
 from torchcfr.games.sequence_form import tree_game
-from torchcfr.histories import brief
-from torchcfr.inputs import distribution, real_tensor
+from torchcfr.histories import Part, TreeTerminals, brief
+from torchcfr.inputs import as_name, distribution, real_tensor
 from torchcfr.tree import CHANCE, TreeBuilder
+
+_ADDRESS = re.compile(r" object at 0x[0-9a-fA-F]+>")  # in the default `str` of an object
 
 
 @dataclass(frozen=True)
@@ -51,20 +54,19 @@ def python_game(
     walk.run(rules, max_histories)
     tree = walk.builder.build()
     game = tree_game(tree, name or str(getattr(rules, "__name__", "game")))
-    if not (walk.payoffs or walk.chance):
+    if not walk.tensors:
         return game
-    return game.replace(
-        payoffs={tree.history(node): payoff for node, payoff in walk.payoffs.items()},
-        chance={tree.history(node): shares for node, shares in walk.chance.items()},
-    )
+    assert game.node_sequences is not None
+    terminals = TreeTerminals(tree)
+    plain = terminals.operator(game.payoff, game.node_sequences)
+    return replace(game, payoff=terminals.replace_nodes(plain, walk.tensors))
 
 
 class _Walk:
     def __init__(self) -> None:
         self.builder = TreeBuilder()
         # By node, what a tree cannot hold: numbers with a batch or a gradient.
-        self.payoffs: dict[int, Tensor] = {}
-        self.chance: dict[int, Tensor] = {}
+        self.tensors: dict[int, Part] = {}
         self._path: list[Any] = []
         self._infosets: dict[tuple[int, str], tuple[int, list[str]]] = {}
 
@@ -87,10 +89,10 @@ class _Walk:
     def _visit(self, node: int, event: Any) -> Iterator[tuple[int, Any]]:
         if isinstance(event, Decision):
             actions = self._choices(event.actions)
-            move = self._decision(event, [str(action) for action in actions])
+            move = self._decision(event, [*map(as_name, actions)])
         elif isinstance(event, Chance):
             actions = self._choices(event.outcomes)
-            move = self._lottery(node, event, [str(action) for action in actions])
+            move = self._lottery(node, event, [*map(as_name, actions)])
         else:
             self.builder.utility[node] = self._payoff(node, event)
             return iter(())
@@ -100,13 +102,19 @@ class _Walk:
         if not isinstance(given, Iterable) or not (choices := list(given)):
             raise self._error(f"the choices are {brief(given)}. Give a list of at least one.")
         # The order of a set changes from one process to the next, and with it the layout.
-        return sorted(choices, key=str) if isinstance(given, set | frozenset) else choices
+        return sorted(choices, key=as_name) if isinstance(given, set | frozenset) else choices
 
     def _decision(self, decision: Decision, names: list[str]) -> int:
         if decision.player not in (0, 1):
             raise self._error(f"the player is {decision.player!r}. Use 0 or 1.")
-        key = int(decision.player), str(decision.infoset)
+        key = int(decision.player), as_name(decision.infoset)
         if key not in self._infosets:
+            # Addresses are used again, so they would join and split infosets at random.
+            if unnamed := next(filter(_ADDRESS.search, (key[1], *names)), None):
+                raise self._error(
+                    f"the name {brief(unnamed)} holds a memory address. Use a string, a tuple or a "
+                    "dataclass, or give the class a __repr__."
+                )
             if len(set(names)) < len(names):
                 raise self._error(f"the actions {brief(tuple(names))} repeat. Name each once.")
             self._infosets[key] = self.builder.add_move(*key, names), names
@@ -121,11 +129,11 @@ class _Walk:
     def _lottery(self, node: int, chance: Chance, names: list[str]) -> int:
         shares = [1 / len(names)] * len(names)
         if isinstance(chance.outcomes, Mapping):
-            tensor = distribution(chance.outcomes, names, f"after {brief(tuple(self._path))}")
+            tensor = distribution(chance.outcomes, names, f"after {self._here()}")
             if _is_plain(tensor, 1):
                 shares = tensor.tolist()
             else:
-                self.chance[node] = tensor
+                self.tensors[node] = self._here(), tensor
         return self.builder.add_move(CHANCE, "", names, probabilities=shares)
 
     def _payoff(self, node: int, payoff: Any) -> float:
@@ -136,14 +144,17 @@ class _Walk:
                 f"the rules return {brief(payoff)}. Return a Chance, a Decision, or the first "
                 "player's payoff alone (a tensor for a batch)."
             )
-        tensor = real_tensor(payoff, f"The payoff after {brief(tuple(self._path))}")
+        tensor = real_tensor(payoff, f"The payoff after {self._here()}")
         if _is_plain(tensor, 0):
             return tensor.item()
-        self.payoffs[node] = tensor
+        self.tensors[node] = self._here(), tensor[..., None]
         return 0.0
 
     def _error(self, message: str) -> InputError:
-        return InputError(f"After {brief(tuple(self._path))}, {message}")
+        return InputError(f"After {self._here()}, {message}")
+
+    def _here(self) -> str:
+        return brief(tuple(self._path[:100]))  # more than it shows
 
 
 def _is_plain(tensor: Tensor, dimensions: int) -> bool:

@@ -22,8 +22,13 @@ from torchcfr.histories import brief
 log = logging.getLogger("torchcfr")
 
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
-# Failed or missing values, which must not pass for names.
-_NO_VALUE = re.compile(r"(?i)[+-]?(nan|inf|infinity|∞)|n/?a|null|[-–—]+|#(n/a|\S+[!?]|#+)")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+# Failed or missing values, and fractions that a spreadsheet took for dates: none is a name.
+_NO_VALUE = re.compile(
+    r"(?i)[+-]?(nan|inf|infinity|∞)|n/?a|null|[-–—]+|#(n/a|\S+[!?]|#+)"
+    rf"|\d\d?-{_MONTH}|{_MONTH}-\d\d"
+)
+_PAIR = re.compile(r"\(?\d{1,9},(0|[1-9]\d{0,8})\)?")
 # What people write in the corner. Any slash will not do: check/call is an action.
 _HEADING = re.compile(
     r"(?is)(rows?|names?|actions?|strateg(y|ies)|payoffs?|id|index|(p|player ?)1) ?(/.+)?|.+\\.+"
@@ -50,6 +55,7 @@ def read_table(path: Path, max_histories: int) -> Game:
     if 1 + len(body) * len(body[0].cells) > max_histories:
         raise InputError(f"{path}: {over_budget(max_histories)}")
     rows, columns, body = _split_names(header, body, path)
+    _refuse_pairs(body, path)
     utility = _payoffs(body, delimiter, path)
     return matrix_game(utility, rows=rows, columns=columns, name=path.name)
 
@@ -167,6 +173,21 @@ def _split_names(
 
 def _counts(cells: list[str]) -> bool:
     return any(cells == numbered([""] * len(cells), first) for first in (0, 1))
+
+
+def _refuse_pairs(body: list[Row], path: Path) -> None:
+    """Both players' payoffs, as in (1,0), would pass for a decimal comma."""
+    cells = [cell for row in body for cell in row.cells]
+    if len(cells) < 4 or not all(map(_PAIR.fullmatch, cells)):
+        return
+    sums = {sum(map(int, cell.strip("()").split(","))) for cell in cells}
+    if len(sums) == 1 or all(cell.startswith("(") for cell in cells):
+        raise at_line(
+            path,
+            body[0].line,
+            f"Every cell, like {brief(cells[0])}, may hold both players' payoffs. Give the row "
+            "player's alone. If they are decimals, write one with a sign.",
+        )
 
 
 def _payoffs(body: list[Row], delimiter: str, path: Path) -> np.ndarray:

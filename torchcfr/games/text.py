@@ -10,7 +10,7 @@ from torchcfr.games.limits import MAX_BYTES
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """A file in UTF-8, UTF-16 or Windows-1252, with "\\n" for every kind of line end."""
-    path = Path(path)
+    path = Path(os.path.expanduser(path))
     check_file(path)
     try:
         if path.stat().st_size > MAX_BYTES:

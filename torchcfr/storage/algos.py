@@ -33,7 +33,7 @@ class SavedMinimizer(Minimizer):
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.description["batch"])
 
-    def rule(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def rule(self, regret: Tensor, instant: Tensor) -> NoReturn:
         raise InputError(
             f"A file cannot hold the code of this {self.name}. To continue, make the minimizer "
             "as you first did, and pass it as algo."

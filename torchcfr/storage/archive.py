@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcfr.errors import InputError
-from torchcfr.files import atomic_write
+from torchcfr.storage.output import output_file
 
 HEADER = "header.json"
 ARRAY = "$array"
@@ -22,7 +22,7 @@ def write_archive(
     path: str | os.PathLike[str], kind: str, version: int, content: Mapping[str, Any]
 ) -> None:
     """Save nested dicts and lists of plain values, arrays and tensors, atomically."""
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with output_file(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def pack(value: Any, name: str) -> Any:
             if callable(value):  # a large array, made only now so that one is held at a time
@@ -47,7 +47,7 @@ def write_archive(
 def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Iterator[dict[str, Any]]:
     """What `write_archive` saved, with numpy arrays. A failure in the block means damage, too."""
     try:
-        file = open(path, "rb")  # noqa: SIM115
+        file = open(os.path.expanduser(path), "rb")  # noqa: SIM115
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:

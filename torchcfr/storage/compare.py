@@ -125,7 +125,9 @@ def _same_payoffs(game: Game, old: Game, sources: Sources | None) -> bool:
         rows, columns = torch.from_numpy(sources[0])[rows], torch.from_numpy(sources[1])[columns]
     rows, columns = torch.cat([rows, theirs.rows]), torch.cat([columns, theirs.columns])
     values = torch.cat([mine.values, -theirs.values], -1)
-    both = SparsePayoff(rows, columns, torch.stack([values, values.abs()]), mine.shape)
+    # The terminals of one entry may cancel, but their rounding errors do not.
+    sizes = torch.cat([payoff.map(torch.abs).values for payoff in (mine, theirs)], -1)
+    both = SparsePayoff(rows, columns, torch.stack([values, sizes]), mine.shape)
     gap, size = both.coalesce().values
     return bool((gap.abs() <= size * _rounding(game, old)).all())
 

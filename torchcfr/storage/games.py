@@ -3,6 +3,7 @@
 Neither says anything of treeplex blocks, which a later release may lay out otherwise.
 """
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from torchcfr.errors import InputError
 from torchcfr.game import Game
 from torchcfr.games.holdem import Holdem
 from torchcfr.games.matrix import matrix_game
-from torchcfr.games.sequence_form import tree_game
+from torchcfr.games.sequence_form import announce_ties, log, tree_game
 from torchcfr.payoffs import DensePayoff, Payoff, SparsePayoff
 from torchcfr.payoffs.terminal import TerminalPayoff
 from torchcfr.tree import Tree, spans
@@ -84,7 +85,7 @@ def rebuild_game(saved: Mapping[str, Any]) -> tuple[Game, list[Order]]:
         names = {key: saved[key] for key in ("rows", "columns", "name")}
         game = matrix_game(utility, **names).to(dtype=utility.dtype)
     else:
-        game = tree_game(_tree(saved["tree"]), saved["name"], saved["openspiel"])
+        game = _tree_game(saved)
     orders = saved_orders(game)
     if game.tree is not None:
         game = replace(game, payoff=_rebuild_payoff(game, saved["payoff"], orders))
@@ -119,6 +120,19 @@ def _rebuild_payoff(game: Game, saved: Mapping[str, np.ndarray], orders: list[Or
     if not rows.shape == columns.shape == saved["values"].shape[-1:]:
         raise ValueError("the payoff's arrays differ in length")
     return SparsePayoff(rows, columns, torch.from_numpy(saved["values"]), game.payoff.shape)
+
+
+def _tree_game(saved: Mapping[str, Any]) -> Game:
+    """Without the notice of imperfect recall, which came when the game was first loaded."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return record.funcName != announce_ties.__name__
+
+    log.addFilter(is_news)
+    try:
+        return tree_game(_tree(saved["tree"]), saved["name"], saved["openspiel"])
+    finally:
+        log.removeFilter(is_news)
 
 
 def _tree(saved: Mapping[str, Any]) -> Tree:

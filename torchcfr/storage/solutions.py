@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable
+from zipfile import is_zipfile
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.errors import InputError
 from torchcfr.solution import Solution
 from torchcfr.state import State, pair
 from torchcfr.storage.algos import describe_algo, rebuild_algo
@@ -39,6 +41,8 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
+    if os.fspath(path).lower().endswith((".csv", ".json")) and not is_zipfile(path):
+        raise InputError(f"{path} is no saved solution. Read a table with load_policy(game, path).")
     with read_archive(path, KIND, VERSION) as saved:
         game, orders = rebuild_game(saved["game"])
         value, gains, exploitability = (torch.from_numpy(saved[key]) for key in SCORES)

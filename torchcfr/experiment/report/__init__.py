@@ -10,7 +10,7 @@ from pathlib import Path
 from string import Template
 
 from torchcfr.experiment.report.runs import read_runs
-from torchcfr.files import atomic_write
+from torchcfr.storage.output import output_file
 
 __all__ = ["write_report"]
 
@@ -19,7 +19,7 @@ SCRIPTS = ("common.js", "chart.js", "browser.js", "holdem.js", "main.js")
 
 def write_report(folder: str | os.PathLike[str]) -> Path:
     """Write report.html into the folder of a run or a sweep, and return its path."""
-    folder = Path(folder)
+    folder = Path(os.path.expanduser(folder))
     runs = read_runs(folder)
     script = "\n".join(map(_asset, SCRIPTS))
     page = Template(_asset("page.html")).substitute(
@@ -31,7 +31,7 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
         # Without "<", no name can close the element that holds the data.
         data=json.dumps(runs, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
     )
-    with atomic_write(path := folder / "report.html") as file:
+    with output_file(path := folder / "report.html") as file:
         file.write(page.encode(errors="replace"))
     return path
 
