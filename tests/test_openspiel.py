@@ -64,6 +64,11 @@ def test_a_game_object():
     assert torchcfr.solve(game, target=1e-9).value.item() == pytest.approx(-1 / 18)
 
 
+def test_a_game_that_openspiel_ships_in_python():
+    solution = torchcfr.solve("python_kuhn_poker", target=1e-9)
+    assert solution.value.item() == pytest.approx(-1 / 18)
+
+
 def test_a_constant_sum_game_that_no_string_describes():
     mine = [[4, 1], [2, 3]]
     theirs = [[10 - payoff for payoff in row] for row in mine]
@@ -87,6 +92,7 @@ def test_a_constant_sum_game_that_no_string_describes():
         ("kuhn_poker(players=", "cannot load"),
         ("liars_dice(dice_sides=0)", "OpenSpiel"),
         ("chess", "budget of 2,000,000.*max_histories"),
+        ("goofspiel(num_cards=0)", "no legal action"),
         (42, "not a game"),
     ],
 )

@@ -31,6 +31,11 @@ def read(spec: str, name: str) -> Game | None:
 
 
 def write(spec: str, game: Game) -> None:
+    """Keep the game, unless part of it is Python, which may change without a change of version."""
+    from torchcfr.games.openspiel import is_native
+
+    if not is_native(spec):
+        return
     try:
         with atomic_write(_path(spec)) as file:
             np.savez(
