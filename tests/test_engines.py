@@ -135,6 +135,28 @@ def test_a_rule_that_cannot_compile(function, cause):
         torchcfr.solve("nfg2", custom(function), engine="fused")
 
 
+def test_the_compiler_needs_named_coefficients_and_a_pair():
+    class Starred(Minimizer):
+        def rule(self, regret, instant, *coefficients):
+            return regret, coefficients[1]
+
+    for algo, cause in ((Starred(), "name each"), (custom(lambda regret, r: r), "a pair")):
+        with pytest.raises(torchcfr.InputError, match=cause):
+            torchcfr.solve("nfg2", algo, engine="fused")
+
+
+def test_a_rule_that_works_in_place():
+    def rule(regret, instant):
+        alias = instant
+        instant *= 2
+        regret = positive(regret + instant)
+        return regret, positive(regret + alias)
+
+    game, algo = torchcfr.matrix_game(GENERIC), custom(rule)
+    fused, plain = (torchcfr.solve(game, algo, 20, engine=name) for name in ("fused", "torch"))
+    torch.testing.assert_close(fused.state.average, plain.state.average)
+
+
 def test_a_rule_that_gives_nan(backend):
     with pytest.raises(torchcfr.InputError, match="NaN"):
         torchcfr.solve("nfg2", custom(lambda regret, r: (regret, r.log())), 5, **backend)

@@ -100,21 +100,40 @@ def _operator(name: str, flipped: bool = False) -> Callable[..., Symbol]:
     return lambda self, *others: self.apply(name, self, *others)
 
 
+def _in_place(name: str) -> Callable[..., Symbol]:
+    """As with a tensor, every name for the symbol sees the change."""
+
+    def method(self: Symbol, other: Any) -> Symbol:
+        self.number = self.apply(name, self, other).number
+        return self
+
+    return method
+
+
 for _name in (*ARITHMETIC, *COMPARISONS, "pow", "abs", "neg"):
     setattr(Symbol, f"__{_name}__", _operator(_name))
 for _name in (*ARITHMETIC, "pow"):
     setattr(Symbol, f"__r{_name}__", _operator(_name, flipped=True))
-Symbol.__and__ = _operator("mul")  # type: ignore[operator]
-Symbol.__or__ = _operator("maximum")  # type: ignore[operator]
+    setattr(Symbol, f"__i{_name}__", _in_place(_name))
+for _name, _operation in (("and", "mul"), ("or", "maximum")):
+    setattr(Symbol, f"__{_name}__", _operator(_operation))
 
 
 def trace(minimizer: Minimizer) -> Program:
     """Record the rule. Inputs 0 and 1 are R and r, and the coefficients follow."""
     steps: list[tuple[Any, ...]] = []
-    count = len(inspect.signature(minimizer.rule).parameters)
-    inputs = [Symbol(steps, "input", number) for number in range(count)]
+    parameters = inspect.signature(minimizer.rule).parameters.values()
+    inputs = [Symbol(steps, "input", number) for number in range(len(parameters))]
     try:
-        regret, weight = map(inputs[0].operand, minimizer.rule(*inputs))
+        if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
+            raise UntraceableError("it takes *args (name each coefficient)")
+        results = minimizer.rule(*inputs)
+        if not isinstance(results, tuple | list) or len(results) != 2:
+            raise InputError(
+                f"The rule of {minimizer.name} does not return a pair. Return the new regret and "
+                "the weights of the next strategy."
+            )
+        regret, weight = map(inputs[0].operand, results)
     except (UntraceableError, AttributeError, TypeError) as error:
         raise InputError(
             f"The fused engine cannot compile the rule of {minimizer.name}: {error}. Keep to "
