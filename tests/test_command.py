@@ -17,6 +17,7 @@ from tensorboard.plugins.hparams import metadata
 import torchcfr
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.command import _claim
+from torchcfr.files import cache_folder
 from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS, PCFRPlus, PDCFRPlus, PWCFRPlus
 from torchcfr.theory import regret_bounds
@@ -171,6 +172,13 @@ def test_the_bounds_are_logged_across_a_resume():
     assert all(low <= high for (_, low), (_, high) in zip(curve("out"), bounds, strict=True))
 
 
+def test_a_folder_may_start_with_a_tilde(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHCFR_CACHE", str(cache_folder("")))
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    assert command("game=kuhn iterations=3 outputs=[] hydra.run.dir=~/out") == 0
+    assert result("home/out")["iterations"] == 3
+
+
 def test_runs_of_the_same_second_get_their_own_folders():
     assert [_claim(Path("runs/a")).name for _ in range(3)] == ["a", "a_2", "a_3"]
 
@@ -205,6 +213,12 @@ def test_runs_of_the_same_second_get_their_own_folders():
         ("game=openspiel game.spec=chess", ["2,000,000", "max_histories"]),
         ("game=file game.path=absent.efg", ["absent.efg"]),
         ("locks=absent.yaml", ["absent.yaml"]),
+        ("resume=", ["is empty"]),
+        ("hydra.run.dir=", ["is empty"]),
+        ("~iterations", ["cannot be removed"]),
+        ("~engine", ["cannot be removed"]),
+        ("algo._target_=torchcfr.minimizers.Minimizer", ["lacks rule"]),
+        ("-m algo=cfr,cfr+ hydra.run.dir=out", ["hydra.sweep.dir"]),
         ("resume=absent", ["holds no run"]),
         ("hydra.run.dir=a/b algo.alpha=x", ["alpha"]),
         ("-m algo=cfr,nope", ["Unknown algorithm"]),

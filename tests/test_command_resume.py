@@ -88,6 +88,17 @@ def test_a_signal_cuts_the_exports_short(monkeypatch):
     assert command("resume=out") == 0 and Path("out/report.html").exists()
 
 
+def test_a_solution_without_its_settings_is_not_overwritten(run, capsys):
+    config = Path("out/config.yaml")
+    config.write_text(config.read_text().replace("import_path:", "import_path: 3\nother:"))
+    assert command("resume=out") == 1 and "damaged" in capsys.readouterr().err
+    config.unlink()
+    before = snapshot("out")
+    assert command("game=nfg2 hydra.run.dir=out") == 1
+    assert "solution.npz but no config.yaml" in capsys.readouterr().err
+    assert snapshot("out") == before
+
+
 def test_resume_alone_is_enough_from_any_folder(monkeypatch):
     Path("game.csv").write_text("1,0,5\n0,2,0\n0,0,100\n")
     line = "game=file game.path=game.csv algo=dcfr algo.beta=0.5 iterations=500 engine=torch"
@@ -107,6 +118,8 @@ def test_resume_alone_is_enough_from_any_folder(monkeypatch):
         ("resume=out game=leduc", "game was kuhn, not leduc."),
         ("resume=out algo=cfr+", "algo was pdcfr+, not cfr+."),
         ("resume=out algo.gamma=4", "algo.gamma was 3, not 4."),
+        ("resume=out hydra.run.dir=other", "Drop hydra.run.dir"),
+        ("-m algo=cfr,cfr+ hydra.sweep.dir=out", "holds a single run"),
         ("resume=out iterations=50", "has done 100 iterations"),
         ("game=nfg2 hydra.run.dir=out", "game was kuhn, not nfg2; algo.gamma was 3, not 5.0."),
     ],

@@ -1,8 +1,10 @@
 """Sweeps under each launcher."""
 
+import io
 import math
 import os
 import signal
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -88,6 +90,20 @@ def test_a_sweep_resumes():
     assert result("out/nfg3_pdcfr+")["exploitability"] == expected
 
 
+def test_a_sweep_is_not_resumed_as_another(capsys):
+    line = "-m game=kuhn algo.gamma=1,2 iterations=20 outputs=[] hydra.sweep.dir=out"
+    assert command(line) == 0
+    before = snapshot("out")
+    for change in ("algo.alpha=1", "game=leduc", "algo.gamma=2", "iterations=30,40"):
+        assert command(f"resume=out {change}") == 1
+        assert f"not {change}." in capsys.readouterr().err
+    assert command("game=kuhn hydra.run.dir=out") == 1
+    assert snapshot("out") == before
+    assert command("resume=out game=kuhn algo.gamma=1,2,3 iterations=30") == 0
+    assert [result(Path("out", job))["iterations"] for job in jobs()] == [30] * 3
+    assert command("resume=out game=kuhn,nfg2") == 0 and len(jobs()) == 6
+
+
 @pytest.mark.parametrize(
     ("launcher", "threads", "expected"),
     [
@@ -105,10 +121,12 @@ def test_jobs_share_the_cores(launcher, threads, expected, monkeypatch):
     assert sweep.share_cores(OmegaConf.create({"hydra": hydra, "threads": threads})) == expected
 
 
-def test_the_slurm_config_composes(capsys):
+def test_the_slurm_config_composes():
+    # Not under capsys: importing submitit closes logging's handlers, and absl's closes its stream.
     pytest.importorskip("submitit")
-    assert command("launcher=slurm hydra.launcher.partition=long --cfg hydra") == 0
-    launcher = OmegaConf.create(capsys.readouterr().out).hydra.launcher
+    with redirect_stdout(io.StringIO()) as out:
+        assert command("launcher=slurm hydra.launcher.partition=long --cfg hydra") == 0
+    launcher = OmegaConf.create(out.getvalue()).hydra.launcher
     assert launcher._target_.endswith("SlurmLauncher") and launcher.max_num_timeout == 10
 
 

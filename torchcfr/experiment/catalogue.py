@@ -54,9 +54,12 @@ def build(config: Mapping[str, Any], group: str) -> Any:
     if "_target_" not in node:
         raise InputError(f"{group}={node['name']} has no _target_. Name its class or function.")
     target = locate(node["_target_"])
+    if inspect.isabstract(kind := target.func):
+        missing = ", ".join(sorted(kind.__abstractmethods__))
+        raise InputError(f"{group}={node['name']}: {kind.__name__} lacks {missing}. Define it.")
     try:
         inspect.signature(target).bind(**arguments(node))
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         raise InputError(f"{group}={node['name']}: {error}. Check its keys.") from None
     return target(**arguments(node))
 

@@ -39,6 +39,7 @@ from torchcfr.experiment.overrides import (
     resumed,
     with_first_choices,
 )
+from torchcfr.experiment.record import RESULT
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import settings_of
 from torchcfr.experiment.signals import Stop
@@ -129,6 +130,8 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
     HydraConfig.instance().set_config(config)
     folder = Path(config.hydra.run.dir)
     chosen = any(key_of(override) == "hydra.run.dir" for override in overrides)
+    if chosen and (folder / SWEEP).is_file():
+        raise InputError(f"{folder} holds a sweep. Continue it with resume=, or use a new folder.")
     run = Run(settings_of(config, config.hydra), earlier=folder if chosen else None)
     if not run.job.leads:
         with Stop().listening():  # the leader answers signals, and ends the run for all
@@ -154,6 +157,8 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
 
 
 def _sweep(app: Hydra, name: str, overrides: list[str]) -> int:
+    if "hydra.run.dir" in map(key_of, overrides):
+        raise InputError("hydra.run.dir is the folder of one run. Give a sweep hydra.sweep.dir.")
     name = with_first_choices(overrides, name)
     config = app.compose_config(name, overrides, RunMode.MULTIRUN)
     sweep.check_shared(config)
@@ -164,6 +169,8 @@ def _sweep(app: Hydra, name: str, overrides: list[str]) -> int:
     if not any(key_of(override) == "hydra.sweep.dir" for override in overrides):
         folder = _claim(folder)
         absent[:1] = [folder]
+    elif (folder / RESULT).is_file():
+        raise InputError(f"{folder} holds a single run. Give the sweep another folder.")
     place = quoted("hydra.sweep.dir", folder.absolute())
     overrides = [*overrides, *limits, f"{sweep.FIXED}={fixed}", place]
     marker = folder.absolute() / ".stop"

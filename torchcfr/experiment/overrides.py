@@ -1,5 +1,6 @@
 """Between the user's words and Hydra: quoting, resuming, and Hydra's errors in one line."""
 
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,10 +14,11 @@ from omegaconf import DictConfig
 
 from torchcfr.errors import InputError, unknown
 from torchcfr.experiment.catalogue import RESERVED
-from torchcfr.experiment.settings import PATHS, damaged, read_settings
+from torchcfr.experiment.settings import PATHS, damaged, is_identity, read_settings
 
+FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 # Values that are text, whatever commas, brackets and equals signs they hold.
-TEXT = (*PATHS, "game.spec", "resume", "hydra.run.dir", "hydra.sweep.dir")
+TEXT = (*PATHS, *FOLDERS, "game.spec", "resume")
 ONE_OFF = ("time_limit", "progress")  # they hold for one command, and are not resumed
 GROUPS = ("game", "algo", "launcher")
 SWEEP = "multirun.yaml"
@@ -34,6 +36,10 @@ def quoted(key: str, text: object) -> str:
 def quote_text(override: str, sweep: bool) -> str:
     """Quote what Hydra's grammar would misread. In a sweep, commas outside brackets still split."""
     key, _, value = override.partition("=")
+    if not value and override.endswith("=") and key in TEXT:  # as an unset shell variable gives
+        raise InputError(f"{key}= is empty. Give it a value, or drop it.")
+    if key in FOLDERS:  # shells expand ~ only after a key without dots
+        value = os.path.expanduser(value)
     if not value or value.startswith(("'", '"', "glob(", "choice(")) or "${" in value:
         return override
     if key in GROUPS:
@@ -62,9 +68,13 @@ def resumed(overrides: Sequence[str], name: str) -> tuple[str, list[str]]:
         return name, others
     folder = Path(str(value)).expanduser()
     folder = folder.parent if folder.is_file() else folder
+    if keys := [key for key in map(key_of, others) if key in FOLDERS]:
+        raise InputError(f"resume= continues in {folder}. Drop {keys[0]}, or resume a copy.")
     if (folder / SWEEP).is_file():
+        recorded = _sweep_overrides(folder / SWEEP)
+        _refuse_another_sweep(recorded, others, folder)
         changed = {*map(key_of, others), *ONE_OFF}
-        before = [o for o in _sweep_overrides(folder / SWEEP) if key_of(o) not in changed]
+        before = [o for o in recorded if key_of(o) not in changed]
         return name, [*before, *others, "hydra.mode=MULTIRUN", quoted("hydra.sweep.dir", folder)]
     if (saved := read_settings(folder)) is None:
         raise InputError(f"{folder} holds no run. Give resume= the folder that a run printed.")
@@ -138,6 +148,22 @@ def _sweep_overrides(path: Path) -> list[str]:
     except (yaml.YAMLError, KeyError, TypeError):
         raise damaged(path) from None
     return [word for word in words if key_of(word) not in ("hydra.mode", "hydra.sweep.dir")]
+
+
+def _refuse_another_sweep(recorded: Sequence[str], given: Sequence[str], folder: Path) -> None:
+    """Jobs are found by what varies, and the overrides that are given replace those on record."""
+    before = {key_of(override): override for override in recorded}
+    for override in given:
+        key, varies = key_of(override), is_sweep(override)
+        old = before.get(key)
+        varied = old is not None and is_sweep(old)
+        # A job's name always has its game and algorithm, so more of those rename nothing.
+        fits = (varied or key in ("game", "algo")) if varies else not (varied or is_identity(key))
+        if override != old and not fits:
+            raise InputError(
+                f"{folder} holds a sweep with {old or f'the default {key}'}, not {override}. "
+                "Drop that, resume one job by its folder, or start a new sweep."
+            )
 
 
 def _quote(text: str) -> str:

@@ -19,6 +19,7 @@ from torchcfr.experiment.plot import write_plot
 from torchcfr.experiment.record import CURVE, RESULT, make_point, read_curve, write_json
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.settings import (
+    CONFIG,
     Settings,
     read_settings,
     refuse_another_run,
@@ -33,15 +34,16 @@ class Run:
     def __init__(self, settings: Settings, earlier: Path | None) -> None:
         self.settings = settings
         self.files: list[Path] = []
-        if earlier and (saved := read_settings(earlier)):
+        saved = read_settings(earlier) if earlier else None
+        if earlier and saved:
             refuse_another_run(saved, settings, earlier)
-        else:
-            earlier = None
         sys.path += [path for path in settings["import_path"] if path not in sys.path]
         if settings["threads"] is not None:
             torch.set_num_threads(settings["threads"])
         named = settings["algo"].get("job") or settings["game"].get("job")
         kind = locate(named).func if named else TabularJob
+        if earlier and not saved:
+            _refuse_to_overwrite(earlier, (kind.checkpoint_name, RESULT, CURVE))
         checkpoint = earlier / kind.checkpoint_name if earlier else None
         self.job: Job = kind(settings, checkpoint if checkpoint and checkpoint.exists() else None)
         done, total = self.job.iterations, settings["iterations"]
@@ -148,6 +150,15 @@ class Run:
             self.files.append(write_plot(folder, result["game"], {result["algo"]: self.curve}))
         if "report" in outputs:
             self.files.append(write_report(folder))
+
+
+def _refuse_to_overwrite(folder: Path, names: tuple[str, ...]) -> None:
+    for name in names:
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder} has a {name} but no {CONFIG}, so it holds no run to continue. Use "
+                "another folder; start= begins at a solution's strategy."
+            )
 
 
 def resume_argument(folder: Path) -> str:

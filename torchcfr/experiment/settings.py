@@ -19,6 +19,11 @@ VERSION = 1  # of config.yaml, result.json and curve.json
 CONFIG = "config.yaml"
 OUTPUTS = ("tensorboard", "strategy", "plot", "report")
 COUNTS = {"iterations": (0, 10**15), "points": (2, 100_000), "threads": (1, 1024)}
+REQUIRED = (
+    *COUNTS,
+    *("target", "time_limit", "engine", "device", "dtype", "compile", "start", "locks"),
+    *("checkpoint_every", "bounds", "outputs", "progress"),
+)
 PATHS = ("start", "locks", "game.path", "game.dir", "algo.file")
 # What makes a run the run it is. The other settings may change when it is resumed.
 IDENTITY = ("game", "algo", "dtype", "seed", "start", "locks")
@@ -49,6 +54,8 @@ def settings_of(config: DictConfig, hydra: Any) -> Settings:
 
 def check(settings: Settings) -> Settings:
     """Check what can be checked without building the game."""
+    if absent := [key for key in REQUIRED if key not in settings]:
+        raise InputError(f"{absent[0]} cannot be removed. Give it a value, or keep its default.")
     for key, (least, most) in COUNTS.items():
         if key != "threads" or settings[key] is not None:
             settings[key] = check_count(key, settings[key], least)
@@ -90,7 +97,8 @@ def read_settings(folder: Path) -> Settings | None:
     except yaml.YAMLError:
         saved = None
     check_version(saved, path)
-    if not all(isinstance(saved.get(group), dict) for group in ("game", "algo")):
+    kinds = {"game": dict, "algo": dict, "import_path": list}
+    if not all(isinstance(saved.get(key), kind) for key, kind in kinds.items()):
         raise damaged(path)
     del saved["version"]
     return saved
@@ -109,10 +117,14 @@ def damaged(path: Path) -> InputError:
     )
 
 
+def is_identity(key: str) -> bool:
+    return key.partition(".")[0] in IDENTITY and key not in INCIDENTAL
+
+
 def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> None:
     old, new = (dict(flatten({key: s.get(key) for key in IDENTITY})) for s in (saved, settings))
     # Keys that only one side has follow from another name, or from another version's defaults.
-    keys = [key for key in new if key in old and old[key] != new[key] and key not in INCIDENTAL]
+    keys = [key for key in new if key in old and old[key] != new[key] and is_identity(key)]
     renamed = tuple(key.removesuffix("name") for key in keys if key.endswith(".name"))
     keys = [key for key in keys if key.endswith(".name") or not key.startswith(renamed)]
     if keys:
