@@ -7,8 +7,16 @@ from contextlib import suppress
 import pytest
 import torch
 
-from torchcfr import InputError, solve
-from torchcfr.games.holdem import HANDS, holdem, hunl_subgame, load_spot, memory, parse_range
+from torchcfr import InputError, Solution, solve
+from torchcfr.games.holdem import (
+    HANDS,
+    betting,
+    holdem,
+    hunl_subgame,
+    load_spot,
+    memory,
+    parse_range,
+)
 from torchcfr.games.holdem.cards import hand_class
 from torchcfr.games.holdem.places import Place
 
@@ -40,6 +48,9 @@ def actions(line, **changes):
         ("[50]AKs,KK[/50],QQ:25%", "AKs KK QQ", 6.5),
         ("AA:0.0003,KK:1.2E-4", "AA KK", 0.00252),
         ("AA:0,KK+", "KK", 6),
+        ("TT:0,99:0.5,88:0, 77", "99 77", 9),
+        ("A5s\N{EN DASH}A4s,K♠Q♠,A10o", "A5s A4s KQs ATo", 21),
+        pytest.param("0.5 " + "0 " * 1324 + "1", "22 AA", 1.5, id="1,326 numbers"),
     ],
 )
 def test_ranges(text, classes, total):
@@ -94,7 +105,10 @@ def test_sizes_and_rules(line, changes, expected):
 
 def test_describe_prints_chips():
     assert "facing 33: raise 199, allin 1000" in spot(bets="33%").describe()
+    assert " kB (float32)" in spot().describe()
     assert spot().format_chips(0.5) == "0.5 chips = 0.5% of the pot = 5 mbb (big blind 100)"
+    lines = spot().format_chips(torch.tensor([0.5, 12345.6])).splitlines()
+    assert lines[1] == "12,346 chips = 12,346% of the pot = 123,456 mbb (big blind 100)"
 
 
 @pytest.mark.parametrize(
@@ -108,6 +122,13 @@ def test_describe_prints_chips():
         ({"ip": "A5s-K2s"}, "'A5s-K2s'"),
         ({"ip": "AA-AK"}, "'AA-AK'"),
         ({"ip": "AA:-1"}, "'AA:-1'"),
+        ({"ip": "KK,AQo:0,75"}, "'AQo:0,75' .* ambiguous.* 0.75"),
+        ({"ip": "AA:" + "1" * 200_000 + "x"}, "must be a number"),
+        ({"ip": {"AA": 10**400}}, "Cannot read"),
+        ({"ip": torch.ones(0, 1326)}, "batch .* is empty"),
+        ({"bets": "12,5%"}, "'12,5%' in bets is ambiguous"),
+        ({"bets": "a,12,500c"}, "'12,500c' in bets is ambiguous"),
+        ({"bets": "1" * 200_000 + "y"}, "is unknown"),
         ({"ip": "[50]AA"}, "never closed"),
         ({"oop": "A5s:50"}, "'A5s:50' .* above 1. For 50%, write 0.5"),
         ({"oop": torch.full((1326,), 2.0)}, "is 2. Weights must be from 0 to 1"),
@@ -155,6 +176,24 @@ def test_a_tree_that_will_not_fit_is_refused(monkeypatch):
         spot(board="QsJh2h")
 
 
+def test_a_wide_tree_is_refused_before_it_is_grown(monkeypatch):
+    made, act = [], betting._act
+    monkeypatch.setattr(betting, "MOST_NODES", 1000)
+    monkeypatch.setattr(betting, "_act", lambda *given: made.append(1) or act(*given))
+    sizes = [f"{chips}c" for chips in range(1, 101)]
+    with pytest.raises(InputError, match="over 1,000 nodes"):
+        spot(bets=sizes, raises=sizes, stack=10**9)
+    assert len(made) < 1200
+
+
+def test_a_flop_that_fills_the_memory_still_loads(tmp_path, monkeypatch):
+    solution = solve(spot(**FLOP, bets="50%", raises=""), iterations=3, engine="torch")
+    solution.save(tmp_path / "flop.npz")
+    monkeypatch.setattr(memory, "available", lambda: 0)
+    loaded, line = Solution.load(tmp_path / "flop.npz"), "bet/call/7d/check/check/7c"
+    assert loaded.node(line).holdings().rows() == solution.node(line).holdings().rows()
+
+
 def test_spot_file(tmp_path):
     path = tmp_path / "my.yaml"
     text = "board: Ts 3h 2h 5c 9s\npot: 100\nstack: 1000\noop: 88:1\nip: [KK, 77]\nbets:\n"
@@ -169,6 +208,8 @@ def test_spot_file(tmp_path):
     for content, message in [
         (text + "pot: 3", "line 7: pot is given twice"),
         (text + "stak: 3", "Did you mean 'stack'"),
+        (text.replace("1000", "20.000"), "line 3: stack: 20.000 is ambiguous"),
+        (text.replace("1000", "9" * 400) + " oop: a\n ip: a", "stack, in chips, must be"),
         ("pot: 100", "board is missing"),
         ("oop: [50]AA[/50]", "line 1"),
         ("bets: &a [*a]", "nests or repeats"),

@@ -4,6 +4,7 @@ import csv
 import json
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 from matplotlib.image import imread
@@ -76,6 +77,35 @@ def test_symmetry_does_not_show(line):
         assert all(mine == pytest.approx(theirs) for mine, theirs in pairs)
 
 
+def by_cards(game):
+    """A policy that depends on the ranks and on which cards share a suit, and on nothing else."""
+    tree, strategies = game.arrangement, []
+    for player, treeplex in enumerate(game.treeplexes):
+        parts = [torch.ones(1, dtype=torch.float64)]
+        for turn in tree.decisions[player]:
+            board, hand = tree.side(turn).holders.T
+            boards = tree.layout.streets[tree.level(turn)].boards[board]
+            cards = torch.from_numpy(np.hstack([tree.layout.holes[player][hand], boards]))
+            # The order of a pair's two cards, and of the flop's, changes with the suits.
+            marks = cards // 4 + torch.tensor([0, 0, 20, 20, 20, 50, 90])[: cards.shape[1]]
+            suited = cards[:, :, None] % 4 == cards[:, None] % 4
+            key = (suited * marks[:, :, None] * marks[:, None]).sum((1, 2)).double()
+            parts += [1.1 + (key * k).sin() for k in range(1, len(turn.children) + 1)]
+        strategies.append(treeplex.normalize(torch.cat(parts)))
+    return torchcfr.Policy(game, tuple(strategies))
+
+
+@pytest.mark.parametrize("board", ["QsQh2d", "Qh7h2h"])
+def test_symmetry_does_not_show_on_a_flop(board):
+    games = [holdem(board, 10, 30, "JJ", "AJs", "50%", "", symmetry=on) for on in (True, False)]
+    assert games[0].num_infosets < games[1].num_infosets
+    roots = [game.node(by_cards(game)) for game in games]
+    for line in ["bet", "bet/call/7s", "check/check/As/bet/call/Jd/check"]:
+        for player in (0, 1):
+            small, full = (root.follow(line).holdings(player).rows() for root in roots)
+            assert all(a == pytest.approx(b) for a, b in zip(small, full, strict=True))
+
+
 @pytest.mark.parametrize(("spot", "line"), [(TURN, "check/bet"), (FLOP, "check/check/Jh/allin")])
 def test_equity_counts_every_runout(spot, line):
     node = root(spot).follow(line)
@@ -134,7 +164,12 @@ def test_export_and_grid(tmp_path):
 def test_command(tmp_path, capsys):
     spot = tmp_path / "toy.yaml"
     spot.write_text("board: Ts3h2h5c9s\npot: 100\nstack: 50\noop: AA,QQ\nip: KK\nbets: a\n")
-    common = ["game=holdem", "outputs=[strategy]", f"hydra.run.dir={tmp_path / 'run'}"]
+    common = [
+        "game=holdem",
+        "outputs=[strategy]",
+        "progress=false",
+        f"hydra.run.dir={tmp_path / 'run'}",
+    ]
     assert launch([*common, f"game.path={spot}", "game.stack=100", "node=allin"]) == 0
     printed = capsys.readouterr().out
     assert all(text in printed for text in ("allin 100", "chips =", "% of the pot", "mbb"))

@@ -30,8 +30,7 @@ class HoldemJob(TabularJob):
         assert isinstance(game, Holdem)
         self._game, self._line = game, self.settings.get("node") or ""
         Place.root(game.arrangement).follow(self._line)  # refuse a bad line before the solve
-        if self.settings["progress"]:
-            print(game.describe(), flush=True)
+        print(game.describe(), flush=True)
         return game
 
     def measure(self) -> dict[str, float]:

@@ -62,7 +62,7 @@ class Arrangement:
 
 
 def arrange(
-    spot: Spot, hands: tuple[np.ndarray, np.ndarray], symmetries: tuple[Suits, ...]
+    spot: Spot, hands: tuple[np.ndarray, np.ndarray], symmetries: tuple[Suits, ...], check: bool
 ) -> Arrangement:
     turns, deals = grow(spot), deal_streets(spot.cards, symmetries)
     columns = [[number_columns(street, own) for own in hands] for street in deals]
@@ -73,7 +73,8 @@ def arrange(
         _, starts = columns[turn.street - spot.streets[0]][turn.player]
         offsets[turn] = counts[turn.player]
         counts[turn.player] += len(turn.children) * int(starts[-1])
-    check_fit(sum(counts))
+    if check:
+        check_fit(sum(counts))
 
     def side(level: int, player: int) -> Side:
         def rows(street: list[Turn], kind: str) -> np.ndarray:

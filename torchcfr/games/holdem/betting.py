@@ -64,7 +64,7 @@ def _grow_street(spot: Spot, roots: list[Turn], room: int) -> list[Turn]:
     turns, pending, rows = [], roots[::-1], [len(roots)] * 2
     while pending:
         turns.append(turn := pending.pop())
-        if len(turns) > room:
+        if len(turns) + len(pending) > room:
             raise InputError(
                 f"The betting tree has over {MOST_NODES:,} nodes before any card is dealt, and "
                 "will not fit in memory. Use fewer or larger bets and raises, or a shorter stack."

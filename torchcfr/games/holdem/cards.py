@@ -32,12 +32,16 @@ def hand_class(hand: int) -> str:
     return high + low + ("" if high == low else "s" if high_suit == low_suit else "o")
 
 
+def plain_cards(text: str) -> str:
+    """With T for 10, and letters for the signs of the suits."""
+    return text.replace("10", "T").translate(str.maketrans("♣♦♥♠", SUITS, "\ufe0f"))
+
+
 def parse_cards(text: str | Sequence[str]) -> list[int]:
     """The different cards in "QsJh2h", "Qs Jh 2h", "Qs,Jh,2h" or a list."""
     joined = " ".join(map(str, text)) if isinstance(text, list | tuple) else str(text)
-    plain = joined.replace("10", "T").translate(str.maketrans("♣♦♥♠", SUITS))
     cards = []
-    for name in re.findall(r"[^\s,]{1,2}", plain):
+    for name in re.findall(r"[^\s,]{1,2}", plain_cards(joined)):
         if name.capitalize() not in CARDS:
             raise InputError(
                 f"{name!r} in {joined[:40]!r} is not a card. Write a rank (AKQJT98765432) and "

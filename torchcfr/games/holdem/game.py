@@ -40,8 +40,10 @@ class Holdem(Game):
         ranges: Pair,
         hands: tuple[np.ndarray, np.ndarray],
         symmetries: tuple[Suits, ...],
+        check: bool = True,
     ) -> Self:
-        tree = arrange(spot, hands, symmetries)
+        """With `check`, a tree whose solve will not fit in memory is refused."""
+        tree = arrange(spot, hands, symmetries, check)
         first, second = (tree.treeplex(player).to(ranges[0].device) for player in (0, 1))
         labels = HoldemLabels(tree, 0), HoldemLabels(tree, 1)
         payoff = HoldemPayoff(tree.layout, ranges)
@@ -65,10 +67,12 @@ class Holdem(Game):
         return {"chips": chips, "percent_of_pot": 100 * chips / pot, "mbb": 1e3 * chips / big_blind}
 
     def format_chips(self, chips: Any) -> str:
-        """An amount in each of the `units`, labelled."""
-        chips, percent, mbb = self.units(torch.as_tensor(chips).item()).values()
-        blind = f"big blind {self.spot.big_blind:g}"
-        return f"{chips:,.4g} chips = {percent:,.3g}% of the pot = {mbb:,.5g} mbb ({blind})"
+        """An amount in each of the `units`, labelled; a line for each member of a batch."""
+        lines, blind = [], f"big blind {self.spot.big_blind:g}"
+        for amount in torch.as_tensor(chips, dtype=torch.float64).flatten().tolist():
+            whole, percent, mbb = map(summary.figure, self.units(amount).values(), (4, 3, 5))
+            lines.append(f"{whole} chips = {percent}% of the pot = {mbb} mbb ({blind})")
+        return "\n".join(lines)
 
     def describe(self) -> str:
         """The spot, its size, its memory and the chips that its bet sizes come to."""
@@ -155,4 +159,5 @@ class Holdem(Game):
         symmetries = tuple(tuple(suits) for suits in data["symmetries"])
         ranges = torch.tensor(arrays["oop"]), torch.tensor(arrays["ip"])
         check_deal(spot.cards, ranges, hands, symmetries)
-        return cls.build(str(data["name"]), spot, ranges, hands, symmetries)
+        # A saved solution's state is in memory by now, so it needs no room for another.
+        return cls.build(str(data["name"]), spot, ranges, hands, symmetries, check=False)

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from torchcfr.games.holdem.cards import HANDS, live
 from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.ranges import read_range
-from torchcfr.games.holdem.spot import Spot
+from torchcfr.games.holdem.spot import CHIPS, Spot
 from torchcfr.games.text import read_text
 
 MOST_CHARACTERS = 1_000_000
@@ -102,6 +103,11 @@ def _read_yaml(path: Path) -> dict[str, Any]:
             if (name := str(convert(key, depth + 1))) in table:
                 raise yaml.MarkedYAMLError(None, None, f"{name} is given twice", key.start_mark)
             table[name] = convert(value, depth + 1)
+            if name in CHIPS and re.fullmatch(r"\d+\.000", str(value.value)):
+                raise InputError(
+                    f"{path}, line {key.start_mark.line + 1}: {name}: {value.value} is ambiguous. "
+                    "Write whole chips, without a point."
+                )
         return table
 
     text, seen = read_text(path), set[int]()
@@ -122,7 +128,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
 
 
 def _scalar(text: str) -> Any:
-    for kind in (int, float):
+    for kind in (int, float) if len(text) < 100 else ():
         try:
             return kind(text)
         except ValueError:

@@ -32,6 +32,8 @@ def check_fit(sequences: int, itemsize: int = 4, members: int = 1, fused: bool =
 
 
 def format_bytes(count: int) -> str:
+    if count < 1e6:
+        return f"{count / 1e3:.0f} kB"
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
 
 

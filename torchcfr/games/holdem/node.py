@@ -112,7 +112,7 @@ class Node:
             raise unknown("player", player, ["0", "1", *PLAYERS])
         if isinstance(player, str):
             player = PLAYERS.index(player)
-        player = (self.player or 0) if player is None else player
+        player = (self.player or 0) if player is None else int(player)
         reader, turn, (level, board) = self._reader, self._place.turn, self._board
         hands, stored = self._place.hands(player)
         table, met = reader.table(player, level, board), self._met(player)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchcfr.errors import InputError, common_batch
-from torchcfr.games.holdem.cards import CARDS, HANDS, HOLE, RANKS, hand_number
+from torchcfr.games.holdem.cards import CARDS, HANDS, HOLE, RANKS, hand_number, plain_cards
 
-NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+DECIMAL = r"(?:\d+(?:\.\d*)?|\.\d+)"
+NUMBER = rf"{DECIMAL}(?:[eE][-+]?\d+)?"
 _CLASS = rf"([{RANKS}])([{RANKS}])([SO]?)"
 _COMBO = rf"([{RANKS}][CDHS])([{RANKS}][CDHS])"
 _HIGH, _LOW = HOLE.T // 4
@@ -30,8 +31,10 @@ def read_range(source: Any, name: str) -> tuple[Tensor, np.ndarray]:
     """
     # YAML and Hydra read 88 as a number, and [AA, 88] as a list.
     items = source if isinstance(source, list | tuple) else [source]
-    if all(isinstance(item, str) or (isinstance(item, int) and item > 21) for item in items):
-        source = ",".join(map(str, items))
+    if all(isinstance(item, str) or (isinstance(item, int) and 21 < item < 100) for item in items):
+        source = ", ".join(map(str, items))
+    if isinstance(source, str) and _is_weights(words := _split(source)):
+        source = list(map(float, words))
     if isinstance(source, str):
         weights, free = np.zeros(len(HANDS)), np.ones(len(HANDS), bool)
         for item, weight in _items(source, name):
@@ -54,19 +57,30 @@ def select(items: str, name: str) -> np.ndarray:
     hands = np.zeros(len(HANDS), bool)
     for item in _split(str(items)):
         try:
-            hands |= _hands(item.upper())
+            hands |= _hands(plain_cards(item).upper())
         except ValueError as error:
             raise InputError(f"Bad item {item[:40]!r} in {name}: {error}.") from None
     return hands
 
 
+def _is_weights(words: list[str]) -> bool:
+    """PioSOLVER prints a range as a number for each hand."""
+    return len(words) == len(HANDS) and all(re.fullmatch(NUMBER, word) for word in words)
+
+
 def _split(text: str) -> list[str]:
+    text = text.replace("\N{EN DASH}", "-")
     tight = re.sub(r" ?([-:]) ?", r"\1", " ".join(text.split())).replace(" +", "+")
     return re.findall(r"\[[^][]*\]|[^\s,;[]+|\[", tight.replace("\ufeff", ""))
 
 
 def _items(text: str, name: str) -> Iterator[tuple[str, float]]:
     """Each item and its weight, from item:0.5, item:50% or [50]item,item[/50]."""
+    if comma := re.search(r"(\w{2,4}\+?): ?0,(\d+)(?![\w:+-])", text):
+        raise InputError(
+            f"{comma[0][:40]!r} in {name} is ambiguous. Write a weight with a point, as in "
+            f"0.{comma[2][:9]}, or put a space after the comma if a new item starts there."
+        )
     group = None
     for token in _split(text):
         if tag := re.fullmatch(rf"\[(/?)({NUMBER})\]", token):
@@ -138,11 +152,13 @@ def _from_table(table: Mapping[Any, Any], name: str) -> tuple[Tensor, np.ndarray
 def _as_weights(source: Any, name: str) -> Tensor:
     try:
         weights = torch.as_tensor(source, dtype=torch.float64)
-    except (TypeError, ValueError, RuntimeError):
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         raise InputError(
             f"Cannot read a {type(source).__name__} as the weights of {name}. A range is text "
             "such as 'QQ+,AKs:0.5', a table {'QQ+': weight}, or a tensor [..., 1326]."
         ) from None
+    if not weights.numel():
+        raise InputError(f"The batch of weights of {name} is empty. Give it at least one member.")
     if not (valid := (weights >= 0) & (weights <= 1)).all():
         bad = weights[~valid][0].item()
         raise InputError(f"A weight of {name} is {bad:g}. Weights must be from 0 to 1.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import PLAYERS, STREETS
-from torchcfr.games.holdem.ranges import NUMBER
+from torchcfr.games.holdem.ranges import DECIMAL, NUMBER
 
 # A bare number is a percentage, as in PioSOLVER. Below this it may well mean something else.
 LEAST_BARE = 10
@@ -38,7 +38,7 @@ class Size(NamedTuple):
 def sizes_for(setting: Any, name: str, street: int, player: int) -> list[Size] | None:
     """The sizes that `bets`, `raises` or `donks` gives a player on a street; None if silent.
 
-    A setting is a list of sizes, or a table of settings by street, player or "default".
+    A setting is a list of sizes as text, or a table of settings by street, player or "default".
     """
     if not isinstance(setting, Mapping):
         return None if setting is None else _parse_list(setting, name)
@@ -50,8 +50,12 @@ def sizes_for(setting: Any, name: str, street: int, player: int) -> list[Size] |
     return next((sizes for sizes in found if sizes is not None), None)
 
 
-def _parse_list(setting: Any, name: str) -> list[Size]:
-    text = ",".join(map(str, setting)) if isinstance(setting, list | tuple) else str(setting)
+def _parse_list(text: str, name: str) -> list[Size]:
+    if comma := re.search(r"(?<![\d.])\d+,(\d ?%|\d{3}c)", text):
+        raise InputError(
+            f"The size {comma[0][:40]!r} in {name} is ambiguous. Write one number as 12.5% or "
+            "1500c, or put a space after the comma for two sizes."
+        )
     words = re.findall(r"[^\s,;]+", re.sub(r"\s%", "%", text.lower()).replace("all in", "a"))
     return [_parse(word, name) for word in words]
 
@@ -69,7 +73,7 @@ def _parse(word: str, name: str) -> Size:
         return size
     if match := re.fullmatch(r"(\d{1,15})c(?:([1-9]\d?)r)?", word):
         size = Size("c", int(match[1]), float(match[2] or math.inf))
-    elif match := re.fullmatch(r"(\d+\.?\d*|\.\d+)([%x]?)", word):
+    elif match := re.fullmatch(rf"({DECIMAL})([%x]?)", word):
         size = Size(match[2] or "%", float(match[1]))
         if not match[2] and 0 < size.number < LEAST_BARE:
             raise bad(

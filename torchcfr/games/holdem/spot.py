@@ -9,6 +9,7 @@ from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.games.holdem.cards import PLAYERS, STREETS, card_names, parse_cards
 from torchcfr.games.holdem.sizes import Size, sizes_for
 
+CHIPS = ("pot", "stack", "min_bet")
 MOST_CHIPS = 10**12
 
 
@@ -36,7 +37,7 @@ class Spot:
                 "turn or 5 for a river."
             )
         checked: dict[str, Any] = {"board": card_names(cards)}
-        for key in ("pot", "stack", "min_bet"):
+        for key in CHIPS:
             checked[key] = check_count(f"{key}, in chips,", getattr(self, key), least=1)
             if checked[key] > MOST_CHIPS:
                 raise InputError(f"{key} is above {MOST_CHIPS:,} chips. Use larger chips.")
@@ -82,5 +83,5 @@ def _plain(setting: Any) -> Any:
     if isinstance(setting, Mapping):
         return {str(key): _plain(value) for key, value in setting.items()}
     if isinstance(setting, list | tuple):
-        return ",".join(map(str, setting))
+        return ", ".join(map(str, setting))
     return None if setting is None else str(setting)

@@ -35,6 +35,11 @@ def full_size(tree: Arrangement) -> dict[str, int]:
     }
 
 
+def figure(amount: float, digits: int) -> str:
+    """To so many significant digits, but a large amount in full."""
+    return f"{amount:,.0f}" if abs(amount) >= 10 ** (digits - 1) else f"{amount:,.{digits}g}"
+
+
 def describe(tree: Arrangement) -> str:
     spot, size, sequences = tree.spot, full_size(tree), sum(tree.layout.shape)
     oop, ip = map(len, tree.layout.hands)
