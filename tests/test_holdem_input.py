@@ -238,3 +238,8 @@ def test_endgame_files(tmp_path, monkeypatch):
         path.write_text(damaged)
         with pytest.raises(InputError, match=r"subgame3\.txt is damaged"):
             hunl_subgame(3, tmp_path)
+
+
+def test_donks_for_the_player_in_position_are_refused():
+    with pytest.raises(InputError, match="only oop can donk"):
+        spot(donks={"ip": "50%"})

@@ -4,7 +4,7 @@ import pyspiel
 import pytest
 
 import torchcfr
-from torchcfr.games import load, openspiel
+from torchcfr.games import load, walk
 
 KINDS = pyspiel.GameType
 KIND = KINDS(
@@ -90,7 +90,7 @@ pyspiel.register_game(KIND, Ladder)
     ],
 )
 def test_faults_are_refused(rules, cause, monkeypatch):
-    monkeypatch.setattr(openspiel, "MAX_PYTHON_DEPTH", 500)
+    monkeypatch.setattr(walk, "MAX_PYTHON_DEPTH", 500)
     for name, value in rules.items():
         monkeypatch.setattr(Rules, name, value)
     with pytest.raises(torchcfr.InputError, match=cause):
@@ -99,7 +99,7 @@ def test_faults_are_refused(rules, cause, monkeypatch):
 
 def test_a_walk_stops_at_its_memory_budget(monkeypatch):
     readings = iter(range(0, 10**12, 500_000_000))
-    monkeypatch.setattr(openspiel, "_peak_memory", lambda: next(readings))
+    monkeypatch.setattr(walk, "_peak_memory", lambda: next(readings))
     with pytest.raises(torchcfr.InputError, match=r"too much memory.*max_histories"):
         torchcfr.load_game(pyspiel.load_game("leduc_poker"))
 

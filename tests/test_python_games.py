@@ -110,3 +110,8 @@ def test_equal_sets_are_one_infoset_and_objects_serve_as_names():
     solution = torchcfr.solve(game.lock({infoset: {2: 1}}), iterations=1, engine="torch")
     assert solution.strategy(infoset) == {"1": 0, "2": 1}
     assert torchcfr.score(game, {infoset: {1: 1}}).value == 1
+
+
+def test_a_payoff_beyond_floats_is_refused():
+    with pytest.raises(torchcfr.InputError, match="The payoff after"):
+        torchcfr.python_game(lambda history: 10**400)

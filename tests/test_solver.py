@@ -83,6 +83,7 @@ def test_action_values():
     [
         ({"algo": "cfr++"}, r"Choose from: .*pdcfr\+"),
         ({"iterations": -1}, "iterations must be a whole number"),
+        ({"iterations": 10**400}, "iterations must be a whole number"),
         ({"iterations": 2.5}, "iterations must be a whole number"),
         ({"iterations": "many"}, "iterations must be a whole number"),
         ({"target": float("nan")}, "target must be"),
@@ -114,6 +115,12 @@ def test_bad_arguments(arguments, cause):
 def test_bad_matrices(utility, cause):
     with pytest.raises(torchcfr.InputError, match=cause):
         torchcfr.matrix_game(utility)
+
+
+@pytest.mark.parametrize("setting", [{"alpha": -5}, {"gamma": -1}, {"alpha": float("inf")}])
+def test_senseless_hyperparameters(setting):
+    with pytest.raises(torchcfr.InputError, match="finite number of at least 0"):
+        torchcfr.minimizers.PDCFRPlus(**setting)
 
 
 def test_a_rule_and_its_coefficients_must_agree(backend):

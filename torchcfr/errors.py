@@ -54,4 +54,7 @@ def common_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
 
 
 def _as_float(value: object) -> float:
-    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    try:
+        return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    except OverflowError:
+        return math.inf

@@ -8,7 +8,7 @@ from typing import Any
 from torchcfr.experiment.settings import VERSION, check_version, damaged
 from torchcfr.files import atomic_write
 
-RESULT, CURVE = "result.json", "curve.json"
+RESULT, CURVE, ERROR = "result.json", "curve.json", "error.txt"
 
 Point = dict[str, float]  # `iteration`, and the figures measured there
 

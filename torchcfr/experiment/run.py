@@ -16,7 +16,7 @@ from torchcfr.experiment.board import Board, hyperparameters
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.job import Job, TabularJob
 from torchcfr.experiment.plot import write_plot
-from torchcfr.experiment.record import CURVE, RESULT, make_point, read_curve, write_json
+from torchcfr.experiment.record import CURVE, ERROR, RESULT, make_point, read_curve, write_json
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.settings import (
     CONFIG,
@@ -62,6 +62,7 @@ class Run:
             with FileLock(self.folder / ".lock", timeout=0):
                 for draft in self.folder.glob(".*.????????.tmp"):  # left by a kill during a write
                     draft.unlink()
+                (self.folder / ERROR).unlink(missing_ok=True)  # of an earlier attempt
                 write_settings(self.settings, self.folder)
                 if not self._iterate(stop):
                     return self._save("interrupted")

@@ -17,14 +17,13 @@ from omegaconf import DictConfig, OmegaConf
 from torchcfr.errors import InputError
 from torchcfr.experiment.overrides import key_of
 from torchcfr.experiment.plot import write_plot
-from torchcfr.experiment.record import RESULT, read_curve, read_json
+from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_json
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import check, settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned, effort, whereabouts
 
-ERROR = "error.txt"
 FIXED = "hydra.job.config.override_dirname.exclude_keys"  # the keys that all jobs share
 MOST_CURVES = 24  # in one picture
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from torchcfr.errors import InputError
 from torchcfr.export.cells import to_cell
 from torchcfr.export.table import KIND, VERSION, Infoset, infosets
+from torchcfr.files import atomic_write
 from torchcfr.policy import Policy
-from torchcfr.storage.output import output_file
 
 MAX_SEQUENCES = 2_000_000
 
@@ -26,7 +26,7 @@ def export_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
         )
     table = infosets(policy)
     text = "".join(_csv(table)) if suffix == ".csv" else _json(game.name, table)
-    with output_file(path) as file:
+    with atomic_write(path) as file:
         if not text.isascii():
             file.write(codecs.BOM_UTF8)  # without it, Excel assumes a local code page
         file.write(text.encode())

@@ -14,7 +14,7 @@ from torchcfr.games.arrays import game_from_arrays, game_to_arrays
 log = logging.getLogger("torchcfr")
 
 # The code that decides what an entry holds.
-SOURCES = ("../tree.py", "../treeplex.py", "arrays.py", "openspiel.py", "sequence_form.py")
+SOURCES = ("../tree.py", "../treeplex.py", "arrays.py", "sequence_form.py", "walk.py")
 
 
 def read(spec: str, name: str) -> Game | None:
@@ -42,7 +42,9 @@ def write(spec: str, game: Game) -> None:
                 file, allow_pickle=False, openspiel=str(game.openspiel), **game_to_arrays(game)
             )
     except OSError as error:
-        log.warning(f"Cannot cache {game.name} ({error}). Set TORCHCFR_CACHE to a writable folder.")
+        log.warning(
+            f"Cannot cache {game.name} ({error.strerror}). Set TORCHCFR_CACHE to a writable folder."
+        )
 
 
 def _path(spec: str) -> Path:

@@ -73,7 +73,8 @@ def _load_openspiel(source: Any, max_histories: int) -> Game:
         announce_ties(game)
         return game
 
-    from torchcfr.games.openspiel import open_game, walk
+    from torchcfr.games.openspiel import open_game
+    from torchcfr.games.walk import walk
 
     start = time.perf_counter()
     turn_based = open_game(source)

@@ -1,7 +1,7 @@
 """Games whose rules are a Python function."""
 
-import math
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -137,7 +137,7 @@ class _Walk:
         return self.builder.add_move(CHANCE, "", names, probabilities=shares)
 
     def _payoff(self, node: int, payoff: Any) -> float:
-        if isinstance(payoff, Real) and math.isfinite(payoff):
+        if isinstance(payoff, Real) and abs(payoff) <= sys.float_info.max:
             return float(payoff)
         if payoff is None or isinstance(payoff, tuple | list):
             raise self._error(

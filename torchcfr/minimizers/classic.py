@@ -66,6 +66,7 @@ class DCFR(Minimizer):
     """
 
     key = "dcfr"
+    minimums = {"alpha": 0, "gamma": 0}
     alpha: Hyperparameter = 1.5
     beta: Hyperparameter = 0.0
     gamma: Hyperparameter = 2.0

@@ -61,6 +61,7 @@ class DCFRPlus(OMD):
     """R ← [R d(t − 1, α) + r]⁺, and play R. The average weighs iteration t by t^γ."""
 
     key = "dcfr+"
+    minimums = {"alpha": 0, "gamma": 0}
     alpha: Hyperparameter = 1.5
     gamma: Hyperparameter = 4.0
 

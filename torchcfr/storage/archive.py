@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcfr.errors import InputError
-from torchcfr.storage.output import output_file
+from torchcfr.files import atomic_write
 
 HEADER = "header.json"
 ARRAY = "$array"
@@ -22,7 +22,7 @@ def write_archive(
     path: str | os.PathLike[str], kind: str, version: int, content: Mapping[str, Any]
 ) -> None:
     """Save nested dicts and lists of plain values, arrays and tensors, atomically."""
-    with output_file(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def pack(value: Any, name: str) -> Any:
             if callable(value):  # a large array, made only now so that one is held at a time

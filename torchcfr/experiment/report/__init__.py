@@ -10,7 +10,7 @@ from pathlib import Path
 from string import Template
 
 from torchcfr.experiment.report.runs import read_runs
-from torchcfr.storage.output import output_file
+from torchcfr.files import atomic_write
 
 __all__ = ["write_report"]
 
@@ -31,7 +31,7 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
         # Without "<", no name can close the element that holds the data.
         data=json.dumps(runs, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
     )
-    with output_file(path := folder / "report.html") as file:
+    with atomic_write(path := folder / "report.html") as file:
         file.write(page.encode(errors="replace"))
     return path
 

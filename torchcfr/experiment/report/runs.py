@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.record import RESULT, read_curve, read_json
+from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_json
 from torchcfr.experiment.report.strategies import read_strategy
 
 MOST_STRATEGIES = 8
@@ -20,7 +20,7 @@ def read_runs(folder: Path) -> list[Run]:
     if (folder / RESULT).is_file():
         runs = {folder: _run(folder, folder.resolve().name)}
     else:
-        places = {path.parent for name in (RESULT, "error.txt") for path in folder.rglob(name)}
+        places = {path.parent for name in (RESULT, ERROR) for path in folder.rglob(name)}
         runs = {
             place: _job(place, place.relative_to(folder).as_posix()) for place in sorted(places)
         }
@@ -51,9 +51,9 @@ def _run(folder: Path, name: str) -> Run:
 def _job(folder: Path, name: str) -> Run:
     """One job of a sweep, whose failure must not cost the others their report."""
     try:
-        if not (folder / "error.txt").is_file():
+        if not (folder / ERROR).is_file():
             return _run(folder, name)
-        cause = (folder / "error.txt").read_text("utf-8", "replace").partition("\n")[0]
+        cause = (folder / ERROR).read_text("utf-8", "replace").partition("\n")[0]
     except InputError as error:
         cause = str(error)
     result = {"status": "failed", "cause": cause}

@@ -45,6 +45,8 @@ def sizes_for(setting: Any, name: str, street: int, player: int) -> list[Size] |
     for key in setting:
         if key not in (*STREETS, *PLAYERS, "default"):
             raise unknown(f"key of {name}", key, (*STREETS, *PLAYERS, "default"))
+    if name == "donks" and "ip" in setting:
+        raise InputError("donks has sizes for ip, but only oop can donk. Put ip's sizes in bets.")
     keys = STREETS[street], PLAYERS[player], "default"
     found = [sizes_for(setting.get(key), name, street, player) for key in keys]
     return next((sizes for sizes in found if sizes is not None), None)
