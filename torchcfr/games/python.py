@@ -4,7 +4,6 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 from torch import Tensor
@@ -137,7 +136,7 @@ class _Walk:
         return self.builder.add_move(CHANCE, "", names, probabilities=shares)
 
     def _payoff(self, node: int, payoff: Any) -> float:
-        if isinstance(payoff, Real) and abs(payoff) <= sys.float_info.max:
+        if isinstance(payoff, int | float) and abs(payoff) <= sys.float_info.max:
             return float(payoff)
         if payoff is None or isinstance(payoff, tuple | list):
             raise self._error(
