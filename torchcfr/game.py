@@ -174,6 +174,9 @@ class Game:
         )
         return replace(self, treeplexes=(first, second))
 
+    def check_memory(self, members: int, fused: bool) -> None:
+        """Refuse a solve that will not fit. An enumerated game met its budget when it was built."""
+
     def has_layout_of(self, other: "Game") -> bool:
         """Whether each sequence means the same in both games. Their payoffs may differ."""
         return all(

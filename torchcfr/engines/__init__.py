@@ -44,8 +44,7 @@ def choose_engine(
     blas = isinstance(game.payoff, DensePayoff) and not batch
     blas = blas and math.prod(game.payoff.shape) > LARGE_MATRIX
     fused = name == "fused" or (name == "auto" and not obstacle and not blas)
-    if hasattr(game, "check_memory"):
-        game.check_memory(math.prod(batch), fused=fused)
+    game.check_memory(math.prod(batch), fused=fused)
     if not fused:
         return partial(TorchEngine, game, minimizer, batch, unroll=unroll, compile=compile)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcfr.indexing import sum_into
 from torchcfr.payoffs.sparse import SparsePayoff
 
 
@@ -54,7 +55,7 @@ class TerminalPayoff(SparsePayoff):
             self,
             rows=self.rows.to(device),
             columns=self.columns.to(device),
-            values=terms.new_zeros(*terms.shape[:-1], len(self.rows)).index_add(-1, entries, terms),
+            values=sum_into(len(self.rows), entries, terms),
             payoffs=payoffs,
             probabilities=probabilities,
         )
