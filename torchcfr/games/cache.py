@@ -14,7 +14,14 @@ from torchcfr.games.arrays import game_from_arrays, game_to_arrays
 log = logging.getLogger("torchcfr")
 
 # The code that decides what an entry holds.
-SOURCES = ("../tree.py", "../treeplex.py", "arrays.py", "sequence_form.py", "walk.py")
+SOURCES = (
+    "../tree.py",
+    "../treeplex.py",
+    "arrays.py",
+    "openspiel.py",
+    "sequence_form.py",
+    "walk.py",
+)
 
 
 def read(spec: str, name: str) -> Game | None:
