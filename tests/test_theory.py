@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import nnls
-from twins import as_game, random_tree
 
 import torchcfr
+from tests.support.twins import as_game, random_tree
 from torchcfr import InputError
 from torchcfr.minimizers import DCFRPlus, PDCFRPlus, PWCFRPlus, WCFRPlus
 from torchcfr.theory import regret_bounds

@@ -1,0 +1,10 @@
+- game=kuhn
+- algo=deep_pdcfr+
+- algo.hidden=[8]
+- algo.episodes=50
+- algo.capacity=200
+- algo.steps=3
+- iterations=3
+- outputs=[]
+- progress=false
+- points=5

@@ -1,0 +1,7 @@
+- game=file
+- game.path=table.csv
+- algo=apcfr+
+- iterations=30
+- outputs=[]
+- progress=false
+- points=5

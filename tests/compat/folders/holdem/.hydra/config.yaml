@@ -1,0 +1,41 @@
+iterations: 30
+target: null
+time_limit: null
+engine: auto
+device: cpu
+dtype: null
+threads: null
+compile: false
+start: null
+locks: null
+resume: null
+checkpoint_every: 60
+points: 5
+bounds: false
+outputs: []
+progress: false
+node: ''
+game:
+  _target_: torchcfr.experiment.holdem.make_spot
+  job: torchcfr.experiment.holdem.HoldemJob
+  path: null
+  board: Ts3h2h5c9s
+  pot: null
+  stack: null
+  oop: AA,76s
+  ip: KK,A4s
+  bets: null
+  raises: null
+  donks: null
+  min_bet: null
+  big_blind: null
+  add_allin: null
+  force_allin: null
+  merge: null
+  symmetry: null
+algo:
+  _target_: torchcfr.minimizers.DCFR
+  alternating: true
+  alpha: 1.5
+  beta: 0.0
+  gamma: 2.0

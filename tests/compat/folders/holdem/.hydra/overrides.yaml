@@ -1,0 +1,9 @@
+- game=holdem
+- game.board=Ts3h2h5c9s
+- game.oop='AA,76s'
+- game.ip='KK,A4s'
+- algo=dcfr
+- iterations=30
+- outputs=[]
+- progress=false
+- points=5

@@ -1,0 +1,7 @@
+- game=openspiel
+- game.spec='liars_dice(dice_sides=2)'
+- algo=auto
+- iterations=30
+- outputs=[]
+- progress=false
+- points=5

@@ -1,0 +1,28 @@
+version: 1
+iterations: 30
+target: null
+time_limit: null
+engine: auto
+device: cpu
+dtype: null
+threads: null
+compile: false
+start: null
+locks: null
+resume: null
+checkpoint_every: 60
+points: 5
+bounds: false
+outputs: []
+progress: false
+game:
+  name: openspiel
+  _target_: torchcfr.experiment.catalogue.openspiel_game
+  spec: liars_dice(dice_sides=2)
+  max_histories: 2000000
+algo:
+  name: auto
+  _target_: torchcfr.minimizers.Auto
+  alternating: true
+import_path:
+- /tmp/project

@@ -1,0 +1,6 @@
+- game=nfg3
+- algo=hs_dcfr
+- iterations=30
+- outputs=[]
+- progress=False
+- points=5

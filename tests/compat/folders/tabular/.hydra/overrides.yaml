@@ -1,0 +1,7 @@
+- game=kuhn
+- algo=pdcfr+
+- algo.gamma=4
+- iterations=30
+- outputs=[]
+- progress=false
+- points=5

@@ -1,0 +1,56 @@
+"""The run folders in folders/ were written by release beb055f. Never write them again."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support.commands import command, curve, result
+from torchcfr.experiment.report import write_report
+
+# Folder -> the command that made it, which ran for 30 iterations.
+TABULAR = {
+    "tabular": "game=kuhn algo=pdcfr+ algo.gamma=4",
+    "openspiel": "game=openspiel game.spec='liars_dice(dice_sides=2)' algo=auto",
+    "file": "game=file game.path=table.csv algo=apcfr+",
+    "holdem": "game=holdem game.board=Ts3h2h5c9s game.oop=AA,76s game.ip=KK,A4s algo=dcfr",
+}
+
+
+@pytest.fixture(autouse=True)
+def copies(tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "folders", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", TABULAR)
+@pytest.mark.parametrize("way", ["resume", "repeat"])
+def test_a_released_run_continues_as_an_unbroken_one(name, way):
+    before = curve(name)
+    moved = "game.path=table.csv" * (name == "file")
+    line = f"resume={name} {moved}" if way == "resume" else f"{TABULAR[name]} hydra.run.dir={name}"
+    assert command(f"{line} iterations=40 outputs=[]") == 0
+    assert command(f"{TABULAR[name]} iterations=40 outputs=[] hydra.run.dir=whole") == 0
+    assert result(name)["iterations"] == 40
+    assert curve(name)[: len(before)] == before
+    assert result(name)["gains"] == pytest.approx(result("whole")["gains"], rel=1e-6, abs=1e-12)
+
+
+def test_a_released_deep_run_continues():
+    before = curve("deep")
+    assert command("resume=deep iterations=5") == 0
+    assert (result("deep")["iterations"], result("deep")["episodes"]) == (5, 500)
+    assert curve("deep")[:3] == before
+
+
+def test_a_released_sweep_continues():
+    jobs = [path.parent for path in Path("sweep").glob("*/result.json")]
+    assert command("resume=sweep iterations=40") == 0
+    assert [result(job)["iterations"] for job in jobs] == [40] * 4
+    assert len(list(Path("sweep").glob("*/result.json"))) == 4
+
+
+@pytest.mark.parametrize("name", [*TABULAR, "deep", "sweep"])
+def test_a_released_folder_gets_a_report(name):
+    algo = "hs_dcfr" if name == "sweep" else result(name)["algo"]
+    assert algo in write_report(Path(name)).read_text("utf-8")

@@ -1,0 +1,82 @@
+"""`algo=auto`: what it reaches, and that its restarts keep the solver's promises."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchcfr
+from tests.support.twins import as_game, lp_value, random_tree
+from torchcfr.games.presets import OPENSPIEL_PRESETS
+
+MATRICES = torch.tensor(np.random.default_rng(0).normal(size=(6, 8, 8)))
+
+
+# Battleship (3) takes too long to build; benchmarks/auto.py has it.
+@pytest.mark.parametrize("name", [name for name in OPENSPIEL_PRESETS if name != "battleship3"])
+def test_it_reaches_the_floor_on_a_preset(load, name):
+    solution = torchcfr.solve(load(name), "auto", 20_000, 1e-12)
+    assert solution.exploitability <= 1e-12
+    exact = torchcfr.exploitability(load(name), solution.policy)
+    assert solution.exploitability.item() == pytest.approx(exact.item(), abs=1e-14)
+
+
+@pytest.mark.parametrize("name", ["kuhn", "liars_dice4", "battleship2"])
+def test_it_stays_at_the_floor_without_a_target(load, name):
+    assert torchcfr.solve(load(name), "auto", 10_000).exploitability <= 1e-12
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_it_finds_the_value_of_a_random_tree(seed):
+    root = random_tree(seed)
+    solution = torchcfr.solve(as_game(root), "auto", target=1e-11)
+    assert solution.value.item() == pytest.approx(lp_value(root), abs=1e-9)
+
+
+@pytest.mark.parametrize("iterations", [0, 1, 8, 32, 33, 100, 500])
+def test_it_reports_the_truth_about_its_best_strategy(load, iterations, backend):
+    game = load("goofspiel_imp4")
+    solution = torchcfr.solve(game, "auto", iterations, **backend)
+    policies = solution.policy, solution.average_policy, solution.current_policy
+    answer, *others = (torchcfr.exploitability(solution.game, p).item() for p in policies)
+    assert solution.exploitability.item() == pytest.approx(answer, abs=1e-14)
+    assert answer <= min(others) + 1e-14
+
+
+def test_it_continues_from_a_file_bit_for_bit(load, tmp_path):
+    whole = torchcfr.solve(load("kuhn"), "auto", 900)
+    assert "kept/0" in whole.state.memory
+    for cut in (5, 64, 700):
+        torchcfr.solve(load("kuhn"), "auto", cut).save(path := tmp_path / "part.npz")
+        rest = torchcfr.solve(load("kuhn"), "auto", 900, start=torchcfr.Solution.load(path))
+        for player in (0, 1):
+            assert torch.equal(rest.weights[player], whole.weights[player])
+            assert torch.equal(rest.state.regret[player], whole.state.regret[player])
+
+
+@pytest.mark.parametrize("target", [None, 1e-12])
+def test_a_member_of_a_batch_runs_as_it_would_alone(target):
+    batch = torchcfr.solve(torchcfr.matrix_game(MATRICES), "auto", 1500, target)
+    assert len(batch.state.memory["restart"].unique()) > 1
+    for member, matrix in enumerate(MATRICES):
+        alone = torchcfr.solve(torchcfr.matrix_game(matrix), "auto", 1500, target)
+        assert batch.member_iterations[member] == alone.iterations
+        assert torch.equal(batch.weights[0][member], alone.weights[0])
+
+
+def test_restarts_obey_locks(load, backend):
+    name = "1b"
+    actions = list(torchcfr.uniform_policy(load("kuhn")).strategy(name))
+    lock = dict(zip(actions, (0.25, 0.75), strict=True))
+    solution = torchcfr.solve(load("kuhn").lock({name: lock}), "auto", 2000, 1e-10, **backend)
+    assert solution.exploitability <= 1e-10
+    assert solution.strategy(name) == solution.current_policy.strategy(name) == lock
+
+
+def test_gradients_pass_through_a_restart():
+    def value(matrix):
+        solution = torchcfr.solve(torchcfr.matrix_game(matrix), "auto", 40, grad="unroll")
+        assert solution.state.memory["restart"] > 0
+        return solution.value
+
+    matrix = MATRICES[0, :4, :4].clone().requires_grad_()
+    assert torch.autograd.gradcheck(value, matrix, fast_mode=True)

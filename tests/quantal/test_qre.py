@@ -1,0 +1,153 @@
+"""The quantal response equilibrium and its implicit gradients."""
+
+from functools import partial
+from itertools import product
+
+import pytest
+import torch
+from torch.autograd import gradcheck
+
+import torchcfr
+from tests.support.twins import as_game, random_tree
+from torchcfr import InputError, matrix_game, qre
+
+check = partial(gradcheck, fast_mode=True, atol=1e-7, rtol=1e-5)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+def leaf(value):
+    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
+
+
+def results(game, temperature):
+    found = qre(game, temperature, tolerance=1e-11)
+    return found.value, found.regularized_value, *found.policy.strategies
+
+
+def plans(treeplex):
+    """[plans, S] the sequence form of each pure strategy of the reduced normal form."""
+    rows = []
+    for choices in product(*treeplex.infoset_sequences()):
+        rows.append(torch.zeros(treeplex.num_sequences).index_fill(0, torch.tensor(choices), 1))
+    return treeplex.reach(torch.stack(rows).double()).unique(dim=0)
+
+
+def test_kuhn_matches_mirror_descent(load):
+    found = qre(load("kuhn"), 0.1)
+    assert found.regularized_value.item() == pytest.approx(-0.0720129016, abs=1e-10)
+    assert found.value.item() == pytest.approx(-0.0091001485, abs=1e-10)
+
+
+@pytest.mark.parametrize("temperature", [1, 0.1, 0.01])
+def test_it_is_the_logit_equilibrium_of_the_reduced_normal_form(load, temperature):
+    game = load("kuhn").replace(payoffs=torch.randn(30))
+    strategies = qre(game, temperature).policy.strategies
+    reach = [t.reach(s) for t, s in zip(game.treeplexes, strategies, strict=True)]
+    for player, treeplex in enumerate(game.treeplexes):
+        pure = plans(treeplex)
+        earnings = pure @ game.payoff.utility(player, reach[1 - player])
+        torch.testing.assert_close((earnings / temperature).softmax(0) @ pure, reach[player])
+
+
+def test_the_regularized_value_obeys_the_envelope_theorem():
+    utility, temperature = leaf(torch.randn(4, 5)), leaf(0.2)
+    found = qre(matrix_game(utility), temperature)
+    found.regularized_value.backward()
+    x, y = map(found.policy.probabilities, ("row", "column"))
+    torch.testing.assert_close(utility.grad, x.outer(y), atol=1e-9, rtol=0)
+    torch.testing.assert_close(temperature.grad, y @ y.log() - x @ x.log(), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize(("name", "temperature"), [("kuhn", [0.1, 0.02]), ("leduc", 0.03)])
+def test_gradients_to_payoffs_chance_and_temperature(load, name, temperature):
+    game = load(name)
+
+    def run(payoffs, logits, temperature):
+        return results(game.replace(payoffs=payoffs, chance={(): logits.softmax(-1)}), temperature)
+
+    logits = torch.randn(len(game.chance_probabilities()[()])) / 5
+    assert check(run, tuple(map(leaf, (game.terminal_payoffs(), logits, temperature))))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_gradients_on_random_games(seed):
+    game = as_game(random_tree(seed))
+    assert check(lambda u: results(game.replace(payoffs=u), 0.1), leaf(game.terminal_payoffs()))
+
+
+def test_gradient_to_a_range():
+    def run(weight):
+        ranges = {"AA": weight, "QQ": 1}, "KK"
+        return results(torchcfr.holdem("Ts3h2h5c9s", 100, 100, *ranges, "a", "a"), 0.5)
+
+    assert check(run, leaf(0.7), atol=1e-6)
+
+
+def test_gradient_at_a_low_temperature(load):
+    temperature = leaf(1e-3)
+    qre(load("kuhn"), temperature).value.backward()
+    above, below = qre(load("kuhn"), torch.tensor([1.01e-3, 0.99e-3], dtype=torch.float64)).value
+    assert temperature.grad.item() == pytest.approx((above - below).item() / 2e-5, rel=1e-4)
+
+
+def test_no_nan_where_probabilities_underflow():
+    utility = leaf([[[0, 0], [0, 0]], [[1, -1], [-2000, -2000]]])
+    found = qre(matrix_game(utility), 1)
+    assert found.policy.probabilities("row").tolist() == [[0.5, 0.5], [1, 0]]
+    found.regularized_value.sum().backward()
+    assert utility.grad.sum((1, 2)).tolist() == pytest.approx([1, 1])
+
+
+def test_each_member_of_a_batch_gets_what_it_would_alone():
+    utility, temperature = torch.randn(3, 4, 5), torch.tensor([[2.0], [0.02]])
+    grid = qre(matrix_game(utility), temperature).policy.strategies[0]
+    for i, j in product(range(2), range(3)):
+        alone = qre(matrix_game(utility[j]), temperature[i, 0]).policy.strategies[0]
+        torch.testing.assert_close(grid[i, j], alone, atol=1e-8, rtol=0)
+
+
+def test_memory_does_not_depend_on_the_iterations(load):
+    def kept(temperature):
+        saved = []
+        with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: None):
+            found = qre(load("leduc"), leaf(temperature))
+        return found.iterations, [tensor.numel() for tensor in saved]
+
+    (few, sizes), (many, same) = kept(1), kept(0.01)
+    assert many > 10 * few
+    assert sizes == same
+    assert max(sizes) < 10 * sum(load("leduc").payoff.shape)
+
+
+def test_what_has_not_converged_is_an_error(load):
+    with pytest.raises(InputError, match=r"not converged after 20 iterations\. Raise iterations"):
+        qre(load("leduc"), 0.01, iterations=20)
+    with pytest.raises(InputError, match="Raise the temperature or the tolerance"):
+        qre(matrix_game(torch.randn(5, 5)), 0.01, tolerance=1e-18)
+    # Uniform play is the equilibrium, and is found at once. Its gradient is not.
+    utility = leaf(torch.eye(5).roll(1, 0) - torch.eye(5).roll(-1, 0))
+    found = qre(matrix_game(utility), 1, iterations=1)
+    with pytest.raises(InputError, match="gradient of qre has not converged"):
+        found.policy.probabilities("row")[0].backward()
+
+
+@pytest.mark.parametrize("temperature", [0, -1, float("nan"), "hot", True, torch.tensor([1, 0])])
+def test_bad_temperatures(load, temperature):
+    with pytest.raises(InputError, match="temperature must be a finite number above 0"):
+        qre(load("kuhn"), temperature)
+
+
+def test_what_it_cannot_do(load):
+    with pytest.raises(InputError, match=r"game \[3\], temperature \[2\]"):
+        qre(matrix_game(torch.randn(3, 2, 2)), torch.ones(2))
+    with pytest.raises(InputError, match="imperfect recall"):
+        qre(load("goofspiel4"), 1)
+    with pytest.raises(InputError, match="locked infosets"):
+        qre(load("kuhn").lock({"0": [1, 0]}), 1)
+    for value in (lambda u: qre(matrix_game(u), 1).value, lambda u: qre("kuhn", u[0, 0]).value):
+        with pytest.raises(InputError, match="first derivatives only"):
+            torch.autograd.functional.hessian(value, torch.rand(2, 2))
