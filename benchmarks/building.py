@@ -7,7 +7,7 @@ from typing import Any
 from timing import interleaved, table
 
 import torchcfr
-from torchcfr.games.openspiel import open_game
+from torchcfr.games.openspiel.opening import open_game
 
 
 def walk(state: Any) -> None:

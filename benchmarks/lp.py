@@ -16,9 +16,9 @@ from scipy.optimize import linprog
 from timing import interleaved, seconds, table
 
 import torchcfr
+from torchcfr.core.payoffs import DensePayoff
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.games.presets import PRESETS
-from torchcfr.payoffs import DensePayoff
-from torchcfr.treeplex import Treeplex
 
 TARGET = 1e-9
 

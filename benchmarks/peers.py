@@ -24,7 +24,7 @@ from typing import Any
 from omegaconf import OmegaConf
 from timing import table
 
-from torchcfr.devices import parse_device
+from torchcfr._util.devices import parse_device
 from torchcfr.games.presets import OPENSPIEL_PRESETS
 
 SPECS = OPENSPIEL_PRESETS | {f"liars_dice{n}": f"liars_dice(dice_sides={n})" for n in (6, 8)}

@@ -10,9 +10,9 @@ from scipy.optimize import nnls
 import torchcfr
 from tests.support.twins import as_game, random_tree
 from torchcfr import InputError
+from torchcfr.core.tree import CHANCE
 from torchcfr.minimizers import DCFRPlus, PDCFRPlus, PWCFRPlus, WCFRPlus
 from torchcfr.theory import regret_bounds
-from torchcfr.tree import CHANCE
 
 STEPS = 25
 SEEDS = [3, 8]

@@ -1,17 +1,17 @@
 """Fast, batched and differentiable counterfactual regret minimization in PyTorch."""
 
 from torchcfr import minimizers
+from torchcfr.core.evaluate import action_values, best_response, exploitability, score
+from torchcfr.core.game import Game
+from torchcfr.core.policy import Policy, uniform_policy
 from torchcfr.errors import InputError
-from torchcfr.evaluate import action_values, best_response, exploitability, score
-from torchcfr.export import load_policy
-from torchcfr.game import Game
 from torchcfr.games.holdem import holdem
 from torchcfr.games.load import load_game
 from torchcfr.games.matrix import matrix_game
 from torchcfr.games.python import Chance, Decision, python_game
-from torchcfr.policy import Policy, uniform_policy
 from torchcfr.quantal import qre
-from torchcfr.solution import Solution
+from torchcfr.results.read_policy import load_policy
+from torchcfr.results.solution import Solution
 from torchcfr.solver import Solver, solve
 
 __all__ = [

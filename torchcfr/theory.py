@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfr.core.game import Game
+from torchcfr.core.state import pair
 from torchcfr.errors import InputError, check_count
-from torchcfr.game import Game
 from torchcfr.minimizers import OMD, CFRPlus, Minimizer, OptimisticOMD
 from torchcfr.solver import Solver
-from torchcfr.state import pair
 
 
 def regret_bounds(

@@ -6,8 +6,8 @@ import torch
 
 import torchcfr
 from torchcfr import InputError
-from torchcfr.games.sequence_form import tree_game
-from torchcfr.tree import CHANCE
+from torchcfr.core.tree import CHANCE
+from torchcfr.games.trees.sequence_form import tree_game
 
 
 def lock_at_random(game, seed):

@@ -8,18 +8,18 @@ import torch
 
 from torchcfr import deep
 from torchcfr.deep.buffers import Reservoir, Ring, infoset_rows, merge
+from torchcfr.deep.environments import StateEnvironment, open_environment
 from torchcfr.deep.fitting import cross_entropy, squared_error
 from torchcfr.deep.sampling import advantages, sample
-from torchcfr.deep.worlds import StateWorld, open_world
 
 
 class Table:
     """A random strategy, and sampled figures in the rows of the bridge."""
 
     def __init__(self, name):
-        self.tree = open_world(name, True, 10**6)
-        self.states = open_world(name, True, 1)
-        assert isinstance(self.states, StateWorld)
+        self.tree = open_environment(name, True, 10**6)
+        self.states = open_environment(name, True, 1)
+        assert isinstance(self.states, StateEnvironment)
         self.bridge, self.order = self.tree.bridge, self.tree.row_keys.argsort()
         torch.manual_seed(0)
         self.policy = self.bridge.policy(torch.randn(self.bridge.legal.shape))
@@ -28,16 +28,14 @@ class Table:
     def rows(self, keys):
         return self.order[np.searchsorted(self.tree.row_keys, keys, sorter=self.order)]
 
-    def regrets(self, world, episodes, exploration, baseline, generator):
+    def regrets(self, env, episodes, exploration, baseline, generator):
         total = np.zeros(self.shares.shape)
         for player in (0, 1):
             strategy = lambda infosets: self.shares[self.rows(infosets.key)]  # noqa: E731
-            played = sample(world, strategy, episodes, player, exploration, generator)
+            played = sample(env, strategy, episodes, player, exploration, generator)
             guess = None
             if baseline:  # any function of the history will do
-                guess = np.cos(
-                    world.histories(played.visits.node).cumsum(1)[:, -world.num_actions :]
-                )
+                guess = np.cos(env.histories(played.visits.node).cumsum(1)[:, -env.num_actions :])
             weights = played.visits.episodes / played.visits.reach / episodes
             rows = merge(infoset_rows(played, player, advantages(played, guess), weights))
             total[self.rows(rows["key"].numpy())] = (
@@ -71,9 +69,9 @@ def test_sampled_regrets_average_to_the_exact_ones(exploration, baseline):
 
 @SCHEMES
 @pytest.mark.parametrize("world", ["tree", "states"])
-def test_many_episodes_give_the_exact_regrets_of_leduc(leduc, world, exploration, baseline):
+def test_many_episodes_give_the_exact_regrets_of_leduc(leduc, env, exploration, baseline):
     generator = np.random.default_rng(0)
-    sampled = leduc.regrets(getattr(leduc, world), 10**15, exploration, baseline, generator)
+    sampled = leduc.regrets(getattr(leduc, env), 10**15, exploration, baseline, generator)
     assert sampled == pytest.approx(leduc.bridge.regrets(leduc.policy).numpy(), abs=2e-6)
 
 
@@ -89,13 +87,13 @@ def test_episodes_that_travel_together_are_as_noisy_as_separate_ones():
 def test_the_baseline_learns_to_lower_the_noise():
     trainer = deep.train("kuhn", deep.DeepDCFRPlus(steps=5, policy_steps=1, baseline_steps=20), 6)
     learner, generator = trainer._learner, np.random.default_rng(0)
-    world, strategy = learner.world, partial(learner.strategy, learner.current)
+    env, strategy = learner.env, partial(learner.strategy, learner.current)
     draws = []
     for _ in range(50):
-        played = sample(world, strategy, 300, 0, 0.6, generator)
-        values = learner.models["baseline"](torch.from_numpy(world.histories(played.visits.node)))
+        played = sample(env, strategy, 300, 0, 0.6, generator)
+        values = learner.models["baseline"](torch.from_numpy(env.histories(played.visits.node)))
         first = played.levels[0].target  # the six deals
-        draws.append([advantages(played, q)[first] for q in (None, world.scale * values.numpy())])
+        draws.append([advantages(played, q)[first] for q in (None, env.scale * values.numpy())])
     without, with_baseline = np.var(draws, 0).sum((1, 2))
     assert with_baseline < without / 2
 

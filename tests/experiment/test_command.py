@@ -16,9 +16,9 @@ from tensorboard.plugins.hparams import metadata
 import torchcfr
 from tests.support import ROOT
 from tests.support.commands import assert_same_state, command, curve, result
+from torchcfr._util.files import cache_folder
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.command import _claim
-from torchcfr.files import cache_folder
 from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS, PCFRPlus, PDCFRPlus, PWCFRPlus
 from torchcfr.theory import regret_bounds

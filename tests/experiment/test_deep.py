@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchcfr
 from torchcfr import deep
 from torchcfr.deep.fitting import Model, batches, squared_error
-from torchcfr.deep.team import Team
+from torchcfr.deep.processes import ProcessGroup
 from torchcfr.experiment.command import CONF, launch
 
 QUICK = ["algo.episodes=100", "algo.steps=3", "algo.policy_steps=3", "progress=false"]
@@ -78,17 +78,20 @@ def test_bad_input_writes_nothing(tmp_path, capsys, override, message):
 def fitted():
     """A fit whose result does not depend on how its rows are split between processes."""
     torch.manual_seed(0)
-    team, rows = Team(torch.device("cpu")), {"legal": torch.ones(9, 2), "weight": torch.rand(9)}
+    group, rows = (
+        ProcessGroup(torch.device("cpu")),
+        {"legal": torch.ones(9, 2), "weight": torch.rand(9)},
+    )
     rows |= {"features": torch.randn(9, 3), "target": torch.randn(9, 2)}
-    model = Model(torch.nn.Linear(3, 2), team)
-    loss = model.fit(batches(rows, 20, 16, team), squared_error, [0.1] * 20)
+    model = Model(torch.nn.Linear(3, 2), group)
+    loss = model.fit(batches(rows, 20, 16, group), squared_error, [0.1] * 20)
     return [loss, *model.network.weight.flatten().tolist()]
 
 
 def worker(folder):
     """What each of the two processes does."""
     trainer = deep.Trainer("kuhn", deep.DeepCFR(episodes=101, steps=3, batch_size=5))
-    rank = trainer.team.rank
+    rank = trainer.group.rank
     for t in trainer.run(time_limit=60):
         if rank == 0 and t == 3:
             break
@@ -102,7 +105,7 @@ def worker(folder):
         "fit": fitted(),
         "iterations": trainer.iterations,
         "exploitability": trainer.exploitability.item(),
-        "share": trainer.team.share(101),
+        "share": trainer.group.share(101),
         "episodes": first_moves.rows["weight"][first_moves.rows["features"][:, 5:].sum(1) == 0]
         .sum()
         .item(),

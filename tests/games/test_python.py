@@ -6,7 +6,7 @@ import torch
 import torchcfr
 from tests.support import ROOT
 from torchcfr import Chance, Decision, InputError, python_game
-from torchcfr.tree import Tree
+from torchcfr.core.tree import Tree
 
 EXAMPLE = ROOT / "examples" / "kuhn.py"
 kuhn = runpy.run_path(str(EXAMPLE))["kuhn"]

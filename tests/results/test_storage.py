@@ -11,9 +11,9 @@ import torch
 
 import torchcfr
 from torchcfr import InputError, Solution, solve
-from torchcfr.games import sequence_form
+from torchcfr.core.tree import TreeBuilder
+from torchcfr.games.trees import sequence_form
 from torchcfr.minimizers import ALGORITHMS, CFRPlus, PDCFRPlus, WCFRPlus
-from torchcfr.tree import TreeBuilder
 
 MATRICES = torch.rand(3, 4, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 RIVER = "Ts3h2h5c9s", 100, 100, "AA,QQ", "KK", "a", "a"

@@ -9,7 +9,7 @@ import torch
 
 import torchcfr
 from torchcfr.minimizers import CFR, positive
-from torchcfr.schedule import log_points
+from torchcfr.solver.schedule import log_points
 
 
 def test_a_target_stops_the_run(load, backend):

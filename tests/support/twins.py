@@ -5,8 +5,8 @@ import random
 import numpy as np
 from scipy.optimize import linprog
 
-from torchcfr.games.sequence_form import tree_game
-from torchcfr.tree import CHANCE, TreeBuilder
+from torchcfr.core.tree import CHANCE, TreeBuilder
+from torchcfr.games.trees.sequence_form import tree_game
 
 
 def random_tree(seed, depth=5, forgetful=False):

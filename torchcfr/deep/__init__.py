@@ -9,8 +9,8 @@ from torchcfr.deep.algorithms import (
     OutcomeMCCFR,
 )
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.stepper import Stepper
 from torchcfr.deep.trainer import Trainer, train
+from torchcfr.solver.stepper import Stepper
 
 __all__ = [
     "ALGORITHMS",

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr import evaluate
-from torchcfr.deep.features import move_features, tensor_source
-from torchcfr.deep.holdem import holdem_features
+from torchcfr.core import evaluate
+from torchcfr.core.game import Game
+from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.state import Pair, Scores, pair
 from torchcfr.deep.networks import forward, match, normalize, softmax
 from torchcfr.errors import InputError, unknown
-from torchcfr.game import Game
 from torchcfr.games.holdem import Holdem
+from torchcfr.games.holdem.features import holdem_features
 from torchcfr.games.load import load_game
-from torchcfr.policy import Policy, as_policy
-from torchcfr.state import Pair, Scores, pair
+from torchcfr.games.openspiel.features import move_features, tensor_source
 
 READERS = {"logits": softmax, "probabilities": normalize, "regrets": match}
 

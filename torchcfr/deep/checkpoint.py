@@ -8,7 +8,7 @@ import torch
 from torchcfr.deep.algorithms import ALGORITHMS, Algorithm, as_algorithm
 from torchcfr.deep.buffers import Rows
 from torchcfr.errors import InputError
-from torchcfr.storage.archive import read_archive, write_archive
+from torchcfr.results.storage.archive import read_archive, write_archive
 
 KIND, VERSION = "torchcfr deep run", 1
 

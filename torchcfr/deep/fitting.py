@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcfr.deep.buffers import Rows, take
-from torchcfr.deep.team import Team
+from torchcfr.deep.processes import ProcessGroup
 from torchcfr.errors import InputError
 
 Loss = Callable[[Tensor, Rows], Tensor]  # outputs [n, A] -> the loss of each row [n]
@@ -29,21 +29,21 @@ def action_error(outputs: Tensor, rows: Rows) -> Tensor:
     return (outputs.gather(1, rows["action"][:, None])[:, 0] - rows["target"]).square()
 
 
-def batches(rows: Rows, steps: int, batch_size: int, team: Team) -> Iterator[Rows]:
+def batches(rows: Rows, steps: int, batch_size: int, group: ProcessGroup) -> Iterator[Rows]:
     """This process's part of each step's batch, whose weights sum to 1 over all processes.
 
     Rows that fit in one batch are all used at every step. Otherwise they are drawn by weight.
     """
-    weights, least = rows["weight"] / rows["weight"].sum(), FEWEST_ROWS * team.size
+    weights, least = rows["weight"] / rows["weight"].sum(), FEWEST_ROWS * group.size
     if len(weights) <= batch_size:
         copies = math.ceil(least / len(weights))
         every = torch.arange(len(weights), device=weights.device).repeat(copies)
-        mine = take(rows | {"weight": weights / copies}, every[team.rank :: team.size])
+        mine = take(rows | {"weight": weights / copies}, every[group.rank :: group.size])
         yield from repeat(_single(mine), steps)
         return
     bounds, size = weights.cumsum(0)[:-1], max(batch_size, least)
     for _ in range(steps):
-        draws = torch.rand(team.share(size), dtype=bounds.dtype, device=bounds.device)
+        draws = torch.rand(group.share(size), dtype=bounds.dtype, device=bounds.device)
         drawn = take(rows, torch.searchsorted(bounds, draws, right=True))
         yield _single(drawn | {"weight": torch.full_like(draws, 1 / size)})
 
@@ -51,8 +51,8 @@ def batches(rows: Rows, steps: int, batch_size: int, team: Team) -> Iterator[Row
 class Model:
     """A network with its optimizer. It is in training mode only while it is being fitted."""
 
-    def __init__(self, network: nn.Module, team: Team) -> None:
-        self.network, self._team = network.to(team.device, torch.float32).eval(), team
+    def __init__(self, network: nn.Module, group: ProcessGroup) -> None:
+        self.network, self._team = network.to(group.device, torch.float32).eval(), group
         self.parameters = [p for p in network.parameters() if p.requires_grad]
         self.optimizer = torch.optim.Adam(self.parameters, fused=True)
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchcfr.deep.buffers import Rows, infoset_rows
+from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import Model
+from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Infosets, Sample, sample
-from torchcfr.deep.team import Team
-from torchcfr.deep.worlds import World
 from torchcfr.errors import InputError
 
 # (player, the columns "key", "features" and "legal" of that player's infosets) -> [I, A]
@@ -27,14 +27,14 @@ class Seeds:
     """The randomness of one update. It follows from the run's seed and the update's place alone,
     so a resumed run draws what an unbroken one does."""
 
-    def __init__(self, team: Team, *place: int) -> None:
+    def __init__(self, group: ProcessGroup, *place: int) -> None:
         self.shared = np.random.default_rng([*place, 0])  # alike in all processes
-        self.own = np.random.default_rng([*place, 1 + team.rank])
+        self.own = np.random.default_rng([*place, 1 + group.rank])
 
 
 class Learner(ABC):
-    def __init__(self, world: World, algo: Any, team: Team) -> None:
-        self.world, self.algo, self.team = world, algo, team
+    def __init__(self, env: Environment, algo: Any, group: ProcessGroup) -> None:
+        self.env, self.algo, self.group = env, algo, group
         self.models: dict[str, Model] = {}
 
     @abstractmethod
@@ -61,7 +61,7 @@ class Learner(ABC):
         """Take the first process's weights: each one builds a user's module with its own."""
         for model in self.models.values():
             weights = {name: value.cpu() for name, value in model.network.state_dict().items()}
-            model.network.load_state_dict(self.team.first(weights))
+            model.network.load_state_dict(self.group.first(weights))
 
     @contextmanager
     def threads(self) -> Iterator[None]:
@@ -84,7 +84,7 @@ class Learner(ABC):
         for player in np.unique(infosets.player).tolist():
             mine = infosets.player == player
             rows = {
-                name: torch.from_numpy(getattr(infosets, name)[mine]).to(self.team.device)
+                name: torch.from_numpy(getattr(infosets, name)[mine]).to(self.group.device)
                 for name in ("key", "features", "legal")
             }
             shares[mine] = play(player, rows).numpy(force=True)
@@ -97,14 +97,14 @@ class Learner(ABC):
 
     def play(self, traverser: int, seeds: Seeds) -> Sample:
         """This process's episodes of one update."""
-        episodes = self.team.share(self.algo.episodes)
+        episodes = self.group.share(self.algo.episodes)
         exploration = getattr(self.algo, "exploration", None)
         strategy = partial(self.strategy, self.current)
-        return sample(self.world, strategy, episodes, traverser, exploration, seeds.own)
+        return sample(self.env, strategy, episodes, traverser, exploration, seeds.own)
 
     def pool(self, played: Sample, player: int, targets: np.ndarray, weights: np.ndarray) -> Rows:
         """`infoset_rows` of every process."""
-        return self.team.gather(infoset_rows(played, player, targets, weights))
+        return self.group.gather(infoset_rows(played, player, targets, weights))
 
 
 @contextmanager

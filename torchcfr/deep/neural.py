@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 from torchcfr.deep.algorithms import NeuralAlgorithm
 from torchcfr.deep.buffers import Reservoir, Ring, Rows, merge, transition_rows
+from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import Loss, Model, action_error, batches, cross_entropy, squared_error
 from torchcfr.deep.learner import Learner, Seeds, seeded
 from torchcfr.deep.networks import forward, match, mlp, softmax
+from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Sample, advantages
-from torchcfr.deep.team import Team
-from torchcfr.deep.worlds import World
 from torchcfr.errors import InputError
 from torchcfr.minimizers import decay, discount, positive
 
@@ -33,9 +33,13 @@ class NeuralLearner(Learner):
     """The average policy, which all learn alike: from the opponent's play in the episodes."""
 
     def __init__(
-        self, world: World, algo: NeuralAlgorithm, team: Team, network: Architecture | None
+        self,
+        env: Environment,
+        algo: NeuralAlgorithm,
+        group: ProcessGroup,
+        network: Architecture | None,
     ) -> None:
-        super().__init__(world, algo, team)
+        super().__init__(env, algo, group)
         self._architecture = network
         self.buffers: dict[str, Reservoir | Ring] = {}
         self.regrets, self.policies = self._models("regret"), self._models("policy")
@@ -66,14 +70,14 @@ class NeuralLearner(Learner):
     def _fit(self, model: Model, rows: Rows, loss: Loss, steps: int) -> float:
         if not len(rows["weight"]):
             return 0.0
-        data = batches(rows, steps, self.algo.batch_size, self.team)
+        data = batches(rows, steps, self.algo.batch_size, self.group)
         return model.fit(data, loss, self._rates(steps))
 
     def _rates(self, steps: int) -> list[float]:
         return np.linspace(self.algo.learning_rate, 0, steps, endpoint=False).tolist()
 
     def _models(self, name: str) -> list[Model]:
-        models = [self._model(self.world.num_features, self._architecture) for _ in (0, 1)]
+        models = [self._model(self.env.num_features, self._architecture) for _ in (0, 1)]
         if set(models[0].parameters) & set(models[1].parameters):
             raise InputError(
                 "The networks that the function returns share parameters, so their fits would undo "
@@ -88,7 +92,7 @@ class NeuralLearner(Learner):
         return buffers
 
     def _model(self, inputs: int, architecture: Architecture | None) -> Model:
-        actions = self.world.num_actions
+        actions = self.env.num_actions
         if isinstance(architecture, nn.Module):
             network = deepcopy(architecture)
         elif architecture is None:
@@ -103,16 +107,20 @@ class NeuralLearner(Learner):
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise InputError("The network has no parameters to train. Let some require gradients.")
         forward(network.eval(), torch.zeros(2, inputs), actions)
-        return Model(network, self.team)
+        return Model(network, self.group)
 
 
 class ReservoirLearner(NeuralLearner):
     """Deep CFR."""
 
     def __init__(
-        self, world: World, algo: NeuralAlgorithm, team: Team, network: Architecture | None
+        self,
+        env: Environment,
+        algo: NeuralAlgorithm,
+        group: ProcessGroup,
+        network: Architecture | None,
     ) -> None:
-        super().__init__(world, algo, team, network)
+        super().__init__(env, algo, group, network)
         self.advantages = self._reservoirs("advantages")
 
     def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
@@ -121,13 +129,11 @@ class ReservoirLearner(NeuralLearner):
             self.advantages[player],
             self.regrets[player],
         )
-        new = self.pool(
-            played, player, advantages(played) / self.world.scale, played.visits.episodes
-        )
+        new = self.pool(played, player, advantages(played) / self.env.scale, played.visits.episodes)
         buffer.add(new, _at(decay, t, self.algo.alpha), seeds.shared)
         if self.algo.reinitialize:
-            with seeded(seeds.shared, self.team.device):
-                model = self._model(self.world.num_features, self._architecture)
+            with seeded(seeds.shared, self.group.device):
+                model = self._model(self.env.num_features, self._architecture)
             self.regrets[player] = self.models[f"regret{player}"] = model
         return {
             f"regret{player}": self._fit(model, buffer.rows, squared_error, self.algo.steps),
@@ -139,24 +145,28 @@ class BootstrapLearner(NeuralLearner):
     """Deep DCFR+ and Deep PDCFR+: the regret network is its own memory of earlier iterations."""
 
     def __init__(
-        self, world: World, algo: NeuralAlgorithm, team: Team, network: Architecture | None
+        self,
+        env: Environment,
+        algo: NeuralAlgorithm,
+        group: ProcessGroup,
+        network: Architecture | None,
     ) -> None:
-        super().__init__(world, algo, team, network)
+        super().__init__(env, algo, group, network)
         self.predictions = self._models("prediction") if hasattr(algo, "prediction_steps") else []
         self._updates = [0, 0]
         # The baseline reads both players' features, which a user's module has no inputs for.
         architecture = None if isinstance(network, nn.Module) else network
-        self.models["baseline"] = self._model(2 * world.num_features, architecture)
+        self.models["baseline"] = self._model(2 * env.num_features, architecture)
         self.transitions = self.buffers["transitions"] = Ring(algo.capacity)
 
     def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
-        played, scale, losses = self.play(player, seeds), self.world.scale, {}
+        played, scale, losses = self.play(player, seeds), self.env.scale, {}
         baseline = None
         if self.algo.baseline_steps:
-            histories = self.world.histories(played.visits.node)
-            values = self.models["baseline"](torch.from_numpy(histories).to(self.team.device))
+            histories = self.env.histories(played.visits.node)
+            values = self.models["baseline"](torch.from_numpy(histories).to(self.group.device))
             baseline = values.numpy(force=True) * scale
-            self.transitions.add(self.team.gather(transition_rows(played, histories, scale)))
+            self.transitions.add(self.group.gather(transition_rows(played, histories, scale)))
         gains = advantages(played, baseline) / scale
         rows = merge(self.pool(played, player, gains, played.visits.episodes))
 
@@ -189,12 +199,12 @@ class BootstrapLearner(NeuralLearner):
         model, rates, loss = self.models["baseline"], self._rates(self.algo.baseline_steps), 0.0
         for start in range(0, len(rates), TARGET_STEPS):
             some = rates[start : start + TARGET_STEPS]
-            data = batches(self.transitions.rows, len(some), self.algo.batch_size, self.team)
+            data = batches(self.transitions.rows, len(some), self.algo.batch_size, self.group)
             loss = model.fit([self._with_targets(rows) for rows in data], action_error, some)
         return loss
 
     def _with_targets(self, rows: Rows) -> Rows:
-        targets, width = rows["reward"].clone(), self.world.num_features
+        targets, width = rows["reward"].clone(), self.env.num_features
         for player in (0, 1):
             mine = rows["next_player"] == player
             if not mine.any():  # many networks fail on an empty batch

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from torchcfr.deep.worlds import TERMINAL, World
-from torchcfr.tree import CHANCE
+from torchcfr.core.tree import CHANCE
+from torchcfr.deep.environments import TERMINAL, Environment
 
 
 class Infosets(NamedTuple):
@@ -52,7 +52,7 @@ Table = TypeVar("Table", bound=tuple[Any, ...])
 
 
 def sample(
-    world: World,
+    env: Environment,
     strategy: Strategy,
     episodes: int,
     traverser: int,
@@ -63,12 +63,12 @@ def sample(
     sampling), or with None takes every action (external sampling)."""
     tables, visits, levels = [], [], []
     num_infosets = num_visits = 0
-    nodes, counts, reach = world.root, np.array([episodes]), np.ones(1)
+    nodes, counts, reach = env.root, np.array([episodes]), np.ones(1)
     sources, actions = np.array([-1]), np.array([0])
     while True:
-        nodes, counts, players, origin = _through_chance(world, nodes, counts, generator)
+        nodes, counts, players, origin = _through_chance(env, nodes, counts, generator)
         live, utility = players != TERMINAL, np.zeros(len(nodes))
-        utility[~live] = world.utilities(nodes[~live])
+        utility[~live] = env.utilities(nodes[~live])
         targets = np.where(live, num_visits + live.cumsum() - 1, -1)
         levels.append(Steps(sources[origin], actions[origin], counts, targets, utility))
         nodes, counts, players, reach = (
@@ -78,8 +78,8 @@ def sample(
             reach[origin[live]],
         )
 
-        keys, first, rows = np.unique(world.keys(nodes), return_index=True, return_inverse=True)
-        infosets = Infosets(keys, players[first], *world.observe(nodes[first]))
+        keys, first, rows = np.unique(env.keys(nodes), return_index=True, return_inverse=True)
+        infosets = Infosets(keys, players[first], *env.observe(nodes[first]))
         shares = strategy(infosets)[rows]
         legal, mine = infosets.legal[rows], players == traverser
         rate = shares.copy()
@@ -98,7 +98,7 @@ def sample(
         sources, counts = parents + num_visits, split[parents, actions]
         reach = reach[parents] * np.where(mine[parents], rate[parents, actions], 1)
         num_infosets, num_visits = num_infosets + len(keys), num_visits + len(nodes)
-        nodes = world.children(nodes[parents], actions)
+        nodes = env.children(nodes[parents], actions)
 
 
 def advantages(played: Sample, baseline: np.ndarray | None = None) -> np.ndarray:
@@ -133,19 +133,19 @@ def join(tables: list[Table]) -> Table:
 
 
 def _through_chance(
-    world: World, nodes: np.ndarray, counts: np.ndarray, generator: np.random.Generator
+    env: Environment, nodes: np.ndarray, counts: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The nodes, counts and players once chance has moved, and which node each comes from."""
     settled, origin = [], np.arange(len(nodes))
     while True:
-        players = world.players(nodes)
+        players = env.players(nodes)
         drawing = players == CHANCE
         settled.append([array[~drawing] for array in (nodes, counts, players, origin)])
         if not drawing.any():
             nodes, counts, players, origin = map(np.concatenate, zip(*settled, strict=True))
             return nodes, counts, players, origin
-        actions, shares = world.lotteries(nodes[drawing])
+        actions, shares = env.lotteries(nodes[drawing])
         split = generator.multinomial(counts[drawing], shares / shares.sum(1, keepdims=True))
         drawn = np.nonzero(split * shares)
-        nodes = world.children(nodes[drawing][drawn[0]], actions[drawn])
+        nodes = env.children(nodes[drawing][drawn[0]], actions[drawn])
         counts, origin = split[drawn], origin[drawing][drawn[0]]

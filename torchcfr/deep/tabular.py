@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchcfr.deep.buffers import Rows, merge, stack, take
+from torchcfr.deep.environments import Environment
 from torchcfr.deep.learner import Learner, Seeds
 from torchcfr.deep.networks import normalize
+from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import advantages
-from torchcfr.deep.team import Team
-from torchcfr.deep.worlds import World
 from torchcfr.errors import unknown
 from torchcfr.minimizers import ALGORITHMS, Minimizer
 
@@ -24,8 +24,8 @@ MINIMIZERS = {
 
 
 class TabularLearner(Learner):
-    def __init__(self, world: World, algo: Any, team: Team) -> None:
-        super().__init__(world, algo, team)
+    def __init__(self, env: Environment, algo: Any, group: ProcessGroup) -> None:
+        super().__init__(env, algo, group)
         if not isinstance(algo.minimizer, str) or algo.minimizer not in MINIMIZERS:
             raise unknown(f"minimizer for {algo.name}", algo.minimizer, MINIMIZERS)
         self._minimizer = MINIMIZERS[algo.minimizer]()
@@ -40,7 +40,7 @@ class TabularLearner(Learner):
         reach = self._spread(
             1 - player, self.pool(played, 1 - player, played.visits.strategy, weights)
         )
-        times = torch.tensor(t, dtype=torch.float64, device=self.team.device)
+        times = torch.tensor(t, dtype=torch.float64, device=self.group.device)
         averaging, *coefficients = self._minimizer.schedule(times, {})
         mine, theirs = self._tables[player], self._tables[1 - player]
         mine["regret"], mine["current"] = self._minimizer.rule(
@@ -80,6 +80,6 @@ class TabularLearner(Learner):
         return torch.zeros_like(table["regret"]).index_copy(0, slots, sums)
 
     def _blank(self, keys: Tensor) -> Rows:
-        keys = keys.to(self.team.device)
-        zeros = keys.new_zeros(len(keys), self.world.num_actions, dtype=torch.float64)
+        keys = keys.to(self.group.device)
+        zeros = keys.new_zeros(len(keys), self.env.num_actions, dtype=torch.float64)
         return {"key": keys, "regret": zeros, "current": zeros, "average": zeros}

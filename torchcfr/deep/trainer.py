@@ -10,21 +10,26 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchcfr._util.devices import parse_device
+from torchcfr.core.evaluate import score_strategies
+from torchcfr.core.game import Game
+from torchcfr.core.policy import Policy
+from torchcfr.core.state import Scores
 from torchcfr.deep.algorithms import Algorithm, DeepCFR, NeuralAlgorithm, as_algorithm
 from torchcfr.deep.checkpoint import Checkpoint
+from torchcfr.deep.environments import (
+    StateEnvironment,
+    TreeEnvironment,
+    open_environment,
+    state_array,
+)
 from torchcfr.deep.learner import Learner, Play, Seeds, seeded
 from torchcfr.deep.neural import Architecture, BootstrapLearner, ReservoirLearner
+from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Infosets, payoff, sample
 from torchcfr.deep.tabular import TabularLearner
-from torchcfr.deep.team import Team
-from torchcfr.deep.worlds import StateWorld, TreeWorld, open_world, state_array
-from torchcfr.devices import parse_device
 from torchcfr.errors import InputError, check_amount, check_count, unknown
-from torchcfr.evaluate import score_strategies
-from torchcfr.game import Game
 from torchcfr.games.load import MAX_HISTORIES
-from torchcfr.policy import Policy
-from torchcfr.state import Scores
 
 
 class Match(NamedTuple):
@@ -84,16 +89,16 @@ class Trainer:
         start: str | os.PathLike[str] | None = None,
         max_histories: int = MAX_HISTORIES,
     ) -> None:
-        self.team = Team(parse_device(device))
-        saved = None if start is None else Checkpoint.load(start, self.team.device)
+        self.group = self.team = ProcessGroup(parse_device(device))  # `team` is a released name
+        saved = None if start is None else Checkpoint.load(start, self.group.device)
         self.algo = saved.continued(algo) if saved else as_algorithm(algo or "deep_pdcfr+")
         self.seed = check_count("seed", (saved.seed if saved else 0) if seed is None else seed)
-        check_count("episodes, which the processes share,", self.algo.episodes, self.team.size)
-        self._world = open_world(game, isinstance(self.algo, NeuralAlgorithm), max_histories)
-        with seeded(np.random.default_rng(self.seed), self.team.device):
+        check_count("episodes, which the processes share,", self.algo.episodes, self.group.size)
+        self._env = open_environment(game, isinstance(self.algo, NeuralAlgorithm), max_histories)
+        with seeded(np.random.default_rng(self.seed), self.group.device):
             self._learner = self._make_learner(network)
         self._own_network = network is not None
-        self._agreed = self.team.size == 1  # whether all processes have the same weights and seed
+        self._agreed = self.group.size == 1  # whether all processes have the same weights and seed
         self.iterations = self.episodes = 0
         self.seconds = 0.0  # spent sampling and learning
         self.losses: dict[str, float] = {}  # of each network, at its last step
@@ -103,12 +108,12 @@ class Trainer:
     @property
     def name(self) -> str:
         """The game's."""
-        return self._world.name
+        return self._env.name
 
     @property
     def game(self) -> Game | None:
         """The enumerated game; None if it is too large."""
-        return self._world.bridge.game if isinstance(self._world, TreeWorld) else None
+        return self._env.bridge.game if isinstance(self._env, TreeEnvironment) else None
 
     @property
     def networks(self) -> dict[str, nn.Module]:
@@ -139,10 +144,10 @@ class Trainer:
             began, t = time.perf_counter(), self.iterations + 1
             if not self._agreed:
                 self._learner.follow_first()
-                self.seed, self._agreed = self.team.first(self.seed), True
+                self.seed, self._agreed = self.group.first(self.seed), True
             for player in (0, 1):
-                seeds = Seeds(self.team, self.seed, t, player)
-                with self._learner.threads(), seeded(seeds.own, self.team.device):
+                seeds = Seeds(self.group, self.seed, t, player)
+                with self._learner.threads(), seeded(seeds.own, self.group.device):
                     self.losses = self.losses | self._learner.update(player, t, seeds)
             self.iterations, self.episodes = t, self.episodes + 2 * self.algo.episodes
             self.seconds += time.perf_counter() - began
@@ -168,7 +173,7 @@ class Trainer:
 
     def match(self, episodes: int = 2000) -> Match:
         """Play the average policy against uniform play, half of the episodes in each seat."""
-        half, world, learner = check_count("episodes", episodes, 4) // 2, self._world, self._learner
+        half, env, learner = check_count("episodes", episodes, 4) // 2, self._env, self._learner
         generator = np.random.default_rng([self.seed, self.iterations, 2])
 
         def play(seat: int) -> tuple[float, float]:
@@ -177,33 +182,33 @@ class Trainer:
                 mine = infosets.player[:, None] == seat
                 return np.where(mine, learner.strategy(learner.average, infosets), uniform)
 
-            return payoff(sample(world, strategy, half, seat, 0.0, generator))
+            return payoff(sample(env, strategy, half, seat, 0.0, generator))
 
         (first, variance0), (second, variance1) = play(0), play(1)
-        mean = (first + world.constant_sum - second) / 2
+        mean = (first + env.constant_sum - second) / 2
         return Match(mean, math.sqrt(variance0 + variance1) / 2, 2 * half)
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
         """The average policy at an OpenSpiel state, as OpenSpiel's own policies give it."""
         if not hasattr(state, "get_game"):
             raise InputError("Give an OpenSpiel state. For an infoset's name, use policy[name].")
-        world = StateWorld(self.name, state.get_game(), self._world.num_features > 0)
+        env = StateEnvironment(self.name, state.get_game(), self._env.num_features > 0)
         nodes = state_array([state])
-        if world.identity != self._world.identity or state.current_player() not in (0, 1):
+        if env.identity != self._env.identity or state.current_player() not in (0, 1):
             raise InputError(f"Give a state of {self.name} at which a player acts.")
-        infosets = Infosets(world.keys(nodes), world.players(nodes), *world.observe(nodes))
+        infosets = Infosets(env.keys(nodes), env.players(nodes), *env.observe(nodes))
         shares = self._learner.strategy(self._learner.average, infosets)[0]
         return {action: float(shares[action]) for action in state.legal_actions()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that `start=` needs to go on. Of several processes, only the first writes."""
-        if self.team.rank == 0:
-            run = self.name, self._world.identity, self.algo, self._own_network, self.seed
+        if self.group.rank == 0:
+            run = self.name, self._env.identity, self.algo, self._own_network, self.seed
             progress = self.iterations, self.episodes, self.seconds, self.losses
             Checkpoint(*run, *progress, state=self._learner.state()).save(path)
 
     def _run(self, iterations: float, target: float | None, deadline: float) -> Iterator[int]:
-        while not self.team.any(
+        while not self.group.any(
             self.iterations >= iterations
             or time.perf_counter() >= deadline
             or (target is not None and bool(self.exploitability <= target))
@@ -212,19 +217,19 @@ class Trainer:
             try:
                 yield self.iterations
             except GeneratorExit:  # one process that leaves the loop ends it for all
-                self.team.any(True)
+                self.group.any(True)
                 raise
 
     def _make_learner(self, network: Architecture | None) -> Learner:
         if isinstance(self.algo, NeuralAlgorithm):
             kind = ReservoirLearner if isinstance(self.algo, DeepCFR) else BootstrapLearner
-            return kind(self._world, self.algo, self.team, network)
+            return kind(self._env, self.algo, self.group, network)
         if network is not None:
             raise InputError(f"{self.algo.name} keeps tables. Drop network, or use deep_cfr.")
-        return TabularLearner(self._world, self.algo, self.team)
+        return TabularLearner(self._env, self.algo, self.group)
 
     def _restore(self, saved: Checkpoint) -> None:
-        if saved.identity != self._world.identity:
+        if saved.identity != self._env.identity:
             raise InputError(
                 f"The saved run is of another game, {saved.game}. Resume it with that game."
             )
@@ -234,20 +239,20 @@ class Trainer:
         self.iterations, self.episodes = saved.iterations, saved.episodes
         self.seconds, self.losses = saved.seconds, saved.losses
 
-    def _enumerated(self) -> TreeWorld:
-        if not isinstance(self._world, TreeWorld):
+    def _enumerated(self) -> TreeEnvironment:
+        if not isinstance(self._env, TreeEnvironment):
             raise InputError(
                 f"{self.name} is too large to enumerate, so it has no exact exploitability, target "
                 "or table of strategies. Use a sampled match, or raise max_histories."
             )
-        return self._world
+        return self._env
 
     def _tabulate(self, play: Play) -> Policy:
-        world = self._enumerated()
-        bridge = world.bridge
+        env = self._enumerated()
+        bridge = env.bridge
         columns = (tensor.numpy() for tensor in (bridge.players, bridge.features, bridge.legal))
         with self._learner.threads():
-            shares = self._learner.strategy(play, Infosets(world.row_keys, *columns))
+            shares = self._learner.strategy(play, Infosets(env.row_keys, *columns))
             return bridge.policy(torch.from_numpy(shares), "probabilities")
 
     def __repr__(self) -> str:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs import DensePayoff
 from torchcfr.engines.base import Engine
-from torchcfr.engines.tensor import TorchEngine
+from torchcfr.engines.eager import TorchEngine
 from torchcfr.errors import InputError, unknown
-from torchcfr.game import Game
 from torchcfr.minimizers import Minimizer
-from torchcfr.payoffs import DensePayoff
 
 ENGINES = ("auto", "fused", "torch")
 LARGE_MATRIX = 100_000  # entries

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchcfr.game import Game
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair, Scores, State
 from torchcfr.minimizers import Minimizer
-from torchcfr.state import Pair, Scores, State
 
 
 class Engine(ABC):

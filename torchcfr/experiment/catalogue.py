@@ -11,8 +11,8 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import MISSING
 
+from torchcfr.core.game import Game
 from torchcfr.errors import InputError
-from torchcfr.game import Game
 from torchcfr.games.load import MAX_HISTORIES, load_game
 from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS

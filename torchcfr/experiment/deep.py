@@ -43,7 +43,7 @@ class DeepJob(Job):
             start=checkpoint,
             max_histories=game.get("max_histories", MAX_HISTORIES),
         )
-        self.leads = self.trainer.team.rank == 0
+        self.leads = self.trainer.group.rank == 0
         self.run()  # it may refuse the target
 
     @property
@@ -69,13 +69,13 @@ class DeepJob(Job):
         return {
             "game": trainer.name,
             "engine": "sampling",
-            "device": str(trainer.team.device),
+            "device": str(trainer.group.device),
             "dtype": "float32" if trainer.networks else "float64",
             "infosets": None if game is None else int(game.num_infosets),
             "gains": None if game is None else trainer.scores().gains.tolist(),
             "evaluation": "sampled match against uniform play" if game is None else "exact",
             "seed": trainer.seed,
-            "processes": trainer.team.size,
+            "processes": trainer.group.size,
         }
 
     def save(self, path: Path) -> None:

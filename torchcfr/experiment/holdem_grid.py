@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
-from torchcfr.files import atomic_write
 from torchcfr.games.holdem import HANDS, Node
 from torchcfr.games.holdem.cards import PLAYERS, RANKS, hand_class, live, parse_cards
 

@@ -7,19 +7,17 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar
 
-import yaml
-
+from torchcfr._util.numbers import parse_number
+from torchcfr._util.yaml import read_yaml
+from torchcfr.core.game import Game
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.settings import Settings
-from torchcfr.export import load_policy
-from torchcfr.game import Game
-from torchcfr.games.cells import parse_number
 from torchcfr.games.load import load_game
-from torchcfr.games.text import at_line, read_text
-from torchcfr.schedule import log_points
-from torchcfr.solution import Solution
+from torchcfr.results.read_policy import load_policy
+from torchcfr.results.solution import Solution
 from torchcfr.solver import Solver
+from torchcfr.solver.schedule import log_points
 from torchcfr.theory import regret_bounds
 
 
@@ -136,27 +134,11 @@ class TabularJob(Job):
         return [path]
 
 
-class _TextLoader(yaml.BaseLoader):
-    """Every scalar stays text: YAML would read an infoset `01` as 1 and an action `No` as false."""
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if (name := str(key.value)) in seen:
-                raise yaml.MarkedYAMLError(None, None, f"{name!r} comes twice", key.start_mark)
-            seen.add(name)
-        return super().construct_mapping(node, deep)
-
-
 def _read_locks(path: Path) -> dict[str, Any]:
-    try:
-        locks = yaml.load(read_text(path).expandtabs(), _TextLoader)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        cause = f"{getattr(error, 'problem', 'not text')}. Write YAML or JSON, with each key once."
-        raise at_line(path, mark.line + 1 if mark else 1, cause) from None
-    if not isinstance(locks, dict) or not all(isinstance(row, dict) for row in locks.values()):
-        raise InputError(f"{path} holds no locks. Write {{infoset: {{action: probability}}}}.")
+    remedy = "Write {infoset: {action: probability}}, with each key once."
+    locks = read_yaml(path, remedy)
+    if not all(isinstance(row, dict) for row in locks.values()):
+        raise InputError(f"{path} holds no locks. {remedy}")
     return {
         name: {action: parse_number(str(share)) for action, share in row.items()}
         for name, row in locks.items()

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from torchcfr._util.files import atomic_write
 from torchcfr.experiment.record import Point
-from torchcfr.files import atomic_write
 
 PLOT = "convergence.png"
 DASHES = ("-", "--", "-.", ":")

@@ -5,8 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+from torchcfr._util.files import atomic_write
 from torchcfr.experiment.settings import VERSION, check_version, damaged
-from torchcfr.files import atomic_write
 
 RESULT, CURVE, ERROR = "result.json", "curve.json", "error.txt"
 

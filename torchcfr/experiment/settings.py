@@ -8,10 +8,10 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from torchcfr.devices import parse_device, parse_dtype
+from torchcfr._util.devices import parse_device, parse_dtype
+from torchcfr._util.files import atomic_write
 from torchcfr.engines import ENGINES
 from torchcfr.errors import InputError, check_amount, check_count, unknown
-from torchcfr.files import atomic_write
 
 Settings = dict[str, Any]
 

@@ -1,11 +1,9 @@
 """The largest games and files that the loaders take."""
 
 MAX_HISTORIES = 2_000_000  # by default
-MAX_BYTES = 500_000_000
 MAX_FILE_DEPTH = 200_000
 # Python rules get the whole history at each node, so an endless game must be stopped sooner.
 MAX_PYTHON_DEPTH = 20_000
-MAX_DIGITS = 400  # the characters of one number
 MAX_EXPONENT = 324  # that of the smallest float64
 MAX_PAYOFF = 1e300  # so that the sum along a path stays finite
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchcfr._util.text import check_file
+from torchcfr.core.game import Game
 from torchcfr.errors import InputError, check_count
-from torchcfr.game import Game
-from torchcfr.games import cache
-from torchcfr.games.gambit import read_gambit
+from torchcfr.games.formats.gambit import read_gambit
+from torchcfr.games.formats.table import read_table
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.matrix import matrix_game
+from torchcfr.games.openspiel import cache
 from torchcfr.games.presets import MATRIX_PRESETS, OPENSPIEL_PRESETS
-from torchcfr.games.sequence_form import announce_ties, tree_game
-from torchcfr.games.table import read_table
-from torchcfr.games.text import check_file
+from torchcfr.games.trees.sequence_form import announce_ties, tree_game
 
 log = logging.getLogger("torchcfr")
 
@@ -73,8 +73,8 @@ def _load_openspiel(source: Any, max_histories: int) -> Game:
         announce_ties(game)
         return game
 
-    from torchcfr.games.openspiel import open_game
-    from torchcfr.games.walk import walk
+    from torchcfr.games.openspiel.opening import open_game
+    from torchcfr.games.openspiel.walk import walk
 
     start = time.perf_counter()
     turn_based = open_game(source)

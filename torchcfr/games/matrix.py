@@ -8,13 +8,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchcfr._util.inputs import real_tensor
+from torchcfr.core.game import Game
+from torchcfr.core.labels import MatrixLabels
+from torchcfr.core.payoffs import DensePayoff
+from torchcfr.core.tree import distinct
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-from torchcfr.game import Game
-from torchcfr.inputs import real_tensor
-from torchcfr.labels import MatrixLabels
-from torchcfr.payoffs import DensePayoff
-from torchcfr.tree import distinct
-from torchcfr.treeplex import Treeplex
 
 
 def matrix_game(

@@ -8,13 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcfr._util.inputs import as_name, distribution, real_tensor
+from torchcfr.core.game import Game
+from torchcfr.core.histories import Part, TreeTerminals, brief
+from torchcfr.core.tree import CHANCE, TreeBuilder
 from torchcfr.errors import InputError, check_count
-from torchcfr.game import Game
 from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH, over_budget
-from torchcfr.games.sequence_form import tree_game
-from torchcfr.histories import Part, TreeTerminals, brief
-from torchcfr.inputs import as_name, distribution, real_tensor
-from torchcfr.tree import CHANCE, TreeBuilder
+from torchcfr.games.trees.sequence_form import tree_game
 
 _ADDRESS = re.compile(r" object at 0x[0-9a-fA-F]+>")  # in the default `str` of an object
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchcfr.core.state import State
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, positive
-from torchcfr.state import State
-from torchcfr.treeplex import Treeplex
 
 
 @dataclass(frozen=True, eq=False)

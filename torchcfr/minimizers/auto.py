@@ -10,8 +10,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchcfr.core.state import Judge, Pair, Scores, State, choose, pair
 from torchcfr.minimizers.base import Minimizer, decay, positive
-from torchcfr.state import Judge, Pair, Scores, State, choose, pair
 
 # The first epoch is a warm-up that plays like DCFR. It lasts at least this many iterations for each
 # private state that a player can start in. With wide hold'em ranges, early restarts do harm.

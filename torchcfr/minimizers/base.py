@@ -15,9 +15,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchcfr.core.state import Judge, Pair, Scores, State
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, common_batch, unknown
-from torchcfr.state import Judge, Pair, Scores, State
-from torchcfr.treeplex import Treeplex
 
 # A number, or a tensor whose shape is a batch of settings.
 Hyperparameter = float | Tensor

@@ -10,9 +10,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchcfr._util.files import atomic_write
+from torchcfr._util.inputs import real_tensor
+from torchcfr._util.versions import check_version
 from torchcfr.errors import InputError, check_count
-from torchcfr.files import atomic_write
-from torchcfr.inputs import real_tensor
 from torchcfr.minimizers.base import Minimizer, decay, discount
 from torchcfr.minimizers.classic import DCFR
 
@@ -56,11 +57,8 @@ class LearnedDCFR(Minimizer):
         """Write the schedule as JSON, for `LearnedDCFR(file=path)` or `algo.file=path`."""
         rows = _table(self.exponents).tolist()
         data = {"format": FORMAT, "version": VERSION, "exponents": rows}
-        try:
-            with atomic_write(path) as file:
-                file.write(json.dumps(data).encode() + b"\n")
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}. Check the path.") from None
+        with atomic_write(path) as file:
+            file.write(json.dumps(data).encode() + b"\n")
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -107,13 +105,7 @@ def _read(path: Path) -> Tensor:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError):
         data = None
-    version = data.get("version") if isinstance(data, dict) else None
-    if not isinstance(version, int | float) or data.get("format") != FORMAT:
-        raise InputError(f"{path} is not a schedule. Give a file that LearnedDCFR.save wrote.")
-    if version != VERSION:
-        raise InputError(
-            f"{path} has version {version}, and this release reads {VERSION}. Upgrade torchcfr."
-        )
+    check_version(path, data, FORMAT, VERSION)
     try:
         return _table(data.get("exponents"))
     except InputError as error:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchcfr.core.state import State, pair
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, positive
-from torchcfr.state import State, pair
-from torchcfr.treeplex import Treeplex
 
 
 @dataclass(frozen=True, eq=False)

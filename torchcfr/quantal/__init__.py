@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfr._util.guards import first_order, refuse_tangents
+from torchcfr.core.game import Game
+from torchcfr.core.policy import Policy
+from torchcfr.core.state import pair
 from torchcfr.errors import InputError, check_amount, check_count, common_batch
-from torchcfr.game import Game
 from torchcfr.games.load import load_game
-from torchcfr.guards import first_order, refuse_tangents
-from torchcfr.policy import Policy
 from torchcfr.quantal.newton import Budget, ExhaustedError, Point, find_fixed_point
-from torchcfr.state import pair
 
 
 @dataclass(frozen=True, eq=False)

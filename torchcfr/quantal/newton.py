@@ -15,9 +15,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchcfr.game import Game
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair, pair
 from torchcfr.quantal.response import Response
-from torchcfr.state import Pair, pair
 
 # Newton's method starts hot, where responses are smooth. Whenever the residual is below WARM, the
 # temperature falls by the factor COOLING, down to the one asked for.

@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchcfr.indexing import sum_into, take
-from torchcfr.treeplex import Treeplex
+from torchcfr._util.indexing import sum_into, take
+from torchcfr.core.treeplex import Treeplex
 
 
 class Response(NamedTuple):

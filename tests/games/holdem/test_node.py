@@ -37,7 +37,9 @@ def played(spot, symmetry=True):
         [labels.name(j) for j in range(treeplex.num_infosets)]
         for labels, treeplex in zip(full.labels, full.treeplexes, strict=True)
     ]
-    return torchcfr.policy.as_policy(full, [{n: policy.strategy(n) for n in own} for own in names])
+    return torchcfr.core.policy.as_policy(
+        full, [{n: policy.strategy(n) for n in own} for own in names]
+    )
 
 
 def root(*key):

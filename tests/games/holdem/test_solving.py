@@ -13,11 +13,11 @@ from phevaluator import evaluate_cards
 
 import torchcfr
 from torchcfr import InputError, Solver, minimizers, solve
+from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.engines.fused.holdem import engine as fused
 from torchcfr.games.holdem import HANDS, Holdem, holdem, hunl_subgame, parse_range
 from torchcfr.games.holdem.cards import CARDS
 from torchcfr.games.holdem.places import Place
-from torchcfr.payoffs import SparsePayoff
 
 SPOTS = {
     "river": ("Ks9s7s4h4d", 10, 30, "AA,KK:0.3,AQs,T8s,32o:0.0003", "AA,AQs:0.5,99,KQo", "50%,a"),

@@ -123,7 +123,7 @@ def summary(game):
 
 def test_a_cached_game_is_not_walked_again(cache, monkeypatch):
     built = torchcfr.load_game("goofspiel4")
-    monkeypatch.delattr("torchcfr.games.walk.walk")
+    monkeypatch.delattr("torchcfr.games.openspiel.walk.walk")
     assert summary(torchcfr.load_game("goofspiel4")) == summary(built)
 
 

@@ -4,7 +4,8 @@ import pyspiel
 import pytest
 
 import torchcfr
-from torchcfr.games import load, walk
+from torchcfr.games import load
+from torchcfr.games.openspiel import walk
 
 KINDS = pyspiel.GameType
 KIND = KINDS(

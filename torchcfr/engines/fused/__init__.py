@@ -1,12 +1,13 @@
 """The fused engine: CPU kernels that numba compiles for each rule, many iterations to a call."""
 
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs import DensePayoff, SparsePayoff
 from torchcfr.engines.base import Engine
 from torchcfr.engines.fused.holdem.engine import HoldemEngine
-from torchcfr.engines.fused.sparse import SparseEngine
+from torchcfr.engines.fused.sparse.engine import SparseEngine
 from torchcfr.errors import InputError
-from torchcfr.game import Game
+from torchcfr.games.holdem.payoff import HoldemPayoff
 from torchcfr.minimizers import Minimizer
-from torchcfr.payoffs import DensePayoff, HoldemPayoff, SparsePayoff
 
 
 def fused_engine(game: Game, minimizer: Minimizer, batch: tuple[int, ...]) -> Engine:

@@ -18,8 +18,8 @@ from typing import Any
 import numba
 import torch
 
+from torchcfr._util.files import cache_folder
 from torchcfr.engines.fused.rules import Program, vectorise
-from torchcfr.files import cache_folder
 
 log = logging.getLogger("torchcfr")
 

@@ -9,8 +9,8 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
+from torchcfr._util.files import atomic_write
 from torchcfr.experiment.report.runs import read_runs
-from torchcfr.files import atomic_write
 
 __all__ = ["write_report"]
 

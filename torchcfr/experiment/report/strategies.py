@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from torchcfr.export.read import read_infosets
-from torchcfr.export.table import Infoset, infosets
+from torchcfr.core.export.table import Infoset, infosets
 from torchcfr.games.holdem import Holdem, Node
-from torchcfr.solution import Solution
+from torchcfr.results.read_policy import read_infosets
+from torchcfr.results.solution import Solution
 
 # For the whole page, so that it is quick to write and to open.
 MOST_INFOSETS, MOST_CHARACTERS = 10_000, 4_000_000

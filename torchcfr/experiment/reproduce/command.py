@@ -10,13 +10,13 @@ from contextlib import redirect_stdout
 from importlib.util import find_spec
 from pathlib import Path
 
+from torchcfr.core.game import Game
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.experiment.command import launch
 from torchcfr.experiment.overrides import key_of, quoted
 from torchcfr.experiment.record import CURVE, RESULT, read_curve, read_json
 from torchcfr.experiment.reproduce import figures, tables
 from torchcfr.experiment.reproduce.grid import GAMES, SUBGAMES, VARIANTS, run_folder
-from torchcfr.game import Game
 from torchcfr.games.holdem import hunl_subgame
 from torchcfr.games.load import load_game
 

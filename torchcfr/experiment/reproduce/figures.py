@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchcfr._util.files import atomic_write
 from torchcfr.experiment.reproduce.grid import FLOOR, GAMES, SUBGAMES, VARIANTS, Curves
-from torchcfr.files import atomic_write
 from torchcfr.solver import Solver
 
 # Okabe and Ito's colours, which stay apart under colour blindness. Related variants share one.

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from torchcfr._util.files import atomic_write
+from torchcfr.core.game import Game
+from torchcfr.core.tree import CHANCE
 from torchcfr.experiment.record import Point
 from torchcfr.experiment.reproduce.grid import FLOOR, GAMES, VARIANTS, Curves, floor_at
-from torchcfr.files import atomic_write
-from torchcfr.game import Game
 from torchcfr.games.holdem import Holdem
-from torchcfr.tree import CHANCE
 
 SIZES = ["Histories", "Infosets", "Terminal histories", "Depth", "Largest infoset"]
 

@@ -8,13 +8,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from torchcfr.games.holdem.betting import Turn, grow
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.games.holdem.betting import BettingNode, grow
 from torchcfr.games.holdem.cards import HOLE, strengths
 from torchcfr.games.holdem.deals import Suits, deal_streets, number_columns
+from torchcfr.games.holdem.layout import Layout, Side, Street
 from torchcfr.games.holdem.memory import check_fit
 from torchcfr.games.holdem.spot import Spot
-from torchcfr.payoffs.holdem_layout import Layout, Side, Street
-from torchcfr.treeplex import Treeplex
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,28 +22,28 @@ class Arrangement:
     """Everything about a game that its weights and locks leave alone."""
 
     spot: Spot
-    turns: list[list[Turn]]  # of each street, in preorder
+    nodes: list[list[BettingNode]]  # of each street, in preorder
     symmetries: tuple[Suits, ...]
     layout: Layout
-    offsets: dict[Turn, int]  # each decision's first sequence; a player's are in treeplex order
+    offsets: dict[BettingNode, int]  # each decision's first sequence, in treeplex order
 
-    def level(self, turn: Turn) -> int:
+    def level(self, node: BettingNode) -> int:
         """Its street, counted from the spot's first."""
-        return turn.street - self.spot.streets[0]
+        return node.street - self.spot.streets[0]
 
-    def side(self, turn: Turn) -> Side:
-        return self.layout.streets[self.level(turn)].sides[turn.player]
+    def side(self, node: BettingNode) -> Side:
+        return self.layout.streets[self.level(node)].sides[node.player]
 
     @cached_property
-    def decisions(self) -> tuple[list[Turn], list[Turn]]:
+    def decisions(self) -> tuple[list[BettingNode], list[BettingNode]]:
         """Each player's, in treeplex order."""
-        first, second = ([turn for turn in self.offsets if turn.player == p] for p in (0, 1))
+        first, second = ([node for node in self.offsets if node.player == p] for p in (0, 1))
         return first, second
 
     def treeplex(self, player: int) -> Treeplex:
         blocks = [
-            (turn.depths[player], len(turn.children), self.side(turn).width)
-            for turn in self.decisions[player]
+            (node.depths[player], len(node.children), self.side(node).width)
+            for node in self.decisions[player]
         ]
         return Treeplex(np.array(blocks), partial(self._parents, player))
 
@@ -64,46 +64,46 @@ class Arrangement:
 def arrange(
     spot: Spot, hands: tuple[np.ndarray, np.ndarray], symmetries: tuple[Suits, ...], check: bool
 ) -> Arrangement:
-    turns, deals = grow(spot), deal_streets(spot.cards, symmetries)
+    nodes, deals = grow(spot), deal_streets(spot.cards, symmetries)
     columns = [[number_columns(street, own) for own in hands] for street in deals]
 
     offsets, counts = {}, [1, 1]
-    decisions = [turn for street in turns for turn in street if turn.kind == "decision"]
-    for turn in sorted(decisions, key=lambda turn: turn.depths[turn.player]):
-        _, starts = columns[turn.street - spot.streets[0]][turn.player]
-        offsets[turn] = counts[turn.player]
-        counts[turn.player] += len(turn.children) * int(starts[-1])
+    decisions = [node for street in nodes for node in street if node.kind == "decision"]
+    for node in sorted(decisions, key=lambda node: node.depths[node.player]):
+        _, starts = columns[node.street - spot.streets[0]][node.player]
+        offsets[node] = counts[node.player]
+        counts[node.player] += len(node.children) * int(starts[-1])
     if check:
         check_fit(sum(counts))
 
     def side(level: int, player: int) -> Side:
-        def rows(street: list[Turn], kind: str) -> np.ndarray:
-            return np.array([turn.rows[player] for turn in street if turn.kind == kind], np.int64)
+        def rows(street: list[BettingNode], kind: str) -> np.ndarray:
+            return np.array([node.rows[player] for node in street if node.kind == kind], np.int64)
 
-        own = [turn for turn in turns[level] if turn.kind == "decision" and turn.player == player]
-        table = [(turn.rows[player], turn.first_row, len(turn.children)) for turn in own]
+        own = [node for node in nodes[level] if node.kind == "decision" and node.player == player]
+        table = [(node.rows[player], node.first_row, len(node.children)) for node in own]
         boards, (numbers, starts) = deals[level].boards, columns[level][player]
         river = boards.shape[1] == 5
         return Side(
             columns=numbers,
             starts=starts,
             strengths=strengths(hands[player], boards) if river else np.zeros_like(numbers, "i2"),
-            entries=rows(turns[level - 1], "deal") if level else np.zeros(1, np.int64),
+            entries=rows(nodes[level - 1], "deal") if level else np.zeros(1, np.int64),
             decisions=np.array(table, np.int64).reshape(-1, 3),
-            offsets=np.array([offsets[turn] for turn in own], np.int64),
-            folds=rows(turns[level], "fold"),
-            showdowns=rows(turns[level], "showdown"),
+            offsets=np.array([offsets[node] for node in own], np.int64),
+            folds=rows(nodes[level], "fold"),
+            showdowns=rows(nodes[level], "showdown"),
         )
 
     def street(level: int) -> Street:
-        def won(kind: str) -> list[tuple[Turn, float]]:
-            return [(t, spot.pot / 2 + min(t.spent)) for t in turns[level] if t.kind == kind]
+        def won(kind: str) -> list[tuple[BettingNode, float]]:
+            return [(t, spot.pot / 2 + min(t.spent)) for t in nodes[level] if t.kind == kind]
 
-        winnings = np.array([-chips if turn.player else chips for turn, chips in won("fold")])
+        winnings = np.array([-chips if node.player else chips for node, chips in won("fold")])
         stakes = np.array([chips for _, chips in won("showdown")])
         boards, parents, chances, _ = deals[level]
         return Street(boards, parents, chances, winnings, stakes, (side(level, 0), side(level, 1)))
 
     holes = HOLE[hands[0]], HOLE[hands[1]]
-    layout = Layout(hands, holes, [street(level) for level in range(len(turns))])
-    return Arrangement(spot, turns, symmetries, layout, offsets)
+    layout = Layout(hands, holes, [street(level) for level in range(len(nodes))])
+    return Arrangement(spot, nodes, symmetries, layout, offsets)

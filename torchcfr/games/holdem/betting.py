@@ -14,21 +14,21 @@ MOST_NODES = 300_000
 
 
 @dataclass(eq=False, repr=False, slots=True)
-class Turn:
+class BettingNode:
     """A point in the betting."""
 
     kind: str  # "decision", "deal", "fold" or "showdown"
     street: int
     player: int  # who acts; at a fold, who wins
     spent: tuple[int, int]  # by each player since the start of the spot
-    parent: "Turn | None" = None
+    parent: "BettingNode | None" = None
     action: str = ""  # that led here; empty after a deal
     opening: int = 0  # what each player had spent when this street began
     bets: int = 0  # and raises, on this street
     donk: bool = False  # whether the first player has just called a bet on the street before
     rows: tuple[int, int] = (0, 0)
     depths: tuple[int, int] = (0, 0)  # each player's decisions before this one
-    children: list["Turn"] = field(default_factory=list)
+    children: list["BettingNode"] = field(default_factory=list)
 
     @property
     def actions(self) -> list[str]:
@@ -38,93 +38,95 @@ class Turn:
     def first_row(self) -> int:
         return self.children[0].rows[self.player]
 
-    def path(self) -> list["Turn"]:
+    def path(self) -> list["BettingNode"]:
         """From the first child of the root to here."""
-        turns, turn = [], self
-        while turn.parent is not None:
-            turns.append(turn)
-            turn = turn.parent
-        return turns[::-1]
+        nodes, node = [], self
+        while node.parent is not None:
+            nodes.append(node)
+            node = node.parent
+        return nodes[::-1]
 
 
-def grow(spot: Spot) -> list[list[Turn]]:
-    """The turns of each street that remains, in preorder."""
-    streets: list[list[Turn]] = []
-    roots = [Turn("decision", spot.streets[0], 0, (0, 0))]
+def grow(spot: Spot) -> list[list[BettingNode]]:
+    """The nodes of each street that remains, in preorder."""
+    streets: list[list[BettingNode]] = []
+    roots = [BettingNode("decision", spot.streets[0], 0, (0, 0))]
     for _ in spot.streets:
         room = MOST_NODES - sum(map(len, streets))
         streets.append(_grow_street(spot, roots, room))
-        roots = [_deal(spot, turn) for turn in streets[-1] if turn.kind == "deal"]
+        roots = [_deal(spot, node) for node in streets[-1] if node.kind == "deal"]
     return streets
 
 
-def _grow_street(spot: Spot, roots: list[Turn], room: int) -> list[Turn]:
+def _grow_street(spot: Spot, roots: list[BettingNode], room: int) -> list[BettingNode]:
     for row, root in enumerate(roots):
         root.rows = row, row
-    turns, pending, rows = [], roots[::-1], [len(roots)] * 2
+    nodes, pending, rows = [], roots[::-1], [len(roots)] * 2
     while pending:
-        turns.append(turn := pending.pop())
-        if len(turns) + len(pending) > room:
+        nodes.append(node := pending.pop())
+        if len(nodes) + len(pending) > room:
             raise InputError(
                 f"The betting tree has over {MOST_NODES:,} nodes before any card is dealt, and "
                 "will not fit in memory. Use fewer or larger bets and raises, or a shorter stack."
             )
-        if turn.kind == "decision":
-            for action, total in _options(spot, turn):
-                turn.children.append(_act(turn, action, total, rows[turn.player]))
-                rows[turn.player] += 1
-            pending += turn.children[::-1]
-    return turns
+        if node.kind == "decision":
+            for action, total in _options(spot, node):
+                node.children.append(_act(node, action, total, rows[node.player]))
+                rows[node.player] += 1
+            pending += node.children[::-1]
+    return nodes
 
 
-def _deal(spot: Spot, turn: Turn) -> Turn:
-    street, spent = turn.street + 1, turn.spent
+def _deal(spot: Spot, node: BettingNode) -> BettingNode:
+    street, spent = node.street + 1, node.spent
     kind = "decision" if spent[0] < spot.stack else _closed(street)
-    donk = turn.action == "call" and turn.player == 1
-    turn.children = [Turn(kind, street, 0, spent, turn, "", spent[0], 0, donk, depths=turn.depths)]
-    return turn.children[0]
+    donk = node.action == "call" and node.player == 1
+    node.children = [
+        BettingNode(kind, street, 0, spent, node, "", spent[0], 0, donk, depths=node.depths)
+    ]
+    return node.children[0]
 
 
 def _closed(street: int) -> str:
     return "showdown" if street == 2 else "deal"
 
 
-def _act(turn: Turn, action: str, total: int, row: int) -> Turn:
+def _act(node: BettingNode, action: str, total: int, row: int) -> BettingNode:
     def mine(values: tuple[int, int], value: int) -> tuple[int, int]:
-        return (value, values[1]) if turn.player == 0 else (values[0], value)
+        return (value, values[1]) if node.player == 0 else (values[0], value)
 
-    closes = action == "call" or (action == "check" and turn.player == 1)
-    return Turn(
-        kind="fold" if action == "fold" else _closed(turn.street) if closes else "decision",
-        street=turn.street,
-        player=1 - turn.player,
-        spent=mine(turn.spent, turn.opening + total),
-        parent=turn,
+    closes = action == "call" or (action == "check" and node.player == 1)
+    return BettingNode(
+        kind="fold" if action == "fold" else _closed(node.street) if closes else "decision",
+        street=node.street,
+        player=1 - node.player,
+        spent=mine(node.spent, node.opening + total),
+        parent=node,
         action=action,
-        opening=turn.opening,
-        bets=turn.bets + (action not in ("fold", "check", "call")),
-        rows=mine(turn.rows, row),
-        depths=mine(turn.depths, turn.depths[turn.player] + 1),
+        opening=node.opening,
+        bets=node.bets + (action not in ("fold", "check", "call")),
+        rows=mine(node.rows, row),
+        depths=mine(node.depths, node.depths[node.player] + 1),
     )
 
 
-def _options(spot: Spot, turn: Turn) -> list[tuple[str, int]]:
+def _options(spot: Spot, node: BettingNode) -> list[tuple[str, int]]:
     """Each action's name, and what the player has then put in on this street."""
-    own, facing = (turn.spent[player] - turn.opening for player in (turn.player, 1 - turn.player))
-    most, verb = spot.stack - turn.opening, "raise" if facing else "bet"
+    own, facing = (node.spent[player] - node.opening for player in (node.player, 1 - node.player))
+    most, verb = spot.stack - node.opening, "raise" if facing else "bet"
     passive = [("fold", own), ("call", facing)] if facing else [("check", 0)]
-    totals = _totals(spot, turn, own, facing, most) if facing < most else []
+    totals = _totals(spot, node, own, facing, most) if facing < most else []
     return passive + [(f"{'allin' if total == most else verb} {total}", total) for total in totals]
 
 
-def _totals(spot: Spot, turn: Turn, own: int, facing: int, most: int) -> list[int]:
-    pot, behind = spot.pot + 2 * (turn.opening + facing), most - facing
+def _totals(spot: Spot, node: BettingNode, own: int, facing: int, most: int) -> list[int]:
+    pot, behind = spot.pot + 2 * (node.opening + facing), most - facing
     # A raise is at least the last bet or raise. An all-in may fall short of that.
     least = facing + max(facing - own, spot.min_bet)
     totals = {most} if behind <= pot * spot.add_allin else set()
-    name = "raises" if facing else "donks" if turn.donk else "bets"
-    for size in spot.sizes[name, turn.street, turn.player]:
-        if (chips := size.chips(pot, facing, behind, turn.street, turn.bets)) is not None:
+    name = "raises" if facing else "donks" if node.donk else "bets"
+    for size in spot.sizes[name, node.street, node.player]:
+        if (chips := size.chips(pot, facing, behind, node.street, node.bets)) is not None:
             total = max(math.floor(min(chips, most) + 0.5), least)
             committed = most - total <= (pot + 2 * (total - facing)) * spot.force_allin
             totals.add(most if committed or total > most else total)

@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair
 from torchcfr.errors import InputError
-from torchcfr.game import Game
 from torchcfr.games.holdem import summary
 from torchcfr.games.holdem.arrange import Arrangement, arrange
-from torchcfr.games.holdem.betting import Turn
+from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
 from torchcfr.games.holdem.memory import check_fit
 from torchcfr.games.holdem.node import Node
+from torchcfr.games.holdem.payoff import HoldemPayoff
 from torchcfr.games.holdem.places import HoldemLabels, Line, Place
 from torchcfr.games.holdem.ranges import select
 from torchcfr.games.holdem.reader import Reader
 from torchcfr.games.holdem.spot import Spot
-from torchcfr.payoffs.holdem import HoldemPayoff
-from torchcfr.state import Pair
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,12 +102,12 @@ class Holdem(Game):
             select(items, f"the lock {name!r}"),
             Place.root(self.arrangement).follow(line),
         )
-        if place.turn.kind != "decision":
+        if place.node.kind != "decision":
             raise InputError(f"No player acts {place.where}. Lock a line that ends in a decision.")
-        held = place.hands(place.turn.player)[0]
+        held = place.hands(place.node.player)[0]
         if not chosen[held].any():
             raise InputError(
-                f"{PLAYERS[place.turn.player]} acts {place.where}, and has no hand in {items!r}. "
+                f"{PLAYERS[place.node.player]} acts {place.where}, and has no hand in {items!r}. "
                 "Lock hands of that player's range."
             )
         if isinstance(row, Mapping):
@@ -124,25 +124,25 @@ class Holdem(Game):
     def counterfactual_reach(self, player: int, opponent_reach: Tensor) -> Tensor:
         """[..., J] the probability that chance and the opponent play to each infoset."""
         (shares, meeting), tree = self.payoff.deal(), self.arrangement
-        parts: dict[Turn, Tensor] = {}
+        parts: dict[BettingNode, Tensor] = {}
         reaches = self.payoff.reaches(1 - player, opponent_reach, shares[1 - player])
-        for level, (turns, reach) in enumerate(zip(tree.turns, reaches, strict=True)):
-            own = [turn for turn in turns if turn.kind == "decision" and turn.player == player]
+        for level, (nodes, reach) in enumerate(zip(tree.nodes, reaches, strict=True)):
+            own = [node for node in nodes if node.kind == "decision" and node.player == player]
             table = self.payoff.table(player, level)
-            met = table.matchups.met(reach[..., [turn.rows[1 - player] for turn in own], :, :])
+            met = table.matchups.met(reach[..., [node.rows[1 - player] for node in own], :, :])
             met = met * met.new_tensor(tree.layout.streets[level].chances)[:, None]
             met = table.pool(met * (shares[player] / meeting)[..., None, None, :])
             parts.update(zip(own, met.unbind(-2), strict=True))
-        return torch.cat([parts[turn] for turn in tree.decisions[player]], -1)
+        return torch.cat([parts[node] for node in tree.decisions[player]], -1)
 
     def saved_spans(self, player: int) -> list[slice]:
         """The player's sequences in the order of a saved file, as slices of the treeplex's."""
         tree = self.arrangement
         return [slice(0, 1)] + [
-            slice(start := tree.offsets[turn], start + len(turn.children) * tree.side(turn).width)
-            for street in tree.turns
-            for turn in street
-            if turn.kind == "decision" and turn.player == player
+            slice(start := tree.offsets[node], start + len(node.children) * tree.side(node).width)
+            for street in tree.nodes
+            for node in street
+            if node.kind == "decision" and node.player == player
         ]
 
     def description(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from torchcfr._util.text import at_line
+from torchcfr._util.yaml import read_yaml
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import HANDS, live
 from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.ranges import read_range
 from torchcfr.games.holdem.spot import CHIPS, Spot
-from torchcfr.games.text import read_text
 
 MOST_CHARACTERS = 1_000_000
 
@@ -72,7 +73,7 @@ def holdem(
 def load_spot(path: str | os.PathLike[str], **changes: Any) -> Holdem:
     """`holdem` with the arguments in a YAML file, apart from any `changes`."""
     path = Path(path)
-    arguments: dict[str, Any] = {"name": path.stem} | _read_yaml(path) | changes
+    arguments: dict[str, Any] = {"name": path.stem} | _read_spot(path) | changes
     known = inspect.signature(holdem).parameters
     try:
         for key in arguments:
@@ -86,51 +87,24 @@ def load_spot(path: str | os.PathLike[str], **changes: Any) -> Holdem:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read_yaml(path: Path) -> dict[str, Any]:
-    """Scalars stay text unless they are plainly numbers: to YAML 1.1, 88:1 is the number 5,281."""
-    import yaml
-
-    def convert(node: Any, depth: int) -> Any:
-        if (id(node) in seen and not isinstance(node, yaml.ScalarNode)) or depth > 5:
-            raise yaml.MarkedYAMLError(None, None, "a table nests or repeats", node.start_mark)
-        seen.add(id(node))
-        if isinstance(node, yaml.ScalarNode):
-            return _scalar(node.value)
-        if isinstance(node, yaml.SequenceNode):
-            return [convert(item, depth + 1) for item in node.value]
-        table = {}
-        for key, value in node.value:
-            if (name := str(convert(key, depth + 1))) in table:
-                raise yaml.MarkedYAMLError(None, None, f"{name} is given twice", key.start_mark)
-            table[name] = convert(value, depth + 1)
-            if name in CHIPS and re.fullmatch(r"\d+\.000", str(value.value)):
-                raise InputError(
-                    f"{path}, line {key.start_mark.line + 1}: {name}: {value.value} is ambiguous. "
-                    "Write whole chips, without a point."
-                )
-        return table
-
-    text, seen = read_text(path), set[int]()
-    if len(text) > MOST_CHARACTERS:
-        raise InputError(f"{path} has over {MOST_CHARACTERS:,} characters, so it is no spot file.")
-    try:
-        root = yaml.compose(text.expandtabs().replace("\xa0", " "), yaml.BaseLoader)
-        if isinstance(root, yaml.MappingNode):
-            return convert(root, 0)
-        problem = "it has no keys"
-    except yaml.MarkedYAMLError as error:
-        problem = (
-            f"line {error.problem_mark.line + 1 if error.problem_mark else 1}: {error.problem}"
-        )
-    except (yaml.YAMLError, RecursionError):
-        problem = "it is not YAML"
-    raise InputError(f'{path} is no spot file ({problem}). Write lines such as oop: "QQ+,AKs".')
+def _read_spot(path: Path) -> dict[str, Any]:
+    table = read_yaml(path, 'A spot file has lines such as oop: "QQ+,AKs".', MOST_CHARACTERS)
+    for key in table.keys() & set(CHIPS):
+        if re.fullmatch(r"\d+\.000", str(text := table[key])):
+            message = f"{key}: {text} is ambiguous. Write whole chips, without a point."
+            raise at_line(path, text.line, message)
+    return _typed(table)
 
 
-def _scalar(text: str) -> Any:
+def _typed(text: Any) -> Any:
+    """Text stays text unless it is plainly a number, a truth value or null."""
+    if isinstance(text, dict):
+        return {key: _typed(value) for key, value in text.items()}
+    if isinstance(text, list):
+        return list(map(_typed, text))
     for kind in (int, float) if len(text) < 100 else ():
         try:
             return kind(text)
         except ValueError:
             continue
-    return {"true": True, "false": False, "null": None, "~": None}.get(text.lower(), text)
+    return {"true": True, "false": False, "null": None, "~": None}.get(text.lower(), str(text))

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError, unknown
-from torchcfr.files import atomic_write
-from torchcfr.games.holdem.betting import Turn
+from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import CARDS, HANDS, PLAYERS, card_names
 from torchcfr.games.holdem.places import Line, Place
 from torchcfr.games.holdem.ranges import select
@@ -83,17 +83,17 @@ class Node:
 
     def __init__(self, reader: Reader, place: Place) -> None:
         self._reader, self._place = reader, place
-        turn, spot = place.turn, place.tree.spot
+        node, spot = place.node, place.tree.spot
         self.line = "/".join(place.line)
         self.board = card_names(place.cards)
-        self.kind = turn.kind  # "decision", "deal", "fold" or "showdown"
-        self.player = turn.player if turn.kind == "decision" else None  # 0 is out of position
-        self.pot = spot.pot + sum(turn.spent)  # with this street's bets
-        self.stacks = spot.stack - turn.spent[0], spot.stack - turn.spent[1]
-        self.actions = turn.actions
-        dealt = turn.kind == "deal"
+        self.kind = node.kind  # "decision", "deal", "fold" or "showdown"
+        self.player = node.player if node.kind == "decision" else None  # 0 is out of position
+        self.pot = spot.pot + sum(node.spent)  # with this street's bets
+        self.stacks = spot.stack - node.spent[0], spot.stack - node.spent[1]
+        self.actions = node.actions
+        dealt = node.kind == "deal"
         self.cards = [name for card, name in enumerate(CARDS) if dealt and card not in place.cards]
-        self._board = place.tree.level(turn), place.board
+        self._board = place.tree.level(node), place.board
 
     def follow(self, line: Line) -> "Node":
         """The node after more actions and cards. Nodes of one walk share what is worked out."""
@@ -113,7 +113,7 @@ class Node:
         if isinstance(player, str):
             player = PLAYERS.index(player)
         player = (self.player or 0) if player is None else int(player)
-        reader, turn, (level, board) = self._reader, self._place.turn, self._board
+        reader, node, (level, board) = self._reader, self._place.node, self._board
         hands, stored = self._place.hands(player)
         table, met = reader.table(player, level, board), self._met(player)
         sizes = table.pool(torch.ones_like(met)[None])
@@ -124,10 +124,10 @@ class Node:
             mean = table.spread(table.pool(values[..., None, :]) / sizes)[..., 0, :]
             return torch.where(met > 0, mean / chance / met, torch.nan)[..., stored]
 
-        children: list[Turn] = turn.children if player == self.player else []
+        children: list[BettingNode] = node.children if player == self.player else []
         values = reader.values(player, level, board)
-        evs = per_meeting(torch.cat([values[t] for t in (turn, *children)]))
-        evs += reader.tree.spot.pot / 2 + turn.spent[player]
+        evs = per_meeting(torch.cat([values[t] for t in (node, *children)]))
+        evs += reader.tree.spot.pot / 2 + node.spent[player]
         advantage = reader.advantage(player, level, board, self._reach(1 - player))
         rows = [child.rows[player] for child in children]
         pairs = self._reach(player) * met
@@ -169,7 +169,7 @@ class Node:
             file.write(text.getvalue().encode())
 
     def _reach(self, player: int) -> Tensor:
-        return self._reader.play(player, *self._board)[1][self._place.turn.rows[player], 0]
+        return self._reader.play(player, *self._board)[1][self._place.node.rows[player], 0]
 
     def _met(self, player: int) -> Tensor:
         """[H] the opponent's reach that each hand can meet; 0 where it is but rounding."""

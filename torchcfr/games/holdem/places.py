@@ -8,9 +8,10 @@ from typing import Self
 
 import numpy as np
 
+from torchcfr.core.labels import Labels
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.arrange import Arrangement
-from torchcfr.games.holdem.betting import Turn
+from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import (
     CARDS,
     HANDS,
@@ -21,7 +22,6 @@ from torchcfr.games.holdem.cards import (
     recolour,
 )
 from torchcfr.games.holdem.deals import IDENTITY, Suits
-from torchcfr.labels import Labels
 
 Line = str | Sequence[str]
 
@@ -31,7 +31,7 @@ class Place:
     """A node of the public tree, and the stored board that stands for its cards."""
 
     tree: Arrangement
-    turn: Turn
+    node: BettingNode
     line: tuple[str, ...]
     cards: tuple[int, ...]
     board: int = 0
@@ -39,7 +39,7 @@ class Place:
 
     @classmethod
     def root(cls, tree: Arrangement) -> Self:
-        return cls(tree, tree.turns[0][0], (), tuple(tree.spot.cards))
+        return cls(tree, tree.nodes[0][0], (), tuple(tree.spot.cards))
 
     def follow(self, line: Line) -> Self:
         """The place after a line such as "check/bet 100/call/7c"."""
@@ -47,11 +47,11 @@ class Place:
         text = "/".join(map(str, line)) if isinstance(line, list | tuple) else str(line)
         for word, chips in re.findall(r"([^\s/,]+)(?:\s+(\d+)\b)?", text):
             step = f"{word} {chips}".strip()
-            if not place.turn.children:
+            if not place.node.children:
                 raise InputError(
                     f"The hand is over {place.where}, so {step!r} cannot follow. Shorten the line."
                 )
-            place = place._deal(step) if place.turn.kind == "deal" else place._act(step)
+            place = place._deal(step) if place.node.kind == "deal" else place._act(step)
         return place
 
     @property
@@ -66,12 +66,12 @@ class Place:
 
     def columns(self) -> tuple[np.ndarray, np.ndarray]:
         """At a decision, the acting player's hands and their columns."""
-        hands, stored = self.hands(self.turn.player)
-        return hands, self.tree.side(self.turn).columns[self.board, stored].astype(np.int64)
+        hands, stored = self.hands(self.node.player)
+        return hands, self.tree.side(self.node).columns[self.board, stored].astype(np.int64)
 
     def action(self, step: str) -> str:
         """An action's full name. Its verb will do, if unique; an all-in is a bet or raise too."""
-        actions = self.turn.actions
+        actions = self.node.actions
         verb, _, chips = step.lower().replace("all-in", "allin").partition(" ")
         found = [
             action
@@ -84,8 +84,8 @@ class Place:
         return found[0]
 
     def _act(self, step: str) -> Self:
-        child = self.turn.children[self.turn.actions.index(self.action(step))]
-        return replace(self, turn=child, line=(*self.line, child.action))
+        child = self.node.children[self.node.actions.index(self.action(step))]
+        return replace(self, node=child, line=(*self.line, child.action))
 
     def _deal(self, step: str) -> Self:
         if len(step) > 3 or len(cards := parse_cards(step)) != 1:
@@ -94,7 +94,7 @@ class Place:
             raise InputError(
                 f"{CARDS[card]} is already on the board {card_names(self.cards)}. Deal another."
             )
-        child, dealt = self.turn.children[0], [*self.cards, card][len(self.tree.spot.cards) :]
+        child, dealt = self.node.children[0], [*self.cards, card][len(self.tree.spot.cards) :]
         # The stored board is the least of those symmetric to this one.
         least, suits = min(
             ([c - c % 4 + suits[c % 4] for c in dealt], suits) for suits in self.tree.symmetries
@@ -113,10 +113,10 @@ class HoldemLabels(Labels):
     player: int
 
     def name(self, infoset: int) -> str:
-        turn, column = self._locate(infoset)
-        board, hand = self.tree.side(turn).holders[column]
-        cards = self.tree.layout.streets[self.tree.level(turn)].boards[board]
-        line = (step.action or CARDS[cards[step.street + 2]] for step in turn.path())
+        node, column = self._locate(infoset)
+        board, hand = self.tree.side(node).holders[column]
+        cards = self.tree.layout.streets[self.tree.level(node)].boards[board]
+        line = (step.action or CARDS[cards[step.street + 2]] for step in node.path())
         return "/".join([HANDS[self.tree.layout.hands[self.player][hand]], *line])
 
     def actions(self, infoset: int) -> list[str]:
@@ -128,10 +128,10 @@ class HoldemLabels(Labels):
             cards, place = parse_cards(hand), Place.root(self.tree).follow(line)
         except InputError:
             return []
-        if len(cards) != 2 or place.turn.kind != "decision" or place.turn.player != self.player:
+        if len(cards) != 2 or place.node.kind != "decision" or place.node.player != self.player:
             return []
         hands, columns = place.columns()
-        first = self._firsts[self.tree.decisions[self.player].index(place.turn)]
+        first = self._firsts[self.tree.decisions[self.player].index(place.node)]
         return (first + columns[hands == hand_number(*cards)]).tolist()
 
     def matches(self, other: Labels, count: int) -> bool:
@@ -139,7 +139,7 @@ class HoldemLabels(Labels):
             other is self or self._identity == other._identity
         )
 
-    def _locate(self, infoset: int) -> tuple[Turn, int]:
+    def _locate(self, infoset: int) -> tuple[BettingNode, int]:
         block = np.searchsorted(self._firsts, infoset, side="right") - 1
         return self.tree.decisions[self.player][block], infoset - self._firsts[block]
 
@@ -151,6 +151,6 @@ class HoldemLabels(Labels):
     @cached_property
     def _identity(self) -> tuple[object, ...]:
         tree = self.tree
-        actions = [turn.action for street in tree.turns for turn in street]
+        actions = [node.action for street in tree.nodes for node in street]
         hands = tree.layout.hands[self.player].tolist()
         return self.player, sorted(tree.spot.cards), tree.symmetries, hands, actions

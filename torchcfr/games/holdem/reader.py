@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
+from torchcfr.core.policy import as_policy
+from torchcfr.core.state import Pair, pair
+from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
-from torchcfr.games.holdem.betting import Turn
-from torchcfr.payoffs.holdem import Table
-from torchcfr.payoffs.holdem_matchups import Matchups
-from torchcfr.policy import as_policy
-from torchcfr.state import Pair, pair
-from torchcfr.treeplex import CPU
+from torchcfr.games.holdem.betting import BettingNode
+from torchcfr.games.holdem.matchups import Matchups
+from torchcfr.games.holdem.payoff import Table
 
 if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
@@ -85,28 +85,28 @@ class Reader:
             reach[first : first + count] = shares * reach[before]
         return strategy, reach
 
-    def _values(self, player: int, level: int, boards: slice) -> dict[Turn, Tensor]:
-        """[B, H] the counterfactual value of each turn. Only a column's mean means anything."""
+    def _values(self, player: int, level: int, boards: slice) -> dict[BettingNode, Tensor]:
+        """[B, H] the counterfactual value of each node. Only a column's mean means anything."""
         tables = [self._table(p, level, boards) for p in (player, 1 - player)]
         strategy, reach = (
             self._play(tables[0], player, level)[0],
             self._play(tables[1], 1 - player, level)[1],
         )
-        turns = self.tree.turns[level]
-        ends = [turn for kind in ("fold", "showdown") for turn in turns if turn.kind == kind]
+        nodes = self.tree.nodes[level]
+        ends = [node for kind in ("fold", "showdown") for node in nodes if node.kind == kind]
         values = dict(zip(ends, tables[0].winnings(reach), strict=True))
-        if deals := [turn for turn in turns if turn.kind == "deal"]:
+        if deals := [node for node in nodes if node.kind == "deal"]:
             values.update(zip(deals, self._dealt(player, level + 1, boards, deals), strict=True))
-        for turn in reversed(turns):
-            if turn.kind == "decision":
-                below = torch.stack([values[child] for child in turn.children])
-                if turn.player == player:
-                    below = below * strategy[turn.first_row : turn.first_row + len(below)]
-                values[turn] = below.sum(0)
+        for node in reversed(nodes):
+            if node.kind == "decision":
+                below = torch.stack([values[child] for child in node.children])
+                if node.player == player:
+                    below = below * strategy[node.first_row : node.first_row + len(below)]
+                values[node] = below.sum(0)
         return values
 
-    def _dealt(self, player: int, level: int, before: slice, deals: list[Turn]) -> Tensor:
-        """[deals, 1, H] the values of the street's first turns, summed over the next card."""
+    def _dealt(self, player: int, level: int, before: slice, deals: list[BettingNode]) -> Tensor:
+        """[deals, 1, H] the values of the street's first nodes, summed over the next card."""
         boards = self._layout.streets[level].after(before)
         if level == len(self._layout.streets) - 1:
             parts = [self._values(player, level, boards)]

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from torchcfr.games.holdem.arrange import Arrangement
-from torchcfr.games.holdem.betting import Turn
+from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import PLAYERS, STREETS
 from torchcfr.games.holdem.memory import estimate, format_bytes
 
@@ -16,16 +16,16 @@ def full_size(tree: Arrangement) -> dict[str, int]:
     deck = 52 - len(tree.spot.cards)
     hands, faced = deck * (deck - 1), (deck - 2) * (deck - 3)
     histories, infosets, terminals, boards, seen = 1 + hands, 0, 0, hands * faced, hands
-    for dealt, street in enumerate(tree.turns):
-        kinds = Counter(turn.kind for turn in street)
+    for dealt, street in enumerate(tree.nodes):
+        kinds = Counter(node.kind for node in street)
         histories += len(street) * boards
         terminals += (kinds["fold"] + kinds["showdown"]) * boards
         infosets += kinds["decision"] * seen
         boards, seen = boards * (deck - 4 - dealt), seen * (deck - 2 - dealt)
-    depths: dict[Turn | None, int] = {None: 2}  # the two hands
-    for street in tree.turns:
-        for turn in street:
-            depths[turn] = depths[turn.parent] + 1
+    depths: dict[BettingNode | None, int] = {None: 2}  # the two hands
+    for street in tree.nodes:
+        for node in street:
+            depths[node] = depths[node.parent] + 1
     return {
         "histories": histories,
         "infosets": infosets,
@@ -53,18 +53,18 @@ def describe(tree: Arrangement) -> str:
             f"Stored: {sequences:,} sequences, which the fused engine keeps in {single} "
             f"(float32) or {double} (float64)",
             "Sizes in chips, as totals for the street:",
-            *(f"  {line}" for street in tree.turns for line in _sizes(tree, street)),
+            *(f"  {line}" for street in tree.nodes for line in _sizes(tree, street)),
         ]
     )
 
 
-def _sizes(tree: Arrangement, street: list[Turn]) -> Iterator[str]:
+def _sizes(tree: Arrangement, street: list[BettingNode]) -> Iterator[str]:
     """A line for each situation with a choice of size, the first bets and small pots first."""
     players: dict[tuple[int, int, int, str], set[int]] = {}
-    for turn in street:
-        if sizes := ", ".join(action for action in turn.actions if " " in action):
-            pot, facing = tree.spot.pot + 2 * turn.opening, max(turn.spent) - turn.opening
-            players.setdefault((pot, turn.bets, facing, sizes), set()).add(turn.player)
+    for node in street:
+        if sizes := ", ".join(action for action in node.actions if " " in action):
+            pot, facing = tree.spot.pot + 2 * node.opening, max(node.spent) - node.opening
+            players.setdefault((pot, node.bets, facing, sizes), set()).add(node.player)
     name = STREETS[street[0].street]
     for pot, _, facing, sizes in (keys := sorted(players))[:MOST_LINES]:
         who = " and ".join(PLAYERS[player] for player in sorted(players[pot, _, facing, sizes]))

@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Engine
 from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
-from torchcfr.engines.fused.crew import new_crew, together
 from torchcfr.engines.fused.holdem import kernels
 from torchcfr.engines.fused.holdem.plan import Plan
 from torchcfr.engines.fused.rules import trace
-from torchcfr.engines.fused.sparse import THREAD_WORK, VECTOR_BYTES
-from torchcfr.game import Game
+from torchcfr.engines.fused.sparse.engine import THREAD_WORK, VECTOR_BYTES
+from torchcfr.engines.fused.threads import new_crew, together
+from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
 from torchcfr.minimizers import Minimizer
-from torchcfr.payoffs.holdem import FLOOR, HoldemPayoff
-from torchcfr.state import Pair, Scores, State
 
 PLAYERS = np.arange(2)
 

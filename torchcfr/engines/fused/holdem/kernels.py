@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr.engines.fused.crew import meet
 from torchcfr.engines.fused.holdem.ends import COLUMN, NUMBER, Seat, Work, field, settle
 from torchcfr.engines.fused.holdem.sweeps import (
     collect,
@@ -26,6 +25,7 @@ from torchcfr.engines.fused.holdem.sweeps import (
     weigh,
 )
 from torchcfr.engines.fused.simd import fill, load, store
+from torchcfr.engines.fused.threads import meet
 
 # Given their values by `compile_kernel`.
 WIDTH = 8

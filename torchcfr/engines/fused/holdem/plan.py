@@ -7,8 +7,8 @@ import numpy as np
 
 from torchcfr.engines.fused.holdem.ends import DECK, Seat, Work
 from torchcfr.engines.fused.holdem.kernels import DOWN, MEET, UP
-from torchcfr.engines.fused.plan import aligned
-from torchcfr.payoffs.holdem_layout import Layout
+from torchcfr.engines.fused.sparse.tiles import aligned
+from torchcfr.games.holdem.layout import Layout
 
 # The most threads that can share one spot.
 PARTS = 16

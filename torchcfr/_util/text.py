@@ -1,0 +1,50 @@
+"""Text files as editors and spreadsheets save them."""
+
+import codecs
+import os
+from pathlib import Path
+
+from torchcfr.errors import InputError
+
+MAX_BYTES = 500_000_000
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A file in UTF-8, UTF-16 or Windows-1252, with "\\n" for every kind of line end."""
+    path = Path(os.path.expanduser(path))
+    check_file(path)
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} exceeds the limit of {MAX_BYTES:,} bytes. Use a smaller one.")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
+    text = _decode(data)
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or as CSV.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def check_file(path: Path) -> None:
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give the path of a file in it.")
+    if not os.path.isfile(path):
+        raise InputError(f"There is no file {path.absolute()}. Check the path.")
+
+
+def at_line(path: Path, line: int, message: str) -> InputError:
+    return InputError(f"{path}, line {line}: {message}")
+
+
+def numbered(names: list[str], first: int) -> list[str]:
+    """`names`, with its number for each that is empty."""
+    return [name or str(number) for number, name in enumerate(names, first)]
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

@@ -1,0 +1,1 @@
+"""What a game and a policy are, and their scores."""

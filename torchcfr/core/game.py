@@ -1,0 +1,238 @@
+"""A two-player zero-sum game in sequence form."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchcfr._util.devices import parse_device, parse_dtype
+from torchcfr._util.inputs import as_name, distribution
+from torchcfr.core.histories import History, MatrixTerminals, TreeTerminals
+from torchcfr.core.labels import Labels
+from torchcfr.core.payoffs import DensePayoff, Payoff
+from torchcfr.core.payoffs.terminal import TerminalPayoff
+from torchcfr.core.tree import Tree
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.errors import InputError, unknown
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Game:
+    """Two treeplexes and a payoff. Player 0 maximises the payoff and player 1 minimises it."""
+
+    name: str
+    treeplexes: tuple[Treeplex, Treeplex]
+    payoff: Payoff
+    labels: tuple[Labels, Labels]
+    tree: Tree | None = None  # of an enumerated game, with the numbers it had before `replace`
+    # [2, N] each player's last sequence at each node of `tree`
+    node_sequences: np.ndarray | None = None
+    openspiel: str | None = None  # the string of the turn-based OpenSpiel game, if it is one
+    pyspiel_game: Any = None  # that game itself, if it was given as an object
+    constant_sum: float = 0.0  # the second player earns this, less the first player's payoff
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.payoff.batch_shape
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.payoff.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.payoff.device
+
+    @property
+    def num_infosets(self) -> int:
+        """Of both players. Tied infosets count once."""
+        return sum(
+            t.num_infosets if t.ties is None else len(np.unique(t.owners[t.ties])) - 1
+            for t in self.treeplexes
+        )
+
+    @property
+    def num_histories(self) -> int:
+        if self.tree is not None:
+            return len(self.tree.move)
+        rows, columns = self.payoff.shape
+        return 1 + (rows - 1) * columns
+
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | str | None = None
+    ) -> Self:
+        """This game on another device or in another precision. Gradients flow back through it."""
+        device = self.device if device is None else parse_device(device)
+        dtype = self.dtype if dtype is None else parse_dtype(dtype)
+        if (device, dtype) == (self.device, self.dtype):
+            return self
+        payoff = _finite(self.payoff.map(lambda tensor: tensor.to(device, dtype)))
+        first, second = (treeplex.to(payoff.device) for treeplex in self.treeplexes)
+        return replace(self, treeplexes=(first, second), payoff=payoff)
+
+    def detach(self) -> Self:
+        """This game, cut from the autograd graph of its payoffs."""
+        if not any(parameter.requires_grad for parameter in self.payoff.parameters):
+            return self
+        return replace(self, payoff=self.payoff.map(torch.Tensor.detach))
+
+    def to_openspiel(self) -> Any:
+        """The turn-based `pyspiel.Game` that this one was loaded from, without later changes."""
+        if self.openspiel is None:
+            raise InputError(
+                f"{self.name} is not an OpenSpiel game. Give and read its strategies by name, as "
+                "{infoset: {action: probability}}."
+            )
+        if self.pyspiel_game is not None:
+            return self.pyspiel_game
+        import pyspiel
+
+        try:
+            return pyspiel.load_game(self.openspiel)
+        except pyspiel.SpielError:
+            raise InputError(
+                f"OpenSpiel cannot make {self.openspiel!r} from its name. Load the game from its "
+                "pyspiel.Game again."
+            ) from None
+
+    def terminal_histories(self) -> list[History]:
+        """The actions that lead to each terminal, from left to right; (row, column) in a matrix."""
+        return self._terminals().histories()
+
+    def terminal_payoffs(self) -> Tensor:
+        """[..., terminals] in the order of `terminal_histories`, or [..., rows, columns]."""
+        terminals = self._terminals()
+        payoff = self._operator(terminals) if isinstance(terminals, TreeTerminals) else self.payoff
+        return terminals.listed(payoff.parameters[0])
+
+    def chance_probabilities(self) -> dict[History, dict[str, Tensor]]:
+        """The history of each chance node -> each outcome's name -> its probability [...]."""
+        if not isinstance(terminals := self._terminals(), TreeTerminals):
+            return {}
+        shares = self._operator(terminals).probabilities.clone().unbind(-1)
+        return {
+            history: {outcome: shares[edge] for edge, outcome in enumerate(outcomes, first)}
+            for history, outcomes, first in terminals.lotteries()
+        }
+
+    def current_tree(self) -> Tree:
+        """`tree` with the numbers that `replace` gave it, without their gradients."""
+        if self.tree is None:
+            raise InputError(f"{self.name} has no enumerated tree. Use a game in extensive form.")
+        return TreeTerminals(self.tree).tree_of(self.payoff)
+
+    def replace(
+        self,
+        *,
+        payoffs: Mapping[Any, Any] | Callable[[History, Tensor], Any] | ArrayLike | None = None,
+        chance: Mapping[Any, Any] | None = None,
+    ) -> Self:
+        """This game with other numbers. They may carry a leading batch, and gradients.
+
+        payoffs: {history: payoff [...]}, a tensor like `terminal_payoffs`, or a function from each
+            terminal's history and payoff to its new payoff.
+        chance: {history: {outcome: probability [...]}} or {history: probabilities [..., outcomes]}.
+        """
+        terminals, payoff = self._terminals(), self.payoff
+        if isinstance(terminals, TreeTerminals):
+            payoff = terminals.replace(self._operator(terminals), payoffs, chance)
+        elif chance is not None and (not isinstance(chance, Mapping) or chance):
+            raise InputError(f"{self.name} is a matrix game, without chance. Replace its payoffs.")
+        elif payoffs is not None:
+            payoff = payoff.map(lambda current: terminals.replace_payoffs(current, payoffs))
+        return replace(self, payoff=_finite(payoff))
+
+    def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
+        """This game with fixed play at some infosets: {infoset: {action: probability}}.
+
+        Solvers and best responses obey it. Earlier locks stay, unless None lifts one. `player` is
+        needed only for a name that both players use.
+        """
+        if not isinstance(strategies, Mapping):
+            kind = type(strategies).__name__
+            raise InputError(f"Cannot lock a {kind}. Give {{infoset: {{action: probability}}}}.")
+        locks = [
+            np.full(treeplex.num_sequences, -1.0)
+            if treeplex.locks is None
+            else treeplex.locks.copy()
+            for treeplex in self.treeplexes
+        ]
+        for name, row in strategies.items():
+            owner, infosets = self.find_infoset(name, player)
+            actions = self.labels[owner].actions(infosets[0])
+            shares = -1.0 if row is None else _fixed_shares(row, actions, name)
+            for infoset in infosets:
+                locks[owner][self.treeplexes[owner].sequences_of(infoset)] = shares
+        first, second = (
+            replace(treeplex, locks=array if (array >= 0).any() else None)
+            for treeplex, array in zip(self.treeplexes, locks, strict=True)
+        )
+        return replace(self, treeplexes=(first, second))
+
+    def check_memory(self, members: int, fused: bool) -> None:
+        """Refuse a solve that will not fit. An enumerated game met its budget when it was built."""
+
+    def has_layout_of(self, other: "Game") -> bool:
+        """Whether each sequence means the same in both games. Their payoffs may differ."""
+        return all(
+            np.array_equal(mine.blocks, theirs.blocks)
+            and self.labels[player].matches(other.labels[player], mine.num_infosets)
+            for player, (mine, theirs) in enumerate(
+                zip(self.treeplexes, other.treeplexes, strict=True)
+            )
+        )
+
+    def find_infoset(self, name: str, player: int | None = None) -> tuple[int, list[int]]:
+        """The player who has an infoset of this name, and its numbers (several if it is tied)."""
+        if player not in (None, 0, 1):
+            raise InputError(f"player must be 0 or 1, not {player!r}.")
+        name, players = as_name(name), (0, 1) if player is None else (player,)
+        found = [(p, infosets) for p in players if (infosets := self.labels[p].find(name))]
+        if len(found) == 2:
+            raise InputError(f"Both players have an infoset {name!r}. Say which player you mean.")
+        if not found:
+            names = (
+                self.labels[p].name(j)
+                for p in players
+                for j in islice(range(self.treeplexes[p].num_infosets), 1000)
+            )
+            raise unknown("infoset", name, (repr(n) for n in dict.fromkeys(names)), most=5)
+        return found[0]
+
+    def _terminals(self) -> MatrixTerminals | TreeTerminals:
+        if self.tree is not None:
+            return TreeTerminals(self.tree)
+        if isinstance(self.payoff, DensePayoff):
+            return MatrixTerminals(*(labels.actions(0) for labels in self.labels))
+        raise InputError(
+            f"{self.name} does not list its terminals. Build it again with other inputs instead."
+        )
+
+    def _operator(self, terminals: TreeTerminals) -> TerminalPayoff:
+        assert self.node_sequences is not None
+        return terminals.operator(self.payoff, self.node_sequences)
+
+    def __repr__(self) -> str:
+        batch = f", batch={list(self.batch_shape)}" if self.batch_shape else ""
+        return f"Game({self.name!r}, infosets={self.num_infosets:,}{batch})"
+
+
+def _finite(payoff: Payoff) -> Payoff:
+    if payoff.device.type != "meta" and not all(p.isfinite().all() for p in payoff.parameters):
+        raise InputError(f"The payoffs overflow {payoff.dtype}. Scale them down, or use float64.")
+    return payoff
+
+
+def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:
+    shares = distribution(row, actions, f"at infoset {infoset!r}")
+    if shares.ndim > 1 or shares.requires_grad:
+        raise InputError(
+            f"The lock at infoset {infoset!r} has a batch or a gradient, which locks do not carry. "
+            "Give plain numbers, or make the move one of chance and use game.replace."
+        )
+    return shares.numpy(force=True)

@@ -1,0 +1,94 @@
+"""What every payoff operator offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor
+
+from torchcfr.errors import common_batch
+
+if TYPE_CHECKING:
+    from torchcfr.core.payoffs.sparse import SparsePayoff
+
+# [..., S] each player's strategy in sequence form. With two players, the opponent's alone will do.
+Reaches = Sequence[Tensor] | Tensor
+
+
+def opposing(player: int, reaches: Reaches) -> Tensor:
+    """The sequence form of `player`'s one opponent."""
+    return reaches if isinstance(reaches, Tensor) else reaches[1 - player]
+
+
+class Payoff(ABC):
+    """The matrix A [..., S0, S1] for which xᵀ A y is the first player's expected utility.
+
+    A subclass gives `shape`, `parameters`, `map`, and either `utility` or `matvec` and `rmatvec`.
+    """
+
+    shape: tuple[int, int]  # the players' sequence counts, S0 and S1
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Tensor, ...]:
+        """The tensors that carry the batch and the gradients, each of shape [..., k]."""
+
+    @abstractmethod
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """This operator with `function` applied to each parameter, on the results' device."""
+
+    def utility(self, player: int, reaches: Reaches) -> Tensor:
+        """[..., S] what each of `player`'s sequences earns that player without a further move.
+
+        The player's own entry of `reaches` is not read.
+        """
+        product = type(self).rmatvec if player else type(self).matvec
+        if product in (Payoff.matvec, Payoff.rmatvec):
+            raise TypeError(f"{type(self).__name__} must define utility, or matvec and rmatvec.")
+        earned = product(self, opposing(player, reaches))
+        return -earned if player else earned
+
+    def matvec(self, y: Tensor) -> Tensor:
+        """A y: [..., S1] -> [..., S0]."""
+        return self.utility(0, (y, y))
+
+    def rmatvec(self, x: Tensor) -> Tensor:
+        """Aᵀ x: [..., S0] -> [..., S1]."""
+        return -self.utility(1, (x, x))
+
+    def terminal_reach(self, player: int, reaches: Reaches) -> Tensor | None:
+        """What `utility` would give if every terminal paid `player` 1; None if that is unknown.
+
+        A payoff alone does not say how likely chance is to lead to an infoset. This does, and
+        exports need it for their reach and values.
+        """
+        return None
+
+    def direct(self) -> "Payoff":
+        """The same products, with parameters from which `map` has nothing to work out again."""
+        return self
+
+    def with_parameters(self, parameters: Sequence[Tensor]) -> Self:
+        """This operator with other `parameters`. `map` visits them in their order."""
+        remaining = iter(parameters)
+        return self.map(lambda _: next(remaining))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return common_batch({f"input {i}": p.shape[:-1] for i, p in enumerate(self.parameters)})
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.parameters[0].dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.parameters[0].device
+
+
+class ListedPayoff(Payoff):
+    """An operator that can list the entries of its matrix."""
+
+    @abstractmethod
+    def sparse(self) -> "SparsePayoff": ...

@@ -1,0 +1,212 @@
+"""Both players' strategies in one game, readable by name."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcfr._util.inputs import as_name
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair, pair
+from torchcfr.errors import InputError, common_batch, unknown
+
+# How far an infoset's probabilities may be from summing to 1, as after rounding for a file.
+TOLERANCE = 1e-3
+
+Row = Mapping[str, float]  # action name -> probability
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    game: Game
+    strategies: Pair  # [..., S] the probability of each sequence's last action, in treeplex order
+
+    def probabilities(self, infoset: str, player: int | None = None) -> torch.Tensor:
+        """[..., actions] the numbers of `strategy`, as a tensor that carries gradients."""
+        player, (index, *_) = self.game.find_infoset(infoset, player)
+        return self.strategies[player][..., list(self.game.treeplexes[player].sequences_of(index))]
+
+    def strategy(self, infoset: str, player: int | None = None) -> dict[str, Any]:
+        """Action name -> probability at one infoset. For a batch, each is a nested list."""
+        player, (index, *_) = self.game.find_infoset(infoset, player)
+        shares = self.probabilities(infoset, player).movedim(-1, 0).tolist()
+        return dict(zip(self.game.labels[player].actions(index), shares, strict=True))
+
+    __getitem__ = strategy
+
+    def items(self, player: int) -> Iterator[tuple[str, dict[str, float]]]:
+        """The name and strategy of each of a player's infosets. Tied ones come once."""
+        labels = self.game.labels[player]
+        for index, name, shares in self._rows(player):
+            yield name, dict(zip(labels.actions(index), shares, strict=True))
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write it by name, with reach and action values, to a .csv or .json file."""
+        from torchcfr.core.export.write import export_policy
+
+        export_policy(self, path)
+
+    def to_openspiel(self) -> Any:
+        """An OpenSpiel `TabularPolicy`, for the turn-based form of a simultaneous game."""
+        from open_spiel.python.policy import TabularPolicy
+
+        table = TabularPolicy(self.game.to_openspiel())
+        for player, labels in enumerate(self.game.labels):
+            for index, name, shares in self._rows(player):
+                table.policy_for_key(name)[labels.action_ids(index)] = shares
+        return table
+
+    def _rows(self, player: int) -> Iterator[tuple[int, str, list[float]]]:
+        if self.strategies[player].ndim > 1:
+            raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
+        treeplex, labels = self.game.treeplexes[player], self.game.labels[player]
+        shares = self.strategies[player].tolist()
+        for index, sequences in enumerate(treeplex.infoset_sequences()):
+            first = sequences.start
+            if treeplex.ties is None or treeplex.ties[first] == first:
+                yield index, labels.name(index), shares[first : sequences.stop : sequences.step]
+
+    def __repr__(self) -> str:
+        return f"Policy({self.game!r})"
+
+
+def uniform_policy(game: Game) -> Policy:
+    return Policy(game, pair(lambda player: game.treeplexes[player].uniform((), game.dtype)))
+
+
+def as_policy(game: Game, source: Any) -> Policy:
+    """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, a pair of tensors in
+    treeplex order, or tables {infoset: {action: probability}}: one, or one for each player."""
+    if isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"{os.fspath(source)!r} is not a policy. Read a file first, with Solution.load(path) "
+            "or load_policy(game, path)."
+        )
+    if isinstance(getattr(source, "policy", None), Policy):
+        source = source.policy
+    if isinstance(source, Policy):
+        same = game.has_layout_of(source.game)
+        source = source.strategies if same else [_by_name(game, source, p) for p in (0, 1)]
+    if isinstance(source, Mapping):
+        source = source, source
+    if hasattr(source, "action_probabilities"):
+        source = _from_openspiel(game, source)
+    if not isinstance(source, tuple | list) or len(source) != 2:
+        raise InputError(
+            f"A {type(source).__name__} is not a policy. Give a Solution, a Policy, an OpenSpiel "
+            "policy, a table {infoset: {action: probability}} or a tensor for each player."
+        )
+    strategies = pair(lambda player: _strategy(game, player, source[player]))
+    first, second = (strategy.shape[:-1] for strategy in strategies)
+    common_batch({"game": game.batch_shape, "player 0": first, "player 1": second})
+    return Policy(game, strategies)
+
+
+def _by_name(game: Game, policy: Policy, player: int) -> dict[str, Row]:
+    """The table of a `policy` of another game, under the names that `game` uses."""
+    table: dict[str, Row] = dict(policy.items(player))
+    labels = policy.game.labels[player]
+    for name in map(game.labels[player].name, range(game.treeplexes[player].num_infosets)):
+        # With suit symmetry, an infoset answers to more names than its own.
+        if name not in table and (found := labels.find(name)):
+            table[name] = table[labels.name(found[0])]
+    return table
+
+
+def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
+    treeplex = game.treeplexes[player]
+    if isinstance(source, Mapping):
+        source = _from_table(game, player, source)
+    if not isinstance(source, torch.Tensor) or source.shape[-1:] != (treeplex.num_sequences,):
+        raise InputError(
+            f"Player {player}'s strategy must be a table, or a tensor of shape "
+            f"[..., {treeplex.num_sequences}] with one probability for each sequence."
+        )
+    strategy = source.to(game.device, game.dtype)
+    plain = strategy.detach()
+    valid = ((treeplex.infoset_sum(plain) - 1).abs() <= TOLERANCE) & (plain >= -TOLERANCE)
+    if not valid[..., 1:].all():
+        sequence = 1 + int((~valid[..., 1:]).nonzero()[0, -1])
+        name = game.labels[player].name(treeplex.owners[sequence])
+        raise InputError(
+            f"The strategy at infoset {name!r} is no probability distribution over its legal "
+            "actions. Give numbers of at least 0 that sum to 1."
+        )
+    return treeplex.normalize(strategy)
+
+
+def _from_table(game: Game, player: int, table: Mapping[str, Row]) -> torch.Tensor:
+    labels, table = game.labels[player], {as_name(key): row for key, row in table.items()}
+
+    def shares(index: int) -> list[float]:
+        name, actions = labels.name(index), labels.actions(index)
+        if name not in table:
+            raise InputError(
+                f"The policy has no strategy for infoset {name!r} of {game.name}. "
+                "Give one for every infoset, or check that it is a policy of this game."
+            )
+        return read_row(name, actions, table[name])
+
+    return _fill(game, player, shares)
+
+
+def read_row(infoset: str, actions: list[str], row: Row) -> list[float]:
+    """The probabilities in `row`, in the order of `actions`. Actions left out get 0."""
+    try:
+        tracked = any(getattr(share, "requires_grad", False) for share in row.values())
+        lossy = tracked and torch.is_grad_enabled()
+        shares = {} if lossy else {as_name(action): float(share) for action, share in row.items()}
+    except (AttributeError, TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"The strategy at infoset {infoset!r} is {row!r}. Give {{action: probability}}."
+        ) from None
+    if lossy:
+        raise InputError(
+            "A table cannot carry gradients. Give a tensor for each player, or detach it."
+        )
+    for action in shares.keys() - set(actions):
+        raise unknown(f"action (at infoset {infoset!r})", action, actions)
+    return [shares.get(action, 0.0) for action in actions]
+
+
+def _from_openspiel(game: Game, policy: Any) -> Pair:
+    if game.openspiel is None or game.tree is None:
+        raise InputError(
+            f"{game.name} is not an OpenSpiel game. Give {{infoset: {{action: probability}}}}."
+        )
+    import pyspiel
+
+    tree, root = game.tree, game.to_openspiel().new_initial_state()
+    some_node = np.zeros(len(tree.player) + 1, np.int64)  # of each move
+    some_node[tree.move] = np.arange(len(tree.move))
+
+    def strategy(player: int) -> torch.Tensor:
+        labels: Any = game.labels[player]
+
+        def shares(index: int) -> list[float]:
+            state = root.clone()
+            for edge in tree.path(some_node[labels.moves[index]]):
+                state.apply_action(tree.action_id[edge])
+            try:
+                row = policy.action_probabilities(state)
+            except (KeyError, IndexError, pyspiel.SpielError):
+                raise InputError(
+                    f"The policy has no strategy for infoset {labels.name(index)!r}. "
+                    f"Make it for the game {game.openspiel}."
+                ) from None
+            return [row.get(action, 0.0) for action in labels.action_ids(index)]
+
+        return _fill(game, player, shares)
+
+    return pair(strategy)
+
+
+def _fill(game: Game, player: int, shares: Callable[[int], list[float]]) -> torch.Tensor:
+    treeplex = game.treeplexes[player]
+    strategy = np.ones(treeplex.num_sequences)
+    for index, sequences in enumerate(treeplex.infoset_sequences()):
+        strategy[sequences.start : sequences.stop : sequences.step] = shares(index)
+    return torch.from_numpy(strategy)

@@ -1,0 +1,242 @@
+"""One player's infosets and sequences, and the sweeps over them.
+
+Shapes: J infosets, S sequences, `...` any batch. Sequence 0 is the empty one. The others lie in
+blocks of equal depth and equal action count, shallowest first. A block is action-major
+(`[action, infoset]`), so sums over actions are dense and vectorise across infosets.
+
+Sweeps under a fixed strategy double their stride at each step, so a treeplex of depth D takes
+log₂ D whole-tensor steps. Sweeps that choose between actions go one level at a time.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr._util.indexing import sum_into, take
+
+CPU = torch.device("cpu")
+
+
+class Level(NamedTuple):
+    """The n sequences and j infosets at one depth. Indices count from the start of a level."""
+
+    infosets: Tensor  # [n] the infoset of each sequence
+    infoset_parents: Tensor  # [j] the parent of each infoset, in the level above
+
+    def largest(self, values: Tensor) -> Tensor:
+        """[..., n] -> [..., j]: the largest value at each infoset."""
+        return _largest(values, self.infosets, len(self.infoset_parents))
+
+
+@dataclass(frozen=True, eq=False)
+class Treeplex:
+    """The layout. It is kept on the host; index tensors are made on `device` when first used."""
+
+    blocks: np.ndarray  # [blocks, 3] depth (from 0), action count, infoset count
+    # () -> [J] the sequence that leads to each infoset. A function, so that a huge regular game
+    # need not store it until a sweep on tensors asks for it.
+    find_parents: Callable[[], np.ndarray]
+    # [S] the sequence that each one is tied to (itself if none); None with perfect recall.
+    ties: np.ndarray | None = None
+    # [S] the fixed probability of each action at locked infosets, -1 elsewhere.
+    locks: np.ndarray | None = None
+    device: torch.device = CPU
+
+    def to(self, device: torch.device) -> Self:
+        return self if device == self.device else replace(self, device=device)
+
+    @cached_property
+    def num_infosets(self) -> int:
+        return int(self.blocks[:, 2].sum())
+
+    @cached_property
+    def num_sequences(self) -> int:
+        return 1 + int(self.blocks[:, 1] @ self.blocks[:, 2])
+
+    @cached_property
+    def block_starts(self) -> np.ndarray:
+        """[blocks, 2] the first sequence and the first infoset of each block."""
+        sizes = np.stack([self.blocks[:, 1] * self.blocks[:, 2], self.blocks[:, 2]], axis=1)
+        return sizes.cumsum(0) - sizes + [1, 0]
+
+    def sequences_of(self, infoset: int) -> range:
+        """The sequences of one infoset, in the order of its actions."""
+        block = np.searchsorted(self.block_starts[:, 1], infoset, side="right") - 1
+        _, actions, width = self.blocks[block].tolist()
+        sequence, first = self.block_starts[block].tolist()
+        return range(sequence + infoset - first, sequence + actions * width, width)
+
+    def infoset_sequences(self) -> Iterator[range]:
+        """`sequences_of` each infoset in turn."""
+        start = 1
+        for _, actions, width in self.blocks.tolist():
+            end = start + actions * width
+            yield from (range(first, end, width) for first in range(start, start + width))
+            start = end
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """[S] the infoset of each sequence. The empty sequence has one of its own, J."""
+        tiles = [
+            np.tile(np.arange(first, first + width), actions)
+            for (_, actions, width), (_, first) in zip(self.blocks, self.block_starts, strict=True)
+        ]
+        return np.concatenate([[self.num_infosets], *tiles])
+
+    def infoset_sum(self, values: Tensor) -> Tensor:
+        """[..., S] -> [..., S]: at each sequence, the sum over the actions of its infoset."""
+        return _pool(values, self._owners, self.num_infosets + 1)
+
+    def tie(self, values: Tensor) -> Tensor:
+        """[..., S] -> [..., S]: at each sequence, the sum over those tied to it."""
+        return values if self._ties is None else _pool(values, self._ties, self.num_sequences)
+
+    def normalize(self, weights: Tensor) -> Tensor:
+        """[..., S] weights of at least 0 -> a strategy, uniform where they are all 0."""
+        total = self.infoset_sum(weights)
+        empty = total.logical_not().to(total.dtype)
+        # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
+        strategy = torch.addcmul(weights, empty, self._shares(total.dtype)) / (total + empty)
+        if self._locks is None:
+            return strategy
+        return torch.where(self._locks < 0, strategy, self._locks.to(strategy.dtype))
+
+    def uniform(self, batch: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """[*batch, S] `normalize` of no weights at all, made without the index tensors."""
+        _, actions, widths = self.blocks.T
+        shares = torch.tensor([1, *1 / actions], dtype=dtype).numpy().repeat([1, *actions * widths])
+        if self.locks is not None:
+            np.copyto(shares, self.locks, where=self.locks >= 0)
+        return torch.from_numpy(shares).to(self.device).expand(*batch, -1).contiguous()
+
+    def reach(self, strategy: Tensor) -> Tensor:
+        """The downward sweep: action probabilities [..., S] -> the sequence form [..., S]."""
+        return self.paths(_rooted(strategy))[-1]
+
+    def action_values(self, utility: Tensor, strategy: Tensor) -> Tensor:
+        """The upward sweep: the counterfactual value [..., S] of each action under `strategy`.
+
+        `utility` [..., S] is what a sequence earns without a further move of this player's.
+        Entry 0 of the result is the value of the whole game.
+        """
+        utility, strategy = torch.broadcast_tensors(utility, strategy)
+        paths = self.paths(_rooted(strategy))
+        value = (paths[-1] * utility).sum(-1, keepdim=True)
+        return torch.cat([value, self.back_up(utility, paths)[..., 1:]], -1)
+
+    def paths(
+        self, strategy: Tensor, join: Callable[[Tensor, Tensor], Tensor] = torch.mul
+    ) -> list[Tensor]:
+        """[..., S] for k = 0, 1, ...: the product of each sequence's last 2ᵏ probabilities.
+
+        So the first is the strategy and the last its sequence form. Entry 0 must be neutral to
+        `join`, as the 1 that `normalize` puts there is to a product.
+        """
+        paths = [strategy]
+        for ancestors in self._ancestors:
+            paths.append(join(paths[-1], take(paths[-1], ancestors)))
+        return paths
+
+    def back_up(self, utility: Tensor, paths: Sequence[Tensor]) -> Tensor:
+        """`action_values` from a strategy's `paths`, of one shape. Entry 0 means nothing.
+
+        If M takes values one level up, the sweep is (I − M)⁻¹ = ... (I + M⁴)(I + M²)(I + M).
+        """
+        for ancestors, path in zip(self._ancestors, paths, strict=False):
+            utility = utility.index_add(-1, ancestors, path * utility)
+        return utility
+
+    def regrets(self, action_values: Tensor, strategy: Tensor) -> Tensor:
+        """[..., S] how much more each action earns than its infoset, summed over ties."""
+        return self.tie(action_values - self.infoset_sum(strategy * action_values))
+
+    def best_action_values(self, utility: Tensor) -> Tensor:
+        """`action_values` under a best response, which ignores ties and obeys locks."""
+        values = list(utility.split(self.level_sizes, -1))
+        locks = None if self._locks is None else self._locks.split(self.level_sizes)
+        for depth in range(len(self.levels), 0, -1):
+            level, below = self.levels[depth - 1], values[depth]
+            if locks is not None:
+                size = len(level.infoset_parents)
+                forced = _pool(below * locks[depth].to(below.dtype), level.infosets, size)
+                below = torch.where(locks[depth] < 0, below, forced)
+            best = level.largest(below)
+            values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, best)
+        return torch.cat(values, -1)
+
+    def greedy(self, action_values: Tensor) -> Tensor:
+        """[..., S] the strategy that spreads evenly over the best actions of each infoset."""
+        best = _largest(action_values, self._owners, self.num_infosets + 1)
+        return self.normalize((action_values == take(best, self._owners)).to(best.dtype))
+
+    @cached_property
+    def level_sizes(self) -> list[int]:
+        """The number of sequences at each depth, after a 1 for the empty sequence."""
+        depths, actions, widths = self.blocks.T
+        return [1, *np.bincount(depths, actions * widths).astype(np.int64).tolist()]
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        parents, bounds = self.find_parents(), np.cumsum([0, *self.level_sizes])
+        levels = []
+        for above, start, end in zip(bounds, bounds[1:], bounds[2:], strict=False):
+            owners = self.owners[start:end]
+            local = parents[owners[0] : owners[-1] + 1] - above
+            infosets = owners - owners[0]
+            levels.append(Level(*map(self._keep, (infosets, local))))
+        return levels
+
+    @cached_property
+    def _ancestors(self) -> list[Tensor]:
+        """[S] for k = 0, 1, ...: the sequence 2ᵏ actions earlier, or else the empty one."""
+        ancestors, tables = np.append(self.find_parents(), 0)[self.owners], []
+        while ancestors.any():
+            tables.append(self._keep(ancestors))
+            ancestors = ancestors[ancestors]
+        return tables
+
+    @cached_property
+    def _uniforms(self) -> dict[torch.dtype, Tensor]:
+        return {}
+
+    def _shares(self, dtype: torch.dtype) -> Tensor:
+        if dtype not in self._uniforms:
+            with torch.inference_mode(False):
+                self._uniforms[dtype] = self.uniform((), dtype)
+        return self._uniforms[dtype]
+
+    @cached_property
+    def _owners(self) -> Tensor:
+        return self._keep(self.owners)
+
+    @cached_property
+    def _ties(self) -> Tensor | None:
+        return None if self.ties is None else self._keep(self.ties)
+
+    @cached_property
+    def _locks(self) -> Tensor | None:
+        return None if self.locks is None else self._keep(self.locks, torch.float64)
+
+    def _keep(self, array: np.ndarray, dtype: torch.dtype = torch.int64) -> Tensor:
+        # The tensor outlives this call, and autograd cannot save one made in inference mode.
+        with torch.inference_mode(False):
+            return torch.as_tensor(array, dtype=dtype, device=self.device)
+
+
+def _rooted(strategy: Tensor) -> Tensor:
+    return pad(strategy[..., 1:], (1, 0), value=1)
+
+
+def _pool(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    return take(sum_into(size, groups, values), groups)
+
+
+def _largest(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    floor = values.new_full((*values.shape[:-1], size), -torch.inf)
+    return floor.scatter_reduce(-1, groups.expand_as(values), values, "amax")

@@ -1,0 +1,134 @@
+"""The torch engine: whole-tensor operations on the game's device, which autograd can record."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
+
+from torchcfr.core.evaluate import score_strategies, strategies_of
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs import Payoff
+from torchcfr.core.state import Pair, Scores, State, choose, pair
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.base import Engine
+from torchcfr.engines.recompute import checkpoint
+from torchcfr.minimizers import Minimizer
+
+# How many games, rules and shapes one process may compile. PyTorch's own limit is 8.
+COMPILATIONS = 256
+
+
+class Side(NamedTuple):
+    """One player's part of the state, each [..., S]."""
+
+    regret: Tensor
+    paths: list[Tensor]  # of the strategy: it comes first, and its sequence form last
+    average: Tensor
+    extras: Mapping[str, Tensor]
+
+
+def iterate(
+    treeplexes: Sequence[Treeplex],
+    payoff: Payoff,
+    minimizer: Minimizer,
+    sides: Sequence[Side],
+    row: Tensor,
+) -> list[Side]:
+    """One iteration. `row` [K, ..., 1] has the averaging factor, then the rule's coefficients."""
+    averaging, *coefficients = row.unbind()
+    new = list(sides)
+    for player, treeplex in enumerate(treeplexes):
+        regret, paths, average, extras = sides[player]
+        opponent = (new if minimizer.alternating else sides)[1 - player]
+        values = treeplex.back_up(payoff.utility(player, opponent.paths[-1]), paths)
+        instant = treeplex.regrets(values, paths[0])
+        regret, weights, extras = minimizer.step(treeplex, regret, instant, coefficients, extras)
+        average = average * averaging + paths[-1]
+        new[player] = Side(regret, treeplex.paths(treeplex.normalize(weights)), average, extras)
+    return new
+
+
+class TorchEngine(Engine):
+    name = "torch"
+    in_place = False
+
+    def __init__(
+        self,
+        game: Game,
+        minimizer: Minimizer,
+        batch: tuple[int, ...],
+        *,
+        unroll: bool = False,
+        compile: bool = False,
+    ) -> None:
+        super().__init__(game, minimizer, batch)
+        self._payoff, self._unroll = game.payoff.direct(), unroll
+        self._iterate: Callable[..., list[Side]] = iterate
+        if compile:
+            # Treeplexes and payoffs make tensors on first use, which must not be in the graph.
+            self.score(pair(lambda player: self.treeplexes[player].uniform((), game.dtype)))
+            self._iterate = _compiled(graphs=game.device.type == "cuda" and not unroll)
+
+    def advance(self, state: State, schedule: Tensor) -> State:
+        new = state
+        if self._unroll and torch.is_grad_enabled():
+            # About 4√T states are kept, and the graph of √T / 2 iterations exists at a time.
+            for stretch in schedule.split(max(8, math.isqrt(state.t + len(schedule)) // 2)):
+                new = self._record(new, stretch)
+        else:
+            new = self._run(self._payoff, state, schedule)
+        return new if self.active is None else new.map(partial(choose, self.active), state)
+
+    def score(self, weights: Pair) -> Scores:
+        return score_strategies(self.game, strategies_of(self.game, weights))
+
+    def _run(self, payoff: Payoff, state: State, schedule: Tensor) -> State:
+        paths = [t.paths(s) for t, s in zip(self.treeplexes, state.strategy, strict=True)]
+        regrets = map(torch.clone, state.regret)  # a rule may write `regret += instant`
+        sides = list(map(Side, regrets, paths, state.average, state.extras))
+        for row in schedule[..., None]:
+            sides = self._iterate(self.treeplexes, payoff, self.minimizer, sides, row)
+        regret, (first, second), average, extras = zip(*sides, strict=True)
+        t = state.t + len(schedule)
+        return State(t, regret, (first[0], second[0]), average, extras, state.memory)
+
+    def _record(self, state: State, schedule: Tensor) -> State:
+        """`_run` as one node of the autograd graph."""
+        payoff, t, count = self._payoff, state.t, len(self._payoff.parameters)
+        tensors, layout = tree_flatten(_parts(state))
+        layouts = [layout]  # a step may add extras, so the result's is known only afterwards
+
+        def run(schedule: Tensor, *inputs: Tensor) -> list[Tensor]:
+            before = State(t, *tree_unflatten(inputs[count:], layout))
+            after = self._run(payoff.with_parameters(inputs[:count]), before, schedule)
+            outputs, layouts[0] = tree_flatten(_parts(after))
+            return outputs
+
+        outputs = checkpoint(run, schedule, *payoff.parameters, *tensors)
+        after = State(t + len(schedule), *tree_unflatten(outputs, layouts[0]))
+        return replace(after, memory=state.memory)
+
+
+def _parts(state: State) -> tuple[Any, ...]:
+    return state.regret, state.strategy, state.average, state.extras
+
+
+def _compiled(graphs: bool) -> Callable[..., list[Side]]:
+    """`iterate` as one compiled graph; with `graphs`, replayed as a CUDA graph."""
+    mode = "reduce-overhead" if graphs else None
+    function = torch.compile(iterate, fullgraph=True, dynamic=False, mode=mode)
+    function = torch._dynamo.config.patch(cache_size_limit=COMPILATIONS)(function)
+    if not graphs:
+        return function
+
+    def replay(*arguments: Any) -> list[Side]:
+        # Each replay writes over the results of the one before.
+        torch.compiler.cudagraph_mark_step_begin()
+        return tree_map(torch.clone, function(*arguments))
+
+    return replay

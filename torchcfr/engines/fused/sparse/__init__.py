@@ -1,0 +1,1 @@
+"""The layout for payoffs that list their entries."""

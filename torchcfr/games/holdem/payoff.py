@@ -1,0 +1,141 @@
+"""The payoff of a hold'em spot, without its matrix.
+
+Shapes: R rows and B boards of a street, H hands of a player's and G of the opponent's.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
+from torchcfr.games.holdem.layout import Layout
+from torchcfr.games.holdem.matchups import Matchups
+
+# Added to a hand's share of its range in its own utilities. It changes no result, but a hand of
+# weight 0 still learns to play, as the gradient to that weight needs, and float32 cannot underflow.
+FLOOR = 1e-20
+
+
+class Table:
+    """One player's side of some boards of a street, as tensors [..., R, B, H]."""
+
+    def __init__(
+        self, layout: Layout, player: int, street: int, boards: slice, device: torch.device
+    ) -> None:
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.as_tensor(array, dtype=torch.int64, device=device)
+
+        cards = layout.streets[street]
+        side, other = cards.sides[player], cards.sides[1 - player]
+        self.matchups = Matchups(layout, player, street, boards, device)
+        self.entries, self.parents = tensor(side.entries), tensor(cards.parents[boards])
+        self.shape = (side.height, *side.columns[boards].shape)
+        self.offsets, self.counts = side.offsets.tolist(), side.decisions[:, 2].tolist()
+        self._first, end = side.starts[[boards.start, boards.stop]].tolist()
+        self._width, self._stride = end - self._first, side.width
+        self._columns = tensor(side.columns[boards].clip(max=end).ravel() - self._first)
+        self._own_rows = tensor(np.concatenate([side.folds, side.showdowns]))
+        self._folds, self._showdowns = tensor(other.folds), tensor(other.showdowns)
+        amounts = np.concatenate([cards.winnings * (1 - 2 * player), cards.stakes])
+        self._amounts = torch.as_tensor(np.outer(amounts, cards.chances[boards]), device=device)
+
+    def read(self, sequences: Tensor) -> Tensor:
+        """[..., S] -> [..., actions, B, H] the rows of the actions; 0 where a hand is blocked."""
+        parts = [
+            sequences.narrow(-1, offset, count * self._stride)
+            .unflatten(-1, (count, self._stride))
+            .narrow(-1, self._first, self._width)
+            for offset, count in zip(self.offsets, self.counts, strict=True)
+        ]
+        return self.spread(torch.cat(parts, -2))
+
+    def spread(self, columns: Tensor) -> Tensor:
+        """[..., columns] -> [..., B, H] each hand's column."""
+        return pad(columns, (0, 1)).index_select(-1, self._columns).unflatten(-1, self.shape[1:])
+
+    def pool(self, values: Tensor) -> Tensor:
+        """[..., B, H] -> [..., columns] the sum over the hands of each column."""
+        sums = values.new_zeros(*values.shape[:-2], self._width + 1)
+        return sums.index_add(-1, self._columns, values.flatten(-2))[..., :-1]
+
+    def winnings(self, reach: Tensor) -> Tensor:
+        """[..., ends, B, H] at each fold and then each showdown, against the opponent's table."""
+        ends = [self.matchups.met(reach.index_select(-3, self._folds))]
+        if len(self._showdowns):
+            ends.append(self.matchups.beaten(reach.index_select(-3, self._showdowns)))
+        return torch.cat(ends, -3) * self._amounts.to(reach.dtype)[..., None]
+
+    def settle(self, reach: Tensor) -> Tensor:
+        """[..., R, B, H] the `winnings` of each row."""
+        won = self.winnings(reach)
+        return won.new_zeros(*won.shape[:-3], *self.shape).index_add(-3, self._own_rows, won)
+
+
+@dataclass(frozen=True, eq=False)
+class HoldemPayoff(Payoff):
+    layout: Layout
+    ranges: tuple[Tensor, Tensor]  # [..., 1326] each player's weights
+    # Index tensors by device, made when first used and shared with the results of `map`.
+    cache: dict[Any, Table] = field(default_factory=dict, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return self.layout.shape
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return self.ranges
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return replace(self, ranges=(function(self.ranges[0]), function(self.ranges[1])))
+
+    def deal(self) -> tuple[list[Tensor], Tensor]:
+        """Each hand's share [..., H] of its range, and that [..., 1] of pairs that can meet."""
+        weights = [r[..., hands] for r, hands in zip(self.ranges, self.layout.hands, strict=True)]
+        shares = [weight / weight.sum(-1, keepdim=True) for weight in weights]
+        met = self.table(0, 0).matchups.met(shares[1][..., None, :])[..., 0, :]
+        return shares, (shares[0] * met).sum(-1, keepdim=True)
+
+    def table(self, player: int, street: int) -> Table:
+        if (key := (player, street, self.device)) not in self.cache:
+            boards = slice(0, len(self.layout.streets[street].boards))
+            # The tensors outlive this call, and autograd cannot save those of inference mode.
+            with torch.inference_mode(False):
+                self.cache[key] = Table(self.layout, player, street, boards, self.device)
+        return self.cache[key]
+
+    def reaches(self, player: int, sequences: Tensor, shares: Tensor) -> Iterator[Tensor]:
+        """[..., R, B, H] for each street, a sequence form times the hands' `shares` [..., H]."""
+        shares = shares[..., None, None, :]
+        reach = sequences[..., :1, None, None] * shares
+        for street in range(len(self.layout.streets)):
+            table = self.table(player, street)
+            entering = reach.index_select(-3, table.entries).index_select(-2, table.parents)
+            yield (reach := torch.cat([entering, table.read(sequences) * shares], -3))
+
+    def utility(self, player: int, reaches: Reaches) -> Tensor:
+        shares, meeting = self.deal()
+        tables = self.reaches(1 - player, opposing(player, reaches), shares[1 - player])
+        values = [self.table(player, street).settle(reach) for street, reach in enumerate(tables)]
+        own = ((shares[player] + FLOOR) / meeting)[..., None, None, :]
+        parts: dict[int, Tensor] = {}  # by first sequence
+        for street in reversed(range(len(values))):
+            table = self.table(player, street)
+            entering, actions = values[street].split([len(table.entries), sum(table.counts)], -3)
+            pieces = (
+                piece.flatten(-2) for piece in table.pool(actions * own).split(table.counts, -2)
+            )
+            parts.update(zip(table.offsets, pieces, strict=True))
+            if street == 0:
+                parts[0] = (entering * own).sum(-1)[..., 0]
+            else:  # a row that enters a street is a row of the street before
+                above = values[street - 1]
+                boards = entering.new_zeros(*entering.shape[:-2], *above.shape[-2:])
+                boards = boards.index_add(-2, table.parents, entering)
+                values[street - 1] = above.index_add(-3, table.entries, boards)
+        return torch.cat([parts[offset] for offset in sorted(parts)], -1)

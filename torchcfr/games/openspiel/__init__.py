@@ -1,0 +1,1 @@
+"""Games from OpenSpiel. Only the modules that need pyspiel import it."""

@@ -1,0 +1,1 @@
+"""Games whose histories are listed."""

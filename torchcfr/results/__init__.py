@@ -1,0 +1,1 @@
+"""The solution of a solve, and reading and writing it."""

@@ -1,0 +1,163 @@
+"""Reading an exported strategy, also after a spreadsheet or an editor has saved it."""
+
+import csv
+import io
+import json
+import math
+import os
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from torchcfr._util.numbers import parse_number
+from torchcfr._util.text import at_line, read_text
+from torchcfr._util.versions import check_version
+from torchcfr.core.export.cells import from_cell
+from torchcfr.core.export.table import KIND, VERSION, Infoset
+from torchcfr.core.game import Game
+from torchcfr.core.policy import Policy, as_policy
+from torchcfr.errors import InputError
+from torchcfr.games.load import load_game
+
+NEEDED = ("player", "infoset", "action", "probability")
+OPTIONAL = ("reach", "value", "format_version")
+TITLE_ROWS = 50  # how far down the header may be
+
+
+def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
+    """The policy of `game` in a CSV or JSON file that `export` wrote."""
+    if Path(path).suffix == ".npz":
+        raise InputError(f"{path} is no table. Read it with Solution.load(path).policy.")
+    game, rows = load_game(game), read_infosets(Path(path))
+    try:
+        return as_policy(game, [_table(game, player, rows) for player in (0, 1)])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_infosets(path: Path) -> list[Infoset]:
+    text = read_text(path)
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    return _from_json(path, text) if is_json else _from_csv(path, text)
+
+
+def _table(game: Game, player: int, rows: list[Infoset]) -> dict[str, dict[str, float]]:
+    labels = game.labels[player]
+    table: dict[str, dict[str, float]] = {}
+    infosets = {labels.name(j): j for j in range(game.treeplexes[player].num_infosets)}
+    infoset_name = _speller(infosets)
+    for row in (row for row in rows if row.player == player):
+        if (name := infoset_name(row.name)) not in infosets:
+            raise InputError(
+                f"Player {player} of {game.name} has no infoset {name!r}. Check that this is the "
+                "right game, and that no spreadsheet has changed the name."
+            )
+        actions = map(_speller(labels.actions(infosets[name])), row.actions)
+        strategy = table.setdefault(name, {})
+        for action, share in zip(actions, row.probabilities, strict=True):
+            if action in strategy:
+                raise InputError(f"{action!r} is listed twice at infoset {name!r}. Delete one.")
+            strategy[action] = share
+    return table
+
+
+def _speller(names: Iterable[str]) -> Callable[[str], str]:
+    """Maps a text to the one name that it equals, if need be `_loosely`."""
+    exact = set(names)
+    loose: dict[str, list[str]] = {}
+
+    def spell(text: str) -> str:
+        if text in exact:
+            return text
+        for name in () if loose else exact:
+            loose.setdefault(_loosely(name), []).append(name)
+        found = loose.get(_loosely(text), [])
+        return found[0] if len(found) == 1 else text
+
+    return spell
+
+
+def _loosely(text: str) -> str:
+    """Without what saving may change: spaces, line ends and the encoding of accents."""
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def _from_json(path: Path, text: str) -> list[Infoset]:
+    try:
+        content = json.loads(text)
+        check_version(path, content, KIND, VERSION)
+        return [_from_object(item) for item in content["infosets"]]
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        raise at_line(path, error.lineno, f"{error.msg}. Export it again.") from None
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError, RecursionError):
+        raise InputError(
+            f'{path} is no exported strategy. Each of its "infosets" needs a "player" (0 or 1), '
+            'an "infoset" and a "strategy" of {action: probability}.'
+        ) from None
+
+
+def _from_object(item: dict[str, Any]) -> Infoset:
+    strategy, values = item["strategy"], item.get("values") or {}
+    player, shares = (0, 1).index(item["player"]), [float(p) for p in strategy.values()]
+    worths = [values.get(action) for action in strategy]
+    return Infoset(player, str(item["infoset"]), item.get("reach", 0), [*strategy], shares, worths)
+
+
+def _from_csv(path: Path, text: str) -> list[Infoset]:
+    found: dict[tuple[float | None, str], Infoset] = {}
+    for line, (who, name, action, share, reach, value, version) in _records(path, text):
+        if (number := _number(version)) is not None and number > VERSION:
+            check_version(path, {"format": KIND, "version": number}, KIND, VERSION)
+        if (player := _number(who)) not in (0, 1):
+            raise at_line(path, line, f"the player is {who!r}. Write 0 or 1.")
+        if (probability := _number(share)) is None:
+            raise at_line(path, line, f"the probability is {share!r}. Write a number from 0 to 1.")
+        if (row := found.get((player, name))) is None:
+            row = Infoset(int(player == 1), from_cell(name), _number(reach) or 0.0, [], [], [])
+            found[player, name] = row
+        row.actions.append(from_cell(action))
+        row.probabilities.append(probability)
+        row.values.append(_number(value))
+    return list(found.values())
+
+
+def _records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
+    """The line number and the cells, in the order of NEEDED and OPTIONAL, of each row of data."""
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            for header in islice(reader, TITLE_ROWS):
+                titles = ["_".join(cell.lower().split()) for cell in header]
+                if set(NEEDED) <= set(titles):
+                    break
+            else:
+                continue
+            if twice := [title for title in NEEDED if titles.count(title) > 1]:
+                raise at_line(path, reader.line_num, f"two columns are {twice[0]!r}. Rename one.")
+            columns = [titles.index(key) if key in titles else -1 for key in NEEDED + OPTIONAL]
+            for row in reader:
+                if any(cell.strip() for cell in row[len(header) :]):
+                    message = "more cells than the header has. Quote names and decimal commas."
+                    raise at_line(path, reader.line_num, message)
+                padded = row + [""] * (len(header) + 1 - len(row))
+                cells = [padded[column] for column in columns]
+                # Blank rows, notes and totals name no infoset and action.
+                if row != header and (cells[1].strip() or cells[2].strip()):
+                    yield reader.line_num, cells
+            return
+        except csv.Error as error:
+            raise at_line(path, reader.line_num, f"{error}. Check its quotes.") from None
+    raise InputError(f"{path} has no header with {', '.join(NEEDED)}. Export it again, or add one.")
+
+
+def _number(cell: str) -> float | None:
+    try:
+        number: float | None = float(cell)
+    except ValueError:
+        # No probability has thousands, so a comma is a decimal mark.
+        number = parse_number(cell, "," if "," in cell else ".") if cell else None
+    return number if number is not None and math.isfinite(number) else None

@@ -1,0 +1,137 @@
+"""The result of a solve."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
+from torchcfr.core.evaluate import strategies_of
+from torchcfr.core.game import Game
+from torchcfr.core.policy import Policy
+from torchcfr.core.state import FINISHED, Pair, State, pair
+from torchcfr.errors import InputError
+from torchcfr.games.holdem import Holdem, Node
+from torchcfr.minimizers import Minimizer
+from torchcfr.results.storage.algos import map_settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """`...` is the shape of the batch."""
+
+    game: Game
+    algo: Minimizer
+    state: State  # from which `solve(start=...)` continues
+    weights: Pair  # [..., S] `policy` before it is tied and normalised
+    value: Tensor  # [...] the first player's expected utility under `policy`
+    gains: Tensor  # [..., 2] what each player gains by a best response to it
+    exploitability: Tensor  # [...] the mean of the gains: NashConv / 2
+    engine: str
+    seconds: float  # spent iterating and evaluating, without compilation
+    # The tensors that the strategies depend on without a recorded gradient.
+    untracked: tuple[Tensor, ...] = field(default=(), kw_only=True)
+
+    @property
+    def iterations(self) -> int:
+        """The iterations run; for a batch, by the member that ran longest."""
+        return self.state.t
+
+    @property
+    def member_iterations(self) -> Tensor:
+        """[...] the iterations of each member, which stops when it meets the target."""
+        total = torch.full_like(self.value, self.iterations, dtype=torch.int64)
+        finished = self.state.memory.get(FINISHED)
+        return total if finished is None else torch.where(finished > 0, finished, total)
+
+    @cached_property
+    def policy(self) -> Policy:
+        """The answer: the average strategy, unless the algorithm says otherwise."""
+        return self._policy(self.weights)
+
+    @cached_property
+    def average_policy(self) -> Policy:
+        return self._policy(self.state.average)
+
+    @cached_property
+    def current_policy(self) -> Policy:
+        """The strategy that the next iteration would play."""
+        return self._policy(self.state.strategy)
+
+    def strategy(self, infoset: str, player: int | None = None) -> dict[str, Any]:
+        """Action name -> probability at one infoset of `policy`."""
+        return self.policy.strategy(infoset, player)
+
+    def node(self, line: str | Sequence[str] = "") -> Node:
+        """In hold'em, the play after a line such as "check/bet 100/call/7c"."""
+        if not isinstance(self.game, Holdem):
+            raise InputError(
+                f"{self.game.name} is no hold'em spot. Use solution.strategy(infoset)."
+            )
+        return self.game.node(self, line)
+
+    def to_openspiel(self) -> Any:
+        """`policy` as an OpenSpiel `TabularPolicy`."""
+        return self.policy.to_openspiel()
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write `policy` by name, with reach and action values, to a .csv or .json file."""
+        self.policy.export(path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the game, the answer and the state to one file, which is replaced atomically."""
+        from torchcfr.results.storage.solutions import save_solution
+
+        save_solution(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Solution":
+        """Read what `save` wrote, onto the CPU. It runs no code from the file."""
+        from torchcfr.results.storage.solutions import load_solution
+
+        return load_solution(path)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Some members of a batch."""
+        batch = self.value.shape
+        if not batch:
+            raise InputError("This solution is no batch. For an infoset, use solution.strategy().")
+        members = torch.arange(batch.numel()).reshape(batch)[index]
+
+        def pick(tensor: Tensor) -> Tensor:
+            return tensor.flatten(0, len(batch) - 1)[members]
+
+        payoff = self.game.payoff
+        if payoff.batch_shape:
+            payoff = payoff.map(lambda tensor: pick(tensor.expand(*batch, -1)))
+        return replace(
+            self,
+            game=replace(self.game, payoff=payoff),
+            algo=map_settings(self.algo, lambda tensor: pick(tensor.expand(batch))),
+            state=replace(self.state.map(pick), t=int(pick(self.member_iterations).max())),
+            weights=pair(lambda player: pick(self.weights[player])),
+            value=pick(self.value),
+            gains=pick(self.gains),
+            exploitability=pick(self.exploitability),
+        )
+
+    def _policy(self, weights: Pair) -> Policy:
+        # The result is cached, so it must not depend on the mode of its first reader.
+        with torch.enable_grad():
+            strategies = strategies_of(self.game, weights)
+            guarded = pair(lambda p: refuse_gradient(strategies[p], self.untracked, NOT_UNROLLED))
+        return Policy(self.game, guarded)
+
+    def __repr__(self) -> str:
+        batch = list(self.value.shape)
+        figures = (
+            f"batch={batch}, worst exploitability={self.exploitability.max().item():.3g}"
+            if batch
+            else f"exploitability={self.exploitability.item():.3g}, value={self.value.item():.9g}"
+        )
+        run = f"{self.game.name}, {self.algo.name}, {self.iterations:,} iterations"
+        return f"Solution({run}, {figures})"

@@ -1,0 +1,72 @@
+"""The container of saved files: a zip of one JSON document and the arrays that it refers to."""
+
+import io
+import json
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchcfr._util.files import atomic_write
+from torchcfr._util.versions import check_version
+from torchcfr.errors import InputError
+
+HEADER = "header.json"
+ARRAY = "$array"
+
+
+def write_archive(
+    path: str | os.PathLike[str], kind: str, version: int, content: Mapping[str, Any]
+) -> None:
+    """Save nested dicts and lists of plain values, arrays and tensors, atomically."""
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+
+        def pack(value: Any, name: str) -> Any:
+            if callable(value):  # a large array, made only now so that one is held at a time
+                value = value()
+            if isinstance(value, Tensor):
+                value = value.numpy(force=True)
+            if isinstance(value, np.ndarray):
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, value, allow_pickle=False)
+                return {ARRAY: f"{name}.npy"}
+            if isinstance(value, Mapping):
+                return {key: pack(v, f"{name}/{key}".lstrip("/")) for key, v in value.items()}
+            if isinstance(value, list | tuple) and not set(map(type, value)) <= {str, int, float}:
+                return [pack(item, f"{name}/{index}") for index, item in enumerate(value)]
+            return value
+
+        header = {"format": kind, "version": version, **pack(content, "")}
+        archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header))
+
+
+@contextmanager
+def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Iterator[dict[str, Any]]:
+    """What `write_archive` saved, with numpy arrays. A failure in the block means damage, too."""
+    try:
+        file = open(os.path.expanduser(path), "rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            text = archive.read(HEADER)
+
+            def unpack(item: dict[str, Any]) -> Any:
+                if ARRAY not in item:
+                    return item
+                # Reading a member to its end is what verifies its checksum.
+                return np.load(io.BytesIO(archive.read(item[ARRAY])), allow_pickle=False)
+
+            check_version(path, json.loads(text), kind, version)
+            yield json.loads(text, object_hook=unpack)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # zipfile, json and numpy have many ways to report damage
+        raise InputError(
+            f"{path} is damaged, or is no {kind} ({type(error).__name__}: {str(error)[:80]}). "
+            "Use another copy of it."
+        ) from None

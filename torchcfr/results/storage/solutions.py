@@ -1,0 +1,73 @@
+"""Saving and loading a `Solution`. docs/format.md defines the file."""
+
+import os
+from collections.abc import Callable
+from zipfile import is_zipfile
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.core.state import State, pair
+from torchcfr.errors import InputError
+from torchcfr.results.solution import Solution
+from torchcfr.results.storage.algos import describe_algo, rebuild_algo
+from torchcfr.results.storage.archive import read_archive, write_archive
+from torchcfr.results.storage.games import (
+    describe_game,
+    from_saved,
+    rebuild_game,
+    saved_orders,
+    to_saved,
+)
+from torchcfr.results.storage.states import map_state
+
+KIND, VERSION = "torchcfr solution", 1
+SCORES = ("value", "gains", "exploitability")
+
+
+def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
+    state, orders = solution.state, saved_orders(solution.game)
+
+    def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
+        return lambda: to_saved(tensor.numpy(force=True), orders[player])
+
+    averaged = all(solution.weights[p] is state.average[p] for p in (0, 1))
+    content = {
+        "iterations": state.t,
+        "engine": solution.engine,
+        "seconds": solution.seconds,
+        **{key: getattr(solution, key) for key in SCORES},
+        "algo": describe_algo(solution.algo),
+        "game": describe_game(solution.game, orders),
+        "answer": None if averaged else [in_order(p, solution.weights[p]) for p in (0, 1)],
+        "state": map_state(vars(state), in_order, lambda tensor: tensor),
+    }
+    write_archive(path, KIND, VERSION, content)
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    if os.fspath(path).lower().endswith((".csv", ".json")) and not is_zipfile(path):
+        raise InputError(f"{path} is no saved solution. Read a table with load_policy(game, path).")
+    with read_archive(path, KIND, VERSION) as saved:
+        game, orders = rebuild_game(saved["game"])
+        value, gains, exploitability = (torch.from_numpy(saved[key]) for key in SCORES)
+
+        def in_layout(player: int, array: np.ndarray) -> Tensor:
+            # In place, since a flop's state may take most of the memory.
+            array[...] = from_saved(array, orders[player], game.payoff.shape[player])
+            return torch.from_numpy(array)
+
+        state = State(
+            int(saved["iterations"]), **map_state(saved["state"], in_layout, torch.tensor)
+        )
+        # Compiled kernels trust these shapes.
+        if state.t < 0 or np.broadcast_shapes(game.batch_shape, value.shape) != value.shape:
+            raise ValueError("the batch or the iterations are impossible")
+        for tensor in (*state.regret, *state.strategy, *state.average):
+            if tensor.shape[:-1] != value.shape or tensor.dtype != game.dtype:
+                raise ValueError("the state does not fit the game")
+        answer = saved["answer"]
+        weights = state.average if answer is None else pair(lambda p: in_layout(p, answer[p]))
+        figures = value, gains, exploitability, str(saved["engine"]), float(saved["seconds"])
+        return Solution(game, rebuild_algo(saved["algo"]), state, weights, *figures)

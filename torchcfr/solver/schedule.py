@@ -1,0 +1,99 @@
+"""When things happen in a run, and a minimizer's coefficients for each iteration."""
+
+import inspect
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr._util.guards import refuse_tangents
+from torchcfr.core.game import Game
+from torchcfr.errors import InputError
+from torchcfr.minimizers import Minimizer
+
+
+def next_check(t: int) -> int:
+    """The first iteration after t at which a target is checked: up to 16 in each doubling of t.
+
+    They depend on t alone, so a resumed run stops where an unbroken one does.
+    """
+    stride = 1 << max(3 if t < 32 else 4 if t < 256 else 5, t.bit_length() - 5)
+    return (t // stride + 1) * stride
+
+
+def log_points(iterations: int, count: int = 100) -> list[int]:
+    """Up to `count` iterations, evenly spaced on a log axis, from the first to the last."""
+    if iterations <= 60:
+        return list(range(1, iterations + 1))
+    points = np.geomspace(1, iterations, count).round().astype(int)
+    # The first few round to the same integers; push them apart.
+    points = np.maximum(points, np.arange(1, count + 1)).clip(max=iterations)
+    return sorted(set(points.tolist()))
+
+
+class Coefficients:
+    """Computes a minimizer's schedule one aligned window at a time.
+
+    However a run is cut into calls, each iteration then gets the same bits.
+    """
+
+    def __init__(self, minimizer: Minimizer, game: Game, batch: tuple[int, ...]) -> None:
+        self._minimizer, self._game, self._batch = minimizer, game, batch
+        # A schedule that reads the memory is computed again whenever that changes.
+        self._reads = type(minimizer).schedule is not Minimizer.schedule
+        varies = batch if self._reads else minimizer.batch_shape
+        self._length = min(256 if self._reads else 4096, max(64, 2**16 // math.prod(varies)))
+        self._takes = _coefficient_count(minimizer)
+        self._start = self._valid = -1
+        self._memory: Mapping[str, Tensor] | None = None
+        self._window = torch.empty(0)
+
+    def after(self, t: int, most: int, memory: Mapping[str, Tensor]) -> Tensor:
+        """[T, K, ...] the schedule of the T ≤ `most` iterations after t, broadcast to the batch."""
+        start = t - t % self._length
+        if start != self._start or (self._reads and memory is not self._memory):
+            self._compute(start, t, memory)
+        if t >= self._valid:
+            raise InputError(
+                f"The weights of {self._minimizer.name} are not finite and positive at iteration "
+                f"{t + 1:,}. Check its hyperparameters, or use weights that grow more slowly."
+            )
+        rows = self._window[t - start : min(t + most, self._valid) - start]
+        if rows.requires_grad:
+            # Record these rows alone: a fault in one that is never run would make gradients NaN.
+            return self._evaluate(t, len(rows), memory).to(self._game.device)
+        return rows
+
+    def _evaluate(self, start: int, length: int, memory: Mapping[str, Tensor]) -> Tensor:
+        settings = self._minimizer.hyperparameters.values()
+        device = next((v.device for v in settings if isinstance(v, Tensor)), torch.device("cpu"))
+        times = torch.arange(start + 1, start + length + 1, dtype=torch.float64)
+        times = times.to(device).reshape(-1, *[1] * len(self._batch))
+        columns = [
+            torch.as_tensor(column, dtype=torch.float64, device=device)
+            for column in self._minimizer.schedule(times, memory)
+        ]
+        refuse_tangents(columns)
+        if self._takes not in (None, len(columns) - 1):
+            raise InputError(
+                f"The rule of {self._minimizer.name} takes {self._takes} coefficient(s) after R "
+                f"and r, and `coefficients` gives {len(columns) - 1}. Make them agree."
+            )
+        return torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
+
+    def _compute(self, start: int, t: int, memory: Mapping[str, Tensor]) -> None:
+        window = self._evaluate(start, self._length, memory)
+        faults = np.flatnonzero(~np.isfinite(window[t - start :].numpy(force=True)))
+        self._valid = (
+            t + int(faults[0]) // window[0].numel() if len(faults) else start + len(window)
+        )
+        self._start, self._memory, self._window = start, memory, window.to(self._game.device)
+
+
+def _coefficient_count(minimizer: Minimizer) -> int | None:
+    """How many the rule takes, where that is fixed. A kernel would read past a shorter row."""
+    parameters = inspect.signature(minimizer.rule).parameters.values()
+    starred = any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters)
+    return None if starred or type(minimizer).step is not Minimizer.step else len(parameters) - 2

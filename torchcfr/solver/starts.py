@@ -1,0 +1,102 @@
+"""The state that a solve starts from: nothing, a policy, or a solution that it continues."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
+from torchcfr.core.game import Game
+from torchcfr.core.policy import as_policy
+from torchcfr.core.state import Pair, State, pair
+from torchcfr.errors import InputError
+from torchcfr.minimizers import CFR, CFRPlus, Minimizer, PCFRPlus
+from torchcfr.results.solution import Solution
+from torchcfr.results.storage.algos import describe_algo
+from torchcfr.results.storage.compare import algo_differences, align, refusal
+from torchcfr.results.storage.states import map_state
+
+# A warm start's regret at an infoset, in units of its action values. With less, the first updates
+# throw the policy away; with more, they hardly move it. Discounting soon takes most of it.
+FIRMNESS, FIRMNESS_UNDISCOUNTED = 20, 5
+
+
+def continued(minimizer: Minimizer, start: Any) -> Minimizer:
+    """`minimizer`, if it is that of the `Solution` in `start`, with what that run had planned."""
+    if not isinstance(start, Solution) or minimizer is start.algo:
+        return minimizer
+    before = describe_algo(start.algo)
+    planned = {
+        key: value
+        for key, value in before["hyperparameters"].items()
+        if minimizer.hyperparameters.get(key, 0) is None and isinstance(value, int)
+    }
+    minimizer = replace(minimizer, **planned) if planned else minimizer  # type: ignore[arg-type]
+    if differences := algo_differences(before, describe_algo(minimizer)):
+        raise refusal("algorithm", "; ".join(differences))
+    return minimizer
+
+
+def first_state(game: Game, minimizer: Minimizer, batch: tuple[int, ...], start: Any) -> State:
+    """The state of the `Solution` in `start`, one that plays the policy in it, or a blank one."""
+    if isinstance(start, Solution):
+        return _resumed(game, batch, start)
+    if start is not None:
+        return minimizer.start(_warm(game, minimizer, batch, as_policy(game, start).strategies))
+
+    def zeros(player: int) -> Tensor:
+        shape = (*batch, game.treeplexes[player].num_sequences)
+        return torch.zeros(shape, dtype=game.dtype, device=game.device)
+
+    uniform = pair(lambda player: game.treeplexes[player].uniform(batch, game.dtype))
+    return minimizer.start(State(0, pair(zeros), uniform, pair(zeros)))
+
+
+def _resumed(game: Game, batch: tuple[int, ...], start: Solution) -> State:
+    sources = align(game, start.game)
+    if start.value.shape != batch:
+        raise refusal("batch", f"its shape was {list(start.value.shape)}, not {list(batch)}")
+
+    def copy(tensor: Tensor) -> Tensor:
+        dtype = game.dtype if tensor.dtype == start.game.dtype else tensor.dtype
+        if tensor.is_floating_point():
+            tensor = refuse_gradient(tensor, start.untracked, NOT_UNROLLED)
+        return tensor.to(game.device, dtype, copy=True, memory_format=torch.contiguous_format)
+
+    def reorder(player: int, tensor: Tensor) -> Tensor:
+        return copy(tensor if sources is None else tensor[..., sources[player]])
+
+    return State(start.iterations, **map_state(vars(start.state), reorder, copy))
+
+
+def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair) -> State:
+    """`policy` as iteration 1, with regrets in proportion to it.
+
+    It cannot be iteration 0, since discounting wipes the regrets from before the first.
+    """
+    shapes = [(*batch, treeplex.num_sequences) for treeplex in game.treeplexes]
+    try:
+        policy = pair(lambda p: policy[p].expand(shapes[p]))
+    except RuntimeError:
+        raise InputError(
+            f"The start is a batch of {list(policy[0].shape[:-1])} policies, but the solve's batch "
+            f"is {list(batch)}. Pick one, as in solution[0].policy."
+        ) from None
+    plexes = game.treeplexes
+    policy = pair(lambda p: plexes[p].normalize(plexes[p].tie(policy[p])))
+    uniform = pair(lambda p: plexes[p].uniform(batch, game.dtype))
+    undiscounted = isinstance(minimizer, CFR | CFRPlus | PCFRPlus)
+    firmness = FIRMNESS_UNDISCOUNTED if undiscounted else FIRMNESS
+
+    def regret(p: int) -> Tensor:
+        # Uniform play gives a scale to the infosets that the policy never reaches.
+        sizes = []
+        for opponent in (policy[1 - p], uniform[1 - p]):
+            utility = game.payoff.utility(p, plexes[1 - p].reach(opponent))
+            values = plexes[p].action_values(utility, uniform[p])
+            squares = plexes[p].infoset_sum(values.square())
+            sizes.append((squares + torch.finfo(game.dtype).tiny).sqrt())  # √0 has no gradient
+        return firmness * policy[p] * plexes[p].tie(sizes[0] + sizes[1]) / 2
+
+    return State(1, pair(regret), policy, pair(lambda p: plexes[p].reach(policy[p])))
