@@ -29,7 +29,7 @@ def spot(**changes):
 
 
 def actions(line, **changes):
-    return ", ".join(Place.root(spot(**changes).arrangement).follow(line).turn.actions)
+    return ", ".join(Place.root(spot(**changes).arrangement).follow(line).node.actions)
 
 
 @pytest.mark.parametrize(
