@@ -51,23 +51,34 @@ class Treeplex:
     def to(self, device: torch.device) -> Self:
         return self if device == self.device else replace(self, device=device)
 
+    # [blocks] the columns of `blocks`
+    depths = property(lambda self: self.blocks[:, 0])
+    action_counts = property(lambda self: self.blocks[:, 1])
+    widths = property(lambda self: self.blocks[:, 2])
+
     @cached_property
     def num_infosets(self) -> int:
-        return int(self.blocks[:, 2].sum())
+        return int(self.widths.sum())
 
     @cached_property
     def num_sequences(self) -> int:
-        return 1 + int(self.blocks[:, 1] @ self.blocks[:, 2])
+        return 1 + int(self.action_counts @ self.widths)
 
     @cached_property
     def block_starts(self) -> np.ndarray:
         """[blocks, 2] the first sequence and the first infoset of each block."""
-        sizes = np.stack([self.blocks[:, 1] * self.blocks[:, 2], self.blocks[:, 2]], axis=1)
+        sizes = np.stack([self.action_counts * self.widths, self.widths], axis=1)
         return sizes.cumsum(0) - sizes + [1, 0]
+
+    @property
+    def first_sequences(self) -> np.ndarray:
+        """[J] the sequence of each infoset's first action."""
+        sequences, infosets = self.block_starts.T
+        return np.arange(self.num_infosets) + (sequences - infosets).repeat(self.widths)
 
     def sequences_of(self, infoset: int) -> range:
         """The sequences of one infoset, in the order of its actions."""
-        block = np.searchsorted(self.block_starts[:, 1], infoset, side="right") - 1
+        block = np.searchsorted(self.widths.cumsum(), infoset, side="right")
         _, actions, width = self.blocks[block].tolist()
         sequence, first = self.block_starts[block].tolist()
         return range(sequence + infoset - first, sequence + actions * width, width)

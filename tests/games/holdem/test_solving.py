@@ -51,7 +51,7 @@ def listed_twin(game):
     rank = cache(lambda hand, board: evaluate_cards(hand[:2], hand[2:], *board))
 
     def walk(place, board, chance, last, spent, opening):
-        turn = place.turn
+        turn = place.node
         if turn.kind == "deal":
             for card in set(CARDS) - set(board):
                 left = [{h: s for h, s in own.items() if card not in h} for own in last]
