@@ -1,5 +1,5 @@
 # The `game` and `algo` groups hold the files in this folder and everything that the library knows
-# by name: torchcfr.games.presets and torchcfr.minimizers.ALGORITHMS. `--help` lists them all.
+# by name: its presets, and its tabular and deep algorithms. `--help` lists them all.
 defaults:
   - _self_
   - game: leduc

@@ -1,20 +1,12 @@
 # @package _global_
-iterations: 200
-seed: 0
+# For a variant, copy this file to FOLDER/algo/NAME.yaml and run: --config-dir FOLDER algo=NAME
+defaults:
+  - /deep_pdcfr+_defaults@_here_  # the class's own values, which `--cfg job` prints
+  - _self_
 
 algo:
   _target_: torchcfr.deep.DeepPDCFRPlus
-  job: torchcfr.experiment.deep.DeepJob
-  episodes: 10000  # for each player in each iteration
-  gamma: 2.0  # the average weighs iteration t by t^gamma
-  hidden: [64, 64]
-  learning_rate: 0.005
-  batch_size: 512
-  steps: 50  # of each fit of a regret network
-  policy_steps: 15
-  capacity: 100000  # the rows of each buffer
-  alpha: 2.3
-  exploration: 0.6  # the share of uniform play in the traverser's sampling
-  baseline_steps: 5  # 0 does without the baseline
-  prediction_steps: 10
-  network: null  # the dotted path of a function (inputs, outputs) -> nn.Module
+  # Other keys replace the defaults; docs/deep.md lists them. For example:
+  # episodes: 1000  # for each player in each iteration
+  # hidden: [128, 128]
+  # network: my_module.make_network  # a function (inputs, outputs) -> nn.Module

@@ -68,7 +68,7 @@ def test_sampled_regrets_average_to_the_exact_ones(exploration, baseline):
 
 
 @SCHEMES
-@pytest.mark.parametrize("world", ["tree", "states"])
+@pytest.mark.parametrize("env", ["tree", "states"])
 def test_many_episodes_give_the_exact_regrets_of_leduc(leduc, env, exploration, baseline):
     generator = np.random.default_rng(0)
     sampled = leduc.regrets(getattr(leduc, env), 10**15, exploration, baseline, generator)

@@ -74,6 +74,19 @@ def test_the_groups_hold_the_library(capsys):
         assert locate(f"torchcfr.minimizers.{kind.__name__}").func is kind
 
 
+def test_the_files_in_conf_can_be_copied():
+    for group, name, old, new in [
+        ("game", "leduc", "source: leduc", "source: kuhn"),
+        ("algo", "pdcfr+", "# gamma: 2", "gamma: 2"),
+    ]:
+        Path("mine", group).mkdir(parents=True)
+        text = (ROOT / "conf" / group / f"{name}.yaml").read_text()
+        Path("mine", group, "copy.yaml").write_text(text.replace(old, new))
+    assert command(f"--config-dir mine game=copy algo=copy algo.alpha=2 iterations=9 {QUIET}") == 0
+    expected = torchcfr.solve("kuhn", PDCFRPlus(alpha=2, gamma=2), 9)
+    assert_same_state(torchcfr.Solution.load("out/solution.npz"), expected)
+
+
 def test_settings_reach_the_solver():
     line = "algo.gamma=3 algo.alternating=false iterations=1e2 engine=torch dtype=float32 threads=2"
     assert command(f"game=kuhn {line} {QUIET}") == 0
@@ -151,7 +164,7 @@ def test_locks():
 @pytest.mark.parametrize(
     ("line", "name", "text", "words"),
     [
-        ("locks=a.yaml", "a.yaml", "0b: {Pass: 1}\n0b: {Bet: 1}", "line 2: '0b' comes twice"),
+        ("locks=a.yaml", "a.yaml", "0b: {Pass: 1}\n0b: {Bet: 1}", "line 2: '0b' is given twice"),
         ("locks=a.yaml", "a.yaml", "0b: [", "line 1"),
         ("--config-dir . algo=a", "algo/a.yaml", "gamma: [", "a.yaml"),
     ],

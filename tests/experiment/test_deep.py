@@ -15,7 +15,7 @@ import torchcfr
 from torchcfr import deep
 from torchcfr.deep.fitting import Model, batches, squared_error
 from torchcfr.deep.processes import ProcessGroup
-from torchcfr.experiment.command import CONF, launch
+from torchcfr.experiment.command import launch
 
 QUICK = ["algo.episodes=100", "algo.steps=3", "algo.policy_steps=3", "progress=false"]
 ALGO = deep.DeepPDCFRPlus(episodes=100, steps=3, policy_steps=3)
@@ -27,8 +27,9 @@ def run(folder, *overrides):
 
 
 @pytest.mark.parametrize("name", deep.ALGORITHMS)
-def test_the_configs_hold_the_librarys_defaults(name):
-    config, kind = yaml.safe_load((CONF / f"algo/{name}.yaml").read_text()), deep.ALGORITHMS[name]
+def test_the_configs_hold_the_librarys_defaults(name, capsys):
+    assert launch([f"algo={name}", "--cfg", "job"]) == 0
+    config, kind = yaml.safe_load(capsys.readouterr().out), deep.ALGORITHMS[name]
     settings = {k: v for k, v in config["algo"].items() if k not in ("_target_", "job", "network")}
     assert config["algo"]["_target_"] == f"torchcfr.deep.{kind.__name__}"
     assert config["iterations"] == kind.iterations

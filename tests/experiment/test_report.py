@@ -7,7 +7,7 @@ import pytest
 import torchcfr
 from torchcfr import InputError, solve
 from torchcfr.experiment.command import launch
-from torchcfr.experiment.record import write_json
+from torchcfr.experiment.record import write_record
 from torchcfr.experiment.report import runs, strategies, write_report
 
 FLAGS = [
@@ -56,7 +56,7 @@ def visit(browser):
 
 def keep(folder, solution, **result):
     solution.save(folder / "solution.npz")
-    write_json(folder / "result.json", {"game": solution.game.name, "algo": "cfr", **result})
+    write_record(folder / "result.json", {"game": solution.game.name, "algo": "cfr", **result})
     return folder
 
 
@@ -118,7 +118,7 @@ def test_a_sweep_with_sampled_failed_and_damaged_runs(visit, load, tmp_path, mon
         keep(tmp_path / name, kuhn, exploitability=score, game="other" if score is None else "kuhn")
         point = {"loss": 2.0} if score is None else {"exploitability": score}
         points = [{"iteration": t, "seconds": t / 10, **point} for t in (1, 3)]
-        write_json(tmp_path / name / "curve.json", {"points": points})
+        write_record(tmp_path / name / "curve.json", {"points": points})
     (tmp_path / "deep/c/solution.npz").unlink()
     torchcfr.uniform_policy(load("nfg2")).export(tmp_path / "deep/c/strategy.csv")
     for name, file, text in (

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import torchcfr
-from torchcfr.experiment.reproduce import command, tables
+from torchcfr.experiment.reproduce import command
 from torchcfr.experiment.reproduce.figures import MATRIX_ITERATIONS, trace
 from torchcfr.minimizers import PCFRPlus
 
@@ -56,8 +56,8 @@ def test_bad_input_writes_nothing(tmp_path, capsys, monkeypatch, arguments, word
 
 
 def test_the_sizes_are_the_papers(load):
-    assert tables.sizes(load("leduc")) == [9457, 936, 5520, 12, 5]
-    assert tables.sizes(load("goofspiel4")) == [1077, 270, 576, 7, 8]
+    assert list(load("leduc").full_size().values()) == [9457, 936, 5520, 12, 5]
+    assert list(load("goofspiel4").full_size().values()) == [1077, 270, 576, 7, 8]
 
 
 def test_discounting_sheds_the_dominated_actions_regret():

@@ -130,6 +130,12 @@ def test_another_run_is_refused(run, line, words, capsys):
     assert words in capsys.readouterr().err and snapshot("out") == before
 
 
+def test_a_class_may_move_to_another_module(run, capsys):
+    assert command("resume=out algo._target_=torchcfr.minimizers.weighted.PDCFRPlus") == 0
+    assert command("resume=out algo._target_=torchcfr.minimizers.DCFRPlus") == 1
+    assert "was PDCFRPlus, not DCFRPlus" in capsys.readouterr().err
+
+
 def test_an_edited_game_is_refused(capsys):
     Path("game.csv").write_text("1,0\n0,2\n")
     assert command("game=file game.path=game.csv iterations=5 hydra.run.dir=out outputs=[]") == 0

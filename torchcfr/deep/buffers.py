@@ -59,9 +59,8 @@ def merge(rows: Rows) -> Rows:
     merged = take(rows, torch.zeros_like(keys).scatter_reduce(0, groups, order, "amax"))
     totals = torch.zeros_like(merged["weight"]).index_add(0, groups, rows["weight"])
     shares = rows["weight"] / totals[groups].clamp(min=torch.finfo(torch.float64).tiny)
-    means = torch.zeros_like(merged["target"]).index_add(
-        0, groups, rows["target"] * shares[:, None]
-    )
+    parts = rows["target"] * shares[:, None]
+    means = torch.zeros_like(merged["target"]).index_add(0, groups, parts)
     return merged | {"target": means, "weight": totals}
 
 

@@ -39,20 +39,20 @@ def batches(rows: Rows, steps: int, batch_size: int, group: ProcessGroup) -> Ite
         copies = math.ceil(least / len(weights))
         every = torch.arange(len(weights), device=weights.device).repeat(copies)
         mine = take(rows | {"weight": weights / copies}, every[group.rank :: group.size])
-        yield from repeat(_single(mine), steps)
+        yield from repeat(_in_float32(mine), steps)
         return
     bounds, size = weights.cumsum(0)[:-1], max(batch_size, least)
     for _ in range(steps):
         draws = torch.rand(group.share(size), dtype=bounds.dtype, device=bounds.device)
         drawn = take(rows, torch.searchsorted(bounds, draws, right=True))
-        yield _single(drawn | {"weight": torch.full_like(draws, 1 / size)})
+        yield _in_float32(drawn | {"weight": torch.full_like(draws, 1 / size)})
 
 
 class Model:
     """A network with its optimizer. It is in training mode only while it is being fitted."""
 
     def __init__(self, network: nn.Module, group: ProcessGroup) -> None:
-        self.network, self._team = network.to(group.device, torch.float32).eval(), group
+        self.network, self._group = network.to(group.device, torch.float32).eval(), group
         self.parameters = [p for p in network.parameters() if p.requires_grad]
         self.optimizer = torch.optim.Adam(self.parameters, fused=True)
 
@@ -64,21 +64,19 @@ class Model:
     def fit(self, data: Iterable[Rows], loss: Loss, rates: Iterable[float]) -> float:
         """One step of Adam for each batch and learning rate. Returns the last loss."""
         self.network.train()
-        total = torch.zeros((), device=self._team.device)
+        total = torch.zeros((), device=self._group.device)
         for rows, rate in zip(data, rates, strict=True):
             for parameter in self.parameters:
                 parameter.grad = None
             total = loss(self.network(rows["features"]), rows) @ rows["weight"]
             total.backward()
             total = total.detach()
-            self._team.add_up([total, *(p.grad for p in self.parameters if p.grad is not None)])
+            self._group.add_up([total, *(p.grad for p in self.parameters if p.grad is not None)])
             self.optimizer.param_groups[0]["lr"] = rate
             self.optimizer.step()
         # Running statistics, as in batch normalisation, saw only this process's rows.
-        statistics = [
-            b.div_(self._team.size) for b in self.network.buffers() if b.is_floating_point()
-        ]
-        self._team.add_up(statistics)
+        statistics = [b for b in self.network.buffers() if b.is_floating_point()]
+        self._group.add_up([b.div_(self._group.size) for b in statistics])
         self.network.eval()
         return float(total)
 
@@ -104,5 +102,5 @@ class Model:
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
 
 
-def _single(rows: Rows) -> Rows:
+def _in_float32(rows: Rows) -> Rows:
     return {name: c.float() if c.is_floating_point() else c for name, c in rows.items()}

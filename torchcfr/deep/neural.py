@@ -42,6 +42,10 @@ class NeuralLearner(Learner):
         super().__init__(env, algo, group)
         self._architecture = network
         self.buffers: dict[str, Reservoir | Ring] = {}
+        self._build()
+
+    def _build(self) -> None:
+        """Make the networks and the buffers."""
         self.regrets, self.policies = self._models("regret"), self._models("policy")
         self.strategies = self._reservoirs("strategies")
 
@@ -113,22 +117,13 @@ class NeuralLearner(Learner):
 class ReservoirLearner(NeuralLearner):
     """Deep CFR."""
 
-    def __init__(
-        self,
-        env: Environment,
-        algo: NeuralAlgorithm,
-        group: ProcessGroup,
-        network: Architecture | None,
-    ) -> None:
-        super().__init__(env, algo, group, network)
+    def _build(self) -> None:
+        super()._build()
         self.advantages = self._reservoirs("advantages")
 
     def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
-        played, buffer, model = (
-            self.play(player, seeds),
-            self.advantages[player],
-            self.regrets[player],
-        )
+        played = self.play(player, seeds)
+        buffer, model = self.advantages[player], self.regrets[player]
         new = self.pool(played, player, advantages(played) / self.env.scale, played.visits.episodes)
         buffer.add(new, _at(decay, t, self.algo.alpha), seeds.shared)
         if self.algo.reinitialize:
@@ -144,14 +139,9 @@ class ReservoirLearner(NeuralLearner):
 class BootstrapLearner(NeuralLearner):
     """Deep DCFR+ and Deep PDCFR+: the regret network is its own memory of earlier iterations."""
 
-    def __init__(
-        self,
-        env: Environment,
-        algo: NeuralAlgorithm,
-        group: ProcessGroup,
-        network: Architecture | None,
-    ) -> None:
-        super().__init__(env, algo, group, network)
+    def _build(self) -> None:
+        super()._build()
+        env, algo, network = self.env, self.algo, self._architecture
         self.predictions = self._models("prediction") if hasattr(algo, "prediction_steps") else []
         self._updates = [0, 0]
         # The baseline reads both players' features, which a user's module has no inputs for.

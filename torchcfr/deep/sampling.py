@@ -71,12 +71,7 @@ def sample(
         utility[~live] = env.utilities(nodes[~live])
         targets = np.where(live, num_visits + live.cumsum() - 1, -1)
         levels.append(Steps(sources[origin], actions[origin], counts, targets, utility))
-        nodes, counts, players, reach = (
-            nodes[live],
-            counts[live],
-            players[live],
-            reach[origin[live]],
-        )
+        nodes, counts, players, reach = (a[live] for a in (nodes, counts, players, reach[origin]))
 
         keys, first, rows = np.unique(env.keys(nodes), return_index=True, return_inverse=True)
         infosets = Infosets(keys, players[first], *env.observe(nodes[first]))
@@ -123,9 +118,8 @@ def payoff(played: Sample) -> tuple[float, float]:
     steps = join(played.levels)
     counts = steps.episodes * (steps.target < 0)
     mean = np.average(steps.utility, weights=counts)
-    return float(mean), float(
-        np.average((steps.utility - mean) ** 2, weights=counts) / counts.sum()
-    )
+    spread = np.average((steps.utility - mean) ** 2, weights=counts)
+    return float(mean), float(spread / counts.sum())
 
 
 def join(tables: list[Table]) -> Table:

@@ -35,7 +35,7 @@ from torchcfr.games.load import MAX_HISTORIES
 class Match(NamedTuple):
     """A sampled match of the average policy against uniform play. It is no exploitability."""
 
-    mean_payoff: float  # over both seats
+    mean_payoff: float  # over both players
     standard_error: float
     episodes: int
 
@@ -172,17 +172,17 @@ class Trainer:
         return self._run(end, target, time.perf_counter() + seconds)
 
     def match(self, episodes: int = 2000) -> Match:
-        """Play the average policy against uniform play, half of the episodes in each seat."""
+        """Play the average policy against uniform play, half of the episodes as each player."""
         half, env, learner = check_count("episodes", episodes, 4) // 2, self._env, self._learner
         generator = np.random.default_rng([self.seed, self.iterations, 2])
 
-        def play(seat: int) -> tuple[float, float]:
+        def play(player: int) -> tuple[float, float]:
             def strategy(infosets: Infosets) -> np.ndarray:
                 uniform = infosets.legal / infosets.legal.sum(1, keepdims=True)
-                mine = infosets.player[:, None] == seat
+                mine = infosets.player[:, None] == player
                 return np.where(mine, learner.strategy(learner.average, infosets), uniform)
 
-            return payoff(sample(env, strategy, half, seat, 0.0, generator))
+            return payoff(sample(env, strategy, half, player, 0.0, generator))
 
         (first, variance0), (second, variance1) = play(0), play(1)
         mean = (first + env.constant_sum - second) / 2

@@ -11,29 +11,44 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import MISSING
 
+from torchcfr import deep, minimizers
 from torchcfr.core.game import Game
 from torchcfr.errors import InputError
 from torchcfr.games.load import MAX_HISTORIES, load_game
 from torchcfr.games.presets import PRESETS
-from torchcfr.minimizers import ALGORITHMS
 
 # The keys of a `game` or `algo` config that are not arguments of its target.
 RESERVED = ("_target_", "name", "job")
 
 
-def register() -> None:
-    """Put the presets and the algorithms, with their default hyperparameters, in their groups."""
+def register(conf: Path) -> None:
+    """Put the library's games and algorithms in their groups, unless `conf` has a file for them.
+
+    Such a file takes the library's values from the config NAME_defaults.
+    """
+
+    def store(group: str, name: str, node: dict[str, Any], package: str | None = None) -> None:
+        ConfigStore.instance().store(f"{name}_defaults", node)
+        if not (conf / group / f"{name}.yaml").is_file():
+            ConfigStore.instance().store(name, node, group, package)
+
     games = {name: {"_target_": "torchcfr.load_game", "source": name} for name in PRESETS}
     games["openspiel"] = {"_target_": f"{__name__}.openspiel_game", "spec": MISSING}
     games["file"] = {"_target_": f"{__name__}.file_game", "path": MISSING}
-    store = ConfigStore.instance()
     for name, node in games.items():
-        store.store(name, {**node, "max_histories": MAX_HISTORIES}, group="game")
-    for name, kind in ALGORITHMS.items():
-        plain = int | float | str | None
-        defaults = {f.name: f.default for f in fields(kind) if isinstance(f.default, plain)}
-        target = f"torchcfr.minimizers.{kind.__name__}"
-        store.store(name, {"_target_": target, **defaults}, group="algo")
+        store("game", name, {**node, "max_histories": MAX_HISTORIES})
+    for name, kind in minimizers.ALGORITHMS.items():
+        store("algo", name, _defaults("torchcfr.minimizers", kind))
+    for name, method in deep.ALGORITHMS.items():
+        node = _defaults("torchcfr.deep", method) | {"job": "torchcfr.experiment.deep.DeepJob"}
+        algo = node | ({"network": None} if "hidden" in node else {})
+        store("algo", name, {"iterations": method.iterations, "seed": 0, "algo": algo}, "_global_")
+
+
+def _defaults(module: str, kind: type) -> dict[str, Any]:
+    plain = int | float | str | tuple | None
+    defaults = {f.name: f.default for f in fields(kind) if isinstance(f.default, plain)}
+    return {"_target_": f"{module}.{kind.__name__}", **defaults}
 
 
 def openspiel_game(spec: str, max_histories: int) -> Game:

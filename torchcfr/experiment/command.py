@@ -11,14 +11,7 @@ from itertools import count
 from pathlib import Path
 from textwrap import shorten
 
-import hydra
 import torch
-
-# `hydra.main` makes the run's folder before the input is checked, and prints errors at length.
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path, get_args_parser
-from hydra.core.config_search_path import SearchPathQuery
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -27,10 +20,10 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from torchcfr.errors import InputError
-from torchcfr.experiment import catalogue, sweep
+from torchcfr.experiment import sweep
+from torchcfr.experiment.application import PARSER, Hydra, application
 from torchcfr.experiment.overrides import (
     SAVED,
-    SWEEP,
     explain,
     is_sweep,
     key_of,
@@ -39,15 +32,11 @@ from torchcfr.experiment.overrides import (
     resumed,
     with_first_choices,
 )
-from torchcfr.experiment.record import RESULT
+from torchcfr.experiment.record import RESULT, SWEEP
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import run_summary
-
-PACKAGE = Path(__file__).resolve().parent.parent
-# A wheel has the configs inside the package, and a checkout has them beside it.
-CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
 
 
 def main() -> None:
@@ -61,10 +50,11 @@ def main() -> None:
 
 def launch(arguments: Sequence[str]) -> int:
     """Run the command in this process, and return its exit status."""
-    args = get_args_parser().parse_intermixed_args(arguments)
+    args, threads = PARSER.parse_intermixed_args(arguments), torch.get_num_threads()
+    OmegaConf.register_new_resolver("job_name", sweep.job_name, replace=True)
     try:
-        with _session():
-            return _dispatch(args)
+        with application(args) as app:
+            return _dispatch(app, args)
     except KeyboardInterrupt as stop:
         print("Interrupted.", file=sys.stderr)
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)
@@ -73,29 +63,16 @@ def launch(arguments: Sequence[str]) -> int:
             raise
         print("Error:", *explain(error).split(), file=sys.stderr)
         return 1
-
-
-@contextmanager
-def _session() -> Iterator[None]:
-    """Prepare Hydra, and afterwards give the caller its thread count back."""
-    hydra.version.setbase("1.3")
-    catalogue.register()
-    OmegaConf.register_new_resolver("job_name", sweep.job_name, replace=True)
-    threads = torch.get_num_threads()
-    try:
-        yield
     finally:
-        GlobalHydra.instance().clear()
         torch.set_num_threads(threads)
 
 
-def _dispatch(args: Namespace) -> int:
+def _dispatch(app: Hydra, args: Namespace) -> int:
     overrides = [quote_text(override, args.multirun) for override in args.overrides]
     name, overrides = resumed(overrides, args.config_name or "config")
-    app = _application(args)
     if args.help or args.hydra_help:
         args.overrides = overrides
-        (app.app_help if args.help else app.hydra_help)(name, get_args_parser(), args)
+        (app.app_help if args.help else app.hydra_help)(name, PARSER, args)
     elif args.cfg:
         app.show_cfg(name, overrides, args.cfg, args.package, args.resolve)
     elif args.info:
@@ -111,16 +88,6 @@ def _dispatch(args: Namespace) -> int:
     else:
         return _single(app, name, overrides)
     return 0
-
-
-def _application(args: Namespace) -> Hydra:
-    search_path = create_config_search_path(os.path.abspath(args.config_path or CONF))
-    if args.config_dir:
-        if not Path(args.config_dir).is_dir():
-            raise InputError(f"--config-dir {args.config_dir} is not a folder. Check the path.")
-        folder = f"file://{os.path.abspath(args.config_dir)}"
-        search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
-    return Hydra.create_main_hydra2("train", search_path)
 
 
 def _single(app: Hydra, name: str, overrides: list[str]) -> int:
@@ -194,12 +161,12 @@ def _sweep(app: Hydra, name: str, overrides: list[str]) -> int:
 def _claim(folder: Path) -> Path:
     """Make a new folder. Commands that start in the same second each get their own."""
     folder.parent.mkdir(parents=True, exist_ok=True)
-    for number in count(1):
+    claimed, numbers = folder, count(2)
+    while True:
         with suppress(FileExistsError):
-            claimed = folder.with_name(f"{folder.name}_{number}") if number > 1 else folder
             claimed.mkdir()
-            break
-    return claimed
+            return claimed
+        claimed = folder.with_name(f"{folder.name}_{next(numbers)}")
 
 
 @contextmanager

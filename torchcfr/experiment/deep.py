@@ -11,15 +11,7 @@ from torchcfr.experiment.job import Job
 from torchcfr.experiment.settings import Settings
 from torchcfr.games.load import MAX_HISTORIES
 
-# The settings of the tabular solver alone, at the values that ask for nothing.
-UNUSED = {
-    "engine": "auto",
-    "dtype": None,
-    "compile": False,
-    "start": None,
-    "locks": None,
-    "bounds": False,
-}
+TABULAR_ONLY = ("engine", "dtype", "compile", "start", "locks", "bounds")
 
 
 class DeepJob(Job):
@@ -28,8 +20,8 @@ class DeepJob(Job):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
         algo, game = dict(settings["algo"]), settings["game"]
-        for key, value in UNUSED.items():
-            if settings[key] != value:
+        for key in TABULAR_ONLY:
+            if settings[key] not in (None, False, "auto"):
                 raise InputError(f"{key}= does not apply to {algo['name']}. Leave it out.")
         network = algo.pop("network", None)
         # The trainer loads an OpenSpiel game itself, since it may be too large to enumerate.

@@ -52,7 +52,7 @@ class HoldemJob(TabularJob):
 
     def summary(self) -> dict[str, str]:
         scores = self.solver.scores()
-        return super().summary() | {
+        return {
             "exploitability": self._game.format_chips(scores.exploitability),
             "value": f"{scores.value.item():+,.6g} chips for oop, beyond half the pot",
         }

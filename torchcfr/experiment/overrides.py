@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import yaml
@@ -10,18 +11,18 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 from torchcfr.errors import InputError, unknown
 from torchcfr.experiment.catalogue import RESERVED
-from torchcfr.experiment.settings import PATHS, damaged, is_identity, read_settings
+from torchcfr.experiment.record import SWEEP, damaged, read_record
+from torchcfr.experiment.settings import PATHS, is_identity, read_settings
 
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 # Values that are text, whatever commas, brackets and equals signs they hold.
 TEXT = (*PATHS, *FOLDERS, "game.spec", "resume")
 ONE_OFF = ("time_limit", "progress")  # they hold for one command, and are not resumed
 GROUPS = ("game", "algo", "launcher")
-SWEEP = "multirun.yaml"
 SAVED, FIRST = "saved", "first"  # the names of configs that are made here
 
 
@@ -50,7 +51,10 @@ def quote_text(override: str, sweep: bool) -> str:
     if key_of(override) in TEXT and value != "null":
         items = _split(value) if sweep and not key.startswith(("hydra.", "resume")) else [value]
         return f"{key}={','.join(map(_quote, items))}"
-    if not sweep and key.startswith("game.") and not _is_one_value(override):
+    if not sweep and key.startswith("game."):
+        with suppress(HydraException):
+            if not is_sweep(override):
+                return override
         return quoted(key, value)
     return override
 
@@ -107,10 +111,8 @@ def explain(error: Exception) -> str:
     if isinstance(error, InputError):
         return text
     if isinstance(error, OSError) and error.strerror:
-        where = error.filename or "the run's folder"
-        return (
-            f"Cannot use {where}: {error.strerror}. Check the path, its permissions and the disk."
-        )
+        fault = f"Cannot use {error.filename or 'the folder'}: {error.strerror}"
+        return f"{fault}. Check the path, its permissions and the disk."
     if isinstance(error, yaml.YAMLError):
         return f"A config is not valid YAML: {text}. Mend that line."
     if isinstance(error, OverrideParseException):
@@ -120,10 +122,8 @@ def explain(error: Exception) -> str:
         )
     if isinstance(error, MissingConfigException) and error.options is not None:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        if group == "hydra/launcher" and (extra := name.partition("_")[0]) in (
-            "joblib",
-            "submitit",
-        ):
+        extra = name.partition("_")[0]
+        if group == "hydra/launcher" and extra in ("joblib", "submitit"):
             return f"The {extra} launcher is not installed. Run: pip install hydra-{extra}-launcher"
         choices = [option for option in error.options if option != SAVED]
         hint = " For other OpenSpiel games, write game=openspiel game.spec=NAME."
@@ -131,10 +131,9 @@ def explain(error: Exception) -> str:
         return f"{message}{hint * (group == 'game')}"
     if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"{ambiguous[1]} has several values. Add -m to sweep over them, or give one."
-    if (key := re.match(r"Could not override '(.*)'", text)) and isinstance(
-        node := getattr(error.__cause__, "parent_node", None), DictConfig
-    ):
-        prefix = node._get_full_key("")
+    key, cause = re.match(r"Could not override '(.*)'", text), error.__cause__
+    if key and isinstance(cause, OmegaConfBaseException) and cause.parent_node:
+        prefix, node = str(cause.full_key).rpartition(".")[0], cause.parent_node
         keys = [f"{prefix}.{k!s}".lstrip(".") for k in node if k not in (*RESERVED, "source")]
         return str(unknown("setting", key[1], keys))
     first = text.strip().partition("\n")[0].rstrip(".")
@@ -143,9 +142,9 @@ def explain(error: Exception) -> str:
 
 def _sweep_overrides(path: Path) -> list[str]:
     try:
-        overrides = yaml.safe_load(path.read_bytes())["hydra"]["overrides"]
+        overrides = read_record(path)["hydra"]["overrides"]
         words = [*overrides["task"], *overrides["hydra"]]
-    except (yaml.YAMLError, KeyError, TypeError):
+    except (KeyError, TypeError):
         raise damaged(path) from None
     return [word for word in words if key_of(word) not in ("hydra.mode", "hydra.sweep.dir")]
 
@@ -180,10 +179,3 @@ def _split(text: str) -> list[str]:
         else:
             items[-1] += character
     return items
-
-
-def _is_one_value(override: str) -> bool:
-    try:
-        return not is_sweep(override)
-    except HydraException:
-        return False

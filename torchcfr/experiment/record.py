@@ -1,54 +1,57 @@
-"""The curves and the result of a run, as JSON."""
+"""The JSON and YAML files that the command keeps in the folder of a run or a sweep."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
-from torchcfr._util.files import atomic_write
-from torchcfr.experiment.settings import VERSION, check_version, damaged
+import yaml
 
-RESULT, CURVE, ERROR = "result.json", "curve.json", "error.txt"
+from torchcfr._util.files import atomic_write
+from torchcfr._util.versions import check_version
+from torchcfr.errors import InputError
+
+VERSION = 1  # of config.yaml, result.json and curve.json
+CONFIG, RESULT, CURVE, ERROR = "config.yaml", "result.json", "curve.json", "error.txt"
+SWEEP = "multirun.yaml"  # Hydra writes it, with no version
 
 Point = dict[str, float]  # `iteration`, and the figures measured there
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_record(path: Path, content: dict[str, Any]) -> None:
+    content = {"version": VERSION, **content}
+    if path.suffix == ".json":
+        text = json.dumps(content, indent=1) + "\n"
+    else:
+        text = yaml.safe_dump(content, sort_keys=False)
     with atomic_write(path) as file:
-        file.write(json.dumps({"version": VERSION, **content}, indent=1).encode() + b"\n")
+        file.write(text.encode())
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_record(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_bytes())
-    except ValueError:
-        content = None
-    check_version(content, path)
+        content = (json.loads if path.suffix == ".json" else yaml.safe_load)(path.read_bytes())
+    except (ValueError, yaml.YAMLError):
+        raise damaged(path) from None
+    if path.name != SWEEP:
+        check_version(path, content, None, VERSION)
+        del content["version"]
     return content
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged. Restore it, or start a new run in another folder.")
 
 
 def read_curve(folder: Path) -> list[Point]:
     """The points that the run in `folder` has saved."""
     if not (path := folder / CURVE).is_file():
         return []
-    points = read_json(path).get("points")
+    points = read_record(path).get("points")
     if not isinstance(points, list) or not all(map(_is_point, points)):
         raise damaged(path)
     return points
 
 
-def make_point(iteration: int, figures: dict[str, float], curve: list[Point]) -> Point:
-    """The point that follows `curve`. Figures that are not finite are left out, as JSON needs."""
-    point = {"iteration": iteration, **figures}
-    before = curve[-1] if curve else {"iteration": 0, "seconds": 0}
-    if (seconds := point["seconds"] - before["seconds"]) > 0:
-        point["iterations_per_second"] = (iteration - before["iteration"]) / seconds
-    return {key: value for key, value in point.items() if math.isfinite(value)}
-
-
 def _is_point(point: Any) -> bool:
-    return (
-        isinstance(point, dict)
-        and {"iteration", "seconds"} <= point.keys()
-        and all(isinstance(value, int | float) for value in point.values())
-    )
+    timed = isinstance(point, dict) and {"iteration", "seconds"} <= point.keys()
+    return timed and all(isinstance(value, int | float) for value in point.values())

@@ -16,15 +16,9 @@ from torchcfr.experiment.board import Board, hyperparameters
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.job import Job, TabularJob
 from torchcfr.experiment.plot import write_plot
-from torchcfr.experiment.record import CURVE, ERROR, RESULT, make_point, read_curve, write_json
+from torchcfr.experiment.record import CONFIG, CURVE, ERROR, RESULT, read_curve, write_record
 from torchcfr.experiment.report import write_report
-from torchcfr.experiment.settings import (
-    CONFIG,
-    Settings,
-    read_settings,
-    refuse_another_run,
-    write_settings,
-)
+from torchcfr.experiment.settings import Settings, read_settings, refuse_another_run
 from torchcfr.experiment.signals import Stop
 
 
@@ -42,8 +36,12 @@ class Run:
             torch.set_num_threads(settings["threads"])
         named = settings["algo"].get("job") or settings["game"].get("job")
         kind = locate(named).func if named else TabularJob
-        if earlier and not saved:
-            _refuse_to_overwrite(earlier, (kind.checkpoint_name, RESULT, CURVE))
+        for name in (kind.checkpoint_name, RESULT, CURVE):
+            if earlier and not saved and (earlier / name).exists():
+                raise InputError(
+                    f"{earlier} has a {name} but no {CONFIG}, so it holds no run to continue. Use "
+                    "another folder; start= begins at a solution's strategy."
+                )
         checkpoint = earlier / kind.checkpoint_name if earlier else None
         self.job: Job = kind(settings, checkpoint if checkpoint and checkpoint.exists() else None)
         done, total = self.job.iterations, settings["iterations"]
@@ -63,7 +61,7 @@ class Run:
                 for draft in self.folder.glob(".*.????????.tmp"):  # left by a kill during a write
                     draft.unlink()
                 (self.folder / ERROR).unlink(missing_ok=True)  # of an earlier attempt
-                write_settings(self.settings, self.folder)
+                write_record(self.folder / CONFIG, self.settings)
                 if not self._iterate(stop):
                     return self._save("interrupted")
                 result = self._save(self._ending())
@@ -107,8 +105,18 @@ class Run:
                 self._log()
         return True
 
+    def _point(self) -> dict[str, float]:
+        """The figures now. Those that are not finite are left out, as JSON needs."""
+        before = self.curve[-1] if self.curve else {"iteration": 0.0, "seconds": 0.0}
+        if self.curve and before["iteration"] == self.job.iterations:
+            return before
+        point = {"iteration": self.job.iterations, **self.job.measure()}
+        if (seconds := point["seconds"] - before["seconds"]) > 0:
+            point["iterations_per_second"] = (point["iteration"] - before["iteration"]) / seconds
+        return {key: value for key, value in point.items() if math.isfinite(value)}
+
     def _log(self) -> None:
-        self.curve.append(point := make_point(self.job.iterations, self.job.measure(), self.curve))
+        self.curve.append(point := self._point())
         if self._board:
             self._board.add(point)
         if "exploitability" in point:
@@ -123,10 +131,8 @@ class Run:
     def _save(self, status: str) -> dict[str, Any]:
         """The curve goes first and the result last, so neither misleads after a kill between."""
         job = self.job
-        write_json(self.folder / CURVE, {"points": self.curve})
+        write_record(self.folder / CURVE, {"points": self.curve})
         job.save(self.folder / job.checkpoint_name)
-        logged = self.curve and self.curve[-1]["iteration"] == job.iterations
-        point = self.curve[-1] if logged else make_point(job.iterations, job.measure(), [])
         result = {
             "game": None,
             "algo": self.settings["algo"]["name"],
@@ -134,12 +140,12 @@ class Run:
             "iterations": job.iterations,
             "exploitability": None,
             "value": None,
-            **{key: point[key] for key in point if not key.startswith("iteration")},
+            **{k: v for k, v in self._point().items() if not k.startswith("iteration")},
             **job.facts(),
             "threads": torch.get_num_threads(),
             "config": self.settings,
         }
-        write_json(self.folder / RESULT, result)
+        write_record(self.folder / RESULT, result)
         return result
 
     def _write_outputs(self, result: dict[str, Any]) -> None:
@@ -151,15 +157,6 @@ class Run:
             self.files.append(write_plot(folder, result["game"], {result["algo"]: self.curve}))
         if "report" in outputs:
             self.files.append(write_report(folder))
-
-
-def _refuse_to_overwrite(folder: Path, names: tuple[str, ...]) -> None:
-    for name in names:
-        if (folder / name).exists():
-            raise InputError(
-                f"{folder} has a {name} but no {CONFIG}, so it holds no run to continue. Use "
-                "another folder; start= begins at a solution's strategy."
-            )
 
 
 def resume_argument(folder: Path) -> str:

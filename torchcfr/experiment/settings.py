@@ -5,18 +5,15 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from torchcfr._util.devices import parse_device, parse_dtype
-from torchcfr._util.files import atomic_write
 from torchcfr.engines import ENGINES
 from torchcfr.errors import InputError, check_amount, check_count, unknown
+from torchcfr.experiment.record import CONFIG, damaged, read_record
 
 Settings = dict[str, Any]
 
-VERSION = 1  # of config.yaml, result.json and curve.json
-CONFIG = "config.yaml"
 OUTPUTS = ("tensorboard", "strategy", "plot", "report")
 COUNTS = {"iterations": (0, 10**15), "points": (2, 100_000), "threads": (1, 1024)}
 REQUIRED = (
@@ -82,39 +79,14 @@ def check(settings: Settings) -> Settings:
     return settings
 
 
-def write_settings(settings: Settings, folder: Path) -> None:
-    with atomic_write(folder / CONFIG) as file:
-        file.write(yaml.safe_dump({"version": VERSION, **settings}, sort_keys=False).encode())
-
-
 def read_settings(folder: Path) -> Settings | None:
     """The settings of the run in `folder`, if there is one."""
-    path = folder / CONFIG
-    if not path.is_file():
+    if not (path := folder / CONFIG).is_file():
         return None
-    try:
-        saved = yaml.safe_load(path.read_bytes())
-    except yaml.YAMLError:
-        saved = None
-    check_version(saved, path)
-    kinds = {"game": dict, "algo": dict, "import_path": list}
+    saved, kinds = read_record(path), {"game": dict, "algo": dict, "import_path": list}
     if not all(isinstance(saved.get(key), kind) for key, kind in kinds.items()):
         raise damaged(path)
-    del saved["version"]
     return saved
-
-
-def check_version(content: Any, path: Path) -> None:
-    if not isinstance(content, dict) or not isinstance(content.get("version"), int):
-        raise damaged(path)
-    if content["version"] > VERSION:
-        raise InputError(f"{path} comes from a newer torchcfr. Upgrade torchcfr to continue it.")
-
-
-def damaged(path: Path) -> InputError:
-    return InputError(
-        f"{path} is damaged, or not torchcfr's. Restore it, or start a new run in another folder."
-    )
 
 
 def is_identity(key: str) -> bool:
@@ -122,9 +94,9 @@ def is_identity(key: str) -> bool:
 
 
 def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> None:
-    old, new = (dict(flatten({key: s.get(key) for key in IDENTITY})) for s in (saved, settings))
+    old, new = _identity(saved), _identity(settings)
     # Keys that only one side has follow from another name, or from another version's defaults.
-    keys = [key for key in new if key in old and old[key] != new[key] and is_identity(key)]
+    keys = [key for key in new if key in old and old[key] != new[key]]
     renamed = tuple(key.removesuffix("name") for key in keys if key.endswith(".name"))
     keys = [key for key in keys if key.endswith(".name") or not key.startswith(renamed)]
     if keys:
@@ -133,6 +105,15 @@ def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> Non
             f"{folder} holds a different run: {listed}. Keep its settings, or start a new run in "
             "another folder."
         )
+
+
+def _identity(settings: Settings) -> dict[str, Any]:
+    """A class or function counts by its name alone, since it may move to another module."""
+    return {
+        key: str(value).rpartition(".")[2] if key.endswith(("._target_", ".job")) else value
+        for key, value in flatten(settings)
+        if is_identity(key)
+    }
 
 
 def flatten(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchcfr.errors import InputError
 from torchcfr.experiment.overrides import key_of
 from torchcfr.experiment.plot import write_plot
-from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_json
+from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_record
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import check, settings_of
@@ -108,7 +108,7 @@ def sum_up(folder: Path, outputs: list[str], unfinished: bool) -> tuple[str, boo
     for path in sorted(folder.rglob(RESULT)):
         name = path.parent.relative_to(folder).as_posix()
         with suppress(InputError):  # its job has reported the damage
-            result, curves[name] = read_json(path), read_curve(path.parent)
+            result, curves[name] = read_record(path), read_curve(path.parent)
             figure = result["exploitability"]
             score = "" if figure is None else f"exploitability {figure:.3e}, "
             lines[name] = score + effort(result)

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_json
+from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_record
 from torchcfr.experiment.report.strategies import read_strategy
 
 MOST_STRATEGIES = 8
@@ -42,8 +42,7 @@ def read_runs(folder: Path) -> list[Run]:
 
 def _run(folder: Path, name: str) -> Run:
     # JSON has no NaN or infinity, though Python writes them.
-    result = json.loads(json.dumps(read_json(folder / RESULT)), parse_constant=lambda _: None)
-    del result["version"]
+    result = json.loads(json.dumps(read_record(folder / RESULT)), parse_constant=lambda _: None)
     config = yaml.safe_dump(result.pop("config", {}), sort_keys=False, allow_unicode=True)
     return {"name": name, "result": result, "config": config, "curve": read_curve(folder)}
 

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from contextlib import suppress
 from itertools import accumulate, count
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import torch
 
 from torchcfr.core.export.table import Infoset, infosets
-from torchcfr.games.holdem import Holdem, Node
+from torchcfr.errors import InputError
+from torchcfr.games.holdem import Node
 from torchcfr.results.read_policy import read_infosets
 from torchcfr.results.solution import Solution
 
@@ -24,8 +26,8 @@ def read_strategy(folder: Path, sharing: int) -> dict[str, Any]:
     """`sharing` runs divide the page's limits."""
     if (path := folder / "solution.npz").is_file():
         solution = Solution.load(path)
-        if isinstance(solution.game, Holdem):
-            return _tree(solution.game.node(solution), sharing)
+        with suppress(InputError):  # a game without betting nodes is shown as a table
+            return _tree(solution.node(), sharing)
         rows = list(infosets(solution.policy, MOST_INFOSETS // sharing))
         return _table(rows, solution.game.num_infosets, sharing)
     if (path := folder / "strategy.csv").is_file():

@@ -14,7 +14,7 @@ from torchcfr.core.game import Game
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.experiment.command import launch
 from torchcfr.experiment.overrides import key_of, quoted
-from torchcfr.experiment.record import CURVE, RESULT, read_curve, read_json
+from torchcfr.experiment.record import CURVE, RESULT, read_curve, read_record
 from torchcfr.experiment.reproduce import figures, tables
 from torchcfr.experiment.reproduce.grid import GAMES, SUBGAMES, VARIANTS, run_folder
 from torchcfr.games.holdem import hunl_subgame
@@ -106,7 +106,7 @@ def _load_games(args: Namespace) -> dict[str, Game]:
 def _is_done(folder: Path, iterations: int) -> bool:
     if not ((folder / RESULT).is_file() and (folder / CURVE).is_file()):
         return False
-    result = read_json(folder / RESULT)
+    result = read_record(folder / RESULT)
     done = result.get("iterations", 0)
     if done > iterations:
         raise InputError(
@@ -131,14 +131,10 @@ def _sweep(args: Namespace, runs: Path, games: list[str], algos: list[str], sett
         f"hydra.sweep.subdir='{subdir}'",
     ]
     given = set(map(key_of, args.overrides))
-    if not given & {"launcher", "hydra/launcher"} and _has_joblib_launcher():
+    joblib = find_spec("hydra_plugins") and find_spec("hydra_plugins.hydra_joblib_launcher")
+    if joblib and not given & {"launcher", "hydra/launcher"}:
         defaults.append("launcher=joblib")
-    print(
-        f"Running {', '.join(algos)}{setting and f' ({setting})'} on {', '.join(games)}", flush=True
-    )
+    variants = ", ".join(algos) + (setting and f" ({setting})")
+    print(f"Running {variants} on {', '.join(games)}", flush=True)
     with redirect_stdout(io.StringIO()):  # each sweep would list the whole folder
         return launch(["-m", *(o for o in defaults if key_of(o) not in given), *args.overrides])
-
-
-def _has_joblib_launcher() -> bool:
-    return bool(find_spec("hydra_plugins") and find_spec("hydra_plugins.hydra_joblib_launcher"))

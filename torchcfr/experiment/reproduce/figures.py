@@ -64,9 +64,8 @@ def write_matrix_games(path: Path) -> Path:
     top[0].set_ylabel("exploitability")
     top[0].legend(loc="right", ncols=2, fontsize="small")
     bottom[0].set_ylabel("player 2's cumulative regret")
-    bottom[0].legend(
-        lines, [f"action {number}" for number in (1, 2, 3)], loc=(0.68, 0.09), fontsize="small"
-    )
+    labels = [f"action {number}" for number in (1, 2, 3)]
+    bottom[0].legend(lines, labels, loc=(0.68, 0.09), fontsize="small")
     return _save(figure, path)
 
 

@@ -3,32 +3,16 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from torchcfr._util.files import atomic_write
 from torchcfr.core.game import Game
-from torchcfr.core.tree import CHANCE
 from torchcfr.experiment.record import Point
 from torchcfr.experiment.reproduce.grid import FLOOR, GAMES, VARIANTS, Curves, floor_at
-from torchcfr.games.holdem import Holdem
 
 SIZES = ["Histories", "Infosets", "Terminal histories", "Depth", "Largest infoset"]
 
 
-def sizes(game: Game) -> list[int]:
-    """The `SIZES` of hold'em or of an enumerated game."""
-    if isinstance(game, Holdem):
-        return list(game.full_size().values())
-    tree = game.tree
-    assert tree is not None
-    nodes = np.bincount(tree.move[tree.move >= 0], minlength=len(tree.player))
-    largest = int(nodes[tree.player != CHANCE].max())
-    depth = len(tree.generations)
-    return [game.num_histories, game.num_infosets, len(tree.terminals), depth, largest]
-
-
 def write_sizes(path: Path, games: Mapping[str, Game]) -> Path:
-    rows = [[GAMES[name], *(f"{size:,}" for size in sizes(game))] for name, game in games.items()]
+    rows = [[GAMES[n], *map("{:,}".format, game.full_size().values())] for n, game in games.items()]
     return _write(path, "The sizes of the games.", ["Game", *SIZES], rows)
 
 

@@ -1,0 +1,41 @@
+"""Hydra's application object and argument parser: the only use of its internals.
+
+The public interface cannot do this work. `hydra.main` writes into a run's folder before the input
+can be checked or the folder locked, and `hydra.compose` has no sweeps, launchers or --help.
+"""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
+
+from torchcfr.errors import InputError
+from torchcfr.experiment.catalogue import register
+
+PACKAGE = Path(__file__).resolve().parent.parent
+# A wheel has the configs inside the package, and a checkout has them beside it.
+CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+PARSER = get_args_parser()
+
+
+@contextmanager
+def application(args: Namespace) -> Iterator[Hydra]:
+    version.setbase("1.3")
+    register(conf := Path(os.path.abspath(args.config_path or CONF)))
+    search_path = create_config_search_path(str(conf))
+    if args.config_dir:
+        if not Path(args.config_dir).is_dir():
+            raise InputError(f"--config-dir {args.config_dir} is not a folder. Check the path.")
+        folder = f"file://{os.path.abspath(args.config_dir)}"
+        search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
+    try:
+        yield Hydra.create_main_hydra2("train", search_path)
+    finally:
+        GlobalHydra.instance().clear()
