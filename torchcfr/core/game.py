@@ -187,6 +187,18 @@ class Game:
             )
         )
 
+    def full_size(self) -> dict[str, int]:
+        """The counts that papers give of a game."""
+        tree = self.current_tree()
+        nodes = np.bincount(tree.move[tree.move >= 0], minlength=len(tree.player))
+        return {
+            "histories": self.num_histories,
+            "infosets": self.num_infosets,
+            "terminals": len(tree.terminals),
+            "depth": len(tree.generations),
+            "largest_infoset": int(nodes[tree.player >= 0].max()),
+        }
+
     def find_infoset(self, name: str, player: int | None = None) -> tuple[int, list[int]]:
         """The player who has an infoset of this name, and its numbers (several if it is tied)."""
         if player not in (None, 0, 1):
