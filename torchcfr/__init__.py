@@ -1,5 +1,7 @@
 """Fast, batched and differentiable counterfactual regret minimization in PyTorch."""
 
+import sys as _sys
+
 from torchcfr import minimizers
 from torchcfr.core.evaluate import action_values, best_response, exploitability, score
 from torchcfr.core.game import Game
@@ -36,3 +38,12 @@ __all__ = [
     "solve",
     "uniform_policy",
 ]
+
+# Released programs may import from torchcfr.state, torchcfr.payoffs and the like.
+_RENAMED = {"core.export": "", "results.read_policy": "export", "results.solution": "solution"}
+for _name, _module in list(_sys.modules.items()):
+    if _name.startswith(("torchcfr.core.", "torchcfr.results.")):
+        _path = _name.removeprefix("torchcfr.")
+        if _old := _RENAMED.get(_path, _path.removeprefix("core.")):
+            _sys.modules[f"torchcfr.{_old}"] = _module
+            globals().setdefault(_old, _module)

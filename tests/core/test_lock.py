@@ -7,7 +7,7 @@ import torch
 import torchcfr
 from torchcfr import InputError
 from torchcfr.core.tree import CHANCE
-from torchcfr.games.trees.sequence_form import tree_game
+from torchcfr.games.trees.game import tree_game
 
 
 def lock_at_random(game, seed):

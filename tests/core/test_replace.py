@@ -6,7 +6,7 @@ import torch
 
 import torchcfr
 from torchcfr import InputError
-from torchcfr.games.trees.sequence_form import tree_game
+from torchcfr.games.trees.game import tree_game
 
 SHOWDOWN = ("Deal:2", "Deal:1", "Bet", "Bet")
 

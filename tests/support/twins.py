@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from torchcfr.core.tree import CHANCE, TreeBuilder
-from torchcfr.games.trees.sequence_form import tree_game
+from torchcfr.games.trees.game import tree_game
 
 
 def random_tree(seed, depth=5, forgetful=False):

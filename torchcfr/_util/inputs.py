@@ -2,7 +2,7 @@
 
 import reprlib
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,12 @@ def as_name(value: Any) -> str:
     text = str(value)
     is_container = type(value) in (tuple, list, set, frozenset, dict)
     return _sorting.repr(value) if is_container and "{" in text else text
+
+
+def show(value: Any) -> str:
+    """`value` for a message, cut short if it is long."""
+    text = repr(value.tolist() if isinstance(value, Tensor) else value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def real_tensor(value: Any, what: str) -> Tensor:
@@ -65,13 +71,27 @@ def distribution(value: Any, actions: Sequence[str], where: str) -> Tensor:
             f"[..., {len(actions)}], or {{action: probability}}."
         )
     total = shares.sum(-1, keepdim=True)
-    if (shares < 0).any() or ((total - 1).abs() > SUM_TOLERANCE).any():
-        worst = total.flatten()[(total - 1).abs().argmax()].item()
-        fault = f"include {shares.min().item():g}" if (shares < 0).any() else f"sum to {worst:g}"
-        raise InputError(
-            f"The probabilities {where} {fault}. Give numbers of at least 0 that sum to 1."
-        )
+    check_probabilities(shares, total, lambda _: where)
     return shares / total
+
+
+def check_probabilities(
+    shares: Tensor,
+    totals: Tensor,
+    where: Callable[[int], str],
+    tolerance: float = SUM_TOLERANCE,
+    least: float = 0,
+) -> None:
+    """Refuse `shares` [..., n] whose `totals` are not 1. `where` names a place among the n."""
+    if (wrong := ~(((totals - 1).abs() <= tolerance) & (shares >= least))).any():
+        negative = shares < least
+        at = tuple((negative if negative.any() else wrong).nonzero()[0].tolist())
+        total = totals.expand_as(shares)[at].item()
+        fault = f"include {shares[at].item():g}" if negative.any() else f"sum to {total:g}"
+        raise InputError(
+            f"The probabilities {where(at[-1])} {fault}, which is no probability distribution. "
+            "Give numbers of at least 0 that sum to 1."
+        )
 
 
 def overwrite(vector: Tensor, parts: Mapping[int, tuple[str, Tensor]]) -> Tensor:

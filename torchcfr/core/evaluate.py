@@ -1,6 +1,6 @@
 """Exact values, best responses and exploitability, in differentiable torch.
 
-`policy` is anything that `torchcfr.core.policy.as_policy` takes.
+`policy` is anything that `as_policy` takes.
 """
 
 from typing import Any
@@ -32,7 +32,7 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
     if player not in (0, 1):
         raise InputError(f"player must be 0 or 1, not {player!r}.")
     strategies, treeplex = as_policy(game, policy).strategies, game.treeplexes[player]
-    utility = game.payoff.utility(player, game.treeplexes[1 - player].reach(strategies[1 - player]))
+    utility = game.payoff.utility(player, _reaches(game, strategies))
     response = treeplex.greedy(treeplex.best_action_values(utility))
     return Policy(game, pair(lambda p: response if p == player else strategies[p]))
 
@@ -54,8 +54,8 @@ def score_strategies(game: Game, strategies: Pair) -> Scores:
 
 def expected_value(game: Game, strategies: Pair) -> Tensor:
     """[...] xᵀ A y."""
-    x, y = pair(lambda p: game.treeplexes[p].reach(strategies[p]))
-    return (x * game.payoff.matvec(y)).sum(-1)
+    reaches = _reaches(game, strategies)
+    return (reaches[0] * game.payoff.utility(0, reaches)).sum(-1)
 
 
 def strategies_of(game: Game, weights: Pair) -> Pair:
@@ -65,5 +65,9 @@ def strategies_of(game: Game, weights: Pair) -> Pair:
 
 def _face(game: Game, strategies: Pair) -> tuple[Pair, Pair]:
     """Each player's sequence form, and the utilities that the other's gives."""
-    reach = pair(lambda p: game.treeplexes[p].reach(strategies[p]))
-    return reach, pair(lambda p: game.payoff.utility(p, reach[1 - p]))
+    reaches = _reaches(game, strategies)
+    return reaches, pair(lambda p: game.payoff.utility(p, reaches))
+
+
+def _reaches(game: Game, strategies: Pair) -> Pair:
+    return pair(lambda p: game.treeplexes[p].reach(strategies[p]))

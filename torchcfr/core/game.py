@@ -1,9 +1,10 @@
 """A two-player zero-sum game in sequence form."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -12,18 +13,28 @@ from torch import Tensor
 
 from torchcfr._util.devices import parse_device, parse_dtype
 from torchcfr._util.inputs import as_name, distribution
-from torchcfr.core.histories import History, MatrixTerminals, TreeTerminals
-from torchcfr.core.labels import Labels
-from torchcfr.core.payoffs import DensePayoff, Payoff
-from torchcfr.core.payoffs.terminal import TerminalPayoff
+from torchcfr.core.histories import History, Terminals
+from torchcfr.core.labels import Labels, ListedLabels
+from torchcfr.core.payoffs import Payoff, Reaches
+from torchcfr.core.payoffs.saved import SavedPayoff
 from torchcfr.core.tree import Tree
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, unknown
 
+Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
+KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Game:
-    """Two treeplexes and a payoff. Player 0 maximises the payoff and player 1 minimises it."""
+    """Two treeplexes and a payoff. Player 0 maximises the payoff and player 1 minimises it.
+
+    That and labels are a whole game. A kind of game is a subclass that knows more, and overrides
+    the methods from `num_histories` on.
+    """
+
+    kind: ClassVar[str] = "operator"  # its name in saved files
+    table_limit: ClassVar[float] = 2_000_000  # the most sequences that an export may list
 
     name: str
     treeplexes: tuple[Treeplex, Treeplex]
@@ -55,13 +66,6 @@ class Game:
             t.num_infosets if t.ties is None else len(np.unique(t.owners[t.ties])) - 1
             for t in self.treeplexes
         )
-
-    @property
-    def num_histories(self) -> int:
-        if self.tree is not None:
-            return len(self.tree.move)
-        rows, columns = self.payoff.shape
-        return 1 + (rows - 1) * columns
 
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | str | None = None
@@ -106,25 +110,11 @@ class Game:
 
     def terminal_payoffs(self) -> Tensor:
         """[..., terminals] in the order of `terminal_histories`, or [..., rows, columns]."""
-        terminals = self._terminals()
-        payoff = self._operator(terminals) if isinstance(terminals, TreeTerminals) else self.payoff
-        return terminals.listed(payoff.parameters[0])
+        return self._terminals().payoffs()
 
     def chance_probabilities(self) -> dict[History, dict[str, Tensor]]:
         """The history of each chance node -> each outcome's name -> its probability [...]."""
-        if not isinstance(terminals := self._terminals(), TreeTerminals):
-            return {}
-        shares = self._operator(terminals).probabilities.clone().unbind(-1)
-        return {
-            history: {outcome: shares[edge] for edge, outcome in enumerate(outcomes, first)}
-            for history, outcomes, first in terminals.lotteries()
-        }
-
-    def current_tree(self) -> Tree:
-        """`tree` with the numbers that `replace` gave it, without their gradients."""
-        if self.tree is None:
-            raise InputError(f"{self.name} has no enumerated tree. Use a game in extensive form.")
-        return TreeTerminals(self.tree).tree_of(self.payoff)
+        return self._terminals().chance()
 
     def replace(
         self,
@@ -138,14 +128,7 @@ class Game:
             terminal's history and payoff to its new payoff.
         chance: {history: {outcome: probability [...]}} or {history: probabilities [..., outcomes]}.
         """
-        terminals, payoff = self._terminals(), self.payoff
-        if isinstance(terminals, TreeTerminals):
-            payoff = terminals.replace(self._operator(terminals), payoffs, chance)
-        elif chance is not None and (not isinstance(chance, Mapping) or chance):
-            raise InputError(f"{self.name} is a matrix game, without chance. Replace its payoffs.")
-        elif payoffs is not None:
-            payoff = payoff.map(lambda current: terminals.replace_payoffs(current, payoffs))
-        return replace(self, payoff=_finite(payoff))
+        return replace(self, payoff=_finite(self._terminals().replace(payoffs, chance)))
 
     def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
         """This game with fixed play at some infosets: {infoset: {action: probability}}.
@@ -173,9 +156,6 @@ class Game:
             for treeplex, array in zip(self.treeplexes, locks, strict=True)
         )
         return replace(self, treeplexes=(first, second))
-
-    def check_memory(self, members: int, fused: bool) -> None:
-        """Refuse a solve that will not fit. An enumerated game met its budget when it was built."""
 
     def has_layout_of(self, other: "Game") -> bool:
         """Whether each sequence means the same in both games. Their payoffs may differ."""
@@ -216,22 +196,110 @@ class Game:
             raise unknown("infoset", name, (repr(n) for n in dict.fromkeys(names)), most=5)
         return found[0]
 
-    def _terminals(self) -> MatrixTerminals | TreeTerminals:
-        if self.tree is not None:
-            return TreeTerminals(self.tree)
-        if isinstance(self.payoff, DensePayoff):
-            return MatrixTerminals(*(labels.actions(0) for labels in self.labels))
+    @property
+    def num_histories(self) -> int:
+        return len(self.current_tree().move)
+
+    @property
+    def num_actions(self) -> int:
+        """The distinct actions of the game's source, which a network has an output for."""
+        return 0 if self.openspiel is None else self.to_openspiel().num_distinct_actions()
+
+    def current_tree(self) -> Tree:
+        """`tree` with the numbers that `replace` gave it, without their gradients."""
+        raise InputError(
+            f"{self.name} has no enumerated tree of histories, to count or to sample. Use a game "
+            "in extensive form, or an exact algorithm such as pdcfr+."
+        )
+
+    def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor | None:
+        """[..., J] how likely chance and the opponent play to each infoset; None if unknown."""
+        treeplex, ends = self.treeplexes[player], self.payoff.terminal_reach(player, reaches)
+        if ends is None:
+            return None
+        below = treeplex.action_values(ends, treeplex.uniform((), ends.dtype))
+        return below[..., treeplex.first_sequences]
+
+    def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
+        """[n, F] in float32, what a network sees of these of the player's infosets."""
+        count = len(range(self.treeplexes[player].num_infosets)[infosets])
+        spiel = with_tensors(self.openspiel and self.to_openspiel(), self.name)
+        features = np.empty((count, spiel.information_state_tensor_size()), np.float32)
+        for row, state in self.openspiel_states(player, infosets):
+            features[row] = state.information_state_tensor()
+        return features
+
+    def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
+        """For each of these infosets, in any order: its place among them, and a state in it."""
+        raise InputError(f"{self.name} is not an OpenSpiel game. Give its strategies by name.")
+
+    def node(self, policy: Any, line: Any = "") -> Any:
+        """The play after a line of public actions."""
+        raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")
+
+    def check_memory(self, members: int, fused: bool) -> None:
+        """Refuse a solve that will not fit. An enumerated game met its budget when it was built."""
+
+    def differences(self, old: "Game") -> list[str]:
+        """Why a run of `old` cannot go on in this game, before their sequences are compared."""
+        if self.payoff.shape != old.payoff.shape:
+            was, now = (f"{g.name} ({sum(g.payoff.shape):,} sequences)" for g in (old, self))
+            return [f"it was {was}, not {now}"]
+        batches = list(old.batch_shape), list(self.batch_shape)
+        return ["its batch was {}, not {}".format(*batches)] * (batches[0] != batches[1])
+
+    def saved_order(self, player: int) -> Order:
+        """The order of the player's sequences in a file. A released one never changes."""
+        return [slice(None)]
+
+    def to_data(self) -> dict[str, Any]:
+        """Plain data and arrays for `from_data`, with the "kind" that reads them. Not the locks."""
+        players = [
+            {"blocks": plex.blocks, "parents": plex.find_parents(), "ties": plex.ties}
+            | {"names": [*map(labels.name, range(plex.num_infosets))]}
+            | {"actions": [*map(labels.actions, range(plex.num_infosets))]}
+            for plex, labels in zip(self.treeplexes, self.labels, strict=True)
+        ]
+        return {"kind": Game.kind, "version": 2, "players": players, "probe": self.payoff.probe()}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> "Game":
+        (first, mine), (second, theirs) = (
+            (
+                Treeplex(side["blocks"], partial(np.asarray, side["parents"]), side["ties"]),
+                ListedLabels(side["names"], side["actions"]),
+            )
+            for side in data["players"]
+        )
+        shape = first.num_sequences, second.num_sequences
+        payoff = SavedPayoff(torch.from_numpy(data["probe"]), shape)
+        return Game(data["name"], (first, second), payoff, (mine, theirs))
+
+    def _terminals(self) -> Terminals:
         raise InputError(
             f"{self.name} does not list its terminals. Build it again with other inputs instead."
         )
 
-    def _operator(self, terminals: TreeTerminals) -> TerminalPayoff:
-        assert self.node_sequences is not None
-        return terminals.operator(self.payoff, self.node_sequences)
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
 
     def __repr__(self) -> str:
         batch = f", batch={list(self.batch_shape)}" if self.batch_shape else ""
         return f"Game({self.name!r}, infosets={self.num_infosets:,}{batch})"
+
+
+KINDS[Game.kind] = Game
+
+
+def with_tensors(spiel: Any, name: str) -> Any:
+    """A `pyspiel.Game` that has tensors. None stands for a game from another source."""
+    if spiel is None or not spiel.get_type().provides_information_state_tensor:
+        raise InputError(
+            f"{name} has no information-state tensors for a network to read. Choose an OpenSpiel "
+            "game that has them, such as leduc, or a tabular algorithm."
+        )
+    return spiel
 
 
 def _finite(payoff: Payoff) -> Payoff:

@@ -1,6 +1,7 @@
 """The names of one player's infosets and actions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,46 +37,43 @@ class Labels(ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class ListedLabels(Labels):
+    names: Sequence[str]  # [J]
+    action_names: Sequence[Sequence[str]]  # [J]
+
+    def name(self, infoset: int) -> str:
+        return self.names[infoset]
+
+    def actions(self, infoset: int) -> list[str]:
+        return list(self.action_names[infoset])
+
+    def find(self, name: str) -> list[int]:
+        return self._index.get(name, [])
+
+    @cached_property
+    def _index(self) -> dict[str, list[int]]:
+        index: dict[str, list[int]] = {}
+        for infoset, name in enumerate(self.names):
+            index.setdefault(name, []).append(infoset)
+        return index
+
+
 class TreeLabels(Labels):
-    tree: Tree
-    moves: np.ndarray  # [J] the tree's move at each infoset
+    def __init__(self, tree: Tree, moves: np.ndarray) -> None:
+        self.tree, self.moves = tree, moves  # [J] the tree's move at each infoset
 
     def name(self, infoset: int) -> str:
         return self.tree.move_names[self.moves[infoset]]
 
     def actions(self, infoset: int) -> list[str]:
-        return list(self.tree.action_names[self._edges(infoset)])
+        return list(self.tree.action_names[self.tree.edges(self.moves[infoset])])
 
     def action_ids(self, infoset: int) -> list[int]:
-        return self.tree.action_id[self._edges(infoset)].tolist()
+        return self.tree.action_id[self.tree.edges(self.moves[infoset])].tolist()
 
     def find(self, name: str) -> list[int]:
-        return self._index.get(name, [])
-
-    def _edges(self, infoset: int) -> slice:
-        move = self.moves[infoset]
-        return slice(self.tree.first_edge[move], self.tree.first_edge[move + 1])
+        return self._names.find(name)
 
     @cached_property
-    def _index(self) -> dict[str, list[int]]:
-        index: dict[str, list[int]] = {}
-        for infoset in range(len(self.moves)):
-            index.setdefault(self.name(infoset), []).append(infoset)
-        return index
-
-
-@dataclass(frozen=True, eq=False)
-class MatrixLabels(Labels):
-    """A player with a single infoset."""
-
-    infoset_name: str
-    action_names: tuple[str, ...]
-
-    def name(self, infoset: int) -> str:
-        return self.infoset_name
-
-    def actions(self, infoset: int) -> list[str]:
-        return list(self.action_names)
-
-    def find(self, name: str) -> list[int]:
-        return [0] if name == self.infoset_name else []
+    def _names(self) -> ListedLabels:
+        return ListedLabels(list(map(self.name, range(len(self.moves)))), ())

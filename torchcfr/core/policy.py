@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcfr._util.inputs import as_name
+from torchcfr._util.inputs import as_name, check_probabilities
+from torchcfr.core.export.write import export_policy
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError, common_batch, unknown
@@ -45,8 +46,6 @@ class Policy:
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write it by name, with reach and action values, to a .csv or .json file."""
-        from torchcfr.core.export.write import export_policy
-
         export_policy(self, path)
 
     def to_openspiel(self) -> Any:
@@ -93,7 +92,7 @@ def as_policy(game: Game, source: Any) -> Policy:
     if isinstance(source, Mapping):
         source = source, source
     if hasattr(source, "action_probabilities"):
-        source = _from_openspiel(game, source)
+        source = [_from_openspiel(game, source, player) for player in (0, 1)]
     if not isinstance(source, tuple | list) or len(source) != 2:
         raise InputError(
             f"A {type(source).__name__} is not a policy. Give a Solution, a Policy, an OpenSpiel "
@@ -126,15 +125,14 @@ def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
             f"[..., {treeplex.num_sequences}] with one probability for each sequence."
         )
     strategy = source.to(game.device, game.dtype)
-    plain = strategy.detach()
-    valid = ((treeplex.infoset_sum(plain) - 1).abs() <= TOLERANCE) & (plain >= -TOLERANCE)
-    if not valid[..., 1:].all():
-        sequence = 1 + int((~valid[..., 1:]).nonzero()[0, -1])
-        name = game.labels[player].name(treeplex.owners[sequence])
-        raise InputError(
-            f"The strategy at infoset {name!r} is no probability distribution over its legal "
-            "actions. Give numbers of at least 0 that sum to 1."
-        )
+    plain, labels = strategy.detach(), game.labels[player]
+    check_probabilities(
+        plain[..., 1:],
+        treeplex.infoset_sum(plain)[..., 1:],
+        lambda at: f"at infoset {labels.name(treeplex.owners[1 + at])!r}",
+        TOLERANCE,
+        least=-TOLERANCE,
+    )
     return treeplex.normalize(strategy)
 
 
@@ -172,36 +170,20 @@ def read_row(infoset: str, actions: list[str], row: Row) -> list[float]:
     return [shares.get(action, 0.0) for action in actions]
 
 
-def _from_openspiel(game: Game, policy: Any) -> Pair:
-    if game.openspiel is None or game.tree is None:
-        raise InputError(
-            f"{game.name} is not an OpenSpiel game. Give {{infoset: {{action: probability}}}}."
-        )
+def _from_openspiel(game: Game, policy: Any, player: int) -> torch.Tensor:
     import pyspiel
 
-    tree, root = game.tree, game.to_openspiel().new_initial_state()
-    some_node = np.zeros(len(tree.player) + 1, np.int64)  # of each move
-    some_node[tree.move] = np.arange(len(tree.move))
-
-    def strategy(player: int) -> torch.Tensor:
-        labels: Any = game.labels[player]
-
-        def shares(index: int) -> list[float]:
-            state = root.clone()
-            for edge in tree.path(some_node[labels.moves[index]]):
-                state.apply_action(tree.action_id[edge])
-            try:
-                row = policy.action_probabilities(state)
-            except (KeyError, IndexError, pyspiel.SpielError):
-                raise InputError(
-                    f"The policy has no strategy for infoset {labels.name(index)!r}. "
-                    f"Make it for the game {game.openspiel}."
-                ) from None
-            return [row.get(action, 0.0) for action in labels.action_ids(index)]
-
-        return _fill(game, player, shares)
-
-    return pair(strategy)
+    labels, rows = game.labels[player], {}
+    for index, state in game.openspiel_states(player, slice(None)):
+        try:
+            row = policy.action_probabilities(state)
+        except (KeyError, IndexError, pyspiel.SpielError):
+            raise InputError(
+                f"The policy has no strategy for infoset {labels.name(index)!r}. "
+                f"Make it for the game {game.openspiel}."
+            ) from None
+        rows[index] = [row.get(action, 0.0) for action in labels.action_ids(index)]
+    return _fill(game, player, rows.__getitem__)
 
 
 def _fill(game: Game, player: int, shares: Callable[[int], list[float]]) -> torch.Tensor:

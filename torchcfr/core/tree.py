@@ -59,6 +59,16 @@ class Tree:
             generations.append(spans(self.first_child[inner], self.num_actions[self.move[inner]]))
         return generations
 
+    def edges(self, move: int) -> slice:
+        return slice(self.first_edge[move], self.first_edge[move + 1])
+
+    def chance_reach(self) -> np.ndarray:
+        """[N] the probability that chance plays toward each node."""
+        reach = np.ones(len(self.move))
+        for nodes in self.generations[1:] if (self.player == CHANCE).any() else ():
+            reach[nodes] = reach[self.parent[nodes]] * self.probability[self.edge[nodes]]
+        return reach
+
     def path(self, node: int) -> list[int]:
         """The edges that lead from the root to `node`."""
         edges = []

@@ -17,16 +17,13 @@ from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.state import Pair, Scores, pair
 from torchcfr.deep.networks import forward, match, normalize, softmax
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem import Holdem
-from torchcfr.games.holdem.features import holdem_features
 from torchcfr.games.load import load_game
-from torchcfr.games.openspiel.features import move_features, tensor_source
 
 READERS = {"logits": softmax, "probabilities": normalize, "regrets": match}
 
 
 class Bridge:
-    """All infosets of a game as one batch, and the exact worth of a network's play in it.
+    """All infosets of a game as one batch, and the exact scores of a network's play in it.
 
     The methods take a `source`: a module or callable [J, F] -> [..., J, A], a pair of them (one
     for each player), the tensor of their outputs, or anything that `torchcfr.exploitability` takes.
@@ -41,13 +38,9 @@ class Bridge:
         self.game: Game = load_game(game).to(device)
         self._sizes = [treeplex.num_infosets for treeplex in self.game.treeplexes]
         width, actions = 0, [self._action_ids(player) for player in (0, 1)]
-        if features is None and isinstance(self.game, Holdem):
-            features = torch.from_numpy(holdem_features(self.game))
-        elif features is None:
-            spiel, tree = tensor_source(self.game), self.game.tree
-            assert tree is not None
-            features = torch.from_numpy(move_features(spiel, tree, tree_moves(self.game)))
-            width = spiel.num_distinct_actions()
+        if features is None:
+            features = torch.from_numpy(np.concatenate([self.game.features(p) for p in (0, 1)]))
+            width = self.game.num_actions
         if not isinstance(features, Tensor) or features.shape[:-1] != (sum(self._sizes),):
             raise InputError(
                 f"features must be a tensor [{sum(self._sizes)}, F], with one row for each infoset "
@@ -176,8 +169,3 @@ class Bridge:
     def __repr__(self) -> str:
         shapes = f"features={list(self.features.shape)}, legal={list(self.legal.shape)}"
         return f"Bridge({self.game.name!r}, {shapes})"
-
-
-def tree_moves(game: Any) -> np.ndarray:
-    """[J] the tree's move at each row."""
-    return np.concatenate([labels.moves for labels in game.labels])

@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields
 
 import torch
 
+from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.deep.algorithms import ALGORITHMS, Algorithm, as_algorithm
 from torchcfr.deep.buffers import Rows
 from torchcfr.errors import InputError
-from torchcfr.results.storage.archive import read_archive, write_archive
 
 KIND, VERSION = "torchcfr deep run", 1
 

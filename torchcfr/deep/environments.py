@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcfr.core.game import Game
-from torchcfr.core.payoffs.terminal import TerminalPayoff
+from torchcfr.core.game import with_tensors
 from torchcfr.core.tree import CHANCE
-from torchcfr.deep.bridge import Bridge, tree_moves
+from torchcfr.deep.bridge import Bridge
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.load import load_game
-from torchcfr.games.openspiel.features import states_at, tensor_source, with_tensors
+from torchcfr.games.trees.game import states_at
 
 TERMINAL = -4  # as in OpenSpiel
 MIXER = 0x2545F4914F6CDD1D  # odd, with no pattern in its bits
@@ -64,32 +63,27 @@ class Environment(ABC):
 
 
 def open_environment(source: Any, tensors: bool, max_histories: int) -> Environment:
-    """The world of anything that `load_game` takes. Without `tensors`, F is 0."""
+    """The environment of anything that `load_game` takes. Without `tensors`, F is 0."""
     try:
         game = load_game(source, max_histories=max_histories)
     except TooLargeError:
         from torchcfr.games.openspiel.opening import open_game
 
         return StateEnvironment(str(source), open_game(source), tensors)
-    if game.tree is None:
-        raise InputError(
-            f"{game.name} has no tree of histories to sample, and no information-state tensors of "
-            "OpenSpiel's. Use an exact algorithm such as pdcfr+, or your own loop with a Bridge."
-        )
-    spiel = tensor_source(game) if tensors else None
     if game.batch_shape or any(treeplex.locks is not None for treeplex in game.treeplexes):
         raise InputError(
             f"{game.name} is a batch or has locked infosets, which sampling cannot follow. "
             "Use torchcfr.solve, or your own loop with a Bridge."
         )
-    return TreeEnvironment(game.detach().to("cpu"), spiel)
+    return TreeEnvironment(game.detach().to("cpu"), tensors)
 
 
 class TreeEnvironment(Environment):
     """Nodes are numbers, and every step is an array operation."""
 
-    def __init__(self, game: Game, spiel: Any) -> None:
-        tree, moves = game.current_tree(), tree_moves(game)
+    def __init__(self, game: Any, tensors: bool) -> None:
+        spiel = with_tensors(game.openspiel and game.to_openspiel(), game.name) if tensors else None
+        tree, moves = game.current_tree(), np.concatenate([side.moves for side in game.labels])
         self._tree, self._spiel, self.constant_sum = tree, spiel, game.constant_sum
         self.bridge = bridge = Bridge(game, None if spiel else torch.zeros(len(moves), 0))
         self.name, self.root = game.name, np.zeros(1, np.int64)
@@ -100,12 +94,11 @@ class TreeEnvironment(Environment):
         rows = np.zeros(len(tree.player) + 1, np.int64)
         rows[moves] = np.arange(len(moves))
         self._rows = rows[tree.move]  # [N] in the bridge
-        unchanged = not isinstance(game.payoff, TerminalPayoff)
-        self.identity = (unchanged and game.openspiel) or self._digest()
+        self.identity = (tree is game.tree and game.openspiel) or self._digest()
         # [J, A] which child each action leads to
         self._branches = np.zeros(bridge.legal.shape, np.int32)
         for row, move in enumerate(moves.tolist()):
-            ids = tree.action_id[tree.first_edge[move] : tree.first_edge[move + 1]]
+            ids = tree.action_id[tree.edges(move)]
             self._branches[row, ids] = np.arange(len(ids))
 
     def players(self, nodes: np.ndarray) -> np.ndarray:

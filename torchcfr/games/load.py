@@ -16,7 +16,7 @@ from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.matrix import matrix_game
 from torchcfr.games.openspiel import cache
 from torchcfr.games.presets import MATRIX_PRESETS, OPENSPIEL_PRESETS
-from torchcfr.games.trees.sequence_form import announce_ties, tree_game
+from torchcfr.games.trees.game import tree_game
 
 log = logging.getLogger("torchcfr")
 
@@ -70,8 +70,7 @@ def _load_openspiel(source: Any, max_histories: int) -> Game:
     # An object's string need not describe it, and a game that reads a file changes with the file.
     cacheable = isinstance(source, str) and "file" not in spec
     if cacheable and (game := cache.read(spec, name)) and game.num_histories <= max_histories:
-        announce_ties(game)
-        return game
+        return game.announce_ties()
 
     from torchcfr.games.openspiel.opening import open_game
     from torchcfr.games.openspiel.walk import walk

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchcfr._util.inputs import as_name, distribution, real_tensor
 from torchcfr.core.game import Game
-from torchcfr.core.histories import Part, TreeTerminals, brief
+from torchcfr.core.histories import Part, brief
 from torchcfr.core.tree import CHANCE, TreeBuilder
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH, over_budget
-from torchcfr.games.trees.sequence_form import tree_game
+from torchcfr.games.trees.game import tree_game
+from torchcfr.games.trees.terminals import TreeTerminals
 
 _ADDRESS = re.compile(r" object at 0x[0-9a-fA-F]+>")  # in the default `str` of an object
 
@@ -55,10 +56,8 @@ def python_game(
     game = tree_game(tree, name or str(getattr(rules, "__name__", "game")))
     if not walk.tensors:
         return game
-    assert game.node_sequences is not None
-    terminals = TreeTerminals(tree)
-    plain = terminals.operator(game.payoff, game.node_sequences)
-    return replace(game, payoff=terminals.replace_nodes(plain, walk.tensors))
+    terminals = TreeTerminals(tree, game.payoff, game.node_sequences)
+    return replace(game, payoff=terminals.replace_nodes(walk.tensors))
 
 
 class _Walk:

@@ -103,8 +103,10 @@ def _from_json(path: Path, text: str) -> list[Infoset]:
 def _from_object(item: dict[str, Any]) -> Infoset:
     strategy, values = item["strategy"], item.get("values") or {}
     player, shares = (0, 1).index(item["player"]), [float(p) for p in strategy.values()]
-    worths = [values.get(action) for action in strategy]
-    return Infoset(player, str(item["infoset"]), item.get("reach", 0), [*strategy], shares, worths)
+    expected = [values.get(action) for action in strategy]
+    return Infoset(
+        player, str(item["infoset"]), item.get("reach", 0), [*strategy], shares, expected
+    )
 
 
 def _from_csv(path: Path, text: str) -> list[Infoset]:

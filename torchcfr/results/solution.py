@@ -15,9 +15,9 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import FINISHED, Pair, State, pair
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import Holdem, Node
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.storage.algos import map_settings
+from torchcfr.results.storage.solutions import load_solution, save_solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,12 +66,8 @@ class Solution:
         """Action name -> probability at one infoset of `policy`."""
         return self.policy.strategy(infoset, player)
 
-    def node(self, line: str | Sequence[str] = "") -> Node:
+    def node(self, line: str | Sequence[str] = "") -> Any:
         """In hold'em, the play after a line such as "check/bet 100/call/7c"."""
-        if not isinstance(self.game, Holdem):
-            raise InputError(
-                f"{self.game.name} is no hold'em spot. Use solution.strategy(infoset)."
-            )
         return self.game.node(self, line)
 
     def to_openspiel(self) -> Any:
@@ -84,16 +80,12 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the game, the answer and the state to one file, which is replaced atomically."""
-        from torchcfr.results.storage.solutions import save_solution
-
         save_solution(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Solution":
         """Read what `save` wrote, onto the CPU. It runs no code from the file."""
-        from torchcfr.results.storage.solutions import load_solution
-
-        return load_solution(path)
+        return Solution(*load_solution(path))
 
     def __getitem__(self, index: Any) -> "Solution":
         """Some members of a batch."""

@@ -1,20 +1,21 @@
 """A policy as a table: each infoset's name and reach, and its actions' probabilities and values."""
 
+import logging
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr.core.game import Game
-from torchcfr.core.policy import Policy
 from torchcfr.core.state import pair
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import Holdem
-from torchcfr.games.trees.sequence_form import chance_reach
+
+if TYPE_CHECKING:
+    from torchcfr.core.policy import Policy
+
+log = logging.getLogger("torchcfr")
 
 KIND, VERSION = "torchcfr strategy", 1
 
@@ -22,14 +23,14 @@ KIND, VERSION = "torchcfr strategy", 1
 class Infoset(NamedTuple):
     player: int
     name: str
-    reach: float  # the probability that play comes here
+    reach: float | None  # the probability that play comes here, if the game knows it
     actions: list[str]
     probabilities: list[float]
     # What the player expects after each action; None if the opponent or chance never comes here.
     values: list[float | None]
 
 
-def infosets(policy: Policy, most: int | None = None) -> Iterator[Infoset]:
+def infosets(policy: "Policy", most: int | None = None) -> Iterator[Infoset]:
     """By player and name. With `most`, only that many of each player's: the likeliest."""
     if policy.game.batch_shape or any(strategy.ndim > 1 for strategy in policy.strategies):
         raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
@@ -37,14 +38,16 @@ def infosets(policy: Policy, most: int | None = None) -> Iterator[Infoset]:
     strategies = pair(lambda p: policy.strategies[p].detach().to("cpu", torch.float64))
     plans = pair(lambda p: game.treeplexes[p].reach(strategies[p]))
     for player, (treeplex, labels) in enumerate(zip(game.treeplexes, game.labels, strict=True)):
-        strategy, opponent = strategies[player], plans[1 - player]
-        others = _counterfactual_reach(game, player, opponent)
-        values = treeplex.action_values(game.payoff.utility(player, opponent), strategy)
-        reach = treeplex.tie(others * treeplex.infoset_sum(plans[player])).tolist()
+        strategy, others = strategies[player], game.counterfactual_reach(player, plans)
+        if others is None:
+            log.warning(f"Player {player} has no reach or values: the payoff lacks terminal_reach.")
+            others = torch.full((treeplex.num_infosets,), torch.nan)
+        others = pad(others, (0, 1))[treeplex.owners]
+        values = treeplex.action_values(game.payoff.utility(player, plans), strategy)
+        reach = _numbers(treeplex.tie(others * treeplex.infoset_sum(plans[player])))
         others = treeplex.tie(others)
-        worth = treeplex.tie(values) / others + player * game.constant_sum
-        worth = torch.where(others > 0, worth, torch.nan)
-        worths = [None if math.isnan(value) else value for value in worth.tolist()]
+        values = treeplex.tie(values) / others + player * game.constant_sum
+        expected = _numbers(torch.where(others > 0, values, torch.nan))
         if not torch.allclose(treeplex.normalize(treeplex.tie(strategy)), strategy, atol=1e-6):
             raise InputError(
                 "This policy differs between tied infosets, as a best response may, so a table "
@@ -57,22 +60,11 @@ def infosets(policy: Policy, most: int | None = None) -> Iterator[Infoset]:
             if ties is None or ties[span.start] == span.start
         ]
         if most is not None:
-            chosen = sorted(chosen, key=lambda item: -reach[item[1].start])[:most]
+            chosen = sorted(chosen, key=lambda item: -(reach[item[1].start] or 0))[:most]
         for name, index, span in sorted((labels.name(j), j, span) for j, span in chosen):
             actions = labels.actions(index)
-            yield Infoset(player, name, reach[span.start], actions, shares[span], worths[span])
+            yield Infoset(player, name, reach[span.start], actions, shares[span], expected[span])
 
 
-def _counterfactual_reach(game: Game, player: int, opponent: Tensor) -> Tensor:
-    """[S] how likely chance and the `opponent`'s sequence form lead to each sequence's infoset."""
-    treeplex = game.treeplexes[player]
-    size = treeplex.num_sequences
-    if isinstance(game, Holdem):
-        return pad(game.counterfactual_reach(player, opponent), (0, 1))[treeplex.owners]
-    if game.tree is None or game.node_sequences is None:
-        return torch.ones(size, dtype=torch.float64)
-    tree = game.current_tree()
-    after = 1 + np.flatnonzero(tree.player[tree.move[tree.parent[1:]]] == player)
-    mine, theirs = (game.node_sequences[p, after] for p in (player, 1 - player))
-    weights = chance_reach(tree)[after] * opponent.numpy()[theirs]
-    return torch.from_numpy(np.bincount(mine, weights, size).astype(float))
+def _numbers(values: Tensor) -> list[float | None]:
+    return [None if math.isnan(value) else value for value in values.tolist()]

@@ -5,24 +5,25 @@ import json
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from torchcfr._util.files import atomic_write
 from torchcfr.core.export.cells import to_cell
 from torchcfr.core.export.table import KIND, VERSION, Infoset, infosets
-from torchcfr.core.policy import Policy
 from torchcfr.errors import InputError
 
-MAX_SEQUENCES = 2_000_000
+if TYPE_CHECKING:
+    from torchcfr.core.policy import Policy
 
 
-def export_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
+def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
     suffix, game = Path(path).suffix.lower(), policy.game
     if suffix not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
-    if game.tree is None and sum(game.payoff.shape) > MAX_SEQUENCES:
+    if sum(game.payoff.shape) > game.table_limit:
         raise InputError(
-            f"{game.name} has {sum(game.payoff.shape):,} actions, over the {MAX_SEQUENCES:,} that "
-            "a table takes. Export one node of it, or keep it all with solution.save."
+            f"{game.name} has {sum(game.payoff.shape):,} actions, over the {game.table_limit:,} "
+            "that a table takes. Export one node of it, or keep it all with solution.save."
         )
     table = infosets(policy)
     text = "".join(_csv(table)) if suffix == ".csv" else _json(game.name, table)
@@ -35,10 +36,13 @@ def export_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
 def _csv(table: Iterable[Infoset]) -> Iterator[str]:
     yield "player,infoset,action,probability,reach,value,format_version\n"
     for row in table:
-        head, reach = f"{row.player},{to_cell(row.name)}", repr(row.reach)
+        head, reach = f"{row.player},{to_cell(row.name)}", _cell(row.reach)
         for action, share, value in zip(row.actions, row.probabilities, row.values, strict=True):
-            worth = "" if value is None else repr(value)
-            yield f"{head},{to_cell(action)},{share!r},{reach},{worth},{VERSION}\n"
+            yield f"{head},{to_cell(action)},{share!r},{reach},{_cell(value)},{VERSION}\n"
+
+
+def _cell(number: float | None) -> str:
+    return "" if number is None else repr(number)
 
 
 def _json(game: str, table: Iterable[Infoset]) -> str:

@@ -1,7 +1,7 @@
 """Payoff operators: from the other players' strategies to a player's utilities."""
 
-from torchcfr.core.payoffs.base import ListedPayoff, Payoff, Reaches, opposing
+from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
 from torchcfr.core.payoffs.dense import DensePayoff
-from torchcfr.core.payoffs.sparse import SparsePayoff
+from torchcfr.core.payoffs.sparse import ListedPayoff, SparsePayoff
 
 __all__ = ["DensePayoff", "ListedPayoff", "Payoff", "Reaches", "SparsePayoff", "opposing"]

@@ -2,18 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfr.errors import common_batch
 
-if TYPE_CHECKING:
-    from torchcfr.core.payoffs.sparse import SparsePayoff
-
 # [..., S] each player's strategy in sequence form. With two players, the opponent's alone will do.
 Reaches = Sequence[Tensor] | Tensor
+Sources = Sequence[np.ndarray]  # [S] for each player, each sequence's place in another game
+GOLDEN = (1 + 5**0.5) / 2  # its multiples' fractions never repeat
 
 
 def opposing(player: int, reaches: Reaches) -> Tensor:
@@ -65,6 +65,17 @@ class Payoff(ABC):
         """
         return None
 
+    def probe(self) -> Tensor:
+        """[..., S0] the product with a fixed vector, which tells operators apart."""
+        vector = torch.arange(self.shape[1], dtype=torch.float64).mul(GOLDEN).frac() + 1
+        return self.matvec(vector.to(self.device, self.dtype)).detach().cpu()
+
+    def matches(self, other: "Payoff", sources: Sources | None, rounding: float) -> bool:
+        """Whether it is `other`, which has its sequences at `sources`, up to a relative error."""
+        mine, theirs = self.probe().double(), other.probe().double()
+        error = 8 * rounding * theirs.abs().amax(-1, keepdim=True)
+        return sources is None and bool(((mine - theirs).abs() <= error).all())
+
     def direct(self) -> "Payoff":
         """The same products, with parameters from which `map` has nothing to work out again."""
         return self
@@ -85,10 +96,3 @@ class Payoff(ABC):
     @property
     def device(self) -> torch.device:
         return self.parameters[0].device
-
-
-class ListedPayoff(Payoff):
-    """An operator that can list the entries of its matrix."""
-
-    @abstractmethod
-    def sparse(self) -> "SparsePayoff": ...

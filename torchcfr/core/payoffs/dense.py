@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr.core.payoffs.base import ListedPayoff
-from torchcfr.core.payoffs.sparse import SparsePayoff
+from torchcfr.core.payoffs.sparse import ListedPayoff, SparsePayoff
 
 
 @dataclass(frozen=True, eq=False)

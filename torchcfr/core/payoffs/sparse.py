@@ -4,6 +4,7 @@ It keeps index and value tensors, not a torch CSR tensor: backward through a CSR
 the dense matrix, and CSR fails under batches, `torch.func` and full-graph compilation.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,7 +13,29 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.indexing import sum_into, take
-from torchcfr.core.payoffs.base import ListedPayoff
+from torchcfr.core.payoffs.base import Payoff, Sources
+
+
+class ListedPayoff(Payoff):
+    """An operator that can list the entries of its matrix."""
+
+    @abstractmethod
+    def sparse(self) -> "SparsePayoff": ...
+
+    def matches(self, other: Payoff, sources: Sources | None, rounding: float) -> bool:
+        if not isinstance(other, ListedPayoff):
+            return super().matches(other, sources, rounding)
+        mine, theirs = (p.map(lambda t: t.detach().cpu().double()).sparse() for p in (self, other))
+        rows, columns = mine.rows, mine.columns
+        if sources is not None:
+            rows, columns = (torch.from_numpy(sources[p])[i] for p, i in enumerate((rows, columns)))
+        rows, columns = torch.cat([rows, theirs.rows]), torch.cat([columns, theirs.columns])
+        values = torch.cat([mine.values, -theirs.values], -1)
+        # The terminals of one entry may cancel, but their rounding errors do not.
+        sizes = torch.cat([payoff.map(torch.abs).values for payoff in (mine, theirs)], -1)
+        both = SparsePayoff(rows, columns, torch.stack([values, sizes]), mine.shape)
+        gap, size = both.coalesce().values
+        return bool((gap.abs() <= size * rounding).all())
 
 
 @dataclass(frozen=True, eq=False)

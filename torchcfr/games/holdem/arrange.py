@@ -52,12 +52,13 @@ class Arrangement:
         table = np.zeros((1, 1), np.int64)  # [rows, columns] the sequences of a street
         for level, side in enumerate(self.layout.sides(player)):
             columns = self.layout.parent_columns(player, level) if level else [0] * side.width
+            before, _, _ = side.decisions.T
             blocks = [
                 offset + np.arange(count * side.width).reshape(count, side.width)
-                for offset, count in zip(side.offsets, side.decisions[:, 2], strict=True)
+                for offset, count in zip(side.offsets, side.action_counts, strict=True)
             ]
             table = np.concatenate([table[side.entries][:, columns], *blocks])
-            parents |= dict(zip(side.offsets.tolist(), table[side.decisions[:, 0]], strict=True))
+            parents |= dict(zip(side.offsets.tolist(), table[before], strict=True))
         return np.concatenate([parents[offset] for offset in sorted(parents)])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import Holdem
+from torchcfr.games.holdem.arrange import Arrangement
 from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HOLE
 
@@ -11,26 +11,25 @@ DECK = 52
 MOST_BYTES = 2**31
 
 
-def holdem_features(game: Holdem) -> np.ndarray:
+def holdem_features(tree: Arrangement, player: int) -> np.ndarray:
     """[J, F] the player, the hand [52], the spot's board [52], each later card [52], and for each
     action so far a 1 and the share of the stack that its player has then put in."""
-    tree, known = game.arrangement, len(game.spot.cards)
+    known, rows = len(tree.spot.cards), tree.treeplex(player).num_infosets
     nodes = [*tree.decisions[0], *tree.decisions[1]]
     first_action = 1 + DECK * (2 + 5 - known)
-    rows = sum(treeplex.num_infosets for treeplex in game.treeplexes)
-    width = first_action + max(len(_betting(node, game.spot.stack)) for node in nodes)
+    width = first_action + max(len(_betting(node, tree.spot.stack)) for node in nodes)
     if 4 * rows * width > MOST_BYTES:
         raise InputError(
-            f"The features of {game.name}'s {rows:,} infosets take {4e-9 * rows * width:,.1f} GB. "
+            f"The features of a player's {rows:,} infosets take {4e-9 * rows * width:,.1f} GB. "
             "Use a river, narrower ranges or fewer bet sizes."
         )
     features, start = np.zeros((rows, width), np.float32), 0
-    for node in nodes:
+    for node in tree.decisions[player]:
         boards, hands = tree.side(node).holders.T
         board = tree.layout.streets[tree.level(node)].boards[boards].astype(np.int64)
         board += DECK * (1 + np.maximum(0, 1 + np.arange(board.shape[1]) - known))
         cards = np.concatenate([HOLE[tree.layout.hands[node.player][hands]], board], axis=1)
-        block, betting = features[start : start + len(hands)], _betting(node, game.spot.stack)
+        block, betting = features[start : start + len(hands)], _betting(node, tree.spot.stack)
         block[:, 0] = node.player
         np.put_along_axis(block, 1 + cards, 1, axis=1)
         block[:, first_action : first_action + len(betting)] = betting

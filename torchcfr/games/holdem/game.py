@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.inputs import show
 from torchcfr.core.game import Game
+from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.state import Pair
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import summary
@@ -16,6 +18,7 @@ from torchcfr.games.holdem.arrange import Arrangement, arrange
 from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
+from torchcfr.games.holdem.features import holdem_features
 from torchcfr.games.holdem.memory import check_fit
 from torchcfr.games.holdem.node import Node
 from torchcfr.games.holdem.payoff import HoldemPayoff
@@ -28,6 +31,8 @@ from torchcfr.games.holdem.spot import Spot
 @dataclass(frozen=True, eq=False, repr=False)
 class Holdem(Game):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
+
+    kind = "holdem"
 
     payoff: HoldemPayoff
     arrangement: Arrangement = field(kw_only=True)
@@ -121,12 +126,11 @@ class Holdem(Game):
         if self.device.type == "cpu":
             check_fit(sum(self.payoff.shape), self.dtype.itemsize, members, fused)
 
-    def counterfactual_reach(self, player: int, opponent_reach: Tensor) -> Tensor:
-        """[..., J] the probability that chance and the opponent play to each infoset."""
+    def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor:
         (shares, meeting), tree = self.payoff.deal(), self.arrangement
         parts: dict[BettingNode, Tensor] = {}
-        reaches = self.payoff.reaches(1 - player, opponent_reach, shares[1 - player])
-        for level, (nodes, reach) in enumerate(zip(tree.nodes, reaches, strict=True)):
+        tables = self.payoff.reaches(1 - player, opposing(player, reaches), shares[1 - player])
+        for level, (nodes, reach) in enumerate(zip(tree.nodes, tables, strict=True)):
             own = [node for node in nodes if node.kind == "decision" and node.player == player]
             table = self.payoff.table(player, level)
             met = table.matchups.met(reach[..., [node.rows[1 - player] for node in own], :, :])
@@ -144,6 +148,33 @@ class Holdem(Game):
             for node in street
             if node.kind == "decision" and node.player == player
         ]
+
+    saved_order = saved_spans
+
+    def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
+        return holdem_features(self.arrangement, player)[infosets]
+
+    def differences(self, old: Game) -> list[str]:
+        if not isinstance(old, Holdem):
+            return [f"it was {old.name}, which is no hold'em spot"]
+        same_tree, was, now = self.has_layout_of(old), asdict(old.spot), asdict(self.spot)
+        # Sizes that are written differently may come to the same chips.
+        keys = [key for key in (("pot", "stack") if same_tree else was) if was[key] != now[key]]
+        found = [f"{key} was {show(was[key])}, not {show(now[key])}" for key in keys]
+        rounding = 8 * max(torch.finfo(game.dtype).eps for game in (self, old))
+        for who, *ranges in zip(PLAYERS, self.payoff.ranges, old.payoff.ranges, strict=True):
+            first, second = (weights.detach().cpu().double() for weights in ranges)
+            if first.shape != second.shape or not torch.allclose(first, second, rounding, atol=0):
+                found.append(f"the range of {who} differs")
+        return found or ["its locks, its hands or its use of symmetry differ"] * (not same_tree)
+
+    def to_data(self) -> dict[str, Any]:
+        data, arrays = self.description()
+        return data | {"kind": self.kind, "ranges": arrays}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Game:
+        return cls.from_description(data, data["ranges"])
 
     def description(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data and arrays from which `from_description` rebuilds it, without its locks."""

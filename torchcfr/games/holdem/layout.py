@@ -32,7 +32,11 @@ class Side:
 
     @property
     def height(self) -> int:
-        return len(self.entries) + int(self.decisions[:, 2].sum())
+        return len(self.entries) + int(self.action_counts.sum())
+
+    @property
+    def action_counts(self) -> np.ndarray:
+        return self.decisions[:, -1]
 
     @cached_property
     def holders(self) -> np.ndarray:

@@ -35,7 +35,7 @@ class Table:
         self.matchups = Matchups(layout, player, street, boards, device)
         self.entries, self.parents = tensor(side.entries), tensor(cards.parents[boards])
         self.shape = (side.height, *side.columns[boards].shape)
-        self.offsets, self.counts = side.offsets.tolist(), side.decisions[:, 2].tolist()
+        self.offsets, self.counts = side.offsets.tolist(), side.action_counts.tolist()
         self._first, end = side.starts[[boards.start, boards.stop]].tolist()
         self._width, self._stride = end - self._first, side.width
         self._columns = tensor(side.columns[boards].clip(max=end).ravel() - self._first)
@@ -93,6 +93,10 @@ class HoldemPayoff(Payoff):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, ranges=(function(self.ranges[0]), function(self.ranges[1])))
+
+    def matches(self, other: Payoff, sources: object, rounding: float) -> bool:
+        """`Holdem.differences` has compared all that it is made of."""
+        return isinstance(other, HoldemPayoff)
 
     def deal(self) -> tuple[list[Tensor], Tensor]:
         """Each hand's share [..., H] of its range, and that [..., 1] of pairs that can meet."""

@@ -146,7 +146,7 @@ class HoldemLabels(Labels):
     @cached_property
     def _firsts(self) -> np.ndarray:
         """The first infoset of each decision."""
-        return self.tree.treeplex(self.player).block_starts[:, 1]
+        return np.append(0, self.tree.treeplex(self.player).widths.cumsum()[:-1])
 
     @cached_property
     def _identity(self) -> tuple[object, ...]:

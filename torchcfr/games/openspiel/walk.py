@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 import pyspiel
+import torch
 from tqdm import tqdm
 
+from torchcfr._util.inputs import check_probabilities
 from torchcfr.core.tree import CHANCE, Tree, TreeBuilder
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH
@@ -131,15 +133,15 @@ def _payoff(name: str, total: float | None, state: Any, player: int) -> float:
 
 
 def _check_chance(tree: Tree, name: str) -> None:
-    if len(lotteries := np.flatnonzero(tree.player == CHANCE)):
-        shares = np.where(tree.probability < 0, np.nan, tree.probability)
-        totals = np.add.reduceat(shares, tree.first_edge[:-1])[lotteries]
-        if len(wrong := lotteries[~(abs(totals - 1) <= TOLERANCE)]):
-            history = list(tree.history(int(np.argmax(tree.move == wrong[0]))))
-            raise InputError(
-                f"In {name}, the chance outcomes after {history[-20:]} are no distribution. "
-                "Give them probabilities of at least 0 that sum to 1."
-            )
+    moves = np.arange(len(tree.player)).repeat(tree.num_actions)  # of each edge
+    edges = np.flatnonzero(tree.player[moves] == CHANCE)
+    shares, totals = tree.probability, np.bincount(moves, tree.probability)[moves]
+
+    def where(at: int) -> str:
+        history = list(tree.history(int(np.argmax(tree.move == moves[edges[at]]))))
+        return f"of chance after {history[-20:]} in {name}"
+
+    check_probabilities(torch.tensor(shares[edges]), torch.tensor(totals[edges]), where, TOLERANCE)
 
 
 def _estimate_digits(game: Any, name: str, max_histories: int) -> float:

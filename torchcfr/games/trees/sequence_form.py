@@ -1,20 +1,13 @@
 """From a game tree to its sequence form."""
 
-import logging
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torchcfr.core.game import Game
-from torchcfr.core.labels import TreeLabels
-from torchcfr.core.payoffs import SparsePayoff
-from torchcfr.core.tree import CHANCE, Tree, spans
+from torchcfr.core.tree import Tree, spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-
-log = logging.getLogger("torchcfr")
 
 
 class Found(NamedTuple):
@@ -26,51 +19,16 @@ class Found(NamedTuple):
     node_sequences: np.ndarray  # [N] the player's last sequence at each node
 
 
-def tree_game(tree: Tree, name: str, openspiel: str | None = None) -> Game:
-    """The sequence form of `tree`.
+def lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
+    """Each player's treeplex, last sequence at each node [players, N] and infosets' moves [J].
 
     An infoset that its player reaches by several sequences (imperfect recall) becomes one infoset
     for each, and those are tied: they share their regrets, and so their strategy.
     """
-    if not np.isfinite(tree.utility).all():
-        history = tree.history(int(np.argmin(np.isfinite(tree.utility))))
-        raise InputError(f"The payoff after {list(history)} is not finite. Make it a real number.")
     found = [_discover(tree, player) for player in (0, 1)]
-    first, rows, moves0 = _arrange(tree, found[0], found[1])
-    second, columns, moves1 = _arrange(tree, found[1], found[0])
-    shape = first.num_sequences, second.num_sequences
-    values = tree.utility * chance_reach(tree)
-    paying = np.flatnonzero(values)
-    i, j, entries = (torch.from_numpy(array[paying]) for array in (rows, columns, values))
-    game = Game(
-        name=name,
-        treeplexes=(first, second),
-        payoff=SparsePayoff(i, j, entries, shape).coalesce(),
-        labels=(TreeLabels(tree, moves0), TreeLabels(tree, moves1)),
-        tree=tree,
-        node_sequences=np.stack([rows, columns]),
-        openspiel=openspiel,
-    )
-    announce_ties(game)
-    return game
-
-
-def announce_ties(game: Game) -> None:
-    if any(treeplex.ties is not None for treeplex in game.treeplexes):
-        untied = sum(treeplex.num_infosets for treeplex in game.treeplexes)
-        log.warning(
-            f"{game.name} has imperfect recall: {untied:,} infosets are tied into "
-            f"{game.num_infosets:,}, and best responses remember everything."
-        )
-
-
-def chance_reach(tree: Tree) -> np.ndarray:
-    """[N] the probability that chance plays toward each node."""
-    reach = np.ones(len(tree.move))
-    if (tree.player == CHANCE).any():
-        for nodes in tree.generations[1:]:
-            reach[nodes] = reach[tree.parent[nodes]] * tree.probability[tree.edge[nodes]]
-    return reach
+    sides = (_arrange(tree, found[player], found[1 - player]) for player in (0, 1))
+    treeplexes, node_sequences, moves = map(list, zip(*sides, strict=True))
+    return treeplexes, np.stack(node_sequences), moves
 
 
 def _arrange(tree: Tree, mine: Found, theirs: Found) -> tuple[Treeplex, np.ndarray, np.ndarray]:
@@ -84,8 +42,8 @@ def _arrange(tree: Tree, mine: Found, theirs: Found) -> tuple[Treeplex, np.ndarr
     blocks = _blocks(depths[order], actions[order])
 
     unsorted = Treeplex(blocks, partial(np.asarray, parents))
-    widths = blocks[:, 2].repeat(blocks[:, 2])
-    starts = spans(unsorted.block_starts[:, 0], blocks[:, 2])
+    widths = unsorted.widths.repeat(unsorted.widths)
+    starts = unsorted.first_sequences
     branches = spans(np.zeros_like(order), actions[order])
     sequences = starts.repeat(actions[order]) + branches * widths.repeat(actions[order])
     renumber = np.zeros(unsorted.num_sequences, np.int64)

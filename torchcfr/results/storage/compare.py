@@ -1,22 +1,17 @@
 """Whether a run may be continued: what differs between its game or algorithm and the new one."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.inputs import show
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import DensePayoff, SparsePayoff
+from torchcfr.core.payoffs.base import Sources
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import Holdem
 from torchcfr.results.storage.algos import CODE
-
-Sources = tuple[
-    np.ndarray, np.ndarray
-]  # [S] for each player, each sequence's place in the old game
 
 
 def refusal(what: str, difference: str) -> InputError:
@@ -47,24 +42,16 @@ def align(game: Game, old: Game) -> Sources | None:
     """Where `old` has each sequence of `game`; None if in its place. Refuses another game."""
     if game.payoff is old.payoff and game.treeplexes is old.treeplexes:
         return None
-    if (
-        isinstance(game, Holdem)
-        and isinstance(old, Holdem)
-        and (found := _spot_differences(game, old))
-    ):
+    if found := game.differences(old):
         raise refusal("game", "; ".join(found))
-    if isinstance(game, Holdem) != isinstance(old, Holdem) or game.payoff.shape != old.payoff.shape:
-        was, now = (f"{g.name} ({sum(g.payoff.shape):,} sequences)" for g in (old, game))
-        raise refusal("game", f"it was {was}, not {now}")
-    if (batch := list(game.batch_shape)) != list(old.batch_shape):
-        raise refusal("game", f"its batch was {list(old.batch_shape)}, not {batch}")
     sources = None if _same_layout(game, old) else (_match(game, old, 0), _match(game, old, 1))
     for player in (0, 1):
         was_locked = _locks(old, player)[slice(None) if sources is None else sources[player]]
         if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
             name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])
             raise refusal("game", f"the lock at infoset {name!r} differs")
-    if not isinstance(game, Holdem) and not _same_payoffs(game, old, sources):
+    rounding = 8 * max(torch.finfo(side.dtype).eps for side in (game, old))
+    if not game.payoff.matches(old.payoff, sources, rounding):
         raise refusal("game", f"{old.name} had other payoffs or chance probabilities")
     return sources
 
@@ -75,23 +62,6 @@ def _same_layout(game: Game, old: Game) -> bool:
         mine.ties is None or np.array_equal(mine.find_parents(), theirs.find_parents())
         for mine, theirs in zip(game.treeplexes, old.treeplexes, strict=True)
     )
-
-
-def _spot_differences(game: Holdem, old: Holdem) -> list[str]:
-    same_tree, was, now = game.has_layout_of(old), asdict(old.spot), asdict(game.spot)
-    # Sizes that are written differently may come to the same chips.
-    keys = ("pot", "stack") if same_tree else was
-    found = [
-        f"{key} was {_show(was[key])}, not {_show(now[key])}"
-        for key in keys
-        if was[key] != now[key]
-    ]
-    for who, *ranges in zip(("oop", "ip"), game.payoff.ranges, old.payoff.ranges, strict=True):
-        first, second = (weights.detach().cpu().double() for weights in ranges)
-        rounding = _rounding(game, old)
-        if first.shape != second.shape or not torch.allclose(first, second, rounding, atol=0):
-            found.append(f"the range of {who} differs")
-    return found or ([] if same_tree else ["its locks, its hands or its use of symmetry differ"])
 
 
 def _match(game: Game, old: Game, player: int) -> np.ndarray:
@@ -118,32 +88,6 @@ def _locks(game: Game, player: int) -> np.ndarray:
     return free if treeplex.locks is None else treeplex.locks
 
 
-def _same_payoffs(game: Game, old: Game, sources: Sources | None) -> bool:
-    mine, theirs = _entries(game), _entries(old)
-    rows, columns = mine.rows, mine.columns
-    if sources is not None:
-        rows, columns = torch.from_numpy(sources[0])[rows], torch.from_numpy(sources[1])[columns]
-    rows, columns = torch.cat([rows, theirs.rows]), torch.cat([columns, theirs.columns])
-    values = torch.cat([mine.values, -theirs.values], -1)
-    # The terminals of one entry may cancel, but their rounding errors do not.
-    sizes = torch.cat([payoff.map(torch.abs).values for payoff in (mine, theirs)], -1)
-    both = SparsePayoff(rows, columns, torch.stack([values, sizes]), mine.shape)
-    gap, size = both.coalesce().values
-    return bool((gap.abs() <= size * _rounding(game, old)).all())
-
-
-def _rounding(*games: Game) -> float:
-    """The relative error of the coarser precision."""
-    return 8 * max(torch.finfo(game.dtype).eps for game in games)
-
-
-def _entries(game: Game) -> SparsePayoff:
-    payoff = game.payoff.map(lambda tensor: tensor.detach().to("cpu", torch.float64))
-    payoff = payoff.sparse() if isinstance(payoff, DensePayoff) else payoff
-    assert isinstance(payoff, SparsePayoff)
-    return payoff
-
-
 def _same(first: Any, second: Any) -> bool:
     if isinstance(first, Tensor) or isinstance(second, Tensor):
         return np.array_equal(np.asarray(first), np.asarray(second))
@@ -153,7 +97,4 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _show(value: Any) -> str:
-    if isinstance(value, dict):
-        return f"the object {value[CODE]}"
-    text = repr(value.tolist() if isinstance(value, Tensor) else value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    return f"the object {value[CODE]}" if isinstance(value, dict) else show(value)

@@ -2,32 +2,36 @@
 
 import os
 from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 from zipfile import is_zipfile
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.core.state import State, pair
 from torchcfr.errors import InputError
-from torchcfr.results.solution import Solution
 from torchcfr.results.storage.algos import describe_algo, rebuild_algo
-from torchcfr.results.storage.archive import read_archive, write_archive
 from torchcfr.results.storage.games import (
     describe_game,
     from_saved,
     rebuild_game,
-    saved_orders,
     to_saved,
 )
 from torchcfr.results.storage.states import map_state
 
-KIND, VERSION = "torchcfr solution", 1
+if TYPE_CHECKING:
+    from torchcfr.results.solution import Solution
+
+# A file has the lowest version that holds its game: 1, or the "version" in the game's data.
+KIND, VERSION = "torchcfr solution", 2
 SCORES = ("value", "gains", "exploitability")
 
 
-def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
-    state, orders = solution.state, saved_orders(solution.game)
+def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
+    state, orders = solution.state, [solution.game.saved_order(player) for player in (0, 1)]
+    game = describe_game(solution.game, orders)
 
     def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
         return lambda: to_saved(tensor.numpy(force=True), orders[player])
@@ -39,14 +43,15 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
         "seconds": solution.seconds,
         **{key: getattr(solution, key) for key in SCORES},
         "algo": describe_algo(solution.algo),
-        "game": describe_game(solution.game, orders),
+        "game": game,
         "answer": None if averaged else [in_order(p, solution.weights[p]) for p in (0, 1)],
         "state": map_state(vars(state), in_order, lambda tensor: tensor),
     }
-    write_archive(path, KIND, VERSION, content)
+    write_archive(path, KIND, game.pop("version", 1), content)
 
 
-def load_solution(path: str | os.PathLike[str]) -> Solution:
+def load_solution(path: str | os.PathLike[str]) -> tuple[Any, ...]:
+    """The fields of a `Solution`."""
     if os.fspath(path).lower().endswith((".csv", ".json")) and not is_zipfile(path):
         raise InputError(f"{path} is no saved solution. Read a table with load_policy(game, path).")
     with read_archive(path, KIND, VERSION) as saved:
@@ -70,4 +75,4 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         answer = saved["answer"]
         weights = state.average if answer is None else pair(lambda p: in_layout(p, answer[p]))
         figures = value, gains, exploitability, str(saved["engine"]), float(saved["seconds"])
-        return Solution(game, rebuild_algo(saved["algo"]), state, weights, *figures)
+        return game, rebuild_algo(saved["algo"]), state, weights, *figures

@@ -14,7 +14,7 @@ from torchcfr.core.tree import CHANCE, TreeBuilder, distinct
 from torchcfr.games.formats.gambit.outcomes import ConstantSum, Outcome, read_outcome
 from torchcfr.games.formats.gambit.tokens import Tokens
 from torchcfr.games.limits import MAX_FILE_DEPTH, over_budget
-from torchcfr.games.trees.sequence_form import tree_game
+from torchcfr.games.trees.game import tree_game
 
 log = logging.getLogger("torchcfr")
 

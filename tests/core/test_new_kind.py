@@ -1,0 +1,100 @@
+"""A game from outside the package does all that the same game does as a tree."""
+
+import json
+from dataclasses import replace
+
+import pytest
+import torch
+
+import torchcfr
+from tests.support.kinds import OneBet, one_bet, one_bet_tree, random_deal
+from torchcfr import InputError, Solution, solve
+from torchcfr.core.payoffs import Payoff
+
+DEAL = random_deal(0)
+
+
+class Released(Payoff):
+    """An operator as release beb055f asked for it, around another."""
+
+    def __init__(self, inner):
+        self.inner, self.shape = inner, inner.shape
+
+    parameters = property(lambda self: self.inner.parameters)
+
+    def map(self, function):
+        return Released(self.inner.map(function))
+
+    def matvec(self, y):
+        return self.inner.matvec(y)
+
+    def rmatvec(self, x):
+        return self.inner.rmatvec(x)
+
+
+def exported(policy, path):
+    policy.export(path)
+    rows = json.loads(path.read_text())["infosets"]
+    return [x for row in rows for x in (row["infoset"], row["reach"], *row["values"].values())]
+
+
+def test_it_solves_and_scores():
+    solution, tree = solve(one_bet(DEAL), "auto", target=1e-10), one_bet_tree(DEAL)
+    assert torchcfr.exploitability(tree, solution) <= 1e-10
+    torch.testing.assert_close(solution.value, solve(tree, "auto", target=1e-10).value)
+
+
+def test_it_has_batches_locks_and_gradients():
+    deal = random_deal(1, batch=(3,)).requires_grad_()
+    games = (make(deal).lock({"1:2": [0.3, 0.7]}) for make in (one_bet, one_bet_tree))
+    mine, theirs = (solve(game, "cfr+", 30).value for game in games)
+    torch.testing.assert_close(mine, theirs)
+    first, second = (torch.autograd.grad(value.sum(), deal)[0] for value in (mine, theirs))
+    # A tree rescales its probabilities to a sum of 1.
+    torch.testing.assert_close(first - (first * deal).sum(-1, keepdim=True), second)
+
+
+def test_it_exports_reach_and_values(tmp_path):
+    policy = solve(one_bet(DEAL), "cfr", 7).policy
+    twin = torchcfr.core.policy.as_policy(one_bet_tree(DEAL), policy)
+    mine, theirs = (exported(each, tmp_path / "table.json") for each in (policy, twin))
+    assert mine == pytest.approx(theirs)
+
+
+def test_reach_that_is_unknown_is_left_blank(tmp_path, caplog):
+    game = one_bet(DEAL, lambda *inputs: Released(OneBet(*inputs)))
+    solution = solve(game, "cfr", 7)
+    assert {x for x in exported(solution, tmp_path / "a.json") if not isinstance(x, str)} == {None}
+    assert "terminal_reach" in caplog.text
+    solution.export(tmp_path / "a.csv")
+    assert torchcfr.load_policy(game, tmp_path / "a.csv")["0:1"] == pytest.approx(
+        solution.policy["0:1"]
+    )
+
+
+@pytest.mark.parametrize("name", ["one bet", "kuhn", "nfg3"])
+@pytest.mark.parametrize("through_file", [False, True])
+def test_it_resumes(name, through_file, tmp_path):
+    def make(scale=1):
+        game = one_bet(DEAL) if name == "one bet" else torchcfr.load_game(name)
+        return replace(game, payoff=Released(game.payoff.map(lambda tensor: scale * tensor)))
+
+    start = solve(make(), iterations=20)
+    if through_file:
+        start.save(tmp_path / "a.npz")
+        loaded, infoset = Solution.load(tmp_path / "a.npz"), start.game.labels[0].name(0)
+        assert loaded.strategy(infoset) == start.strategy(infoset)
+        with pytest.raises(InputError, match="cannot hold the code"):
+            torchcfr.score(loaded.game, start := loaded)
+    resumed, whole = (solve(make(), iterations=50, start=s) for s in (start, None))
+    assert all(map(torch.equal, resumed.state.average, whole.state.average))
+    with pytest.raises(InputError, match="other payoffs"):
+        solve(make(1.001), iterations=50, start=start)
+
+
+def test_an_operator_without_a_product_is_named():
+    class Empty(OneBet):
+        utility = Payoff.utility
+
+    with pytest.raises(TypeError, match="Empty must define utility"):
+        solve(one_bet(DEAL, Empty), iterations=1)

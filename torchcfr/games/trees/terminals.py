@@ -1,0 +1,154 @@
+"""A tree's terminals and chance nodes by name, and new numbers for them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr._util.inputs import distribution, overwrite
+from torchcfr.core.histories import History, Part, Terminals, as_history, branch, brief
+from torchcfr.core.payoffs import Payoff
+from torchcfr.core.payoffs.terminal import TerminalPayoff, Wiring
+from torchcfr.core.tree import CHANCE, Tree
+from torchcfr.errors import InputError, common_batch
+
+
+class TreeTerminals(Terminals):
+    def __init__(self, tree: Tree, payoff: Payoff, node_sequences: np.ndarray) -> None:
+        self.tree, self.shape = tree, tree.terminals.shape
+        self._given, self._node_sequences = payoff, node_sequences
+
+    @cached_property
+    def positions(self) -> np.ndarray:  # type: ignore[override]
+        tree, below = self.tree, (self.tree.move < 0).astype(np.int64)
+        for nodes in tree.generations[:0:-1]:
+            np.add.at(below, tree.parent[nodes], below[nodes])
+        running, to_the_left = below.cumsum() - below, np.zeros_like(below)
+        for nodes in tree.generations[1:]:
+            above = tree.parent[nodes]
+            under_siblings = running[nodes] - running[tree.first_child[above]]
+            to_the_left[nodes] = to_the_left[above] + under_siblings
+        return np.argsort(to_the_left[tree.terminals])
+
+    def histories(self) -> list[History]:
+        return [self.tree.history(node) for node in self.tree.terminals[self.positions]]
+
+    def find(self, history: History) -> int:
+        if self.tree.move[node := self._node(history)] >= 0:
+            raise InputError(
+                f"The game goes on after {brief(history)}. Name one of game.terminal_histories()."
+            )
+        return int(np.searchsorted(self.tree.terminals, node))
+
+    def chance(self) -> dict[History, dict[str, Tensor]]:
+        shares = self.payoff.probabilities.clone().unbind(-1)
+        return {
+            self.tree.history(node): {
+                outcome: shares[edge]
+                for edge, outcome in enumerate(self._actions(node), self._first_chance_edge(node))
+            }
+            for node in np.flatnonzero(self._is_chance).tolist()
+        }
+
+    def _replace_chance(self, new: Any) -> Tensor:
+        """[..., C] after `Game.replace(chance=new)`."""
+        if not isinstance(new, Mapping):
+            raise InputError(
+                f"chance is a {type(new).__name__}. Give {{history: probabilities}}, like "
+                "game.chance_probabilities(); the root's history is ()."
+            )
+        parts = {}
+        for key, value in new.items():
+            name = brief(history := as_history(key))
+            if not self._is_chance[node := self._node(history)]:
+                raise InputError(
+                    f"Chance does not move after {name}. Name one of game.chance_probabilities()."
+                )
+            shares = distribution(value, self._actions(node), f"after {name}")
+            parts[self._first_chance_edge(node)] = name, shares
+        return overwrite(self.payoff.probabilities, parts)
+
+    @cached_property
+    def payoff(self) -> TerminalPayoff:  # type: ignore[override]
+        """In the form that keeps the terminals apart."""
+        if isinstance(payoff := self._given, TerminalPayoff):
+            return payoff
+        tree, width = self.tree, payoff.shape[1]
+        first, second = self._node_sequences[:, tree.terminals]
+        positions, entries = np.unique(first * width + second, return_inverse=True)
+        rows, columns = map(torch.from_numpy, np.divmod(positions, width))
+
+        is_draw = np.append(True, self._is_chance[tree.parent[1:]])
+        above = np.where(is_draw, np.arange(len(is_draw)), tree.parent)
+        while not is_draw[above].all():
+            above = above[above]
+        last_draws, draws = (is_draw.cumsum() - 1)[above], np.flatnonzero(is_draw)[1:]
+        earlier = np.append(0, last_draws[tree.parent[draws]])
+        edges = np.searchsorted(self._chance_edges, tree.edge[draws])
+
+        payoffs, probabilities = (
+            torch.as_tensor(array, dtype=payoff.dtype, device=payoff.device)
+            for array in (tree.utility[tree.terminals], tree.probability[self._chance_edges])
+        )
+        wiring = Wiring(entries, last_draws[tree.terminals], earlier, edges)
+        inputs = {"payoffs": payoffs, "probabilities": probabilities, "wiring": wiring}
+        blank = TerminalPayoff(rows, columns, torch.empty(0), payoff.shape, **inputs)  # type: ignore[arg-type]
+        return blank.of(payoffs, probabilities)
+
+    def current_tree(self) -> Tree:
+        """The tree with the payoff's numbers, for those who sample it."""
+        if not isinstance(payoff := self._given, TerminalPayoff):
+            return self.tree
+        if payoff.batch_shape:
+            raise InputError("This is a batch of games, and a tree holds one. Give one at a time.")
+        utility, probability = self.tree.utility.copy(), self.tree.probability.copy()
+        utility[self.tree.terminals] = payoff.payoffs.numpy(force=True)
+        probability[self._chance_edges] = payoff.probabilities.numpy(force=True)
+        return replace(self.tree, utility=utility, probability=probability)
+
+    def replace(self, payoffs: Any, chance: Any) -> TerminalPayoff:
+        chance = {} if chance is None else chance
+        return self._of(self.replace_payoffs(payoffs), self._replace_chance(chance))
+
+    def replace_nodes(self, parts: Mapping[int, Part]) -> TerminalPayoff:
+        """`replace` by the nodes' numbers, which unlike histories do not grow with the depth."""
+        payoffs, chance, old = {}, {}, self.payoff
+        for node, part in parts.items():
+            if self._is_chance[node]:
+                chance[self._first_chance_edge(node)] = part
+            else:
+                payoffs[int(np.searchsorted(self.tree.terminals, node))] = part
+        return self._of(overwrite(old.payoffs, payoffs), overwrite(old.probabilities, chance))
+
+    @cached_property
+    def _is_chance(self) -> np.ndarray:
+        """[N]"""
+        return np.append(self.tree.player == CHANCE, False)[self.tree.move]
+
+    @cached_property
+    def _chance_edges(self) -> np.ndarray:
+        """[C]"""
+        return np.flatnonzero((self.tree.player == CHANCE).repeat(self.tree.num_actions))
+
+    def _first_chance_edge(self, node: int) -> int:
+        return int(np.searchsorted(self._chance_edges, self.tree.first_edge[self.tree.move[node]]))
+
+    def _actions(self, node: int) -> list[str]:
+        return list(self.tree.action_names[self.tree.edges(self.tree.move[node])])
+
+    def _node(self, history: History) -> int:
+        node = 0
+        for depth in range(len(history)):
+            if self.tree.move[node] < 0:
+                ended = brief(history[:depth])
+                raise InputError(f"The game is over after {ended}. Leave out the later actions.")
+            node = self.tree.first_child[node] + branch(self._actions(node), history, depth)
+        return node
+
+    def _of(self, payoffs: Tensor, shares: Tensor) -> TerminalPayoff:
+        common_batch({"payoffs": payoffs.shape[:-1], "chance": shares.shape[:-1]})
+        return self.payoff.of(payoffs, shares)
