@@ -165,7 +165,7 @@ def test_a_spreadsheet_may_save_it(save, kuhn, kuhn_rows, tmp_path):
         (1, 2, "Bet", "listed twice"),
         (1, 2, "Raise", "Unknown action"),
         (1, 3, "nan", "line 2: the probability is 'nan'"),
-        (1, 3, "0.01", "infoset '0' is no probability distribution"),
+        (1, 3, "0.01", "infoset '0' sum to .* no probability distribution"),
         (1, 6, "2", "version 2.*Upgrade"),
     ],
 )

@@ -103,12 +103,13 @@ def random_reaches(game, batch=()):
 @pytest.mark.parametrize("batch", [(), (2, 3)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_products(case, batch, dtype):
+    error = 16 * torch.finfo(dtype).eps * case[1].abs().max().item()
     game, dense = case[0].to(dtype=dtype), case[1].to(dtype)
     payoff, (x, y) = game.payoff, random_reaches(game, batch)
     for product in (payoff.utility(0, (x, y)), payoff.utility(0, y), payoff.matvec(y)):
-        torch.testing.assert_close(product, y @ dense.T)
+        torch.testing.assert_close(product, y @ dense.T, rtol=0, atol=error)
     for product in (-payoff.utility(1, (x, y)), payoff.rmatvec(x), payoff.direct().rmatvec(x)):
-        torch.testing.assert_close(product, x @ dense)
+        torch.testing.assert_close(product, x @ dense, rtol=0, atol=error)
 
 
 def test_a_batch_of_parameters_gives_each_members_product(case):

@@ -13,6 +13,7 @@ import torchcfr
 from torchcfr import InputError, Solution, solve
 from torchcfr.core.tree import TreeBuilder
 from torchcfr.games.trees import sequence_form
+from torchcfr.games.trees.game import tree_game
 from torchcfr.minimizers import ALGORITHMS, CFRPlus, PDCFRPlus, WCFRPlus
 
 MATRICES = torch.rand(3, 4, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -194,7 +195,7 @@ def test_ties_survive_another_numbering_of_the_nodes(reopen):
             for j, node in enumerate(builder.expand(nodes[i], first)):
                 for k, leaf in enumerate(builder.expand(node, second)):
                     builder.utility[leaf] = MATRICES[i, j, k].item()
-        return sequence_form.tree_game(builder.build(), "forgetful")
+        return tree_game(builder.build(), "forgetful")
 
     saved = reopen(solve(forgetful([0, 1]), iterations=4, engine="torch"))
     game = forgetful([1, 0])
@@ -307,7 +308,7 @@ def npy(array):
 @pytest.mark.parametrize(
     ("header", "members", "message"),
     [
-        ({"version": 2}, {}, "version 2.*Upgrade"),
+        ({"version": 99}, {}, "version 99.*Upgrade"),
         ({"format": "torchcfr deep run"}, {}, "format .torchcfr deep run."),
         ({"iterations": -1}, {}, "damaged"),
         ({}, {"state/regret/0.npy": np.zeros(5)}, "damaged"),

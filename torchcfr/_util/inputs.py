@@ -76,18 +76,21 @@ def distribution(value: Any, actions: Sequence[str], where: str) -> Tensor:
 
 
 def check_probabilities(
-    shares: Tensor,
-    totals: Tensor,
+    shares: Any,
+    totals: Any,
     where: Callable[[int], str],
     tolerance: float = SUM_TOLERANCE,
     least: float = 0,
 ) -> None:
-    """Refuse `shares` [..., n] whose `totals` are not 1. `where` names a place among the n."""
-    if (wrong := ~(((totals - 1).abs() <= tolerance) & (shares >= least))).any():
+    """Refuse `shares` [..., n], a tensor or an array, whose `totals` are not 1.
+
+    `where` names a place among the n.
+    """
+    if (wrong := ~((abs(totals - 1) <= tolerance) & (shares >= least))).any():
+        shares, totals = torch.broadcast_tensors(*map(torch.as_tensor, (shares, totals)))
         negative = shares < least
-        at = tuple((negative if negative.any() else wrong).nonzero()[0].tolist())
-        total = totals.expand_as(shares)[at].item()
-        fault = f"include {shares[at].item():g}" if negative.any() else f"sum to {total:g}"
+        at = tuple((negative if negative.any() else torch.as_tensor(wrong)).nonzero()[0].tolist())
+        fault = f"include {shares[at]:g}" if negative.any() else f"sum to {totals[at]:g}"
         raise InputError(
             f"The probabilities {where(at[-1])} {fault}, which is no probability distribution. "
             "Give numbers of at least 0 that sum to 1."

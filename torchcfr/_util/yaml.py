@@ -39,7 +39,7 @@ def read_yaml(path: Path, remedy: str, most_characters: float = float("inf")) ->
         table = {}
         for key, value in node.value:
             if (name := str(convert(key, depth + 1))) in table:
-                raise at_line(path, key.start_mark.line + 1, f"{name!r} is given twice. {remedy}")
+                raise at_line(path, key.start_mark.line + 1, f"{name} is given twice. {remedy}")
             table[name] = convert(value, depth + 1)
         return table
 

@@ -81,8 +81,8 @@ pyspiel.register_game(KIND, Ladder)
 @pytest.mark.parametrize(
     ("rules", "cause"),
     [
-        ({"coin": (0.5, 0.4)}, "no distribution"),
-        ({"coin": (1.5, -0.5)}, "no distribution"),
+        ({"coin": (0.5, 0.4)}, "no probability distribution"),
+        ({"coin": (1.5, -0.5)}, "no probability distribution"),
         ({"payoffs": (1.0, 1.0)}, "do not sum to 0"),
         ({"payoffs": (float("nan"), 0.0)}, "not finite"),
         ({"actions": ()}, "no legal action"),

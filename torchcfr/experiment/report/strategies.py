@@ -37,7 +37,7 @@ def read_strategy(folder: Path, sharing: int) -> dict[str, Any]:
 
 
 def _table(rows: list[Infoset], total: int, sharing: int) -> dict[str, Any]:
-    rows = sorted(rows, key=lambda row: -row.reach)[: MOST_INFOSETS // sharing]
+    rows = sorted(rows, key=lambda row: -(row.reach or 0))[: MOST_INFOSETS // sharing]
     sizes = accumulate(len(row.name) + sum(len(a) + 16 for a in row.actions) for row in rows)
     table = [
         [player, name, _brief(reach), actions, [*map(_brief, shares)], [*map(_brief, values)]]

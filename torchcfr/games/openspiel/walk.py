@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import pyspiel
-import torch
 from tqdm import tqdm
 
 from torchcfr._util.inputs import check_probabilities
@@ -141,7 +140,7 @@ def _check_chance(tree: Tree, name: str) -> None:
         history = list(tree.history(int(np.argmax(tree.move == moves[edges[at]]))))
         return f"of chance after {history[-20:]} in {name}"
 
-    check_probabilities(torch.tensor(shares[edges]), torch.tensor(totals[edges]), where, TOLERANCE)
+    check_probabilities(shares[edges], totals[edges], where, TOLERANCE)
 
 
 def _estimate_digits(game: Any, name: str, max_histories: int) -> float:

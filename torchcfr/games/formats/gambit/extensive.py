@@ -6,11 +6,14 @@ from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
-from torchcfr._util.inputs import SUM_TOLERANCE
+import numpy as np
+
+from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.text import numbered
 from torchcfr.core.game import Game
 from torchcfr.core.histories import brief
 from torchcfr.core.tree import CHANCE, TreeBuilder, distinct
+from torchcfr.errors import InputError
 from torchcfr.games.formats.gambit.outcomes import ConstantSum, Outcome, read_outcome
 from torchcfr.games.formats.gambit.tokens import Tokens
 from torchcfr.games.limits import MAX_FILE_DEPTH, over_budget
@@ -142,12 +145,11 @@ class _Reader:
 
     def _normalized(self, shares: list[float]) -> list[float]:
         total = math.fsum(shares)
-        if shares and (min(shares) < 0 or abs(total - 1) > SUM_TOLERANCE):
-            fault = f"include {min(shares):g}" if min(shares) < 0 else f"sum to {total:g}"
-            raise self.tokens.error(
-                f"The chance probabilities {fault}. Give numbers of at least 0 that sum to 1, "
-                "such as 1/3 for a third."
-            )
+        try:
+            numbers = np.array(shares), np.array(total)
+            check_probabilities(*numbers, lambda _: "of chance")
+        except InputError as error:
+            raise self.tokens.error(f"{error} A third is 1/3.") from None
         return [share / total for share in shares]
 
     def _outcome(self) -> Outcome | None:
