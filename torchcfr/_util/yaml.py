@@ -29,11 +29,9 @@ def read_yaml(path: Path, remedy: str, most_characters: float = float("inf")) ->
             text = Text(node.value)
             text.line = line
             return text
-        if depth > MOST_DEPTH:
-            raise at_line(path, line, f"a table nests too deeply, or in itself. {remedy}")
         # An alias is converted again at each use, so a short file could take very long.
-        if (steps := next(counter)) > 100 * len(source):
-            raise at_line(path, line, f"aliases repeat {steps:,} tables. {remedy}")
+        if depth > MOST_DEPTH or next(counter) > len(source):
+            raise at_line(path, line, f"a table nests or repeats. {remedy}")
         if isinstance(node, yaml.SequenceNode):
             return [convert(item, depth + 1) for item in node.value]
         table = {}
