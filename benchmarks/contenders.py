@@ -52,11 +52,12 @@ def floor() -> Callable[[str], Contender]:
     import numba
 
     import torchcfr
-    from torchcfr.engines.fused import compiler, plan, sweeps
+    from torchcfr._util.kernels import compiler
+    from torchcfr.engines.fused.sparse import sweeps, tiles
 
     def build(spec: str) -> Contender:
         game: Any = torchcfr.load_game(spec, max_histories=20_000_000)
-        made = plan.make_plan(game.treeplexes, game.payoff.map(lambda v: v[None]), 8, 1)
+        made = tiles.tile_game(game.treeplexes, game.payoff.map(lambda v: v[None]), 8, 1)
         layouts, works = made.layouts, made.works(in_turn=True)
         example = layouts[0], works[0], works[1].reach
         multiply = compiler.compile_kernel(sweeps.multiply, example, WIDTH=8, LANES=1)

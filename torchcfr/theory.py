@@ -71,7 +71,8 @@ class _Sums:
         time = torch.full(self.shape, t, dtype=torch.float64, device=game.device)
         ratios = algo.averaging(time), algo.keep(time) if isinstance(algo, OMD) else 1.0
         tau, w = (torch.as_tensor(r + 0 * time)[0, ..., None].to(game.dtype) for r in ratios)
-        utility = pair(lambda p: game.payoff.utility(p, plexes[1 - p].reach(strategy[1 - p])))
+        reaches = pair(lambda p: plexes[p].reach(strategy[p]))
+        utility = pair(lambda p: game.payoff.utility(p, reaches))
         self.weight = self.weight * tau + 1
         self.utility = pair(lambda p: self.utility[p] * tau + utility[p])
         # τ and w hold each previous weight over the present one. Equal ones may round apart.

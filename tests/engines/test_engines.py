@@ -8,7 +8,7 @@ import torch
 
 import torchcfr
 from tests.support.twins import as_game, lp_value, pdcfr_plus, random_tree
-from torchcfr.engines.fused import compiler
+from torchcfr._util.kernels import compiler
 from torchcfr.minimizers import Minimizer, PDCFRPlus, positive
 
 GENERIC = torch.randn(7, 11, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -99,20 +99,6 @@ def custom(function):
     return Custom()
 
 
-def everything(regret, instant):
-    step = torch.tanh(instant) + instant.sign() * 0.01 - (-instant).clamp(-0.1, 0.2) / 3
-    step = torch.where((instant > 0) & (regret >= 0.1) | (instant < -1), 2 * step, step)
-    regret = torch.maximum(regret + step, torch.zeros_like(regret)).clamp(max=50)
-    weight = regret**1.5 + regret.sqrt() + torch.log(1 + abs(regret)) + 0.01 * 2**-regret
-    return regret, weight + torch.minimum(instant.exp(), regret.square())
-
-
-def test_the_compiler_knows_its_whole_vocabulary():
-    game, algo = torchcfr.matrix_game(GENERIC), custom(everything)
-    fused, plain = (torchcfr.solve(game, algo, 20, engine=name) for name in ("fused", "torch"))
-    torch.testing.assert_close(fused.state.average, plain.state.average)
-
-
 def test_an_edited_rule_is_compiled_again():
     game, settings = torchcfr.matrix_game(GENERIC), {}
     algo = custom(lambda regret, r: (positive(regret + r), positive(regret + settings["k"] * r)))
@@ -133,6 +119,7 @@ def test_an_edited_rule_is_compiled_again():
 def test_a_rule_that_cannot_compile(function, cause):
     with pytest.raises(torchcfr.InputError, match=f"{cause}.*engine=torch"):
         torchcfr.solve("nfg2", custom(function), engine="fused")
+    assert torchcfr.Solver("nfg2", custom(function)).engine == "torch"
 
 
 def test_the_compiler_needs_named_coefficients_and_a_pair():

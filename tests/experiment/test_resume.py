@@ -41,7 +41,7 @@ def test_kills_at_random_moments_change_nothing():
     settings = "iterations=3000 points=400 checkpoint_every=0 outputs=[tensorboard] progress=false"
     assert command(f"{settings} checkpoint_every=60 hydra.run.dir=whole") == 0
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchcfr.experiment.command", "torchcfr.engines.fused"])
+    context.set_forkserver_preload(["torchcfr.experiment.command", "numba"])
     generator, folder, reached = random.Random(0), Path("killed").absolute(), set()
     arguments = [*settings.split(), f"hydra.run.dir={folder}"]
     for _ in range(6):

@@ -1,7 +1,6 @@
 """Holding Ctrl-C back while a state is half updated."""
 
-# The `signal` module adds enum conversions to this one, which would slow short runs.
-import _signal as signal  # type: ignore[import-not-found]
+import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,13 +1,29 @@
 """What an engine does."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 from torch import Tensor
 
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State
+from torchcfr.engines.tracing import Program, trace
 from torchcfr.minimizers import Minimizer
+
+
+@dataclass(frozen=True)
+class Task:
+    game: Game
+    minimizer: Minimizer
+    batch: tuple[int, ...]
+    unroll: bool = False  # whether autograd records the iterations
+    compile: bool = False  # whether they run under `torch.compile`
+
+    @cached_property
+    def program(self) -> Program:
+        return trace(self.minimizer)
 
 
 class Engine(ABC):
@@ -16,12 +32,25 @@ class Engine(ABC):
     name: ClassVar[str]
     in_place: ClassVar[bool]  # whether `advance` writes into the tensors that it is given
 
-    def __init__(self, game: Game, minimizer: Minimizer, batch: tuple[int, ...]) -> None:
-        self.game, self.minimizer, self.batch = game, minimizer, batch
-        self.treeplexes = game.treeplexes
+    def __init__(self, task: Task) -> None:
+        self.game, self.minimizer, self.batch = task.game, task.minimizer, task.batch
+        self.treeplexes = task.game.treeplexes
         # [...] the members still running, or None for all. The others keep their state, and
         # their scores may be any finite numbers.
         self.active: Tensor | None = None
+
+    @classmethod
+    def obstacle(cls, task: Task) -> str | None:
+        """Why it cannot run the task, as the end of a sentence about the engine; None if it can."""
+        return None
+
+    @classmethod
+    def suits(cls, task: Task) -> bool:
+        """False where a later engine is faster."""
+        return True
+
+    def prepare(self, state: State, schedule: Tensor) -> None:  # noqa: B027
+        """Compile what the next `advance` needs, so that this is not counted as solving."""
 
     @abstractmethod
     def advance(self, state: State, schedule: Tensor) -> State:

@@ -11,11 +11,10 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
 from torchcfr.core.evaluate import score_strategies, strategies_of
-from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
-from torchcfr.core.state import Pair, Scores, State, choose, pair
+from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.base import Engine
+from torchcfr.engines.base import Engine, Task
 from torchcfr.engines.recompute import checkpoint
 from torchcfr.minimizers import Minimizer
 
@@ -32,47 +31,59 @@ class Side(NamedTuple):
     extras: Mapping[str, Tensor]
 
 
-def iterate(
-    treeplexes: Sequence[Treeplex],
-    payoff: Payoff,
-    minimizer: Minimizer,
-    sides: Sequence[Side],
-    row: Tensor,
-) -> list[Side]:
-    """One iteration. `row` [K, ..., 1] has the averaging factor, then the rule's coefficients."""
+def find_regrets(treeplex: Treeplex, utility: Tensor, side: Side) -> Tensor:
+    """[..., S] the instantaneous regrets of the side's strategy."""
+    return treeplex.regrets(treeplex.back_up(utility, side.paths), side.paths[0])
+
+
+def update(treeplex: Treeplex, algo: Minimizer, side: Side, instant: Tensor, row: Tensor) -> Side:
+    """One player's update. `row` [K, ..., 1] has the averaging factor, then the coefficients."""
     averaging, *coefficients = row.unbind()
+    regret, weights, extras = algo.step(treeplex, side.regret, instant, coefficients, side.extras)
+    average = side.average * averaging + side.paths[-1]
+    return Side(regret, treeplex.paths(treeplex.normalize(weights)), average, extras)
+
+
+def iterate(
+    treeplexes: Sequence[Treeplex], payoff: Payoff, algo: Minimizer, sides: list[Side], row: Tensor
+) -> list[Side]:
     new = list(sides)
-    for player, treeplex in enumerate(treeplexes):
-        regret, paths, average, extras = sides[player]
-        opponent = (new if minimizer.alternating else sides)[1 - player]
-        values = treeplex.back_up(payoff.utility(player, opponent.paths[-1]), paths)
-        instant = treeplex.regrets(values, paths[0])
-        regret, weights, extras = minimizer.step(treeplex, regret, instant, coefficients, extras)
-        average = average * averaging + paths[-1]
-        new[player] = Side(regret, treeplex.paths(treeplex.normalize(weights)), average, extras)
+    for player, (treeplex, side) in enumerate(zip(treeplexes, sides, strict=True)):
+        reaches = [other.paths[-1] for other in (new if algo.alternating else sides)]
+        instant = find_regrets(treeplex, payoff.utility(player, reaches), side)
+        new[player] = update(treeplex, algo, side, instant, row)
     return new
+
+
+def sides_of(treeplexes: Sequence[Treeplex], state: State) -> list[Side]:
+    paths = map(Treeplex.paths, treeplexes, state.strategy)
+    regrets = map(torch.clone, state.regret)  # a rule may write `regret += instant`
+    return list(map(Side, regrets, paths, state.average, state.extras))
+
+
+def with_sides(state: State, sides: Sequence[Side], iterations: int) -> State:
+    regret, paths, average, extras = zip(*sides, strict=True)
+    strategy: Any = tuple(path[0] for path in paths)
+    return State(state.t + iterations, regret, strategy, average, extras, state.memory)
 
 
 class TorchEngine(Engine):
     name = "torch"
     in_place = False
 
-    def __init__(
-        self,
-        game: Game,
-        minimizer: Minimizer,
-        batch: tuple[int, ...],
-        *,
-        unroll: bool = False,
-        compile: bool = False,
-    ) -> None:
-        super().__init__(game, minimizer, batch)
-        self._payoff, self._unroll = game.payoff.direct(), unroll
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._payoff, self._unroll = self.game.payoff.direct(), task.unroll
         self._iterate: Callable[..., list[Side]] = iterate
-        if compile:
+        self._uncompiled = task.compile
+
+    def prepare(self, state: State, schedule: Tensor) -> None:
+        if self._uncompiled:
             # Treeplexes and payoffs make tensors on first use, which must not be in the graph.
-            self.score(pair(lambda player: self.treeplexes[player].uniform((), game.dtype)))
-            self._iterate = _compiled(graphs=game.device.type == "cuda" and not unroll)
+            self.score(state.strategy)
+            self._iterate = _compiled(graphs=self.game.device.type == "cuda" and not self._unroll)
+            self.advance(state, schedule[[0, 0]])  # the first step may add extras to the state
+            self._uncompiled = False
 
     def advance(self, state: State, schedule: Tensor) -> State:
         new = state
@@ -88,14 +99,10 @@ class TorchEngine(Engine):
         return score_strategies(self.game, strategies_of(self.game, weights))
 
     def _run(self, payoff: Payoff, state: State, schedule: Tensor) -> State:
-        paths = [t.paths(s) for t, s in zip(self.treeplexes, state.strategy, strict=True)]
-        regrets = map(torch.clone, state.regret)  # a rule may write `regret += instant`
-        sides = list(map(Side, regrets, paths, state.average, state.extras))
+        sides = sides_of(self.treeplexes, state)
         for row in schedule[..., None]:
             sides = self._iterate(self.treeplexes, payoff, self.minimizer, sides, row)
-        regret, (first, second), average, extras = zip(*sides, strict=True)
-        t = state.t + len(schedule)
-        return State(t, regret, (first[0], second[0]), average, extras, state.memory)
+        return with_sides(state, sides, len(schedule))
 
     def _record(self, state: State, schedule: Tensor) -> State:
         """`_run` as one node of the autograd graph."""

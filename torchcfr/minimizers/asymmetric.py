@@ -1,6 +1,5 @@
 """PCFR+ that trusts its prediction less than what it has observed (arXiv 2503.12770)."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from torchcfr.core.state import State
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, positive
+from torchcfr.minimizers.base import Extras, Hyperparameter, Minimizer, Row, positive, power_law
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +18,7 @@ class SAPCFRPlus(Minimizer):
     minimums = {"alpha": 0, "gamma": 0}
     alpha: Hyperparameter = 2.0
     gamma: Hyperparameter = 2.0
-
-    def averaging(self, t: Tensor) -> Tensor:
-        return decay(t, self.gamma)
+    averaging = power_law
 
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
         return (self.alpha,)
@@ -46,13 +43,8 @@ class APCFRPlus(SAPCFRPlus):
         return replace(state, extras=(first, second))
 
     def step(
-        self,
-        treeplex: Treeplex,
-        regret: Tensor,
-        instant: Tensor,
-        coefficients: Sequence[Tensor],
-        extras: Mapping[str, Tensor],
-    ) -> tuple[Tensor, Tensor, Mapping[str, Tensor]]:
+        self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
+    ) -> tuple[Tensor, Tensor, Extras]:
         error = extras["error"] + treeplex.infoset_sum((instant - extras["instant"]) ** 2)
         path = extras["path"] + treeplex.infoset_sum((positive(regret + instant) - regret) ** 2)
         # Where α is capped, the quotient may be 0/0, which must stay out of the gradient too.

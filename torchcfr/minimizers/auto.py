@@ -48,22 +48,16 @@ class Auto(Minimizer):
 
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
         restart = memory["restart"].to(t.device)
-        gamma, alpha, offset, keep_negative, trust = t.new_tensor(SETTINGS)[restart.sign()].unbind(
-            -1
-        )
+        settings = t.new_tensor(SETTINGS)[restart.sign()]
+        gamma, alpha, offset, keep_negative, trust = settings.unbind(-1)
         keep_positive = 1 / (1 + offset * (-alpha * (t - 1).log()).exp())
         # The averaging factor is 0 in an epoch's first iteration, which clears the average.
         return decay(t - restart, gamma), keep_positive, keep_negative, trust
 
     def rule(
-        self,
-        regret: Tensor,
-        instant: Tensor,
-        keep_positive: Tensor,
-        keep_negative: Tensor,
-        trust: Tensor,
+        self, regret: Tensor, instant: Tensor, keep: Tensor, keep_negative: Tensor, trust: Tensor
     ) -> tuple[Tensor, Tensor]:
-        regret = regret * torch.where(regret > 0, keep_positive, keep_negative) + instant
+        regret = regret * torch.where(regret > 0, keep, keep_negative) + instant
         return regret, positive(positive(regret) + trust * instant)
 
     def next_review(self, t: int) -> int:
@@ -112,7 +106,7 @@ class Auto(Minimizer):
 
 def _warm_up(judge: Judge) -> int:
     """Its iterations. A player's private states are the infosets with no earlier move of theirs."""
-    states = min(int(t.blocks[t.blocks[:, 0] == 0, 2].sum()) for t in judge.treeplexes)
+    states = min(int(t.widths[t.depths == 0].sum()) for t in judge.treeplexes)
     return states * max(WARM_UP, states // 16)
 
 

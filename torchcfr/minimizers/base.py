@@ -9,6 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -21,6 +22,8 @@ from torchcfr.errors import InputError, common_batch, unknown
 
 # A number, or a tensor whose shape is a batch of settings.
 Hyperparameter = float | Tensor
+Row = Sequence[Tensor]  # [..., 1] each coefficient of one iteration
+Extras = Mapping[str, Tensor]
 
 
 def positive(value: Tensor) -> Tensor:
@@ -41,49 +44,17 @@ def decay(t: Tensor, exponent: Hyperparameter) -> Tensor:
     return (t > 1) * (exponent * (1 - 1 / t.clamp(min=2)).log()).exp()
 
 
-@dataclass(frozen=True, eq=False)
-class Minimizer(ABC):
-    """A regret minimizer for every infoset. Its fields are its hyperparameters.
+def power_law(self: Any, t: Tensor) -> Tensor:
+    """The `averaging` of a minimizer that weighs iteration t by t^γ."""
+    return decay(t, self.gamma)
 
-    A subclass gives `rule`, and usually `coefficients` and `averaging`. The other methods are for
-    rules that need more than that.
-    """
 
-    # The least value of each hyperparameter that has one.
-    minimums: ClassVar[Mapping[str, float]] = {"gamma": 0}
-
-    # Whether the second player answers the first one's new strategy, or both update at once.
-    alternating: bool = field(default=True, kw_only=True)
-
-    def coefficients(self, t: Tensor) -> Sequence[Hyperparameter]:
-        """The numbers that `rule` takes at the iterations `t` [T, 1, ...], in ordinary torch."""
-        return ()
-
-    def averaging(self, t: Tensor) -> Hyperparameter:
-        """The factor c in X ← c X + x."""
-        return 1.0
+class Method(ABC):
+    """All that a solver asks of an algorithm: how it starts, is paced, is reviewed and answers."""
 
     @abstractmethod
-    def rule(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        """(R, r, *coefficients) -> (the new R, the next strategy before it is normalised).
-
-        It works on each action by itself and does not branch on its arguments, so the torch engine
-        can run it on whole tensors and the fused engine can compile it.
-        """
-
-    def step(
-        self,
-        treeplex: Treeplex,
-        regret: Tensor,
-        instant: Tensor,
-        coefficients: Sequence[Tensor],
-        extras: Mapping[str, Tensor],
-    ) -> tuple[Tensor, Tensor, Mapping[str, Tensor]]:
-        """`rule` on one player's tensors [..., S], with `extras` passed on to the next step.
-
-        Override it for sums over an infoset or for more state; only the torch engine runs that.
-        """
-        return *self.rule(regret, instant, *coefficients), extras
+    def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
+        """The averaging factor and then the coefficients. `memory` is what `review` keeps."""
 
     def start(self, state: State) -> State:
         """The first state, given the usual one: no regrets and uniform play."""
@@ -105,9 +76,63 @@ class Minimizer(ABC):
         """What a solve returns: weights that normalise to a strategy, and their scores."""
         return state.average, judge.score(state.average)
 
+
+@dataclass(frozen=True, eq=False)
+class Minimizer(Method):
+    """A regret minimizer for every infoset. Its fields are its hyperparameters.
+
+    A subclass gives `rule`, and usually `coefficients` and `averaging`. The other methods are for
+    rules that need more than that.
+    """
+
+    # The least value of each hyperparameter that has one.
+    minimums: ClassVar[Mapping[str, float]] = {"gamma": 0}
+    # A warm start's regret at an infoset, in units of its action values. With less, the first
+    # updates throw the policy away; with more, they hardly move it. Discounting takes most of it.
+    firmness: ClassVar[float] = 20
+
+    # Whether the second player answers the first one's new strategy, or both update at once.
+    alternating: bool = field(default=True, kw_only=True)
+
+    def coefficients(self, t: Tensor) -> Sequence[Hyperparameter]:
+        """The numbers that `rule` takes at the iterations `t` [T, 1, ...], in ordinary torch."""
+        return ()
+
+    def averaging(self, t: Tensor) -> Hyperparameter:
+        """The factor c in X ← c X + x."""
+        return 1.0
+
+    @abstractmethod
+    def rule(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        """(R, r, *coefficients) -> (the new R, the next strategy before it is normalised).
+
+        It works on each action by itself and does not branch on its arguments, so the torch engine
+        can run it on whole tensors and the fused engine can compile it.
+        """
+
+    def step(
+        self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
+    ) -> tuple[Tensor, Tensor, Extras]:
+        """`rule` on one player's tensors [..., S], with `extras` passed on to the next step.
+
+        Override it for sums over an infoset or for more state; only the torch engine runs that.
+        """
+        return *self.rule(regret, instant, *coefficients), extras
+
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
-        """The averaging factor and then the coefficients. `memory` is what `review` keeps."""
         return self.averaging(t), *self.coefficients(t)
+
+    @property
+    def reads_memory(self) -> bool:
+        """Whether the schedule must be computed again when the memory changes."""
+        return type(self).schedule is not Minimizer.schedule
+
+    @cached_property
+    def arity(self) -> int | None:
+        """How many coefficients `rule` takes; None if that is open, or `step` stands in for it."""
+        inputs = inspect.signature(self.rule).parameters.values()
+        starred = any(item.kind is item.VAR_POSITIONAL for item in inputs)
+        return None if starred or type(self).step is not Minimizer.step else len(inputs) - 2
 
     @property
     def name(self) -> str:

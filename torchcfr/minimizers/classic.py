@@ -5,18 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
+from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive, power_law
 
 
 @dataclass(frozen=True, eq=False)
 class CFR(Minimizer):
     """R ← R + r, and play [R]⁺. The average weighs iteration t by t^γ (Zinkevich et al. 2007)."""
 
-    key = "cfr"
+    key, firmness = "cfr", 5
     gamma: Hyperparameter = 0.0
-
-    def averaging(self, t: Tensor) -> Tensor:
-        return decay(t, self.gamma)
+    averaging = power_law
 
     def rule(self, regret: Tensor, instant: Tensor) -> tuple[Tensor, Tensor]:
         regret = regret + instant
@@ -27,11 +25,9 @@ class CFR(Minimizer):
 class CFRPlus(Minimizer):
     """R ← [R + r]⁺, and play R (Tammelin 2014)."""
 
-    key = "cfr+"
+    key, firmness = "cfr+", 5
     gamma: Hyperparameter = 1.0
-
-    def averaging(self, t: Tensor) -> Tensor:
-        return decay(t, self.gamma)
+    averaging = power_law
 
     def rule(self, regret: Tensor, instant: Tensor) -> tuple[Tensor, Tensor]:
         regret = positive(regret + instant)
@@ -46,9 +42,7 @@ class LinearCFR(Minimizer):
     minimums = {"alpha": 0, "gamma": 0}
     alpha: Hyperparameter = 1.0
     gamma: Hyperparameter = 1.0
-
-    def averaging(self, t: Tensor) -> Tensor:
-        return decay(t, self.gamma)
+    averaging = power_law
 
     def coefficients(self, t: Tensor) -> tuple[Tensor]:
         return (decay(t, self.alpha),)
@@ -70,9 +64,7 @@ class DCFR(Minimizer):
     alpha: Hyperparameter = 1.5
     beta: Hyperparameter = 0.0
     gamma: Hyperparameter = 2.0
-
-    def averaging(self, t: Tensor) -> Tensor:
-        return decay(t, self.gamma)
+    averaging = power_law
 
     def coefficients(self, t: Tensor) -> tuple[Tensor, Tensor]:
         return discount(t - 1, self.alpha), discount(t - 1, self.beta)

@@ -1,6 +1,5 @@
 """Predictive RM+ that keeps its regrets away from 0, where it is unstable (Farina et al. 2023)."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torchcfr.core.state import State, pair
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, positive
+from torchcfr.minimizers.base import Extras, Hyperparameter, Minimizer, Row, positive, power_law
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +17,7 @@ class SteppedPRMPlus(Minimizer):
 
     eta: Hyperparameter = 1.0
     gamma: Hyperparameter = 2.0
-
-    def averaging(self, t: Tensor) -> Tensor:
-        return decay(t, self.gamma)
+    averaging = power_law
 
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
         return (self.eta,)
@@ -46,13 +43,8 @@ class StablePRMPlus(SteppedPRMPlus):
         return state if state.t else replace(state, regret=pair(lambda p: state.regret[p] + 1))
 
     def step(
-        self,
-        treeplex: Treeplex,
-        regret: Tensor,
-        instant: Tensor,
-        coefficients: Sequence[Tensor],
-        extras: Mapping[str, Tensor],
-    ) -> tuple[Tensor, Tensor, Mapping[str, Tensor]]:
+        self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
+    ) -> tuple[Tensor, Tensor, Extras]:
         regret, weights = self.rule(regret, instant, *coefficients)
         low = treeplex.infoset_sum(positive(regret - 1)) == 0
         return regret.masked_fill(low, 1), weights.masked_fill(low, 1), extras
@@ -65,18 +57,12 @@ class SmoothPRMPlus(SteppedPRMPlus):
     key = "smooth_prm+"
 
     def start(self, state: State) -> State:
-        return (
-            state if state.t else replace(state, regret=pair(lambda p: state.strategy[p].clone()))
-        )
+        regret = pair(lambda p: state.strategy[p].clone())
+        return state if state.t else replace(state, regret=regret)
 
     def step(
-        self,
-        treeplex: Treeplex,
-        regret: Tensor,
-        instant: Tensor,
-        coefficients: Sequence[Tensor],
-        extras: Mapping[str, Tensor],
-    ) -> tuple[Tensor, Tensor, Mapping[str, Tensor]]:
+        self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
+    ) -> tuple[Tensor, Tensor, Extras]:
         move = coefficients[0] * instant
         regret = _project(treeplex, regret + move)
         return regret, _project(treeplex, regret + move), extras
@@ -86,7 +72,7 @@ def _project(treeplex: Treeplex, point: Tensor) -> Tensor:
     """The nearest point with no negative entry that sums to at least 1 at each infoset."""
     # Michelot's search for the simplex's threshold: each pass drops an action, or has found it.
     support = torch.ones_like(point)
-    for _ in range(int(treeplex.blocks[:, 1].max(initial=1))):
+    for _ in range(int(treeplex.action_counts.max(initial=1))):
         threshold = (treeplex.infoset_sum(point * support) - 1) / treeplex.infoset_sum(support)
         threshold = threshold.clamp(max=0)
         support = (point >= threshold).to(point.dtype)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.errors import InputError
-from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
+from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive, power_law
 
 # An exponent p for the weights t^p, a function of t, or the weights of iterations 1, 2, ...
 Weights = Hyperparameter | Callable[[Tensor], Tensor] | Sequence[float]
@@ -64,35 +64,37 @@ class DCFRPlus(OMD):
     minimums = {"alpha": 0, "gamma": 0}
     alpha: Hyperparameter = 1.5
     gamma: Hyperparameter = 4.0
+    averaging = power_law
 
     def keep(self, t: Tensor) -> Tensor:
         return discount(t - 1, self.alpha)
 
-    def averaging(self, t: Tensor) -> Tensor:
-        return decay(t, self.gamma)
 
-
+@DCFRPlus.register  # it is DCFR+ with a prediction
 @dataclass(frozen=True, eq=False)
-class PDCFRPlus(DCFRPlus, OptimisticOMD):
+class PDCFRPlus(OptimisticOMD):
     """R ← [R d(t − 1, α) + r]⁺, and play [R d(t, α) + r]⁺."""
 
     key = "pdcfr+"
+    minimums = {"alpha": 0, "gamma": 0}
     alpha: Hyperparameter = 2.3
     gamma: Hyperparameter = 5.0
+    averaging = power_law
+
+    def keep(self, t: Tensor) -> Tensor:
+        return discount(t - 1, self.alpha)
 
 
 @dataclass(frozen=True, eq=False)
 class PCFRPlus(OptimisticOMD):
     """R ← [R + r]⁺, and play [R + r]⁺ (Farina et al. 2021)."""
 
-    key = "pcfr+"
+    key, firmness = "pcfr+", 5
     gamma: Hyperparameter = 2.0
+    averaging = power_law
 
     def keep(self, t: Tensor) -> float:
         return 1.0
-
-    def averaging(self, t: Tensor) -> Tensor:
-        return decay(t, self.gamma)
 
 
 @dataclass(frozen=True, eq=False)

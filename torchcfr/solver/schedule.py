@@ -1,6 +1,5 @@
 """When things happen in a run, and a minimizer's coefficients for each iteration."""
 
-import inspect
 import math
 from collections.abc import Mapping
 
@@ -41,11 +40,9 @@ class Coefficients:
 
     def __init__(self, minimizer: Minimizer, game: Game, batch: tuple[int, ...]) -> None:
         self._minimizer, self._game, self._batch = minimizer, game, batch
-        # A schedule that reads the memory is computed again whenever that changes.
-        self._reads = type(minimizer).schedule is not Minimizer.schedule
+        self._reads = minimizer.reads_memory
         varies = batch if self._reads else minimizer.batch_shape
         self._length = min(256 if self._reads else 4096, max(64, 2**16 // math.prod(varies)))
-        self._takes = _coefficient_count(minimizer)
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
         self._window = torch.empty(0)
@@ -76,9 +73,10 @@ class Coefficients:
             for column in self._minimizer.schedule(times, memory)
         ]
         refuse_tangents(columns)
-        if self._takes not in (None, len(columns) - 1):
+        # A kernel would read past a shorter row.
+        if (takes := self._minimizer.arity) not in (None, len(columns) - 1):
             raise InputError(
-                f"The rule of {self._minimizer.name} takes {self._takes} coefficient(s) after R "
+                f"The rule of {self._minimizer.name} takes {takes} coefficient(s) after R "
                 f"and r, and `coefficients` gives {len(columns) - 1}. Make them agree."
             )
         return torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
@@ -90,10 +88,3 @@ class Coefficients:
             t + int(faults[0]) // window[0].numel() if len(faults) else start + len(window)
         )
         self._start, self._memory, self._window = start, memory, window.to(self._game.device)
-
-
-def _coefficient_count(minimizer: Minimizer) -> int | None:
-    """How many the rule takes, where that is fixed. A kernel would read past a shorter row."""
-    parameters = inspect.signature(minimizer.rule).parameters.values()
-    starred = any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters)
-    return None if starred or type(minimizer).step is not Minimizer.step else len(parameters) - 2

@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Never
 
 import torch
 from torch import Tensor
@@ -16,10 +16,10 @@ from torchcfr._util.guards import refuse_tangents
 from torchcfr._util.interrupts import uninterrupted
 from torchcfr.core.game import Game
 from torchcfr.core.state import FINISHED, Pair, Scores, choose
-from torchcfr.engines import choose_engine
+from torchcfr.engines import Task, choose_engine
 from torchcfr.errors import InputError, check_amount, check_count, common_batch, unknown
 from torchcfr.games.load import load_game
-from torchcfr.minimizers import Minimizer, as_minimizer
+from torchcfr.minimizers import ALGORITHMS, Minimizer, as_minimizer
 from torchcfr.results.solution import Solution
 from torchcfr.solver.envelope import Envelope
 from torchcfr.solver.schedule import Coefficients, log_points, next_check
@@ -37,19 +37,25 @@ def solve(
     *,
     time_limit: float | None = None,
     callback: Callable[[Solution], object] | None = None,
-    **options: Any,
+    engine: str = "auto",
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | str | None = None,
+    grad: str = "value",
+    start: Any = None,
+    compile: bool = False,
+    **strays: Never,
 ) -> Solution:
     """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
 
     `callback` gets the solution so far at up to 100 iterations, evenly spaced on a log axis.
-    The `options` are those of `Solver`: engine, device, dtype, grad, start and compile.
+    `Solver` describes the other options.
     """
     iterations = check_count("iterations", iterations)
-    known = Solver.__init__.__kwdefaults__ or {}
-    for key in options.keys() - set(known):
-        error = unknown("option", key, known)
+    for key in strays:
+        error = unknown("option", key, solve.__kwdefaults__ or {})
         raise InputError(f"{error} Hyperparameters go to the minimizer: algo=PDCFRPlus(gamma=5).")
-    solver = Solver(game, algo, **options)
+    options: Any = {"engine": engine, "device": device, "dtype": dtype, "compile": compile}
+    solver = Solver(game, algo, grad=grad, start=start, **options)
     stops = log_points(iterations) if callback else []
     for t in solver.run(iterations, target, time_limit=time_limit, stops=stops):
         if callback and t in stops:
@@ -90,15 +96,14 @@ class Solver:
         settings = [v for v in self.algo.hyperparameters.values() if isinstance(v, Tensor)]
         refuse_tangents([*self.game.payoff.parameters, *settings])
         played = self.game if unroll else self.game.detach()
-        make_engine = choose_engine(
-            engine, played, self.algo, self.batch_shape, unroll=unroll, compile=compile
-        )
+        task = Task(played, self.algo, self.batch_shape, unroll, compile)
+        kind = choose_engine(engine, task)
+        played.check_memory(math.prod(self.batch_shape), fused=kind.name == "fused")
         self.state = first_state(played, self.algo, self.batch_shape, start)
         self._envelope = None if unroll else Envelope(self.game, settings)
         if self._envelope:
             self.state = self._envelope.cut_start(self.state)
-        self._engine = make_engine()  # last, since it may compile
-        self._uncompiled = compile
+        self._engine = kind(task)  # last, since it may compile
         self.seconds: float = start.seconds if isinstance(start, Solution) else 0.0
         self._coefficients = Coefficients(self.algo, played, self.batch_shape)
         self._answer: tuple[Pair, Scores] | None = None
@@ -184,31 +189,36 @@ class Solver:
 
     def _advance(self, end: int) -> None:
         """One slice of iterations, which ends at `end` at the latest."""
-        began, state, engine = time.perf_counter(), self.state, self._engine
-        review = self.algo.next_review(state.t)
-        # Unrolling keeps a state for each slice, so short ones would cost it memory.
-        length = max(self._slice, 0 if self._envelope else math.isqrt(state.t) // 2)
-        most = int(min(end - state.t, review - state.t, length))
-        schedule = self._coefficients.after(state.t, most, state.memory)
-        if self._envelope:
-            schedule = self._envelope.cut_schedule(schedule)
-        if self._uncompiled:
-            engine.advance(state, schedule[[0, 0]])  # the first step may add extras to the state
-            began, self._uncompiled = time.perf_counter(), False
-        if self._lent and engine.in_place:
-            state = state.map(torch.Tensor.clone)
+        schedule = self._next_slice(end)
+        self._engine.prepare(self.state, schedule)
+        began = time.perf_counter()
+        state = self.state.map(Tensor.clone) if self._lent and self._engine.in_place else self.state
         with uninterrupted():
             self._lent, self._answer = False, None
-            self.state = state = engine.advance(state, schedule)
-            if state.t == review:
-                self.state = self.algo.review(state, engine)
-                if engine.active is not None and self.state is not state:
-                    self.state = self.state.map(partial(choose, engine.active), state)
-            if self._envelope:
-                self.state = self._envelope.cut_step(self.state)
+            self.state = self._engine.advance(state, schedule)
+            self._review()
         elapsed = time.perf_counter() - began
         self.seconds += elapsed
         self._slice = max(1, int(SLICE_SECONDS * len(schedule) / elapsed))
+
+    def _next_slice(self, end: int) -> Tensor:
+        """The schedule up to `end`, the next review or the next return to Python."""
+        t, memory = self.iterations, self.state.memory
+        # Unrolling keeps a state for each slice, so short ones would cost it memory.
+        length = max(self._slice, 0 if self._envelope else math.isqrt(t) // 2)
+        self._due = self.algo.next_review(t)
+        rows = self._coefficients.after(t, int(min(end - t, self._due - t, length)), memory)
+        return self._envelope.cut_schedule(rows) if self._envelope else rows
+
+    def _review(self) -> None:
+        """The minimizer's review, if it is due, of the members that are still running."""
+        state, active = self.state, self._engine.active
+        if state.t == self._due:
+            self.state = self.algo.review(state, self._engine)
+            if active is not None and self.state is not state:
+                self.state = self.state.map(partial(choose, active), state)
+        if self._envelope:
+            self.state = self._envelope.cut_step(self.state)
 
     def _judge(self, everyone: bool = True) -> tuple[Pair, Scores]:
         """The answer and its scores; without `everyone`, only the active members' are valid."""
@@ -254,7 +264,7 @@ def _check(algo: Minimizer, t: int, weights: Pair, scores: Scores) -> None:
             "Check its rule and hyperparameters, or scale the payoffs down."
         )
     # The built-in rules cannot do this, and are spared the pass over the state.
-    if not type(algo).__module__.startswith("torchcfr.") and any(w.min() < 0 for w in weights):
+    if type(algo) not in ALGORITHMS.values() and any(w.min() < 0 for w in weights):
         raise InputError(
             f"{algo.name} plays negative weights. Pass the second result of its rule through "
             "positive()."

@@ -11,15 +11,11 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, State, pair
 from torchcfr.errors import InputError
-from torchcfr.minimizers import CFR, CFRPlus, Minimizer, PCFRPlus
+from torchcfr.minimizers import Minimizer
 from torchcfr.results.solution import Solution
 from torchcfr.results.storage.algos import describe_algo
 from torchcfr.results.storage.compare import algo_differences, align, refusal
 from torchcfr.results.storage.states import map_state
-
-# A warm start's regret at an infoset, in units of its action values. With less, the first updates
-# throw the policy away; with more, they hardly move it. Discounting soon takes most of it.
-FIRMNESS, FIRMNESS_UNDISCOUNTED = 20, 5
 
 
 def continued(minimizer: Minimizer, start: Any) -> Minimizer:
@@ -86,8 +82,6 @@ def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair
     plexes = game.treeplexes
     policy = pair(lambda p: plexes[p].normalize(plexes[p].tie(policy[p])))
     uniform = pair(lambda p: plexes[p].uniform(batch, game.dtype))
-    undiscounted = isinstance(minimizer, CFR | CFRPlus | PCFRPlus)
-    firmness = FIRMNESS_UNDISCOUNTED if undiscounted else FIRMNESS
 
     def regret(p: int) -> Tensor:
         # Uniform play gives a scale to the infosets that the policy never reaches.
@@ -97,6 +91,6 @@ def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair
             values = plexes[p].action_values(utility, uniform[p])
             squares = plexes[p].infoset_sum(values.square())
             sizes.append((squares + torch.finfo(game.dtype).tiny).sqrt())  # √0 has no gradient
-        return firmness * policy[p] * plexes[p].tie(sizes[0] + sizes[1]) / 2
+        return minimizer.firmness * policy[p] * plexes[p].tie(sizes[0] + sizes[1]) / 2
 
     return State(1, pair(regret), policy, pair(lambda p: plexes[p].reach(policy[p])))

@@ -3,23 +3,21 @@
 Shapes: S a player's sequences in treeplex order, `...` the batch of the game and hyperparameters.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcfr.core.policy import Policy
-from torchcfr.engines.eager import TorchEngine
+from torchcfr.core.state import pair
+from torchcfr.engines import Task
+from torchcfr.engines.eager import TorchEngine, find_regrets, sides_of, update, with_sides
 from torchcfr.errors import InputError, check_count, common_batch
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer, as_minimizer, positive
 from torchcfr.results.solution import Solution
 from torchcfr.solver.schedule import Coefficients
 from torchcfr.solver.starts import first_state
-
-T = TypeVar("T")
 
 
 class Stepper:
@@ -39,9 +37,9 @@ class Stepper:
         batch = common_batch({"game": self.game.batch_shape, "algo": self.algo.batch_shape})
         self.state = first_state(self.game, self.algo, batch, None)
         self._coefficients = Coefficients(self.algo, self.game, batch)
-        self._judge = TorchEngine(self.game, self.algo, batch)
+        self._judge = TorchEngine(Task(self.game, self.algo, batch))
         self._turn = 0
-        self._faced = self.state.strategy
+        self._faced = sides_of(self.game.treeplexes, self.state)
 
     @property
     def iterations(self) -> int:
@@ -50,15 +48,14 @@ class Stepper:
     @property
     def current_policy(self) -> Policy:
         """The strategies that the next update's regrets should be about."""
-        return Policy(self.game, self._faced)
+        return Policy(self.game, pair(lambda player: self._faced[player].paths[0]))
 
     def regrets(self, player: int) -> Tensor:
         """[..., S] the exact instantaneous regrets of `player` under `current_policy`."""
         if player not in (0, 1):
             raise InputError(f"player must be 0 or 1, not {player!r}.")
-        mine, theirs = self.game.treeplexes[player], self.game.treeplexes[1 - player]
-        utility = self.game.payoff.utility(player, theirs.reach(self._faced[1 - player]))
-        return mine.regrets(mine.action_values(utility, self._faced[player]), self._faced[player])
+        utility = self.game.payoff.utility(player, [side.paths[-1] for side in self._faced])
+        return find_regrets(self.game.treeplexes[player], utility, self._faced[player])
 
     def update(
         self, player: int, regrets: Tensor | None = None, prediction: Tensor | None = None
@@ -70,32 +67,21 @@ class Stepper:
         """
         if player != self._turn:
             raise InputError(f"It is player {self._turn}'s turn. Update 0 and 1 alternately.")
-        state, treeplex = self.state, self.game.treeplexes[player]
+        treeplexes, algo, t = self.game.treeplexes, self.algo, self.iterations
+        treeplex, sides = treeplexes[player], sides_of(treeplexes, self.state)
         instant = self.regrets(player) if regrets is None else self._checked("regrets", regrets)
-        averaging, *coefficients = self._schedule(state.t)
-        regret, weights, extras = self.algo.step(
-            treeplex, state.regret[player], instant, coefficients, state.extras[player]
-        )
+        side = update(treeplex, algo, sides[player], instant, self._row(t))
         if prediction is not None:
-            guess, (_, *following) = (
-                self._checked("prediction", prediction),
-                self._schedule(state.t + 1),
-            )
-            weights = positive(self.algo.step(treeplex, regret, guess, following, extras)[0])
-        average = state.average[player] * averaging + treeplex.reach(state.strategy[player])
-        state = replace(
-            state,
-            t=state.t + player,
-            regret=_with(state.regret, player, regret),
-            strategy=_with(state.strategy, player, treeplex.normalize(weights)),
-            average=_with(state.average, player, average),
-            extras=_with(state.extras, player, extras),
-        )
-        if player == 1 and state.t == self.algo.next_review(state.t - 1):
-            state = self.algo.review(state, self._judge)
-        if player == 1 or self.algo.alternating:
-            self._faced = state.strategy
-        self.state, self._turn = state, 1 - player
+            guess, row = self._checked("prediction", prediction), self._row(t + 1)
+            foreseen = update(treeplex, algo, side._replace(regret=side.regret.clone()), guess, row)
+            side = side._replace(paths=[treeplex.normalize(positive(foreseen.regret))])
+        sides[player], last = side, player == len(sides) - 1
+        state = with_sides(self.state, sides, int(last))
+        if last and state.t == algo.next_review(t):
+            state = algo.review(state, self._judge)
+        if last or algo.alternating:
+            self._faced = sides_of(treeplexes, state)
+        self.state, self._turn = state, (player + 1) % len(sides)
 
     def solution(self) -> Solution:
         """The result so far, scored exactly."""
@@ -105,9 +91,9 @@ class Stepper:
         figures = scores.value, scores.gains, scores.exploitability
         return Solution(self.game, self.algo, self.state, weights, *figures, "torch", 0.0)
 
-    def _schedule(self, t: int) -> Sequence[Tensor]:
-        """The averaging factor and the coefficients of iteration t + 1, each [..., 1]."""
-        return self._coefficients.after(t, 1, self.state.memory)[0, ..., None].unbind()
+    def _row(self, t: int) -> Tensor:
+        """[K, ..., 1] the averaging factor and the coefficients of iteration t + 1."""
+        return self._coefficients.after(t, 1, self.state.memory)[0, ..., None]
 
     def _checked(self, name: str, values: Any) -> Tensor:
         held = self.state.regret[self._turn]
@@ -119,7 +105,3 @@ class Stepper:
         if not torch.isfinite(values).all():
             raise InputError(f"{name} of player {self._turn} hold NaN or infinity. Check them.")
         return values.to(held)
-
-
-def _with(both: tuple[T, T], player: int, value: T) -> tuple[T, T]:
-    return (value, both[1]) if player == 0 else (both[0], value)

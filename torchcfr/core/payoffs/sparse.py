@@ -57,9 +57,6 @@ class SparsePayoff(ListedPayoff):
     def sparse(self) -> "SparsePayoff":
         return self
 
-    def direct(self) -> "SparsePayoff":
-        return SparsePayoff(self.rows, self.columns, self.values, self.shape)
-
     def matvec(self, y: Tensor) -> Tensor:
         return self._product(y, self.columns, self.rows, self.shape[0])
 

@@ -39,6 +39,9 @@ class TerminalPayoff(SparsePayoff):
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self.of(function(self.payoffs), function(self.probabilities))
 
+    def direct(self) -> SparsePayoff:
+        return SparsePayoff(self.rows, self.columns, self.values, self.shape)
+
     def of(self, payoffs: Tensor, probabilities: Tensor) -> Self:
         """The operator of the same tree with other parameters."""
         device = payoffs.device

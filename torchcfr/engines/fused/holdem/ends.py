@@ -5,12 +5,12 @@ sweep over the hands. A hand meets the sum over all the opponent's hands, less t
 that hold either of its cards.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchcfr._util.kernels.simd import fill, load, store
 from torchcfr.engines.fused.holdem.lanes import add_to_rows, item, rows_to_lanes
-from torchcfr.engines.fused.simd import fill, load, store
 
 # Given their values by `compile_kernel`. Two vectors to a sweep hide the wait for a card's sum.
 WIDTH = 8
@@ -20,9 +20,12 @@ LANES = 16
 # for the same two cards, or a column of zeros.
 COLUMN, HIGH, LOW, STRENGTH, TWIN, NUMBER, FIELDS = range(7)
 DECK = 52
+# The columns of `PlayerTree.streets`, `decisions` and `boards`.
+DECISION, LINE, FOLD, SHOWDOWN, ROW = BEFORE, START, END, SEQUENCE, STRIDE = range(5)
+IN_STREET, IN_ALL, HAND = range(3)
 
 
-class Seat(NamedTuple):
+class PlayerTree(NamedTuple):
     """What does not change in a solve, for one player. A row is given by its start in `Work`."""
 
     # [streets + 1, 5] its first decision, line, fold and showdown below, and its first row
@@ -39,6 +42,7 @@ class Seat(NamedTuple):
     chances: np.ndarray  # [columns] in that order: the board's chance times the column's hands
     parents: np.ndarray  # [columns + WIDTH] the column on the board before
     locks: np.ndarray  # [S], or empty
+    pitch: int  # from one row to the next
 
 
 class Work(NamedTuple):
@@ -52,24 +56,21 @@ class Work(NamedTuple):
 
 
 def settle(
-    own: Seat,
-    other: Seat,
-    work: Work,
-    reach: np.ndarray,
-    scale: np.ndarray,
-    street: int,
-    board: int,
+    own: PlayerTree, other: PlayerTree, work: Work, reach: Any, scale: Any, street: int, board: int
 ) -> None:
-    """Add to each end's row what it wins against the opponent's `reach`, times a hand's `scale`."""
-    first, last = own.boards[board, 1], own.boards[board + 1, 1]
-    start, stop = other.boards[board, 2], other.boards[board + 1, 2]
-    for end in range(own.streets[street, 2], own.streets[street + 1, 2], LANES):
+    """values ← what each row wins at its ends against the opponent's `reach`, times `scale`."""
+    for row in range(*extent(own.streets, street, ROW), own.pitch):
+        for column in range(0, columns(own, board), WIDTH):
+            store(work.values, row + column, fill(scale, 0.0, WIDTH))
+    first, last = extent(own.boards, board, IN_ALL)
+    start, stop = extent(other.boards, board, HAND)
+    for end in range(*extent(own.streets, street, FOLD), LANES):
         used = LANES if own.amounts[end + WIDTH] else WIDTH
         for lane in range(0, used, WIDTH):
             rows, lanes = other.ends[end + lane :], work.faced[lane:]
-            for column in range(0, other.boards[board + 1, 1] - other.boards[board, 1], WIDTH):
+            for column in range(0, columns(other, board), WIDTH):
                 rows_to_lanes(reach, rows, lanes, column, LANES, WIDTH)
-        folds, amounts = end < own.streets[street, 3], load(own.amounts, end, LANES)
+        folds, amounts = end < own.streets[street, SHOWDOWN], load(own.amounts, end, LANES)
         if folds:
             total = clear(work)
             for hand in range(start, stop):
@@ -104,6 +105,14 @@ def settle(
                 add_to_rows(work.values, rows, lanes, column, LANES, WIDTH)
 
 
+def extent(table: np.ndarray, index: int, name: int) -> tuple[int, int]:
+    return table[index, name], table[index + 1, name]
+
+
+def columns(tree: PlayerTree, board: int) -> int:
+    return tree.boards[board + 1, IN_ALL] - tree.boards[board, IN_ALL]
+
+
 def field(hands: np.ndarray, hand: int, name: int) -> int:
     return item(hands, hand * FIELDS + name)
 
@@ -115,7 +124,7 @@ def clear(work: Work) -> np.ndarray:
     return zero
 
 
-def count(other: Seat, work: Work, hand: int) -> np.ndarray:
+def count(other: PlayerTree, work: Work, hand: int) -> np.ndarray:
     """Add one of the opponent's hands to the sums of its two cards, and return its reach."""
     reach = load(work.faced, field(other.hands, hand, COLUMN) * LANES, LANES)
     high, low = field(other.hands, hand, HIGH) * LANES, field(other.hands, hand, LOW) * LANES
@@ -124,11 +133,11 @@ def count(other: Seat, work: Work, hand: int) -> np.ndarray:
     return reach
 
 
-def unblocked(own: Seat, work: Work, hand: int, total: np.ndarray) -> np.ndarray:
+def unblocked(own: PlayerTree, work: Work, hand: int, total: np.ndarray) -> np.ndarray:
     high, low = field(own.holders, hand, HIGH) * LANES, field(own.holders, hand, LOW) * LANES
     return total - load(work.cards, high, LANES) - load(work.cards, low, LANES)
 
 
-def weight(own: Seat, scale: np.ndarray, hand: int) -> np.ndarray:
+def weight(own: PlayerTree, scale: np.ndarray, hand: int) -> np.ndarray:
     share = item(scale, field(own.holders, hand, NUMBER))
     return fill(scale, share * item(own.chances, hand), LANES)

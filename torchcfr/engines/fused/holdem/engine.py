@@ -1,134 +1,102 @@
 """The fused engine for hold'em."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchcfr.core.game import Game
-from torchcfr.core.state import Pair, Scores, State
-from torchcfr.engines.base import Engine
-from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
+from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
+from torchcfr._util.kernels.threads import new_barrier, together
+from torchcfr.engines.base import Task
+from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, payoff_obstacle
 from torchcfr.engines.fused.holdem import kernels
-from torchcfr.engines.fused.holdem.plan import Plan
-from torchcfr.engines.fused.rules import trace
-from torchcfr.engines.fused.sparse.engine import THREAD_WORK, VECTOR_BYTES
-from torchcfr.engines.fused.threads import new_crew, together
+from torchcfr.engines.fused.holdem.traversal import Traversal
+from torchcfr.engines.fused.rules import Rule
 from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
-from torchcfr.minimizers import Minimizer
 
 PLAYERS = np.arange(2)
-
-# (kernel, its arguments from `players` on): run it on one member.
-Run = Callable[..., None]
+Run = Callable[..., None]  # runs a kernel on one member, given its arguments from `players` on
 
 
-class HoldemEngine(Engine):
-    name = "fused"
-    in_place = True
-
-    def __init__(self, game: Game, minimizer: Minimizer, batch: tuple[int, ...]) -> None:
-        super().__init__(game, minimizer, batch)
-        assert isinstance(game.payoff, HoldemPayoff)
-        self._size, width = math.prod(batch), VECTOR_BYTES // game.dtype.itemsize
-        shares, meeting = game.payoff.deal()
+class HoldemEngine(FusedEngine):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        payoff, shape = cast(HoldemPayoff, self.game.payoff), (*self.batch, 2, -1)
+        shares, meeting = payoff.deal()
         deals = (torch.broadcast_tensors(share, (share + FLOOR) / meeting) for share in shares)
         self._deals = [
-            torch.stack(deal, -2).expand(*batch, 2, -1).reshape(self._size, 2, -1).numpy().copy()
+            torch.stack(deal, -2).expand(shape).reshape(self._size, 2, -1).numpy().copy()
             for deal in deals
         ]
-        self._dtype = self._deals[0].dtype
-        locks = [treeplex.locks for treeplex in game.treeplexes]
-        self._plan = Plan(game.payoff.layout, locks, self._dtype, width)
-        self._spaces = [self._new_space()]
+        dtype, locks = self._deals[0].dtype, [treeplex.locks for treeplex in self.treeplexes]
+        self._traversal = order = Traversal(payoff.layout, locks, dtype, self._width)
+        self._spaces = [(tuple(order.work()), order.sums())]  # one for each thread
 
-        rows, figures = (np.zeros(1, self._dtype),) * 2, np.zeros(1)
-        fixed = *self._fixed(0, 0, 0), self._plan.steps(0, 1), new_crew(1), PLAYERS, rows
-        constants: dict[str, Any] = {
-            "WIDTH": width,
-            "LANES": self._plan.lanes,
-            "DTYPE": str(game.dtype),
-        }
-        arguments = *fixed, rows, rows, np.zeros((1, 1), self._dtype)
-        self._advance = compile_kernel(kernels.advance, arguments, trace(minimizer), **constants)
-        arguments = *fixed, figures, figures
-        self._score = compile_kernel(kernels.score, arguments, SCORING=True, **constants)
+        rows, figures = (np.zeros(1, dtype),) * 2, np.zeros(1)
+        fixed = *self._fixed(0, 0, 0), order.steps(0, 1), new_barrier(1), PLAYERS, rows
+        constants: Any = {"WIDTH": self._width, "LANES": order.lanes, "DTYPE": str(dtype)}
+        make = partial(compile_kernel, kernels.traverse, **constants)
+        self._advance = make((*fixed, (rows, rows), rows[0][None]), rule=Rule(task.program))
+        self._score = make((*fixed, (figures, figures), figures[None]), SCORING=True)
 
-    def advance(self, state: State, schedule: Tensor) -> State:
-        parts = [
-            (first.detach().contiguous(), second.detach().contiguous())
-            for first, second in (state.strategy, state.regret, state.average)
-        ]
-        arrays = [self._rows(part) for part in parts]
-        table = schedule.expand(-1, -1, *self.batch).reshape(*schedule.shape[:2], -1).numpy()
+    @classmethod
+    def obstacle(cls, task: Task) -> str | None:
+        return super().obstacle(task) or payoff_obstacle(task.game.payoff, HoldemPayoff, "deal")
 
+    def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         def play(member: int, run: Run) -> None:
-            strategies, *others = ((first[member], second[member]) for first, second in arrays)
-            rows = np.array(table[..., member], order="C")
+            regrets, strategies, averages = (
+                (first[member], second[member]) for first, second in zip(*states, strict=True)
+            )
+            rows = np.array(schedule[..., member % schedule.shape[-1]], order="C")
             if self.minimizer.alternating:
-                return run(self._advance, PLAYERS, strategies, *others, rows)
-            for row in rows:
+                return run(self._advance, PLAYERS, strategies, (regrets, averages), rows)
+            for row in rows[:, None]:
                 seen = strategies[0].copy()
-                run(self._advance, PLAYERS[:1], strategies, *others, row[None])
-                run(self._advance, PLAYERS[1:], (seen, strategies[1]), *others, row[None])
+                run(self._advance, PLAYERS[:1], strategies, (regrets, averages), row)
+                run(self._advance, PLAYERS[1:], (seen, strategies[1]), (regrets, averages), row)
 
-        self._share(play, len(table))
-        strategy, regret, average = parts
-        t = state.t + len(table)
-        return replace(state, t=t, regret=regret, strategy=strategy, average=average)
+        self._share(play, len(schedule))
 
-    def score(self, weights: Pair) -> Scores:
-        first, second = self._rows([tensor.detach().contiguous() for tensor in weights])
-        scores = np.zeros((self._size, 3))
-
+    def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
         def judge(member: int, run: Run) -> None:
-            earned = np.zeros(self._plan.boards)
-            run(self._score, PLAYERS, (first[member], second[member]), earned, scores[member, 1:])
+            earned, rows = np.zeros(self._traversal.boards), tuple(w[member] for w in weights)
+            run(self._score, PLAYERS, rows, (earned, scores[member, 1:]), np.zeros((1, 1)))
             scores[member, 0] = earned.sum()
 
         self._share(judge, 2)
-        figures = scores.astype(self._dtype).reshape(*self.batch, 3)
-        return Scores(torch.from_numpy(figures[..., 0]), torch.from_numpy(figures[..., 1:]))
 
     def _share(self, job: Callable[[int, Run], None], iterations: int) -> None:
         """Do a job for each active member. Threads share the members, or else each one's boards."""
-        members = range(self._size) if self.active is None else np.flatnonzero(self.active).tolist()
+        members = self._members().tolist()
         work, most = iterations * sum(self.game.payoff.shape), torch.get_num_threads()
         by_member = min(most, len(members), len(members) * work // THREAD_WORK)
-        by_board = min(most, self._plan.parts, work // THREAD_WORK)
+        by_board = min(most, self._traversal.parts, work // THREAD_WORK)
         threads = max(1, by_member, by_board)
-        self._spaces += [self._new_space() for _ in range(len(self._spaces), threads)]
-        teams, size = (1, threads) if by_board > by_member else (threads, 1)
+        while len(self._spaces) < threads:
+            self._spaces.append((tuple(self._traversal.work()), self._traversal.sums()))
+        groups, size = (1, threads) if by_board > by_member else (threads, 1)
 
-        def take(team: int, _: np.ndarray) -> None:
-            for member in members[team::teams]:
-                job(member, partial(self._run, member, team, size))
+        def take(group: int, _: np.ndarray) -> None:
+            for member in members[group::groups]:
+                job(member, partial(self._run, member, group, size))
 
-        together(take, teams)
+        together(take, groups)
 
     def _run(self, member: int, first: int, threads: int, kernel: Any, *arguments: Any) -> None:
         """Run a kernel on these many threads, with the work spaces from the `first` on."""
 
-        def take(thread: int, crew: np.ndarray) -> None:
+        def take(thread: int, barrier: np.ndarray) -> None:
             fixed = self._fixed(member, first + thread, first)
             with flushing_subnormals():
-                kernel(*fixed, self._plan.steps(thread, threads), crew, *arguments)
+                kernel(*fixed, self._traversal.steps(thread, threads), barrier, *arguments)
 
         together(take, threads)
 
     def _fixed(self, member: int, thread: int, owner: int) -> tuple[Any, ...]:
         """A kernel's first arguments, with one thread's tables and the `owner`'s sums."""
         deal = self._deals[0][member], self._deals[1][member]
-        plan = self._plan
-        return plan.seats, self._spaces[thread][0], deal, self._spaces[owner][1], plan.pitch
-
-    def _new_space(self) -> tuple[Any, np.ndarray]:
-        return tuple(self._plan.work()), self._plan.sums()
-
-    def _rows(self, tensors: Sequence[Tensor]) -> list[np.ndarray]:
-        return [tensor.numpy().reshape(self._size, -1) for tensor in tensors]
+        (tables, _), (_, sums) = self._spaces[thread], self._spaces[owner]
+        return self._traversal.trees, tables, deal, sums

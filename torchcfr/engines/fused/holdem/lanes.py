@@ -5,7 +5,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from torchcfr.engines.fused.simd import INT, call, instruction
+from torchcfr._util.kernels.simd import INT, call, instruction
 
 
 @instruction

@@ -2,81 +2,68 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchcfr.core.game import Game
-from torchcfr.core.payoffs import DensePayoff, SparsePayoff
-from torchcfr.core.state import Pair, Scores, State
-from torchcfr.engines.base import Engine
-from torchcfr.engines.fused.compiler import compile_kernel, flushing_subnormals
-from torchcfr.engines.fused.rules import trace
+from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
+from torchcfr._util.kernels.threads import together
+from torchcfr.core.payoffs import DensePayoff, ListedPayoff, SparsePayoff
+from torchcfr.engines.base import Task
+from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, aligned, payoff_obstacle
+from torchcfr.engines.fused.rules import Rule
 from torchcfr.engines.fused.sparse import kernels
-from torchcfr.engines.fused.sparse.tiles import aligned, make_plan
-from torchcfr.engines.fused.threads import together
-from torchcfr.minimizers import Minimizer
+from torchcfr.engines.fused.sparse.tiles import tile_game
 
-VECTOR_BYTES = 64
-# A thread is worth starting for about this many visits to a sequence.
-THREAD_WORK = 300_000
+LARGE_MATRIX = 100_000  # entries
 
 
-class SparseEngine(Engine):
-    name = "fused"
-    in_place = True
-
-    def __init__(self, game: Game, minimizer: Minimizer, batch: tuple[int, ...]) -> None:
-        super().__init__(game, minimizer, batch)
-        self._size = math.prod(batch)
-        width = VECTOR_BYTES // game.dtype.itemsize
-        self._lanes = width if self._size > 1 else 1
-        payoff: Any = game.payoff.sparse() if isinstance(game.payoff, DensePayoff) else game.payoff
-        payoff = SparsePayoff(
-            payoff.rows, payoff.columns, self._per_member(payoff.values), payoff.shape
-        )
-        self._plan = make_plan(game.treeplexes, payoff, width, self._lanes)
+class SparseEngine(FusedEngine):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        width, self._lanes = self._width, self._width if self._size > 1 else 1
+        listed = cast(ListedPayoff, self.game.payoff).sparse()
+        shared = math.prod(listed.batch_shape) == 1  # by all members, who then need one row
+        values = listed.values if shared else listed.values.expand(*self.batch, -1)
+        values = values.reshape(1 if shared else self._size, len(listed.rows))
+        payoff = SparsePayoff(listed.rows, listed.columns, values, listed.shape)
+        self._tiled = tile_game(self.treeplexes, payoff, width, self._lanes)
         self._spaces = [self._new_space()]  # one for each thread
 
-        rows = self._plan.payoffs  # stands for any array [B, n] in the signatures
+        rows = self._tiled.payoffs  # stands for any array [B, n] in the signatures
         common = *self._spaces[0], np.arange(0)
         constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
-        arguments = *common, ((rows,) * 3,) * 2, rows[None], rows[0], True
-        self._advance = compile_kernel(kernels.advance, arguments, trace(minimizer), **constants)
-        self._score = compile_kernel(kernels.score, (*common, (rows, rows), rows), **constants)
+        arguments: Any = *common, ((rows,) * 3,) * 2, rows[None], rows[0], True
+        self._advance = compile_kernel(
+            kernels.advance, arguments, rule=Rule(task.program), **constants
+        )
+        arguments = *common, (rows, rows), np.zeros((1, 3))
+        self._score = compile_kernel(kernels.score, arguments, **constants)
 
-    def advance(self, state: State, schedule: Tensor) -> State:
-        parts = [
-            tuple(tensor.detach().contiguous() for tensor in part)
-            for part in (state.regret, state.strategy, state.average)
-        ]
-        states = tuple(tuple(self._rows(part[player]) for part in parts) for player in (0, 1))
-        if math.prod(schedule.shape[2:]) > 1:
-            schedule = schedule.expand(-1, -1, *self.batch)
-        table = np.ascontiguousarray(schedule.numpy()).reshape(*schedule.shape[:2], -1)
+    @classmethod
+    def obstacle(cls, task: Task) -> str | None:
+        return super().obstacle(task) or payoff_obstacle(task.game.payoff, ListedPayoff, "sparse")
 
+    @classmethod
+    def suits(cls, task: Task) -> bool:
+        # Kernels vectorise across infosets or members. One large matrix has neither, and BLAS wins.
+        single = isinstance(task.game.payoff, DensePayoff) and not task.batch
+        return not (single and math.prod(task.game.payoff.shape) > LARGE_MATRIX)
+
+    def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         def run(*common: Any) -> None:
-            row = aligned(table.shape[1] * self._lanes, table.dtype)
-            self._advance(*common, states, table, row, self.minimizer.alternating)
+            row = aligned(schedule.shape[1] * self._lanes, schedule.dtype)
+            self._advance(*common, states, schedule, row, self.minimizer.alternating)
 
-        self._share(run, len(table))
-        regret, strategy, average = ((first, second) for first, second in parts)
-        t = state.t + len(table)
-        return replace(state, t=t, regret=regret, strategy=strategy, average=average)
+        self._share(run, len(schedule))
 
-    def score(self, weights: Pair) -> Scores:
-        rows = tuple(self._rows(tensor.detach().contiguous()) for tensor in weights)
-        scores = np.zeros((self._size, 3), rows[0].dtype)
-        self._share(lambda *common: self._score(*common, rows, scores), 2)
-        scores = scores.reshape(*self.batch, 3)
-        return Scores(torch.from_numpy(scores[..., 0]), torch.from_numpy(scores[..., 1:]))
+    def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
+        self._share(lambda *common: self._score(*common, weights, scores), 2)
 
     def _share(self, run: Callable[..., None], iterations: int) -> None:
         """Split the active members over threads, each with a work space of its own."""
-        members = np.arange(self._size) if self.active is None else np.flatnonzero(self.active)
+        members = self._members()
         groups = -(-len(members) // self._lanes)
         work = iterations * len(members) * sum(self.game.payoff.shape)
         threads = max(1, min(torch.get_num_threads(), groups, work // THREAD_WORK))
@@ -95,14 +82,5 @@ class SparseEngine(Engine):
 
     def _new_space(self) -> tuple[Any, ...]:
         """The kernels' first three arguments: layouts, works and payoffs."""
-        plan, works = self._plan, self._plan.works(in_turn=self.minimizer.alternating)
-        return tuple(map(tuple, plan.layouts)), tuple(map(tuple, works)), plan.payoffs
-
-    def _per_member(self, tensor: Tensor) -> Tensor:
-        """[..., n] -> [B, n], or [1, n] if the members share it."""
-        shared = math.prod(tensor.shape[:-1]) == 1
-        rows = tensor if shared else tensor.expand(*self.batch, -1)
-        return rows.reshape(1 if shared else self._size, tensor.shape[-1])
-
-    def _rows(self, tensor: Tensor) -> np.ndarray:
-        return tensor.numpy().reshape(self._size, -1)
+        tiled, works = self._tiled, self._tiled.works(in_turn=self.minimizer.alternating)
+        return tuple(map(tuple, tiled.layouts)), tuple(map(tuple, works)), tiled.payoffs

@@ -1,14 +1,14 @@
 """The entry points of the sparse engine. Each runs some members of a batch, LANES at a time.
 
 Shapes: B members, T iterations, K numbers in a row of the schedule. What all members share has 1
-in place of B. Pairs are indexed by player, and are plain tuples, which numba takes in fastest.
+in place of B.
 """
 
 from typing import Any
 
 import numpy as np
 
-from torchcfr.engines.fused.simd import fill, load, store
+from torchcfr._util.kernels.simd import fill, load, store
 from torchcfr.engines.fused.sparse.sweeps import (
     Layout,
     Work,
@@ -42,7 +42,7 @@ def advance(
         for player in range(2):
             layout, work = Layout(*layouts[player]), Work(*works[player])
             for part in range(3):
-                pack(layout, states[player][part], group, work[4:][part])
+                pack(layout, states[player][part], group, state_of(work)[part])
             find_reach(layout, work)
         for t in range(len(schedule)):
             interleave(schedule[t].T, group, row)
@@ -56,7 +56,7 @@ def advance(
                 update(layout, work, row)
         for player in range(2):
             for part in range(3):
-                packed = works[player][4:][part]
+                packed = state_of(Work(*works[player]))[part]
                 unpack(Layout(*layouts[player]), packed, group, states[player][part])
 
 
@@ -86,16 +86,20 @@ def score(
                 scores[group[lane], 1 + player] = work.utility[lane]
 
 
+def state_of(work: Work) -> tuple[np.ndarray, ...]:
+    return work.regret, work.strategy, work.average
+
+
 def dot(work: Work, group: np.ndarray, scores: np.ndarray) -> None:
     """The value: the first player's sequence form times the utilities."""
     total = fill(work.reach, 0.0, WIDTH)
     for at in range(0, len(work.reach), WIDTH):
         total += load(work.reach, at, WIDTH) * load(work.utility, at, WIDTH)
-    store(work.worth, 0, total)
+    store(work.expected, 0, total)
     for lane in range(len(group)):
         scores[group[lane], 0] = 0
         for at in range(lane, WIDTH, LANES):
-            scores[group[lane], 0] += work.worth[at]
+            scores[group[lane], 0] += work.expected[at]
 
 
 def interleave(rows: np.ndarray, group: np.ndarray, lanes: np.ndarray) -> None:

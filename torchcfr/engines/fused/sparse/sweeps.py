@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcfr.engines.fused.simd import fill, gather, load, pick, spread, store
+from torchcfr._util.kernels.simd import fill, gather, load, pick, spread, store
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
 LANES = 1
 rule: Any = None
+
+COPY, LEADER = OPPOSING, PAYOFFS = range(2)  # the columns of `Layout.ties` and `Layout.terms`
 
 
 class Layout(NamedTuple):
@@ -38,7 +40,7 @@ class Work(NamedTuple):
     """What the sweeps write. All but the first two are by position."""
 
     payoffs: np.ndarray  # the distinct vectors of the first player's
-    worth: np.ndarray  # [tiles × WIDTH] the value of each infoset
+    expected: np.ndarray  # [tiles × WIDTH] the value of each infoset under the strategy
     utility: np.ndarray  # payoffs, and then action values
     reach: np.ndarray  # the sequence form of the strategy
     regret: np.ndarray
@@ -52,27 +54,27 @@ def multiply(layout: Layout, work: Work, opponent: np.ndarray) -> None:
     for vector in range(len(layout.ends)):
         total, end = fill(opponent, 0.0, WIDTH), layout.ends[vector]
         while term < end:
-            column, payoffs = layout.terms[term, 0], layout.terms[term, 1]
+            column, payoffs = layout.terms[term, OPPOSING], layout.terms[term, PAYOFFS]
             total += load(work.payoffs, payoffs, WIDTH) * spread(opponent, column, WIDTH, LANES)
             term += np.uint64(1)
         store(work.utility, vector * WIDTH, total * sign)
 
 
 def find_values(layout: Layout, work: Work) -> None:
-    """The upward sweep: utility − worth becomes the instantaneous regret."""
+    """The upward sweep: utility − expected becomes the instantaneous regret."""
     for tile in range(len(layout.tiles) - 2, -1, -1):
         at, end = extent(layout, tile)
-        worth = fill(work.worth, 0.0, WIDTH)
+        expected = fill(work.expected, 0.0, WIDTH)
         while at < end:
-            worth += load(work.strategy, at, WIDTH) * load(work.utility, at, WIDTH)
+            expected += load(work.strategy, at, WIDTH) * load(work.utility, at, WIDTH)
             at += WIDTH
-        pass_up(layout, work, tile, worth)
+        pass_up(layout, work, tile, expected)
     if len(layout.ties):
         for tile in range(len(layout.tiles) - 1):
-            worth = load(work.worth, tile * WIDTH, WIDTH)
-            store(work.worth, tile * WIDTH, fill(work.worth, 0.0, WIDTH))
+            expected = load(work.expected, tile * WIDTH, WIDTH)
+            store(work.expected, tile * WIDTH, fill(work.expected, 0.0, WIDTH))
             for at in range(layout.tiles[tile], layout.tiles[tile + 1], WIDTH):
-                store(work.utility, at, load(work.utility, at, WIDTH) - worth)
+                store(work.utility, at, load(work.utility, at, WIDTH) - expected)
         pool(layout, work.utility)
 
 
@@ -82,9 +84,9 @@ def update(layout: Layout, work: Work, row: np.ndarray) -> None:
     accumulate(work, 0, decay)
     for tile in range(len(layout.tiles) - 1):
         at, end = extent(layout, tile)
-        worth, total = load(work.worth, tile * WIDTH, WIDTH), fill(row, 0.0, WIDTH)
+        expected, total = load(work.expected, tile * WIDTH, WIDTH), fill(row, 0.0, WIDTH)
         while at < end:
-            instant = load(work.utility, at, WIDTH) - worth
+            instant = load(work.utility, at, WIDTH) - expected
             regret, weight = rule(load(work.regret, at, WIDTH), instant, row, LANES, LANES)
             store(work.regret, at, regret)
             store(work.strategy, at, weight)
@@ -153,21 +155,21 @@ def extent(layout: Layout, tile: int) -> tuple[int, int]:
     return layout.tiles[np.uint64(tile)], layout.tiles[np.uint64(tile + 1)]
 
 
-def pass_up(layout: Layout, work: Work, tile: int, worth: Any) -> None:
-    """Add the worth of a tile's infosets to the utilities of their parent sequences."""
-    store(work.worth, tile * WIDTH, worth)
+def pass_up(layout: Layout, work: Work, tile: int, expected: Any) -> None:
+    """Add the values of a tile's infosets to the utilities of their parent sequences."""
+    store(work.expected, tile * WIDTH, expected)
     # Last infoset first, as in a batch, whose tiles are single infosets.
     for step in range(1, WIDTH // LANES + 1):
         infoset = (tile + 1) * (WIDTH // LANES) - step
         at = layout.parents[np.uint64(infoset)]
-        earned = load(work.worth, infoset * LANES, LANES)
+        earned = load(work.expected, infoset * LANES, LANES)
         store(work.utility, at, load(work.utility, at, LANES) + earned)
 
 
 def pool(layout: Layout, array: np.ndarray) -> None:
     """Give tied sequences the sum of their entries."""
     for tie in range(len(layout.ties)):
-        copy, leader = layout.ties[tie, 0], layout.ties[tie, 1]
+        copy, leader = layout.ties[tie, COPY], layout.ties[tie, LEADER]
         store(array, leader, load(array, leader, LANES) + load(array, copy, LANES))
     for tie in range(len(layout.ties)):
-        store(array, layout.ties[tie, 0], load(array, layout.ties[tie, 1], LANES))
+        store(array, layout.ties[tie, COPY], load(array, layout.ties[tie, LEADER], LANES))

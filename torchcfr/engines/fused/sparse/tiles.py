@@ -1,13 +1,14 @@
 """A game, arranged in the tiles that the sparse kernels read."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.fused.base import aligned
 from torchcfr.engines.fused.sparse.sweeps import Layout, Work
 
 
@@ -19,7 +20,7 @@ class Tiling(NamedTuple):
     parents: np.ndarray  # [tiles × height] the slot of each infoset's parent sequence
 
 
-class Plan(NamedTuple):
+class TiledGame(NamedTuple):
     layouts: tuple[Layout, ...]  # one for each player
     payoffs: np.ndarray  # [B, n] the distinct vectors of the first player's payoffs, with one lane
     width: int
@@ -35,14 +36,14 @@ class Plan(NamedTuple):
         first.reach[: self.lanes] = second.reach[: self.lanes] = 1
         if not in_turn:
             return first, second
-        worth = max(first.worth, second.worth, key=len)
+        expected = max(first.expected, second.expected, key=len)
         utility = max(first.utility, second.utility, key=len)
-        return tuple(work._replace(worth=worth, utility=utility) for work in (first, second))
+        return tuple(work._replace(expected=expected, utility=utility) for work in (first, second))
 
 
-def make_plan(
-    treeplexes: tuple[Treeplex, Treeplex], payoff: SparsePayoff, width: int, lanes: int
-) -> Plan:
+def tile_game(
+    treeplexes: Sequence[Treeplex], payoff: SparsePayoff, width: int, lanes: int
+) -> TiledGame:
     """The payoff's values are [B, entries]."""
     height, payoff = width // lanes, payoff.coalesce()
     tilings = [_tile(treeplex, height) for treeplex in treeplexes]
@@ -79,12 +80,12 @@ def make_plan(
         )
         layouts.append(layout)
     values = np.concatenate([np.zeros((len(values), 1), values.dtype), values], axis=1)
-    return Plan(tuple(layouts), values.take(patterns.ravel(), axis=1), width, lanes)
+    return TiledGame(tuple(layouts), values.take(patterns.ravel(), axis=1), width, lanes)
 
 
 def _tile(treeplex: Treeplex, height: int) -> Tiling:
     """Cut each block into tiles of `height` infosets. The last one is padded."""
-    _, actions, widths = treeplex.blocks.T
+    actions, widths = treeplex.action_counts, treeplex.widths
     counts = -(-widths // height)
     starts = np.append(1, actions.repeat(counts)).cumsum() * height
     places = spans((counts.cumsum() - counts) * height, widths)  # [J] tile × height + position
@@ -123,13 +124,6 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if np.array_equal(rows[first[inverse]], rows):
         return rows[first], inverse
     return rows, np.arange(len(rows))
-
-
-def aligned(size: int, dtype: Any) -> np.ndarray:
-    """Zeros on cache lines of their own, which no other thread's writes disturb."""
-    buffer = np.zeros(size + 32, dtype)
-    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
-    return buffer[start : start + size]
 
 
 def _staggered(sizes: Sequence[int], dtype: np.dtype) -> Iterator[np.ndarray]:

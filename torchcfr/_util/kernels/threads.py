@@ -11,31 +11,31 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from torchcfr.engines.fused.simd import INT, instruction
+from torchcfr._util.kernels.simd import INT, instruction
 
-ARRIVALS, THREADS, CANCELLED = range(3)
+ARRIVALS, THREADS, CANCELLED = range(3)  # the entries of a barrier
 YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 
 
-def new_crew(threads: int) -> np.ndarray:
+def new_barrier(threads: int) -> np.ndarray:
     return np.array([0, threads, 0], np.int64)
 
 
 def together(job: Callable[[int, np.ndarray], None], threads: int) -> None:
-    """job(0, crew) here and the others on other threads. None waits for one that has stopped."""
-    crew = new_crew(threads)
+    """job(0, barrier) here and the rest on other threads. None waits for one that has stopped."""
+    barrier = new_barrier(threads)
     if threads == 1:
-        return job(0, crew)
+        return job(0, barrier)
 
     def cancel(_: object = None) -> None:
-        crew[CANCELLED] = 1
+        barrier[CANCELLED] = 1
 
     others = []
     try:
         for thread in range(1, threads):
-            others.append(_pool(os.getpid()).submit(job, thread, crew))
+            others.append(_pool(os.getpid()).submit(job, thread, barrier))
             others[-1].add_done_callback(cancel)
-        job(0, crew)
+        job(0, barrier)
     finally:
         cancel()
         wait(others)
@@ -43,15 +43,15 @@ def together(job: Callable[[int, np.ndarray], None], threads: int) -> None:
         other.result()
 
 
-def meet(crew: np.ndarray) -> bool:
+def meet(barrier: np.ndarray) -> bool:
     """A kernel that waits for the other threads, and says whether they came.
 
     They meet every few hundred microseconds, so they stay awake.
     """
-    everyone = -(-atomic_add(crew, ARRIVALS, 1) // crew[THREADS]) * crew[THREADS]
-    while atomic_load(crew, ARRIVALS) < everyone and not atomic_load(crew, CANCELLED):
+    everyone = -(-atomic_add(barrier, ARRIVALS, 1) // barrier[THREADS]) * barrier[THREADS]
+    while atomic_load(barrier, ARRIVALS) < everyone and not atomic_load(barrier, CANCELLED):
         give_way()
-    return atomic_load(crew, ARRIVALS) >= everyone
+    return atomic_load(barrier, ARRIVALS) >= everyone
 
 
 @instruction

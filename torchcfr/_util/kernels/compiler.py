@@ -6,7 +6,6 @@ their values here, in a private copy of the module for each combination.
 
 import hashlib
 import logging
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,34 +18,31 @@ import numba
 import torch
 
 from torchcfr._util.files import cache_folder
-from torchcfr.engines.fused.rules import Program, vectorise
 
 log = logging.getLogger("torchcfr")
 
 # No allocation or reference counting, no Python wrappers inside, no checks for division by zero.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+INLINED = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 _kernels: dict[Any, Any] = {}
 _lock = threading.Lock()
 
 
 def compile_kernel(
-    function: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    program: Program | None = None,
-    **constants: Any,
+    function: Callable[..., Any], arguments: tuple[Any, ...], **constants: Any
 ) -> Callable[..., Any]:
     """`function`, compiled for arguments of these types. It releases the GIL.
 
     The functions of this package that it calls are compiled with it. In all of them, the globals
-    named in `constants` have those values, and `rule` runs `program`. The constants must determine
-    the arguments' types: name the precision among them.
+    named in `constants` have those values, or what their `generate()` makes. The constants' reprs
+    key the cache, and must determine the arguments' types: name the precision among them.
     """
-    key = (function.__module__, function.__name__, program, sorted(constants.items()))
+    key = function.__module__, function.__name__, sorted(constants.items())
     with _lock:
         if (name := repr(key)) not in _kernels:
             digest = hashlib.sha256(name.encode() + _sources(function.__module__)).hexdigest()[:24]
-            constants |= {"rule": vectorise(program)} if program else {}
+            constants |= {k: v.generate() for k, v in constants.items() if hasattr(v, "generate")}
             signature = tuple(map(numba.typeof, arguments))
             _kernels[name] = _compile(function, signature, digest, constants)
         return _kernels[name]
@@ -105,12 +101,10 @@ def _specialise(
     namespace = function.__globals__ | constants
     for name in function.__code__.co_names:
         callee = namespace.get(name)
-        if isinstance(callee, FunctionType) and callee.__module__.startswith(str(__package__)):
+        if isinstance(callee, FunctionType) and callee.__module__.startswith("torchcfr."):
             if callee not in done:
                 copy = _specialise(callee, constants, digest, done)
-                done[callee] = numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(
-                    copy
-                )
+                done[callee] = numba.njit(copy, **INLINED)
             namespace[name] = done[callee]
     copy = FunctionType(function.__code__, namespace, function.__name__, function.__defaults__)
     copy.__qualname__ = f"{function.__name__}_{digest}"
@@ -119,12 +113,11 @@ def _specialise(
 
 @cache
 def _sources(module: str) -> bytes:
-    """The code behind a module's kernels. numba only notices edits to a kernel's own file."""
-    names, pending = set(), [module, __name__]
-    while pending:
-        if (name := pending.pop()) not in names and name.startswith(f"{__package__}."):
-            names.add(name)
-            values = vars(sys.modules[name]).values()
-            pending += [str(getattr(value, "__module__", "")) for value in values]
-    texts = (Path(str(sys.modules[name].__file__)).read_bytes() for name in sorted(names))
-    return numba.__version__.encode() + b"".join(texts)
+    """The code of this folder, and of the module's subpackage, such as engines/fused.
+
+    A kernel may call no other. numba only notices edits to a kernel's own file.
+    """
+    here = Path(__file__).parent
+    own = here.parents[1].joinpath(*module.split(".")[1:-1][:2])
+    files = sorted([*here.glob("*.py"), *own.rglob("*.py")])
+    return numba.__version__.encode() + b"".join(map(Path.read_bytes, files))

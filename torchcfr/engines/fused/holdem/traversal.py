@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr.engines.fused.holdem.ends import DECK, Seat, Work
+from torchcfr.engines.fused.base import aligned
+from torchcfr.engines.fused.holdem.ends import DECK, NUMBER, PlayerTree, Work
 from torchcfr.engines.fused.holdem.kernels import DOWN, MEET, UP
-from torchcfr.engines.fused.sparse.tiles import aligned
 from torchcfr.games.holdem.layout import Layout
 
 # The most threads that can share one spot.
 PARTS = 16
 
 
-class Plan:
+class Traversal:
     def __init__(
         self, layout: Layout, locks: Sequence[np.ndarray | None], dtype: Any, width: int
     ) -> None:
@@ -28,7 +28,7 @@ class Plan:
         self._rows = np.cumsum([0, *heights]) * self.pitch
         self._firsts = np.cumsum([0, *(len(street.boards) for street in layout.streets)])
         self.boards = int(self._firsts[-1])
-        self.seats = tuple(tuple(self._seat(player, locks[player])) for player in (0, 1))
+        self.trees = tuple(tuple(self._tree(player, locks[player])) for player in (0, 1))
         self._steps, self._cuts = self._order()
         self.parts = len(self._cuts) - 1
 
@@ -74,9 +74,9 @@ class Plan:
                 cuts.append(len(steps))
         return np.array([*steps, (UP, 0, 0, 0)]), cuts
 
-    def _seat(self, player: int, locks: np.ndarray | None) -> Seat:
+    def _tree(self, player: int, locks: np.ndarray | None) -> PlayerTree:
         layout, pitch, rows = self._layout, self.pitch, self._rows
-        fields: dict[str, list[np.ndarray]] = {name: [] for name in Seat._fields}
+        fields: dict[str, list[np.ndarray]] = {name: [] for name in PlayerTree._fields[:-1]}
 
         def add(**parts: Any) -> None:
             for name, part in parts.items():
@@ -104,7 +104,8 @@ class Plan:
             add(entries=rows[level - 1] + side.entries * pitch)
 
             hands, boards, columns = self._hands(player, level)
-            leads = side.holders[columns, 1] == hands[:, -1]
+            held_on, held_by = side.holders.T
+            leads = held_by[columns] == hands[:, NUMBER]
             counts = np.searchsorted(boards, np.arange(len(street.boards)))
             starts = side.starts[:-1]
             add(boards=np.stack([starts, starts + total("holders"), counts + total("hands")], 1))
@@ -112,17 +113,18 @@ class Plan:
             add(hands=hands, holders=hands[leads], chances=chances.astype(self._dtype))
             parents = np.zeros(side.width, np.int64)
             if level:
-                above = layout.sides(player)[level - 1].starts[street.parents[side.holders[:, 0]]]
+                above = layout.sides(player)[level - 1].starts[street.parents[held_on]]
                 parents = layout.parent_columns(player, level) - above
             add(parents=parents.astype(np.int16))
         add(streets=[[total("decisions"), total("entries"), total("ends"), 0, rows[-1]]])
         add(boards=[[0, total("holders"), total("hands")]], parents=np.zeros(self._width, np.int16))
         add(locks=np.zeros(0, self._dtype) if locks is None else locks.astype(self._dtype))
-        seat = Seat(*(np.ascontiguousarray(np.concatenate(parts)) for parts in fields.values()))
-        return seat._replace(holders=seat.hands) if len(seat.holders) == len(seat.hands) else seat
+        arrays: Any = (np.ascontiguousarray(np.concatenate(parts)) for parts in fields.values())
+        tree = PlayerTree._make([*arrays, pitch])
+        return tree._replace(holders=tree.hands) if len(tree.holders) == len(tree.hands) else tree
 
     def _hands(self, player: int, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`Seat.hands` for one street, and the board and the column of each."""
+        """`PlayerTree.hands` for one street, and the board and the column of each."""
         layout = self._layout
         side, other = (layout.streets[level].sides[p] for p in (player, 1 - player))
         # Hands with the same sum of cards share none, so a sweep seldom waits for a card's sum.

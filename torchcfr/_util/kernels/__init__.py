@@ -1,0 +1,1 @@
+"""Compiling CPU kernels with numba: the cache, explicit vectors and threads."""

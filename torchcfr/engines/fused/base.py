@@ -1,0 +1,94 @@
+"""What the layouts of the fused engine share. Shapes: B members, T iterations, K numbers in a row.
+
+Kernels take plain tuples, indexed by player, which numba reads fastest.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.core.payoffs import Payoff
+from torchcfr.core.state import Pair, Scores, State
+from torchcfr.engines.base import Engine, Task
+from torchcfr.engines.tracing import UntraceableError
+
+VECTOR_BYTES = 64
+THREAD_WORK = 300_000  # starting a thread pays for about this many visits to a sequence
+
+
+class FusedEngine(Engine):
+    name = "fused"
+    in_place = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._size, self._width = math.prod(self.batch), VECTOR_BYTES // self.game.dtype.itemsize
+
+    @classmethod
+    def obstacle(cls, task: Task) -> str | None:
+        if task.game.device.type != "cpu":
+            return f"runs on the CPU, not on {task.game.device}"
+        if task.unroll:
+            return 'cannot record iterations for grad="unroll"'
+        if task.compile:
+            return "is not what compile=true compiles"
+        try:
+            _ = task.program
+        except UntraceableError as error:
+            return f"cannot compile the rule of {task.minimizer.name}: {error}"
+        return None
+
+    def advance(self, state: State, schedule: Tensor) -> State:
+        parts: Any = {
+            name: tuple(map(Tensor.contiguous, getattr(state, name)))
+            for name in ("regret", "strategy", "average")
+        }
+        states = tuple(tuple(map(self._rows, side)) for side in zip(*parts.values(), strict=True))
+        if math.prod(schedule.shape[2:]) > 1:
+            schedule = schedule.expand(-1, -1, *self.batch)
+        table = np.ascontiguousarray(schedule.numpy()).reshape(*schedule.shape[:2], -1)
+        self._iterate(states, table)
+        return replace(state, t=state.t + len(table), **parts)
+
+    def score(self, weights: Pair) -> Scores:
+        rows = tuple(self._rows(tensor.contiguous()) for tensor in weights)
+        scores = np.zeros((self._size, 1 + len(rows)))
+        self._evaluate(rows, scores)
+        scores = scores.astype(rows[0].dtype).reshape(*self.batch, -1)
+        return Scores(torch.from_numpy(scores[..., 0]), torch.from_numpy(scores[..., 1:]))
+
+    @abstractmethod
+    def _iterate(self, states: Any, schedule: np.ndarray) -> None:
+        """Update each player's (regret, strategy, average) [B, S]. `schedule` is [T, K, B or 1]."""
+
+    @abstractmethod
+    def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
+        """Fill [B, 3] with the value of `weights` [B, S], and what each best response earns."""
+
+    def _members(self) -> np.ndarray:
+        return np.arange(self._size) if self.active is None else np.flatnonzero(self.active)
+
+    def _rows(self, tensor: Tensor) -> np.ndarray:
+        return tensor.numpy(force=True).reshape(self._size, -1)
+
+
+def payoff_obstacle(payoff: Payoff, kind: type, method: str) -> str | None:
+    """Kernels read a `kind` of payoff through its `method`, and would miss overridden products."""
+    if isinstance(payoff, kind):
+        owner = next(base for base in type(payoff).__mro__ if method in vars(base))
+        products = "utility", "matvec", "rmatvec"
+        if all(getattr(type(payoff), name) is getattr(owner, name, None) for name in products):
+            return None
+    return f"has no kernels for the products of a {type(payoff).__name__}"
+
+
+def aligned(size: int, dtype: Any) -> np.ndarray:
+    """Zeros on cache lines of their own, which no other thread's writes disturb."""
+    buffer = np.zeros(size + 32, dtype)
+    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
+    return buffer[start : start + size]
