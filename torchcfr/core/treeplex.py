@@ -76,6 +76,14 @@ class Treeplex:
         sequences, infosets = self.block_starts.T
         return np.arange(self.num_infosets) + (sequences - infosets).repeat(self.widths)
 
+    def parent_runs(self) -> tuple[int, np.ndarray]:
+        """A length n, and `find_parents()[::n]`.
+
+        Below the first depth, each n infosets follow n neighbouring sequences, and two such runs
+        of parents are equal or disjoint. A subclass that knows of long runs saves their memory.
+        """
+        return 1, self.find_parents()
+
     def sequences_of(self, infoset: int) -> range:
         """The sequences of one infoset, in the order of its actions."""
         block = np.searchsorted(self.widths.cumsum(), infoset, side="right")

@@ -139,6 +139,41 @@ def gather(array: Any, rows: Any, index: Any, width: Any, lanes: Any) -> Any:
 
 
 @instruction
+def convert(array: Any, vector: Any) -> Any:
+    """`vector` in the precision of `array`."""
+
+    def emit(builder: Any, data: Any, vector: Any) -> Any:
+        kind = ir.VectorType(data.type.pointee, vector.type.count)
+        narrow = isinstance(vector.type.element, ir.DoubleType)
+        return (builder.fptrunc if narrow else builder.fpext)(vector, kind)
+
+    return Vector(array.dtype, vector.width), emit
+
+
+@instruction
+def item(array: Any, index: Any) -> Any:
+    """array[index] of a contiguous array read as flat, with no test for a negative index."""
+    whole = isinstance(array.dtype, types.Integer)
+
+    def emit(builder: Any, data: Any, index: Any) -> Any:
+        value = builder.load(builder.gep(data, [index]))
+        return builder.sext(value, index.type) if whole else value
+
+    return types.int64 if whole else array.dtype, emit
+
+
+@instruction
+def prefetch(array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the second-level cache. Any index is safe."""
+
+    def emit(builder: Any, data: Any, index: Any) -> None:
+        pointer = builder.bitcast(builder.gep(data, [index]), ir.IntType(8).as_pointer())
+        call(builder, "prefetch.p0", ir.VoidType(), [pointer, INT(0), INT(2), INT(1)])
+
+    return types.none, emit
+
+
+@instruction
 def pick(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """`then` where left < right, and `otherwise` elsewhere."""
 

@@ -49,6 +49,14 @@ class Payoff(ABC):
         earned = product(self, opposing(player, reaches))
         return -earned if player else earned
 
+    def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
+        """Write all of `utility` into `out`. The fused engine calls this, on the CPU.
+
+        The tensors are contiguous, have one batch and need no gradient. A large operator overrides
+        it to make no tensor of its own.
+        """
+        out.copy_(self.utility(player, reaches))
+
     def matvec(self, y: Tensor) -> Tensor:
         """A y: [..., S1] -> [..., S0]."""
         return self.utility(0, (y, y))

@@ -8,7 +8,8 @@ def fused_engines(task: Task) -> list[type[FusedEngine]]:
     """One for each layout, best first. If none can run the task, numba is not even loaded."""
     if FusedEngine.obstacle(task):
         return [FusedEngine]
+    from torchcfr.engines.fused.blocks.engine import BlockEngine
     from torchcfr.engines.fused.holdem.engine import HoldemEngine
     from torchcfr.engines.fused.sparse.engine import SparseEngine
 
-    return [HoldemEngine, SparseEngine]
+    return [HoldemEngine, SparseEngine, BlockEngine]

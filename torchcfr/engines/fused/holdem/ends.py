@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcfr._util.kernels.simd import fill, load, store
-from torchcfr.engines.fused.holdem.lanes import add_to_rows, item, rows_to_lanes
+from torchcfr._util.kernels.simd import fill, item, load, store
+from torchcfr.engines.fused.holdem.lanes import add_to_rows, rows_to_lanes
 
 # Given their values by `compile_kernel`. Two vectors to a sweep hide the wait for a card's sum.
 WIDTH = 8

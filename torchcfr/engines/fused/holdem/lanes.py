@@ -5,30 +5,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from torchcfr._util.kernels.simd import INT, call, instruction
-
-
-@instruction
-def item(array: Any, index: Any) -> Any:
-    """array[index] of a contiguous array read as flat, with no test for a negative index."""
-    whole = isinstance(array.dtype, types.Integer)
-
-    def emit(builder: Any, data: Any, index: Any) -> Any:
-        value = builder.load(builder.gep(data, [index]))
-        return builder.sext(value, index.type) if whole else value
-
-    return types.int64 if whole else array.dtype, emit
-
-
-@instruction
-def prefetch(array: Any, index: Any) -> Any:
-    """Start to bring array[index] into the second-level cache. Any index is safe."""
-
-    def emit(builder: Any, data: Any, index: Any) -> None:
-        pointer = builder.bitcast(builder.gep(data, [index]), ir.IntType(8).as_pointer())
-        call(builder, "prefetch.p0", ir.VoidType(), [pointer, INT(0), INT(2), INT(1)])
-
-    return types.none, emit
+from torchcfr._util.kernels.simd import INT, instruction
 
 
 @instruction

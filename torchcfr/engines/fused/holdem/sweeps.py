@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr._util.kernels.simd import fill, gather, load, pick, store
+from torchcfr._util.kernels.simd import fill, gather, item, load, pick, prefetch, store
 from torchcfr.engines.fused.holdem import ends
 from torchcfr.engines.fused.holdem.ends import PlayerTree, Work, columns, extent, field, settle
-from torchcfr.engines.fused.holdem.lanes import item, prefetch
 
 # Given their values by `compile_kernel`.
 WIDTH = 8

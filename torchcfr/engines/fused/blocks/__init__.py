@@ -1,0 +1,1 @@
+"""The fused layout for any payoff operator and any number of players."""

@@ -1,0 +1,56 @@
+"""The fused engine for any payoff operator and any number of players.
+
+Kernels sweep the state's own arrays in place, and the operator gives the products in between.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchcfr._util.kernels.compiler import flushing_subnormals
+from torchcfr.engines.base import Task
+from torchcfr.engines.fused.base import FusedEngine
+from torchcfr.engines.fused.blocks import kernels
+from torchcfr.engines.fused.blocks.sweeper import Sweeper, product_of
+from torchcfr.engines.fused.rules import Rule
+from torchcfr.engines.fused.sparse.engine import SparseEngine
+
+
+class BlockEngine(FusedEngine):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._sweeper = sweeper = Sweeper(self.game, self.batch)
+        sweeper.prepare_scores()  # first, so that our buffers lie in the final memory
+        rows = np.zeros((1, 1), sweeper.dtype)  # stands for any array [B, n] in the signatures
+        self._find_reach = sweeper.compile(kernels.find_reach, rows, rows)
+        arguments = rows, rows, (rows,) * 3, rows
+        self._update = sweeper.compile(kernels.update, *arguments, rule=Rule(task.program))
+        self._multiply = product_of(self.game.payoff)
+        # The players of a turn update at once, so all need their utilities before the first does.
+        players, alternating = range(len(self.treeplexes)), self.minimizer.alternating
+        self._turns = [[player] for player in players] if alternating else [players]
+        utility = [len(players) + (0 if alternating else player) for player in players]
+        self._buffers = sweeper.buffers(sweeper.dtype, players, utility)
+
+    @classmethod
+    def suits(cls, task: Task) -> bool:
+        return SparseEngine.suits(task)  # these kernels too vectorise across infosets
+
+    def _iterate(self, states: Any, schedule: np.ndarray) -> None:
+        members, buffers = self._members(), self._buffers
+        reach, utility = buffers.reach, buffers.utility
+        stale: Sequence[int] = range(len(states))  # the players whose reach is to be found
+        with flushing_subnormals():
+            for rows in schedule.transpose(0, 2, 1).copy():
+                for turn in self._turns:
+                    for p in stale:
+                        self._find_reach(p, members, reach[p], states[p][1])
+                    for p in turn:
+                        self._multiply(p, buffers.reaches, buffers.utilities[p])
+                    for p in turn:
+                        self._update(p, members, reach[p], utility[p], states[p], rows)
+                    stale = turn
+
+    def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
+        self._sweeper.evaluate(weights, self._members(), scores)
