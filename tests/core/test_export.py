@@ -157,6 +157,24 @@ def test_a_spreadsheet_may_save_it(save, kuhn, kuhn_rows, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("form", "step"), [(".1f", 0.1), (".2f", 0.01), (".0%", 0.01), (".1%", 1e-3)]
+)
+def test_rounded_probabilities_are_rescaled(form, step, load, tmp_path):
+    solution = solve(load("leduc"), iterations=4, engine="torch")
+    solution.export(path := tmp_path / "s.csv")
+    with path.open(newline="") as file:
+        header, *rows = csv.reader(file)
+    first, rows = float(rows[0][3]), [[*row[:3], format(float(row[3]), form)] for row in rows]
+    path.write_text(as_text([header, *rows]))
+    strategies = load_policy(solution.game, path).strategies
+    torch.testing.assert_close(strategies, solution.policy.strategies, rtol=0, atol=1.2 * step)
+    rows[0][3] = format(first + 3 * step, form)
+    path.write_text(as_text([header, *rows]))
+    with pytest.raises(InputError, match="no probability distribution"):
+        load_policy(solution.game, path)
+
+
+@pytest.mark.parametrize(
     ("row", "column", "cell", "message"),
     [
         (0, 3, "p", "no header"),

@@ -48,6 +48,7 @@ def _table(game: Game, player: int, rows: list[Infoset]) -> dict[str, dict[str, 
     table: dict[str, dict[str, float]] = {}
     infosets = {labels.name(j): j for j in range(game.treeplexes[player].num_infosets)}
     infoset_name = _speller(infosets)
+    decimals = _decimals((share for row in rows for share in row.probabilities), most=2)
     for row in (row for row in rows if row.player == player):
         if (name := infoset_name(row.name)) not in infosets:
             raise InputError(
@@ -60,7 +61,24 @@ def _table(game: Game, player: int, rows: list[Infoset]) -> dict[str, dict[str, 
             if action in strategy:
                 raise InputError(f"{action!r} is listed twice at infoset {name!r}. Delete one.")
             strategy[action] = share
-    return table
+    return {name: _unrounded(strategy, decimals) for name, strategy in table.items()}
+
+
+def _unrounded(strategy: dict[str, float], decimals: int) -> dict[str, float]:
+    """Rescaled, if rounding explains its sum. 0.5 is short for 0.50 in a file of two `decimals`."""
+    total, places = sum(strategy.values()), max(decimals, _decimals(strategy.values()))
+    if total > 0 and abs(total - 1) <= len(strategy) * 0.5 * 10.0**-places + 1e-12:
+        return {action: share / total for action, share in strategy.items()}
+    return strategy
+
+
+def _decimals(shares: Iterable[float], most: int = 6) -> int:
+    """The fewest, from 1 to `most`, that write all of the `shares`."""
+    places = 1
+    for share in shares:
+        while places < most and abs(round(share, places) - share) > 1e-12:
+            places += 1
+    return places
 
 
 def _speller(names: Iterable[str]) -> Callable[[str], str]:
