@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
+from torchcfr.errors import InputError
+
 MAX_DIGITS = 400  # the characters of one number
 
 # Typographic minus signs and spaces become plain ones, and currency signs go.
@@ -53,3 +55,14 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
             if len(marks) == 1:
                 return marks[0]
     return None
+
+
+def read_number(text: str, name: str) -> float | str:
+    """The value of `text` with whichever decimal mark it shows, or `text` if it is no number."""
+    point, comma = parse_number(text, "."), parse_number(text, ",")
+    if point is not None and comma is not None and abs(point - comma) > 0:
+        raise InputError(
+            f"{name}: {text[:40]} is ambiguous: {point:.15g} or {comma:.15g}. Leave out the "
+            "separator of thousands, or write one more decimal."
+        )
+    return next((value for value in (point, comma) if value is not None), text)

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 from contextlib import suppress
 
 import pytest
@@ -22,6 +23,11 @@ from torchcfr.games.holdem.places import Place
 
 RIVER = {"board": "Ts3h2h5c9s", "pot": 100, "stack": 1000, "oop": "AA,QQ", "ip": "KK"}
 FLOP = {"board": "QsJh2h", "oop": "AsAh", "ip": "KsKh"}
+
+SCRIPT = """set_bet_sizes oop,river,bet,5,60
+set_bet_sizes oop,river,allin
+set_bet_sizes ip,river,raise,50
+"""
 
 
 def spot(**changes):
@@ -59,6 +65,39 @@ def test_ranges(text, classes, total):
     assert weights.sum().item() == pytest.approx(total)
 
 
+@pytest.mark.parametrize(
+    ("text", "plain", "total"),
+    [
+        ("AA,[30%]AKs[/30%]", "AA,AKs:0.3", 7.2),
+        ("[50,0]AA[/50,0]", "AA:0.5", 3),
+        ("[12,5 %]AA, KK[/], QQ", "AA:0.125,KK:0.125,QQ", 7.5),
+        ("100: AA, KK, 60: AQs, 40: AJs", "AA,KK,AQs:0.6,AJs:0.4", 16),
+        ("100: AA, 50: 88, 25: 22-33", "AA,88:0.5,33-22:0.25", 12),
+        ("AA\n75%: 88, 77", "AA,88:0.75,77:0.75", 15),
+        ("1: AA, 0.5: KK", "AA,KK:0.5", 9),
+        ("88:1,77:0.5,66:50%", "88,77:.5,66:.5", 12),
+        ("QQ+, AJs+; Weights: AQs:60%", "AQs:0.6,QQ+,AJs+", 28.4),
+        ("AJs+ weights: AQ:0.5", "AQs:0.5,AJs+", 10),
+        ("{ 22+, A2s+ }", "22+,A2s+", 126),
+        ('"AA", "KK"', "AA,KK", 12),
+        ("random", "22+,XX", 1326),
+        ("AA:0, Any two", "AA:0, 100%", 1320),
+        ("AhTh+", "AhTh,AhJh,AhQh,AhKh", 4),
+        ("9d8d-6d5d", "9d8d,8d7d,7d6d,6d5d", 4),
+        ("QsKc+, KdKh+", "KcQs,AcKs,KhKd,AhAd", 4),
+        ("Ac4h-Ac2h", "Ac4h,Ac3h,Ac2h", 3),
+        ("44-, K4s-", "22-44,K4s-K2s", 30),
+        ("Axs, K*o", "A2s+,K2o+", 180),
+        ("A5-2s, K9-KJo", "A5s-A2s,K9o-KJo", 52),
+        ("AA@50, KK (25%), QQ=0.5", "AA:0.5,KK:0.25,QQ:0.5", 7.5),
+        ("AA:0,5,KK:12,5%,QQ:1,99", "AA:0.5,KK:0.125,QQ,99", 15.75),
+    ],
+)
+def test_ranges_of_other_tools(text, plain, total):
+    assert torch.equal(parse_range(text), parse_range(plain))
+    assert parse_range(text).sum().item() == pytest.approx(total)
+
+
 def test_the_first_item_wins():
     weights = parse_range("AA,AKs:0.5,QQ+,A5s-A2s,AhKh")
     assert (weights.count_nonzero(), weights.sum(), weights[HANDS.index("AhKh")]) == (38, 36, 0.5)
@@ -93,6 +132,25 @@ def test_boards(board):
         ("", {"bets": "50%", "add_allin": 10}, "check, bet 50, allin 1000"),
         ("", {"bets": "700c,800c", "force_allin": 0.15}, "check, bet 700, allin 1000"),
         ("", {"bets": "30,50,60", "merge": 0.1}, "check, bet 30, bet 60"),
+        # postflop-solver drops a size that lies exactly at the threshold.
+        ("", {"bets": "50,65", "merge": 0.1}, "check, bet 65"),
+        ("", {"bets": "50,66", "merge": "10%"}, "check, bet 50, bet 66"),
+        ("", {"bets": "700c,800c", "force_allin": "15%"}, "check, bet 700, allin 1000"),
+        ("", {"bets": "50%", "add_allin": "999%"}, "check, bet 50"),
+        ("", {"bets": "2.5bb, 3 BB", "big_blind": 10}, "check, bet 25, bet 30"),
+        ("", {"bets": {"River": {"OOP": "25%", "IP": ""}}}, "check, bet 25"),
+        (
+            "bet",
+            {"bets": "50", "raises": "min, x3, 4 X"},
+            "fold, call, raise 100, raise 150, raise 200",
+        ),
+        ("", {"bets": SCRIPT}, "check, bet 5, bet 60, allin 1000"),
+        ("bet 60", {"bets": SCRIPT}, "fold, call, raise 170"),
+        ("check", {"bets": SCRIPT}, "check"),
+        ("", {"pot": 12.5, "stack": 97.5, "bets": "33%,a"}, "check, bet 4.13, allin 97.5"),
+        ("", {"pot": 0.25, "stack": 2, "bets": "40%"}, "check, bet 0.1"),
+        ("", {"pot": 7.0, "stack": 97.0, "bets": "33%,a"}, "check, bet 2, allin 97"),
+        ("", {"pot": 7, "stack": 97, "bets": "33%,2.5c"}, "check, bet 2.31, bet 2.5"),
         ("check", {"bets": {"river": {"ip": "25%"}, "default": "a"}}, "check, bet 25"),
         ("", {"bets": {"ip": "25%", "oop": {"river": "75%"}}}, "check, bet 75"),
         ("check/bet/call/2c", {**FLOP, "bets": "50%", "donks": ""}, "check"),
@@ -101,6 +159,64 @@ def test_boards(board):
 )
 def test_sizes_and_rules(line, changes, expected):
     assert actions(line, **changes) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "chips"),
+    [
+        ("1/3, 1/2 pot, 2/3p, ¾", [33, 50, 67, 75]),
+        ("quarter pot; a third; Half-Pot; pot; 1.5x pot; 2 pots", [25, 33, 50, 100, 150, 200]),
+        ("33% pot, 66 % of the pot, 0.8pot, 90 percent", [33, 66, 80, 90]),
+        ("33/66/100", [33, 66, 100]),
+        ("[33% | 66%]", [33, 66]),
+        ("min, 20 chips, 30 C", [1, 20, 30]),
+        ("2geo", [179]),
+        ("none", []),
+        *((word, [1000]) for word in ("AI", "All In", "all_in", "jam", "shove", "geometric")),
+    ],
+)
+def test_sizes_as_people_write_them(text, chips):
+    assert re.findall(r"\d+", actions("", bets=text, raises="")) == list(map(str, chips))
+
+
+@pytest.mark.parametrize(("key", "value"), [("force_allin", 20), ("add_allin", 150), ("merge", 10)])
+def test_a_threshold_that_looks_like_a_percentage_is_announced(key, value, caplog):
+    assert getattr(spot(**{key: f"{value}%"}).spot, key) == value / 100
+    assert getattr(spot(**{key: f"{value}00%"}).spot, key) == value
+    assert not caplog.text
+    spot(**{key: value})
+    assert f"{key}='{value}%'" in caplog.text
+
+
+def test_a_decimal_spot_is_the_whole_one_in_larger_chips():
+    sizes = {"board": "Ts3h2h5c", "bets": "33%,e", "raises": "2.7x", "force_allin": 0.2}
+    whole, small = spot(pot=1210, stack=9730, **sizes), spot(pot=12.1, stack=97.3, **sizes)
+    assert [(n.kind, n.spent) for street in whole.arrangement.nodes for n in street] == [
+        (n.kind, tuple(round(100 * chips, 6) for chips in n.spent))
+        for street in small.arrangement.nodes
+        for n in street
+    ]
+    assert not re.search(r"\.\d{3}", small.describe())
+
+
+def test_a_decimal_spot_is_solved_followed_locked_and_resumed(tmp_path):
+    game = spot(pot=12.5, stack=12.5, bets="a")
+    assert solve(game, iterations=300, engine="torch").value.item() == pytest.approx(3.125)
+    locked = game.lock({"KK/allin 12.50": {"fold": 1}, "AA": {"bet 12.5": 1}})
+    solve(locked, iterations=20, engine="torch").save(tmp_path / "s.npz")
+    solution = solve(locked, iterations=40, engine="torch", start=Solution.load(tmp_path / "s.npz"))
+    assert solution.value == solve(locked, iterations=40, engine="torch").value
+    node = solution.node("allin 12.5")
+    assert (node.pot, node.stacks, node.strategy()["fold"]) == (25, (0, 12.5), 1)
+
+
+def test_a_saved_tree_with_a_tie_at_the_merging_threshold_is_rebuilt():
+    game = spot(bets="50,65", merge=0.1)
+    data, arrays = game.description()
+    assert game.from_description(data, arrays).has_layout_of(game)
+    data["spot"]["merge"] = 0.1  # as files hold it that were saved with both sizes
+    assert game.from_description(data, arrays).has_layout_of(spot(bets="50,65", merge=0.0999))
+    assert spot(bets="50,66", merge=0.1).spot.merge == 0.1
 
 
 def test_describe_prints_chips():
@@ -143,10 +259,28 @@ def test_describe_prints_chips():
         ({"bets": 0.5}, "'0.5' in bets is ambiguous. Write 50%"),
         ({"bets": "2x"}, "must be a raise"),
         ({"bets": "0%"}, "above 0"),
-        ({"raises": "pot"}, "'pot' in raises is unknown"),
+        ({"raises": "big"}, "'big' in raises is unknown"),
+        ({"bets": "33 66 pot"}, "'66 pot' in bets may be one size or two"),
+        ({"bets": "33% 66% pot"}, "may be one size or two"),
+        ({"bets": "b50"}, "50% of the pot, or 50c"),
+        ({"bets": "1.500c"}, "ambiguous"),
+        ({"raises": "2.5/3"}, "ambiguous"),
+        ({"raises": "2,5x"}, "ambiguous"),
+        ({"bets": "3bb"}, "Give big_blind"),
+        ({"raises": "9bb", "big_blind": 1}, "to or by"),
+        ({"bets": SCRIPT, "raises": "3x"}, "also set raises"),
+        ({"bets": "set_bet_sizes oop,bet"}, "Cannot read 'set_bet_sizes oop,bet'"),
+        ({"ip": "15%"}, "rank the hands differently"),
+        ({"ip": "Ax"}, "may or may not hold AA"),
+        ({"ip": "T9s-"}, "Write both ends"),
+        ({"ip": "9d8d-6h5h"}, "same suitedness"),
+        ({"ip": "88:50"}, "above 1"),
+        ({"ip": "KK; Weights: AA:50%"}, "'AA' has a weight but is not in"),
         ({"bets": {"rivr": "a"}}, "Did you mean 'river'"),
         ({"bets": {"oop": "a"}}, "no sizes for ip on the river"),
-        ({"pot": 5.5}, "pot, in chips, must be a whole number"),
+        ({"pot": 100 / 3}, "pot .* at most 4 decimals"),
+        ({"pot": "1,500"}, "ambiguous: 1500 or 1.5"),
+        ({"stack": 1e308}, "stack is above"),
         ({"stack": 0}, "stack"),
         ({"bets": "1c", "raises": "1c", "stack": 10**9}, "over 300,000 nodes"),
     ],
@@ -206,13 +340,13 @@ def test_spot_file(tmp_path):
     path.write_text(json.dumps(RIVER | {"pot": "100"}))
     assert load_spot(path).has_layout_of(spot())
     for content, message in [
-        (text + "pot: 3", "line 7: pot is given twice"),
+        (text + "pot: 3", "line 7: 'pot' is given twice"),
         (text + "stak: 3", "Did you mean 'stack'"),
         (text.replace("1000", "20.000"), "line 3: stack: 20.000 is ambiguous"),
         (text.replace("1000", "9" * 400) + " oop: a\n ip: a", "stack, in chips, must be"),
         ("pot: 100", "board is missing"),
         ("oop: [50]AA[/50]", "line 1"),
-        ("bets: &a [*a]", "nests or repeats"),
+        ("bets: &a [*a]", "nests too deeply"),
         ("", "no keys"),
     ]:
         path.write_text(content)

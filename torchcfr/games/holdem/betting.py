@@ -5,7 +5,8 @@ enters the street, then one for each of the player's actions on it.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.spot import Spot
@@ -20,10 +21,10 @@ class BettingNode:
     kind: str  # "decision", "deal", "fold" or "showdown"
     street: int
     player: int  # who acts; at a fold, who wins
-    spent: tuple[int, int]  # by each player since the start of the spot
+    spent: tuple[float, float]  # by each player since the start of the spot
     parent: "BettingNode | None" = None
     action: str = ""  # that led here; empty after a deal
-    opening: int = 0  # what each player had spent when this street began
+    opening: float = 0  # what each player had spent when this street began
     bets: int = 0  # and raises, on this street
     donk: bool = False  # whether the first player has just called a bet on the street before
     rows: tuple[int, int] = (0, 0)
@@ -58,6 +59,21 @@ def grow(spot: Spot) -> list[list[BettingNode]]:
     return streets
 
 
+def merging_ties(spot: Spot) -> Spot:
+    """`spot`, with `merge` just enough higher to drop a size that lies exactly at its threshold.
+
+    The rule in `_totals` keeps such a size, and saved files hold the trees that it gives.
+    """
+
+    def actions(spot: Spot) -> list[str]:
+        return [node.action for street in grow(spot) for node in street]
+
+    if not spot.merge:
+        return spot
+    higher = replace(spot, merge=spot.merge + 1e-12 * (1 + spot.merge))
+    return spot if actions(higher) == actions(spot) else higher
+
+
 def _grow_street(spot: Spot, roots: list[BettingNode], room: int) -> list[BettingNode]:
     for row, root in enumerate(roots):
         root.rows = row, row
@@ -70,8 +86,10 @@ def _grow_street(spot: Spot, roots: list[BettingNode], room: int) -> list[Bettin
                 "will not fit in memory. Use fewer or larger bets and raises, or a shorter stack."
             )
         if node.kind == "decision":
+            opening = spot.to_ticks(node.opening)
             for action, total in _options(spot, node):
-                node.children.append(_act(node, action, total, rows[node.player]))
+                spent = spot.to_chips(opening + total)
+                node.children.append(_act(node, action, spent, rows[node.player]))
                 rows[node.player] += 1
             pending += node.children[::-1]
     return nodes
@@ -91,8 +109,8 @@ def _closed(street: int) -> str:
     return "showdown" if street == 2 else "deal"
 
 
-def _act(node: BettingNode, action: str, total: int, row: int) -> BettingNode:
-    def mine(values: tuple[int, int], value: int) -> tuple[int, int]:
+def _act(node: BettingNode, action: str, spent: float, row: int) -> BettingNode:
+    def mine(values: tuple[Any, Any], value: float) -> tuple[Any, Any]:
         return (value, values[1]) if node.player == 0 else (values[0], value)
 
     closes = action == "call" or (action == "check" and node.player == 1)
@@ -100,7 +118,7 @@ def _act(node: BettingNode, action: str, total: int, row: int) -> BettingNode:
         kind="fold" if action == "fold" else _closed(node.street) if closes else "decision",
         street=node.street,
         player=1 - node.player,
-        spent=mine(node.spent, node.opening + total),
+        spent=mine(node.spent, spent),
         parent=node,
         action=action,
         opening=node.opening,
@@ -111,21 +129,26 @@ def _act(node: BettingNode, action: str, total: int, row: int) -> BettingNode:
 
 
 def _options(spot: Spot, node: BettingNode) -> list[tuple[str, int]]:
-    """Each action's name, and what the player has then put in on this street."""
-    own, facing = (node.spent[player] - node.opening for player in (node.player, 1 - node.player))
-    most, verb = spot.stack - node.opening, "raise" if facing else "bet"
+    """Each action's name, and the ticks that the player has then put in on this street."""
+    own, facing, most = (
+        spot.to_ticks(chips - node.opening)
+        for chips in (node.spent[node.player], node.spent[1 - node.player], spot.stack)
+    )
+    verb = "raise" if facing else "bet"
     passive = [("fold", own), ("call", facing)] if facing else [("check", 0)]
     totals = _totals(spot, node, own, facing, most) if facing < most else []
-    return passive + [(f"{'allin' if total == most else verb} {total}", total) for total in totals]
+    return passive + [
+        (f"{'allin' if total == most else verb} {spot.to_chips(total)}", total) for total in totals
+    ]
 
 
 def _totals(spot: Spot, node: BettingNode, own: int, facing: int, most: int) -> list[int]:
-    pot, behind = spot.pot + 2 * (node.opening + facing), most - facing
+    pot, behind = spot.to_ticks(spot.pot + 2 * node.opening) + 2 * facing, most - facing
     # A raise is at least the last bet or raise. An all-in may fall short of that.
-    least = facing + max(facing - own, spot.min_bet)
+    least = facing + max(facing - own, spot.to_ticks(spot.min_bet))
     totals = {most} if behind <= pot * spot.add_allin else set()
     name = "raises" if facing else "donks" if node.donk else "bets"
-    for size in spot.sizes[name, node.street, node.player]:
+    for size in spot.sizes_in_ticks(name, node.street, node.player):
         if (chips := size.chips(pot, facing, behind, node.street, node.bets)) is not None:
             total = max(math.floor(min(chips, most) + 0.5), least)
             committed = most - total <= (pot + 2 * (total - facing)) * spot.force_allin

@@ -1,60 +1,70 @@
 """A spot from its arguments, or from a YAML file of them."""
 
 import inspect
+import logging
 import os
-import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchcfr._util.text import at_line
-from torchcfr._util.yaml import read_yaml
+from torchcfr._util.numbers import read_number
+from torchcfr._util.yaml import Text, read_yaml
 from torchcfr.errors import InputError, unknown
+from torchcfr.games.holdem.betting import merging_ties
 from torchcfr.games.holdem.cards import HANDS, live
 from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.ranges import read_range
+from torchcfr.games.holdem.sizes import SCRIPT, from_script
 from torchcfr.games.holdem.spot import CHIPS, Spot
 
+log = logging.getLogger("torchcfr")
+
 MOST_CHARACTERS = 1_000_000
+# Other solvers take these in per cent. From here on, a number is more likely meant that way.
+LIKELY_PERCENT = {"add_allin": 20, "force_allin": 2, "merge": 1}
 
 
 def holdem(
     board: Any,
-    pot: int,
-    stack: int,
+    pot: float,
+    stack: float,
     oop: Any,
     ip: Any,
     bets: Any = Spot.bets,
     raises: Any = Spot.raises,
     *,
     donks: Any = None,
-    min_bet: int = Spot.min_bet,
-    big_blind: float = Spot.big_blind,
-    add_allin: float = 0,
-    force_allin: float = 0,
-    merge: float = 0,
+    min_bet: float | None = None,
+    big_blind: float | None = None,
+    add_allin: float | str = 0,
+    force_allin: float | str = 0,
+    merge: float | str = 0,
     symmetry: bool = True,
     name: str = "holdem",
 ) -> Holdem:
     """A heads-up no-limit hold'em spot, from the start of a flop, a turn or a river.
 
     board: 3 to 5 cards, as "QsJh2h".
-    pot, stack: the chips in the middle, and the effective stack behind.
+    pot, stack: the chips in the middle, and the effective stack behind. Bets are whole chips if
+        all amounts are whole, and otherwise hundredths.
     oop, ip: the ranges of the players out of and in position, as "QQ+,A5s-A2s:0.5", a table
         {"QQ+": weight [...]} or weights [..., 1326]. Tensors may carry a batch and gradients.
     bets, raises: sizes such as "33%,20c,2.5x,e,a", or tables of them by street and player.
     donks: oop's bets after calling on the street before; by default, `bets`.
-    min_bet: the least bet, and the least step of a raise. big_blind: the unit of mbb.
+    min_bet: the least bet, and the least step of a raise; by default the least amount.
+    big_blind: the unit of mbb and of sizes such as "3bb"; by default 100, for mbb alone.
     add_allin: also offer all-in where it is at most this many pots.
     force_allin: go all-in where a call would leave at most this many pots behind.
-    merge: drop a size of y pots below one of x pots if (1 + x) / (1 + y) < 1 + merge.
+    merge: drop a size of y pots below one of x pots if (1 + x) / (1 + y) <= 1 + merge.
+        These three also take text such as "15%".
     symmetry: whether to solve only once what differs by an exchange of suits.
     """
-    spot = Spot(
-        board, pot, stack, bets, raises, donks, min_bet, big_blind, add_allin, force_allin, merge
-    )
+    given = {"bets": bets, "raises": raises, "donks": donks, "min_bet": min_bet}
+    given |= {"big_blind": big_blind, "add_allin": add_allin, "force_allin": force_allin}
+    spot = _spot(board, pot, stack, given | {"merge": merge})
     if not isinstance(symmetry, bool):
         raise InputError(f"symmetry must be true or false, not {symmetry!r}.")
     allowed = live(np.arange(len(HANDS)), np.array([spot.cards]))[0]
@@ -87,12 +97,31 @@ def load_spot(path: str | os.PathLike[str], **changes: Any) -> Holdem:
         raise InputError(f"{path}: {error}") from None
 
 
+def _spot(board: Any, pot: float, stack: float, given: dict[str, Any]) -> Spot:
+    if isinstance(script := given["bets"], str) and script.lstrip().startswith(SCRIPT):
+        if given["raises"] not in (Spot.raises, script) or given["donks"] not in (None, script):
+            raise InputError(f"The {SCRIPT} lines in bets also set raises and donks. Drop those.")
+        given = given | {"donks": None} | from_script(script)
+    silent = {key for key in ("min_bet", "big_blind") if given[key] is None}
+    spot = Spot(board, pot, stack, **{key: given[key] for key in given.keys() - silent})
+    if "big_blind" in silent and any(s.unit == "bb" for row in spot.sizes.values() for s in row):
+        raise InputError("A size is in bb. Give big_blind too: 1, if the pot is in big blinds.")
+    if "min_bet" in silent:
+        spot = replace(spot, min_bet=spot.to_chips(1))
+    for key, least in LIKELY_PERCENT.items():
+        if (value := getattr(spot, key)) >= least and "%" not in str(given[key]):
+            log.warning(
+                f"{key}={value:g} is read as {100 * value:g}%. If you mean {value:g}%, write "
+                f"{key}='{value:g}%' or {value / 100:g}. If not, '{100 * value:g}%' says so."
+            )
+    return merging_ties(spot)
+
+
 def _read_spot(path: Path) -> dict[str, Any]:
     table = read_yaml(path, 'A spot file has lines such as oop: "QQ+,AKs".', MOST_CHARACTERS)
     for key in table.keys() & set(CHIPS):
-        if re.fullmatch(r"\d+\.000", str(text := table[key])):
-            message = f"{key}: {text} is ambiguous. Write whole chips, without a point."
-            raise at_line(path, text.line, message)
+        if isinstance(text := table[key], Text):
+            read_number(text, f"{path}, line {text.line}: {key}")  # 1.500 may be 1500
     return _typed(table)
 
 

@@ -88,8 +88,8 @@ class Node:
         self.board = card_names(place.cards)
         self.kind = node.kind  # "decision", "deal", "fold" or "showdown"
         self.player = node.player if node.kind == "decision" else None  # 0 is out of position
-        self.pot = spot.pot + sum(node.spent)  # with this street's bets
-        self.stacks = spot.stack - node.spent[0], spot.stack - node.spent[1]
+        self.pot = spot.exact(spot.pot + sum(node.spent))  # with this street's bets
+        self.stacks = tuple(spot.exact(spot.stack - spent) for spent in node.spent)
         self.actions = node.actions
         dealt = node.kind == "deal"
         self.cards = [name for card, name in enumerate(CARDS) if dealt and card not in place.cards]

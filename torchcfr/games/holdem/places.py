@@ -45,7 +45,7 @@ class Place:
         """The place after a line such as "check/bet 100/call/7c"."""
         place = self
         text = "/".join(map(str, line)) if isinstance(line, list | tuple) else str(line)
-        for word, chips in re.findall(r"([^\s/,]+)(?:\s+(\d+)\b)?", text):
+        for word, chips in re.findall(r"([^\s/,]+)(?:\s+(\d+(?:\.\d+)?)\b)?", text):
             step = f"{word} {chips}".strip()
             if not place.node.children:
                 raise InputError(
@@ -73,6 +73,7 @@ class Place:
         """An action's full name. Its verb will do, if unique; an all-in is a bet or raise too."""
         actions = self.node.actions
         verb, _, chips = step.lower().replace("all-in", "allin").partition(" ")
+        chips = chips.rstrip("0").rstrip(".") if "." in chips else chips  # 12.50 is 12.5
         found = [
             action
             for action in actions

@@ -2,19 +2,43 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
+from itertools import product
 from typing import Any, NamedTuple
 
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import PLAYERS, STREETS
-from torchcfr.games.holdem.ranges import DECIMAL, NUMBER
+from torchcfr.games.holdem.notation import DECIMAL, NUMBER
 
 # A bare number is a percentage, as in PioSOLVER. Below this it may well mean something else.
 LEAST_BARE = 10
+SCRIPT = "set_bet_sizes"
+
+_KINDS = {"bet": "bets", "raise": "raises", "donk": "donks"}
+# Other ways to write a size, in lower case, and what each becomes.
+_SPELLINGS = {
+    r"\b(all[- _]?in|ai|jam|shove|push|max)\b": "a",
+    r"\bmin(imum|[- ]?(bet|raise|click))?\b": "min",
+    r"(?<![a-z])geo(metric)?(?![a-z])": "e",
+    r"\bhalf\b": "1/2",
+    r"\b(a |one[- ])?third\b": "1/3",
+    r"\b(a |one[- ])?quarter\b": "1/4",
+    r"\bfull[- ]pot\b": "pot",
+    r" ?(%|percent|pct)( ?(of )?(the )?pot\b)?": "%",
+    r"(?<=\d) ?(x ?|\* ?|-)?(of )?(the )?(pots?|p)\b": "p",
+    r"(?<=\d) ?(chips?|c)\b": "c",
+    r"(?<=\d) (x|bb)\b": r"\1",
+    rf"\bx({DECIMAL})": r"\1x",
+    r"\b(pot|psb)\b": "1p",
+    # Any slash but this one separates sizes.
+    r"(?<![\w./])([1-9]) ?/ ?([1-9]|10)(p|\b)(?![\d./%])": r"\1:\2p",
+    r"^(none|-)$": "",
+}
 
 
 class Size(NamedTuple):
-    unit: str  # "%" of the pot, "c"hips, "x" the last bet, "e" geometric, "a"ll-in
+    unit: str  # "%" of the pot, "c"hips, "bb", "x" the last bet, "e" geometric, "a"ll-in
     number: float = 0  # for "e", the streets over which to get all-in; 0 for those that remain
     cap: float = math.inf  # for "c", the most raises in a round; for "e", a share of the pot
 
@@ -52,29 +76,60 @@ def sizes_for(setting: Any, name: str, street: int, player: int) -> list[Size] |
     return next((sizes for sizes in found if sizes is not None), None)
 
 
+def from_script(script: str) -> dict[str, dict[str, dict[str, str]]]:
+    """`bets`, `raises` and any `donks`, from TexasSolver's `set_bet_sizes oop,river,bet,30,60`."""
+    found: dict[tuple[str, str, str], list[str]] = {}
+    for line in script.lower().split(SCRIPT)[1:]:
+        who, street, kind, *sizes = [*re.findall(r"[^\s,;]+", line), "", "", ""]
+        if who not in PLAYERS or street not in STREETS or kind not in (*_KINDS, "allin"):
+            raise InputError(
+                f"Cannot read {SCRIPT + line[:40].rstrip()!r}. Write a player, a street, then bet, "
+                f"raise, donk or allin, and any sizes: {SCRIPT} oop,river,bet,30,60."
+            )
+        percents = [size + "%" * size[-1].isdigit() for size in sizes if size]
+        found[who, street, kind] = ["a"] if kind == "allin" else percents
+    tables: dict[str, dict[str, dict[str, str]]] = {}
+    for (kind, name), street, who in product(_KINDS.items(), STREETS, PLAYERS):
+        if kind != "donk" or (who, street, kind) in found:
+            sizes = found.get((who, street, kind), []) + found.get((who, street, "allin"), [])
+            tables.setdefault(name, {}).setdefault(street, {})[who] = ", ".join(sizes)
+    return tables
+
+
 def _parse_list(text: str, name: str) -> list[Size]:
-    if comma := re.search(r"(?<![\d.])\d+,(\d ?%|\d{3}c)", text):
+    commas = r"\d+,\d ?%|\d+,\d{3} ?c|\d,\d+ ?(?:x|p|bb)|[1-9]\d{0,2}\.\d{3} ?c"
+    if comma := re.search(rf"(?i)(?<![\d./])(?:{commas})", text):
         raise InputError(
             f"The size {comma[0][:40]!r} in {name} is ambiguous. Write one number as 12.5% or "
             "1500c, or put a space after the comma for two sizes."
         )
-    words = re.findall(r"[^\s,;]+", re.sub(r"\s%", "%", text.lower()).replace("all in", "a"))
-    return [_parse(word, name) for word in words]
+    plain = " ".join(unicodedata.normalize("NFKC", text).lower().split())
+    plain = plain.translate(str.maketrans("⁄×", "/x", "[]{}()\"'"))
+    if pots := re.search(r"(?<=[\d%] )[\d./]{1,9} ?%? pot\b|(?<![\d./])\d{2,9} ?p(ot)?\b", plain):
+        raise InputError(
+            f"{pots[0]!r} in {name} may be one size or two. Put commas between sizes, and write a "
+            "share of the pot as 66% or 2/3."
+        )
+    for spelling, meaning in _SPELLINGS.items():
+        plain = re.sub(spelling, meaning, plain)
+    return [_parse(word, name) for word in re.findall(r"[^\s,;/|]+", plain)]
 
 
 def _parse(word: str, name: str) -> Size:
     def bad(reason: str) -> InputError:
         return InputError(f"The size {word[:40]!r} in {name} {reason}.")
 
-    if word in ("a", "allin", "all-in"):
-        return Size("a")
+    if word in ("a", "min"):
+        return Size("a" if word == "a" else "c")  # no chips are lifted to the least legal size
     if match := re.fullmatch(rf"([1-9]\d?)?e(?:({NUMBER})%)?", word):
         size = Size("e", int(match[1] or 0), float(match[2] or math.inf) / 100)
         if size.cap == 0:
             raise bad("must have a cap above 0")
         return size
-    if match := re.fullmatch(r"(\d{1,15})c(?:([1-9]\d?)r)?", word):
-        size = Size("c", int(match[1]), float(match[2] or math.inf))
+    if match := re.fullmatch(r"(\d{1,15}(?:\.\d*)?|\.\d+)(c|bb)(?:([1-9]\d?)r)?", word):
+        size = Size(match[2], float(match[1]), float(match[3] or math.inf))
+    elif match := re.fullmatch(rf"({DECIMAL})(?::([1-9]|10))?p", word):
+        size = Size("%", float(f"{100 * float(match[1]) / int(match[2] or 1):.15g}"))
     elif match := re.fullmatch(rf"({DECIMAL})([%x]?)", word):
         size = Size(match[2] or "%", float(match[1]))
         if not match[2] and 0 < size.number < LEAST_BARE:
@@ -82,10 +137,17 @@ def _parse(word: str, name: str) -> Size:
                 f"is ambiguous. Write {100 * size.number:g}% for {word} times the pot, or give a "
                 f"unit: {word}% of the pot, c for chips, x for a multiple of the last bet"
             )
+    elif match := re.fullmatch(rf"[br]({DECIMAL})", word):
+        raise bad(f"is ambiguous. Write {match[1][:20]}% of the pot, or {match[1][:20]}c for chips")
     else:
-        raise bad("is unknown. Write forms such as 50%, 20c, 2.5x, e, 2e or a")
+        raise bad("is unknown. Write forms such as 50%, 2/3 pot, 20c, 2.5x, e, 2e or a")
     if size.number == 0:
         raise bad("must be above 0. For no sizes at all, give an empty list")
     if size.unit == "x" and (name != "raises" or size.number <= 1):
-        raise bad("multiplies the last bet, so it must be a raise and above 1x")
+        raise bad(
+            "multiplies the last bet, so it must be a raise and above 1x. For a multiple of the "
+            f"pot, write {100 * size.number:g}%"
+        )
+    if size.unit == "bb" and name == "raises":
+        raise bad("may raise to or by that much. Write the chips on top of the bet, as in 20c")
     return size

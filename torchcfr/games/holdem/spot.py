@@ -1,16 +1,20 @@
 """Everything about a spot but its ranges, as plain data."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from torchcfr.errors import InputError, check_amount, check_count
+from torchcfr._util.numbers import read_number
+from torchcfr.errors import InputError, check_amount
 from torchcfr.games.holdem.cards import PLAYERS, STREETS, card_names, parse_cards
 from torchcfr.games.holdem.sizes import Size, sizes_for
 
 CHIPS = ("pot", "stack", "min_bet")
+SHARES = ("add_allin", "force_allin", "merge")
 MOST_CHIPS = 10**12
+SCALES = (1, 100, 1000, 10_000)
 
 
 @dataclass(frozen=True)
@@ -18,12 +22,12 @@ class Spot:
     """The arguments of `holdem`, checked."""
 
     board: str
-    pot: int
-    stack: int
+    pot: float
+    stack: float
     bets: Any = "50%,a"
     raises: Any = "100%,a"
     donks: Any = None
-    min_bet: int = 1
+    min_bet: float = 1
     big_blind: float = 100
     add_allin: float = 0
     force_allin: float = 0
@@ -37,18 +41,48 @@ class Spot:
                 "turn or 5 for a river."
             )
         checked: dict[str, Any] = {"board": card_names(cards)}
-        for key in CHIPS:
-            checked[key] = check_count(f"{key}, in chips,", getattr(self, key), least=1)
-            if checked[key] > MOST_CHIPS:
-                raise InputError(f"{key} is above {MOST_CHIPS:,} chips. Use larger chips.")
-        for key in ("big_blind", "add_allin", "force_allin", "merge"):
-            checked[key] = check_amount(key, getattr(self, key))
+        checked |= {key: chips(key, getattr(self, key)) for key in CHIPS}
+        checked |= {key: amount(key, getattr(self, key)) for key in ("big_blind", *SHARES)}
         if checked["big_blind"] == 0:
             raise InputError("big_blind must be above 0. It is the unit of mbb, in chips.")
         checked |= {key: _plain(getattr(self, key)) for key in ("bets", "raises", "donks")}
         for key, value in checked.items():
             object.__setattr__(self, key, value)
-        _ = self.sizes
+        for key in CHIPS:
+            if checked[key] * self.scale > MOST_CHIPS:
+                most = MOST_CHIPS // self.scale
+                raise InputError(f"{key} is above {most:,} chips. Use larger chips.")
+
+    @cached_property
+    def scale(self) -> int:
+        """The ticks in a chip. Every bet is a whole number of ticks."""
+        amounts = {key: getattr(self, key) for key in CHIPS}
+        for (name, *_), sizes in self.sizes.items():
+            for size in (size for size in sizes if size.unit in ("c", "bb")):
+                amounts[f"{size.number:g}{size.unit} in {name}"] = self._chips(size)
+        return max(_scale(key, value) for key, value in amounts.items())
+
+    def to_ticks(self, chips: float) -> int:
+        return round(chips * self.scale)
+
+    def to_chips(self, ticks: int) -> float:
+        """An int if it is whole, so that it prints without a point."""
+        return ticks / self.scale if ticks % self.scale else ticks // self.scale
+
+    def exact(self, chips: float) -> float:
+        """A sum of amounts, without the rounding error of adding decimals."""
+        return self.to_chips(self.to_ticks(chips))
+
+    def sizes_in_ticks(self, name: str, street: int, player: int) -> list[Size]:
+        return [
+            size._replace(unit="c", number=self.to_ticks(self._chips(size)))
+            if size.unit in ("c", "bb")
+            else size
+            for size in self.sizes[name, street, player]
+        ]
+
+    def _chips(self, size: Size) -> float:
+        return size.number * (self.big_blind if size.unit == "bb" else 1)
 
     @cached_property
     def cards(self) -> list[int]:
@@ -78,10 +112,33 @@ class Spot:
         return table
 
 
+def amount(name: str, value: Any) -> float:
+    """A number that is not negative. Text will do, such as "15%"."""
+    return check_amount(name, read_number(value, name) if isinstance(value, str) else value)
+
+
+def chips(name: str, value: Any) -> float:
+    """An amount above 0; an int if it is whole."""
+    if isinstance(value, str) and "%" in value:
+        raise InputError(f"{name} is {value[:40]!r}. Give it in chips.")
+    number = amount(f"{name}, in chips,", value)
+    if number == 0:
+        raise InputError(f"{name} is 0. Give some chips.")
+    scale = _scale(name, number)
+    return round(number) if scale == 1 else round(number * scale) / scale
+
+
+def _scale(name: str, chips: float) -> int:
+    for scale in SCALES:
+        if math.isclose(chips * scale, round(chips * scale, 0), rel_tol=1e-14):
+            return scale
+    raise InputError(f"{name} is {chips!r} chips. Round it to at most 4 decimals.")
+
+
 def _plain(setting: Any) -> Any:
     """Sizes as JSON holds them: text, or tables of it."""
     if isinstance(setting, Mapping):
-        return {str(key): _plain(value) for key, value in setting.items()}
+        return {str(key).strip().lower(): _plain(value) for key, value in setting.items()}
     if isinstance(setting, list | tuple):
         return ", ".join(map(str, setting))
     return None if setting is None else str(setting)

@@ -60,10 +60,11 @@ def describe(tree: Arrangement) -> str:
 
 def _sizes(tree: Arrangement, street: list[BettingNode]) -> Iterator[str]:
     """A line for each situation with a choice of size, the first bets and small pots first."""
-    players: dict[tuple[int, int, int, str], set[int]] = {}
+    players: dict[tuple[float, int, float, str], set[int]] = {}
     for node in street:
         if sizes := ", ".join(action for action in node.actions if " " in action):
-            pot, facing = tree.spot.pot + 2 * node.opening, max(node.spent) - node.opening
+            amounts = tree.spot.pot + 2 * node.opening, max(node.spent) - node.opening
+            pot, facing = map(tree.spot.exact, amounts)
             players.setdefault((pot, node.bets, facing, sizes), set()).add(node.player)
     name = STREETS[street[0].street]
     for pot, _, facing, sizes in (keys := sorted(players))[:MOST_LINES]:
