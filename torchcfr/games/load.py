@@ -3,6 +3,7 @@
 import logging
 import os
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,18 +21,40 @@ from torchcfr.games.trees.game import tree_game
 
 log = logging.getLogger("torchcfr")
 
-READERS = {".efg": read_gambit, ".nfg": read_gambit, ".csv": read_table, ".tsv": read_table}
+READERS: dict[str, Callable[..., Game]] = {
+    ".efg": read_gambit,
+    ".nfg": read_gambit,
+    ".csv": read_table,
+    ".tsv": read_table,
+}
 CACHE_AFTER_SECONDS = 0.02
 # With a payoff this many times the typical one, the first regrets outweigh all later ones.
 OUTLIER = 1e12
 
 
-def load_game(source: Any, *, max_histories: int = MAX_HISTORIES) -> Game:
+def load_game(
+    source: Any,
+    *,
+    max_histories: int = MAX_HISTORIES,
+    names: str | None = None,
+    payoffs: str | None = None,
+    decimal: str | None = None,
+) -> Game:
     """Load a preset, an OpenSpiel string, a `pyspiel.Game` or a .efg, .nfg, .csv or .tsv file.
 
-    A game with more than `max_histories` histories is refused.
+    A game with more than `max_histories` histories is refused. The others settle how a .csv or
+    .tsv table is read, which is otherwise inferred:
+
+    names: what has names, "rows", "columns", "both" or "neither".
+    payoffs: whose the table holds, the "first" player's or "both" players'.
+    decimal: the decimal mark, "point" or "comma".
     """
     max_histories = check_count("max_histories", max_histories, least=1)
+    if (names, payoffs, decimal) != (None, None, None):
+        if not str(source).lower().endswith((".csv", ".tsv")):
+            raise InputError("names, payoffs and decimal are for .csv and .tsv files. Drop them.")
+        path = Path(os.path.expanduser(source))
+        return _load_file(path, max_histories, names=names, payoffs=payoffs, decimal=decimal)
     if isinstance(source, Game):
         return source
     if isinstance(source, str) and source in MATRIX_PRESETS:
@@ -47,14 +70,14 @@ def _is_path(source: str) -> bool:
     return source.lower().endswith(tuple(READERS)) or any(sign in head for sign in "./\\")
 
 
-def _load_file(path: Path, max_histories: int) -> Game:
+def _load_file(path: Path, max_histories: int, **reading: Any) -> Game:
     check_file(path)
     if (read := READERS.get(path.suffix.lower())) is None:
         raise InputError(
             f"The suffix of {path} is not that of a game file. Use one of {', '.join(READERS)}; "
             "save a spreadsheet as CSV."
         )
-    game = read(path, max_histories)
+    game = read(path, max_histories, **reading)
     sizes = game.payoff.parameters[0].abs()
     if sizes.any() and (ratio := (sizes.max() / sizes[sizes > 0].median()).item()) > OUTLIER:
         log.warning(

@@ -1,7 +1,9 @@
 import csv
 import io
 import random
+import re
 
+import numpy as np
 import pytest
 
 import torchcfr
@@ -76,7 +78,9 @@ def test_excels_unicode_text(read):
     ("text", "cause"),
     [
         ("", "holds no numbers"),
-        ('"1,-1","0, 0"', "holds no numbers"),
+        ("a,b", "holds no numbers"),
+        ('"1,-1","0, 0"\n"1,x","2,-2"', "line 2: '1,x' is no pair"),
+        ("1,2,,3,4\n5,6,,7,8", "empty column.* payoffs='both'"),
         ("1,2\n\n3", "line 3: The row has 1 cell"),
         ("1,2,3\n4,,6", "line 2: An empty cell"),
         (",2\n3,4", "line 1: The first cell, '', is not"),
@@ -89,11 +93,9 @@ def test_excels_unicode_text(read):
         ("1,2\n3,2-Jan", "line 2: '2-Jan' is not a number"),
         ("1,2\n3,1/0", "line 2: '1/0' is not a finite"),
         ("1,2\n3,1e999999999", "line 2: .* not a finite"),
-        ("1;2\n3;1.234", "line 2: '1.234' may have decimals or thousands"),
+        ("1;2\n3;1.234", "line 2: '1.234' may .*'point' to read 1.234.*'comma' to read 1234"),
         ("1\t2\n3\t1,234", "line 2: '1,234' may have decimals or thousands"),
         ("1,5;2\n3;1.5", "line 2: '1.5' does not use the decimal mark ','"),
-        ("(3,3);(0,5)\n(5,0);(1,1)", "line 1: .* both players' payoffs"),
-        (',L,R\nT,"1,0","0,1"\nB,"0,1","1,0"', "line 2: .* both players' payoffs"),
         ("02-Jan,03-Jan\n1,2", "line 1: .*'02-Jan'.* is not a number"),
         ("L,R\n02-Jan,1\nMar-04,2", "line 2: .*'02-Jan'.* is not a number"),
         ("L,R\n1,2,3", "line 1: This row of names has 2 cells"),
@@ -111,9 +113,102 @@ def test_formulas_and_decimals_that_look_like_names_or_pairs_are_payoffs(read):
     assert read("1,5;0,1\n0,1;1,0")[0] == [[1.5, 0.1], [0.1, 1]]
 
 
-def test_a_first_row_that_counts_up_is_announced(read, caplog):
-    assert read("0,1,2\n5,3,4")[0] == [[0, 1, 2], [5, 3, 4]]
-    assert "first row counts up" in caplog.text
+@pytest.mark.parametrize(
+    ("text", "chosen", "other", "shape"),
+    [
+        ("Odd/Even,1,2\none,-2,3\ntwo,3,-4", "both", "rows", (2, 2)),
+        ("Crop,2023,2024,2025\nwheat,3,1,2\nrye,1,4,2", "both", "rows", (2, 3)),
+        ("crop,2023,2024\nwheat,3,1\nrye,1,4", "both", "rows", (2, 2)),
+        ("Bid,0.5,1,1.5\nlow,3,1,2\nhigh,1,4,2", "both", "rows", (2, 3)),
+        ("Stake,B1,B2\n1,3,-1\n2,-2,4", "both", "columns", (2, 2)),
+        ("Price,10,15,25\nlow,3,1,2\nhigh,1,4,2", "rows", "both", (3, 3)),
+        ("T,1,2\nM,3,0\nB,0,4", "rows", "both", (3, 2)),
+        ("P1,P2,P3\n1,3,0\n2,0,4", "columns", "both", (2, 3)),
+        ("0,1\n3,-1\n-2,4", "neither", "columns", (3, 2)),
+        ("10,3,-1\n20,-2,4\n30,0,1", "neither", "rows", (3, 3)),
+        ("0,1,2\n1,3,-1\n2,-2,4", "neither", "both", (3, 3)),
+    ],
+)
+def test_two_readings_of_the_names_are_announced_and_settled(
+    read, caplog, text, chosen, other, shape
+):
+    guessed = read(text)
+    assert np.shape(guessed[0]) == shape
+    assert re.search(f"read as {shape[0]} × {shape[1]}.*'{chosen}' or names='{other}'", caplog.text)
+    caplog.clear()
+    assert read(text, names=chosen) == guessed
+    skip = {"both": (1, 1), "rows": (0, 1), "columns": (1, 0)}[other]
+    cells = np.array([line.split(",") for line in text.splitlines()])[skip[0] :, skip[1] :]
+    assert read(text, names=other)[0] == cells.astype(float).tolist()
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("Player A,B1,B2\n1,3,-1\n2,-2,4", ["1", "2"]),
+        ("Unnamed: 0,0,1\n0,3,-1\n1,-2,4", ["0", "1"]),
+        ("Bid,1,2\n1,3,-1\n2,-2,4", ["1", "2"]),
+        ("P1,3,-1\nP2,-2,4", ["P1", "P2"]),
+        ("T,3,-1\n\nB,-2,4", ["T", "B"]),
+        (',"(2, 0)","(1, 1)"\n"(2, 0)",3,-1\n"(1, 1)",-2,4', ["(2, 0)", "(1, 1)"]),
+    ],
+)
+def test_one_plausible_reading_gets_no_warning(read, caplog, text, rows):
+    assert read(text)[:2] == ([[3, -1], [-2, 4]], rows)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",L,R\nT,(3,-2),(-1,2)\nB,(-2,3),(1,0)",
+        ',L,R\nT,"3,-2","-1,2"\nB,"-2,3","1,0"',
+        ";L;R\nT;[3,0; -2];[-1; 2]\nB;[-2; 3];[1; 0]",
+        "\tL\tR\nT\t3, −2\t-1, 2\nB\t-4/2, 3\t1.0, 0",
+        "x L R\nT (3, -2) (-1, 2)\nB (-2, 3) (1, 0)",
+        ",L,R\nT,3,-1\nB,-2,1\n\n,L,R\nT,-2,2\nB,3,0",
+        "Ann\n,L,R\nT,3,-1\nB,-2,1\nBo\n,R,L\nB,0,3\nT,2,-2",
+        "Ann\n,L,R\nT,3,-1\nB,-2,1\n,,\nBo\n,T,B\nL,-2,3\nR,2,0",
+        "Ann,,,,Bo\n,L,R,,,L,R\nT,3,-1,,T,-2,2\nB,-2,1,,B,3,0",
+    ],
+)
+def test_both_players_payoffs_with_a_constant_sum(read, tmp_path, caplog, text):
+    assert read(text) == ([[3, -1], [-2, 1]], ["T", "B"], ["L", "R"])
+    game = torchcfr.load_game(tmp_path / "game.csv")
+    assert game.constant_sum == 1
+    assert torchcfr.solve(game, iterations=200, engine="torch").value.item() == pytest.approx(1 / 7)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "first", "both", "default"),
+    [
+        ("1,0;0,1\n0,1;1,0", [[1, 0.1], [0.1, 1]], [[1, 0], [0, 1]], "both"),
+        ("3,-1\n0,1\n\n-3,1\n0,-1", [[3, -1], [0, 1], [-3, 1], [0, -1]], [[3, -1], [0, 1]], "both"),
+    ],
+)
+def test_two_readings_of_the_payoffs_are_announced_and_settled(
+    read, caplog, text, first, both, default
+):
+    readings = {payoffs: read(text, payoffs=payoffs)[0] for payoffs in ("first", "both")}
+    assert readings == {"first": first, "both": both}
+    assert not caplog.text
+    assert read(text)[0] == readings[default]
+    assert "payoffs='first'" in caplog.text and "payoffs='both'" in caplog.text
+
+
+def test_the_decimal_mark_can_be_given(read):
+    assert read("1;2\n3;1.234", decimal="point")[0][1] == [3, 1.234]
+    assert read("1;2\n3;1.234", decimal="comma")[0][1] == [3, 1234]
+    for options, cause in [
+        ({"decimal": "dot"}, "Choose from: point, comma"),
+        ({"names": "both"}, "no payoffs are left"),
+        ({"payoffs": "both"}, "needs a pair"),
+        ({"name": "game.nfg", "names": "rows"}, "are for .csv"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            read("1,2", **options)
 
 
 def test_the_budget_counts_histories(read):

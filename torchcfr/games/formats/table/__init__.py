@@ -1,0 +1,55 @@
+"""A payoff matrix in a CSV or TSV file, as a spreadsheet saves it."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchcfr._util.text import read_text
+from torchcfr.core.game import Game
+from torchcfr.errors import InputError, unknown
+from torchcfr.games.formats.table.cells import MARKS
+from torchcfr.games.formats.table.names import NAMES
+from torchcfr.games.formats.table.rows import find_delimiter, read_rows
+from torchcfr.games.formats.table.sheet import Sheet
+from torchcfr.games.limits import over_budget
+from torchcfr.games.matrix import matrix_game
+
+CHOICES = {"names": NAMES, "payoffs": ("first", "both"), "decimal": MARKS}
+
+
+def read_table(
+    path: Path,
+    max_histories: int,
+    names: str | None = None,
+    payoffs: str | None = None,
+    decimal: str | None = None,
+) -> Game:
+    """The last three arguments are those of `load_game`."""
+    for key, value in zip(CHOICES, (names, payoffs, decimal), strict=True):
+        if value not in (None, *CHOICES[key]):
+            raise unknown(f"value of {key}", value, CHOICES[key])
+    text = read_text(path)
+    # Excel's way to state the delimiter. The line end stays, and so do the lines' numbers.
+    stated = re.match(r'"?sep=(.)"?(?=\n)', text)
+    text = text[stated.end() :] if stated else text
+    delimiter = stated[1] if stated else find_delimiter(text, path)
+    # Names, empty cells and a second player's payoffs take some room.
+    if text.count(delimiter) + text.count("\n") > 4 * max_histories + 10_000:
+        raise InputError(f"{path}: {over_budget(max_histories)}")
+    sheet = Sheet(path, max_histories, names, payoffs, decimal, "," if delimiter == ";" else ".")
+    table, utilities = sheet.read(list(read_rows(text, delimiter, path)))
+    if table.doubt:
+        sheet.warn(table, table.doubt)
+    return _game(utilities, rows=table.rows, columns=table.columns, name=path.name)
+
+
+def _game(utilities, **names):
+    from dataclasses import replace
+
+    game, sums = matrix_game(utilities[0], **names), utilities.sum(0)
+    if len(utilities) == 1:
+        return game
+    if np.ptp(sums) > 1e-10 * abs(utilities).max():
+        raise InputError(f"{game.name} is general-sum. Give a zero-sum or constant-sum game.")
+    return replace(game, constant_sum=float(f"{sums[0, 0]:.15g}"))

@@ -1,0 +1,138 @@
+"""The rows of a CSV or TSV file, and where among them a table lies."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice, pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from torchcfr._util.numbers import is_number
+from torchcfr._util.text import at_line
+from torchcfr.errors import InputError
+from torchcfr.games.formats.table.cells import is_bracketed, split_pair
+
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+
+IsName = Callable[[str], bool]
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]  # without the empty ones at its end
+    after_gap: bool = False  # whether a blank row comes before it
+
+    def cut(self, start: int, stop: int | None = None) -> "Row":
+        return self._replace(cells=_trimmed(self.cells[start:stop]))
+
+    def has_value(self, is_name: IsName) -> bool:
+        return any(cell and not is_name(cell) for cell in self.cells)
+
+
+def read_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+    lines = (match[0] for match in _LINE.finditer(text))
+    reader, line, gap = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1, False
+    bracketed = "(" in text or "[" in text
+    try:
+        for raw in reader:
+            if cells := _trimmed([cell.strip() for cell in raw]):
+                yield Row(line, _rejoined(cells, delimiter) if bracketed else cells, gap)
+            line, gap = reader.line_num + 1, not cells
+    except csv.Error as error:
+        raise at_line(path, line, f"A cell cannot be read ({error}). Check its quotes.") from None
+
+
+def find_delimiter(text: str, path: Path) -> str:
+    """The one that puts the most digits into payoffs (as in 1,5;2,5), and then gives the most."""
+
+    def is_payoff(cell: str) -> bool:
+        whole = is_bracketed(cell) or ";" not in cell  # 1,0;0,1 cut at its commas has 0;0
+        return is_number(cell) or (whole and bool(split_pair(cell)))
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        numbers: list[str] = []
+        with suppress(InputError):
+            for row in islice(read_rows(text[:100_000], delimiter, path), 50):
+                numbers += (cell for cell in row.cells if is_payoff(cell))
+        return sum(map(str.isdigit, "".join(numbers))), len(numbers)
+
+    if path.suffix.lower() == ".tsv" and "\t" in text.strip():
+        return "\t"
+    best = max(",\t;|", key=merit)
+    spaced = best not in text or not merit(best)[1]
+    return " " if spaced and merit(" ") > merit(best) else best
+
+
+def find_table(rows: list[Row], is_name: IsName, path: Path) -> tuple[Row | None, list[Row]]:
+    """The rows from the first with a payoff, and the one above them unless it is a title."""
+    start = next((index for index, row in enumerate(rows) if row.has_value(is_name)), None)
+    if start is None:
+        raise InputError(
+            f"{path} holds no numbers. Give the row player's payoff in each cell, or both "
+            "players' as (3, 0)."
+        )
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows[start:])
+    above, *body = (row.cut(margin) for row in [rows[start - 1], *rows[start:]])
+    width = len(body[0].cells)
+    for row in body:
+        if len(row.cells) != width:
+            raise at_line(
+                path,
+                row.line,
+                f"The row has {len(row.cells)} cell(s), but line {body[0].line} has {width}. Fill "
+                "every cell, put notes above the table, and check that the file is not truncated.",
+            )
+    for line, cells, _ in rows[: max(start - 1, 0)]:
+        if len(cells) == margin + width > margin + 2 and not cells[margin] and all(cells[-2:]):
+            message = f"The row below the names on line {line} has no payoffs. Fill or remove it."
+            raise at_line(path, above.line, message)
+    count = len(above.cells) if start else 0
+    if count <= 1:
+        return None, body
+    if count == width - 1 and above.cells[0] and all(is_name(row.cells[0]) for row in body):
+        return Row(above.line, ["", *above.cells]), body  # R leaves out the corner
+    if count == width:
+        return above, body
+    if count < width - 1 and sum(map(bool, above.cells)) <= 2:
+        return None, body
+    raise at_line(
+        path,
+        above.line,
+        f"This row of names has {count} cells, but the rows below have {width}. Name every "
+        "column, or put a title in a single cell.",
+    )
+
+
+def halves(rows: list[Row], is_name: IsName) -> tuple[list[Row], list[Row]] | None:
+    """The parts above and below the only break in the payoffs, or else to its left and right."""
+    filled = [index for index, row in enumerate(rows) if row.has_value(is_name)]
+    breaks = [i + 1 for i, j in pairwise(filled) if j > i + 1 or rows[j].after_gap]
+    if len(breaks) == 1:
+        return rows[: breaks[0]], rows[breaks[0] :]
+    used = sorted({at for index in filled for at, cell in enumerate(rows[index].cells) if cell})
+    breaks = [i + 1 for i, j in pairwise(used) if j > i + 1]
+    if len(breaks) != 1:
+        return None
+    left, right = ([row.cut(*span) for row in rows] for span in ((0, breaks[0]), (breaks[0],)))
+    return [row for row in left if row.cells], [row for row in right if row.cells]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _rejoined(cells: list[str], delimiter: str) -> list[str]:
+    """A pair that was typed without quotes, as (3,0), is one cell."""
+    joined: list[str] = []
+    for cell in cells:
+        opened = (
+            joined and joined[-1].startswith(("(", "[")) and not is_bracketed(joined[-1])
+        )
+        if opened and split_pair(both := joined[-1] + delimiter + cell):
+            joined[-1] = both
+        else:
+            joined.append(cell)
+    return joined
