@@ -25,11 +25,13 @@ _WITH_MARK = {
 def parse_number(cell: str, mark: str = ".") -> float | None:
     """The value of a cell whose decimal mark is `mark`, or None if it is no number.
 
-    Takes 1e-3, 1/3, =1/3, 1 1/2, 50%, (2) for -2, currency signs and groups of thousands.
+    Takes 1e-3, 1/3, =1/3, 1 1/2, 50%, (2) and 2- for -2, currency signs and groups of thousands.
     """
     text = cell.translate(_PLAIN).strip().removeprefix("'").removeprefix("=")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
+    elif text.endswith("-") and text[:1].isdigit():
+        text = f"-{text[:-1]}"
     if len(text) > MAX_DIGITS or not (match := _NUMBER.fullmatch(text)):
         return None
     if match["under"]:

@@ -1,8 +1,11 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
+import json
 import os
+import unicodedata
 from pathlib import Path
+from typing import Any
 
 from torchcfr.errors import InputError
 
@@ -22,7 +25,25 @@ def read_text(path: str | os.PathLike[str]) -> str:
     text = _decode(data)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or as CSV.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    # Text copied from a README may keep its code fence. The lines keep their numbers.
+    if text.startswith("```") and (fenced := text.rstrip()).endswith("\n```"):
+        return fenced[fenced.index("\n") : -3]
+    return text
+
+
+def parse_json(path: Path, text: str, remedy: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise at_line(path, error.lineno, f"This is no JSON ({error.msg}). {remedy}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} nests too deeply, or has too long a number. {remedy}") from None
+
+
+def loosely(name: str) -> str:
+    """Without what saving or retyping may change: spaces, case and the encoding of letters."""
+    return unicodedata.normalize("NFKC", " ".join(name.split())).casefold()
 
 
 def check_file(path: Path) -> None:

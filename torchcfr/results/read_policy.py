@@ -2,17 +2,15 @@
 
 import csv
 import io
-import json
 import math
 import os
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from torchcfr._util.numbers import parse_number
-from torchcfr._util.text import at_line, read_text
+from torchcfr._util.text import at_line, loosely, parse_json, read_text
 from torchcfr._util.versions import check_version
 from torchcfr.core.export.cells import from_cell
 from torchcfr.core.export.table import KIND, VERSION, Infoset
@@ -82,7 +80,7 @@ def _decimals(shares: Iterable[float], most: int = 6) -> int:
 
 
 def _speller(names: Iterable[str]) -> Callable[[str], str]:
-    """Maps a text to the one name that it equals, if need be `_loosely`."""
+    """Maps a text to the one name that it equals, if need be `loosely`."""
     exact = set(names)
     loose: dict[str, list[str]] = {}
 
@@ -90,28 +88,21 @@ def _speller(names: Iterable[str]) -> Callable[[str], str]:
         if text in exact:
             return text
         for name in () if loose else exact:
-            loose.setdefault(_loosely(name), []).append(name)
-        found = loose.get(_loosely(text), [])
+            loose.setdefault(loosely(name), []).append(name)
+        found = loose.get(loosely(text), [])
         return found[0] if len(found) == 1 else text
 
     return spell
 
 
-def _loosely(text: str) -> str:
-    """Without what saving may change: spaces, line ends and the encoding of accents."""
-    return unicodedata.normalize("NFC", " ".join(text.split()))
-
-
 def _from_json(path: Path, text: str) -> list[Infoset]:
     try:
-        content = json.loads(text)
+        content = parse_json(path, text, "Export it again.")
         check_version(path, content, KIND, VERSION)
         return [_from_object(item) for item in content["infosets"]]
     except InputError:
         raise
-    except json.JSONDecodeError as error:
-        raise at_line(path, error.lineno, f"{error.msg}. Export it again.") from None
-    except (AttributeError, KeyError, TypeError, ValueError, OverflowError, RecursionError):
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
         raise InputError(
             f'{path} is no exported strategy. Each of its "infosets" needs a "player" (0 or 1), '
             'an "infoset" and a "strategy" of {action: probability}.'

@@ -34,6 +34,8 @@ def read(tmp_path):
         "sep=|\n" + NAMED.replace(",", "|"),
         "move" + NAMED,
         NAMED[1:],
+        f"```csv\n{NAMED}```\n",
+        NAMED.replace("-2", "2-"),
         "My game; 2 by 3,,,\n,,,\n" + NAMED.replace("\n", ",,\n\n"),
         "A game, revised\n,Player 2\n" + NAMED,
         "Title\n,,L,M,R\n,T,1.5,-2,0\n,B,0.25,1000,-0.5",
@@ -78,6 +80,7 @@ def test_excels_unicode_text(read):
     ("text", "cause"),
     [
         ("", "holds no numbers"),
+        (",L,R\nT,1,2\n,X,Y\nT,3,4", "line 3: A second table starts here"),
         ("a,b", "holds no numbers"),
         ('"1,-1","0, 0"\n"1,x","2,-2"', "line 2: '1,x' is no pair"),
         ("1,2,,3,4\n5,6,,7,8", "empty column.* payoffs='both'"),
@@ -168,6 +171,7 @@ def test_one_plausible_reading_gets_no_warning(read, caplog, text, rows):
         "\tL\tR\nT\t3, −2\t-1, 2\nB\t-4/2, 3\t1.0, 0",
         "x L R\nT (3, -2) (-1, 2)\nB (-2, 3) (1, 0)",
         ",L,R\nT,3,-1\nB,-2,1\n\n,L,R\nT,-2,2\nB,3,0",
+        ",L,R\nT,3,-1\n\nB,-2,1\n\n,l,r\nt,-2,2\nb,3,0",
         "Ann\n,L,R\nT,3,-1\nB,-2,1\nBo\n,R,L\nB,0,3\nT,2,-2",
         "Ann\n,L,R\nT,3,-1\nB,-2,1\n,,\nBo\n,T,B\nL,-2,3\nR,2,0",
         "Ann,,,,Bo\n,L,R,,,L,R\nT,3,-1,,T,-2,2\nB,-2,1,,B,3,0",
@@ -196,6 +200,14 @@ def test_two_readings_of_the_payoffs_are_announced_and_settled(
     assert not caplog.text
     assert read(text)[0] == readings[default]
     assert "payoffs='first'" in caplog.text and "payoffs='both'" in caplog.text
+
+
+def test_a_name_that_passes_for_a_negative_number_is_announced(read, caplog):
+    text = "(2,0);1;0\n(1,1);0;3"
+    assert read(text, names="rows")[:2] == ([[1, 0], [0, 3]], ["(2,0)", "(1,1)"])
+    assert not caplog.text
+    assert read(text)[0] == [[-2, 1, 0], [-1.1, 0, 3]]
+    assert "may be a name" in caplog.text
 
 
 def test_the_decimal_mark_can_be_given(read):

@@ -80,6 +80,7 @@ def test_ranges(text, classes, total):
         ("AJs+ weights: AQ:0.5", "AQs:0.5,AJs+", 10),
         ("{ 22+, A2s+ }", "22+,A2s+", 126),
         ('"AA", "KK"', "AA,KK", 12),
+        ("ＡＡ，ＫＫ.", "AA,KK", 12),
         ("random", "22+,XX", 1326),
         ("AA:0, Any two", "AA:0, 100%", 1320),
         ("AhTh+", "AhTh,AhJh,AhQh,AhKh", 4),

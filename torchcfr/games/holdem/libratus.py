@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchcfr._util.text import read_text
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import HANDS, card_names, hand_number, parse_cards
 from torchcfr.games.holdem.game import Holdem
@@ -47,9 +48,7 @@ def hunl_subgame(number: int, dir: str | os.PathLike[str] | None = None) -> Hold
 def _read(path: Path) -> dict[str, list[str]]:
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"it has over {MOST_BYTES:,} bytes")
-    data = path.read_bytes()
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    _, *parts = re.split(rf"(?<!\S)-({'|'.join(KEYS)})\b", text)
+    _, *parts = re.split(rf"(?<!\S)-({'|'.join(KEYS)})\b", read_text(path))
     for key in KEYS:
         if parts[::2].count(key) != 1:
             raise ValueError(f"it must have one -{key} line")

@@ -1,6 +1,7 @@
 """The text of a range, as players paste it. Where tools differ, this follows postflop-solver."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -48,7 +49,8 @@ def select(items: str, name: str) -> np.ndarray:
 
 
 def _split(text: str) -> list[str]:
-    plain = text.translate(str.maketrans("–—−={}\"'“”‘’", "---:        ", "\ufeff\u200b"))
+    plain = unicodedata.normalize("NFKC", text).strip().removesuffix(".")
+    plain = plain.translate(str.maketrans("–—−={}\"'“”‘’", "---:        ", "\ufeff\u200b"))
     tight = re.sub(r" ?([-:@]) ?| ([+%(])", r"\1\2", " ".join(plain.split()))
     tight = re.sub(r"(?i)\bany ?(two|2)( cards)?\b", "any", tight)
     return re.findall(r"\[[^][]*\]|[^\s,;[]+|\[", tight)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcfr._util.numbers import is_number, parse_number
-from torchcfr._util.text import at_line, numbered
+from torchcfr._util.text import at_line, loosely, numbered
 from torchcfr.core.histories import brief
 from torchcfr.games.formats.table.cells import split_pair
 from torchcfr.games.formats.table.rows import IsName, Row
@@ -161,7 +161,10 @@ def alignment(first: Table, second: Table) -> np.ndarray | None:
     def order(wanted: list[str] | None, found: list[str] | None, size: int) -> list[int] | None:
         if wanted is None or found is None or wanted == found:
             return list(range(size))
-        place = {name: at for at, name in enumerate(found)}
+        place, wanted = (
+            {loosely(name): at for at, name in enumerate(found)},
+            [*map(loosely, wanted)],
+        )
         fits = len(place) == len(wanted) and set(wanted) == place.keys()
         return [place[name] for name in wanted] if fits else None
 

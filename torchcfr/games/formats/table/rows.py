@@ -70,7 +70,7 @@ def find_table(rows: list[Row], is_name: IsName, path: Path) -> tuple[Row | None
     if start is None:
         raise InputError(
             f"{path} holds no numbers. Give the row player's payoff in each cell, or both "
-            "players' as (3, 0)."
+            "players' as (3, 0), with any names first and any notes above the table."
         )
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows[start:])
     above, *body = (row.cut(margin) for row in [rows[start - 1], *rows[start:]])
@@ -107,7 +107,8 @@ def find_table(rows: list[Row], is_name: IsName, path: Path) -> tuple[Row | None
 def halves(rows: list[Row], is_name: IsName) -> tuple[list[Row], list[Row]] | None:
     """The parts above and below the only break in the payoffs, or else to its left and right."""
     filled = [index for index, row in enumerate(rows) if row.has_value(is_name)]
-    breaks = [i + 1 for i, j in pairwise(filled) if j > i + 1 or rows[j].after_gap]
+    breaks = [i + 1 for i, j in pairwise(filled) if j > i + 1]  # at words, or else at a blank row
+    breaks = breaks or [j for j in filled[1:] if rows[j].after_gap]
     if len(breaks) == 1:
         return rows[: breaks[0]], rows[breaks[0] :]
     used = sorted({at for index in filled for at, cell in enumerate(rows[index].cells) if cell})
@@ -128,9 +129,7 @@ def _rejoined(cells: list[str], delimiter: str) -> list[str]:
     """A pair that was typed without quotes, as (3,0), is one cell."""
     joined: list[str] = []
     for cell in cells:
-        opened = (
-            joined and joined[-1].startswith(("(", "[")) and not is_bracketed(joined[-1])
-        )
+        opened = joined and joined[-1].startswith(("(", "[")) and not is_bracketed(joined[-1])
         if opened and split_pair(both := joined[-1] + delimiter + cell):
             joined[-1] = both
         else:

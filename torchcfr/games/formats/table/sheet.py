@@ -37,6 +37,13 @@ class Sheet:
             message = "payoffs='both' needs a pair such as (3, 0) in each cell, or two like tables."
             raise at_line(self.path, table.body[0].line, f"{message} Give those, or drop it.")
         texts = [cell for row in table.body for cell in row.cells]
+        commas = [cell for cell in texts if "," in cell]
+        if commas and all(map(cells.is_bracketed, commas)) and not (self.decimal or self.names):
+            self.warn(
+                table,
+                f"{brief(commas[0])} is read as a negative number, but may be a name. Give "
+                "decimal='comma' for a number, or say what has names: names='rows' or 'columns'.",
+            )
         pairs = None if self.payoffs or self.decimal else cells.whole_pairs(texts)
         if pairs is None:
             return table, self._numbers(table)[None]
@@ -100,6 +107,13 @@ class Sheet:
         except InputError:
             return None
         order = alignment(first, second)
+        if order is None and not parts[1][0].has_value(cells.is_name):
+            raise at_line(
+                self.path,
+                parts[1][0].line,
+                "A second table starts here, with other actions than the first. Give the other "
+                "player's payoffs under the same names, or remove the words between the rows.",
+            )
         if order is None or (min(first.shape) < 2 and not self.payoffs):
             return None
         # A name or a title over the second table shows that it is one.
