@@ -48,9 +48,9 @@ def test_a_saved_solution_outlives_the_file(load, tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (None, "Cannot read"),
-        ("", "not a schedule"),
-        ("[1]", "not a schedule"),
+        (None, "no file"),
+        ("", "no JSON"),
+        ("[1]", "no torchcfr schedule"),
         (json.dumps(FILE | {"version": 2}), "Upgrade"),
         (json.dumps(FILE | {"exponents": []}), "rows"),
         (json.dumps(FILE | {"exponents": [[1, 2]]}), "rows"),

@@ -35,6 +35,7 @@ def register(conf: Path) -> None:
     games = {name: {"_target_": "torchcfr.load_game", "source": name} for name in PRESETS}
     games["openspiel"] = {"_target_": f"{__name__}.openspiel_game", "spec": MISSING}
     games["file"] = {"_target_": f"{__name__}.file_game", "path": MISSING}
+    games["file"] |= {"names": None, "payoffs": None, "decimal": None}
     for name, node in games.items():
         store("game", name, {**node, "max_histories": MAX_HISTORIES})
     for name, kind in minimizers.ALGORITHMS.items():
@@ -55,8 +56,11 @@ def openspiel_game(spec: str, max_histories: int) -> Game:
     return load_game(str(spec), max_histories=max_histories)
 
 
-def file_game(path: str, max_histories: int) -> Game:
-    return load_game(Path(str(path)), max_histories=max_histories)
+def file_game(
+    path: str, max_histories: int, names: Any = None, payoffs: Any = None, decimal: Any = None
+) -> Game:
+    reading = {"names": names, "payoffs": payoffs, "decimal": decimal}
+    return load_game(Path(str(path)), max_histories=max_histories, **reading)
 
 
 def arguments(node: Mapping[str, Any]) -> dict[str, Any]:

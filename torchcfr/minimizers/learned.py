@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcfr._util.files import atomic_write
 from torchcfr._util.inputs import real_tensor
+from torchcfr._util.text import parse_json, read_text
 from torchcfr._util.versions import check_version
 from torchcfr.errors import InputError, check_count
 from torchcfr.minimizers.base import Minimizer, decay, discount
@@ -99,12 +100,7 @@ def _table(exponents: Any) -> Tensor:
 
 
 def _read(path: Path) -> Tensor:
-    try:
-        data = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (ValueError, RecursionError):
-        data = None
+    data = parse_json(path, read_text(path), "Give a file that LearnedDCFR.save wrote.")
     check_version(path, data, FORMAT, VERSION)
     try:
         return _table(data.get("exponents"))

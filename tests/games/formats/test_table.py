@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import torchcfr
+from tests.support.commands import command, result
 from torchcfr import InputError
 
 MATRIX = [[1.5, -2, 0], [0.25, 1000, -0.5]]
@@ -264,3 +265,12 @@ def test_a_mutated_file_is_refused_in_one_line_or_keeps_most_payoffs(read):
             assert len(kept) >= 5, text
             loaded += 1
     assert 0 < loaded < 500
+
+
+def test_the_command_settles_a_reading(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "g.csv").write_text("0,1\n3,-1\n-2,4")
+    line = "game=file game.path=g.csv game.names=columns iterations=200 engine=torch outputs=[]"
+    assert command(f"{line} hydra.run.dir=out") == 0
+    assert result("out")["value"] == pytest.approx(1)
+    assert command(f"{line} game.names=neither hydra.run.dir=out") != 0

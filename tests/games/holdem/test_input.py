@@ -341,13 +341,13 @@ def test_spot_file(tmp_path):
     path.write_text(json.dumps(RIVER | {"pot": "100"}))
     assert load_spot(path).has_layout_of(spot())
     for content, message in [
-        (text + "pot: 3", "line 7: 'pot' is given twice"),
+        (text + "pot: 3", "line 7: pot is given twice"),
         (text + "stak: 3", "Did you mean 'stack'"),
         (text.replace("1000", "20.000"), "line 3: stack: 20.000 is ambiguous"),
         (text.replace("1000", "9" * 400) + " oop: a\n ip: a", "stack, in chips, must be"),
         ("pot: 100", "board is missing"),
         ("oop: [50]AA[/50]", "line 1"),
-        ("bets: &a [*a]", "nests too deeply"),
+        ("bets: &a [*a]", "nests or repeats"),
         ("", "no keys"),
     ]:
         path.write_text(content)

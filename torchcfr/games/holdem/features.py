@@ -37,6 +37,6 @@ def holdem_features(tree: Arrangement, player: int) -> np.ndarray:
     return features
 
 
-def _betting(node: BettingNode, stack: int) -> list[float]:
+def _betting(node: BettingNode, stack: float) -> list[float]:
     spent = [step.spent[1 - step.player] / stack for step in node.path() if step.action]
     return [number for share in spent for number in (1, share)]

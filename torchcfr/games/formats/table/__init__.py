@@ -1,7 +1,9 @@
 """A payoff matrix in a CSV or TSV file, as a spreadsheet saves it."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,9 +46,7 @@ def read_table(
     return _game(utilities, rows=table.rows, columns=table.columns, name=path.name)
 
 
-def _game(utilities, **names):
-    from dataclasses import replace
-
+def _game(utilities: np.ndarray, **names: Any) -> Game:
     game, sums = matrix_game(utilities[0], **names), utilities.sum(0)
     if len(utilities) == 1:
         return game
