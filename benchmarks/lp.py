@@ -18,7 +18,7 @@ from timing import interleaved, seconds, table
 import torchcfr
 from torchcfr.core.payoffs import DensePayoff
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.games.presets import PRESETS
+from torchcfr.games.presets import MATRIX_PRESETS, OPENSPIEL_PRESETS
 
 TARGET = 1e-9
 
@@ -70,4 +70,4 @@ def compare(name: str) -> tuple[object, ...]:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     header = ["Game", "Iterations", "auto (ms)", "HiGHS (ms)", "HiGHS / auto (target: over 1)"]
-    table(header, map(compare, sys.argv[1:] or PRESETS))
+    table(header, map(compare, sys.argv[1:] or [*OPENSPIEL_PRESETS, *MATRIX_PRESETS]))

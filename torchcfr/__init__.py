@@ -5,6 +5,7 @@ import sys as _sys
 from torchcfr import minimizers
 from torchcfr.core.evaluate import action_values, best_response, exploitability, score
 from torchcfr.core.game import Game
+from torchcfr.core.payoffs import FactoredPayoff
 from torchcfr.core.policy import Policy, uniform_policy
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import holdem
@@ -19,6 +20,7 @@ from torchcfr.solver import Solver, solve
 __all__ = [
     "Chance",
     "Decision",
+    "FactoredPayoff",
     "Game",
     "InputError",
     "Policy",

@@ -5,6 +5,7 @@ that the tree's terminals add up to, found here by walking the tree.
 """
 
 import itertools
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -62,7 +63,25 @@ def outside():
     return one_bet(random_deal(0)), one_bet_tree(random_deal(0))
 
 
-CASES = [matrix, sparse, terminal, holdem, outside]
+def factored():
+    """A term for each terminal."""
+    game = as_game(random_tree(3))
+    ends = game.tree.terminals
+    first, second = (
+        torch.eye(size)[:, sequences[ends]]
+        for size, sequences in zip(game.payoff.shape, game.node_sequences, strict=True)
+    )
+    chance = torch.from_numpy(game.tree.chance_reach()[ends])
+    payoff = torchcfr.FactoredPayoff.of(first * chance, game.tree.utility[ends], second)
+    return replace(game, payoff=payoff), game
+
+
+def phantom():
+    spec = "dark_hex(board_size=2,gameversion=adh)"
+    return torchcfr.load_game(spec, max_histories=1), torchcfr.load_game(spec)
+
+
+CASES = [matrix, sparse, terminal, holdem, outside, factored, phantom]
 
 
 @cache

@@ -16,6 +16,7 @@ from torchcfr.games.formats.table import read_table
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.matrix import matrix_game
 from torchcfr.games.openspiel import cache
+from torchcfr.games.phantom.load import load_phantom
 from torchcfr.games.presets import MATRIX_PRESETS, OPENSPIEL_PRESETS
 from torchcfr.games.trees.game import tree_game
 
@@ -42,8 +43,8 @@ def load_game(
 ) -> Game:
     """Load a preset, an OpenSpiel string, a `pyspiel.Game` or a .efg, .nfg, .csv or .tsv file.
 
-    A game with more than `max_histories` histories is refused. The others settle how a .csv or
-    .tsv table is read, which is otherwise inferred:
+    A game with more than `max_histories` histories is refused, unless it has a builder that lists
+    none. The others settle how a .csv or .tsv table is read, which is otherwise inferred:
 
     names: what has names, "rows", "columns", "both" or "neither".
     payoffs: whose the table holds, the "first" player's or "both" players'.
@@ -61,7 +62,7 @@ def load_game(
         return matrix_game(MATRIX_PRESETS[source], name=source)
     if isinstance(source, os.PathLike) or (isinstance(source, str) and _is_path(source)):
         return _load_file(Path(os.path.expanduser(source)), max_histories)
-    return _load_openspiel(source, max_histories)
+    return load_phantom(source, max_histories) or _load_openspiel(source, max_histories)
 
 
 def _is_path(source: str) -> bool:

@@ -1,4 +1,4 @@
-"""The games of Xu et al. 2024, by name. The command's `game` group is made from these too."""
+"""Games by name: first those of Xu et al. 2024. The command's `game` group has them too."""
 
 _GOOFSPIEL = "goofspiel(num_cards={},imp_info={},points_order=descending,returns_type=win_loss)"
 _BATTLESHIP = (
@@ -20,4 +20,13 @@ MATRIX_PRESETS = {
     "nfg3": [[1, 0, 5], [0, 2, 0], [0, 0, 100]],
 }
 
-PRESETS = [*OPENSPIEL_PRESETS, *MATRIX_PRESETS]
+# OpenSpiel's games that are built without listing their histories.
+LARGE_PRESETS = {
+    "phantom_ttt": "phantom_ttt",
+    "phantom_ttt_abrupt": "phantom_ttt(gameversion=abrupt)",
+    "dark_hex3": "dark_hex(board_size=3,gameversion=cdh)",
+    "dark_hex3_abrupt": "dark_hex(board_size=3,gameversion=adh)",
+}
+
+SPECS = OPENSPIEL_PRESETS | LARGE_PRESETS
+PRESETS = [*OPENSPIEL_PRESETS, *MATRIX_PRESETS, *LARGE_PRESETS]

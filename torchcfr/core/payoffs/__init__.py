@@ -2,6 +2,15 @@
 
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
 from torchcfr.core.payoffs.dense import DensePayoff
+from torchcfr.core.payoffs.factored import FactoredPayoff
 from torchcfr.core.payoffs.sparse import ListedPayoff, SparsePayoff
 
-__all__ = ["DensePayoff", "ListedPayoff", "Payoff", "Reaches", "SparsePayoff", "opposing"]
+__all__ = [
+    "DensePayoff",
+    "FactoredPayoff",
+    "ListedPayoff",
+    "Payoff",
+    "Reaches",
+    "SparsePayoff",
+    "opposing",
+]

@@ -12,12 +12,12 @@ from typing import Any
 import pyspiel
 
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.presets import OPENSPIEL_PRESETS, PRESETS
+from torchcfr.games.presets import PRESETS, SPECS
 
 
 def open_game(source: Any) -> Any:
     """The turn-based `pyspiel.Game` of a preset, a string or a game, if CFR applies to it."""
-    game = _parse(OPENSPIEL_PRESETS.get(source, source)) if isinstance(source, str) else source
+    game = _parse(SPECS.get(source, source)) if isinstance(source, str) else source
     if not isinstance(game, pyspiel.Game):
         raise InputError(
             f"A {type(source).__name__} is not a game. Give a preset's name, an OpenSpiel string, "

@@ -1,0 +1,1 @@
+"""Phantom Tic-Tac-Toe and Dark Hex, built without listing their histories."""

@@ -1,0 +1,90 @@
+"""The kind of game that a phantom board makes."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchcfr.core.game import Game
+from torchcfr.games.phantom.board import BOARDS, Board, Hex
+from torchcfr.games.phantom.labels import PhantomLabels
+from torchcfr.games.phantom.payoff import Layout, PhantomPayoff
+
+log = logging.getLogger("torchcfr")
+
+
+class PhantomGame(Game):
+    kind = "phantom"
+
+    payoff: PhantomPayoff
+    labels: tuple[PhantomLabels, PhantomLabels]
+
+    @classmethod
+    def build(cls, board: Board, name: str, openspiel: str, cut: int | None = None) -> Self:
+        """The `cut` decides the order of sequences and the speed of products, not their results."""
+        if isinstance(board, Hex) and not board.abrupt:
+            log.warning(
+                f"In {name}, a player does not see the opponent's failed tries, as in OpenSpiel's "
+                "tensors. Its strings count them, so several of those name one infoset here."
+            )
+        # The fastest on nine cells: a later cut has longer rows, and more openings to cross.
+        cut = board.cells - (1 if board.abrupt else 3) if cut is None else cut
+        payoffs = torch.tensor([1, 0, -1], dtype=torch.float64)
+        return cls._assemble(name, openspiel, PhantomPayoff(Layout.of(board, cut), payoffs))
+
+    @classmethod
+    def _assemble(cls, name: str, openspiel: str, payoff: PhantomPayoff) -> Self:
+        first, second = payoff.layout.players
+        labels = PhantomLabels(first), PhantomLabels(second)
+        return cls(name, (first.treeplex, second.treeplex), payoff, labels, openspiel=openspiel)
+
+    @property
+    def board(self) -> Board:
+        return self.labels[0].infosets.board
+
+    @property
+    def num_histories(self) -> int:
+        return self.board.num_histories
+
+    @property
+    def num_actions(self) -> int:
+        return self.board.cells
+
+    def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
+        numbers = np.arange(*infosets.indices(self.treeplexes[player].num_infosets))
+        return self.labels[player].features(numbers)
+
+    def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
+        spiel = self.to_openspiel()
+        for row, infoset in enumerate(range(self.treeplexes[player].num_infosets)[infosets]):
+            state = spiel.new_initial_state()
+            for action in self.labels[player].history(infoset):
+                state.apply_action(action)
+            yield row, state
+
+    def differences(self, old: Game) -> list[str]:
+        if isinstance(old, PhantomGame) and old.board != self.board:
+            return [f"it was {old.name}, not {self.name}"]
+        if not (found := super().differences(old)) and not self.has_layout_of(old):
+            return [f"{old.name} was built another way, with another max_histories"]
+        return found
+
+    def to_data(self) -> dict[str, Any]:
+        board = self.board
+        return {
+            "kind": self.kind,
+            "version": 2,
+            "openspiel": self.openspiel,
+            "board": [board.name, board.rows, board.columns, board.abrupt],
+            "cut": self.payoff.layout.cut,
+            "payoffs": self.payoff.payoffs,
+        }
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Game:
+        name, *rules = data["board"]
+        layout = Layout.of(BOARDS[name](*rules), data["cut"])
+        payoff = PhantomPayoff(layout, torch.from_numpy(data["payoffs"]))
+        return cls._assemble(data["name"], data["openspiel"], payoff)

@@ -1,0 +1,141 @@
+"""One player's infosets in a phantom game: the lists of tries, each with its result.
+
+What can follow an infoset depends only on its *view*, the stones that the player placed and found,
+and not on their order. A view is a number with one digit in base 3 for each cell. An infoset at
+depth d has an action for each of the untried cells, in their order.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.games.phantom.board import FOUND, OWN, SIZES, UNTRIED, Board
+
+
+@dataclass(frozen=True, eq=False)
+class Infosets:
+    board: Board
+    player: int
+    cut: int  # see `find_infosets`
+    treeplex: Treeplex
+    views: np.ndarray  # [J]
+    # [sequences, 2] the infoset after a try that places a stone and one that fails, or -1. The last
+    # row stands for all the deepest sequences.
+    children: np.ndarray
+
+    def step(
+        self, infosets: np.ndarray, tried: np.ndarray, cells: np.ndarray | int, fails: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sequences that try `cells` at `infosets`, and the infosets after them."""
+        offsets, widths = self._levels
+        depths, actions = SIZES[tried], SIZES[~tried & (1 << cells) - 1]
+        sequences = offsets[depths] + actions * widths[depths] + infosets
+        return sequences, self.children[np.minimum(sequences, len(self.children) - 1), int(fails)]
+
+    def path(self, infoset: int) -> list[tuple[int, bool]]:
+        """The cells that the player tried on the way to one infoset, and whether each failed."""
+        known, (cells,) = self.digits[self.views[infoset]], self.tries(np.array([infoset]))
+        return [(cell, bool(known[cell] == FOUND)) for cell in cells.tolist() if cell >= 0]
+
+    def tries(self, infosets: np.ndarray) -> np.ndarray:
+        """[n, cells] the cells that the player tried on the way to `infosets`, and then -1."""
+        offsets, widths = self._levels
+        firsts, parents = self.treeplex.block_starts[:, 1], self.treeplex.find_parents()
+        depths = np.searchsorted(firsts, infosets, side="right") - 1
+        tries, infosets = np.full((len(infosets), self.board.cells), -1), infosets.astype(np.int64)
+        for depth in reversed(range(depths.max(initial=0))):
+            rows = np.flatnonzero(depths > depth)
+            place = parents[infosets[rows]] - offsets[depth] - firsts[depth]
+            actions, infosets[rows] = place // widths[depth], firsts[depth] + place % widths[depth]
+            tries[rows, depth] = self.untried[self.views[infosets[rows]], actions]
+        return tries
+
+    @cached_property
+    def digits(self) -> np.ndarray:
+        return _digits(self.board)
+
+    @cached_property
+    def untried(self) -> np.ndarray:
+        return _untried(self.digits)
+
+    @cached_property
+    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """[depths] from an infoset to its first sequence, and from one action to the next."""
+        sequences, infosets = self.treeplex.block_starts.T
+        return sequences - infosets, self.treeplex.blocks[:, 2]
+
+
+def find_infosets(board: Board, player: int, cut: int) -> Infosets:
+    """A player's infosets, in the order that the products need.
+
+    Those that the first `cut` turns of the game lead to stand side by side if they have one view.
+    So do the infosets and sequences that any further tries lead to from them.
+    """
+    digits = _digits(board)
+    following = _following(board, player, digits)
+    inherits = _turns(board, digits) >= (cut + 1 - player) // 2
+    views, parents, children = [np.zeros(1, np.int16)], [np.zeros(1, np.int32)], [[[0, -1]]]
+    groups, sequence, infoset = views[0], 1, 1  # an infoset's group is its view at the cut
+    for actions in range(board.cells, 1, -1):
+        width, below = len(groups), following[:actions, :, views[-1]]
+        if not len(places := np.flatnonzero(below >= 0)):
+            break
+        branches, above = np.divmod(places, width)
+        found = below.ravel()[places]
+        groups = np.where(inherits[views[-1]][above], groups[above], found)
+        order = np.argsort(groups, kind="stable")
+        groups, branches, above = groups[order], branches[order], above[order]
+        local = (branches >> 1) * width + above
+        views.append(found[order])
+        parents.append((sequence + local).astype(np.int32))
+        children.append(level := np.full((actions * width, 2), -1, np.int32))
+        level[local, branches & 1] = np.arange(infoset, infoset + len(local))
+        sequence, infoset = sequence + len(level), infoset + len(local)
+    blocks = np.array([(d, board.cells - d, len(level)) for d, level in enumerate(views)])
+    treeplex = Treeplex(blocks, partial(np.asarray, np.concatenate(parents)))
+    table = np.concatenate([*children, [[-1, -1]]], dtype=np.int32)
+    return Infosets(board, player, cut, treeplex, np.concatenate(views), table)
+
+
+def _digits(board: Board) -> np.ndarray:
+    """[views, cells] UNTRIED, OWN or FOUND."""
+    digits = np.arange(3**board.cells)[:, None] // 3 ** np.arange(board.cells) % 3
+    return digits.astype(np.int8)
+
+
+def _untried(digits: np.ndarray) -> np.ndarray:
+    """[views, cells] the cell of each action, and then the others."""
+    return np.argsort(digits != UNTRIED, axis=1, kind="stable")
+
+
+def _turns(board: Board, digits: np.ndarray) -> np.ndarray:
+    """[views] the turns that the player has finished."""
+    return (digits != UNTRIED if board.abrupt else digits == OWN).sum(1)
+
+
+def _following(board: Board, player: int, digits: np.ndarray) -> np.ndarray:
+    """[actions, 2, views] the view after a try that places or fails; -1 if no move can follow."""
+    powers = 3 ** np.arange(board.cells)
+    steps = powers[_untried(digits)].T[:, None, :] * np.array([OWN, FOUND])[:, None]
+    views = (np.arange(len(digits)) + steps) % len(digits)  # only actions that do not exist wrap
+    return np.where(_can_move(board, player, digits)[views], views, -1).astype(np.int16)
+
+
+def _can_move(board: Board, player: int, digits: np.ndarray) -> np.ndarray:
+    """[views] whether some unfinished board lets the player move with this view."""
+    own, found = ((digits == kind) @ (1 << np.arange(board.cells)) for kind in (OWN, FOUND))
+    turns = _turns(board, digits) + player  # the opponent's
+    # The opponent has placed at each turn, or in the abrupt rules failed at the player's stones.
+    stones = np.maximum(turns - SIZES[own] * board.abrupt, SIZES[found])
+    # Read as a board, a view has all the opponent's stones found. Hide them, one at a time.
+    is_open = ~board.is_over(np.stack([found, own] if player else [own, found]))
+    fits = is_open[:, None] & (SIZES[found][:, None] == np.arange(board.cells + 1))
+    for cell in range(board.cells):
+        seen = np.flatnonzero(digits[:, cell] == FOUND)
+        fits[seen - FOUND * 3**cell] |= fits[seen]
+    # With a stone fewer a board is still unfinished, so the least number of stones decides.
+    possible = fits[np.arange(len(digits)), np.minimum(stones, board.cells)]
+    # In the abrupt rules the opponent has had a turn since the player's last try.
+    return possible & (SIZES[found] <= turns - board.abrupt)

@@ -1,0 +1,25 @@
+"""Recognising a phantom game that is too large to list."""
+
+from dataclasses import replace
+from typing import Any
+
+from torchcfr.games.phantom.board import BOARDS, board_of
+from torchcfr.games.phantom.game import PhantomGame
+from torchcfr.games.presets import SPECS
+
+# The 3×3 boards have twenty times as many, which no machine lists. All others have fewer.
+EVER_LISTED = 10**9
+
+
+def load_phantom(source: Any, max_histories: int) -> PhantomGame | None:
+    """The game of a preset, string or `pyspiel.Game`; None if it is another, or can be listed."""
+    name = str(source)
+    if SPECS.get(name, name).partition("(")[0].strip() not in BOARDS:
+        return None
+    from torchcfr.games.openspiel.opening import open_game
+
+    board = board_of(spiel := open_game(source))
+    if board is None or board.num_histories <= min(max_histories, EVER_LISTED):
+        return None
+    game = PhantomGame.build(board, name, str(spiel))
+    return game if isinstance(source, str) else replace(game, pyspiel_game=spiel)
