@@ -29,6 +29,7 @@ outputs: [tensorboard, strategy, plot, report]
 progress: true
 
 hydra:
+  output_subdir: ${hydra_subdir:}  # .hydra
   run:
     dir: runs/${hydra.runtime.choices.game}_${hydra.runtime.choices.algo}_${now:%Y-%m-%d_%H-%M-%S}
   sweep:

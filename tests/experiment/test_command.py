@@ -18,7 +18,7 @@ from tests.support import ROOT
 from tests.support.commands import assert_same_state, command, curve, result
 from torchcfr._util.files import cache_folder
 from torchcfr.experiment.catalogue import locate
-from torchcfr.experiment.command import _claim
+from torchcfr.experiment.folders import make_folder
 from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS, PCFRPlus, PDCFRPlus, PWCFRPlus
 from torchcfr.theory import regret_bounds
@@ -161,10 +161,19 @@ def test_locks():
     assert result("out")["value"] == pytest.approx(1, abs=1e-6)
 
 
+def test_locks_may_have_decimal_commas():
+    Path("locks.yaml").write_text("1b:\n  Pass: 0,250\n  Bet: 75%\n")
+    assert command(f"game=kuhn locks=locks.yaml iterations=5 {QUIET}") == 0
+    assert torchcfr.Solution.load("out/solution.npz").strategy("1b") == {"Pass": 0.25, "Bet": 0.75}
+
+
 @pytest.mark.parametrize(
     ("line", "name", "text", "words"),
     [
-        ("locks=a.yaml", "a.yaml", "0b: {Pass: 1}\n0b: {Bet: 1}", "line 2: '0b' is given twice"),
+        ("locks=a.yaml", "a.yaml", "0b: {Pass: 0,5}", "a comma ends an entry"),
+        ("locks=a.yaml", "a.yaml", "0b: {Pass: 0,5, Bet: 0,5}", "a comma ends an entry"),
+        ("locks=a.yaml", "a.yaml", "0b: {Pass: half}", "'Pass' at '0b' is 'half'"),
+        ("locks=a.yaml", "a.yaml", "0b: {Pass: 1}\n0b: {Bet: 1}", "line 2: 0b is given twice"),
         ("locks=a.yaml", "a.yaml", "0b: [", "line 1"),
         ("--config-dir . algo=a", "algo/a.yaml", "gamma: [", "a.yaml"),
     ],
@@ -194,7 +203,7 @@ def test_a_folder_may_start_with_a_tilde(tmp_path, monkeypatch):
 
 
 def test_runs_of_the_same_second_get_their_own_folders():
-    assert [_claim(Path("runs/a")).name for _ in range(3)] == ["a", "a_2", "a_3"]
+    assert [make_folder(Path("runs/a"), new=True).name for _ in range(3)] == ["a", "a_2", "a_3"]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
@@ -22,13 +22,16 @@ class Board:
     """Replaces the folder's events with the hyperparameters and `curve`.
 
     A killed run has logged past its checkpoint. Starting afresh leaves one curve with no overlap.
+    Old files are emptied and kept, since an open TensorBoard stops at a file that has vanished.
     """
 
     def __init__(self, folder: Path, hyperparameters: dict[str, Any], curve: list[Point]) -> None:
         for path in folder.glob("events.out.tfevents.*.torchcfr"):
-            path.unlink()
+            path.write_bytes(b"")
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchcfr"
         self._write(file_version="brain.Event:2")
+        for _ in range(2):  # it forgets what it has read at each start but the first that it sees
+            self._write(step=0, session_log=SessionLog(status=SessionLog.START))
         self._write(summary=hparams_pb(hyperparameters, trial_id=str(folder)))
         for point in curve:
             self.add(point)

@@ -25,6 +25,8 @@ def make_spot(path: str | None = None, **keys: Any) -> Holdem:
 
 
 class HoldemJob(TabularJob):
+    exports = (*TabularJob.exports, "node.csv", "node.png")
+
     def make_game(self) -> Holdem:
         game = super().make_game()
         assert isinstance(game, Holdem)

@@ -7,11 +7,10 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar
 
-from torchcfr._util.numbers import parse_number
-from torchcfr._util.yaml import read_yaml
 from torchcfr.core.game import Game
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build
+from torchcfr.experiment.locks import read_locks
 from torchcfr.experiment.settings import Settings
 from torchcfr.games.load import load_game
 from torchcfr.results.read_policy import load_policy
@@ -28,6 +27,7 @@ class Job(ABC):
     """
 
     checkpoint_name: ClassVar[str] = "solution.npz"
+    exports: ClassVar[tuple[str, ...]] = ("strategy.csv",)  # the files that `export` may write
     leads = True  # of the processes that torchrun starts, only the one that leads writes
 
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
@@ -88,7 +88,7 @@ class TabularJob(Job):
     def make_game(self) -> Game:
         game = load_game(build(self.settings, "game"))
         path = self.settings["locks"]
-        return game if path is None else game.lock(_read_locks(Path(path)))
+        return game if path is None else game.lock(read_locks(Path(path)))
 
     def first_policy(self, game: Game) -> Any:
         if self.settings["start"] is None:
@@ -132,14 +132,3 @@ class TabularJob(Job):
     def export(self, folder: Path) -> list[Path]:
         self.solver.solution().export(path := folder / "strategy.csv")
         return [path]
-
-
-def _read_locks(path: Path) -> dict[str, Any]:
-    remedy = "Write {infoset: {action: probability}}, with each key once."
-    locks = read_yaml(path, remedy)
-    if not all(isinstance(row, dict) for row in locks.values()):
-        raise InputError(f"{path} holds no locks. {remedy}")
-    return {
-        name: {action: parse_number(str(share)) for action, share in row.items()}
-        for name, row in locks.items()
-    }

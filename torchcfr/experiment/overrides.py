@@ -1,10 +1,10 @@
-"""Between the user's words and Hydra: quoting, resuming, and Hydra's errors in one line."""
+"""Between the user's words and Hydra: quoting, and Hydra's errors in one line."""
 
 import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -15,14 +15,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchcfr.errors import InputError, unknown
 from torchcfr.experiment.catalogue import RESERVED
-from torchcfr.experiment.record import SWEEP, damaged, read_record
-from torchcfr.experiment.settings import PATHS, is_identity, read_settings
+from torchcfr.experiment.settings import PATHS
 
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 # Values that are text, whatever commas, brackets and equals signs they hold.
 TEXT = (*PATHS, *FOLDERS, "game.spec", "resume")
-ONE_OFF = ("time_limit", "progress")  # they hold for one command, and are not resumed
 GROUPS = ("game", "algo", "launcher")
+FIXED = "hydra.job.config.override_dirname.exclude_keys"  # the keys that all jobs share
 SAVED, FIRST = "saved", "first"  # the names of configs that are made here
 
 
@@ -63,32 +62,8 @@ def is_sweep(override: str) -> bool:
     return OverridesParser.create().parse_override(override).is_sweep_override()
 
 
-def resumed(overrides: Sequence[str], name: str) -> tuple[str, list[str]]:
-    """The primary config and the overrides, with `resume=FOLDER` replaced by what it stands for."""
-    given = [override for override in overrides if key_of(override) == "resume"]
-    others = [override for override in overrides if override not in given]
-    value = OverridesParser.create().parse_override(given[-1]).value() if given else None
-    if value is None:
-        return name, others
-    folder = Path(str(value)).expanduser()
-    folder = folder.parent if folder.is_file() else folder
-    if keys := [key for key in map(key_of, others) if key in FOLDERS]:
-        raise InputError(f"resume= continues in {folder}. Drop {keys[0]}, or resume a copy.")
-    if (folder / SWEEP).is_file():
-        recorded = _sweep_overrides(folder / SWEEP)
-        _refuse_another_sweep(recorded, others, folder)
-        changed = {*map(key_of, others), *ONE_OFF}
-        before = [o for o in recorded if key_of(o) not in changed]
-        return name, [*before, *others, "hydra.mode=MULTIRUN", quoted("hydra.sweep.dir", folder)]
-    if (saved := read_settings(folder)) is None:
-        raise InputError(f"{folder} holds no run. Give resume= the folder that a run printed.")
-    saved = {key: value for key, value in saved.items() if key not in ONE_OFF}
-    store = ConfigStore.instance()
-    for group in ("game", "algo"):
-        store.store(SAVED, saved.pop(group), group=group)
-    defaults = [name, "_self_", {"override game": SAVED}, {"override algo": SAVED}]
-    store.store(SAVED, {"defaults": defaults, **saved})
-    return SAVED, [*others, quoted("hydra.run.dir", folder)]
+def value_of(override: str) -> Any:
+    return OverridesParser.create().parse_override(override).value()
 
 
 def with_first_choices(overrides: Sequence[str], name: str) -> str:
@@ -138,31 +113,6 @@ def explain(error: Exception) -> str:
         return str(unknown("setting", key[1], keys))
     first = text.strip().partition("\n")[0].rstrip(".")
     return f"{first}. Check the arguments against --help."
-
-
-def _sweep_overrides(path: Path) -> list[str]:
-    try:
-        overrides = read_record(path)["hydra"]["overrides"]
-        words = [*overrides["task"], *overrides["hydra"]]
-    except (KeyError, TypeError):
-        raise damaged(path) from None
-    return [word for word in words if key_of(word) not in ("hydra.mode", "hydra.sweep.dir")]
-
-
-def _refuse_another_sweep(recorded: Sequence[str], given: Sequence[str], folder: Path) -> None:
-    """Jobs are found by what varies, and the overrides that are given replace those on record."""
-    before = {key_of(override): override for override in recorded}
-    for override in given:
-        key, varies = key_of(override), is_sweep(override)
-        old = before.get(key)
-        varied = old is not None and is_sweep(old)
-        # A job's name always has its game and algorithm, so more of those rename nothing.
-        fits = (varied or key in ("game", "algo")) if varies else not (varied or is_identity(key))
-        if override != old and not fits:
-            raise InputError(
-                f"{folder} holds a sweep with {old or f'the default {key}'}, not {override}. "
-                "Drop that, resume one job by its folder, or start a new sweep."
-            )
 
 
 def _quote(text: str) -> str:

@@ -12,6 +12,7 @@ from torchcfr.errors import InputError
 
 VERSION = 1  # of config.yaml, result.json and curve.json
 CONFIG, RESULT, CURVE, ERROR = "config.yaml", "result.json", "curve.json", "error.txt"
+PAGES = ("convergence.png", "report.html")  # made from the others, in a run or a sweep
 SWEEP = "multirun.yaml"  # Hydra writes it, with no version
 
 Point = dict[str, float]  # `iteration`, and the figures measured there
@@ -40,6 +41,11 @@ def read_record(path: Path) -> dict[str, Any]:
 
 def damaged(path: Path) -> InputError:
     return InputError(f"{path} is damaged. Restore it, or start a new run in another folder.")
+
+
+def sweep_of(folder: Path) -> Path | None:
+    """The folder of the sweep that has the run in `folder` as a job."""
+    return next((path for path in folder.resolve().parents if (path / SWEEP).is_file()), None)
 
 
 def read_curve(folder: Path) -> list[Point]:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock, Timeout
 from tqdm import tqdm
 
 from torchcfr.errors import InputError
@@ -16,14 +15,29 @@ from torchcfr.experiment.board import Board, hyperparameters
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.job import Job, TabularJob
 from torchcfr.experiment.plot import write_plot
-from torchcfr.experiment.record import CONFIG, CURVE, ERROR, RESULT, read_curve, write_record
+from torchcfr.experiment.record import (
+    CONFIG,
+    CURVE,
+    ERROR,
+    PAGES,
+    RESULT,
+    Point,
+    read_curve,
+    read_record,
+    sweep_of,
+    write_record,
+)
 from torchcfr.experiment.report import write_report
+from torchcfr.experiment.resume import refuse_fewer
 from torchcfr.experiment.settings import Settings, read_settings, refuse_another_run
 from torchcfr.experiment.signals import Stop
 
 
 class Run:
-    """Making one checks all input and writes nothing. A run in `earlier` is continued."""
+    """Making one checks all input and writes nothing. A run in `earlier` is continued.
+
+    The caller holds the folder's lock from before that until the run ends.
+    """
 
     def __init__(self, settings: Settings, earlier: Path | None) -> None:
         self.settings = settings
@@ -44,32 +58,31 @@ class Run:
                 )
         checkpoint = earlier / kind.checkpoint_name if earlier else None
         self.job: Job = kind(settings, checkpoint if checkpoint and checkpoint.exists() else None)
-        done, total = self.job.iterations, settings["iterations"]
-        if done > total:
-            raise InputError(
-                f"The run in {earlier} has done {done:,} iterations, and iterations={total} is the "
-                "total. Raise it, or start a new run in another folder."
-            )
-        curve = read_curve(earlier) if earlier else []
-        self.curve = [point for point in curve if 0 < point["iteration"] <= done]
+        self._shown = done = self.job.iterations  # the count that the folder's outputs are of
+        self.continues = saved is not None
+        self.curve: list[Point] = []
+        if earlier and saved:
+            refuse_fewer(earlier, done, settings["iterations"])
+            self.curve = [point for point in read_curve(earlier) if 0 < point["iteration"] <= done]
+            if saved.get("dtype") != settings["dtype"] and (earlier / RESULT).is_file():
+                # Left open, it is the game's own, which only a job knows.
+                dtype = read_record(earlier / RESULT).get("dtype")
+                refuse_another_run({"dtype": dtype}, {"dtype": self.job.facts()["dtype"]}, earlier)
 
     def execute(self, folder: Path, stop: Stop) -> dict[str, Any]:
         """Work until done or asked to stop, and return the content of result.json."""
         self.folder = folder
         try:
-            with FileLock(self.folder / ".lock", timeout=0):
-                for draft in self.folder.glob(".*.????????.tmp"):  # left by a kill during a write
-                    draft.unlink()
-                (self.folder / ERROR).unlink(missing_ok=True)  # of an earlier attempt
-                write_record(self.folder / CONFIG, self.settings)
-                if not self._iterate(stop):
-                    return self._save("interrupted")
-                result = self._save(self._ending())
-                stop.saved = True
-                self._write_outputs(result)
-                return result
-        except Timeout:
-            raise InputError(f"{self.folder} is in use by a running command. Stop it.") from None
+            for draft in folder.glob(".*.????????.tmp"):  # left by a kill during a write
+                draft.unlink()
+            (folder / ERROR).unlink(missing_ok=True)  # of an earlier attempt
+            write_record(folder / CONFIG, self.settings)
+            if not self._iterate(stop):
+                return self._save("interrupted")
+            result = self._save(self._ending())
+            stop.saved = True
+            self._write_outputs(result)
+            return result
         except OSError as error:
             raise InputError(
                 f"Cannot write in {self.folder}: {error.strerror or error}. The last checkpoint is "
@@ -131,6 +144,8 @@ class Run:
     def _save(self, status: str) -> dict[str, Any]:
         """The curve goes first and the result last, so neither misleads after a kill between."""
         job = self.job
+        if self.continues and job.iterations != self._shown:
+            self._remove_outputs()
         write_record(self.folder / CURVE, {"points": self.curve})
         job.save(self.folder / job.checkpoint_name)
         result = {
@@ -147,6 +162,14 @@ class Run:
         }
         write_record(self.folder / RESULT, result)
         return result
+
+    def _remove_outputs(self) -> None:
+        """They would show the old figures, if this command stopped before it wrote new ones."""
+        paths = [self.folder / name for name in (*self.job.exports, *PAGES)]
+        if sweep := sweep_of(self.folder):
+            paths += [sweep / name for name in PAGES]
+        for path in paths:
+            path.unlink(missing_ok=True)
 
     def _write_outputs(self, result: dict[str, Any]) -> None:
         outputs, folder = self.settings["outputs"], self.folder

@@ -97,6 +97,8 @@ def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> Non
     old, new = _identity(saved), _identity(settings)
     # Keys that only one side has follow from another name, or from another version's defaults.
     keys = [key for key in new if key in old and old[key] != new[key]]
+    # A null may stand for what the other side spells out. The job compares the games themselves.
+    keys = [k for k in keys if None not in (old[k], new[k]) or not k.startswith(("game.", "dtype"))]
     renamed = tuple(key.removesuffix("name") for key in keys if key.endswith(".name"))
     keys = [key for key in keys if key.endswith(".name") or not key.startswith(renamed)]
     if keys:

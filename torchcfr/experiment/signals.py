@@ -1,11 +1,19 @@
 """Ctrl-C and SIGTERM as a request to stop, which work answers when its state is whole."""
 
+import os
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from types import FrameType
+
+import psutil
+
+WORKING = threading.Lock()  # held while a job of a sweep runs in this process
+_ORPHANED = threading.Event()
 
 
 class Stop:
@@ -18,7 +26,8 @@ class Stop:
 
     @property
     def requested(self) -> bool:
-        return self.signal is not None or (self.marker is not None and self.marker.exists())
+        told = self.marker is not None and self.marker.exists()
+        return self.signal is not None or told or _ORPHANED.is_set()
 
     def listen(self) -> None:
         """Take over the signals, for good."""
@@ -48,3 +57,26 @@ class Stop:
         if self.marker is not None and self.tells:
             with suppress(OSError):
                 self.marker.touch()
+
+
+@cache
+def end_with(parent: int) -> None:
+    """Once the process `parent` is gone, stop this worker's job, let it save, and exit."""
+
+    def watch() -> None:
+        workers, command = [], psutil.Process().cmdline()[:3]
+        with suppress(psutil.NoSuchProcess):
+            launcher = psutil.Process(parent)
+            for child in launcher.children():
+                with suppress(psutil.Error):
+                    workers += [child] if child.cmdline()[:3] == command else []
+            while launcher.is_running() and launcher.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.1)
+        _ORPHANED.set()
+        with WORKING:
+            for worker in workers:  # one that was never given a job has nothing watching for it
+                with suppress(psutil.Error):
+                    worker.terminate()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

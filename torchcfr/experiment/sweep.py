@@ -1,44 +1,115 @@
-"""Sweeps: naming their jobs, sharing the cores, surviving a failure, and summing up."""
+"""Launching a sweep: sharing the cores, undoing a refusal, and summing up."""
 
-import hashlib
-import math
 import os
-import re
+import secrets
+import shutil
 import sys
-import traceback
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
-from torchcfr.experiment.overrides import key_of
+from torchcfr.experiment.application import Hydra
+from torchcfr.experiment.folders import LOCK, locked
+from torchcfr.experiment.overrides import FIXED, is_sweep, key_of, quoted, with_first_choices
 from torchcfr.experiment.plot import write_plot
-from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_record
+from torchcfr.experiment.record import CONFIG, ERROR, RESULT, SWEEP, read_curve, read_record
 from torchcfr.experiment.report import write_report
-from torchcfr.experiment.run import Run
-from torchcfr.experiment.settings import check, settings_of
+from torchcfr.experiment.settings import check
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned, effort, whereabouts
+from torchcfr.experiment.task import REFUSED, STOP, Task, searches
 
-FIXED = "hydra.job.config.override_dirname.exclude_keys"  # the keys that all jobs share
 MOST_CURVES = 24  # in one picture
+SEED = "hydra.sweeper.sampler.seed"  # Optuna's
 
 
-def job_name(*, _root_: DictConfig) -> str:
-    """The game, the algorithm and whatever else varies, as in leduc_pdcfr+_gamma=5."""
-    hydra, fixed = _root_.hydra, OmegaConf.select(_root_, FIXED)
-    varied = [o for o in hydra.overrides.task if key_of(o) not in (*fixed, "game", "algo")]
-    words = [re.sub(r"^\+*(game\.|algo\.)?", "", override) for override in varied]
-    name = "_".join([hydra.runtime.choices.game, hydra.runtime.choices.algo, *words])
-    name = name.replace("'", "")
-    safe = re.sub(r"[^\w+=.,()-]+", "-", name)
-    if safe == name and len(name) <= 100:
-        return name
-    return f"{safe[:40]}{safe[40:][-50:]}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
+    """Run all jobs, and return the command's exit status."""
+    keys = set(map(key_of, overrides))
+    if "hydra.run.dir" in keys:
+        raise InputError("hydra.run.dir is the folder of one run. Give a sweep hydra.sweep.dir.")
+    name = with_first_choices(overrides, name)
+    config = app.compose_config(name, overrides, RunMode.MULTIRUN)
+    check_shared(config)
+    fixed = [key_of(o) for o in config.hydra.overrides.task if not is_sweep(o)]
+    threads, limits = share_cores(config)
+    overrides = [*overrides, *limits, f"{FIXED}={fixed}"]
+    if OmegaConf.select(config, SEED, default=0) is None and not config.hydra.sweeper.storage:
+        # With its seed on record, a resumed search asks for the trials that it had.
+        overrides.append(f"{SEED}={secrets.randbits(31)}")
+    with locked(Path(config.hydra.sweep.dir), new="hydra.sweep.dir" not in keys) as folder:
+        if (folder / RESULT).is_file():
+            raise InputError(f"{folder} holds a single run. Give the sweep another folder.")
+        for lock in folder.glob(f"*/**/{LOCK}"):
+            with locked(lock.parent):  # a job may run by itself, or outlive its sweep on a cluster
+                pass
+        overrides.append(quoted("hydra.sweep.dir", folder.absolute()))
+        launcher = config.hydra.launcher._target_.rpartition(".")[2]
+        task = Task(folder.absolute(), threads, os.getpid(), launcher, searches(config))
+        stop, broken = Stop(task.sweep / STOP, tells=True), False
+        with _undone_if_refused(folder) as refusals, stop.listening():
+            if task.searches:  # only the basic sweeper records what resume= reads
+                record = app.compose_config(name, overrides, RunMode.MULTIRUN)
+                _replace(folder / SWEEP, OmegaConf.to_yaml(record).encode())
+            try:
+                app.multirun(name, task, overrides)
+            except InterruptedError:
+                broken = True
+            except RuntimeError as error:  # how joblib and submitit report a killed worker
+                broken = True
+                print("The launcher lost a job:", shorten(str(error), 300), file=sys.stderr)
+        text, failed = sum_up(folder, list(config.outputs), broken or stop.signal is not None)
+    print(text)
+    for refusal in refusals:
+        print(f"Error: left as it was: {refusal}", file=sys.stderr)
+    return 128 + stop.signal if stop.signal else int(failed or broken or bool(refusals))
+
+
+@contextmanager
+def _undone_if_refused(folder: Path) -> Iterator[list[str]]:
+    """Hydra records a sweep before any job is tried, so put the old record back if none can run.
+
+    Afterwards, the list holds the messages of the jobs that refused to continue their runs.
+    """
+
+    def starts() -> dict[Path, int]:  # a job that starts writes its settings again
+        paths = (path for path in folder.rglob(CONFIG) if path.parent.name != ".hydra")
+        return {path: path.stat().st_mtime_ns for path in paths}
+
+    def clear() -> None:
+        (folder / STOP).unlink(missing_ok=True)
+        shutil.rmtree(folder / REFUSED, ignore_errors=True)
+
+    record, refusals = folder / SWEEP, list[str]()
+    before, started = record.read_bytes() if record.is_file() else None, starts()
+    clear()
+    try:
+        yield refusals
+        refusals += sorted(path.read_text("utf-8") for path in folder.glob(f"{REFUSED}/*"))
+        if refusals and starts() == started:
+            raise InputError(refusals[0])
+    except Exception as error:
+        if isinstance(error, HydraException) or starts() == started:
+            _replace(record, before)
+        raise
+    finally:
+        clear()
+
+
+def _replace(path: Path, content: bytes | None) -> None:
+    if content is None:
+        path.unlink(missing_ok=True)
+    else:
+        with atomic_write(path) as file:
+            file.write(content)
 
 
 def check_shared(config: DictConfig) -> None:
@@ -65,41 +136,6 @@ def share_cores(config: DictConfig) -> tuple[int | None, list[str]]:
             return threads or max(1, cores // at_once), []
         return threads or 1, [f"hydra.sweeper.max_batch_size={fit}"]
     return threads or launcher.get("cpus_per_task"), []
-
-
-@dataclass
-class Task:
-    """What a launcher calls for each job, in this process or another."""
-
-    marker: Path  # exists once the sweep is asked to stop
-    threads: int | None
-    parent: int  # the process that launches
-    parallel: bool
-
-    def __call__(self, config: DictConfig) -> float:
-        """The exploitability, for sweepers to minimise. A job that has none gives infinity."""
-        hydra, stop = HydraConfig.get(), Stop(self.marker)
-        folder = Path(hydra.runtime.output_dir)
-        if os.getpid() != self.parent:
-            stop.listen()  # also between jobs, since a worker that dies takes its pool along
-        if stop.requested:
-            return math.inf
-        try:
-            (folder / ERROR).unlink(missing_ok=True)
-            settings = settings_of(config, hydra)
-            settings["threads"] = settings["threads"] or self.threads
-            settings["progress"] &= not self.parallel
-            result = Run(settings, earlier=folder).execute(folder, stop)
-        except Exception as error:
-            line = " ".join(str(error).split())
-            expected = isinstance(error, InputError)
-            line = line if expected else f"{type(error).__name__}: {line}"
-            print(f"{folder.name} failed: {line}", file=sys.stderr)
-            with suppress(OSError):
-                details = "" if expected else traceback.format_exc()
-                (folder / ERROR).write_text(f"{line}\n{details}", encoding="utf-8")
-            return math.inf
-        return math.inf if result["exploitability"] is None else result["exploitability"]
 
 
 def sum_up(folder: Path, outputs: list[str], unfinished: bool) -> tuple[str, bool]:

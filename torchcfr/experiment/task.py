@@ -1,0 +1,101 @@
+"""One job of a sweep, in the launching process or in a worker."""
+
+import hashlib
+import math
+import os
+import re
+import sys
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from torchcfr._util.files import atomic_write
+from torchcfr.errors import InputError
+from torchcfr.experiment.folders import InUseError, locked
+from torchcfr.experiment.overrides import FIXED, key_of
+from torchcfr.experiment.record import CONFIG, ERROR, RESULT
+from torchcfr.experiment.run import Run
+from torchcfr.experiment.settings import settings_of
+from torchcfr.experiment.signals import WORKING, Stop, end_with
+
+# In the sweep's folder while it runs, since its jobs may be on other machines.
+STOP = ".stop"  # exists once the sweep is asked to stop
+REFUSED = ".refused"  # a folder with the message of each job that left its earlier run alone
+
+
+def searches(config: DictConfig) -> bool:
+    """Whether the sweeper picks its trials as it goes, and may pick one twice."""
+    return not config.hydra.sweeper._target_.endswith("BasicSweeper")
+
+
+def job_name(*, _root_: DictConfig) -> str:
+    """The game, the algorithm and whatever else varies, as in leduc_pdcfr+_gamma=5."""
+    hydra, fixed = _root_.hydra, OmegaConf.select(_root_, FIXED)
+    varied = [o for o in hydra.overrides.task if key_of(o) not in (*fixed, "game", "algo")]
+    words = [re.sub(r"^\+*(game\.|algo\.)?", "", override) for override in varied]
+    trial = [f"{hydra.job.get('num', 0):03}"] if searches(_root_) else []
+    name = "_".join([*trial, hydra.runtime.choices.game, hydra.runtime.choices.algo, *words])
+    name = name.replace("'", "")
+    safe = re.sub(r"[^\w+=.,()-]+", "-", name)
+    if safe == name and len(name) <= 100:
+        return name
+    return f"{safe[:40]}{safe[40:][-50:]}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+
+
+def hydra_subdir(*, _root_: DictConfig) -> str | None:
+    """Hydra writes there before a job can take its lock, so not into a job that holds a run."""
+    hydra = _root_.hydra
+    held = "num" in hydra.job and Path(hydra.runtime.output_dir, CONFIG).exists()
+    return None if held else ".hydra"
+
+
+@dataclass
+class Task:
+    """What a launcher calls for each job."""
+
+    sweep: Path
+    threads: int | None
+    parent: int  # the process that launches
+    launcher: str  # the name of its class
+    searches: bool
+
+    def __call__(self, config: DictConfig) -> float:
+        """The exploitability, for sweepers to minimise. A job that has none gives infinity."""
+        stop = Stop(self.sweep / STOP)
+        if os.getpid() != self.parent:
+            stop.listen()  # also between jobs, since a worker that dies takes its pool along
+            if self.launcher in ("JoblibLauncher", "LocalLauncher"):
+                end_with(self.parent)
+        with WORKING:
+            figure = None if stop.requested else self._attempt(config, stop)
+        if self.searches and stop.requested:
+            raise InterruptedError  # any figure would mislead the search, which would also go on
+        return math.inf if figure is None else figure
+
+    def _attempt(self, config: DictConfig, stop: Stop) -> float | None:
+        hydra, run = HydraConfig.get(), None
+        folder = Path(hydra.runtime.output_dir)
+        try:
+            with locked(folder):
+                settings = settings_of(config, hydra)
+                settings["threads"] = settings["threads"] or self.threads
+                settings["progress"] &= self.launcher == "BasicLauncher"
+                run = Run(settings, earlier=folder)
+                return run.execute(folder, stop)["exploitability"]
+        except Exception as error:
+            line = " ".join(str(error).split())
+            expected = isinstance(error, InputError)
+            line = line if expected else f"{type(error).__name__}: {line}"
+            with suppress(OSError):
+                if isinstance(error, InUseError) or (not run and (folder / RESULT).exists()):
+                    with atomic_write(self.sweep / REFUSED / str(hydra.job.num)) as file:
+                        file.write(f"{folder.name}: {line}".encode())
+                else:
+                    print(f"{folder.name} failed: {line}", file=sys.stderr)
+                    details = "" if expected else traceback.format_exc()
+                    (folder / ERROR).write_text(f"{line}\n{details}", encoding="utf-8")
+            return None
