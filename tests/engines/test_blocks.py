@@ -1,5 +1,7 @@
 """The block layout against a recursive twin, the torch engine and itself on more threads."""
 
+import gc
+import weakref
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
@@ -110,6 +112,20 @@ def test_a_float32_state_is_scored_in_float64(load):
         t.normalize(w.double()) for t, w in zip(game.treeplexes, solution.weights, strict=True)
     ]
     assert solution.value == torchcfr.score(exact, weights).value.float()
+
+
+def test_the_buffers_are_freed_with_the_solver(load):
+    gc.collect()
+    gc.disable()
+    try:
+        solver = torchcfr.Solver(opaque(load("kuhn")))
+        solver.step()
+        held = weakref.ref(solver._engine._sweeper._memory), weakref.ref(solver.state.regret[0])
+        solver.scores()
+        del solver
+        assert [each() for each in held] == [None, None]
+    finally:
+        gc.enable()
 
 
 def test_an_override_of_the_product_beats_an_inherited_writer(load):

@@ -42,7 +42,7 @@ class Sweeper:
         self.game, self.batch, self.size = game, batch, math.prod(batch)
         self._sequences = [treeplex.num_sequences for treeplex in game.treeplexes]
         self._layouts = [tuple(make_layout(treeplex)) for treeplex in game.treeplexes]
-        self._memory, self._alone = np.empty(0, np.uint8), new_barrier(1)
+        self._memory = np.empty(0, np.uint8)
         self._for_scores: Buffers | None = None
         self.dtype = torch.empty(0, dtype=game.dtype).numpy().dtype
 
@@ -66,23 +66,25 @@ class Sweeper:
         self, kernel: Callable[..., None], *arguments: Any, scoring: bool = False, **constants: Any
     ) -> Callable[..., None]:
         """(player, members, *arguments) -> None: `kernel` on as many threads as pay."""
-        width = VECTOR_BYTES // (8 if scoring else self.dtype.itemsize)
+        width, alone = VECTOR_BYTES // (8 if scoring else self.dtype.itemsize), new_barrier(1)
         constants |= {"WIDTH": width, "DTYPE": str(self.dtype), "SCORING": scoring}
         compiled = [
             compile_kernel(
                 kernel,
-                (np.arange(0), 0, self._alone, layout, *arguments),
+                (np.arange(0), 0, alone, layout, *arguments),
                 INDEX=str(layout[2].dtype),
                 **constants,
             )
             for layout in self._layouts
         ]
 
+        # `run` must not refer to `self`: a cycle would keep the buffers after the last use.
+        players = list(zip(compiled, self._layouts, self._sequences, strict=True))
+
         def run(player: int, members: np.ndarray, *arguments: Any) -> None:
-            kernel, layout = compiled[player], self._layouts[player]
-            sequences = self._sequences[player]
+            kernel, layout, sequences = players[player]
             if len(members) * sequences < THREAD_WORK:
-                return kernel(members, 0, self._alone, layout, *arguments)
+                return kernel(members, 0, alone, layout, *arguments)
             most = min(torch.get_num_threads(), 2 * len(members) * sequences // THREAD_WORK)
             by_member = min(most, len(members))
             by_piece = min(most, sequences // (LEVEL_WORK * len(layout[1])))
