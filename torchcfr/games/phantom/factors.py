@@ -83,7 +83,7 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
         roots, _, final = leaves(turns)
         endings.append(np.bincount(roots))
         results = DRAW - board.wins[0, final[0]] + board.wins[1, final[1]]
-        outcomes.append(results[np.argsort(roots, kind="stable")].astype(np.uint8))
+        outcomes.append(results[np.argsort(roots, kind="stable")].astype(np.int8))
         for infosets, opening, piece in zip(players, openings, pieces, strict=True):
             piece.append(_end(infosets, turns, _ranks(roots), opening.starts, first))
 
@@ -128,7 +128,7 @@ def _open(
     )
     # Number the openings position by position.
     openings = (_bounds(np.bincount(positions))[positions] + _ranks(positions))[tracks.plays]
-    lanes = lanes[np.argsort(openings, kind="stable")].astype(np.uint16)
+    lanes = lanes[np.argsort(openings, kind="stable")].astype(np.int16)
     return _Openings(_bounds(np.bincount(openings)), lanes, part_lanes, heads, starts)
 
 
@@ -139,9 +139,10 @@ def _end(
     starts = starts.take((starts.plays >= first) & (starts.plays < first + CHUNK))
     starts = starts._replace(plays=starts.plays - first, origins=np.arange(len(starts.plays)))
     tracks = follow(infosets, turns, starts)
-    order = np.argsort(tracks.origins.astype(np.uint16), kind="stable")
+    assert max(endings.max(), len(starts.plays)) < 1 << 15, "the cut is too early"
+    order = np.argsort(tracks.origins.astype(np.int16), kind="stable")
     rows, places = tracks.sequences[order], endings[tracks.plays[order]]
-    return np.bincount(tracks.origins), rows.astype(np.int32), places.astype(np.uint16)
+    return np.bincount(tracks.origins), rows.astype(np.int32), places.astype(np.int16)
 
 
 def _tasks(stones: np.ndarray, work: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

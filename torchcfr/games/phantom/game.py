@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchcfr.core.game import Game
+from torchcfr.games.memory import check_solve
 from torchcfr.games.phantom.board import BOARDS, Board, Hex
 from torchcfr.games.phantom.labels import PhantomLabels
 from torchcfr.games.phantom.payoff import Layout, PhantomPayoff
@@ -63,6 +64,9 @@ class PhantomGame(Game):
             for action in self.labels[player].history(infoset):
                 state.apply_action(action)
             yield row, state
+
+    def check_memory(self, members: int, fused: bool) -> None:
+        check_solve(self, members, fused)
 
     def differences(self, old: Game) -> list[str]:
         if isinstance(old, PhantomGame) and old.board != self.board:

@@ -2,18 +2,20 @@
 
 Rows are adjacent across lanes, and the lists of an opening are the same for all endings. So the
 first and last stage add vectors of lanes, and the stage between them adds vectors of endings.
+A solve's strategies reach few sequences, and only the endings that those lead to are worked on.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr._util.kernels.simd import fill, load, store
+from torchcfr._util.kernels.simd import fill, item, load, prefetch, store
 from torchcfr._util.kernels.threads import atomic_add
 from torchcfr.games.phantom.factors import Factor, Plays
 
-WIDTH: Any = None  # lanes in a vector
-TILE: Any = None  # endings in a vector
+WIDTH = 1  # lanes in a vector; given its value by `compile_kernel`
+TILE = 16  # endings in a vector
+AHEAD = 8  # rows that are fetched before they are added
 
 
 class Side(NamedTuple):
@@ -21,8 +23,18 @@ class Side(NamedTuple):
 
     sequences: np.ndarray  # [S]
     heads: np.ndarray  # [heads] those of `Factor.heads`
-    table: np.ndarray  # [endings, lanes] of one position; each thread has its own
+    table: np.ndarray  # [slots, lanes] of one position; each thread has its own
     tile: np.ndarray  # [lanes, TILE] a piece of the table, transposed; likewise
+
+
+class Support(NamedTuple):
+    """Where the opponent's reach is not 0. Each thread has its own of the last three."""
+
+    sequences: np.ndarray  # a bit for each, in words of 32
+    heads: np.ndarray  # likewise
+    slots: np.ndarray  # [endings] the place of each in the tables, or -1
+    endings: np.ndarray  # [slots]
+    entries: np.ndarray  # those of one part's rows that count
 
 
 def product(
@@ -32,6 +44,7 @@ def product(
     reach: Side,
     mine: Factor,
     utility: Side,
+    support: Support,
     taken: np.ndarray,
 ) -> None:
     """Add to `utility`, for the tasks that no other thread has `taken` [1]."""
@@ -41,69 +54,66 @@ def product(
             return
         for index in range(mine.tasks[task - 1], mine.tasks[task]):
             position = mine.order[index]
-            endings = plays.endings[position + 1] - plays.endings[position]
-            _collect(theirs, reach, position, endings)
-            for first in range(0, endings, TILE):
-                count = min(TILE, endings - first)
-                _weigh(plays, payoffs, theirs, reach, position, first, count)
+            slots = _collect(theirs, reach, support, position)
+            for first in range(0, slots, TILE):
+                count = min(TILE, slots - first)
+                for k in range(count):
+                    ending = plays.endings[position] + support.endings[first + k]
+                    payoff = load(payoffs, plays.outcomes[ending], 1)
+                    _weigh(reach, _lanes(theirs, position), first + k, k, payoff)
                 _cross(plays, theirs, reach, mine, utility, position)
-                _unpack(mine, utility, position, first, count)
-            _distribute(mine, utility, position)
+                for k in range(count):
+                    _unpack(utility, _lanes(mine, position), first + k, k)
+            if slots:
+                _distribute(mine, utility, support, position)
+            for slot in range(slots):
+                support.slots[support.endings[slot]] = -1
 
 
-def _collect(factor: Factor, side: Side, position: int, endings: int) -> None:
-    """table[ending, lane] = the sum of its list of sequences."""
-    lanes = _lanes(factor, position)
-    for index in range(0, endings * lanes, WIDTH):
-        store(side.table, index, fill(side.table, 0.0, WIDTH))
-    origin = factor.part_lanes[factor.parts[position]]
+def _collect(factor: Factor, side: Side, support: Support, position: int) -> int:
+    """table[slot, lane] = the sum of its list of sequences. Returns the number of slots."""
+    lanes, slots = _lanes(factor, position), 0
     for part in range(factor.parts[position], factor.parts[position + 1]):
-        lane = factor.part_lanes[part] - origin
-        count = factor.part_lanes[part + 1] - factor.part_lanes[part]
-        for entry in range(
-            np.uint64(factor.part_rows[part]), np.uint64(factor.part_rows[part + 1])
-        ):
-            row, place = factor.rows[entry], factor.endings[entry] * lanes + lane
+        lane, count = _span(factor, position, part)
+        chosen = 0
+        for entry in range(factor.part_rows[part], factor.part_rows[part + 1]):
+            row = item(factor.rows, entry)
+            support.entries[np.uint64(chosen)] = entry
+            if row < 0:
+                chosen += _is_set(support.heads, ~row, count)
+            else:
+                chosen += _is_set(support.sequences, row, count)
+        for index in range(chosen):
+            row, ending = _fetch(factor, side, support, index, chosen, count)
+            if support.slots[ending] < 0:
+                support.slots[ending], support.endings[slots] = slots, ending
+                for place in range(slots * lanes, (slots + 1) * lanes, WIDTH):
+                    store(side.table, place, fill(side.table, 0.0, WIDTH))
+                slots += 1
+            place = support.slots[ending] * lanes + lane
             if row < 0:
                 _add(side.table, place, side.heads, ~row, count)
             else:
                 _add(side.table, place, side.sequences, row, count)
+    return slots
 
 
-def _distribute(factor: Factor, side: Side, position: int) -> None:
-    """Add table[ending, lane] to each sequence of its list."""
-    lanes, origin = _lanes(factor, position), factor.part_lanes[factor.parts[position]]
+def _distribute(factor: Factor, side: Side, support: Support, position: int) -> None:
+    """Add table[slot, lane] to each sequence of its list."""
+    lanes = _lanes(factor, position)
     for part in range(factor.parts[position], factor.parts[position + 1]):
-        lane = factor.part_lanes[part] - origin
-        count = factor.part_lanes[part + 1] - factor.part_lanes[part]
-        for entry in range(
-            np.uint64(factor.part_rows[part]), np.uint64(factor.part_rows[part + 1])
-        ):
-            row, place = factor.rows[entry], factor.endings[entry] * lanes + lane
+        lane, count = _span(factor, position, part)
+        chosen = 0
+        for entry in range(factor.part_rows[part], factor.part_rows[part + 1]):
+            support.entries[np.uint64(chosen)] = entry
+            chosen += support.slots[item(factor.endings, entry)] >= 0
+        for index in range(chosen):
+            row, ending = _fetch(factor, side, support, index, chosen, count)
+            place = support.slots[ending] * lanes + lane
             if row < 0:
                 _add(side.heads, ~row, side.table, place, count)
             else:
                 _add(side.sequences, row, side.table, place, count)
-
-
-def _weigh(
-    plays: Plays, payoffs: np.ndarray, factor: Factor, side: Side, position: int, first: int, n: int
-) -> None:
-    """Fill the tile with `n` endings of the table, times their payoffs."""
-    lanes = _lanes(factor, position)
-    for k in range(n):
-        payoff = load(payoffs, plays.outcomes[plays.endings[position] + first + k], 1)
-        for lane in range(lanes):
-            reach = load(side.table, (first + k) * lanes + lane, 1)
-            store(side.tile, lane * TILE + k, payoff * reach)
-
-
-def _unpack(factor: Factor, side: Side, position: int, first: int, n: int) -> None:
-    """Copy `n` endings from the tile to the table."""
-    lanes = _lanes(factor, position)
-    for k in range(n):
-        for lane in range(lanes):
-            store(side.table, (first + k) * lanes + lane, load(side.tile, lane * TILE + k, 1))
 
 
 def _cross(
@@ -115,17 +125,57 @@ def _cross(
         store(utility.tile, lane * TILE, zero)
     for opening in range(plays.openings[position], plays.openings[position + 1]):
         total = zero
-        for entry in range(np.uint64(theirs.lists[opening]), np.uint64(theirs.lists[opening + 1])):
-            total += load(reach.tile, theirs.lanes[entry] * TILE, TILE)
-        for entry in range(np.uint64(mine.lists[opening]), np.uint64(mine.lists[opening + 1])):
-            place = mine.lanes[entry] * TILE
+        for entry in range(item(theirs.lists, opening), item(theirs.lists, opening + 1)):
+            total += load(reach.tile, item(theirs.lanes, entry) * TILE, TILE)
+        for entry in range(item(mine.lists, opening), item(mine.lists, opening + 1)):
+            place = item(mine.lanes, entry) * TILE
             store(utility.tile, place, load(utility.tile, place, TILE) + total)
+
+
+def _weigh(side: Side, lanes: int, slot: int, column: int, payoff: float) -> None:
+    for lane in range(lanes):
+        store(side.tile, lane * TILE + column, payoff * load(side.table, slot * lanes + lane, 1))
+
+
+def _unpack(side: Side, lanes: int, slot: int, column: int) -> None:
+    for lane in range(lanes):
+        store(side.table, slot * lanes + lane, load(side.tile, lane * TILE + column, 1))
 
 
 def _lanes(factor: Factor, position: int) -> int:
     return factor.part_lanes[factor.parts[position + 1]] - factor.part_lanes[factor.parts[position]]
 
 
+def _span(factor: Factor, position: int, part: int) -> tuple[int, int]:
+    """The first of a part's lanes, and their number."""
+    first = factor.part_lanes[part]
+    return first - factor.part_lanes[factor.parts[position]], factor.part_lanes[part + 1] - first
+
+
+def _is_set(bits: np.ndarray, start: int, count: int) -> bool:
+    """Whether any of `count` bits from `start` is."""
+    found = 0
+    while count > 0:
+        word = item(bits, start >> 5) & 0xFFFFFFFF | item(bits, (start >> 5) + 1) << 32
+        found |= word >> (start & 31) & (1 << min(count, 32)) - 1
+        start, count = start + 32, count - 32
+    return found != 0
+
+
+def _fetch(
+    factor: Factor, side: Side, support: Support, index: int, chosen: int, count: int
+) -> tuple[int, int]:
+    """The row and ending of one of the `chosen` entries. Rows lie far apart, so look ahead."""
+    later = item(factor.rows, item(support.entries, min(index + AHEAD, chosen - 1)))
+    prefetch(side.sequences, later)
+    prefetch(side.sequences, later + count // 2)
+    prefetch(side.sequences, later + count - 1)
+    entry = item(support.entries, index)
+    return item(factor.rows, entry), item(factor.endings, entry)
+
+
 def _add(target: np.ndarray, to: int, source: np.ndarray, start: int, count: int) -> None:
-    for k in range(0, count, WIDTH):
-        store(target, to + k, load(target, to + k, WIDTH) + load(source, start + k, WIDTH))
+    end = to + count
+    while to < end:
+        store(target, to, load(target, to, WIDTH) + load(source, start, WIDTH))
+        to, start = to + WIDTH, start + WIDTH
