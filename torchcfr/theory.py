@@ -29,6 +29,7 @@ def regret_bounds(
     stops = sorted({check_count("a stop", stop, least=1) for stop in stops})
     solver = Solver(game, algo, **options)
     algo = solver.algo
+    solver.game.require_zero_sum("A bound on exploitability", "Solve it without the bounds.")
     if algo.alternating:
         raise InputError("The regret bounds assume simultaneous updates. Set alternating=false.")
     if algo.next_review(0) < torch.inf:

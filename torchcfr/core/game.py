@@ -1,4 +1,4 @@
-"""A two-player zero-sum game in sequence form."""
+"""A game in sequence form."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchcfr._util.devices import parse_device, parse_dtype
 from torchcfr._util.inputs import as_name, distribution
+from torchcfr._util.precision import times_power_of_2
 from torchcfr.core.histories import History, Terminals
 from torchcfr.core.labels import Labels, ListedLabels
 from torchcfr.core.payoffs import Payoff, Reaches
@@ -27,7 +28,7 @@ KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Game:
-    """Two treeplexes and a payoff. Player 0 maximises the payoff and player 1 minimises it.
+    """A treeplex for each player, and a payoff.
 
     That and labels are a whole game. A kind of game is a subclass that knows more, and overrides
     the methods from `num_histories` on.
@@ -37,15 +38,24 @@ class Game:
     table_limit: ClassVar[float] = 2_000_000  # the most sequences that an export may list
 
     name: str
-    treeplexes: tuple[Treeplex, Treeplex]
+    treeplexes: tuple[Treeplex, ...]
     payoff: Payoff
-    labels: tuple[Labels, Labels]
+    labels: tuple[Labels, ...]
     tree: Tree | None = None  # of an enumerated game, with the numbers it had before `replace`
-    # [2, N] each player's last sequence at each node of `tree`
+    # [players, N] each player's last sequence at each node of `tree`
     node_sequences: np.ndarray | None = None
     openspiel: str | None = None  # the string of the turn-based OpenSpiel game, if it is one
     pyspiel_game: Any = None  # that game itself, if it was given as an object
-    constant_sum: float = 0.0  # the second player earns this, less the first player's payoff
+    constant_sum: float = 0.0  # if `zero_sum`, the second player earns this less the first's payoff
+
+    @property
+    def players(self) -> range:
+        return range(len(self.treeplexes))
+
+    @property
+    def zero_sum(self) -> bool:
+        """Whether it has two players, whose payoffs have a constant sum."""
+        return self.payoff.zero_sum
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -61,7 +71,7 @@ class Game:
 
     @property
     def num_infosets(self) -> int:
-        """Of both players. Tied infosets count once."""
+        """Of all players. Tied infosets count once."""
         return sum(
             t.num_infosets if t.ties is None else len(np.unique(t.owners[t.ties])) - 1
             for t in self.treeplexes
@@ -76,8 +86,8 @@ class Game:
         if (device, dtype) == (self.device, self.dtype):
             return self
         payoff = _finite(self.payoff.map(lambda tensor: tensor.to(device, dtype)))
-        first, second = (treeplex.to(payoff.device) for treeplex in self.treeplexes)
-        return replace(self, treeplexes=(first, second), payoff=payoff)
+        treeplexes = tuple(treeplex.to(payoff.device) for treeplex in self.treeplexes)
+        return replace(self, treeplexes=treeplexes, payoff=payoff)
 
     def detach(self) -> Self:
         """This game, cut from the autograd graph of its payoffs."""
@@ -109,7 +119,10 @@ class Game:
         return self._terminals().histories()
 
     def terminal_payoffs(self) -> Tensor:
-        """[..., terminals] in the order of `terminal_histories`, or [..., rows, columns]."""
+        """[..., terminals] in the order of `terminal_histories`, or [..., rows, columns].
+
+        Unless the game is zero-sum, a last axis has each player's.
+        """
         return self._terminals().payoffs()
 
     def chance_probabilities(self) -> dict[History, dict[str, Tensor]]:
@@ -134,7 +147,7 @@ class Game:
         """This game with fixed play at some infosets: {infoset: {action: probability}}.
 
         Solvers and best responses obey it. Earlier locks stay, unless None lifts one. `player` is
-        needed only for a name that both players use.
+        needed only for a name that several players use.
         """
         if not isinstance(strategies, Mapping):
             kind = type(strategies).__name__
@@ -151,15 +164,15 @@ class Game:
             shares = -1.0 if row is None else _fixed_shares(row, actions, name)
             for infoset in infosets:
                 locks[owner][self.treeplexes[owner].sequences_of(infoset)] = shares
-        first, second = (
+        treeplexes = tuple(
             replace(treeplex, locks=array if (array >= 0).any() else None)
             for treeplex, array in zip(self.treeplexes, locks, strict=True)
         )
-        return replace(self, treeplexes=(first, second))
+        return replace(self, treeplexes=treeplexes)
 
     def has_layout_of(self, other: "Game") -> bool:
         """Whether each sequence means the same in both games. Their payoffs may differ."""
-        return all(
+        return self.players == other.players and all(
             np.array_equal(mine.blocks, theirs.blocks)
             and self.labels[player].matches(other.labels[player], mine.num_infosets)
             for player, (mine, theirs) in enumerate(
@@ -179,14 +192,28 @@ class Game:
             "largest_infoset": int(nodes[tree.player >= 0].max()),
         }
 
+    def check_player(self, player: Any) -> int:
+        if player not in self.players:
+            known = " or ".join(map(str, self.players))
+            raise InputError(f"player must be {known}, not {player!r}.")
+        return int(player)
+
+    def require_zero_sum(self, subject: str, remedy: str) -> None:
+        if not self.zero_sum:
+            count = len(self.players)
+            cause = "is general-sum" if count == 2 else f"has {count} player{'s' * (count > 1)}"
+            raise InputError(
+                f"{subject} needs two players and a constant sum, and {self.name} {cause}. {remedy}"
+            )
+
     def find_infoset(self, name: str, player: int | None = None) -> tuple[int, list[int]]:
         """The player who has an infoset of this name, and its numbers (several if it is tied)."""
-        if player not in (None, 0, 1):
-            raise InputError(f"player must be 0 or 1, not {player!r}.")
-        name, players = as_name(name), (0, 1) if player is None else (player,)
+        name = as_name(name)
+        players = self.players if player is None else [self.check_player(player)]
         found = [(p, infosets) for p in players if (infosets := self.labels[p].find(name))]
-        if len(found) == 2:
-            raise InputError(f"Both players have an infoset {name!r}. Say which player you mean.")
+        if len(found) > 1:
+            who = "Both" if len(self.players) == 2 else "Several"
+            raise InputError(f"{who} players have an infoset {name!r}. Say which player you mean.")
         if not found:
             names = (
                 self.labels[p].name(j)
@@ -213,12 +240,24 @@ class Game:
         )
 
     def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor | None:
-        """[..., J] how likely chance and the opponent play to each infoset; None if unknown."""
+        """[..., J] how likely chance and the others play to each infoset; None if unknown."""
         treeplex, ends = self.treeplexes[player], self.payoff.terminal_reach(player, reaches)
         if ends is None:
             return None
         below = treeplex.action_values(ends, treeplex.uniform((), ends.dtype))
         return below[..., treeplex.first_sequences]
+
+    def payoff_range(self) -> tuple[Tensor, Tensor] | None:
+        """[..., 1 or players] the least and the greatest payoff, if the game can be `rescaled`."""
+        return None
+
+    def rescaled(self, offset: Tensor, exponent: Tensor | None = None) -> Self | None:
+        """This game with the payoffs (u − offset [..., 1 or players]) / 2^exponent [...]."""
+        first, *rest = self.payoff.parameters
+        payoffs = first.unflatten(-1, (-1, offset.shape[-1])) - offset[..., None, :]
+        payoffs = payoffs.flatten(-2)
+        payoffs = payoffs if exponent is None else times_power_of_2(payoffs, -exponent)
+        return replace(self, payoff=self.payoff.with_parameters([payoffs, *rest]))
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """[n, F] in float32, what a network sees of these of the player's infosets."""
@@ -260,20 +299,19 @@ class Game:
             | {"actions": [*map(labels.actions, range(plex.num_infosets))]}
             for plex, labels in zip(self.treeplexes, self.labels, strict=True)
         ]
-        return {"kind": Game.kind, "version": 2, "players": players, "probe": self.payoff.probe()}
+        payoff = {"probe": self.payoff.probe(), "zero_sum": self.zero_sum}
+        return {"kind": Game.kind, "version": 2, "players": players} | payoff
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Game":
-        (first, mine), (second, theirs) = (
-            (
-                Treeplex(side["blocks"], partial(np.asarray, side["parents"]), side["ties"]),
-                ListedLabels(side["names"], side["actions"]),
-            )
-            for side in data["players"]
+        sides = data["players"]
+        plexes = tuple(
+            Treeplex(s["blocks"], partial(np.asarray, s["parents"]), s["ties"]) for s in sides
         )
-        shape = first.num_sequences, second.num_sequences
-        payoff = SavedPayoff(torch.from_numpy(data["probe"]), shape)
-        return Game(data["name"], (first, second), payoff, (mine, theirs))
+        labels = tuple(ListedLabels(side["names"], side["actions"]) for side in sides)
+        shape = tuple(treeplex.num_sequences for treeplex in plexes)
+        payoff = SavedPayoff(torch.from_numpy(data["probe"]), shape, data["zero_sum"])
+        return Game(data["name"], plexes, payoff, labels)
 
     def _terminals(self) -> Terminals:
         raise InputError(

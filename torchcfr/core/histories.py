@@ -9,14 +9,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchcfr._util.inputs import as_name, overwrite, real_tensor
 from torchcfr.core.payoffs import Payoff
-from torchcfr.errors import InputError, unknown
+from torchcfr.errors import InputError, common_batch, unknown
 
 History = tuple[str, ...]
-Part = tuple[str, Tensor]  # a name for errors, and a payoff [..., 1] or chance's [..., outcomes]
+Part = tuple[str, Tensor]  # a name for errors, and payoffs [..., width] or chance's [..., outcomes]
 
 _brief = reprlib.Repr()
 _brief.maxtuple, _brief.maxstring = 16, 60
@@ -26,8 +27,10 @@ brief = _brief.repr  # a history or a name for a message, cut short if it is lon
 class Terminals(ABC):
     """Users see the terminals from left to right, whatever their positions in a payoff."""
 
-    payoff: Payoff  # the game's, with the payoffs [..., T] by position as its first parameter
-    shape: tuple[int, ...]  # of all payoffs at once, without a batch
+    payoff: (
+        Payoff  # the game's, with the payoffs [..., T × width] by position as its first parameter
+    )
+    shape: tuple[int, ...]  # of the terminals
     positions: np.ndarray  # [T] of the terminals from left to right
 
     @abstractmethod
@@ -44,39 +47,72 @@ class Terminals(ABC):
     def chance(self) -> dict[History, dict[str, Tensor]]:
         return {}
 
+    @property
+    def width(self) -> int:
+        """The numbers at a terminal: the first player's payoff if it is zero-sum, or everyone's."""
+        return 1 if self.payoff.zero_sum else len(self.payoff.shape)
+
     def payoffs(self) -> Tensor:
-        """[..., *shape] from left to right."""
-        return self.payoff.parameters[0][..., self.positions].unflatten(-1, self.shape)
+        """[..., *shape] from left to right; [..., *shape, players] unless it is zero-sum."""
+        rows = self.payoff.parameters[0].unflatten(-1, (-1, self.width))[..., self.positions, :]
+        return rows.flatten(-2).unflatten(-1, self.whole)
+
+    def range(self) -> tuple[Tensor, Tensor]:
+        """[..., width] the least and the greatest payoff."""
+        rows = self.payoff.parameters[0].detach().unflatten(-1, (-1, self.width))
+        return rows.amin(-2), rows.amax(-2)
 
     def replace_payoffs(self, new: Any) -> Tensor:
-        """[..., T] by position, after `Game.replace(payoffs=new)`."""
-        current = self.payoff.parameters[0]
+        """[..., T × width] by position, after `Game.replace(payoffs=new)`."""
+        current, whole, width = self.payoff.parameters[0], self.whole, self.width
         if new is None:
             return current
         if callable(new):
-            olds = current[..., self.positions].unbind(-1)
-            terminals = zip(self.positions.tolist(), self.histories(), olds, strict=True)
-            return overwrite(current, {at: _part(h, new(h, old)) for at, h, old in terminals})
+            olds = self.payoffs().flatten(-len(whole)).split(width, -1)
+            olds = tuple(old[..., 0] for old in olds) if self.payoff.zero_sum else olds
+            ends = zip(self.positions.tolist(), self.histories(), olds, strict=True)
+            return overwrite(current, {at * width: self._part(h, new(h, u)) for at, h, u in ends})
         if isinstance(new, Mapping):
             named = ((as_history(key), value) for key, value in new.items())
-            return overwrite(current, {self.find(h): _part(h, value) for h, value in named})
+            return overwrite(current, {self.find(h) * width: self._part(h, u) for h, u in named})
         payoffs = real_tensor(new, "The payoff")
-        if payoffs.shape[-len(self.shape) :] != self.shape or payoffs.numel() == 0:
+        if payoffs.shape[-len(whole) :] != whole or payoffs.numel() == 0:
             raise InputError(
                 f"The payoffs have shape {list(payoffs.shape)}. Give shape "
-                f"[..., {', '.join(map(str, self.shape))}] like game.terminal_payoffs(), "
+                f"[..., {', '.join(map(str, whole))}] like game.terminal_payoffs(), "
                 "{history: payoff}, or a function of a history and its payoff."
             )
-        return payoffs.flatten(-len(self.shape))[..., np.argsort(self.positions)].to(current)
+        rows = payoffs.flatten(-len(whole)).unflatten(-1, (-1, width))
+        return rows[..., np.argsort(self.positions), :].flatten(-2).to(current)
+
+    @property
+    def whole(self) -> tuple[int, ...]:
+        """The shape of all payoffs, without a batch."""
+        return self.shape if self.payoff.zero_sum else (*self.shape, self.width)
+
+    def _part(self, history: History, payoff: Any) -> Part:
+        what = f"The payoff after {(name := brief(history))}"
+        if self.payoff.zero_sum:
+            return name, real_tensor(payoff, what)[..., None]
+        if (payoffs := each_payoff(payoff, what)).shape[-1:] != (self.width,):
+            raise InputError(
+                f"{what} is {brief(payoff)}. Give one for each of {self.width} players."
+            )
+        return name, payoffs
+
+
+def each_payoff(payoffs: Any, what: str) -> Tensor:
+    """[..., players] from such a tensor, or from a tuple or list of a payoff [...] for each."""
+    if not isinstance(payoffs, tuple | list) or not payoffs:
+        return real_tensor(payoffs, what)
+    tensors = [real_tensor(payoff, what) for payoff in payoffs]
+    batch = common_batch({f"player {p}": tensor.shape for p, tensor in enumerate(tensors)})
+    device = max((tensor.device for tensor in tensors), key=lambda device: device.type != "cpu")
+    return torch.stack([tensor.to(device).expand(batch) for tensor in tensors], -1)
 
 
 def as_history(key: Any) -> History:
     return tuple(map(as_name, key if isinstance(key, tuple) else (key,)))
-
-
-def _part(history: History, payoff: Any) -> Part:
-    name = brief(history)
-    return name, real_tensor(payoff, f"The payoff after {name}")[..., None]
 
 
 def branch(actions: list[str], history: History, depth: int) -> int:

@@ -1,4 +1,4 @@
-"""Both players' strategies in one game, readable by name."""
+"""All players' strategies in one game, readable by name."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +11,7 @@ import torch
 from torchcfr._util.inputs import as_name, check_probabilities
 from torchcfr.core.export.write import export_policy
 from torchcfr.core.game import Game
-from torchcfr.core.state import Pair, pair
+from torchcfr.core.state import Pair
 from torchcfr.errors import InputError, common_batch, unknown
 
 # How far an infoset's probabilities may be from summing to 1, as after rounding for a file.
@@ -73,12 +73,12 @@ class Policy:
 
 
 def uniform_policy(game: Game) -> Policy:
-    return Policy(game, pair(lambda player: game.treeplexes[player].uniform((), game.dtype)))
+    return Policy(game, tuple(treeplex.uniform((), game.dtype) for treeplex in game.treeplexes))
 
 
 def as_policy(game: Game, source: Any) -> Policy:
-    """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, a pair of tensors in
-    treeplex order, or tables {infoset: {action: probability}}: one, or one for each player."""
+    """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, a tensor for each player
+    in treeplex order, or tables {infoset: {action: probability}}: one, or one a player."""
     if isinstance(source, str | os.PathLike):
         raise InputError(
             f"{os.fspath(source)!r} is not a policy. Read a file first, with Solution.load(path) "
@@ -88,19 +88,24 @@ def as_policy(game: Game, source: Any) -> Policy:
         source = source.policy
     if isinstance(source, Policy):
         same = game.has_layout_of(source.game)
-        source = source.strategies if same else [_by_name(game, source, p) for p in (0, 1)]
+        if source.game.players != game.players:
+            raise InputError(
+                f"This is a policy of {len(source.game.players)} players, and {game.name} has "
+                f"{len(game.players)}. Give one of that game."
+            )
+        source = source.strategies if same else [_by_name(game, source, p) for p in game.players]
     if isinstance(source, Mapping):
-        source = source, source
+        source = [source] * len(game.players)
     if hasattr(source, "action_probabilities"):
-        source = [_from_openspiel(game, source, player) for player in (0, 1)]
-    if not isinstance(source, tuple | list) or len(source) != 2:
+        source = [_from_openspiel(game, source, player) for player in game.players]
+    if not isinstance(source, tuple | list) or len(source) != len(game.players):
         raise InputError(
             f"A {type(source).__name__} is not a policy. Give a Solution, a Policy, an OpenSpiel "
             "policy, a table {infoset: {action: probability}} or a tensor for each player."
         )
-    strategies = pair(lambda player: _strategy(game, player, source[player]))
-    first, second = (strategy.shape[:-1] for strategy in strategies)
-    common_batch({"game": game.batch_shape, "player 0": first, "player 1": second})
+    strategies = tuple(_strategy(game, player, source[player]) for player in game.players)
+    batches = {f"player {p}": strategy.shape[:-1] for p, strategy in enumerate(strategies)}
+    common_batch({"game": game.batch_shape} | batches)
     return Policy(game, strategies)
 
 

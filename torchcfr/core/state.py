@@ -1,25 +1,25 @@
 """All that a solve carries from one iteration to the next, and the scores of a strategy.
 
-Shapes: S a player's sequences, `...` the batch. A `Pair` has one tensor for each player.
+Shapes: S a player's sequences, `...` the batch. A `Pair` has one tensor for each of the P players.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol, Self
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from torchcfr.core.treeplex import Treeplex
 
-Pair = tuple[Tensor, Tensor]
+Pair = tuple[Tensor, ...]
 
 # In the `memory` of a batch: the iteration at which each member met its target, or 0.
 FINISHED = "finished"
 
 
-def pair(function: Callable[[int], Tensor]) -> Pair:
-    """`function` of each player."""
+def pair(function: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+    """`function` of each player, where there are surely two."""
     return function(0), function(1)
 
 
@@ -30,9 +30,13 @@ class State:
     strategy: Pair  # [..., S] the action probabilities of iteration t + 1
     average: Pair  # [..., S] the weighted sum of the sequence-form strategies played
     # [..., S] for each player, what a minimizer's `step` keeps besides
-    extras: tuple[Mapping[str, Tensor], Mapping[str, Tensor]] = ({}, {})
+    extras: tuple[Mapping[str, Tensor], ...] = ({}, {})
     # [...] or [..., S], what a minimizer's `review` keeps
     memory: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if len(self.extras) != len(self.regret) and not any(self.extras):
+            object.__setattr__(self, "extras", tuple({} for _ in self.regret))
 
     @property
     def requires_grad(self) -> bool:
@@ -44,8 +48,8 @@ class State:
         """`function` of each tensor, and of the same tensor of the `others`."""
         states = (self, *others)
 
-        def both(name: str) -> Pair:
-            return pair(lambda player: function(*(getattr(s, name)[player] for s in states)))
+        def players(name: str) -> Pair:
+            return tuple(map(function, *(getattr(state, name) for state in states)))
 
         def each(*tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
             # A `review` may have added keys that the others lack.
@@ -53,35 +57,72 @@ class State:
 
         return replace(
             self,
-            regret=both("regret"),
-            strategy=both("strategy"),
-            average=both("average"),
-            extras=(each(*(s.extras[0] for s in states)), each(*(s.extras[1] for s in states))),
+            regret=players("regret"),
+            strategy=players("strategy"),
+            average=players("average"),
+            extras=tuple(map(each, *(s.extras for s in states))),
             memory=each(*(s.memory for s in states)),
         )
 
 
-class Scores(NamedTuple):
-    value: Tensor  # [...] the first player's expected utility
-    # [..., 2] what each player's best response earns that player (the second earns −value)
-    best: Tensor
+class Scores(Sequence[Tensor]):
+    """As a sequence, it is (value, best). Those two give the rest in a zero-sum game of two.
+
+    Other games need the `values` too. Any other figure that is `known` is not worked out again.
+    """
+
+    def __init__(self, value: Tensor, best: Tensor, **known: Tensor) -> None:
+        self.value = value  # [...] the first player's expected utility
+        # [..., P] what each player's best response earns that player, without any `constant_sum`
+        self.best, self._known = best, known
+
+    @property
+    def values(self) -> Tensor:
+        """[..., P] each player's expected utility."""
+        if "values" in self._known:
+            return self._known["values"]
+        return torch.stack([self.value, -self.value], -1)
 
     @property
     def gains(self) -> Tensor:
-        """[..., 2] what each player gains by a best response."""
-        return (self.best - torch.stack([self.value, -self.value], -1)).clamp(min=0)
+        """[..., P] what each player gains by a best response."""
+        if "gains" in self._known:
+            return self._known["gains"]
+        return (self.best - self.values).clamp(min=0)
 
     @property
     def exploitability(self) -> Tensor:
-        """[...] NashConv / 2. Rounding cannot make it negative."""
+        """[...] NashConv / P. Rounding cannot make it negative."""
+        if self._known:
+            known = self._known.get("exploitability")
+            return self.gains.mean(-1) if known is None else known
         return ((self.best[..., 0] + self.best[..., 1]) / 2).clamp(min=0)
+
+    @property
+    def nash_conv(self) -> Tensor:
+        """[...] the sum of the gains."""
+        return self.exploitability * self.best.shape[-1]
+
+    def map(self, function: Callable[..., Tensor], *others: "Scores") -> "Scores":
+        """`function` of each figure, and of the same figure of the `others`."""
+        keys = "value", "best", *self._known
+        return Scores(**{k: function(*(getattr(s, k) for s in (self, *others))) for k in keys})
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.value, self.best)[index]
+
+    def __len__(self) -> int:
+        return 2
+
+    def __repr__(self) -> str:
+        return f"Scores(value={self.value}, exploitability={self.exploitability})"
 
 
 class Judge(Protocol):
     """What a minimizer may know of the game between iterations."""
 
     @property
-    def treeplexes(self) -> tuple[Treeplex, Treeplex]: ...
+    def treeplexes(self) -> tuple[Treeplex, ...]: ...
 
     def score(self, weights: Pair) -> Scores:
         """The scores of the strategies that `weights` [..., S] give, once tied and normalised."""

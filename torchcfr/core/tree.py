@@ -19,13 +19,18 @@ CHANCE = -1
 class Tree:
     move: np.ndarray  # [N] the move made at each node; -1 at terminals
     first_child: np.ndarray  # [N] 0 at terminals
-    utility: np.ndarray  # [N] the first player's, at terminals; 0 elsewhere
-    player: np.ndarray  # [M] 0, 1 or CHANCE
+    # At terminals, and 0 elsewhere: [N] the first player's in a zero-sum game, or [N, players]
+    utility: np.ndarray
+    player: np.ndarray  # [M] from 0, or CHANCE
     first_edge: np.ndarray  # [M + 1]
     action_id: np.ndarray  # [E] the number that the game's source gives the action
     probability: np.ndarray  # [E] of chance's edges; 1 on the players'
     move_names: Sequence[str]  # [M] no two infosets of one player share a name
     action_names: Sequence[str]  # [E] no two edges of one move share a name
+
+    @property
+    def num_players(self) -> int:
+        return 2 if self.utility.ndim == 1 else self.utility.shape[1]
 
     @cached_property
     def num_actions(self) -> np.ndarray:
@@ -36,6 +41,12 @@ class Tree:
     def terminals(self) -> np.ndarray:
         """The terminal nodes, in ascending order."""
         return np.flatnonzero(self.move < 0)
+
+    @cached_property
+    def utility_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """[1 or players] the least and the greatest at any terminal."""
+        payoffs = self.utility[self.terminals].reshape(len(self.terminals), -1)
+        return payoffs.min(0), payoffs.max(0)
 
     @cached_property
     def parent(self) -> np.ndarray:
@@ -88,6 +99,7 @@ class TreeBuilder:
     def __init__(self) -> None:
         # Typed arrays, since millions of Python objects are slow to convert and to free.
         self.utility = array("d", [0])  # [N] set it at terminals, to the first player's utility
+        self._paying, self._payoffs = array("q"), array("d")  # of `pay`
         self.expansions = array("q")  # the node and the move of each, in order
         self._players, self._first_edge, self._action_ids = array("q"), array("q", [0]), array("q")
         self._lotteries: list[tuple[int, Sequence[float]]] = []  # first edge, probabilities
@@ -123,7 +135,16 @@ class TreeBuilder:
         self.expansions.fromlist([node, move])
         return range(first, first + count)
 
+    def pay(self, node: int, payoffs: Sequence[float]) -> None:
+        """In place of `utility`, at every terminal: a payoff for each player."""
+        self._paying.append(node)
+        self._payoffs.extend(payoffs)
+
     def build(self) -> Tree:
+        utility = np.array(self.utility)
+        if self._paying:
+            utility = np.zeros((self.num_nodes, len(self._payoffs) // len(self._paying)))
+            utility[self._paying] = np.reshape(self._payoffs, (len(self._paying), -1))
         nodes, moves = np.array(self.expansions).reshape(-1, 2).T
         counts = np.diff(self._first_edge)[moves]
         move, first_child = np.full(self.num_nodes, -1), np.zeros(self.num_nodes, np.int64)
@@ -134,7 +155,7 @@ class TreeBuilder:
         return Tree(
             move=move,
             first_child=first_child,
-            utility=np.array(self.utility),
+            utility=utility,
             player=np.array(self._players),
             first_edge=np.array(self._first_edge),
             action_id=np.array(self._action_ids),
@@ -142,6 +163,16 @@ class TreeBuilder:
             move_names=self._move_names,
             action_names=self._action_names,
         )
+
+
+def constant_sum(payoffs: np.ndarray) -> float | None:
+    """What two players' `payoffs` [..., players] add up to, if that is always the same."""
+    if payoffs.shape[-1] != 2:
+        return None
+    sums, sizes = payoffs.sum(-1).ravel(), abs(payoffs).sum(-1).ravel()
+    total = sums[least := sizes.argmin()]  # it has the least rounding
+    same = abs(sums - total) <= 2 * np.finfo(float).eps * (sizes + sizes[least])
+    return float(total) if same.all() else None
 
 
 def distinct(names: Sequence[str]) -> Sequence[str]:

@@ -1,6 +1,7 @@
 """What an engine does."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -8,6 +9,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchcfr.core.game import Game
+from torchcfr.core.scoring import score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.tracing import Program, trace
 from torchcfr.minimizers import Minimizer
@@ -59,3 +61,11 @@ class Engine(ABC):
     @abstractmethod
     def score(self, weights: Pair) -> Scores:
         """The scores of the strategies that `weights` [..., S] give, once tied and normalised."""
+
+    def precise(self, exact: Game) -> Callable[[Pair], Scores]:
+        """`score` of all members in float64, for an engine in float32, in its game made `exact`."""
+
+        def score(weights: Pair) -> Scores:
+            return score_strategies(exact, strategies_of(exact, tuple(map(Tensor.double, weights))))
+
+        return score

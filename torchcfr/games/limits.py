@@ -1,6 +1,7 @@
 """The largest games and files that the loaders take."""
 
 MAX_HISTORIES = 2_000_000  # by default
+MAX_PLAYERS = 64
 MAX_FILE_DEPTH = 200_000
 # Python rules get the whole history at each node, so an endless game must be stopped sooner.
 MAX_PYTHON_DEPTH = 20_000

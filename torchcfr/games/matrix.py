@@ -1,7 +1,9 @@
 """Games in normal form."""
 
+import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -11,11 +13,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchcfr._util.inputs import real_tensor
+from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
-from torchcfr.core.histories import History, Terminals, branch, brief
+from torchcfr.core.histories import History, Terminals, branch, brief, each_payoff
 from torchcfr.core.labels import ListedLabels
-from torchcfr.core.payoffs import DensePayoff, Payoff, Reaches
-from torchcfr.core.tree import distinct
+from torchcfr.core.payoffs import DensePayoff, MultilinearPayoff, Payoff, Reaches
+from torchcfr.core.tree import constant_sum, distinct
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 
@@ -27,74 +30,127 @@ class MatrixGame(Game):
 
     @property
     def num_histories(self) -> int:
-        rows, columns = self.payoff.shape
-        return 1 + (rows - 1) * columns
+        return 1 + int(np.cumprod(np.subtract(self.payoff.shape, 1)).sum())
 
     def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor:
         return torch.ones(1, dtype=self.dtype, device=self.device)
 
+    def payoff_range(self) -> tuple[Tensor, Tensor] | None:
+        return self._terminals().range() if self._is_array else None
+
     def to_data(self) -> dict[str, Any]:
-        if not isinstance(self.payoff, DensePayoff):
+        if not self._is_array:
             return super().to_data()
-        rows, columns = (labels.actions(0) for labels in self.labels)
-        return {"kind": self.kind, "rows": rows, "columns": columns, "utility": self.payoff.matrix}
+        names = [labels.actions(0) for labels in self.labels]
+        utility = self.payoff.parameters[0].unflatten(-1, self._terminals().whole)
+        data = {"kind": self.kind, "utility": utility}
+        if self.zero_sum:
+            return data | {"rows": names[0], "columns": names[1]}
+        return data | {"actions": names, "version": 2}
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Game:
         utility = torch.from_numpy(data["utility"])
+        if "actions" in data:
+            return _game(
+                real_tensor(utility, "The payoff"), data["actions"], data["name"], False
+            ).to(dtype=utility.dtype)
         names = {key: data[key] for key in ("rows", "columns", "name")}
         return matrix_game(utility, **names).to(dtype=utility.dtype)
 
+    @property
+    def _is_array(self) -> bool:
+        """A user may have put another operator in its place."""
+        return type(self.payoff) in (DensePayoff, MultilinearPayoff)
+
     def _terminals(self) -> Terminals:
-        return MatrixTerminals(self) if type(self.payoff) is DensePayoff else super()._terminals()
+        return MatrixTerminals(self) if self._is_array else super()._terminals()
 
 
 class MatrixTerminals(Terminals):
     def __init__(self, game: Game) -> None:
-        self.name, self.payoff = game.name, game.payoff
-        self.rows, self.columns = (labels.actions(0) for labels in game.labels)
-        self.shape = len(self.rows), len(self.columns)
-        self.positions = np.arange(len(self.rows) * len(self.columns))
+        self._game, self.payoff = game, game.payoff
+        self.shape = tuple(size - 1 for size in game.payoff.shape)
+
+    @cached_property
+    def positions(self) -> np.ndarray:  # type: ignore[override]
+        return np.arange(math.prod(self.shape))
 
     def histories(self) -> list[History]:
-        return list(product(self.rows, self.columns))
+        return list(product(*(labels.actions(0) for labels in self._game.labels)))
 
     def find(self, history: History) -> int:
-        if len(history) != 2:
-            raise InputError(f"{brief(history)} names no payoff. Give (row, column).")
-        row, column = branch(self.rows, history, 0), branch(self.columns, history, 1)
-        return row * len(self.columns) + column
+        if len(history) != len(self.shape):
+            raise InputError(
+                f"{brief(history)} names no payoff. Give ({', '.join(_infosets(len(self.shape)))})."
+            )
+        places = [branch(own.actions(0), history, p) for p, own in enumerate(self._game.labels)]
+        return int(np.ravel_multi_index(places, self.shape))
 
     def replace(self, payoffs: Any, chance: Any) -> Payoff:
         if chance is not None and (not isinstance(chance, Mapping) or chance):
-            raise InputError(f"{self.name} is a matrix game, without chance. Replace its payoffs.")
+            name = self._game.name
+            raise InputError(f"{name} is a matrix game, without chance. Replace its payoffs.")
         return self.payoff.with_parameters([self.replace_payoffs(payoffs)])
 
 
+@plain_modes
 def matrix_game(
     utility: Tensor | ArrayLike,
-    *,
+    *others: Tensor | ArrayLike,
     rows: Sequence[str] | None = None,
     columns: Sequence[str] | None = None,
+    actions: Sequence[Sequence[str] | None] | None = None,
     name: str = "matrix",
 ) -> Game:
     """The game in which the row player earns `utility` [..., rows, columns] from the other.
 
-    The two infosets are called "row" and "column". `rows` and `columns` name their actions, which
-    are otherwise numbered from 0.
+    With `others`, each player has an array of payoffs, with an axis for each player. The infosets
+    are called "row", "column", "player 2" and so on. `rows` and `columns`, or `actions` with a
+    list for each player, name their actions, which are otherwise numbered from 0.
     """
-    matrix = real_tensor(utility, "The payoff")
-    if matrix.ndim < 2 or matrix.numel() == 0:
+    count = 1 + max(1, len(others))
+    arrays = [real_tensor(array, "The payoff") for array in (utility, *others)]
+    if len(shapes := {array.shape[-count:] for array in arrays}) > 1:
+        listed = " and ".join(sorted(str(list(shape)) for shape in shapes))
+        raise InputError(f"The players' payoffs have the shapes {listed}. Make them equal.")
+    payoffs = each_payoff(arrays, "The payoff") if others else arrays[0][..., None]
+    if payoffs.ndim <= count or payoffs.numel() == 0:
+        axes = ", ".join(["rows", "columns", *(f"{p}'s actions" for p in _infosets(count)[2:])])
         raise InputError(
-            f"The utility has shape {list(matrix.shape)}. Give shape [..., rows, columns]."
+            f"The utility has shape {list(payoffs.shape[:-1])}. Give shape [..., {axes}]."
         )
-    height, width = matrix.shape[-2:]
+    if actions is None:
+        actions = [rows, columns, *[None] * (count - 2)]
+    elif rows is not None or columns is not None or len(actions) != count:
+        raise InputError(f"Give rows and columns, or else actions with {count} lists of names.")
+    total = None if others else 0.0
+    if others and not payoffs.requires_grad:  # a gradient may lead away from a constant sum
+        total = constant_sum(payoffs.numpy(force=True))
+    if total is None:
+        return _game(payoffs, actions, str(name), zero_sum=False)
+    game = _game(payoffs[..., 0].contiguous(), actions, str(name), zero_sum=True)
+    return replace(game, constant_sum=total) if total else game
+
+
+def _game(payoffs: Tensor, actions: Sequence[Any], name: str, zero_sum: bool) -> Game:
+    """`payoffs` [..., rows, columns] if it is zero-sum, or else [..., *actions, players]."""
+    count, device = len(actions), payoffs.device
+    sizes = payoffs.shape[-2:] if zero_sum else payoffs.shape[-1 - count : -1]
+    if zero_sum:
+        payoff: Payoff = DensePayoff(payoffs)
+    else:
+        sequences = torch.as_tensor(1 + np.indices(sizes).reshape(count, -1), device=device)
+        shape = tuple(1 + size for size in sizes)
+        payoff = MultilinearPayoff(sequences, payoffs.flatten(-1 - count), shape)
+    treeplexes = tuple(_simplex(size, device) for size in sizes)
     return MatrixGame(
-        name=str(name),
-        treeplexes=(_simplex(height, matrix.device), _simplex(width, matrix.device)),
-        payoff=DensePayoff(matrix),
-        labels=(_labels("row", rows, height), _labels("column", columns, width)),
+        name, treeplexes, payoff, tuple(map(_labels, _infosets(count), actions, sizes))
     )
+
+
+def _infosets(count: int) -> list[str]:
+    return ["row", "column", *(f"player {player}" for player in range(2, count))][:count]
 
 
 def _simplex(actions: int, device: torch.device) -> Treeplex:

@@ -9,12 +9,13 @@ from typing import Any
 from torch import Tensor
 
 from torchcfr._util.inputs import as_name, distribution, real_tensor
+from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
-from torchcfr.core.histories import Part, brief
+from torchcfr.core.histories import Part, brief, each_payoff
 from torchcfr.core.tree import CHANCE, TreeBuilder
 from torchcfr.errors import InputError, check_count
-from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH, over_budget
-from torchcfr.games.trees.game import tree_game
+from torchcfr.games.limits import MAX_HISTORIES, MAX_PLAYERS, MAX_PYTHON_DEPTH, over_budget
+from torchcfr.games.trees.game import TreeGame, tree_game
 from torchcfr.games.trees.terminals import TreeTerminals
 
 _ADDRESS = re.compile(r" object at 0x[0-9a-fA-F]+>")  # in the default `str` of an object
@@ -29,13 +30,14 @@ class Chance:
 
 @dataclass(frozen=True)
 class Decision:
-    """`player` (0 or 1) picks one of `actions`, knowing only `infoset`, whose `str` is its name."""
+    """`player` (from 0) picks one of `actions`, knowing only `infoset`, whose `str` is its name."""
 
     player: int
     infoset: Any
     actions: Iterable[Any]
 
 
+@plain_modes
 def python_game(
     rules: Callable[[tuple[Any, ...]], Any],
     *,
@@ -44,19 +46,27 @@ def python_game(
 ) -> Game:
     """The game in which `rules(history)` says what follows a tuple of outcomes and actions.
 
-    It returns a `Chance`, a `Decision` or, at the end, the first player's payoff. Payoffs and
-    probabilities may be tensors, with a batch and with gradients.
+    It returns a `Chance`, a `Decision` or, at the end, a tuple of each player's payoff. In a
+    zero-sum game of two, the first player's alone will do. Payoffs and probabilities may be
+    tensors, with a batch and with gradients.
     """
     if not callable(rules):
         raise InputError(f"rules is a {type(rules).__name__}. Give a function of the history.")
     max_histories = check_count("max_histories", max_histories, least=1)
     walk = _Walk()
     walk.run(rules, max_histories)
-    tree = walk.builder.build()
-    game = tree_game(tree, name or str(getattr(rules, "__name__", "game")))
+    tree, name = walk.builder.build(), name or str(getattr(rules, "__name__", "game"))
+    if (last := tree.player.max(initial=0)) >= tree.num_players:
+        raise InputError(
+            f"In {name}, the player is {last} at some decision, but the payoffs are those of "
+            f"{tree.num_players} player(s). Number them from 0, and return a payoff for each."
+        )
+    # The tree has 0 in place of a tensor, and so cannot tell whether the sums are constant.
+    unknown = any(tree.move[node] < 0 for node in walk.tensors)
+    game = TreeGame.build(tree, name).announce_ties() if unknown else tree_game(tree, name)
     if not walk.tensors:
         return game
-    terminals = TreeTerminals(tree, game.payoff, game.node_sequences)
+    terminals = TreeTerminals(game.tree, game.payoff, game.node_sequences)
     return replace(game, payoff=terminals.replace_nodes(walk.tensors))
 
 
@@ -66,6 +76,7 @@ class _Walk:
         # By node, what a tree cannot hold: numbers with a batch or a gradient.
         self.tensors: dict[int, Part] = {}
         self._path: list[Any] = []
+        self._width: int | None = None  # of the tuples of payoffs; 0 if they come alone
         self._infosets: dict[tuple[int, str], tuple[int, list[str]]] = {}
 
     def run(self, rules: Callable[[tuple[Any, ...]], Any], max_histories: int) -> None:
@@ -92,7 +103,7 @@ class _Walk:
             actions = self._choices(event.outcomes)
             move = self._lottery(node, event, [*map(as_name, actions)])
         else:
-            self.builder.utility[node] = self._payoff(node, event)
+            self._end(node, event)
             return iter(())
         return zip(self.builder.expand(node, move), actions, strict=True)
 
@@ -103,8 +114,8 @@ class _Walk:
         return sorted(choices, key=as_name) if isinstance(given, set | frozenset) else choices
 
     def _decision(self, decision: Decision, names: list[str]) -> int:
-        if decision.player not in (0, 1):
-            raise self._error(f"the player is {decision.player!r}. Use 0 or 1.")
+        if decision.player not in range(MAX_PLAYERS):
+            raise self._error(f"the player is {decision.player!r}. Use 0, 1 and so on.")
         key = int(decision.player), as_name(decision.infoset)
         if key not in self._infosets:
             # Addresses are used again, so they would join and split infosets at random.
@@ -134,14 +145,28 @@ class _Walk:
                 self.tensors[node] = self._here(), tensor
         return self.builder.add_move(CHANCE, "", names, probabilities=shares)
 
-    def _payoff(self, node: int, payoff: Any) -> float:
-        if isinstance(payoff, int | float) and abs(payoff) <= sys.float_info.max:
-            return float(payoff)
-        if payoff is None or isinstance(payoff, tuple | list):
+    def _end(self, node: int, payoff: Any) -> None:
+        width = len(payoff) if isinstance(payoff, tuple | list) else 0
+        self._width = width if self._width is None else self._width
+        empty = payoff is None or (isinstance(payoff, tuple | list) and not payoff)
+        if empty or width != self._width or width > MAX_PLAYERS:
             raise self._error(
-                f"the rules return {brief(payoff)}. Return a Chance, a Decision, or the first "
-                "player's payoff alone (a tensor for a batch)."
+                f"the rules return {brief(payoff)}. Return a Chance, a Decision, or the payoffs: "
+                "at every end the first player's alone, or at every end one for each player."
             )
+        if not width:
+            self.builder.utility[node] = self._payoff(node, payoff)
+        elif all(map(_is_number, payoff)):
+            self.builder.pay(node, payoff)
+        else:
+            tensor = each_payoff(payoff, f"The payoff after {self._here()}")
+            self.builder.pay(node, tensor.tolist() if _is_plain(tensor, 1) else [0] * width)
+            if not _is_plain(tensor, 1):
+                self.tensors[node] = self._here(), tensor
+
+    def _payoff(self, node: int, payoff: Any) -> float:
+        if _is_number(payoff):
+            return float(payoff)
         tensor = real_tensor(payoff, f"The payoff after {self._here()}")
         if _is_plain(tensor, 0):
             return tensor.item()
@@ -153,6 +178,10 @@ class _Walk:
 
     def _here(self) -> str:
         return brief(tuple(self._path[:100]))  # more than it shows
+
+
+def _is_number(payoff: Any) -> bool:
+    return isinstance(payoff, int | float) and abs(payoff) <= sys.float_info.max
 
 
 def _is_plain(tensor: Tensor, dimensions: int) -> bool:

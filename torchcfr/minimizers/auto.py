@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchcfr.core.state import Judge, Pair, Scores, State, choose, pair
+from torchcfr.core.state import Judge, Pair, Scores, State, choose
 from torchcfr.minimizers.base import Minimizer, decay, positive
 
 # The first epoch is a warm-up that plays like DCFR. It lasts at least this many iterations for each
@@ -39,6 +39,7 @@ class Auto(Minimizer):
     """
 
     key = "auto"
+    keeps_best = True
 
     def start(self, state: State) -> State:
         never = torch.full_like(state.regret[0][..., 0].detach(), torch.inf)
@@ -89,7 +90,7 @@ class Auto(Minimizer):
         if not stalled.any():
             return state
         # Smaller regrets mean longer steps.
-        regret = pair(lambda p: choose(stalled, SHRINK * state.regret[p], state.regret[p]))
+        regret = tuple(choose(stalled, SHRINK * own, own) for own in state.regret)
         return replace(state, regret=regret)
 
     def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
@@ -99,7 +100,7 @@ class Auto(Minimizer):
             return answer
         answer = _better(answer, (state.strategy, judge.score(state.strategy)))
         if "kept/0" in state.memory and (state.memory["record"] < answer[1].exploitability).any():
-            kept = state.memory["kept/0"], state.memory["kept/1"]
+            kept = tuple(state.memory[f"kept/{p}"] for p in range(len(state.regret)))
             answer = _better(answer, (kept, judge.score(kept)), state.memory["record"])
         return answer
 
@@ -121,7 +122,7 @@ def _move(state: State, judge: Judge, members: Tensor) -> State:
         moved = average * treeplex.infoset_sum(positive(regret[player]))
         strategy[player] = choose(members, average, strategy[player])
         regret[player] = choose(members, moved, regret[player])
-    return replace(state, strategy=(strategy[0], strategy[1]), regret=(regret[0], regret[1]))
+    return replace(state, strategy=tuple(strategy), regret=tuple(regret))
 
 
 def _keep(state: State, members: Tensor, exploitability: Tensor) -> State:
@@ -145,4 +146,4 @@ def _better(
     if wins.all():
         return second
     pick = partial(choose, wins)
-    return pair(lambda p: pick(second[0][p], first[0][p])), Scores(*map(pick, second[1], first[1]))
+    return tuple(map(pick, second[0], first[0])), second[1].map(pick, first[1])

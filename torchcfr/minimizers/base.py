@@ -52,6 +52,9 @@ def power_law(self: Any, t: Tensor) -> Tensor:
 class Method(ABC):
     """All that a solver asks of an algorithm: how it starts, is paced, is reviewed and answers."""
 
+    # Whether, in a game where it need not converge, the best of all its answers is the result.
+    keeps_best: ClassVar[bool] = False
+
     @abstractmethod
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
         """The averaging factor and then the coefficients. `memory` is what `review` keeps."""

@@ -94,6 +94,7 @@ def _converging(what: str, iterations: int) -> Iterator[Budget]:
 
 
 def _check_game(game: Game) -> None:
+    game.require_zero_sum("qre", 'For gradients of its strategies, solve with grad="unroll".')
     for kind, field in (("imperfect recall", "ties"), ("locked infosets", "locks")):
         if any(getattr(treeplex, field) is not None for treeplex in game.treeplexes):
             raise InputError(

@@ -17,6 +17,7 @@ from torchcfr.core.export.table import KIND, VERSION, Infoset
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.errors import InputError
+from torchcfr.games.limits import MAX_PLAYERS
 from torchcfr.games.load import load_game
 
 NEEDED = ("player", "infoset", "action", "probability")
@@ -30,7 +31,9 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
         raise InputError(f"{path} is no table. Read it with Solution.load(path).policy.")
     game, rows = load_game(game), read_infosets(Path(path))
     try:
-        return as_policy(game, [_table(game, player, rows) for player in (0, 1)])
+        for player in {row.player for row in rows}:
+            game.check_player(player)
+        return as_policy(game, [_table(game, player, rows) for player in game.players])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -104,14 +107,14 @@ def _from_json(path: Path, text: str) -> list[Infoset]:
         raise
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
         raise InputError(
-            f'{path} is no exported strategy. Each of its "infosets" needs a "player" (0 or 1), '
+            f'{path} is no exported strategy. Each of its "infosets" needs a "player" (from 0), '
             'an "infoset" and a "strategy" of {action: probability}.'
         ) from None
 
 
 def _from_object(item: dict[str, Any]) -> Infoset:
     strategy, values = item["strategy"], item.get("values") or {}
-    player, shares = (0, 1).index(item["player"]), [float(p) for p in strategy.values()]
+    player, shares = range(MAX_PLAYERS).index(item["player"]), [float(p) for p in strategy.values()]
     expected = [values.get(action) for action in strategy]
     return Infoset(
         player, str(item["infoset"]), item.get("reach", 0), [*strategy], shares, expected
@@ -123,12 +126,12 @@ def _from_csv(path: Path, text: str) -> list[Infoset]:
     for line, (who, name, action, share, reach, value, version) in _records(path, text):
         if (number := _number(version)) is not None and number > VERSION:
             check_version(path, {"format": KIND, "version": number}, KIND, VERSION)
-        if (player := _number(who)) not in (0, 1):
-            raise at_line(path, line, f"the player is {who!r}. Write 0 or 1.")
+        if (player := _number(who)) not in range(MAX_PLAYERS):
+            raise at_line(path, line, f"the player is {who!r}. Write 0, 1 and so on.")
         if (probability := _number(share)) is None:
             raise at_line(path, line, f"the probability is {share!r}. Write a number from 0 to 1.")
         if (row := found.get((player, name))) is None:
-            row = Infoset(int(player == 1), from_cell(name), _number(reach) or 0.0, [], [], [])
+            row = Infoset(int(player or 0), from_cell(name), _number(reach) or 0.0, [], [], [])
             found[player, name] = row
         row.actions.append(from_cell(action))
         row.probabilities.append(probability)

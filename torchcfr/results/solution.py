@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,31 +10,71 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
-from torchcfr.core.evaluate import strategies_of
+from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
-from torchcfr.core.state import FINISHED, Pair, State, pair
+from torchcfr.core.scoring import strategies_of
+from torchcfr.core.state import FINISHED, Pair, State
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.storage.algos import map_settings
 from torchcfr.results.storage.solutions import load_solution, save_solution
 
+NO_GUARANTEE = (
+    "Outside two-player constant-sum games, regret minimization need not reach a Nash equilibrium, "
+    "and nash_conv says how near it came. With alternating=false, the joint average approaches a "
+    "coarse correlated equilibrium, and cce_gap says how near that is."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """`...` is the shape of the batch."""
+    """`...` is the shape of the batch, and P the number of players. Scores are in float64."""
 
     game: Game
     algo: Minimizer
     state: State  # from which `solve(start=...)` continues
     weights: Pair  # [..., S] `policy` before it is tied and normalised
     value: Tensor  # [...] the first player's expected utility under `policy`
-    gains: Tensor  # [..., 2] what each player gains by a best response to it
-    exploitability: Tensor  # [...] the mean of the gains: NashConv / 2
+    gains: Tensor  # [..., P] what each player gains by a best response to it
+    exploitability: Tensor  # [...] the mean of the gains: NashConv / P
     engine: str
     seconds: float  # spent iterating and evaluating, without compilation
     # The tensors that the strategies depend on without a recorded gradient.
     untracked: tuple[Tensor, ...] = field(default=(), kw_only=True)
+    # Those that not every solve has: "converged", "values" and "cce_gap".
+    figures: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def values(self) -> Tensor:
+        """[..., P] each player's expected utility under `policy`."""
+        if self.game.zero_sum:
+            return torch.stack([self.value, self.game.constant_sum - self.value], -1)
+        return self.figures["values"]
+
+    @property
+    def nash_conv(self) -> Tensor:
+        """[...] the sum of the gains."""
+        return self.exploitability * len(self.game.players)
+
+    @property
+    def converged(self) -> Tensor | None:
+        """[...] whether the target was met; None without a target."""
+        return self.figures.get("converged")
+
+    @property
+    def cce_gap(self) -> Tensor | None:
+        """[...] how far the joint average of the iterations is from a coarse correlated
+        equilibrium: the sum of what each player gains by ignoring it.
+
+        It is None in a zero-sum game, and under alternating updates.
+        """
+        return self.figures.get("cce_gap")
+
+    @property
+    def note(self) -> str | None:
+        """What is guaranteed, where that is less than a Nash equilibrium."""
+        return NO_GUARANTEE if not self.game.zero_sum and len(self.game.players) > 1 else None
 
     @property
     def iterations(self) -> int:
@@ -85,7 +125,8 @@ class Solution:
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Solution":
         """Read what `save` wrote, onto the CPU. It runs no code from the file."""
-        return Solution(*load_solution(path))
+        fields, figures = load_solution(path)
+        return Solution(*fields, figures=figures)
 
     def __getitem__(self, index: Any) -> "Solution":
         """Some members of a batch."""
@@ -105,17 +146,19 @@ class Solution:
             game=replace(self.game, payoff=payoff),
             algo=map_settings(self.algo, lambda tensor: pick(tensor.expand(batch))),
             state=replace(self.state.map(pick), t=int(pick(self.member_iterations).max())),
-            weights=pair(lambda player: pick(self.weights[player])),
+            weights=tuple(map(pick, self.weights)),
             value=pick(self.value),
+            figures={key: pick(figure) for key, figure in self.figures.items()},
             gains=pick(self.gains),
             exploitability=pick(self.exploitability),
         )
 
+    @plain_modes
     def _policy(self, weights: Pair) -> Policy:
         # The result is cached, so it must not depend on the mode of its first reader.
         with torch.enable_grad():
             strategies = strategies_of(self.game, weights)
-            guarded = pair(lambda p: refuse_gradient(strategies[p], self.untracked, NOT_UNROLLED))
+            guarded = tuple(refuse_gradient(s, self.untracked, NOT_UNROLLED) for s in strategies)
         return Policy(self.game, guarded)
 
     def __repr__(self) -> str:
@@ -126,4 +169,6 @@ class Solution:
             else f"exploitability={self.exploitability.item():.3g}, value={self.value.item():.9g}"
         )
         run = f"{self.game.name}, {self.algo.name}, {self.iterations:,} iterations"
-        return f"Solution({run}, {figures})"
+        if self.converged is not None and not self.converged.all():
+            figures += ", target missed"
+        return f"Solution({run}, {figures}{', Nash not guaranteed' * bool(self.note)})"

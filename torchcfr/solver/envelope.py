@@ -5,15 +5,21 @@ The value gets its gradient from the envelope theorem. Every other one is refuse
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcfr._util.guards import NOT_UNROLLED, cut, first_order, refuse_gradient
-from torchcfr.core.evaluate import expected_value, strategies_of
 from torchcfr.core.game import Game
+from torchcfr.core.scoring import expected_value, strategies_of
 from torchcfr.core.state import State
 from torchcfr.results.solution import Solution
+
+NO_ENVELOPE = (
+    'grad="value" uses the envelope theorem, which needs two players and a constant sum. For '
+    'gradients of this game, solve with grad="unroll".'
+)
 
 
 class Envelope:
@@ -44,6 +50,8 @@ class Envelope:
         untracked = (*self._inputs, *learned, *self._started)
         if not (untracked and torch.is_grad_enabled()):
             return solution
+        if not solution.game.zero_sum:
+            return _refused(solution, untracked, NO_ENVELOPE)
         # The game's value does not depend on the start, so a warm start keeps its gradient.
         value = refuse_gradient(
             solution.value, learned if self._inputs else untracked, NOT_UNROLLED
@@ -52,10 +60,15 @@ class Envelope:
             game = replace(solution.game, payoff=solution.game.payoff.direct().map(first_order))
             fixed_play = expected_value(game, strategies_of(game, solution.weights))
             value = value + (fixed_play - fixed_play.detach())
-        return replace(
-            solution,
-            value=value,
-            gains=refuse_gradient(solution.gains, untracked, NOT_UNROLLED),
-            exploitability=refuse_gradient(solution.exploitability, untracked, NOT_UNROLLED),
-            untracked=untracked,
-        )
+        return replace(_refused(solution, untracked, NOT_UNROLLED), value=value)
+
+
+def _refused(solution: Solution, untracked: tuple[Tensor, ...], message: str) -> Solution:
+    def guard(figure: Tensor) -> Tensor:
+        return refuse_gradient(figure, untracked, message) if figure.is_floating_point() else figure
+
+    scores: Any = {
+        key: guard(getattr(solution, key)) for key in ("value", "gains", "exploitability")
+    }
+    figures = {key: guard(figure) for key, figure in solution.figures.items()}
+    return replace(solution, figures=figures, untracked=untracked, **scores)

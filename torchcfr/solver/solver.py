@@ -3,6 +3,7 @@
 import math
 import os
 import time
+import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -14,6 +15,8 @@ from torch import Tensor
 
 from torchcfr._util.guards import refuse_tangents
 from torchcfr._util.interrupts import uninterrupted
+from torchcfr._util.precision import plain_modes
+from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.state import FINISHED, Pair, Scores, choose
 from torchcfr.engines import Task, choose_engine
@@ -21,9 +24,12 @@ from torchcfr.errors import InputError, check_amount, check_count, common_batch,
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import ALGORITHMS, Minimizer, as_minimizer
 from torchcfr.results.solution import Solution
+from torchcfr.solver.answer import Answer, Scorer
 from torchcfr.solver.envelope import Envelope
+from torchcfr.solver.general import add_to_joint, keep_best
 from torchcfr.solver.schedule import Coefficients, log_points, next_check
 from torchcfr.solver.starts import continued, first_state
+from torchcfr.solver.units import exponent_of, played_game, with_exponent
 
 # An engine returns to Python about this often, so that signals and time limits are noticed.
 SLICE_SECONDS = 0.2
@@ -48,7 +54,7 @@ def solve(
     """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
 
     `callback` gets the solution so far at up to 100 iterations, evenly spaced on a log axis.
-    `Solver` describes the other options.
+    A missed target gives a `RuntimeWarning`. `Solver` describes the other options.
     """
     iterations = check_count("iterations", iterations)
     for key in strays:
@@ -60,7 +66,10 @@ def solve(
     for t in solver.run(iterations, target, time_limit=time_limit, stops=stops):
         if callback and t in stops:
             callback(solver.solution())
-    return solver.solution()
+    solution = solver.solution()
+    if advice := solver.shortfall():
+        warnings.warn(advice, RuntimeWarning, stacklevel=2)
+    return solution
 
 
 class Solver:
@@ -73,6 +82,7 @@ class Solver:
     compile: whether the torch engine runs under `torch.compile`.
     """
 
+    @plain_modes
     def __init__(
         self,
         game: Game | Any,
@@ -88,25 +98,41 @@ class Solver:
         if grad not in ("value", "unroll"):
             raise unknown("grad mode", grad, ["value", "unroll"])
         self.algo = continued(as_minimizer(algo), start)
-        self.game = load_game(game).to(device, dtype)
+        given = load_game(game).to(device)
+        self.game = given.to(dtype=dtype)
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}
         )
         unroll = grad == "unroll" and torch.is_grad_enabled()
         settings = [v for v in self.algo.hyperparameters.values() if isinstance(v, Tensor)]
         refuse_tangents([*self.game.payoff.parameters, *settings])
-        played = self.game if unroll else self.game.detach()
+        # Scores are in the game as it was given, and iterations in one that is easier on rounding.
+        certificate = Certificate(given if unroll else given.detach())
+        exponent = exponent_of(certificate, self.algo, self.game.dtype, start)
+        played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
         task = Task(played, self.algo, self.batch_shape, unroll, compile)
         kind = choose_engine(engine, task)
         played.check_memory(math.prod(self.batch_shape), fused=kind.name == "fused")
-        self.state = first_state(played, self.algo, self.batch_shape, start)
+        resumed = isinstance(start, Solution)
+        state = first_state(
+            self.game.detach() if resumed else played, self.algo, self.batch_shape, start
+        )
+        self.state = with_exponent(state, exponent)
+        self._keeps_best = self.algo.keeps_best and not played.zero_sum
+        self._joint = not (played.zero_sum or self.algo.alternating)
+        if self._joint and self.state.t and not resumed:  # a warm start is the first iteration
+            self.state = add_to_joint(
+                played, self.state, played.payoff.parameters[0].new_zeros(()), None
+            )
         self._envelope = None if unroll else Envelope(self.game, settings)
         if self._envelope:
             self.state = self._envelope.cut_start(self.state)
         self._engine = kind(task)  # last, since it may compile
-        self.seconds: float = start.seconds if isinstance(start, Solution) else 0.0
+        self.seconds: float = start.seconds if resumed else 0.0
         self._coefficients = Coefficients(self.algo, played, self.batch_shape)
-        self._answer: tuple[Pair, Scores] | None = None
+        self._scorer = Scorer(self._engine, certificate, exponent)
+        self._answer: Answer | None = None
+        self._target: float | None = None
         self._lent = False  # whether a `Solution` holds the state's tensors
         work = math.prod(self.batch_shape) * sum(self.game.payoff.shape)
         work += 1000 * sum(len(treeplex.blocks) for treeplex in self.game.treeplexes)
@@ -141,19 +167,29 @@ class Solver:
         target = None if target is None else check_amount("target", target)
         seconds = math.inf if time_limit is None else check_amount("time_limit", time_limit)
         self._plan(iterations)
+        self._target = target
         return self._run(iterations, target, time.perf_counter() + seconds, stops)
 
+    @plain_modes
     def scores(self) -> Scores:
-        """The value and exploitability of the answer so far."""
-        return self._judge()[1]
+        """The values and exploitability of the answer so far, in float64."""
+        return self._answered().scores
 
+    @plain_modes
     def solution(self) -> Solution:
         """The result so far. Later iterations do not change it."""
-        weights, scores = self._judge()
+        answer = self._answered()
         self._lent = True
-        figures = scores.value, scores.gains, scores.exploitability, self.engine, self.seconds
-        solution = Solution(self.game, self.algo, self.state, weights, *figures)
+        run = self.game, self.algo, self.state, self.engine, self.seconds
+        solution = answer.solution(*run, self._target)
         return self._envelope.attach(solution) if self._envelope else solution
+
+    @plain_modes
+    def shortfall(self) -> str | None:
+        """By how much the last `run` has missed its target, and what to do; None if it has not."""
+        if self._target is None:
+            return None
+        return self._answered().shortfall(self.algo, self.iterations, self._target)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """`solution().save(path)`, without the copy of the state that keeping a solution costs."""
@@ -187,6 +223,7 @@ class Solver:
             self.algo = planned
             self._coefficients = Coefficients(planned, self.game, self.batch_shape)
 
+    @plain_modes
     def _advance(self, end: int) -> None:
         """One slice of iterations, which ends at `end` at the latest."""
         schedule = self._next_slice(end)
@@ -195,17 +232,22 @@ class Solver:
         state = self.state.map(Tensor.clone) if self._lent and self._engine.in_place else self.state
         with uninterrupted():
             self._lent, self._answer = False, None
+            if self._joint:
+                state = add_to_joint(self._engine.game, state, schedule[0, 0], self._engine.active)
             self.state = self._engine.advance(state, schedule)
             self._review()
         elapsed = time.perf_counter() - began
         self.seconds += elapsed
         self._slice = max(1, int(SLICE_SECONDS * len(schedule) / elapsed))
+        if self._keeps_best and self.iterations == self._due:
+            self._answered(everyone=False)
 
     def _next_slice(self, end: int) -> Tensor:
         """The schedule up to `end`, the next review or the next return to Python."""
         t, memory = self.iterations, self.state.memory
         # Unrolling keeps a state for each slice, so short ones would cost it memory.
         length = max(self._slice, 0 if self._envelope else math.isqrt(t) // 2)
+        length = 1 if self._joint else length
         self._due = self.algo.next_review(t)
         rows = self._coefficients.after(t, int(min(end - t, self._due - t, length)), memory)
         return self._envelope.cut_schedule(rows) if self._envelope else rows
@@ -220,24 +262,27 @@ class Solver:
         if self._envelope:
             self.state = self._envelope.cut_step(self.state)
 
-    def _judge(self, everyone: bool = True) -> tuple[Pair, Scores]:
-        """The answer and its scores; without `everyone`, only the active members' are valid."""
+    def _answered(self, everyone: bool = True) -> Answer:
+        """Without `everyone`, only the active members' scores are valid."""
         if self._answer is not None:
             return self._answer
         began, active = time.perf_counter(), self._engine.active
         self._engine.active = None if everyone else active
-        answer = self.algo.answer(self.state, self._engine)
-        self._engine.active = active
+        found = self.algo.answer(self.state, self._engine)
         if self.game.device.type != "meta":
-            _check(self.algo, self.iterations, *answer)
+            _check(self.algo, self.iterations, *found)
+        if self._keeps_best:
+            self.state, found = keep_best(self.state, found, self._engine, self._engine.active)
+        self._engine.active, answer = active, Answer(self._scorer, *found)
         if everyone or active is None:
             self._answer = answer
         self.seconds += time.perf_counter() - began
         return answer
 
+    @plain_modes
     def _meets(self, target: float) -> bool:
         """Whether all members have met the target. Those that have stop, as they would alone."""
-        met = self._judge(everyone=False)[1].exploitability <= target
+        met = self._answered(everyone=False).ends(target)
         if not self.batch_shape:
             return bool(met)
         active = self._engine.active
@@ -247,9 +292,10 @@ class Solver:
             self._finish(torch.where(met, self.iterations, before))
         return self._engine.active is not None and not self._engine.active.any()
 
+    @plain_modes
     def _wake(self, target: float | None) -> None:
         """Members that met an earlier target rest only if they meet this one."""
-        rested = target is not None and self.scores().exploitability <= target
+        rested = target is not None and self._answered().ends(target)
         self._finish(self.state.memory[FINISHED] * rested)
 
     def _finish(self, finished: Tensor) -> None:

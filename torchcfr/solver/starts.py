@@ -9,7 +9,8 @@ from torch import Tensor
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr.core.game import Game
 from torchcfr.core.policy import as_policy
-from torchcfr.core.state import Pair, State, pair
+from torchcfr.core.scoring import reaches_of, strategies_of
+from torchcfr.core.state import Pair, State
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.solution import Solution
@@ -41,12 +42,12 @@ def first_state(game: Game, minimizer: Minimizer, batch: tuple[int, ...], start:
     if start is not None:
         return minimizer.start(_warm(game, minimizer, batch, as_policy(game, start).strategies))
 
-    def zeros(player: int) -> Tensor:
-        shape = (*batch, game.treeplexes[player].num_sequences)
-        return torch.zeros(shape, dtype=game.dtype, device=game.device)
+    def zeros() -> Pair:
+        options: Any = {"dtype": game.dtype, "device": game.device}
+        return tuple(torch.zeros(*batch, size, **options) for size in game.payoff.shape)
 
-    uniform = pair(lambda player: game.treeplexes[player].uniform(batch, game.dtype))
-    return minimizer.start(State(0, pair(zeros), uniform, pair(zeros)))
+    uniform = tuple(treeplex.uniform(batch, game.dtype) for treeplex in game.treeplexes)
+    return minimizer.start(State(0, zeros(), uniform, zeros()))
 
 
 def _resumed(game: Game, batch: tuple[int, ...], start: Solution) -> State:
@@ -73,24 +74,24 @@ def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair
     """
     shapes = [(*batch, treeplex.num_sequences) for treeplex in game.treeplexes]
     try:
-        policy = pair(lambda p: policy[p].expand(shapes[p]))
+        policy = tuple(map(Tensor.expand, policy, shapes))
     except RuntimeError:
         raise InputError(
             f"The start is a batch of {list(policy[0].shape[:-1])} policies, but the solve's batch "
             f"is {list(batch)}. Pick one, as in solution[0].policy."
         ) from None
     plexes = game.treeplexes
-    policy = pair(lambda p: plexes[p].normalize(plexes[p].tie(policy[p])))
-    uniform = pair(lambda p: plexes[p].uniform(batch, game.dtype))
+    policy = strategies_of(game, policy)
+    uniform = tuple(treeplex.uniform(batch, game.dtype) for treeplex in plexes)
+    faced = reaches_of(game, policy), reaches_of(game, uniform)
 
     def regret(p: int) -> Tensor:
         # Uniform play gives a scale to the infosets that the policy never reaches.
         sizes = []
-        for opponent in (policy[1 - p], uniform[1 - p]):
-            utility = game.payoff.utility(p, plexes[1 - p].reach(opponent))
-            values = plexes[p].action_values(utility, uniform[p])
+        for reaches in faced:
+            values = plexes[p].action_values(game.payoff.utility(p, reaches), uniform[p])
             squares = plexes[p].infoset_sum(values.square())
             sizes.append((squares + torch.finfo(game.dtype).tiny).sqrt())  # √0 has no gradient
         return minimizer.firmness * policy[p] * plexes[p].tie(sizes[0] + sizes[1]) / 2
 
-    return State(1, pair(regret), policy, pair(lambda p: plexes[p].reach(policy[p])))
+    return State(1, tuple(map(regret, game.players)), policy, tuple(map(torch.clone, faced[0])))

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfr.core.certificate import Certificate
 from torchcfr.core.policy import Policy
-from torchcfr.core.state import pair
 from torchcfr.engines import Task
 from torchcfr.engines.eager import TorchEngine, find_regrets, sides_of, update, with_sides
 from torchcfr.errors import InputError, check_count, common_batch
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer, as_minimizer, positive
 from torchcfr.results.solution import Solution
+from torchcfr.solver.answer import Answer, Scorer
 from torchcfr.solver.schedule import Coefficients
 from torchcfr.solver.starts import first_state
 
@@ -48,12 +49,11 @@ class Stepper:
     @property
     def current_policy(self) -> Policy:
         """The strategies that the next update's regrets should be about."""
-        return Policy(self.game, pair(lambda player: self._faced[player].paths[0]))
+        return Policy(self.game, tuple(side.paths[0] for side in self._faced))
 
     def regrets(self, player: int) -> Tensor:
         """[..., S] the exact instantaneous regrets of `player` under `current_policy`."""
-        if player not in (0, 1):
-            raise InputError(f"player must be 0 or 1, not {player!r}.")
+        player = self.game.check_player(player)
         utility = self.game.payoff.utility(player, [side.paths[-1] for side in self._faced])
         return find_regrets(self.game.treeplexes[player], utility, self._faced[player])
 
@@ -66,7 +66,7 @@ class Stepper:
         cumulative regret that it would hold if they came true, in place of the minimizer's choice.
         """
         if player != self._turn:
-            raise InputError(f"It is player {self._turn}'s turn. Update 0 and 1 alternately.")
+            raise InputError(f"It is player {self._turn}'s turn. Update the players in turn.")
         treeplexes, algo, t = self.game.treeplexes, self.algo, self.iterations
         treeplex, sides = treeplexes[player], sides_of(treeplexes, self.state)
         instant = self.regrets(player) if regrets is None else self._checked("regrets", regrets)
@@ -86,10 +86,14 @@ class Stepper:
     def solution(self) -> Solution:
         """The result so far, scored exactly."""
         if self._turn:
-            raise InputError("An iteration is half done. Update player 1 before reading it.")
-        weights, scores = self.algo.answer(self.state, self._judge)
-        figures = scores.value, scores.gains, scores.exploitability
-        return Solution(self.game, self.algo, self.state, weights, *figures, "torch", 0.0)
+            raise InputError(f"An iteration is half done. Update player {self._turn} first.")
+        weights, _ = self.algo.answer(self.state, self._judge)
+        certificate = Certificate(self.game)
+        played = TorchEngine(
+            Task(certificate.game.to(dtype=self.game.dtype), self.algo, self._judge.batch)
+        )
+        answer = Answer(Scorer(played, certificate), weights, played.score(weights))
+        return answer.solution(self.game, self.algo, self.state, "torch", 0.0)
 
     def _row(self, t: int) -> Tensor:
         """[K, ..., 1] the averaging factor and the coefficients of iteration t + 1."""

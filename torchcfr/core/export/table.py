@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr.core.state import pair
+from torchcfr.core.scoring import reaches_of
 from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Infoset(NamedTuple):
     reach: float | None  # the probability that play comes here, if the game knows it
     actions: list[str]
     probabilities: list[float]
-    # What the player expects after each action; None if the opponent or chance never comes here.
+    # What the player expects after each action; None if the others or chance never comes here.
     values: list[float | None]
 
 
@@ -35,8 +35,8 @@ def infosets(policy: "Policy", most: int | None = None) -> Iterator[Infoset]:
     if policy.game.batch_shape or any(strategy.ndim > 1 for strategy in policy.strategies):
         raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
     game = policy.game.detach().to("cpu", torch.float64)
-    strategies = pair(lambda p: policy.strategies[p].detach().to("cpu", torch.float64))
-    plans = pair(lambda p: game.treeplexes[p].reach(strategies[p]))
+    strategies = tuple(each.detach().to("cpu", torch.float64) for each in policy.strategies)
+    plans = reaches_of(game, strategies)
     for player, (treeplex, labels) in enumerate(zip(game.treeplexes, game.labels, strict=True)):
         strategy, others = strategies[player], game.counterfactual_reach(player, plans)
         if others is None:

@@ -3,12 +3,14 @@
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
 from torchcfr.core.payoffs.dense import DensePayoff
 from torchcfr.core.payoffs.factored import FactoredPayoff
+from torchcfr.core.payoffs.multilinear import MultilinearPayoff
 from torchcfr.core.payoffs.sparse import ListedPayoff, SparsePayoff
 
 __all__ = [
     "DensePayoff",
     "FactoredPayoff",
     "ListedPayoff",
+    "MultilinearPayoff",
     "Payoff",
     "Reaches",
     "SparsePayoff",

@@ -21,13 +21,21 @@ def opposing(player: int, reaches: Reaches) -> Tensor:
     return reaches if isinstance(reaches, Tensor) else reaches[1 - player]
 
 
+def others(player: int, reaches: Reaches) -> list[tuple[int, Tensor]]:
+    """Each other player, with that player's sequence form."""
+    if isinstance(reaches, Tensor):
+        return [(1 - player, reaches)]
+    return [(other, reach) for other, reach in enumerate(reaches) if other != player]
+
+
 class Payoff(ABC):
     """The matrix A [..., S0, S1] for which xᵀ A y is the first player's expected utility.
 
     A subclass gives `shape`, `parameters`, `map`, and either `utility` or `matvec` and `rmatvec`.
     """
 
-    shape: tuple[int, int]  # the players' sequence counts, S0 and S1
+    shape: tuple[int, ...]  # the players' sequence counts, S0 and S1
+    zero_sum = True  # of two players. If not, there is no matrix, and `utility` is all there is
 
     @property
     @abstractmethod
@@ -73,16 +81,24 @@ class Payoff(ABC):
         """
         return None
 
-    def probe(self) -> Tensor:
-        """[..., S0] the product with a fixed vector, which tells operators apart."""
-        vector = torch.arange(self.shape[1], dtype=torch.float64).mul(GOLDEN).frac() + 1
-        return self.matvec(vector.to(self.device, self.dtype)).detach().cpu()
+    def probe(self, sources: Sources | None = None) -> Tensor:
+        """[..., n] the utilities against fixed vectors, which tell operators apart.
+
+        With `sources`, they are in the order of the other game.
+        """
+        orders = sources or [np.arange(size) for size in self.shape]
+        vectors = [torch.from_numpy(order * GOLDEN % 1 + 1) for order in orders]
+        vectors = [vector.to(self.device, self.dtype) for vector in vectors]
+        players = range(1 if self.zero_sum else len(vectors))
+        products = [self.utility(p, vectors).cpu()[..., orders[p].argsort()] for p in players]
+        return torch.cat(products, -1).detach()
 
     def matches(self, other: "Payoff", sources: Sources | None, rounding: float) -> bool:
         """Whether it is `other`, which has its sequences at `sources`, up to a relative error."""
-        mine, theirs = self.probe().double(), other.probe().double()
-        error = 8 * rounding * theirs.abs().amax(-1, keepdim=True)
-        return sources is None and bool(((mine - theirs).abs() <= error).all())
+        if self.zero_sum != other.zero_sum:
+            return False
+        mine, theirs = self.probe(sources).double(), other.probe().double()
+        return bool(((mine - theirs).abs() <= 8 * rounding * theirs.abs().amax(-1, True)).all())
 
     def direct(self) -> "Payoff":
         """The same products, with parameters from which `map` has nothing to work out again."""

@@ -14,8 +14,9 @@ from torchcfr.errors import InputError
 class SavedPayoff(Payoff):
     """It recognises the operator, and cannot multiply."""
 
-    product: Tensor  # [..., S0] the operator's `probe`
-    shape: tuple[int, int]
+    product: Tensor  # [..., n] the operator's `probe`
+    shape: tuple[int, ...]
+    zero_sum: bool
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:
@@ -24,7 +25,7 @@ class SavedPayoff(Payoff):
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, product=function(self.product))
 
-    def probe(self) -> Tensor:
+    def probe(self, sources: object = None) -> Tensor:
         return self.product.cpu()
 
     def utility(self, player: int, reaches: Reaches) -> NoReturn:

@@ -43,7 +43,7 @@ class SparsePayoff(ListedPayoff):
     rows: Tensor  # [entries]
     columns: Tensor  # [entries]
     values: Tensor  # [..., entries]; entries at one position add up
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:

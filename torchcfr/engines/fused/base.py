@@ -5,6 +5,7 @@ Kernels take plain tuples, indexed by player, which numba reads fastest.
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -56,11 +57,15 @@ class FusedEngine(Engine):
         return replace(state, t=state.t + len(table), **parts)
 
     def score(self, weights: Pair) -> Scores:
-        rows = tuple(self._rows(tensor.contiguous()) for tensor in weights)
-        scores = np.zeros((self._size, 1 + len(rows)))
-        self._evaluate(rows, scores)
-        scores = scores.astype(rows[0].dtype).reshape(*self.batch, -1)
-        return Scores(torch.from_numpy(scores[..., 0]), torch.from_numpy(scores[..., 1:]))
+        return self._scores(self._evaluate, weights, self.game.dtype)
+
+    def _scores(self, evaluate: Callable[..., None], weights: Pair, dtype: torch.dtype) -> Scores:
+        rows, zero_sum = tuple(self._rows(w.contiguous()) for w in weights), self.game.zero_sum
+        scores = np.zeros((self._size, len(rows) + (1 if zero_sum else len(rows))))
+        evaluate(rows, scores)
+        scores = scores.astype(f"f{dtype.itemsize}").reshape(*self.batch, -1)
+        values, best = map(torch.from_numpy, (scores[..., : -len(rows)], scores[..., -len(rows) :]))
+        return Scores(values[..., 0], best, **({} if zero_sum else {"values": values}))
 
     @abstractmethod
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
@@ -68,7 +73,10 @@ class FusedEngine(Engine):
 
     @abstractmethod
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
-        """Fill [B, 3] with the value of `weights` [B, S], and what each best response earns."""
+        """Fill [B, n] with the values of `weights` [B, S], and then what each best response earns.
+
+        In a zero-sum game there is one value, the first player's.
+        """
 
     def _members(self) -> np.ndarray:
         return np.arange(self._size) if self.active is None else np.flatnonzero(self.active)

@@ -82,7 +82,7 @@ def write(spec: str, game: Any) -> None:
         "node_sequences": game.node_sequences,
         "plexes": [[plex.blocks, plex.find_parents(), plex.ties] for plex in game.treeplexes],
         "moves": [labels.moves for labels in game.labels],
-        "entries": [getattr(game.payoff, key).numpy() for key in ("rows", "columns", "values")],
+        "entries": game.entries,
     }
     try:
         write_archive(_path(spec), KIND, VERSION, _cast(data, np.int64, np.int32))

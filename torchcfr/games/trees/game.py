@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +14,10 @@ from torch import Tensor
 from torchcfr._util.indexing import sum_into, take
 from torchcfr.core.game import Game, Order
 from torchcfr.core.labels import TreeLabels
-from torchcfr.core.payoffs import Payoff, Reaches, SparsePayoff, opposing
-from torchcfr.core.payoffs.terminal import TerminalPayoff
-from torchcfr.core.tree import Tree
+from torchcfr.core.payoffs import MultilinearPayoff, Payoff, Reaches, SparsePayoff
+from torchcfr.core.payoffs.base import others
+from torchcfr.core.payoffs.terminal import ByTerminal
+from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.games.trees.sequence_form import lay_out
@@ -31,19 +33,21 @@ class TreeGame(Game):
 
     tree: Tree
     node_sequences: np.ndarray
-    labels: tuple[TreeLabels, TreeLabels]
+    labels: tuple[TreeLabels, ...]
 
     @classmethod
     def build(cls, tree: Tree, name: str, openspiel: str | None = None) -> Self:
-        if not np.isfinite(tree.utility).all():
-            history = list(tree.history(int(np.argmin(np.isfinite(tree.utility)))))
+        utility = tree.utility.reshape(len(tree.move), -1)
+        if not np.isfinite(utility).all():
+            history = list(tree.history(int(np.argmin(np.isfinite(utility).all(1)))))
             raise InputError(f"The payoff after {history} is not finite. Make it a real number.")
         treeplexes, sequences, moves = lay_out(tree)
-        values = tree.utility * tree.chance_reach()
-        paying = np.flatnonzero(values)
-        entries = [array[paying] for array in (*sequences, values)]
+        values = utility * tree.chance_reach()[:, None]
+        paying = np.flatnonzero(values.any(1))
+        entries = [*sequences[:, paying], values[paying].ravel()]
         game = cls.assemble(name, openspiel, tree, treeplexes, sequences, moves, entries)
-        return replace(game, payoff=game.payoff.coalesce())  # type: ignore[attr-defined]
+        listed = isinstance(payoff := game.payoff, SparsePayoff)
+        return replace(game, payoff=payoff.coalesce()) if listed else game  # type: ignore[attr-defined]
 
     @classmethod
     def assemble(
@@ -56,11 +60,10 @@ class TreeGame(Game):
         moves: Sequence[np.ndarray],
         entries: Sequence[np.ndarray],
     ) -> Self:
-        """From what `lay_out` gives, and the rows, columns and values of the payoff's `entries`."""
-        (first, second), (rows, columns, values) = treeplexes, map(torch.from_numpy, entries)
-        payoff = SparsePayoff(rows, columns, values, (first.num_sequences, second.num_sequences))
-        labels = TreeLabels(tree, moves[0]), TreeLabels(tree, moves[1])
-        return cls(name, (first, second), payoff, labels, tree, node_sequences, openspiel)
+        """From what `lay_out` gives, and the payoff's `entries`: sequences, and then values."""
+        payoff = _payoff(tree, entries, tuple(plex.num_sequences for plex in treeplexes))
+        labels = tuple(TreeLabels(tree, own) for own in moves)
+        return cls(name, tuple(treeplexes), payoff, labels, tree, node_sequences, openspiel)
 
     def announce_ties(self) -> Self:
         if any(treeplex.ties is not None for treeplex in self.treeplexes):
@@ -82,10 +85,27 @@ class TreeGame(Game):
         tree, treeplex = self.current_tree(), self.treeplexes[player]
         nodes = np.flatnonzero(np.append(tree.player == player, False)[tree.move])
         infosets = treeplex.owners[self.node_sequences[player, tree.first_child[nodes]]]
-        arrays = infosets, self.node_sequences[1 - player, nodes], tree.chance_reach()[nodes]
-        mine, theirs, chance = (torch.as_tensor(array, device=self.device) for array in arrays)
-        others = chance.to(self.dtype) * take(opposing(player, reaches), theirs)
-        return sum_into(treeplex.num_infosets, mine, others)
+        tensor = partial(torch.as_tensor, device=self.device)
+        reach = tensor(tree.chance_reach()[nodes], dtype=self.dtype)
+        for other, sequence_form in others(player, reaches):
+            reach = reach * take(sequence_form, tensor(self.node_sequences[other, nodes]).long())
+        return sum_into(treeplex.num_infosets, tensor(infosets), reach)
+
+    def payoff_range(self) -> tuple[Tensor, Tensor] | None:
+        if isinstance(self.payoff, ByTerminal):
+            return self._terminals().range()
+        if type(self.payoff) not in (SparsePayoff, MultilinearPayoff):
+            return None
+        low, high = (torch.tensor(end, device=self.device) for end in self.tree.utility_range)
+        return low, high
+
+    def rescaled(self, offset: Tensor, exponent: Tensor | None = None) -> Self | None:
+        # A user may have put other entries in place of those that the tree gives.
+        listed = self._terminals().payoff
+        same = listed is self.payoff or listed.matches(
+            self.payoff, None, 8 * torch.finfo(self.dtype).eps
+        )
+        return Game.rescaled(replace(self, payoff=listed), offset, exponent) if same else None
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         some_node = np.zeros(len(self.tree.player) + 1, np.int64)  # of each move
@@ -98,23 +118,31 @@ class TreeGame(Game):
 
     def saved_order(self, player: int) -> Order:
         """By the first node that each sequence leads to."""
-        if not isinstance(self.payoff, SparsePayoff):
+        if not isinstance(self.payoff, SparsePayoff | MultilinearPayoff):
             return super().saved_order(player)
         return [self._order(player)]
 
     def to_data(self) -> dict[str, Any]:
-        if not isinstance(payoff := self.payoff, SparsePayoff):
+        payoff: Any = self.payoff
+        if not isinstance(payoff, SparsePayoff | MultilinearPayoff):
             return super().to_data()
-        if isinstance(payoff, TerminalPayoff):
+        if isinstance(payoff, ByTerminal):
             numbers: Any = {"terminals": payoff.payoffs, "chance": payoff.probabilities}
         else:
-            rows, columns = (
-                np.argsort(self._order(player))[index.numpy(force=True)]
-                for player, index in enumerate((payoff.rows, payoff.columns))
+            ends = [np.argsort(self._order(p))[end] for p, end in enumerate(self.entries[:-1])]
+            numbers = (
+                {"rows": ends[0], "columns": ends[1]} if self.zero_sum else {"sequences": ends}
             )
-            numbers = {"rows": rows, "columns": columns, "values": payoff.values}
-        tree = tree_to_data(self.tree)
-        return {"kind": self.kind, "openspiel": self.openspiel, "tree": tree, "payoff": numbers}
+            numbers["values"] = payoff.values
+        data = {"kind": self.kind, "openspiel": self.openspiel, "tree": tree_to_data(self.tree)}
+        return data | {"payoff": numbers} | ({} if self.zero_sum else {"version": 2})
+
+    @property
+    def entries(self) -> list[np.ndarray]:
+        """The payoff as `assemble` takes it."""
+        payoff: Any = self.payoff
+        ends = (payoff.rows, payoff.columns) if self.zero_sum else payoff.sequences
+        return [tensor.numpy(force=True) for tensor in (*ends, payoff.values)]
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Game:
@@ -125,11 +153,12 @@ class TreeGame(Game):
         if "terminals" in saved:
             parameters = [torch.from_numpy(saved[key]) for key in ("terminals", "chance")]
             return self._terminals().payoff.with_parameters(parameters)
-        arrays = self._order(0)[saved["rows"]], self._order(1)[saved["columns"]], saved["values"]
-        rows, columns, values = map(torch.from_numpy, arrays)
-        if not rows.shape == columns.shape == values.shape[-1:]:
+        ends = (saved["rows"], saved["columns"]) if self.zero_sum else saved["sequences"]
+        entries = [self._order(player)[ends[player]] for player in self.players]
+        width = 1 if self.zero_sum else len(entries)
+        if {(len(end) * width,) for end in entries} != {saved["values"].shape[-1:]}:
             raise ValueError("the payoff's arrays differ in length")
-        return SparsePayoff(rows, columns, values, self.payoff.shape)
+        return _payoff(self.tree, [*entries, saved["values"]], self.payoff.shape)
 
     def _order(self, player: int) -> np.ndarray:
         return np.argsort(np.unique(self.node_sequences[player], return_index=True)[1])
@@ -139,8 +168,17 @@ class TreeGame(Game):
 
 
 def tree_game(tree: Tree, name: str, openspiel: str | None = None) -> TreeGame:
-    """The sequence form of `tree`."""
-    return TreeGame.build(tree, name, openspiel).announce_ties()
+    """The sequence form of `tree`. Two players' payoffs with a constant sum make it zero-sum."""
+    total = constant_sum(tree.utility[tree.terminals]) if tree.utility.ndim > 1 else None
+    tree = tree if total is None else replace(tree, utility=tree.utility[:, 0].copy())
+    return replace(TreeGame.build(tree, name, openspiel), constant_sum=total or 0.0).announce_ties()
+
+
+def _payoff(tree: Tree, entries: Sequence[np.ndarray], shape: tuple[int, ...]) -> Payoff:
+    *ends, values = map(torch.from_numpy, entries)
+    if tree.utility.ndim > 1:
+        return MultilinearPayoff(torch.stack(ends), values, shape)
+    return SparsePayoff(ends[0], ends[1], values, shape)
 
 
 def states_at(spiel: Any, tree: Tree, nodes: np.ndarray) -> Iterator[tuple[int, Any]]:

@@ -25,8 +25,8 @@ def lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
     An infoset that its player reaches by several sequences (imperfect recall) becomes one infoset
     for each, and those are tied: they share their regrets, and so their strategy.
     """
-    found = [_discover(tree, player) for player in (0, 1)]
-    sides = (_arrange(tree, found[player], found[1 - player]) for player in (0, 1))
+    found = [_discover(tree, player) for player in range(tree.num_players)]
+    sides = (_arrange(tree, mine, found[player - 1]) for player, mine in enumerate(found))
     treeplexes, node_sequences, moves = map(list, zip(*sides, strict=True))
     return treeplexes, np.stack(node_sequences), moves
 

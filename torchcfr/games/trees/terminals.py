@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcfr._util.inputs import distribution, overwrite
 from torchcfr.core.histories import History, Part, Terminals, as_history, branch, brief
 from torchcfr.core.payoffs import Payoff
-from torchcfr.core.payoffs.terminal import TerminalPayoff, Wiring
+from torchcfr.core.payoffs.terminal import ByTerminal, GeneralTerminalPayoff, TerminalPayoff, Wiring
 from torchcfr.core.tree import CHANCE, Tree
 from torchcfr.errors import InputError, common_batch
 
@@ -73,15 +73,11 @@ class TreeTerminals(Terminals):
         return overwrite(self.payoff.probabilities, parts)
 
     @cached_property
-    def payoff(self) -> TerminalPayoff:  # type: ignore[override]
+    def payoff(self) -> ByTerminal:  # type: ignore[override]
         """In the form that keeps the terminals apart."""
-        if isinstance(payoff := self._given, TerminalPayoff):
+        if isinstance(payoff := self._given, ByTerminal):
             return payoff
-        tree, width = self.tree, payoff.shape[1]
-        first, second = self._node_sequences[:, tree.terminals]
-        positions, entries = np.unique(first * width + second, return_inverse=True)
-        rows, columns = map(torch.from_numpy, np.divmod(positions, width))
-
+        tree = self.tree
         is_draw = np.append(True, self._is_chance[tree.parent[1:]])
         above = np.where(is_draw, np.arange(len(is_draw)), tree.parent)
         while not is_draw[above].all():
@@ -92,36 +88,49 @@ class TreeTerminals(Terminals):
 
         payoffs, probabilities = (
             torch.as_tensor(array, dtype=payoff.dtype, device=payoff.device)
-            for array in (tree.utility[tree.terminals], tree.probability[self._chance_edges])
+            for array in (
+                tree.utility[tree.terminals].ravel(),
+                tree.probability[self._chance_edges],
+            )
         )
-        wiring = Wiring(entries, last_draws[tree.terminals], earlier, edges)
-        inputs = {"payoffs": payoffs, "probabilities": probabilities, "wiring": wiring}
-        blank = TerminalPayoff(rows, columns, torch.empty(0), payoff.shape, **inputs)  # type: ignore[arg-type]
+        wiring = Wiring(last_draws[tree.terminals], earlier, edges)
+        inputs: Any = {"payoffs": payoffs, "probabilities": probabilities, "wiring": wiring}
+        inputs |= {"values": torch.empty(0), "shape": payoff.shape}
+        ends = self._node_sequences[:, tree.terminals].astype(np.int64)
+        if not payoff.zero_sum:
+            return GeneralTerminalPayoff(torch.from_numpy(ends), **inputs).of(
+                payoffs, probabilities
+            )
+        positions, entries = np.unique(ends[0] * payoff.shape[1] + ends[1], return_inverse=True)
+        rows, columns = map(torch.from_numpy, np.divmod(positions, payoff.shape[1]))
+        blank = TerminalPayoff(rows, columns, entries=entries, **inputs)
         return blank.of(payoffs, probabilities)
 
     def current_tree(self) -> Tree:
         """The tree with the payoff's numbers, for those who sample it."""
-        if not isinstance(payoff := self._given, TerminalPayoff):
+        if not isinstance(payoff := self._given, ByTerminal):
             return self.tree
         if payoff.batch_shape:
             raise InputError("This is a batch of games, and a tree holds one. Give one at a time.")
         utility, probability = self.tree.utility.copy(), self.tree.probability.copy()
-        utility[self.tree.terminals] = payoff.payoffs.numpy(force=True)
+        utility[self.tree.terminals] = payoff.payoffs.numpy(force=True).reshape(
+            -1, *utility.shape[1:]
+        )
         probability[self._chance_edges] = payoff.probabilities.numpy(force=True)
         return replace(self.tree, utility=utility, probability=probability)
 
-    def replace(self, payoffs: Any, chance: Any) -> TerminalPayoff:
+    def replace(self, payoffs: Any, chance: Any) -> ByTerminal:
         chance = {} if chance is None else chance
         return self._of(self.replace_payoffs(payoffs), self._replace_chance(chance))
 
-    def replace_nodes(self, parts: Mapping[int, Part]) -> TerminalPayoff:
+    def replace_nodes(self, parts: Mapping[int, Part]) -> ByTerminal:
         """`replace` by the nodes' numbers, which unlike histories do not grow with the depth."""
         payoffs, chance, old = {}, {}, self.payoff
         for node, part in parts.items():
             if self._is_chance[node]:
                 chance[self._first_chance_edge(node)] = part
             else:
-                payoffs[int(np.searchsorted(self.tree.terminals, node))] = part
+                payoffs[int(np.searchsorted(self.tree.terminals, node)) * self.width] = part
         return self._of(overwrite(old.payoffs, payoffs), overwrite(old.probabilities, chance))
 
     @cached_property
@@ -149,6 +158,6 @@ class TreeTerminals(Terminals):
             node = self.tree.first_child[node] + branch(self._actions(node), history, depth)
         return node
 
-    def _of(self, payoffs: Tensor, shares: Tensor) -> TerminalPayoff:
+    def _of(self, payoffs: Tensor, shares: Tensor) -> ByTerminal:
         common_batch({"payoffs": payoffs.shape[:-1], "chance": shares.shape[:-1]})
         return self.payoff.of(payoffs, shares)

@@ -44,8 +44,8 @@ def align(game: Game, old: Game) -> Sources | None:
         return None
     if found := game.differences(old):
         raise refusal("game", "; ".join(found))
-    sources = None if _same_layout(game, old) else (_match(game, old, 0), _match(game, old, 1))
-    for player in (0, 1):
+    sources = None if _same_layout(game, old) else [_match(game, old, p) for p in game.players]
+    for player in game.players:
         was_locked = _locks(old, player)[slice(None) if sources is None else sources[player]]
         if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
             name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])

@@ -38,9 +38,9 @@ def rebuild_game(saved: Mapping[str, Any]) -> tuple[Game, list[Order]]:
     if (kind := saved["kind"]) not in KINDS:
         raise InputError(f"The file has a game of the kind {kind!r}. Import its class, or upgrade.")
     game = KINDS[kind].from_data(saved)
-    orders = [game.saved_order(player) for player in (0, 1)]
-    first, second = (
+    orders = [game.saved_order(player) for player in game.players]
+    treeplexes = tuple(
         plex if locks is None else replace(plex, locks=from_saved(locks, order, plex.num_sequences))
         for plex, locks, order in zip(game.treeplexes, saved["locks"], orders, strict=True)
     )
-    return replace(game, treeplexes=(first, second), constant_sum=saved["constant_sum"]), orders
+    return replace(game, treeplexes=treeplexes, constant_sum=saved["constant_sum"]), orders

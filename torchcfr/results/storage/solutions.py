@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.archive import read_archive, write_archive
-from torchcfr.core.state import State, pair
+from torchcfr.core.state import State
 from torchcfr.errors import InputError
 from torchcfr.results.storage.algos import describe_algo, rebuild_algo
 from torchcfr.results.storage.games import (
@@ -30,28 +30,30 @@ SCORES = ("value", "gains", "exploitability")
 
 
 def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
-    state, orders = solution.state, [solution.game.saved_order(player) for player in (0, 1)]
+    state, players = solution.state, solution.game.players
+    orders = [solution.game.saved_order(player) for player in players]
     game = describe_game(solution.game, orders)
 
     def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
         return lambda: to_saved(tensor.numpy(force=True), orders[player])
 
-    averaged = all(solution.weights[p] is state.average[p] for p in (0, 1))
+    averaged = all(solution.weights[p] is state.average[p] for p in players)
     content = {
         "iterations": state.t,
         "engine": solution.engine,
         "seconds": solution.seconds,
         **{key: getattr(solution, key) for key in SCORES},
+        "figures": solution.figures,
         "algo": describe_algo(solution.algo),
         "game": game,
-        "answer": None if averaged else [in_order(p, solution.weights[p]) for p in (0, 1)],
+        "answer": None if averaged else [in_order(p, solution.weights[p]) for p in players],
         "state": map_state(vars(state), in_order, lambda tensor: tensor),
     }
     write_archive(path, KIND, game.pop("version", 1), content)
 
 
-def load_solution(path: str | os.PathLike[str]) -> tuple[Any, ...]:
-    """The fields of a `Solution`."""
+def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[str, Tensor]]:
+    """The positional fields of a `Solution`, and its `figures`."""
     if os.fspath(path).lower().endswith((".csv", ".json")) and not is_zipfile(path):
         raise InputError(f"{path} is no saved solution. Read a table with load_policy(game, path).")
     with read_archive(path, KIND, VERSION) as saved:
@@ -69,10 +71,13 @@ def load_solution(path: str | os.PathLike[str]) -> tuple[Any, ...]:
         # Compiled kernels trust these shapes.
         if state.t < 0 or np.broadcast_shapes(game.batch_shape, value.shape) != value.shape:
             raise ValueError("the batch or the iterations are impossible")
+        if {len(state.regret), len(state.strategy), len(state.average)} != {len(game.players)}:
+            raise ValueError("the state is of other players")
         for tensor in (*state.regret, *state.strategy, *state.average):
             if tensor.shape[:-1] != value.shape or tensor.dtype != game.dtype:
                 raise ValueError("the state does not fit the game")
         answer = saved["answer"]
-        weights = state.average if answer is None else pair(lambda p: in_layout(p, answer[p]))
+        weights = state.average if answer is None else tuple(map(in_layout, game.players, answer))
         figures = value, gains, exploitability, str(saved["engine"]), float(saved["seconds"])
-        return game, rebuild_algo(saved["algo"]), state, weights, *figures
+        more = {key: torch.from_numpy(array) for key, array in saved.get("figures", {}).items()}
+        return (game, rebuild_algo(saved["algo"]), state, weights, *figures), more

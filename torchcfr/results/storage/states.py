@@ -1,5 +1,6 @@
 """Which tensors of a `State` have one entry for each sequence, and so depend on the layout."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,14 +10,17 @@ def map_state(
 ) -> dict[str, Any]:
     """A state's fields, with `sequences(player, array)` of those that have one entry a sequence."""
     fields: dict[str, Any] = {
-        key: (sequences(0, state[key][0]), sequences(1, state[key][1]))
+        key: tuple(sequences(player, array) for player, array in enumerate(state[key]))
         for key in ("regret", "strategy", "average")
     }
     fields["extras"] = tuple(
-        {key: sequences(p, value) for key, value in state["extras"][p].items()} for p in (0, 1)
+        {key: sequences(player, value) for key, value in table.items()}
+        for player, table in enumerate(state["extras"])
     )
     fields["memory"] = {
-        key: sequences(int(key[-1]), value) if key.endswith(("/0", "/1")) else other(value)
+        key: sequences(int(owner[1]), value)
+        if (owner := re.search(r"/(\d+)$", key))
+        else other(value)
         for key, value in state["memory"].items()
     }
     return fields

@@ -3,12 +3,16 @@
 Kernels sweep the state's own arrays in place, and the operator gives the products in between.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchcfr._util.kernels.compiler import flushing_subnormals
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.base import FusedEngine
 from torchcfr.engines.fused.blocks import kernels
@@ -53,4 +57,9 @@ class BlockEngine(FusedEngine):
                     stale = turn
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
-        self._sweeper.evaluate(weights, self._members(), scores)
+        self._sweeper.evaluate(weights, scores, self._members())
+
+    def precise(self, exact: Game) -> Callable[[Pair], Scores]:
+        members, multiply = np.arange(self._size), product_of(exact.payoff)
+        evaluate = partial(self._sweeper.evaluate, members=members, multiply=multiply)
+        return partial(self._scores, evaluate, dtype=torch.float64)

@@ -100,9 +100,16 @@ class Sweeper:
 
         return run
 
-    def evaluate(self, weights: Sequence[np.ndarray], members: np.ndarray, out: np.ndarray) -> None:
-        """Fill [B, 1 + players] with the value of `weights` [B, S], and each best response's."""
-        (weigh, respond, multiply), buffers = self._scoring, self.prepare_scores()
+    def evaluate(
+        self,
+        weights: Sequence[np.ndarray],
+        out: np.ndarray,
+        members: np.ndarray,
+        multiply: Any = None,
+    ) -> None:
+        """As `FusedEngine._evaluate`. `multiply` stands in for the products of the game."""
+        (weigh, respond, own), buffers = self._scoring, self.prepare_scores()
+        multiply, values = multiply or own, out.shape[1] - len(weights)
         plexes, reach = self.game.treeplexes, buffers.reach
         rows = [t.tie(torch.from_numpy(w)).numpy() for t, w in zip(plexes, weights, strict=True)]
         with flushing_subnormals():
@@ -112,17 +119,20 @@ class Sweeper:
                 multiply(player, buffers.reaches, buffers.utilities[player])
                 if player == 0:
                     weigh(player, members, reach[player], rows[player])
+                if player < values:
                     for member in members:
                         # Unlike a BLAS product, this does not depend on the number of threads.
-                        out[member, 0] = np.einsum("s,s", reach[0][member], utility[member])
+                        out[member, player] = np.einsum(
+                            "s,s", reach[player][member], utility[member]
+                        )
                 respond(player, members, utility)
-                out[members, 1 + player] = utility[members, 0]
+                out[members, values + player] = utility[members, 0]
 
     def prepare_scores(self) -> Buffers:
-        """Compile what `evaluate` runs, and give its buffers. Two players take turns in a reach."""
+        """Compile what `evaluate` runs, and give its buffers. A zero-sum game has one reach."""
         if self._for_scores is None:
             count, _ = len(self._sequences), self._scoring
-            reach = [1, 1] if count == 2 else range(1, count + 1)
+            reach = [1, 1] if self.game.zero_sum else range(1, count + 1)
             self._for_scores = self.buffers(np.float64, reach, [0] * count)
         return self._for_scores
 

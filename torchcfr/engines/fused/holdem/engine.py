@@ -9,6 +9,8 @@ import torch
 
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
 from torchcfr._util.kernels.threads import new_barrier, together
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, payoff_obstacle
 from torchcfr.engines.fused.holdem import kernels
@@ -21,7 +23,8 @@ Run = Callable[..., None]  # runs a kernel on one member, given its arguments fr
 
 
 class HoldemEngine(FusedEngine):
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, only_scores: Any = None) -> None:
+        """With `only_scores`, the precision of the weights to come, it cannot advance."""
         super().__init__(task)
         payoff, shape = cast(HoldemPayoff, self.game.payoff), (*self.batch, 2, -1)
         shares, meeting = payoff.deal()
@@ -34,16 +37,21 @@ class HoldemEngine(FusedEngine):
         self._traversal = order = Traversal(payoff.layout, locks, dtype, self._width)
         self._spaces = [(tuple(order.work()), order.sums())]  # one for each thread
 
-        rows, figures = (np.zeros(1, dtype),) * 2, np.zeros(1)
+        rows, figures = (np.zeros(1, only_scores or dtype),) * 2, np.zeros(1)
         fixed = *self._fixed(0, 0, 0), order.steps(0, 1), new_barrier(1), PLAYERS, rows
         constants: Any = {"WIDTH": self._width, "LANES": order.lanes, "DTYPE": str(dtype)}
+        constants["GIVEN"] = str(rows[0].dtype)
         make = partial(compile_kernel, kernels.traverse, **constants)
-        self._advance = make((*fixed, (rows, rows), rows[0][None]), rule=Rule(task.program))
+        if only_scores is None:
+            self._advance = make((*fixed, (rows, rows), rows[0][None]), rule=Rule(task.program))
         self._score = make((*fixed, (figures, figures), figures[None]), SCORING=True)
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
         return super().obstacle(task) or payoff_obstacle(task.game.payoff, HoldemPayoff, "deal")
+
+    def precise(self, exact: Game) -> Callable[[Pair], Scores]:
+        return HoldemEngine(Task(exact, self.minimizer, self.batch), only_scores=np.float32).score
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         def play(member: int, run: Run) -> None:

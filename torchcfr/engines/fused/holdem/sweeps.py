@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr._util.kernels.simd import fill, gather, item, load, pick, prefetch, store
+from torchcfr._util.kernels.simd import convert, fill, gather, item, load, pick, prefetch, store
 from torchcfr.engines.fused.holdem import ends
 from torchcfr.engines.fused.holdem.ends import PlayerTree, Work, columns, extent, field, settle
 
@@ -86,7 +86,7 @@ def find_reach(
 
 def weigh(tree: PlayerTree, reach: Any, weights: Any, street: int, board: int) -> None:
     """The downward sweep of the strategy that `weights` give."""
-    width, zero, one = columns(tree, board), fill(weights, 0.0, WIDTH), fill(weights, 1.0, WIDTH)
+    width, zero, one = columns(tree, board), fill(reach, 0.0, WIDTH), fill(reach, 1.0, WIDTH)
     for decision in range(*extent(tree.streets, street, ends.DECISION)):
         before, first, end, start, stride = locate(tree, decision, board)
         for column in range(0, width, WIDTH):
@@ -94,12 +94,12 @@ def weigh(tree: PlayerTree, reach: Any, weights: Any, street: int, board: int) -
             total, actions, here, at = zero, zero, first + column, start + column
             while here < end:
                 prefetch(weights, at + width)
-                total += load(weights, at, WIDTH, count)
+                total += convert(reach, load(weights, at, WIDTH, count))
                 actions, here, at = actions + one, here + tree.pitch, at + stride
             lift = pick(zero, total, zero, one)
             total, here, at = total + lift * actions, first + column, start + column
             while here < end:
-                share = (load(weights, at, WIDTH, count) + lift) / total
+                share = (convert(reach, load(weights, at, WIDTH, count)) + lift) / total
                 store(reach, here, locked(tree, at, count, share) * above)
                 here, at = here + tree.pitch, at + stride
 

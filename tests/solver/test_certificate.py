@@ -1,0 +1,177 @@
+"""What a solve reports is true of its policy, in the game as it was given."""
+
+import warnings
+from contextlib import nullcontext
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import linprog
+
+import torchcfr
+from torchcfr import Solution, matrix_game, solve
+from torchcfr.minimizers import PDCFRPlus, SmoothPRMPlus
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*missed the target")
+SMALL = np.array([[2.0, -1], [-1, 1]])  # its value is 1/5
+
+
+def exact_scores(matrix, solution):
+    """The value and the exploitability, in rational arithmetic."""
+    x, y = (np.array([Fraction(p) for p in s[1:].tolist()]) for s in solution.policy.strategies)
+    x, y, a = x / x.sum(), y / y.sum(), np.vectorize(Fraction)(np.asarray(matrix, float))
+    return x @ a @ y, (max(a @ y) - min(x @ a)) / 2
+
+
+def lp_value(matrix):
+    rows, columns = matrix.shape
+    bounds, goal = [(0, None)] * rows + [(None, None)], -np.eye(rows + 1)[-1]
+    below = np.hstack([-matrix.T, np.ones((columns, 1))]), np.zeros(columns)
+    return -linprog(goal, *below, [[1] * rows + [0]], [1], bounds=bounds).fun
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_reached_target_is_true(seed):
+    rng = np.random.default_rng(seed)
+    base = rng.integers(-50, 50, rng.integers(2, 6, 2)) / 16
+    scale, offset = 2.0 ** rng.choice([-30, 0, 0, 30]), rng.choice([0, 1e3, 1e6, -1e9])
+    matrix, dtype = (base + offset) * scale, ("float32", "float64")[seed % 2]
+    target, algo = scale * rng.choice([1e-4, 1e-6, 1e-9]), rng.choice(["auto", "pdcfr+"]).item()
+    solution = solve(matrix_game(matrix), algo, 1500, target, dtype=dtype)
+    value, exploitability = exact_scores(matrix, solution)
+    assert solution.exploitability.item() == pytest.approx(exploitability, abs=1e-14 * scale)
+    assert solution.value.item() == pytest.approx(value, rel=4e-16, abs=1e-14 * scale)
+    assert solution.converged == (exploitability <= target)
+    error = abs(float(value / Fraction(scale) - Fraction(offset)) - lp_value(base))
+    assert error <= 2 * exploitability / scale + 1e-12
+
+
+@pytest.mark.parametrize(
+    ("offset", "dtype", "target"), [(1e6, "float32", 1e-6), (1e9, "float64", 1e-9)]
+)
+def test_an_offset_costs_no_digits(offset, dtype, target, backend):
+    solution = solve(matrix_game(SMALL + offset), "auto", target=target, dtype=dtype, **backend)
+    assert solution.converged
+    assert exact_scores(SMALL + offset, solution)[1] <= target
+    assert solution.value.item() == pytest.approx(offset + 0.2, abs=2e-6)
+
+
+def test_an_offset_beside_a_forbidden_move():
+    matrix = np.vstack([SMALL + 1e9, [0, 0]])
+    solution = solve(matrix_game(matrix), "auto", 3000, 1e-9)
+    truth = exact_scores(matrix, solution)[1]
+    for figure in (solution.exploitability, torchcfr.exploitability(solution.game, solution)):
+        assert figure.item() == pytest.approx(truth, rel=1e-3, abs=1e-13)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("replaced", [False, True])
+def test_an_offset_in_a_tree(load, dtype, replaced, tmp_path):
+    kuhn = load("kuhn")
+    game = kuhn.replace(payoffs=kuhn.terminal_payoffs() + 1e9)
+    if not replaced:
+        game = torchcfr.games.trees.game.tree_game(game.current_tree(), "shifted")
+    solve(game, iterations=100, dtype=dtype).save(tmp_path / "a.npz")
+    start = Solution.load(tmp_path / "a.npz")
+    solution = solve(game, iterations=300, dtype=dtype, start=start)
+    truth = torchcfr.score(kuhn, solution)
+    assert truth.exploitability < 1e-6
+    for scores in (solution, torchcfr.score(game, solution)):
+        torch.testing.assert_close(scores.gains, truth.gains, rtol=0, atol=1e-14)
+        torch.testing.assert_close(scores.value, truth.value + 1e9, rtol=4e-16, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("scale", "dtype"),
+    [(1e-42, "float32"), (1e37, "float32"), (1e-310, "float64"), (1e307, "float64")],
+)
+def test_any_scale_is_solved_and_resumed(scale, dtype, backend):
+    game, options = matrix_game(SMALL * scale), {"dtype": dtype, **backend}
+    whole = solve(game, iterations=200, **options)
+    assert whole.value.item() / scale == pytest.approx(0.2, abs=1e-5)
+    assert whole.exploitability.item() / scale < 1e-5
+    resumed = solve(game, iterations=200, start=solve(game, iterations=50, **options), **options)
+    assert all(map(torch.equal, resumed.weights, whole.weights))
+
+
+def test_a_step_size_keeps_its_units():
+    plain = solve(matrix_game(SMALL), SmoothPRMPlus(eta=0.5), 30, engine="torch")
+    huge = matrix_game(SMALL * 2.0**400)
+    torch.testing.assert_close(
+        solve(huge, SmoothPRMPlus(eta=2.0**-401), 30, engine="torch").weights, plain.weights
+    )
+
+
+def test_members_have_their_own_offsets_and_gradients():
+    utility = torch.tensor(np.stack([SMALL, SMALL + 1e6]), requires_grad=True)
+    for grad in ("value", "unroll"):
+        solution = solve(matrix_game(utility), iterations=150, dtype="float32", grad=grad)
+        assert solution.value.tolist() == pytest.approx([0.2, 1e6 + 0.2], abs=1e-5)
+        (gradient,) = torch.autograd.grad(solution.value.sum(), utility)
+        expected = np.outer([0.4, 0.6], [0.4, 0.6])
+        assert gradient.numpy() == pytest.approx(np.stack([expected] * 2), abs=1e-2)
+
+
+@pytest.mark.parametrize("engine", ["torch", "fused"])
+@pytest.mark.parametrize(
+    "mode", [lambda: torch.autocast("cpu"), torch.inference_mode, lambda: torch.device("meta")]
+)
+def test_the_callers_modes_change_nothing(mode, engine):
+    def scores(context):
+        with context:
+            games = (
+                matrix_game([[3, -1.1], [-2, 4]]),
+                torchcfr.holdem("Ts3h2h5c9s", 100, 100, "AA,QQ", "KK", bets="a"),
+            )
+            found = [solve(game, iterations=60, dtype="float32", engine=engine) for game in games]
+            found += [torchcfr.score(solution.game, solution) for solution in found]
+            return [(each.value.item(), each.exploitability.item()) for each in found]
+
+    assert scores(mode()) == scores(nullcontext())
+
+
+@pytest.mark.parametrize("most", [0, 10**6])
+def test_float32_holdem_is_scored_in_float64(most, monkeypatch):
+    monkeypatch.setattr(torchcfr.solver.answer, "MOST_ROUNDED", most)
+    game = torchcfr.holdem("Ts3s2h5h", 100, 150, "AA,76s:0.3", "KK", "50%", "a")
+    solution = solve(
+        game.lock({"KK/check": {"check": 0.3, "bet": 0.7}}), "dcfr", 50, dtype="float32"
+    )
+    weights = tuple(w.double() for w in (solution.policy.strategies if most else solution.weights))
+    exact = game.lock({"KK/check": {"check": 0.3, "bet": 0.7}})
+    truth = torchcfr.score(exact, torchcfr.core.scoring.strategies_of(exact, weights))
+    torch.testing.assert_close(solution.gains, truth.gains, rtol=0, atol=1e-11)
+
+
+def test_converged_says_whether_the_target_was_met(tmp_path):
+    assert solve("kuhn", iterations=5).converged is None
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        met = solve("kuhn", target=1e-6).converged
+        assert solve(matrix_game([[1, 2], [0, 1]]), "auto", target=0).converged
+    assert (met.dtype, met.shape, bool(met)) == (torch.bool, (), True)
+    with pytest.warns(RuntimeWarning, match="in 1 of 2 members") as caught:
+        solution = solve("kuhn", PDCFRPlus(gamma=torch.tensor([0.0, 5.0])), 500, 1e-7)
+    assert len(caught) == 1
+    assert f"{solution.exploitability[0]:.3g}" in str(caught[0].message)
+    assert caught[0].filename == __file__
+    solution.save(tmp_path / "a.npz")
+    assert Solution.load(tmp_path / "a.npz").converged.tolist() == [False, True]
+    assert solution[1].converged
+
+
+@pytest.mark.parametrize(
+    ("first", "advice", "remedy"),
+    [
+        ({"algo": "cfr"}, "algo=auto", {"algo": "auto"}),
+        ({"algo": "auto", "dtype": "float32"}, "dtype=float64", {"dtype": "float64"}),
+        ({"algo": "auto", "iterations": 3}, "Raise iterations", {"iterations": 2000}),
+        ({"algo": "auto", "target": 1e-18}, "larger target", {"target": 1e-14}),
+    ],
+)
+def test_the_remedy_for_a_miss_works(first, advice, remedy):
+    options = {"iterations": 2000, "target": 1e-10} | first
+    with pytest.warns(RuntimeWarning, match=advice):
+        assert not solve("kuhn", **options).converged
+    assert solve("kuhn", **options | remedy).converged

@@ -1,0 +1,85 @@
+"""Scores that are true of the game as the user gave it, to the accuracy of float64.
+
+Gains are differences of values, so an offset in the payoffs would take their digits. They are
+found in a game without the offset, which changes no gain. Shapes: W is 1 in a zero-sum game, and
+otherwise the number of players.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcfr.core.game import Game
+from torchcfr.core.scoring import score_strategies
+from torchcfr.core.state import Pair, Scores, choose
+
+EPS = torch.finfo(torch.float64).eps
+# Payoffs are centred if their spread is below this share of their size. That subtraction is exact.
+NARROW = 1 / 8
+LARGE = 1e3  # a value beyond this is taken out too, where the gains are near its rounding
+
+Strategies = Callable[[], Pair]  # makes those that were scored, in float64; seldom called
+
+
+class Certificate:
+    def __init__(self, game: Game) -> None:
+        self.game = game.to(dtype=torch.float64)  # less the offset
+        self.offset: Tensor | None = None  # [..., W]
+        self.largest: Tensor | None = None  # [..., W] of that game's absolute payoffs, if known
+        if game.device.type == "meta" or (ends := self.game.payoff_range()) is None:
+            return
+        low, high = ends
+        self.largest = torch.maximum(-low, high)
+        if (narrow := high - low < NARROW * self.largest).any():
+            offset = narrow * (low + (high - low) / 2)
+            if centred := self.game.rescaled(offset):
+                self.game, self.offset = centred, offset
+                self.largest = torch.maximum(offset - low, high - offset)
+
+    def report(self, scores: Scores, strategies: Strategies) -> Scores:
+        """The user's scores, from those in `game`."""
+        if (rest := self._rest(scores)) is not None:
+            near = (scores.exploitability < LARGE * EPS * rest.abs().amax(-1)).detach()
+            if near.any() and (centred := self.game.rescaled(rest)):
+                finer = _shifted(score_strategies(centred, strategies()), rest, self.game)
+                scores = finer.map(lambda new, old: choose(near, new, old), scores)
+        if self.offset is not None:
+            scores = _shifted(scores, self.offset, self.game)
+        if constant := self.game.constant_sum:
+            values = scores.values + scores.value.new_tensor([0, constant])
+            known = {"gains": scores.gains, "exploitability": scores.exploitability}
+            scores = Scores(scores.value, scores.best, values=values, **known)
+        return scores
+
+    def rounding(self, scores: Scores, strategies: Strategies, target: float) -> Tensor:
+        """[...] the likely error of a reported exploitability, as finely as `target` needs it."""
+        figure = scores.exploitability.detach()
+        if self.largest is None:
+            return EPS * scores.best.detach().abs().mean(-1)
+        bound = (EPS * self.largest.amax(-1)).expand_as(figure)
+        if not ((figure <= target) & (figure + bound > target)).any():
+            return bound
+        # Only the payoffs that play comes to are added up, and pure play adds up nothing.
+        with torch.no_grad():
+            played, rest = strategies(), self._rest(scores, self.offset)
+            game = (rest is not None and self.game.rescaled(rest)) or self.game
+            sizes = score_strategies(replace(game, payoff=game.payoff.map(torch.abs)), played)
+            mixed = torch.stack([((s > 0) & (s < 1)).any(-1) for s in played]).any(0)
+        return EPS * sizes.values.abs().mean(-1) * (mixed | (figure > 0))
+
+    def _rest(self, scores: Scores, offset: Tensor | None = None) -> Tensor | None:
+        """[..., W] the large values that are left, as when one forbidden move hides an offset."""
+        if self.largest is None or not (self.largest > LARGE).any():
+            return None
+        values = scores.values.detach()[..., : self.largest.shape[-1]]
+        values = values if offset is None else values - offset
+        return rest if (rest := values.round() * (values.abs() > LARGE)).any() else None
+
+
+def _shifted(scores: Scores, offset: Tensor, game: Game) -> Scores:
+    shift = torch.cat([offset, -offset], -1) if game.zero_sum else offset
+    values = scores.values + shift
+    known = {"gains": scores.gains, "exploitability": scores.exploitability}
+    return Scores(values[..., 0], scores.best + shift, values=values, **known)

@@ -1,0 +1,67 @@
+"""The game that the iterations play: without an offset, and of a size that their precision holds.
+
+Scaling is by a power of 2, and so exact. The state's memory has its "exponent" [...], if any.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcfr.core.certificate import Certificate
+from torchcfr.core.game import Game
+from torchcfr.core.state import State
+from torchcfr.minimizers import Minimizer
+from torchcfr.results.solution import Solution
+
+EXPONENT = "exponent"
+# Beyond 2 to these powers, squares of regrets overflow, or small reach times a payoff underflows.
+LIMITS = {torch.float32: 40, torch.float64: 300}
+
+
+def played_game(game: Game, certificate: Certificate, exponent: Tensor | None) -> Game:
+    """`game`, which is the certificate's in the precision of the solve, as it is to be played."""
+    if exponent is None and certificate.offset is None:
+        return game
+    centred, nothing = certificate.game, torch.zeros_like(certificate.largest)  # type: ignore[arg-type]
+    scaled = centred if exponent is None else centred.rescaled(nothing, exponent)
+    return (scaled or centred).to(dtype=game.dtype)
+
+
+def with_exponent(state: State, exponent: Tensor | None) -> State:
+    if exponent is None:
+        return state
+    kept = exponent.expand(state.regret[0].shape[:-1]).clone()
+    return replace(state, memory={**state.memory, EXPONENT: kept})
+
+
+def exponent_of(
+    certificate: Certificate, algo: Minimizer, dtype: torch.dtype, start: object
+) -> Tensor | None:
+    """[...] the power of 2 to divide each game's payoffs by; None if all can stay."""
+    if isinstance(start, Solution):  # its regrets are in its own units
+        kept = start.state.memory.get(EXPONENT)
+        return (
+            None
+            if kept is None or certificate.largest is None
+            else kept.to(certificate.game.device)
+        )
+    if certificate.largest is None:
+        return None
+    exponent = certificate.largest.amax(-1).frexp().exponent.long()
+    extreme = exponent.abs() > LIMITS[dtype]
+    # Just inside the limit, so that the small payoffs beside one huge one keep their digits.
+    exponent = extreme * (exponent - (exponent > 0) * LIMITS[dtype])
+    if not (extreme.any() and _ignores_scale(algo)):
+        return None
+    return exponent if certificate.game.rescaled(certificate.largest * 0) else None
+
+
+def _ignores_scale(algo: Minimizer) -> bool:
+    """Whether doubling the regrets doubles both results of the rule, as in regret matching."""
+    if algo.arity is None:
+        return False
+    regret, instant = torch.linspace(-3, 4, 24, dtype=torch.float64).sin().exp().sub(1).view(2, -1)
+    coefficients = [torch.tensor(0.75, dtype=torch.float64)] * algo.arity
+    once, twice = (algo.rule(k * regret, k * instant, *coefficients) for k in (1, 2))
+    return all(torch.equal(2 * a, b) for a, b in zip(once, twice, strict=True))
