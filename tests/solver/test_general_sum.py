@@ -13,6 +13,7 @@ import torchcfr
 from torchcfr import Chance, Decision, InputError, Solution, matrix_game, python_game, solve
 from torchcfr.minimizers import ALGORITHMS, CFR, DCFR, Auto
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*missed the target")
 SPIEL = pyspiel.load_game("kuhn_poker(players=3)")
 CHICKEN = [[6.0, 2], [7, 0]], [[6.0, 7], [2, 0.5]]
 SHAPLEY = [[0, 1, 0.1], [0, 0, 1], [1, 0, 0]], [[0, 0, 1], [1, 0.2, 0], [0, 1, 0]]
@@ -146,7 +147,7 @@ def test_gradients_are_unrolled_or_refused():
     assert torch.autograd.gradcheck(values, arrays, fast_mode=True)
     solution = solve(matrix_game(*arrays), iterations=5)
     for figure in (solution.value, solution.values, solution.nash_conv):
-        with pytest.raises(InputError, match='envelope theorem.*grad="unroll"'):
+        with pytest.raises(InputError, match=r'envelope theorem.*grad="unroll"'):
             figure.sum().backward()
     with pytest.raises(InputError, match=r"qre needs two players.*has 3 players"):
         torchcfr.qre(solution.game, 1.0)

@@ -77,8 +77,8 @@ def uniform_policy(game: Game) -> Policy:
 
 
 def as_policy(game: Game, source: Any) -> Policy:
-    """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, a tensor for each player
-    in treeplex order, or tables {infoset: {action: probability}}: one, or one a player."""
+    """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, each player's
+    tensor in treeplex order, or tables {infoset: {action: probability}}: one, or each player's."""
     if isinstance(source, str | os.PathLike):
         raise InputError(
             f"{os.fspath(source)!r} is not a policy. Read a file first, with Solution.load(path) "

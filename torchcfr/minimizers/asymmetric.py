@@ -36,11 +36,11 @@ class APCFRPlus(SAPCFRPlus):
     alpha: Hyperparameter = 5.0
 
     def start(self, state: State) -> State:
-        first, second = (
+        extras = tuple(
             {name: torch.zeros_like(regret) for name in ("instant", "error", "path")}
             for regret in state.regret
         )
-        return replace(state, extras=(first, second))
+        return replace(state, extras=extras)
 
     def step(
         self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras

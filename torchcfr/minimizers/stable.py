@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcfr.core.state import State, pair
+from torchcfr.core.state import State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.minimizers.base import Extras, Hyperparameter, Minimizer, Row, positive, power_law
@@ -28,7 +28,7 @@ class SteppedPRMPlus(Minimizer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (torch.as_tensor(self.eta) > 0).all():
+        if not torch.as_tensor(self.eta > 0).all():
             raise InputError(f"eta of {self.name} is a step size. Make it greater than 0.")
 
 
@@ -40,7 +40,7 @@ class StablePRMPlus(SteppedPRMPlus):
 
     def start(self, state: State) -> State:
         # A warm start has regrets already.
-        return state if state.t else replace(state, regret=pair(lambda p: state.regret[p] + 1))
+        return state if state.t else replace(state, regret=tuple(r + 1 for r in state.regret))
 
     def step(
         self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
@@ -57,7 +57,7 @@ class SmoothPRMPlus(SteppedPRMPlus):
     key = "smooth_prm+"
 
     def start(self, state: State) -> State:
-        regret = pair(lambda p: state.strategy[p].clone())
+        regret = tuple(map(torch.clone, state.strategy))
         return state if state.t else replace(state, regret=regret)
 
     def step(

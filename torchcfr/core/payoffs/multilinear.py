@@ -29,9 +29,6 @@ class MultilinearPayoff(Payoff):
         values = function(self.values)
         return replace(self, sequences=self.sequences.to(values.device), values=values)
 
-    def direct(self) -> "MultilinearPayoff":
-        return MultilinearPayoff(self.sequences, self.values, self.shape)
-
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         terms = self.values[..., player :: len(self.shape)]
         for other, reach in others(player, reaches):

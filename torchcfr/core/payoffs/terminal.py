@@ -55,9 +55,6 @@ class ByTerminal(Payoff):
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self.of(function(self.payoffs), function(self.probabilities))
 
-    def direct(self) -> SparsePayoff:
-        return SparsePayoff(self.rows, self.columns, self.values, self.shape)
-
     @abstractmethod
     def of(self, payoffs: Tensor, probabilities: Tensor) -> Self:
         """The operator of the same tree with other parameters."""
@@ -66,6 +63,9 @@ class ByTerminal(Payoff):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TerminalPayoff(ByTerminal, SparsePayoff):
     entries: np.ndarray  # [T] the entry of the matrix that each terminal adds to
+
+    def direct(self) -> SparsePayoff:
+        return SparsePayoff(self.rows, self.columns, self.values, self.shape)
 
     def of(self, payoffs: Tensor, probabilities: Tensor) -> Self:
         device, terms = payoffs.device, payoffs * self.wiring.chance(probabilities)
@@ -82,6 +82,9 @@ class TerminalPayoff(ByTerminal, SparsePayoff):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GeneralTerminalPayoff(ByTerminal, MultilinearPayoff):
     """It has an entry for each terminal."""
+
+    def direct(self) -> Payoff:
+        return MultilinearPayoff(self.sequences, self.values, self.shape)
 
     def of(self, payoffs: Tensor, probabilities: Tensor) -> Self:
         chance = self.wiring.chance(probabilities).repeat_interleave(len(self.shape), -1)

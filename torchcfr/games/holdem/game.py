@@ -11,7 +11,6 @@ from torch import Tensor
 from torchcfr._util.inputs import show
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
-from torchcfr.core.state import Pair
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import summary
 from torchcfr.games.holdem.arrange import Arrangement, arrange
@@ -42,7 +41,7 @@ class Holdem(Game):
         cls,
         name: str,
         spot: Spot,
-        ranges: Pair,
+        ranges: tuple[Tensor, Tensor],
         hands: tuple[np.ndarray, np.ndarray],
         symmetries: tuple[Suits, ...],
         check: bool = True,
