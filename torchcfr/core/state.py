@@ -71,6 +71,8 @@ class Scores(Sequence[Tensor]):
     Other games need the `values` too. Any other figure that is `known` is not worked out again.
     """
 
+    __slots__ = "_known", "best", "value"
+
     def __init__(self, value: Tensor, best: Tensor, **known: Tensor) -> None:
         self.value = value  # [...] the first player's expected utility
         # [..., P] what each player's best response earns that player, without any `constant_sum`
