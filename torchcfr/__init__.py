@@ -11,6 +11,7 @@ from torchcfr.errors import InputError
 from torchcfr.games.holdem import holdem
 from torchcfr.games.load import load_game
 from torchcfr.games.matrix import matrix_game
+from torchcfr.games.public import public_game
 from torchcfr.games.python import Chance, Decision, python_game
 from torchcfr.quantal import qre
 from torchcfr.results.read_policy import load_policy
@@ -34,6 +35,7 @@ __all__ = [
     "load_policy",
     "matrix_game",
     "minimizers",
+    "public_game",
     "python_game",
     "qre",
     "score",

@@ -13,6 +13,7 @@ import torch
 
 import torchcfr
 from tests.support.kinds import one_bet, one_bet_tree, random_deal
+from tests.support.public import random_public
 from tests.support.twins import as_game, random_tree
 from torchcfr import Chance, Decision
 
@@ -81,7 +82,11 @@ def phantom():
     return torchcfr.load_game(spec, max_histories=1), torchcfr.load_game(spec)
 
 
-CASES = [matrix, sparse, terminal, holdem, outside, factored, phantom]
+def public():
+    return random_public(8)
+
+
+CASES = [public, matrix, sparse, terminal, holdem, outside, factored, phantom]
 
 
 @cache

@@ -62,10 +62,15 @@ def first_order(source: Tensor) -> Tensor:
     return _FirstOrder.apply(source) if source.requires_grad else source
 
 
+def has_tangents(tensors: Iterable[Tensor]) -> bool:
+    """Whether forward-mode derivatives or `torch.func` may follow any of them."""
+    transformed = torch._C._are_functorch_transforms_active()
+    return transformed or any(unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
 def refuse_tangents(tensors: Iterable[Tensor]) -> None:
     """Kernels and checkpoints would drop forward-mode tangents, and cannot take `torch.func`."""
-    transformed = torch._C._are_functorch_transforms_active()
-    if transformed or any(unpack_dual(tensor).tangent is not None for tensor in tensors):
+    if has_tangents(tensors):
         raise InputError(
             "A solve supports neither forward-mode derivatives nor torch.func. Use backward() or "
             'torch.autograd.grad, with grad="value", grad="unroll" or torchcfr.qre.'

@@ -18,6 +18,7 @@ from torchcfr.games.matrix import matrix_game
 from torchcfr.games.openspiel import cache
 from torchcfr.games.phantom.load import load_phantom
 from torchcfr.games.presets import MATRIX_PRESETS, OPENSPIEL_PRESETS
+from torchcfr.games.public.load import load_dice
 from torchcfr.games.trees.game import tree_game
 
 log = logging.getLogger("torchcfr")
@@ -62,7 +63,8 @@ def load_game(
         return matrix_game(MATRIX_PRESETS[source], name=source)
     if isinstance(source, os.PathLike) or (isinstance(source, str) and _is_path(source)):
         return _load_file(Path(os.path.expanduser(source)), max_histories)
-    return load_phantom(source, max_histories) or _load_openspiel(source, max_histories)
+    unlisted = load_phantom(source, max_histories) or load_dice(source, max_histories)
+    return unlisted or _load_openspiel(source, max_histories)
 
 
 def _is_path(source: str) -> bool:

@@ -26,6 +26,7 @@ LARGE_PRESETS = {
     "phantom_ttt_abrupt": "phantom_ttt(gameversion=abrupt)",
     "dark_hex3": "dark_hex(board_size=3,gameversion=cdh)",
     "dark_hex3_abrupt": "dark_hex(board_size=3,gameversion=adh)",
+    "liars_dice2x5": "liars_dice(numdice=2,dice_sides=5)",
 }
 
 SPECS = OPENSPIEL_PRESETS | LARGE_PRESETS

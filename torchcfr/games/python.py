@@ -18,7 +18,7 @@ from torchcfr.games.limits import MAX_HISTORIES, MAX_PLAYERS, MAX_PYTHON_DEPTH, 
 from torchcfr.games.trees.game import TreeGame, tree_game
 from torchcfr.games.trees.terminals import TreeTerminals
 
-_ADDRESS = re.compile(r" object at 0x[0-9a-fA-F]+>")  # in the default `str` of an object
+ADDRESS = re.compile(r" object at 0x[0-9a-fA-F]+>")  # in the default `str` of an object
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,7 @@ def python_game(
     zero-sum game of two, the first player's alone will do. Payoffs and probabilities may be
     tensors, with a batch and with gradients.
     """
-    if not callable(rules):
-        raise InputError(f"rules is a {type(rules).__name__}. Give a function of the history.")
-    max_histories = check_count("max_histories", max_histories, least=1)
-    walk = _Walk()
+    walk = Walk()
     walk.run(rules, max_histories)
     tree, name = walk.builder.build(), name or str(getattr(rules, "__name__", "game"))
     if (last := tree.player.max(initial=0)) >= tree.num_players:
@@ -70,7 +67,9 @@ def python_game(
     return replace(game, payoff=terminals.replace_nodes(walk.tensors))
 
 
-class _Walk:
+class Walk:
+    """Grows a tree by calling the rules once for each history."""
+
     def __init__(self) -> None:
         self.builder = TreeBuilder()
         # By node, what a tree cannot hold: numbers with a batch or a gradient.
@@ -80,6 +79,9 @@ class _Walk:
         self._infosets: dict[tuple[int, str], tuple[int, list[str]]] = {}
 
     def run(self, rules: Callable[[tuple[Any, ...]], Any], max_histories: int) -> None:
+        if not callable(rules):
+            raise InputError(f"rules is a {type(rules).__name__}. Give a function of the history.")
+        max_histories = check_count("max_histories", max_histories, least=1)
         path = self._path
         stack = [self._visit(0, rules(()))]  # for each node on the path, its unvisited children
         while stack:
@@ -119,7 +121,7 @@ class _Walk:
         key = int(decision.player), as_name(decision.infoset)
         if key not in self._infosets:
             # Addresses are used again, so they would join and split infosets at random.
-            if unnamed := next(filter(_ADDRESS.search, (key[1], *names)), None):
+            if unnamed := next(filter(ADDRESS.search, (key[1], *names)), None):
                 raise self._error(
                     f"the name {brief(unnamed)} holds a memory address. Use a string, a tuple or a "
                     "dataclass, or give the class a __repr__."
