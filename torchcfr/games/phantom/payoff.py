@@ -32,7 +32,7 @@ class Layout:
 
     @cached_property
     def factors(self) -> Factors:
-        """Made for the first product: reading a saved strategy needs none."""
+        """Made on demand: reading a saved strategy needs none."""
         return factorise(self.players)
 
 
