@@ -105,7 +105,9 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="where solves are saved and continued")
     parser.add_argument("--every", type=float, default=5, help="minutes between reports and saves")
     options = parser.parse_args()
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         table(HEADER, (pool.submit(measure, name, options).result() for name in options.games))
 
 

@@ -16,6 +16,7 @@ from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.base import Engine, Task
 from torchcfr.engines.recompute import checkpoint
+from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 
 # How many games, rules and shapes one process may compile. PyTorch's own limit is 8.
@@ -73,6 +74,11 @@ class TorchEngine(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
+        if task.compile and not self.game.payoff.traceable:
+            raise InputError(
+                f"The products of {self.game.name} are kernels, which torch.compile cannot record. "
+                "Leave compile=true out."
+            )
         self._payoff, self._unroll = self.game.payoff.direct(), task.unroll
         self._iterate: Callable[..., list[Side]] = iterate
         self._uncompiled = task.compile

@@ -1,5 +1,6 @@
 """The 3×3 games, against OpenSpiel's playouts and the figures of an independent program."""
 
+import os
 import random
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 import torchcfr
+from torchcfr import deep
 from torchcfr.games.openspiel.opening import open_game
 from torchcfr.games.phantom.board import board_of
 
@@ -17,14 +19,15 @@ FIGURES = {
     "dark_hex3": (19.12, (3_720_850, 2_352_067), 1 / 3, 0.916402116),
     "dark_hex3_abrupt": (29.31, (16_497_034, 10_828_243), 0.266925705, 0.762604718),
 }
+SLOW = pytest.mark.slow
+ABRUPT = pytest.mark.skipif(
+    not os.environ.get("TORCHCFR_ABRUPT"), reason="set TORCHCFR_ABRUPT=1 to spend minutes and 5 GB"
+)
 
 
 @pytest.fixture(
     scope="module",
-    params=[
-        "phantom_ttt",
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("dark_hex3", "phantom_ttt_abrupt")),
-    ],
+    params=[pytest.param(n, marks=[SLOW] + [ABRUPT] * ("abrupt" in n)) for n in FIGURES],
 )
 def game(request):
     return torchcfr.load_game(request.param)
@@ -88,3 +91,30 @@ def test_a_sparse_random_policy_earns_what_a_walk_in_openspiel_gives(game):
     value = walk(game.to_openspiel().new_initial_state())
     assert len(rows) > 200
     assert torchcfr.score(game, strategies).value.item() == pytest.approx(value, abs=1e-13)
+
+
+def test_a_random_network_earns_its_mean_payoff_in_openspiel(game):
+    spiel, episodes = game.to_openspiel(), 20_000
+    generator = torch.manual_seed(0)
+    weights = 2 * torch.randn(spiel.information_state_tensor_size(), 9, generator=generator)
+    value = deep.Bridge(game).score(lambda features: features @ weights).value.item()
+
+    states = [spiel.new_initial_state() for _ in range(episodes)]
+    while going := [state for state in states if not state.is_terminal()]:
+        features = np.array([state.information_state_tensor() for state in going], np.float32)
+        legal = torch.from_numpy(np.array([state.legal_actions_mask() for state in going]) > 0)
+        shares = (torch.from_numpy(features) @ weights).masked_fill(~legal, -torch.inf).softmax(-1)
+        actions = shares.multinomial(1, generator=generator)[:, 0].tolist()
+        for state, action in zip(going, actions, strict=True):
+            state.apply_action(action)
+    payoffs = np.array([state.returns()[0] for state in states])
+    error = payoffs.std() / episodes**0.5
+    assert abs(payoffs.mean() - value) < 4 * error
+    assert abs(FIGURES[game.name][2] - value) > 8 * error  # uniform play would not pass
+
+
+@SLOW
+def test_the_first_player_wins_classical_hex():
+    solution = torchcfr.solve("dark_hex3", "pdcfr+", 30)
+    assert solution.exploitability < 1e-3
+    assert solution.value - solution.gains[1] > 0.998

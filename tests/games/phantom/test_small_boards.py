@@ -176,7 +176,7 @@ def test_a_saved_run_resumes_bit_for_bit(tmp_path, dtype):
             torchcfr.solve(other, "dcfr", 10, start=saved)
 
 
-def test_second_and_forward_derivatives():
+def test_second_forward_and_mapped_derivatives():
     payoff = built(SMALLEST).payoff
     inputs = [
         torch.rand(2, size, generator=torch.manual_seed(0)).double()
@@ -189,6 +189,16 @@ def test_second_and_forward_derivatives():
     inputs = [inputs[0][0].requires_grad_(), inputs[1].requires_grad_()]
     assert torch.autograd.gradcheck(utility, inputs, check_forward_ad=True, fast_mode=True)
     assert torch.autograd.gradgradcheck(utility, inputs, fast_mode=True)
+    mapped = torch.func.jacrev(utility, (0, 1))(*inputs)
+    torch.testing.assert_close(mapped, torch.autograd.functional.jacobian(utility, tuple(inputs)))
+
+
+def test_what_the_kernels_cannot_do_is_refused():
+    game = built(SMALLEST)
+    with pytest.raises(InputError, match="last sizes"):
+        game.payoff.matvec(torch.ones(game.payoff.shape[1] - 1, dtype=torch.float64))
+    with pytest.raises(InputError, match="compile=true out"):
+        torchcfr.solve(game, "dcfr", 2, compile=True)
 
 
 def test_threads_change_nothing_and_survive_a_fork(monkeypatch):

@@ -36,6 +36,7 @@ class Payoff(ABC):
 
     shape: tuple[int, ...]  # the players' sequence counts, S0 and S1
     zero_sum = True  # of two players. If not, there is no matrix, and `utility` is all there is
+    traceable = True  # whether its products are torch operations, which `torch.compile` can record
 
     @property
     @abstractmethod

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcfr.core.payoffs import Payoff, Reaches, opposing
 from torchcfr.core.payoffs.base import Sources
+from torchcfr.errors import InputError
 from torchcfr.games.phantom.board import Board
 from torchcfr.games.phantom.factors import Factors, factorise
 from torchcfr.games.phantom.infosets import find_infosets
@@ -38,6 +39,8 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class PhantomPayoff(Payoff):
+    traceable = False
+
     layout: Layout
     payoffs: Tensor  # [..., 3] the first player's, after a win, a draw and a loss
 
@@ -57,7 +60,7 @@ class PhantomPayoff(Payoff):
         return _Product.apply(self._own(player), opposing(player, reaches), self, player)
 
     def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
-        _multiply(self.layout.factors, player, self._own(player), opposing(player, reaches), out)
+        _multiply(self, player, self._own(player), opposing(player, reaches), out)
 
     def terminal_reach(self, player: int, reaches: Reaches) -> Tensor:
         return _Product.apply(self.payoffs.new_ones(3), opposing(player, reaches), self, player)
@@ -79,8 +82,10 @@ class _Product(torch.autograd.Function):
     def forward(payoffs: Tensor, reach: Tensor, operator: PhantomPayoff, player: int) -> Tensor:
         batch = np.broadcast_shapes(payoffs.shape[:-1], reach.shape[:-1])
         dtype = torch.result_type(payoffs, reach)
-        out = torch.empty(*batch, operator.shape[player], dtype=dtype)
-        _multiply(operator.layout.factors, player, payoffs, reach, out)
+        if reach.is_meta:
+            return reach.new_empty(*batch, operator.shape[player], dtype=dtype)
+        out = torch.empty(*batch, operator.shape[player], dtype=dtype, device="cpu")
+        _multiply(operator, player, payoffs, reach, out)
         return out.to(reach.device)
 
     @staticmethod
@@ -106,12 +111,31 @@ class _Product(torch.autograd.Function):
         first = _Product.apply(of_payoffs, reach, ctx.operator, ctx.player)
         return first + _Product.apply(payoffs, of_reach, ctx.operator, ctx.player)
 
+    @staticmethod
+    def vmap(_: Any, axes: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+        """The mapped axis becomes the last of the batch."""
+        payoffs, reach = (
+            tensor.unsqueeze(-2) if axis is None else tensor.movedim(axis, -2)
+            for tensor, axis in zip(inputs[:2], axes, strict=False)
+        )
+        out = _Product.apply(payoffs, reach, *inputs[2:])
+        return out, out.ndim - 2
 
-def _multiply(factors: Factors, player: int, payoffs: Tensor, reach: Tensor, out: Tensor) -> None:
+
+def _multiply(
+    operator: PhantomPayoff, player: int, payoffs: Tensor, reach: Tensor, out: Tensor
+) -> None:
     """Fill `out` [..., S], contiguous and on the CPU, one member of the batch at a time."""
     from torchcfr.games.phantom.product import multiply
 
-    batch = out.shape[:-1]
+    # The kernels check no bounds.
+    sizes = [list(tensor.shape[-1:]) for tensor in (payoffs, reach, out)]
+    if sizes != (needed := [[3], [operator.shape[1 - player]], [operator.shape[player]]]):
+        raise InputError(
+            f"The payoffs, the opponent's reach and the utilities have the last sizes {sizes}, and "
+            f"this game needs {needed}. Give a number for each outcome and each sequence."
+        )
+    batch, factors = out.shape[:-1], operator.layout.factors
     inputs = [
         t.detach().to("cpu", out.dtype).contiguous().expand(*batch, -1) for t in (payoffs, reach)
     ]
