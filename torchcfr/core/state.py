@@ -5,12 +5,15 @@ Shapes: S a player's sequences, `...` the batch. A `Pair` has one tensor for eac
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from torchcfr.core.treeplex import Treeplex
+
+if TYPE_CHECKING:
+    from torchcfr.core.game import Game
 
 Pair = tuple[Tensor, ...]
 
@@ -122,6 +125,9 @@ class Scores(Sequence[Tensor]):
 
 class Judge(Protocol):
     """What a minimizer may know of the game between iterations."""
+
+    game: "Game"  # as the iterations play it
+    active: Tensor | None  # [...] the members still running, or None for all
 
     @property
     def treeplexes(self) -> tuple[Treeplex, ...]: ...

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcfr.core.state import Judge, Pair, Scores, State, choose
 from torchcfr.minimizers.base import Minimizer, decay, positive
+from torchcfr.minimizers.finish import improve, is_due
 
 # The first epoch is a warm-up that plays like DCFR. It lasts at least this many iterations for each
 # private state that a player can start in. With wide hold'em ranges, early restarts do harm.
@@ -35,7 +36,8 @@ class Auto(Minimizer):
 
     Its memory: "restart" [...] the iteration of the last one, "peak" [...] the epoch's highest
     exploitability, "kept/0" and "kept/1" [..., S] the best strategies at any restart, and "record"
-    [...] their exploitability, which is infinite before the first restart.
+    [...] their exploitability, which is infinite before the first restart. The exact finish adds
+    entries of its own.
     """
 
     key = "auto"
@@ -93,15 +95,23 @@ class Auto(Minimizer):
         regret = tuple(choose(stalled, SHRINK * own, own) for own in state.regret)
         return replace(state, regret=regret)
 
+    def finish(self, state: State, judge: Judge, deadline: float) -> State:
+        if not is_due(judge.game, state.t):
+            return state
+        return improve(state, judge, self.answer(state, judge), deadline)
+
     def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
-        """The least exploitable of the average, the current and the kept strategies."""
-        answer = state.average, judge.score(state.average)
+        """The least exploitable of the average, the current, the kept and the exact strategies."""
+        answer, memory = (state.average, judge.score(state.average)), state.memory
         if state.t < EARLY <= _warm_up(judge):
             return answer
         answer = _better(answer, (state.strategy, judge.score(state.strategy)))
-        if "kept/0" in state.memory and (state.memory["record"] < answer[1].exploitability).any():
-            kept = tuple(state.memory[f"kept/{p}"] for p in range(len(state.regret)))
-            answer = _better(answer, (kept, judge.score(kept)), state.memory["record"])
+        # Autograd has no record of how the exact ones were found.
+        stored = {"kept": "record"} | ({} if state.requires_grad else {"exact": "exact"})
+        for name, figure in stored.items():
+            if f"{name}/0" in memory and (hope := memory[figure] < answer[1].exploitability).any():
+                weights = tuple(memory[f"{name}/{p}"] for p in range(len(state.regret)))
+                answer = _better(answer, (weights, judge.score(weights)), hope)
         return answer
 
 
@@ -137,10 +147,10 @@ def _keep(state: State, members: Tensor, exploitability: Tensor) -> State:
 
 
 def _better(
-    first: tuple[Pair, Scores], second: tuple[Pair, Scores], figure: Tensor | None = None
+    first: tuple[Pair, Scores], second: tuple[Pair, Scores], members: Tensor | bool = True
 ) -> tuple[Pair, Scores]:
-    """For each member the less exploitable. `figure` stands in for the second's exploitability."""
-    wins = (second[1].exploitability if figure is None else figure) < first[1].exploitability
+    """The first, or for these members the less exploitable."""
+    wins = (second[1].exploitability < first[1].exploitability) & members
     if not wins.any():
         return first
     if wins.all():

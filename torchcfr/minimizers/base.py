@@ -75,6 +75,13 @@ class Method(ABC):
         """Change the state between iterations, as a restart does, on either engine."""
         return state
 
+    def finish(self, state: State, judge: Judge, deadline: float) -> State:
+        """Look for an answer by other means, before each slice of iterations that is not unrolled.
+
+        It may be interrupted, and raises `TimeoutError` once `time.perf_counter` passes `deadline`.
+        """
+        return state
+
     def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
         """What a solve returns: weights that normalise to a strategy, and their scores."""
         return state.average, judge.score(state.average)

@@ -209,7 +209,10 @@ class Solver:
                 if t > 0 and t == next_check(t - 1) and self._meets(target):
                     return
                 end = min(end, next_check(t))
-            self._advance(min([end, *stops[bisect_right(stops, t) :][:1]]))
+            try:
+                self._advance(min([end, *stops[bisect_right(stops, t) :][:1]]), deadline)
+            except TimeoutError:
+                return
             yield self.iterations
 
     def _plan(self, iterations: int, keep: bool = False) -> None:
@@ -224,12 +227,14 @@ class Solver:
             self._coefficients = Coefficients(planned, self.game, self.batch_shape)
 
     @plain_modes
-    def _advance(self, end: int) -> None:
+    def _advance(self, end: int, deadline: float = math.inf) -> None:
         """One slice of iterations, which ends at `end` at the latest."""
         schedule = self._next_slice(end)
         self._engine.prepare(self.state, schedule)
         began = time.perf_counter()
         state = self.state.map(Tensor.clone) if self._lent and self._engine.in_place else self.state
+        if self._envelope:
+            state = self.algo.finish(state, self._engine, deadline)
         with uninterrupted():
             self._lent, self._answer = False, None
             if self._joint:
