@@ -2,6 +2,7 @@
 
 import multiprocessing
 import sys
+import zlib
 from dataclasses import replace
 from functools import cache
 
@@ -174,6 +175,16 @@ def test_a_saved_run_resumes_bit_for_bit(tmp_path, dtype):
     for reason, other in others.items():
         with pytest.raises(InputError, match=f"Cannot continue.*{reason}"):
             torchcfr.solve(other, "dcfr", 10, start=saved)
+
+
+@pytest.mark.parametrize(
+    ("spec", "sums"), [(CLASSICAL, [3403162463, 1584699630]), (ABRUPT, [4186828432, 1193027352])]
+)
+def test_the_order_of_infosets_is_that_of_saved_files(spec, sums):
+    game = built(spec)
+    for labels, plex, expected in zip(game.labels, game.treeplexes, sums, strict=True):
+        names = [*map(labels.name, range(0, plex.num_infosets, 7))]
+        assert zlib.crc32(repr(names).encode()) == expected
 
 
 def test_second_forward_and_mapped_derivatives():

@@ -30,10 +30,8 @@ class PhantomGame(Game):
                 f"In {name}, a player does not see the opponent's failed tries, as in OpenSpiel's "
                 "tensors. Its strings count them, so several of those name one infoset here."
             )
-        # The fastest on nine cells: a later cut has longer rows, and more openings to cross.
-        cut = board.cells - (1 if board.abrupt else 3) if cut is None else cut
         payoffs = torch.tensor([1, 0, -1], dtype=torch.float64)
-        layout = Layout.of(board, cut)
+        layout = Layout.of(board, _usual_cut(board) if cut is None else cut)
         _ = layout.factors  # now, so that a solve's seconds do not count them
         return cls._assemble(name, openspiel, PhantomPayoff(layout, payoffs))
 
@@ -91,6 +89,13 @@ class PhantomGame(Game):
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Game:
         name, *rules = data["board"]
-        layout = Layout.of(BOARDS[name](*rules), data["cut"])
-        payoff = PhantomPayoff(layout, torch.from_numpy(data["payoffs"]))
+        board = BOARDS[name](*rules)
+        if data["cut"] != _usual_cut(board):  # another may take more memory than there is
+            raise ValueError(f"its sequences are ordered by a cut after {data['cut']} turns")
+        payoff = PhantomPayoff(Layout.of(board, data["cut"]), torch.from_numpy(data["payoffs"]))
         return cls._assemble(data["name"], data["openspiel"], payoff)
+
+
+def _usual_cut(board: Board) -> int:
+    """A later cut has longer and fewer rows, and more openings. Saved files depend on this one."""
+    return board.cells - (1 if board.abrupt else 3)
