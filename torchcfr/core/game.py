@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -21,6 +21,9 @@ from torchcfr.core.payoffs.saved import SavedPayoff
 from torchcfr.core.tree import Tree
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from torchcfr.core.guides import Guide
 
 Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
 KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
@@ -275,6 +278,12 @@ class Game:
     def node(self, policy: Any, line: Any = "") -> Any:
         """The play after a line of public actions."""
         raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")
+
+    def guide(self, solution: Any) -> "Guide":
+        """The pages by which the explorer and the report walk a solution or a policy."""
+        from torchcfr.core.guides import InfosetGuide  # it scores, which needs this module
+
+        return InfosetGuide(self, solution)
 
     def check_memory(self, members: int, fused: bool) -> None:
         """Refuse a solve that will not fit. An enumerated game met its budget when it was built."""

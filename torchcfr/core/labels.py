@@ -13,6 +13,8 @@ from torchcfr.core.tree import Tree
 class Labels(ABC):
     """Infosets are numbered in treeplex order. Only tied infosets share a name."""
 
+    listed = False  # whether the names are stored, so that it is quick to go through them all
+
     @abstractmethod
     def name(self, infoset: int) -> str: ...
 
@@ -38,6 +40,8 @@ class Labels(ABC):
 
 @dataclass(frozen=True, eq=False)
 class ListedLabels(Labels):
+    listed = True
+
     names: Sequence[str]  # [J]
     action_names: Sequence[Sequence[str]]  # [J]
 
@@ -59,6 +63,8 @@ class ListedLabels(Labels):
 
 
 class TreeLabels(Labels):
+    listed = True
+
     def __init__(self, tree: Tree, moves: np.ndarray) -> None:
         self.tree, self.moves = tree, moves  # [J] the tree's move at each infoset
 

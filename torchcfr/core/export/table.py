@@ -2,13 +2,14 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
 from torchcfr.errors import InputError
 
@@ -30,24 +31,21 @@ class Infoset(NamedTuple):
     values: list[float | None]
 
 
-def infosets(policy: "Policy", most: int | None = None) -> Iterator[Infoset]:
-    """By player and name. With `most`, only that many of each player's: the likeliest."""
+def infosets(policy: "Policy") -> Iterator[Infoset]:
+    """By player and name."""
     if policy.game.batch_shape or any(strategy.ndim > 1 for strategy in policy.strategies):
         raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
     game = policy.game.detach().to("cpu", torch.float64)
     strategies = tuple(each.detach().to("cpu", torch.float64) for each in policy.strategies)
-    plans = reaches_of(game, strategies)
-    for player, (treeplex, labels) in enumerate(zip(game.treeplexes, game.labels, strict=True)):
-        strategy, others = strategies[player], game.counterfactual_reach(player, plans)
-        if others is None:
+    for player, columns in enumerate(figures(game, strategies)):
+        treeplex, labels, strategy = (
+            game.treeplexes[player],
+            game.labels[player],
+            strategies[player],
+        )
+        reach, expected = map(_numbers, columns)
+        if None in reach:
             log.warning(f"Player {player} has no reach or values: the payoff lacks terminal_reach.")
-            others = torch.full((treeplex.num_infosets,), torch.nan)
-        others = pad(others, (0, 1))[treeplex.owners]
-        values = treeplex.action_values(game.payoff.utility(player, plans), strategy)
-        reach = _numbers(treeplex.tie(others * treeplex.infoset_sum(plans[player])))
-        others = treeplex.tie(others)
-        values = treeplex.tie(values) / others + player * game.constant_sum
-        expected = _numbers(torch.where(others > 0, values, torch.nan))
         if not torch.allclose(treeplex.normalize(treeplex.tie(strategy)), strategy, atol=1e-6):
             raise InputError(
                 "This policy differs between tied infosets, as a best response may, so a table "
@@ -59,11 +57,24 @@ def infosets(policy: "Policy", most: int | None = None) -> Iterator[Infoset]:
             for index, span in enumerate(treeplex.infoset_sequences())
             if ties is None or ties[span.start] == span.start
         ]
-        if most is not None:
-            chosen = sorted(chosen, key=lambda item: -(reach[item[1].start] or 0))[:most]
         for name, index, span in sorted((labels.name(j), j, span) for j, span in chosen):
             actions = labels.actions(index)
             yield Infoset(player, name, reach[span.start], actions, shares[span], expected[span])
+
+
+def figures(game: Game, strategies: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+    """[S] for each player, the `reach` and the `values` of an `Infoset`, with NaN for None."""
+    plans = reaches_of(game, tuple(strategies))
+    for player, treeplex in enumerate(game.treeplexes):
+        others = game.counterfactual_reach(player, plans)
+        if others is None:
+            others = torch.full((treeplex.num_infosets,), torch.nan)
+        others = pad(others, (0, 1))[treeplex.owners]
+        values = treeplex.action_values(game.payoff.utility(player, plans), strategies[player])
+        reach = treeplex.tie(others * treeplex.infoset_sum(plans[player]))
+        others = treeplex.tie(others)
+        values = treeplex.tie(values) / others + player * game.constant_sum
+        yield reach, torch.where(others > 0, values, torch.nan)
 
 
 def _numbers(values: Tensor) -> list[float | None]:

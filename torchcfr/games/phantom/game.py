@@ -10,6 +10,7 @@ import torch
 from torchcfr.core.game import Game
 from torchcfr.games.memory import check_solve
 from torchcfr.games.phantom.board import BOARDS, Board, Hex
+from torchcfr.games.phantom.guide import PhantomGuide
 from torchcfr.games.phantom.labels import PhantomLabels
 from torchcfr.games.phantom.payoff import Layout, PhantomPayoff
 
@@ -67,6 +68,9 @@ class PhantomGame(Game):
 
     def check_memory(self, members: int, fused: bool) -> None:
         check_solve(self, members, fused)
+
+    def guide(self, solution: Any) -> PhantomGuide:
+        return PhantomGuide(self, solution)
 
     def differences(self, old: Game) -> list[str]:
         if isinstance(old, PhantomGame) and old.board != self.board:

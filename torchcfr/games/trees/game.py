@@ -20,6 +20,7 @@ from torchcfr.core.payoffs.terminal import ByTerminal
 from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
+from torchcfr.games.trees.guide import TreeGuide
 from torchcfr.games.trees.sequence_form import lay_out
 from torchcfr.games.trees.stored import tree_from_data, tree_to_data
 from torchcfr.games.trees.terminals import TreeTerminals
@@ -115,6 +116,9 @@ class TreeGame(Game):
             rows.setdefault(node, []).append(row)
         states = states_at(self.to_openspiel(), self.tree, np.array(list(rows), np.int64))
         return ((row, state) for node, state in states for row in rows[node])
+
+    def guide(self, solution: Any) -> TreeGuide:
+        return TreeGuide(self, solution)
 
     def saved_order(self, player: int) -> Order:
         """By the first node that each sequence leads to."""

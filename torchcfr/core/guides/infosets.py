@@ -1,0 +1,151 @@
+"""Any game as a player sees it: an infoset, an action, and the infosets that can come next."""
+
+import math
+import re
+from collections.abc import Iterator
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from torchcfr.core.game import Game
+from torchcfr.core.guides.base import Guide, Page, brief, no_place
+from torchcfr.core.guides.play import Play, read_play
+
+MOST_PAGES = 200_000  # more than a report can hold
+MOST_NAMES = 10_000  # that a search makes, where they are made on demand
+
+
+class InfosetGuide(Guide):
+    """The place of an infoset is "player.number". A kind of game may override `portrait`."""
+
+    view = "infosets"
+
+    def __init__(self, game: Game, solution: Any) -> None:
+        self.game, self._solution = game, solution
+        self.decisions = sum(treeplex.num_infosets for treeplex in game.treeplexes)
+        self._family = cache(self._find_family)
+        listed = all(labels.listed for labels in game.labels)
+        self._searched = self.decisions if listed else min(self.decisions, MOST_NAMES)
+
+    def portrait(self, player: int, infoset: int, name: str) -> Page:
+        """What shows an infoset better than its name: a "title", or a "board".
+
+        A board has its "columns", whether it is "hexagonal", and "cells" row by row: a cell is a
+        mark, or the number of the action that plays there.
+        """
+        return {}
+
+    def facts(self) -> dict[str, Any]:
+        facts = {"players": len(self.game.players), "note": self._play.note}
+        if self._searched < self.decisions:
+            facts["search"] = (
+                f"Any infoset is found by its whole name, and {self._searched:,} of the earliest "
+                "and likeliest by a part."
+            )
+        return facts
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.search("")
+
+    def page(self, place: str) -> Page:
+        if not place:
+            return {"first": [self._following(player, 0) for player in self.game.players]}
+        if match := re.fullmatch(r"([0-9]{1,3})\.([0-9]{1,15})", place):
+            player, infoset = map(int, match.groups())
+            if player in self.game.players and infoset < self.game.treeplexes[player].num_infosets:
+                return self._page(player, infoset)
+        raise no_place(place)
+
+    def pages(self) -> Iterator[tuple[str, Page]]:
+        yield "", self.page("")
+        for player, infoset in self._likeliest(MOST_PAGES):
+            yield f"{player}.{infoset}", self._page(player, infoset)
+
+    def find(self, text: str) -> list[tuple[str, int]]:
+        found = ((p, self.game.labels[p].find(text)) for p in self.game.players)
+        return [(f"{player}.{min(infosets)}", player) for player, infosets in found if infosets]
+
+    def names(self) -> Iterator[tuple[str, int, str, str]]:
+        for player, infoset in self._likeliest(self._searched):
+            if not self._is_copy(player, infoset):
+                name = self.game.labels[player].name(infoset)
+                title = self.portrait(player, infoset, name).get("title", "")
+                yield f"{player}.{infoset}", player, name, title
+
+    def by_reach(self, player: int, infosets: list[int]) -> list[int]:
+        """The likeliest first. Rounding does not shuffle those that are equally likely."""
+        if not self._play.reach or len(infosets) < 2:
+            return infosets
+        reach = self._play.reach[player][infosets].astype(np.float32)
+        return [infosets[k] for k in (-reach).argsort(kind="stable")]
+
+    def _page(self, player: int, infoset: int) -> Page:
+        treeplex, labels, play = self.game.treeplexes[player], self.game.labels[player], self._play
+        sequences, name = treeplex.sequences_of(infoset), labels.name(infoset)
+        page = {
+            "player": player,
+            "name": name,
+            "actions": labels.actions(infoset),
+            "shares": [*map(brief, play.shares(player, sequences))],
+            "next": [self._following(player, sequence) for sequence in sequences],
+        }
+        if play.reach:
+            values = play.values[player][sequences].tolist()
+            page["reach"] = brief(play.reach[player][infoset])
+            page["values"] = [brief(round(value, self._decimals) + 0.0) for value in values]
+        if parent := int(self._family(player)[0][infoset]):
+            block = int(treeplex.block_starts[:, 0].searchsorted(parent, "right")) - 1
+            sequence, first = treeplex.block_starts[block].tolist()
+            action, column = divmod(parent - sequence, int(treeplex.widths[block]))
+            page["from"] = f"{player}.{first + column}", action
+        if self._is_copy(player, infoset):
+            page["copy"] = True
+        return page | self.portrait(player, infoset, name)
+
+    def _following(self, player: int, sequence: int) -> list[str]:
+        """The places that the player can come to next, the likeliest first."""
+        parents, order = self._family(player)
+        bounds = parents.searchsorted(
+            np.array([sequence, sequence + 1], parents.dtype), "left", order
+        )
+        infosets = self.by_reach(player, order[bounds[0] : bounds[1]].tolist())
+        return [f"{player}.{infoset}" for infoset in infosets]
+
+    def _likeliest(self, most: int) -> list[tuple[int, int]]:
+        """Players and infosets. Where reach is equal or unknown, the earliest come first."""
+        columns = []
+        for player, treeplex in enumerate(self.game.treeplexes):
+            infosets = np.arange(min(most, treeplex.num_infosets))
+            keys = np.zeros(len(infosets), np.float32)
+            if self._play.reach:
+                keys = -self._play.reach[player].astype(np.float32)
+                infosets = np.flatnonzero(keys <= np.partition(keys, infosets[-1:])[infosets[-1:]])
+                keys = keys[infosets]
+            columns.append((np.full(len(infosets), player), infosets, keys))
+        players, infosets, keys = map(np.concatenate, zip(*columns, strict=True))
+        order = np.lexsort((infosets, keys))[:most]
+        return list(zip(players[order].tolist(), infosets[order].tolist(), strict=True))
+
+    def _is_copy(self, player: int, infoset: int) -> bool:
+        """Whether it is tied to an earlier infoset, which has the same name and figures."""
+        if (treeplex := self.game.treeplexes[player]).ties is None:
+            return False
+        first = treeplex.sequences_of(infoset).start
+        return bool(treeplex.ties[first] != first)
+
+    def _find_family(self, player: int) -> tuple[np.ndarray, np.ndarray]:
+        """[J] each infoset's parent sequence, and the infosets in the order of those."""
+        parents = self.game.treeplexes[player].find_parents()
+        return parents, parents.argsort(kind="stable")
+
+    @cached_property
+    def _play(self) -> Play:
+        return read_play(self.game, self._solution)
+
+    @cached_property
+    def _decimals(self) -> int:
+        """Of a value, so that one such as -2.4e-10 reads as 0 unless the payoffs are that small."""
+        sizes = (p.detach().abs().max().item() for p in self.game.payoff.parameters if p.numel())
+        return 4 - math.floor(math.log10(min(max(sizes, default=1) or 1, 1)))

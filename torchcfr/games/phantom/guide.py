@@ -1,0 +1,74 @@
+"""The pages of a phantom game: each has the board as its player knows it."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchcfr.core.guides import InfosetGuide, Page
+from torchcfr.games.phantom.board import STONES, Hex
+
+if TYPE_CHECKING:
+    from torchcfr.games.phantom.game import PhantomGame
+
+
+class PhantomGuide(InfosetGuide):
+    game: "PhantomGame"
+
+    def facts(self) -> dict[str, Any]:
+        board = self.game.board
+        tries = " ".join(board.action_name(0, cell) for cell in range(min(board.cells, 2)))
+        return super().facts() | {
+            "search": f"Any infoset is found by its whole name, or by its tries, as in {tries}."
+        }
+
+    def portrait(self, player: int, infoset: int, name: str) -> Page:
+        board, actions = self.game.board, iter(range(self.game.board.cells))
+        view = name.replace("\n", "")[: board.cells]
+        tries = [
+            board.action_name(player, cell) + " (taken)" * (view[cell] != STONES[player])
+            for cell in _cells(name)
+        ]
+        cells = [next(actions) if sign == "." else sign for sign in view]
+        return {
+            "title": " ".join(tries) or "No try yet",
+            "board": {
+                "columns": board.columns,
+                "hexagonal": isinstance(board, Hex),
+                "cells": cells,
+            },
+        }
+
+    def find(self, text: str) -> list[tuple[str, int]]:
+        """By a name, whose lines may be run together, or by the names of all the tries."""
+        board, found = self.game.board, []
+        view = re.match(f"[.xo]{{{board.cells}}}", "".join(text.split()))
+        for player, labels in enumerate(self.game.labels):
+            cells = {board.action_name(player, cell): cell for cell in range(board.cells)}
+            words = text.lower().replace("(taken)", "").split()
+            if view and f"{1 - player}," not in text:
+                found += [
+                    (f"{player}.{infoset}", player)
+                    for infoset in self._after(player, _cells(text))
+                    if labels.name(infoset).replace("\n", "").startswith(view[0])
+                ]
+            elif words and all(word in cells for word in words):
+                infosets = self._after(player, [cells[word] for word in words])
+                found += [(f"{player}.{infoset}", player) for infoset in infosets]
+        return found
+
+    def _after(self, player: int, cells: list[int]) -> list[int]:
+        """The infosets after these tries, whichever of them failed; the likeliest first."""
+        infosets, tried = np.zeros(1, np.int64), 0
+        for cell in cells:
+            if cell >= self.game.board.cells or tried >> cell & 1 or not len(infosets):
+                return []
+            step, masks = self.game.labels[player].infosets.step, np.full_like(infosets, tried)
+            after = np.concatenate([step(infosets, masks, cell, f)[1] for f in (False, True)])
+            infosets, tried = after[after >= 0].astype(np.int64), tried | 1 << cell
+        return self.by_reach(player, infosets.tolist())
+
+
+def _cells(name: str) -> list[int]:
+    """Those that a name lists as tried."""
+    return [int(cell) for cell in re.findall(r",([0-9])", name)]
