@@ -52,6 +52,7 @@ def test_the_leduc_run(capsys):
     steps, values = zip(*curve(folder), strict=True)
     assert len(steps) >= 50 and (steps[0], steps[-1]) == (1, 20_000)
     expected = {
+        "iterations": steps,
         "exploitability": values,
         "log10_exploitability": [math.log10(value) for value in values],
         "value": [value for _, value in curve(folder, "value")],
@@ -63,6 +64,7 @@ def test_the_leduc_run(capsys):
     content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     hparams = metadata.parse_session_start_info_plugin_data(content).hparams
     assert hparams["algo"].string_value == "pdcfr+" and hparams["algo.alpha"].number_value == 2.3
+    assert "iterations" not in hparams  # the budget; the scalar has those that ran
 
 
 def test_the_groups_hold_the_library(capsys):

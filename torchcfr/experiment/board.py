@@ -37,7 +37,8 @@ class Board:
             self.add(point)
 
     def add(self, point: Point) -> None:
-        scalars = {key: value for key, value in point.items() if key != "iteration"}
+        # The HParams tab shows each scalar's last value, so also the iterations that ran.
+        scalars = {key + "s" * (key == "iteration"): value for key, value in point.items()}
         if "exploitability" in scalars:
             scalars["log10_exploitability"] = math.log10(max(scalars["exploitability"], FLOOR))
         self._scalars(point.get("episodes", point["iteration"]), scalars)
@@ -63,7 +64,7 @@ def hyperparameters(settings: Settings, facts: dict[str, Any]) -> dict[str, Any]
         "algo": settings["algo"]["name"],
         **dict(flatten({group: arguments(settings[group]) for group in ("algo", "game")})),
         **{key: facts.get(key, settings[key]) for key in ("engine", "device", "dtype")},
-        **{key: settings.get(key) for key in ("iterations", "target", "seed")},
+        **{key: settings.get(key) for key in ("target", "seed")},
     }
     return {
         key: value if isinstance(value, int | float) else str(value)

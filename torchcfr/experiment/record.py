@@ -12,7 +12,7 @@ from torchcfr.errors import InputError
 
 VERSION = 1  # of config.yaml, result.json and curve.json
 CONFIG, RESULT, CURVE, ERROR = "config.yaml", "result.json", "curve.json", "error.txt"
-PAGES = ("convergence.png", "report.html")  # made from the others, in a run or a sweep
+PAGES = PLOT, REPORT = "convergence.png", "report.html"  # made from the others, also in a sweep
 SWEEP = "multirun.yaml"  # Hydra writes it, with no version
 
 Point = dict[str, float]  # `iteration`, and the figures measured there
