@@ -28,7 +28,7 @@ def read_strategy(folder: Path, sharing: int) -> dict[str, Any]:
         solution = Solution.load(path)
         with suppress(InputError):  # a game without betting nodes is shown as a table
             return _tree(solution.node(), sharing)
-        rows = list(infosets(solution.policy, MOST_INFOSETS // sharing))
+        rows = list(infosets(solution.policy))
         return _table(rows, solution.game.num_infosets, sharing)
     if (path := folder / "strategy.csv").is_file():
         rows = read_infosets(path)
