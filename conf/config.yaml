@@ -41,5 +41,6 @@ hydra:
       Any OpenSpiel game:                 torchcfr game=openspiel game.spec='liars_dice(dice_sides=3)'
       Sweep:                              torchcfr -m algo=cfr+,pdcfr+
       Continue:                           torchcfr resume=RUN_FOLDER iterations=100000
+      Read the answer in a browser:       torchcfr explore RUN_FOLDER
     footer: |
       --hydra-help lists Hydra's own flags.

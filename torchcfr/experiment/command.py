@@ -42,11 +42,15 @@ def main() -> None:
 
 def launch(arguments: Sequence[str]) -> int:
     """Run the command in this process, and return its exit status."""
-    args, threads = PARSER.parse_intermixed_args(arguments), torch.get_num_threads()
+    threads = torch.get_num_threads()
     for resolver in (job_name, hydra_subdir):  # conf/config.yaml uses them
         OmegaConf.register_new_resolver(resolver.__name__, resolver, replace=True)
     try:
-        with application(args) as app:
+        if arguments and arguments[0] == "explore":
+            from torchcfr.experiment.explorer import explore  # a solve needs no web server
+
+            return explore(arguments[1:])
+        with application(args := PARSER.parse_intermixed_args(arguments)) as app:
             return _dispatch(app, args)
     except KeyboardInterrupt as stop:
         print("Interrupted.", file=sys.stderr)

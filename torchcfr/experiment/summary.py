@@ -41,6 +41,7 @@ def whereabouts(
     lines = {"folder": str(folder)}
     if files:
         lines["files"] = ", ".join(path.name for path in files)
+        lines["explore"] = f"torchcfr explore {shlex.quote(str(folder))}"
     if "tensorboard" in outputs:
         lines["curves"] = f"tensorboard --logdir {shlex.quote(str(folder))}"
     if unfinished:

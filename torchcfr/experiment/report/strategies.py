@@ -1,109 +1,81 @@
-"""As much of a run's strategy as a page can hold, and a note on what that leaves out."""
+"""The guide to a run's strategy, and as many of its pages as a report can hold."""
 
-import heapq
 import math
 from contextlib import suppress
-from itertools import accumulate, count
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from torchcfr.core.export.table import Infoset, infosets
+from torchcfr.core.guides import Guide, ListedGuide
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import Node
-from torchcfr.results.read_policy import read_infosets
+from torchcfr.experiment.report.page import to_json
+from torchcfr.experiment.report.runs import Run
+from torchcfr.games.load import load_game
+from torchcfr.games.presets import PRESETS
+from torchcfr.results.read_policy import load_policy, read_infosets
 from torchcfr.results.solution import Solution
 
-# For the whole page, so that it is quick to write and to open.
-MOST_INFOSETS, MOST_CHARACTERS = 10_000, 4_000_000
-MOST_DECISIONS, MOST_HANDS = 160, 60_000  # in hold'em; the hands are summed over the decisions
+SOLUTION, TABLE = "solution.npz", "strategy.csv"
 
-POSITIONS = ("Out of position", "In position")
+MOST_BYTES = 20_000_000  # of all the strategies in a report
+PART_BYTES = 2_000_000  # of one that will not fit whole, so that the report is quick to write
+MOST_STRATEGIES = 8
+# A run writes its report while it still holds its own state, and reading the file doubles that.
+MOST_FILE_BYTES = 1_000_000_000
 
-
-def read_strategy(folder: Path, sharing: int) -> dict[str, Any]:
-    """`sharing` runs divide the page's limits."""
-    if (path := folder / "solution.npz").is_file():
-        solution = Solution.load(path)
-        with suppress(InputError):  # a game without betting nodes is shown as a table
-            return _tree(solution.node(), sharing)
-        rows = list(infosets(solution.policy))
-        return _table(rows, solution.game.num_infosets, sharing)
-    if (path := folder / "strategy.csv").is_file():
-        rows = read_infosets(path)
-        return _table(rows, len(rows), sharing)
-    return {"note": "This run saved no table of its strategy."}
+EXPLORE = "To read every decision, run `torchcfr explore .` in the folder of this report."
 
 
-def _table(rows: list[Infoset], total: int, sharing: int) -> dict[str, Any]:
-    rows = sorted(rows, key=lambda row: -(row.reach or 0))[: MOST_INFOSETS // sharing]
-    sizes = accumulate(len(row.name) + sum(len(a) + 16 for a in row.actions) for row in rows)
-    table = [
-        [player, name, _brief(reach), actions, [*map(_brief, shares)], [*map(_brief, values)]]
-        for (player, name, reach, actions, shares, values), size in zip(rows, sizes, strict=True)
-        if size <= MOST_CHARACTERS // sharing
-    ]
-    note = "Reach is the probability that play comes to an infoset."
-    if len(table) < total:
-        note += (
-            f" Left out: {total - len(table):,} of {total:,} infosets. The {len(table):,} here are "
-            "the likeliest. The exported strategy.csv has them all."
-        )
-    return {"infosets": table, "note": note}
+def open_guide(folder: Path, run: Run) -> Guide:
+    if run["result"].get("status") == "failed":
+        raise InputError("The run failed.")
+    if (folder / SOLUTION).is_file():
+        solution = Solution.load(folder / SOLUTION)
+        return solution.game.guide(solution)
+    if not (folder / TABLE).is_file():
+        raise InputError("This run saved neither a solution nor a table of its strategy.")
+    # A table does not hold its game. Only a preset is sure to load without reading other files.
+    if (name := run["result"].get("game")) in PRESETS:
+        with suppress(InputError):
+            policy = load_policy(load_game(name), folder / TABLE)
+            return policy.game.guide(policy)
+    return ListedGuide(read_infosets(folder / TABLE))
 
 
-def _tree(root: Node, sharing: int) -> dict[str, Any]:
-    """The nodes street by street, the likeliest first. A branch is [label, its node's number]."""
-    nodes: list[dict[str, Any]] = []
-    decisions = hands = left_out = 0
-    arrivals = count()
-    queue: list[tuple[int, float, int, Node, list[Any]]] = [(0, 0, 0, root, ["", None])]
-    while queue:
-        *_, node, branch = heapq.heappop(queue)
-        full = decisions >= MOST_DECISIONS // sharing or hands >= MOST_HANDS // sharing
-        if full and not _is_over(node):
-            left_out += 1
+def introduce(guide: Guide) -> dict[str, Any]:
+    return {"view": guide.view, "decisions": guide.decisions, **guide.facts()}
+
+
+def embed_strategies(runs: dict[Path, Run]) -> None:
+    """Give each run its "strategy". The best runs of each game are the first to take room."""
+    room, count = MOST_BYTES, 0
+    for folder, run in sorted(runs.items(), key=lambda item: item[1].get("rank", math.inf)):
+        saved = next((p for p in (folder / SOLUTION, folder / TABLE) if p.is_file()), None)
+        full = count == MOST_STRATEGIES or room < MOST_BYTES // 100
+        if saved and (full or saved.stat().st_size > MOST_FILE_BYTES):
+            why = "This report has no room for more strategies" if full else "It is too large"
+            run["strategy"] = {"missing": f"Left out: this run's strategy. {why}. {EXPLORE}"}
             continue
-        branch[1], probability = len(nodes), node.probability
-        entry: dict[str, Any] = {"text": _caption(node, probability), "branches": []}
-        nodes.append(entry)
-        steps = {} if _is_over(node) else {card: 1 / len(node.cards) for card in node.cards}
-        if node.kind == "decision":
-            held = node.holdings()
-            figures = torch.column_stack([held.reach, held.equity, held.ev, held.strategy]).tolist()
-            entry["hands"] = [
-                [h, *map(_brief, f)] for h, f in zip(held.hands, figures, strict=True)
-            ]
-            decisions, hands = decisions + 1, hands + len(held.hands)
-            steps = dict(zip(held.actions, (held.frequency @ held.strategy).tolist(), strict=True))
-            entry["shares"] = [*map(_brief, steps.values())]
-        for step, share in steps.items():
-            entry["branches"].append(branch := [step, None])
-            child = node.follow(step)
-            place = len(child.board), -probability * share, next(arrivals)
-            heapq.heappush(queue, (*place, child, branch))
-    note = "A cell's height is its hands' reach. EV is in chips, and a fold's is 0."
-    if left_out:
-        note += (
-            f" Left out: {left_out:,} grey branches and all that follows them. The {decisions:,} "
-            "decisions here are the earliest and likeliest. solution.node(line) reads any other."
+        try:
+            run["strategy"], size = _embed(open_guide(folder, run), room)
+            room, count = room - size, count + 1
+        except InputError as error:
+            run["strategy"] = {"missing": f"The strategy cannot be shown. {error}"}
+
+
+def _embed(guide: Guide, room: int) -> tuple[dict[str, Any], int]:
+    pages, size, held = {}, 0, 0
+    for place, page in guide.pages():
+        more = len(place) + len(to_json(page)) + 4
+        # The first pages have the most actions, so they overstate the rest.
+        hopeless = size > PART_BYTES and size * guide.decisions > 2 * room * held
+        if hopeless or size + more > room:
+            break
+        pages[place], size, held = page, size + more, held + (page.get("player") is not None)
+    strategy = introduce(guide) | {"pages": pages}
+    strategy.pop("search", None)  # a report searches all that it holds
+    if held < guide.decisions:
+        strategy["missing"] = (
+            f"Left out: {guide.decisions - held:,} of {guide.decisions:,} decisions, which one "
+            f"file cannot hold. {EXPLORE}"
         )
-    return {"holdem": nodes, "note": note}
-
-
-def _is_over(node: Node) -> bool:
-    """Whether no decision follows. The run-outs after an all-in would show nothing new."""
-    return node.kind != "decision" and (node.kind != "deal" or 0 in node.stacks)
-
-
-def _caption(node: Node, probability: float) -> str:
-    deal = "All in, with cards to come" if _is_over(node) else "A card is dealt"
-    ends = {"deal": deal, "fold": "The hand ends in a fold", "showdown": "Showdown"}
-    event = ends[node.kind] if node.player is None else f"{POSITIONS[node.player]} acts"
-    share = f"{100 * probability:.3g}%"
-    return f"{event}. Board {node.board}, pot {node.pot:,}, reached in {share} of hands."
-
-
-def _brief(number: float | None) -> float | None:
-    return None if number is None or not math.isfinite(number) else float(f"{number:.5g}")
+    return strategy, size

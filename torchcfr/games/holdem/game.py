@@ -18,12 +18,13 @@ from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
 from torchcfr.games.holdem.features import holdem_features
+from torchcfr.games.holdem.figures import Figures
+from torchcfr.games.holdem.guide import HoldemGuide
 from torchcfr.games.holdem.memory import check_fit
 from torchcfr.games.holdem.node import Node
 from torchcfr.games.holdem.payoff import HoldemPayoff
 from torchcfr.games.holdem.places import HoldemLabels, Line, Place
 from torchcfr.games.holdem.ranges import select
-from torchcfr.games.holdem.reader import Reader
 from torchcfr.games.holdem.spot import Spot
 
 
@@ -84,7 +85,10 @@ class Holdem(Game):
 
     def node(self, policy: Any, line: Line = "") -> Node:
         """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c"."""
-        return Node(Reader.of(self, policy), Place.root(self.arrangement).follow(line))
+        return Node(Figures.of(self, policy), Place.root(self.arrangement).follow(line))
+
+    def guide(self, solution: Any) -> HoldemGuide:
+        return HoldemGuide(self, solution)
 
     def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.

@@ -15,11 +15,10 @@ from torch import Tensor
 
 from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import CARDS, HANDS, PLAYERS, card_names
+from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.places import Line, Place
 from torchcfr.games.holdem.ranges import select
-from torchcfr.games.holdem.reader import Reader
 
 EXPORT_VERSION = 1
 
@@ -81,8 +80,8 @@ class Holdings:
 class Node:
     """A node of a solved spot. Its figures are plain numbers, without gradients."""
 
-    def __init__(self, reader: Reader, place: Place) -> None:
-        self._reader, self._place = reader, place
+    def __init__(self, figures: Figures, place: Place) -> None:
+        self._figures, self._place = figures, place
         node, spot = place.node, place.tree.spot
         self.line = "/".join(place.line)
         self.board = card_names(place.cards)
@@ -93,16 +92,15 @@ class Node:
         self.actions = node.actions
         dealt = node.kind == "deal"
         self.cards = [name for card, name in enumerate(CARDS) if dealt and card not in place.cards]
-        self._board = place.tree.level(node), place.board
 
     def follow(self, line: Line) -> "Node":
         """The node after more actions and cards. Nodes of one walk share what is worked out."""
-        return Node(self._reader, self._place.follow(line))
+        return Node(self._figures, self._place.follow(line))
 
     @property
     def probability(self) -> float:
         """Of this line, with its cards."""
-        pairs = float(self._reach(0) @ self._met(0)) / self._reader.pairs()
+        pairs = self._figures.share(self._place.node, self._place.board)
         first = len(self._place.tree.spot.cards)
         return pairs / math.prod(48 - cards for cards in range(first, len(self._place.cards)))
 
@@ -113,34 +111,14 @@ class Node:
         if isinstance(player, str):
             player = PLAYERS.index(player)
         player = (self.player or 0) if player is None else int(player)
-        reader, node, (level, board) = self._reader, self._place.node, self._board
-        hands, stored = self._place.hands(player)
-        table, met = reader.table(player, level, board), self._met(player)
-        sizes = table.pool(torch.ones_like(met)[None])
-        chance = reader.tree.layout.streets[level].chances[board]
-
-        def per_meeting(values: Tensor) -> Tensor:
-            # One run-out stands for those like it, so hands that are alike share their sums.
-            mean = table.spread(table.pool(values[..., None, :]) / sizes)[..., 0, :]
-            return torch.where(met > 0, mean / chance / met, torch.nan)[..., stored]
-
-        children: list[BettingNode] = node.children if player == self.player else []
-        values = reader.values(player, level, board)
-        evs = per_meeting(torch.cat([values[t] for t in (node, *children)]))
-        evs += reader.tree.spot.pot / 2 + node.spent[player]
-        advantage = reader.advantage(player, level, board, self._reach(1 - player))
-        rows = [child.rows[player] for child in children]
-        pairs = self._reach(player) * met
+        place, actions = self._place, self.actions if player == self.player else []
+        hands, stored = place.hands(player)
+        figures = torch.from_numpy(self._figures.at(player, place.node, place.board)[:, stored])
+        reach, frequency, equity, ev = figures[:4]
+        strategy, action_ev = figures[4 : 4 + len(actions)].T, figures[4 + len(actions) :].T
+        names = [HANDS[hand] for hand in hands.tolist()]
         return Holdings(
-            player=player,
-            hands=[HANDS[hand] for hand in hands],
-            actions=[child.action for child in children],
-            reach=self._reach(player)[stored],
-            frequency=(pairs / pairs.sum()).nan_to_num()[stored],
-            equity=(0.5 + per_meeting(advantage) / 2).clamp(0, 1),
-            ev=evs[0],
-            strategy=reader.play(player, level, board)[0][rows, 0][:, stored].T,
-            action_ev=evs[1:].T,
+            player, names, [*actions], reach, frequency, equity, ev, strategy, action_ev
         )
 
     def strategy(self, hands: str | None = None) -> dict[str, float]:
@@ -167,15 +145,6 @@ class Node:
             raise InputError(f"Cannot export a node as {os.fspath(path)!r}. Use .csv or .json.")
         with atomic_write(path) as file:
             file.write(text.getvalue().encode())
-
-    def _reach(self, player: int) -> Tensor:
-        return self._reader.play(player, *self._board)[1][self._place.node.rows[player], 0]
-
-    def _met(self, player: int) -> Tensor:
-        """[H] the opponent's reach that each hand can meet; 0 where it is but rounding."""
-        reach = self._reach(1 - player)[None]
-        met = self._reader.table(player, *self._board).matchups.met(reach)[0]
-        return met * (met > 1e-12 * reach.sum())
 
     def __repr__(self) -> str:
         ahead = self.kind

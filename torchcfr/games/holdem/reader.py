@@ -1,11 +1,11 @@
 """Reach and values under one policy, worked out for a few boards at a time.
 
 A flop's solution is too large to sweep on whole tensors just to look at one node. Shapes: R rows
-and B boards of a street, H hands of a player's.
+and B boards of a street, H hands of a player's, N nodes of a betting round, A actions.
 """
 
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -22,18 +22,27 @@ if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
 
 
+class Dealt(NamedTuple):
+    """The values of a street's first nodes, by the deal that leads to each."""
+
+    values: dict[BettingNode, Tensor]  # [1, H] summed over the next card
+    totals: dict[BettingNode, Tensor]  # [B] summed over the player's range
+
+
 class Reader:
     def __init__(self, game: "Holdem", weights: Pair) -> None:
         self.game, self.tree, self._layout = game, game.arrangement, game.arrangement.layout
         self._weights = pair(lambda player: weights[player].detach().cpu())
         self._ranges = pair(lambda player: game.payoff.ranges[player].detach().cpu().double())
         # By player, street and single board.
-        self.table = lru_cache(256)(lambda p, level, b: self._table(p, level, _only(b)))
+        self.table = lru_cache(256)(lambda p, level, b: self.tables(p, level, _only(b)))
         self.play = lru_cache(256)(
             lambda p, level, b: self._play(self.table(p, level, b), p, level)
         )
-        self.values = lru_cache(256)(lambda p, level, b: self._values(p, level, _only(b)))
-        self._runouts = cache(self._find_runouts)
+        self.values = lru_cache(128)(self._board_values)
+        self.runouts = lru_cache(128)(self._find_runouts)
+        self.dealt = cache(self._dealt)  # small, and nearly all of the work
+        self.pairs = cache(self._pairs)
 
     @classmethod
     def of(cls, game: "Holdem", policy: Any) -> Self:
@@ -43,25 +52,39 @@ class Reader:
             raise InputError("This is a batch. Pick one first, as in solution[0].node(line).")
         return cls(game, weights)
 
-    def pairs(self) -> float:
+    def tables(self, player: int, level: int, boards: slice) -> Table:
+        return Table(self._layout, player, level, boards, CPU)
+
+    def reach(self, player: int, nodes: list[BettingNode], board: int) -> Tensor:
+        """[N, H] at nodes of one street."""
+        reach = self.play(player, self.tree.level(nodes[0]), board)[1]
+        return reach[[node.rows[player] for node in nodes], 0]
+
+    def strategy(self, node: BettingNode, boards: slice) -> Tensor:
+        """[A, B, H] at one decision."""
+        side, start, count = self.tree.side(node), self.tree.offsets[node], len(node.children)
+        table = self.tables(node.player, self.tree.level(node), boards)
+        columns = slice(*side.starts[[boards.start, boards.stop]].tolist())
+
+        def read(sequences: Tensor) -> Tensor:
+            rows = sequences[start : start + count * side.width].unflatten(0, (count, -1))
+            return table.spread(rows[:, columns]).double()
+
+        locks = self.game.treeplexes[node.player].locks
+        locked = None if locks is None else read(torch.from_numpy(locks))
+        return _shares(read(self._weights[node.player]), locked)
+
+    def _pairs(self) -> float:
         """The weight of all pairs of hands that can be dealt."""
         first, second = (self.play(player, 0, 0)[1][0] for player in (0, 1))
         return float((first * self.table(0, 0, 0).matchups.met(second)).sum())
 
-    def advantage(self, player: int, level: int, board: int, reach: Tensor) -> Tensor:
-        """[H] the opponent's `reach` that each hand beats, less what it loses to, over run-outs."""
-        matchups, chances = self._runouts(player, level, board)
-        return chances @ matchups.beaten(reach.expand(len(chances), -1))
-
-    def _find_runouts(self, player: int, level: int, board: int) -> tuple[Matchups, Tensor]:
+    def _find_runouts(self, player: int, level: int, board: int) -> tuple[Matchups, slice]:
+        """The final boards that can follow."""
         boards, streets = _only(board), self._layout.streets
         for street in streets[level + 1 :]:
             boards = street.after(boards)
-        chances = torch.from_numpy(streets[-1].chances[boards])
-        return Matchups(self._layout, player, len(streets) - 1, boards, CPU), chances
-
-    def _table(self, player: int, level: int, boards: slice) -> Table:
-        return Table(self._layout, player, level, boards, CPU)
+        return Matchups(self._layout, player, len(streets) - 1, boards, CPU), boards
 
     def _play(self, table: Table, player: int, level: int) -> tuple[Tensor, Tensor]:
         """[R, B, H] the strategy and the reach, on boards that follow the same board."""
@@ -75,28 +98,30 @@ class Reader:
         locks = self.game.treeplexes[player].locks
         locked = None if locks is None else table.read(torch.from_numpy(locks))
         for before, first, count in self._layout.sides(player)[level].decisions.tolist():
-            weights = strategy[first : first + count]
-            weights = weights + (weights.sum(0) == 0)
-            shares = weights / weights.sum(0)
-            if locked is not None:
-                fixed = locked[first - lines : first - lines + count]
-                shares = torch.where(fixed < 0, shares, fixed)
+            fixed = None if locked is None else locked[first - lines : first - lines + count]
+            shares = _shares(strategy[first : first + count], fixed)
             strategy[first : first + count] = shares
             reach[first : first + count] = shares * reach[before]
         return strategy, reach
 
-    def _values(self, player: int, level: int, boards: slice) -> dict[BettingNode, Tensor]:
+    def _board_values(self, player: int, level: int, board: int) -> dict[BettingNode, Tensor]:
+        strategy, reach = self.play(player, level, board)[0], self.play(1 - player, level, board)[1]
+        ahead = self.dealt(player, level, board).values
+        return self._values(player, level, self.table(player, level, board), strategy, reach, ahead)
+
+    def _values(
+        self,
+        player: int,
+        level: int,
+        table: Table,
+        strategy: Tensor,
+        opposing: Tensor,
+        ahead: dict[BettingNode, Tensor],
+    ) -> dict[BettingNode, Tensor]:
         """[B, H] the counterfactual value of each node. Only a column's mean means anything."""
-        tables = [self._table(p, level, boards) for p in (player, 1 - player)]
-        strategy, reach = (
-            self._play(tables[0], player, level)[0],
-            self._play(tables[1], 1 - player, level)[1],
-        )
         nodes = self.tree.nodes[level]
         ends = [node for kind in ("fold", "showdown") for node in nodes if node.kind == kind]
-        values = dict(zip(ends, tables[0].winnings(reach), strict=True))
-        if deals := [node for node in nodes if node.kind == "deal"]:
-            values.update(zip(deals, self._dealt(player, level + 1, boards, deals), strict=True))
+        values = dict(zip(ends, table.winnings(opposing), strict=True)) | ahead
         for node in reversed(nodes):
             if node.kind == "decision":
                 below = torch.stack([values[child] for child in node.children])
@@ -105,15 +130,30 @@ class Reader:
                 values[node] = below.sum(0)
         return values
 
-    def _dealt(self, player: int, level: int, before: slice, deals: list[BettingNode]) -> Tensor:
-        """[deals, 1, H] the values of the street's first nodes, summed over the next card."""
-        boards = self._layout.streets[level].after(before)
-        if level == len(self._layout.streets) - 1:
-            parts = [self._values(player, level, boards)]
+    def _dealt(self, player: int, level: int, board: int) -> Dealt:
+        if not (deals := [node for node in self.tree.nodes[level] if node.kind == "deal"]):
+            return Dealt({}, {})
+        after = level + 1
+        boards = self._layout.streets[after].after(_only(board))
+        if after == len(self._layout.streets) - 1:
+            mine, theirs = (self.tables(p, after, boards) for p in (player, 1 - player))
+            strategy = self._play(mine, player, after)[0]
+            opposing = self._play(theirs, 1 - player, after)[1]
+            parts = [self._values(player, after, mine, strategy, opposing, {})]
         else:
-            parts = [self.values(player, level, b) for b in range(boards.start, boards.stop)]
+            parts = [self.values(player, after, b) for b in range(boards.start, boards.stop)]
         firsts = [torch.stack([part[deal.children[0]] for deal in deals]) for part in parts]
-        return torch.cat(firsts, 1).sum(1, keepdim=True)
+        values = torch.cat(firsts, 1)  # [deals, B, H]
+        totals = (values * self.reach(player, deals, board)[:, None]).sum(-1)
+        sums = values.sum(1, keepdim=True)
+        return Dealt(*(dict(zip(deals, part, strict=True)) for part in (sums, totals)))
+
+
+def _shares(weights: Tensor, locks: Tensor | None) -> Tensor:
+    """[A, ...] the strategy of a decision."""
+    weights = weights + (weights.sum(0) == 0)
+    shares = weights / weights.sum(0)
+    return shares if locks is None else torch.where(locks < 0, shares, locks)
 
 
 def _only(board: int) -> slice:

@@ -1,0 +1,96 @@
+"""The table and the curves of several runs."""
+
+import pytest
+from matplotlib.colors import to_hex
+
+import torchcfr
+from tests.support.pages import keep
+from torchcfr import InputError, solve
+from torchcfr.experiment.plot import draw_curves
+from torchcfr.experiment.record import read_curve, write_record
+from torchcfr.experiment.report import strategies, write_report
+
+
+@pytest.fixture
+def sweep(load, tmp_path):
+    kuhn = solve(load("kuhn"), iterations=3, engine="torch")
+    for name, game, score in (("a #1", "kuhn", 0.5), ("b", "kuhn", 0.0), ("c", "other", 2.0)):
+        keep(tmp_path / name, kuhn, exploitability=score, game=game)
+        point = {"exploitability": score, "current_exploitability": 3.0}
+        points = [{"iteration": t, "seconds": t / 10, **point} for t in (1, 3)]
+        write_record(tmp_path / name / "curve.json", {"points": points})
+    for name, game in (("deep/e", "unknown"), ("deep/f", "kuhn")):
+        write_record(tmp_path / name / "result.json", {"game": game, "exploitability": None})
+        points = [{"iteration": t, "seconds": t, "episodes": 500 * t, "loss": 2} for t in (1, 3)]
+        write_record(tmp_path / name / "curve.json", {"points": points})
+        kuhn.export(tmp_path / name / "strategy.csv")
+    for path, text in (("bad/error.txt", "Bad gamma.\nTraceback"), ("d/result.json", "{")):
+        (tmp_path / path).parent.mkdir()
+        (tmp_path / path).write_text(text)
+    return tmp_path
+
+
+def test_the_table_sorts_and_opens_each_run(visit, sweep):
+    reader = visit(sweep)
+    assert reader.texts(".run") == ["a #1", "b★", "bad", "c★", "d", "deep/e", "deep/f"]
+    assert reader.text("#run-name") == "b"
+    for expected in (["b", "a #1", "c"], ["c", "a #1", "b"]):
+        assert reader.click("#runs button:text('exploitability')").texts(".run a")[:3] == expected
+    for name, where, text in (
+        ("bad", "#figures", "Bad gamma."),
+        ("d", "#figures", "damaged"),
+        ("d", "#left-out", "The run failed."),
+        ("deep/e", "#walk", "12 infosets"),  # only its table
+        ("deep/f", "#walk", "first decision"),  # a preset
+    ):
+        assert text in reader.click(f".run a:text-is('{name}')").text(where)
+    reader.click(".next").click(".run a:text-is('a #1')").reload()
+    assert (reader.text("#run-name"), len(reader.texts("#infoset"))) == ("a #1", 1)
+
+
+def test_a_run_has_one_colour(report, sweep):
+    reader = report(sweep)
+
+    def strokes(selector):
+        read = "lines => lines.map((line) => line.getAttribute('stroke'))"
+        return reader.page.eval_on_selector_all(selector, read)
+
+    curves = {name: read_curve(sweep / name) for name in ("a #1", "b", "c", "deep/e", "deep/f")}
+    lines = draw_curves("", curves).axes[0].lines
+    colours = [to_hex(line.get_color()) for line in lines if line.get_linewidth() > 1]
+    assert strokes("#runs path") == colours and len(set(colours)) == 5
+    assert strokes("#legend path") == colours[:3]
+    assert strokes("#chart polyline") == [colour for colour in colours[:3] for _ in range(2)]
+    reader.click("#legend button")
+    assert set(strokes("#chart polyline")) == set(colours[1:3])
+    reader.select("#game", "other")
+    assert set(strokes("#chart polyline")) == {colours[2]}
+    reader.select("#game", "").select("#metric", "loss").select("#axis", "episodes")
+    assert strokes("#chart polyline") == colours[3:]
+    assert {"1,000", "episodes"} <= set(reader.texts("#chart text"))
+
+
+def test_links_and_notes_name_only_what_exists(report, sweep, monkeypatch):
+    monkeypatch.setattr(strategies, "MOST_STRATEGIES", 2)
+    write_report(sweep / "a #1")
+    (sweep / "deep/e/strategy.csv").unlink()
+    reader = report(sweep)
+    assert "saved neither" in reader.go("run=deep/e").text("#left-out")
+    assert reader.go("run=c").text("#left-out") == ""
+    assert "no room" in reader.go("run=a+%231").text("#left-out")
+    assert reader.texts("#runs td a") == ["report"]
+    reader.page.click("#runs td a")
+    reader.page.wait_for_selector(".next")
+    assert reader.text("h1") == "kuhn with cfr"
+
+
+def test_a_file_too_large_to_read_twice_is_left_to_the_explorer(load, tmp_path, monkeypatch):
+    monkeypatch.setattr(strategies, "MOST_FILE_BYTES", 10)
+    keep(tmp_path, solve(load("nfg2"), iterations=1, engine="torch"))
+    monkeypatch.delattr(torchcfr.Solution, "load")
+    assert "It is too large. To read every decision, run" in write_report(tmp_path).read_text()
+
+
+def test_a_folder_without_runs(tmp_path):
+    with pytest.raises(InputError, match="holds no result"):
+        write_report(tmp_path)

@@ -1,0 +1,93 @@
+"""A read-only HTTP server on the loopback address, which answers only its own page."""
+
+import re
+import traceback
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from socketserver import TCPServer
+from threading import Lock
+from typing import Any
+from urllib.parse import parse_qs
+
+from torchcfr.errors import InputError
+from torchcfr.experiment.explorer.site import Site
+from torchcfr.experiment.report.page import to_json
+
+LOOPBACK = "127.0.0.1"
+# Another site can point a name of its own at this address, but cannot use these. The port is free,
+# so that a tunnel may change it.
+HOSTS = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]{1,5})?", re.IGNORECASE)
+HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class Server(ThreadingHTTPServer):
+    def __init__(self, site: Site, port: int = 0) -> None:
+        self.site, self.lock = site, Lock()  # guides keep caches, so they answer one at a time
+        try:
+            super().__init__((LOOPBACK, port), Handler)
+        except (OSError, OverflowError) as error:
+            cause = getattr(error, "strerror", None) or "it must be from 0 to 65535"
+            raise InputError(f"Cannot use port {port}: {cause}. Choose another --port.") from None
+        self.url = f"http://{LOOPBACK}:{self.server_address[1]}/"
+
+    def server_bind(self) -> None:
+        TCPServer.server_bind(self)  # HTTPServer would also look up the host's name
+
+
+class Handler(BaseHTTPRequestHandler):
+    """It knows only GET."""
+
+    server: Server
+    timeout = 60
+
+    def do_GET(self) -> None:
+        path, _, query = self.path.partition("?")
+        if not self._is_own(path):
+            self._refuse(HTTPStatus.FORBIDDEN, "The explorer answers only its own page.")
+        elif path == "/":
+            self._send(HTTPStatus.OK, "text/html", self.server.site.page)
+        else:
+            self._answer(path[1:], query)
+
+    def _is_own(self, path: str) -> bool:
+        hosts = self.headers.get_all("Host", [])
+        if len(hosts) != 1 or not HOSTS.fullmatch(hosts[0]):
+            return False
+        origins = set(self.headers.get_all("Origin", []))
+        # A link elsewhere may open the page. Images and scripts elsewhere send no Origin.
+        asker = "none" if path == "/" else self.headers.get("Sec-Fetch-Site", "none")
+        return origins <= {f"http://{hosts[0]}"} and asker in ("none", "same-origin")
+
+    def _answer(self, question: str, query: str) -> None:
+        try:
+            with self.server.lock:
+                answer = self.server.site.answer(question, parse_qs(query, keep_blank_values=True))
+        except InputError as error:
+            return self._refuse(HTTPStatus.BAD_REQUEST, str(error))
+        except Exception:
+            traceback.print_exc()
+            return self._refuse(HTTPStatus.INTERNAL_SERVER_ERROR, "It failed. See the terminal.")
+        if answer is None:
+            return self._refuse(HTTPStatus.NOT_FOUND, "The explorer has no such page.")
+        return self._send(HTTPStatus.OK, "application/json", to_json(answer).encode())
+
+    def _refuse(self, status: HTTPStatus, message: str) -> None:
+        self._send(status, "text/plain", message.encode(errors="replace"))
+
+    def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
+        headers = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
+        with suppress(ConnectionError):  # the reader has moved on
+            self.send_response(status)
+            for key, value in (HEADERS | headers).items():
+                self.send_header(key, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Requests are not worth a line each."""

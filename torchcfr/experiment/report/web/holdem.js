@@ -1,0 +1,114 @@
+// The view of a hold'em spot: the line of play, its branches, and both ranges.
+
+import { drawCards, follow, nextCards } from "./cards.js";
+import { byId, html, setField, show, span } from "./dom.js";
+import { chance, figure, percent } from "./format.js";
+import { gridCells, smallGrid } from "./grid.js";
+import { handRows } from "./hands.js";
+import { readRange } from "./notation.js";
+import { actionColours, chipsIn, combos, SEATS, total, unpack } from "./ranges.js";
+import { link, placeLink, typeInto } from "./route.js";
+import { pageAt } from "./source.js";
+
+function drawLine(source, line) {
+  const steps = line ? line.split("/") : [];
+  const label = (step) => (/^[2-9TJQKA][cdhs]$/.test(step) ? drawCards(step) : step);
+  show(
+    "line",
+    ["Start", ...steps].map((step, k) =>
+      placeLink(
+        source,
+        steps.slice(0, k).join("/"),
+        { "aria-current": k === steps.length && "step" },
+        label(step),
+      ),
+    ),
+  );
+}
+
+function drawSpot(page) {
+  const events = {
+    decision: `${SEATS[page.player]} acts`,
+    deal: page.cards ? "A card is dealt" : "All in, with cards to come",
+    fold: "The hand ends in a fold",
+    showdown: "Showdown",
+  };
+  const stacks = page.stacks.map((stack) => figure(stack, 9)).join(" and ");
+  show(
+    "spot",
+    span("community", drawCards(page.board)),
+    html("b", {}, events[page.kind]),
+    span(
+      "note",
+      `Pot ${figure(page.pot, 9)} · stacks ${stacks} · reached in ${chance(page.reach)} of hands`,
+    ),
+  );
+}
+
+function drawActions(source, page, hands, { colours, chips }) {
+  const { shares, evs } = total(hands);
+  const button = (action, k) =>
+    placeLink(
+      source,
+      follow(page.line, action),
+      { style: `background:${colours[k]}`, "data-action": action },
+      html("b", {}, action),
+      span("share", percent(shares[k])),
+      span("ev", `EV ${chips(evs[k])}`),
+    );
+  return html("div", { class: "actions" }, page.actions.map(button));
+}
+
+function drawRanges(page, ranges, side, look, search) {
+  const tab = (hands, seat) => {
+    const { reach, equity, ev } = total(hands);
+    return link(
+      { side: seat },
+      { "aria-current": seat === side && "true" },
+      smallGrid(hands, look),
+      span(
+        "totals",
+        html("b", {}, SEATS[seat], seat === page.player && " acts"),
+        span("", `${combos(reach)} combos`),
+        span("", `equity ${percent(equity)}`),
+        span("", `EV ${look.chips(ev)}`),
+      ),
+    );
+  };
+  const wanted = readRange(search);
+  const paintGrid = () => {
+    const stretch = byId("stretch").checked;
+    show("grid", gridCells(ranges[side], { ...look, stretch }, search, wanted));
+  };
+  paintGrid();
+  byId("stretch").onchange = paintGrid;
+  show("sides", ranges.map(tab));
+  show(
+    "hands",
+    handRows(ranges[side], side === page.player ? page.actions : [], look, search, wanted),
+  );
+}
+
+export async function holdemView(source, facts, { at = "", side, hands = "" }) {
+  const page = await pageAt(source, at);
+  const seat = side === "0" || side === "1" ? Number(side) : (page.player ?? 0);
+  const look = {
+    board: page.board,
+    colours: actionColours(page.actions),
+    chips: chipsIn(facts.pot),
+  };
+  const ranges = page.ranges?.map(unpack);
+  return () => {
+    drawLine(source, page.line);
+    drawSpot(page);
+    show(
+      "branches",
+      page.cards && nextCards(source, page, seat, look.chips),
+      page.kind === "decision" && drawActions(source, page, ranges[page.player], look),
+    );
+    byId("ranges").hidden = !ranges;
+    if (ranges) drawRanges(page, ranges, seat, look, hands.trim());
+    setField("hand-search", hands);
+    byId("hand-search").oninput = () => typeInto("hands", byId("hand-search").value);
+  };
+}

@@ -1,0 +1,89 @@
+"""A hold'em solution as pages: one for each node of the public tree, whose place is its line."""
+
+import base64
+from collections import deque
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchcfr.core.guides import Guide, Page
+from torchcfr.core.guides.base import brief
+from torchcfr.games.holdem.betting import BettingNode
+from torchcfr.games.holdem.cards import HANDS
+from torchcfr.games.holdem.figures import Figures
+from torchcfr.games.holdem.node import Node
+from torchcfr.games.holdem.places import Place
+
+if TYPE_CHECKING:
+    from torchcfr.games.holdem.game import Holdem
+
+
+class HoldemGuide(Guide):
+    view = "holdem"
+
+    def __init__(self, game: "Holdem", solution: Any) -> None:
+        self._figures, self._root = Figures.of(game, solution), Place.root(game.arrangement)
+        self._hands: dict[tuple[int, tuple[int, ...]], tuple[str, np.ndarray]] = {}
+        self.decisions, boards = 0, 1
+        for dealt, street in enumerate(game.arrangement.nodes):
+            self.decisions += boards * sum(node.kind == "decision" for node in street)
+            boards *= 52 - len(self._root.cards) - dealt
+
+    def facts(self) -> dict[str, Any]:
+        return {"pot": self._root.tree.spot.pot}
+
+    def page(self, place: str) -> Page:
+        return self._page(self._root.follow(place), ranges=True)
+
+    def pages(self) -> Iterator[tuple[str, Page]]:
+        """Street by street, and within one board by board, which share most of the work."""
+        boards = deque([[self._root]])
+        while boards:
+            places, following = boards.popleft(), dict[str, list[Place]]()
+            while places:
+                place = places.pop()
+                # Most nodes end the hand, and the decision before shows what they are worth.
+                page = self._page(place, ranges=not _is_over(place.node))
+                yield page["line"], page
+                places += [place.follow(action) for action in reversed(page["actions"])]
+                for card in page.get("cards", ()):
+                    following.setdefault(card, []).insert(0, place.follow(card))
+            boards += following.values()
+
+    def _page(self, place: Place, ranges: bool) -> Page:
+        node = Node(self._figures, place)
+        keys = "line", "board", "kind", "player", "pot", "stacks", "actions"
+        page = {key: getattr(node, key) for key in keys} | {"reach": brief(node.probability)}
+        if ranges:
+            page["ranges"] = [self._range(place, player) for player in (0, 1)]
+        if node.cards and not _is_over(place.node):
+            page |= self._outlook(place, node.cards)
+        return page
+
+    def _range(self, place: Place, player: int) -> dict[str, str]:
+        """The hands end to end, and their `Figures.at` in little-endian float32 and base64."""
+        if (key := (player, place.cards)) not in self._hands:
+            hands, stored = place.hands(player)
+            self._hands[key] = "".join(HANDS[hand] for hand in hands.tolist()), stored
+        names, stored = self._hands[key]
+        rows = self._figures.at(player, place.node, place.board)[:, stored].astype("<f4")
+        return {"hands": names, "figures": base64.b64encode(rows.tobytes()).decode()}
+
+    def _outlook(self, place: Place, cards: list[str]) -> Page:
+        outlook = self._figures.outlook(place.node, place.board)
+
+        def after(card: str) -> dict[str, Any]:
+            board = place.follow(card).board - outlook.boards.start
+            return {
+                "equity": brief(outlook.equity[board].item()),
+                "ev": [brief(ev[board].item()) for ev in outlook.ev],
+                "shares": [*map(brief, outlook.strategy[:, board].tolist())],
+            }
+
+        return {"cards": {c: after(c) for c in cards}, "opening": place.node.children[0].actions}
+
+
+def _is_over(node: BettingNode) -> bool:
+    """Whether no decision follows. The run-outs after an all-in would show nothing new."""
+    return node.kind != "decision" and (node.kind != "deal" or node.children[0].kind != "decision")
