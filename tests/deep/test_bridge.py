@@ -172,9 +172,16 @@ def test_bad_sources_are_refused(kuhn, source, output, message):
 def test_stepping_with_exact_regrets_is_the_solver(load, name):
     torch.manual_seed(0)
     game = load("kuhn").replace(payoffs=torch.randn(30, dtype=torch.float64))
-    stepper = Stepper(game, name, horizon=60)
+    if name in ("egt", "cfr_br"):
+        with pytest.raises(InputError, match="several times an iteration"):
+            Stepper(game, name)
+        return
+    stepper, given = Stepper(game, name, horizon=60), name not in ("domd", "mmd", "rtcfr+", "xfp")
+    if not given:
+        with pytest.raises(InputError, match="reads more than regrets"):
+            stepper.update(0, stepper.regrets(0))
     for player in (0, 1) * 60:
-        stepper.update(player, stepper.regrets(player))
+        stepper.update(player, stepper.regrets(player) if given else None)
     expected = torchcfr.solve(game, name, 60, engine="torch")
     torch.testing.assert_close(stepper.solution().policy.strategies, expected.policy.strategies)
 

@@ -11,7 +11,7 @@ log₂ D whole-tensor steps. Sweeps that choose between actions go one level at 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -47,6 +47,7 @@ class Treeplex:
     # [S] the fixed probability of each action at locked infosets, -1 elsewhere.
     locks: np.ndarray | None = None
     device: torch.device = CPU
+    tremble: float = 0.0  # the least probability of each action, where it is not locked
 
     def to(self, device: torch.device) -> Self:
         return self if device == self.device else replace(self, device=device)
@@ -117,7 +118,36 @@ class Treeplex:
         return values if self._ties is None else _pool(values, self._ties, self.num_sequences)
 
     def normalize(self, weights: Tensor) -> Tensor:
-        """[..., S] weights of at least 0 -> a strategy, uniform where they are all 0."""
+        """[..., S] weights of at least 0 -> a strategy, uniform where they are all 0.
+
+        Locks replace it. A probability below the tremble is raised, and the others give way.
+        """
+        strategy = self._shares_of(weights)
+        return self.play((strategy - self.tremble).clamp(min=0)) if self.tremble else strategy
+
+    def play(self, weights: Tensor) -> Tensor:
+        """[..., S] the strategy of one who chooses in proportion to `weights`, and trembles."""
+        if not self.tremble:
+            return self._shares_of(weights)
+        floor, slack = self.bounds(weights.dtype)
+        return floor + slack * self._shares_of(weights)
+
+    def mixed(self, values: Tensor) -> Tensor:
+        """[..., S] what choosing each action earns, given the `values` of those then played."""
+        floor, slack = self.bounds(values.dtype)
+        return slack * values + self.infoset_sum(floor * values)
+
+    def bounds(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """[S] each action's least probability, and the share that its infoset has left to give."""
+        if ("bounds", dtype) not in self._constants:
+            counts = np.append(0, self.action_counts.repeat(self.action_counts * self.widths))
+            floor, slack = self.tremble * (counts > 0), 1 - self.tremble * counts
+            if self.locks is not None:
+                floor, slack = np.where(self.locks < 0, floor, self.locks), slack * (self.locks < 0)
+            self._constants["bounds", dtype] = self._keep(floor, dtype), self._keep(slack, dtype)
+        return self._constants["bounds", dtype]
+
+    def _shares_of(self, weights: Tensor) -> Tensor:
         total = self.infoset_sum(weights)
         empty = total.logical_not().to(total.dtype)
         # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
@@ -173,18 +203,19 @@ class Treeplex:
 
     def regrets(self, action_values: Tensor, strategy: Tensor) -> Tensor:
         """[..., S] how much more each action earns than its infoset, summed over ties."""
-        return self.tie(action_values - self.infoset_sum(strategy * action_values))
+        chosen = self.mixed(action_values) if self.tremble else action_values
+        return self.tie(chosen - self.infoset_sum(strategy * action_values))
 
     def best_action_values(self, utility: Tensor) -> Tensor:
-        """`action_values` under a best response, which ignores ties and obeys locks."""
+        """`action_values` under a best response, which ignores ties, obeys locks and trembles."""
         values = list(utility.split(self.level_sizes, -1))
-        locks = None if self._locks is None else self._locks.split(self.level_sizes)
+        bounds = self.bounds(utility.dtype) if self.constrained else ()
+        levels = list(zip(*(bound.split(self.level_sizes) for bound in bounds), strict=True))
         for depth in range(len(self.levels), 0, -1):
             level, below = self.levels[depth - 1], values[depth]
-            if locks is not None:
-                size = len(level.infoset_parents)
-                forced = _pool(below * locks[depth].to(below.dtype), level.infosets, size)
-                below = torch.where(locks[depth] < 0, below, forced)
+            if self.constrained:
+                (floor, slack), size = levels[depth], len(level.infoset_parents)
+                below = slack * below + _pool(floor * below, level.infosets, size)
             best = level.largest(below)
             values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, best)
         return torch.cat(values, -1)
@@ -192,7 +223,19 @@ class Treeplex:
     def greedy(self, action_values: Tensor) -> Tensor:
         """[..., S] the strategy that spreads evenly over the best actions of each infoset."""
         best = _largest(action_values, self._owners, self.num_infosets + 1)
-        return self.normalize((action_values == take(best, self._owners)).to(best.dtype))
+        return self.play((action_values == take(best, self._owners)).to(best.dtype))
+
+    @property
+    def constrained(self) -> bool:
+        return self.locks is not None or self.tremble > 0
+
+    @cached_property
+    def shapes(self) -> list[list[tuple[int, int]]]:
+        """For each depth, the action count and the infoset count of each of its blocks."""
+        shapes: list[list[tuple[int, int]]] = [[] for _ in self.level_sizes[1:]]
+        for depth, actions, width in self.blocks.tolist():
+            shapes[depth].append((actions, width))
+        return shapes
 
     @cached_property
     def level_sizes(self) -> list[int]:
@@ -221,14 +264,14 @@ class Treeplex:
         return tables
 
     @cached_property
-    def _uniforms(self) -> dict[torch.dtype, Tensor]:
+    def _constants(self) -> dict[Any, Any]:
         return {}
 
     def _shares(self, dtype: torch.dtype) -> Tensor:
-        if dtype not in self._uniforms:
+        if dtype not in self._constants:
             with torch.inference_mode(False):
-                self._uniforms[dtype] = self.uniform((), dtype)
-        return self._uniforms[dtype]
+                self._constants[dtype] = self.uniform((), dtype)
+        return self._constants[dtype]
 
     @cached_property
     def _owners(self) -> Tensor:

@@ -95,7 +95,7 @@ class Bridge:
                 f"{output}. Check them for NaN, or set output to one of: {', '.join(READERS)}."
             )
         strategies = self.to_sequences(shares, empty=1)
-        if any(treeplex.locks is not None for treeplex in self.game.treeplexes):
+        if any(treeplex.constrained for treeplex in self.game.treeplexes):
             return as_policy(self.game, strategies)
         return Policy(self.game, strategies)
 

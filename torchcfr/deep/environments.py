@@ -70,10 +70,10 @@ def open_environment(source: Any, tensors: bool, max_histories: int) -> Environm
         from torchcfr.games.openspiel.opening import open_game
 
         return StateEnvironment(str(source), open_game(source), tensors)
-    if game.batch_shape or any(treeplex.locks is not None for treeplex in game.treeplexes):
+    if game.batch_shape or any(treeplex.constrained for treeplex in game.treeplexes):
         raise InputError(
-            f"{game.name} is a batch or has locked infosets, which sampling cannot follow. "
-            "Use torchcfr.solve, or your own loop with a Bridge."
+            f"{game.name} is a batch or has locked infosets or trembles, which sampling cannot "
+            "follow. Use torchcfr.solve, or your own loop with a Bridge."
         )
     return TreeEnvironment(game.detach().to("cpu"), tensors)
 

@@ -11,8 +11,10 @@ from torch import Tensor
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
-from torchcfr.engines.tracing import Program, trace
-from torchcfr.minimizers import Minimizer
+from torchcfr.engines.reach import CounterfactualReach
+from torchcfr.engines.tracing import Program, setting_of, trace, trace_update
+from torchcfr.minimizers import LocalMinimizer, Minimizer
+from torchcfr.minimizers.local import Elementwise
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,37 @@ class Task:
     unroll: bool = False  # whether autograd records the iterations
     compile: bool = False  # whether they run under `torch.compile`
 
+    def __post_init__(self) -> None:
+        if self.minimizer.zero_sum_only:
+            self.game.require_zero_sum(self.minimizer.name, "Use a method such as pdcfr+.")
+
     @cached_property
     def program(self) -> Program:
         return trace(self.minimizer)
+
+    @cached_property
+    def local(self) -> LocalMinimizer | None:
+        """The minimizer as an update, if it is one, or if its rule must allow for trembles."""
+        algo = self.minimizer
+        if isinstance(algo, LocalMinimizer):
+            return algo if algo.is_local else None
+        return Elementwise(algo) if any(t.tremble for t in self.game.treeplexes) else None
+
+    @cached_property
+    def programs(self) -> tuple[Program, ...]:
+        """Of `local`, for each player in each stage."""
+        assert self.local is not None
+        if self.local is not self.minimizer:
+            _ = self.program  # which refuses a rule that is not elementwise
+        return tuple(
+            trace_update(self.local, setting_of(treeplex, player, stage))
+            for stage in range(self.local.stages)
+            for player, treeplex in enumerate(self.game.treeplexes)
+        )
+
+    @cached_property
+    def reach(self) -> CounterfactualReach:
+        return CounterfactualReach(self.game)
 
 
 class Engine(ABC):

@@ -15,9 +15,11 @@ from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.base import Engine, Task
+from torchcfr.engines.local import Updater
 from torchcfr.engines.recompute import checkpoint
 from torchcfr.errors import InputError
-from torchcfr.minimizers import Minimizer
+from torchcfr.minimizers import LocalMinimizer, Minimizer
+from torchcfr.minimizers.sweep import after_root
 
 # How many games, rules and shapes one process may compile. PyTorch's own limit is 8.
 COMPILATIONS = 256
@@ -42,7 +44,7 @@ def update(treeplex: Treeplex, algo: Minimizer, side: Side, instant: Tensor, row
     averaging, *coefficients = row.unbind()
     regret, weights, extras = algo.step(treeplex, side.regret, instant, coefficients, side.extras)
     average = side.average * averaging + side.paths[-1]
-    return Side(regret, treeplex.paths(treeplex.normalize(weights)), average, extras)
+    return Side(regret, treeplex.paths(treeplex.play(weights)), average, extras)
 
 
 def iterate(
@@ -54,6 +56,31 @@ def iterate(
         instant = find_regrets(treeplex, payoff.utility(player, reaches), side)
         new[player] = update(treeplex, algo, side, instant, row)
     return new
+
+
+def update_locally(
+    updater: Updater, payoff: Payoff, sides: Sequence[Side], player: int, stage: int, row: Tensor
+) -> Side:
+    """One player's update by a local minimizer, against the strategies of these `sides`."""
+    (regret, paths, average, extras), reaches = sides[player], [side.paths[-1] for side in sides]
+    root = average if stage else average[..., :1] * row[0] + 1  # the empty sequence's
+    state = {"regret": regret, "strategy": paths[0], "average": average, **extras}
+    known = {"earned": payoff.utility(player, reaches), "paths": paths, "sequences": paths[-1]}
+    for name, rest in updater(player, stage, state | known, reaches, row).items():
+        state[name] = after_root(root if name == "average" else state[name], rest)
+    paths = updater.treeplexes[player].paths(state["strategy"])
+    return Side(state["regret"], paths, state["average"], {name: state[name] for name in extras})
+
+
+def iterate_locally(
+    updater: Updater, payoff: Payoff, algo: LocalMinimizer, sides: list[Side], row: Tensor
+) -> list[Side]:
+    for stage in range(algo.stages):
+        before, sides = sides, list(sides)
+        for player in range(len(sides)):
+            faced = sides if algo.alternating else before
+            sides[player] = update_locally(updater, payoff, faced, player, stage, row)
+    return sides
 
 
 def sides_of(treeplexes: Sequence[Treeplex], state: State) -> list[Side]:
@@ -80,14 +107,17 @@ class TorchEngine(Engine):
                 "Leave compile=true out."
             )
         self._payoff, self._unroll = self.game.payoff.direct(), task.unroll
-        self._iterate: Callable[..., list[Side]] = iterate
+        local = self.minimizer.is_local
+        self._iterate: Callable[..., list[Side]] = iterate_locally if local else iterate
+        self._subject = Updater(task) if local else self.treeplexes  # its first argument
         self._uncompiled = task.compile
 
     def prepare(self, state: State, schedule: Tensor) -> None:
         if self._uncompiled:
             # Treeplexes and payoffs make tensors on first use, which must not be in the graph.
-            self.score(state.strategy)
-            self._iterate = _compiled(graphs=self.game.device.type == "cuda" and not self._unroll)
+            self.score(self.advance(state, schedule[:1]).strategy)
+            graphs = self.game.device.type == "cuda" and not self._unroll
+            self._iterate = _compiled(self._iterate, graphs)
             self.advance(state, schedule[[0, 0]])  # the first step may add extras to the state
             self._uncompiled = False
 
@@ -107,7 +137,7 @@ class TorchEngine(Engine):
     def _run(self, payoff: Payoff, state: State, schedule: Tensor) -> State:
         sides = sides_of(self.treeplexes, state)
         for row in schedule[..., None]:
-            sides = self._iterate(self.treeplexes, payoff, self.minimizer, sides, row)
+            sides = self._iterate(self._subject, payoff, self.minimizer, sides, row)
         return with_sides(state, sides, len(schedule))
 
     def _record(self, state: State, schedule: Tensor) -> State:
@@ -131,7 +161,7 @@ def _parts(state: State) -> tuple[Any, ...]:
     return state.regret, state.strategy, state.average, state.extras
 
 
-def _compiled(graphs: bool) -> Callable[..., list[Side]]:
+def _compiled(iterate: Callable[..., list[Side]], graphs: bool) -> Callable[..., list[Side]]:
     """`iterate` as one compiled graph; with `graphs`, replayed as a CUDA graph."""
     mode = "reduce-overhead" if graphs else None
     function = torch.compile(iterate, fullgraph=True, dynamic=False, mode=mode)

@@ -5,9 +5,16 @@ from torchcfr.minimizers.asymmetric import APCFRPlus, SAPCFRPlus
 from torchcfr.minimizers.auto import Auto
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
 from torchcfr.minimizers.classic import CFR, DCFR, CFRPlus, LinearCFR
+from torchcfr.minimizers.egt import EGT
+from torchcfr.minimizers.hedge import Hedge
+from torchcfr.minimizers.infoset import Infoset
 from torchcfr.minimizers.learned import LearnedDCFR
+from torchcfr.minimizers.local import LocalMinimizer, project_simplex
+from torchcfr.minimizers.mirror import DOMD, MMD
+from torchcfr.minimizers.responses import CFRBR, XFP
 from torchcfr.minimizers.scheduled import HSDCFR, HSPCFRPlus
 from torchcfr.minimizers.stable import SmoothPRMPlus, StablePRMPlus
+from torchcfr.minimizers.transformed import RTCFRPlus
 from torchcfr.minimizers.weighted import (
     OMD,
     DCFRPlus,
@@ -21,22 +28,31 @@ from torchcfr.minimizers.weighted import (
 __all__ = [
     "ALGORITHMS",
     "CFR",
+    "CFRBR",
     "DCFR",
+    "DOMD",
+    "EGT",
     "HSDCFR",
+    "MMD",
     "OMD",
+    "XFP",
     "APCFRPlus",
     "Auto",
     "CFRPlus",
     "DCFRPlus",
     "HSPCFRPlus",
+    "Hedge",
     "Hyperparameter",
+    "Infoset",
     "LearnedDCFR",
     "LinearCFR",
+    "LocalMinimizer",
     "Minimizer",
     "OptimisticOMD",
     "PCFRPlus",
     "PDCFRPlus",
     "PWCFRPlus",
+    "RTCFRPlus",
     "SAPCFRPlus",
     "SmoothPRMPlus",
     "StablePRMPlus",
@@ -44,6 +60,7 @@ __all__ = [
     "decay",
     "discount",
     "positive",
+    "project_simplex",
 ]
 
 ALGORITHMS: dict[str, type[Minimizer]] = {
@@ -51,6 +68,7 @@ ALGORITHMS: dict[str, type[Minimizer]] = {
     for kind in (
         *(CFR, CFRPlus, LinearCFR, DCFR, DCFRPlus, PCFRPlus, PDCFRPlus, WCFRPlus, PWCFRPlus),
         *(SAPCFRPlus, APCFRPlus, HSDCFR, HSPCFRPlus, StablePRMPlus, SmoothPRMPlus),
+        *(Hedge, DOMD, MMD, RTCFRPlus, EGT, CFRBR, XFP),
         *(LearnedDCFR, Auto),
     )
 }

@@ -1,13 +1,13 @@
 """PCFR+ that trusts its prediction less than what it has observed (arXiv 2503.12770)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchcfr.core.state import State
-from torchcfr.core.treeplex import Treeplex
-from torchcfr.minimizers.base import Extras, Hyperparameter, Minimizer, Row, positive, power_law
+from torchcfr.minimizers.base import Hyperparameter, Minimizer, positive, power_law
+from torchcfr.minimizers.infoset import Infoset
+from torchcfr.minimizers.local import LocalMinimizer
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,28 +28,29 @@ class SAPCFRPlus(Minimizer):
         return regret, positive(regret + instant / (1 + alpha))
 
 
+@SAPCFRPlus.register
 @dataclass(frozen=True, eq=False)
-class APCFRPlus(SAPCFRPlus):
+class APCFRPlus(LocalMinimizer):
     """SAPCFR+ in which each infoset has its own α: √(Σ ‖Δr‖² / Σ ‖ΔR‖²), at most `alpha`."""
 
-    key = "apcfr+"
+    key, scale_free = "apcfr+", True
+    minimums = SAPCFRPlus.minimums
+    per_action, per_infoset = ("last",), ("error", "path")
     alpha: Hyperparameter = 5.0
+    gamma: Hyperparameter = 2.0
+    averaging, coefficients, rule = power_law, SAPCFRPlus.coefficients, SAPCFRPlus.rule
 
-    def start(self, state: State) -> State:
-        extras = tuple(
-            {name: torch.zeros_like(regret) for name in ("instant", "error", "path")}
-            for regret in state.regret
-        )
-        return replace(state, extras=extras)
+    @property
+    def kept(self) -> dict[str, str]:
+        return super().kept | {"last": "instant"}  # as saved files have it
 
-    def step(
-        self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
-    ) -> tuple[Tensor, Tensor, Extras]:
-        error = extras["error"] + treeplex.infoset_sum((instant - extras["instant"]) ** 2)
-        path = extras["path"] + treeplex.infoset_sum((positive(regret + instant) - regret) ** 2)
+    def update(self, infoset: Infoset, cap: Tensor) -> Tensor:
+        regret, instant = infoset.regret, infoset.instant
+        infoset.error += (instant - infoset.last).square().sum(-1, keepdim=True)
+        infoset.path += (positive(regret + instant) - regret).square().sum(-1, keepdim=True)
         # Where α is capped, the quotient may be 0/0, which must stay out of the gradient too.
-        capped = error >= coefficients[0] ** 2 * path
-        ratio = error.masked_fill(capped, 1) / path.masked_fill(capped, 1)
-        alpha = torch.where(capped, coefficients[0], ratio.sqrt())
-        extras = {"instant": instant, "error": error, "path": path}
-        return *self.rule(regret, instant, alpha), extras
+        capped = infoset.error >= cap**2 * infoset.path
+        ratio = infoset.error.masked_fill(capped, 1) / infoset.path.masked_fill(capped, 1)
+        infoset.regret, weights = self.rule(regret, instant, torch.where(capped, cap, ratio.sqrt()))
+        infoset.last = instant
+        return weights

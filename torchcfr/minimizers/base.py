@@ -7,7 +7,7 @@ strategy in sequence form and X its running sum. Shapes: T iterations, S sequenc
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from numbers import Real
@@ -49,11 +49,18 @@ def power_law(self: Any, t: Tensor) -> Tensor:
     return decay(t, self.gamma)
 
 
+def count_inputs(function: Callable[..., Any], after: int) -> int | None:
+    """How many arguments it takes after the first few; None if any number."""
+    inputs = inspect.signature(function).parameters.values()
+    return None if any(item.kind is item.VAR_POSITIONAL for item in inputs) else len(inputs) - after
+
+
 class Method(ABC):
     """All that a solver asks of an algorithm: how it starts, is paced, is reviewed and answers."""
 
     # Whether, in a game where it need not converge, the best of all its answers is the result.
     keeps_best: ClassVar[bool] = False
+    zero_sum_only: ClassVar[bool] = False  # whether it needs two players and a constant sum
 
     @abstractmethod
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
@@ -125,7 +132,7 @@ class Minimizer(Method):
     ) -> tuple[Tensor, Tensor, Extras]:
         """`rule` on one player's tensors [..., S], with `extras` passed on to the next step.
 
-        Override it for sums over an infoset or for more state; only the torch engine runs that.
+        Only the torch engine runs an override. A `LocalMinimizer` can do more, on both engines.
         """
         return *self.rule(regret, instant, *coefficients), extras
 
@@ -140,9 +147,12 @@ class Minimizer(Method):
     @cached_property
     def arity(self) -> int | None:
         """How many coefficients `rule` takes; None if that is open, or `step` stands in for it."""
-        inputs = inspect.signature(self.rule).parameters.values()
-        starred = any(item.kind is item.VAR_POSITIONAL for item in inputs)
-        return None if starred or type(self).step is not Minimizer.step else len(inputs) - 2
+        return count_inputs(self.rule, 2) if type(self).step is Minimizer.step else None
+
+    @property
+    def is_local(self) -> bool:
+        """Whether engines run a `LocalMinimizer.update`, and not `step`."""
+        return False
 
     @property
     def name(self) -> str:

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from torchcfr.core.state import State
-from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-from torchcfr.minimizers.base import Extras, Hyperparameter, Minimizer, Row, positive, power_law
+from torchcfr.minimizers.base import Hyperparameter, positive, power_law
+from torchcfr.minimizers.infoset import Infoset
+from torchcfr.minimizers.local import LocalMinimizer, simplex_threshold
 
 
 @dataclass(frozen=True, eq=False)
-class SteppedPRMPlus(Minimizer):
+class SteppedPRMPlus(LocalMinimizer):
     """R ← [R + η r]⁺, and play [R + η r]⁺. The step size η is in units of 1 / payoff."""
 
     eta: Hyperparameter = 1.0
@@ -42,12 +43,11 @@ class StablePRMPlus(SteppedPRMPlus):
         # A warm start has regrets already.
         return state if state.t else replace(state, regret=tuple(r + 1 for r in state.regret))
 
-    def step(
-        self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
-    ) -> tuple[Tensor, Tensor, Extras]:
-        regret, weights = self.rule(regret, instant, *coefficients)
-        low = treeplex.infoset_sum(positive(regret - 1)) == 0
-        return regret.masked_fill(low, 1), weights.masked_fill(low, 1), extras
+    def update(self, infoset: Infoset, eta: Tensor) -> Tensor:
+        regret, weights = self.rule(infoset.regret, infoset.instant, eta)
+        low = regret.amax(-1, keepdim=True) <= 1
+        infoset.regret = regret.masked_fill(low, 1)
+        return weights.masked_fill(low, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,20 +60,11 @@ class SmoothPRMPlus(SteppedPRMPlus):
         regret = tuple(map(torch.clone, state.strategy))
         return state if state.t else replace(state, regret=regret)
 
-    def step(
-        self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
-    ) -> tuple[Tensor, Tensor, Extras]:
-        move = coefficients[0] * instant
-        regret = _project(treeplex, regret + move)
-        return regret, _project(treeplex, regret + move), extras
+    def update(self, infoset: Infoset, eta: Tensor) -> Tensor:
+        infoset.regret = _project(infoset.regret + eta * infoset.instant)
+        return _project(infoset.regret + eta * infoset.instant)
 
 
-def _project(treeplex: Treeplex, point: Tensor) -> Tensor:
-    """The nearest point with no negative entry that sums to at least 1 at each infoset."""
-    # Michelot's search for the simplex's threshold: each pass drops an action, or has found it.
-    support = torch.ones_like(point)
-    for _ in range(int(treeplex.action_counts.max(initial=1))):
-        threshold = (treeplex.infoset_sum(point * support) - 1) / treeplex.infoset_sum(support)
-        threshold = threshold.clamp(max=0)
-        support = (point >= threshold).to(point.dtype)
-    return positive(point - threshold)
+def _project(point: Tensor) -> Tensor:
+    """The nearest point with no negative entry that sums to at least 1."""
+    return positive(point - simplex_threshold(point).clamp(max=0))

@@ -76,8 +76,8 @@ class Coefficients:
         # A kernel would read past a shorter row.
         if (takes := self._minimizer.arity) not in (None, len(columns) - 1):
             raise InputError(
-                f"The rule of {self._minimizer.name} takes {takes} coefficient(s) after R "
-                f"and r, and `coefficients` gives {len(columns) - 1}. Make them agree."
+                f"The rule of {self._minimizer.name} takes {takes} coefficient(s) after its "
+                f"regrets or infoset, and `coefficients` gives {len(columns) - 1}. Make them agree."
             )
         return torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
 

@@ -11,7 +11,15 @@ from torch import Tensor
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.policy import Policy
 from torchcfr.engines import Task
-from torchcfr.engines.eager import TorchEngine, find_regrets, sides_of, update, with_sides
+from torchcfr.engines.eager import (
+    TorchEngine,
+    find_regrets,
+    sides_of,
+    update,
+    update_locally,
+    with_sides,
+)
+from torchcfr.engines.local import Updater
 from torchcfr.errors import InputError, check_count, common_batch
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer, as_minimizer, positive
@@ -38,7 +46,13 @@ class Stepper:
         batch = common_batch({"game": self.game.batch_shape, "algo": self.algo.batch_shape})
         self.state = first_state(self.game, self.algo, batch, None)
         self._coefficients = Coefficients(self.algo, self.game, batch)
-        self._judge = TorchEngine(Task(self.game, self.algo, batch))
+        task = Task(self.game, self.algo, batch)
+        if task.local and task.local.stages > 1:
+            raise InputError(f"{self.algo.name} updates several times an iteration. Use a Solver.")
+        self._judge, self._updater = (
+            TorchEngine(task),
+            Updater(task) if self.algo.is_local else None,
+        )
         self._turn = 0
         self._faced = sides_of(self.game.treeplexes, self.state)
 
@@ -69,12 +83,16 @@ class Stepper:
             raise InputError(f"It is player {self._turn}'s turn. Update the players in turn.")
         treeplexes, algo, t = self.game.treeplexes, self.algo, self.iterations
         treeplex, sides = treeplexes[player], sides_of(treeplexes, self.state)
-        instant = self.regrets(player) if regrets is None else self._checked("regrets", regrets)
-        side = update(treeplex, algo, sides[player], instant, self._row(t))
+        if regrets is None and self._updater:
+            faced = [*self._faced[:player], sides[player], *self._faced[player + 1 :]]
+            side = update_locally(self._updater, self.game.payoff, faced, player, 0, self._row(t))
+        else:
+            instant = self.regrets(player) if regrets is None else self._checked("regrets", regrets)
+            side = update(treeplex, algo, sides[player], instant, self._row(t))
         if prediction is not None:
             guess, row = self._checked("prediction", prediction), self._row(t + 1)
             foreseen = update(treeplex, algo, side._replace(regret=side.regret.clone()), guess, row)
-            side = side._replace(paths=[treeplex.normalize(positive(foreseen.regret))])
+            side = side._replace(paths=[treeplex.play(positive(foreseen.regret))])
         sides[player], last = side, player == len(sides) - 1
         state = with_sides(self.state, sides, int(last))
         if last and state.t == algo.next_review(t):

@@ -59,7 +59,7 @@ def exponent_of(
 
 def _ignores_scale(algo: Minimizer) -> bool:
     """Whether doubling the regrets doubles both results of the rule, as in regret matching."""
-    if algo.arity is None:
+    if algo.arity is None or algo.is_local:
         return False
     regret, instant = torch.linspace(-3, 4, 24, dtype=torch.float64).sin().exp().sub(1).view(2, -1)
     coefficients = [torch.tensor(0.75, dtype=torch.float64)] * algo.arity

@@ -54,6 +54,8 @@ def _lower(target: Any, builder: Any) -> Callable[[Any, Any], Any]:
     def lower(kind: Any, value: Any) -> Any:
         if isinstance(kind, types.Array):
             return target.make_array(kind)(target, builder, value).data
+        if isinstance(kind, types.UniTuple):
+            return [lower(kind.dtype, item) for item in cgutils.unpack_tuple(builder, value)]
         if isinstance(kind, types.Integer):
             return target.cast(builder, value, kind, types.int64)
         return value
@@ -67,11 +69,7 @@ def load(array: Any, index: Any, width: Any, count: Any = None) -> Any:
 
     def emit(builder: Any, data: Any, index: Any, _: Any, count: Any = None) -> Any:
         kind = ir.VectorType(data.type.pointee, width.literal_value)
-        pointer = _pointer(builder, data, index, kind)
-        if count is None:
-            return builder.load(pointer, align=4)
-        arguments = [pointer, INT(4), _first(builder, count, kind.count), kind(None)]
-        return call(builder, f"masked.load.{suffix(kind)}.p0", kind, arguments)
+        return _load(builder, data, index, kind, count)
 
     return Vector(array.dtype, width.literal_value), emit
 
@@ -80,15 +78,7 @@ def load(array: Any, index: Any, width: Any, count: Any = None) -> Any:
 def store(array: Any, index: Any, vector: Any, count: Any = None) -> Any:
     """array[index : index + width] = vector; with `count`, only the first `count`."""
 
-    def emit(builder: Any, data: Any, index: Any, vector: Any, count: Any = None) -> None:
-        pointer = _pointer(builder, data, index, vector.type)
-        if count is None:
-            builder.store(vector, pointer, align=4)
-        else:
-            arguments = [vector, pointer, INT(4), _first(builder, count, vector.type.count)]
-            call(builder, f"masked.store.{suffix(vector.type)}.p0", ir.VoidType(), arguments)
-
-    return types.none, emit
+    return types.none, _store
 
 
 @instruction
@@ -183,6 +173,27 @@ def pick(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return then, emit
 
 
+def emit_load(builder: Any, data: Any, index: Any, kind: Any, count: Any) -> Any:
+    """`load`, with a mask only if it needs one: masks are slow on many processors."""
+    result = cgutils.alloca_once(builder, kind)
+    with builder.if_else(
+        builder.icmp_signed("<", count, count.type(kind.count)), False
+    ) as branches:
+        for branch, mask in zip(branches, (count, None), strict=True):
+            with branch:
+                builder.store(_load(builder, data, index, kind, mask), result)
+    return builder.load(result)
+
+
+def emit_store(builder: Any, data: Any, index: Any, vector: Any, count: Any) -> None:
+    """`store`, likewise."""
+    partial = builder.icmp_signed("<", count, count.type(vector.type.count))
+    with builder.if_else(partial, False) as branches:
+        for branch, mask in zip(branches, (count, None), strict=True):
+            with branch:
+                _store(builder, data, index, vector, mask)
+
+
 def emit_spread(builder: Any, data: Any, index: Any, width: int, lanes: int) -> Any:
     if lanes == 1:
         return splat(builder, builder.load(builder.gep(data, [index])), width)
@@ -205,6 +216,23 @@ def call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
 
 def suffix(kind: Any) -> str:
     return f"v{kind.count}{kind.element.intrinsic_name}"
+
+
+def _load(builder: Any, data: Any, index: Any, kind: Any, count: Any) -> Any:
+    pointer = _pointer(builder, data, index, kind)
+    if count is None:
+        return builder.load(pointer, align=4)
+    arguments = [pointer, INT(4), _first(builder, count, kind.count), kind(None)]
+    return call(builder, f"masked.load.{suffix(kind)}.p0", kind, arguments)
+
+
+def _store(builder: Any, data: Any, index: Any, vector: Any, count: Any = None) -> None:
+    pointer = _pointer(builder, data, index, vector.type)
+    if count is None:
+        builder.store(vector, pointer, align=4)
+    else:
+        arguments = [vector, pointer, INT(4), _first(builder, count, vector.type.count)]
+        call(builder, f"masked.store.{suffix(vector.type)}.p0", ir.VoidType(), arguments)
 
 
 def _pointer(builder: Any, data: Any, index: Any, kind: Any) -> Any:

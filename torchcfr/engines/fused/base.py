@@ -5,7 +5,7 @@ Kernels take plain tuples, indexed by player, which numba reads fastest.
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +16,11 @@ from torch import Tensor
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Engine, Task
-from torchcfr.engines.tracing import UntraceableError
+from torchcfr.engines.symbols import UntraceableError
+from torchcfr.errors import InputError
 
 VECTOR_BYTES = 64
+MOST_ACTIONS = 512  # at an infoset of a local minimizer, which has room for them on the stack
 THREAD_WORK = 300_000  # starting a thread pays for about this many visits to a sequence
 
 
@@ -29,6 +31,7 @@ class FusedEngine(Engine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._size, self._width = math.prod(self.batch), VECTOR_BYTES // self.game.dtype.itemsize
+        self._kept = list(task.local.kept.values()) if task.local else []
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
@@ -39,9 +42,14 @@ class FusedEngine(Engine):
         if task.compile:
             return "is not what compile=true compiles"
         try:
-            _ = task.program
+            _ = task.programs if task.local else task.program
         except UntraceableError as error:
             return f"cannot compile the rule of {task.minimizer.name}: {error}"
+        counts = (treeplex.action_counts.max(initial=0) for treeplex in task.game.treeplexes)
+        if task.local and (most := max(counts)) > MOST_ACTIONS:
+            return (
+                f"runs this solve with at most {MOST_ACTIONS} actions at an infoset, not {most:,}"
+            )
         return None
 
     def advance(self, state: State, schedule: Tensor) -> State:
@@ -49,7 +57,11 @@ class FusedEngine(Engine):
             name: tuple(map(Tensor.contiguous, getattr(state, name)))
             for name in ("regret", "strategy", "average")
         }
-        states = tuple(tuple(map(self._rows, side)) for side in zip(*parts.values(), strict=True))
+        sides = list(zip(*parts.values(), strict=True))
+        if self._kept:
+            parts["extras"] = tuple(map(self._checked, state.extras, state.regret))
+            sides = [(*side, *e.values()) for side, e in zip(sides, parts["extras"], strict=True)]
+        states = tuple(tuple(map(self._rows, side)) for side in sides)
         if math.prod(schedule.shape[2:]) > 1:
             schedule = schedule.expand(-1, -1, *self.batch)
         table = np.ascontiguousarray(schedule.numpy()).reshape(*schedule.shape[:2], -1)
@@ -69,7 +81,7 @@ class FusedEngine(Engine):
 
     @abstractmethod
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
-        """Update each player's (regret, strategy, average) [B, S]. `schedule` is [T, K, B or 1]."""
+        """Update each player's (regret, strategy, average, *extras) [B, S] by [T, K, B or 1]."""
 
     @abstractmethod
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
@@ -77,6 +89,19 @@ class FusedEngine(Engine):
 
         In a zero-sum game there is one value, the first player's.
         """
+
+    def _checked(self, extras: Mapping[str, Tensor], regret: Tensor) -> dict[str, Tensor]:
+        """A local minimizer's own state, in its order. Kernels trust its shape."""
+        for key in self._kept:
+            if key not in extras or (extras[key].shape, extras[key].dtype) != (
+                regret.shape,
+                regret.dtype,
+            ):
+                raise InputError(
+                    f"The state {key!r} of {self.minimizer.name} is missing, or not shaped as the "
+                    "regrets are. If you override start, call super().start."
+                )
+        return {key: extras[key].contiguous() for key in self._kept}
 
     def _members(self) -> np.ndarray:
         return np.arange(self._size) if self.active is None else np.flatnonzero(self.active)

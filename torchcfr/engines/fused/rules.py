@@ -5,12 +5,9 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba import types
 
-from torchcfr._util.kernels.simd import call, emit_spread, instruction, suffix
+from torchcfr._util.kernels.simd import emit_spread, instruction
+from torchcfr.engines.fused.operations import Operations
 from torchcfr.engines.tracing import Program
-
-ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
-COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-FUNCTIONS = {"abs": "fabs", "sqrt": "sqrt", "exp": "exp", "log": "log", "pow": "pow"}
 
 
 class Rule(NamedTuple):
@@ -30,32 +27,20 @@ class Rule(NamedTuple):
 
         def emit(builder: Any, regret: Any, instant: Any, data: Any, index: Any, _: Any) -> Any:
             kind, values = regret.type, []
-            for name, *operands in self.program[:-1]:
+            operations = Operations(builder, kind)
+            for name, *operands in self.program.steps:
                 if name == "constant":
-                    values.append(kind(operands * kind.count))
-                elif name != "input":
-                    values.append(_emit(builder, name, [values[k] for k in operands]))
-                elif operands[0] < 2:
-                    values.append((regret, instant)[operands[0]])
-                else:
-                    offset = builder.add(index, index.type((operands[0] - 2) * count))
+                    values.append(operations.constant(*operands))
+                elif name == "input":
+                    values.append(regret if operands[0] == "regret" else instant)
+                elif name == "coefficient":
+                    offset = builder.add(index, index.type((operands[0] - 1) * count))
                     values.append(emit_spread(builder, data, offset, kind.count, count))
+                else:
+                    values.append(operations(name, *(values[k] for k in operands)))
             results = ir.ArrayType(kind, 2)(None)
-            for position, number in enumerate(self.program[-1][1:]):
+            for position, (_, number) in enumerate(self.program.outputs):
                 results = builder.insert_value(results, values[number], position)
             return results
 
         return types.UniTuple(regret, 2), emit
-
-
-def _emit(builder: Any, name: str, operands: list[Any]) -> Any:
-    """One step. Truth values are the numbers 0 and 1, which LLVM folds back into masks."""
-    kind = operands[0].type
-    if name in ARITHMETIC:
-        return getattr(builder, ARITHMETIC[name])(*operands)
-    if name in FUNCTIONS:
-        return call(builder, f"{FUNCTIONS[name]}.{suffix(kind)}", kind, operands)
-    if name in COMPARISONS:
-        holds = builder.fcmp_ordered(COMPARISONS[name], *operands)
-        return builder.select(holds, kind([1.0] * kind.count), kind(None))
-    return builder.select(builder.fcmp_ordered("!=", operands[0], kind(None)), *operands[1:])

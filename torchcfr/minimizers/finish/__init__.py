@@ -34,8 +34,8 @@ def is_due(game: Game, t: int) -> bool:
     if t < FIRST or t & (t - 1) or not isinstance(game.payoff, ListedPayoff):
         return False
     small = sum(game.payoff.shape) <= MOST_SEQUENCES and _num_payoffs(game) <= MOST_PAYOFFS
-    recalls = all(treeplex.ties is None for treeplex in game.treeplexes)
-    return small and recalls and game.zero_sum and game.device.type != "meta"
+    plain = all(treeplex.ties is None and not treeplex.tremble for treeplex in game.treeplexes)
+    return small and plain and game.zero_sum and game.device.type != "meta"
 
 
 def improve(state: State, judge: Judge, answer: tuple[Pair, Scores], deadline: float) -> State:

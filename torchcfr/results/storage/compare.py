@@ -42,6 +42,8 @@ def align(game: Game, old: Game) -> Sources | None:
     """Where `old` has each sequence of `game`; None if in its place. Refuses another game."""
     if game.payoff is old.payoff and game.treeplexes is old.treeplexes:
         return None
+    if (was := old.treeplexes[0].tremble) != (now := game.treeplexes[0].tremble):
+        raise refusal("game", f"its tremble was {was:g}, not {now:g}")
     if found := game.differences(old):
         raise refusal("game", "; ".join(found))
     sources = None if _same_layout(game, old) else [_match(game, old, p) for p in game.players]

@@ -5,6 +5,7 @@ Kernels sweep the state's own arrays in place, and the operator gives the produc
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,7 @@ class BlockEngine(FusedEngine):
         sweeper.prepare_scores()  # first, so that our buffers lie in the final memory
         rows = np.zeros((1, 1), sweeper.dtype)  # stands for any array [B, n] in the signatures
         self._find_reach = sweeper.compile(kernels.find_reach, rows, rows)
-        arguments = rows, rows, (rows,) * 3, rows
-        self._update = sweeper.compile(kernels.update, *arguments, rule=Rule(task.program))
+        self._compile(task)
         self._multiply = product_of(self.game.payoff)
         # The players of a turn update at once, so all need their utilities before the first does.
         players, alternating = range(len(self.treeplexes)), self.minimizer.alternating
@@ -37,23 +37,31 @@ class BlockEngine(FusedEngine):
         utility = [len(players) + (0 if alternating else player) for player in players]
         self._buffers = sweeper.buffers(sweeper.dtype, players, utility)
 
+    def _compile(self, task: Task) -> None:
+        rows, self._stages = np.zeros((1, 1), self._sweeper.dtype), 1
+        arguments = rows, rows, (rows,) * 3, rows
+        self._update = self._sweeper.compile(kernels.update, *arguments, rule=Rule(task.program))
+
+    def _learn(self, player: int, stage: int, members: np.ndarray, state: Any, rows: Any) -> None:
+        buffers = self._buffers
+        self._update(player, members, buffers.reach[player], buffers.utility[player], state, rows)
+
     @classmethod
     def suits(cls, task: Task) -> bool:
         return SparseEngine.suits(task)  # these kernels too vectorise across infosets
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         members, buffers = self._members(), self._buffers
-        reach, utility = buffers.reach, buffers.utility
         stale: Sequence[int] = range(len(states))  # the players whose reach is to be found
         with flushing_subnormals():
             for rows in schedule.transpose(0, 2, 1).copy():
-                for turn in self._turns:
+                for stage, turn in product(range(self._stages), self._turns):
                     for p in stale:
-                        self._find_reach(p, members, reach[p], states[p][1])
+                        self._find_reach(p, members, buffers.reach[p], states[p][1])
                     for p in turn:
                         self._multiply(p, buffers.reaches, buffers.utilities[p])
                     for p in turn:
-                        self._update(p, members, reach[p], utility[p], states[p], rows)
+                        self._learn(p, stage, members, states[p], rows)
                     stale = turn
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:

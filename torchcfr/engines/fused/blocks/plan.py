@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     levels: np.ndarray  # [depths + 1] the first piece at each depth
     parents: np.ndarray  # [J / run] the parent of each run's first infoset
     run: int
+    tremble: float
     locks: np.ndarray  # [S] the treeplex's own, or empty
     ties: np.ndarray  # [S] likewise
 
@@ -47,6 +48,7 @@ def make_layout(treeplex: Treeplex) -> Layout:
         levels=np.append(0, np.bincount(depths[block]).cumsum()),
         parents=_plain(parents, np.int32 if treeplex.num_sequences < 2**31 else np.int64),
         run=run,
+        tremble=float(treeplex.tremble),
         locks=_plain(treeplex.locks, np.float64),
         ties=_plain(treeplex.ties, np.int64),
     )

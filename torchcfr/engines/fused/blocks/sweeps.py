@@ -123,6 +123,10 @@ def choose(layout: Layout, piece: int, values: np.ndarray) -> None:
                 lock = convert(values, read(layout.locks, at, count))
                 forced += lock * value
             at += stride
+        if layout.tremble:
+            top, tremble = best, fill(values, layout.tremble, WIDTH)
+            for at in range(first, end, stride):
+                best += (read(values, at, count) - top) * tremble
         write(values, first, pick(lock, zero, best, forced) if len(layout.locks) else best, count)
 
 

@@ -29,17 +29,18 @@ class SparseEngine(FusedEngine):
         values = values.reshape(1 if shared else self._size, len(listed.rows))
         payoff = SparsePayoff(listed.rows, listed.columns, values, listed.shape)
         self._tiled = tile_game(self.treeplexes, payoff, width, self._lanes)
-        self._spaces = [self._new_space()]  # one for each thread
-
         rows = self._tiled.payoffs  # stands for any array [B, n] in the signatures
-        common = *self._spaces[0], np.arange(0)
         constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
-        arguments: Any = *common, ((rows,) * 3,) * 2, rows[None], rows[0], True
+        self._compile(task, constants)
+        arguments = self._spaces[0][0][:2], rows, np.arange(0), (rows, rows), np.zeros((1, 3))
+        self._score = compile_kernel(kernels.score, arguments, **constants)
+
+    def _compile(self, task: Task, constants: dict[str, Any]) -> None:
+        self._spaces, rows = [self._new_space()], self._tiled.payoffs  # a space for each thread
+        arguments = *self._spaces[0], np.arange(0), ((rows,) * 3,) * 2, rows[None], rows[0], True
         self._advance = compile_kernel(
             kernels.advance, arguments, rule=Rule(task.program), **constants
         )
-        arguments = *common, (rows, rows), np.zeros((1, 3))
-        self._score = compile_kernel(kernels.score, arguments, **constants)
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
@@ -59,7 +60,7 @@ class SparseEngine(FusedEngine):
         self._share(run, len(schedule))
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
-        self._share(lambda *common: self._score(*common, weights, scores), 2)
+        self._share(lambda space, *common: self._score(space[:2], *common, weights, scores), 2)
 
     def _share(self, run: Callable[..., None], iterations: int) -> None:
         """Split the active members over threads, each with a work space of its own."""
@@ -81,6 +82,6 @@ class SparseEngine(FusedEngine):
         together(share, threads)
 
     def _new_space(self) -> tuple[Any, ...]:
-        """The kernels' first three arguments: layouts, works and payoffs."""
+        """The kernels' first two arguments: the layouts and the works, and the payoffs."""
         tiled, works = self._tiled, self._tiled.works(in_turn=self.minimizer.alternating)
-        return tuple(map(tuple, tiled.layouts)), tuple(map(tuple, works)), tiled.payoffs
+        return (tuple(map(tuple, tiled.layouts)), tuple(map(tuple, works))), tiled.payoffs

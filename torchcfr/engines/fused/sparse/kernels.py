@@ -26,8 +26,7 @@ LANES = 1
 
 
 def advance(
-    layouts: Any,
-    works: Any,
+    space: Any,  # a pair of `Layout` and a pair of `Work`
     payoffs: np.ndarray,  # [B, n]
     members: np.ndarray,
     states: Any,  # pair of (regret, strategy, average), each [B, S]
@@ -35,6 +34,7 @@ def advance(
     row: np.ndarray,  # [K, LANES] room for one iteration of it
     alternating: bool,
 ) -> None:
+    layouts, works = space
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
         if len(payoffs) > 1:
@@ -61,13 +61,13 @@ def advance(
 
 
 def score(
-    layouts: Any,
-    works: Any,
+    space: Any,  # a pair of `Layout` and a pair of `Work`
     payoffs: np.ndarray,
     members: np.ndarray,
     weights: Any,  # pair of [B, S]
     scores: np.ndarray,  # [B, 3] the value, and what each player's best response earns
 ) -> None:
+    layouts, works = space
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
         if len(payoffs) > 1:

@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     parents: np.ndarray  # [tiles × WIDTH / LANES] the position of each infoset's parent sequence
     ties: np.ndarray  # [ties, 2] the positions of a sequence and of the one that it is tied to
     locks: np.ndarray  # by position, or empty
+    tremble: float
     sign: float  # from the first player's payoffs to this player's
     # The payoff rows of one vector are a sum of terms: an opposing sequence's reach times a vector
     # of payoffs.
@@ -60,8 +61,8 @@ def multiply(layout: Layout, work: Work, opponent: np.ndarray) -> None:
         store(work.utility, vector * WIDTH, total * sign)
 
 
-def find_values(layout: Layout, work: Work) -> None:
-    """The upward sweep: utility − expected becomes the instantaneous regret."""
+def back_up(layout: Layout, work: Work) -> None:
+    """The upward sweep: utility ← the action values under the strategy."""
     for tile in range(len(layout.tiles) - 2, -1, -1):
         at, end = extent(layout, tile)
         expected = fill(work.expected, 0.0, WIDTH)
@@ -69,6 +70,11 @@ def find_values(layout: Layout, work: Work) -> None:
             expected += load(work.strategy, at, WIDTH) * load(work.utility, at, WIDTH)
             at += WIDTH
         pass_up(layout, work, tile, expected)
+
+
+def find_values(layout: Layout, work: Work) -> None:
+    """`back_up`, after which utility − expected is the instantaneous regret, summed over ties."""
+    back_up(layout, work)
     if len(layout.ties):
         for tile in range(len(layout.tiles) - 1):
             expected = load(work.expected, tile * WIDTH, WIDTH)
@@ -125,6 +131,10 @@ def respond(layout: Layout, work: Work) -> None:
             best = pick(best, value, value, best)
             if len(layout.locks):
                 forced += load(layout.locks, at, WIDTH) * value
+        if layout.tremble:
+            top, tremble = best, fill(work.utility, layout.tremble, WIDTH)
+            for at in range(start, end, WIDTH):
+                best += (load(work.utility, at, WIDTH) - top) * tremble
         if len(layout.locks):
             best = pick(load(layout.locks, start, WIDTH), zero, best, forced)
         pass_up(layout, work, tile, best)

@@ -74,6 +74,7 @@ def tile_game(
             parents=(tiling.parents * lanes).astype(np.uint32),
             ties=_ties(treeplexes[player], tiling) * lanes,
             locks=_locks(treeplexes[player], tiling).astype(values.dtype).repeat(lanes),
+            tremble=float(treeplexes[player].tremble),
             sign=-1.0 if player else 1.0,
             ends=ends.astype(np.uint32),
             terms=terms.astype(np.uint32),

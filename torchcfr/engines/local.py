@@ -1,0 +1,159 @@
+"""A local minimizer's update on the torch engine.
+
+Its program runs on whole tensors, or a depth at a time if it passes values up. An update that has
+no program runs as it is written, which takes a call for each block of the treeplex.
+"""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr._util.indexing import sum_into, take
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.base import Task
+from torchcfr.engines.symbols import ARITHMETIC, REDUCTIONS, UntraceableError
+from torchcfr.engines.tracing import Program, setting_of
+from torchcfr.minimizers.infoset import BELOW, Infoset, apply_update
+from torchcfr.minimizers.sweep import sweep
+
+FUNCTIONS = {name: getattr(operator, name) for name in ARITHMETIC} | {"detach": Tensor.detach}
+
+
+class Span(NamedTuple):
+    """The n sequences and j infosets of some whole depths."""
+
+    start: int
+    infosets: Tensor  # [n] the infoset of each sequence, from 0
+    firsts: Tensor  # [j] the first sequence of each infoset, from `start`
+    actions: Tensor  # [n] the action count of that infoset
+    most: int  # the largest of them
+
+    def sum(self, values: Tensor) -> Tensor:
+        return take(sum_into(len(self.firsts), self.infosets, values), self.infosets)
+
+    def amax(self, values: Tensor) -> Tensor:
+        floor = values.new_full((*values.shape[:-1], len(self.firsts)), -torch.inf)
+        top = floor.scatter_reduce(-1, self.infosets.expand_as(values), values, "amax")
+        return take(top, self.infosets)
+
+    def simplex_threshold(self, point: Tensor) -> Tensor:
+        # Michelot's search: each pass drops an action, or has found it.
+        support = torch.ones_like(point)
+        for _ in range(self.most):
+            threshold = (self.sum(point * support) - 1) / self.sum(support)
+            support = (point >= threshold).to(point.dtype)
+        return threshold
+
+
+class Updater:
+    def __init__(self, task: Task) -> None:
+        assert task.local is not None
+        self._algo, self._task, self.treeplexes = task.local, task, task.game.treeplexes
+        self._programs: Sequence[Program] | None
+        try:
+            self._programs = task.programs
+        except UntraceableError:
+            self._programs = None
+        steps = {step for program in self._programs or () for step in program.steps}
+        like: Any = {"dtype": task.game.dtype, "device": task.game.device}
+        self._constants = {s[1]: torch.tensor(s[1], **like) for s in steps if s[0] == "constant"}
+        passes = any(program.passes for program in self._programs or ())
+        self._spans = [_spans(treeplex, passes, task.game.dtype) for treeplex in self.treeplexes]
+
+    def __call__(
+        self, player: int, stage: int, known: dict[str, Any], reaches: Sequence[Tensor], row: Tensor
+    ) -> dict[str, Tensor]:
+        """[..., S − 1] what changes. `known` has the state, "earned" and the strategy's "paths"."""
+        treeplex, numbers = self.treeplexes[player], row.unbind()
+
+        def inputs(name: str) -> Tensor:
+            if name not in known:
+                known[name] = self._find(name, player, known, reaches)
+            return known[name]
+
+        if self._programs is None:
+            algo, setting = self._algo, setting_of(treeplex, player, stage)
+
+            def update(read: Any, row: Sequence[Tensor]) -> dict[str, Tensor]:
+                return apply_update(Infoset(algo, read, setting), row)
+
+            return sweep(algo, update, treeplex, inputs, numbers)
+
+        program, spans = self._programs[stage * len(self.treeplexes) + player], self._spans[player]
+        parts: dict[str, list[Tensor]] = {}
+        below: dict[str, Tensor] = {}
+        for depth in range(len(spans) - 1, -1, -1):
+            changes = self._run(program, spans[depth], inputs, below, numbers)
+            for name, value in changes.items():
+                if not name.startswith(BELOW):
+                    parts[name] = [value, *parts.get(name, ())]
+                elif depth:
+                    size, level = treeplex.level_sizes[depth], treeplex.levels[depth]
+                    passed = take(value, spans[depth].firsts)
+                    below[name] = sum_into(size, level.infoset_parents, passed)
+        return {k: torch.cat(v, -1) if len(v) > 1 else v[0] for k, v in parts.items()}
+
+    def _find(self, name: str, player: int, known: Any, reaches: Sequence[Tensor]) -> Tensor:
+        treeplex = self.treeplexes[player]
+        if name == "utility":
+            return treeplex.tie(known["earned"])
+        if name == "values":
+            return treeplex.tie(treeplex.back_up(known["earned"], known["paths"]))
+        if name == "counterfactual_reach":
+            return self._task.reach(player, reaches)
+        return treeplex.bounds(self._task.game.dtype)[("floor", "slack").index(name)]
+
+    def _run(
+        self,
+        program: Program,
+        span: Span,
+        inputs: Callable[[str], Tensor],
+        below: Mapping[str, Tensor],
+        row: Sequence[Tensor],
+    ) -> dict[str, Tensor]:
+        """What an infoset has one of is repeated at each of its actions."""
+        like = inputs("regret").narrow(-1, span.start, len(span.infosets))
+        values: list[Tensor] = []
+
+        def number(step: int) -> Tensor:
+            return values[step].to(like.dtype)
+
+        for name, *operands in program.steps:
+            if name == "constant":
+                value = self._constants[operands[0]]
+            elif name == "coefficient":
+                value = row[operands[0]]
+            elif name == "actions":
+                value = span.actions
+            elif name == "input" and operands[0].startswith(BELOW):
+                value = below[operands[0]] if operands[0] in below else torch.zeros_like(like)
+            elif name == "input":
+                value = inputs(operands[0]).narrow(-1, span.start, len(span.infosets))
+            elif name in REDUCTIONS:
+                value = getattr(span, name)(number(operands[0]))
+            elif name == "where":
+                value = values[operands[0]].bool()
+                value = torch.where(value, number(operands[1]), number(operands[2]))
+            else:
+                function = FUNCTIONS[name] if name in FUNCTIONS else getattr(torch, name)
+                value = function(*[number(step) for step in operands])
+            values.append(value)
+        return {name: number(step).expand_as(like) for name, step in program.outputs}
+
+
+def _spans(treeplex: Treeplex, by_depth: bool, dtype: torch.dtype) -> list[Span]:
+    edges, spans = np.cumsum(treeplex.level_sizes).tolist(), []
+    edges = edges if by_depth else sorted({edges[0], edges[-1]})
+    for start, end in pairwise(edges):
+        owners = treeplex.owners[start:end]
+        infosets, firsts = owners - owners[0], treeplex.first_sequences[owners[0] : owners[-1] + 1]
+        counts = np.bincount(infosets)
+        arrays = infosets, firsts - start, counts[infosets]
+        own, first, actions = (torch.as_tensor(a, device=treeplex.device) for a in arrays)
+        spans.append(Span(start, own, first, actions.to(dtype), int(counts.max())))
+    return spans

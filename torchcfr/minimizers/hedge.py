@@ -1,0 +1,40 @@
+"""CFR with exponential weights in place of regret matching."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchcfr.minimizers.base import Hyperparameter, power_law
+from torchcfr.minimizers.infoset import Infoset, per
+from torchcfr.minimizers.local import LocalMinimizer, root
+
+STEP = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hedge(LocalMinimizer):
+    """R ← R + r, and play softmax(η R), or optimistically softmax(η (R + r)).
+
+    Without `eta`, η = 2 √(log |A| / Σ ‖r − m‖²), where m is the prediction that r met, or 0.
+    """
+
+    key = "hedge"
+    minimums = {"eta": 0, "gamma": 0}
+    per_action, per_infoset = ("prediction",), ("error",)
+    eta: Hyperparameter | None = None
+    optimistic: bool = False
+    gamma: Hyperparameter = 1.0
+    averaging = power_law
+
+    def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
+        return (STEP if self.eta is None else self.eta,)
+
+    def update(self, infoset: Infoset, eta: Tensor) -> Tensor:
+        if self.eta is None:
+            infoset.error += (infoset.instant - infoset.prediction).square().sum(-1, keepdim=True)
+            eta = per(eta * infoset.actions.log().sqrt(), root(infoset.error))
+        infoset.regret += infoset.instant
+        if self.optimistic:
+            infoset.prediction = infoset.instant
+        logits = eta * (infoset.regret + infoset.prediction)
+        return (logits - logits.amax(-1, keepdim=True)).exp()

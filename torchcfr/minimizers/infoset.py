@@ -1,0 +1,182 @@
+"""What a local minimizer sees of an infoset, and what becomes of its update.
+
+Shapes: A actions, `...` any infosets and batch. This code runs on tensors, and once on the symbols
+that compile it, so locks, trembles and the average have one definition for all engines.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from torchcfr.minimizers.local import LocalMinimizer
+
+# (name, whether it differs between actions) -> [..., A] or [..., 1], which the caller may change.
+# The names are those of a minimizer's own state, BELOW + that of a passed value, and these.
+Reader = Callable[[str, bool], Tensor]
+STATE = "regret", "strategy", "average"
+INPUTS = "utility", "values", "sequences", "counterfactual_reach", "floor", "slack"
+BELOW = "below/"
+
+
+class Setting(NamedTuple):
+    """What an update may branch on, since it is known before compiling."""
+
+    player: int
+    stage: int
+    constrained: bool  # whether the player has locks or trembles
+    tied: bool  # whether the player has imperfect recall
+
+
+class Infoset:
+    """Read its attributes, and assign to `regret`, `weight` and the minimizer's own state.
+
+    Under a lock or a tremble, each action stands for the mixture that choosing it really plays.
+    """
+
+    player: int
+    stage: int
+    regret: Tensor  # [..., A] the state that a warm start fills in proportion to its policy
+    weight: Tensor | float  # [..., 1] of `strategy` in the average; 0 after the first stage
+
+    def __init__(self, algo: "LocalMinimizer", read: Reader, setting: Setting) -> None:
+        weight = 0.0 if setting.stage else 1.0
+        vars(self).update(player=setting.player, stage=setting.stage, weight=weight)
+        vars(self).update(_algo=algo, _read=read, _setting=setting, _passed={})
+
+    @cached_property
+    def actions(self) -> Tensor:
+        """[..., 1] how many there are."""
+        return self._read("actions", False)
+
+    @cached_property
+    def strategy(self) -> Tensor:
+        """[..., A] the probabilities that were just played."""
+        played = self._read("strategy", True)
+        if not self._setting.constrained:
+            return played
+        free, slack = (played - self._read("floor", True)).clamp(min=0), self._read("slack", False)
+        return torch.where(slack > 0, per(free, slack), 1 / self._read("actions", False))
+
+    @cached_property
+    def utility(self) -> Tensor:
+        """[..., A] what each action earns without a further move of this player's."""
+        return self._mixed("utility")
+
+    @cached_property
+    def values(self) -> Tensor:
+        """[..., A] the counterfactual value of each action under the strategies just played."""
+        return self._mixed("values")
+
+    @cached_property
+    def instant(self) -> Tensor:
+        """[..., A] the instantaneous regret."""
+        expected = self._read("strategy", True) * self._read("values", True)
+        return self._mixed("values") - expected.sum(-1, keepdim=True)
+
+    @cached_property
+    def reach(self) -> Tensor:
+        """[..., 1] how likely this player's own moves lead here."""
+        self._need_recall("reads a player's own reach")
+        return self._read("sequences", True).sum(-1, keepdim=True)
+
+    @cached_property
+    def counterfactual_reach(self) -> Tensor:
+        """[..., 1] how likely chance and the other players lead here."""
+        return self._read("counterfactual_reach", False)
+
+    def below(self, name: str) -> Tensor:
+        """[..., A] the sum of what the player's next infosets after each action passed up."""
+        self._need_recall("passes values up the tree")
+        return self._mixed(BELOW + name)
+
+    def pass_up(self, name: str, value: Tensor) -> None:
+        """Add `value` [..., 1] to `below(name)` of the action that leads here."""
+        self._need_recall("passes values up the tree")
+        self._passed[BELOW + name] = self._passed.get(BELOW + name, 0) + value
+
+    def __getattr__(self, name: str) -> Tensor:
+        self._check_state(name)
+        wide = name not in self._algo.per_infoset
+        vars(self)[name] = self._read(self._algo.kept.get(name, name), wide)
+        return vars(self)[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "weight":
+            self._check_state(name)
+        vars(self)[name] = value
+
+    def _check_state(self, name: str) -> None:
+        if name not in (known := ("regret", *self._algo.kept)):
+            error = unknown(f"{self._algo.name} state", name, known)
+            raise InputError(f"{error} Or list it in per_action or per_infoset.")
+
+    def _mixed(self, name: str) -> Tensor:
+        values = self._read(name, True)
+        if not self._setting.constrained:
+            return values
+        forced = (self._read("floor", True) * values).sum(-1, keepdim=True)
+        return self._read("slack", False) * values + forced
+
+    def _need_recall(self, what: str) -> None:
+        if self._setting.tied:
+            raise InputError(
+                f"{self._algo.name} {what}, which needs perfect recall, and player {self.player} "
+                "lacks it. Use a method such as hedge or pdcfr+."
+            )
+
+
+def apply_update(infoset: Infoset, row: Sequence[Tensor]) -> dict[str, Any]:
+    """What changes, by name. `row` has the averaging factor, then the coefficients."""
+    algo, read, setting = infoset._algo, infoset._read, infoset._setting
+    weights = algo.update(infoset, *row[1:])
+    if weights is None or isinstance(weights, tuple | list):
+        raise InputError(
+            f"The update of {algo.name} must return the weights of the next strategy, and no more. "
+            "Assign its state to the infoset."
+        )
+    weights = weights * torch.ones_like(
+        read("strategy", True)
+    )  # truth values, or one number for all actions
+    total = weights.sum(-1, keepdim=True)
+    # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
+    empty = total == 0
+    strategy = (weights + empty) / torch.where(empty, read("actions", False), total)
+    if setting.constrained:
+        strategy = read("floor", True) + read("slack", False) * strategy
+    changes = state_of(infoset)
+    if not setting.stage or not isinstance(infoset.weight, float) or infoset.weight:
+        before = read("average", True) * (1 if setting.stage else row[0])
+        changes["average"] = before + read("sequences", True) * infoset.weight
+    return changes | infoset._passed | {"strategy": strategy}
+
+
+def state_of(infoset: Infoset) -> dict[str, Any]:
+    """The regret and the minimizer's own state, as far as the update has touched them, by key."""
+    keys = {"regret": "regret", **infoset._algo.kept}
+    return {key: vars(infoset)[name] for name, key in keys.items() if name in vars(infoset)}
+
+
+def check_width(algo: "LocalMinimizer", name: str, wide: bool) -> None:
+    """Refuse a number for each action where there is room for one."""
+    if wide and (name in algo.per_infoset or name.startswith(BELOW)):
+        raise InputError(
+            f"{algo.name} gives {name.removeprefix(BELOW)!r} a number for each action, not one for "
+            "the infoset. Reduce it, as with sum(-1, keepdim=True)."
+        )
+
+
+def check_passed(algo: "LocalMinimizer", read: set[str], written: set[str]) -> None:
+    for name in sorted(name for name in read - written if name.startswith(BELOW)):
+        name = name.removeprefix(BELOW)
+        raise InputError(f"{algo.name} reads below({name!r}), but never calls pass_up({name!r}).")
+
+
+def per(amount: Tensor | float, size: Tensor) -> Tensor:
+    """amount / size. Where the size is too near 0 for that, the result and its slope are 0."""
+    return amount / torch.where(1 / size.detach() < torch.inf, size, torch.inf)

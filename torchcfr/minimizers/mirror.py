@@ -1,0 +1,139 @@
+"""Mirror descent with a dilated regulariser: a step at each infoset, whose value is passed up.
+
+q is an action's utility plus what is passed up from below it. A step's `size` is 1 / η. Without
+`eta`, each infoset has a size of its own, which follows the q that it has met. That is then its
+weight in the regulariser.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError, unknown
+from torchcfr.minimizers.base import Hyperparameter, power_law
+from torchcfr.minimizers.infoset import Infoset, per
+from torchcfr.minimizers.local import (
+    TINY,
+    LocalMinimizer,
+    project_simplex,
+    root,
+    running_scale,
+    spread,
+)
+
+# The defaults, in units of an infoset's scale.
+DOMD_STEPS = {"euclidean": 1.0, "entropy": 0.5}
+MMD_STEP, TEMPERATURE, FIRST_TEMPERATURE = 1.5, 0.03, 1.0  # the last one, if it is annealed
+MAGNET_RATE = 0.01
+
+
+def entropy_step(centre: Tensor, q: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The σ that maximises ⟨σ, q⟩ − size KL(σ ‖ exp(centre)): log σ, σ and the maximum."""
+    top = q.amax(-1, keepdim=True)
+    logits = centre + (q - top) * per(1, size)
+    total = logits.logsumexp(-1, keepdim=True)
+    return logits - total, logits.softmax(-1), top + size * total
+
+
+def euclidean_step(centre: Tensor, q: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The σ that maximises ⟨σ, q⟩ − size ‖σ − centre‖² / 2: σ twice, and the maximum."""
+    point = project_simplex(centre + (q - q.amax(-1, keepdim=True)) * per(1, size))
+    return point, point, (point * q - size / 2 * (point - centre).square()).sum(-1, keepdim=True)
+
+
+STEPS = {"entropy": entropy_step, "euclidean": euclidean_step}
+
+
+@dataclass(frozen=True, eq=False)
+class DOMD(LocalMinimizer):
+    """Step from the centre to a new centre, and play one more step (Lee, Kroer and Luo 2021)."""
+
+    key = "domd"
+    minimums = {"eta": TINY, "gamma": 0}
+    per_action, per_infoset = ("centre", "previous"), ("error",)
+    eta: Hyperparameter | None = None
+    regularizer: str = "euclidean"
+    gamma: Hyperparameter = 2.0
+    averaging = power_law
+
+    def initial(self, strategy: Tensor) -> dict[str, Tensor]:
+        entropy = self.regularizer == "entropy"
+        return {"centre": strategy.clamp(min=TINY).log() if entropy else strategy}
+
+    def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
+        return (1 / (DOMD_STEPS[self.regularizer] if self.eta is None else self.eta),)
+
+    def update(self, infoset: Infoset, size: Tensor) -> Tensor:
+        step, q = STEPS[self.regularizer], infoset.utility + infoset.below("centre")
+        if self.eta is None:
+            change, infoset.previous = q - infoset.previous, q
+            infoset.error += spread(change).square()
+            size = size * root(infoset.error)
+        infoset.centre, _, value = step(infoset.centre, q, size)
+        infoset.pass_up("centre", value)
+        _, strategy, value = step(infoset.centre, infoset.utility + infoset.below("play"), size)
+        infoset.pass_up("play", value)
+        return strategy
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.regularizer, str) or self.regularizer not in STEPS:
+            raise unknown("regularizer", self.regularizer, STEPS)
+
+
+@dataclass(frozen=True, eq=False)
+class MMD(LocalMinimizer):
+    """log σ ← (log σ + ητ log ρ + η q) / (1 + ητ), normalised (Sokota et al. 2023).
+
+    The magnet's log ρ starts at 0 and follows log σ at `magnet_rate`. τ is `temperature`, and both
+    it and η fall as 1 / t^anneal. Unless `dilated`, q is the action's value given the infoset.
+    """
+
+    key, last_iterate = "mmd", True
+    minimums = {"eta": TINY, "temperature": 0, "magnet_rate": 0, "anneal": 0, "gamma": 0}
+    per_action, per_infoset = ("logits", "magnet"), ("scale",)
+    temperature: Hyperparameter | None = None  # by default, in proportion to the scale
+    eta: Hyperparameter | None = None
+    magnet_rate: Hyperparameter | None = None  # by default 0, given `temperature` or `anneal`
+    anneal: Hyperparameter = 0.0
+    dilated: bool = True
+    gamma: Hyperparameter = 0.0
+    averaging = power_law
+
+    def initial(self, strategy: Tensor) -> dict[str, Tensor]:
+        return {"logits": strategy.clamp(min=TINY).log()}
+
+    def coefficients(self, t: Tensor) -> tuple[Hyperparameter, ...]:
+        cooled, steady = (-self.anneal * t.log()).exp(), t.new_ones(()) * (self.anneal == 0)
+        eta, tau, rate = (
+            MMD_STEP if self.eta is None else self.eta,
+            self.temperature,
+            self.magnet_rate,
+        )
+        if rate is None:
+            rate = MAGNET_RATE * steady if tau is None else 0
+        if tau is None:
+            tau = TEMPERATURE * steady + FIRST_TEMPERATURE * (1 - steady)
+        return 1 / (eta * cooled), tau * cooled, rate
+
+    def update(self, infoset: Infoset, size: Tensor, tau: Tensor, rate: Tensor) -> Tensor:
+        if self.dilated:
+            q = infoset.utility + infoset.below("value")
+        else:
+            q = per(infoset.values, infoset.counterfactual_reach)
+        if self.eta is None:
+            size = size * running_scale(infoset, q)
+        if self.temperature is None:
+            tau = tau * running_scale(infoset, q)
+        centre = infoset.logits + (infoset.magnet - infoset.logits) * per(tau, size + tau)
+        infoset.logits, strategy, value = entropy_step(centre, q, size + tau)
+        infoset.magnet = infoset.magnet + rate * (infoset.logits - infoset.magnet)
+        if self.dilated:
+            infoset.pass_up("value", value)
+        return strategy
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.magnet_rate is not None and (torch.as_tensor(self.magnet_rate) > 1).any():
+            raise InputError(f"magnet_rate of {self.name} is a share. Make it at most 1.")
