@@ -3,10 +3,11 @@
 import sys as _sys
 
 from torchcfr import minimizers
-from torchcfr.core.evaluate import action_values, best_response, exploitability, score
+from torchcfr.core.evaluate import action_values, best_response
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff
 from torchcfr.core.policy import Policy, uniform_policy
+from torchcfr.engines.evaluate import exploitability, score
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import holdem
 from torchcfr.games.load import load_game

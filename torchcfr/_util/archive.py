@@ -1,6 +1,5 @@
 """The container of saved files: a zip of one JSON document and the arrays that it refers to."""
 
-import io
 import json
 import os
 import zipfile
@@ -58,8 +57,10 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Itera
             def unpack(item: dict[str, Any]) -> Any:
                 if ARRAY not in item:
                     return item
-                # Reading a member to its end is what verifies its checksum.
-                return np.load(io.BytesIO(archive.read(item[ARRAY])), allow_pickle=False)
+                with archive.open(item[ARRAY]) as member:
+                    array = np.lib.format.read_array(member, allow_pickle=False)
+                    member.read()  # reading a member to its end is what verifies its checksum
+                return array
 
             check_version(path, json.loads(text), kind, version)
             yield json.loads(text, object_hook=unpack)

@@ -13,6 +13,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.scoring import expected_value, reaches_of, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores
+from torchcfr.core.wide import check_index
 
 __all__ = [
     "action_values",
@@ -31,6 +32,7 @@ def score(game: Game, policy: Any) -> Scores:
 
     They are in float64, whatever the game's precision.
     """
+    check_index(max(game.payoff.shape))
     certificate = Certificate(game)
     strategies = as_policy(certificate.game, policy).strategies
     return certificate.report(score_strategies(certificate.game, strategies), lambda: strategies)
@@ -47,6 +49,7 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
 
     It remembers everything, so it may differ between tied infosets.
     """
+    check_index(max(game.payoff.shape))
     player, centred = game.check_player(player), Certificate(game).game
     strategies, treeplex = as_policy(game, policy).strategies, game.treeplexes[player]
     reaches = reaches_of(centred, as_policy(centred, strategies).strategies)
@@ -57,6 +60,7 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
 @plain_modes
 def action_values(game: Game, policy: Any) -> Pair:
     """[..., S] for each player, the counterfactual value of each action, to that player."""
+    check_index(max(game.payoff.shape))
     strategies = as_policy(game, policy).strategies
     reaches = reaches_of(game, strategies)
     return tuple(

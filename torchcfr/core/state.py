@@ -135,6 +135,10 @@ class Judge(Protocol):
     def score(self, weights: Pair) -> Scores:
         """The scores of the strategies that `weights` [..., S] give, once tied and normalised."""
 
+    @property
+    def in_place(self) -> bool:
+        """Whether the state's tensors are the engine's own, which a review may write into."""
+
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """`chosen` for the members of the batch where `mask` [...] holds, `other` for the rest."""

@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.indexing import sum_into, take
+from torchcfr.core import wide
 
 CPU = torch.device("cpu")
 
@@ -103,6 +104,7 @@ class Treeplex:
     @cached_property
     def owners(self) -> np.ndarray:
         """[S] the infoset of each sequence. The empty sequence has one of its own, J."""
+        wide.check_index(self.num_sequences)
         tiles = [
             np.tile(np.arange(first, first + width), actions)
             for (_, actions, width), (_, first) in zip(self.blocks, self.block_starts, strict=True)
@@ -111,6 +113,8 @@ class Treeplex:
 
     def infoset_sum(self, values: Tensor) -> Tensor:
         """[..., S] -> [..., S]: at each sequence, the sum over the actions of its infoset."""
+        if self._wide:
+            return wide.infoset_sum(self.blocks, values)
         return _pool(values, self._owners, self.num_infosets + 1)
 
     def tie(self, values: Tensor) -> Tensor:
@@ -148,10 +152,13 @@ class Treeplex:
         return self._constants["bounds", dtype]
 
     def _shares_of(self, weights: Tensor) -> Tensor:
-        total = self.infoset_sum(weights)
-        empty = total.logical_not().to(total.dtype)
-        # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
-        strategy = torch.addcmul(weights, empty, self._shares(total.dtype)) / (total + empty)
+        if self._wide:
+            strategy = wide.normalize(self.blocks, weights)
+        else:
+            total = self.infoset_sum(weights)
+            empty = total.logical_not().to(total.dtype)
+            # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
+            strategy = torch.addcmul(weights, empty, self._shares(total.dtype)) / (total + empty)
         if self._locks is None:
             return strategy
         return torch.where(self._locks < 0, strategy, self._locks.to(strategy.dtype))
@@ -272,6 +279,10 @@ class Treeplex:
             with torch.inference_mode(False):
                 self._constants[dtype] = self.uniform((), dtype)
         return self._constants[dtype]
+
+    @cached_property
+    def _wide(self) -> bool:
+        return wide.is_wide(self.blocks)
 
     @cached_property
     def _owners(self) -> Tensor:

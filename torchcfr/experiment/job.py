@@ -71,7 +71,7 @@ class TabularJob(Job):
         super().__init__(settings, checkpoint)
         algo = build(settings, "algo")
         game = self.make_game()
-        start = Solution.load(checkpoint) if checkpoint else self.first_policy(game)
+        start = checkpoint or self.first_policy(game)
         options = {key: settings[key] for key in ("engine", "device", "dtype", "compile")}
         self.solver = solver = Solver(game, algo, start=start, **options)
         if solver.batch_shape:

@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchcfr.core import wide
 from torchcfr.core.state import Judge, Pair, Scores, State, choose
 from torchcfr.minimizers.base import Minimizer, decay, positive
 from torchcfr.minimizers.finish import improve, is_due
@@ -28,6 +29,8 @@ LONGEST = 0.5  # it is given up when it makes up this share of the run
 # CALM times the average's, and it is older than PATIENCE of the run plus LEAST_PATIENCE.
 STUCK, CALM, PATIENCE, LEAST_PATIENCE = 0.7, 3.0, 0.11, 64
 SHRINK = 0.7  # the regrets' factor after a stall
+MOST_KEPT = 2**29  # with more sequences, a copy of the best strategy is not worth its memory
+TRACE = 1e-30  # of the current strategy; it decides only where the average never gets to
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,8 @@ class Auto(Minimizer):
         if not stalled.any():
             return state
         # Smaller regrets mean longer steps.
+        if _in_place(state, judge):
+            return replace(state, regret=tuple(own.mul_(SHRINK) for own in state.regret))
         regret = tuple(choose(stalled, SHRINK * own, own) for own in state.regret)
         return replace(state, regret=regret)
 
@@ -121,14 +126,30 @@ def _warm_up(judge: Judge) -> int:
     return states * max(WARM_UP, states // 16)
 
 
+def _in_place(state: State, judge: Judge) -> bool:
+    """Whether to change the state's own tensors, which may leave no room for a copy."""
+    plain = all(t.ties is None and not t.constrained for t in judge.treeplexes)
+    large = any(wide.is_wide(treeplex.blocks) for treeplex in judge.treeplexes)
+    return judge.in_place and state.regret[0].ndim == 1 and plain and large
+
+
 def _move(state: State, judge: Judge, members: Tensor) -> State:
     """These members play their average, with regrets in proportion to it and of unchanged sum."""
     if not members.any():
         return state
+    if _in_place(state, judge):
+        for plex, *own in zip(
+            judge.treeplexes, state.average, state.strategy, state.regret, strict=True
+        ):
+            for summed, played, regrets in zip(
+                *(wide.split(plex.blocks, t) for t in own), strict=True
+            ):
+                played.mul_(TRACE).add_(summed).div_(played.sum(0))
+                torch.mul(played, regrets.relu_().sum(0), out=regrets)
+        return state
     strategy, regret = list(state.strategy), list(state.regret)
     for player, treeplex in enumerate(judge.treeplexes):
-        # The trace of the current strategy decides only where the average never gets to.
-        average = treeplex.normalize(treeplex.tie(state.average[player]) + 1e-30 * strategy[player])
+        average = treeplex.normalize(treeplex.tie(state.average[player]) + TRACE * strategy[player])
         moved = average * treeplex.infoset_sum(positive(regret[player]))
         strategy[player] = choose(members, average, strategy[player])
         regret[player] = choose(members, moved, regret[player])
@@ -137,12 +158,12 @@ def _move(state: State, judge: Judge, members: Tensor) -> State:
 
 def _keep(state: State, members: Tensor, exploitability: Tensor) -> State:
     """These members remember the strategy that they restart from, in case the epoch goes astray."""
-    if not members.any():
+    if not members.any() or sum(own.shape[-1] for own in state.strategy) > MOST_KEPT:
         return state
     memory = dict(state.memory, record=torch.where(members, exploitability, state.memory["record"]))
     for player, strategy in enumerate(state.strategy):
         key = f"kept/{player}"
-        memory[key] = choose(members, strategy, memory.get(key, torch.zeros_like(strategy)))
+        memory[key] = choose(members, strategy, memory.get(key, strategy.new_zeros(())))
     return replace(state, memory=memory)
 
 

@@ -78,7 +78,7 @@ class Solver:
     engine: "fused" (compiled, CPU), "torch" (any device), or "auto" for fused where it can run.
     device, dtype: where and how precisely to solve; by default, the game's.
     grad: "value" differentiates the value by the envelope theorem; "unroll" records the iterations.
-    start: a `Solution` to continue, or a policy to start from.
+    start: a `Solution` to continue or the path of a saved one, or a policy to start from.
     compile: whether the torch engine runs under `torch.compile`.
     """
 
@@ -97,6 +97,9 @@ class Solver:
     ) -> None:
         if grad not in ("value", "unroll"):
             raise unknown("grad mode", grad, ["value", "unroll"])
+        # No one else holds a solution that is loaded here, so its state needs no copy.
+        own = isinstance(start, str | os.PathLike)
+        start = Solution.load(start) if own else start
         self.algo = continued(as_minimizer(algo), start)
         given = load_game(game).to(device)
         self.game = given.to(dtype=dtype)
@@ -112,10 +115,11 @@ class Solver:
         played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
         task = Task(played, self.algo, self.batch_shape, unroll, compile)
         kind = choose_engine(engine, task)
-        played.check_memory(math.prod(self.batch_shape), fused=kind.name == "fused")
+        if not (own and kind.in_place and start.game.dtype == played.dtype):
+            played.check_memory(math.prod(self.batch_shape), fused=kind.name == "fused")
         resumed = isinstance(start, Solution)
         state = first_state(
-            self.game.detach() if resumed else played, self.algo, self.batch_shape, start
+            self.game.detach() if resumed else played, self.algo, self.batch_shape, start, not own
         )
         self.state = with_exponent(state, exponent)
         self._keeps_best = self.algo.keeps_best and not played.zero_sum

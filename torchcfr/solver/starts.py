@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import reaches_of, strategies_of
 from torchcfr.core.state import Pair, State
+from torchcfr.core.wide import check_index
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.solution import Solution
@@ -35,36 +37,42 @@ def continued(minimizer: Minimizer, start: Any) -> Minimizer:
     return minimizer
 
 
-def first_state(game: Game, minimizer: Minimizer, batch: tuple[int, ...], start: Any) -> State:
+def first_state(
+    game: Game, minimizer: Minimizer, batch: tuple[int, ...], start: Any, copy: bool = True
+) -> State:
     """The state of the `Solution` in `start`, one that plays the policy in it, or a blank one."""
     if isinstance(start, Solution):
-        return _resumed(game, batch, start)
+        return _resumed(game, batch, start, copy)
     if start is not None:
+        check_index(max(game.payoff.shape))
         return minimizer.start(_warm(game, minimizer, batch, as_policy(game, start).strategies))
 
     def zeros() -> Pair:
-        options: Any = {"dtype": game.dtype, "device": game.device}
-        return tuple(torch.zeros(*batch, size, **options) for size in game.payoff.shape)
+        shapes = [(*batch, size) for size in game.payoff.shape]
+        if game.device.type != "cpu":
+            return tuple(torch.zeros(s, dtype=game.dtype, device=game.device) for s in shapes)
+        # NumPy asks for huge pages, in which a large state is swept faster.
+        return tuple(torch.from_numpy(np.zeros(s, f"f{game.dtype.itemsize}")) for s in shapes)
 
     uniform = tuple(treeplex.uniform(batch, game.dtype) for treeplex in game.treeplexes)
     return minimizer.start(State(0, zeros(), uniform, zeros()))
 
 
-def _resumed(game: Game, batch: tuple[int, ...], start: Solution) -> State:
+def _resumed(game: Game, batch: tuple[int, ...], start: Solution, copy: bool) -> State:
     sources = align(game, start.game)
     if start.value.shape != batch:
         raise refusal("batch", f"its shape was {list(start.value.shape)}, not {list(batch)}")
 
-    def copy(tensor: Tensor) -> Tensor:
+    def take(tensor: Tensor) -> Tensor:
         dtype = game.dtype if tensor.dtype == start.game.dtype else tensor.dtype
         if tensor.is_floating_point():
             tensor = refuse_gradient(tensor, start.untracked, NOT_UNROLLED)
-        return tensor.to(game.device, dtype, copy=True, memory_format=torch.contiguous_format)
+        return tensor.to(game.device, dtype, copy=copy).contiguous()
 
     def reorder(player: int, tensor: Tensor) -> Tensor:
-        return copy(tensor if sources is None else tensor[..., sources[player]])
+        return take(tensor if sources is None else tensor[..., sources[player]])
 
-    return State(start.iterations, **map_state(vars(start.state), reorder, copy))
+    return State(start.iterations, **map_state(vars(start.state), reorder, take))
 
 
 def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair) -> State:

@@ -7,12 +7,14 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Engine, Task
@@ -72,12 +74,8 @@ class FusedEngine(Engine):
         return self._scores(self._evaluate, weights, self.game.dtype)
 
     def _scores(self, evaluate: Callable[..., None], weights: Pair, dtype: torch.dtype) -> Scores:
-        rows, zero_sum = tuple(self._rows(w.contiguous()) for w in weights), self.game.zero_sum
-        scores = np.zeros((self._size, len(rows) + (1 if zero_sum else len(rows))))
-        evaluate(rows, scores)
-        scores = scores.astype(f"f{dtype.itemsize}").reshape(*self.batch, -1)
-        values, best = map(torch.from_numpy, (scores[..., : -len(rows)], scores[..., -len(rows) :]))
-        return Scores(values[..., 0], best, **({} if zero_sum else {"values": values}))
+        rows = tuple(self._rows(own.contiguous()) for own in weights)
+        return scores_by(partial(evaluate, rows), self.game, self.batch, dtype)
 
     @abstractmethod
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
@@ -108,6 +106,17 @@ class FusedEngine(Engine):
 
     def _rows(self, tensor: Tensor) -> np.ndarray:
         return tensor.numpy(force=True).reshape(self._size, -1)
+
+
+def scores_by(
+    fill: Callable[[np.ndarray], None], game: Game, batch: tuple[int, ...], dtype: torch.dtype
+) -> Scores:
+    """Of a function that fills [B, n] as `FusedEngine._evaluate` does."""
+    players = len(game.treeplexes)
+    fill(scores := np.zeros((math.prod(batch), players + (1 if game.zero_sum else players))))
+    scores = scores.astype(f"f{dtype.itemsize}").reshape(*batch, -1)
+    values, best = map(torch.from_numpy, (scores[..., :-players], scores[..., -players:]))
+    return Scores(values[..., 0], best, **({} if game.zero_sum else {"values": values}))
 
 
 def payoff_obstacle(payoff: Payoff, kind: type, method: str) -> str | None:

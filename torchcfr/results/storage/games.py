@@ -12,12 +12,15 @@ from torchcfr.errors import InputError
 
 def to_saved(array: np.ndarray, order: Order) -> np.ndarray:
     """[..., S] from the treeplex's order to the file's."""
-    return np.concatenate([array[..., piece] for piece in order], -1)
+    pieces = [array[..., piece] for piece in order]
+    return np.ascontiguousarray(pieces[0]) if len(pieces) == 1 else np.concatenate(pieces, -1)
 
 
 def from_saved(saved: np.ndarray, order: Order, size: int) -> np.ndarray:
     if saved.shape[-1:] != (size,):
         raise ValueError(f"an array has shape {list(saved.shape)} for {size} sequences")
+    if len(order) == 1 and isinstance(order[0], slice) and order[0] == slice(None):
+        return saved
     array, start = np.empty(saved.shape, saved.dtype), 0
     for piece in order:
         length = len(range(size)[piece] if isinstance(piece, slice) else piece)

@@ -25,7 +25,7 @@ from torchcfr.engines.fused.sparse.engine import SparseEngine
 class BlockEngine(FusedEngine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._sweeper = sweeper = Sweeper(self.game, self.batch)
+        self._sweeper = sweeper = Sweeper(self.game, self.batch, self.game.dtype)
         sweeper.prepare_scores()  # first, so that our buffers lie in the final memory
         rows = np.zeros((1, 1), sweeper.dtype)  # stands for any array [B, n] in the signatures
         self._find_reach = sweeper.compile(kernels.find_reach, rows, rows)

@@ -36,15 +36,15 @@ class Buffers:
 
 
 class Sweeper:
-    """Scores are in float64, whatever the game's precision."""
+    """Scores are in float64, whatever the `dtype` of the strategies."""
 
-    def __init__(self, game: Game, batch: tuple[int, ...]) -> None:
+    def __init__(self, game: Game, batch: tuple[int, ...], dtype: torch.dtype) -> None:
         self.game, self.batch, self.size = game, batch, math.prod(batch)
         self._sequences = [treeplex.num_sequences for treeplex in game.treeplexes]
         self._layouts = [tuple(make_layout(treeplex)) for treeplex in game.treeplexes]
         self._memory = np.empty(0, np.uint8)
         self._for_scores: Buffers | None = None
-        self.dtype = torch.empty(0, dtype=game.dtype).numpy().dtype
+        self.dtype = np.dtype(f"f{dtype.itemsize}")
 
     def buffers(self, dtype: Any, reach: Sequence[int], utility: Sequence[int]) -> Buffers:
         """Players who are given one number share a buffer. So do all calls, as far as they can."""

@@ -1,0 +1,58 @@
+"""Sums over infosets, a block at a time, for treeplexes too large for an index of all sequences.
+
+`blocks` is that of a `Treeplex`. Shapes: S sequences, A actions, n infosets.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr._util.memory import available, format_bytes
+from torchcfr.errors import TooLargeError
+
+SEQUENCES, BLOCK = 2_000_000, 20_000  # the least in all, and in the mean block
+INDEX_BYTES = 80  # a sequence's share of the index tensors and of a sweep's temporaries
+
+
+def is_wide(blocks: np.ndarray) -> bool:
+    """Whether a loop over the blocks beats whole-tensor operations through an index."""
+    return bool(blocks[:, 1] @ blocks[:, 2] > max(SEQUENCES, BLOCK * len(blocks)))
+
+
+def check_index(sequences: int) -> None:
+    """Refuse to index a treeplex whose sweeps on tensors would exhaust the memory."""
+    if (needed := INDEX_BYTES * sequences) > 2**34 and needed > available():
+        raise TooLargeError(
+            f"This takes an index of all {sequences:,} sequences of a player, and about "
+            f"{format_bytes(needed)}. Keep to solve (from no start or a saved one), score and "
+            "strategy, which need none."
+        )
+
+
+def split(blocks: np.ndarray, values: Tensor) -> list[Tensor]:
+    """[..., S] -> a view [..., A, n] of each block."""
+    shapes = blocks[:, 1:].tolist()
+    parts = values[..., 1:].split([actions * width for actions, width in shapes], -1)
+    return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def infoset_sum(blocks: np.ndarray, values: Tensor) -> Tensor:
+    sums = (block.sum(-2, keepdim=True).expand_as(block) for block in split(blocks, values))
+    return _joined(values[..., :1], sums)
+
+
+def normalize(blocks: np.ndarray, weights: Tensor) -> Tensor:
+    """Without locks."""
+
+    def shares(block: Tensor) -> Tensor:
+        total = block.sum(-2, keepdim=True)
+        empty = total.logical_not().to(total.dtype)
+        return (block + empty / block.shape[-2]) / (total + empty)
+
+    return _joined(torch.ones_like(weights[..., :1]), map(shares, split(blocks, weights)))
+
+
+def _joined(empty: Tensor, blocks: Iterable[Tensor]) -> Tensor:
+    return torch.cat([empty, *(block.flatten(-2) for block in blocks)], -1)
