@@ -3,6 +3,7 @@
 import sys as _sys
 
 from torchcfr import minimizers
+from torchcfr._util.forks import survive_forks as _survive_forks
 from torchcfr.core.evaluate import action_values, best_response
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff
@@ -43,6 +44,8 @@ __all__ = [
     "solve",
     "uniform_policy",
 ]
+
+_survive_forks()
 
 # Released programs may import from torchcfr.state, torchcfr.payoffs and the like.
 _RENAMED = {"core.export": "", "results.read_policy": "export", "results.solution": "solution"}

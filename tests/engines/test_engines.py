@@ -156,7 +156,7 @@ def test_a_damaged_or_unwritable_kernel_cache(tmp_path, monkeypatch):
         return torchcfr.solve("nfg2", target=1e-9).value.item()
 
     solve(tmp_path)
-    files = list(tmp_path.glob("kernels/*/*.nbc"))
+    files = list(tmp_path.glob("kernels/*.kernel"))
     assert files
     for file in files:
         file.write_bytes(file.read_bytes()[:100])

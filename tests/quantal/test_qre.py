@@ -3,9 +3,10 @@
 from functools import partial
 from itertools import product
 
+import numpy as np
 import pytest
 import torch
-from torch.autograd import gradcheck
+from torch.autograd import gradcheck, gradgradcheck
 
 import torchcfr
 from tests.support.twins import as_game, random_tree
@@ -146,8 +147,57 @@ def test_what_it_cannot_do(load):
         qre(matrix_game(torch.randn(3, 2, 2)), torch.ones(2))
     with pytest.raises(InputError, match="imperfect recall"):
         qre(load("goofspiel4"), 1)
-    with pytest.raises(InputError, match="locked infosets"):
-        qre(load("kuhn").lock({"0": [1, 0]}), 1)
-    for value in (lambda u: qre(matrix_game(u), 1).value, lambda u: qre("kuhn", u[0, 0]).value):
-        with pytest.raises(InputError, match="first derivatives only"):
-            torch.autograd.functional.hessian(value, torch.rand(2, 2))
+    with pytest.raises(InputError, match="has a tremble"):
+        qre(load("kuhn").tremble(0.1), 1)
+
+
+def test_each_player_responds_at_its_own_temperature():
+    utility, first, second = torch.randn(3, 4, dtype=torch.float64), 0.3, torch.tensor([0.05, 2.0])
+    found = qre(matrix_game(utility), (first, second), tolerance=1e-12)
+    x, y = (strategy[:, 1:] for strategy in found.policy.strategies)
+    torch.testing.assert_close(x, (y @ utility.T / first).softmax(-1))
+    torch.testing.assert_close(y, (-x @ utility / second[:, None]).softmax(-1))
+    entropies = [-(p * p.log()).sum(-1) for p in (x, y)]
+    expected = found.value + first * entropies[0] - second * entropies[1]
+    torch.testing.assert_close(found.regularized_value, expected)
+
+
+@pytest.mark.parametrize("shares", [[0.25, 0.75], [1, 0]])
+def test_a_lock_plays_as_chance_does(shares):
+    def rules(history, locked):
+        if len(history) == 4:
+            return torch.tensor(history @ np.array([1.0, 2.3, 3.1, 5.7])).sin()
+        if history == (0, 1) and not locked:
+            return torchcfr.Chance(dict(enumerate(shares)))
+        player = len(history) == 1
+        return torchcfr.Decision(player, "guess" if player else history, [0, 1])
+
+    game = torchcfr.python_game(partial(rules, locked=True)).lock({(0, 1): shares})
+    mine, theirs = qre(game, 0.2), qre(torchcfr.python_game(partial(rules, locked=False)), 0.2)
+    torch.testing.assert_close(mine.regularized_value, theirs.regularized_value)
+    for name in ("guess", (), (0, 1, 1)):
+        assert mine.policy[name] == pytest.approx(theirs.policy[name])
+    assert list(mine.policy[(0, 1)].values()) == shares
+
+
+def test_derivatives_of_every_order_with_locks_and_two_temperatures(load):
+    game = load("kuhn").lock({"0": [0.7, 0.3], "1b": [1, 0]})
+
+    def function(payoffs, first, second):
+        return results(game.replace(payoffs=payoffs), (first, second))
+
+    def slope(*inputs):
+        return torch.autograd.grad(function(*inputs)[0], inputs, create_graph=True)
+
+    inputs = leaf(game.terminal_payoffs()), leaf(0.2), leaf(0.5)
+    assert check(function, inputs)
+    assert gradgradcheck(function, inputs, fast_mode=True, atol=1e-6, rtol=1e-5)
+    assert gradgradcheck(slope, inputs, fast_mode=True, atol=1e-5, rtol=1e-4)
+
+
+def test_an_offset_changes_no_response():
+    plain, shifted = (
+        qre(matrix_game(torch.eye(2).double() * torch.tensor([1, 2]) + c), 0.1) for c in (0, 1e9)
+    )
+    torch.testing.assert_close(shifted.policy.strategies, plain.policy.strategies)
+    assert shifted.value.item() - 1e9 == pytest.approx(plain.value.item(), abs=2e-7)

@@ -204,8 +204,6 @@ def test_other_ways_to_differentiate_are_refused():
             solve(matrix_game(dual), iterations=5)
         with pytest.raises(InputError, match="forward-mode"):
             solve("kuhn", WCFRPlus(w=lambda t: t ** dual[0, 0]), 5)
-    with pytest.raises(InputError, match=r"torch\.func"):
-        torch.func.grad(lambda u: solve(matrix_game(u), iterations=5).value)(utility)
     with pytest.raises(InputError, match="engine=torch"):
         solve("kuhn", engine="fused", grad="unroll")
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from torchcfr._util.transforms import transforming
 from torchcfr.errors import InputError
 
 NOT_UNROLLED = (
@@ -15,8 +16,8 @@ NOT_UNROLLED = (
     "the equilibrium itself, use torchcfr.qre."
 )
 FIRST_ORDER = (
-    'grad="value" and torchcfr.qre give first derivatives only. For higher ones, solve with '
-    'grad="unroll".'
+    'grad="value" gives first derivatives only, in reverse mode. For others, solve with '
+    'grad="unroll", or use torchcfr.qre.'
 )
 
 
@@ -70,8 +71,10 @@ def has_tangents(tensors: Iterable[Tensor]) -> bool:
 
 def refuse_tangents(tensors: Iterable[Tensor]) -> None:
     """Kernels and checkpoints would drop forward-mode tangents, and cannot take `torch.func`."""
-    if has_tangents(tensors):
+    if transforming():
+        raise InputError("torch.func cannot follow a Solver's steps. Use torchcfr.solve.")
+    if any(unpack_dual(tensor).tangent is not None for tensor in tensors):
         raise InputError(
-            "A solve supports neither forward-mode derivatives nor torch.func. Use backward() or "
-            'torch.autograd.grad, with grad="value", grad="unroll" or torchcfr.qre.'
+            "A solve does not support forward-mode dual tensors. Use backward(), or torch.func.jvp "
+            'with grad="unroll" or torchcfr.qre.'
         )

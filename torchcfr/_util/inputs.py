@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.transforms import anywhere, lasting, members
 from torchcfr.errors import InputError, common_batch, unknown
 
 # How far probabilities may be from summing to 1, as after rounding. They are then rescaled.
@@ -45,10 +46,11 @@ def real_tensor(value: Any, what: str) -> Tensor:
             f"{what} is not made of real numbers. Give a number, a tensor, an array or nested "
             "lists with rows of equal length."
         )
-    if not tensor.is_meta and not tensor.isfinite().all():
-        position = (~tensor.isfinite()).nonzero()[0].tolist()
-        place = f" at {position}" if position else ""
-        raise InputError(f"{what}{place} is {tensor[tuple(position)].item()}. Make it finite.")
+    if not tensor.is_meta and anywhere(~tensor.isfinite()):
+        with lasting():
+            position = (~(plain := members(tensor)).isfinite()).nonzero()[0].tolist()
+            place = f" at {position}" if position else ""
+            raise InputError(f"{what}{place} is {plain[tuple(position)].item()}. Make it finite.")
     return tensor.to(torch.float64, copy=True)
 
 
@@ -86,10 +88,11 @@ def check_probabilities(
 
     `where` names a place among the n.
     """
-    if (wrong := ~((abs(totals - 1) <= tolerance) & (shares >= least))).any():
-        shares, totals = torch.broadcast_tensors(*map(torch.as_tensor, (shares, totals)))
+    if anywhere(wrong := ~((abs(totals - 1) <= tolerance) & (shares >= least))):
+        figures = torch.broadcast_tensors(*map(torch.as_tensor, (shares, totals, wrong)))
+        shares, totals, wrong = map(members, figures)
         negative = shares < least
-        at = tuple((negative if negative.any() else torch.as_tensor(wrong)).nonzero()[0].tolist())
+        at = tuple((negative if negative.any() else wrong).nonzero()[0].tolist())
         fault = f"include {shares[at]:g}" if negative.any() else f"sum to {totals[at]:g}"
         raise InputError(
             f"The probabilities {where(at[-1])} {fault}, which is no probability distribution. "

@@ -8,11 +8,13 @@ from typing import Any
 from torch import Tensor
 
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.policy import Policy, as_policy, given_strategies
 from torchcfr.core.scoring import expected_value, reaches_of, score_strategies, strategies_of
-from torchcfr.core.state import Pair, Scores
+from torchcfr.core.state import FIGURES, Pair, Scores
+from torchcfr.core.transforms import on_plain_game
 from torchcfr.core.wide import check_index
 
 __all__ = [
@@ -33,6 +35,14 @@ def score(game: Game, policy: Any) -> Scores:
     They are in float64, whatever the game's precision.
     """
     check_index(max(game.payoff.shape))
+    if transforming():
+
+        def run(plain: Game, *strategies: Tensor) -> list[Tensor]:
+            scores = score(plain, strategies or policy)
+            return [getattr(scores, figure) for figure in FIGURES]
+
+        results = on_plain_game(run, game, given_strategies(game, policy))
+        return Scores(**dict(zip(FIGURES, results, strict=True)))
     certificate = Certificate(game)
     strategies = as_policy(certificate.game, policy).strategies
     return certificate.report(score_strategies(certificate.game, strategies), lambda: strategies)

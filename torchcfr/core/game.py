@@ -14,6 +14,7 @@ from torch import Tensor
 from torchcfr._util.devices import parse_device, parse_dtype
 from torchcfr._util.inputs import as_name, distribution
 from torchcfr._util.precision import times_power_of_2
+from torchcfr._util.transforms import anywhere, members, varies
 from torchcfr.core.histories import History, Terminals
 from torchcfr.core.labels import Labels, ListedLabels
 from torchcfr.core.payoffs import Payoff, Reaches
@@ -350,16 +351,16 @@ def with_tensors(spiel: Any, name: str) -> Any:
 
 
 def _finite(payoff: Payoff) -> Payoff:
-    if payoff.device.type != "meta" and not all(p.isfinite().all() for p in payoff.parameters):
+    if payoff.device.type != "meta" and any(anywhere(~p.isfinite()) for p in payoff.parameters):
         raise InputError(f"The payoffs overflow {payoff.dtype}. Scale them down, or use float64.")
     return payoff
 
 
 def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:
     shares = distribution(row, actions, f"at infoset {infoset!r}")
-    if shares.ndim > 1 or shares.requires_grad:
+    if shares.ndim > 1 or varies(shares):
         raise InputError(
             f"The lock at infoset {infoset!r} has a batch or a gradient, which locks do not carry. "
             "Give plain numbers, or make the move one of chance and use game.replace."
         )
-    return shares.numpy(force=True)
+    return np.array(members(shares).tolist())

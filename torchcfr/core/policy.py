@@ -109,6 +109,15 @@ def as_policy(game: Game, source: Any) -> Policy:
     return Policy(game, strategies)
 
 
+def given_strategies(game: Game, source: Any) -> Pair:
+    """The tensors in `source`, unchecked, if it holds one for each player in the game's order."""
+    source = getattr(source, "policy", source)
+    if isinstance(source, Policy) and game.has_layout_of(source.game):
+        return source.strategies
+    listed = isinstance(source, tuple | list) and all(map(torch.is_tensor, source))
+    return tuple(source) if listed else ()
+
+
 def _by_name(game: Game, policy: Policy, player: int) -> dict[str, Row]:
     """The table of a `policy` of another game, under the names that `game` uses."""
     table: dict[str, Row] = dict(policy.items(player))

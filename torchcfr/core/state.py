@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import register_pytree_node
 
 from torchcfr.core.treeplex import Treeplex
 
@@ -19,6 +20,7 @@ Pair = tuple[Tensor, ...]
 
 # In the `memory` of a batch: the iteration at which each member met its target, or 0.
 FINISHED = "finished"
+FIGURES = "value", "best", "values", "gains", "exploitability"  # all that `Scores` may be given
 
 
 def pair(function: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
@@ -121,6 +123,14 @@ class Scores(Sequence[Tensor]):
 
     def __repr__(self) -> str:
         return f"Scores(value={self.value}, exploitability={self.exploitability})"
+
+
+# So that a function under `torch.func` can return them.
+register_pytree_node(
+    Scores,
+    lambda scores: ([getattr(scores, figure) for figure in FIGURES], None),
+    lambda figures, _: Scores(**dict(zip(FIGURES, figures, strict=True))),
+)
 
 
 class Judge(Protocol):

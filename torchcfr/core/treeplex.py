@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.transforms import lasting
 from torchcfr.core import wide
 
 CPU = torch.device("cpu")
@@ -159,14 +160,14 @@ class Treeplex:
             empty = total.logical_not().to(total.dtype)
             # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
             strategy = torch.addcmul(weights, empty, self._shares(total.dtype)) / (total + empty)
-        if self._locks is None:
+        if self.lock_tensor is None:
             return strategy
-        return torch.where(self._locks < 0, strategy, self._locks.to(strategy.dtype))
+        return torch.where(self.lock_tensor < 0, strategy, self.lock_tensor.to(strategy.dtype))
 
     def uniform(self, batch: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """[*batch, S] `normalize` of no weights at all, made without the index tensors."""
         _, actions, widths = self.blocks.T
-        shares = torch.tensor([1, *1 / actions], dtype=dtype).numpy().repeat([1, *actions * widths])
+        shares = np.array([1, *1 / actions], f"f{dtype.itemsize}").repeat([1, *actions * widths])
         if self.locks is not None:
             np.copyto(shares, self.locks, where=self.locks >= 0)
         return torch.from_numpy(shares).to(self.device).expand(*batch, -1).contiguous()
@@ -276,7 +277,7 @@ class Treeplex:
 
     def _shares(self, dtype: torch.dtype) -> Tensor:
         if dtype not in self._constants:
-            with torch.inference_mode(False):
+            with lasting():
                 self._constants[dtype] = self.uniform((), dtype)
         return self._constants[dtype]
 
@@ -293,12 +294,12 @@ class Treeplex:
         return None if self.ties is None else self._keep(self.ties)
 
     @cached_property
-    def _locks(self) -> Tensor | None:
+    def lock_tensor(self) -> Tensor | None:
+        """`locks` on the device."""
         return None if self.locks is None else self._keep(self.locks, torch.float64)
 
     def _keep(self, array: np.ndarray, dtype: torch.dtype = torch.int64) -> Tensor:
-        # The tensor outlives this call, and autograd cannot save one made in inference mode.
-        with torch.inference_mode(False):
+        with lasting():
             return torch.as_tensor(array, dtype=dtype, device=self.device)
 
 

@@ -8,7 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchcfr._util.precision import plain_modes
 from torchcfr._util.text import check_file
+from torchcfr._util.transforms import lasting
 from torchcfr.core.game import Game
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.formats.gambit import read_gambit
@@ -34,6 +36,8 @@ CACHE_AFTER_SECONDS = 0.02
 OUTLIER = 1e12
 
 
+@plain_modes
+@lasting()
 def load_game(
     source: Any,
     *,

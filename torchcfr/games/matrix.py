@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchcfr._util.inputs import real_tensor
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.transforms import lasting, members, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History, Terminals, branch, brief, each_payoff
 from torchcfr.core.labels import ListedLabels
@@ -125,8 +126,9 @@ def matrix_game(
     elif rows is not None or columns is not None or len(actions) != count:
         raise InputError(f"Give rows and columns, or else actions with {count} lists of names.")
     total = None if others else 0.0
-    if others and not payoffs.requires_grad:  # a gradient may lead away from a constant sum
-        total = constant_sum(payoffs.numpy(force=True))
+    if others and not varies(payoffs):  # a gradient may lead away from a constant sum
+        with lasting():
+            total = constant_sum(members(payoffs).numpy(force=True))
     if total is None:
         return _game(payoffs, actions, str(name), zero_sum=False)
     game = _game(payoffs[..., 0].contiguous(), actions, str(name), zero_sum=True)

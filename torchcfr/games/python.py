@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcfr._util.inputs import as_name, distribution, real_tensor
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.transforms import members, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import Part, brief, each_payoff
 from torchcfr.core.tree import CHANCE, TreeBuilder
@@ -142,7 +143,7 @@ class Walk:
         if isinstance(chance.outcomes, Mapping):
             tensor = distribution(chance.outcomes, names, f"after {self._here()}")
             if _is_plain(tensor, 1):
-                shares = tensor.tolist()
+                shares = members(tensor).tolist()
             else:
                 self.tensors[node] = self._here(), tensor
         return self.builder.add_move(CHANCE, "", names, probabilities=shares)
@@ -162,7 +163,9 @@ class Walk:
             self.builder.pay(node, payoff)
         else:
             tensor = each_payoff(payoff, f"The payoff after {self._here()}")
-            self.builder.pay(node, tensor.tolist() if _is_plain(tensor, 1) else [0] * width)
+            self.builder.pay(
+                node, members(tensor).tolist() if _is_plain(tensor, 1) else [0] * width
+            )
             if not _is_plain(tensor, 1):
                 self.tensors[node] = self._here(), tensor
 
@@ -187,4 +190,4 @@ def _is_number(payoff: Any) -> bool:
 
 
 def _is_plain(tensor: Tensor, dimensions: int) -> bool:
-    return tensor.ndim == dimensions and not tensor.requires_grad
+    return tensor.ndim == dimensions and not varies(tensor)

@@ -16,6 +16,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchcfr._util.transforms import anywhere
 from torchcfr.core.state import Judge, Pair, Scores, State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, common_batch, unknown
@@ -190,7 +191,7 @@ class Minimizer(Method):
     def _check_number(self, key: str) -> None:
         value, least = getattr(self, key), self.minimums.get(key, -math.inf)
         if isinstance(value, Tensor):
-            valid = value.numel() > 0 and bool((value.isfinite() & (value >= least)).all())
+            valid = value.numel() > 0 and not anywhere(~(value.isfinite() & (value >= least)))
         else:
             number = isinstance(value, Real) and not isinstance(value, bool)
             valid = number and math.isfinite(value) and value >= least

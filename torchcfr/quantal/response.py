@@ -2,7 +2,8 @@
 
 Utilities are in units of the temperature. The response maximises xᵀu − ψ(x), where
 ψ(x) = Σ_s x_s log σ_s is the negative entropy of the player's whole plan. Its derivative dx/du is
-the covariance of the plan's sequences, which is `flow` after `advantages`.
+the covariance of the plan's sequences, which is `flow` after `advantages`. A locked infoset is
+like a move of chance, and has no entropy.
 """
 
 from typing import NamedTuple, Self
@@ -16,26 +17,32 @@ from torchcfr.core.treeplex import Treeplex
 
 class Response(NamedTuple):
     treeplex: Treeplex
-    log_strategy: Tensor  # [..., S]
+    log_strategy: Tensor  # [..., S]; 0 where it is locked
     paths: list[Tensor]  # as `Treeplex.paths`
 
     @classmethod
     def to(cls, treeplex: Treeplex, utility: Tensor) -> Self:
-        """A softmax at each infoset, which is then worth the log-sum-exp of its actions."""
+        """A softmax at each infoset, whose value is then the log-sum-exp of its actions."""
         values = list(utility.split(treeplex.level_sizes, -1))
-        logs = []
+        logs, locks = [], treeplex.lock_tensor
         for depth in range(len(treeplex.levels), 0, -1):
             level, below = treeplex.levels[depth - 1], values[depth]
             best = level.largest(below.detach())
             shifted = below - take(best, level.infosets)
             excess = sum_into(best.shape[-1], level.infosets, shifted.exp()).log()
-            logs.append(shifted - take(excess, level.infosets))
-            values[depth - 1] = values[depth - 1].index_add(
-                -1, level.infoset_parents, best + excess
-            )
+            log, value = shifted - take(excess, level.infosets), best + excess
+            if locks is not None:
+                fixed = locks.split(treeplex.level_sizes)[depth]
+                forced = sum_into(best.shape[-1], level.infosets, fixed * below)
+                value = torch.where(level.largest(fixed) < 0, value, forced)
+                log = log * (fixed < 0)
+            logs.append(log)
+            values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, value)
         # Times 0, so that a player without a move stays in the autograd graph.
         log_strategy = torch.cat([values[0] * 0, *reversed(logs)], -1)
-        return cls(treeplex, log_strategy, treeplex.paths(log_strategy.exp()))
+        strategy = log_strategy.exp()
+        strategy = strategy if locks is None else torch.where(locks < 0, strategy, locks)
+        return cls(treeplex, log_strategy, treeplex.paths(strategy))
 
     @property
     def strategy(self) -> Tensor:
@@ -52,7 +59,12 @@ class Response(NamedTuple):
 
     def advantages(self, change: Tensor) -> Tensor:
         """[..., S] the change of `log_strategy` for a small change of the utilities."""
-        return self.treeplex.regrets(self.treeplex.back_up(change, self.paths), self.strategy)
+        return self.centred(self.treeplex.back_up(change, self.paths))
+
+    def centred(self, values: Tensor) -> Tensor:
+        """[..., S] `values` less their mean at each infoset, and 0 where play cannot change."""
+        regrets, locks = self.treeplex.regrets(values, self.strategy), self.treeplex.lock_tensor
+        return regrets if locks is None else regrets * (locks < 0)
 
     def flow(self, advantages: Tensor) -> Tensor:
         """[..., S] the change of `reach` for a small change of `log_strategy`."""

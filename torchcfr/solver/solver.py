@@ -16,6 +16,7 @@ from torch import Tensor
 from torchcfr._util.guards import refuse_tangents
 from torchcfr._util.interrupts import uninterrupted
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.state import FINISHED, Pair, Scores, choose
@@ -29,6 +30,7 @@ from torchcfr.solver.envelope import Envelope
 from torchcfr.solver.general import add_to_joint, keep_best
 from torchcfr.solver.schedule import Coefficients, log_points, next_check
 from torchcfr.solver.starts import continued, first_state
+from torchcfr.solver.transforms import solve_transformed
 from torchcfr.solver.units import exponent_of, played_game, with_exponent
 
 # An engine returns to Python about this often, so that signals and time limits are noticed.
@@ -61,14 +63,23 @@ def solve(
         error = unknown("option", key, solve.__kwdefaults__ or {})
         raise InputError(f"{error} Hyperparameters go to the minimizer: algo=PDCFRPlus(gamma=5).")
     options: Any = {"engine": engine, "device": device, "dtype": dtype, "compile": compile}
-    solver = Solver(game, algo, grad=grad, start=start, **options)
-    stops = log_points(iterations) if callback else []
-    for t in solver.run(iterations, target, time_limit=time_limit, stops=stops):
-        if callback and t in stops:
-            callback(solver.solution())
-    solution = solver.solution()
-    if advice := solver.shortfall():
-        warnings.warn(advice, RuntimeWarning, stacklevel=2)
+
+    def run(game: Any, algo: Any, start: Any, reports: bool = True) -> Solution:
+        solver = Solver(game, algo, grad=grad, start=start, **options)
+        stops = log_points(iterations) if callback and reports else []
+        for t in solver.run(iterations, target, time_limit=time_limit, stops=stops):
+            if callback and t in stops:
+                callback(solver.solution())
+        misses.extend([solver.shortfall()] * reports)
+        return solver.solution()
+
+    misses: list[str | None] = []
+    if transforming():
+        solution = solve_transformed(run, load_game(game), as_minimizer(algo), start, iterations)
+    else:
+        solution = run(game, algo, start)
+    if misses[0]:
+        warnings.warn(misses[0], RuntimeWarning, stacklevel=2)
     return solution
 
 

@@ -5,10 +5,10 @@ their values here, in a private copy of the module for each combination.
 """
 
 import hashlib
-import logging
+import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -17,9 +17,7 @@ from typing import Any
 import numba
 import torch
 
-from torchcfr._util.files import cache_folder
-
-log = logging.getLogger("torchcfr")
+from torchcfr._util.kernels.cache import KernelCache
 
 # No allocation or reference counting, no Python wrappers inside, no checks for division by zero.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -27,6 +25,10 @@ INLINED = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 _kernels: dict[Any, Any] = {}
 _lock = threading.Lock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit a compilation that is half done
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def compile_kernel(
@@ -61,37 +63,11 @@ def flushing_subnormals() -> Iterator[None]:
 
 
 def _compile(function: Any, signature: Any, digest: str, constants: dict[str, Any]) -> Any:
-    def dispatcher() -> Any:
-        # numba names its cache files after the function. With the digest in the name, each file
-        # only ever holds one kernel, and processes that write it at once write the same thing.
-        copy = _specialise(function, constants, digest, {})
-        return numba.njit(nogil=True, **OPTIONS)(copy)
-
-    kernel, folder = dispatcher(), cache_folder("kernels")
-    files = f"*/*{digest}*"
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        if not any(folder.glob(files)):
-            _announce()
-        kernel.enable_caching()
-        kernel.compile(signature)
-    except numba.core.errors.NumbaError:
-        raise
-    except Exception:  # the cache is read-only, full or damaged
-        with suppress(OSError):
-            for file in folder.glob(files):
-                file.unlink()
-        kernel = dispatcher()
-        kernel.compile(signature)
-    finally:
-        numba.config.CACHE_DIR = before
+    kernel = numba.njit(nogil=True, **OPTIONS)(_specialise(function, constants, digest, {}))
+    kernel._cache = KernelCache(f"{function.__name__}_{digest}")
+    kernel.compile(signature)
     kernel.disable_compile()
     return kernel
-
-
-@cache
-def _announce() -> None:
-    log.warning("Compiling kernels. They are cached, so later runs start at once.")
 
 
 def _specialise(

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchcfr._util.numbers import read_number
+from torchcfr._util.precision import plain_modes
+from torchcfr._util.transforms import lasting, members, varies
 from torchcfr._util.yaml import Text, read_yaml
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.betting import merging_ties
@@ -27,6 +29,7 @@ MOST_CHARACTERS = 1_000_000
 LIKELY_PERCENT = {"add_allin": 20, "force_allin": 2, "merge": 1}
 
 
+@plain_modes
 def holdem(
     board: Any,
     pot: float,
@@ -73,9 +76,10 @@ def holdem(
     device = second.device if first.device.type == "cpu" else first.device
     ranges = first.to(device), second.to(device)
     hands = np.flatnonzero(first_hands & allowed), np.flatnonzero(second_hands & allowed)
-    check_deal(spot.cards, ranges, hands)
+    with lasting():
+        check_deal(spot.cards, [*map(members, ranges)], hands)
     # A gradient tells apart the weights of hands that are alike but for their suits.
-    symmetry = symmetry and not (first.requires_grad or second.requires_grad)
+    symmetry = symmetry and not any(map(varies, ranges))
     symmetries = find_symmetries(spot.cards, ranges, hands) if symmetry else (IDENTITY,)
     return Holdem.build(str(name), spot, ranges, hands, symmetries)
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.transforms import anywhere, lasting, members, varies
 from torchcfr.errors import InputError, common_batch
 from torchcfr.games.holdem.cards import HANDS
 from torchcfr.games.holdem.notation import select, text_weights
@@ -37,7 +38,9 @@ def read_range(source: Any, name: str) -> tuple[Tensor, np.ndarray]:
             f"The weights of {name} have shape {list(tensor.shape)}. Give [..., 1326], one for "
             "each of torchcfr.games.holdem.HANDS, or text such as 'QQ+,AKs'."
         )
-    return tensor, (tensor > 0).reshape(-1, len(HANDS)).any(0).cpu().numpy() | tensor.requires_grad
+    with lasting():
+        held = (members(tensor) > 0).reshape(-1, len(HANDS)).any(0).cpu().numpy()
+    return tensor, held | varies(tensor)
 
 
 def _from_table(table: Mapping[Any, Any], name: str) -> tuple[Tensor, np.ndarray]:
@@ -47,7 +50,7 @@ def _from_table(table: Mapping[Any, Any], name: str) -> tuple[Tensor, np.ndarray
     for items, weight in reversed(given.items()):
         hands = select(items, name)
         weights = torch.where(torch.from_numpy(hands), weight.cpu()[..., None], weights)
-        kept[hands] = weight.requires_grad or bool(weight.any())
+        kept[hands] = varies(weight) or anywhere(weight)
     return weights, kept
 
 
@@ -61,7 +64,7 @@ def _as_weights(source: Any, name: str) -> Tensor:
         ) from None
     if not weights.numel():
         raise InputError(f"The batch of weights of {name} is empty. Give it at least one member.")
-    if not (valid := (weights >= 0) & (weights <= 1)).all():
-        bad = weights[~valid][0].item()
+    if anywhere(wrong := ~((weights >= 0) & (weights <= 1))):
+        bad = members(weights)[members(wrong)][0].item()
         raise InputError(f"A weight of {name} is {bad:g}. Weights must be from 0 to 1.")
     return weights.clone()

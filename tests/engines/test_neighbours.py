@@ -1,0 +1,61 @@
+"""Kernels and threads beside other processes."""
+
+import multiprocessing
+
+import numpy as np
+import pytest
+import torch
+
+import torchcfr
+from torchcfr._util.kernels import cache, compiler
+
+FACTOR = 1
+
+
+def scale(values):
+    return FACTOR * values[0]
+
+
+def run(monkeypatch):
+    """The kernel's result, and whether it had to be compiled."""
+    monkeypatch.setattr(compiler, "_kernels", {})
+    kernel = compiler.compile_kernel(scale, (np.ones(1),), FACTOR=3)
+    return kernel(np.full(1, 2.0)), bool(kernel.stats.cache_misses)
+
+
+def test_a_kernel_with_any_flipped_bit_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
+    assert [run(monkeypatch), run(monkeypatch)] == [(6, True), (6, False)]
+    (file,) = tmp_path.glob("kernels/*")
+    for share in (0, 0.2, 0.5, 0.99):
+        content = bytearray(file.read_bytes())
+        content[int(share * len(content))] ^= 4
+        file.write_bytes(content)
+        assert run(monkeypatch) == (6, True)
+    assert run(monkeypatch) == (6, False)
+
+
+def test_each_processor_has_its_own_file():
+    class Machine(str):
+        def magic_tuple(self):
+            return "x86_64", self
+
+    paths = {cache.KernelCache("kernel")._path(Machine(name)) for name in ("zen3", "skylake")}
+    assert len(paths) == 2
+
+
+def solve_on_threads(_=None):
+    utility = torch.randn(400, 30, 30, generator=torch.manual_seed(0))
+    return torchcfr.solve(torchcfr.matrix_game(utility), iterations=40).value.sum().item()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_solves_after_its_parent():
+    torch.set_num_threads(2)
+    try:
+        expected = solve_on_threads()
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            assert pool.map_async(solve_on_threads, [0]).get(120) == [expected]
+        assert solve_on_threads() == expected
+    finally:
+        torch.set_num_threads(1)

@@ -1,0 +1,24 @@
+"""Letting a process fork after it has computed, as multiprocessing and DataLoader do.
+
+GNU OpenMP keeps its threads between PyTorch's operations. A child has none of them, and waits for
+them for ever. Other OpenMP libraries look after themselves.
+"""
+
+import ctypes
+import os
+from contextlib import suppress
+
+import torch
+
+SOFT_PAUSE = 1  # ends the threads; the next parallel operation starts new ones
+
+
+def survive_forks() -> None:
+    with suppress(OSError):
+        library = ctypes.CDLL(torch._C.__file__)
+        if not hasattr(library, "GOMP_parallel") or hasattr(library, "__kmpc_fork_call"):
+            return
+        if hasattr(library, "omp_pause_resource_all"):
+            os.register_at_fork(before=lambda: library.omp_pause_resource_all(SOFT_PAUSE))
+        else:
+            os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))

@@ -1,0 +1,152 @@
+"""Running under `torch.func`.
+
+Kernels, checks and caches need plain tensors. But every solve and score already takes a batch and
+has ordinary gradients, so `vmap` becomes one more batch axis, and `grad` a call of autograd.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch as functorch
+
+Function = Callable[..., Sequence[Any]]  # tensors -> tensors, of which some may be None
+
+
+def transforming() -> bool:
+    """Whether the caller runs under a transform, and not inside `through_transforms`."""
+    return torch._C._are_functorch_transforms_active()
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """For tensors that outlive the call: no transform wraps them, and autograd can save them."""
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def members(tensor: Tensor) -> Tensor:
+    """The plain numbers in `tensor`, with the axes of `vmap` first. Read them under `lasting`."""
+    if not functorch.is_functorch_wrapped_tensor(tensor):
+        return tensor
+    layers = list(_layers(tensor))
+    axes = [functorch.maybe_get_bdim(t) for t in layers if functorch.is_batchedtensor(t)]
+    with lasting():
+        plain = layers[-1].detach()
+        for done, axis in enumerate(reversed(axes)):
+            plain = plain.movedim(done + axis, done)
+    return plain
+
+
+def anywhere(mask: Any) -> bool:
+    """`mask.any()`, also over the axes of `vmap`."""
+    return bool((members(mask) if isinstance(mask, Tensor) else mask).any())
+
+
+def varies(tensor: Tensor) -> bool:
+    """Whether it needs a gradient, or stands for the members of a `vmap`."""
+    return any(t.requires_grad or functorch.is_batchedtensor(t) for t in _layers(tensor))
+
+
+def unwrapped(value: Any) -> Any:
+    """A dataclass without the wrappers that a transform has put around its constant tensors."""
+    if not is_dataclass(value) or isinstance(value, type):
+        return value
+    items = ((item.name, getattr(value, item.name)) for item in fields(value) if item.init)
+    tensors = {k: members(v) for k, v in items if isinstance(v, Tensor) and not varies(v)}
+    return replace(value, **tensors) if tensors else value
+
+
+def through_transforms(function: Function, inputs: Sequence[Tensor]) -> Sequence[Any]:
+    """`function(*inputs)` on plain tensors. It must take a new first axis on all as a batch.
+
+    A derivative calls it again, so it must give the same results each time.
+    """
+    return _Plain.apply(function, *inputs)
+
+
+class _Plain(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Function, *inputs: Any) -> Any:
+        with torch._C._DisableFuncTorch():
+            return tuple(out if out is None else out.detach() for out in function(*inputs))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.function = inputs[0]
+        ctx.shapes = [None if out is None else (out.shape, out.dtype) for out in output]
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
+        ctx.set_materialize_grads(False)
+        whole = (out for out in output if out is not None and not out.is_floating_point())
+        ctx.mark_non_differentiable(*whole)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> Any:
+        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
+        given = {k: gradient for k, gradient in enumerate(gradients) if gradient is not None}
+        pull = _pullback(ctx.function, list(given), wanted)
+        found = _Plain.apply(pull, *ctx.saved_tensors, *given.values())
+        return None, *map(dict(zip(wanted, found, strict=True)).get, range(len(ctx.saved_tensors)))
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Any) -> Any:
+        """A pullback is linear, and its own pullback is the forward derivative."""
+        inputs = ctx.saved_tensors
+        given = {k: tangent for k, tangent in enumerate(tangents) if tangent is not None}
+        real = [k for k, kind in enumerate(ctx.shapes) if kind and kind[1].is_floating_point]
+        zeros = [
+            torch.zeros(ctx.shapes[k][0], dtype=ctx.shapes[k][1], device=inputs[0].device)
+            for k in real
+        ]
+        places = list(range(len(inputs), len(inputs) + len(real)))
+        push = _pullback(
+            _pullback(ctx.function, real, list(given)), list(range(len(given))), places
+        )
+        found = _Plain.apply(push, *inputs, *zeros, *given.values())
+        return tuple(map(dict(zip(real, found, strict=True)).get, range(len(ctx.shapes))))
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, function: Function, *inputs: Tensor) -> Any:
+        batched = (
+            tensor.expand(info.batch_size, *tensor.shape)
+            if axis is None
+            else tensor.movedim(axis, 0)
+            for tensor, axis in zip(inputs, axes[1:], strict=True)
+        )
+        return _Plain.apply(function, *batched), 0
+
+
+def _pullback(function: Function, outputs: list[int], wanted: list[int]) -> Function:
+    """(*inputs, *gradients of these `outputs`) -> the gradients of the `wanted` inputs."""
+
+    def pull(*tensors: Tensor) -> Sequence[Tensor]:
+        inputs, gradients = list(tensors[: len(tensors) - len(outputs)]), tensors[-len(outputs) :]
+        again = torch.is_grad_enabled()  # only inside another pullback
+        with torch.enable_grad():
+            for k in wanted:
+                live = again and inputs[k].requires_grad
+                inputs[k] = (
+                    inputs[k].view_as(inputs[k]) if live else inputs[k].detach().requires_grad_()
+                )
+            results = function(*inputs)
+            pairs = [(results[k], g) for k, g in zip(outputs, gradients, strict=False)]
+            pairs = [(result, gradient) for result, gradient in pairs if result.requires_grad]
+            sources = [inputs[k] for k in wanted]
+            if not pairs:
+                return [torch.zeros_like(source) for source in sources]
+            ends, seeds = zip(*pairs, strict=True)
+            return torch.autograd.grad(
+                ends, sources, seeds, create_graph=again, materialize_grads=True
+            )
+
+    return pull
+
+
+def _layers(tensor: Tensor) -> Iterator[Tensor]:
+    yield tensor
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        yield (tensor := functorch.get_unwrapped(tensor))
