@@ -3,7 +3,6 @@
 from functools import partial
 from itertools import product
 
-import numpy as np
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -163,21 +162,25 @@ def test_each_player_responds_at_its_own_temperature():
 
 
 @pytest.mark.parametrize("shares", [[0.25, 0.75], [1, 0]])
-def test_a_lock_plays_as_chance_does(shares):
-    def rules(history, locked):
-        if len(history) == 4:
-            return torch.tensor(history @ np.array([1.0, 2.3, 3.1, 5.7])).sin()
-        if history == (0, 1) and not locked:
-            return torchcfr.Chance(dict(enumerate(shares)))
-        player = len(history) == 1
-        return torchcfr.Decision(player, "guess" if player else history, [0, 1])
+def test_locks_constrain_the_same_saddle_point(load, shares):
+    game = load("kuhn").lock({"1": shares, "2pb": [0.4, 0.6], "0b": shares})
+    found = qre(game, 0.2, tolerance=1e-12)
+    weights = [leaf(strategy) for strategy in found.policy.strategies]
+    strategies = [plex.normalize(w) for plex, w in zip(game.treeplexes, weights, strict=True)]
+    x, y = (plex.reach(s) for plex, s in zip(game.treeplexes, strategies, strict=True))
+    first, second = (
+        (r * (s + (s == 0)).log()).sum() for r, s in zip((x, y), strategies, strict=True)
+    )
+    objective = x @ game.payoff.matvec(y) - 0.2 * (first - second)
+    torch.testing.assert_close(found.regularized_value, objective)
+    assert max(g.abs().max() for g in torch.autograd.grad(objective, weights)) < 1e-9
+    assert list(found.policy["1"].values()) == shares
 
-    game = torchcfr.python_game(partial(rules, locked=True)).lock({(0, 1): shares})
-    mine, theirs = qre(game, 0.2), qre(torchcfr.python_game(partial(rules, locked=False)), 0.2)
-    torch.testing.assert_close(mine.regularized_value, theirs.regularized_value)
-    for name in ("guess", (), (0, 1, 1)):
-        assert mine.policy[name] == pytest.approx(theirs.policy[name])
-    assert list(mine.policy[(0, 1)].values()) == shares
+
+def test_a_lock_at_the_equilibrium_changes_nothing(load):
+    free = qre(load("kuhn"), 0.1)
+    locked = qre(load("kuhn").lock({"1pb": free.policy["1pb"]}), 0.1)
+    torch.testing.assert_close(locked.policy.strategies, free.policy.strategies)
 
 
 def test_derivatives_of_every_order_with_locks_and_two_temperatures(load):

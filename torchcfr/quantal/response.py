@@ -2,8 +2,8 @@
 
 Utilities are in units of the temperature. The response maximises xᵀu − ψ(x), where
 ψ(x) = Σ_s x_s log σ_s is the negative entropy of the player's whole plan. Its derivative dx/du is
-the covariance of the plan's sequences, which is `flow` after `advantages`. A locked infoset is
-like a move of chance, and has no entropy.
+the covariance of the plan's sequences, which is `flow` after `advantages`. At a locked infoset σ is
+given, and counts in ψ like any other.
 """
 
 from typing import NamedTuple, Self
@@ -17,7 +17,7 @@ from torchcfr.core.treeplex import Treeplex
 
 class Response(NamedTuple):
     treeplex: Treeplex
-    log_strategy: Tensor  # [..., S]; 0 where it is locked
+    log_strategy: Tensor  # [..., S]; 0 where a lock is 0
     paths: list[Tensor]  # as `Treeplex.paths`
 
     @classmethod
@@ -33,9 +33,9 @@ class Response(NamedTuple):
             log, value = shifted - take(excess, level.infosets), best + excess
             if locks is not None:
                 fixed = locks.split(treeplex.level_sizes)[depth]
-                forced = sum_into(best.shape[-1], level.infosets, fixed * below)
+                log = torch.where(fixed < 0, log, fixed.masked_fill(fixed <= 0, 1).log())
+                forced = sum_into(best.shape[-1], level.infosets, fixed * (below - log))
                 value = torch.where(level.largest(fixed) < 0, value, forced)
-                log = log * (fixed < 0)
             logs.append(log)
             values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, value)
         # Times 0, so that a player without a move stays in the autograd graph.
