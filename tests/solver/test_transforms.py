@@ -74,7 +74,7 @@ def test_transforms_agree_with_autograd_and_loops(name):
     )
 
 
-@pytest.mark.parametrize("name", ["gains", "general", "qre"])
+@pytest.mark.parametrize("name", ["gains", "uniform", "general", "qre"])
 def test_forward_mode_and_second_derivatives(name):
     def total(u):
         return FUNCTIONS[name](u).square().sum()

@@ -119,7 +119,7 @@ def overwrite(vector: Tensor, parts: Mapping[int, tuple[str, Tensor]]) -> Tensor
 def _as_tensor(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
-    if _holds_tensor(value):
+    if holds_tensor(value):
         return torch.stack([_as_tensor(item) for item in value])
     array = np.array(value)
     if value is None or array.dtype.kind in "SU":
@@ -127,6 +127,7 @@ def _as_tensor(value: Any) -> Tensor:
     return torch.from_numpy(array if array.dtype.kind == "c" else array.astype(float))
 
 
-def _holds_tensor(value: Any) -> bool:
+def holds_tensor(value: Any) -> bool:
+    value = list(value.values()) if isinstance(value, Mapping) else value
     nested = isinstance(value, list | tuple)
-    return any(map(_holds_tensor, value)) if nested else isinstance(value, Tensor)
+    return any(map(holds_tensor, value)) if nested else isinstance(value, Tensor)

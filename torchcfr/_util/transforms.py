@@ -47,16 +47,23 @@ def anywhere(mask: Any) -> bool:
 
 
 def varies(tensor: Tensor) -> bool:
-    """Whether it needs a gradient, or stands for the members of a `vmap`."""
-    return any(t.requires_grad or functorch.is_batchedtensor(t) for t in _layers(tensor))
+    """Whether it may have a derivative, or stands for the members of a `vmap`."""
+    stack = functorch.get_interpreter_stack() or ()
+    forward = {each.level() for each in stack if each.key() == functorch.TransformType.Jvp}
+    return any(
+        layer.requires_grad
+        or functorch.is_batchedtensor(layer)
+        or (layer.is_floating_point() and functorch.maybe_get_level(layer) in forward)
+        for layer in _layers(tensor)
+    )
 
 
 def unwrapped(value: Any) -> Any:
-    """A dataclass without the wrappers that a transform has put around its constant tensors."""
+    """A dataclass without the wrappers that a transform has put around its tensors."""
     if not is_dataclass(value) or isinstance(value, type):
         return value
     items = ((item.name, getattr(value, item.name)) for item in fields(value) if item.init)
-    tensors = {k: members(v) for k, v in items if isinstance(v, Tensor) and not varies(v)}
+    tensors = {k: members(v) for k, v in items if isinstance(v, Tensor)}
     return replace(value, **tensors) if tensors else value
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchcfr._util.devices import parse_device, parse_dtype
-from torchcfr._util.inputs import as_name, distribution
+from torchcfr._util.inputs import as_name, distribution, holds_tensor
 from torchcfr._util.precision import times_power_of_2
 from torchcfr._util.transforms import anywhere, members, varies
 from torchcfr.core.histories import History, Terminals
@@ -358,7 +358,7 @@ def _finite(payoff: Payoff) -> Payoff:
 
 def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:
     shares = distribution(row, actions, f"at infoset {infoset!r}")
-    if shares.ndim > 1 or varies(shares):
+    if shares.ndim > 1 or (varies(shares) and holds_tensor(row)):
         raise InputError(
             f"The lock at infoset {infoset!r} has a batch or a gradient, which locks do not carry. "
             "Give plain numbers, or make the move one of chance and use game.replace."
