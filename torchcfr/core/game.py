@@ -40,6 +40,7 @@ class Game:
 
     kind: ClassVar[str] = "operator"  # its name in saved files
     table_limit: ClassVar[float] = 2_000_000  # the most sequences that an export may list
+    listing_limit: ClassVar[float] = 2_000_000  # and that a policy by name may have
 
     name: str
     treeplexes: tuple[Treeplex, ...]
@@ -208,6 +209,13 @@ class Game:
             cause = "is general-sum" if count == 2 else f"has {count} player{'s' * (count > 1)}"
             raise InputError(
                 f"{subject} needs two players and a constant sum, and {self.name} {cause}. {remedy}"
+            )
+
+    def check_listing(self, remedy: str) -> None:
+        """Refuse to go through all infosets by name, if they are too many."""
+        if sum(self.payoff.shape) > self.listing_limit:
+            raise InputError(
+                f"{self.name} has {self.num_infosets:,} infosets, too many to list. {remedy}"
             )
 
     def find_infoset(self, name: str, player: int | None = None) -> tuple[int, list[int]]:

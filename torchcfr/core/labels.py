@@ -30,6 +30,10 @@ class Labels(ABC):
         """The numbers that the game's source gives its actions."""
         return list(range(len(self.actions(infoset))))
 
+    def action_id_rows(self, infosets: slice) -> np.ndarray:
+        """[n, k] the `action_ids` of consecutive infosets of one block of the treeplex."""
+        return np.array([*map(self.action_ids, range(infosets.start, infosets.stop))])
+
     def matches(self, other: "Labels", count: int) -> bool:
         """Whether `other` gives the same names to the `count` infosets and their actions."""
         return self is other or all(
@@ -76,6 +80,10 @@ class TreeLabels(Labels):
 
     def action_ids(self, infoset: int) -> list[int]:
         return self.tree.action_id[self.tree.edges(self.moves[infoset])].tolist()
+
+    def action_id_rows(self, infosets: slice) -> np.ndarray:
+        tree, moves = self.tree, self.moves[infosets]
+        return tree.action_id[tree.first_edge[moves, None] + np.arange(tree.num_actions[moves[0]])]
 
     def find(self, name: str) -> list[int]:
         return self._names.find(name)

@@ -1,6 +1,7 @@
 """All players' strategies in one game, readable by name."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,12 @@ from torchcfr.errors import InputError, common_batch, unknown
 
 # How far an infoset's probabilities may be from summing to 1, as after rounding for a file.
 TOLERANCE = 1e-3
+
+READ_A_PART = "Read one with strategy(infoset), or keep them all with solution.save."
+GIVE_TENSORS = (
+    "Give a policy of this very game, a tensor for each player, or a network to torchcfr.deep."
+    "Bridge; or fix a few infosets with game.lock."
+)
 
 Row = Mapping[str, float]  # action name -> probability
 
@@ -40,9 +47,12 @@ class Policy:
 
     def items(self, player: int) -> Iterator[tuple[str, dict[str, float]]]:
         """The name and strategy of each of a player's infosets. Tied ones come once."""
+        self.game.check_listing(READ_A_PART)
         labels = self.game.labels[player]
-        for index, name, shares in self._rows(player):
-            yield name, dict(zip(labels.actions(index), shares, strict=True))
+        return (
+            (name, dict(zip(labels.actions(index), shares, strict=True)))
+            for index, name, shares in self._rows(player)
+        )
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write it by name, with reach and action values, to a .csv or .json file."""
@@ -50,12 +60,18 @@ class Policy:
 
     def to_openspiel(self) -> Any:
         """An OpenSpiel `TabularPolicy`, for the turn-based form of a simultaneous game."""
-        from open_spiel.python.policy import TabularPolicy
+        self.game.check_listing(READ_A_PART)
+        spiel, rows = self.game.to_openspiel(), [list(self._rows(p)) for p in self.game.players]
+        from torchcfr.core.export.tabular import KeyedPolicy, TabularPolicy, table_key
 
-        table = TabularPolicy(self.game.to_openspiel())
+        uses = Counter(name for own in rows for _, name, _ in own)
+        shared = {name for name, count in uses.items() if count > 1}
+        plain = spiel.get_type().provides_information_state_string and not shared
+        table = TabularPolicy(spiel) if plain else KeyedPolicy(spiel, shared)
         for player, labels in enumerate(self.game.labels):
-            for index, name, shares in self._rows(player):
-                table.policy_for_key(name)[labels.action_ids(index)] = shares
+            for index, name, shares in rows[player]:
+                key = table_key(player, name, shared)
+                table.policy_for_key(key)[labels.action_ids(index)] = shares
         return table
 
     def _rows(self, player: int) -> Iterator[tuple[int, str, list[float]]]:
@@ -120,6 +136,7 @@ def given_strategies(game: Game, source: Any) -> Pair:
 
 def _by_name(game: Game, policy: Policy, player: int) -> dict[str, Row]:
     """The table of a `policy` of another game, under the names that `game` uses."""
+    game.check_listing(GIVE_TENSORS)
     table: dict[str, Row] = dict(policy.items(player))
     labels = policy.game.labels[player]
     for name in map(game.labels[player].name, range(game.treeplexes[player].num_infosets)):
@@ -151,6 +168,7 @@ def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
 
 
 def _from_table(game: Game, player: int, table: Mapping[str, Row]) -> torch.Tensor:
+    game.check_listing(GIVE_TENSORS)
     labels, table = game.labels[player], {as_name(key): row for key, row in table.items()}
 
     def shares(index: int) -> list[float]:
@@ -187,6 +205,7 @@ def read_row(infoset: str, actions: list[str], row: Row) -> list[float]:
 def _from_openspiel(game: Game, policy: Any, player: int) -> torch.Tensor:
     import pyspiel
 
+    game.check_listing(GIVE_TENSORS)
     labels, rows = game.labels[player], {}
     for index, state in game.openspiel_states(player, slice(None)):
         try:
@@ -194,7 +213,7 @@ def _from_openspiel(game: Game, policy: Any, player: int) -> torch.Tensor:
         except (KeyError, IndexError, pyspiel.SpielError):
             raise InputError(
                 f"The policy has no strategy for infoset {labels.name(index)!r}. "
-                f"Make it for the game {game.openspiel}."
+                "Make it for game.to_openspiel()."
             ) from None
         rows[index] = [row.get(action, 0.0) for action in labels.action_ids(index)]
     return _fill(game, player, rows.__getitem__)

@@ -2,17 +2,19 @@
 
 Shapes: N nodes (histories), M moves, E edges. A *move* is an infoset of a player or a lottery of
 chance, and an *edge* is one action of one move. Node 0 is the root. The children of a node are
-consecutive and come after it.
+consecutive and come after it. The arrays [N] of indices may be of `index_type`.
 """
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 CHANCE = -1
+NARROW_FROM = 4_000_000  # nodes; see `index_type`
+PIECE = 2**18  # nodes at a time, where the temporaries of a whole tree would fill the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +75,34 @@ class Tree:
     def edges(self, move: int) -> slice:
         return slice(self.first_edge[move], self.first_edge[move + 1])
 
+    def families(self, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Inner `nodes` in pieces, each with its nodes' numbers of children, and those children."""
+        for piece in pieces(nodes):
+            counts = self.num_actions[self.move[piece]]
+            step = max(1, PIECE * len(piece) // counts.sum())
+            for start in range(0, len(piece), step):
+                parents, sizes = piece[start : start + step], counts[start : start + step]
+                yield parents, sizes, spans(self.first_child[parents], sizes)
+
+    def descend(
+        self, roots: Sequence[np.ndarray], through: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The `families` from the `roots` down, parents first, at the moves in `through` [M]."""
+        stack = list(roots)
+        while stack:
+            nodes = stack.pop()
+            nodes = nodes[self.move[nodes] >= 0]
+            for family in self.families(nodes[through[self.move[nodes]]]):
+                yield family
+                stack.append(family[2].astype(self.first_child.dtype))
+
     def chance_reach(self) -> np.ndarray:
         """[N] the probability that chance plays toward each node."""
         reach = np.ones(len(self.move))
-        for nodes in self.generations[1:] if (self.player == CHANCE).any() else ():
-            reach[nodes] = reach[self.parent[nodes]] * self.probability[self.edge[nodes]]
+        roots = [np.zeros(1, np.int64)] if (self.player == CHANCE).any() else []
+        for nodes, counts, children in self.descend(roots, np.ones(len(self.player), bool)):
+            shares = self.probability[spans(self.first_edge[self.move[nodes]], counts)]
+            reach[children] = reach[nodes].repeat(counts) * shares
         return reach
 
     def path(self, node: int) -> list[int]:
@@ -191,6 +216,15 @@ def distinct(names: Sequence[str]) -> Sequence[str]:
         taken.add(label)
         result.append(label)
     return result
+
+
+def index_type(count: int) -> type:
+    """For arrays with an index at each of `count` nodes. Widen them before any product."""
+    return np.int32 if NARROW_FROM <= count < 2**31 else np.int64
+
+
+def pieces(values: np.ndarray) -> Iterator[np.ndarray]:
+    return (values[start : start + PIECE] for start in range(0, len(values), PIECE))
 
 
 def spans(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -1,33 +1,43 @@
 """From networks to exact evaluation, and back.
 
-Shapes: J the infosets of both players (player 0's first, each in treeplex order), F features,
+Shapes: J the infosets of all players (player 0's first, each in treeplex order), F features,
 A distinct actions, S a player's sequences, `...` any batch.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.memory import format_bytes
+from torchcfr._util.precision import plain_modes
 from torchcfr.core import evaluate
+from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
-from torchcfr.core.state import Pair, Scores, pair
-from torchcfr.deep.networks import forward, match, normalize, softmax
+from torchcfr.core.state import Pair, Scores
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.deep.chunks import READERS, chunks, read, strategy_in_chunks
+from torchcfr.deep.networks import Network, forward
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.load import load_game
 
-READERS = {"logits": softmax, "probabilities": normalize, "regrets": match}
+MOST_BYTES = 2**31  # of a table with a row for each infoset of a large game
+NAME_BYTES = 400  # a guess
 
 
 class Bridge:
     """All infosets of a game as one batch, and the exact scores of a network's play in it.
 
-    The methods take a `source`: a module or callable [J, F] -> [..., J, A], a pair of them (one
-    for each player), the tensor of their outputs, or anything that `torchcfr.exploitability` takes.
+    The methods take a `source`: a module or callable [J, F] -> [..., J, A], one of them for each
+    player, the tensor of their outputs, or anything that `torchcfr.exploitability` takes.
     `output` says what the outputs are: "logits", "probabilities" or "regrets".
+
+    In a game past its `table_limit`, a network gets the rows in chunks.
 
     features: [J, F] inputs of your own, in place of the game's.
     """
@@ -37,41 +47,55 @@ class Bridge:
     ) -> None:
         self.game: Game = load_game(game).to(device)
         self._sizes = [treeplex.num_infosets for treeplex in self.game.treeplexes]
-        width, actions = 0, [self._action_ids(player) for player in (0, 1)]
+        *self._firsts, self._rows = accumulate(self._sizes, initial=0)
+        self._large = sum(self.game.payoff.shape) > self.game.table_limit
         if features is None:
-            features = torch.from_numpy(np.concatenate([self.game.features(p) for p in (0, 1)]))
-            width = self.game.num_actions
-        if not isinstance(features, Tensor) or features.shape[:-1] != (sum(self._sizes),):
+            some = self.game.features(0, slice(0, 1)) if self._large else self.features
+            self._width: int = some.shape[1]
+        elif isinstance(features, Tensor) and features.shape[:-1] == (self._rows,):
+            self.features, self._width = features.to(self.game.device), features.shape[1]
+        else:
             raise InputError(
-                f"features must be a tensor [{sum(self._sizes)}, F], with one row for each infoset "
+                f"features must be a tensor [{self._rows}, F], with one row for each infoset "
                 f"of {self.game.name}: player 0's first, in the order of game.labels."
             )
-        self.features = features.to(self.game.device)  # [J, F]
-        self.num_actions = max(width, *(1 + int(ids.max(initial=0)) for ids in actions))
-        # [S − 1] for each player, where each sequence but the empty one lies in a flat [J, A].
-        self._cells = [
-            torch.as_tensor((treeplex.owners[1:] + first) * self.num_actions + ids).to(
-                self.game.device
-            )
-            for treeplex, first, ids in zip(
-                self.game.treeplexes, (0, self._sizes[0]), actions, strict=True
-            )
-        ]
-        ones = pair(lambda player: torch.ones(1 + len(actions[player]), device=self.game.device))
-        self.legal = self.to_rows(ones) > 0  # [J, A]
+        self.num_actions: int = (features is None and self.game.num_actions) or 1 + max(
+            int(ids.max()) for player in self.game.players for ids in self._action_ids(player)
+        )
 
     @property
     def num_features(self) -> int:
-        return self.features.shape[1]
+        return self._width
+
+    @cached_property
+    def features(self) -> Tensor:
+        """[J, F]"""
+        if self._large:
+            self._check_fit("features", 4 * self.num_features, "features(player, slice(0, 1000))")
+        features = np.concatenate([self.game.features(player) for player in self.game.players])
+        with torch.inference_mode(False):
+            return torch.from_numpy(features).to(self.game.device)
+
+    @cached_property
+    def legal(self) -> Tensor:
+        """[J, A]"""
+        with torch.inference_mode(False):
+            ones = partial(torch.ones, dtype=torch.bool, device=self.game.device)
+            self._check_table()
+            return self.to_rows(tuple(map(ones, self.game.payoff.shape)))
 
     @cached_property
     def players(self) -> Tensor:
         """[J] who acts at each row."""
-        return (torch.arange(len(self.legal), device=self.game.device) >= self._sizes[0]).long()
+        self._check_fit("players", 8, "treeplexes[player].num_infosets")
+        return torch.from_numpy(np.arange(len(self._sizes)).repeat(self._sizes)).to(
+            self.game.device
+        )
 
     @cached_property
     def names(self) -> list[str]:
         """[J] the name of each row's infoset."""
+        self._check_fit("names", NAME_BYTES, "labels[player].name(infoset)")
         both = zip(self.game.labels, self._sizes, strict=True)
         return [labels.name(infoset) for labels, size in both for infoset in range(size)]
 
@@ -79,93 +103,134 @@ class Bridge:
         """The strategies that `source` plays, from one forward pass."""
         if output not in READERS:
             raise unknown("kind of output", output, READERS)
-        if isinstance(source, tuple | list) and len(source) == 2 and all(map(callable, source)):
-            parts = zip(source, self.features.split(self._sizes), strict=True)
-            source = torch.cat([forward(net, rows, self.num_actions) for net, rows in parts], -2)
-        elif callable(source) and not hasattr(source, "action_probabilities"):
-            source = forward(source, self.features, self.num_actions)
-        if not isinstance(source, Tensor):
+        several = isinstance(source, tuple | list) and len(source) == len(self._sizes)
+        several = several and all(map(callable, source))
+        one = callable(source) and not hasattr(source, "action_probabilities")
+        if not (several or one or isinstance(source, Tensor)):
             return as_policy(self.game, source)
-        outputs = self._checked(source).to(self.game.device, self.game.dtype)
-        shares = READERS[output](outputs, self.legal)
-        valid = (outputs if output == "probabilities" else shares) >= 0
-        if not (valid := (valid & shares.isfinite()) | ~self.legal).all():
-            raise InputError(
-                f"The outputs at infoset {self.names[int((~valid).nonzero()[0, -2])]!r} are not "
-                f"{output}. Check them for NaN, or set output to one of: {', '.join(READERS)}."
+        if self._large:
+            sources = source if several else [source] * len(self._sizes)
+            strategies = tuple(
+                strategy_in_chunks(self.game, p, partial(self._outputs, sources[p], p), output)
+                for p in self.game.players
             )
-        strategies = self.to_sequences(shares, empty=1)
+        else:
+            if several:
+                parts = zip(source, self.features.split(self._sizes), strict=True)
+                source = torch.cat([forward(net, x, self.num_actions) for net, x in parts], -2)
+            elif one:
+                source = forward(source, self.features, self.num_actions)
+            outputs = self._checked(source).to(self.game.device, self.game.dtype)
+            shares = read(outputs, self.legal, output, lambda row: self.names[row])
+            strategies = self.to_sequences(shares, empty=1)
         if any(treeplex.constrained for treeplex in self.game.treeplexes):
             return as_policy(self.game, strategies)
         return Policy(self.game, strategies)
 
     def score(self, source: Any, output: str = "logits") -> Scores:
         """The `value`, each player's `gains` by a best response, and the `exploitability`."""
-        return evaluate.score_strategies(self.game, self.policy(source, output).strategies)
+        policy = self.policy(source, output)
+        if self._large or self.game.dtype != torch.float64:
+            return evaluate.score(self.game, policy)
+        return _score(policy)
 
     def exploitability(self, source: Any, output: str = "logits") -> Tensor:
-        """[...] NashConv / 2."""
+        """[...] NashConv over the number of players."""
         return self.score(source, output).exploitability
 
     def best_responses(self, source: Any, output: str = "logits") -> Tensor:
-        """[..., J, A] at each player's rows, a best response to the other's strategy."""
-        policy = self.policy(source, output)
-        return self.to_rows(
-            pair(
-                lambda player: evaluate.best_response(self.game, policy, player).strategies[player]
-            )
-        )
+        """[..., J, A] at each player's rows, a best response to the others' strategies."""
+        respond = partial(evaluate.best_response, self.game, self._for_table(source, output))
+        return self.to_rows(tuple(respond(p).strategies[p] for p in self.game.players))
 
     def action_values(self, source: Any, output: str = "logits") -> Tensor:
         """[..., J, A] the counterfactual value of each action to the player who takes it."""
-        values = evaluate.action_values(self.game, self.policy(source, output))
-        return self.to_rows(pair(lambda player: self.game.treeplexes[player].tie(values[player])))
+        values = evaluate.action_values(self.game, self._for_table(source, output))
+        return self.to_rows(tuple(map(Treeplex.tie, self.game.treeplexes, values)))
 
     def regrets(self, source: Any, output: str = "logits") -> Tensor:
         """[..., J, A] the instantaneous counterfactual regret of each action."""
-        policy = self.policy(source, output)
+        policy = self._for_table(source, output)
         values, strategies = evaluate.action_values(self.game, policy), policy.strategies
-        return self.to_rows(
-            pair(lambda p: self.game.treeplexes[p].regrets(values[p], strategies[p]))
-        )
+        return self.to_rows(tuple(map(Treeplex.regrets, self.game.treeplexes, values, strategies)))
 
     def reach(self, source: Any, output: str = "logits") -> Tensor:
         """[..., J, A] the sequence form: sums of it, read as "probabilities", are averages."""
-        strategies = self.policy(source, output).strategies
-        both = zip(self.game.treeplexes, strategies, strict=True)
-        first, second = (treeplex.tie(treeplex.reach(strategy)) for treeplex, strategy in both)
-        return self.to_rows((first, second))
+        both = zip(self.game.treeplexes, self._for_table(source, output).strategies, strict=True)
+        return self.to_rows(tuple(plex.tie(plex.reach(strategy)) for plex, strategy in both))
 
     def to_rows(self, sequences: Pair) -> Tensor:
         """[..., S] for each player -> [..., J, A], with 0 at illegal actions."""
+        cells = torch.cat(self._cells)
         batch = torch.broadcast_shapes(*(part.shape[:-1] for part in sequences))
         values = torch.cat([part[..., 1:].expand(*batch, -1) for part in sequences], -1)
-        shape = sum(self._sizes), self.num_actions
-        rows = values.new_zeros(*batch, shape[0] * shape[1])
-        return rows.index_copy(-1, torch.cat(self._cells), values).unflatten(-1, shape)
+        rows = values.new_zeros(*batch, self._rows * self.num_actions)
+        return rows.index_copy(-1, cells, values).unflatten(-1, (self._rows, self.num_actions))
 
     def to_sequences(self, rows: Tensor, empty: float = 0) -> Pair:
         """[..., J, A] -> [..., S] for each player, with `empty` at the empty sequence."""
         flat = self._checked(rows).flatten(-2)
         root = flat.new_full((*flat.shape[:-1], 1), empty)
-        return pair(lambda p: torch.cat([root, flat.index_select(-1, self._cells[p])], -1))
+        return tuple(torch.cat([root, flat.index_select(-1, cells)], -1) for cells in self._cells)
+
+    def _outputs(self, source: Network | Tensor, player: int, infosets: slice) -> Tensor:
+        """[..., n, A] at some of a player's infosets."""
+        rows = slice(self._firsts[player] + infosets.start, self._firsts[player] + infosets.stop)
+        if isinstance(source, Tensor):
+            return self._checked(source)[..., rows, :]
+        if "features" in vars(self):
+            return forward(source, self.features[rows], self.num_actions)
+        features = torch.from_numpy(self.game.features(player, infosets))
+        return forward(source, features.to(self.game.device), self.num_actions)
+
+    @cached_property
+    def _cells(self) -> list[Tensor]:
+        """[S − 1] for each player, where each sequence but the empty one lies in a flat [J, A]."""
+        self._check_table()
+        cells = []
+        for player, treeplex in enumerate(self.game.treeplexes):
+            ids = np.concatenate([np.zeros(0, np.int64), *self._action_ids(player)])
+            cells.append((treeplex.owners[1:] + self._firsts[player]) * self.num_actions + ids)
+        with torch.inference_mode(False):
+            return [torch.from_numpy(own).to(self.game.device) for own in cells]
+
+    def _action_ids(self, player: int) -> Iterator[np.ndarray]:
+        """For each block, the column of each sequence's last action."""
+        for block in chunks(self.game.treeplexes[player]):
+            yield np.concatenate([*map(self.game.labels[player].action_id_rows, block)]).T.ravel()
+
+    def _for_table(self, source: Any, output: str) -> Policy:
+        self._check_table()
+        return self.policy(source, output)
+
+    def _check_table(self) -> None:
+        part = "treeplexes[player].sequences_of(infoset), in a policy or in torchcfr.action_values"
+        self._check_fit("actions", self.game.dtype.itemsize * self.num_actions, part)
+
+    def _check_fit(self, what: str, row_bytes: int, part: str) -> None:
+        if self._large and (size := self._rows * row_bytes) > MOST_BYTES:
+            raise InputError(
+                f"The {what} of all {self._rows:,} infosets of {self.game.name} would take "
+                f"{format_bytes(size)}. Read a part, with bridge.game.{part}. Scoring a network "
+                "needs no such table."
+            )
 
     def _checked(self, rows: Tensor) -> Tensor:
-        if rows.shape[-2:] != self.legal.shape:
+        if list(rows.shape[-2:]) != (shape := [self._rows, self.num_actions]):
             raise InputError(
-                f"This tensor has shape {list(rows.shape)}. Give {list(self.legal.shape)}: a row "
+                f"This tensor has shape {list(rows.shape)}. Give {shape}: a row "
                 f"for each infoset of {self.game.name} and a column for each of its actions."
             )
         return rows
 
-    def _action_ids(self, player: int) -> np.ndarray:
-        """[S − 1] the column of each sequence's last action."""
-        treeplex, labels = self.game.treeplexes[player], self.game.labels[player]
-        ids = np.zeros(treeplex.num_sequences, np.int64)
-        for infoset, span in enumerate(treeplex.infoset_sequences()):
-            ids[span.start : span.stop : span.step] = labels.action_ids(infoset)
-        return ids[1:]
-
     def __repr__(self) -> str:
-        shapes = f"features={list(self.features.shape)}, legal={list(self.legal.shape)}"
-        return f"Bridge({self.game.name!r}, {shapes})"
+        features, legal = [self._rows, self.num_features], [self._rows, self.num_actions]
+        return f"Bridge({self.game.name!r}, {features=}, {legal=})"
+
+
+@plain_modes
+def _score(policy: Policy) -> Scores:
+    """`torchcfr.score` without checking the policy again, which in a small game takes as long."""
+    certificate, strategies = Certificate(policy.game), policy.strategies
+    scores = evaluate.score_strategies(certificate.game, strategies)
+    return certificate.report(scores, lambda: strategies)

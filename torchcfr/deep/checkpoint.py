@@ -8,6 +8,7 @@ import torch
 from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.deep.algorithms import ALGORITHMS, Algorithm, as_algorithm
 from torchcfr.deep.buffers import Rows
+from torchcfr.deep.environments import Environment
 from torchcfr.errors import InputError
 
 KIND, VERSION = "torchcfr deep run", 1
@@ -28,6 +29,7 @@ class Checkpoint:
     seconds: float
     losses: dict[str, float]
     state: dict[str, Rows]
+    content: dict[str, str]  # the game's digests; the earliest files have none
 
     def save(self, path: str | os.PathLike[str]) -> None:
         content = {item.name: getattr(self, item.name) for item in fields(self)}
@@ -39,6 +41,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"start must be the path of a saved run, not a {type(path).__name__}.")
         with read_archive(path, KIND, VERSION) as saved:
+            saved.setdefault("content", {})
             content = {item.name: saved[item.name] for item in fields(cls)}
             content["algo"] = ALGORITHMS[saved["algo"]["name"]](**saved["algo"]["hyperparameters"])
             content["state"] = {
@@ -46,6 +49,19 @@ class Checkpoint:
                 for group, arrays in saved["state"].items()
             }
             return cls(**content)
+
+    def check_game(self, env: Environment) -> None:
+        """Refuse another game. One run may list the game and the next sample it."""
+        if self.content:
+            same = all(env.content.get(key, was) == was for key, was in self.content.items())
+        else:
+            same = self.identity == env.identity
+        if not same:
+            alike = " with other rules or payoffs" * (self.game == env.name)
+            raise InputError(
+                f"The saved run is of another game, {self.game[:400]}{alike}. "
+                "Resume it with that game."
+            )
 
     def continued(self, algo: str | Algorithm | None) -> Algorithm:
         """The algorithm to go on with. A name alone keeps the saved hyperparameters."""

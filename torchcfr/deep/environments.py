@@ -5,6 +5,7 @@ Every method takes an array of n nodes. Shapes: F features, A distinct actions.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from hashlib import blake2b
 from typing import Any
@@ -13,20 +14,23 @@ import numpy as np
 import torch
 
 from torchcfr.core.game import with_tensors
+from torchcfr.core.recall import initial_state
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.identity import plays_digest, tree_digest
 from torchcfr.errors import InputError, TooLargeError
-from torchcfr.games.load import load_game
+from torchcfr.games.limits import MAX_HISTORIES
+from torchcfr.games.load import load_listed
+from torchcfr.games.openspiel.specs import is_zero_sum, short_name
 from torchcfr.games.trees.game import states_at
 
 TERMINAL = -4  # as in OpenSpiel
-MIXER = 0x2545F4914F6CDD1D  # odd, with no pattern in its bits
 STATE_BYTES, MOST_BYTES = 1000, 2**31  # a guess for one state; the limit for one depth
 
 
 class Environment(ABC):
     name: str
-    identity: str  # tells it from other games, whatever it was called
+    identity: str  # its OpenSpiel string or a digest. Two games may have one string
     root: np.ndarray  # [1]
     num_features: int
     num_actions: int
@@ -61,20 +65,28 @@ class Environment(ABC):
     def histories(self, nodes: np.ndarray) -> np.ndarray:
         """[n, 2F] both players' features."""
 
+    @cached_property
+    def content(self) -> dict[str, str]:
+        """Digests that tell it from other games, whatever it was called."""
+        return {"plays": plays_digest(self)}
 
-def open_environment(source: Any, tensors: bool, max_histories: int) -> Environment:
+
+def open_environment(source: Any, tensors: bool, max_histories: int | None) -> Environment:
     """The environment of anything that `load_game` takes. Without `tensors`, F is 0."""
     try:
-        game = load_game(source, max_histories=max_histories)
+        game = load_listed(source, MAX_HISTORIES if max_histories is None else max_histories)
     except TooLargeError:
         from torchcfr.games.openspiel.opening import open_game
 
-        return StateEnvironment(str(source), open_game(source), tensors)
+        return StateEnvironment(short_name(source), open_game(source), tensors)
     if game.batch_shape or any(treeplex.constrained for treeplex in game.treeplexes):
         raise InputError(
             f"{game.name} is a batch or has locked infosets or trembles, which sampling cannot "
             "follow. Use torchcfr.solve, or your own loop with a Bridge."
         )
+    if game.tree is None and game.openspiel is not None:
+        return StateEnvironment(game.name, game.to_openspiel(), tensors)
+    game.require_zero_sum("Sampling", "Use torchcfr.solve, or your own loop with a Bridge.")
     return TreeEnvironment(game.detach().to("cpu"), tensors)
 
 
@@ -95,6 +107,9 @@ class TreeEnvironment(Environment):
         rows[moves] = np.arange(len(moves))
         self._rows = rows[tree.move]  # [N] in the bridge
         self.identity = (tree is game.tree and game.openspiel) or self._digest()
+        if self.identity == game.openspiel:
+            with suppress(InputError):  # that string loads, and so may not be the game's own
+                self.identity = str(game.to_openspiel())
         # [J, A] which child each action leads to
         self._branches = np.zeros(bridge.legal.shape, np.int32)
         for row, move in enumerate(moves.tolist()):
@@ -130,16 +145,13 @@ class TreeEnvironment(Environment):
         views, index = self._views
         return views[index[nodes]].reshape(len(nodes), 2 * self.num_features)
 
+    @cached_property
+    def content(self) -> dict[str, str]:
+        return {"plays": plays_digest(self), "tree": self._digest()}
+
     def _digest(self) -> str:
-        """Of each history's infoset, payoff and probability, however the nodes are numbered."""
-        tree = self._tree
-        paths = np.zeros(len(tree.move), np.int64)  # a hash of the actions so far
-        for nodes in tree.generations[1:]:
-            paths[nodes] = paths[tree.parent[nodes]] * MIXER + tree.action_id[tree.edge[nodes]] + 1
         keys = np.append(self.row_keys, 0)[np.where(self._players >= 0, self._rows, -1)]
-        columns = paths, keys, tree.utility, np.append(tree.probability, 1)[tree.edge]
-        order = paths.argsort()
-        return blake2b(b"".join(column[order].tobytes() for column in columns)).hexdigest()
+        return tree_digest(self._tree, keys)
 
     @cached_property
     def _views(self) -> tuple[np.ndarray, np.ndarray]:
@@ -155,7 +167,12 @@ class StateEnvironment(Environment):
     """Nodes are OpenSpiel's states, so the game may have any size."""
 
     def __init__(self, name: str, spiel: Any, tensors: bool) -> None:
-        self.name, self.root = name, state_array([spiel.new_initial_state()])
+        if not is_zero_sum(spiel):
+            raise InputError(
+                f"Sampling needs two players whose payoffs have a constant sum, which {name} has "
+                "not. Use torchcfr.solve, or your own loop with a Bridge."
+            )
+        self.name, self.root = name, state_array([initial_state(spiel)])
         self.identity, self.constant_sum = str(spiel), spiel.utility_sum() or 0.0
         self.num_features = (
             with_tensors(spiel, name).information_state_tensor_size() if tensors else 0

@@ -14,6 +14,7 @@ from torchcfr._util.devices import parse_device
 from torchcfr.core.evaluate import score_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
+from torchcfr.core.recall import with_recall
 from torchcfr.core.state import Scores
 from torchcfr.deep.algorithms import Algorithm, DeepCFR, NeuralAlgorithm, as_algorithm
 from torchcfr.deep.checkpoint import Checkpoint
@@ -29,7 +30,7 @@ from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Infosets, payoff, sample
 from torchcfr.deep.tabular import TabularLearner
 from torchcfr.errors import InputError, check_amount, check_count, unknown
-from torchcfr.games.load import MAX_HISTORIES
+from torchcfr.games.limits import MAX_HISTORIES
 
 
 class Match(NamedTuple):
@@ -87,7 +88,7 @@ class Trainer:
         seed: int | None = None,
         device: torch.device | str = "cpu",
         start: str | os.PathLike[str] | None = None,
-        max_histories: int = MAX_HISTORIES,
+        max_histories: int | None = MAX_HISTORIES,
     ) -> None:
         self.group = self.team = ProcessGroup(parse_device(device))  # `team` is a released name
         saved = None if start is None else Checkpoint.load(start, self.group.device)
@@ -193,7 +194,7 @@ class Trainer:
         if not hasattr(state, "get_game"):
             raise InputError("Give an OpenSpiel state. For an infoset's name, use policy[name].")
         env = StateEnvironment(self.name, state.get_game(), self._env.num_features > 0)
-        nodes = state_array([state])
+        nodes = state_array([with_recall(state)])
         if env.identity != self._env.identity or state.current_player() not in (0, 1):
             raise InputError(f"Give a state of {self.name} at which a player acts.")
         infosets = Infosets(env.keys(nodes), env.players(nodes), *env.observe(nodes))
@@ -205,7 +206,7 @@ class Trainer:
         if self.group.rank == 0:
             run = self.name, self._env.identity, self.algo, self._own_network, self.seed
             progress = self.iterations, self.episodes, self.seconds, self.losses
-            Checkpoint(*run, *progress, state=self._learner.state()).save(path)
+            Checkpoint(*run, *progress, self._learner.state(), self._env.content).save(path)
 
     def _run(self, iterations: float, target: float | None, deadline: float) -> Iterator[int]:
         while not self.group.any(
@@ -229,10 +230,7 @@ class Trainer:
         return TabularLearner(self._env, self.algo, self.group)
 
     def _restore(self, saved: Checkpoint) -> None:
-        if saved.identity != self._env.identity:
-            raise InputError(
-                f"The saved run is of another game, {saved.game}. Resume it with that game."
-            )
+        saved.check_game(self._env)
         if saved.own_network and not self._own_network:
             raise InputError("The saved run has a network of your own. Pass that network again.")
         self._learner.restore(saved.state, saved.iterations)

@@ -14,7 +14,7 @@ from omegaconf import MISSING
 from torchcfr import deep, minimizers
 from torchcfr.core.game import Game
 from torchcfr.errors import InputError
-from torchcfr.games.load import MAX_HISTORIES, load_game
+from torchcfr.games.load import load_game
 from torchcfr.games.presets import PRESETS
 
 # The keys of a `game` or `algo` config that are not arguments of its target.
@@ -37,7 +37,7 @@ def register(conf: Path) -> None:
     games["file"] = {"_target_": f"{__name__}.file_game", "path": MISSING}
     games["file"] |= {"names": None, "payoffs": None, "decimal": None}
     for name, node in games.items():
-        store("game", name, {**node, "max_histories": MAX_HISTORIES})
+        store("game", name, {**node, "max_histories": None})
     for name, kind in minimizers.ALGORITHMS.items():
         store("algo", name, _defaults("torchcfr.minimizers", kind))
     for name, method in deep.ALGORITHMS.items():
@@ -52,12 +52,16 @@ def _defaults(module: str, kind: type) -> dict[str, Any]:
     return {"_target_": f"{module}.{kind.__name__}", **defaults}
 
 
-def openspiel_game(spec: str, max_histories: int) -> Game:
+def openspiel_game(spec: str, max_histories: int | None) -> Game:
     return load_game(str(spec), max_histories=max_histories)
 
 
 def file_game(
-    path: str, max_histories: int, names: Any = None, payoffs: Any = None, decimal: Any = None
+    path: str,
+    max_histories: int | None,
+    names: Any = None,
+    payoffs: Any = None,
+    decimal: Any = None,
 ) -> Game:
     reading = {"names": names, "payoffs": payoffs, "decimal": decimal}
     return load_game(Path(str(path)), max_histories=max_histories, **reading)

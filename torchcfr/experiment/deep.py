@@ -9,7 +9,6 @@ from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build, locate
 from torchcfr.experiment.job import Job
 from torchcfr.experiment.settings import Settings
-from torchcfr.games.load import MAX_HISTORIES
 
 TABULAR_ONLY = ("engine", "dtype", "compile", "start", "locks", "bounds")
 
@@ -33,7 +32,7 @@ class DeepJob(Job):
             seed=settings["seed"],
             device=settings["device"],
             start=checkpoint,
-            max_histories=game.get("max_histories", MAX_HISTORIES),
+            max_histories=game.get("max_histories"),
         )
         self.leads = self.trainer.group.rank == 0
         self.run()  # it may refuse the target

@@ -7,7 +7,7 @@ from open_spiel.python import policy as policies
 from open_spiel.python.algorithms import expected_game_score, exploitability
 
 import torchcfr
-from torchcfr.games import load as loader
+from torchcfr.games.openspiel import listing
 
 
 @pytest.mark.parametrize("name", ["kuhn", "leduc", "goofspiel_imp4", "matrix_rps"])
@@ -84,14 +84,12 @@ def test_a_constant_sum_game_that_no_string_describes():
     ("spec", "cause"),
     [
         ("ledoc", "Did you mean 'leduc'.*battleship3"),
-        ("kuhn_poker(players=3)", "3 player"),
-        ("matrix_pd", "general-sum"),
-        ("pig", "information-state strings"),
+        ("mfg_crowd_modelling", "mean-field"),
         ("zerosum(game=negotiation())", "samples its chance"),
         ("kuhn_poker(cards=4)", "cards"),
         ("kuhn_poker(players=", "cannot load"),
         ("liars_dice(dice_sides=0)", "OpenSpiel"),
-        ("chess", "budget of 2,000,000.*max_histories"),
+        ("chess", "budget of .*000,000 histories.*max_histories"),
         ("goofspiel(num_cards=0)", "no legal action"),
         (42, "not a game"),
     ],
@@ -112,7 +110,7 @@ def test_the_budget_is_exact_and_holds_for_a_cached_game():
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
-    monkeypatch.setattr(loader, "CACHE_AFTER_SECONDS", 0)
+    monkeypatch.setattr(listing, "CACHE_AFTER_SECONDS", 0)
     return tmp_path / "games"
 
 

@@ -4,8 +4,7 @@ import pyspiel
 import pytest
 
 import torchcfr
-from torchcfr.games import load
-from torchcfr.games.openspiel import walk
+from torchcfr.games.openspiel import listing, walk
 
 KINDS = pyspiel.GameType
 KIND = KINDS(
@@ -98,16 +97,35 @@ def test_faults_are_refused(rules, cause, monkeypatch):
         torchcfr.load_game(Ladder())
 
 
-def test_a_walk_stops_at_its_memory_budget(monkeypatch):
-    readings = iter(range(0, 10**12, 500_000_000))
-    monkeypatch.setattr(walk, "_peak_memory", lambda: next(readings))
-    with pytest.raises(torchcfr.InputError, match=r"too much memory.*max_histories"):
-        torchcfr.load_game(pyspiel.load_game("leduc_poker"))
+class Staked(Ladder):
+    """Its string lacks its parameter, and its states hold it."""
+
+    def __init__(self, stake):
+        super().__init__()
+        self.stake = stake
+
+    def new_initial_state(self):
+        return StakedRung(self)
+
+
+class StakedRung(Rung):
+    def __init__(self, game):
+        super().__init__(game)
+        self.game = game
+
+    def returns(self):
+        return [self.game.stake, -self.game.stake]
+
+
+def test_a_game_object_with_a_required_parameter():
+    solution = torchcfr.solve(game := Staked(3.0), iterations=1, engine="torch")
+    assert solution.value.item() == pytest.approx(3)
+    assert solution.to_openspiel().game is game
 
 
 def test_an_edit_shows_through_a_native_wrapper(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
-    monkeypatch.setattr(load, "CACHE_AFTER_SECONDS", 0)
+    monkeypatch.setattr(listing, "CACHE_AFTER_SECONDS", 0)
     for stake in (1.0, 2.0):
         monkeypatch.setattr(Rules, "payoffs", (stake, -stake))
         solution = torchcfr.solve("misere(game=coin_then_ladder())", iterations=1, engine="torch")

@@ -23,7 +23,8 @@ def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
     if sum(game.payoff.shape) > game.table_limit:
         raise InputError(
             f"{game.name} has {sum(game.payoff.shape):,} actions, over the {game.table_limit:,} "
-            "that a table takes. Export one node of it, or keep it all with solution.save."
+            "that a table takes. Read a part with strategy(infoset), export one node of a hold'em "
+            "spot, or keep it all with solution.save."
         )
     table = infosets(policy)
     text = "".join(_csv(table)) if suffix == ".csv" else _json(game.name, table)

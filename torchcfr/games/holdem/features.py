@@ -1,5 +1,7 @@
 """What a network sees of a hold'em spot."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from torchcfr.errors import InputError
@@ -11,30 +13,41 @@ DECK = 52
 MOST_BYTES = 2**31
 
 
-def holdem_features(tree: Arrangement, player: int) -> np.ndarray:
-    """[J, F] the player, the hand [52], the spot's board [52], each later card [52], and for each
-    action so far a 1 and the share of the stack that its player has then put in."""
-    known, rows = len(tree.spot.cards), tree.treeplex(player).num_infosets
-    nodes = [*tree.decisions[0], *tree.decisions[1]]
-    first_action = 1 + DECK * (2 + 5 - known)
-    width = first_action + max(len(_betting(node, tree.spot.stack)) for node in nodes)
-    if 4 * rows * width > MOST_BYTES:
-        raise InputError(
-            f"The features of a player's {rows:,} infosets take {4e-9 * rows * width:,.1f} GB. "
-            "Use a river, narrower ranges or fewer bet sizes."
-        )
-    features, start = np.zeros((rows, width), np.float32), 0
-    for node in tree.decisions[player]:
-        boards, hands = tree.side(node).holders.T
-        board = tree.layout.streets[tree.level(node)].boards[boards].astype(np.int64)
-        board += DECK * (1 + np.maximum(0, 1 + np.arange(board.shape[1]) - known))
-        cards = np.concatenate([HOLE[tree.layout.hands[node.player][hands]], board], axis=1)
-        block, betting = features[start : start + len(hands)], _betting(node, tree.spot.stack)
-        block[:, 0] = node.player
-        np.put_along_axis(block, 1 + cards, 1, axis=1)
-        block[:, first_action : first_action + len(betting)] = betting
-        start += len(hands)
-    return features
+class Features:
+    """A row has the player, the hand [52], the spot's board [52], each later card [52], and for
+    each action so far a 1 and the share of the stack that its player has then put in."""
+
+    def __init__(self, tree: Arrangement) -> None:
+        self._tree, nodes = tree, [*tree.decisions[0], *tree.decisions[1]]
+        self._first_action = 1 + DECK * (2 + 5 - len(tree.spot.cards))
+        self._width = self._first_action + max(len(_betting(n, tree.spot.stack)) for n in nodes)
+        # For each player, the first infoset of each decision, and then the number of infosets.
+        self._firsts = [np.append(0, tree.treeplex(player).widths.cumsum()) for player in (0, 1)]
+
+    def __call__(self, player: int, infosets: slice) -> np.ndarray:
+        """[n, F]"""
+        tree, firsts, known = self._tree, self._firsts[player], len(self._tree.spot.cards)
+        wanted = range(firsts[-1])[infosets]
+        if (size := 4 * len(wanted) * self._width) > MOST_BYTES:
+            raise InputError(
+                f"The features of {len(wanted):,} infosets take {1e-9 * size:,.1f} GB. Read a "
+                "part, with game.features(player, slice(0, 1000))."
+            )
+        features = np.zeros((len(wanted), self._width), np.float32)
+        numbers = np.arange(wanted.start, wanted.stop, wanted.step)
+        decisions = np.searchsorted(firsts, numbers, side="right") - 1
+        starts = np.flatnonzero(np.diff(decisions, prepend=-1))
+        for start, end in pairwise([*starts, len(numbers)]):
+            node, block = tree.decisions[player][decisions[start]], features[start:end]
+            boards, hands = tree.side(node).holders[numbers[start:end] - firsts[decisions[start]]].T
+            board = tree.layout.streets[tree.level(node)].boards[boards].astype(np.int64)
+            board += DECK * (1 + np.maximum(0, 1 + np.arange(board.shape[1]) - known))
+            cards = np.concatenate([HOLE[tree.layout.hands[player][hands]], board], axis=1)
+            betting = _betting(node, tree.spot.stack)
+            block[:, 0] = player
+            np.put_along_axis(block, 1 + cards, 1, axis=1)
+            block[:, self._first_action : self._first_action + len(betting)] = betting
+        return features
 
 
 def _betting(node: BettingNode, stack: float) -> list[float]:

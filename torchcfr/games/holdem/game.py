@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from torchcfr.games.holdem.arrange import Arrangement, arrange
 from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
-from torchcfr.games.holdem.features import holdem_features
+from torchcfr.games.holdem.features import Features
 from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.guide import HoldemGuide
 from torchcfr.games.holdem.memory import check_fit
@@ -33,6 +34,7 @@ class Holdem(Game):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
 
     kind = "holdem"
+    listing_limit = float("inf")
 
     payoff: HoldemPayoff
     arrangement: Arrangement = field(kw_only=True)
@@ -155,7 +157,11 @@ class Holdem(Game):
     saved_order = saved_spans
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
-        return holdem_features(self.arrangement, player)[infosets]
+        return self._features(player, infosets)
+
+    @cached_property
+    def _features(self) -> Features:
+        return Features(self.arrangement)
 
     def differences(self, old: Game) -> list[str]:
         if not isinstance(old, Holdem):

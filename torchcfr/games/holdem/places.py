@@ -123,6 +123,9 @@ class HoldemLabels(Labels):
     def actions(self, infoset: int) -> list[str]:
         return self._locate(infoset)[0].actions
 
+    def action_id_rows(self, infosets: slice) -> np.ndarray:
+        return np.tile(self.action_ids(infosets.start), (infosets.stop - infosets.start, 1))
+
     def find(self, name: str) -> list[int]:
         hand, _, line = str(name).partition("/")
         try:

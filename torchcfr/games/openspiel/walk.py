@@ -1,194 +1,193 @@
 """Enumerating an OpenSpiel game, within a budget."""
 
 import gc
-import math
-import random
-import statistics
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import repeat
 from typing import Any
 
 import numpy as np
+import psutil
 import pyspiel
+import torch
 from tqdm import tqdm
 
 from torchcfr._util.inputs import check_probabilities
-from torchcfr.core.tree import CHANCE, Tree, TreeBuilder
+from torchcfr._util.memory import available, format_bytes
+from torchcfr.core.recall import initial_state
+from torchcfr.core.tree import CHANCE, Tree, spans
 from torchcfr.errors import InputError, TooLargeError
-from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH
-from torchcfr.games.openspiel.opening import is_compiled, one_line
+from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH, history_budget
+from torchcfr.games.openspiel.estimate import Estimate
+from torchcfr.games.openspiel.merging import TOLERANCE, Merger
+from torchcfr.games.openspiel.opening import TURN_BASED, is_compiled, one_line, silent_stderr
+from torchcfr.games.openspiel.parts import Part, Pending, explore
+from torchcfr.games.openspiel.specs import is_zero_sum
+from torchcfr.games.openspiel.worker import Answer, Path, paths_of
+from torchcfr.games.openspiel.workers import Workers
 
-# The infoset strings may take this many characters for each history of the budget.
-NAME_BUDGET = 200
-# The bytes that a walk may take under the default budget. A larger budget raises it in proportion,
-# and likewise the depth, since each state holds its whole history.
-MEMORY_BUDGET = 1_200_000_000
-TOLERANCE = 1e-6  # of sums of probabilities and of payoffs; some games compute in float32
+# In histories: a part that this process walks, the one that a worker must repeat exactly, and the
+# smallest game that repays starting the workers.
+PART_SIZE, TRIAL_SIZE, SHARED_FROM = 300_000, 5_000, 200_000
+LAYOUT_BYTES = 30  # for each history: what the sequence form adds to the tree
+# The time for probes before the walk, and their share of the time during it.
+PROBE_SECONDS, PROBE_SHARE = 1.5, 0.02
 
 
-def walk(game: Any, name: str, max_histories: int) -> Tree:
-    """Enumerate a game that `open_game` returned."""
-    if not game.get_type().provides_information_state_string:
-        raise InputError(
-            f"{name} has no information-state strings, so its infosets are unknown. "
-            "Choose a game that provides them."
-        )
+def walk(game: Any, name: str, max_histories: int | None = None, spec: str | None = None) -> Tree:
+    """Enumerate a game that `open_game` returned. With its string, other processes may help."""
     try:
-        if (digits := _estimate_digits(game, name, max_histories)) > math.log10(max_histories) + 3:
-            raise _too_large(name, f"random plays suggest 1e{digits:.0f} or more", max_histories)
-        bar = tqdm(
-            desc=f"Building {name}",
-            unit=" histories",
-            unit_scale=True,
-            delay=0.5,
-            mininterval=0.1 if sys.stderr.isatty() else 5,
-        )
-        with bar, _without_collector():
-            tree = _enumerate(game, name, max_histories, bar).build()
+        return _Walk(game, name, max_histories, spec).run()
     except pyspiel.SpielError as error:
         reason = one_line(error)
         raise InputError(f"OpenSpiel fails in {name}: {reason}. Check its parameters.") from None
-    _check_chance(tree, name)
-    return tree
 
 
-def _enumerate(game: Any, name: str, max_histories: int, bar: tqdm) -> TreeBuilder:
-    """A depth-first walk. It inlines `TreeBuilder.expand`, since it runs millions of times."""
-    builder = TreeBuilder()
-    # For each player: information state -> its move and its legal actions.
-    infosets: list[dict[str, tuple[int, list[int]]]] = [{}, {}]
-    characters, checked, scale = 0, 0, _scale(max_histories)
-    memory = _peak_memory() + MEMORY_BUDGET * scale
-    # A game in Python may not be what it declares, and a converted game may hold one.
-    trusted = is_compiled(game) and game.get_type().short_name != "turn_based_simultaneous_game"
-    payoff = pyspiel.State.player_return if trusted else partial(_payoff, name, game.utility_sum())
-    root = game.new_initial_state()
-    stack = [(0, root)]
-    if root.is_terminal():
-        builder.utility[0] = payoff(stack.pop()[1], 0)
-    expansions, utility, child = builder.expansions, builder.utility, 1
-    while stack:
-        node, state = stack.pop()
-        if (player := state.current_player()) == CHANCE:
-            if not (outcomes := state.chance_outcomes()):
-                raise _dead_end(name, state)
-            actions, shares = zip(*outcomes, strict=True)
-            names = list(map(state.action_to_string, repeat(player), actions))
-            move = builder.add_move(CHANCE, "", names, actions, shares)
+class _Walk:
+    def __init__(self, game: Any, name: str, max_histories: int | None, spec: str | None) -> None:
+        self.game, self.name, self.spec, self.free = game, name, spec, available()
+        self.budget = history_budget(max_histories)
+        self.depth = MAX_PYTHON_DEPTH * max(1, (max_histories or 0) / MAX_HISTORIES)
+        self.process = psutil.Process()
+        self.began, self.memory = time.perf_counter(), self.process.memory_info().rss
+        # A game in Python may not be what it declares, and a converted game may hold one.
+        trusted = is_compiled(game) and game.get_type().short_name != TURN_BASED
+        zero_sum, self.total = is_zero_sum(game), game.utility_sum() or 0.0
+        checked = self.total if zero_sum and not trusted else None
+        self.merger = Merger(name, game.num_players(), zero_sum, checked)
+        with silent_stderr():
+            self.root = initial_state(game)
+
+    def run(self) -> Tree:
+        if self.root.is_terminal():
+            self.merger.pay(np.zeros(1, int), np.array([self.root.returns()], float))
         else:
-            key, actions = state.information_state_string(player), state.legal_actions()
-            if (known := infosets[player].get(key)) is None:
-                if not actions:
-                    raise _dead_end(name, state)
-                names = list(map(state.action_to_string, repeat(player), actions))
-                known = builder.add_move(player, key, names, actions), actions
-                infosets[player][key] = known
-                characters += len(key)
-            elif known[1] != actions:
-                raise InputError(
-                    f"In {name}, the legal actions differ within the infoset {key!r}. "
-                    "Its information-state strings must tell such states apart."
-                )
-            move = known[0]
-        expansions.fromlist([node, move])
-        last = actions[-1]
-        for action in actions:
-            if action != last:
-                after = state.child(action)
-            else:  # needs no copy
-                (after := state).apply_action(action)
-            if after.is_terminal():
-                utility.append(payoff(after, 0))
+            self._look_ahead()
+            self.bar = tqdm(
+                desc=f"Building {self.name}",
+                total=round(self.estimate.histories),
+                unit=" histories",
+                unit_scale=True,
+                delay=0.5,
+                mininterval=0.1 if sys.stderr.isatty() else 5,
+            )
+            with self.bar, _without_collector():
+                self._enumerate()
+                self.bar.total = self.merger.num_nodes
+        tree = self.merger.build()
+        _check_chance(tree, self.name)
+        if self.merger.stray is not None:
+            node, payoffs = self.merger.stray
+            actions = tree.action_id[tree.path(node)[-20:]].tolist()
+            raise InputError(
+                f"In {self.name}, the payoffs {payoffs} after the actions {actions} do not sum to "
+                f"{self.total:g}, as it declares. Correct them, or declare it general-sum."
+            )
+        return tree
+
+    def _look_ahead(self) -> None:
+        """Probe until the game is refused, seems to fit, or would be as quickly walked."""
+        with silent_stderr():
+            self.estimate = estimate = Estimate(
+                self.root, self.name, self.budget, self._check_depth
+            )
+            self._probe()
+        while not estimate.exact and estimate.seconds < PROBE_SECONDS:
+            # Most estimates of an unbalanced tree are low, so the first few must be far below.
+            doubt = 4 if estimate.probes > 12 else 30 if estimate.probes > 5 else 1000
+            if estimate.histories * doubt < self.budget or estimate.steps > self.budget / 4:
+                return
+            self._probe()
+
+    def _probe(self) -> None:
+        self.estimate.probe()
+        if self.estimate.too_large:
+            size = f"{self.estimate.histories:.1e}".replace("e+0", "e").replace("e+", "e")
+            raise self._too_large(f"a sample of it suggests {size} or more")
+
+    def _enumerate(self) -> None:
+        stack: list[Pending] = [(initial_state(self.game), ())]  # the walk uses its states up
+        may_share = self.spec is not None and torch.get_num_threads() > 1
+        while stack:
+            if may_share and self.estimate.histories > SHARED_FROM:
+                stack, may_share = self._share(self._advance(stack, TRIAL_SIZE)), False
             else:
-                utility.append(0.0)
-                stack.append((child, after))
-            child += 1
-        if child > checked:
-            if child > max_histories:
-                raise _too_large(name, "it has more", max_histories)
-            if characters > NAME_BUDGET * max_histories:
-                raise _too_large(name, "its infoset strings are too long", max_histories)
-            if state.move_number() > MAX_PYTHON_DEPTH * scale:
-                raise _too_large(name, "its plays are too long", max_histories)
-            if _peak_memory() > memory:
-                raise _too_large(name, "its states take too much memory", max_histories)
-            bar.update(child - bar.n)
-            checked = min(child + 1000, max_histories)
-    bar.update(child - bar.n)
-    return builder
+                stack = self._advance(stack, PART_SIZE)
 
+    def _share(self, stack: list[Pending]) -> list[Pending]:
+        """Let workers walk the rest, if their game is this one. Returns what is left."""
+        if not stack or self.spec is None:
+            return stack
+        with Workers(self.spec, self.depth, torch.get_num_threads()) as workers:
+            if not workers.start():
+                return stack
+            paths = paths_of(self.root, stack)
+            part, stack = explore(stack, TRIAL_SIZE, self.name, self._check)
+            self._add(part)
+            if workers.explore(paths, TRIAL_SIZE) != (part, paths := paths_of(self.root, stack)):
+                return stack
+            for part in workers.parts(paths, self._explore_paths):
+                self._add(part)
+        return []
 
-def _payoff(name: str, total: float | None, state: Any, player: int) -> float:
-    payoffs = [float(payoff) for payoff in state.returns()]
-    if abs(sum(payoffs) - (total or 0)) > TOLERANCE * max(map(abs, payoffs)):
-        raise InputError(
-            f"In {name}, the payoffs {payoffs} after the actions {state.history()[-20:]} do not "
-            f"sum to {total or 0:g}, as it declares. Make the game zero-sum or constant-sum."
+    def _advance(self, stack: list[Pending], size: int) -> list[Pending]:
+        part, stack = explore(stack, size, self.name, self._check)
+        self._add(part)
+        return stack
+
+    def _explore_paths(self, paths: list[Path]) -> Answer:
+        part, left = explore([(self.root, p) for p in paths], PART_SIZE, self.name, self._check)
+        return part, paths_of(self.root, left)
+
+    def _add(self, part: Part) -> None:
+        self.merger.add(part)
+        self._check(0, self.root)
+
+    def _check(self, unmerged: int, state: Any) -> None:
+        if (count := self.merger.num_nodes + unmerged) > self.budget:
+            raise self._too_large("it has more")
+        self._check_depth(state)
+        needed = self.process.memory_info().rss - self.memory + LAYOUT_BYTES * count
+        if needed > 0.9 * self.free:
+            raise TooLargeError(
+                f"{self.name} takes too much memory: over the {format_bytes(self.free)} that was "
+                f"free, after {count:,} histories. Choose smaller game parameters, or sample it "
+                "with a deep algorithm and a low max_histories."
+            )
+        estimate = self.estimate
+        spare = PROBE_SHARE * (time.perf_counter() - self.began) - estimate.seconds
+        if spare > 0 and not estimate.exact:
+            self._probe()
+        self.bar.total = max(count, round(estimate.histories))
+        self.bar.update(max(0, count - self.bar.n))
+
+    def _check_depth(self, state: Any) -> None:
+        if state.move_number() > self.depth:
+            raise self._too_large("its plays are too long")
+
+    def _too_large(self, size: str) -> TooLargeError:
+        return TooLargeError(
+            f"{self.name} is too large for the budget of {self.budget:,} histories: {size}. Choose "
+            "smaller game parameters, raise max_histories, or sample it with a deep algorithm."
         )
-    return payoffs[player]
 
 
 def _check_chance(tree: Tree, name: str) -> None:
-    moves = np.arange(len(tree.player)).repeat(tree.num_actions)  # of each edge
-    edges = np.flatnonzero(tree.player[moves] == CHANCE)
-    shares, totals = tree.probability, np.bincount(moves, tree.probability)[moves]
-
-    def where(at: int) -> str:
-        history = list(tree.history(int(np.argmax(tree.move == moves[edges[at]]))))
-        return f"of chance after {history[-20:]} in {name}"
-
-    check_probabilities(shares[edges], totals[edges], where, TOLERANCE)
-
-
-def _estimate_digits(game: Any, name: str, max_histories: int) -> float:
-    """log10 of the number of terminals, by Knuth's estimate from a few random plays.
-
-    One estimate exceeds 1,000 times the truth with probability under 0.001 (Markov), so their
-    median refuses no game that fits, and a huge game is refused before it fills the memory.
-    """
-    generator, estimates = random.Random(0), []
-    for _ in range(9):
-        state, digits = game.new_initial_state(), 0.0
-        while not state.is_terminal() and digits < 200:
-            if not (actions := state.legal_actions()):
-                raise _dead_end(name, state)
-            if state.move_number() > MAX_PYTHON_DEPTH * _scale(max_histories):
-                raise _too_large(name, "its plays are too long", max_histories)
-            digits += math.log10(len(actions))
-            state.apply_action(generator.choice(actions))
-        estimates.append(digits)
-    return statistics.median(estimates)
+    lotteries = np.flatnonzero(tree.player == CHANCE)
+    for start in range(0, len(lotteries), PART_SIZE):
+        moves = lotteries[start : start + PART_SIZE]
+        counts = tree.num_actions[moves]
+        shares = tree.probability[spans(tree.first_edge[moves], counts)]
+        totals = np.add.reduceat(shares, counts.cumsum() - counts).repeat(counts)
+        where = partial(_place, tree, name, moves.repeat(counts))
+        check_probabilities(shares, totals, where, TOLERANCE)
 
 
-def _scale(max_histories: int) -> float:
-    return max(1, max_histories / MAX_HISTORIES)
-
-
-def _peak_memory() -> int:
-    """This process's, in bytes; 0 where the system does not say."""
-    if sys.platform == "win32":
-        return 0
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
-
-
-def _dead_end(name: str, state: Any) -> InputError:
-    return InputError(
-        f"In {name}, the state after the actions {state.history()[-20:]} is not terminal, yet has "
-        "no legal action. Check its rules and parameters."
-    )
-
-
-def _too_large(name: str, size: str, max_histories: int) -> InputError:
-    return TooLargeError(
-        f"{name} is too large for the budget of {max_histories:,} histories: {size}. Choose "
-        "smaller game parameters, raise max_histories, or sample it with a deep algorithm."
-    )
+def _place(tree: Tree, name: str, moves: np.ndarray, at: int) -> str:
+    history = list(tree.history(int(np.argmax(tree.move == moves[at]))))
+    return f"of chance after {history[-20:]} in {name}"
 
 
 @contextmanager

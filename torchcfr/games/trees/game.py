@@ -20,6 +20,7 @@ from torchcfr.core.payoffs.terminal import ByTerminal
 from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
+from torchcfr.games.trees.entries import payoff_entries
 from torchcfr.games.trees.guide import TreeGuide
 from torchcfr.games.trees.sequence_form import lay_out
 from torchcfr.games.trees.stored import tree_from_data, tree_to_data
@@ -30,7 +31,7 @@ log = logging.getLogger("torchcfr")
 
 class TreeGame(Game):
     kind = "tree"
-    table_limit = math.inf
+    table_limit = listing_limit = math.inf
 
     tree: Tree
     node_sequences: np.ndarray
@@ -43,12 +44,8 @@ class TreeGame(Game):
             history = list(tree.history(int(np.argmin(np.isfinite(utility).all(1)))))
             raise InputError(f"The payoff after {history} is not finite. Make it a real number.")
         treeplexes, sequences, moves = lay_out(tree)
-        values = utility * tree.chance_reach()[:, None]
-        paying = np.flatnonzero(values.any(1))
-        entries = [*sequences[:, paying], values[paying].ravel()]
-        game = cls.assemble(name, openspiel, tree, treeplexes, sequences, moves, entries)
-        listed = isinstance(payoff := game.payoff, SparsePayoff)
-        return replace(game, payoff=payoff.coalesce()) if listed else game  # type: ignore[attr-defined]
+        entries = payoff_entries(tree, sequences, treeplexes[-1].num_sequences)
+        return cls.assemble(name, openspiel, tree, treeplexes, sequences, moves, entries)
 
     @classmethod
     def assemble(
@@ -78,6 +75,13 @@ class TreeGame(Game):
     @property
     def num_histories(self) -> int:
         return len(self.tree.move)
+
+    def to_openspiel(self) -> Any:
+        if self.openspiel is None:
+            return super().to_openspiel()
+        from torchcfr.games.openspiel.listing import source_of
+
+        return source_of(self)
 
     def current_tree(self) -> Tree:
         return self._terminals().current_tree()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr.core.tree import Tree, spans
+from torchcfr.core.tree import Tree, pieces, spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 
@@ -16,7 +16,6 @@ class Found(NamedTuple):
     moves: np.ndarray  # [J]
     parents: np.ndarray  # [J] sequences
     depths: np.ndarray  # [J]
-    node_sequences: np.ndarray  # [N] the player's last sequence at each node
 
 
 def lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
@@ -25,83 +24,106 @@ def lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
     An infoset that its player reaches by several sequences (imperfect recall) becomes one infoset
     for each, and those are tied: they share their regrets, and so their strategy.
     """
-    found = [_discover(tree, player) for player in range(tree.num_players)]
-    sides = (_arrange(tree, mine, found[player - 1]) for player, mine in enumerate(found))
-    treeplexes, node_sequences, moves = map(list, zip(*sides, strict=True))
-    return treeplexes, np.stack(node_sequences), moves
+    node_sequences = np.zeros((tree.num_players, len(tree.move)), tree.move.dtype)
+    found = [_discover(tree, player, own) for player, own in enumerate(node_sequences)]
+    sides = [
+        _arrange(tree, found.pop(0), own, node_sequences[player - 1])
+        for player, own in enumerate(node_sequences)
+    ]
+    return [treeplex for treeplex, _ in sides], node_sequences, [moves for _, moves in sides]
 
 
-def _arrange(tree: Tree, mine: Found, theirs: Found) -> tuple[Treeplex, np.ndarray, np.ndarray]:
-    """A player's treeplex, the last sequence at each node [N], and each infoset's move [J]."""
-    moves, parents, depths, node_sequences = mine
+def _arrange(
+    tree: Tree, found: Found, mine: np.ndarray, theirs: np.ndarray
+) -> tuple[Treeplex, np.ndarray]:
+    """A player's treeplex and each infoset's move [J]. The sequences `mine` [N] are renumbered."""
+    moves, parents, depths = found
     actions = tree.num_actions[moves]
     firsts = 1 + actions.cumsum() - actions
-    owners = np.append(len(moves), np.arange(len(moves)).repeat(actions))
-    ends = owners[node_sequences[tree.terminals]], theirs.node_sequences[tree.terminals]
-    order = np.lexsort((_neighbourhoods(*ends, len(moves)), actions, depths))
+    order = np.lexsort((_neighbourhoods(tree, actions, mine, theirs), actions, depths))
     blocks = _blocks(depths[order], actions[order])
 
-    unsorted = Treeplex(blocks, partial(np.asarray, parents))
-    widths = unsorted.widths.repeat(unsorted.widths)
-    starts = unsorted.first_sequences
-    branches = spans(np.zeros_like(order), actions[order])
-    sequences = starts.repeat(actions[order]) + branches * widths.repeat(actions[order])
-    renumber = np.zeros(unsorted.num_sequences, np.int64)
-    renumber[spans(firsts[order], actions[order])] = sequences
+    renumber, done, start = np.zeros(1 + actions.sum(), np.int64), 0, 1
+    for _, count, width in blocks.tolist():
+        old = firsts[order[done : done + width]] + np.arange(count)[:, None]
+        renumber[old.ravel()] = np.arange(start, start + count * width)
+        done, start = done + width, start + count * width
+    for piece in pieces(mine):
+        piece[:] = renumber[piece]
 
     ties = None
-    _, leaders, groups = np.unique(moves, return_index=True, return_inverse=True)
-    if len(leaders) < len(moves):
-        _refuse_absent_mindedness(tree, moves, parents, firsts)
+    if len(moves) and np.bincount(moves).max() > 1:
+        _, leaders, groups = np.unique(moves, return_index=True, return_inverse=True)
+        if (depths != depths[leaders[groups]]).any():
+            _refuse_absent_mindedness(tree, moves, parents, firsts)
         ties = np.zeros_like(renumber)
         ties[renumber[1:]] = renumber[spans(firsts[leaders[groups]], actions)]
-    treeplex = Treeplex(blocks, partial(np.asarray, renumber[parents[order]]), ties)
-    return treeplex, renumber[node_sequences], moves[order]
+    return Treeplex(blocks, partial(np.asarray, renumber[parents[order]]), ties), moves[order]
 
 
-def _neighbourhoods(infosets: np.ndarray, opposing: np.ndarray, count: int) -> np.ndarray:
+def _neighbourhoods(
+    tree: Tree, actions: np.ndarray, mine: np.ndarray, theirs: np.ndarray
+) -> np.ndarray:
     """[J] a number that infosets tend to share if they end against the same opposing sequences.
 
     In a card game those are the hands at one public node. Side by side, they make the payoff matrix
     a set of small dense blocks, which the fused engine multiplies a vector at a time.
     """
+    count = len(actions)
+    owners = np.append(count, np.arange(count).repeat(actions)).astype(mine.dtype)
+    ends = [
+        (owners[own[move < 0]], other[move < 0])
+        for move, own, other in zip(*map(pieces, (tree.move, mine, theirs)), strict=True)
+    ]
     labels = np.arange(count + 1)
     for _ in range(2):
-        least = np.full(opposing.max() + 1, count)
-        np.minimum.at(least, opposing, labels[infosets])
-        np.minimum.at(labels, infosets, least[opposing])
+        least = np.full(theirs.max() + 1, count)
+        for infosets, opposing in ends:
+            np.minimum.at(least, opposing, labels[infosets])
+        for infosets, opposing in ends:
+            np.minimum.at(labels, infosets, least[opposing])
     return labels[:count]
 
 
-def _discover(tree: Tree, player: int) -> Found:
-    """Find a player's infosets.
+def _discover(tree: Tree, player: int, sequence: np.ndarray) -> Found:
+    """Find a player's infosets, and put the player's last sequence at each node in `sequence` [N].
 
     An infoset is a pair of a move and a parent sequence. Its nodes may lie at any depth of the
     tree, so the pairs are found one move of this player at a time.
     """
-    mine = np.append(tree.player == player, False)[tree.move]
-    entry = np.zeros(len(tree.move), np.int64)  # the node just after the player's last move
-    depth = np.zeros(len(tree.move), np.int64)  # the number of the player's moves before a node
-    for nodes in tree.generations[1:]:
-        above = tree.parent[nodes]
-        entry[nodes] = np.where(mine[above], nodes, entry[above])
-        depth[nodes] = depth[above] + mine[above]
+    others, mine = tree.player != player, np.append(tree.player == player, False)
 
-    deciding = np.flatnonzero(mine)
-    deciding = deciding[np.argsort(depth[deciding], kind="stable")]
-    sequence = np.zeros(len(tree.move), np.int64)  # set at entries
+    def deciding(nodes: np.ndarray) -> np.ndarray:
+        return nodes[mine[tree.move[nodes]]].astype(sequence.dtype)
+
+    def pair(nodes: np.ndarray) -> np.ndarray:
+        return tree.move[nodes].astype(np.int64) * size + sequence[nodes]
+
+    entries = [np.zeros(1, np.int64)]  # the inner nodes just after the player's last move
     found, size = [np.zeros((3, 0), np.int64)], 1
-    for level, nodes in enumerate(np.split(deciding, np.bincount(depth[deciding]).cumsum())[:-1]):
-        pairs = np.unique(tree.move[nodes] * size + sequence[entry[nodes]], return_inverse=True)
-        (moves, parents), infosets = np.divmod(pairs[0], size), pairs[1]
-        actions = tree.num_actions[moves]
+    while entries:
+        reached = list(map(deciding, entries))
+        for parents, counts, children in tree.descend(entries, others):
+            sequence[children] = sequence[parents].repeat(counts)
+            reached.append(deciding(children))
+        if not len(nodes := np.concatenate(reached)):
+            break
+        reached, entries = [], []
+        pairs = _unique(np.concatenate([_unique(pair(piece)) for piece in pieces(nodes)]))
+        actions = tree.num_actions[pairs // size]
         firsts = size + actions.cumsum() - actions
-        children = spans(tree.first_child[nodes], actions[infosets])
-        sequence[children] = spans(firsts[infosets], actions[infosets])
-        found.append(np.stack([moves, parents, np.full_like(moves, level)]))
-        size += actions.sum()
-    moves, parents, depths = np.concatenate(found, axis=1)
-    return Found(moves, parents, depths, sequence[entry])
+        for parents, counts, children in tree.families(nodes):
+            sequence[children] = spans(firsts[np.searchsorted(pairs, pair(parents))], counts)
+            entries.append(children[tree.move[children] >= 0].astype(sequence.dtype))
+        found.append(np.stack([*np.divmod(pairs, size), np.full_like(pairs, len(found) - 1)]))
+        size += int(actions.sum())
+    return Found(*np.concatenate(found, axis=1))
+
+
+def _unique(values: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which from NumPy 2.3 builds a hash table many times as large."""
+    values.sort()
+    return values[np.append(True, values[1:] != values[:-1])]
 
 
 def _blocks(depths: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -1,0 +1,150 @@
+"""The bridge and the samplers on games that are too large to list, and on more players."""
+
+import random
+
+import numpy as np
+import pyspiel
+import pytest
+import torch
+from open_spiel.python import policy as spiel_policy
+from open_spiel.python.algorithms import exploitability as spiel_exploitability
+
+import torchcfr
+from tests.deep.test_bridge import network_for
+from torchcfr import InputError, deep
+from torchcfr.core.game import Game
+from torchcfr.deep import Bridge, chunks
+from torchcfr.deep import bridge as bridges
+
+HEX, DICE = "dark_hex(board_size=2,gameversion=adh)", "liars_dice(dice_sides=3)"
+
+
+def unlisted(spec):
+    if spec == "holdem":
+        return torchcfr.holdem("Ts3h2h5c", 100, 100, oop="AA", ip="KK", bets="a")
+    return torchcfr.load_game(spec, max_histories=1)
+
+
+@pytest.fixture
+def enlarge(monkeypatch):
+    """After a call, every game without a tree counts as large."""
+
+    def enlarge():
+        monkeypatch.setattr(Game, "table_limit", 0)
+        monkeypatch.setattr(Game, "listing_limit", 0)
+        monkeypatch.setattr(bridges, "MOST_BYTES", 0)
+        monkeypatch.setattr(chunks, "CHUNK", 7)
+
+    return enlarge
+
+
+@pytest.mark.parametrize("spec", [HEX, DICE])
+@pytest.mark.parametrize("output", ["logits", "regrets"])
+def test_chunks_give_the_scores_and_gradients_of_the_listed_game(spec, output, enlarge):
+    enlarge()
+    listed, large = Bridge(spec), Bridge(unlisted(spec))
+    network, sizes = network_for(listed), []
+    network.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+
+    def figures(bridge):
+        sizes.clear()
+        scores = bridge.score(network, output)
+        gradients = torch.autograd.grad(scores.value + scores.exploitability, network.parameters())
+        return scores.value, scores.gains, gradients
+
+    torch.testing.assert_close(figures(listed), figures(large))
+    assert max(sizes) <= 7
+
+
+@pytest.mark.parametrize("spec", [HEX, DICE, "holdem"])
+def test_chunks_take_every_source_and_obey_locks(spec, enlarge):
+    game = unlisted(spec)
+    game = game.lock({game.labels[0].name(0): {game.labels[0].actions(0)[0]: 1}})
+    whole = Bridge(game)
+    networks = network_for(whole, 0), network_for(whole, 1)
+    batch = torch.stack([network(whole.features.double()) for network in networks]).detach()
+    enlarge()
+    for large in (Bridge(game), Bridge(game, whole.features)):
+        for source in (networks, batch):
+            found, expected = large.policy(source), whole.policy(source)
+            torch.testing.assert_close(found.strategies, expected.strategies)
+    batch[1, -1] = torch.nan
+    with pytest.raises(InputError, match="not logits") as caught:
+        large.policy(batch)
+    assert repr(whole.names[-1])[:20] in str(caught.value)
+
+
+@pytest.mark.parametrize("spec", [HEX, DICE])
+def test_what_cannot_fit_is_refused_with_the_way_to_a_part(spec, enlarge, tmp_path):
+    game, listed = unlisted(spec), torchcfr.uniform_policy(torchcfr.load_game(spec))
+    policy, table = torchcfr.uniform_policy(game), listed.to_openspiel()
+    enlarge()
+    bridge = Bridge(game)
+    for name in ("features", "names", "legal"):
+        with pytest.raises(InputError, match="Read a part"):
+            getattr(bridge, name)
+    with pytest.raises(InputError, match="Read a part"):
+        bridge.regrets(policy)
+    for whole in (policy.to_openspiel, lambda: policy.items(0), lambda: policy.export("a.csv")):
+        with pytest.raises(InputError, match=r"strategy\(infoset\)"):
+            whole()
+    for source in (table, dict(listed.items(0)), listed):
+        with pytest.raises(InputError, match="Bridge"):
+            torchcfr.exploitability(game, source)
+    assert torchcfr.exploitability(game, torchcfr.uniform_policy(unlisted(spec))) > 0
+
+
+def test_samplers_use_openspiels_states(tmp_path):
+    algo = deep.OutcomeMCCFR(episodes=20)
+    trainer = deep.train(HEX, algo, 2, max_histories=1)
+    trainer.save(tmp_path / "run.npz")
+    resumed = deep.Trainer(unlisted(HEX), start=tmp_path / "run.npz")
+    assert trainer.game is resumed.game is None
+    assert trainer.match(100) == resumed.match(100)
+    assert deep.train("dark_hex3_abrupt", algo, 1).episodes == 40
+
+
+@pytest.mark.parametrize("spec", ["kuhn_poker(players=3)", "first_sealed_auction(max_value=3)"])
+def test_the_bridge_follows_more_players_and_other_sums(spec):
+    bridge, game = Bridge(spec), pyspiel.load_game(spec)
+    networks = [network_for(bridge, player) for player in bridge.game.players]
+
+    def probabilities(state):
+        legal, features = state.legal_actions(), torch.tensor(state.information_state_tensor())
+        logits = networks[state.current_player()](features.double())[legal]
+        return dict(zip(legal, logits.softmax(0).tolist(), strict=True))
+
+    table = spiel_policy.tabular_policy_from_callable(game, probabilities)
+    gains = spiel_exploitability.nash_conv(game, table, False).player_improvements
+    assert bridge.score(networks).gains.tolist() == pytest.approx(gains)
+    rows, responses = (
+        bridge.to_rows(bridge.policy(networks).strategies),
+        bridge.best_responses(networks),
+    )
+    for player, gain in enumerate(gains):
+        mixed = torch.where(bridge.players[:, None] == player, responses, rows)
+        earned = bridge.score(mixed, "probabilities").values - bridge.score(networks).values
+        assert earned[player].item() == pytest.approx(gain)
+    for most in (1, 10_000):
+        with pytest.raises(InputError, match="Sampling needs two players"):
+            deep.Trainer(spec, max_histories=most)
+
+
+@pytest.mark.slow
+def test_playouts_of_a_network_earn_the_bridges_value_in_phantom_tic_tac_toe():
+    bridge, game = Bridge("phantom_ttt"), pyspiel.load_game("phantom_ttt")
+    torch.manual_seed(0)
+    network = torch.nn.Linear(bridge.num_features, bridge.num_actions).requires_grad_(False)
+    network.weight.normal_()
+    value, uniform = bridge.score(network).value.item(), 0.297
+    generator, states = random.Random(0), [game.new_initial_state() for _ in range(20_000)]
+    while playing := [state for state in states if not state.is_terminal()]:
+        features = np.array([state.information_state_tensor() for state in playing], np.float32)
+        for state, row in zip(
+            playing, network(torch.from_numpy(features)).exp().tolist(), strict=True
+        ):
+            legal = state.legal_actions()
+            state.apply_action(generator.choices(legal, [row[action] for action in legal])[0])
+    payoffs = np.array([state.player_return(0) for state in states])
+    error = payoffs.std() / len(payoffs) ** 0.5
+    assert abs(payoffs.mean() - value) < 4 * error < abs(value - uniform) / 2

@@ -1,0 +1,51 @@
+"""Telling a sampled game from others by its content."""
+
+from hashlib import blake2b
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchcfr.core.tree import CHANCE, Tree
+
+if TYPE_CHECKING:
+    from torchcfr.deep.environments import Environment
+
+# Saved runs hold these digests, so nothing that goes into them may change.
+MIXER = 0x2545F4914F6CDD1D  # odd, with no pattern in its bits
+PLAYS, MOST_MOVES = 200, 100
+
+
+def tree_digest(tree: Tree, keys: np.ndarray) -> str:
+    """Of each history's infoset `keys` [N], payoff and probability, however nodes are numbered."""
+    paths = np.zeros(len(tree.move), np.int64)  # a hash of the actions so far
+    for nodes in tree.generations[1:]:
+        paths[nodes] = paths[tree.parent[nodes]] * MIXER + tree.action_id[tree.edge[nodes]] + 1
+    columns = paths, keys, tree.utility, np.append(tree.probability, 1)[tree.edge]
+    order = paths.argsort()
+    return blake2b(b"".join(column[order].tobytes() for column in columns)).hexdigest()
+
+
+def plays_digest(env: "Environment") -> str:
+    """Of the infosets, probabilities and payoffs along some random plays, always the same ones."""
+    # Unlike a `Generator`'s, its stream is the same in every version of NumPy.
+    generator, digest = np.random.RandomState(0), blake2b()
+
+    def draw(weights: np.ndarray) -> np.ndarray:
+        totals = weights.cumsum(1)
+        chosen = (totals <= generator.rand(len(totals), 1) * totals[:, -1:]).sum(1)
+        digest.update((weights[np.arange(len(chosen)), chosen] / totals[:, -1]).tobytes())
+        return chosen
+
+    nodes = env.root.repeat(PLAYS)
+    for _ in range(MOST_MOVES):
+        players, actions = env.players(nodes), np.zeros(len(nodes), np.int64)
+        chance, acting = players == CHANCE, players >= 0
+        digest.update((env.utilities(nodes[~(chance | acting)]) + 0.0).tobytes())  # without −0
+        if chance.any():
+            outcomes, shares = env.lotteries(nodes[chance])
+            actions[chance] = outcomes[np.arange(len(shares)), draw(shares)]
+        if acting.any():
+            actions[acting] = draw(env.observe(nodes[acting])[1])
+            digest.update(env.keys(nodes[acting]).tobytes())
+        nodes = env.children(nodes[chance | acting], actions[chance | acting])
+    return digest.hexdigest()

@@ -1,0 +1,96 @@
+"""Game definitions of the Annual Computer Poker Competition, as strings of `universal_poker`."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from torchcfr._util.text import at_line, read_text
+from torchcfr.errors import InputError, unknown
+
+MOST_CHIPS = 2**31 - 1
+
+
+class Key(NamedTuple):
+    least: int
+    most: int
+    each: str | None = None  # the key that says how many numbers this one has
+    default: int | None = None
+
+
+# The defaults are those of the competition's server, which differ from OpenSpiel's.
+KEYS = {
+    "numPlayers": Key(2, 10),
+    "numRounds": Key(1, 4),
+    "numSuits": Key(1, 4),
+    "numRanks": Key(1, 13),
+    "numHoleCards": Key(1, 3),
+    "numBoardCards": Key(0, 7, "numRounds"),
+    "blind": Key(0, MOST_CHIPS, "numPlayers", 0),
+    "firstPlayer": Key(1, 10, "numRounds", 1),
+    "maxRaises": Key(0, 255, "numRounds", 255),
+    "raiseSize": Key(0, MOST_CHIPS, "numRounds"),
+    "stack": Key(1, MOST_CHIPS, "numPlayers"),
+}
+SPELLINGS = {key.lower(): key for key in KEYS}
+ABSTRACTIONS = ("fullgame", "fc", "fcpa", "fchpa")
+
+
+def acpc_spec(path: Path) -> str:
+    """The OpenSpiel string of a .game file. Without a limit, every whole bet is an action."""
+    numbers, words = _read(path)
+    limit = words["betting"] == "limit"
+    words.setdefault("bettingAbstraction", "fcpa" if limit else "fullgame")
+    for name, key in KEYS.items():
+        if name == ("stack" if limit else "raiseSize"):
+            continue
+        count, given = numbers[key.each][0] if key.each else 1, numbers.get(name, [])
+        if len(given) < count and key.default is None:
+            raise InputError(f"{path} needs a line {name} = ..., with {count} number(s). Add it.")
+        numbers[name] = given = [*given, *[key.default or 0] * count][:count]
+        # OpenSpiel would read a list of one number as a number, so it is given twice.
+        words[name] = " ".join(map(str, given * (2 if key.each and count == 1 else 1)))
+    _check(path, numbers, limit)
+    return f"universal_poker({','.join(f'{key}={value}' for key, value in words.items())})"
+
+
+def _read(path: Path) -> tuple[dict[str, list[int]], dict[str, str]]:
+    numbers, words = {}, {"betting": "limit"}
+    for line, text in enumerate(read_text(path).lower().split("\n"), 1):
+        match re.findall(r"[^\s=]+", text.partition("#")[0]):
+            case [] | ["gamedef"]:
+                pass
+            case ["end", "gamedef"]:
+                break
+            case ["limit" | "nolimit" as betting]:
+                words["betting"] = betting
+            case ["bettingabstraction", kind] if kind in ABSTRACTIONS:
+                words["bettingAbstraction"] = kind
+            case ["bettingabstraction", *_]:
+                raise at_line(path, line, f"Make it one of: {', '.join(ABSTRACTIONS)}.")
+            case [word, *values] if word in SPELLINGS:
+                least, most, *_ = KEYS[name := SPELLINGS[word]]
+                whole = all(re.fullmatch(r"[0-9]{1,10}", value) for value in values)
+                if not (whole and values and all(least <= int(v) <= most for v in values)):
+                    message = f"Give {name} whole numbers from {least} to {most:,}."
+                    raise at_line(path, line, message)
+                numbers[name] = list(map(int, values))
+            case [word, *_]:
+                raise at_line(path, line, str(unknown("key of an ACPC game", word[:40], KEYS)))
+    return numbers, words
+
+
+def _check(path: Path, numbers: dict[str, list[int]], limit: bool) -> None:
+    """The competition's own reader, which OpenSpiel calls, may end the process at these."""
+    players, board = numbers["numPlayers"][0], sum(numbers["numBoardCards"])
+    deck = numbers["numSuits"][0] * numbers["numRanks"][0]
+    stacks = [MOST_CHIPS] * players if limit else numbers["stack"]
+    faults = {
+        "firstPlayer exceeds numPlayers": max(numbers["firstPlayer"]) > players,
+        "the deck has too few cards": players * numbers["numHoleCards"][0] + board > deck,
+        "the board has more than 7 cards": board > KEYS["numBoardCards"].most,
+        "no one pays a blind": not any(numbers["blind"]),
+        "a blind exceeds its stack": any(map(int.__gt__, numbers["blind"], stacks)),
+    }
+    for fault, found in faults.items():
+        if found:
+            raise InputError(f"In {path}, {fault}. Correct the definition.")
