@@ -8,7 +8,7 @@ defaults:
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
-iterations: 20000  # in all, also when resuming
+iterations: 20000  # in all, also when resuming; a large game has a lower default
 target: null  # stop at this exploitability
 time_limit: null  # stop after this many seconds
 
@@ -24,6 +24,7 @@ resume: null  # the folder of a run or a sweep to continue
 checkpoint_every: 60  # seconds
 
 points: 100  # evaluations, evenly spaced on a log axis
+current: null  # also log the last iterate's exploitability; null is where that is cheap
 bounds: false  # also log the paper's regret bounds; needs algo.alternating=false
 outputs: [tensorboard, strategy, plot, report]
 progress: true
@@ -37,7 +38,7 @@ hydra:
     subdir: ${job_name:}
   help:
     header: |
-      Solve a two-player zero-sum game:   torchcfr game=leduc algo=pdcfr+ algo.gamma=5
+      Solve a game:                       torchcfr game=leduc algo=pdcfr+ algo.gamma=5
       Any OpenSpiel game:                 torchcfr game=openspiel game.spec='liars_dice(dice_sides=3)'
       Sweep:                              torchcfr -m algo=cfr+,pdcfr+
       Continue:                           torchcfr resume=RUN_FOLDER iterations=100000

@@ -233,7 +233,7 @@ def test_runs_of_the_same_second_get_their_own_folders():
         ("outputs=[plt]", ["'plot'?"]),
         ("game=openspiel", ["game.spec="]),
         ("game=kuhn_poker(players=2)", ["game=openspiel game.spec="]),
-        ("game=openspiel game.spec=kuhn_poker(players=3)", ["two-player"]),
+        ("current=3", ["true, false or null"]),
         ("game=openspiel game.spec=kuhn_poker(a=1,b=2)", ["cannot load"]),
         ("game=openspiel game.spec=chess", ["2,000,000", "max_histories"]),
         ("game=file game.path=absent.efg", ["absent.efg"]),

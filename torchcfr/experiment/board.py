@@ -39,8 +39,9 @@ class Board:
     def add(self, point: Point) -> None:
         # The HParams tab shows each scalar's last value, so also the iterations that ran.
         scalars = {key + "s" * (key == "iteration"): value for key, value in point.items()}
-        if "exploitability" in scalars:
-            scalars["log10_exploitability"] = math.log10(max(scalars["exploitability"], FLOOR))
+        for key in ("exploitability", "current_exploitability"):
+            if key in point:
+                scalars[f"log10_{key}"] = math.log10(max(point[key], FLOOR))
         self._scalars(point.get("episodes", point["iteration"]), scalars)
         if "episodes" in point:  # sampling methods are compared by episodes, and by time
             timed = [key for key in scalars if key == "exploitability" or key.startswith("loss/")]

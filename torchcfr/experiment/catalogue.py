@@ -32,6 +32,7 @@ def register(conf: Path) -> None:
         if not (conf / group / f"{name}.yaml").is_file():
             ConfigStore.instance().store(name, node, group, package)
 
+    games: dict[str, dict[str, Any]]
     games = {name: {"_target_": "torchcfr.load_game", "source": name} for name in PRESETS}
     games["openspiel"] = {"_target_": f"{__name__}.openspiel_game", "spec": MISSING}
     games["file"] = {"_target_": f"{__name__}.file_game", "path": MISSING}

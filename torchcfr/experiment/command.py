@@ -20,11 +20,11 @@ from yaml import YAMLError
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import PARSER, Hydra, application
 from torchcfr.experiment.folders import InUseError, locked
-from torchcfr.experiment.overrides import SAVED, explain, key_of, quote_text, quoted
+from torchcfr.experiment.overrides import explain, key_of, quote_text, quoted
 from torchcfr.experiment.record import SWEEP, sweep_of
 from torchcfr.experiment.resume import resumed
 from torchcfr.experiment.run import Run
-from torchcfr.experiment.settings import settings_of
+from torchcfr.experiment.settings import SAVED, settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import run_summary
 from torchcfr.experiment.sweep import run_sweep, sum_up
@@ -119,6 +119,8 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
     if isinstance(result, InputError):
         raise result
     print(run_summary(run, result))
+    if result["status"] != "interrupted" and (shortfall := run.job.shortfall()):
+        print("Warning:", shortfall, file=sys.stderr)
     if run.continues and run.files and (sweep := sweep_of(folder)):
         with suppress(InUseError), locked(sweep):  # its report and plot show this job
             sum_up(sweep, settings["outputs"], unfinished=False)

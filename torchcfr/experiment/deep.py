@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from torchcfr.deep import Trainer
+from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build, locate
-from torchcfr.experiment.job import Job
+from torchcfr.experiment.job import Job, player_figures
 from torchcfr.experiment.settings import Settings
+from torchcfr.experiment.sizing import is_large, scores_current
 
 TABULAR_ONLY = ("engine", "dtype", "compile", "start", "locks", "bounds")
 
@@ -52,6 +54,9 @@ class DeepJob(Job):
         else:
             scores = trainer.scores()
             figures = {"exploitability": scores.exploitability.item(), "value": scores.value.item()}
+            if scores_current(self.settings, trainer.game):
+                current = exploitability(trainer.game, trainer.current_policy)
+                figures["current_exploitability"] = current.item()
         losses = {f"loss/{name}": loss for name, loss in trainer.losses.items()}
         return {**figures, "episodes": trainer.episodes, "seconds": trainer.seconds, **losses}
 
@@ -63,7 +68,7 @@ class DeepJob(Job):
             "device": str(trainer.group.device),
             "dtype": "float32" if trainer.networks else "float64",
             "infosets": None if game is None else int(game.num_infosets),
-            "gains": None if game is None else trainer.scores().gains.tolist(),
+            **player_figures(None if game is None else trainer.scores()),
             "evaluation": "sampled match against uniform play" if game is None else "exact",
             "seed": trainer.seed,
             "processes": trainer.group.size,
@@ -73,7 +78,7 @@ class DeepJob(Job):
         self.trainer.save(path)
 
     def export(self, folder: Path) -> list[Path]:
-        if self.trainer.game is None:
+        if self.trainer.game is None or is_large(self.trainer.game):
             return []
         self.trainer.policy.export(path := folder / "strategy.csv")
         return [path]

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from torchcfr.core.game import Game
 from torchcfr.experiment.holdem_grid import draw_grid
 from torchcfr.experiment.job import TabularJob
 from torchcfr.games.holdem import Holdem, holdem, load_spot
@@ -34,6 +35,9 @@ class HoldemJob(TabularJob):
         Place.root(game.arrangement).follow(self._line)  # refuse a bad line before the solve
         print(game.describe(), flush=True)
         return game
+
+    def fit(self, game: Game) -> None:
+        """A spot's config sets its budget."""
 
     def measure(self) -> dict[str, float]:
         figures = super().measure()

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from torchcfr.core.game import Game
+from torchcfr.core.state import Scores
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.locks import read_locks
-from torchcfr.experiment.settings import Settings
+from torchcfr.experiment.settings import UNSET, Settings
+from torchcfr.experiment.sizing import fitted, is_large, scores_current, size
 from torchcfr.games.load import load_game
 from torchcfr.results.read_policy import load_policy
 from torchcfr.results.solution import Solution
@@ -32,7 +34,17 @@ class Job(ABC):
 
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         self.settings = settings
-        total, points = settings["iterations"], settings["points"]
+        self._unset: list[str] = settings.pop(UNSET, [])
+        self._space_stops()
+
+    def fit(self, game: Game) -> None:
+        """Give a large game its own default budget, evaluations and checkpoints."""
+        if is_large(game):
+            self.settings |= fitted(self.settings, self._unset, size(game))
+            self._space_stops()
+
+    def _space_stops(self) -> None:
+        total, points = self.settings["iterations"], self.settings["points"]
         # More decades get more points, so that a run that meets its target early still has enough.
         self.stops = log_points(total, round(points * max(1, math.log10(max(total, 1)) / 4)))
 
@@ -61,6 +73,17 @@ class Job(ABC):
     def export(self, folder: Path) -> list[Path]:
         """Write the strategy for people to read, and return the files."""
 
+    def shortfall(self) -> str | None:
+        """By how much the job has missed its target, and what to do; None if it has not."""
+        target = self.settings["target"]
+        if target is None or (figure := self.measure().get("exploitability", math.inf)) <= target:
+            return None
+        return (
+            f"{self.settings['algo']['name']} missed the target of {target:g}: after "
+            f"{self.iterations:,} iterations the exploitability is {figure:.3g}. "
+            "Raise iterations or time_limit."
+        )
+
     def summary(self) -> dict[str, str]:
         """Label -> text: lines that are added to the closing summary, or replace its own."""
         return {}
@@ -70,7 +93,7 @@ class TabularJob(Job):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
         algo = build(settings, "algo")
-        game = self.make_game()
+        self.fit(game := self.make_game())
         start = checkpoint or self.first_policy(game)
         options = {key: settings[key] for key in ("engine", "device", "dtype", "compile")}
         self.solver = solver = Solver(game, algo, start=start, **options)
@@ -108,27 +131,52 @@ class TabularJob(Job):
         return self.solver.run(iterations, target, time_limit=limit, stops=self.stops)
 
     def measure(self) -> dict[str, float]:
-        scores = self.solver.scores()
+        game, scores = self.solver.game, self.solver.scores()
         figures = {"exploitability": scores.exploitability, "value": scores.value}
+        if scores_current(self.settings, game):
+            figures["current_exploitability"] = self.solver.current_scores().exploitability
+        if not game.zero_sum:
+            figures["nash_conv"] = scores.nash_conv
+            figures |= {f"values/{player}": value for player, value in enumerate(scores.values)}
+            if (gap := self.solver.solution().cce_gap) is not None:
+                figures["cce_gap"] = gap
         if self.iterations in self._bounded:
             self._bounded.remove(self.iterations)
             figures |= next(self._bounds)[1]
         return {key: v.item() for key, v in figures.items()} | {"seconds": self.solver.seconds}
 
     def facts(self) -> dict[str, Any]:
-        game = self.solver.game
+        game, scores = self.solver.game, self.solver.scores()
+        note = None if game.zero_sum else self.solver.solution().note
         return {
             "game": game.name,
             "engine": self.solver.engine,
             "device": str(game.device),
             "dtype": str(game.dtype).removeprefix("torch."),
             "infosets": int(game.num_infosets),
-            "gains": self.solver.scores().gains.tolist(),
+            **player_figures(scores),
+            **({"note": note} if note else {}),
         }
+
+    def shortfall(self) -> str | None:
+        return self.solver.shortfall()
 
     def save(self, path: Path) -> None:
         self.solver.save(path)
 
     def export(self, folder: Path) -> list[Path]:
+        if is_large(self.solver.game):
+            return []
         self.solver.solution().export(path := folder / "strategy.csv")
         return [path]
+
+    def summary(self) -> dict[str, str]:
+        if is_large(self.solver.game) and "strategy" in self.settings["outputs"]:
+            return {"strategy": "too large for a CSV; read it with Solution.load(...).strategy"}
+        return {}
+
+
+def player_figures(scores: Scores | None) -> dict[str, Any]:
+    """The fields of result.json that tell of every player."""
+    keys = "values", "gains", "nash_conv"
+    return {key: None if scores is None else getattr(scores, key).tolist() for key in keys}

@@ -15,14 +15,14 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchcfr.errors import InputError, unknown
 from torchcfr.experiment.catalogue import RESERVED
-from torchcfr.experiment.settings import PATHS
+from torchcfr.experiment.settings import PATHS, SAVED
 
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 # Values that are text, whatever commas, brackets and equals signs they hold.
 TEXT = (*PATHS, *FOLDERS, "game.spec", "resume")
 GROUPS = ("game", "algo", "launcher")
 FIXED = "hydra.job.config.override_dirname.exclude_keys"  # the keys that all jobs share
-SAVED, FIRST = "saved", "first"  # the names of configs that are made here
+FIRST = "first"  # the name of a config that is made here
 
 
 def key_of(override: str) -> str:

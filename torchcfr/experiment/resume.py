@@ -8,9 +8,9 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.overrides import FIXED, FOLDERS, SAVED, is_sweep, key_of, quoted, value_of
+from torchcfr.experiment.overrides import FIXED, FOLDERS, is_sweep, key_of, quoted, value_of
 from torchcfr.experiment.record import RESULT, SWEEP, damaged, read_record
-from torchcfr.experiment.settings import flatten, is_identity, read_settings
+from torchcfr.experiment.settings import SAVED, flatten, is_identity, read_settings
 
 ONE_OFF = ("time_limit", "progress")  # they hold for one command, and are not resumed
 

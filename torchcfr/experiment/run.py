@@ -116,17 +116,19 @@ class Run:
                     saved = time.monotonic()
             if not self.curve or self.curve[-1]["iteration"] < job.iterations:
                 self._log()
+            elif job.iterations == self._shown:  # an earlier command's figures, with its settings
+                self.curve[-1] |= _finite(job.measure()) | {"seconds": self.curve[-1]["seconds"]}
         return True
 
     def _point(self) -> dict[str, float]:
-        """The figures now. Those that are not finite are left out, as JSON needs."""
+        """The figures now."""
         before = self.curve[-1] if self.curve else {"iteration": 0.0, "seconds": 0.0}
         if self.curve and before["iteration"] == self.job.iterations:
             return before
         point = {"iteration": self.job.iterations, **self.job.measure()}
         if (seconds := point["seconds"] - before["seconds"]) > 0:
             point["iterations_per_second"] = (point["iteration"] - before["iteration"]) / seconds
-        return {key: value for key, value in point.items() if math.isfinite(value)}
+        return _finite(point)
 
     def _log(self) -> None:
         self.curve.append(point := self._point())
@@ -138,7 +140,8 @@ class Run:
     def _ending(self) -> str:
         target, reached = self.settings["target"], self.curve[-1].get("exploitability", math.inf)
         if target is not None and reached <= target:
-            return "target_reached"
+            # A target below the payoffs' rounding ends a run, but is never confirmed.
+            return "finished" if self.job.shortfall() else "target_reached"
         return "finished" if self.job.iterations >= self.settings["iterations"] else "time_limit"
 
     def _save(self, status: str) -> dict[str, Any]:
@@ -148,14 +151,16 @@ class Run:
             self._remove_outputs()
         write_record(self.folder / CURVE, {"points": self.curve})
         job.save(self.folder / job.checkpoint_name)
+        figures, left_out = self._point().items(), ("iteration", "values/")
         result = {
             "game": None,
             "algo": self.settings["algo"]["name"],
             "status": status,
+            "converged": None if self.settings["target"] is None else status == "target_reached",
             "iterations": job.iterations,
             "exploitability": None,
             "value": None,
-            **{k: v for k, v in self._point().items() if not k.startswith("iteration")},
+            **{key: value for key, value in figures if not key.startswith(left_out)},
             **job.facts(),
             "threads": torch.get_num_threads(),
             "config": self.settings,
@@ -180,6 +185,11 @@ class Run:
             self.files.append(write_plot(folder, result["game"], {result["algo"]: self.curve}))
         if "report" in outputs:
             self.files.append(write_report(folder))
+
+
+def _finite(figures: Point) -> Point:
+    """JSON has no others."""
+    return {key: value for key, value in figures.items() if math.isfinite(value)}
 
 
 def resume_argument(folder: Path) -> str:

@@ -14,6 +14,9 @@ from torchcfr.experiment.record import CONFIG, damaged, read_record
 
 Settings = dict[str, Any]
 
+SAVED = "saved"  # the primary config of a resumed run
+UNSET = "unset"  # lists, until a job takes it, those of the `FITTED` keys that no override gave
+FITTED = ("iterations", "points", "checkpoint_every")  # a large game has its own defaults
 OUTPUTS = ("tensorboard", "strategy", "plot", "report")
 COUNTS = {"iterations": (0, 10**15), "points": (2, 100_000), "threads": (1, 1024)}
 REQUIRED = (
@@ -46,6 +49,8 @@ def settings_of(config: DictConfig, hydra: Any) -> Settings:
     folders = [*added, *settings.get("import_path", []), hydra.runtime.cwd]
     settings["import_path"] = list(dict.fromkeys(folders))  # where a user's own classes are
     settings["resume"] = None
+    given = {override.partition("=")[0].lstrip("+") for override in hydra.overrides.task}
+    settings[UNSET] = [k for k in FITTED if k not in given and hydra.job.config_name != SAVED]
     return check(settings)
 
 
@@ -65,6 +70,8 @@ def check(settings: Settings) -> Settings:
     for key in ("compile", "bounds", "progress"):
         if not isinstance(settings[key], bool):
             raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
+    if not isinstance(current := settings.get("current"), bool | None):
+        raise InputError(f"current must be true, false or null, not {current!r}.")
     if settings["engine"] not in ENGINES:
         raise unknown("engine", settings["engine"], ENGINES)
     if settings["dtype"] is not None:

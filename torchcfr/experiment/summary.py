@@ -1,8 +1,9 @@
 """What the command prints at its end."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 from torchcfr.experiment.run import Run, resume_argument
@@ -19,13 +20,26 @@ def run_summary(run: Run, result: Mapping[str, Any]) -> str:
     lines = {}
     if result["exploitability"] is not None:
         lines["exploitability"] = f"{result['exploitability']:.3e}"
-    if result["value"] is not None:
+    if "current_exploitability" in result:
+        lines["last iterate"] = f"{result['current_exploitability']:.3e}"
+    if "note" in result:
+        gains = ", ".join(f"{gain:.3e}" for gain in result["gains"])
+        lines["nash_conv"] = f"{result['nash_conv']:.3e}, from gains of {gains}"
+        if "cce_gap" in result:
+            lines["cce_gap"] = f"{result['cce_gap']:.3e}"
+        lines["values"] = ", ".join(f"{value:.9g}" for value in result["values"])
+    elif result["value"] is not None:
         lines["value"] = f"{result['value']:.9g} for the first player"
     lines |= run.job.summary()
     unfinished = result["status"] in ("interrupted", "time_limit")
     lines |= whereabouts(run.folder, run.files, run.settings["outputs"], unfinished)
     heading = f"{result['game']}, {result['algo']}, {result['engine']} engine: {effort(result)}"
-    return f"{heading}\n{aligned(lines)}"
+    return "\n".join([heading, aligned(lines), *notes([result])])
+
+
+def notes(results: Iterable[Mapping[str, Any]]) -> list[str]:
+    """What the results do not guarantee, each thing once."""
+    return [fill(note, 100) for note in dict.fromkeys(r["note"] for r in results if "note" in r)]
 
 
 def effort(result: Mapping[str, Any]) -> str:

@@ -24,7 +24,7 @@ from torchcfr.experiment.record import CONFIG, ERROR, RESULT, SWEEP, read_curve,
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.settings import check
 from torchcfr.experiment.signals import Stop
-from torchcfr.experiment.summary import aligned, effort, whereabouts
+from torchcfr.experiment.summary import aligned, effort, notes, whereabouts
 from torchcfr.experiment.task import REFUSED, STOP, Task, searches
 
 MOST_CURVES = 24  # in one picture
@@ -140,7 +140,7 @@ def share_cores(config: DictConfig) -> tuple[int | None, list[str]]:
 
 def sum_up(folder: Path, outputs: list[str], unfinished: bool) -> tuple[str, bool]:
     """Write the sweep's own outputs. Return its summary, and whether any job failed."""
-    lines, curves, games = {}, {}, set()
+    lines, curves, results = {}, {}, []
     for path in sorted(folder.rglob(RESULT)):
         name = path.parent.relative_to(folder).as_posix()
         with suppress(InputError):  # its job has reported the damage
@@ -148,7 +148,7 @@ def sum_up(folder: Path, outputs: list[str], unfinished: bool) -> tuple[str, boo
             figure = result["exploitability"]
             score = "" if figure is None else f"exploitability {figure:.3e}, "
             lines[name] = score + effort(result)
-            games.add(result["game"])
+            results.append(result)
     errors = sorted(folder.rglob(ERROR))
     for path in errors:
         cause = path.read_text(encoding="utf-8").partition("\n")[0]
@@ -156,8 +156,10 @@ def sum_up(folder: Path, outputs: list[str], unfinished: bool) -> tuple[str, boo
     files = []
     due = outputs if curves and not unfinished else []
     if "plot" in due and len(curves) <= MOST_CURVES:
-        files.append(write_plot(folder, ", ".join(sorted(games)), curves))
+        games = sorted({result["game"] for result in results})
+        files.append(write_plot(folder, ", ".join(games), curves))
     if "report" in due:
         files.append(write_report(folder))
     closing = aligned(whereabouts(folder, files, outputs, unfinished))
-    return "\n\n".join([aligned(lines), closing] if lines else [closing]), bool(errors)
+    table = [aligned(lines)] if lines else []
+    return "\n\n".join([*table, *notes(results), closing]), bool(errors)

@@ -1,0 +1,45 @@
+"""What the command does differently as a game grows. A game's size is its number of sequences."""
+
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from torchcfr.core.game import Game
+from torchcfr.experiment.application import CONF
+from torchcfr.experiment.settings import Settings
+
+CHEAP = 1_000_000  # up to this size, the last iterate is scored too
+WORK = 1.2e10  # the size times the iterations of a large game's default run
+FEWEST_ITERATIONS, FEWEST_POINTS = 100, 30
+SEQUENCES_PER_SECOND, LONGEST_INTERVAL = 100_000, 900  # of the time between checkpoints
+
+
+def size(game: Game) -> int:
+    return sum(treeplex.num_sequences for treeplex in game.treeplexes)
+
+
+def is_large(game: Game) -> bool:
+    """Whether its strategy is too long for a table."""
+    return size(game) > game.table_limit
+
+
+def scores_current(settings: Settings, game: Game) -> bool:
+    return size(game) <= CHEAP if settings.get("current") is None else settings["current"]
+
+
+def fitted(settings: Settings, unset: list[str], sequences: int) -> dict[str, Any]:
+    """The values for a large game of those `unset` keys that no config file has changed either."""
+    defaults: Any = OmegaConf.load(CONF / "config.yaml")
+    keys = [key for key in unset if settings[key] == defaults[key]]
+    if settings["target"] is not None:  # the user has said when to stop
+        keys = [key for key in keys if key != "iterations"]
+    usual = max(FEWEST_ITERATIONS, int(float(f"{WORK / sequences:.1g}")))
+    iterations = usual if "iterations" in keys else settings["iterations"]
+    interval = min(LONGEST_INTERVAL, sequences // SEQUENCES_PER_SECOND)
+    values = {
+        "iterations": iterations,
+        # An evaluation costs about as much as an iteration.
+        "points": min(defaults["points"], max(FEWEST_POINTS, iterations // 10)),
+        "checkpoint_every": max(defaults["checkpoint_every"], interval),
+    }
+    return {key: values[key] for key in keys}
