@@ -191,6 +191,14 @@ class Solver:
         return self._answered().scores
 
     @plain_modes
+    def current_scores(self) -> Scores:
+        """Those of the last iterate: the strategy that the next iteration would play."""
+        active, self._engine.active = self._engine.active, None
+        rough = self._engine.score(self.state.strategy)
+        self._engine.active = active
+        return Answer(self._scorer, self.state.strategy, rough).scores
+
+    @plain_modes
     def solution(self) -> Solution:
         """The result so far. Later iterations do not change it."""
         answer = self._answered()
