@@ -76,6 +76,17 @@ def test_the_groups_hold_the_library(capsys):
         assert locate(f"torchcfr.minimizers.{kind.__name__}").func is kind
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_every_algorithm_runs_as_in_the_library(name):
+    assert command(f"game=kuhn algo={name} engine=torch iterations=12 {QUIET}") == 0
+    expected = torchcfr.solve("kuhn", name, 12, engine="torch")
+    last = torchcfr.exploitability(expected.game, expected.current_policy).item()
+    assert result("out")["exploitability"] == expected.exploitability.item()
+    assert result("out")["current_exploitability"] == pytest.approx(last, abs=1e-12)
+    assert command("resume=out") == 0
+
+
 def test_the_files_in_conf_can_be_copied():
     for group, name, old, new in [
         ("game", "leduc", "source: leduc", "source: kuhn"),

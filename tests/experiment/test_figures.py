@@ -87,7 +87,7 @@ def test_three_players(capsys):
     game, policy = pyspiel.load_game(spec), solution.to_openspiel()
     assert found["nash_conv"] == pytest.approx(nash_conv(game, policy), abs=1e-12)
     assert found["nash_conv"] == pytest.approx(sum(found["gains"])) and len(found["gains"]) == 3
-    assert found["values"] == pytest.approx(policy_value(game.new_initial_state(), policy))
+    assert found["values"] == pytest.approx(policy_value(game.new_initial_state(), [policy] * 3))
     assert curve("out", "values/2")[-1] == (20, found["values"][2])
     assert curve("out", "cce_gap")[-1] == (20, solution.cce_gap.item())
     assert f"{found['cce_gap']:.3e}" in out and out.count("need not reach") == 1
