@@ -100,7 +100,7 @@ class Auto(Minimizer):
         regret = tuple(choose(stalled, SHRINK * own, own) for own in state.regret)
         return replace(state, regret=regret)
 
-    def finish(self, state: State, judge: Judge, deadline: float) -> State:
+    def finish(self, state: State, judge: Judge, deadline: float) -> State | None:
         if not is_due(judge.game, state.t):
             return state
         return improve(state, judge, self.answer(state, judge), deadline)

@@ -83,10 +83,10 @@ class Method(ABC):
         """Change the state between iterations, as a restart does, on either engine."""
         return state
 
-    def finish(self, state: State, judge: Judge, deadline: float) -> State:
+    def finish(self, state: State, judge: Judge, deadline: float) -> State | None:
         """Look for an answer by other means, before each slice of iterations that is not unrolled.
 
-        It may be interrupted, and raises `TimeoutError` once `time.perf_counter` passes `deadline`.
+        It may be interrupted. None says that `time.perf_counter` passed `deadline` on the way.
         """
         return state
 

@@ -23,7 +23,8 @@ from torchcfr.core.state import FINISHED, Pair, Scores, choose
 from torchcfr.engines import Task, choose_engine
 from torchcfr.errors import InputError, check_amount, check_count, common_batch, unknown
 from torchcfr.games.load import load_game
-from torchcfr.minimizers import ALGORITHMS, Minimizer, as_minimizer
+from torchcfr.minimizers import ALGORITHMS, Auto, Minimizer, as_minimizer
+from torchcfr.minimizers.finish import recommend
 from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import Answer, Scorer
 from torchcfr.solver.envelope import Envelope
@@ -124,6 +125,8 @@ class Solver:
         certificate = Certificate(given if unroll else given.detach())
         exponent = exponent_of(certificate, self.algo, self.game.dtype, start)
         played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
+        if not (unroll or isinstance(self.algo, Auto)):
+            recommend(played, self.algo.name)
         task = Task(played, self.algo, self.batch_shape, unroll, compile)
         kind = choose_engine(engine, task)
         if not (own and kind.in_place and start.game.dtype == played.dtype):
@@ -232,11 +235,9 @@ class Solver:
                 if t > 0 and t == next_check(t - 1) and self._meets(target):
                     return
                 end = min(end, next_check(t))
-            try:
-                self._advance(min([end, *stops[bisect_right(stops, t) :][:1]]), deadline)
-            except TimeoutError:
-                return
-            yield self.iterations
+            self._advance(min([end, *stops[bisect_right(stops, t) :][:1]]), deadline)
+            if self.iterations > t:
+                yield self.iterations
 
     def _plan(self, iterations: int, keep: bool = False) -> None:
         planned = self.algo.planned(iterations)
@@ -257,7 +258,9 @@ class Solver:
         began = time.perf_counter()
         state = self.state.map(Tensor.clone) if self._lent and self._engine.in_place else self.state
         if self._envelope:
-            state = self.algo.finish(state, self._engine, deadline)
+            if (finished := self.algo.finish(state, self._engine, deadline)) is None:
+                return  # out of time; a resumed run makes the same attempt
+            state = finished
         with uninterrupted():
             self._lent, self._answer = False, None
             if self._joint:

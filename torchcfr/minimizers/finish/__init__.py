@@ -4,6 +4,7 @@ It changes no iterate. Its memory: "exact/0" and "exact/1" [..., S] the best str
 found, "exact" [...] their exploitability, and "earlier" [...] the answer's at the last power of 2.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -16,8 +17,10 @@ from torchcfr.core.payoffs.sparse import ListedPayoff
 from torchcfr.core.scoring import expected_value, score_strategies, strategies_of
 from torchcfr.core.state import Judge, Pair, Scores, State
 from torchcfr.core.treeplex import CPU
-from torchcfr.minimizers.finish.program import Budget
+from torchcfr.minimizers.finish.program import Budget, OutOfTimeError
 from torchcfr.minimizers.finish.search import EXACT, Search
+
+log = logging.getLogger("torchcfr")
 
 FIRST = 1024  # the first power of 2 at which progress is noted; attempts begin at the next
 BRISK = 16  # if exploitability fell by this factor in the last doubling, iterating is cheaper
@@ -27,18 +30,30 @@ EQUATIONS_FROM, ITERATIONS_A_VARIABLE = 4096, 8
 # From this iteration on, a game of up to so many payoffs gets so many pivots, whatever its pace.
 LATE, MODEST, LATE_PIVOTS = 16_384, 250_000, 150_000
 MOST_SEQUENCES, MOST_PAYOFFS = 500_000, 5_000_000
+OUTLIER = 1e5  # with a payoff this many times the median, the first regrets outweigh later ones
 
 
 def is_due(game: Game, t: int) -> bool:
     """It depends on nothing else, so a resumed run and a member of a batch try at the same t."""
-    if t < FIRST or t & (t - 1) or not isinstance(game.payoff, ListedPayoff):
-        return False
-    small = sum(game.payoff.shape) <= MOST_SEQUENCES and _num_payoffs(game) <= MOST_PAYOFFS
-    plain = all(treeplex.ties is None and not treeplex.tremble for treeplex in game.treeplexes)
-    return small and plain and game.zero_sum and game.device.type != "meta"
+    return t >= FIRST and t.bit_count() == 1 and _applies(game)
 
 
-def improve(state: State, judge: Judge, answer: tuple[Pair, Scores], deadline: float) -> State:
+def recommend(game: Game, algo: str) -> None:
+    """Warn if another algorithm is likely to stall on the payoffs' range, and `auto` is not."""
+    if not _applies(game):
+        return
+    sizes = game.payoff.parameters[0].detach().abs()
+    large, nonzero = (sizes > sizes.amax(-1, True) / OUTLIER).sum(-1), (sizes > 0).sum(-1)
+    if ((large > 0) & (2 * large <= nonzero)).any():
+        log.warning(
+            f"The largest payoff of {game.name} is over {OUTLIER:,.0f} times the median, and "
+            f"{algo} may stall on its first regrets. Use algo=auto, which finishes exactly."
+        )
+
+
+def improve(
+    state: State, judge: Judge, answer: tuple[Pair, Scores], deadline: float
+) -> State | None:
     """Try to better the `answer` of the running members that are neither exact nor brisk."""
     game, active = judge.game, judge.active
     figure, memory = answer[1].exploitability, dict(state.memory)
@@ -58,7 +73,10 @@ def improve(state: State, judge: Judge, answer: tuple[Pair, Scores], deadline: f
     for member in map(tuple, slow.nonzero().tolist()):
         alone = member_of(member)
         start = strategies_of(alone, tuple(s[member].to(CPU, torch.float64) for s in strategies))
-        found = _attempt(alone, start, float(least[member]), state.t, late, deadline)
+        try:
+            found = _attempt(alone, start, float(least[member]), state.t, late, deadline)
+        except OutOfTimeError:
+            return None
         rounded = tuple(strategy.to(game.dtype) for strategy in found)
         before, after = (_exploitability(alone, weights) for weights in (start, rounded))
         if after < before:
@@ -68,6 +86,13 @@ def improve(state: State, judge: Judge, answer: tuple[Pair, Scores], deadline: f
                     memory[key] = memory.get(key, blank).clone()
                 memory[key][member] = result.to(blank)
     return replace(state, memory=memory)
+
+
+def _applies(game: Game) -> bool:
+    if not (isinstance(game.payoff, ListedPayoff) and game.zero_sum) or game.device.type == "meta":
+        return False
+    small = sum(game.payoff.shape) <= MOST_SEQUENCES and _num_payoffs(game) <= MOST_PAYOFFS
+    return small and all(plex.ties is None and not plex.tremble for plex in game.treeplexes)
 
 
 def _attempt(game: Game, start: Pair, least: float, t: int, late: bool, deadline: float) -> Pair:

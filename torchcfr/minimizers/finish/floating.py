@@ -11,11 +11,14 @@ import numpy as np
 from torchcfr.minimizers.finish.program import Budget, Plans, Program
 
 FREEDOM, DAMPING, CORRECTIONS = 1e6, 1e-11, 4  # of the least squares
-# HiGHS fails on entries much over this many times the typical one. Cutting them off changes nothing
+# The size that HiGHS is shown a typical payoff at. It ignores entries under 1e-9.
+LIFT = 30
+# It fails on payoffs much over this many times the typical one. Cutting them off changes nothing
 # if they only forbid moves, and otherwise gives an approximate answer.
 LARGEST = 1e10
-LIFT = 1e4  # the typical entry's size, so that HiGHS, which drops those under 1e-9, sees the small
-ZOOMS = 1.0, 1e3, 1e6  # how much each solve magnifies the errors that the earlier ones left
+SOLVES, SETTLED = 6, 1e-14  # the most for one program, and the error that needs no further one
+ZOOM_STEP, MOST_ZOOM = 1e4, 1e8  # how fast and how far errors are magnified
+FAR = 1e7  # magnified bounds and costs beyond this are far from mattering, and are capped
 NOISE = 1e-15  # smaller probabilities are rounding, which a large payoff would multiply
 
 
@@ -27,7 +30,7 @@ def nearest_indifferent(program: Program, start: np.ndarray) -> np.ndarray | Non
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    matrix, total = _constraints(program, np.abs(program.values).max(initial=0))
+    matrix, total = _constraints(program, program.sizes.max())
     (height, width), n = matrix.shape, len(start)
     # Least squares in which a rare sequence moves little and q is all but free. The damping lets
     # equations repeat each other, and correcting the residual again removes its bias.
@@ -45,45 +48,63 @@ def nearest_indifferent(program: Program, start: np.ndarray) -> np.ndarray | Non
 
 def optima(program: Program, budget: Budget) -> Iterator[Plans]:
     """Solutions from HiGHS. Its tolerances are absolute, so the payoffs' unit matters."""
-    sizes = np.abs(program.values) if len(program.values) else np.ones(1)
-    yield from _refinements(program, np.median(sizes), budget)
-    if sizes.max() > 1e6 * np.median(sizes):  # perhaps it is the small ones that are stray
-        yield from _refinements(program, sizes.max() / 1e3, budget)
+    typical, largest = np.median(program.sizes), program.sizes.max()
+    yield from _refinements(program, typical, budget)
+    if largest / 1e6 > typical:  # perhaps it is the small ones that are stray
+        yield from _refinements(program, largest / 1e3, budget)
 
 
 def _refinements(program: Program, unit: float, budget: Budget) -> Iterator[Plans]:
-    """Ever more accurate solutions, until HiGHS fails or the pivots run out.
+    """Ever more accurate solutions, until they cannot improve, HiGHS fails or the pivots run out.
 
-    Each one after the first is an iterative refinement: the program of the correction to the last,
-    magnified until what is left to correct exceeds HiGHS's tolerances.
+    With slacks the program is min cᵀz, M z = b, z ≥ l. In iterative refinement, the corrections to
+    z and to its dual solve a program with the same M, whose other data are the magnified residuals.
     """
+    from scipy import sparse
     from scipy.optimize import linprog
 
     clipped = program._replace(values=program.values.clip(-LARGEST * unit, LARGEST * unit))
     matrix, total = _constraints(clipped, unit / LIFT)
-    n, m, width = len(program.own.sequences), len(program.other.sequences), matrix.shape[1]
-    floor, point = np.where(np.arange(width) < n, 0, -np.inf), np.zeros(width)
-    for zoom in ZOOMS:
+    n, m = len(program.own.sequences), len(program.other.sequences)
+    free = slice(n, matrix.shape[1])  # z is x, q and the slacks
+    matrix = sparse.hstack([matrix, sparse.eye(len(total), m)], "csc")
+    primal, dual, zooms = np.zeros(matrix.shape[1]), np.zeros(len(total)), np.ones(2)
+    cost = reduced = -np.eye(1, len(primal), n)[0]
+    for _ in range(SOLVES):
         if budget.pivots < n:
             return
-        room = zoom * (total - matrix @ point)
-        limits = {"maxiter": int(budget.pivots), "time_limit": budget.seconds()}
+        floor = (-zooms[0] * primal).clip(min=-FAR)
+        floor[free] = -np.inf
         solve = partial(
             linprog,
-            -zoom * np.eye(1, width, n)[0],
-            *(matrix[:m], room[:m], matrix[m:], room[m:]),
-            bounds=np.stack([zoom * (floor - point), np.full(width, np.inf)], 1),
+            (zooms[1] * reduced).clip(max=FAR),
+            A_eq=matrix,
+            b_eq=zooms[0] * (total - matrix @ primal),
+            bounds=np.stack([floor, np.full_like(floor, np.inf)], 1),
             method="highs-ds",
-            options=limits,
+            options={"maxiter": int(budget.pivots), "time_limit": budget.seconds()},
         )
         result = _interruptible(solve)
         budget.seconds()
         budget.pivots -= result.nit
         if not result.success:
-            return
-        point = point + result.x / zoom
-        x, y = (np.where(p > NOISE, p, 0) for p in (point[:n], -result.ineqlin.marginals / zoom))
+            if zooms.max() <= 1:
+                return
+            zooms = np.sqrt(zooms)
+            continue
+        primal, dual = primal + result.x / zooms[0], dual + result.eqlin.marginals / zooms[1]
+        x, y = (np.where(plan > NOISE, plan, 0) for plan in (primal[:n], -dual[:m]))
         yield x, y
+        reduced = cost - matrix.T @ dual
+        errors = np.array(
+            [
+                max(np.abs(total - matrix @ primal).max(), -np.delete(primal, free).min()),
+                max(np.abs(reduced[free]).max(), -reduced.min()),
+            ]
+        )
+        if errors.max() < SETTLED:
+            return
+        zooms = np.minimum(1 / errors.clip(min=1 / MOST_ZOOM), zooms * ZOOM_STEP)
 
 
 def _constraints(program: Program, unit: float) -> tuple[Any, np.ndarray]:

@@ -65,7 +65,7 @@ def solve_precisely(program: Program, budget: Budget) -> Plans | None:
     own, other = program.own, program.other
     n, m = len(own.sequences), len(other.sequences)
     shape = m + len(own.parents) + 1, 1 + n + len(other.parents) + 1
-    sizes = np.abs(program.values) if len(program.values) else np.ones(1)
+    sizes = program.sizes
     span = math.ceil(np.log10(sizes.max()) - np.log10(sizes.min()))
     digits = 80 + 5 * span
     price = (1 + (digits / 200) ** 2) / PRODUCTS

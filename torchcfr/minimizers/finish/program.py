@@ -21,6 +21,10 @@ from torchcfr.core.treeplex import Treeplex
 Plans = tuple[np.ndarray, np.ndarray]  # [n] x and y
 
 
+class OutOfTimeError(Exception):
+    """Unlike a `TimeoutError`, it cannot be one that the user's own alarm raised."""
+
+
 @dataclass
 class Budget:
     """What one attempt may spend. Work is counted, not timed, so that a run can be repeated."""
@@ -31,7 +35,7 @@ class Budget:
     def seconds(self) -> float:
         """Until the deadline. Past it, the attempt is dropped as a whole."""
         if (left := self.deadline - time.perf_counter()) <= 0:
-            raise TimeoutError
+            raise OutOfTimeError
         return left
 
 
@@ -70,6 +74,11 @@ class Program(NamedTuple):
     rows: np.ndarray  # [entries] of B; entries at one position add up
     columns: np.ndarray  # [entries]
     values: np.ndarray  # [entries] none of them 0
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The absolute values, or a 1 if there are none."""
+        return np.abs(self.values) if len(self.values) else np.ones(1)
 
 
 def restrict(

@@ -21,6 +21,7 @@ TINY = 32  # up to so many sequences in all, long decimals take less time than S
 WIDE = 1 / 3  # with this share of the sequences, two restricted programs cost as much as the whole
 # As shares of a sum's terms: the rounding allowed for in a score, and a margin well above it.
 ROUNDING, MARGIN = 2.0**-52, 2.0**-49
+UNEVEN = 100  # a margin is needless unless a payoff is this many times the smallest
 EXACT = 2e-14  # exploitability that counts as none, as a share of the payoffs in play
 
 Candidates = Iterator[dict[int, Tensor]]  # player -> a strategy [S]
@@ -81,8 +82,8 @@ class Search:
 
         Where large payoffs cancel, only such a margin keeps a guarantee through rounding.
         """
-        yield 0, self._restrict(0)
-        for player in (0, 1):
+        yield 0, (whole := self._restrict(0))
+        for player in (0, 1) if whole.sizes.max() > UNEVEN * self._least else ():
             whole = self._restrict(player)
             yield player, whole._replace(values=whole.values - MARGIN * abs(whole.values))
 
