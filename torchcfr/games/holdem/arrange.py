@@ -97,14 +97,20 @@ def arrange(
         )
 
     def street(level: int) -> Street:
-        def won(kind: str) -> list[tuple[BettingNode, float]]:
-            return [(t, spot.pot / 2 + min(t.spent)) for t in nodes[level] if t.kind == kind]
-
-        winnings = np.array([-chips if node.player else chips for node, chips in won("fold")])
-        stakes = np.array([chips for _, chips in won("showdown")])
+        folds, showdowns = ([t for t in nodes[level] if t.kind == kind] for kind in ("fold", "showdown"))
+        (lost, raked), (half, rakes) = (_halves(spot, ends) for ends in (folds, showdowns))
+        winners = np.array([node.player for node in folds]) == np.arange(2)[:, None]
+        winnings, stakes = np.where(winners, lost - 2 * raked, -lost), half - rakes
+        ends = winnings, stakes, rakes / stakes if spot.rake else np.zeros(0)
         boards, parents, chances, _ = deals[level]
-        return Street(boards, parents, chances, winnings, stakes, (side(level, 0), side(level, 1)))
+        return Street(boards, parents, chances, *ends, (side(level, 0), side(level, 1)))
 
     holes = HOLE[hands[0]], HOLE[hands[1]]
     layout = Layout(hands, holes, [street(level) for level in range(len(nodes))])
     return Arrangement(spot, nodes, symmetries, layout, offsets)
+
+
+def _halves(spot: Spot, ends: list[BettingNode]) -> tuple[np.ndarray, np.ndarray]:
+    """[ends] half of the matched pot, and half of its rake. An uncalled bet goes back."""
+    half = np.array([spot.pot / 2 + min(node.spent) for node in ends])
+    return half, np.minimum(spot.rake * half, (spot.rake_cap or np.inf) / 2)

@@ -28,6 +28,8 @@ from torchcfr.games.holdem.places import HoldemLabels, Line, Place
 from torchcfr.games.holdem.ranges import select
 from torchcfr.games.holdem.spot import Spot
 
+PAYING = ("pot", "stack", "rake", "rake_cap")  # what sets the payoffs of a given tree
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Holdem(Game):
@@ -168,7 +170,7 @@ class Holdem(Game):
             return [f"it was {old.name}, which is no hold'em spot"]
         same_tree, was, now = self.has_layout_of(old), asdict(old.spot), asdict(self.spot)
         # Sizes that are written differently may come to the same chips.
-        keys = [key for key in (("pot", "stack") if same_tree else was) if was[key] != now[key]]
+        keys = [key for key in (PAYING if same_tree else was) if was[key] != now[key]]
         found = [f"{key} was {show(was[key])}, not {show(now[key])}" for key in keys]
         rounding = 8 * max(torch.finfo(game.dtype).eps for game in (self, old))
         for who, *ranges in zip(PLAYERS, self.payoff.ranges, old.payoff.ranges, strict=True):
@@ -179,6 +181,10 @@ class Holdem(Game):
 
     def to_data(self) -> dict[str, Any]:
         data, arrays = self.description()
+        if self.spot.rake or self.spot.scale > 1:
+            data["version"] = 2
+        else:  # version 1 has whole chips and no rake
+            del data["spot"]["rake"], data["spot"]["rake_cap"]
         return data | {"kind": self.kind, "ranges": arrays}
 
     @classmethod

@@ -50,8 +50,11 @@ class Street:
     boards: np.ndarray  # [B, 3 to 5] cards, in the order dealt
     parents: np.ndarray  # [B] the board on the street before, ascending
     chances: np.ndarray  # [B] given four hole cards, of this board and those that it stands for
-    winnings: np.ndarray  # [folds] of the first player
-    stakes: np.ndarray  # [showdowns] what the better hand wins
+    winnings: np.ndarray  # [2, folds] of each player
+    # [showdowns] a hand wins stakes × (its result, 1, 0 or −1, less `rakes`). So the winner pays
+    # the whole rake, and equal hands pay half each.
+    stakes: np.ndarray
+    rakes: np.ndarray  # [showdowns], or empty without rake
     sides: tuple[Side, Side]
 
     def after(self, boards: slice) -> slice:

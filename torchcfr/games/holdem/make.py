@@ -26,7 +26,7 @@ log = logging.getLogger("torchcfr")
 
 MOST_CHARACTERS = 1_000_000
 # Other solvers take these in per cent. From here on, a number is more likely meant that way.
-LIKELY_PERCENT = {"add_allin": 20, "force_allin": 2, "merge": 1}
+LIKELY_PERCENT = {"add_allin": 20, "force_allin": 2, "merge": 1, "rake": 0.5}
 
 
 @plain_modes
@@ -45,6 +45,8 @@ def holdem(
     add_allin: float | str = 0,
     force_allin: float | str = 0,
     merge: float | str = 0,
+    rake: float | str = 0,
+    rake_cap: float | None = None,
     symmetry: bool = True,
     name: str = "holdem",
 ) -> Holdem:
@@ -63,11 +65,13 @@ def holdem(
     force_allin: go all-in where a call would leave at most this many pots behind.
     merge: drop a size of y pots below one of x pots if (1 + x) / (1 + y) <= 1 + merge.
         These three also take text such as "15%".
+    rake, rake_cap: the share of the matched pot that the house takes, also after a fold, as 0.05
+        or "5%"; and the most chips that it takes. A raked spot is general-sum.
     symmetry: whether to solve only once what differs by an exchange of suits.
     """
     given = {"bets": bets, "raises": raises, "donks": donks, "min_bet": min_bet}
     given |= {"big_blind": big_blind, "add_allin": add_allin, "force_allin": force_allin}
-    spot = _spot(board, pot, stack, given | {"merge": merge})
+    spot = _spot(board, pot, stack, given | {"merge": merge, "rake": rake, "rake_cap": rake_cap})
     if not isinstance(symmetry, bool):
         raise InputError(f"symmetry must be true or false, not {symmetry!r}.")
     allowed = live(np.arange(len(HANDS)), np.array([spot.cards]))[0]
@@ -110,6 +114,8 @@ def _spot(board: Any, pot: float, stack: float, given: dict[str, Any]) -> Spot:
     spot = Spot(board, pot, stack, **{key: given[key] for key in given.keys() - silent})
     if "big_blind" in silent and any(s.unit == "bb" for row in spot.sizes.values() for s in row):
         raise InputError("A size is in bb. Give big_blind too: 1, if the pot is in big blinds.")
+    if given["rake_cap"] and not spot.rake:
+        log.warning("rake_cap has no effect without a rake. Give one, as in rake='5%'.")
     if "min_bet" in silent:
         spot = replace(spot, min_bet=spot.to_chips(1))
     for key, least in LIKELY_PERCENT.items():

@@ -41,8 +41,9 @@ class Table:
         self._columns = tensor(side.columns[boards].clip(max=end).ravel() - self._first)
         self._own_rows = tensor(np.concatenate([side.folds, side.showdowns]))
         self._folds, self._showdowns = tensor(other.folds), tensor(other.showdowns)
-        amounts = np.concatenate([cards.winnings * (1 - 2 * player), cards.stakes])
+        amounts = np.concatenate([cards.winnings[player], cards.stakes])
         self._amounts = torch.as_tensor(np.outer(amounts, cards.chances[boards]), device=device)
+        self._rakes = torch.as_tensor(cards.rakes, device=device)[:, None, None]
 
     def read(self, sequences: Tensor) -> Tensor:
         """[..., S] -> [..., actions, B, H] the rows of the actions; 0 where a hand is blocked."""
@@ -67,7 +68,10 @@ class Table:
         """[..., ends, B, H] at each fold and then each showdown, against the opponent's table."""
         ends = [self.matchups.met(reach.index_select(-3, self._folds))]
         if len(self._showdowns):
-            ends.append(self.matchups.beaten(reach.index_select(-3, self._showdowns)))
+            shown = reach.index_select(-3, self._showdowns)
+            ends.append(self.matchups.beaten(shown))
+            if len(self._rakes):
+                ends[1] = ends[1] - self._rakes.to(reach.dtype) * self.matchups.met(shown)
         return torch.cat(ends, -3) * self._amounts.to(reach.dtype)[..., None]
 
     def settle(self, reach: Tensor) -> Tensor:

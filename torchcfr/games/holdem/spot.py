@@ -12,7 +12,7 @@ from torchcfr.games.holdem.cards import PLAYERS, STREETS, card_names, parse_card
 from torchcfr.games.holdem.sizes import Size, sizes_for
 
 CHIPS = ("pot", "stack", "min_bet")
-SHARES = ("add_allin", "force_allin", "merge")
+SHARES = ("add_allin", "force_allin", "merge", "rake")
 MOST_CHIPS = 10**12
 SCALES = (1, 100, 1000, 10_000)
 
@@ -32,6 +32,8 @@ class Spot:
     add_allin: float = 0
     force_allin: float = 0
     merge: float = 0
+    rake: float = 0
+    rake_cap: float | None = None
 
     def __post_init__(self) -> None:
         cards = parse_cards(self.board)
@@ -45,6 +47,7 @@ class Spot:
         checked |= {key: amount(key, getattr(self, key)) for key in ("big_blind", *SHARES)}
         if checked["big_blind"] == 0:
             raise InputError("big_blind must be above 0. It is the unit of mbb, in chips.")
+        checked["rake_cap"] = _rake_cap(checked["rake"], self.rake_cap)
         checked |= {key: _plain(getattr(self, key)) for key in ("bets", "raises", "donks")}
         for key, value in checked.items():
             object.__setattr__(self, key, value)
@@ -126,6 +129,22 @@ def chips(name: str, value: Any) -> float:
         raise InputError(f"{name} is 0. Give some chips.")
     scale = _scale(name, number)
     return round(number) if scale == 1 else round(number * scale) / scale
+
+
+def _rake_cap(rake: float, cap: Any) -> float | None:
+    if rake >= 1:
+        raise InputError(
+            f"rake is a share of the pot, so it must be below 1. For {rake:g}%, write "
+            f"'{rake:g}%' or {rake / 100:g}."
+        )
+    if cap is None:
+        return None
+    if isinstance(cap, str) and "%" in cap:
+        raise InputError(f"rake_cap is {cap[:40]!r}. Give it in chips.")
+    chips = amount("rake_cap, in chips,", cap)
+    if rake and not chips:
+        raise InputError("rake_cap=0 may mean no cap or no rake. Leave it out, or give rake=0.")
+    return chips if rake else None
 
 
 def _scale(name: str, chips: float) -> int:

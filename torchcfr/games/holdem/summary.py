@@ -43,12 +43,14 @@ def figure(amount: float, digits: int) -> str:
 
 def describe(tree: Arrangement) -> str:
     spot, size, sequences = tree.spot, full_size(tree), sum(tree.layout.shape)
+    cap = f", at most {spot.rake_cap:,g} chips" if spot.rake_cap else ""
     oop, ip = map(len, tree.layout.hands)
     single, double = (format_bytes(estimate(sequences, itemsize)) for itemsize in (4, 8))
     return "\n".join(
         [
             f"{STREETS[spot.streets[0]].capitalize()} {spot.board}, pot {spot.pot:,}, "
             f"stack {spot.stack:,}; oop has {oop:,} hands and ip {ip:,}",
+            *([f"Rake {100 * spot.rake:g}% of the matched pot{cap}"] if spot.rake else []),
             f"In full: {size['histories']:,} histories, {size['infosets']:,} infosets, "
             f"{size['terminals']:,} terminals, depth {size['depth']}",
             f"Stored: {sequences:,} sequences, which the fused engine keeps in {single} "

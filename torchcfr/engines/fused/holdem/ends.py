@@ -35,7 +35,8 @@ class PlayerTree(NamedTuple):
     leads_on: np.ndarray  # [rows] whether a decision of this player's or a deal can follow
     entries: np.ndarray  # [lines] the row, on the street before, of each line that enters
     ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of LANES
-    amounts: np.ndarray  # [ends] what this player wins there, at a showdown with the better hand
+    amounts: np.ndarray  # [ends] `Street.winnings` at a fold, and `stakes` at a showdown
+    rakes: np.ndarray  # [ends] `Street.rakes` at a showdown; empty without rake
     boards: np.ndarray  # [boards + 1, 3] its first column in its street and in all; its first hand
     hands: np.ndarray  # [hands, FIELDS] on each board, from the worst to the best
     holders: np.ndarray  # [columns, FIELDS] the same, with one hand for each column
@@ -65,7 +66,7 @@ def settle(
     first, last = extent(own.boards, board, IN_ALL)
     start, stop = extent(other.boards, board, HAND)
     for end in range(*extent(own.streets, street, FOLD), LANES):
-        used = LANES if own.amounts[end + WIDTH] else WIDTH
+        used = WIDTH if own.ends[end + WIDTH] == own.streets[len(own.streets) - 1, ROW] else LANES
         for lane in range(0, used, WIDTH):
             rows, lanes = other.ends[end + lane :], work.faced[lane:]
             for column in range(0, columns(other, board), WIDTH):
@@ -76,11 +77,8 @@ def settle(
             for hand in range(start, stop):
                 total += count(other, work, hand)
             for hand in range(first, last):
-                # The very same hand has both cards, and so is taken away twice.
-                same = load(work.faced, field(own.holders, hand, TWIN) * LANES, LANES)
-                met = unblocked(own, work, hand, total) + same
                 at = field(own.holders, hand, COLUMN) * LANES
-                store(work.won, at, met * amounts * weight(own, scale, hand))
+                store(work.won, at, met(own, work, hand, total) * amounts * weight(own, scale, hand))
         else:
             total, rival = clear(work), start
             for hand in range(first, last):
@@ -90,6 +88,14 @@ def settle(
                     rival += 1
                 at = field(own.holders, hand, COLUMN) * LANES
                 store(work.won, at, unblocked(own, work, hand, total))
+            if len(own.rakes):
+                rakes = load(own.rakes, end, LANES)
+                for rest in range(rival, stop):
+                    total += count(other, work, rest)
+                for hand in range(first, last):
+                    at = field(own.holders, hand, COLUMN) * LANES
+                    paid = rakes * met(own, work, hand, total)
+                    store(work.won, at, load(work.won, at, LANES) - paid)
             total, rival = clear(work), stop - 1
             for hand in range(last - 1, first - 1, -1):
                 strength = field(own.holders, hand, STRENGTH)
@@ -136,6 +142,12 @@ def count(other: PlayerTree, work: Work, hand: int) -> np.ndarray:
 def unblocked(own: PlayerTree, work: Work, hand: int, total: np.ndarray) -> np.ndarray:
     high, low = field(own.holders, hand, HIGH) * LANES, field(own.holders, hand, LOW) * LANES
     return total - load(work.cards, high, LANES) - load(work.cards, low, LANES)
+
+
+def met(own: PlayerTree, work: Work, hand: int, total: np.ndarray) -> np.ndarray:
+    """`unblocked`, once all hands are counted. The very same hand was taken away twice."""
+    same = load(work.faced, field(own.holders, hand, TWIN) * LANES, LANES)
+    return unblocked(own, work, hand, total) + same
 
 
 def weight(own: PlayerTree, scale: np.ndarray, hand: int) -> np.ndarray:

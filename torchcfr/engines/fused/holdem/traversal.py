@@ -85,14 +85,18 @@ class Traversal:
         def total(name: str) -> int:
             return sum(map(len, fields[name]))
 
+        raked = len(layout.streets[-1].rakes) > 0
         for level, street in enumerate(layout.streets):
             side = street.sides[player]
             marks = [total("decisions"), total("entries"), total("ends")]
-            won = street.winnings * (1 - 2 * player), street.stakes
+            won = street.winnings[player], street.stakes
             for ends, amounts in zip((side.folds, side.showdowns), won, strict=True):
                 spare = (0, -len(ends) % self.lanes)
                 add(ends=np.pad(rows[level] + ends * pitch, spare, constant_values=rows[-1]))
                 add(amounts=np.pad(amounts, spare).astype(self._dtype))
+            rakes = np.zeros(total("ends") - marks[-1] if raked else 0, self._dtype)
+            rakes[len(rakes) - len(fields["ends"][-1]) :][: len(street.rakes)] = street.rakes
+            add(rakes=rakes)
             add(streets=[[*marks, total("ends") - len(fields["ends"][-1]), rows[level]]])
             before, first, count = side.decisions.T
             spans = rows[level] + np.stack([before, first, first + count], 1) * pitch
