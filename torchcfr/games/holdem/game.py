@@ -12,8 +12,9 @@ from torch import Tensor
 from torchcfr._util.inputs import show
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
+from torchcfr.core.policy import as_policy
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import summary
+from torchcfr.games.holdem import summary, symmetry
 from torchcfr.games.holdem.arrange import Arrangement, arrange
 from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
@@ -89,23 +90,42 @@ class Holdem(Game):
 
     def node(self, policy: Any, line: Line = "") -> Node:
         """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c"."""
-        return Node(Figures.of(self, policy), Place.root(self.arrangement).follow(line))
+        game = self
+        if not (hasattr(policy, "weights") and self.has_layout_of(policy.game)):
+            policy = as_policy(self, policy, widen=True)
+            game = policy.game
+        return Node(Figures.of(game, policy), Place.root(game.arrangement).follow(line))
 
     def guide(self, solution: Any) -> HoldemGuide:
         return HoldemGuide(self, solution)
+
+    @property
+    def has_symmetry(self) -> bool:
+        return len(self.arrangement.symmetries) > 1
+
+    def without_symmetry(self) -> Self:
+        return self._full if self.has_symmetry else self
+
+    @cached_property
+    def _full(self) -> Self:
+        hands = self.payoff.layout.hands
+        return self.build(self.name, self.spot, self.payoff.ranges, hands, (IDENTITY,))
+
+    def representatives(self, player: int) -> np.ndarray:
+        return symmetry.representatives(self.arrangement, self._full.arrangement, player)
+
+    def multiplicities(self, player: int) -> np.ndarray:
+        return symmetry.multiplicities(self.arrangement, player)
 
     def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.
 
         Where ranges overlap, the first wins. Locks may tell suits apart, so no symmetry is kept.
         """
-        game, layout = self, self.payoff.layout
-        if len(self.arrangement.symmetries) > 1:
-            game = self.build(self.name, self.spot, self.payoff.ranges, layout.hands, (IDENTITY,))
         if isinstance(strategies, Mapping):
             locks = reversed(list(strategies.items()))
             strategies = dict(each for name, row in locks for each in self._by_hand(str(name), row))
-        return Game.lock(game, strategies, player)
+        return Game.lock(self.without_symmetry(), strategies, player)
 
     def _by_hand(self, name: str, row: Any) -> list[tuple[str, Any]]:
         """One lock on a range as locks on infosets, with the actions' full names."""
