@@ -274,3 +274,34 @@ def test_the_command_settles_a_reading(tmp_path, monkeypatch):
     assert command(f"{line} hydra.run.dir=out") == 0
     assert result("out")["value"] == pytest.approx(1)
     assert command(f"{line} game.names=neither hydra.run.dir=out") != 0
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (",C,D\nC,(3,3),(0,5)\nD,(5,0),(1,1)", {}),
+        (',C,D\nC,"3,3","0,5"\nD,"5,0","1,1"', {"payoffs": "both"}),
+        (',C,D\nC,"3,3","0,5"\nD,"5,0","1,1"', {"decimal": "point"}),
+        ("3,0\n5,1\n\n3,5\n0,1", {}),
+    ],
+)
+def test_the_prisoners_dilemma(tmp_path, text, options):
+    (path := tmp_path / "game.csv").write_text(text)
+    game = torchcfr.load_game(path, **options)
+    assert torchcfr.score(game, torchcfr.uniform_policy(game)).gains.tolist() == [0.75, 0.75]
+    solution = torchcfr.solve(game, iterations=100, engine="torch")
+    assert solution.values.tolist() == pytest.approx([1, 1])
+
+
+def test_decimal_commas_that_may_be_pairs_are_announced(read, caplog):
+    assert read(',C,D\nC,"3,3","0,5"\nD,"5,0","1,1"')[0] == [[3.3, 0.5], [5, 1.1]]
+    assert re.search("decimal comma, but may be a pair.*payoffs='both'", caplog.text)
+    caplog.clear()
+    read("0,58;0,95\n0,93;0,7")
+    assert not caplog.text
+
+
+def test_two_equal_tables_may_be_a_symmetric_game(tmp_path, caplog):
+    (path := tmp_path / "game.csv").write_text(",C,D\nC,3,0\nD,5,1\n" * 2)
+    torchcfr.load_game(path)
+    assert "transpose the second" in caplog.text

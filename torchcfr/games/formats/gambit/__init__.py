@@ -7,6 +7,7 @@ from torchcfr.core.game import Game
 from torchcfr.games.formats.gambit.extensive import read_extensive
 from torchcfr.games.formats.gambit.normal import read_normal
 from torchcfr.games.formats.gambit.tokens import Tokens
+from torchcfr.games.limits import MAX_PLAYERS
 
 
 def read_gambit(path: Path, max_histories: int) -> Game:
@@ -17,9 +18,6 @@ def read_gambit(path: Path, max_histories: int) -> Game:
     tokens.keyword("R", "D")
     tokens.string("the game's title")
     players = len(tokens.braced(lambda: tokens.string("a player's name")))
-    if players != 2:
-        raise tokens.error(
-            f"The game has {players} player{'s' * (players != 1)}. "
-            "Give a game of exactly two players."
-        )
-    return (read_extensive if kind == "EFG" else read_normal)(tokens, max_histories)
+    if not 1 <= players <= MAX_PLAYERS:
+        raise tokens.error(f"The game has {players} players. Give from 1 to {MAX_PLAYERS}.")
+    return (read_extensive if kind == "EFG" else read_normal)(tokens, players, max_histories)

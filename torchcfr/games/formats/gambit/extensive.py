@@ -32,9 +32,9 @@ class Infoset(NamedTuple):
     position: int
 
 
-def read_extensive(tokens: Tokens, max_histories: int) -> Game:
+def read_extensive(tokens: Tokens, players: int, max_histories: int) -> Game:
     tokens.optional_string()
-    reader = _Reader(tokens)
+    reader = _Reader(tokens, players)
     reader.read_nodes(max_histories)
     if rest := tokens.take():
         if rest in NODE_KINDS and tokens.at_string:
@@ -43,12 +43,16 @@ def read_extensive(tokens: Tokens, max_histories: int) -> Game:
             )
         log.warning(tokens.error("The text after the last node is ignored."))
     tree = replace(reader.builder.build(), move_names=reader.move_names())
-    return replace(tree_game(tree, tokens.path.name), constant_sum=reader.constant.value)
+    if (total := reader.constant.value) is None:
+        return tree_game(tree, tokens.path.name)
+    tree = replace(tree, utility=tree.utility[:, 0].copy())
+    return replace(tree_game(tree, tokens.path.name), constant_sum=total)
 
 
 class _Reader:
-    def __init__(self, tokens: Tokens) -> None:
-        self.tokens, self.builder, self.constant = tokens, TreeBuilder(), ConstantSum(tokens)
+    def __init__(self, tokens: Tokens, players: int) -> None:
+        self.tokens, self.builder, self.constant = tokens, TreeBuilder(), ConstantSum(players)
+        self._players = players
         self._infosets: dict[str, Infoset] = {}
         self._moves: dict[str, int] = {}  # of the players' infosets
         self._last_move = -1
@@ -56,20 +60,20 @@ class _Reader:
 
     def read_nodes(self, max_histories: int) -> None:
         tokens, builder = self.tokens, self.builder
-        stack = [(0, 0, Outcome())]  # node, depth, the outcomes above it
+        stack = [(0, 0, Outcome((0,) * self._players))]  # node, depth, the outcomes above it
         path: dict[int, None] = {}  # the moves above the node, in order
         while stack:
             node, depth, earned = stack.pop()
             if tokens.next not in NODE_KINDS:
                 raise tokens.unexpected("a node (p, c or t)")
-            kind, position = tokens.take(), tokens.position
+            kind = tokens.take()
             tokens.string("the node's name")
             move = None if kind == "t" else self._move(kind)
             if outcome := self._outcome():
                 earned = earned.plus(outcome)
             if move is None:
-                self.constant.check(earned, position)
-                builder.utility[node] = float(earned.utility)
+                self.constant.add(earned)
+                builder.pay(node, earned.payoffs)
                 continue
             while len(path) > depth:
                 path.popitem()
@@ -102,8 +106,8 @@ class _Reader:
         """Each chance node gets a move of its own, so that it can be replaced on its own."""
         tokens = self.tokens
         owner = "chance" if kind == "c" else tokens.integer("the player's number")
-        if owner not in ("chance", 1, 2):
-            raise tokens.error(f"There is no player {owner}. Use 1 or 2.")
+        if owner not in ("chance", *range(1, self._players + 1)):
+            raise tokens.error(f"There is no player {owner}. Use 1 to {self._players}.")
         infoset = self._infoset(f"{owner}:{tokens.integer('the number of an infoset')}", kind)
         if infoset.key in self._moves:
             return self._moves[infoset.key]
@@ -163,8 +167,8 @@ class _Reader:
                     + ("." if tokens.next else ", or check that the file is not truncated.")
                 )
             return self._outcomes[number][0] if number else None
-        stated = read_outcome(tokens)
-        if not number and any(stated):
+        stated = read_outcome(tokens, self._players)
+        if not number and any(stated.payoffs):
             raise tokens.error("Outcome 0 means none and cannot have payoffs. Use another number.")
         known, position = self._outcomes.setdefault(number, (stated, tokens.position))
         if stated != known:

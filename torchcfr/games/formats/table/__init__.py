@@ -1,11 +1,7 @@
 """A payoff matrix in a CSV or TSV file, as a spreadsheet saves it."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from torchcfr._util.text import read_text
 from torchcfr.core.game import Game
@@ -43,13 +39,4 @@ def read_table(
     table, utilities = sheet.read(list(read_rows(text, delimiter, path)))
     if table.doubt:
         sheet.warn(table, table.doubt)
-    return _game(utilities, rows=table.rows, columns=table.columns, name=path.name)
-
-
-def _game(utilities: np.ndarray, **names: Any) -> Game:
-    game, sums = matrix_game(utilities[0], **names), utilities.sum(0)
-    if len(utilities) == 1:
-        return game
-    if np.ptp(sums) > 1e-10 * abs(utilities).max():
-        raise InputError(f"{game.name} is general-sum. Give a zero-sum or constant-sum game.")
-    return replace(game, constant_sum=float(f"{sums[0, 0]:.15g}"))
+    return matrix_game(*utilities, rows=table.rows, columns=table.columns, name=path.name)

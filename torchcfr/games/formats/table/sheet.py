@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchcfr._util.numbers import decimal_mark, is_number
+from torchcfr._util.numbers import decimal_mark, is_number, parse_number
 from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError
@@ -85,6 +85,8 @@ class Sheet:
         if is_number(last) and not all(map(cells.split_pair, texts)):
             return None
         meant = self.payoffs or (len(texts) > 3 and all(map(cells.is_bracketed, texts)))
+        # With a decimal point, 3,0 is no number, though 3,000 is.
+        meant = meant or (self.decimal == "point" and parse_number(last) is None)
         if all(map(is_number, texts)) and (self.decimal == "comma" or not meant):
             return None
         body = [row._replace(cells=list(self._parts(row))) for row in table.body]
