@@ -122,8 +122,8 @@ def test_own_features_serve_any_game():
 
 @pytest.mark.parametrize("board", [RIVER["board"], RIVER["board"][:8]])
 def test_holdem_rows_tell_infosets_apart_and_carry_their_cards(board):
-    game = torchcfr.holdem(**RIVER | {"board": board}, oop="AA,76s", ip="KK")
-    bridge = Bridge(game)
+    bridge = Bridge(torchcfr.holdem(**RIVER | {"board": board}, oop="AA,76s", ip="KK"))
+    game = bridge.game
     assert len(bridge.features.unique(dim=0)) == game.num_infosets
     cards = [rank + suit for rank in "23456789TJQKA" for suit in "cdhs"]
     for row in range(0, game.num_infosets, 37):

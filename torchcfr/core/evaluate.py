@@ -44,7 +44,10 @@ def score(game: Game, policy: Any) -> Scores:
         results = on_plain_game(run, game, given_strategies(game, policy))
         return Scores(**dict(zip(FIGURES, results, strict=True)))
     certificate = Certificate(game)
-    strategies = as_policy(certificate.game, policy).strategies
+    policy = as_policy(certificate.game, policy, widen=True)
+    if policy.game is not certificate.game:
+        return score(game.without_symmetry(), policy)
+    strategies = policy.strategies
     return certificate.report(score_strategies(certificate.game, strategies), lambda: strategies)
 
 
@@ -60,8 +63,9 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
     It remembers everything, so it may differ between tied infosets.
     """
     check_index(max(game.payoff.shape))
-    player, centred = game.check_player(player), Certificate(game).game
-    strategies, treeplex = as_policy(game, policy).strategies, game.treeplexes[player]
+    player, policy = game.check_player(player), as_policy(game, policy, widen=True)
+    game, strategies = policy.game, policy.strategies
+    centred, treeplex = Certificate(game).game, game.treeplexes[player]
     reaches = reaches_of(centred, as_policy(centred, strategies).strategies)
     response = treeplex.greedy(treeplex.best_action_values(centred.payoff.utility(player, reaches)))
     return Policy(game, (*strategies[:player], response.to(game.dtype), *strategies[player + 1 :]))
@@ -71,9 +75,12 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
 def action_values(game: Game, policy: Any) -> Pair:
     """[..., S] for each player, the counterfactual value of each action, to that player."""
     check_index(max(game.payoff.shape))
-    strategies = as_policy(game, policy).strategies
-    reaches = reaches_of(game, strategies)
-    return tuple(
-        game.treeplexes[player].action_values(game.payoff.utility(player, reaches), strategy)
-        for player, strategy in enumerate(strategies)
-    )
+    policy = as_policy(game, policy, widen=True)
+    game, reaches = policy.game, reaches_of(policy.game, policy.strategies)
+
+    def values(player: int) -> Tensor:
+        utility = game.payoff.utility(player, reaches)
+        sums = game.treeplexes[player].action_values(utility, policy.strategies[player])
+        return sums / sums.new_tensor(game.multiplicities(player)) if game.has_symmetry else sums
+
+    return tuple(map(values, game.players))

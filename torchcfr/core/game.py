@@ -297,6 +297,26 @@ class Game:
     def check_memory(self, members: int, fused: bool) -> None:
         """Refuse a solve that will not fit. An enumerated game met its budget when it was built."""
 
+    @property
+    def has_symmetry(self) -> bool:
+        """Whether symmetric infosets are stored once, with the sum of their utilities.
+
+        An equilibrium loses nothing by it, but an entropy, a lock or an arbitrary policy does.
+        """
+        return False
+
+    def without_symmetry(self) -> Self:
+        """The same game with every infoset stored."""
+        return self
+
+    def representatives(self, player: int) -> np.ndarray:
+        """For each of the player's sequences in `without_symmetry`, the one stored for it."""
+        return np.arange(self.payoff.shape[player])
+
+    def multiplicities(self, player: int) -> np.ndarray:
+        """[S] how many of those each stored sequence stands for."""
+        return np.bincount(self.representatives(player))
+
     def differences(self, old: "Game") -> list[str]:
         """Why a run of `old` cannot go on in this game, before their sequences are compared."""
         if self.payoff.shape != old.payoff.shape:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchcfr._util.inputs import as_name, check_probabilities
+from torchcfr.core import symmetry
 from torchcfr.core.export.write import export_policy
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair
@@ -48,11 +49,18 @@ class Policy:
     def items(self, player: int) -> Iterator[tuple[str, dict[str, float]]]:
         """The name and strategy of each of a player's infosets. Tied ones come once."""
         self.game.check_listing(READ_A_PART)
-        labels = self.game.labels[player]
+        policy = self.without_symmetry()
+        labels = policy.game.labels[player]
         return (
             (name, dict(zip(labels.actions(index), shares, strict=True)))
-            for index, name, shares in self._rows(player)
+            for index, name, shares in policy._rows(player)
         )
+
+    def without_symmetry(self) -> "Policy":
+        """The same play in `game.without_symmetry()`."""
+        game = self.game
+        strategies = (symmetry.expand(game, p, self.strategies[p]) for p in game.players)
+        return Policy(game.without_symmetry(), tuple(strategies)) if game.has_symmetry else self
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write it by name, with reach and action values, to a .csv or .json file."""
@@ -92,9 +100,13 @@ def uniform_policy(game: Game) -> Policy:
     return Policy(game, tuple(treeplex.uniform((), game.dtype) for treeplex in game.treeplexes))
 
 
-def as_policy(game: Game, source: Any) -> Policy:
+def as_policy(game: Game, source: Any, *, widen: bool = False) -> Policy:
     """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, each player's
-    tensor in treeplex order, or tables {infoset: {action: probability}}: one, or each player's."""
+    tensor in treeplex order, or tables {infoset: {action: probability}}: one, or each player's.
+
+    One that tells symmetric infosets apart is refused. With `widen`, it becomes a policy of
+    `game.without_symmetry()`.
+    """
     if isinstance(source, str | os.PathLike):
         raise InputError(
             f"{os.fspath(source)!r} is not a policy. Read a file first, with Solution.load(path) "
@@ -103,13 +115,17 @@ def as_policy(game: Game, source: Any) -> Policy:
     if isinstance(getattr(source, "policy", None), Policy):
         source = source.policy
     if isinstance(source, Policy):
-        same = game.has_layout_of(source.game)
         if source.game.players != game.players:
             raise InputError(
                 f"This is a policy of {len(source.game.players)} players, and {game.name} has "
                 f"{len(game.players)}. Give one of that game."
             )
-        source = source.strategies if same else [_by_name(game, source, p) for p in game.players]
+        if not (same := game.has_layout_of(source.game)):
+            source = source.without_symmetry()
+            same = game.without_symmetry().has_layout_of(source.game)
+        if not same:
+            game.check_listing(GIVE_TENSORS)
+        source = source.strategies if same else [dict(source.items(p)) for p in game.players]
     if isinstance(source, Mapping):
         source = [source] * len(game.players)
     if hasattr(source, "action_probabilities"):
@@ -119,6 +135,8 @@ def as_policy(game: Game, source: Any) -> Policy:
             f"A {type(source).__name__} is not a policy. Give a Solution, a Policy, an OpenSpiel "
             "policy, a table {infoset: {action: probability}} or a tensor for each player."
         )
+    if symmetry.tells_apart(game, source):
+        return _from_full(game, source, widen)
     strategies = tuple(_strategy(game, player, source[player]) for player in game.players)
     batches = {f"player {p}": strategy.shape[:-1] for p, strategy in enumerate(strategies)}
     common_batch({"game": game.batch_shape} | batches)
@@ -134,16 +152,18 @@ def given_strategies(game: Game, source: Any) -> Pair:
     return tuple(source) if listed else ()
 
 
-def _by_name(game: Game, policy: Policy, player: int) -> dict[str, Row]:
-    """The table of a `policy` of another game, under the names that `game` uses."""
-    game.check_listing(GIVE_TENSORS)
-    table: dict[str, Row] = dict(policy.items(player))
-    labels = policy.game.labels[player]
-    for name in map(game.labels[player].name, range(game.treeplexes[player].num_infosets)):
-        # With suit symmetry, an infoset answers to more names than its own.
-        if name not in table and (found := labels.find(name)):
-            table[name] = table[labels.name(found[0])]
-    return table
+def _from_full(game: Game, sources: Any, widen: bool) -> Policy:
+    completed = [symmetry.completed(game, player, sources[player]) for player in game.players]
+    full = as_policy(game.without_symmetry(), completed)
+    stored = [symmetry.reduce(game, player, full.strategies[player]) for player in game.players]
+    if len(strategies := tuple(part for part in stored if part is not None)) == len(stored):
+        return Policy(game, strategies)
+    if not widen:
+        raise InputError(
+            f"This policy tells apart infosets that {game.name} stores as one. Use it in "
+            "game.without_symmetry()."
+        )
+    return full
 
 
 def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:

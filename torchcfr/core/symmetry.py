@@ -54,5 +54,7 @@ def completed(game: Game, player: int, source: Any) -> Any:
     classes = stored[full.treeplexes[player].first_sequences].tolist()
     names = list(map(full.labels[player].name, range(len(classes))))
     table = {as_name(name): row for name, row in source.items()}
-    rows = {k: table[name] for name, k in zip(names[::-1], classes[::-1], strict=True) if name in table}
+    rows = {
+        k: table[name] for name, k in zip(names[::-1], classes[::-1], strict=True) if name in table
+    }
     return {name: rows[k] for name, k in zip(names, classes, strict=True) if k in rows} | table

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchcfr._util.memory import format_bytes
 from torchcfr._util.precision import plain_modes
-from torchcfr.core import evaluate
+from torchcfr.core import evaluate, symmetry
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
@@ -45,7 +45,10 @@ class Bridge:
     def __init__(
         self, game: Any, features: Tensor | None = None, *, device: torch.device | str | None = None
     ) -> None:
-        self.game: Game = load_game(game).to(device)
+        self._given = given = load_game(game).to(device)
+        # A network tells symmetric infosets apart, unless its features have one row for them all.
+        shared = isinstance(features, Tensor) and features.shape[:-1] == (given.num_infosets,)
+        self.game: Game = given if shared else given.without_symmetry()
         self._sizes = [treeplex.num_infosets for treeplex in self.game.treeplexes]
         *self._firsts, self._rows = accumulate(self._sizes, initial=0)
         self._large = sum(self.game.payoff.shape) > self.game.table_limit
@@ -107,7 +110,8 @@ class Bridge:
         several = several and all(map(callable, source))
         one = callable(source) and not hasattr(source, "action_probabilities")
         if not (several or one or isinstance(source, Tensor)):
-            return as_policy(self.game, source)
+            policy = as_policy(self._given, source, widen=self.game is not self._given)
+            return policy if self.game is self._given else policy.without_symmetry()
         if self._large:
             sources = source if several else [source] * len(self._sizes)
             strategies = tuple(
@@ -161,6 +165,8 @@ class Bridge:
 
     def to_rows(self, sequences: Pair) -> Tensor:
         """[..., S] for each player -> [..., J, A], with 0 at illegal actions."""
+        if self.game is not self._given and not symmetry.tells_apart(self._given, sequences):
+            sequences = tuple(symmetry.expand(self._given, *each) for each in enumerate(sequences))
         cells = torch.cat(self._cells)
         batch = torch.broadcast_shapes(*(part.shape[:-1] for part in sequences))
         values = torch.cat([part[..., 1:].expand(*batch, -1) for part in sequences], -1)

@@ -1,6 +1,7 @@
 """Games in normal form."""
 
 import math
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -22,6 +23,8 @@ from torchcfr.core.payoffs import DensePayoff, MultilinearPayoff, Payoff, Reache
 from torchcfr.core.tree import constant_sum, distinct
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
+
+log = logging.getLogger("torchcfr")
 
 
 class MatrixGame(Game):
@@ -125,6 +128,13 @@ def matrix_game(
         actions = [rows, columns, *[None] * (count - 2)]
     elif rows is not None or columns is not None or len(actions) != count:
         raise InputError(f"Give rows and columns, or else actions with {count} lists of names.")
+    if not others and _may_be_pairs(utility, arrays[0]):
+        height, width, _ = arrays[0].shape
+        log.warning(
+            f"The utility is read as a batch of {height} games of {width} × 2, but may be one of "
+            f"{height} × {width} with both players' payoffs in each cell. For that, give an array "
+            "for each player: matrix_game(first, second). For a batch, give a tensor."
+        )
     total = None if others else 0.0
     if others and not varies(payoffs):  # a gradient may lead away from a constant sum
         with lasting():
@@ -133,6 +143,14 @@ def matrix_game(
         return _game(payoffs, actions, str(name), zero_sum=False)
     game = _game(payoffs[..., 0].contiguous(), actions, str(name), zero_sum=True)
     return replace(game, constant_sum=total) if total else game
+
+
+def _may_be_pairs(utility: Any, array: Tensor) -> bool:
+    """Whether lists of lists end in tuples of two, or in two numbers with a constant sum."""
+    if isinstance(utility, Tensor) or array.ndim != 3 or array.shape[-1] != 2:
+        return False
+    tuples = isinstance(utility[0][0], tuple) and not isinstance(utility[0], tuple)
+    return tuples or constant_sum(array.numpy(force=True)) is not None
 
 
 def _game(payoffs: Tensor, actions: Sequence[Any], name: str, zero_sum: bool) -> Game:

@@ -26,6 +26,8 @@ Hyperparameter = float | Tensor
 Row = Sequence[Tensor]  # [..., 1] each coefficient of one iteration
 Extras = Mapping[str, Tensor]
 
+SCALES = 1, 2.0**-30, 2.0**30  # far apart, so that a threshold in a rule shows
+
 
 def positive(value: Tensor) -> Tensor:
     """[·]⁺. Its gradient at 0, where all regrets start, is 0."""
@@ -62,6 +64,14 @@ class Method(ABC):
     # Whether, in a game where it need not converge, the best of all its answers is the result.
     keeps_best: ClassVar[bool] = False
     zero_sum_only: ClassVar[bool] = False  # whether it needs two players and a constant sum
+
+    @property
+    def scale_free(self) -> bool:
+        """Whether scaling the utilities at an infoset leaves its play the same.
+
+        Only then may a solve rescale payoffs, or store symmetric infosets once.
+        """
+        return False
 
     @abstractmethod
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
@@ -154,6 +164,24 @@ class Minimizer(Method):
     def is_local(self) -> bool:
         """Whether engines run a `LocalMinimizer.update`, and not `step`."""
         return False
+
+    @property
+    def scale_free(self) -> bool:
+        """Found by trial for a plain rule: scaling the regrets must scale both of its results."""
+        kind = type(self)
+        if kind.step is not Minimizer.step or kind.start is not Method.start:
+            return False
+        count = self.arity
+        if count is None:
+            count = len(self.planned(2).coefficients(torch.ones(1, dtype=torch.float64)))
+        coefficients = [torch.tensor(0.75, dtype=torch.float64)] * count
+        regret, instant = torch.linspace(-3, 4, 24, dtype=torch.float64).sin().view(2, -1)
+        once, *scaled = (self.rule(k * regret, k * instant, *coefficients) for k in SCALES)
+        return all(
+            torch.allclose(k * a, b, rtol=1e-12, atol=0)
+            for k, results in zip(SCALES[1:], scaled, strict=True)
+            for a, b in zip(once, results, strict=True)
+        )
 
     @property
     def name(self) -> str:

@@ -50,7 +50,7 @@ def qre(
     """
     iterations = check_count("iterations", iterations, least=1)
     tolerance = check_amount("tolerance", tolerance)
-    game = load_game(game)
+    game = load_game(game).without_symmetry()
     _check_game(game)
     given = temperature if isinstance(temperature, tuple | list) else [temperature] * 2
     if len(given) != 2:

@@ -33,7 +33,8 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
     try:
         for player in {row.player for row in rows}:
             game.check_player(player)
-        return as_policy(game, [_table(game, player, rows) for player in game.players])
+        tables = [_table(game.without_symmetry(), player, rows) for player in game.players]
+        return as_policy(game, tables, widen=True)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

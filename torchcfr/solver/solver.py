@@ -30,7 +30,7 @@ from torchcfr.solver.answer import Answer, Scorer
 from torchcfr.solver.envelope import Envelope
 from torchcfr.solver.general import add_to_joint, keep_best
 from torchcfr.solver.schedule import Coefficients, log_points, next_check
-from torchcfr.solver.starts import continued, first_state
+from torchcfr.solver.starts import continued, first_state, game_to_solve
 from torchcfr.solver.transforms import solve_transformed
 from torchcfr.solver.units import exponent_of, played_game, with_exponent
 
@@ -113,7 +113,7 @@ class Solver:
         own = isinstance(start, str | os.PathLike)
         start = Solution.load(start) if own else start
         self.algo = continued(as_minimizer(algo), start)
-        given = load_game(game).to(device)
+        given = game_to_solve(load_game(game).to(device), self.algo, start)
         self.game = given.to(dtype=dtype)
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}

@@ -37,6 +37,17 @@ def continued(minimizer: Minimizer, start: Any) -> Minimizer:
     return minimizer
 
 
+def game_to_solve(game: Game, minimizer: Minimizer, start: Any) -> Game:
+    """`game`, without its symmetry where that would change the iterations."""
+    if not game.has_symmetry:
+        return game
+    if isinstance(start, Solution):
+        return game if start.game.has_symmetry else game.without_symmetry()
+    if not minimizer.scale_free:
+        return game.without_symmetry()
+    return game if start is None else as_policy(game, start, widen=True).game
+
+
 def first_state(
     game: Game, minimizer: Minimizer, batch: tuple[int, ...], start: Any, copy: bool = True
 ) -> State:

@@ -52,16 +52,6 @@ def exponent_of(
     extreme = exponent.abs() > LIMITS[dtype]
     # Just inside the limit, so that the small payoffs beside one huge one keep their digits.
     exponent = extreme * (exponent - (exponent > 0) * LIMITS[dtype])
-    if not (extreme.any() and _ignores_scale(algo)):
+    if not (extreme.any() and algo.scale_free):
         return None
     return exponent if certificate.game.rescaled(certificate.largest * 0) else None
-
-
-def _ignores_scale(algo: Minimizer) -> bool:
-    """Whether doubling the regrets doubles both results of the rule, as in regret matching."""
-    if algo.arity is None or algo.is_local:
-        return False
-    regret, instant = torch.linspace(-3, 4, 24, dtype=torch.float64).sin().exp().sub(1).view(2, -1)
-    coefficients = [torch.tensor(0.75, dtype=torch.float64)] * algo.arity
-    once, twice = (algo.rule(k * regret, k * instant, *coefficients) for k in (1, 2))
-    return all(torch.equal(2 * a, b) for a, b in zip(once, twice, strict=True))

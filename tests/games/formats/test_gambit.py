@@ -52,9 +52,10 @@ def test_every_sample_of_gambit(gambit_folder, caplog):
     assert rows
     for name, kind, value in rows:
         caplog.clear()
-        if kind in ("general-sum", "players") or "AM" in name:
-            cause = {"general-sum": kind, "players": "two players"}.get(kind, "infoset '.+' lies")
-            with pytest.raises(InputError, match=rf"{name}, line \d+: .*{cause}"):
+        if kind in ("general-sum", "players") and "AM" not in name:
+            continue
+        if "AM" in name:
+            with pytest.raises(InputError, match=rf"{name}, line \d+: .*infoset '.+' lies"):
                 torchcfr.load_game(gambit_folder / name)
             continue
         game = torchcfr.load_game(gambit_folder / name)
@@ -113,8 +114,7 @@ def test_sums_are_exact_for_whole_numbers_and_forgive_rounding(read):
     pair = 'NFG 1 R "" {{ "" "" }} {{ 2 1 }} {} {} {} {}'.format
     assert read(pair(10**19, 1 - 10**19, 1, 0)).constant_sum == 1
     assert read(pair(0.1, 0.2, "1/3", 0.3 - 1 / 3)).constant_sum == pytest.approx(0.3)
-    with pytest.raises(InputError, match="general-sum"):
-        read(pair(10**19, 1 - 10**19, 1, -1))
+    assert not read(pair(10**12, 1 - 10**12, 1, -1)).zero_sum
 
 
 @pytest.mark.parametrize("name", ["kuhn", "leduc", "liars_dice4", "goofspiel4"])
@@ -148,7 +148,6 @@ def test_openspiels_unescaped_quotes_and_normal_form(read):
         (BLUFF, "2 1 0", "1 7 0", 11, "'weak' lies twice"),
         (BLUFF, 't "" 3\n', 't "" 9\n', 12, "Outcome 9 is not defined"),
         (BLUFF, "{ 2, -2 }", "{ 3, -3 }", 13, "outcome 1 disagree.* line 7"),
-        (BLUFF, "{ -1, +1 }", "{ -1, 2 }", 9, "general-sum.* line 7"),
         (BLUFF, 't "" 0\n', "", 13, "truncated"),
         (BLUFF, 't "" 0\n', 't "', 14, "never closed"),
         (BLUFF, 't "" 0\n', 't "" 0\nt "" 0', 15, "follows the complete tree"),
@@ -157,7 +156,8 @@ def test_openspiels_unescaped_quotes_and_normal_form(read):
         (BLUFF, "1.0", "1" * 5000, 8, "more than 400"),
         (BLUFF, "1.0", "1/0", 8, "divides by zero"),
         (BLUFF, "1.0", "nan", 8, "Expected a payoff"),
-        (BLUFF, '"Bo"', '"Bo" "Cy"', 1, "3 players"),
+        (BLUFF, '"Bo"', '"Bo" "Cy"', 7, "2 payoff.* for 3 player"),
+        (BLUFF, '"Ann" "Bo"', "", 1, "0 players"),
         (BLUFF, "EFG", "<html>", 1, "Expected 'EFG' or 'NFG'"),
         (FLAT, "2 3 }", "1000000000 1000000000 }", 2, "budget of 2,000,000"),
         (FLAT, "2 3 }", "2 0 }", 2, "at least one strategy"),

@@ -59,7 +59,12 @@ def test_any_policy_has_the_same_scores_responses_and_nodes(name, owner):
     table = dict(policy.items(0)) | dict(policy.items(1))
     assert len(table) == full.num_infosets
     expected = torchcfr.score(full, table)
-    for game, source in [(full, policy), (small, policy), (small, table), (small, policy.strategies)]:
+    for game, source in [
+        (full, policy),
+        (small, policy),
+        (small, table),
+        (small, policy.strategies),
+    ]:
         scores = torchcfr.score(game, source)
         torch.testing.assert_close((scores.value, scores.gains), (expected.value, expected.gains))
     for player in (0, 1):
@@ -132,7 +137,9 @@ def test_the_bridge_scores_what_a_network_plays():
     torch.testing.assert_close(torchcfr.exploitability(small, first.policy(network)), expected)
     stored = random_policy(small)
     torch.testing.assert_close(first.regrets(stored.strategies), second.regrets(stored))
-    assert torch.equal(first.to_rows(stored.strategies), second.to_rows(as_policy(full, stored).strategies))
+    assert torch.equal(
+        first.to_rows(stored.strategies), second.to_rows(as_policy(full, stored).strategies)
+    )
     own = Bridge(small, torch.eye(small.num_infosets))  # a row for each stored infoset
     uniform = torchcfr.exploitability(full, torchcfr.uniform_policy(full))
     torch.testing.assert_close(own.exploitability(torch.zeros(own.legal.shape)), uniform)

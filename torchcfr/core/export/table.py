@@ -35,6 +35,7 @@ def infosets(policy: "Policy") -> Iterator[Infoset]:
     """By player and name."""
     if policy.game.batch_shape or any(strategy.ndim > 1 for strategy in policy.strategies):
         raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
+    policy = policy.without_symmetry()
     game = policy.game.detach().to("cpu", torch.float64)
     strategies = tuple(each.detach().to("cpu", torch.float64) for each in policy.strategies)
     for player, columns in enumerate(figures(game, strategies)):

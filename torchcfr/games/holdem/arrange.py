@@ -97,7 +97,9 @@ def arrange(
         )
 
     def street(level: int) -> Street:
-        folds, showdowns = ([t for t in nodes[level] if t.kind == kind] for kind in ("fold", "showdown"))
+        folds, showdowns = (
+            [t for t in nodes[level] if t.kind == kind] for kind in ("fold", "showdown")
+        )
         (lost, raked), (half, rakes) = (_halves(spot, ends) for ends in (folds, showdowns))
         winners = np.array([node.player for node in folds]) == np.arange(2)[:, None]
         winnings, stakes = np.where(winners, lost - 2 * raked, -lost), half - rakes

@@ -92,6 +92,10 @@ class HoldemPayoff(Payoff):
         return self.layout.shape
 
     @property
+    def zero_sum(self) -> bool:  # type: ignore[override]
+        return not len(self.layout.streets[-1].rakes)
+
+    @property
     def parameters(self) -> tuple[Tensor, ...]:
         return self.ranges
 

@@ -78,7 +78,9 @@ def settle(
                 total += count(other, work, hand)
             for hand in range(first, last):
                 at = field(own.holders, hand, COLUMN) * LANES
-                store(work.won, at, met(own, work, hand, total) * amounts * weight(own, scale, hand))
+                store(
+                    work.won, at, met(own, work, hand, total) * amounts * weight(own, scale, hand)
+                )
         else:
             total, rival = clear(work), start
             for hand in range(first, last):

@@ -70,9 +70,9 @@ class HoldemEngine(FusedEngine):
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
         def judge(member: int, run: Run) -> None:
-            earned, rows = np.zeros(self._traversal.boards), tuple(w[member] for w in weights)
-            run(self._score, PLAYERS, rows, (earned, scores[member, 1:]), np.zeros((1, 1)))
-            scores[member, 0] = earned.sum()
+            earned, rows = np.zeros(2 * self._traversal.boards), tuple(w[member] for w in weights)
+            run(self._score, PLAYERS, rows, (earned, scores[member, -2:]), np.zeros((1, 1)))
+            scores[member, :-2] = [earned[player::2].sum() for player in range(scores.shape[1] - 2)]
 
         self._share(judge, 2)
 

@@ -31,8 +31,9 @@ def traverse(
     barrier: np.ndarray,  # shared by the threads on this spot
     players: np.ndarray,
     strategies: Any,  # pair of [S]
-    # The regrets and the averages, each a pair of [S]. In SCORING: [boards] what the first player
-    # earns where the hand ends on each board, and [2] what each player's best response earns.
+    # The regrets and the averages, each a pair of [S]. In SCORING: [boards × 2] what each player
+    # earns where the hand ends on each board (without rake, only the first), and [2] what each
+    # player's best response earns.
     outputs: Any,
     schedule: np.ndarray,  # [T, K]; in SCORING, one row
 ) -> None:
@@ -45,8 +46,10 @@ def traverse(
                 if steps[step, KIND] == DOWN:
                     descend(trees, work, deal, strategies, player, street, board)
                     if SCORING:  # noqa: SIM102, since numba drops only a branch on a constant
-                        if player == 0:
-                            outputs[0][board] = earned(own, work, street, board)
+                        if player == 0 or len(own.rakes):
+                            outputs[0][2 * board + player] = earned(
+                                own, work, player, street, board
+                            )
                 elif steps[step, KIND] == UP:
                     if street == 0:
                         collect(own, work.values, sums)

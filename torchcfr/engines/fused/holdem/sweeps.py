@@ -164,12 +164,12 @@ def respond(tree: PlayerTree, values: Any, street: int, board: int, result: Any)
         result[0] = summed(values, width)
 
 
-def earned(tree: PlayerTree, work: Work, street: int, board: int) -> float:
-    """The first player's reach times the values that `settle` has just left."""
+def earned(tree: PlayerTree, work: Work, player: int, street: int, board: int) -> float:
+    """The player's reach times the values that `settle` has just left."""
     total, width = fill(work.values, 0.0, WIDTH), columns(tree, board)
     for row in range(*extent(tree.streets, street, ends.ROW), tree.pitch):
         for column in range(0, width, WIDTH):
-            reach = load(work.reach[0], row + column, WIDTH, width - column)
+            reach = load(work.reach[player], row + column, WIDTH, width - column)
             total += reach * load(work.values, row + column, WIDTH, width - column)
     store(work.cards, 0, total)
     return summed(work.cards, WIDTH)
