@@ -1,7 +1,7 @@
 """Games in normal form."""
 
-import math
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial

@@ -168,8 +168,9 @@ class Minimizer(Method):
     @property
     def scale_free(self) -> bool:
         """Found by trial for a plain rule: scaling the regrets must scale both of its results."""
-        kind = type(self)
-        if kind.step is not Minimizer.step or kind.start is not Method.start:
+        zeros = (torch.zeros(3, dtype=torch.float64),) * 2
+        plain = type(self).step is Minimizer.step
+        if not plain or self.start(State(0, zeros, zeros, zeros)).regret[0].any():
             return False
         count = self.arity
         if count is None:

@@ -34,7 +34,8 @@ def plain_efg(text):
             return lines.append(f't "" {len(lines)} "" {{ {" ".join(map(str, earned))} }}')
         shares = known.setdefault((player, infoset), actions).split("_")[1:]
         actions = " ".join(f'"a{k}" {share.strip()}' for k, share in enumerate(shares))
-        head = f'p "" {player} {infoset} "{infoset}"' if player else f'c "" {infoset} ""'
+        number = 1 + [key[1] for key in known if key[:1] == (player,)].index(infoset)
+        head = f'p "" {player} {number} "{number}"' if player else f'c "" {number} ""'
         lines.append(f"{head} {{ {actions} }} 0")
         for _ in shares:
             walk(earned)
@@ -58,7 +59,9 @@ def assert_same_scores(game, spiel):
     scores = torchcfr.score(game, torchcfr.uniform_policy(game))
     values = pyspiel.expected_returns(root, uniform, -1, False)
     assert scores.values.tolist() == pytest.approx(values, abs=1e-12), game.name
-    assert scores.nash_conv.item() == pytest.approx(pyspiel.nash_conv(spiel, uniform, True), abs=1e-12)
+    assert scores.nash_conv.item() == pytest.approx(
+        pyspiel.nash_conv(spiel, uniform, True), abs=1e-12
+    )
 
 
 def test_gambits_samples(gambit_folder):
@@ -69,7 +72,9 @@ def test_gambits_samples(gambit_folder):
     for path in paths:
         game = torchcfr.load_game(path)
         assert not game.zero_sum, path.name
-        assert_same_scores(game, (plain_efg if path.suffix == ".efg" else plain_nfg)(path.read_text()))
+        assert_same_scores(
+            game, (plain_efg if path.suffix == ".efg" else plain_nfg)(path.read_text())
+        )
 
 
 def test_three_player_kuhn_poker(tmp_path):
@@ -80,7 +85,9 @@ def test_three_player_kuhn_poker(tmp_path):
 
 def test_a_normal_form_of_three_players(tmp_path):
     payoffs = " ".join(map(str, np.random.default_rng(0).integers(-9, 9, 3 * 24)))
-    (path := tmp_path / "game.nfg").write_text(text := f'NFG 1 R "" {{ "a" "b" "c" }} {{ 2 3 4 }}\n{payoffs}\n')
+    (path := tmp_path / "game.nfg").write_text(
+        text := f'NFG 1 R "" {{ "a" "b" "c" }} {{ 2 3 4 }}\n{payoffs}\n'
+    )
     spiel = pyspiel.convert_to_turn_based(pyspiel.load_nfg_game(text))
     assert_same_scores(torchcfr.load_game(path), spiel)
 
@@ -102,7 +109,9 @@ def test_one_player_takes_the_best_payoff(tmp_path, text):
 def test_pairs_in_one_array_stay_a_batch_and_are_announced(kind, caplog):
     pairs = kind([[(3, -3), (-1, 1)], [(-2, 2), (1, -1)]])
     first, second = np.moveaxis(pairs, -1, 0)
-    assert torchcfr.solve(torchcfr.matrix_game(first, second), iterations=200, engine="torch").value.item() == pytest.approx(1 / 7)
+    assert torchcfr.solve(
+        torchcfr.matrix_game(first, second), iterations=200, engine="torch"
+    ).value.item() == pytest.approx(1 / 7)
     torchcfr.matrix_game(kind([[[1, 0], [0, 2]], [[1, 0], [0, 3]]]))
     assert not caplog.text
     assert torchcfr.matrix_game(pairs).batch_shape == (2,)

@@ -40,8 +40,8 @@ def spot(name, symmetry=True):
     return holdem(*SPOTS[name], raises="a", symmetry=symmetry)
 
 
-def listed_twin(game):
-    """The payoff's entries from every pair of hands on every board, and each infoset's parent."""
+def listed_twin(game, whose=0):
+    """A player's payoffs from every pair of hands on every board, and each infoset's parent."""
     weights = [dict(zip(HANDS, r.tolist(), strict=True)) for r in game.payoff.ranges]
     board = [game.spot.board[k : k + 2] for k in range(0, len(game.spot.board), 2)]
     held = [[h for h, w in r.items() if w and {h[:2], h[2:]}.isdisjoint(board)] for r in weights]
@@ -76,7 +76,9 @@ def listed_twin(game):
                         sign = np.sign(spent[0] - spent[1])
                     else:
                         sign = np.sign(rank(b, board) - rank(a, board))
-                    won = sign * (game.spot.pot / 2 + min(spent))
+                    pot = game.spot.pot + 2 * min(spent)
+                    left = pot - min(game.spot.rake * pot, game.spot.rake_cap or pot)
+                    won = left * (1 + (-sign if whose else sign)) / 2 - pot / 2
                     entries[last[0][a], last[1][b]] += won * weight * chance
 
     start = [dict.fromkeys(hands, 0) for hands in held]

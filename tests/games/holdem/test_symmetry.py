@@ -83,7 +83,7 @@ def test_any_policy_has_the_same_scores_responses_and_nodes(name, owner):
 
 
 def test_a_table_may_name_one_hand_for_those_like_it():
-    small, full = twins()
+    small = twins()[0]
     policy = random_policy(small)
     stored = {
         name: policy[name]
