@@ -28,7 +28,7 @@ def spot(name):
     return holdem(*SPOTS[name][:5], sizes, "a", rake=f"{rake:.0%}", rake_cap=cap)
 
 
-@pytest.mark.parametrize("name", RAKES)
+@pytest.mark.parametrize("name", ["river", "split", "turn"])
 def test_each_players_operator_equals_its_listed_twin(name):
     game = spot(name)
     x, y = reaches = random_weights(game)

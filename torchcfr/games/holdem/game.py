@@ -164,7 +164,9 @@ class Holdem(Game):
             met = met * met.new_tensor(tree.layout.streets[level].chances)[:, None]
             met = table.pool(met * (shares[player] / meeting)[..., None, None, :])
             parts.update(zip(own, met.unbind(-2), strict=True))
-        return torch.cat([parts[node] for node in tree.decisions[player]], -1)
+        sums = torch.cat([parts[node] for node in tree.decisions[player]], -1)
+        counts = self.multiplicities(player)[self.treeplexes[player].first_sequences]
+        return sums / sums.new_tensor(counts)
 
     def saved_spans(self, player: int) -> list[slice]:
         """The player's sequences in the order of a saved file, as slices of the treeplex's."""
