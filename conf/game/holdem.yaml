@@ -20,4 +20,6 @@ game:
   add_allin: null
   force_allin: null
   merge: null
+  rake: null
+  rake_cap: null
   symmetry: null

@@ -58,7 +58,9 @@ class HoldemJob(TabularJob):
 
     def summary(self) -> dict[str, str]:
         scores = self.solver.scores()
+        oop, ip = scores.values.tolist()
+        other = "" if self._game.zero_sum else f" and {ip:+,.6g} for ip"
         return {
             "exploitability": self._game.format_chips(scores.exploitability),
-            "value": f"{scores.value.item():+,.6g} chips for oop, beyond half the pot",
+            "value": f"{oop:+,.6g} chips for oop{other}, beyond half the pot",
         }

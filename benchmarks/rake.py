@@ -1,0 +1,37 @@
+"""The time of a raked hold'em iteration, beside an unraked one.
+
+python benchmarks/rake.py
+"""
+
+from functools import partial
+
+import torch
+from holdem import SPOTS
+from timing import interleaved, table
+
+from torchcfr import Solver, holdem
+
+RIVER = partial(holdem, "Ks9d7s4h2c", 200, 800, "random", "random", "33%,75%,a", "100%,a")
+# The spot, the engine, and the iterations to time.
+ROWS = [
+    ("river", "fused", 1000),
+    ("turn", "fused", 200),
+    ("flop", "fused", 3),
+    ("turn", "torch", 5),
+]
+
+
+def row(name: str, engine: str, iterations: int) -> list[object]:
+    make, jobs = {**SPOTS, "river": RIVER}[name], {}
+    for key, rake in {"plain": {}, "raked": {"rake": 0.05, "rake_cap": 30}}.items():
+        solver = Solver(make(**rake), engine=engine, dtype="float32")
+        jobs[key] = partial(solver.step, iterations)
+        jobs[key]()
+    plain, raked = (1e3 * seconds / iterations for seconds in interleaved(jobs).values())
+    return [name, engine, plain, raked, raked / plain, "≤ 1.3"]
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(2)
+    header = "Spot", "Engine", "Unraked, ms", "Raked, ms", "Ratio", "Target"
+    table(header, (row(*each) for each in ROWS))
