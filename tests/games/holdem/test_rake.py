@@ -54,9 +54,8 @@ def test_the_turn_of_postflop_solver():
     """There the players take 92.537 and 90.153 of the pot, at an exploitability of 0.01."""
     game = holdem(*TURN, rake=0.05, rake_cap=30)
     solution = solve(game, "auto", 3000, target=0.02, dtype=torch.float32)
-    print(solution, solution.values + 100)
     assert solution.converged
-    assert (100 + solution.values).tolist() == pytest.approx([92.537, 90.153], abs=0.06)
+    assert (100 + solution.values).tolist() == pytest.approx([92.537, 90.153], abs=0.01)
 
 
 def test_the_toy_river(backend):
