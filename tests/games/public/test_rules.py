@@ -104,6 +104,19 @@ def test_an_offset_or_a_scale_of_the_payoffs_costs_no_accuracy(offset, scale):
     assert plain < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("derivative", [torch.func.jacrev, torch.func.jacfwd])
+def test_equal_payoffs_keep_their_own_derivatives(derivative):
+    def value(payoffs):
+        def pick(history):
+            return payoffs[history[0]] if history else Decision(0, "", [0, 1])
+
+        game = torchcfr.public_game(pick, (["h"], ["h"]))
+        return torchcfr.score(game, {"h": {0: 0.25, 1: 0.75}}).value
+
+    assert derivative(value)(torch.ones(2)).tolist() == [0.25, 0.75]
+
+
 def test_unrolled_gradients_match_finite_differences():
     def exploitability(scale):
         game = random_public(2, scale=scale)[0]

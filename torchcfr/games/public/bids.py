@@ -29,7 +29,7 @@ class Block(NamedTuple):
 
     def rows(self, action: int, hands: int) -> np.ndarray:
         first = self.start + action * len(self.masks) * hands
-        return np.arange(first, first + len(self.masks) * hands, hands, np.int32)
+        return np.arange(first, first + len(self.masks) * hands, hands, dtype=np.int32)
 
 
 class BidTree:

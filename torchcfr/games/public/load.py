@@ -16,10 +16,10 @@ def load_dice(source: Any, max_histories: int) -> LiarsDice | None:
         return None
     if SPECS.get(name, name).partition("(")[0].strip() != "liars_dice":
         return None
-    from torchcfr.games.openspiel.opening import open_game
+    from torchcfr.games.openspiel.opening import is_compiled, open_game
 
     dice = Dice.of(spiel := open_game(source))
-    if dice is None or not dice.has_more_histories_than(max_histories):
+    if dice is None or not is_compiled(spiel) or not dice.has_more_histories_than(max_histories):
         return None
     game = LiarsDice.build(dice, name, str(spiel))
     return game if isinstance(source, str) else replace(game, pyspiel_game=spiel)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfr._util.guards import has_tangents
 from torchcfr._util.inputs import real_tensor
 from torchcfr.errors import InputError
 
@@ -36,7 +37,7 @@ class Tables:
 
     def add(self, tensor: Tensor) -> int:
         key: Hashable = len(self.tensors)
-        if not tensor.requires_grad:
+        if not (tensor.requires_grad or has_tangents([tensor])):
             key = tensor.shape, blake2b(tensor.contiguous().numpy().data).digest()
         if key not in self._numbers:
             self._numbers[key] = len(self.tensors)

@@ -41,7 +41,7 @@ class Sweeper:
     def __init__(self, game: Game, batch: tuple[int, ...], dtype: torch.dtype) -> None:
         self.game, self.batch, self.size = game, batch, math.prod(batch)
         self._sequences = [treeplex.num_sequences for treeplex in game.treeplexes]
-        self._layouts = [tuple(make_layout(treeplex)) for treeplex in game.treeplexes]
+        self._layouts: list[Any] = [tuple(make_layout(treeplex)) for treeplex in game.treeplexes]
         self._memory = np.empty(0, np.uint8)
         self._for_scores: Buffers | None = None
         self.dtype = np.dtype(f"f{dtype.itemsize}")
