@@ -48,7 +48,9 @@ def assert_same_policy(ours, table):
 
 def as_table(policy):
     rows = zip(policy.action_probability_array, policy.legal_actions_mask, strict=True)
-    return {name: row[legal > 0] for name, (row, legal) in zip(policy.state_lookup, rows, strict=True)}
+    return {
+        name: row[legal > 0] for name, (row, legal) in zip(policy.state_lookup, rows, strict=True)
+    }
 
 
 def test_mmd_follows_openspiel(load):
@@ -80,12 +82,17 @@ def test_cfr_br_follows_openspiel():
     theirs = pyspiel.CFRBRSolver(spiel)
     for _ in range(12):
         theirs.evaluate_and_update_policy()
-    table = {k: [p for _, p in row] for k, row in theirs.tabular_average_policy().policy_table().items()}
+    table = {
+        k: [p for _, p in row] for k, row in theirs.tabular_average_policy().policy_table().items()
+    }
     assert_same_policy(solve(game, "cfr_br", 12, engine="torch").policy, table)
 
 
 # NashConv of the last iterate after 50 iterations on Kuhn poker, from LiteEFG 1.0.0's DOMD.
-@pytest.mark.parametrize(("regularizer", "expected"), [("euclidean", 0.15392458827593078), ("entropy", 0.19681185937372117)])
+@pytest.mark.parametrize(
+    ("regularizer", "expected"),
+    [("euclidean", 0.15392458827593078), ("entropy", 0.19681185937372117)],
+)
 def test_domd_follows_liteefg(load, regularizer, expected):
     algo = DOMD(eta=0.5, regularizer=regularizer, alternating=False)
     last = solve(load("kuhn"), algo, 50, engine="torch").current_policy
@@ -180,13 +187,17 @@ def test_egt_keeps_its_gap_excessive(load, name):
     game = load(name)
     m = 2 * game.terminal_payoffs().abs().max().item()
     # The most that d can be: the sum of log |A| over the infosets that one plan reaches.
-    counts = [t.infoset_sum(torch.ones(t.num_sequences, dtype=torch.float64)) for t in game.treeplexes]
+    counts = [
+        t.infoset_sum(torch.ones(t.num_sequences, dtype=torch.float64)) for t in game.treeplexes
+    ]
     sizes = [t.best_action_values(c.log())[0] for t, c in zip(game.treeplexes, counts, strict=True)]
     solver = Solver(game, algo := EGT(smoothing=m), engine="torch")
     for t in range(1, 25):
         solver.step()
         promised = (m / (2 * t - 1) * sizes[0] + m / (2 * t) * sizes[1]) / 2
-        assert solver.scores().exploitability <= algo.bound(solver.state, solver._engine) <= promised
+        assert (
+            solver.scores().exploitability <= algo.bound(solver.state, solver._engine) <= promised
+        )
 
 
 def test_egt_raises_a_smoothing_that_is_too_small(load):

@@ -21,7 +21,7 @@ from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.saved import SavedPayoff
 from torchcfr.core.tree import Tree
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.errors import InputError, unknown
+from torchcfr.errors import InputError, check_amount, unknown
 
 if TYPE_CHECKING:
     from torchcfr.core.guides import Guide
@@ -174,6 +174,21 @@ class Game:
             for treeplex, array in zip(self.treeplexes, locks, strict=True)
         )
         return replace(self, treeplexes=treeplexes)
+
+    def tremble(self, epsilon: float) -> Self:
+        """This game with a probability of at least `epsilon` on every action that is not locked.
+
+        Solvers and best responses obey it, so play is sensible at infosets that an equilibrium of
+        the plain game never reaches. It replaces an earlier tremble, and 0 lifts one.
+        """
+        epsilon = check_amount("epsilon", epsilon)
+        most = max(int(treeplex.action_counts.max(initial=1)) for treeplex in self.treeplexes)
+        if epsilon * most >= 1:
+            raise InputError(
+                f"{self.name} has an infoset of {most:,} actions, which a tremble of {epsilon:g} "
+                f"leaves no choice. Make epsilon less than 1/{most}."
+            )
+        return replace(self, treeplexes=tuple(replace(t, tremble=epsilon) for t in self.treeplexes))
 
     def has_layout_of(self, other: "Game") -> bool:
         """Whether each sequence means the same in both games. Their payoffs may differ."""

@@ -34,7 +34,10 @@ def describe_game(game: Game, orders: list[Order]) -> dict[str, Any]:
         None if treeplex.locks is None else to_saved(treeplex.locks, order)
         for treeplex, order in zip(game.treeplexes, orders, strict=True)
     ]
-    return {"name": game.name, "constant_sum": game.constant_sum, "locks": locks} | game.to_data()
+    data: dict[str, Any] = {"name": game.name, "constant_sum": game.constant_sum, "locks": locks}
+    if tremble := game.treeplexes[0].tremble:  # which a reader of version 1 would overlook
+        data |= {"tremble": tremble, "version": 2}
+    return data | game.to_data()
 
 
 def rebuild_game(saved: Mapping[str, Any]) -> tuple[Game, list[Order]]:
@@ -46,4 +49,5 @@ def rebuild_game(saved: Mapping[str, Any]) -> tuple[Game, list[Order]]:
         plex if locks is None else replace(plex, locks=from_saved(locks, order, plex.num_sequences))
         for plex, locks, order in zip(game.treeplexes, saved["locks"], orders, strict=True)
     )
-    return replace(game, treeplexes=treeplexes, constant_sum=saved["constant_sum"]), orders
+    game = replace(game, treeplexes=treeplexes, constant_sum=saved["constant_sum"])
+    return game.tremble(saved["tremble"]) if "tremble" in saved else game, orders
