@@ -36,7 +36,7 @@ def with_slips(node, epsilon):
 
 def test_a_dominated_action_at_an_unreached_infoset(backend):
     game = as_game(ENTRY)
-    careless = {"first": [1, 0], "second": [1, 0]}
+    careless = {"first": {"0": 1}, "second": {"0": 1}}
     assert torchcfr.exploitability(game, careless) == 0
     assert torchcfr.exploitability(game.tremble(0.01), careless) == pytest.approx(0.01 * 0.98 / 2)
     # Alternating updates leave the second player with nothing to learn from.

@@ -8,6 +8,7 @@ import pyspiel
 import pytest
 import torch
 from open_spiel.python.algorithms import fictitious_play, mmd_dilated
+from open_spiel.python.policy import tabular_policy_from_callable
 
 import torchcfr
 from tests.support.twins import as_game, lp_value, random_tree
@@ -82,9 +83,9 @@ def test_cfr_br_follows_openspiel():
     theirs = pyspiel.CFRBRSolver(spiel)
     for _ in range(12):
         theirs.evaluate_and_update_policy()
-    table = {
-        k: [p for _, p in row] for k, row in theirs.tabular_average_policy().policy_table().items()
-    }
+    table = as_table(
+        tabular_policy_from_callable(spiel, theirs.average_policy().action_probabilities)
+    )
     assert_same_policy(solve(game, "cfr_br", 12, engine="torch").policy, table)
 
 
