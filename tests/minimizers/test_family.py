@@ -34,10 +34,20 @@ def efg(node, numbers):
     return line + "".join(efg(child, numbers) for child in children)
 
 
+def blind(past=()):
+    """Chance, the players, and all three again. Each sees chance and recalls its own moves."""
+    if len(past) == 6:
+        return np.random.default_rng(past).normal()
+    player, children = len(past) % 3 - 1, [blind((*past, a)) for a in range(2 + len(past) % 2)]
+    if player < 0:
+        return player, [0.25, 0.75] if len(children) == 2 else [0.25, 0.25, 0.5], children
+    return player, f"{player}:{past[::3]}{past[player + 1 :: 3]}", children
+
+
 @cache
-def generic(seed=3):
-    """A game without equal values, whose best responses are unique."""
-    spiel = pyspiel.load_efg_game('EFG 2 R "" { "1" "2" } ""\n' + efg(random_tree(seed), {}))
+def generic():
+    """Best responses are unique: no values are equal, and no one hides the other's infosets."""
+    spiel = pyspiel.load_efg_game('EFG 2 R "" { "1" "2" } ""\n' + efg(blind(), {}))
     return spiel, torchcfr.load_game(spiel)
 
 
@@ -221,6 +231,14 @@ def test_defaults_solve_games_in_any_units(load, name):
     game = generic()[1]
     fused, plain = (solve(game, name, 9, engine=engine) for engine in ("fused", "torch"))
     torch.testing.assert_close(fused.state.average, plain.state.average)
+
+
+@pytest.mark.parametrize("name", FAMILY)
+def test_defaults_play_alike_with_and_without_suit_symmetry(name):
+    game = torchcfr.holdem("Ts3s2s5s9s", 100, 100, "AA,QQ", "KK,JJ", "a", "a").to(dtype="float64")
+    few, every = (solve(g, name, 3, engine="torch") for g in (game, game.without_symmetry()))
+    assert few.game.num_infosets < every.game.num_infosets
+    torch.testing.assert_close(few.gains, every.gains)
 
 
 @pytest.mark.parametrize("name", FAMILY)

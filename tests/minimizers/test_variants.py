@@ -167,3 +167,19 @@ def test_a_longer_run_keeps_the_horizon(load):
 def test_senseless_hyperparameters_are_refused(name, settings, words):
     with pytest.raises(InputError, match=words):
         ALGORITHMS[name](**settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "twin"),
+    [
+        ("cfr+", minimizers.WCFRPlus(w=0, tau=1)),
+        ("cfr+", minimizers.WCFRPlus(w=[2.0] * 9, tau=1)),
+        ("pcfr+", minimizers.PWCFRPlus(w=torch.zeros(2), tau=2)),
+        ("pcfr+", minimizers.SAPCFRPlus(alpha=0)),
+        ("cfr", minimizers.LinearCFR(alpha=0, gamma=0)),
+    ],
+)
+def test_one_algorithm_under_two_names_agrees_from_a_warm_start(load, name, twin):
+    start = torchcfr.solve(load("kuhn"), iterations=4, engine="torch").policy
+    one, other = (torchcfr.solve("kuhn", a, 8, engine="torch", start=start) for a in (name, twin))
+    assert torch.allclose(one.exploitability, other.exploitability)

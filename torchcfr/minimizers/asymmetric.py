@@ -20,6 +20,10 @@ class SAPCFRPlus(Minimizer):
     gamma: Hyperparameter = 2.0
     averaging = power_law
 
+    @property
+    def discounts(self) -> bool | Tensor:
+        return self.alpha != 0  # then it is PCFR+; the others start as firmly as if they discounted
+
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
         return (self.alpha,)
 
@@ -39,6 +43,7 @@ class APCFRPlus(LocalMinimizer):
     alpha: Hyperparameter = 5.0
     gamma: Hyperparameter = 2.0
     averaging, coefficients, rule = power_law, SAPCFRPlus.coefficients, SAPCFRPlus.rule
+    discounts = SAPCFRPlus.discounts
 
     @property
     def kept(self) -> dict[str, str]:

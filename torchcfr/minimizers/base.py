@@ -115,9 +115,6 @@ class Minimizer(Method):
 
     # The least value of each hyperparameter that has one.
     minimums: ClassVar[Mapping[str, float]] = {"gamma": 0}
-    # A warm start's regret at an infoset, in units of its action values. With less, the first
-    # updates throw the policy away; with more, they hardly move it. Discounting takes most of it.
-    firmness: ClassVar[float] = 20
 
     # Whether the second player answers the first one's new strategy, or both update at once.
     alternating: bool = field(default=True, kw_only=True)
@@ -149,6 +146,11 @@ class Minimizer(Method):
 
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
         return self.averaging(t), *self.coefficients(t)
+
+    @property
+    def discounts(self) -> bool | Tensor:
+        """[...] whether early regrets fade. If so, a warm start needs more of them to hold."""
+        return True
 
     @property
     def reads_memory(self) -> bool:

@@ -12,7 +12,7 @@ from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount,
 class CFR(Minimizer):
     """R ← R + r, and play [R]⁺. The average weighs iteration t by t^γ (Zinkevich et al. 2007)."""
 
-    key, firmness = "cfr", 5
+    key, discounts = "cfr", False
     gamma: Hyperparameter = 0.0
     averaging = power_law
 
@@ -25,7 +25,7 @@ class CFR(Minimizer):
 class CFRPlus(Minimizer):
     """R ← [R + r]⁺, and play R (Tammelin 2014)."""
 
-    key, firmness = "cfr+", 5
+    key, discounts = "cfr+", False
     gamma: Hyperparameter = 1.0
     averaging = power_law
 
@@ -43,6 +43,10 @@ class LinearCFR(Minimizer):
     alpha: Hyperparameter = 1.0
     gamma: Hyperparameter = 1.0
     averaging = power_law
+
+    @property
+    def discounts(self) -> bool | Tensor:
+        return self.alpha != 0
 
     def coefficients(self, t: Tensor) -> tuple[Tensor]:
         return (decay(t, self.alpha),)

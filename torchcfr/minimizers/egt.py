@@ -40,6 +40,10 @@ class EGT(LocalMinimizer):
     per_action, per_infoset = ("gradient",), ("scale", "boost", "cost")
     smoothing: Hyperparameter | None = None
 
+    @property
+    def scale_free(self) -> bool:
+        return self.smoothing is None
+
     def initial(self, strategy: Tensor) -> dict[str, Tensor]:
         return {"boost": torch.ones_like(strategy)}
 

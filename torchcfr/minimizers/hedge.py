@@ -26,6 +26,10 @@ class Hedge(LocalMinimizer):
     gamma: Hyperparameter = 1.0
     averaging = power_law
 
+    @property
+    def scale_free(self) -> bool:
+        return self.eta is None
+
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
         return (STEP if self.eta is None else self.eta,)
 

@@ -57,6 +57,10 @@ class DOMD(LocalMinimizer):
     gamma: Hyperparameter = 2.0
     averaging = power_law
 
+    @property
+    def scale_free(self) -> bool:
+        return self.eta is None
+
     def initial(self, strategy: Tensor) -> dict[str, Tensor]:
         entropy = self.regularizer == "entropy"
         return {"centre": strategy.clamp(min=TINY).log() if entropy else strategy}
@@ -100,6 +104,10 @@ class MMD(LocalMinimizer):
     dilated: bool = True
     gamma: Hyperparameter = 0.0
     averaging = power_law
+
+    @property
+    def scale_free(self) -> bool:
+        return self.eta is None and self.temperature is None
 
     def initial(self, strategy: Tensor) -> dict[str, Tensor]:
         return {"logits": strategy.clamp(min=TINY).log()}

@@ -25,7 +25,7 @@ class XFP(LocalMinimizer):
     Products are linear, so the sum of the utilities met is the utility against that average.
     """
 
-    key = "xfp"
+    key, scale_free = "xfp", True
     per_action = ("total",)
     gamma: Hyperparameter = 0.0
     alternating: bool = field(default=False, kw_only=True)
@@ -46,8 +46,8 @@ class CFRBR(LocalMinimizer):
     Both first put their strategies aside and respond. Then each learns from the other's response.
     """
 
-    key, stages, firmness, zero_sum_only = "cfr_br", 2, 5, True
-    per_action = ("aside",)
+    key, stages, discounts, zero_sum_only = "cfr_br", 2, False, True
+    per_action, scale_free = ("aside",), True
     gamma: Hyperparameter = 0.0
     alternating: bool = field(default=False, kw_only=True)
     averaging = power_law

@@ -20,13 +20,17 @@ class RTCFRPlus(LocalMinimizer):
     Without `mu`, μ is in proportion to each infoset's scale.
     """
 
-    key, last_iterate, firmness = "rtcfr+", True, 5
+    key, last_iterate, discounts = "rtcfr+", True, False
     minimums = {"mu": 0, "gamma": 0}
     per_action, per_infoset = ("reference",), ("scale", "age")
     mu: Hyperparameter | None = None
     interval: int = 100
     gamma: Hyperparameter = 1.0
     averaging = power_law
+
+    @property
+    def scale_free(self) -> bool:
+        return self.mu is None
 
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter, int]:
         return PULL if self.mu is None else self.mu, self.interval

@@ -87,9 +87,13 @@ class PDCFRPlus(OptimisticOMD):
 
 @dataclass(frozen=True, eq=False)
 class PCFRPlus(OptimisticOMD):
-    """R ← [R + r]⁺, and play [R + r]⁺ (Farina et al. 2021)."""
+    """R ← [R + r]⁺, and play [R + r]⁺, as in Table 1 of Xu et al. 2024.
 
-    key, firmness = "pcfr+", 5
+    In a tree, the original of Farina et al. 2021 differs: it backs its prediction up through the
+    new strategies.
+    """
+
+    key, discounts = "pcfr+", False
     gamma: Hyperparameter = 2.0
     averaging = power_law
 
@@ -111,6 +115,12 @@ class WCFRPlus(OMD):
 
     def averaging(self, t: Tensor) -> Tensor:
         return _ratio(self.tau, t)
+
+    @property
+    def discounts(self) -> bool | Tensor:
+        if isinstance(self.w, Sequence):
+            return len(set(self.w)) > 1
+        return callable(self.w) or self.w != 0
 
     def planned(self, iterations: int) -> "WCFRPlus":
         for key, weights in (("w", self.w), ("tau", self.tau)):

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from torchcfr._util.guards import refuse_tangents
 from torchcfr.core.game import Game
+from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 
@@ -43,6 +46,11 @@ class Coefficients:
         self._reads = minimizer.reads_memory
         varies = batch if self._reads else minimizer.batch_shape
         self._length = min(256 if self._reads else 4096, max(64, 2**16 // math.prod(varies)))
+        # Only a trial tells whether a function of t reads tensors on the game's device.
+        settings = minimizer.hyperparameters.items()
+        self._tensors = {key: value for key, value in settings if isinstance(value, Tensor)}
+        first = next((tensor.device for tensor in self._tensors.values()), CPU)
+        self._devices = list(dict.fromkeys([first, game.device]))
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
         self._window = torch.empty(0)
@@ -64,14 +72,17 @@ class Coefficients:
         return rows
 
     def _evaluate(self, start: int, length: int, memory: Mapping[str, Tensor]) -> Tensor:
-        settings = self._minimizer.hyperparameters.values()
-        device = next((v.device for v in settings if isinstance(v, Tensor)), torch.device("cpu"))
         times = torch.arange(start + 1, start + length + 1, dtype=torch.float64)
-        times = times.to(device).reshape(-1, *[1] * len(self._batch))
-        columns = [
-            torch.as_tensor(column, dtype=torch.float64, device=device)
-            for column in self._minimizer.schedule(times, memory)
-        ]
+        times = times.reshape(-1, *[1] * len(self._batch))
+        for device in self._devices:
+            try:
+                found = self._on(device).schedule(times.to(device), memory)
+                break
+            except RuntimeError:
+                if device == self._devices[-1]:
+                    raise
+        times = times.to(device)
+        columns = [torch.as_tensor(column, dtype=torch.float64, device=device) for column in found]
         refuse_tangents(columns)
         # A kernel would read past a shorter row.
         if (takes := self._minimizer.arity) not in (None, len(columns) - 1):
@@ -80,6 +91,10 @@ class Coefficients:
                 f"regrets or infoset, and `coefficients` gives {len(columns) - 1}. Make them agree."
             )
         return torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
+
+    def _on(self, device: torch.device) -> Minimizer:
+        moved: Any = {k: v.to(device) for k, v in self._tensors.items() if v.device != device}
+        return replace(self._minimizer, **moved) if moved else self._minimizer
 
     def _compute(self, start: int, t: int, memory: Mapping[str, Tensor]) -> None:
         window = self._evaluate(start, self._length, memory)

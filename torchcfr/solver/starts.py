@@ -20,6 +20,10 @@ from torchcfr.results.storage.algos import describe_algo
 from torchcfr.results.storage.compare import algo_differences, align, refusal
 from torchcfr.results.storage.states import map_state
 
+# A warm start's regret at an infoset, in units of its action values. With less, the first updates
+# throw the policy away; with more, they hardly move it. Discounting soon takes most of it.
+FIRMNESS, FIRMNESS_UNDISCOUNTED = 20, 5
+
 
 def continued(minimizer: Minimizer, start: Any) -> Minimizer:
     """`minimizer`, if it is that of the `Solution` in `start`, with what that run had planned."""
@@ -103,6 +107,8 @@ def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair
     policy = strategies_of(game, policy)
     uniform = tuple(treeplex.uniform(batch, game.dtype) for treeplex in plexes)
     faced = reaches_of(game, policy), reaches_of(game, uniform)
+    discounts = torch.as_tensor(minimizer.discounts, device=game.device)[..., None]
+    firmness = torch.where(discounts, FIRMNESS, FIRMNESS_UNDISCOUNTED)
 
     def regret(p: int) -> Tensor:
         # Uniform play gives a scale to the infosets that the policy never reaches.
@@ -111,6 +117,6 @@ def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair
             values = plexes[p].action_values(game.payoff.utility(p, reaches), uniform[p])
             squares = plexes[p].infoset_sum(values.square())
             sizes.append((squares + torch.finfo(game.dtype).tiny).sqrt())  # √0 has no gradient
-        return minimizer.firmness * policy[p] * plexes[p].tie(sizes[0] + sizes[1]) / 2
+        return firmness * policy[p] * plexes[p].tie(sizes[0] + sizes[1]) / 2
 
     return State(1, tuple(map(regret, game.players)), policy, tuple(map(torch.clone, faced[0])))
