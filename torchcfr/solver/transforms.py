@@ -41,6 +41,7 @@ def solve_transformed(
     vectors = [v[..., None] if is_batch else v.flatten() for v in settings.values()]
     results = iter(on_plain_game(run, game, [*vectors, *policy]))
     solution = _map(first[0], lambda _: next(results))
+    game = game if solution.game.has_symmetry else game.without_symmetry()
     played = game.to(solution.game.device, solution.game.dtype)
     return replace(solution, game=played, algo=algo.planned(iterations))
 

@@ -178,3 +178,20 @@ def test_locks_and_regret_bounds():
     algo = minimizers.CFRPlus(alternating=False)
     first, second = (list(regret_bounds(game, algo, [1], engine="torch")) for game in twins())
     torch.testing.assert_close(first, second)
+
+
+def test_a_tremble_stays_when_the_symmetry_goes():
+    small, full = (game.tremble(0.05) for game in twins())
+    policy = random_policy(twins()[1])
+    torch.testing.assert_close(*(torchcfr.score(game, policy).gains for game in (small, full)))
+    locked = (game.lock({"KhKd/allin": {"fold": 1}}) for game in (small, full))
+    assert_same_play(*(solve(game, iterations=5, engine="torch").policy for game in locked))
+
+
+def test_a_solve_under_vmap_drops_the_symmetry_too():
+    def play(eta, game):
+        solution = solve(game, minimizers.StablePRMPlus(eta=eta), 3, engine="torch")
+        return solution.policy.probabilities("AhAd")
+
+    etas = torch.tensor([1.0, 5.0], dtype=torch.float64)
+    torch.testing.assert_close(*(torch.vmap(play, (0, None))(etas, game) for game in twins()))

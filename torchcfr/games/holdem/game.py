@@ -109,7 +109,8 @@ class Holdem(Game):
     @cached_property
     def _full(self) -> Self:
         hands = self.payoff.layout.hands
-        return self.build(self.name, self.spot, self.payoff.ranges, hands, (IDENTITY,))
+        full = self.build(self.name, self.spot, self.payoff.ranges, hands, (IDENTITY,))
+        return full.tremble(epsilon) if (epsilon := self.treeplexes[0].tremble) else full
 
     def representatives(self, player: int) -> np.ndarray:
         return symmetry.representatives(self.arrangement, self._full.arrangement, player)
