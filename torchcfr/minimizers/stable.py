@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchcfr._util.transforms import lasting, members
 from torchcfr.core.state import State
 from torchcfr.errors import InputError
 from torchcfr.minimizers.base import Hyperparameter, positive, power_law
@@ -29,7 +30,10 @@ class SteppedPRMPlus(LocalMinimizer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not torch.as_tensor(self.eta > 0).all():
+        above = torch.as_tensor(self.eta > 0)
+        with lasting():
+            valid = bool(members(above).all())
+        if not valid:
             raise InputError(f"eta of {self.name} is a step size. Make it greater than 0.")
 
 
