@@ -41,7 +41,7 @@ class Ends:
         """Matrices with about as many terminals, each filled up to the most with the number 0."""
         if device not in self._groups:
             sizes = np.frexp(np.diff(self.starts))[1]
-            bounds = pairwise([0, *1 + np.flatnonzero(np.diff(sizes)), len(sizes)])
+            bounds = pairwise([0, *(1 + np.flatnonzero(np.diff(sizes))).tolist(), len(sizes)])
             # The tensors outlive this call, and autograd cannot save ones made in inference mode.
             with torch.inference_mode(False):
                 self._groups[device] = [self._group(first, end, device) for first, end in bounds]
