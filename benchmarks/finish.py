@@ -44,7 +44,6 @@ FAMILIES = {
         "kuhn_poker",
         "leduc_poker",
         "leduc_poker(suit_isomorphism=True)",
-        "leduc_poker(action_mapping=True)",
     ],
     "Limit poker": [
         *(poker(ranks) for ranks in (4, 5, 6, 7)),
