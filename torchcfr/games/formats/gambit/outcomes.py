@@ -17,7 +17,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, payoffs: Sequence[float]) -> "Outcome":
-        exact = all(isinstance(payoff, int) for payoff in payoffs)
+        exact = isinstance(sum(payoffs), int)
         return cls(tuple(payoffs), 0 if exact else ROUNDING * sum(map(abs, payoffs)))
 
     def plus(self, other: "Outcome") -> "Outcome":
