@@ -1,0 +1,273 @@
+"""Every feature gives on another device what it gives on the CPU.
+
+With a GPU, `pytest tests/devices` runs them there. TORCHCFR_TEST_DEVICE names any other device.
+"""
+
+import json
+from functools import cache
+
+import pytest
+import torch
+
+import torchcfr
+from tests.support.commands import command, result
+from tests.support.kinds import one_bet, random_deal
+from tests.support.twins import as_game, random_tree
+from torchcfr import Chance, Decision, InputError, Solution, deep, matrix_game, qre, solve
+from torchcfr.minimizers import ALGORITHMS, DCFR, LearnedDCFR, PDCFRPlus, WCFRPlus
+from torchcfr.theory import regret_bounds
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*missed the target")
+CPU = torch.device("cpu")
+U = torch.randn(3, 3, 4, generator=torch.manual_seed(0), dtype=torch.float64)
+
+
+def kuhn():
+    game = torchcfr.load_game("kuhn")
+    return game.replace(payoffs=game.terminal_payoffs() + U.flatten()[:30] / 10)
+
+
+def spot(**options):
+    return torchcfr.holdem("Ts3s2h5h", 100, 150, "AA,76s:0.3", "KK", "50%", "a", **options)
+
+
+GAMES = {
+    "matrix": lambda: matrix_game(U[0]),
+    "offset": lambda: matrix_game(U[0] + 1e9),
+    "batch": lambda: matrix_game(U),
+    "tree": kuhn,
+    "locked": lambda: kuhn().lock({"0": [0.7, 0.3]}),
+    "trembling": lambda: kuhn().tremble(0.05),
+    "tied": lambda: as_game(random_tree(2, forgetful=True)),
+    "three players": lambda: matrix_game(*U.view(3, 3, 2, 2)),
+    "holdem": spot,
+    "outside": lambda: one_bet(random_deal(0)),
+}
+GAMES = {name: cache(make) for name, make in GAMES.items()}
+
+
+def same(function, device, **tolerance):
+    """`function(device)` stays on the device, and equals `function(cpu)`."""
+    found, expected = function(device), function(CPU)
+    assert {tensor.device for tensor in found} == {device}
+    torch.testing.assert_close([t.cpu() for t in found], list(expected), **tolerance)
+
+
+def figures(solution):
+    return solution.values, solution.gains, solution.member_iterations, *solution.policy.strategies
+
+
+def leaf(tensor, device):
+    return tensor.to(device, copy=True).requires_grad_()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", GAMES)
+def test_games(name, dtype, device, tmp_path):
+    def run(device):
+        options = {"device": device, "dtype": dtype, "engine": "torch"}
+        warm = solve(GAMES[name](), "dcfr", 2, **options)
+        solve(GAMES[name](), "dcfr", 3, start=warm.policy, **options).save(tmp_path / "a.npz")
+        start = Solution.load(tmp_path / "a.npz")
+        solution = solve(GAMES[name](), "dcfr", 5, start=start, **options)
+        response = torchcfr.best_response(solution.game, solution, 1)
+        values = torchcfr.action_values(solution.game, solution)
+        if not solution.game.batch_shape and name != "holdem":
+            solution.export(tmp_path / "a.csv")
+            assert torchcfr.load_policy(solution.game, tmp_path / "a.csv").game.device == device
+        return *figures(solution), torchcfr.score(solution.game, response).values, *values
+
+    same(run, device, **({"rtol": 1e-3, "atol": 1e-3} if dtype == "float32" else {}))
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_algorithms(name, device):
+    same(lambda on: figures(solve(GAMES["tree"](), name, 12, device=on, engine="torch")), device)
+
+
+def test_auto_restarts_and_finishes(device):
+    solution = solve(matrix_game(U), "auto", target=1e-12, device=device)
+    assert solution.converged.all()
+    assert solution.policy.strategies[0].device == device
+
+
+def test_members_stop_and_are_picked_by_a_mask(device):
+    def run(device):
+        solution = solve(matrix_game(U.to(device)), iterations=200, target=1e-3, engine="torch")
+        more = solve(solution.game, iterations=220, target=1e-4, start=solution, engine="torch")
+        return *figures(solution[solution.value > solution.value.min()]), *figures(more[1])
+
+    same(run, device)
+
+
+@pytest.mark.parametrize("grad", ["value", "unroll"])
+def test_gradients(grad, device):
+    def run(device):
+        utility, weight = leaf(U, device), leaf(torch.tensor(0.3).double(), device)
+
+        def rules(history):
+            if not history:
+                return Chance({0: weight, 1: 1 - weight})
+            player = len(history) - 1
+            return utility[history] if player == 2 else Decision(player, player, [0, 1])
+
+        games = (
+            matrix_game(utility),
+            matrix_game([[weight, 0], [0, 1]]),
+            torchcfr.python_game(rules),
+            kuhn().to(device).replace(chance={(): [weight, 0.5, 0.5 - weight]}),
+            torchcfr.holdem("Ts3h2h5c9s", 100, 100, {"AA": 1, "QQ": weight}, "KK", bets="a"),
+        )
+        assert {game.device for game in games} == {device}
+        solutions = [solve(game, iterations=10, grad=grad, engine="torch") for game in games]
+        return torch.autograd.grad(sum(s.value.sum() for s in solutions), [utility, weight])
+
+    same(run, device)
+
+
+def test_hyperparameters_anywhere(device):
+    def run(device):
+        alpha, gamma = leaf(torch.tensor([1.5, 2.0]), device), torch.tensor([[1.0], [3.0]])
+        table, scale = leaf(torch.ones(2, 3), device), leaf(torch.ones(1).double(), device)
+        algos = (
+            PDCFRPlus(alpha=alpha, gamma=gamma),
+            DCFR(alpha=gamma, gamma=alpha),
+            WCFRPlus(w=lambda t: t**scale),
+            LearnedDCFR(table),
+        )
+        runs = [solve(GAMES["tree"](), algo, 6, device=device, grad="unroll") for algo in algos]
+        loss = sum(run.exploitability.sum() for run in runs)
+        return torch.autograd.grad(loss, [alpha, table, scale])
+
+    same(run, device)
+
+
+def test_qre_and_transforms(device):
+    def run(device):
+        def value(utility):
+            return qre(matrix_game(utility), (0.5, 0.3)).value
+
+        locked = qre(GAMES["locked"]().to(device), 0.2)
+        return torch.autograd.functional.hessian(value, U[0].to(device)), *locked.policy.strategies
+
+    same(run, device)
+
+
+def test_the_cce_gap_and_the_regret_bounds(device):
+    def run(device):
+        algo = PDCFRPlus(alternating=False)
+        bounds = dict(regret_bounds(GAMES["tree"](), algo, [5], device=device, engine="torch"))
+        return *bounds[5].values(), solve(GAMES["three players"](), algo, 5, device=device).cce_gap
+
+    same(run, device)
+
+
+def test_a_holdem_node(device):
+    nodes = [
+        solve(GAMES["holdem"](), "dcfr", 3, device=on, engine="torch").node("check")
+        for on in (device, CPU)
+    ]
+    torch.testing.assert_close(*(node.holdings().ev for node in nodes))
+
+
+def test_the_bridge_and_the_stepper(device):
+    def run(device):
+        bridge = deep.Bridge("kuhn", device=device)
+        weight = leaf(U.flatten()[: 2 * bridge.num_features].view(-1, 2).float(), device)
+        stepper = deep.Stepper(bridge.game)
+        for player in (0, 1):
+            regrets = bridge.to_sequences(bridge.regrets(lambda rows: rows @ weight))
+            stepper.update(player, regrets[player])
+        loss = bridge.exploitability(lambda rows: rows @ weight)
+        return *torch.autograd.grad(loss, weight), *figures(stepper.solution())
+
+    same(run, device)
+
+
+@pytest.mark.parametrize("name", deep.ALGORITHMS)
+def test_sampling_algorithms(name, device, tmp_path):
+    kind = deep.ALGORITHMS[name]
+    small = {"episodes": 30, "steps": 2, "policy_steps": 2, "hidden": [8]}
+    algo = kind(**{key: small[key] for key in small.keys() & kind.__dataclass_fields__.keys()})
+    deep.train("kuhn", algo, 1, device=device).save(tmp_path / "a.npz")
+    trainer = deep.train("kuhn", algo, 2, device=device, start=tmp_path / "a.npz")
+    assert all(p.device == device for net in trainer.networks.values() for p in net.parameters())
+    torch.testing.assert_close(
+        trainer.exploitability.cpu(), deep.train("kuhn", algo, 2).exploitability, rtol=0, atol=0.05
+    )
+
+
+def test_the_command(device, tmp_path):
+    for name, on in (("there", device), ("here", "cpu")):
+        line = f"game=nfg3 iterations=20 points=2 engine=torch outputs=[strategy] device={on}"
+        assert command(f"{line} hydra.run.dir={tmp_path / name}") == 0
+    assert result(tmp_path / "there")["device"] == str(device)
+    assert result(tmp_path / "there")["gains"] == pytest.approx(result(tmp_path / "here")["gains"])
+
+
+def test_a_default_device_changes_nothing(device, tmp_path):
+    def run():
+        games = (
+            torchcfr.load_game("kuhn").lock({"0": [0.7, 0.3]}),
+            spot(),
+            matrix_game([[1, 2], [3, 0]]),
+        )
+        games = *games, games[0].replace(payoffs={("Deal:0", "Deal:1", "Pass", "Pass"): 5})
+        solutions = [solve(game, "auto", 10, engine="torch") for game in games]
+        solutions[0].export(tmp_path / "a.json")
+        solutions[1].save(tmp_path / "a.npz")
+        return [
+            *(torchcfr.exploitability(s.game, s).item() for s in solutions),
+            json.loads((tmp_path / "a.json").read_text()),
+            Solution.load(tmp_path / "a.npz").node("check").strategy(),
+            torchcfr.load_policy("kuhn", tmp_path / "a.json")["1b"],
+            qre("kuhn", 0.5).value.item(),
+            deep.Bridge("kuhn").regrets(torchcfr.uniform_policy(games[0])).tolist(),
+            deep.train("kuhn", deep.DeepCFR(episodes=10, steps=1), 1).exploitability.item(),
+            [
+                bound.item()
+                for bound in next(regret_bounds("kuhn", DCFR(alternating=False), [2]))[1].values()
+            ],
+        ]
+
+    expected = run()
+    with torch.device(device):
+        assert run() == expected
+
+
+def test_the_simulation_is_strict_and_counts(simulated, device):
+    tensor = torch.ones(2).to(device)
+    with pytest.raises(RuntimeError, match="same device"):
+        tensor + torch.ones(2)
+    with pytest.raises(TypeError):
+        tensor.numpy()
+    simulated.COUNTS.clear()
+    assert (tensor[[0, 1]] * torch.tensor(2.0)).sum().item() == 4
+    assert +simulated.COUNTS == {"reads": 1, "copies": 1}
+
+
+@pytest.mark.parametrize(
+    ("game", "algo"),
+    [(game, "pdcfr+") for game in GAMES] + [("tree", algo) for algo in ALGORITHMS],
+)
+def test_an_iteration_neither_reads_the_device_nor_copies_to_it(game, algo, simulated, device):
+    solver = torchcfr.Solver(GAMES[game](), algo, device=device)
+    list(solver.run(2))
+    simulated.COUNTS.clear()
+    solver.step(3)
+    assert not +simulated.COUNTS
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_a_device_without_float64(name, simulated, device):
+    simulated.LIMITS["float64"] = False
+    with pytest.raises(InputError, match=r"no float64.*dtype=float32"):
+        solve(GAMES[name](), device=device)
+    found, expected = (
+        solve(GAMES[name](), "dcfr", 20, 1e-2, device=on, dtype="float32", engine="torch")
+        for on in (device, CPU)
+    )
+    assert found.state.regret[0].device == device
+    torch.testing.assert_close(found.gains, expected.gains)
+    assert found.member_iterations.tolist() == expected.member_iterations.tolist()
+    assert torchcfr.score(found.game, found).value.dtype == torch.float64

@@ -1,0 +1,13 @@
+import os
+import subprocess
+import sys
+
+from tests.support import ROOT
+
+
+def test_every_feature_on_a_simulated_device():
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/devices/test_features.py"]
+    environment = os.environ | {"TORCHCFR_TEST_DEVICE": "sim"}
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-20_000:]
+    assert "skipped" not in done.stdout.splitlines()[-1]
