@@ -21,5 +21,6 @@ def device():
 def simulated(device):
     if device.type != "sim":
         pytest.skip("only the simulated device counts its transfers and can lack float64")
+    limits = dict(simulation.LIMITS)
     yield simulation
-    simulation.LIMITS["float64"] = True
+    simulation.LIMITS.update(limits)

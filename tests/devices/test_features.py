@@ -41,6 +41,7 @@ GAMES = {
     "tied": lambda: as_game(random_tree(2, forgetful=True)),
     "three players": lambda: matrix_game(*U.view(3, 3, 2, 2)),
     "holdem": spot,
+    "raked": lambda: spot(rake=0.05, rake_cap=8),
     "outside": lambda: one_bet(random_deal(0)),
 }
 GAMES = {name: cache(make) for name, make in GAMES.items()}
@@ -72,7 +73,7 @@ def test_games(name, dtype, device, tmp_path):
         solution = solve(GAMES[name](), "dcfr", 5, start=start, **options)
         response = torchcfr.best_response(solution.game, solution, 1)
         values = torchcfr.action_values(solution.game, solution)
-        if not solution.game.batch_shape and name != "holdem":
+        if not solution.game.batch_shape and name not in ("holdem", "raked"):
             solution.export(tmp_path / "a.csv")
             assert torchcfr.load_policy(solution.game, tmp_path / "a.csv").game.device == device
         return *figures(solution), torchcfr.score(solution.game, response).values, *values
@@ -271,3 +272,27 @@ def test_a_device_without_float64(name, simulated, device):
     torch.testing.assert_close(found.gains, expected.gains)
     assert found.member_iterations.tolist() == expected.member_iterations.tolist()
     assert torchcfr.score(found.game, found).value.dtype == torch.float64
+
+
+def test_the_devices_memory_is_checked(simulated, device):
+    simulated.LIMITS["bytes"] = 10**7
+    with pytest.raises(InputError, match=r"10.0 MB is free on the sim.*smaller batch"):
+        solve("kuhn", DCFR(gamma=torch.ones(10_000)), device=device)
+
+
+def test_a_gradient_step_neither_reads_the_device_nor_copies_to_it(simulated, device):
+    """Episodes are sampled on the host, which reads the strategy once for each depth."""
+
+    def transfers(steps):
+        counts = dict.fromkeys(
+            ("steps", "policy_steps", "prediction_steps", "baseline_steps"), steps
+        )
+        algo = deep.DeepPDCFRPlus(
+            episodes=200, hidden=[4], batch_size=4, learning_rate=1e-9, **counts
+        )
+        trainer = deep.train("kuhn", algo, 1, device=device)
+        simulated.COUNTS.clear()
+        trainer.step()
+        return +simulated.COUNTS
+
+    assert transfers(1) == transfers(4)

@@ -13,7 +13,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 aten = torch.ops.aten
 
 COUNTS = Counter()  # "reads" of the device by the host, and "copies" to the device
-LIMITS = {"float64": True}  # False makes it like MPS
+LIMITS = {"float64": True, "bytes": 10**10}  # no float64 makes it like MPS
 
 COPIES = aten._to_copy.default, aten.copy_.default
 # CUDA takes these with indices on the CPU, which it copies first.
@@ -103,6 +103,8 @@ def _run(operation, *arguments, **options):
 def register():
     """For an operation that has no tensor on the device yet, and for `torch.tensor`'s copy."""
     _setup_privateuseone_for_python_backend("sim")
+    torch.sim.mem_get_info = lambda device: (LIMITS["bytes"], LIMITS["bytes"])
+    torch.sim.memory_reserved = torch.sim.memory_allocated = lambda device: 0
     torch.sim.get_rng_state = lambda device=None: torch.get_rng_state()
     torch.sim.set_rng_state = lambda state, device=None: torch.set_rng_state(state)
     _libraries.extend([torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")])

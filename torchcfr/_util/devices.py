@@ -1,6 +1,9 @@
 """Devices and precisions, as users name them."""
 
+from typing import Any
+
 import torch
+from torch import Tensor
 
 from torchcfr.errors import InputError, unknown
 
@@ -28,3 +31,26 @@ def parse_device(name: torch.device | str) -> torch.device:
             f"PyTorch {torch.__version__} finds no {device} device here. Use device=cpu, or a "
             f"machine and a PyTorch build with {device.type.upper()}."
         ) from None
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        return device.type == "cpu" or torch.empty(0, dtype=torch.float64, device=device).ndim > 0
+    except TypeError:  # as on Apple's GPUs
+        return False
+
+
+def with_float64(device: torch.device) -> torch.device:
+    """`device`, or the CPU for one that has no float64."""
+    return device if has_float64(device) else torch.device("cpu")
+
+
+def finest(numbers: Any, device: torch.device) -> Tensor:
+    """`numbers` on `device`, in float64 if it has that."""
+    dtype = torch.float64 if has_float64(device) else torch.float32
+    return torch.as_tensor(numbers, dtype=dtype).to(device)
+
+
+def convert(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(device, dtype)`, with no float64 ever on the side that is in float32."""
+    return tensor.to(device).to(dtype) if dtype == torch.float64 else tensor.to(dtype).to(device)

@@ -1,16 +1,18 @@
 """The user's names, and their numbers and tensors, checked and copied with their gradients."""
 
+import math
 import reprlib
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.memory import available_on, format_bytes
 from torchcfr._util.transforms import anywhere, lasting, members
-from torchcfr.errors import InputError, common_batch, unknown
+from torchcfr.errors import InputError, TooLargeError, common_batch, unknown
 
 # How far probabilities may be from summing to 1, as after rounding. They are then rescaled.
 SUM_TOLERANCE = 1e-4
@@ -37,6 +39,16 @@ def real_tensor(value: Any, what: str) -> Tensor:
 
     It is a copy so that a later optimiser step on the user's tensor does not change a game.
     """
+    count = len(value) if isinstance(value, range) else math.prod(getattr(value, "shape", ()))
+    # The copy and its checks take twice the numbers' bytes, and a range is listed first.
+    device = value.device if isinstance(value, Tensor) else torch.device("cpu")
+    if count > 10**7 and (40 if isinstance(value, range) else 16) * count > (
+        free := available_on(device)
+    ):
+        raise TooLargeError(
+            f"{what} has {count:,} numbers, and only {format_bytes(free)} of memory is free. "
+            "Use a smaller game or batch."
+        )
     try:
         tensor = _as_tensor(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):
@@ -112,15 +124,23 @@ def overwrite(vector: Tensor, parts: Mapping[int, tuple[str, Tensor]]) -> Tensor
     examples = {part.shape[:-1]: name for name, part in parts.values()}
     batch = common_batch({"the game": vector.shape[:-1]} | {v: k for k, v in examples.items()})
     index = [at + k for at, (_, part) in parts.items() for k in range(part.shape[-1])]
+    vector = vector.to(common_device([vector, *(part for _, part in parts.values())]))
     values = torch.cat([part.to(vector).expand(*batch, -1) for _, part in parts.values()], -1)
     return vector.expand(*batch, -1).index_copy(-1, torch.tensor(index).to(vector.device), values)
+
+
+def common_device(tensors: Iterable[Tensor]) -> torch.device:
+    """Plain numbers are on the CPU, and follow any tensor that is not."""
+    return max((tensor.device for tensor in tensors), key=lambda device: device.type != "cpu")
 
 
 def _as_tensor(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     if holds_tensor(value):
-        return torch.stack([_as_tensor(item) for item in value])
+        parts = [_as_tensor(item) for item in value]
+        device = common_device(parts)
+        return torch.stack([part.to(device) for part in parts])
     array = np.array(value)
     if value is None or array.dtype.kind in "SU":
         raise TypeError

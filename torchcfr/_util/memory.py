@@ -1,7 +1,19 @@
 """How much memory there is."""
 
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import torch
+
+MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# A group's limit, its use, and the line of memory.stat with the cache that it can give up.
+CGROUP_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
 
 
 def format_bytes(count: int) -> str:
@@ -11,12 +23,43 @@ def format_bytes(count: int) -> str:
 
 
 def available() -> int:
-    """Free bytes, within the limit of a container if there is one."""
+    """Free bytes, within `ulimit` and the limits of every control group around this process."""
     import psutil
 
-    free = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-            free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
+    room = [psutil.virtual_memory().available, *_cgroup_room()]
+    if sys.platform == "linux":
+        import resource
+
+        used = psutil.Process().memory_info()
+        for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                room.append(limit - taken)
+    return max(0, min(room))
+
+
+def available_on(device: torch.device) -> int:
+    """Free bytes on any device. One that does not say is taken to have enough."""
+    if device.type == "cpu":
+        return available()
+    backend: Any = getattr(torch, device.type, None)
+    if not hasattr(backend, "mem_get_info"):
+        return sys.maxsize
+    # PyTorch keeps what it has freed, and the driver counts that as used.
+    kept = backend.memory_reserved(device) - backend.memory_allocated(device)
+    return backend.mem_get_info(device)[0] + kept
+
+
+def _cgroup_room() -> Iterator[int]:
+    folders = {CGROUPS, CGROUPS / "memory"}
+    with suppress(OSError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                folders |= {CGROUPS / controllers / part for part in (own, *own.parents)}
+    for folder in folders:
+        for limit, use, cache in CGROUP_FILES:
+            with suppress(OSError, ValueError):  # no such group, or the limit is "max"
+                room = int((folder / limit).read_text()) - int((folder / use).read_text())
+                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                yield room + int(counts.get(cache, 0))

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import wraps
+from functools import cached_property, wraps
+from inspect import isfunction, isgeneratorfunction
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -38,3 +39,17 @@ def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **options)
 
     return run
+
+
+def plain_methods(kind: type[T]) -> type[T]:
+    """`plain_modes` on the class's constructor, indexing, public methods and cached properties."""
+    for name, member in list(vars(kind).items()):
+        if name.startswith("_") and name not in ("__init__", "__getitem__"):
+            continue
+        if isinstance(member, cached_property):
+            member.func = plain_modes(member.func)
+        elif isinstance(member, staticmethod):
+            setattr(kind, name, staticmethod(plain_modes(member.__func__)))
+        elif isfunction(member) and not isgeneratorfunction(member):
+            setattr(kind, name, plain_modes(member))
+    return kind

@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import with_float64
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import score_strategies
 from torchcfr.core.state import Pair, Scores, choose
@@ -25,7 +26,7 @@ Strategies = Callable[[], Pair]  # makes those that were scored, in float64; sel
 
 class Certificate:
     def __init__(self, game: Game) -> None:
-        self.game = game.to(dtype=torch.float64)  # less the offset
+        self.game = game.to(with_float64(game.device), torch.float64)  # less the offset
         self.offset: Tensor | None = None  # [..., W]
         self.largest: Tensor | None = None  # [..., W] of that game's absolute payoffs, if known
         if game.device.type == "meta" or (ends := self.game.payoff_range()) is None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcfr._util.devices import convert
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
@@ -68,7 +69,14 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
     centred, treeplex = Certificate(game).game, game.treeplexes[player]
     reaches = reaches_of(centred, as_policy(centred, strategies).strategies)
     response = treeplex.greedy(treeplex.best_action_values(centred.payoff.utility(player, reaches)))
-    return Policy(game, (*strategies[:player], response.to(game.dtype), *strategies[player + 1 :]))
+    return Policy(
+        game,
+        (
+            *strategies[:player],
+            convert(response, game.device, game.dtype),
+            *strategies[player + 1 :],
+        ),
+    )
 
 
 @plain_modes

@@ -11,12 +11,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchcfr._util.devices import parse_device, parse_dtype
+from torchcfr._util.devices import convert, has_float64, parse_device, parse_dtype
 from torchcfr._util.inputs import as_name, distribution, holds_tensor
-from torchcfr._util.precision import times_power_of_2
+from torchcfr._util.precision import plain_methods, times_power_of_2
 from torchcfr._util.transforms import anywhere, members, varies
 from torchcfr.core.histories import History, Terminals
 from torchcfr.core.labels import Labels, ListedLabels
+from torchcfr.core.memory import block_buffers, check_fit
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.saved import SavedPayoff
 from torchcfr.core.tree import Tree
@@ -30,6 +31,7 @@ Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists the
 KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
 
 
+@plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Game:
     """A treeplex for each player, and a payoff.
@@ -40,6 +42,8 @@ class Game:
 
     kind: ClassVar[str] = "operator"  # its name in saved files
     table_limit: ClassVar[float] = 2_000_000  # the most sequences that an export may list
+    smaller: ClassVar[str] = "a smaller game"  # the remedy when it does not fit in memory
+    buffered: ClassVar[bool] = True  # whether the fused engine holds whole reaches and utilities
     listing_limit: ClassVar[float] = 2_000_000  # and that a policy by name may have
 
     name: str
@@ -90,7 +94,12 @@ class Game:
         dtype = self.dtype if dtype is None else parse_dtype(dtype)
         if (device, dtype) == (self.device, self.dtype):
             return self
-        payoff = _finite(self.payoff.map(lambda tensor: tensor.to(device, dtype)))
+        if dtype == torch.float64 and not has_float64(device):
+            raise InputError(f"The {device.type} device has no float64. Use dtype=float32, or cpu.")
+        return self.with_payoff(_finite(self.payoff.map(lambda t: convert(t, device, dtype))))
+
+    def with_payoff(self, payoff: Payoff) -> Self:
+        """This game with another operator of the same shape, and on its device."""
         treeplexes = tuple(treeplex.to(payoff.device) for treeplex in self.treeplexes)
         return replace(self, treeplexes=treeplexes, payoff=payoff)
 
@@ -146,7 +155,7 @@ class Game:
             terminal's history and payoff to its new payoff.
         chance: {history: {outcome: probability [...]}} or {history: probabilities [..., outcomes]}.
         """
-        return replace(self, payoff=_finite(self._terminals().replace(payoffs, chance)))
+        return self.with_payoff(_finite(self._terminals().replace(payoffs, chance)))
 
     def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
         """This game with fixed play at some infosets: {infoset: {action: probability}}.
@@ -309,8 +318,14 @@ class Game:
 
         return InfosetGuide(self, solution)
 
-    def check_memory(self, members: int, fused: bool) -> None:
-        """Refuse a solve that will not fit. An enumerated game met its budget when it was built."""
+    def check_memory(self, members: int, fused: bool, arrays: int = 0) -> None:
+        """Refuse a solve that will not fit, with so many `arrays` [S] beside its state."""
+        sequences, itemsize = sum(self.payoff.shape), self.dtype.itemsize
+        arrays += any(treeplex.locks is not None for treeplex in self.treeplexes)
+        extra = arrays * sequences * itemsize
+        extra += block_buffers(self.payoff.shape, itemsize) if fused and self.buffered else 0
+        solve: Any = {"itemsize": itemsize, "members": members, "fused": fused, "extra": extra}
+        check_fit(self.name, sequences, self.smaller, device=self.device, **solve)
 
     @property
     def has_symmetry(self) -> bool:

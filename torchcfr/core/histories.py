@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.inputs import as_name, overwrite, real_tensor
+from torchcfr._util.inputs import as_name, common_device, overwrite, real_tensor
 from torchcfr.core.payoffs import Payoff
 from torchcfr.errors import InputError, common_batch, unknown
 
@@ -107,7 +107,7 @@ def each_payoff(payoffs: Any, what: str) -> Tensor:
         return real_tensor(payoffs, what)
     tensors = [real_tensor(payoff, what) for payoff in payoffs]
     batch = common_batch({f"player {p}": tensor.shape for p, tensor in enumerate(tensors)})
-    device = max((tensor.device for tensor in tensors), key=lambda device: device.type != "cpu")
+    device = common_device(tensors)
     return torch.stack([tensor.to(device).expand(batch) for tensor in tensors], -1)
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcfr._util.devices import convert
 from torchcfr._util.inputs import as_name, check_probabilities
+from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core import symmetry
 from torchcfr.core.export.write import export_policy
 from torchcfr.core.game import Game
@@ -28,6 +30,7 @@ GIVE_TENSORS = (
 Row = Mapping[str, float]  # action name -> probability
 
 
+@plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
     game: Game
@@ -96,10 +99,12 @@ class Policy:
         return f"Policy({self.game!r})"
 
 
+@plain_modes
 def uniform_policy(game: Game) -> Policy:
     return Policy(game, tuple(treeplex.uniform((), game.dtype) for treeplex in game.treeplexes))
 
 
+@plain_modes
 def as_policy(game: Game, source: Any, *, widen: bool = False) -> Policy:
     """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, each player's
     tensor in treeplex order, or tables {infoset: {action: probability}}: one, or each player's.
@@ -175,7 +180,7 @@ def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
             f"Player {player}'s strategy must be a table, or a tensor of shape "
             f"[..., {treeplex.num_sequences}] with one probability for each sequence."
         )
-    strategy = source.to(game.device, game.dtype)
+    strategy = convert(source, game.device, game.dtype)
     plain, labels = strategy.detach(), game.labels[player]
     check_probabilities(
         plain[..., 1:],

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import convert
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores
 
@@ -10,6 +11,10 @@ from torchcfr.core.state import Pair, Scores
 def strategies_of(game: Game, weights: Pair) -> Pair:
     """The strategies that weights on sequences give. Tied infosets pool their weights."""
     return tuple(t.normalize(t.tie(w)) for t, w in zip(game.treeplexes, weights, strict=True))
+
+
+def moved_to(game: Game, tensors: Pair) -> Pair:
+    return tuple(convert(tensor, game.device, game.dtype) for tensor in tensors)
 
 
 def reaches_of(game: Game, strategies: Pair) -> Pair:

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcfr._util.devices import finest
 from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.transforms import lasting
 from torchcfr.core import wide
@@ -296,7 +297,7 @@ class Treeplex:
     @cached_property
     def lock_tensor(self) -> Tensor | None:
         """`locks` on the device."""
-        return None if self.locks is None else self._keep(self.locks, torch.float64)
+        return None if self.locks is None else self._keep(self.locks, finest([], self.device).dtype)
 
     def _keep(self, array: np.ndarray, dtype: torch.dtype = torch.int64) -> Tensor:
         with lasting():

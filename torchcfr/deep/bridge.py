@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.memory import format_bytes
-from torchcfr._util.precision import plain_modes
+from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core import evaluate, symmetry
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
@@ -30,6 +30,7 @@ MOST_BYTES = 2**31  # of a table with a row for each infoset of a large game
 NAME_BYTES = 400  # a guess
 
 
+@plain_methods
 class Bridge:
     """All infosets of a game as one batch, and the exact scores of a network's play in it.
 

@@ -1,5 +1,6 @@
 """What the trainer needs of an algorithm at work. Shapes: I infosets, A actions."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,6 +22,8 @@ from torchcfr.errors import InputError
 Play = Callable[[int, Rows], Tensor]
 
 PARALLEL_WORK = 10**7  # the parameters times the batch size from which a fit uses all threads
+
+_generators = threading.RLock()
 
 
 class Seeds:
@@ -109,8 +112,11 @@ class Learner(ABC):
 
 @contextmanager
 def seeded(generator: np.random.Generator, device: torch.device) -> Iterator[None]:
-    """Seed torch's own generators, which initialisers and dropout use, and put them back after."""
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+    """Seed torch's own generators, which initialisers and dropout use, and put them back after.
+
+    A process has one of each, so trainers in several threads take turns.
+    """
+    with _generators, torch.random.fork_rng([device] if device.type == "cuda" else []):
         seed = int(generator.integers(2**63))
         torch.default_generator.manual_seed(seed)
         if device.type == "cuda":

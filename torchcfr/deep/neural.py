@@ -194,15 +194,14 @@ class BootstrapLearner(NeuralLearner):
         return loss
 
     def _with_targets(self, rows: Rows) -> Rows:
-        targets, width = rows["reward"].clone(), self.env.num_features
+        targets, width = rows["reward"], self.env.num_features
+        after, legal = rows["next_features"], rows["next_legal"]
+        values = self.models["baseline"](after)
         for player in (0, 1):
-            mine = rows["next_player"] == player
-            if not mine.any():  # many networks fail on an empty batch
-                continue
-            after = rows["next_features"][mine]
+            # At all rows, since picking the player's would wait for the device.
             seen = after[:, player * width : (player + 1) * width].contiguous()
-            shares = self.current(player, {"features": seen, "legal": rows["next_legal"][mine]})
-            targets[mine] = (shares * self.models["baseline"](after)).sum(1)
+            shares = self.current(player, {"features": seen, "legal": legal})
+            targets = torch.where(rows["next_player"] == player, (shares * values).sum(1), targets)
         return rows | {"target": targets}
 
 

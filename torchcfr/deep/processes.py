@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchcfr._util.devices import has_float64
 from torchcfr.deep.buffers import Rows, stack
 from torchcfr.errors import InputError
 
@@ -22,6 +23,8 @@ class ProcessGroup:
     def __init__(self, device: torch.device) -> None:
         if device.type == "meta":
             raise InputError("The meta device holds no numbers to sample with. Use cpu or cuda.")
+        if not has_float64(device):
+            raise InputError(f"The {device.type} device has no float64 for the buffers. Use cpu.")
         if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ and not _joined():
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
             atexit.register(_leave)
@@ -60,6 +63,8 @@ class ProcessGroup:
 
     def any(self, flag: bool) -> bool:
         """Whether any process raises `flag`. Their clocks differ, but all must stop at once."""
+        if self.size == 1:
+            return flag
         votes = torch.tensor(float(flag), device=self.device)
         self.add_up([votes])
         return bool(votes)

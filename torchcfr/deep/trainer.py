@@ -3,6 +3,7 @@
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import torch
 from torch import nn
 
 from torchcfr._util.devices import parse_device
+from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core.evaluate import score_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
@@ -65,9 +67,18 @@ def train(
     for _ in trainer.run(iterations, target, time_limit=time_limit):
         if callback:
             callback(trainer)
+    if trainer.converged is not None and not trainer.converged:
+        warnings.warn(
+            f"{trainer.algo.name} missed the target of {target:g} on {trainer.name}: after "
+            f"{trainer.iterations:,} iterations the exploitability is {trainer.exploitability:.3g}."
+            " Raise iterations, episodes or time_limit, or use torchcfr.solve with algo=auto.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return trainer
 
 
+@plain_methods
 class Trainer:
     """A run in progress, and its result so far.
 
@@ -101,6 +112,7 @@ class Trainer:
         self._own_network = network is not None
         self._agreed = self.group.size == 1  # whether all processes have the same weights and seed
         self.iterations = self.episodes = 0
+        self._target: float | None = None
         self.seconds = 0.0  # spent sampling and learning
         self.losses: dict[str, float] = {}  # of each network, at its last step
         if saved:
@@ -133,6 +145,11 @@ class Trainer:
     @property
     def exploitability(self) -> torch.Tensor:
         return self.scores().exploitability
+
+    @property
+    def converged(self) -> torch.Tensor | None:
+        """Whether the last `run` met its target; None if it had none."""
+        return None if self._target is None else self.exploitability <= self._target
 
     def scores(self) -> Scores:
         """The exact value and exploitability of `policy`."""
@@ -170,6 +187,7 @@ class Trainer:
         if target is not None:
             target = check_amount("target", target)
             self._enumerated()
+        self._target = target
         return self._run(end, target, time.perf_counter() + seconds)
 
     def match(self, episodes: int = 2000) -> Match:
@@ -245,6 +263,7 @@ class Trainer:
             )
         return self._env
 
+    @plain_modes
     def _tabulate(self, play: Play) -> Policy:
         env = self._enumerated()
         bridge = env.bridge

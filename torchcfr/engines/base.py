@@ -9,7 +9,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchcfr.core.game import Game
-from torchcfr.core.scoring import score_strategies, strategies_of
+from torchcfr.core.scoring import moved_to, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.reach import CounterfactualReach
 from torchcfr.engines.tracing import Program, setting_of, trace, trace_update
@@ -96,6 +96,6 @@ class Engine(ABC):
         """`score` of all members in float64, for an engine in float32, in its game made `exact`."""
 
         def score(weights: Pair) -> Scores:
-            return score_strategies(exact, strategies_of(exact, tuple(map(Tensor.double, weights))))
+            return score_strategies(exact, strategies_of(exact, moved_to(exact, weights)))
 
         return score

@@ -3,7 +3,8 @@
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from torch import Tensor
@@ -65,7 +66,7 @@ def python_game(
     if not walk.tensors:
         return game
     terminals = TreeTerminals(game.tree, game.payoff, game.node_sequences)
-    return replace(game, payoff=terminals.replace_nodes(walk.tensors))
+    return game.with_payoff(terminals.replace_nodes(walk.tensors))
 
 
 class Walk:
@@ -82,7 +83,7 @@ class Walk:
     def run(self, rules: Callable[[tuple[Any, ...]], Any], max_histories: int) -> None:
         if not callable(rules):
             raise InputError(f"rules is a {type(rules).__name__}. Give a function of the history.")
-        max_histories = check_count("max_histories", max_histories, least=1)
+        self._budget = max_histories = check_count("max_histories", max_histories, least=1)
         path = self._path
         stack = [self._visit(0, rules(()))]  # for each node on the path, its unvisited children
         while stack:
@@ -111,8 +112,10 @@ class Walk:
         return zip(self.builder.expand(node, move), actions, strict=True)
 
     def _choices(self, given: Any) -> list[Any]:
-        if not isinstance(given, Iterable) or not (choices := list(given)):
+        if not isinstance(given, Iterable) or not (choices := list(islice(given, self._budget))):
             raise self._error(f"the choices are {brief(given)}. Give a list of at least one.")
+        if len(choices) == self._budget:
+            raise InputError(over_budget(self._budget))
         # The order of a set changes from one process to the next, and with it the layout.
         return sorted(choices, key=as_name) if isinstance(given, set | frozenset) else choices
 

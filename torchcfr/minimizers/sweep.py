@@ -59,7 +59,7 @@ def sweep(
             changes = update(partial(read, block, (actions, width), start, below), row)
             check_passed(algo, asked, set(changes))
             for name, value in changes.items():
-                value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+                value = value.to(like.dtype) if torch.is_tensor(value) else like.new_full((), value)
                 check_width(algo, name, value.shape[-1:] not in ((), (1,)))
                 table = value.expand(*like.shape[:-1], width, actions)
                 if name.startswith(BELOW):

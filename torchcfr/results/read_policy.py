@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcfr._util.numbers import parse_number
+from torchcfr._util.precision import plain_modes
 from torchcfr._util.text import at_line, loosely, parse_json, read_text
 from torchcfr._util.versions import check_version
 from torchcfr.core.export.cells import from_cell
@@ -25,6 +26,7 @@ OPTIONAL = ("reach", "value", "format_version")
 TITLE_ROWS = 50  # how far down the header may be
 
 
+@plain_modes
 def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
     """The policy of `game` in a CSV or JSON file that `export` wrote."""
     if Path(path).suffix == ".npz":

@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
-from torchcfr._util.precision import plain_modes
+from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.scoring import strategies_of
@@ -27,6 +28,7 @@ NO_GUARANTEE = (
 )
 
 
+@plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """`...` is the shape of the batch, and P the number of players. Scores are in float64."""
@@ -86,7 +88,8 @@ class Solution:
         """[...] the iterations of each member, which stops when it meets the target."""
         total = torch.full_like(self.value, self.iterations, dtype=torch.int64)
         finished = self.state.memory.get(FINISHED)
-        return total if finished is None else torch.where(finished > 0, finished, total)
+        finished = total if finished is None else finished.to(total.device)
+        return torch.where(finished > 0, finished, total)
 
     @cached_property
     def policy(self) -> Policy:
@@ -133,6 +136,7 @@ class Solution:
         batch = self.value.shape
         if not batch:
             raise InputError("This solution is no batch. For an infoset, use solution.strategy().")
+        index = tree_map_only(Tensor, Tensor.cpu, index)
         members = torch.arange(batch.numel()).reshape(batch)[index]
 
         def pick(tensor: Tensor) -> Tensor:
@@ -153,7 +157,6 @@ class Solution:
             exploitability=pick(self.exploitability),
         )
 
-    @plain_modes
     def _policy(self, weights: Pair) -> Policy:
         # The result is cached, so it must not depend on the mode of its first reader.
         with torch.enable_grad():

@@ -7,10 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import convert
 from torchcfr._util.precision import times_power_of_2
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.scoring import strategies_of
+from torchcfr.core.scoring import moved_to, strategies_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines import Engine
 from torchcfr.minimizers import Auto, Minimizer
@@ -33,7 +34,7 @@ class Scorer:
         return self.engine.precise(self.certificate.game)
 
     def unscaled(self, figure: Tensor) -> Tensor:
-        figure = figure.double()
+        figure = convert(figure, self.certificate.game.device, torch.float64)
         if self.exponent is None:
             return figure
         return times_power_of_2(figure, self.exponent.expand(self.engine.batch))
@@ -116,4 +117,5 @@ class Answer:
 
     def _strategies(self) -> Pair:
         played = strategies_of(self.scorer.engine.game, self.weights)
-        return strategies_of(self.scorer.certificate.game, tuple(map(Tensor.double, played)))
+        exact = self.scorer.certificate.game
+        return strategies_of(exact, moved_to(exact, played))

@@ -59,7 +59,7 @@ class Envelope:
         if self._inputs:
             game = replace(solution.game, payoff=solution.game.payoff.direct().map(first_order))
             fixed_play = expected_value(game, strategies_of(game, solution.weights))
-            value = value + (fixed_play - fixed_play.detach())
+            value = value + (fixed_play - fixed_play.detach()).to(value.device)
         return replace(_refused(solution, untracked, NOT_UNROLLED), value=value)
 
 

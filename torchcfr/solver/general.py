@@ -33,7 +33,7 @@ def cce_gap(game: Game, state: State) -> Tensor | None:
     if "joint/0" not in state.memory:
         return None
     regrets = [
-        treeplex.best_action_values(state.memory[f"joint/{player}"].double())[..., 0].clamp(min=0)
+        treeplex.best_action_values(state.memory[f"joint/{player}"])[..., 0].clamp(min=0)
         for player, treeplex in enumerate(game.treeplexes)
     ]
     return torch.stack(regrets).sum(0) / state.average[0][..., 0]

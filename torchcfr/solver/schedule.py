@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import refuse_tangents
 from torchcfr.core.game import Game
 from torchcfr.core.treeplex import CPU
@@ -45,12 +46,16 @@ class Coefficients:
         self._minimizer, self._game, self._batch = minimizer, game, batch
         self._reads = minimizer.reads_memory
         varies = batch if self._reads else minimizer.batch_shape
-        self._length = min(256 if self._reads else 4096, max(64, 2**16 // math.prod(varies)))
+        members = math.prod(varies)
+        least = max(
+            1, min(64, 2**22 // members)
+        )  # the window must not outgrow a huge batch's state
+        self._length = min(256 if self._reads else 4096, max(least, 2**16 // members))
         # Only a trial tells whether a function of t reads tensors on the game's device.
         settings = minimizer.hyperparameters.items()
         self._tensors = {key: value for key, value in settings if isinstance(value, Tensor)}
         first = next((tensor.device for tensor in self._tensors.values()), CPU)
-        self._devices = list(dict.fromkeys([first, game.device]))
+        self._devices = list(dict.fromkeys(map(with_float64, [first, game.device])))
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
         self._window = torch.empty(0)

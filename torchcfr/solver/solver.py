@@ -13,13 +13,14 @@ from typing import Any, Never
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import refuse_tangents
 from torchcfr._util.interrupts import uninterrupted
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.state import FINISHED, Pair, Scores, choose
+from torchcfr.core.state import FINISHED, Pair, Scores, State, choose
 from torchcfr.engines import Task, choose_engine
 from torchcfr.errors import InputError, check_amount, check_count, common_batch, unknown
 from torchcfr.games.load import load_game
@@ -30,7 +31,7 @@ from torchcfr.solver.answer import Answer, Scorer
 from torchcfr.solver.envelope import Envelope
 from torchcfr.solver.general import add_to_joint, keep_best
 from torchcfr.solver.schedule import Coefficients, log_points, next_check
-from torchcfr.solver.starts import continued, first_state, game_to_solve
+from torchcfr.solver.starts import check_memory, continued, first_state, game_to_solve
 from torchcfr.solver.transforms import solve_transformed
 from torchcfr.solver.units import exponent_of, played_game, with_exponent
 
@@ -68,6 +69,8 @@ def solve(
     def run(game: Any, algo: Any, start: Any, reports: bool = True) -> Solution:
         solver = Solver(game, algo, grad=grad, start=start, **options)
         stops = log_points(iterations) if callback and reports else []
+        if stops:  # it keeps a copy of the state, whose pages are yet to be written
+            solver.game.check_memory(math.prod(solver.batch_shape), solver.engine == "fused", 2)
         for t in solver.run(iterations, target, time_limit=time_limit, stops=stops):
             if callback and t in stops:
                 callback(solver.solution())
@@ -113,8 +116,13 @@ class Solver:
         own = isinstance(start, str | os.PathLike)
         start = Solution.load(start) if own else start
         self.algo = continued(as_minimizer(algo), start)
-        given = game_to_solve(load_game(game).to(device), self.algo, start)
-        self.game = given.to(dtype=dtype)
+        given = game_to_solve(load_game(game), self.algo, start)
+        self.game = given.to(device, dtype)
+        given = (
+            self.game
+            if self.game.dtype == given.dtype
+            else given.to(with_float64(self.game.device))
+        )
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}
         )
@@ -130,7 +138,7 @@ class Solver:
         task = Task(played, self.algo, self.batch_shape, unroll, compile)
         kind = choose_engine(engine, task)
         if not (own and kind.in_place and start.game.dtype == played.dtype):
-            played.check_memory(math.prod(self.batch_shape), fused=kind.name == "fused")
+            check_memory(task, kind, warm=start is not None and not isinstance(start, Solution))
         resumed = isinstance(start, Solution)
         state = first_state(
             self.game.detach() if resumed else played, self.algo, self.batch_shape, start, not own
@@ -301,7 +309,7 @@ class Solver:
         self._engine.active = None if everyone else active
         found = self.algo.answer(self.state, self._engine)
         if self.game.device.type != "meta":
-            _check(self.algo, self.iterations, *found)
+            _check(self.algo, self.state, *found)
         if self._keeps_best:
             self.state, found = keep_best(self.state, found, self._engine, self._engine.active)
         self._engine.active, answer = active, Answer(self._scorer, *found)
@@ -313,7 +321,7 @@ class Solver:
     @plain_modes
     def _meets(self, target: float) -> bool:
         """Whether all members have met the target. Those that have stop, as they would alone."""
-        met = self._answered(everyone=False).ends(target)
+        met = self._answered(everyone=False).ends(target).to(self.game.device)
         if not self.batch_shape:
             return bool(met)
         active = self._engine.active
@@ -326,7 +334,7 @@ class Solver:
     @plain_modes
     def _wake(self, target: float | None) -> None:
         """Members that met an earlier target rest only if they meet this one."""
-        rested = target is not None and self._answered().ends(target)
+        rested = target is not None and self._answered().ends(target).to(self.game.device)
         self._finish(self.state.memory[FINISHED] * rested)
 
     def _finish(self, finished: Tensor) -> None:
@@ -334,15 +342,17 @@ class Solver:
         self._engine.active = finished == 0
 
 
-def _check(algo: Minimizer, t: int, weights: Pair, scores: Scores) -> None:
-    if not math.isfinite(scores.best.sum().item()):
+def _check(algo: Minimizer, state: State, weights: Pair, scores: Scores) -> None:
+    # The built-in rules cannot play negative weights, and are spared the pass over the state.
+    own = type(algo) not in ALGORITHMS.values()
+    if own and any((tensor < 0).any() for tensor in (*weights, *state.strategy)):
         raise InputError(
-            f"{algo.name} overflowed or gave NaN by iteration {t:,}. "
-            "Check its rule and hyperparameters, or scale the payoffs down."
-        )
-    # The built-in rules cannot do this, and are spared the pass over the state.
-    if type(algo) not in ALGORITHMS.values() and any(w.min() < 0 for w in weights):
-        raise InputError(
-            f"{algo.name} plays negative weights. Pass the second result of its rule through "
+            f"{algo.name} plays negative weights. Pass the weights that it returns through "
             "positive()."
+        )
+    if not math.isfinite(scores.best.sum().item()):
+        cause = "Check that its weights are never negative, and" if own else "Check"
+        raise InputError(
+            f"{algo.name} overflowed or gave NaN by iteration {state.t:,}. {cause} its "
+            "hyperparameters, or scale the payoffs down."
         )

@@ -1,5 +1,6 @@
 """The state that a solve starts from: nothing, a policy, or a solution that it continues."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,12 @@ from torch import Tensor
 
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr.core.game import Game
+from torchcfr.core.memory import REVIEW_ARRAYS
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import reaches_of, strategies_of
 from torchcfr.core.state import Pair, State
 from torchcfr.core.wide import check_index
+from torchcfr.engines import Engine, Task
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.solution import Solution
@@ -52,6 +55,13 @@ def game_to_solve(game: Game, minimizer: Minimizer, start: Any) -> Game:
     return game if start is None else as_policy(game, start, widen=True).game
 
 
+def check_memory(task: Task, engine: type[Engine], warm: bool) -> None:
+    """A `warm` start is worked out in torch, whatever the engine."""
+    arrays = REVIEW_ARRAYS * math.isfinite(task.minimizer.next_review(0))
+    arrays += len(task.local.kept) if task.local else 0
+    task.game.check_memory(math.prod(task.batch), engine.name == "fused" and not warm, arrays)
+
+
 def first_state(
     game: Game, minimizer: Minimizer, batch: tuple[int, ...], start: Any, copy: bool = True
 ) -> State:
@@ -82,7 +92,7 @@ def _resumed(game: Game, batch: tuple[int, ...], start: Solution, copy: bool) ->
         dtype = game.dtype if tensor.dtype == start.game.dtype else tensor.dtype
         if tensor.is_floating_point():
             tensor = refuse_gradient(tensor, start.untracked, NOT_UNROLLED)
-        return tensor.to(game.device, dtype, copy=copy).contiguous()
+        return tensor.to(dtype).to(game.device, copy=copy).contiguous()
 
     def reorder(player: int, tensor: Tensor) -> Tensor:
         return take(tensor if sources is None else tensor[..., sources[player]])

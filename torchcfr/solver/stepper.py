@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfr._util.precision import plain_methods
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.policy import Policy
 from torchcfr.engines import Task
@@ -29,6 +30,7 @@ from torchcfr.solver.schedule import Coefficients
 from torchcfr.solver.starts import first_state
 
 
+@plain_methods
 class Stepper:
     """An iteration is `update(0, ...)` and then `update(1, ...)`. Autograd records every update.
 

@@ -25,13 +25,13 @@ def played_game(game: Game, certificate: Certificate, exponent: Tensor | None) -
         return game
     centred, nothing = certificate.game, torch.zeros_like(certificate.largest)  # type: ignore[arg-type]
     scaled = centred if exponent is None else centred.rescaled(nothing, exponent)
-    return (scaled or centred).to(dtype=game.dtype)
+    return (scaled or centred).to(game.device, game.dtype)
 
 
 def with_exponent(state: State, exponent: Tensor | None) -> State:
     if exponent is None:
         return state
-    kept = exponent.expand(state.regret[0].shape[:-1]).clone()
+    kept = exponent.expand(state.regret[0].shape[:-1]).to(state.regret[0].device, copy=True)
     return replace(state, memory={**state.memory, EXPONENT: kept})
 
 

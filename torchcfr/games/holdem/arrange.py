@@ -8,13 +8,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from torchcfr.core.memory import check_fit
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.games.holdem.betting import BettingNode, grow
 from torchcfr.games.holdem.cards import HOLE, strengths
 from torchcfr.games.holdem.deals import Suits, deal_streets, number_columns
 from torchcfr.games.holdem.layout import Layout, Side, Street
-from torchcfr.games.holdem.memory import check_fit
 from torchcfr.games.holdem.spot import Spot
+
+SMALLER = "fewer bet and raise sizes, a shorter stack, narrower ranges or a later street"
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ def arrange(
         offsets[node] = counts[node.player]
         counts[node.player] += len(node.children) * int(starts[-1])
     if check:
-        check_fit(sum(counts))
+        check_fit("This tree", sum(counts), SMALLER)
 
     def side(level: int, player: int) -> Side:
         def rows(street: list[BettingNode], kind: str) -> np.ndarray:

@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.inputs import show
+from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import as_policy
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import summary, symmetry
-from torchcfr.games.holdem.arrange import Arrangement, arrange
+from torchcfr.games.holdem.arrange import SMALLER, Arrangement, arrange
 from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
 from torchcfr.games.holdem.features import Features
 from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.guide import HoldemGuide
-from torchcfr.games.holdem.memory import check_fit
 from torchcfr.games.holdem.node import Node
 from torchcfr.games.holdem.payoff import HoldemPayoff
 from torchcfr.games.holdem.places import HoldemLabels, Line, Place
@@ -32,11 +32,12 @@ from torchcfr.games.holdem.spot import Spot
 PAYING = ("pot", "stack", "rake", "rake_cap")  # what sets the payoffs of a given tree
 
 
+@plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Holdem(Game):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
 
-    kind = "holdem"
+    kind, smaller, buffered = "holdem", SMALLER, False
     listing_limit = float("inf")
 
     payoff: HoldemPayoff
@@ -148,11 +149,6 @@ class Holdem(Game):
             if len(row) < len(given):
                 raise InputError(f"The lock {name!r} names an action twice. Name each once.")
         return [("/".join([HANDS[hand], *place.line]), row) for hand in held[chosen[held]]]
-
-    def check_memory(self, members: int, fused: bool) -> None:
-        """Refuse a solve that will not fit in the host's memory."""
-        if self.device.type == "cpu":
-            check_fit(sum(self.payoff.shape), self.dtype.itemsize, members, fused)
 
     def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor:
         (shares, meeting), tree = self.payoff.deal(), self.arrangement

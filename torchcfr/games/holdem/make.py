@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchcfr._util.inputs import common_device
 from torchcfr._util.numbers import read_number
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import lasting, members, varies
@@ -77,7 +78,7 @@ def holdem(
     allowed = live(np.arange(len(HANDS)), np.array([spot.cards]))[0]
     first, first_hands = read_range(oop, "the range of oop")
     second, second_hands = read_range(ip, "the range of ip")
-    device = second.device if first.device.type == "cpu" else first.device
+    device = common_device([first, second])
     ranges = first.to(device), second.to(device)
     hands = np.flatnonzero(first_hands & allowed), np.flatnonzero(second_hands & allowed)
     with lasting():

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.files import atomic_write
+from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import CARDS, HANDS, PLAYERS, card_names
 from torchcfr.games.holdem.figures import Figures
@@ -23,6 +24,7 @@ from torchcfr.games.holdem.ranges import select
 EXPORT_VERSION = 1
 
 
+@plain_methods
 @dataclass(frozen=True, eq=False)
 class Holdings:
     """One player's H hands at a node with A actions; A is 0 unless this player acts.
@@ -77,6 +79,7 @@ class Holdings:
         ]
 
 
+@plain_methods
 class Node:
     """A node of a solved spot. Its figures are plain numbers, without gradients."""
 
@@ -98,6 +101,7 @@ class Node:
         return Node(self._figures, self._place.follow(line))
 
     @property
+    @plain_modes
     def probability(self) -> float:
         """Of this line, with its cards."""
         pairs = self._figures.share(self._place.node, self._place.board)

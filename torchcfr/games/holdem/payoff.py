@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcfr._util.devices import finest
+from torchcfr._util.indexing import take
+from torchcfr._util.transforms import lasting
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
 from torchcfr.games.holdem.layout import Layout
 from torchcfr.games.holdem.matchups import Matchups
@@ -33,6 +36,7 @@ class Table:
         cards = layout.streets[street]
         side, other = cards.sides[player], cards.sides[1 - player]
         self.matchups = Matchups(layout, player, street, boards, device)
+        self.hands = tensor(layout.hands[player])
         self.entries, self.parents = tensor(side.entries), tensor(cards.parents[boards])
         self.shape = (side.height, *side.columns[boards].shape)
         self.offsets, self.counts = side.offsets.tolist(), side.action_counts.tolist()
@@ -42,7 +46,7 @@ class Table:
         self._own_rows = tensor(np.concatenate([side.folds, side.showdowns]))
         self._folds, self._showdowns = tensor(other.folds), tensor(other.showdowns)
         amounts = np.concatenate([cards.winnings[player], cards.stakes])
-        self._amounts = torch.as_tensor(np.outer(amounts, cards.chances[boards]), device=device)
+        self._amounts = finest(np.outer(amounts, cards.chances[boards]), device)
         self._rakes = torch.as_tensor(cards.rakes, device=device)[:, None, None]
 
     def read(self, sequences: Tensor) -> Tensor:
@@ -108,7 +112,7 @@ class HoldemPayoff(Payoff):
 
     def deal(self) -> tuple[list[Tensor], Tensor]:
         """Each hand's share [..., H] of its range, and that [..., 1] of pairs that can meet."""
-        weights = [r[..., hands] for r, hands in zip(self.ranges, self.layout.hands, strict=True)]
+        weights = [take(own, self.table(p, 0).hands) for p, own in enumerate(self.ranges)]
         shares = [weight / weight.sum(-1, keepdim=True) for weight in weights]
         met = self.table(0, 0).matchups.met(shares[1][..., None, :])[..., 0, :]
         return shares, (shares[0] * met).sum(-1, keepdim=True)
@@ -116,8 +120,7 @@ class HoldemPayoff(Payoff):
     def table(self, player: int, street: int) -> Table:
         if (key := (player, street, self.device)) not in self.cache:
             boards = slice(0, len(self.layout.streets[street].boards))
-            # The tensors outlive this call, and autograd cannot save those of inference mode.
-            with torch.inference_mode(False):
+            with lasting():
                 self.cache[key] = Table(self.layout, player, street, boards, self.device)
         return self.cache[key]
 

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.inputs import common_device
+from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import anywhere, lasting, members, varies
 from torchcfr.errors import InputError, common_batch
 from torchcfr.games.holdem.cards import HANDS
 from torchcfr.games.holdem.notation import select, text_weights
 
 
+@plain_modes
 def parse_range(text: str) -> Tensor:
     """[1326] the weight of each of `HANDS`. Where items overlap, the first one wins."""
     return read_range(text, "the range")[0]
@@ -47,9 +50,11 @@ def _from_table(table: Mapping[Any, Any], name: str) -> tuple[Tensor, np.ndarray
     given = {str(key): _as_weights(value, f"{key!r} in {name}") for key, value in table.items()}
     common_batch({key: weight.shape for key, weight in given.items()})
     weights, kept = torch.zeros(len(HANDS), dtype=torch.float64), np.zeros(len(HANDS), bool)
+    device = common_device([weights, *given.values()])
     for items, weight in reversed(given.items()):
         hands = select(items, name)
-        weights = torch.where(torch.from_numpy(hands), weight.cpu()[..., None], weights)
+        mask = torch.as_tensor(hands, device=device)
+        weights = torch.where(mask, weight.to(device)[..., None], weights.to(device))
         kept[hands] = varies(weight) or anywhere(weight)
     return weights, kept
 

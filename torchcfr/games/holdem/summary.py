@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterator
 
 from torchcfr._util.memory import format_bytes
+from torchcfr.core.memory import estimate
 from torchcfr.games.holdem.arrange import Arrangement
 from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import PLAYERS, STREETS
-from torchcfr.games.memory import estimate
 
 MOST_LINES = 6  # for each street
 

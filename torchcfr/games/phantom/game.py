@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from torchcfr.core.game import Game
-from torchcfr.games.memory import check_solve
 from torchcfr.games.phantom.board import BOARDS, Board, Hex
 from torchcfr.games.phantom.guide import PhantomGuide
 from torchcfr.games.phantom.labels import PhantomLabels
@@ -65,9 +64,6 @@ class PhantomGame(Game):
             for action in self.labels[player].history(infoset):
                 state.apply_action(action)
             yield row, state
-
-    def check_memory(self, members: int, fused: bool) -> None:
-        check_solve(self, members, fused)
 
     def guide(self, solution: Any) -> PhantomGuide:
         return PhantomGuide(self, solution)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchcfr.core.game import Game
 from torchcfr.core.labels import TreeLabels
 from torchcfr.core.tree import Tree
-from torchcfr.games.memory import check_solve
 from torchcfr.games.public.layout import PublicLabels, PublicTreeplex, check_sequences, to_rows
 from torchcfr.games.public.payoff import Ends, PublicPayoff
 from torchcfr.games.trees.sequence_form import lay_out
@@ -23,9 +22,6 @@ class HandsGame(Game):
     """What games with a `PublicPayoff` share."""
 
     payoff: PublicPayoff
-
-    def check_memory(self, members: int, fused: bool) -> None:
-        check_solve(self, members, fused)
 
     def differences(self, old: Game) -> list[str]:
         if found := super().differences(old):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.inputs import distribution, overwrite
+from torchcfr._util.inputs import common_device, distribution, overwrite
 from torchcfr.core.histories import History, Part, Terminals, as_history, branch, brief
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.payoffs.terminal import ByTerminal, GeneralTerminalPayoff, TerminalPayoff, Wiring
@@ -160,4 +160,5 @@ class TreeTerminals(Terminals):
 
     def _of(self, payoffs: Tensor, shares: Tensor) -> ByTerminal:
         common_batch({"payoffs": payoffs.shape[:-1], "chance": shares.shape[:-1]})
-        return self.payoff.of(payoffs, shares)
+        device = common_device([payoffs, shares])
+        return self.payoff.of(payoffs.to(device), shares.to(device))
