@@ -47,7 +47,7 @@ CLICK = """async (choice) => {
 def measure(page: Any, name: str, clicks: int) -> list[object]:
     with tempfile.TemporaryDirectory() as folder:
         game = SPOTS[name]() if name in SPOTS else load_game(name)
-        solve(game, iterations=10).save(path := Path(folder, "solution.npz"))
+        solve(game, iterations=3).save(path := Path(folder, "solution.npz"))
         del game
         start, site = time.perf_counter(), Site(path)
         site.prepare()

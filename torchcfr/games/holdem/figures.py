@@ -31,6 +31,7 @@ class Figures(Reader):
     def __init__(self, game: "Holdem", weights: Pair) -> None:
         super().__init__(game, weights)
         self._round = lru_cache(64)(self._find_round)
+        self._street = lru_cache(64)(self._find_shares)
 
     def at(self, player: int, node: BettingNode, board: int) -> np.ndarray:
         """[4 + 2 A, H] reach, frequency, equity and EV, the strategy, and each action's EV.
@@ -48,9 +49,7 @@ class Figures(Reader):
 
     def share(self, node: BettingNode, board: int) -> float:
         """Of all pairs of hands, those that the board allows and that play to the node."""
-        mine, theirs = (self.reach(player, [node], board) for player in (0, 1))
-        met = _met(self.table(0, self.tree.level(node), board).matchups, theirs)
-        return float((mine * met).sum()) / self.pairs()
+        return self._street(self.tree.level(node), board)[node]
 
     def outlook(self, deal: BettingNode, board: int) -> Outlook:
         """A decision must follow the deal."""
@@ -76,6 +75,12 @@ class Figures(Reader):
             ),
             (self.strategy(deal.children[0], boards) * meetings).sum(-1) / pairs,
         )
+
+    def _find_shares(self, level: int, board: int) -> dict[BettingNode, float]:
+        nodes = self.tree.nodes[level]
+        mine, theirs = (self.reach(player, nodes, board) for player in (0, 1))
+        pairs = (mine * _met(self.table(0, level, board).matchups, theirs)).sum(-1)
+        return dict(zip(nodes, (pairs / self.pairs()).tolist(), strict=True))
 
     def _find_round(
         self, player: int, first: BettingNode, board: int
