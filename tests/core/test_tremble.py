@@ -100,7 +100,7 @@ def test_holdem_trembles():
     found = solve(game, "dcfr", 200)
     assert found.engine == "fused"
     assert found.exploitability < 0.1
-    assert found.exploitability == pytest.approx(torchcfr.exploitability(game, found), abs=1e-4)
+    assert abs(found.exploitability - torchcfr.exploitability(game, found)) < 1e-4
     assert all(strategy.min() >= 0.02 - 1e-6 for strategy in found.policy.strategies)
 
 

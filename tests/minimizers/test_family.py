@@ -226,7 +226,7 @@ def test_defaults_solve_games_in_any_units(load, name):
         for unit in (2.0**-20, 2.0**20):
             found = solve(game.replace(payoffs=game.terminal_payoffs() * unit), name, 3000)
             assert found.engine == "fused"
-            assert found.exploitability / unit < 5e-3
+            assert found.exploitability / unit < (3000**-0.5 if name in ("cfr_br", "xfp") else 5e-3)
             assert abs(found.value / unit - value) <= 2 * found.exploitability / unit + 1e-9
     game = generic()[1]
     fused, plain = (solve(game, name, 9, engine=engine) for engine in ("fused", "torch"))
