@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.state import pair
 from torchcfr.errors import InputError, check_count
@@ -54,6 +55,7 @@ def _follow(solver: Solver, stops: list[int]) -> Iterator[tuple[int, dict[str, T
         yield stop, sums.bounds()
 
 
+@plain_methods
 class _Sums:
     """What the theorems add up over the iterations."""
 

@@ -1,5 +1,6 @@
 """Running a sampling algorithm on a game: `train`, and the `Trainer` that it drives."""
 
+import inspect
 import math
 import os
 import time
@@ -57,7 +58,7 @@ def train(
 
     `callback` gets the trainer after each iteration. The `options` are those of `Trainer`.
     """
-    known = Trainer.__init__.__kwdefaults__ or {}
+    known = inspect.unwrap(Trainer.__init__).__kwdefaults__ or {}
     for key in options.keys() - set(known):
         error = unknown("option", key, known)
         raise InputError(f"{error} Hyperparameters go to the algorithm: DeepCFR(episodes=1000).")

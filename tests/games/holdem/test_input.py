@@ -9,13 +9,13 @@ import pytest
 import torch
 
 from torchcfr import InputError, Solution, solve
+from torchcfr._util import memory
 from torchcfr.games.holdem import (
     HANDS,
     betting,
     holdem,
     hunl_subgame,
     load_spot,
-    memory,
     parse_range,
 )
 from torchcfr.games.holdem.cards import hand_class
