@@ -20,11 +20,13 @@ GAMES = {
     "leduc": lambda: torchcfr.load_game("leduc"),
     "matrix": lambda: torchcfr.load_game("nfg3"),
     "tied": lambda: torchcfr.load_game("goofspiel4"),
-    "three players": lambda: torchcfr.matrix_game(*torch.arange(24.0).reshape(3, 2, 2, 2).sin()),
+    "three players": lambda: torchcfr.load_game("kuhn_poker(players=3)"),
     "general sum": lambda: torchcfr.matrix_game([[3, 0], [5, 1]], [[3, 5], [0, 1]]),
     "locked, float32": lambda: (
         torchcfr.load_game("kuhn").lock({"1": {"Pass": 0.25, "Bet": 0.75}}).to(dtype="float32")
     ),
+    "trembling": lambda: torchcfr.load_game("kuhn").tremble(0.3),
+    "public": lambda: torchcfr.load_game("liars_dice(dice_sides=2)", max_histories=1),
     "operator": lambda: one_bet(random_deal(0)),
     "phantom": lambda: torchcfr.load_game(HEX, max_histories=1),
 }
@@ -85,6 +87,7 @@ def test_the_next_infosets_are_openspiels(spec):
     ("spec", "name", "title"),
     [
         ("kuhn", "2pb", "K (2) · pass bet"),
+        ("kuhn_poker(players=3)", "3bp", "A (3) · bet pass"),
         (
             "leduc",
             "Private: 1] & Public: 4][Round1: 2 1][Round2: 2]",

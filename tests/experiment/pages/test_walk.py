@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 import torchcfr
 from tests.support.pages import keep
 from torchcfr import solve
@@ -33,6 +35,19 @@ def test_a_run_of_the_command(reader, tmp_path):
     assert sorted(reader.fill("#search", "1P").texts(".found .name")) == ["1p", "1pb"]
     assert reader.select("#player", "0").texts(".found .title") == ["Q (1) · pass bet"]
     assert f"Bet{solution.strategy('1pb')['Bet']:.1%}" in reader.texts(".found")[0]
+
+
+def test_three_players(reader, explorer, tmp_path):
+    options = ["game.spec=kuhn_poker(players=3)", "iterations=20", "engine=torch", "outputs=[]"]
+    assert launch(["game=openspiel", *options, f"hydra.run.dir={tmp_path}"]) == 0
+    solution = torchcfr.Solution.load(tmp_path / "solution.npz")
+    for path in (tmp_path, tmp_path / "solution.npz"):
+        figures = dict(zip(*map(explorer(path).texts, ("#figures dt", "#figures dd")), strict=True))
+        assert float(figures["NashConv"]) == pytest.approx(solution.nash_conv.item(), rel=1e-3)
+        assert len(figures["values"].split(", ")) == 3
+        assert reader.text("#remark") == solution.note
+        assert reader.texts("h3")[2] == "Player 2's first decision"
+    assert reader.fill("#search", "3pb").select("#player", "2").texts(".found .name") == ["3pb"]
 
 
 def test_a_walk_with_back_and_reload(visit, leduc):

@@ -14,6 +14,8 @@ TURN = "Qh7h4s9c", 200, 300, "QQ+,AhKh,76s:0.25", "JJ,98s", "50%", "a"
 SPOTS = {
     "flop": lambda: torchcfr.holdem(*FLOP),
     "turn": lambda: torchcfr.holdem(*TURN).to(dtype="float32"),
+    "raked": lambda: torchcfr.holdem(*TURN, rake="5%"),
+    "trembling": lambda: torchcfr.holdem(*TURN).tremble(0.1),
     "locked": lambda: torchcfr.holdem(*TURN).lock({"KK/check/check/2c": {"check": 1}}),
 }
 
@@ -25,6 +27,8 @@ SPOTS = {
         ("flop", "check/check/7h/check/check"),
         ("turn", "bet 100/call"),
         ("locked", "check/check"),
+        ("raked", "bet 100/call"),
+        ("trembling", "check/check"),
     ],
 )
 def test_the_view_over_the_next_cards_is_that_of_each_node(spot, line):

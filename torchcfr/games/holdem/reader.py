@@ -47,6 +47,7 @@ class Reader:
     @classmethod
     def of(cls, game: "Holdem", policy: Any) -> Self:
         solved = hasattr(policy, "weights") and game.has_layout_of(policy.game)
+        solved = solved and not game.treeplexes[0].tremble  # which `_shares` does not know
         weights = policy.weights if solved else as_policy(game, policy).strategies
         if game.batch_shape or any(tensor.ndim > 1 for tensor in weights):
             raise InputError("This is a batch. Pick one first, as in solution[0].node(line).")
