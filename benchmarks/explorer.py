@@ -29,7 +29,8 @@ from torchcfr.experiment.explorer.site import Site
 # until the next page has been painted.
 CLICK = """async (choice) => {
   const view = document.querySelector(".view:not([hidden])");
-  const links = view.querySelectorAll("a.next, #deck a, .actions a:not([data-action=fold])");
+  const ends = "[data-action=fold], [data-action^=allin]";
+  const links = view.querySelectorAll(`a.next, #deck a, .actions a:not(${ends})`);
   const link = links[Math.floor(choice * links.length)] ?? view.querySelector(".line a");
   const start = performance.now();
   await new Promise((wake) => {
