@@ -78,3 +78,8 @@ def test_a_saved_run_goes_on_only_with_its_own_factors(tmp_path):
 def test_bad_factors_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         FactoredPayoff.of(*arguments)
+
+
+def test_a_payoff_must_have_the_games_sequences():
+    with pytest.raises(InputError, match="counting the empty sequence"):
+        replace(twins(WEIGHTS[0])[0], payoff=FactoredPayoff.of(U[1:], WEIGHTS[0], V[1:]))

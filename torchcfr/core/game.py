@@ -57,6 +57,14 @@ class Game:
     pyspiel_game: Any = None  # that game itself, if it was given as an object
     constant_sum: float = 0.0  # if `zero_sum`, the second player earns this less the first's payoff
 
+    def __post_init__(self) -> None:
+        shape, sizes = list(self.payoff.shape), [plex.num_sequences for plex in self.treeplexes]
+        if shape != sizes:
+            raise InputError(
+                f"The payoff of {self.name} has the shape {shape}, and its players have {sizes} "
+                "sequences. Give it a row for each, counting the empty sequence."
+            )
+
     @property
     def players(self) -> range:
         return range(len(self.treeplexes))
