@@ -253,7 +253,7 @@ def test_the_simulation_is_strict_and_counts(simulated, device):
 )
 def test_an_iteration_neither_reads_the_device_nor_copies_to_it(game, algo, simulated, device):
     solver = torchcfr.Solver(GAMES[game](), algo, device=device)
-    list(solver.run(2))
+    list(solver.run(8))  # past the first review, which makes index tensors too
     simulated.COUNTS.clear()
     solver.step(3)
     assert not +simulated.COUNTS
