@@ -1,9 +1,9 @@
-"""Hold'em to 0.1% of the pot, and its memory, beside postflop-solver's recorded figures.
+"""Hold'em to 0.1% of the pot, and its memory.
 
     python benchmarks/holdem.py [libratus3 libratus4 turn flop memory]
 
-Times are in yardsticks: 100 iterations of OpenSpiel's CFR+ on Leduc in the same run. Ours cover
-all of `solve`: its set-up, the iterations and the checks. The Libratus rows need TORCHCFR_LIBRATUS.
+Times cover all of `solve`: its set-up, the iterations and the checks. The Libratus rows need
+TORCHCFR_LIBRATUS.
 """
 
 import multiprocessing
@@ -15,7 +15,6 @@ from functools import partial
 from threading import Event, Thread
 
 import psutil
-import pyspiel
 import torch
 from timing import interleaved, table
 
@@ -37,19 +36,11 @@ SPOTS: dict[str, Callable[[], Holdem]] = {
         "JJ-66,AQs-ATs,KJs+,QJs,JTs,T9s,AQo",
     ),
 }
-# github.com/b-inary/postflop-solver: float32, a native build, 2 threads, solving only.
-YARDSTICKS = {"libratus3": 0.56, "libratus4": 0.053, "turn": 0.38, "flop": 43}
-MEGABYTES = {"libratus1": 250, "flop": 223}
+TIMED, WEIGHED = ("libratus3", "libratus4", "turn", "flop"), ("libratus1", "flop")
 
 
 def run(game: Holdem, iterations: int = 20_000) -> Solution:
     return solve(game, "auto", iterations, game.spot.pot / 1000, engine="fused", dtype="float32")
-
-
-def yardstick() -> None:
-    solver = pyspiel.CFRPlusSolver(pyspiel.load_game("leduc_poker"))
-    for _ in range(100):
-        solver.evaluate_and_update_policy()
 
 
 def warm_up() -> None:
@@ -66,10 +57,9 @@ def times(names: list[str]) -> Iterator[list[object]]:
         results[name] = [solution.iterations, solution.value.item()]
 
     jobs = {name: partial(job, name, SPOTS[name]()) for name in names}
-    seconds = interleaved({"yardstick": yardstick, **jobs}, rounds=3 if "flop" in names else 5)
+    seconds = interleaved(jobs, rounds=3 if "flop" in names else 5)
     for name in names:
-        ours, theirs = seconds[name] / seconds["yardstick"], YARDSTICKS[name]
-        yield [name, *results[name], seconds[name], ours, theirs, ours / theirs, "≤ 0.5"]
+        yield [name, *results[name], seconds[name]]
 
 
 def peak_megabytes(name: str) -> float:
@@ -91,19 +81,17 @@ def peak_megabytes(name: str) -> float:
 
 def memory(name: str) -> list[object]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        ours = pool.submit(peak_megabytes, name).result()
-    return [name, ours, MEGABYTES[name], ours / MEGABYTES[name], "≤ 1.5"]
+        return [name, pool.submit(peak_megabytes, name).result()]
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or [*YARDSTICKS, "memory"]
+    wanted = sys.argv[1:] or [*TIMED, "memory"]
     known = [name for name in SPOTS if os.environ.get("TORCHCFR_LIBRATUS") or "lib" not in name]
     if len(known) < len(SPOTS):
         print("Without TORCHCFR_LIBRATUS, the Libratus rows are left out.\n")
     warm_up()
-    if timed := [name for name in YARDSTICKS if name in wanted and name in known]:
-        header = "Spot", "Iterations", "Value", "Seconds", "Yardsticks", "postflop-solver"
-        table([*header, "Ratio", "Target"], times(timed))
+    if timed := [name for name in TIMED if name in wanted and name in known]:
+        table(["Spot", "Iterations", "Value", "Seconds"], times(timed))
     if "memory" in wanted:
-        rows = (memory(name) for name in MEGABYTES if name in known)
-        table(["Spot", "Peak MB", "postflop-solver", "Ratio", "Target"], rows)
+        rows = (memory(name) for name in WEIGHED if name in known)
+        table(["Spot", "Peak MB"], rows)
