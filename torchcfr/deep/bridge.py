@@ -23,6 +23,7 @@ from torchcfr.core.state import Pair, Scores
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.deep.chunks import READERS, chunks, read, strategy_in_chunks
 from torchcfr.deep.networks import Network, forward
+from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.load import load_game
 
@@ -136,7 +137,7 @@ class Bridge:
         """The `value`, each player's `gains` by a best response, and the `exploitability`."""
         policy = self.policy(source, output)
         if self._large or self.game.dtype != torch.float64:
-            return evaluate.score(self.game, policy)
+            return score(self.game, policy)
         return _score(policy)
 
     def exploitability(self, source: Any, output: str = "logits") -> Tensor:
