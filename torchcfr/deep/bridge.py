@@ -14,16 +14,15 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.memory import format_bytes
-from torchcfr._util.precision import plain_methods, plain_modes
+from torchcfr._util.precision import plain_methods
 from torchcfr.core import evaluate, symmetry
-from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.state import Pair, Scores
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.deep.chunks import READERS, chunks, read, strategy_in_chunks
 from torchcfr.deep.networks import Network, forward
-from torchcfr.engines.evaluate import score
+from torchcfr.deep.scoring import score_large, score_small
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.load import load_game
 
@@ -136,9 +135,7 @@ class Bridge:
     def score(self, source: Any, output: str = "logits") -> Scores:
         """The `value`, each player's `gains` by a best response, and the `exploitability`."""
         policy = self.policy(source, output)
-        if self._large or self.game.dtype != torch.float64:
-            return score(self.game, policy)
-        return _score(policy)
+        return score_large(policy) if self._large else score_small(policy)
 
     def exploitability(self, source: Any, output: str = "logits") -> Tensor:
         """[...] NashConv over the number of players."""
@@ -234,11 +231,3 @@ class Bridge:
     def __repr__(self) -> str:
         features, legal = [self._rows, self.num_features], [self._rows, self.num_actions]
         return f"Bridge({self.game.name!r}, {features=}, {legal=})"
-
-
-@plain_modes
-def _score(policy: Policy) -> Scores:
-    """`torchcfr.score` without checking the policy again, which in a small game takes as long."""
-    certificate, strategies = Certificate(policy.game), policy.strategies
-    scores = evaluate.score_strategies(certificate.game, strategies)
-    return certificate.report(scores, lambda: strategies)
