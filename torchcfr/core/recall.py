@@ -45,7 +45,7 @@ def initial_state(game: Any) -> Any:
         return root
     if not kind.provides_observation_string:
         raise InputError(
-            f"{kind.short_name} has neither information-state strings nor observation strings, so "
+            f"{str(game)[:200]} has neither information-state strings nor observation strings, so "
             "its infosets are unknown. Choose a game that provides one of them."
         )
     return RecallingState(root, [""] * game.num_players())

@@ -1,7 +1,10 @@
 """A user's OpenSpiel games in Python, which need not be what they declare."""
 
+import gc
+
 import pyspiel
 import pytest
+from open_spiel.python.games import iterated_prisoners_dilemma as dilemma
 
 import torchcfr
 from torchcfr.games.openspiel import listing, walk
@@ -130,3 +133,16 @@ def test_an_edit_shows_through_a_native_wrapper(tmp_path, monkeypatch):
         monkeypatch.setattr(Rules, "payoffs", (stake, -stake))
         solution = torchcfr.solve("misere(game=coin_then_ladder())", iterations=1, engine="torch")
         assert solution.value.item() == pytest.approx(-stake)
+
+
+def test_a_simultaneous_game_in_python_with_observations_or_without(monkeypatch):
+    parameters = {"max_game_length": 2, "termination_probability": 0.25}
+    with pytest.raises(torchcfr.InputError, match=r"prisoners_dilemma.* has neither"):
+        torchcfr.load_game(dilemma.IteratedPrisonersDilemmaGame(parameters))
+    arguments = "dilemma", "", KINDS.Dynamics.SIMULTANEOUS, KIND.chance_mode, KIND.information
+    arguments += KINDS.Utility.GENERAL_SUM, KINDS.RewardModel.REWARDS, 2, 2, False, False, True
+    monkeypatch.setattr(dilemma, "_GAME_TYPE", KINDS(*arguments, False, parameters))
+    game = torchcfr.load_game(dilemma.IteratedPrisonersDilemmaGame(parameters))
+    gc.collect()
+    values = torchcfr.score(game, torchcfr.uniform_policy(game).to_openspiel()).values
+    assert values.tolist() == pytest.approx([(5 + 0 + 10 + 1) / 4 * 1.75] * 2)
