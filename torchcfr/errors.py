@@ -16,10 +16,16 @@ class TooLargeError(InputError):
     """A game is larger than the budget for it."""
 
 
-def unknown(kind: str, name: object, choices: Iterable[str], most: int = 30) -> InputError:
-    """The error for a name that is not among `choices`; it lists the first `most` of them."""
+def unknown(
+    kind: str, name: object, choices: Iterable[str], most: int = 30, total: int | None = None
+) -> InputError:
+    """The error for a name that is not among `choices`; it lists the first `most` of them.
+
+    total: how many choices there are, if these are only some.
+    """
     names = list(choices)
-    listed = ", ".join(names[:most]) + (f", ... ({len(names):,} in all)" if names[most:] else "")
+    total = total or len(names)
+    listed = ", ".join(names[:most]) + (f", ... ({total:,} in all)" if names[most:] else "")
     close = get_close_matches(str(name), names[:2000], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")

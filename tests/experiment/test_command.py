@@ -246,7 +246,7 @@ def test_runs_of_the_same_second_get_their_own_folders():
         ("game=kuhn_poker(players=2)", ["game=openspiel game.spec="]),
         ("current=3", ["true, false or null"]),
         ("game=openspiel game.spec=kuhn_poker(a=1,b=2)", ["cannot load"]),
-        ("game=openspiel game.spec=chess", ["2,000,000", "max_histories"]),
+        ("game=openspiel game.spec=chess", ["000,000 histories", "max_histories"]),
         ("game=file game.path=absent.efg", ["absent.efg"]),
         ("locks=absent.yaml", ["absent.yaml"]),
         ("resume=", ["is empty"]),

@@ -264,7 +264,12 @@ class Game:
                 for p in players
                 for j in islice(range(self.treeplexes[p].num_infosets), 1000)
             )
-            raise unknown("infoset", name, (repr(n) for n in dict.fromkeys(names)), most=5)
+            some, counts = (
+                list(dict.fromkeys(names)),
+                [self.treeplexes[p].num_infosets for p in players],
+            )
+            total = sum(counts) if max(counts) > 1000 else len(some)
+            raise unknown("infoset", name, (repr(n) for n in some), most=5, total=total)
         return found[0]
 
     @property
