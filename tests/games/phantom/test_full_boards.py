@@ -97,13 +97,17 @@ def test_a_random_network_earns_its_mean_payoff_in_openspiel(game):
     spiel, episodes = game.to_openspiel(), 20_000
     generator = torch.manual_seed(0)
     weights = 2 * torch.randn(spiel.information_state_tensor_size(), 9, generator=generator)
-    value = deep.Bridge(game).score(lambda features: features @ weights).value.item()
+    # Only the first player likes the centre, which moves the value far from that of uniform play.
+    biases = torch.tensor([[20.0], [-20.0]]) * (torch.arange(9) == 4)
+    networks = [lambda features, bias=bias: features @ weights + bias for bias in biases]
+    value = deep.Bridge(game).score(tuple(networks)).value.item()
 
     states = [spiel.new_initial_state() for _ in range(episodes)]
     while going := [state for state in states if not state.is_terminal()]:
         features = np.array([state.information_state_tensor() for state in going], np.float32)
         legal = torch.from_numpy(np.array([state.legal_actions_mask() for state in going]) > 0)
-        shares = (torch.from_numpy(features) @ weights).masked_fill(~legal, -torch.inf).softmax(-1)
+        logits = torch.from_numpy(features) @ weights + biases[[s.current_player() for s in going]]
+        shares = logits.masked_fill(~legal, -torch.inf).softmax(-1)
         actions = shares.multinomial(1, generator=generator)[:, 0].tolist()
         for state, action in zip(going, actions, strict=True):
             state.apply_action(action)
