@@ -100,8 +100,8 @@ class InfosetGuide(Guide):
             sequence, first = treeplex.block_starts[block].tolist()
             action, column = divmod(parent - sequence, int(treeplex.widths[block]))
             page["from"] = f"{player}.{first + column}", action
-        if self._is_copy(player, infoset):
-            page["copy"] = True
+        if treeplex.ties is not None:
+            page |= {"tied": True, "copy": self._is_copy(player, infoset)}
         return page | self.portrait(player, infoset, name)
 
     def _following(self, player: int, sequence: int) -> list[str]:

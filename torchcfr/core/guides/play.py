@@ -8,7 +8,7 @@ import torch
 
 from torchcfr.core.export.table import figures
 from torchcfr.core.game import Game
-from torchcfr.errors import InputError
+from torchcfr.errors import InputError, TooLargeError
 
 MOST_SEQUENCES = 150_000_000  # for which there is room to sweep in float64
 
@@ -53,6 +53,8 @@ def read_play(game: Game, solution: Any) -> Play:
     arrays = [strategy.numpy() for strategy in strategies]
     try:
         found = list(figures(game, strategies))
+    except TooLargeError:
+        return Play(game, arrays, note=f"{unknown}there is too little free memory.")
     except InputError:
         return Play(game, arrays, note=f"{unknown}a file cannot hold the code of this payoff.")
     if any(reach.isnan().any() for reach, _ in found):

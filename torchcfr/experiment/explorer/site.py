@@ -66,12 +66,12 @@ class Site:
 
 
 def _run_of(path: Path, solution: Solution) -> Run:
-    scores = ("value",) if solution.game.zero_sum else ("values", "nash_conv")
+    scores = "exploitability", "nash_conv", "value", "values", "gains"
     result = {
         "game": solution.game.name,
         "algo": solution.algo.name,
         **{key: getattr(solution, key) for key in ("iterations", "seconds", "engine", "note")},
-        **{key: getattr(solution, key).tolist() for key in ("exploitability", *scores, "gains")},
+        **{key: getattr(solution, key).tolist() for key in scores},
     }
     return describe(path.name, result, [])
 

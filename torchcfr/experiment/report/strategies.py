@@ -20,9 +20,9 @@ MOST_BYTES = 20_000_000  # of all the strategies in a report
 PART_BYTES = 2_000_000  # of one that will not fit whole, so that the report is quick to write
 MOST_STRATEGIES = 8
 # A run writes its report while it still holds its own state, and reading the file doubles that.
-MOST_FILE_BYTES = 1_000_000_000
+MOST_FILE_BYTES = 500_000_000
 
-EXPLORE = "To read every decision, run `torchcfr explore .` in the folder of this report."
+EXPLORE = "To read every decision, run “torchcfr explore .” in the folder of this report."
 
 
 def open_guide(folder: Path, run: Run) -> Guide:

@@ -33,7 +33,12 @@ export function handRows(range, actions, { colours, chips }, search, wanted) {
   const hands = range.filter((hand) => wanted.has(hand.name));
   const row = (kind, label, { reach, equity, ev, shares, evs }) => {
     const option = (share, k) =>
-      span("", span("number", percent(share)), span("number note", chips(evs[k])));
+      html(
+        "span",
+        { style: `--colour:${colours[k]};--share:${share}` },
+        span("number", percent(share)),
+        span("number ev", chips(evs[k])),
+      );
     return html(
       "tr",
       { class: kind },

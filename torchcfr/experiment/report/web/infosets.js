@@ -20,7 +20,7 @@ async function drawList(source, found, most = FIRST_ROWS) {
         "div",
         {},
         placeLink(source, found.places[k], {}, portrait(page)),
-        page.title && span("name note", page.name),
+        page.title && !page.board && span("name note", page.name),
         span(
           "note",
           `Player ${page.player}`,

@@ -56,6 +56,6 @@ export function actionColours(actions) {
 
 // Chips, to about a thousandth of the first pot.
 export const chipsIn = (pot) => (chips) =>
-  fixed(chips, Math.max(0, 3 - Math.floor(Math.log10(pot))));
+  fixed(chips, Math.abs(chips) >= 1000 ? 0 : Math.max(0, 3 - Math.floor(Math.log10(pot))));
 
-export const combos = (reach) => fixed(reach, reach < 10 ? 2 : 1);
+export const combos = (reach) => fixed(reach, reach < 10 ? 2 : 1).replace(/\.0+$/, "");

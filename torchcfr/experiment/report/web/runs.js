@@ -20,6 +20,9 @@ const MAJOR = ["run", "exploitability", "iterations", "seconds"];
 
 const classOf = (key) =>
   `${SCORES.includes(key) ? "number" : ""} ${MAJOR.includes(key) ? "" : "minor"}`;
+// With two players and a constant sum, these two only repeat the exploitability and the value.
+const repeats = (result, key) =>
+  ["nash_conv", "values"].includes(key) && result.values?.length === 2 && !result.note;
 const order = { key: "run", sign: 1 };
 const byText = new Intl.Collator("en", { numeric: true }).compare;
 
@@ -56,7 +59,7 @@ function compare(first, second) {
 
 export function drawRuns(runs, chosen) {
   const keys = [...SCORES, ...WORDS].filter((key) =>
-    runs.some((run) => (run.result[key] ?? null) !== null),
+    runs.some((run) => (run.result[key] ?? null) !== null && !repeats(run.result, key)),
   );
   const heading = (key) => {
     const onclick = () => {
@@ -108,10 +111,11 @@ export function drawResult({ result, config }) {
       .map((key) =>
         html("div", {}, html("dt", {}, labelOf(key)), html("dd", {}, resultText(result, key))),
       );
-  show("figures", tiles(HEADLINE));
+  const headline = HEADLINE.filter((key) => !repeats(result, key));
+  show("figures", tiles(headline));
   show(
     "details",
-    tiles(Object.keys(result).filter((key) => !HEADLINE.includes(key) && key !== "note")),
+    tiles(Object.keys(result).filter((key) => !headline.includes(key) && key !== "note")),
   );
   show("remark", result.note);
   show("config", config);

@@ -6,13 +6,13 @@ import { actionCells, gist, portrait } from "./portrait.js";
 import { placeLink } from "./route.js";
 import { pageAt } from "./source.js";
 
-const FIRST_CARDS = innerWidth < 720 ? 2 : 6; // after each action
 const START_CARDS = 24;
 const MOST_STEPS = 12; // of the way back
 
-// The first `most` of `places`, each with its probability given the reach `before`.
-async function cards(source, places, before, most = FIRST_CARDS) {
+// The first `wanted` of `places`, each with its probability given the reach `before`.
+async function cards(source, places, before, wanted) {
   const held = places.filter((place) => source.holds(place));
+  const most = held.length === wanted + 1 ? held.length : wanted; // a button takes as much room
   const pages = await source.pages(held.slice(0, most));
   const card = (page, k) =>
     placeLink(
@@ -20,10 +20,10 @@ async function cards(source, places, before, most = FIRST_CARDS) {
       held[k],
       { class: "next" },
       portrait(page),
-      span("note", gist(page)),
+      !page.board && span("note", gist(page)),
       // A tied infoset's reach also counts the other ways to it.
       before > 0 &&
-        page.reach <= 1.001 * before &&
+        !page.tied &&
         span("note", `comes ${chance(Math.min(page.reach / before, 1))} of the time`),
     );
   const onclick = async () => list.replaceWith(await cards(source, places, before, 20 * most));
@@ -77,9 +77,11 @@ export async function drawWalk(source, place) {
   const page = await pageAt(source, place);
   if (page.first) return drawStart(source, page);
   const next = page.next ?? [];
-  await source.pages(next.flatMap((places) => places.slice(0, FIRST_CARDS))); // in one request
+  // The actions must stay near enough to compare.
+  const wanted = innerWidth < 720 || next.length > 4 ? 2 : 5;
+  await source.pages(next.flatMap((places) => places.slice(0, wanted + 1))); // in one request
   const lists = await Promise.all(
-    next.map((places, k) => cards(source, places, page.reach * page.shares[k])),
+    next.map((places, k) => cards(source, places, page.reach * page.shares[k], wanted)),
   );
   const reach = Number.isFinite(page.reach) && ` · reached in ${chance(page.reach)} of plays`;
   return [
