@@ -95,6 +95,19 @@ def test_three_players(capsys):
     assert capsys.readouterr().out.count("need not reach") == 1
 
 
+def test_a_raked_spot(capsys):
+    spot = "game=holdem game.board=Ts3h2h5c9s game.oop=AA,76s game.ip=KK,A4s engine=torch"
+    assert command(f"{spot} game.rake=0.05 game.rake_cap=12 iterations=10 {QUIET}") == 0
+    game = torchcfr.holdem("Ts3h2h5c9s", 200, 800, "AA,76s", "KK,A4s", rake=0.05, rake_cap=12)
+    expected = torchcfr.solve(game, iterations=10, engine="torch").values.tolist()
+    assert result("out")["values"] == expected and -12 <= sum(expected) <= -10
+    out = capsys.readouterr().out
+    assert f"{expected[1]:+,.6g} for ip" in out and out.count("need not reach") == 1
+    for change in ("game.rake=null", "game.rake_cap=null", "game.rake=0.1"):
+        assert command(f"resume=out iterations=20 {change}") == 1
+    assert command("resume=out iterations=20") == 0
+
+
 @pytest.mark.parametrize(
     ("line", "expected"),
     [

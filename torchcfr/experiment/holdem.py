@@ -59,8 +59,10 @@ class HoldemJob(TabularJob):
     def summary(self) -> dict[str, str]:
         scores = self.solver.scores()
         oop, ip = scores.values.tolist()
-        other = "" if self._game.zero_sum else f" and {ip:+,.6g} for ip"
+        label, other = (
+            ("value", "") if self._game.zero_sum else ("values", f" and {ip:+,.6g} for ip")
+        )
         return {
             "exploitability": self._game.format_chips(scores.exploitability),
-            "value": f"{oop:+,.6g} chips for oop{other}, beyond half the pot",
+            label: f"{oop:+,.6g} chips for oop{other}, beyond half the pot",
         }
