@@ -3,7 +3,7 @@
 An *epoch* is the iterations between two restarts. docs/auto.md has the reasons and the evidence.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcfr.core import wide
 from torchcfr.core.state import Judge, Pair, Scores, State, choose
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.base import Minimizer, decay, positive
 from torchcfr.minimizers.finish import improve, is_due
 
@@ -69,6 +70,12 @@ class Auto(Minimizer):
     def next_review(self, t: int) -> int:
         stride = 1 << max(5, t.bit_length() - 5)
         return WARM_UP if t < WARM_UP else (t // stride + 1) * stride
+
+    def review_arrays(self, treeplexes: Sequence[Treeplex], writable: bool) -> int:
+        if not (writable and _by_blocks(treeplexes)):
+            return super().review_arrays(treeplexes, writable)
+        # The kept strategy, and the one that replaces it.
+        return 2 * (sum(treeplex.num_sequences for treeplex in treeplexes) <= MOST_KEPT)
 
     def review(self, state: State, judge: Judge) -> State:
         memory, t = state.memory, state.t
@@ -128,9 +135,12 @@ def _warm_up(judge: Judge) -> int:
 
 def _in_place(state: State, judge: Judge) -> bool:
     """Whether to change the state's own tensors, which may leave no room for a copy."""
-    plain = all(t.ties is None and not t.constrained for t in judge.treeplexes)
-    large = any(wide.is_wide(treeplex.blocks) for treeplex in judge.treeplexes)
-    return judge.in_place and state.regret[0].ndim == 1 and plain and large
+    return judge.in_place and state.regret[0].ndim == 1 and _by_blocks(judge.treeplexes)
+
+
+def _by_blocks(treeplexes: Sequence[Treeplex]) -> bool:
+    plain = all(t.ties is None and not t.constrained for t in treeplexes)
+    return plain and any(wide.is_wide(treeplex.blocks) for treeplex in treeplexes)
 
 
 def _move(state: State, judge: Judge, members: Tensor) -> State:

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.transforms import anywhere
+from torchcfr.core.memory import REVIEW_ARRAYS
 from torchcfr.core.state import Judge, Pair, Scores, State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, common_batch, unknown
@@ -92,6 +93,10 @@ class Method(ABC):
     def review(self, state: State, judge: Judge) -> State:
         """Change the state between iterations, as a restart does, on either engine."""
         return state
+
+    def review_arrays(self, treeplexes: Sequence[Treeplex], writable: bool) -> int:
+        """The arrays [S] that reviews take, given whether one game's state is theirs to write."""
+        return REVIEW_ARRAYS * math.isfinite(self.next_review(0))
 
     def finish(self, state: State, judge: Judge, deadline: float) -> State | None:
         """Look for an answer by other means, before each slice of iterations that is not unrolled.

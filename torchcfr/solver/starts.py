@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr.core.game import Game
-from torchcfr.core.memory import REVIEW_ARRAYS
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import reaches_of, strategies_of
 from torchcfr.core.state import Pair, State
@@ -57,7 +56,7 @@ def game_to_solve(game: Game, minimizer: Minimizer, start: Any) -> Game:
 
 def check_memory(task: Task, engine: type[Engine], warm: bool) -> None:
     """A `warm` start is worked out in torch, whatever the engine."""
-    arrays = REVIEW_ARRAYS * math.isfinite(task.minimizer.next_review(0))
+    arrays = task.minimizer.review_arrays(task.game.treeplexes, engine.in_place and not task.batch)
     arrays += len(task.local.kept) if task.local else 0
     task.game.check_memory(math.prod(task.batch), engine.name == "fused" and not warm, arrays)
 

@@ -11,8 +11,13 @@ import torch
 import torchcfr
 from tests.support.public import exported, random_policy
 from torchcfr import InputError
+from torchcfr.core import memory
+from torchcfr.engines import Task
+from torchcfr.engines.fused.blocks.engine import BlockEngine
 from torchcfr.games.public import dice
 from torchcfr.games.public.dice import Dice, LiarsDice
+from torchcfr.minimizers import Auto, PDCFRPlus
+from torchcfr.solver.starts import check_memory
 
 FULL = "liars_dice2x5"
 SMALL = [
@@ -133,6 +138,16 @@ def test_a_locked_game_saves_and_resumes_bit_for_bit(dtype, tmp_path):
     other = unlisted("liars_dice(dice_sides=3,bidding_rule=reset-quantity)").lock(locks)
     with pytest.raises(InputError, match="other hands or actions"):
         torchcfr.solve(other, "auto", start=loaded)
+
+
+def test_two_dice_of_six_sides_are_admitted_to_16_gigabytes_in_float32(monkeypatch):
+    monkeypatch.setattr(memory, "available_on", lambda _: 15 * 10**9)
+    game = torchcfr.load_game("liars_dice(numdice=2,dice_sides=6)")
+    assert game.num_infosets == 21 * 2**24
+    for algo in (Auto(), PDCFRPlus()):
+        check_memory(Task(game.to(dtype="float32"), algo, ()), BlockEngine, warm=False)
+        with pytest.raises(InputError, match="dtype=float32"):
+            check_memory(Task(game, algo, ()), BlockEngine, warm=False)
 
 
 def test_only_what_is_modelled_and_too_large_to_list_is_built_so():

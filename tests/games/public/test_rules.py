@@ -6,7 +6,6 @@ import torch
 import torchcfr
 from tests.support.public import both_ways, exported, random_policy, random_public, random_rules
 from torchcfr import Chance, Decision, InputError
-from torchcfr.games import memory
 from torchcfr.games.public import payoff, product, rules
 
 CARDS, DOUBLE = torch.arange(6), torch.ones(1, 1, dtype=torch.float64)
@@ -194,11 +193,7 @@ def test_bad_input_is_refused(event, options, message):
         torchcfr.public_game(lambda _: event, **{"hands": (["J", "Q"], range(3))} | options)
 
 
-def test_what_will_not_fit_is_refused(monkeypatch):
-    game = leduc_game()
-    for module in (rules, memory):
-        monkeypatch.setattr(module, "available", lambda: 10_000)
+def test_tables_that_will_not_fit_are_refused(monkeypatch):
+    monkeypatch.setattr(rules, "available", lambda: 10_000)
     with pytest.raises(InputError, match="10 kB that is free"):
         leduc_game()
-    with pytest.raises(InputError, match="dtype=float32"):
-        torchcfr.solve(game)
