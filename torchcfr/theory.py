@@ -14,7 +14,7 @@ from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.state import pair
 from torchcfr.errors import InputError, check_count
-from torchcfr.minimizers import OMD, CFRPlus, Minimizer, OptimisticOMD
+from torchcfr.minimizers import OMD, CFRPlus, LocalMinimizer, Minimizer, OptimisticOMD
 from torchcfr.solver import Solver
 
 
@@ -35,6 +35,11 @@ def regret_bounds(
         raise InputError("The regret bounds assume simultaneous updates. Set alternating=false.")
     if algo.next_review(0) < torch.inf:
         raise InputError(f"The regret bounds do not cover the restarts of {algo.name}. Try pwcfr+.")
+    if isinstance(algo, LocalMinimizer) and algo.last_iterate:
+        raise InputError(
+            f"The regret bounds are for an average, and {algo.name} answers with its last iterate. "
+            "Solve without them."
+        )
     if any(treeplex.ties is not None for treeplex in solver.game.treeplexes):
         raise InputError(
             f"The regret bounds assume perfect recall, which {solver.game.name} lacks. "

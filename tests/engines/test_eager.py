@@ -54,6 +54,7 @@ def test_a_batch_and_its_gradient_stay_on_the_device():
     [
         lambda: (torchcfr.load_game("goofspiel4"), "pdcfr+"),
         lambda: (torchcfr.load_game("kuhn").replace().lock({"0": [0.5, 0.5]}), "apcfr+"),
+        lambda: (torchcfr.load_game("kuhn").tremble(0.01), "cfr_br"),
         lambda: (matrix_game(torch.eye(3).cumsum(0)), DCFR(alpha=torch.linspace(1, 2, 17))),
         lambda: (torchcfr.holdem("Ts3h2h5c9s", 100, 100, "AA,QQ", "KK", "a", "a"), "dcfr"),
         lambda: (torchcfr.load_game("liars_dice(dice_sides=1)", max_histories=1), "dcfr"),

@@ -11,6 +11,7 @@ from torchcfr import InputError, Solver, solve
 from torchcfr.engines import Task
 from torchcfr.engines.eager import TorchEngine
 from torchcfr.engines.fused.blocks.local import LocalBlockEngine
+from torchcfr.engines.fused.holdem.local import LocalHoldemEngine
 from torchcfr.engines.fused.sparse.local import LocalSparseEngine
 from torchcfr.engines.symbols import POOLED
 from torchcfr.minimizers import Hyperparameter, LocalMinimizer, project_simplex
@@ -116,6 +117,22 @@ def test_holdem_and_three_players_run_fused():
         fused, plain = (solve(game, Everything(), 3, engine=name) for name in ("auto", "torch"))
         assert fused.engine == "fused"
         torch.testing.assert_close(fused.state.average, plain.state.average)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alternating", [True, False])
+def test_a_batch_of_holdem_with_a_tremble(alternating):
+    ranges = torch.rand(2, 1326, generator=torch.Generator().manual_seed(0)).double()
+    ranges = ranges * (torchcfr.games.holdem.parse_range("AA,QQ,AKs") > 0)
+    game = torchcfr.holdem(*SPOT[:3], ranges, *SPOT[4:]).to(dtype=torch.float64).tremble(0.02)
+    algo = Everything(alternating=alternating)
+    torch.testing.assert_close(run(LocalHoldemEngine, game, algo), run(TorchEngine, game, algo))
+
+
+def test_state_that_will_not_fit_is_refused(load, monkeypatch):
+    monkeypatch.setattr("torchcfr.engines.base.available", lambda: 10**9)
+    with pytest.raises(InputError, match=r"needs about 1\.6 GB"):
+        Solver(load("leduc"), Everything(torch.ones(10_000)))
 
 
 def test_counterfactual_reach_is_the_games_and_follows_a_batch_of_chance(load):

@@ -1,5 +1,6 @@
 """What an engine does."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,13 +9,18 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchcfr._util.memory import available, format_bytes
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import moved_to, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.reach import CounterfactualReach
 from torchcfr.engines.tracing import Program, setting_of, trace, trace_update
+from torchcfr.errors import InputError
 from torchcfr.minimizers import LocalMinimizer, Minimizer
 from torchcfr.minimizers.local import Elementwise
+
+LOCAL_ARRAYS = 7  # for each sequence: the state, the reach, the products and what is passed up
+SMALL = 10**8  # bytes, which are not worth asking the system about
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,20 @@ class Task:
     def __post_init__(self) -> None:
         if self.minimizer.zero_sum_only:
             self.game.require_zero_sum(self.minimizer.name, "Use a method such as pdcfr+.")
+
+    def check_memory(self) -> None:
+        """Refuse a local minimizer that will not fit. A game's own check counts on a plain rule."""
+        if self.local is None or self.game.device.type != "cpu":
+            return
+        bounds = 2 * any(treeplex.constrained for treeplex in self.game.treeplexes)
+        numbers = math.prod(self.batch) * sum(self.game.payoff.shape)
+        needed = (LOCAL_ARRAYS + len(self.local.kept) + bounds) * numbers * self.game.dtype.itemsize
+        if needed > SMALL and needed > (free := available()):
+            raise InputError(
+                f"{self.minimizer.name} needs about {format_bytes(needed)} of memory here, but "
+                f"{format_bytes(free)} is free. Use dcfr without a tremble, which needs less, "
+                "dtype=float32 or a smaller game."
+            )
 
     @cached_property
     def program(self) -> Program:

@@ -4,7 +4,6 @@ Its program runs on whole tensors, or a depth at a time if it passes values up. 
 no program runs as it is written, which takes a call for each block of the treeplex.
 """
 
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,12 +15,14 @@ from torch import Tensor
 from torchcfr._util.indexing import sum_into, take
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.base import Task
-from torchcfr.engines.symbols import ARITHMETIC, REDUCTIONS, UntraceableError
+from torchcfr.engines.symbols import ELEMENTWISE, REDUCTIONS, UntraceableError
 from torchcfr.engines.tracing import Program, setting_of
 from torchcfr.minimizers.infoset import BELOW, Infoset, apply_update
 from torchcfr.minimizers.sweep import sweep
 
-FUNCTIONS = {name: getattr(operator, name) for name in ARITHMETIC} | {"detach": Tensor.detach}
+FUNCTIONS = {
+    name: getattr(torch, name.removeprefix("true")) for name in ELEMENTWISE if name != "where"
+}
 
 
 class Span(NamedTuple):
@@ -34,10 +35,10 @@ class Span(NamedTuple):
     most: int  # the largest of them
 
     def sum(self, values: Tensor) -> Tensor:
-        return take(sum_into(len(self.firsts), self.infosets, values), self.infosets)
+        return take(sum_into(self.firsts.shape[0], self.infosets, values), self.infosets)
 
     def amax(self, values: Tensor) -> Tensor:
-        floor = values.new_full((*values.shape[:-1], len(self.firsts)), -torch.inf)
+        floor = values.new_full((*values.shape[:-1], self.firsts.shape[0]), -torch.inf)
         top = floor.scatter_reduce(-1, self.infosets.expand_as(values), values, "amax")
         return take(top, self.infosets)
 
@@ -117,33 +118,34 @@ class Updater:
         row: Sequence[Tensor],
     ) -> dict[str, Tensor]:
         """What an infoset has one of is repeated at each of its actions."""
-        like = inputs("regret").narrow(-1, span.start, len(span.infosets))
+        like = inputs("regret").narrow(-1, span.start, span.infosets.shape[0])
         values: list[Tensor] = []
 
         def number(step: int) -> Tensor:
-            return values[step].to(like.dtype)
+            value = values[step]
+            return value.to(like.dtype) if value.dtype is torch.bool else value
 
         for name, *operands in program.steps:
-            if name == "constant":
+            if name in FUNCTIONS:
+                value = FUNCTIONS[name](*[number(step) for step in operands])
+            elif name in REDUCTIONS:
+                value = getattr(span, name)(number(operands[0]))
+            elif name == "where":
+                condition, then, otherwise = operands
+                value = torch.where(values[condition].bool(), number(then), number(otherwise))
+            elif name == "constant":
                 value = self._constants[operands[0]]
             elif name == "coefficient":
                 value = row[operands[0]]
             elif name == "actions":
                 value = span.actions
-            elif name == "input" and operands[0].startswith(BELOW):
+            elif operands[0].startswith(BELOW):
                 value = below[operands[0]] if operands[0] in below else torch.zeros_like(like)
-            elif name == "input":
-                value = inputs(operands[0]).narrow(-1, span.start, len(span.infosets))
-            elif name in REDUCTIONS:
-                value = getattr(span, name)(number(operands[0]))
-            elif name == "where":
-                value = values[operands[0]].bool()
-                value = torch.where(value, number(operands[1]), number(operands[2]))
             else:
-                function = FUNCTIONS[name] if name in FUNCTIONS else getattr(torch, name)
-                value = function(*[number(step) for step in operands])
+                value = inputs(operands[0]).narrow(-1, span.start, like.shape[-1])
             values.append(value)
-        return {name: number(step).expand_as(like) for name, step in program.outputs}
+        results = {name: number(step) for name, step in program.outputs}
+        return {k: v if v.shape == like.shape else v.expand_as(like) for k, v in results.items()}
 
 
 def _spans(treeplex: Treeplex, by_depth: bool, dtype: torch.dtype) -> list[Span]:

@@ -92,7 +92,7 @@ class Symbol:
     def reduce(self, name: str) -> "Symbol":
         if self.wide:
             return self.record(name, self.number)
-        return self - 1 if name == "simplex_threshold" else self.clone()
+        return self.apply("sub", self, 1) if name == "simplex_threshold" else self.clone()
 
     def apply(self, name: str, *operands: Any, **options: Any) -> "Symbol":
         name = ALIASES.get(name, name)
@@ -104,6 +104,8 @@ class Symbol:
             return self.reduce(name)
         if name not in ELEMENTWISE or any(key != "inplace" or v for key, v in options.items()):
             raise UntraceableError(f"it uses {name}")
+        if name == "mul" and isinstance(operands[1], Real) and operands[1] == 1:
+            return self.operand(operands[0]).clone()
         symbols = list(map(self.operand, operands))
         step = name, *(symbol.number for symbol in symbols)
         return Symbol(self.steps, step, any(symbol.wide for symbol in symbols))

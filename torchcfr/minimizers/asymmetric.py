@@ -1,6 +1,7 @@
 """PCFR+ that trusts its prediction less than what it has observed (arXiv 2503.12770)."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -42,7 +43,8 @@ class APCFRPlus(LocalMinimizer):
     per_action, per_infoset = ("last",), ("error", "path")
     alpha: Hyperparameter = 5.0
     gamma: Hyperparameter = 2.0
-    averaging, coefficients, rule = power_law, SAPCFRPlus.coefficients, SAPCFRPlus.rule
+    averaging, coefficients = power_law, SAPCFRPlus.coefficients
+    rule: ClassVar[Any] = SAPCFRPlus.rule
     discounts = SAPCFRPlus.discounts
 
     @property

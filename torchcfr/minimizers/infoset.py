@@ -44,6 +44,11 @@ class Infoset:
     regret: Tensor  # [..., A] the state that a warm start fills in proportion to its policy
     weight: Tensor | float  # [..., 1] of `strategy` in the average; 0 after the first stage
 
+    _algo: "LocalMinimizer"
+    _read: Reader
+    _setting: Setting
+    _passed: dict[str, Any]
+
     def __init__(self, algo: "LocalMinimizer", read: Reader, setting: Setting) -> None:
         weight = 0.0 if setting.stage else 1.0
         vars(self).update(player=setting.player, stage=setting.stage, weight=weight)
@@ -140,9 +145,8 @@ def apply_update(infoset: Infoset, row: Sequence[Tensor]) -> dict[str, Any]:
             f"The update of {algo.name} must return the weights of the next strategy, and no more. "
             "Assign its state to the infoset."
         )
-    weights = weights * torch.ones_like(
-        read("strategy", True)
-    )  # truth values, or one number for all actions
+    if not getattr(weights, "wide", False):  # truth values, or one number for all actions, will do
+        weights = weights * torch.ones_like(read("strategy", True))
     total = weights.sum(-1, keepdim=True)
     # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
     empty = total == 0

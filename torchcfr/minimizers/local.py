@@ -124,17 +124,17 @@ class Elementwise(LocalMinimizer):
 
 class _GivenRegrets(Infoset):
     @property
-    def instant(self) -> Tensor:  # type: ignore[override]
+    def instant(self) -> Tensor:
         return self._read(GIVEN, True)
 
     @property
-    def strategy(self) -> NoReturn:  # type: ignore[override]
+    def strategy(self) -> NoReturn:
         raise InputError(
             f"{self._algo.name} reads more than regrets, so it cannot be given them or their "
             "prediction. Use a method such as hedge or pdcfr+."
         )
 
-    utility = values = reach = counterfactual_reach = below = strategy  # type: ignore[assignment]
+    utility = values = reach = counterfactual_reach = below = strategy
 
 
 def spread(values: Tensor) -> Tensor:

@@ -50,7 +50,8 @@ def sweep(
         table = flat.expand(*like.shape[:-1], -1).unflatten(-1, shape).mT
         return (table if wide else table[..., :1]).clone()
 
-    block, below = len(sizes), {}
+    block = len(sizes)
+    below: dict[str, Tensor] = {}  # what has been passed up to the depth in hand
     for depth in reversed(range(len(treeplex.shapes))):
         passed: dict[str, list[Tensor]] = {}
         start = treeplex.level_sizes[depth + 1]

@@ -11,9 +11,10 @@ def fused_engines(task: Task) -> list[type[FusedEngine]]:
     from torchcfr.engines.fused.blocks.engine import BlockEngine
     from torchcfr.engines.fused.blocks.local import LocalBlockEngine
     from torchcfr.engines.fused.holdem.engine import HoldemEngine
+    from torchcfr.engines.fused.holdem.local import LocalHoldemEngine
     from torchcfr.engines.fused.sparse.engine import SparseEngine
     from torchcfr.engines.fused.sparse.local import LocalSparseEngine
 
     if task.local:
-        return [LocalSparseEngine, LocalBlockEngine]
+        return [LocalHoldemEngine, LocalSparseEngine, LocalBlockEngine]
     return [HoldemEngine, SparseEngine, BlockEngine]

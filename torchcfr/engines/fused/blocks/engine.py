@@ -26,7 +26,7 @@ class BlockEngine(FusedEngine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._sweeper = sweeper = Sweeper(self.game, self.batch, self.game.dtype)
-        sweeper.prepare_scores()  # first, so that our buffers lie in the final memory
+        self._prepare_scores(task)  # first, so that our buffers lie in the final memory
         rows = np.zeros((1, 1), sweeper.dtype)  # stands for any array [B, n] in the signatures
         self._find_reach = sweeper.compile(kernels.find_reach, rows, rows)
         self._compile(task)
@@ -36,6 +36,12 @@ class BlockEngine(FusedEngine):
         self._turns = [[player] for player in players] if alternating else [players]
         utility = [len(players) + (0 if alternating else player) for player in players]
         self._buffers = sweeper.buffers(sweeper.dtype, players, utility)
+
+    def _prepare_scores(self, task: Task) -> None:
+        self._sweeper.prepare_scores()
+
+    def _find_utility(self, player: int, states: Any) -> None:
+        self._multiply(player, self._buffers.reaches, self._buffers.utilities[player])
 
     def _compile(self, task: Task) -> None:
         rows, self._stages = np.zeros((1, 1), self._sweeper.dtype), 1
@@ -59,7 +65,7 @@ class BlockEngine(FusedEngine):
                     for p in stale:
                         self._find_reach(p, members, buffers.reach[p], states[p][1])
                     for p in turn:
-                        self._multiply(p, buffers.reaches, buffers.utilities[p])
+                        self._find_utility(p, states)
                     for p in turn:
                         self._learn(p, stage, members, states[p], rows)
                     stale = turn

@@ -44,6 +44,7 @@ class PlayerTree(NamedTuple):
     parents: np.ndarray  # [columns + WIDTH] the column on the board before
     locks: np.ndarray  # [S], or empty
     pitch: int  # from one row to the next
+    tremble: float
 
 
 class Work(NamedTuple):

@@ -33,18 +33,19 @@ class HoldemEngine(FusedEngine):
             torch.stack(deal, -2).expand(shape).reshape(self._size, 2, -1).numpy().copy()
             for deal in deals
         ]
-        dtype, locks = self._deals[0].dtype, [treeplex.locks for treeplex in self.treeplexes]
-        self._traversal = order = Traversal(payoff.layout, locks, dtype, self._width)
+        dtype = self._deals[0].dtype
+        self._traversal = order = Traversal(payoff.layout, self.treeplexes, dtype, self._width)
         self._spaces = [(tuple(order.work()), order.sums())]  # one for each thread
 
         rows, figures = (np.zeros(1, only_scores or dtype),) * 2, np.zeros(1)
         fixed = *self._fixed(0, 0, 0), order.steps(0, 1), new_barrier(1), PLAYERS, rows
         constants: Any = {"WIDTH": self._width, "LANES": order.lanes, "DTYPE": str(dtype)}
         constants["GIVEN"] = str(rows[0].dtype)
-        make = partial(compile_kernel, kernels.traverse, **constants)
+        make: Any = partial(compile_kernel, kernels.traverse, **constants)
         if only_scores is None:
             self._advance = make((*fixed, (rows, rows), rows[0][None]), rule=Rule(task.program))
         self._score = make((*fixed, (figures, figures), figures[None]), SCORING=True)
+        self.compile_product = partial(make, (*fixed, rows[:1], figures[None]), PRODUCT=True)
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:

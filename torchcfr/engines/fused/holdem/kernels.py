@@ -14,9 +14,18 @@ import numpy as np
 
 from torchcfr._util.kernels.threads import meet
 from torchcfr.engines.fused.holdem.ends import PlayerTree, Work
-from torchcfr.engines.fused.holdem.sweeps import collect, descend, earned, leave, respond, update
+from torchcfr.engines.fused.holdem.sweeps import (
+    collect,
+    descend,
+    earned,
+    export,
+    leave,
+    respond,
+    update,
+)
 
-SCORING = False  # whether to score weights instead of iterating; set by `compile_kernel`
+# Given their values by `compile_kernel`: whether to score weights, or only find utilities.
+SCORING = PRODUCT = False
 
 DOWN, UP, MEET = range(3)
 KIND, STREET, BOARD, PART = range(4)  # the columns of `steps`
@@ -33,7 +42,7 @@ def traverse(
     strategies: Any,  # pair of [S]
     # The regrets and the averages, each a pair of [S]. In SCORING: [boards × 2] what each player
     # earns where the hand ends on each board (without rake, only the first), and [2] what each
-    # player's best response earns.
+    # player's best response earns. In PRODUCT: [S] the utilities.
     outputs: Any,
     schedule: np.ndarray,  # [T, K]; in SCORING, one row
 ) -> None:
@@ -55,6 +64,8 @@ def traverse(
                         collect(own, work.values, sums)
                     if SCORING:
                         respond(own, work.values, street, board, outputs[1][player:])
+                    elif PRODUCT:
+                        export(own, work.values, street, board, outputs[0])
                     else:
                         state = outputs[0][player], strategies[player], outputs[1][player]
                         update(own, work.reach[player], work.values, state, row, street, board)

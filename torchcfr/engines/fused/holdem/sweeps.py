@@ -158,10 +158,27 @@ def respond(tree: PlayerTree, values: Any, street: int, board: int, result: Any)
                     lock = load(tree.locks, at, WIDTH, width - column)
                     forced += lock * value
                 here, at = here + tree.pitch, at + stride
+            if tree.tremble:
+                most, tremble = best, fill(values, tree.tremble, WIDTH)
+                for here in range(first + column, end, tree.pitch):
+                    best += (load(values, here, WIDTH) - most) * tremble
             expected = pick(lock, zero, best, forced) if len(tree.locks) else best
             store(values, before + column, load(values, before + column, WIDTH) + expected)
     if street == 0:
         result[0] = summed(values, width)
+
+
+def export(tree: PlayerTree, values: Any, street: int, board: int, utility: Any) -> None:
+    """utility [S] ← what each sequence on this board earns without a further move."""
+    width = columns(tree, board)
+    for decision in range(*extent(tree.streets, street, ends.DECISION)):
+        _, first, end, at, stride = locate(tree, decision, board)
+        for row in range(first, end, tree.pitch):
+            for column in range(0, width, WIDTH):
+                store(utility, at + column, load(values, row + column, WIDTH), width - column)
+            at += stride
+    if street == 0:
+        utility[0] = summed(values, width)
 
 
 def earned(tree: PlayerTree, work: Work, player: int, street: int, board: int) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.fused.base import aligned
 from torchcfr.engines.fused.holdem.ends import DECK, NUMBER, PlayerTree, Work
 from torchcfr.engines.fused.holdem.kernels import DOWN, MEET, UP
@@ -16,7 +17,7 @@ PARTS = 16
 
 class Traversal:
     def __init__(
-        self, layout: Layout, locks: Sequence[np.ndarray | None], dtype: Any, width: int
+        self, layout: Layout, treeplexes: Sequence[Treeplex], dtype: Any, width: int
     ) -> None:
         self._layout, self._dtype, self._width, self.lanes = layout, dtype, width, 2 * width
         sides = [side for street in layout.streets for side in street.sides]
@@ -28,7 +29,7 @@ class Traversal:
         self._rows = np.cumsum([0, *heights]) * self.pitch
         self._firsts = np.cumsum([0, *(len(street.boards) for street in layout.streets)])
         self.boards = int(self._firsts[-1])
-        self.trees = tuple(tuple(self._tree(player, locks[player])) for player in (0, 1))
+        self.trees = tuple(tuple(self._tree(player, treeplexes[player])) for player in (0, 1))
         self._steps, self._cuts = self._order()
         self.parts = len(self._cuts) - 1
 
@@ -74,9 +75,10 @@ class Traversal:
                 cuts.append(len(steps))
         return np.array([*steps, (UP, 0, 0, 0)]), cuts
 
-    def _tree(self, player: int, locks: np.ndarray | None) -> PlayerTree:
+    def _tree(self, player: int, treeplex: Treeplex) -> PlayerTree:
+        locks = treeplex.locks
         layout, pitch, rows = self._layout, self.pitch, self._rows
-        fields: dict[str, list[np.ndarray]] = {name: [] for name in PlayerTree._fields[:-1]}
+        fields: dict[str, list[np.ndarray]] = {name: [] for name in PlayerTree._fields[:-2]}
 
         def add(**parts: Any) -> None:
             for name, part in parts.items():
@@ -124,7 +126,7 @@ class Traversal:
         add(boards=[[0, total("holders"), total("hands")]], parents=np.zeros(self._width, np.int16))
         add(locks=np.zeros(0, self._dtype) if locks is None else locks.astype(self._dtype))
         arrays: Any = (np.ascontiguousarray(np.concatenate(parts)) for parts in fields.values())
-        tree = PlayerTree._make([*arrays, pitch])
+        tree = PlayerTree._make([*arrays, pitch, float(treeplex.tremble)])
         return tree._replace(holders=tree.hands) if len(tree.holders) == len(tree.hands) else tree
 
     def _hands(self, player: int, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
