@@ -38,7 +38,7 @@ def battleship(width: int, height: int, ship: int, shots: int, repeats: bool) ->
     )
 
 
-# Perfect recall, and at most 200,000 histories.
+# Perfect recall, and up to about 200,000 histories.
 FAMILIES = {
     "Kuhn and Leduc": [
         "kuhn_poker",

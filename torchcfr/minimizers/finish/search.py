@@ -4,6 +4,7 @@ What a strategy guarantees does not depend on the other one, so each player's be
 itself, wherever it came from. Shapes: S a player's sequences.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -22,7 +23,9 @@ WIDE = 1 / 3  # with this share of the sequences, two restricted programs cost a
 # As shares of a sum's terms: the rounding allowed for in a score, and a margin well above it.
 ROUNDING, MARGIN = 2.0**-52, 2.0**-49
 UNEVEN = 100  # a margin is needless unless a payoff is this many times the smallest
-EXACT = 2e-14  # exploitability that counts as none, as a share of the payoffs in play
+# As shares of the payoffs in play: exploitability that counts as none, and what is too little to
+# be worth starting again after HiGHS has refined a whole program.
+EXACT, CLOSE = 2e-14, 5e-13
 
 Candidates = Iterator[dict[int, Tensor]]  # player -> a strategy [S]
 
@@ -40,6 +43,7 @@ class Search:
         self._plexes, self._payoff, self._start, self._least = treeplexes, payoff, start, least
         self._sizes = payoff.map(torch.abs)
         self.best = list(start)  # [S] each player's safest strategy so far
+        self._gap = math.inf  # their exploitability, as a share of the payoffs in play
         self._support = [strategy > min(PLAYED, 1 / len(strategy)) for strategy in start]
         # The number of variables: sequences that play gets to, at infosets where it mixes.
         self.size = sum(
@@ -56,7 +60,8 @@ class Search:
                     self.best[player], conceded[player] = strategy, figure
             x, y = map(Treeplex.reach, self._plexes, self.best)
             in_play = max(float((x * self._sizes.matvec(y)).sum()), self._least)
-            if sum(conceded) / 2 <= EXACT * in_play:
+            self._gap = sum(conceded) / 2 / in_play
+            if self._gap <= EXACT:
                 return
             budget.seconds()
 
@@ -72,6 +77,8 @@ class Search:
                 yield from self._by_restricted_programs(budget)
             for player, whole in self._whole_programs():
                 yield from (self._strategies(player, whole, p) for p in optima(whole, budget))
+                if self._gap <= CLOSE:
+                    return
         for player, whole in self._whole_programs():
             if (plans := solve_precisely(whole, budget)) is None:
                 return
