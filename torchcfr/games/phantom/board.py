@@ -69,7 +69,7 @@ class Board(ABC):
 
     def members(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell of each of the `sets` [n]: the index of its set, and the cell."""
-        return self._bits[sets].nonzero()  # type: ignore[return-value]
+        return self._bits[sets].nonzero()
 
     @cached_property
     def num_histories(self) -> int:
@@ -163,7 +163,7 @@ def board_of(spiel: Any) -> Board | None:
     rows, columns = others.pop("num_rows", size), others.pop("num_cols", size)
     modelled = others.items() <= {("obstype", "reveal-nothing")} and version in kind.versions
     abrupt = version == kind.versions[1]
-    return kind(rows, columns, abrupt) if modelled and _fits(rows, columns) else None  # type: ignore[abstract]
+    return kind(rows, columns, abrupt) if modelled and _fits(rows, columns) else None
 
 
 def _fits(rows: int, columns: int) -> bool:

@@ -76,7 +76,8 @@ def find_infosets(board: Board, player: int, cut: int) -> Infosets:
     digits = _digits(board)
     following = _following(board, player, digits)
     inherits = _turns(board, digits) >= (cut + 1 - player) // 2
-    views, parents, children = [np.zeros(1, np.int16)], [np.zeros(1, np.int32)], [[[0, -1]]]
+    views, parents = [np.zeros(1, np.int16)], [np.zeros(1, np.int32)]
+    children = [np.array([[0, -1]], np.int32)]
     groups, sequence, infoset = views[0], 1, 1  # an infoset's group is its view at the cut
     for actions in range(board.cells, 1, -1):
         width, below = len(groups), following[:actions, :, views[-1]]
