@@ -1,6 +1,7 @@
 """Holding Ctrl-C back while a state is half updated."""
 
-import signal
+# The `signal` module adds enum conversions to this one, which would slow short runs.
+import _signal as signal  # type: ignore[import-not-found]
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
