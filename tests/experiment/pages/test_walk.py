@@ -9,6 +9,7 @@ from tests.support.pages import keep
 from torchcfr import solve
 from torchcfr.core.export.table import infosets
 from torchcfr.experiment.command import launch
+from torchcfr.experiment.holdem import make_spot
 from torchcfr.experiment.report import strategies
 
 MARKUP = [
@@ -123,3 +124,17 @@ def test_a_phantom_game_shows_its_board(explorer, tmp_path):
     shares = [float(text.rstrip("%")) for text in reader.texts(".branch .share")]
     for cell, share in zip([cells[k] for k in (1, 2, 4, 5)], shares, strict=True):
         assert abs(float(cell.rstrip("%") or 0) - share) <= 0.55
+
+
+@pytest.mark.slow
+def test_the_default_spot_and_six_sided_dice_fit_in_a_report(report, tmp_path):
+    dice = torchcfr.load_game("liars_dice(dice_sides=6)")
+    reader = report(keep(tmp_path / "dice", solve(dice, iterations=3, engine="torch")))
+    unlikely = "6 1-1 1-2 1-3 1-4 1-5 1-6 2-1 2-2 2-3 2-4 2-5 2-6"
+    assert reader.text("#left-out") == ""
+    assert reader.fill("#search", unlikely).texts(".found .name") == [unlikely]
+
+    reader = report(keep(tmp_path / "spot", solve(make_spot(), iterations=3, engine="torch")))
+    assert reader.text("#left-out") == ""
+    assert len(reader.go("at=check/bet 100/call").texts("#deck a[href]")) == 48
+    assert (tmp_path / "spot/report.html").stat().st_size < 20e6
