@@ -3,7 +3,6 @@
 import gc
 import weakref
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -148,6 +147,8 @@ def test_three_players(alternating):
     table = torch.randn(3, *sizes, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
     class Cubic(Opaque):
+        zero_sum, shape, parameters = False, tuple(sizes), (table.flatten(),)
+
         def map(self, function):
             return self
 
@@ -156,7 +157,7 @@ def test_three_players(alternating):
             return table[player].movedim(player, 0) @ second @ first
 
     payoff, algo = Cubic(None), PDCFRPlus(alternating=alternating)
-    game = SimpleNamespace(treeplexes=plexes, payoff=payoff, dtype=torch.float64)
+    game = torchcfr.Game("cubic", tuple(plexes), payoff, ())
     schedule = torch.stack(algo.schedule(torch.arange(1.0, 6, dtype=torch.float64), {}), 1)
 
     def start():
