@@ -18,7 +18,7 @@ from torchcfr.experiment.settings import Settings, flatten
 FLOOR = 1e-17
 
 
-class Board:
+class EventWriter:
     """Replaces the folder's events with the hyperparameters and `curve`.
 
     A killed run has logged past its checkpoint. Starting afresh leaves one curve with no overlap.

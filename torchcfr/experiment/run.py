@@ -11,7 +11,7 @@ import torch
 from tqdm import tqdm
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.board import Board, hyperparameters
+from torchcfr.experiment.board import EventWriter, hyperparameters
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.job import Job, TabularJob
 from torchcfr.experiment.plot import write_plot
@@ -95,7 +95,9 @@ class Run:
         total, stops = settings["iterations"], set(job.stops)
         self._board = None
         if "tensorboard" in settings["outputs"]:
-            self._board = Board(self.folder, hyperparameters(settings, job.facts()), self.curve)
+            self._board = EventWriter(
+                self.folder, hyperparameters(settings, job.facts()), self.curve
+            )
         with tqdm(
             desc=settings["algo"]["name"],
             total=total,

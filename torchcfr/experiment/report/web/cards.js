@@ -3,7 +3,7 @@
 import { bar, html, span } from "./dom.js";
 import { percent } from "./format.js";
 import { RANKS } from "./notation.js";
-import { actionColours, SEATS } from "./ranges.js";
+import { actionColours, POSITIONS } from "./ranges.js";
 import { placeLink } from "./route.js";
 
 const SIGNS = { s: "♠", h: "♥", d: "♦", c: "♣" };
@@ -47,7 +47,7 @@ export function nextCards(source, page, side, chips) {
     html(
       "p",
       { class: "note" },
-      `Each card has ${SEATS[side]}'s EV and equity, green above the mean EV and red below. The bar is how OOP opens: `,
+      `Each card has ${POSITIONS[side]}'s EV and equity, green above the mean EV and red below. The bar is how OOP opens: `,
       key,
     ),
   ];

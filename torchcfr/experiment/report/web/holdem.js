@@ -6,7 +6,7 @@ import { chance, figure, percent } from "./format.js";
 import { gridCells, smallGrid } from "./grid.js";
 import { handRows } from "./hands.js";
 import { readRange } from "./notation.js";
-import { actionColours, chipsIn, combos, SEATS, total, unpack } from "./ranges.js";
+import { actionColours, chipsIn, combos, POSITIONS, total, unpack } from "./ranges.js";
 import { link, placeLink, typeInto } from "./route.js";
 import { pageAt } from "./source.js";
 
@@ -28,7 +28,7 @@ function drawLine(source, line) {
 
 function drawSpot(page) {
   const events = {
-    decision: `${SEATS[page.player]} acts`,
+    decision: `${POSITIONS[page.player]} acts`,
     deal: page.cards ? "A card is dealt" : "All in, with cards to come",
     fold: "The hand ends in a fold",
     showdown: "Showdown",
@@ -60,15 +60,15 @@ function drawActions(source, page, hands, { colours, chips }) {
 }
 
 function drawRanges(page, ranges, side, look, search) {
-  const tab = (hands, seat) => {
+  const tab = (hands, position) => {
     const { reach, equity, ev } = total(hands);
     return link(
-      { side: seat },
-      { "aria-current": seat === side && "true" },
+      { side: position },
+      { "aria-current": position === side && "true" },
       smallGrid(hands, look),
       span(
         "totals",
-        html("b", {}, SEATS[seat], seat === page.player && " acts"),
+        html("b", {}, POSITIONS[position], position === page.player && " acts"),
         span("", `${combos(reach)} combos`),
         span("", `equity ${percent(equity)}`),
         span("", `EV ${look.chips(ev)}`),
@@ -91,7 +91,7 @@ function drawRanges(page, ranges, side, look, search) {
 
 export async function holdemView(source, facts, { at = "", side, hands = "" }) {
   const page = await pageAt(source, at);
-  const seat = side === "0" || side === "1" ? Number(side) : (page.player ?? 0);
+  const position = side === "0" || side === "1" ? Number(side) : (page.player ?? 0);
   const look = {
     board: page.board,
     colours: actionColours(page.actions),
@@ -103,11 +103,11 @@ export async function holdemView(source, facts, { at = "", side, hands = "" }) {
     drawSpot(page);
     show(
       "branches",
-      page.cards && nextCards(source, page, seat, look.chips),
+      page.cards && nextCards(source, page, position, look.chips),
       page.kind === "decision" && drawActions(source, page, ranges[page.player], look),
     );
     byId("ranges").hidden = !ranges;
-    if (ranges) drawRanges(page, ranges, seat, look, hands.trim());
+    if (ranges) drawRanges(page, ranges, position, look, hands.trim());
     setField("hand-search", hands);
     byId("hand-search").oninput = () => typeInto("hands", byId("hand-search").value);
   };

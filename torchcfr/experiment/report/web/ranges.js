@@ -3,7 +3,7 @@
 import { fixed } from "./format.js";
 import { cellOf } from "./notation.js";
 
-export const SEATS = ["OOP", "IP"];
+export const POSITIONS = ["OOP", "IP"];
 
 // The hands from the highest, out of the rows that HoldemGuide packs.
 export function unpack({ hands, figures }) {
