@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr.minimizers.finish.program import Budget, Plans, Program
+from torchcfr.minimizers.finish.program import Budget, LinearProgram, Plans
 
 FREEDOM, DAMPING, CORRECTIONS = 1e6, 1e-11, 4  # of the least squares
 # The size that HiGHS is shown a typical payoff at. It ignores entries under 1e-9.
@@ -22,7 +22,7 @@ FAR = 1e7  # magnified bounds and costs beyond this are far from mattering, and 
 NOISE = 1e-15  # smaller probabilities are rounding, which a large payoff would multiply
 
 
-def nearest_indifferent(program: Program, start: np.ndarray) -> np.ndarray | None:
+def nearest_indifferent(program: LinearProgram, start: np.ndarray) -> np.ndarray | None:
     """[n] the x nearest to `start` [n] that makes all constraints equations, if there is one.
 
     Against it, the opponent is indifferent between all its choices. It may have negative entries.
@@ -46,7 +46,7 @@ def nearest_indifferent(program: Program, start: np.ndarray) -> np.ndarray | Non
     return point[:n] if np.abs(total - matrix @ point).max() < 1e-12 else None
 
 
-def optima(program: Program, budget: Budget) -> Iterator[Plans]:
+def optima(program: LinearProgram, budget: Budget) -> Iterator[Plans]:
     """Solutions from HiGHS. Its tolerances are absolute, so the payoffs' unit matters."""
     typical, largest = np.median(program.sizes), program.sizes.max()
     yield from _refinements(program, typical, budget)
@@ -54,7 +54,7 @@ def optima(program: Program, budget: Budget) -> Iterator[Plans]:
         yield from _refinements(program, largest / 1e3, budget)
 
 
-def _refinements(program: Program, unit: float, budget: Budget) -> Iterator[Plans]:
+def _refinements(program: LinearProgram, unit: float, budget: Budget) -> Iterator[Plans]:
     """Ever more accurate solutions, until they cannot improve, HiGHS fails or the pivots run out.
 
     With slacks the program is min cᵀz, M z = b, z ≥ l. In iterative refinement, the corrections to
@@ -107,7 +107,7 @@ def _refinements(program: Program, unit: float, budget: Budget) -> Iterator[Plan
         zooms = np.minimum(1 / errors.clip(min=1 / MOST_ZOOM), zooms * ZOOM_STEP)
 
 
-def _constraints(program: Program, unit: float) -> tuple[Any, np.ndarray]:
+def _constraints(program: LinearProgram, unit: float) -> tuple[Any, np.ndarray]:
     """The matrix that takes (x, q) to (Fᵀ q − Bᵀ x / unit, E x), and the right-hand side."""
     from scipy import sparse
 

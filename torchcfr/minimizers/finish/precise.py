@@ -9,7 +9,7 @@ from decimal import Context, Decimal, localcontext
 import numpy as np
 
 from torchcfr.core.payoffs.base import GOLDEN
-from torchcfr.minimizers.finish.program import Budget, Plans, Program
+from torchcfr.minimizers.finish.program import Budget, LinearProgram, Plans
 
 PRODUCTS = 100  # so many products of short numbers are charged as one of HiGHS's pivots
 CELLS = 250_000  # of the largest tableau
@@ -60,7 +60,7 @@ class Tableau:
         return places[np.abs(line[places]) > self.zero]
 
 
-def solve_precisely(program: Program, budget: Budget) -> Plans | None:
+def solve_precisely(program: LinearProgram, budget: Budget) -> Plans | None:
     """None if it costs too much."""
     own, other = program.own, program.other
     n, m = len(own.sequences), len(other.sequences)
@@ -88,7 +88,7 @@ def solve_precisely(program: Program, budget: Budget) -> Plans | None:
         return x, y
 
 
-def _cells(program: Program, shape: tuple[int, int], unit: float) -> np.ndarray:
+def _cells(program: LinearProgram, shape: tuple[int, int], unit: float) -> np.ndarray:
     """The rows are the slacks Bᵀ x − Fᵀ q, then (1, 0, ...) − E x. The columns are 1, x and q."""
     n, m = len(program.own.sequences), len(program.other.sequences)
     cells, values = np.zeros(shape, object), _decimals(program.values) / Decimal(unit)
@@ -101,7 +101,7 @@ def _cells(program: Program, shape: tuple[int, int], unit: float) -> np.ndarray:
     return cells
 
 
-def _start(tableau: Tableau, program: Program) -> None:
+def _start(tableau: Tableau, program: LinearProgram) -> None:
     """Pivot to a feasible basis: a pure strategy, and the best response to it. Row 0 is then q₀."""
     cells, n, m = tableau.cells, len(program.own.sequences), len(program.other.sequences)
     _, firsts = np.unique(program.own.infosets, return_index=True)

@@ -68,7 +68,7 @@ class Choices(NamedTuple):
         return self.treeplex.normalize(torch.where(decided, weights, otherwise))
 
 
-class Program(NamedTuple):
+class LinearProgram(NamedTuple):
     own: Choices
     other: Choices
     rows: np.ndarray  # [entries] of B; entries at one position add up
@@ -87,7 +87,7 @@ def restrict(
     player: int,
     own_support: Tensor | None = None,
     other_support: Tensor | None = None,
-) -> Program:
+) -> LinearProgram:
     """The program of `player`, where a player with a support [S] keeps to those actions.
 
     A locked or forced move is no variable: like one of chance, it only weighs the payoffs below.
@@ -100,7 +100,7 @@ def restrict(
         values = values * treeplex.reach(shares.abs())[end]
     live = values != 0
     (own, rows), (other, columns) = map(_choices, plexes, fixed, (end[live] for end in ends))
-    return Program(own, other, rows, columns, values[live].numpy())
+    return LinearProgram(own, other, rows, columns, values[live].numpy())
 
 
 def _fixed(treeplex: Treeplex, support: Tensor | None) -> Tensor:

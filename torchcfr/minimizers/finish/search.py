@@ -14,7 +14,7 @@ from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.finish.floating import nearest_indifferent, optima
 from torchcfr.minimizers.finish.precise import solve_precisely
-from torchcfr.minimizers.finish.program import Budget, Plans, Program, restrict
+from torchcfr.minimizers.finish.program import Budget, LinearProgram, Plans, restrict
 
 PLAYED = 1e-4  # an action is in the first support if it has this probability
 ROUNDS = 2  # of solving on a support and mending it, for each method
@@ -84,7 +84,7 @@ class Search:
                 return
             yield self._strategies(player, whole, plans)
 
-    def _whole_programs(self) -> Iterator[tuple[int, Program]]:
+    def _whole_programs(self) -> Iterator[tuple[int, LinearProgram]]:
         """One, whose dual is the other strategy. Then each player's, with slightly worse payoffs.
 
         Where large payoffs cancel, only such a margin keeps a guarantee through rounding.
@@ -123,10 +123,10 @@ class Search:
             support = list(map(torch.logical_or, support, lacking))
             grown = [player for player in (0, 1) if lacking[player].any()]
 
-    def _restrict(self, player: int, *supports: Tensor) -> Program:
+    def _restrict(self, player: int, *supports: Tensor) -> LinearProgram:
         return restrict(self._plexes, self._payoff, player, *supports)
 
-    def _strategies(self, player: int, program: Program, plans: Plans) -> dict[int, Tensor]:
+    def _strategies(self, player: int, program: LinearProgram, plans: Plans) -> dict[int, Tensor]:
         sides = zip((player, 1 - player), program[:2], plans, strict=True)
         return {p: side.strategy(plan, self.best[p]) for p, side, plan in sides}
 
