@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -12,17 +11,20 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchcfr._util.devices import convert, has_float64, parse_device, parse_dtype
-from torchcfr._util.inputs import as_name, distribution, holds_tensor
+from torchcfr._util.display import card
+from torchcfr._util.inputs import distribution, holds_tensor
 from torchcfr._util.precision import plain_methods, times_power_of_2
 from torchcfr._util.transforms import anywhere, members, varies
+from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
+from torchcfr.core.keys import find_one
 from torchcfr.core.labels import Labels, ListedLabels
 from torchcfr.core.memory import block_buffers, check_fit
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.saved import SavedPayoff
 from torchcfr.core.tree import Tree
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.errors import InputError, check_amount, unknown
+from torchcfr.errors import InputError, check_amount
 
 if TYPE_CHECKING:
     from torchcfr.core.guides import Guide
@@ -252,25 +254,7 @@ class Game:
 
     def find_infoset(self, name: str, player: int | None = None) -> tuple[int, list[int]]:
         """The player who has an infoset of this name, and its numbers (several if it is tied)."""
-        name = as_name(name)
-        players = self.players if player is None else [self.check_player(player)]
-        found = [(p, infosets) for p in players if (infosets := self.labels[p].find(name))]
-        if len(found) > 1:
-            who = "Both" if len(self.players) == 2 else "Several"
-            raise InputError(f"{who} players have an infoset {name!r}. Say which player you mean.")
-        if not found:
-            names = (
-                self.labels[p].name(j)
-                for p in players
-                for j in islice(range(self.treeplexes[p].num_infosets), 1000)
-            )
-            some, counts = (
-                list(dict.fromkeys(names)),
-                [self.treeplexes[p].num_infosets for p in players],
-            )
-            total = sum(counts) if max(counts) > 1000 else len(some)
-            raise unknown("infoset", name, (repr(n) for n in some), most=5, total=total)
-        return found[0]
+        return find_one(self, name, player)
 
     @property
     def num_histories(self) -> int:
@@ -402,6 +386,9 @@ class Game:
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             KINDS[cls.kind] = cls
+
+    def _repr_html_(self) -> str:
+        return str(card(self.name, game_facts(self)))
 
     def __repr__(self) -> str:
         batch = f", batch={list(self.batch_shape)}" if self.batch_shape else ""

@@ -2,21 +2,27 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, ItemsView, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import torch
 
 from torchcfr._util.devices import convert
+from torchcfr._util.display import card
 from torchcfr._util.inputs import as_name, check_probabilities
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core import symmetry
-from torchcfr.core.export.write import export_policy
+from torchcfr.core.display import first_strategies
+from torchcfr.core.export.write import export_policy, policy_frame
 from torchcfr.core.game import Game
+from torchcfr.core.keys import Key, all_keys, find_all, own_rows
 from torchcfr.core.state import Pair
 from torchcfr.errors import InputError, common_batch, unknown
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # How far an infoset's probabilities may be from summing to 1, as after rounding for a file.
 TOLERANCE = 1e-3
@@ -32,7 +38,13 @@ Row = Mapping[str, float]  # action name -> probability
 
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Policy:
+class Policy(Mapping[Any, dict[str, Any]]):
+    """A read-only mapping from each infoset's name to its `strategy`.
+
+    Where several players use a name, the keys are (player, name). Such a pair finds any infoset.
+    Unlike other mappings, a policy is hashable, and is equal only to itself.
+    """
+
     game: Game
     strategies: Pair  # [..., S] the probability of each sequence's last action, in treeplex order
 
@@ -48,9 +60,31 @@ class Policy:
         return dict(zip(self.game.labels[player].actions(index), shares, strict=True))
 
     __getitem__ = strategy
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
-    def items(self, player: int) -> Iterator[tuple[str, dict[str, float]]]:
-        """The name and strategy of each of a player's infosets. Tied ones come once."""
+    def __contains__(self, key: object) -> bool:
+        return bool(find_all(self.game, key))
+
+    def __iter__(self) -> Iterator[str | Key]:
+        return all_keys(self.game.without_symmetry(), READ_A_PART)
+
+    def __len__(self) -> int:
+        return self.game.without_symmetry().num_infosets
+
+    def __bool__(self) -> bool:
+        return True
+
+    @overload
+    def items(self) -> ItemsView[Any, dict[str, Any]]: ...
+    @overload
+    def items(self, player: int) -> Iterator[tuple[str, dict[str, float]]]: ...
+    def items(self, player: int | None = None) -> Any:
+        """The key and strategy of each infoset, or the name and strategy of one `player`'s.
+
+        Tied infosets come once, and symmetric ones each under its own name.
+        """
+        if player is None:
+            return ItemsView(self)
         self.game.check_listing(READ_A_PART)
         policy = self.without_symmetry()
         labels = policy.game.labels[player]
@@ -68,6 +102,10 @@ class Policy:
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write it by name, with reach and action values, to a .csv or .json file."""
         export_policy(self, path)
+
+    def to_pandas(self) -> "DataFrame":
+        """The table that `export` writes, with a row for each action."""
+        return policy_frame(self)
 
     def to_openspiel(self) -> Any:
         """An OpenSpiel `TabularPolicy`, for the turn-based form of a simultaneous game."""
@@ -90,10 +128,11 @@ class Policy:
             raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
         treeplex, labels = self.game.treeplexes[player], self.game.labels[player]
         shares = self.strategies[player].tolist()
-        for index, sequences in enumerate(treeplex.infoset_sequences()):
-            first = sequences.start
-            if treeplex.ties is None or treeplex.ties[first] == first:
-                yield index, labels.name(index), shares[first : sequences.stop : sequences.step]
+        for index, span in treeplex.distinct_infosets():
+            yield index, labels.name(index), shares[span.start : span.stop : span.step]
+
+    def _repr_html_(self) -> str:
+        return str(card(f"A policy of {self.game.name}", *first_strategies(self)))
 
     def __repr__(self) -> str:
         return f"Policy({self.game!r})"
@@ -140,6 +179,11 @@ def as_policy(game: Game, source: Any, *, widen: bool = False) -> Policy:
             f"A {type(source).__name__} is not a policy. Give a Solution, a Policy, an OpenSpiel "
             "policy, a table {infoset: {action: probability}} or a tensor for each player."
         )
+    # A player's part of a policy is taken as a tensor, since its table would have no gradient.
+    source = [
+        as_policy(game, part, widen=True).strategies[player] if isinstance(part, Policy) else part
+        for player, part in enumerate(source)
+    ]
     if symmetry.tells_apart(game, source):
         return _from_full(game, source, widen)
     strategies = tuple(_strategy(game, player, source[player]) for player in game.players)
@@ -153,8 +197,13 @@ def given_strategies(game: Game, source: Any) -> Pair:
     source = getattr(source, "policy", source)
     if isinstance(source, Policy) and game.has_layout_of(source.game):
         return source.strategies
-    listed = isinstance(source, tuple | list) and all(map(torch.is_tensor, source))
-    return tuple(source) if listed else ()
+    if not isinstance(source, tuple | list) or len(source) != len(game.players):
+        return ()
+    parts = [
+        part.strategies[p] if isinstance(part, Policy) and game.has_layout_of(part.game) else part
+        for p, part in enumerate(source)
+    ]
+    return tuple(parts) if all(map(torch.is_tensor, parts)) else ()
 
 
 def _from_full(game: Game, sources: Any, widen: bool) -> Policy:
@@ -194,7 +243,7 @@ def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
 
 def _from_table(game: Game, player: int, table: Mapping[str, Row]) -> torch.Tensor:
     game.check_listing(GIVE_TENSORS)
-    labels, table = game.labels[player], {as_name(key): row for key, row in table.items()}
+    labels, table = game.labels[player], own_rows(table, player)
 
     def shares(index: int) -> list[float]:
         name, actions = labels.name(index), labels.actions(index)

@@ -103,6 +103,12 @@ class Treeplex:
             yield from (range(first, end, width) for first in range(start, start + width))
             start = end
 
+    def distinct_infosets(self) -> Iterator[tuple[int, range]]:
+        """Each infoset's number and sequences. Of those that are tied, only the first comes."""
+        for index, span in enumerate(self.infoset_sequences()):
+            if self.ties is None or self.ties[span.start] == span.start:
+                yield index, span
+
     @cached_property
     def owners(self) -> np.ndarray:
         """[S] the infoset of each sequence. The empty sequence has one of its own, J."""

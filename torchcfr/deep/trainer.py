@@ -14,6 +14,7 @@ from torch import nn
 
 from torchcfr._util.devices import parse_device
 from torchcfr._util.precision import plain_methods, plain_modes
+from torchcfr._util.progress import progress_bar
 from torchcfr.core.evaluate import score_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
@@ -52,11 +53,13 @@ def train(
     *,
     time_limit: float | None = None,
     callback: Callable[["Trainer"], object] | None = None,
+    progress: bool = False,
     **options: Any,
 ) -> "Trainer":
     """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
 
-    `callback` gets the trainer after each iteration. The `options` are those of `Trainer`.
+    `callback` gets the trainer after each iteration, and `progress` shows a bar. The `options` are
+    those of `Trainer`.
     """
     known = inspect.unwrap(Trainer.__init__).__kwdefaults__ or {}
     for key in options.keys() - set(known):
@@ -65,9 +68,14 @@ def train(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of the trainer, not {callback!r}.")
     trainer = Trainer(game, algo, **options)
-    for _ in trainer.run(iterations, target, time_limit=time_limit):
-        if callback:
-            callback(trainer)
+    counts = trainer.run(iterations, target, time_limit=time_limit)
+    total = None if iterations is None else check_count("iterations", iterations)
+    shown = {"initial": trainer.iterations, "unit_scale": False, "disable": not progress}
+    with progress_bar(trainer.algo.name, total, **shown) as bar:
+        for _ in counts:
+            bar.update()
+            if callback:
+                callback(trainer)
     if trainer.converged is not None and not trainer.converged:
         warnings.warn(
             f"{trainer.algo.name} missed the target of {target:g} on {trainer.name}: after "

@@ -10,11 +10,9 @@ import numpy as np
 
 from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import HANDS, Node
-from torchcfr.games.holdem.cards import PLAYERS, RANKS, hand_class, live, parse_cards
-
-PASSIVE = {"fold": "#7fb2dd", "check": "#8fce9b", "call": "#8fce9b"}
-HELD, ABSENT = "#f0cf7a", "#f1f1f1"
+from torchcfr.games.holdem import Node
+from torchcfr.games.holdem.cards import PLAYERS, grid_class
+from torchcfr.games.holdem.display import ABSENT, HELD, PASSIVE, class_figures
 
 
 def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None = None) -> None:
@@ -30,22 +28,19 @@ def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None
         raise InputError(f"Cannot draw to {os.fspath(path)!r}. Use .png, .svg or .pdf.")
     held = node.holdings(player)
     colours = _colours(held.actions)
-    allowed = live(np.arange(len(HANDS)), np.array([parse_cards(node.board)]))[0]
-    classes = {HANDS[hand]: hand_class(hand) for hand in np.flatnonzero(allowed).tolist()}
-    present, combos = {classes[hand] for hand in held.hands}, list(classes.values())
+    present = class_figures(node.board, held)
 
     figure = Figure(figsize=(8, 9), dpi=110)
     axes = figure.add_axes((0.02, 0.08, 0.96, 0.853), xlim=(0, 13), ylim=(13, 0))
     axes.set_axis_off()
     for row, column in product(range(13), repeat=2):
-        name = RANKS[12 - min(row, column)] + RANKS[12 - max(row, column)]
-        name += "" if row == column else "s" if row < column else "o"
+        name = grid_class(row, column)
         axes.add_artist(Rectangle((column, row), 1, 1, fc=ABSENT, ec="white", lw=1.5))
         ink = "black" if name in present else "#aaaaaa"
         axes.text(column + 0.08, row + 0.1, name, va="top", size=9, color=ink)
         if name in present:
-            cell = held.average(name)
-            height, left = 0.96 * cell["reach"] / combos.count(name), column + 0.02
+            cell = present[name]
+            height, left = 0.96 * cell["filled"], column + 0.02
             for share, colour in zip(cell["strategy"].values() or [1], colours, strict=True):
                 axes.add_artist(Rectangle((left, row + 0.98), 0.96 * share, -height, fc=colour))
                 left += 0.96 * share

@@ -2,77 +2,13 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from torchcfr._util.files import atomic_write
-from torchcfr.experiment.fonts import Lettering
-from torchcfr.experiment.palette import DASHES, styles
 from torchcfr.experiment.record import PLOT, Point
-
-CURRENT = "current_exploitability"
+from torchcfr.results.plotting.curves import draw_curves
 
 
 def write_plot(folder: Path, title: str, curves: Mapping[str, list[Point]]) -> Path:
     with atomic_write(folder / PLOT) as file:
         draw_curves(title, curves).savefig(file, format="png")
     return folder / PLOT
-
-
-def draw_curves(title: str, curves: Mapping[str, list[Point]]) -> Any:
-    """A Matplotlib figure of exploitability on log axes, with any bounds that were logged."""
-    # Matplotlib takes about as long to import as Leduc takes to solve five times.
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import NullFormatter
-
-    figure, lettering = Figure(figsize=(7, 4.4), dpi=120), Lettering([title, *curves])
-    axes = figure.add_axes((0.11, 0.12, 0.86, 0.8), xscale="log", yscale="log")
-    looks = styles(curves)
-    # Sampling methods are compared by episodes, which the others lack.
-    sampled = bool(looks) and all("episodes" in curves[name][-1] for name in looks)
-    across = "episodes" if sampled else "iteration"
-    for name, (colour, dashes) in looks.items():
-        curve, label = curves[name], lettering.text(name)
-        bounds = sorted({key for point in curve for key in point if key.endswith("_bound")})
-        _line(axes, curve, across, "exploitability", label, color=colour, dashes=dashes)
-        if any(CURRENT in point for point in curve):
-            thin = f"{label}: current strategy" if len(looks) == 1 else ""
-            _line(axes, curve, across, CURRENT, thin, color=colour, dashes=dashes, linewidth=0.6)
-        for number, key in enumerate(bounds):
-            broken = DASHES[1 + number % (len(DASHES) - 1)]
-            _line(axes, curve, across, key, f"{label}: {key}", color=colour, dashes=broken)
-    if not any(len(line.get_xydata()) for line in axes.lines):  # type: ignore[arg-type]
-        axes.set(xlim=(1, 10), ylim=(0.1, 1))
-        axes.text(0.5, 0.5, "no exploitability above 0", ha="center", transform=axes.transAxes)
-    for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
-        axis.set_major_formatter(_tick)
-        axis.set_minor_formatter(_tick if high < 10 * low else NullFormatter())
-        if high > 100 * low:
-            axis.minorticks_off()
-    thin_lines = len(looks) > 1 and any(CURRENT in curves[name][-1] for name in looks)
-    axes.set_xlabel("episodes" if sampled else "iterations")
-    axes.set_ylabel("exploitability" + " (thin: of the current strategy)" * thin_lines)
-    axes.set_title(lettering.text(title), family=lettering.families)
-    axes.grid(alpha=0.3)
-    if looks:
-        font = {"family": lettering.families, "size": "small"}
-        axes.legend(loc="lower left", prop=font, ncols=1 + len(curves) // 13)
-    return figure
-
-
-def _line(axes: Any, curve: list[Point], across: str, key: str, label: str, **look: Any) -> None:
-    shown = [point for point in curve if point.get(key, 0) > 0 and point.get(across, 0) > 0]
-    # A log axis has no place for 0, so a curve that ends there ends in a marker.
-    zero = bool(shown) and curve[-1].get(key) == 0
-    axes.plot(
-        [point[across] for point in shown],
-        [point[key] for point in shown],
-        marker="v" if zero else "o" if len(shown) == 1 else "",
-        markevery=[-1] if shown else None,
-        label=label and label + ", then 0" * zero,
-        **look,
-    )
-
-
-def _tick(value: float, _: float) -> str:
-    """Plain text, which spares the start of Matplotlib's formula parser."""
-    return f"{value:,g}" if 0.01 <= value < 1e6 else f"{value:.0e}".replace("e-0", "e-")

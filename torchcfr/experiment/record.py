@@ -9,13 +9,12 @@ import yaml
 from torchcfr._util.files import atomic_write
 from torchcfr._util.versions import check_version
 from torchcfr.errors import InputError
+from torchcfr.results.plotting.curves import Point
 
 VERSION = 1  # of config.yaml, result.json and curve.json
 CONFIG, RESULT, CURVE, ERROR = "config.yaml", "result.json", "curve.json", "error.txt"
 PAGES = PLOT, REPORT = "convergence.png", "report.html"  # made from the others, also in a sweep
 SWEEP = "multirun.yaml"  # Hydra writes it, with no version
-
-Point = dict[str, float]  # `iteration`, and the figures measured there
 
 
 def write_record(path: Path, content: dict[str, Any]) -> None:

@@ -7,8 +7,8 @@ from omegaconf import OmegaConf
 from torchcfr.core.game import Game
 from torchcfr.experiment.application import CONF
 from torchcfr.experiment.settings import Settings
+from torchcfr.solver.watch import CHEAP
 
-CHEAP = 1_000_000  # up to this size, the last iterate is scored too
 WORK = 1.2e10  # the size times the iterations of a large game's default run
 FEWEST_ITERATIONS, FEWEST_POINTS = 100, 30
 SEQUENCES_PER_SECOND, LONGEST_INTERVAL = 100_000, 900  # of the time between checkpoints

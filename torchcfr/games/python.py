@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcfr._util.inputs import as_name, distribution, real_tensor
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.progress import progress_bar
 from torchcfr._util.transforms import members, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import Part, brief, each_payoff
@@ -86,18 +87,20 @@ class Walk:
         self._budget = max_histories = check_count("max_histories", max_histories, least=1)
         path = self._path
         stack = [self._visit(0, rules(()))]  # for each node on the path, its unvisited children
-        while stack:
-            if (child := next(stack[-1], None)) is None:
-                stack.pop()
-                continue
-            path[len(stack) - 1 :] = [child[1]]
-            if self.builder.num_nodes > max_histories:
-                raise InputError(over_budget(max_histories))
-            if len(path) > MAX_PYTHON_DEPTH:
-                raise self._error(
-                    f"the game goes on for over {MAX_PYTHON_DEPTH:,} moves. Make it end."
-                )
-            stack.append(self._visit(child[0], rules(tuple(path))))
+        with progress_bar("Building", unit=" histories", delay=2) as bar:
+            while stack:
+                if (child := next(stack[-1], None)) is None:
+                    stack.pop()
+                    continue
+                path[len(stack) - 1 :] = [child[1]]
+                if self.builder.num_nodes > max_histories:
+                    raise InputError(over_budget(max_histories))
+                if len(path) > MAX_PYTHON_DEPTH:
+                    raise self._error(
+                        f"the game goes on for over {MAX_PYTHON_DEPTH:,} moves. Make it end."
+                    )
+                stack.append(self._visit(child[0], rules(tuple(path))))
+                bar.update()
 
     def _visit(self, node: int, event: Any) -> Iterator[tuple[int, Any]]:
         if isinstance(event, Decision):

@@ -4,22 +4,31 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
-from torchcfr._util.precision import plain_methods
+from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.scoring import strategies_of
 from torchcfr.core.state import FINISHED, Pair, State
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
+from torchcfr.results.curve import Curve, NoCurveError, columns_of, members, without_repeats
+from torchcfr.results.display import show_solution
+from torchcfr.results.plotting.curves import draw_on, new_axes
 from torchcfr.results.storage.algos import map_settings
 from torchcfr.results.storage.solutions import load_solution, save_solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+MOST_CURVES = 24  # that one plot can tell apart
 
 NO_GUARANTEE = (
     "Outside two-player constant-sum games, regret minimization need not reach a Nash equilibrium, "
@@ -44,7 +53,7 @@ class Solution:
     seconds: float  # spent iterating and evaluating, without compilation
     # The tensors that the strategies depend on without a recorded gradient.
     untracked: tuple[Tensor, ...] = field(default=(), kw_only=True)
-    # Those that not every solve has: "converged", "values" and "cce_gap".
+    # Those that not every solve has: "converged", "values", "cce_gap" and the curve's.
     figures: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
 
     @property
@@ -91,6 +100,16 @@ class Solution:
         finished = total if finished is None else finished.to(total.device)
         return torch.where(finished > 0, finished, total)
 
+    @property
+    def curve(self) -> Curve:
+        """How the solve converged, if it was run with `curve=True`."""
+        if not (columns := columns_of(self.figures)):
+            raise NoCurveError(
+                "This solve did not record its curve. Run it with solve(..., curve=True); for a "
+                "run of the command, read curve.json in its folder."
+            )
+        return Curve(**columns)
+
     @cached_property
     def policy(self) -> Policy:
         """The answer: the average strategy, unless the algorithm says otherwise."""
@@ -121,6 +140,22 @@ class Solution:
         """Write `policy` by name, with reach and action values, to a .csv or .json file."""
         self.policy.export(path)
 
+    def to_pandas(self) -> "DataFrame":
+        """The table that `export` writes, with a row for each action."""
+        return self.policy.to_pandas()
+
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+        """Draw the `curve` on log axes: new ones, or `ax` beside what it holds."""
+        curve, name = self.curve, self.algo.name if label is None else str(label)
+        if (count := self.value.numel()) > MOST_CURVES:
+            raise InputError(
+                f"A plot takes {MOST_CURVES} curves, and this batch has {count:,}. Pick some, as "
+                "in solution[:5], or use curve.to_pandas()."
+            )
+        curves = {f"{name}{f' {list(i)}' * bool(i)}": c for i, c in members(curve).items()}
+        draw_on(ax := ax or new_axes(), self.game.name, curves)
+        return ax
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the game, the answer and the state to one file, which is replaced atomically."""
         save_solution(self, path)
@@ -137,10 +172,10 @@ class Solution:
         if not batch:
             raise InputError("This solution is no batch. For an infoset, use solution.strategy().")
         index = tree_map_only(Tensor, Tensor.cpu, index)
-        members = torch.arange(batch.numel()).reshape(batch)[index]
+        chosen = torch.arange(batch.numel()).reshape(batch)[index]
 
         def pick(tensor: Tensor) -> Tensor:
-            return tensor.flatten(0, len(batch) - 1)[members]
+            return tensor.flatten(0, len(batch) - 1)[chosen]
 
         payoff = self.game.payoff
         if payoff.batch_shape:
@@ -152,7 +187,7 @@ class Solution:
             state=replace(self.state.map(pick), t=int(pick(self.member_iterations).max())),
             weights=tuple(map(pick, self.weights)),
             value=pick(self.value),
-            figures={key: pick(figure) for key, figure in self.figures.items()},
+            figures=without_repeats({key: pick(figure) for key, figure in self.figures.items()}),
             gains=pick(self.gains),
             exploitability=pick(self.exploitability),
         )
@@ -163,6 +198,9 @@ class Solution:
             strategies = strategies_of(self.game, weights)
             guarded = tuple(refuse_gradient(s, self.untracked, NOT_UNROLLED) for s in strategies)
         return Policy(self.game, guarded)
+
+    def _repr_html_(self) -> str:
+        return str(plain_modes(show_solution)(self))
 
     def __repr__(self) -> str:
         batch = list(self.value.shape)

@@ -26,6 +26,7 @@ from torchcfr.errors import InputError, check_amount, check_count, common_batch,
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import ALGORITHMS, Auto, Minimizer, as_minimizer
 from torchcfr.minimizers.finish import recommend
+from torchcfr.results.curve import columns_of
 from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import Answer, Scorer
 from torchcfr.solver.envelope import Envelope
@@ -34,6 +35,7 @@ from torchcfr.solver.schedule import Coefficients, log_points, next_check
 from torchcfr.solver.starts import check_memory, continued, first_state, game_to_solve
 from torchcfr.solver.transforms import solve_transformed
 from torchcfr.solver.units import exponent_of, played_game, with_exponent
+from torchcfr.solver.watch import CHEAP, Recorder, is_point, next_point, with_progress
 
 # An engine returns to Python about this often, so that signals and time limits are noticed.
 SLICE_SECONDS = 0.2
@@ -53,12 +55,15 @@ def solve(
     grad: str = "value",
     start: Any = None,
     compile: bool = False,
+    curve: bool | None = None,
+    progress: bool = False,
     **strays: Never,
 ) -> Solution:
     """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
 
     `callback` gets the solution so far at up to 100 iterations, evenly spaced on a log axis.
-    A missed target gives a `RuntimeWarning`. `Solver` describes the other options.
+    `progress` shows a bar. A missed target gives a `RuntimeWarning`. `Solver` describes the other
+    options.
     """
     iterations = check_count("iterations", iterations)
     for key in strays:
@@ -67,11 +72,12 @@ def solve(
     options: Any = {"engine": engine, "device": device, "dtype": dtype, "compile": compile}
 
     def run(game: Any, algo: Any, start: Any, reports: bool = True) -> Solution:
-        solver = Solver(game, algo, grad=grad, start=start, **options)
+        solver = Solver(game, algo, grad=grad, start=start, curve=curve, **options)
         stops = log_points(iterations) if callback and reports else []
         if stops:  # it keeps a copy of the state, whose pages are yet to be written
             solver.game.check_memory(math.prod(solver.batch_shape), solver.engine == "fused", 2)
-        for t in solver.run(iterations, target, time_limit=time_limit, stops=stops):
+        shown = progress and reports
+        for t in solver.run(iterations, target, time_limit=time_limit, stops=stops, progress=shown):
             if callback and t in stops:
                 callback(solver.solution())
         misses.extend([solver.shortfall()] * reports)
@@ -95,6 +101,7 @@ class Solver:
     grad: "value" differentiates the value by the envelope theorem; "unroll" records the iterations.
     start: a `Solution` to continue or the path of a saved one, or a policy to start from.
     compile: whether the torch engine runs under `torch.compile`.
+    curve: whether to record `Solution.curve`; by default, only if `start` has one to continue.
     """
 
     @plain_modes
@@ -109,6 +116,7 @@ class Solver:
         grad: str = "value",
         start: Any = None,
         compile: bool = False,
+        curve: bool | None = None,
     ) -> None:
         if grad not in ("value", "unroll"):
             raise unknown("grad mode", grad, ["value", "unroll"])
@@ -159,6 +167,9 @@ class Solver:
         self._scorer = Scorer(self._engine, certificate, exponent)
         self._answer: Answer | None = None
         self._target: float | None = None
+        earlier = start.figures if resumed else {}
+        recorded = bool(columns_of(earlier)) if curve is None else curve
+        self._recorder = Recorder(earlier, unroll) if recorded else None
         self._lent = False  # whether a `Solution` holds the state's tensors
         work = math.prod(self.batch_shape) * sum(self.game.payoff.shape)
         work += 1000 * sum(len(treeplex.blocks) for treeplex in self.game.treeplexes)
@@ -187,6 +198,7 @@ class Solver:
         *,
         time_limit: float | None = None,
         stops: Sequence[int] = (),
+        progress: bool = False,
     ) -> Iterator[int]:
         """Iterate as `solve` does. Yield the count at the sorted `stops`, and often in between."""
         iterations = check_count("iterations", iterations)
@@ -194,7 +206,10 @@ class Solver:
         seconds = math.inf if time_limit is None else check_amount("time_limit", time_limit)
         self._plan(iterations)
         self._target = target
-        return self._run(iterations, target, time.perf_counter() + seconds, stops)
+        counts = self._run(iterations, target, time.perf_counter() + seconds, stops)
+        if progress:
+            return with_progress(counts, self.algo.name, self.iterations, iterations, self._glance)
+        return counts
 
     @plain_modes
     def scores(self) -> Scores:
@@ -216,6 +231,9 @@ class Solver:
         self._lent = True
         run = self.game, self.algo, self.state, self.engine, self.seconds
         solution = answer.solution(*run, self._target)
+        if self._recorder:
+            curve = self._recorder.figures(*self._measured(answer.scores))
+            solution = replace(solution, figures={**solution.figures, **curve})
         return self._envelope.attach(solution) if self._envelope else solution
 
     @plain_modes
@@ -280,6 +298,20 @@ class Solver:
         self._slice = max(1, int(SLICE_SECONDS * len(schedule) / elapsed))
         if self._keeps_best and self.iterations == self._due:
             self._answered(everyone=False)
+        if self._recorder and is_point(self.iterations):
+            self._recorder.add(*self._measured(self._glance()))
+
+    def _measured(self, scores: Scores) -> tuple[State, float, Scores, Scores | None]:
+        cheap = sum(self.game.payoff.shape) <= CHEAP
+        return self.state, self.seconds, scores, self.current_scores() if cheap else None
+
+    def _glance(self) -> Scores:
+        """`scores`, but the answer is no candidate for the best, so watching changes no result."""
+        before = self.state, self._answer
+        scores = self.scores()
+        if self._keeps_best:
+            self.state, self._answer = before
+        return scores
 
     def _next_slice(self, end: int) -> Tensor:
         """The schedule up to `end`, the next review or the next return to Python."""
@@ -287,6 +319,7 @@ class Solver:
         # Unrolling keeps a state for each slice, so short ones would cost it memory.
         length = max(self._slice, 0 if self._envelope else math.isqrt(t) // 2)
         length = 1 if self._joint else length
+        end = min(end, next_point(t)) if self._recorder else end
         self._due = self.algo.next_review(t)
         rows = self._coefficients.after(t, int(min(end - t, self._due - t, length)), memory)
         return self._envelope.cut_schedule(rows) if self._envelope else rows

@@ -5,8 +5,8 @@ import shutil
 import pytest
 
 from tests.support.pages import DESKTOP, PHONE
-from torchcfr.experiment.palette import COLOURS
 from torchcfr.experiment.record import write_record
+from torchcfr.results.plotting.palette import COLOURS
 
 # WCAG's contrast of two CSS colours. A canvas turns any of them into RGB.
 CONTRAST = """

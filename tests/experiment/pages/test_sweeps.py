@@ -6,9 +6,9 @@ from matplotlib.colors import to_hex
 import torchcfr
 from tests.support.pages import keep
 from torchcfr import InputError, solve
-from torchcfr.experiment.plot import draw_curves
 from torchcfr.experiment.record import read_curve, write_record
 from torchcfr.experiment.report import strategies, write_report
+from torchcfr.results.plotting.curves import draw_curves
 
 
 @pytest.fixture

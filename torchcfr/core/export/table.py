@@ -52,11 +52,10 @@ def infosets(policy: "Policy") -> Iterator[Infoset]:
                 "This policy differs between tied infosets, as a best response may, so a table "
                 "by name cannot hold it. Score it with torchcfr.score instead."
             )
-        shares, ties = strategy.tolist(), treeplex.ties
+        shares = strategy.tolist()
         chosen = [
             (index, slice(span.start, span.stop, span.step))
-            for index, span in enumerate(treeplex.infoset_sequences())
-            if ties is None or ties[span.start] == span.start
+            for index, span in treeplex.distinct_infosets()
         ]
         for name, index, span in sorted((labels.name(j), j, span) for j, span in chosen):
             actions = labels.actions(index)

@@ -1,4 +1,4 @@
-"""Writing a policy to CSV or JSON."""
+"""Writing a policy to CSV, JSON or a data frame."""
 
 import codecs
 import json
@@ -8,11 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchcfr._util.files import atomic_write
+from torchcfr._util.frames import data_frame
 from torchcfr.core.export.cells import to_cell
 from torchcfr.core.export.table import KIND, VERSION, Infoset, infosets
 from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from torchcfr.core.policy import Policy
 
 
@@ -20,18 +23,33 @@ def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
     suffix, game = Path(path).suffix.lower(), policy.game
     if suffix not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
+    table = _table(policy)
+    text = "".join(_csv(table)) if suffix == ".csv" else _json(game.name, table)
+    with atomic_write(path) as file:
+        if not text.isascii():
+            file.write(codecs.BOM_UTF8)  # without it, Excel assumes a local code page
+        file.write(text.encode())
+
+
+def policy_frame(policy: "Policy") -> "DataFrame":
+    records = (
+        {"player": row.player, "infoset": row.name, "action": action}
+        | {"probability": share, "reach": row.reach, "value": value}
+        for row in _table(policy)
+        for action, share, value in zip(row.actions, row.probabilities, row.values, strict=True)
+    )
+    return data_frame(records, ["reach", "value"])
+
+
+def _table(policy: "Policy") -> Iterator[Infoset]:
+    game = policy.game
     if sum(game.payoff.shape) > game.table_limit:
         raise InputError(
             f"{game.name} has {sum(game.payoff.shape):,} actions, over the {game.table_limit:,} "
             "that a table takes. Read a part with strategy(infoset), export one node of a hold'em "
             "spot, or keep it all with solution.save."
         )
-    table = infosets(policy)
-    text = "".join(_csv(table)) if suffix == ".csv" else _json(game.name, table)
-    with atomic_write(path) as file:
-        if not text.isascii():
-            file.write(codecs.BOM_UTF8)  # without it, Excel assumes a local code page
-        file.write(text.encode())
+    return infosets(policy)
 
 
 def _csv(table: Iterable[Infoset]) -> Iterator[str]:

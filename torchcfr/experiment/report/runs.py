@@ -7,8 +7,8 @@ from typing import Any
 import yaml
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.palette import styles
 from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_record
+from torchcfr.results.plotting.palette import styles
 
 Run = dict[str, Any]
 

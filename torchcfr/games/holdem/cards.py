@@ -32,6 +32,12 @@ def hand_class(hand: int) -> str:
     return high + low + ("" if high == low else "s" if high_suit == low_suit else "o")
 
 
+def grid_class(row: int, column: int) -> str:
+    """The class at a place of the 13×13 grid: AA is first, and suited hands are above the pairs."""
+    ranks = RANKS[12 - min(row, column)] + RANKS[12 - max(row, column)]
+    return ranks + ("" if row == column else "s" if row < column else "o")
+
+
 def plain_cards(text: str) -> str:
     """With T for 10, and letters for the signs of the suits."""
     return text.replace("10", "T").translate(str.maketrans("♣♦♥♠", SUITS, "\ufe0f"))

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.display import card, note
 from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
+from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import as_policy
@@ -88,6 +90,9 @@ class Holdem(Game):
     def describe(self) -> str:
         """The spot, its size, its memory and the chips that its bet sizes come to."""
         return summary.describe(self.arrangement)
+
+    def _repr_html_(self) -> str:
+        return str(card(self.name, note(self.describe().partition("\n")[0]), game_facts(self)))
 
     def node(self, policy: Any, line: Line = "") -> Node:
         """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c"."""

@@ -7,19 +7,24 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfr._util.files import atomic_write
+from torchcfr._util.frames import data_frame
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import CARDS, HANDS, PLAYERS, card_names
+from torchcfr.games.holdem.display import show_node
 from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.places import Line, Place
 from torchcfr.games.holdem.ranges import select
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 EXPORT_VERSION = 1
 
@@ -78,6 +83,10 @@ class Holdings:
             for hand, row in zip(self.hands, torch.column_stack(columns).tolist(), strict=True)
         ]
 
+    def to_pandas(self) -> "DataFrame":
+        """The `rows` as a table."""
+        return _frame(self.rows())
+
 
 @plain_methods
 class Node:
@@ -133,15 +142,15 @@ class Node:
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write both players' hands at this node to a .csv or a .json file."""
-        rows = {who: self.holdings(who).rows() for who in PLAYERS}
         text = io.StringIO()
         if (suffix := Path(path).suffix.lower()) == ".json":
             keys = "line", "board", "kind", "player", "pot", "stacks", "actions", "probability"
             facts = {key: getattr(self, key) for key in keys}
             header = {"format": "torchcfr-holdem-node", "version": EXPORT_VERSION}
+            rows = {who: self.holdings(who).rows() for who in PLAYERS}
             json.dump(header | facts | rows, text, indent=1)
         elif suffix == ".csv":
-            records = [{"player": who} | row for who in PLAYERS for row in rows[who]]
+            records = self._records()
             writer = csv.DictWriter(text, list({key: None for row in records for key in row}))
             writer.writeheader()
             writer.writerows(records)
@@ -150,8 +159,22 @@ class Node:
         with atomic_write(path) as file:
             file.write(text.getvalue().encode())
 
+    def to_pandas(self) -> "DataFrame":
+        """Both players' hands at this node, with the columns of an exported .csv."""
+        return _frame(self._records())
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [{"player": who} | row for who in PLAYERS for row in self.holdings(who).rows()]
+
+    def _repr_html_(self) -> str:
+        return str(plain_modes(show_node)(self))
+
     def __repr__(self) -> str:
         ahead = self.kind
         if self.player is not None:
             ahead = f"{PLAYERS[self.player]} to {', '.join(self.actions)}"
         return f"Node({self.line!r}, board {self.board}, pot {self.pot}, {ahead})"
+
+
+def _frame(records: list[dict[str, Any]]) -> "DataFrame":
+    return data_frame(records, {key for row in records for key in row} - {"player", "hand"})

@@ -1,7 +1,6 @@
 """Enumerating an OpenSpiel game, within a budget."""
 
 import gc
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,10 +11,10 @@ import numpy as np
 import psutil
 import pyspiel
 import torch
-from tqdm import tqdm
 
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.memory import available, format_bytes
+from torchcfr._util.progress import progress_bar
 from torchcfr.core.recall import initial_state
 from torchcfr.core.tree import CHANCE, Tree, spans
 from torchcfr.errors import InputError, TooLargeError
@@ -65,14 +64,8 @@ class _Walk:
             self.merger.pay(np.zeros(1, int), np.array([self.root.returns()], float))
         else:
             self._look_ahead()
-            self.bar = tqdm(
-                desc=f"Building {self.name}",
-                total=round(self.estimate.histories),
-                unit=" histories",
-                unit_scale=True,
-                delay=0.5,
-                mininterval=0.1 if sys.stderr.isatty() else 5,
-            )
+            label, total = f"Building {self.name}", round(self.estimate.histories)
+            self.bar = progress_bar(label, total, unit=" histories", unit_scale=True, delay=0.5)
             with self.bar, _without_collector():
                 self._enumerate()
                 self.bar.total = self.merger.num_nodes

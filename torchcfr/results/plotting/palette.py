@@ -12,10 +12,10 @@ DASHES = ((), (5, 2), (1, 1.5), (5, 1.5, 1, 1.5))  # strokes and gaps, in line w
 Style = tuple[str, tuple[float, ...]]
 
 
-def styles(curves: Mapping[str, Sized]) -> dict[str, Style]:
-    """The colour and the dashes of each run that has a curve."""
+def styles(curves: Mapping[str, Sized], first: int = 0) -> dict[str, Style]:
+    """The colour and the dashes of each run that has a curve, from the `first` style on."""
     names = sorted(name for name, curve in curves.items() if len(curve))
     return {
         name: (COLOURS[number % len(COLOURS)], DASHES[number // len(COLOURS) % len(DASHES)])
-        for number, name in enumerate(names)
+        for number, name in enumerate(names, first)
     }

@@ -1,0 +1,61 @@
+"""HTML for notebooks. Every `str` is escaped, unless it is already `Markup`.
+
+Styles are inline and text keeps the page's colour, so that any theme can show them.
+"""
+
+from collections.abc import Iterable, Mapping
+from html import escape
+
+LONGEST = 200  # characters of a name
+CELL = "text-align:left;vertical-align:top;padding:2px 10px;white-space:pre-wrap"
+
+
+class Markup(str):
+    """Text that is HTML."""
+
+
+def tag(name: str, *children: object, **attributes: str) -> Markup:
+    head = "".join(f' {key}="{escape(value)}"' for key, value in attributes.items())
+    return Markup(f"<{name}{head}>{''.join(map(_text, children))}</{name}>")
+
+
+def card(title: str, *parts: Markup) -> Markup:
+    # These classes keep MathJax from reading a name with dollar signs as a formula.
+    plain = {"class": "tex2jax_ignore mathjax_ignore"}
+    return tag("div", tag("p", tag("strong", title)), *parts, **plain)
+
+
+def facts(values: Mapping[str, object]) -> Markup:
+    """A row for each label, but for those whose value is None."""
+    rows = (
+        tag("tr", tag("th", label, style=CELL), tag("td", value, style=CELL))
+        for label, value in values.items()
+        if value is not None
+    )
+    return tag("table", *rows)
+
+
+def table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> Markup:
+    def line(kind: str, cells: Iterable[object]) -> Markup:
+        return tag("tr", *(tag(kind, cell, style=CELL) for cell in cells))
+
+    body = tag("tbody", *(line("td", row) for row in rows))
+    return tag("table", tag("thead", line("th", header)), body)
+
+
+def share(label: str, probability: float) -> Markup:
+    """The label and the percentage, on a bar of that length."""
+    fill = f"linear-gradient(to right,#2f7ed866 {probability:.1%},#8882 0)"
+    look = f"display:inline-block;min-width:8em;margin:1px 2px;padding:0 4px;background:{fill}"
+    return tag("span", label, f" {probability:.1%}", style=look)
+
+
+def note(text: str) -> Markup:
+    return tag("p", tag("small", Markup(escape(text))))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, Markup):
+        return value
+    text = str(value)
+    return escape(text if len(text) <= LONGEST else text[: LONGEST - 1] + "…")

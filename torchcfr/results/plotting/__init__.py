@@ -1,0 +1,1 @@
+"""Convergence plots. Matplotlib is imported only when one is drawn."""
