@@ -38,6 +38,7 @@ def first_strategies(policy: "Policy") -> list[Markup]:
         return [note("This is a batch. For a table of strategies, pick one, as in solution[0].")]
     most = max(1, INFOSETS // len(game.players))
     rows = [row for player in game.players for row in islice(_rows(policy, player), most)]
+    rows.sort(key=lambda row: row[:2])
     rest = game.num_infosets - len(rows)
     more = note(f"{rest:,} more infoset{'s' * (rest > 1)}. Read any with strategy(infoset).")
     return [table(("player", "infoset", "strategy"), rows), *[more] * (rest > 0)]
