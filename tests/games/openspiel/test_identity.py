@@ -1,5 +1,6 @@
 """Games whose strings do not identify them, and OpenSpiel input that needs help to load."""
 
+import copy
 import pickle
 from dataclasses import replace
 
@@ -85,7 +86,9 @@ def test_both_players_use_one_string():
         'p "" 2 1 "same" { "l" "r" } 0\n t "" 1 "" { 3 -3 }\n t "" 2 "" { 0 0 }\n'
         'p "" 2 1 "same" { "l" "r" } 0\n t "" 3 "" { 1 -1 }\n t "" 4 "" { 2 -2 }\n'
     )
-    assert_openspiel_agrees(solve(game))
+    assert_openspiel_agrees(solution := solve(game))
+    again = torchcfr.exploitability(solution.game, copy.copy(solution.to_openspiel()))
+    assert again.item() == pytest.approx(solution.exploitability.item())
 
 
 @pytest.mark.parametrize("saved_with", [100, 1])

@@ -25,5 +25,5 @@ class KeyedPolicy(TabularPolicy):
 
     def __copy__(self, copy_action_probability_array: bool = True) -> "KeyedPolicy":
         copy = KeyedPolicy.__new__(KeyedPolicy)
-        vars(copy).update(vars(self) | vars(super().__copy__(copy_action_probability_array)))
+        copy.__dict__ = {**vars(self), **vars(super().__copy__(copy_action_probability_array))}
         return copy
