@@ -69,14 +69,14 @@ class Update(NamedTuple):
                 switch.add_case(turn.type(number), blocks[program])
             for program, block in blocks.items():
                 builder.position_at_end(block)
-                _Routine(builder, program, named, Place(*place[:-2]), width, lanes, stack).emit()
+                _Routine(builder, program, named, Position(*place[:-2]), width, lanes, stack).emit()
                 builder.branch(end)
             builder.position_at_end(end)
 
         return types.none, emit
 
 
-class Place(NamedTuple):
+class Position(NamedTuple):
     at: Any
     stride: Any
     actions: Any
@@ -90,7 +90,7 @@ class _Routine:
         builder: Any,
         program: Program,
         arrays: Any,
-        place: Place,
+        place: Position,
         width: int,
         lanes: int,
         stack: Any,

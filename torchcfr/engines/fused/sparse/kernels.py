@@ -10,8 +10,8 @@ import numpy as np
 
 from torchcfr._util.kernels.simd import fill, load, store
 from torchcfr.engines.fused.sparse.sweeps import (
-    Layout,
-    Work,
+    SparseLayout,
+    SparseWork,
     find_reach,
     find_values,
     multiply,
@@ -26,7 +26,7 @@ LANES = 1
 
 
 def advance(
-    space: Any,  # a pair of `Layout` and a pair of `Work`
+    space: Any,  # a pair of `SparseLayout` and a pair of `SparseWork`
     payoffs: np.ndarray,  # [B, n]
     members: np.ndarray,
     states: Any,  # pair of (regret, strategy, average), each [B, S]
@@ -37,10 +37,9 @@ def advance(
     layouts, works = space
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        if len(payoffs) > 1:
-            interleave(payoffs, group, Work(*works[0]).payoffs)
+        load_payoffs(payoffs, group, works)
         for player in range(2):
-            layout, work = Layout(*layouts[player]), Work(*works[player])
+            layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
             for part in range(3):
                 pack(layout, states[player][part], group, state_of(work)[part])
             find_reach(layout, work)
@@ -49,19 +48,19 @@ def advance(
             for player in range(2):
                 # Simultaneous updates take both products before either strategy changes.
                 for side in range(player, player + 1 if alternating else 2 - player):
-                    opponent = Work(*works[1 - side]).reach
-                    multiply(Layout(*layouts[side]), Work(*works[side]), opponent)
-                layout, work = Layout(*layouts[player]), Work(*works[player])
+                    opponent = SparseWork(*works[1 - side]).reach
+                    multiply(SparseLayout(*layouts[side]), SparseWork(*works[side]), opponent)
+                layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
                 find_values(layout, work)
                 update(layout, work, row)
         for player in range(2):
             for part in range(3):
-                packed = state_of(Work(*works[player]))[part]
-                unpack(Layout(*layouts[player]), packed, group, states[player][part])
+                packed = state_of(SparseWork(*works[player]))[part]
+                unpack(SparseLayout(*layouts[player]), packed, group, states[player][part])
 
 
 def score(
-    space: Any,  # a pair of `Layout` and a pair of `Work`
+    space: Any,  # a pair of `SparseLayout` and a pair of `SparseWork`
     payoffs: np.ndarray,
     members: np.ndarray,
     weights: Any,  # pair of [B, S]
@@ -70,15 +69,14 @@ def score(
     layouts, works = space
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        if len(payoffs) > 1:
-            interleave(payoffs, group, Work(*works[0]).payoffs)
+        load_payoffs(payoffs, group, works)
         for player in range(2):
-            layout, work = Layout(*layouts[player]), Work(*works[player])
+            layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
             pack(layout, weights[player], group, work.strategy)
             normalise(layout, work)
         for player in range(2):
-            layout, work = Layout(*layouts[player]), Work(*works[player])
-            multiply(layout, work, Work(*works[1 - player]).reach)
+            layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
+            multiply(layout, work, SparseWork(*works[1 - player]).reach)
             if player == 0:
                 dot(work, group, scores)
             respond(layout, work)
@@ -86,11 +84,17 @@ def score(
                 scores[group[lane], 1 + player] = work.utility[lane]
 
 
-def state_of(work: Work) -> tuple[np.ndarray, ...]:
+def load_payoffs(payoffs: np.ndarray, group: np.ndarray, works: Any) -> None:
+    """Put the group's payoffs in the lanes. Those that all members share are there already."""
+    if len(payoffs) > 1:
+        interleave(payoffs, group, SparseWork(*works[0]).payoffs)
+
+
+def state_of(work: SparseWork) -> tuple[np.ndarray, ...]:
     return work.regret, work.strategy, work.average
 
 
-def dot(work: Work, group: np.ndarray, scores: np.ndarray) -> None:
+def dot(work: SparseWork, group: np.ndarray, scores: np.ndarray) -> None:
     """The value: the first player's sequence form times the utilities."""
     total = fill(work.reach, 0.0, WIDTH)
     for at in range(0, len(work.reach), WIDTH):
@@ -110,7 +114,7 @@ def interleave(rows: np.ndarray, group: np.ndarray, lanes: np.ndarray) -> None:
             lanes[index * LANES + lane] = rows[member, index]
 
 
-def pack(layout: Layout, rows: np.ndarray, group: np.ndarray, packed: np.ndarray) -> None:
+def pack(layout: SparseLayout, rows: np.ndarray, group: np.ndarray, packed: np.ndarray) -> None:
     """Like `interleave`, from the order of the treeplex [B, S] to that of the tiles."""
     for lane in range(LANES):
         row, target = rows[group[min(lane, len(group) - 1)]], packed[lane:]
@@ -118,7 +122,7 @@ def pack(layout: Layout, rows: np.ndarray, group: np.ndarray, packed: np.ndarray
             target[layout.positions[sequence]] = row[sequence]
 
 
-def unpack(layout: Layout, packed: np.ndarray, group: np.ndarray, rows: np.ndarray) -> None:
+def unpack(layout: SparseLayout, packed: np.ndarray, group: np.ndarray, rows: np.ndarray) -> None:
     for lane in range(len(group)):
         row, source = rows[group[lane]], packed[lane:]
         for sequence in range(len(row)):

@@ -14,10 +14,10 @@ from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.base import aligned
 from torchcfr.engines.fused.sparse.engine import SparseEngine
-from torchcfr.engines.fused.sparse.kernels import interleave, pack, unpack
+from torchcfr.engines.fused.sparse.kernels import interleave, load_payoffs, pack, unpack
 from torchcfr.engines.fused.sparse.sweeps import (
-    Layout,
-    Work,
+    SparseLayout,
+    SparseWork,
     accumulate,
     back_up,
     extent,
@@ -108,10 +108,9 @@ def advance(
     layouts, works, tables, others, uses = space
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        if len(payoffs) > 1:
-            interleave(payoffs, group, Work(*works[0]).payoffs)
+        load_payoffs(payoffs, group, works)
         for player in range(2):
-            layout, table = Layout(*layouts[player]), tables[player]
+            layout, table = SparseLayout(*layouts[player]), tables[player]
             for part in range(len(states[player])):
                 pack(layout, states[player][part], group, table[REGRET + part])
             find_reach(layout, view(works[player], table, UTILITY))
@@ -121,20 +120,22 @@ def advance(
                 player = turn % 2
                 for side in range(player, player + 1 if alternating else 2 - player):
                     opponent, table = tables[1 - side][SEQUENCES], tables[side]
-                    multiply(Layout(*layouts[side]), view(works[side], table, UTILITY), opponent)
+                    multiply(
+                        SparseLayout(*layouts[side]), view(works[side], table, UTILITY), opponent
+                    )
                     if uses[turn - player + side, OTHERS]:
                         work = view((others[side][1], table[OTHERS]), table, OTHERS)
-                        multiply(Layout(*others[side][0]), work, opponent)
-                layout, passed = Layout(*layouts[player]), REGRET + len(states[player])
+                        multiply(SparseLayout(*others[side][0]), work, opponent)
+                layout, passed = SparseLayout(*layouts[player]), REGRET + len(states[player])
                 sweep(layout, works[player], tables[player], row, turn, uses[turn], passed)
         for player in range(2):
             for part in range(len(states[player])):
                 packed = tables[player][REGRET + part]
-                unpack(Layout(*layouts[player]), packed, group, states[player][part])
+                unpack(SparseLayout(*layouts[player]), packed, group, states[player][part])
 
 
 def sweep(
-    layout: Layout, work: Any, table: np.ndarray, row: Any, turn: int, uses: Any, passed: int
+    layout: SparseLayout, work: Any, table: np.ndarray, row: Any, turn: int, uses: Any, passed: int
 ) -> None:
     """One player's update, from the utilities to the new sequence form."""
     size = layout.tiles[-1]
@@ -161,7 +162,7 @@ def sweep(
     find_reach(layout, view(work, table, UTILITY))
 
 
-def view(work: Any, table: np.ndarray, name: int) -> Work:
+def view(work: Any, table: np.ndarray, name: int) -> SparseWork:
     """The table as the other kernels know it, with this row for the utility."""
     state = table[REGRET], table[STRATEGY], table[AVERAGE]
-    return Work(work[0], work[1], table[name], table[SEQUENCES], *state)
+    return SparseWork(work[0], work[1], table[name], table[SEQUENCES], *state)

@@ -18,10 +18,12 @@ WIDTH = 8
 LANES = 1
 rule: Any = None
 
-COPY, LEADER = OPPOSING, PAYOFFS = range(2)  # the columns of `Layout.ties` and `Layout.terms`
+COPY, LEADER = OPPOSING, PAYOFFS = range(
+    2
+)  # the columns of `SparseLayout.ties` and `SparseLayout.terms`
 
 
-class Layout(NamedTuple):
+class SparseLayout(NamedTuple):
     """What does not change in a solve. Positions are indices into the flat arrays."""
 
     positions: np.ndarray  # [S] of each sequence
@@ -37,7 +39,7 @@ class Layout(NamedTuple):
     terms: np.ndarray  # [terms, 2] the positions of the opposing sequence and of the payoffs
 
 
-class Work(NamedTuple):
+class SparseWork(NamedTuple):
     """What the sweeps write. All but the first two are by position."""
 
     payoffs: np.ndarray  # the distinct vectors of the first player's
@@ -49,7 +51,7 @@ class Work(NamedTuple):
     average: np.ndarray
 
 
-def multiply(layout: Layout, work: Work, opponent: np.ndarray) -> None:
+def multiply(layout: SparseLayout, work: SparseWork, opponent: np.ndarray) -> None:
     """utility ← the payoff rows times the opponent's sequence form."""
     term, sign = np.uint64(0), fill(opponent, layout.sign, WIDTH)
     for vector in range(len(layout.ends)):
@@ -61,7 +63,7 @@ def multiply(layout: Layout, work: Work, opponent: np.ndarray) -> None:
         store(work.utility, vector * WIDTH, total * sign)
 
 
-def back_up(layout: Layout, work: Work) -> None:
+def back_up(layout: SparseLayout, work: SparseWork) -> None:
     """The upward sweep: utility ← the action values under the strategy."""
     for tile in range(len(layout.tiles) - 2, -1, -1):
         at, end = extent(layout, tile)
@@ -72,7 +74,7 @@ def back_up(layout: Layout, work: Work) -> None:
         pass_up(layout, work, tile, expected)
 
 
-def find_values(layout: Layout, work: Work) -> None:
+def find_values(layout: SparseLayout, work: SparseWork) -> None:
     """`back_up`, after which utility − expected is the instantaneous regret, summed over ties."""
     back_up(layout, work)
     if len(layout.ties):
@@ -84,7 +86,7 @@ def find_values(layout: Layout, work: Work) -> None:
         pool(layout, work.utility)
 
 
-def update(layout: Layout, work: Work, row: np.ndarray) -> None:
+def update(layout: SparseLayout, work: SparseWork, row: np.ndarray) -> None:
     """The downward sweep: the rule, the average, and the new strategy with its sequence form."""
     decay = spread(row, 0, WIDTH, LANES)
     accumulate(work, 0, decay)
@@ -102,7 +104,7 @@ def update(layout: Layout, work: Work, row: np.ndarray) -> None:
         play(layout, work, tile, total)
 
 
-def normalise(layout: Layout, work: Work) -> None:
+def normalise(layout: SparseLayout, work: SparseWork) -> None:
     """strategy ← what the weights in it give, and reach ← its sequence form."""
     pool(layout, work.strategy)
     for tile in range(len(layout.tiles) - 1):
@@ -112,7 +114,7 @@ def normalise(layout: Layout, work: Work) -> None:
         play(layout, work, tile, total)
 
 
-def find_reach(layout: Layout, work: Work) -> None:
+def find_reach(layout: SparseLayout, work: SparseWork) -> None:
     """reach ← the sequence form of the strategy."""
     for tile in range(len(layout.tiles) - 1):
         above = gather(work.reach, layout.parents, tile * (WIDTH // LANES), WIDTH, LANES)
@@ -120,7 +122,7 @@ def find_reach(layout: Layout, work: Work) -> None:
             store(work.reach, at, load(work.strategy, at, WIDTH) * above)
 
 
-def respond(layout: Layout, work: Work) -> None:
+def respond(layout: SparseLayout, work: SparseWork) -> None:
     """The upward sweep of a best response, whose value ends in the empty sequence's utility."""
     zero = fill(work.utility, 0.0, WIDTH)
     for tile in range(len(layout.tiles) - 2, -1, -1):
@@ -140,7 +142,7 @@ def respond(layout: Layout, work: Work) -> None:
         pass_up(layout, work, tile, best)
 
 
-def play(layout: Layout, work: Work, tile: int, total: Any) -> None:
+def play(layout: SparseLayout, work: SparseWork, tile: int, total: Any) -> None:
     """Normalise the weights of a tile, which sum to `total`, and extend the reach."""
     at, end = extent(layout, tile)
     zero, one = fill(work.reach, 0.0, WIDTH), fill(work.reach, 1.0, WIDTH)
@@ -157,15 +159,15 @@ def play(layout: Layout, work: Work, tile: int, total: Any) -> None:
         at += WIDTH
 
 
-def accumulate(work: Work, at: int, decay: Any) -> None:
+def accumulate(work: SparseWork, at: int, decay: Any) -> None:
     store(work.average, at, load(work.average, at, WIDTH) * decay + load(work.reach, at, WIDTH))
 
 
-def extent(layout: Layout, tile: int) -> tuple[int, int]:
+def extent(layout: SparseLayout, tile: int) -> tuple[int, int]:
     return layout.tiles[np.uint64(tile)], layout.tiles[np.uint64(tile + 1)]
 
 
-def pass_up(layout: Layout, work: Work, tile: int, expected: Any) -> None:
+def pass_up(layout: SparseLayout, work: SparseWork, tile: int, expected: Any) -> None:
     """Add the values of a tile's infosets to the utilities of their parent sequences."""
     store(work.expected, tile * WIDTH, expected)
     # Last infoset first, as in a batch, whose tiles are single infosets.
@@ -176,7 +178,7 @@ def pass_up(layout: Layout, work: Work, tile: int, expected: Any) -> None:
         store(work.utility, at, load(work.utility, at, LANES) + earned)
 
 
-def pool(layout: Layout, array: np.ndarray) -> None:
+def pool(layout: SparseLayout, array: np.ndarray) -> None:
     """Give tied sequences the sum of their entries."""
     for tie in range(len(layout.ties)):
         copy, leader = layout.ties[tie, COPY], layout.ties[tie, LEADER]

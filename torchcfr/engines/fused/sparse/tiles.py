@@ -9,7 +9,7 @@ from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.fused.base import aligned
-from torchcfr.engines.fused.sparse.sweeps import Layout, Work
+from torchcfr.engines.fused.sparse.sweeps import SparseLayout, SparseWork
 
 
 class Tiling(NamedTuple):
@@ -21,18 +21,18 @@ class Tiling(NamedTuple):
 
 
 class TiledGame(NamedTuple):
-    layouts: tuple[Layout, ...]  # one for each player
+    layouts: tuple[SparseLayout, ...]  # one for each player
     payoffs: np.ndarray  # [B, n] the distinct vectors of the first player's payoffs, with one lane
     width: int
     lanes: int
 
-    def works(self, in_turn: bool) -> tuple[Work, ...]:
+    def works(self, in_turn: bool) -> tuple[SparseWork, ...]:
         """A work space for each player. They share the payoffs, and `in_turn` the scratch too."""
         dtype = self.payoffs.dtype
         payoffs = aligned(self.payoffs[0].size * self.lanes, dtype)
         payoffs[:] = self.payoffs[0].repeat(self.lanes)
         sizes = [[len(side.tiles) * self.width, *[side.tiles[-1]] * 5] for side in self.layouts]
-        first, second = (Work(payoffs, *_staggered(side, dtype)) for side in sizes)
+        first, second = (SparseWork(payoffs, *_staggered(side, dtype)) for side in sizes)
         first.reach[: self.lanes] = second.reach[: self.lanes] = 1
         if not in_turn:
             return first, second
@@ -68,7 +68,7 @@ def tile_game(
         tiling, (vectors, columns) = tilings[player], keys[player]
         ends = np.bincount(vectors, minlength=tiling.starts[-1] // height).cumsum()
         terms = np.stack([tilings[1 - player].slots[columns] * lanes, used * width], axis=1)
-        layout = Layout(
+        layout = SparseLayout(
             positions=(tiling.slots * lanes).astype(np.uint32),
             tiles=tiling.starts * lanes,
             parents=(tiling.parents * lanes).astype(np.uint32),
