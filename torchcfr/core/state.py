@@ -3,9 +3,9 @@
 Shapes: S a player's sequences, `...` the batch. A `Pair` has one tensor for each of the P players.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -70,18 +70,29 @@ class State:
         )
 
 
-class Scores(Sequence[Tensor]):
-    """As a sequence, it is (value, best). Those two give the rest in a zero-sum game of two.
+class Scores(tuple[Tensor, Tensor]):
+    """The tuple (value, best). Those two give the other figures in a zero-sum game of two.
 
     Other games need the `values` too. Any other figure that is `known` is not worked out again.
     """
 
-    __slots__ = "_known", "best", "value"
+    __match_args__ = "value", "best"
+    _known: dict[str, Tensor]
 
-    def __init__(self, value: Tensor, best: Tensor, **known: Tensor) -> None:
-        self.value = value  # [...] the first player's expected utility
-        # [..., P] what each player's best response earns that player, without any `constant_sum`
-        self.best, self._known = best, known
+    def __new__(cls, value: Tensor, best: Tensor, **known: Tensor) -> Self:
+        scores = super().__new__(cls, (value, best))
+        scores._known = known
+        return scores
+
+    @property
+    def value(self) -> Tensor:
+        """[...] the first player's expected utility."""
+        return self[0]
+
+    @property
+    def best(self) -> Tensor:
+        """[..., P] what each player's best response earns, without any `constant_sum`."""
+        return self[1]
 
     @property
     def values(self) -> Tensor:
@@ -115,11 +126,15 @@ class Scores(Sequence[Tensor]):
         keys = "value", "best", *self._known
         return Scores(**{k: function(*(getattr(s, k) for s in (self, *others))) for k in keys})
 
-    def __getitem__(self, index: Any) -> Any:
-        return (self.value, self.best)[index]
+    # As a named tuple has them. It is none, since torch would then drop what is `known`.
+    def _asdict(self) -> dict[str, Tensor]:
+        return {"value": self.value, "best": self.best}
 
-    def __len__(self) -> int:
-        return 2
+    def _replace(self, **changes: Tensor) -> "Scores":
+        return Scores(**self._asdict() | self._known | changes)
+
+    def __getnewargs__(self) -> Pair:
+        return self.value, self.best
 
     def __repr__(self) -> str:
         return f"Scores(value={self.value}, exploitability={self.exploitability})"
