@@ -23,13 +23,18 @@ class Released(Payoff):
     parameters = property(lambda self: self.inner.parameters)
 
     def map(self, function):
-        return Released(self.inner.map(function))
+        return type(self)(self.inner.map(function))
 
     def matvec(self, y):
         return self.inner.matvec(y)
 
     def rmatvec(self, x):
         return self.inner.rmatvec(x)
+
+
+class ReleasedUtility(Released):
+    def utility(self, player, opponent_reach):
+        return -self.rmatvec(opponent_reach * 1.0) if player else self.matvec(opponent_reach * 1.0)
 
 
 def exported(policy, path):
@@ -98,3 +103,15 @@ def test_an_operator_without_a_product_is_named():
 
     with pytest.raises(TypeError, match="Empty must define utility"):
         solve(one_bet(DEAL, Empty), iterations=1)
+
+
+def test_a_released_utility_gets_the_opponents_reach():
+    game = one_bet(DEAL)
+    twin = replace(game, payoff=ReleasedUtility(game.payoff))
+    torch.testing.assert_close(*(solve(g, "cfr", 5, engine="torch").gains for g in (game, twin)))
+
+
+def test_an_operator_of_three_players_cannot_pass_for_zero_sum():
+    game = torchcfr.matrix_game(*torch.rand(3, 2, 2, 2))
+    with pytest.raises(InputError, match="Set zero_sum = False"):
+        replace(game, payoff=Released(game.payoff))

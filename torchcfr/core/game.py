@@ -66,6 +66,11 @@ class Game:
                 f"The payoff of {self.name} has the shape {shape}, and its players have {sizes} "
                 "sequences. Give it a row for each, counting the empty sequence."
             )
+        if self.zero_sum and len(sizes) != 2:
+            raise InputError(
+                f"The payoff of {self.name} says that it has two players and a constant sum, but "
+                f"it has {len(sizes)}. Set zero_sum = False in its class."
+            )
 
     @property
     def players(self) -> range:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from inspect import signature
 from typing import Self
 
 import numpy as np
@@ -32,6 +33,7 @@ class Payoff(ABC):
     """The matrix A [..., S0, S1] for which xᵀ A y is the first player's expected utility.
 
     A subclass gives `shape`, `parameters`, `map`, and either `utility` or `matvec` and `rmatvec`.
+    One of another number of players, or of general sums, sets `zero_sum = False`.
     """
 
     shape: tuple[int, ...]  # the players' sequence counts, S0 and S1
@@ -109,6 +111,12 @@ class Payoff(ABC):
         """This operator with other `parameters`. `map` visits them in their order."""
         remaining = iter(parameters)
         return self.map(lambda _: next(remaining))
+
+    def __init_subclass__(cls) -> None:
+        # A released operator may override `utility(player, opponent_reach)`.
+        own = vars(cls).get("utility")
+        if own and "opponent_reach" in signature(own).parameters:
+            cls.utility = lambda self, p, reaches: own(self, p, opposing(p, reaches))  # type: ignore[method-assign, assignment]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
