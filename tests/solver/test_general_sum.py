@@ -11,6 +11,7 @@ from open_spiel.python.algorithms import cfr, expected_game_score, exploitabilit
 
 import torchcfr
 from torchcfr import Chance, Decision, InputError, Solution, matrix_game, python_game, solve
+from torchcfr.deep import Stepper
 from torchcfr.minimizers import ALGORITHMS, CFR, DCFR, Auto
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*missed the target")
@@ -97,6 +98,30 @@ def test_the_cce_gap_is_that_of_the_joint_average(shape, warm, backend):
     assert solver.solution().cce_gap.item() == pytest.approx(expected, abs=1e-12)
 
 
+def stepped(game, algo, iterations):
+    stepper = Stepper(game, algo)
+    for player in list(game.players) * iterations:
+        stepper.update(player)
+    return stepper.solution()
+
+
+def test_a_solve_that_continues_a_stepper_has_the_whole_joint_average():
+    game, algo = matrix_game(*random_arrays((2, 3, 2))), DCFR(alternating=False)
+    start = stepped(game, algo, 9)
+    torch.testing.assert_close(start.cce_gap, solve(game, algo, 9, engine="torch").cce_gap)
+    continued, whole = (solve(game, algo, 10, engine="torch", start=s) for s in (start, None))
+    torch.testing.assert_close(continued.cce_gap, whole.cce_gap)
+
+
+def test_a_stepper_of_auto_returns_the_best_profile_too():
+    stepper, figures = Stepper(matrix_game(*SHAPLEY), "auto"), []
+    for _ in range(40):
+        stepper.update(0)
+        stepper.update(1)
+        figures.append(stepper.solution().exploitability.item())
+    assert figures == sorted(figures, reverse=True)
+
+
 def test_play_that_cycles_approaches_a_cce_and_says_so():
     solution = solve(matrix_game(*SHAPLEY), CFR(alternating=False), 1500)
     assert solution.cce_gap < 0.02 < solution.nash_conv
@@ -181,6 +206,12 @@ def test_one_player_maximises(backend):
     solution = solve(python_game(rules), target=1e-9, **backend)
     assert solution.values.tolist() == pytest.approx([0.8])
     assert solution.note is None
+
+
+def test_one_player_takes_a_batch_of_hyperparameters(backend):
+    game = python_game(lambda h: Decision(0, h, [0, 1]) if len(h) < 2 else (h[0] - 3 * h[1],))
+    whole = solve(game, DCFR(gamma=torch.tensor([1.0, 3.0])), 4, **backend)
+    torch.testing.assert_close(whole[1].values, solve(game, DCFR(gamma=3), 4, **backend).values)
 
 
 def test_constant_sums_are_zero_sum():

@@ -14,6 +14,16 @@ from torch.nn.functional import pad
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Judge, Pair, Scores, State, choose
+from torchcfr.minimizers import Minimizer
+
+
+def has_joint(game: Game, algo: Minimizer) -> bool:
+    """Whether the joint average is kept. Under alternating updates it approaches nothing."""
+    return not (game.zero_sum or algo.alternating)
+
+
+def has_best(game: Game, algo: Minimizer) -> bool:
+    return algo.keeps_best and not game.zero_sum
 
 
 def add_to_joint(game: Game, state: State, averaging: Tensor, active: Tensor | None) -> State:

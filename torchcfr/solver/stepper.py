@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.policy import Policy
+from torchcfr.core.state import Pair, State
 from torchcfr.engines import Task
 from torchcfr.engines.eager import (
     TorchEngine,
@@ -26,13 +27,14 @@ from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer, as_minimizer, positive
 from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import Answer, Scorer
+from torchcfr.solver.general import add_to_joint, has_best, has_joint, keep_best
 from torchcfr.solver.schedule import Coefficients
 from torchcfr.solver.starts import first_state
 
 
 @plain_methods
 class Stepper:
-    """An iteration is `update(0, ...)` and then `update(1, ...)`. Autograd records every update.
+    """An iteration is an `update` of each player in turn. Autograd records every update.
 
     horizon: the number of iterations to come, for a minimizer whose schedule depends on it.
     """
@@ -96,9 +98,13 @@ class Stepper:
             foreseen = update(treeplex, algo, side._replace(regret=side.regret.clone()), guess, row)
             side = side._replace(paths=[treeplex.play(positive(foreseen.regret))])
         sides[player], last = side, player == len(sides) - 1
-        state = with_sides(self.state, sides, int(last))
+        state = self.state
+        if player == 0 and has_joint(self.game, algo):
+            state = add_to_joint(self.game, state, self._row(t)[0, ..., 0], None)
+        state = with_sides(state, sides, int(last))
         if last and state.t == algo.next_review(t):
             state = algo.review(state, self._judge)
+            state = self._answer(state)[0] if has_best(self.game, algo) else state
         if last or algo.alternating:
             self._faced = sides_of(treeplexes, state)
         self.state, self._turn = state, (player + 1) % len(sides)
@@ -107,13 +113,19 @@ class Stepper:
         """The result so far, scored exactly."""
         if self._turn:
             raise InputError(f"An iteration is half done. Update player {self._turn} first.")
-        weights, _ = self.algo.answer(self.state, self._judge)
+        self.state, weights = self._answer(self.state)
         certificate = Certificate(self.game)
         played = TorchEngine(
             Task(certificate.game.to(dtype=self.game.dtype), self.algo, self._judge.batch)
         )
         answer = Answer(Scorer(played, certificate), weights, played.score(weights))
         return answer.solution(self.game, self.algo, self.state, "torch", 0.0)
+
+    def _answer(self, state: State) -> tuple[State, Pair]:
+        found = self.algo.answer(state, self._judge)
+        if has_best(self.game, self.algo):
+            state, found = keep_best(state, found, self._judge, None)
+        return state, found[0]
 
     def _row(self, t: int) -> Tensor:
         """[K, ..., 1] the averaging factor and the coefficients of iteration t + 1."""

@@ -31,6 +31,8 @@ class MultilinearPayoff(Payoff):
 
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         terms = self.values[..., player :: len(self.shape)]
+        if len(self.shape) == 1:  # no other player's reach brings the batch of the strategies
+            terms = terms + terms.new_zeros(*reaches[0].shape[:-1], 1)
         for other, reach in others(player, reaches):
             terms = terms * take(reach, self.sequences[other])
         return sum_into(self.shape[player], self.sequences[player], terms)
