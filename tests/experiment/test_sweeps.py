@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 import torchcfr
 from tests.support.commands import command, result, snapshot, start, wait_for
 from torchcfr.experiment import sweep
-from torchcfr.experiment.task import Task
+from torchcfr.experiment.task import SweepTask
 from torchcfr.minimizers import PDCFRPlus
 
 
@@ -27,8 +27,8 @@ def jobs(folder="out"):
 
 
 def test_a_failed_job_loses_no_other(monkeypatch, capsys):
-    returned, call = [], Task.__call__
-    monkeypatch.setattr(Task, "__call__", lambda *args: returned.append(call(*args)))
+    returned, call = [], SweepTask.__call__
+    monkeypatch.setattr(SweepTask, "__call__", lambda *args: returned.append(call(*args)))
     assert (
         command("-m game=kuhn algo.gamma=1,-1,3 iterations=50 hydra.sweeper.max_batch_size=1") == 1
     )
@@ -51,14 +51,14 @@ def test_fixed_keys_need_not_exist_in_the_default_algorithm():
 
 
 def test_a_dead_worker_leaves_a_summary(monkeypatch, capsys):
-    call = Task.__call__
+    call = SweepTask.__call__
 
     def die(task, config):
         if config.algo.gamma == 2:
             raise RuntimeError("A worker process was unexpectedly terminated.")
         return call(task, config)
 
-    monkeypatch.setattr(Task, "__call__", die)
+    monkeypatch.setattr(SweepTask, "__call__", die)
     assert command("-m game=kuhn algo.gamma=1,2 iterations=5 outputs=[] hydra.sweep.dir=out") == 1
     out, err = capsys.readouterr()
     assert "gamma=1  exploitability" in out and "resume=out" in out and "lost a job" in err

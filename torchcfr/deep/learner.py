@@ -15,7 +15,7 @@ from torchcfr.deep.buffers import Rows, infoset_rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import Model
 from torchcfr.deep.processes import ProcessGroup
-from torchcfr.deep.sampling import Infosets, Sample, sample
+from torchcfr.deep.sampling import InfosetBatch, Sample, sample
 from torchcfr.errors import InputError
 
 # (player, the columns "key", "features" and "legal" of that player's infosets) -> [I, A]
@@ -81,7 +81,7 @@ class Learner(ABC):
         finally:
             torch.set_num_threads(threads)
 
-    def strategy(self, play: Play, infosets: Infosets) -> np.ndarray:
+    def strategy(self, play: Play, infosets: InfosetBatch) -> np.ndarray:
         """[I, A] `play` at the infosets of both players, in one call for each."""
         shares = np.zeros(infosets.legal.shape)
         for player in np.unique(infosets.player).tolist():

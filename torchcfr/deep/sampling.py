@@ -15,7 +15,7 @@ from torchcfr.core.tree import CHANCE
 from torchcfr.deep.environments import TERMINAL, Environment
 
 
-class Infosets(NamedTuple):
+class InfosetBatch(NamedTuple):
     key: np.ndarray  # [I]
     player: np.ndarray  # [I]
     features: np.ndarray  # [I, F]
@@ -24,7 +24,7 @@ class Infosets(NamedTuple):
 
 class Visits(NamedTuple):
     node: np.ndarray  # [n]
-    infoset: np.ndarray  # [n] its row in the `Infosets`
+    infoset: np.ndarray  # [n] its row in the `InfosetBatch`
     episodes: np.ndarray  # [n] how many pass
     reach: np.ndarray  # [n] the probability that the traverser's sampling leads here
     strategy: np.ndarray  # [n, A]
@@ -42,12 +42,12 @@ class Steps(NamedTuple):
 
 
 class Sample(NamedTuple):
-    infosets: Infosets  # one that lies at several depths comes once for each
+    infosets: InfosetBatch  # one that lies at several depths comes once for each
     visits: Visits
     levels: list[Steps]  # from the root's
 
 
-Strategy = Callable[[Infosets], np.ndarray]  # -> [I, A] probabilities
+Strategy = Callable[[InfosetBatch], np.ndarray]  # -> [I, A] probabilities
 Table = TypeVar("Table", bound=tuple[Any, ...])
 
 
@@ -74,7 +74,7 @@ def sample(
         nodes, counts, players, reach = (a[live] for a in (nodes, counts, players, reach[origin]))
 
         keys, first, rows = np.unique(env.keys(nodes), return_index=True, return_inverse=True)
-        infosets = Infosets(keys, players[first], *env.observe(nodes[first]))
+        infosets = InfosetBatch(keys, players[first], *env.observe(nodes[first]))
         shares = strategy(infosets)[rows]
         legal, mine = infosets.legal[rows], players == traverser
         rate = shares.copy()

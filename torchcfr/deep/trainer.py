@@ -31,7 +31,7 @@ from torchcfr.deep.environments import (
 from torchcfr.deep.learner import Learner, Play, Seeds, seeded
 from torchcfr.deep.neural import Architecture, BootstrapLearner, ReservoirLearner
 from torchcfr.deep.processes import ProcessGroup
-from torchcfr.deep.sampling import Infosets, payoff, sample
+from torchcfr.deep.sampling import InfosetBatch, payoff, sample
 from torchcfr.deep.tabular import TabularLearner
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.limits import MAX_HISTORIES
@@ -205,7 +205,7 @@ class Trainer:
         generator = np.random.default_rng([self.seed, self.iterations, 2])
 
         def play(player: int) -> tuple[float, float]:
-            def strategy(infosets: Infosets) -> np.ndarray:
+            def strategy(infosets: InfosetBatch) -> np.ndarray:
                 uniform = infosets.legal / infosets.legal.sum(1, keepdims=True)
                 mine = infosets.player[:, None] == player
                 return np.where(mine, learner.strategy(learner.average, infosets), uniform)
@@ -224,7 +224,7 @@ class Trainer:
         nodes = state_array([with_recall(state)])
         if env.identity != self._env.identity or state.current_player() not in (0, 1):
             raise InputError(f"Give a state of {self.name} at which a player acts.")
-        infosets = Infosets(env.keys(nodes), env.players(nodes), *env.observe(nodes))
+        infosets = InfosetBatch(env.keys(nodes), env.players(nodes), *env.observe(nodes))
         shares = self._learner.strategy(self._learner.average, infosets)[0]
         return {action: float(shares[action]) for action in state.legal_actions()}
 
@@ -278,7 +278,7 @@ class Trainer:
         bridge = env.bridge
         columns = (tensor.numpy() for tensor in (bridge.players, bridge.features, bridge.legal))
         with self._learner.threads():
-            shares = self._learner.strategy(play, Infosets(env.row_keys, *columns))
+            shares = self._learner.strategy(play, InfosetBatch(env.row_keys, *columns))
             return bridge.policy(torch.from_numpy(shares), "probabilities")
 
     def __repr__(self) -> str:

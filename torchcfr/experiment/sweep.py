@@ -25,7 +25,7 @@ from torchcfr.experiment.report import write_report
 from torchcfr.experiment.settings import check
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned, effort, notes, whereabouts
-from torchcfr.experiment.task import REFUSED, STOP, Task, searches
+from torchcfr.experiment.task import REFUSED, STOP, SweepTask, searches
 
 MOST_CURVES = 24  # in one picture
 SEED = "hydra.sweeper.sampler.seed"  # Optuna's
@@ -53,7 +53,7 @@ def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
                 pass
         overrides.append(quoted("hydra.sweep.dir", folder.absolute()))
         launcher = config.hydra.launcher._target_.rpartition(".")[2]
-        task = Task(folder.absolute(), threads, os.getpid(), launcher, searches(config))
+        task = SweepTask(folder.absolute(), threads, os.getpid(), launcher, searches(config))
         stop, broken = Stop(task.sweep / STOP, tells=True), False
         with _undone_if_refused(folder) as refusals, stop.listening():
             if task.searches:  # only the basic sweeper records what resume= reads

@@ -54,7 +54,7 @@ def hydra_subdir(*, _root_: DictConfig) -> str | None:
 
 
 @dataclass
-class Task:
+class SweepTask:
     """What a launcher calls for each job."""
 
     sweep: Path

@@ -20,7 +20,7 @@ from torchcfr.core.transforms import on_plain_game
 from torchcfr.errors import InputError, check_amount, check_count, common_batch
 from torchcfr.games.load import load_game
 from torchcfr.quantal.implicit import Equation, Tensors, fixed_point
-from torchcfr.quantal.newton import Budget, ExhaustedError, Point, find_fixed_point
+from torchcfr.quantal.newton import Allowance, ExhaustedError, Point, find_fixed_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +104,8 @@ def _solve(game: Game, taus: Pair, iterations: int, tolerance: float) -> tuple[l
 
 
 @contextmanager
-def _converging(what: str, iterations: int) -> Iterator[Budget]:
-    budget = Budget(iterations)
+def _converging(what: str, iterations: int) -> Iterator[Allowance]:
+    budget = Allowance(iterations)
     try:
         yield budget
     except ExhaustedError:

@@ -32,7 +32,7 @@ class ExhaustedError(Exception):
     """The iterations are used up, or no step lowers the residual."""
 
 
-class Budget:
+class Allowance:
     """Counts iterations: passes over the game, with one payoff product for each player."""
 
     def __init__(self, iterations: int) -> None:
@@ -78,7 +78,7 @@ class Point:
         utilities = pair(lambda p: self.utilities[p] + length * step[p])
         return type(self)(self.game, self.temperature, utilities)
 
-    def solve(self, right: Pair, slack: Tensor, budget: Budget) -> Pair:
+    def solve(self, right: Pair, slack: Tensor, budget: Allowance) -> Pair:
         """The d for which (I − BΣ) d = `right`, to within `slack` [..., 1] in `size`.
 
         Eliminating d₁ leaves d₀ = b − P(a) for the advantages a of d₀, where P = −B₀Σ₁B₁ flow.
@@ -108,7 +108,7 @@ class Point:
             turn = _ratio(size, before) * unsolved
             direction, carried = remainder + turn * direction, turn * pushed
 
-    def solve_transposed(self, right: Pair, tolerance: float, budget: Budget) -> Pair:
+    def solve_transposed(self, right: Pair, tolerance: float, budget: Allowance) -> Pair:
         """(I + ΣB)⁻¹ w = w − Σ (I + BΣ)⁻¹ B w, and flipping one player's sign negates B."""
         first, second = (self.game.payoff.utility(p, right[1 - p]) for p in (0, 1))
         first, second = self.solve((first, -second), tolerance * _norm(right), budget)
@@ -124,7 +124,7 @@ class Point:
         return self.game.payoff.utility(player, flow) / self.temperature[1 - player]
 
 
-def find_fixed_point(game: Game, temperature: Pair, tolerance: float, budget: Budget) -> Point:
+def find_fixed_point(game: Game, temperature: Pair, tolerance: float, budget: Allowance) -> Point:
     """The point whose residual is at most `tolerance`. `temperature` has the whole batch."""
     least = torch.minimum(*temperature)
     zeros = pair(lambda p: least.new_zeros(*least.shape[:-1], game.payoff.shape[p]))
@@ -141,7 +141,7 @@ def find_fixed_point(game: Game, temperature: Pair, tolerance: float, budget: Bu
             point = Point(game, tuple(map(floor.maximum, temperature)), point.utilities)
 
 
-def _newton_step(point: Point, running: Tensor, budget: Budget) -> Point:
+def _newton_step(point: Point, running: Tensor, budget: Allowance) -> Point:
     """A step of each `running` member, halved until it lowers that member's residual."""
     slack = torch.where(running, FORCING * point.residual, torch.inf)
     step, length = point.solve(point.error, slack, budget), running.to(slack.dtype)

@@ -32,7 +32,7 @@ PART_SIZE = 50_000  # histories
 
 
 @dataclass
-class Task:
+class Assignment:
     paths: list[Path]
     running: Future[Answer | None] | None = None
     part: Part | None = None
@@ -102,7 +102,7 @@ class Workers:
                     task.part, left = task.running.result() or here(task.paths)
                     task.running, tasks[index + 1 : index + 1] = None, _halves(left)
 
-    def _assign(self, tasks: list[Task]) -> None:
+    def _assign(self, tasks: list[Assignment]) -> None:
         # Twice as many as can run, so that no worker idles while its last part is merged.
         free = 2 * self._count - sum(task.running is not None for task in tasks)
         waiting = [task for task in tasks if task.running is None and task.part is None]
@@ -121,6 +121,6 @@ class Workers:
                 pass
 
 
-def _halves(paths: list[Path]) -> list[Task]:
+def _halves(paths: list[Path]) -> list[Assignment]:
     middle = len(paths) // 2
-    return [Task(half) for half in (paths[middle:], paths[:middle]) if half]
+    return [Assignment(half) for half in (paths[middle:], paths[:middle]) if half]

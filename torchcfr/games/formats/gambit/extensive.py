@@ -24,7 +24,7 @@ log = logging.getLogger("torchcfr")
 NODE_KINDS = ("p", "c", "t")
 
 
-class Infoset(NamedTuple):
+class StatedInfoset(NamedTuple):
     key: str  # "player:number", as the file counts them. Labels may be empty, or repeat.
     label: str
     actions: list[str]
@@ -53,7 +53,7 @@ class _Reader:
     def __init__(self, tokens: Tokens, players: int) -> None:
         self.tokens, self.builder, self.constant = tokens, TreeBuilder(), ConstantSum(players)
         self._players = players
-        self._infosets: dict[str, Infoset] = {}
+        self._infosets: dict[str, StatedInfoset] = {}
         self._moves: dict[str, int] = {}  # of the players' infosets
         self._last_move = -1
         self._outcomes: dict[int, tuple[Outcome, int]] = {}
@@ -119,7 +119,7 @@ class _Reader:
         self._last_move = move
         return move
 
-    def _infoset(self, key: str, kind: str) -> Infoset:
+    def _infoset(self, key: str, kind: str) -> StatedInfoset:
         tokens = self.tokens
         label, position, known = tokens.optional_string(), tokens.position, self._infosets.get(key)
         if tokens.next != "{":
@@ -136,7 +136,7 @@ class _Reader:
 
         if not (actions := tokens.braced(action)):
             raise tokens.error(f"Infoset {key} has no actions. Give it one, or make it terminal.")
-        stated = Infoset(key, label, actions, self._normalized(shares), position)
+        stated = StatedInfoset(key, label, actions, self._normalized(shares), position)
         if known is None:
             return self._infosets.setdefault(key, stated)
         for field in ("actions", "probabilities"):

@@ -30,7 +30,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 _YEARS = range(1900, 2200)
 
 
-class Table(NamedTuple):
+class NamedCells(NamedTuple):
     rows: list[str] | None
     columns: list[str] | None
     body: list[Row]  # the payoffs
@@ -43,7 +43,7 @@ class Table(NamedTuple):
 
 def split_names(
     header: Row | None, body: list[Row], names: str | None, is_name: IsName, path: Path
-) -> Table:
+) -> NamedCells:
     """`header` is a row of words above the `body`, which may itself start with names."""
     doubt = None
     if names is None:
@@ -60,7 +60,7 @@ def split_names(
         if listed and row and _TOTAL.fullmatch(listed[-1]):
             message = f"The {kind} {listed[-1]!r} looks like a sum, not an action."
             raise at_line(path, row.line, f"{message} Remove or rename it.")
-    return Table(rows, columns, [row.cut(has_side) for row in body], doubt)
+    return NamedCells(rows, columns, [row.cut(has_side) for row in body], doubt)
 
 
 def _guess(
@@ -155,7 +155,7 @@ def _are_labels(cells: list[str]) -> bool:
     return len(steps) == 1 and min(steps) > 0
 
 
-def alignment(first: Table, second: Table) -> np.ndarray | None:
+def alignment(first: NamedCells, second: NamedCells) -> np.ndarray | None:
     """[rows, columns] where `second` has each cell of `first`. Names may turn or reorder it."""
 
     def order(wanted: list[str] | None, found: list[str] | None, size: int) -> list[int] | None:

@@ -12,7 +12,7 @@ from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError
 from torchcfr.games.formats.table import cells
-from torchcfr.games.formats.table.names import Table, alignment, split_names
+from torchcfr.games.formats.table.names import NamedCells, alignment, split_names
 from torchcfr.games.formats.table.rows import IsName, Row, find_table, halves
 from torchcfr.games.limits import over_budget
 
@@ -28,7 +28,7 @@ class Sheet:
     decimal: str | None
     usual_mark: str  # the decimal mark that goes with the delimiter
 
-    def read(self, rows: list[Row]) -> tuple[Table, np.ndarray]:
+    def read(self, rows: list[Row]) -> tuple[NamedCells, np.ndarray]:
         """The table, and [1 or 2, rows, columns] the payoffs of the first player or of both."""
         if self.payoffs != "first" and (found := self._pairs(rows) or self._two_tables(rows)):
             return found
@@ -57,20 +57,20 @@ class Sheet:
         )
         return table, pairs.T.reshape(2, *table.shape) if constant else self._numbers(table)[None]
 
-    def warn(self, table: Table, message: str) -> None:
+    def warn(self, table: NamedCells, message: str) -> None:
         log.warning(at_line(self.path, table.body[0].line, message))
 
-    def _table(self, rows: list[Row], is_name: IsName = cells.is_name) -> Table:
+    def _table(self, rows: list[Row], is_name: IsName = cells.is_name) -> NamedCells:
         header, body = find_table(rows, is_name, self.path)
         if 1 + len(body) * len(body[0].cells) > self.max_histories:
             raise InputError(f"{self.path}: {over_budget(self.max_histories)}")
         return split_names(header, body, self.names, is_name, self.path)
 
-    def _numbers(self, table: Table) -> np.ndarray:
+    def _numbers(self, table: NamedCells) -> np.ndarray:
         rows = [(row.line, row.cells) for row in table.body]
         return cells.read_numbers(rows, self.decimal, self.usual_mark, self.path)
 
-    def _pairs(self, rows: list[Row]) -> tuple[Table, np.ndarray] | None:
+    def _pairs(self, rows: list[Row]) -> tuple[NamedCells, np.ndarray] | None:
         """The reading with a pair in each cell, if some cell can be nothing else."""
         last = rows[-1].cells[-1] if rows else ""  # never a name, though names may look like pairs
         if not cells.split_pair(last):
@@ -100,7 +100,7 @@ class Sheet:
                 raise at_line(self.path, row.line, message)
             yield from pair
 
-    def _two_tables(self, rows: list[Row]) -> tuple[Table, np.ndarray] | None:
+    def _two_tables(self, rows: list[Row]) -> tuple[NamedCells, np.ndarray] | None:
         """The reading with a table for each player, if the file has two of the same actions."""
         if (parts := halves(rows, cells.is_name)) is None:
             return None
