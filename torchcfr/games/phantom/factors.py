@@ -17,7 +17,7 @@ import numpy as np
 from tqdm import trange
 
 from torchcfr.games.phantom.infosets import Infosets
-from torchcfr.games.phantom.plays import Tracks, Turn, follow, grow, leaves
+from torchcfr.games.phantom.plays import Ply, Tracks, follow, grow, leaves
 
 CHUNK = 32  # positions whose endings are listed at once
 FIRST_WINS, DRAW, SECOND_WINS = range(3)
@@ -102,7 +102,7 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
 
 
 def _open(
-    infosets: Infosets, turns: list[Turn], positions: np.ndarray, stones: np.ndarray, width: int
+    infosets: Infosets, turns: list[Ply], positions: np.ndarray, stones: np.ndarray, width: int
 ) -> _Openings:
     """A player's lanes in the openings, each of which ends in one of the `positions`."""
     tracks = follow(infosets, turns, Tracks(*np.zeros((5, 1), np.int64)))
@@ -133,7 +133,7 @@ def _open(
 
 
 def _end(
-    infosets: Infosets, turns: list[Turn], endings: np.ndarray, starts: Tracks, first: int
+    infosets: Infosets, turns: list[Ply], endings: np.ndarray, starts: Tracks, first: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For the positions from `first` on: how many rows each part has, the rows, their endings."""
     starts = starts.take((starts.plays >= first) & (starts.plays < first + CHUNK))

@@ -11,7 +11,7 @@ from torchcfr.core.game import Game
 from torchcfr.games.phantom.board import BOARDS, Board, Hex
 from torchcfr.games.phantom.guide import PhantomGuide
 from torchcfr.games.phantom.labels import PhantomLabels
-from torchcfr.games.phantom.payoff import Layout, PhantomPayoff
+from torchcfr.games.phantom.payoff import BoardArrays, PhantomPayoff
 
 log = logging.getLogger("torchcfr")
 
@@ -31,7 +31,7 @@ class PhantomGame(Game):
                 "tensors. Its strings count them, so several of those name one infoset here."
             )
         payoffs = torch.tensor([1, 0, -1], dtype=torch.float64)
-        layout = Layout.of(board, _usual_cut(board) if cut is None else cut)
+        layout = BoardArrays.of(board, _usual_cut(board) if cut is None else cut)
         _ = layout.factors  # now, so that a solve's seconds do not count them
         return cls._assemble(name, openspiel, PhantomPayoff(layout, payoffs))
 
@@ -92,7 +92,9 @@ class PhantomGame(Game):
         board = BOARDS[name](*rules)
         if data["cut"] != _usual_cut(board):  # another may take more memory than there is
             raise ValueError(f"its sequences are ordered by a cut after {data['cut']} turns")
-        payoff = PhantomPayoff(Layout.of(board, data["cut"]), torch.from_numpy(data["payoffs"]))
+        payoff = PhantomPayoff(
+            BoardArrays.of(board, data["cut"]), torch.from_numpy(data["payoffs"])
+        )
         return cls._assemble(data["name"], data["openspiel"], payoff)
 
 

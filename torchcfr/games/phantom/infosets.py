@@ -64,7 +64,7 @@ class Infosets:
     def _levels(self) -> tuple[np.ndarray, np.ndarray]:
         """[depths] from an infoset to its first sequence, and from one action to the next."""
         sequences, infosets = self.treeplex.block_starts.T
-        return sequences - infosets, self.treeplex.blocks[:, 2]
+        return sequences - infosets, self.treeplex.widths
 
 
 def find_infosets(board: Board, player: int, cut: int) -> Infosets:

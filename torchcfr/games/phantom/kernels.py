@@ -18,7 +18,7 @@ TILE = 16  # endings in a vector
 AHEAD = 8  # rows that are fetched before they are added
 
 
-class Side(NamedTuple):
+class PlayerArrays(NamedTuple):
     """One player's numbers: the opponent's reach, or the own utilities."""
 
     sequences: np.ndarray  # [S]
@@ -41,9 +41,9 @@ def product(
     plays: Plays,
     payoffs: np.ndarray,
     theirs: Factor,
-    reach: Side,
+    reach: PlayerArrays,
     mine: Factor,
-    utility: Side,
+    utility: PlayerArrays,
     support: Support,
     taken: np.ndarray,
 ) -> None:
@@ -70,7 +70,7 @@ def product(
                 support.slots[support.endings[slot]] = -1
 
 
-def _collect(factor: Factor, side: Side, support: Support, position: int) -> int:
+def _collect(factor: Factor, side: PlayerArrays, support: Support, position: int) -> int:
     """table[slot, lane] = the sum of its list of sequences. Returns the number of slots."""
     lanes, slots = _lanes(factor, position), 0
     for part in range(factor.parts[position], factor.parts[position + 1]):
@@ -98,7 +98,7 @@ def _collect(factor: Factor, side: Side, support: Support, position: int) -> int
     return slots
 
 
-def _distribute(factor: Factor, side: Side, support: Support, position: int) -> None:
+def _distribute(factor: Factor, side: PlayerArrays, support: Support, position: int) -> None:
     """Add table[slot, lane] to each sequence of its list."""
     lanes = _lanes(factor, position)
     for part in range(factor.parts[position], factor.parts[position + 1]):
@@ -117,7 +117,12 @@ def _distribute(factor: Factor, side: Side, support: Support, position: int) -> 
 
 
 def _cross(
-    plays: Plays, theirs: Factor, reach: Side, mine: Factor, utility: Side, position: int
+    plays: Plays,
+    theirs: Factor,
+    reach: PlayerArrays,
+    mine: Factor,
+    utility: PlayerArrays,
+    position: int,
 ) -> None:
     """For each opening, add the sum of the opponent's lanes to each of the player's."""
     zero = fill(utility.tile, 0.0, TILE)
@@ -132,12 +137,12 @@ def _cross(
             store(utility.tile, place, load(utility.tile, place, TILE) + total)
 
 
-def _weigh(side: Side, lanes: int, slot: int, column: int, payoff: float) -> None:
+def _weigh(side: PlayerArrays, lanes: int, slot: int, column: int, payoff: float) -> None:
     for lane in range(lanes):
         store(side.tile, lane * TILE + column, payoff * load(side.table, slot * lanes + lane, 1))
 
 
-def _unpack(side: Side, lanes: int, slot: int, column: int) -> None:
+def _unpack(side: PlayerArrays, lanes: int, slot: int, column: int) -> None:
     for lane in range(lanes):
         store(side.table, slot * lanes + lane, load(side.tile, lane * TILE + column, 1))
 
@@ -163,7 +168,7 @@ def _is_set(bits: np.ndarray, start: int, count: int) -> bool:
 
 
 def _fetch(
-    factor: Factor, side: Side, support: Support, index: int, chosen: int, count: int
+    factor: Factor, side: PlayerArrays, support: Support, index: int, chosen: int, count: int
 ) -> tuple[int, int]:
     """The row and ending of one of the `chosen` entries. Rows lie far apart, so look ahead."""
     later = item(factor.rows, item(support.entries, min(index + AHEAD, chosen - 1)))

@@ -18,17 +18,17 @@ from torchcfr.games.phantom.factors import Factors, factorise
 from torchcfr.games.phantom.infosets import find_infosets
 
 
-class Layout:
+class BoardArrays:
     """The large arrays of a board, which all its games in one process share."""
 
-    _alive: ClassVar[WeakValueDictionary[tuple[Board, int], "Layout"]] = WeakValueDictionary()
+    _alive: ClassVar[WeakValueDictionary[tuple[Board, int], "BoardArrays"]] = WeakValueDictionary()
 
     def __init__(self, board: Board, cut: int) -> None:
         self.cut = cut
         self.players = find_infosets(board, 0, cut), find_infosets(board, 1, cut)
 
     @classmethod
-    def of(cls, board: Board, cut: int) -> "Layout":
+    def of(cls, board: Board, cut: int) -> "BoardArrays":
         return cls._alive.get((board, cut)) or cls._alive.setdefault((board, cut), cls(board, cut))
 
     @cached_property
@@ -41,7 +41,7 @@ class Layout:
 class PhantomPayoff(Payoff):
     traceable = False
 
-    layout: Layout
+    layout: BoardArrays
     payoffs: Tensor  # [..., 3] the first player's, after a win, a draw and a loss
 
     @property

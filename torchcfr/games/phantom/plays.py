@@ -17,7 +17,7 @@ from torchcfr.games.phantom.infosets import Infosets
 LOST = -1  # in place of a cell: the turn was lost
 
 
-class Turn(NamedTuple):
+class Ply(NamedTuple):
     """The n plays that have lasted one number of turns, and their m continuations."""
 
     number: int  # of the turns so far
@@ -44,9 +44,9 @@ class Tracks(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def grow(board: Board, stones: np.ndarray, start: int, stop: int | None = None) -> list[Turn]:
+def grow(board: Board, stones: np.ndarray, start: int, stop: int | None = None) -> list[Ply]:
     """All plays from the positions `stones` [2, n] after `start` turns, up to `stop` turns."""
-    turns: list[Turn] = []
+    turns: list[Ply] = []
     roots = np.arange(stones.shape[1])
     while len(roots):
         number = start + len(turns)
@@ -56,13 +56,13 @@ def grow(board: Board, stones: np.ndarray, start: int, stop: int | None = None) 
         empty = ((stones[0] | stones[1])[:, None] >> np.arange(board.cells) & 1) == 0
         moves = np.column_stack([(hidden > 0) & board.abrupt, empty]) & going[:, None]
         parents, columns = moves.nonzero()
-        turns.append(Turn(number, stones, roots, moves.sum(1), columns + LOST))
+        turns.append(Ply(number, stones, roots, moves.sum(1), columns + LOST))
         stones, roots = stones[:, parents], roots[parents]
         stones[mover] |= 1 << columns >> 1
     return turns
 
 
-def leaves(turns: list[Turn]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def leaves(turns: list[Ply]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The root [L], number of turns [L] and stones [2, L] of each play that goes no further."""
     rows = [
         np.vstack([turn.roots, np.full_like(turn.roots, turn.number), turn.stones])[
@@ -74,7 +74,7 @@ def leaves(turns: list[Turn]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return table[0], table[1], table[2:]
 
 
-def follow(infosets: Infosets, turns: list[Turn], tracks: Tracks) -> Tracks:
+def follow(infosets: Infosets, turns: list[Ply], tracks: Tracks) -> Tracks:
     """From `tracks` at the roots to all of a player's tracks at the `leaves`."""
     ended, count = [], 0
     for turn in turns:
@@ -89,7 +89,7 @@ def follow(infosets: Infosets, turns: list[Turn], tracks: Tracks) -> Tracks:
     return Tracks.join(ended)
 
 
-def _move(infosets: Infosets, turn: Turn, tracks: Tracks) -> Tracks:
+def _move(infosets: Infosets, turn: Ply, tracks: Tracks) -> Tracks:
     opposing = turn.stones[1 - infosets.player]
     if not infosets.board.abrupt:
         tracks = Tracks.join(list(_retries(infosets, tracks, opposing)))
@@ -100,7 +100,7 @@ def _move(infosets: Infosets, turn: Turn, tracks: Tracks) -> Tracks:
     return Tracks.join([failed, _try(infosets, placing, turn.cells[placing.plays], fails=False)])
 
 
-def _branch(turn: Turn, tracks: Tracks) -> Tracks:
+def _branch(turn: Ply, tracks: Tracks) -> Tracks:
     """A copy of each track for each continuation of its play."""
     firsts, counts = turn.branches.cumsum() - turn.branches, turn.branches[tracks.plays]
     copies = Tracks(*(field.repeat(counts) for field in tracks))

@@ -6,7 +6,7 @@ import torch
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
 from torchcfr._util.kernels.threads import together
 from torchcfr.games.phantom.factors import Factor, Factors
-from torchcfr.games.phantom.kernels import TILE, Side, Support, product
+from torchcfr.games.phantom.kernels import TILE, PlayerArrays, Support, product
 
 ALONE = 100_000  # rows of a game that is too small for threads
 PIECE = 1 << 17  # sequences whose comparison with 0 stays in the cache
@@ -33,10 +33,10 @@ def multiply(
                 packed = np.packbits(values[start : start + PIECE] != 0, bitorder="little")
                 words.view(np.uint8)[start // 8 :][: len(packed)] = packed
 
-    def side(factor: Factor, sequences: np.ndarray, heads: np.ndarray) -> Side:
+    def side(factor: Factor, sequences: np.ndarray, heads: np.ndarray) -> PlayerArrays:
         lanes = np.diff(factor.part_lanes[factor.parts])
         table = np.empty((lanes * endings).max(), out.dtype)
-        return Side(sequences, heads, table, _aligned(lanes.max() * TILE, out.dtype))
+        return PlayerArrays(sequences, heads, table, _aligned(lanes.max() * TILE, out.dtype))
 
     @flushing_subnormals()
     def work(thread: int, barrier: np.ndarray) -> None:
