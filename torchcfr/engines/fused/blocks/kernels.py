@@ -10,7 +10,7 @@ import numpy as np
 
 from torchcfr._util.kernels.simd import fill
 from torchcfr._util.kernels.threads import THREADS, meet
-from torchcfr.engines.fused.blocks.plan import Layout
+from torchcfr.engines.fused.blocks.plan import BlockLayout
 from torchcfr.engines.fused.blocks.sweeps import (
     back_up,
     choose,
@@ -31,12 +31,12 @@ def find_reach(
     members: np.ndarray,
     thread: int,
     barrier: np.ndarray,
-    tables: Any,  # a `Layout`
+    tables: Any,  # a `BlockLayout`
     reaches: np.ndarray,  # [B, S]
     strategies: np.ndarray,  # [B, S]
 ) -> None:
     """The downward sweep: reaches ← the sequence form of the strategies."""
-    layout = Layout(*tables)
+    layout = BlockLayout(*tables)
     for member in members:
         reach, strategy = reaches[member], strategies[member]
         reach[0] = 1
@@ -62,7 +62,7 @@ def update(
     rows: np.ndarray,  # [B, K], or [1, K] if the members share it
 ) -> None:
     """The upward sweep, with the average, the rule and the new strategy."""
-    layout = Layout(*tables)
+    layout = BlockLayout(*tables)
     for member in members:
         reach, values, row = reaches[member], utilities[member], rows[min(member, len(rows) - 1)]
         regret, strategy, average = state[0][member], state[1][member], state[2][member]
@@ -89,7 +89,7 @@ def respond(
     members: np.ndarray, thread: int, barrier: np.ndarray, tables: Any, utilities: np.ndarray
 ) -> None:
     """The upward sweep of a best response, whose value ends in the empty sequence's utility."""
-    layout = Layout(*tables)
+    layout = BlockLayout(*tables)
     for member in members:
         values = utilities[member]
         for depth in range(len(layout.levels) - 2, -1, -1):
@@ -105,9 +105,9 @@ def respond(
 
 
 def climb(
-    layout: Layout,
+    layout: BlockLayout,
     depth: int,
-    worths: np.ndarray,
+    expected: np.ndarray,
     values: np.ndarray,
     thread: int,
     barrier: np.ndarray,
@@ -118,7 +118,7 @@ def climb(
     if depth == 0:
         return True
     for piece in range(layout.levels[depth], layout.levels[depth + 1]):
-        pass_up(layout, piece, worths, values, thread, barrier[THREADS])
+        pass_up(layout, piece, expected, values, thread, barrier[THREADS])
     return meet(barrier)
 
 

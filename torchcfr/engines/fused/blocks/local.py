@@ -9,7 +9,7 @@ from torchcfr._util.kernels.simd import fill
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.blocks.engine import BlockEngine
 from torchcfr.engines.fused.blocks.kernels import climb, share
-from torchcfr.engines.fused.blocks.plan import Layout
+from torchcfr.engines.fused.blocks.plan import BlockLayout
 from torchcfr.engines.fused.blocks.sweeps import locate, stream, write
 from torchcfr.engines.fused.updates import (
     FLOOR,
@@ -86,7 +86,7 @@ def back_up(
     spare: np.ndarray,
 ) -> None:
     """The upward sweep: utilities ← the action values under the strategies."""
-    layout = Layout(*tables)
+    layout = BlockLayout(*tables)
     for member in members:
         values, strategy, expected = utilities[member], strategies[member], spare[member]
         for depth in range(len(layout.levels) - 2, 0, -1):
@@ -112,7 +112,7 @@ def sweep(
     uses: np.ndarray,
     passed: int,  # the first array that values are passed up in
 ) -> None:
-    layout = Layout(*tables)
+    layout = BlockLayout(*tables)
     for member in members:
         row, offset = rows[min(member, len(rows) - 1)], member * arrays[REGRET].shape[1]
         for depth in range(len(layout.levels) - 2, -1, -1):

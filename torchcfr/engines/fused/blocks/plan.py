@@ -11,7 +11,7 @@ PIECE = 4096  # about this many sequences are swept at a time, and stay in the s
 WIDEST = 16  # no vector has more lanes, so only the last piece of a block ends in part of one
 
 
-class Layout(NamedTuple):
+class BlockLayout(NamedTuple):
     """A *piece* is some neighbouring infosets of one block.
 
     A *run* is `run` neighbouring infosets whose parents are neighbouring sequences.
@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     ties: np.ndarray  # [S] likewise
 
 
-def make_layout(treeplex: Treeplex) -> Layout:
+def make_layout(treeplex: Treeplex) -> BlockLayout:
     run, parents = treeplex.parent_runs()
     depths, actions, widths = treeplex.blocks.astype(np.int64).T
     sizes = WIDEST * run * np.maximum(1, PIECE // (WIDEST * run * actions))
@@ -43,7 +43,7 @@ def make_layout(treeplex: Treeplex) -> Layout:
         np.minimum(sizes[block], widths[block] - offsets),
         (infosets + offsets) // run,
     )
-    return Layout(
+    return BlockLayout(
         pieces=np.stack(columns, axis=1).astype(np.int64),
         levels=np.append(0, np.bincount(depths[block]).cumsum()),
         parents=_plain(parents, np.int32 if treeplex.num_sequences < 2**31 else np.int64),

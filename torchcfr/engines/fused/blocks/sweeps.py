@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchcfr._util.kernels.simd import convert, fill, item, load, pick, prefetch, store
-from torchcfr.engines.fused.blocks.plan import Layout
+from torchcfr.engines.fused.blocks.plan import BlockLayout
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
@@ -17,7 +17,7 @@ rule: Any = None
 AHEAD = 8  # vectors. A piece reads more rows at once than a processor follows by itself.
 
 
-def inherit(layout: Layout, piece: int, reach: np.ndarray, root: bool) -> None:
+def inherit(layout: BlockLayout, piece: int, reach: np.ndarray, root: bool) -> None:
     """Put the reach of each infoset in the place of its first action."""
     start, _, _, width, run = locate(layout, piece)
     for at in range(start, start + width, layout.run):
@@ -27,7 +27,7 @@ def inherit(layout: Layout, piece: int, reach: np.ndarray, root: bool) -> None:
         run += 1
 
 
-def extend(layout: Layout, piece: int, reach: np.ndarray, strategy: np.ndarray) -> None:
+def extend(layout: BlockLayout, piece: int, reach: np.ndarray, strategy: np.ndarray) -> None:
     """After `inherit`: reach ← the sequence form of the strategy."""
     start, end, stride, width, _ = locate(layout, piece)
     for first in range(start, start + width, WIDTH):
@@ -38,7 +38,7 @@ def extend(layout: Layout, piece: int, reach: np.ndarray, strategy: np.ndarray) 
             at += stride
 
 
-def weigh(layout: Layout, piece: int, reach: np.ndarray, weights: np.ndarray) -> None:
+def weigh(layout: BlockLayout, piece: int, reach: np.ndarray, weights: np.ndarray) -> None:
     """`extend` for the strategy that `weights` give, in the precision of `reach`."""
     start, end, stride, width, _ = locate(layout, piece)
     zero, one = fill(reach, 0.0, WIDTH), fill(reach, 1.0, WIDTH)
@@ -56,7 +56,7 @@ def weigh(layout: Layout, piece: int, reach: np.ndarray, weights: np.ndarray) ->
 
 
 def back_up(
-    layout: Layout,
+    layout: BlockLayout,
     piece: int,
     values: np.ndarray,
     reach: np.ndarray,
@@ -70,20 +70,20 @@ def back_up(
     """
     start, end, stride, width, _ = locate(layout, piece)
     for first in range(start, start + width, WIDTH):
-        count, worth, at = start + width - first, fill(values, 0.0, WIDTH), first
+        count, expected, at = start + width - first, fill(values, 0.0, WIDTH), first
         while at < end:
-            worth += stream(strategy, at, count) * stream(values, at, count)
+            expected += stream(strategy, at, count) * stream(values, at, count)
             write(average, at, stream(average, at, count) * decay + stream(reach, at, count), count)
             at += stride
-        write(reach, first, worth, count)
+        write(reach, first, expected, count)
         at = first
         while at < end:
-            write(values, at, read(values, at, count) - worth, count)
+            write(values, at, read(values, at, count) - expected, count)
             at += stride
 
 
 def learn(
-    layout: Layout,
+    layout: BlockLayout,
     piece: int,
     instants: np.ndarray,
     regret: np.ndarray,
@@ -108,7 +108,7 @@ def learn(
             at += stride
 
 
-def choose(layout: Layout, piece: int, values: np.ndarray) -> None:
+def choose(layout: BlockLayout, piece: int, values: np.ndarray) -> None:
     """The value of each infoset to a best response, in the place of its first action's."""
     start, end, stride, width, _ = locate(layout, piece)
     zero = fill(values, 0.0, WIDTH)
@@ -131,7 +131,12 @@ def choose(layout: Layout, piece: int, values: np.ndarray) -> None:
 
 
 def pass_up(
-    layout: Layout, piece: int, worths: np.ndarray, values: np.ndarray, thread: int, threads: int
+    layout: BlockLayout,
+    piece: int,
+    expected: np.ndarray,
+    values: np.ndarray,
+    thread: int,
+    threads: int,
 ) -> None:
     """Add the value of each infoset to its parent's, if this thread owns that parent.
 
@@ -142,16 +147,16 @@ def pass_up(
         parent = item(layout.parents, run)
         if (parent >> 6 & 255) * threads >> 8 == thread:
             for k in range(layout.run):
-                values[np.uint64(parent + k)] += item(worths, at + k)
+                values[np.uint64(parent + k)] += item(expected, at + k)
         run += 1
 
 
-def locate(layout: Layout, piece: int) -> tuple[int, int, int, int, int]:
+def locate(layout: BlockLayout, piece: int) -> tuple[int, int, int, int, int]:
     row = layout.pieces[piece]
     return row[0], row[1], row[2], row[3], row[4]
 
 
-def locked(layout: Layout, like: np.ndarray, at: int, count: int, share: Any) -> Any:
+def locked(layout: BlockLayout, like: np.ndarray, at: int, count: int, share: Any) -> Any:
     if len(layout.locks):
         lock = convert(like, read(layout.locks, at, count))
         return pick(lock, fill(like, 0.0, WIDTH), share, lock)
