@@ -30,6 +30,9 @@ LONGEST = 0.5  # it is given up when it makes up this share of the run
 # CALM times the average's, and it is older than PATIENCE of the run plus LEAST_PATIENCE.
 STUCK, CALM, PATIENCE, LEAST_PATIENCE = 0.7, 3.0, 0.11, 64
 SHRINK = 0.7  # the regrets' factor after a stall
+# Play stands still when best responses earn the same against the average and the current strategy,
+# within STILL of the exploitability. Then the regrets that it avoids are multiplied by FORGET.
+STILL, FORGET = 0.01, 1e-9
 MOST_KEPT = 2**29  # with more sequences, a copy of the best strategy is not worth its memory
 TRACE = 1e-30  # of the current strategy; it decides only where the average never gets to
 
@@ -82,11 +85,14 @@ class Auto(Minimizer):
         if t < _warm_up(judge):
             return state
         with torch.no_grad():
-            average, current = (
-                judge.score(weights).exploitability for weights in (state.average, state.strategy)
-            )
+            scores = [judge.score(weights) for weights in (state.average, state.strategy)]
+        average, current = (score.exploitability for score in scores)
         best, age = torch.minimum(average, current), t - memory["restart"]
         calm = (current < CALM * average) & (age > int(PATIENCE * t) + LEAST_PATIENCE)
+        if _in_place(state, judge) and calm and _stands_still(state, *scores):
+            _forget(state, judge)
+            memory = {**memory, "restart": torch.full_like(memory["restart"], t), "peak": best}
+            return _keep(replace(state, memory=memory), current < memory["record"], current)
         stalled = calm & (best > STUCK * memory["peak"])
         restart = (best < FALL * memory["peak"]) | stalled | (age > int(LONGEST * t))
         renewed = restart | (best > memory["peak"])
@@ -141,6 +147,29 @@ def _in_place(state: State, judge: Judge) -> bool:
 def _by_blocks(treeplexes: Sequence[Treeplex]) -> bool:
     plain = all(t.ties is None and not t.constrained for t in treeplexes)
     return plain and any(wide.is_wide(treeplex.blocks) for treeplex in treeplexes)
+
+
+def _stands_still(state: State, average: Scores, current: Scores) -> bool:
+    has_room = sum(map(len, state.strategy)) <= MOST_KEPT  # for the parents that `_forget` reads
+    gap = (average.best - current.best).abs().max()
+    return has_room and bool(gap < STILL * average.exploitability)
+
+
+def _forget(state: State, judge: Judge) -> None:
+    """Free the infosets that a player's own strategy avoids, which changes no reach.
+
+    Their regrets date from when the opponent played into them far more often. They would take
+    thousands of iterations to turn, and until then hide a better line from the infosets above.
+    """
+    for plex, strategy, regret in zip(judge.treeplexes, state.strategy, state.regret, strict=True):
+        reached, first = strategy > 0, 0
+        parents = torch.from_numpy(plex.find_parents())
+        for played, regrets in zip(
+            *(wide.split(plex.blocks, t) for t in (reached, regret)), strict=True
+        ):
+            above = reached[parents[first : (first := first + played.shape[-1])]]
+            played &= above
+            regrets.mul_(torch.where(above, 1.0, FORGET))
 
 
 def _move(state: State, judge: Judge, members: Tensor) -> State:

@@ -13,8 +13,10 @@ import torch
 
 import torchcfr
 from torchcfr import InputError, Solution
+from torchcfr.core.state import State
 from torchcfr.games.phantom import product
 from torchcfr.games.phantom.game import PhantomGame
+from torchcfr.minimizers import auto
 
 SMALLEST = "dark_hex(board_size=2,gameversion=adh)"
 CLASSICAL = "dark_hex(num_rows=2,num_cols=3,gameversion=cdh)"
@@ -226,3 +228,16 @@ def test_threads_change_nothing_and_survive_a_fork(monkeypatch):
         child.start()
         child.join(60)
         assert child.exitcode == 0
+
+
+def test_auto_forgets_just_the_regrets_that_play_avoids():
+    game = built(ABRUPT)
+    strategies = [
+        plex.greedy(s) for plex, s in zip(game.treeplexes, random_policy(game), strict=True)
+    ]
+    regrets = [torch.ones_like(strategy) for strategy in strategies]
+    auto._forget(State(0, tuple(regrets), tuple(strategies), tuple(strategies)), game)
+    for plex, strategy, regret in zip(game.treeplexes, strategies, regrets, strict=True):
+        reached = plex.infoset_sum(plex.reach(strategy)) > 0
+        assert 1 < reached.sum() < len(reached)
+        assert torch.equal(regret == 1, reached) and regret[~reached].max() < 1e-8
