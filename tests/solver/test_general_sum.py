@@ -289,7 +289,7 @@ def test_exports_have_each_players_reach_and_values(tmp_path):
         (lambda: python_game(lambda h: (1, 2) if h else Decision(2, "a", "xy")), "player is 2"),
         (lambda: python_game(lambda h: h * h[0] if h else Decision(0, "a", [1, 2])), "every end"),
         (lambda: torchcfr.score(kuhn3(), solve("kuhn", iterations=1)), "policy of 2 players"),
-        (lambda: torchcfr.best_response(kuhn3(), solve(kuhn3(), iterations=1), 3), "0 or 1 or 2"),
+        (lambda: torchcfr.best_response(kuhn3(), solve(kuhn3(), iterations=1), 3), "0, 1 or 2"),
     ],
 )
 def test_bad_input(make, message):

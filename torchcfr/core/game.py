@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -12,19 +11,20 @@ from torch import Tensor
 
 from torchcfr._util.devices import convert, has_float64, parse_device, parse_dtype
 from torchcfr._util.display import card
-from torchcfr._util.inputs import distribution, holds_tensor
 from torchcfr._util.precision import plain_methods, times_power_of_2
-from torchcfr._util.transforms import anywhere, members, varies
+from torchcfr._util.transforms import anywhere
+from torchcfr.core.constraints import locked, trembling
 from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
 from torchcfr.core.keys import find_one
-from torchcfr.core.labels import Labels, ListedLabels
+from torchcfr.core.labels import Labels
 from torchcfr.core.memory import block_buffers, check_fit
 from torchcfr.core.payoffs import Payoff, Reaches
-from torchcfr.core.payoffs.saved import SavedPayoff
+from torchcfr.core.spiel import information_state_tensors, pyspiel_game_of
+from torchcfr.core.stored import operator_from_data, operator_to_data
 from torchcfr.core.tree import Tree
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.errors import InputError, check_amount
+from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
     from torchcfr.core.guides import Guide
@@ -38,15 +38,14 @@ KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
 class Game:
     """A treeplex for each player, and a payoff.
 
-    That and labels are a whole game. A kind of game is a subclass that knows more, and overrides
-    the methods from `num_histories` on.
+    That and labels are a whole game. A kind of game is a subclass that knows more.
     """
 
     kind: ClassVar[str] = "operator"  # its name in saved files
     table_limit: ClassVar[float] = 2_000_000  # the most sequences that an export may list
+    listing_limit: ClassVar[float] = 2_000_000  # and that a policy by name may have
     smaller: ClassVar[str] = "a smaller game"  # the remedy when it does not fit in memory
     buffered: ClassVar[bool] = True  # whether the fused engine holds whole reaches and utilities
-    listing_limit: ClassVar[float] = 2_000_000  # and that a policy by name may have
 
     name: str
     treeplexes: tuple[Treeplex, ...]
@@ -126,22 +125,7 @@ class Game:
 
     def to_openspiel(self) -> Any:
         """The turn-based `pyspiel.Game` that this one was loaded from, without later changes."""
-        if self.openspiel is None:
-            raise InputError(
-                f"{self.name} is not an OpenSpiel game. Give and read its strategies by name, as "
-                "{infoset: {action: probability}}."
-            )
-        if self.pyspiel_game is not None:
-            return self.pyspiel_game
-        import pyspiel
-
-        try:
-            return pyspiel.load_game(self.openspiel)
-        except pyspiel.SpielError:
-            raise InputError(
-                f"OpenSpiel cannot make {self.openspiel!r} from its name. Load the game from its "
-                "pyspiel.Game again."
-            ) from None
+        return pyspiel_game_of(self)
 
     def terminal_histories(self) -> list[History]:
         """The actions that lead to each terminal, from left to right; (row, column) in a matrix."""
@@ -178,26 +162,7 @@ class Game:
         Solvers and best responses obey it. Earlier locks stay, unless None lifts one. `player` is
         needed only for a name that several players use.
         """
-        if not isinstance(strategies, Mapping):
-            kind = type(strategies).__name__
-            raise InputError(f"Cannot lock a {kind}. Give {{infoset: {{action: probability}}}}.")
-        locks = [
-            np.full(treeplex.num_sequences, -1.0)
-            if treeplex.locks is None
-            else treeplex.locks.copy()
-            for treeplex in self.treeplexes
-        ]
-        for name, row in strategies.items():
-            owner, infosets = self.find_infoset(name, player)
-            actions = self.labels[owner].actions(infosets[0])
-            shares = -1.0 if row is None else _fixed_shares(row, actions, name)
-            for infoset in infosets:
-                locks[owner][self.treeplexes[owner].sequences_of(infoset)] = shares
-        treeplexes = tuple(
-            replace(treeplex, locks=array if (array >= 0).any() else None)
-            for treeplex, array in zip(self.treeplexes, locks, strict=True)
-        )
-        return replace(self, treeplexes=treeplexes)
+        return replace(self, treeplexes=locked(self, strategies, player))
 
     def tremble(self, epsilon: float) -> Self:
         """This game with a probability of at least `epsilon` on every action that is not locked.
@@ -205,14 +170,7 @@ class Game:
         Solvers and best responses obey it, so play is sensible at infosets that an equilibrium of
         the plain game never reaches. It replaces an earlier tremble, and 0 lifts one.
         """
-        epsilon = check_amount("epsilon", epsilon)
-        most = max(int(treeplex.action_counts.max(initial=1)) for treeplex in self.treeplexes)
-        if epsilon * most >= 1:
-            raise InputError(
-                f"{self.name} has an infoset of {most:,} actions, which a tremble of {epsilon:g} "
-                f"leaves no choice. Make epsilon less than 1/{most}."
-            )
-        return replace(self, treeplexes=tuple(replace(t, tremble=epsilon) for t in self.treeplexes))
+        return replace(self, treeplexes=trembling(self, epsilon))
 
     def has_layout_of(self, other: "Game") -> bool:
         """Whether each sequence means the same in both games. Their payoffs may differ."""
@@ -238,7 +196,8 @@ class Game:
 
     def check_player(self, player: Any) -> int:
         if player not in self.players:
-            known = " or ".join(map(str, self.players))
+            *first, last = map(str, self.players)
+            known = f"{', '.join(first)} or {last}" if first else last
             raise InputError(f"player must be {known}, not {player!r}.")
         return int(player)
 
@@ -260,6 +219,8 @@ class Game:
     def find_infoset(self, name: str, player: int | None = None) -> tuple[int, list[int]]:
         """The player who has an infoset of this name, and its numbers (several if it is tied)."""
         return find_one(self, name, player)
+
+    # What follows is for a kind of game to override.
 
     @property
     def num_histories(self) -> int:
@@ -299,12 +260,7 @@ class Game:
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """[n, F] in float32, what a network sees of these of the player's infosets."""
-        count = len(range(self.treeplexes[player].num_infosets)[infosets])
-        spiel = with_tensors(self.openspiel and self.to_openspiel(), self.name)
-        features = np.empty((count, spiel.information_state_tensor_size()), np.float32)
-        for row, state in self.openspiel_states(player, infosets):
-            features[row] = state.information_state_tensor()
-        return features
+        return information_state_tensors(self, player, infosets)
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         """For each of these infosets, in any order: its place among them, and a state in it."""
@@ -363,25 +319,11 @@ class Game:
 
     def to_data(self) -> dict[str, Any]:
         """Plain data and arrays for `from_data`, with the "kind" that reads them. Not the locks."""
-        players = [
-            {"blocks": plex.blocks, "parents": plex.find_parents(), "ties": plex.ties}
-            | {"names": [*map(labels.name, range(plex.num_infosets))]}
-            | {"actions": [*map(labels.actions, range(plex.num_infosets))]}
-            for plex, labels in zip(self.treeplexes, self.labels, strict=True)
-        ]
-        payoff = {"probe": self.payoff.probe(), "zero_sum": self.zero_sum}
-        return {"kind": Game.kind, "version": 2, "players": players} | payoff
+        return {"kind": Game.kind, "version": 2} | operator_to_data(self)
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Game":
-        sides = data["players"]
-        plexes = tuple(
-            Treeplex(s["blocks"], partial(np.asarray, s["parents"]), s["ties"]) for s in sides
-        )
-        labels = tuple(ListedLabels(side["names"], side["actions"]) for side in sides)
-        shape = tuple(treeplex.num_sequences for treeplex in plexes)
-        payoff = SavedPayoff(torch.from_numpy(data["probe"]), shape, data["zero_sum"])
-        return Game(data["name"], plexes, payoff, labels)
+        return Game(data["name"], *operator_from_data(data))
 
     def _terminals(self) -> Terminals:
         raise InputError(
@@ -403,27 +345,7 @@ class Game:
 KINDS[Game.kind] = Game
 
 
-def with_tensors(spiel: Any, name: str) -> Any:
-    """A `pyspiel.Game` that has tensors. None stands for a game from another source."""
-    if spiel is None or not spiel.get_type().provides_information_state_tensor:
-        raise InputError(
-            f"{name} has no information-state tensors for a network to read. Choose an OpenSpiel "
-            "game that has them, such as leduc, or a tabular algorithm."
-        )
-    return spiel
-
-
 def _finite(payoff: Payoff) -> Payoff:
     if payoff.device.type != "meta" and any(anywhere(~p.isfinite()) for p in payoff.parameters):
         raise InputError(f"The payoffs overflow {payoff.dtype}. Scale them down, or use float64.")
     return payoff
-
-
-def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:
-    shares = distribution(row, actions, f"at infoset {infoset!r}")
-    if shares.ndim > 1 or (varies(shares) and holds_tensor(row)):
-        raise InputError(
-            f"The lock at infoset {infoset!r} has a batch or a gradient, which locks do not carry. "
-            "Give plain numbers, or make the move one of chance and use game.replace."
-        )
-    return np.array(members(shares).tolist())

@@ -18,7 +18,8 @@ INDEX_BYTES = 80  # a sequence's share of the index tensors and of a sweep's tem
 
 def is_wide(blocks: np.ndarray) -> bool:
     """Whether a loop over the blocks beats whole-tensor operations through an index."""
-    return bool(blocks[:, 1] @ blocks[:, 2] > max(SEQUENCES, BLOCK * len(blocks)))
+    _, actions, widths = blocks.T
+    return bool(actions @ widths > max(SEQUENCES, BLOCK * len(blocks)))
 
 
 def check_index(sequences: int) -> None:
@@ -33,7 +34,7 @@ def check_index(sequences: int) -> None:
 
 def split(blocks: np.ndarray, values: Tensor) -> list[Tensor]:
     """[..., S] -> a view [..., A, n] of each block."""
-    shapes = blocks[:, 1:].tolist()
+    shapes = [(actions, width) for _, actions, width in blocks.tolist()]
     parts = values[..., 1:].split([actions * width for actions, width in shapes], -1)
     return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
 

@@ -35,7 +35,7 @@ def read(outputs: Tensor, legal: Tensor, output: str, name: Callable[[int], str]
 def chunks(treeplex: Treeplex) -> Iterator[list[slice]]:
     """The infosets of each block, in runs of at most `CHUNK`."""
     for first, width in zip(
-        treeplex.block_starts[:, 1].tolist(), treeplex.widths.tolist(), strict=True
+        treeplex.infoset_starts.tolist(), treeplex.widths.tolist(), strict=True
     ):
         end = first + width
         yield [slice(start, min(start + CHUNK, end)) for start in range(first, end, CHUNK)]

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcfr.core.game import with_tensors
 from torchcfr.core.recall import initial_state
+from torchcfr.core.spiel import with_tensors
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.identity import plays_digest, tree_digest

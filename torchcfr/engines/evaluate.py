@@ -93,7 +93,7 @@ def _are_plain(tensors: Sequence[Any]) -> bool:
 def _check(game: Game, player: int, strategy: Tensor) -> None:
     treeplex, labels = game.treeplexes[player], game.labels[player]
     blocks = wide.split(treeplex.blocks, strategy)
-    for block, first in zip(blocks, treeplex.block_starts[:, 1].tolist(), strict=True):
+    for block, first in zip(blocks, treeplex.infoset_starts.tolist(), strict=True):
 
         def where(at: int, first: int = first) -> str:
             return f"at infoset {labels.name(first + at)!r}"

@@ -179,6 +179,7 @@ def _simplex(actions: int, device: torch.device) -> Treeplex:
 
 def _labels(infoset: str, names: Sequence[str] | None, count: int) -> ListedLabels:
     if names is not None and len(names) != count:
-        raise InputError(f"There are {count} {infoset}s but {len(names)} names. Give one for each.")
+        what = f"{infoset}s" if infoset in _infosets(2) else f"actions of {infoset}"
+        raise InputError(f"There are {count} {what} but {len(names)} names. Give one for each.")
     texts = [str(name) for name in (range(count) if names is None else names)]
     return ListedLabels([infoset], [distinct(texts)])

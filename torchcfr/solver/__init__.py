@@ -1,5 +1,6 @@
 """Driving an engine: starts, stopping, resuming and the gradient of the value."""
 
-from torchcfr.solver.solver import Solver, solve
+from torchcfr.solver.run import solve
+from torchcfr.solver.solver import Solver
 
 __all__ = ["Solver", "solve"]

@@ -1,5 +1,6 @@
 """From an engine's scores to what a solve reports: certified figures, and the target's fate."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,8 @@ from torchcfr.core.game import Game
 from torchcfr.core.scoring import moved_to, strategies_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines import Engine
-from torchcfr.minimizers import Auto, Minimizer
+from torchcfr.errors import InputError
+from torchcfr.minimizers import ALGORITHMS, Auto, Minimizer
 from torchcfr.results.solution import Solution
 from torchcfr.solver.general import cce_gap
 
@@ -119,3 +121,19 @@ class Answer:
         played = strategies_of(self.scorer.engine.game, self.weights)
         exact = self.scorer.certificate.game
         return strategies_of(exact, moved_to(exact, played))
+
+
+def check_answer(algo: Minimizer, state: State, weights: Pair, scores: Scores) -> None:
+    # The built-in rules cannot play negative weights, and are spared the pass over the state.
+    own = type(algo) not in ALGORITHMS.values()
+    if own and any((tensor < 0).any() for tensor in (*weights, *state.strategy)):
+        raise InputError(
+            f"{algo.name} plays negative weights. Pass the weights that it returns through "
+            "positive()."
+        )
+    if not math.isfinite(scores.best.sum().item()):
+        cause = "Check that its weights are never negative, and" if own else "Check"
+        raise InputError(
+            f"{algo.name} overflowed or gave NaN by iteration {state.t:,}. {cause} its "
+            "hyperparameters, or scale the payoffs down."
+        )

@@ -26,6 +26,13 @@ def next_check(t: int) -> int:
     return (t // stride + 1) * stride
 
 
+def first_slice(game: Game, batch: tuple[int, ...]) -> int:
+    """How many iterations are surely quick, before any has been timed."""
+    work = math.prod(batch) * sum(game.payoff.shape)
+    work += 1000 * sum(len(treeplex.blocks) for treeplex in game.treeplexes)
+    return max(1, 2_000_000 // work)
+
+
 def log_points(iterations: int, count: int = 100) -> list[int]:
     """Up to `count` iterations, evenly spaced on a log axis, from the first to the last."""
     if iterations <= 60:

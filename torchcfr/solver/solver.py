@@ -1,96 +1,40 @@
-"""Running a minimizer on a game: `solve`, and the `Solver` that it drives."""
+"""Running a minimizer on a game, a slice of iterations at a time."""
 
 import math
 import os
 import time
-import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Never
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import refuse_tangents
 from torchcfr._util.interrupts import uninterrupted
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.state import FINISHED, Pair, Scores, State, choose
+from torchcfr.core.state import FINISHED, Scores, State, choose
 from torchcfr.engines import Task, choose_engine
 from torchcfr.errors import InputError, check_amount, check_count, common_batch, unknown
 from torchcfr.games.load import load_game
-from torchcfr.minimizers import ALGORITHMS, Auto, Minimizer, as_minimizer
+from torchcfr.minimizers import Auto, Minimizer, as_minimizer
 from torchcfr.minimizers.finish import recommend
 from torchcfr.results.curve import columns_of
 from torchcfr.results.solution import Solution
-from torchcfr.solver.answer import Answer, Scorer
+from torchcfr.solver.answer import Answer, Scorer, check_answer
 from torchcfr.solver.envelope import Envelope
-from torchcfr.solver.general import add_to_joint, keep_best
-from torchcfr.solver.schedule import Coefficients, log_points, next_check
+from torchcfr.solver.general import add_to_joint, has_best, has_joint, keep_best
+from torchcfr.solver.schedule import Coefficients, first_slice, next_check
 from torchcfr.solver.starts import check_memory, continued, first_state, game_to_solve
-from torchcfr.solver.transforms import solve_transformed
-from torchcfr.solver.units import exponent_of, played_game, with_exponent
+from torchcfr.solver.units import exponent_of, placed, played_game, with_exponent
 from torchcfr.solver.watch import CHEAP, Recorder, is_point, next_point, with_progress
 
 # An engine returns to Python about this often, so that signals and time limits are noticed.
 SLICE_SECONDS = 0.2
-
-
-def solve(
-    game: Game | Any,
-    algo: str | Minimizer = "pdcfr+",
-    iterations: int = 20_000,
-    target: float | None = None,
-    *,
-    time_limit: float | None = None,
-    callback: Callable[[Solution], object] | None = None,
-    engine: str = "auto",
-    device: torch.device | str | None = None,
-    dtype: torch.dtype | str | None = None,
-    grad: str = "value",
-    start: Any = None,
-    compile: bool = False,
-    curve: bool | None = None,
-    progress: bool = False,
-    **strays: Never,
-) -> Solution:
-    """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
-
-    `callback` gets the solution so far at up to 100 iterations, evenly spaced on a log axis.
-    `progress` shows a bar. A missed target gives a `RuntimeWarning`. `Solver` describes the other
-    options.
-    """
-    iterations = check_count("iterations", iterations)
-    for key in strays:
-        error = unknown("option", key, solve.__kwdefaults__ or {})
-        raise InputError(f"{error} Hyperparameters go to the minimizer: algo=PDCFRPlus(gamma=5).")
-    options: Any = {"engine": engine, "device": device, "dtype": dtype, "compile": compile}
-
-    def run(game: Any, algo: Any, start: Any, reports: bool = True) -> Solution:
-        solver = Solver(game, algo, grad=grad, start=start, curve=curve, **options)
-        stops = log_points(iterations) if callback and reports else []
-        if stops:  # it keeps a copy of the state, whose pages are yet to be written
-            solver.game.check_memory(math.prod(solver.batch_shape), solver.engine == "fused", 2)
-        shown = progress and reports
-        for t in solver.run(iterations, target, time_limit=time_limit, stops=stops, progress=shown):
-            if callback and t in stops:
-                callback(solver.solution())
-        misses.extend([solver.shortfall()] * reports)
-        return solver.solution()
-
-    misses: list[str | None] = []
-    if transforming():
-        solution = solve_transformed(run, load_game(game), as_minimizer(algo), start, iterations)
-    else:
-        solution = run(game, algo, start)
-    if misses[0]:
-        warnings.warn(misses[0], RuntimeWarning, stacklevel=2)
-    return solution
 
 
 class Solver:
@@ -123,22 +67,18 @@ class Solver:
         # No one else holds a solution that is loaded here, so its state needs no copy.
         own = isinstance(start, str | os.PathLike)
         start = Solution.load(start) if own else start
+        resumed = isinstance(start, Solution)
         self.algo = continued(as_minimizer(algo), start)
-        given = game_to_solve(load_game(game), self.algo, start)
-        self.game = given.to(device, dtype)
-        given = (
-            self.game
-            if self.game.dtype == given.dtype
-            else given.to(with_float64(self.game.device))
-        )
+        unroll = grad == "unroll" and torch.is_grad_enabled()
+        self.game, exact = placed(game_to_solve(load_game(game), self.algo, start), device, dtype)
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}
         )
-        unroll = grad == "unroll" and torch.is_grad_enabled()
         settings = [v for v in self.algo.hyperparameters.values() if isinstance(v, Tensor)]
         refuse_tangents([*self.game.payoff.parameters, *settings])
+
         # Scores are in the game as it was given, and iterations in one that is easier on rounding.
-        certificate = Certificate(given if unroll else given.detach())
+        certificate = Certificate(exact if unroll else exact.detach())
         exponent = exponent_of(certificate, self.algo, self.game.dtype, start)
         played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
         if not (unroll or isinstance(self.algo, Auto)):
@@ -146,21 +86,20 @@ class Solver:
         task = Task(played, self.algo, self.batch_shape, unroll, compile)
         kind = choose_engine(engine, task)
         if not (own and kind.in_place and start.game.dtype == played.dtype):
-            check_memory(task, kind, warm=start is not None and not isinstance(start, Solution))
-        resumed = isinstance(start, Solution)
+            check_memory(task, kind, warm=start is not None and not resumed)
+
         state = first_state(
             self.game.detach() if resumed else played, self.algo, self.batch_shape, start, not own
         )
         self.state = with_exponent(state, exponent)
-        self._keeps_best = self.algo.keeps_best and not played.zero_sum
-        self._joint = not (played.zero_sum or self.algo.alternating)
-        if self._joint and self.state.t and not resumed:  # a warm start is the first iteration
-            self.state = add_to_joint(
-                played, self.state, played.payoff.parameters[0].new_zeros(()), None
-            )
+        self._keeps_best = has_best(played, self.algo)
+        self._joint = has_joint(played, self.algo)
+        if self._joint and state.t and not resumed:  # a warm start is the first iteration
+            self.state = add_to_joint(played, self.state, state.average[0].new_zeros(()), None)
         self._envelope = None if unroll else Envelope(self.game, settings)
         if self._envelope:
             self.state = self._envelope.cut_start(self.state)
+
         self._engine = kind(task)  # last, since it may compile
         self.seconds: float = start.seconds if resumed else 0.0
         self._coefficients = Coefficients(self.algo, played, self.batch_shape)
@@ -171,9 +110,7 @@ class Solver:
         recorded = bool(columns_of(earlier)) if curve is None else curve
         self._recorder = Recorder(earlier, unroll) if recorded else None
         self._lent = False  # whether a `Solution` holds the state's tensors
-        work = math.prod(self.batch_shape) * sum(self.game.payoff.shape)
-        work += 1000 * sum(len(treeplex.blocks) for treeplex in self.game.treeplexes)
-        self._slice = max(1, 2_000_000 // work)
+        self._slice = first_slice(self.game, self.batch_shape)
 
     @property
     def engine(self) -> str:
@@ -342,7 +279,7 @@ class Solver:
         self._engine.active = None if everyone else active
         found = self.algo.answer(self.state, self._engine)
         if self.game.device.type != "meta":
-            _check(self.algo, self.state, *found)
+            check_answer(self.algo, self.state, *found)
         if self._keeps_best:
             self.state, found = keep_best(self.state, found, self._engine, self._engine.active)
         self._engine.active, answer = active, Answer(self._scorer, *found)
@@ -373,19 +310,3 @@ class Solver:
     def _finish(self, finished: Tensor) -> None:
         self.state = replace(self.state, memory={**self.state.memory, FINISHED: finished})
         self._engine.active = finished == 0
-
-
-def _check(algo: Minimizer, state: State, weights: Pair, scores: Scores) -> None:
-    # The built-in rules cannot play negative weights, and are spared the pass over the state.
-    own = type(algo) not in ALGORITHMS.values()
-    if own and any((tensor < 0).any() for tensor in (*weights, *state.strategy)):
-        raise InputError(
-            f"{algo.name} plays negative weights. Pass the weights that it returns through "
-            "positive()."
-        )
-    if not math.isfinite(scores.best.sum().item()):
-        cause = "Check that its weights are never negative, and" if own else "Check"
-        raise InputError(
-            f"{algo.name} overflowed or gave NaN by iteration {state.t:,}. {cause} its "
-            "hyperparameters, or scale the payoffs down."
-        )

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import with_float64
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.state import State
@@ -17,6 +18,14 @@ from torchcfr.results.solution import Solution
 EXPONENT = "exponent"
 # Beyond 2 to these powers, squares of regrets overflow, or small reach times a payoff underflows.
 LIMITS = {torch.float32: 40, torch.float64: 300}
+
+
+def placed(
+    given: Game, device: torch.device | str | None, dtype: torch.dtype | str | None
+) -> tuple[Game, Game]:
+    """The game on the device and in the precision of the solve, and one that has lost no digit."""
+    game = given.to(device, dtype)
+    return game, game if game.dtype == given.dtype else given.to(with_float64(game.device))
 
 
 def played_game(game: Game, certificate: Certificate, exponent: Tensor | None) -> Game:

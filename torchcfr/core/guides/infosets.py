@@ -96,7 +96,7 @@ class InfosetGuide(Guide):
             page["reach"] = brief(play.reach[player][infoset])
             page["values"] = [brief(round(value, self._decimals) + 0.0) for value in values]
         if parent := int(self._family(player)[0][infoset]):
-            block = int(treeplex.block_starts[:, 0].searchsorted(parent, "right")) - 1
+            block = int(treeplex.sequence_starts.searchsorted(parent, "right")) - 1
             sequence, first = treeplex.block_starts[block].tolist()
             action, column = divmod(parent - sequence, int(treeplex.widths[block]))
             page["from"] = f"{player}.{first + column}", action

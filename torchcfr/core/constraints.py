@@ -1,0 +1,56 @@
+"""The treeplexes of `Game.lock` and `Game.tremble`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchcfr._util.inputs import distribution, holds_tensor
+from torchcfr._util.transforms import members, varies
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.errors import InputError, check_amount
+
+if TYPE_CHECKING:
+    from torchcfr.core.game import Game
+
+
+def locked(game: "Game", strategies: Mapping[str, Any], player: int | None) -> tuple[Treeplex, ...]:
+    if not isinstance(strategies, Mapping):
+        kind = type(strategies).__name__
+        raise InputError(f"Cannot lock a {kind}. Give {{infoset: {{action: probability}}}}.")
+    locks = [
+        np.full(treeplex.num_sequences, -1.0) if treeplex.locks is None else treeplex.locks.copy()
+        for treeplex in game.treeplexes
+    ]
+    for name, row in strategies.items():
+        owner, infosets = game.find_infoset(name, player)
+        actions = game.labels[owner].actions(infosets[0])
+        shares = -1.0 if row is None else _fixed_shares(row, actions, name)
+        for infoset in infosets:
+            locks[owner][game.treeplexes[owner].sequences_of(infoset)] = shares
+    return tuple(
+        replace(treeplex, locks=array if (array >= 0).any() else None)
+        for treeplex, array in zip(game.treeplexes, locks, strict=True)
+    )
+
+
+def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
+    epsilon = check_amount("epsilon", epsilon)
+    most = max(int(treeplex.action_counts.max(initial=1)) for treeplex in game.treeplexes)
+    if epsilon * most >= 1:
+        raise InputError(
+            f"{game.name} has an infoset of {most:,} actions, which a tremble of {epsilon:g} "
+            f"leaves no choice. Make epsilon less than 1/{most}."
+        )
+    return tuple(replace(treeplex, tremble=epsilon) for treeplex in game.treeplexes)
+
+
+def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:
+    shares = distribution(row, actions, f"at infoset {infoset!r}")
+    if shares.ndim > 1 or (varies(shares) and holds_tensor(row)):
+        raise InputError(
+            f"The lock at infoset {infoset!r} has a batch or a gradient, which locks do not carry. "
+            "Give plain numbers, or make the move one of chance and use game.replace."
+        )
+    return np.array(members(shares).tolist())

@@ -1,0 +1,108 @@
+"""How one player's infosets and sequences are numbered.
+
+Shapes: J infosets, S sequences. Sequence 0 is the empty one. The others lie in blocks of equal
+depth and equal action count, shallowest first. A block is action-major (`[action, infoset]`), so
+sums over actions are dense and vectorise across infosets.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchcfr.core import wide
+
+
+@dataclass(frozen=True, eq=False)
+class Sequences:
+    """The part of a `Treeplex` that needs no tensors."""
+
+    blocks: np.ndarray  # [blocks, 3] depth (from 0), action count, infoset count
+    # () -> [J] the sequence that leads to each infoset. A function, so that a huge regular game
+    # need not store it until a sweep on tensors asks for it.
+    find_parents: Callable[[], np.ndarray]
+    # [S] the sequence that each one is tied to (itself if none); None with perfect recall.
+    ties: np.ndarray | None = None
+
+    # [blocks] the columns of `blocks`
+    depths = property(lambda self: self.blocks[:, 0])
+    action_counts = property(lambda self: self.blocks[:, 1])
+    widths = property(lambda self: self.blocks[:, 2])
+
+    @cached_property
+    def num_infosets(self) -> int:
+        return int(self.widths.sum())
+
+    @cached_property
+    def num_sequences(self) -> int:
+        return 1 + int(self.action_counts @ self.widths)
+
+    @cached_property
+    def block_starts(self) -> np.ndarray:
+        """[blocks, 2] the first sequence and the first infoset of each block."""
+        sizes = np.stack([self.action_counts * self.widths, self.widths], axis=1)
+        return sizes.cumsum(0) - sizes + [1, 0]
+
+    # [blocks] the columns of `block_starts`
+    sequence_starts = property(lambda self: self.block_starts[:, 0])
+    infoset_starts = property(lambda self: self.block_starts[:, 1])
+
+    @property
+    def first_sequences(self) -> np.ndarray:
+        """[J] the sequence of each infoset's first action."""
+        sequences, infosets = self.block_starts.T
+        return np.arange(self.num_infosets) + (sequences - infosets).repeat(self.widths)
+
+    def parent_runs(self) -> tuple[int, np.ndarray]:
+        """A length n, and `find_parents()[::n]`.
+
+        Below the first depth, each n infosets follow n neighbouring sequences, and two such runs
+        of parents are equal or disjoint. A subclass that knows of long runs saves their memory.
+        """
+        return 1, self.find_parents()
+
+    def sequences_of(self, infoset: int) -> range:
+        """The sequences of one infoset, in the order of its actions."""
+        block = np.searchsorted(self.widths.cumsum(), infoset, side="right")
+        _, actions, width = self.blocks[block].tolist()
+        sequence, first = self.block_starts[block].tolist()
+        return range(sequence + infoset - first, sequence + actions * width, width)
+
+    def infoset_sequences(self) -> Iterator[range]:
+        """`sequences_of` each infoset in turn."""
+        start = 1
+        for _, actions, width in self.blocks.tolist():
+            end = start + actions * width
+            yield from (range(first, end, width) for first in range(start, start + width))
+            start = end
+
+    def distinct_infosets(self) -> Iterator[tuple[int, range]]:
+        """Each infoset's number and sequences. Of those that are tied, only the first comes."""
+        for index, span in enumerate(self.infoset_sequences()):
+            if self.ties is None or self.ties[span.start] == span.start:
+                yield index, span
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """[S] the infoset of each sequence. The empty sequence has one of its own, J."""
+        wide.check_index(self.num_sequences)
+        tiles = [
+            np.tile(np.arange(first, first + width), actions)
+            for (_, actions, width), (_, first) in zip(self.blocks, self.block_starts, strict=True)
+        ]
+        return np.concatenate([[self.num_infosets], *tiles])
+
+    @cached_property
+    def shapes(self) -> list[list[tuple[int, int]]]:
+        """For each depth, the action count and the infoset count of each of its blocks."""
+        shapes: list[list[tuple[int, int]]] = [[] for _ in self.level_sizes[1:]]
+        for depth, actions, width in self.blocks.tolist():
+            shapes[depth].append((actions, width))
+        return shapes
+
+    @cached_property
+    def level_sizes(self) -> list[int]:
+        """The number of sequences at each depth, after a 1 for the empty sequence."""
+        depths, actions, widths = self.blocks.T
+        return [1, *np.bincount(depths, actions * widths).astype(np.int64).tolist()]
