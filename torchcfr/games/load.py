@@ -54,6 +54,8 @@ def load_game(
             raise InputError("names, payoffs and decimal are for .csv and .tsv files. Drop them.")
         path = Path(os.path.expanduser(source))
         return _load_file(path, budget, names=names, payoffs=payoffs, decimal=decimal)
+    if isinstance(source, Game):  # whose tensors may be those of a transform, and unreadable here
+        return source
     # The choice of a builder decides the order of sequences, so it never follows the free memory.
     unlisted = load_phantom(source, budget) or load_dice(source, budget)
     return unlisted or load_listed(source, max_histories)
