@@ -7,7 +7,7 @@ import torchcfr
 from tests.support.pages import keep
 from torchcfr.experiment.report import strategies
 from torchcfr.games.holdem import HANDS
-from torchcfr.games.holdem.notation import select
+from torchcfr.games.holdem.notation import text_weights
 
 LINE = "check/bet 100/call"
 
@@ -89,14 +89,17 @@ def test_the_hand_search_reads_what_ranges_are_written_in(explorer, tmp_path):
         "A5s-A2s,K5-2s,Q2-Q4o,T8o-64o,J4s-",
         "KhAd, 7c7d, A♥J♥, 8d7d+, Qs8s-Qs6s, 109",
         "JXs, 6xo",
+        "AKs:0,5; QQ +, 77 (50%), 'A5s—A3s'=0.5, [50]JJ[/50]88@25.",
     ):
         found = {
             t.translate(signs) for t in reader.fill("#hand-search", items).texts(".combination th")
         }
-        assert found == {HANDS[hand] for hand in np.flatnonzero(select(items, ""))} & live
+        assert found == {HANDS[hand] for hand in np.flatnonzero(text_weights(items, ""))} & live
     assert len(reader.fill("#hand-search", "Ah").texts(".combination")) == 46
     assert len(reader.fill("#hand-search", "AA:0.5, AZ").texts(".combination")) == 6
     assert "Cannot read AZ" in reader.text("#hands")
+    assert "Cannot read 25:" in reader.fill("#hand-search", "25: 88").text("#hands")
+    assert "Cannot read" not in reader.fill("#hand-search", "any two").text("#hands")
 
 
 def test_a_spot_that_does_not_fit_says_so(report, turn, monkeypatch):

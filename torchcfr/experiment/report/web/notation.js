@@ -29,6 +29,7 @@ function farEnd(first, sign, rest) {
 
 // Whether a hand is in one item, or null if that is no item. A card or a rank is one too.
 function readItem(item) {
+  if (/^(RANDOM|ANY|ALL|XX|\*\*)$/.test(item)) return () => true;
   if (/^[2-9TJQKA][CDHS]?$/.test(item)) return (hand) => hand.includes(item);
   const wild = /^([3-9TJQKA])[X*]([SO])$/.exec(item);
   const [, start, sign, rest] = /^([^+-]*)([+-]?)(.*)$/.exec(item);
@@ -49,14 +50,20 @@ function readItem(item) {
   };
 }
 
+// AA:0.5, AA:0,5, AA:50%, AA(50%), AA@50 and the tags of [50]AA[/50]. In "25: 88", 88 is no weight.
+const WEIGHTS = /[:=(] ?([\d.]+%|0,\d+|[01]?\.\d*|[01])(?![\w.])\)?|@ ?[\d.]+%?|\[[^\]]*\]/g;
+
 // A test of a hand such as "AsKh", and the items that could not be read. Weights are ignored.
 export function readRange(text) {
   const plain = text
     .toUpperCase()
-    .replace(/[:@]\s*[\d.]+%?|\[[^\]]*\]|\ufe0f/g, "")
+    .replace(WEIGHTS, " ")
+    .replace(/[{}"'“”‘’]|\ufe0f|\.$/g, "")
+    .replace(/ANY ?(TWO|2)( CARDS)?\b|100%/g, "ANY")
     .replace(/[♣♦♥♠]/g, (suit) => "CDHS"["♣♦♥♠".indexOf(suit)])
     .replaceAll("10", "T")
-    .replace(/\s*[-–]\s*/g, "-");
+    .replace(/\s*[-–—−]\s*/g, "-")
+    .replace(/\s+\+/g, "+");
   const items = plain.split(/[\s,;]+/).filter(Boolean);
   const tests = items.map(readItem);
   return {
