@@ -18,6 +18,7 @@ COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "
 INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "pow": "pow", "muladd": "fmuladd"}
 # ln 2, as a part with so few bits that its small multiples are exact, and the rest.
 LN2_HIGH, LN2_LOW = 0.693359375, -2.121944400546905827679e-4
+TANH_SERIES = 1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835, -1382 / 155925  # of tanh(x) / x, in x²
 
 
 class Operations:
@@ -63,7 +64,10 @@ class Operations:
         return self("truediv", 1, self("add", 1, self.exp(self("mul", x, -1))))
 
     def tanh(self, x: Any) -> Any:
-        return self("sub", self("mul", 2, self.sigmoid(self("mul", 2, x))), 1)
+        """By its series near 0, where 2 sigmoid(2x) − 1 would cancel to nothing."""
+        near = self("mul", x, self._polynomial(TANH_SERIES, self("mul", x, x)))
+        far = self("sub", self("mul", 2, self.sigmoid(self("mul", 2, x))), 1)
+        return self("where", self("lt", self("abs", x), 1 / 16), near, far)
 
     def exp(self, x: Any) -> Any:
         """2ⁿ eʳ, where n is whole and |r| ≤ ln 2 / 2."""
