@@ -14,7 +14,7 @@ from torchcfr._util.precision import plain_modes
 from torchcfr._util.text import at_line, loosely, parse_json, read_text
 from torchcfr._util.versions import check_version
 from torchcfr.core.export.cells import from_cell
-from torchcfr.core.export.table import KIND, VERSION, Infoset
+from torchcfr.core.export.table import KIND, VERSION, InfosetRow
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.errors import InputError
@@ -31,7 +31,8 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
     """The policy of `game` in a CSV or JSON file that `export` wrote."""
     if Path(path).suffix == ".npz":
         raise InputError(f"{path} is no table. Read it with Solution.load(path).policy.")
-    game, rows = load_game(game), read_infosets(Path(path))
+    game = load_game(game)
+    rows = read_infosets(Path(path), len(game.players))
     try:
         for player in {row.player for row in rows}:
             game.check_player(player)
@@ -41,13 +42,13 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_infosets(path: Path) -> list[Infoset]:
+def read_infosets(path: Path, players: int = MAX_PLAYERS) -> list[InfosetRow]:
     text = read_text(path)
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    return _from_json(path, text) if is_json else _from_csv(path, text)
+    return _from_json(path, text) if is_json else _from_csv(path, text, players)
 
 
-def _table(game: Game, player: int, rows: list[Infoset]) -> dict[str, dict[str, float]]:
+def _table(game: Game, player: int, rows: list[InfosetRow]) -> dict[str, dict[str, float]]:
     labels = game.labels[player]
     table: dict[str, dict[str, float]] = {}
     infosets = {labels.name(j): j for j in range(game.treeplexes[player].num_infosets)}
@@ -101,7 +102,7 @@ def _speller(names: Iterable[str]) -> Callable[[str], str]:
     return spell
 
 
-def _from_json(path: Path, text: str) -> list[Infoset]:
+def _from_json(path: Path, text: str) -> list[InfosetRow]:
     try:
         content = parse_json(path, text, "Export it again.")
         check_version(path, content, KIND, VERSION)
@@ -115,26 +116,26 @@ def _from_json(path: Path, text: str) -> list[Infoset]:
         ) from None
 
 
-def _from_object(item: dict[str, Any]) -> Infoset:
+def _from_object(item: dict[str, Any]) -> InfosetRow:
     strategy, values = item["strategy"], item.get("values") or {}
     player, shares = range(MAX_PLAYERS).index(item["player"]), [float(p) for p in strategy.values()]
     expected = [values.get(action) for action in strategy]
-    return Infoset(
+    return InfosetRow(
         player, str(item["infoset"]), item.get("reach", 0), [*strategy], shares, expected
     )
 
 
-def _from_csv(path: Path, text: str) -> list[Infoset]:
-    found: dict[tuple[float | None, str], Infoset] = {}
+def _from_csv(path: Path, text: str, players: int) -> list[InfosetRow]:
+    found: dict[tuple[float | None, str], InfosetRow] = {}
     for line, (who, name, action, share, reach, value, version) in _records(path, text):
         if (number := _number(version)) is not None and number > VERSION:
             check_version(path, {"format": KIND, "version": number}, KIND, VERSION)
-        if (player := _number(who)) not in range(MAX_PLAYERS):
-            raise at_line(path, line, f"the player is {who!r}. Write 0, 1 and so on.")
+        if (player := _number(who)) not in range(players):
+            raise at_line(path, line, f"the player is {who!r}. Write one from 0 to {players - 1}.")
         if (probability := _number(share)) is None:
             raise at_line(path, line, f"the probability is {share!r}. Write a number from 0 to 1.")
         if (row := found.get((player, name))) is None:
-            row = Infoset(int(player or 0), from_cell(name), _number(reach) or 0.0, [], [], [])
+            row = InfosetRow(int(player or 0), from_cell(name), _number(reach) or 0.0, [], [], [])
             found[player, name] = row
         row.actions.append(from_cell(action))
         row.probabilities.append(probability)

@@ -21,7 +21,7 @@ log = logging.getLogger("torchcfr")
 KIND, VERSION = "torchcfr strategy", 1
 
 
-class Infoset(NamedTuple):
+class InfosetRow(NamedTuple):
     player: int
     name: str
     reach: float | None  # the probability that play comes here, if the game knows it
@@ -31,7 +31,7 @@ class Infoset(NamedTuple):
     values: list[float | None]
 
 
-def infosets(policy: "Policy") -> Iterator[Infoset]:
+def infosets(policy: "Policy") -> Iterator[InfosetRow]:
     """By player and name."""
     if policy.game.batch_shape or any(strategy.ndim > 1 for strategy in policy.strategies):
         raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
@@ -59,11 +59,11 @@ def infosets(policy: "Policy") -> Iterator[Infoset]:
         ]
         for name, index, span in sorted((labels.name(j), j, span) for j, span in chosen):
             actions = labels.actions(index)
-            yield Infoset(player, name, reach[span.start], actions, shares[span], expected[span])
+            yield InfosetRow(player, name, reach[span.start], actions, shares[span], expected[span])
 
 
 def figures(game: Game, strategies: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-    """[S] for each player, the `reach` and the `values` of an `Infoset`, with NaN for None."""
+    """[S] for each player, the `reach` and the `values` of an `InfosetRow`, with NaN for None."""
     plans = reaches_of(game, tuple(strategies))
     for player, treeplex in enumerate(game.treeplexes):
         others = game.counterfactual_reach(player, plans)

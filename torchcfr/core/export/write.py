@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from torchcfr._util.files import atomic_write
 from torchcfr._util.frames import data_frame
 from torchcfr.core.export.cells import to_cell
-from torchcfr.core.export.table import KIND, VERSION, Infoset, infosets
+from torchcfr.core.export.table import KIND, VERSION, InfosetRow, infosets
 from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def policy_frame(policy: "Policy") -> "DataFrame":
     return data_frame(records, ["reach", "value"])
 
 
-def _table(policy: "Policy") -> Iterator[Infoset]:
+def _table(policy: "Policy") -> Iterator[InfosetRow]:
     game = policy.game
     if sum(game.payoff.shape) > game.table_limit:
         raise InputError(
@@ -52,7 +52,7 @@ def _table(policy: "Policy") -> Iterator[Infoset]:
     return infosets(policy)
 
 
-def _csv(table: Iterable[Infoset]) -> Iterator[str]:
+def _csv(table: Iterable[InfosetRow]) -> Iterator[str]:
     yield "player,infoset,action,probability,reach,value,format_version\n"
     for row in table:
         head, reach = f"{row.player},{to_cell(row.name)}", _cell(row.reach)
@@ -64,7 +64,7 @@ def _cell(number: float | None) -> str:
     return "" if number is None else repr(number)
 
 
-def _json(game: str, table: Iterable[Infoset]) -> str:
+def _json(game: str, table: Iterable[InfosetRow]) -> str:
     """One infoset on each line, so that grep and diff work on it."""
     lines = (
         json.dumps(

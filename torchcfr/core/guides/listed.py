@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from torchcfr.core.export.table import Infoset
+from torchcfr.core.export.table import InfosetRow
 from torchcfr.core.guides.base import Guide, Page, brief, no_place
 
 
 class ListedGuide(Guide):
     view = "infosets"
 
-    def __init__(self, rows: Iterable[Infoset]) -> None:
+    def __init__(self, rows: Iterable[InfosetRow]) -> None:
         ranked = sorted(rows, key=lambda row: -(row.reach or 0))
         self._rows = {str(number): row for number, row in enumerate(ranked)}
         self.decisions = len(ranked)

@@ -13,7 +13,7 @@ from torchcfr.core.treeplex import Treeplex
 from torchcfr.games.holdem.betting import BettingNode, grow
 from torchcfr.games.holdem.cards import HOLE, strengths
 from torchcfr.games.holdem.deals import Suits, deal_streets, number_columns
-from torchcfr.games.holdem.layout import Layout, Side, Street
+from torchcfr.games.holdem.layout import Layout, Street, StreetSide
 from torchcfr.games.holdem.spot import Spot
 
 SMALLER = "fewer bet and raise sizes, a shorter stack, narrower ranges or a later street"
@@ -33,7 +33,7 @@ class Arrangement:
         """Its street, counted from the spot's first."""
         return node.street - self.spot.streets[0]
 
-    def side(self, node: BettingNode) -> Side:
+    def side(self, node: BettingNode) -> StreetSide:
         return self.layout.streets[self.level(node)].sides[node.player]
 
     @cached_property
@@ -79,7 +79,7 @@ def arrange(
     if check:
         check_fit("This tree", sum(counts), SMALLER)
 
-    def side(level: int, player: int) -> Side:
+    def side(level: int, player: int) -> StreetSide:
         def rows(street: list[BettingNode], kind: str) -> np.ndarray:
             return np.array([node.rows[player] for node in street if node.kind == kind], np.int64)
 
@@ -87,7 +87,7 @@ def arrange(
         table = [(node.rows[player], node.first_row, len(node.children)) for node in own]
         boards, (numbers, starts) = deals[level].boards, columns[level][player]
         river = boards.shape[1] == 5
-        return Side(
+        return StreetSide(
             columns=numbers,
             starts=starts,
             strengths=strengths(hands[player], boards) if river else np.zeros_like(numbers, "i2"),

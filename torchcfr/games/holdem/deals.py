@@ -96,7 +96,7 @@ def deal_streets(board: Sequence[int], symmetries: tuple[Suits, ...]) -> list[De
 
 
 def number_columns(deals: Deals, hands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `columns` and `starts` of a `Side`. Symmetric hands share the first one's column."""
+    """The `columns` and `starts` of a `StreetSide`. Symmetric hands share the first's column."""
     firsts = {
         group: np.searchsorted(hands, np.min([recolour(suits)[1][hands] for suits in group], 0))
         for group in set(deals.groups)

@@ -14,7 +14,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
+class StreetSide:
     """One player's table on one street."""
 
     columns: np.ndarray  # [B, H] of each hand; `width` where the board blocks it
@@ -55,7 +55,7 @@ class Street:
     # the whole rake, and equal hands pay half each.
     stakes: np.ndarray
     rakes: np.ndarray  # [showdowns], or empty without rake
-    sides: tuple[Side, Side]
+    sides: tuple[StreetSide, StreetSide]
 
     def after(self, boards: slice) -> slice:
         """The boards that follow these `boards` of the street before."""
@@ -77,7 +77,7 @@ class Layout:
         )
         return first, second
 
-    def sides(self, player: int) -> list[Side]:
+    def sides(self, player: int) -> list[StreetSide]:
         return [street.sides[player] for street in self.streets]
 
     def twins(self, player: int) -> np.ndarray:

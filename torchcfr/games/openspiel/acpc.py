@@ -10,7 +10,7 @@ from torchcfr.errors import InputError, unknown
 MOST_CHIPS = 2**31 - 1
 
 
-class Key(NamedTuple):
+class Parameter(NamedTuple):
     least: int
     most: int
     each: str | None = None  # the key that says how many numbers this one has
@@ -19,17 +19,17 @@ class Key(NamedTuple):
 
 # The defaults are those of the competition's server, which differ from OpenSpiel's.
 KEYS = {
-    "numPlayers": Key(2, 10),
-    "numRounds": Key(1, 4),
-    "numSuits": Key(1, 4),
-    "numRanks": Key(1, 13),
-    "numHoleCards": Key(1, 3),
-    "numBoardCards": Key(0, 7, "numRounds"),
-    "blind": Key(0, MOST_CHIPS, "numPlayers", 0),
-    "firstPlayer": Key(1, 10, "numRounds", 1),
-    "maxRaises": Key(0, 255, "numRounds", 255),
-    "raiseSize": Key(0, MOST_CHIPS, "numRounds"),
-    "stack": Key(1, MOST_CHIPS, "numPlayers"),
+    "numPlayers": Parameter(2, 10),
+    "numRounds": Parameter(1, 4),
+    "numSuits": Parameter(1, 4),
+    "numRanks": Parameter(1, 13),
+    "numHoleCards": Parameter(1, 3),
+    "numBoardCards": Parameter(0, 7, "numRounds"),
+    "blind": Parameter(0, MOST_CHIPS, "numPlayers", 0),
+    "firstPlayer": Parameter(1, 10, "numRounds", 1),
+    "maxRaises": Parameter(0, 255, "numRounds", 255),
+    "raiseSize": Parameter(0, MOST_CHIPS, "numRounds"),
+    "stack": Parameter(1, MOST_CHIPS, "numPlayers"),
 }
 SPELLINGS = {key.lower(): key for key in KEYS}
 ABSTRACTIONS = ("fullgame", "fc", "fcpa", "fchpa")
