@@ -10,5 +10,5 @@ def progress_bar(label: str, total: int | None = None, **options: Any) -> tqdm:
     """A terminal or a notebook redraws it in place. A log keeps every line, and so gets few."""
     redrawn = sys.stderr.isatty() or "ipykernel" in sys.modules
     long = total is None or total > 10_000
-    settings = {"unit_scale": long, "mininterval": 0.2 if redrawn else 5} | options
+    settings: Any = {"unit_scale": long, "mininterval": 0.2 if redrawn else 5} | options
     return tqdm(desc=label, total=total, **settings)

@@ -31,7 +31,7 @@ def new_axes() -> Any:
 
 def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
     """Add to what the axes hold, in the colours that follow those of their legend."""
-    from matplotlib.ticker import NullFormatter
+    from matplotlib.ticker import LogLocator
 
     axes.set(xscale="log", yscale="log")
     earlier = axes.get_legend_handles_labels()[1]
@@ -50,14 +50,16 @@ def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
         for number, key in enumerate(bounds):
             broken = DASHES[1 + number % (len(DASHES) - 1)]
             _line(axes, curve, across, key, f"{label}: {key}", color=colour, dashes=broken)
-    if not any(len(line.get_xydata()) for line in axes.lines):  # type: ignore[arg-type]
+    if not any(len(line.get_xydata()) for line in axes.lines):
         axes.set(xlim=(1, 10), ylim=(0.1, 1))
         axes.text(0.5, 0.5, "no exploitability above 0", ha="center", transform=axes.transAxes)
     for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
         axis.set_major_formatter(_tick)
-        axis.set_minor_formatter(_tick if high < 10 * low else NullFormatter())
+        axis.set_minor_formatter(_tick)
         if high > 100 * low:
             axis.minorticks_off()
+        elif high >= 10 * low:
+            axis.set_minor_locator(LogLocator(subs=(2, 5)))
     thin_lines = len(looks) > 1 and any(CURRENT in curves[name][-1] for name in looks)
     axes.set_xlabel("episodes" if sampled else "iterations")
     axes.set_ylabel("exploitability" + " (thin: of the current strategy)" * thin_lines)
