@@ -9,6 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 from tests.support import ROOT
+from torchcfr.core.game import KINDS
 
 DOCS = ROOT / "docs"
 PYTHON = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -37,6 +38,12 @@ def test_the_tutorial(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", QUICK.split())
 def test_a_pages_examples_run(name, tmp_path, monkeypatch):
     run_page(name, tmp_path, monkeypatch)
+
+
+def test_the_format_has_every_kind_of_game():
+    text = (DOCS / "format.md").read_text("utf-8")
+    ours = [name for name, kind in KINDS.items() if kind.__module__.startswith("torchcfr.")]
+    assert len(ours) >= 7 and not [name for name in ours if f'`"{name}"`' not in text]
 
 
 @pytest.mark.parametrize("package", ["", ".minimizers", ".deep", ".games.holdem"])
