@@ -35,7 +35,12 @@ def solve_transformed(
         solution = solve(plain, minimizer, vectors[len(settings) :] or start, not first)
         first[:] = first or [solution]
         tensors: list[Tensor] = []
-        _map(solution, lambda tensor: (tensors.append(tensor), tensor)[1])
+
+        def collect(tensor: Tensor) -> Tensor:
+            tensors.append(tensor)
+            return tensor
+
+        _map(solution, collect)
         return tensors
 
     vectors = [v[..., None] if is_batch else v.flatten() for v in settings.values()]
