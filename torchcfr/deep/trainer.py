@@ -15,7 +15,6 @@ from torch import nn
 from torchcfr._util.devices import parse_device
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr._util.progress import progress_bar
-from torchcfr.core.evaluate import score_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.recall import with_recall
@@ -32,6 +31,7 @@ from torchcfr.deep.learner import Learner, Play, Seeds, seeded
 from torchcfr.deep.neural import Architecture, BootstrapLearner, ReservoirLearner
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import InfosetBatch, payoff, sample
+from torchcfr.deep.scoring import score_small
 from torchcfr.deep.tabular import TabularLearner
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.limits import MAX_HISTORIES
@@ -162,8 +162,7 @@ class Trainer:
 
     def scores(self) -> Scores:
         """The exact value and exploitability of `policy`."""
-        policy = self.policy
-        return score_strategies(policy.game, policy.strategies)
+        return score_small(self.policy)
 
     def step(self, iterations: int = 1) -> None:
         """Run this many more iterations."""
