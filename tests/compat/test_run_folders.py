@@ -36,6 +36,16 @@ def test_a_released_run_continues_as_an_unbroken_one(name, way):
     assert result(name)["gains"] == pytest.approx(result("whole")["gains"], rel=1e-6, abs=1e-12)
 
 
+def test_a_released_tree_keeps_its_size_at_the_threshold_of_merge():
+    for total in (35, 40):
+        assert command(f"resume=tied iterations={total}") == 0
+    spot = "board=Ts3h2h5c9s pot=100 stack=200 oop=AA,76s ip=KK,A4s bets=50%,65% merge=0.0999"
+    line = " ".join(f"game.{key}" for key in spot.split())
+    options = "algo=dcfr engine=torch iterations=40 points=3 outputs=[] hydra.run.dir=whole"
+    assert command(f"game=holdem {line} {options}") == 0
+    assert result("tied")["gains"] == pytest.approx(result("whole")["gains"], rel=1e-9)
+
+
 def test_a_released_deep_run_continues():
     before = curve("deep")
     assert command("resume=deep iterations=5") == 0

@@ -9,6 +9,7 @@ from torchcfr.experiment.holdem_grid import draw_grid
 from torchcfr.experiment.job import TabularJob
 from torchcfr.games.holdem import Holdem, holdem, load_spot
 from torchcfr.games.holdem.places import Place
+from torchcfr.results.solution import Solution
 
 DEFAULT_SPOT: dict[str, Any] = {
     "board": "Qh7h4s9c",
@@ -27,6 +28,13 @@ def make_spot(path: str | None = None, **keys: Any) -> Holdem:
 
 class HoldemJob(TabularJob):
     exports = (*TabularJob.exports, "node.csv", "node.png")
+
+    def unlocked_game(self) -> Game:
+        game = super().unlocked_game()
+        assert isinstance(game, Holdem)
+        if self._checkpoint and game.spot.merge:
+            return game.continuing(Solution.load(self._checkpoint).game)
+        return game
 
     def make_game(self) -> Holdem:
         game = super().make_game()

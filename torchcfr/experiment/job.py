@@ -92,7 +92,7 @@ class Job(ABC):
 class TabularJob(Job):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
-        algo = build(settings, "algo")
+        algo, self._checkpoint = build(settings, "algo"), checkpoint
         self.fit(game := self.make_game())
         start = checkpoint or self.first_policy(game)
         options = {key: settings[key] for key in ("engine", "device", "dtype", "compile")}
@@ -108,9 +108,11 @@ class TabularJob(Job):
             self._bounds = regret_bounds(solver.game, algo, ahead, engine=solver.engine)
             self._bounded = set(ahead)
 
+    def unlocked_game(self) -> Game:
+        return load_game(build(self.settings, "game"))
+
     def make_game(self) -> Game:
-        game = load_game(build(self.settings, "game"))
-        path = self.settings["locks"]
+        game, path = self.unlocked_game(), self.settings["locks"]
         return game if path is None else game.lock(read_locks(Path(path)))
 
     def first_policy(self, game: Game) -> Any:

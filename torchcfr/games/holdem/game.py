@@ -1,7 +1,8 @@
 """A heads-up no-limit hold'em spot as a game."""
 
+import logging
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ from torchcfr.core.policy import as_policy
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import summary, symmetry
 from torchcfr.games.holdem.arrange import SMALLER, Arrangement, arrange
-from torchcfr.games.holdem.betting import BettingNode
+from torchcfr.games.holdem.betting import BettingNode, merging_ties
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
 from torchcfr.games.holdem.features import Features
@@ -30,6 +31,8 @@ from torchcfr.games.holdem.payoff import HoldemPayoff
 from torchcfr.games.holdem.places import HoldemLabels, Line, Place
 from torchcfr.games.holdem.ranges import select
 from torchcfr.games.holdem.spot import Spot
+
+log = logging.getLogger("torchcfr")
 
 PAYING = ("pot", "stack", "rake", "rake_cap")  # what sets the payoffs of a given tree
 
@@ -188,6 +191,17 @@ class Holdem(Game):
     @cached_property
     def _features(self) -> Features:
         return Features(self.arrangement)
+
+    def continuing(self, old: Game) -> Self:
+        """A saved tree may have kept a size that lies exactly at the threshold of `merge`."""
+        if not isinstance(old, Holdem) or old.spot.merge == self.spot.merge:
+            return self
+        spot = replace(self.spot, merge=old.spot.merge)
+        if merging_ties(spot) != self.spot or any(t.constrained for t in self.treeplexes):
+            return self
+        log.warning(f"The run keeps a size at the threshold of merge={spot.merge:g}, as it began.")
+        inputs = self.payoff.ranges, self.payoff.layout.hands, self.arrangement.symmetries
+        return self.build(self.name, spot, *inputs, check=False)  # the solver checks the memory
 
     def differences(self, old: Game) -> list[str]:
         if not isinstance(old, Holdem):

@@ -1,0 +1,46 @@
+version: 1
+iterations: 30
+target: null
+time_limit: null
+engine: torch
+device: cpu
+dtype: null
+threads: null
+compile: false
+start: null
+locks: null
+resume: null
+checkpoint_every: 60
+points: 3
+bounds: false
+outputs: []
+progress: false
+node: ''
+game:
+  name: holdem
+  _target_: torchcfr.experiment.holdem.make_spot
+  job: torchcfr.experiment.holdem.HoldemJob
+  path: null
+  board: Ts3h2h5c9s
+  pot: 100
+  stack: 200
+  oop: AA,76s
+  ip: KK,A4s
+  bets: 50%,65%
+  raises: null
+  donks: null
+  min_bet: null
+  big_blind: null
+  add_allin: null
+  force_allin: null
+  merge: 0.1
+  symmetry: null
+algo:
+  name: dcfr
+  _target_: torchcfr.minimizers.DCFR
+  alternating: true
+  alpha: 1.5
+  beta: 0.0
+  gamma: 2.0
+import_path:
+- /tmp/project
