@@ -188,6 +188,10 @@ def test_locks_may_have_decimal_commas():
         ("locks=a.yaml", "a.yaml", "0b: {Pass: half}", "'Pass' at '0b' is 'half'"),
         ("locks=a.yaml", "a.yaml", "0b: {Pass: 1}\n0b: {Bet: 1}", "line 2: 0b is given twice"),
         ("locks=a.yaml", "a.yaml", "0b: [", "line 1"),
+        ("locks=a.yaml", "a.yaml", "0b: {Pass: {Bet: 1}}", "'Pass' at '0b'"),
+        pytest.param(
+            "locks=a.yaml", "a.yaml", "0b: " + "[" * 2000 + "]" * 2000, "a.yaml", id="nested"
+        ),
         ("--config-dir . algo=a", "algo/a.yaml", "gamma: [", "a.yaml"),
     ],
 )
