@@ -175,3 +175,57 @@ def test_the_remedy_for_a_miss_works(first, advice, remedy):
     with pytest.warns(RuntimeWarning, match=advice):
         assert not solve("kuhn", **options).converged
     assert solve("kuhn", **options | remedy).converged
+
+
+def factored(matrix):
+    frame, above = matrix_game(matrix), ((1, 0), (0, 0))
+    columns = np.eye(matrix.shape[1])
+    payoff = torchcfr.FactoredPayoff.of(
+        np.pad(matrix, above), columns.sum(0), np.pad(columns, above)
+    )
+    return torchcfr.Game("factored", frame.treeplexes, payoff, frame.labels)
+
+
+FAIR = 1e11 * np.array([[0, 1, -3], [-1, 0, 7], [3, -7, 0]])  # large terms, and a value of 0
+
+
+@pytest.mark.parametrize(
+    ("matrix", "dtype", "target", "advice"),
+    [(FAIR, "float64", 1e-7, "larger target"), (SMALL + 1e9, "float32", 1e-3, "dtype=float64")],
+)
+def test_an_operators_rounding_is_known(matrix, dtype, target, advice):
+    with pytest.warns(RuntimeWarning, match=advice):
+        solution = solve(factored(matrix), "auto", 400, target, dtype=dtype, engine="torch")
+    assert not solution.converged
+    solution = solve(factored(matrix), "auto", 400, 1e-3, engine="torch")
+    assert solution.converged
+    assert exact_scores(matrix, solution)[1] <= 1e-3
+
+
+def test_holdems_rounding_is_in_its_chips():
+    game = torchcfr.holdem("Ts3h2h5c9s", 1e6, 1e6, "AA,QQ", "KK", bets="a")
+    with pytest.warns(RuntimeWarning, match="Use dtype=float64, and raise iterations"):
+        solve(game, "auto", 3, 1e-4, dtype="float32", engine="torch")
+
+
+def test_a_tree_that_is_given_in_float32_keeps_its_own_payoffs(load):
+    kuhn = load("kuhn")
+    tree = kuhn.replace(payoffs=kuhn.terminal_payoffs() + 1e5).current_tree()
+    game = torchcfr.games.trees.game.tree_game(tree, "shifted").to(dtype="float32")
+    solution = solve(game, "auto", 300, 1e-5, engine="torch")
+    assert solution.converged
+    torch.testing.assert_close(
+        solution.gains, torchcfr.score(kuhn, solution).gains, rtol=0, atol=1e-14
+    )
+
+
+@pytest.mark.parametrize("matrix", [SMALL * 1e-42, SMALL * 1e-60, SMALL + 1e9])
+def test_what_float32_blurs_is_announced_and_continues_in_float64(matrix, caplog):
+    solve(matrix_game(SMALL + 100), iterations=1, dtype="float32", engine="torch")
+    assert "solution.game" not in caplog.text
+    rough = solve(matrix_game(matrix), "auto", 50, dtype="float32", engine="torch")
+    assert "solution.game" in caplog.text
+    target = 1e-12 * np.ptp(matrix)
+    fine = solve(matrix_game(matrix), "auto", 500, target, start=rough, engine="torch")
+    assert fine.converged
+    assert exact_scores(matrix, fine)[1] <= target

@@ -54,13 +54,16 @@ class Certificate:
             scores = Scores(scores.value, scores.best, values=values, **known)
         return scores
 
+    def size(self, scores: Scores) -> Tensor:
+        """[...] of the numbers that are added up for `scores`."""
+        if self.largest is not None:
+            return self.largest.amax(-1).expand_as(scores.exploitability)
+        return scores.best.detach().abs().mean(-1).clamp(min=self.game.payoff.term_size())
+
     def rounding(self, scores: Scores, strategies: Strategies, target: float) -> Tensor:
         """[...] the likely error of a reported exploitability, as finely as `target` needs it."""
-        figure = scores.exploitability.detach()
-        if self.largest is None:
-            return EPS * scores.best.detach().abs().mean(-1)
-        bound = (EPS * self.largest.amax(-1)).expand_as(figure)
-        if not ((figure <= target) & (figure + bound > target)).any():
+        figure, bound = scores.exploitability.detach(), EPS * self.size(scores)
+        if self.largest is None or not ((figure <= target) & (figure + bound > target)).any():
             return bound
         # Only the payoffs that play comes to are added up, and pure play adds up nothing.
         with torch.no_grad():

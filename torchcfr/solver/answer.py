@@ -76,12 +76,13 @@ class Answer:
         game, figures = self.scorer.engine.game, self.scores.exploitability.detach()
         figure, missed = figures[~converged].max().item(), int((~converged).sum())
         rounding = self._rounding(target)[~converged].max().item()
-        size = 1 if (sizes := self.scorer.certificate.largest) is None else sizes.max().item()
+        size = self.scorer.certificate.size(self.scores)[~converged].max().item()
         more = "raise iterations or time_limit"
         if figure <= max(target, 8 * rounding):
             remedy = f"these payoffs round by {rounding:.1g} in float64, so set a larger target"
         elif game.dtype == torch.float32 and min(figure, target) < 1e-6 * size:
             remedy = f"use dtype=float64{' and algo=auto' * (not isinstance(algo, Auto))}"
+            remedy += f", and {more}" * (figure > 1e-4 * size)
         elif not game.zero_sum:
             remedy = f"this game need not converge to a Nash equilibrium, but you may {more}"
         elif any(treeplex.ties is not None for treeplex in game.treeplexes):

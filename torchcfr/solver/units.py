@@ -3,6 +3,7 @@
 Scaling is by a power of 2, and so exact. The state's memory has its "exponent" [...], if any.
 """
 
+import logging
 from dataclasses import replace
 
 import torch
@@ -15,6 +16,9 @@ from torchcfr.core.state import State
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.solution import Solution
 
+log = logging.getLogger("torchcfr")
+
+BLUR = 1e-4
 EXPONENT = "exponent"
 # Beyond 2 to these powers, squares of regrets overflow, or small reach times a payoff underflows.
 LIMITS = {torch.float32: 40, torch.float64: 300}
@@ -32,9 +36,23 @@ def played_game(game: Game, certificate: Certificate, exponent: Tensor | None) -
     """`game`, which is the certificate's in the precision of the solve, as it is to be played."""
     if exponent is None and certificate.offset is None:
         return game
+    if game.dtype == torch.float32 and _is_blurred(certificate):
+        log.warning(
+            f"float32 can hardly tell the payoffs of {game.name} apart. The solve's figures are "
+            "those of the game as you gave it, but solution.game and a saved file may hold rounded "
+            "payoffs. Score and continue with your own game, or use dtype=float64."
+        )
     centred, nothing = certificate.game, torch.zeros_like(certificate.largest)  # type: ignore[arg-type]
     scaled = centred if exponent is None else centred.rescaled(nothing, exponent)
     return (scaled or centred).to(game.device, game.dtype)
+
+
+def _is_blurred(certificate: Certificate) -> bool:
+    """Whether float32 would move the payoffs by more than `BLUR` of their spread."""
+    offset, spread, limits = certificate.offset, certificate.largest, torch.finfo(torch.float32)
+    assert spread is not None
+    step = limits.eps * (limits.tiny + (0 if offset is None else offset.abs()))
+    return bool(((spread > 0) & (BLUR * spread < step)).any())
 
 
 def with_exponent(state: State, exponent: Tensor | None) -> State:

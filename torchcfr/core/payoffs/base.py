@@ -84,6 +84,13 @@ class Payoff(ABC):
         """
         return None
 
+    def term_size(self) -> Tensor | float:
+        """[...] about how large the terms of a value are, which may cancel; 0 if that is unknown.
+
+        Where the game has no `payoff_range`, it tells which targets are lost in rounding.
+        """
+        return 0.0
+
     def probe(self, sources: Sources | None = None) -> Tensor:
         """[..., n] the utilities against fixed vectors, which tell operators apart.
 

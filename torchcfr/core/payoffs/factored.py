@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import convert, has_float64
 from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.inputs import real_tensor
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
@@ -24,6 +25,12 @@ class Entries(NamedTuple):
     sequences: Tensor  # [entries]
     columns: Tensor  # [entries]
     values: Tensor  # [entries] in float64, so that a change of precision loses nothing
+
+    def to(self, device: torch.device) -> "Entries":
+        values = convert(
+            self.values, device, torch.float64 if has_float64(device) else torch.float32
+        )
+        return Entries(self.sequences.to(device), self.columns.to(device), values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +61,7 @@ class FactoredPayoff(Payoff):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         weights = function(self.weights)
-        first, second = (Entries(*(t.to(weights.device) for t in side)) for side in self.factors)
+        first, second = (side.to(weights.device) for side in self.factors)
         return replace(self, factors=(first, second), weights=weights)
 
     def utility(self, player: int, reaches: Reaches) -> Tensor:
@@ -63,6 +70,14 @@ class FactoredPayoff(Payoff):
         earned = sum_into(self.weights.shape[-1], theirs.columns, terms) * self.weights
         terms = mine.values.to(self.dtype) * take(-earned if player else earned, mine.columns)
         return sum_into(self.shape[player], mine.sequences, terms)
+
+    def term_size(self) -> Tensor:
+        zeros = self.weights.new_zeros(self.weights.shape[-1])
+        first, second = (
+            zeros.scatter_reduce(0, side.columns, side.values.abs().to(self.dtype), "amax")
+            for side in self.factors
+        )
+        return (self.weights.detach().abs() * first * second).amax(-1)
 
 
 def _entries(name: str, matrix: Any) -> tuple[Entries, tuple[int, ...]]:

@@ -47,7 +47,7 @@ class Table:
         self._folds, self._showdowns = tensor(other.folds), tensor(other.showdowns)
         amounts = np.concatenate([cards.winnings[player], cards.stakes])
         self._amounts = finest(np.outer(amounts, cards.chances[boards]), device)
-        self._rakes = torch.as_tensor(cards.rakes, device=device)[:, None, None]
+        self._rakes = finest(cards.rakes, device)[:, None, None]
 
     def read(self, sequences: Tensor) -> Tensor:
         """[..., S] -> [..., actions, B, H] the rows of the actions; 0 where a hand is blocked."""
@@ -105,6 +105,9 @@ class HoldemPayoff(Payoff):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, ranges=(function(self.ranges[0]), function(self.ranges[1])))
+
+    def term_size(self) -> float:
+        return float(self.layout.streets[-1].stakes.min())  # no hand is played for less
 
     def matches(self, other: Payoff, sources: object, rounding: float) -> bool:
         """`Holdem.differences` has compared all that it is made of."""

@@ -106,10 +106,11 @@ class TreeGame(Game):
 
     def rescaled(self, offset: Tensor, exponent: Tensor | None = None) -> Self | None:
         # A user may have put other entries in place of those that the tree gives.
-        listed = self._terminals().payoff
-        same = listed is self.payoff or listed.matches(
-            self.payoff, None, 8 * torch.finfo(self.dtype).eps
-        )
+        listed, entries = self._terminals().payoff, self.payoff.parameters[0]
+        # Entries that float32 has rounded still stand for the tree's own numbers.
+        rounded = listed is not self.payoff and torch.equal(entries.float().to(entries), entries)
+        rounding = 2.0**-24 if rounded else 8 * torch.finfo(self.dtype).eps
+        same = listed is self.payoff or listed.matches(self.payoff, None, rounding)
         return Game.rescaled(replace(self, payoff=listed), offset, exponent) if same else None
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:

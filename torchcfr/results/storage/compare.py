@@ -53,7 +53,11 @@ def align(game: Game, old: Game) -> Sources | None:
             name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])
             raise refusal("game", f"the lock at infoset {name!r} differs")
     rounding = 8 * max(torch.finfo(side.dtype).eps for side in (game, old))
-    if not game.payoff.matches(old.payoff, sources, rounding):
+    same = game.payoff.matches(old.payoff, sources, rounding)
+    if not same and game.dtype != old.dtype:  # what underflows float32 agrees only once rounded
+        mine, theirs = (side.payoff.map(Tensor.float) for side in (game, old))
+        same = mine.matches(theirs, sources, rounding)
+    if not same:
         raise refusal("game", f"{old.name} had other payoffs or chance probabilities")
     return sources
 
