@@ -12,6 +12,7 @@ import torch
 import torchcfr
 from tests.support.commands import command, result
 from tests.support.kinds import one_bet, random_deal
+from tests.support.public import random_public
 from tests.support.twins import as_game, random_tree
 from torchcfr import Chance, Decision, InputError, Solution, deep, matrix_game, qre, solve
 from torchcfr.minimizers import ALGORITHMS, DCFR, LearnedDCFR, PDCFRPlus, WCFRPlus
@@ -31,6 +32,15 @@ def spot(**options):
     return torchcfr.holdem("Ts3s2h5h", 100, 150, "AA,76s:0.3", "KK", "50%", "a", **options)
 
 
+def factored():
+    frame = matrix_game(U[0])
+    first, second = (
+        torch.nn.functional.pad(factor, (0, 0, 1, 0)) for factor in (U[1], U[2].T @ U[0])
+    )
+    payoff = torchcfr.FactoredPayoff.of(first, U[0, 0], second)
+    return torchcfr.Game("factored", frame.treeplexes, payoff, frame.labels)
+
+
 GAMES = {
     "matrix": lambda: matrix_game(U[0]),
     "offset": lambda: matrix_game(U[0] + 1e9),
@@ -43,6 +53,12 @@ GAMES = {
     "holdem": spot,
     "raked": lambda: spot(rake=0.05, rake_cap=8),
     "outside": lambda: one_bet(random_deal(0)),
+    "factored": factored,
+    "public": lambda: random_public(1)[0],
+    "dice": lambda: torchcfr.load_game("liars_dice(dice_sides=2)", max_histories=1),
+    "phantom": lambda: torchcfr.load_game(
+        "dark_hex(board_size=2,gameversion=adh)", max_histories=1
+    ),
 }
 GAMES = {name: cache(make) for name, make in GAMES.items()}
 
@@ -256,7 +272,9 @@ def test_an_iteration_neither_reads_the_device_nor_copies_to_it(game, algo, simu
     list(solver.run(8))  # past the first review, which makes index tensors too
     simulated.COUNTS.clear()
     solver.step(3)
-    assert not +simulated.COUNTS
+    # A phantom game's products are kernels on the CPU. Each reads two inputs and sends its result.
+    expected = {"reads": 12, "copies": 6} if game == "phantom" else {}
+    assert expected == +simulated.COUNTS
 
 
 @pytest.mark.parametrize("name", GAMES)
