@@ -57,6 +57,7 @@ def _follow(solver: Solver, stops: list[int]) -> Iterator[tuple[int, dict[str, T
         while solver.iterations < stop:
             sums.add(solver)
             solver.step()
+        sums.check_average(solver)
         yield stop, sums.bounds()
 
 
@@ -69,6 +70,7 @@ class _Sums:
         zero = torch.zeros(1, dtype=game.dtype, device=game.device)
         self.weight = self.lead = zero  # [..., 1] Στ, and (τ₁ / w₁) / (τ / w)
         self.utility = self.errors = self.guess = (zero, zero)  # [..., S] Στu, Στw‖r − v‖², v
+        self.average = zero, zero  # [..., S] Στx
         self.euclidean = type(algo) is CFRPlus or _is_euclidean_omd(algo)
 
     @torch.no_grad()
@@ -82,6 +84,7 @@ class _Sums:
         reaches = pair(lambda p: plexes[p].reach(strategy[p]))
         utility = pair(lambda p: game.payoff.utility(p, reaches))
         self.weight = self.weight * tau + 1
+        self.average = pair(lambda p: self.average[p] * tau + reaches[p])
         self.utility = pair(lambda p: self.utility[p] * tau + utility[p])
         # τ and w hold each previous weight over the present one. Equal ones may round apart.
         self.euclidean &= t == 1 or bool((tau >= w * (1 - 8 * torch.finfo(w.dtype).eps)).all())
@@ -94,6 +97,16 @@ class _Sums:
             )
             if isinstance(algo, OptimisticOMD):
                 self.guess = pair(lambda p: algo.predict(instant[p]))
+
+    def check_average(self, solver: Solver) -> None:
+        """An update may weigh its average in a way of its own, of which the sums know nothing."""
+        pairs = zip(solver.state.average, self.average, strict=True)
+        alike = (torch.allclose(a[..., 1:], b[..., 1:], rtol=1e-3, atol=1e-6) for a, b in pairs)
+        if self.algo.is_local and not all(alike):
+            raise InputError(
+                f"The regret bounds weigh iterations by `averaging`, and {self.algo.name} assigns "
+                "infoset.weight. Solve without them."
+            )
 
     def bounds(self) -> dict[str, Tensor]:
         plexes, weight = self.game.treeplexes, self.weight[..., 0]
