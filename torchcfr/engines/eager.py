@@ -41,7 +41,7 @@ def find_regrets(treeplex: Treeplex, utility: Tensor, side: Side) -> Tensor:
 
 def update(treeplex: Treeplex, algo: Minimizer, side: Side, instant: Tensor, row: Tensor) -> Side:
     """One player's update. `row` [K, ..., 1] has the averaging factor, then the coefficients."""
-    averaging, *coefficients = row.unbind()
+    averaging, *coefficients = row.clone().unbind()  # a rule may write `eta *= 2`
     regret, weights, extras = algo.step(treeplex, side.regret, instant, coefficients, side.extras)
     average = side.average * averaging + side.paths[-1]
     return Side(regret, treeplex.paths(treeplex.play(weights)), average, extras)

@@ -19,6 +19,7 @@ from torchcfr.engines.symbols import ELEMENTWISE, REDUCTIONS, UntraceableError
 from torchcfr.engines.tracing import Program, setting_of
 from torchcfr.minimizers.infoset import BELOW, Infoset, apply_update
 from torchcfr.minimizers.sweep import sweep
+from torchcfr.minimizers.trial import try_update
 
 FUNCTIONS = {
     name: getattr(torch, name.removeprefix("true")) for name in ELEMENTWISE if name != "where"
@@ -60,6 +61,7 @@ class Updater:
             self._programs = task.programs
         except UntraceableError:
             self._programs = None
+        self._tried: set[tuple[int, int]] = set()  # players and stages, if there is no program
         steps = {step for program in self._programs or () for step in program.steps}
         like: Any = {"dtype": task.game.dtype, "device": task.game.device}
         self._constants = {s[1]: torch.tensor(s[1], **like) for s in steps if s[0] == "constant"}
@@ -79,6 +81,10 @@ class Updater:
 
         if self._programs is None:
             algo, setting = self._algo, setting_of(treeplex, player, stage)
+            if (player, stage) not in self._tried:
+                actions = int(treeplex.action_counts.max(initial=1))
+                try_update(algo, setting, actions, inputs("regret"), numbers)
+                self._tried.add((player, stage))
 
             def update(read: Any, row: Sequence[Tensor]) -> dict[str, Tensor]:
                 return apply_update(Infoset(algo, read, setting), row)

@@ -84,7 +84,7 @@ def trace_update(algo: LocalMinimizer, setting: Setting) -> Program:
         changes = apply_update(Infoset(algo, read, setting), row)
         results = {name: row[0].operand(value) for name, value in changes.items()}
     for name, symbol in results.items():
-        check_width(algo, name, symbol.wide)
+        check_width(algo, name, symbol)
     changed = (
         (k, symbol.number) for k, symbol in results.items() if symbol.step[:2] != ("input", k)
     )

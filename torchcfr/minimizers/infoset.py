@@ -148,12 +148,14 @@ def apply_update(infoset: Infoset, row: Sequence[Tensor]) -> dict[str, Any]:
     if not getattr(weights, "wide", False):  # truth values, or one number for all actions, will do
         weights = weights * torch.ones_like(read("strategy", True))
     total = weights.sum(-1, keepdim=True)
-    # Lifting the weights before dividing keeps 0/0 out of the gradient as well.
+    # Lifting the weights before dividing keeps 0/0 out of the gradient as well. Negative ones, such
+    # as logarithms, must stay negative for the solver to notice them.
     empty = total == 0
-    strategy = (weights + empty) / torch.where(empty, read("actions", False), total)
+    strategy = (weights + empty) / torch.where(empty, read("actions", False), total.abs())
     if setting.constrained:
         strategy = read("floor", True) + read("slack", False) * strategy
     changes = state_of(infoset)
+    check_width(algo, "weight", infoset.weight)
     if not setting.stage or not isinstance(infoset.weight, float) or infoset.weight:
         before = read("average", True) * (1 if setting.stage else row[0])
         changes["average"] = before + read("sequences", True) * infoset.weight
@@ -166,9 +168,11 @@ def state_of(infoset: Infoset) -> dict[str, Any]:
     return {key: vars(infoset)[name] for name, key in keys.items() if name in vars(infoset)}
 
 
-def check_width(algo: "LocalMinimizer", name: str, wide: bool) -> None:
+def check_width(algo: "LocalMinimizer", name: str, value: Any) -> None:
     """Refuse a number for each action where there is room for one."""
-    if wide and (name in algo.per_infoset or name.startswith(BELOW)):
+    is_tensor = isinstance(value, Tensor)
+    wide = value.shape[-1:] not in ((), (1,)) if is_tensor else getattr(value, "wide", False)
+    if wide and (name in ("weight", *algo.per_infoset) or name.startswith(BELOW)):
         raise InputError(
             f"{algo.name} gives {name.removeprefix(BELOW)!r} a number for each action, not one for "
             "the infoset. Reduce it, as with sum(-1, keepdim=True)."

@@ -12,10 +12,11 @@ from torch.overrides import handle_torch_function, has_torch_function
 
 from torchcfr.core.state import Judge, Pair, Scores, State
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.errors import InputError
+from torchcfr.errors import InputError, check_count
 from torchcfr.minimizers.base import Extras, Hyperparameter, Minimizer, Row, count_inputs, positive
 from torchcfr.minimizers.infoset import INPUTS, STATE, Infoset, Setting, state_of
 from torchcfr.minimizers.sweep import after_root, sweep
+from torchcfr.minimizers.trial import try_initial
 
 GIVEN, PLAYED = "given regrets", "played weights"  # names that no state can have
 TINY = 1e-30  # the least step size, and the least probability that a logarithm is taken of
@@ -49,6 +50,7 @@ class LocalMinimizer(Minimizer):
             zeros = torch.zeros_like(strategy)
             return {key: zeros + given.get(name, 0) for name, key in self.kept.items()}
 
+        try_initial(self, state.strategy[0])
         extras: Any = tuple(map(first, state.strategy))
         return replace(state, extras=extras)
 
@@ -94,6 +96,7 @@ class LocalMinimizer(Minimizer):
                 self._check_number(item.name)
             if item.type is bool and not isinstance(value := getattr(self, item.name), bool):
                 raise InputError(f"{item.name} must be true or false, not {value!r}.")
+        check_count(f"stages of {self.name}", self.stages, least=1)
         taken = {*dir(Infoset), *Infoset.__annotations__, *STATE, *INPUTS}
         for names in (self.per_action, self.per_infoset):
             if isinstance(names, str) or not all(

@@ -57,11 +57,12 @@ def sweep(
         start = treeplex.level_sizes[depth + 1]
         for actions, width in reversed(treeplex.shapes[depth]):
             block, start = block - 1, start - actions * width
-            changes = update(partial(read, block, (actions, width), start, below), row)
+            numbers = [number.clone() for number in row]  # an update may write `eta *= 2`
+            changes = update(partial(read, block, (actions, width), start, below), numbers)
             check_passed(algo, asked, set(changes))
             for name, value in changes.items():
                 value = value.to(like.dtype) if torch.is_tensor(value) else like.new_full((), value)
-                check_width(algo, name, value.shape[-1:] not in ((), (1,)))
+                check_width(algo, name, value)
                 table = value.expand(*like.shape[:-1], width, actions)
                 if name.startswith(BELOW):
                     passed.setdefault(name, []).insert(0, table[..., 0])
