@@ -229,3 +229,12 @@ def test_what_float32_blurs_is_announced_and_continues_in_float64(matrix, caplog
     fine = solve(matrix_game(matrix), "auto", 500, target, start=rough, engine="torch")
     assert fine.converged
     assert exact_scores(matrix, fine)[1] <= target
+
+
+def test_a_step_wakes_the_members_that_met_a_target():
+    solver = torchcfr.Solver(matrix_game(np.stack([SMALL, SMALL / 1000])), engine="torch")
+    list(solver.run(200, 1e-5))
+    assert len(solver.solution().member_iterations.unique()) == 2
+    solver.step(20)
+    assert solver.solution().member_iterations.tolist() == [solver.iterations] * 2
+    assert solver.solution().converged.all()

@@ -124,6 +124,8 @@ class Solver:
         """Run this many more iterations."""
         end = self.iterations + check_count("iterations", iterations)
         self._plan(end, keep=True)
+        if FINISHED in self.state.memory:
+            self._wake(None)
         self._engine.active = None
         while self.iterations < end:
             self._advance(end)
