@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.commands import command, curve, result
+from torchcfr import InputError, holdem, solve
 from torchcfr.experiment.report import write_report
 
 # Folder -> the command that made it, which ran for 30 iterations.
@@ -44,6 +45,15 @@ def test_a_released_tree_keeps_its_size_at_the_threshold_of_merge():
     options = "algo=dcfr engine=torch iterations=40 points=3 outputs=[] hydra.run.dir=whole"
     assert command(f"game=holdem {line} {options}") == 0
     assert result("tied")["gains"] == pytest.approx(result("whole")["gains"], rel=1e-9)
+
+
+def test_a_program_continues_such_a_tree_too():
+    game = holdem("Ts3h2h5c9s", 100, 200, "AA,76s", "KK,A4s", "50%,65%", merge=0.1)
+    solution = solve(game, "dcfr", 31, start="tied/solution.npz", engine="torch")
+    assert sum(game.payoff.shape) < sum(solution.game.payoff.shape) == 262
+    with pytest.raises(InputError, match="pot was 100, not 200"):
+        other = holdem("Ts3h2h5c9s", 200, 200, "AA,76s", "KK,A4s", "50%,65%", merge=0.1)
+        solve(other, "dcfr", 31, start="tied/solution.npz")
 
 
 def test_a_released_deep_run_continues():

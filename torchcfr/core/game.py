@@ -305,6 +305,10 @@ class Game:
         """[S] how many of those each stored sequence stands for."""
         return np.bincount(self.representatives(player))
 
+    def continuing(self, old: "Game") -> Self:
+        """This game as a run of `old` had it, if the same inputs now build it another way."""
+        return self
+
     def differences(self, old: "Game") -> list[str]:
         """Why a run of `old` cannot go on in this game, before their sequences are compared."""
         if self.payoff.shape != old.payoff.shape:

@@ -45,6 +45,7 @@ def continued(minimizer: Minimizer, start: Any) -> Minimizer:
 
 def game_to_solve(game: Game, minimizer: Minimizer, start: Any) -> Game:
     """`game`, without its symmetry where that would change the iterations."""
+    game = game.continuing(start.game) if isinstance(start, Solution) else game
     if not game.has_symmetry:
         return game
     if isinstance(start, Solution):
