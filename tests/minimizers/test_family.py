@@ -265,3 +265,12 @@ def test_a_warm_start_is_not_thrown_away(load, name):
 def test_senseless_hyperparameters_are_refused(kind, settings, words):
     with pytest.raises(InputError, match=words):
         kind(**settings)
+
+
+def test_hedge_goes_on_from_a_warm_start(load):
+    game = load("kuhn")
+    policy = solve(game, "cfr+", 200, engine="torch").policy
+    still = solve(game, Hedge(eta=0.0), 3, start=policy, engine="torch").current_policy
+    torch.testing.assert_close(still.strategies, policy.strategies, atol=2e-3, rtol=0)
+    warm, cold = (solve(game, "hedge", 20, start=s, engine="torch") for s in (policy, None))
+    assert warm.exploitability < cold.exploitability
