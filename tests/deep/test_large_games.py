@@ -12,6 +12,7 @@ from open_spiel.python.algorithms import exploitability as spiel_exploitability
 import torchcfr
 from tests.deep.test_bridge import network_for
 from torchcfr import InputError, deep
+from torchcfr.core import memory
 from torchcfr.core.game import Game
 from torchcfr.deep import Bridge, chunks
 from torchcfr.deep import bridge as bridges
@@ -92,6 +93,24 @@ def test_what_cannot_fit_is_refused_with_the_way_to_a_part(spec, enlarge, tmp_pa
         with pytest.raises(InputError, match="Bridge"):
             torchcfr.exploitability(game, source)
     assert torchcfr.exploitability(game, torchcfr.uniform_policy(unlisted(spec))) > 0
+
+
+@pytest.mark.parametrize("spec", [HEX, DICE])
+def test_a_table_of_a_large_game_is_refused_before_it_is_read(spec, enlarge, tmp_path):
+    enlarge()
+    with pytest.raises(InputError, match=r"too many to list.*Solution\.load"):
+        torchcfr.load_policy(unlisted(spec), tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize("spec", [HEX, DICE, "holdem", "kuhn"])
+def test_features_that_will_not_fit_are_refused(spec, monkeypatch):
+    game = torchcfr.load_game(spec) if spec == "kuhn" else unlisted(spec)
+    whole = game.features(0)
+    monkeypatch.setattr(memory, "LEAST_CHECKED", 0)
+    monkeypatch.setattr(memory, "available_on", lambda _: whole.nbytes)
+    with pytest.raises(InputError, match="Read a part"):
+        game.features(0)
+    assert (game.features(0, slice(1, 3)) == whole[1:3]).all()
 
 
 def test_samplers_use_openspiels_states(tmp_path):

@@ -19,20 +19,20 @@ def locked(game: "Game", strategies: Mapping[str, Any], player: int | None) -> t
     if not isinstance(strategies, Mapping):
         kind = type(strategies).__name__
         raise InputError(f"Cannot lock a {kind}. Give {{infoset: {{action: probability}}}}.")
-    locks = [
-        np.full(treeplex.num_sequences, -1.0) if treeplex.locks is None else treeplex.locks.copy()
-        for treeplex in game.treeplexes
-    ]
+    treeplexes = list(game.treeplexes)
+    locks: dict[int, np.ndarray] = {}  # of the players whose locks change
     for name, row in strategies.items():
         owner, infosets = game.find_infoset(name, player)
         actions = game.labels[owner].actions(infosets[0])
         shares = -1.0 if row is None else _fixed_shares(row, actions, name)
+        if owner not in locks:
+            earlier = treeplexes[owner].locks
+            locks[owner] = np.full(game.payoff.shape[owner], -1.0 if earlier is None else earlier)
         for infoset in infosets:
-            locks[owner][game.treeplexes[owner].sequences_of(infoset)] = shares
-    return tuple(
-        replace(treeplex, locks=array if (array >= 0).any() else None)
-        for treeplex, array in zip(game.treeplexes, locks, strict=True)
-    )
+            locks[owner][treeplexes[owner].sequences_of(infoset)] = shares
+    for owner, array in locks.items():
+        treeplexes[owner] = replace(treeplexes[owner], locks=array if array.max() >= 0 else None)
+    return tuple(treeplexes)
 
 
 def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:

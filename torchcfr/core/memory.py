@@ -1,7 +1,8 @@
-"""Refusing a solve before it exhausts the memory."""
+"""Refusing a solve or a table before it exhausts the memory."""
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 
 from torchcfr._util.memory import available_on, format_bytes
@@ -51,3 +52,14 @@ def check_fit(
             f"{', '.join([*remedies, smaller])}. Warm starts, callbacks and algo=auto take more; a "
             "saved solve continues with no second copy if start is its path."
         )
+
+
+def feature_table(infosets: int, width: int) -> np.ndarray:
+    """[infosets, width] zeros for `Game.features`. Filling them may take as much memory again."""
+    if (size := 4 * infosets * width) > LEAST_CHECKED and 2 * size > (free := available_on(CPU)):
+        raise TooLargeError(
+            f"The features of {infosets:,} infosets take {format_bytes(size)}, over half of the "
+            f"{format_bytes(free)} that is free. Read a part, with game.features(player, slice(0, "
+            "1000))."
+        )
+    return np.zeros((infosets, width), np.float32)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchcfr.core.memory import feature_table
 from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def pyspiel_game_of(game: "Game") -> Any:
 def information_state_tensors(game: "Game", player: int, infosets: slice) -> np.ndarray:
     count = len(range(game.treeplexes[player].num_infosets)[infosets])
     spiel = with_tensors(game.openspiel and game.to_openspiel(), game.name)
-    features = np.empty((count, spiel.information_state_tensor_size()), np.float32)
+    features = feature_table(count, spiel.information_state_tensor_size())
     for row, state in game.openspiel_states(player, infosets):
         features[row] = state.information_state_tensor()
     return features

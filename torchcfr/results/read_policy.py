@@ -32,6 +32,7 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
     if Path(path).suffix == ".npz":
         raise InputError(f"{path} is no table. Read it with Solution.load(path).policy.")
     game = load_game(game)
+    game.check_listing("Read its policy from a saved solve, with Solution.load(path).policy.")
     rows = read_infosets(Path(path), len(game.players))
     try:
         for player in {row.player for row in rows}:

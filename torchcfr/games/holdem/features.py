@@ -4,13 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchcfr.errors import InputError
+from torchcfr.core.memory import feature_table
 from torchcfr.games.holdem.arrange import Arrangement
 from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HOLE
 
 DECK = 52
-MOST_BYTES = 2**31
 
 
 class Features:
@@ -28,12 +27,7 @@ class Features:
         """[n, F]"""
         tree, firsts, known = self._tree, self._firsts[player], len(self._tree.spot.cards)
         wanted = range(firsts[-1])[infosets]
-        if (size := 4 * len(wanted) * self._width) > MOST_BYTES:
-            raise InputError(
-                f"The features of {len(wanted):,} infosets take {1e-9 * size:,.1f} GB. Read a "
-                "part, with game.features(player, slice(0, 1000))."
-            )
-        features = np.zeros((len(wanted), self._width), np.float32)
+        features = feature_table(len(wanted), self._width)
         numbers = np.arange(wanted.start, wanted.stop, wanted.step)
         decisions = np.searchsorted(firsts, numbers, side="right") - 1
         starts = np.flatnonzero(np.diff(decisions, prepend=-1))

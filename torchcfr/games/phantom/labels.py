@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from torchcfr.core.labels import Labels
+from torchcfr.core.memory import feature_table
 from torchcfr.games.phantom.board import STONES, UNTRIED
 from torchcfr.games.phantom.infosets import Infosets
 
@@ -55,11 +56,12 @@ class PhantomLabels(Labels):
     def features(self, infosets: np.ndarray) -> np.ndarray:
         """[n, F] the view, and then each try as one of `cells` bits."""
         board, player = self.infosets.board, self.infosets.player
-        views = board.view_features(player, self.infosets.digits[self.infosets.views[infosets]])
-        features = np.zeros((len(infosets), views.shape[1] + board.cells**2), np.float32)
-        features[:, : views.shape[1]] = views
+        digits = self.infosets.digits
+        start = board.view_features(player, digits[:1]).shape[1]
+        features = feature_table(len(infosets), start + board.cells**2)
+        features[:, :start] = board.view_features(player, digits[self.infosets.views[infosets]])
         rows, steps = ((tries := self.infosets.tries(infosets)) >= 0).nonzero()
-        features[rows, views.shape[1] + steps * board.cells + tries[rows, steps]] = 1
+        features[rows, start + steps * board.cells + tries[rows, steps]] = 1
         return features
 
     def history(self, infoset: int) -> list[int]:
