@@ -86,7 +86,12 @@ def public():
     return random_public(8)
 
 
-CASES = [public, matrix, sparse, terminal, holdem, outside, factored, phantom]
+def dice():
+    spec = "liars_dice(numdice=1,dice_sides=3)"
+    return torchcfr.load_game(spec, max_histories=1), torchcfr.load_game(spec)
+
+
+CASES = [public, dice, matrix, sparse, terminal, holdem, outside, factored, phantom]
 
 
 @cache
@@ -134,6 +139,14 @@ def test_products(case, batch, dtype):
         torch.testing.assert_close(product, y @ dense.T, rtol=0, atol=error)
     for product in (-payoff.utility(1, (x, y)), payoff.rmatvec(x), payoff.direct().rmatvec(x)):
         torch.testing.assert_close(product, x @ dense, rtol=0, atol=error)
+
+
+@pytest.mark.parametrize("player", [0, 1])
+def test_a_product_overwrites_all_of_its_buffer(case, player):
+    payoff, reaches = case[0].payoff, random_reaches(case[0], (2,))
+    out = torch.full_like(reaches[player], torch.nan)
+    payoff.utility_into(player, reaches, out)
+    torch.testing.assert_close(out, payoff.utility(player, reaches))
 
 
 def test_a_batch_of_parameters_gives_each_members_product(case):

@@ -165,3 +165,12 @@ def test_too_many_bids_are_refused_at_once(settings, monkeypatch):
     monkeypatch.setattr(dice, "available", lambda: 10**9)
     with pytest.raises(InputError, match="fewer dice or sides"):
         torchcfr.load_game(f"liars_dice({settings})")
+
+
+def test_other_payoffs_are_saved(tmp_path):
+    game = unlisted(SMALL[2])
+    payoffs, weights = game.payoff.parameters
+    game = game.with_payoff(game.payoff.with_parameters([payoffs.clamp(min=0), weights]))
+    torchcfr.solve(game, iterations=5, engine="torch").save(tmp_path / "dice.npz")
+    saved = torchcfr.Solution.load(tmp_path / "dice.npz")
+    torch.testing.assert_close(torchcfr.score(saved.game, saved).value, saved.value)

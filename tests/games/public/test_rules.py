@@ -197,3 +197,31 @@ def test_tables_that_will_not_fit_are_refused(monkeypatch):
     monkeypatch.setattr(rules, "available", lambda: 10_000)
     with pytest.raises(InputError, match="10 kB that is free"):
         leduc_game()
+
+
+@pytest.mark.parametrize(("offset", "unused"), [(1e9, 0), (0, 1e38)])
+def test_the_payoffs_of_hands_that_cannot_meet_cost_no_accuracy(offset, unused):
+    def masked(history):
+        if isinstance(event := leduc(history), Chance | Decision):
+            return event
+        return torch.where(CARDS[:, None] == CARDS, unused, DOUBLE * event + offset)
+
+    game = torchcfr.public_game(masked, (range(6), range(6)), 1 - torch.eye(6))
+    solution = torchcfr.solve(game, "dcfr", 100, dtype="float32", engine="torch")
+    assert solution.exploitability < 0.02
+    assert abs(solution.value - offset + 0.085606424078) <= 2 * solution.exploitability
+
+
+def test_the_kernel_gets_only_tensors_that_fit_it():
+    operator = leduc_game().payoff
+    reach = torch.linspace(0, 1, 2 * operator.shape[1], dtype=torch.float64)[::2]
+    out = reach.new_zeros(operator.shape[0], 2, 2).permute(2, 1, 0)
+    operator.utility_into(0, reach, out)
+    torch.testing.assert_close(out, operator.utility(0, reach).expand_as(out))
+    with pytest.raises((RuntimeError, IndexError)):
+        operator.utility_into(0, reach[:7].clone(), out[0, 0].contiguous())
+
+
+def test_hands_in_a_tensor_are_named_by_their_numbers():
+    game = torchcfr.public_game(leduc, (CARDS, CARDS), 1 - torch.eye(6))
+    assert game.has_layout_of(leduc_game())

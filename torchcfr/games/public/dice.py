@@ -12,6 +12,7 @@ import torch
 
 from torchcfr._util.memory import available, format_bytes
 from torchcfr.core.game import Game
+from torchcfr.core.memory import feature_table
 from torchcfr.errors import TooLargeError
 from torchcfr.games.public.bids import BYTES, BidLabels, BidTree
 from torchcfr.games.public.game import HandsGame
@@ -114,11 +115,11 @@ class LiarsDice(HandsGame):
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """OpenSpiel's tensor: the player, each die, each bid made, and a 0 for the call."""
         dice, chosen = self.dice, range(self.treeplexes[player].num_infosets)[infosets]
-        numbers = np.arange(chosen.start, chosen.stop, chosen.step)
-        decisions, hands = np.divmod(numbers, len(dice.rolls))
         faces = dice.rolls[..., None] == np.arange(1, dice.dice_sides + 1)
         start = 2 + faces[0].size
-        features = np.zeros((len(numbers), start + dice.num_bids + 1), np.float32)
+        features = feature_table(len(chosen), start + dice.num_bids + 1)
+        numbers = np.arange(chosen.start, chosen.stop, chosen.step)
+        decisions, hands = np.divmod(numbers, len(dice.rolls))
         features[:, player], features[:, 2:start] = 1, faces.reshape(len(faces), -1)[hands]
         masks = self.bids[player].masks[decisions, None].astype("<u4").view(np.uint8)
         features[:, start:-1] = np.unpackbits(masks, 1, dice.num_bids, "little")
@@ -137,10 +138,12 @@ class LiarsDice(HandsGame):
             yield place, state
 
     def to_data(self) -> dict[str, Any]:
-        data = {"kind": self.kind, "version": 2, "openspiel": self.openspiel}
-        return data | {"rules": asdict(self.dice), "dtype": str(self.dtype).removeprefix("torch.")}
+        return super().to_data() | {"openspiel": self.openspiel, "rules": asdict(self.dice)}
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Game:
         game = cls.build(Dice(**data["rules"]), data["name"], data["openspiel"])
-        return game.to(dtype=data["dtype"])
+        tables = [torch.from_numpy(data[key]) for key in ("payoffs", "weights")]
+        if [t.shape[-1:] for t in tables] != [t.shape for t in game.payoff.parameters]:
+            raise ValueError("the payoffs do not fit the dice")
+        return game.with_payoff(game.payoff.with_parameters(tables))

@@ -26,9 +26,15 @@ class HandsGame(Game):
     def differences(self, old: Game) -> list[str]:
         if found := super().differences(old):
             return found
-        if type(old) is not type(self) or not self.has_layout_of(old):
+        if type(old) is not type(self):
+            return [f"{old.name} was built another way, or with another max_histories"]
+        if not self.has_layout_of(old):
             return [f"{old.name} had other hands or actions, or had them in another order"]
         return []
+
+    def to_data(self) -> dict[str, Any]:
+        tables = {"payoffs": self.payoff.payoffs, "weights": self.payoff.weights}
+        return {"kind": self.kind, "version": 2} | tables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,19 +80,14 @@ class PublicGame(HandsGame):
         return 1 + first * second * len(self.public_tree.move)
 
     def payoff_range(self) -> tuple[Tensor, Tensor]:
-        low, high = self.payoff.payoffs.detach().aminmax(dim=-1, keepdim=True)
-        return low.expand(*self.batch_shape, 1), high.expand(*self.batch_shape, 1)
+        return self.payoff.range()
 
     def to_data(self) -> dict[str, Any]:
-        return {
-            "kind": self.kind,
-            "version": 2,
+        return super().to_data() | {
             "tree": tree_to_data(self.public_tree),
             "hands": [list(labels.hands) for labels in self.labels],
             "matrix_at": self.matrix_at,
             "factors": self.payoff.ends.factors,
-            "payoffs": self.payoff.payoffs,
-            "weights": self.payoff.weights,
         }
 
     @classmethod

@@ -80,14 +80,28 @@ class PublicPayoff(Payoff):
         return -earned if player else earned
 
     def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
-        if self.ends.hands[0] * self.ends.hands[1] > KERNEL_ENTRIES:
+        reach = opposing(player, reaches)
+        # The kernel checks no bounds.
+        fits = all(
+            tensor.shape == (*out.shape[:-1], self.shape[owner])
+            and tensor.dtype == self.dtype
+            and tensor.is_contiguous()
+            for owner, tensor in ((player, out), (1 - player, reach))
+        )
+        if not fits or self.ends.hands[0] * self.ends.hands[1] > KERNEL_ENTRIES:
             return super().utility_into(player, reaches, out)
         from torchcfr.games.public.product import multiply
 
-        multiply(self.ends, self._facing[player], player, opposing(player, reaches), out)
+        multiply(self.ends, self._facing[player], player, reach, out)
 
     def terminal_reach(self, player: int, reaches: Reaches) -> Tensor:
         return self._product(player, opposing(player, reaches), self._factor(1))
+
+    def range(self) -> tuple[Tensor, Tensor]:
+        """[..., 1] the least and the greatest payoff of hands that can meet at its terminal."""
+        payoffs, never = self._factor(0).detach(), self._factor(1) == 0
+        low = torch.where(never, torch.inf, payoffs).flatten(-3).amin(-1, keepdim=True)
+        return low, torch.where(never, -torch.inf, payoffs).flatten(-3).amax(-1, keepdim=True)
 
     def matches(self, other: Payoff, sources: Sources | None, rounding: float) -> bool:
         # A probe takes several vectors of the game's size.

@@ -158,7 +158,7 @@ def _hand_names(hands: Any) -> list[list[str]]:
             f"hands is {show(hands)}. Give a list of hands for each of the two players, as in "
             '(["J", "Q", "K"], ["J", "Q", "K"]).'
         )
-    names = [[as_name(hand) for hand in own] for own in both]
+    names = [[*map(as_name, own.tolist() if isinstance(own, Tensor) else own)] for own in both]
     for player, own in enumerate(names):
         if not own:
             raise InputError(f"Player {player} has no hands. Give at least one.")
