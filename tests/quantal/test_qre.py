@@ -204,3 +204,9 @@ def test_an_offset_changes_no_response():
     )
     torch.testing.assert_close(shifted.policy.strategies, plain.policy.strategies)
     assert shifted.value.item() - 1e9 == pytest.approx(plain.value.item(), abs=2e-7)
+
+
+def test_what_will_not_fit_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("torchcfr.quantal.available_on", lambda _: 10**8)
+    with pytest.raises(InputError, match="of memory"):
+        qre("kuhn", torch.ones(100_000))

@@ -1,5 +1,6 @@
 """The entropy-regularised equilibrium, with implicit gradients (Ling, Fang and Kolter 2018)."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,17 +11,21 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.guards import refuse_tangents
+from torchcfr._util.memory import available_on, format_bytes
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import anywhere, transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
+from torchcfr.core.memory import LEAST_CHECKED
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Pair
 from torchcfr.core.transforms import on_plain_game
-from torchcfr.errors import InputError, check_amount, check_count, common_batch
+from torchcfr.errors import InputError, TooLargeError, check_amount, check_count, common_batch
 from torchcfr.games.load import load_game
 from torchcfr.quantal.implicit import Equation, Tensors, fixed_point
 from torchcfr.quantal.newton import Allowance, ExhaustedError, Point, find_fixed_point
+
+SEQUENCE_BYTES = 320  # the least that Newton's method holds for each sequence of each member
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +80,7 @@ def _solve(game: Game, taus: Pair, iterations: int, tolerance: float) -> tuple[l
     refuse_tangents([*taus, *game.payoff.parameters])
     shapes = {"temperature": taus[0].shape[:-1], "the second temperature": taus[1].shape[:-1]}
     batch = common_batch({"game": game.batch_shape} | shapes)
+    _check_memory(game, math.prod(batch))
     taus = tuple(tau.expand(*batch, 1) for tau in taus)
     certificate = Certificate(game)  # an offset changes no response, and would take digits
     game = replace(game, payoff=certificate.game.payoff.direct())
@@ -125,6 +131,15 @@ def _check_game(game: Game) -> None:
                 f"qre cannot solve {game.name}, which has {kind}. For gradients of its strategies, "
                 'solve with grad="unroll".'
             )
+
+
+def _check_memory(game: Game, members: int) -> None:
+    needed = SEQUENCE_BYTES * members * sum(game.payoff.shape)
+    if needed > LEAST_CHECKED and needed > (free := available_on(game.device)):
+        raise TooLargeError(
+            f"qre needs over {format_bytes(needed)} of memory for {game.name}, but "
+            f"{format_bytes(free)} is free. Use a smaller game or batch, or torchcfr.solve."
+        )
 
 
 def _as_temperature(temperature: object, device: torch.device) -> Tensor:
