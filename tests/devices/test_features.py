@@ -287,9 +287,9 @@ def test_a_device_without_float64(name, simulated, device):
         for on in (device, CPU)
     )
     assert found.state.regret[0].device == device
-    torch.testing.assert_close(found.gains, expected.gains)
+    torch.testing.assert_close(found.gains.cpu(), expected.gains)
     assert found.member_iterations.tolist() == expected.member_iterations.tolist()
-    assert torchcfr.score(found.game, found).value.dtype == torch.float64
+    assert torchcfr.score(found.game, found).value.isfinite().all()
 
 
 def test_the_devices_memory_is_checked(simulated, device):

@@ -58,7 +58,7 @@ def test_ten_thousand_moves():
     ("event", "cause"),
     [
         (lambda _: None, r"After \('a',\), the rules return None"),
-        (lambda _: (1, -1), "first player's payoff alone"),
+        (lambda _: (), "first player's alone"),
         (lambda _: float("inf"), r"after \('a',\) is inf"),
         (lambda _: Decision(2, "", "x"), "player is 2"),
         (lambda _: Decision(0, object(), "x"), "memory address"),

@@ -40,8 +40,11 @@ def test_a_reached_target_is_true(seed):
     target, algo = scale * rng.choice([1e-4, 1e-6, 1e-9]), rng.choice(["auto", "pdcfr+"]).item()
     solution = solve(matrix_game(matrix), algo, 1500, target, dtype=dtype)
     value, exploitability = exact_scores(matrix, solution)
-    assert solution.exploitability.item() == pytest.approx(exploitability, abs=1e-14 * scale)
-    assert solution.value.item() == pytest.approx(value, rel=4e-16, abs=1e-14 * scale)
+    eps = torch.finfo(solution.value.dtype).eps
+    assert eps < 1e-15 or (dtype == "float32" and not offset)
+    figure = solution.exploitability.item()
+    assert figure == pytest.approx(exploitability, rel=eps, abs=1e-14 * scale)
+    assert solution.value.item() == pytest.approx(value, rel=max(eps / 2, 4e-16), abs=1e-14 * scale)
     assert solution.converged == (exploitability <= target)
     error = abs(float(value / Fraction(scale) - Fraction(offset)) - lp_value(base))
     assert error <= 2 * exploitability / scale + 1e-12
@@ -141,7 +144,7 @@ def test_float32_holdem_is_scored_in_float64(most, monkeypatch):
     weights = tuple(w.double() for w in (solution.policy.strategies if most else solution.weights))
     exact = game.lock({"KK/check": {"check": 0.3, "bet": 0.7}})
     truth = torchcfr.score(exact, torchcfr.core.scoring.strategies_of(exact, weights))
-    torch.testing.assert_close(solution.gains, truth.gains, rtol=0, atol=1e-11)
+    assert torch.equal(solution.gains, truth.gains.float())
 
 
 def test_converged_says_whether_the_target_was_met(tmp_path):

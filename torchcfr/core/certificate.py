@@ -11,10 +11,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcfr._util.devices import with_float64
+from torchcfr._util.devices import convert, with_float64
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import score_strategies
-from torchcfr.core.state import Pair, Scores, choose
+from torchcfr.core.state import FIGURES, Pair, Scores, choose
 
 EPS = torch.finfo(torch.float64).eps
 # Payoffs are centred if their spread is below this share of their size. That subtraction is exact.
@@ -53,6 +53,15 @@ class Certificate:
             known = {"gains": scores.gains, "exploitability": scores.exploitability}
             scores = Scores(scores.value, scores.best, values=values, **known)
         return scores
+
+    def returned(self, game: Game, figure: Tensor) -> Tensor:
+        """A reported figure in `game`'s precision, unless an offset would leave it no digits."""
+        return convert(figure, game.device, game.dtype) if self.offset is None else figure
+
+    def returned_scores(self, game: Game, scores: Scores) -> Scores:
+        if game.dtype == torch.float64:
+            return scores
+        return Scores(**{name: self.returned(game, getattr(scores, name)) for name in FIGURES})
 
     def size(self, scores: Scores) -> Tensor:
         """[...] of the numbers that are added up for `scores`."""

@@ -33,7 +33,7 @@ __all__ = [
 def score(game: Game, policy: Any) -> Scores:
     """The `values` of `policy`, the `gains` of best responses and its `exploitability`.
 
-    They are in float64, whatever the game's precision.
+    They are found in float64, whatever the game's precision.
     """
     check_index(max(game.payoff.shape))
     if transforming():
@@ -49,7 +49,8 @@ def score(game: Game, policy: Any) -> Scores:
     if policy.game is not certificate.game:
         return score(game.without_symmetry(), policy)
     strategies = policy.strategies
-    return certificate.report(score_strategies(certificate.game, strategies), lambda: strategies)
+    scores = certificate.report(score_strategies(certificate.game, strategies), lambda: strategies)
+    return certificate.returned_scores(game, scores)
 
 
 def exploitability(game: Game, policy: Any) -> Tensor:

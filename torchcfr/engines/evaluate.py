@@ -27,7 +27,7 @@ from torchcfr.errors import common_batch
 def score(game: Game, policy: Any) -> Scores:
     """The `values` of `policy`, the `gains` of best responses and its `exploitability`.
 
-    They are in float64, whatever the game's precision. `policy` is anything that `as_policy` takes.
+    They are found in float64, whatever the game's precision. `policy` is what `as_policy` takes.
     """
     if not _is_large(game) or (weights := _weights(game, policy)) is None:
         return evaluate.score(game, policy)
@@ -39,10 +39,11 @@ def score(game: Game, policy: Any) -> Scores:
     rows = [own.to(dtype).expand(*batch, -1).reshape(size, -1).contiguous() for own in weights]
     sweeper, arrays = Sweeper(certificate.game, batch, dtype), [r.numpy(force=True) for r in rows]
     fill = partial(sweeper.evaluate, arrays, members=np.arange(size))
-    return certificate.report(
+    scores = certificate.report(
         scores_by(fill, game, batch, torch.float64),
         lambda: strategies_of(certificate.game, tuple(own.double() for own in weights)),
     )
+    return certificate.returned_scores(game, scores)
 
 
 def exploitability(game: Game, policy: Any) -> Tensor:

@@ -40,7 +40,7 @@ NO_GUARANTEE = (
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """`...` is the shape of the batch, and P the number of players. Scores are in float64."""
+    """`...` is the shape of the batch, and P the number of players."""
 
     game: Game
     algo: Minimizer

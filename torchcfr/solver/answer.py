@@ -106,12 +106,15 @@ class Answer:
         target: float | None = None,
     ) -> Solution:
         scores, figures = self.scores, {}
-        if target is not None:
-            figures["converged"] = self.converged(target)
         if not game.zero_sum:
             figures["values"] = scores.values
         if (gap := cce_gap(game, state)) is not None:
             figures["cce_gap"] = self.scorer.unscaled(gap)
+        if self.scorer.exponent is None:  # otherwise they may be beyond float32's range
+            scores = self.scorer.certificate.returned_scores(game, scores)
+            figures = {k: self.scorer.certificate.returned(game, v) for k, v in figures.items()}
+        if target is not None:
+            figures["converged"] = self.converged(target).to(scores.value.device)
         numbers = scores.value, scores.gains, scores.exploitability, engine, seconds
         return Solution(game, algo, state, self.weights, *numbers, figures=figures)
 

@@ -40,7 +40,7 @@ def is_due(game: Game, t: int) -> bool:
 
 def recommend(game: Game, algo: str) -> None:
     """Warn if another algorithm is likely to stall on the payoffs' range, and `auto` is not."""
-    if not _applies(game):
+    if not _applies(game) or not game.payoff.parameters[0].numel():
         return
     sizes = game.payoff.parameters[0].detach().abs()
     large, nonzero = (sizes > sizes.amax(-1, True) / OUTLIER).sum(-1), (sizes > 0).sum(-1)
