@@ -35,7 +35,7 @@ plugins:
           options:
             extensions: [docs/site/docstrings.py]
             docstring_style: null
-            filters: ["!^_"]
+            filters: ["!^_", "!^(untracked|figures|team|group)$"]
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -44,6 +44,7 @@ plugins:
             show_root_full_path: false
             show_if_no_docstring: true
             show_attribute_values: false
+            show_labels: false
             show_source: false
 
 nav:

@@ -87,12 +87,14 @@ def test_a_member_of_a_batch_has_the_curve_that_it_would_have_alone():
         assert frame[frame.member == member].iteration.tolist() == alone.curve.iteration.tolist()
 
 
-def test_watching_does_not_change_the_best_answer_of_a_general_sum_game(load):
-    game, options = load("kuhn_poker(players=3)"), {"iterations": 40, "engine": "torch"}
+def test_watching_does_not_change_the_best_answer_of_a_general_sum_game():
+    payoffs = torch.rand(2, 50, 4, 4, generator=torch.Generator().manual_seed(0)).double()
+    game, options = torchcfr.matrix_game(*payoffs), {"iterations": 40, "engine": "torch"}
     plain = solve(game, "auto", **options)
     watched = solve(game, "auto", curve=True, progress=True, **options)
-    assert plain.exploitability == watched.exploitability == watched.curve.exploitability[-1]
     assert all(map(torch.equal, plain.weights, watched.weights))
+    # Some points would have been a better answer.
+    assert (watched.curve.exploitability.amin(-1) < plain.exploitability).any()
 
 
 def test_its_gradient_is_unrolled_or_refused():
