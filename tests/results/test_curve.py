@@ -6,7 +6,7 @@ from matplotlib import pyplot
 
 import torchcfr
 from torchcfr import InputError, Solution, Solver, deep, solve
-from torchcfr.minimizers import DCFR
+from torchcfr.minimizers import DCFR, Minimizer
 from torchcfr.solver import solver as driver
 from torchcfr.solver import watch
 
@@ -45,8 +45,8 @@ def test_each_point_is_the_solve_of_that_length(load, backend):
 
 
 def test_a_solve_that_does_not_ask_scores_once_and_says_so(load, monkeypatch):
-    checks = []
-    monkeypatch.setattr(driver, "_check", lambda *arguments: checks.append(1))
+    checks, answer = [], Minimizer.answer
+    monkeypatch.setattr(Minimizer, "answer", lambda *given: checks.append(1) or answer(*given))
     solution = solve(load("kuhn"), iterations=50, engine="torch")
     assert len(checks) == 1 and not hasattr(solution, "curve")
     with pytest.raises(InputError, match="curve=True"):
