@@ -1,4 +1,6 @@
 import os
+import signal
+import threading
 from functools import cache
 from pathlib import Path
 
@@ -9,6 +11,9 @@ import torchcfr
 
 # Test workers share the cores.
 torch.set_num_threads(1)
+# A shell starts a background job with Ctrl-C ignored, and some tests press it.
+if threading.current_thread() is threading.main_thread():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 BACKENDS = [("torch", "cpu"), ("fused", "cpu")]
 if torch.cuda.is_available():

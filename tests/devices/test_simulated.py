@@ -2,9 +2,12 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_every_feature_on_a_simulated_device():
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/devices/test_features.py"]
     environment = os.environ | {"TORCHCFR_TEST_DEVICE": "sim"}

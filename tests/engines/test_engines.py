@@ -149,6 +149,7 @@ def test_a_rule_that_gives_nan(backend):
         torchcfr.solve("nfg2", custom(lambda regret, r: (regret, r.log())), 5, **backend)
 
 
+@pytest.mark.slow
 def test_a_damaged_or_unwritable_kernel_cache(tmp_path, monkeypatch):
     def solve(cache):
         monkeypatch.setenv("TORCHCFR_CACHE", str(cache))

@@ -117,6 +117,7 @@ def worker(folder):
     return launch([*overrides, f"hydra.run.dir={folder}/run"])
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work_and_agree(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -11,6 +11,7 @@ from torchcfr.experiment.reproduce.figures import MATRIX_ITERATIONS, trace
 from torchcfr.minimizers import PCFRPlus
 
 
+@pytest.mark.slow
 def test_it_writes_everything_and_then_does_only_what_is_missing(tmp_path, capsys, monkeypatch):
     monkeypatch.delenv("TORCHCFR_LIBRATUS", raising=False)
     monkeypatch.setattr(command, "GAMES", ["kuhn", "hunl_subgame3"])

@@ -131,6 +131,7 @@ def test_the_slurm_config_composes():
     assert launcher._target_.endswith("SlurmLauncher") and launcher.max_num_timeout == 10
 
 
+@pytest.mark.slow
 def test_submitit_jobs_share_cold_caches(tmp_path, monkeypatch):
     pytest.importorskip("submitit")
     monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path / "cache"))
@@ -143,6 +144,7 @@ def test_submitit_jobs_share_cold_caches(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("cache/games/*"))) == 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_the_joblib_jobs():
     pytest.importorskip("joblib")
     line = "-m launcher=joblib hydra.launcher.n_jobs=2 algo.gamma=-1,2,3,4 iterations=1e12"

@@ -177,7 +177,9 @@ def test_a_file_opens_under_another_layout(load, tmp_path, monkeypatch):
     game = load("leduc")
     half = solve(game, Remembering(), 3)
     half.save(tmp_path / "saved.npz")
-    monkeypatch.setattr(sequence_form, "_neighbourhoods", lambda a, b, count: -np.arange(count))
+    monkeypatch.setattr(
+        sequence_form, "_neighbourhoods", lambda _, actions, *ends: -np.arange(len(actions))
+    )
     saved = Solution.load(tmp_path / "saved.npz")
     assert not saved.game.has_layout_of(game)
     assert everything(saved) == everything(half)
@@ -325,9 +327,12 @@ def test_a_foreign_file_is_refused(header, members, message, kuhn_file):
         Solution.load(kuhn_file)
 
 
-def test_a_path_is_no_start(load, kuhn_file):
+def test_a_path_continues_its_solution_and_is_no_policy(load, kuhn_file):
+    game, saved = load("kuhn"), Solution.load(kuhn_file)
+    runs = (solve(game, iterations=60, engine="torch", start=s) for s in (kuhn_file, saved))
+    assert_same(*runs)
     with pytest.raises(InputError, match=r"Solution\.load"):
-        solve(load("kuhn"), engine="torch", start=kuhn_file)
+        torchcfr.score(game, kuhn_file)
 
 
 def test_an_unknown_algorithm_is_read_and_not_imported(kuhn_file):

@@ -202,6 +202,7 @@ def test_a_lock_holds_only_the_named_suits():
         game.lock({"72o/check": {"check": 1}})
 
 
+@pytest.mark.slow
 def test_turn_value_in_float32():
     solution = solve(holdem(*TURN), iterations=3000, target=0.02, dtype=torch.float32)
     assert solution.exploitability <= 0.02

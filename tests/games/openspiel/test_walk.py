@@ -126,12 +126,8 @@ def test_an_interrupt_ends_the_workers(shared, monkeypatch):
         add(self, part)
 
     monkeypatch.setattr(walk.Merger, "add", interrupted)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            torchcfr.load_game(pyspiel.load_game("leduc_poker"))
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with pytest.raises(KeyboardInterrupt):
+        torchcfr.load_game(pyspiel.load_game("leduc_poker"))
 
 
 def test_threads_load_at_once_and_leave_stderr_in_place(shared):
