@@ -44,7 +44,7 @@ def test_a_trainers_figures_are_certified(load):
     for game in (shifted, kuhn.to(dtype="float32")):
         trainer = deep.train(game, deep.ExternalMCCFR(episodes=20), 1)
         truth = torchcfr.exploitability(kuhn, trainer.policy)
-        torch.testing.assert_close(trainer.exploitability, truth, rtol=0, atol=1e-7)
+        torch.testing.assert_close(trainer.exploitability.double(), truth, rtol=0, atol=1e-7)
     halves = replace(kuhn, constant_sum=3.0)
     scores = deep.train(halves, deep.ExternalMCCFR(episodes=20), 1).scores()
     assert scores.values.sum().item() == pytest.approx(3)

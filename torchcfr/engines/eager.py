@@ -18,7 +18,7 @@ from torchcfr.engines.base import Engine, Task
 from torchcfr.engines.local import Updater
 from torchcfr.engines.recompute import checkpoint
 from torchcfr.errors import InputError
-from torchcfr.minimizers import LocalMinimizer, Minimizer
+from torchcfr.minimizers import BUILTIN, LocalMinimizer, Minimizer
 from torchcfr.minimizers.sweep import after_root
 
 # How many games, rules and shapes one process may compile. PyTorch's own limit is 8.
@@ -41,7 +41,8 @@ def find_regrets(treeplex: Treeplex, utility: Tensor, side: Side) -> Tensor:
 
 def update(treeplex: Treeplex, algo: Minimizer, side: Side, instant: Tensor, row: Tensor) -> Side:
     """One player's update. `row` [K, ..., 1] has the averaging factor, then the coefficients."""
-    averaging, *coefficients = row.clone().unbind()  # a rule may write `eta *= 2`
+    row = row if type(algo) in BUILTIN else row.clone()  # a user's rule may write `eta *= 2`
+    averaging, *coefficients = row.unbind()
     regret, weights, extras = algo.step(treeplex, side.regret, instant, coefficients, side.extras)
     average = side.average * averaging + side.paths[-1]
     return Side(regret, treeplex.paths(treeplex.play(weights)), average, extras)

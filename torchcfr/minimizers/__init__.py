@@ -72,6 +72,7 @@ ALGORITHMS: dict[str, type[Minimizer]] = {
         *(LearnedDCFR, Auto),
     )
 }
+BUILTIN = tuple(ALGORITHMS.values())  # they are spared the guards against a user's slips
 # The methods of `torchcfr.deep`, which are no minimizers.
 SAMPLING = ("deep_cfr", "deep_dcfr+", "deep_pdcfr+", "external_mccfr", "outcome_mccfr")
 

@@ -24,6 +24,8 @@ ONE_NUMBER = "Boolean value of Tensor", "converted to Scalar", "converted to Pyt
 
 def try_initial(algo: "LocalMinimizer", like: Tensor) -> None:
     """Refuse an `initial` that is not elementwise, or that tells an infoset's actions apart."""
+    if like.is_meta:  # it has no numbers to compare
+        return
     strategies = like.new_tensor([0.3, 0.7]), like.new_tensor([0.3, 0.1, 0.2, 0.15, 0.9])
     one, other = (_repeatably(algo.initial, strategy) for strategy in strategies)
     if not _agree(one, other):

@@ -16,7 +16,7 @@ from torchcfr.core.scoring import moved_to, strategies_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines import Engine
 from torchcfr.errors import InputError
-from torchcfr.minimizers import ALGORITHMS, Auto, Minimizer
+from torchcfr.minimizers import BUILTIN, Auto, Minimizer
 from torchcfr.results.solution import Solution
 from torchcfr.solver.general import cce_gap
 
@@ -128,8 +128,7 @@ class Answer:
 
 
 def check_answer(algo: Minimizer, state: State, weights: Pair, scores: Scores) -> None:
-    # The built-in rules cannot play negative weights, and are spared the pass over the state.
-    own = type(algo) not in ALGORITHMS.values()
+    own = type(algo) not in BUILTIN
     if own and any((tensor < 0).any() for tensor in (*weights, *state.strategy)):
         raise InputError(
             f"{algo.name} plays negative weights. Pass the weights that it returns through "

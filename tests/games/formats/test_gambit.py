@@ -11,7 +11,6 @@ from open_spiel.python.algorithms.gambit import export_gambit
 
 import torchcfr
 from torchcfr import InputError
-from torchcfr.minimizers import PDCFRPlus
 
 # A high card wins the pot, which the first player can double. Its value is 1/3.
 BLUFF = """EFG 2 R "Bluff" { "Ann" "Bo" }
@@ -60,9 +59,10 @@ def test_every_sample_of_gambit(gambit_folder, caplog):
             continue
         game = torchcfr.load_game(gambit_folder / name)
         assert ("imperfect recall" in caplog.text) == (kind == "imperfect-recall"), name
-        assert ("alpha=0.5" in caplog.text) == (name == "large_payoff_game.efg"), name
-        algo = PDCFRPlus(alpha=0.5, gamma=10) if "alpha=0.5" in caplog.text else "pdcfr+"
-        solution = torchcfr.solve(game, algo, target=1e-9)
+        torchcfr.Solver(game)
+        stalls = "algo=auto" in caplog.text
+        assert stalls == (name == "large_payoff_game.efg"), name
+        solution = torchcfr.solve(game, "auto" if stalls else "pdcfr+", target=1e-9)
         if name == "nim.efg":
             # The table says 0, which a game of perfect information that pays only ±1 cannot have.
             value = minimax(pyspiel.load_efg_game((gambit_folder / name).read_text()))
