@@ -1,9 +1,15 @@
 """The sampling algorithms by name, with their hyperparameters."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
+from torchcfr.deep.environments import Environment
+from torchcfr.deep.learner import Architecture, Learner
+from torchcfr.deep.neural import BootstrapLearner, ReservoirLearner
+from torchcfr.deep.processes import ProcessGroup
+from torchcfr.deep.size import is_large
+from torchcfr.deep.tabular import TabularLearner
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 
 LARGEST_COUNT = 10**18  # counts are held in int64
@@ -13,6 +19,10 @@ LARGEST_COUNT = 10**18  # counts are held in int64
 class Algorithm:
     name: ClassVar[str]
     iterations: ClassVar[int] = 200  # of a run that is given no other end
+    learner: ClassVar[type[Learner]]
+    needs_features: ClassVar[bool] = False  # the game's information-state tensors
+    large: ClassVar[Mapping[str, Any]] = {}  # the defaults that differ on a large game
+    _given: ClassVar[frozenset[str]]  # of an instance: the hyperparameters that were set
 
     episodes: int = 10_000  # for each player in each iteration
 
@@ -20,15 +30,32 @@ class Algorithm:
     def hyperparameters(self) -> dict[str, Any]:
         return asdict(self)
 
+    def for_game(self, env: Environment, saved: "Algorithm | None" = None) -> Self:
+        """With the defaults for the game's size, or those that a `saved` run took for it."""
+        unset = self.large.keys() - self._given
+        if not unset or not is_large(env):
+            return self
+        return replace(self, **{key: getattr(saved, key, self.large[key]) for key in unset})
+
+    def make_learner(
+        self, env: Environment, group: ProcessGroup, network: Architecture | None
+    ) -> Learner:
+        return self.learner(env, self, group, network)
+
     def __new__(cls, **settings: Any) -> Self:
         known = [item.name for item in fields(cls)]
         for key in settings.keys() - set(known):
             raise unknown(f"hyperparameter of {cls.name}", key, known)
-        return super().__new__(cls)
+        algo = super().__new__(cls)
+        given = frozenset(key for key, value in settings.items() if value is not None)
+        object.__setattr__(algo, "_given", given)
+        return algo
 
     def __post_init__(self) -> None:
         for item in fields(self):
             label, value = f"{item.name} of {self.name}", getattr(self, item.name)
+            if value is None and item.name in self.large:
+                value = item.default
             if item.type is int:
                 value = check_count(label, value, least=0 if item.name == "baseline_steps" else 1)
                 if value > LARGEST_COUNT:
@@ -50,6 +77,7 @@ class Algorithm:
 class MCCFR(Algorithm):
     """Tables of sampled regrets, updated by the rule and the discounts of `minimizer`."""
 
+    learner = TabularLearner
     iterations = 1000
     episodes: int = 1000
     minimizer: str = "cfr"
@@ -72,6 +100,7 @@ class OutcomeMCCFR(MCCFR):
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralAlgorithm(Algorithm):
+    needs_features = True
     gamma: float = 2.0  # the average weighs iteration t by t^γ
     hidden: Sequence[int] = (64, 64)  # the widths of the default network
     learning_rate: float = 5e-3  # of Adam; it falls linearly within each fit
@@ -86,6 +115,7 @@ class DeepCFR(NeuralAlgorithm):
     """External sampling; a network fits past advantages, weighted by t^α (Brown et al. 2019)."""
 
     name = "deep_cfr"
+    learner = ReservoirLearner
     alpha: float = 1.0
     gamma: float = 1.0
     reinitialize: bool = False  # whether each fit of the regrets starts from new weights
@@ -99,6 +129,7 @@ class DeepDCFRPlus(NeuralAlgorithm):
     """
 
     name = "deep_dcfr+"
+    learner = BootstrapLearner
     alpha: float = 2.0
     exploration: float = 0.6
     baseline_steps: int = 5  # of each fit of the baseline; 0 does without one

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcfr.deep.buffers import Rows, infoset_rows
 from torchcfr.deep.environments import Environment
@@ -20,6 +20,9 @@ from torchcfr.errors import InputError
 
 # (player, the columns "key", "features" and "legal" of that player's infosets) -> [I, A]
 Play = Callable[[int, Rows], Tensor]
+
+# A module [n, F] -> [n, A] to copy, or a function (inputs, outputs) -> a new module.
+Architecture = nn.Module | Callable[[int, int], nn.Module]
 
 PARALLEL_WORK = 10**7  # the parameters times the batch size from which a fit uses all threads
 
@@ -36,8 +39,10 @@ class Seeds:
 
 
 class Learner(ABC):
-    def __init__(self, env: Environment, algo: Any, group: ProcessGroup) -> None:
-        self.env, self.algo, self.group = env, algo, group
+    def __init__(
+        self, env: Environment, algo: Any, group: ProcessGroup, network: Architecture | None = None
+    ) -> None:
+        self.env, self.algo, self.group, self._architecture = env, algo, group, network
         self.models: dict[str, Model] = {}
 
     @abstractmethod

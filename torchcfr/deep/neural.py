@@ -5,24 +5,21 @@ Payoffs are divided by the largest absolute one. Each player has networks of its
 
 from collections.abc import Callable
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcfr.deep.algorithms import NeuralAlgorithm
 from torchcfr.deep.buffers import Reservoir, Ring, Rows, merge, transition_rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import Loss, Model, action_error, batches, cross_entropy, squared_error
-from torchcfr.deep.learner import Learner, Seeds, seeded
+from torchcfr.deep.learner import Architecture, Learner, Seeds, seeded
 from torchcfr.deep.networks import forward, match, mlp, softmax
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Sample, advantages
 from torchcfr.errors import InputError
 from torchcfr.minimizers import decay, discount, positive
-
-# A module [n, F] -> [n, A] to copy, or a function (inputs, outputs) -> a new module.
-Architecture = nn.Module | Callable[[int, int], nn.Module]
 
 NO_NETWORK = "network must be an nn.Module, or a function (inputs, outputs) that returns one."
 
@@ -35,12 +32,11 @@ class NeuralLearner(Learner):
     def __init__(
         self,
         env: Environment,
-        algo: NeuralAlgorithm,
+        algo: Any,
         group: ProcessGroup,
         network: Architecture | None,
     ) -> None:
-        super().__init__(env, algo, group)
-        self._architecture = network
+        super().__init__(env, algo, group, network)
         self.buffers: dict[str, Reservoir | Ring] = {}
         self._build()
 

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchcfr.deep.buffers import Rows, merge, stack, take
 from torchcfr.deep.environments import Environment
-from torchcfr.deep.learner import Learner, Seeds
+from torchcfr.deep.learner import Architecture, Learner, Seeds
 from torchcfr.deep.networks import normalize
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import advantages
-from torchcfr.errors import unknown
+from torchcfr.errors import InputError, unknown
 from torchcfr.minimizers import ALGORITHMS, Minimizer
 
 # The minimizers that are nothing but a rule for each action and a fixed schedule.
@@ -24,8 +24,12 @@ MINIMIZERS = {
 
 
 class TabularLearner(Learner):
-    def __init__(self, env: Environment, algo: Any, group: ProcessGroup) -> None:
+    def __init__(
+        self, env: Environment, algo: Any, group: ProcessGroup, network: Architecture | None = None
+    ) -> None:
         super().__init__(env, algo, group)
+        if network is not None:
+            raise InputError(f"{algo.name} keeps tables. Drop network, or use deep_cfr.")
         if not isinstance(algo.minimizer, str) or algo.minimizer not in MINIMIZERS:
             raise unknown(f"minimizer for {algo.name}", algo.minimizer, MINIMIZERS)
         self._minimizer = MINIMIZERS[algo.minimizer]()
