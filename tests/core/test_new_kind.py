@@ -37,6 +37,11 @@ class ReleasedUtility(Released):
         return -self.rmatvec(opponent_reach * 1.0) if player else self.matvec(opponent_reach * 1.0)
 
 
+class ReleasedOtherName(Released):
+    def utility(self, player, y):
+        return super().utility(player, opponent_reach=y * 1.0)
+
+
 def exported(policy, path):
     policy.export(path)
     rows = json.loads(path.read_text())["infosets"]
@@ -115,3 +120,11 @@ def test_an_operator_of_three_players_cannot_pass_for_zero_sum():
     game = torchcfr.matrix_game(*torch.rand(3, 2, 2, 2))
     with pytest.raises(InputError, match="Set zero_sum = False"):
         replace(game, payoff=Released(game.payoff))
+
+
+@pytest.mark.parametrize("wrap", [Released, ReleasedUtility, ReleasedOtherName, lambda own: own])
+def test_the_opponents_reach_is_still_taken_by_its_released_keyword(load, wrap):
+    inner = load("kuhn").payoff
+    x = torch.rand(inner.shape[0], dtype=inner.dtype)
+    assert torch.equal(wrap(inner).utility(player=1, opponent_reach=x), -inner.rmatvec(x))
+    assert torch.equal(wrap(inner).utility(1, (x, None)), -inner.rmatvec(x))

@@ -65,9 +65,14 @@ class Auto(Minimizer):
         return decay(t - restart, gamma), keep_positive, keep_negative, trust
 
     def rule(
-        self, regret: Tensor, instant: Tensor, keep: Tensor, keep_negative: Tensor, trust: Tensor
+        self,
+        regret: Tensor,
+        instant: Tensor,
+        keep_positive: Tensor,
+        keep_negative: Tensor,
+        trust: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        regret = regret * torch.where(regret > 0, keep, keep_negative) + instant
+        regret = regret * torch.where(regret > 0, keep_positive, keep_negative) + instant
         return regret, positive(positive(regret) + trust * instant)
 
     def next_review(self, t: int) -> int:

@@ -57,7 +57,8 @@ def solve(
         for t in solver.run(iterations, target, time_limit=time_limit, stops=stops, progress=shown):
             if callback and t in stops:
                 callback(solver.solution())
-        misses.extend([solver.shortfall()] * reports)
+        if reports:
+            misses.append(solver.shortfall())
         return solver.solution()
 
     misses: list[str | None] = []

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import wraps
 from inspect import signature
-from typing import Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torchcfr.errors import common_batch
 # [..., S] each player's strategy in sequence form. With two players, the opponent's alone will do.
 Reaches = Sequence[Tensor] | Tensor
 Sources = Sequence[np.ndarray]  # [S] for each player, each sequence's place in another game
+Method = TypeVar("Method", bound=Callable[..., Any])
 GOLDEN = (1 + 5**0.5) / 2  # its multiples' fractions never repeat
 
 
@@ -27,6 +29,18 @@ def others(player: int, reaches: Reaches) -> list[tuple[int, Tensor]]:
     if isinstance(reaches, Tensor):
         return [(1 - player, reaches)]
     return [(other, reach) for other, reach in enumerate(reaches) if other != player]
+
+
+def takes_opponent_reach(method: Method) -> Method:
+    """Released programs may pass a method's `reaches` as `opponent_reach`."""
+
+    @wraps(method)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if "opponent_reach" in keywords:
+            keywords["reaches"] = keywords.pop("opponent_reach")
+        return method(*arguments, **keywords)
+
+    return cast(Method, call)
 
 
 class Payoff(ABC):
@@ -49,6 +63,7 @@ class Payoff(ABC):
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """This operator with `function` applied to each parameter, on the results' device."""
 
+    @takes_opponent_reach
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         """[..., S] what each of `player`'s sequences earns that player without a further move.
 
@@ -120,10 +135,18 @@ class Payoff(ABC):
         return self.map(lambda _: next(remaining))
 
     def __init_subclass__(cls) -> None:
-        # A released operator may override `utility(player, opponent_reach)`.
-        own = vars(cls).get("utility")
-        if own and "opponent_reach" in signature(own).parameters:
-            cls.utility = lambda self, p, reaches: own(self, p, opposing(p, reaches))  # type: ignore[method-assign, assignment]
+        if not (own := vars(cls).get("utility")):
+            return
+
+        def released(self: Payoff, player: int, reaches: Reaches) -> Tensor:
+            return own(self, player, opposing(player, reaches))
+
+        # A released operator has both products, and its `utility` takes the opponent's reach alone.
+        names = signature(own).parameters
+        old = "opponent_reach" in names or (
+            "reaches" not in names and cls.matvec is not Payoff.matvec
+        )
+        cls.utility = takes_opponent_reach(released if old else own)  # type: ignore[method-assign]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
