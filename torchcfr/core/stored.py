@@ -23,7 +23,8 @@ def operator_to_data(game: "Game") -> dict[str, Any]:
         | {"actions": [*map(labels.actions, range(plex.num_infosets))]}
         for plex, labels in zip(game.treeplexes, game.labels, strict=True)
     ]
-    return {"players": players, "probe": game.payoff.probe(), "zero_sum": game.zero_sum}
+    data = {"players": players, "probe": game.payoff.probe(), "zero_sum": game.zero_sum}
+    return data | ({} if game.payoff.linear else {"linear": False})
 
 
 def operator_from_data(
@@ -35,5 +36,6 @@ def operator_from_data(
     )
     labels = tuple(ListedLabels(side["names"], side["actions"]) for side in sides)
     shape = tuple(treeplex.num_sequences for treeplex in plexes)
-    payoff = SavedPayoff(torch.from_numpy(data["probe"]), shape, data["zero_sum"])
+    probe = torch.from_numpy(data["probe"])
+    payoff = SavedPayoff(probe, shape, data["zero_sum"], data.get("linear", True))
     return plexes, payoff, labels

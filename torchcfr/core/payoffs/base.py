@@ -53,6 +53,9 @@ class Payoff(ABC):
     shape: tuple[int, ...]  # the players' sequence counts, S0 and S1
     zero_sum = True  # of two players. If not, there is no matrix, and `utility` is all there is
     traceable = True  # whether its products are torch operations, which `torch.compile` can record
+    # False under a depth limit. Then `utility` reads the player's own reach too, and scores hold
+    # the values at the limit fixed.
+    linear = True
 
     @property
     @abstractmethod
@@ -67,7 +70,7 @@ class Payoff(ABC):
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         """[..., S] what each of `player`'s sequences earns that player without a further move.
 
-        The player's own entry of `reaches` is not read.
+        The player's own entry of `reaches` is not read, if the operator is `linear`.
         """
         product = type(self).rmatvec if player else type(self).matvec
         if product in (Payoff.matvec, Payoff.rmatvec):

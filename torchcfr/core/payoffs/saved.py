@@ -17,6 +17,7 @@ class SavedPayoff(Payoff):
     product: Tensor  # [..., n] the operator's `probe`
     shape: tuple[int, ...]
     zero_sum: bool
+    linear: bool = True
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:
