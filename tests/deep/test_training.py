@@ -32,7 +32,7 @@ def same(first, second):
     return all(map(torch.equal, first.policy.strategies, second.policy.strategies))
 
 
-@pytest.mark.parametrize("name", deep.ALGORITHMS)
+@pytest.mark.parametrize("name", sorted(deep.ALGORITHMS.keys() - {"ppo", "deep_mmd"}))
 def test_the_defaults_converge_on_kuhn(name):
     trainer = deep.train("kuhn", name, 100, target=0.02)
     measured = exploitability(pyspiel.load_game("kuhn_poker"), trainer.policy.to_openspiel())

@@ -1,76 +1,14 @@
 """The sampling algorithms by name, with their hyperparameters."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from torchcfr.deep.environments import Environment
-from torchcfr.deep.learner import Architecture, Learner
-from torchcfr.deep.neural import BootstrapLearner, ReservoirLearner
-from torchcfr.deep.processes import ProcessGroup
-from torchcfr.deep.size import is_large
+from torchcfr.deep.algorithm import Algorithm
+from torchcfr.deep.escher import EscherLearner
+from torchcfr.deep.neural import BootstrapLearner, DreamLearner, ReservoirLearner
+from torchcfr.deep.policy_gradient import PolicyGradientLearner
 from torchcfr.deep.tabular import TabularLearner
-from torchcfr.errors import InputError, check_amount, check_count, unknown
-
-LARGEST_COUNT = 10**18  # counts are held in int64
-
-
-@dataclass(frozen=True, kw_only=True)
-class Algorithm:
-    name: ClassVar[str]
-    iterations: ClassVar[int] = 200  # of a run that is given no other end
-    learner: ClassVar[type[Learner]]
-    needs_features: ClassVar[bool] = False  # the game's information-state tensors
-    large: ClassVar[Mapping[str, Any]] = {}  # the defaults that differ on a large game
-    _given: ClassVar[frozenset[str]]  # of an instance: the hyperparameters that were set
-
-    episodes: int = 10_000  # for each player in each iteration
-
-    @property
-    def hyperparameters(self) -> dict[str, Any]:
-        return asdict(self)
-
-    def for_game(self, env: Environment, saved: "Algorithm | None" = None) -> Self:
-        """With the defaults for the game's size, or those that a `saved` run took for it."""
-        unset = self.large.keys() - self._given
-        if not unset or not is_large(env):
-            return self
-        return replace(self, **{key: getattr(saved, key, self.large[key]) for key in unset})
-
-    def make_learner(
-        self, env: Environment, group: ProcessGroup, network: Architecture | None
-    ) -> Learner:
-        return self.learner(env, self, group, network)
-
-    def __new__(cls, **settings: Any) -> Self:
-        known = [item.name for item in fields(cls)]
-        for key in settings.keys() - set(known):
-            raise unknown(f"hyperparameter of {cls.name}", key, known)
-        algo = super().__new__(cls)
-        given = frozenset(key for key, value in settings.items() if value is not None)
-        object.__setattr__(algo, "_given", given)
-        return algo
-
-    def __post_init__(self) -> None:
-        for item in fields(self):
-            label, value = f"{item.name} of {self.name}", getattr(self, item.name)
-            if value is None and item.name in self.large:
-                value = item.default
-            if item.type is int:
-                value = check_count(label, value, least=0 if item.name == "baseline_steps" else 1)
-                if value > LARGEST_COUNT:
-                    raise InputError(f"{label} must be at most {LARGEST_COUNT:.0e}. Lower it.")
-            elif item.type is float:
-                value = check_amount(label, value)
-            elif item.type is bool and not isinstance(value, bool):
-                raise InputError(f"{label} must be true or false, not {value!r}.")
-            if item.name == "hidden":
-                if not isinstance(value, Sequence):
-                    raise InputError(f"{label} must list the layers' widths, as in [64, 64].")
-                value = tuple(check_count(f"Each width in {label}", width, 1) for width in value)
-            if item.name in ("exploration", "learning_rate") and not 0 < value <= 1:
-                raise InputError(f"{label} must be above 0 and at most 1, not {value!r}.")
-            object.__setattr__(self, item.name, value)
+from torchcfr.errors import InputError, unknown
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,17 +39,21 @@ class OutcomeMCCFR(MCCFR):
 @dataclass(frozen=True, kw_only=True)
 class NeuralAlgorithm(Algorithm):
     needs_features = True
-    gamma: float = 2.0  # the average weighs iteration t by t^γ
     hidden: Sequence[int] = (64, 64)  # the widths of the default network
     learning_rate: float = 5e-3  # of Adam; it falls linearly within each fit
     batch_size: int = 512
-    steps: int = 50  # of each fit of a regret network
+    steps: int = 50  # of each fit of the network that the current strategy follows
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegretAlgorithm(NeuralAlgorithm):
+    gamma: float = 2.0  # the average weighs iteration t by t^γ
     policy_steps: int = 15  # of each fit of an average-policy network
     capacity: int = 100_000  # the rows of each buffer
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepCFR(NeuralAlgorithm):
+class DeepCFR(RegretAlgorithm):
     """External sampling; a network fits past advantages, weighted by t^α (Brown et al. 2019)."""
 
     name = "deep_cfr"
@@ -122,7 +64,7 @@ class DeepCFR(NeuralAlgorithm):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepDCFRPlus(NeuralAlgorithm):
+class DeepDCFRPlus(RegretAlgorithm):
     """Outcome sampling with a learned baseline. R ← [R]⁺ d(t − 1, α) + advantage, and play [R]⁺.
 
     The variance-reduced form of Xu et al., arXiv 2511.08174.
@@ -144,8 +86,79 @@ class DeepPDCFRPlus(DeepDCFRPlus):
     prediction_steps: int = 10  # of each fit of ρ
 
 
+@dataclass(frozen=True, kw_only=True)
+class DREAM(DeepCFR):
+    """Deep CFR on outcome sampling, with importance weights and a learned baseline.
+
+    Steinberger, Lerer and Brown, arXiv 2006.10410.
+    """
+
+    name = "dream"
+    learner = DreamLearner
+    exploration: float = 0.6
+    baseline_steps: int = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class ESCHER(DeepCFR):
+    """Deep CFR on the advantages of a history value network, without importance weights.
+
+    The traverser samples uniformly. McAleer et al., arXiv 2206.04122.
+    """
+
+    name = "escher"
+    learner = EscherLearner
+    exploration = 1.0
+    value_steps: int = 50  # of each fit of the history values
+
+
+@dataclass(frozen=True, kw_only=True)
+class PPO(NeuralAlgorithm):
+    """Clipped policy gradients in self-play, with an entropy bonus (Schulman et al. 2017).
+
+    The answer is the last policy.
+    """
+
+    name = "ppo"
+    learner = PolicyGradientLearner
+    exploration = 0.0
+    steps: int = 4
+    baseline_steps: int = 2  # of each fit of the history values; 0 does without them
+    gae_lambda: float = 0.95  # 1 takes advantages from the payoffs, 0 from the values alone
+    clip: float = 0.2  # a probability gains nothing from changing by more than this share
+    entropy: float = 0.05  # the weight of the bonus, for payoffs of at most 1
+    kl: float = 0.0  # the weight of KL(policy ‖ the policy that played the episodes)
+    entropy_decay: float = 0.0  # iteration t divides `entropy` by √(1 + entropy_decay (t − 1))
+    learning_rate_decay: float = 0.01  # likewise
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.baseline_steps and self.gae_lambda < 1:
+            raise InputError(
+                f"With baseline_steps=0, {self.name} has no values to take advantages from. "
+                "Set gae_lambda=1."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeepMMD(PPO):
+    """Magnetic mirror descent: `PPO` with a reverse KL to the last policy, and a falling entropy
+    bonus (Sokota et al., arXiv 2206.05825)."""
+
+    name = "deep_mmd"
+    kl: float = 0.05
+    entropy_decay: float = 0.01
+
+
+# The settings with which a `ResponseLearner` learns a best response.
+RESPONSE = PPO(episodes=1000, steps=4, batch_size=1024, entropy=0.03, entropy_decay=0.3)
+
 ALGORITHMS: dict[str, type[Algorithm]] = {
-    kind.name: kind for kind in (DeepCFR, DeepDCFRPlus, DeepPDCFRPlus, ExternalMCCFR, OutcomeMCCFR)
+    kind.name: kind
+    for kind in (
+        *(DeepCFR, DeepDCFRPlus, DeepPDCFRPlus, DREAM, ESCHER, DeepMMD, PPO),
+        *(ExternalMCCFR, OutcomeMCCFR),
+    )
 }
 
 

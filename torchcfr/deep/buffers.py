@@ -25,7 +25,7 @@ def infoset_rows(played: Sample, player: int, targets: np.ndarray, weights: np.n
     mean of their `targets`."""
     infosets, visits, _ = played
     totals = np.bincount(visits.infoset, weights, len(infosets.key))
-    means = np.zeros(infosets.legal.shape)
+    means = np.zeros((len(totals), targets.shape[1]))
     np.add.at(means, visits.infoset, targets * (weights / totals[visits.infoset])[:, None])
     columns = {"key": infosets.key, "features": infosets.features, "legal": infosets.legal}
     columns |= {"target": means, "weight": totals}

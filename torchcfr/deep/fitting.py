@@ -21,8 +21,16 @@ def squared_error(outputs: Tensor, rows: Rows) -> Tensor:
 
 
 def cross_entropy(outputs: Tensor, rows: Rows) -> Tensor:
-    logs = torch.where(rows["legal"], outputs, -1e9).log_softmax(1)
-    return -(rows["target"] * logs).sum(1)
+    return -(rows["target"] * log_softmax(outputs, rows["legal"])).sum(1)
+
+
+def log_softmax(logits: Tensor, legal: Tensor) -> Tensor:
+    """It is finite at illegal actions, so that a weight of 0 removes them."""
+    return torch.where(legal, logits, -1e9).log_softmax(1)
+
+
+def value_error(outputs: Tensor, rows: Rows) -> Tensor:
+    return (outputs[:, 0] - rows["target"]).square()
 
 
 def action_error(outputs: Tensor, rows: Rows) -> Tensor:

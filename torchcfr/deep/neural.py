@@ -1,47 +1,27 @@
-"""The learners with networks. Shapes: I infosets, F features, A actions.
-
-Payoffs are divided by the largest absolute one. Each player has networks of its own.
-"""
+"""The learners that fit regrets. Shapes: n visits, I infosets, F features, A actions."""
 
 from collections.abc import Callable
-from copy import deepcopy
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchcfr.deep.buffers import Reservoir, Ring, Rows, merge, transition_rows
-from torchcfr.deep.environments import Environment
-from torchcfr.deep.fitting import Loss, Model, action_error, batches, cross_entropy, squared_error
-from torchcfr.deep.learner import Architecture, Learner, Seeds, seeded
-from torchcfr.deep.networks import forward, match, mlp, softmax
-from torchcfr.deep.processes import ProcessGroup
+from torchcfr.deep.fitting import action_error, batches, cross_entropy, squared_error
+from torchcfr.deep.learner import Architecture as Architecture
+from torchcfr.deep.learner import Seeds, seeded
+from torchcfr.deep.network_learner import NetworkLearner
+from torchcfr.deep.networks import match, softmax
 from torchcfr.deep.sampling import Sample, advantages
-from torchcfr.errors import InputError
 from torchcfr.minimizers import decay, discount, positive
-
-NO_NETWORK = "network must be an nn.Module, or a function (inputs, outputs) that returns one."
 
 TARGET_STEPS = 50  # the baseline's targets come from a copy of it that is at most this old
 
 
-class NeuralLearner(Learner):
+class RegretLearner(NetworkLearner):
     """The average policy, which all learn alike: from the opponent's play in the episodes."""
 
-    def __init__(
-        self,
-        env: Environment,
-        algo: Any,
-        group: ProcessGroup,
-        network: Architecture | None,
-    ) -> None:
-        super().__init__(env, algo, group, network)
-        self.buffers: dict[str, Reservoir | Ring] = {}
-        self._build()
-
     def _build(self) -> None:
-        """Make the networks and the buffers."""
         self.regrets, self.policies = self._models("regret"), self._models("policy")
         self.strategies = self._reservoirs("strategies")
 
@@ -51,66 +31,64 @@ class NeuralLearner(Learner):
     def average(self, player: int, rows: Rows) -> Tensor:
         return softmax(self.policies[player](rows["features"]), rows["legal"])
 
-    def state(self) -> dict[str, Rows]:
-        buffers = {name: buffer.state() for name, buffer in self.buffers.items()}
-        return buffers | {name: model.state() for name, model in self.models.items()}
+    def estimate(self, played: Sample) -> np.ndarray:
+        """[n, A] the advantages at the visits, in scaled payoffs."""
+        return advantages(played) / self.env.scale
 
-    def restore(self, state: dict[str, Rows], t: int) -> None:
-        for name, model in self.models.items():
-            model.restore(state[name])
-        for name, buffer in self.buffers.items():
-            buffer.restore(state[name])
+    def weights(self, played: Sample) -> np.ndarray:
+        """[n] how much each visit counts."""
+        return played.visits.episodes
 
     def _learn_average(self, played: Sample, player: int, t: int, seeds: Seeds) -> float:
-        new = self.pool(played, player, played.visits.strategy, played.visits.episodes)
+        new = self.pool(played, player, played.visits.strategy, self.weights(played))
         buffer = self.strategies[player]
         buffer.add(new, _at(decay, t, self.algo.gamma), seeds.shared)
         return self._fit(self.policies[player], buffer.rows, cross_entropy, self.algo.policy_steps)
-
-    def _fit(self, model: Model, rows: Rows, loss: Loss, steps: int) -> float:
-        if not len(rows["weight"]):
-            return 0.0
-        data = batches(rows, steps, self.algo.batch_size, self.group)
-        return model.fit(data, loss, self._rates(steps))
-
-    def _rates(self, steps: int) -> list[float]:
-        return np.linspace(self.algo.learning_rate, 0, steps, endpoint=False).tolist()
-
-    def _models(self, name: str) -> list[Model]:
-        models = [self._model(self.env.num_features, self._architecture) for _ in (0, 1)]
-        if set(models[0].parameters) & set(models[1].parameters):
-            raise InputError(
-                "The networks that the function returns share parameters, so their fits would undo "
-                "each other. Make new layers in each call, or give the module itself."
-            )
-        self.models |= {f"{name}{player}": model for player, model in enumerate(models)}
-        return models
 
     def _reservoirs(self, name: str) -> list[Reservoir]:
         buffers = [Reservoir(self.algo.capacity) for _ in (0, 1)]
         self.buffers |= {f"{name}{player}": buffer for player, buffer in enumerate(buffers)}
         return buffers
 
-    def _model(self, inputs: int, architecture: Architecture | None) -> Model:
-        actions = self.env.num_actions
-        if isinstance(architecture, nn.Module):
-            network = deepcopy(architecture)
-        elif architecture is None:
-            network = mlp(inputs, actions, self.algo.hidden)
-        else:
-            try:
-                network = architecture(inputs, actions)
-            except TypeError as error:
-                raise InputError(f"{NO_NETWORK} Calling it gave: {error}.") from error
-        if not isinstance(network, nn.Module):
-            raise InputError(f"{NO_NETWORK} It returned a {type(network).__name__}.")
-        if not any(parameter.requires_grad for parameter in network.parameters()):
-            raise InputError("The network has no parameters to train. Let some require gradients.")
-        forward(network.eval(), torch.zeros(2, inputs), actions)
-        return Model(network, self.group)
+
+class BaselineLearner(RegretLearner):
+    """Outcome sampling's noise is lowered by a network of the histories' action values."""
+
+    def _build_baseline(self) -> None:
+        self.models["baseline"] = self._history_model(self.env.num_actions)
+        self.transitions = self.buffers["transitions"] = Ring(self.algo.capacity)
+
+    def estimate(self, played: Sample) -> np.ndarray:
+        """It also keeps the steps, for the baseline to learn from."""
+        if not self.algo.baseline_steps:
+            return super().estimate(played)
+        histories, scale = self.env.histories(played.visits.node), self.env.scale
+        baseline = self._evaluate(self.models["baseline"], histories) * scale
+        self.transitions.add(self.group.gather(transition_rows(played, histories, scale)))
+        return advantages(played, baseline) / scale
+
+    def _learn_baseline(self) -> float:
+        """Expected SARSA: Q(h, a) -> reward + ⟨σ(I′), Q(h′)⟩, under the new strategies."""
+        model, rates, loss = self.models["baseline"], self._rates(self.algo.baseline_steps), 0.0
+        for start in range(0, len(rates), TARGET_STEPS):
+            some = rates[start : start + TARGET_STEPS]
+            data = batches(self.transitions.rows, len(some), self.algo.batch_size, self.group)
+            loss = model.fit([self._with_targets(rows) for rows in data], action_error, some)
+        return loss
+
+    def _with_targets(self, rows: Rows) -> Rows:
+        targets, width = rows["reward"], self.env.num_features
+        after, legal = rows["next_features"], rows["next_legal"]
+        values = self.models["baseline"](after)
+        for player in (0, 1):
+            # At all rows, since picking the player's would wait for the device.
+            seen = after[:, player * width : (player + 1) * width].contiguous()
+            shares = self.current(player, {"features": seen, "legal": legal})
+            targets = torch.where(rows["next_player"] == player, (shares * values).sum(1), targets)
+        return rows | {"target": targets}
 
 
-class ReservoirLearner(NeuralLearner):
+class ReservoirLearner(RegretLearner):
     """Deep CFR."""
 
     def _build(self) -> None:
@@ -120,11 +98,11 @@ class ReservoirLearner(NeuralLearner):
     def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
         played = self.play(player, seeds)
         buffer, model = self.advantages[player], self.regrets[player]
-        new = self.pool(played, player, advantages(played) / self.env.scale, played.visits.episodes)
+        new = self.pool(played, player, self.estimate(played), self.weights(played))
         buffer.add(new, _at(decay, t, self.algo.alpha), seeds.shared)
         if self.algo.reinitialize:
             with seeded(seeds.shared, self.group.device):
-                model = self._model(self.env.num_features, self._architecture)
+                model = self._infoset_model()
             self.regrets[player] = self.models[f"regret{player}"] = model
         return {
             f"regret{player}": self._fit(model, buffer.rows, squared_error, self.algo.steps),
@@ -132,29 +110,33 @@ class ReservoirLearner(NeuralLearner):
         }
 
 
-class BootstrapLearner(NeuralLearner):
+class DreamLearner(ReservoirLearner, BaselineLearner):
+    def _build(self) -> None:
+        super()._build()
+        self._build_baseline()
+
+    def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
+        losses = super().update(player, t, seeds)
+        return losses | ({"baseline": self._learn_baseline()} if self.algo.baseline_steps else {})
+
+    def weights(self, played: Sample) -> np.ndarray:
+        """Dividing by the traverser's own sampling leaves the reach of the others."""
+        return played.visits.episodes / played.visits.reach
+
+
+class BootstrapLearner(BaselineLearner):
     """Deep DCFR+ and Deep PDCFR+: the regret network is its own memory of earlier iterations."""
 
     def _build(self) -> None:
         super()._build()
-        env, algo, network = self.env, self.algo, self._architecture
-        self.predictions = self._models("prediction") if hasattr(algo, "prediction_steps") else []
+        predictive = hasattr(self.algo, "prediction_steps")
+        self.predictions = self._models("prediction") if predictive else []
         self._updates = [0, 0]
-        # The baseline reads both players' features, which a user's module has no inputs for.
-        architecture = None if isinstance(network, nn.Module) else network
-        self.models["baseline"] = self._model(2 * env.num_features, architecture)
-        self.transitions = self.buffers["transitions"] = Ring(algo.capacity)
+        self._build_baseline()
 
     def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
-        played, scale, losses = self.play(player, seeds), self.env.scale, {}
-        baseline = None
-        if self.algo.baseline_steps:
-            histories = self.env.histories(played.visits.node)
-            values = self.models["baseline"](torch.from_numpy(histories).to(self.group.device))
-            baseline = values.numpy(force=True) * scale
-            self.transitions.add(self.group.gather(transition_rows(played, histories, scale)))
-        gains = advantages(played, baseline) / scale
-        rows = merge(self.pool(played, player, gains, played.visits.episodes))
+        played, losses = self.play(player, seeds), {}
+        rows = merge(self.pool(played, player, self.estimate(played), self.weights(played)))
 
         model = self.regrets[player]
         kept = positive(model(rows["features"])) * _at(discount, t - 1, self.algo.alpha)
@@ -179,26 +161,6 @@ class BootstrapLearner(NeuralLearner):
     def restore(self, state: dict[str, Rows], t: int) -> None:
         super().restore(state, t)
         self._updates = [t, t]
-
-    def _learn_baseline(self) -> float:
-        """Expected SARSA: Q(h, a) -> reward + ⟨σ(I′), Q(h′)⟩, under the new strategies."""
-        model, rates, loss = self.models["baseline"], self._rates(self.algo.baseline_steps), 0.0
-        for start in range(0, len(rates), TARGET_STEPS):
-            some = rates[start : start + TARGET_STEPS]
-            data = batches(self.transitions.rows, len(some), self.algo.batch_size, self.group)
-            loss = model.fit([self._with_targets(rows) for rows in data], action_error, some)
-        return loss
-
-    def _with_targets(self, rows: Rows) -> Rows:
-        targets, width = rows["reward"], self.env.num_features
-        after, legal = rows["next_features"], rows["next_legal"]
-        values = self.models["baseline"](after)
-        for player in (0, 1):
-            # At all rows, since picking the player's would wait for the device.
-            seen = after[:, player * width : (player + 1) * width].contiguous()
-            shares = self.current(player, {"features": seen, "legal": legal})
-            targets = torch.where(rows["next_player"] == player, (shares * values).sum(1), targets)
-        return rows | {"target": targets}
 
 
 def _at(schedule: Callable[[Tensor, float], Tensor], t: int, exponent: float) -> float:

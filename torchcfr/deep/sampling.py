@@ -102,13 +102,19 @@ def advantages(played: Sample, baseline: np.ndarray | None = None) -> np.ndarray
     For one episode, q(a) = Q(a) + [it took a] (v′ − Q(a)) / rate(a), where v′ is ⟨σ, q⟩ one step
     later. That is unbiased for any `baseline` Q [n, A] of the first player's values.
     """
-    infosets, visits, levels = played
+    _, visits, levels = played
     values = np.zeros(visits.rate.shape) if baseline is None else baseline.astype(float)
     for source, action, count, target, utility in levels[:0:-1]:
         later = np.where(target < 0, utility, (visits.strategy[target] * values[target]).sum(1))
         expected = visits.episodes[source] * visits.rate[source, action]
         np.add.at(values, (source, action), (later - values[source, action]) * count / expected)
-    values -= (visits.strategy * values).sum(1, keepdims=True)
+    return centred(played, values)
+
+
+def centred(played: Sample, values: np.ndarray) -> np.ndarray:
+    """[n, A] q − ⟨σ, q⟩ to the acting player, from the first player's action `values` q."""
+    infosets, visits, _ = played
+    values = values - (visits.strategy * values).sum(1, keepdims=True)
     signs = 1 - 2 * infosets.player[:, None]
     return values * (signs * infosets.legal)[visits.infoset]
 

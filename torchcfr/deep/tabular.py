@@ -69,8 +69,9 @@ class TabularLearner(Learner):
 
     def _look_up(self, table: Rows, column: str, rows: Rows) -> Tensor:
         weights = table[column].new_zeros(rows["legal"].shape)
-        known = torch.isin(rows["key"], table["key"])
-        weights[known] = table[column][torch.searchsorted(table["key"], rows["key"][known])]
+        if size := len(table["key"]):
+            slots = torch.searchsorted(table["key"], rows["key"]).clamp(max=size - 1)
+            weights = table[column][slots] * (table["key"][slots] == rows["key"])[:, None]
         return normalize(weights, rows["legal"])
 
     def _spread(self, player: int, rows: Rows) -> Tensor:

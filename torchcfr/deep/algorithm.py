@@ -1,0 +1,73 @@
+"""What every sampling algorithm has: checked hyperparameters, and a learner."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+from torchcfr.deep.environments import Environment
+from torchcfr.deep.learner import Architecture, Learner
+from torchcfr.deep.processes import ProcessGroup
+from torchcfr.deep.size import is_large
+from torchcfr.errors import InputError, check_amount, check_count, unknown
+
+LARGEST_COUNT = 10**18  # counts are held in int64
+
+
+@dataclass(frozen=True, kw_only=True)
+class Algorithm:
+    name: ClassVar[str]
+    iterations: ClassVar[int] = 200  # of a run that is given no other end
+    learner: ClassVar[type[Learner]]
+    needs_features: ClassVar[bool] = False  # the game's information-state tensors
+    large: ClassVar[Mapping[str, Any]] = {}  # the defaults that differ on a large game
+    _given: ClassVar[frozenset[str]]  # of an instance: the hyperparameters that were set
+
+    episodes: int = 10_000  # for each player in each iteration
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def for_game(self, env: Environment, saved: "Algorithm | None" = None) -> Self:
+        """With the defaults for the game's size, or those that a `saved` run took for it."""
+        unset = self.large.keys() - self._given
+        if not unset or not is_large(env):
+            return self
+        return replace(self, **{key: getattr(saved, key, self.large[key]) for key in unset})
+
+    def make_learner(
+        self, env: Environment, group: ProcessGroup, network: Architecture | None
+    ) -> Learner:
+        return self.learner(env, self, group, network)
+
+    def __new__(cls, **settings: Any) -> Self:
+        known = [item.name for item in fields(cls)]
+        for key in settings.keys() - set(known):
+            raise unknown(f"hyperparameter of {cls.name}", key, known)
+        algo = super().__new__(cls)
+        given = frozenset(key for key, value in settings.items() if value is not None)
+        object.__setattr__(algo, "_given", given)
+        return algo
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            label, value = f"{item.name} of {self.name}", getattr(self, item.name)
+            if value is None and item.name in self.large:
+                value = item.default
+            if item.type is int:
+                value = check_count(label, value, least=0 if item.name == "baseline_steps" else 1)
+                if value > LARGEST_COUNT:
+                    raise InputError(f"{label} must be at most {LARGEST_COUNT:.0e}. Lower it.")
+            elif item.type is float:
+                value = check_amount(label, value)
+            elif item.type is bool and not isinstance(value, bool):
+                raise InputError(f"{label} must be true or false, not {value!r}.")
+            if item.name == "hidden":
+                if not isinstance(value, Sequence):
+                    raise InputError(f"{label} must list the layers' widths, as in [64, 64].")
+                value = tuple(check_count(f"Each width in {label}", width, 1) for width in value)
+            if item.name == "gae_lambda" and value > 1:
+                raise InputError(f"{label} must be from 0 to 1, not {value!r}.")
+            if item.name in ("exploration", "learning_rate", "clip") and not 0 < value <= 1:
+                raise InputError(f"{label} must be above 0 and at most 1, not {value!r}.")
+            object.__setattr__(self, item.name, value)
