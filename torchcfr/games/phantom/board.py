@@ -62,6 +62,12 @@ class Board(ABC):
         ]
         return np.array([[self.has_won(player, stones) for stones in sets] for player in (0, 1)])
 
+    @cached_property
+    def views(self) -> np.ndarray:
+        """[views, cells] UNTRIED, OWN or FOUND: the digits of each number in base 3."""
+        digits = np.arange(3**self.cells)[:, None] // 3 ** np.arange(self.cells) % 3
+        return digits.astype(np.int8)
+
     def is_over(self, stones: np.ndarray) -> np.ndarray:
         """[2, n] both players' stones -> [n]."""
         full = SIZES[stones[0] | stones[1]] == self.cells

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 
 from torchcfr.core.game import Game
+from torchcfr.core.memory import feature_table
 from torchcfr.games.phantom.board import BOARDS, Board, Hex
+from torchcfr.games.phantom.codes import decoder
 from torchcfr.games.phantom.guide import PhantomGuide
 from torchcfr.games.phantom.labels import PhantomLabels
 from torchcfr.games.phantom.payoff import BoardArrays, PhantomPayoff
@@ -54,8 +56,9 @@ class PhantomGame(Game):
         return self.board.cells
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
-        numbers = np.arange(*infosets.indices(self.treeplexes[player].num_infosets))
-        return self.labels[player].features(numbers)
+        codes, reader = self.labels[player].infosets.codes[infosets], decoder(self.board)
+        feature_table(len(codes), reader.num_features)  # it refuses one that will not fit
+        return reader.features(codes)
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         spiel = self.to_openspiel()

@@ -12,6 +12,9 @@ import numpy as np
 
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.games.phantom.board import FOUND, OWN, SIZES, UNTRIED, Board
+from torchcfr.games.phantom.codes import PLAYER_AT, after
+
+PIECE = 1 << 16  # infosets whose temporaries stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +56,24 @@ class Infosets:
         return tries
 
     @cached_property
+    def codes(self) -> np.ndarray:
+        """[J] what the player knows at each infoset, as in `codes.py`."""
+        offsets, widths = self._levels
+        firsts, parents = self.treeplex.infoset_starts, self.treeplex.find_parents()
+        codes = np.full(len(self.views), self.player << PLAYER_AT)
+        for depth, (start, width) in enumerate(zip(firsts[1:], widths[1:], strict=True)):
+            for first in range(start, start + width, PIECE):
+                piece = slice(first, min(first + PIECE, start + width))
+                place = parents[piece] - offsets[depth] - firsts[depth]
+                actions, above = np.divmod(place, widths[depth])
+                cells = self.untried[self.views[above := above + firsts[depth]], actions]
+                placed = self.digits[self.views[piece], cells] == OWN
+                codes[piece] = after(codes[above], cells, placed)
+        return codes
+
+    @property
     def digits(self) -> np.ndarray:
-        return _digits(self.board)
+        return self.board.views
 
     @cached_property
     def untried(self) -> np.ndarray:
@@ -73,7 +92,7 @@ def find_infosets(board: Board, player: int, cut: int) -> Infosets:
     Those that the first `cut` turns of the game lead to stand side by side if they have one view.
     So do the infosets and sequences that any further tries lead to from them.
     """
-    digits = _digits(board)
+    digits = board.views
     following = _following(board, player, digits)
     inherits = _turns(board, digits) >= (cut + 1 - player) // 2
     views, parents = [np.zeros(1, np.int16)], [np.zeros(1, np.int32)]
@@ -98,12 +117,6 @@ def find_infosets(board: Board, player: int, cut: int) -> Infosets:
     treeplex = Treeplex(blocks, partial(np.asarray, np.concatenate(parents)))
     table = np.concatenate([*children, [[-1, -1]]], dtype=np.int32)
     return Infosets(board, player, cut, treeplex, np.concatenate(views), table)
-
-
-def _digits(board: Board) -> np.ndarray:
-    """[views, cells] UNTRIED, OWN or FOUND."""
-    digits = np.arange(3**board.cells)[:, None] // 3 ** np.arange(board.cells) % 3
-    return digits.astype(np.int8)
 
 
 def _untried(digits: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from itertools import combinations
 import numpy as np
 
 from torchcfr.core.labels import Labels
-from torchcfr.core.memory import feature_table
 from torchcfr.games.phantom.board import STONES, UNTRIED
 from torchcfr.games.phantom.infosets import Infosets
 
@@ -52,17 +51,6 @@ class PhantomLabels(Labels):
             return super().matches(other, count)
         mine, theirs = ((i.board, i.player, i.cut) for i in (self.infosets, other.infosets))
         return mine == theirs
-
-    def features(self, infosets: np.ndarray) -> np.ndarray:
-        """[n, F] the view, and then each try as one of `cells` bits."""
-        board, player = self.infosets.board, self.infosets.player
-        digits = self.infosets.digits
-        start = board.view_features(player, digits[:1]).shape[1]
-        features = feature_table(len(infosets), start + board.cells**2)
-        features[:, :start] = board.view_features(player, digits[self.infosets.views[infosets]])
-        rows, steps = ((tries := self.infosets.tries(infosets)) >= 0).nonzero()
-        features[rows, start + steps * board.cells + tries[rows, steps]] = 1
-        return features
 
     def history(self, infoset: int) -> list[int]:
         """Both players' actions in one history of the infoset, the one that its name counts."""

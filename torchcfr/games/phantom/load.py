@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from torchcfr.games.phantom.board import BOARDS, board_of
+from torchcfr.games.phantom.board import BOARDS, Board, board_of
 from torchcfr.games.phantom.game import PhantomGame
 from torchcfr.games.presets import SPECS
 
@@ -11,8 +11,8 @@ from torchcfr.games.presets import SPECS
 EVER_LISTED = 10**9
 
 
-def load_phantom(source: Any, max_histories: int) -> PhantomGame | None:
-    """The game of a preset, string or `pyspiel.Game`; None if it is another, or can be listed."""
+def unlisted_board(source: Any, max_histories: int) -> tuple[Board, Any] | None:
+    """The board and the `pyspiel.Game` of what `load_phantom` builds, without that work."""
     name = str(source)
     if SPECS.get(name, name).partition("(")[0].strip() not in BOARDS:
         return None
@@ -21,5 +21,13 @@ def load_phantom(source: Any, max_histories: int) -> PhantomGame | None:
     board = board_of(spiel := open_game(source))
     if board is None or board.num_histories <= min(max_histories, EVER_LISTED):
         return None
-    game = PhantomGame.build(board, name, str(spiel))
+    return board, spiel
+
+
+def load_phantom(source: Any, max_histories: int) -> PhantomGame | None:
+    """The game of a preset, string or `pyspiel.Game`; None if it is another, or can be listed."""
+    if (found := unlisted_board(source, max_histories)) is None:
+        return None
+    board, spiel = found
+    game = PhantomGame.build(board, str(source), str(spiel))
     return game if isinstance(source, str) else replace(game, pyspiel_game=spiel)

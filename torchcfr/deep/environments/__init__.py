@@ -1,0 +1,15 @@
+"""Games as simulators of many episodes: from a tree, from rules, or from OpenSpiel's states."""
+
+from torchcfr.deep.environments.base import TERMINAL, Environment
+from torchcfr.deep.environments.opening import open_environment
+from torchcfr.deep.environments.states import StateEnvironment, state_array
+from torchcfr.deep.environments.tree import TreeEnvironment
+
+__all__ = [
+    "TERMINAL",
+    "Environment",
+    "StateEnvironment",
+    "TreeEnvironment",
+    "open_environment",
+    "state_array",
+]

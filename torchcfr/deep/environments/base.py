@@ -1,0 +1,114 @@
+"""What a sampler needs of a game.
+
+Every method takes an array of n nodes. Shapes: F features, A distinct actions, J the infosets of
+one player.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+
+from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.identity import plays_digest
+from torchcfr.errors import InputError
+
+TERMINAL = -4  # as in OpenSpiel
+NODE_BYTES, MOST_BYTES = 1000, 2**31  # a guess for one node at work; the limit for one depth
+
+
+class Environment(ABC):
+    name: str
+    identity: str  # its OpenSpiel string or a digest. Two games may have one string
+    root: np.ndarray  # [1]
+    num_features: int
+    num_actions: int
+    scale: float  # the largest absolute payoff
+    constant_sum: float
+    spiel: Any = None  # the `pyspiel.Game` that it follows, if its features or states come from one
+    exact: bool = True  # whether it has a `bridge`
+
+    @abstractmethod
+    def players(self, nodes: np.ndarray) -> np.ndarray:
+        """[n] 0, 1, CHANCE or TERMINAL."""
+
+    @abstractmethod
+    def utilities(self, nodes: np.ndarray) -> np.ndarray:
+        """[n] the first player's, at terminals."""
+
+    @abstractmethod
+    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[n, k] chance's actions and their probabilities, which are padded with 0."""
+
+    @abstractmethod
+    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """[n] the nodes that `actions` lead to."""
+
+    @abstractmethod
+    def keys(self, nodes: np.ndarray) -> np.ndarray:
+        """[n] a number for the acting player's infoset, the same in every process and run."""
+
+    @abstractmethod
+    def observe(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The acting player's features [n, F] and legal actions [n, A]."""
+
+    @abstractmethod
+    def histories(self, nodes: np.ndarray) -> np.ndarray:
+        """[n, 2F] both players' features."""
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        """The whole game, which a large one builds only now."""
+        raise InputError(
+            f"{self.name} is too large to enumerate, so it has no exact exploitability, target "
+            "or table of strategies. Use exploitability_bound or match, or raise max_histories."
+        )
+
+    def infoset_keys(self, player: int) -> np.ndarray:
+        """[J] the key of each of the player's infosets in `bridge.game`."""
+        raise NotImplementedError
+
+    def observe_infosets(self, player: int, infosets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What `observe` gives at these of the player's infosets."""
+        raise NotImplementedError
+
+    def infosets(self, player: int, keys: np.ndarray) -> np.ndarray:
+        """[n] the numbers of the player's infosets with these keys. Of tied ones, the first."""
+        known, order = self._sorted_keys[player]
+        return order[np.searchsorted(known, keys)]
+
+    def names(self, nodes: np.ndarray) -> list[str]:
+        """[n] of the acting player's infoset."""
+        players, keys, labels = self.players(nodes), self.keys(nodes), self.bridge.game.labels
+        numbers = np.zeros(len(nodes), np.int64)
+        for player in (0, 1):
+            numbers[players == player] = self.infosets(player, keys[players == player])
+        return [labels[p].name(j) for p, j in zip(players.tolist(), numbers.tolist(), strict=True)]
+
+    def _check_fit(self, nodes: np.ndarray) -> None:
+        if len(nodes) * (NODE_BYTES + 4 * self.num_features) > MOST_BYTES:
+            raise InputError(
+                f"These episodes of {self.name} reach {len(nodes):,} histories at one depth, too "
+                "many to hold. Lower episodes, or use outcome sampling, as deep_pdcfr+ does."
+            )
+
+    @cached_property
+    def _sorted_keys(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        both = [self.infoset_keys(player) for player in (0, 1)]
+        return [(keys[order], order) for keys in both for order in [keys.argsort(kind="stable")]]
+
+    @cached_property
+    def content(self) -> dict[str, str]:
+        """Digests that tell it from other games, whatever it was called."""
+        return {"plays": plays_digest(self)}
+
+
+def hash_keys(players: Iterable[int], names: Iterable[bytes]) -> np.ndarray:
+    digests = (
+        blake2b(name, digest_size=8, salt=bytes([player])).digest()
+        for player, name in zip(players, names, strict=True)
+    )
+    return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)

@@ -1,0 +1,105 @@
+"""Liar's Dice as an environment. Chance deals each player's roll in one move.
+
+From its lowest bit, a node has each player's hand + 1 in 16 bits (0 until it is dealt), and then
+the actions so far, one bit each. A key is a node without the other player's hand. Saved runs hold
+keys, so this layout must not change.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from torchcfr.core.tree import CHANCE
+from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.environments.base import TERMINAL
+from torchcfr.deep.environments.rules import RulesEnvironment
+from torchcfr.games.public.dice import LiarsDice
+
+HAND_BITS, HAND, BIDS_AT = 16, 2**16 - 1, 32
+HIDDEN = np.array([HAND << HAND_BITS, HAND])  # from each player
+
+
+class DiceEnvironment(RulesEnvironment):
+    def __init__(self, game: LiarsDice, tensors: bool) -> None:
+        self.name, self.spiel, self.constant_sum = game.name, game.to_openspiel(), 0.0
+        self.identity, self.root = str(self.spiel), np.zeros(1, np.int64)
+        self._game, self._bids, hands = game, game.dice.num_bids, len(game.dice.rolls)
+        first = np.concatenate([game.features(player, slice(hands)) for player in (0, 1)])
+        self.num_features, self.num_actions = first.shape[1] * tensors, self._bids + 1
+        # The features are the bits of one word: [2 × H] those of each hand, and then the actions.
+        self._width = first.shape[1] - self.num_actions
+        self._hands = first[:, : self._width].astype(np.int64) @ (1 << np.arange(self._width))
+        self._payoffs = game.payoff.payoffs.double().numpy().reshape(-1, hands, hands)
+        self._deal = game.payoff.weights.double().numpy().reshape(hands, hands)
+        self.scale = float(np.abs(self._payoffs).max()) or 1.0
+        # [bids + 1, A] by the number of bids that are too low. The first decision has no call.
+        self._legal = ~np.tri(self._bids + 1, k=-1, dtype=bool)
+        self._legal[0, -1] = False
+
+    def players(self, nodes: np.ndarray) -> np.ndarray:
+        players = np.where(nodes >> HAND_BITS & HAND, _turn(nodes), CHANCE)
+        return np.where(nodes >> BIDS_AT + self._bids, TERMINAL, players)
+
+    def utilities(self, nodes: np.ndarray) -> np.ndarray:
+        top = _passed(nodes ^ 1 << BIDS_AT + self._bids) - 1
+        # The matrices are by the highest bid and the caller. Only one can call the lowest bid.
+        matrices = np.maximum(2 * top - _turn(nodes), 0)
+        return self._payoffs[matrices, (nodes & HAND) - 1, (nodes >> HAND_BITS & HAND) - 1]
+
+    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shares = self._lotteries.take(nodes, 0)
+        return np.broadcast_to(np.arange(shares.shape[1]), shares.shape), shares
+
+    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        self._check_fit(nodes)
+        actions = actions.astype(np.int64, copy=False)
+        dealt = actions + 1 << HAND_BITS * (nodes > 0)
+        return nodes | np.where(nodes >> HAND_BITS & HAND, 1 << BIDS_AT + actions, dealt)
+
+    def keys(self, nodes: np.ndarray) -> np.ndarray:
+        return nodes & ~HIDDEN[_turn(nodes)]
+
+    def both_keys(self, nodes: np.ndarray) -> np.ndarray:
+        return nodes[:, None] & ~HIDDEN
+
+    def features(self, keys: np.ndarray) -> np.ndarray:
+        first, second = keys & HAND, keys >> HAND_BITS & HAND
+        rows = np.where(first, first, second + len(self._deal)) - 1
+        words = self._hands.take(rows) | keys >> BIDS_AT << self._width
+        octets = words.astype("<i8", copy=False).view(np.uint8).reshape(-1, 8)
+        return np.unpackbits(octets, 1, self.num_features, "little").astype(np.float32)
+
+    def legal(self, keys: np.ndarray) -> np.ndarray:
+        return self._legal.take(_passed(keys), 0)
+
+    def infoset_keys(self, player: int) -> np.ndarray:
+        return self._infoset_keys[player]
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        return Bridge(self._game)
+
+    @cached_property
+    def _lotteries(self) -> np.ndarray:
+        """[1 + H, H] of the first hand, and then of the second given each first."""
+        weights = np.vstack([self._deal.sum(1), self._deal])
+        return weights / np.maximum(weights.sum(1, keepdims=True), np.finfo(float).tiny)
+
+    @cached_property
+    def _infoset_keys(self) -> list[np.ndarray]:
+        hands = np.arange(1, len(self._deal) + 1)
+        bids = (labels.masks.astype(np.int64)[:, None] << BIDS_AT for labels in self._game.bids)
+        return [(masks | hands << HAND_BITS * player).ravel() for player, masks in enumerate(bids)]
+
+
+def _turn(nodes: np.ndarray) -> np.ndarray:
+    """[n] whether the actions so far are odd in number."""
+    bits = nodes >> BIDS_AT
+    for shift in (16, 8, 4):
+        bits ^= bits >> shift
+    return 0x6996 >> (bits & 15) & 1  # the parity of each number below 16
+
+
+def _passed(nodes: np.ndarray) -> np.ndarray:
+    """[n] the highest action so far + 1."""
+    return np.frexp(nodes >> BIDS_AT)[1]
