@@ -42,8 +42,9 @@ def enlarge(monkeypatch):
 @pytest.mark.parametrize("spec", [HEX, DICE])
 @pytest.mark.parametrize("output", ["logits", "regrets"])
 def test_chunks_give_the_scores_and_gradients_of_the_listed_game(spec, output, enlarge):
+    listed = Bridge(spec)
     enlarge()
-    listed, large = Bridge(spec), Bridge(unlisted(spec))
+    large = Bridge(unlisted(spec))
     network, sizes = network_for(listed), []
     network.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
 
@@ -69,10 +70,11 @@ def test_chunks_take_every_source_and_obey_locks(spec, enlarge):
         for source in (networks, batch):
             found, expected = large.policy(source), whole.policy(source)
             torch.testing.assert_close(found.strategies, expected.strategies)
-    batch[1, -1] = torch.nan
+    row = int((whole.legal.sum(1) > 1).nonzero()[-1])
+    batch[1, row] = torch.nan
     with pytest.raises(InputError, match="not logits") as caught:
         large.policy(batch)
-    assert repr(whole.names[-1])[:20] in str(caught.value)
+    assert repr(whole.names[row])[:20] in str(caught.value)
 
 
 @pytest.mark.parametrize("spec", [HEX, DICE])
@@ -113,12 +115,12 @@ def test_features_that_will_not_fit_are_refused(spec, monkeypatch):
     assert (game.features(0, slice(1, 3)) == whole[1:3]).all()
 
 
-def test_samplers_use_openspiels_states(tmp_path):
+def test_samplers_follow_the_rules_of_a_game_that_is_not_listed(tmp_path):
     algo = deep.OutcomeMCCFR(episodes=20)
     trainer = deep.train(HEX, algo, 2, max_histories=1)
     trainer.save(tmp_path / "run.npz")
     resumed = deep.Trainer(unlisted(HEX), start=tmp_path / "run.npz")
-    assert trainer.game is resumed.game is None
+    assert trainer.exploitability == resumed.exploitability
     assert trainer.match(100) == resumed.match(100)
     assert deep.train("dark_hex3_abrupt", algo, 1).episodes == 40
 

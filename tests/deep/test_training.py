@@ -202,7 +202,7 @@ def test_only_large_fits_use_several_threads(batch_size, expected):
 
 
 def test_traversals_that_would_fill_the_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("torchcfr.deep.environments.MOST_BYTES", 10**6)
+    monkeypatch.setattr("torchcfr.deep.environments.base.MOST_BYTES", 10**6)
     deep.train("phantom_ttt", deep.OutcomeMCCFR(episodes=20), 1, max_histories=10)
     with pytest.raises(InputError, match="Lower episodes"):
         deep.train("phantom_ttt", deep.ExternalMCCFR(episodes=20), 1, max_histories=10)

@@ -4,7 +4,7 @@ Shapes: J the infosets of all players (player 0's first, each in treeplex order)
 A distinct actions, S a player's sequences, `...` any batch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
@@ -12,15 +12,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcfr._util.memory import format_bytes
 from torchcfr._util.precision import plain_methods
 from torchcfr.core import evaluate, symmetry
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair, Scores
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.deep.chunks import READERS, chunks, read, strategy_in_chunks
+from torchcfr.deep.chunks import READERS, Outputs, chunks, read, strategy_in_chunks
+from torchcfr.deep.features import FeatureReader
+from torchcfr.deep.indifference import decisive
 from torchcfr.deep.networks import Network, forward
 from torchcfr.deep.scoring import score_large, score_small
 from torchcfr.errors import InputError, unknown
@@ -38,7 +42,7 @@ class Bridge:
     player, the tensor of their outputs, or anything that `torchcfr.exploitability` takes.
     `output` says what the outputs are: "logits", "probabilities" or "regrets".
 
-    In a game past its `table_limit`, a network gets the rows in chunks.
+    In a game of over 2,000,000 sequences, a network gets the rows in chunks.
 
     features: [J, F] inputs of your own, in place of the game's.
     """
@@ -52,10 +56,9 @@ class Bridge:
         self.game: Game = given if shared else given.without_symmetry()
         self._sizes = [treeplex.num_infosets for treeplex in self.game.treeplexes]
         *self._firsts, self._rows = accumulate(self._sizes, initial=0)
-        self._large = sum(self.game.payoff.shape) > self.game.table_limit
+        self._large = sum(self.game.payoff.shape) > Game.table_limit
         if features is None:
-            some = self.game.features(0, slice(0, 1)) if self._large else self.features
-            self._width: int = some.shape[1]
+            self._width: int = self._reader.width if self._large else self.features.shape[1]
         elif isinstance(features, Tensor) and features.shape[:-1] == (self._rows,):
             self.features, self._width = features.to(self.game.device), features.shape[1]
         else:
@@ -105,6 +108,10 @@ class Bridge:
 
     def policy(self, source: Any, output: str = "logits") -> Policy:
         """The strategies that `source` plays, from one forward pass."""
+        return self._policy(source, output)
+
+    def _policy(self, source: Any, output: str, scored: bool = False) -> Policy:
+        """One that is only to be `scored` may be wrong where no score depends on it."""
         if output not in READERS:
             raise unknown("kind of output", output, READERS)
         several = isinstance(source, tuple | list) and len(source) == len(self._sizes)
@@ -115,26 +122,30 @@ class Bridge:
             return policy if self.game is self._given else policy.without_symmetry()
         if self._large:
             sources = source if several else [source] * len(self._sizes)
-            strategies = tuple(
-                strategy_in_chunks(self.game, p, partial(self._outputs, sources[p], p), output)
-                for p in self.game.players
-            )
-        else:
-            if several:
-                parts = zip(source, self.features.split(self._sizes), strict=True)
-                source = torch.cat([forward(net, x, self.num_actions) for net, x in parts], -2)
-            elif one:
-                source = forward(source, self.features, self.num_actions)
-            outputs = self._checked(source).to(self.game.device, self.game.dtype)
-            shares = read(outputs, self.legal, output, lambda row: self.names[row])
-            strategies = self.to_sequences(shares, empty=1)
+            return self._in_chunks(lambda p: partial(self._outputs, sources[p], p), output, scored)
+        if several:
+            parts = zip(source, self.features.split(self._sizes), strict=True)
+            source = torch.cat([forward(net, x, self.num_actions) for net, x in parts], -2)
+        elif one:
+            source = forward(source, self.features, self.num_actions)
+        outputs = self._checked(source).to(self.game.device, self.game.dtype)
+        shares = read(outputs, self.legal, output, lambda row: self.names[row])
+        return self._obeying(self.to_sequences(shares, empty=1))
+
+    def _in_chunks(self, outputs: Callable[[int], Outputs], output: str, scored: bool) -> Policy:
+        game = self.game
+        wanted = self._decisive if scored else [None] * len(self._sizes)
+        parts = (strategy_in_chunks(game, p, outputs(p), output, wanted[p]) for p in game.players)
+        return self._obeying(tuple(parts))
+
+    def _obeying(self, strategies: Pair) -> Policy:
         if any(treeplex.constrained for treeplex in self.game.treeplexes):
             return as_policy(self.game, strategies)
         return Policy(self.game, strategies)
 
     def score(self, source: Any, output: str = "logits") -> Scores:
         """The `value`, each player's `gains` by a best response, and the `exploitability`."""
-        policy = self.policy(source, output)
+        policy = self._policy(source, output, scored=True)
         return score_large(policy) if self._large else score_small(policy)
 
     def exploitability(self, source: Any, output: str = "logits") -> Tensor:
@@ -150,6 +161,33 @@ class Bridge:
         """[..., J, A] the counterfactual value of each action to the player who takes it."""
         values = evaluate.action_values(self.game, self._for_table(source, output))
         return self.to_rows(tuple(map(Treeplex.tie, self.game.treeplexes, values)))
+
+    def counterfactual_reach(self, source: Any, output: str = "logits") -> Tensor:
+        """[..., J] how likely chance and the other players are to play to each infoset."""
+        policy = self._for_table(source, output)
+        game, reaches = policy.game, reaches_of(policy.game, policy.strategies)
+        parts = []
+        for player, treeplex in enumerate(game.treeplexes):
+            if (reach := game.counterfactual_reach(player, reaches)) is None:
+                raise InputError(
+                    f"The payoff of {game.name} does not say how likely its infosets are. Give it "
+                    "a terminal_reach, or use action_values."
+                )
+            if treeplex.ties is not None:
+                reach = treeplex.tie(pad(reach, (0, 1))[..., treeplex.owners])
+                reach = reach[..., treeplex.first_sequences]
+            parts.append(reach)
+        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return torch.cat([part.expand(*batch, -1) for part in parts], -1)
+
+    def conditional_values(self, source: Any, output: str = "logits") -> Tensor:
+        """[..., J, A] what each action earns, given that play is at its infoset.
+
+        That is `action_values` over `counterfactual_reach`, and 0 where the latter is.
+        """
+        policy = self._for_table(source, output)
+        reach = self.counterfactual_reach(policy)[..., None]
+        return self.action_values(policy) / torch.where(reach > 0, reach, 1)
 
     def regrets(self, source: Any, output: str = "logits") -> Tensor:
         """[..., J, A] the instantaneous counterfactual regret of each action."""
@@ -178,15 +216,24 @@ class Bridge:
         root = flat.new_full((*flat.shape[:-1], 1), empty)
         return tuple(torch.cat([root, flat.index_select(-1, cells)], -1) for cells in self._cells)
 
-    def _outputs(self, source: Network | Tensor, player: int, infosets: slice) -> Tensor:
-        """[..., n, A] at some of a player's infosets."""
+    def _outputs(
+        self, source: Network | Tensor, player: int, infosets: slice, places: np.ndarray | slice
+    ) -> Tensor:
         rows = slice(self._firsts[player] + infosets.start, self._firsts[player] + infosets.stop)
         if isinstance(source, Tensor):
-            return self._checked(source)[..., rows, :]
+            return self._checked(source)[..., rows, :][..., places, :]
         if "features" in vars(self):
-            return forward(source, self.features[rows], self.num_actions)
-        features = torch.from_numpy(self.game.features(player, infosets))
+            return forward(source, self.features[rows][places], self.num_actions)
+        features = torch.from_numpy(self._reader.read(player, infosets)[places])
         return forward(source, features.to(self.game.device), self.num_actions)
+
+    @cached_property
+    def _reader(self) -> FeatureReader:
+        return FeatureReader(self.game)
+
+    @cached_property
+    def _decisive(self) -> list[np.ndarray | None]:
+        return [decisive(self.game, player) for player in self.game.players]
 
     @cached_property
     def _cells(self) -> list[Tensor]:
@@ -213,7 +260,8 @@ class Bridge:
         self._check_fit("actions", self.game.dtype.itemsize * self.num_actions, part)
 
     def _check_fit(self, what: str, row_bytes: int, part: str) -> None:
-        if self._large and (size := self._rows * row_bytes) > MOST_BYTES:
+        limited = sum(self.game.payoff.shape) > self.game.table_limit
+        if limited and (size := self._rows * row_bytes) > MOST_BYTES:
             raise InputError(
                 f"The {what} of all {self._rows:,} infosets of {self.game.name} would take "
                 f"{format_bytes(size)}. Read a part, with bridge.game.{part}. Scoring a network "

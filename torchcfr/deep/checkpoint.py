@@ -1,6 +1,7 @@
 """A run on disk: its settings, networks, optimizers and buffers. Loading runs no code."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import torch
@@ -8,7 +9,7 @@ import torch
 from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.deep.algorithms import ALGORITHMS, Algorithm, as_algorithm
 from torchcfr.deep.buffers import Rows
-from torchcfr.deep.environments import Environment
+from torchcfr.deep.environments import Environment, StateEnvironment
 from torchcfr.errors import InputError
 
 KIND, VERSION = "torchcfr deep run", 1
@@ -63,15 +64,26 @@ class Checkpoint:
                 "Resume it with that game."
             )
 
-    def continued(self, algo: str | Algorithm | None) -> Algorithm:
+    def environment(self, env: Environment) -> Environment:
+        """The one to go on in. A table's keys mean nothing in an environment that has others."""
+        self.check_game(env)
+        if self.algo.needs_features or ("rules" in self.content) == ("rules" in env.content):
+            return env
+        if "rules" in env.content:
+            return StateEnvironment(env.name, env.spiel, tensors=False)
+        raise InputError(
+            f"The saved run has tables for {self.game[:400]} as its rules build it, and not as it "
+            "is listed. Resume it with the max_histories that it began with."
+        )
+
+    def chosen(self, algo: str | Algorithm | None) -> Algorithm:
         """The algorithm to go on with. A name alone keeps the saved hyperparameters."""
-        if algo is None or algo == self.algo.name:
-            return self.algo
-        algo = as_algorithm(algo)
-        for key in ("name", *FIXED):
+        return self.algo if algo is None or algo == self.algo.name else as_algorithm(algo)
+
+    def check_algorithm(self, algo: Algorithm, keys: Sequence[str] = ("name", *FIXED)) -> None:
+        for key in keys:
             if (saved := getattr(self.algo, key, None)) != (given := getattr(algo, key, None)):
                 raise InputError(
                     f"The saved run has the algorithm's {key} {saved}, not {given}. "
                     "Resume it with that, or start a new run."
                 )
-        return algo

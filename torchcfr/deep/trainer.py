@@ -13,26 +13,21 @@ import torch
 from torch import nn
 
 from torchcfr._util.devices import parse_device
-from torchcfr._util.precision import plain_methods, plain_modes
+from torchcfr._util.precision import plain_methods
 from torchcfr._util.progress import progress_bar
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
-from torchcfr.core.recall import with_recall
 from torchcfr.core.state import Scores
-from torchcfr.deep.algorithms import Algorithm, DeepCFR, NeuralAlgorithm, as_algorithm
+from torchcfr.deep.algorithms import Algorithm, as_algorithm
 from torchcfr.deep.checkpoint import Checkpoint
-from torchcfr.deep.environments import (
-    StateEnvironment,
-    TreeEnvironment,
-    open_environment,
-    state_array,
-)
-from torchcfr.deep.learner import Learner, Play, Seeds, seeded
-from torchcfr.deep.neural import Architecture, BootstrapLearner, ReservoirLearner
+from torchcfr.deep.environments import follow, open_environment
+from torchcfr.deep.learner import Architecture, Play, Seeds, seeded
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import InfosetBatch, payoff, sample
 from torchcfr.deep.scoring import score_small
-from torchcfr.deep.tabular import TabularLearner
+from torchcfr.deep.size import is_large
+from torchcfr.deep.tabulating import tabulate
+from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.limits import MAX_HISTORIES
 
@@ -112,16 +107,23 @@ class Trainer:
     ) -> None:
         self.group = self.team = ProcessGroup(parse_device(device))  # `team` is a released name
         saved = None if start is None else Checkpoint.load(start, self.group.device)
-        self.algo = saved.continued(algo) if saved else as_algorithm(algo or "deep_pdcfr+")
+        algo = saved.chosen(algo) if saved else as_algorithm(algo or "deep_pdcfr+")
         self.seed = check_count("seed", (saved.seed if saved else 0) if seed is None else seed)
+        if saved:
+            saved.check_algorithm(algo, ["name"])
+        env = open_environment(game, algo.needs_features, max_histories)
+        self._env = saved.environment(env) if saved else env
+        self.algo = algo.for_game(self._env, saved.algo if saved else None)
+        if saved:
+            saved.check_algorithm(self.algo)
         check_count("episodes, which the processes share,", self.algo.episodes, self.group.size)
-        self._env = open_environment(game, isinstance(self.algo, NeuralAlgorithm), max_histories)
         with seeded(np.random.default_rng(self.seed), self.group.device):
-            self._learner = self._make_learner(network)
+            self._learner = self.algo.make_learner(self._env, self.group, network)
         self._own_network = network is not None
         self._agreed = self.group.size == 1  # whether all processes have the same weights and seed
         self.iterations = self.episodes = 0
         self._target: float | None = None
+        self._scored: tuple[tuple[int, ...], Any] = (), None  # a large game's version and scores
         self.seconds = 0.0  # spent sampling and learning
         self.losses: dict[str, float] = {}  # of each network, at its last step
         if saved:
@@ -134,8 +136,8 @@ class Trainer:
 
     @property
     def game(self) -> Game | None:
-        """The enumerated game; None if it is too large."""
-        return self._env.bridge.game if isinstance(self._env, TreeEnvironment) else None
+        """The game in sequence form; None if it is too large for exact scores."""
+        return self._env.bridge.game if self._env.exact else None
 
     @property
     def networks(self) -> dict[str, nn.Module]:
@@ -162,7 +164,12 @@ class Trainer:
 
     def scores(self) -> Scores:
         """The exact value and exploitability of `policy`."""
-        return score_small(self.policy)
+        if not self._env.bridge._large:
+            return score_small(self.policy)
+        if self._scored[0] != self._version():
+            policy = self._tabulate(self._learner.average, scored=True)
+            self._scored = self._version(), score(policy.game, policy)
+        return self._scored[1]
 
     def step(self, iterations: int = 1) -> None:
         """Run this many more iterations."""
@@ -194,7 +201,7 @@ class Trainer:
         end = usual if iterations is None else check_count("iterations", iterations)
         if target is not None:
             target = check_amount("target", target)
-            self._enumerated()
+            _ = self._env.bridge  # a game without exact scores refuses
         self._target = target
         return self._run(end, target, time.perf_counter() + seconds)
 
@@ -219,10 +226,10 @@ class Trainer:
         """The average policy at an OpenSpiel state, as OpenSpiel's own policies give it."""
         if not hasattr(state, "get_game"):
             raise InputError("Give an OpenSpiel state. For an infoset's name, use policy[name].")
-        env = StateEnvironment(self.name, state.get_game(), self._env.num_features > 0)
-        nodes = state_array([with_recall(state)])
-        if env.identity != self._env.identity or state.current_player() not in (0, 1):
+        env = self._env
+        if str(state.get_game()) != env.identity or state.current_player() not in (0, 1):
             raise InputError(f"Give a state of {self.name} at which a player acts.")
+        env, nodes = follow(env, [state])
         infosets = InfosetBatch(env.keys(nodes), env.players(nodes), *env.observe(nodes))
         shares = self._learner.strategy(self._learner.average, infosets)[0]
         return {action: float(shares[action]) for action in state.legal_actions()}
@@ -247,40 +254,23 @@ class Trainer:
                 self.group.any(True)
                 raise
 
-    def _make_learner(self, network: Architecture | None) -> Learner:
-        if isinstance(self.algo, NeuralAlgorithm):
-            kind = ReservoirLearner if isinstance(self.algo, DeepCFR) else BootstrapLearner
-            return kind(self._env, self.algo, self.group, network)
-        if network is not None:
-            raise InputError(f"{self.algo.name} keeps tables. Drop network, or use deep_cfr.")
-        return TabularLearner(self._env, self.algo, self.group)
-
     def _restore(self, saved: Checkpoint) -> None:
-        saved.check_game(self._env)
         if saved.own_network and not self._own_network:
             raise InputError("The saved run has a network of your own. Pass that network again.")
         self._learner.restore(saved.state, saved.iterations)
         self.iterations, self.episodes = saved.iterations, saved.episodes
         self.seconds, self.losses = saved.seconds, saved.losses
 
-    def _enumerated(self) -> TreeEnvironment:
-        if not isinstance(self._env, TreeEnvironment):
-            raise InputError(
-                f"{self.name} is too large to enumerate, so it has no exact exploitability, target "
-                "or table of strategies. Use a sampled match, or raise max_histories."
-            )
-        return self._env
+    def _tabulate(self, play: Play, scored: bool = False) -> Policy:
+        return tabulate(self._learner, play, scored)
 
-    @plain_modes
-    def _tabulate(self, play: Play) -> Policy:
-        env = self._enumerated()
-        bridge = env.bridge
-        columns = (tensor.numpy() for tensor in (bridge.players, bridge.features, bridge.legal))
-        with self._learner.threads():
-            shares = self._learner.strategy(play, InfosetBatch(env.row_keys, *columns))
-            return bridge.policy(torch.from_numpy(shares), "probabilities")
+    def _version(self) -> tuple[int, ...]:
+        """It changes whenever the policy may have."""
+        tensors = (t for net in self.networks.values() for t in net.state_dict().values())
+        return self.iterations, *(hash(t.double().numpy(force=True).tobytes()) for t in tensors)
 
     def __repr__(self) -> str:
-        score = f", exploitability={self.exploitability.item():.3g}" if self.game else ""
+        cheap = self._env.exact and (not is_large(self._env) or self._scored[0] == self._version())
+        score = f", exploitability={self.exploitability.item():.3g}" if cheap else ""
         counts = f"{self.iterations:,} iterations, {self.episodes:,} episodes"
         return f"Trainer({self.name}, {self.algo.name}, {counts}{score})"

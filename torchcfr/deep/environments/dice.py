@@ -16,6 +16,7 @@ from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.public.dice import LiarsDice
 
 HAND_BITS, HAND, BIDS_AT = 16, 2**16 - 1, 32
+MOST_SCORED = 10**8  # sequences; a score of more takes minutes and over 4 GB
 HIDDEN = np.array([HAND << HAND_BITS, HAND])  # from each player
 
 
@@ -29,6 +30,7 @@ class DiceEnvironment(RulesEnvironment):
         # The features are the bits of one word: [2 × H] those of each hand, and then the actions.
         self._width = first.shape[1] - self.num_actions
         self._hands = first[:, : self._width].astype(np.int64) @ (1 << np.arange(self._width))
+        self.exact = sum(game.payoff.shape) <= MOST_SCORED
         self._payoffs = game.payoff.payoffs.double().numpy().reshape(-1, hands, hands)
         self._deal = game.payoff.weights.double().numpy().reshape(hands, hands)
         self.scale = float(np.abs(self._payoffs).max()) or 1.0
@@ -77,7 +79,12 @@ class DiceEnvironment(RulesEnvironment):
 
     @cached_property
     def bridge(self) -> Bridge:
-        return Bridge(self._game)
+        return Bridge(self._game) if self.exact else super().bridge
+
+    def _actions(self, history: list[int]) -> list[int]:
+        count, rolls = self._game.dice.numdice, (self._game.dice.rolls - 1).tolist()
+        hands = [rolls.index(sorted(history[first : first + count])) for first in (0, count)]
+        return hands + history[2 * count :]
 
     @cached_property
     def _lotteries(self) -> np.ndarray:

@@ -1,7 +1,9 @@
 """What the environments share that follow a game's rules on arrays, and list no histories."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +27,15 @@ class RulesEnvironment(Environment):
     def both_keys(self, nodes: np.ndarray) -> np.ndarray:
         """[n, 2] what each player knows."""
 
+    def nodes_of(self, states: Sequence[Any]) -> np.ndarray:
+        """[n] those of OpenSpiel's states."""
+        histories = [self._actions(state.history()) for state in states]
+        nodes, lengths = self.root.repeat(len(states)), np.array([*map(len, histories)])
+        for step in range(lengths.max()):
+            actions = np.array([history[step] for history in histories if len(history) > step])
+            nodes[lengths > step] = self.children(nodes[lengths > step], actions)
+        return nodes
+
     def observe(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._decode(self.keys(nodes))
 
@@ -41,6 +52,10 @@ class RulesEnvironment(Environment):
         if self.spiel is not None:  # as a run on its states or on its tree knows the game
             digests |= StateEnvironment(self.name, self.spiel, tensors=False).content
         return digests
+
+    def _actions(self, history: list[int]) -> list[int]:
+        """Its own for OpenSpiel's."""
+        return history
 
     def _decode(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         blind = np.zeros((len(keys), 0), np.float32)
