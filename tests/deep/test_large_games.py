@@ -70,7 +70,7 @@ def test_chunks_take_every_source_and_obey_locks(spec, enlarge):
         for source in (networks, batch):
             found, expected = large.policy(source), whole.policy(source)
             torch.testing.assert_close(found.strategies, expected.strategies)
-    row = int((whole.legal.sum(1) > 1).nonzero()[-1])
+    row = int((whole.legal.sum(1) > 1).nonzero()[-1, 0])
     batch[1, row] = torch.nan
     with pytest.raises(InputError, match="not logits") as caught:
         large.policy(batch)

@@ -4,6 +4,7 @@ Shapes: J the infosets of all players (player 0's first, each in treeplex order)
 A distinct actions, S a player's sequences, `...` any batch.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import accumulate
@@ -260,7 +261,7 @@ class Bridge:
         self._check_fit("actions", self.game.dtype.itemsize * self.num_actions, part)
 
     def _check_fit(self, what: str, row_bytes: int, part: str) -> None:
-        limited = sum(self.game.payoff.shape) > self.game.table_limit
+        limited = self._large and self.game.table_limit < math.inf  # a listed game is larger still
         if limited and (size := self._rows * row_bytes) > MOST_BYTES:
             raise InputError(
                 f"The {what} of all {self._rows:,} infosets of {self.game.name} would take "
