@@ -28,6 +28,7 @@ from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
     from torchcfr.core.guides import Guide
+    from torchcfr.core.subgames import PublicStates
 
 Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
 KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
@@ -172,6 +173,21 @@ class Game:
         """
         return replace(self, treeplexes=trembling(self, epsilon))
 
+    def subgame(self, at: Any, policy: Any = None, *, beliefs: Any = None) -> "Game":
+        """The public state `at` and all that follows it, as a game of its own.
+
+        at: one of `public_states`, an infoset's name, a history, or a hold'em line.
+        policy: the play that leads there, which gives the beliefs.
+        beliefs: instead, each player's own reach [..., hands] of the state's `hands`, in any scale.
+        """
+        if (policy is None) == (beliefs is None):
+            raise InputError(
+                "A subgame needs the players' beliefs. Give either a policy that leads to it, or "
+                "beliefs=(first, second) with a weight for each hand."
+            )
+        state = self.public_states().find(at)
+        return state.subgame(beliefs if policy is None else state.beliefs(policy))
+
     def has_layout_of(self, other: "Game") -> bool:
         """Whether each sequence means the same in both games. Their payoffs may differ."""
         return self.players == other.players and all(
@@ -236,6 +252,13 @@ class Game:
         raise InputError(
             f"{self.name} has no enumerated tree of histories, to count or to sample. Use a game "
             "in extensive form, or an exact algorithm such as pdcfr+."
+        )
+
+    def public_states(self) -> "PublicStates":
+        """The list of all that can be known to both players. A subgame begins at each."""
+        raise InputError(
+            f"{self.name} has no public states to search from. Use an enumerated game, a public "
+            "game or hold'em, or solve this one whole."
         )
 
     def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor | None:

@@ -69,6 +69,12 @@ class Sequences:
         sequence, first = self.block_starts[block].tolist()
         return range(sequence + infoset - first, sequence + actions * width, width)
 
+    def infosets_of(self, sequences: np.ndarray) -> np.ndarray:
+        """The `owners` of some sequences, without the array of all."""
+        block = np.searchsorted(self.sequence_starts, sequences, side="right") - 1
+        within = (sequences - self.sequence_starts[block]) % self.widths[block]
+        return np.where(sequences > 0, self.infoset_starts[block] + within, self.num_infosets)
+
     def infoset_sequences(self) -> Iterator[range]:
         """`sequences_of` each infoset in turn."""
         start = 1
@@ -106,3 +112,10 @@ class Sequences:
         """The number of sequences at each depth, after a 1 for the empty sequence."""
         depths, actions, widths = self.blocks.T
         return [1, *np.bincount(depths, actions * widths).astype(np.int64).tolist()]
+
+
+def blocks_of(depths: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """Blocks for infosets that are sorted by depth and action count."""
+    starts = np.flatnonzero(np.diff(depths, prepend=-1) | np.diff(actions, prepend=-1))
+    counts = np.diff(starts, append=len(depths))
+    return np.stack([depths[starts], actions[starts], counts], axis=1)

@@ -64,7 +64,9 @@ class Treeplex(Sequences):
         Locks replace it. A probability below the tremble is raised, and the others give way.
         """
         strategy = self._shares_of(weights)
-        return self.play((strategy - self.tremble).clamp(min=0)) if self.tremble else strategy
+        if not self.tremble:
+            return strategy
+        return self.play((strategy - self.bounds(strategy.dtype)[0]).clamp(min=0))
 
     def play(self, weights: Tensor) -> Tensor:
         """[..., S] the strategy of one who chooses in proportion to `weights`, and trembles."""

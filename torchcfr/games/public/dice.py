@@ -15,6 +15,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.memory import feature_table
 from torchcfr.errors import TooLargeError
 from torchcfr.games.public.bids import BYTES, BidLabels, BidTree
+from torchcfr.games.public.dice_states import BidStates
 from torchcfr.games.public.game import HandsGame
 from torchcfr.games.public.layout import MAX_SEQUENCES, PublicLabels, check_sequences
 from torchcfr.games.public.payoff import Ends, PublicPayoff
@@ -111,6 +112,9 @@ class LiarsDice(HandsGame):
     @property
     def num_histories(self) -> int:
         return self.dice.num_histories
+
+    def public_states(self) -> BidStates:
+        return BidStates(self)
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """OpenSpiel's tensor: the player, each die, each bid made, and a 0 for the call."""

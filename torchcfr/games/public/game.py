@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchcfr.core.labels import TreeLabels
 from torchcfr.core.tree import Tree
 from torchcfr.games.public.layout import PublicLabels, PublicTreeplex, check_sequences, to_rows
 from torchcfr.games.public.payoff import Ends, PublicPayoff
+from torchcfr.games.public.tree_states import NodeStates
 from torchcfr.games.trees.sequence_form import lay_out
 from torchcfr.games.trees.stored import tree_from_data, tree_to_data
 
@@ -78,6 +80,13 @@ class PublicGame(HandsGame):
         """The deal, and each public history with each pair of hands, possible or not."""
         first, second = self.payoff.ends.hands
         return 1 + first * second * len(self.public_tree.move)
+
+    def public_states(self) -> NodeStates:
+        return self._public_states
+
+    @cached_property
+    def _public_states(self) -> NodeStates:
+        return NodeStates(self)
 
     def payoff_range(self) -> tuple[Tensor, Tensor]:
         return self.payoff.range()

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game, Order
 from torchcfr.core.labels import TreeLabels
 from torchcfr.core.payoffs import MultilinearPayoff, Payoff, Reaches, SparsePayoff
@@ -23,6 +24,7 @@ from torchcfr.errors import InputError
 from torchcfr.games.trees.entries import payoff_entries
 from torchcfr.games.trees.guide import TreeGuide
 from torchcfr.games.trees.sequence_form import lay_out
+from torchcfr.games.trees.states import TreeStates
 from torchcfr.games.trees.stored import tree_from_data, tree_to_data
 from torchcfr.games.trees.terminals import TreeTerminals
 
@@ -105,13 +107,22 @@ class TreeGame(Game):
         return low, high
 
     def rescaled(self, offset: Tensor, exponent: Tensor | None = None) -> Self | None:
-        # A user may have put other entries in place of those that the tree gives.
-        listed, entries = self._terminals().payoff, self.payoff.parameters[0]
-        # Entries that float32 has rounded still stand for the tree's own numbers.
-        rounded = listed is not self.payoff and torch.equal(entries.float().to(entries), entries)
-        rounding = 2.0**-24 if rounded else 8 * torch.finfo(self.dtype).eps
-        same = listed is self.payoff or listed.matches(self.payoff, None, rounding)
-        return Game.rescaled(replace(self, payoff=listed), offset, exponent) if same else None
+        if (terminals := self._faithful_terminals()) is None:
+            return None
+        return Game.rescaled(replace(self, payoff=terminals.payoff), offset, exponent)
+
+    def public_states(self) -> TreeStates:
+        return self._public_states
+
+    @cached_property
+    @plain_modes
+    def _public_states(self) -> TreeStates:
+        if (terminals := self._faithful_terminals()) is None:
+            raise InputError(
+                f"The payoff of {self.name} is no longer that of its tree, so no subgame can be "
+                "cut from it. Change its numbers with game.replace."
+            )
+        return TreeStates(self, terminals)
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         some_node = np.zeros(len(self.tree.player) + 1, np.int64)  # of each move
@@ -171,6 +182,17 @@ class TreeGame(Game):
 
     def _order(self, player: int) -> np.ndarray:
         return np.argsort(np.unique(self.node_sequences[player], return_index=True)[1])
+
+    def _faithful_terminals(self) -> TreeTerminals | None:
+        """None if a user has put other entries in place of those that the tree gives."""
+        terminals, entries = self._terminals(), self.payoff.parameters[0]
+        if terminals.payoff is self.payoff:
+            return terminals
+        # Entries that float32 has rounded still stand for the tree's own numbers.
+        rounded = torch.equal(entries.float().to(entries), entries)
+        rounding = 2.0**-24 if rounded else 8 * torch.finfo(self.dtype).eps
+        alike = self.batch_shape == () and terminals.payoff.matches(self.payoff, None, rounding)
+        return terminals if alike else None
 
     def _terminals(self) -> TreeTerminals:
         return TreeTerminals(self.tree, self.payoff, self.node_sequences)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchcfr.core.sequences import blocks_of
 from torchcfr.core.tree import Tree, pieces, spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
@@ -41,7 +42,7 @@ def _arrange(
     actions = tree.num_actions[moves]
     firsts = 1 + actions.cumsum() - actions
     order = np.lexsort((_neighbourhoods(tree, actions, mine, theirs), actions, depths))
-    blocks = _blocks(depths[order], actions[order])
+    blocks = blocks_of(depths[order], actions[order])
 
     renumber, done, start = np.zeros(1 + actions.sum(), np.int64), 0, 1
     for _, count, width in blocks.tolist():
@@ -124,13 +125,6 @@ def _unique(values: np.ndarray) -> np.ndarray:
     """As `np.unique`, which from NumPy 2.3 builds a hash table many times as large."""
     values.sort()
     return values[np.append(True, values[1:] != values[:-1])]
-
-
-def _blocks(depths: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """Blocks for infosets that are sorted by depth and action count."""
-    starts = np.flatnonzero(np.diff(depths, prepend=-1) | np.diff(actions, prepend=-1))
-    counts = np.diff(starts, append=len(depths))
-    return np.stack([depths[starts], actions[starts], counts], axis=1)
 
 
 def _refuse_absent_mindedness(

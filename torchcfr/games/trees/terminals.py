@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcfr._util.inputs import common_device, distribution, overwrite
 from torchcfr.core.histories import History, Part, Terminals, as_history, branch, brief
@@ -38,7 +39,7 @@ class TreeTerminals(Terminals):
         return [self.tree.history(node) for node in self.tree.terminals[self.positions]]
 
     def find(self, history: History) -> int:
-        if self.tree.move[node := self._node(history)] >= 0:
+        if self.tree.move[node := self.node(history)] >= 0:
             raise InputError(
                 f"The game goes on after {brief(history)}. Name one of game.terminal_histories()."
             )
@@ -54,6 +55,17 @@ class TreeTerminals(Terminals):
             for node in np.flatnonzero(self._is_chance).tolist()
         }
 
+    def chance_reach(self, nodes: np.ndarray) -> Tensor:
+        """[..., n] the probability that chance plays toward each of `nodes`."""
+        tree, certain = self.tree, len(self._chance_edges)
+        draws = [np.full(len(nodes), certain)]
+        while nodes.any():
+            edges, nodes = tree.edge[nodes], tree.parent[nodes].clip(min=0)
+            if (drawn := (edges >= 0) & self._is_chance[nodes]).any():
+                draws.append(np.where(drawn, np.searchsorted(self._chance_edges, edges), certain))
+        shares = pad(self.payoff.probabilities, (0, 1), value=1.0)
+        return shares[..., np.stack(draws)].prod(-2)
+
     def _replace_chance(self, new: Any) -> Tensor:
         """[..., C] after `Game.replace(chance=new)`."""
         if not isinstance(new, Mapping):
@@ -64,7 +76,7 @@ class TreeTerminals(Terminals):
         parts = {}
         for key, value in new.items():
             name = brief(history := as_history(key))
-            if not self._is_chance[node := self._node(history)]:
+            if not self._is_chance[node := self.node(history)]:
                 raise InputError(
                     f"Chance does not move after {name}. Name one of game.chance_probabilities()."
                 )
@@ -149,7 +161,7 @@ class TreeTerminals(Terminals):
     def _actions(self, node: int) -> list[str]:
         return list(self.tree.action_names[self.tree.edges(self.tree.move[node])])
 
-    def _node(self, history: History) -> int:
+    def node(self, history: History) -> int:
         node = 0
         for depth in range(len(history)):
             if self.tree.move[node] < 0:

@@ -1,0 +1,16 @@
+"""Public states, and the subgames that begin at them."""
+
+from torchcfr.core.subgames.beliefs import check_beliefs
+from torchcfr.core.subgames.cut import Cut, PartLabels, restrict
+from torchcfr.core.subgames.game import Subgame
+from torchcfr.core.subgames.states import PublicState, PublicStates
+
+__all__ = [
+    "Cut",
+    "PartLabels",
+    "PublicState",
+    "PublicStates",
+    "Subgame",
+    "check_beliefs",
+    "restrict",
+]

@@ -1,0 +1,166 @@
+"""A subgame without beliefs.
+
+Shapes: H a player's hands at its root, J infosets and S sequences in it. A hand may earn before
+its player moves, so the payoff takes *rooted* vectors [..., H + S]: entry 0 is unused, entries 1 to
+H are the hands before any move, and entry H + s is the sequence s.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr._util.indexing import take
+from torchcfr._util.transforms import lasting
+from torchcfr.core.labels import Labels
+from torchcfr.core.payoffs import Payoff, Reaches
+from torchcfr.core.sequences import blocks_of
+from torchcfr.core.treeplex import Treeplex
+
+if TYPE_CHECKING:
+    from torchcfr.core.subgames.states import PublicState
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    state: "PublicState"
+    treeplexes: Sequence[Treeplex]  # with the locks and the tremble of the whole game
+    labels: Sequence[Labels]
+    sources: Sequence[np.ndarray]  # [S] each sequence's number in the whole game
+    holders: Sequence[np.ndarray]  # [S] each sequence's hand; 0 for the empty one
+    payoff: Payoff  # of rooted vectors. It has the probabilities of chance from the game's start
+
+    def num_hands(self, player: int) -> int:
+        return self.payoff.shape[player] - self.treeplexes[player].num_sequences
+
+    def rooted(self, player: int) -> Treeplex:
+        """The treeplex of rooted vectors: each hand first has an infoset of one action."""
+        return self._rooted[player]
+
+    def below(self, player: int, actions: int, width: int) -> Treeplex:
+        """The player's treeplex below `width` new infosets. Sequence 1 + h leads to hand h."""
+        treeplex, count = self.treeplexes[player], actions * width
+        parents, hands = treeplex.find_parents(), self.holders[player][treeplex.first_sequences]
+        parents = np.append([0] * width, np.where(parents > 0, count + parents, 1 + hands))
+        blocks = np.vstack([[0, actions, width], treeplex.blocks + np.array([1, 0, 0])])
+        locks = None if treeplex.locks is None else np.append([-1.0] * count, treeplex.locks)
+        find_parents = partial(np.asarray, parents)
+        return Treeplex(blocks, find_parents, None, locks, treeplex.device, treeplex.tremble)
+
+    def last(self, player: int, leaf: "PublicState") -> np.ndarray:
+        """[hands of `leaf`] the rooted sequence of each hand at this state or a later one."""
+        own = places(self.sources[player], leaf.sequences[player])
+        hands = leaf.origins_at(player, self.state)
+        return np.where(own > 0, self.num_hands(player) + own, 1 + hands)
+
+    def spread(self, player: int, strategy: Tensor, belief: Tensor) -> Tensor:
+        """[..., H + S] the rooted sequence form of `strategy` [..., S], times `belief` [..., H]."""
+        reach = self._root(player, self.treeplexes[player].reach(strategy))
+        return reach * take(belief, self.rooted_holders[player])
+
+    def values(self, player: int, reaches: Reaches, strategy: Tensor | None = None) -> Tensor:
+        """[..., H] each hand's counterfactual value against the opponent's rooted vector.
+
+        The player follows `strategy` [..., S], or without one a best response.
+        """
+        treeplex, utility = self.rooted(player), self.payoff.utility(player, reaches)
+        if strategy is None:
+            values = treeplex.best_action_values(utility)
+        else:
+            values = treeplex.action_values(utility, self._root(player, strategy))
+        return values[..., 1 : 1 + self.num_hands(player)]
+
+    @cached_property
+    def rooted_holders(self) -> tuple[Tensor, ...]:
+        """[H + S] for each player, the hand of each entry of a rooted vector."""
+        arrays = (np.r_[0, : self.num_hands(p), own[1:]] for p, own in enumerate(self.holders))
+        with lasting():
+            return tuple(torch.as_tensor(array, device=self.payoff.device) for array in arrays)
+
+    @cached_property
+    def _rooted(self) -> list[Treeplex]:
+        return [self.below(player, 1, self.num_hands(player)) for player in (0, 1)]
+
+    def _root(self, player: int, vector: Tensor) -> Tensor:
+        """[..., S] -> [..., H + S] with a 1 for each hand."""
+        return torch.nn.functional.pad(vector[..., 1:], (1 + self.num_hands(player), 0), value=1)
+
+
+@dataclass(frozen=True, eq=False)
+class PartLabels(Labels):
+    """The names of some of another game's infosets."""
+
+    whole: Labels
+    infosets: np.ndarray  # [J] their numbers there
+
+    @property
+    def listed(self) -> bool:  # type: ignore[override]
+        return self.whole.listed
+
+    def name(self, infoset: int) -> str:
+        return self.whole.name(int(self.infosets[infoset]))
+
+    def actions(self, infoset: int) -> list[str]:
+        return self.whole.actions(int(self.infosets[infoset]))
+
+    def action_ids(self, infoset: int) -> list[int]:
+        return self.whole.action_ids(int(self.infosets[infoset]))
+
+    def find(self, name: str) -> list[int]:
+        return [self._numbers[j] for j in self.whole.find(name) if j in self._numbers]
+
+    def matches(self, other: Labels, count: int) -> bool:
+        alike = isinstance(other, PartLabels) and self.whole is other.whole
+        same = alike and np.array_equal(self.infosets, other.infosets)  # type: ignore[attr-defined]
+        return same or super().matches(other, count)
+
+    @cached_property
+    def _numbers(self) -> dict[int, int]:
+        return {there: here for here, there in enumerate(self.infosets.tolist())}
+
+
+def restrict(treeplex: Treeplex, infosets: np.ndarray) -> tuple[Treeplex, np.ndarray, np.ndarray]:
+    """The treeplex of some `infosets`, with its infosets' [J] and sequences' [S] old numbers.
+
+    One whose parent is left out follows the empty sequence.
+    """
+    infosets = np.unique(infosets).astype(np.int64)
+    block = np.searchsorted(treeplex.infoset_starts, infosets, side="right") - 1
+    _, actions, strides = treeplex.blocks[block].T
+    firsts = infosets + (treeplex.sequence_starts - treeplex.infoset_starts)[block]
+    run, runs = treeplex.parent_runs()
+    parents = runs[infosets // run] + (runs[infosets // run] > 0) * (infosets % run)
+
+    above, depths = places(infosets, treeplex.infosets_of(parents)), np.zeros_like(infosets)
+    while not np.array_equal(depths, deeper := np.where(above < 0, 0, depths[above] + 1)):
+        depths = deeper
+    order = np.lexsort((actions, depths))
+    blocks = blocks_of(depths[order], actions[order])
+    members = np.split(order, blocks[:, 2].cumsum())
+    tiles = [
+        (firsts[some] + np.arange(count)[:, None] * strides[some]).ravel()
+        for count, some in zip(blocks[:, 1], members, strict=False)
+    ]
+    sources = np.concatenate([[0], *tiles])
+    find_parents = partial(np.asarray, places(sources, parents[order]).clip(min=0))
+    return inheriting(Treeplex(blocks, find_parents), treeplex, sources), infosets[order], sources
+
+
+def inheriting(part: Treeplex, whole: Treeplex, sources: np.ndarray) -> Treeplex:
+    """`part` with the device, the tremble and the locks that its sequences have in `whole`."""
+    locks = None if whole.locks is None else whole.locks[sources]
+    locks = locks if locks is not None and locks.max() >= 0 else None
+    return replace(part, locks=locks, device=whole.device, tremble=whole.tremble)
+
+
+def places(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each of `wanted` is among the distinct `values`; -1 if nowhere."""
+    if not len(values):
+        return np.full(len(wanted), -1)
+    order = values.argsort(kind="stable")
+    found = order[np.searchsorted(values, wanted, sorter=order).clip(max=len(values) - 1)]
+    return np.where(values[found] == wanted, found, -1)

@@ -1,0 +1,140 @@
+"""The payoff of a `Cut` with a weight on each hand. Shapes are those of `cut.py`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, cast
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr._util.guards import has_tangents
+from torchcfr._util.indexing import sum_into, take
+from torchcfr.core.payoffs import ListedPayoff, Payoff, Reaches, SparsePayoff, opposing
+from torchcfr.core.state import Pair
+
+# A hand of belief 0 has about this weight. It changes no result, but the hand still learns to
+# play, as its value and the gradient to its belief need.
+LEAST_WEIGHT = 1e-20
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedPayoff(Payoff):
+    """A player's sequences are some that lead to the hands, and then those of the cut."""
+
+    rooted: Payoff
+    holders: Pair  # [H + S] the hand of each entry of a rooted vector
+    entries: Pair  # [1 + H] the sequence that leads to each hand, after a 0
+    weights: Pair  # [..., H]
+    shape: tuple[int, ...]
+
+    @property
+    def traceable(self) -> bool:  # type: ignore[override]
+        return self.rooted.traceable
+
+    @property
+    def linear(self) -> bool:  # type: ignore[override]
+        return self.rooted.linear
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return *self.rooted.parameters, *self.weights
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        rooted, weights = self.rooted.map(function), tuple(map(function, self.weights))
+        holders, entries = (
+            tuple(index.to(rooted.device) for index in pair)
+            for pair in (self.holders, self.entries)
+        )
+        return replace(self, rooted=rooted, holders=holders, entries=entries, weights=weights)
+
+    def utility(self, player: int, reaches: Reaches) -> Tensor:
+        scales = self._scales()
+        reach = self._weighted(player, reaches, scales)
+        return self._gather(player, self.rooted.utility(player, reach) * scales[player])
+
+    def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
+        scales = self._scales()
+        reach = self._weighted(player, reaches, scales)
+        earned = out.new_empty(*out.shape[:-1], self.rooted.shape[player])
+        self.rooted.utility_into(player, reach, earned)
+        out.copy_(self._gather(player, earned.mul_(scales[player])))
+
+    def terminal_reach(self, player: int, reaches: Reaches) -> Tensor | None:
+        scales = self._scales()
+        reach = self._weighted(player, reaches, scales)
+        ends = self.rooted.terminal_reach(player, reach)
+        return None if ends is None else self._gather(player, ends * scales[player])
+
+    def listed(self) -> SparsePayoff:
+        """Its entries, if `rooted` is a `ListedPayoff`."""
+        inner, scales = cast(ListedPayoff, self.rooted).sparse(), self._scales()
+        values = inner.values * take(scales[0], inner.rows) * take(scales[1], inner.columns)
+        rows, columns = (
+            self._spread(p, torch.arange(self.shape[p], device=self.device))[index]
+            for p, index in enumerate((inner.rows, inner.columns))
+        )
+        return SparsePayoff(rows, columns, values, self.shape)
+
+    def hand_weights(self) -> Pair:
+        return self.weights
+
+    def _scales(self) -> Pair:
+        """[..., H + S] for each player."""
+        tracked = any(p.requires_grad for p in self.parameters) or has_tangents(self.parameters)
+        return tuple(map(take, self.hand_weights(), self.holders)) if tracked else self._constant
+
+    @cached_property
+    def _constant(self) -> Pair:
+        with torch.inference_mode(False):
+            return tuple(map(take, self.hand_weights(), self.holders))
+
+    def _weighted(self, player: int, reaches: Reaches, scales: Pair) -> Reaches:
+        """What `rooted` reads of `reaches` for this player's utility."""
+        if self.linear:
+            return self._spread(1 - player, opposing(player, reaches)) * scales[1 - player]
+        return [self._spread(p, reaches[p]) * scales[p] for p in (0, 1)]
+
+    def _start(self, player: int) -> int:
+        """The first of the cut's sequences."""
+        return self.shape[player] - self.rooted.shape[player] + len(self.entries[player])
+
+    def _spread(self, player: int, reach: Tensor) -> Tensor:
+        """A vector on the player's sequences as a rooted one."""
+        return torch.cat([take(reach, self.entries[player]), reach[..., self._start(player) :]], -1)
+
+    def _gather(self, player: int, earned: Tensor) -> Tensor:
+        """The transpose of `_spread`."""
+        entries = self.entries[player]
+        hands = sum_into(self._start(player), entries, earned[..., : len(entries)])
+        return torch.cat([hands, earned[..., len(entries) :]], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class BeliefPayoff(WeightedPayoff):
+    """Its `weights` are beliefs, and it pays what is expected given that play is in the subgame."""
+
+    deal: Payoff  # `PublicState.deal`
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return *super().parameters, *self.deal.parameters
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return replace(super().map(function), deal=self.deal.map(function))
+
+    def meet(self, player: int, opposing: Tensor) -> Tensor:
+        """As `PublicState.meet`."""
+        product = self.deal.rmatvec if player else self.deal.matvec
+        return product(pad(opposing, (1, 0)))[..., 1:]
+
+    def hand_weights(self) -> Pair:
+        first, second = self.weights
+        total = (first * self.meet(0, second)).sum(-1, keepdim=True)
+        return first / total + LEAST_WEIGHT, second + LEAST_WEIGHT * total.detach()
+
+
+class ListedBeliefPayoff(BeliefPayoff, ListedPayoff):
+    def sparse(self) -> SparsePayoff:
+        return self.listed()

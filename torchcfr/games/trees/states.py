@@ -1,0 +1,135 @@
+"""The public states of a game that keeps its tree. Shapes are those of `hands.py`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr.core.histories import History
+from torchcfr.core.payoffs import SparsePayoff
+from torchcfr.core.subgames import Cut, PublicState, PublicStates
+from torchcfr.core.subgames.states import ended
+from torchcfr.core.tree import Tree
+from torchcfr.games.trees.cut import cut_tree
+from torchcfr.games.trees.hands import Holdings, find_hands
+from torchcfr.games.trees.partition import Partition, partition
+from torchcfr.games.trees.terminals import TreeTerminals
+
+if TYPE_CHECKING:
+    from torchcfr.games.trees.game import TreeGame
+
+# The partition, and the hands found so far by state. All games of one tree share them.
+_FOUND: WeakKeyDictionary[Tree, tuple[Partition, dict[int, list[Holdings]]]] = WeakKeyDictionary()
+
+
+class TreeStates(PublicStates):
+    game: "TreeGame"
+
+    def __init__(self, game: "TreeGame", terminals: TreeTerminals) -> None:
+        super().__init__(game)
+        if game.tree not in _FOUND:
+            _FOUND[game.tree] = partition(game.tree, game.node_sequences), {}
+        (self.partition, self._hands), self.terminals = _FOUND[game.tree], terminals
+
+    def __len__(self) -> int:
+        return len(self.partition.starts) - 1
+
+    def roots(self, state: int) -> np.ndarray:
+        nodes = self.partition.members(state)
+        outside = self.partition.of_node[self.game.tree.parent[nodes]] != state
+        return nodes[outside | (nodes == 0)]
+
+    def holdings(self, state: int) -> list[Holdings]:
+        """Each player's. They follow from those of the states before."""
+        missing, parents = [state], self.partition.parents
+        while missing[-1] >= 0 and missing[-1] not in self._hands:
+            missing.append(int(parents[missing[-1]]))
+        for own in reversed(missing[:-1]):
+            roots, earlier = self.roots(own), [np.zeros(1, np.int64)] * 2
+            if own:
+                above = self._root_above(roots, parents[own])
+                earlier = [hands.of_root[above] for hands in self._hands[parents[own]]]
+            self._hands[own] = [find_hands(self.game, p, roots, earlier[p]) for p in (0, 1)]
+        return self._hands[state]
+
+    def _root_above(self, nodes: np.ndarray, state: int) -> np.ndarray:
+        """The number of the root of `state` that each of its children `nodes` descends from."""
+        roots, parent = self.roots(state), self.game.tree.parent
+        while not (arrived := np.isin(nodes, roots)).all():
+            nodes = np.where(arrived, nodes, parent[nodes])
+        return np.searchsorted(roots, nodes)
+
+    def _state(self, index: int) -> "TreeState":
+        return TreeState(self, int(index))
+
+    def _holding(self, player: int, infoset: int) -> PublicState:
+        node = np.argmax(self.game.tree.move == self.game.labels[player].moves[infoset])
+        return self._state(self.partition.of_node[node])
+
+    def _after(self, history: History) -> PublicState:
+        if (state := self.partition.of_node[self.terminals.node(history)]) < 0:
+            raise ended(history)
+        return self._state(state)
+
+
+class TreeState(PublicState):
+    game: "TreeGame"
+
+    def __init__(self, states: TreeStates, index: int) -> None:
+        self.game, self.states, self.index = states.game, states, index
+
+    @cached_property
+    def history(self) -> History:
+        return self.game.tree.history(self.states.partition.members(self.index)[0])
+
+    @property
+    def player(self) -> int | None:
+        tree = self.game.tree
+        movers = np.unique(tree.player[tree.move[self.states.partition.members(self.index)]])
+        return int(movers[0]) if len(movers) == 1 else None
+
+    @property
+    def parent(self) -> PublicState | None:
+        return self.states[self.states.partition.parents[self.index]] if self.index else None
+
+    @property
+    def children(self) -> list[PublicState]:
+        return [self.states[k] for k in np.flatnonzero(self.states.partition.parents == self.index)]
+
+    @property
+    def hands(self) -> tuple[Sequence[str], Sequence[str]]:
+        first, second = self.states.holdings(self.index)
+        return first.names, second.names
+
+    @property
+    def sequences(self) -> tuple[np.ndarray, np.ndarray]:
+        first, second = self.states.holdings(self.index)
+        return first.sequences, second.sequences
+
+    def origins(self, player: int) -> np.ndarray:
+        return self.states.holdings(self.index)[player].origins
+
+    def meet(self, player: int, opposing: Tensor) -> Tensor:
+        deal = self.deal()
+        return (deal.rmatvec if player else deal.matvec)(pad(opposing, (1, 0)))[..., 1:]
+
+    def deal(self) -> SparsePayoff:
+        rows, columns = torch.as_tensor(1 + self._root_hands, device=self.game.device)
+        chance = self.states.terminals.chance_reach(self.states.roots(self.index))
+        return SparsePayoff(rows, columns, chance, tuple(1 + len(own) for own in self.hands))
+
+    def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
+        states = self.states
+        ends = [states.partition.of_node[states.terminals.node(leaf.history)] for leaf in leaves]
+        stops = np.isin(states.partition.of_node, ends) if leaves else None
+        return cut_tree(self, states.roots(self.index), self._root_hands, stops)
+
+    @property
+    def _root_hands(self) -> np.ndarray:
+        """[2, R]"""
+        return np.stack([own.of_root for own in self.states.holdings(self.index)])
