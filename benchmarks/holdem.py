@@ -127,7 +127,13 @@ def row(name: str, peer: str | None, threads: int, rounds: int) -> list[object]:
         {key: statistics.median(run[key] for run in side) for key in side[0]}
         for side in zip(*runs, strict=True)
     )
-    cells = [name, int(own["sequences"]), int(own["iterations"]), own["seconds"], own["bytes"] / 1e6]
+    cells = [
+        name,
+        int(own["sequences"]),
+        int(own["iterations"]),
+        own["seconds"],
+        own["bytes"] / 1e6,
+    ]
     for other in others:
         check(name, own, other)
         whole = (own["build"] + own["seconds"]) / (other["build"] + other["seconds"])

@@ -7,14 +7,23 @@ Arrays are flat and contiguous, and nothing is bounds-checked. `width` and `lane
 
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 INT = ir.IntType(32)
+
+
+@cache
+def vector_bytes() -> int:
+    """Of a register of the processor that numba compiles for. Wider vectors would spill."""
+    *_, features = cpu_target.target_context.codegen().magic_tuple()
+    return 64 if "+avx512f" in features.split(",") else 32
 
 
 class Vector(types.Type):
