@@ -18,6 +18,7 @@ from torchcfr.games.python import Chance, Decision, python_game
 from torchcfr.quantal import qre
 from torchcfr.results.read_policy import load_policy
 from torchcfr.results.solution import Solution
+from torchcfr.search import resolve
 from torchcfr.solver import Solver, solve
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "public_game",
     "python_game",
     "qre",
+    "resolve",
     "score",
     "solve",
     "uniform_policy",

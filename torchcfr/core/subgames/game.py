@@ -13,6 +13,7 @@ from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair
 from torchcfr.core.subgames.beliefs import check_beliefs
 from torchcfr.core.subgames.cut import Cut
+from torchcfr.core.subgames.nested import NestedStates
 from torchcfr.core.subgames.payoff import BeliefPayoff, ListedBeliefPayoff
 from torchcfr.core.subgames.states import PublicState
 
@@ -27,9 +28,10 @@ class Subgame(Game):
 
     payoff: BeliefPayoff
     origin: Cut = field(kw_only=True)  # as it was cut, before any `to`, `lock` or `tremble`
+    complete: bool = field(default=False, kw_only=True)  # whether that is all of `state.cut()`
 
     @classmethod
-    def of(cls, cut: Cut, beliefs: Pair) -> Self:
+    def of(cls, cut: Cut, beliefs: Pair, complete: bool = False) -> Self:
         """`beliefs` are as `check_beliefs` gives them."""
         state, device = cut.state, cut.payoff.device
         kind = ListedBeliefPayoff if isinstance(cut.payoff, ListedPayoff) else BeliefPayoff
@@ -43,6 +45,7 @@ class Subgame(Game):
             tuple(cut.labels),
             constant_sum=state.game.constant_sum,
             origin=cut,
+            complete=complete,
         )
 
     @property
@@ -76,6 +79,9 @@ class Subgame(Game):
             met = self.payoff.meet(player, self.beliefs[other])
             values.append((earned + player * self.constant_sum * met) / (met + (met == 0)))
         return tuple(values)
+
+    def public_states(self) -> NestedStates:
+        return NestedStates(self)
 
     @cached_property
     def cut(self) -> Cut:

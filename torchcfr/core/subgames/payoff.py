@@ -126,8 +126,7 @@ class BeliefPayoff(WeightedPayoff):
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
         """As `PublicState.meet`."""
-        product = self.deal.rmatvec if player else self.deal.matvec
-        return product(pad(opposing, (1, 0)))[..., 1:]
+        return meet_by(self.deal, player, opposing)
 
     def hand_weights(self) -> Pair:
         first, second = self.weights
@@ -138,3 +137,8 @@ class BeliefPayoff(WeightedPayoff):
 class ListedBeliefPayoff(BeliefPayoff, ListedPayoff):
     def sparse(self) -> SparsePayoff:
         return self.listed()
+
+
+def meet_by(deal: Payoff, player: int, opposing: Tensor) -> Tensor:
+    """`PublicState.meet` from `PublicState.deal`."""
+    return (deal.rmatvec if player else deal.matvec)(pad(opposing, (1, 0)))[..., 1:]

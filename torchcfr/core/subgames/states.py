@@ -122,7 +122,7 @@ class PublicState(ABC):
         from torchcfr.core.subgames.game import Subgame  # which has public states of its own
 
         beliefs = check_beliefs(self, beliefs)
-        return Subgame.of(self.cut(), beliefs)
+        return Subgame.of(self.cut(), beliefs, complete=True)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PublicState) and self.history == other.history

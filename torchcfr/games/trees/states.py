@@ -8,13 +8,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchcfr.core.histories import History
 from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.subgames import Cut, PublicState, PublicStates
+from torchcfr.core.subgames.payoff import meet_by
 from torchcfr.core.subgames.states import ended
 from torchcfr.core.tree import Tree
+from torchcfr.errors import InputError
 from torchcfr.games.trees.cut import cut_tree
 from torchcfr.games.trees.hands import Holdings, find_hands
 from torchcfr.games.trees.partition import Partition, partition
@@ -32,6 +33,8 @@ class TreeStates(PublicStates):
 
     def __init__(self, game: "TreeGame", terminals: TreeTerminals) -> None:
         super().__init__(game)
+        if game.tree.move[0] < 0:
+            raise InputError(f"{game.name} is over at once, so it has no subgames. Add a move.")
         if game.tree not in _FOUND:
             _FOUND[game.tree] = partition(game.tree, game.node_sequences), {}
         (self.partition, self._hands), self.terminals = _FOUND[game.tree], terminals
@@ -115,8 +118,7 @@ class TreeState(PublicState):
         return self.states.holdings(self.index)[player].origins
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        deal = self.deal()
-        return (deal.rmatvec if player else deal.matvec)(pad(opposing, (1, 0)))[..., 1:]
+        return meet_by(self.deal(), player, opposing)
 
     def deal(self) -> SparsePayoff:
         rows, columns = torch.as_tensor(1 + self._root_hands, device=self.game.device)

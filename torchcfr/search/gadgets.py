@@ -1,0 +1,160 @@
+"""The games that re-solve a subgame safely for one player.
+
+The opponent's best response to the blueprint earns b(h) with each hand h at the root. A new
+strategy is safe if it lets no hand earn more. So in both gadgets the opponent earns the subgame's
+payoff less b(h), after one more decision:
+
+- "resolve" (Burch, Johanson and Bowling 2014): dealt h, enter the subgame or take 0;
+- "maxmargin" (Moravčík et al. 2016): choose h.
+
+Shapes: H the player's hands, G the opponent's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr.core.game import Game
+from torchcfr.core.labels import Labels, ListedLabels
+from torchcfr.core.payoffs import ListedPayoff, Reaches, SparsePayoff, opposing
+from torchcfr.core.subgames import Cut
+from torchcfr.core.subgames.payoff import WeightedPayoff
+from torchcfr.core.treeplex import Treeplex
+
+T = TypeVar("T")
+
+
+def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -> Game:
+    """The game whose solution re-solves `cut` for `player`, who has the same treeplex in it.
+
+    belief: [..., H] the player's reach.
+    values: [..., G] b, as counterfactual values against that belief.
+    """
+    other, hands = 1 - player, list(cut.state.hands[1 - player])
+    met = cut.state.meet(other, belief)
+    if method == "resolve":
+        # Dividing by more than 1 would make the gadget's error less than the whole game's.
+        total = met.sum(-1, keepdim=True).clamp(max=1)
+        weights = _inverse(total).expand_as(met)
+        top = ListedLabels(hands, [["enter", "take"]] * len(hands))
+    else:
+        weights, top = _inverse(met), ListedLabels([""], [hands])
+    treeplex = cut.below(other, len(top.action_names[0]), len(top.names))
+    if treeplex.tremble:
+        treeplex = SteadyTreeplex(*(getattr(treeplex, item.name) for item in fields(treeplex)))
+    treeplexes = _ordered(player, cut.treeplexes[player], treeplex)
+    entries = torch.zeros(1 + belief.shape[-1], dtype=torch.int64), torch.arange(1 + len(hands))
+    payoff = GadgetPayoff(
+        cut.payoff,
+        cut.rooted_holders,
+        _ordered(player, *(index.to(belief.device) for index in entries)),
+        _ordered(player, belief, weights),
+        tuple(own.num_sequences for own in treeplexes),
+        player,
+        values * weights,
+    )
+    if method == "maxmargin":
+        payoff = _without_dead_hands(payoff, treeplexes, weights > 0)
+    labels = _ordered(player, cut.labels[player], StackedLabels(top, cut.labels[other]))
+    name = f"the {method} gadget of {cut.state.game.name} {cut.state.where}"
+    listed = isinstance(cut.payoff, ListedPayoff)
+    return Game(name, treeplexes, payoff.listed() if listed else payoff, labels)
+
+
+@dataclass(frozen=True, eq=False)
+class GadgetPayoff(WeightedPayoff):
+    player: int
+    fees: Tensor  # [..., G] what the opponent pays to enter with each hand
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return *super().parameters, self.fees
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return replace(super().map(function), fees=function(self.fees))
+
+    def utility(self, player: int, reaches: Reaches) -> Tensor:
+        fees = self._paid(player, reaches)
+        return super().utility(player, reaches) + pad(
+            fees, (0, self.shape[player] - fees.shape[-1])
+        )
+
+    def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
+        super().utility_into(player, reaches, out)
+        fees = self._paid(player, reaches)
+        out[..., : fees.shape[-1]] += fees
+
+    def listed(self) -> SparsePayoff:
+        inner, hands = super().listed(), self.entries[1 - self.player][1:]
+        rows, columns = _ordered(self.player, torch.zeros_like(hands), hands)
+        parts = inner.values, -self.fees if self.player else self.fees
+        values = torch.cat([part.expand(*self.batch_shape, -1) for part in parts], -1)
+        rows, columns = torch.cat([inner.rows, rows]), torch.cat([inner.columns, columns])
+        return SparsePayoff(rows, columns, values, self.shape)
+
+    def _paid(self, player: int, reaches: Reaches) -> Tensor:
+        """What the fees earn the player's first sequences."""
+        reach = opposing(player, reaches)
+        if player != self.player:
+            return pad(-self.fees * reach[..., :1], (1, 0))
+        return (self.fees * reach[..., 1 : 1 + self.fees.shape[-1]]).sum(-1, keepdim=True)
+
+
+class SteadyTreeplex(Treeplex):
+    """Its first depth does not tremble. Only the torch engine reads that from `bounds`."""
+
+    def bounds(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        floor, slack = super().bounds(dtype)
+        return floor.masked_fill(self._first, 0), slack.masked_fill(self._first, 1)
+
+    @cached_property
+    def _first(self) -> Tensor:
+        return self._keep(np.arange(self.num_sequences) <= self.level_sizes[1], torch.bool)
+
+
+@dataclass(frozen=True, eq=False)
+class StackedLabels(Labels):
+    top: ListedLabels
+    rest: Labels
+
+    def name(self, infoset: int) -> str:
+        below = infoset - len(self.top.names)
+        return self.rest.name(below) if below >= 0 else f"(gadget) {self.top.name(infoset)}"
+
+    def actions(self, infoset: int) -> list[str]:
+        below = infoset - len(self.top.names)
+        return self.rest.actions(below) if below >= 0 else self.top.actions(infoset)
+
+    def find(self, name: str) -> list[int]:
+        return [len(self.top.names) + infoset for infoset in self.rest.find(name)]
+
+
+def _without_dead_hands(
+    payoff: GadgetPayoff, treeplexes: tuple[Treeplex, ...], alive: Tensor
+) -> GadgetPayoff:
+    """A hand that meets none has a margin of 0, which would hide all larger ones.
+
+    It gets a fee beyond the gadget's value. No margin is above a best response to one strategy.
+    """
+    player, other = payoff.player, treeplexes[1 - payoff.player]
+    rest = other.num_sequences - 1 - alive.shape[-1]
+    strategy = other.normalize(pad(alive.to(payoff.dtype), (1, rest), value=1))
+    utility = payoff.utility(player, other.reach(strategy))
+    bound = treeplexes[player].best_action_values(utility)[..., :1].detach()
+    return replace(payoff, fees=torch.where(alive, payoff.fees, 2 * bound.abs()))
+
+
+def _inverse(weights: Tensor) -> Tensor:
+    """0 where they are too small to divide by."""
+    usable = weights > torch.finfo(weights.dtype).tiny ** 0.5
+    return usable / torch.where(usable, weights, 1)
+
+
+def _ordered(player: int, own: T, other: T) -> tuple[T, T]:
+    return (other, own) if player else (own, other)
