@@ -2,8 +2,12 @@
 
 from torchcfr.deep.algorithms import (
     ALGORITHMS,
+    DREAM,
+    ESCHER,
+    PPO,
     DeepCFR,
     DeepDCFRPlus,
+    DeepMMD,
     DeepPDCFRPlus,
     ExternalMCCFR,
     OutcomeMCCFR,
@@ -14,9 +18,13 @@ from torchcfr.solver.stepper import Stepper
 
 __all__ = [
     "ALGORITHMS",
+    "DREAM",
+    "ESCHER",
+    "PPO",
     "Bridge",
     "DeepCFR",
     "DeepDCFRPlus",
+    "DeepMMD",
     "DeepPDCFRPlus",
     "ExternalMCCFR",
     "OutcomeMCCFR",

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchcfr.deep.buffers import Reservoir, Ring, Rows, merge, transition_rows
 from torchcfr.deep.fitting import action_error, batches, cross_entropy, squared_error
-from torchcfr.deep.learner import Architecture as Architecture
 from torchcfr.deep.learner import Seeds, seeded
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import match, softmax

@@ -18,6 +18,7 @@ from torchcfr.deep.networks import normalize, softmax
 from torchcfr.deep.sampling import Sample
 
 LEAST_SHARE = 1e-30  # stands for a probability that has rounded to 0
+BETAS = 0.5, 0.999  # Adam's usual momentum lags behind the opponent, which makes play cycle
 
 
 class PolicyGradientLearner(NetworkLearner):
@@ -69,6 +70,7 @@ class PolicyGradientLearner(NetworkLearner):
             return 0.0
         rows = rows | {"weight": rows["weight"].sqrt()}
         data = batches(rows, steps, self.algo.batch_size, self.group)
+        model.optimizer.param_groups[0]["betas"] = BETAS
         return model.fit(data, loss, [rate] * steps)
 
 
