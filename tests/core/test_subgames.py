@@ -12,6 +12,7 @@ import torchcfr
 from tests.support.public import random_policy, random_public
 from tests.support.twins import as_game, random_tree
 from torchcfr import Chance, Decision, InputError
+from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import expected_value
 from torchcfr.games.public.dice import Dice, LiarsDice
 
@@ -105,7 +106,7 @@ def test_a_subgame_of_a_random_tree_is_closed_and_pays_what_its_histories_do(see
 def test_a_public_games_subgame_pays_what_its_listed_twins_histories_do(seed):
     public, listed = random_public(seed)
     policy = random_policy(public, seed)
-    twin = torchcfr.core.policy.as_policy(listed, policy)
+    twin = as_policy(listed, policy)
     deals = list(listed.chance_probabilities()[()])
     for state in public.public_states():
         roots = {listed._terminals().node((deal, *state.history)) for deal in deals}
@@ -189,7 +190,7 @@ def test_the_gradient_to_beliefs_matches_finite_differences(kind):
         return torchcfr.solve(sub.with_beliefs((belief, second)), "auto", target=1e-11).value
 
     (gradient,) = torch.autograd.grad(value(leaf := first.clone().requires_grad_()), leaf)
-    step = 1e-5 * torch.linspace(-1, 1, len(first))
+    step = 1e-5 * torch.linspace(-1, 1, len(first)).double()
     slope = (value(first + step) - value(first - step)) / 2
     assert abs(slope) > 1e-7 and gradient @ step == pytest.approx(slope, rel=1e-3)
 
@@ -209,6 +210,25 @@ def test_a_subgame_keeps_the_batch_and_the_gradients_of_the_games_numbers():
     shares = torch.tensor([[0.2, 0.3, 0.5], [0.6, 0.3, 0.1]], dtype=torch.float64)
     assert torch.allclose(value(shares)[1], value(shares[1]))
     assert torch.autograd.gradcheck(value, shares.requires_grad_())
+
+
+@KINDS
+def test_a_subgames_subgame_is_the_whole_games(kind):
+    game, state = sample(kind)
+    policy = random_policy(game)
+    sub = game.subgame(state, policy).to(dtype="float32")
+    assert sub.public_states()[0].children == state.children
+    for inner in sub.public_states()[-3:]:
+        nested, direct = (
+            sub.subgame(inner, within(sub, policy)),
+            game.subgame(inner.history, policy),
+        )
+        mine, theirs = (torchcfr.score(own, within(direct, policy)) for own in (nested, direct))
+        assert torch.allclose(mine.best.double(), theirs.best, atol=1e-5)
+    with pytest.raises(InputError, match="does not follow"):
+        sub.subgame((), within(sub, policy))
+    with pytest.raises(InputError, match="no longer"):
+        sub.with_payoff(sub.payoff.map(torch.neg)).public_states()
 
 
 def test_the_values_of_hands_are_given_the_hand():

@@ -1,5 +1,5 @@
 """Search: new games made from a game's subgames, and what is built on their solves."""
 
-from torchcfr.search.resolving import resolve
+from torchcfr.search.blueprints import resolve
 
 __all__ = ["resolve"]

@@ -18,7 +18,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.histories import History, as_history, branch, brief
 from torchcfr.core.keys import find_all
 from torchcfr.core.payoffs import DensePayoff, Payoff
-from torchcfr.core.policy import as_policy
+from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair
 from torchcfr.core.subgames.beliefs import check_beliefs
@@ -165,6 +165,13 @@ class PublicStates(Sequence[PublicState]):
             return self._after(as_history(tuple(at)))
         player, (infoset,) = self.game.find_infoset(at)
         return self._holding(player, infoset)
+
+    def extended(self, at: Any, policy: Any) -> Policy | None:
+        """If `at` ends in an action that the game lacks but could have, `policy` with it.
+
+        That is a policy of a larger game, which never plays the new action.
+        """
+        return None
 
     @abstractmethod
     def _state(self, index: int) -> PublicState: ...
