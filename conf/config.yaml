@@ -25,6 +25,7 @@ checkpoint_every: 60  # seconds
 
 points: 100  # evaluations, evenly spaced on a log axis
 current: null  # also log the last iterate's exploitability; null is where that is cheap
+response_episodes: null  # of each learned best response where scores are not exact; null follows the run
 bounds: false  # also log the paper's regret bounds; needs algo.alternating=false
 outputs: [tensorboard, strategy, plot, report]
 progress: true

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -13,8 +14,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchcfr
 from torchcfr import deep
+from torchcfr.deep import spacing
+from torchcfr.deep import trainer as trainers
 from torchcfr.deep.fitting import Model, batches, squared_error
 from torchcfr.deep.processes import ProcessGroup
+from torchcfr.deep.tabular import TabularLearner
 from torchcfr.experiment.command import launch
 
 QUICK = ["algo.episodes=100", "algo.steps=3", "algo.policy_steps=3", "progress=false"]
@@ -56,14 +60,46 @@ def test_a_resumed_run_logs_and_ends_as_the_library_does(tmp_path):
     assert launch([f"resume={tmp_path}", "seed=8"]) == 1
 
 
-def test_a_large_game_reports_a_match_and_says_so(tmp_path, capsys):
-    game = ["game=openspiel", "game.spec=phantom_ttt", "game.max_histories=1000"]
+def test_a_game_beyond_exact_reach_reports_a_lower_bound(tmp_path, capsys):
+    game = ["game=kuhn", "game.max_histories=1", "response_episodes=4000"]
     network = "algo.network=torch.nn.Linear"
     result = run(tmp_path, *game, "algo=deep_dcfr+", "iterations=1", network, *QUICK)
     assert (result["exploitability"], result["value"]) == (None, None)
-    assert result["evaluation"] == "sampled match against uniform play"
-    assert abs(result["sampled_vs_uniform/mean_payoff"]) < 1
-    assert "against uniform play" in capsys.readouterr().out
+    assert result["evaluation"] == "lower bound from learned best responses"
+    listed = deep.Trainer("kuhn", network=torch.nn.Linear, start=tmp_path / "checkpoint.npz")
+    low, high = (result[f"exploitability_bound/{end}"] for end in ("low", "high"))
+    assert 0.6 * listed.exploitability < low < high < 1.4 * listed.exploitability
+    assert "95% interval" in capsys.readouterr().out
+
+
+def test_scores_space_themselves_within_a_quarter_of_the_run(tmp_path, monkeypatch):
+    """On a clock by which an iteration takes 1 s and a score 2 s."""
+    clock, update, score = [0.0], TabularLearner.update, trainers.score
+
+    def taking(seconds, function):
+        def timed(*arguments):
+            clock[0] += seconds
+            return function(*arguments)
+
+        return timed
+
+    monkeypatch.setattr(trainers, "UNSPACED", 0)
+    monkeypatch.setattr(TabularLearner, "update", taking(0.5, update))
+    monkeypatch.setattr(trainers, "score", taking(2, score))
+    for module in (trainers, spacing):
+        monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    game = ["game=openspiel", "game.spec='liars_dice(dice_sides=2)'", "game.max_histories=1"]
+    common = [*game, "algo=outcome_mccfr", "algo.episodes=20", "outputs=[]", "progress=false"]
+    for name, extra in (("saving", "checkpoint_every=0"), ("aiming", "target=1e-9")):
+        clock[0] = 0.0
+        result = run(tmp_path / name, *common, "iterations=40", extra)
+        points = json.loads((tmp_path / name / "curve.json").read_text())["points"]
+        assert clock[0] == 40 + 2 * len(points)
+        assert 0.2 < 2 * len(points) / clock[0] <= 0.25
+        assert (points[-1]["iteration"], result["evaluation"]) == (40, "exact")
+        assert (
+            points[-1]["exploitability"] == result["exploitability"] < points[0]["exploitability"]
+        )
 
 
 @pytest.mark.parametrize(

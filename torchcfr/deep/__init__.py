@@ -12,7 +12,10 @@ from torchcfr.deep.algorithms import (
     ExternalMCCFR,
     OutcomeMCCFR,
 )
+from torchcfr.deep.batched import BatchedEnvironment
 from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.matches import match
+from torchcfr.deep.response import exploitability_bound
 from torchcfr.deep.trainer import Trainer, train
 from torchcfr.solver.stepper import Stepper
 
@@ -21,6 +24,7 @@ __all__ = [
     "DREAM",
     "ESCHER",
     "PPO",
+    "BatchedEnvironment",
     "Bridge",
     "DeepCFR",
     "DeepDCFRPlus",
@@ -30,5 +34,7 @@ __all__ = [
     "OutcomeMCCFR",
     "Stepper",
     "Trainer",
+    "exploitability_bound",
+    "match",
     "train",
 ]

@@ -9,13 +9,13 @@ import torch
 from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.deep.algorithms import ALGORITHMS, Algorithm, as_algorithm
 from torchcfr.deep.buffers import Rows
-from torchcfr.deep.environments import Environment, StateEnvironment
+from torchcfr.deep.environments import Environment, as_states
 from torchcfr.errors import InputError
 
 KIND, VERSION = "torchcfr deep run", 1
 
 # The hyperparameters that give the saved tensors their shape or meaning.
-FIXED = ("hidden", "capacity", "minimizer")
+FIXED = ("hidden", "capacity", "minimizer", "depth")
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,7 @@ class Checkpoint:
 
     def check_game(self, env: Environment) -> None:
         """Refuse another game. One run may list the game and the next sample it."""
-        if self.content:
-            same = all(env.content.get(key, was) == was for key, was in self.content.items())
-        else:
-            same = self.identity == env.identity
-        if not same:
+        if not (env.is_like(self.content) if self.content else self.identity == env.identity):
             alike = " with other rules or payoffs" * (self.game == env.name)
             raise InputError(
                 f"The saved run is of another game, {self.game[:400]}{alike}. "
@@ -70,7 +66,7 @@ class Checkpoint:
         if self.algo.needs_features or ("rules" in self.content) == ("rules" in env.content):
             return env
         if "rules" in env.content:
-            return StateEnvironment(env.name, env.spiel, tensors=False)
+            return as_states(env)
         raise InputError(
             f"The saved run has tables for {self.game[:400]} as its rules build it, and not as it "
             "is listed. Resume it with the max_histories that it began with."

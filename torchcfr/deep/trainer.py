@@ -6,7 +6,9 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,24 +22,19 @@ from torchcfr.core.policy import Policy
 from torchcfr.core.state import Scores
 from torchcfr.deep.algorithms import Algorithm, as_algorithm
 from torchcfr.deep.checkpoint import Checkpoint
-from torchcfr.deep.environments import follow, open_environment
+from torchcfr.deep.environments import Environment, follow, open_environment
 from torchcfr.deep.learner import Architecture, Play, Seeds, seeded
+from torchcfr.deep.matches import Match, can_be_exact, exact_match, sampled_match
+from torchcfr.deep.players import as_player
 from torchcfr.deep.processes import ProcessGroup
-from torchcfr.deep.sampling import InfosetBatch, payoff, sample
+from torchcfr.deep.response import Bound, exploitability_bound
+from torchcfr.deep.sampling import InfosetBatch
 from torchcfr.deep.scoring import score_small
-from torchcfr.deep.size import is_large
+from torchcfr.deep.spacing import UNSPACED, Spacing
 from torchcfr.deep.tabulating import tabulate
 from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.limits import MAX_HISTORIES
-
-
-class Match(NamedTuple):
-    """A sampled match of the average policy against uniform play. It is no exploitability."""
-
-    mean_payoff: float  # over both players
-    standard_error: float
-    episodes: int
 
 
 def train(
@@ -91,7 +88,8 @@ class Trainer:
         makes one.
     seed: by default that of `start`, or else 0.
     start: the path of a saved run to continue.
-    max_histories: a larger game is sampled without being enumerated, and has no exact scores.
+    max_histories: a larger game is not listed. It has exact scores only if `load_game` builds it
+        from its rules.
     """
 
     def __init__(
@@ -111,7 +109,8 @@ class Trainer:
         self.seed = check_count("seed", (saved.seed if saved else 0) if seed is None else seed)
         if saved:
             saved.check_algorithm(algo, ["name"])
-        env = open_environment(game, algo.needs_features, max_histories)
+        self._reopen = partial(open_environment, game, max_histories=max_histories)
+        env = self._reopen(algo.needs_features)
         self._env = saved.environment(env) if saved else env
         self.algo = algo.for_game(self._env, saved.algo if saved else None)
         if saved:
@@ -128,6 +127,7 @@ class Trainer:
         self.losses: dict[str, float] = {}  # of each network, at its last step
         if saved:
             self._restore(saved)
+        self._spacing = Spacing(self.seconds)
 
     @property
     def name(self) -> str:
@@ -164,12 +164,24 @@ class Trainer:
 
     def scores(self) -> Scores:
         """The exact value and exploitability of `policy`."""
-        if not self._env.bridge._large:
+        bridge = self._env.bridge
+        if not self._spaced:
             return score_small(self.policy)
-        if self._scored[0] != self._version():
-            policy = self._tabulate(self._learner.average, scored=True)
-            self._scored = self._version(), score(policy.game, policy)
+        if not self._has_scores:
+            with self._spacing.timing():
+                policy = self._tabulate(self._learner.average, scored=True)
+                self._scored = self._version(), score(bridge.game, policy)
         return self._scored[1]
+
+    @property
+    def can_score(self) -> bool:
+        """Whether to ask for `scores` now, if they are to take at most a quarter of the run.
+
+        In a game of at most 100,000 sequences, it always holds.
+        """
+        if not self._spaced or self._has_scores:
+            return True
+        return self._spacing.allows(self.seconds, sum(self.game.payoff.shape) if self.game else 0)
 
     def step(self, iterations: int = 1) -> None:
         """Run this many more iterations."""
@@ -205,22 +217,25 @@ class Trainer:
         self._target = target
         return self._run(end, target, time.perf_counter() + seconds)
 
-    def match(self, episodes: int = 2000) -> Match:
-        """Play the average policy against uniform play, half of the episodes as each player."""
-        half, env, learner = check_count("episodes", episodes, 4) // 2, self._env, self._learner
+    def match(self, episodes: Any = None, opponent: Any = None, *, output: str = "logits") -> Match:
+        """What the average policy earns against `opponent`, as in `deep.match`.
+
+        Without one, it samples 2,000 episodes against uniform play. The opponent may come first.
+        """
+        if opponent is None and not isinstance(episodes, Real | None):
+            episodes, opponent = None, episodes
+        players = [as_player(self, output), as_player(opponent, output)]
+        if opponent is None:
+            episodes = 2000 if episodes is None else episodes
+        elif episodes is None and self.game and can_be_exact(self.game, players):
+            return exact_match(self.game, players)
         generator = np.random.default_rng([self.seed, self.iterations, 2])
+        return sampled_match(self._environment, players, episodes, generator)
 
-        def play(player: int) -> tuple[float, float]:
-            def strategy(infosets: InfosetBatch) -> np.ndarray:
-                uniform = infosets.legal / infosets.legal.sum(1, keepdims=True)
-                mine = infosets.player[:, None] == player
-                return np.where(mine, learner.strategy(learner.average, infosets), uniform)
-
-            return payoff(sample(env, strategy, half, player, 0.0, generator))
-
-        (first, variance0), (second, variance1) = play(0), play(1)
-        mean = (first + env.constant_sum - second) / 2
-        return Match(mean, math.sqrt(variance0 + variance1) / 2, 2 * half)
+    def exploitability_bound(self, **options: Any) -> Bound:
+        """`deep.exploitability_bound` of the average policy, with the same options."""
+        options = {"seed": self.seed} | options
+        return exploitability_bound(self._environment(None), self, **options)
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
         """The average policy at an OpenSpiel state, as OpenSpiel's own policies give it."""
@@ -245,7 +260,7 @@ class Trainer:
         while not self.group.any(
             self.iterations >= iterations
             or time.perf_counter() >= deadline
-            or (target is not None and bool(self.exploitability <= target))
+            or (target is not None and self._meets(target))
         ):
             self.step()
             try:
@@ -254,12 +269,29 @@ class Trainer:
                 self.group.any(True)
                 raise
 
+    def _environment(self, tensors: bool | None) -> Environment:
+        return self._env if self._env.num_features or tensors is False else self._reopen(tensors)
+
+    def _meets(self, target: float) -> bool:
+        """Where scores are spaced, the first process alone spends time on them."""
+        if self._spaced and not (self.group.rank == 0 and self.can_score):
+            return False
+        return bool(self.exploitability <= target)
+
     def _restore(self, saved: Checkpoint) -> None:
         if saved.own_network and not self._own_network:
             raise InputError("The saved run has a network of your own. Pass that network again.")
         self._learner.restore(saved.state, saved.iterations)
         self.iterations, self.episodes = saved.iterations, saved.episodes
         self.seconds, self.losses = saved.seconds, saved.losses
+
+    @property
+    def _spaced(self) -> bool:
+        return self.game is None or sum(self.game.payoff.shape) > UNSPACED
+
+    @property
+    def _has_scores(self) -> bool:
+        return self._scored[0][:1] == (self.iterations,) and self._scored[0] == self._version()
 
     def _tabulate(self, play: Play, scored: bool = False) -> Policy:
         return tabulate(self._learner, play, scored)
@@ -270,7 +302,7 @@ class Trainer:
         return self.iterations, *(hash(t.double().numpy(force=True).tobytes()) for t in tensors)
 
     def __repr__(self) -> str:
-        cheap = self._env.exact and (not is_large(self._env) or self._scored[0] == self._version())
+        cheap = self._env.exact and (self._has_scores or (self._env.listed and not self._spaced))
         score = f", exploitability={self.exploitability.item():.3g}" if cheap else ""
         counts = f"{self.iterations:,} iterations, {self.episodes:,} episodes"
         return f"Trainer({self.name}, {self.algo.name}, {counts}{score})"

@@ -44,7 +44,7 @@ class EventWriter:
                 scalars[f"log10_{key}"] = math.log10(max(point[key], FLOOR))
         self._scalars(point.get("episodes", point["iteration"]), scalars)
         if "episodes" in point:  # sampling methods are compared by episodes, and by time
-            timed = [key for key in scalars if key == "exploitability" or key.startswith("loss/")]
+            timed = [key for key in scalars if key.startswith(("exploitability", "loss/"))]
             self._scalars(
                 1000 * point["seconds"], {f"by_milliseconds/{k}": point[k] for k in timed}
             )

@@ -6,13 +6,16 @@ from typing import Any
 
 from torchcfr.deep import Trainer
 from torchcfr.engines.evaluate import exploitability
-from torchcfr.errors import InputError
+from torchcfr.errors import InputError, check_count
 from torchcfr.experiment.catalogue import build, locate
 from torchcfr.experiment.job import Job, player_figures
 from torchcfr.experiment.settings import Settings
 from torchcfr.experiment.sizing import is_large, scores_current
 
 TABULAR_ONLY = ("engine", "dtype", "compile", "start", "locks", "bounds")
+BOUND = "exploitability_bound/"
+# Each player's response learns from one in so many of the run's episodes, and from no fewer than:
+EPISODES_PER_RESPONSE, FEWEST_EPISODES = 20, 500
 
 
 class DeepJob(Job):
@@ -37,6 +40,13 @@ class DeepJob(Job):
             max_histories=game.get("max_histories"),
         )
         self.leads = self.trainer.group.rank == 0
+        for key, value in self.trainer.algo.hyperparameters.items():
+            if key in algo and algo[key] is None:  # it follows the game's size
+                settings["algo"][key] = list(value) if isinstance(value, tuple) else value
+        if (training := settings.get("response_episodes")) is not None:
+            check_count("response_episodes", training, 1)
+        self._passed_stop = False
+        self._scored: tuple[int, dict[str, float]] = -1, {}  # an iteration and its figures
         self.run()  # it may refuse the target
 
     @property
@@ -47,18 +57,22 @@ class DeepJob(Job):
         iterations, target, limit = map(self.settings.get, ("iterations", "target", "time_limit"))
         return self.trainer.run(iterations, target, time_limit=limit)
 
-    def measure(self) -> dict[str, float]:
+    def is_due(self, at_stop: bool) -> bool:
+        """A point waits until the trainer can afford it. A target takes every score that it can."""
         trainer = self.trainer
-        if trainer.game is None:
-            figures = {f"sampled_vs_uniform/{k}": v for k, v in trainer.match()._asdict().items()}
-        else:
-            scores = trainer.scores()
-            figures = {"exploitability": scores.exploitability.item(), "value": scores.value.item()}
-            if scores_current(self.settings, trainer.game):
-                current = exploitability(trainer.game, trainer.current_policy)
-                figures["current_exploitability"] = current.item()
-        losses = {f"loss/{name}": loss for name, loss in trainer.losses.items()}
-        return {**figures, "episodes": trainer.episodes, "seconds": trainer.seconds, **losses}
+        self._passed_stop |= at_stop or (trainer._spaced and self.settings["target"] is not None)
+        if due := self._passed_stop and trainer.can_score:
+            self._passed_stop = False
+        return due
+
+    def measure(self) -> dict[str, float]:
+        if self._scored[0] != self.iterations:
+            with self.trainer._spacing.timing():
+                self._scored = self.iterations, self._score()
+        return self._scored[1] | self._progress()
+
+    def glance(self) -> dict[str, float]:
+        return self._progress() if self._is_behind() else self.measure()
 
     def facts(self) -> dict[str, Any]:
         trainer, game = self.trainer, self.trainer.game
@@ -68,8 +82,8 @@ class DeepJob(Job):
             "device": str(trainer.group.device),
             "dtype": "float32" if trainer.networks else "float64",
             "infosets": None if game is None else int(game.num_infosets),
-            **player_figures(None if game is None else trainer.scores()),
-            "evaluation": "sampled match against uniform play" if game is None else "exact",
+            **player_figures(None if game is None or self._is_behind() else trainer.scores()),
+            "evaluation": "lower bound from learned best responses" if game is None else "exact",
             "seed": trainer.seed,
             "processes": trainer.group.size,
         }
@@ -86,10 +100,36 @@ class DeepJob(Job):
     def summary(self) -> dict[str, str]:
         lines = {"episodes": f"{self.trainer.episodes:,}"}
         if self.trainer.game is None:
-            mean, error, episodes = self.trainer.match()
             lines["exploitability"] = "unknown: the game is too large to enumerate"
-            lines["sampled match"] = (
-                f"{mean:+.3g} ± {error:.2g} per episode against uniform play, in {episodes:,}"
-                " episodes"
+        if self.trainer.game is None and not self._is_behind():
+            low, high, estimate = (
+                self.measure()[BOUND + key] for key in ("low", "high", "estimate")
+            )
+            lines["lower bound"] = (
+                f"{estimate:.3g} (95% interval {low:.3g} to {high:.3g}), from learned responses"
             )
         return lines
+
+    def _score(self) -> dict[str, float]:
+        trainer = self.trainer
+        if trainer.game is None:
+            training = self.settings.get("response_episodes")
+            training = training or max(FEWEST_EPISODES, trainer.episodes // EPISODES_PER_RESPONSE)
+            fresh = max(FEWEST_EPISODES, training // 4)
+            bound = trainer.exploitability_bound(training=training, episodes=fresh)
+            return {BOUND + k: v for k, v in (bound._asdict() | {"training": training}).items()}
+        scores = trainer.scores()
+        figures = {"exploitability": scores.exploitability.item(), "value": scores.value.item()}
+        if scores_current(self.settings, trainer.game):
+            current = exploitability(trainer.game, trainer.current_policy)
+            figures["current_exploitability"] = current.item()
+        return figures
+
+    def _progress(self) -> dict[str, float]:
+        trainer = self.trainer
+        losses = {f"loss/{name}": loss for name, loss in trainer.losses.items()}
+        return {"episodes": trainer.episodes, "seconds": trainer.seconds, **losses}
+
+    def _is_behind(self) -> bool:
+        """Whether the scores are of an earlier iteration, and new ones would take long."""
+        return self.trainer._spaced and self._scored[0] != self.iterations

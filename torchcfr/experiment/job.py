@@ -73,6 +73,14 @@ class Job(ABC):
     def export(self, folder: Path) -> list[Path]:
         """Write the strategy for people to read, and return the files."""
 
+    def is_due(self, at_stop: bool) -> bool:
+        """Whether to `measure` for the curves, now that the job has yielded."""
+        return at_stop
+
+    def glance(self) -> dict[str, float]:
+        """What `measure` gives without delay, for a checkpoint between two points."""
+        return self.measure()
+
     def shortfall(self) -> str | None:
         """By how much the job has missed its target, and what to do; None if it has not."""
         target = self.settings["target"]

@@ -4,6 +4,7 @@ import math
 import shlex
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +63,7 @@ class Run:
         self.continues = saved is not None
         self.curve: list[Point] = []
         if earlier and saved:
+            refuse_another_run(saved, settings, earlier)  # with what the job has filled in
             refuse_fewer(earlier, done, settings["iterations"])
             self.curve = [point for point in read_curve(earlier) if 0 < point["iteration"] <= done]
             if saved.get("dtype") != settings["dtype"] and (earlier / RESULT).is_file():
@@ -109,7 +111,7 @@ class Run:
             saved = time.monotonic()
             for t in job.run():
                 self._bar.update(t - self._bar.n)
-                if t in stops:
+                if job.is_due(t in stops):
                     self._log()
                 if stop.requested and t < total:
                     return False
@@ -122,18 +124,18 @@ class Run:
                 self.curve[-1] |= _finite(job.measure()) | {"seconds": self.curve[-1]["seconds"]}
         return True
 
-    def _point(self) -> dict[str, float]:
+    def _point(self, measure: Callable[[], Point]) -> Point:
         """The figures now."""
         before = self.curve[-1] if self.curve else {"iteration": 0.0, "seconds": 0.0}
         if self.curve and before["iteration"] == self.job.iterations:
             return before
-        point = {"iteration": self.job.iterations, **self.job.measure()}
+        point = {"iteration": self.job.iterations, **measure()}
         if (seconds := point["seconds"] - before["seconds"]) > 0:
             point["iterations_per_second"] = (point["iteration"] - before["iteration"]) / seconds
         return _finite(point)
 
     def _log(self) -> None:
-        self.curve.append(point := self._point())
+        self.curve.append(point := self._point(self.job.measure))
         if self._board:
             self._board.add(point)
         if "exploitability" in point:
@@ -153,7 +155,7 @@ class Run:
             self._remove_outputs()
         write_record(self.folder / CURVE, {"points": self.curve})
         job.save(self.folder / job.checkpoint_name)
-        figures, left_out = self._point().items(), ("iteration", "values/")
+        figures, left_out = self._point(job.glance).items(), ("iteration", "values/")
         result = {
             "game": None,
             "algo": self.settings["algo"]["name"],

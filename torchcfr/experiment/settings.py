@@ -7,6 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from torchcfr import deep
 from torchcfr._util.devices import parse_device, parse_dtype
 from torchcfr.engines import ENGINES
 from torchcfr.errors import InputError, check_amount, check_count, unknown
@@ -106,6 +107,7 @@ def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> Non
     keys = [key for key in new if key in old and old[key] != new[key]]
     # A null may stand for what the other side spells out. The job compares the games themselves.
     keys = [k for k in keys if None not in (old[k], new[k]) or not k.startswith(("game.", "dtype"))]
+    keys = [k for k in keys if None not in (old[k], new[k]) or k not in _sized(settings)]
     renamed = tuple(key.removesuffix("name") for key in keys if key.endswith(".name"))
     keys = [key for key in keys if key.endswith(".name") or not key.startswith(renamed)]
     if keys:
@@ -114,6 +116,13 @@ def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> Non
             f"{folder} holds a different run: {listed}. Keep its settings, or start a new run in "
             "another folder."
         )
+
+
+def _sized(settings: Settings) -> list[str]:
+    """The keys whose null a sampling algorithm fills in by the game's size."""
+    name = str(settings.get("algo", {}).get("_target_")).rpartition(".")[2]
+    kinds = (kind for kind in deep.ALGORITHMS.values() if kind.__name__ == name)
+    return [f"algo.{key}" for kind in kinds for key in kind.large]
 
 
 def _identity(settings: Settings) -> dict[str, Any]:

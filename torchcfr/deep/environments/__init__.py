@@ -1,7 +1,7 @@
 """Games as simulators of many episodes: from a tree, from rules, or from OpenSpiel's states."""
 
 from torchcfr.deep.environments.base import TERMINAL, Environment
-from torchcfr.deep.environments.opening import follow, open_environment
+from torchcfr.deep.environments.opening import as_states, follow, open_environment
 from torchcfr.deep.environments.states import StateEnvironment, state_array
 from torchcfr.deep.environments.tree import TreeEnvironment
 
@@ -10,6 +10,7 @@ __all__ = [
     "Environment",
     "StateEnvironment",
     "TreeEnvironment",
+    "as_states",
     "follow",
     "open_environment",
     "state_array",

@@ -5,7 +5,7 @@ one player.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from hashlib import blake2b
 from typing import Any
@@ -17,6 +17,7 @@ from torchcfr.deep.identity import plays_digest
 from torchcfr.errors import InputError
 
 TERMINAL = -4  # as in OpenSpiel
+MOST_SCORED = 10**8  # sequences; a score of more takes minutes and over 4 GB
 NODE_BYTES, MOST_BYTES = 1000, 2**31  # a guess for one node at work; the limit for one depth
 
 
@@ -29,7 +30,10 @@ class Environment(ABC):
     scale: float  # the largest absolute payoff
     constant_sum: float
     spiel: Any = None  # the `pyspiel.Game` that it follows, if its features or states come from one
-    exact: bool = True  # whether it has a `bridge`
+    exact = True  # whether it has a `bridge`
+    listed = False  # whether all its histories are in memory
+    num_players, zero_sum = 2, True  # the samplers take no others
+    num_clues = 64
 
     @abstractmethod
     def players(self, nodes: np.ndarray) -> np.ndarray:
@@ -58,6 +62,24 @@ class Environment(ABC):
     @abstractmethod
     def histories(self, nodes: np.ndarray) -> np.ndarray:
         """[n, 2F] both players' features."""
+
+    def payoffs(self, nodes: np.ndarray, player: int) -> np.ndarray:
+        """[n] any player's, at terminals."""
+        return self.constant_sum - self.utilities(nodes) if player else self.utilities(nodes)
+
+    def clues(self, nodes: np.ndarray) -> np.ndarray:
+        """[n, `num_clues`] what a network can tell infosets by, in a game without features."""
+        octets = self.keys(nodes).astype("<i8").view(np.uint8).reshape(-1, 8)
+        return np.unpackbits(octets, 1).astype(np.float32) * 2 - 1
+
+    @property
+    def most_nodes(self) -> int:
+        return MOST_BYTES // (NODE_BYTES + 4 * self.num_features)
+
+    def is_like(self, content: Mapping[str, str]) -> bool:
+        """Whether another environment's `content` is of this game."""
+        shared = content.keys() & self.content.keys()
+        return bool(shared) and all(content[key] == self.content[key] for key in shared)
 
     @cached_property
     def bridge(self) -> Bridge:
@@ -89,7 +111,7 @@ class Environment(ABC):
         return [labels[p].name(j) for p, j in zip(players.tolist(), numbers.tolist(), strict=True)]
 
     def _check_fit(self, nodes: np.ndarray) -> None:
-        if len(nodes) * (NODE_BYTES + 4 * self.num_features) > MOST_BYTES:
+        if len(nodes) > self.most_nodes:
             raise InputError(
                 f"These episodes of {self.name} reach {len(nodes):,} histories at one depth, too "
                 "many to hold. Lower episodes, or use outcome sampling, as deep_pdcfr+ does."

@@ -6,23 +6,24 @@ keys, so this layout must not change.
 """
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.environments.base import TERMINAL
+from torchcfr.deep.environments.base import MOST_SCORED, TERMINAL
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.public.dice import LiarsDice
+from torchcfr.games.public.layout import PublicLabels
 
 HAND_BITS, HAND, BIDS_AT = 16, 2**16 - 1, 32
-MOST_SCORED = 10**8  # sequences; a score of more takes minutes and over 4 GB
 HIDDEN = np.array([HAND << HAND_BITS, HAND])  # from each player
 
 
 class DiceEnvironment(RulesEnvironment):
     def __init__(self, game: LiarsDice, tensors: bool) -> None:
-        self.name, self.spiel, self.constant_sum = game.name, game.to_openspiel(), 0.0
+        self.name, self.spiel, self.constant_sum = game.name, game.to_openspiel(), game.constant_sum
         self.identity, self.root = str(self.spiel), np.zeros(1, np.int64)
         self._game, self._bids, hands = game, game.dice.num_bids, len(game.dice.rolls)
         first = np.concatenate([game.features(player, slice(hands)) for player in (0, 1)])
@@ -33,6 +34,10 @@ class DiceEnvironment(RulesEnvironment):
         self.exact = sum(game.payoff.shape) <= MOST_SCORED
         self._payoffs = game.payoff.payoffs.double().numpy().reshape(-1, hands, hands)
         self._deal = game.payoff.weights.double().numpy().reshape(hands, hands)
+        calls = [(bid, caller) for bid in range(self._bids) for caller in (0, 1)][1:]
+        payoffs = [2 * (game.dice.holds(bid) == caller) - 1 for bid, caller in calls]
+        same_deal = np.allclose(self._deal, game.dice.deal(), atol=0)
+        self.original = same_deal and np.array_equal(self._payoffs, payoffs)
         self.scale = float(np.abs(self._payoffs).max()) or 1.0
         # [bids + 1, A] by the number of bids that are too low. The first decision has no call.
         self._legal = ~np.tri(self._bids + 1, k=-1, dtype=bool)
@@ -73,6 +78,16 @@ class DiceEnvironment(RulesEnvironment):
 
     def legal(self, keys: np.ndarray) -> np.ndarray:
         return self._legal.take(_passed(keys), 0)
+
+    def names(self, nodes: np.ndarray) -> list[str]:
+        """From the keys alone, since a table of them all may not fit."""
+        hands, bids = cast(PublicLabels, self._game.labels[0]).hands, self._game.bids[0].names
+
+        def name(key: int) -> str:
+            made = (text for bid, text in enumerate(bids) if key >> BIDS_AT + bid & 1)
+            return " ".join([hands[(key & HAND or key >> HAND_BITS & HAND) - 1], *made])
+
+        return [*map(name, self.keys(nodes).tolist())]
 
     def infoset_keys(self, player: int) -> np.ndarray:
         return self._infoset_keys[player]

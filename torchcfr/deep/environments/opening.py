@@ -10,52 +10,94 @@ from torchcfr.core.recall import with_recall
 from torchcfr.deep.environments.base import Environment
 from torchcfr.deep.environments.dice import DiceEnvironment
 from torchcfr.deep.environments.phantom import PhantomEnvironment
+from torchcfr.deep.environments.public import PublicEnvironment
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.deep.environments.states import StateEnvironment, state_array
 from torchcfr.deep.environments.tree import TreeEnvironment
 from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.load import load_game
-from torchcfr.games.openspiel.specs import short_name
+from torchcfr.games.openspiel.specs import is_zero_sum, short_name
 from torchcfr.games.phantom.game import PhantomGame
 from torchcfr.games.phantom.load import unlisted_board
 from torchcfr.games.public.dice import LiarsDice
+from torchcfr.games.public.game import PublicGame
+
+ZERO_SUM_REMEDY = "Use torchcfr.solve, or your own loop with a Bridge."
 
 
-def open_environment(source: Any, tensors: bool, max_histories: int | None) -> Environment:
-    """The environment of anything that `load_game` takes. Without `tensors`, F is 0."""
-    most = (
-        MAX_HISTORIES if max_histories is None else check_count("max_histories", max_histories, 1)
-    )
-    load = partial(load_game, source, max_histories=most)
+def open_environment(
+    source: Any, tensors: bool | None, max_histories: int | None, any_sum: bool = False
+) -> Environment:
+    """The environment of anything that `load_game` takes.
+
+    Without `tensors`, F is 0; None takes them if the game has any. Only with `any_sum` may an
+    OpenSpiel game have other than two players and a constant sum.
+    """
+    if isinstance(source, Environment):
+        return source
+    most = MAX_HISTORIES if max_histories is None else max_histories
+    load = partial(load_game, source, max_histories=check_count("max_histories", most, 1))
     if found := unlisted_board(source, most):  # episodes need nothing of the long build
-        return PhantomEnvironment(str(source), *found, tensors, load)
+        return PhantomEnvironment(str(source), *found, tensors is not False, load)
     try:
         game = load()
     except TooLargeError:
         from torchcfr.games.openspiel.opening import open_game
 
-        return StateEnvironment(short_name(source), open_game(source), tensors)
+        return _states(short_name(source), open_game(source), tensors, any_sum)
     if game.batch_shape or any(treeplex.constrained for treeplex in game.treeplexes):
         raise InputError(
             f"{game.name} is a batch or has locked infosets or trembles, which sampling cannot "
             "follow. Use torchcfr.solve, or your own loop with a Bridge."
         )
-    game.require_zero_sum("Sampling", "Use torchcfr.solve, or your own loop with a Bridge.")
     game = game.detach().to("cpu")
+    if any_sum and not game.zero_sum and game.openspiel and game.current_tree() is game.tree:
+        return _states(game.name, game.to_openspiel(), tensors, any_sum)
+    game.require_zero_sum("Sampling", ZERO_SUM_REMEDY)
     if isinstance(game, PhantomGame):
-        spiel, payoffs = game.to_openspiel(), tuple(game.payoff.payoffs.tolist())
-        return PhantomEnvironment(game.name, game.board, spiel, tensors, lambda: game, payoffs)
+        rules = game.name, game.board, game.to_openspiel(), tensors is not False
+        return PhantomEnvironment(
+            *rules, partial(load_game, game), (*game.payoff.payoffs.tolist(),)
+        )
     if isinstance(game, LiarsDice):
-        return DiceEnvironment(game, tensors)
-    if game.tree is None and game.openspiel is not None:
-        return StateEnvironment(game.name, game.to_openspiel(), tensors)
+        return DiceEnvironment(game, tensors is not False)
+    if isinstance(game, PublicGame):
+        return PublicEnvironment(game, tensors is not False)
+    if tensors is None:
+        tensors = game.openspiel is not None and _has_tensors(game.to_openspiel())
     return TreeEnvironment(game, tensors)
 
 
-def follow(env: Environment, states: Sequence[Any]) -> tuple[Environment, np.ndarray]:
+def as_states(env: Environment) -> Environment:
+    """The same game, on OpenSpiel's states."""
+    if isinstance(env, StateEnvironment):
+        return env
+    spiel = env.spiel or env.bridge.game.to_openspiel()
+    if not env.is_like((twin := StateEnvironment(env.name, spiel, env.num_features > 0)).content):
+        raise InputError(
+            f"This policy acts at OpenSpiel's states, and {env.name} has other payoffs or chances "
+            "than those. Give a solution or a network."
+        )
+    return twin
+
+
+def follow(env: Environment, states: Sequence[Any] | np.ndarray) -> tuple[Environment, np.ndarray]:
     """OpenSpiel's `states` as nodes of an environment that has the keys and features of `env`."""
     if isinstance(env, RulesEnvironment):
         return env, env.nodes_of(states)
     twin = StateEnvironment(env.name, states[0].get_game(), env.num_features > 0)
     return twin, state_array([*map(with_recall, states)])
+
+
+def _states(name: str, spiel: Any, tensors: bool | None, any_sum: bool) -> Environment:
+    if not (any_sum or is_zero_sum(spiel)):
+        raise InputError(
+            f"Sampling needs two players whose payoffs have a constant sum, which {name} has not. "
+            f"{ZERO_SUM_REMEDY}"
+        )
+    return StateEnvironment(name, spiel, _has_tensors(spiel) if tensors is None else tensors)
+
+
+def _has_tensors(spiel: Any) -> bool:
+    return bool(spiel.get_type().provides_information_state_tensor)

@@ -12,6 +12,7 @@ from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.phantom.board import SIZES, Board
 from torchcfr.games.phantom.codes import PLAYER_AT, after, decoder, player_of, stones_of
 
+WIN_DRAW_LOSS = 1.0, 0.0, -1.0
 NODE = np.dtype([("mover", np.int64), ("other", np.int64)])
 
 
@@ -25,11 +26,12 @@ class PhantomEnvironment(RulesEnvironment):
         spiel: Any,
         tensors: bool,
         load: Callable[[], Any],
-        payoffs: tuple[float, ...] = (1.0, 0.0, -1.0),
+        payoffs: tuple[float, ...] = WIN_DRAW_LOSS,
     ) -> None:
         self.name, self.spiel, self.identity, self.constant_sum = name, spiel, str(spiel), 0.0
         self._board, self._decoder, self._load = board, decoder(board), load
         self._payoffs, self.scale = np.array(payoffs), max(map(abs, payoffs)) or 1.0
+        self.original = payoffs == WIN_DRAW_LOSS
         self.root = np.array([(0, 1 << PLAYER_AT)], NODE)
         self.num_features, self.num_actions = self._decoder.num_features * tensors, board.cells
 

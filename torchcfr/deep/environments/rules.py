@@ -15,6 +15,8 @@ from torchcfr.deep.identity import plays_digest
 class RulesEnvironment(Environment):
     """A key is no hash of a name here: it holds all that the player knows."""
 
+    original = False  # whether it is its OpenSpiel game, with the same payoffs and chances
+
     @abstractmethod
     def features(self, keys: np.ndarray) -> np.ndarray:
         """[n, F] of a player who knows this, and need not be the one to act."""
@@ -27,7 +29,7 @@ class RulesEnvironment(Environment):
     def both_keys(self, nodes: np.ndarray) -> np.ndarray:
         """[n, 2] what each player knows."""
 
-    def nodes_of(self, states: Sequence[Any]) -> np.ndarray:
+    def nodes_of(self, states: Sequence[Any] | np.ndarray) -> np.ndarray:
         """[n] those of OpenSpiel's states."""
         histories = [self._actions(state.history()) for state in states]
         nodes, lengths = self.root.repeat(len(states)), np.array([*map(len, histories)])
@@ -49,7 +51,7 @@ class RulesEnvironment(Environment):
     @cached_property
     def content(self) -> dict[str, str]:
         digests = {"rules": plays_digest(self)}
-        if self.spiel is not None:  # as a run on its states or on its tree knows the game
+        if self.original:  # as a run on its states or on its tree knows the game
             digests |= StateEnvironment(self.name, self.spiel, tensors=False).content
         return digests
 

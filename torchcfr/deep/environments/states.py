@@ -7,7 +7,6 @@ import numpy as np
 from torchcfr.core.recall import initial_state
 from torchcfr.core.spiel import with_tensors
 from torchcfr.deep.environments.base import Environment, hash_keys
-from torchcfr.errors import InputError
 from torchcfr.games.openspiel.specs import is_zero_sum
 
 
@@ -17,11 +16,10 @@ class StateEnvironment(Environment):
     exact = False
 
     def __init__(self, name: str, spiel: Any, tensors: bool) -> None:
-        if not is_zero_sum(spiel):
-            raise InputError(
-                f"Sampling needs two players whose payoffs have a constant sum, which {name} has "
-                "not. Use torchcfr.solve, or your own loop with a Bridge."
-            )
+        self.num_players, self.zero_sum = spiel.num_players(), is_zero_sum(spiel)
+        self._observable = spiel.get_type().provides_observation_tensor
+        if self._observable:
+            self.num_clues = spiel.observation_tensor_size()
         self.name, self.spiel, self.root = name, spiel, state_array([initial_state(spiel)])
         self.identity, self.constant_sum = str(spiel), spiel.utility_sum() or 0.0
         self.num_features = (
@@ -34,7 +32,16 @@ class StateEnvironment(Environment):
         return np.array([state.current_player() for state in nodes], np.int64)
 
     def utilities(self, nodes: np.ndarray) -> np.ndarray:
-        return np.array([state.player_return(0) for state in nodes], float)
+        return self.payoffs(nodes, 0)
+
+    def payoffs(self, nodes: np.ndarray, player: int) -> np.ndarray:
+        return np.array([state.player_return(player) for state in nodes], float)
+
+    def clues(self, nodes: np.ndarray) -> np.ndarray:
+        if not self._observable:
+            return super().clues(nodes)
+        seen = np.array([state.observation_tensor() for state in nodes], np.float32)
+        return seen.reshape(len(nodes), self.num_clues)
 
     def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         outcomes = [state.chance_outcomes() for state in nodes]

@@ -20,6 +20,8 @@ from torchcfr.games.trees.game import states_at
 class TreeEnvironment(Environment):
     """Nodes are numbers, and every step is an array operation."""
 
+    listed = True
+
     def __init__(self, game: Any, tensors: bool) -> None:
         spiel = with_tensors(game.openspiel and game.to_openspiel(), game.name) if tensors else None
         tree, moves = game.current_tree(), np.concatenate([side.moves for side in game.labels])

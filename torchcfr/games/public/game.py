@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcfr.core.game import Game
 from torchcfr.core.labels import TreeLabels
 from torchcfr.core.tree import Tree
+from torchcfr.games.public.features import PublicFeatures
 from torchcfr.games.public.layout import PublicLabels, PublicTreeplex, check_sequences, to_rows
 from torchcfr.games.public.payoff import Ends, PublicPayoff
 from torchcfr.games.public.tree_states import NodeStates
@@ -90,6 +91,13 @@ class PublicGame(HandsGame):
 
     def payoff_range(self) -> tuple[Tensor, Tensor]:
         return self.payoff.range()
+
+    @cached_property
+    def feature_map(self) -> PublicFeatures:
+        return PublicFeatures(self.public_tree, self.payoff.ends.hands)
+
+    def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
+        return self.feature_map.of_infosets(player, self.labels[player], infosets)
 
     def to_data(self) -> dict[str, Any]:
         return super().to_data() | {

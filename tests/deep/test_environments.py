@@ -1,0 +1,159 @@
+"""Episodes from our own rules, against OpenSpiel's states and against listed trees."""
+
+from collections import Counter
+
+import numpy as np
+import pyspiel
+import pytest
+import torch
+
+import torchcfr
+from tests.support.public import random_public
+from torchcfr import InputError, deep
+from torchcfr.core.tree import CHANCE
+from torchcfr.deep.environments import TERMINAL, StateEnvironment, open_environment, state_array
+from torchcfr.games.presets import LARGE_PRESETS
+
+SMALL = [
+    "dark_hex(board_size=2,gameversion=adh)",
+    "dark_hex(board_size=2,gameversion=cdh)",
+    "liars_dice(numdice=2,dice_sides=2)",
+    "liars_dice(dice_sides=3,bidding_rule=reset-quantity)",
+]
+
+
+def played(spiel, count):
+    """The states along random plays, but for chance's."""
+    generator, states = np.random.default_rng(0), []
+    for _ in range(count):
+        state = spiel.new_initial_state()
+        while not state.is_terminal():
+            state = state.child(generator.choice(state.legal_actions()))
+            states += [] if state.is_chance_node() else [state]
+    return state_array(states)
+
+
+@pytest.mark.parametrize("spec", [*LARGE_PRESETS, "dark_hex(num_rows=2,num_cols=4)", *SMALL])
+def test_the_rules_give_openspiels_players_tensors_and_payoffs(spec):
+    env = open_environment(spec, True, 1)
+    twin, states = StateEnvironment(spec, env.spiel, True), played(env.spiel, 150)
+    nodes = env.nodes_of(states)
+    assert env.is_like(twin.content)
+    assert (env.players(nodes) == twin.players(states)).all()
+    over = env.players(nodes) == TERMINAL
+    assert (env.utilities(nodes[over]) == twin.utilities(states[over])).all()
+    nodes, states = nodes[~over], states[~over]
+    np.testing.assert_equal(env.observe(nodes), twin.observe(states))
+    np.testing.assert_equal(env.histories(nodes), twin.histories(states))
+    seen = np.column_stack([twin.players(states), twin.observe(states)[0]])
+    pairs = set(zip(env.keys(nodes).tolist(), map(bytes, seen), strict=True))
+    assert len(pairs) == len(dict(pairs)) == len({tensor for _, tensor in pairs})
+
+
+@pytest.mark.parametrize("spec", ["liars_dice2x5", *SMALL])
+def test_nodes_have_openspiels_names_and_the_games_infosets(spec):
+    env = open_environment(spec, True, 1)
+    states = state_array([state for state in played(env.spiel, 40) if not state.is_terminal()])
+    nodes, game = env.nodes_of(states), env.bridge.game
+    for name, state in zip(env.names(nodes), states, strict=True):
+        player, theirs = state.current_player(), state.information_state_string()
+        assert game.find_infoset(name, player) == game.find_infoset(theirs, player)
+        assert name == theirs or "cdh" in spec  # whose strings count what no player sees
+    for player in (0, 1) * (spec in SMALL):
+        infosets = np.arange(game.treeplexes[player].num_infosets)
+        assert (env.observe_infosets(player, infosets)[0] == game.features(player)).all()
+        assert (env.infosets(player, env.infoset_keys(player)) == infosets).all()
+
+
+def law(env):
+    """Under uniform play, the probability of each last infoset and payoff. Nothing is sampled."""
+    nodes, shares, last, ends = env.root, np.ones(1), np.array([""], object), Counter()
+    while len(nodes):
+        players, parts = env.players(nodes), []
+        over, chance, acting = players == TERMINAL, players == CHANCE, players >= 0
+        for name, payoff, share in zip(
+            last[over], env.utilities(nodes[over]), shares[over], strict=True
+        ):
+            ends[name, round(payoff, 9)] += share
+        last[acting] = env.names(nodes[acting])
+        legal = env.observe(nodes[acting])[1]
+        moves = [(acting, np.indices(legal.shape)[1], legal / legal.sum(1, keepdims=True))]
+        moves += [(chance, *env.lotteries(nodes[chance]))] if chance.any() else []
+        for some, actions, odds in moves:
+            rows, columns = odds.nonzero()
+            children = env.children(nodes[some][rows], actions[rows, columns])
+            parts.append((children, shares[some][rows] * odds[rows, columns], last[some][rows]))
+        nodes, shares, last = map(np.concatenate, zip(*parts, strict=True))
+    return dict(ends)
+
+
+@pytest.mark.parametrize("spec", [SMALL[0], *SMALL[2:]])
+def test_the_rules_have_openspiels_distribution(spec):
+    expected = law(StateEnvironment(spec, pyspiel.load_game(spec), False))
+    assert law(open_environment(spec, False, 1)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_public_game_has_the_distribution_of_its_listed_twin(seed):
+    public, listed = random_public(seed, hands=(3, 2) if seed % 2 else (2, 4))
+    env = open_environment(public, True, None)
+    assert law(env) == pytest.approx(law(open_environment(listed, False, None)))
+    features = env.bridge.features.numpy()
+    assert len(np.unique(features, axis=0)) == len(features)
+    rows = [env.observe_infosets(p, np.arange(public.treeplexes[p].num_infosets)) for p in (0, 1)]
+    both = [np.concatenate(column) for column in zip(*rows, strict=True)]
+    np.testing.assert_equal(both, [features, env.bridge.legal.numpy()])
+
+
+@pytest.mark.parametrize("algo", [deep.OutcomeMCCFR(), deep.DeepPDCFRPlus(episodes=500, steps=20)])
+def test_a_public_game_trains_and_resumes(algo, tmp_path):
+    game, twin = random_public(3)
+    trainer = deep.train(game, algo, 10)
+    uniform = torchcfr.exploitability(game, torchcfr.uniform_policy(game))
+    assert trainer.exploitability < uniform / 2
+    trainer.save(path := tmp_path / "run.npz")
+    assert deep.Trainer(game, start=path).exploitability == trainer.exploitability
+    with pytest.raises(InputError, match="another game"):
+        deep.Trainer(random_public(4)[0] if algo.needs_features else twin, start=path)
+
+
+def test_replaced_payoffs_are_sampled():
+    game = torchcfr.load_game(SMALL[0], max_histories=1)
+    game = game.with_payoff(game.payoff.map(lambda payoffs: payoffs * 2 + 5))
+    exact, sampled = (deep.match(game, None, episodes=count) for count in (None, 20_000))
+    assert sampled.seats == pytest.approx(exact.seats, abs=8 * sampled.standard_error)
+    assert exact.seats[0] > 3
+
+
+@pytest.mark.parametrize("most", [1, None])
+@pytest.mark.parametrize("spec", ["kuhn_poker", SMALL[0], SMALL[2], "kuhn_poker(players=3)"])
+def test_batched_episodes_earn_the_exact_values(spec, most):
+    size, bridge = 1000, deep.Bridge(spec)
+    torch.manual_seed(0)
+    network = torch.nn.Linear(bridge.num_features, bridge.num_actions).requires_grad_(False)
+    network.weight.normal_()
+    env = deep.BatchedEnvironment(spec, size, max_histories=most)
+    step, payoffs, counted = env.reset(), 0, torch.zeros(size, dtype=torch.bool)
+    while not counted.all():  # each one's first episode, since short ones end more often
+        logits = network(step.features).masked_fill(~step.legal, -torch.inf)
+        step = env.step(logits.softmax(1).multinomial(1)[:, 0])
+        assert not step.payoffs[~step.done].any()
+        payoffs, counted = payoffs + step.payoffs * ~counted[:, None], counted | step.done
+    error = payoffs.std(0) / size**0.5
+    assert ((payoffs.mean(0) - bridge.score(network).values).abs() < 4 * error).all()
+    both = zip(bridge.players.tolist(), bridge.names, strict=True)
+    rows = {key: row for row, key in enumerate(both)}
+    found = [rows[key] for key in zip(step.players.tolist(), env.names(), strict=True)]
+    assert torch.equal(bridge.features[found], step.features)
+
+
+def test_a_wrong_action_is_refused_and_moves_nothing():
+    env, twin = (deep.BatchedEnvironment("phantom_ttt", 2) for _ in range(2))
+    for actions in ([4, 4], [0, 4]):
+        env.step(actions), twin.step(actions)
+    for actions in ([4, 0], [1, 9], [1, -1], [1], [1.0, 2.0], None):
+        with pytest.raises(InputError, match=r"not legal|integers"):
+            env.step(actions)
+    torch.testing.assert_close(env.step([1, 1]), twin.step(torch.ones(2, dtype=torch.uint8)))
+    with pytest.raises(InputError, match="size must be at most"):
+        deep.BatchedEnvironment("phantom_ttt", 10**9)

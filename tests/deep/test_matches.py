@@ -1,0 +1,137 @@
+"""Head-to-head matches and learned best responses, against OpenSpiel and exact scores."""
+
+import pickle
+
+import pyspiel
+import pytest
+import torch
+from open_spiel.python import policy as spiel_policy
+from open_spiel.python.algorithms.expected_game_score import policy_value
+
+import torchcfr
+from tests.deep.test_bridge import network_for
+from tests.support.public import random_policy
+from torchcfr import InputError, deep
+
+DICE = "liars_dice(dice_sides=2)"
+QUICK = deep.DeepCFR(episodes=100, steps=5, policy_steps=5)
+
+
+def by_openspiel(game, mine, theirs):
+    root = game.to_openspiel().new_initial_state()
+    return policy_value(root, [mine, theirs])[0], policy_value(root, [theirs, mine])[1]
+
+
+@pytest.mark.parametrize("spec", ["kuhn", DICE, "first_sealed_auction(max_value=3)", "tiny_hanabi"])
+def test_an_exact_match_has_openspiels_values(spec):
+    game = torchcfr.load_game(spec)
+    mine, theirs = random_policy(game, 0), random_policy(game, 1)
+    expected = by_openspiel(game, mine.to_openspiel(), theirs.to_openspiel())
+    found = deep.match(spec, mine, theirs.to_openspiel())
+    assert found.seats == pytest.approx(expected)
+    assert found == pytest.approx((sum(expected) / 2, 0, 0))
+    assert pickle.loads(pickle.dumps(found)).seats == found.seats
+    sampled = deep.match(spec, mine, theirs, episodes=10**6)
+    assert sampled.mean_payoff == pytest.approx(found.mean_payoff, abs=4 * sampled.standard_error)
+
+
+@pytest.mark.parametrize("most", [1, None])
+@pytest.mark.parametrize("spec", ["kuhn", DICE])
+def test_every_kind_of_policy_is_sampled_as_it_is_scored(spec, most):
+    game, bridge = torchcfr.load_game(spec), deep.Bridge(spec)
+    policy, network = random_policy(game), network_for(bridge)
+    trainers = [
+        deep.train(spec, algo, 2, max_histories=size)
+        for algo in (QUICK, deep.OutcomeMCCFR(episodes=50))
+        for size in (1, None)
+    ]
+    sources = [None, policy, policy.to_openspiel(), network, (network, network_for(bridge, 1))]
+    for source in (*sources, *trainers, torchcfr.solve(game, iterations=3, engine="torch")):
+        if isinstance(source, deep.Trainer):
+            spiel, ask = game.to_openspiel(), source.action_probabilities
+            table = bridge.policy(spiel_policy.tabular_policy_from_callable(spiel, ask))
+        else:
+            table = bridge.policy(source) if source else torchcfr.uniform_policy(game)
+        expected = by_openspiel(game, table.to_openspiel(), policy.to_openspiel())
+        found = deep.match(spec, source, policy, episodes=40_000, max_histories=most)
+        assert found.seats == pytest.approx(expected, abs=6 * found.standard_error)
+        assert found.standard_error < 0.01
+
+
+def test_a_constant_sum_counts_in_both_seats():
+    def rules(history):
+        if len(history) < 2:
+            return torchcfr.Decision(len(history), "?", "ab")
+        return (7, 3) if history[0] == history[1] else (2, 8)
+
+    game = torchcfr.python_game(rules)
+    always = {"?": {"a": 1}}
+    assert deep.match(game, always, always).seats == pytest.approx((7, 3))
+    assert deep.match(game, always, always, episodes=10).seats == pytest.approx((7, 3))
+    assert deep.exploitability_bound(game, always, training=2000).estimate == pytest.approx(2.5)
+
+
+def test_a_trainer_takes_an_opponent():
+    trainer, bridge = deep.train("kuhn", "outcome_mccfr", 2), deep.Bridge("kuhn")
+    network = network_for(bridge)
+    exact = deep.match("kuhn", trainer.policy, bridge.policy(network, "regrets"))
+    assert trainer.match(network, output="regrets") == pytest.approx(exact)
+    mean, error, episodes = trainer.match(10**6, opponent=network, output="regrets")
+    assert (mean, episodes) == (pytest.approx(exact.mean_payoff, abs=4 * error), 10**6)
+
+
+def test_holdem_is_matched_with_and_without_its_symmetry():
+    game = torchcfr.holdem("Ts3s2s5s9s", 100, 100, oop="AA,QQ", ip="KK", bets="a")
+    network, uniform = network_for(bridge := deep.Bridge(game)), torchcfr.uniform_policy(game)
+    mine, theirs = bridge.policy(network).strategies, uniform.without_symmetry().strategies
+    first = torchcfr.score(bridge.game, (mine[0], theirs[1])).values[0].item()
+    assert deep.match(game, network, uniform).seats[0] == pytest.approx(first)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: deep.match("kuhn_poker(players=3)", None), "two players"),
+        (lambda: deep.match("kuhn_poker(players=3)", None, episodes=10), "two players"),
+        (lambda: deep.match("kuhn", None, episodes=1), "episodes"),
+        (lambda: deep.match("kuhn", 3), "not a policy"),
+        (lambda: deep.match("kuhn", None, output="odds"), "kind of output"),
+        (lambda: deep.match("kuhn", torch.nn.Linear(3, 2), episodes=10), "11 inputs"),
+        (lambda: deep.match(DICE, deep.Trainer("kuhn", QUICK), episodes=10), "another game"),
+        (lambda: deep.exploitability_bound("kuhn", None, confidence=95), "confidence"),
+        (lambda: deep.exploitability_bound("kuhn", None, training=0), "training"),
+        (lambda: deep.exploitability_bound("kuhn", None, episodes=5), "episodes"),
+    ],
+)
+def test_bad_input_is_refused(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
+
+
+def test_an_openspiel_policy_that_is_no_distribution_is_refused():
+    table = spiel_policy.TabularPolicy(pyspiel.load_game("kuhn_poker"))
+    table.action_probability_array[:] = 0.2
+    with pytest.raises(InputError, match=r"sum to 0\.4"):
+        deep.match("kuhn", table, max_histories=1)
+
+
+@pytest.mark.parametrize(
+    ("spec", "most"),
+    [("kuhn", None), (DICE, 1), ("kuhn_poker(players=3)", 1), ("nim(pile_sizes=1;2;2)", 1)],
+)
+def test_learned_responses_find_most_of_the_exploitability_and_no_more(spec, most):
+    game = torchcfr.load_game(spec)
+    policy = random_policy(game)
+    true = torchcfr.exploitability(game, policy).item()
+    with torch.no_grad():
+        bound = deep.exploitability_bound(
+            spec, policy.to_openspiel(), training=10_000, episodes=20_000, max_histories=most
+        )
+    assert 0.8 * true < bound.estimate < true + 4 * bound.standard_error
+    assert bound.high - bound.low == pytest.approx(2 * 1.96 * bound.standard_error, rel=1e-3)
+
+
+def test_the_bound_of_an_equilibrium_is_not_above_zero():
+    solution = torchcfr.solve("kuhn", target=1e-6, engine="torch")
+    bound = deep.exploitability_bound("kuhn", solution, training=2000, episodes=10**8)
+    assert bound.estimate < 4 * bound.standard_error < 1e-3

@@ -1,0 +1,116 @@
+"""A game from `public_game` as an environment. Chance deals the first hand, and then the second.
+
+A node is a public node and each player's hand, which is −1 until it is dealt. A key is
+2 × (public node × H + hand) + player, with H the larger count of hands. Saved runs hold keys, so
+that must not change.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchcfr.core.tree import CHANCE
+from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.environments.base import TERMINAL
+from torchcfr.deep.environments.rules import RulesEnvironment
+from torchcfr.games.public.game import PublicGame
+
+NODE = np.dtype([("public", np.int32), ("first", np.int32), ("second", np.int32)])
+
+
+class PublicEnvironment(RulesEnvironment):
+    def __init__(self, game: PublicGame, tensors: bool) -> None:
+        self._game, self._tree, ends = game, game.public_tree, game.payoff.ends
+        self.name, self.constant_sum = game.name, game.constant_sum
+        self.root, self._hands = np.array([(0, -1, -1)], NODE), max(ends.hands)
+        self._players = np.append(self._tree.player, TERMINAL)[self._tree.move]  # [N]
+        self._counts = np.append(self._tree.num_actions, 0)[self._tree.move]  # [N] of children
+        self.num_features = game.feature_map.width * tensors
+        self.num_actions = int(self._counts[self._players >= 0].max(initial=1))
+        both = (table.double().numpy().reshape(-1, *ends.hands) for table in game.payoff.parameters)
+        self._payoffs, weights = both
+        self._payoff_at, self._weight_at = np.zeros((2, len(self._players)), np.int64)  # [N]
+        for numbers, factors in zip((self._payoff_at, self._weight_at), ends.factors, strict=True):
+            numbers[self._tree.terminals] = factors[game.matrix_at]
+        self._weights = self._gather_weights(list(weights))
+        self.scale = float(np.abs(self._payoffs).max()) or 1.0
+        self.identity = self.content["rules"]
+
+    def players(self, nodes: np.ndarray) -> np.ndarray:
+        return np.where(nodes["second"] < 0, CHANCE, self._players[nodes["public"]])
+
+    def utilities(self, nodes: np.ndarray) -> np.ndarray:
+        return self._payoffs[self._payoff_at[nodes["public"]], nodes["first"], nodes["second"]]
+
+    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        deal, dealt = self._weights[self._weight_at[0]], nodes["second"] >= 0
+        public, first, second = (nodes[name][dealt, None] for name in ("public", "first", "second"))
+        branches = np.arange(self._counts[public].max(initial=0))
+        weights = np.zeros((len(nodes), max(len(branches), self._hands * (not dealt.all()))))
+        exists = branches < self._counts[public]
+        tables = self._weight_at[self._tree.first_child[public] + branches * exists]
+        weights[dealt, : len(branches)] = self._weights[tables, first, second] * exists
+        if (fresh := nodes["first"] < 0).any():
+            weights[fresh, : deal.shape[0]] = deal.sum(1)
+        if (half := ~(fresh | dealt)).any():
+            weights[half, : deal.shape[1]] = deal[nodes["first"][half]]
+        outcomes = np.broadcast_to(np.arange(weights.shape[1]), weights.shape)
+        return outcomes, weights / weights.sum(1, keepdims=True)
+
+    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        self._check_fit(nodes)
+        fresh, dealt, children = nodes["first"] < 0, nodes["second"] >= 0, np.empty_like(nodes)
+        children["public"] = (self._tree.first_child[nodes["public"]] + actions) * dealt
+        children["first"] = np.where(fresh, actions, nodes["first"])
+        children["second"] = np.where(fresh | dealt, nodes["second"], actions)
+        return children
+
+    def keys(self, nodes: np.ndarray) -> np.ndarray:
+        players = self._players[nodes["public"]]
+        hands = np.where(players, nodes["second"], nodes["first"])
+        return self._key(nodes["public"], hands, players)
+
+    def both_keys(self, nodes: np.ndarray) -> np.ndarray:
+        hands = np.stack([nodes["first"], nodes["second"]], 1)
+        return self._key(nodes["public"][:, None], hands, np.arange(2))
+
+    def features(self, keys: np.ndarray) -> np.ndarray:
+        public, hands = np.divmod(keys >> 1, self._hands)
+        return self._game.feature_map.at(keys & 1, hands, public)
+
+    def legal(self, keys: np.ndarray) -> np.ndarray:
+        return np.arange(self.num_actions) < self._counts[keys // (2 * self._hands), None]
+
+    def infoset_keys(self, player: int) -> np.ndarray:
+        return self._infoset_keys[player]
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        return Bridge(self._game)
+
+    @cached_property
+    def _infoset_keys(self) -> list[np.ndarray]:
+        labels: Any = self._game.labels
+        nodes = [self._game.feature_map.node_of[own.public.moves, None] for own in labels]
+        return [self._key(nodes[p], np.arange(len(labels[p].hands)), p).ravel() for p in (0, 1)]
+
+    def _key(self, public: np.ndarray, hands: np.ndarray, players: Any) -> np.ndarray:
+        return 2 * (public.astype(np.int64) * self._hands + hands) + players
+
+    def _gather_weights(self, tables: list[np.ndarray]) -> np.ndarray:
+        """[L, H0, H1] how likely chance is to deal two hands and play to a node, by `_weight_at`.
+
+        The game keeps that for terminals only. A chance node has the sum of its children's.
+        """
+        tree, sums = self._tree, dict[tuple[int, ...], int]()
+        for nodes in reversed(tree.generations):
+            acting = nodes[self._players[nodes] >= 0]
+            self._weight_at[acting] = self._weight_at[tree.first_child[acting]]
+            for node in nodes[self._players[nodes] == CHANCE].tolist():
+                first = tree.first_child[node]
+                below = tuple(self._weight_at[first : first + self._counts[node]].tolist())
+                if sums.setdefault(below, len(tables)) == len(tables):
+                    tables.append(np.sum([tables[number] for number in below], 0))
+                self._weight_at[node] = sums[below]
+        return np.stack(tables)

@@ -1,0 +1,215 @@
+"""Any kind of policy as a player: at an environment's nodes, or at all infosets of a game."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcfr._util.inputs import check_probabilities
+from torchcfr.core.game import Game
+from torchcfr.core.policy import TOLERANCE, Policy, as_policy, uniform_policy
+from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.chunks import READERS, read
+from torchcfr.deep.environments import Environment, StateEnvironment, as_states, follow
+from torchcfr.deep.environments.seat import Act
+from torchcfr.deep.learner import Learner
+from torchcfr.deep.networks import Network, forward
+from torchcfr.deep.sampling import InfosetBatch
+from torchcfr.deep.tabulating import tabulate
+from torchcfr.errors import InputError, unknown
+
+
+class Player(ABC):
+    needs_features = False
+
+    @abstractmethod
+    def policy(self, game: Game) -> Policy:
+        """Its play in the whole game. It may be wrong where no payoff depends on it."""
+
+    @abstractmethod
+    def act(self, env: Environment) -> Act: ...
+
+    def is_listable(self, game: Game) -> bool:
+        """Whether `policy` is within reach."""
+        return True
+
+    def needs_states(self, env: Environment) -> bool:
+        """Whether it can act only at OpenSpiel's states, and not in `env`."""
+        return False
+
+
+def as_player(source: Any, output: str) -> Player:
+    if output not in READERS:
+        raise unknown("kind of output", output, READERS)
+    if source is None:
+        return Uniform()
+    if isinstance(learner := getattr(source, "_learner", None), Learner):
+        return Trained(learner)
+    if isinstance(getattr(source, "policy", source), Policy):
+        return Table(getattr(source, "policy", source))
+    if hasattr(source, "action_probabilities"):
+        return OpenSpielPolicy(source)
+    if callable(source) or (isinstance(source, tuple | list) and all(map(callable, source))):
+        return Networks(source, output)
+    return Table(source)
+
+
+def seated(env: Environment, players: Sequence[Player]) -> tuple[Environment, list[Act]]:
+    """`env`, or OpenSpiel's states if some player needs those, and each one's play there."""
+    if any(player.needs_states(env) for player in players):
+        env = as_states(env)
+    return env, [player.act(env) for player in players]
+
+
+class Uniform(Player):
+    def policy(self, game: Game) -> Policy:
+        return uniform_policy(game)
+
+    def act(self, env: Environment) -> Act:
+        def act(nodes: np.ndarray) -> np.ndarray:
+            legal = env.observe(nodes)[1]
+            return legal / legal.sum(1, keepdims=True)
+
+        return act
+
+
+class Networks(Player):
+    needs_features = True
+
+    def __init__(self, source: Network | Sequence[Network], output: str) -> None:
+        self._source, self._output = source, output
+
+    def policy(self, game: Game) -> Policy:
+        return Bridge(game)._policy(self._source, self._output, scored=True)
+
+    def act(self, env: Environment) -> Act:
+        networks = [self._source] * env.num_players if callable(self._source) else self._source
+        if len(networks) != env.num_players:
+            raise InputError(f"Give one network, or one for each of {env.num_players} players.")
+
+        @torch.no_grad()
+        def act(nodes: np.ndarray) -> np.ndarray:
+            features, legal = map(torch.from_numpy, env.observe(nodes))
+            outputs = forward(networks[env.players(nodes[:1])[0]], features, env.num_actions)
+            if outputs.ndim > 2:
+                raise InputError("The network returns a batch of policies. Pick one of them.")
+            return read(
+                outputs.cpu().double(), legal, self._output, partial(_name, env, nodes)
+            ).numpy()
+
+        return act
+
+
+class Trained(Player):
+    """A trainer's average policy."""
+
+    def __init__(self, learner: Learner) -> None:
+        self._learner, self._home = learner, learner.env
+        self.needs_features = learner.env.num_features > 0
+
+    def policy(self, game: Game) -> Policy:
+        same = game is self._home.bridge.game
+        policy = tabulate(self._learner, self._learner.average, scored=same)
+        return policy if same else as_policy(game, policy)
+
+    def is_listable(self, game: Game) -> bool:
+        return self._home.exact
+
+    def needs_states(self, env: Environment) -> bool:
+        if env is not self._home and not env.is_like(self._home.content):
+            raise InputError(
+                f"The trainer is of {self._home.name}, and this is another game, {env.name}. Give "
+                "the trainer's game, or its policy or networks."
+            )
+        return type(env) is not type(self._home)
+
+    def act(self, env: Environment) -> Act:
+        def act(nodes: np.ndarray) -> np.ndarray:
+            own = env
+            if type(env) is not type(self._home):
+                own, nodes = follow(self._home, nodes)
+            infosets = InfosetBatch(own.keys(nodes), own.players(nodes), *own.observe(nodes))
+            return self._learner.strategy(self._learner.average, infosets)
+
+        return act
+
+
+class Table(Player):
+    """Whatever else `as_policy` takes."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def policy(self, game: Game) -> Policy:
+        return as_policy(game, self._source, widen=True)
+
+    def act(self, env: Environment) -> Act:
+        by_name = not env.exact and isinstance(self._source, Policy)
+        policy = self._source if by_name else self.policy(env.bridge.game)
+        strategies = [own.detach().cpu().double().numpy() for own in policy.strategies]
+        for own, treeplex in zip(strategies, policy.game.treeplexes, strict=True):
+            if own.ndim > 1:
+                raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
+            if treeplex.ties is not None and not np.allclose(own, own[treeplex.ties]):
+                raise InputError(
+                    f"This policy remembers more than the infosets of {env.name} do, so episodes "
+                    "cannot follow it. Score it exactly."
+                )
+
+        def act(nodes: np.ndarray) -> np.ndarray:
+            player, legal = int(env.players(nodes[:1])[0]), env.observe(nodes)[1]
+            if by_name:
+                found = (policy.game.find_infoset(name, player) for name in env.names(nodes))
+                infosets = np.array([numbers[0] for _, numbers in found])
+            else:
+                infosets = env.infosets(player, env.keys(nodes))
+            treeplex = policy.game.treeplexes[player]
+            blocks = np.searchsorted(treeplex.infoset_starts, infosets, "right") - 1
+            if (treeplex.action_counts[blocks] != legal.sum(1)).any():
+                raise InputError(f"This is a policy of {policy.game.name}, not of {env.name}.")
+            firsts = infosets + (treeplex.sequence_starts - treeplex.infoset_starts)[blocks]
+            steps = (legal.cumsum(1) - 1) * legal * treeplex.widths[blocks, None]
+            return strategies[player][firsts[:, None] + steps] * legal
+
+        return act
+
+
+class OpenSpielPolicy(Table):
+    def is_listable(self, game: Game) -> bool:
+        return sum(game.payoff.shape) <= game.listing_limit
+
+    def needs_states(self, env: Environment) -> bool:
+        return not (env.exact and self.is_listable(env.bridge.game))
+
+    def act(self, env: Environment) -> Act:
+        if not isinstance(env, StateEnvironment):
+            return super().act(env)
+        return partial(_ask, self._source.action_probabilities, env)
+
+
+def _ask(probabilities: Callable[[Any], Any], env: Environment, nodes: np.ndarray) -> np.ndarray:
+    import pyspiel
+
+    shares = np.zeros((len(nodes), env.num_actions))
+    for row, state in enumerate(nodes):
+        try:
+            given = probabilities(getattr(state, "_state", state))
+        except (KeyError, IndexError, pyspiel.SpielError):
+            raise InputError(
+                f"The policy has no strategy for infoset {_name(env, nodes, row)!r}. Make it for "
+                f"the turn-based form of {env.name}."
+            ) from None
+        legal = state.legal_actions()
+        shares[row, legal] = [given.get(action, 0.0) for action in legal]
+    columns = torch.from_numpy(shares).T
+    check_probabilities(
+        columns, columns.sum(0), lambda at: f"at infoset {_name(env, nodes, at)!r}", TOLERANCE
+    )
+    return shares
+
+
+def _name(env: Environment, nodes: np.ndarray, row: int) -> str:
+    return env.names(nodes[row : row + 1])[0]

@@ -1,0 +1,114 @@
+"""A lower bound on exploitability, from a learned best response to each player."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchcfr._util.precision import plain_modes
+from torchcfr.deep.algorithms import RESPONSE
+from torchcfr.deep.environments import Environment, open_environment
+from torchcfr.deep.environments.seat import Seat
+from torchcfr.deep.learner import Seeds, seeded
+from torchcfr.deep.matches import earnings
+from torchcfr.deep.players import Player, as_player, seated
+from torchcfr.deep.policy_gradient import ResponseLearner
+from torchcfr.deep.processes import ProcessGroup
+from torchcfr.deep.sampling import Strategy
+from torchcfr.errors import InputError, check_amount, check_count
+
+TRAINING, EPISODES = 400_000, 100_000
+FEWEST_EPISODES = 100  # for the normal approximation
+
+
+class Bound(NamedTuple):
+    """What learned responses gain, as a mean over the players. The exploitability is no less.
+
+    estimate, standard_error: of that gain, from fresh `episodes`.
+    low, high: its confidence interval. The exploitability may be above `high`.
+    """
+
+    estimate: float
+    standard_error: float
+    low: float
+    high: float
+    episodes: int
+
+
+@plain_modes
+def exploitability_bound(
+    game: Any,
+    policy: Any,
+    *,
+    training: int = TRAINING,
+    episodes: int = EPISODES,
+    confidence: float = 0.95,
+    output: str = "logits",
+    seed: int = 0,
+    max_histories: int | None = None,
+) -> Bound:
+    """Learn a best response for each player against `policy`, which is anything that `match` takes.
+
+    Each response learns from `training` episodes, and is then judged on `episodes` fresh ones.
+    The game may be of any size, with any number of players and any sum.
+    """
+    player = as_player(policy, output)
+    counts = (
+        check_count("training", training, 1),
+        check_count("episodes", episodes, FEWEST_EPISODES),
+    )
+    if not 0 < check_amount("confidence", confidence) < 1:
+        raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+    seed = check_count("seed", seed)
+    env = open_environment(game, player.needs_features or None, max_histories, any_sum=True)
+    return bound(env, player, *counts, [seed], confidence)
+
+
+def bound(
+    env: Environment,
+    player: Player,
+    training: int,
+    episodes: int,
+    seed: Sequence[int],
+    confidence: float = 0.95,
+) -> Bound:
+    env, (act,) = seated(env, [player])
+    seats, generator = range(env.num_players), np.random.default_rng([*seed, 3])
+    figures = []  # the mean and the variance of each term of NashConv
+    for seat in seats:
+        acts = [None if other == seat else act for other in seats]
+        response = _respond(Seat(env, seat, acts), training, [*seed, seat, 4])
+        figures.append(earnings(env, seat, acts, episodes, generator, response))
+        if not env.zero_sum:
+            own, variance = earnings(env, seat, [act] * len(seats), episodes, generator)
+            figures.append((-own, variance))
+    total, variance = np.sum(figures, 0).tolist()
+    estimate = (total - env.constant_sum * env.zero_sum) / len(seats)
+    error = math.sqrt(variance) / len(seats)
+    radius = NormalDist().inv_cdf((1 + confidence) / 2) * error
+    return Bound(estimate, error, estimate - radius, estimate + radius, episodes * len(figures))
+
+
+class _Alone(ProcessGroup):
+    """Under `torchrun`, one process may ask for a bound while the others train."""
+
+    def __init__(self) -> None:
+        self.rank, self.size, self.device = 0, 1, torch.device("cpu")
+
+
+def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:
+    group = _Alone()
+    updates = max(-(-training // RESPONSE.episodes), min(training // 100, 20), 1)
+    algo = replace(RESPONSE, episodes=training // updates)
+    with seeded(np.random.default_rng(seed), group.device):
+        learner = ResponseLearner(seat, algo, group, None)
+    for t in range(1, updates + 1):
+        seeds = Seeds(group, *seed, t)
+        with learner.threads(), seeded(seeds.own, group.device):
+            learner.update(0, t, seeds)
+    return partial(learner.strategy, learner.greedy)

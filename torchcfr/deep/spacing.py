@@ -1,0 +1,29 @@
+"""When a run can afford a score."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+UNSPACED = 100_000  # the sequences up to which a score costs less than an iteration
+SHARE = 0.25  # of a run, at most
+SEQUENCES_PER_SECOND = 4e6  # a guess, until one score has been timed
+
+
+class Spacing:
+    """It counts from the `trained` seconds at which a run starts or resumes."""
+
+    def __init__(self, trained: float) -> None:
+        self.spent, self.last, self._start = 0.0, 0.0, trained
+
+    def allows(self, trained: float, sequences: int = 0) -> bool:
+        """Whether a score now, and another at the end, keep scoring within its share."""
+        cost = self.last or sequences / SEQUENCES_PER_SECOND
+        return (self.spent + 2 * cost) * (1 - SHARE) <= SHARE * (trained - self._start)
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """An outer block counts in place of those within it."""
+        began, spent = time.perf_counter(), self.spent
+        yield
+        self.last = time.perf_counter() - began
+        self.spent = spent + self.last
