@@ -192,7 +192,7 @@ def test_the_gradient_to_beliefs_matches_finite_differences(kind):
     (gradient,) = torch.autograd.grad(value(leaf := first.clone().requires_grad_()), leaf)
     step = 1e-5 * torch.linspace(-1, 1, len(first)).double()
     slope = (value(first + step) - value(first - step)) / 2
-    assert abs(slope) > 1e-7 and gradient @ step == pytest.approx(slope, rel=1e-3)
+    assert abs(slope) > 1e-7 and gradient @ step == pytest.approx(slope.item(), rel=1e-3)
 
 
 def test_a_hand_of_weight_zero_learns_to_play():
