@@ -6,6 +6,7 @@ The two slowest loops run on the first members only, and their time is scaled up
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -68,6 +69,16 @@ def matrices(size: int, looped: int) -> tuple[float, float]:
     return times
 
 
+def algorithms(size: int, target: float) -> list[object]:
+    """`auto` beside `pdcfr+`, on one batch of matrices and to one target."""
+    game = torchcfr.matrix_game(torch.randn(size, 10, 10, dtype=torch.float64))
+    jobs = {a: partial(torchcfr.solve, game, a, 10**7, target) for a in ("auto", "pdcfr+")}
+    if not all(job().converged.all() for job in jobs.values()):
+        raise SystemExit("A solve misses the target.")
+    times = interleaved(jobs, rounds=3)
+    return [f"{size:,} to {target:g}", *times.values(), times["auto"] / times["pdcfr+"]]
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
     cases = [
@@ -77,3 +88,5 @@ if __name__ == "__main__":
     ]
     header = [f"Batch ({THREADS} threads)", "One call (s)", "Loop (s)", "Target", "Ratio"]
     table(header, [(name, one, loop, goal, loop / one) for name, goal, (one, loop) in cases])
+    header = ["10×10 games", "auto (s)", "pdcfr+ (s)", "Ratio (target: at most 1)"]
+    table(header, [algorithms(10_000, target) for target in (1e-4, 1e-6, 1e-7)])

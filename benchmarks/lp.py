@@ -67,7 +67,20 @@ def compare(name: str) -> tuple[object, ...]:
     return name, solution.iterations, 1e3 * times["auto"], 1e3 * times["lp"], ratio
 
 
+def fixed_cost() -> list[object]:
+    """Of a solve whose one iteration takes next to no time, beside the LP of the same game."""
+    game = torchcfr.load_game("kuhn")
+    program = linear_program(game)
+    jobs = {
+        "solve": lambda: torchcfr.solve(game, iterations=1),
+        "lp": lambda: linprog(**program, method="highs"),
+    }
+    times = interleaved(jobs, rounds=101)
+    return [1e3 * times["solve"], 1e3 * times["lp"]]
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     header = ["Game", "Iterations", "auto (ms)", "HiGHS (ms)", "HiGHS / auto (target: over 1)"]
     table(header, map(compare, sys.argv[1:] or [*OPENSPIEL_PRESETS, *MATRIX_PRESETS]))
+    table(["One iteration of Kuhn, in all (ms; target: 0.5)", "HiGHS (ms)"], [fixed_cost()])

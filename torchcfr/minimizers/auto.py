@@ -58,9 +58,10 @@ class Auto(Minimizer):
 
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
         restart = memory["restart"].to(t.device)
-        settings = t.new_tensor(SETTINGS)[restart.sign()]
-        gamma, alpha, offset, keep_negative, trust = settings.unbind(-1)
-        keep_positive = 1 / (1 + offset * (-alpha * (t - 1).log()).exp())
+        settings, phase = t.new_tensor(SETTINGS), restart.sign()
+        gamma, _, _, keep_negative, trust = settings[phase].unbind(-1)
+        _, alpha, offset, _, _ = settings.T
+        keep_positive = (1 / (1 + offset * (-alpha * (t.view(-1, 1) - 1).log()).exp()))[:, phase]
         # The averaging factor is 0 in an epoch's first iteration, which clears the average.
         return decay(t - restart, gamma), keep_positive, keep_negative, trust
 
@@ -140,7 +141,7 @@ class Auto(Minimizer):
 
 def _warm_up(judge: Judge) -> int:
     """Its iterations. A player's private states are the infosets with no earlier move of theirs."""
-    states = min(int(t.widths[t.depths == 0].sum()) for t in judge.treeplexes)
+    states = min(int(t.widths @ (t.depths == 0)) for t in judge.treeplexes)
     return states * max(WARM_UP, states // 16)
 
 

@@ -35,6 +35,11 @@ NO_GUARANTEE = (
     "and nash_conv says how near it came. With alternating=false, the joint average approaches a "
     "coarse correlated equilibrium, and cce_gap says how near that is."
 )
+DEPTH_LIMITED = (
+    "This game is cut at a depth limit. Its figures hold the values of the leaves fixed at the "
+    "beliefs of this policy, so they are not those of the whole game, and its exploitability need "
+    "not fall to 0."
+)
 
 
 @plain_methods
@@ -85,6 +90,8 @@ class Solution:
     @property
     def note(self) -> str | None:
         """What is guaranteed, where that is less than a Nash equilibrium."""
+        if not self.game.payoff.linear:
+            return DEPTH_LIMITED
         return NO_GUARANTEE if not self.game.zero_sum and len(self.game.players) > 1 else None
 
     @property
@@ -212,4 +219,6 @@ class Solution:
         run = f"{self.game.name}, {self.algo.name}, {self.iterations:,} iterations"
         if self.converged is not None and not self.converged.all():
             figures += ", target missed"
-        return f"Solution({run}, {figures}{', Nash not guaranteed' * bool(self.note)})"
+        if self.note:
+            figures += ", Nash not guaranteed" if self.game.payoff.linear else ", depth-limited"
+        return f"Solution({run}, {figures})"

@@ -83,6 +83,8 @@ class Answer:
         elif game.dtype == torch.float32 and min(figure, target) < 1e-6 * size:
             remedy = f"use dtype=float64{' and algo=auto' * (not isinstance(algo, Auto))}"
             remedy += f", and {more}" * (figure > 1e-4 * size)
+        elif not game.payoff.linear:
+            remedy = "a depth-limited game need not reach a target, so give iterations alone"
         elif not game.zero_sum:
             remedy = f"this game need not converge to a Nash equilibrium, but you may {more}"
         elif any(treeplex.ties is not None for treeplex in game.treeplexes):

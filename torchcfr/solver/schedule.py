@@ -16,6 +16,8 @@ from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 
+FIRST_WINDOW = 512
+
 
 def next_check(t: int) -> int:
     """The first iteration after t at which a target is checked: up to 16 in each doubling of t.
@@ -54,9 +56,8 @@ class Coefficients:
         self._reads = minimizer.reads_memory
         varies = batch if self._reads else minimizer.batch_shape
         members = math.prod(varies)
-        least = max(
-            1, min(64, 2**22 // members)
-        )  # the window must not outgrow a huge batch's state
+        # The window must not outgrow a huge batch's state, and a review may make it useless.
+        least = max(1, min(32 if self._reads else 64, 2**22 // members))
         self._length = min(256 if self._reads else 4096, max(least, 2**16 // members))
         # Only a trial tells whether a function of t reads tensors on the game's device.
         settings = minimizer.hyperparameters.items()
@@ -69,9 +70,13 @@ class Coefficients:
 
     def after(self, t: int, most: int, memory: Mapping[str, Tensor]) -> Tensor:
         """[T, K, ...] the schedule of the T ≤ `most` iterations after t, broadcast to the batch."""
-        start = t - t % self._length
+        # The first windows are shorter, for the sake of short runs.
+        length = (
+            FIRST_WINDOW if t < self._length and self._length % FIRST_WINDOW == 0 else self._length
+        )
+        start = t - t % length
         if start != self._start or (self._reads and memory is not self._memory):
-            self._compute(start, t, memory)
+            self._compute(start, length, t, memory)
         if t >= self._valid:
             raise InputError(
                 f"The weights of {self._minimizer.name} are not finite and positive at iteration "
@@ -108,10 +113,8 @@ class Coefficients:
         moved: Any = {k: v.to(device) for k, v in self._tensors.items() if v.device != device}
         return replace(self._minimizer, **moved) if moved else self._minimizer
 
-    def _compute(self, start: int, t: int, memory: Mapping[str, Tensor]) -> None:
-        window = self._evaluate(start, self._length, memory)
-        faults = np.flatnonzero(~np.isfinite(window[t - start :].numpy(force=True)))
-        self._valid = (
-            t + int(faults[0]) // window[0].numel() if len(faults) else start + len(window)
-        )
+    def _compute(self, start: int, length: int, t: int, memory: Mapping[str, Tensor]) -> None:
+        window = self._evaluate(start, length, memory)
+        sound = np.isfinite(window.numpy(force=True)[t - start :]).reshape(start + length - t, -1)
+        self._valid = start + length if sound.all() else t + int(sound.all(1).argmin())
         self._start, self._memory, self._window = start, memory, window.to(self._game.device)

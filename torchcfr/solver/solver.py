@@ -5,6 +5,7 @@ import os
 import time
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,9 +29,10 @@ from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import Answer, Scorer, check_answer
 from torchcfr.solver.envelope import Envelope
 from torchcfr.solver.general import add_to_joint, has_best, has_joint, keep_best
+from torchcfr.solver.remainder import Remainder
 from torchcfr.solver.schedule import Coefficients, first_slice, next_check
 from torchcfr.solver.starts import check_memory, continued, first_state, game_to_solve
-from torchcfr.solver.units import exponent_of, placed, played_game, with_exponent
+from torchcfr.solver.units import EXPONENT, exponent_of, placed, played_game, with_exponent
 from torchcfr.solver.watch import CHEAP, Recorder, is_point, next_point, with_progress
 
 # An engine returns to Python about this often, so that signals and time limits are noticed.
@@ -100,7 +102,7 @@ class Solver:
         if self._envelope:
             self.state = self._envelope.cut_start(self.state)
 
-        self._engine = kind(task)  # last, since it may compile
+        self._task, self._engine = task, kind(task)  # last, since it may compile
         self.seconds: float = start.seconds if resumed else 0.0
         self._coefficients = Coefficients(self.algo, played, self.batch_shape)
         self._scorer = Scorer(self._engine, certificate, exponent)
@@ -199,10 +201,37 @@ class Solver:
             if target is not None:
                 if t > 0 and t == next_check(t - 1) and self._meets(target):
                     return
+                if not self._recorder and (rest := Remainder.of(self._task, self._engine.active)):
+                    yield from self._run_apart(rest, iterations, target, deadline, stops)
+                    continue
                 end = min(end, next_check(t))
             self._advance(min([end, *stops[bisect_right(stops, t) :][:1]]), deadline)
             if self.iterations > t:
                 yield self.iterations
+
+    def _run_apart(self, rest: Remainder, *run: Any) -> Iterator[int]:
+        """`_run` by a solver of the `rest` alone, until it ends or the caller steps this one."""
+        part, scorer = copy(self), self._scorer
+        part.state, part._answer, part._lent = self.state.map(rest.pick), None, False
+        part.game, part.batch_shape = rest.game(self._task.game), part.state.regret[0].shape[:-1]
+        part._task = Task(part.game, self.algo, part.batch_shape)
+        part._engine = type(self._engine)(part._task)
+        part._coefficients = Coefficients(self.algo, part.game, part.batch_shape)
+        certificate = rest.certificate(scorer.certificate)
+        part._scorer = Scorer(part._engine, certificate, part.state.memory.get(EXPONENT))
+
+        def take_over() -> State:
+            self.state, self._answer = rest.merged(self.state, part.state), None
+            self.seconds, self._lent = part.seconds, False
+            self._engine.active = self.state.memory[FINISHED] == 0
+            return self.state
+
+        for t in part._run(*run):
+            state = take_over()
+            yield t
+            if self.state is not state:
+                return
+        take_over()
 
     def _plan(self, iterations: int, keep: bool = False) -> None:
         planned = self.algo.planned(iterations)
