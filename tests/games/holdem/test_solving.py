@@ -14,6 +14,8 @@ from phevaluator import evaluate_cards
 import torchcfr
 from torchcfr import InputError, Solver, minimizers, solve
 from torchcfr.core.payoffs import SparsePayoff
+from torchcfr.core.scoring import score_strategies
+from torchcfr.engines import Task
 from torchcfr.engines.fused.holdem import engine as fused
 from torchcfr.games.holdem import HANDS, Holdem, holdem, hunl_subgame, parse_range
 from torchcfr.games.holdem.cards import CARDS
@@ -283,3 +285,12 @@ def test_a_description_rebuilds_the_game():
     assert sorted(order) == list(range(game.payoff.shape[1]))
     with pytest.raises(InputError, match="symmetries"):
         Holdem.from_description(data | {"symmetries": [[0, 1, 2, 3], [2, 1, 0, 3]]}, arrays)
+
+
+@pytest.mark.parametrize("name", ["river", "turn"])
+def test_hand_values_add_up_to_the_best_responses(name):
+    game, policy = spot(name), random_policy(spot(name))
+    values = fused.HoldemEngine(Task(game, minimizers.PDCFRPlus(), ())).hand_values(policy)
+    shares, meeting = game.payoff.deal()
+    best = torch.cat([shares[player] @ values[player] / meeting for player in (0, 1)])
+    torch.testing.assert_close(best, score_strategies(game, policy).best)

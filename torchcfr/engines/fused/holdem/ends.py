@@ -1,158 +1,156 @@
 """Kernels for the folds and showdowns on one board.
 
-All of them share the hands' cards and order of strength, so LANES of them are the lanes of one
-sweep over the hands. A hand meets the sum over all the opponent's hands, less the sums over those
-that hold either of its cards.
+All of them share the hands' cards and order of strength, so up to LANES of them are the lanes of
+one sweep over the hands. A hand meets the sum over all the opponent's hands, less the sums over
+those that hold either of its cards.
 """
 
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from torchcfr._util.kernels.simd import fill, item, load, store
 from torchcfr.engines.fused.holdem.lanes import add_to_rows, rows_to_lanes
+from torchcfr.engines.fused.holdem.tables import (
+    COLUMN,
+    DECK,
+    FOLD,
+    HAND,
+    HIGH,
+    IN_ALL,
+    LOW,
+    NUMBER,
+    ROW,
+    SHOWDOWN,
+    STRENGTH,
+    TWIN,
+    PlayerTree,
+    Work,
+    columns,
+    extent,
+    field,
+)
 
 # Given their values by `compile_kernel`. Two vectors to a sweep hide the wait for a card's sum.
 WIDTH = 8
 LANES = 16
-
-# The fields of a hand. Its column counts from the board's first; its twin is the opponent's column
-# for the same two cards, or a column of zeros.
-COLUMN, HIGH, LOW, STRENGTH, TWIN, NUMBER, FIELDS = range(7)
-DECK = 52
-# The columns of `PlayerTree.streets`, `decisions` and `boards`.
-DECISION, LINE, FOLD, SHOWDOWN, ROW = BEFORE, START, END, SEQUENCE, STRIDE = range(5)
-IN_STREET, IN_ALL, HAND = range(3)
-
-
-class PlayerTree(NamedTuple):
-    """What does not change in a solve, for one player. A row is given by its start in `Work`."""
-
-    # [streets + 1, 5] its first decision, line, fold and showdown below, and its first row
-    streets: np.ndarray
-    # [decisions, 5] the row before, where its rows start and end, its first sequence and stride
-    decisions: np.ndarray
-    leads_on: np.ndarray  # [rows] whether a decision of this player's or a deal can follow
-    entries: np.ndarray  # [lines] the row, on the street before, of each line that enters
-    ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of LANES
-    amounts: np.ndarray  # [ends] `Street.winnings` at a fold, and `stakes` at a showdown
-    rakes: np.ndarray  # [ends] `Street.rakes` at a showdown; empty without rake
-    boards: np.ndarray  # [boards + 1, 3] its first column in its street and in all; its first hand
-    hands: np.ndarray  # [hands, FIELDS] on each board, from the worst to the best
-    holders: np.ndarray  # [columns, FIELDS] the same, with one hand for each column
-    chances: np.ndarray  # [columns] in that order: the board's chance times the column's hands
-    parents: np.ndarray  # [columns + WIDTH] the column on the board before
-    locks: np.ndarray  # [S], or empty
-    pitch: int  # from one row to the next
-    tremble: float
-
-
-class Work(NamedTuple):
-    """One thread's tables, with the rows of one board of each street."""
-
-    reach: np.ndarray  # [2, rows × pitch] of each player
-    values: np.ndarray  # [rows × pitch] of the player whose turn it is
-    faced: np.ndarray  # [pitch + 1, LANES] the opponent's reach at LANES ends
-    won: np.ndarray  # [pitch, LANES] what each column wins at them
-    cards: np.ndarray  # [DECK, LANES] the opponent's reach with each card
 
 
 def settle(
     own: PlayerTree, other: PlayerTree, work: Work, reach: Any, scale: Any, street: int, board: int
 ) -> None:
     """values ← what each row wins at its ends against the opponent's `reach`, times `scale`."""
-    for row in range(*extent(own.streets, street, ROW), own.pitch):
-        for column in range(0, columns(own, board), WIDTH):
-            store(work.values, row + column, fill(scale, 0.0, WIDTH))
     first, last = extent(own.boards, board, IN_ALL)
     start, stop = extent(other.boards, board, HAND)
-    for end in range(*extent(own.streets, street, FOLD), LANES):
-        used = WIDTH if own.ends[end + WIDTH] == own.streets[len(own.streets) - 1, ROW] else LANES
-        for lane in range(0, used, WIDTH):
-            rows, lanes = other.ends[end + lane :], work.faced[lane:]
-            for column in range(0, columns(other, board), WIDTH):
-                rows_to_lanes(reach, rows, lanes, column, LANES, WIDTH)
-        folds, amounts = end < own.streets[street, SHOWDOWN], load(own.amounts, end, LANES)
-        if folds:
-            total = clear(work)
-            for hand in range(start, stop):
-                total += count(other, work, hand)
-            for hand in range(first, last):
-                at = field(own.holders, hand, COLUMN) * LANES
-                store(
-                    work.won, at, met(own, work, hand, total) * amounts * weight(own, scale, hand)
-                )
+    holders, rivals, width = own.holders[first:last], other.hands[start:stop], last - first
+    for hand in range(width):
+        weight = item(scale, field(holders, hand, NUMBER)) * item(own.chances, first + hand)
+        work.weights[hand] = weight
+    top, bottom = extent(own.streets, street, ROW)
+    clear_rows(work.values, top, bottom, own.pitch, width)
+    for column in range(width, width + -width % WIDTH):
+        store(work.won, column * LANES, fill(scale, 0.0, LANES))
+
+    (end, final), showdowns = extent(own.streets, street, FOLD), own.streets[street, SHOWDOWN]
+    sweep = holders, rivals, work.weights, work.faced, work.won, work.cards
+    while end < final:
+        used = min(LANES, (showdowns if end < showdowns else final) - end)
+        to_lanes(reach, other.ends[end : end + used], work.faced, columns(other, board))
+        amounts, rakes = own.amounts[end:], own.rakes[end:]
+        if end < showdowns and used > WIDTH:
+            settle_folds(sweep, amounts, LANES)
+        elif end < showdowns:
+            settle_folds(sweep, amounts, WIDTH)
+        elif used > WIDTH:
+            settle_showdowns(sweep, amounts, rakes, LANES)
         else:
-            total, rival = clear(work), start
-            for hand in range(first, last):
-                strength = field(own.holders, hand, STRENGTH)
-                while rival < stop and field(other.hands, rival, STRENGTH) < strength:
-                    total += count(other, work, rival)
-                    rival += 1
-                at = field(own.holders, hand, COLUMN) * LANES
-                store(work.won, at, unblocked(own, work, hand, total))
-            if len(own.rakes):
-                rakes = load(own.rakes, end, LANES)
-                for rest in range(rival, stop):
-                    total += count(other, work, rest)
-                for hand in range(first, last):
-                    at = field(own.holders, hand, COLUMN) * LANES
-                    paid = rakes * met(own, work, hand, total)
-                    store(work.won, at, load(work.won, at, LANES) - paid)
-            total, rival = clear(work), stop - 1
-            for hand in range(last - 1, first - 1, -1):
-                strength = field(own.holders, hand, STRENGTH)
-                while rival >= start and field(other.hands, rival, STRENGTH) > strength:
-                    total += count(other, work, rival)
-                    rival -= 1
-                at = field(own.holders, hand, COLUMN) * LANES
-                lead = load(work.won, at, LANES) - unblocked(own, work, hand, total)
-                store(work.won, at, lead * amounts * weight(own, scale, hand))
-        for lane in range(0, used, WIDTH):
-            rows, lanes = own.ends[end + lane :], work.won[lane:]
-            for column in range(0, last - first, WIDTH):
-                add_to_rows(work.values, rows, lanes, column, LANES, WIDTH)
+            settle_showdowns(sweep, amounts, rakes, WIDTH)
+        to_rows(work.values, own.ends[end : end + used], work.won, width)
+        end += used
 
 
-def extent(table: np.ndarray, index: int, name: int) -> tuple[int, int]:
-    return table[index, name], table[index + 1, name]
+def clear_rows(values: Any, first: int, last: int, pitch: int, width: int) -> None:
+    for row in range(first, last, pitch):
+        for column in range(0, width, WIDTH):
+            store(values, row + column, fill(values, 0.0, WIDTH))
 
 
-def columns(tree: PlayerTree, board: int) -> int:
-    return tree.boards[board + 1, IN_ALL] - tree.boards[board, IN_ALL]
+def to_lanes(reach: Any, ends: Any, faced: Any, width: int) -> None:
+    for lane in range(0, len(ends), WIDTH):
+        rows = ends[lane:]
+        for column in range(0, width, WIDTH):
+            rows_to_lanes(reach, rows, column, faced, column * LANES + lane, LANES, WIDTH)
 
 
-def field(hands: np.ndarray, hand: int, name: int) -> int:
-    return item(hands, hand * FIELDS + name)
+def to_rows(values: Any, ends: Any, won: Any, width: int) -> None:
+    for lane in range(0, len(ends), WIDTH):
+        rows = ends[lane:]
+        for column in range(0, width, WIDTH):
+            add_to_rows(values, rows, column, won, column * LANES + lane, LANES, WIDTH)
 
 
-def clear(work: Work) -> np.ndarray:
-    zero = fill(work.cards, 0.0, LANES)
+def settle_folds(sweep: Any, amounts: Any, lanes: int) -> None:
+    holders, rivals, weights, faced, won, cards = sweep
+    amount, total = load(amounts, 0, lanes), clear(cards, lanes)
+    for rival in range(len(rivals)):
+        total += count(rivals, rival, faced, cards, lanes)
+    for hand in range(len(holders)):
+        gain = met(holders, hand, total, faced, cards, lanes) * amount
+        store(won, slot(holders, hand, COLUMN), gain * fill(won, item(weights, hand), lanes))
+
+
+def settle_showdowns(sweep: Any, amounts: Any, rakes: Any, lanes: int) -> None:
+    holders, rivals, weights, faced, won, cards = sweep
+    total, rival = clear(cards, lanes), 0
+    for hand in range(len(holders)):
+        strength = field(holders, hand, STRENGTH)
+        while rival < len(rivals) and field(rivals, rival, STRENGTH) < strength:
+            total += count(rivals, rival, faced, cards, lanes)
+            rival += 1
+        store(won, slot(holders, hand, COLUMN), unblocked(holders, hand, total, cards, lanes))
+    if len(rakes):
+        for rest in range(rival, len(rivals)):
+            total += count(rivals, rest, faced, cards, lanes)
+        for hand in range(len(holders)):
+            paid = load(rakes, 0, lanes) * met(holders, hand, total, faced, cards, lanes)
+            at = slot(holders, hand, COLUMN)
+            store(won, at, load(won, at, lanes) - paid)
+    amount, total, rival = load(amounts, 0, lanes), clear(cards, lanes), len(rivals) - 1
+    for hand in range(len(holders) - 1, -1, -1):
+        strength = field(holders, hand, STRENGTH)
+        while rival >= 0 and field(rivals, rival, STRENGTH) > strength:
+            total += count(rivals, rival, faced, cards, lanes)
+            rival -= 1
+        at = slot(holders, hand, COLUMN)
+        lead = load(won, at, lanes) - unblocked(holders, hand, total, cards, lanes)
+        store(won, at, lead * amount * fill(won, item(weights, hand), lanes))
+
+
+def slot(hands: Any, hand: int, name: int) -> int:
+    """Where the lanes of a hand's column, card or twin start."""
+    return field(hands, hand, name) * LANES
+
+
+def clear(cards: Any, lanes: int) -> Any:
+    zero = fill(cards, 0.0, lanes)
     for card in range(DECK):
-        store(work.cards, card * LANES, zero)
+        store(cards, card * LANES, zero)
     return zero
 
 
-def count(other: PlayerTree, work: Work, hand: int) -> np.ndarray:
+def count(rivals: Any, rival: int, faced: Any, cards: Any, lanes: int) -> Any:
     """Add one of the opponent's hands to the sums of its two cards, and return its reach."""
-    reach = load(work.faced, field(other.hands, hand, COLUMN) * LANES, LANES)
-    high, low = field(other.hands, hand, HIGH) * LANES, field(other.hands, hand, LOW) * LANES
-    store(work.cards, high, load(work.cards, high, LANES) + reach)
-    store(work.cards, low, load(work.cards, low, LANES) + reach)
+    reach = load(faced, slot(rivals, rival, COLUMN), lanes)
+    high, low = slot(rivals, rival, HIGH), slot(rivals, rival, LOW)
+    store(cards, high, load(cards, high, lanes) + reach)
+    store(cards, low, load(cards, low, lanes) + reach)
     return reach
 
 
-def unblocked(own: PlayerTree, work: Work, hand: int, total: np.ndarray) -> np.ndarray:
-    high, low = field(own.holders, hand, HIGH) * LANES, field(own.holders, hand, LOW) * LANES
-    return total - load(work.cards, high, LANES) - load(work.cards, low, LANES)
+def unblocked(holders: Any, hand: int, total: Any, cards: Any, lanes: int) -> Any:
+    high, low = slot(holders, hand, HIGH), slot(holders, hand, LOW)
+    return total - load(cards, high, lanes) - load(cards, low, lanes)
 
 
-def met(own: PlayerTree, work: Work, hand: int, total: np.ndarray) -> np.ndarray:
+def met(holders: Any, hand: int, total: Any, faced: Any, cards: Any, lanes: int) -> Any:
     """`unblocked`, once all hands are counted. The very same hand was taken away twice."""
-    same = load(work.faced, field(own.holders, hand, TWIN) * LANES, LANES)
-    return unblocked(own, work, hand, total) + same
-
-
-def weight(own: PlayerTree, scale: np.ndarray, hand: int) -> np.ndarray:
-    share = item(scale, field(own.holders, hand, NUMBER))
-    return fill(scale, share * item(own.chances, hand), LANES)
+    same = load(faced, slot(holders, hand, TWIN), lanes)
+    return unblocked(holders, hand, total, cards, lanes) + same

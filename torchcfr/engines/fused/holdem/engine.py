@@ -14,12 +14,15 @@ from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, payoff_obstacle
 from torchcfr.engines.fused.holdem import kernels
-from torchcfr.engines.fused.holdem.traversal import Traversal
+from torchcfr.engines.fused.holdem.tables import Work
+from torchcfr.engines.fused.holdem.traversal import traversal_of
 from torchcfr.engines.fused.rules import Rule
 from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
 
 PLAYERS = np.arange(2)
-Run = Callable[..., None]  # runs a kernel on one member, given its arguments from `players` on
+# Runs a kernel on one member, given its arguments from `players` on. It returns the tables in which
+# the last pass ended.
+Run = Callable[..., Work]
 
 
 class HoldemEngine(FusedEngine):
@@ -34,12 +37,13 @@ class HoldemEngine(FusedEngine):
             for deal in deals
         ]
         dtype = self._deals[0].dtype
-        self._traversal = order = Traversal(payoff.layout, self.treeplexes, dtype, self._width)
+        self._traversal = order = traversal_of(payoff.layout, dtype)
+        self._trees = tuple(tuple(order.tree(*each)) for each in enumerate(self.treeplexes))
         self._spaces = [(tuple(order.work()), order.sums())]  # one for each thread
 
         rows, figures = (np.zeros(1, only_scores or dtype),) * 2, np.zeros(1)
         fixed = *self._fixed(0, 0, 0), order.steps(0, 1), new_barrier(1), PLAYERS, rows
-        constants: Any = {"WIDTH": self._width, "LANES": order.lanes, "DTYPE": str(dtype)}
+        constants: Any = {"WIDTH": order.width, "LANES": 2 * order.width, "DTYPE": str(dtype)}
         constants["GIVEN"] = str(rows[0].dtype)
         make: Any = partial(compile_kernel, kernels.traverse, **constants)
         if only_scores is None:
@@ -54,6 +58,23 @@ class HoldemEngine(FusedEngine):
     def precise(self, exact: Game) -> Callable[[Pair], Scores]:
         return HoldemEngine(Task(exact, self.minimizer, self.batch), only_scores=np.float32).score
 
+    def hand_values(self, weights: Pair) -> Pair:
+        """[..., H] what each hand's best response to `weights` wins, over the opponent's shares."""
+        rows = [self._rows(own.contiguous()) for own in weights]
+        found = [np.zeros_like(deal[:, kernels.SCALE]) for deal in self._deals]
+        sides = cast(HoldemPayoff, self.game.payoff).layout.streets[0].sides
+
+        def respond(member: int, run: Run) -> None:
+            given = tuple(own[member] for own in rows)
+            outputs, once = (np.zeros(2 * self._traversal.boards), np.zeros(2)), np.zeros((1, 1))
+            for player, side in enumerate(sides):
+                values = run(self._score, PLAYERS[player : player + 1], given, outputs, once).values
+                (columns,), scales = side.columns, self._deals[player][member, kernels.SCALE]
+                found[player][member] = values[columns] / (scales * np.bincount(columns)[columns])
+
+        self._share(respond, 2)
+        return tuple(torch.from_numpy(own).reshape(*self.batch, -1) for own in found)
+
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         def play(member: int, run: Run) -> None:
             regrets, strategies, averages = (
@@ -61,7 +82,8 @@ class HoldemEngine(FusedEngine):
             )
             rows = np.array(schedule[..., member % schedule.shape[-1]], order="C")
             if self.minimizer.alternating:
-                return run(self._advance, PLAYERS, strategies, (regrets, averages), rows)
+                run(self._advance, PLAYERS, strategies, (regrets, averages), rows)
+                return
             for row in rows[:, None]:
                 seen = strategies[0].copy()
                 run(self._advance, PLAYERS[:1], strategies, (regrets, averages), row)
@@ -94,7 +116,7 @@ class HoldemEngine(FusedEngine):
 
         together(take, groups)
 
-    def _run(self, member: int, first: int, threads: int, kernel: Any, *arguments: Any) -> None:
+    def _run(self, member: int, first: int, threads: int, kernel: Any, *arguments: Any) -> Work:
         """Run a kernel on these many threads, with the work spaces from the `first` on."""
 
         def take(thread: int, barrier: np.ndarray) -> None:
@@ -103,9 +125,10 @@ class HoldemEngine(FusedEngine):
                 kernel(*fixed, self._traversal.steps(thread, threads), barrier, *arguments)
 
         together(take, threads)
+        return Work(*self._spaces[first][0])
 
     def _fixed(self, member: int, thread: int, owner: int) -> tuple[Any, ...]:
         """A kernel's first arguments, with one thread's tables and the `owner`'s sums."""
         deal = self._deals[0][member], self._deals[1][member]
         (tables, _), (_, sums) = self._spaces[thread], self._spaces[owner]
-        return self._traversal.trees, tables, deal, sums
+        return self._trees, tables, deal, sums

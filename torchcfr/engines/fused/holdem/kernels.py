@@ -5,7 +5,8 @@ the folds and showdowns win. On the way back it has the values of the actions. O
 each street is in hand at a time, so the work stays in cache.
 
 The boards of the second street are cut into fixed parts, each with `sums` of its own. Threads take
-whole parts, so no sum depends on their number.
+whole parts, and then pool some entries of the sums in the parts' order, so no sum depends on their
+number. Only the first street is left to one thread.
 """
 
 from typing import Any
@@ -13,29 +14,25 @@ from typing import Any
 import numpy as np
 
 from torchcfr._util.kernels.threads import meet
-from torchcfr.engines.fused.holdem.ends import PlayerTree, Work
-from torchcfr.engines.fused.holdem.sweeps import (
-    collect,
-    descend,
-    earned,
-    export,
-    leave,
-    respond,
-    update,
-)
+from torchcfr.engines.fused.holdem.deals import collect, enter, leave, offer, pool
+from torchcfr.engines.fused.holdem.ends import settle
+from torchcfr.engines.fused.holdem.sweeps import earned, export, find_reach, respond, update, weigh
+from torchcfr.engines.fused.holdem.tables import COLUMN, NUMBER, PlayerTree, Work, columns, field
 
 # Given their values by `compile_kernel`: whether to score weights, or only find utilities.
 SCORING = PRODUCT = False
 
-DOWN, UP, MEET = range(3)
+DOWN, UP, POOL, MEET = range(4)
 KIND, STREET, BOARD, PART = range(4)  # the columns of `steps`
+START, STOP = 1, 2  # those of a POOL, which takes some entries of the sums
+SHARE, SCALE = range(2)  # the rows of a `deal`
 
 
 def traverse(
     trees: Any,  # pair of `PlayerTree`
     tables: Any,  # a `Work`
     deal: Any,  # pair of [2, H] each hand's SHARE of the range, and the SCALE of its own values
-    sums: np.ndarray,  # [parts, the lines that enter the second street × pitch]
+    sums: np.ndarray,  # [parts, lanes] the values of the lines that enter the second street
     steps: np.ndarray,  # [steps, 4]
     barrier: np.ndarray,  # shared by the threads on this spot
     players: np.ndarray,
@@ -49,19 +46,30 @@ def traverse(
     work = Work(*tables)
     for row in schedule:
         for player in players:
-            own = PlayerTree(*trees[player])
+            own, other = PlayerTree(*trees[player]), PlayerTree(*trees[1 - player])
+            # Without rake, the first player's value gives the second's.
+            valued = not PRODUCT and (not SCORING or player == 0 or len(own.rakes) > 0)
             for step in range(len(steps)):
                 street, board, part = steps[step, STREET], steps[step, BOARD], steps[step, PART]
                 if steps[step, KIND] == DOWN:
-                    descend(trees, work, deal, strategies, player, street, board)
-                    if SCORING:  # noqa: SIM102, since numba drops only a branch on a constant
-                        if player == 0 or len(own.rakes):
-                            outputs[0][2 * board + player] = earned(
-                                own, work, player, street, board
+                    for side in range(2):
+                        if valued or side != player:
+                            tree, held = (
+                                PlayerTree(*trees[side]),
+                                (work.reach[side], work.entering[side]),
                             )
+                            given = deal[side], strategies[side]
+                            descend(tree, held, given, side != player, street, board)
+                    faced, scale = work.reach[1 - player], deal[player][SCALE]
+                    settle(own, other, work, faced, scale, street, board)
+                    if SCORING:  # noqa: SIM102, since numba drops only a branch on a constant
+                        if valued:
+                            won = earned(own, work, player, street, board)
+                            outputs[0][2 * board + player] = won
                 elif steps[step, KIND] == UP:
-                    if street == 0:
-                        collect(own, work.values, sums)
+                    if street + 2 < len(own.streets):
+                        below = work.leaving if street else sums[0]
+                        collect(own, work.values, below, street, board)
                     if SCORING:
                         respond(own, work.values, street, board, outputs[1][player:])
                     elif PRODUCT:
@@ -70,7 +78,28 @@ def traverse(
                         state = outputs[0][player], strategies[player], outputs[1][player]
                         update(own, work.reach[player], work.values, state, row, street, board)
                     if street > 0:
-                        above = sums[part] if street == 1 else work.values
+                        above = sums[part] if street == 1 else work.leaving
                         leave(own, work.values, above, street, board)
+                elif steps[step, KIND] == POOL:
+                    pool(sums, steps[step, START], steps[step, STOP])
                 elif not meet(barrier):
                     return
+
+
+def descend(
+    tree: PlayerTree, held: Any, given: Any, opposes: bool, street: int, board: int
+) -> None:
+    """One side's reach on this board. That of the opponent includes the deal."""
+    (reach, entering), (deal, strategy) = held, given
+    if street == 0:
+        for hand in range(columns(tree, 0)):
+            share = deal[SHARE, field(tree.holders, hand, NUMBER)]
+            reach[field(tree.holders, hand, COLUMN)] = share if opposes else 1
+    else:
+        enter(tree, reach, entering, street, board)
+    if SCORING:
+        weigh(tree, reach, strategy, street, board)
+    else:
+        find_reach(tree, reach, strategy, street, board, opposes)
+    if street + 2 < len(tree.streets):
+        offer(tree, reach, entering, street, board)

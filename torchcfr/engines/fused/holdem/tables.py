@@ -1,0 +1,67 @@
+"""The tables that the hold'em kernels work on.
+
+Shapes: a table in *rows* is [rows, pitch], with a column for each hand. One in *lanes* is
+[lines / WIDTH, pitch, WIDTH], for the lines that enter a street.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcfr._util.kernels.simd import item
+
+# The fields of a hand. Its column counts from the board's first; its twin is the opponent's column
+# for the same two cards, or a column of zeros.
+COLUMN, HIGH, LOW, STRENGTH, TWIN, NUMBER, FIELDS = range(7)
+DECK = 52
+# The columns of `PlayerTree.streets`, `decisions` and `boards`.
+DECISION, LINE, FOLD, SHOWDOWN, ROW = range(5)
+BEFORE, FIRST, ACTIONS, SEQUENCE, STRIDE, ONWARD = range(6)
+IN_STREET, IN_ALL, HAND = range(3)
+
+
+class PlayerTree(NamedTuple):
+    """What does not change in a solve, for one player. A row is given by its start in `Work`."""
+
+    # [streets + 1, 5] its first decision, line, fold, showdown and row
+    streets: np.ndarray
+    # [decisions, 6] the row before, its first row, its actions, its first sequence, the stride of
+    # its sequences, and the first action that a decision of this player's or a deal can follow
+    decisions: np.ndarray
+    entries: np.ndarray  # [lines] the row, on the street before, of each, in whole groups of WIDTH
+    ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of WIDTH
+    amounts: np.ndarray  # [ends] `Street.winnings` at a fold, and `stakes` at a showdown
+    rakes: np.ndarray  # [ends] `Street.rakes` at a showdown; empty without rake
+    boards: np.ndarray  # [boards + 1, 3] its first column in its street and in all; its first hand
+    hands: np.ndarray  # [hands, FIELDS] on each board, from the worst to the best
+    holders: np.ndarray  # [columns, FIELDS] the same, with one hand for each column
+    chances: np.ndarray  # [columns] in that order: the board's chance times the column's hands
+    parents: np.ndarray  # [columns + WIDTH] the column on the board before, times WIDTH
+    locks: np.ndarray  # [S], or empty
+    pitch: int  # from one row to the next
+    tremble: float
+
+
+class Work(NamedTuple):
+    """One thread's tables, with the rows of one board of each street."""
+
+    reach: np.ndarray  # [2, rows × pitch] of each player
+    values: np.ndarray  # [rows × pitch] of the player whose turn it is
+    entering: np.ndarray  # [2, lanes] each player's reach at the lines that enter each street
+    leaving: np.ndarray  # [lanes] the values of the lines that enter a third street
+    weights: np.ndarray  # [pitch] the factor of each holder's values
+    faced: np.ndarray  # [columns + 1, LANES] the opponent's reach at LANES ends
+    won: np.ndarray  # [pitch, LANES] what each column wins at them
+    cards: np.ndarray  # [DECK, LANES] the opponent's reach with each card
+
+
+def extent(table: np.ndarray, index: int, name: int) -> tuple[int, int]:
+    return table[index, name], table[index + 1, name]
+
+
+def columns(tree: PlayerTree, board: int) -> int:
+    return tree.boards[board + 1, IN_ALL] - tree.boards[board, IN_ALL]
+
+
+def field(hands: np.ndarray, hand: int, name: int) -> int:
+    return item(hands, hand * FIELDS + name)
