@@ -24,6 +24,10 @@ QUICK = [
     deep.DeepPDCFRPlus(**TINY),
     deep.ExternalMCCFR(episodes=3),
     deep.OutcomeMCCFR(episodes=3, minimizer="pdcfr+"),
+    deep.DREAM(**TINY),
+    deep.ESCHER(**TINY, value_steps=2),
+    deep.DeepMMD(episodes=30, steps=2, hidden=[8], batch_size=4),
+    deep.PPO(episodes=30, steps=2, hidden=[8], baseline_steps=0, gae_lambda=1),
 ]
 EACH = pytest.mark.parametrize("algo", QUICK, ids=lambda algo: algo.name)
 
@@ -259,6 +263,14 @@ def test_bad_input_is_refused_before_training(options, message):
 def test_bad_hyperparameters_are_refused(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         deep.DeepPDCFRPlus(**setting)
+
+
+@pytest.mark.parametrize(
+    "setting", [{"gae_lambda": 1.1}, {"clip": 0}, {"entropy": -1}, {"baseline_steps": 0}], ids=str
+)
+def test_bad_settings_of_the_policy_gradients_are_refused(setting):
+    with pytest.raises(InputError, match=next(iter(setting))):
+        deep.DeepMMD(**setting)
 
 
 def test_a_count_names_its_least_value():

@@ -95,6 +95,7 @@ class DREAM(DeepCFR):
 
     name = "dream"
     learner = DreamLearner
+    episodes: int = 100_000
     exploration: float = 0.6
     baseline_steps: int = 5
 
@@ -109,6 +110,7 @@ class ESCHER(DeepCFR):
     name = "escher"
     learner = EscherLearner
     exploration = 1.0
+    episodes: int = 100_000
     value_steps: int = 50  # of each fit of the history values
 
 

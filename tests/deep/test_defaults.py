@@ -1,0 +1,45 @@
+"""Defaults follow the game's size, and what was set stays."""
+
+import pickle
+
+import pytest
+
+from torchcfr import deep
+from torchcfr.deep.environments import open_environment
+from torchcfr.deep.size import is_large
+
+
+@pytest.mark.parametrize(
+    ("game", "large"),
+    [
+        ("kuhn", False),
+        ("leduc", False),
+        ("tic_tac_toe", False),
+        ("phantom_ttt", True),
+        ("liars_dice(numdice=2)", True),
+        ("connect_four", True),
+    ],
+)
+def test_the_size_does_not_depend_on_whether_the_game_is_listed(game, large):
+    assert is_large(open_environment(game, False, 100)) == large
+
+
+@pytest.mark.parametrize("kind", [deep.DeepPDCFRPlus, deep.DeepCFR, deep.DeepMMD])
+def test_only_a_large_game_changes_the_defaults(kind):
+    assert deep.Trainer("kuhn", kind.name, max_histories=1).algo == kind()
+    assert deep.Trainer("phantom_ttt", kind.name).algo == kind(**kind.large) != kind()
+
+
+def test_a_setting_wins_even_if_it_is_the_small_default():
+    usual = deep.DeepMMD()
+    algo = pickle.loads(pickle.dumps(deep.DeepMMD(episodes=usual.episodes, batch_size=None)))
+    assert algo == usual
+    taken = deep.Trainer("phantom_ttt", algo).algo
+    assert (taken.episodes, taken.batch_size) == (usual.episodes, usual.large["batch_size"])
+
+
+def test_a_resumed_run_keeps_the_defaults_that_it_began_with(tmp_path):
+    began = deep.DeepPDCFRPlus(**deep.DeepPDCFRPlus(episodes=5).hyperparameters)
+    deep.Trainer("phantom_ttt", began).save(path := tmp_path / "run.npz")
+    for algo in (None, "deep_pdcfr+", deep.DeepPDCFRPlus(episodes=5)):
+        assert deep.Trainer("phantom_ttt", algo, start=path).algo == began

@@ -1,0 +1,147 @@
+"""What DREAM, ESCHER and the policy gradients estimate, against exact values on Kuhn."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+from tests.deep.test_sampling import Table
+from torchcfr import deep
+from torchcfr.core.tree import CHANCE
+from torchcfr.deep.buffers import infoset_rows, merge
+from torchcfr.deep.environments import TERMINAL
+from torchcfr.deep.escher import backed_up
+from torchcfr.deep.policy_gradient import generalised_advantages, surrogate
+from torchcfr.deep.sampling import centred, sample
+
+EPISODES, DRAWS = 200, 50
+
+
+class Kuhn(Table):
+    """With the first player's exact value of each history, by recursion."""
+
+    def __init__(self):
+        super().__init__("kuhn")
+        self.value, self.generator = cache(self._value), np.random.default_rng(0)
+        self.exact = self.bridge.regrets(self.policy).numpy()
+
+    def _value(self, node):
+        env, nodes = self.tree, np.array([node])
+        if env.players(nodes)[0] == TERMINAL:
+            return env.utilities(nodes)[0]
+        if env.players(nodes)[0] == CHANCE:
+            actions, shares = (array[0] for array in env.lotteries(nodes))
+        else:
+            actions, shares = np.arange(2), self.shares[self.rows(env.keys(nodes))][0]
+        return shares @ self.values(env.children(nodes.repeat(len(actions)), actions))
+
+    def values(self, nodes):
+        return np.array([self.value(node) for node in nodes.tolist()])
+
+    def action_values(self, nodes):
+        children = (self.tree.children(nodes, np.full(len(nodes), action)) for action in (0, 1))
+        return np.stack([self.values(some) for some in children], 1)
+
+    def draw(self, estimate, exploration, episodes=EPISODES):
+        """[J, A] the sum of an infoset's weighted targets, for one episode."""
+        total = np.zeros(self.shares.shape)
+        for player in (0, 1):
+            played = sample(self.tree, self.play, episodes, player, exploration, self.generator)
+            rows = merge(infoset_rows(played, player, *estimate(played)))
+            total[self.rows(rows["key"].numpy())] = (rows["target"].T * rows["weight"]).T.numpy()
+        return total / episodes
+
+    def play(self, infosets):
+        return self.shares[self.rows(infosets.key)]
+
+    def has_mean(self, estimate, exploration, exact):
+        draws = np.array([self.draw(estimate, exploration) for _ in range(DRAWS)])
+        error = draws.std(0) / DRAWS**0.5
+        assert error.min() > 0 and error.max() < np.abs(exact).max() / 10
+        return (np.abs(draws.mean(0) - exact) < 4 * error).all()
+
+    @property
+    def uniform_reach(self):
+        """[J, 1] the first player's second move follows one of its own."""
+        return np.array([[0.5 if name.endswith("pb") else 1] for name in self.bridge.names])
+
+
+@pytest.fixture
+def kuhn():
+    return Kuhn()
+
+
+def test_dream_averages_to_the_exact_regrets(kuhn):
+    learner = deep.train("kuhn", deep.DREAM(steps=1, policy_steps=1, capacity=50), 2)._learner
+    assert learner.models["baseline"](torch.ones(1, 22)).abs().min() > 0.01
+
+    def estimate(played):
+        return learner.estimate(played) * kuhn.tree.scale, learner.weights(played)
+
+    assert kuhn.has_mean(estimate, learner.algo.exploration, kuhn.exact)
+
+
+def test_eschers_value_targets_average_to_the_exact_regrets_times_a_fixed_reach(kuhn):
+    def estimate(played):
+        values, _ = backed_up(played, kuhn.action_values(played.visits.node), 1.0)
+        return centred(played, values), played.visits.episodes
+
+    assert kuhn.has_mean(estimate, deep.ESCHER.exploration, kuhn.exact * kuhn.uniform_reach)
+
+
+def test_eschers_network_learns_those_regrets(kuhn):
+    learner = deep.Trainer("kuhn", deep.ESCHER(value_steps=150))._learner
+
+    def estimate(played):
+        return learner.estimate(played) * kuhn.tree.scale, learner.weights(played)
+
+    learned = kuhn.draw(estimate, learner.algo.exploration, 10**10)
+    assert learned == pytest.approx(kuhn.exact * kuhn.uniform_reach, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("decay", "exact_values", "unbiased"), [(1, False, True), (0.5, True, True), (0, False, False)]
+)
+def test_the_policy_gradient_averages_to_that_of_the_value(kuhn, decay, exact_values, unbiased):
+    logits = torch.from_numpy(kuhn.shares).log().requires_grad_()
+    (gradient,) = torch.autograd.grad(kuhn.bridge.score(logits).value, logits)
+    exact = (gradient * (1 - 2 * kuhn.bridge.players[:, None])).numpy()
+
+    def estimate(played):
+        nodes = played.visits.node
+        values = kuhn.values(nodes) if exact_values else np.cos(nodes)
+        gains, _ = generalised_advantages(played, values, decay, 1.0)
+        logs = torch.from_numpy(played.visits.strategy).log().requires_grad_()
+        rows = {"legal": logs < 0, "old_logs": logs.detach(), "target": torch.from_numpy(gains)}
+        (slopes,) = torch.autograd.grad(surrogate(logs, rows, 0.2, 0, 0).sum(), logs)
+        return -slopes.numpy(), played.visits.episodes
+
+    assert kuhn.has_mean(estimate, deep.PPO.exploration, exact) == unbiased
+
+
+def test_the_returns_of_many_episodes_are_the_exact_values(kuhn):
+    played = sample(kuhn.tree, kuhn.play, 10**14, 0, 0.0, kuhn.generator)
+    _, returns = generalised_advantages(played, np.cos(played.visits.node), 1.0, 2.0)
+    assert 2 * returns == pytest.approx(kuhn.values(played.visits.node), abs=1e-5)
+
+
+OLD, VALUES = torch.tensor([[0.5, 0.3, 0.2, 0]]), torch.tensor([[0.2, -0.1, 0.05, 0]])
+ROWS = {"legal": OLD > 0, "old_logs": OLD.clamp(min=1e-30).log(), "target": OLD * VALUES}
+
+
+def slope(shares, **settings):
+    logits = shares.clamp(min=1e-3).log().requires_grad_()
+    return torch.autograd.grad(surrogate(logits, ROWS, **settings).sum(), logits)[0].abs().max()
+
+
+def test_the_loss_is_least_at_the_step_of_magnetic_mirror_descent():
+    entropy, kl = 0.2, 0.7
+    step = ((OLD.log() * kl + VALUES) / (kl + entropy)).softmax(1)
+    assert slope(step, clip=1, entropy=entropy, kl=kl) < 1e-6
+    assert slope(OLD, clip=1, entropy=entropy, kl=kl) > 1e-2
+
+
+def test_nothing_is_gained_beyond_the_clip():
+    moved = torch.tensor([[0.65, 0.1, 0.25, 0]])
+    assert slope(moved, clip=0.2, entropy=0, kl=0) == 0 < slope(moved, clip=0.4, entropy=0, kl=0)
