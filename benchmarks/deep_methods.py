@@ -25,8 +25,8 @@ METHODS = (
 # The game, the method, the settings that differ from its defaults, the exploitability to reach,
 # the seconds allowed, and the iterations between two scores.
 TARGETS = [
-    ("phantom_ttt", "deep_mmd", {}, 0.25, 1200, 400),
-    ("phantom_ttt", "deep_pdcfr+", {}, 0.394, 1200, 50),
+    ("phantom_ttt", "deep_mmd", {}, 0.25, 1200, 120),
+    ("phantom_ttt", "deep_pdcfr+", {}, 0.394, 1200, 55),
     ("leduc", "dream", {}, 0.1, 600, 1),
     ("leduc", "deep_pdcfr+", {"episodes": 10**6, "baseline_steps": 0}, 0.015, 600, 1),
 ]

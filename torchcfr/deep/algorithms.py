@@ -10,6 +10,28 @@ from torchcfr.deep.policy_gradient import PolicyGradientLearner
 from torchcfr.deep.tabular import TabularLearner
 from torchcfr.errors import InputError, unknown
 
+# On a large game the estimates are noisy and each row is seen once: few steps, on large batches.
+LARGE_FITS = {
+    "episodes": 4000,
+    "learning_rate": 8e-3,
+    "batch_size": 2048,
+    "steps": 12,
+    "policy_steps": 12,
+    "capacity": 50_000,
+}
+LARGE_OUTCOMES = LARGE_FITS | {"exploration": 0.35, "baseline_steps": 4}
+LARGE_GRADIENTS = {
+    "episodes": 1000,
+    "learning_rate": 6e-3,
+    "learning_rate_decay": 0.03,
+    "batch_size": 2048,
+    "steps": 3,
+    "baseline_steps": 1,
+    "entropy": 0.05,
+}
+LARGE_TABLES = {"episodes": 10_000}
+LARGE_TRAVERSALS = {"episodes": 8}  # one of them passes thousands of histories
+
 
 @dataclass(frozen=True, kw_only=True)
 class MCCFR(Algorithm):
@@ -26,6 +48,7 @@ class ExternalMCCFR(MCCFR):
     """The traverser tries every action, and the others draw one (Lanctot et al. 2009)."""
 
     name = "external_mccfr"
+    large = LARGE_TRAVERSALS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +56,7 @@ class OutcomeMCCFR(MCCFR):
     """Everyone draws one action; importance weights undo the draw (Lanctot et al. 2009)."""
 
     name = "outcome_mccfr"
+    large = LARGE_TABLES
     exploration: float = 0.6  # the share of uniform play in the traverser's sampling
 
 
@@ -57,6 +81,7 @@ class DeepCFR(RegretAlgorithm):
     """External sampling; a network fits past advantages, weighted by t^α (Brown et al. 2019)."""
 
     name = "deep_cfr"
+    large = LARGE_FITS | LARGE_TRAVERSALS
     learner = ReservoirLearner
     alpha: float = 1.0
     gamma: float = 1.0
@@ -71,6 +96,7 @@ class DeepDCFRPlus(RegretAlgorithm):
     """
 
     name = "deep_dcfr+"
+    large = LARGE_OUTCOMES
     learner = BootstrapLearner
     alpha: float = 2.0
     exploration: float = 0.6
@@ -82,6 +108,7 @@ class DeepPDCFRPlus(DeepDCFRPlus):
     """As `DeepDCFRPlus`, and play [[R]⁺ d(t, α) + ρ]⁺, where a network ρ fits the advantage."""
 
     name = "deep_pdcfr+"
+    large = LARGE_OUTCOMES | {"prediction_steps": 2}
     alpha: float = 2.3
     prediction_steps: int = 10  # of each fit of ρ
 
@@ -94,6 +121,7 @@ class DREAM(DeepCFR):
     """
 
     name = "dream"
+    large = LARGE_OUTCOMES
     learner = DreamLearner
     episodes: int = 100_000
     exploration: float = 0.6
@@ -108,6 +136,7 @@ class ESCHER(DeepCFR):
     """
 
     name = "escher"
+    large = LARGE_FITS | {"value_steps": 12}
     learner = EscherLearner
     exploration = 1.0
     episodes: int = 100_000
@@ -122,11 +151,12 @@ class PPO(NeuralAlgorithm):
     """
 
     name = "ppo"
+    large = LARGE_GRADIENTS
     learner = PolicyGradientLearner
     exploration = 0.0
     steps: int = 4
     baseline_steps: int = 2  # of each fit of the history values; 0 does without them
-    gae_lambda: float = 0.95  # 1 takes advantages from the payoffs, 0 from the values alone
+    gae_lambda: float = 0.9  # 1 takes advantages from the payoffs, 0 from the values alone
     clip: float = 0.2  # a probability gains nothing from changing by more than this share
     entropy: float = 0.05  # the weight of the bonus, for payoffs of at most 1
     kl: float = 0.0  # the weight of KL(policy ‖ the policy that played the episodes)
@@ -148,6 +178,7 @@ class DeepMMD(PPO):
     bonus (Sokota et al., arXiv 2206.05825)."""
 
     name = "deep_mmd"
+    large = LARGE_GRADIENTS | {"entropy": 0.1, "entropy_decay": 0.02}
     kl: float = 0.05
     entropy_decay: float = 0.01
 

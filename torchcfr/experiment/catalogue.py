@@ -43,6 +43,7 @@ def register(conf: Path) -> None:
         store("algo", name, _defaults("torchcfr.minimizers", kind))
     for name, method in deep.ALGORITHMS.items():
         node = _defaults("torchcfr.deep", method) | {"job": "torchcfr.experiment.deep.DeepJob"}
+        node |= dict.fromkeys(method.large)  # null follows the game's size
         algo = node | ({"network": None} if "hidden" in node else {})
         store("algo", name, {"iterations": method.iterations, "seed": 0, "algo": algo}, "_global_")
 
