@@ -287,6 +287,11 @@ def test_bad_input_is_refused(at, beliefs, message):
         KUHN.subgame(at, beliefs=beliefs)
 
 
+def test_beliefs_in_the_place_of_a_policy_are_told_where_to_go():
+    with pytest.raises(InputError, match="write beliefs="):
+        KUHN.subgame("1b", (torch.ones(3), torch.ones(3)))
+
+
 def general(history):
     return (1, history[0]) if history else Decision(0, "start", [0, 1])
 

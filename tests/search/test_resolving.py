@@ -1,5 +1,6 @@
 """Re-solving, judged by exploitability in the whole game and by a linear program."""
 
+import ast
 import random
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.optimize import linprog
 import torchcfr
 from tests.support.public import random_policy, random_public
 from tests.support.twins import as_game, random_tree
+from tests.test_docs import run_page
 from torchcfr import InputError, resolve
 from torchcfr.core.policy import as_policy
 from torchcfr.search.gadgets import gadget
@@ -180,3 +182,13 @@ def test_within_a_subgame():
 def test_bad_input_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         resolve(**{"game": KUHN, "policy": torchcfr.uniform_policy(KUHN), "at": "1b"} | options)
+
+
+@pytest.mark.slow
+def test_the_docs_show_what_they_say(tmp_path, monkeypatch, capsys):
+    run_page("search", tmp_path, monkeypatch)
+    cfr, pdcfr, exact = map(ast.literal_eval, capsys.readouterr().out.splitlines()[-3:])
+    for row in cfr, pdcfr:
+        assert row["maxmargin"] < row["resolve"] < row["blueprint"]
+    assert cfr["unsafe"] < cfr["blueprint"] and pdcfr["unsafe"] > pdcfr["blueprint"]
+    assert max(exact["resolve"], exact["maxmargin"]) < 5e-6 < 1e-2 < exact["unsafe"]

@@ -186,7 +186,13 @@ class Game:
                 "beliefs=(first, second) with a weight for each hand."
             )
         state = self.public_states().find(at)
-        return state.subgame(beliefs if policy is None else state.beliefs(policy))
+        try:
+            beliefs = beliefs if policy is None else state.beliefs(policy)
+        except InputError as error:
+            if not isinstance(policy, tuple | list):
+                raise
+            raise InputError(f"{error} If these are beliefs, write beliefs=.") from None
+        return state.subgame(beliefs)
 
     def has_layout_of(self, other: "Game") -> bool:
         """Whether each sequence means the same in both games. Their payoffs may differ."""
