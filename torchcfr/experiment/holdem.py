@@ -1,6 +1,5 @@
 """Hold'em on the command line: a default spot, a player's units, and one node's files."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +39,7 @@ class HoldemJob(TabularJob):
         game = super().make_game()
         assert isinstance(game, Holdem)
         self._game, self._line = game, self.settings.get("node") or ""
-        Place.root(game.arrangement).follow(self._line)  # refuse a bad line before the solve
+        Place.at(game.arrangement, self._line)  # refuse a bad line before the solve
         print(game.describe(), flush=True)
         return game
 
@@ -54,7 +53,7 @@ class HoldemJob(TabularJob):
 
     def facts(self) -> dict[str, Any]:
         game = self._game
-        return super().facts() | {"spot": asdict(game.spot), "full_size": game.full_size()}
+        return super().facts() | {"spot": game.spot.to_data(), "full_size": game.full_size()}
 
     def export(self, folder: Path) -> list[Path]:
         node = self._game.node(self.solver.solution(), self._line)

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchcfr.core.memory import check_fit
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.games.holdem.betting import BettingNode, grow
+from torchcfr.games.holdem.betting import BettingNode, Stop, grow
 from torchcfr.games.holdem.cards import HOLE, strengths
 from torchcfr.games.holdem.deals import Suits, deal_streets, number_columns
 from torchcfr.games.holdem.layout import Layout, Street, StreetSide
@@ -36,6 +36,10 @@ class Arrangement:
     def side(self, node: BettingNode) -> StreetSide:
         return self.layout.streets[self.level(node)].sides[node.player]
 
+    def first_sequence(self, node: BettingNode, action: str) -> int:
+        """That of an action's first column."""
+        return self.offsets[node] + node.actions.index(action) * self.side(node).width
+
     @cached_property
     def decisions(self) -> tuple[list[BettingNode], list[BettingNode]]:
         """Each player's, in treeplex order."""
@@ -47,7 +51,7 @@ class Arrangement:
             (node.depths[player], len(node.children), self.side(node).width)
             for node in self.decisions[player]
         ]
-        return Treeplex(np.array(blocks), partial(self._parents, player))
+        return Treeplex(np.array(blocks, np.int64).reshape(-1, 3), partial(self._parents, player))
 
     def _parents(self, player: int) -> np.ndarray:
         parents: dict[int, np.ndarray] = {}
@@ -61,13 +65,18 @@ class Arrangement:
             ]
             table = np.concatenate([table[side.entries][:, columns], *blocks])
             parents |= dict(zip(side.offsets.tolist(), table[before], strict=True))
-        return np.concatenate([parents[offset] for offset in sorted(parents)])
+        return np.concatenate([table[:0, 0], *(parents[offset] for offset in sorted(parents))])
 
 
 def arrange(
-    spot: Spot, hands: tuple[np.ndarray, np.ndarray], symmetries: tuple[Suits, ...], check: bool
+    spot: Spot,
+    hands: tuple[np.ndarray, np.ndarray],
+    symmetries: tuple[Suits, ...],
+    check: bool,
+    stop: Stop | None = None,
 ) -> Arrangement:
-    nodes, deals = grow(spot), deal_streets(spot.cards, symmetries)
+    nodes = grow(spot, stop)
+    deals = deal_streets(spot.cards, symmetries)[: len(nodes)]
     columns = [[number_columns(street, own) for own in hands] for street in deals]
 
     offsets, counts = {}, [1, 1]
@@ -79,18 +88,20 @@ def arrange(
     if check:
         check_fit("This tree", sum(counts), SMALLER)
 
+    either = np.union1d(*hands)
+    ranks = [_ranks(either, street.boards) for street in deals]
+
     def side(level: int, player: int) -> StreetSide:
         def rows(street: list[BettingNode], kind: str) -> np.ndarray:
             return np.array([node.rows[player] for node in street if node.kind == kind], np.int64)
 
         own = [node for node in nodes[level] if node.kind == "decision" and node.player == player]
         table = [(node.rows[player], node.first_row, len(node.children)) for node in own]
-        boards, (numbers, starts) = deals[level].boards, columns[level][player]
-        river = boards.shape[1] == 5
+        numbers, starts = columns[level][player]
         return StreetSide(
             columns=numbers,
             starts=starts,
-            strengths=strengths(hands[player], boards) if river else np.zeros_like(numbers, "i2"),
+            strengths=ranks[level].take(np.searchsorted(either, hands[player]), 1),
             entries=rows(nodes[level - 1], "deal") if level else np.zeros(1, np.int64),
             decisions=np.array(table, np.int64).reshape(-1, 3),
             offsets=np.array([offsets[node] for node in own], np.int64),
@@ -112,6 +123,11 @@ def arrange(
     holes = HOLE[hands[0]], HOLE[hands[1]]
     layout = Layout(hands, holes, [street(level) for level in range(len(nodes))])
     return Arrangement(spot, nodes, symmetries, layout, offsets)
+
+
+def _ranks(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
+    river = boards.shape[1] == 5
+    return strengths(hands, boards) if river else np.zeros((len(boards), len(hands)), np.int16)
 
 
 def _halves(spot: Spot, ends: list[BettingNode]) -> tuple[np.ndarray, np.ndarray]:

@@ -5,10 +5,12 @@ enters the street, then one for each of the player's actions on it.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchcfr.errors import InputError
+from torchcfr.games.holdem.cards import CARDS
 from torchcfr.games.holdem.spot import Spot
 
 MOST_NODES = 300_000
@@ -18,7 +20,7 @@ MOST_NODES = 300_000
 class BettingNode:
     """A point in the betting."""
 
-    kind: str  # "decision", "deal", "fold" or "showdown"
+    kind: str  # "decision", "deal", "fold", "showdown", or "leaf" at a depth limit
     street: int
     player: int  # who acts; at a fold, who wins
     spent: tuple[float, float]  # by each player since the start of the spot
@@ -30,6 +32,13 @@ class BettingNode:
     rows: tuple[int, int] = (0, 0)
     depths: tuple[int, int] = (0, 0)  # each player's decisions before this one
     children: list["BettingNode"] = field(default_factory=list)
+    before: tuple[str, ...] = ()  # at the root of a subgame, the actions that led to it
+
+    @property
+    def betting(self) -> tuple[str, ...]:
+        """All actions since the start of the spot."""
+        root = (path[0].parent if (path := self.path()) else None) or self
+        return (*root.before, *(node.action for node in path if node.action))
 
     @property
     def actions(self) -> list[str]:
@@ -48,13 +57,16 @@ class BettingNode:
         return nodes[::-1]
 
 
-def grow(spot: Spot) -> list[list[BettingNode]]:
+Stop = Callable[[BettingNode], bool]  # whether a decision becomes a leaf
+
+
+def grow(spot: Spot, stop: Stop | None = None) -> list[list[BettingNode]]:
     """The nodes of each street that remains, in preorder."""
     streets: list[list[BettingNode]] = []
-    roots = [BettingNode("decision", spot.streets[0], 0, (0, 0))]
-    for _ in spot.streets:
+    roots = [_start(spot)]
+    while roots:
         room = MOST_NODES - sum(map(len, streets))
-        streets.append(_grow_street(spot, roots, room))
+        streets.append(_grow_street(spot, roots, room, stop))
         roots = [_deal(spot, node) for node in streets[-1] if node.kind == "deal"]
     return streets
 
@@ -74,7 +86,37 @@ def merging_ties(spot: Spot) -> Spot:
     return spot if actions(higher) == actions(spot) else higher
 
 
-def _grow_street(spot: Spot, roots: list[BettingNode], room: int) -> list[BettingNode]:
+def sized(spot: Spot, node: BettingNode, chips: float) -> str:
+    """The full name of a bet or raise to `chips` for the street, if the rules allow that."""
+    own, facing, most = _stakes(spot, node)
+    if facing == most:
+        raise InputError("A player is all-in, so the other can only fold or call.")
+    least, total = min(_least(spot, own, facing), most), spot.to_ticks(min(chips, 2 * spot.stack))
+    if not (least <= total <= most and math.isclose(total, chips * spot.scale)):
+        low, high, step = map(spot.to_chips, (least, most, 1))
+        raise InputError(
+            f"The rules allow no {'raise to' if facing else 'bet of'} {chips:g} here. Give a total "
+            f"for the street from {low} to {high}, in steps of {step}."
+        )
+    return _name(spot, total, facing, most)
+
+
+def _start(spot: Spot) -> BettingNode:
+    """The node after `spot.line`, as a root."""
+    node = BettingNode("decision", spot.first_street, 0, (0, 0))
+    for step in spot.line:
+        if node.kind == "deal" and step in CARDS:
+            node = _deal(spot, node)
+        elif node.kind == "decision" and step in (totals := dict(_options(spot, node))):
+            node = _act(node, step, spot.to_chips(spot.to_ticks(node.opening) + totals[step]), 0)
+        else:
+            raise InputError(f"The spot has no line {'/'.join(spot.line)}. Build it again.")
+    return replace(node, parent=None, depths=(0, 0), before=node.betting)
+
+
+def _grow_street(
+    spot: Spot, roots: list[BettingNode], room: int, stop: Stop | None
+) -> list[BettingNode]:
     for row, root in enumerate(roots):
         root.rows = row, row
     nodes, pending, rows = [], roots[::-1], [len(roots)] * 2
@@ -85,6 +127,8 @@ def _grow_street(spot: Spot, roots: list[BettingNode], room: int) -> list[Bettin
                 f"The betting tree has over {MOST_NODES:,} nodes before any card is dealt, and "
                 "will not fit in memory. Use fewer or larger bets and raises, or a shorter stack."
             )
+        if stop and node.kind == "decision" and stop(node):
+            node.kind = "leaf"
         if node.kind == "decision":
             opening = spot.to_ticks(node.opening)
             for action, total in _options(spot, node):
@@ -130,22 +174,33 @@ def _act(node: BettingNode, action: str, spent: float, row: int) -> BettingNode:
 
 def _options(spot: Spot, node: BettingNode) -> list[tuple[str, int]]:
     """Each action's name, and the ticks that the player has then put in on this street."""
-    own, facing, most = (
-        spot.to_ticks(chips - node.opening)
-        for chips in (node.spent[node.player], node.spent[1 - node.player], spot.stack)
-    )
-    verb = "raise" if facing else "bet"
+    own, facing, most = _stakes(spot, node)
     passive = [("fold", own), ("call", facing)] if facing else [("check", 0)]
     totals = _totals(spot, node, own, facing, most) if facing < most else []
-    return passive + [
-        (f"{'allin' if total == most else verb} {spot.to_chips(total)}", total) for total in totals
-    ]
+    for *before, action in (line.split("/") for line in spot.added):
+        if tuple(before) == node.betting:
+            totals = sorted({*totals, spot.to_ticks(float(action.split()[-1]))})
+    return passive + [(_name(spot, total, facing, most), total) for total in totals]
+
+
+def _stakes(spot: Spot, node: BettingNode) -> list[int]:
+    """The ticks that the player and the other have put in on this street, and the most they can."""
+    amounts = node.spent[node.player], node.spent[1 - node.player], spot.stack
+    return [spot.to_ticks(chips - node.opening) for chips in amounts]
+
+
+def _least(spot: Spot, own: int, facing: int) -> int:
+    """A raise is at least the last bet or raise. An all-in may fall short of that."""
+    return facing + max(facing - own, spot.to_ticks(spot.min_bet))
+
+
+def _name(spot: Spot, total: int, facing: int, most: int) -> str:
+    return f"{'allin' if total == most else 'raise' if facing else 'bet'} {spot.to_chips(total)}"
 
 
 def _totals(spot: Spot, node: BettingNode, own: int, facing: int, most: int) -> list[int]:
     pot, behind = spot.to_ticks(spot.pot + 2 * node.opening) + 2 * facing, most - facing
-    # A raise is at least the last bet or raise. An all-in may fall short of that.
-    least = facing + max(facing - own, spot.to_ticks(spot.min_bet))
+    least = _least(spot, own, facing)
     totals = {most} if behind <= pot * spot.add_allin else set()
     name = "raises" if facing else "donks" if node.donk else "bets"
     for size in spot.sizes_in_ticks(name, node.street, node.player):

@@ -6,6 +6,8 @@ A card is 4 × rank + suit, from 2c = 0 to As = 51. The 1,326 hands are in PioSO
 
 import re
 from collections.abc import Sequence
+from functools import cache
+from itertools import repeat
 
 import numpy as np
 
@@ -18,6 +20,7 @@ STREETS = ("flop", "turn", "river")
 PLAYERS = ("oop", "ip")
 
 HOLE = np.stack(np.tril_indices(52, -1), axis=1)  # [1326, 2] the higher and the lower card
+HOLDS = (np.arange(52)[:, None, None] == HOLE).any(-1)  # [52, 1326] the hands with each card
 HANDS = [CARDS[high] + CARDS[low] for high, low in HOLE.tolist()]
 
 
@@ -70,6 +73,11 @@ def live(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
     return free[:, HOLE[hands, 0]] & free[:, HOLE[hands, 1]]
 
 
+def unblocked(board: Sequence[int]) -> np.ndarray:
+    """[1326] whether each hand shares no card with the board."""
+    return ~HOLDS[list(board)].any(0)
+
+
 def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
     """[B, H] higher for a better hand on each five-card board, and 0 where the board blocks it."""
     from phevaluator._pheval import evaluate_7cards
@@ -77,11 +85,13 @@ def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
     table, playable = np.zeros((len(boards), len(hands)), np.int16), live(hands, boards)
     for row, board, mask in zip(table, boards.tolist(), playable, strict=True):
         # The evaluator counts from 1, a royal flush, to 7,462.
-        row[mask] = [7463 - evaluate_7cards(*board, a, b) for a, b in HOLE[hands[mask]].tolist()]
+        ranks = map(evaluate_7cards, *map(repeat, board), *HOLE[hands[mask]].T.tolist())
+        row[mask] = 7463 - np.fromiter(ranks, np.int16)
     return table
 
 
-def recolour(suits: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+@cache
+def recolour(suits: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """What each card [52] and each hand [1326] becomes when suit s turns into suits[s]."""
     cards = np.arange(52) // 4 * 4 + np.tile(suits, 13)
     return cards, hand_number(*cards[HOLE].T)

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcfr.errors import InputError, common_batch
-from torchcfr.games.holdem.cards import HANDS, HOLE, PLAYERS, card_names, live, recolour
+from torchcfr.games.holdem.cards import HANDS, HOLDS, PLAYERS, card_names, live, recolour, unblocked
 
 Suits = tuple[int, ...]  # what each suit becomes
 IDENTITY: Suits = (0, 1, 2, 3)
+_CARDS_OF = HOLDS.T.astype(np.float32)  # [1326, 52]
 
 
 class Deals(NamedTuple):
@@ -30,9 +31,9 @@ def find_symmetries(
     """The permutations of the suits that change neither the board nor a player's hands."""
 
     def keeps(suits: Suits) -> bool:
-        cards, images = recolour(suits)
-        return set(cards[list(board)]) == set(board) and all(
-            set(images[own]) == set(own)
+        images = recolour(suits)[1]
+        return {card - card % 4 + suits[card % 4] for card in board} == set(board) and all(
+            np.array_equal(np.sort(images[own]), own)
             and torch.equal(weights[..., images[own]], weights[..., own])
             for weights, own in zip(ranges, hands, strict=True)
         )
@@ -40,37 +41,51 @@ def find_symmetries(
     return tuple(filter(keeps, permutations(IDENTITY)))
 
 
-def check_deal(
+def check_deal(board: Sequence[int], ranges: Sequence[Tensor]) -> list[np.ndarray]:
+    """Refuse ranges from which, in any member of their batch, no two hands can be dealt.
+
+    Returns [..., 1326] for each player, the hands that have weight and that the board allows.
+    """
+    shapes = {who: r.shape[:-1] for who, r in zip(PLAYERS, ranges, strict=True)}
+    member = " in a member of the batch" if any(shapes.values()) and common_batch(shapes) else ""
+    allowed, held = unblocked(board), []
+    for who, weights in zip(PLAYERS, ranges, strict=True):
+        given = weights.numpy(force=True) > 0
+        held.append(given & allowed)
+        if held[-1].any(-1).all():
+            continue
+        if not given.any(-1).all():
+            raise InputError(f"The range of {who} is empty{member}. Give it some hands.")
+        raise InputError(
+            f"The board {card_names(board)} blocks every hand of {who}{member}. "
+            "Widen that range, or change the board."
+        )
+    # A hand shares a card with at most 100 others, so only narrow ranges can empty each other.
+    counts = [own.sum(-1) for own in held]
+    if (np.maximum(*counts) <= 101).any():
+        clashes = ((held[0] @ _CARDS_OF) * (held[1] @ _CARDS_OF)).sum(-1)
+        if not (counts[0] * counts[1] + (held[0] & held[1]).sum(-1) > clashes).all():
+            raise InputError(
+                f"Every hand of oop shares a card with every hand of ip{member}, so each range "
+                "empties the other. Widen one of them."
+            )
+    return held
+
+
+def check_saved(
     board: Sequence[int],
     ranges: Sequence[Tensor],
     hands: Sequence[np.ndarray],
-    symmetries: tuple[Suits, ...] = (IDENTITY,),
+    symmetries: tuple[Suits, ...],
 ) -> None:
-    """Refuse ranges from which, in any member of their batch, no two hands can be dealt."""
-    allowed = np.flatnonzero(live(np.arange(len(HANDS)), np.array([board])))
-    batch = common_batch({who: r.shape[:-1] for who, r in zip(PLAYERS, ranges, strict=True)})
-    member = " in a member of the batch" if batch else ""
-    held = []
+    """`check_deal`, and refuse stored hands and symmetries that the board and ranges belie."""
+    allowed = np.flatnonzero(unblocked(board))
     for who, weights, own in zip(PLAYERS, ranges, hands, strict=True):
-        if weights.shape[-1:] != (len(HANDS),) or not np.array_equal(
-            own, np.intersect1d(own, allowed)
-        ):
+        fits = np.array_equal(own, np.intersect1d(own, allowed))
+        if weights.shape[-1:] != (len(HANDS),) or not fits:
             raise InputError(f"The hands of {who} do not fit the board. Build the spot again.")
-        if not (weights > 0).any(-1).all():
-            raise InputError(f"The range of {who} is empty{member}. Give it some hands.")
-        held.append((weights > 0).cpu().numpy() & np.isin(np.arange(len(HANDS)), own))
-        if not held[-1].any(-1).all():
-            raise InputError(
-                f"The board {card_names(board)} blocks every hand of {who}{member}. "
-                "Widen that range, or change the board."
-            )
-    with_card = held[1] @ (HOLE[:, :, None] == np.arange(52)).sum(1)
-    met = held[1].sum(-1, keepdims=True) - with_card[..., HOLE].sum(-1) + held[1]
-    if not (held[0] * met).any(-1).all():
-        raise InputError(
-            f"Every hand of oop shares a card with every hand of ip{member}, so each range "
-            "empties the other. Widen one of them."
-        )
+    stored = (torch.from_numpy(np.isin(np.arange(len(HANDS)), own)) for own in hands)
+    check_deal(board, [weights * mask for weights, mask in zip(ranges, stored, strict=True)])
     products = {tuple(a[suit] for suit in b) for a in symmetries for b in symmetries}
     if not {IDENTITY} <= products == set(symmetries) <= set(find_symmetries(board, ranges, hands)):
         raise InputError("The suits lack the symmetries that are claimed. Build the spot again.")

@@ -16,13 +16,15 @@ from torchcfr._util.precision import plain_methods
 from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
+from torchcfr.core.payoffs.base import takes_opponent_reach
 from torchcfr.core.policy import as_policy
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import summary, symmetry
 from torchcfr.games.holdem.arrange import SMALLER, Arrangement, arrange
+from torchcfr.games.holdem.beliefs import with_ranges
 from torchcfr.games.holdem.betting import BettingNode, merging_ties
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
-from torchcfr.games.holdem.deals import IDENTITY, Suits, check_deal
+from torchcfr.games.holdem.deals import IDENTITY, Suits, check_saved
 from torchcfr.games.holdem.features import Features
 from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.guide import HoldemGuide
@@ -97,13 +99,23 @@ class Holdem(Game):
     def _repr_html_(self) -> str:
         return str(card(self.name, note(self.describe().partition("\n")[0]), game_facts(self)))
 
-    def node(self, policy: Any, line: Line = "") -> Node:
-        """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c"."""
+    def with_ranges(self, oop: Any = None, ip: Any = None) -> Self:
+        """This spot with other ranges, as `holdem` takes them. One that is left out stays.
+
+        The tree is shared, unless they have hands that it lacks, or tell apart its suits.
+        """
+        return with_ranges(self, oop, ip)
+
+    def node(self, policy: Any, line: Line = "", member: Any = None) -> Node:
+        """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c".
+
+        member: an index into the batch, if there is one.
+        """
         game = self
         if not (hasattr(policy, "weights") and self.has_layout_of(policy.game)):
             policy = as_policy(self, policy, widen=True)
             game = policy.game
-        return Node(Figures.of(game, policy), Place.root(game.arrangement).follow(line))
+        return Node(Figures.of(game, policy, member), Place.at(game.arrangement, line))
 
     def guide(self, solution: Any) -> HoldemGuide:
         return HoldemGuide(self, solution)
@@ -142,7 +154,7 @@ class Holdem(Game):
         items, _, line = name.partition("/")
         chosen, place = (
             select(items, f"the lock {name!r}"),
-            Place.root(self.arrangement).follow(line),
+            Place.at(self.arrangement, line),
         )
         if place.node.kind != "decision":
             raise InputError(f"No player acts {place.where}. Lock a line that ends in a decision.")
@@ -158,18 +170,21 @@ class Holdem(Game):
                 raise InputError(f"The lock {name!r} names an action twice. Name each once.")
         return [("/".join([HANDS[hand], *place.line]), row) for hand in held[chosen[held]]]
 
+    @takes_opponent_reach
     def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor:
         (shares, meeting), tree = self.payoff.deal(), self.arrangement
         parts: dict[BettingNode, Tensor] = {}
         tables = self.payoff.reaches(1 - player, opposing(player, reaches), shares[1 - player])
         for level, (nodes, reach) in enumerate(zip(tree.nodes, tables, strict=True)):
             own = [node for node in nodes if node.kind == "decision" and node.player == player]
+            if not own:
+                continue
             table = self.payoff.table(player, level)
             met = table.matchups.met(reach[..., [node.rows[1 - player] for node in own], :, :])
             met = met * met.new_tensor(tree.layout.streets[level].chances)[:, None]
             met = table.pool(met * (shares[player] / meeting)[..., None, None, :])
             parts.update(zip(own, met.unbind(-2), strict=True))
-        sums = torch.cat([parts[node] for node in tree.decisions[player]], -1)
+        sums = torch.cat([meeting[..., :0], *(parts[n] for n in tree.decisions[player])], -1)
         counts = self.multiplicities(player)[self.treeplexes[player].first_sequences]
         return sums / sums.new_tensor(counts)
 
@@ -219,7 +234,9 @@ class Holdem(Game):
 
     def to_data(self) -> dict[str, Any]:
         data, arrays = self.description()
-        if self.spot.rake or self.spot.scale > 1:
+        if self.spot.line or self.spot.added:
+            data["version"] = 3
+        elif self.spot.rake or self.spot.scale > 1:
             data["version"] = 2
         else:  # version 1 has whole chips and no rake
             del data["spot"]["rake"], data["spot"]["rake_cap"]
@@ -232,7 +249,7 @@ class Holdem(Game):
     def description(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data and arrays from which `from_description` rebuilds it, without its locks."""
         symmetries = [list(suits) for suits in self.arrangement.symmetries]
-        data = {"name": self.name, "spot": asdict(self.spot), "symmetries": symmetries}
+        data = {"name": self.name, "spot": self.spot.to_data(), "symmetries": symmetries}
         oop, ip = (weights.numpy(force=True) for weights in self.payoff.ranges)
         oop_hands, ip_hands = self.payoff.layout.hands
         return data, {"oop": oop, "ip": ip, "oop_hands": oop_hands, "ip_hands": ip_hands}
@@ -242,6 +259,6 @@ class Holdem(Game):
         spot, hands = Spot(**data["spot"]), (arrays["oop_hands"], arrays["ip_hands"])
         symmetries = tuple(tuple(suits) for suits in data["symmetries"])
         ranges = torch.tensor(arrays["oop"]), torch.tensor(arrays["ip"])
-        check_deal(spot.cards, ranges, hands, symmetries)
+        check_saved(spot.cards, ranges, hands, symmetries)
         # A saved solution's state is in memory by now, so it needs no room for another.
         return cls.build(str(data["name"]), spot, ranges, hands, symmetries, check=False)

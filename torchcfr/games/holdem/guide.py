@@ -13,7 +13,7 @@ from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HANDS
 from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.node import Node
-from torchcfr.games.holdem.places import Place
+from torchcfr.games.holdem.places import Place, steps_of
 
 if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
@@ -34,7 +34,9 @@ class HoldemGuide(Guide):
         return {"pot": self._root.tree.spot.pot}
 
     def page(self, place: str) -> Page:
-        return self._page(self._root.follow(place), ranges=True)
+        steps, root = steps_of(place), self._root
+        above = tuple(steps) == root.line[: len(steps)]  # a subgame has no page there
+        return self._page(root if above else Place.at(root.tree, steps), ranges=True)
 
     def pages(self) -> Iterator[tuple[str, Page]]:
         """Street by street, and within one board by board, which share most of the work."""

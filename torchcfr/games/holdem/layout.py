@@ -12,6 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from torchcfr.games.holdem.cards import HANDS
+
 
 @dataclass(frozen=True, eq=False)
 class StreetSide:
@@ -77,13 +79,21 @@ class Layout:
         )
         return first, second
 
+    @cached_property
+    def stored(self) -> tuple[np.ndarray, np.ndarray]:
+        """[1326] whether each hand is among a player's `hands`."""
+        first, second = (np.bincount(own, minlength=len(HANDS)) > 0 for own in self.hands)
+        return first, second
+
     def sides(self, player: int) -> list[StreetSide]:
         return [street.sides[player] for street in self.streets]
 
     def twins(self, player: int) -> np.ndarray:
         """[H] where the other player has each of this one's hands; that one's H if nowhere."""
         mine, theirs = self.hands[player], self.hands[1 - player]
-        return np.where(np.isin(mine, theirs), np.searchsorted(theirs, mine), len(theirs))
+        places = np.full(len(HANDS), len(theirs))
+        places[theirs] = np.arange(len(theirs))
+        return places[mine]
 
     def parent_columns(self, player: int, street: int) -> np.ndarray:
         """[width] the column, on the street before, that each column comes from."""

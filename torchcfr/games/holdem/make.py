@@ -16,7 +16,7 @@ from torchcfr._util.transforms import lasting, members, varies
 from torchcfr._util.yaml import Text, read_yaml
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.betting import merging_ties
-from torchcfr.games.holdem.cards import HANDS, live
+from torchcfr.games.holdem.cards import unblocked
 from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.ranges import read_range
@@ -75,14 +75,14 @@ def holdem(
     spot = _spot(board, pot, stack, given | {"merge": merge, "rake": rake, "rake_cap": rake_cap})
     if not isinstance(symmetry, bool):
         raise InputError(f"symmetry must be true or false, not {symmetry!r}.")
-    allowed = live(np.arange(len(HANDS)), np.array([spot.cards]))[0]
+    allowed = unblocked(spot.cards)
     first, first_hands = read_range(oop, "the range of oop")
     second, second_hands = read_range(ip, "the range of ip")
     device = common_device([first, second])
     ranges = first.to(device), second.to(device)
     hands = np.flatnonzero(first_hands & allowed), np.flatnonzero(second_hands & allowed)
     with lasting():
-        check_deal(spot.cards, [*map(members, ranges)], hands)
+        check_deal(spot.cards, [*map(members, ranges)])
     # A gradient tells apart the weights of hands that are alike but for their suits.
     symmetry = symmetry and not any(map(varies, ranges))
     symmetries = find_symmetries(spot.cards, ranges, hands) if symmetry else (IDENTITY,)

@@ -4,6 +4,7 @@ Shapes: B boards, H hands of the player's, G of the opponent's. A sum over the o
 that a hand can meet is the sum over all, less the sums over those with either of its cards.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,14 @@ from torchcfr.games.holdem.layout import Layout
 
 ANY_CARD = 52
 STRENGTHS = 1 << 13
+
+
+def met(reach: Tensor, cards: Sequence[Tensor], twins: Tensor) -> Tensor:
+    """[..., G] -> [..., H], given the `cards` [H, 52] and [G, 52], and `Layout.twins`."""
+    mine, theirs = (own.to(reach.dtype) for own in cards)
+    # The very same hand has both cards, and so is taken away twice.
+    same = pad(reach, (0, 1)).index_select(-1, twins)
+    return reach.sum(-1, keepdim=True) - reach @ theirs @ mine.T + same
 
 
 class Matchups:
@@ -35,11 +44,7 @@ class Matchups:
 
     def met(self, reach: Tensor) -> Tensor:
         """[..., B, G] -> [..., B, H] the reach of the hands that share no card with each hand."""
-        reach = reach * self._live[1]
-        mine, theirs = (cards.to(reach.dtype) for cards in self._cards)
-        # The very same hand has both cards, and so is taken away twice.
-        same = pad(reach, (0, 1)).index_select(-1, self._twins)
-        return (reach.sum(-1, keepdim=True) - reach @ theirs @ mine.T + same) * self._live[0]
+        return met(reach * self._live[1], self._cards, self._twins) * self._live[0]
 
     def beaten(self, reach: Tensor) -> Tensor:
         """[..., B, G] -> [..., B, H] the reach of the worse hands met, less that of the better."""

@@ -5,6 +5,7 @@ Shapes: R rows and B boards of a street, H hands of a player's and G of the oppo
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +17,9 @@ from torchcfr._util.devices import finest
 from torchcfr._util.indexing import take
 from torchcfr._util.transforms import lasting
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
+from torchcfr.games.holdem.cards import HOLDS
 from torchcfr.games.holdem.layout import Layout
-from torchcfr.games.holdem.matchups import Matchups
+from torchcfr.games.holdem.matchups import Matchups, met
 
 # Added to a hand's share of its range in its own utilities. It changes no result, but a hand of
 # weight 0 still learns to play, as the gradient to that weight needs, and float32 cannot underflow.
@@ -36,7 +38,6 @@ class Table:
         cards = layout.streets[street]
         side, other = cards.sides[player], cards.sides[1 - player]
         self.matchups = Matchups(layout, player, street, boards, device)
-        self.hands = tensor(layout.hands[player])
         self.entries, self.parents = tensor(side.entries), tensor(cards.parents[boards])
         self.shape = (side.height, *side.columns[boards].shape)
         self.offsets, self.counts = side.offsets.tolist(), side.action_counts.tolist()
@@ -57,7 +58,8 @@ class Table:
             .narrow(-1, self._first, self._width)
             for offset, count in zip(self.offsets, self.counts, strict=True)
         ]
-        return self.spread(torch.cat(parts, -2))
+        none = sequences.new_zeros(*sequences.shape[:-1], 0, self._width)
+        return self.spread(torch.cat(parts or [none], -2))
 
     def spread(self, columns: Tensor) -> Tensor:
         """[..., columns] -> [..., B, H] each hand's column."""
@@ -89,7 +91,7 @@ class HoldemPayoff(Payoff):
     layout: Layout
     ranges: tuple[Tensor, Tensor]  # [..., 1326] each player's weights
     # Index tensors by device, made when first used and shared with the results of `map`.
-    cache: dict[Any, Table] = field(default_factory=dict, repr=False)
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
@@ -107,7 +109,8 @@ class HoldemPayoff(Payoff):
         return replace(self, ranges=(function(self.ranges[0]), function(self.ranges[1])))
 
     def term_size(self) -> float:
-        return float(self.layout.streets[-1].stakes.min())  # no hand is played for less
+        stakes = self.layout.streets[-1].stakes  # no hand is played for less than the least
+        return float(stakes.min()) if len(stakes) else 0.0
 
     def matches(self, other: Payoff, sources: object, rounding: float) -> bool:
         """`Holdem.differences` has compared all that it is made of."""
@@ -115,10 +118,19 @@ class HoldemPayoff(Payoff):
 
     def deal(self) -> tuple[list[Tensor], Tensor]:
         """Each hand's share [..., H] of its range, and that [..., 1] of pairs that can meet."""
-        weights = [take(own, self.table(p, 0).hands) for p, own in enumerate(self.ranges)]
-        shares = [weight / weight.sum(-1, keepdim=True) for weight in weights]
-        met = self.table(0, 0).matchups.met(shares[1][..., None, :])[..., 0, :]
-        return shares, (shares[0] * met).sum(-1, keepdim=True)
+        hands, cards, twins = self._hands()
+        weights = [take(own, index) for own, index in zip(self.ranges, hands, strict=True)]
+        first, second = (weight / weight.sum(-1, keepdim=True) for weight in weights)
+        return [first, second], (first * met(second, cards, twins)).sum(-1, keepdim=True)
+
+    def _hands(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """Each player's hands [H] and their cards [H, 52], and the first player's twins."""
+        if (key := ("hands", self.device)) not in self.cache:
+            tensor, hands = partial(torch.as_tensor, device=self.device), self.layout.hands
+            with lasting():
+                cards = [tensor(HOLDS.T[own]) for own in hands]
+                self.cache[key] = [*map(tensor, hands)], cards, tensor(self.layout.twins(0))
+        return self.cache[key]
 
     def table(self, player: int, street: int) -> Table:
         if (key := (player, street, self.device)) not in self.cache:
@@ -140,20 +152,25 @@ class HoldemPayoff(Payoff):
         shares, meeting = self.deal()
         tables = self.reaches(1 - player, opposing(player, reaches), shares[1 - player])
         values = [self.table(player, street).settle(reach) for street, reach in enumerate(tables)]
-        own = ((shares[player] + FLOOR) / meeting)[..., None, None, :]
+        first, rest = self.collect(player, values, (shares[player] + FLOOR) / meeting)
+        return torch.cat([first.sum(-1, keepdim=True), rest], -1)
+
+    def collect(self, player: int, values: list[Tensor], scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The streets' `values` [..., R, B, H] times each hand's `scale` [..., H], by sequence.
+
+        Returns [..., H] what each hand earns before its first action, and [..., S - 1] after it.
+        """
+        values, own = list(values), scale[..., None, None, :]
         parts: dict[int, Tensor] = {}  # by first sequence
         for street in reversed(range(len(values))):
             table = self.table(player, street)
             entering, actions = values[street].split([len(table.entries), sum(table.counts)], -3)
-            pieces = (
-                piece.flatten(-2) for piece in table.pool(actions * own).split(table.counts, -2)
-            )
-            parts.update(zip(table.offsets, pieces, strict=True))
-            if street == 0:
-                parts[0] = (entering * own).sum(-1)[..., 0]
-            else:  # a row that enters a street is a row of the street before
+            pieces = table.pool(actions * own).split(table.counts, -2) if table.counts else ()
+            parts.update(zip(table.offsets, (piece.flatten(-2) for piece in pieces), strict=True))
+            if street:  # a row that enters a street is a row of the street before
                 above = values[street - 1]
                 boards = entering.new_zeros(*entering.shape[:-2], *above.shape[-2:])
                 boards = boards.index_add(-2, table.parents, entering)
                 values[street - 1] = above.index_add(-3, table.entries, boards)
-        return torch.cat([parts[offset] for offset in sorted(parts)], -1)
+        first = (entering * own)[..., 0, 0, :]
+        return first, torch.cat([first[..., :0], *(parts[offset] for offset in sorted(parts))], -1)

@@ -19,6 +19,7 @@ from torchcfr.games.holdem.cards import (
     hand_number,
     live,
     parse_cards,
+    plain_cards,
     recolour,
 )
 from torchcfr.games.holdem.deals import IDENTITY, Suits
@@ -39,14 +40,23 @@ class Place:
 
     @classmethod
     def root(cls, tree: Arrangement) -> Self:
-        return cls(tree, tree.nodes[0][0], (), tuple(tree.spot.cards))
+        return cls(tree, tree.nodes[0][0], tree.spot.line, tuple(tree.spot.cards))
+
+    @classmethod
+    def at(cls, tree: Arrangement, line: Line) -> Self:
+        """The place of a line from the start of the spot. In a subgame, "" is its root too."""
+        steps, before = steps_of(line), tree.spot.line
+        if steps and not (len(steps) >= len(before) and all(map(_names, steps, before))):
+            raise InputError(
+                f"This subgame starts after {'/'.join(before)}, and {'/'.join(steps)!r} does not "
+                "lead there. Give the whole line, or '' for the subgame's root."
+            )
+        return cls.root(tree).follow(steps[len(before) :])
 
     def follow(self, line: Line) -> Self:
         """The place after a line such as "check/bet 100/call/7c"."""
         place = self
-        text = "/".join(map(str, line)) if isinstance(line, list | tuple) else str(line)
-        for word, chips in re.findall(r"([^\s/,]+)(?:\s+(\d+(?:\.\d+)?)\b)?", text):
-            step = f"{word} {chips}".strip()
+        for step in steps_of(line):
             if not place.node.children:
                 raise InputError(
                     f"The hand is over {place.where}, so {step!r} cannot follow. Shorten the line."
@@ -71,17 +81,9 @@ class Place:
 
     def action(self, step: str) -> str:
         """An action's full name. Its verb will do, if unique; an all-in is a bet or raise too."""
-        actions = self.node.actions
-        verb, _, chips = step.lower().replace("all-in", "allin").partition(" ")
-        chips = chips.rstrip("0").rstrip(".") if "." in chips else chips  # 12.50 is 12.5
-        found = [
-            action
-            for action in actions
-            if action.split()[0] == verb or (chips and verb in ("bet", "raise"))
-            if chips in ("", action.split()[-1])
-        ]
+        found = [action for action in self.node.actions if _names(step, action)]
         if len(found) != 1:
-            raise unknown(f"action ({self.where})", step, actions)
+            raise unknown(f"action ({self.where})", step, self.node.actions)
         return found[0]
 
     def _act(self, step: str) -> Self:
@@ -118,7 +120,9 @@ class HoldemLabels(Labels):
         board, hand = self.tree.side(node).holders[column]
         cards = self.tree.layout.streets[self.tree.level(node)].boards[board]
         line = (step.action or CARDS[cards[step.street + 2]] for step in node.path())
-        return "/".join([HANDS[self.tree.layout.hands[self.player][hand]], *line])
+        return "/".join(
+            [HANDS[self.tree.layout.hands[self.player][hand]], *self.tree.spot.line, *line]
+        )
 
     def actions(self, infoset: int) -> list[str]:
         return self._locate(infoset)[0].actions
@@ -129,7 +133,7 @@ class HoldemLabels(Labels):
     def find(self, name: str) -> list[int]:
         hand, _, line = str(name).partition("/")
         try:
-            cards, place = parse_cards(hand), Place.root(self.tree).follow(line)
+            cards, place = parse_cards(hand), Place.at(self.tree, line)
         except InputError:
             return []
         if len(cards) != 2 or place.node.kind != "decision" or place.node.player != self.player:
@@ -157,4 +161,23 @@ class HoldemLabels(Labels):
         tree = self.tree
         actions = [node.action for street in tree.nodes for node in street]
         hands = tree.layout.hands[self.player].tolist()
-        return self.player, sorted(tree.spot.cards), tree.symmetries, hands, actions
+        return self.player, sorted(tree.spot.cards), tree.spot.line, tree.symmetries, hands, actions
+
+
+def steps_of(line: Line) -> list[str]:
+    """Its actions and cards, as they are written."""
+    text = "/".join(map(str, line)) if isinstance(line, list | tuple) else str(line)
+    found = re.findall(r"([^\s/,]+)(?:\s+(\d+(?:\.\d+)?)\b)?", text)
+    return [f"{word} {chips}".strip() for word, chips in found]
+
+
+def _names(step: str, name: str) -> bool:
+    """Whether a step, as it is written, may mean the action or the card of this full name."""
+    if name in CARDS:
+        return plain_cards(step).capitalize() == name
+    verb, _, chips = step.lower().replace("all-in", "allin").partition(" ")
+    chips = chips.rstrip("0").rstrip(".") if "." in chips else chips  # 12.50 is 12.5
+    words = name.split()
+    return chips in ("", words[-1]) and (
+        verb == words[0] or (bool(chips) and verb in ("bet", "raise"))
+    )

@@ -42,7 +42,7 @@ def read_range(source: Any, name: str) -> tuple[Tensor, np.ndarray]:
             "each of torchcfr.games.holdem.HANDS, or text such as 'QQ+,AKs'."
         )
     with lasting():
-        held = (members(tensor) > 0).reshape(-1, len(HANDS)).any(0).cpu().numpy()
+        held = (members(tensor).numpy(force=True) > 0).reshape(-1, len(HANDS)).any(0)
     return tensor, held | varies(tensor)
 
 
@@ -69,7 +69,9 @@ def _as_weights(source: Any, name: str) -> Tensor:
         ) from None
     if not weights.numel():
         raise InputError(f"The batch of weights of {name} is empty. Give it at least one member.")
-    if anywhere(wrong := ~((weights >= 0) & (weights <= 1))):
-        bad = members(weights)[members(wrong)][0].item()
+    with lasting():
+        plain = members(weights).numpy(force=True)
+    if not (plain.min() >= 0 and plain.max() <= 1):
+        bad = plain[~((plain >= 0) & (plain <= 1))][0]
         raise InputError(f"A weight of {name} is {bad:g}. Weights must be from 0 to 1.")
     return weights.clone()

@@ -4,9 +4,12 @@ A flop's solution is too large to sweep on whole tensors just to look at one nod
 and B boards of a street, H hands of a player's, N nodes of a betting round, A actions.
 """
 
+import math
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,12 +48,17 @@ class Reader:
         self.pairs = cache(self._pairs)
 
     @classmethod
-    def of(cls, game: "Holdem", policy: Any) -> Self:
+    def of(cls, game: "Holdem", policy: Any, member: Any = None) -> Self:
         solved = hasattr(policy, "weights") and game.has_layout_of(policy.game)
         solved = solved and not game.treeplexes[0].tremble  # which `_shares` does not know
         weights = policy.weights if solved else as_policy(game, policy).strategies
+        if member is not None:
+            game, weights = _member(game, weights, member)
         if game.batch_shape or any(tensor.ndim > 1 for tensor in weights):
-            raise InputError("This is a batch. Pick one first, as in solution[0].node(line).")
+            raise InputError(
+                "This is a batch. Pick one first, as in solution[0].node(line) or "
+                "node(line, member=0)."
+            )
         return cls(game, weights)
 
     def tables(self, player: int, level: int, boards: slice) -> Table:
@@ -148,6 +156,23 @@ class Reader:
         totals = (values * self.reach(player, deals, board)[:, None]).sum(-1)
         sums = values.sum(1, keepdim=True)
         return Dealt(*(dict(zip(deals, part, strict=True)) for part in (sums, totals)))
+
+
+def _member(game: "Holdem", weights: Pair, index: Any) -> tuple["Holdem", Pair]:
+    """One member of a batch, without a copy."""
+    batch = np.broadcast_shapes(game.batch_shape, *(own.shape[:-1] for own in weights))
+    try:
+        chosen = np.unravel_index(int(np.arange(math.prod(batch)).reshape(batch)[index]), batch)
+    except (IndexError, TypeError, ValueError):
+        raise InputError(
+            f"member={index!r} is not one member of a batch of shape {list(batch)}. Give an index "
+            "for each axis, or none if there is no batch."
+        ) from None
+
+    def pick(tensor: Tensor) -> Tensor:
+        return tensor.expand(*batch, -1)[chosen]
+
+    return replace(game, payoff=game.payoff.map(pick)), tuple(map(pick, weights))
 
 
 def _shares(weights: Tensor, locks: Tensor | None) -> Tensor:

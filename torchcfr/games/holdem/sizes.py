@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -65,7 +66,7 @@ def sizes_for(setting: Any, name: str, street: int, player: int) -> list[Size] |
     A setting is a list of sizes as text, or a table of settings by street, player or "default".
     """
     if not isinstance(setting, Mapping):
-        return None if setting is None else _parse_list(setting, name)
+        return None if setting is None else [*_parse_list(setting, name)]
     for key in setting:
         if key not in (*STREETS, *PLAYERS, "default"):
             raise unknown(f"key of {name}", key, (*STREETS, *PLAYERS, "default"))
@@ -96,7 +97,8 @@ def from_script(script: str) -> dict[str, dict[str, dict[str, str]]]:
     return tables
 
 
-def _parse_list(text: str, name: str) -> list[Size]:
+@lru_cache(256)
+def _parse_list(text: str, name: str) -> tuple[Size, ...]:
     commas = r"\d+,\d ?%|\d+,\d{3} ?c|\d,\d+ ?(?:x|p|bb)|[1-9]\d{0,2}\.\d{3} ?c"
     if comma := re.search(rf"(?i)(?<![\d./])(?:{commas})", text):
         raise InputError(
@@ -112,7 +114,7 @@ def _parse_list(text: str, name: str) -> list[Size]:
         )
     for spelling, meaning in _SPELLINGS.items():
         plain = re.sub(spelling, meaning, plain)
-    return [_parse(word, name) for word in re.findall(r"[^\s,;/|]+", plain)]
+    return tuple(_parse(word, name) for word in re.findall(r"[^\s,;/|]+", plain))
 
 
 def _parse(word: str, name: str) -> Size:

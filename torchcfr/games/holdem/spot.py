@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
 from torchcfr._util.numbers import read_number
 from torchcfr.errors import InputError, check_amount
-from torchcfr.games.holdem.cards import PLAYERS, STREETS, card_names, parse_cards
+from torchcfr.games.holdem.cards import CARDS, PLAYERS, STREETS, card_names, parse_cards
 from torchcfr.games.holdem.sizes import Size, sizes_for
 
 CHIPS = ("pot", "stack", "min_bet")
@@ -19,7 +19,7 @@ SCALES = (1, 100, 1000, 10_000)
 
 @dataclass(frozen=True)
 class Spot:
-    """The arguments of `holdem`, checked."""
+    """The arguments of `holdem`, checked, and what makes a subgame of that spot."""
 
     board: str
     pot: float
@@ -34,6 +34,8 @@ class Spot:
     merge: float = 0
     rake: float = 0
     rake_cap: float | None = None
+    line: tuple[str, ...] = ()  # the actions and cards before the root, by their full names
+    added: tuple[str, ...] = ()  # lines without their cards, each ending in a size that is added
 
     def __post_init__(self) -> None:
         cards = parse_cards(self.board)
@@ -49,12 +51,17 @@ class Spot:
             raise InputError("big_blind must be above 0. It is the unit of mbb, in chips.")
         checked["rake_cap"] = _rake_cap(checked["rake"], self.rake_cap)
         checked |= {key: _plain(getattr(self, key)) for key in ("bets", "raises", "donks")}
+        checked |= {"line": tuple(self.line), "added": tuple(self.added)}
         for key, value in checked.items():
             object.__setattr__(self, key, value)
         for key in CHIPS:
             if checked[key] * self.scale > MOST_CHIPS:
                 most = MOST_CHIPS // self.scale
                 raise InputError(f"{key} is above {most:,} chips. Use larger chips.")
+
+    def to_data(self) -> dict[str, Any]:
+        """Its fields, without those that only a subgame uses."""
+        return {key: value for key, value in asdict(self).items() if value != ()}
 
     @cached_property
     def scale(self) -> int:
@@ -89,7 +96,13 @@ class Spot:
 
     @cached_property
     def cards(self) -> list[int]:
-        return parse_cards(self.board)
+        """The board at the root."""
+        return parse_cards([self.board, *(step for step in self.line if step in CARDS)])
+
+    @cached_property
+    def first_street(self) -> int:
+        """That of `board`, on which `line` starts."""
+        return len(parse_cards(self.board)) - 3
 
     @property
     def streets(self) -> range:
@@ -101,7 +114,7 @@ class Spot:
         """("bets", "raises" or "donks", street, player) -> the sizes on offer."""
         table: dict[tuple[str, int, int], list[Size]] = {}
         for name in ("bets", "raises", "donks"):
-            for street in self.streets:
+            for street in range(self.first_street, len(STREETS)):
                 for player, who in enumerate(PLAYERS):
                     sizes = sizes_for(getattr(self, name), name, street, player)
                     if sizes is None and name != "donks":

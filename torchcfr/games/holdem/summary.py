@@ -48,8 +48,9 @@ def describe(tree: Arrangement) -> str:
     single, double = (format_bytes(estimate(sequences, itemsize)) for itemsize in (4, 8))
     return "\n".join(
         [
-            f"{STREETS[spot.streets[0]].capitalize()} {spot.board}, pot {spot.pot:,}, "
+            f"{STREETS[spot.first_street].capitalize()} {spot.board}, pot {spot.pot:,}, "
             f"stack {spot.stack:,}; oop has {oop:,} hands and ip {ip:,}",
+            *([f"The subgame after {'/'.join(spot.line)}"] if spot.line else []),
             *([f"Rake {100 * spot.rake:g}% of the matched pot{cap}"] if spot.rake else []),
             f"In full: {size['histories']:,} histories, {size['infosets']:,} infosets, "
             f"{size['terminals']:,} terminals, depth {size['depth']}",

@@ -12,22 +12,27 @@ from torchcfr.games.holdem.cards import CARDS, recolour
 
 
 def representatives(tree: Arrangement, full: Arrangement, player: int) -> np.ndarray:
-    """For each of the player's sequences in `full`, the one of `tree` that stands for it."""
+    """For each of the player's sequences in `full`, the one of `tree` that stands for it.
+
+    `full` may be a part: with a later root, fewer hands or fewer sizes.
+    """
     known, own = len(tree.spot.cards), tree.layout.hands[player]
     cards, hands = map(np.stack, zip(*map(recolour, tree.symmetries), strict=True))
-    images, columns = np.searchsorted(own, hands[:, own]), []  # [G, H]
-    for stored, street in zip(tree.layout.streets, full.layout.streets, strict=True):
+    images, columns = np.searchsorted(own, hands[:, full.layout.hands[player]]), []  # [G, H]
+    streets = tree.layout.streets[len(full.spot.cards) - known :]
+    for stored, street in zip(streets, full.layout.streets, strict=False):
         # The stored board is the least of those symmetric to it, and they are stored in order.
         digits = len(CARDS) ** np.arange(street.boards.shape[1] - known)[::-1]
         keys = cards[:, street.boards[:, known:]] @ digits  # [G, B]
         boards = np.searchsorted(stored.boards[:, known:] @ digits, keys.min(0))
         board, hand = street.sides[player].holders.T
         image = images[keys.argmin(0)[board], hand]
-        columns.append(stored.sides[player].columns[boards[board], image])
+        columns.append(stored.sides[player].columns[boards[board], image].astype(int))
+    same = {node.betting: node for node in tree.decisions[player]}
     rows = (
-        tree.offsets[node] + action * tree.side(node).width + columns[tree.level(node)].astype(int)
-        for node in tree.decisions[player]
-        for action in range(len(node.children))
+        tree.first_sequence(same[node.betting], action) + columns[full.level(node)]
+        for node in full.decisions[player]
+        for action in node.actions
     )
     return np.concatenate([[0], *rows])
 
