@@ -50,6 +50,10 @@ def launch(arguments: Sequence[str]) -> int:
             from torchcfr.experiment.explorer import explore  # a solve needs no web server
 
             return explore(arguments[1:])
+        if arguments and arguments[0] == "values":
+            from torchcfr.experiment.values import values
+
+            return values(arguments[1:])
         with application(args := PARSER.parse_intermixed_args(arguments)) as app:
             return _dispatch(app, args)
     except KeyboardInterrupt as stop:

@@ -21,13 +21,15 @@ from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.ranges import read_range
 from torchcfr.games.holdem.sizes import SCRIPT, from_script
-from torchcfr.games.holdem.spot import CHIPS, Spot
+from torchcfr.games.holdem.spot import CHIPS, SHARES, Spot
 
 log = logging.getLogger("torchcfr")
 
 MOST_CHARACTERS = 1_000_000
 # Other solvers take these in per cent. From here on, a number is more likely meant that way.
 LIKELY_PERCENT = {"add_allin": 20, "force_allin": 2, "merge": 1, "rake": 0.5}
+DEFAULTS = {key: getattr(Spot, key) for key in ("bets", "raises", "donks", "rake_cap", *SHARES)}
+DEFAULTS |= {"min_bet": None, "big_blind": None}
 
 
 @plain_modes
@@ -72,7 +74,7 @@ def holdem(
     """
     given = {"bets": bets, "raises": raises, "donks": donks, "min_bet": min_bet}
     given |= {"big_blind": big_blind, "add_allin": add_allin, "force_allin": force_allin}
-    spot = _spot(board, pot, stack, given | {"merge": merge, "rake": rake, "rake_cap": rake_cap})
+    spot = read_spot(board, pot, stack, **given, merge=merge, rake=rake, rake_cap=rake_cap)
     if not isinstance(symmetry, bool):
         raise InputError(f"symmetry must be true or false, not {symmetry!r}.")
     allowed = unblocked(spot.cards)
@@ -106,7 +108,9 @@ def load_spot(path: str | os.PathLike[str], **changes: Any) -> Holdem:
         raise InputError(f"{path}: {error}") from None
 
 
-def _spot(board: Any, pot: float, stack: float, given: dict[str, Any]) -> Spot:
+def read_spot(board: Any, pot: float, stack: float, **options: Any) -> Spot:
+    """The `Spot` of those arguments of `holdem` that shape the tree."""
+    given: dict[str, Any] = DEFAULTS | options
     if isinstance(script := given["bets"], str) and script.lstrip().startswith(SCRIPT):
         if given["raises"] not in (Spot.raises, script) or given["donks"] not in (None, script):
             raise InputError(f"The {SCRIPT} lines in bets also set raises and donks. Drop those.")
@@ -117,7 +121,7 @@ def _spot(board: Any, pot: float, stack: float, given: dict[str, Any]) -> Spot:
         raise InputError("A size is in bb. Give big_blind too: 1, if the pot is in big blinds.")
     if given["rake_cap"] and not spot.rake:
         log.warning("rake_cap has no effect without a rake. Give one, as in rake='5%'.")
-    if "min_bet" in silent:
+    if "min_bet" in silent and spot.scale > 1:
         spot = replace(spot, min_bet=spot.to_chips(1))
     for key, least in LIKELY_PERCENT.items():
         if (value := getattr(spot, key)) >= least and "%" not in str(given[key]):

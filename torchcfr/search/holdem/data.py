@@ -1,0 +1,190 @@
+"""Many situations, solved on all cores into a folder of shards."""
+
+import json
+import os
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from filelock import FileLock, Timeout
+
+from torchcfr._util.inputs import show
+from torchcfr._util.interrupts import uninterrupted
+from torchcfr._util.processes import in_order
+from torchcfr._util.progress import progress_bar
+from torchcfr.errors import InputError, check_amount, check_count, unknown
+from torchcfr.games.holdem.make import read_spot
+from torchcfr.minimizers import Minimizer, as_minimizer
+from torchcfr.results.storage.algos import describe_algo
+from torchcfr.search.holdem import shards
+from torchcfr.search.holdem.shards import ValueData
+from torchcfr.search.holdem.situations import RandomSituations, Situation, checked, read_situations
+from torchcfr.search.holdem.values import Recipe, inputs
+
+BETTING = "bets", "raises", "donks", "min_bet", "big_blind", "add_allin", "force_allin", "merge"
+SAVE_SECONDS = 30  # a shard that is not yet full is written this often
+Source = RandomSituations | Sequence[Situation]
+
+
+def solve_situations(
+    situations: RandomSituations | Iterable[Any] | str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    *,
+    algo: str | Minimizer = "dcfr",
+    iterations: int = 1000,
+    target: float | None = None,
+    shard_size: int = 1024,
+    workers: int | None = None,
+    progress: bool = False,
+    **betting: Any,
+) -> ValueData:
+    """Write both players' values for all 1,326 hands in each situation to `folder`.
+
+    The same call again goes on where the last one stopped, also with more situations.
+
+    situations: `RandomSituations`; `Situation`s, or tuples or tables of their fields; or the path
+        of a CSV file with those columns.
+    target: an exploitability at which a solve stops early, as a share of its pot.
+    workers: processes; by default `torch.get_num_threads()`. The data does not depend on it.
+    betting: `bets`, `raises` and the other arguments of `torchcfr.holdem` that shape the tree.
+    """
+    began, folder = time.perf_counter(), Path(folder).expanduser()
+    recipe = _recipe(betting, algo, iterations, target)
+    workers = torch.get_num_threads() if workers is None else check_count("workers", workers, 1)
+    size, source = check_count("shard_size", shard_size, 1), _source(situations, recipe)
+    settings = _settings(recipe, source[0]) | {"shard_size": size}
+    # What fails for all fails here, and the workers find the kernels compiled.
+    Recipe(recipe.betting, recipe.algo, 1, None).solve(source[0])
+    with _held(folder):
+        done = _resume(folder, settings, source)
+        todo = range(done, len(source))
+        # A worker draws its own random situations.
+        lazy = isinstance(source, RandomSituations)
+        tasks = (_Job(recipe, source, i) if lazy else _Job(recipe, [source[i]], 0) for i in todo)
+        results = in_order(_Job.run, tasks, max(1, min(workers, len(todo))))
+        bar = progress_bar("Solving", len(source), initial=done, disable=not progress)
+        with closing(results), bar:
+            _write(folder, size, done, results, bar)
+        data = ValueData(folder)
+    data.solved, data.seconds = len(todo), time.perf_counter() - began
+    return data
+
+
+@dataclass(frozen=True)
+class _Job:
+    recipe: Recipe
+    source: Source
+    index: int
+
+    def run(self) -> np.ndarray:
+        return self.recipe.solve(self.source[self.index])
+
+
+def _recipe(betting: Mapping[str, Any], algo: Any, iterations: int, target: Any) -> Recipe:
+    for key in betting.keys() - set(BETTING):
+        if key in ("rake", "rake_cap"):
+            raise InputError("A raked spot is general-sum and has no one value. Leave out rake.")
+        raise unknown("option", key, [*(solve_situations.__kwdefaults__ or ()), *BETTING])
+    if (minimizer := as_minimizer(algo)).batch_shape:
+        raise InputError("algo has a batch of hyperparameters. Give one setting for each folder.")
+    if target is not None and not check_amount("target", target) < 0.1:
+        raise InputError(f"target={target:g} is a share of the pot. For 0.1%, give 0.001.")
+    return Recipe(betting, minimizer, check_count("iterations", iterations, 1), target)
+
+
+def _source(situations: Any, recipe: Recipe) -> Source:
+    if isinstance(situations, RandomSituations):
+        return situations
+    if isinstance(situations, str | os.PathLike):
+        found = read_situations(situations)
+    elif isinstance(situations, Mapping | Situation) or not isinstance(situations, Iterable):
+        raise InputError(f"situations is a {type(situations).__name__}. Give a list of them.")
+    else:
+        found = []
+        try:
+            found.extend(map(checked, situations))
+        except InputError as error:
+            raise InputError(f"Situation {len(found)}: {error}") from None
+    if not found:
+        raise InputError("There are no situations to solve. Give at least one.")
+    read_spot(*min(found, key=lambda one: len(one.board))[:3], **recipe.betting)
+    return found
+
+
+def _settings(recipe: Recipe, first: Situation) -> dict[str, Any]:
+    """What the data depends on beside the situations, as JSON holds it."""
+    spot, algo = read_spot(*first[:3], **recipe.betting), describe_algo(recipe.algo)
+    settings = {key: getattr(spot, key) for key in BETTING}
+    if recipe.betting.get("min_bet") is None:  # it then goes by each situation's decimals
+        settings["min_bet"] = None
+    settings |= {"algo": algo["name"], "hyperparameters": algo["hyperparameters"]}
+    settings |= {"iterations": recipe.iterations, "target": recipe.target}
+    return json.loads(json.dumps(settings, default=lambda array: array.tolist()))
+
+
+@contextmanager
+def _held(folder: Path) -> Iterator[None]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder} is in use by another run. Wait, or stop it.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Give another.") from None
+    with lock:
+        yield
+
+
+def _resume(folder: Path, settings: dict[str, Any], source: Source) -> int:
+    """How many of the situations the folder holds. One of other data is refused."""
+    remedy = "Repeat the earlier call, or use a new folder."
+    if not any(folder.glob("shard-*.npy")):
+        shards.write_settings(folder, settings)
+    data = ValueData(folder)
+    for key, value in settings.items():
+        if (before := data.settings.get(key)) != value:
+            raise InputError(f"In {folder}, {key} was {show(before)}, not {show(value)}. {remedy}")
+    size, random = settings["shard_size"], isinstance(source, RandomSituations)
+    if len(data) > len(source):
+        raise InputError(f"{folder} holds {len(data):,} situations, not {len(source):,}. {remedy}")
+    for first in range(0, len(data), size):
+        shard = shards.open_shard(shards.shard_path(folder, first // size))
+        # Random situations are drawn alike, so a few tell whether all are the same.
+        for row in range(min(len(shard), 1 if first else 16) if random else len(shard)):
+            wanted, keys = inputs(source[first + row]), ("board", "pot", "stack", "ranges")
+            for key in keys:
+                if not np.allclose(shard[row][key], wanted[key], rtol=1e-6, atol=1e-30):
+                    where = f"Situation {first + row} in {folder}"
+                    raise InputError(f"{where} differs in its {key}. {remedy}")
+    return len(data)
+
+
+def _write(folder: Path, size: int, done: int, results: Iterable[np.ndarray], bar: Any) -> None:
+    """Add the results to the shards. However it ends, all that came are saved."""
+    number, saved = divmod(done, size)
+    rows = list(np.load(shards.shard_path(folder, number))) if saved else []
+    due = time.perf_counter() + SAVE_SECONDS
+
+    def save() -> None:
+        nonlocal number, saved, due
+        with uninterrupted():
+            if len(rows) > saved:
+                shards.write_shard(shards.shard_path(folder, number), rows)
+            if len(rows) == size:
+                number += 1
+                rows.clear()
+            saved, due = len(rows), time.perf_counter() + SAVE_SECONDS
+
+    try:
+        for record in results:
+            rows.append(record)
+            bar.update()
+            if len(rows) == size or time.perf_counter() > due:
+                save()
+    finally:
+        save()

@@ -1,0 +1,115 @@
+"""A folder of solved situations: its settings in JSON, and shards of records in NumPy's format."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torchcfr._util.files import atomic_write
+from torchcfr._util.text import parse_json, read_text
+from torchcfr._util.versions import check_version
+from torchcfr.errors import InputError
+from torchcfr.games.holdem.cards import HANDS
+
+KIND, VERSION, HEADER = "torchcfr holdem values", 1, "values.json"
+PAIR = 2, len(HANDS)
+RECORD = np.dtype(
+    [
+        ("board", "<i8", 5),
+        ("pot", "<f8"),
+        ("stack", "<f8"),
+        ("iterations", "<i8"),
+        ("exploitability", "<f8"),
+        ("ranges", "<f4", PAIR),
+        ("values", "<f4", PAIR),
+        ("mask", "?", PAIR),
+    ]
+)
+REMEDY = "Delete it and all later shards, and solve them again."
+
+
+class ValueData(Dataset[dict[str, Tensor]]):
+    """The situations that a folder holds when it is opened. A `DataLoader` reads it.
+
+    An item has `board` [5], `pot`, `stack`, `ranges`, `values` and `mask` [2, 1326], `iterations`
+    and `exploitability`. Its numbers are in float32 and int64.
+    """
+
+    # Of the call that returned it: how many it solved, and in what time.
+    solved: int = 0
+    seconds: float = 0.0
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder).expanduser()
+        self.settings: dict[str, Any] = read_settings(self.folder)
+        self._starts, self._count = [], 0  # the first byte of each shard's records
+        for number, path in enumerate(sorted(self.folder.glob("shard-??????.npy"))):
+            if path != shard_path(self.folder, number):
+                raise InputError(f"The shard before {path} is missing. Restore it, or: {REMEDY}")
+            if self._count != number * self.settings["shard_size"]:
+                raise InputError(f"{shard_path(self.folder, number - 1)} is damaged. {REMEDY}")
+            shard = open_shard(path)
+            self._starts.append(shard.offset)
+            self._count += len(shard)
+
+    @property
+    def situations_per_second(self) -> float:
+        """Of the call that returned it; 0 if that solved none."""
+        return self.solved / self.seconds if self.solved else 0.0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        shard, row = divmod(range(self._count)[index], self.settings["shard_size"])
+        offset = self._starts[shard] + row * RECORD.itemsize
+        record = np.fromfile(shard_path(self.folder, shard), RECORD, 1, offset=offset)[0]
+        fields = {key: torch.from_numpy(np.array(record[key])) for key in RECORD.names or ()}
+        return {key: x.float() if x.is_floating_point() else x for key, x in fields.items()}
+
+    def __repr__(self) -> str:
+        rate = f", {self.situations_per_second:.3g} a second" * bool(self.solved)
+        return f"ValueData({str(self.folder)!r}, {len(self):,} situations{rate})"
+
+
+def shard_path(folder: Path, number: int) -> Path:
+    return folder / f"shard-{number:06}.npy"
+
+
+def open_shard(path: Path) -> np.memmap:
+    try:
+        shard = np.lib.format.open_memmap(path, "r")
+    except (OSError, ValueError, EOFError, SyntaxError) as error:
+        raise InputError(f"{path} is damaged ({str(error)[:80]}). {REMEDY}") from None
+    if shard.dtype != RECORD or shard.ndim != 1:
+        raise InputError(f"{path} holds no solved situations. {REMEDY}")
+    return shard
+
+
+def write_shard(path: Path, rows: list[np.ndarray]) -> None:
+    with atomic_write(path) as file:
+        np.save(file, np.array(rows, RECORD), allow_pickle=False)
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    if not (path := folder / HEADER).is_file():
+        raise InputError(f"{folder} has no {HEADER}. Give a folder that solve_situations wrote.")
+    header = parse_json(path, read_text(path), "Use another copy of it.")
+    check_version(path, header, KIND, VERSION)
+    settings = header.get("settings")
+    size = settings.get("shard_size") if isinstance(settings, dict) else None
+    if not isinstance(size, int) or size < 1:
+        raise InputError(f"{path} is damaged: it has no shard_size. Use another copy of it.")
+    return settings
+
+
+def write_settings(folder: Path, settings: Mapping[str, Any]) -> None:
+    header = {"format": KIND, "version": VERSION, "settings": settings}
+    with atomic_write(folder / HEADER) as file:
+        file.write(json.dumps(header, indent=1).encode())

@@ -1,0 +1,95 @@
+"""Solving one situation, and the value of each hand in it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcfr._util.precision import plain_modes
+from torchcfr.core.state import Pair
+from torchcfr.engines import Task
+from torchcfr.games.holdem.cards import HOLDS, HOLE, parse_cards, unblocked
+from torchcfr.games.holdem.deals import IDENTITY
+from torchcfr.games.holdem.game import Holdem
+from torchcfr.games.holdem.make import read_spot
+from torchcfr.games.holdem.symmetry import representatives
+from torchcfr.minimizers import Minimizer
+from torchcfr.search.holdem.shards import RECORD
+from torchcfr.search.holdem.situations import Situation
+from torchcfr.solver import Solver
+
+NARROW = 0.8  # if a smaller share of the hands has weight, a tree of their own pays for itself
+LEAST_MET = 1e-9  # of the opponent's range. Against less, a hand's value is lost in rounding
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How each situation is solved."""
+
+    betting: Mapping[str, Any]  # arguments of `holdem`
+    algo: Minimizer
+    iterations: int
+    target: float | None  # as a share of the pot
+
+    def games(self, situation: Situation) -> tuple[Holdem, Holdem]:
+        """The game to solve, and the one with all hands. They may be the same."""
+        spot = read_spot(*situation[:3], **self.betting)
+        ranges = torch.from_numpy(situation.oop), torch.from_numpy(situation.ip)
+        everyone = np.flatnonzero(unblocked(spot.cards))
+        whole = Holdem.build("holdem", spot, ranges, (everyone, everyone), (IDENTITY,))
+        held = np.flatnonzero(situation.oop), np.flatnonzero(situation.ip)
+        if len(held[0]) + len(held[1]) > NARROW * 2 * len(everyone):
+            return whole, whole
+        return Holdem.build("holdem", spot, ranges, held, (IDENTITY,)), whole
+
+    @plain_modes
+    def solve(self, situation: Situation) -> np.ndarray:
+        """The `RECORD` of a checked situation."""
+        game, whole = self.games(situation)
+        solver = Solver(game, self.algo, dtype="float32", engine="fused")
+        target = None if self.target is None else self.target * situation.pot
+        for _ in solver.run(self.iterations, target):
+            pass
+        weights = solver.solution().weights
+        values, met = self._values(whole, _widened(game, whole, weights)), _met(situation)
+        record = inputs(situation)
+        record["mask"] = mask = (met > LEAST_MET) & whole.payoff.layout.stored[0]
+        record["values"] = np.divide(values, met, np.zeros_like(met), where=mask)
+        gain = (values[0] @ situation.oop + values[1] @ situation.ip) / (met[0] @ situation.oop)
+        record["iterations"], record["exploitability"] = solver.iterations, gain / 2
+        return record
+
+    def _values(self, game: Holdem, weights: Pair) -> np.ndarray:
+        """[2, 1326] each hand's counterfactual value under a best response."""
+        from torchcfr.engines.fused.holdem.engine import HoldemEngine  # it loads numba
+
+        engine = HoldemEngine(Task(game, self.algo, ()), only_scores=np.float32)
+        values = np.zeros(RECORD["values"].shape)
+        values[:, game.payoff.layout.hands[0]] = torch.stack(engine.hand_values(weights))
+        return values
+
+
+def inputs(situation: Situation) -> np.ndarray:
+    """A `RECORD` with all that is known before the solve."""
+    record = np.zeros((), RECORD)
+    record["board"] = [*parse_cards(situation.board), -1][:5]
+    record["pot"], record["stack"], record["ranges"] = *situation[1:3], situation[3:]
+    return record
+
+
+def _widened(game: Holdem, whole: Holdem, weights: Pair) -> Pair:
+    """[S] of `game` as those of `whole`. The other hands have no weight, so any play will do."""
+    if game is whole:
+        return weights
+    wide = tuple(weights[0].new_ones(size) for size in whole.payoff.shape)
+    for player, own in enumerate(wide):
+        own[representatives(whole.arrangement, game.arrangement, player)] = weights[player]
+    return wide
+
+
+def _met(situation: Situation) -> np.ndarray:
+    """[2, 1326] the share of the opponent's range that each hand can meet."""
+    opposing = np.stack([situation.ip, situation.oop])
+    return 1 - (opposing @ HOLDS.T)[:, HOLE].sum(-1) + opposing
