@@ -46,6 +46,15 @@ class Arrangement:
         first, second = ([node for node in self.offsets if node.player == p] for p in (0, 1))
         return first, second
 
+    def holders(self, player: int) -> np.ndarray:
+        """[S] the hand, out of the 1,326, of each sequence; 0 for the empty one."""
+        hands = self.layout.hands[player]
+        rows = [
+            np.tile(hands[self.side(node).holders[:, 1]], len(node.children))
+            for node in self.decisions[player]
+        ]
+        return np.concatenate([[0], *rows])
+
     def treeplex(self, player: int) -> Treeplex:
         blocks = [
             (node.depths[player], len(node.children), self.side(node).width)

@@ -1,5 +1,6 @@
 """Other ranges on the same tree."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -8,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcfr._util.devices import convert
+from torchcfr._util.inputs import show
 from torchcfr._util.transforms import lasting, members, varies
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.cards import HANDS, PLAYERS, recolour, unblocked
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
 
 Spot = TypeVar("Spot", bound="Holdem")
+
+SMALL = 1e-10
 
 
 def with_ranges(game: Spot, *sources: Any) -> Spot:
@@ -80,3 +84,22 @@ def _widened(game: Spot, lacking: Sequence[np.ndarray]) -> Spot:
         )
     wider, epsilon = cache["widened"][1], game.treeplexes[0].tremble
     return wider.tremble(epsilon) if epsilon else wider
+
+
+def read_beliefs(beliefs: Any) -> list[Tensor]:
+    """[..., 1326] each player's. They may have any scale, and get one that float32 holds."""
+    if not isinstance(beliefs, tuple | list) or len(beliefs) != 2:
+        raise InputError(
+            f"beliefs is {show(beliefs)}. Give a pair: for each player, weights [..., 1326] or a "
+            "range."
+        )
+    ranges = []
+    for who, source in zip(PLAYERS, beliefs, strict=True):
+        weights = read_range(source, f"the belief of {who}", math.inf)[0]
+        with lasting():
+            largest = members(weights).numpy(force=True).max(-1)
+        if (largest > 1).any() or (largest < SMALL).any():
+            scale = weights.detach().amax(-1, keepdim=True)
+            weights = weights / (scale + (scale == 0))
+        ranges.append(weights)
+    return ranges

@@ -45,6 +45,11 @@ class BettingNode:
         return [child.action for child in self.children] if self.kind == "decision" else []
 
     @property
+    def is_over(self) -> bool:
+        """Whether no decision follows, as in the run-outs after an all-in."""
+        return (self.children[0] if self.kind == "deal" else self).kind != "decision"
+
+    @property
     def first_row(self) -> int:
         return self.children[0].rows[self.player]
 

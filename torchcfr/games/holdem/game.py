@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.display import card, note
+from torchcfr._util.indexing import sum_into
 from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.display import game_facts
@@ -18,10 +19,11 @@ from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.payoffs.base import takes_opponent_reach
 from torchcfr.core.policy import as_policy
+from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import summary, symmetry
 from torchcfr.games.holdem.arrange import SMALLER, Arrangement, arrange
-from torchcfr.games.holdem.beliefs import with_ranges
+from torchcfr.games.holdem.beliefs import read_beliefs, with_ranges, with_weights
 from torchcfr.games.holdem.betting import BettingNode, merging_ties
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_saved
@@ -33,6 +35,7 @@ from torchcfr.games.holdem.payoff import HoldemPayoff
 from torchcfr.games.holdem.places import HoldemLabels, Line, Place
 from torchcfr.games.holdem.ranges import select
 from torchcfr.games.holdem.spot import Spot
+from torchcfr.games.holdem.states import HoldemState, HoldemStates
 
 log = logging.getLogger("torchcfr")
 
@@ -105,6 +108,44 @@ class Holdem(Game):
         The tree is shared, unless they have hands that it lacks, or tell apart its suits.
         """
         return with_ranges(self, oop, ip)
+
+    def with_beliefs(self, beliefs: Any) -> Self:
+        """`with_ranges` for a pair of weights [..., 1326] of any scale, as in any subgame.
+
+        A gradient adds no hands here, and is 0 for those that the spot lacks.
+        """
+        return with_weights(self, read_beliefs(beliefs))
+
+    @property
+    def beliefs(self) -> Pair:
+        """[..., 1326] each range, without the hands that the board blocks, scaled to sum to 1."""
+        shares = self.payoff.deal()[0]
+        return pair(lambda p: sum_into(len(HANDS), self.payoff.hands(p), shares[p]))
+
+    @property
+    def state(self) -> HoldemState:
+        """The public state at which it begins."""
+        return HoldemState(self, Place.root(self.arrangement))
+
+    def public_states(self) -> HoldemStates:
+        return HoldemStates(self)
+
+    def hand_values(self, policy: Any, best: bool = False) -> Pair:
+        """[..., 1326] what each hand expects to win beyond half of the first pot, for each player.
+
+        With `best`, by a best response. It is 0 for a hand that the spot lacks, or that meets none.
+        """
+        state = self.state
+        cut, policy = state.cut(), as_policy(state.game, policy)
+        beliefs, strategies = state.beliefs(policy), policy.strategies
+
+        def values(player: int) -> Tensor:
+            reach = cut.spread(1 - player, strategies[1 - player], beliefs[1 - player])
+            met = state.meet(player, beliefs[1 - player])
+            earned = cut.values(player, reach, None if best else strategies[player])
+            return earned * (met > 0) / (met + (met == 0))
+
+        return pair(values)
 
     def node(self, policy: Any, line: Line = "", member: Any = None) -> Node:
         """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c".

@@ -9,7 +9,6 @@ import numpy as np
 
 from torchcfr.core.guides import Guide, Page
 from torchcfr.core.guides.base import brief
-from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import HANDS
 from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.node import Node
@@ -46,7 +45,7 @@ class HoldemGuide(Guide):
             while places:
                 place = places.pop()
                 # Most nodes end the hand, and the decision before shows what they are worth.
-                page = self._page(place, ranges=not _is_over(place.node))
+                page = self._page(place, ranges=not place.node.is_over)
                 yield page["line"], page
                 places += [place.follow(action) for action in reversed(page["actions"])]
                 for card in page.get("cards", ()):
@@ -59,7 +58,7 @@ class HoldemGuide(Guide):
         page = {key: getattr(node, key) for key in keys} | {"reach": brief(node.probability)}
         if ranges:
             page["ranges"] = [self._range(place, player) for player in (0, 1)]
-        if node.cards and not _is_over(place.node):
+        if node.cards and not place.node.is_over:
             page |= self._outlook(place, node.cards)
         return page
 
@@ -84,8 +83,3 @@ class HoldemGuide(Guide):
             }
 
         return {"cards": {c: after(c) for c in cards}, "opening": place.node.children[0].actions}
-
-
-def _is_over(node: BettingNode) -> bool:
-    """Whether no decision follows. The run-outs after an all-in would show nothing new."""
-    return node.kind != "decision" and (node.kind != "deal" or node.children[0].kind != "decision")

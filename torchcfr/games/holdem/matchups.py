@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torchcfr.games.holdem.cards import HOLDS
 from torchcfr.games.holdem.layout import Layout
 
 ANY_CARD = 52
 STRENGTHS = 1 << 13
+LEAST_MET = 1e-9  # of the opponent's reach
 
 
 def met(reach: Tensor, cards: Sequence[Tensor], twins: Tensor) -> Tensor:
@@ -24,6 +26,13 @@ def met(reach: Tensor, cards: Sequence[Tensor], twins: Tensor) -> Tensor:
     # The very same hand has both cards, and so is taken away twice.
     same = pad(reach, (0, 1)).index_select(-1, twins)
     return reach.sum(-1, keepdim=True) - reach @ theirs @ mine.T + same
+
+
+def met_by_all(reach: Tensor) -> Tensor:
+    """[..., 1326] `met` among all hands, on no board; 0 where it would be mostly rounding."""
+    cards, total = torch.as_tensor(HOLDS).to(reach), reach.sum(-1, keepdim=True)
+    found = total - reach @ cards.T @ cards + reach
+    return found * (found > total * max(LEAST_MET, 8 * torch.finfo(reach.dtype).eps))
 
 
 class Matchups:

@@ -17,7 +17,7 @@ from torchcfr._util.files import atomic_write
 from torchcfr._util.frames import data_frame
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem.cards import CARDS, HANDS, PLAYERS, card_names
+from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.display import show_node
 from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.places import Line, Place
@@ -56,7 +56,7 @@ class Holdings:
         if not chosen.any():
             raise InputError(f"This player has no hand in {items!r} here. Choose from `hands`.")
         # Hands that never get here still have a strategy.
-        options = self.frequency * chosen, chosen & self.ev.isfinite(), chosen
+        options = self.frequency * chosen, chosen & self.ev.isfinite(), self.reach * chosen, chosen
         weights = next(option for option in options if option.any()).double()
         used = weights > 0
 
@@ -94,16 +94,15 @@ class Node:
 
     def __init__(self, figures: Figures, place: Place) -> None:
         self._figures, self._place = figures, place
-        node, spot = place.node, place.tree.spot
+        node = place.node
         self.line = "/".join(place.line)
-        self.board = card_names(place.cards)
+        self.board = place.board_name
         self.kind = node.kind  # "decision", "deal", "fold" or "showdown"
         self.player = node.player if node.kind == "decision" else None  # 0 is out of position
-        self.pot = spot.exact(spot.pot + sum(node.spent))  # with this street's bets
-        self.stacks = tuple(spot.exact(spot.stack - spent) for spent in node.spent)
+        self.pot = place.pot  # with this street's bets
+        self.stacks = place.stacks
         self.actions = node.actions
-        dealt = node.kind == "deal"
-        self.cards = [name for card, name in enumerate(CARDS) if dealt and card not in place.cards]
+        self.cards = place.next_cards
 
     def follow(self, line: Line) -> "Node":
         """The node after more actions and cards. Nodes of one walk share what is worked out."""
@@ -113,9 +112,7 @@ class Node:
     @plain_modes
     def probability(self) -> float:
         """Of this line, with its cards."""
-        pairs = self._figures.share(self._place.node, self._place.board)
-        first = len(self._place.tree.spot.cards)
-        return pairs / math.prod(48 - cards for cards in range(first, len(self._place.cards)))
+        return self._figures.share(self._place.node, self._place.board) / self._place.deals
 
     def holdings(self, player: int | str | None = None) -> Holdings:
         """Of player 0 ("oop") or 1 ("ip"); by default, of the one who acts, or else of oop."""

@@ -123,6 +123,10 @@ class HoldemPayoff(Payoff):
         first, second = (weight / weight.sum(-1, keepdim=True) for weight in weights)
         return [first, second], (first * met(second, cards, twins)).sum(-1, keepdim=True)
 
+    def hands(self, player: int) -> Tensor:
+        """[H] the player's, out of the 1,326."""
+        return self._hands()[0][player]
+
     def _hands(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
         """Each player's hands [H] and their cards [H, 52], and the first player's twins."""
         if (key := ("hands", self.device)) not in self.cache:
@@ -141,8 +145,13 @@ class HoldemPayoff(Payoff):
 
     def reaches(self, player: int, sequences: Tensor, shares: Tensor) -> Iterator[Tensor]:
         """[..., R, B, H] for each street, a sequence form times the hands' `shares` [..., H]."""
-        shares = shares[..., None, None, :]
-        reach = sequences[..., :1, None, None] * shares
+        return self.tables(player, sequences[..., :1] * shares, sequences, shares)
+
+    def tables(
+        self, player: int, root: Tensor, sequences: Tensor, shares: Tensor
+    ) -> Iterator[Tensor]:
+        """`reaches`, given that of each hand [..., H] at the `root`."""
+        shares, reach = shares[..., None, None, :], root[..., None, None, :]
         for street in range(len(self.layout.streets)):
             table = self.table(player, street)
             entering = reach.index_select(-3, table.entries).index_select(-2, table.parents)

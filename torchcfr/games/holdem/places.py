@@ -1,5 +1,6 @@
 """Walking the public tree by actions and cards, and the names of infosets."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import numpy as np
 from torchcfr.core.labels import Labels
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.arrange import Arrangement
-from torchcfr.games.holdem.betting import BettingNode
+from torchcfr.games.holdem.betting import BettingNode, sized
 from torchcfr.games.holdem.cards import (
     CARDS,
     HANDS,
@@ -67,6 +68,43 @@ class Place:
     @property
     def where(self) -> str:
         return f"after {'/'.join(self.line)}" if self.line else "at the root"
+
+    @property
+    def board_name(self) -> str:
+        return card_names(self.cards)
+
+    @property
+    def pot(self) -> float:
+        """With this street's bets."""
+        return self.tree.spot.exact(self.tree.spot.pot + sum(self.node.spent))
+
+    @property
+    def stacks(self) -> tuple[float, ...]:
+        return tuple(self.tree.spot.exact(self.tree.spot.stack - x) for x in self.node.spent)
+
+    @property
+    def next_cards(self) -> list[str]:
+        """Those that can be dealt here."""
+        dealt = self.node.kind == "deal"
+        return [name for card, name in enumerate(CARDS) if dealt and card not in self.cards]
+
+    @property
+    def deals(self) -> int:
+        """One over the probability of the cards since the root, given four hole cards."""
+        return math.prod(48 - cards for cards in range(len(self.tree.spot.cards), len(self.cards)))
+
+    def new_size(self, step: str) -> str | None:
+        """The full name of the bet or raise that `step` asks for, if the tree lacks it."""
+        verb, _, amount = step.lower().replace("all-in", "allin").partition(" ")
+        if self.node.kind != "decision" or any(_names(step, one) for one in self.node.actions):
+            return None
+        spot = self.tree.spot
+        behind = spot.exact(spot.stack - self.node.opening)
+        if verb == "allin" and float(amount or behind) == behind:
+            return sized(spot, self.node, behind)
+        return (
+            sized(spot, self.node, float(amount)) if amount and verb in ("bet", "raise") else None
+        )
 
     def hands(self, player: int) -> tuple[np.ndarray, np.ndarray]:
         """The player's hands that the board allows, and the positions of those stored for them."""

@@ -1,5 +1,7 @@
 """A range as weights, from text, a table or a tensor."""
 
+import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +23,7 @@ def parse_range(text: str) -> Tensor:
     return read_range(text, "the range")[0]
 
 
-def read_range(source: Any, name: str) -> tuple[Tensor, np.ndarray]:
+def read_range(source: Any, name: str, most: float = 1) -> tuple[Tensor, np.ndarray]:
     """The weights [..., 1326] of text, {items: weight} or a tensor, and the hands that matter.
 
     A hand matters if it has some weight, or if its weight needs a gradient.
@@ -35,7 +37,7 @@ def read_range(source: Any, name: str) -> tuple[Tensor, np.ndarray]:
         return torch.from_numpy(weights), weights > 0
     if isinstance(source, Mapping):
         return _from_table(source, name)
-    tensor = _as_weights(source, name)
+    tensor = _as_weights(source, name, most)
     if tensor.shape[-1:] != (len(HANDS),):
         raise InputError(
             f"The weights of {name} have shape {list(tensor.shape)}. Give [..., 1326], one for "
@@ -59,7 +61,7 @@ def _from_table(table: Mapping[Any, Any], name: str) -> tuple[Tensor, np.ndarray
     return weights, kept
 
 
-def _as_weights(source: Any, name: str) -> Tensor:
+def _as_weights(source: Any, name: str, most: float = 1) -> Tensor:
     try:
         weights = torch.as_tensor(source, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError, OverflowError):
@@ -71,7 +73,8 @@ def _as_weights(source: Any, name: str) -> Tensor:
         raise InputError(f"The batch of weights of {name} is empty. Give it at least one member.")
     with lasting():
         plain = members(weights).numpy(force=True)
-    if not (plain.min() >= 0 and plain.max() <= 1):
-        bad = plain[~((plain >= 0) & (plain <= 1))][0]
-        raise InputError(f"A weight of {name} is {bad:g}. Weights must be from 0 to 1.")
+    if not (plain.min() >= 0 and plain.max() <= min(most, sys.float_info.max)):
+        bad = plain[~((plain >= 0) & (plain <= most) & np.isfinite(plain))][0]
+        bounds = "finite and at least 0" if most == math.inf else f"from 0 to {most}"
+        raise InputError(f"A weight of {name} is {bad:g}. Weights must be {bounds}.")
     return weights.clone()

@@ -10,10 +10,11 @@ import torch
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.state import Pair
 from torchcfr.engines import Task
-from torchcfr.games.holdem.cards import HOLDS, HOLE, parse_cards, unblocked
+from torchcfr.games.holdem.cards import parse_cards, unblocked
 from torchcfr.games.holdem.deals import IDENTITY
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import read_spot
+from torchcfr.games.holdem.matchups import met_by_all
 from torchcfr.games.holdem.symmetry import representatives
 from torchcfr.minimizers import Minimizer
 from torchcfr.search.holdem.shards import RECORD
@@ -21,7 +22,6 @@ from torchcfr.search.holdem.situations import Situation
 from torchcfr.solver import Solver
 
 NARROW = 0.8  # if a smaller share of the hands has weight, a tree of their own pays for itself
-LEAST_MET = 1e-9  # of the opponent's range. Against less, a hand's value is lost in rounding
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,10 @@ class Recipe:
         for _ in solver.run(self.iterations, target):
             pass
         weights = solver.solution().weights
-        values, met = self._values(whole, _widened(game, whole, weights)), _met(situation)
+        values = self._values(whole, _widened(game, whole, weights))
+        met = met_by_all(torch.stack(whole.payoff.ranges[::-1])).numpy()
         record = inputs(situation)
-        record["mask"] = mask = (met > LEAST_MET) & whole.payoff.layout.stored[0]
+        record["mask"] = mask = (met > 0) & whole.payoff.layout.stored[0]
         record["values"] = np.divide(values, met, np.zeros_like(met), where=mask)
         gain = (values[0] @ situation.oop + values[1] @ situation.ip) / (met[0] @ situation.oop)
         record["iterations"], record["exploitability"] = solver.iterations, gain / 2
@@ -87,9 +88,3 @@ def _widened(game: Holdem, whole: Holdem, weights: Pair) -> Pair:
     for player, own in enumerate(wide):
         own[representatives(whole.arrangement, game.arrangement, player)] = weights[player]
     return wide
-
-
-def _met(situation: Situation) -> np.ndarray:
-    """[2, 1326] the share of the opponent's range that each hand can meet."""
-    opposing = np.stack([situation.ip, situation.oop])
-    return 1 - (opposing @ HOLDS.T)[:, HOLE].sum(-1) + opposing
