@@ -24,7 +24,7 @@ from torchcfr.errors import InputError
 from torchcfr.games.holdem import summary, symmetry
 from torchcfr.games.holdem.arrange import SMALLER, Arrangement, arrange
 from torchcfr.games.holdem.beliefs import read_beliefs, with_ranges, with_weights
-from torchcfr.games.holdem.betting import BettingNode, merging_ties
+from torchcfr.games.holdem.betting import BettingNode, Stop, merging_ties
 from torchcfr.games.holdem.cards import HANDS, PLAYERS
 from torchcfr.games.holdem.deals import IDENTITY, Suits, check_saved
 from torchcfr.games.holdem.features import Features
@@ -62,9 +62,10 @@ class Holdem(Game):
         hands: tuple[np.ndarray, np.ndarray],
         symmetries: tuple[Suits, ...],
         check: bool = True,
+        stop: Stop | None = None,
     ) -> Self:
         """With `check`, a tree whose solve will not fit in memory is refused."""
-        tree = arrange(spot, hands, symmetries, check)
+        tree = arrange(spot, hands, symmetries, check, stop)
         first, second = (tree.treeplex(player).to(ranges[0].device) for player in (0, 1))
         labels = HoldemLabels(tree, 0), HoldemLabels(tree, 1)
         payoff = HoldemPayoff(tree.layout, ranges)

@@ -8,6 +8,7 @@ import torch
 
 from torchcfr.core.policy import Policy
 from torchcfr.core.subgames.cut import inheriting
+from torchcfr.games.holdem.betting import Stop
 from torchcfr.games.holdem.cards import unblocked
 from torchcfr.games.holdem.deals import IDENTITY
 from torchcfr.games.holdem.places import Place
@@ -17,14 +18,14 @@ if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
 
 
-def after(game: "Holdem", place: Place) -> "Holdem":
-    """The part from `place` on, with its locks and tremble, and still with the spot's ranges."""
+def after(game: "Holdem", place: Place, stop: Stop | None = None) -> "Holdem":
+    """The part from `place` to any `stop`, with its locks and tremble, and the spot's ranges."""
     allowed = unblocked(place.cards)
     first, second = (np.flatnonzero(own & allowed) for own in game.payoff.layout.stored)
     name = game.name.removesuffix(f" {Place.root(place.tree).where}")
     name += f" {place.where}" * bool(place.line)
     spot = replace(game.spot, line=place.line)
-    part = game.build(name, spot, game.payoff.ranges, (first, second), (IDENTITY,))
+    part = game.build(name, spot, game.payoff.ranges, (first, second), (IDENTITY,), stop=stop)
     if not any(treeplex.constrained for treeplex in game.treeplexes):
         return part
     treeplexes = (

@@ -23,6 +23,7 @@ from torchcfr.core.subgames import Cut, PublicState, PublicStates
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import parts
 from torchcfr.games.holdem.beliefs import read_beliefs, with_weights
+from torchcfr.games.holdem.betting import BettingNode
 from torchcfr.games.holdem.cards import CARDS, HANDS, PLAYERS, parse_cards, unblocked
 from torchcfr.games.holdem.matchups import met_by_all
 from torchcfr.games.holdem.places import Place, steps_of
@@ -180,6 +181,11 @@ class HoldemStates(PublicStates):
         start = self.find(place.line[: max([len(tree.spot.line), *dealt])])
         return parts.with_size(policy, start.subgame(start.beliefs(policy)), place.line, action)
 
+    def on_all_boards(self, node: BettingNode) -> list[HoldemState]:
+        level = self._root.tree.level(node)
+        first, nodes = sum(self._counts[:level]), self._nodes[level]
+        return self[first + nodes.index(node) : first + self._counts[level] : len(nodes)]  # type: ignore[return-value]
+
     def _line(self, at: Any) -> list[str]:
         if isinstance(at, PublicState):
             return list(at.history)
@@ -206,7 +212,7 @@ class HoldemStates(PublicStates):
 
 
 def _taken(game: Any, line: History, player: int) -> list[np.ndarray]:
-    """[1326] each hand's sequences on the way, from the empty one; 0 for a hand that is not held."""
+    """[1326] each hand's sequences on the way, from the empty one; 0 for a hand not held."""
     place, taken = Place.root(game.arrangement), [np.zeros(len(HANDS), np.int64)]
     for step in line[len(place.line) :]:
         if place.node.kind == "decision" and place.node.player == player:
