@@ -17,6 +17,7 @@ from torchcfr.core.subgames import Cut
 from torchcfr.errors import check_amount, check_count, unknown
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer, as_minimizer
+from torchcfr.search.new_actions import answer
 from torchcfr.search.resolving import ITERATIONS, opposing_values, patched, resolve_cut
 from torchcfr.solver import solve
 
@@ -41,7 +42,7 @@ def resolve(
     """The blueprint `policy`, solved again in one subgame and unchanged outside it.
 
     at: an infoset's name, which stands for the smallest subgame that holds it, or anything else
-        that `Game.subgame` takes.
+        that `Game.subgame` takes. A hold'em line may end in a size that the tree lacks.
     player: whose play changes; by default, both players'.
     method: "maxmargin" or "resolve", which raise the exploitability by at most `target`, or
         "unsafe", which takes the opponent to follow the blueprint up to there.
@@ -60,9 +61,15 @@ def resolve(
         at = players[0], at
     game = game.without_symmetry()
     # Margins are differences of values, and are divided by small reaches.
-    state = game.to(with_float64(game.device), torch.float64).public_states().find(at)
+    states = game.to(with_float64(game.device), torch.float64).public_states()
     if method != "unsafe":
         game.require_zero_sum(f"The method {method!r}", 'Use method="unsafe".')
+    if (wider := states.extended(at, policy)) is not None:
+        blueprint = as_policy(states.game, policy)
+        wider = answer(blueprint, wider, at, player, method, algo, target, iterations)
+        game = wider.game.to(game.device, game.dtype)
+        return Policy(game, moved_to(game, wider.strategies))
+    state = states.find(at)
     blueprint = as_policy(state.game, policy)
     beliefs, cut = state.beliefs(blueprint), state.cut()
     if method == "unsafe":
