@@ -19,12 +19,12 @@ from torchcfr.games.holdem.ranges import read_range
 if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
 
-Spot = TypeVar("Spot", bound="Holdem")
+Kind = TypeVar("Kind", bound="Holdem")
 
 SMALL = 1e-10
 
 
-def with_ranges(game: Spot, *sources: Any) -> Spot:
+def with_ranges(game: Kind, *sources: Any) -> Kind:
     """`sources` has each player's range as `holdem` takes it, or None."""
     ranges, wanted = list(game.payoff.ranges), list(game.payoff.layout.stored)
     for player, source in enumerate(sources):
@@ -34,8 +34,8 @@ def with_ranges(game: Spot, *sources: Any) -> Spot:
 
 
 def with_weights(
-    game: Spot, ranges: Sequence[Tensor], wanted: Sequence[np.ndarray] | None = None
-) -> Spot:
+    game: Kind, ranges: Sequence[Tensor], wanted: Sequence[np.ndarray] | None = None
+) -> Kind:
     """`game` with the `ranges` [..., 1326], and sequences for the `wanted` [1326] hands.
 
     Those are by default the hands of some weight.
@@ -63,7 +63,7 @@ def _is_symmetric(game: "Holdem", weights: Tensor, allowed: np.ndarray) -> bool:
     return all(np.array_equal(plain[..., image], plain) for image in images)
 
 
-def _widened(game: Spot, lacking: Sequence[np.ndarray]) -> Spot:
+def _widened(game: Kind, lacking: Sequence[np.ndarray]) -> Kind:
     """`game` with sequences for more hands, and without symmetry. The last one made is kept."""
     if any(treeplex.locks is not None for treeplex in game.treeplexes):
         player = int(not lacking[0].any())

@@ -18,7 +18,7 @@ from torchcfr.games.holdem.payoff import HoldemPayoff
 ALL = 52  # the sum over all hands follows those over the hands with each card
 
 
-class Side(NamedTuple):
+class RankedSide(NamedTuple):
     """One player's hands on one street. On each board they go from the worst to the best."""
 
     ends: np.ndarray  # [E, 2] the offset, and which of the `columns` apply
@@ -45,7 +45,7 @@ def settle(
     own_side: Any, other_side: Any, faced: Any, earned: Any, sums: Any, held: Any, won: Any
 ) -> None:
     """`held` [1326] has the opponent's reach by hand, and `won` the player's winnings by rank."""
-    own, other = Side(*own_side), Side(*other_side)
+    own, other = RankedSide(*own_side), RankedSide(*other_side)
     count, rivals = own.hands.shape[1], other.hands.shape[1]
     for member in range(len(earned)):
         for board in range(len(own.chances)):
