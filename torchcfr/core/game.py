@@ -295,7 +295,7 @@ class Game:
         """For each of these infosets, in any order: its place among them, and a state in it."""
         raise InputError(f"{self.name} is not an OpenSpiel game. Give its strategies by name.")
 
-    def node(self, policy: Any, line: Any = "") -> Any:
+    def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
         """The play after a line of public actions."""
         raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")
 

@@ -99,9 +99,9 @@ class Policy(Mapping[Any, dict[str, Any]]):
         strategies = (symmetry.expand(game, p, self.strategies[p]) for p in game.players)
         return Policy(game.without_symmetry(), tuple(strategies)) if game.has_symmetry else self
 
-    def node(self, line: Any = "") -> Any:
-        """In hold'em, the play after a line such as "check/bet 100/call/7c"."""
-        return self.game.node(self, line)
+    def node(self, line: Any = "", member: Any = None) -> Any:
+        """As `Solution.node`."""
+        return self.game.node(self, line, *() if member is None else [member])
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write it by name, with reach and action values, to a .csv or .json file."""

@@ -1,16 +1,14 @@
 """Reading an exported strategy, also after a spreadsheet or an editor has saved it."""
 
-import csv
-import io
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from torchcfr._util.numbers import parse_number
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.records import records
 from torchcfr._util.text import at_line, loosely, parse_json, read_text
 from torchcfr._util.versions import check_version
 from torchcfr.core.export.cells import from_cell
@@ -23,7 +21,6 @@ from torchcfr.games.load import load_game
 
 NEEDED = ("player", "infoset", "action", "probability")
 OPTIONAL = ("reach", "value", "format_version")
-TITLE_ROWS = 50  # how far down the header may be
 
 
 @plain_modes
@@ -146,31 +143,9 @@ def _from_csv(path: Path, text: str, players: int) -> list[InfosetRow]:
 
 def _records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and the cells, in the order of NEEDED and OPTIONAL, of each row of data."""
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            for header in islice(reader, TITLE_ROWS):
-                titles = ["_".join(cell.lower().split()) for cell in header]
-                if set(NEEDED) <= set(titles):
-                    break
-            else:
-                continue
-            if twice := [title for title in NEEDED if titles.count(title) > 1]:
-                raise at_line(path, reader.line_num, f"two columns are {twice[0]!r}. Rename one.")
-            columns = [titles.index(key) if key in titles else -1 for key in NEEDED + OPTIONAL]
-            for row in reader:
-                if any(cell.strip() for cell in row[len(header) :]):
-                    message = "more cells than the header has. Quote names and decimal commas."
-                    raise at_line(path, reader.line_num, message)
-                padded = row + [""] * (len(header) + 1 - len(row))
-                cells = [padded[column] for column in columns]
-                # Blank rows, notes and totals name no infoset and action.
-                if row != header and (cells[1].strip() or cells[2].strip()):
-                    yield reader.line_num, cells
-            return
-        except csv.Error as error:
-            raise at_line(path, reader.line_num, f"{error}. Check its quotes.") from None
-    raise InputError(f"{path} has no header with {', '.join(NEEDED)}. Export it again, or add one.")
+    for line, cells in records(path, text, NEEDED, OPTIONAL, "Export it again, or add one."):
+        if cells[1].strip() or cells[2].strip():  # blank rows, notes and totals name neither
+            yield line, cells
 
 
 def _number(cell: str) -> float | None:

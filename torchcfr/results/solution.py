@@ -135,9 +135,12 @@ class Solution:
         """Action name -> probability at one infoset of `policy`."""
         return self.policy.strategy(infoset, player)
 
-    def node(self, line: str | Sequence[str] = "") -> Any:
-        """In hold'em, the play after a line such as "check/bet 100/call/7c"."""
-        return self.game.node(self, line)
+    def node(self, line: str | Sequence[str] = "", member: Any = None) -> Any:
+        """In hold'em, the play after a line such as "check/bet 100/call/7c".
+
+        member: an index into the batch, if there is one.
+        """
+        return self.game.node(self, line, *() if member is None else [member])
 
     def to_openspiel(self) -> Any:
         """`policy` as an OpenSpiel `TabularPolicy`."""

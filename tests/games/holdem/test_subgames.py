@@ -81,7 +81,7 @@ def test_node_reads_a_member_of_a_batch():
     game = holdem(*RIVER, {"AA": 1, "65s": torch.tensor([[0.1], [0.9]])}, IP)
     solution = solve(game, "dcfr", 20, engine="torch")
     for policy in (solution, solution.policy):
-        read = game.node(policy, "check", member=(1, 0)).holdings("oop")
+        read = policy.node("check", member=(1, 0)).holdings("oop")
         assert torch.allclose(read.ev, solution[1, 0].node("check").holdings("oop").ev)
     assert not torch.allclose(read.ev, game.node(solution, "check", (0, 0)).holdings("oop").ev)
     for member in (2, slice(None), "first"):
