@@ -7,31 +7,42 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ProcessPoolExecutor
-from typing import TypeVar
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any, TypeVar
 
 import torch
+
+from torchcfr.errors import InputError
 
 A = TypeVar("A")
 B = TypeVar("B")
 
 AHEAD = 4  # inputs for each worker that may wait, so that a slow one does not idle the others
 
+_functions: list[Callable[[Any], Any]] = []  # in a worker, the one that it runs
+
 
 def in_order(
     function: Callable[[A], B], inputs: Iterable[A], workers: int
 ) -> Generator[B, None, None]:
-    """`map`, lazily. Closing it ends the workers. With one worker, it runs in this process."""
+    """`map`, lazily. Closing it ends the workers. With one worker, it runs in this process.
+
+    `function` goes to each worker once, and where they are forked it need not be picklable.
+    """
     if workers == 1:
         yield from map(function, inputs)
         return
-    pool, pending = ProcessPoolExecutor(workers, initializer=_begin), deque[Future[B]]()
+    pool = ProcessPoolExecutor(workers, initializer=_begin, initargs=(function,))
+    pending: deque[Future[B]] = deque()
     try:
         for item in inputs:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(_call, item))
             if len(pending) > AHEAD * workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except BrokenProcessPool:
+        raise InputError("A worker was killed, perhaps for lack of memory. Use fewer.") from None
     except BaseException:
         for process in list(pool._processes.values()):  # or each would finish its work first
             process.kill()
@@ -40,7 +51,11 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
-def _begin() -> None:
+def _call(item: Any) -> Any:
+    return _functions[-1](item)
+
+
+def _begin(function: Callable[[Any], Any]) -> None:
     """The parent answers Ctrl-C, and no worker outlives it."""
 
     def follow() -> None:
@@ -51,4 +66,5 @@ def _begin() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     torch.set_num_threads(1)
+    _functions.append(function)
     threading.Thread(target=follow, daemon=True).start()

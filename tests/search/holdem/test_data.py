@@ -28,8 +28,8 @@ def shards(folder):
 def test_hands_of_weight_0_get_a_best_response(tmp_path):
     """QQ bluffs half the time, and KK calls half the time."""
     (item,) = solve_situations([TOY], tmp_path, bets={"oop": "a", "ip": ""})
-    oop = {"AsAh": 100, "QsQh": -50, "TcTh": 100, "7c6d": -50, "Ts9c": 0}
-    ip = {"KsKh": -25, "TcTh": 125, "7c6d": -50}
+    oop = {"AsAh": 100, "QsQh": -50, "ThTc": 100, "7c6d": -50, "Ts9c": 0}
+    ip = {"KsKh": -25, "ThTc": 125, "7c6d": -50}
     for values, wanted in zip(item["values"], (oop, ip), strict=True):
         assert {h: values[HANDS.index(h)].item() for h in wanted} == pytest.approx(wanted, abs=0.3)
     assert item["mask"].sum(-1).tolist() == [1081, 1081] and 0 <= item["exploitability"] < 0.1

@@ -5,7 +5,8 @@ import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,14 +60,11 @@ def solve_situations(
     size, source = check_count("shard_size", shard_size, 1), _source(situations, recipe)
     settings = _settings(recipe, source[0]) | {"shard_size": size}
     # What fails for all fails here, and the workers find the kernels compiled.
-    Recipe(recipe.betting, recipe.algo, 1, None).solve(source[0])
+    replace(recipe, iterations=1, target=None).solve(source[0])
     with _held(folder):
         done = _resume(folder, settings, source)
         todo = range(done, len(source))
-        # A worker draws its own random situations.
-        lazy = isinstance(source, RandomSituations)
-        tasks = (_Job(recipe, source, i) if lazy else _Job(recipe, [source[i]], 0) for i in todo)
-        results = in_order(_Job.run, tasks, max(1, min(workers, len(todo))))
+        results = in_order(partial(_solve, recipe, source), todo, max(1, min(workers, len(todo))))
         bar = progress_bar("Solving", len(source), initial=done, disable=not progress)
         with closing(results), bar:
             _write(folder, size, done, results, bar)
@@ -75,14 +73,8 @@ def solve_situations(
     return data
 
 
-@dataclass(frozen=True)
-class _Job:
-    recipe: Recipe
-    source: Source
-    index: int
-
-    def run(self) -> np.ndarray:
-        return self.recipe.solve(self.source[self.index])
+def _solve(recipe: Recipe, source: Source, index: int) -> np.ndarray:
+    return recipe.solve(source[index])
 
 
 def _recipe(betting: Mapping[str, Any], algo: Any, iterations: int, target: Any) -> Recipe:
@@ -122,7 +114,7 @@ def _settings(recipe: Recipe, first: Situation) -> dict[str, Any]:
     settings = {key: getattr(spot, key) for key in BETTING}
     if recipe.betting.get("min_bet") is None:  # it then goes by each situation's decimals
         settings["min_bet"] = None
-    settings |= {"algo": algo["name"], "hyperparameters": algo["hyperparameters"]}
+    settings |= {"algo": algo["name"]} | {key: algo[key] for key in ("hyperparameters", "sample")}
     settings |= {"iterations": recipe.iterations, "target": recipe.target}
     return json.loads(json.dumps(settings, default=lambda array: array.tolist()))
 

@@ -48,7 +48,7 @@ class Recipe:
     def solve(self, situation: Situation) -> np.ndarray:
         """The `RECORD` of a checked situation."""
         game, whole = self.games(situation)
-        solver = Solver(game, self.algo, dtype="float32", engine="fused")
+        solver = Solver(game, self.algo, dtype="float32")
         target = None if self.target is None else self.target * situation.pot
         for _ in solver.run(self.iterations, target):
             pass
