@@ -80,3 +80,14 @@ def test_gradients_pass_through_a_restart():
 
     matrix = MATRICES[0, :4, :4].clone().requires_grad_()
     assert torch.autograd.gradcheck(value, matrix, fast_mode=True)
+
+
+def test_a_large_game_with_a_deal_is_not_restarted_early(load, monkeypatch):
+    def restarted(game):
+        return bool(torchcfr.solve(game, "auto", 64, engine="torch").state.memory["restart"])
+
+    assert restarted(load("kuhn"))
+    monkeypatch.setattr("torchcfr.core.wide.SEQUENCES", 20)
+    monkeypatch.setattr("torchcfr.minimizers.auto.LARGE_WARM_UP", 1)
+    assert not restarted(load("kuhn"))
+    assert restarted(torchcfr.matrix_game(torch.eye(50).cumsum(0)))

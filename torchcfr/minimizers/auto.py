@@ -19,6 +19,8 @@ from torchcfr.minimizers.finish import improve, is_due
 # The first epoch is a warm-up that plays like DCFR. It lasts at least this many iterations for each
 # private state that a player can start in. With wide hold'em ranges, early restarts do harm.
 WARM_UP = 8
+# They do in a large game with a deal too, where each state adds an iteration for so many sequences.
+LARGE_WARM_UP = 2**16
 EARLY = 512  # so far into a longer warm-up, the current strategy is not worth its evaluation
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
 # discount; and the trust in the prediction. In the warm-up, and after it.
@@ -142,7 +144,9 @@ class Auto(Minimizer):
 def _warm_up(judge: Judge) -> int:
     """Its iterations. A player's private states are the infosets with no earlier move of theirs."""
     states = min(int(t.widths @ (t.depths == 0)) for t in judge.treeplexes)
-    return states * max(WARM_UP, states // 16)
+    sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
+    large = states > 1 and sequences > wide.SEQUENCES
+    return states * max(WARM_UP, states // 16, large * sequences // LARGE_WARM_UP)
 
 
 def _in_place(state: State, judge: Judge) -> bool:
