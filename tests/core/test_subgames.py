@@ -166,6 +166,15 @@ def test_a_cut_and_its_leaves_add_up_to_the_whole(kind):
         assert torch.allclose(reach[top.last(player, leaf)], leaf.beliefs(policy)[player])
 
 
+@pytest.mark.parametrize("make", [lambda: KUHN, dice])
+def test_a_cut_without_a_terminal_pays_nothing(make):
+    root = make().public_states()[0]
+    payoff = root.cut(root.children).payoff
+    reach, out = (torch.ones(size, dtype=torch.float64) for size in payoff.shape[::-1])
+    payoff.utility_into(0, reach, out)
+    assert not out.any() and not payoff.utility(0, reach).any()
+
+
 @KINDS
 @pytest.mark.parametrize("engine", ["fused", "torch"])
 def test_a_batch_of_beliefs_is_its_members(kind, engine):
@@ -304,6 +313,7 @@ def general(history):
         (lambda: torchcfr.load_game(pyspiel.load_game("kuhn_poker(players=3)")), "3 players"),
         (lambda: torchcfr.matrix_game([[1, 0], [0, 1]]), "no public states"),
         (lambda: KUHN.with_payoff(KUHN.payoff.map(torch.neg)), "no longer that of its tree"),
+        (lambda: KUHN.with_payoff(KUHN.payoff.map(torch.nn.Parameter)), "game.replace"),
     ],
 )
 def test_games_without_subgames_are_refused(make, message):

@@ -92,7 +92,7 @@ class WeightedPayoff(Payoff):
 
     def _weighted(self, player: int, reaches: Reaches, scales: Pair) -> Reaches:
         """What `rooted` reads of `reaches` for this player's utility."""
-        if self.linear:
+        if self.linear or isinstance(reaches, Tensor):
             return self._spread(1 - player, opposing(player, reaches)) * scales[1 - player]
         return [self._spread(p, reaches[p]) * scales[p] for p in (0, 1)]
 

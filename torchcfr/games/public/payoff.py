@@ -44,7 +44,9 @@ class Ends:
             bounds = pairwise([0, *(1 + np.flatnonzero(np.diff(sizes))).tolist(), len(sizes)])
             # The tensors outlive this call, and autograd cannot save ones made in inference mode.
             with torch.inference_mode(False):
-                self._groups[device] = [self._group(first, end, device) for first, end in bounds]
+                self._groups[device] = [
+                    self._group(first, end, device) for first, end in bounds if first < end
+                ]
         return self._groups[device]
 
     def _group(self, first: int, end: int, device: torch.device) -> Group:
@@ -88,7 +90,8 @@ class PublicPayoff(Payoff):
             and tensor.is_contiguous()
             for owner, tensor in ((player, out), (1 - player, reach))
         )
-        if not fits or self.ends.hands[0] * self.ends.hands[1] > KERNEL_ENTRIES:
+        large = self.ends.hands[0] * self.ends.hands[1] > KERNEL_ENTRIES
+        if not fits or large or not self.ends.rows.size:
             return super().utility_into(player, reaches, out)
         from torchcfr.games.public.product import multiply
 

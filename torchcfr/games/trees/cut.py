@@ -75,11 +75,11 @@ def cut_tree(
     )
     wiring = listed.wiring._replace(last_draws=listed.wiring.last_draws[numbers])
     chance = wiring.chance(listed.probabilities)
-    positions, slots = np.unique(ends[0] * shape[1] + ends[1], return_inverse=True)
-    rows, columns, slots, numbers = (
+    positions, entries = np.unique(ends[0] * shape[1] + ends[1], return_inverse=True)
+    rows, columns, slots, paying = (
         torch.as_tensor(index, device=game.device)
-        for index in (*np.divmod(positions, shape[1]), slots, numbers)
+        for index in (*np.divmod(positions, shape[1]), entries, numbers)
     )
-    values = sum_into(len(rows), slots, chance * take(listed.payoffs, numbers))
+    values = sum_into(len(rows), slots, chance * take(listed.payoffs, paying))
     payoff = ReachedPayoff(rows, columns, values, tuple(shape), sum_into(len(rows), slots, chance))
     return Cut(state, treeplexes, labels, sources, holders, payoff)

@@ -117,7 +117,8 @@ class TreeGame(Game):
     @cached_property
     @plain_modes
     def _public_states(self) -> TreeStates:
-        if (terminals := self._faithful_terminals()) is None:
+        terminals, tracked = self._faithful_terminals(), self.payoff.parameters[0].requires_grad
+        if terminals is None or (tracked and terminals.payoff is not self.payoff):
             raise InputError(
                 f"The payoff of {self.name} is no longer that of its tree, so no subgame can be "
                 "cut from it. Change its numbers with game.replace."

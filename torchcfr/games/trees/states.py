@@ -102,7 +102,9 @@ class TreeState(PublicState):
 
     @property
     def children(self) -> list[PublicState]:
-        return [self.states[k] for k in np.flatnonzero(self.states.partition.parents == self.index)]
+        return [
+            self.states[int(k)] for k in np.flatnonzero(self.states.partition.parents == self.index)
+        ]
 
     @property
     def hands(self) -> tuple[Sequence[str], Sequence[str]]:
