@@ -19,6 +19,7 @@ from torchcfr.quantal import qre
 from torchcfr.results.read_policy import load_policy
 from torchcfr.results.solution import Solution
 from torchcfr.search import resolve
+from torchcfr.search.depth import cut
 from torchcfr.solver import Solver, solve
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Solver",
     "action_values",
     "best_response",
+    "cut",
     "exploitability",
     "holdem",
     "load_game",

@@ -10,13 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr.errors import common_batch
+from torchcfr.errors import InputError, common_batch
 
 # [..., S] each player's strategy in sequence form. With two players, the opponent's alone will do.
 Reaches = Sequence[Tensor] | Tensor
 Sources = Sequence[np.ndarray]  # [S] for each player, each sequence's place in another game
 Method = TypeVar("Method", bound=Callable[..., Any])
 GOLDEN = (1 + 5**0.5) / 2  # its multiples' fractions never repeat
+NOT_LINEAR = (
+    "The payoff of a depth-limited game is no matrix, and this needs one. Use torchcfr.solve, or "
+    "the whole game."
+)
 
 
 def opposing(player: int, reaches: Reaches) -> Tensor:
@@ -88,11 +92,11 @@ class Payoff(ABC):
 
     def matvec(self, y: Tensor) -> Tensor:
         """A y: [..., S1] -> [..., S0]."""
-        return self.utility(0, (y, y))
+        return self.utility(0, self._opposing(y))
 
     def rmatvec(self, x: Tensor) -> Tensor:
         """Aᵀ x: [..., S0] -> [..., S1]."""
-        return -self.utility(1, (x, x))
+        return -self.utility(1, self._opposing(x))
 
     def terminal_reach(self, player: int, reaches: Reaches) -> Tensor | None:
         """What `utility` would give if every terminal paid `player` 1; None if that is unknown.
@@ -136,6 +140,11 @@ class Payoff(ABC):
         """This operator with other `parameters`. `map` visits them in their order."""
         remaining = iter(parameters)
         return self.map(lambda _: next(remaining))
+
+    def _opposing(self, reach: Tensor) -> Reaches:
+        if not self.linear:
+            raise InputError(NOT_LINEAR)
+        return reach, reach
 
     def __init_subclass__(cls) -> None:
         if not (own := vars(cls).get("utility")):

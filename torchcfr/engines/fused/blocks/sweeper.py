@@ -113,11 +113,12 @@ class Sweeper:
         plexes, reach = self.game.treeplexes, buffers.reach
         rows = [t.tie(torch.from_numpy(w)).numpy() for t, w in zip(plexes, weights, strict=True)]
         with flushing_subnormals():
-            for player in range(1, len(plexes)):
+            late = self.game.payoff.linear  # then the first player's reach is not read at first
+            for player in range(late, len(plexes)):
                 weigh(player, members, reach[player], rows[player])
             for player, utility in enumerate(buffers.utility):
                 multiply(player, buffers.reaches, buffers.utilities[player])
-                if player == 0:
+                if player == 0 and late:
                     weigh(player, members, reach[player], rows[player])
                 if player < values:
                     for member in members:
@@ -132,7 +133,8 @@ class Sweeper:
         """Compile what `evaluate` runs, and give its buffers. A zero-sum game has one reach."""
         if self._for_scores is None:
             count, _ = len(self._sequences), self._scoring
-            reach = [1, 1] if self.game.zero_sum else range(1, count + 1)
+            shared = self.game.zero_sum and self.game.payoff.linear
+            reach = [1, 1] if shared else range(1, count + 1)
             self._for_scores = self.buffers(np.float64, reach, [0] * count)
         return self._for_scores
 

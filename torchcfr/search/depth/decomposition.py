@@ -1,0 +1,89 @@
+"""CFR-D (Burch, Johanson and Bowling 2014): a whole policy from a game with a depth limit.
+
+Shapes: L leaves, H hands, S rooted sequences.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfr._util.precision import plain_modes
+from torchcfr.core.game import Game
+from torchcfr.core.policy import Policy
+from torchcfr.core.subgames import Subgame
+from torchcfr.errors import InputError, check_amount, check_count
+from torchcfr.minimizers import DCFR, Minimizer, as_minimizer
+from torchcfr.search.depth.averaging import iteration_weights
+from torchcfr.search.depth.game import LimitedSubgame
+from torchcfr.search.depth.payoff import DepthLimitedPayoff
+from torchcfr.search.resolving import resolve_cut
+from torchcfr.solver.solver import Solver
+
+# Leaf values jump with the beliefs, so short steps and a late average do best.
+STEADY = DCFR(alpha=5, beta=0, gamma=4)
+
+
+@plain_modes
+@torch.no_grad()
+def solve_in_parts(
+    game: Game, algo: str | Minimizer | None = None, iterations: int = 1000, target: float = 1e-5
+) -> Policy:
+    """A policy of the whole game from which `cut` made `game`.
+
+    `algo` runs `iterations` above the limit. Each subgame below is then solved again, to `target`,
+    so that no opposing hand earns more there than it did on average over those iterations.
+    The default is `DCFR(alpha=5, beta=0, gamma=4)`.
+    """
+    if not isinstance(game, LimitedSubgame):
+        raise InputError("Give an enumerated or a public game that torchcfr.cut has cut.")
+    iterations, target = check_count("iterations", iterations, 1), check_amount("target", target)
+    algo = (STEADY if algo is None else as_minimizer(algo)).planned(iterations)
+    limited: Any = game.payoff.rooted
+    tally = Tally(iteration_weights(algo, iterations).tolist())
+    parts = limited.trunk, limited.leaves, limited.function, limited.constant_sum
+    tallied = replace(game.payoff, rooted=TalliedPayoff(*parts, tally=tally))
+    Solver(game.with_payoff(tallied), algo).step(iterations)
+
+    source, strategies = game.state.game, []
+    cuts = [state.cut() for state in limited.leaves.states]
+    for player, treeplex in enumerate(source.treeplexes):
+        reach, values = tally.faced[1 - player].to(source.dtype), tally.values[1 - player]
+        whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.cut
+        trunk = above.treeplexes[player].normalize(reach[..., above.num_hands(player) :])
+        whole[..., above.sources[player][1:]] = trunk[..., 1:]
+        beliefs, values = limited.leaves.reach(player, reach), values.to(reach)
+        for leaf, cut in enumerate(cuts):
+            belief = beliefs[..., leaf, : cut.num_hands(player)]
+            held = values[..., leaf, : cut.num_hands(1 - player)]
+            if len(cut.sources[player]) > 1 and belief.any():
+                found = resolve_cut(cut, player, belief, held, "resolve", target=target)
+                whole[..., cut.sources[player][1:]] = found[..., 1:]
+        if isinstance(game.whole, Subgame):
+            whole = whole[..., game.whole.cut.sources[player]]
+        strategies.append(whole.to(game.whole.dtype))
+    return Policy(game.whole, tuple(strategies))
+
+
+@dataclass
+class Tally:
+    """For each player, the averages over that player's updates."""
+
+    shares: Sequence[float]  # of the iterations
+    values: list[Any] = field(default_factory=lambda: [0, 0])  # [..., L, H] counterfactual
+    faced: list[Any] = field(default_factory=lambda: [0, 0])  # [..., S] the opponent's reach
+    calls: int = 0  # an engine makes one for each player in each iteration
+
+
+@dataclass(frozen=True, eq=False)
+class TalliedPayoff(DepthLimitedPayoff):
+    tally: Tally = field(kw_only=True)
+
+    def counterfactual_values(self, player: int, reaches: Sequence[Tensor]) -> Tensor:
+        values, tally = super().counterfactual_values(player, reaches), self.tally
+        share, tally.calls = tally.shares[tally.calls // 2], tally.calls + 1
+        tally.values[player] = tally.values[player] + share * values
+        tally.faced[player] = tally.faced[player] + share * reaches[1 - player]
+        return values

@@ -1,0 +1,136 @@
+"""The payoff of a game whose leaves are valued by a function of both players' beliefs.
+
+Shapes: L leaves, H a player's hands, S a player's sequences, `...` a batch.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchcfr._util.transforms import anywhere
+from torchcfr.core.payoffs import Payoff, Reaches
+from torchcfr.core.payoffs.base import NOT_LINEAR
+from torchcfr.core.state import Pair, pair
+from torchcfr.errors import InputError
+from torchcfr.search.depth.leaves import Leaves
+
+# Each player's beliefs [..., L, H] -> what each hand expects to earn, for each player [..., L, H].
+LeafFunction = Callable[[Tensor, Tensor], Sequence[Tensor]]
+
+
+@dataclass(frozen=True, eq=False)
+class DepthLimitedPayoff(Payoff):
+    linear = traceable = False
+
+    trunk: Payoff  # of the terminals above the leaves
+    leaves: Leaves
+    function: LeafFunction
+    constant_sum: float = 0.0  # which the second player's values include
+
+    @classmethod
+    def checked(cls, trunk: Payoff, leaves: Leaves, function: Any, constant_sum: float) -> Self:
+        """With a user's function, which is told of the leaves if it has `bind`, and tried once."""
+        if isinstance(function, type):
+            raise InputError(f"leaf_values is a class. Make one of it: {function.__name__}().")
+        function = function.bind(leaves) if hasattr(function, "bind") else function
+        if not callable(function):
+            raise InputError(
+                f"leaf_values is a {type(function).__name__}. Give a function or a module that "
+                "takes both players' beliefs and returns both players' values."
+            )
+        payoff = cls(trunk, leaves, function, constant_sum)
+        like: Any = {"dtype": payoff.dtype, "device": payoff.device}
+        reaches = [torch.ones(*payoff.batch_shape, size, **like) for size in payoff.shape]
+        try:
+            for player in (0, 1):
+                payoff.utility(player, reaches)
+        except InputError:
+            raise
+        except (IndexError, RuntimeError, TypeError, ValueError) as error:
+            first, second = (list(own.shape) for own in leaves.beliefs(reaches)[0])
+            reason = str(error).partition("\n")[0]
+            raise InputError(
+                f"The leaf function fails on beliefs of the shapes {first} and {second}: {reason}. "
+                "Make it take these two tensors, and return two of the same shapes."
+            ) from error
+        return payoff
+
+    @property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.trunk.shape
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return *self.trunk.parameters, *self.leaves.parameters
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return replace(self, trunk=self.trunk.map(function), leaves=self.leaves.map(function))
+
+    def utility(self, player: int, reaches: Reaches) -> Tensor:
+        if isinstance(reaches, Tensor):
+            raise InputError(NOT_LINEAR)
+        earned = self.leaves.gather(player, self.counterfactual_values(player, reaches))
+        return earned + self.trunk.utility(player, reaches)
+
+    def terminal_reach(self, player: int, reaches: Reaches) -> Tensor | None:
+        if isinstance(reaches, Tensor):
+            reaches = reaches, reaches
+        if (above := self.trunk.terminal_reach(player, reaches)) is None:
+            return None
+        met = self.leaves.meet(player, self.leaves.reach(1 - player, reaches[1 - player]))
+        return above + self.leaves.gather(player, met)
+
+    def counterfactual_values(self, player: int, reaches: Sequence[Tensor]) -> Tensor:
+        """[..., L, H] of the player's hands at the leaves."""
+        leaves = self.leaves
+        beliefs, totals = leaves.beliefs(reaches)
+        values, met = self._values(beliefs), pair(lambda p: leaves.meet(p, beliefs[1 - p]))
+        # As in DeepStack, each player gives up half of what the two expect too much. Otherwise a
+        # pessimistic function would make up for the gains of best responses.
+        held = pair(lambda p: beliefs[p] * met[p])
+        excess = (held[0] * values[0]).sum(-1, True) + (held[1] * values[1]).sum(-1, True)
+        if not excess.is_meta and anywhere(~excess.sum().isfinite()):
+            self._refuse(excess)
+        mass = held[0].sum(-1, True)
+        shift = excess / (2 * mass + (mass == 0))
+        return (values[player] - shift) * met[player] * totals[1 - player]
+
+    def _values(self, beliefs: Pair) -> Pair:
+        values, leaves = _call(self.function, beliefs), self.leaves
+        shapes = [list(own.shape) for own in beliefs]
+        listed = isinstance(values, tuple | list) and all(map(torch.is_tensor, values))
+        if not listed or [list(own.shape) for own in values] != shapes:
+            found = [list(own.shape) for own in values] if listed else type(values).__name__
+            raise InputError(
+                f"The leaf function returns {found}. Make it return a tensor for each player, of "
+                f"the shapes {shapes[0]} and {shapes[1]}: a value for each hand at each leaf."
+            )
+        first, second = (
+            own.to(like) if leaves.complete else own.to(like).where(possible.to(like.device), 0)
+            for own, like, possible in zip(values, beliefs, leaves.possible, strict=True)
+        )
+        return first, second - self.constant_sum if self.constant_sum else second
+
+    def _refuse(self, excess: Tensor) -> NoReturn:
+        leaf = int((~excess.isfinite()).nonzero()[0, -2])
+        raise InputError(
+            f"The leaf function returns NaN or infinity at {self.leaves.names[leaf]!r}. Make it "
+            "give a finite value to every hand, those of weight 0 included."
+        )
+
+
+def _call(function: LeafFunction, beliefs: Pair) -> Any:
+    """A module's weights are constants: gradients pass through it, and never into it."""
+    tracked = any(own.requires_grad for own in beliefs)
+    with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+        if not isinstance(function, nn.Module):
+            return function(*beliefs)
+        like = next((w for w in function.parameters() if w.is_floating_point()), beliefs[0])
+        inputs = tuple(own.to(like) for own in beliefs)
+        if not tracked:
+            return function(*inputs)
+        weights = {name: weight.detach() for name, weight in function.named_parameters()}
+        return torch.func.functional_call(function, weights, inputs)
