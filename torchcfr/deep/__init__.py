@@ -15,6 +15,7 @@ from torchcfr.deep.algorithms import (
 from torchcfr.deep.batched import BatchedEnvironment
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.matches import match
+from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.deep.response import exploitability_bound
 from torchcfr.deep.trainer import Trainer, train
 from torchcfr.solver.stepper import Stepper
@@ -32,6 +33,7 @@ __all__ = [
     "DeepPDCFRPlus",
     "ExternalMCCFR",
     "OutcomeMCCFR",
+    "ReBeL",
     "Stepper",
     "Trainer",
     "exploitability_bound",

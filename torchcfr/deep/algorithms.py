@@ -7,6 +7,7 @@ from torchcfr.deep.algorithm import Algorithm
 from torchcfr.deep.escher import EscherLearner
 from torchcfr.deep.neural import BootstrapLearner, DreamLearner, ReservoirLearner
 from torchcfr.deep.policy_gradient import PolicyGradientLearner
+from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.deep.tabular import TabularLearner
 from torchcfr.errors import InputError, unknown
 
@@ -190,7 +191,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     kind.name: kind
     for kind in (
         *(DeepCFR, DeepDCFRPlus, DeepPDCFRPlus, DREAM, ESCHER, DeepMMD, PPO),
-        *(ExternalMCCFR, OutcomeMCCFR),
+        *(ExternalMCCFR, OutcomeMCCFR, ReBeL),
     )
 }
 

@@ -1,0 +1,85 @@
+"""ReBeL at work: episodes of search, and fits of the value network."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.core.game import Game
+from torchcfr.deep.buffers import Ring, Rows
+from torchcfr.deep.fitting import squared_error
+from torchcfr.deep.learner import Seeds
+from torchcfr.deep.network_learner import NetworkLearner
+from torchcfr.deep.rebel.play import Agent
+from torchcfr.deep.rebel.search import Searcher
+from torchcfr.deep.rebel.subgames import Shape, find_shapes
+from torchcfr.deep.rebel.values import Encoding
+from torchcfr.deep.size import is_large
+from torchcfr.errors import InputError
+from torchcfr.minimizers import DCFR
+from torchcfr.search.depth.limit import Limit
+
+MOST_SEQUENCES = 300_000  # of a game whose public states are all gone through
+RECENCY = 2  # a target weighs as this power of its iteration: the network's errors are in it
+
+
+class SearchLearner(NetworkLearner):
+    def _build(self) -> None:
+        algo, env = self.algo, self.env
+        if not env.exact or is_large(env) or sum(env.bridge.game.payoff.shape) > MOST_SEQUENCES:
+            raise InputError(
+                f"rebel lists every public state, and {env.name} is too large for that. Use a game "
+                f"of at most {MOST_SEQUENCES:,} sequences, or another algorithm."
+            )
+        self._game = env.bridge.game.to(dtype=torch.float64)
+        shapes = _shapes(self._game, algo.depth)
+        encoding = Encoding(shapes, env.scale)
+        self.models["values"] = self._model(encoding.inputs, encoding.outputs, self._architecture)
+        self.buffers["beliefs"] = self._beliefs = Ring(algo.capacity)
+        search = Searcher(DCFR(algo.alpha, algo.beta, algo.gamma), encoding, self._values)
+        self._agent = Agent(shapes, search)
+        self._table: tuple[bytes, tuple[Tensor, ...]] | None = None  # and the weights it is of
+
+    def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
+        """`player` is the one who explores."""
+        algo, episodes = self.algo, self.group.share(self.algo.episodes)
+        rows = self._agent.self_play(
+            episodes, algo.search_iterations, player, algo.exploration, seeds.own
+        )
+        rows["weight"] = torch.full((len(rows["target"]),), t**RECENCY, dtype=torch.float64)
+        self._beliefs.add(self.group.gather(rows))
+        model = self.models["values"]
+        return {"values": self._fit(model, self._beliefs.rows, squared_error, algo.steps)}
+
+    def average(self, player: int, rows: Rows) -> Tensor:
+        tensors = self.models["values"].network.state_dict().values()
+        weights = b"".join(tensor.numpy(force=True).tobytes() for tensor in tensors)
+        if self._table is None or self._table[0] != weights:
+            self._table = weights, self._tabulate()
+        return self._table[1][player][self.env.infosets(player, rows["key"].numpy(force=True))]
+
+    current = average
+
+    def _tabulate(self) -> tuple[Tensor, ...]:
+        """[J, A] for each player. Its draws are always the same, so it depends on the network."""
+        algo, generator = self.algo, np.random.default_rng(0)
+        with self.threads():
+            strategies = self._agent.mean_strategies(
+                self._game, algo.playthroughs, algo.play_iterations, generator
+            )
+        sizes = [treeplex.num_infosets for treeplex in self._game.treeplexes]
+        return self.env.bridge.to_rows(strategies).split(sizes)
+
+    def _values(self, features: Tensor) -> Tensor:
+        return self.models["values"](features.to(self.group.device)).cpu()
+
+
+def _shapes(game: Game, depth: int | None) -> list[Shape]:
+    root, limit = game.public_states()[0], Limit(depth=depth or 2)
+    if depth is None and Limit(round=1).leaves_below(root):
+        limit = Limit(round=1)
+    if len(shapes := find_shapes(game, limit)) == 1:
+        raise InputError(
+            f"{game.name} has no public state after {limit.depth} actions, so rebel has no values "
+            "to learn. Lower depth, or use torchcfr.solve."
+        )
+    return shapes

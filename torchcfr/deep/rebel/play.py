@@ -1,0 +1,144 @@
+"""Playing with search: episodes that give the network its targets, and the policy that it plays.
+
+Both go through the shapes from the root's, so all visits to one shape are solved together.
+Shapes: n visits, L leaves, H hands, S sequences.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair, pair
+from torchcfr.deep.buffers import Rows, stack, take
+from torchcfr.deep.rebel.search import Searcher, Solved
+from torchcfr.deep.rebel.subgames import Shape
+
+BATCH_SEQUENCES = 2**19  # of the visits that are solved at a time
+UNMET = 1e-6  # a hand that meets less of the opponent's belief has no value to learn
+MOST_SAVING = 8  # no solve of the policy is shorter than its first by more than this factor
+
+
+@dataclass(frozen=True)
+class Agent:
+    shapes: Sequence[Shape]
+    search: Searcher
+
+    def self_play(
+        self,
+        episodes: int,
+        iterations: int,
+        explorer: int,
+        exploration: float,
+        generator: np.random.Generator,
+    ) -> Rows:
+        """A row for each belief that the episodes meet. None ends while it can go on to a leaf."""
+        queue, rows = BeliefQueue(self.shapes, episodes), []
+        for kind, shape, beliefs, _ in queue:
+            solved = self.search(shape, beliefs, _quantiles(len(beliefs[0]), generator), iterations)
+            if shape is not self.shapes[-1]:
+                rows.append(
+                    self.search.encoding.rows(kind, beliefs, *_targets(shape, beliefs, solved))
+                )
+            if shape.leaves:
+                odds = _odds(shape, beliefs, solved, explorer, exploration)
+                odds += shape is self.shapes[-1] and 1e-30  # so that there is something to learn
+                drawn = torch.from_numpy(generator.random((len(odds), 1))) * odds.sum(-1, True)
+                chosen = (odds.cumsum(-1) <= drawn).sum(-1)
+                after = shape.leaves.beliefs(solved.stopped)[0]
+                for leaf, below in enumerate(shape.below):
+                    queue.add(below, [own[chosen == leaf, leaf] for own in after])
+        return stack(rows)
+
+    def mean_strategies(
+        self, game: Game, playthroughs: int, iterations: int, generator: np.random.Generator
+    ) -> Pair:
+        """[S] the mean in sequence form of `playthroughs` of the whole public tree.
+
+        Each stops every solve at a random iteration, and goes on to all leaves with its beliefs.
+        A solve counts with its mean over the stops, which has the same expectation and less noise.
+        """
+        sums = pair(lambda p: torch.zeros(game.payoff.shape[p], dtype=torch.float64))
+        queue = BeliefQueue(
+            self.shapes,
+            playthroughs,
+            state=torch.zeros(playthroughs, dtype=torch.int64),
+            reach=torch.ones(playthroughs, 2, dtype=torch.float64),  # each player's own
+            stop=_quantiles(playthroughs, generator),
+        )
+        for _, shape, beliefs, rows in queue:
+            # If errors fall as 1 / iterations, this share of the work gives the least in all.
+            length = math.ceil(iterations / min(len(shape.places) ** 0.5, MOST_SAVING))
+            solved, states = self.search(shape, beliefs, rows["stop"], length), rows["state"]
+            for p, total in enumerate(sums):
+                terms = solved.average[p][:, 1 + shape.chance.shape[p] :] * rows["reach"][:, [p]]
+                sources = torch.stack([own[p] for own in shape.sources])[states]
+                total.index_add_(0, sources.flatten(), terms.flatten())
+            if shape.leaves:
+                after, totals = shape.leaves.beliefs(solved.stopped)
+                reach = torch.cat(totals, -1) * rows["reach"][:, None]  # [n, L, 2]
+                places = torch.tensor(shape.places)[states]
+                for leaf, below in enumerate(shape.below):
+                    on = reach[:, leaf].any(
+                        -1
+                    )  # where neither player comes, the mean gains nothing
+                    columns = {"state": places[on, leaf], "reach": reach[on, leaf]}
+                    stops = _quantiles(int(on.sum()), generator)
+                    queue.add(below, [own[on, leaf] for own in after], **columns, stop=stops)
+        return pair(lambda p: game.treeplexes[p].normalize(sums[p].to(game.dtype)))
+
+
+class BeliefQueue:
+    """The visits that wait at each shape. It begins with `count` at the root."""
+
+    def __init__(self, shapes: Sequence[Shape], count: int, **columns: Tensor) -> None:
+        self._shapes = shapes
+        self._waiting: list[list[Rows]] = [[] for _ in shapes]
+        hands = shapes[-1].chance.shape
+        uniform = [torch.full((count, n), 1 / n, dtype=torch.float32) for n in hands]
+        self.add(len(shapes) - 1, uniform, **columns)
+
+    def add(self, kind: int, beliefs: Sequence[Tensor], **columns: Tensor) -> None:
+        if len(beliefs[0]):
+            first, second = self._shapes[kind].chance.shape  # leaves are padded
+            own = {"first": beliefs[0][:, :first], "second": beliefs[1][:, :second]}
+            self._waiting[kind].append(own | columns)
+
+    def __iter__(self) -> Iterator[tuple[int, Shape, Pair, Rows]]:
+        """A shape's number, the shape, and the beliefs [n, H] and columns of a batch of visits."""
+        for kind, shape in reversed(list(enumerate(self._shapes))):
+            if waiting := self._waiting.pop():
+                rows, size = stack(waiting), max(1, BATCH_SEQUENCES // sum(shape.payoff.shape))
+                for start in range(0, len(rows["first"]), size):
+                    part = take(rows, slice(start, start + size))
+                    yield kind, shape, (part["first"], part["second"]), part
+
+
+def _quantiles(count: int, generator: np.random.Generator) -> Tensor:
+    """[count] each uniform from 0 to 1, and together stratified."""
+    return torch.from_numpy(
+        (generator.permutation(count) + generator.random(count)) / max(count, 1)
+    )
+
+
+def _targets(shape: Shape, beliefs: Pair, solved: Solved) -> tuple[Pair, Pair]:
+    """[n, H] what each hand expects, and whether it meets any opposing hand."""
+    met = beliefs[1] @ shape.chance.T, beliefs[0] @ shape.chance
+    known = pair(lambda p: met[p] > UNMET * shape.chance.sum(1 - p))
+    return pair(lambda p: (solved.values[p] / met[p]).where(known[p], 0)), known
+
+
+def _odds(shape: Shape, beliefs: Pair, solved: Solved, explorer: int, exploration: float) -> Tensor:
+    """[n, L] of each leaf, when a share of the explorer's play is uniform."""
+    played, treeplex, leaves = list(solved.stopped), shape.treeplexes[explorer], shape.leaves
+    assert leaves is not None
+    uniform = treeplex.reach(treeplex.uniform((), torch.float32))
+    uniform = uniform * beliefs[explorer][:, shape.holders[explorer]]
+    played[explorer] = played[explorer].lerp(uniform, exploration)
+    return (
+        (leaves.reach(0, played[0]) * leaves.meet(0, leaves.reach(1, played[1]))).sum(-1).double()
+    )

@@ -1,0 +1,86 @@
+"""The depth-limited subgames that search meets in a game. Equal ones are listed once.
+
+Shapes: H a player's hands, L leaves, S a player's rooted sequences, N public states.
+"""
+
+from dataclasses import dataclass, field
+from hashlib import blake2b
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff
+from torchcfr.core.state import Pair, pair
+from torchcfr.core.subgames.states import PublicState
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.search.depth.limit import Limit
+from torchcfr.search.depth.states import StateLeaves
+
+MOST_DENSE = 2**17  # entries of a matrix whose dense product beats the sparse one
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """What the subgames of some public states have in common: all but their names and beliefs."""
+
+    treeplexes: tuple[Treeplex, ...]
+    holders: Pair  # [S] the hand of each sequence
+    chance: Tensor  # [H0, H1]
+    payoff: Payoff  # of the terminals above the leaves
+    leaves: StateLeaves | None
+    below: list[int]  # [L] the shape of each leaf's subgame
+    # For each of the N states: its sequences in the game [S − 1 − H], and its leaves' places [L]
+    # among the states of their shapes.
+    sources: list[Pair] = field(default_factory=list)
+    places: list[list[int]] = field(default_factory=list)
+
+
+def find_shapes(game: Game, limit: Limit) -> list[Shape]:
+    """Each comes after those of its leaves, so the root's is the last."""
+    shapes: list[Shape] = []
+    numbers: dict[bytes, int] = {}
+
+    def visit(state: PublicState) -> tuple[int, int]:
+        states = limit.leaves_below(state)
+        found, cut = [visit(leaf) for leaf in states], state.cut(states)
+        chance = state.chance()
+        total = float(chance.sum()) or 1.0
+        matrix = cut.payoff.probe() / total
+        leaves = StateLeaves.of(cut, states).map(lambda c: c / total) if states else None
+        plexes = cut.rooted(0), cut.rooted(1)
+        holders = cut.rooted_holders
+        below = [number for number, _ in found]
+        key = _digest(
+            *(part for plex in plexes for part in (plex.blocks, plex.find_parents())),
+            *(*holders, chance / total, matrix, below),
+            *((*leaves.sequences, leaves.chance) if leaves else ()),
+        )
+        if (number := numbers.setdefault(key, len(shapes))) == len(shapes):
+            payoff = _quick(cut.payoff, total)
+            leaves = leaves and leaves.map(Tensor.float)
+            shapes.append(Shape(plexes, holders, (chance / total).float(), payoff, leaves, below))
+        shapes[number].sources.append(pair(lambda p: torch.as_tensor(cut.sources[p][1:]).long()))
+        shapes[number].places.append([place for _, place in found])
+        return number, len(shapes[number].places) - 1
+
+    visit(game.public_states()[0])
+    return shapes
+
+
+def _quick(payoff: Payoff, total: float) -> Payoff:
+    """`payoff` / `total`, in float32."""
+    rows, columns = payoff.shape
+    if rows * columns > MOST_DENSE and isinstance(payoff, ListedPayoff):
+        return payoff.sparse().map(lambda values: (values / total).float())
+    matrix = payoff.rmatvec(torch.eye(rows, dtype=payoff.dtype))[1:, 1:]
+    return DensePayoff((matrix / total).float())
+
+
+def _digest(*parts: object) -> bytes:
+    digest = blake2b()
+    for part in parts:
+        array = np.asarray(part, np.float64).round(10) + 0.0  # without −0
+        digest.update(str(array.shape).encode() + array.tobytes())
+    return digest.digest()
