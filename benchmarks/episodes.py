@@ -1,7 +1,8 @@
-"""Episodes of uniform play with each move's tensor and legal actions: ours against OpenSpiel's.
+"""Episodes with each move's tensor, legal actions and payoffs: ours against OpenSpiel's.
 
-Both run on one thread, and are timed by its CPU seconds. OpenSpiel's tensors are read in the faster
-of its two ways, as lists or through an observer, and are written into one array, as ours are.
+Both replay uniformly random actions that were drawn beforehand, so no policy is timed. Both run on
+one thread, and are timed by its CPU seconds. OpenSpiel's tensors are read in both of its ways, as
+lists and through an observer, and are written into one array, as ours are. The faster way counts.
 """
 
 import random
@@ -17,31 +18,43 @@ from timing import table
 from torchcfr import deep
 from torchcfr.games.presets import LARGE_PRESETS
 
-SIZE, STEPS, STATES, ROUNDS = 4096, 100, 1000, 5
+SIZE, STEPS, STATES, ROUNDS = 4096, 200, 1000, 5
 
 
-def ours(env):
-    generator, step, episodes = np.random.default_rng(0), env.reset(), 0
+def draw_steps(env):
+    step, steps = env.reset(), []
     for _ in range(STEPS):
-        legal = step.legal.numpy()
-        noise = generator.random(legal.shape, np.float32)
-        step = env.step((noise + legal).argmax(1))
-        episodes += int(step.done.sum())
-    return episodes
+        steps.append(step.legal.float().multinomial(1)[:, 0])
+        step = env.step(steps[-1])
+    return steps
 
 
-def theirs(game, observer):
+def draw_history(game):
+    state = game.new_initial_state()
+    while not state.is_terminal():
+        state.apply_action(random.choice(state.legal_actions()))  # the dice are fair
+    return state.history()
+
+
+def ours(env, steps):
+    env.reset()
+    return sum(np.count_nonzero(env.step(actions).done.numpy()) for actions in steps)
+
+
+def theirs(game, histories, observer):
     rows, moves = np.zeros((SIZE, game.information_state_tensor_size()), np.float32), 0
-    for _ in range(STATES):
+    for history in histories:
         state = game.new_initial_state()
-        while (player := state.current_player()) != -4:
-            if player >= 0 and observer:
-                observer.set_from(state, player)
-                rows[(moves := moves + 1) % SIZE] = observer.tensor
-            elif player >= 0:
-                rows[(moves := moves + 1) % SIZE] = state.information_state_tensor()
-            state.apply_action(random.choice(state.legal_actions()))  # the dice are fair
-    return STATES
+        for action in history:
+            if (player := state.current_player()) >= 0:
+                if observer:
+                    observer.set_from(state, player)
+                tensor = observer.tensor if observer else state.information_state_tensor()
+                rows[(moves := moves + 1) % SIZE] = tensor
+                state.legal_actions()
+            state.apply_action(action)
+        state.returns()
+    return len(histories)
 
 
 def rate(job, *arguments):
@@ -50,11 +63,15 @@ def rate(job, *arguments):
 
 
 def compare(name, spec):
-    env, game = deep.BatchedEnvironment(name, SIZE), pyspiel.load_game(spec)
+    game = pyspiel.load_game(spec)
     observer = make_observation(game, INFO_STATE_OBS_TYPE)
+    histories = [draw_history(game) for _ in range(STATES)]
+    # Environments with one seed deal alike, so the actions are legal in each.
+    first, *envs = (deep.BatchedEnvironment(name, SIZE) for _ in range(1 + ROUNDS))
+    steps = draw_steps(first)
     rounds = [
-        (rate(ours, env), rate(theirs, game, None), rate(theirs, game, observer))
-        for _ in range(ROUNDS)
+        (rate(ours, env, steps), *(rate(theirs, game, histories, way) for way in (None, observer)))
+        for env in envs
     ]
     mine, *others = map(statistics.median, zip(*rounds, strict=True))
     return name, mine, *others, mine / max(others), 20

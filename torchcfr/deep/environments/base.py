@@ -8,17 +8,35 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.identity import plays_digest
 from torchcfr.errors import InputError
 
 TERMINAL = -4  # as in OpenSpiel
 MOST_SCORED = 10**8  # sequences; a score of more takes minutes and over 4 GB
+MOST_RESTARTS = 10_000  # in a row, of an episode that chance ends before anyone acts
 NODE_BYTES, MOST_BYTES = 1000, 2**31  # a guess for one node at work; the limit for one depth
+
+
+class TimeStep(NamedTuple):
+    """Of n episodes, with F features and A distinct actions.
+
+    players: [n] who acts now.
+    features, legal: [n, F] that player's information-state tensor, and [n, A] the legal actions.
+    done: [n] whether the last action ended the episode. The first three are then of the next one.
+    payoffs: [n, players] of the episodes that ended, and 0 for the others.
+    """
+
+    players: Any
+    features: Any
+    legal: Any
+    done: Any
+    payoffs: Any
 
 
 class Environment(ABC):
@@ -67,6 +85,29 @@ class Environment(ABC):
         """[n] any player's, at terminals."""
         return self.constant_sum - self.utilities(nodes) if player else self.utilities(nodes)
 
+    def start(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """[count] the first nodes of new episodes at which a player acts."""
+        nodes, over = self.root.repeat(count), np.arange(count)
+        for _ in range(MOST_RESTARTS):
+            nodes[over] = self._settle(self.root.repeat(len(over)), generator)
+            if not len(over := over[self.players(nodes[over]) == TERMINAL]):
+                return nodes
+        raise InputError(f"Chance all but always ends {self.name} before anyone acts.")
+
+    def advance(
+        self, nodes: np.ndarray, actions: np.ndarray, generator: np.random.Generator
+    ) -> TimeStep:
+        """Move `nodes` in place, by legal `actions` [n] in int64, to where a player acts next.
+
+        It needs an environment that has all the features that its game has.
+        """
+        nodes[:] = self._settle(self.children(nodes, actions), generator)
+        done = self.players(nodes) == TERMINAL
+        payoffs = np.zeros((len(nodes), self.num_players), np.float32)
+        payoffs[done] = np.stack([self.payoffs(nodes[done], p) for p in range(self.num_players)], 1)
+        nodes[done] = self.start(int(done.sum()), generator)
+        return TimeStep(self.players(nodes).astype(np.int64), *self.observe(nodes), done, payoffs)
+
     def clues(self, nodes: np.ndarray) -> np.ndarray:
         """[n, `num_clues`] what a network can tell infosets by, in a game without features."""
         octets = self.keys(nodes).astype("<i8").view(np.uint8).reshape(-1, 8)
@@ -109,6 +150,16 @@ class Environment(ABC):
         for player in (0, 1):
             numbers[players == player] = self.infosets(player, keys[players == player])
         return [labels[p].name(j) for p, j in zip(players.tolist(), numbers.tolist(), strict=True)]
+
+    def _settle(self, nodes: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """`nodes` once chance has moved."""
+        rows = np.arange(len(nodes))
+        while len(rows := rows[self.players(nodes[rows]) == CHANCE]):
+            outcomes, shares = self.lotteries(nodes[rows])
+            totals = shares.cumsum(1)
+            drawn = (totals > generator.random((len(rows), 1)) * totals[:, -1:]).argmax(1)
+            nodes[rows] = self.children(nodes[rows], outcomes[np.arange(len(rows)), drawn])
+        return nodes
 
     def _check_fit(self, nodes: np.ndarray) -> None:
         if len(nodes) > self.most_nodes:

@@ -6,13 +6,13 @@ keys, so this layout must not change.
 """
 
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.environments.base import MOST_SCORED, TERMINAL
+from torchcfr.deep.environments.base import MOST_SCORED, TERMINAL, TimeStep
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.public.layout import PublicLabels
@@ -28,9 +28,7 @@ class DiceEnvironment(RulesEnvironment):
         self._game, self._bids, hands = game, game.dice.num_bids, len(game.dice.rolls)
         first = np.concatenate([game.features(player, slice(hands)) for player in (0, 1)])
         self.num_features, self.num_actions = first.shape[1] * tensors, self._bids + 1
-        # The features are the bits of one word: [2 × H] those of each hand, and then the actions.
-        self._width = first.shape[1] - self.num_actions
-        self._hands = first[:, : self._width].astype(np.int64) @ (1 << np.arange(self._width))
+        self._hand_columns = first[:, : -self.num_actions].nonzero()[1].reshape(2, hands, -1).copy()
         self.exact = sum(game.payoff.shape) <= MOST_SCORED
         self._payoffs = game.payoff.payoffs.double().numpy().reshape(-1, hands, hands)
         self._deal = game.payoff.weights.double().numpy().reshape(hands, hands)
@@ -44,13 +42,13 @@ class DiceEnvironment(RulesEnvironment):
         self._legal[0, -1] = False
 
     def players(self, nodes: np.ndarray) -> np.ndarray:
-        players = np.where(nodes >> HAND_BITS & HAND, _turn(nodes), CHANCE)
+        players = np.where(nodes >> HAND_BITS & HAND, turn(nodes), CHANCE)
         return np.where(nodes >> BIDS_AT + self._bids, TERMINAL, players)
 
     def utilities(self, nodes: np.ndarray) -> np.ndarray:
         top = _passed(nodes ^ 1 << BIDS_AT + self._bids) - 1
         # The matrices are by the highest bid and the caller. Only one can call the lowest bid.
-        matrices = np.maximum(2 * top - _turn(nodes), 0)
+        matrices = np.maximum(2 * top - turn(nodes), 0)
         return self._payoffs[matrices, (nodes & HAND) - 1, (nodes >> HAND_BITS & HAND) - 1]
 
     def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,18 +61,33 @@ class DiceEnvironment(RulesEnvironment):
         dealt = actions + 1 << HAND_BITS * (nodes > 0)
         return nodes | np.where(nodes >> HAND_BITS & HAND, 1 << BIDS_AT + actions, dealt)
 
+    def advance(
+        self, nodes: np.ndarray, actions: np.ndarray, generator: np.random.Generator
+    ) -> TimeStep:
+        from torchcfr.deep.environments.dice_kernels import observe
+
+        step, (deals, totals) = self._blank_step(len(nodes)), self._deals
+        step.done[:], step.payoffs[:], step.features[:] = actions == self._bids, 0, 0
+        nodes |= 1 << BIDS_AT + actions
+        payoffs = self.utilities(nodes.take(calls := np.flatnonzero(step.done)))
+        step.payoffs[:, 0][calls], step.payoffs[:, 1][calls] = payoffs, self.constant_sum - payoffs
+        drawn = totals.searchsorted(generator.random(len(calls)) * totals[-1], "right")
+        nodes[calls] = deals.take(drawn)
+        observe(self._hand_columns, nodes, step)
+        return step
+
     def keys(self, nodes: np.ndarray) -> np.ndarray:
-        return nodes & ~HIDDEN[_turn(nodes)]
+        return nodes & ~HIDDEN[turn(nodes)]
 
     def both_keys(self, nodes: np.ndarray) -> np.ndarray:
         return nodes[:, None] & ~HIDDEN
 
     def features(self, keys: np.ndarray) -> np.ndarray:
-        first, second = keys & HAND, keys >> HAND_BITS & HAND
-        rows = np.where(first, first, second + len(self._deal)) - 1
-        words = self._hands.take(rows) | keys >> BIDS_AT << self._width
-        octets = words.astype("<i8", copy=False).view(np.uint8).reshape(-1, 8)
-        return np.unpackbits(octets, 1, self.num_features, "little").astype(np.float32)
+        from torchcfr.deep.environments.dice_kernels import write_features
+
+        rows = np.zeros((len(keys), self.num_features), np.float32)
+        write_features(self._hand_columns, self.num_actions, keys, rows)
+        return rows
 
     def legal(self, keys: np.ndarray) -> np.ndarray:
         return self._legal.take(_passed(keys), 0)
@@ -108,14 +121,20 @@ class DiceEnvironment(RulesEnvironment):
         return weights / np.maximum(weights.sum(1, keepdims=True), np.finfo(float).tiny)
 
     @cached_property
+    def _deals(self) -> tuple[np.ndarray, np.ndarray]:
+        """[H × H] the node after each deal, and the running total of their probabilities."""
+        first, second = np.indices(self._deal.shape, np.int64).reshape(2, -1) + 1
+        return first | second << HAND_BITS, self._deal.cumsum()
+
+    @cached_property
     def _infoset_keys(self) -> list[np.ndarray]:
         hands = np.arange(1, len(self._deal) + 1)
         bids = (labels.masks.astype(np.int64)[:, None] << BIDS_AT for labels in self._game.bids)
         return [(masks | hands << HAND_BITS * player).ravel() for player, masks in enumerate(bids)]
 
 
-def _turn(nodes: np.ndarray) -> np.ndarray:
-    """[n] whether the actions so far are odd in number."""
+def turn(nodes: Any) -> Any:
+    """Whether the actions so far are odd in number, for an array or in a kernel."""
     bits = nodes >> BIDS_AT
     for shift in (16, 8, 4):
         bits ^= bits >> shift

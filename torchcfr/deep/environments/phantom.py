@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.environments.base import TERMINAL
+from torchcfr.deep.environments.base import TERMINAL, TimeStep
 from torchcfr.deep.environments.rules import RulesEnvironment
-from torchcfr.games.phantom.board import SIZES, Board
-from torchcfr.games.phantom.codes import PLAYER_AT, after, decoder, player_of, stones_of
+from torchcfr.games.phantom import codes
+from torchcfr.games.phantom.board import Board
 
 WIN_DRAW_LOSS = 1.0, 0.0, -1.0
 NODE = np.dtype([("mover", np.int64), ("other", np.int64)])
@@ -29,35 +29,36 @@ class PhantomEnvironment(RulesEnvironment):
         payoffs: tuple[float, ...] = WIN_DRAW_LOSS,
     ) -> None:
         self.name, self.spiel, self.identity, self.constant_sum = name, spiel, str(spiel), 0.0
-        self._board, self._decoder, self._load = board, decoder(board), load
-        self._payoffs, self.scale = np.array(payoffs), max(map(abs, payoffs)) or 1.0
+        self._tables, self._load = codes.Tables.of(board), load
+        self._payoffs, self.scale = np.array(payoffs, float), max(map(abs, payoffs)) or 1.0
+        self._untried = np.arange(codes.CELLS + 1)[:, None] >> np.arange(board.cells) & 1 == 0
         self.original = payoffs == WIN_DRAW_LOSS
-        self.root = np.array([(0, 1 << PLAYER_AT)], NODE)
-        self.num_features, self.num_actions = self._decoder.num_features * tensors, board.cells
+        self.root = np.array([(0, 1 << codes.PLAYER_AT)], NODE)
+        self.num_features, self.num_actions = self._tables.num_features * tensors, board.cells
 
     def players(self, nodes: np.ndarray) -> np.ndarray:
-        mover, theirs = player_of(nodes["mover"]), stones_of(nodes["other"])
-        full = SIZES[stones_of(nodes["mover"]) | theirs] == self._board.cells
-        # A stone passes the turn, so only the other can have won.
-        return np.where(self._board.wins[1 - mover, theirs] | full, TERMINAL, mover)
+        over = codes.is_over(self._tables, nodes["mover"], nodes["other"])
+        return np.where(over, TERMINAL, codes.player_of(nodes["mover"]))
 
     def utilities(self, nodes: np.ndarray) -> np.ndarray:
-        last = player_of(nodes["other"])
-        won = self._board.wins[last, stones_of(nodes["other"])]
-        return self._payoffs[np.where(won, 2 * last, 1)]
+        return self._payoffs[codes.outcome(self._tables, nodes["other"])]
 
     def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError("Chance never moves.")
 
     def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
         self._check_fit(nodes)
-        other = nodes["other"]
-        placed = stones_of(other) >> actions & 1 == 0
-        mover, passes = after(nodes["mover"], actions, placed), placed | self._board.abrupt
-        children = np.empty(len(nodes), NODE)
-        children["mover"] = np.where(passes, other, mover)
-        children["other"] = np.where(passes, mover, other)
+        children, cells = np.empty(len(nodes), NODE), actions.astype(np.int64, copy=False)
+        both = codes.move(self._tables, nodes["mover"], nodes["other"], cells)
+        children["mover"], children["other"] = both
         return children
+
+    def advance(self, nodes: np.ndarray, actions: np.ndarray, generator: Any) -> TimeStep:
+        from torchcfr.games.phantom.episodes import advance
+
+        step, pairs = self._blank_step(len(nodes)), nodes.view(np.int64).reshape(-1, 2)
+        advance(self._tables, self._payoffs, pairs, actions, step)
+        return step
 
     def keys(self, nodes: np.ndarray) -> np.ndarray:
         return nodes["mover"].copy()
@@ -67,10 +68,12 @@ class PhantomEnvironment(RulesEnvironment):
         return np.stack([np.minimum(*both), np.maximum(*both)], 1)
 
     def features(self, keys: np.ndarray) -> np.ndarray:
-        return self._decoder.features(keys)
+        from torchcfr.games.phantom.episodes import features_of
+
+        return features_of(self._tables, keys)
 
     def legal(self, keys: np.ndarray) -> np.ndarray:
-        return self._decoder.legal(keys)
+        return self._untried.take(keys & codes.CELLS, 0)
 
     def infoset_keys(self, player: int) -> np.ndarray:
         labels: Any = self.bridge.game.labels[player]

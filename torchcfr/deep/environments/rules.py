@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr.deep.environments.base import Environment
+from torchcfr.deep.environments.base import Environment, TimeStep
 from torchcfr.deep.environments.states import StateEnvironment
 from torchcfr.deep.identity import plays_digest
 
@@ -54,6 +54,13 @@ class RulesEnvironment(Environment):
         if self.original:  # as a run on its states or on its tree knows the game
             digests |= StateEnvironment(self.name, self.spiel, tensors=False).content
         return digests
+
+    def _blank_step(self, count: int) -> TimeStep:
+        """For a kernel to fill."""
+        features = np.empty((count, self.num_features), np.float32)
+        legal, done = np.empty((count, self.num_actions), bool), np.empty(count, bool)
+        payoffs = np.empty((count, 2), np.float32)
+        return TimeStep(np.empty(count, np.int64), features, legal, done, payoffs)
 
     def _actions(self, history: list[int]) -> list[int]:
         """Its own for OpenSpiel's."""

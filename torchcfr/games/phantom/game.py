@@ -8,9 +8,8 @@ import numpy as np
 import torch
 
 from torchcfr.core.game import Game
-from torchcfr.core.memory import feature_table
 from torchcfr.games.phantom.board import BOARDS, Board, Hex
-from torchcfr.games.phantom.codes import decoder
+from torchcfr.games.phantom.codes import Tables
 from torchcfr.games.phantom.guide import PhantomGuide
 from torchcfr.games.phantom.labels import PhantomLabels
 from torchcfr.games.phantom.payoff import BoardArrays, PhantomPayoff
@@ -56,9 +55,10 @@ class PhantomGame(Game):
         return self.board.cells
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
-        codes, reader = self.labels[player].infosets.codes[infosets], decoder(self.board)
-        feature_table(len(codes), reader.num_features)  # it refuses one that will not fit
-        return reader.features(codes)
+        from torchcfr.games.phantom.episodes import features_of
+
+        chosen, tables = self.labels[player].infosets.codes[infosets], Tables.of(self.board)
+        return features_of(tables, chosen)
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         spiel = self.to_openspiel()
