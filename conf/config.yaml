@@ -44,5 +44,6 @@ hydra:
       Sweep:                              torchcfr -m algo=cfr+,pdcfr+
       Continue:                           torchcfr resume=RUN_FOLDER iterations=100000
       Read the answer in a browser:       torchcfr explore RUN_FOLDER
+      Make data for a value network:      torchcfr values --help
     footer: |
       --hydra-help lists Hydra's own flags.

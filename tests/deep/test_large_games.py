@@ -1,6 +1,7 @@
 """The bridge and the samplers on games that are too large to list, and on more players."""
 
 import random
+from collections import Counter
 
 import numpy as np
 import pyspiel
@@ -14,8 +15,9 @@ from tests.deep.test_bridge import network_for
 from torchcfr import InputError, deep
 from torchcfr.core import memory
 from torchcfr.core.game import Game
-from torchcfr.deep import Bridge, chunks
+from torchcfr.deep import Bridge, chunks, features
 from torchcfr.deep import bridge as bridges
+from torchcfr.deep import trainer as trainers
 
 HEX, DICE = "dark_hex(board_size=2,gameversion=adh)", "liars_dice(dice_sides=3)"
 
@@ -56,6 +58,71 @@ def test_chunks_give_the_scores_and_gradients_of_the_listed_game(spec, output, e
 
     torch.testing.assert_close(figures(listed), figures(large))
     assert max(sizes) <= 7
+
+
+@pytest.mark.parametrize("kept", [10**6, 1500])
+def test_a_large_listed_game_is_read_in_chunks(kept, enlarge, monkeypatch):
+    whole = Bridge("kuhn_poker(players=3)")
+    network = network_for(whole)
+    enlarge()
+    monkeypatch.setattr(features, "KEPT_BYTES", kept)
+    large = Bridge(whole.game)
+    for _ in range(2):
+        torch.testing.assert_close(large.score(network).gains, whole.score(network).gains)
+    assert "features" not in vars(large)
+    assert 0 < sum(piece.nbytes for piece in large._reader._kept.values()) <= kept
+    torch.testing.assert_close(large.regrets(network), whole.regrets(network))
+
+
+@pytest.mark.parametrize("spec", [HEX, "dark_hex(num_rows=2,num_cols=3,gameversion=cdh)"])
+def test_idle_infosets_are_skipped_and_change_no_score(spec, enlarge, monkeypatch):
+    game = unlisted(spec)
+    whole, algo = Bridge(game), deep.DeepPDCFRPlus(episodes=50, steps=2, policy_steps=5)
+    trainer, network, rows = deep.train(game, algo, 1), network_for(whole), []
+    expected = whole.score(network), trainer.scores()
+    enlarge()
+    monkeypatch.setattr(chunks, "CHUNK", 300)
+    monkeypatch.setattr(trainers, "UNSPACED", 0)
+    network.register_forward_pre_hook(lambda _, inputs: rows.append(len(inputs[0])))
+    trainer = deep.train(game, algo, 1)
+    torch.testing.assert_close((Bridge(game).score(network), trainer.scores()), expected)
+    assert (sum(rows) < (whole.legal.sum(1) > 1).sum()) == (spec != HEX)  # which has none
+    trainer.networks["policy0"][-1].bias.data[0] += 1
+    assert trainer.exploitability == pytest.approx(torchcfr.exploitability(game, trainer.policy))
+    assert trainer.exploitability != pytest.approx(expected[1].exploitability)
+
+
+@pytest.mark.parametrize("spec", ["kuhn_poker(players=3)", "goofspiel(num_cards=3)", HEX, DICE])
+def test_counterfactual_reach_and_conditional_values_follow_openspiels_states(spec):
+    bridge = Bridge(unlisted(spec) if spec in (HEX, DICE) else spec)
+    policy = bridge.policy(network_for(bridge))
+    table, reach, sums = policy.to_openspiel(), Counter(), Counter()
+
+    def values(state, others):
+        if state.is_terminal():
+            return np.array(state.returns())
+        player, chance, total = state.current_player(), state.is_chance_node(), 0
+        shares = dict(state.chance_outcomes()) if chance else table.action_probabilities(state)
+        for action, share in shares.items():
+            below = values(state.child(action), np.where(seats == player, others, others * share))
+            total += share * below
+            if not chance:
+                reach[key := (player, state.information_state_string(), action)] += others[player]
+                sums[key] += others[player] * below[player]
+        return total
+
+    seats = np.array(bridge.game.players)
+    values(bridge.game.to_openspiel().new_initial_state(), np.ones(len(seats)))
+    rows, actions = bridge.legal.nonzero().T.tolist()
+    keys = [
+        (int(bridge.players[j]), bridge.names[j], a) for j, a in zip(rows, actions, strict=True)
+    ]
+    found = (
+        bridge.counterfactual_reach(policy)[rows],
+        bridge.conditional_values(policy)[rows, actions],
+    )
+    assert found[0].tolist() == pytest.approx([reach[key] for key in keys])
+    assert found[1].tolist() == pytest.approx([sums[key] / reach[key] for key in keys])
 
 
 @pytest.mark.parametrize("spec", [HEX, DICE, "holdem"])
@@ -131,8 +198,8 @@ def test_the_bridge_follows_more_players_and_other_sums(spec):
     networks = [network_for(bridge, player) for player in bridge.game.players]
 
     def probabilities(state):
-        legal, features = state.legal_actions(), torch.tensor(state.information_state_tensor())
-        logits = networks[state.current_player()](features.double())[legal]
+        legal, tensor = state.legal_actions(), torch.tensor(state.information_state_tensor())
+        logits = networks[state.current_player()](tensor.double())[legal]
         return dict(zip(legal, logits.softmax(0).tolist(), strict=True))
 
     table = spiel_policy.tabular_policy_from_callable(game, probabilities)
@@ -160,9 +227,9 @@ def test_playouts_of_a_network_earn_the_bridges_value_in_phantom_tic_tac_toe():
     value, uniform = bridge.score(network).value.item(), 0.297
     generator, states = random.Random(0), [game.new_initial_state() for _ in range(20_000)]
     while playing := [state for state in states if not state.is_terminal()]:
-        features = np.array([state.information_state_tensor() for state in playing], np.float32)
+        tensors = np.array([state.information_state_tensor() for state in playing], np.float32)
         for state, row in zip(
-            playing, network(torch.from_numpy(features)).exp().tolist(), strict=True
+            playing, network(torch.from_numpy(tensors)).exp().tolist(), strict=True
         ):
             legal = state.legal_actions()
             state.apply_action(generator.choices(legal, [row[action] for action in legal])[0])

@@ -35,6 +35,7 @@ def test_an_exact_match_has_openspiels_values(spec):
     assert sampled.mean_payoff == pytest.approx(found.mean_payoff, abs=4 * sampled.standard_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [1, None])
 @pytest.mark.parametrize("spec", ["kuhn", DICE])
 def test_every_kind_of_policy_is_sampled_as_it_is_scored(spec, most):
@@ -115,6 +116,7 @@ def test_an_openspiel_policy_that_is_no_distribution_is_refused():
         deep.match("kuhn", table, max_histories=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "most"),
     [("kuhn", None), (DICE, 1), ("kuhn_poker(players=3)", 1), ("nim(pile_sizes=1;2;2)", 1)],

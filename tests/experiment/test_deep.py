@@ -72,6 +72,7 @@ def test_a_game_beyond_exact_reach_reports_a_lower_bound(tmp_path, capsys):
     assert "95% interval" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_scores_space_themselves_within_a_quarter_of_the_run(tmp_path, monkeypatch):
     """On a clock by which an iteration takes 1 s and a score 2 s."""
     clock, update, score = [0.0], TabularLearner.update, trainers.score

@@ -17,7 +17,8 @@ from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.matches import match
 from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.deep.response import exploitability_bound
-from torchcfr.deep.trainer import Trainer, train
+from torchcfr.deep.trainer import Trainer
+from torchcfr.deep.training import train
 from torchcfr.solver.stepper import Stepper
 
 __all__ = [

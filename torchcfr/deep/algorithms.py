@@ -184,9 +184,6 @@ class DeepMMD(PPO):
     entropy_decay: float = 0.01
 
 
-# The settings with which a `ResponseLearner` learns a best response.
-RESPONSE = PPO(episodes=1000, steps=4, batch_size=1024, entropy=0.03, entropy_decay=0.3)
-
 ALGORITHMS: dict[str, type[Algorithm]] = {
     kind.name: kind
     for kind in (

@@ -11,18 +11,35 @@ import numpy as np
 import torch
 
 from torchcfr._util.precision import plain_modes
-from torchcfr.deep.algorithms import RESPONSE
+from torchcfr.deep.algorithms import PPO
 from torchcfr.deep.environments import Environment, open_environment
-from torchcfr.deep.environments.seat import Seat
+from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.learner import Seeds, seeded
 from torchcfr.deep.matches import earnings
-from torchcfr.deep.players import Player, as_player, seated
+from torchcfr.deep.players import as_player, seated
 from torchcfr.deep.policy_gradient import ResponseLearner
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Strategy
 from torchcfr.errors import InputError, check_amount, check_count
 
-TRAINING, EPISODES = 400_000, 100_000
+# Episodes of each response, to learn from and to be judged on. Those that share a history cost as
+# one, so a listed game affords more.
+USUAL, LISTED = (200_000, 50_000), (4_000_000, 10_000_000)
+FEWEST_UPDATES, MOST_LISTED_UPDATES = 20, 200
+RESPONSE = PPO(
+    episodes=1000,
+    hidden=(64, 64),
+    learning_rate=5e-3,
+    learning_rate_decay=0.01,
+    batch_size=1024,
+    steps=4,
+    baseline_steps=2,
+    gae_lambda=0.9,
+    clip=0.2,
+    entropy=0.03,
+    entropy_decay=1.0,
+    kl=0.0,
+)
 FEWEST_EPISODES = 100  # for the normal approximation
 
 
@@ -45,8 +62,8 @@ def exploitability_bound(
     game: Any,
     policy: Any,
     *,
-    training: int = TRAINING,
-    episodes: int = EPISODES,
+    training: int | None = None,
+    episodes: int | None = None,
     confidence: float = 0.95,
     output: str = "logits",
     seed: int = 0,
@@ -54,35 +71,30 @@ def exploitability_bound(
 ) -> Bound:
     """Learn a best response for each player against `policy`, which is anything that `match` takes.
 
-    Each response learns from `training` episodes, and is then judged on `episodes` fresh ones.
+    Each response learns from `training` episodes, and is then judged on `episodes` fresh ones: by
+    default 200,000 and 50,000, or in a listed game 4,000,000 and 10,000,000.
     The game may be of any size, with any number of players and any sum.
     """
     player = as_player(policy, output)
-    counts = (
-        check_count("training", training, 1),
-        check_count("episodes", episodes, FEWEST_EPISODES),
-    )
+    training = training if training is None else check_count("training", training, 1)
+    episodes = episodes if episodes is None else check_count("episodes", episodes, FEWEST_EPISODES)
     if not 0 < check_amount("confidence", confidence) < 1:
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
     seed = check_count("seed", seed)
     env = open_environment(game, player.needs_features or None, max_histories, any_sum=True)
-    return bound(env, player, *counts, [seed], confidence)
-
-
-def bound(
-    env: Environment,
-    player: Player,
-    training: int,
-    episodes: int,
-    seed: Sequence[int],
-    confidence: float = 0.95,
-) -> Bound:
     env, (act,) = seated(env, [player])
-    seats, generator = range(env.num_players), np.random.default_rng([*seed, 3])
+    usual = LISTED if env.listed else USUAL
+    return _bound(env, act, training or usual[0], episodes or usual[1], seed, confidence)
+
+
+def _bound(
+    env: Environment, act: Act, training: int, episodes: int, seed: int, confidence: float
+) -> Bound:
+    seats, generator = range(env.num_players), np.random.default_rng([seed, 3])
     figures = []  # the mean and the variance of each term of NashConv
     for seat in seats:
         acts = [None if other == seat else act for other in seats]
-        response = _respond(Seat(env, seat, acts), training, [*seed, seat, 4])
+        response = _respond(Seat(env, seat, acts), training, [seed, seat, 4])
         figures.append(earnings(env, seat, acts, episodes, generator, response))
         if not env.zero_sum:
             own, variance = earnings(env, seat, [act] * len(seats), episodes, generator)
@@ -103,7 +115,8 @@ class _Alone(ProcessGroup):
 
 def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:
     group = _Alone()
-    updates = max(-(-training // RESPONSE.episodes), min(training // 100, 20), 1)
+    updates = max(training // RESPONSE.episodes, min(training // 100, FEWEST_UPDATES), 1)
+    updates = min(updates, MOST_LISTED_UPDATES) if seat.listed else updates
     algo = replace(RESPONSE, episodes=training // updates)
     with seeded(np.random.default_rng(seed), group.device):
         learner = ResponseLearner(seat, algo, group, None)

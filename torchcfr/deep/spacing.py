@@ -15,9 +15,12 @@ class Spacing:
     def __init__(self, trained: float) -> None:
         self.spent, self.last, self._start = 0.0, 0.0, trained
 
-    def allows(self, trained: float, sequences: int = 0) -> bool:
-        """Whether a score now, and another at the end, keep scoring within its share."""
-        cost = self.last or sequences / SEQUENCES_PER_SECOND
+    def allows(self, trained: float, guess: float) -> bool:
+        """Whether a score now, and another at the end, keep scoring within its share.
+
+        A score takes as long as the last one did, or else the seconds of the `guess`.
+        """
+        cost = self.last or guess
         return (self.spent + 2 * cost) * (1 - SHARE) <= SHARE * (trained - self._start)
 
     @contextmanager

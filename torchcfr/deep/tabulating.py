@@ -15,7 +15,7 @@ from torchcfr.deep.sampling import InfosetBatch, join
 @plain_modes
 def tabulate(learner: Learner, play: Play, scored: bool = False) -> Policy:
     """One that is only to be `scored` may be wrong where no score depends on it."""
-    env = learner.env
+    env, device = learner.env, learner.group.device
     bridge = env.bridge
 
     def batch(player: int, infosets: np.ndarray) -> InfosetBatch:
@@ -24,7 +24,9 @@ def tabulate(learner: Learner, play: Play, scored: bool = False) -> Policy:
 
     def outputs(player: int, infosets: slice, places: np.ndarray | slice) -> Tensor:
         numbers = np.arange(infosets.start, infosets.stop)[places]
-        return torch.from_numpy(learner.strategy(play, batch(player, numbers)))
+        keys, _, features, legal = batch(player, numbers)
+        columns = {"key": keys, "features": features, "legal": legal}
+        return play(player, {k: torch.from_numpy(a).to(device) for k, a in columns.items()})
 
     if bridge._large:
         with torch.no_grad():

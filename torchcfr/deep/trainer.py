@@ -1,11 +1,9 @@
-"""Running a sampling algorithm on a game: `train`, and the `Trainer` that it drives."""
+"""A sampling algorithm at work on a game."""
 
-import inspect
 import math
 import os
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -16,7 +14,6 @@ from torch import nn
 
 from torchcfr._util.devices import parse_device
 from torchcfr._util.precision import plain_methods
-from torchcfr._util.progress import progress_bar
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Scores
@@ -30,53 +27,11 @@ from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.response import Bound, exploitability_bound
 from torchcfr.deep.sampling import InfosetBatch
 from torchcfr.deep.scoring import score_small
-from torchcfr.deep.spacing import UNSPACED, Spacing
+from torchcfr.deep.spacing import SEQUENCES_PER_SECOND, UNSPACED, Spacing
 from torchcfr.deep.tabulating import tabulate
 from torchcfr.engines.evaluate import score
-from torchcfr.errors import InputError, check_amount, check_count, unknown
+from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.games.limits import MAX_HISTORIES
-
-
-def train(
-    game: Any,
-    algo: str | Algorithm | None = None,
-    iterations: int | None = None,
-    target: float | None = None,
-    *,
-    time_limit: float | None = None,
-    callback: Callable[["Trainer"], object] | None = None,
-    progress: bool = False,
-    **options: Any,
-) -> "Trainer":
-    """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
-
-    `callback` gets the trainer after each iteration, and `progress` shows a bar. The `options` are
-    those of `Trainer`.
-    """
-    known = inspect.unwrap(Trainer.__init__).__kwdefaults__ or {}
-    for key in options.keys() - set(known):
-        error = unknown("option", key, known)
-        raise InputError(f"{error} Hyperparameters go to the algorithm: DeepCFR(episodes=1000).")
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of the trainer, not {callback!r}.")
-    trainer = Trainer(game, algo, **options)
-    counts = trainer.run(iterations, target, time_limit=time_limit)
-    total = None if iterations is None else check_count("iterations", iterations)
-    shown = {"initial": trainer.iterations, "unit_scale": False, "disable": not progress}
-    with progress_bar(trainer.algo.name, total, **shown) as bar:
-        for _ in counts:
-            bar.update()
-            if callback:
-                callback(trainer)
-    if trainer.converged is not None and not trainer.converged:
-        warnings.warn(
-            f"{trainer.algo.name} missed the target of {target:g} on {trainer.name}: after "
-            f"{trainer.iterations:,} iterations the exploitability is {trainer.exploitability:.3g}."
-            " Raise iterations, episodes or time_limit, or use torchcfr.solve with algo=auto.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return trainer
 
 
 @plain_methods
@@ -181,7 +136,8 @@ class Trainer:
         """
         if not self._spaced or self._has_scores:
             return True
-        return self._spacing.allows(self.seconds, sum(self.game.payoff.shape) if self.game else 0)
+        guess = sum(self._env.bridge.game.payoff.shape) / SEQUENCES_PER_SECOND
+        return self._spacing.allows(self.seconds, guess)
 
     def step(self, iterations: int = 1) -> None:
         """Run this many more iterations."""

@@ -14,8 +14,8 @@ from torchcfr.experiment.sizing import is_large, scores_current
 
 TABULAR_ONLY = ("engine", "dtype", "compile", "start", "locks", "bounds")
 BOUND = "exploitability_bound/"
-# Each player's response learns from one in so many of the run's episodes, and from no fewer than:
-EPISODES_PER_RESPONSE, FEWEST_EPISODES = 20, 500
+# A learned response takes a hundredth of the episodes that a run plans, within these limits.
+FEWEST_EPISODES, MOST_EPISODES = 500, 200_000
 
 
 class DeepJob(Job):
@@ -44,7 +44,7 @@ class DeepJob(Job):
             if key in algo and algo[key] is None:  # it follows the game's size
                 settings["algo"][key] = list(value) if isinstance(value, tuple) else value
         if (training := settings.get("response_episodes")) is not None:
-            check_count("response_episodes", training, 1)
+            settings["response_episodes"] = check_count("response_episodes", training, 1)
         self._passed_stop = False
         self._scored: tuple[int, dict[str, float]] = -1, {}  # an iteration and its figures
         self.run()  # it may refuse the target
@@ -61,9 +61,14 @@ class DeepJob(Job):
         """A point waits until the trainer can afford it. A target takes every score that it can."""
         trainer = self.trainer
         self._passed_stop |= at_stop or (trainer._spaced and self.settings["target"] is not None)
-        if due := self._passed_stop and trainer.can_score:
-            self._passed_stop = False
-        return due
+        if not self._passed_stop:
+            return False
+        if trainer.game is None:  # two responses learn, and are judged on a quarter as many
+            guess = 2.5 * self._response_episodes() * trainer.seconds / trainer.episodes
+            self._passed_stop = not trainer._spacing.allows(trainer.seconds, guess)
+        else:
+            self._passed_stop = not trainer.can_score
+        return not self._passed_stop
 
     def measure(self) -> dict[str, float]:
         if self._scored[0] != self.iterations:
@@ -113,8 +118,7 @@ class DeepJob(Job):
     def _score(self) -> dict[str, float]:
         trainer = self.trainer
         if trainer.game is None:
-            training = self.settings.get("response_episodes")
-            training = training or max(FEWEST_EPISODES, trainer.episodes // EPISODES_PER_RESPONSE)
+            training = self._response_episodes()
             fresh = max(FEWEST_EPISODES, training // 4)
             bound = trainer.exploitability_bound(training=training, episodes=fresh)
             return {BOUND + k: v for k, v in (bound._asdict() | {"training": training}).items()}
@@ -124,6 +128,12 @@ class DeepJob(Job):
             current = exploitability(trainer.game, trainer.current_policy)
             figures["current_exploitability"] = current.item()
         return figures
+
+    def _response_episodes(self) -> int:
+        """The same all along a curve, unless the run ends early."""
+        planned = 2 * self.trainer.algo.episodes * self.settings["iterations"]
+        usual = min(planned // 100, self.trainer.episodes // 10, MOST_EPISODES)
+        return self.settings.get("response_episodes") or max(FEWEST_EPISODES, usual)
 
     def _progress(self) -> dict[str, float]:
         trainer = self.trainer

@@ -28,6 +28,7 @@ class Seat(Environment):
         )
         self.constant_sum, self.num_actions = env.constant_sum, env.num_actions
         self.num_features = env.num_features or env.num_clues
+        self.listed = env.listed
         self._roles = np.array([0 if act is None else CHANCE for act in acts])
 
     def players(self, nodes: np.ndarray) -> np.ndarray:

@@ -1,0 +1,44 @@
+"""These runs in saved/ were written once. Never write them again.
+
+Those named "states" sampled OpenSpiel's states, and those named "rules" our own rules.
+"""
+
+from pathlib import Path
+
+import pyspiel
+import pytest
+
+from torchcfr import InputError, deep
+
+SAVED = Path(__file__).parent / "saved"
+DICE = "liars_dice(dice_sides=2)"
+
+# The game, a history, and the largest probability of the average policy after it.
+RUNS = {
+    "states_phantom_mccfr": ("phantom_ttt", [4], 0.4177288),
+    "states_phantom_pdcfr+": ("phantom_ttt", [4], 0.1150811),
+    "rules_phantom_mccfr": ("phantom_ttt", [4], 0.4177288),
+    "rules_dice_mccfr": (DICE, [0, 1, 0], 0.7712547),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_on_a_game_that_is_not_listed_is_read_and_continued(name):
+    spec, history, largest = RUNS[name]
+    trainer = deep.Trainer(spec, start=SAVED / f"{name}.npz", max_histories=1)
+    state = pyspiel.load_game(spec).new_initial_state()
+    for action in history:
+        state.apply_action(action)
+    before = trainer.action_probabilities(state)
+    assert max(before.values()) == pytest.approx(largest, abs=1e-6)
+    trainer.step(2)
+    assert trainer.iterations == 5
+    assert trainer.action_probabilities(state) != pytest.approx(before)
+    assert trainer.match(100).episodes == 100
+
+
+def test_tables_from_the_rules_do_not_go_on_in_the_listed_game():
+    with pytest.raises(InputError, match="max_histories that it began with"):
+        deep.Trainer(DICE, start=SAVED / "rules_dice_mccfr.npz")
+    with pytest.raises(InputError, match="another game"):
+        deep.Trainer("phantom_ttt_abrupt", start=SAVED / "states_phantom_pdcfr+.npz")
