@@ -9,7 +9,8 @@ from tests.support import ROOT
 
 @pytest.mark.slow
 def test_every_feature_on_a_simulated_device():
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/devices/test_features.py"]
+    files = "tests/devices/test_features.py", "tests/devices/test_search.py"
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *files]
     environment = os.environ | {"TORCHCFR_TEST_DEVICE": "sim"}
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-20_000:]

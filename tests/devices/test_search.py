@@ -1,0 +1,26 @@
+"""Subgames and re-solving on another device."""
+
+import pytest
+import torch
+
+import torchcfr
+from tests.devices.test_features import GAMES, same
+from tests.support.public import random_policy
+
+
+@pytest.mark.parametrize("name", ["trembling", "public", "dice"])
+def test_subgames_and_resolving(name, device):
+    blueprint = random_policy(GAMES[name]())
+
+    def run(device):
+        game = GAMES[name]().to(device)
+        state = game.public_states()[2]
+        beliefs = [torch.arange(1.0, 1 + len(hands)) for hands in state.hands]
+        moved = GAMES[name]().subgame(state, blueprint).to(device).with_beliefs(beliefs)
+        found = [*moved.hand_values(torchcfr.solve(moved, "cfr", 3, engine="torch"))]
+        for method in "unsafe", "resolve", "maxmargin":
+            options = {"method": method, "algo": "hedge", "target": None, "iterations": 3}
+            found += torchcfr.resolve(game, blueprint, state, **options).strategies
+        return found
+
+    same(run, device)
