@@ -88,3 +88,9 @@ def test_an_edit_to_any_kernel_source_changes_the_key(tmp_path, monkeypatch):
         keys.add(key())
     assert {"sweeps.py", "rules.py", "simd.py"} <= {file.name for file in files}
     assert len(keys) == 1 + len(files)
+
+
+@pytest.mark.parametrize("function", [torch.maximum, torch.minimum])
+def test_extremes_keep_a_nan_on_either_side(function):
+    x, y = X.masked_fill(X > 1, torch.nan), Y.masked_fill(Y < -1, torch.nan)
+    np.testing.assert_array_equal(compiled(function, x, y), function(x, y))

@@ -55,10 +55,10 @@ class Operations:
         return self("where", self("lt", x, 0), 0, x)
 
     def maximum(self, x: Any, y: Any) -> Any:
-        return self("where", self("lt", x, y), y, x)
+        return self._or_nan(y, self("where", self("lt", x, y), y, x))
 
     def minimum(self, x: Any, y: Any) -> Any:
-        return self("where", self("gt", x, y), y, x)
+        return self._or_nan(y, self("where", self("gt", x, y), y, x))
 
     def sigmoid(self, x: Any) -> Any:
         return self("truediv", 1, self("add", 1, self.exp(self("mul", x, -1))))
@@ -100,6 +100,10 @@ class Operations:
         result = self("where", self("lt", x, math.inf), result, x)
         small = self("where", self("lt", x, 0), math.nan, -math.inf)
         return self("where", self("lt", x, float(limits.tiny)), small, result)
+
+    def _or_nan(self, x: Any, otherwise: Any) -> Any:
+        """A comparison with NaN fails, and would drop it."""
+        return self("where", self("ne", x, x), x, otherwise)
 
     def _polynomial(self, coefficients: Sequence[Any], x: Any) -> Any:
         """By Estrin's scheme, whose products do not wait for each other as Horner's do."""
