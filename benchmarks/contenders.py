@@ -6,6 +6,7 @@ It prints a line of JSON once it is built, and then answers each line of its inp
 iterations to run, or "exploitability". `peers.py` drives it.
 """
 
+import inspect
 import json
 import os
 import resource
@@ -14,6 +15,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+
+multiply: Any = None  # the floor's product
 
 
 class Contender(NamedTuple):
@@ -27,6 +30,8 @@ def torchcfr_solver(engine: str, device: str) -> Callable[[str], Contender]:
 
     import torchcfr
 
+    if engine == "fused":  # like its floor and the peers; scaling.py measures more threads
+        torch.set_num_threads(1)
     # Compile before the clock starts: that happens once for all games.
     torchcfr.solve("nfg2", iterations=1, engine=engine, device=device)
 
@@ -49,32 +54,29 @@ def torchcfr_solver(engine: str, device: str) -> Callable[[str], Contender]:
 
 def floor() -> Callable[[str], Contender]:
     """No solver: our two payoff products, and one pass that reads and writes the state."""
-    import numba
-
     import torchcfr
-    from torchcfr._util.kernels import compiler
+    from torchcfr._util.kernels.compiler import compile_kernel
     from torchcfr.engines.fused.sparse import sweeps, tiles
+
+    def run(layouts: Any, works: Any, room: Any, iterations: int) -> None:
+        for _ in range(iterations):
+            for player in range(2):
+                layout, work = layouts[player], works[player]
+                for piece in range(len(layout.pieces) - 1):
+                    multiply(layout, piece, work.payoffs, works[1 - player].reach, room)
+                for array in (work.regret, work.strategy, work.average):
+                    for index in range(len(array)):
+                        array[index] += 1
 
     def build(spec: str) -> Contender:
         game: Any = torchcfr.load_game(spec, max_histories=20_000_000)
         made = tiles.tile_game(game.treeplexes, game.payoff.map(lambda v: v[None]), 8, 1)
-        layouts, works = made.layouts, made.works(in_turn=True)
-        example = layouts[0], works[0], works[1].reach
-        multiply = compiler.compile_kernel(sweeps.multiply, example, WIDTH=8, LANES=1)
+        arguments = made.layouts, made.works(), made.room()
+        kernel = compile_kernel(run, (*arguments, 1), WIDTH=8, SOURCE=inspect.getsource(run))
+        return Contender(lambda iterations: kernel(*arguments, iterations), lambda: float("nan"))
 
-        @numba.njit
-        def run(layouts: Any, works: Any, iterations: int) -> None:
-            for _ in range(iterations):
-                for player in range(2):
-                    work = works[player]
-                    multiply(layouts[player], work, works[1 - player].reach)
-                    for array in (work.regret, work.strategy, work.average):
-                        for index in range(len(array)):
-                            array[index] += 1
-
-        run(layouts, works, 1)
-        return Contender(lambda iterations: run(layouts, works, iterations), lambda: float("nan"))
-
+    global multiply  # kernels call globals
+    multiply = sweeps.multiply
     return build
 
 

@@ -88,8 +88,10 @@ def test_members_stop_as_they_would_alone(load):
 @pytest.mark.parametrize("name", ["leduc", "goofspiel4"])
 def test_threads_and_calls_change_no_bit(load, monkeypatch, name, batch):
     game = opaque(generic(load(name), batch))
-    whole = torchcfr.solve(game, iterations=6)
+    state = tensors(torchcfr.solve(game, iterations=6))[:6]
     monkeypatch.setattr(plan, "PIECE", 1)
+    whole = torchcfr.solve(game, iterations=6)  # its value is a sum over the pieces
+    assert all(map(torch.equal, tensors(whole), state))
     monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
     monkeypatch.setattr(sweeper, "LEVEL_WORK", 1000 if batch else 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)

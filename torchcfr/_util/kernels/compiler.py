@@ -7,8 +7,7 @@ their values here, in a private copy of the module for each combination.
 import hashlib
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -50,16 +49,16 @@ def compile_kernel(
         return _kernels[name]
 
 
-@contextmanager
-def flushing_subnormals() -> Iterator[None]:
+class flushing_subnormals:
     """Long discounted runs decay into subnormal numbers, on which many processors crawl."""
-    tiny = 5e-324
-    before = tiny * 2 == 0
-    torch.set_flush_denormal(True)  # for this thread alone
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(before)
+
+    def __enter__(self) -> None:
+        tiny = 5e-324
+        self._before = tiny * 2 == 0
+        torch.set_flush_denormal(True)  # for this thread alone
+
+    def __exit__(self, *_: object) -> None:
+        torch.set_flush_denormal(self._before)
 
 
 def _compile(function: Any, signature: Any, digest: str, constants: dict[str, Any]) -> Any:

@@ -10,11 +10,16 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.extending import register_jitable
 
 from torchcfr._util.kernels.simd import INT, instruction
 
 ARRIVALS, THREADS, CANCELLED = range(3)  # the entries of a barrier
-YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
+# The system's functions to let another thread run and to sleep, and a short sleep in its units.
+YIELD, SLEEP, NAP = (
+    ("SwitchToThread", "Sleep", 1) if os.name == "nt" else ("sched_yield", "usleep", 50)
+)
+SPINS, YIELDS = 20_000, 500  # of a thread that waits, before it sleeps
 
 
 def new_barrier(threads: int) -> np.ndarray:
@@ -44,14 +49,25 @@ def together(job: Callable[[int, np.ndarray], None], threads: int) -> None:
 
 
 def meet(barrier: np.ndarray) -> bool:
-    """A kernel that waits for the other threads, and says whether they came.
-
-    They meet every few hundred microseconds, so they stay awake.
-    """
+    """A kernel that waits for the other threads, and says whether they came."""
     everyone = -(-atomic_add(barrier, ARRIVALS, 1) // barrier[THREADS]) * barrier[THREADS]
+    waited = 0
     while atomic_load(barrier, ARRIVALS) < everyone and not atomic_load(barrier, CANCELLED):
-        give_way()
+        waited = pause(waited)
     return atomic_load(barrier, ARRIVALS) >= everyone
+
+
+@register_jitable
+def pause(waited: int) -> int:
+    """A kernel for one turn of a loop that waits. It returns the number of turns so far.
+
+    Most waits take microseconds, so it stays awake at first. A long one leaves the core to others.
+    """
+    if waited >= SPINS + YIELDS:
+        nap()
+    elif waited >= SPINS:
+        give_way()
+    return waited + 1
 
 
 @instruction
@@ -71,6 +87,26 @@ def atomic_load(array: Any, index: Any) -> Any:
         return builder.load_atomic(builder.gep(data, [index]), "acquire", 8)
 
     return types.int64, emit
+
+
+@instruction
+def compare_and_swap(array: Any, index: Any, old: Any, new: Any) -> Any:
+    """array[index] = new, if it is `old`. Returns whether it was."""
+
+    def emit(builder: Any, data: Any, index: Any, old: Any, new: Any) -> Any:
+        pair = builder.cmpxchg(builder.gep(data, [index]), old, new, "seq_cst", "seq_cst")
+        return builder.extract_value(pair, 1)
+
+    return types.boolean, emit
+
+
+@instruction
+def nap() -> Any:
+    def emit(builder: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [INT])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, SLEEP), [INT(NAP)])
+
+    return types.none, emit
 
 
 @instruction

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import Payoff
+from torchcfr.core.payoffs import DensePayoff, Payoff
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Engine, Task
 from torchcfr.engines.symbols import UntraceableError
@@ -23,6 +23,7 @@ from torchcfr.errors import InputError
 
 VECTOR_BYTES = 64
 MOST_ACTIONS = 512  # at an infoset of a local minimizer, which has room for them on the stack
+LARGE_MATRIX = 100_000  # entries
 THREAD_WORK = 300_000  # starting a thread pays for about this many visits to a sequence
 
 
@@ -127,6 +128,12 @@ def payoff_obstacle(payoff: Payoff, kind: type, method: str) -> str | None:
         if all(getattr(type(payoff), name) is getattr(owner, name, None) for name in products):
             return None
     return f"has no kernels for the products of a {type(payoff).__name__}"
+
+
+def is_large_matrix(task: Task) -> bool:
+    """Kernels vectorise across infosets or members. One large matrix has neither, and BLAS wins."""
+    single = isinstance(task.game.payoff, DensePayoff) and not task.batch
+    return single and math.prod(task.game.payoff.shape) > LARGE_MATRIX
 
 
 def aligned(size: int, dtype: Any) -> np.ndarray:

@@ -20,6 +20,7 @@ from torchcfr.games.phantom.infosets import Infosets
 from torchcfr.games.phantom.plays import Ply, Tracks, follow, grow, leaves
 
 CHUNK = 32  # positions whose endings are listed at once
+HEADS = 4096  # about this many are added to their sequences by one thread
 FIRST_WINS, DRAW, SECOND_WINS = range(3)
 
 
@@ -47,6 +48,8 @@ class Factor(NamedTuple):
     # Positions with the same stones of this player form a task. No two tasks share a row.
     tasks: np.ndarray  # [tasks + 1] bounds in `order`
     order: np.ndarray  # [positions]
+    head_order: np.ndarray  # [heads] by their sequence
+    head_groups: np.ndarray  # [groups + 1] bounds in that; no two groups share a sequence
 
 
 class Factors(NamedTuple):
@@ -92,8 +95,8 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
         counts, rows, places = map(np.concatenate, zip(*pieces[player], strict=True))
         parts, part_rows = _bounds(np.bincount(starts.plays)), _bounds(counts)
         work = np.bincount(starts.plays, counts * np.diff(part_lanes))
-        tasks = _tasks(stones[player], work)
-        return Factor(lists, lanes, parts, part_lanes, part_rows, rows, places, heads, *tasks)
+        shares = *_tasks(stones[player], work), *_groups(heads)
+        return Factor(lists, lanes, parts, part_lanes, part_rows, rows, places, heads, *shares)
 
     plays = Plays(
         _bounds(np.bincount(positions)), _bounds(np.concatenate(endings)), np.concatenate(outcomes)
@@ -149,6 +152,12 @@ def _tasks(stones: np.ndarray, work: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """The longest come first, so that the threads finish together."""
     order = np.lexsort((stones, -np.bincount(stones, work)[stones]))
     return np.flatnonzero(np.diff(stones[order], prepend=-1, append=-1)), order
+
+
+def _groups(heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(heads, kind="stable")
+    firsts = np.unique(np.searchsorted(heads[order], heads[order[::HEADS]]))
+    return order, np.append(firsts, len(heads))
 
 
 def _bounds(counts: np.ndarray) -> np.ndarray:

@@ -10,11 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcfr._util.kernels.simd import fill, item, load, prefetch, store
+from torchcfr._util.kernels.team import share
 from torchcfr._util.kernels.threads import atomic_add
 from torchcfr.games.phantom.factors import Factor, Plays
+from torchcfr.games.phantom.support import CHUNK, Support, find_support, is_set
 
-WIDTH = 1  # lanes in a vector; given its value by `compile_kernel`
+# Given their values by `compile_kernel`.
+WIDTH = 1  # lanes in a vector
 TILE = 16  # endings in a vector
+
 AHEAD = 8  # rows that are fetched before they are added
 
 
@@ -27,17 +31,9 @@ class PlayerArrays(NamedTuple):
     tile: np.ndarray  # [lanes, TILE] a piece of the table, transposed; likewise
 
 
-class Support(NamedTuple):
-    """Where the opponent's reach is not 0. Each thread has its own of the last three."""
-
-    sequences: np.ndarray  # a bit for each, in words of 32
-    heads: np.ndarray  # likewise
-    slots: np.ndarray  # [endings] the place of each in the tables, or -1
-    endings: np.ndarray  # [slots]
-    entries: np.ndarray  # those of one part's rows that count
-
-
 def product(
+    thread: int,
+    team: np.ndarray,
     plays: Plays,
     payoffs: np.ndarray,
     theirs: Factor,
@@ -45,14 +41,14 @@ def product(
     mine: Factor,
     utility: PlayerArrays,
     support: Support,
-    taken: np.ndarray,
+    taken: np.ndarray,  # [1] the tasks begun so far, which must go in their order
 ) -> None:
-    """Add to `utility`, for the tasks that no other thread has `taken` [1]."""
-    while True:
-        task = atomic_add(taken, 0, 1)
-        if task >= len(mine.tasks):
-            return
-        for index in range(mine.tasks[task - 1], mine.tasks[task]):
+    find_support(thread, team, theirs, reach.sequences, reach.heads, support)
+    for chunk in share(thread, team, 0, -(-len(utility.sequences) // CHUNK)):
+        utility.sequences[chunk * CHUNK : (chunk + 1) * CHUNK] = 0
+    for _ in share(thread, team, 0, len(mine.tasks) - 1):
+        task = atomic_add(taken, 0, 1) - 1
+        for index in range(mine.tasks[task], mine.tasks[task + 1]):
             position = mine.order[index]
             slots = _collect(theirs, reach, support, position)
             for first in range(0, slots, TILE):
@@ -68,33 +64,41 @@ def product(
                 _distribute(mine, utility, support, position)
             for slot in range(slots):
                 support.slots[support.endings[slot]] = -1
+    for number in share(thread, team, 0, len(mine.head_groups) - 1):
+        for index in range(mine.head_groups[number], mine.head_groups[number + 1]):
+            head = item(mine.head_order, index)
+            utility.sequences[np.uint64(item(mine.heads, head))] += item(utility.heads, head)
 
 
 def _collect(factor: Factor, side: PlayerArrays, support: Support, position: int) -> int:
     """table[slot, lane] = the sum of its list of sequences. Returns the number of slots."""
-    lanes, slots = _lanes(factor, position), 0
+    lanes, slots, chosen = _lanes(factor, position), 0, 0
     for part in range(factor.parts[position], factor.parts[position + 1]):
-        lane, count = _span(factor, position, part)
-        chosen = 0
+        _, count = _span(factor, position, part)
         for entry in range(factor.part_rows[part], factor.part_rows[part + 1]):
-            row = item(factor.rows, entry)
-            support.entries[np.uint64(chosen)] = entry
+            later = item(factor.rows, min(entry + 2 * AHEAD, len(factor.rows) - 1))
+            prefetch(support.sequences, later >> 5)
+            row, support.entries[np.uint64(chosen)] = item(factor.rows, entry), entry
             if row < 0:
-                chosen += _is_set(support.heads, ~row, count)
+                chosen += is_set(support.heads, ~row, count)
             else:
-                chosen += _is_set(support.sequences, row, count)
-        for index in range(chosen):
-            row, ending = _fetch(factor, side, support, index, chosen, count)
-            if support.slots[ending] < 0:
-                support.slots[ending], support.endings[slots] = slots, ending
-                for place in range(slots * lanes, (slots + 1) * lanes, WIDTH):
-                    store(side.table, place, fill(side.table, 0.0, WIDTH))
-                slots += 1
-            place = support.slots[ending] * lanes + lane
-            if row < 0:
-                _add(side.table, place, side.heads, ~row, count)
-            else:
-                _add(side.table, place, side.sequences, row, count)
+                chosen += is_set(support.sequences, row, count)
+    part, end, lane, count = factor.parts[position] - 1, 0, 0, 0
+    for index in range(chosen):
+        while item(support.entries, index) >= end:
+            part += 1
+            end, (lane, count) = factor.part_rows[part + 1], _span(factor, position, part)
+        row, ending = _fetch(factor, side, support, index, chosen, count)
+        if item(support.slots, ending) < 0:
+            support.slots[ending], support.endings[slots] = slots, ending
+            for place in range(slots * lanes, (slots + 1) * lanes, WIDTH):
+                store(side.table, place, fill(side.table, 0.0, WIDTH))
+            slots += 1
+        place = item(support.slots, ending) * lanes + lane
+        if row < 0:
+            _add(side.table, place, side.heads, ~row, count)
+        else:
+            _add(side.table, place, side.sequences, row, count)
     return slots
 
 
@@ -106,10 +110,10 @@ def _distribute(factor: Factor, side: PlayerArrays, support: Support, position: 
         chosen = 0
         for entry in range(factor.part_rows[part], factor.part_rows[part + 1]):
             support.entries[np.uint64(chosen)] = entry
-            chosen += support.slots[item(factor.endings, entry)] >= 0
+            chosen += item(support.slots, item(factor.endings, entry)) >= 0
         for index in range(chosen):
             row, ending = _fetch(factor, side, support, index, chosen, count)
-            place = support.slots[ending] * lanes + lane
+            place = item(support.slots, ending) * lanes + lane
             if row < 0:
                 _add(side.heads, ~row, side.table, place, count)
             else:
@@ -155,16 +159,6 @@ def _span(factor: Factor, position: int, part: int) -> tuple[int, int]:
     """The first of a part's lanes, and their number."""
     first = factor.part_lanes[part]
     return first - factor.part_lanes[factor.parts[position]], factor.part_lanes[part + 1] - first
-
-
-def _is_set(bits: np.ndarray, start: int, count: int) -> bool:
-    """Whether any of `count` bits from `start` is."""
-    found = 0
-    while count > 0:
-        word = item(bits, start >> 5) & 0xFFFFFFFF | item(bits, (start >> 5) + 1) << 32
-        found |= word >> (start & 31) & (1 << min(count, 32)) - 1
-        start, count = start + 32, count - 32
-    return found != 0
 
 
 def _fetch(

@@ -3,13 +3,13 @@
 import numpy as np
 import torch
 
-from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
-from torchcfr._util.kernels.threads import together
+from torchcfr._util.kernels.compiler import compile_kernel
+from torchcfr._util.kernels.team import as_team
 from torchcfr.games.phantom.factors import Factor, Factors
-from torchcfr.games.phantom.kernels import TILE, PlayerArrays, Support, product
+from torchcfr.games.phantom.kernels import PlayerArrays, product
+from torchcfr.games.phantom.support import Support
 
 ALONE = 100_000  # rows of a game that is too small for threads
-PIECE = 1 << 17  # sequences whose comparison with 0 stays in the cache
 
 
 def multiply(
@@ -21,35 +21,26 @@ def multiply(
     """
     plays, mine, theirs = factors.plays, factors.players[player], factors.players[1 - player]
     threads = 1 if len(mine.rows) < ALONE else torch.get_num_threads()
-    their_heads, my_heads = reach[theirs.heads], np.zeros(len(mine.heads), out.dtype)
+    their_heads, my_heads = (np.zeros(len(factor.heads), out.dtype) for factor in (theirs, mine))
     bits = [np.zeros(len(values) // 32 + 2, np.uint32) for values in (reach, their_heads)]
     endings, taken = np.diff(plays.endings), np.zeros(1, np.int64)
-
-    @flushing_subnormals()
-    def prepare(thread: int, barrier: np.ndarray) -> None:
-        np.array_split(out, threads)[thread].view(np.uint8).fill(0)
-        for values, words in zip((reach, their_heads), bits, strict=True):
-            for start in range(thread * PIECE, len(values), threads * PIECE):
-                packed = np.packbits(values[start : start + PIECE] != 0, bitorder="little")
-                words.view(np.uint8)[start // 8 :][: len(packed)] = packed
+    tile = 8 if endings.mean() < 8 else 16
 
     def side(factor: Factor, sequences: np.ndarray, heads: np.ndarray) -> PlayerArrays:
         lanes = np.diff(factor.part_lanes[factor.parts])
         table = np.empty((lanes * endings).max(), out.dtype)
-        return PlayerArrays(sequences, heads, table, _aligned(lanes.max() * TILE, out.dtype))
+        return PlayerArrays(sequences, heads, table, _aligned(lanes.max() * tile, out.dtype))
 
-    @flushing_subnormals()
-    def work(thread: int, barrier: np.ndarray) -> None:
+    def work(thread: int, team: np.ndarray) -> None:
         slots, listed = np.full((2, endings.max()), -1, np.int32)
-        entries = np.empty(max(np.diff(f.part_rows).max() for f in factors.players), np.int32)
+        most = max(np.diff(factor.part_rows[factor.parts]).max() for factor in factors.players)
         opponent, own = side(theirs, reach, their_heads), side(mine, out, my_heads)
-        support = Support(bits[0], bits[1], slots, listed, entries)
-        arguments = plays, payoffs, theirs, opponent, mine, own, support, taken
-        compile_kernel(product, arguments, WIDTH=factors.width, DTYPE=str(out.dtype))(*arguments)
+        support = Support(bits[0], bits[1], slots, listed, np.empty(most, np.int32))
+        arguments = thread, team, plays, payoffs, theirs, opponent, mine, own, support, taken
+        constants = {"WIDTH": factors.width, "TILE": tile, "DTYPE": str(out.dtype)}
+        compile_kernel(product, arguments, **constants)(*arguments)
 
-    together(prepare, threads)
-    together(work, threads)
-    np.add.at(out, mine.heads, my_heads)
+    as_team(work, threads)
 
 
 def _aligned(size: int, dtype: np.dtype) -> np.ndarray:

@@ -15,11 +15,10 @@ from torchcfr._util.kernels.compiler import flushing_subnormals
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import Task
-from torchcfr.engines.fused.base import FusedEngine
+from torchcfr.engines.fused.base import FusedEngine, is_large_matrix
 from torchcfr.engines.fused.blocks import kernels
 from torchcfr.engines.fused.blocks.sweeper import Sweeper, product_of
 from torchcfr.engines.fused.rules import Rule
-from torchcfr.engines.fused.sparse.engine import SparseEngine
 
 
 class BlockEngine(FusedEngine):
@@ -28,7 +27,7 @@ class BlockEngine(FusedEngine):
         self._sweeper = sweeper = Sweeper(self.game, self.batch, self.game.dtype)
         self._prepare_scores(task)  # first, so that our buffers lie in the final memory
         rows = np.zeros((1, 1), sweeper.dtype)  # stands for any array [B, n] in the signatures
-        self._find_reach = sweeper.compile(kernels.find_reach, rows, rows)
+        self._find_reach = sweeper.compile(kernels.find_reach, rows, sweeper.marks[0], rows)
         self._compile(task)
         self._multiply = product_of(self.game.payoff)
         # The players of a turn update at once, so all need their utilities before the first does.
@@ -45,25 +44,28 @@ class BlockEngine(FusedEngine):
 
     def _compile(self, task: Task) -> None:
         rows, self._stages = np.zeros((1, 1), self._sweeper.dtype), 1
-        arguments = rows, rows, (rows,) * 3, rows
-        self._update = self._sweeper.compile(kernels.update, *arguments, rule=Rule(task.program))
+        arguments = rows, self._sweeper.marks[0], rows, (rows,) * 3, rows
+        tied, rule = any(t.ties is not None for t in self.treeplexes), Rule(task.program)
+        self._update = self._sweeper.compile(kernels.update, *arguments, rule=rule, TIED=tied)
 
     def _learn(self, player: int, stage: int, members: np.ndarray, state: Any, rows: Any) -> None:
-        buffers = self._buffers
-        self._update(player, members, buffers.reach[player], buffers.utility[player], state, rows)
+        buffers, marks = self._buffers, self._sweeper.marks[player]
+        self._update(
+            player, members, buffers.reach[player], marks, buffers.utility[player], state, rows
+        )
 
     @classmethod
     def suits(cls, task: Task) -> bool:
-        return SparseEngine.suits(task)  # these kernels too vectorise across infosets
+        return not is_large_matrix(task)
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
-        members, buffers = self._members(), self._buffers
+        members, buffers, marks = self._members(), self._buffers, self._sweeper.marks
         stale: Sequence[int] = range(len(states))  # the players whose reach is to be found
         with flushing_subnormals():
             for rows in schedule.transpose(0, 2, 1).copy():
                 for stage, turn in product(range(self._stages), self._turns):
                     for p in stale:
-                        self._find_reach(p, members, buffers.reach[p], states[p][1])
+                        self._find_reach(p, members, buffers.reach[p], marks[p], states[p][1])
                     for p in turn:
                         self._find_utility(p, states)
                     for p in turn:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcfr._util.kernels.simd import fill
+from torchcfr._util.kernels.lanes import write
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.blocks.engine import BlockEngine
-from torchcfr.engines.fused.blocks.kernels import climb, share
+from torchcfr.engines.fused.blocks.kernels import share_depth
 from torchcfr.engines.fused.blocks.plan import BlockLayout
-from torchcfr.engines.fused.blocks.sweeps import locate, stream, write
+from torchcfr.engines.fused.blocks.sweeps import collect, locate, mean
 from torchcfr.engines.fused.updates import (
     FLOOR,
     OTHERS,
@@ -79,7 +79,8 @@ class LocalBlockEngine(BlockEngine):
 def back_up(
     members: np.ndarray,
     thread: int,
-    barrier: np.ndarray,
+    team: np.ndarray,
+    room: np.ndarray,
     tables: Any,
     utilities: np.ndarray,
     strategies: np.ndarray,
@@ -89,22 +90,20 @@ def back_up(
     layout = BlockLayout(*tables)
     for member in members:
         values, strategy, expected = utilities[member], strategies[member], spare[member]
-        for depth in range(len(layout.levels) - 2, 0, -1):
-            for piece in share(layout.levels[depth], layout.levels[depth + 1], thread, barrier):
+        for depth in range(len(layout.levels) - 2, -1, -1):
+            for piece in share_depth(thread, team, layout, depth):
+                collect(layout, piece, expected, values)
                 start, end, stride, width, _ = locate(layout, piece)
                 for first in range(start, start + width, WIDTH):
-                    count, total = start + width - first, fill(values, 0.0, WIDTH)
-                    for at in range(first, end, stride):
-                        total += stream(strategy, at, count) * stream(values, at, count)
-                    write(expected, first, total, count)
-            if not climb(layout, depth, expected, values, thread, barrier):
-                return
+                    column = first, end, stride, start + width - first
+                    write(expected, first, mean(column, strategy, values), column[3])
 
 
 def sweep(
     members: np.ndarray,
     thread: int,
-    barrier: np.ndarray,
+    team: np.ndarray,
+    room: np.ndarray,
     tables: Any,
     arrays: Any,  # each [B, S], as the update takes them
     rows: np.ndarray,
@@ -116,13 +115,12 @@ def sweep(
     for member in members:
         row, offset = rows[min(member, len(rows) - 1)], member * arrays[REGRET].shape[1]
         for depth in range(len(layout.levels) - 2, -1, -1):
-            for piece in share(layout.levels[depth], layout.levels[depth + 1], thread, barrier):
+            for piece in share_depth(thread, team, layout, depth):
+                for name in range(passed, len(arrays)):
+                    if uses[name]:
+                        collect(layout, piece, arrays[name][member], arrays[name][member])
                 start, end, stride, width, _ = locate(layout, piece)
                 actions = (end - start + stride - 1) // stride
                 for first in range(start, start + width, WIDTH):
                     count = start + width - first
                     update(turn, arrays, 0, offset + first, stride, actions, count, row, WIDTH, 1)
-            for name in range(passed, len(arrays)):
-                values = arrays[name][member]
-                if uses[name] and not climb(layout, depth, values, values, thread, barrier):
-                    return

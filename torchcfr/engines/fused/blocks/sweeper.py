@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
-from torchcfr._util.kernels.threads import new_barrier, together
+from torchcfr._util.kernels.team import as_team, new_team
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
 from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES, payoff_obstacle
 from torchcfr.engines.fused.blocks import kernels
-from torchcfr.engines.fused.blocks.plan import make_layout
+from torchcfr.engines.fused.blocks.plan import WIDEST, make_layout
 
-LEVEL_WORK = 20_000  # a thread's sequences at one depth that are worth a meeting
+LEVEL_WORK = 20_000  # a thread's sequences at one depth that are worth waiting for the others
 
 
 def product_of(payoff: Payoff) -> Callable[..., None]:
@@ -45,6 +45,12 @@ class Sweeper:
         self._memory = np.empty(0, np.uint8)
         self._for_scores: Buffers | None = None
         self.dtype = np.dtype(f"f{dtype.itemsize}")
+        # [B, columns] for each player, 0 where the reach in its buffer is known to be 0
+        width = VECTOR_BYTES // self.dtype.itemsize
+        self.marks = [
+            np.ones((self.size, treeplex.num_infosets // width + len(layout[0]) + 1), np.uint8)
+            for treeplex, layout in zip(game.treeplexes, self._layouts, strict=True)
+        ]
 
     def buffers(self, dtype: Any, reach: Sequence[int], utility: Sequence[int]) -> Buffers:
         """Players who are given one number share a buffer. So do all calls, as far as they can."""
@@ -66,37 +72,31 @@ class Sweeper:
         self, kernel: Callable[..., None], *arguments: Any, scoring: bool = False, **constants: Any
     ) -> Callable[..., None]:
         """(player, members, *arguments) -> None: `kernel` on as many threads as pay."""
-        width, alone = VECTOR_BYTES // (8 if scoring else self.dtype.itemsize), new_barrier(1)
-        constants |= {"WIDTH": width, "DTYPE": str(self.dtype), "SCORING": scoring}
-        compiled = [
-            compile_kernel(
-                kernel,
-                (np.arange(0), 0, alone, layout, *arguments),
-                INDEX=str(layout[2].dtype),
-                **constants,
-            )
-            for layout in self._layouts
-        ]
+        dtype, alone = np.dtype(np.float64) if scoring else self.dtype, new_team(1)
+        longest = max(layout[0][:, 3].max(initial=0) for layout in self._layouts)
+        room = np.zeros(longest + WIDEST, dtype)
+        constants |= {"WIDTH": VECTOR_BYTES // dtype.itemsize, "DTYPE": str(self.dtype)}
+        example = np.arange(0), 0, alone, room, self._layouts[0], *arguments
+        compiled = compile_kernel(kernel, example, SCORING=scoring, **constants)
 
         # `run` must not refer to `self`: a cycle would keep the buffers after the last use.
-        players = list(zip(compiled, self._layouts, self._sequences, strict=True))
+        players = list(zip(self._layouts, self._sequences, strict=True))
 
         def run(player: int, members: np.ndarray, *arguments: Any) -> None:
-            kernel, layout, sequences = players[player]
+            layout, sequences = players[player]
             if len(members) * sequences < THREAD_WORK:
-                return kernel(members, 0, alone, layout, *arguments)
+                return compiled(members, 0, alone, room, layout, *arguments)
             most = min(torch.get_num_threads(), 2 * len(members) * sequences // THREAD_WORK)
             by_member = min(most, len(members))
             by_piece = min(most, sequences // (LEVEL_WORK * len(layout[1])))
 
-            def job(thread: int, barrier: np.ndarray) -> None:
-                with flushing_subnormals():
-                    if by_piece >= by_member:
-                        return kernel(members, thread, barrier, layout, *arguments)
-                    mine = members[thread::by_member].copy()
-                    kernel(mine, 0, new_barrier(1), layout, *arguments)
+            def job(thread: int, team: np.ndarray) -> None:
+                if by_piece >= by_member:
+                    return compiled(members, thread, team, room.copy(), layout, *arguments)
+                mine = members[thread::by_member].copy()
+                compiled(mine, 0, new_team(1), room.copy(), layout, *arguments)
 
-            together(job, max(by_member, by_piece, 1))
+            as_team(job, max(by_member, by_piece, 1))
 
         return run
 
@@ -112,21 +112,21 @@ class Sweeper:
         multiply, values = multiply or own, out.shape[1] - len(weights)
         plexes, reach = self.game.treeplexes, buffers.reach
         rows = [t.tie(torch.from_numpy(w)).numpy() for t, w in zip(plexes, weights, strict=True)]
+        late = self.game.payoff.linear  # then the first player's utility needs no own reach
+        for marks in self.marks:
+            marks.fill(1)  # scores write over the buffers of the iterations
         with flushing_subnormals():
-            late = self.game.payoff.linear  # then the first player's reach is not read at first
-            for player in range(late, len(plexes)):
-                weigh(player, members, reach[player], rows[player])
+            for player in range(int(late), len(plexes)):
+                weigh(player, members, reach[player], self.marks[player], rows[player])
             for player, utility in enumerate(buffers.utility):
                 multiply(player, buffers.reaches, buffers.utilities[player])
                 if player == 0 and late:
-                    weigh(player, members, reach[player], rows[player])
+                    weigh(player, members, reach[player], self.marks[player], rows[player])
+                sums = np.zeros((self.size, len(self._layouts[player][0]) * (player < values)))
+                unmoved = utility[members, 0]
+                respond(player, members, utility, reach[player], sums)
                 if player < values:
-                    for member in members:
-                        # Unlike a BLAS product, this does not depend on the number of threads.
-                        out[member, player] = np.einsum(
-                            "s,s", reach[player][member], utility[member]
-                        )
-                respond(player, members, utility)
+                    out[members, player] = unmoved + sums[members].sum(1)
                 out[members, values + player] = utility[members, 0]
 
     def prepare_scores(self) -> Buffers:
@@ -142,7 +142,7 @@ class Sweeper:
     def _scoring(self) -> tuple[Any, Any, Any]:
         exact, given = np.zeros((1, 1)), np.zeros((1, 1), self.dtype)
         return (
-            self.compile(kernels.find_reach, exact, given, scoring=True),
-            self.compile(kernels.respond, exact, scoring=True),
+            self.compile(kernels.find_reach, exact, self.marks[0], given, scoring=True),
+            self.compile(kernels.respond, exact, exact, exact, scoring=True),
             product_of(self.game.payoff.map(lambda tensor: tensor.detach().double())),
         )

@@ -1,111 +1,149 @@
 """Kernels for one piece of a block, on arrays [S] in the treeplex's own order.
 
-A vector spans WIDTH infosets at one action.
+A vector spans WIDTH infosets at one action, and a *column* is those vectors for all actions. Most
+of a solve's reach is 0. A column whose *mark* is 0 is known to be all 0, and is left alone.
 """
 
 from typing import Any
 
 import numpy as np
 
+from torchcfr._util.kernels.lanes import nonzero, read, write
 from torchcfr._util.kernels.simd import convert, fill, item, load, pick, prefetch, store
-from torchcfr.engines.fused.blocks.plan import BlockLayout
+from torchcfr.engines.fused.blocks.plan import INFOSET, PARENT, BlockLayout
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
 rule: Any = None
 
-AHEAD = 8  # vectors. A piece reads more rows at once than a processor follows by itself.
+AHEAD = 8  # vectors or runs. A piece reads more rows at once than a processor follows by itself.
 
 
-def inherit(layout: BlockLayout, piece: int, reach: np.ndarray, root: bool) -> None:
-    """Put the reach of each infoset in the place of its first action."""
-    start, _, _, width, run = locate(layout, piece)
-    for at in range(start, start + width, layout.run):
-        parent = item(layout.parents, run)
-        for k in range(layout.run):
-            reach[np.uint64(at + k)] = 1 if root else item(reach, parent + k)
-        run += 1
+def inherit(layout: BlockLayout, piece: int, reach: np.ndarray, above: np.ndarray) -> None:
+    """above ← the reach of each infoset, and zeros to the end of the vector."""
+    start, _, _, width, _ = locate(layout, piece)
+    if piece < layout.levels[1]:
+        above[:width] = 1
+    for run in range(layout.parent_bounds[piece], layout.parent_bounds[piece + 1]):
+        infoset, parent, length = follow(layout.parents, run, reach, PARENT)
+        done = 0
+        while done < length:
+            store(above, infoset - start + done, read(reach, parent + done, length - done))
+            done += WIDTH
+    store(above, width, fill(above, 0.0, WIDTH))
 
 
-def extend(layout: BlockLayout, piece: int, reach: np.ndarray, strategy: np.ndarray) -> None:
+def collect(layout: BlockLayout, piece: int, expected: np.ndarray, values: np.ndarray) -> None:
+    """Add the value of each infoset below, which is at its first action, to its parent's."""
+    for run in range(layout.child_bounds[piece], layout.child_bounds[piece + 1]):
+        infoset, parent, length = follow(layout.children, run, expected, INFOSET)
+        follow(layout.children, run, values, PARENT)
+        if length == 1:
+            values[np.uint64(parent)] += item(expected, infoset)
+            continue
+        while length > 0:
+            total = read(values, parent, length) + read(expected, infoset, length)
+            write(values, parent, total, length)
+            infoset, parent, length = infoset + WIDTH, parent + WIDTH, length - WIDTH
+
+
+def extend(
+    layout: BlockLayout, piece: int, reach: Any, marks: Any, above: Any, strategy: np.ndarray
+) -> None:
     """After `inherit`: reach ← the sequence form of the strategy."""
     start, end, stride, width, _ = locate(layout, piece)
+    mark = first_mark(layout, piece)
     for first in range(start, start + width, WIDTH):
-        count, at = start + width - first, first
-        above = read(reach, first, count)
-        while at < end:
-            write(reach, at, stream(strategy, at, count) * above, count)
-            at += stride
+        count, at, before = start + width - first, first, load(above, first - start, WIDTH)
+        if nonzero(before):
+            marks[mark] = 1
+            while at < end:
+                prefetch(reach, at + AHEAD * WIDTH)
+                write(reach, at, stream(strategy, at, count) * before, count)
+                at += stride
+        elif marks[mark]:
+            marks[mark] = 0
+            while at < end:
+                write(reach, at, before, count)
+                at += stride
+        mark += 1
 
 
-def weigh(layout: BlockLayout, piece: int, reach: np.ndarray, weights: np.ndarray) -> None:
+def weigh(layout: BlockLayout, piece: int, reach: Any, above: Any, weights: np.ndarray) -> None:
     """`extend` for the strategy that `weights` give, in the precision of `reach`."""
     start, end, stride, width, _ = locate(layout, piece)
     zero, one = fill(reach, 0.0, WIDTH), fill(reach, 1.0, WIDTH)
     for first in range(start, start + width, WIDTH):
         count, total, actions, at = start + width - first, zero, zero, first
         while at < end:
+            prefetch(reach, at + AHEAD * WIDTH)
             total += convert(reach, stream(weights, at, count))
             actions, at = actions + one, at + stride
-        lift, above = pick(zero, total, zero, one), read(reach, first, count)
+        lift, before = pick(zero, total, zero, one), load(above, first - start, WIDTH)
         total, at = total + lift * actions, first
         while at < end:
             share = (convert(reach, read(weights, at, count)) + lift) / total
-            write(reach, at, locked(layout, reach, at, count, share) * above, count)
-            at += stride
-
-
-def back_up(
-    layout: BlockLayout,
-    piece: int,
-    values: np.ndarray,
-    reach: np.ndarray,
-    strategy: np.ndarray,
-    average: np.ndarray,
-    decay: Any,
-) -> None:
-    """Add the reach to the average, and turn action values into instantaneous regrets.
-
-    The value of each infoset takes the place of its first action's reach.
-    """
-    start, end, stride, width, _ = locate(layout, piece)
-    for first in range(start, start + width, WIDTH):
-        count, expected, at = start + width - first, fill(values, 0.0, WIDTH), first
-        while at < end:
-            expected += stream(strategy, at, count) * stream(values, at, count)
-            write(average, at, stream(average, at, count) * decay + stream(reach, at, count), count)
-            at += stride
-        write(reach, first, expected, count)
-        at = first
-        while at < end:
-            write(values, at, read(values, at, count) - expected, count)
+            write(reach, at, locked(layout, reach, at, count, share) * before, count)
             at += stride
 
 
 def learn(
-    layout: BlockLayout,
-    piece: int,
-    instants: np.ndarray,
-    regret: np.ndarray,
-    strategy: np.ndarray,
-    row: np.ndarray,
+    layout: BlockLayout, piece: int, values: Any, reach: Any, marks: Any, state: Any, row: Any
 ) -> None:
-    """Apply the rule, and normalise its weights into the next strategy."""
+    """The average, the rule and the next strategy, from the action values.
+
+    The value of each infoset takes the place of its first action's.
+    """
     start, end, stride, width, _ = locate(layout, piece)
-    zero, one = fill(row, 0.0, WIDTH), fill(row, 1.0, WIDTH)
+    (regret, strategy, average), mark = state, first_mark(layout, piece)
     for first in range(start, start + width, WIDTH):
-        count, total, actions, at = start + width - first, zero, zero, first
-        while at < end:
-            after, weight = rule(stream(regret, at, count), read(instants, at, count), row, 1, 1)
-            write(regret, at, after, count)
-            write(strategy, at, weight, count)
-            total, actions, at = total + weight, actions + one, at + stride
-        lift = pick(zero, total, zero, one)
-        total, at = total + lift * actions, first
-        while at < end:
-            share = (read(strategy, at, count) + lift) / total
-            write(strategy, at, locked(layout, strategy, at, count, share), count)
-            at += stride
+        count = start + width - first
+        column = first, end, stride, count
+        accumulate(column, average, reach, marks[mark], row)
+        mark += 1
+        if first + stride >= end:  # one action, which is played whatever its regret
+            value = stream(values, first, count)
+            after, _ = rule(stream(regret, first, count), value - value, row, 1, 1)
+            write(regret, first, after, count)
+        else:
+            expected = mean(column, strategy, values)
+            play(layout, column, values, expected, regret, strategy, row)
+            write(values, first, expected, count)
+
+
+def accumulate(column: Any, average: Any, reach: Any, reached: bool, row: np.ndarray) -> None:
+    (at, end, stride, count), decay = column, fill(row, row[0], WIDTH)
+    while at < end:
+        total = stream(average, at, count) * decay
+        write(average, at, total + stream(reach, at, count) if reached else total, count)
+        at += stride
+
+
+def mean(column: Any, strategy: np.ndarray, values: np.ndarray) -> Any:
+    (at, end, stride, count), total = column, fill(values, 0.0, WIDTH)
+    while at < end:
+        total += stream(strategy, at, count) * stream(values, at, count)
+        at += stride
+    return total
+
+
+def play(
+    layout: BlockLayout, column: Any, values: Any, base: Any, regret: Any, strategy: Any, row: Any
+) -> None:
+    """Apply the rule to `values − base`, and normalise its weights into the next strategy."""
+    (first, end, stride, count), zero, one = column, fill(row, 0.0, WIDTH), fill(row, 1.0, WIDTH)
+    total, actions, at = zero, zero, first
+    while at < end:
+        after, weight = rule(stream(regret, at, count), read(values, at, count) - base, row, 1, 1)
+        write(regret, at, after, count)
+        write(strategy, at, weight, count)
+        total, actions, at = total + weight, actions + one, at + stride
+    lift = pick(zero, total, zero, one)
+    total, at = total + lift * actions, first
+    while at < end:
+        share = (read(strategy, at, count) + lift) / total
+        write(strategy, at, locked(layout, strategy, at, count, share), count)
+        at += stride
 
 
 def choose(layout: BlockLayout, piece: int, values: np.ndarray) -> None:
@@ -130,25 +168,16 @@ def choose(layout: BlockLayout, piece: int, values: np.ndarray) -> None:
         write(values, first, pick(lock, zero, best, forced) if len(layout.locks) else best, count)
 
 
-def pass_up(
-    layout: BlockLayout,
-    piece: int,
-    expected: np.ndarray,
-    values: np.ndarray,
-    thread: int,
-    threads: int,
-) -> None:
-    """Add the value of each infoset to its parent's, if this thread owns that parent.
+def follow(runs: np.ndarray, run: int, array: np.ndarray, column: int) -> tuple[int, int, int]:
+    """One run. They lie far apart, so it fetches where a later one begins in `array`."""
+    later = item(runs, 3 * min(run + AHEAD, len(runs) - 1) + column)
+    prefetch(array, later)
+    prefetch(array, later + WIDTH)
+    return item(runs, 3 * run), item(runs, 3 * run + 1), item(runs, 3 * run + 2)
 
-    Every thread goes through all pieces in order, so no sum depends on their number.
-    """
-    start, _, _, width, run = locate(layout, piece)
-    for at in range(start, start + width, layout.run):
-        parent = item(layout.parents, run)
-        if (parent >> 6 & 255) * threads >> 8 == thread:
-            for k in range(layout.run):
-                values[np.uint64(parent + k)] += item(expected, at + k)
-        run += 1
+
+def first_mark(layout: BlockLayout, piece: int) -> int:
+    return locate(layout, piece)[4] // WIDTH + piece
 
 
 def locate(layout: BlockLayout, piece: int) -> tuple[int, int, int, int, int]:
@@ -167,15 +196,3 @@ def stream(array: np.ndarray, at: int, count: int) -> Any:
     """`read`, of what is not yet in the cache."""
     prefetch(array, at + AHEAD * WIDTH)
     return read(array, at, count)
-
-
-def read(array: np.ndarray, at: int, count: int) -> Any:
-    # Masks are slow on many processors, and only the end of a block needs one.
-    return load(array, at, WIDTH) if count >= WIDTH else load(array, at, WIDTH, count)
-
-
-def write(array: np.ndarray, at: int, vector: Any, count: int) -> None:
-    if count >= WIDTH:
-        store(array, at, vector)
-    else:
-        store(array, at, vector, count)

@@ -7,16 +7,22 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
-from torchcfr._util.kernels.threads import together
-from torchcfr.core.payoffs import DensePayoff, ListedPayoff, SparsePayoff
+from torchcfr._util.kernels.compiler import compile_kernel
+from torchcfr._util.kernels.team import as_team, new_team
+from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
 from torchcfr.engines.base import Task
-from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, aligned, payoff_obstacle
+from torchcfr.engines.fused.base import (
+    THREAD_WORK,
+    FusedEngine,
+    aligned,
+    is_large_matrix,
+    payoff_obstacle,
+)
 from torchcfr.engines.fused.rules import Rule
 from torchcfr.engines.fused.sparse import kernels
 from torchcfr.engines.fused.sparse.tiles import tile_game
 
-LARGE_MATRIX = 100_000  # entries
+LEVEL_WORK = 1500  # a thread's positions at one level that are worth waiting for the others
 
 
 class SparseEngine(FusedEngine):
@@ -31,13 +37,14 @@ class SparseEngine(FusedEngine):
         self._tiled = tile_game(self.treeplexes, payoff, width, self._lanes)
         rows = self._tiled.payoffs  # stands for any array [B, n] in the signatures
         constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
+        self._rooms = [self._tiled.room()]  # one for each thread
         self._compile(task, constants)
-        arguments = self._spaces[0][0][:2], rows, np.arange(0), (rows, rows), np.zeros((1, 3))
+        arguments = *self._example(2), (rows, rows), np.zeros((1, 3))
         self._score = compile_kernel(kernels.score, arguments, **constants)
 
     def _compile(self, task: Task, constants: dict[str, Any]) -> None:
-        self._spaces, rows = [self._new_space()], self._tiled.payoffs  # a space for each thread
-        arguments = *self._spaces[0], np.arange(0), ((rows,) * 3,) * 2, rows[None], rows[0], True
+        self._spaces, rows = [self._new_space()], self._tiled.payoffs  # a space for each team
+        arguments = *self._example(), ((rows,) * 3,) * 2, rows[None], rows[0], True
         self._advance = compile_kernel(
             kernels.advance, arguments, rule=Rule(task.program), **constants
         )
@@ -48,9 +55,7 @@ class SparseEngine(FusedEngine):
 
     @classmethod
     def suits(cls, task: Task) -> bool:
-        # Kernels vectorise across infosets or members. One large matrix has neither, and BLAS wins.
-        single = isinstance(task.game.payoff, DensePayoff) and not task.batch
-        return not (single and math.prod(task.game.payoff.shape) > LARGE_MATRIX)
+        return not is_large_matrix(task)
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         def run(*common: Any) -> None:
@@ -60,28 +65,45 @@ class SparseEngine(FusedEngine):
         self._share(run, len(schedule))
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
-        self._share(lambda space, *common: self._score(space[:2], *common, weights, scores), 2)
+        def run(thread: int, team: Any, room: Any, space: Any, *rest: Any) -> None:
+            self._score(thread, team, room, space[:2], *rest, weights, scores)
+
+        self._share(run, 2)
 
     def _share(self, run: Callable[..., None], iterations: int) -> None:
-        """Split the active members over threads, each with a work space of its own."""
-        members = self._members()
+        """Threads take groups of the active members, or if that keeps more busy, their pieces."""
+        members, layouts, payoffs = self._members(), self._tiled.layouts, self._tiled.payoffs
         groups = -(-len(members) // self._lanes)
         work = iterations * len(members) * sum(self.game.payoff.shape)
-        threads = max(1, min(torch.get_num_threads(), groups, work // THREAD_WORK))
-        self._spaces += [self._new_space() for _ in range(len(self._spaces), threads)]
+        most = max(1, min(torch.get_num_threads(), work // THREAD_WORK))
+        by_group = by_piece = 1
+        if most > 1:
+            level = sum(side.tiles[-1] for side in layouts) // sum(len(s.levels) for s in layouts)
+            by_group, by_piece = min(most, groups), min(most, level // LEVEL_WORK)
+        self._rooms += [self._tiled.room() for _ in range(len(self._rooms), most)]
 
-        # Several pieces for each thread, so that a slow core does not hold the others up.
-        size = self._lanes * max(1, groups if threads == 1 else groups // (4 * threads))
+        def share_pieces(thread: int, team: np.ndarray) -> None:
+            run(thread, team, self._rooms[thread], self._spaces[0], payoffs, members)
+
+        if by_piece > by_group or by_group == 1:
+            return as_team(share_pieces, max(1, by_piece))
+        self._spaces += [self._new_space() for _ in range(len(self._spaces), by_group)]
+        # Several turns for each thread, so that a slow core does not hold the others up.
+        size = self._lanes * max(1, groups // (4 * by_group))
         starts = iter(range(0, len(members), size))
 
-        def share(thread: int, _: object) -> None:
-            with flushing_subnormals():
-                for start in starts:
-                    run(*self._spaces[thread], members[start : start + size])
+        def share_groups(thread: int, _: object) -> None:
+            own = 0, new_team(1), self._rooms[thread], self._spaces[thread], payoffs
+            for start in starts:
+                run(*own, members[start : start + size])
 
-        together(share, threads)
+        as_team(share_groups, by_group)
 
     def _new_space(self) -> tuple[Any, ...]:
-        """The kernels' first two arguments: the layouts and the works, and the payoffs."""
-        tiled, works = self._tiled, self._tiled.works(in_turn=self.minimizer.alternating)
-        return (tuple(map(tuple, tiled.layouts)), tuple(map(tuple, works))), tiled.payoffs
+        """The layouts and the works, as the kernels take them."""
+        return tuple(map(tuple, self._tiled.layouts)), tuple(map(tuple, self._tiled.works()))
+
+    def _example(self, parts: int | None = None) -> tuple[Any, ...]:
+        """Of the arguments that all kernels begin with, with so many `parts` of a space."""
+        space = self._spaces[0][:parts]
+        return 0, new_team(1), self._rooms[0], space, self._tiled.payoffs, np.arange(0)

@@ -1,23 +1,30 @@
 """The entry points of the sparse engine. Each runs some members of a batch, LANES at a time.
 
 Shapes: B members, T iterations, K numbers in a row of the schedule. What all members share has 1
-in place of B.
+in place of B. The threads of a `team` share the work spaces, and each has its own `room`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from torchcfr._util.kernels.simd import fill, load, store
+from torchcfr._util.kernels.simd import fill, load, spread, store
+from torchcfr._util.kernels.team import share
+from torchcfr.engines.fused.sparse.packing import interleave, load_payoffs, pack, unpack
 from torchcfr.engines.fused.sparse.sweeps import (
+    START,
     SparseLayout,
     SparseWork,
-    find_reach,
-    find_values,
+    accumulate,
+    collect,
+    extend,
+    find_instant,
+    learn,
     multiply,
     normalise,
+    pool,
     respond,
-    update,
+    span,
 )
 
 # Given their values by `compile_kernel`.
@@ -26,41 +33,45 @@ LANES = 1
 
 
 def advance(
+    thread: int,
+    team: np.ndarray,
+    room: np.ndarray,  # for the values of one piece
     space: Any,  # a pair of `SparseLayout` and a pair of `SparseWork`
     payoffs: np.ndarray,  # [B, n]
     members: np.ndarray,
     states: Any,  # pair of (regret, strategy, average), each [B, S]
     schedule: np.ndarray,  # [T, K, B]
-    row: np.ndarray,  # [K, LANES] room for one iteration of it
+    row: np.ndarray,  # [K, LANES] the thread's own room for one iteration of it
     alternating: bool,
 ) -> None:
     layouts, works = space
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        load_payoffs(payoffs, group, works)
+        load_payoffs(thread, team, payoffs, group, SparseWork(*works[0]).payoffs)
         for player in range(2):
             layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
             for part in range(3):
-                pack(layout, states[player][part], group, state_of(work)[part])
-            find_reach(layout, work)
+                pack(thread, team, layout, states[player][part], group, state_of(work)[part])
+            descend(thread, team, layout, work, row, False)
         for t in range(len(schedule)):
             interleave(schedule[t].T, group, row)
             for player in range(2):
-                # Simultaneous updates take both products before either strategy changes.
-                for side in range(player, player + 1 if alternating else 2 - player):
-                    opponent = SparseWork(*works[1 - side]).reach
-                    multiply(SparseLayout(*layouts[side]), SparseWork(*works[side]), opponent)
                 layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
-                find_values(layout, work)
-                update(layout, work, row)
+                climb(thread, team, room, layout, work, SparseWork(*works[1 - player]).reach, row)
+                for side in movers(player, alternating):
+                    layout, work = SparseLayout(*layouts[side]), SparseWork(*works[side])
+                    descend(thread, team, layout, work, row, True)
         for player in range(2):
+            layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
             for part in range(3):
-                packed = state_of(SparseWork(*works[player]))[part]
-                unpack(SparseLayout(*layouts[player]), packed, group, states[player][part])
+                unpack(thread, team, layout, state_of(work)[part], group, states[player][part])
 
 
 def score(
-    space: Any,  # a pair of `SparseLayout` and a pair of `SparseWork`
+    thread: int,
+    team: np.ndarray,
+    room: np.ndarray,
+    space: Any,
     payoffs: np.ndarray,
     members: np.ndarray,
     weights: Any,  # pair of [B, S]
@@ -69,61 +80,96 @@ def score(
     layouts, works = space
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        load_payoffs(payoffs, group, works)
+        load_payoffs(thread, team, payoffs, group, SparseWork(*works[0]).payoffs)
         for player in range(2):
             layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
-            pack(layout, weights[player], group, work.strategy)
-            normalise(layout, work)
+            pack(thread, team, layout, weights[player], group, work.strategy)
+            tie(thread, team, layout, work.strategy)
+            for level in range(1, len(layout.levels) - 1):
+                for piece in share_level(thread, team, layout, level):
+                    normalise(layout, piece, work.strategy)
+                    extend(layout, piece, work, fill(room, 0.0, WIDTH), False)
         for player in range(2):
             layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
-            multiply(layout, work, SparseWork(*works[1 - player]).reach)
-            if player == 0:
-                dot(work, group, scores)
-            respond(layout, work)
-            for lane in range(len(group)):
-                scores[group[lane], 1 + player] = work.utility[lane]
+            opponent = SparseWork(*works[1 - player]).reach
+            for level in range(len(layout.levels) - 2, -1, -1):
+                for piece in share_level(thread, team, layout, level):
+                    multiply(layout, piece, work.payoffs, opponent, room)
+                    if player == 0:
+                        dot(layout, piece, work, room)
+                    collect(layout, piece, work.expected, room)
+                    respond(layout, piece, work.expected, room)
+                    for lane in range(len(group) if piece == 0 else 0):
+                        scores[group[lane], 1 + player] = room[lane]
+                    if piece == 0 and player == 0:
+                        add_sums(layout, work, group, scores)
 
 
-def load_payoffs(payoffs: np.ndarray, group: np.ndarray, works: Any) -> None:
-    """Put the group's payoffs in the lanes. Those that all members share are there already."""
-    if len(payoffs) > 1:
-        interleave(payoffs, group, SparseWork(*works[0]).payoffs)
+def climb(
+    thread: int,
+    team: np.ndarray,
+    room: np.ndarray,
+    layout: SparseLayout,
+    work: SparseWork,
+    opponent: np.ndarray,
+    row: np.ndarray,
+) -> None:
+    """The upward sweep, from the opponent's sequence form to the new regrets and strategy."""
+    for level in range(len(layout.levels) - 2, 0, -1):
+        for piece in share_level(thread, team, layout, level):
+            multiply(layout, piece, work.payoffs, opponent, room)
+            collect(layout, piece, work.expected, room)
+            if len(layout.ties):
+                find_instant(layout, piece, work, room)
+            else:
+                learn(layout, piece, work, room, row, False)
+    if len(layout.ties):
+        tie(thread, team, layout, work.instant)
+        for piece in share(thread, team, 1, len(layout.pieces) - 1):
+            learn(layout, piece, work, room, row, True)
+
+
+def descend(
+    thread: int, team: np.ndarray, layout: SparseLayout, work: SparseWork, row: Any, played: bool
+) -> None:
+    """The downward sweep: `extend` for all pieces."""
+    decay = spread(row, 0, WIDTH, LANES)
+    for level in range(1, len(layout.levels) - 1):
+        for piece in share_level(thread, team, layout, level):
+            extend(layout, piece, work, decay, played)
+    if played:
+        for _ in share(thread, team, 0, 1):
+            accumulate(work, 0, decay)
+
+
+def movers(player: int, alternating: bool) -> range:
+    """Whose reach follows the strategy after this player's update. At once, both wait for it."""
+    return range(player, player + 1) if alternating else range(2 * player)
+
+
+def tie(thread: int, team: np.ndarray, layout: SparseLayout, array: np.ndarray) -> None:
+    for number in share(thread, team, 0, len(layout.pools) - 1):
+        pool(layout, number, array)
+
+
+def share_level(thread: int, team: np.ndarray, layout: SparseLayout, level: int) -> Any:
+    return share(thread, team, layout.levels[level], layout.levels[level + 1])
 
 
 def state_of(work: SparseWork) -> tuple[np.ndarray, ...]:
     return work.regret, work.strategy, work.average
 
 
-def dot(work: SparseWork, group: np.ndarray, scores: np.ndarray) -> None:
-    """The value: the first player's sequence form times the utilities."""
-    total = fill(work.reach, 0.0, WIDTH)
-    for at in range(0, len(work.reach), WIDTH):
-        total += load(work.reach, at, WIDTH) * load(work.utility, at, WIDTH)
-    store(work.expected, 0, total)
+def dot(layout: SparseLayout, piece: int, work: SparseWork, utility: np.ndarray) -> None:
+    """The piece's part of the value: the first player's sequence form times the utilities."""
+    (start, stop), total = span(layout, piece, START), fill(utility, 0.0, WIDTH)
+    for at in range(start, stop, WIDTH):
+        total += load(work.reach, at, WIDTH) * load(utility, at - start, WIDTH)
+    store(work.sums, piece * WIDTH, total)
+
+
+def add_sums(layout: SparseLayout, work: SparseWork, group: np.ndarray, scores: np.ndarray) -> None:
     for lane in range(len(group)):
         scores[group[lane], 0] = 0
-        for at in range(lane, WIDTH, LANES):
-            scores[group[lane], 0] += work.expected[at]
-
-
-def interleave(rows: np.ndarray, group: np.ndarray, lanes: np.ndarray) -> None:
-    """lanes [n, LANES] ← the group's `rows` [B, n]. The last member fills any spare lanes."""
-    for lane in range(LANES):
-        member = group[min(lane, len(group) - 1)] if len(rows) > 1 else 0
-        for index in range(rows.shape[1]):
-            lanes[index * LANES + lane] = rows[member, index]
-
-
-def pack(layout: SparseLayout, rows: np.ndarray, group: np.ndarray, packed: np.ndarray) -> None:
-    """Like `interleave`, from the order of the treeplex [B, S] to that of the tiles."""
-    for lane in range(LANES):
-        row, target = rows[group[min(lane, len(group) - 1)]], packed[lane:]
-        for sequence in range(len(row)):
-            target[layout.positions[sequence]] = row[sequence]
-
-
-def unpack(layout: SparseLayout, packed: np.ndarray, group: np.ndarray, rows: np.ndarray) -> None:
-    for lane in range(len(group)):
-        row, source = rows[group[lane]], packed[lane:]
-        for sequence in range(len(row)):
-            row[sequence] = source[layout.positions[sequence]]
+        for at in range(lane, (len(layout.pieces) - 1) * WIDTH, LANES):
+            scores[group[lane], 0] += work.sums[at]

@@ -9,22 +9,24 @@ import numpy as np
 import torch
 
 from torchcfr._util.kernels.compiler import compile_kernel
-from torchcfr._util.kernels.simd import load, spread
+from torchcfr._util.kernels.simd import fill, load, spread, store
 from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.base import aligned
 from torchcfr.engines.fused.sparse.engine import SparseEngine
-from torchcfr.engines.fused.sparse.kernels import interleave, load_payoffs, pack, unpack
+from torchcfr.engines.fused.sparse.kernels import descend, movers, share_level, tie
+from torchcfr.engines.fused.sparse.packing import interleave, load_payoffs, pack, unpack
 from torchcfr.engines.fused.sparse.sweeps import (
+    START,
     SparseLayout,
     SparseWork,
     accumulate,
     back_up,
+    collect,
     extent,
-    find_reach,
     multiply,
-    pass_up,
-    pool,
+    span,
+    tiles_of,
 )
 from torchcfr.engines.fused.sparse.tiles import tile_game
 from torchcfr.engines.fused.updates import (
@@ -67,7 +69,7 @@ class LocalSparseEngine(SparseEngine):
         )
         self._spaces, rows = [self._new_space()], self._tiled.payoffs
         states = ((rows,) * (3 + len(self._kept)),) * 2
-        arguments = *self._spaces[0], np.arange(0), states, rows[None], rows[0], True
+        arguments = *self._example(), states, rows[None], rows[0], True
         self._advance = compile_kernel(advance, arguments, update=update, **constants)
 
     def _reach(self, task: Task, player: int) -> tuple[Any, np.ndarray]:
@@ -77,26 +79,32 @@ class LocalSparseEngine(SparseEngine):
         values = matrix.values[(0,) * len(matrix.batch_shape)][None]
         payoff = SparsePayoff(*sequences, values, self.game.payoff.shape)
         tiled = tile_game(self.treeplexes, payoff, self._width, self._lanes)
-        return tuple(tiled.layouts[player]._replace(sign=1.0)), tiled.works(True)[0].payoffs
+        return tuple(tiled.layouts[player]._replace(sign=1.0)), tiled.works()[0].payoffs
 
     def _new_space(self) -> tuple[Any, ...]:
         """Scoring has arrays of its own, since the tables' spare lanes may come to hold NaN."""
-        (layouts, works), payoffs = super()._new_space()
+        (layouts, works), dtype = super()._new_space(), self._tiled.payoffs.dtype
         tables = []
         for treeplex, layout in zip(self.treeplexes, self._tiled.layouts, strict=True):
             # An odd number of vectors, so that the rows spread over the sets of the cache.
             shape = self._uses.shape[1], (layout.tiles[-1] // self._width | 1) * self._width
-            table = aligned(shape[0] * shape[1], payoffs.dtype).reshape(shape)
+            table = aligned(shape[0] * shape[1], dtype).reshape(shape)
             table[SEQUENCES, : self._lanes] = 1
             if treeplex.constrained:
                 lanes = layout.positions[:, None] + np.arange(self._lanes)
                 bounds = torch.stack(treeplex.bounds(self.game.dtype))
                 table[FLOOR : SLACK + 1, lanes] = bounds[..., None].numpy()
             tables.append(table)
-        return (layouts, works, tuple(tables), self._others, self._uses), payoffs
+        # What each infoset passes up, in the rows of the tables that pass anything.
+        size = len(works[0][2])
+        passed = aligned(len(table) * size, dtype).reshape(-1, size)
+        return layouts, works, tuple(tables), passed, self._others, self._uses
 
 
 def advance(
+    thread: int,
+    team: np.ndarray,
+    room: np.ndarray,
     space: Any,
     payoffs: np.ndarray,
     members: np.ndarray,
@@ -105,64 +113,91 @@ def advance(
     row: np.ndarray,
     alternating: bool,
 ) -> None:
-    layouts, works, tables, others, uses = space
+    layouts, works, tables, passed, others, uses = space
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        load_payoffs(payoffs, group, works)
+        load_payoffs(thread, team, payoffs, group, SparseWork(*works[0]).payoffs)
         for player in range(2):
             layout, table = SparseLayout(*layouts[player]), tables[player]
             for part in range(len(states[player])):
-                pack(layout, states[player][part], group, table[REGRET + part])
-            find_reach(layout, view(works[player], table, UTILITY))
+                pack(thread, team, layout, states[player][part], group, table[REGRET + part])
+            descend(thread, team, layout, view(works[player], table), row, False)
         for t in range(len(schedule)):
             interleave(schedule[t].T, group, row)
             for turn in range(len(uses)):
-                player = turn % 2
-                for side in range(player, player + 1 if alternating else 2 - player):
-                    opponent, table = tables[1 - side][SEQUENCES], tables[side]
-                    multiply(
-                        SparseLayout(*layouts[side]), view(works[side], table, UTILITY), opponent
-                    )
-                    if uses[turn - player + side, OTHERS]:
-                        work = view((others[side][1], table[OTHERS]), table, OTHERS)
-                        multiply(SparseLayout(*others[side][0]), work, opponent)
-                layout, passed = SparseLayout(*layouts[player]), REGRET + len(states[player])
-                sweep(layout, works[player], tables[player], row, turn, uses[turn], passed)
+                player, used = turn % 2, uses[turn]
+                layout, table = SparseLayout(*layouts[player]), tables[player]
+                work, opponent = view(works[player], table), tables[1 - player][SEQUENCES]
+                for level in range(len(layout.levels) - 2, 0, -1):
+                    for piece in share_level(thread, team, layout, level):
+                        find_inputs(layout, piece, work, table, used, others[player], opponent)
+                for name in (UTILITY, VALUES, OTHERS):
+                    if used[name]:
+                        tie(thread, team, layout, table[name])
+                names = REGRET + len(states[player]), len(table)
+                for level in range(len(layout.levels) - 2, -1, -1):
+                    for piece in share_level(thread, team, layout, level):
+                        sweep(layout, piece, table, passed, names, used, turn, row)
+                        if piece == 0 and turn < 2:
+                            accumulate(work, 0, spread(row, 0, WIDTH, LANES))
+                for side in movers(player, alternating):
+                    work = view(works[side], tables[side])
+                    descend(thread, team, SparseLayout(*layouts[side]), work, row, False)
         for player in range(2):
+            layout, table = SparseLayout(*layouts[player]), tables[player]
             for part in range(len(states[player])):
-                packed = tables[player][REGRET + part]
-                unpack(SparseLayout(*layouts[player]), packed, group, states[player][part])
+                unpack(thread, team, layout, table[REGRET + part], group, states[player][part])
+
+
+def find_inputs(
+    layout: SparseLayout,
+    piece: int,
+    work: SparseWork,
+    table: np.ndarray,
+    used: np.ndarray,
+    others: Any,
+    opponent: np.ndarray,
+) -> None:
+    """The utilities, and if they are `used` the action values and the counterfactual reach."""
+    start, stop = span(layout, piece, START)
+    multiply(layout, piece, work.payoffs, opponent, table[UTILITY][start:])
+    if used[OTHERS]:
+        multiply(SparseLayout(*others[0]), piece, others[1], opponent, table[OTHERS][start:])
+    if used[VALUES]:
+        for at in range(start, stop, WIDTH):
+            store(table[VALUES], at, load(table[UTILITY], at, WIDTH))
+        collect(layout, piece, work.expected, table[VALUES][start:])
+        for tile in tiles_of(layout, piece):
+            back_up(layout, tile, work, table[VALUES], 0)
 
 
 def sweep(
-    layout: SparseLayout, work: Any, table: np.ndarray, row: Any, turn: int, uses: Any, passed: int
+    layout: SparseLayout,
+    piece: int,
+    table: np.ndarray,
+    passed: np.ndarray,
+    names: tuple[int, int],  # the bounds of the rows that values are passed up in
+    used: np.ndarray,
+    turn: int,
+    row: np.ndarray,
 ) -> None:
-    """One player's update, from the utilities to the new sequence form."""
-    size = layout.tiles[-1]
-    if uses[VALUES]:
-        for at in range(size):
-            table[VALUES, np.uint64(at)] = table[UTILITY, np.uint64(at)]
-        back_up(layout, view(work, table, VALUES))
-    for name in (UTILITY, VALUES, OTHERS):
-        if uses[name]:
-            pool(layout, table[name])
-    for name in range(passed, len(table)):
-        for at in range(size if uses[name] else 0):
-            table[name, np.uint64(at)] = 0
-    if turn < 2:
-        accumulate(view(work, table, UTILITY), 0, spread(row, 0, WIDTH, LANES))
-    for tile in range(len(layout.tiles) - 2, -1, -1):
+    """The update at each infoset of a piece."""
+    start, stop = span(layout, piece, START)
+    for name in range(*names):
+        if used[name]:
+            for at in range(start, stop, WIDTH):
+                store(table[name], at, fill(row, 0.0, WIDTH))
+            collect(layout, piece, passed[name], table[name][start:])
+    for tile in tiles_of(layout, piece):
         at, end = extent(layout, tile)
-        update(
-            turn, table, table.shape[1], at, WIDTH, (end - at) // WIDTH, WIDTH, row, WIDTH, LANES
-        )
-        for name in range(passed, len(table)):
-            if uses[name]:
-                pass_up(layout, view(work, table, name), tile, load(table[name], at, WIDTH))
-    find_reach(layout, view(work, table, UTILITY))
+        actions = (end - at) // WIDTH
+        update(turn, table, table.shape[1], at, WIDTH, actions, WIDTH, row, WIDTH, LANES)
+        for name in range(*names):
+            if used[name]:
+                store(passed[name], tile * WIDTH, load(table[name], at, WIDTH))
 
 
-def view(work: Any, table: np.ndarray, name: int) -> SparseWork:
-    """The table as the other kernels know it, with this row for the utility."""
+def view(work: Any, table: np.ndarray) -> SparseWork:
+    """The table as the other kernels know it."""
     state = table[REGRET], table[STRATEGY], table[AVERAGE]
-    return SparseWork(work[0], work[1], table[name], table[SEQUENCES], *state)
+    return SparseWork(work[0], work[1], work[2], work[3], table[SEQUENCES], *state)

@@ -1,23 +1,38 @@
 """A game, arranged in the tiles that the sparse kernels read."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchcfr._util.indexing import sum_into
 from torchcfr.core.payoffs import SparsePayoff
-from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.fused.base import aligned
-from torchcfr.engines.fused.sparse.sweeps import SparseLayout, SparseWork
+from torchcfr.engines.fused.sparse.sweeps import START, SparseLayout, SparseWork
+from torchcfr.engines.fused.sparse.tiling import cut, tile, tiled_locks, tiled_ties
+
+FEW = 256  # entries, among which equal payoffs are not worth looking for
+MOST_KEPT = 200_000  # entries of a game whose plan is kept for its next solve
 
 
-class Tiling(NamedTuple):
-    """A slot is a position with one lane."""
+class Plan(NamedTuple):
+    """All but the values of a payoff."""
 
-    slots: np.ndarray  # [S] of each sequence
-    starts: np.ndarray  # [tiles + 1] the first slot of each tile
-    parents: np.ndarray  # [tiles × height] the slot of each infoset's parent sequence
+    sequences: tuple[np.ndarray, ...]  # each player's at the entries, as they were given
+    sums: Tensor  # for each of those, its place among the distinct `entries`
+    entries: tuple[np.ndarray, ...]
+    numbers: Any = None  # of each one's value
+    layouts: tuple[SparseLayout, ...] = ()
+    patterns: Any = None  # for the vectors of payoffs, 0 or 1 + the number of a value
+
+
+_plans: WeakKeyDictionary[Treeplex, WeakKeyDictionary[Treeplex, dict[Any, Plan]]]
+_plans = WeakKeyDictionary()
 
 
 class TiledGame(NamedTuple):
@@ -26,35 +41,60 @@ class TiledGame(NamedTuple):
     width: int
     lanes: int
 
-    def works(self, in_turn: bool) -> tuple[SparseWork, ...]:
-        """A work space for each player. They share the payoffs, and `in_turn` the scratch too."""
+    def works(self) -> tuple[SparseWork, ...]:
+        """A work space for each player. They share what is neither state nor reach."""
         dtype = self.payoffs.dtype
         payoffs = aligned(self.payoffs[0].size * self.lanes, dtype)
         payoffs[:] = self.payoffs[0].repeat(self.lanes)
-        sizes = [[len(side.tiles) * self.width, *[side.tiles[-1]] * 5] for side in self.layouts]
-        first, second = (SparseWork(payoffs, *_staggered(side, dtype)) for side in sizes)
+        sizes = [(len(side.pieces), len(side.tiles), int(side.tiles[-1])) for side in self.layouts]
+        pieces, tiles, longest = map(max, *sizes)
+        shared = [pieces * self.width, tiles * self.width, longest]
+        arrays = [payoffs, *_staggered([*shared, *[sizes[0][2]] * 4, *[sizes[1][2]] * 4], dtype)]
+        first, second = SparseWork(*arrays[:8]), SparseWork(*arrays[:4], *arrays[8:])
         first.reach[: self.lanes] = second.reach[: self.lanes] = 1
-        if not in_turn:
-            return first, second
-        expected = max(first.expected, second.expected, key=len)
-        utility = max(first.utility, second.utility, key=len)
-        return tuple(work._replace(expected=expected, utility=utility) for work in (first, second))
+        return first, second
+
+    def room(self) -> np.ndarray:
+        """For the values of any one piece."""
+        starts = (side.pieces[:, START].tolist() for side in self.layouts)
+        longest = max(end - start for own in starts for start, end in pairwise(own))
+        return aligned(longest, self.payoffs.dtype)
 
 
 def tile_game(
     treeplexes: Sequence[Treeplex], payoff: SparsePayoff, width: int, lanes: int
 ) -> TiledGame:
-    """The payoff's values are [B, entries]."""
-    height, payoff = width // lanes, payoff.coalesce()
-    tilings = [_tile(treeplex, height) for treeplex in treeplexes]
+    """The payoff's values are [B, entries]. Search solves one small game with many of them."""
     sequences, values = (payoff.rows.numpy(), payoff.columns.numpy()), payoff.values.numpy()
+    plans = _plans.setdefault(treeplexes[0], WeakKeyDictionary()).setdefault(treeplexes[1], {})
+    plan = plans.get(key := (width, lanes, values.dtype, len(values) > 1))
+    if plan is None or not all(map(np.array_equal, sequences, plan.sequences)):
+        positions = sequences[0].astype(np.int64) * payoff.shape[1] + sequences[1]
+        positions, sums = np.unique(positions, return_inverse=True)
+        entries = np.divmod(positions, payoff.shape[1])
+        plan = Plan(sequences, torch.from_numpy(sums), entries)
+    values = sum_into(len(plan.entries[0]), plan.sums, payoff.values).numpy()
     numbers = np.arange(values.shape[1])  # of each entry's value
-    if len(values) == 1:
+    if len(values) == 1 and values.size > FEW:
         distinct, numbers = np.unique(values[0], return_inverse=True)
         values = distinct[None]
+    if not (plan.layouts and np.array_equal(numbers, plan.numbers)):
+        layouts, patterns = _lay_out(treeplexes, plan.entries, numbers, width, lanes, values.dtype)
+        plan = plan._replace(numbers=numbers, layouts=layouts, patterns=patterns)
+    if len(plan.sums) <= MOST_KEPT:
+        plans[key] = plan
+    values = np.concatenate([np.zeros((len(values), 1), values.dtype), values], axis=1)
+    return TiledGame(plan.layouts, values.take(plan.patterns, axis=1), width, lanes)
 
+
+def _lay_out(
+    treeplexes: Sequence[Treeplex], sequences: Any, numbers: Any, width: int, lanes: int, dtype: Any
+) -> tuple[tuple[SparseLayout, ...], np.ndarray]:
+    """The last two fields of a `Plan`."""
+    height = width // lanes
+    tilings = [tile(treeplex, height) for treeplex in treeplexes]
     # Terms are sorted by the opposing sequence, whose order does not depend on the tiling.
-    stride, keys, tables = max(payoff.shape), [], []
+    stride, keys, tables = max(t.num_sequences for t in treeplexes), [], []
     for player, tiling in enumerate(tilings):
         vectors, places = np.divmod(tiling.slots[sequences[player]], height)
         key, term = np.unique(vectors * stride + sequences[1 - player], return_inverse=True)
@@ -68,51 +108,25 @@ def tile_game(
         tiling, (vectors, columns) = tilings[player], keys[player]
         ends = np.bincount(vectors, minlength=tiling.starts[-1] // height).cumsum()
         terms = np.stack([tilings[1 - player].slots[columns] * lanes, used * width], axis=1)
+        pieces, levels, children = cut(tiling, height)
+        ties, pools = tiled_ties(treeplexes[player], tiling)
         layout = SparseLayout(
             positions=(tiling.slots * lanes).astype(np.uint32),
             tiles=tiling.starts * lanes,
             parents=(tiling.parents * lanes).astype(np.uint32),
-            ties=_ties(treeplexes[player], tiling) * lanes,
-            locks=_locks(treeplexes[player], tiling).astype(values.dtype).repeat(lanes),
+            pieces=pieces * [1, lanes, 1],
+            levels=levels,
+            children=(children * lanes).astype(np.uint32),
+            ties=ties * lanes,
+            pools=pools,
+            locks=tiled_locks(treeplexes[player], tiling).astype(dtype).repeat(lanes),
             tremble=float(treeplexes[player].tremble),
             sign=-1.0 if player else 1.0,
-            ends=ends.astype(np.uint32),
+            ends=np.append(0, ends).astype(np.uint32),
             terms=terms.astype(np.uint32),
         )
         layouts.append(layout)
-    values = np.concatenate([np.zeros((len(values), 1), values.dtype), values], axis=1)
-    return TiledGame(tuple(layouts), values.take(patterns.ravel(), axis=1), width, lanes)
-
-
-def _tile(treeplex: Treeplex, height: int) -> Tiling:
-    """Cut each block into tiles of `height` infosets. The last one is padded."""
-    actions, widths = treeplex.action_counts, treeplex.widths
-    counts = -(-widths // height)
-    starts = np.append(1, actions.repeat(counts)).cumsum() * height
-    places = spans((counts.cumsum() - counts) * height, widths)  # [J] tile × height + position
-    firsts = starts[places // height] + places % height  # [J] the slot of the first action
-    # A block is a row of its infosets for each action.
-    rows = widths.repeat(actions)
-    branches = spans(np.zeros_like(actions), actions).repeat(rows)
-    slots = np.append(0, firsts[treeplex.owners[1:]] + branches * height)
-    parents = np.zeros((len(starts) - 1) * height, np.int64)
-    parents[places] = slots[treeplex.find_parents()]
-    return Tiling(slots, starts, parents)
-
-
-def _ties(treeplex: Treeplex, tiling: Tiling) -> np.ndarray:
-    if treeplex.ties is None:
-        return np.zeros((0, 2), np.int64)
-    copies = np.flatnonzero(treeplex.ties != np.arange(len(treeplex.ties)))
-    return tiling.slots[np.stack([copies, treeplex.ties[copies]], axis=1)]
-
-
-def _locks(treeplex: Treeplex, tiling: Tiling) -> np.ndarray:
-    if treeplex.locks is None:
-        return np.zeros(0)
-    locks = np.full(tiling.starts[-1], -1.0)
-    locks[tiling.slots] = treeplex.locks
-    return locks
+    return tuple(layouts), patterns.ravel()
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
