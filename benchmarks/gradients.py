@@ -80,8 +80,8 @@ def cost() -> None:
     times = interleaved(jobs)
     both, plain = times["both"], times["plain"]
     rows = [
-        ("unroll, forward and backward", "its forward pass", 5, both / times["forward"]),
-        ("unroll, forward and backward", "a torch solve without gradients", 5, both / plain),
+        ("unroll, forward and backward", "its forward pass", None, both / times["forward"]),
+        ("unroll, forward and backward", "a torch solve without gradients", 3, both / plain),
         (
             "value's gradient, fused solve",
             "a torch iteration",

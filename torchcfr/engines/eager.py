@@ -14,6 +14,7 @@ from torchcfr.core.evaluate import score_strategies, strategies_of
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.adjoint import has_adjoint, pull_back
 from torchcfr.engines.base import Engine, Task
 from torchcfr.engines.local import Updater
 from torchcfr.engines.recompute import checkpoint
@@ -41,22 +42,38 @@ def find_regrets(treeplex: Treeplex, utility: Tensor, side: Side) -> Tensor:
 
 def update(treeplex: Treeplex, algo: Minimizer, side: Side, instant: Tensor, row: Tensor) -> Side:
     """One player's update. `row` [K, ..., 1] has the averaging factor, then the coefficients."""
-    row = row if type(algo) in BUILTIN else row.clone()  # a user's rule may write `eta *= 2`
     averaging, *coefficients = row.unbind()
-    regret, weights, extras = algo.step(treeplex, side.regret, instant, coefficients, side.extras)
+    regret = side.regret
+    if type(algo) not in BUILTIN:  # a user's rule may write `eta *= 2` or `regret += instant`
+        regret, *coefficients = map(torch.clone, (regret, *coefficients))
+    regret, weights, extras = algo.step(treeplex, regret, instant, coefficients, side.extras)
     average = side.average * averaging + side.paths[-1]
     return Side(regret, treeplex.paths(treeplex.play(weights)), average, extras)
 
 
 def iterate(
-    treeplexes: Sequence[Treeplex], payoff: Payoff, algo: Minimizer, sides: list[Side], row: Tensor
+    treeplexes: Sequence[Treeplex],
+    payoff: Payoff,
+    algo: Minimizer,
+    sides: list[Side],
+    row: Tensor,
+    tapes: Sequence[Tensor] = (),
 ) -> list[Side]:
+    """Each player's tape [6, ..., S], if there is one, gets what the adjoint needs."""
     new = list(sides)
     for player, (treeplex, side) in enumerate(zip(treeplexes, sides, strict=True)):
         reaches = [other.paths[-1] for other in (new if algo.alternating else sides)]
-        instant = find_regrets(treeplex, payoff.utility(player, reaches), side)
+        values = treeplex.back_up(payoff.utility(player, reaches), side.paths)
+        instant = treeplex.regrets(values, side.paths[0])
+        if tapes:
+            _write(tapes[player], side, values, instant)
         new[player] = update(treeplex, algo, side, instant, row)
     return new
+
+
+def _write(tape: Tensor, side: Side, *found: Tensor) -> None:
+    parts = side.regret, side.paths[0], side.paths[-1], side.average, *found
+    torch.stack(parts, out=tape[: len(parts)])
 
 
 def update_locally(
@@ -111,7 +128,8 @@ class TorchEngine(Engine):
         local = self.minimizer.is_local
         self._iterate: Callable[..., list[Side]] = iterate_locally if local else iterate
         self._subject = Updater(task) if local else self.treeplexes  # its first argument
-        self._uncompiled = task.compile
+        self._uncompiled, self._task = task.compile, task
+        self._has_adjoint = task.unroll and has_adjoint(task)
 
     def prepare(self, state: State, schedule: Tensor) -> None:
         if self._uncompiled:
@@ -141,6 +159,15 @@ class TorchEngine(Engine):
             sides = self._iterate(self._subject, payoff, self.minimizer, sides, row)
         return with_sides(state, sides, len(schedule))
 
+    @torch.inference_mode()
+    def _replay(self, payoff: Payoff, state: State, schedule: Tensor, tapes: Any) -> None:
+        """`_run`, which fills each player's tape [T + 1, 6, ..., S]."""
+        sides = sides_of(self.treeplexes, state)
+        for row, *own in zip(schedule[..., None], *tapes, strict=False):
+            sides = iterate(self.treeplexes, payoff, self.minimizer, sides, row, own)
+        for tape, side in zip(tapes, sides, strict=True):
+            _write(tape[-1], side)
+
     def _record(self, state: State, schedule: Tensor) -> State:
         """`_run` as one node of the autograd graph."""
         payoff, t, count = self._payoff, state.t, len(self._payoff.parameters)
@@ -153,7 +180,14 @@ class TorchEngine(Engine):
             outputs, layouts[0] = tree_flatten(_parts(after))
             return outputs
 
-        outputs = checkpoint(run, schedule, *payoff.parameters, *tensors)
+        def adjoint(gradients: Sequence[Tensor], schedule: Tensor, *inputs: Tensor) -> Any:
+            played = payoff.with_parameters(inputs[:count])
+            before = State(t, *tree_unflatten(inputs[count:], layout))
+            replay = partial(self._replay, played, before, schedule)
+            return pull_back(self._task, played, schedule, replay, gradients)
+
+        by_hand = adjoint if self._has_adjoint and not any(state.extras) else None
+        outputs = checkpoint(run, schedule, *payoff.parameters, *tensors, adjoint=by_hand)
         after = State(t + len(schedule), *tree_unflatten(outputs, layouts[0]))
         return replace(after, memory=state.memory)
 

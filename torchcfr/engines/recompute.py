@@ -11,11 +11,18 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
+from torchcfr._util.guards import has_tangents
+
 Function = Callable[..., Sequence[Tensor]]
 
 
-def checkpoint(function: Function, *inputs: Tensor) -> Sequence[Tensor]:
-    """`function(*inputs)`, which is run again when its gradient is asked for."""
+def checkpoint(
+    function: Function, *inputs: Tensor, adjoint: Function | None = None
+) -> Sequence[Tensor]:
+    """`function(*inputs)`, which is run again when its gradient is asked for.
+
+    `adjoint(gradients, *inputs)` stands in for that, unless the gradient is to be differentiated.
+    """
     device = inputs[0].device
     generator = _random_state(device)
     outputs = function(*(tensor.detach() for tensor in inputs))
@@ -24,7 +31,7 @@ def checkpoint(function: Function, *inputs: Tensor) -> Sequence[Tensor]:
     ):
         # It reads learned tensors or random numbers besides its inputs. PyTorch's way tracks both.
         return torch.utils.checkpoint.checkpoint(function, *inputs, use_reentrant=False)
-    return _Replay.apply(function, outputs, *inputs)
+    return _Replay.apply((function, adjoint), outputs, *inputs)
 
 
 def _random_state(device: torch.device) -> Tensor:
@@ -33,13 +40,17 @@ def _random_state(device: torch.device) -> Tensor:
 
 class _Replay(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, function: Function, outputs: Sequence[Tensor], *inputs: Tensor) -> Any:
-        ctx.function = function
+    def forward(ctx: Any, functions: Any, outputs: Sequence[Tensor], *inputs: Tensor) -> Any:
+        ctx.function, ctx.adjoint = functions
         ctx.save_for_backward(*inputs)
         return tuple(output.detach() for output in outputs)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
+        # Batched gradients, as a vectorised Jacobian sends, have no storage for a kernel to read.
+        plain = all(map(torch._C._has_storage, gradients)) and not has_tangents(gradients)
+        if ctx.adjoint and plain and not torch.is_grad_enabled():
+            return None, None, *ctx.adjoint(gradients, *ctx.saved_tensors)
         with torch.enable_grad():
             # Views, so that a path from one input to another is not counted here as well.
             inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]

@@ -1,0 +1,110 @@
+"""First derivatives of a stretch of iterations, without a graph of them.
+
+The torch engine runs the stretch again and keeps a tape. Autograd gives the slopes of the rule, for
+all iterations at once, and a kernel does the rest. Shapes are those of `fused/adjoint.py`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.core.payoffs import ListedPayoff, Payoff
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.base import Task
+from torchcfr.engines.fused.base import THREAD_WORK, is_large_matrix, payoff_obstacle
+from torchcfr.engines.symbols import UntraceableError
+
+
+def has_adjoint(task: Task) -> bool:
+    """Whether the payoff lists its entries, and the rule is known to work on each action alone."""
+    if task.compile or task.local or task.game.device.type != "cpu" or is_large_matrix(task):
+        return False
+    try:
+        _ = task.program
+    except UntraceableError:
+        return False
+    return payoff_obstacle(task.game.payoff.direct(), ListedPayoff, "sparse") is None
+
+
+def pull_back(
+    task: Task,
+    payoff: Payoff,
+    schedule: Tensor,
+    replay: Callable[[Sequence[Tensor]], object],
+    gradients: Sequence[Tensor],
+) -> list[Tensor | None]:
+    """From the gradients to the last state, those to the schedule, the parameters and the first.
+
+    A state is both players' regrets, then their strategies and averages. `replay` fills each
+    player's tape [T + 1, 6, ..., S].
+    """
+    from torchcfr._util.kernels.compiler import compile_kernel
+    from torchcfr._util.kernels.team import as_team, new_team
+    from torchcfr.engines.fused import adjoint
+
+    batch, size, length = task.batch, math.prod(task.batch), len(schedule)
+    tapes = [schedule.new_empty(*batch, length + 1, 6, count) for count in payoff.shape]
+    replay([tape.movedim((-3, -2), (0, 1)) for tape in tapes])
+    with torch.enable_grad():
+        leaves = [tensor.detach().requires_grad_() for tensor in (schedule, *payoff.parameters)]
+        listed = cast(ListedPayoff, payoff.with_parameters(leaves[1:])).sparse()
+        rows = leaves[0].movedim((0, 1), (-2, -1))  # [..., T, K]
+        linear = listed.values.expand(*batch, -1), rows[..., 0].expand(*batch, -1)
+        inputs = [
+            [tape[..., :-1, k, :] for k in (adjoint.REGRET, adjoint.INSTANT)] for tape in tapes
+        ]
+        rules = [_slopes(task.minimizer.rule, own, rows) for own in inputs]
+
+    def flat(tensor: Tensor) -> np.ndarray:
+        return tensor.detach().contiguous().view(size, *tensor.shape[len(batch) :]).numpy()
+
+    state = [gradient.clone(memory_format=torch.contiguous_format) for gradient in gradients]
+    to_linear = [schedule.new_zeros(tensor.shape) for tensor in linear]
+    to_results = [schedule.new_empty(*batch, length, 2, count) for count in payoff.shape]
+    records, works = [], []
+    for player, treeplex in enumerate(task.game.treeplexes):
+        entries = (listed.columns if player else listed.rows).numpy().astype(np.uint32)
+        records.append((*_indices(treeplex), entries, flat(tapes[player]), flat(rules[player][1])))
+        own = [flat(gradient) for gradient in state[player::2]]
+        own += [np.zeros_like(own[0]), np.zeros_like(own[0]), flat(to_results[player])]
+        works.append((*own, np.zeros((size, 2, treeplex.num_infosets + 1), own[0].dtype)))
+    pairs = (flat(tensor) for pair in zip(linear, to_linear, strict=True) for tensor in pair)
+    arguments = tuple(records), tuple(works), *pairs, task.minimizer.alternating
+    kernel = compile_kernel(adjoint.run_back, (0, new_team(1), *arguments), DTYPE=schedule.dtype)
+    threads = min(torch.get_num_threads(), size, size * length * sum(payoff.shape) // THREAD_WORK)
+    as_team(lambda *member: kernel(*member, *arguments), max(1, threads))
+
+    outputs = [*linear, *(result for results, _ in rules for result in results)]
+    given = [*to_linear, *(part for both in to_results for part in both.unbind(-2))]
+    return [*_gradients(outputs, leaves, given), *state]
+
+
+def _slopes(rule: Callable[..., Any], inputs: Sequence[Tensor], rows: Tensor) -> tuple[Any, Tensor]:
+    """The rule's results [..., T, S] with their graph, and `Record.slopes`."""
+    leaves = [tensor.detach().requires_grad_() for tensor in inputs]
+    # Copies, because a rule may write into its arguments.
+    results = rule(*(tensor.clone() for tensor in (*leaves, *rows.split(1, -1)[1:])))
+    ones = inputs[0].new_ones(()).expand_as(inputs[0])
+    slopes = [slope for result in results for slope in _gradients([result], leaves, [ones])]
+    return results, torch.stack([results[1].detach(), *slopes], -2)
+
+
+def _gradients(outputs: Sequence[Tensor], leaves: Sequence[Tensor], given: Any) -> Sequence[Tensor]:
+    live = [pair for pair in zip(outputs, given, strict=True) if pair[0].requires_grad]
+    if not live:
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    outputs, given = zip(*live, strict=True)
+    return torch.autograd.grad(outputs, leaves, given, retain_graph=True, materialize_grads=True)
+
+
+def _indices(treeplex: Treeplex) -> tuple[np.ndarray, ...]:
+    """The first four fields of a `Record`."""
+    owners, ties, locks = treeplex.owners, treeplex.ties, treeplex.locks
+    parents = np.append(treeplex.find_parents(), 0)[owners]
+    free = np.ones(len(owners), bool) if locks is None else locks < 0
+    tables = owners, parents, np.zeros(0) if ties is None else ties
+    return *(table.astype(np.uint32) for table in tables), free
