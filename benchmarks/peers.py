@@ -1,6 +1,7 @@
 """torchcfr beside OpenSpiel's C++ CFR+, LiteEFG and noregret, on games of growing size.
 
     python benchmarks/peers.py [noregret=PYTHON] [device=cuda] [games=[leduc,battleship3]]
+    python benchmarks/peers.py peers=false    # the fused engine and its floor, in under a minute
 
 `noregret` is the interpreter of an environment that has it. Peers that are not installed are left
 out. Each solver has a process of its own, and they take turns, so only one runs at a time.
@@ -34,7 +35,8 @@ GOALS = {"leduc": 1000, "liars_dice5": 600, "liars_dice6": 450, "battleship3": 1
 
 @dataclass
 class Settings:
-    games: list[str] = field(default_factory=lambda: [*GOALS, "liars_dice8"])
+    games: list[str] = field(default_factory=list)  # by default, those with goals and a larger one
+    peers: bool = True
     device: str = "cpu"  # of the torch engine and of noregret
     noregret: str = ""
     target: float = 1e-3
@@ -110,14 +112,32 @@ def measure(game: str, names: list[str], settings: Settings) -> Iterator[list[An
         yield row + ([None] * 3 if name == "floor" else rest)
 
 
+def over_floor(game: str, settings: Settings) -> list[Any]:
+    with ExitStack() as stack:
+        spec = SPECS.get(game, game)
+        workers = [Worker(name, spec, settings, stack) for name in ("torchcfr fused", "floor")]
+        if not all(worker.built for worker in workers):
+            return [game, f"not built in {settings.build_seconds:g} s", None, None]
+        for worker in workers:
+            worker.ask(30)
+            worker.pace = worker.ask(100)["seconds"] / 100
+        rounds = [[1e6 * w.time_iteration() for w in workers] for _ in range(settings.rounds)]
+    ratio = statistics.median(fused / floor for fused, floor in rounds)
+    return [game, *map(statistics.median, zip(*rounds, strict=True)), ratio]
+
+
 def main() -> None:
     settings: Any = OmegaConf.merge(OmegaConf.structured(Settings), OmegaConf.from_cli())
     parse_device(settings.device)
+    games = settings.games or [*GOALS, *["liars_dice8"] * settings.peers]
+    if not settings.peers:
+        header = ["Game", "µs per iteration", "Its floor", "Ratio (target: at most 1.3)"]
+        return table(header, (over_floor(game, settings) for game in games))
     names = ["torchcfr fused", "floor", "torchcfr torch", "OpenSpiel"]
     names += ["LiteEFG"] * bool(find_spec("LiteEFG")) + ["noregret"] * bool(settings.noregret)
     header = ["Game (histories)", "Solver", "µs per iteration", "× OpenSpiel"]
     header += [f"s to {settings.target:g}", "s to build", "Peak MB"]
-    table(header, (row for game in settings.games for row in measure(game, names, settings)))
+    table(header, (row for game in games for row in measure(game, names, settings)))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,77 @@
+"""What an iteration of PDCFR+ costs for each sequence, and how it scales with threads.
+
+    python benchmarks/scaling.py [--threads 2] [--rounds 5] [GAME ...]
+
+A game is a preset, an OpenSpiel string or a spot of holdem.py, which runs in float32. The serial
+share is the s for which Amdahl's law gives the measured speed-up, so it counts waiting and shared
+memory too. The projections assume that s stays the same. They are not measurements: a machine's
+memory may saturate first, and the engine gives a game no more threads than its size pays for.
+"""
+
+import argparse
+import math
+from functools import partial
+
+import torch
+from holdem import SPOTS
+from timing import interleaved, seconds, table
+
+import torchcfr
+
+SMALL = ["leduc", "liars_dice5", "liars_dice(dice_sides=6)"]
+LISTED = ["battleship3", "liars_dice(dice_sides=7)"]
+LARGE = ["phantom_ttt", "liars_dice2x5", "dark_hex3_abrupt"]
+SLICE = 0.5  # seconds of iterations that are timed at once
+CORES = 16, 64
+
+
+def load(name: str) -> torchcfr.Game:
+    if name not in SPOTS:
+        return torchcfr.load_game(name, max_histories=5_000_000)
+    return torchcfr.holdem(*SPOTS[name]).to(dtype="float32")
+
+
+def measure(name: str, threads: int, rounds: int) -> list[object]:
+    solver = torchcfr.Solver(load(name), "pdcfr+")
+
+    def step(threads: int, iterations: int) -> None:
+        torch.set_num_threads(threads)
+        solver.step(iterations)
+
+    # Early iterations reach more of a game than later ones do, and cost more.
+    step(threads, 6)
+    count = 1
+    while (taken := seconds(partial(step, 1, count))) < SLICE / 4:
+        count *= 4
+    count = math.ceil(count * SLICE / taken)
+    times = interleaved({str(n): partial(step, n, count) for n in (1, threads)}, rounds)
+    one, many = (time / count for time in times.values())
+    serial = min(1.0, max(0.0, (threads * many / one - 1) / (threads - 1)))
+    sequences, layout = (
+        sum(solver.game.payoff.shape),
+        type(solver._engine).__module__.split(".")[-2],
+    )
+    row = [name, layout, sequences, 1e3 * one, 1e9 * one / sequences, one / many, serial]
+    return row + [1 / (serial + (1 - serial) / cores) for cores in CORES]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "games", nargs="*", default=[*SMALL, *LISTED, "turn-wide", "flop-narrow", *LARGE]
+    )
+    parser.add_argument("--threads", type=int, default=2, help="to compare with one")
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    if options.threads < 2 or options.rounds < 1:
+        parser.error("Give at least 2 threads and 1 round.")
+    header = ["Game", "Layout", "Sequences", "ms an iteration, 1 thread", "ns a sequence"]
+    header += [f"Speed-up on {options.threads} threads", "Serial share"]
+    header += [f"Projected for {cores} cores" for cores in CORES]
+    table(header, (measure(name, options.threads, options.rounds) for name in options.games))
+
+
+if __name__ == "__main__":
+    main()
