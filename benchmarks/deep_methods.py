@@ -9,13 +9,14 @@ import argparse
 import json
 import time
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
 from timing import table
 
-from torchcfr import deep
+from torchcfr import deep, load_game
 
 GAMES = ("leduc", "phantom_ttt", "dark_hex3")
 METHODS = (
@@ -32,6 +33,7 @@ TARGETS = [
 ]
 
 Result = dict[str, Any]
+load = cache(load_game)  # a large game takes longer to build than to score
 
 
 class Results:
@@ -74,7 +76,7 @@ def target_rows(results: Results, options: argparse.Namespace) -> Iterator[tuple
         if game not in options.games or method not in options.methods:
             continue
         for seed in options.seeds or (0, 1, 2):
-            trainer = deep.Trainer(game, deep.ALGORITHMS[method](**settings), seed=seed)
+            trainer = deep.Trainer(load(game), deep.ALGORITHMS[method](**settings), seed=seed)
             result = results.get(trainer, train, seconds=limit, target=target, every=every)
             figures = (result[key] for key in ("exploitability", "seconds", "episodes"))
             yield game, f"`{method}`", f"{target} in {limit} s", seed, *figures
@@ -82,7 +84,7 @@ def target_rows(results: Results, options: argparse.Namespace) -> Iterator[tuple
 
 def method_rows(results: Results, options: argparse.Namespace) -> Iterator[tuple[object, ...]]:
     def mean(game: str, method: str) -> float:
-        trainers = (deep.Trainer(game, method, seed=seed) for seed in options.seeds or (0,))
+        trainers = (deep.Trainer(load(game), method, seed=seed) for seed in options.seeds or (0,))
         runs = [results.get(trainer, train, seconds=options.seconds) for trainer in trainers]
         return sum(run["exploitability"] for run in runs) / len(runs)
 

@@ -6,6 +6,7 @@ defaults:
 
 algo:
   _target_: torchcfr.deep.DeepPDCFRPlus
+  # A null follows the game's size.
   # Other keys replace the defaults; docs/deep.md lists them. For example:
   # episodes: 1000  # for each player in each iteration
   # hidden: [128, 128]

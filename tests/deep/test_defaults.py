@@ -1,6 +1,7 @@
 """Defaults follow the game's size, and what was set stays."""
 
 import pickle
+from dataclasses import dataclass
 
 import pytest
 
@@ -36,6 +37,15 @@ def test_a_setting_wins_even_if_it_is_the_small_default():
     assert algo == usual
     taken = deep.Trainer("phantom_ttt", algo).algo
     assert (taken.episodes, taken.batch_size) == (usual.episodes, usual.large["batch_size"])
+
+
+def test_a_subclasss_own_default_wins():
+    @dataclass(frozen=True, kw_only=True)
+    class Mine(deep.DeepCFR):
+        episodes: int = 3
+
+    taken = deep.Trainer("phantom_ttt", Mine()).algo
+    assert (taken.episodes, taken.steps) == (3, deep.DeepCFR.large["steps"])
 
 
 def test_a_resumed_run_keeps_the_defaults_that_it_began_with(tmp_path):

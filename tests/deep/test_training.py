@@ -36,13 +36,36 @@ def same(first, second):
     return all(map(torch.equal, first.policy.strategies, second.policy.strategies))
 
 
-@pytest.mark.parametrize("name", sorted(deep.ALGORITHMS.keys() - {"ppo", "deep_mmd"}))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("dream", "escher")))
+        for name, kind in deep.ALGORITHMS.items()
+        if not issubclass(kind, deep.PPO)  # their last policies take far more iterations
+    ],
+)
 def test_the_defaults_converge_on_kuhn(name):
     trainer = deep.train("kuhn", name, 100, target=0.02)
     measured = exploitability(pyspiel.load_game("kuhn_poker"), trainer.policy.to_openspiel())
     assert measured == pytest.approx(trainer.exploitability.item())
     assert measured <= 0.02
     assert trainer.iterations < 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ppo", "deep_mmd"])
+def test_policy_gradients_settle_at_the_regularised_equilibrium(name):
+    """With one move each, that is the logit equilibrium: π = softmax(q / entropy)."""
+    game = "turn_based_simultaneous_game(game=matrix_brps())"
+    rates = {"learning_rate": 0.02, "learning_rate_decay": 1, "entropy_decay": 0}
+    algo = deep.ALGORITHMS[name](episodes=10**9, entropy=0.1, hidden=[16], **rates)
+    trainer = deep.train(game, algo, 80)
+    bridge = deep.Bridge(game)
+    expected = (bridge.action_values(trainer.policy) / 50 / 0.1).softmax(1)
+    assert (expected - 1 / 3).abs().max() > 0.1
+    torch.testing.assert_close(
+        bridge.to_rows(trainer.policy.strategies), expected, atol=0.01, rtol=0
+    )
 
 
 @pytest.mark.parametrize("kind", [deep.ExternalMCCFR, deep.OutcomeMCCFR])

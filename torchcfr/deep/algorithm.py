@@ -15,6 +15,8 @@ LARGEST_COUNT = 10**18  # counts are held in int64
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm:
+    """A hyperparameter that is left out, or None, takes its default for the game's size."""
+
     name: ClassVar[str]
     iterations: ClassVar[int] = 200  # of a run that is given no other end
     learner: ClassVar[type[Learner]]
@@ -40,6 +42,11 @@ class Algorithm:
     ) -> Learner:
         return self.learner(env, self, group, network)
 
+    def __init_subclass__(cls) -> None:
+        """A default that a subclass changes holds on large games too, unless it has a `large`."""
+        if "large" not in vars(cls):
+            cls.large = {key: value for key, value in cls.large.items() if key not in vars(cls)}
+
     def __new__(cls, **settings: Any) -> Self:
         known = [item.name for item in fields(cls)]
         for key in settings.keys() - set(known):
@@ -52,7 +59,7 @@ class Algorithm:
     def __post_init__(self) -> None:
         for item in fields(self):
             label, value = f"{item.name} of {self.name}", getattr(self, item.name)
-            if value is None and item.name in self.large:
+            if value is None:
                 value = item.default
             if item.type is int:
                 value = check_count(label, value, least=0 if item.name == "baseline_steps" else 1)

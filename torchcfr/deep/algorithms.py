@@ -27,7 +27,6 @@ LARGE_GRADIENTS = {
     "learning_rate_decay": 0.03,
     "batch_size": 2048,
     "steps": 3,
-    "baseline_steps": 1,
     "entropy": 0.05,
 }
 LARGE_TABLES = {"episodes": 10_000}
@@ -65,7 +64,7 @@ class OutcomeMCCFR(MCCFR):
 class NeuralAlgorithm(Algorithm):
     needs_features = True
     hidden: Sequence[int] = (64, 64)  # the widths of the default network
-    learning_rate: float = 5e-3  # of Adam; it falls linearly within each fit
+    learning_rate: float = 5e-3  # of Adam
     batch_size: int = 512
     steps: int = 50  # of each fit of the network that the current strategy follows
 
@@ -155,14 +154,16 @@ class PPO(NeuralAlgorithm):
     large = LARGE_GRADIENTS
     learner = PolicyGradientLearner
     exploration = 0.0
-    steps: int = 4
-    baseline_steps: int = 2  # of each fit of the history values; 0 does without them
+    iterations = 1000
+    learning_rate: float = 1.5e-3
+    steps: int = 2
+    baseline_steps: int = 1  # of each fit of the history values; 0 does without them
     gae_lambda: float = 0.9  # 1 takes advantages from the payoffs, 0 from the values alone
     clip: float = 0.2  # a probability gains nothing from changing by more than this share
-    entropy: float = 0.05  # the weight of the bonus, for payoffs of at most 1
+    entropy: float = 0.01  # the weight of the bonus, for payoffs of at most 1
     kl: float = 0.0  # the weight of KL(policy ‖ the policy that played the episodes)
     entropy_decay: float = 0.0  # iteration t divides `entropy` by √(1 + entropy_decay (t − 1))
-    learning_rate_decay: float = 0.01  # likewise
+    learning_rate_decay: float = 0.1  # likewise
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -180,8 +181,9 @@ class DeepMMD(PPO):
 
     name = "deep_mmd"
     large = LARGE_GRADIENTS | {"entropy": 0.1, "entropy_decay": 0.02}
+    entropy: float = 0.04
     kl: float = 0.05
-    entropy_decay: float = 0.01
+    entropy_decay: float = 0.1
 
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
