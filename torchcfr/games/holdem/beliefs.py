@@ -14,7 +14,7 @@ from torchcfr._util.transforms import lasting, members, varies
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.cards import HANDS, PLAYERS, recolour, unblocked
 from torchcfr.games.holdem.deals import IDENTITY, check_deal
-from torchcfr.games.holdem.ranges import read_range
+from torchcfr.games.holdem.ranges import in_any, numbers, read_range
 
 if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
@@ -41,12 +41,11 @@ def with_weights(
     Those are by default the hands of some weight.
     """
     first, second = (convert(weights, game.device, game.dtype) for weights in ranges)
-    with lasting():
-        held = check_deal(game.spot.cards, [members(first), members(second)])
-    wanted = wanted or [own.reshape(-1, len(HANDS)).any(0) for own in held]
+    held = check_deal(game.spot.cards, [numbers(first), numbers(second)])
+    wanted = wanted or [*map(in_any, held)]
     allowed, stored = unblocked(game.spot.cards), game.payoff.layout.stored
     lacking = [own & allowed & ~kept for own, kept in zip(wanted, stored, strict=True)]
-    if lacking[0].any() or lacking[1].any():
+    if (lacking[0] | lacking[1]).any():
         game = _widened(game, lacking)
     elif game.has_symmetry and not all(
         _is_symmetric(game, own, allowed) for own in (first, second)
@@ -96,9 +95,8 @@ def read_beliefs(beliefs: Any) -> list[Tensor]:
     ranges = []
     for who, source in zip(PLAYERS, beliefs, strict=True):
         weights = read_range(source, f"the belief of {who}", math.inf)[0]
-        with lasting():
-            largest = members(weights).numpy(force=True).max(-1)
-        if (largest > 1).any() or (largest < SMALL).any():
+        largest = numbers(weights).max(-1)
+        if ((largest > 1) | (largest < SMALL)).any():
             scale = weights.detach().amax(-1, keepdim=True)
             weights = weights / (scale + (scale == 0))
         ranges.append(weights)

@@ -6,7 +6,7 @@ A card is 4 × rank + suit, from 2c = 0 to As = 51. The 1,326 hands are in PioSO
 
 import re
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import repeat
 
 import numpy as np
@@ -75,6 +75,11 @@ def live(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
 
 def unblocked(board: Sequence[int]) -> np.ndarray:
     """[1326] whether each hand shares no card with the board."""
+    return _unblocked(*board)
+
+
+@lru_cache(64)
+def _unblocked(*board: int) -> np.ndarray:
     return ~HOLDS[list(board)].any(0)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcfr.errors import InputError, common_batch
 from torchcfr.games.holdem.cards import HANDS, HOLDS, PLAYERS, card_names, live, recolour, unblocked
+from torchcfr.games.holdem.ranges import numbers
 
 Suits = tuple[int, ...]  # what each suit becomes
 IDENTITY: Suits = (0, 1, 2, 3)
@@ -41,18 +42,19 @@ def find_symmetries(
     return tuple(filter(keeps, permutations(IDENTITY)))
 
 
-def check_deal(board: Sequence[int], ranges: Sequence[Tensor]) -> list[np.ndarray]:
+def check_deal(board: Sequence[int], ranges: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Refuse ranges from which, in any member of their batch, no two hands can be dealt.
 
     Returns [..., 1326] for each player, the hands that have weight and that the board allows.
     """
     shapes = {who: r.shape[:-1] for who, r in zip(PLAYERS, ranges, strict=True)}
     member = " in a member of the batch" if any(shapes.values()) and common_batch(shapes) else ""
-    allowed, held = unblocked(board), []
+    allowed, held, counts = unblocked(board), [], []
     for who, weights in zip(PLAYERS, ranges, strict=True):
-        given = weights.numpy(force=True) > 0
+        given = weights > 0
         held.append(given & allowed)
-        if held[-1].any(-1).all():
+        counts.append(held[-1].sum(-1))
+        if counts[-1].all():
             continue
         if not given.any(-1).all():
             raise InputError(f"The range of {who} is empty{member}. Give it some hands.")
@@ -60,9 +62,8 @@ def check_deal(board: Sequence[int], ranges: Sequence[Tensor]) -> list[np.ndarra
             f"The board {card_names(board)} blocks every hand of {who}{member}. "
             "Widen that range, or change the board."
         )
-    # A hand shares a card with at most 100 others, so only narrow ranges can empty each other.
-    counts = [own.sum(-1) for own in held]
-    if (np.maximum(*counts) <= 101).any():
+    # A hand shares a card with at most 101, itself included, so only narrow ranges can all clash.
+    if ((counts[0] <= 101) & (counts[1] <= 101)).any():
         clashes = ((held[0] @ _CARDS_OF) * (held[1] @ _CARDS_OF)).sum(-1)
         if not (counts[0] * counts[1] + (held[0] & held[1]).sum(-1) > clashes).all():
             raise InputError(
@@ -84,8 +85,8 @@ def check_saved(
         fits = np.array_equal(own, np.intersect1d(own, allowed))
         if weights.shape[-1:] != (len(HANDS),) or not fits:
             raise InputError(f"The hands of {who} do not fit the board. Build the spot again.")
-    stored = (torch.from_numpy(np.isin(np.arange(len(HANDS)), own)) for own in hands)
-    check_deal(board, [weights * mask for weights, mask in zip(ranges, stored, strict=True)])
+    stored = (np.isin(np.arange(len(HANDS)), own) for own in hands)
+    check_deal(board, [numbers(own) * mask for own, mask in zip(ranges, stored, strict=True)])
     products = {tuple(a[suit] for suit in b) for a in symmetries for b in symmetries}
     if not {IDENTITY} <= products == set(symmetries) <= set(find_symmetries(board, ranges, hands)):
         raise InputError("The suits lack the symmetries that are claimed. Build the spot again.")

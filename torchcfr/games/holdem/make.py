@@ -12,14 +12,14 @@ import numpy as np
 from torchcfr._util.inputs import common_device
 from torchcfr._util.numbers import read_number
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import lasting, members, varies
+from torchcfr._util.transforms import varies
 from torchcfr._util.yaml import Text, read_yaml
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.betting import merging_ties
 from torchcfr.games.holdem.cards import unblocked
 from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
-from torchcfr.games.holdem.ranges import read_range
+from torchcfr.games.holdem.ranges import numbers, read_range
 from torchcfr.games.holdem.sizes import SCRIPT, from_script
 from torchcfr.games.holdem.spot import CHIPS, SHARES, Spot
 
@@ -83,8 +83,7 @@ def holdem(
     device = common_device([first, second])
     ranges = first.to(device), second.to(device)
     hands = np.flatnonzero(first_hands & allowed), np.flatnonzero(second_hands & allowed)
-    with lasting():
-        check_deal(spot.cards, [*map(members, ranges)])
+    check_deal(spot.cards, [*map(numbers, ranges)])
     # A gradient tells apart the weights of hands that are alike but for their suits.
     symmetry = symmetry and not any(map(varies, ranges))
     symmetries = find_symmetries(spot.cards, ranges, hands) if symmetry else (IDENTITY,)

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchcfr._util.inputs import common_device
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import anywhere, lasting, members, varies
+from torchcfr._util.transforms import anywhere, lasting, members, transforming, varies
 from torchcfr.errors import InputError, common_batch
 from torchcfr.games.holdem.cards import HANDS
 from torchcfr.games.holdem.notation import select, text_weights
@@ -43,9 +44,18 @@ def read_range(source: Any, name: str, most: float = 1) -> tuple[Tensor, np.ndar
             f"The weights of {name} have shape {list(tensor.shape)}. Give [..., 1326], one for "
             "each of torchcfr.games.holdem.HANDS, or text such as 'QQ+,AKs'."
         )
-    with lasting():
-        held = (members(tensor).numpy(force=True) > 0).reshape(-1, len(HANDS)).any(0)
-    return tensor, held | varies(tensor)
+    return tensor, np.ones(len(HANDS), bool) if varies(tensor) else in_any(numbers(tensor) > 0)
+
+
+def numbers(weights: Tensor) -> np.ndarray:
+    """[..., 1326] also under `torch.func`, with the axes of `vmap` first."""
+    with lasting() if transforming() else nullcontext():
+        return members(weights).numpy(force=True)
+
+
+def in_any(held: np.ndarray) -> np.ndarray:
+    """[..., 1326] -> [1326] whether it holds in any member."""
+    return held if held.ndim == 1 else held.reshape(-1, len(HANDS)).any(0)
 
 
 def _from_table(table: Mapping[Any, Any], name: str) -> tuple[Tensor, np.ndarray]:
@@ -71,8 +81,7 @@ def _as_weights(source: Any, name: str, most: float = 1) -> Tensor:
         ) from None
     if not weights.numel():
         raise InputError(f"The batch of weights of {name} is empty. Give it at least one member.")
-    with lasting():
-        plain = members(weights).numpy(force=True)
+    plain = numbers(weights)
     if not (plain.min() >= 0 and plain.max() <= min(most, sys.float_info.max)):
         bad = plain[~((plain >= 0) & (plain <= most) & np.isfinite(plain))][0]
         bounds = "finite and at least 0" if most == math.inf else f"from 0 to {most}"

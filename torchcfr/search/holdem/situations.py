@@ -23,7 +23,7 @@ from torchcfr.games.holdem.cards import (
     unblocked,
 )
 from torchcfr.games.holdem.deals import check_deal
-from torchcfr.games.holdem.ranges import read_range
+from torchcfr.games.holdem.ranges import numbers, read_range
 from torchcfr.games.holdem.spot import MOST_CHIPS, chips
 
 BOARD_CARDS = {"turn": 4, "river": 5}
@@ -79,12 +79,12 @@ class RandomSituations:
         return self.count
 
     def __getitem__(self, index: int) -> Situation:
-        random, given = np.random.default_rng([self.seed, range(self.count)[index]]), self.board
-        deck, missing = np.setdiff1d(range(52), parse_cards(given)), BOARD_CARDS[self.street]
-        pot, stack = (_log_uniform(random, *bounds) for bounds in (self.pot, self.stack))  # type: ignore[misc]
+        random = np.random.default_rng([self.seed, range(self.count)[index]])
+        pot, stack = (_log_uniform(random, bounds) for bounds in (self.pot, self.stack))
+        given = parse_cards(self.board)
         while True:  # narrow ranges rule out some boards, but never all
-            board = parse_cards(given) + random.permutation(deck).tolist()
-            order = _by_strength(board := board[:missing])
+            board = [*given, *random.permutation(_deck(given)).tolist()][: BOARD_CARDS[self.street]]
+            order = _by_strength(board)
             ranges = [own * _random_weights(random, order) for own in (self.oop, self.ip)]
             try:
                 return Situation(card_names(board), pot, stack, *_ranges(board, *ranges))
@@ -132,11 +132,11 @@ def checked(given: Any) -> Situation:
 def _ranges(board: Sequence[int], *sources: Any) -> list[np.ndarray]:
     """[1326] in float64, 0 where the board blocks a hand, and summing to 1."""
     pairs = zip(sources, PLAYERS, strict=True)
-    ranges = [read_range(source, f"the range of {who}")[0].detach() for source, who in pairs]
+    ranges = [numbers(read_range(source, f"the range of {who}")[0]) for source, who in pairs]
     if ranges[0].ndim > 1 or ranges[1].ndim > 1:
         raise InputError("A range is a batch. Give each of its members as a situation.")
     held = check_deal(board, ranges)
-    weights = [own.numpy(force=True) * mask for own, mask in zip(ranges, held, strict=True)]
+    weights = [own * mask for own, mask in zip(ranges, held, strict=True)]
     return [own / own.sum() for own in weights]
 
 
@@ -164,24 +164,30 @@ def _bounds(name: str, given: Any) -> tuple[float, float]:
     return bounds[0], bounds[-1]
 
 
-def _log_uniform(random: np.random.Generator, least: float, most: float) -> float:
+def _log_uniform(random: np.random.Generator, bounds: Any) -> float:
+    least, most = bounds
     drawn = round(math.exp(random.uniform(math.log(least), math.log(most))))
     return least if least == most else drawn
 
 
 def _by_strength(board: list[int]) -> np.ndarray:
     """The hands that the board allows, weakest first; on a turn, by their mean over the rivers."""
-    hands, rest = np.flatnonzero(unblocked(board)), np.setdiff1d(range(52), board)
-    boards = [board] if len(board) == 5 else [[*board, card] for card in rest]
+    hands = np.flatnonzero(unblocked(board))
+    boards = [board] if len(board) == 5 else [[*board, card] for card in _deck(board)]
     return hands[strengths(hands, np.array(boards)).sum(0).argsort(kind="stable")]
+
+
+def _deck(board: list[int]) -> list[int]:
+    return [card for card in range(52) if card not in board]
 
 
 def _random_weights(random: np.random.Generator, order: np.ndarray) -> np.ndarray:
     """[1326] for the hands in `order`."""
     shares = np.ones(1)
     while len(shares) < len(order):
-        lower = shares * random.random(len(shares))
-        shares = np.stack([lower, shares - lower], 1).ravel()
+        lower, shares = shares * random.random(len(shares)), shares.repeat(2)
+        shares[::2] = lower
+        shares[1::2] -= lower
     weights, starts = np.zeros(len(HANDS)), np.arange(len(order)) * len(shares) // len(order)
     weights[order] = np.add.reduceat(shares, starts)
     return weights

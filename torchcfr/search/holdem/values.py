@@ -22,6 +22,7 @@ from torchcfr.search.holdem.situations import Situation
 from torchcfr.solver import Solver
 
 NARROW = 0.8  # if a smaller share of the hands has weight, a tree of their own pays for itself
+FEW_MET = 0.01  # if a hand meets less of the opponent's range, card removal needs float64
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,12 @@ class Recipe:
         target = None if self.target is None else self.target * situation.pot
         for _ in solver.run(self.iterations, target):
             pass
-        weights = solver.solution().weights
-        values = self._values(whole, _widened(game, whole, weights))
+        weights = _widened(game, whole, solver._answered().weights)
         met = met_by_all(torch.stack(whole.payoff.ranges[::-1])).numpy()
         record = inputs(situation)
         record["mask"] = mask = (met > 0) & whole.payoff.layout.stored[0]
+        exact = met[mask].min() < FEW_MET
+        values = self._values(whole if exact else whole.to(dtype=torch.float32), weights)
         record["values"] = np.divide(values, met, np.zeros_like(met), where=mask)
         gain = (values[0] @ situation.oop + values[1] @ situation.ip) / (met[0] @ situation.oop)
         record["iterations"], record["exploitability"] = solver.iterations, gain / 2
