@@ -1,0 +1,96 @@
+"""Depth limits, against spots whose later streets have no betting or are solved whole."""
+
+import runpy
+
+import pytest
+import torch
+from phevaluator import evaluate_cards
+
+import torchcfr
+from tests.support import ROOT
+from torchcfr import InputError, cut, solve
+from torchcfr.games.holdem import HANDS, holdem
+from torchcfr.games.holdem.cards import CARDS
+from torchcfr.search.depth import ExactValues
+
+OOP, IP = "AcAd,AhAs,KcKd:0.5,6c5c", "AhKh,QcQd:0.25,8c8d"
+TURN = "Qh7h4s9c", 10, 20
+
+
+class CheckDown:
+    """The leaf function of a river without betting, from each pair of hands in turn."""
+
+    def bind(self, leaves):
+        held = (leaves.possible[0] | leaves.possible[1]).any(0).nonzero()[:, 0]
+        holes = [{HANDS[hand][:2], HANDS[hand][2:]} for hand in held]
+        meet = torch.tensor([[a.isdisjoint(b) for b in holes] for a in holes]).double()
+        boards = [{CARDS[card] for card in board} for board in leaves.boards]
+        ranks = [[0 if two & b else evaluate_cards(*two, *b) for two in holes] for b in boards]
+        wins = (torch.tensor(ranks)[..., None] - torch.tensor(ranks)[:, None]).sign() * meet
+
+        def values(opposing):
+            opposing = opposing[..., held]
+            edge = (opposing[..., None, :] @ wins)[..., 0, :] / (opposing @ meet).clamp(min=1e-300)
+            found = edge.new_zeros(*edge.shape[:-1], len(HANDS))
+            return found.index_copy(-1, held, edge * leaves.pots[:, None] / 2)
+
+        return lambda first, second: (values(second), values(first))
+
+
+def test_exact_leaves_give_the_iterations_and_gradients_of_the_whole_game():
+    results = []
+    for limited in (True, False):
+        bluffs = torch.tensor([0.3, 1], dtype=torch.float64, requires_grad=True)
+        sizes = {"turn": "50%,a", "river": "a" * limited}
+        game = holdem(*TURN, {"6c5c": bluffs, "AcAd,AhAs,KcKd": 0.9}, IP, sizes, "a")
+        game = game.lock({"88/allin": {"call": 0.4, "fold": 0.6}})
+        solution = solve(
+            cut(game, CheckDown(), round=1) if limited else game, "dcfr", 5, engine="torch"
+        )
+        played = solution.policy.probabilities("AhKh/bet 5").detach()
+        results.append([solution.value, played, *torch.autograd.grad(solution.value.sum(), bluffs)])
+    torch.testing.assert_close(*results)
+
+
+def test_the_leaves_say_where_they_are():
+    game = holdem(*TURN, OOP, "8c8d", "50%", "a")
+    leaves = cut(game, CheckDown(), round=1).leaves
+    assert len(leaves.names) == 3 * 46  # no hand of ip's is left after 8c or 8d
+    at = leaves.names.index("check/bet 5/call/As")
+    assert (leaves.pots[at], leaves.stacks[at], leaves.boards[at, -1]) == (20, 15, 51)
+    assert leaves.possible[0][at].sum() == 3 and leaves.states[at].board == "Qh7h4s9cAs"
+    for limit in ({"depth": 1}, {"where": lambda state: state.player == 1}):
+        assert cut(game, lambda *beliefs: beliefs, **limit).leaves.names == ["check", "bet 5"]
+    before_cards = cut(game, CheckDown(), where=lambda state: state.player == -1)
+    assert before_cards.leaves.names == leaves.names
+
+
+def test_solved_leaves_lead_to_the_value_of_a_subgame():
+    game = holdem("Ts3h2h5c", 100, 100, "KsKh", "AsAh,QsQh", "a")
+    river = game.subgame("check/check/9s", torchcfr.uniform_policy(game))
+    limited = cut(river, ExactValues("dcfr", 500, 0.1), depth=1)
+    solution = solve(limited, "dcfr", 10)
+    assert solution.strategy("KsKh/check/check/9s")["check"] > 0.95
+    assert solution.value.item() == pytest.approx(-25, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "limit", "message"),
+    [
+        ({"rake": 0.05}, {"round": 1}, "general-sum"),
+        ({}, {"round": 2}, "nothing is cut"),
+        ({}, {"where": lambda state: state.board.endswith("As")}, "alike on all boards"),
+        ({}, {"depth": 1}, "NaN"),
+    ],
+)
+def test_bad_limits(options, limit, message):
+    with pytest.raises(InputError, match=message):
+        cut(holdem(*TURN, OOP, IP, **options), lambda a, b: (a / 0, b), **limit)
+
+
+@pytest.mark.slow
+def test_the_example_learns_something(tmp_path):
+    main = runpy.run_path(ROOT / "examples" / "river_network.py")["main"]
+    spot = {"board": TURN[0], "oop": "AA,QQ,65s,A5s", "ip": "AQs,KQs,JJ"}
+    before, after = main(tmp_path, spot, situations=96, epochs=25, iterations=20)
+    assert after < 0.8 * before
