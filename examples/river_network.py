@@ -95,7 +95,7 @@ def true_exploitability(game, network: RiverNetwork, iterations: int) -> float:
     return game.units(torchcfr.exploitability(game, whole.policy))["percent_of_pot"].item()
 
 
-def main(folder: str, spot=TURN, situations=2000, epochs=40, iterations=100) -> tuple[float, float]:
+def main(folder: str, spot=TURN, situations=1000, epochs=50, iterations=100) -> tuple[float, float]:
     torch.manual_seed(0)
     game = torchcfr.holdem(pot=200, stack=800, **spot)
     rivers = RandomSituations(situations, pot=200, stack=(40, 900), **spot)
