@@ -59,11 +59,10 @@ def solve_situations(
     workers = torch.get_num_threads() if workers is None else check_count("workers", workers, 1)
     size, source = check_count("shard_size", shard_size, 1), _source(situations, recipe)
     settings = _settings(recipe, source[0]) | {"shard_size": size}
-    # What fails for all fails here, and the workers find the kernels compiled.
-    replace(recipe, iterations=1, target=None).solve(source[0])
     with _held(folder):
         done = _resume(folder, settings, source)
-        todo = range(done, len(source))
+        if todo := range(done, len(source)):  # so that the workers find the kernels compiled
+            replace(recipe, iterations=1, target=None).solve(source[done])
         results = in_order(partial(_solve, recipe, source), todo, max(1, min(workers, len(todo))))
         bar = progress_bar("Solving", len(source), initial=done, disable=not progress)
         with closing(results), bar:

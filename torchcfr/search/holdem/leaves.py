@@ -1,4 +1,4 @@
-"""A depth limit in hold'em. Shapes: L leaves, B boards of a street, H stored hands of a player's."""
+"""A depth limit in hold'em. Shapes: L leaves, B boards of a street, H a player's stored hands."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -90,7 +90,7 @@ class HoldemLeaves(Leaves):
 
 @split.register
 def _split(game: Holdem, limit: Limit) -> tuple[Holdem, HoldemLeaves]:
-    """A leaf is a decision, so the card after a round is still dealt, and all-ins are played out."""
+    """A leaf is a decision, so the card after a round is dealt, and all-ins are played out."""
     game.require_zero_sum("A depth limit", "Leave out the rake.")
     trunk = parts.after(game, Place.root(game.arrangement), _stop(game, limit))
     tree, ends = trunk.arrangement, []
