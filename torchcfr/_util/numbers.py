@@ -39,6 +39,8 @@ def parse_number(cell: str, mark: str = ".") -> float | None:
         value = float(match["whole"] or 0) + float(match["over"]) / under
     elif parts := _WITH_MARK[mark].fullmatch(match["digits"].rstrip()):
         whole = "".join(filter(str.isdigit, parts[1]))
+        if match["exponent"] and whole != parts[1]:  # 2.500E+03 has no groups of thousands
+            return None
         value = float(f"{whole}.{parts[2] or 0}{match['exponent'] or ''}")
     else:
         return None
