@@ -72,6 +72,15 @@ def test_a_game_beyond_exact_reach_reports_a_lower_bound(tmp_path, capsys):
     assert "95% interval" in capsys.readouterr().out
 
 
+def test_a_large_game_has_its_own_defaults_and_resumes_with_them(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchcfr.deep.size.LARGE", 10)
+    result = run(tmp_path, "game=kuhn", "algo=deep_pdcfr+", "time_limit=0", "outputs=[]")
+    assert result["config"]["iterations"] == 2000
+    assert result["config"]["algo"]["episodes"] == deep.DeepPDCFRPlus.large["episodes"]
+    assert run(tmp_path, "game=kuhn", "algo=deep_pdcfr+", "iterations=0")["status"] == "finished"
+    assert launch([f"resume={tmp_path}", "algo.episodes=7"]) == 1
+
+
 @pytest.mark.slow
 def test_scores_space_themselves_within_a_quarter_of_the_run(tmp_path, monkeypatch):
     """On a clock by which an iteration takes 1 s and a score 2 s."""

@@ -40,6 +40,7 @@ RESPONSE = PPO(
     entropy_decay=1.0,
     kl=0.0,
 )
+LISTED_RESPONSE = replace(RESPONSE, learning_rate=1e-2, steps=10)  # its samples have less noise
 FEWEST_EPISODES = 100  # for the normal approximation
 
 
@@ -117,7 +118,7 @@ def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:
     group = _Alone()
     updates = max(training // RESPONSE.episodes, min(training // 100, FEWEST_UPDATES), 1)
     updates = min(updates, MOST_LISTED_UPDATES) if seat.listed else updates
-    algo = replace(RESPONSE, episodes=training // updates)
+    algo = replace(LISTED_RESPONSE if seat.listed else RESPONSE, episodes=training // updates)
     with seeded(np.random.default_rng(seed), group.device):
         learner = ResponseLearner(seat, algo, group, None)
     for t in range(1, updates + 1):

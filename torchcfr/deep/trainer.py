@@ -27,11 +27,14 @@ from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.response import Bound, exploitability_bound
 from torchcfr.deep.sampling import InfosetBatch
 from torchcfr.deep.scoring import score_small
+from torchcfr.deep.size import is_large
 from torchcfr.deep.spacing import SEQUENCES_PER_SECOND, UNSPACED, Spacing
 from torchcfr.deep.tabulating import tabulate
 from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.games.limits import MAX_HISTORIES
+
+LONGER = 10  # times the usual iterations, for networks on a large game with exact scores
 
 
 @plain_methods
@@ -136,7 +139,10 @@ class Trainer:
         """
         if not self._spaced or self._has_scores:
             return True
-        guess = sum(self._env.bridge.game.payoff.shape) / SEQUENCES_PER_SECOND
+        bridge = self._env.bridge
+        if bridge._large:
+            _ = bridge._decisive  # found once, so no part of what the next score will take
+        guess = sum(bridge.game.payoff.shape) / SEQUENCES_PER_SECOND
         return self._spacing.allows(self.seconds, guess)
 
     def step(self, iterations: int = 1) -> None:
@@ -165,8 +171,10 @@ class Trainer:
         Without `iterations`, it runs to the `time_limit`, or else for the algorithm's usual number.
         """
         seconds = math.inf if time_limit is None else check_amount("time_limit", time_limit)
-        usual = self.algo.iterations if time_limit is None else math.inf
-        end = usual if iterations is None else check_count("iterations", iterations)
+        if iterations is None:
+            end = self._usual_iterations() if time_limit is None else math.inf
+        else:
+            end = check_count("iterations", iterations)
         if target is not None:
             target = check_amount("target", target)
             _ = self._env.bridge  # a game without exact scores refuses
@@ -224,6 +232,10 @@ class Trainer:
             except GeneratorExit:  # one process that leaves the loop ends it for all
                 self.group.any(True)
                 raise
+
+    def _usual_iterations(self) -> int:
+        longer = self.networks and self._env.exact and is_large(self._env)
+        return self.algo.iterations * (LONGER if longer else 1)
 
     def _environment(self, tensors: bool | None) -> Environment:
         return self._env if self._env.num_features or tensors is False else self._reopen(tensors)

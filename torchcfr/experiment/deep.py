@@ -43,6 +43,9 @@ class DeepJob(Job):
         for key, value in self.trainer.algo.hyperparameters.items():
             if key in algo and algo[key] is None:  # it follows the game's size
                 settings["algo"][key] = list(value) if isinstance(value, tuple) else value
+        if "iterations" in self._unset and settings["iterations"] == self.trainer.algo.iterations:
+            settings["iterations"] = self.trainer._usual_iterations()
+            self._space_stops()
         if (training := settings.get("response_episodes")) is not None:
             settings["response_episodes"] = check_count("response_episodes", training, 1)
         self._passed_stop = False
@@ -107,9 +110,8 @@ class DeepJob(Job):
         if self.trainer.game is None:
             lines["exploitability"] = "unknown: the game is too large to enumerate"
         if self.trainer.game is None and not self._is_behind():
-            low, high, estimate = (
-                self.measure()[BOUND + key] for key in ("low", "high", "estimate")
-            )
+            figures = self.measure()
+            low, high, estimate = (figures[BOUND + key] for key in ("low", "high", "estimate"))
             lines["lower bound"] = (
                 f"{estimate:.3g} (95% interval {low:.3g} to {high:.3g}), from learned responses"
             )
