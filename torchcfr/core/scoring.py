@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.devices import convert
+from torchcfr.core.compression import widened
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores
 
 
 def strategies_of(game: Game, weights: Pair) -> Pair:
     """The strategies that weights on sequences give. Tied infosets pool their weights."""
-    return tuple(t.normalize(t.tie(w)) for t, w in zip(game.treeplexes, weights, strict=True))
+    players = zip(game.treeplexes, weights, strict=True)
+    return tuple(treeplex.normalize(treeplex.tie(widened(own))) for treeplex, own in players)
 
 
 def moved_to(game: Game, tensors: Pair) -> Pair:

@@ -30,6 +30,7 @@ class Task:
     batch: tuple[int, ...]
     unroll: bool = False  # whether autograd records the iterations
     compile: bool = False  # whether they run under `torch.compile`
+    compress: bool = False  # whether the state is kept in 16 bits
 
     def __post_init__(self) -> None:
         if self.minimizer.zero_sum_only:
@@ -83,6 +84,7 @@ class Engine(ABC):
 
     name: ClassVar[str]
     in_place: ClassVar[bool]  # whether `advance` writes into the tensors that it is given
+    compresses: ClassVar[bool] = False  # whether it can keep the state in 16 bits
 
     def __init__(self, task: Task) -> None:
         self.game, self.minimizer, self.batch = task.game, task.minimizer, task.batch

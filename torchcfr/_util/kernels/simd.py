@@ -19,11 +19,21 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 INT = ir.IntType(32)
 
 
-@cache
 def vector_bytes() -> int:
     """Of a register of the processor that numba compiles for. Wider vectors would spill."""
-    *_, features = cpu_target.target_context.codegen().magic_tuple()
-    return 64 if "+avx512f" in features.split(",") else 32
+    return 64 if "+avx512f" in _target()[1] else 32
+
+
+def converts_halves() -> bool:
+    """Whether that processor has instructions for float16."""
+    triple, features = _target()
+    return "+f16c" in features or triple.startswith(("aarch64", "arm64"))
+
+
+@cache
+def _target() -> tuple[str, list[str]]:
+    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    return triple, features.split(",")
 
 
 class Vector(types.Type):

@@ -54,15 +54,10 @@ def settle(
     while end < final:
         used = min(LANES, (showdowns if end < showdowns else final) - end)
         to_lanes(reach, other.ends[end : end + used], work.faced, columns(other, board))
-        amounts, rakes = own.amounts[end:], own.rakes[end:]
-        if end < showdowns and used > WIDTH:
-            settle_folds(sweep, amounts, LANES)
-        elif end < showdowns:
-            settle_folds(sweep, amounts, WIDTH)
-        elif used > WIDTH:
-            settle_showdowns(sweep, amounts, rakes, LANES)
+        if end < showdowns:
+            settle_folds(sweep, own.amounts[end:])
         else:
-            settle_showdowns(sweep, amounts, rakes, WIDTH)
+            settle_showdowns(sweep, own.amounts[end:], own.rakes[end:])
         to_rows(work.values, own.ends[end : end + used], work.won, width)
         end += used
 
@@ -87,41 +82,41 @@ def to_rows(values: Any, ends: Any, won: Any, width: int) -> None:
             add_to_rows(values, rows, column, won, column * LANES + lane, LANES, WIDTH)
 
 
-def settle_folds(sweep: Any, amounts: Any, lanes: int) -> None:
+def settle_folds(sweep: Any, amounts: Any) -> None:
     holders, rivals, weights, faced, won, cards = sweep
-    amount, total = load(amounts, 0, lanes), clear(cards, lanes)
+    amount, total = load(amounts, 0, LANES), clear(cards)
     for rival in range(len(rivals)):
-        total += count(rivals, rival, faced, cards, lanes)
+        total += count(rivals, rival, faced, cards)
     for hand in range(len(holders)):
-        gain = met(holders, hand, total, faced, cards, lanes) * amount
-        store(won, slot(holders, hand, COLUMN), gain * fill(won, item(weights, hand), lanes))
+        gain = met(holders, hand, total, faced, cards) * amount
+        store(won, slot(holders, hand, COLUMN), gain * fill(won, item(weights, hand), LANES))
 
 
-def settle_showdowns(sweep: Any, amounts: Any, rakes: Any, lanes: int) -> None:
+def settle_showdowns(sweep: Any, amounts: Any, rakes: Any) -> None:
     holders, rivals, weights, faced, won, cards = sweep
-    total, rival = clear(cards, lanes), 0
+    total, rival = clear(cards), 0
     for hand in range(len(holders)):
         strength = field(holders, hand, STRENGTH)
         while rival < len(rivals) and field(rivals, rival, STRENGTH) < strength:
-            total += count(rivals, rival, faced, cards, lanes)
+            total += count(rivals, rival, faced, cards)
             rival += 1
-        store(won, slot(holders, hand, COLUMN), unblocked(holders, hand, total, cards, lanes))
+        store(won, slot(holders, hand, COLUMN), unblocked(holders, hand, total, cards))
     if len(rakes):
         for rest in range(rival, len(rivals)):
-            total += count(rivals, rest, faced, cards, lanes)
+            total += count(rivals, rest, faced, cards)
         for hand in range(len(holders)):
-            paid = load(rakes, 0, lanes) * met(holders, hand, total, faced, cards, lanes)
+            paid = load(rakes, 0, LANES) * met(holders, hand, total, faced, cards)
             at = slot(holders, hand, COLUMN)
-            store(won, at, load(won, at, lanes) - paid)
-    amount, total, rival = load(amounts, 0, lanes), clear(cards, lanes), len(rivals) - 1
+            store(won, at, load(won, at, LANES) - paid)
+    amount, total, rival = load(amounts, 0, LANES), clear(cards), len(rivals) - 1
     for hand in range(len(holders) - 1, -1, -1):
         strength = field(holders, hand, STRENGTH)
         while rival >= 0 and field(rivals, rival, STRENGTH) > strength:
-            total += count(rivals, rival, faced, cards, lanes)
+            total += count(rivals, rival, faced, cards)
             rival -= 1
         at = slot(holders, hand, COLUMN)
-        lead = load(won, at, lanes) - unblocked(holders, hand, total, cards, lanes)
-        store(won, at, lead * amount * fill(won, item(weights, hand), lanes))
+        lead = load(won, at, LANES) - unblocked(holders, hand, total, cards)
+        store(won, at, lead * amount * fill(won, item(weights, hand), LANES))
 
 
 def slot(hands: Any, hand: int, name: int) -> int:
@@ -129,28 +124,28 @@ def slot(hands: Any, hand: int, name: int) -> int:
     return field(hands, hand, name) * LANES
 
 
-def clear(cards: Any, lanes: int) -> Any:
-    zero = fill(cards, 0.0, lanes)
+def clear(cards: Any) -> Any:
+    zero = fill(cards, 0.0, LANES)
     for card in range(DECK):
         store(cards, card * LANES, zero)
     return zero
 
 
-def count(rivals: Any, rival: int, faced: Any, cards: Any, lanes: int) -> Any:
+def count(rivals: Any, rival: int, faced: Any, cards: Any) -> Any:
     """Add one of the opponent's hands to the sums of its two cards, and return its reach."""
-    reach = load(faced, slot(rivals, rival, COLUMN), lanes)
+    reach = load(faced, slot(rivals, rival, COLUMN), LANES)
     high, low = slot(rivals, rival, HIGH), slot(rivals, rival, LOW)
-    store(cards, high, load(cards, high, lanes) + reach)
-    store(cards, low, load(cards, low, lanes) + reach)
+    store(cards, high, load(cards, high, LANES) + reach)
+    store(cards, low, load(cards, low, LANES) + reach)
     return reach
 
 
-def unblocked(holders: Any, hand: int, total: Any, cards: Any, lanes: int) -> Any:
+def unblocked(holders: Any, hand: int, total: Any, cards: Any) -> Any:
     high, low = slot(holders, hand, HIGH), slot(holders, hand, LOW)
-    return total - load(cards, high, lanes) - load(cards, low, lanes)
+    return total - load(cards, high, LANES) - load(cards, low, LANES)
 
 
-def met(holders: Any, hand: int, total: Any, faced: Any, cards: Any, lanes: int) -> Any:
+def met(holders: Any, hand: int, total: Any, faced: Any, cards: Any) -> Any:
     """`unblocked`, once all hands are counted. The very same hand was taken away twice."""
-    same = load(faced, slot(holders, hand, TWIN), lanes)
-    return unblocked(holders, hand, total, cards, lanes) + same
+    same = load(faced, slot(holders, hand, TWIN), LANES)
+    return unblocked(holders, hand, total, cards) + same

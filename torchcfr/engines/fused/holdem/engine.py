@@ -6,26 +6,33 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
+from torchcfr._util.kernels.simd import converts_halves
 from torchcfr._util.kernels.threads import new_barrier, together
+from torchcfr.core.compression import COMPRESSED, compressed
 from torchcfr.core.game import Game
-from torchcfr.core.state import Pair, Scores
+from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, payoff_obstacle
 from torchcfr.engines.fused.holdem import kernels
+from torchcfr.engines.fused.holdem.stored import as_array
 from torchcfr.engines.fused.holdem.tables import Work
 from torchcfr.engines.fused.holdem.traversal import traversal_of
 from torchcfr.engines.fused.rules import Rule
 from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
 
 PLAYERS = np.arange(2)
+ONCE = np.zeros((1, 1))  # the schedule of a pass that updates nothing
 # Runs a kernel on one member, given its arguments from `players` on. It returns the tables in which
 # the last pass ended.
 Run = Callable[..., Work]
 
 
 class HoldemEngine(FusedEngine):
+    compresses = True
+
     def __init__(self, task: Task, only_scores: Any = None) -> None:
         """With `only_scores`, the precision of the weights to come, it cannot advance."""
         super().__init__(task)
@@ -41,19 +48,30 @@ class HoldemEngine(FusedEngine):
         self._trees = tuple(tuple(order.tree(*each)) for each in enumerate(self.treeplexes))
         self._spaces = [(tuple(order.work()), order.sums())]  # one for each thread
 
-        rows, figures = (np.zeros(1, only_scores or dtype),) * 2, np.zeros(1)
-        fixed = *self._fixed(0, 0, 0), order.steps(0, 1), new_barrier(1), PLAYERS, rows
-        constants: Any = {"WIDTH": order.width, "LANES": 2 * order.width, "DTYPE": str(dtype)}
-        constants["GIVEN"] = str(rows[0].dtype)
-        make: Any = partial(compile_kernel, kernels.traverse, **constants)
+        self._compress, self._scorers = task.compress, dict[np.dtype, Any]()
+
+        blank = torch.zeros(1, dtype=self.game.dtype)
+        regret, weights, _ = (
+            (as_array(blank.to(kind) if task.compress else blank),) * 2
+            for kind in COMPRESSED.values()
+        )
         if only_scores is None:
-            self._advance = make((*fixed, (rows, rows), rows[0][None]), rule=Rule(task.program))
-        self._score = make((*fixed, (figures, figures), figures[None]), SCORING=True)
-        self.compile_product = partial(make, (*fixed, rows[:1], figures[None]), PRODUCT=True)
+            schedule, rule = as_array(blank)[None], Rule(task.program)
+            self._advance = self._compile(weights, (regret, weights), schedule, rule=rule)
+        self._scorer(np.dtype(only_scores or weights[0].dtype))
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
+        if task.compress and not (task.game.dtype == torch.float32 and converts_halves()):
+            return "cannot compress this state"
         return super().obstacle(task) or payoff_obstacle(task.game.payoff, HoldemPayoff, "deal")
+
+    def advance(self, state: State, schedule: Tensor) -> State:
+        return super().advance(compressed(state) if self._compress else state, schedule)
+
+    def compile_product(self) -> Any:
+        rows = (self._deals[0][0, 0],) * 2
+        return self._compile(rows, rows[:1], ONCE, PRODUCT=True)
 
     def precise(self, exact: Game) -> Callable[[Pair], Scores]:
         return HoldemEngine(Task(exact, self.minimizer, self.batch), only_scores=np.float32).score
@@ -61,14 +79,15 @@ class HoldemEngine(FusedEngine):
     def hand_values(self, weights: Pair) -> Pair:
         """[..., H] what each hand's best response to `weights` wins, over the opponent's shares."""
         rows = [self._rows(own.contiguous()) for own in weights]
+        kernel = self._scorer(rows[0].dtype)
         found = [np.zeros_like(deal[:, kernels.SCALE]) for deal in self._deals]
         sides = cast(HoldemPayoff, self.game.payoff).layout.streets[0].sides
 
         def respond(member: int, run: Run) -> None:
             given = tuple(own[member] for own in rows)
-            outputs, once = (np.zeros(2 * self._traversal.boards), np.zeros(2)), np.zeros((1, 1))
+            outputs = np.zeros(2 * self._traversal.boards), np.zeros(2)
             for player, side in enumerate(sides):
-                values = run(self._score, PLAYERS[player : player + 1], given, outputs, once).values
+                values = run(kernel, PLAYERS[player : player + 1], given, outputs, ONCE).values
                 (columns,), scales = side.columns, self._deals[player][member, kernels.SCALE]
                 found[player][member] = values[columns] / (scales * np.bincount(columns)[columns])
 
@@ -92,12 +111,32 @@ class HoldemEngine(FusedEngine):
         self._share(play, len(schedule))
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
+        kernel = self._scorer(weights[0].dtype)
+
         def judge(member: int, run: Run) -> None:
             earned, rows = np.zeros(2 * self._traversal.boards), tuple(w[member] for w in weights)
-            run(self._score, PLAYERS, rows, (earned, scores[member, -2:]), np.zeros((1, 1)))
+            run(kernel, PLAYERS, rows, (earned, scores[member, -2:]), ONCE)
             scores[member, :-2] = [earned[player::2].sum() for player in range(scores.shape[1] - 2)]
 
         self._share(judge, 2)
+
+    def _scorer(self, given: np.dtype) -> Any:
+        """The kernel that scores weights of this type."""
+        if given not in self._scorers:
+            weights, outputs = (np.zeros(1, given),) * 2, (ONCE[0],) * 2
+            self._scorers[given] = self._compile(weights, outputs, ONCE, SCORING=True)
+        return self._scorers[given]
+
+    def _compile(self, strategies: Any, outputs: Any, schedule: Any, **constants: Any) -> Any:
+        order = self._traversal
+        fixed = *self._fixed(0, 0, 0), order.steps(0, 1), new_barrier(1), PLAYERS
+        constants |= {"WIDTH": order.width, "LANES": 2 * order.width}
+        constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": strategies[0].dtype.char}
+        arguments = *fixed, strategies, outputs, schedule
+        return compile_kernel(kernels.traverse, arguments, **constants)
+
+    def _rows(self, tensor: Tensor) -> np.ndarray:
+        return as_array(tensor).reshape(self._size, -1)
 
     def _share(self, job: Callable[[int, Run], None], iterations: int) -> None:
         """Do a job for each active member. Threads share the members, or else each one's boards."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.blocks.local import LocalBlockEngine
-from torchcfr.engines.fused.holdem.engine import PLAYERS, HoldemEngine, Run
+from torchcfr.engines.fused.holdem.engine import ONCE, PLAYERS, HoldemEngine, Run
 
 
 class LocalHoldemEngine(LocalBlockEngine):
@@ -19,8 +19,8 @@ class LocalHoldemEngine(LocalBlockEngine):
     def _find_utility(self, player: int, states: Any) -> None:
         def multiply(member: int, run: Run) -> None:
             strategies = tuple(strategy[member] for _, strategy, *_ in states)
-            outputs, once = (self._buffers.utility[player][member],), np.zeros((1, 1))
-            run(self._product, PLAYERS[player : player + 1], strategies, outputs, once)
+            outputs = (self._buffers.utility[player][member],)
+            run(self._product, PLAYERS[player : player + 1], strategies, outputs, ONCE)
 
         self._spot.active = self.active
         self._spot._share(multiply, 1)

@@ -14,6 +14,8 @@ from torch import Tensor
 from torchcfr._util.kernels.simd import INT, Vector, emit_load, emit_store, instruction
 
 VIEWS = {torch.bfloat16: torch.uint16, torch.float16: torch.int16}
+MOST_HALF = float(np.finfo(np.float16).max)
+GOLDEN = 0x61C88647  # 2³² over the square of the golden ratio, whose multiples spread evenly
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -42,18 +44,33 @@ def read(array: Any, index: Any, count: Any, like: Any) -> Any:
 
 @instruction
 def write(array: Any, index: Any, count: Any, vector: Vector) -> Any:
-    """array[index : index + count] = the start of `vector`, rounded to the nearest."""
+    """array[index : index + count] = the start of `vector`."""
 
     def emit(builder: Any, data: Any, index: Any, count: Any, vector: Any) -> None:
         def kind(element: Any) -> Any:
             return ir.VectorType(element, vector.type.count)
 
         if array.dtype == types.int16:
-            half = builder.fptrunc(vector, kind(ir.HalfType()))
+            rounded = builder.bitcast(_rounded(builder, vector, 13), vector.type)
+            most = vector.type(MOST_HALF)  # which only the average of a very long run meets
+            rounded = builder.select(builder.fcmp_ordered(">", rounded, most), most, rounded)
+            half = builder.fptrunc(rounded, kind(ir.HalfType()))
             vector = builder.bitcast(half, kind(data.type.pointee))
         elif array.dtype == types.uint16:
-            bits = builder.add(builder.bitcast(vector, kind(INT)), kind(INT)(1 << 15))
-            vector = builder.trunc(builder.lshr(bits, kind(INT)(16)), kind(data.type.pointee))
+            bits = builder.lshr(_rounded(builder, vector, 16), kind(INT)(16))
+            vector = builder.trunc(bits, kind(data.type.pointee))
         emit_store(builder, data, index, vector, count)
 
     return types.none, emit
+
+
+def _rounded(builder: Any, vector: Any, dropped: int) -> Any:
+    """The bits of float32 numbers, rounded at random so that the last `dropped` are 0.
+
+    Rounding to the nearest would lose every small step. The chance comes from a hash of the number
+    itself, so a run can be repeated and resumed.
+    """
+    kind = ir.VectorType(INT, vector.type.count)
+    bits = builder.bitcast(vector, kind)
+    noise = builder.lshr(builder.mul(bits, kind(GOLDEN)), kind(32 - dropped))
+    return builder.and_(builder.add(bits, noise), kind(-1 << dropped))
