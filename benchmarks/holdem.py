@@ -1,9 +1,10 @@
 """Hold'em to 0.1% of the pot in float32, and its memory, beside another solver.
 
-    python benchmarks/holdem.py [--peer PROGRAM] [--avx2] [--threads 2] [--rounds 1] [SPOT ...]
+    python benchmarks/holdem.py [--peer PROGRAM] [--avx2] [--compress] [--threads 2] [SPOT ...]
 
 The solvers take turns, each in a new process that has first solved a tiny spot. `--avx2` holds our
-kernels to AVX2; give it a peer that is built likewise. The peer is run as
+kernels to AVX2; give it a peer that is built likewise. `--compress` keeps our state in 16 bits.
+The peer is run as
 
     PROGRAM BOARD POT STACK OOP IP BETS RAISES TARGET THREADS
 
@@ -29,6 +30,7 @@ import subprocess
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from timing import table
@@ -71,11 +73,11 @@ def resident(name: str) -> float:
     return 1024 * float(status.read_text().split(f"{name}:")[1].split()[0])
 
 
-def measure(spot: tuple) -> Figures:
+def measure(spot: tuple, compress: bool = False) -> Figures:
     before, start = resident("VmRSS"), time.perf_counter()
     game = holdem(*spot)
     built = time.perf_counter()
-    solution = solve(game, "auto", target=spot[1] / 1000, engine="fused", dtype="float32")
+    solution = solve(game, "auto", target=spot[1] / 1000, dtype="float32", compress=compress)
     seconds = time.perf_counter() - built
     actions = [a for street in game.arrangement.nodes for node in street for a in node.actions]
     return {
@@ -92,17 +94,20 @@ def measure(spot: tuple) -> Figures:
     }
 
 
-def warm_and_measure(spot: tuple, threads: int) -> Figures:
+def warm_and_measure(spot: tuple, threads: int, compress: bool) -> Figures:
     torch.set_num_threads(threads)
-    measure(TINY)
+    measure(TINY, compress)
+    if compress:  # a large game is scored by one more kernel
+        with patch("torchcfr.solver.answer.MOST_ROUNDED", 0):
+            measure(TINY, compress)
     if (peak := Path("/proc/self/clear_refs")).exists():
         peak.write_text("5")  # forget the peak so far
-    return measure(spot)
+    return measure(spot, compress)
 
 
-def ours(spot: tuple, threads: int) -> Figures:
+def ours(spot: tuple, threads: int, compress: bool) -> Figures:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(warm_and_measure, spot, threads).result()
+        return pool.submit(warm_and_measure, spot, threads, compress).result()
 
 
 def theirs(program: str, spot: tuple, threads: int) -> Figures:
@@ -119,10 +124,12 @@ def check(name: str, first: Figures, second: Figures) -> None:
     assert abs(first["value"] - second["value"]) <= 2 * sum(errors), f"The values of {name} differ"
 
 
-def row(name: str, peer: str | None, threads: int, rounds: int) -> list[object]:
+def row(name: str, options: argparse.Namespace) -> list[object]:
     spot, runs = SPOTS[name], []
-    for _ in range(rounds):
-        runs.append([ours(spot, threads), *([theirs(peer, spot, threads)] if peer else [])])
+    for _ in range(options.rounds):
+        runs.append([ours(spot, options.threads, options.compress)])
+        if options.peer:
+            runs[-1].append(theirs(options.peer, spot, options.threads))
     own, *others = (
         {key: statistics.median(run[key] for run in side) for key in side[0]}
         for side in zip(*runs, strict=True)
@@ -147,6 +154,7 @@ if __name__ == "__main__":
     parser.add_argument("spots", nargs="*", help=f"any of {', '.join(SPOTS)}, or how they start")
     parser.add_argument("--peer")
     parser.add_argument("--avx2", action="store_true")
+    parser.add_argument("--compress", action="store_true")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=1)
     options = parser.parse_args()
@@ -157,4 +165,4 @@ if __name__ == "__main__":
     if options.peer:
         header += ["Its iterations", "Its seconds", "Its MB"]
         header += ["Time, ours over its", "With building", "Memory, ours over its"]
-    table(header, (row(name, options.peer, options.threads, options.rounds) for name in names))
+    table(header, (row(name, options) for name in names))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.core import wide
+from torchcfr.core.compression import widened
 from torchcfr.core.state import Judge, Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.base import Minimizer, decay, positive
@@ -193,15 +194,17 @@ def _move(state: State, judge: Judge, members: Tensor) -> State:
             for summed, played, regrets in zip(
                 *(wide.split(plex.blocks, t) for t in own), strict=True
             ):
-                played.mul_(TRACE).add_(summed).div_(played.sum(0))
-                torch.mul(played, regrets.relu_().sum(0), out=regrets)
+                average = widened(played).mul_(TRACE).add_(summed)
+                played.copy_(average.div_(average.sum(0)))
+                torch.mul(average, widened(regrets).relu_().sum(0), out=regrets)
         return state
     strategy, regret = list(state.strategy), list(state.regret)
     for player, treeplex in enumerate(judge.treeplexes):
-        average = treeplex.normalize(treeplex.tie(state.average[player]) + TRACE * strategy[player])
-        moved = average * treeplex.infoset_sum(positive(regret[player]))
-        strategy[player] = choose(members, average, strategy[player])
-        regret[player] = choose(members, moved, regret[player])
+        summed, played, regrets = (widened(t[player]) for t in (state.average, strategy, regret))
+        average = treeplex.normalize(treeplex.tie(summed) + TRACE * played)
+        moved = average * treeplex.infoset_sum(positive(regrets))
+        strategy[player] = choose(members, average, played).to(strategy[player].dtype)
+        regret[player] = choose(members, moved, regrets).to(regret[player].dtype)
     return replace(state, strategy=tuple(strategy), regret=tuple(regret))
 
 

@@ -80,6 +80,8 @@ class Answer:
         more = "raise iterations or time_limit"
         if figure <= max(target, 8 * rounding):
             remedy = f"these payoffs round by {rounding:.1g} in float64, so set a larger target"
+        elif self.weights[0].element_size() == 2:
+            remedy = f"leave out compress, whose rounding may stop it here, or {more}"
         elif game.dtype == torch.float32 and min(figure, target) < 1e-6 * size:
             remedy = f"use dtype=float64{' and algo=auto' * (not isinstance(algo, Auto))}"
             remedy += f", and {more}" * (figure > 1e-4 * size)

@@ -32,6 +32,7 @@ def solve(
     grad: str = "value",
     start: Any = None,
     compile: bool = False,
+    compress: bool = False,
     curve: bool | None = None,
     progress: bool = False,
     **strays: Never,
@@ -47,6 +48,7 @@ def solve(
         error = unknown("option", key, solve.__kwdefaults__ or {})
         raise InputError(f"{error} Hyperparameters go to the minimizer: algo=PDCFRPlus(gamma=5).")
     options: Any = {"engine": engine, "device": device, "dtype": dtype, "compile": compile}
+    options["compress"] = compress
 
     def run(game: Any, algo: Any, start: Any, reports: bool = True) -> Solution:
         solver = Solver(game, algo, grad=grad, start=start, curve=curve, **options)

@@ -17,6 +17,7 @@ from torchcfr._util.guards import refuse_tangents
 from torchcfr._util.interrupts import uninterrupted
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.certificate import Certificate
+from torchcfr.core.compression import compressed
 from torchcfr.core.game import Game
 from torchcfr.core.state import FINISHED, Scores, State, choose
 from torchcfr.engines import Task, choose_engine
@@ -47,6 +48,7 @@ class Solver:
     grad: "value" differentiates the value by the envelope theorem; "unroll" records the iterations.
     start: a `Solution` to continue or the path of a saved one, or a policy to start from.
     compile: whether the torch engine runs under `torch.compile`.
+    compress: whether to keep a hold'em spot's state in 16 bits. It implies float32.
     curve: whether to record `Solution.curve`; by default, only if `start` has one to continue.
     """
 
@@ -62,6 +64,7 @@ class Solver:
         grad: str = "value",
         start: Any = None,
         compile: bool = False,
+        compress: bool = False,
         curve: bool | None = None,
     ) -> None:
         if grad not in ("value", "unroll"):
@@ -72,6 +75,7 @@ class Solver:
         resumed = isinstance(start, Solution)
         self.algo = continued(as_minimizer(algo), start)
         unroll = grad == "unroll" and torch.is_grad_enabled()
+        dtype = torch.float32 if compress and dtype is None else dtype
         self.game, exact = placed(game_to_solve(load_game(game), self.algo, start), device, dtype)
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}
@@ -85,15 +89,15 @@ class Solver:
         played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
         if not (unroll or isinstance(self.algo, Auto)):
             recommend(played, self.algo.name)
-        task = Task(played, self.algo, self.batch_shape, unroll, compile)
+        task = Task(played, self.algo, self.batch_shape, unroll, compile, compress)
         kind = choose_engine(engine, task)
         if not (own and kind.in_place and start.game.dtype == played.dtype):
-            check_memory(task, kind, warm=start is not None and not resumed)
+            check_memory(task, kind, warm=start is not None and not resumed, fresh=start is None)
 
         state = first_state(
             self.game.detach() if resumed else played, self.algo, self.batch_shape, start, not own
         )
-        self.state = with_exponent(state, exponent)
+        self.state = with_exponent(compressed(state) if compress else state, exponent)
         self._keeps_best = has_best(played, self.algo)
         self._joint = has_joint(played, self.algo)
         if self._joint and state.t and not resumed:  # a warm start is the first iteration
@@ -214,7 +218,7 @@ class Solver:
         part, scorer = copy(self), self._scorer
         part.state, part._answer, part._lent = self.state.map(rest.pick), None, False
         part.game, part.batch_shape = rest.game(self._task.game), part.state.regret[0].shape[:-1]
-        part._task = Task(part.game, self.algo, part.batch_shape)
+        part._task = Task(part.game, self.algo, part.batch_shape, compress=self._task.compress)
         part._engine = type(self._engine)(part._task)
         part._coefficients = Coefficients(self.algo, part.game, part.batch_shape)
         certificate = rest.certificate(scorer.certificate)

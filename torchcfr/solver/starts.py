@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
+from torchcfr.core.compression import widened
 from torchcfr.core.game import Game
+from torchcfr.core.memory import FUSED_ARRAYS
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import reaches_of, strategies_of
 from torchcfr.core.state import Pair, State
@@ -55,10 +57,13 @@ def game_to_solve(game: Game, minimizer: Minimizer, start: Any) -> Game:
     return game if start is None else as_policy(game, start, widen=True).game
 
 
-def check_memory(task: Task, engine: type[Engine], warm: bool) -> None:
-    """A `warm` start is worked out in torch, whatever the engine."""
-    arrays = task.minimizer.review_arrays(task.game.treeplexes, engine.in_place and not task.batch)
+def check_memory(task: Task, engine: type[Engine], warm: bool, fresh: bool = False) -> None:
+    """A `warm` start is worked out in torch, whatever the engine. A `fresh` solve has no start."""
+    writable = engine.in_place and not task.batch
+    arrays: float = task.minimizer.review_arrays(task.game.treeplexes, writable)
     arrays += len(task.local.kept) if task.local else 0
+    if task.compress and fresh:  # all arrays are of half the size
+        arrays = (arrays - FUSED_ARRAYS) / 2
     task.game.check_memory(math.prod(task.batch), engine.name == "fused" and not warm, arrays)
 
 
@@ -89,6 +94,7 @@ def _resumed(game: Game, batch: tuple[int, ...], start: Solution, copy: bool) ->
         raise refusal("batch", f"its shape was {list(start.value.shape)}, not {list(batch)}")
 
     def take(tensor: Tensor) -> Tensor:
+        tensor = widened(tensor)
         dtype = game.dtype if tensor.dtype == start.game.dtype else tensor.dtype
         if tensor.is_floating_point():
             tensor = refuse_gradient(tensor, start.untracked, NOT_UNROLLED)

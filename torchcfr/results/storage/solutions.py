@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.archive import read_archive, write_archive
+from torchcfr.core.compression import widened
 from torchcfr.core.state import State
 from torchcfr.errors import InputError
 from torchcfr.results.storage.algos import describe_algo, rebuild_algo
@@ -35,7 +36,7 @@ def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
     game = describe_game(solution.game, orders)
 
     def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
-        return lambda: to_saved(tensor.numpy(force=True), orders[player])
+        return lambda: to_saved(widened(tensor).numpy(force=True), orders[player])
 
     averaged = all(solution.weights[p] is state.average[p] for p in players)
     content = {
