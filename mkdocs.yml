@@ -65,7 +65,15 @@ nav:
       - mirror-descent.md
       - batches.md
       - gradients.md
+  - Search:
+      - search.md
+      - depth-limits.md
+      - holdem-search.md
+      - rebel.md
+  - Deep learning:
       - deep.md
+      - deep-methods.md
+      - evaluation.md
   - Reading:
       - results.md
       - notebooks.md
@@ -79,4 +87,6 @@ nav:
       - api/solving.md
       - api/games.md
       - api/minimizers.md
+      - api/search.md
+      - api/depth.md
       - api/deep.md
