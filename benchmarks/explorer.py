@@ -21,7 +21,7 @@ from holdem import SPOTS
 from playwright.sync_api import sync_playwright
 from timing import table
 
-from torchcfr import load_game, solve
+from torchcfr import holdem, load_game, solve
 from torchcfr.experiment.explorer.server import Server
 from torchcfr.experiment.explorer.site import Site
 
@@ -47,7 +47,7 @@ CLICK = """async (choice) => {
 
 def measure(page: Any, name: str, clicks: int) -> list[object]:
     with tempfile.TemporaryDirectory() as folder:
-        game = SPOTS[name]() if name in SPOTS else load_game(name)
+        game = holdem(*SPOTS[name]) if name in SPOTS else load_game(name)
         solve(game, iterations=3).save(path := Path(folder, "solution.npz"))
         del game
         start, site = time.perf_counter(), Site(path)
@@ -66,7 +66,7 @@ def measure(page: Any, name: str, clicks: int) -> list[object]:
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("games", nargs="*", default=["flop", "phantom_ttt"])
+    parser.add_argument("games", nargs="*", default=["flop-narrow", "phantom_ttt"])
     parser.add_argument("--clicks", type=int, default=150)
     args = parser.parse_args()
     with sync_playwright() as driver:

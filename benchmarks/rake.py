@@ -11,20 +11,19 @@ from timing import interleaved, table
 
 from torchcfr import Solver, holdem
 
-RIVER = partial(holdem, "Ks9d7s4h2c", 200, 800, "random", "random", "33%,75%,a", "100%,a")
 # The spot, the engine, and the iterations to time.
 ROWS = [
-    ("river", "fused", 1000),
-    ("turn", "fused", 200),
-    ("flop", "fused", 3),
-    ("turn", "torch", 5),
+    ("river-wide", "fused", 1000),
+    ("turn-narrow", "fused", 200),
+    ("flop-narrow", "fused", 3),
+    ("turn-narrow", "torch", 5),
 ]
 
 
 def row(name: str, engine: str, iterations: int) -> list[object]:
-    make, jobs = {**SPOTS, "river": RIVER}[name], {}
+    jobs = {}
     for key, rake in {"plain": {}, "raked": {"rake": 0.05, "rake_cap": 30}}.items():
-        solver = Solver(make(**rake), engine=engine, dtype="float32")
+        solver = Solver(holdem(*SPOTS[name], **rake), engine=engine, dtype="float32")
         jobs[key] = partial(solver.step, iterations)
         jobs[key]()
     plain, raked = (1e3 * seconds / iterations for seconds in interleaved(jobs).values())

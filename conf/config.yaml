@@ -17,6 +17,7 @@ device: cpu
 dtype: null  # float32 or float64; null is the game's own
 threads: null  # null is all cores, shared between the jobs of a parallel sweep
 compile: false  # run the torch engine under torch.compile
+compress: false  # keep a hold'em spot's state in 16 bits, in half the memory of float32
 
 start: null  # a run folder, solution or strategy file whose policy to start from
 locks: null  # a YAML or JSON file of {infoset: {action: probability}} to hold fixed

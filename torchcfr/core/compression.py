@@ -17,10 +17,13 @@ from torchcfr.core.state import State
 COMPRESSED = {"regret": torch.bfloat16, "strategy": torch.float16, "average": torch.float16}
 
 
+def is_compressed(state: State) -> bool:
+    return state.regret[0].dtype == COMPRESSED["regret"]
+
+
 def compressed(state: State) -> State:
-    """Of one on the CPU."""
     fields: Any = {
-        name: tuple(_narrowed(own, dtype) for own in getattr(state, name))
+        name: tuple(own.to(dtype) for own in getattr(state, name))
         for name, dtype in COMPRESSED.items()
     }
     return replace(state, **fields)
@@ -31,9 +34,12 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.dtype in COMPRESSED.values() else tensor
 
 
-def _narrowed(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    if tensor.dtype == dtype:
-        return tensor
-    # NumPy asks for huge pages, and its zeros take no memory until they are written.
-    narrow = torch.from_numpy(np.zeros(tensor.shape, np.int16)).view(dtype)
-    return narrow.copy_(tensor.detach()) if any(tensor.aminmax()) else narrow
+def to_array(tensor: Tensor) -> np.ndarray:
+    """NumPy has no bfloat16, so it gets those bits as uint16."""
+    bits = tensor.detach().view(torch.uint16) if tensor.dtype == torch.bfloat16 else tensor
+    return bits.numpy(force=True)
+
+
+def from_array(array: np.ndarray) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor.view(torch.bfloat16) if tensor.dtype == torch.uint16 else tensor

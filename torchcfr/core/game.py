@@ -305,11 +305,11 @@ class Game:
 
         return InfosetGuide(self, solution)
 
-    def check_memory(self, members: int, fused: bool, arrays: int = 0) -> None:
+    def check_memory(self, members: int, fused: bool, arrays: float = 0) -> None:
         """Refuse a solve that will not fit, with so many `arrays` [S] beside its state."""
         sequences, itemsize = sum(self.payoff.shape), self.dtype.itemsize
         arrays += any(treeplex.locks is not None for treeplex in self.treeplexes)
-        extra = arrays * sequences * itemsize
+        extra = int(arrays * sequences * itemsize)
         extra += block_buffers(self.payoff.shape, itemsize) if fused and self.buffered else 0
         solve: Any = {"itemsize": itemsize, "members": members, "fused": fused, "extra": extra}
         check_fit(self.name, sequences, self.smaller, device=self.device, **solve)

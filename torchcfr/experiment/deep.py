@@ -12,7 +12,7 @@ from torchcfr.experiment.job import Job, player_figures
 from torchcfr.experiment.settings import Settings
 from torchcfr.experiment.sizing import is_large, scores_current
 
-TABULAR_ONLY = ("engine", "dtype", "compile", "start", "locks", "bounds")
+TABULAR_ONLY = ("engine", "dtype", "compile", "compress", "start", "locks", "bounds")
 BOUND = "exploitability_bound/"
 # A learned response takes a hundredth of the episodes that a run plans, within these limits.
 FEWEST_EPISODES, MOST_EPISODES = 500, 200_000

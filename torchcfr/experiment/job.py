@@ -103,7 +103,7 @@ class TabularJob(Job):
         algo, self._checkpoint = build(settings, "algo"), checkpoint
         self.fit(game := self.make_game())
         start = checkpoint or self.first_policy(game)
-        options = {key: settings[key] for key in ("engine", "device", "dtype", "compile")}
+        options = {k: settings[k] for k in ("engine", "device", "dtype", "compile", "compress")}
         self.solver = solver = Solver(game, algo, start=start, **options)
         if solver.batch_shape:
             raise InputError("The command solves one game at a time. Sweep over the batch with -m.")

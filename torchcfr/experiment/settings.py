@@ -68,7 +68,8 @@ def check(settings: Settings) -> Settings:
     for key in ("target", "time_limit"):
         if settings[key] is not None:
             check_amount(key, settings[key])
-    for key in ("compile", "bounds", "progress"):
+    settings.setdefault("compress", False)  # a config of the user's own may lack it
+    for key in ("compile", "compress", "bounds", "progress"):
         if not isinstance(settings[key], bool):
             raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
     if not isinstance(current := settings.get("current"), bool | None):

@@ -54,7 +54,7 @@ class Auto(Minimizer):
     keeps_best = True
 
     def start(self, state: State) -> State:
-        never = torch.full_like(state.regret[0][..., 0].detach(), torch.inf)
+        never = torch.full_like(widened(state.regret[0][..., 0].detach()), torch.inf)
         restart = torch.zeros_like(never, dtype=torch.int64)
         memory = {**state.memory, "restart": restart, "peak": never, "record": never}
         return replace(state, memory=memory)

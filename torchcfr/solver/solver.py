@@ -91,12 +91,10 @@ class Solver:
             recommend(played, self.algo.name)
         task = Task(played, self.algo, self.batch_shape, unroll, compile, compress)
         kind = choose_engine(engine, task)
-        if not (own and kind.in_place and start.game.dtype == played.dtype):
-            check_memory(task, kind, warm=start is not None and not resumed, fresh=start is None)
+        check_memory(task, kind, start, own)
 
-        state = first_state(
-            self.game.detach() if resumed else played, self.algo, self.batch_shape, start, not own
-        )
+        started = self.game.detach() if resumed else played
+        state = first_state(started, self.algo, self.batch_shape, start, not own, compress)
         self.state = with_exponent(compressed(state) if compress else state, exponent)
         self._keeps_best = has_best(played, self.algo)
         self._joint = has_joint(played, self.algo)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
-from torchcfr.core.compression import widened
+from torchcfr.core.compression import COMPRESSED, is_compressed, widened
 from torchcfr.core.game import Game
 from torchcfr.core.memory import FUSED_ARRAYS
 from torchcfr.core.policy import as_policy
@@ -57,44 +57,60 @@ def game_to_solve(game: Game, minimizer: Minimizer, start: Any) -> Game:
     return game if start is None else as_policy(game, start, widen=True).game
 
 
-def check_memory(task: Task, engine: type[Engine], warm: bool, fresh: bool = False) -> None:
-    """A `warm` start is worked out in torch, whatever the engine. A `fresh` solve has no start."""
+def check_memory(task: Task, engine: type[Engine], start: Any, own: bool) -> None:
+    """No one else holds an `own` start. A warm start is worked out in torch, on any engine."""
+    resumed = isinstance(start, Solution)
+    alike = resumed and is_compressed(start.state) == task.compress
+    if own and alike and engine.in_place and start.game.dtype == task.game.dtype:
+        return
     writable = engine.in_place and not task.batch
     arrays: float = task.minimizer.review_arrays(task.game.treeplexes, writable)
     arrays += len(task.local.kept) if task.local else 0
-    if task.compress and fresh:  # all arrays are of half the size
+    if task.compress and (start is None or alike):  # all arrays are of half the size
         arrays = (arrays - FUSED_ARRAYS) / 2
-    task.game.check_memory(math.prod(task.batch), engine.name == "fused" and not warm, arrays)
+    fused = engine.name == "fused" and (start is None or resumed)
+    task.game.check_memory(math.prod(task.batch), fused, arrays)
 
 
 def first_state(
-    game: Game, minimizer: Minimizer, batch: tuple[int, ...], start: Any, copy: bool = True
+    game: Game,
+    minimizer: Minimizer,
+    batch: tuple[int, ...],
+    start: Any,
+    copy: bool = True,
+    compress: bool = False,
 ) -> State:
-    """The state of the `Solution` in `start`, one that plays the policy in it, or a blank one."""
+    """The state of the `Solution` in `start`, one that plays the policy in it, or a blank one.
+
+    With `compress`, one that is blank or in 16 bits comes in 16 bits.
+    """
     if isinstance(start, Solution):
-        return _resumed(game, batch, start, copy)
+        return _resumed(game, batch, start, copy, compress)
     if start is not None:
         check_index(max(game.payoff.shape))
         return minimizer.start(_warm(game, minimizer, batch, as_policy(game, start).strategies))
 
-    def zeros() -> Pair:
+    def zeros(dtype: torch.dtype) -> Pair:
         shapes = [(*batch, size) for size in game.payoff.shape]
         if game.device.type != "cpu":
-            return tuple(torch.zeros(s, dtype=game.dtype, device=game.device) for s in shapes)
+            return tuple(torch.zeros(s, dtype=dtype, device=game.device) for s in shapes)
         # NumPy asks for huge pages, in which a large state is swept faster.
-        return tuple(torch.from_numpy(np.zeros(s, f"f{game.dtype.itemsize}")) for s in shapes)
+        return tuple(torch.from_numpy(np.zeros(s, f"f{dtype.itemsize}")).view(dtype) for s in shapes)
 
-    uniform = tuple(treeplex.uniform(batch, game.dtype) for treeplex in game.treeplexes)
-    return minimizer.start(State(0, zeros(), uniform, zeros()))
+    regret, strategy, average = COMPRESSED.values() if compress else [game.dtype] * 3
+    uniform = tuple(treeplex.uniform(batch, strategy) for treeplex in game.treeplexes)
+    return minimizer.start(State(0, zeros(regret), uniform, zeros(average)))
 
 
-def _resumed(game: Game, batch: tuple[int, ...], start: Solution, copy: bool) -> State:
+def _resumed(
+    game: Game, batch: tuple[int, ...], start: Solution, copy: bool, compress: bool
+) -> State:
     sources = align(game, start.game)
     if start.value.shape != batch:
         raise refusal("batch", f"its shape was {list(start.value.shape)}, not {list(batch)}")
 
     def take(tensor: Tensor) -> Tensor:
-        tensor = widened(tensor)
+        tensor = tensor if compress else widened(tensor)
         dtype = game.dtype if tensor.dtype == start.game.dtype else tensor.dtype
         if tensor.is_floating_point():
             tensor = refuse_gradient(tensor, start.untracked, NOT_UNROLLED)

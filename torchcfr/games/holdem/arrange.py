@@ -95,7 +95,7 @@ def arrange(
         offsets[node] = counts[node.player]
         counts[node.player] += len(node.children) * int(starts[-1])
     if check:
-        check_fit("This tree", sum(counts), SMALLER)
+        check_fit("This tree", sum(counts), SMALLER, itemsize=2)  # as with compress=True
 
     either = np.union1d(*hands)
     ranks = [_ranks(either, street.boards) for street in deals]

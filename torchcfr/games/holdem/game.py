@@ -47,7 +47,7 @@ PAYING = ("pot", "stack", "rake", "rake_cap")  # what sets the payoffs of a give
 class Holdem(Game):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
 
-    kind, smaller, buffered = "holdem", SMALLER, False
+    kind, smaller, buffered = "holdem", f"compress=true, {SMALLER}", False
     listing_limit = float("inf")
 
     payoff: HoldemPayoff

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.archive import read_archive, write_archive
-from torchcfr.core.compression import widened
+from torchcfr.core.compression import COMPRESSED, from_array, is_compressed, to_array
 from torchcfr.core.state import State
 from torchcfr.errors import InputError
 from torchcfr.results.storage.algos import describe_algo, rebuild_algo
@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from torchcfr.results.solution import Solution
 
 # A file has the lowest version that holds its game: 1, or the "version" in the game's data.
-KIND, VERSION = "torchcfr solution", 2
+# A state in 16 bits needs version 3.
+KIND, VERSION = "torchcfr solution", 3
 SCORES = ("value", "gains", "exploitability")
 
 
@@ -36,7 +37,7 @@ def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
     game = describe_game(solution.game, orders)
 
     def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
-        return lambda: to_saved(widened(tensor).numpy(force=True), orders[player])
+        return lambda: to_saved(to_array(tensor), orders[player])
 
     averaged = all(solution.weights[p] is state.average[p] for p in players)
     content = {
@@ -50,7 +51,8 @@ def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
         "answer": None if averaged else [in_order(p, solution.weights[p]) for p in players],
         "state": map_state(vars(state), in_order, lambda tensor: tensor),
     }
-    write_archive(path, KIND, game.pop("version", 1), content)
+    version = game.pop("version", 1)
+    write_archive(path, KIND, 3 if is_compressed(state) else version, content)
 
 
 def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[str, Tensor]]:
@@ -64,7 +66,7 @@ def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[s
         def in_layout(player: int, array: np.ndarray) -> Tensor:
             # In place, since a flop's state may take most of the memory.
             array[...] = from_saved(array, orders[player], game.payoff.shape[player])
-            return torch.from_numpy(array)
+            return from_array(array)
 
         state = State(
             int(saved["iterations"]), **map_state(saved["state"], in_layout, torch.tensor)
@@ -74,8 +76,9 @@ def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[s
             raise ValueError("the batch or the iterations are impossible")
         if {len(state.regret), len(state.strategy), len(state.average)} != {len(game.players)}:
             raise ValueError("the state is of other players")
-        for tensor in (*state.regret, *state.strategy, *state.average):
-            if tensor.shape[:-1] != value.shape or tensor.dtype != game.dtype:
+        for name, narrow in COMPRESSED.items():
+            wanted = value.shape, narrow if is_compressed(state) else game.dtype
+            if any((own.shape[:-1], own.dtype) != wanted for own in getattr(state, name)):
                 raise ValueError("the state does not fit the game")
         answer = saved["answer"]
         weights = state.average if answer is None else tuple(map(in_layout, game.players, answer))
