@@ -23,14 +23,16 @@ all-in thresholds, and prints lines of a name and a number:
 """
 
 import argparse
+import ctypes
+import gc
 import multiprocessing
 import os
 import statistics
 import subprocess
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
-from unittest.mock import patch
 
 import torch
 from timing import table
@@ -97,9 +99,9 @@ def measure(spot: tuple, compress: bool = False) -> Figures:
 def warm_and_measure(spot: tuple, threads: int, compress: bool) -> Figures:
     torch.set_num_threads(threads)
     measure(TINY, compress)
-    if compress:  # a large game is scored by one more kernel
-        with patch("torchcfr.solver.answer.MOST_ROUNDED", 0):
-            measure(TINY, compress)
+    gc.collect()
+    with suppress(OSError, AttributeError):  # so that memory which the warm-up freed counts again
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
     if (peak := Path("/proc/self/clear_refs")).exists():
         peak.write_text("5")  # forget the peak so far
     return measure(spot, compress)

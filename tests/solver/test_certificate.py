@@ -141,7 +141,7 @@ def test_float32_holdem_is_scored_in_float64(most, monkeypatch):
     solution = solve(
         game.lock({"KK/check": {"check": 0.3, "bet": 0.7}}), "dcfr", 50, dtype="float32"
     )
-    weights = tuple(w.double() for w in (solution.policy.strategies if most else solution.weights))
+    weights = tuple(w.double() for w in solution.policy.strategies)
     exact = game.lock({"KK/check": {"check": 0.3, "bet": 0.7}})
     truth = torchcfr.score(exact, torchcfr.core.scoring.strategies_of(exact, weights))
     assert torch.equal(solution.gains, truth.gains.float())

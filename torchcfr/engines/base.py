@@ -85,6 +85,7 @@ class Engine(ABC):
     name: ClassVar[str]
     in_place: ClassVar[bool]  # whether `advance` writes into the tensors that it is given
     compresses: ClassVar[bool] = False  # whether it can keep the state in 16 bits
+    rounds: ClassVar[bool] = False  # whether `precise` first rounds the strategies to float32
 
     def __init__(self, task: Task) -> None:
         self.game, self.minimizer, self.batch = task.game, task.minimizer, task.batch

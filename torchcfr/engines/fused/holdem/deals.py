@@ -54,10 +54,8 @@ def collect(tree: PlayerTree, values: Any, sums: Any, street: int, board: int) -
         store(sums, at, fill(sums, 0.0, WIDTH))
 
 
-def pool(sums: Any, start: int, stop: int) -> None:
-    """Move these entries of all the parts' sums to the first part's."""
-    for index in range(1, len(sums)):
-        part = sums[index]
-        for at in range(start, stop, WIDTH):
-            store(sums, at, load(sums, at, WIDTH) + load(part, at, WIDTH))
-            store(part, at, fill(sums, 0.0, WIDTH))
+def pool(total: Any, added: Any, start: int, stop: int) -> None:
+    """Move these vectors of `added` to `total`."""
+    for at in range(start * WIDTH, stop * WIDTH, WIDTH):
+        store(total, at, load(total, at, WIDTH) + load(added, at, WIDTH))
+        store(added, at, fill(total, 0.0, WIDTH))

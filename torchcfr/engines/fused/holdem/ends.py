@@ -42,8 +42,8 @@ def settle(
     start, stop = extent(other.boards, board, HAND)
     holders, rivals, width = own.holders[first:last], other.hands[start:stop], last - first
     for hand in range(width):
-        weight = item(scale, field(holders, hand, NUMBER)) * item(own.chances, first + hand)
-        work.weights[hand] = weight
+        chance = own.chances[board] * item(own.copies, first + hand)
+        work.weights[hand] = item(scale, field(holders, hand, NUMBER)) * chance
     top, bottom = extent(own.streets, street, ROW)
     clear_rows(work.values, top, bottom, own.pitch, width)
     for column in range(width, width + -width % WIDTH):

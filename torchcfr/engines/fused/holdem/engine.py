@@ -31,10 +31,13 @@ Run = Callable[..., Work]
 
 
 class HoldemEngine(FusedEngine):
-    compresses = True
+    compresses = rounds = True
 
-    def __init__(self, task: Task, only_scores: Any = None) -> None:
-        """With `only_scores`, the precision of the weights to come, it cannot advance."""
+    def __init__(self, task: Task, only_scores: Any = None, rounded: bool = False) -> None:
+        """With `only_scores`, the precision of the weights to come, it cannot advance.
+
+        If `rounded`, it scores the strategies that the weights give in float32.
+        """
         super().__init__(task)
         payoff, shape = cast(HoldemPayoff, self.game.payoff), (*self.batch, 2, -1)
         shares, meeting = payoff.deal()
@@ -46,9 +49,10 @@ class HoldemEngine(FusedEngine):
         dtype = self._deals[0].dtype
         self._traversal = order = traversal_of(payoff.layout, dtype)
         self._trees = tuple(tuple(order.tree(*each)) for each in enumerate(self.treeplexes))
-        self._spaces = [(tuple(order.work()), order.sums())]  # one for each thread
+        self._tables = [tuple(order.work())]  # for each thread
+        self._sums: dict[tuple[int, int], np.ndarray] = {}  # by a group's first thread and size
 
-        self._compress, self._scorers = task.compress, dict[np.dtype, Any]()
+        self._compress, self._rounded, self._scorers = task.compress, rounded, dict[np.dtype, Any]()
 
         blank = torch.zeros(1, dtype=self.game.dtype)
         regret, weights, _ = (
@@ -58,7 +62,8 @@ class HoldemEngine(FusedEngine):
         if only_scores is None:
             schedule, rule = as_array(blank)[None], Rule(task.program)
             self._advance = self._compile(weights, (regret, weights), schedule, rule=rule)
-        self._scorer(np.dtype(only_scores or weights[0].dtype))
+        self._given = np.dtype(only_scores or weights[0].dtype)
+        self._scorer(self._given)
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
@@ -74,7 +79,8 @@ class HoldemEngine(FusedEngine):
         return self._compile(rows, rows[:1], ONCE, PRODUCT=True)
 
     def precise(self, exact: Game) -> Callable[[Pair], Scores]:
-        return HoldemEngine(Task(exact, self.minimizer, self.batch), only_scores=np.float32).score
+        task = Task(exact, self.minimizer, self.batch)
+        return HoldemEngine(task, only_scores=self._given, rounded=True).score
 
     def hand_values(self, weights: Pair) -> Pair:
         """[..., H] what each hand's best response to `weights` wins, over the opponent's shares."""
@@ -124,12 +130,14 @@ class HoldemEngine(FusedEngine):
         """The kernel that scores weights of this type."""
         if given not in self._scorers:
             weights, outputs = (np.zeros(1, given),) * 2, (ONCE[0],) * 2
-            self._scorers[given] = self._compile(weights, outputs, ONCE, SCORING=True)
+            self._scorers[given] = self._compile(
+                weights, outputs, ONCE, SCORING=True, ROUNDED=self._rounded
+            )
         return self._scorers[given]
 
     def _compile(self, strategies: Any, outputs: Any, schedule: Any, **constants: Any) -> Any:
         order = self._traversal
-        fixed = *self._fixed(0, 0, 0), order.steps(0, 1), new_barrier(1), PLAYERS
+        fixed = *self._fixed(0, 0), order.sums(1), order.steps(0, 1), new_barrier(1), PLAYERS
         constants |= {"WIDTH": order.width, "LANES": 2 * order.width}
         constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": strategies[0].dtype.char}
         arguments = *fixed, strategies, outputs, schedule
@@ -145,8 +153,8 @@ class HoldemEngine(FusedEngine):
         by_member = min(most, len(members), len(members) * work // THREAD_WORK)
         by_board = min(most, self._traversal.parts, work // THREAD_WORK)
         threads = max(1, by_member, by_board)
-        while len(self._spaces) < threads:
-            self._spaces.append((tuple(self._traversal.work()), self._traversal.sums()))
+        while len(self._tables) < threads:
+            self._tables.append(tuple(self._traversal.work()))
         groups, size = (1, threads) if by_board > by_member else (threads, 1)
 
         def take(group: int, _: np.ndarray) -> None:
@@ -156,18 +164,18 @@ class HoldemEngine(FusedEngine):
         together(take, groups)
 
     def _run(self, member: int, first: int, threads: int, kernel: Any, *arguments: Any) -> Work:
-        """Run a kernel on these many threads, with the work spaces from the `first` on."""
+        """Run a kernel on these many threads, with the tables from the `first` on."""
+        if (sums := self._sums.get((first, threads))) is None:
+            sums = self._sums[first, threads] = self._traversal.sums(threads)
 
         def take(thread: int, barrier: np.ndarray) -> None:
-            fixed = self._fixed(member, first + thread, first)
+            fixed = *self._fixed(member, first + thread), sums
             with flushing_subnormals():
                 kernel(*fixed, self._traversal.steps(thread, threads), barrier, *arguments)
 
         together(take, threads)
-        return Work(*self._spaces[first][0])
+        return Work(*self._tables[first])
 
-    def _fixed(self, member: int, thread: int, owner: int) -> tuple[Any, ...]:
-        """A kernel's first arguments, with one thread's tables and the `owner`'s sums."""
-        deal = self._deals[0][member], self._deals[1][member]
-        (tables, _), (_, sums) = self._spaces[thread], self._spaces[owner]
-        return self._trees, tables, deal, sums
+    def _fixed(self, member: int, thread: int) -> tuple[Any, ...]:
+        """A kernel's first arguments."""
+        return self._trees, self._tables[thread], (self._deals[0][member], self._deals[1][member])

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr.engines.fused.holdem.tables import DECK, NUMBER
+from torchcfr.engines.fused.holdem.tables import DECK, FIELDS
 from torchcfr.games.holdem.layout import Layout
+
+CHUNK = 8192  # hands that are sorted at a time, so that the temporaries stay small
 
 
 class Hands(NamedTuple):
@@ -14,28 +16,42 @@ class Hands(NamedTuple):
     boards: np.ndarray
     hands: np.ndarray
     holders: np.ndarray
-    chances: np.ndarray
+    copies: np.ndarray
     parents: np.ndarray  # [columns] the column on the board before
 
 
 def sorted_hands(layout: Layout, player: int, absent: int) -> Hands:
     """`absent` is the twin of a hand that the opponent cannot have."""
-    streets = [_street(layout, player, level, absent) for level in range(len(layout.streets))]
-    counts, hands, holders, chances, parents = map(np.concatenate, zip(*streets, strict=True))
-    in_street = np.concatenate([*(side.starts[:-1] for side in layout.sides(player)), [0]])
-    boards = np.column_stack([in_street, np.cumsum([(0, 0), *counts.tolist()], 0)])
-    return Hands(boards, hands, hands if len(holders) == len(hands) else holders, chances, parents)
+    sides = layout.sides(player)
+    counts = [(np.diff(side.starts), (side.columns < side.width).sum(1)) for side in sides]
+    starts = np.vstack([(0, 0), *map(np.column_stack, counts)]).cumsum(0)
+    in_street = np.concatenate([*(side.starts[:-1] for side in sides), [0]])
+    width, count = starts[-1]
+    hands = np.empty((count, FIELDS), np.int16)
+    holders = hands if width == count else np.empty((width, FIELDS), np.int16)
+    copies, parents = np.empty(width, np.int8), np.empty(width, np.int16)
+    done, step = 0, max(1, CHUNK // len(layout.hands[player]))
+    for level, side in enumerate(sides):
+        for first in range(0, len(side.columns), step):
+            last = min(first + step, len(side.columns))
+            columns, held = map(slice, starts[done + first], starts[done + last])
+            found = _sorted(layout, player, level, slice(first, last), absent)
+            hands[held], holders[columns], copies[columns], parents[columns] = found
+        done += len(side.columns)
+    return Hands(np.column_stack([in_street, starts]), hands, holders, copies, parents)
 
 
-def _street(layout: Layout, player: int, level: int, absent: int) -> Hands:
-    """Here `boards` [B, 2] counts the columns and the hands on each."""
+def _sorted(
+    layout: Layout, player: int, level: int, some: slice, absent: int
+) -> tuple[np.ndarray, ...]:
+    """The fields of `Hands` from `hands` on, for `some` boards of one street."""
     street = layout.streets[level]
     side, other = street.sides[player], street.sides[1 - player]
     # Hands with the same sum of cards share none, so a sweep seldom waits for a card's sum.
-    keys = side.strengths.astype(np.int32) * DECK + layout.holes[player].sum(1) % DECK
+    keys = side.strengths[some].astype(np.int32) * DECK + layout.holes[player].sum(1) % DECK
     order = keys.argsort(axis=1, kind="stable")
-    held = np.take_along_axis(side.columns, order, 1) < side.width
-    boards, numbers = np.nonzero(held)[0], order[held]
+    held = np.take_along_axis(side.columns[some], order, 1) < side.width
+    boards, numbers = some.start + np.nonzero(held)[0], order[held]
     columns, twins = side.columns[boards, numbers], layout.twins(player)[numbers]
     shared = twins < other.columns.shape[1]
     twins = np.where(shared, other.columns[boards, twins * shared] - other.starts[boards], absent)
@@ -43,12 +59,12 @@ def _street(layout: Layout, player: int, level: int, absent: int) -> Hands:
     fields = columns - side.starts[boards], *cards, strengths, twins, numbers
     hands = np.stack(fields, axis=1, dtype=np.int16)
 
-    held_on, held_by = side.holders.T
-    leads = held_by[columns] == hands[:, NUMBER]
-    chances = street.chances[boards[leads]] * np.bincount(columns)[columns[leads]]
-    parents = np.zeros(side.width, np.int16)
+    columns = columns - side.starts[some.start]
+    copies = np.bincount(columns)
+    firsts = np.full(len(copies), numbers.max(initial=0))  # each column's first hand
+    np.minimum.at(firsts, columns, numbers)
+    leads, parents = firsts[columns] == numbers, np.zeros(len(copies), np.int16)
     if level:
-        above = layout.sides(player)[level - 1].starts[street.parents[held_on]]
-        parents[:] = layout.parent_columns(player, level) - above
-    counts = np.stack([np.diff(side.starts), held.sum(1)], 1)
-    return Hands(counts, hands, hands[leads], chances, parents)
+        before, above = layout.sides(player)[level - 1], street.parents[boards[leads]]
+        parents[columns[leads]] = before.columns[above, numbers[leads]] - before.starts[above]
+    return hands, hands[leads], copies[columns[leads]], parents

@@ -4,9 +4,8 @@ On the way down to a board, it finds both players' reach in all of the street's 
 the folds and showdowns win. On the way back it has the values of the actions. Only one board of
 each street is in hand at a time, so the work stays in cache.
 
-The boards of the second street are cut into fixed parts, each with `sums` of its own. Threads take
-whole parts, and then pool some entries of the sums in the parts' order, so no sum depends on their
-number. Only the first street is left to one thread.
+Threads share the boards of the second street, as `steps.py` plans. Only the first street is left to
+one thread.
 """
 
 from typing import Any
@@ -23,8 +22,8 @@ from torchcfr.engines.fused.holdem.tables import COLUMN, NUMBER, PlayerTree, Wor
 SCORING = PRODUCT = False
 
 DOWN, UP, POOL, MEET = range(4)
-KIND, STREET, BOARD, PART = range(4)  # the columns of `steps`
-START, STOP = 1, 2  # those of a POOL, which takes some entries of the sums
+KIND, STREET, BOARD, SUM = range(4)  # the columns of `steps`
+START, STOP, ADDED = 1, 2, 4  # a POOL moves these vectors of the sum ADDED to the SUM
 SHARE, SCALE = range(2)  # the rows of a `deal`
 
 
@@ -32,8 +31,8 @@ def traverse(
     trees: Any,  # pair of `PlayerTree`
     tables: Any,  # a `Work`
     deal: Any,  # pair of [2, H] each hand's SHARE of the range, and the SCALE of its own values
-    sums: np.ndarray,  # [parts, lanes] the values of the lines that enter the second street
-    steps: np.ndarray,  # [steps, 4]
+    sums: np.ndarray,  # [sums, lanes] the values of the lines that enter the second street
+    steps: np.ndarray,  # [steps, 5]
     barrier: np.ndarray,  # shared by the threads on this spot
     players: np.ndarray,
     strategies: Any,  # pair of [S]
@@ -50,7 +49,7 @@ def traverse(
             # Without rake, the first player's value gives the second's.
             valued = not PRODUCT and (not SCORING or player == 0 or len(own.rakes) > 0)
             for step in range(len(steps)):
-                street, board, part = steps[step, STREET], steps[step, BOARD], steps[step, PART]
+                street, board, into = steps[step, STREET], steps[step, BOARD], steps[step, SUM]
                 if steps[step, KIND] == DOWN:
                     for side in range(2):
                         if valued or side != player:
@@ -78,10 +77,10 @@ def traverse(
                         state = outputs[0][player], strategies[player], outputs[1][player]
                         update(own, work.reach[player], work.values, state, row, street, board)
                     if street > 0:
-                        above = sums[part] if street == 1 else work.leaving
+                        above = sums[into] if street == 1 else work.leaving
                         leave(own, work.values, above, street, board)
                 elif steps[step, KIND] == POOL:
-                    pool(sums, steps[step, START], steps[step, STOP])
+                    pool(sums[into], sums[steps[step, ADDED]], steps[step, START], steps[step, STOP])
                 elif not meet(barrier):
                     return
 

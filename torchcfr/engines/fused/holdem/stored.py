@@ -64,6 +64,17 @@ def write(array: Any, index: Any, count: Any, vector: Vector) -> Any:
     return types.none, emit
 
 
+@instruction
+def single(vector: Vector) -> Any:
+    """The nearest float32 numbers, in the vector's own precision."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        narrow = builder.fptrunc(vector, ir.VectorType(ir.FloatType(), vector.type.count))
+        return builder.fpext(narrow, vector.type)
+
+    return vector, emit
+
+
 def _rounded(builder: Any, vector: Any, dropped: int) -> Any:
     """The bits of float32 numbers, rounded at random so that the last `dropped` are 0.
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from torchcfr._util.kernels.simd import fill, load, pick, prefetch, store
 from torchcfr.engines.fused.holdem import tables
-from torchcfr.engines.fused.holdem.stored import read, write
+from torchcfr.engines.fused.holdem.stored import read, single, write
 from torchcfr.engines.fused.holdem.tables import PlayerTree, Work, columns, extent
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
+ROUNDED = False  # whether to score the float32 strategy that weights give
 rule: Any = None
 
 
@@ -52,9 +53,16 @@ def weigh(tree: PlayerTree, reach: Any, weights: Any, street: int, board: int) -
                 prefetch(weights, at + width)
                 weight = read(weights, at, count, zero)
                 store(reach, first + action * tree.pitch + column, weight)
-                total += weight
+                total = single(total + weight) if ROUNDED else total + weight
             lift = pick(zero, total, zero, one)
             total += lift * fill(reach, float(actions), WIDTH)
+            if ROUNDED:
+                divisor, total = total, zero
+                for here in range(first + column, first + actions * tree.pitch, tree.pitch):
+                    weight = single((load(reach, here, WIDTH) + lift) / divisor)
+                    store(reach, here, weight)
+                    total += weight
+                lift = zero
             for action in range(actions):
                 here, at = first + action * tree.pitch + column, start + action * stride + column
                 share = (load(reach, here, WIDTH) + lift) / total

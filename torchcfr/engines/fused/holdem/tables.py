@@ -35,7 +35,8 @@ class PlayerTree(NamedTuple):
     boards: np.ndarray  # [boards + 1, 3] its first column in its street and in all; its first hand
     hands: np.ndarray  # [hands, FIELDS] on each board, from the worst to the best
     holders: np.ndarray  # [columns, FIELDS] the same, with one hand for each column
-    chances: np.ndarray  # [columns] in that order: the board's chance times the column's hands
+    copies: np.ndarray  # [columns] in that order: how many hands each stands for
+    chances: np.ndarray  # [boards]
     parents: np.ndarray  # [columns + WIDTH] the column on the board before, times WIDTH
     locks: np.ndarray  # [S], or empty
     pitch: int  # from one row to the next

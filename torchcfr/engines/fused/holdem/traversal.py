@@ -1,7 +1,5 @@
 """A hold'em layout, arranged as the kernels read it."""
 
-from collections.abc import Iterator
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,12 +8,10 @@ from torchcfr._util.kernels.simd import vector_bytes
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.fused.base import aligned
 from torchcfr.engines.fused.holdem.hands import Hands, sorted_hands
-from torchcfr.engines.fused.holdem.kernels import DOWN, MEET, POOL, UP
+from torchcfr.engines.fused.holdem.steps import Plan, parts_of, plan
 from torchcfr.engines.fused.holdem.tables import DECK, PlayerTree, Work
 from torchcfr.games.holdem.layout import Layout
 
-PART_SEQUENCES = 16_000  # the least that are worth sums of their own
-LEAST_PARTS = 4
 WIDEST = 16  # numbers in a vector, in any precision
 
 _known: WeakKeyDictionary[Layout, dict[np.dtype, "Traversal"]] = WeakKeyDictionary()
@@ -46,8 +42,9 @@ class Traversal:
             other._hands if other else [sorted_hands(layout, p, self._absent) for p in (0, 1)]
         )
         self._trees = [self._tree(layout, player) for player in (0, 1)]
-        self._order: tuple[np.ndarray, np.ndarray] = other._order if other else _order(layout)
-        self.boards, self.parts = len(self._order[0]) // 2, len(self._order[1]) - 1
+        self._parts: list[np.ndarray] = other._parts if other else parts_of(layout)
+        self._plans: dict[int, Plan] = {}  # by the number of threads
+        self.boards, self.parts = sum(len(s.boards) for s in layout.streets), len(self._parts)
         self._summed = sum(self._lines[1:2]) * self._pitch
 
     def tree(self, player: int, treeplex: Treeplex) -> PlayerTree:
@@ -65,23 +62,17 @@ class Traversal:
         both = work.reach.reshape(2, table), work.entering.reshape(2, entering)
         return work._replace(reach=both[0], entering=both[1])
 
-    def sums(self) -> np.ndarray:
-        return aligned(self.parts * self._summed, self._dtype).reshape(self.parts, self._summed)
+    def sums(self, threads: int) -> np.ndarray:
+        count = self._plan(threads).sums
+        return aligned(count * self._summed, self._dtype).reshape(count, self._summed)
 
     def steps(self, thread: int, threads: int) -> np.ndarray:
-        """Every thread finds the first board's reach, takes some parts and pools some of the sums.
+        return self._plan(threads).steps[thread]
 
-        The first one ends.
-        """
-        steps, cuts = self._order
-        if not self.parts:
-            return steps
-        shares, meet = np.array([thread, thread + 1]), np.array([[MEET, 0, 0, 0]])[: threads > 1]
-        even = cuts[0] + (cuts[-1] - cuts[0]) * shares / threads
-        start, end = cuts[np.abs(cuts - even[:, None]).argmin(1)]
-        entries = self._summed // self.width * shares // threads * self.width
-        middle = steps[start:end], meet, [[POOL, *entries, 0]], meet
-        return np.concatenate([meet, steps[:1], *middle, steps[-1:][: thread == 0]])
+    def _plan(self, threads: int) -> Plan:
+        if threads not in self._plans:
+            self._plans[threads] = plan(self._parts, threads, self._summed // self.width)
+        return self._plans[threads]
 
     def _tree(self, layout: Layout, player: int) -> PlayerTree:
         pitch, rows, sides = self._pitch, self._rows, layout.sides(player)
@@ -115,35 +106,9 @@ class Traversal:
             decisions.append(np.stack([*spans, count, side.offsets, stride, onward], 1))
         streets[-1] = sum(map(len, decisions)), line, end, end, rows[-1]
 
-        boards, hands, holders, chances, parents = self._hands[player]
+        boards, hands, holders, copies, parents = self._hands[player]
+        chances = np.concatenate([street.chances for street in layout.streets], dtype=self._dtype)
         parents = np.concatenate([parents, np.zeros(self.width, np.int16)]) * np.int16(self.width)
         betting = streets, np.concatenate(decisions), entries, ends, amounts, rakes
-        cards = boards, hands, holders, chances.astype(self._dtype, copy=False), parents
+        cards = boards, hands, holders, copies, chances, parents
         return PlayerTree(*betting, *cards, np.zeros(0, self._dtype), pitch, 0.0)
-
-
-def _order(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """The steps of a pass, and where each part starts and the last one ends."""
-    streets = layout.streets
-    firsts = np.cumsum([0, *(len(street.boards) for street in streets)]).tolist()
-
-    def visit(street: int, board: int, part: int) -> Iterator[tuple[int, ...]]:
-        yield DOWN, street, firsts[street] + board, part
-        if street + 1 < len(streets):
-            boards = streets[street + 1].after(slice(board, board + 1))
-            for below in range(boards.start, boards.stop):
-                yield from visit(street + 1, below, part)
-        yield UP, street, firsts[street] + board, part
-
-    steps: list[Any] = [(DOWN, 0, 0, 0)]
-    cuts = [1]
-    if len(streets) > 1:
-        loads = np.bincount(streets[-1].parents) if streets[2:] else streets[1].parents + 1
-        most = max(LEAST_PARTS, sum(layout.shape) // PART_SEQUENCES)
-        # A power of two divides evenly among the usual numbers of threads.
-        parts = (loads.cumsum() - loads / 2) * 2 ** (most.bit_length() - 1) // loads.sum()
-        for part, label in enumerate(np.unique(parts)):
-            for board in np.flatnonzero(parts == label).tolist():
-                steps += visit(1, board, part)
-            cuts.append(len(steps))
-    return np.array([*steps, (UP, 0, 0, 0)]), np.array(cuts)
