@@ -1,17 +1,21 @@
 """The sampling algorithms on Leduc and the classical phantom games, scored exactly.
 
 `targets` trains until each target is met, with three seeds. `table` gives every method the same
-time. Time is the CPU seconds of one thread, without loading or scoring. Each result is added to a
-file as soon as it is known, and a later call makes only those that are missing.
+time. Time is the CPU seconds of one thread, without loading or scoring. A later call takes the
+finished runs from the folder of results, and continues the others from their checkpoints.
 """
 
 import argparse
 import json
 import time
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, lru_cache, partial
+from hashlib import blake2b
+from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from statistics import mean
+from typing import Any, NamedTuple
 
 import torch
 from timing import table
@@ -23,92 +27,115 @@ METHODS = (
     *("deep_mmd", "ppo", "deep_pdcfr+", "deep_dcfr+", "deep_cfr", "dream", "escher"),
     *("outcome_mccfr", "external_mccfr"),
 )
-# The game, the method, the settings that differ from its defaults, the exploitability to reach,
-# the seconds allowed, and the iterations between two scores.
+SAVE_EVERY = 60  # seconds
+
+
+class Run(NamedTuple):
+    game: str
+    method: str
+    seconds: float
+    target: float = 0.0
+    every: int = 0  # the iterations between two scores, which may end it early
+    settings: tuple[tuple[str, Any], ...] = ()  # those that differ from the defaults
+    seed: int = 0
+
+
 TARGETS = [
-    ("phantom_ttt", "deep_mmd", {}, 0.25, 1200, 120),
-    ("phantom_ttt", "deep_pdcfr+", {}, 0.394, 1200, 55),
-    ("leduc", "dream", {}, 0.1, 600, 1),
-    ("leduc", "deep_pdcfr+", {"episodes": 10**6, "baseline_steps": 0}, 0.015, 600, 1),
+    Run("leduc", "dream", 600, 0.1, 1),
+    Run("leduc", "deep_pdcfr+", 600, 0.015, 1, (("episodes", 10**6), ("baseline_steps", 0))),
+    Run("phantom_ttt", "deep_mmd", 1200, 0.25, 150),
+    Run("phantom_ttt", "deep_pdcfr+", 1200, 0.394, 60),
 ]
 
 Result = dict[str, Any]
-load = cache(load_game)  # a large game takes longer to build than to score
+load = lru_cache(1)(load_game)  # a large game takes longer to build than to score
 
 
-class Results:
-    """A file with one line of JSON for each run, which is known by all that defines it."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def get(self, trainer: deep.Trainer, run: Callable[..., Result], **ends: float) -> Result:
-        key = {"game": trainer.name, "algo": trainer.algo.name, "seed": trainer.seed, **ends}
-        key = json.loads(json.dumps(key | {"hyperparameters": trainer.algo.hyperparameters}))
-        lines = self.path.read_text().splitlines() if self.path.exists() else []
-        for line in map(json.loads, lines):
-            if line["run"] == key:
-                return line["result"]
-        result = run(trainer, **ends)
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self.path.open("a") as file:
-            print(json.dumps({"run": key, "result": result}), file=file)
-        return result
+@cache
+def warm_up() -> None:
+    torch.set_num_threads(1)
+    deep.train("kuhn", iterations=1)  # PyTorch imports its optimizers on first use
 
 
-def train(trainer: deep.Trainer, seconds: float, target: float = 0, every: int = 0) -> Result:
-    """Train for `seconds`, or until a score, taken after `every` so many iterations, is at most
-    `target`."""
-    spent = 0.0
+def result_of(folder: Path, run: Run) -> Result:
+    """A run's files are named after all that defines it, its defaults included."""
+    warm_up()
+    algo = deep.Trainer(run.game, deep.ALGORITHMS[run.method](**dict(run.settings))).algo
+    digest = blake2b(json.dumps([run, algo.hyperparameters]).encode(), digest_size=4).hexdigest()
+    done = folder / f"{run.game}-{run.method}-{run.seed}-{digest}.json"
+    if not done.exists():
+        start = saved if (saved := done.with_suffix(".npz")).exists() else None
+        result = train(deep.Trainer(load(run.game), algo, seed=run.seed, start=start), run, saved)
+        done.write_text(json.dumps(result | {"run": run._asdict()}))
+        saved.unlink(missing_ok=True)
+    return json.loads(done.read_text())
+
+
+def train(trainer: deep.Trainer, run: Run, checkpoint: Path) -> Result:
+    spent = saved = trainer.seconds
     while True:
         start = time.process_time()
         trainer.step()
-        spent += time.process_time() - start
-        if spent >= seconds or (every and trainer.iterations % every == 0):
+        trainer.seconds = spent = spent + time.process_time() - start  # in place of the wall's
+        if spent >= run.seconds or (run.every and trainer.iterations % run.every == 0):
             score = trainer.exploitability.item()
-            if spent >= seconds or score <= target:
+            if spent >= run.seconds or score <= run.target:
                 counts = {"iterations": trainer.iterations, "episodes": trainer.episodes}
                 return {"exploitability": score, "seconds": spent, **counts}
+        if spent >= saved + SAVE_EVERY:
+            trainer.save(checkpoint)
+            saved = spent
 
 
-def target_rows(results: Results, options: argparse.Namespace) -> Iterator[tuple[object, ...]]:
-    for game, method, settings, target, limit, every in TARGETS:
-        if game not in options.games or method not in options.methods:
-            continue
-        for seed in options.seeds or (0, 1, 2):
-            trainer = deep.Trainer(load(game), deep.ALGORITHMS[method](**settings), seed=seed)
-            result = results.get(trainer, train, seconds=limit, target=target, every=every)
-            figures = (result[key] for key in ("exploitability", "seconds", "episodes"))
-            yield game, f"`{method}`", f"{target} in {limit} s", seed, *figures
+def results(runs: Iterable[Run], options: argparse.Namespace) -> Iterator[Result]:
+    options.results.mkdir(parents=True, exist_ok=True)
+    if options.jobs == 1:
+        yield from map(partial(result_of, options.results), runs)
+        return
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        yield from pool.map(partial(result_of, options.results), runs)
 
 
-def method_rows(results: Results, options: argparse.Namespace) -> Iterator[tuple[object, ...]]:
-    def mean(game: str, method: str) -> float:
-        trainers = (deep.Trainer(load(game), method, seed=seed) for seed in options.seeds or (0,))
-        runs = [results.get(trainer, train, seconds=options.seconds) for trainer in trainers]
-        return sum(run["exploitability"] for run in runs) / len(runs)
+def target_rows(options: argparse.Namespace) -> Iterator[tuple[object, ...]]:
+    chosen = [run for run in TARGETS if run.game in options.games and run.method in options.methods]
+    seeds = options.seeds or (0, 1, 2)
+    found = results([run._replace(seed=seed) for run in chosen for seed in seeds], options)
+    for run in chosen:
+        own = [next(found) for _ in seeds]
+        method = " ".join([run.method, *(f"algo.{key}={value}" for key, value in run.settings)])
+        formats = {"exploitability": "#.3g", "seconds": ".0f", "episodes": ","}
+        cells = ("; ".join(format(r[key], spec) for r in own) for key, spec in formats.items())
+        yield run.game, f"`{method}`", f"{run.target} in {run.seconds} s", *cells
 
-    for method in options.methods:
-        yield f"`{method}`", *(mean(game, method) for game in options.games)
+
+def method_rows(options: argparse.Namespace) -> Iterator[tuple[object, ...]]:
+    games, methods, seeds = options.games, options.methods, options.seeds or (0,)
+    runs = [Run(g, m, options.seconds, seed=s) for g in games for m in methods for s in seeds]
+    found = dict(zip(runs, results(runs, options), strict=True))
+
+    def cell(game: str, method: str) -> str:
+        own = [found[Run(game, method, options.seconds, seed=seed)] for seed in seeds]
+        return f"{mean(result['exploitability'] for result in own):#.3g}"
+
+    for method in methods:
+        yield f"`{method}`", *(cell(game, method) for game in games)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mode", choices=("table", "targets"), nargs="?", default="table")
-    parser.add_argument("--seconds", type=float, default=10.0, help="of each run of the table")
+    parser.add_argument("--seconds", type=float, default=45.0, help="of each run of the table")
     parser.add_argument("--games", nargs="+", default=GAMES)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--seeds", nargs="+", type=int, help="table: 0, averaged; targets: 0 1 2")
-    parser.add_argument("--results", type=Path, default=Path("outputs/deep_methods.jsonl"))
+    parser.add_argument("--jobs", type=int, default=1, help="runs at once, each in a process")
+    parser.add_argument("--results", type=Path, default=Path("outputs/deep_methods"))
     options = parser.parse_args()
-    torch.set_num_threads(1)
-    deep.train("kuhn", iterations=1)  # PyTorch imports its optimizers on first use
-    results = Results(options.results)
     if options.mode == "table":
-        table(["`algo`", *options.games], method_rows(results, options))
+        table(["`algo`", *options.games], method_rows(options))
     else:
-        header = ["game", "`algo`", "target", "seed", "exploitability", "seconds", "episodes"]
-        table(header, target_rows(results, options))
+        header = ["Game", "`algo`", "Target", "Exploitability", "CPU seconds", "Episodes"]
+        table(header, target_rows(options))
 
 
 if __name__ == "__main__":

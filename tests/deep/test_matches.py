@@ -77,8 +77,31 @@ def test_a_trainer_takes_an_opponent():
     network = network_for(bridge)
     exact = deep.match("kuhn", trainer.policy, bridge.policy(network, "regrets"))
     assert trainer.match(network, output="regrets") == pytest.approx(exact)
-    mean, error, episodes = trainer.match(10**6, opponent=network, output="regrets")
+    mean, error, episodes = trainer.match(network, episodes=10**6, output="regrets")
     assert (mean, episodes) == (pytest.approx(exact.mean_payoff, abs=4 * error), 10**6)
+
+
+def test_a_table_by_name_is_followed_in_a_game_without_a_constant_sum():
+    game = torchcfr.load_game("first_sealed_auction(max_value=3)")
+    policy = random_policy(game)
+    tables = [dict(policy.items(player)) for player in game.players]
+    values = torchcfr.score(game, policy).values.tolist()
+    for source in (tables, policy.strategies):
+        found = deep.match(game, source, source, episodes=10**4)
+        assert found.seats == pytest.approx(values, abs=8 * found.standard_error)
+
+
+def test_long_episodes_with_many_actions_are_played_a_few_at_a_time(monkeypatch):
+    for module in ("size", "environments.base"):
+        monkeypatch.setattr(f"torchcfr.deep.{module}.MOST_BYTES", 10**6)
+    monkeypatch.setattr("torchcfr.deep.environments.base.available", lambda: 2 * 10**6)
+    with pytest.raises(InputError, match="Lower episodes"):
+        deep.train("phantom_ttt", deep.PPO(episodes=300), 1)
+    monkeypatch.setattr("torchcfr.deep.response.FEWEST_UPDATES", 1)
+    bound = deep.exploitability_bound("phantom_ttt", None, training=1000, episodes=1000)
+    assert 0.3 < bound.estimate < 0.789 + 4 * bound.standard_error
+    match = deep.match("phantom_ttt", None, episodes=4000)
+    assert match.seats == pytest.approx((0.297, -0.297), abs=6 * match.standard_error)
 
 
 def test_holdem_is_matched_with_and_without_its_symmetry():

@@ -16,12 +16,13 @@ from torchcfr.deep.environments.base import MOST_SCORED
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.players import Player, as_player, seated
 from torchcfr.deep.sampling import Strategy, payoff, sample
+from torchcfr.deep.size import episodes_at_once
 from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.load import load_game
 
 EPISODES = 20_000  # of a match that cannot be exact
-ROUND = 20_000  # episodes that are held at once
+ROUND = 20_000  # the most episodes that are held at once
 Open = Callable[[bool], Environment]  # with features, or with no need of them
 
 
@@ -116,7 +117,7 @@ def earnings(
     """The mean payoff of `player` and its variance. One without an act plays the `strategy`."""
     seat = Seat(env, player, acts)
     # Episodes that share a history cost as one, and a listed game has few histories.
-    rounds = 1 if env.listed else -(-episodes // ROUND)
+    rounds = 1 if env.listed else -(-episodes // min(ROUND, episodes_at_once(seat)))
     sizes = np.array([len(range(first, episodes, rounds)) for first in range(rounds)])
     parts = [payoff(sample(seat, strategy, size, 0, 0.0, generator)) for size in sizes.tolist()]
     means, variances = np.array(parts).T

@@ -147,8 +147,11 @@ class Table(Player):
         return as_policy(game, self._source, widen=True)
 
     def act(self, env: Environment) -> Act:
-        by_name = not env.exact and isinstance(self._source, Policy)
-        policy = self._source if by_name else self.policy(env.bridge.game)
+        by_name = not env.exact
+        if by_name and env.table_game is None and isinstance(self._source, Policy):
+            policy = self._source
+        else:
+            policy = self.policy(env.table_game or env.bridge.game)
         strategies = [own.detach().cpu().double().numpy() for own in policy.strategies]
         for own, treeplex in zip(strategies, policy.game.treeplexes, strict=True):
             if own.ndim > 1:

@@ -20,6 +20,7 @@ from torchcfr.deep.players import as_player, seated
 from torchcfr.deep.policy_gradient import ResponseLearner
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Strategy
+from torchcfr.deep.size import episodes_at_once
 from torchcfr.errors import InputError, check_amount, check_count
 
 # Episodes of each response, to learn from and to be judged on. Those that share a history cost as
@@ -117,7 +118,10 @@ class _Alone(ProcessGroup):
 def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:
     group = _Alone()
     updates = max(training // RESPONSE.episodes, min(training // 100, FEWEST_UPDATES), 1)
-    updates = min(updates, MOST_LISTED_UPDATES) if seat.listed else updates
+    if seat.listed:
+        updates = min(updates, MOST_LISTED_UPDATES)
+    else:
+        updates = max(updates, -(-training // episodes_at_once(seat)))
     algo = replace(LISTED_RESPONSE if seat.listed else RESPONSE, episodes=training // updates)
     with seeded(np.random.default_rng(seed), group.device):
         learner = ResponseLearner(seat, algo, group, None)

@@ -93,6 +93,7 @@ def sample(
         sources, counts = parents + num_visits, split[parents, actions]
         reach = reach[parents] * np.where(mine[parents], rate[parents, actions], 1)
         num_infosets, num_visits = num_infosets + len(keys), num_visits + len(nodes)
+        env.check_visits(num_visits)
         nodes = env.children(nodes[parents], actions)
 
 

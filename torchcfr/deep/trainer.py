@@ -181,13 +181,15 @@ class Trainer:
         self._target = target
         return self._run(end, target, time.perf_counter() + seconds)
 
-    def match(self, episodes: Any = None, opponent: Any = None, *, output: str = "logits") -> Match:
+    def match(
+        self, opponent: Any = None, episodes: int | None = None, *, output: str = "logits"
+    ) -> Match:
         """What the average policy earns against `opponent`, as in `deep.match`.
 
-        Without one, it samples 2,000 episodes against uniform play. The opponent may come first.
+        Without one, it samples 2,000 episodes against uniform play, or the number given.
         """
-        if opponent is None and not isinstance(episodes, Real | None):
-            episodes, opponent = None, episodes
+        if episodes is None and isinstance(opponent, Real):
+            opponent, episodes = None, check_count("episodes", opponent, 4)
         players = [as_player(self, output), as_player(opponent, output)]
         if opponent is None:
             episodes = 2000 if episodes is None else episodes

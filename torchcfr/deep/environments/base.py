@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchcfr._util.memory import available, format_bytes
+from torchcfr.core.game import Game
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.identity import plays_digest
@@ -49,6 +51,7 @@ class Environment(ABC):
     constant_sum: float
     spiel: Any = None  # the `pyspiel.Game` that it follows, if its features or states come from one
     exact = True  # whether it has a `bridge`
+    table_game: Game | None = None  # without a `bridge`: one in which to read a table of strategies
     listed = False  # whether all its histories are in memory
     num_players, zero_sum = 2, True  # the samplers take no others
     num_clues = 64
@@ -116,6 +119,20 @@ class Environment(ABC):
     @property
     def most_nodes(self) -> int:
         return MOST_BYTES // (NODE_BYTES + 4 * self.num_features)
+
+    @property
+    def visit_bytes(self) -> int:
+        """A guess for a history at which a player acts, with the copies that learning makes."""
+        return NODE_BYTES + 16 * self.num_features + 64 * self.num_actions
+
+    def check_visits(self, count: int) -> None:
+        """Refuse a sample before it exhausts the memory."""
+        size = count * self.visit_bytes
+        if size > MOST_BYTES and size > (free := available()):
+            raise InputError(
+                f"These episodes of {self.name} pass over {count:,} histories, too many for the "
+                f"{format_bytes(free)} that is free. Lower episodes."
+            )
 
     def is_like(self, content: Mapping[str, str]) -> bool:
         """Whether another environment's `content` is of this game."""

@@ -53,7 +53,9 @@ def open_environment(
         )
     game = game.detach().to("cpu")
     if any_sum and not game.zero_sum and game.openspiel and game.current_tree() is game.tree:
-        return _states(game.name, game.to_openspiel(), tensors, any_sum)
+        env = _states(game.name, game.to_openspiel(), tensors, any_sum)
+        env.table_game = game
+        return env
     game.require_zero_sum("Sampling", ZERO_SUM_REMEDY)
     if isinstance(game, PhantomGame):
         rules = game.name, game.board, game.to_openspiel(), tensors is not False
