@@ -95,7 +95,9 @@ def first_state(
         if game.device.type != "cpu":
             return tuple(torch.zeros(s, dtype=dtype, device=game.device) for s in shapes)
         # NumPy asks for huge pages, in which a large state is swept faster.
-        return tuple(torch.from_numpy(np.zeros(s, f"f{dtype.itemsize}")).view(dtype) for s in shapes)
+        return tuple(
+            torch.from_numpy(np.zeros(s, f"f{dtype.itemsize}")).view(dtype) for s in shapes
+        )
 
     regret, strategy, average = COMPRESSED.values() if compress else [game.dtype] * 3
     uniform = tuple(treeplex.uniform(batch, strategy) for treeplex in game.treeplexes)

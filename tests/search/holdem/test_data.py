@@ -139,7 +139,10 @@ def test_bad_input_writes_nothing(situations, options, message, tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    [CSV, "My spots\n\nIP;Board;Stack;Pot;OOP;note\nKK;Ts 3h 2h 5c 9s;1,000E+02;$100;AA,QQ;x\n;;;\n"],
+    [
+        CSV,
+        "My spots\n\nIP;Board;Stack;Pot;OOP;note\nKK;Ts 3h 2h 5c 9s;1,000E+02;$100;AA,QQ;x\n;;;\n",
+    ],
 )
 def test_the_command_reads_a_file(text, tmp_path, capsys):
     (tmp_path / "spots.csv").write_text(text)

@@ -80,7 +80,9 @@ def traverse(
                         above = sums[into] if street == 1 else work.leaving
                         leave(own, work.values, above, street, board)
                 elif steps[step, KIND] == POOL:
-                    pool(sums[into], sums[steps[step, ADDED]], steps[step, START], steps[step, STOP])
+                    pool(
+                        sums[into], sums[steps[step, ADDED]], steps[step, START], steps[step, STOP]
+                    )
                 elif not meet(barrier):
                     return
 
