@@ -6,12 +6,13 @@ from torch import Tensor
 
 from torchcfr.core.game import Game
 from torchcfr.deep.buffers import Ring, Rows
+from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import squared_error
 from torchcfr.deep.learner import Seeds
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.rebel.play import Agent
 from torchcfr.deep.rebel.search import Searcher
-from torchcfr.deep.rebel.subgames import Shape, find_shapes
+from torchcfr.deep.rebel.subgames import find_shapes
 from torchcfr.deep.rebel.values import Encoding
 from torchcfr.deep.size import is_large
 from torchcfr.errors import InputError
@@ -25,13 +26,13 @@ RECENCY = 2  # a target weighs as this power of its iteration: the network's err
 class SearchLearner(NetworkLearner):
     def _build(self) -> None:
         algo, env = self.algo, self.env
-        if not env.exact or is_large(env) or sum(env.bridge.game.payoff.shape) > MOST_SEQUENCES:
+        self._game = listed_game(env).to(dtype=torch.float64)
+        limit = limit_of(self._game, algo.depth)
+        if len(shapes := find_shapes(self._game, limit)) == 1:
             raise InputError(
-                f"rebel lists every public state, and {env.name} is too large for that. Use a game "
-                f"of at most {MOST_SEQUENCES:,} sequences, or another algorithm."
+                f"{env.name} has no public state after {limit.depth} actions, so rebel has no "
+                "values to learn. Lower depth, or use torchcfr.solve."
             )
-        self._game = env.bridge.game.to(dtype=torch.float64)
-        shapes = _shapes(self._game, algo.depth)
         encoding = Encoding(shapes, env.scale)
         self.models["values"] = self._model(encoding.inputs, encoding.outputs, self._architecture)
         self.buffers["beliefs"] = self._beliefs = Ring(algo.capacity)
@@ -73,13 +74,17 @@ class SearchLearner(NetworkLearner):
         return self.models["values"](features.to(self.group.device)).cpu()
 
 
-def _shapes(game: Game, depth: int | None) -> list[Shape]:
-    root, limit = game.public_states()[0], Limit(depth=depth or 2)
-    if depth is None and Limit(round=1).leaves_below(root):
-        limit = Limit(round=1)
-    if len(shapes := find_shapes(game, limit)) == 1:
+def listed_game(env: Environment) -> Game:
+    if not env.exact or is_large(env) or sum(env.bridge.game.payoff.shape) > MOST_SEQUENCES:
         raise InputError(
-            f"{game.name} has no public state after {limit.depth} actions, so rebel has no values "
-            "to learn. Lower depth, or use torchcfr.solve."
+            f"rebel lists every public state, and {env.name} is too large for that. Use a game "
+            f"of at most {MOST_SEQUENCES:,} sequences, or another algorithm."
         )
-    return shapes
+    return env.bridge.game
+
+
+def limit_of(game: Game, depth: int | None) -> Limit:
+    """By default a round, or 2 actions in a game of one round."""
+    if depth is None and Limit(round=1).leaves_below(game.public_states()[0]):
+        return Limit(round=1)
+    return Limit(depth=depth or 2)
