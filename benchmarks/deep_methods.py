@@ -7,6 +7,7 @@ finished runs from the folder of results, and continues the others from their ch
 
 import argparse
 import json
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -27,7 +28,7 @@ METHODS = (
     *("deep_mmd", "ppo", "deep_pdcfr+", "deep_dcfr+", "deep_cfr", "dream", "escher"),
     *("outcome_mccfr", "external_mccfr"),
 )
-SAVE_EVERY = 60  # seconds
+SAVE_EVERY, SHOW_EVERY = 30, 5  # seconds
 
 
 class Run(NamedTuple):
@@ -72,13 +73,16 @@ def result_of(folder: Path, run: Run) -> Result:
 
 
 def train(trainer: deep.Trainer, run: Run, checkpoint: Path) -> Result:
-    spent = saved = trainer.seconds
+    spent = saved = shown = trainer.seconds
     while True:
         start = time.process_time()
         trainer.step()
         trainer.seconds = spent = spent + time.process_time() - start  # in place of the wall's
         if spent >= run.seconds or (run.every and trainer.iterations % run.every == 0):
             score = trainer.exploitability.item()
+            if spent >= shown + SHOW_EVERY:
+                print(f"{checkpoint.stem}: {score:.3g} at {spent:.0f} s", file=sys.stderr)
+                shown = spent
             if spent >= run.seconds or score <= run.target:
                 counts = {"iterations": trainer.iterations, "episodes": trainer.episodes}
                 return {"exploitability": score, "seconds": spent, **counts}
