@@ -25,7 +25,7 @@ from torchcfr.errors import InputError, check_amount, check_count
 
 # Episodes of each response, to learn from and to be judged on. Those that share a history cost as
 # one, so a listed game affords more.
-USUAL, LISTED = (200_000, 50_000), (4_000_000, 10_000_000)
+USUAL, LISTED = (200_000, 50_000), (20_000_000, 10_000_000)
 FEWEST_UPDATES, MOST_LISTED_UPDATES = 20, 200
 RESPONSE = PPO(
     episodes=1000,
@@ -74,7 +74,7 @@ def exploitability_bound(
     """Learn a best response for each player against `policy`, which is anything that `match` takes.
 
     Each response learns from `training` episodes, and is then judged on `episodes` fresh ones: by
-    default 200,000 and 50,000, or in a listed game 4,000,000 and 10,000,000.
+    default 200,000 and 50,000, or in a listed game 20,000,000 and 10,000,000.
     The game may be of any size, with any number of players and any sum.
     """
     player = as_player(policy, output)
