@@ -81,6 +81,12 @@ def test_a_trainer_takes_an_opponent():
     assert (mean, episodes) == (pytest.approx(exact.mean_payoff, abs=4 * error), 10**6)
 
 
+def test_a_number_in_place_of_the_opponent_counts_the_episodes():
+    trainer = deep.train("kuhn", "outcome_mccfr", 2)
+    assert trainer.match(100) == trainer.match(episodes=100) == trainer.match(1e2)
+    assert (trainer.match(100).episodes, trainer.match().episodes) == (100, 2000)
+
+
 def test_a_table_by_name_is_followed_in_a_game_without_a_constant_sum():
     game = torchcfr.load_game("first_sealed_auction(max_value=3)")
     policy = random_policy(game)
@@ -91,6 +97,7 @@ def test_a_table_by_name_is_followed_in_a_game_without_a_constant_sum():
         assert found.seats == pytest.approx(values, abs=8 * found.standard_error)
 
 
+@pytest.mark.slow
 def test_long_episodes_with_many_actions_are_played_a_few_at_a_time(monkeypatch):
     for module in ("size", "environments.base"):
         monkeypatch.setattr(f"torchcfr.deep.{module}.MOST_BYTES", 10**6)
@@ -119,6 +126,7 @@ def test_holdem_is_matched_with_and_without_its_symmetry():
         (lambda: deep.match("kuhn_poker(players=3)", None, episodes=10), "two players"),
         (lambda: deep.match("kuhn", None, episodes=1), "episodes"),
         (lambda: deep.match("kuhn", 3), "not a policy"),
+        (lambda: deep.match("kuhn", {}, max_histories=1), "a dict cannot be read"),
         (lambda: deep.match("kuhn", None, output="odds"), "kind of output"),
         (lambda: deep.match("kuhn", torch.nn.Linear(3, 2), episodes=10), "11 inputs"),
         (lambda: deep.match(DICE, deep.Trainer("kuhn", QUICK), episodes=10), "another game"),

@@ -42,11 +42,8 @@ def decisive(game: Game, player: int) -> np.ndarray | None:
 
 def _random_reach(treeplex: Treeplex) -> np.ndarray:
     """[S] of a strategy that gives no action less than half of another's probability."""
-    reach, parents = (
-        np.random.default_rng(0).random(treeplex.num_sequences),
-        treeplex.find_parents(),
-    )
-    reach[0] = 1
+    reach = np.random.default_rng(0).random(treeplex.num_sequences)
+    reach[0], parents = 1, treeplex.find_parents()
     for sequences, infosets in _spans(treeplex):
         block = reach[sequences].reshape(-1, infosets.stop - infosets.start)
         block += 1

@@ -147,11 +147,7 @@ class Table(Player):
         return as_policy(game, self._source, widen=True)
 
     def act(self, env: Environment) -> Act:
-        by_name = not env.exact
-        if by_name and env.table_game is None and isinstance(self._source, Policy):
-            policy = self._source
-        else:
-            policy = self.policy(env.table_game or env.bridge.game)
+        policy, by_name = self._policy_in(env), not env.exact
         strategies = [own.detach().cpu().double().numpy() for own in policy.strategies]
         for own, treeplex in zip(strategies, policy.game.treeplexes, strict=True):
             if own.ndim > 1:
@@ -178,6 +174,17 @@ class Table(Player):
             return strategies[player][firsts[:, None] + steps] * legal
 
         return act
+
+    def _policy_in(self, env: Environment) -> Policy:
+        if env.exact or env.table_game:
+            return self.policy(env.table_game or env.bridge.game)
+        if not isinstance(self._source, Policy):
+            raise InputError(
+                f"{env.name} is too large to list, so a {type(self._source).__name__} cannot be "
+                "read as its policy. Give a solution, a trainer, a network or an OpenSpiel policy, "
+                "or raise max_histories."
+            )
+        return self._source
 
 
 class OpenSpielPolicy(Table):

@@ -24,6 +24,7 @@ from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.public.game import PublicGame
 
 ZERO_SUM_REMEDY = "Use torchcfr.solve, or your own loop with a Bridge."
+ANY_SUM_REMEDY = "Only OpenSpiel's own games are sampled without one. Use torchcfr.score."
 
 
 def open_environment(
@@ -56,7 +57,7 @@ def open_environment(
         env = _states(game.name, game.to_openspiel(), tensors, any_sum)
         env.table_game = game
         return env
-    game.require_zero_sum("Sampling", ZERO_SUM_REMEDY)
+    game.require_zero_sum("Sampling", ANY_SUM_REMEDY if any_sum else ZERO_SUM_REMEDY)
     if isinstance(game, PhantomGame):
         rules = game.name, game.board, game.to_openspiel(), tensors is not False
         return PhantomEnvironment(

@@ -20,15 +20,9 @@ class Seat(Environment):
 
     def __init__(self, env: Environment, player: int, acts: Sequence[Act | None]) -> None:
         self._env, self._player, self._acts = env, player, acts
-        self.name, self.identity, self.root, self.scale = (
-            env.name,
-            env.identity,
-            env.root,
-            env.scale,
-        )
-        self.constant_sum, self.num_actions = env.constant_sum, env.num_actions
-        self.num_features = env.num_features or env.num_clues
-        self.listed = env.listed
+        self.name, self.identity, self.root = env.name, env.identity, env.root
+        self.scale, self.constant_sum, self.listed = env.scale, env.constant_sum, env.listed
+        self.num_features, self.num_actions = env.num_features or env.num_clues, env.num_actions
         self._roles = np.array([0 if act is None else CHANCE for act in acts])
 
     def players(self, nodes: np.ndarray) -> np.ndarray:
