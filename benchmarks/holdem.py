@@ -59,7 +59,7 @@ SPOTS = {  # board, pot, stack, the two ranges, bets, raises
     "flop-paired": ("8s8d3c", 200, 400, *MIDDLING, "66%,a", "a"),
     "flop-monotone": ("Ks9s4s", 100, 200, *WIDE, "75%,a", "a"),
 }
-TINY = "Qh7h4s9c", 10, 10, "AA,QQ", "KK", "50%,a", "100%,a"
+TINY = "Qh7h4s9s", 10, 10, "AA,QQ", "KK", "50%,a", "100%,a"  # it has a symmetry, as some spots do
 AVX2 = {
     "NUMBA_CPU_NAME": "x86-64-v3",
     "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c,+bmi,+bmi2",

@@ -4,7 +4,6 @@ Shapes: B boards, H hands of the player's, G of the opponent's. A sum over the o
 that a hand can meet is the sum over all, less the sums over those with either of its cards.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,16 +19,8 @@ STRENGTHS = 1 << 13
 LEAST_MET = 1e-9  # of the opponent's reach
 
 
-def met(reach: Tensor, cards: Sequence[Tensor], twins: Tensor) -> Tensor:
-    """[..., G] -> [..., H], given the `cards` [H, 52] and [G, 52], and `Layout.twins`."""
-    mine, theirs = (own.to(reach.dtype) for own in cards)
-    # The very same hand has both cards, and so is taken away twice.
-    same = pad(reach, (0, 1)).index_select(-1, twins)
-    return reach.sum(-1, keepdim=True) - reach @ theirs @ mine.T + same
-
-
 def met_by_all(reach: Tensor) -> Tensor:
-    """[..., 1326] `met` among all hands, on no board; 0 where it would be mostly rounding."""
+    """[..., 1326] `Matchups.met` among all hands, on no board; 0 where it is mostly rounding."""
     cards, total = torch.as_tensor(HOLDS).to(reach), reach.sum(-1, keepdim=True)
     found = total - reach @ cards.T @ cards + reach
     return found * (found > total * max(LEAST_MET, 8 * torch.finfo(reach.dtype).eps))
@@ -53,7 +44,11 @@ class Matchups:
 
     def met(self, reach: Tensor) -> Tensor:
         """[..., B, G] -> [..., B, H] the reach of the hands that share no card with each hand."""
-        return met(reach * self._live[1], self._cards, self._twins) * self._live[0]
+        reach = reach * self._live[1]
+        mine, theirs = (own.to(reach.dtype) for own in self._cards)
+        # The very same hand has both cards, and so is taken away twice.
+        same = pad(reach, (0, 1)).index_select(-1, self._twins)
+        return (reach.sum(-1, keepdim=True) - reach @ theirs @ mine.T + same) * self._live[0]
 
     def beaten(self, reach: Tensor) -> Tensor:
         """[..., B, G] -> [..., B, H] the reach of the worse hands met, less that of the better."""

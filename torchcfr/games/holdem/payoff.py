@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.devices import finest
-from torchcfr._util.indexing import take
+from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.transforms import lasting
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
-from torchcfr.games.holdem.cards import HOLDS
+from torchcfr.games.holdem.cards import CARDS
 from torchcfr.games.holdem.layout import Layout
-from torchcfr.games.holdem.matchups import Matchups, met
+from torchcfr.games.holdem.matchups import Matchups
 
 # Added to a hand's share of its range in its own utilities. It changes no result, but a hand of
 # weight 0 still learns to play, as the gradient to that weight needs, and float32 cannot underflow.
@@ -118,21 +118,25 @@ class HoldemPayoff(Payoff):
 
     def deal(self) -> tuple[list[Tensor], Tensor]:
         """Each hand's share [..., H] of its range, and that [..., 1] of pairs that can meet."""
-        hands, cards, twins = self._hands()
+        hands, (mine, theirs), twins = self._hands()
         weights = [take(own, index) for own, index in zip(self.ranges, hands, strict=True)]
         first, second = (weight / weight.sum(-1, keepdim=True) for weight in weights)
-        return [first, second], (first * met(second, cards, twins)).sum(-1, keepdim=True)
+        # As in `Matchups.met`, whose matrices of cards would outweigh a small river's state.
+        by_card = sum_into(len(CARDS), theirs, torch.cat([second, second], -1))
+        blocked = take(by_card, mine).unflatten(-1, (2, -1)).sum(-2)
+        met = second.sum(-1, keepdim=True) - blocked + take(pad(second, (0, 1)), twins)
+        return [first, second], (first * met).sum(-1, keepdim=True)
 
     def hands(self, player: int) -> Tensor:
         """[H] the player's, out of the 1,326."""
         return self._hands()[0][player]
 
     def _hands(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
-        """Each player's hands [H] and their cards [H, 52], and the first player's twins."""
+        """Each player's hands [H] and their cards [2 H], and the first player's twins."""
         if (key := ("hands", self.device)) not in self.cache:
             tensor, hands = partial(torch.as_tensor, device=self.device), self.layout.hands
             with lasting():
-                cards = [tensor(HOLDS.T[own]) for own in hands]
+                cards = [tensor(holes.T.ravel()) for holes in self.layout.holes]
                 self.cache[key] = [*map(tensor, hands)], cards, tensor(self.layout.twins(0))
         return self.cache[key]
 
