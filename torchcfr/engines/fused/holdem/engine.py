@@ -21,6 +21,7 @@ from torchcfr.engines.fused.holdem.stored import as_array
 from torchcfr.engines.fused.holdem.tables import Work
 from torchcfr.engines.fused.holdem.traversal import traversal_of
 from torchcfr.engines.fused.rules import Rule
+from torchcfr.errors import InputError
 from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
 
 PLAYERS = np.arange(2)
@@ -39,6 +40,11 @@ class HoldemEngine(FusedEngine):
         If `rounded`, it scores the strategies that the weights give in float32.
         """
         super().__init__(task)
+        if task.compress and not (self.game.zero_sum or self.minimizer.alternating):
+            raise InputError(
+                "With rake, simultaneous updates keep a joint average, which 16 bits cannot "
+                "certify. Leave out compress or alternating=false."
+            )
         payoff, shape = cast(HoldemPayoff, self.game.payoff), (*self.batch, 2, -1)
         shares, meeting = payoff.deal()
         deals = (torch.broadcast_tensors(share, (share + FLOOR) / meeting) for share in shares)
@@ -49,7 +55,7 @@ class HoldemEngine(FusedEngine):
         dtype = self._deals[0].dtype
         self._traversal = order = traversal_of(payoff.layout, dtype)
         self._trees = tuple(tuple(order.tree(*each)) for each in enumerate(self.treeplexes))
-        self._tables = [tuple(order.work())]  # for each thread
+        self._tables: list[tuple[np.ndarray, ...]] = []  # for each thread, made when needed
         self._sums: dict[tuple[int, int], np.ndarray] = {}  # by a group's first thread and size
 
         self._compress, self._rounded, self._scorers = task.compress, rounded, dict[np.dtype, Any]()
@@ -79,8 +85,18 @@ class HoldemEngine(FusedEngine):
         return self._compile(rows, rows[:1], ONCE, PRODUCT=True)
 
     def precise(self, exact: Game) -> Callable[[Pair], Scores]:
+        self._drop_tables()
         task = Task(exact, self.minimizer, self.batch)
-        return HoldemEngine(task, only_scores=self._given, rounded=True).score
+        scorer = HoldemEngine(task, only_scores=self._given, rounded=True)
+
+        def score(weights: Pair) -> Scores:
+            # A river's tables are as large as its state, so only one engine at a time has any.
+            self._drop_tables()
+            scores = scorer.score(weights)
+            scorer._drop_tables()
+            return scores
+
+        return score
 
     def hand_values(self, weights: Pair) -> Pair:
         """[..., H] what each hand's best response to `weights` wins, over the opponent's shares."""
@@ -137,6 +153,7 @@ class HoldemEngine(FusedEngine):
 
     def _compile(self, strategies: Any, outputs: Any, schedule: Any, **constants: Any) -> Any:
         order = self._traversal
+        self._make_tables(1)
         fixed = *self._fixed(0, 0), order.sums(1), order.steps(0, 1), new_barrier(1), PLAYERS
         constants |= {"WIDTH": order.width, "LANES": 2 * order.width}
         constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": strategies[0].dtype.char}
@@ -153,8 +170,7 @@ class HoldemEngine(FusedEngine):
         by_member = min(most, len(members), len(members) * work // THREAD_WORK)
         by_board = min(most, self._traversal.parts, work // THREAD_WORK)
         threads = max(1, by_member, by_board)
-        while len(self._tables) < threads:
-            self._tables.append(tuple(self._traversal.work()))
+        self._make_tables(threads)
         groups, size = (1, threads) if by_board > by_member else (threads, 1)
 
         def take(group: int, _: np.ndarray) -> None:
@@ -175,6 +191,13 @@ class HoldemEngine(FusedEngine):
 
         together(take, threads)
         return Work(*self._tables[first])
+
+    def _make_tables(self, threads: int) -> None:
+        while len(self._tables) < threads:
+            self._tables.append(tuple(self._traversal.work()))
+
+    def _drop_tables(self) -> None:
+        self._tables, self._sums = [], {}
 
     def _fixed(self, member: int, thread: int) -> tuple[Any, ...]:
         """A kernel's first arguments."""
