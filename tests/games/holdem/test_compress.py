@@ -5,10 +5,13 @@ from functools import cache
 import pytest
 import torch
 
-import torchcfr
+from tests.support.commands import assert_same_state, command, result
 from torchcfr import InputError, Solution, holdem, solve
 from torchcfr.core import wide
+from torchcfr.core.scoring import score_strategies, strategies_of
 from torchcfr.engines.fused.holdem import engine as fused
+from torchcfr.engines.fused.holdem import steps
+from torchcfr.minimizers import DCFR
 
 TURN = (
     *("Qh7h4s9c", 200, 800),
@@ -16,6 +19,7 @@ TURN = (
     "JJ-44,AQs-A9s,KTs+,QTs+,JTs,T9s,98s,65s,AQo:0.5",
 )
 SMALL = "Qh7h4h9h", 10, 20, "AA,KQs:0.5,65s", "AKs,QQ:0.25,JJ", "50%", "a"
+TOY = "Ts3h2h5c9s", 100, 100
 
 
 @cache
@@ -27,8 +31,12 @@ def tensors(solution):
     return [*solution.state.regret, *solution.state.strategy, *solution.state.average]
 
 
-def same(first, second):
-    return all(map(torch.equal, tensors(first), tensors(second)))
+def assert_certified(game, solution):
+    """Its figures are those that the torch operator finds for its policy, in float64."""
+    strategies = strategies_of(game, tuple(own.double() for own in solution.policy.strategies))
+    truth = score_strategies(game, strategies)
+    torch.testing.assert_close(solution.gains, truth.gains.float(), rtol=1e-6, atol=1e-10)
+    torch.testing.assert_close(solution.values, truth.values.float(), rtol=1e-6, atol=1e-10)
 
 
 @pytest.mark.slow
@@ -38,8 +46,8 @@ def test_it_reaches_the_known_value_in_half_the_memory():
     assert solution.converged and solution.game.dtype == torch.float32
     assert {tensor.element_size() for tensor in tensors(solution)} == {2}
     assert solution.value.item() == pytest.approx(1.400, abs=2 * (0.005 + 0.2))
-    scores = torchcfr.score(game, solution.policy)
-    assert scores.exploitability.item() == pytest.approx(solution.exploitability.item(), rel=1e-3)
+    assert solution.iterations <= 1.25 * solve(game, "auto", target=0.2, dtype="float32").iterations
+    assert_certified(game, solution)
     assert sum(solution.node("check").strategy().values()) == pytest.approx(1)
 
 
@@ -49,19 +57,32 @@ def test_it_resumes_with_or_without_compression(tmp_path):
     half = solve(game, "auto", 200, compress=True)
     assert half.state.memory["restart"] > 0
     half.save(path)
-    assert Solution.load(path).state.regret[0].dtype == torch.float32
+    assert_same_state(Solution.load(path), half)
     for start in (half, path):
-        assert same(solve(game, "auto", 300, compress=True, start=start), small())
+        assert_same_state(solve(game, "auto", 300, compress=True, start=start), small())
     wider = solve(game, "auto", 201, start=half, engine="torch")
     assert {tensor.dtype for tensor in tensors(wider)} == {torch.float64}
+    for start in (wider, wider.policy):
+        narrowed = solve(game, "auto", 300, compress=True, start=start)
+        narrowed.save(path)
+        assert_same_state(Solution.load(path), narrowed)
+        assert narrowed.exploitability < 0.01
+        assert_certified(game, narrowed)
 
 
 @pytest.mark.slow
-def test_threads_change_nothing(monkeypatch):
-    alone = small()
+@pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.parametrize("board", ["Qh7h4s9c", "Qh7h4h"])
+def test_threads_change_nothing(board, compress, monkeypatch):
     monkeypatch.setattr(fused, "THREAD_WORK", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert same(solve(holdem(*SMALL), "auto", 300, compress=True), alone)
+    monkeypatch.setattr(steps, "LEAST_PARTS", 32)
+    game, results = holdem(board, *SMALL[1:]), []
+    for threads in (1, 2, 3, 7, 20):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        results.append(solve(game, "auto", 4, dtype="float32", compress=compress))
+        assert_same_state(results[-1], results[0])
+        assert torch.equal(results[-1].gains, results[0].gains)
+    assert_certified(game, results[-1])
 
 
 @pytest.mark.slow
@@ -80,13 +101,56 @@ def test_a_missed_target_names_the_compression():
 @pytest.mark.slow
 def test_a_batch_with_a_lock():
     queens = torch.tensor([0.25, 1.0])
-    game = holdem("Ts3h2h5c9s", 100, 100, {"AA": 1, "QQ": queens}, "KK", bets="a")
-    solution = solve(game.lock({"KK/allin": {"fold": 1}}), "auto", target=0.01, compress=True)
-    assert solution.value.tolist() == pytest.approx([50, 50], abs=0.02)
+    game = holdem(*TOY, {"AA": 1, "QQ": queens}, "KK", bets="a")
+    game = game.lock({"KK/allin": {"fold": 0.7, "call": 0.3}})
+    solution = solve(game, "auto", target=0.01, compress=True)
+    # All hands go all-in: aces win 0.7 × 50 + 0.3 × 150, and queens 0.7 × 50 − 0.3 × 150.
+    assert solution.value.tolist() == pytest.approx([62, 35], abs=0.021)
+    assert solution[1].node("allin").strategy("KK")["fold"] == pytest.approx(0.7, abs=1e-7)
+    assert_certified(game, solution)
+
+
+@pytest.mark.slow
+def test_the_value_has_its_gradient():
+    queens = torch.tensor([0.25, 0.75, 1.0], requires_grad=True)
+    game = holdem(*TOY, {"AA": 1, "QQ": queens}, "KK", bets="a")
+    solve(game, "auto", 500, compress=True).value.sum().backward()
+    assert queens.grad.tolist() == pytest.approx([0, -49, -37.5], abs=0.5)
+
+
+@pytest.mark.slow
+def test_rake_needs_alternating_updates():
+    game = holdem(*TOY, "AA,QQ", "KK", bets="a", rake="5%", rake_cap=30)
+    solution = solve(game, "auto", 500, compress=True, curve=True)
+    assert (solution.values + 50).tolist() == pytest.approx([69.4, 21.8], abs=0.3)
+    assert_certified(game, solution)
+    with pytest.raises(InputError, match="Leave out compress or alternating=false"):
+        solve(game, DCFR(alternating=False), compress=True)
+
+
+@pytest.mark.slow
+def test_the_command_resumes_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    spot = "game=holdem game.board=Ts3h2h5c9s game.oop=QQ+ game.ip=KK algo=auto compress=true"
+    assert command(f"{spot} iterations=40 hydra.run.dir=whole") == 0
+    assert command(f"{spot} iterations=20 hydra.run.dir=parts") == 0
+    assert command("resume=parts iterations=40") == 0
+    whole, parts = (Solution.load(f"{run}/solution.npz") for run in ("whole", "parts"))
+    assert_same_state(whole, parts)
+    assert parts.state.regret[0].dtype == torch.bfloat16
+    assert result("parts")["exploitability"] == pytest.approx(whole.exploitability.item())
+    assert command("game=kuhn compress=true") != 0
 
 
 @pytest.mark.parametrize(
-    "options", [{"dtype": "float64"}, {"engine": "torch"}, {"grad": "unroll"}, {"game": "kuhn"}]
+    "options",
+    [
+        {"dtype": "float64"},
+        {"engine": "torch"},
+        {"grad": "unroll"},
+        {"game": "kuhn"},
+        {"algo": "mmd"},
+    ],
 )
 def test_what_cannot_be_compressed_is_refused(options):
     with pytest.raises(InputError, match="compress=true is for a hold'em spot"):
