@@ -39,6 +39,11 @@ class Sequences:
         return 1 + int(self.action_counts @ self.widths)
 
     @cached_property
+    def num_roots(self) -> int:
+        """The infosets with no earlier move of this player."""
+        return int(self.widths[self.depths == 0].sum())
+
+    @cached_property
     def block_starts(self) -> np.ndarray:
         """[blocks, 2] the first sequence and the first infoset of each block."""
         sizes = np.stack([self.action_counts * self.widths, self.widths], axis=1)

@@ -78,6 +78,7 @@ class Scores(tuple[Tensor, Tensor]):
 
     __match_args__ = "value", "best"
     _known: dict[str, Tensor]
+    _gap: Tensor | None = None  # the exploitability, once it is found, if it has no gradient
 
     def __new__(cls, value: Tensor, best: Tensor, **known: Tensor) -> Self:
         scores = super().__new__(cls, (value, best))
@@ -114,7 +115,11 @@ class Scores(tuple[Tensor, Tensor]):
         if self._known:
             known = self._known.get("exploitability")
             return self.gains.mean(-1) if known is None else known
-        return ((self.best[..., 0] + self.best[..., 1]) / 2).clamp(min=0)
+        if self._gap is not None:
+            return self._gap
+        gap = ((self.best[..., 0] + self.best[..., 1]) / 2).clamp(min=0)
+        self._gap = None if self.best.requires_grad else gap
+        return gap
 
     @property
     def nash_conv(self) -> Tensor:

@@ -144,7 +144,7 @@ class Auto(Minimizer):
 
 def _warm_up(judge: Judge) -> int:
     """Its iterations. A player's private states are the infosets with no earlier move of theirs."""
-    states = min(int(t.widths @ (t.depths == 0)) for t in judge.treeplexes)
+    states = min(treeplex.num_roots for treeplex in judge.treeplexes)
     sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
     large = states > 1 and sequences > wide.SEQUENCES
     return states * max(WARM_UP, states // 16, large * sequences // LARGE_WARM_UP)
@@ -157,7 +157,8 @@ def _in_place(state: State, judge: Judge) -> bool:
 
 def _by_blocks(treeplexes: Sequence[Treeplex]) -> bool:
     plain = all(t.ties is None and not t.constrained for t in treeplexes)
-    return plain and any(wide.is_wide(treeplex.blocks) for treeplex in treeplexes)
+    large = (t.blocks for t in treeplexes if t.num_sequences > wide.SEQUENCES)
+    return plain and any(map(wide.is_wide, large))
 
 
 def _stands_still(state: State, average: Scores, current: Scores) -> bool:

@@ -43,7 +43,7 @@ def make_layout(treeplex: Treeplex) -> BlockLayout:
     ends, strides = sequences - offsets + (actions * widths)[block], widths[block]
     columns = sequences, ends, strides, np.minimum(sizes[block], strides - offsets), infosets
 
-    (step, parents), roots = treeplex.parent_runs(), widths[depths == 0].sum()
+    (step, parents), roots = treeplex.parent_runs(), treeplex.num_roots
     runs = find_runs(None, parents[roots // step :], step) + np.array([roots, 0, 0])
     runs, own, _ = cut_runs(runs, INFOSET, infosets)
     runs[:, INFOSET] += (sequences - infosets)[own]
