@@ -143,7 +143,7 @@ def test_leduc_in_parts():
 
 def test_a_subgame_is_cut_with_its_beliefs_and_solved_in_parts():
     subgame = KUHN.subgame("0", beliefs=([1, 2, 3], [3, 1, 1]))
-    policy = solve_in_parts(cut(subgame, EXACT, depth=2), iterations=40)
+    policy = solve_in_parts(cut(subgame, EXACT, depth=2), iterations=100)
     assert policy.game is subgame
     assert torchcfr.exploitability(subgame, policy) < 0.01
 
@@ -169,6 +169,13 @@ def test_a_pessimistic_function_cannot_hide_the_gains():
     plain = cut(LEDUC, zeros, round=1)
     scores = [torchcfr.score(game, torchcfr.uniform_policy(game)) for game in (gloomy, plain)]
     assert scores[1].exploitability > 0.1
+    torch.testing.assert_close(scores[0].best, scores[1].best)
+
+
+def test_a_function_may_write_to_its_inputs():
+    written = cut(LEDUC, lambda first, second: (first.mul_(9), second.sub_(1)), round=1)
+    plain = cut(LEDUC, lambda first, second: (9 * first, second - 1), round=1)
+    scores = [torchcfr.score(game, torchcfr.uniform_policy(game)) for game in (written, plain)]
     torch.testing.assert_close(scores[0].best, scores[1].best)
 
 

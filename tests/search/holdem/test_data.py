@@ -83,6 +83,8 @@ def test_random_situations_keep_to_their_limits():
     assert all(one.board.startswith("AsAh") and len(one.board) == 8 for one in drawn)
     assert all(one.oop[HANDS.index("AdAc")] == 1 for one in drawn)
     assert len({one.board for one in drawn}) > 15
+    with pytest.raises(InputError, match="at most"):
+        RandomSituations(1e30)
 
 
 def test_other_data_in_the_folder_is_refused_and_kept(tmp_path):

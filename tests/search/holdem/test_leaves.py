@@ -88,6 +88,12 @@ def test_bad_limits(options, limit, message):
         cut(holdem(*TURN, OOP, IP, **options), lambda a, b: (a / 0, b), **limit)
 
 
+def test_a_second_cut_is_refused():
+    limited = cut(holdem(*TURN, OOP, IP), lambda a, b: (a, b), depth=2)
+    with pytest.raises(InputError, match="has a depth limit"):
+        cut(limited, lambda a, b: (a, b), depth=1)
+
+
 @pytest.mark.slow
 def test_the_example_learns_something(tmp_path):
     main = runpy.run_path(ROOT / "examples" / "river_network.py")["main"]

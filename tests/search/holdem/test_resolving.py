@@ -122,6 +122,7 @@ def test_a_new_size_keeps_locks_and_batches():
         ("bet 5/raise 7", {}, "from 10 to 30"),
         ("allin/raise 40", {}, "only fold or call"),
         ("bet 7/call", {}, "Unknown action"),
+        ("bet 70%", {}, "in chips"),
         ("chek", {}, "Did you mean"),
         ("bet 7", {"player": 0}, "player=1"),
     ],

@@ -146,10 +146,7 @@ class PublicStates(Sequence[PublicState]):
                 "subgames. Use a form of the game in which players remember their own moves."
             )
         if not game.payoff.linear:
-            raise InputError(
-                f"{game.name} has a depth limit, so its subgames are not its own. Take them from "
-                "the whole game."
-            )
+            raise already_cut(game)
         self.game = game
 
     def find(self, at: Any) -> PublicState:
@@ -198,6 +195,13 @@ class PublicStates(Sequence[PublicState]):
 
     def __repr__(self) -> str:
         return f"PublicStates({self.game.name!r}, count={len(self):,})"
+
+
+def already_cut(game: Game) -> InputError:
+    return InputError(
+        f"{game.name} has a depth limit, so its subgames are not its own. Take them from the whole "
+        "game."
+    )
 
 
 def ended(history: History) -> InputError:

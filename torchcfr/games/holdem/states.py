@@ -170,6 +170,8 @@ class HoldemStates(PublicStates):
         That game starts where the last card was dealt, since the size is new on that board alone.
         """
         *before, last = self._line(at) or [""]
+        if last == "%":
+            raise InputError(f"The line {at!r} ends in a share of the pot. Give the size in chips.")
         tree = self._root.tree
         if len(before) < len(tree.spot.line):
             return None

@@ -38,7 +38,10 @@ def solve_in_parts(
     The default is `DCFR(alpha=5, beta=0, gamma=4)`.
     """
     if not isinstance(game, LimitedSubgame):
-        raise InputError("Give an enumerated or a public game that torchcfr.cut has cut.")
+        raise InputError(
+            "Give an enumerated or a public game that torchcfr.cut has cut. In hold'em, solve the "
+            "cut game, lock its strategy in the whole spot, and solve that."
+        )
     iterations, target = check_count("iterations", iterations, 1), check_amount("target", target)
     algo = (STEADY if algo is None else as_minimizer(algo)).planned(iterations)
     limited: Any = game.payoff.rooted

@@ -92,5 +92,5 @@ def side_by_side(parts: Sequence[Treeplex]) -> tuple[Treeplex, list[np.ndarray]]
         numbers.append(new := np.append(0, firsts[place[owners]] + action * strides[place[owners]]))
         parents[place] = new[part.find_parents()]
         locks[new] = -1 if part.locks is None else part.locks
-    like = {"device": parts[0].device, "tremble": parts[0].tremble}
-    return replace(whole, locks=locks if locks.max() >= 0 else None, **like), numbers
+    whole = replace(whole, device=parts[0].device, tremble=parts[0].tremble)
+    return replace(whole, locks=locks if locks.max() >= 0 else None), numbers

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import singledispatch
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.subgames import PublicState, Subgame, check_beliefs
+from torchcfr.core.subgames.states import already_cut
 from torchcfr.errors import InputError
 from torchcfr.games.load import load_game
 from torchcfr.search.depth.leaves import Leaves
@@ -60,6 +61,9 @@ class LimitedGame(Game):
     @property
     def leaves(self) -> Leaves:
         return self.payoff.leaves
+
+    def public_states(self) -> NoReturn:
+        raise already_cut(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -87,10 +87,11 @@ class DepthLimitedPayoff(Payoff):
         """[..., L, H] of the player's hands at the leaves."""
         leaves = self.leaves
         beliefs, totals = leaves.beliefs(reaches)
-        values, met = self._values(beliefs), pair(lambda p: leaves.meet(p, beliefs[1 - p]))
+        met = pair(lambda p: leaves.meet(p, beliefs[1 - p]))
+        held = pair(lambda p: beliefs[p] * met[p])
+        values = self._values(beliefs)  # last, since the function may write to its inputs
         # As in DeepStack, each player gives up half of what the two expect too much. Otherwise a
         # pessimistic function would make up for the gains of best responses.
-        held = pair(lambda p: beliefs[p] * met[p])
         excess = (held[0] * values[0]).sum(-1, True) + (held[1] * values[1]).sum(-1, True)
         if not excess.is_meta and anywhere(~excess.sum().isfinite()):
             self._refuse(excess)

@@ -27,6 +27,7 @@ from torchcfr.games.holdem.ranges import numbers, read_range
 from torchcfr.games.holdem.spot import MOST_CHIPS, chips
 
 BOARD_CARDS = {"turn": 4, "river": 5}
+MOST_SITUATIONS = 10**12  # far beyond any disk
 
 
 class Situation(NamedTuple):
@@ -69,6 +70,8 @@ class RandomSituations:
                 f"{BOARD_CARDS[self.street]} cards."
             )
         checked: dict[str, Any] = {"count": check_count("count", self.count, 1)}
+        if checked["count"] > MOST_SITUATIONS:
+            raise InputError(f"count must be at most {MOST_SITUATIONS:.0e}. Lower it.")
         checked |= {"seed": check_count("seed", self.seed), "board": card_names(cards)}
         checked |= {key: _bounds(key, getattr(self, key)) for key in ("pot", "stack")}
         checked |= dict(zip(PLAYERS, _ranges(cards, self.oop, self.ip), strict=True))
