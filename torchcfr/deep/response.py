@@ -37,11 +37,12 @@ RESPONSE = PPO(
     baseline_steps=2,
     gae_lambda=0.9,
     clip=0.2,
-    entropy=0.03,
+    entropy=0.2,  # with less, it may settle early on a poor line
     entropy_decay=1.0,
     kl=0.0,
 )
-LISTED_RESPONSE = replace(RESPONSE, learning_rate=1e-2, steps=10)  # its samples have less noise
+# A listed game's samples have less noise.
+LISTED_RESPONSE = replace(RESPONSE, learning_rate=1e-2, steps=10, entropy=0.03)
 FEWEST_EPISODES = 100  # for the normal approximation
 
 
