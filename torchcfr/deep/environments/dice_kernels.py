@@ -15,7 +15,7 @@ from torchcfr.deep.environments.dice import BIDS_AT, HAND, HAND_BITS, turn
 
 def write_features(columns: np.ndarray, actions: int, keys: np.ndarray, rows: np.ndarray) -> None:
     """Into `rows` [n, F] of zeros."""
-    arguments = columns, actions, np.require(keys, np.int64, "CW"), rows
+    arguments = columns, actions, np.require(keys, np.int64, ["C", "W"]), rows
     compile_kernel(_features, arguments)(*arguments)
 
 

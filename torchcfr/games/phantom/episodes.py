@@ -25,7 +25,7 @@ WIDTH = 8  # features in a vector. Every board has more
 def features_of(tables: Tables, codes: np.ndarray) -> np.ndarray:
     """[n, F] in float32."""
     rows = feature_table(len(codes), tables.num_features)
-    arguments = tables, np.require(codes, np.int64, "CW"), rows
+    arguments = tables, np.require(codes, np.int64, ["C", "W"]), rows
     compile_kernel(_fill_features, arguments)(*arguments)
     return rows
 
