@@ -117,9 +117,16 @@ def number_columns(deals: Deals, hands: np.ndarray) -> tuple[np.ndarray, np.ndar
         group: np.searchsorted(hands, np.min([recolour(suits)[1][hands] for suits in group], 0))
         for group in set(deals.groups)
     }
-    first, playable = np.stack([firsts[g] for g in deals.groups]), live(hands, deals.boards)
-    leads = playable & (first == np.arange(len(hands)))
-    numbers = leads.cumsum(dtype=np.int32).reshape(leads.shape) - 1
+    leading = {group: first == np.arange(len(hands)) for group, first in firsts.items()}
+    playable = live(hands, deals.boards)
+    leads = playable & np.stack([leading[group] for group in deals.groups])
     starts = np.append(0, leads.sum(1).cumsum())
-    columns = np.where(playable, np.take_along_axis(numbers, first, 1), np.int32(starts[-1]))
+    # In place, since a flop's temporaries would stay in the process's memory.
+    columns = leads.astype(np.int32, order="C")
+    columns.ravel().cumsum(out=columns.ravel())
+    columns -= 1
+    for row, group in zip(columns, deals.groups, strict=True):
+        if len(group) > 1:
+            row[:] = row[firsts[group]]
+    columns[~playable] = starts[-1]
     return columns, starts

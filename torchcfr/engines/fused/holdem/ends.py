@@ -27,6 +27,7 @@ from torchcfr.engines.fused.holdem.tables import (
     columns,
     extent,
     field,
+    holders_on,
 )
 
 # Given their values by `compile_kernel`. Two vectors to a sweep hide the wait for a card's sum.
@@ -38,9 +39,9 @@ def settle(
     own: PlayerTree, other: PlayerTree, work: Work, reach: Any, scale: Any, street: int, board: int
 ) -> None:
     """values ← what each row wins at its ends against the opponent's `reach`, times `scale`."""
-    first, last = extent(own.boards, board, IN_ALL)
+    first, width = own.boards[board, IN_ALL], columns(own, board)
     start, stop = extent(other.boards, board, HAND)
-    holders, rivals, width = own.holders[first:last], other.hands[start:stop], last - first
+    holders, rivals = own.hands[holders_on(own, board)], other.hands[start:stop]
     for hand in range(width):
         chance = own.chances[board] * item(own.copies, first + hand)
         work.weights[hand] = item(scale, field(holders, hand, NUMBER)) * chance

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchcfr.core.tree import spans
 from torchcfr.engines.fused.holdem.tables import DECK, FIELDS
 from torchcfr.games.holdem.layout import Layout
 
@@ -15,7 +16,6 @@ class Hands(NamedTuple):
 
     boards: np.ndarray
     hands: np.ndarray
-    holders: np.ndarray
     copies: np.ndarray
     parents: np.ndarray  # [columns] the column on the board before
 
@@ -24,27 +24,31 @@ def sorted_hands(layout: Layout, player: int, absent: int) -> Hands:
     """`absent` is the twin of a hand that the opponent cannot have."""
     sides = layout.sides(player)
     counts = [(np.diff(side.starts), (side.columns < side.width).sum(1)) for side in sides]
-    starts = np.vstack([(0, 0), *map(np.column_stack, counts)]).cumsum(0)
+    sizes = np.vstack([(0, 0), *map(np.column_stack, counts)])
+    starts, (widths, held) = sizes.cumsum(0), sizes[1:].T
     in_street = np.concatenate([*(side.starts[:-1] for side in sides), [0]])
     width, count = starts[-1]
-    hands = np.empty((count, FIELDS), np.int16)
-    holders = hands if width == count else np.empty((width, FIELDS), np.int16)
+    # Where no symmetry is left, a board's holders are its hands. The others follow all hands.
+    apart = count + np.append(0, (widths * (widths < held)).cumsum())
+    holders = np.where(np.append(widths < held, True), apart, starts[:, 1])
+    hands = np.empty((apart[-1], FIELDS), np.int16)
     copies, parents = np.empty(width, np.int8), np.empty(width, np.int16)
     done, step = 0, max(1, CHUNK // len(layout.hands[player]))
     for level, side in enumerate(sides):
         for first in range(0, len(side.columns), step):
             last = min(first + step, len(side.columns))
-            columns, held = map(slice, starts[done + first], starts[done + last])
+            columns, rows = map(slice, starts[done + first], starts[done + last])
+            leads = spans(*(array[done + first : done + last] for array in (holders, widths)))
             found = _sorted(layout, player, level, slice(first, last), absent)
-            hands[held], holders[columns], copies[columns], parents[columns] = found
+            hands[rows], hands[leads], copies[columns], parents[columns] = found
         done += len(side.columns)
-    return Hands(np.column_stack([in_street, starts]), hands, holders, copies, parents)
+    return Hands(np.column_stack([in_street, starts, holders]), hands, copies, parents)
 
 
 def _sorted(
     layout: Layout, player: int, level: int, some: slice, absent: int
 ) -> tuple[np.ndarray, ...]:
-    """The fields of `Hands` from `hands` on, for `some` boards of one street."""
+    """The hands, holders, copies and parents on `some` boards of one street."""
     street = layout.streets[level]
     side, other = street.sides[player], street.sides[1 - player]
     # Hands with the same sum of cards share none, so a sweep seldom waits for a card's sum.

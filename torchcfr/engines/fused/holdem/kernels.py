@@ -16,7 +16,7 @@ from torchcfr._util.kernels.threads import meet
 from torchcfr.engines.fused.holdem.deals import collect, enter, leave, offer, pool
 from torchcfr.engines.fused.holdem.ends import settle
 from torchcfr.engines.fused.holdem.sweeps import earned, export, find_reach, respond, update, weigh
-from torchcfr.engines.fused.holdem.tables import COLUMN, NUMBER, PlayerTree, Work, columns, field
+from torchcfr.engines.fused.holdem.tables import COLUMN, NUMBER, PlayerTree, Work, field, holders_on
 
 # Given their values by `compile_kernel`: whether to score weights, or only find utilities.
 SCORING = PRODUCT = False
@@ -93,9 +93,10 @@ def descend(
     """One side's reach on this board. That of the opponent includes the deal."""
     (reach, entering), (deal, strategy) = held, given
     if street == 0:
-        for hand in range(columns(tree, 0)):
-            share = deal[SHARE, field(tree.holders, hand, NUMBER)]
-            reach[field(tree.holders, hand, COLUMN)] = share if opposes else 1
+        holders = tree.hands[holders_on(tree, board)]
+        for hand in range(len(holders)):
+            share = deal[SHARE, field(holders, hand, NUMBER)]
+            reach[field(holders, hand, COLUMN)] = share if opposes else 1
     else:
         enter(tree, reach, entering, street, board)
     if SCORING:

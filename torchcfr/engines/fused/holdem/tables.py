@@ -17,7 +17,7 @@ DECK = 52
 # The columns of `PlayerTree.streets`, `decisions` and `boards`.
 DECISION, LINE, FOLD, SHOWDOWN, ROW = range(5)
 BEFORE, FIRST, ACTIONS, SEQUENCE, STRIDE, ONWARD = range(6)
-IN_STREET, IN_ALL, HAND = range(3)
+IN_STREET, IN_ALL, HAND, HOLDER = range(4)
 
 
 class PlayerTree(NamedTuple):
@@ -32,10 +32,11 @@ class PlayerTree(NamedTuple):
     ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of WIDTH
     amounts: np.ndarray  # [ends] `Street.winnings` at a fold, and `stakes` at a showdown
     rakes: np.ndarray  # [ends] `Street.rakes` at a showdown; empty without rake
-    boards: np.ndarray  # [boards + 1, 3] its first column in its street and in all; its first hand
-    hands: np.ndarray  # [hands, FIELDS] on each board, from the worst to the best
-    holders: np.ndarray  # [columns, FIELDS] the same, with one hand for each column
-    copies: np.ndarray  # [columns] in that order: how many hands each stands for
+    # [boards + 1, 4] its first column in its street and in all; its first hand and holder
+    boards: np.ndarray
+    # [hands, FIELDS] on each board, from the worst to the best. *Holders* are one for each column
+    hands: np.ndarray
+    copies: np.ndarray  # [columns] how many hands each holder stands for
     chances: np.ndarray  # [boards]
     parents: np.ndarray  # [columns + WIDTH] the column on the board before, times WIDTH
     locks: np.ndarray  # [S], or empty
@@ -62,6 +63,12 @@ def extent(table: np.ndarray, index: int, name: int) -> tuple[int, int]:
 
 def columns(tree: PlayerTree, board: int) -> int:
     return tree.boards[board + 1, IN_ALL] - tree.boards[board, IN_ALL]
+
+
+def holders_on(tree: PlayerTree, board: int) -> slice:
+    """Their rows of `hands`."""
+    first = tree.boards[board, HOLDER]
+    return slice(first, first + columns(tree, board))
 
 
 def field(hands: np.ndarray, hand: int, name: int) -> int:

@@ -106,9 +106,9 @@ class Traversal:
             decisions.append(np.stack([*spans, count, side.offsets, stride, onward], 1))
         streets[-1] = sum(map(len, decisions)), line, end, end, rows[-1]
 
-        boards, hands, holders, copies, parents = self._hands[player]
+        boards, hands, copies, parents = self._hands[player]
         chances = np.concatenate([street.chances for street in layout.streets], dtype=self._dtype)
         parents = np.concatenate([parents, np.zeros(self.width, np.int16)]) * np.int16(self.width)
         betting = streets, np.concatenate(decisions), entries, ends, amounts, rakes
-        cards = boards, hands, holders, copies, chances, parents
+        cards = boards, hands, copies, chances, parents
         return PlayerTree(*betting, *cards, np.zeros(0, self._dtype), pitch, 0.0)
