@@ -55,7 +55,7 @@ def numbers(weights: Tensor) -> np.ndarray:
 
 def in_any(held: np.ndarray) -> np.ndarray:
     """[..., 1326] -> [1326] whether it holds in any member."""
-    return held if held.ndim == 1 else held.reshape(-1, len(HANDS)).any(0)
+    return np.asarray(held if held.ndim == 1 else held.reshape(-1, len(HANDS)).any(0))
 
 
 def _from_table(table: Mapping[Any, Any], name: str) -> tuple[Tensor, np.ndarray]:

@@ -89,7 +89,7 @@ def update(
             update_decision(given, decision, decision.actions)
 
 
-def update_decision(given: Any, decision: Decision, actions: int) -> None:
+def update_decision(given: Any, decision: Decision, actions: int | np.int64) -> None:
     reach, values, state, row, locks, pitch, width = given
     (regret, strategy, average), (before, first, _, start, stride) = state, decision
     zero, one, decay = fill(row, 0.0, WIDTH), fill(row, 1.0, WIDTH), fill(row, row[0], WIDTH)

@@ -77,7 +77,8 @@ class Traversal:
     def _tree(self, layout: Layout, player: int) -> PlayerTree:
         pitch, rows, sides = self._pitch, self._rows, layout.sides(player)
         streets = np.zeros((len(sides) + 1, 5), np.int64)
-        decisions, line, end = [], 0, 0
+        decisions: list[np.ndarray] = []
+        line, end = 0, 0
         entries = np.full(sum(self._lines), rows[-1])
         counts = [len(kind) for side in sides for kind in (side.folds, side.showdowns)]
         # A sweep may read a vector past the last end.
