@@ -16,6 +16,7 @@ from torchcfr.deep.learner import Seeds
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import normalize, softmax
 from torchcfr.deep.sampling import Sample
+from torchcfr.games.openspiel.opening import TURN_BASED
 
 LEAST_SHARE = 1e-30  # stands for a probability that has rounded to 0
 BETAS = 0.5, 0.999  # Adam's usual momentum lags behind the opponent, which makes play cycle
@@ -37,7 +38,7 @@ class PolicyGradientLearner(NetworkLearner):
         if algo.baseline_steps:
             inputs = self._baseline_inputs(played)
             values = self._evaluate(baseline, inputs)[:, 0]
-        gains, returns = generalised_advantages(played, values, algo.gae_lambda, self.env.scale)
+        gains, returns = generalised_advantages(played, values, self._decay(played), self.env.scale)
         if algo.baseline_steps:
             columns = {"features": inputs, "target": returns, "weight": 1.0 * visits.episodes}
             rows = self.group.gather({name: torch.from_numpy(a) for name, a in columns.items()})
@@ -62,6 +63,13 @@ class PolicyGradientLearner(NetworkLearner):
 
     def _baseline_inputs(self, played: Sample) -> np.ndarray:
         return self.env.histories(played.visits.node)
+
+    def _decay(self, played: Sample) -> np.ndarray:
+        """[n] λ. No tensor shows half of a simultaneous move, so the critic is not asked there."""
+        spiel = self.env.spiel
+        halves = spiel is not None and spiel.get_type().short_name == TURN_BASED
+        second = played.infosets.player[played.visits.infoset] > 0
+        return np.where(halves & second, 1.0, self.algo.gae_lambda)
 
     def _descend(self, model: Model, rows: Rows, loss: Loss, steps: int, rate: float) -> float:
         """A row's noise falls with the root of its episodes, so that is what it weighs. With its
@@ -92,18 +100,19 @@ class ResponseLearner(PolicyGradientLearner):
 
 
 def generalised_advantages(
-    played: Sample, values: np.ndarray, decay: float, scale: float
+    played: Sample, values: np.ndarray, decay: float | np.ndarray, scale: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """[n, A] the mean over each visit's episodes of [it took a] Â, to the acting player, and [n]
     the λ-returns G to the first player, whose `values` V [n] are in payoffs over `scale`.
 
-    For one episode, Â = G − V and G = (1 − λ) V′ + λ G′, where λ is `decay`. The first result
-    estimates σ(a) (q(a) − V): without bias if λ = 1 or V is exact.
+    For one episode, Â = G − V and G = (1 − λ) V′ + λ G′, where λ is the next visit's `decay`.
+    The first result estimates σ(a) (q(a) − V): without bias if λ = 1 or V is exact.
     """
     infosets, visits, levels = played
     gains, returns = np.zeros(visits.strategy.shape), np.zeros(len(values))
+    decays = np.broadcast_to(decay, values.shape)
     for source, action, count, target, utility in levels[:0:-1]:
-        later = (1 - decay) * values[target] + decay * returns[target]
+        later = (1 - decays[target]) * values[target] + decays[target] * returns[target]
         later, share = np.where(target < 0, utility / scale, later), count / visits.episodes[source]
         np.add.at(returns, source, share * later)
         np.add.at(gains, (source, action), share * (later - values[source]))
