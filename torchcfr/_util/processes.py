@@ -46,6 +46,8 @@ def in_order(
     except BaseException:
         for process in list(pool._processes.values()):  # or each would finish its work first
             process.kill()
+        # One may die halfway through a result. The pool waits for the rest while a writer is open.
+        pool._result_queue._writer.close()  # type: ignore[attr-defined]
         raise
     finally:
         pool.shutdown(cancel_futures=True)

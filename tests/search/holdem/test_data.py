@@ -1,8 +1,12 @@
 """Training data, against spots that are solved one by one and read with `node`."""
 
 import json
+import multiprocessing
 import signal
+from contextlib import closing
+from itertools import repeat
 
+import numpy as np
 import pytest
 import torch
 from filelock import FileLock
@@ -11,6 +15,7 @@ from torch.utils.data import DataLoader
 import torchcfr
 from tests.support.commands import command, start, wait_for
 from torchcfr import InputError
+from torchcfr._util.processes import in_order
 from torchcfr.games.holdem import HANDS
 from torchcfr.search.holdem import RandomSituations, Situation, ValueData, solve_situations
 from torchcfr.search.holdem.values import Recipe
@@ -166,3 +171,16 @@ def test_the_command_saves_when_it_is_stopped(tmp_path):
     assert process.returncode == 128 + signal.SIGTERM and "Traceback" not in errors
     assert command(f"{line} {(count := len(ValueData(tmp_path)) + 1)}") == 0
     assert len(ValueData(tmp_path)) == count
+
+
+def test_workers_end_while_they_send_their_results():
+    def stop_early():
+        for _ in range(20):
+            with closing(in_order(np.ones, repeat(10**6), 2)) as results:
+                next(results)
+
+    process = multiprocessing.get_context("fork").Process(target=stop_early)
+    process.start()
+    process.join(60)
+    process.kill()
+    assert process.exitcode == 0
