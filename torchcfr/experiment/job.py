@@ -112,6 +112,8 @@ class TabularJob(Job):
         if settings["bounds"]:
             if settings["start"] is not None:
                 raise InputError("The bounds hold for a run from zero. Drop start= or bounds=.")
+            if settings["compress"]:
+                raise InputError("The bounds do not allow for 16 bits. Drop compress= or bounds=.")
             ahead = [t for t in self.stops if t > solver.iterations]
             self._bounds = regret_bounds(solver.game, algo, ahead, engine=solver.engine)
             self._bounded = set(ahead)

@@ -140,6 +140,9 @@ def test_the_command_resumes_it(tmp_path, monkeypatch):
     assert parts.state.regret[0].dtype == torch.bfloat16
     assert result("parts")["exploitability"] == pytest.approx(whole.exploitability.item())
     assert command("game=kuhn compress=true") != 0
+    bounded = f"{spot.replace('auto', 'dcfr')} algo.alternating=false iterations=4 bounds=true"
+    assert command(bounded.replace("compress=true", "")) == 0
+    assert command(bounded) != 0
 
 
 @pytest.mark.parametrize(
