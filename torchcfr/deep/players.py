@@ -49,12 +49,12 @@ def as_player(source: Any, output: str) -> Player:
     if isinstance(learner := getattr(source, "_learner", None), Learner):
         return Trained(learner)
     if isinstance(getattr(source, "policy", source), Policy):
-        return Table(getattr(source, "policy", source))
+        return Tabular(getattr(source, "policy", source))
     if hasattr(source, "action_probabilities"):
         return OpenSpielPolicy(source)
     if callable(source) or (isinstance(source, tuple | list) and all(map(callable, source))):
         return Networks(source, output)
-    return Table(source)
+    return Tabular(source)
 
 
 def seated(env: Environment, players: Sequence[Player]) -> tuple[Environment, list[Act]]:
@@ -137,7 +137,7 @@ class Trained(Player):
         return act
 
 
-class Table(Player):
+class Tabular(Player):
     """Whatever else `as_policy` takes."""
 
     def __init__(self, source: Any) -> None:
@@ -187,7 +187,7 @@ class Table(Player):
         return self._source
 
 
-class OpenSpielPolicy(Table):
+class OpenSpielPolicy(Tabular):
     def is_listable(self, game: Game) -> bool:
         return sum(game.payoff.shape) <= game.listing_limit
 

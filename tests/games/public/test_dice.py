@@ -145,9 +145,9 @@ def test_two_dice_of_six_sides_are_admitted_to_16_gigabytes_in_float32(monkeypat
     game = torchcfr.load_game("liars_dice(numdice=2,dice_sides=6)")
     assert game.num_infosets == 21 * 2**24
     for algo in (Auto(), PDCFRPlus()):
-        check_memory(Task(game.to(dtype="float32"), algo, ()), BlockEngine, warm=False)
+        check_memory(Task(game.to(dtype="float32"), algo, ()), BlockEngine, None, False)
         with pytest.raises(InputError, match="dtype=float32"):
-            check_memory(Task(game, algo, ()), BlockEngine, warm=False)
+            check_memory(Task(game, algo, ()), BlockEngine, None, False)
 
 
 def test_only_what_is_modelled_and_too_large_to_list_is_built_so():

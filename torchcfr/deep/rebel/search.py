@@ -46,7 +46,7 @@ class Searcher:
         if shape.leaves:
             function = self.encoding.leaf_function(self.network, shape.below, len(distinct))
             payoff = DepthLimitedPayoff(payoff, shape.leaves, function)
-        record = Record(iteration_weights(self.algo, iterations), weights, members, stops)
+        record = Iterates(iteration_weights(self.algo, iterations), weights, members, stops)
         unnamed = (ListedLabels((), ()),) * 2
         game = Game("a subgame", shape.treeplexes, Recorded(payoff, weights, record), unnamed)
         solver = Solver(game, self.algo)
@@ -59,7 +59,7 @@ class Searcher:
         )
 
 
-class Record:
+class Iterates:
     """What each sequence earns on average, and the strategies at which the visits stop."""
 
     def __init__(self, shares: Tensor, like: Pair, members: Tensor, stops: Tensor) -> None:
@@ -87,7 +87,7 @@ class Recorded(Payoff):
 
     rooted: Payoff
     weights: Pair  # [B, S] the belief in each sequence's hand
-    record: Record
+    record: Iterates
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]

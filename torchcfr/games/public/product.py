@@ -25,7 +25,7 @@ AHEAD = 128  # sequences by which the reach is fetched before it is used
 THREAD_ENTRIES = 2_000_000  # starting a thread pays for about this many products of numbers
 
 
-class Terminals(NamedTuple):
+class SortedEnds(NamedTuple):
     """One player's, by the piece of rows that they add to. Each piece has them in their order."""
 
     hands: int
@@ -56,7 +56,7 @@ def multiply(ends: "Ends", facing: Tensor, player: int, reach: Tensor, out: Tens
     as_team(job, max(1, min(torch.get_num_threads(), entries // THREAD_ENTRIES)))
 
 
-def _sort(ends: "Ends", player: int, sequences: int) -> Terminals:
+def _sort(ends: "Ends", player: int, sequences: int) -> SortedEnds:
     hands, rows = ends.hands[player], max(1, PIECE // ends.hands[player])
     own, opposing = (-(-ends.rows[p] // ends.hands[p]) for p in (player, 1 - player))
     whole = find_runs(own, opposing, 1, ends.starts)
@@ -65,13 +65,13 @@ def _sort(ends: "Ends", player: int, sequences: int) -> Terminals:
     runs, pieces, old = cut_runs(whole, 0, starts)
     order, bounds = group(pieces, len(starts))
     table = np.ascontiguousarray(np.column_stack([runs, matrices[old]])[order], np.int32)
-    return Terminals(int(hands), int(rows), table, bounds)
+    return SortedEnds(int(hands), int(rows), table, bounds)
 
 
 def product(
     thread: int,
     team: np.ndarray,
-    terminals: Any,  # `Terminals`
+    terminals: Any,  # `SortedEnds`
     matrices: np.ndarray,  # [B or 1, K, opposing hands, own hands and padding]
     reaches: np.ndarray,  # [B, S]
     outs: np.ndarray,  # [B, S]

@@ -18,7 +18,7 @@ from torchcfr.core.tree import CHANCE
 from torchcfr.errors import InputError, TooLargeError, common_batch
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.public.game import PublicGame
-from torchcfr.games.public.tables import Tables, table
+from torchcfr.games.public.tables import TableSet, table
 from torchcfr.games.python import ADDRESS, Chance, Decision, Walk
 
 COPIES = 5  # of each matrix: its two factors, their product, and that facing each player
@@ -64,7 +64,7 @@ class _PublicWalk(Walk):
         super().__init__()
         self.hands, self.counts = hands, (len(hands[0]), len(hands[1]))
         self.batch: tuple[int, ...] = ()
-        self.weights, self.payoffs = Tables(), Tables()
+        self.weights, self.payoffs = TableSet(), TableSet()
         self.ends: dict[int, tuple[int, int]] = {}  # by terminal: its payoff and its weight
         self.uses: Counter[tuple[int, int]] = Counter()
         self._free = available()

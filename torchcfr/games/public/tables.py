@@ -28,7 +28,7 @@ def table(value: Any, hands: tuple[int, int], what: str) -> Tensor:
     return tensor
 
 
-class Tables:
+class TableSet:
     """Numbers them, and gives equal ones the same number unless they carry gradients."""
 
     def __init__(self) -> None:

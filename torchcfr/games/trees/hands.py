@@ -14,14 +14,14 @@ from torchcfr.core.tree import Tree, distinct, spans
 from torchcfr.games.trees.partition import components
 
 
-class Holdings(NamedTuple):
+class RootHands(NamedTuple):
     of_root: np.ndarray  # [R]
     names: list[str]  # [H] of the player's next infoset, or else of the last one and its action
     sequences: np.ndarray  # [H] the last of each
     origins: np.ndarray  # [H] the hand at the state before
 
 
-def find_hands(game: Game, player: int, roots: np.ndarray, earlier: np.ndarray) -> Holdings:
+def find_hands(game: Game, player: int, roots: np.ndarray, earlier: np.ndarray) -> RootHands:
     """`earlier` [R] is each root's hand at the state before."""
     tree, count = game.tree, len(roots)
     assert tree is not None and game.node_sequences is not None
@@ -40,7 +40,7 @@ def find_hands(game: Game, player: int, roots: np.ndarray, earlier: np.ndarray) 
     ]
     order = np.array(sorted(range(len(names)), key=lambda h: (names[h], earlier[firsts[h]])))
     names, firsts = list(distinct([names[hand] for hand in order])), firsts[order]
-    return Holdings(order.argsort()[hands], names, last[firsts], earlier[firsts])
+    return RootHands(order.argsort()[hands], names, last[firsts], earlier[firsts])
 
 
 def step_down(tree: Tree, nodes: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

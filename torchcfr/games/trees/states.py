@@ -17,7 +17,7 @@ from torchcfr.core.subgames.states import ended
 from torchcfr.core.tree import Tree
 from torchcfr.errors import InputError
 from torchcfr.games.trees.cut import cut_tree
-from torchcfr.games.trees.hands import Holdings, find_hands
+from torchcfr.games.trees.hands import RootHands, find_hands
 from torchcfr.games.trees.partition import Partition, partition
 from torchcfr.games.trees.terminals import TreeTerminals
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from torchcfr.games.trees.game import TreeGame
 
 # The partition, and the hands found so far by state. All games of one tree share them.
-_FOUND: WeakKeyDictionary[Tree, tuple[Partition, dict[int, list[Holdings]]]] = WeakKeyDictionary()
+_FOUND: WeakKeyDictionary[Tree, tuple[Partition, dict[int, list[RootHands]]]] = WeakKeyDictionary()
 
 
 class TreeStates(PublicStates):
@@ -47,7 +47,7 @@ class TreeStates(PublicStates):
         outside = self.partition.of_node[self.game.tree.parent[nodes]] != state
         return nodes[outside | (nodes == 0)]
 
-    def holdings(self, state: int) -> list[Holdings]:
+    def holdings(self, state: int) -> list[RootHands]:
         """Each player's. They follow from those of the states before."""
         missing, parents = [state], self.partition.parents
         while missing[-1] >= 0 and missing[-1] not in self._hands:

@@ -15,7 +15,7 @@ ROUNDED = False  # whether to score the float32 strategy that weights give
 rule: Any = None
 
 
-class Decision(NamedTuple):
+class Slots(NamedTuple):
     """A row of `PlayerTree.decisions`, with the first sequence on one board."""
 
     before: int
@@ -89,7 +89,7 @@ def update(
             update_decision(given, decision, decision.actions)
 
 
-def update_decision(given: Any, decision: Decision, actions: int | np.int64) -> None:
+def update_decision(given: Any, decision: Slots, actions: int | np.int64) -> None:
     reach, values, state, row, locks, pitch, width = given
     (regret, strategy, average), (before, first, _, start, stride) = state, decision
     zero, one, decay = fill(row, 0.0, WIDTH), fill(row, 1.0, WIDTH), fill(row, row[0], WIDTH)
@@ -178,10 +178,10 @@ def summed(array: np.ndarray, count: int) -> float:
     return total
 
 
-def locate(tree: PlayerTree, decision: int, board: int) -> Decision:
+def locate(tree: PlayerTree, decision: int, board: int) -> Slots:
     row, offset = tree.decisions[decision], tree.boards[board, tables.IN_STREET]
     rows, sequence = (row[tables.BEFORE], row[tables.FIRST]), row[tables.SEQUENCE] + offset
-    return Decision(rows[0], rows[1], row[tables.ACTIONS], sequence, row[tables.STRIDE])
+    return Slots(rows[0], rows[1], row[tables.ACTIONS], sequence, row[tables.STRIDE])
 
 
 def locked(locks: Any, at: int, count: int, share: Any) -> Any:

@@ -20,7 +20,7 @@ FEW = 256  # entries, among which equal payoffs are not worth looking for
 MOST_KEPT = 200_000  # entries of a game whose plan is kept for its next solve
 
 
-class Plan(NamedTuple):
+class TilePlan(NamedTuple):
     """All but the values of a payoff."""
 
     sequences: tuple[np.ndarray, ...]  # each player's at the entries, as they were given
@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     patterns: Any = None  # for the vectors of payoffs, 0 or 1 + the number of a value
 
 
-_plans: WeakKeyDictionary[Treeplex, WeakKeyDictionary[Treeplex, dict[Any, Plan]]]
+_plans: WeakKeyDictionary[Treeplex, WeakKeyDictionary[Treeplex, dict[Any, TilePlan]]]
 _plans = WeakKeyDictionary()
 
 
@@ -72,7 +72,7 @@ def tile_game(
         positions = sequences[0].astype(np.int64) * payoff.shape[1] + sequences[1]
         positions, sums = np.unique(positions, return_inverse=True)
         entries = np.divmod(positions, payoff.shape[1])
-        plan = Plan(sequences, torch.from_numpy(sums), entries)
+        plan = TilePlan(sequences, torch.from_numpy(sums), entries)
     values = sum_into(len(plan.entries[0]), plan.sums, payoff.values).numpy()
     numbers = np.arange(values.shape[1])  # of each entry's value
     if len(values) == 1 and values.size > FEW:
@@ -90,7 +90,7 @@ def tile_game(
 def _lay_out(
     treeplexes: Sequence[Treeplex], sequences: Any, numbers: Any, width: int, lanes: int, dtype: Any
 ) -> tuple[tuple[SparseLayout, ...], np.ndarray]:
-    """The last two fields of a `Plan`."""
+    """The last two fields of a `TilePlan`."""
     height = width // lanes
     tilings = [tile(treeplex, height) for treeplex in treeplexes]
     # Terms are sorted by the opposing sequence, whose order does not depend on the tiling.
