@@ -1,15 +1,17 @@
 """What an iteration of PDCFR+ costs for each sequence, and how it scales with threads.
 
-    python benchmarks/scaling.py [--threads 2] [--rounds 5] [GAME ...]
+    python benchmarks/scaling.py [--threads 2] [--rounds 11] [GAME ...]
 
-A game is a preset, an OpenSpiel string or a spot of holdem.py, which runs in float32. The serial
-share is the s for which Amdahl's law gives the measured speed-up, so it counts waiting and shared
-memory too. The projections assume that s stays the same. They are not measurements: a machine's
+A game is a preset, an OpenSpiel string or a spot of holdem.py, which runs in float32. The ceiling
+is the speed-up of separate solves, one on each thread, which share only the machine. The serial
+share is the s for which Amdahl's law gives the measured speed-up, so it counts waiting and what
+the cores share too. The projections assume the same s. They are not measurements: a machine's
 memory may saturate first, and the engine gives a game no more threads than its size pays for.
 """
 
 import argparse
 import math
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import torch
@@ -32,26 +34,29 @@ def load(name: str) -> torchcfr.Game:
 
 
 def measure(name: str, threads: int, rounds: int) -> list[object]:
-    solver = torchcfr.Solver(load(name), "pdcfr+")
+    game = load(name)
+    solvers = [torchcfr.Solver(game, "pdcfr+") for _ in range(threads)]
 
-    def step(threads: int, iterations: int) -> None:
+    def step(threads: int, iterations: int, solver: torchcfr.Solver = solvers[0]) -> None:
         torch.set_num_threads(threads)
         solver.step(iterations)
 
-    # Early iterations reach more of a game than later ones do, and cost more.
-    step(threads, 6)
+    def apart(iterations: int) -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(partial(step, 1, iterations), solvers))
+
+    apart(6)  # early iterations reach more of a game than later ones do, and cost more
     count = 1
     while (taken := seconds(partial(step, 1, count))) < SLICE / 4:
         count *= 4
     count = math.ceil(count * SLICE / taken)
-    times = interleaved({str(n): partial(step, n, count) for n in (1, threads)}, rounds)
-    one, many = (time / count for time in times.values())
+    jobs = {str(n): partial(step, n, count) for n in (1, threads)}
+    times = interleaved(jobs | {"apart": partial(apart, count)}, rounds)
+    one, many, separate = (time / count for time in times.values())
+    ceiling = threads * one / separate
     serial = min(1.0, max(0.0, (threads * many / one - 1) / (threads - 1)))
-    sequences, layout = (
-        sum(solver.game.payoff.shape),
-        type(solver._engine).__module__.split(".")[-2],
-    )
-    row = [name, layout, sequences, 1e3 * one, 1e9 * one / sequences, one / many, serial]
+    sequences, layout = sum(game.payoff.shape), type(solvers[0]._engine).__module__.split(".")[-2]
+    row = [name, layout, sequences, 1e3 * one, 1e9 * one / sequences, one / many, ceiling, serial]
     return row + [1 / (serial + (1 - serial) / cores) for cores in CORES]
 
 
@@ -63,12 +68,12 @@ def main() -> None:
         "games", nargs="*", default=[*SMALL, *LISTED, "turn-wide", "flop-narrow", *LARGE]
     )
     parser.add_argument("--threads", type=int, default=2, help="to compare with one")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=11)
     options = parser.parse_args()
     if options.threads < 2 or options.rounds < 1:
         parser.error("Give at least 2 threads and 1 round.")
     header = ["Game", "Layout", "Sequences", "ms an iteration, 1 thread", "ns a sequence"]
-    header += [f"Speed-up on {options.threads} threads", "Serial share"]
+    header += [f"Speed-up on {options.threads} threads", "Ceiling", "Serial share"]
     header += [f"Projected for {cores} cores" for cores in CORES]
     table(header, (measure(name, options.threads, options.rounds) for name in options.games))
 
