@@ -39,7 +39,7 @@ def same(first, second):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("dream", "escher")))
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("dream", "escher", "rebel")))
         for name, kind in deep.ALGORITHMS.items()
         if not issubclass(kind, deep.PPO)  # their last policies take far more iterations
     ],
