@@ -155,12 +155,12 @@ class PPO(NeuralAlgorithm):
     learner = PolicyGradientLearner
     exploration = 0.0
     iterations = 1000
-    learning_rate: float = 1.5e-3
-    steps: int = 2
+    learning_rate: float = 1e-2
+    steps: int = 4
     baseline_steps: int = 1  # of each fit of the history values; 0 does without them
     gae_lambda: float = 0.9  # 1 takes advantages from the payoffs, 0 from the values alone
     clip: float = 0.2  # a probability gains nothing from changing by more than this share
-    entropy: float = 0.01  # the weight of the bonus, for payoffs of at most 1
+    entropy: float = 0.03  # the weight of the bonus, for payoffs of at most 1
     kl: float = 0.0  # the weight of KL(policy ‖ the policy that played the episodes)
     entropy_decay: float = 0.0  # iteration t divides `entropy` by √(1 + entropy_decay (t − 1))
     learning_rate_decay: float = 0.1  # likewise
@@ -180,10 +180,15 @@ class DeepMMD(PPO):
     bonus (Sokota et al., arXiv 2206.05825)."""
 
     name = "deep_mmd"
-    large = LARGE_GRADIENTS | {"entropy": 0.1, "entropy_decay": 0.02}
+    large = LARGE_GRADIENTS | {
+        "entropy": 0.1,
+        "entropy_decay": 0.003,
+        "learning_rate_decay": 0.15,
+        "kl": 0.05,
+    }
     entropy: float = 0.04
-    kl: float = 0.05
-    entropy_decay: float = 0.1
+    kl: float = 1.0
+    entropy_decay: float = 0.005
 
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
