@@ -46,7 +46,7 @@ def test_the_format_has_every_kind_of_game():
     assert len(ours) >= 7 and not [name for name in ours if f'`"{name}"`' not in text]
 
 
-@pytest.mark.parametrize("package", ["", ".minimizers", ".deep", ".games.holdem"])
+@pytest.mark.parametrize("package", ["", ".minimizers", ".deep", ".games.holdem", ".search.holdem"])
 def test_the_reference_has_every_public_name(package):
     text = "".join(page.read_text("utf-8") for page in (DOCS / "api").glob("*.md"))
     listed = set(re.findall(rf"^::: torchcfr{package}\.(?:.*\.)?(\w+)$", text, re.MULTILINE))

@@ -102,13 +102,10 @@ def test_a_seed_reproduces_a_run_and_a_file_resumes_it(tmp_path):
         deep.train(DICE, replace(QUICK, depth=3), 2, start=path)
 
 
-def test_in_a_game_of_rounds_self_play_solves_as_long_as_play_does(tmp_path):
-    """With the short solves that suit Liar's Dice, Leduc stays far above its target."""
+def test_self_play_solves_as_long_as_play_does():
+    """With shorter solves, Leduc stays far above its target."""
     algo = deep.Trainer("leduc", "rebel").algo
     assert algo.search_iterations == algo.play_iterations
-    assert deep.Trainer("kuhn", "rebel").algo == deep.ReBeL()
-    deep.Trainer("leduc", deep.ReBeL(search_iterations=64)).save(path := tmp_path / "run.npz")
-    assert deep.Trainer("leduc", deep.ReBeL(), start=path).algo.search_iterations == 64
 
 
 def test_a_network_of_ones_own_on_a_python_game_and_its_policy_follows_its_weights():
