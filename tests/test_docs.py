@@ -30,6 +30,7 @@ def run_page(name, folder, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path, monkeypatch):
     run_page("tutorial", tmp_path, monkeypatch)
 

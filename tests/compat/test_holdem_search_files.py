@@ -23,6 +23,7 @@ def test_a_subgame_with_a_new_size_is_read_and_continued():
     torch.testing.assert_close(resumed.gains, whole.gains)
 
 
+@pytest.mark.slow
 def test_a_folder_of_values_is_read_and_continued(tmp_path):
     (item,) = ValueData(SAVED / "values")
     assert item["board"].tolist() == [35, 6, 2, 12, 31] and item["pot"] == 100

@@ -26,6 +26,7 @@ def copies(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", TABULAR)
 @pytest.mark.parametrize("way", ["resume", "repeat"])
+@pytest.mark.slow
 def test_a_released_run_continues_as_an_unbroken_one(name, way):
     before = curve(name)
     moved = "game.path=table.csv" * (name == "file")

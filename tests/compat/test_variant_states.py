@@ -15,6 +15,7 @@ CONTINUED = {
 
 
 @pytest.mark.parametrize("name", CONTINUED)
+@pytest.mark.slow
 def test_a_variant_continues_on_either_engine(name, backend):
     saved = Solution.load(Path(__file__).parent / "saved" / f"{name}.npz")
     continued = solve(saved.game, name, 30, start=saved, **backend)

@@ -54,6 +54,7 @@ def test_it_solves_and_scores():
     torch.testing.assert_close(solution.value, solve(tree, "auto", target=1e-10).value)
 
 
+@pytest.mark.slow
 def test_it_has_batches_locks_and_gradients():
     deal = random_deal(1, batch=(3,)).requires_grad_()
     games = (make(deal).lock({"1:2": [0.3, 0.7]}) for make in (one_bet, one_bet_tree))

@@ -62,6 +62,7 @@ def test_replacing_everything_equals_building_the_tree_anew(load, name):
     np.testing.assert_allclose(sampled.probability, probability)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_grid_gets_what_it_would_alone(load, backend):
     game, prizes, deals = load("kuhn"), 1 + 3 * random(3, 1), random(2, 3).softmax(-1)
     grid = game.replace(payoffs={SHOWDOWN: prizes}).replace(chance={(): deals})

@@ -73,6 +73,7 @@ def test_one_graph_serves_every_iteration(graphs, make):
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
+@pytest.mark.slow
 def test_generated_code_agrees_with_eager(load):
     compiled, eager = (
         solve(load("kuhn"), "dcfr", 30, engine="torch", compile=compile).policy.strategies

@@ -99,6 +99,7 @@ def custom(function):
     return Custom()
 
 
+@pytest.mark.slow
 def test_an_edited_rule_is_compiled_again():
     game, settings = torchcfr.matrix_game(GENERIC), {}
     algo = custom(lambda regret, r: (positive(regret + r), positive(regret + settings["k"] * r)))

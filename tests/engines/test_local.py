@@ -111,6 +111,7 @@ def test_tied_infosets_are_pooled(kind):
             torch.testing.assert_close(treeplex.normalize(treeplex.tie(strategy)), strategy)
 
 
+@pytest.mark.slow
 def test_holdem_and_three_players_run_fused():
     arrays = torch.randn(3, 2, 3, 4, generator=torch.Generator().manual_seed(0)).double()
     for game in (torchcfr.holdem(*SPOT).to(dtype=torch.float64), torchcfr.matrix_game(*arrays)):

@@ -147,6 +147,7 @@ def test_a_file_whose_name_hydra_would_misread():
 
 
 @pytest.mark.parametrize("engine", ["fused", "torch"])
+@pytest.mark.slow
 def test_the_example_rule(engine):
     shutil.copytree(ROOT / "examples", "mine")
     line = f"--config-dir mine algo=damped algo.trust=1 game=nfg3 engine={engine} iterations=20"

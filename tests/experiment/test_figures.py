@@ -25,6 +25,7 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_last_iterate_is_logged_beside_the_average():
     assert command("game=kuhn algo=cfr iterations=30 outputs=[tensorboard] hydra.run.dir=out") == 0
     last = Solution.load("out/solution.npz").current_policy.to_openspiel()

@@ -69,6 +69,7 @@ def test_a_refused_run_changes_no_file(capsys):
     refused("resume=out engine=fused compile=true", "engine=torch", capsys)
 
 
+@pytest.mark.slow
 def test_a_refused_sweep_changes_no_file(capsys):
     assert command(f"{SWEEP} outputs=[report]") == 0
     assert command(f"resume={JOBS[1]} iterations=40") == 0
@@ -105,6 +106,7 @@ def test_a_job_that_cannot_continue_is_left_as_it_was(capsys):
         (SWEEP, "hydra.sweep.dir=out/ dtype=float64 algo=pdcfr+ algo.alpha=2.3"),
     ],
 )
+@pytest.mark.slow
 def test_a_resume_may_spell_out_what_the_run_has(first, again):
     assert command(f"{first} iterations=20 outputs=[]") == 0
     assert command(f"resume=out {again} iterations=30") == 0

@@ -36,6 +36,7 @@ def run():
     assert command("game=kuhn algo.gamma=3 iterations=100 hydra.run.dir=out outputs=[]") == 0
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_change_nothing():
     # With a checkpoint after every slice, most of the run's time goes into writing.
     settings = "iterations=3000 points=400 checkpoint_every=0 outputs=[tensorboard] progress=false"

@@ -91,6 +91,7 @@ def test_a_sweep_resumes():
     assert result("out/nfg3_pdcfr+")["exploitability"] == expected
 
 
+@pytest.mark.slow
 def test_a_sweep_is_not_resumed_as_another(capsys):
     line = "-m game=kuhn algo.gamma=1,2 iterations=20 outputs=[] hydra.sweep.dir=out"
     assert command(line) == 0

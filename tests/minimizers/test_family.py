@@ -73,6 +73,7 @@ def test_mmd_follows_openspiel(load):
 
 
 @pytest.mark.parametrize("name", ["kuhn", "leduc"])
+@pytest.mark.slow
 def test_mmd_at_a_temperature_finds_the_qre(load, name):
     found = solve(load(name), MMD(temperature=0.05), 3000).policy
     expected = torchcfr.qre(load(name), 0.05).policy

@@ -180,6 +180,7 @@ def test_a_resumed_run_stops_where_an_unbroken_one_does(cut, tmp_path):
     assert all(map(torch.equal, rest.weights, whole.weights))
 
 
+@pytest.mark.slow
 def test_float32_reaches_its_rounding_and_float64_goes_on_from_there():
     game = torchcfr.matrix_game(DEGENERATE)
     single = torchcfr.solve(game, "auto", 2500, 1e-7, dtype="float32")

@@ -68,6 +68,7 @@ def test_bad_files(tmp_path, text, cause):
     assert str(path) in str(error.value)
 
 
+@pytest.mark.slow
 def test_the_command_loads_a_file(load, tmp_path):
     LearnedDCFR(FILE["exponents"]).save(tmp_path / "schedule.json")
     overrides = ["game=kuhn", "algo=learned_dcfr", "algo.file=schedule.json", "iterations=30"]

@@ -106,6 +106,7 @@ def test_a_step_size_keeps_its_units():
     )
 
 
+@pytest.mark.slow
 def test_members_have_their_own_offsets_and_gradients():
     utility = torch.tensor(np.stack([SMALL, SMALL + 1e6]), requires_grad=True)
     for grad in ("value", "unroll"):

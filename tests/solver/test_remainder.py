@@ -46,6 +46,7 @@ def test_each_member_ends_as_in_the_whole_batch(apart, backend, algo):
     assert_same(*apart(lambda: solve(game, algo, target=1e-3, **backend)))
 
 
+@pytest.mark.slow
 def test_offsets_and_units_go_with_their_members(apart):
     utility = matrices(40)
     utility[::2] += 1e6

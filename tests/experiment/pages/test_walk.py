@@ -113,6 +113,7 @@ def test_a_report_says_what_it_lacks_and_the_explorer_has_it(report, explorer, l
     reader.page.wait_for_selector(".found:nth-child(125)")
 
 
+@pytest.mark.slow
 def test_a_phantom_game_shows_its_board(explorer, tmp_path):
     game = torchcfr.load_game("dark_hex(num_rows=3,num_cols=2,gameversion=adh)", max_histories=1)
     solve(game, iterations=3, engine="torch").save(tmp_path / "hex.npz")

@@ -218,6 +218,7 @@ def test_turn_value_in_float32():
         (4, [244_005_483, 43_240, 158_388_120, 8, 1980], 4119.468313, 423.461, 0.004),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_subgames(libratus_folder, number, size, first, value, error):
     game = hunl_subgame(number, libratus_folder)
     assert list(game.full_size().values()) == size
