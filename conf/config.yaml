@@ -46,5 +46,6 @@ hydra:
       Continue:                           torchcfr resume=RUN_FOLDER iterations=100000
       Read the answer in a browser:       torchcfr explore RUN_FOLDER
       Make data for a value network:      torchcfr values --help
+      Check this machine or its GPU:      torchcfr selftest device=cuda
     footer: |
       --hydra-help lists Hydra's own flags.

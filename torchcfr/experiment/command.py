@@ -54,6 +54,10 @@ def launch(arguments: Sequence[str]) -> int:
             from torchcfr.experiment.values import values
 
             return values(arguments[1:])
+        if arguments and arguments[0] == "selftest":
+            from torchcfr.experiment import selftest
+
+            return selftest.main(list(arguments[1:]))
         with application(args := PARSER.parse_intermixed_args(arguments)) as app:
             return _dispatch(app, args)
     except KeyboardInterrupt as stop:
