@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from itertools import repeat
 
 import torch
 from torch import Tensor, nn
 
+from torchcfr._util.modules import evaluating
 from torchcfr.deep.buffers import Rows, take
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.errors import InputError
@@ -66,7 +68,9 @@ class Model:
 
     @torch.no_grad()
     def __call__(self, features: Tensor) -> Tensor:
-        return self.network(features)
+        # A user who fine-tunes `trainer.networks` may have left it in training mode.
+        with evaluating(self.network) if self.network.training else nullcontext():
+            return self.network(features)
 
     @torch.enable_grad()
     def fit(self, data: Iterable[Rows], loss: Loss, rates: Iterable[float]) -> float:

@@ -92,5 +92,5 @@ class NetworkLearner(Learner):
             raise InputError(f"{NO_NETWORK} It returned a {type(network).__name__}.")
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise InputError("The network has no parameters to train. Let some require gradients.")
-        forward(network.eval(), torch.zeros(2, inputs), outputs)
+        forward(network, torch.zeros(2, inputs), outputs)
         return Model(network, self.group)

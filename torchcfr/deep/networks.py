@@ -9,6 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from torchcfr._util.modules import evaluating
 from torchcfr.errors import InputError
 from torchcfr.minimizers import positive
 
@@ -30,13 +31,14 @@ def mlp(inputs: int, outputs: int, hidden: Sequence[int]) -> nn.Module:
 
 
 def forward(network: Network, features: Tensor, num_actions: int) -> Tensor:
-    """[..., n, A] the outputs of a user's network, whose sizes may be wrong."""
+    """[..., n, A] the outputs of a user's network in evaluation mode. Its sizes may be wrong."""
     if isinstance(network, nn.Module):
         weights = (p for p in network.parameters() if p.is_floating_point())
         features = features.to(next(weights, features))
     rows, width = features.shape
     try:
-        outputs = network(features)
+        with evaluating(network):
+            outputs = network(features)
     except (IndexError, RuntimeError, TypeError, ValueError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(
