@@ -311,7 +311,7 @@ def npy(array):
     ("header", "members", "message"),
     [
         ({"version": 99}, {}, "version 99.*Upgrade"),
-        ({"format": "torchcfr deep run"}, {}, "format .torchcfr deep run."),
+        ({"format": "torchcfr deep run"}, {}, "It is a torchcfr deep run: open it"),
         ({"iterations": -1}, {}, "damaged"),
         ({}, {"state/regret/0.npy": np.zeros(5)}, "damaged"),
         ({}, {"state/regret/0.npy": np.zeros((2, 13))}, "damaged"),

@@ -224,13 +224,23 @@ def test_a_tree_that_is_given_in_float32_keeps_its_own_payoffs(load):
 
 
 @pytest.mark.parametrize("matrix", [SMALL * 1e-42, SMALL * 1e-60, SMALL + 1e9])
-def test_what_float32_blurs_is_announced_and_continues_in_float64(matrix, caplog):
-    solve(matrix_game(SMALL + 100), iterations=1, dtype="float32", engine="torch")
-    assert "solution.game" not in caplog.text
-    rough = solve(matrix_game(matrix), "auto", 50, dtype="float32", engine="torch")
-    assert "solution.game" in caplog.text
+def test_float32_keeps_the_game_as_given_and_continues_in_float64(matrix, tmp_path):
+    game = matrix_game(matrix)
+    rough = solve(game, "auto", 50, dtype="float32", engine="torch")
+    rough.save(tmp_path / "a.npz")
+    for kept in rough, Solution.load(tmp_path / "a.npz"):
+        assert kept.dtype == kept.policy.strategies[0].dtype == torch.float32
+        for own in kept.game, kept.policy.game:
+            assert np.array_equal(own.terminal_payoffs(), matrix)
+        with pytest.raises(torchcfr.InputError, match="other payoffs"):
+            solve(matrix_game(matrix[::-1].copy()), "auto", 60, start=kept, dtype="float32")
+        more, unbroken = (
+            solve(kept.game, "auto", 60, start=kept, engine="torch"),
+            solve(game, "auto", 60, dtype="float32", engine="torch"),
+        )
+        assert all(map(torch.equal, more.state.regret, unbroken.state.regret))
     target = 1e-12 * np.ptp(matrix)
-    fine = solve(matrix_game(matrix), "auto", 500, target, start=rough, engine="torch")
+    fine = solve(game, "auto", 500, target, start=rough, engine="torch")
     assert fine.converged
     assert exact_scores(matrix, fine)[1] <= target
 

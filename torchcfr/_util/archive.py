@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,10 @@ from torchcfr.errors import InputError
 
 HEADER = "header.json"
 ARRAY = "$array"
+OPENERS = {
+    "torchcfr solution": "Solution.load(path)",
+    "torchcfr deep run": "deep.train(game, iterations=0, start=path)",
+}
 
 
 def write_archive(
@@ -62,7 +66,10 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Itera
                     member.read()  # reading a member to its end is what verifies its checksum
                 return array
 
-            check_version(path, json.loads(text), kind, version)
+            header = json.loads(text)
+            if header.get("format") in OPENERS.keys() - {kind}:
+                raise InputError(f"{path} is no {kind}. {how_to_open(path)}")
+            check_version(path, header, kind, version)
             yield json.loads(text, object_hook=unpack)
     except (InputError, MemoryError):
         raise
@@ -71,3 +78,12 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Itera
             f"{path} is damaged, or is no {kind} ({type(error).__name__}: {str(error)[:80]}). "
             "Use another copy of it."
         ) from None
+
+
+def how_to_open(path: str | os.PathLike[str]) -> str:
+    """What an archive is and what opens it, for a user who has given it to another reader."""
+    unreadable = OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile
+    with suppress(*unreadable), zipfile.ZipFile(os.path.expanduser(path)) as archive:
+        kind = json.loads(archive.read(HEADER))["format"]
+        return f"It is a {kind}: open it with torchcfr.{OPENERS[kind]}."
+    return "If it is a saved solution, open it with torchcfr.Solution.load(path)."

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from torchcfr._util.archive import how_to_open
 from torchcfr._util.numbers import parse_number
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.records import records
@@ -27,7 +28,7 @@ OPTIONAL = ("reach", "value", "format_version")
 def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
     """The policy of `game` in a CSV or JSON file that `export` wrote."""
     if Path(path).suffix == ".npz":
-        raise InputError(f"{path} is no table. Read it with Solution.load(path).policy.")
+        raise InputError(f"{path} is no table. {how_to_open(path)} That has the policy.")
     game = load_game(game)
     game.check_listing("Read its policy from a saved solve, with Solution.load(path).policy.")
     rows = read_infosets(Path(path), len(game.players))

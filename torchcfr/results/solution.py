@@ -47,7 +47,7 @@ DEPTH_LIMITED = (
 class Solution:
     """`...` is the shape of the batch, and P the number of players."""
 
-    game: Game
+    game: Game  # as it was given, also after a solve in a lower precision
     algo: Minimizer
     state: State  # from which `solve(start=...)` continues
     weights: Pair  # [..., S] `policy` before it is tied and normalised
@@ -60,6 +60,11 @@ class Solution:
     untracked: tuple[Tensor, ...] = field(default=(), kw_only=True)
     # Those that not every solve has: "converged", "values", "cce_gap" and the curve's.
     figures: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The precision of the solve, and of its strategies."""
+        return torch.promote_types(self.state.regret[0].dtype, torch.float32)
 
     @property
     def values(self) -> Tensor:
@@ -203,9 +208,11 @@ class Solution:
         )
 
     def _policy(self, weights: Pair) -> Policy:
+        # The game is on the CPU if the solve's device has no float64.
+        treeplexes = tuple(treeplex.to(weights[0].device) for treeplex in self.game.treeplexes)
         # The result is cached, so it must not depend on the mode of its first reader.
         with torch.enable_grad():
-            strategies = strategies_of(self.game, weights)
+            strategies = strategies_of(replace(self.game, treeplexes=treeplexes), weights)
             guarded = tuple(refuse_gradient(s, self.untracked, NOT_UNROLLED) for s in strategies)
         return Policy(self.game, guarded)
 

@@ -27,12 +27,19 @@ from torchcfr.minimizers import Auto, Minimizer, as_minimizer
 from torchcfr.minimizers.finish import recommend
 from torchcfr.results.curve import columns_of
 from torchcfr.results.solution import Solution
+from torchcfr.solver.accelerator import synchronize, within_memory
 from torchcfr.solver.answer import Answer, Scorer, check_answer
 from torchcfr.solver.envelope import Envelope
 from torchcfr.solver.general import add_to_joint, has_best, has_joint, keep_best
 from torchcfr.solver.remainder import Remainder
 from torchcfr.solver.schedule import Coefficients, first_slice, next_check
-from torchcfr.solver.starts import check_memory, continued, first_state, game_to_solve
+from torchcfr.solver.starts import (
+    check_memory,
+    continued,
+    first_state,
+    game_to_solve,
+    resumed_state,
+)
 from torchcfr.solver.units import EXPONENT, exponent_of, placed, played_game, with_exponent
 from torchcfr.solver.watch import CHEAP, Recorder, is_point, next_point, with_progress
 
@@ -44,7 +51,8 @@ class Solver:
     """A solve in progress, for those who drive it themselves.
 
     engine: "fused" (compiled, CPU), "torch" (any device), or "auto" for fused where it can run.
-    device, dtype: where and how precisely to solve; by default, the game's.
+    device, dtype: where and how precisely to solve; by default, the game's. `start.game` goes on
+        in the precision of `start`.
     grad: "value" differentiates the value by the envelope theorem; "unroll" records the iterations.
     start: a `Solution` to continue or the path of a saved one, or a policy to start from.
     compile: whether the torch engine runs under `torch.compile`.
@@ -53,6 +61,7 @@ class Solver:
     """
 
     @plain_modes
+    @within_memory()
     def __init__(
         self,
         game: Game | Any,
@@ -76,7 +85,9 @@ class Solver:
         self.algo = continued(as_minimizer(algo), start)
         unroll = grad == "unroll" and torch.is_grad_enabled()
         dtype = torch.float32 if compress and dtype is None else dtype
-        self.game, exact = placed(game_to_solve(load_game(game), self.algo, start), device, dtype)
+        dtype = start.dtype if resumed and game is start.game and dtype is None else dtype
+        given = game_to_solve(load_game(game), self.algo, start)
+        self.game, self._exact = placed(given, device, dtype)
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": self.algo.batch_shape}
         )
@@ -84,7 +95,7 @@ class Solver:
         refuse_tangents([*self.game.payoff.parameters, *settings])
 
         # Scores are in the game as it was given, and iterations in one that is easier on rounding.
-        certificate = Certificate(exact if unroll else exact.detach())
+        certificate = Certificate(self._exact if unroll else self._exact.detach())
         exponent = exponent_of(certificate, self.algo, self.game.dtype, start)
         played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
         if not (unroll or isinstance(self.algo, Auto)):
@@ -93,8 +104,10 @@ class Solver:
         kind = choose_engine(engine, task)
         check_memory(task, kind, start, own)
 
-        started = self.game.detach() if resumed else played
-        state = first_state(started, self.algo, self.batch_shape, start, not own, compress)
+        if resumed:
+            state = resumed_state(task, self._exact.detach(), start, copy=not own)
+        else:
+            state = first_state(played, self.algo, self.batch_shape, start, compress)
         self.state = with_exponent(compressed(state) if compress else state, exponent)
         self._keeps_best = has_best(played, self.algo)
         self._joint = has_joint(played, self.algo)
@@ -155,11 +168,13 @@ class Solver:
         return counts
 
     @plain_modes
+    @within_memory()
     def scores(self) -> Scores:
         """The values and exploitability of the answer so far, in float64."""
         return self._answered().scores
 
     @plain_modes
+    @within_memory()
     def current_scores(self) -> Scores:
         """Those of the last iterate: the strategy that the next iteration would play."""
         active, self._engine.active = self._engine.active, None
@@ -168,6 +183,7 @@ class Solver:
         return Answer(self._scorer, self.state.strategy, rough).scores
 
     @plain_modes
+    @within_memory()
     def solution(self) -> Solution:
         """The result so far. Later iterations do not change it."""
         answer = self._answered()
@@ -177,9 +193,11 @@ class Solver:
         if self._recorder:
             curve = self._recorder.figures(*self._measured(answer.scores))
             solution = replace(solution, figures={**solution.figures, **curve})
-        return self._envelope.attach(solution) if self._envelope else solution
+        solution = self._envelope.attach(solution) if self._envelope else solution
+        return replace(solution, game=self._exact)
 
     @plain_modes
+    @within_memory()
     def shortfall(self) -> str | None:
         """By how much the last `run` has missed its target, and what to do; None if it has not."""
         if self._target is None:
@@ -247,10 +265,12 @@ class Solver:
             self._coefficients = Coefficients(planned, self.game, self.batch_shape)
 
     @plain_modes
+    @within_memory()
     def _advance(self, end: int, deadline: float = math.inf) -> None:
         """One slice of iterations, which ends at `end` at the latest."""
         schedule = self._next_slice(end)
         self._engine.prepare(self.state, schedule)
+        synchronize(self.game.device)  # earlier work is no part of this slice
         began = time.perf_counter()
         state = self.state.map(Tensor.clone) if self._lent and self._engine.in_place else self.state
         if self._envelope:
@@ -263,6 +283,7 @@ class Solver:
                 state = add_to_joint(self._engine.game, state, schedule[0, 0], self._engine.active)
             self.state = self._engine.advance(state, schedule)
             self._review()
+        synchronize(self.game.device)
         elapsed = time.perf_counter() - began
         self.seconds += elapsed
         self._slice = max(1, int(SLICE_SECONDS * len(schedule) / elapsed))
@@ -322,6 +343,7 @@ class Solver:
         return answer
 
     @plain_modes
+    @within_memory()
     def _meets(self, target: float) -> bool:
         """Whether all members have met the target. Those that have stop, as they would alone."""
         met = self._answered(everyone=False).ends(target).to(self.game.device)
@@ -335,6 +357,7 @@ class Solver:
         return self._engine.active is not None and not self._engine.active.any()
 
     @plain_modes
+    @within_memory()
     def _wake(self, target: float | None) -> None:
         """Members that met an earlier target rest only if they meet this one."""
         rested = target is not None and self._answered().ends(target).to(self.game.device)

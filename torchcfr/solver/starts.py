@@ -61,7 +61,7 @@ def check_memory(task: Task, engine: type[Engine], start: Any, own: bool) -> Non
     """No one else holds an `own` start. A warm start is worked out in torch, on any engine."""
     resumed = isinstance(start, Solution)
     alike = resumed and is_compressed(start.state) == task.compress
-    if own and alike and engine.in_place and start.game.dtype == task.game.dtype:
+    if own and alike and engine.in_place and start.dtype == task.game.dtype:
         return
     writable = engine.in_place and not task.batch
     arrays: float = task.minimizer.review_arrays(task.game.treeplexes, writable)
@@ -73,19 +73,9 @@ def check_memory(task: Task, engine: type[Engine], start: Any, own: bool) -> Non
 
 
 def first_state(
-    game: Game,
-    minimizer: Minimizer,
-    batch: tuple[int, ...],
-    start: Any,
-    copy: bool = True,
-    compress: bool = False,
+    game: Game, minimizer: Minimizer, batch: tuple[int, ...], start: Any, compress: bool = False
 ) -> State:
-    """The state of the `Solution` in `start`, one that plays the policy in it, or a blank one.
-
-    With `compress`, one that is blank or in 16 bits comes in 16 bits.
-    """
-    if isinstance(start, Solution):
-        return _resumed(game, batch, start, copy, compress)
+    """A state that plays the policy in `start`, or a blank one, in 16 bits with `compress`."""
     if start is not None:
         check_index(max(game.payoff.shape))
         return minimizer.start(_warm(game, minimizer, batch, as_policy(game, start).strategies))
@@ -104,16 +94,15 @@ def first_state(
     return minimizer.start(State(0, zeros(regret), uniform, zeros(average)))
 
 
-def _resumed(
-    game: Game, batch: tuple[int, ...], start: Solution, copy: bool, compress: bool
-) -> State:
-    sources = align(game, start.game)
+def resumed_state(task: Task, exact: Game, start: Solution, copy: bool) -> State:
+    """The state of `start`, as the task needs it. It must be of the game `exact`."""
+    game, batch, sources = task.game, task.batch, align(exact, start.game)
     if start.value.shape != batch:
         raise refusal("batch", f"its shape was {list(start.value.shape)}, not {list(batch)}")
 
     def take(tensor: Tensor) -> Tensor:
-        tensor = tensor if compress else widened(tensor)
-        dtype = game.dtype if tensor.dtype == start.game.dtype else tensor.dtype
+        tensor = tensor if task.compress else widened(tensor)
+        dtype = game.dtype if tensor.dtype == start.dtype else tensor.dtype
         if tensor.is_floating_point():
             tensor = refuse_gradient(tensor, start.untracked, NOT_UNROLLED)
         return tensor.to(dtype).to(game.device, copy=copy).contiguous()

@@ -3,7 +3,6 @@
 Scaling is by a power of 2, and so exact. The state's memory has its "exponent" [...], if any.
 """
 
-import logging
 from dataclasses import replace
 
 import torch
@@ -16,9 +15,6 @@ from torchcfr.core.state import State
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.solution import Solution
 
-log = logging.getLogger("torchcfr")
-
-BLUR = 1e-4
 EXPONENT = "exponent"
 # Beyond 2 to these powers, squares of regrets overflow, or small reach times a payoff underflows.
 LIMITS = {torch.float32: 40, torch.float64: 300}
@@ -29,30 +25,19 @@ def placed(
 ) -> tuple[Game, Game]:
     """The game on the device and in the precision of the solve, and one that has lost no digit."""
     game = given.to(device, dtype)
-    return game, game if game.dtype == given.dtype else given.to(with_float64(game.device))
+    if game.dtype.itemsize >= given.dtype.itemsize:
+        return game, game
+    # A copy, so that `solution.game` can be told from the user's own object when a run continues.
+    return game, replace(given.to(with_float64(game.device)))
 
 
 def played_game(game: Game, certificate: Certificate, exponent: Tensor | None) -> Game:
     """`game`, which is the certificate's in the precision of the solve, as it is to be played."""
     if exponent is None and certificate.offset is None:
         return game
-    if game.dtype == torch.float32 and _is_blurred(certificate):
-        log.warning(
-            f"float32 can hardly tell the payoffs of {game.name} apart. The solve's figures are "
-            "those of the game as you gave it, but solution.game and a saved file may hold rounded "
-            "payoffs. Score and continue with your own game, or use dtype=float64."
-        )
     centred, nothing = certificate.game, torch.zeros_like(certificate.largest)  # type: ignore[arg-type]
     scaled = centred if exponent is None else centred.rescaled(nothing, exponent)
     return (scaled or centred).to(game.device, game.dtype)
-
-
-def _is_blurred(certificate: Certificate) -> bool:
-    """Whether float32 would move the payoffs by more than `BLUR` of their spread."""
-    offset, spread, limits = certificate.offset, certificate.largest, torch.finfo(torch.float32)
-    assert spread is not None
-    step = limits.eps * (limits.tiny + (0 if offset is None else offset.abs()))
-    return bool(((spread > 0) & (BLUR * spread < step)).any())
 
 
 def with_exponent(state: State, exponent: Tensor | None) -> State:

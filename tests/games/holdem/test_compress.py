@@ -43,7 +43,7 @@ def assert_certified(game, solution):
 def test_it_reaches_the_known_value_in_half_the_memory():
     game = holdem(*TURN)
     solution = solve(game, "auto", 300, target=0.2, compress=True)
-    assert solution.converged and solution.game.dtype == torch.float32
+    assert solution.converged and solution.dtype == torch.float32
     assert {tensor.element_size() for tensor in tensors(solution)} == {2}
     assert solution.value.item() == pytest.approx(1.400, abs=2 * (0.005 + 0.2))
     assert solution.iterations <= 1.25 * solve(game, "auto", target=0.2, dtype="float32").iterations

@@ -167,7 +167,7 @@ def test_a_saved_run_resumes_bit_for_bit(tmp_path, dtype):
     game = built(ABRUPT).to(dtype=dtype).lock({"..\n..\n..\n1\n": {"b2": 0.6, "a3": 0.4}})
     torchcfr.solve(game, "dcfr", 5).save(tmp_path / "run.npz")
     saved = Solution.load(tmp_path / "run.npz")
-    assert saved.game.dtype == dtype and saved.game.to_openspiel().num_distinct_actions() == 6
+    assert saved.dtype == dtype and saved.game.to_openspiel().num_distinct_actions() == 6
     whole = torchcfr.solve(game, "dcfr", 10)
     for same in (game, saved.game):
         resumed = torchcfr.solve(same, "dcfr", 10, start=saved)

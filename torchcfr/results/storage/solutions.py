@@ -25,9 +25,9 @@ from torchcfr.results.storage.states import map_state
 if TYPE_CHECKING:
     from torchcfr.results.solution import Solution
 
-# A file has the lowest version that holds its game: 1, or the "version" in the game's data.
-# A state in 16 bits needs version 3.
-KIND, VERSION = "torchcfr solution", 3
+# A file has the lowest version that holds it: 1, or the "version" in the game's data. A state in
+# 16 bits needs version 3, and a game in a finer precision than its solve version 4.
+KIND, VERSION = "torchcfr solution", 4
 SCORES = ("value", "gains", "exploitability")
 
 
@@ -51,8 +51,9 @@ def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
         "answer": None if averaged else [in_order(p, solution.weights[p]) for p in players],
         "state": map_state(vars(state), in_order, lambda tensor: tensor),
     }
-    version = game.pop("version", 1)
-    write_archive(path, KIND, 3 if is_compressed(state) else version, content)
+    finer = solution.game.dtype != solution.dtype
+    version = max(game.pop("version", 1), 3 * is_compressed(state), 4 * finer)
+    write_archive(path, KIND, version, content)
 
 
 def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[str, Tensor]]:
@@ -76,8 +77,9 @@ def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[s
             raise ValueError("the batch or the iterations are impossible")
         if {len(state.regret), len(state.strategy), len(state.average)} != {len(game.players)}:
             raise ValueError("the state is of other players")
+        dtype = torch.float32 if state.regret[0].dtype == torch.float32 else game.dtype
         for name, narrow in COMPRESSED.items():
-            wanted = value.shape, narrow if is_compressed(state) else game.dtype
+            wanted = value.shape, narrow if is_compressed(state) else dtype
             if any((own.shape[:-1], own.dtype) != wanted for own in getattr(state, name)):
                 raise ValueError("the state does not fit the game")
         answer = saved["answer"]

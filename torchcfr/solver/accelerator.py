@@ -1,0 +1,29 @@
+"""What a solve must know of a GPU: it runs behind the host, and its memory can run out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from torchcfr.errors import TooLargeError
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait for the work that is queued on `device`, so that a clock times the work itself."""
+    if device.type == "cpu":
+        return
+    accelerator = torch.accelerator.current_accelerator()
+    if accelerator is not None and accelerator.type == device.type:
+        torch.accelerator.synchronize(device)
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Turns a full device into an error with a remedy."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise TooLargeError(
+            "The solve ran out of memory on its device. Use dtype=float32, a smaller batch or "
+            'game, or device=cpu. With grad="unroll", fewer iterations need less too.'
+        ) from error
