@@ -6,3 +6,6 @@ defaults:
 hydra:
   launcher:
     timeout_min: 1440
+    gpus_per_node: ${job_gpus:}  # 1 with device=cuda
+    # A new folder for each command, since submitit unpickles what it finds there.
+    submitit_folder: ${hydra.sweep.dir}/.submitit/${now:%Y-%m-%d_%H-%M-%S_%f}/%j

@@ -57,6 +57,26 @@ def test_a_program_continues_such_a_tree_too():
         solve(other, "dcfr", 31, start="tied/solution.npz")
 
 
+def test_a_released_folder_loses_no_file_that_may_be_edited():
+    Path("tabular/strategy.csv").write_text("edited")
+    assert command("resume=tabular iterations=31 outputs=[strategy]") == 0
+    assert command("resume=tabular iterations=32") == 0
+    assert [path.read_text() for path in Path("tabular").glob("*.old*")] == ["edited"]
+    assert Path("tabular/strategy.csv").read_text().startswith("player")
+
+
+def test_a_released_run_keeps_its_game_if_that_is_now_read_otherwise(capsys):
+    config, whole = Path("file/config.yaml"), f"{TABULAR['file']} hydra.run.dir=whole"
+    config.write_text(config.read_text().replace("/tmp/project/", f"{Path.cwd()}/"))
+    assert command(f"{whole} iterations=32 outputs=[]") == 0
+    for total, table in ((31, "1,0\n0,9\n"), (32, "not a table")):
+        Path("table.csv").write_text(table)
+        assert command(f"resume=file iterations={total}") == 0
+        assert "the game that it stored" in capsys.readouterr().err
+    assert result("file")["gains"] == pytest.approx(result("whole")["gains"], rel=1e-6)
+    assert command("resume=holdem game.pot=300") == 1
+
+
 def test_a_released_deep_run_continues():
     before = curve("deep")
     assert command("resume=deep iterations=5") == 0

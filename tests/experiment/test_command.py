@@ -152,7 +152,7 @@ def test_the_example_rule(engine):
     shutil.copytree(ROOT / "examples", "mine")
     line = f"--config-dir mine algo=damped algo.trust=1 game=nfg3 engine={engine} iterations=20"
     assert command(f"{line} {QUIET}") == 0
-    assert command("resume=out iterations=40") == 0
+    assert command("resume=out iterations=40 --config-dir mine") == 0
     expected = torchcfr.solve("nfg3", PCFRPlus(), 40, engine="torch").exploitability.item()
     assert result("out")["exploitability"] == pytest.approx(expected, rel=1e-9)
     assert (result("out")["algo"], result("out")["engine"]) == ("damped", engine)

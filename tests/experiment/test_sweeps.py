@@ -6,13 +6,15 @@ import os
 import signal
 from contextlib import redirect_stdout
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from omegaconf import OmegaConf
 
 import torchcfr
-from tests.support.commands import command, result, snapshot, start, wait_for
+from tests.support.commands import assert_same_state, command, result, snapshot, start, wait_for
 from torchcfr.experiment import sweep
+from torchcfr.experiment.job import TabularJob
 from torchcfr.experiment.task import SweepTask
 from torchcfr.minimizers import PDCFRPlus
 
@@ -123,13 +125,57 @@ def test_jobs_share_the_cores(launcher, threads, expected, monkeypatch):
     assert sweep.share_cores(OmegaConf.create({"hydra": hydra, "threads": threads})) == expected
 
 
-def test_the_slurm_config_composes():
+@pytest.mark.parametrize(
+    ("line", "gpus"),
+    [
+        ("", None),
+        ("device=cuda", 1),
+        ("device=cuda:1", 2),
+        ("device=cuda hydra.launcher.gres=gpu:a100:1", None),
+    ],
+)
+def test_the_slurm_config_composes(line, gpus):
     # Not under capsys: importing submitit closes logging's handlers, and absl's closes its stream.
     pytest.importorskip("submitit")
     with redirect_stdout(io.StringIO()) as out:
-        assert command("launcher=slurm hydra.launcher.partition=long --cfg hydra") == 0
-    launcher = OmegaConf.create(out.getvalue()).hydra.launcher
+        assert command(f"launcher=slurm {line} --cfg hydra -p hydra.launcher --resolve") == 0
+    launcher = OmegaConf.create(out.getvalue())
     assert launcher._target_.endswith("SlurmLauncher") and launcher.max_num_timeout == 10
+    assert launcher.gpus_per_node == gpus
+
+
+@pytest.mark.parametrize("name", ["SIGUSR2", "SIGTERM"])
+def test_a_job_saves_before_submitit_requeues_it(name, monkeypatch):
+    environment = pytest.importorskip("submitit.core.job_environment")
+    saved, run = [], TabularJob.run
+
+    def requeue(*_):
+        saved.append(torchcfr.Solution.load("out/kuhn_pdcfr+/solution.npz").iterations)
+        raise SystemExit
+
+    def signalled(job):
+        for t in run(job):
+            if t == 7:
+                signal.raise_signal(number)
+            yield t
+
+    # The time limit's signal requeues. After SIGTERM, submitit only logs and waits for the kill.
+    cluster = Mock(global_rank=0, _requeue=requeue)
+    submission = Mock(function=None, _timeout_min=1e6, _timeout_countdown=3)
+    handler, number = environment.SignalHandler(cluster, None, submission), signal.Signals[name]
+    handler._logger = Mock(**{"warning.side_effect": requeue} if name == "SIGTERM" else {})
+    method = handler.bypass if name == "SIGTERM" else handler.checkpoint_and_try_requeue
+    before = signal.signal(number, method)
+    line = "-m game=kuhn iterations=20 engine=torch outputs=[] hydra.sweep.dir=out"
+    try:
+        with monkeypatch.context() as patch, pytest.raises(SystemExit):
+            patch.setattr(TabularJob, "run", signalled)
+            command(line)
+    finally:
+        signal.signal(number, before)
+    assert saved == [7] and command(line) == 0
+    expected = torchcfr.solve("kuhn", iterations=20, engine="torch")
+    assert_same_state(torchcfr.Solution.load("out/kuhn_pdcfr+/solution.npz"), expected)
 
 
 @pytest.mark.slow

@@ -19,6 +19,13 @@ def command(line):
     return launch(shlex.split(line))
 
 
+def follow(line, capsys, after):
+    """Run a command that is refused, then again with the arguments that its message ends in."""
+    capsys.readouterr()
+    assert command(line) == 1
+    return command(f"{line} {capsys.readouterr().err.rpartition(after)[2]}")
+
+
 def start(line):
     """The command as a process, in a group of its own, as a shell starts it."""
     arguments = [sys.executable, ROOT / "train.py", *shlex.split(line)]

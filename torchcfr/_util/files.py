@@ -1,8 +1,9 @@
 """Where caches live, and how a file is replaced without ever being half written."""
 
 import os
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -10,6 +11,8 @@ from typing import BinaryIO
 from platformdirs import user_cache_path
 
 from torchcfr.errors import InputError
+
+DRAFT_NAME = 40  # characters of a name that its draft keeps: at most 160 of a name's 255 bytes
 
 
 def cache_folder(kind: str) -> Path:
@@ -28,14 +31,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     if os.path.isdir(path or "."):
         raise WriteError(f"Cannot write {path!r}, which is a folder. Give a file's name in it.")
     target = Path(path)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    draft = draft_of(target)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        replace_file(draft, target)
     except OSError as cause:
         # Making a folder where a file is fails with "File exists", which would mislead.
         reason = "Not a directory" if isinstance(cause, FileExistsError) else cause.strerror
@@ -45,3 +48,25 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def draft_of(path: Path) -> Path:
+    """A new, hidden name beside `path`."""
+    return path.with_name(f".{path.name[:DRAFT_NAME]}.{uuid.uuid4().hex[:8]}.tmp")
+
+
+def replace_file(draft: Path, target: Path) -> None:
+    """Put `draft` in the place of `target`, which if it was private stays so."""
+    with suppress(OSError):  # there may be no target yet, and some file systems have no modes
+        draft.chmod(draft.stat().st_mode & (target.stat().st_mode | 0o700))
+    draft.replace(target)
+
+
+def remove_drafts(folder: Path, names: Iterable[str]) -> None:
+    """Remove what a kill left of writes to these `names`, which may have wildcards."""
+    for name in names:
+        for draft in folder.glob(f".{name[:DRAFT_NAME]}.{'[0-9a-f]' * 8}.tmp"):
+            if draft.is_dir() and not draft.is_symlink():
+                shutil.rmtree(draft)
+            else:
+                draft.unlink()

@@ -19,15 +19,18 @@ FLOOR = 1e-17
 
 
 class EventWriter:
-    """Replaces the folder's events with the hyperparameters and `curve`.
+    """Writes the hyperparameters and `curve`, in place of the events of a run that `continues`.
 
     A killed run has logged past its checkpoint. Starting afresh leaves one curve with no overlap.
     Old files are emptied and kept, since an open TensorBoard stops at a file that has vanished.
     """
 
-    def __init__(self, folder: Path, hyperparameters: dict[str, Any], curve: list[Point]) -> None:
-        for path in folder.glob("events.out.tfevents.*.torchcfr"):
-            path.write_bytes(b"")
+    def __init__(
+        self, folder: Path, hyperparameters: dict[str, Any], curve: list[Point], continues: bool
+    ) -> None:
+        for path in folder.glob("events.out.tfevents.*.torchcfr") if continues else ():
+            if not path.is_symlink():
+                path.write_bytes(b"")
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchcfr"
         self._write(file_version="brain.Event:2")
         for _ in range(2):  # it forgets what it has read at each start but the first that it sees

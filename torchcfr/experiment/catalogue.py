@@ -92,7 +92,7 @@ def build(config: Mapping[str, Any], group: str) -> Any:
 def locate(path: str) -> Any:
     """The class or function of a dotted path."""
     try:
-        return instantiate({"_target_": path}, _partial_=True)
+        return instantiate({"_target_": str(path)}, _partial_=True)
     except InstantiationException as error:
         cause: BaseException = error
         while cause.__cause__:

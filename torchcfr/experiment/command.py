@@ -28,7 +28,7 @@ from torchcfr.experiment.settings import SAVED, settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import run_summary
 from torchcfr.experiment.sweep import run_sweep, sum_up
-from torchcfr.experiment.task import hydra_subdir, job_name
+from torchcfr.experiment.task import hydra_subdir, job_gpus, job_name
 
 
 def main() -> None:
@@ -43,7 +43,7 @@ def main() -> None:
 def launch(arguments: Sequence[str]) -> int:
     """Run the command in this process, and return its exit status."""
     threads = torch.get_num_threads()
-    for resolver in (job_name, hydra_subdir):  # conf/config.yaml uses them
+    for resolver in (job_name, job_gpus, hydra_subdir):  # the files in conf/ use them
         OmegaConf.register_new_resolver(resolver.__name__, resolver, replace=True)
     try:
         if arguments and arguments[0] == "explore":
@@ -74,7 +74,8 @@ def launch(arguments: Sequence[str]) -> int:
 
 def _dispatch(app: Hydra, args: Namespace) -> int:
     overrides = [quote_text(override, args.multirun) for override in args.overrides]
-    name, overrides = resumed(overrides, args.config_name or "config")
+    folders = [os.path.abspath(args.config_dir)] if args.config_dir else []
+    name, overrides = resumed(overrides, args.config_name or "config", folders)
     if args.help or args.hydra_help:
         args.overrides = overrides
         (app.app_help if args.help else app.hydra_help)(name, PARSER, args)
@@ -131,5 +132,5 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
         print("Warning:", shortfall, file=sys.stderr)
     if run.continues and run.files and (sweep := sweep_of(folder)):
         with suppress(InUseError), locked(sweep):  # its report and plot show this job
-            sum_up(sweep, settings["outputs"], unfinished=False)
+            sum_up(sweep, settings["outputs"])
     return 128 + stop.signal if stop.signal and result["status"] == "interrupted" else 0

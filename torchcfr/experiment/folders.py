@@ -1,5 +1,6 @@
 """One command at a time in the folder of a run or a sweep."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -33,9 +34,12 @@ def locked(folder: Path, new: bool = False) -> Iterator[Path]:
     try:
         yield folder
     except BaseException:
+        # Windows cannot unlink an open file. Elsewhere, another command could take a released one.
+        if sys.platform == "win32":
+            lock.release()
         with suppress(OSError):
             if not was_there:
-                (folder / LOCK).unlink()
+                (folder / LOCK).unlink(missing_ok=True)
             for path in made:
                 path.rmdir()
         raise

@@ -1,6 +1,7 @@
 """What a run drives: the `Job` interface, and the job of the tabular solver."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from operator import itemgetter
@@ -12,14 +13,17 @@ from torchcfr.core.state import Scores
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.locks import read_locks
-from torchcfr.experiment.settings import UNSET, Settings
+from torchcfr.experiment.settings import STORED, UNSET, Settings
 from torchcfr.experiment.sizing import fitted, is_large, scores_current, size
 from torchcfr.games.load import load_game
+from torchcfr.minimizers import Minimizer
 from torchcfr.results.read_policy import load_policy
 from torchcfr.results.solution import Solution
 from torchcfr.solver import Solver
 from torchcfr.solver.schedule import log_points
 from torchcfr.theory import regret_bounds
+
+SOLVER_OPTIONS = "engine", "device", "dtype", "compile", "compress"
 
 
 class Job(ABC):
@@ -35,6 +39,9 @@ class Job(ABC):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         self.settings = settings
         self._unset: list[str] = settings.pop(UNSET, [])
+        # A later release may read the same settings as another game. The stored one then counts.
+        self._may_use_stored = settings.get(STORED, False) and checkpoint is not None
+        settings[STORED] = False
         self._space_stops()
 
     def fit(self, game: Game) -> None:
@@ -101,10 +108,15 @@ class TabularJob(Job):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
         algo, self._checkpoint = build(settings, "algo"), checkpoint
-        self.fit(game := self.make_game())
-        start = checkpoint or self.first_policy(game)
-        options = {k: settings[k] for k in ("engine", "device", "dtype", "compile", "compress")}
-        self.solver = solver = Solver(game, algo, start=start, **options)
+        try:
+            self.solver = solver = self._make_solver(algo)
+        except InputError as error:
+            if not self._may_use_stored:
+                raise
+            settings[STORED] = True
+            self.solver = solver = self._make_solver(algo)
+            note = "Note: this run goes on with the game that it stored. Reading it anew gives:"
+            print(note, error, file=sys.stderr)
         if solver.batch_shape:
             raise InputError("The command solves one game at a time. Sweep over the batch with -m.")
         solver.algo.planned(settings["iterations"])  # it may refuse this budget
@@ -118,10 +130,17 @@ class TabularJob(Job):
             self._bounds = regret_bounds(solver.game, algo, ahead, engine=solver.engine)
             self._bounded = set(ahead)
 
+    def _make_solver(self, algo: Minimizer) -> Solver:
+        self.fit(game := self.make_game())
+        options = {key: self.settings[key] for key in SOLVER_OPTIONS}
+        return Solver(game, algo, start=self._checkpoint or self.first_policy(game), **options)
+
     def unlocked_game(self) -> Game:
         return load_game(build(self.settings, "game"))
 
     def make_game(self) -> Game:
+        if self._checkpoint and self.settings[STORED]:
+            return Solution.load(self._checkpoint).game
         game, path = self.unlocked_game(), self.settings["locks"]
         return game if path is None else game.lock(read_locks(Path(path)))
 

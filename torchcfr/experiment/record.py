@@ -11,10 +11,12 @@ from torchcfr._util.versions import check_version
 from torchcfr.errors import InputError
 from torchcfr.results.plotting.curves import Point
 
-VERSION = 1  # of config.yaml, result.json and curve.json
+VERSION = 1  # of each file that `write_record` writes
 CONFIG, RESULT, CURVE, ERROR = "config.yaml", "result.json", "curve.json", "error.txt"
+ERRORS = "error*.txt"  # a job's has a number if the user has an error.txt there
 PAGES = PLOT, REPORT = "convergence.png", "report.html"  # made from the others, also in a sweep
 SWEEP = "multirun.yaml"  # Hydra writes it, with no version
+TRIALS = "optimization_results.yaml"  # Optuna writes it
 
 
 def write_record(path: Path, content: dict[str, Any]) -> None:
@@ -45,6 +47,12 @@ def damaged(path: Path) -> InputError:
 def sweep_of(folder: Path) -> Path | None:
     """The folder of the sweep that has the run in `folder` as a job."""
     return next((path for path in folder.resolve().parents if (path / SWEEP).is_file()), None)
+
+
+def folders_with(pattern: str, folder: Path) -> list[Path]:
+    """Those at or below `folder` that have such a file. Hidden ones hold drafts, or are Hydra's."""
+    found = {path.parent for path in folder.rglob(pattern)}
+    return sorted(path for path in found if path == folder or not path.name.startswith("."))
 
 
 def read_curve(folder: Path) -> list[Point]:

@@ -1,5 +1,6 @@
 """What `resume=FOLDER` stands for: the settings of a run, or the overrides of a sweep."""
 
+import shlex
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,14 +10,18 @@ from hydra.core.config_store import ConfigStore
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.overrides import FIXED, FOLDERS, is_sweep, key_of, quoted, value_of
-from torchcfr.experiment.record import RESULT, SWEEP, damaged, read_record
+from torchcfr.experiment.record import CONFIG, RESULT, SWEEP, damaged, folders_with, read_record
 from torchcfr.experiment.settings import SAVED, flatten, is_identity, read_settings
+from torchcfr.experiment.trust import check_run, check_sweep
 
 ONE_OFF = ("time_limit", "progress")  # they hold for one command, and are not resumed
 
 
-def resumed(overrides: Sequence[str], name: str) -> tuple[str, list[str]]:
-    """The primary config and the overrides, with `resume=FOLDER` replaced."""
+def resumed(overrides: Sequence[str], name: str, trusted: list[str]) -> tuple[str, list[str]]:
+    """The primary config and the overrides, with `resume=FOLDER` replaced.
+
+    The record may name the code in the `trusted` folders, and what `overrides` name too.
+    """
     given = [override for override in overrides if key_of(override) == "resume"]
     others = [override for override in overrides if override not in given]
     if not given or value_of(given[-1]) is None:
@@ -28,10 +33,11 @@ def resumed(overrides: Sequence[str], name: str) -> tuple[str, list[str]]:
             raise InputError(f"resume= continues in {folder}. Drop {key}, or resume a copy.")
     others = [override for override in others if key_of(override) not in FOLDERS]
     if (folder / SWEEP).is_file():
-        return name, _sweep(folder, others)
+        return name, _sweep(folder, others, trusted)
     if (saved := read_settings(folder)) is None:
         raise InputError(f"{folder} holds no run. Give resume= the folder that a run printed.")
-    saved = {key: value for key, value in saved.items() if key not in ONE_OFF}
+    check_run(folder / CONFIG, saved, others, trusted)
+    saved = {key: value for key, value in saved.items() if key not in (*ONE_OFF, "import_path")}
     store = ConfigStore.instance()
     for group in ("game", "algo"):
         store.store(SAVED, saved.pop(group), group=group)
@@ -40,25 +46,31 @@ def resumed(overrides: Sequence[str], name: str) -> tuple[str, list[str]]:
     return SAVED, [*others, quoted("hydra.run.dir", folder)]
 
 
+def resume_arguments(folder: Path, consent: Sequence[str]) -> str:
+    """What continues the run or sweep in `folder`, as a shell takes it."""
+    return " ".join([f"resume={shlex.quote(str(folder))}", *map(shlex.quote, consent)])
+
+
 def _path(override: str) -> Path:
     return Path(str(value_of(override))).expanduser()
 
 
-def _sweep(folder: Path, given: Sequence[str]) -> list[str]:
+def _sweep(folder: Path, given: Sequence[str], trusted: list[str]) -> list[str]:
     """The overrides on record, where those that are `given` replace any of the same key."""
     try:
         record = read_record(folder / SWEEP)["hydra"]["overrides"]
-        recorded = [*record["task"], *record["hydra"]]
+        recorded = [str(override) for override in (*record["task"], *record["hydra"])]
     except (KeyError, TypeError):
         raise damaged(folder / SWEEP) from None
     before = {key_of(o): o for o in recorded if key_of(o) not in ONE_OFF}
     results = {}
-    for path in folder.rglob(RESULT):
+    for job in folders_with(RESULT, folder):
         with suppress(InputError):  # its job will report the damage
-            results[path.parent] = read_record(path)
+            results[job] = read_record(job / RESULT)
     changes = [o for o in given if _changes(o, before.get(key_of(o)), folder, results)]
     dropped = {*map(key_of, changes), *ONE_OFF, "hydra.mode", "hydra.sweep.dir", FIXED}
     kept = [override for override in recorded if key_of(override) not in dropped]
+    check_sweep(folder / SWEEP, [override for override in kept if override not in given], trusted)
     return [*kept, *changes, "hydra.mode=MULTIRUN", quoted("hydra.sweep.dir", folder)]
 
 

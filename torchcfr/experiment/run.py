@@ -1,7 +1,6 @@
 """One run in its folder: the loop with its evaluations and checkpoints, then the outputs."""
 
 import math
-import shlex
 import sys
 import time
 from collections.abc import Callable
@@ -9,11 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
+from torchcfr._util.files import remove_drafts
+from torchcfr._util.progress import progress_bar, progress_shown
 from torchcfr.errors import InputError
 from torchcfr.experiment.board import EventWriter, hyperparameters
 from torchcfr.experiment.catalogue import locate
+from torchcfr.experiment.checksums import (
+    CHECKSUMS,
+    STAGE,
+    publish,
+    read_checksums,
+    remove_own,
+    staged,
+)
 from torchcfr.experiment.job import Job, TabularJob
 from torchcfr.experiment.plot import write_plot
 from torchcfr.experiment.record import (
@@ -29,9 +37,16 @@ from torchcfr.experiment.record import (
     write_record,
 )
 from torchcfr.experiment.report import write_report
-from torchcfr.experiment.resume import refuse_fewer
-from torchcfr.experiment.settings import Settings, read_settings, refuse_another_run
-from torchcfr.experiment.signals import Stop
+from torchcfr.experiment.resume import refuse_fewer, resume_arguments
+from torchcfr.experiment.settings import (
+    STORED,
+    Settings,
+    keeps_its_game,
+    read_settings,
+    refuse_another_run,
+)
+from torchcfr.experiment.signals import Requeue, Stop
+from torchcfr.experiment.trust import consent, foreign_code
 
 
 class Run:
@@ -46,7 +61,9 @@ class Run:
         saved = read_settings(earlier) if earlier else None
         if earlier and saved:
             refuse_another_run(saved, settings, earlier)
-        sys.path += [path for path in settings["import_path"] if path not in sys.path]
+            read_checksums(earlier)  # which may refuse them
+        if foreign_code(settings):  # otherwise a stray file there could stand in for a package
+            sys.path += [path for path in settings["import_path"] if path not in sys.path]
         if settings["threads"] is not None:
             torch.set_num_threads(settings["threads"])
         named = settings["algo"].get("job") or settings["game"].get("job")
@@ -58,7 +75,14 @@ class Run:
                     "another folder; start= begins at a solution's strategy."
                 )
         checkpoint = earlier / kind.checkpoint_name if earlier else None
-        self.job: Job = kind(settings, checkpoint if checkpoint and checkpoint.exists() else None)
+        if checkpoint and not checkpoint.exists():
+            _refuse_behind(checkpoint, None)
+            checkpoint = None
+        settings[STORED] = saved is not None and keeps_its_game(saved, settings)
+        with progress_shown(settings["progress"]):
+            self.job: Job = kind(settings, checkpoint)
+        if checkpoint:
+            _refuse_behind(checkpoint, self.job.iterations)
         self._shown = done = self.job.iterations  # the count that the folder's outputs are of
         self.continues = saved is not None
         self.curve: list[Point] = []
@@ -75,38 +99,40 @@ class Run:
         """Work until done or asked to stop, and return the content of result.json."""
         self.folder = folder
         try:
-            for draft in folder.glob(".*.????????.tmp"):  # left by a kill during a write
-                draft.unlink()
-            (folder / ERROR).unlink(missing_ok=True)  # of an earlier attempt
-            write_record(folder / CONFIG, self.settings)
-            if not self._iterate(stop):
-                return self._save("interrupted")
-            result = self._save(self._ending())
-            stop.saved = True
-            self._write_outputs(result)
+            remove_drafts(folder, [STAGE, CHECKSUMS, self.job.checkpoint_name])
+            remove_own(folder, [ERROR])  # of an earlier attempt
+            self._record(CONFIG, self.settings)
+            with progress_shown(self.settings["progress"]):
+                with Requeue() as requeue:
+                    if not self._iterate(stop, requeue):
+                        return self._save("interrupted")
+                    result = self._save(self._ending())
+                stop.saved = True
+                self._write_outputs(result)
             return result
         except OSError as error:
             raise InputError(
                 f"Cannot write in {self.folder}: {error.strerror or error}. The last checkpoint is "
-                f"intact; make room, then continue with {resume_argument(self.folder)}"
+                f"intact; make room, then continue with {self.resume_arguments()}"
             ) from None
 
-    def _iterate(self, stop: Stop) -> bool:
+    def resume_arguments(self) -> str:
+        return resume_arguments(self.folder, consent(self.settings))
+
+    def _iterate(self, stop: Stop, requeue: Requeue) -> bool:
         """Whether the job came to its own end."""
         settings, job = self.settings, self.job
         total, stops = settings["iterations"], set(job.stops)
         self._board = None
         if "tensorboard" in settings["outputs"]:
             self._board = EventWriter(
-                self.folder, hyperparameters(settings, job.facts()), self.curve
+                self.folder, hyperparameters(settings, job.facts()), self.curve, self.continues
             )
-        with tqdm(
-            desc=settings["algo"]["name"],
-            total=total,
+        with progress_bar(
+            settings["algo"]["name"],
+            total,
             initial=job.iterations,
-            unit_scale=total > 10_000,
             mininterval=0.2 if sys.stderr.isatty() else 30,
-            disable=not settings["progress"],
         ) as self._bar:
             saved = time.monotonic()
             for t in job.run():
@@ -115,8 +141,9 @@ class Run:
                     self._log()
                 if stop.requested and t < total:
                     return False
-                if time.monotonic() - saved >= settings["checkpoint_every"]:
+                if requeue.pending or time.monotonic() - saved >= settings["checkpoint_every"]:
                     self._save("running")
+                    requeue.pass_on()
                     saved = time.monotonic()
             if not self.curve or self.curve[-1]["iteration"] < job.iterations:
                 self._log()
@@ -153,8 +180,10 @@ class Run:
         job = self.job
         if self.continues and job.iterations != self._shown:
             self._remove_outputs()
-        write_record(self.folder / CURVE, {"points": self.curve})
-        job.save(self.folder / job.checkpoint_name)
+        with staged(self.folder) as stage:
+            write_record(stage / CURVE, {"points": self.curve})
+            job.save(stage / job.checkpoint_name)
+            publish(stage / CURVE, stage / job.checkpoint_name)
         figures, left_out = self._point(job.glance).items(), ("iteration", "values/")
         result = {
             "game": None,
@@ -169,22 +198,26 @@ class Run:
             "threads": torch.get_num_threads(),
             "config": self.settings,
         }
-        write_record(self.folder / RESULT, result)
+        self._record(RESULT, result)
         return result
+
+    def _record(self, name: str, content: dict[str, Any]) -> None:
+        with staged(self.folder) as stage:
+            write_record(stage / name, content)
+            publish(stage / name)
 
     def _remove_outputs(self) -> None:
         """They would show the old figures, if this command stopped before it wrote new ones."""
-        paths = [self.folder / name for name in (*self.job.exports, *PAGES)]
+        remove_own(self.folder, [*self.job.exports, *PAGES])
         if sweep := sweep_of(self.folder):
-            paths += [sweep / name for name in PAGES]
-        for path in paths:
-            path.unlink(missing_ok=True)
+            remove_own(sweep, PAGES)
 
     def _write_outputs(self, result: dict[str, Any]) -> None:
         outputs, folder = self.settings["outputs"], self.folder
         self.files = [folder / RESULT, folder / CURVE, folder / self.job.checkpoint_name]
         if "strategy" in outputs:
-            self.files += self.job.export(folder)
+            with staged(folder) as stage:
+                self.files += publish(*self.job.export(stage))
         if "plot" in outputs and result["exploitability"] is not None:
             self.files.append(write_plot(folder, result["game"], {result["algo"]: self.curve}))
         if "report" in outputs:
@@ -196,5 +229,13 @@ def _finite(figures: Point) -> Point:
     return {key: value for key, value in figures.items() if math.isfinite(value)}
 
 
-def resume_argument(folder: Path) -> str:
-    return f"resume={shlex.quote(str(folder))}"
+def _refuse_behind(checkpoint: Path, held: int | None) -> None:
+    """Refuse to replace a result that the checkpoint, which has `held` iterations, is short of."""
+    result = checkpoint.with_name(RESULT)
+    done = read_record(result).get("iterations", 0) if result.is_file() else 0
+    if done > (held or 0):
+        fault = "is missing" if held is None else f"has only {held:,} iterations"
+        raise InputError(
+            f"{checkpoint} {fault}, and the run had done {done:,} iterations. Put that checkpoint "
+            f"back, or move {RESULT} away to go on from iteration {held or 0:,}."
+        )

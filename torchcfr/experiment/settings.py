@@ -17,6 +17,7 @@ Settings = dict[str, Any]
 
 SAVED = "saved"  # the primary config of a resumed run
 UNSET = "unset"  # lists, until a job takes it, those of the `FITTED` keys that no override gave
+STORED = "stored_game"  # whether the run goes on with the game in its checkpoint
 FITTED = ("iterations", "points", "checkpoint_every")  # a large game has its own defaults
 OUTPUTS = ("tensorboard", "strategy", "plot", "report")
 COUNTS = {"iterations": (0, 10**15), "points": (2, 100_000), "threads": (1, 1024)}
@@ -46,13 +47,17 @@ def settings_of(config: DictConfig, hydra: Any) -> Settings:
         node = settings[group] if group else settings
         if node.get(key) is not None:
             node[key] = os.path.abspath(Path(hydra.runtime.cwd, os.path.expanduser(str(node[key]))))
-    added = [s.path for s in hydra.runtime.config_sources if s.provider == "command-line"]
-    folders = [*added, *settings.get("import_path", []), hydra.runtime.cwd]
+    folders = [*config_folders(hydra), *settings.get("import_path", []), hydra.runtime.cwd]
     settings["import_path"] = list(dict.fromkeys(folders))  # where a user's own classes are
     settings["resume"] = None
     given = {override.partition("=")[0].lstrip("+") for override in hydra.overrides.task}
     settings[UNSET] = [k for k in FITTED if k not in given and hydra.job.config_name != SAVED]
     return check(settings)
+
+
+def config_folders(hydra: Any) -> list[str]:
+    """Those that --config-dir names."""
+    return [s.path for s in hydra.runtime.config_sources if s.provider == "command-line"]
 
 
 def check(settings: Settings) -> Settings:
@@ -117,6 +122,14 @@ def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> Non
             f"{folder} holds a different run: {listed}. Keep its settings, or start a new run in "
             "another folder."
         )
+
+
+def keeps_its_game(saved: Settings, settings: Settings) -> bool:
+    """Whether only the release can be why the run's game is now read as another, or refused."""
+    keys = settings["game"].keys() - {"max_histories"}
+    same = all(saved["game"].get(key) == settings["game"][key] for key in keys)
+    ours = str(settings["game"].get("_target_")).startswith("torchcfr.")  # a user's code may change
+    return same and ours and saved.get(STORED, True)  # earlier releases wrote no such key
 
 
 def _sized(settings: Settings) -> list[str]:

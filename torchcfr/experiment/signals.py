@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM as a request to stop, which work answers when its state is whole."""
+"""Signals as requests to save or stop, which work answers when its state is whole."""
 
 import os
 import signal
@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import FrameType
+from typing import Any, Self
 
 import psutil
 
@@ -33,7 +34,7 @@ class Stop:
         """Take over the signals, for good."""
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, self._handle)
-            # submitit has its own plan for SIGTERM: it queues a pre-empted job again.
+            # Under submitit, SIGTERM is left to `Requeue`: a job that ended would count as done.
             handler = signal.getsignal(signal.SIGTERM)
             if handler is signal.SIG_DFL or isinstance(getattr(handler, "__self__", None), Stop):
                 signal.signal(signal.SIGTERM, self._handle)
@@ -57,6 +58,36 @@ class Stop:
         if self.marker is not None and self.tells:
             with suppress(OSError):
                 self.marker.touch()
+
+
+class Requeue:
+    """Holds submitit's signals back in a `with` block, until the job has saved.
+
+    Before a time limit or a pre-emption, submitit's handlers queue the job again and exit, or
+    wait for the kill. Neither saves.
+    """
+
+    def __enter__(self) -> Self:
+        self.pending: list[int] = []
+        self._handlers: dict[int, Any] = {}
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.valid_signals():
+                if getattr(signal.getsignal(number), "__module__", "").startswith("submitit."):
+                    self._handlers[number] = signal.signal(number, self._hold)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        self.pass_on()
+
+    def pass_on(self) -> None:
+        while self.pending:
+            number = self.pending.pop(0)
+            self._handlers[number](number, None)
+
+    def _hold(self, number: int, _: FrameType | None) -> None:
+        self.pending.append(number)
 
 
 @cache

@@ -6,7 +6,7 @@ from pathlib import Path
 from textwrap import fill
 from typing import Any
 
-from torchcfr.experiment.run import Run, resume_argument
+from torchcfr.experiment.run import Run
 
 ENDINGS = {
     "target_reached": ", target reached",
@@ -32,7 +32,9 @@ def run_summary(run: Run, result: Mapping[str, Any]) -> str:
         lines["value"] = f"{result['value']:.9g} for the first player"
     lines |= run.job.summary()
     unfinished = result["status"] in ("interrupted", "time_limit")
-    lines |= whereabouts(run.folder, run.files, run.settings["outputs"], unfinished)
+    lines |= whereabouts(run.folder, run.files, run.settings["outputs"])
+    if unfinished:
+        lines["continue with"] = run.resume_arguments()
     heading = f"{result['game']}, {result['algo']}, {result['engine']} engine: {effort(result)}"
     return "\n".join([heading, aligned(lines), *notes([result])])
 
@@ -49,17 +51,13 @@ def effort(result: Mapping[str, Any]) -> str:
     return f"{result['iterations']:,} iterations in {result['seconds']:,.2f} s{ending}"
 
 
-def whereabouts(
-    folder: Path, files: list[Path], outputs: list[str], unfinished: bool
-) -> dict[str, str]:
+def whereabouts(folder: Path, files: list[Path], outputs: list[str]) -> dict[str, str]:
     lines = {"folder": str(folder)}
     if files:
         lines["files"] = ", ".join(path.name for path in files)
         lines["explore"] = f"torchcfr explore {shlex.quote(str(folder))}"
     if "tensorboard" in outputs:
         lines["curves"] = f"tensorboard --logdir {shlex.quote(str(folder))}"
-    if unfinished:
-        lines["continue with"] = resume_argument(folder)
     return lines
 
 

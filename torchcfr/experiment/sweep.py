@@ -5,7 +5,7 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from textwrap import shorten
 from typing import Any
@@ -14,18 +14,37 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchcfr._util.files import atomic_write
+from torchcfr._util.files import atomic_write, remove_drafts
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import Hydra
+from torchcfr.experiment.checksums import (
+    CHECKSUMS,
+    STAGE,
+    failure,
+    publish,
+    staged,
+    written_directly,
+)
 from torchcfr.experiment.folders import LOCK, locked
 from torchcfr.experiment.overrides import FIXED, is_sweep, key_of, quoted, with_first_choices
 from torchcfr.experiment.plot import write_plot
-from torchcfr.experiment.record import CONFIG, ERROR, RESULT, SWEEP, read_curve, read_record
+from torchcfr.experiment.record import (
+    CONFIG,
+    ERRORS,
+    RESULT,
+    SWEEP,
+    TRIALS,
+    folders_with,
+    read_curve,
+    read_record,
+)
 from torchcfr.experiment.report import write_report
-from torchcfr.experiment.settings import check
+from torchcfr.experiment.resume import resume_arguments
+from torchcfr.experiment.settings import check, config_folders
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned, effort, notes, whereabouts
 from torchcfr.experiment.task import REFUSED, STOP, SweepTask, searches
+from torchcfr.experiment.trust import sweep_consent
 
 MOST_CURVES = 24  # in one picture
 SEED = "hydra.sweeper.sampler.seed"  # Optuna's
@@ -39,6 +58,7 @@ def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
     name = with_first_choices(overrides, name)
     config = app.compose_config(name, overrides, RunMode.MULTIRUN)
     check_shared(config)
+    consent = sweep_consent(overrides, config_folders(config.hydra))
     fixed = [key_of(o) for o in config.hydra.overrides.task if not is_sweep(o)]
     threads, limits = share_cores(config)
     overrides = [*overrides, *limits, f"{FIXED}={fixed}"]
@@ -56,17 +76,21 @@ def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
         task = SweepTask(folder.absolute(), threads, os.getpid(), launcher, searches(config))
         stop, broken = Stop(task.sweep / STOP, tells=True), False
         with _undone_if_refused(folder) as refusals, stop.listening():
-            if task.searches:  # only the basic sweeper records what resume= reads
-                record = app.compose_config(name, overrides, RunMode.MULTIRUN)
-                _replace(folder / SWEEP, OmegaConf.to_yaml(record).encode())
+            # This is what resume= reads. Only the basic sweeper writes it too, with the same text.
+            with staged(folder) as stage:
+                OmegaConf.save(app.compose_config(name, overrides, RunMode.MULTIRUN), stage / SWEEP)
+                publish(stage / SWEEP)
             try:
-                app.multirun(name, task, overrides)
+                with written_directly(folder / TRIALS) if task.searches else nullcontext():
+                    app.multirun(name, task, overrides)
             except InterruptedError:
                 broken = True
             except RuntimeError as error:  # how joblib and submitit report a killed worker
                 broken = True
                 print("The launcher lost a job:", shorten(str(error), 300), file=sys.stderr)
-        text, failed = sum_up(folder, list(config.outputs), broken or stop.signal is not None)
+        unfinished = broken or stop.signal is not None
+        resume = resume_arguments(folder, consent) if unfinished else None
+        text, failed = sum_up(folder, list(config.outputs), resume)
     print(text)
     for refusal in refusals:
         print(f"Error: left as it was: {refusal}", file=sys.stderr)
@@ -81,15 +105,15 @@ def _undone_if_refused(folder: Path) -> Iterator[list[str]]:
     """
 
     def starts() -> dict[Path, int]:  # a job that starts writes its settings again
-        paths = (path for path in folder.rglob(CONFIG) if path.parent.name != ".hydra")
-        return {path: path.stat().st_mtime_ns for path in paths}
+        return {job: (job / CONFIG).stat().st_mtime_ns for job in folders_with(CONFIG, folder)}
 
     def clear() -> None:
         (folder / STOP).unlink(missing_ok=True)
         shutil.rmtree(folder / REFUSED, ignore_errors=True)
+        remove_drafts(folder, [STAGE, CHECKSUMS])
 
-    record, refusals = folder / SWEEP, list[str]()
-    before, started = record.read_bytes() if record.is_file() else None, starts()
+    records, refusals, started = (folder / SWEEP, folder / CHECKSUMS), list[str](), starts()
+    before = {path: path.read_bytes() if path.is_file() else None for path in records}
     clear()
     try:
         yield refusals
@@ -98,7 +122,8 @@ def _undone_if_refused(folder: Path) -> Iterator[list[str]]:
             raise InputError(refusals[0])
     except Exception as error:
         if isinstance(error, HydraException) or starts() == started:
-            _replace(record, before)
+            for path, content in before.items():
+                _replace(path, content)
         raise
     finally:
         clear()
@@ -138,28 +163,30 @@ def share_cores(config: DictConfig) -> tuple[int | None, list[str]]:
     return threads or launcher.get("cpus_per_task"), []
 
 
-def sum_up(folder: Path, outputs: list[str], unfinished: bool) -> tuple[str, bool]:
-    """Write the sweep's own outputs. Return its summary, and whether any job failed."""
+def sum_up(folder: Path, outputs: list[str], resume: str | None = None) -> tuple[str, bool]:
+    """Write the sweep's own outputs. Return its summary, and whether any job failed.
+
+    A sweep that is unfinished has no outputs yet, and `resume` has the arguments that continue it.
+    """
     lines, curves, results = {}, {}, []
-    for path in sorted(folder.rglob(RESULT)):
-        name = path.parent.relative_to(folder).as_posix()
+    for job in folders_with(RESULT, folder):
+        name = job.relative_to(folder).as_posix()
         with suppress(InputError):  # its job has reported the damage
-            result, curves[name] = read_record(path), read_curve(path.parent)
+            result, curves[name] = read_record(job / RESULT), read_curve(job)
             figure = result["exploitability"]
             score = "" if figure is None else f"exploitability {figure:.3e}, "
             lines[name] = score + effort(result)
             results.append(result)
-    errors = sorted(folder.rglob(ERROR))
-    for path in errors:
-        cause = path.read_text(encoding="utf-8").partition("\n")[0]
-        lines[path.parent.relative_to(folder).as_posix()] = f"failed: {cause}"
+    errors = {job: cause for job in folders_with(ERRORS, folder) if (cause := failure(job))}
+    for job, cause in errors.items():
+        lines[job.relative_to(folder).as_posix()] = f"failed: {cause}"
     files = []
-    due = outputs if curves and not unfinished else []
+    due = outputs if curves and not resume else []
     if "plot" in due and len(curves) <= MOST_CURVES:
         games = sorted({result["game"] for result in results})
         files.append(write_plot(folder, ", ".join(games), curves))
     if "report" in due:
         files.append(write_report(folder))
-    closing = aligned(whereabouts(folder, files, outputs, unfinished))
+    closing = whereabouts(folder, files, outputs) | ({"continue with": resume} if resume else {})
     table = [aligned(lines)] if lines else []
-    return "\n\n".join([*table, *notes(results), closing]), bool(errors)
+    return "\n\n".join([*table, *notes(results), aligned(closing)]), bool(errors)

@@ -15,16 +15,17 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
+from torchcfr.experiment.checksums import publish, staged
 from torchcfr.experiment.folders import InUseError, locked
 from torchcfr.experiment.overrides import FIXED, key_of
-from torchcfr.experiment.record import CONFIG, ERROR, RESULT
+from torchcfr.experiment.record import ERROR, RESULT
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import settings_of
 from torchcfr.experiment.signals import WORKING, Stop, end_with
 
 # In the sweep's folder while it runs, since its jobs may be on other machines.
-STOP = ".stop"  # exists once the sweep is asked to stop
-REFUSED = ".refused"  # a folder with the message of each job that left its earlier run alone
+STOP = ".torchcfr-stop"  # exists once the sweep is asked to stop
+REFUSED = ".torchcfr-refused"  # a folder with the message of each job that left its run alone
 
 
 def searches(config: DictConfig) -> bool:
@@ -47,10 +48,20 @@ def job_name(*, _root_: DictConfig) -> str:
 
 
 def hydra_subdir(*, _root_: DictConfig) -> str | None:
-    """Hydra writes there before a job can take its lock, so not into a job that holds a run."""
-    hydra = _root_.hydra
-    held = "num" in hydra.job and Path(hydra.runtime.output_dir, CONFIG).exists()
-    return None if held else ".hydra"
+    """Hydra writes there unchecked, and before a job can take its lock, so it may only once."""
+    folder = OmegaConf.select(_root_, "hydra.runtime.output_dir")
+    return None if folder and os.path.lexists(Path(folder, ".hydra")) else ".hydra"
+
+
+def job_gpus(*, _root_: DictConfig) -> int | None:
+    """How many GPUs a job's `device` needs, unless the launcher asks for them in another way."""
+    launcher = _root_.hydra.launcher
+    if launcher.get("gres") or launcher.get("gpus_per_task"):
+        return None
+    swept = [override for override in _root_.hydra.overrides.task if key_of(override) == "device"]
+    devices = " ".join([str(OmegaConf.select(_root_, "device")), *swept])
+    numbers = re.findall(r"cuda(?::([0-9]+))?", devices)
+    return max((int(number or 0) + 1 for number in numbers), default=None)
 
 
 @dataclass
@@ -90,12 +101,14 @@ class SweepTask:
             line = " ".join(str(error).split())
             expected = isinstance(error, InputError)
             line = line if expected else f"{type(error).__name__}: {line}"
-            with suppress(OSError):
+            with suppress(OSError, InputError):
                 if isinstance(error, InUseError) or (not run and (folder / RESULT).exists()):
                     with atomic_write(self.sweep / REFUSED / str(hydra.job.num)) as file:
                         file.write(f"{folder.name}: {line}".encode())
                 else:
                     print(f"{folder.name} failed: {line}", file=sys.stderr)
                     details = "" if expected else traceback.format_exc()
-                    (folder / ERROR).write_text(f"{line}\n{details}", encoding="utf-8")
+                    with staged(folder) as stage:
+                        (stage / ERROR).write_text(f"{line}\n{details}", encoding="utf-8")
+                        publish(stage / ERROR)
             return None

@@ -1,11 +1,14 @@
 """The table and the curves of several runs."""
 
+from pathlib import Path
+
 import pytest
 from matplotlib.colors import to_hex
 
 import torchcfr
 from tests.support.pages import keep
 from torchcfr import InputError, solve
+from torchcfr.experiment.checksums import publish, staged
 from torchcfr.experiment.record import read_curve, write_record
 from torchcfr.experiment.report import strategies, write_report
 from torchcfr.results.plotting.curves import draw_curves
@@ -25,8 +28,9 @@ def sweep(load, tmp_path):
         write_record(tmp_path / name / "curve.json", {"points": points})
         kuhn.export(tmp_path / name / "strategy.csv")
     for path, text in (("bad/error.txt", "Bad gamma.\nTraceback"), ("d/result.json", "{")):
-        (tmp_path / path).parent.mkdir()
-        (tmp_path / path).write_text(text)
+        with staged((tmp_path / path).parent) as stage:
+            (draft := stage / Path(path).name).write_text(text)
+            publish(draft)
     return tmp_path
 
 

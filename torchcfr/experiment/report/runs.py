@@ -7,7 +7,8 @@ from typing import Any
 import yaml
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.record import ERROR, RESULT, read_curve, read_record
+from torchcfr.experiment.checksums import failure
+from torchcfr.experiment.record import ERRORS, RESULT, folders_with, read_curve, read_record
 from torchcfr.results.plotting.palette import styles
 
 Run = dict[str, Any]
@@ -18,7 +19,7 @@ def read_runs(folder: Path) -> dict[Path, Run]:
     if (folder / RESULT).is_file():
         runs = {folder: _run(folder, folder.resolve().name)}
     else:
-        places = {path.parent for name in (RESULT, ERROR) for path in folder.rglob(name)}
+        places = {*folders_with(RESULT, folder), *filter(failure, folders_with(ERRORS, folder))}
         runs = {
             place: _job(place, place.relative_to(folder).as_posix()) for place in sorted(places)
         }
@@ -56,9 +57,8 @@ def _job(folder: Path, name: str) -> Run:
     """One job of a sweep, whose failure must not cost the others their report."""
     curve = []
     try:
-        if not (folder / ERROR).is_file():
+        if (cause := failure(folder)) is None:
             return _run(folder, name)
-        cause = (folder / ERROR).read_text("utf-8", "replace").partition("\n")[0]
         curve = read_curve(folder)  # of an earlier attempt, as in the sweep's plot
     except InputError as error:
         cause = str(error)

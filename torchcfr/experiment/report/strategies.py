@@ -7,6 +7,7 @@ from typing import Any
 
 from torchcfr.core.guides import Guide, ListedGuide
 from torchcfr.errors import InputError
+from torchcfr.experiment.checksums import find_own
 from torchcfr.experiment.report.page import to_json
 from torchcfr.experiment.report.runs import Run
 from torchcfr.games.load import load_game
@@ -29,16 +30,22 @@ def open_guide(folder: Path, run: Run) -> Guide:
     if run["result"].get("status") == "failed":
         raise InputError("The run failed.")
     if (folder / SOLUTION).is_file():
+        if find_own(folder / SOLUTION) is None:
+            raise InputError(
+                f"Its {SOLUTION} is not as the run wrote it. Explore that file itself."
+            )
         solution = Solution.load(folder / SOLUTION)
         return solution.game.guide(solution)
-    if not (folder / TABLE).is_file():
+    if (table := find_own(folder / TABLE)) is None:
+        if (folder / TABLE).exists():
+            raise InputError(f"Its {TABLE} is not as the run wrote it. resume= writes another.")
         raise InputError("This run saved neither a solution nor a table of its strategy.")
     # A table does not hold its game. Only a preset is sure to load without reading other files.
     if (name := run["result"].get("game")) in PRESETS:
         with suppress(InputError):
-            policy = load_policy(load_game(name), folder / TABLE)
+            policy = load_policy(load_game(name), table)
             return policy.game.guide(policy)
-    return ListedGuide(read_infosets(folder / TABLE))
+    return ListedGuide(read_infosets(table))
 
 
 def introduce(guide: Guide) -> dict[str, Any]:

@@ -12,9 +12,10 @@ from pathlib import Path
 
 from torchcfr.core.game import Game
 from torchcfr.errors import InputError, check_count, unknown
+from torchcfr.experiment.checksums import CHECKSUMS, inherit, publish, staged
 from torchcfr.experiment.command import launch
 from torchcfr.experiment.overrides import key_of, quoted
-from torchcfr.experiment.record import CURVE, RESULT, read_curve, read_record
+from torchcfr.experiment.record import CURVE, RESULT, SWEEP, read_curve, read_record
 from torchcfr.experiment.reproduce import figures, tables
 from torchcfr.experiment.reproduce.grid import GAMES, SUBGAMES, VARIANTS, run_folder
 from torchcfr.games.holdem import hunl_subgame
@@ -23,6 +24,8 @@ from torchcfr.games.load import load_game
 # The other keys of the training command would change the experiment.
 PASSED_ON = ["launcher", "hydra/launcher", "hydra.launcher", "engine", "device", "threads"]
 PASSED_ON += ["outputs", "points", "progress", "checkpoint_every"]
+FIGURES = CONVERGENCE, MATRICES = "convergence.png", "nfg.png"
+TABLES = SIZES, RESULTS = "sizes.md", "results.md"
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -67,6 +70,8 @@ def _reproduce(args: Namespace) -> int:
     missing = sum(len(names) * (len(key) - 1) for key, names in sweeps.items())
     print(f"{missing} of {len(games) * len(VARIANTS)} runs to do, in {runs}", flush=True)
 
+    if (runs / SWEEP).is_file() and not (runs / CHECKSUMS).is_file():
+        inherit(args.out, FIGURES + TABLES)
     for (setting, *algos), names in sweeps.items():
         if _sweep(args, runs, names, algos, setting) > 128:  # stopped by a signal
             raise KeyboardInterrupt
@@ -75,12 +80,13 @@ def _reproduce(args: Namespace) -> int:
         raise InputError("Some runs failed, as shown above. Mend that and run the command again.")
 
     curves = {game: {v: read_curve(f) for v, f in row.items()} for game, row in folders.items()}
-    files = [
-        figures.write_convergence(args.out / "convergence.png", curves),
-        figures.write_matrix_games(args.out / "nfg.png"),
-        tables.write_sizes(args.out / "sizes.md", games),
-        tables.write_results(args.out / "results.md", curves),
-    ]
+    with staged(args.out) as stage:
+        files = publish(
+            figures.write_convergence(stage / CONVERGENCE, curves),
+            figures.write_matrix_games(stage / MATRICES),
+            tables.write_sizes(stage / SIZES, games),
+            tables.write_results(stage / RESULTS, curves),
+        )
     print("Wrote", *files, sep="\n  ")
     return 0
 

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from filelock import FileLock, Timeout
 
+from torchcfr._util.files import remove_drafts
 from torchcfr._util.inputs import show
 from torchcfr._util.interrupts import uninterrupted
 from torchcfr._util.processes import in_order
@@ -61,6 +62,7 @@ def solve_situations(
     settings = _settings(recipe, source[0]) | {"shard_size": size}
     with _held(folder):
         done = _resume(folder, settings, source)
+        remove_drafts(folder, [shards.HEADER, shards.SHARDS])
         if todo := range(done, len(source)):  # so that the workers find the kernels compiled
             replace(recipe, iterations=1, target=None).solve(source[done])
         results = in_order(partial(_solve, recipe, source), todo, max(1, min(workers, len(todo))))
@@ -135,6 +137,8 @@ def _resume(folder: Path, settings: dict[str, Any], source: Source) -> int:
     """How many of the situations the folder holds. One of other data is refused."""
     remedy = "Repeat the earlier call, or use a new folder."
     if not any(folder.glob("shard-*.npy")):
+        if (folder / shards.HEADER).exists():
+            shards.read_settings(folder)  # which refuses another program's file of that name
         shards.write_settings(folder, settings)
     data = ValueData(folder)
     for key, value in settings.items():

@@ -18,6 +18,7 @@ from torchcfr.errors import InputError
 from torchcfr.games.holdem.cards import HANDS
 
 KIND, VERSION, HEADER = "torchcfr holdem values", 1, "values.json"
+SHARDS = "shard-??????.npy"
 PAIR = 2, len(HANDS)
 RECORD = np.dtype(
     [
@@ -49,7 +50,7 @@ class ValueData(Dataset[dict[str, Tensor]]):
         self.folder = Path(folder).expanduser()
         self.settings: dict[str, Any] = read_settings(self.folder)
         self._starts, self._count = [], 0  # the first byte of each shard's records
-        for number, path in enumerate(sorted(self.folder.glob("shard-??????.npy"))):
+        for number, path in enumerate(sorted(self.folder.glob(SHARDS))):
             if path != shard_path(self.folder, number):
                 raise InputError(f"The shard before {path} is missing. Restore it, or: {REMEDY}")
             if self._count != number * self.settings["shard_size"]:
