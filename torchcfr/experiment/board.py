@@ -35,7 +35,7 @@ class EventWriter:
         self._write(file_version="brain.Event:2")
         for _ in range(2):  # it forgets what it has read at each start but the first that it sees
             self._write(step=0, session_log=SessionLog(status=SessionLog.START))
-        self._write(summary=hparams_pb(hyperparameters, trial_id=str(folder)))
+        self._write(summary=hparams_pb(hyperparameters, trial_id=_trial_name(folder)))
         for point in curve:
             self.add(point)
 
@@ -59,6 +59,11 @@ class EventWriter:
     def _write(self, **fields: Any) -> None:
         with self._path.open("ab") as file:
             RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+def _trial_name(folder: Path) -> str:
+    """As short as it can be. TensorBoard would average the trials that share one."""
+    return str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
 
 
 def hyperparameters(settings: Settings, facts: dict[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchcfr
-from tests.support.pages import keep
+from tests.support.pages import PHONE, keep
 from torchcfr.experiment.report import strategies
 from torchcfr.games.holdem import HANDS
 from torchcfr.games.holdem.notation import text_weights
@@ -100,6 +100,31 @@ def test_the_hand_search_reads_what_ranges_are_written_in(explorer, tmp_path):
     assert "Cannot read AZ" in reader.text("#hands")
     assert "Cannot read 25:" in reader.fill("#hand-search", "25: 88").text("#hands")
     assert "Cannot read" not in reader.fill("#hand-search", "any two").text("#hands")
+    assert "1081 hands match" in reader.text("#hands")
+    assert "Cannot read 100:" in reader.fill("#hand-search", "100: AA").text("#hands")
+    assert reader.fill("#hand-search", "As Qs").texts(".combination th") == ["A♠Q♠"]
+
+
+def test_a_row_says_which_hands_it_stands_for(report, tmp_path):
+    game = torchcfr.holdem("Ts3h2h5c9s", 100, 100, "AKs,QQ", "KK", "a", "a")
+    game = game.lock({"AhKh": {"allin 100": 1}, "AsKs": {"check": 1}})
+    reader = report(keep(tmp_path, torchcfr.solve(game, iterations=3, engine="torch")))
+    assert reader.texts(".class th") == ["QQ", "AKs2 locked"]
+    assert reader.fill("#hand-search", "AdKd").texts(".class .caveat") == ["1 of 4"]
+    assert reader.fill("#hand-search", "AhKh").texts(".combination .caveat") == ["locked"]
+    assert reader.go("at=check&side=0&hands=AhKh").texts(".combination .caveat") == ["never here"]
+    assert "no ranges where a hand ends" in reader.go("at=check/check").text("#holdem")
+
+
+def test_a_tap_on_a_phone_shows_its_answer(report, turn):
+    reader = report(turn[0])
+    reader.page.set_viewport_size(PHONE)
+    for target in ("#class-76s", "#cell-AKs"):
+        box = reader.click(target).page.locator(".combination").first.bounding_box()
+        assert 0 <= box["y"] <= PHONE["height"] - box["height"]
+        assert reader.page.evaluate("document.activeElement.id") == target[1:]
+    reader.go(f"at={LINE}&side=1").click("[data-card='2h']")
+    assert reader.text("#sides [aria-current] b") == "IP"
 
 
 def test_a_spot_that_does_not_fit_says_so(report, turn, monkeypatch):
@@ -107,4 +132,5 @@ def test_a_spot_that_does_not_fit_says_so(report, turn, monkeypatch):
     reader = report(turn[0]).go(f"at={LINE}")
     assert "torchcfr explore" in reader.text("#left-out")
     assert 0 < len(reader.texts("#deck a[href]")) < len(reader.texts("#deck a")) == 48
+    assert "A" in "".join(reader.texts("#deck a[href] .card"))
     assert "OOP acts" in reader.click("#deck a[href]").text("#spot")

@@ -1,42 +1,89 @@
 """The explorer's server and its command."""
 
 import json
+import re
 import signal
+import sys
+import webbrowser
 from http.client import HTTPConnection
+from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import pytest
 import torch
 
 import torchcfr
 from tests.support.commands import command, snapshot, start
+from torchcfr.experiment.explorer import listen
+from torchcfr.experiment.explorer.server import Server
 
 
-def ask(port, path, method="GET", **headers):
-    connection = HTTPConnection("127.0.0.1", port)
+@pytest.fixture(autouse=True)
+def own_key(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+
+
+def ask(url, path, method="GET", **headers):
+    """`path` is below the address of the page, unless it starts with a slash."""
+    connection = HTTPConnection("127.0.0.1", urlsplit(url).port)
+    path = path if path.startswith("/") else urlsplit(url).path + path
     connection.request(method, path, headers={k.replace("_", "-"): v for k, v in headers.items()})
     response = connection.getresponse()
     return response.status, response.read().decode()
 
 
+def stamp(url):
+    return re.search(r'"stamp":"(\w+)"', ask(url, "")[1])[1]
+
+
 def test_it_answers_only_its_own_page_and_writes_nothing(serve, leduc):
     before, server = snapshot(leduc[0]), serve(leduc[0])
-    host, port = server.server_address
+    (host, port), url = server.server_address, server.url
+    pages = f"pages?stamp={stamp(url)}"
     assert host == "127.0.0.1"
-    for path in ("/", "/pages?at=0.0"):
-        assert ask(port, path)[0] == 200
-        assert ask(port, path, Host="localhost:9", Origin="http://localhost:9")[0] == 200
+    for path in ("", f"{pages}&at=0.0"):
+        assert ask(url, path)[0] == 200
+        for token in ("", f"/{server.token[:-1]}", f"/{'0' * 32}"):
+            assert ask(url, f"{token}/{path}")[0] == 403
+        assert ask(url, path, Host="localhost:9", Origin="http://localhost:9")[0] == 200
         for name in ("example.test", f"localhost.example.test:{port}", ""):
-            assert ask(port, path, Host=name)[0] == 403
+            assert ask(url, path, Host=name)[0] == 403
         for origin in ("http://example.test", f"http://127.0.0.1:{port + 1}", "null"):
-            assert ask(port, path, Origin=origin)[0] == 403
+            assert ask(url, path, Origin=origin)[0] == 403
         for method in ("POST", "PUT", "DELETE"):
-            assert ask(port, path, method)[0] == 501
-    assert ask(port, "/pages?at=0.0", Sec_Fetch_Site="cross-site")[0] == 403
-    for path in ("/result.json", "/solution.npz", f"/../{leduc[0].name}/result.json"):
-        assert ask(port, path)[0] == 404
-    for query in ("run=1", "run=-1", "run=..", "at=2.0", "at=0.468", "at=%00", "at=0.0&" * 201):
-        assert ask(port, f"/pages?{query}")[0] == 400
+            assert ask(url, path, method)[0] == 501
+    assert ask(url, f"{pages}&at=0.0", Sec_Fetch_Site="cross-site")[0] == 403
+    for path in ("result.json", "solution.npz", f"../{leduc[0].name}/result.json"):
+        assert ask(url, path)[0] == 404
+    for query in ("at=2.0", "at=0.468", "at=%00", "at=0.0&" * 201):
+        assert ask(url, f"{pages}&{query}")[0] == 400
+    for query in ("run=0", "stamp=..", "stamp="):
+        assert ask(url, f"pages?{query}")[0] == 400
     assert snapshot(leduc[0]) == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the state folder is moved in Linux's way")
+def test_a_folder_keeps_its_address_while_the_key_is_private(leduc, tmp_path):
+    def address(path):
+        with listen(path, None) as server:
+            return server.url
+
+    first, key = address(leduc[0]), tmp_path / "torchcfr/explorer.key"
+    with listen(leduc[0], None) as server:
+        assert server.url == first and address(leduc[0]) != first  # the port is taken
+        assert server.token not in address(leduc[0] / "solution.npz")
+    assert not key.stat().st_mode & 0o077
+    key.chmod(0o644)
+    assert address(leduc[0]) != first and not key.stat().st_mode & 0o077
+
+
+def test_the_browsers_arguments_lack_the_token(leduc, monkeypatch, capsys):
+    opened = []
+    monkeypatch.setattr(webbrowser, "open", lambda uri: opened.extend([uri, urlopen(uri).read()]))
+    monkeypatch.setattr(Server, "serve_forever", lambda _: None)
+    assert command(f"explore {leduc[0]} --open") == 0
+    url = re.search(r"http\S+", capsys.readouterr().out)[0]
+    assert opened[0].startswith("file:") and url.encode() in opened[1]
 
 
 def test_bad_input_is_refused_in_a_line(serve, leduc, tmp_path, capsys):
@@ -61,8 +108,8 @@ def test_the_command_serves_until_interrupted(leduc):
     process = start(f"explore {leduc[0] / 'solution.npz'}")
     try:
         line = next(line for line in process.stdout if line.startswith("Open"))
-        port = int(line.split()[1].rstrip("/").rpartition(":")[2])
-        assert json.loads(ask(port, "/strategy")[1])["decisions"] == 936
+        url = line.split()[1]
+        assert json.loads(ask(url, f"strategy?stamp={stamp(url)}")[1])["decisions"] == 936
         process.send_signal(signal.SIGINT)
         assert (process.wait(60), process.stderr.read()) == (0, "")
     finally:

@@ -1,12 +1,13 @@
 """The table and the curves of several runs."""
 
+import shutil
 from pathlib import Path
 
 import pytest
 from matplotlib.colors import to_hex
 
 import torchcfr
-from tests.support.pages import keep
+from tests.support.pages import PHONE, keep
 from torchcfr import InputError, solve
 from torchcfr.experiment.checksums import publish, staged
 from torchcfr.experiment.record import read_curve, write_record
@@ -50,6 +51,30 @@ def test_the_table_sorts_and_opens_each_run(visit, sweep):
         assert text in reader.click(f".run a:text-is('{name}')").text(where)
     reader.click(".next").click(".run a:text-is('a #1')").reload()
     assert (reader.text("#run-name"), len(reader.texts("#infoset"))) == ("a #1", 1)
+
+
+def test_a_link_or_an_open_page_never_shows_another_run(explorer, sweep, load):
+    reader = explorer(sweep).click(".next")
+    assert "run=b" in reader.page.url
+    other = solve(load("kuhn"), iterations=9, engine="torch")
+    keep(sweep / "a best", other, exploitability=-1.0)
+    keep(sweep / "c", other)
+    assert "'c' has changed" in reader.click(".run a:text-is('c')").text("#left-out")
+    assert reader.back().reload().text("#run-name") == "b" and "a best★" in reader.texts(".run")
+    shutil.rmtree(sweep / "b")
+    assert "no run “b”" in reader.reload().text("#left-out")
+    assert not any(map(reader.page.is_visible, ("#figures", "#walk", "#config")))
+    assert reader.click("#left-out a").text("#run-name") == "a best"
+
+
+def test_the_page_follows_the_chosen_run(report, sweep):
+    reader = report(sweep).select("#game", "kuhn").go("run=b&find=&player=1")
+    reader.click(".run a:text-is('c')")
+    assert reader.page.input_value("#game") == "other" and "player" not in reader.page.url
+    reader.page.press("#legend button", "Enter")
+    assert reader.text(":focus") == "c"
+    reader.page.set_viewport_size(PHONE)
+    assert "failed" in reader.text("#runs")
 
 
 def test_a_run_has_one_colour(report, sweep):

@@ -8,6 +8,7 @@ import torchcfr
 from tests.support.pages import keep
 from torchcfr import solve
 from torchcfr.core.export.table import infosets
+from torchcfr.core.guides import infosets as guides
 from torchcfr.experiment.command import launch
 from torchcfr.experiment.holdem import make_spot
 from torchcfr.experiment.report import strategies
@@ -111,6 +112,26 @@ def test_a_report_says_what_it_lacks_and_the_explorer_has_it(report, explorer, l
     assert len(reader.fill("#search", "[").texts(".found")) == 25
     reader.page.click("#more")
     reader.page.wait_for_selector(".found:nth-child(125)")
+    reader.click(".found:nth-child(100) a").back()
+    assert 0 <= reader.page.locator(".found").nth(99).bounding_box()["y"] < 900
+
+
+def test_a_list_says_how_much_of_the_game_it_has(explorer, leduc, monkeypatch):
+    monkeypatch.setattr(guides, "MOST_NAMES", 40)
+    monkeypatch.setattr(type(leduc[1].game.labels[0]), "listed", False)
+    reader = explorer(leduc[0]).go("find=")
+    assert reader.text("#count").startswith("The 40 likeliest of 936 infosets.")
+    assert "cover the 40 likeliest of 936" in reader.fill("#search", "raise").text("#count")
+
+
+def test_the_search_reads_what_the_page_shows(visit, leduc, tmp_path):
+    reader = visit(leduc[0])
+    assert reader.fill("#search", "K (4) raise").texts(".found .title")[0] == "K (4) · raise"
+    game = torchcfr.matrix_game([[1, 0], [0, 2]], rows=["Hawk", "Dove"])
+    game = game.lock({"row": {"Hawk": 1}})
+    reader = visit(keep(tmp_path, solve(game, iterations=1, engine="torch")))
+    (found,) = reader.fill("#search", "dove").texts(".found")
+    assert "locked" in found
 
 
 @pytest.mark.slow
@@ -118,6 +139,7 @@ def test_a_phantom_game_shows_its_board(explorer, tmp_path):
     game = torchcfr.load_game("dark_hex(num_rows=3,num_cols=2,gameversion=adh)", max_histories=1)
     solve(game, iterations=3, engine="torch").save(tmp_path / "hex.npz")
     reader = explorer(tmp_path / "hex.npz").fill("#search", "b2 a1").select("#player", "0")
+    assert reader.fill("#search", "b2 a1 (taken)").texts(".found .title")[0] == "b2 a1 (taken)"
     reader.click(".found .title:text-is('b2 a1 (taken)')")
     cells = reader.texts("#infoset .hexagonal .cell")
     assert (len(cells), cells[0], cells[3]) == (6, "o", "x")

@@ -35,15 +35,15 @@ class Guide(ABC):
     def search(self, text: str, player: int | None = None) -> list[str]:
         """The places whose names have every part of `text`; "&" separates the parts.
 
-        The whole name comes first, and then the likeliest.
+        A whole name or title comes first, and then the likeliest.
         """
         whole, parts = plain(text), [plain(part) for part in text.split("&")]
         found = self._index
         for part in parts:
-            found = [entry for entry in found if part in entry[3]]
-        exact = [(place, who) for place, who, name, _ in found if name == whole]
-        rest = ((place, who) for place, who, *_ in found)
-        ranked = dict([*self.find(text), *exact, *rest])
+            found = [entry for entry in found if part in entry[2]]
+        exact = [(place, who) for place, who, name in found if whole in name.split("\n")]
+        rest = ((place, who) for place, who, _ in found)
+        ranked = dict([*exact, *self.find(text), *rest])
         return [place for place, who in ranked.items() if player in (None, who)]
 
     def find(self, text: str) -> list[tuple[str, int]]:
@@ -55,16 +55,16 @@ class Guide(ABC):
         return ()
 
     @cached_property
-    def _index(self) -> list[tuple[str, int, str, str]]:
+    def _index(self) -> list[tuple[str, int, str]]:
         return [
-            (place, player, short := plain(name), f"{short}\n{plain(title)}" if title else short)
+            (place, player, f"{plain(name)}\n{plain(title)}" if title else plain(name))
             for place, player, name, title in self.names()
         ]
 
 
 def plain(text: str) -> str:
     """As it can be typed into one line, in either case."""
-    return " ".join(text.lower().split())
+    return " ".join(text.lower().replace("·", " ").split())
 
 
 def brief(number: float | None) -> float | None:

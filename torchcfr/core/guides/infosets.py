@@ -39,10 +39,9 @@ class InfosetGuide(Guide):
     def facts(self) -> dict[str, Any]:
         facts = {"players": len(self.game.players), "note": self._play.note}
         if self._searched < self.decisions:
-            facts["search"] = (
-                f"Any infoset is found by its whole name, and {self._searched:,} of the earliest "
-                "and likeliest by a part."
-            )
+            order = "likeliest" if self._play.reach else "earliest"
+            facts["searched"] = f"{self._searched:,} {order} of {self.decisions:,} infosets"
+            facts["search"] = "Any infoset is found by its whole name."
         return facts
 
     def prepare(self) -> None:
@@ -72,6 +71,8 @@ class InfosetGuide(Guide):
             if not self._is_copy(player, infoset):
                 name = self.game.labels[player].name(infoset)
                 title = self.portrait(player, infoset, name).get("title", "")
+                if self.decisions == len(self.game.players):  # a matrix has its names here
+                    title = title or " ".join(self.game.labels[player].actions(infoset))
                 yield f"{player}.{infoset}", player, name, title
 
     def by_reach(self, player: int, infosets: list[int]) -> list[int]:
@@ -100,6 +101,8 @@ class InfosetGuide(Guide):
             sequence, first = treeplex.block_starts[block].tolist()
             action, column = divmod(parent - sequence, int(treeplex.widths[block]))
             page["from"] = f"{player}.{first + column}", action
+        if treeplex.locks is not None and treeplex.locks[sequences.start] >= 0:
+            page["locked"] = True
         if treeplex.ties is not None:
             page |= {"tied": True, "copy": self._is_copy(player, infoset)}
         return page | self.portrait(player, infoset, name)

@@ -1,6 +1,10 @@
-"""A read-only HTTP server on the loopback address, which answers only its own page."""
+"""A read-only HTTP server on the loopback address, which answers only its own page.
+
+Every path begins with a secret token, since all users of a machine can reach that address.
+"""
 
 import re
+import secrets
 import traceback
 from contextlib import suppress
 from http import HTTPStatus
@@ -18,23 +22,29 @@ LOOPBACK = "127.0.0.1"
 # Another site can point a name of its own at this address, but cannot use these. The port is free,
 # so that a tunnel may change it.
 HOSTS = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]{1,5})?", re.IGNORECASE)
+NO_TOKEN = (
+    "This address is incomplete, or is that of another folder. Open the one that torchcfr explore "
+    "printed."
+)
 HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
 }
 
 
 class Server(ThreadingHTTPServer):
-    def __init__(self, site: Site, port: int = 0) -> None:
+    def __init__(self, site: Site, port: int = 0, token: str | None = None) -> None:
+        self.token = token or secrets.token_hex(16)
         self.site, self.lock = site, Lock()  # guides keep caches, so they answer one at a time
         try:
             super().__init__((LOOPBACK, port), Handler)
         except (OSError, OverflowError) as error:
             cause = getattr(error, "strerror", None) or "it must be from 0 to 65535"
             raise InputError(f"Cannot use port {port}: {cause}. Choose another --port.") from None
-        self.url = f"http://{LOOPBACK}:{self.server_address[1]}/"
+        self.url = f"http://{LOOPBACK}:{self.server_address[1]}/{self.token}/"
 
     def server_bind(self) -> None:
         TCPServer.server_bind(self)  # HTTPServer would also look up the host's name
@@ -48,26 +58,28 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
-        if not self._is_own(path):
+        token, slash, question = path[1:].partition("/")
+        if not (slash and secrets.compare_digest(token.encode(), self.server.token.encode())):
+            self._refuse(HTTPStatus.FORBIDDEN, NO_TOKEN)
+        elif not self._is_own(question):
             self._refuse(HTTPStatus.FORBIDDEN, "The explorer answers only its own page.")
-        elif path == "/":
-            self._send(HTTPStatus.OK, "text/html", self.server.site.page)
         else:
-            self._answer(path[1:], query)
+            self._answer(question, query)
 
-    def _is_own(self, path: str) -> bool:
+    def _is_own(self, question: str) -> bool:
         hosts = self.headers.get_all("Host", [])
         if len(hosts) != 1 or not HOSTS.fullmatch(hosts[0]):
             return False
         origins = set(self.headers.get_all("Origin", []))
         # A link elsewhere may open the page. Images and scripts elsewhere send no Origin.
-        asker = "none" if path == "/" else self.headers.get("Sec-Fetch-Site", "none")
+        asker = self.headers.get("Sec-Fetch-Site", "none") if question else "none"
         return origins <= {f"http://{hosts[0]}"} and asker in ("none", "same-origin")
 
     def _answer(self, question: str, query: str) -> None:
         try:
             with self.server.lock:
-                answer = self.server.site.answer(question, parse_qs(query, keep_blank_values=True))
+                site, keys = self.server.site, parse_qs(query, keep_blank_values=True)
+                answer = site.answer(question, keys) if question else site.page()
         except InputError as error:
             return self._refuse(HTTPStatus.BAD_REQUEST, str(error))
         except Exception:
@@ -75,6 +87,8 @@ class Handler(BaseHTTPRequestHandler):
             return self._refuse(HTTPStatus.INTERNAL_SERVER_ERROR, "It failed. See the terminal.")
         if answer is None:
             return self._refuse(HTTPStatus.NOT_FOUND, "The explorer has no such page.")
+        if not question:
+            return self._send(HTTPStatus.OK, "text/html", answer)
         return self._send(HTTPStatus.OK, "application/json", to_json(answer).encode())
 
     def _refuse(self, status: HTTPStatus, message: str) -> None:

@@ -1,8 +1,10 @@
-"""What the explorer answers. A request names a run by its number, and never a file."""
+"""What the explorer answers. A request names a run, and never a file."""
 
+import hashlib
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -20,36 +22,47 @@ MOST_FOUND = 1000
 
 
 class Site:
+    """Each run on a page has a "stamp" of its name and files, which the page's requests repeat.
+
+    So a page that was left open never shows the strategy of another run, or of a later checkpoint.
+    """
+
     def __init__(self, path: Path) -> None:
         if not path.exists():
             raise InputError(f"{path} does not exist. Give a run's folder or a saved solution.")
         if (path / SOLUTION).is_file() and not (path / RESULT).is_file():
             path = path / SOLUTION
+        self._path = path
+        self._runs: dict[str, tuple[Path, Run]] = {}  # by stamp
         self._saved: Guide | None = None
+        self._guide = lru_cache(2)(self._open)  # a large one takes gigabytes
         if path.is_dir():
-            self._runs = list(read_runs(path).items())
+            self._list(read_runs(path))
         else:
             solution = Solution.load(path)
             if solution.value.ndim:
                 raise InputError(f"{path} holds a batch. Save one member: solution[0].save(path).")
-            self._runs, self._saved = (
-                [(path, _run_of(path, solution))],
-                solution.game.guide(solution),
-            )
-        self.page = render([run for _, run in self._runs], served=True)
-        self._guide = lru_cache(2)(self._open)  # a large one takes gigabytes
+            self._list({path: _run_of(path, solution)})
+            self._saved = solution.game.guide(solution)
+
+    def page(self) -> bytes:
+        """With the runs that the folder has now."""
+        if self._saved is None:
+            self._list(read_runs(self._path))
+        return render([run | {"stamp": s} for s, (_, run) in self._runs.items()], served=True)
 
     def prepare(self) -> None:
         """Read the run that the page opens with. If that fails, the page will say why."""
-        ranks = [run.get("rank", len(self._runs)) for _, run in self._runs]
         with suppress(InputError):
-            self._guide(ranks.index(min(ranks)))
+            self._guide(min(self._runs, key=lambda stamp: self._runs[stamp][1].get("rank", inf)))
 
     def answer(self, question: str, query: Query) -> Any:
         """Plain data, or None if there is no such question."""
         if question not in ("strategy", "pages", "search"):
             return None
-        guide = self._guide(_number(query, "run", len(self._runs)) or 0)
+        if (stamp := query.get("stamp", [""])[0]) not in self._runs:
+            raise _changed(query.get("run", [""])[0])
+        guide = self._guide(stamp)
         if question == "strategy":
             return introduce(guide)
         if question == "pages":
@@ -59,10 +72,26 @@ class Site:
         found = guide.search(query.get("text", [""])[0], _number(query, "player", 1000))
         return {"count": len(found), "places": found[:MOST_FOUND]}
 
-    def _open(self, number: int) -> Guide:
-        guide = self._saved or open_guide(*self._runs[number])
+    def _list(self, runs: dict[Path, Run]) -> None:
+        self._runs = {_stamp(place, run): (place, run) for place, run in runs.items()}
+
+    def _open(self, stamp: str) -> Guide:
+        place, run = self._runs[stamp]
+        if self._saved is None and _stamp(place, run) != stamp:
+            raise _changed(run["name"])
+        guide = self._saved or open_guide(place, run)
         guide.prepare()
         return guide
+
+
+def _stamp(place: Path, run: Run) -> str:
+    files = (path.stat() for path in (place, place / RESULT, place / SOLUTION) if path.is_file())
+    marks = run["name"], run["result"], [(file.st_size, file.st_mtime_ns) for file in files]
+    return hashlib.sha256(ascii(marks).encode()).hexdigest()[:16]
+
+
+def _changed(name: str) -> InputError:
+    return InputError(f"The run {name[:200]!r} has changed or gone. Reload this page.")
 
 
 def _run_of(path: Path, solution: Solution) -> Run:

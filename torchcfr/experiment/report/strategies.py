@@ -79,7 +79,8 @@ def _embed(guide: Guide, room: int) -> tuple[dict[str, Any], int]:
             break
         pages[place], size, held = page, size + more, held + (page.get("player") is not None)
     strategy = introduce(guide) | {"pages": pages}
-    strategy.pop("search", None)  # a report searches all that it holds
+    for key in ("search", "searched"):  # a report searches all that it holds
+        strategy.pop(key, None)
     if held < guide.decisions:
         strategy["missing"] = (
             f"Left out: {guide.decisions - held:,} of {guide.decisions:,} decisions, which one "

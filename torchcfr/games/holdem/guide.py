@@ -17,6 +17,8 @@ from torchcfr.games.holdem.places import Place, steps_of
 if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
 
+GOLDEN = (5**0.5 - 1) / 2  # the fractions of its multiples fill [0, 1) evenly
+
 
 class HoldemGuide(Guide):
     view = "holdem"
@@ -50,7 +52,9 @@ class HoldemGuide(Guide):
                 places += [place.follow(action) for action in reversed(page["actions"])]
                 for card in page.get("cards", ()):
                     following.setdefault(card, []).insert(0, place.follow(card))
-            boards += following.values()
+            # A report may hold only the first few cards, so those are spread over the deck.
+            dealt = list(following.values())[::-1]
+            boards += (dealt[k] for k in sorted(range(len(dealt)), key=lambda k: k * GOLDEN % 1))
 
     def _page(self, place: Place, ranges: bool) -> Page:
         node = Node(self._figures, place)
@@ -58,6 +62,8 @@ class HoldemGuide(Guide):
         page = {key: getattr(node, key) for key in keys} | {"reach": brief(node.probability)}
         if ranges:
             page["ranges"] = [self._range(place, player) for player in (0, 1)]
+        if node.kind == "decision" and (locked := self._locked(place)):
+            page["locked"] = locked
         if node.cards and not place.node.is_over:
             page |= self._outlook(place, node.cards)
         return page
@@ -70,6 +76,14 @@ class HoldemGuide(Guide):
         names, stored = self._hands[key]
         rows = self._figures.at(player, place.node, place.board)[:, stored].astype("<f4")
         return {"hands": names, "figures": base64.b64encode(rows.tobytes()).decode()}
+
+    def _locked(self, place: Place) -> str:
+        """The acting player's hands whose strategy is held fixed, end to end."""
+        if (locks := self._figures.game.treeplexes[place.node.player].locks) is None:
+            return ""
+        hands, columns = place.columns()
+        fixed = locks[place.tree.offsets[place.node] + columns] >= 0
+        return "".join(HANDS[hand] for hand in hands[fixed].tolist())
 
     def _outlook(self, place: Place, cards: list[str]) -> Page:
         outlook = self._figures.outlook(place.node, place.board)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchcfr.core.guides import InfosetGuide, Page
+from torchcfr.core.guides.base import plain
 from torchcfr.games.phantom.board import STONES, Hex
 
 if TYPE_CHECKING:
@@ -54,8 +55,13 @@ class PhantomGuide(InfosetGuide):
                 ]
             elif words and all(word in cells for word in words):
                 infosets = self._after(player, [cells[word] for word in words])
+                infosets.sort(key=lambda infoset: self._title(player, infoset) != plain(text))
                 found += [(f"{player}.{infoset}", player) for infoset in infosets]
         return found
+
+    def _title(self, player: int, infoset: int) -> str:
+        name = self.game.labels[player].name(infoset)
+        return plain(self.portrait(player, infoset, name)["title"])
 
     def _after(self, player: int, cells: list[int]) -> list[int]:
         """The infosets after these tries, whichever of them failed; the likeliest first."""

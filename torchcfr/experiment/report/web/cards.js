@@ -4,7 +4,7 @@ import { bar, html, span } from "./dom.js";
 import { percent } from "./format.js";
 import { RANKS } from "./notation.js";
 import { actionColours, POSITIONS } from "./ranges.js";
-import { placeLink } from "./route.js";
+import { placeLink, route } from "./route.js";
 
 const SIGNS = { s: "♠", h: "♥", d: "♦", c: "♣" };
 
@@ -30,7 +30,7 @@ export function nextCards(source, page, side, chips) {
     return placeLink(
       source,
       follow(page.line, name),
-      { style, title, "data-card": name },
+      { style, title, "data-card": name, side: route().side },
       drawCards(name),
       span("number", chips(ev[side])),
       span("number equity", percent(equity === null ? null : side ? 1 - equity : equity)),

@@ -25,13 +25,15 @@ function curvesOf(run, metric, axis) {
 
 function drawLegend(runs, shown) {
   const button = (run) => {
+    const id = `legend-${runs.indexOf(run)}`;
     const onclick = () => {
       if (!unwanted.delete(run)) unwanted.add(run);
       drawChart(runs);
+      byId(id).focus();
     };
     return html(
       "button",
-      { "aria-pressed": String(!unwanted.has(run)), onclick },
+      { id, "aria-pressed": String(!unwanted.has(run)), onclick },
       sample(run),
       run.name,
     );
@@ -124,6 +126,13 @@ function drawChart(runs) {
       `${figure(point.seconds, 3)} s`,
     );
   };
+}
+
+// A chart of one game shows that of the chosen run.
+export function chartGameOf(runs, { result, curve }) {
+  if (!byId("game").value || !curve.length || !result.game) return;
+  byId("game").value = result.game;
+  drawChart(runs);
 }
 
 export function setUpChart(runs) {

@@ -50,7 +50,7 @@ export function gridCells(hands, look, search, wanted) {
     const chosen = search !== "" && cells.get(cell).some((hand) => wanted.has(hand.name));
     return link(
       { hands: search === cell ? null : cell },
-      { title, class: chosen && "chosen" },
+      { id: `cell-${cell}`, title, class: chosen && "chosen" },
       filling(cell, sums, look),
       span("label", cell),
       span("ev", look.chips(sums.ev)),

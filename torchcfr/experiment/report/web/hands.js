@@ -18,8 +18,7 @@ const actionsCell = (tag, options) =>
   html(tag, { class: "options", style: `--count:${options.length}` }, options);
 
 function headings(actions, colours) {
-  const option = (action, k) =>
-    html("span", { style: `border-bottom:3px solid ${colours[k]}` }, action);
+  const option = (action, k) => html("span", { style: `background:${colours[k]}` }, action);
   return html(
     "tr",
     {},
@@ -27,6 +26,16 @@ function headings(actions, colours) {
     ["Combos", "Equity", "EV"].map((title) => html("th", { class: "number" }, title)),
     actionsCell("th", actions.map(option)),
   );
+}
+
+// What keeps the figures of `some` hands, out of a class of `all`, from reading as a solver's error.
+function caveats(some, all) {
+  const locked = some.filter((hand) => hand.locked).length;
+  return [
+    some.length < all && `${some.length} of ${all}`,
+    locked > 0 && (locked < some.length ? `${locked} locked` : "locked"),
+    some.every((hand) => hand.reach === 0) && "never here",
+  ].map((text) => text && span("caveat", text));
 }
 
 export function handRows(range, actions, { colours, chips }, search, wanted) {
@@ -52,10 +61,17 @@ export function handRows(range, actions, { colours, chips }, search, wanted) {
   const remark = (text) => html("tr", {}, html("td", { class: "note" }, text));
   const cells = byCell(hands);
   const open = search !== "" && hands.length <= MOST_COMBINATIONS;
-  const rows = (cell) => [
-    row("class", link({ hands: search === cell ? null : cell }, {}, cell), total(cells.get(cell))),
-    open && cells.get(cell).map((hand) => row("combination", drawCards(hand.name), hand)),
-  ];
+  const classes = byCell(range);
+  const combination = (hand) =>
+    row("combination", [drawCards(hand.name), caveats([hand], 1)], hand);
+  const rows = (cell) => {
+    const found = cells.get(cell);
+    const name = link({ hands: search === cell ? null : cell }, { id: `class-${cell}` }, cell);
+    return [
+      row("class", [name, caveats(found, classes.get(cell).length)], total(found)),
+      open && found.map(combination),
+    ];
+  };
   const unread = wanted.unread.join(", ");
   return [
     html("thead", {}, headings(actions, colours)),
@@ -64,6 +80,9 @@ export function handRows(range, actions, { colours, chips }, search, wanted) {
       {},
       unread && remark(`Cannot read ${unread}. Write forms such as QQ+, A5s-A2s, AhKh or Ah.`),
       !hands.length && !unread && remark("The range has no such hand here."),
+      search !== "" &&
+        !open &&
+        remark(`${hands.length} hands match. Choose a class to see its combinations.`),
       cells.size > 1 && row("total", search ? "Found" : "All", total(hands)),
       CLASSES.filter((cell) => cells.has(cell)).map(rows),
     ),

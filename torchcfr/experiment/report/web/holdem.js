@@ -64,7 +64,7 @@ function drawRanges(page, ranges, side, look, search) {
     const { reach, equity, ev } = total(hands);
     return link(
       { side: position },
-      { "aria-current": position === side && "true" },
+      { id: `side-${position}`, "aria-current": position === side && "true" },
       smallGrid(hands, look),
       span(
         "totals",
@@ -97,7 +97,9 @@ export async function holdemView(source, facts, { at = "", side, hands = "" }) {
     colours: actionColours(page.actions),
     chips: chipsIn(facts.pot),
   };
-  const ranges = page.ranges?.map(unpack);
+  const ranges = page.ranges?.map((range, k) =>
+    unpack(range, k === page.player ? page.locked : ""),
+  );
   return () => {
     drawLine(source, page.line);
     drawSpot(page);
@@ -107,6 +109,7 @@ export async function holdemView(source, facts, { at = "", side, hands = "" }) {
       page.kind === "decision" && drawActions(source, page, ranges[page.player], look),
     );
     byId("ranges").hidden = !ranges;
+    byId("no-ranges").hidden = Boolean(ranges);
     if (ranges) drawRanges(page, ranges, position, look, hands.trim());
     setField("hand-search", hands);
     byId("hand-search").oninput = () => typeInto("hands", byId("hand-search").value);

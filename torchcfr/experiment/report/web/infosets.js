@@ -2,7 +2,7 @@
 
 import { byId, html, option, setField, show, span } from "./dom.js";
 import { chance, figure, plural } from "./format.js";
-import { actionCells, portrait } from "./portrait.js";
+import { actionCells, actionHeadings, portrait } from "./portrait.js";
 import { link, placeLink, typeInto } from "./route.js";
 import { pageAt } from "./source.js";
 import { drawWalk } from "./walk.js";
@@ -10,7 +10,10 @@ import { drawWalk } from "./walk.js";
 const FIRST_ROWS = 25;
 const KEY = "A value is what the player expects after the action, if all then play as solved.";
 
-async function drawList(source, found, most = FIRST_ROWS) {
+const UNFOLDED = new Map(); // the rows of each list, by its address, for when the reader is back
+
+async function drawList(source, found, most = UNFOLDED.get(location.hash) ?? FIRST_ROWS) {
+  if (most > FIRST_ROWS) UNFOLDED.set(location.hash, most);
   const pages = await source.pages(found.places.slice(0, most));
   const row = (page, k) =>
     html(
@@ -25,6 +28,7 @@ async function drawList(source, found, most = FIRST_ROWS) {
           "note",
           `Player ${page.player}`,
           Number.isFinite(page.reach) && ` · reach ${chance(page.reach)}`,
+          page.locked && " · locked",
         ),
       ),
       html(
@@ -46,9 +50,11 @@ async function drawList(source, found, most = FIRST_ROWS) {
 
 async function drawSearch(source, facts, text, player) {
   const found = await source.search(text, player);
-  const count = found.count
+  const among = facts.searched && ` The list and its search cover the ${facts.searched}.`;
+  const matches = found.count
     ? `${plural(found.count, "infoset")}, the likeliest first.`
-    : "No infoset has that name.";
+    : "No infoset was found.";
+  const count = among && !text && !player ? `The ${facts.searched}.` : [matches, among];
   const held = facts.missing && " Only those that this report holds were searched.";
   return [
     html(
@@ -60,11 +66,14 @@ async function drawSearch(source, facts, text, player) {
       " Join several parts of a name with &.",
       found.count > found.places.length && ` The list ends after ${figure(found.places.length)}.`,
     ),
+    found.count > 0 &&
+      html("div", { class: "headings note" }, span("then", "Infoset"), actionHeadings()),
     await drawList(source, found),
   ];
 }
 
-export async function infosetsView(source, facts, { at = "", find, player = "" }) {
+export async function infosetsView(source, facts, { at = "", find, player: asked = "" }) {
+  const player = Number(asked) < facts.players ? asked : "";
   const walkable = "first" in (await pageAt(source, ""));
   const listing = find !== undefined || !(walkable || at);
   const content = await (listing

@@ -1,19 +1,20 @@
 // Draws what the URL asks for, whenever it changes.
 
-import { setUpChart } from "./chart.js";
+import { chartGameOf, setUpChart } from "./chart.js";
 import { byId, show } from "./dom.js";
 import { holdemView } from "./holdem.js";
 import { infosetsView } from "./infosets.js";
-import { link, route } from "./route.js";
+import { link, route, START, setFirstRun } from "./route.js";
 import { drawResult, drawRuns } from "./runs.js";
 import { EmbeddedSource, ServedSource } from "./source.js";
 
 // By Guide.view. Each loads its pages, and then returns the function that draws them.
 const VIEWS = { infosets: infosetsView, holdem: holdemView };
 const DATA = JSON.parse(byId("data").textContent);
-const SOURCES = DATA.runs.map((run, k) =>
-  DATA.served ? new ServedSource(k) : new EmbeddedSource(run.strategy),
+const SOURCES = DATA.runs.map((run) =>
+  DATA.served ? new ServedSource(run) : new EmbeddedSource(run.strategy),
 );
+const SCROLLED = new Map(); // how far down the reader left each route
 
 let latest = null; // the route that was asked for last
 
@@ -24,20 +25,43 @@ async function loadStrategy(source, state) {
     const paint = await VIEWS[facts.view]?.(source, facts, state);
     return { view: facts.view, notice: facts.missing, paint };
   } catch (error) {
-    const restart =
-      facts.view && link({ at: null, find: null, player: null }, {}, "Go to the start.");
+    const restart = facts.view && link(START, {}, "Go to the start.");
     return { notice: [error.message, " ", facts.missing && `${facts.missing} `, restart] };
   }
 }
 
+function drawMissing(name) {
+  const others = link({ run: null, ...START }, {}, "See what there is.");
+  show("left-out", `There is no run “${name}” here. `, others);
+  for (const id of ["result", "details-section", ...Object.keys(VIEWS)]) byId(id).hidden = true;
+  byId("strategy").removeAttribute("aria-busy");
+}
+
+// After a step, bring its answer into view, and give the focus back to what was drawn again.
+function followReader(before, state, focused) {
+  if (before.run !== state.run) byId("result").scrollIntoView({ block: "nearest" });
+  if (before.at !== state.at) {
+    byId("strategy-heading").focus({ preventScroll: true }); // the link that had the focus is gone
+    if (byId("strategy").getBoundingClientRect().top < 0) byId("strategy").scrollIntoView();
+  } else if (focused) byId(focused)?.focus({ preventScroll: true });
+  if (state.hands && before.hands !== state.hands && focused !== "hand-search") {
+    byId("hands").parentElement.scrollTop = 0;
+    byId("hands").parentElement.scrollIntoView({ block: "nearest" });
+  }
+  const left = SCROLLED.get(JSON.stringify(state));
+  if (before.find === undefined && state.find !== undefined && left) scrollTo(0, left);
+}
+
 async function drawPage() {
-  const [before, state] = [latest, route()];
+  const [before, state, focused] = [latest, route(), document.activeElement.id];
   latest = state;
+  if (before) SCROLLED.set(JSON.stringify(before), scrollY);
   const { runs } = DATA;
-  const run =
-    runs.find(({ name }) => name === state.run) ?? runs.find(({ rank }) => rank === 0) ?? runs[0];
+  const run = runs.find(({ name }) => name === state.run);
   if (runs.length > 1) drawRuns(runs, run);
+  if (!run) return drawMissing(state.run);
   drawResult(run);
+  if (before?.run !== state.run) chartGameOf(runs, run);
   const section = byId("strategy");
   section.setAttribute("aria-busy", "true");
   const { view, notice, paint } = await loadStrategy(SOURCES[runs.indexOf(run)], state);
@@ -49,16 +73,12 @@ async function drawPage() {
   for (const name of Object.keys(VIEWS)) byId(name).hidden = name !== view;
   paint?.();
   section.removeAttribute("aria-busy");
-  if (!before) return;
-  if (before.run !== state.run) byId("result").scrollIntoView({ block: "nearest" });
-  if (before.at !== state.at) {
-    byId("strategy-heading").focus({ preventScroll: true }); // the link that had the focus is gone
-    if (section.getBoundingClientRect().top < 0) section.scrollIntoView();
-  }
+  if (before) followReader(before, state, focused);
 }
 
 // A sweep is read for its curves, and a run for its strategy.
 if (DATA.runs.length > 1) byId("sweep").after(byId("convergence"));
+setFirstRun((DATA.runs.find(({ rank }) => rank === 0) ?? DATA.runs[0]).name);
+setUpChart(DATA.runs);
 addEventListener("hashchange", drawPage);
 drawPage();
-setUpChart(DATA.runs);

@@ -61,11 +61,11 @@ export function readRange(text) {
     .replace(/[{}"'“”‘’]|\ufe0f|\.$/g, "")
     .replace(/ANY ?(TWO|2)( CARDS)?\b|100%/g, "ANY")
     .replace(/[♣♦♥♠]/g, (suit) => "CDHS"["♣♦♥♠".indexOf(suit)])
-    .replaceAll("10", "T")
+    .replace(/^\s*((?:10|[2-9TJQKA])[CDHS])\s+((?:10|[2-9TJQKA])[CDHS])\s*$/, "$1$2")
     .replace(/\s*[-–—−]\s*/g, "-")
     .replace(/\s+\+/g, "+");
   const items = plain.split(/[\s,;]+/).filter(Boolean);
-  const tests = items.map(readItem);
+  const tests = items.map((item) => readItem(item.replaceAll("10", "T")));
   return {
     has: (hand) => !items.length || tests.some((test) => test?.(hand.toUpperCase())),
     unread: items.filter((_, k) => !tests[k]),

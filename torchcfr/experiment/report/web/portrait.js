@@ -36,6 +36,9 @@ export const portrait = (page, large = false) =>
     ),
   );
 
+export const actionHeadings = () =>
+  span("choice", span("", "Action"), span(""), span("number", "Played"), span("number", "Value"));
+
 // The action, its probability and its value.
 export const actionCells = (page, k) => [
   span("action", page.actions[k]),

@@ -5,10 +5,11 @@ import { cellOf } from "./notation.js";
 
 export const POSITIONS = ["OOP", "IP"];
 
-// The hands from the highest, out of the rows that HoldemGuide packs.
-export function unpack({ hands, figures }) {
+// The hands from the highest, out of the rows that HoldemGuide packs. Some may be locked.
+export function unpack({ hands, figures }, fixedHands = "") {
   const bytes = new DataView(Uint8Array.from(atob(figures), (c) => c.charCodeAt(0)).buffer);
   const names = hands.match(/.{4}/g) ?? [];
+  const held = new Set(fixedHands.match(/.{4}/g));
   const length = bytes.byteLength / 4 / names.length;
   const unpackHand = (name, k) => {
     const column = Array.from({ length }, (_, row) =>
@@ -16,7 +17,8 @@ export function unpack({ hands, figures }) {
     );
     const [reach, frequency, equity, ev, ...shares] = column;
     const evs = shares.splice(shares.length / 2);
-    return { name, cell: cellOf(name), reach, frequency, equity, ev, shares, evs };
+    const locked = held.has(name);
+    return { name, cell: cellOf(name), locked, reach, frequency, equity, ev, shares, evs };
   };
   return names.map(unpackHand).reverse();
 }

@@ -2,7 +2,17 @@
 
 import { html } from "./dom.js";
 
-export const route = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+export const START = { at: null, find: null, player: null, side: null, hands: null };
+
+const implied = {};
+
+// Every link names its run, since another may be the first when the link is next followed.
+export const setFirstRun = (run) => Object.assign(implied, { run });
+
+export const route = () => ({
+  ...implied,
+  ...Object.fromEntries(new URLSearchParams(location.hash.slice(1))),
+});
 
 // The fragment with some keys changed. Null removes one.
 function address(changes) {
@@ -19,10 +29,11 @@ export function typeInto(key, value) {
   dispatchEvent(new Event("hashchange"));
 }
 
-// A link to a place, or plain text if this report has left the place out.
-export function placeLink(source, place, properties, ...children) {
+// A link to a place, or plain text if this report has left the place out. It drops the
+// chosen `side` of a hold'em spot, unless the properties have one.
+export function placeLink(source, place, { side = null, ...properties }, ...children) {
   if (source.holds(place)) {
-    return link({ at: place, find: null, player: null, side: null }, properties, children);
+    return link({ at: place, find: null, player: null, side }, properties, children);
   }
   return html(
     "a",

@@ -2,7 +2,7 @@
 
 import { byId, html, show, span, svg } from "./dom.js";
 import { figure } from "./format.js";
-import { link } from "./route.js";
+import { link, START } from "./route.js";
 
 const SCORES = [
   "exploitability",
@@ -76,7 +76,11 @@ export function drawRuns(runs, chosen) {
   };
   const row = (run) => {
     // Runs of one game are compared at the same place.
-    const start = run.result.game === chosen.result.game ? {} : { at: null, find: null };
+    const start = run.result.game === chosen?.result.game ? {} : START;
+    const cell = (key) => {
+      const failed = key === "status" && run.result.status === "failed";
+      return html("td", { class: failed ? "failed" : classOf(key) }, resultText(run.result, key));
+    };
     const path = run.link?.split("/").map(encodeURIComponent).join("/");
     return html(
       "tr",
@@ -87,11 +91,11 @@ export function drawRuns(runs, chosen) {
         span(
           "run",
           sample(run),
-          link({ run: run.name, ...start }, {}, run.name),
+          link({ run: run.name, ...start }, { id: `run-${runs.indexOf(run)}` }, run.name),
           run.rank === 0 && html("b", { class: "best", title: "The best run of its game" }, "★"),
         ),
       ),
-      keys.map((key) => html("td", { class: classOf(key) }, resultText(run.result, key))),
+      keys.map(cell),
       html("td", {}, path && html("a", { href: `./${path}` }, "report")),
     );
   };
@@ -100,16 +104,18 @@ export function drawRuns(runs, chosen) {
     html("thead", {}, html("tr", {}, ["run", ...keys].map(heading), html("td"))),
     html("tbody", {}, runs.toSorted(compare).map(row)),
   );
-  show("run-name", sample(chosen), chosen.name);
+  show("run-name", chosen && [sample(chosen), chosen.name]);
   byId("sweep").hidden = byId("run-name").hidden = false;
 }
 
 export function drawResult({ result, config }) {
+  const owner = result.spot ? "OOP, in chips beyond half the pot" : "player 0";
+  const title = (key) => (key === "value" ? `value for ${owner}` : labelOf(key));
   const tiles = (keys) =>
     keys
       .filter((key) => (result[key] ?? null) !== null)
       .map((key) =>
-        html("div", {}, html("dt", {}, labelOf(key)), html("dd", {}, resultText(result, key))),
+        html("div", {}, html("dt", {}, title(key)), html("dd", {}, resultText(result, key))),
       );
   const headline = HEADLINE.filter((key) => !repeats(result, key));
   show("figures", tiles(headline));
@@ -119,4 +125,5 @@ export function drawResult({ result, config }) {
   );
   show("remark", result.note);
   show("config", config);
+  byId("result").hidden = byId("details-section").hidden = false;
 }

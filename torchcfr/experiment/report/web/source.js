@@ -10,7 +10,8 @@ export class ServedSource {
   }
 
   async #ask(question, pairs = []) {
-    const query = new URLSearchParams([["run", this.run], ...pairs]);
+    const { name, stamp } = this.run;
+    const query = new URLSearchParams([["run", name], ["stamp", stamp], ...pairs]);
     const response = await fetch(`${question}?${query}`).catch(() => {
       throw new Error(
         "The explorer has stopped. Start it again, and open the address that it prints.",
@@ -47,7 +48,7 @@ export class ServedSource {
   }
 }
 
-const plain = (text) => text.toLowerCase().trim().replace(/\s+/g, " ");
+const plain = (text) => text.toLowerCase().replaceAll("·", " ").trim().replace(/\s+/g, " ");
 
 export class EmbeddedSource {
   #known;
@@ -73,21 +74,23 @@ export class EmbeddedSource {
 
   // As Guide.search does on the server.
   search(text, player) {
+    const isMatrix = this.about.decisions === this.about.players;
     this.#index ??= [...this.#known]
       .filter(([, page]) => "name" in page && !page.copy)
       .map(([place, page]) => ({
         place,
         page,
         name: plain(page.name),
-        title: plain(page.title ?? ""),
+        title: plain(page.title ?? (isMatrix ? page.actions.join(" ") : "")),
       }));
     const [whole, parts] = [plain(text), text.split("&").map(plain)];
+    const isWhole = ({ name, title }) => whole !== "" && [name, title].includes(whole);
     const found = this.#index
       .filter(({ page }) => player === "" || page.player === Number(player))
       .filter(({ name, title }) =>
         parts.every((part) => name.includes(part) || title.includes(part)),
       )
-      .sort((a, b) => (b.name === whole) - (a.name === whole));
+      .sort((a, b) => isWhole(b) - isWhole(a));
     return { count: found.length, places: found.map(({ place }) => place) };
   }
 }

@@ -2,7 +2,7 @@
 
 import { html, span } from "./dom.js";
 import { chance, plural } from "./format.js";
-import { actionCells, gist, portrait } from "./portrait.js";
+import { actionCells, actionHeadings, gist, portrait } from "./portrait.js";
 import { placeLink } from "./route.js";
 import { pageAt } from "./source.js";
 
@@ -90,18 +90,12 @@ export async function drawWalk(source, place) {
       "div",
       { id: "infoset" },
       portrait(page, true),
-      span("note", `Player ${page.player}`, reach),
+      span("note", `Player ${page.player}`, reach, page.locked && " · locked"),
     ),
     html(
       "div",
       { class: "branch note" },
-      span(
-        "choice",
-        span("", "Action"),
-        span(""),
-        span("number", "Played"),
-        span("number", "Value"),
-      ),
+      actionHeadings(),
       span("then", "The player's next decision"),
     ),
     page.actions.map((_, k) =>
