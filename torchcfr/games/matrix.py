@@ -1,11 +1,11 @@
 """Games in normal form."""
 
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import product
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,6 @@ from torchcfr.core.payoffs import DensePayoff, MultilinearPayoff, Payoff, Reache
 from torchcfr.core.tree import constant_sum, distinct
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-
-log = logging.getLogger("torchcfr")
 
 
 class MatrixGame(Game):
@@ -112,6 +110,8 @@ def matrix_game(
     With `others`, each player has an array of payoffs, with an axis for each player. The infosets
     are called "row", "column", "player 2" and so on. `rows` and `columns`, or `actions` with a
     list for each player, name their actions, which are otherwise numbered from 0.
+
+    Lists or an array of shape [a, b, 2] may be a table of pairs, so such a batch must be a tensor.
     """
     count = 1 + max(1, len(others))
     arrays = [real_tensor(array, "The payoff") for array in (utility, *others)]
@@ -128,12 +128,13 @@ def matrix_game(
         actions = [rows, columns, *[None] * (count - 2)]
     elif rows is not None or columns is not None or len(actions) != count:
         raise InputError(f"Give rows and columns, or else actions with {count} lists of names.")
-    if not others and _may_be_pairs(utility, arrays[0]):
-        height, width, _ = arrays[0].shape
-        log.warning(
-            f"The utility is read as a batch of {height} games of {width} × 2, but may be one of "
-            f"{height} × {width} with both players' payoffs in each cell. For that, give an array "
-            "for each player: matrix_game(first, second). For a batch, give a tensor."
+    if not others and _may_be_profiles(utility, arrays[0].shape):
+        *sizes, players = arrays[0].shape
+        raise InputError(
+            f"The utility of shape {[*sizes, players]} may be one game with {players} players' "
+            f"payoffs in each cell, or a batch of games of {sizes[-1]} × {players}. For one game, "
+            "give an array for each player: matrix_game(*np.moveaxis(utility, -1, 0)). For a "
+            "batch, give a tensor: matrix_game(torch.tensor(utility, dtype=torch.float64))."
         )
     total = None if others else 0.0
     if others and not varies(payoffs):  # a gradient may lead away from a constant sum
@@ -145,12 +146,17 @@ def matrix_game(
     return replace(game, constant_sum=total) if total else game
 
 
-def _may_be_pairs(utility: Any, array: Tensor) -> bool:
-    """Whether lists of lists end in tuples of two, or in two numbers with a constant sum."""
-    if isinstance(utility, Tensor) or array.ndim != 3 or array.shape[-1] != 2:
+def _may_be_profiles(utility: Any, shape: torch.Size) -> bool:
+    """Whether its last axis may have a payoff for each player, who has one of the other axes.
+
+    A tensor is a batch, and so is a list of tensors or arrays. Only cells that are tuples suggest
+    more than two players.
+    """
+    if isinstance(utility, Tensor) or not 2 <= shape[-1] == len(shape) - 1:
         return False
-    tuples = isinstance(utility[0][0], tuple) and not isinstance(utility[0], tuple)
-    return tuples or constant_sum(array.numpy(force=True)) is not None
+    if isinstance(utility, Sequence) and hasattr(utility[0], "shape"):
+        return False
+    return shape[-1] == 2 or isinstance(reduce(getitem, [0] * shape[-1], utility), tuple)
 
 
 def _game(payoffs: Tensor, actions: Sequence[Any], name: str, zero_sum: bool) -> Game:

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pyspiel
 import pytest
+import torch
 from open_spiel.python.algorithms.gambit import export_gambit
 
 import torchcfr
@@ -105,14 +106,21 @@ def test_one_player_takes_the_best_payoff(tmp_path, text):
     assert solution.values.tolist() == pytest.approx([5])
 
 
-@pytest.mark.parametrize("kind", [list, np.array])
-def test_pairs_in_one_array_stay_a_batch_and_are_announced(kind, caplog):
-    pairs = kind([[(3, -3), (-1, 1)], [(-2, 2), (1, -1)]])
-    first, second = np.moveaxis(pairs, -1, 0)
-    assert torchcfr.solve(
-        torchcfr.matrix_game(first, second), iterations=200, engine="torch"
-    ).value.item() == pytest.approx(1 / 7)
-    torchcfr.matrix_game(kind([[[1, 0], [0, 2]], [[1, 0], [0, 3]]]))
-    assert not caplog.text
-    assert torchcfr.matrix_game(pairs).batch_shape == (2,)
-    assert "matrix_game(first, second)" in caplog.text
+@pytest.mark.parametrize("kind", [list, np.array, lambda cells: np.array(cells).tolist()])
+def test_an_array_that_may_hold_pairs_is_refused_and_both_remedies_work(kind):
+    utility = kind([[(3, 3), (0, 5)], [(5, 0), (1, 1)]])
+    with pytest.raises(torchcfr.InputError, match=r"one game .* or a batch") as caught:
+        torchcfr.matrix_game(utility)
+    names = {"matrix_game": torchcfr.matrix_game, "np": np, "torch": torch, "utility": utility}
+    one, batch = (eval(c, names) for c in re.findall(r"matrix_game\(.*?\)\)", str(caught.value)))
+    assert torchcfr.solve(one, iterations=99, engine="torch").values.tolist() == pytest.approx(
+        [1, 1]
+    )
+    assert batch.batch_shape == (2,)
+
+
+def test_other_batches_of_matrices_have_one_reading():
+    for utility in ([np.eye(2), np.ones((2, 2))], [torch.eye(2)] * 2, np.ones((2, 2, 3))):
+        assert torchcfr.matrix_game(utility).batch_shape == (2,)
+    with pytest.raises(torchcfr.InputError, match="3 players' payoffs in each cell"):
+        torchcfr.matrix_game([[[(1, 2, 3)] * 2] * 2] * 2)

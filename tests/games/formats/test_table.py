@@ -53,6 +53,7 @@ def test_every_way_to_save_a_named_matrix(read, text):
     ("text", "expected"),
     [
         ("1,2\n3,4", ([[1, 2], [3, 4]], "01", "01")),
+        ("1;(2,5)\n3;4", ([[1, -2.5], [3, 4]], "01", "01")),
         ("1,5;2,5\n3,5;4,5", ([[1.5, 2.5], [3.5, 4.5]], "01", "01")),
         ("1.0 2.0\n3.0  4.0", ([[1, 2], [3, 4]], "01", "01")),
         ("Title\n1,2\n3,4", ([[1, 2], [3, 4]], "01", "01")),
@@ -104,6 +105,12 @@ def test_excels_unicode_text(read):
         ("L,R\n02-Jan,1\nMar-04,2", "line 2: .*'02-Jan'.* is not a number"),
         ("L,R\n1,2,3", "line 1: This row of names has 2 cells"),
         (NAMED + "Total,1.75,998,-0.5", "line 4: The row 'Total' looks like a sum"),
+        ("move,L,R\nT,,\nB,1,2", "line 2: The row below the names on line 1 has no payoffs"),
+        ("move,L,R\nT,tbd,tbd\nB,1,2\nC,3,0", "line 2: The row below the names on line 1"),
+        (",L,R,Note\nT,(3,3),(0,5),fair\nB,(5,0),(1,1),bad", "line 2: Column 4 .* 'fair'"),
+        (",L,R\nT,(3,3),(0,5)\nB,(5,0),(1,1),Nash", "line 3: Column 4 .* 'Nash'"),
+        (",L,Note,R\nT,3,fair,0\nB,5,,1", "line 2: Column 3 .* 'fair'"),
+        (",L,R\nT,(3,3),(0,5)\nB,(5,0),(1,1)\nA note", "line 4: The row has 1 cell"),
     ],
 )
 def test_a_faulty_or_ambiguous_file_names_the_cause(read, text, cause):
@@ -114,7 +121,7 @@ def test_a_faulty_or_ambiguous_file_names_the_cause(read, text, cause):
 def test_formulas_and_decimals_that_look_like_names_or_pairs_are_payoffs(read):
     assert read("L,R\n=1/4,2\n=-3,4") == ([[0.25, 2], [-3, 4]], ["0", "1"], ["L", "R"])
     assert read("+1,0;0,1\n0,1;1,0")[0] == [[1, 0.1], [0.1, 1]]
-    assert read("1,5;0,1\n0,1;1,0")[0] == [[1.5, 0.1], [0.1, 1]]
+    assert read("1,5;0,1\n0,1;1,0", decimal="comma")[0] == [[1.5, 0.1], [0.1, 1]]
 
 
 @pytest.mark.parametrize(
@@ -133,18 +140,13 @@ def test_formulas_and_decimals_that_look_like_names_or_pairs_are_payoffs(read):
         ("0,1,2\n1,3,-1\n2,-2,4", "neither", "both", (3, 3)),
     ],
 )
-def test_two_readings_of_the_names_are_announced_and_settled(
-    read, caplog, text, chosen, other, shape
-):
-    guessed = read(text)
-    assert np.shape(guessed[0]) == shape
-    assert re.search(f"read as {shape[0]} × {shape[1]}.*'{chosen}' or names='{other}'", caplog.text)
-    caplog.clear()
-    assert read(text, names=chosen) == guessed
+def test_two_readings_of_the_names_are_refused_and_settled(read, text, chosen, other, shape):
+    with pytest.raises(InputError, match=f"{shape[0]} × {shape[1]}.*'{chosen}' or names='{other}'"):
+        read(text)
+    assert np.shape(read(text, names=chosen)[0]) == shape
     skip = {"both": (1, 1), "rows": (0, 1), "columns": (1, 0)}[other]
     cells = np.array([line.split(",") for line in text.splitlines()])[skip[0] :, skip[1] :]
     assert read(text, names=other)[0] == cells.astype(float).tolist()
-    assert not caplog.text
 
 
 @pytest.mark.parametrize(
@@ -158,7 +160,7 @@ def test_two_readings_of_the_names_are_announced_and_settled(
         (',"(2, 0)","(1, 1)"\n"(2, 0)",3,-1\n"(1, 1)",-2,4', ["(2, 0)", "(1, 1)"]),
     ],
 )
-def test_one_plausible_reading_gets_no_warning(read, caplog, text, rows):
+def test_one_plausible_reading_is_taken(read, caplog, text, rows):
     assert read(text)[:2] == ([[3, -1], [-2, 4]], rows)
     assert not caplog.text
 
@@ -187,28 +189,63 @@ def test_both_players_payoffs_with_a_constant_sum(read, tmp_path, caplog, text):
 
 
 @pytest.mark.parametrize(
-    ("text", "first", "both", "default"),
+    ("text", "first", "both"),
     [
-        ("1,0;0,1\n0,1;1,0", [[1, 0.1], [0.1, 1]], [[1, 0], [0, 1]], "both"),
-        ("3,-1\n0,1\n\n-3,1\n0,-1", [[3, -1], [0, 1], [-3, 1], [0, -1]], [[3, -1], [0, 1]], "both"),
+        ("1,0;0,1\n0,1;1,0", [[1, 0.1], [0.1, 1]], [[1, 0], [0, 1]]),
+        (";C;D\nC;3,3;0,5\nD;5,0;1,1", [[3.3, 0.5], [5, 1.1]], [[3, 0], [5, 1]]),
+        ("3,-1\n0,1\n\n-3,1\n0,-1", [[3, -1], [0, 1], [-3, 1], [0, -1]], [[3, -1], [0, 1]]),
+        ("1,100;0,0\n0,0;5,1", [[1.1, 0], [0, 5.1]], [[1, 0], [0, 5]]),
     ],
 )
-def test_two_readings_of_the_payoffs_are_announced_and_settled(
-    read, caplog, text, first, both, default
-):
-    readings = {payoffs: read(text, payoffs=payoffs)[0] for payoffs in ("first", "both")}
-    assert readings == {"first": first, "both": both}
-    assert not caplog.text
-    assert read(text)[0] == readings[default]
-    assert "payoffs='first'" in caplog.text and "payoffs='both'" in caplog.text
+def test_two_readings_of_the_payoffs_are_refused_and_settled(read, text, first, both):
+    with pytest.raises(InputError, match=r"(?=.*payoffs='first').*payoffs='both'"):
+        read(text)
+    assert read(text, payoffs="first")[0] == first
+    found = np.array(read(text, payoffs="both")[0])
+    assert np.atleast_3d(found)[..., 0].tolist() == both
 
 
-def test_a_name_that_passes_for_a_negative_number_is_announced(read, caplog):
-    text = "(2,0);1;0\n(1,1);0;3"
-    assert read(text, names="rows")[:2] == ([[1, 0], [0, 3]], ["(2,0)", "(1,1)"])
-    assert not caplog.text
-    assert read(text)[0] == [[-2, 1, 0], [-1.1, 0, 3]]
-    assert "may be a name" in caplog.text
+@pytest.mark.parametrize(
+    ("text", "numbers", "other"),
+    [
+        ("(2,0);1;0\n(1,1);0;3", [[-2, 1, 0], [-1.1, 0, 3]], [[1, 0], [0, 3]]),
+        ("(2,0);(1,1)\n1;0\n0;3", [[-2, -1.1], [1, 0], [0, 3]], [[1, 0], [0, 3]]),
+        ("X;L;R\n(2,0);1;0\n(1,1);0;3", [[-2, 1, 0], [-1.1, 0, 3]], [[1, 0], [0, 3]]),
+        ("(2,0);(1,1)", [[-2, -1.1]], [[2, 1]]),
+    ],
+)
+def test_brackets_that_may_be_a_minus_sign_are_refused_and_settled(read, text, numbers, other):
+    with pytest.raises(InputError, match="may be a negative number") as caught:
+        read(text)
+    remedies = re.findall(r"(\w+)='(\w+)'", str(caught.value))
+    assert [read(text, **{key: value})[0] for key, value in remedies] == [numbers, other]
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        (",a,b,Row min\nx,1,0,0\ny,0,2,0", "Row min"),
+        (",a,b,Row min\nx,1,0,0\ny,0,2,0\nColumn max,1,2,", "Column max"),
+        (",a,b\nx,1,0\ny,0,2\nAverage,0.5,1", "Average"),
+        (",a,b\nx,1,0\ny,0,2\nz,0,0\nmean:,0.33,0.67", "mean:"),
+        (",MIN,a,b\nx,0,1,0\ny,0,0,2", "MIN"),
+        (",a,b,Min,Max\nx,1,0,0,1\ny,0,2,0,2", "Min"),
+        (";a;b\nx;1;0\ny;0;2\nSumme;1;2", "Summe"),
+        (",a,b,Probability\nx,1,0,2/3\ny,0,2,1/3", "Probability"),
+        (",a,b\nx,(1,0),(0,1)\ny,(0,1),(2,0)\nMax,(1,1),(2,1)", "Max"),
+    ],
+)
+def test_a_margin_is_no_action(read, text, name):
+    with pytest.raises(InputError, match=f"{name!r} looks like a summary.* rename it"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "rows", ["Good,Bad,Average", "Min,Half,Max", "Total,Some,None", "a,b,Min bet"]
+)
+def test_an_action_may_have_the_name_of_a_statistic(read, rows):
+    text = ",L,R\n{},1,0\n{},0,2\n{},4,-3".format(*rows.split(","))
+    assert read(text)[:2] == ([[1, 0], [0, 2], [4, -3]], rows.split(","))
 
 
 def test_the_decimal_mark_can_be_given(read):
@@ -282,7 +319,7 @@ def test_the_command_settles_a_reading(tmp_path, monkeypatch):
         (",C,D\nC,(3,3),(0,5)\nD,(5,0),(1,1)", {}),
         (',C,D\nC,"3,3","0,5"\nD,"5,0","1,1"', {"payoffs": "both"}),
         (',C,D\nC,"3,3","0,5"\nD,"5,0","1,1"', {"decimal": "point"}),
-        ("3,0\n5,1\n\n3,5\n0,1", {}),
+        ("3,0\n5,1\n\n3,5\n0,1", {"payoffs": "both"}),
     ],
 )
 def test_the_prisoners_dilemma(tmp_path, text, options):
@@ -293,15 +330,13 @@ def test_the_prisoners_dilemma(tmp_path, text, options):
     assert solution.values.tolist() == pytest.approx([1, 1])
 
 
-def test_decimal_commas_that_may_be_pairs_are_announced(read, caplog):
-    assert read(',C,D\nC,"3,3","0,5"\nD,"5,0","1,1"')[0] == [[3.3, 0.5], [5, 1.1]]
-    assert re.search("decimal comma, but may be a pair.*payoffs='both'", caplog.text)
-    caplog.clear()
-    read("0,58;0,95\n0,93;0,7")
-    assert not caplog.text
+def test_decimal_commas_that_are_no_pairs_are_read(read):
+    assert read("0,58;0,95\n0,93;0,7")[0] == [[0.58, 0.95], [0.93, 0.7]]
 
 
-def test_two_equal_tables_may_be_a_symmetric_game(tmp_path, caplog):
-    (path := tmp_path / "game.csv").write_text(",C,D\nC,3,0\nD,5,1\n" * 2)
-    torchcfr.load_game(path)
-    assert "transpose the second" in caplog.text
+def test_two_equal_tables_may_be_a_symmetric_game(read):
+    table = ",C,D\nC,3,0\nD,5,1\n"
+    with pytest.raises(InputError, match=r"payoffs='both'.* transpose the second"):
+        read(table * 2)
+    assert read(table * 2, payoffs="both")[0] == [[[3, 3], [0, 0]], [[5, 5], [1, 1]]]
+    assert read(table + ",C,D\nC,3,5\nD,0,1")[0] == [[[3, 3], [0, 5]], [[5, 0], [1, 1]]]

@@ -37,6 +37,4 @@ def read_table(
         raise InputError(f"{path}: {over_budget(max_histories)}")
     sheet = Sheet(path, max_histories, names, payoffs, decimal, "," if delimiter == ";" else ".")
     table, utilities = sheet.read(list(read_rows(text, delimiter, path)))
-    if table.doubt:
-        sheet.warn(table, table.doubt)
     return matrix_game(*utilities, rows=table.rows, columns=table.columns, name=path.name)

@@ -46,14 +46,16 @@ def split_pair(cell: str) -> list[str] | None:
     return None
 
 
-def whole_pairs(cells: Sequence[str]) -> np.ndarray | None:
-    """[cells, 2] if each cell, like 3,0, is a decimal or else a pair of payoffs of one scale."""
+def may_be_pairs(cells: Sequence[str]) -> bool:
+    """Whether each cell, like 3,0, is a decimal or else a pair of payoffs."""
     if len(cells) < 4 or not all(map(_WHOLE_PAIR.fullmatch, cells)):
-        return None
+        return False
     pairs = np.array([cell.split(",") for cell in cells], np.int64)
     first, second = (len(str(most)) for most in abs(pairs).max(0))
     varied = (pairs != pairs[0]).any(0).all()
-    return pairs if varied and second <= first + 1 else None
+    # Decimals that end in 0 come from a format with a fixed number of them.
+    unformatted = (pairs[:, 1] % 10 == 0).any() and len(str(pairs[:, 1].min())) < second
+    return bool(varied and (second <= first + 1 or unformatted))
 
 
 def read_numbers(

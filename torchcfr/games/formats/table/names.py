@@ -26,7 +26,6 @@ _HEADING = re.compile(
     r"(?is)(rows?|names?|actions?|strateg(y|ies)|payoffs?|id|index|(p|player ?)1|player ?(a|i)"
     r"|row player|unnamed: 0) ?(/.+)?|.+\\.+|.+ vs?\.? .+"
 )
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 _YEARS = range(1900, 2200)
 
 
@@ -34,7 +33,7 @@ class NamedCells(NamedTuple):
     rows: list[str] | None
     columns: list[str] | None
     body: list[Row]  # the payoffs
-    doubt: str | None  # about another plausible reading
+    doubt: str | None  # why it is refused, if its names have two plausible readings
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,17 +55,13 @@ def split_names(
         raise at_line(path, line, f"With names={names!r}, no payoffs are left. Check `names`.")
     rows = numbered([row.cells[0] for row in body], 0) if has_side else None
     columns = numbered(header.cells[has_side:], 0) if header and has_top else None
-    for kind, listed, row in (("row", rows, body[-1]), ("column", columns, header)):
-        if listed and row and _TOTAL.fullmatch(listed[-1]):
-            message = f"The {kind} {listed[-1]!r} looks like a sum, not an action."
-            raise at_line(path, row.line, f"{message} Remove or rename it.")
     return NamedCells(rows, columns, [row.cut(has_side) for row in body], doubt)
 
 
 def _guess(
     header: Row | None, body: list[Row], is_name: IsName, path: Path
 ) -> tuple[str, str | None]:
-    """A value of `names`, and a warning if another is plausible."""
+    """A value of `names`, and a message if another is plausible."""
     first, below = (header, body) if header else (body[0], body[1:])
     (corner, *top), side = first.cells, [row.cells[0] for row in below]
     if not top or not side:
@@ -108,7 +103,7 @@ def _guess(
     return plain, _doubt(plain, "both", len(side), len(top)) if heads or labels else None
 
 
-def _doubt(chosen: str, other: str, height: int, width: int) -> str:
+def _doubt(likelier: str, other: str, height: int, width: int) -> str:
     """`height` and `width` are without the first row and column."""
 
     def reading(names: str) -> str:
@@ -118,8 +113,8 @@ def _doubt(chosen: str, other: str, height: int, width: int) -> str:
         return f"{height + (not has_top)} × {width + (not has_side)} payoffs with {where}"
 
     return (
-        f"The table is read as {reading(chosen)}, but may be {reading(other)}. Give "
-        f"names={chosen!r} or names={other!r}."
+        f"The table may be {reading(likelier)}, or {reading(other)}. Give names={likelier!r} or "
+        f"names={other!r}."
     )
 
 

@@ -4,14 +4,16 @@ import csv
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from torchcfr._util.numbers import is_number
 from torchcfr._util.text import at_line
+from torchcfr.core.histories import brief
 from torchcfr.errors import InputError
 from torchcfr.games.formats.table.cells import is_bracketed, split_pair
+from torchcfr.games.formats.table.margins import is_margin, margin_fault
 
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
@@ -74,18 +76,17 @@ def find_table(rows: list[Row], is_name: IsName, path: Path) -> tuple[Row | None
         )
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows[start:])
     above, *body = (row.cut(margin) for row in [rows[start - 1], *rows[start:]])
+    _check_rectangle(body, is_name, margin, path)
     width = len(body[0].cells)
-    for row in body:
-        if len(row.cells) != width:
-            raise at_line(
-                path,
-                row.line,
-                f"The row has {len(row.cells)} cell(s), but line {body[0].line} has {width}. Fill "
-                "every cell, put notes above the table, and check that the file is not truncated.",
+    for index, (line, cells, _) in enumerate(rows[: max(start - 1, 0)]):
+        # A title with commas may be as wide as a row of names, but has words where the corner is.
+        fits = len(cells) == margin + width > margin + 2 and all(cells[margin + 1 :])
+        heads = index == start - 2 and not above.after_gap and _starts_as(above, body, is_name)
+        if fits and (heads or not cells[margin]):
+            message = (
+                f"The row below the names on line {line} has no payoffs. Fill or remove it, or if "
+                f"line {line} is a title, put that in a single cell."
             )
-    for line, cells, _ in rows[: max(start - 1, 0)]:
-        if len(cells) == margin + width > margin + 2 and not cells[margin] and all(cells[-2:]):
-            message = f"The row below the names on line {line} has no payoffs. Fill or remove it."
             raise at_line(path, above.line, message)
     count = len(above.cells) if start else 0
     if count <= 1:
@@ -102,6 +103,39 @@ def find_table(rows: list[Row], is_name: IsName, path: Path) -> tuple[Row | None
         f"This row of names has {count} cells, but the rows below have {width}. Name every "
         "column, or put a title in a single cell.",
     )
+
+
+def _check_rectangle(body: list[Row], is_name: IsName, margin: int, path: Path) -> None:
+    """`margin` counts the empty columns of the file to the left of `body`."""
+    width = len(body[0].cells)
+    # Remarks may be in only some rows, and an empty column may come before them.
+    for at in range(1, min(len(row.cells) for row in body) + 2):
+        filled = (row for row in body if any(row.cells[at : at + 1]))
+        if (first := next(filled, None)) and all(
+            is_name(row.cells[at]) for row in chain([first], filled)
+        ):
+            raise at_line(
+                path,
+                first.line,
+                f"Column {margin + at + 1} has text such as {brief(first.cells[at])}, and no "
+                "payoffs. Remove the column, or move it to the front if it names the rows.",
+            )
+    for line, cells, _ in body:
+        if len(cells) == width:
+            continue
+        if cells and is_margin(cells[0], last=True):
+            raise at_line(path, line, margin_fault("row", cells[0]))
+        raise at_line(
+            path,
+            line,
+            f"The row has {len(cells)} cell(s), but line {body[0].line} has {width}. Fill "
+            "every cell, put notes above the table, and check that the file is not truncated.",
+        )
+
+
+def _starts_as(row: Row, body: list[Row], is_name: IsName) -> bool:
+    """Whether `row` starts with a name, as all of `body` does, and so may be one of its rows."""
+    return all(any(map(is_name, each.cells[:1])) for each in [row, *body])
 
 
 def halves(rows: list[Row], is_name: IsName) -> tuple[list[Row], list[Row]] | None:

@@ -1,6 +1,5 @@
 """Whose payoffs a sheet holds: the first player's, or both players', in pairs or in two tables."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,11 +11,10 @@ from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError
 from torchcfr.games.formats.table import cells
+from torchcfr.games.formats.table.margins import find_margin, margin_fault
 from torchcfr.games.formats.table.names import NamedCells, alignment, split_names
 from torchcfr.games.formats.table.rows import IsName, Row, find_table, halves
 from torchcfr.games.limits import over_budget
-
-log = logging.getLogger("torchcfr")
 
 
 @dataclass(frozen=True)
@@ -30,35 +28,57 @@ class Sheet:
 
     def read(self, rows: list[Row]) -> tuple[NamedCells, np.ndarray]:
         """The table, and [1 or 2, rows, columns] the payoffs of the first player or of both."""
-        if self.payoffs != "first" and (found := self._pairs(rows) or self._two_tables(rows)):
-            return found
+        both = self.payoffs != "first" and (self._pairs(rows) or self._two_tables(rows))
+        table, utilities = both or self._one_table(rows)
+        self._check_names(table, utilities[0])
+        return table, utilities
+
+    def _error(self, table: NamedCells, message: str) -> InputError:
+        return at_line(self.path, table.body[0].line, message)
+
+    def _check_names(self, table: NamedCells, payoffs: np.ndarray) -> None:
+        if table.doubt:
+            raise self._error(table, table.doubt)
+        if table.rows and (at := find_margin(table.rows, payoffs)) is not None:
+            raise at_line(self.path, table.body[at].line, margin_fault("row", table.rows[at]))
+        if table.columns and (at := find_margin(table.columns, payoffs.T)) is not None:
+            raise self._error(table, margin_fault("column", table.columns[at]))
+
+    def _one_table(self, rows: list[Row]) -> tuple[NamedCells, np.ndarray]:
+        """The reading with the first player's payoff in each cell."""
         table = self._table(rows)
         if self.payoffs == "both":
             message = "payoffs='both' needs a pair such as (3, 0) in each cell, or two like tables."
-            raise at_line(self.path, table.body[0].line, f"{message} Give those, or drop it.")
+            raise self._error(table, f"{message} Give those, or drop it.")
+        if not self.decimal:
+            self._check_brackets(table)
         texts = [cell for row in table.body for cell in row.cells]
-        commas = [cell for cell in texts if "," in cell]
-        if commas and all(map(cells.is_bracketed, commas)) and not (self.decimal or self.names):
-            self.warn(
+        if not (self.payoffs or self.decimal) and cells.may_be_pairs(texts):
+            raise self._error(
                 table,
-                f"{brief(commas[0])} is read as a negative number, but may be a name. Give "
-                "decimal='comma' for a number, or say what has names: names='rows' or 'columns'.",
+                f"Each cell, like {brief(texts[0])}, may be a number with a decimal comma, or a "
+                "pair of payoffs, one for each player. Give payoffs='first' for numbers, or "
+                "payoffs='both' for pairs.",
             )
-        pairs = None if self.payoffs or self.decimal else cells.whole_pairs(texts)
-        if pairs is None:
-            return table, self._numbers(table)[None]
-        constant = (pairs.sum(1) == pairs[0].sum()).all() and (pairs >= 0).all()
-        readings = ["a number with a decimal comma", "a pair of payoffs, one for each player"]
-        self.warn(
-            table,
-            f"Each cell, like {brief(texts[0])}, is read as {readings[constant.item()]}, but may "
-            f"be {readings[not constant]}. Give payoffs='first' for numbers, or payoffs='both' "
-            "for pairs.",
-        )
-        return table, pairs.T.reshape(2, *table.shape) if constant else self._numbers(table)[None]
+        return table, self._numbers(table)[None]
 
-    def warn(self, table: NamedCells, message: str) -> None:
-        log.warning(at_line(self.path, table.body[0].line, message))
+    def _check_brackets(self, table: NamedCells) -> None:
+        """To an accountant, (2,5) is -2.5. It may also be a pair of payoffs, or an action."""
+        marked = [[cells.is_bracketed(c) and "," in c for c in row.cells] for row in table.body]
+        corner, edges = table.body[0].cells[0], np.array(marked)
+        if edges.all() and cells.split_pair(corner):
+            other, setting = "a pair of payoffs", "payoffs='both'"
+        elif not (self.names or table.rows) and edges[:, 0].all():
+            other, setting = "a name", f"names={'both' if table.columns else 'rows'!r}"
+        elif not (self.names or table.columns) and edges[0].all():
+            other, setting = "a name", f"names={'both' if table.rows else 'columns'!r}"
+        else:
+            return
+        raise self._error(
+            table,
+            f"{brief(corner)} may be a negative number, or {other}. Give decimal='comma' for a "
+            f"number, or {setting} for {other}.",
+        )
 
     def _table(self, rows: list[Row], is_name: IsName = cells.is_name) -> NamedCells:
         header, body = find_table(rows, is_name, self.path)
@@ -72,7 +92,11 @@ class Sheet:
 
     def _pairs(self, rows: list[Row]) -> tuple[NamedCells, np.ndarray] | None:
         """The reading with a pair in each cell, if some cell can be nothing else."""
-        last = rows[-1].cells[-1] if rows else ""  # never a name, though names may look like pairs
+        # Names may look like pairs, but only remarks and notes follow the last payoff.
+        backwards = (cell for row in reversed(rows) for cell in reversed(row.cells))
+        last = next(
+            (cell for cell in backwards if cell and not cells.is_name_among_pairs(cell)), ""
+        )
         if not cells.split_pair(last):
             return None
         try:
@@ -125,10 +149,10 @@ class Sheet:
             message = f"two tables of {height} × {width}, one for each player"
             if first.body[0].line == second.body[0].line:
                 message = f"There is an empty column. Remove it, or for {message}"
-                raise at_line(self.path, first.body[0].line, f"{message}, give payoffs='both'.")
-            self.warn(
+                raise self._error(first, f"{message}, give payoffs='both'.")
+            raise self._error(
                 second,
-                f"The file is read as {message}, but may be one of {2 * height} × {width}. Give "
+                f"The file may be {message}, or one of {2 * height} × {width}. Give "
                 "payoffs='both' for two, or payoffs='first' for one.",
             )
         # Either table may be the one that shows the decimal mark.
@@ -136,10 +160,12 @@ class Sheet:
         shown = {mark: word for word, mark in cells.MARKS.items()}.get(decimal_mark(texts) or "")
         sheet = replace(self, decimal=self.decimal or shown)
         mine, theirs = sheet._numbers(first), sheet._numbers(second).ravel()[order]
-        if np.array_equal(mine, theirs) and height == width and (mine != mine.T).any():
-            self.warn(
+        alike = np.array_equal(mine, theirs) and height == width and (mine != mine.T).any()
+        if alike and not self.payoffs:
+            raise self._error(
                 second,
-                "The tables are equal, and in both the rows are read as the first player's "
-                "actions. For a symmetric game, transpose the second.",
+                "The tables are equal. Give payoffs='both' if the players earn the same in each "
+                "cell. If each table's rows are its own player's actions, as in a symmetric game, "
+                "transpose the second.",
             )
         return first, np.stack([mine, theirs])
