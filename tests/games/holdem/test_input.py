@@ -99,9 +99,31 @@ def test_ranges_of_other_tools(text, plain, total):
     assert parse_range(text).sum().item() == pytest.approx(total)
 
 
-def test_the_first_item_wins():
+@pytest.mark.parametrize(
+    ("text", "plain"),
+    [
+        ("QQ+,AA:0.5", "QQ,KK,AA:0.5"),
+        ("AA:0.5,QQ+", "QQ,KK,AA:0.5"),
+        ("QQ+,AA:0", "QQ,KK"),
+        ("QQ+,AA:0.5,AhAs:0.25", "AhAs:0.25,AA:0.5,QQ,KK"),
+        ("QQ-KK,KK+:0.5", "QQ,KK,AA:0.5"),
+        ("QQ+; Weights: KK+:0.5, AA:0.25", "QQ,KK:0.5,AA:0.25"),
+        ({"QQ+": 1, "AA": 0.5}, "QQ,KK,AA:0.5"),
+    ],
+)
+def test_an_item_that_would_be_hidden_wholly_is_an_exception(text, plain):
+    assert torch.equal(spot(oop=text).payoff.ranges[0], parse_range(plain))
+
+
+def test_so_is_a_lock():
+    game = spot(bets="a").lock({"QQ+": {"check": 1}, "AA": {"allin": 1}})
+    node = solve(game, iterations=1, engine="torch").node()
+    assert (node.strategy("QQ")["check"], node.strategy("AA")["check"]) == (1, 0)
+
+
+def test_otherwise_the_first_item_wins():
     weights = parse_range("AA,AKs:0.5,QQ+,A5s-A2s,AhKh")
-    assert (weights.count_nonzero(), weights.sum(), weights[HANDS.index("AhKh")]) == (38, 36, 0.5)
+    assert (weights.count_nonzero(), weights.sum(), weights[HANDS.index("AhKh")]) == (38, 36.5, 1)
     assert torch.equal(spot(oop={"AKs": 0.5, "AK": 1}).payoff.ranges[0], parse_range("AKs:.5,AK"))
     assert HANDS[:3] == ["2d2c", "2h2c", "2h2d"]
 
@@ -130,6 +152,8 @@ def test_boards(board):
         ("", {**FLOP, "bets": "e", "raises": "", "stack": 1300}, "check, bet 100"),
         ("bet/call/2c", {**FLOP, "bets": "e", "raises": "", "stack": 1300}, "check, bet 300"),
         ("", {"bets": "e,2e,2e60%", "stack": 400}, "check, bet 60, bet 100, allin 400"),
+        ("", {"bets": "3e150", "stack": 50_000}, "check, bet 150"),
+        ("", {"bets": 3e150, "stack": 50_000}, "check, bet 150"),
         ("", {"bets": "50%", "add_allin": 10}, "check, bet 50, allin 1000"),
         ("", {"bets": "700c,800c", "force_allin": 0.15}, "check, bet 700, allin 1000"),
         ("", {"bets": "30,50,60", "merge": 0.1}, "check, bet 30, bet 60"),
@@ -148,6 +172,11 @@ def test_boards(board):
         ("", {"bets": SCRIPT}, "check, bet 5, bet 60, allin 1000"),
         ("bet 60", {"bets": SCRIPT}, "fold, call, raise 170"),
         ("check", {"bets": SCRIPT}, "check"),
+        (
+            "",
+            {"bets": f"# Mine\n{SCRIPT}#set_bet_sizes oop,river,bet,9"},
+            "check, bet 5, bet 60, allin 1000",
+        ),
         ("", {"pot": 12.5, "stack": 97.5, "bets": "33%,a"}, "check, bet 4.13, allin 97.5"),
         ("", {"pot": 0.25, "stack": 2, "bets": "40%"}, "check, bet 0.1"),
         ("", {"pot": 7.0, "stack": 97.0, "bets": "33%,a"}, "check, bet 2, allin 97"),
@@ -181,12 +210,26 @@ def test_sizes_as_people_write_them(text, chips):
 
 
 @pytest.mark.parametrize(("key", "value"), [("force_allin", 20), ("add_allin", 150), ("merge", 10)])
-def test_a_threshold_that_looks_like_a_percentage_is_announced(key, value, caplog):
+def test_a_threshold_that_may_be_a_percentage_is_refused(key, value):
+    with pytest.raises(InputError, match=f"{key}='{value}%' or {key}='{value}00%'"):
+        spot(**{key: value})
     assert getattr(spot(**{key: f"{value}%"}).spot, key) == value / 100
     assert getattr(spot(**{key: f"{value}00%"}).spot, key) == value
-    assert not caplog.text
-    spot(**{key: value})
-    assert f"{key}='{value}%'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("more", "donks"),
+    [
+        ("", "check"),
+        ("set_bet_sizes oop,river,allin", "check, allin 210"),
+        ("set_bet_sizes oop,river,donk,50", "check, bet 60"),
+    ],
+)
+def test_texassolvers_bets_are_no_donks(more, donks):
+    script = f"set_bet_sizes ip,turn,bet,50\nset_bet_sizes oop,river,bet,75\n{more}"
+    turn = {"board": "Kd8c5h2s", "pot": 60, "stack": 240, "bets": script}
+    assert actions("check/bet 30/call/2d", **turn) == donks
+    assert "bet 45" in actions("check/check/2d", **turn)
 
 
 def test_a_decimal_spot_is_the_whole_one_in_larger_chips():
@@ -270,6 +313,14 @@ def test_describe_prints_chips():
         ({"bets": "3bb"}, "Give big_blind"),
         ({"raises": "9bb", "big_blind": 1}, "to or by"),
         ({"bets": SCRIPT, "raises": "3x"}, "also set raises"),
+        ({"bets": SCRIPT * 2 + "set_bet_sizes oop,river,bet,9"}, "Two .* oop,river,bet"),
+        (
+            {"bets": "set_bet_sizes oop,river,allin\nset_allin_threshold 0.67"},
+            "'set_allin.* no part",
+        ),
+        ({"bets": SCRIPT + "build_tree"}, "'build_tree' is no part"),
+        ({"bets": "3e1.5"}, "Write 3e150% or 3e1.5%"),
+        ({"bets": 2e10}, "Write that as 2e10%"),
         ({"bets": "set_bet_sizes oop,bet"}, "Cannot read 'set_bet_sizes oop,bet'"),
         ({"ip": "15%"}, "rank the hands differently"),
         ({"ip": "Ax"}, "may or may not hold AA"),
@@ -339,6 +390,8 @@ def test_spot_file(tmp_path):
     assert game.spot.bets == {"oop": "50%, a", "ip": "75"}
     assert torch.equal(game.payoff.ranges[0], parse_range("88"))
     assert torch.equal(game.payoff.ranges[1], parse_range("KK,77"))
+    path.write_text(text.replace("1000", "5e4").rstrip() + " 2e500")
+    assert load_spot(path).has_layout_of(load_spot(path, stack=50_000, bets="500%"))
     path.write_text(json.dumps(RIVER | {"pot": "100"}))
     assert load_spot(path).has_layout_of(spot())
     for content, message in [

@@ -184,11 +184,15 @@ class Holdem(Game):
     def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.
 
-        Where ranges overlap, the first wins. Locks may tell suits apart, so no symmetry is kept.
+        Where ranges overlap, the first wins, unless it would hide the later one wholly. Locks may
+        tell suits apart, so no symmetry is kept.
         """
         if isinstance(strategies, Mapping):
-            locks = reversed(list(strategies.items()))
-            strategies = dict(each for name, row in locks for each in self._by_hand(str(name), row))
+            by_hand: dict[str, Any] = {}
+            for name, row in strategies.items():
+                locks = dict(self._by_hand(str(name), row))
+                by_hand = by_hand | locks if locks.keys() <= by_hand.keys() else locks | by_hand
+            strategies = by_hand
         return Game.lock(self.without_symmetry(), strategies, player)
 
     def _by_hand(self, name: str, row: Any) -> list[tuple[str, Any]]:

@@ -1,5 +1,6 @@
 """The endgames that Libratus played, as its authors published them."""
 
+import logging
 import os
 import re
 from pathlib import Path
@@ -11,6 +12,8 @@ from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import HANDS, card_names, hand_number, parse_cards
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import holdem
+
+log = logging.getLogger("torchcfr")
 
 STACK = 20_000
 BLIND = 100
@@ -48,10 +51,12 @@ def hunl_subgame(number: int, dir: str | os.PathLike[str] | None = None) -> Hold
 def _read(path: Path) -> dict[str, list[str]]:
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"it has over {MOST_BYTES:,} bytes")
-    _, *parts = re.split(rf"(?<!\S)-({'|'.join(KEYS)})\b", read_text(path))
+    before, *parts = re.split(rf"(?<!\S)-({'|'.join(KEYS)})\b", read_text(path))
     for key in KEYS:
         if parts[::2].count(key) != 1:
             raise ValueError(f"it must have one -{key} line")
+    if before.strip():
+        log.warning(f"{path}: The text before -{parts[0]} is ignored.")
     return {key: words.split() for key, words in zip(parts[::2], parts[1::2], strict=True)}
 
 

@@ -20,13 +20,13 @@ from torchcfr.games.holdem.cards import unblocked
 from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.ranges import numbers, read_range
-from torchcfr.games.holdem.sizes import SCRIPT, from_script
+from torchcfr.games.holdem.sizes import SCRIPT, from_script, is_script
 from torchcfr.games.holdem.spot import CHIPS, SHARES, Spot
 
 log = logging.getLogger("torchcfr")
 
 MOST_CHARACTERS = 1_000_000
-# Other solvers take these in per cent. From here on, a number is more likely meant that way.
+# Other solvers take these in per cent. From here on, a bare number may well be meant that way.
 LIKELY_PERCENT = {"add_allin": 20, "force_allin": 2, "merge": 1, "rake": 0.5}
 DEFAULTS = {key: getattr(Spot, key) for key in ("bets", "raises", "donks", "rake_cap", *SHARES)}
 DEFAULTS |= {"min_bet": None, "big_blind": None}
@@ -67,7 +67,7 @@ def holdem(
     add_allin: also offer all-in where it is at most this many pots.
     force_allin: go all-in where a call would leave at most this many pots behind.
     merge: drop a size of y pots below one of x pots if (1 + x) / (1 + y) <= 1 + merge.
-        These three also take text such as "15%".
+        These three also take text such as "15%", and refuse a number that may be a percentage.
     rake, rake_cap: the share of the matched pot that the house takes, also after a fold, as 0.05
         or "5%"; and the most chips that it takes. A raked spot is general-sum.
     symmetry: whether to solve only once what differs by an exchange of suits.
@@ -110,10 +110,10 @@ def load_spot(path: str | os.PathLike[str], **changes: Any) -> Holdem:
 def read_spot(board: Any, pot: float, stack: float, **options: Any) -> Spot:
     """The `Spot` of those arguments of `holdem` that shape the tree."""
     given: dict[str, Any] = DEFAULTS | options
-    if isinstance(script := given["bets"], str) and script.lstrip().startswith(SCRIPT):
+    if is_script(script := given["bets"]):
         if given["raises"] not in (Spot.raises, script) or given["donks"] not in (None, script):
             raise InputError(f"The {SCRIPT} lines in bets also set raises and donks. Drop those.")
-        given = given | {"donks": None} | from_script(script)
+        given = given | from_script(script)
     silent = {key for key in ("min_bet", "big_blind") if given[key] is None}
     spot = Spot(board, pot, stack, **{key: given[key] for key in given.keys() - silent})
     if "big_blind" in silent and any(s.unit == "bb" for row in spot.sizes.values() for s in row):
@@ -124,9 +124,9 @@ def read_spot(board: Any, pot: float, stack: float, **options: Any) -> Spot:
         spot = replace(spot, min_bet=spot.to_chips(1))
     for key, least in LIKELY_PERCENT.items():
         if (value := getattr(spot, key)) >= least and "%" not in str(given[key]):
-            log.warning(
-                f"{key}={value:g} is read as {100 * value:g}%. If you mean {value:g}%, write "
-                f"{key}='{value:g}%' or {value / 100:g}. If not, '{100 * value:g}%' says so."
+            raise InputError(
+                f"{key}={value:g} may mean {value:g}% or {100 * value:g}%. Write "
+                f"{key}='{value:g}%' or {key}='{100 * value:g}%'."
             )
     return merging_ties(spot)
 
@@ -140,12 +140,12 @@ def _read_spot(path: Path) -> dict[str, Any]:
 
 
 def _typed(text: Any) -> Any:
-    """Text stays text unless it is plainly a number, a truth value or null."""
+    """Text stays text unless it is plainly a number, a truth value or null. 3e150 is a bet size."""
     if isinstance(text, dict):
         return {key: _typed(value) for key, value in text.items()}
     if isinstance(text, list):
         return list(map(_typed, text))
-    for kind in (int, float) if len(text) < 100 else ():
+    for kind in (int, float) if len(text) < 100 and "e" not in text.lower() else ():
         try:
             return kind(text)
         except ValueError:

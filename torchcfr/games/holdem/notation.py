@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -21,20 +21,29 @@ _PREFIX = re.compile(rf"({NUMBER})(%?):((?!{NUMBER}%?$).+|[2-9][2-9](?:[-+].*)?)
 
 
 def text_weights(text: str, name: str) -> np.ndarray:
-    """[1326] the weight of each hand. Where items overlap, the first one wins."""
+    """[1326] the weight of each hand. Items that overlap follow `claims`."""
     words = _split(text)
     if len(words) == len(HANDS) and all(re.fullmatch(NUMBER, word) for word in words):
         return np.array([_weight(word, word, name) for word in words])  # as PioSOLVER prints
     listed, *sections = re.split(r"(?i)\bweights? ?:", text)
-    weights, free = np.zeros(len(HANDS)), np.ones(len(HANDS), bool)
-    for item, weight in _items(listed, name):
-        hands = select(item, name) & free
-        weights[hands], free[hands] = weight, False
-    for item, weight in reversed(list(_items(" ".join(sections), name))):
-        if not (hands := select(item, name) & ~free).any():
+    weights, named = _weigh(listed, name)
+    for item, _ in _items(" ".join(sections), name):
+        if not (select(item, name) & named).any():
             raise InputError(f"{item[:40]!r} has a weight but is not in {name}. List it there too.")
-        weights[hands] = weight
-    return weights
+    later, changed = _weigh(" ".join(sections), name)
+    return np.where(named & changed, later, weights)
+
+
+def claims(items: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """For the hands [1326] of each item in turn, those that it decides.
+
+    The first item wins. But one that earlier items would hide wholly, as AA after QQ+, is meant as
+    an exception to them.
+    """
+    free = np.ones(len(HANDS), bool)
+    for hands in items:
+        yield new if (new := hands & free).any() else hands
+        free &= ~hands
 
 
 def select(items: str, name: str) -> np.ndarray:
@@ -46,6 +55,16 @@ def select(items: str, name: str) -> np.ndarray:
         except ValueError as error:
             raise InputError(f"Bad item {item[:40]!r} in {name}: {error}.") from None
     return hands
+
+
+def _weigh(text: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """[1326] the weights of a list of items, and the hands that it names."""
+    items = list(_items(text, name))
+    weights, named = np.zeros(len(HANDS)), np.zeros(len(HANDS), bool)
+    claimed = claims(select(item, name) for item, _ in items)
+    for (_, weight), hands in zip(items, claimed, strict=True):
+        weights[hands], named[hands] = weight, True
+    return weights, named
 
 
 def _split(text: str) -> list[str]:

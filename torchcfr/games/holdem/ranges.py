@@ -15,12 +15,15 @@ from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import anywhere, lasting, members, transforming, varies
 from torchcfr.errors import InputError, common_batch
 from torchcfr.games.holdem.cards import HANDS
-from torchcfr.games.holdem.notation import select, text_weights
+from torchcfr.games.holdem.notation import claims, select, text_weights
 
 
 @plain_modes
 def parse_range(text: str) -> Tensor:
-    """[1326] the weight of each of `HANDS`. Where items overlap, the first one wins."""
+    """[1326] the weight of each of `HANDS` in the range `text`.
+
+    Where items overlap, the first wins, unless it would hide the later one wholly.
+    """
     return read_range(text, "the range")[0]
 
 
@@ -63,8 +66,8 @@ def _from_table(table: Mapping[Any, Any], name: str) -> tuple[Tensor, np.ndarray
     common_batch({key: weight.shape for key, weight in given.items()})
     weights, kept = torch.zeros(len(HANDS), dtype=torch.float64), np.zeros(len(HANDS), bool)
     device = common_device([weights, *given.values()])
-    for items, weight in reversed(given.items()):
-        hands = select(items, name)
+    claimed = claims(select(items, name) for items in given)
+    for weight, hands in zip(given.values(), claimed, strict=True):
         mask = torch.as_tensor(hands, device=device)
         weights = torch.where(mask, weight.to(device)[..., None], weights.to(device))
         kept[hands] = varies(weight) or anywhere(weight)

@@ -16,6 +16,8 @@ from torchcfr.games.holdem.notation import DECIMAL, NUMBER
 LEAST_BARE = 10
 SCRIPT = "set_bet_sizes"
 
+_COMMENT = re.compile(r"(?m)^[ \t]*#.*")
+_COMMAND = re.compile(r"(set|build|start|dump)_")  # TexasSolver's others
 _KINDS = {"bet": "bets", "raise": "raises", "donk": "donks"}
 # Other ways to write a size, in lower case, and what each becomes.
 _SPELLINGS = {
@@ -77,21 +79,37 @@ def sizes_for(setting: Any, name: str, street: int, player: int) -> list[Size] |
     return next((sizes for sizes in found if sizes is not None), None)
 
 
+def is_script(setting: Any) -> bool:
+    return isinstance(setting, str) and _COMMENT.sub("", setting).lstrip().startswith(SCRIPT)
+
+
 def from_script(script: str) -> dict[str, dict[str, dict[str, str]]]:
-    """`bets`, `raises` and any `donks`, from TexasSolver's `set_bet_sizes oop,river,bet,30,60`."""
+    """`bets`, `raises` and `donks`, from TexasSolver's `set_bet_sizes oop,river,bet,30,60`.
+
+    As there, a size is on offer only where a line gives it: bets are no donks.
+    """
     found: dict[tuple[str, str, str], list[str]] = {}
-    for line in script.lower().split(SCRIPT)[1:]:
+    for line in _COMMENT.sub("", script).lower().split(SCRIPT)[1:]:
         who, street, kind, *sizes = [*re.findall(r"[^\s,;]+", line), "", "", ""]
         if who not in PLAYERS or street not in STREETS or kind not in (*_KINDS, "allin"):
             raise InputError(
                 f"Cannot read {SCRIPT + line[:40].rstrip()!r}. Write a player, a street, then bet, "
                 f"raise, donk or allin, and any sizes: {SCRIPT} oop,river,bet,30,60."
             )
-        percents = [size + "%" * size[-1].isdigit() for size in sizes if size]
-        found[who, street, kind] = ["a"] if kind == "allin" else percents
+        sizes = [size for size in sizes if size]
+        if stray := [word for word in sizes if kind == "allin" or _COMMAND.match(word)]:
+            raise InputError(
+                f"{stray[0][:40]!r} is no part of a {SCRIPT} line. Remove it, and give the spot's "
+                "other settings as its own arguments."
+            )
+        sizes = ["a"] if kind == "allin" else [size + "%" * size[-1].isdigit() for size in sizes]
+        if found.setdefault((who, street, kind), sizes) != sizes:
+            raise InputError(
+                f"Two {SCRIPT} lines set {who},{street},{kind}. Put all of its sizes on one line."
+            )
     tables: dict[str, dict[str, dict[str, str]]] = {}
     for (kind, name), street, who in product(_KINDS.items(), STREETS, PLAYERS):
-        if kind != "donk" or (who, street, kind) in found:
+        if kind != "donk" or who == "oop" or (who, street, kind) in found:
             sizes = found.get((who, street, kind), []) + found.get((who, street, "allin"), [])
             tables.setdefault(name, {}).setdefault(street, {})[who] = ", ".join(sizes)
     return tables
@@ -123,8 +141,12 @@ def _parse(word: str, name: str) -> Size:
 
     if word in ("a", "min"):
         return Size("a" if word == "a" else "c")  # no chips are lifted to the least legal size
-    if match := re.fullmatch(rf"([1-9]\d?)?e(?:({NUMBER})%)?", word):
+    # YAML and Hydra take 3e150 for a number, which then prints as 3e+150.
+    if match := re.fullmatch(rf"([1-9]\d?)?e(?:\+?({NUMBER})(%?))?", word):
         size = Size("e", int(match[1] or 0), float(match[2] or math.inf) / 100)
+        if match[2] and not match[3] and 0 < (cap := float(match[2])) < LEAST_BARE:
+            steps = match[1] or ""
+            raise bad(f"has an ambiguous cap. Write {steps}e{100 * cap:g}% or {steps}e{cap:g}%")
         if size.cap == 0:
             raise bad("must have a cap above 0")
         return size
@@ -139,6 +161,8 @@ def _parse(word: str, name: str) -> Size:
                 f"is ambiguous. Write {100 * size.number:g}% for {word} times the pot, or give a "
                 f"unit: {word}% of the pot, c for chips, x for a multiple of the last bet"
             )
+        if not match[2] and size.number >= 1e10:
+            raise bad("is what YAML and Hydra make of a size such as 2e10. Write that as 2e10%")
     elif match := re.fullmatch(rf"[br]({DECIMAL})", word):
         raise bad(f"is ambiguous. Write {match[1][:20]}% of the pot, or {match[1][:20]}c for chips")
     else:
