@@ -189,6 +189,21 @@ def test_an_acpc_file_is_the_game_that_it_defines(tmp_path, load):
     assert uniform(leduc) == pytest.approx(uniform(load("leduc")))
 
 
+@pytest.mark.parametrize(("stacks", "bet"), [("2 2", 1), ("9 2", 1), ("3 3", 2), ("5 5", 4)])
+def test_a_limit_bet_is_all_in_for_a_short_stack(stacks, bet, tmp_path):
+    game = torchcfr.load_game(acpc(tmp_path, "raiseSize = 1", f"stack = {stacks}\nraiseSize = 4"))
+    assert set(game.terminal_payoffs().abs().tolist()) == {1, 1 + bet}
+    solve(game, 300).save(tmp_path / "saved.npz")
+    assert_openspiel_agrees(solution := torchcfr.Solution.load(tmp_path / "saved.npz"))
+    assert solution.value.item() == pytest.approx(-1 / 18 if bet == 1 else 0, abs=1e-3)
+
+
+def test_no_line_of_an_acpc_file_is_dropped_in_silence(tmp_path, caplog):
+    changes = "limit", "nolimit\nstack = 2 2", "END GAMEDEF", "END GAMEDEF\nBy Kuhn"
+    torchcfr.load_game(acpc(tmp_path, *changes))
+    assert "raiseSize has no effect" in caplog.text and "line 15: This text" in caplog.text
+
+
 def test_an_acpc_game_without_a_limit_has_every_bet(tmp_path):
     game = torchcfr.load_game(acpc(tmp_path, "limit", "nolimit\nstack = 5 5"))
     bets = {history[2].partition("move=")[2] for history in game.terminal_histories()}
@@ -205,6 +220,10 @@ def test_an_acpc_game_without_a_limit_has_every_bet(tmp_path):
         ("blind = 1 1", "", "no one pays a blind"),
         ("limit", "nolimit", "needs a line stack"),
         ("limit", "firstPlayer = 3", "firstPlayer exceeds"),
+        ("limit", "limit\nnolimit", "line 4.*another betting"),
+        ("limit", "numRanks = 4", "line 10.*another numRanks"),
+        ("limit", "stack = 2", "needs a line stack.* 2 number"),
+        ("END GAMEDEF", "END GAMEDEF\nstack = 2 2", "line 14.*follows END GAMEDEF"),
     ],
 )
 def test_faults_of_an_acpc_file(old, new, cause, tmp_path):

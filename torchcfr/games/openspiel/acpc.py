@@ -1,11 +1,14 @@
 """Game definitions of the Annual Computer Poker Competition, as strings of `universal_poker`."""
 
+import logging
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchcfr._util.text import at_line, read_text
 from torchcfr.errors import InputError, unknown
+
+log = logging.getLogger("torchcfr")
 
 MOST_CHIPS = 2**31 - 1
 
@@ -32,6 +35,7 @@ KEYS = {
     "stack": Parameter(1, MOST_CHIPS, "numPlayers"),
 }
 SPELLINGS = {key.lower(): key for key in KEYS}
+OTHER_WORDS = ("gamedef", "limit", "nolimit", "bettingabstraction")
 ABSTRACTIONS = ("fullgame", "fc", "fcpa", "fchpa")
 
 
@@ -40,8 +44,12 @@ def acpc_spec(path: Path) -> str:
     numbers, words = _read(path)
     limit = words["betting"] == "limit"
     words.setdefault("bettingAbstraction", "fcpa" if limit else "fullgame")
+    if limit:
+        numbers.setdefault("stack", [MOST_CHIPS] * KEYS["numPlayers"].most)
+    elif "raiseSize" in numbers:
+        log.warning(f"In {path}, raiseSize has no effect, since the game has no limit.")
     for name, key in KEYS.items():
-        if name == ("stack" if limit else "raiseSize"):
+        if name == "raiseSize" and not limit:
             continue
         count, given = numbers[key.each][0] if key.each else 1, numbers.get(name, [])
         if len(given) < count and key.default is None:
@@ -49,22 +57,42 @@ def acpc_spec(path: Path) -> str:
         numbers[name] = given = [*given, *[key.default or 0] * count][:count]
         # OpenSpiel would read a list of one number as a number, so it is given twice.
         words[name] = " ".join(map(str, given * (2 if key.each and count == 1 else 1)))
-    _check(path, numbers, limit)
+    _check(path, numbers)
+    if limit:
+        stacks = words.pop("stack")
+        raises = sum(map(int.__mul__, numbers["raiseSize"], numbers["maxRaises"]))
+        if min(numbers["stack"]) < min(max(numbers["blind"]) + raises, MOST_CHIPS):
+            # OpenSpiel drops the stacks of a limit game, but hands the text of raiseSize to the
+            # competition's reader as it is. So they go there, on a line of their own.
+            words["raiseSize"] += f"\nstack {stacks}"
     return f"universal_poker({','.join(f'{key}={value}' for key, value in words.items())})"
 
 
 def _read(path: Path) -> tuple[dict[str, list[int]], dict[str, str]]:
-    numbers, words = {}, {"betting": "limit"}
+    numbers: dict[str, list[int]] = {}
+    words: dict[str, str] = {}
+    ended = False
+
+    def put(table: dict[str, Any], key: str, value: Any, line: int) -> None:
+        if table.setdefault(key, value) != value:
+            raise at_line(path, line, f"An earlier line gives another {key}. Remove one of them.")
+
     for line, text in enumerate(read_text(path).lower().split("\n"), 1):
         match re.findall(r"[^\s=]+", text.partition("#")[0]):
-            case [] | ["gamedef"]:
+            case []:
+                pass
+            case [word, *_] if ended and word in (*SPELLINGS, *OTHER_WORDS):
+                raise at_line(path, line, "This follows END GAMEDEF. Move it up, or remove it.")
+            case _ if ended:
+                log.warning(at_line(path, line, "This text after END GAMEDEF is ignored."))
+            case ["gamedef"]:
                 pass
             case ["end", "gamedef"]:
-                break
+                ended = True
             case ["limit" | "nolimit" as betting]:
-                words["betting"] = betting
+                put(words, "betting", betting, line)
             case ["bettingabstraction", kind] if kind in ABSTRACTIONS:
-                words["bettingAbstraction"] = kind
+                put(words, "bettingAbstraction", kind, line)
             case ["bettingabstraction", *_]:
                 raise at_line(path, line, f"Make it one of: {', '.join(ABSTRACTIONS)}.")
             case [word, *values] if word in SPELLINGS:
@@ -73,23 +101,22 @@ def _read(path: Path) -> tuple[dict[str, list[int]], dict[str, str]]:
                 if not (whole and values and all(least <= int(v) <= most for v in values)):
                     message = f"Give {name} whole numbers from {least} to {most:,}."
                     raise at_line(path, line, message)
-                numbers[name] = list(map(int, values))
+                put(numbers, name, list(map(int, values)), line)
             case [word, *_]:
                 raise at_line(path, line, str(unknown("key of an ACPC game", word[:40], KEYS)))
-    return numbers, words
+    return numbers, {"betting": "limit"} | words
 
 
-def _check(path: Path, numbers: dict[str, list[int]], limit: bool) -> None:
+def _check(path: Path, numbers: dict[str, list[int]]) -> None:
     """The competition's own reader, which OpenSpiel calls, may end the process at these."""
     players, board = numbers["numPlayers"][0], sum(numbers["numBoardCards"])
     deck = numbers["numSuits"][0] * numbers["numRanks"][0]
-    stacks = [MOST_CHIPS] * players if limit else numbers["stack"]
     faults = {
         "firstPlayer exceeds numPlayers": max(numbers["firstPlayer"]) > players,
         "the deck has too few cards": players * numbers["numHoleCards"][0] + board > deck,
         "the board has more than 7 cards": board > KEYS["numBoardCards"].most,
         "no one pays a blind": not any(numbers["blind"]),
-        "a blind exceeds its stack": any(map(int.__gt__, numbers["blind"], stacks)),
+        "a blind exceeds its stack": any(map(int.__gt__, numbers["blind"], numbers["stack"])),
     }
     for fault, found in faults.items():
         if found:
