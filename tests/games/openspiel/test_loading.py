@@ -1,5 +1,7 @@
 """Loading OpenSpiel's games, and agreeing with its evaluation."""
 
+import os
+
 import numpy as np
 import pyspiel
 import pytest
@@ -7,6 +9,7 @@ from open_spiel.python import policy as policies
 from open_spiel.python.algorithms import expected_game_score, exploitability
 
 import torchcfr
+from torchcfr.games.openspiel import cache as entries
 from torchcfr.games.openspiel import listing
 
 
@@ -134,6 +137,37 @@ def test_a_damaged_cache_is_rebuilt(cache, seed):
     data[position] ^= 0xFF
     path.write_bytes(data[:position] if seed % 3 == 0 else data)
     assert summary(torchcfr.load_game("goofspiel4")) == expected
+
+
+@pytest.mark.skipif(os.name != "posix", reason="files have no owners")
+@pytest.mark.parametrize("fault", ["owner", "writable", "renamed", "pipe"])
+def test_no_other_user_can_change_a_cached_game(cache, fault, monkeypatch):
+    kuhn = torchcfr.load_game("kuhn")
+    (path,) = cache.iterdir()
+    wrong = torchcfr.load_game("matrix_rps")
+    if fault == "renamed":
+        next(other for other in cache.iterdir() if other != path).replace(path)
+    elif fault == "pipe":
+        path.unlink()
+        os.mkfifo(path)
+    else:
+        path.unlink()
+        entries.write("kuhn_poker", wrong)
+        assert torchcfr.load_game("kuhn").num_infosets == wrong.num_infosets  # if it is trusted
+        (path,) = cache.glob(f"{path.stem.partition('-')[0]}-*")
+        if fault == "writable":
+            path.chmod(0o660)
+        else:
+            key, user = entries._key("kuhn_poker"), os.geteuid()
+            monkeypatch.setattr(entries, "_key", lambda _: key)
+            monkeypatch.setattr(os, "geteuid", lambda: user + 1)
+    assert summary(torchcfr.load_game("kuhn")) == summary(kuhn)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="files have no owners")
+def test_no_other_user_can_read_a_cached_game(cache):
+    torchcfr.load_game("kuhn")
+    assert [path.stat().st_mode & 0o777 for path in (cache, *cache.iterdir())] == [0o700, 0o600]
 
 
 def test_a_cache_that_cannot_be_written(cache, caplog):

@@ -1,11 +1,19 @@
-"""The disk cache of OpenSpiel games. Any entry may be deleted, and a damaged one is rebuilt."""
+"""The disk cache of OpenSpiel games. Any entry may be deleted, and a damaged one is rebuilt.
+
+The folder may be shared. So only its owner can read an entry, and no one else's is ever read.
+"""
 
 import hashlib
 import logging
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -23,15 +31,18 @@ from torchcfr.games.trees.stored import ARRAYS, TEXTS, tree_from_data
 
 log = logging.getLogger("torchcfr")
 
-KIND, VERSION = "torchcfr cached game", 2
+KIND, VERSION = "torchcfr cached game", 3
+HAS_OWNERS = os.name == "posix"  # on Windows, the folder decides who has access
 
 
 def read(spec: str, name: str, max_histories: int | None) -> TreeGame | None:
     """The cached game of an OpenSpiel string; None if there is none within the budget."""
-    for path in cache_folder("games").glob(f"{_key(spec)}-*.npz"):
+    key = _key(spec)
+    for path in cache_folder("games").glob(f"{key}-*.npz"):
         size = path.stem.partition("-")[2]
         if size.isdecimal() and int(size) <= history_budget(max_histories):
-            return _read(path, name)
+            with suppress(OSError), _if_own(path) as own:
+                return _read(own, key, name)
     return None
 
 
@@ -39,6 +50,7 @@ def write(spec: str, game: TreeGame) -> None:
     """Keep the game of a string that `is_reproducible`."""
     data: dict[str, Any] = {key: getattr(game.tree, key) for key in ARRAYS}
     data |= {key: Texts.encode(getattr(game.tree, key)) for key in TEXTS} | {
+        "key": _key(spec),  # since others may rename the file
         "openspiel": game.openspiel,
         "constant_sum": game.constant_sum,
         "node_sequences": game.node_sequences,
@@ -46,18 +58,40 @@ def write(spec: str, game: TreeGame) -> None:
         "moves": [labels.moves for labels in game.labels],
         "entries": game.entries,
     }
-    path = cache_folder("games") / f"{_key(spec)}-{game.num_histories}.npz"
+    folder, name = cache_folder("games"), f"{data['key']}-{game.num_histories}.npz"
     try:
-        write_archive(path, KIND, VERSION, _narrowed(data))
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=folder) as private:
+            write_archive(draft := Path(private, name), KIND, VERSION, _narrowed(data))
+            draft.chmod(0o600)
+            draft.replace(folder / name)
     except OSError as error:
         log.warning(
             f"Cannot cache {game.name} ({error.strerror}). Set TORCHCFR_CACHE to a writable folder."
         )
 
 
-def _read(path: Path, name: str) -> TreeGame | None:
+@contextmanager
+def _if_own(path: Path) -> Iterator[Path]:
+    """A path to this very file, whatever takes its name later, if no one else can write to it."""
+    if not HAS_OWNERS:
+        yield path
+        return
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a pipe would wait for a writer
+    try:
+        found = os.fstat(descriptor)
+        if not stat.S_ISREG(found.st_mode) or found.st_uid != os.geteuid() or found.st_mode & 0o022:
+            raise PermissionError
+        yield Path(f"/dev/fd/{descriptor}")
+    finally:
+        os.close(descriptor)
+
+
+def _read(path: Path, wanted: str, name: str) -> TreeGame | None:
     try:
         with read_archive(path, KIND, VERSION) as data:
+            if data["key"] != wanted:
+                raise ValueError("it is the entry of another game")
             index = tree.index_type(len(data["move"]))
             for key in data.keys() - TEXTS:
                 by_node = key in ("move", "first_child", "node_sequences")
@@ -90,8 +124,9 @@ def _widened(data: Any, index: type) -> Any:
 
 
 def _key(spec: str) -> str:
-    """It covers all the code that decides what an entry holds."""
-    key = hashlib.sha256(f"{spec}\n{version('open_spiel')}".encode())
+    """It covers the user, and all the code that decides what an entry holds."""
+    user = os.geteuid() if HAS_OWNERS else None
+    key = hashlib.sha256(f"{spec}\n{version('open_spiel')}\n{user}".encode())
     here = Path(__file__).parent
     sources = [*here.glob("*.py"), *Path(trees.__file__).parent.glob("*.py")]
     for source in [*sorted(sources), Path(tree.__file__), Path(treeplex.__file__)]:
