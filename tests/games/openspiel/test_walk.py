@@ -185,6 +185,15 @@ def test_a_game_past_the_budget_is_refused_without_a_walk(spec, monkeypatch):
         torchcfr.load_game(spec, max_histories=50_000_000)
 
 
+def test_a_walk_stops_at_once_if_the_first_probes_missed_the_bulk(monkeypatch):
+    counts, check = [], walk._Walk._check
+    monkeypatch.setattr(walk, "PROBE_SECONDS", 60)
+    monkeypatch.setattr(walk._Walk, "_check", lambda *given: counts.append(1) or check(*given))
+    with pytest.raises(TooLargeError, match="a sample of it suggests"):
+        torchcfr.load_game("oshi_zumo(coins=8,size=2,horizon=8)", max_histories=150_000_000)
+    assert len(counts) < 300  # one for each thousand histories
+
+
 def test_the_default_budget_follows_the_free_memory(monkeypatch):
     for free, budget in [(10**8, "2,000,000"), (8 * 10**9, "50,000,000")]:
         monkeypatch.setattr(limits, "available", lambda free=free: free)

@@ -33,6 +33,7 @@ PART_SIZE, TRIAL_SIZE, SHARED_FROM = 300_000, 5_000, 200_000
 LAYOUT_BYTES = 30  # for each history: what the sequence form adds to the tree
 # The time for probes before the walk, and their share of the time during it.
 PROBE_SECONDS, PROBE_SHARE = 1.5, 0.02
+DOUBTFUL_SHARE = 0.5  # while the game seems too large, but that is not yet sure
 
 
 def walk(game: Any, name: str, max_histories: int | None = None, spec: str | None = None) -> Tree:
@@ -149,12 +150,18 @@ class _Walk:
                 f"free, after {count:,} histories. Choose smaller game parameters, or sample it "
                 "with a deep algorithm and a low max_histories."
             )
-        estimate = self.estimate
-        spare = PROBE_SHARE * (time.perf_counter() - self.began) - estimate.seconds
-        if spare > 0 and not estimate.exact:
+        while self._may_probe():
             self._probe()
-        self.bar.total = max(count, round(estimate.histories))
+        self.bar.total = max(count, round(self.estimate.histories))
         self.bar.update(max(0, count - self.bar.n))
+
+    def _may_probe(self) -> bool:
+        """The first probes may have missed the bulk of the tree, and so let the walk begin."""
+        estimate, elapsed = self.estimate, time.perf_counter() - self.began
+        allowed = PROBE_SHARE * elapsed
+        if estimate.histories > self.budget:
+            allowed = PROBE_SECONDS + DOUBTFUL_SHARE * elapsed
+        return estimate.seconds < allowed and not estimate.exact
 
     def _check_depth(self, state: Any) -> None:
         if state.move_number() > self.depth:
