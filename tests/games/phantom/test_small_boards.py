@@ -14,6 +14,7 @@ import torch
 import torchcfr
 from torchcfr import InputError, Solution
 from torchcfr.core.state import State
+from torchcfr.games.load import load_listed
 from torchcfr.games.phantom import product
 from torchcfr.games.phantom.game import PhantomGame
 from torchcfr.minimizers import auto
@@ -23,7 +24,10 @@ CLASSICAL = "dark_hex(num_rows=2,num_cols=3,gameversion=cdh)"
 ABRUPT = "dark_hex(num_rows=3,num_cols=2,gameversion=adh)"
 SPECS = [SMALLEST, "dark_hex(board_size=2)", CLASSICAL, ABRUPT]
 
-listed = cache(torchcfr.load_game)
+
+@cache
+def listed(spec):
+    return load_listed(spec, None)
 
 
 def built(spec, cut=None):
@@ -98,9 +102,9 @@ def test_scores_of_a_random_policy_equal_the_listed_games():
     torch.testing.assert_close((ours.value, ours.gains), (theirs.value, theirs.gains))
 
 
-def test_classical_hex_hides_the_count_that_openspiels_strings_show(caplog):
+def test_classical_hex_hides_the_count_that_openspiels_strings_show():
     game, twin = built(CLASSICAL), listed(CLASSICAL)
-    assert "failed tries" in caplog.text
+    assert torchcfr.load_game(CLASSICAL).has_layout_of(game)  # whatever the budget
     tensors = [np.unique(twin.features(player), axis=0) for player in (0, 1)]
     assert game.num_infosets == sum(map(len, tensors)) < twin.num_infosets
     assert game.find_infoset("x..\n...\n2\n0,0 ") == game.find_infoset("x..\n...\n3\n0,0 ")

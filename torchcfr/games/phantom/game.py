@@ -1,6 +1,5 @@
 """The kind of game that a phantom board makes."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -8,13 +7,11 @@ import numpy as np
 import torch
 
 from torchcfr.core.game import Game
-from torchcfr.games.phantom.board import BOARDS, Board, Hex
+from torchcfr.games.phantom.board import BOARDS, Board
 from torchcfr.games.phantom.codes import Tables
 from torchcfr.games.phantom.guide import PhantomGuide
 from torchcfr.games.phantom.labels import PhantomLabels
 from torchcfr.games.phantom.payoff import BoardArrays, PhantomPayoff
-
-log = logging.getLogger("torchcfr")
 
 
 class PhantomGame(Game):
@@ -26,11 +23,6 @@ class PhantomGame(Game):
     @classmethod
     def build(cls, board: Board, name: str, openspiel: str, cut: int | None = None) -> Self:
         """The `cut` decides the order of sequences and the speed of products, not their results."""
-        if isinstance(board, Hex) and not board.abrupt:
-            log.warning(
-                f"In {name}, a player does not see the opponent's failed tries, as in OpenSpiel's "
-                "tensors. Its strings count them, so several of those name one infoset here."
-            )
         payoffs = torch.tensor([1, 0, -1], dtype=torch.float64)
         layout = BoardArrays.of(board, _usual_cut(board) if cut is None else cut)
         _ = layout.factors  # now, so that a solve's seconds do not count them

@@ -1,9 +1,9 @@
-"""Recognising a phantom game that is too large to list."""
+"""Recognising a phantom game that is built without a list of its histories."""
 
 from dataclasses import replace
 from typing import Any
 
-from torchcfr.games.phantom.board import BOARDS, Board, board_of
+from torchcfr.games.phantom.board import BOARDS, Board, Hex, board_of
 from torchcfr.games.phantom.game import PhantomGame
 from torchcfr.games.presets import SPECS
 
@@ -18,8 +18,12 @@ def unlisted_board(source: Any, max_histories: int) -> tuple[Board, Any] | None:
         return None
     from torchcfr.games.openspiel.opening import open_game
 
-    board = board_of(spiel := open_game(source))
-    if board is None or board.num_histories <= min(max_histories, EVER_LISTED):
+    if (board := board_of(spiel := open_game(source))) is None:
+        return None
+    # A list follows OpenSpiel's strings. In classical Dark Hex they tell how often the opponent
+    # has failed, which the rules hide, so that list would be another game.
+    listable = board.abrupt or not isinstance(board, Hex)
+    if listable and board.num_histories <= min(max_histories, EVER_LISTED):
         return None
     return board, spiel
 
