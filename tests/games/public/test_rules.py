@@ -42,6 +42,33 @@ def test_leduc_has_its_published_value_and_uniform_exploitability():
     assert solution.strategy("5 raise call 4 raise")["raise"] > 0.99
 
 
+@pytest.mark.parametrize("varied", ["deal", "payoff", "chance"])
+def test_vmap_and_grad_over_a_table_give_the_values_of_a_loop(varied):
+    def value(weight):
+        tables = {"deal": DOUBLE, "payoff": DOUBLE, "chance": DOUBLE / 2} | {varied: weight}
+
+        def rules(history):
+            if not history:
+                return Chance({"high": tables["chance"], "low": 1 - tables["chance"]})
+            if len(history) < 3:
+                return Decision(len(history) - 1, str(history), ["a", "b"])
+            stake = tables["payoff"] * (2 if history[0] == "high" else 1)
+            return stake * torch.tensor([[1.0, -2], [3, -1]]) * (history[1] == history[2])
+
+        game = torchcfr.public_game(rules, (["J", "Q"],) * 2, tables["deal"])
+        return torchcfr.solve(game, "cfr", 5, engine="torch").value
+
+    weights = torch.rand(3, 2, 2, generator=torch.manual_seed(0), dtype=torch.float64)
+    looped = torch.stack([value(weight) for weight in weights])
+    assert len(set(looped.tolist())) == 3
+    torch.testing.assert_close(torch.vmap(value)(weights), looped)
+    slopes = torch.stack([torch.autograd.functional.jacobian(value, weight) for weight in weights])
+    torch.testing.assert_close(torch.vmap(torch.func.grad(value))(weights), slopes)
+    if varied == "deal":
+        with pytest.raises(InputError, match="no distribution"):
+            torch.vmap(value)(weights - 0.5)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_random_games_score_and_export_as_their_trees(seed, tmp_path):
     game, listed = random_public(seed, hands=[(3, 2), (1, 4), (17, 2)][seed % 3])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcfr._util.inputs import as_name, check_probabilities, show
 from torchcfr._util.memory import available, format_bytes
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.transforms import anywhere
 from torchcfr.core.game import Game
 from torchcfr.core.histories import brief
 from torchcfr.core.tree import CHANCE
@@ -71,7 +72,7 @@ class _PublicWalk(Walk):
         deal = self._table(deal, "The deal")
         deal = deal.expand(*deal.shape[:-2], *self.counts)
         total = deal.sum((-2, -1), keepdim=True)
-        if (deal < 0).any() or not ((total > 0) & total.isfinite()).all():
+        if anywhere(deal < 0) or anywhere(~((total > 0) & total.isfinite())):
             raise InputError("The deal is no distribution. Give weights of at least 0, not all 0.")
         self._weight_at = {0: self.weights.add(deal / total)}  # by node, until it is visited
         self._weight, self._below = 0, list[int]()  # of the node in hand, and of its outcomes

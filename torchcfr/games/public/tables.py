@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcfr._util.guards import has_tangents
 from torchcfr._util.inputs import real_tensor
+from torchcfr._util.transforms import lasting, members, varies
 from torchcfr.errors import InputError
 
 
@@ -37,8 +38,9 @@ class TableSet:
 
     def add(self, tensor: Tensor) -> int:
         key: Hashable = len(self.tensors)
-        if not (tensor.requires_grad or has_tangents([tensor])):
-            key = tensor.shape, blake2b(tensor.contiguous().numpy().data).digest()
+        if not (varies(tensor) or has_tangents([tensor])):
+            with lasting():
+                key = tensor.shape, blake2b(members(tensor).contiguous().numpy().data).digest()
         if key not in self._numbers:
             self._numbers[key] = len(self.tensors)
             self.tensors.append(tensor)
