@@ -32,6 +32,7 @@ def in_order(
     if workers == 1:
         yield from map(function, inputs)
         return
+    _check_start()
     pool = ProcessPoolExecutor(workers, initializer=_begin, initargs=(function,))
     pending: deque[Future[B]] = deque()
     try:
@@ -51,6 +52,20 @@ def in_order(
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _check_start() -> None:
+    """A worker that is not forked imports the user's script, and dies if that starts workers."""
+    context = multiprocessing.get_context()
+    if context.get_start_method() == "fork":
+        return
+    (trial := context.Process()).start()
+    trial.join()
+    if (trial.exitcode or 0) > 0:
+        raise InputError(
+            "A worker failed as it imported your script, which each one does on this system. Put "
+            'the script\'s work under `if __name__ == "__main__":`, or give workers=1.'
+        )
 
 
 def _call(item: Any) -> Any:
