@@ -1,0 +1,49 @@
+version: 1
+iterations: 10
+target: null
+time_limit: null
+engine: torch
+device: cpu
+dtype: null
+threads: null
+compile: false
+compress: false
+start: null
+locks: null
+resume: null
+checkpoint_every: 60
+points: 2
+current: null
+response_episodes: null
+bounds: false
+outputs: []
+progress: false
+node: ''
+game:
+  name: holdem
+  _target_: torchcfr.experiment.holdem.make_spot
+  job: torchcfr.experiment.holdem.HoldemJob
+  path: /tmp/project/spot.yaml
+  board: null
+  pot: null
+  stack: null
+  oop: null
+  ip: null
+  bets: null
+  raises: null
+  donks: null
+  min_bet: null
+  big_blind: null
+  add_allin: null
+  force_allin: null
+  merge: null
+  rake: null
+  rake_cap: null
+  symmetry: null
+algo:
+  name: cfr+
+  _target_: torchcfr.minimizers.CFRPlus
+  alternating: true
+  gamma: 1.0
+import_path:
+- /tmp/project

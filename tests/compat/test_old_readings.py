@@ -1,0 +1,61 @@
+"""Runs whose input is now read as another game, or refused.
+
+Release 1c0fb1c wrote those in readings/, with 10 iterations. Never write them again.
+"""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import torchcfr
+from tests.support.commands import command, result
+from torchcfr import deep
+
+# That release's value and exploitability after 20 iterations without a break.
+UNBROKEN = {
+    "margin": (0.00917166009938357, 0.004737103174603175),
+    "pairs": (1.1078509070294786, 0.005357142857142838),
+    "stacks": (-0.018990732302135882, 0.01588229833843871),
+    "hex": (0.9952380952380953, 0.00297619047619041),
+    "donks": (-29.129003867550246, 0.8502340319399533),
+    "range": (42.02080394968259, 2.0622893023202558),
+    "threshold": (36.562916223789124, 4.612624180437848),
+}
+
+
+@pytest.fixture(autouse=True)
+def copies(tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "readings", tmp_path, dirs_exist_ok=True)
+    for path in tmp_path.glob("*/config.yaml"):
+        path.write_text(path.read_text().replace("/tmp/project", str(tmp_path)))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", UNBROKEN)
+def test_the_command_continues_with_the_stored_game(name):
+    for total in (15, 20):
+        assert command(f"resume={name} iterations={total} outputs=[] progress=false") == 0
+    found = result(name)["value"], result(name)["exploitability"]
+    assert found == pytest.approx(UNBROKEN[name], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", UNBROKEN)
+def test_so_does_a_program(name):
+    start = torchcfr.Solution.load(f"{name}/solution.npz")
+    solution = torchcfr.solve(start.game, "cfr+", 20, start=start, engine="torch")
+    found = solution.value.item(), solution.exploitability.item()
+    assert found == pytest.approx(UNBROKEN[name], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["hex", "stacks"])
+def test_a_stored_game_is_still_openspiels(name):
+    solution = torchcfr.Solution.load(f"{name}/solution.npz")
+    again = torchcfr.exploitability(solution.game, solution.to_openspiel())
+    assert again.item() == pytest.approx(solution.exploitability.item())
+
+
+def test_a_sampling_run_continues_too():
+    trainer = deep.Trainer("dark_hex(board_size=2)", start="hex_sampled/checkpoint.npz")
+    list(trainer.run(3))
+    assert trainer.episodes == result("hex_sampled")["episodes"] * 3 / 2
