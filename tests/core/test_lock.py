@@ -79,7 +79,7 @@ def test_locks_add_up_and_can_be_lifted(load):
         ({"0": "Bet"}, "real numbers"),
         ({"0": torch.eye(2)}, "batch or a gradient"),
         ({"0": {"Bet": torch.ones((), requires_grad=True)}}, "batch or a gradient"),
-        (["0"], "Cannot lock a list"),
+        (["0"], "A list is not a policy"),
     ],
 )
 def test_bad_locks_name_their_cause(load, locks, message):

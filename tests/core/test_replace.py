@@ -156,3 +156,25 @@ def test_a_game_shares_no_memory_with_the_users_tensors(load):
 def test_bad_replacements_name_their_cause(load, change, message):
     with pytest.raises(InputError, match=message):
         load("kuhn").replace(**change)
+
+
+@pytest.mark.parametrize("total", [0, 3])
+@pytest.mark.parametrize("name", ["tree", "matrix"])
+def test_new_payoffs_with_a_constant_sum_make_a_zero_sum_game(name, total, tmp_path):
+    if name == "tree":
+        game = torchcfr.load_game("sheriff(max_bribe=1,max_items=1,num_rounds=1)")
+    else:
+        game = torchcfr.matrix_game([[1, 0, 2], [0, 2, 1]], [[0, 1, 5], [3, 0, 0]])
+    first = game.terminal_payoffs()[..., 0]
+    payoffs = torch.stack([first, total - first], -1)
+    constant = game.replace(payoffs=payoffs)
+    general = game.replace(payoffs=payoffs.requires_grad_())
+    assert constant.zero_sum and constant.constant_sum == total and not general.zero_sum
+    assert torch.equal(constant.terminal_payoffs(), first)
+    solution = torchcfr.solve(constant, "auto", target=1e-9)
+    solution.save(tmp_path / "a.npz")
+    saved = torchcfr.Solution.load(tmp_path / "a.npz")
+    for twin in general, saved.game:
+        scores = torchcfr.score(twin, saved)
+        assert scores.nash_conv < 1e-8
+        torch.testing.assert_close(scores.values, solution.values)

@@ -335,3 +335,14 @@ def test_an_infoset_whose_histories_differ_in_length():
     assert [state.player for state in game.public_states()] == [None, 0]
     sub = game.subgame("guess", {"wait": {"go": 0.5, "stop": 0.5}, "guess": {"left": 1}})
     assert torchcfr.score(sub, {"guess": {"left": 1}}).value == pytest.approx((2 + 3 / 2) / 1.5)
+
+
+@pytest.mark.parametrize("tiny", [1e-38, 1e-60])
+@pytest.mark.parametrize("early", [False, True])
+def test_tiny_beliefs_in_float32(tiny, early, backend):
+    kuhn = torchcfr.load_game("kuhn").to(dtype="float32" if early else None)
+    subgame = kuhn.subgame("1b", beliefs=([1, 0, tiny], [1, 0, 0]))
+    solution = torchcfr.solve(subgame, iterations=100, dtype="float32", **backend)
+    assert solution.value.item() == pytest.approx(1, abs=1e-5)
+    assert subgame.beliefs[0].tolist() == pytest.approx([1, 0, tiny])
+    assert subgame.hand_values(solution)[0][2].item() == pytest.approx(1, abs=1e-5)

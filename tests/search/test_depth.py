@@ -261,3 +261,55 @@ def test_nan_at_a_later_belief_stops_the_solve(backend):
     limited = cut(KUHN, lambda first, second: (first * next(factors), second), depth=1)
     with pytest.raises(InputError, match="NaN or infinity"):
         solve(limited, "dcfr", 20, **backend)
+
+
+QUICK = ExactValues("dcfr", 20, None)
+
+
+def test_parts_are_of_the_game_with_its_new_beliefs():
+    subgame = KUHN.subgame("1p", torchcfr.uniform_policy(KUHN))
+    beliefs = [0.1, 0.1, 0.8], [0.7, 0.2, 0.1]
+    limited = cut(subgame, QUICK, depth=1).with_beliefs(beliefs)
+    policy = solve_in_parts(limited, iterations=30)
+    assert policy.game.beliefs[0].tolist() == pytest.approx(beliefs[0])
+    twin = solve_in_parts(cut(subgame.with_beliefs(beliefs), QUICK, depth=1), iterations=30)
+    torch.testing.assert_close(policy.strategies, twin.strategies)
+    assert torchcfr.exploitability(policy.game, policy) < 1e-3
+
+
+def test_new_beliefs_at_the_start_make_a_subgame():
+    game, beliefs = random_public(3)[0], ([0.1, 0.1, 0.8], [0.7, 0.3])
+    limited = cut(game, zeros, depth=1)
+    assert limited.uncut() is game
+    twins = limited.with_beliefs(beliefs).uncut(), game.public_states()[0].subgame(beliefs)
+    torch.testing.assert_close(*(torchcfr.score(own, random_policy(own)).best for own in twins))
+
+
+@pytest.mark.parametrize("at", [None, "1p"])
+def test_parts_tremble_below_the_limit_and_keep_locks(at):
+    game = KUHN.subgame(at, random_policy(KUHN)) if at else KUHN
+    lock = {"1p" if at else "1": [0.3, 0.7]}
+    late = cut(game, QUICK, depth=1).tremble(0.1).lock(lock)
+    early = cut(game.tremble(0.1).lock(lock), QUICK, depth=1)
+    policy, twin = (solve_in_parts(limited, iterations=10) for limited in (late, early))
+    assert policy["2pb"]["Pass"] == pytest.approx(0.1, abs=1e-3)
+    torch.testing.assert_close(policy.strategies, twin.strategies)
+    for mine, theirs in zip(policy.game.treeplexes, twin.game.treeplexes, strict=True):
+        assert mine.tremble == 0.1 and str(mine.locks) == str(theirs.locks)
+
+
+@pytest.mark.parametrize("wrap", [lambda net: net, lambda net: lambda *beliefs: net(*beliefs)])
+def test_a_network_gives_one_figure_and_stays_as_it_was(wrap):
+    network = Network(3)
+    network.layers.insert(1, nn.Sequential(nn.BatchNorm1d(8), nn.Dropout(0.5)))
+    network.double()
+    before = {key: tensor.clone() for key, tensor in network.state_dict().items()}
+
+    def value():
+        return solve(cut(KUHN, wrap(network), depth=1), "dcfr", 3, engine="torch").value
+
+    figures = value(), value()
+    assert all(module.training for module in network.modules())
+    torch.testing.assert_close(network.state_dict(), before, atol=0, rtol=0)
+    network.eval()
+    assert figures[0] == figures[1] == value()

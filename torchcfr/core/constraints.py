@@ -8,6 +8,7 @@ import numpy as np
 
 from torchcfr._util.inputs import distribution, holds_tensor
 from torchcfr._util.transforms import members, varies
+from torchcfr.core.keys import by_action_name, find_all
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, check_amount
 
@@ -16,14 +17,13 @@ if TYPE_CHECKING:
 
 
 def locked(game: "Game", strategies: Mapping[str, Any], player: int | None) -> tuple[Treeplex, ...]:
-    if not isinstance(strategies, Mapping):
-        kind = type(strategies).__name__
-        raise InputError(f"Cannot lock a {kind}. Give {{infoset: {{action: probability}}}}.")
+    strategies = strategies if player is None else _own_part(game, strategies, player)
     treeplexes = list(game.treeplexes)
     locks: dict[int, np.ndarray] = {}  # of the players whose locks change
     for name, row in strategies.items():
         owner, infosets = game.find_infoset(name, player)
         actions = game.labels[owner].actions(infosets[0])
+        row = by_action_name(row, game.labels[owner], infosets[0])
         shares = -1.0 if row is None else _fixed_shares(row, actions, name)
         if owner not in locks:
             earlier = treeplexes[owner].locks
@@ -44,6 +44,18 @@ def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
             f"leaves no choice. Make epsilon less than 1/{most}."
         )
     return tuple(replace(treeplex, tremble=epsilon) for treeplex in game.treeplexes)
+
+
+def unconstrained(game: "Game") -> tuple[Treeplex, ...]:
+    return tuple(replace(treeplex, locks=None, tremble=0.0) for treeplex in game.treeplexes)
+
+
+def _own_part(game: "Game", table: Mapping[str, Any], player: int) -> Mapping[str, Any]:
+    """The player's rows, if `table` is a whole policy. In a part of one, every row is meant."""
+    if len(table) < game.num_infosets:
+        return table
+    found = {key: find_all(game, key, player) or find_all(game, key) for key in table}
+    return {key: row for key, row in table.items() if not found[key] or found[key][0][0] == player}
 
 
 def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:

@@ -62,10 +62,14 @@ def exploitability(game: Game, policy: Any) -> Tensor:
 def best_response(game: Game, policy: Any, player: int) -> Policy:
     """`policy`, with `player`'s strategy replaced by a best response to the others'.
 
-    It remembers everything, so it may differ between tied infosets.
+    `policy` need not have that player's strategy. The response remembers everything, so it may
+    differ between tied infosets.
     """
     check_index(max(game.payoff.shape))
-    player, policy = game.check_player(player), as_policy(game, policy, widen=True)
+    player = game.check_player(player)
+    # Under a depth limit, the player's own strategy sets the beliefs at the leaves.
+    needed = [other for other in game.players if other != player or not game.payoff.linear]
+    policy = as_policy(game, policy, widen=True, players=needed)
     game, strategies = policy.game, policy.strategies
     centred, treeplex = Certificate(game).game, game.treeplexes[player]
     reaches = reaches_of(centred, as_policy(centred, strategies).strategies)

@@ -1,6 +1,6 @@
 """A game in sequence form."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -12,17 +12,17 @@ from torch import Tensor
 from torchcfr._util.devices import convert, has_float64, parse_device, parse_dtype
 from torchcfr._util.display import card
 from torchcfr._util.precision import plain_methods, times_power_of_2
-from torchcfr._util.transforms import anywhere
-from torchcfr.core.constraints import locked, trembling
+from torchcfr._util.transforms import anywhere, lasting, members, varies
+from torchcfr.core.constraints import trembling
 from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
 from torchcfr.core.keys import find_one
 from torchcfr.core.labels import Labels
 from torchcfr.core.memory import block_buffers, check_fit
-from torchcfr.core.payoffs import Payoff, Reaches
+from torchcfr.core.payoffs import DensePayoff, Payoff, Reaches
 from torchcfr.core.spiel import information_state_tensors, pyspiel_game_of
-from torchcfr.core.stored import operator_from_data, operator_to_data
-from torchcfr.core.tree import Tree
+from torchcfr.core.stored import KINDS, Order, operator_from_data, operator_to_data
+from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 
@@ -30,8 +30,7 @@ if TYPE_CHECKING:
     from torchcfr.core.guides import Guide
     from torchcfr.core.subgames import PublicStates
 
-Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
-KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
+__all__ = ["KINDS", "Game", "Order"]
 
 
 @plain_methods
@@ -154,16 +153,29 @@ class Game:
         payoffs: {history: payoff [...]}, a tensor like `terminal_payoffs`, or a function from each
             terminal's history and payoff to its new payoff.
         chance: {history: {outcome: probability [...]}} or {history: probabilities [..., outcomes]}.
-        """
-        return self.with_payoff(_finite(self._terminals().replace(payoffs, chance)))
 
-    def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
-        """This game with fixed play at some infosets: {infoset: {action: probability}}.
-
-        Solvers and best responses obey it. Earlier locks stay, unless None lifts one. `player` is
-        needed only for a name that several players use.
+        Two players' new payoffs make a zero-sum game if they have a constant sum and no gradient.
         """
-        return replace(self, treeplexes=locked(self, strategies, player))
+        game = self.with_payoff(_finite(self._terminals().replace(payoffs, chance)))
+        numbers = game.payoff.parameters[0]
+        if payoffs is None or game.zero_sum or len(game.players) != 2 or varies(numbers):
+            return game
+        with lasting():
+            total = constant_sum(members(numbers).numpy(force=True).astype(float).reshape(-1, 2))
+        return game if total is None else replace(game._as_zero_sum(), constant_sum=total)
+
+    def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> "Game":
+        """This game with fixed play at some infosets, which solvers and best responses obey.
+
+        strategies: {infoset: {action: probability}}, or a policy in any form that `score` takes.
+            Earlier locks stay, unless None lifts one.
+        player: whose part of a policy to lock, or who is meant by a name that several players use.
+        weight: [...] the probability that `player` follows the policy. Chance decides that once,
+            unseen by the others, so a solve gives their restricted Nash response.
+        """
+        from torchcfr.core.models import with_model  # it makes a game, which needs this module
+
+        return with_model(self, strategies, player, weight)
 
     def tremble(self, epsilon: float) -> Self:
         """This game with a probability of at least `epsilon` on every action that is not locked.
@@ -334,6 +346,10 @@ class Game:
         """[S] how many of those each stored sequence stands for."""
         return np.bincount(self.representatives(player))
 
+    def picked(self, pick: Callable[[Tensor], Tensor]) -> Self:
+        """Some members of its batch, which `pick` takes from a tensor [..., k]."""
+        return replace(self, payoff=self.payoff.map(pick)) if self.batch_shape else self
+
     def continuing(self, old: "Game") -> Self:
         """This game as a run of `old` had it, if the same inputs now build it another way."""
         return self
@@ -352,7 +368,7 @@ class Game:
 
     def to_data(self) -> dict[str, Any]:
         """Plain data and arrays for `from_data`, with the "kind" that reads them. Not the locks."""
-        return {"kind": Game.kind, "version": 2} | operator_to_data(self)
+        return {"kind": Game.kind} | operator_to_data(self)
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Game":
@@ -362,6 +378,10 @@ class Game:
         raise InputError(
             f"{self.name} does not list its terminals. Build it again with other inputs instead."
         )
+
+    def _as_zero_sum(self) -> Self:
+        """This game of two players, with the first one's payoffs alone."""
+        return self.with_payoff(DensePayoff(self.terminal_payoffs()[..., 0].contiguous()))
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):

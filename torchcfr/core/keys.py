@@ -1,9 +1,11 @@
-"""Finding infosets by name. Where several players use a name, its key says whose it is."""
+"""Finding infosets and actions by name. Where players share a name, its key says whose it is."""
 
 from collections.abc import Iterator, Mapping
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchcfr._util.inputs import as_name
+from torchcfr.core.labels import Labels
 from torchcfr.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -42,6 +44,11 @@ def find_one(game: "Game", key: Any, player: int | None = None) -> Found:
             f"{who} players have an infoset {name!r}. Say which player you mean, with player= or "
             f"as ({found[0][0]}, {name!r})."
         )
+    if not found and (others := find_all(game, key)):
+        raise UnknownInfosetError(
+            f"The infoset {name!r} is player {others[0][0]}'s, not player {player}'s. Leave out "
+            "player=, or that infoset."
+        )
     if not found:
         players = game.players if player is None else [int(player)]
         counts = {p: game.treeplexes[p].num_infosets for p in players}
@@ -58,6 +65,19 @@ def own_rows(table: Mapping[Any, Any], player: int) -> dict[str, Any]:
     pairs = (key for key in table if isinstance(key, tuple) and len(key) == 2 and key[0] == player)
     rows = {as_name(key[1]): table[key] for key in pairs}
     return rows | {as_name(key): row for key, row in table.items()}
+
+
+def by_action_name(row: Any, labels: Labels, infoset: int) -> Any:
+    """A row of OpenSpiel's, [(action's number, probability), ...], by name. Others stay."""
+    if not (isinstance(row, list | tuple) and row and all(map(_is_numbered, row))):
+        return row
+    names = dict(zip(labels.action_ids(infoset), labels.actions(infoset), strict=True))
+    # It lists illegal actions too, with a probability of 0.
+    return {names.get(k, f"number {k}"): share for k, share in row if share or k in names}
+
+
+def _is_numbered(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], Integral)
 
 
 def all_keys(game: "Game", remedy: str) -> Iterator[str | Key]:

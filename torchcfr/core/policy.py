@@ -2,7 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, ItemsView, Iterator, Mapping
+from collections.abc import Callable, ItemsView, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, overload
 
@@ -17,7 +18,7 @@ from torchcfr.core import symmetry
 from torchcfr.core.display import first_strategies
 from torchcfr.core.export.write import export_policy, policy_frame
 from torchcfr.core.game import Game
-from torchcfr.core.keys import Key, all_keys, find_all, own_rows
+from torchcfr.core.keys import Key, all_keys, by_action_name, find_all, own_rows
 from torchcfr.core.state import Pair
 from torchcfr.errors import InputError, common_batch, unknown
 
@@ -148,13 +149,19 @@ def uniform_policy(game: Game) -> Policy:
 
 
 @plain_modes
-def as_policy(game: Game, source: Any, *, widen: bool = False) -> Policy:
-    """A policy of `game` from a `Solution`, a `Policy`, an OpenSpiel policy, each player's
-    tensor in treeplex order, or tables {infoset: {action: probability}}: one, or each player's.
+def as_policy(
+    game: Game, source: Any, *, widen: bool = False, players: Sequence[int] | None = None
+) -> Policy:
+    """A policy of `game` from what a user may give as one.
 
-    One that tells symmetric infosets apart is refused. With `widen`, it becomes a policy of
-    `game.without_symmetry()`.
+    source: a `Solution`, a `Policy`, an OpenSpiel policy or a table {infoset: {action:
+        probability}}; or a list with one of those, or a tensor in treeplex order, for each player.
+        Infosets that are locked or have one action may be left out.
+    widen: whether one that tells symmetric infosets apart becomes a policy of
+        `game.without_symmetry()`. Otherwise it is refused.
+    players: those whose strategies are read, if not all are needed. The others play uniformly.
     """
+    players = game.players if players is None else players
     if isinstance(source, str | os.PathLike):
         raise InputError(
             f"{os.fspath(source)!r} is not a policy. Read a file first, with Solution.load(path) "
@@ -173,20 +180,18 @@ def as_policy(game: Game, source: Any, *, widen: bool = False) -> Policy:
             same = game.without_symmetry().has_layout_of(source.game)
         if not same:
             game.check_listing(GIVE_TENSORS)
-        source = source.strategies if same else [dict(source.items(p)) for p in game.players]
-    if isinstance(source, Mapping):
+        tables = (dict(source.items(p)) if p in players else None for p in game.players)
+        source = source.strategies if same else list(tables)
+    if isinstance(source, Mapping) or hasattr(source, "action_probabilities"):
         source = [source] * len(game.players)
-    if hasattr(source, "action_probabilities"):
-        source = [_from_openspiel(game, source, player) for player in game.players]
     if not isinstance(source, tuple | list) or len(source) != len(game.players):
         raise InputError(
             f"A {type(source).__name__} is not a policy. Give a Solution, a Policy, an OpenSpiel "
-            "policy, a table {infoset: {action: probability}} or a tensor for each player."
+            "policy, a table {infoset: {action: probability}}, or a list with one for each player."
         )
-    # A player's part of a policy is taken as a tensor, since its table would have no gradient.
     source = [
-        as_policy(game, part, widen=True).strategies[player] if isinstance(part, Policy) else part
-        for player, part in enumerate(source)
+        _own_part(game, p, source[p]) if p in players else treeplex.uniform((), game.dtype)
+        for p, treeplex in enumerate(game.treeplexes)
     ]
     if symmetry.tells_apart(game, source):
         return _from_full(game, source, widen)
@@ -205,9 +210,18 @@ def given_strategies(game: Game, source: Any) -> Pair:
         return ()
     parts = [
         part.strategies[p] if isinstance(part, Policy) and game.has_layout_of(part.game) else part
-        for p, part in enumerate(source)
+        for p, part in enumerate(getattr(part, "policy", part) for part in source)
     ]
     return tuple(parts) if all(map(torch.is_tensor, parts)) else ()
+
+
+def _own_part(game: Game, player: int, source: Any) -> Any:
+    """The player's strategy in `source`, as a tensor or a table."""
+    if isinstance(getattr(source, "policy", source), Policy):  # its table would have no gradient
+        return as_policy(game, source, widen=True, players=[player]).strategies[player]
+    if hasattr(source, "action_probabilities"):
+        return _from_openspiel(game, source, player)
+    return {} if source is None else source
 
 
 def _from_full(game: Game, sources: Any, widen: bool) -> Policy:
@@ -249,16 +263,13 @@ def _from_table(game: Game, player: int, table: Mapping[str, Row]) -> torch.Tens
     game.check_listing(GIVE_TENSORS)
     labels, table = game.labels[player], own_rows(table, player)
 
-    def shares(index: int) -> list[float]:
-        name, actions = labels.name(index), labels.actions(index)
-        if name not in table:
-            raise InputError(
-                f"The policy has no strategy for infoset {name!r} of {game.name}. "
-                "Give one for every infoset, or check that it is a policy of this game."
-            )
-        return read_row(name, actions, table[name])
+    def shares(index: int) -> list[float] | None:
+        if (name := labels.name(index)) not in table:
+            return None
+        return read_row(name, labels.actions(index), by_action_name(table[name], labels, index))
 
-    return _fill(game, player, shares)
+    remedy = "Give one for every infoset, or check that it is a policy of this game."
+    return _fill(game, player, shares, remedy)
 
 
 def read_row(infoset: str, actions: list[str], row: Row) -> list[float]:
@@ -286,20 +297,27 @@ def _from_openspiel(game: Game, policy: Any, player: int) -> torch.Tensor:
     game.check_listing(GIVE_TENSORS)
     labels, rows = game.labels[player], {}
     for index, state in game.openspiel_states(player, slice(None)):
-        try:
+        with suppress(KeyError, IndexError, pyspiel.SpielError):
             row = policy.action_probabilities(state)
-        except (KeyError, IndexError, pyspiel.SpielError):
-            raise InputError(
-                f"The policy has no strategy for infoset {labels.name(index)!r}. "
-                "Make it for game.to_openspiel()."
-            ) from None
-        rows[index] = [row.get(action, 0.0) for action in labels.action_ids(index)]
-    return _fill(game, player, rows.__getitem__)
+            rows[index] = [row.get(action, 0.0) for action in labels.action_ids(index)]
+    return _fill(game, player, rows.get, "Make it for game.to_openspiel(), and for that player.")
 
 
-def _fill(game: Game, player: int, shares: Callable[[int], list[float]]) -> torch.Tensor:
+def _fill(
+    game: Game, player: int, shares: Callable[[int], list[float] | None], remedy: str
+) -> torch.Tensor:
+    """`shares` gives None at an infoset that the source lacks."""
     treeplex = game.treeplexes[player]
-    strategy = np.ones(treeplex.num_sequences)
+    strategy, locks = np.ones(treeplex.num_sequences), treeplex.locks
     for index, sequences in enumerate(treeplex.infoset_sequences()):
-        strategy[sequences.start : sequences.stop : sequences.step] = shares(index)
+        span = slice(sequences.start, sequences.stop, sequences.step)
+        if (row := shares(index)) is not None:
+            strategy[span] = row
+        elif locks is not None and locks[sequences.start] >= 0:
+            strategy[span] = locks[span]
+        elif len(sequences) > 1:
+            name = game.labels[player].name(index)
+            raise InputError(
+                f"The policy has no strategy for infoset {name!r} of {game.name}. {remedy}"
+            )
     return torch.from_numpy(strategy)

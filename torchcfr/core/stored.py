@@ -1,6 +1,7 @@
-"""What a file holds of a game whose payoff is code: its layout, its names and a probe."""
+"""Games as the data of a file, which docs/format.md defines."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,22 +9,96 @@ import numpy as np
 import torch
 
 from torchcfr.core.labels import Labels, ListedLabels
-from torchcfr.core.payoffs import Payoff
+from torchcfr.core.payoffs import (
+    DensePayoff,
+    FactoredPayoff,
+    ListedPayoff,
+    MultilinearPayoff,
+    Payoff,
+    SparsePayoff,
+)
+from torchcfr.core.payoffs.factored import Entries
 from torchcfr.core.payoffs.saved import SavedPayoff
 from torchcfr.core.treeplex import Treeplex
+from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
     from torchcfr.core.game import Game
 
+Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
+KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
+
+
+def describe_game(game: "Game") -> dict[str, Any]:
+    """`game.to_data()`, with what every kind has."""
+    locks = [
+        None if treeplex.locks is None else to_saved(treeplex.locks, game.saved_order(player))
+        for player, treeplex in enumerate(game.treeplexes)
+    ]
+    data: dict[str, Any] = {"name": game.name, "constant_sum": game.constant_sum, "locks": locks}
+    if tremble := game.treeplexes[0].tremble:  # which a reader of version 1 would overlook
+        data |= {"tremble": tremble, "version": 2}
+    return data | game.to_data()
+
+
+def rebuild_game(saved: Mapping[str, Any]) -> "Game":
+    """The inverse of `describe_game`."""
+    if (kind := saved["kind"]) not in KINDS:
+        raise InputError(f"The file has a game of the kind {kind!r}. Import its class, or upgrade.")
+    game = KINDS[kind].from_data(saved)
+    treeplexes = list(game.treeplexes)
+    for player, locks in zip(game.players, saved["locks"], strict=True):
+        if locks is not None:
+            locks = from_saved(locks, game.saved_order(player), game.payoff.shape[player])
+        if locks is not treeplexes[player].locks:
+            treeplexes[player] = replace(treeplexes[player], locks=locks)
+    facts = {key: saved[key] for key in ("name", "constant_sum")}
+    game = replace(game, treeplexes=tuple(treeplexes), **facts)
+    tremble = saved.get("tremble", 0.0)
+    return game if tremble == game.treeplexes[0].tremble else game.tremble(tremble)
+
+
+def holds_code(game: "Game") -> bool:
+    """Whether a file cannot hold its payoff, nor that of a game that is made from it."""
+    return "probe" in game.to_data()
+
+
+def to_saved(array: np.ndarray, order: Order) -> np.ndarray:
+    """[..., S] from the treeplex's order to the file's."""
+    pieces = [array[..., piece] for piece in order]
+    return np.ascontiguousarray(pieces[0]) if len(pieces) == 1 else np.concatenate(pieces, -1)
+
+
+def from_saved(saved: np.ndarray, order: Order, size: int) -> np.ndarray:
+    """[..., S] from the file's order to the treeplex's."""
+    if saved.shape[-1:] != (size,):
+        raise ValueError(f"an array has shape {list(saved.shape)} for {size} sequences")
+    if is_treeplex_order(order):
+        return saved
+    array, start = np.empty(saved.shape, saved.dtype), 0
+    for piece in order:
+        length = len(range(size)[piece] if isinstance(piece, slice) else piece)
+        array[..., piece] = saved[..., start : start + length]
+        start += length
+    return array
+
+
+def is_treeplex_order(order: Order) -> bool:
+    return len(order) == 1 and isinstance(order[0], slice) and order[0] == slice(None)
+
 
 def operator_to_data(game: "Game") -> dict[str, Any]:
+    """A game of no particular kind: its layout, its names, and its payoff or a probe of it."""
     players = [
         {"blocks": plex.blocks, "parents": plex.find_parents(), "ties": plex.ties}
         | {"names": [*map(labels.name, range(plex.num_infosets))]}
         | {"actions": [*map(labels.actions, range(plex.num_infosets))]}
         for plex, labels in zip(game.treeplexes, game.labels, strict=True)
     ]
-    data = {"players": players, "probe": game.payoff.probe(), "zero_sum": game.zero_sum}
+    data = {"players": players, "zero_sum": game.zero_sum}
+    if (numbers := _payoff_to_data(game.payoff)) is not None:
+        return data | {"payoff": numbers, "version": 4}
+    data |= {"probe": game.payoff.probe(), "version": 2}
     return data | ({} if game.payoff.linear else {"linear": False})
 
 
@@ -31,11 +106,58 @@ def operator_from_data(
     data: Mapping[str, Any],
 ) -> tuple[tuple[Treeplex, ...], Payoff, tuple[Labels, ...]]:
     sides = data["players"]
-    plexes = tuple(
-        Treeplex(s["blocks"], partial(np.asarray, s["parents"]), s["ties"]) for s in sides
-    )
+    plexes = tuple(map(_treeplex_from_data, sides))
     labels = tuple(ListedLabels(side["names"], side["actions"]) for side in sides)
     shape = tuple(treeplex.num_sequences for treeplex in plexes)
+    if "payoff" in data:
+        return plexes, _payoff_from_data(data["payoff"], shape, data["zero_sum"]), labels
     probe = torch.from_numpy(data["probe"])
-    payoff = SavedPayoff(probe, shape, data["zero_sum"], data.get("linear", True))
-    return plexes, payoff, labels
+    return plexes, SavedPayoff(probe, shape, data["zero_sum"], data.get("linear", True)), labels
+
+
+def _payoff_to_data(payoff: Payoff) -> dict[str, Any] | None:
+    """None unless it is one of our own operators, and its numbers are all there is to it."""
+    if not type(payoff).__module__.startswith("torchcfr."):
+        return None
+    if isinstance(payoff, DensePayoff):
+        return {"matrix": payoff.matrix}
+    if isinstance(payoff, ListedPayoff):
+        listed = payoff.sparse()
+        return {"sequences": [listed.rows, listed.columns], "values": listed.values}
+    if isinstance(payoff, MultilinearPayoff):
+        return {"sequences": list(payoff.sequences), "values": payoff.values}
+    if isinstance(payoff, FactoredPayoff):
+        return {"factors": [side._asdict() for side in payoff.factors], "weights": payoff.weights}
+    return None
+
+
+def _payoff_from_data(data: Mapping[str, Any], shape: Any, zero_sum: bool) -> Payoff:
+    if "matrix" in data:
+        return DensePayoff(torch.from_numpy(data["matrix"]))
+    if "factors" in data:
+        first, second = (
+            Entries(*(torch.from_numpy(side[key]) for key in Entries._fields))
+            for side in data["factors"]
+        )
+        return FactoredPayoff((first, second), torch.from_numpy(data["weights"]), shape)
+    sequences, values = np.stack(data["sequences"]), torch.from_numpy(data["values"])
+    # Compiled kernels trust these.
+    within = (sequences >= 0) & (shape > sequences.T).T
+    if not within.all() or values.shape[-1] != (sequences[0] if zero_sum else sequences).size:
+        raise ValueError("the payoff's entries do not fit the game")
+    ends = torch.from_numpy(sequences)
+    if zero_sum:
+        return SparsePayoff(ends[0], ends[1], values, shape)
+    return MultilinearPayoff(ends, values, shape)
+
+
+def _treeplex_from_data(side: Mapping[str, Any]) -> Treeplex:
+    parents, ties = side["parents"], side["ties"]
+    treeplex = Treeplex(side["blocks"], partial(np.asarray, parents), ties)
+    # Compiled kernels trust these.
+    earlier = (parents >= 0) & (parents < treeplex.first_sequences)
+    size = treeplex.num_sequences
+    tied = ties is None or (len(ties) == size and ties.min() >= 0 and ties.max() < size)
+    if len(parents) != treeplex.num_infosets or not (earlier.all() and tied):
+        raise ValueError("the infosets form no treeplex")
+    return treeplex

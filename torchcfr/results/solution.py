@@ -192,12 +192,9 @@ class Solution:
         def pick(tensor: Tensor) -> Tensor:
             return tensor.flatten(0, len(batch) - 1)[chosen]
 
-        payoff = self.game.payoff
-        if payoff.batch_shape:
-            payoff = payoff.map(lambda tensor: pick(tensor.expand(*batch, -1)))
         return replace(
             self,
-            game=replace(self.game, payoff=payoff),
+            game=self.game.picked(lambda tensor: pick(tensor.expand(*batch, -1))),
             algo=map_settings(self.algo, lambda tensor: pick(tensor.expand(batch))),
             state=replace(self.state.map(pick), t=int(pick(self.member_iterations).max())),
             weights=tuple(map(pick, self.weights)),

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import convert
 from torchcfr.errors import InputError, common_batch
 
 # [..., S] each player's strategy in sequence form. With two players, the opponent's alone will do.
@@ -131,6 +132,17 @@ class Payoff(ABC):
             return False
         mine, theirs = self.probe(sources).double(), other.probe().double()
         return bool(((mine - theirs).abs() <= 8 * rounding * theirs.abs().amax(-1, True)).all())
+
+    def has_numbers_of(self, origin: "Payoff") -> bool:
+        """Whether `map` has changed at most the device and the precision of `origin`'s numbers."""
+
+        def alike(*both: Tensor) -> bool:
+            mine, theirs = (convert(own, torch.device("cpu"), torch.float32) for own in both)
+            # Picking members of a batch repeats a parameter that they share.
+            return torch.equal(mine, theirs.expand_as(mine) if theirs.ndim == 1 else theirs)
+
+        pairs = zip(self.parameters, origin.parameters, strict=True)
+        return all(mine is theirs or alike(mine, theirs) for mine, theirs in pairs)
 
     def direct(self) -> "Payoff":
         """The same products, with parameters from which `map` has nothing to work out again."""

@@ -32,5 +32,5 @@ class SavedPayoff(Payoff):
     def utility(self, player: int, reaches: Reaches) -> NoReturn:
         raise InputError(
             "A file cannot hold the code of this game's payoff. Make the game as you first did, "
-            "and pass it with the solution: solve(game, start=solution)."
+            "and pass it with the solution: solve(game, solution.algo, start=solution)."
         )

@@ -157,6 +157,15 @@ def inheriting(part: Treeplex, whole: Treeplex, sources: np.ndarray) -> Treeplex
     return replace(part, locks=locks, device=whole.device, tremble=whole.tremble)
 
 
+def imposing(whole: Treeplex, part: Treeplex, sources: np.ndarray) -> Treeplex:
+    """`whole` with the tremble of `part`, and with its locks at the sequences `sources`."""
+    if whole.locks is not None or part.locks is not None:
+        locks = np.full(whole.num_sequences, -1.0 if whole.locks is None else whole.locks)
+        locks[sources] = -1.0 if part.locks is None else part.locks
+        whole = replace(whole, locks=locks if locks.max() >= 0 else None)
+    return whole if whole.tremble == part.tremble else replace(whole, tremble=part.tremble)
+
+
 def places(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of `wanted` is among the distinct `values`; -1 if nowhere."""
     if not len(values):

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from torchcfr._util.devices import convert
 from torchcfr.core.histories import History
-from torchcfr.core.payoffs import ListedPayoff, Payoff
+from torchcfr.core.payoffs import ListedPayoff
 from torchcfr.core.state import Pair
 from torchcfr.core.subgames.cut import Cut, inheriting, places
 from torchcfr.core.subgames.payoff import WeightedPayoff, meet_by
 from torchcfr.core.subgames.states import PublicState, PublicStates
-from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,7 +28,7 @@ class NestedStates(PublicStates):
     def __init__(self, game: "Subgame") -> None:
         super().__init__(game)
         self._whole = game.state.game.public_states()
-        if not (game.complete and _has_numbers_of(game.payoff.rooted, game.origin.payoff)):
+        if not (game.complete and game.is_as_cut):
             raise InputError(
                 f"The payoff of {game.name} is no longer that of the whole game, so no subgame can "
                 "be cut from it. Cut it from the whole game."
@@ -120,11 +119,3 @@ class NestedState(PublicState):
         """One of the whole game's, after the subgame's `to` and `detach`."""
         tracked = any(own.requires_grad for own in self.game.payoff.rooted.parameters)
         return convert(tensor if tracked else tensor.detach(), self.game.device, self.game.dtype)
-
-
-def _has_numbers_of(payoff: Payoff, origin: Payoff) -> bool:
-    """Whether at most the device and the precision differ."""
-    return all(
-        mine is theirs or torch.equal(*(convert(t, CPU, torch.float32) for t in (mine, theirs)))
-        for mine, theirs in zip(payoff.parameters, origin.parameters, strict=True)
-    )

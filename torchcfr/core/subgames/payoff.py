@@ -113,7 +113,7 @@ class WeightedPayoff(Payoff):
 
 @dataclass(frozen=True, eq=False)
 class BeliefPayoff(WeightedPayoff):
-    """Its `weights` are beliefs, and it pays what is expected given that play is in the subgame."""
+    """Its `weights` are beliefs in any scale. It pays what is expected once play is there."""
 
     deal: Payoff  # `PublicState.deal`
 
@@ -131,7 +131,8 @@ class BeliefPayoff(WeightedPayoff):
     def hand_weights(self) -> Pair:
         first, second = self.weights
         total = (first * self.meet(0, second)).sum(-1, keepdim=True)
-        return first / total + LEAST_WEIGHT, second + LEAST_WEIGHT * total.detach()
+        least = [LEAST_WEIGHT / own.detach().sum(-1, keepdim=True) for own in (second, first)]
+        return first / total + least[0], second + least[1] * total.detach()
 
 
 class ListedBeliefPayoff(BeliefPayoff, ListedPayoff):

@@ -195,6 +195,15 @@ class TreeGame(Game):
         alike = self.batch_shape == () and terminals.payoff.matches(self.payoff, None, rounding)
         return terminals if alike else None
 
+    def _as_zero_sum(self) -> Self:
+        payoffs, chance = self.payoff.parameters
+        tree = replace(self.tree, utility=self.tree.utility[:, 0].copy())
+        entries = payoff_entries(tree, self.node_sequences, self.payoff.shape[1])
+        listed = _payoff(tree, entries, self.payoff.shape)
+        terminals = TreeTerminals(tree, listed, self.node_sequences)
+        payoff = terminals.payoff.of(payoffs[..., ::2].contiguous(), chance)
+        return replace(self, tree=tree, payoff=payoff)
+
     def _terminals(self) -> TreeTerminals:
         return TreeTerminals(self.tree, self.payoff, self.node_sequences)
 

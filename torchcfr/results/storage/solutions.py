@@ -9,17 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import torchcfr.core.models  # noqa: F401  (it registers its kind of game)
 from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.core.compression import COMPRESSED, from_array, is_compressed, to_array
 from torchcfr.core.state import State
+from torchcfr.core.stored import describe_game, from_saved, rebuild_game, to_saved
 from torchcfr.errors import InputError
 from torchcfr.results.storage.algos import describe_algo, rebuild_algo
-from torchcfr.results.storage.games import (
-    describe_game,
-    from_saved,
-    rebuild_game,
-    to_saved,
-)
 from torchcfr.results.storage.states import map_state
 
 if TYPE_CHECKING:
@@ -34,7 +30,7 @@ SCORES = ("value", "gains", "exploitability")
 def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
     state, players = solution.state, solution.game.players
     orders = [solution.game.saved_order(player) for player in players]
-    game = describe_game(solution.game, orders)
+    game = describe_game(solution.game)
 
     def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
         return lambda: to_saved(to_array(tensor), orders[player])
@@ -61,7 +57,8 @@ def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[s
     if os.fspath(path).lower().endswith((".csv", ".json")) and not is_zipfile(path):
         raise InputError(f"{path} is no saved solution. Read a table with load_policy(game, path).")
     with read_archive(path, KIND, VERSION) as saved:
-        game, orders = rebuild_game(saved["game"])
+        game = rebuild_game(saved["game"])
+        orders = [game.saved_order(player) for player in game.players]
         value, gains, exploitability = (torch.from_numpy(saved[key]) for key in SCORES)
 
         def in_layout(player: int, array: np.ndarray) -> Tensor:

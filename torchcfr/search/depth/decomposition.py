@@ -4,8 +4,8 @@ Shapes: L leaves, H hands, S rooted sequences.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from torchcfr.minimizers import DCFR, Minimizer, as_minimizer
 from torchcfr.search.depth.averaging import iteration_weights
 from torchcfr.search.depth.game import LimitedSubgame
 from torchcfr.search.depth.payoff import DepthLimitedPayoff
+from torchcfr.search.depth.states import StateLeaves
 from torchcfr.search.resolving import resolve_cut
 from torchcfr.solver.solver import Solver
 
@@ -31,7 +32,7 @@ STEADY = DCFR(alpha=5, beta=0, gamma=4)
 def solve_in_parts(
     game: Game, algo: str | Minimizer | None = None, iterations: int = 1000, target: float = 1e-5
 ) -> Policy:
-    """A policy of the whole game from which `cut` made `game`.
+    """A policy of `game` without its depth limit, and with its beliefs, locks and tremble.
 
     `algo` runs `iterations` above the limit. Each subgame below is then solved again, to `target`,
     so that no opposing hand earns more there than it did on average over those iterations.
@@ -44,14 +45,13 @@ def solve_in_parts(
         )
     iterations, target = check_count("iterations", iterations, 1), check_amount("target", target)
     algo = (STEADY if algo is None else as_minimizer(algo)).planned(iterations)
-    limited: Any = game.payoff.rooted
+    uncut, limited = game.uncut(), game.limited_payoff
     tally = Tally(iteration_weights(algo, iterations).tolist())
     parts = limited.trunk, limited.leaves, limited.function, limited.constant_sum
-    tallied = replace(game.payoff, rooted=TalliedPayoff(*parts, tally=tally))
-    Solver(game.with_payoff(tallied), algo).step(iterations)
+    Solver(game.with_limited_payoff(TalliedPayoff(*parts, tally=tally)), algo).step(iterations)
 
     source, strategies = game.state.game, []
-    cuts = [state.cut() for state in limited.leaves.states]
+    cuts = [state.cut() for state in cast(StateLeaves, limited.leaves).states]
     for player, treeplex in enumerate(source.treeplexes):
         reach, values = tally.faced[1 - player].to(source.dtype), tally.values[1 - player]
         whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.cut
@@ -64,10 +64,10 @@ def solve_in_parts(
             if len(cut.sources[player]) > 1 and belief.any():
                 found = resolve_cut(cut, player, belief, held, "resolve", target=target)
                 whole[..., cut.sources[player][1:]] = found[..., 1:]
-        if isinstance(game.whole, Subgame):
-            whole = whole[..., game.whole.cut.sources[player]]
-        strategies.append(whole.to(game.whole.dtype))
-    return Policy(game.whole, tuple(strategies))
+        if isinstance(uncut, Subgame):
+            whole = whole[..., uncut.origin.sources[player]]
+        strategies.append(whole.to(uncut.dtype))
+    return Policy(uncut, tuple(strategies))
 
 
 @dataclass

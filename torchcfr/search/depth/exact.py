@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import convert
 from torchcfr._util.guards import refuse_gradient
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import ListedPayoff
@@ -41,9 +42,9 @@ class ExactValues:
 
     def __post_init__(self) -> None:
         as_minimizer(self.algo)
-        check_count("iterations", self.iterations, least=1)
+        object.__setattr__(self, "iterations", check_count("iterations", self.iterations, least=1))
         if self.target is not None:
-            check_amount("target", self.target)
+            object.__setattr__(self, "target", check_amount("target", self.target))
 
     def bind(self, leaves: Leaves) -> LeafFunction:
         if not (states := getattr(leaves, "states", None)):
@@ -51,6 +52,8 @@ class ExactValues:
         if any(p.requires_grad for p in states[0].game.payoff.parameters):
             raise InputError(f"{NO_GRADIENT} To solve without gradients, cut game.detach().")
         if isinstance(leaves, StateLeaves) and isinstance(states[0].cut().payoff, ListedPayoff):
+            whole = states[0].game
+            leaves = leaves.map(lambda chance: convert(chance, whole.device, whole.dtype))
             find = partial(self._together, Forest.of([state.cut() for state in states]), leaves)
         else:
             find = partial(self._in_turn, list(map(_subgame, states, *leaves.possible)))

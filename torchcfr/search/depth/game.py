@@ -1,21 +1,31 @@
 """Games with a depth limit."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import singledispatch
-from typing import Any, NoReturn
+from functools import cached_property, singledispatch
+from typing import Any, NoReturn, Self, cast
 
 import torch
+from torch import Tensor
 
-from torchcfr._util.precision import plain_modes
+from torchcfr._util.devices import convert
+from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core.game import Game
+from torchcfr.core.state import Pair
+from torchcfr.core.stored import Order, describe_game, holds_code, rebuild_game
 from torchcfr.core.subgames import PublicState, Subgame, check_beliefs
+from torchcfr.core.subgames.cut import places
+from torchcfr.core.subgames.payoff import BeliefPayoff
 from torchcfr.core.subgames.states import already_cut
 from torchcfr.errors import InputError
 from torchcfr.games.load import load_game
+from torchcfr.minimizers import as_minimizer
+from torchcfr.results.storage.algos import describe_algo, rebuild_algo
+from torchcfr.search.depth.exact import ExactValues
 from torchcfr.search.depth.leaves import Leaves
 from torchcfr.search.depth.limit import Limit
-from torchcfr.search.depth.payoff import DepthLimitedPayoff, LeafFunction
+from torchcfr.search.depth.payoff import DepthLimitedPayoff, LeafFunction, bound
 from torchcfr.search.depth.states import StateLeaves
 
 
@@ -34,10 +44,9 @@ def cut(
     player what every hand expects to earn, in those shapes. If it has a method `bind`, that is
     given the result's `leaves` and returns the function.
     """
-    limit, game = Limit(depth, round, where), load_game(game)
-    if split.dispatch(type(game)) is not split.dispatch(object):
-        return limited_game(*split(game, limit), leaf_values)
-    return LimitedSubgame.within(game, limit, leaf_values)
+    limited = _cut(load_game(game), Limit(depth, round, where), leaf_values)
+    limited.limited_payoff.check()
+    return limited
 
 
 @singledispatch
@@ -48,38 +57,138 @@ def split(game: Game, limit: Limit) -> tuple[Game, Leaves]:
 
 def limited_game(trunk: Game, leaves: Leaves, leaf_values: Any) -> "LimitedGame":
     """`trunk`, which pays nothing at its `leaves`, with the values of a leaf function there."""
-    trunk.require_zero_sum("A depth limit", "Solve the whole game.")
-    payoff = DepthLimitedPayoff.checked(trunk.payoff, leaves, leaf_values, trunk.constant_sum)
-    parts = trunk.name, trunk.treeplexes, payoff, trunk.labels
-    return LimitedGame(*parts, constant_sum=trunk.constant_sum)
+    limited = LimitedGame.of(trunk, leaves, leaf_values)
+    limited.payoff.check()
+    return limited
 
 
+@plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class LimitedGame(Game):
-    payoff: DepthLimitedPayoff
+class Limited(Game):
+    """What both kinds of game with a depth limit share: they remember how they were cut."""
+
+    kind = "limited"
+
+    leaf_values: Any = field(kw_only=True)  # as the user gave them
+    whole: Game | None = field(default=None, kw_only=True)  # that which was cut
+    limit: Limit | None = field(default=None, kw_only=True)
+
+    @property
+    def limited_payoff(self) -> DepthLimitedPayoff:
+        raise NotImplementedError
+
+    def with_limited_payoff(self, payoff: DepthLimitedPayoff) -> Self:
+        raise NotImplementedError
+
+    @property
+    def is_as_cut(self) -> bool:
+        raise NotImplementedError
 
     @property
     def leaves(self) -> Leaves:
-        return self.payoff.leaves
+        return self.limited_payoff.leaves
 
     def public_states(self) -> NoReturn:
         raise already_cut(self)
 
+    def tremble(self, epsilon: float) -> Self:
+        """As `Game.tremble`, and below the limit too."""
+        game, leaves = super().tremble(epsilon), self.leaves.tremble(epsilon)
+        function = bound(self.leaf_values, leaves)
+        return game.with_limited_payoff(
+            replace(self.limited_payoff, leaves=leaves, function=function)
+        )
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LimitedSubgame(Subgame):
-    """Of any game that has public states. A whole game is the subgame of its first."""
+    def picked(self, pick: Callable[[Tensor], Tensor]) -> Self:
+        """A batch of whole games is cut again, since its leaves know those games."""
+        game = super().picked(pick)
+        if self.whole is None or self.limit is None or not self.whole.batch_shape:
+            return game
+        again = _cut(self.whole.picked(pick), self.limit, self.leaf_values)
+        again = again.to(self.device, self.dtype).tremble(self.treeplexes[0].tremble)
+        if isinstance(again, Subgame) and isinstance(game, Subgame):
+            again = again.with_weights(game.payoff.weights)
+        return cast(Self, replace(again, treeplexes=self.treeplexes))
 
-    whole: Game = field(kw_only=True)  # that which was cut
+    def to_data(self) -> dict[str, Any]:
+        if not (self._storable and self.whole and self.limit):
+            return Game.to_data(self)
+        exact = vars(self.leaf_values) | {"algo": self._leaf_algo}
+        return {
+            "kind": Limited.kind,
+            "version": 4,
+            "whole": describe_game(self.whole),
+            "limit": {"depth": self.limit.depth, "round": self.limit.round},
+            "exact_values": exact,
+            "dtype": str(self.dtype).removeprefix("torch."),
+            "beliefs": self.payoff.weights if isinstance(self.payoff, BeliefPayoff) else None,
+        }
 
     @classmethod
-    def within(cls, game: Game, limit: Limit, leaf_values: Any) -> Game:
-        if isinstance(game, Subgame) and game.payoff.linear:
-            _check_constraints(game)
-            root, beliefs = game.state, game.beliefs
-        else:
-            root = game.public_states()[0]
-            beliefs = check_beliefs(root, [torch.ones(len(hands)) for hands in root.hands])
+    def from_data(cls, data: Mapping[str, Any]) -> Game:
+        exact = data["exact_values"] | {"algo": rebuild_algo(data["exact_values"]["algo"])}
+        limit = Limit(data["limit"]["depth"], data["limit"]["round"])
+        game = _cut(rebuild_game(data["whole"]), limit, ExactValues(**exact))
+        game = game.to(dtype=data["dtype"])
+        if isinstance(game, LimitedSubgame):
+            weights = tuple(map(torch.from_numpy, data["beliefs"]))
+            return game.with_beliefs(weights).with_weights(weights)  # checked, and then bit for bit
+        return game
+
+    @property
+    def _leaf_algo(self) -> Mapping[str, Any]:
+        return describe_algo(as_minimizer(self.leaf_values.algo))
+
+    @cached_property
+    def _storable(self) -> bool:
+        """Whether none of it is the user's code, as a network or a `where` is."""
+        if self.whole is None or self.limit is None or self.limit.where is not None:
+            return False
+        exact = type(self.leaf_values) is ExactValues and self._leaf_algo["builtin"]
+        return exact and self.is_as_cut and not holds_code(self.whole)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LimitedGame(Limited):
+    """Of a kind of game that has `Leaves` of its own."""
+
+    payoff: DepthLimitedPayoff
+    trunk: Game = field(kw_only=True)
+
+    @classmethod
+    def of(cls, trunk: Game, leaves: Leaves, leaf_values: Any) -> Self:
+        trunk.require_zero_sum("A depth limit", "Solve the whole game.")
+        function, total = bound(leaf_values, leaves), trunk.constant_sum
+        payoff = DepthLimitedPayoff(trunk.payoff, leaves, function, total)
+        parts = trunk.name, trunk.treeplexes, payoff, trunk.labels
+        return cls(*parts, constant_sum=total, leaf_values=leaf_values, trunk=trunk)
+
+    @property
+    def limited_payoff(self) -> DepthLimitedPayoff:
+        return self.payoff
+
+    def with_limited_payoff(self, payoff: DepthLimitedPayoff) -> Self:
+        return replace(self, payoff=payoff)
+
+    @property
+    def is_as_cut(self) -> bool:
+        return self.payoff.trunk.has_numbers_of(self.trunk.payoff)
+
+    def saved_order(self, player: int) -> Order:
+        return (self.trunk if self._storable else super()).saved_order(player)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LimitedSubgame(Limited, Subgame):
+    """Of any game that has public states. A whole game is the subgame of its first."""
+
+    whole: Game = field(kw_only=True)
+
+    is_as_cut = Subgame.is_as_cut
+
+    @classmethod
+    def within(cls, game: Game, limit: Limit, leaf_values: Any) -> Self:
+        root, beliefs = _root_of(game)
         if not (states := limit.leaves_below(root)):
             raise InputError(
                 f"{game.name} always ends before this limit, so nothing is cut. Give a smaller "
@@ -89,23 +198,55 @@ class LimitedSubgame(Subgame):
         if not any(treeplex.num_infosets for treeplex in part.treeplexes):
             raise InputError(f"No player of {game.name} acts before this limit. Cut it later.")
         leaves = StateLeaves.of(part, states)
-        payoff = DepthLimitedPayoff.checked(part.payoff, leaves, leaf_values, game.constant_sum)
-        beliefs = tuple(own.to(payoff.device, payoff.dtype) for own in beliefs)
+        function = bound(leaf_values, leaves)
+        payoff = DepthLimitedPayoff(part.payoff, leaves, function, game.constant_sum)
+        beliefs = tuple(convert(own, payoff.device, payoff.dtype) for own in beliefs)
         plain = Subgame.of(replace(part, payoff=payoff), beliefs)
         name = f"{game.name} cut at {len(states):,} {'leaves' if states[1:] else 'leaf'}"
         parts = name, plain.treeplexes, plain.payoff, plain.labels
-        limited = cls(*parts, constant_sum=game.constant_sum, origin=plain.origin, whole=game)
-        return limited.to(game.device, game.dtype)
+        made: Any = {"origin": plain.origin, "whole": game, "leaf_values": leaf_values}
+        return cls(*parts, constant_sum=game.constant_sum, **made).to(game.device, game.dtype)
 
     @property
-    def leaves(self) -> Leaves:
-        return self.payoff.rooted.leaves  # type: ignore[attr-defined]
+    def limited_payoff(self) -> DepthLimitedPayoff:
+        return cast(DepthLimitedPayoff, self.payoff.rooted)
+
+    def with_limited_payoff(self, payoff: DepthLimitedPayoff) -> Self:
+        return replace(self, payoff=replace(self.payoff, rooted=payoff))
+
+    def uncut(self) -> Game:
+        """This game without its limit: `whole`, with the beliefs, locks and tremble of this one."""
+        _check_as_cut(self)
+        whole, weights, sources = self.whole, self.payoff.weights, self.origin.sources
+        if not isinstance(whole, Subgame):
+            even = all(own.ndim == 1 and (own == own[0]).all() for own in weights)
+            whole = whole if even else self.state.subgame(weights)
+        elif not all(map(operator.is_, weights, whole.payoff.weights)):
+            whole = whole.with_weights(weights)
+        if isinstance(whole, Subgame):
+            sources = [*map(places, whole.origin.sources, sources)]
+        return self.constraining(whole, sources)
 
 
-def _check_constraints(game: Subgame) -> None:
-    for now, before in zip(game.treeplexes, game.origin.treeplexes, strict=True):
-        if now.locks is not before.locks or now.tremble != before.tremble:
-            raise InputError(
-                f"{game.name} has locks or a tremble that its whole game lacks, which a cut would "
-                "lose. Give them to the whole game, or to the game that has been cut."
-            )
+def _cut(game: Game, limit: Limit, leaf_values: Any) -> Limited:
+    if split.dispatch(type(game)) is split.dispatch(object):
+        return replace(LimitedSubgame.within(game, limit, leaf_values), limit=limit)
+    return replace(LimitedGame.of(*split(game, limit), leaf_values), whole=game, limit=limit)
+
+
+def _root_of(game: Game) -> tuple[PublicState, Pair]:
+    """The public state at which `game` begins, with its locks and tremble, and the beliefs."""
+    if not (isinstance(game, Subgame) and game.payoff.linear):
+        root = game.public_states()[0]
+        return root, check_beliefs(root, [torch.ones(len(hands)) for hands in root.hands])
+    _check_as_cut(game)
+    whole = game.constraining(game.state.game, game.origin.sources)
+    return whole.public_states().find(game.state), game.payoff.weights
+
+
+def _check_as_cut(game: Subgame) -> None:
+    if not game.is_as_cut:
+        raise InputError(
+            f"The payoff of {game.name} is no longer that of the whole game. Change the whole "
+            "game instead, and cut that."
+        )

@@ -30,6 +30,10 @@ class Leaves(ABC):
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self
 
+    def tremble(self, epsilon: float) -> Self:
+        """These leaves, with this tremble in the game below them, if they know that game."""
+        return self
+
     @abstractmethod
     def reach(self, player: int, sequence_form: Tensor) -> Tensor:
         """[..., S] -> [..., L, H] how likely the player is to play each hand to each leaf."""

@@ -10,6 +10,7 @@ from typing import Any, NoReturn, Self
 import torch
 from torch import Tensor, nn
 
+from torchcfr._util.modules import evaluating
 from torchcfr._util.transforms import anywhere
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.base import NOT_LINEAR
@@ -30,33 +31,22 @@ class DepthLimitedPayoff(Payoff):
     function: LeafFunction
     constant_sum: float = 0.0  # which the second player's values include
 
-    @classmethod
-    def checked(cls, trunk: Payoff, leaves: Leaves, function: Any, constant_sum: float) -> Self:
-        """With a user's function, which is told of the leaves if it has `bind`, and tried once."""
-        if isinstance(function, type):
-            raise InputError(f"leaf_values is a class. Make one of it: {function.__name__}().")
-        function = function.bind(leaves) if hasattr(function, "bind") else function
-        if not callable(function):
-            raise InputError(
-                f"leaf_values is a {type(function).__name__}. Give a function or a module that "
-                "takes both players' beliefs and returns both players' values."
-            )
-        payoff = cls(trunk, leaves, function, constant_sum)
-        like: Any = {"dtype": payoff.dtype, "device": payoff.device}
-        reaches = [torch.ones(*payoff.batch_shape, size, **like) for size in payoff.shape]
+    def check(self) -> None:
+        """Try the function once, so that a fault in it shows when the game is cut."""
+        like: Any = {"dtype": self.dtype, "device": self.device}
+        reaches = [torch.ones(*self.batch_shape, size, **like) for size in self.shape]
         try:
             for player in (0, 1):
-                payoff.utility(player, reaches)
+                self.utility(player, reaches)
         except InputError:
             raise
         except (IndexError, RuntimeError, TypeError, ValueError) as error:
-            first, second = (list(own.shape) for own in leaves.beliefs(reaches)[0])
+            first, second = (list(own.shape) for own in self.leaves.beliefs(reaches)[0])
             reason = str(error).partition("\n")[0]
             raise InputError(
                 f"The leaf function fails on beliefs of the shapes {first} and {second}: {reason}. "
                 "Make it take these two tensors, and return two of the same shapes."
             ) from error
-        return payoff
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -123,10 +113,24 @@ class DepthLimitedPayoff(Payoff):
         )
 
 
+def bound(leaf_values: Any, leaves: Leaves) -> LeafFunction:
+    """The function that a user gave, which is first told of the leaves if it has `bind`."""
+    if isinstance(leaf_values, type):
+        raise InputError(f"leaf_values is a class. Make one of it: {leaf_values.__name__}().")
+    with evaluating(leaf_values):
+        function = leaf_values.bind(leaves) if hasattr(leaf_values, "bind") else leaf_values
+    if not callable(function):
+        raise InputError(
+            f"leaf_values is a {type(function).__name__}. Give a function or a module that takes "
+            "both players' beliefs and returns both players' values."
+        )
+    return function
+
+
 def _call(function: LeafFunction, beliefs: Pair) -> Any:
     """A module's weights are constants: gradients pass through it, and never into it."""
     tracked = any(own.requires_grad for own in beliefs)
-    with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+    with torch.set_grad_enabled(tracked and torch.is_grad_enabled()), evaluating(function):
         if not isinstance(function, nn.Module):
             return function(*beliefs)
         like = next((w for w in function.parameters() if w.is_floating_point()), beliefs[0])

@@ -63,6 +63,10 @@ class StateLeaves(Leaves):
         )
         return replace(self, possible=possible, sequences=sequences, chance=chance)
 
+    def tremble(self, epsilon: float) -> Self:
+        below = self.states[0].game.tremble(epsilon).public_states()
+        return replace(self, states=list(map(below.find, self.states)))
+
     def reach(self, player: int, sequence_form: Tensor) -> Tensor:
         reach = sequence_form.movedim(-1, 0).contiguous()[self.sequences[player]]
         reach = reach.movedim((0, 1), (-2, -1))

@@ -57,6 +57,9 @@ class HoldemLeaves(Leaves):
         )
         return replace(self, payoff=payoff, rows=rows, kept=self.kept.to(device), possible=possible)
 
+    def tremble(self, epsilon: float) -> Self:
+        return replace(self, whole=self.whole.tremble(epsilon))
+
     def reach(self, player: int, sequence_form: Tensor) -> Tensor:
         tables = self.payoff.reaches(player, sequence_form, self.payoff.deal()[0][player])
         parts = [

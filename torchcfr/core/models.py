@@ -1,0 +1,248 @@
+"""Games in which a player follows a model: always, or with a probability.
+
+In the second kind, chance decides once, before play, whether the player follows the model m or is
+free, and only that player is told. The others then face the sequence form p m + (1 − p) y, where y
+is the free play. Their part of an equilibrium is the restricted Nash response (Johanson, Zinkevich
+and Bowling 2007). Shapes: S the modelled player's sequences, `...` a batch.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, NoReturn, Self, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr._util.devices import convert, with_float64
+from torchcfr._util.indexing import take
+from torchcfr._util.inputs import real_tensor, show
+from torchcfr._util.precision import plain_methods
+from torchcfr._util.transforms import anywhere
+from torchcfr.core.constraints import locked, unconstrained
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs import ListedPayoff, Payoff, Reaches, SparsePayoff
+from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.stored import (
+    Order,
+    describe_game,
+    from_saved,
+    holds_code,
+    rebuild_game,
+    to_saved,
+)
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.errors import InputError, common_batch
+
+
+def with_model(game: Game, model: Any, player: int | None, weight: Any) -> Game:
+    """`game.lock(model, player, weight=weight)`."""
+    model = getattr(model, "policy", model)
+    player = None if player is None else game.check_player(player)
+    if not (isinstance(weight, Real) and weight == 1):
+        return RestrictedGame.of(game.without_symmetry(), model, player, weight)
+    if isinstance(model, Mapping) and not isinstance(model, Policy):
+        return replace(game, treeplexes=locked(game, model, player))
+    game, players = game.without_symmetry(), game.players if player is None else [player]
+    if isinstance(model, Policy) and len(model) < game.num_infosets:  # as that of a subgame
+        for own in players:
+            game = game.lock(dict(model.items(own)), own)
+        return game
+    treeplexes = list(game.treeplexes)
+    strategies = _as_model(game, model, players).strategies
+    for own in players:
+        treeplexes[own] = _locked_to(treeplexes[own], strategies[own].numpy(force=True))
+    return replace(game, treeplexes=tuple(treeplexes))
+
+
+def _locked_to(treeplex: Treeplex, strategy: np.ndarray) -> Treeplex:
+    if strategy.ndim > 1:
+        raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
+    if treeplex.ties is not None and not np.allclose(strategy, strategy[treeplex.ties]):
+        raise InputError(
+            "This policy differs between tied infosets, as a best response may, and a lock holds "
+            "for them all. Score it with torchcfr.score instead."
+        )
+    return replace(treeplex, locks=np.append(-1.0, strategy[1:]) if len(strategy) > 1 else None)
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedPayoff(Payoff):
+    """`plain`, with the model mixed into one player's sequence form."""
+
+    plain: Payoff
+    player: int
+    model: Tensor  # [..., S] in sequence form
+    weight: Tensor  # [..., 1] the probability of following it
+
+    shape = property(lambda self: self.plain.shape)  # type: ignore[assignment]
+    zero_sum = property(lambda self: self.plain.zero_sum)  # type: ignore[assignment]
+    traceable = property(lambda self: self.plain.traceable)  # type: ignore[assignment]
+    linear = property(lambda self: self.plain.linear)  # type: ignore[assignment]
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return *self.plain.parameters, self.model, self.weight
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        plain, model, weight = self.plain.map(function), function(self.model), function(self.weight)
+        return replace(self, plain=plain, model=model, weight=weight)
+
+    def utility(self, player: int, reaches: Reaches) -> Tensor:
+        utility = self.plain.utility(player, self.faced(player, reaches))
+        if player != self.player:
+            return utility
+        return (1 - self.weight) * utility + pad(self._earned(utility), (0, self.shape[player] - 1))
+
+    def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
+        self.plain.utility_into(player, self.faced(player, reaches), out)
+        if player == self.player:
+            earned = self._earned(out)
+            out.mul_(1 - self.weight)[..., :1].add_(earned)
+
+    def term_size(self) -> Tensor | float:
+        return self.plain.term_size()
+
+    def direct(self) -> Payoff:
+        return replace(self, plain=self.plain.direct())
+
+    def mixture(self, free: Tensor) -> Tensor:
+        """[..., S] p m + (1 − p) y. The factor y₀ is 1, and keeps the operator linear."""
+        return self.weight * free[..., :1] * self.model + (1 - self.weight) * free
+
+    def faced(self, player: int, reaches: Reaches) -> Reaches:
+        """`reaches` with the `mixture` in place of the free play, where `player` reads it."""
+        if player == self.player and self.linear:
+            return reaches
+        if isinstance(reaches, Tensor):
+            return self.mixture(reaches)
+        return [self.mixture(own) if p == self.player else own for p, own in enumerate(reaches)]
+
+    def _earned(self, utility: Tensor) -> Tensor:
+        """[..., 1] the model's part of the value. No choice changes it."""
+        return self.weight * (self.model * utility).sum(-1, keepdim=True)
+
+
+class ListedRestrictedPayoff(RestrictedPayoff, ListedPayoff):
+    def sparse(self) -> SparsePayoff:
+        """Each entry comes twice: for the free play, and at the empty sequence for the model."""
+        plain = cast(ListedPayoff, self.plain).sparse()
+        ends = [plain.rows, plain.columns]
+        followed = self.weight * take(self.model, ends[self.player]) * plain.values
+        values = torch.cat(torch.broadcast_tensors((1 - self.weight) * plain.values, followed), -1)
+        rows, columns = (torch.cat([end, end * (p != self.player)]) for p, end in enumerate(ends))
+        return SparsePayoff(rows, columns, values, self.shape)
+
+
+@plain_methods
+@dataclass(frozen=True, eq=False, repr=False)
+class RestrictedGame(Game):
+    """The modelled player's strategy in it is the free play. It has the plain game's names."""
+
+    kind = "restricted"
+
+    payoff: RestrictedPayoff
+    origin: Game = field(kw_only=True)  # the plain game, before any later `to` or `lock`
+
+    @classmethod
+    def of(cls, game: Game, model: Any, player: int | None, weight: Any) -> Self:
+        if player is None:
+            raise InputError("A lock with a weight is on one player. Say which, with player=.")
+        share = real_tensor(weight, "weight")
+        if anywhere((share < 0) | (share > 1)):
+            raise InputError(f"weight is {show(weight)}. Give a probability, from 0 to 1.")
+        policy = _as_model(game, model, [player])
+        strategy, treeplex = policy.strategies[player], policy.game.treeplexes[player]
+        common_batch(
+            {"game": game.batch_shape, "model": strategy.shape[:-1], "weight": share.shape}
+        )
+        return cls._around(game, player, treeplex.reach(strategy), share)
+
+    @cached_property
+    def plain(self) -> Game:
+        """The game without the model."""
+        return self.origin.with_payoff(self.payoff.plain)
+
+    def mixture(self, policy: Any) -> Policy:
+        """The play that the others face, as a policy of the plain game without locks or tremble."""
+        strategies, player = list(as_policy(self, policy).strategies), self.payoff.player
+        game = replace(self.plain, treeplexes=unconstrained(self))
+        reach = self.payoff.mixture(self.treeplexes[player].reach(strategies[player]))
+        strategies[player] = game.treeplexes[player].normalize(reach)
+        return Policy(game, tuple(strategies))
+
+    def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
+        """Of the `mixture`, so that ranges and values are those that the other player meets."""
+        return self.mixture(policy).node(line, member)
+
+    def tremble(self, epsilon: float) -> Self:
+        """As `Game.tremble`. The model, like a lock, does not tremble."""
+        payoff = replace(self.payoff, plain=self.plain.tremble(epsilon).payoff)
+        return replace(super().tremble(epsilon), payoff=payoff)
+
+    def picked(self, pick: Callable[[Tensor], Tensor]) -> Self:
+        game, plain = super().picked(pick), self.plain.picked(pick)
+        return replace(game, payoff=replace(game.payoff, plain=plain.payoff), origin=plain)
+
+    def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor | None:
+        reach = self.plain.counterfactual_reach(player, self.payoff.faced(player, reaches))
+        free = 1 - self.payoff.weight if player == self.payoff.player else 1
+        return None if reach is None else free * reach
+
+    def payoff_range(self) -> tuple[Tensor, Tensor] | None:
+        return self.plain.payoff_range()
+
+    def rescaled(self, offset: Tensor, exponent: Tensor | None = None) -> Self | None:
+        plain = self.plain.rescaled(offset, exponent)
+        return plain and replace(self, payoff=replace(self.payoff, plain=plain.payoff))
+
+    def public_states(self) -> NoReturn:
+        raise InputError(
+            f"{self.name} has no subgames, since what the others believe of the model changes in "
+            "play. Take the subgame of the plain game, and lock it with a weight afterwards."
+        )
+
+    def to_openspiel(self) -> Any:
+        return self.origin.to_openspiel()
+
+    def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
+        return self.origin.openspiel_states(player, infosets)
+
+    def saved_order(self, player: int) -> Order:
+        return self.plain.saved_order(player) if self._storable else super().saved_order(player)
+
+    def to_data(self) -> dict[str, Any]:
+        if not self._storable:
+            return super().to_data()
+        payoff = self.payoff
+        model = to_saved(payoff.model.numpy(force=True), self.saved_order(payoff.player))
+        data = {"kind": self.kind, "version": 4, "plain": describe_game(self.plain)}
+        return data | {"player": payoff.player, "model": model, "weight": payoff.weight[..., 0]}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Game:
+        plain = rebuild_game(data["plain"])
+        player = plain.players.index(data["player"])
+        model = from_saved(data["model"], plain.saved_order(player), plain.payoff.shape[player])
+        return cls._around(plain, player, *map(torch.from_numpy, (model, data["weight"])))
+
+    @classmethod
+    def _around(cls, game: Game, player: int, model: Tensor, weight: Tensor) -> Self:
+        kind = ListedRestrictedPayoff if isinstance(game.payoff, ListedPayoff) else RestrictedPayoff
+        model, weight = (convert(own, game.device, game.dtype) for own in (model, weight))
+        payoff = kind(game.payoff, player, model, weight[..., None])
+        parts = f"{game.name} with a model of player {player}", game.treeplexes, payoff, game.labels
+        return cls(*parts, constant_sum=game.constant_sum, origin=game)
+
+    @cached_property
+    def _storable(self) -> bool:
+        return isinstance(self.payoff, RestrictedPayoff) and not holds_code(self.plain)
+
+
+def _as_model(game: Game, model: Any, players: Sequence[int]) -> Policy:
+    """In float64, and bound by none of the game's locks or its tremble."""
+    game = game.to(with_float64(game.device), torch.float64)
+    return as_policy(replace(game, treeplexes=unconstrained(game)), model, players=players)
