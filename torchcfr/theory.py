@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.precision import plain_methods
+from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
+from torchcfr.core.scoring import moved_to
 from torchcfr.core.state import pair
 from torchcfr.errors import InputError, check_count
 from torchcfr.minimizers import OMD, CFRPlus, LocalMinimizer, Minimizer, OptimisticOMD
@@ -52,7 +54,9 @@ def regret_bounds(
 
 
 def _follow(solver: Solver, stops: list[int]) -> Iterator[tuple[int, dict[str, Tensor]]]:
-    sums = _Sums(solver.game.detach(), solver.algo, len(solver.batch_shape))
+    # Like the exploitability that they bound, they are of the game as it was given, in float64.
+    game = Certificate(solver.solution().game.detach()).game
+    sums = _Sums(game, solver.algo, len(solver.batch_shape))
     for stop in stops:
         while solver.iterations < stop:
             sums.add(solver)
@@ -76,8 +80,8 @@ class _Sums:
     @torch.no_grad()
     def add(self, solver: Solver) -> None:
         """Take in the iteration that `solver` is about to run."""
-        game, algo, strategy, t = self.game, self.algo, solver.state.strategy, solver.iterations + 1
-        plexes = game.treeplexes
+        game, algo, t = self.game, self.algo, solver.iterations + 1
+        plexes, strategy = game.treeplexes, moved_to(game, solver.state.strategy)
         time = torch.full(self.shape, t, dtype=torch.float64, device=game.device)
         ratios = algo.averaging(time), algo.keep(time) if isinstance(algo, OMD) else 1.0
         tau, w = (torch.as_tensor(r + 0 * time)[0, ..., None].to(game.dtype) for r in ratios)
@@ -100,7 +104,7 @@ class _Sums:
 
     def check_average(self, solver: Solver) -> None:
         """An update may weigh its average in a way of its own, of which the sums know nothing."""
-        pairs = zip(solver.state.average, self.average, strict=True)
+        pairs = zip(moved_to(self.game, solver.state.average), self.average, strict=True)
         alike = (torch.allclose(a[..., 1:], b[..., 1:], rtol=1e-3, atol=1e-6) for a, b in pairs)
         if self.algo.is_local and not all(alike):
             raise InputError(

@@ -194,6 +194,20 @@ def test_a_wrong_cell_is_named(row, column, cell, message, kuhn_rows, tmp_path):
         load_policy("kuhn", path)
 
 
+@pytest.mark.parametrize(
+    ("suffix", "old", "new", "message"),
+    [
+        ("csv", "\n1,", "\n0,,,0.5\n1,", "line 14: it has no infoset"),
+        ("json", '"strategy":', '"strategy": {"Bet": 1}, "strategy":', "'strategy' twice"),
+    ],
+)
+def test_nothing_is_dropped_in_silence(suffix, old, new, message, kuhn, tmp_path):
+    kuhn.export(path := tmp_path / f"s.{suffix}")
+    path.write_text(path.read_text().replace(old, new, 1))
+    with pytest.raises(InputError, match=message):
+        load_policy("kuhn", path)
+
+
 @pytest.mark.parametrize("suffix", ["csv", "json"])
 def test_a_mutated_file_is_a_policy_or_an_input_error(suffix, kuhn, tmp_path):
     kuhn.export(path := tmp_path / f"s.{suffix}")

@@ -14,8 +14,8 @@ from torchcfr.core.payoffs import Payoff
 DEAL = random_deal(0)
 
 
-class Released(Payoff):
-    """An operator as release beb055f asked for it, around another."""
+class Products(Payoff):
+    """An operator that gives only the two products, of another."""
 
     def __init__(self, inner):
         self.inner, self.shape = inner, inner.shape
@@ -30,16 +30,6 @@ class Released(Payoff):
 
     def rmatvec(self, x):
         return self.inner.rmatvec(x)
-
-
-class ReleasedUtility(Released):
-    def utility(self, player, opponent_reach):
-        return -self.rmatvec(opponent_reach * 1.0) if player else self.matvec(opponent_reach * 1.0)
-
-
-class ReleasedOtherName(Released):
-    def utility(self, player, y):
-        return super().utility(player, opponent_reach=y * 1.0)
 
 
 def exported(policy, path):
@@ -73,7 +63,7 @@ def test_it_exports_reach_and_values(tmp_path):
 
 
 def test_reach_that_is_unknown_is_left_blank(tmp_path, caplog):
-    game = one_bet(DEAL, lambda *inputs: Released(OneBet(*inputs)))
+    game = one_bet(DEAL, lambda *inputs: Products(OneBet(*inputs)))
     solution = solve(game, "cfr", 7)
     assert {x for x in exported(solution, tmp_path / "a.json") if not isinstance(x, str)} == {None}
     assert "terminal_reach" in caplog.text
@@ -88,7 +78,7 @@ def test_reach_that_is_unknown_is_left_blank(tmp_path, caplog):
 def test_it_resumes(name, through_file, tmp_path):
     def make(scale=1):
         game = one_bet(DEAL) if name == "one bet" else torchcfr.load_game(name)
-        return replace(game, payoff=Released(game.payoff.map(lambda tensor: scale * tensor)))
+        return replace(game, payoff=Products(game.payoff.map(lambda tensor: scale * tensor)))
 
     start = solve(make(), iterations=20)
     if through_file:
@@ -111,21 +101,7 @@ def test_an_operator_without_a_product_is_named():
         solve(one_bet(DEAL, Empty), iterations=1)
 
 
-def test_a_released_utility_gets_the_opponents_reach():
-    game = one_bet(DEAL)
-    twin = replace(game, payoff=ReleasedUtility(game.payoff))
-    torch.testing.assert_close(*(solve(g, "cfr", 5, engine="torch").gains for g in (game, twin)))
-
-
 def test_an_operator_of_three_players_cannot_pass_for_zero_sum():
     game = torchcfr.matrix_game(*torch.rand(3, 2, 2, 2))
     with pytest.raises(InputError, match="Set zero_sum = False"):
-        replace(game, payoff=Released(game.payoff))
-
-
-@pytest.mark.parametrize("wrap", [Released, ReleasedUtility, ReleasedOtherName, lambda own: own])
-def test_the_opponents_reach_is_still_taken_by_its_released_keyword(load, wrap):
-    inner = load("kuhn").payoff
-    x = torch.rand(inner.shape[0], dtype=inner.dtype)
-    assert torch.equal(wrap(inner).utility(player=1, opponent_reach=x), -inner.rmatvec(x))
-    assert torch.equal(wrap(inner).utility(1, (x, None)), -inner.rmatvec(x))
+        replace(game, payoff=Products(game.payoff))

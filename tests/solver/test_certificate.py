@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 import torchcfr
 from torchcfr import Solution, matrix_game, solve
 from torchcfr.minimizers import PDCFRPlus, SmoothPRMPlus
+from torchcfr.theory import regret_bounds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*missed the target")
 SMALL = np.array([[2.0, -1], [-1, 1]])  # its value is 1/5
@@ -252,3 +253,11 @@ def test_a_step_wakes_the_members_that_met_a_target():
     solver.step(20)
     assert solver.solution().member_iterations.tolist() == [solver.iterations] * 2
     assert solver.solution().converged.all()
+
+
+def test_regret_bounds_are_of_the_game_as_given():
+    game, algo = matrix_game(SMALL + 1e9), torchcfr.minimizers.CFRPlus(alternating=False)
+    options = {"dtype": "float32", "engine": "torch"}
+    ((_, bounds),) = regret_bounds(game, algo, [20], **options)
+    truth = exact_scores(SMALL + 1e9, solve(game, algo, 20, **options))[1]
+    assert bounds["weighted_regret_bound"].item() == pytest.approx(2 * truth, rel=1e-4)

@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import unicodedata
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +34,16 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def parse_json(path: Path, text: str, remedy: str) -> Any:
+    def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(table := dict(pairs)) < len(pairs):
+            ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+            raise InputError(f"{path} has the key {key!r} twice in one object. Delete one.")
+        return table
+
     try:
-        return json.loads(text)
+        return json.loads(text, object_pairs_hook=once_each)
+    except InputError:
+        raise
     except json.JSONDecodeError as error:
         raise at_line(path, error.lineno, f"This is no JSON ({error.msg}). {remedy}") from None
     except (ValueError, RecursionError):

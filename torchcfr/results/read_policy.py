@@ -133,6 +133,8 @@ def _from_csv(path: Path, text: str, players: int) -> list[InfosetRow]:
             raise at_line(path, line, f"the player is {who!r}. Write one from 0 to {players - 1}.")
         if (probability := _number(share)) is None:
             raise at_line(path, line, f"the probability is {share!r}. Write a number from 0 to 1.")
+        if not name.strip() and not action.strip():
+            raise at_line(path, line, "it has no infoset and no action. Name them, or delete it.")
         if (row := found.get((player, name))) is None:
             row = InfosetRow(int(player or 0), from_cell(name), _number(reach) or 0.0, [], [], [])
             found[player, name] = row
@@ -145,7 +147,9 @@ def _from_csv(path: Path, text: str, players: int) -> list[InfosetRow]:
 def _records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and the cells, in the order of NEEDED and OPTIONAL, of each row of data."""
     for line, cells in records(path, text, NEEDED, OPTIONAL, "Export it again, or add one."):
-        if cells[1].strip() or cells[2].strip():  # blank rows, notes and totals name neither
+        who, infoset, action, share = (cell.strip() for cell in cells[:4])
+        # Blank rows, notes and totals have no names, and no player with a probability.
+        if infoset or action or (who.isdigit() and share):
             yield line, cells
 
 

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import wraps
-from inspect import signature
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -71,7 +70,6 @@ class Payoff(ABC):
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """This operator with `function` applied to each parameter, on the results' device."""
 
-    @takes_opponent_reach
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         """[..., S] what each of `player`'s sequences earns that player without a further move.
 
@@ -157,20 +155,6 @@ class Payoff(ABC):
         if not self.linear:
             raise InputError(NOT_LINEAR)
         return reach, reach
-
-    def __init_subclass__(cls) -> None:
-        if not (own := vars(cls).get("utility")):
-            return
-
-        def released(self: Payoff, player: int, reaches: Reaches) -> Tensor:
-            return own(self, player, opposing(player, reaches))
-
-        # A released operator has both products, and its `utility` takes the opponent's reach alone.
-        names = signature(own).parameters
-        old = "opponent_reach" in names or (
-            "reaches" not in names and cls.matvec is not Payoff.matvec
-        )
-        cls.utility = takes_opponent_reach(released if old else own)  # type: ignore[method-assign]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
