@@ -17,8 +17,10 @@ import torchcfr
 from tests.support import ROOT
 from tests.support.commands import assert_same_state, command, curve, result
 from torchcfr._util.files import cache_folder
+from torchcfr._util.progress import progress_bar
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.folders import make_folder
+from torchcfr.experiment.job import TabularJob
 from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS, PCFRPlus, PDCFRPlus, PWCFRPlus
 from torchcfr.theory import regret_bounds
@@ -218,6 +220,40 @@ def test_a_folder_may_start_with_a_tilde(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     assert command("game=kuhn iterations=3 outputs=[] hydra.run.dir=~/out") == 0
     assert result("home/out")["iterations"] == 3
+
+
+@pytest.mark.parametrize(
+    ("line", "words", "remedy"),
+    [
+        ("bounds=true", "Set algo.alternating=false", "algo.alternating=false"),
+        ("game=kuhn game.max_histories=5", "raise game.max_histories", "game.max_histories=99"),
+        ("game=openspiel", "Add game.spec=", "game.spec=kuhn_poker"),
+        ("outputs=plot", "outputs=[", "outputs=[strategy]"),
+        ("device=meta", "device=cpu", "device=cpu"),
+    ],
+)
+def test_a_remedy_works_as_it_is_written(line, words, remedy, capsys):
+    line = f"{'game=nfg2' * ('game=' not in line)} engine=torch iterations=2 {QUIET} {line}"
+    assert command(line) == 1 and words in capsys.readouterr().err
+    assert command(f"{line} {remedy}") == 0
+
+
+def test_a_sampling_runs_folder_is_a_start():
+    line = "game=kuhn algo=outcome_mccfr iterations=1 algo.episodes=20 outputs=[strategy]"
+    assert command(f"{line} hydra.run.dir=first") == 0
+    assert command(f"game=kuhn start=first engine=torch iterations=0 {QUIET}") == 0
+    assert result("out")["exploitability"] == pytest.approx(result("first")["exploitability"])
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_progress_governs_the_bar_of_a_games_builder(progress, monkeypatch, capsys):
+    def make_game(job):
+        with progress_bar("Building"):
+            return torchcfr.load_game("nfg2")
+
+    monkeypatch.setattr(TabularJob, "make_game", make_game)
+    assert command(f"engine=torch iterations=1 progress={progress} {QUIET}") == 0
+    assert ("Building" in (err := capsys.readouterr().err)) == bool(err) == progress
 
 
 def test_runs_of_the_same_second_get_their_own_folders():

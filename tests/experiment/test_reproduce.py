@@ -31,7 +31,9 @@ def test_it_writes_everything_and_then_does_only_what_is_missing(tmp_path, capsy
     interrupted = runs / "kuhn_pcfr+_gamma=5" / "result.json"
     interrupted.write_text(json.dumps(json.loads(interrupted.read_text()) | {"status": "running"}))
     untouched = (runs / "kuhn_cfr" / "result.json").stat().st_mtime_ns
+    (tmp_path / "sizes.md").write_text("edited")
     assert command.main(arguments) == 0
+    assert (tmp_path / "sizes.md").read_text() == "edited" and (tmp_path / "sizes.2.md").is_file()
     assert "2 of 9 runs to do" in capsys.readouterr().out
     assert (runs / "kuhn_cfr" / "result.json").stat().st_mtime_ns == untouched
     assert (tmp_path / "results.md").read_text("utf-8") == results

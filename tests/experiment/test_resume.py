@@ -145,6 +145,19 @@ def test_an_edited_game_is_refused(capsys):
     assert "other payoffs" in capsys.readouterr().err
 
 
+def test_a_run_whose_files_are_gone_keeps_its_game():
+    Path("game.csv").write_text("1,0\n0,2\n")
+    Path("locks.yaml").write_text("row: {0: 1}")
+    line = "game=file game.path=game.csv locks=locks.yaml engine=torch points=2 outputs=[]"
+    assert command(f"{line} iterations=5 hydra.run.dir=out") == 0
+    assert command(f"{line} iterations=9 hydra.run.dir=whole") == 0
+    for name in ("game.csv", "locks.yaml"):
+        Path(name).unlink()
+    assert command("resume=out game.path=typo.csv") == 1
+    assert command("resume=out iterations=9") == 0
+    assert_same_state(Solution.load("out/solution.npz"), Solution.load("whole/solution.npz"))
+
+
 @pytest.mark.parametrize("name", ["config.yaml", "curve.json", "solution.npz"])
 def test_a_damaged_file_is_named(run, name, capsys):
     path = Path("out", name)

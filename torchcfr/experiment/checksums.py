@@ -16,12 +16,15 @@ from pathlib import Path
 
 from torchcfr._util.files import draft_of, replace_file
 from torchcfr.experiment.record import (
+    CHECKPOINT,
     CONFIG,
     CURVE,
     ERROR,
     PAGES,
     RESULT,
+    SOLUTION,
     SWEEP,
+    TABLE,
     TRIALS,
     damaged,
     read_record,
@@ -30,9 +33,9 @@ from torchcfr.experiment.record import (
 )
 
 CHECKSUMS, STAGE = ".checksums.json", "torchcfr"
-STATE = (CONFIG, RESULT, CURVE, "solution.npz", "checkpoint.npz")  # what a run continues from
+STATE = (CONFIG, RESULT, CURVE, SOLUTION, CHECKPOINT)  # what a run continues from
 RESERVED = (*STATE, SWEEP, TRIALS)  # they are read by name, so they cannot take another
-OUTPUTS = (*PAGES, "strategy.csv", "node.csv", "node.png")
+OUTPUTS = (*PAGES, TABLE, "node.csv", "node.png")
 
 # By file name. The list is empty if a release that kept no checksums wrote the file.
 Checksums = dict[str, list[str]]

@@ -9,6 +9,7 @@ from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError, check_count
 from torchcfr.experiment.catalogue import build, locate
 from torchcfr.experiment.job import Job, player_figures
+from torchcfr.experiment.record import CHECKPOINT, TABLE
 from torchcfr.experiment.settings import Settings
 from torchcfr.experiment.sizing import is_large, scores_current
 
@@ -19,7 +20,7 @@ FEWEST_EPISODES, MOST_EPISODES = 500, 200_000
 
 
 class DeepJob(Job):
-    checkpoint_name = "checkpoint.npz"
+    checkpoint_name = CHECKPOINT
 
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
@@ -102,7 +103,7 @@ class DeepJob(Job):
     def export(self, folder: Path) -> list[Path]:
         if self.trainer.game is None or is_large(self.trainer.game):
             return []
-        self.trainer.policy.export(path := folder / "strategy.csv")
+        self.trainer.policy.export(path := folder / TABLE)
         return [path]
 
     def summary(self) -> dict[str, str]:

@@ -12,7 +12,9 @@ from torchcfr.core.game import Game
 from torchcfr.core.state import Scores
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build
+from torchcfr.experiment.checksums import find_own
 from torchcfr.experiment.locks import read_locks
+from torchcfr.experiment.record import SOLUTION, TABLE
 from torchcfr.experiment.settings import STORED, UNSET, Settings
 from torchcfr.experiment.sizing import fitted, is_large, scores_current, size
 from torchcfr.games.load import load_game
@@ -32,14 +34,13 @@ class Job(ABC):
     The constructor checks all input and writes nothing. `checkpoint` is a file that `save` wrote.
     """
 
-    checkpoint_name: ClassVar[str] = "solution.npz"
-    exports: ClassVar[tuple[str, ...]] = ("strategy.csv",)  # the files that `export` may write
+    checkpoint_name: ClassVar[str] = SOLUTION
+    exports: ClassVar[tuple[str, ...]] = (TABLE,)  # the files that `export` may write
     leads = True  # of the processes that torchrun starts, only the one that leads writes
 
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         self.settings = settings
         self._unset: list[str] = settings.pop(UNSET, [])
-        # A later release may read the same settings as another game. The stored one then counts.
         self._may_use_stored = settings.get(STORED, False) and checkpoint is not None
         settings[STORED] = False
         self._space_stops()
@@ -148,7 +149,9 @@ class TabularJob(Job):
         if self.settings["start"] is None:
             return None
         path = Path(self.settings["start"])
-        path = path / self.checkpoint_name if path.is_dir() else path
+        if path.is_dir():  # a sampling run has only the table
+            saved = path / self.checkpoint_name
+            path = saved if saved.exists() else find_own(path / TABLE) or saved
         if path.suffix == ".npz":
             return Solution.load(path).policy
         return load_policy(game, path)
@@ -198,7 +201,7 @@ class TabularJob(Job):
     def export(self, folder: Path) -> list[Path]:
         if is_large(self.solver.game):
             return []
-        self.solver.solution().export(path := folder / "strategy.csv")
+        self.solver.solution().export(path := folder / TABLE)
         return [path]
 
     def summary(self) -> dict[str, str]:

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import yaml
@@ -14,8 +14,8 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf.errors import OmegaConfBaseException
 
 from torchcfr.errors import InputError, unknown
-from torchcfr.experiment.catalogue import RESERVED
-from torchcfr.experiment.settings import PATHS, SAVED
+from torchcfr.experiment.catalogue import RESERVED, arguments
+from torchcfr.experiment.settings import PATHS, SAVED, Settings
 
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 # Values that are text, whatever commas, brackets and equals signs they hold.
@@ -113,6 +113,22 @@ def explain(error: Exception) -> str:
         return str(unknown("setting", key[1], keys))
     first = text.strip().partition("\n")[0].rstrip(".")
     return f"{first}. Check the arguments against --help."
+
+
+@contextmanager
+def as_overrides(settings: Settings) -> Iterator[None]:
+    """Have the library's refusals name its arguments as the command takes them: algo.gamma=2."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        for group in ("game", "algo"):
+            for key in arguments(settings[group]).keys() - settings.keys():
+                # A plain word is a key only before "=", and none is inside an OpenSpiel string.
+                end = r"\b" if "_" in key else "="
+                message = re.sub(rf"(?<= ){re.escape(key)}(?={end})", f"{group}.{key}", message)
+        error.args = (message,)
+        raise
 
 
 def _quote(text: str) -> str:

@@ -13,6 +13,7 @@ from torchcfr.results.plotting.curves import Point
 
 VERSION = 1  # of each file that `write_record` writes
 CONFIG, RESULT, CURVE, ERROR = "config.yaml", "result.json", "curve.json", "error.txt"
+SOLUTION, CHECKPOINT, TABLE = "solution.npz", "checkpoint.npz", "strategy.csv"
 ERRORS = "error*.txt"  # a job's has a number if the user has an error.txt there
 PAGES = PLOT, REPORT = "convergence.png", "report.html"  # made from the others, also in a sweep
 SWEEP = "multirun.yaml"  # Hydra writes it, with no version
@@ -35,13 +36,17 @@ def read_record(path: Path) -> dict[str, Any]:
     except (ValueError, yaml.YAMLError):
         raise damaged(path) from None
     if path.name != SWEEP:
+        if not isinstance(content, dict) or "version" not in content:
+            raise damaged(path)
         check_version(path, content, None, VERSION)
         del content["version"]
     return content
 
 
 def damaged(path: Path) -> InputError:
-    return InputError(f"{path} is damaged. Restore it, or start a new run in another folder.")
+    return InputError(
+        f"{path} is damaged, or is not a run's. Restore it, or start a new run in another folder."
+    )
 
 
 def sweep_of(folder: Path) -> Path | None:

@@ -23,6 +23,7 @@ from torchcfr.experiment.checksums import (
     staged,
 )
 from torchcfr.experiment.job import Job, TabularJob
+from torchcfr.experiment.overrides import as_overrides
 from torchcfr.experiment.plot import write_plot
 from torchcfr.experiment.record import (
     CONFIG,
@@ -79,7 +80,7 @@ class Run:
             _refuse_behind(checkpoint, None)
             checkpoint = None
         settings[STORED] = saved is not None and keeps_its_game(saved, settings)
-        with progress_shown(settings["progress"]):
+        with progress_shown(settings["progress"]), as_overrides(settings):
             self.job: Job = kind(settings, checkpoint)
         if checkpoint:
             _refuse_behind(checkpoint, self.job.iterations)
@@ -102,7 +103,7 @@ class Run:
             remove_drafts(folder, [STAGE, CHECKSUMS, self.job.checkpoint_name])
             remove_own(folder, [ERROR])  # of an earlier attempt
             self._record(CONFIG, self.settings)
-            with progress_shown(self.settings["progress"]):
+            with progress_shown(self.settings["progress"]), as_overrides(self.settings):
                 with Requeue() as requeue:
                     if not self._iterate(stop, requeue):
                         return self._save("interrupted")

@@ -125,11 +125,18 @@ def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> Non
 
 
 def keeps_its_game(saved: Settings, settings: Settings) -> bool:
-    """Whether only the release can be why the run's game is now read as another, or refused."""
-    keys = settings["game"].keys() - {"max_histories"}
-    same = all(saved["game"].get(key) == settings["game"][key] for key in keys)
-    ours = str(settings["game"].get("_target_")).startswith("torchcfr.")  # a user's code may change
-    return same and ours and saved.get(STORED, True)  # earlier releases wrote no such key
+    """Whether the run goes on with its stored game, should its settings no longer give that one.
+
+    It does if an earlier release read them, or if their files are gone. It does not if the user
+    may have changed the game on purpose, by a setting or in their own code.
+    """
+    game = settings["game"]
+    same = all(saved["game"].get(key) == game[key] for key in game.keys() - {"max_histories"})
+    if not same or not str(game.get("_target_")).startswith("torchcfr."):
+        return False
+    files = game.get("path"), game.get("dir"), settings["locks"]
+    gone = any(file is not None and not os.path.exists(file) for file in files)
+    return gone or saved.get(STORED, True)  # earlier releases wrote no such key
 
 
 def _sized(settings: Settings) -> list[str]:

@@ -10,10 +10,10 @@ from typing import Any
 
 from torchcfr.core.guides import Guide
 from torchcfr.errors import InputError
-from torchcfr.experiment.record import RESULT
+from torchcfr.experiment.record import RESULT, SOLUTION
 from torchcfr.experiment.report.page import render
 from torchcfr.experiment.report.runs import Run, describe, read_runs
-from torchcfr.experiment.report.strategies import SOLUTION, introduce, open_guide
+from torchcfr.experiment.report.strategies import introduce, open_guide
 from torchcfr.results.solution import Solution
 
 Query = Mapping[str, list[str]]

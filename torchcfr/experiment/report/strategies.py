@@ -8,14 +8,13 @@ from typing import Any
 from torchcfr.core.guides import Guide, ListedGuide
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import find_own
+from torchcfr.experiment.record import SOLUTION, TABLE
 from torchcfr.experiment.report.page import to_json
 from torchcfr.experiment.report.runs import Run
 from torchcfr.games.load import load_game
 from torchcfr.games.presets import PRESETS
 from torchcfr.results.read_policy import load_policy, read_infosets
 from torchcfr.results.solution import Solution
-
-SOLUTION, TABLE = "solution.npz", "strategy.csv"
 
 MOST_BYTES = 20_000_000  # of all the strategies in a report
 PART_BYTES = 2_000_000  # of one that will not fit whole, so that the report is quick to write
