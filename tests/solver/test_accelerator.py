@@ -30,7 +30,6 @@ def test_seconds_count_the_work_that_a_slice_has_queued(monkeypatch):
 
 def test_only_an_accelerator_is_waited_for(monkeypatch):
     waited = []
-    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda: torch.device("cuda"))
     monkeypatch.setattr(torch.accelerator, "synchronize", waited.append)
     for name in "cpu", "meta", "cuda:1":
         accelerator.synchronize(torch.device(name))

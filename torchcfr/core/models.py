@@ -78,10 +78,10 @@ class RestrictedPayoff(Payoff):
     model: Tensor  # [..., S] in sequence form
     weight: Tensor  # [..., 1] the probability of following it
 
-    shape = property(lambda self: self.plain.shape)  # type: ignore[assignment]
-    zero_sum = property(lambda self: self.plain.zero_sum)  # type: ignore[assignment]
-    traceable = property(lambda self: self.plain.traceable)  # type: ignore[assignment]
-    linear = property(lambda self: self.plain.linear)  # type: ignore[assignment]
+    shape = property(lambda self: self.plain.shape)
+    zero_sum = property(lambda self: self.plain.zero_sum)
+    traceable = property(lambda self: self.plain.traceable)
+    linear = property(lambda self: self.plain.linear)
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:
@@ -196,8 +196,9 @@ class RestrictedGame(Game):
         return self.plain.payoff_range()
 
     def rescaled(self, offset: Tensor, exponent: Tensor | None = None) -> Self | None:
-        plain = self.plain.rescaled(offset, exponent)
-        return plain and replace(self, payoff=replace(self.payoff, plain=plain.payoff))
+        if (plain := self.plain.rescaled(offset, exponent)) is None:
+            return None
+        return replace(self, payoff=replace(self.payoff, plain=plain.payoff))
 
     def public_states(self) -> NoReturn:
         raise InputError(

@@ -208,7 +208,7 @@ def given_strategies(game: Game, source: Any) -> Pair:
         return source.strategies
     if not isinstance(source, tuple | list) or len(source) != len(game.players):
         return ()
-    parts = [
+    parts: list[Any] = [
         part.strategies[p] if isinstance(part, Policy) and game.has_layout_of(part.game) else part
         for p, part in enumerate(getattr(part, "policy", part) for part in source)
     ]

@@ -10,10 +10,9 @@ from torchcfr.errors import TooLargeError
 
 def synchronize(device: torch.device) -> None:
     """Wait for the work that is queued on `device`, so that a clock times the work itself."""
-    if device.type == "cpu":
+    if device.type in ("cpu", "meta"):
         return
-    accelerator = torch.accelerator.current_accelerator()
-    if accelerator is not None and accelerator.type == device.type:
+    if hasattr(torch.get_device_module(device), "synchronize"):  # a backend may have no queue
         torch.accelerator.synchronize(device)
 
 

@@ -175,13 +175,14 @@ class LimitedGame(Limited):
         return self.payoff.trunk.has_numbers_of(self.trunk.payoff)
 
     def saved_order(self, player: int) -> Order:
-        return (self.trunk if self._storable else super()).saved_order(player)
+        return self.trunk.saved_order(player) if self._storable else super().saved_order(player)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LimitedSubgame(Limited, Subgame):
     """Of any game that has public states. A whole game is the subgame of its first."""
 
+    payoff: BeliefPayoff
     whole: Game = field(kw_only=True)
 
     is_as_cut = Subgame.is_as_cut
