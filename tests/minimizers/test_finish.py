@@ -234,11 +234,10 @@ def test_a_stopped_attempt_is_made_again(stop, monkeypatch):
     assert all(map(torch.equal, solver.solution().weights, whole.weights))
 
 
-def test_it_is_only_for_listed_zero_sum_games_of_perfect_recall(load, monkeypatch):
+def test_it_is_only_for_listed_games_of_perfect_recall(load, monkeypatch):
     assert finish.is_due(load("kuhn"), 2048)
     assert not finish.is_due(load("goofspiel4"), 2048)
     assert not finish.is_due(one_bet(random_deal(0)), 2048)
-    assert not finish.is_due(torchcfr.matrix_game([[3, 0], [5, 1]], [[3, 5], [0, 1]]), 2048)
     monkeypatch.setattr(finish, "MOST_SEQUENCES", 20)
     assert not finish.is_due(load("kuhn"), 2048)
 

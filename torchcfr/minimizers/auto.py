@@ -14,8 +14,9 @@ from torchcfr.core import wide
 from torchcfr.core.compression import widened
 from torchcfr.core.state import Judge, Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.minimizers.base import Minimizer, decay, positive
+from torchcfr.minimizers.base import Minimizer, decay, discount, positive
 from torchcfr.minimizers.finish import improve, is_due
+from torchcfr.minimizers.weighted import PDCFRPlus
 
 # The first epoch is a warm-up that plays like DCFR. It lasts at least this many iterations for each
 # private state that a player can start in. With wide hold'em ranges, early restarts do harm.
@@ -36,6 +37,10 @@ SHRINK = 0.7  # the regrets' factor after a stall
 # Play stands still when best responses earn the same against the average and the current strategy,
 # within STILL of the exploitability. Then the regrets that it avoids are multiplied by FORGET.
 STILL, FORGET = 0.01, 1e-9
+# Without a zero sum, restarts may hold play in a cycle that PDCFR+ escapes. From this iteration on,
+# they are given up if a doubling of the run leaves the least exploitability above STUCK of what it
+# was, and above so many roundings of a value.
+FIRST_FALLBACK, ROUNDINGS = 512, 64
 MOST_KEPT = 2**29  # with more sequences, a copy of the best strategy is not worth its memory
 TRACE = 1e-30  # of the current strategy; it decides only where the average never gets to
 
@@ -46,8 +51,9 @@ class Auto(Minimizer):
 
     Its memory: "restart" [...] the iteration of the last one, "peak" [...] the epoch's highest
     exploitability, "kept/0" and "kept/1" [..., S] the best strategies at any restart, and "record"
-    [...] their exploitability, which is infinite before the first restart. The exact finish adds
-    entries of its own.
+    [...] their exploitability, which is infinite before the first restart. Without a zero sum:
+    "milestone" [...] the least exploitability at the last power of 2, and "fallback" [...] whether
+    the last restart began PDCFR+. The exact finish adds entries of its own.
     """
 
     key = "auto"
@@ -66,7 +72,11 @@ class Auto(Minimizer):
         _, alpha, offset, _, _ = settings.T
         keep_positive = (1 / (1 + offset * (-alpha * (t.view(-1, 1) - 1).log()).exp()))[:, phase]
         # The averaging factor is 0 in an epoch's first iteration, which clears the average.
-        return decay(t - restart, gamma), keep_positive, keep_negative, trust
+        own = decay(t - restart, gamma), keep_positive, keep_negative, trust
+        if "fallback" not in memory:
+            return own
+        fallback = memory["fallback"].to(t.device)
+        return tuple(map(partial(torch.where, fallback), _as_pdcfr(t - restart), own))
 
     def rule(
         self,
@@ -97,13 +107,17 @@ class Auto(Minimizer):
             scores = [judge.score(weights) for weights in (state.average, state.strategy)]
         average, current = (score.exploitability for score in scores)
         best, age = torch.minimum(average, current), t - memory["restart"]
+        if not (judge.game.zero_sum or _by_blocks(judge.treeplexes)):
+            state = _fall_back(state, judge, best, scores[0].best.abs().amax(-1))
+            memory = state.memory
+        restarts = ~memory["fallback"] if "fallback" in memory else True
         calm = (current < CALM * average) & (age > int(PATIENCE * t) + LEAST_PATIENCE)
         if _in_place(state, judge) and calm and _stands_still(state, *scores):
             _forget(state, judge)
             memory = {**memory, "restart": torch.full_like(memory["restart"], t), "peak": best}
             return _keep(replace(state, memory=memory), current < memory["record"], current)
-        stalled = calm & (best > STUCK * memory["peak"])
-        restart = (best < FALL * memory["peak"]) | stalled | (age > int(LONGEST * t))
+        stalled = calm & (best > STUCK * memory["peak"]) & restarts
+        restart = ((best < FALL * memory["peak"]) | stalled | (age > int(LONGEST * t))) & restarts
         renewed = restart | (best > memory["peak"])
         if not renewed.any():
             return state
@@ -157,8 +171,40 @@ def _in_place(state: State, judge: Judge) -> bool:
 
 def _by_blocks(treeplexes: Sequence[Treeplex]) -> bool:
     plain = all(t.ties is None and not t.constrained for t in treeplexes)
-    large = (t.blocks for t in treeplexes if t.num_sequences > wide.SEQUENCES)
-    return plain and any(map(wide.is_wide, large))
+    return plain and any(wide.is_wide(t.blocks) for t in treeplexes)
+
+
+def _as_pdcfr(t: Tensor) -> tuple[Tensor, ...]:
+    """The schedule under which the rule plays as PDCFR+ does at its iterations `t`."""
+    t, alpha = t.clamp(min=1), PDCFRPlus.alpha
+    # It plays [R d + r]⁺, which is in proportion to [R + r / d]⁺.
+    return decay(t, PDCFRPlus.gamma), discount(t - 1, alpha), 0 * t, 1 / discount(t, alpha)
+
+
+def _fall_back(state: State, judge: Judge, best: Tensor, size: Tensor) -> State:
+    """Members whose exploitability has stopped falling start again from nothing, as PDCFR+.
+
+    `best` [...] is the exploitability now, and `size` [...] that of the players' values.
+    """
+    memory, t = state.memory, state.t
+    if t.bit_count() > 1 or 2 * t < FIRST_FALLBACK or t < 4 * _warm_up(judge):
+        return state
+    least = torch.minimum(best, memory["record"])
+    fallback = memory.get("fallback", torch.zeros_like(least, dtype=torch.bool))
+    milestone = memory.get("milestone", torch.full_like(least, torch.inf))
+    active = torch.ones_like(fallback) if judge.active is None else judge.active
+    floor = ROUNDINGS * torch.finfo(judge.game.dtype).eps * size
+    members = active & ~fallback & (least > STUCK * milestone + floor)
+    memory = {**memory, "milestone": torch.where(active, least, milestone)}
+    if not members.any():
+        return replace(state, memory=memory)
+    memory |= {"fallback": fallback | members, "restart": memory["restart"].masked_fill(members, t)}
+    strategy = tuple(
+        choose(members, treeplex.uniform(members.shape, judge.game.dtype).to(own.dtype), own)
+        for treeplex, own in zip(judge.treeplexes, state.strategy, strict=True)
+    )
+    # PDCFR+'s first iteration clears the regrets and the average.
+    return replace(state, strategy=strategy, memory=memory)
 
 
 def _stands_still(state: State, average: Scores, current: Scores) -> bool:

@@ -1,7 +1,7 @@
 """The exact finish of `auto`: when to try it, and for which members of a batch.
 
-It changes no iterate. Its memory: "exact/0" and "exact/1" [..., S] the best strategies that it
-found, "exact" [...] their exploitability, and "earlier" [...] the answer's at the last power of 2.
+It changes no iterate. Its memory: "exact/p" [..., S] the best strategy that it found for player
+p, "exact" [...] their exploitability, and "earlier" [...] the answer's at the last power of 2.
 """
 
 import logging
@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import SparsePayoff
+from torchcfr.core.payoffs import MultilinearPayoff, SparsePayoff
 from torchcfr.core.payoffs.sparse import ListedPayoff
 from torchcfr.core.scoring import expected_value, score_strategies, strategies_of
 from torchcfr.core.state import Judge, Pair, Scores, State
 from torchcfr.core.treeplex import CPU
+from torchcfr.minimizers.finish.general import equilibria
 from torchcfr.minimizers.finish.program import Budget, OutOfTimeError
 from torchcfr.minimizers.finish.search import EXACT, Search
 
@@ -30,17 +31,21 @@ EQUATIONS_FROM, ITERATIONS_A_VARIABLE = 4096, 8
 # From this iteration on, a game of up to so many payoffs gets so many pivots, whatever its pace.
 LATE, MODEST, LATE_PIVOTS = 16_384, 250_000, 150_000
 MOST_SEQUENCES, MOST_PAYOFFS = 500_000, 5_000_000
+# Without a zero sum the iterates may never converge, so attempts begin sooner. Each may factor so
+# many small matrices, and one more for every so many iterations.
+GENERAL_FIRST, GENERAL_SEQUENCES, FACTORINGS, ITERATIONS_A_FACTORING = 128, 10_000, 200, 8
 OUTLIER = 1e5  # with a payoff this many times the median, the first regrets outweigh later ones
 
 
 def is_due(game: Game, t: int) -> bool:
     """It depends on nothing else, so a resumed run and a member of a batch try at the same t."""
-    return t >= FIRST and t.bit_count() == 1 and _applies(game)
+    first = FIRST if game.zero_sum else GENERAL_FIRST
+    return t >= first and t.bit_count() == 1 and _applies(game)
 
 
 def recommend(game: Game, algo: str) -> None:
     """Warn if another algorithm is likely to stall on the payoffs' range, and `auto` is not."""
-    if not _applies(game) or not game.payoff.parameters[0].numel():
+    if not (game.zero_sum and _applies(game)) or not game.payoff.parameters[0].numel():
         return
     sizes = game.payoff.parameters[0].detach().abs()
     large, nonzero = (sizes > sizes.amax(-1, True) / OUTLIER).sum(-1), (sizes > 0).sum(-1)
@@ -64,23 +69,23 @@ def improve(
     if not (slow := active & ((figure * BRISK > earlier) | late)).any():
         return replace(state, memory=memory)
     strategies = strategies_of(game, answer[0])
-    sizes = replace(game, payoff=game.payoff.direct().map(torch.abs))
     payoffs = game.payoff.parameters[0].abs()
     least = payoffs.where(payoffs > 0, torch.inf).amin(-1).expand_as(figure)
-    in_play = expected_value(sizes, strategies).maximum(least)
+    in_play = _in_play(game, strategies).maximum(least)
     slow &= figure > max(EXACT, 4 * torch.finfo(game.dtype).eps) * in_play
     member_of = _members(game, figure.shape)
+    attempt = _attempt if game.zero_sum else _attempt_general
     for member in map(tuple, slow.nonzero().tolist()):
         alone = member_of(member)
         start = strategies_of(alone, tuple(s[member].to(CPU, torch.float64) for s in strategies))
         try:
-            found = _attempt(alone, start, float(least[member]), state.t, late, deadline)
+            found = attempt(alone, start, float(least[member]), state.t, late, deadline)
         except OutOfTimeError:
             return None
         rounded = tuple(strategy.to(game.dtype) for strategy in found)
         before, after = (_exploitability(alone, weights) for weights in (start, rounded))
         if after < before:
-            results = {"exact": after, "exact/0": rounded[0], "exact/1": rounded[1]}
+            results = {"exact": after} | {f"exact/{p}": own for p, own in enumerate(rounded)}
             for (key, result), blank in zip(results.items(), (never, *strategies), strict=True):
                 if memory.get(key) is state.memory.get(key):  # a `Solution` may hold that one
                     memory[key] = memory.get(key, blank).clone()
@@ -89,10 +94,15 @@ def improve(
 
 
 def _applies(game: Game) -> bool:
-    if not (isinstance(game.payoff, ListedPayoff) and game.zero_sum) or game.device.type == "meta":
+    if game.device.type == "meta" or any(plex.ties is not None for plex in game.treeplexes):
         return False
-    small = sum(game.payoff.shape) <= MOST_SEQUENCES and _num_payoffs(game) <= MOST_PAYOFFS
-    return small and all(plex.ties is None and not plex.tremble for plex in game.treeplexes)
+    sequences = sum(game.payoff.shape)
+    if isinstance(game.payoff, MultilinearPayoff):
+        return sequences <= GENERAL_SEQUENCES and _num_payoffs(game) <= MODEST
+    if not (isinstance(game.payoff, ListedPayoff) and game.zero_sum):
+        return False
+    small = sequences <= MOST_SEQUENCES and _num_payoffs(game) <= MOST_PAYOFFS
+    return small and not any(plex.tremble for plex in game.treeplexes)
 
 
 def _attempt(game: Game, start: Pair, least: float, t: int, late: bool, deadline: float) -> Pair:
@@ -107,18 +117,42 @@ def _attempt(game: Game, start: Pair, least: float, t: int, late: bool, deadline
     return tuple(search.best)
 
 
+def _attempt_general(
+    game: Game, start: Pair, least: float, t: int, late: bool, deadline: float
+) -> Pair:
+    if t < sum(game.payoff.shape):  # so far, iterating is far cheaper than the equations
+        return start
+    best, record = start, _exploitability(game, start)
+    budget = Budget(FACTORINGS + t / ITERATIONS_A_FACTORING, deadline)
+    for found in equilibria(game, start, budget, seed=t):
+        if (figure := _exploitability(game, found)) < record:
+            best, record = found, figure
+        if record <= EXACT * _in_play(game, best).clamp(min=least):
+            break
+    return best
+
+
 def _members(game: Game, batch: tuple[int, ...]) -> Callable[[tuple[int, ...]], Game]:
     """A member's index -> its game in float64 on the CPU, with a payoff that lists its entries."""
-    assert isinstance(game.payoff, ListedPayoff)
-    listed, treeplexes = game.payoff.sparse(), tuple(t.to(CPU) for t in game.treeplexes)
-    rows, columns, values = listed.rows.cpu(), listed.columns.cpu(), listed.values
+    listed = game.payoff.direct()
+    if isinstance(game.payoff, ListedPayoff):
+        entries = game.payoff.sparse()
+        listed = SparsePayoff(entries.rows, entries.columns, entries.values, entries.shape)
+    treeplexes = tuple(treeplex.to(CPU) for treeplex in game.treeplexes)
 
     def member_of(member: tuple[int, ...]) -> Game:
-        own = values.expand(*batch, -1)[member].to(CPU, torch.float64)
-        payoff = SparsePayoff(rows, columns, own, listed.shape)
+        payoff = listed.map(lambda values: values.expand(*batch, -1)[member].to(CPU, torch.float64))
         return Game(game.name, treeplexes, payoff, game.labels)
 
     return member_of
+
+
+def _in_play(game: Game, strategies: Pair) -> Tensor:
+    """[...] the expected size of a payoff."""
+    sizes = replace(game, payoff=game.payoff.direct().map(torch.abs))
+    if game.zero_sum:
+        return expected_value(sizes, strategies)
+    return score_strategies(sizes, strategies).values.mean(-1)
 
 
 def _exploitability(game: Game, weights: Pair) -> Tensor:
