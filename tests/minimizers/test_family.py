@@ -249,6 +249,16 @@ def test_a_warm_start_is_not_thrown_away(load, name):
     assert warm.exploitability < cold.exploitability
 
 
+@pytest.mark.parametrize("algo", [DOMD(regularizer="entropy"), MMD()], ids=["domd", "mmd"])
+def test_the_entropy_leaves_any_pure_start(algo):
+    game = torchcfr.matrix_game(torch.tensor([[1.0, 0], [0, 2]]).double().expand(4, 2, 2))
+    pure = torch.tensor([[1.0, 1, 0], [1, 0, 1]], dtype=torch.float64)
+    start = torchcfr.Policy(game, (pure[[0, 0, 1, 1]], pure[[0, 1, 0, 1]]))
+    figures = solve(game, algo, 1000, start=start, engine="torch").exploitability
+    assert figures[:3].max() < 1e-6
+    assert figures[3] < 2e-5
+
+
 @pytest.mark.parametrize(
     ("kind", "settings", "words"),
     [

@@ -8,9 +8,9 @@ from torchcfr.core.state import State
 from torchcfr.minimizers.base import Hyperparameter, power_law
 from torchcfr.minimizers.infoset import Infoset, per
 from torchcfr.minimizers.local import LocalMinimizer, root
+from torchcfr.minimizers.mirror import first_logits
 
 STEP = 2.0
-LEAST = 1e-3  # of a first probability, so that a warm start rules no action out
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Hedge(LocalMinimizer):
         return self.eta is None
 
     def initial(self, strategy: Tensor) -> dict[str, Tensor]:
-        return {"prior": strategy.clamp(min=LEAST).log()}
+        return {"prior": first_logits(strategy)}
 
     def start(self, state: State) -> State:
         if state.t:  # a warm start, whose regrets play its policy only under regret matching

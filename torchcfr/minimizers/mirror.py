@@ -26,6 +26,14 @@ from torchcfr.minimizers.local import (
 DOMD_STEPS = {"euclidean": 1.0, "entropy": 0.5}
 MMD_STEP, TEMPERATURE, FIRST_TEMPERATURE = 1.5, 0.03, 1.0  # the last one, if it is annealed
 MAGNET_RATE = 0.01
+LEAST = 1e-3  # of a first probability
+WARM_SCALE = 0.01  # MMD's least scale, as a share of the regrets that a warm start sets
+REVIVAL = 0.5  # DOMD's least probability of an action, over its advantage times the step
+
+
+def first_logits(strategy: Tensor) -> Tensor:
+    """Of a warm start. Steps only multiply a probability, so none may begin near 0."""
+    return strategy.clamp(min=LEAST).log()
 
 
 def entropy_step(centre: Tensor, q: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -63,7 +71,7 @@ class DOMD(LocalMinimizer):
 
     def initial(self, strategy: Tensor) -> dict[str, Tensor]:
         entropy = self.regularizer == "entropy"
-        return {"centre": strategy.clamp(min=TINY).log() if entropy else strategy}
+        return {"centre": first_logits(strategy) if entropy else strategy}
 
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
         return (1 / (DOMD_STEPS[self.regularizer] if self.eta is None else self.eta),)
@@ -74,6 +82,11 @@ class DOMD(LocalMinimizer):
             change, infoset.previous = q - infoset.previous, q
             infoset.error += spread(change).square()
             size = size * root(infoset.error)
+        if self.eta is None and self.regularizer == "entropy":
+            # Otherwise play circles near the edge of the simplex, while the steps shrink.
+            advantage = q - (infoset.strategy * q).sum(-1, keepdim=True)
+            least = (REVIVAL * per(advantage, size)).clamp(min=TINY)
+            infoset.centre = torch.maximum(infoset.centre, least.log())
         infoset.centre, _, value = step(infoset.centre, q, size)
         infoset.pass_up("centre", value)
         _, strategy, value = step(infoset.centre, infoset.utility + infoset.below("play"), size)
@@ -110,7 +123,7 @@ class MMD(LocalMinimizer):
         return self.eta is None and self.temperature is None
 
     def initial(self, strategy: Tensor) -> dict[str, Tensor]:
-        return {"logits": strategy.clamp(min=TINY).log()}
+        return {"logits": first_logits(strategy)}
 
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter, ...]:
         cooled, steady = (-self.anneal * t.log()).exp(), t.new_ones(()) * (self.anneal == 0)
@@ -131,7 +144,9 @@ class MMD(LocalMinimizer):
         else:
             q = per(infoset.values, infoset.counterfactual_reach)
         if self.eta is None:
-            size = size * running_scale(infoset, q)
+            # At an equilibrium q has no spread, and the first step would throw a warm start away.
+            least = WARM_SCALE * infoset.regret.sum(-1, keepdim=True)
+            size = size * torch.maximum(running_scale(infoset, q), least)
         if self.temperature is None:
             tau = tau * running_scale(infoset, q)
         centre = infoset.logits + (infoset.magnet - infoset.logits) * per(tau, size + tau)
