@@ -53,3 +53,12 @@ def test_a_resumed_run_keeps_the_defaults_that_it_began_with(tmp_path):
     deep.Trainer("phantom_ttt", began).save(path := tmp_path / "run.npz")
     for algo in (None, "deep_pdcfr+", deep.DeepPDCFRPlus(episodes=5)):
         assert deep.Trainer("phantom_ttt", algo, start=path).algo == began
+
+
+@pytest.mark.parametrize("name", ["deep_pdcfr+", "escher", "deep_mmd", "outcome_mccfr"])
+def test_the_payoffs_units_change_no_strategy(load, name):
+    def trained(factor):
+        game = load("kuhn").replace(payoffs=load("kuhn").terminal_payoffs() * factor)
+        return deep.train(game, deep.ALGORITHMS[name](episodes=50), 2).exploitability / factor
+
+    assert trained(2.0**-200) == trained(1) == trained(2.0**200)

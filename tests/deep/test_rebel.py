@@ -44,6 +44,23 @@ def test_subgames_with_one_future_are_listed_once(load):
     assert sorted(len(shape.places) for shape in leduc) == [1, 1, 2, 2]
 
 
+@pytest.mark.parametrize("factor", [1e-13, 1e13, 1e-200])
+def test_subgames_are_told_apart_in_any_units(load, factor):
+    game = load("leduc").replace(payoffs=load("leduc").terminal_payoffs() * factor)
+    shapes = deep.Trainer(game, QUICK)._learner._agent.shapes
+    assert sorted(len(shape.places) for shape in shapes) == [1, 1, 2, 2]
+
+
+def test_subgames_are_told_apart_beside_a_large_payoff():
+    def rules(history):
+        if len(history) == 3:
+            return 1e13 if history[2] else history[0] + history[1]
+        return torchcfr.Decision(len(history) % 2, str(history), [0, 1])
+
+    shapes = find_shapes(torchcfr.python_game(rules), Limit(depth=2))
+    assert sorted(len(shape.places) for shape in shapes) == [1, 1, 1, 2]
+
+
 def test_a_batch_of_searches_is_the_solver_on_each_subgame():
     game, algo = random_public(2, (3, 3), depth=3)[1], DCFR()
     state = next(s for s in game.public_states() if s.player == 0 and len(s.hands[0]) == 3)

@@ -108,7 +108,7 @@ class Model:
         except RuntimeError:
             raise InputError(
                 "The saved run has networks of another architecture. Resume it with the network "
-                "that it began with."
+                "that it began with, or start a new run."
             ) from None
         moments = {int(index): values for index, values in groups.items()}
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})

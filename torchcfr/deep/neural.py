@@ -62,7 +62,9 @@ class BaselineLearner(RegretLearner):
         if not self.algo.baseline_steps:
             return super().estimate(played)
         histories, scale = self.env.histories(played.visits.node), self.env.scale
-        baseline = self._evaluate(self.models["baseline"], histories) * scale
+        share, exponent = np.frexp(scale)  # the scale itself may be beyond float32
+        guesses = self._evaluate(self.models["baseline"], histories) * float(share)
+        baseline = np.ldexp(guesses.astype(float), exponent)
         self.transitions.add(self.group.gather(transition_rows(played, histories, scale)))
         return advantages(played, baseline) / scale
 

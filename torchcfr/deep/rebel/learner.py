@@ -1,5 +1,7 @@
 """ReBeL at work: episodes of search, and fits of the value network."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -28,12 +30,15 @@ class SearchLearner(NetworkLearner):
         algo, env = self.algo, self.env
         self._game = listed_game(env).to(dtype=torch.float64)
         limit = limit_of(self._game, algo.depth)
-        if len(shapes := find_shapes(self._game, limit)) == 1:
+        # Search is in float32. Dividing by a power of 2 brings any payoffs into its range, exactly.
+        scale, exponent = math.frexp(env.scale)
+        if len(shapes := find_shapes(self._game, limit, 2.0**exponent)) == 1:
+            lower = "" if limit.depth == 1 else ", or lower depth"
             raise InputError(
                 f"{env.name} has no public state after {limit.depth} actions, so rebel has no "
-                "values to learn. Lower depth, or use torchcfr.solve."
+                f"values to learn. Use torchcfr.solve{lower}."
             )
-        encoding = Encoding(shapes, env.scale)
+        encoding = Encoding(shapes, scale)
         self.models["values"] = self._model(encoding.inputs, encoding.outputs, self._architecture)
         self.buffers["beliefs"] = self._beliefs = Ring(algo.capacity)
         search = Searcher(DCFR(algo.alpha, algo.beta, algo.gamma), encoding, self._values)
@@ -78,7 +83,8 @@ def listed_game(env: Environment) -> Game:
     if not env.exact or is_large(env) or sum(env.bridge.game.payoff.shape) > MOST_SEQUENCES:
         raise InputError(
             f"rebel lists every public state, and {env.name} is too large for that. Use a game "
-            f"of at most {MOST_SEQUENCES:,} sequences, or another algorithm."
+            f"of at most {MOST_SEQUENCES:,} sequences, or an algorithm that samples, such as "
+            "outcome_mccfr."
         )
     return env.bridge.game
 

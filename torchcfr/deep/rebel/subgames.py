@@ -37,8 +37,11 @@ class Shape:
     places: list[list[int]] = field(default_factory=list)
 
 
-def find_shapes(game: Game, limit: Limit) -> list[Shape]:
-    """Each comes after those of its leaves, so the root's is the last."""
+def find_shapes(game: Game, limit: Limit, unit: float = 1.0) -> list[Shape]:
+    """Each comes after those of its leaves, so the root's is the last. Payoffs are in `unit`s.
+
+    Two subgames are equal if search, which is in float32, would get the same numbers for both.
+    """
     shapes: list[Shape] = []
     numbers: dict[bytes, int] = {}
 
@@ -47,20 +50,18 @@ def find_shapes(game: Game, limit: Limit) -> list[Shape]:
         found, cut = [visit(leaf) for leaf in states], state.cut(states)
         chance = state.chance()
         total = float(chance.sum()) or 1.0
-        matrix = cut.payoff.probe() / total
-        leaves = StateLeaves.of(cut, states).map(lambda c: c / total) if states else None
+        chance, payoff = (chance / total).float(), _quick(cut.payoff, total * unit)
+        leaves = StateLeaves.of(cut, states).map(lambda c: (c / total).float()) if states else None
         plexes = cut.rooted(0), cut.rooted(1)
         holders = cut.rooted_holders
         below = [number for number, _ in found]
         key = _digest(
             *(part for plex in plexes for part in (plex.blocks, plex.find_parents())),
-            *(*holders, chance / total, matrix, below),
+            *(*holders, chance, *_entries(payoff), below),
             *((*leaves.sequences, leaves.chance) if leaves else ()),
         )
         if (number := numbers.setdefault(key, len(shapes))) == len(shapes):
-            payoff = _quick(cut.payoff, total)
-            leaves = leaves and leaves.map(Tensor.float)
-            shapes.append(Shape(plexes, holders, (chance / total).float(), payoff, leaves, below))
+            shapes.append(Shape(plexes, holders, chance, payoff, leaves, below))
         shapes[number].sources.append(pair(lambda p: torch.as_tensor(cut.sources[p][1:]).long()))
         shapes[number].places.append([place for _, place in found])
         return number, len(shapes[number].places) - 1
@@ -78,9 +79,16 @@ def _quick(payoff: Payoff, total: float) -> Payoff:
     return DensePayoff((matrix / total).float())
 
 
+def _entries(payoff: Payoff) -> tuple[Tensor, ...]:
+    """The rows, columns and values of those that are not 0, in one order however it is stored."""
+    assert isinstance(payoff, ListedPayoff)
+    listed = payoff.sparse().coalesce()
+    return tuple(part[listed.values != 0] for part in (listed.rows, listed.columns, listed.values))
+
+
 def _digest(*parts: object) -> bytes:
     digest = blake2b()
     for part in parts:
-        array = np.asarray(part, np.float64).round(10) + 0.0  # without −0
+        array = np.asarray(part, np.float64) + 0.0  # without −0
         digest.update(str(array.shape).encode() + array.tobytes())
     return digest.digest()
