@@ -58,7 +58,9 @@ class Bridge:
         *self._firsts, self._rows = accumulate(self._sizes, initial=0)
         self._large = sum(self.game.payoff.shape) > Game.table_limit
         if features is None:
-            self._width: int = self._reader.width if self._large else self.features.shape[1]
+            self._width: int = self._reader.width
+            if not self._large:
+                _ = self.features  # not later, under whatever transform the caller is in
         elif isinstance(features, Tensor) and features.shape[:-1] == (self._rows,):
             self.features, self._width = features.to(self.game.device), features.shape[1]
         else:
@@ -215,7 +217,14 @@ class Bridge:
 
     @cached_property
     def _reader(self) -> FeatureReader:
-        return FeatureReader(self.game)
+        try:
+            return FeatureReader(self.game)
+        except InputError as error:
+            raise InputError(
+                f"{self.game.name} has no information-state tensors for a network to read. Give "
+                f"inputs of your own, with a row for each infoset: Bridge(game, features), with a "
+                f"tensor [{self._rows}, F]."
+            ) from error
 
     @cached_property
     def _decisive(self) -> list[np.ndarray | None]:

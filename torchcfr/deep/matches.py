@@ -83,7 +83,7 @@ def can_be_exact(game: Game, players: Sequence[Player]) -> bool:
 
 @torch.no_grad()
 def exact_match(game: Game, players: Sequence[Player]) -> Match:
-    _check_two(game.name, len(game.players))
+    _check_two(game.name, len(game.players), "Bridge.score or torchcfr.score")
     mine, theirs = (player.policy(game) for player in players)
     if mine.game.has_symmetry != theirs.game.has_symmetry:
         mine, theirs = mine.without_symmetry(), theirs.without_symmetry()
@@ -99,7 +99,7 @@ def sampled_match(
 ) -> Match:
     half = check_count("episodes", EPISODES if episodes is None else episodes, 4) // 2
     env = opened(any(player.needs_features for player in players))
-    _check_two(env.name, env.num_players)
+    _check_two(env.name, env.num_players, "deep.exploitability_bound")
     env, acts = seated(env, players)
     first, variance = earnings(env, 0, acts, half, generator)
     second, more = earnings(env, 1, acts[::-1], half, generator)
@@ -126,6 +126,6 @@ def earnings(
     return mean, float(spread / episodes)
 
 
-def _check_two(name: str, count: int) -> None:
+def _check_two(name: str, count: int, remedy: str) -> None:
     if count != 2:
-        raise InputError(f"A match needs two players, and {name} has {count}. Use torchcfr.score.")
+        raise InputError(f"A match needs two players, and {name} has {count}. Use {remedy}.")

@@ -181,8 +181,8 @@ class Tabular(Player):
         if not isinstance(self._source, Policy):
             raise InputError(
                 f"{env.name} is too large to list, so a {type(self._source).__name__} cannot be "
-                "read as its policy. Give a solution, a trainer, a network or an OpenSpiel policy, "
-                "or raise max_histories."
+                "read as its policy. Give a solution, a trainer, a network or an OpenSpiel policy"
+                f"{env.to_list}."
             )
         return self._source
 

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcfr._util.devices import has_float64
+from torchcfr._util.devices import has_float64, parse_device
 from torchcfr.deep.buffers import Rows, stack
 from torchcfr.errors import InputError
 
@@ -20,19 +20,21 @@ class ProcessGroup:
     """Each process samples its share of the episodes and takes its share of each batch. Samples
     and gradients are exchanged, so all hold the same buffers and networks."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device | str) -> None:
+        """Of several processes, "cuda" gives each the GPU of its local rank. "cuda:N" is obeyed."""
+        launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
+        several = dist.get_world_size() > 1 if _joined() else launched
+        self.device = device = parse_device(_own_gpu(device) if several else device)
         if device.type == "meta":
             raise InputError("The meta device holds no numbers to sample with. Use cpu or cuda.")
         if not has_float64(device):
             raise InputError(f"The {device.type} device has no float64 for the buffers. Use cpu.")
-        if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ and not _joined():
+        if several and device.type == "cuda":
+            torch.cuda.set_device(device)  # before NCCL starts, since it takes the current one
+        if several and not _joined():
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
             atexit.register(_leave)
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if _joined() else (0, 1)
-        if device.type == "cuda" and self.size > 1:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", device.index)))
-            torch.cuda.set_device(device)
-        self.device = device
 
     def share(self, total: int) -> int:
         return len(range(self.rank, total, self.size))
@@ -68,6 +70,19 @@ class ProcessGroup:
         votes = torch.tensor(float(flag), device=self.device)
         self.add_up([votes])
         return bool(votes)
+
+
+def _own_gpu(device: torch.device | str) -> torch.device | str:
+    if str(device) != "cuda" or "LOCAL_RANK" not in os.environ:
+        return device
+    rank, count = int(os.environ["LOCAL_RANK"]), torch.cuda.device_count()
+    if 0 < count <= rank:
+        raise InputError(
+            f"The process of local rank {rank} needs a GPU of its own, and sees only {count}. "
+            f"Lower --nproc-per-node to {count}, or, if each process sees another GPU, use "
+            "device=cuda:0."
+        )
+    return f"cuda:{rank}"
 
 
 def _joined() -> bool:

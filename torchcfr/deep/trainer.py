@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchcfr._util.devices import parse_device
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
@@ -61,7 +60,7 @@ class Trainer:
         start: str | os.PathLike[str] | None = None,
         max_histories: int | None = MAX_HISTORIES,
     ) -> None:
-        self.group = self.team = ProcessGroup(parse_device(device))  # `team` is a released name
+        self.group = ProcessGroup(device)
         saved = None if start is None else Checkpoint.load(start, self.group.device)
         algo = saved.chosen(algo) if saved else as_algorithm(algo or "deep_pdcfr+")
         self.seed = check_count("seed", (saved.seed if saved else 0) if seed is None else seed)

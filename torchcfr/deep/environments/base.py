@@ -51,6 +51,7 @@ class Environment(ABC):
     constant_sum: float
     spiel: Any = None  # the `pyspiel.Game` that it follows, if its features or states come from one
     exact = True  # whether it has a `bridge`
+    to_list = ""  # without a `bridge`: the end of a remedy that would give it one
     table_game: Game | None = None  # without a `bridge`: one in which to read a table of strategies
     listed = False  # whether all its histories are in memory
     num_players, zero_sum = 2, True  # the samplers take no others
@@ -144,7 +145,7 @@ class Environment(ABC):
         """The whole game, which a large one builds only now."""
         raise InputError(
             f"{self.name} is too large to enumerate, so it has no exact exploitability, target "
-            "or table of strategies. Use exploitability_bound or match, or raise max_histories."
+            f"or table of strategies. Use exploitability_bound or match{self.to_list}."
         )
 
     def infoset_keys(self, player: int) -> np.ndarray:
@@ -182,7 +183,8 @@ class Environment(ABC):
         if len(nodes) > self.most_nodes:
             raise InputError(
                 f"These episodes of {self.name} reach {len(nodes):,} histories at one depth, too "
-                "many to hold. Lower episodes, or use outcome sampling, as deep_pdcfr+ does."
+                "many to hold. Lower episodes, or sample outcomes, as outcome_mccfr and "
+                "deep_pdcfr+ do."
             )
 
     @cached_property

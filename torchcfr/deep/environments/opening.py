@@ -23,8 +23,9 @@ from torchcfr.games.phantom.load import unlisted_board
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.public.game import PublicGame
 
-ZERO_SUM_REMEDY = "Use torchcfr.solve, or your own loop with a Bridge."
-ANY_SUM_REMEDY = "Only OpenSpiel's own games are sampled without one. Use torchcfr.score."
+# For a game that has loaded, and so is small enough for exact methods.
+TO_TRAIN = "Use torchcfr.solve."
+TO_JUDGE = "Use exact figures: torchcfr.score, or for two players deep.match without episodes."
 
 
 def open_environment(
@@ -47,17 +48,20 @@ def open_environment(
         from torchcfr.games.openspiel.opening import open_game
 
         return _states(short_name(source), open_game(source), tensors, any_sum)
-    if game.batch_shape or any(treeplex.constrained for treeplex in game.treeplexes):
+    remedy = TO_JUDGE if any_sum else TO_TRAIN
+    if game.batch_shape:
+        raise InputError(f"{game.name} is a batch, which sampling cannot follow. Give one game.")
+    if any(treeplex.constrained for treeplex in game.treeplexes):
         raise InputError(
-            f"{game.name} is a batch or has locked infosets or trembles, which sampling cannot "
-            "follow. Use torchcfr.solve, or your own loop with a Bridge."
+            f"{game.name} has locked infosets or trembles, which sampling cannot follow. {remedy}"
         )
     game = game.detach().to("cpu")
     if any_sum and not game.zero_sum and game.openspiel and game.current_tree() is game.tree:
         env = _states(game.name, game.to_openspiel(), tensors, any_sum)
         env.table_game = game
         return env
-    game.require_zero_sum("Sampling", ANY_SUM_REMEDY if any_sum else ZERO_SUM_REMEDY)
+    exception = "Only OpenSpiel's own games are sampled without one. " * any_sum
+    game.require_zero_sum("Sampling", exception + remedy)
     if isinstance(game, PhantomGame):
         rules = game.name, game.board, game.to_openspiel(), tensors is not False
         return PhantomEnvironment(
@@ -67,6 +71,8 @@ def open_environment(
         return DiceEnvironment(game, tensors is not False)
     if isinstance(game, PublicGame):
         return PublicEnvironment(game, tensors is not False)
+    if game.tree is None:
+        raise InputError(f"{game.name} has no enumerated tree of histories to sample. {remedy}")
     if tensors is None:
         tensors = game.openspiel is not None and _has_tensors(game.to_openspiel())
     return TreeEnvironment(game, tensors)
@@ -97,7 +103,8 @@ def _states(name: str, spiel: Any, tensors: bool | None, any_sum: bool) -> Envir
     if not (any_sum or is_zero_sum(spiel)):
         raise InputError(
             f"Sampling needs two players whose payoffs have a constant sum, which {name} has not. "
-            f"{ZERO_SUM_REMEDY}"
+            "Play its episodes in a loop of your own, with deep.BatchedEnvironment, or choose game "
+            "parameters that are small enough for torchcfr.solve."
         )
     return StateEnvironment(name, spiel, _has_tensors(spiel) if tensors is None else tensors)
 

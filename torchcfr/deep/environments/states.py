@@ -13,7 +13,7 @@ from torchcfr.games.openspiel.specs import is_zero_sum
 class StateEnvironment(Environment):
     """Nodes are OpenSpiel's states, so the game may have any size."""
 
-    exact = False
+    exact, to_list = False, ", or raise max_histories"
 
     def __init__(self, name: str, spiel: Any, tensors: bool) -> None:
         self.num_players, self.zero_sum = spiel.num_players(), is_zero_sum(spiel)
