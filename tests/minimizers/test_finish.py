@@ -246,7 +246,7 @@ def test_it_is_only_for_listed_games_of_perfect_recall(load, monkeypatch):
     ("matrix", "algo", "warns"),
     [
         (STEEP, "pdcfr+", True),
-        ([[[1, -1], [0, 1]], STEEP], "pdcfr+", True),
+        (torch.tensor([[[1, -1], [0, 1]], STEEP]).double(), "pdcfr+", True),
         (STEEP, "auto", False),
         ([[1e6, -2e6], [0, 1e6]], "pdcfr+", False),
         ([[0, 0], [0, 0]], "pdcfr+", False),

@@ -76,7 +76,8 @@ class Auto(Minimizer):
         if "fallback" not in memory:
             return own
         fallback = memory["fallback"].to(t.device)
-        return tuple(map(partial(torch.where, fallback), _as_pdcfr(t - restart), own))
+        both = zip(_as_pdcfr(t - restart), own, strict=True)
+        return tuple(torch.where(fallback, *columns) for columns in both)
 
     def rule(
         self,

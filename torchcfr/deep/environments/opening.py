@@ -72,7 +72,10 @@ def open_environment(
     if isinstance(game, PublicGame):
         return PublicEnvironment(game, tensors is not False)
     if game.tree is None:
-        raise InputError(f"{game.name} has no enumerated tree of histories to sample. {remedy}")
+        inputs = ", and so no information-state tensors to train on" if tensors else ""
+        raise InputError(
+            f"{game.name} has no enumerated tree of histories to sample{inputs}. {remedy}"
+        )
     if tensors is None:
         tensors = game.openspiel is not None and _has_tensors(game.to_openspiel())
     return TreeEnvironment(game, tensors)
