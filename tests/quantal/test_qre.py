@@ -1,5 +1,6 @@
 """The quantal response equilibrium and its implicit gradients."""
 
+import math
 from functools import partial
 from itertools import product
 
@@ -92,6 +93,20 @@ def test_gradient_at_a_low_temperature(load):
     qre(load("kuhn"), temperature).value.backward()
     above, below = qre(load("kuhn"), torch.tensor([1.01e-3, 0.99e-3], dtype=torch.float64)).value
     assert temperature.grad.item() == pytest.approx((above - below).item() / 2e-5, rel=1e-4)
+
+
+def test_a_gradient_is_right_or_refused_where_rounding_is_large():
+    utility = torch.tensor([[3.0, 0.0], [-1.0, 2.0]], dtype=torch.float64)
+
+    def slope(temperature):
+        temperature = leaf(temperature)
+        found = qre(matrix_game(utility), temperature).policy.probabilities("row")[0]
+        return torch.autograd.grad(found, temperature)[0].item()
+
+    # Near τ = 0 the column player mixes 1 : 2, so the row player's x has 3 − 6x = τ log(1 / 2).
+    assert slope(3e-4) == pytest.approx(math.log(2) / 6, rel=2e-3)
+    with pytest.raises(InputError, match=r"lost in rounding\. Raise the temperature"):
+        slope(1e-5)
 
 
 def test_no_nan_where_probabilities_underflow():
@@ -210,3 +225,35 @@ def test_what_will_not_fit_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("torchcfr.quantal.available_on", lambda _: 10**8)
     with pytest.raises(InputError, match="of memory"):
         qre("kuhn", torch.ones(100_000))
+
+
+@pytest.mark.parametrize("agent", [False, True])
+def test_results_have_the_games_dtype_and_the_accuracy_of_float64(load, agent):
+    game, temperature = load("kuhn").to(dtype=torch.float32), torch.tensor(0.25, requires_grad=True)
+    found, exact = (qre(g, temperature, agent=agent) for g in (game, load("kuhn")))
+    assert found.policy.game is game
+    assert agent or found.regularized_value.dtype == torch.float32
+    torch.testing.assert_close(found.values, exact.values.float())
+    layer = torch.nn.Linear(2, 1)
+    outputs = layer(found.policy.probabilities("0")), layer(exact.policy.probabilities("0").float())
+    torch.testing.assert_close(*(torch.autograd.grad(out, temperature) for out in outputs))
+
+
+def test_the_default_tolerance_gives_way_to_rounding(load):
+    with pytest.raises(InputError, match="Raise the temperature or the tolerance"):
+        qre(load("kuhn"), 1e-5, tolerance=1e-9)
+    found = qre(load("kuhn"), leaf([1e-5, 0.1]))
+    assert found.value.tolist() == pytest.approx([-1 / 18, -0.0091001485], abs=1e-9)
+    assert qre(load("kuhn"), 1e-5, tolerance=1e-4).value.item() == pytest.approx(-1 / 18, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["a tremble", "imperfect recall"])
+def test_what_it_refuses_has_gradients_when_unrolled(load, kind):
+    game = load("kuhn").tremble(0.1) if kind == "a tremble" else load("goofspiel4")
+    payoffs = leaf(game.terminal_payoffs())
+    game = game.replace(payoffs=payoffs)
+    with pytest.raises(InputError, match=f'{kind}.*grad="unroll"'):
+        qre(game, 1, agent=True)
+    solution = torchcfr.solve(game, "hedge", iterations=3, grad="unroll")
+    (gradient,) = torch.autograd.grad(solution.policy.strategies[0][1], payoffs)
+    assert gradient.isfinite().all() and gradient.any()

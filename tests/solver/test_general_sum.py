@@ -174,8 +174,6 @@ def test_gradients_are_unrolled_or_refused():
     for figure in (solution.value, solution.values, solution.nash_conv):
         with pytest.raises(InputError, match=r'envelope theorem.*grad="unroll"'):
             figure.sum().backward()
-    with pytest.raises(InputError, match=r"qre needs two players.*has 3 players"):
-        torchcfr.qre(solution.game, 1.0)
 
 
 def test_a_tree_takes_tensors_for_each_player():

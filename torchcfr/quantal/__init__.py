@@ -1,4 +1,4 @@
-"""The entropy-regularised equilibrium, with implicit gradients (Ling, Fang and Kolter 2018)."""
+"""Logit quantal response equilibria, with implicit gradients (Ling, Fang and Kolter 2018)."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,25 +17,35 @@ from torchcfr._util.transforms import anywhere, transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.memory import LEAST_CHECKED
+from torchcfr.core.payoffs.base import NOT_LINEAR
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Pair
 from torchcfr.core.transforms import on_plain_game
 from torchcfr.errors import InputError, TooLargeError, check_amount, check_count, common_batch
 from torchcfr.games.load import load_game
+from torchcfr.games.matrix import MatrixGame
+from torchcfr.quantal.agent import AgentPoint, with_beliefs
+from torchcfr.quantal.branch import BranchPoint
 from torchcfr.quantal.implicit import Equation, Tensors, fixed_point
-from torchcfr.quantal.newton import Allowance, ExhaustedError, Point, find_fixed_point
+from torchcfr.quantal.newton import TOLERANCE, Budget, ExhaustedError, Point
+from torchcfr.quantal.saddle import SaddlePoint
 
-SEQUENCE_BYTES = 320  # the least that Newton's method holds for each sequence of each member
+# A branch is followed with dense Jacobians. Each has a row for each sequence, and each row takes a
+# pass over the payoff's numbers.
+MOST_SEQUENCES, MOST_WORK = 2_500, 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class QuantalEquilibrium:
-    """`...` is the shape of the batch. The policy and both values have gradients."""
+    """`...` is the shape of the batch. The policy and all values have gradients."""
 
     policy: Policy
-    value: Tensor  # [...] xᵀ A y, the first player's expected utility under `policy`
-    regularized_value: Tensor  # [...] that, plus the first's τ H, less the second's
+    value: Tensor  # [...] the first player's expected utility under `policy`
+    # [...] that, plus the first's τ H, less the second's. None unless that has a saddle point: in
+    # the normal-form model of a zero-sum game.
+    regularized_value: Tensor | None
     iterations: int  # passes over the game, each with one payoff product for each player
+    values: Tensor  # [..., players] each player's expected utility
 
 
 @plain_modes
@@ -43,53 +53,100 @@ def qre(
     game: Game | Any,
     temperature: float | Tensor | Sequence[float | Tensor],
     *,
+    agent: bool = False,
     iterations: int = 20_000,
-    tolerance: float = 1e-9,
+    tolerance: float | None = None,
 ) -> QuantalEquilibrium:
-    """The quantal response equilibrium: the saddle point of xᵀ A y + τ H(x) − τ H(y), in float64.
+    """The logit equilibrium, in which choices have probabilities in proportion to exp(utility / τ).
 
-    H is the entropy of a player's whole plan. The `temperature` τ is in units of utility, and a
-    tensor of them is a batch; a pair gives each player its own. `tolerance` bounds, in units of τ,
-    how far the utilities that the players respond to are from those they get. It is an error if
-    `iterations` do not reach it.
+    If there are several, it is the first at this temperature on the branch from uniform play. It is
+    found in float64, and returned in the game's precision.
+
+    game: a `Game` of any players and sums, or anything that `load_game` takes.
+    temperature: τ, in units of utility. A tensor is a batch, and a tuple has one for each player.
+    agent: whether a choice is of an action, by its utility given that play is at its infoset.
+        Otherwise it is of a whole plan, a strategy of the reduced normal form.
+    iterations: the most passes over the game. It is an error if they do not reach the tolerance.
+    tolerance: how far the utilities that the players respond to may be from those they get, in
+        units of τ. By default 1e-9, or up to 1e-4 where rounding allows no less.
     """
     iterations = check_count("iterations", iterations, least=1)
-    tolerance = check_amount("tolerance", tolerance)
+    tolerance = tolerance if tolerance is None else check_amount("tolerance", tolerance)
+    if not isinstance(agent, bool):
+        raise InputError(f"agent must be True or False, not {agent!r}.")
     game = load_game(game).without_symmetry()
-    _check_game(game)
-    given = temperature if isinstance(temperature, tuple | list) else [temperature] * 2
-    if len(given) != 2:
-        raise InputError(f"There are {len(given)} temperatures. Give one, or one for each player.")
+    model = _model(game, agent)
+    _check_game(game, model)
+    count = len(game.players)
+    given = temperature if isinstance(temperature, tuple | list) else [temperature] * count
+    if len(given) != count:
+        raise InputError(
+            f"There are {len(given)} temperatures and {count} player(s). Give one temperature, one "
+            "for each player, or a tensor for a batch."
+        )
     taus = [_as_temperature(tau, game.device)[..., None] for tau in given]
     passes: list[int] = []
 
     def run(plain: Game, *taus: Tensor) -> list[Tensor]:
-        results, spent = _solve(plain, taus, iterations, tolerance)
+        point, values, spent = _solve(model, plain, taus, iterations, tolerance)
         passes.append(spent)
-        return results
+        bonuses = [tau[..., 0] * r.entropy for tau, r in zip(taus, point.responses, strict=True)]
+        results = [values, torch.stack(bonuses, -1), *(r.strategy for r in point.responses)]
+        return [result.to(game.dtype) for result in results]
 
-    game = game.to(dtype=torch.float64)
-    value, regularized, *strategies = (
-        on_plain_game(run, game, taus) if transforming() else run(game, *taus)
+    exact = game.to(dtype=torch.float64)
+    values, bonuses, *strategies = (
+        on_plain_game(run, exact, taus) if transforming() else run(exact, *taus)
     )
-    return QuantalEquilibrium(Policy(game, tuple(strategies)), value, regularized, passes[0])
+    value, saddle = values[..., 0], game.zero_sum and not agent
+    regularized = value + (bonuses[..., 0] - bonuses[..., 1]) if saddle else None
+    policy = Policy(game, tuple(strategies))
+    return QuantalEquilibrium(policy, value, regularized, passes[0], values)
 
 
-def _solve(game: Game, taus: Pair, iterations: int, tolerance: float) -> tuple[list[Tensor], int]:
-    """The value, the regularised value and both strategies, and the passes that they took."""
+def _model(game: Game, agent: bool) -> type[Point]:
+    if agent and not isinstance(game, MatrixGame):  # where a plan is one action
+        return AgentPoint
+    return SaddlePoint if game.zero_sum else BranchPoint
+
+
+def _solve(
+    model: type[Point], game: Game, taus: Pair, iterations: int, tolerance: float | None
+) -> tuple[Point, Tensor, int]:
+    """The equilibrium and its values [..., players], with gradients, and the passes they took."""
     refuse_tangents([*taus, *game.payoff.parameters])
-    shapes = {"temperature": taus[0].shape[:-1], "the second temperature": taus[1].shape[:-1]}
+    shapes = {"temperature" + f" {p}" * (p > 0): tau.shape[:-1] for p, tau in enumerate(taus)}
     batch = common_batch({"game": game.batch_shape} | shapes)
-    _check_memory(game, math.prod(batch))
+    _check_memory(game, math.prod(batch) * model.bytes(sum(game.payoff.shape)))
     taus = tuple(tau.expand(*batch, 1) for tau in taus)
     certificate = Certificate(game)  # an offset changes no response, and would take digits
-    game = replace(game, payoff=certificate.game.payoff.direct())
-    with _converging("equilibrium", iterations) as budget, torch.no_grad():
-        point = find_fixed_point(game.detach(), tuple(map(Tensor.detach, taus)), tolerance, budget)
+    centred = with_beliefs(certificate.game) if model.agent else certificate.game
+    centred = replace(centred, payoff=centred.payoff.direct())
 
-    def image(utilities: Tensors, inputs: Tensors) -> Pair:
-        live = replace(game, payoff=game.payoff.with_parameters(inputs[2:]))
-        return Point(live, tuple(inputs[:2]), tuple(utilities)).image
+    with _converging("equilibrium", iterations) as budget, torch.no_grad():
+        zeros = tuple(taus[0].new_zeros(*batch, size) for size in game.payoff.shape)
+        start = model(centred.detach(), tuple(map(Tensor.detach, taus)), zeros)
+        found = start.approach(budget).converged(tolerance, budget)
+    equation = _equation(found, iterations, TOLERANCE if tolerance is None else tolerance)
+    utilities = fixed_point(equation, found.utilities, [*taus, *centred.payoff.parameters])
+    point = replace(found, game=centred, temperature=taus, utilities=tuple(utilities))
+
+    sides = zip(point.reaches, point.earnings, strict=True)
+    values = torch.stack([(reach * earned).sum(-1) for reach, earned in sides], -1)
+    values = values if certificate.offset is None else values + certificate.offset
+    if game.zero_sum:
+        values = torch.stack([values[..., 0], game.constant_sum - values[..., 0]], -1)
+    return point, values, budget.spent
+
+
+def _equation(point: Point, iterations: int, tolerance: float) -> Equation:
+    """z = T(z) around `point`. Its parameters are the temperatures, and then the payoff's."""
+    game, count = point.game, len(point.temperature)
+
+    def image(utilities: Tensors, parameters: Tensors) -> Pair:
+        live = replace(game, payoff=game.payoff.with_parameters(parameters[count:]))
+        taus = tuple(parameters[:count])
+        return replace(point, game=live, temperature=taus, utilities=tuple(utilities)).image
 
     def solve(right: Tensors) -> Pair:
         with _converging("gradient", iterations) as budget:
@@ -99,31 +156,29 @@ def _solve(game: Game, taus: Pair, iterations: int, tolerance: float) -> tuple[l
         with _converging("gradient", iterations) as budget:
             return point.solve_transposed(tuple(right), tolerance, budget)
 
-    equation = Equation(image, solve, solve_transposed)
-    utilities = fixed_point(equation, point.utilities, [*taus, *game.payoff.parameters])
-    solved = Point(game, taus, tuple(utilities))
-    first, second = solved.responses
-    value = (first.reach * solved.image[0]).sum(-1)
-    value = value if certificate.offset is None else value + certificate.offset[..., 0]
-    entropies = taus[0][..., 0] * first.entropy - taus[1][..., 0] * second.entropy
-    return [value, value + entropies, first.strategy, second.strategy], budget.spent
+    return Equation(image, solve, solve_transposed, point.temperature, tolerance)
 
 
 @contextmanager
-def _converging(what: str, iterations: int) -> Iterator[Allowance]:
-    budget = Allowance(iterations)
+def _converging(what: str, iterations: int) -> Iterator[Budget]:
+    budget = Budget(iterations)
     try:
         yield budget
     except ExhaustedError:
-        more = "iterations, " if budget.spent == iterations else ""
+        more = (
+            "iterations or the temperature"
+            if budget.spent == iterations
+            else "the temperature or the tolerance"
+        )
         raise InputError(
             f"The {what} of qre has not converged after {budget.spent:,} iterations. Raise "
-            f"{more}the temperature or the tolerance. For a temperature near 0, use torchcfr.solve."
+            f"{more}. For a temperature near 0, use torchcfr.solve."
         ) from None
 
 
-def _check_game(game: Game) -> None:
-    game.require_zero_sum("qre", 'For gradients of its strategies, solve with grad="unroll".')
+def _check_game(game: Game, model: type[Point]) -> None:
+    if not game.payoff.linear:
+        raise InputError(NOT_LINEAR)
     for treeplex in game.treeplexes:
         if treeplex.ties is not None or treeplex.tremble:
             kind = "a tremble" if treeplex.tremble else "imperfect recall"
@@ -131,10 +186,18 @@ def _check_game(game: Game) -> None:
                 f"qre cannot solve {game.name}, which has {kind}. For gradients of its strategies, "
                 'solve with grad="unroll".'
             )
+    sequences = sum(game.payoff.shape)
+    numbers = sum(parameter.shape[-1] for parameter in game.payoff.parameters)
+    if model is not SaddlePoint and (sequences > MOST_SEQUENCES or sequences * numbers > MOST_WORK):
+        remedy = "agent=False" if game.zero_sum else "torchcfr.solve"
+        raise TooLargeError(
+            f"{game.name} has {sequences:,} sequences and {numbers:,} payoff entries. For agents "
+            f"or general sums, qre takes up to {MOST_SEQUENCES:,} sequences, and {MOST_WORK:,} for "
+            f"the product of the two. Use a smaller game, or {remedy}."
+        )
 
 
-def _check_memory(game: Game, members: int) -> None:
-    needed = SEQUENCE_BYTES * members * sum(game.payoff.shape)
+def _check_memory(game: Game, needed: int) -> None:
     if needed > LEAST_CHECKED and needed > (free := available_on(game.device)):
         raise TooLargeError(
             f"qre needs over {format_bytes(needed)} of memory for {game.name}, but "

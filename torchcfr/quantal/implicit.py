@@ -9,13 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcfr.errors import InputError
+from torchcfr.quantal.newton import TOLERANCE, norm
+
 Tensors = Sequence[Tensor]
+REFINEMENTS = 8  # the most solves for one gradient
 
 
 class Equation(NamedTuple):
     image: Callable[[Tensors, Tensors], Tensors]  # F(x, θ), in differentiable torch
     solve: Callable[[Tensors], Tensors]  # c -> (I − ∂F/∂x)⁻¹ c at the solution
     solve_transposed: Callable[[Tensors], Tensors]
+    units: Tensors  # [..., 1] for each part of x, the scale on which the parts compare
+    tolerance: float  # the residual that a solve aims at, as a share of c
 
 
 def fixed_point(equation: Equation, solution: Tensors, parameters: Tensors) -> Tensors:
@@ -35,18 +41,36 @@ class _FixedPoint(torch.autograd.Function):
     def backward(ctx: Any, *given: Tensor) -> Any:
         equation, count, inputs = ctx.equation, len(given), ctx.saved_tensors
         with torch.no_grad():
-            adjoint = equation.solve_transposed(given)
+            adjoint = _adjoint(equation, inputs, given)
 
         def image(adjoint: Tensors, known: Tensors) -> Tensors:
             pulled = _pull(equation, known[count:], adjoint, range(count))
             return [c + part for c, part in zip(known, pulled, strict=False)]
 
         if torch.is_grad_enabled():
-            transposed = Equation(image, equation.solve_transposed, equation.solve)
+            solves = equation.solve_transposed, equation.solve
+            units = [1 / unit for unit in equation.units]
+            transposed = Equation(image, *solves, units, equation.tolerance)
             adjoint = fixed_point(transposed, adjoint, [*given, *inputs])
         wanted = [k for k in range(count, len(inputs)) if ctx.needs_input_grad[2 + k - count]]
         found = dict(zip(wanted, _pull(equation, inputs, adjoint, wanted), strict=True))
         return None, None, *map(found.get, range(count, len(inputs)))
+
+
+def _adjoint(equation: Equation, inputs: Tensors, given: Tensors) -> Tensors:
+    """μ for the `given` c. At low temperatures a solve loses digits, which further ones restore."""
+
+    def size(parts: Tensors) -> Tensor:
+        return norm(list(map(torch.mul, parts, equation.units)))
+
+    adjoint, residual = [torch.zeros_like(c) for c in given], given
+    for _ in range(REFINEMENTS):
+        adjoint = list(map(torch.add, adjoint, equation.solve_transposed(residual)))
+        pulled = _pull(equation, inputs, adjoint, range(len(given)))
+        residual = [c + part - mu for c, part, mu in zip(given, pulled, adjoint, strict=True)]
+        if not (size(residual) > 10 * max(equation.tolerance, TOLERANCE) * size(given)).any():
+            return adjoint
+    raise InputError("The gradient of qre is lost in rounding. Raise the temperature.")
 
 
 def _pull(equation: Equation, inputs: Tensors, adjoint: Tensors, wanted: Sequence[int]) -> Tensors:

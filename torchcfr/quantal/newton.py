@@ -1,27 +1,27 @@
-"""The fixed point of two logit responses, by Newton's method with conjugate gradients.
+"""A quantal response equilibrium as a fixed point, and Newton's method for it.
 
-The unknown z = (z₀, z₁) is the utilities that each player responds to, and it must equal T(z), the
-utilities that those responses give. With Σ the responses' derivatives and B = [[0, A], [−Aᵀ, 0]],
-the Jacobian of z − T(z) is I − BΣ. B is skew, so that is never singular.
+The unknown z is the utilities that each player responds to. It must equal T(z), the utilities that
+follow from those responses. A subclass of `Point` gives T, solves systems in its Jacobian, and
+finds a start from which Newton's method converges to the right fixed point.
 
 Shapes: S a player's sequences, `...` the batch. Numbers for each member have shape [..., 1].
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchcfr.core.game import Game
-from torchcfr.core.state import Pair, pair
+from torchcfr.core.state import Pair
 from torchcfr.quantal.response import Response
 
-# Newton's method starts hot, where responses are smooth. Whenever the residual is below WARM, the
-# temperature falls by the factor COOLING, down to the one asked for.
-WARM, COOLING = 1.0, 3.0
+# The residual to aim at by default, and the one to settle for where rounding ends all progress.
+TOLERANCE, ROUNDED = 1e-9, 1e-4
 # The share of the residual that the linear solve of a Newton step may leave.
 FORCING = 0.03
 # How often a step is halved before rounding is taken to have ended all progress.
@@ -29,10 +29,10 @@ HALVINGS = 30
 
 
 class ExhaustedError(Exception):
-    """The iterations are used up, or no step lowers the residual."""
+    """The iterations are used up, or no step makes progress."""
 
 
-class Allowance:
+class Budget:
     """Counts iterations: passes over the game, with one payoff product for each player."""
 
     def __init__(self, iterations: int) -> None:
@@ -45,26 +45,54 @@ class Allowance:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Point(ABC):
     """The responses to `utilities` z [..., S], at each player's `temperature` τ [..., 1]."""
+
+    agent: ClassVar[bool] = False
 
     game: Game
     temperature: Pair
     utilities: Pair
 
+    @property
+    @abstractmethod
+    def image(self) -> Pair:
+        """T(z), in differentiable torch."""
+
+    @staticmethod
+    @abstractmethod
+    def bytes(sequences: int) -> int:
+        """The least memory that a member of a batch needs."""
+
+    @abstractmethod
+    def approach(self, budget: Budget) -> Self:
+        """From z = 0, a point near the equilibrium."""
+
+    @abstractmethod
+    def solve(self, right: Pair, slack: Tensor, budget: Budget) -> Pair:
+        """The d for which (I − ∂T/∂z) d = `right`, to within `slack` [..., 1] in `size`."""
+
+    @abstractmethod
+    def solve_transposed(self, right: Pair, tolerance: float, budget: Budget) -> Pair:
+        """The d for which (I − ∂T/∂z)ᵀ d = `right`, to within a relative `tolerance`."""
+
     @cached_property
     def responses(self) -> list[Response]:
         sides = zip(self.game.treeplexes, self.utilities, self.temperature, strict=True)
-        return [Response.to(treeplex, z / tau) for treeplex, z, tau in sides]
+        return [Response.to(treeplex, z / tau, self.agent) for treeplex, z, tau in sides]
+
+    @property
+    def reaches(self) -> Pair:
+        return tuple(response.reach for response in self.responses)
 
     @cached_property
-    def image(self) -> Pair:
-        """T(z)."""
-        return pair(lambda p: self.game.payoff.utility(p, self.responses[1 - p].reach))
+    def earnings(self) -> Pair:
+        """[..., S] what each sequence earns against the others' responses."""
+        return tuple(self.game.payoff.utility(p, self.reaches) for p in self.game.players)
 
     @cached_property
     def error(self) -> Pair:
-        return pair(lambda p: self.image[p] - self.utilities[p])
+        return tuple(map(torch.sub, self.image, self.utilities))
 
     @cached_property
     def residual(self) -> Tensor:
@@ -72,92 +100,35 @@ class Point:
         return self.size(self.error)
 
     def size(self, utilities: Sequence[Tensor]) -> Tensor:
-        return _norm([z / tau for z, tau in zip(utilities, self.temperature, strict=True)])
+        return norm([z / tau for z, tau in zip(utilities, self.temperature, strict=True)])
 
-    def moved(self, step: Pair, length: Tensor) -> Self:
-        utilities = pair(lambda p: self.utilities[p] + length * step[p])
-        return type(self)(self.game, self.temperature, utilities)
+    def converged(self, tolerance: float | None, budget: Budget) -> Self:
+        """The point nearby whose residual is at most `tolerance`."""
+        aim, enough = (TOLERANCE, ROUNDED) if tolerance is None else (tolerance, tolerance)
+        point, stopped = self, torch.zeros_like(self.residual, dtype=torch.bool)
+        while (running := ~stopped & (point.residual > aim)).any():
+            point, stuck = point.newton_step(running, budget)
+            stopped |= stuck
+        if not (point.residual <= enough).all():
+            raise ExhaustedError
+        return point
 
-    def solve(self, right: Pair, slack: Tensor, budget: Allowance) -> Pair:
-        """The d for which (I − BΣ) d = `right`, to within `slack` [..., 1] in `size`.
+    def newton_step(self, running: Tensor, budget: Budget) -> tuple[Self, Tensor]:
+        """A step of each `running` member, halved until it lowers that member's residual.
 
-        Eliminating d₁ leaves d₀ = b − P(a) for the advantages a of d₀, where P = −B₀Σ₁B₁ flow.
-        The map a ↦ a + advantages(P(a)) is symmetric and positive under the weights `reach`.
+        Also says which members are stuck, since no step does.
         """
-        first, second = self.responses
-
-        def inner(a: Tensor, b: Tensor) -> Tensor:
-            return (first.reach * a * b).sum(-1, keepdim=True)
-
-        step = right[0] + self._felt(0, second.advantages(right[1]))
-        direction = remainder = first.advantages(step)
-        size, carried = inner(remainder, remainder), torch.zeros_like(step)
-        while True:
+        slack = torch.where(running, FORCING * self.residual, torch.inf)
+        step, length = self.solve(self.error, slack, budget), running.to(slack.dtype)
+        for _ in range(HALVINGS):
             budget.spend()
-            pushed = -self._felt(0, second.advantages(self._felt(1, direction)))
-            # P(remainder) is the residual of the whole system, rarely reached sequences included.
-            unsolved = _norm([pushed - carried]) > slack * self.temperature[0]
-            if not unsolved.any():
-                return step, right[1] + self._felt(1, first.advantages(step))
-            image = direction + first.advantages(pushed)
-            length = _ratio(size, inner(direction, image)) * unsolved
-            step = step - length * pushed
-            # Advantages average to 0 at each infoset. Rounding away from that would never shrink.
-            remainder = first.centred(remainder - length * image)
-            size, before = inner(remainder, remainder), size
-            turn = _ratio(size, before) * unsolved
-            direction, carried = remainder + turn * direction, turn * pushed
-
-    def solve_transposed(self, right: Pair, tolerance: float, budget: Allowance) -> Pair:
-        """(I + ΣB)⁻¹ w = w − Σ (I + BΣ)⁻¹ B w, and flipping one player's sign negates B."""
-        first, second = (self.game.payoff.utility(p, right[1 - p]) for p in (0, 1))
-        first, second = self.solve((first, -second), tolerance * _norm(right), budget)
-        changes, responses = (
-            (first / self.temperature[0], -second / self.temperature[1]),
-            self.responses,
-        )
-        return pair(lambda p: right[p] - responses[p].flow(responses[p].advantages(changes[p])))
-
-    def _felt(self, player: int, advantages: Tensor) -> Tensor:
-        """How `player`'s utilities change with the other's log-strategy times τ."""
-        flow = self.responses[1 - player].flow(advantages)
-        return self.game.payoff.utility(player, flow) / self.temperature[1 - player]
+            moved = (z + length * d for z, d in zip(self.utilities, step, strict=True))
+            trial = replace(self, utilities=tuple(moved))
+            if (lower := trial.residual <= (1 - length / 10) * self.residual).all():
+                break
+            length = torch.where(lower, length, length / 2)
+        return trial, ~lower
 
 
-def find_fixed_point(game: Game, temperature: Pair, tolerance: float, budget: Allowance) -> Point:
-    """The point whose residual is at most `tolerance`. `temperature` has the whole batch."""
-    least = torch.minimum(*temperature)
-    zeros = pair(lambda p: least.new_zeros(*least.shape[:-1], game.payoff.shape[p]))
-    start = Point(game, temperature, zeros)
-    floor = least.maximum(_norm(start.error))  # of the temperatures, while they are hot
-    point = Point(game, tuple(map(floor.maximum, temperature)), start.image)
-    while True:
-        hot = floor > least
-        if not (hot | ~(point.residual <= tolerance)).any():
-            return point
-        point = _newton_step(point, point.residual > tolerance, budget)
-        if (cool := hot & (point.residual < WARM)).any():
-            floor = torch.where(cool, least.maximum(floor / COOLING), floor)
-            point = Point(game, tuple(map(floor.maximum, temperature)), point.utilities)
-
-
-def _newton_step(point: Point, running: Tensor, budget: Allowance) -> Point:
-    """A step of each `running` member, halved until it lowers that member's residual."""
-    slack = torch.where(running, FORCING * point.residual, torch.inf)
-    step, length = point.solve(point.error, slack, budget), running.to(slack.dtype)
-    for _ in range(HALVINGS):
-        budget.spend()
-        trial = point.moved(step, length)
-        lower = trial.residual <= (1 - length / 10) * point.residual
-        if lower.all():
-            return trial
-        length = torch.where(lower, length, length / 2)
-    raise ExhaustedError
-
-
-def _norm(parts: Sequence[Tensor]) -> Tensor:
+def norm(parts: Sequence[Tensor]) -> Tensor:
     return torch.linalg.vector_norm(torch.cat(list(parts), -1), dim=-1, keepdim=True)
-
-
-def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    return top / (bottom + (bottom == 0))

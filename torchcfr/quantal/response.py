@@ -21,8 +21,11 @@ class Response(NamedTuple):
     paths: list[Tensor]  # as `Treeplex.paths`
 
     @classmethod
-    def to(cls, treeplex: Treeplex, utility: Tensor) -> Self:
-        """A softmax at each infoset, whose value is then the log-sum-exp of its actions."""
+    def to(cls, treeplex: Treeplex, utility: Tensor, agent: bool = False) -> Self:
+        """A softmax at each infoset, whose value is then the log-sum-exp of its actions.
+
+        An `agent` chooses at one infoset alone, so no value is passed to the action before it.
+        """
         values = list(utility.split(treeplex.level_sizes, -1))
         logs, locks = [], treeplex.lock_tensor
         for depth in range(len(treeplex.levels), 0, -1):
@@ -37,7 +40,8 @@ class Response(NamedTuple):
                 forced = sum_into(best.shape[-1], level.infosets, fixed * (below - log))
                 value = torch.where(level.largest(fixed) < 0, value, forced)
             logs.append(log)
-            values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, value)
+            if not agent:
+                values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, value)
         # Times 0, so that a player without a move stays in the autograd graph.
         log_strategy = torch.cat([values[0] * 0, *reversed(logs)], -1)
         strategy = log_strategy.exp()
@@ -57,9 +61,12 @@ class Response(NamedTuple):
         """[...] −ψ(x)."""
         return -(self.reach * self.log_strategy).sum(-1)
 
-    def advantages(self, change: Tensor) -> Tensor:
-        """[..., S] the change of `log_strategy` for a small change of the utilities."""
-        return self.centred(self.treeplex.back_up(change, self.paths))
+    def advantages(self, utility: Tensor) -> Tensor:
+        """[..., S] how much more each action earns than its infoset, under `strategy`.
+
+        For a small change of the utilities, that is the change of `log_strategy`.
+        """
+        return self.centred(self.treeplex.back_up(utility, self.paths))
 
     def centred(self, values: Tensor) -> Tensor:
         """[..., S] `values` less their mean at each infoset, and 0 where play cannot change."""
