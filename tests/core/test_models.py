@@ -53,7 +53,9 @@ GAMES = {
     "matrix": lambda: matrix_game([[3, -1, 0], [-2, 4, 1]]),
     "three players": lambda: matrix_game(*torch.arange(24.0).sin().reshape(3, 2, 2, 2)),
     "public": lambda: random_public(3)[0],
+    "phantom": lambda: torchcfr.load_game("dark_hex(num_rows=2,num_cols=2)", max_histories=100),
     "subgame": lambda: KUHN.subgame("1p", MODEL),
+    "holdem": lambda: torchcfr.holdem("Ts3h2h5c9s", 100, 100, "AA,QQ", "KK", symmetry=False),
     "code": lambda: one_bet(random_deal(0)),
 }
 
@@ -83,6 +85,18 @@ def test_the_engines_agree_on_an_operator_that_is_not_listed():
     first, second = (solve(game, iterations=8, engine=engine) for engine in ("torch", "fused"))
     torch.testing.assert_close(first.value, second.value)
     torch.testing.assert_close(first.gains, second.gains)
+
+
+def test_a_holdem_node_shows_the_mixture():
+    spot = torchcfr.holdem("Ts3h2h5c9s", 100, 100, "AA,QQ", "KK", bets="a")
+    calls = {"KK/check": {"check": 1}, "KK/all-in": {"call": 1}}
+    model = torchcfr.uniform_policy(spot.lock(calls))
+    game = spot.lock(model, 1, weight=0.7)
+    solution = solve(game, "dcfr", 100)
+    assert solution.exploitability < 0.1
+    assert solution.strategy("QsQh")["check"] > 0.99  # a bluff is called too often
+    free = solution.strategy("KsKh/all-in 100")["call"]
+    assert solution.node("all-in").strategy("KK")["call"] == pytest.approx(0.7 + 0.3 * free)
 
 
 def test_a_batch_of_weights_trades_safety_for_profit_and_has_a_gradient():

@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import wraps
-from typing import Any, Self, TypeVar, cast
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,7 +14,6 @@ from torchcfr.errors import InputError, common_batch
 # [..., S] each player's strategy in sequence form. With two players, the opponent's alone will do.
 Reaches = Sequence[Tensor] | Tensor
 Sources = Sequence[np.ndarray]  # [S] for each player, each sequence's place in another game
-Method = TypeVar("Method", bound=Callable[..., Any])
 GOLDEN = (1 + 5**0.5) / 2  # its multiples' fractions never repeat
 NOT_LINEAR = (
     "The payoff of a depth-limited game is no matrix, and this needs one. Use torchcfr.solve, or "
@@ -33,18 +31,6 @@ def others(player: int, reaches: Reaches) -> list[tuple[int, Tensor]]:
     if isinstance(reaches, Tensor):
         return [(1 - player, reaches)]
     return [(other, reach) for other, reach in enumerate(reaches) if other != player]
-
-
-def takes_opponent_reach(method: Method) -> Method:
-    """Released programs may pass a method's `reaches` as `opponent_reach`."""
-
-    @wraps(method)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        if "opponent_reach" in keywords:
-            keywords["reaches"] = keywords.pop("opponent_reach")
-        return method(*arguments, **keywords)
-
-    return cast(Method, call)
 
 
 class Payoff(ABC):

@@ -17,8 +17,7 @@ from torchcfr._util.precision import plain_methods
 from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
-from torchcfr.core.payoffs.base import takes_opponent_reach
-from torchcfr.core.policy import as_policy
+from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import summary, symmetry
@@ -181,19 +180,19 @@ class Holdem(Game):
     def multiplicities(self, player: int) -> np.ndarray:
         return symmetry.multiplicities(self.arrangement, player)
 
-    def lock(self, strategies: Mapping[str, Any], player: int | None = None) -> Self:
+    def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.
 
         Where ranges overlap, the first wins, unless it would hide the later one wholly. Locks may
         tell suits apart, so no symmetry is kept.
         """
-        if isinstance(strategies, Mapping):
+        if isinstance(strategies, Mapping) and not isinstance(strategies, Policy):
             by_hand: dict[str, Any] = {}
             for name, row in strategies.items():
                 locks = dict(self._by_hand(str(name), row))
                 by_hand = by_hand | locks if locks.keys() <= by_hand.keys() else locks | by_hand
             strategies = by_hand
-        return Game.lock(self.without_symmetry(), strategies, player)
+        return Game.lock(self.without_symmetry(), strategies, player, weight=weight)
 
     def _by_hand(self, name: str, row: Any) -> list[tuple[str, Any]]:
         """One lock on a range as locks on infosets, with the actions' full names."""
@@ -216,7 +215,6 @@ class Holdem(Game):
                 raise InputError(f"The lock {name!r} names an action twice. Name each once.")
         return [("/".join([HANDS[hand], *place.line]), row) for hand in held[chosen[held]]]
 
-    @takes_opponent_reach
     def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor:
         (shares, meeting), tree = self.payoff.deal(), self.arrangement
         parts: dict[BettingNode, Tensor] = {}
