@@ -247,7 +247,7 @@ def test_float32_keeps_the_game_as_given_and_continues_in_float64(matrix, tmp_pa
 
 
 def test_a_step_wakes_the_members_that_met_a_target():
-    solver = torchcfr.Solver(matrix_game(np.stack([SMALL, SMALL / 1000])), engine="torch")
+    solver = torchcfr.Solver(matrix_game([SMALL, SMALL / 1000]), engine="torch")
     list(solver.run(200, 1e-5))
     assert len(solver.solution().member_iterations.unique()) == 2
     solver.step(20)

@@ -26,6 +26,10 @@ class Labels(ABC):
     def find(self, name: str) -> list[int]:
         """The infosets with this name: none, one, or several tied ones."""
 
+    def spellings(self, infoset: int) -> list[str]:
+        """Its name, and any others by which `find` finds it."""
+        return [self.name(infoset)]
+
     def action_ids(self, infoset: int) -> list[int]:
         """The numbers that the game's source gives its actions."""
         return list(range(len(self.actions(infoset))))

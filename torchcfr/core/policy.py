@@ -123,9 +123,10 @@ class Policy(Mapping[Any, dict[str, Any]]):
         plain = spiel.get_type().provides_information_state_string and not shared
         table = TabularPolicy(spiel) if plain else KeyedPolicy(spiel, shared)
         for player, labels in enumerate(self.game.labels):
-            for index, name, shares in rows[player]:
-                key = table_key(player, name, shared)
-                table.policy_for_key(key)[labels.action_ids(index)] = shares
+            for index, _, shares in rows[player]:
+                for key in (table_key(player, name, shared) for name in labels.spellings(index)):
+                    if key in table.state_lookup:
+                        table.policy_for_key(key)[labels.action_ids(index)] = shares
         return table
 
     def _rows(self, player: int) -> Iterator[tuple[int, str, list[float]]]:

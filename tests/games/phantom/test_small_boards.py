@@ -10,6 +10,7 @@ import numpy as np
 import pyspiel
 import pytest
 import torch
+from open_spiel.python.algorithms.expected_game_score import policy_value
 
 import torchcfr
 from torchcfr import InputError, Solution
@@ -108,6 +109,13 @@ def test_classical_hex_hides_the_count_that_openspiels_strings_show():
     tensors = [np.unique(twin.features(player), axis=0) for player in (0, 1)]
     assert game.num_infosets == sum(map(len, tensors)) < twin.num_infosets
     assert game.find_infoset("x..\n...\n2\n0,0 ") == game.find_infoset("x..\n...\n3\n0,0 ")
+
+
+def test_openspiels_table_has_the_strategy_under_each_of_an_infosets_strings():
+    game = torchcfr.load_game("dark_hex(board_size=2)")
+    table = (policy := torchcfr.Policy(game, random_policy(game))).to_openspiel()
+    value, _ = policy_value(table.game.new_initial_state(), [table, table])
+    assert value == pytest.approx(torchcfr.score(game, policy).value.item())
 
 
 @pytest.mark.parametrize(

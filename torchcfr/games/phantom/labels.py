@@ -21,6 +21,9 @@ class PhantomLabels(Labels):
     def name(self, infoset: int) -> str:
         return next(self._names(self.infosets.path(infoset)))
 
+    def spellings(self, infoset: int) -> list[str]:
+        return list(self._names(self.infosets.path(infoset)))
+
     def actions(self, infoset: int) -> list[str]:
         board, player = self.infosets.board, self.infosets.player
         return [board.action_name(player, cell) for cell in self.action_ids(infoset)]
