@@ -238,6 +238,17 @@ def test_a_remedy_works_as_it_is_written(line, words, remedy, capsys):
     assert command(f"{line} {remedy}") == 0
 
 
+def test_a_refusal_names_the_commands_own_argument(capsys):
+    Path("pairs.csv").write_text(";C;D\nC;3,3;0,5\nD;5,0;1,1\n")
+    spot = "--random 1 --iterations 1 --workers 1 --bets a --oop AA,KK --ip QQ,JJ"
+    for line, remedy in (
+        (f"game=file game.path=pairs.csv engine=torch iterations=1 {QUIET}", "game.payoffs='both'"),
+        (f"values data {spot} --force-allin 20", "--force-allin='20%'"),
+    ):
+        assert command(line) == 1 and remedy in capsys.readouterr().err
+        assert command(f"{line} {remedy}") == 0
+
+
 def test_a_sampling_runs_folder_is_a_start():
     line = "game=kuhn algo=outcome_mccfr iterations=1 algo.episodes=20 outputs=[strategy]"
     assert command(f"{line} hydra.run.dir=first") == 0

@@ -111,13 +111,13 @@ class TabularJob(Job):
         algo, self._checkpoint = build(settings, "algo"), checkpoint
         try:
             self.solver = solver = self._make_solver(algo)
-        except InputError as error:
+        except InputError:
             if not self._may_use_stored:
                 raise
             settings[STORED] = True
             self.solver = solver = self._make_solver(algo)
-            note = "Note: this run goes on with the game that it stored. Reading it anew gives:"
-            print(note, error, file=sys.stderr)
+            note = "this run goes on with the game that it stored; its settings no longer give it."
+            print("Note:", note, file=sys.stderr)
         if solver.batch_shape:
             raise InputError("The command solves one game at a time. Sweep over the batch with -m.")
         solver.algo.planned(settings["iterations"])  # it may refuse this budget

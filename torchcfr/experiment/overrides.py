@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import yaml
@@ -115,19 +115,21 @@ def explain(error: Exception) -> str:
     return f"{first}. Check the arguments against --help."
 
 
+def as_overrides(settings: Settings) -> AbstractContextManager[None]:
+    """Have the library's refusals name its arguments as a run takes them: algo.gamma=2."""
+    keys = ((group, key) for group in ("game", "algo") for key in arguments(settings[group]))
+    return renaming({key: f"{group}.{key}" for group, key in keys if key not in settings})
+
+
 @contextmanager
-def as_overrides(settings: Settings) -> Iterator[None]:
-    """Have the library's refusals name its arguments as the command takes them: algo.gamma=2."""
+def renaming(names: Mapping[str, str]) -> Iterator[None]:
+    """Give the arguments that a refusal mentions the `names` that the command has for them."""
     try:
         yield
     except InputError as error:
-        message = str(error)
-        for group in ("game", "algo"):
-            for key in arguments(settings[group]).keys() - settings.keys():
-                # A plain word is a key only before "=", and none is inside an OpenSpiel string.
-                end = r"\b" if "_" in key else "="
-                message = re.sub(rf"(?<= ){re.escape(key)}(?={end})", f"{group}.{key}", message)
-        error.args = (message,)
+        # A plain word is an argument only before "=", and none is inside an OpenSpiel string.
+        words = r"(?<!\S)(\w+(?==)|\w+_\w+)"
+        error.args = (re.sub(words, lambda word: names.get(word[0], word[0]), str(error)),)
         raise
 
 

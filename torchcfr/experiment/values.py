@@ -8,8 +8,10 @@ from dataclasses import fields
 from typing import Any
 
 from torchcfr.errors import InputError
+from torchcfr.experiment.overrides import renaming
 from torchcfr.games.holdem.spot import amount
 from torchcfr.search.holdem import RandomSituations, solve_situations
+from torchcfr.search.holdem.data import BETTING
 
 PARSER = ArgumentParser(
     prog="torchcfr values",
@@ -61,7 +63,8 @@ def values(arguments: Sequence[str]) -> int:
         options["target"] = amount("target", options["target"])
     before = signal.signal(signal.SIGTERM, _interrupt)
     try:
-        data = solve_situations(**options, progress=True)
+        with renaming({key: f"--{key.replace('_', '-')}" for key in (*options, *BETTING)}):
+            data = solve_situations(**options, progress=True)
     except KeyboardInterrupt:
         print("What is solved is saved. The same command goes on from there.", file=sys.stderr)
         raise
