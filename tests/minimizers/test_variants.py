@@ -1,8 +1,11 @@
 """The variants beyond the paper, against plain NumPy versions of their published recurrences."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
+from open_spiel.python.algorithms.exploitability import exploitability
 
 import torchcfr
 from torchcfr import InputError, minimizers
@@ -41,6 +44,55 @@ def apcfr(size):
         weights = plus(total + r / (1 + (min(5, (p / q) ** 0.5) if q else 5)))
 
 
+def apdcfr(size):
+    total = weights = last = np.zeros(size)
+    p = q = 0
+    while True:
+        t, r = yield weights
+        w, w_next = (20 * s**1.5 / (500 + s**1.5) for s in (t, t + 1))
+        p, q = p + ((r - last) ** 2).sum(), q + ((plus(total + w * r) - total) ** 2).sum()
+        total, last = plus(total + w * r), r
+        weights = plus(w_next * total + r / (1 + (min(9, (p / q) ** 0.5) if q else 9)))
+
+
+def ir_pcfr(size):
+    """The paper's form, with z and m, and a root found by sorting."""
+    z = m = np.zeros(size)
+    while True:
+        _, u = yield plus(z)  # only the differences between utilities matter
+        played = plus(z) / plus(z).sum() if plus(z).any() else np.full(size, 1 / size)
+        total = plus(z + (u - m) - (u - m) @ played)
+        if not total.any():
+            z = m = np.zeros(size)
+            continue
+        m, top = u, np.sort(total + u)[::-1]
+        for k in range(1, size + 1):
+            mean = top[:k].mean()
+            c = mean - np.sqrt((total @ total - ((top[:k] - mean) ** 2).sum()) / k)
+            if k == size or c >= top[k]:
+                break
+        z = total + m - c
+
+
+def vad_cfr(size):
+    total = weights = np.zeros(size)
+    smooth = 0
+    while True:
+        t, r = yield weights
+        smooth = 0.1 * abs(r).max() + 0.9 * smooth
+        v = min(1, smooth / 2)
+        up, down = (t**e / (t**e + 1) for e in (1.5 - v / 2, -0.1 - v / 2))
+        boosted = np.where(r > 0, 1.1 * r, r)
+        total = np.maximum(-20, total * np.where(total >= 0, up, down) + boosted)
+        optimism = (1 - v / 2) / (1 + (t - 1) / 100)
+        weights = plus(total * np.where(total >= 0, up, down) + optimism * boosted) ** 1.5
+
+
+def vad_weight(t, r):
+    m = abs(r).max()
+    return (t > 10) * t ** (2 + 1.5 * min(1, m / 2)) * (1 + m / 2) ** 0.5 / (1 + m**1.5)
+
+
 def hs_dcfr(size):
     total = np.zeros(size)
     while True:
@@ -77,16 +129,17 @@ def smooth(size, eta=1.5):
         weights = project(total + eta * r)
 
 
-def play(matrix, learner, exponent):
+def play(matrix, learner, exponent, weight=lambda t, r: 1):
     """Both average strategies after alternating updates."""
     learners = [learner(size) for size in matrix.shape]
     strategies = [np.full(size, 1 / size) for size in matrix.shape]
     sums = [next(each) * 0 for each in learners]
     for t in range(1, STEPS + 1):
         for me, utility in enumerate([matrix, -matrix.T]):
-            sums[me] = sums[me] * ((t - 1) / t) ** exponent(t) + strategies[me]
             values = utility @ strategies[1 - me]
-            weights = learners[me].send((t, values - values @ strategies[me]))
+            r = values - values @ strategies[me]
+            sums[me] = sums[me] * ((t - 1) / t) ** exponent(t) + weight(t, r) * strategies[me]
+            weights = learners[me].send((t, r))
             weights = weights + (weights.sum() == 0)
             strategies[me] = weights / weights.sum()
     return [total / total.sum() for total in sums]
@@ -95,6 +148,9 @@ def play(matrix, learner, exponent):
 TWINS = {
     "sapcfr+": (sapcfr, {}, lambda t: 2),
     "apcfr+": (apcfr, {}, lambda t: 2),
+    "apdcfr+": (apdcfr, {}, lambda t: 2),
+    "ir_pcfr+": (ir_pcfr, {}, lambda t: 2),
+    "vad_cfr": (vad_cfr, {"delay": 10}, lambda t: 0, vad_weight),
     "hs_dcfr": (hs_dcfr, {}, lambda t: 30 - 5 * t / STEPS),
     "hs_pcfr+": (hs_pcfr, {"gamma": 15}, lambda t: 15 - 5 * t / STEPS),
     "stable_prm+": (stable, {"eta": 1.5}, lambda t: 2),
@@ -102,16 +158,39 @@ TWINS = {
 }
 
 
-@pytest.mark.parametrize("engine", ["torch", "auto"])
-@pytest.mark.parametrize("name", TWINS)
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    # The kernel of apcfr+ has all the operations of apdcfr+, which spares a compilation.
+    [pair for pair in product(TWINS, ["torch", "auto"]) if pair != ("apdcfr+", "auto")],
+)
 def test_a_variant_follows_its_recurrence(name, engine):
-    learner, settings, exponent = TWINS[name]
+    learner, settings, *averaging = TWINS[name]
     for matrix in np.random.default_rng(0).normal(size=(4, 6, 5)):
         algo = ALGORITHMS[name](**settings)
         solution = torchcfr.solve(torchcfr.matrix_game(matrix), algo, STEPS, engine=engine)
-        expected = play(matrix, learner, exponent)
+        expected = play(matrix, learner, *averaging)
         for ours, theirs in zip(solution.policy.strategies, expected, strict=True):
             np.testing.assert_allclose(ours[1:], theirs, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "scale"),
+    [("ir_pcfr+", (300, 200), 1), ("vad_cfr", (6, 5), 40)],  # a wide support; the floor and caps
+)
+def test_a_variant_follows_its_recurrence_at_the_extremes(name, shape, scale):
+    learner, settings, *averaging = TWINS[name]
+    matrix = scale * np.random.default_rng(2).normal(size=shape)
+    algo = ALGORITHMS[name](**settings)
+    found = torchcfr.solve(torchcfr.matrix_game(matrix), algo, STEPS, engine="torch").policy
+    for ours, theirs in zip(found.strategies, play(matrix, learner, *averaging), strict=True):
+        np.testing.assert_allclose(ours[1:], theirs, atol=1e-9)
+
+
+def test_vad_cfr_is_scored_by_its_policy_although_infosets_weigh_apart(load):
+    solution = torchcfr.solve(load("kuhn"), minimizers.VADCFR(delay=3), 20)
+    expected = exploitability(load("kuhn").to_openspiel(), solution.to_openspiel())
+    assert solution.engine == "fused"
+    assert solution.exploitability.item() == pytest.approx(expected, rel=1e-9)
 
 
 def test_stable_goes_back_to_one_and_smooth_stays_above_the_simplex(load):
@@ -134,7 +213,7 @@ def test_a_variant_solves_a_tree_and_continues_exactly(load, name):
     assert torch.equal(rest.weights[0], whole.weights[0])
 
 
-@pytest.mark.parametrize("name", ["sapcfr+", "apcfr+", "stable_prm+", "smooth_prm+"])
+@pytest.mark.parametrize("name", [name for name in TWINS if not name.startswith("hs_")])
 def test_a_variant_has_exact_gradients(name):
     def value(matrix):
         return torchcfr.solve(torchcfr.matrix_game(matrix), name, 6, grad="unroll").value
@@ -157,6 +236,8 @@ def test_a_longer_run_keeps_the_horizon(load):
         ("auto", {"alpha": 2}, "Unknown auto hyperparameter 'alpha'"),
         ("sapcfr+", {"alpha": -1}, "alpha of sapcfr"),
         ("apcfr+", {"alpha": float("nan")}, "finite"),
+        ("apdcfr+", {"ceiling": 0}, "ceiling of apdcfr"),
+        ("vad_cfr", {"delay": 2.5}, "delay"),
         ("hs_dcfr", {"horizon": 0}, "horizon"),
         ("hs_dcfr", {"horizon": 2.5}, "horizon"),
         ("hs_pcfr+", {"gamma": 2}, "at least 5"),

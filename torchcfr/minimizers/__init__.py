@@ -1,12 +1,13 @@
 """Update rules and their weight schedules."""
 
 from torchcfr.errors import InputError, unknown
-from torchcfr.minimizers.asymmetric import APCFRPlus, SAPCFRPlus
+from torchcfr.minimizers.asymmetric import APCFRPlus, APDCFRPlus, SAPCFRPlus
 from torchcfr.minimizers.auto import Auto
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
 from torchcfr.minimizers.classic import CFR, DCFR, CFRPlus, LinearCFR
 from torchcfr.minimizers.egt import EGT
 from torchcfr.minimizers.hedge import Hedge
+from torchcfr.minimizers.increasing import IRPCFRPlus
 from torchcfr.minimizers.infoset import Infoset
 from torchcfr.minimizers.learned import LearnedDCFR
 from torchcfr.minimizers.local import LocalMinimizer, project_simplex
@@ -15,6 +16,7 @@ from torchcfr.minimizers.responses import CFRBR, XFP
 from torchcfr.minimizers.scheduled import HSDCFR, HSPCFRPlus
 from torchcfr.minimizers.stable import SmoothPRMPlus, StablePRMPlus
 from torchcfr.minimizers.transformed import RTCFRPlus
+from torchcfr.minimizers.volatile import VADCFR
 from torchcfr.minimizers.weighted import (
     OMD,
     DCFRPlus,
@@ -35,14 +37,17 @@ __all__ = [
     "HSDCFR",
     "MMD",
     "OMD",
+    "VADCFR",
     "XFP",
     "APCFRPlus",
+    "APDCFRPlus",
     "Auto",
     "CFRPlus",
     "DCFRPlus",
     "HSPCFRPlus",
     "Hedge",
     "Hyperparameter",
+    "IRPCFRPlus",
     "Infoset",
     "LearnedDCFR",
     "LinearCFR",
@@ -68,6 +73,7 @@ ALGORITHMS: dict[str, type[Minimizer]] = {
     for kind in (
         *(CFR, CFRPlus, LinearCFR, DCFR, DCFRPlus, PCFRPlus, PDCFRPlus, WCFRPlus, PWCFRPlus),
         *(SAPCFRPlus, APCFRPlus, HSDCFR, HSPCFRPlus, StablePRMPlus, SmoothPRMPlus),
+        *(APDCFRPlus, IRPCFRPlus, VADCFR),
         *(Hedge, DOMD, MMD, RTCFRPlus, EGT, CFRBR, XFP),
         *(LearnedDCFR, Auto),
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, positive, power_law
 from torchcfr.minimizers.infoset import Infoset
-from torchcfr.minimizers.local import LocalMinimizer
+from torchcfr.minimizers.local import TINY, LocalMinimizer
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +53,47 @@ class APCFRPlus(LocalMinimizer):
 
     def update(self, infoset: Infoset, cap: Tensor) -> Tensor:
         regret, instant = infoset.regret, infoset.instant
-        infoset.error += (instant - infoset.last).square().sum(-1, keepdim=True)
-        infoset.path += (positive(regret + instant) - regret).square().sum(-1, keepdim=True)
-        # Where α is capped, the quotient may be 0/0, which must stay out of the gradient too.
-        capped = infoset.error >= cap**2 * infoset.path
-        ratio = infoset.error.masked_fill(capped, 1) / infoset.path.masked_fill(capped, 1)
-        infoset.regret, weights = self.rule(regret, instant, torch.where(capped, cap, ratio.sqrt()))
-        infoset.last = instant
+        alpha = _learn_alpha(infoset, positive(regret + instant), cap)
+        infoset.regret, weights = self.rule(regret, instant, alpha)
         return weights
+
+
+@dataclass(frozen=True, eq=False)
+class APDCFRPlus(LocalMinimizer):
+    """R ← [R + w(t) r]⁺, and play [w(t + 1) R + r / (1 + α)]⁺, with the α of APCFR+.
+
+    w(t) = ceiling t^β / (κ + t^β), so early regrets count for little (Meng et al. 2026).
+    """
+
+    key, scale_free = "apdcfr+", True
+    minimums = {"alpha": 0, "beta": 0, "kappa": 0, "ceiling": TINY, "gamma": 0}
+    per_action, per_infoset = APCFRPlus.per_action, APCFRPlus.per_infoset
+    alpha: Hyperparameter = 9.0
+    beta: Hyperparameter = 1.5
+    kappa: Hyperparameter = 500.0
+    ceiling: Hyperparameter = 20.0
+    gamma: Hyperparameter = 2.0
+    averaging = power_law
+
+    def coefficients(self, t: Tensor) -> tuple[Hyperparameter, ...]:
+        weights = (
+            self.ceiling / (1 + self.kappa / (self.beta * s.log()).exp()) for s in (t, t + 1)
+        )
+        return self.alpha, *weights
+
+    def update(self, infoset: Infoset, cap: Tensor, weight: Tensor, weight_next: Tensor) -> Tensor:
+        regret = positive(infoset.regret + weight * infoset.instant)
+        alpha = _learn_alpha(infoset, regret, cap)
+        infoset.regret = regret
+        return positive(weight_next * regret + infoset.instant / (1 + alpha))
+
+
+def _learn_alpha(infoset: Infoset, regret: Tensor, cap: Tensor) -> Tensor:
+    """[..., 1] min(cap, √(Σ ‖Δr‖² / Σ ‖ΔR‖²)), with the step to this new `regret` in the sums."""
+    infoset.error += (infoset.instant - infoset.last).square().sum(-1, keepdim=True)
+    infoset.path += (regret - infoset.regret).square().sum(-1, keepdim=True)
+    infoset.last = infoset.instant
+    # Where α is capped, the quotient may be 0/0, which must stay out of the gradient too.
+    capped = infoset.error >= cap**2 * infoset.path
+    ratio = infoset.error.masked_fill(capped, 1) / infoset.path.masked_fill(capped, 1)
+    return torch.where(capped, cap, ratio.sqrt())
