@@ -21,6 +21,7 @@ from torchcfr.results.solution import Solution
 from torchcfr.search import resolve
 from torchcfr.search.depth import cut
 from torchcfr.solver import Solver, solve
+from torchcfr.studies import Study, compare
 
 __all__ = [
     "Chance",
@@ -31,8 +32,10 @@ __all__ = [
     "Policy",
     "Solution",
     "Solver",
+    "Study",
     "action_values",
     "best_response",
+    "compare",
     "cut",
     "exploitability",
     "holdem",

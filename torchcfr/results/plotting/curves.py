@@ -31,8 +31,6 @@ def new_axes() -> Any:
 
 def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
     """Add to what the axes hold, in the colours that follow those of their legend."""
-    from matplotlib.ticker import LogLocator
-
     axes.set(xscale="log", yscale="log")
     earlier = axes.get_legend_handles_labels()[1]
     lettering = Lettering([title, *curves, *earlier])
@@ -53,13 +51,9 @@ def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
     if not any(len(line.get_xydata()) for line in axes.lines):
         axes.set(xlim=(1, 10), ylim=(0.1, 1))
         axes.text(0.5, 0.5, "no exploitability above 0", ha="center", transform=axes.transAxes)
-    for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
-        axis.set_major_formatter(_tick)
-        axis.set_minor_formatter(_tick)
-        if high > 100 * low:
-            axis.minorticks_off()
-        elif high >= 10 * low:
-            axis.set_minor_locator(LogLocator(subs=(2, 5)))
+    axes.autoscale_view()
+    for axis in (axes.xaxis, axes.yaxis):
+        label_log_axis(axis)
     thin_lines = len(looks) > 1 and any(CURRENT in curves[name][-1] for name in looks)
     axes.set_xlabel("episodes" if sampled else "iterations")
     axes.set_ylabel("exploitability" + " (thin: of the current strategy)" * thin_lines)
@@ -68,6 +62,19 @@ def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
     if looks:
         font = {"family": lettering.families, "size": "small"}
         axes.legend(loc="lower left", prop=font, ncols=1 + len(curves) // 13)
+
+
+def label_log_axis(axis: Any) -> None:
+    """Ticks that suit its span, once its limits are set."""
+    from matplotlib.ticker import LogLocator
+
+    low, high = axis.get_view_interval()
+    axis.set_major_formatter(_tick)
+    axis.set_minor_formatter(_tick)
+    if high > 100 * low:
+        axis.minorticks_off()
+    elif high >= 10 * low:
+        axis.set_minor_locator(LogLocator(subs=(2, 5)))
 
 
 def _line(axes: Any, curve: list[Point], across: str, key: str, label: str, **look: Any) -> None:
