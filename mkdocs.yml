@@ -63,6 +63,7 @@ nav:
       - algorithms.md
       - auto.md
       - mirror-descent.md
+      - comparing.md
       - batches.md
       - gradients.md
   - Search:

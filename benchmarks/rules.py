@@ -11,6 +11,6 @@ import torchcfr
 from torchcfr.minimizers import ALGORITHMS
 
 if __name__ == "__main__":
-    for suite in sys.argv[1:] or ["paper", "larger", "holdem"]:
-        study = torchcfr.compare(suite, list(ALGORITHMS), 1000, folder="runs/rules", progress=True)
-        print(study.to_markdown(transpose=True), flush=True)
+    suites = sys.argv[1:] or ["paper", "larger", "holdem"]
+    study = torchcfr.compare(suites, list(ALGORITHMS), 1000, folder="runs/rules", progress=True)
+    print(study.to_markdown(transpose=True))

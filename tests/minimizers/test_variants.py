@@ -148,7 +148,7 @@ def play(matrix, learner, exponent, weight=lambda t, r: 1):
 TWINS = {
     "sapcfr+": (sapcfr, {}, lambda t: 2),
     "apcfr+": (apcfr, {}, lambda t: 2),
-    "apdcfr+": (apdcfr, {}, lambda t: 2),
+    "apdcfr+": (apdcfr, {}, lambda t: 2.5),
     "ir_pcfr+": (ir_pcfr, {}, lambda t: 2),
     "vad_cfr": (vad_cfr, {"delay": 10}, lambda t: 0, vad_weight),
     "hs_dcfr": (hs_dcfr, {}, lambda t: 30 - 5 * t / STEPS),

@@ -72,7 +72,7 @@ class APDCFRPlus(LocalMinimizer):
     beta: Hyperparameter = 1.5
     kappa: Hyperparameter = 500.0
     ceiling: Hyperparameter = 20.0
-    gamma: Hyperparameter = 2.0
+    gamma: Hyperparameter = 2.5
     averaging = power_law
 
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter, ...]:

@@ -56,6 +56,7 @@ _XU = (*SUITES["paper"], *SUBGAMES)
 TUNED_ON: dict[str, tuple[str, ...]] = {
     "auto": tuple(name for name in _XU if name != "battleship3"),
     "pdcfr+": _XU,
+    "apdcfr+": ("leduc5", "leduc9", "leduc13"),
     "learned_dcfr": ("kuhn",),
     "vad_cfr": ("leduc", "goofspiel4", "goofspiel_imp4", "liars_dice5"),
     **dict.fromkeys(

@@ -14,8 +14,12 @@ from torchcfr.results.plotting.curves import label_log_axis
 from torchcfr.results.plotting.fonts import Lettering
 from torchcfr.results.plotting.palette import DASHES
 
-# Okabe and Ito's colours, which stay apart under colour blindness, without the pale yellow.
-INKS = "#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9"
+# Okabe and Ito's colours, which stay apart under colour blindness, without the pale yellow. Then
+# Paul Tol's wine and olive, and a grey.
+INKS = (
+    *("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9"),
+    *("#882255", "#999933", "#888888"),
+)
 # With the dashes, these tell 36 methods apart in grey.
 MARKERS = "os^Dv<P>X"
 PANEL = 3.2, 2.5  # inches
