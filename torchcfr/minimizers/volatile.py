@@ -44,10 +44,10 @@ class VADCFR(LocalMinimizer):
         size = infoset.instant.abs().amax(-1, keepdim=True)
         infoset.volatility = 0.9 * infoset.volatility + 0.1 * size
         damping = (infoset.volatility / VOLATILE).clamp(max=1) / 2
-        keep = [((exponent - damping) * log_t).sigmoid() for exponent in (alpha, beta)]
+        keep_positive, keep_negative = (((e - damping) * log_t).sigmoid() for e in (alpha, beta))
 
         def discounted(regret: Tensor) -> Tensor:
-            return regret * torch.where(regret > 0, *keep)
+            return regret * torch.where(regret > 0, keep_positive, keep_negative)
 
         boosted = torch.where(infoset.instant > 0, BOOST * infoset.instant, infoset.instant)
         infoset.regret = (discounted(infoset.regret) + boosted).clamp(min=FLOOR)

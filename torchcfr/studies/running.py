@@ -18,10 +18,10 @@ from torchcfr._util.devices import parse_device, parse_dtype
 from torchcfr._util.processes import in_order
 from torchcfr._util.progress import progress_bar
 from torchcfr.core.game import Game
+from torchcfr.core.stored import describe_game
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.minimizers import ALGORITHMS, BUILTIN, SAMPLING, Minimizer, as_minimizer
 from torchcfr.results.plotting.curves import Point
-from torchcfr.results.storage.games import describe_game
 from torchcfr.solver import solve
 from torchcfr.studies.fingerprints import fingerprint
 from torchcfr.studies.study import Study, Trial
@@ -144,10 +144,7 @@ def _paths(folder: Path, plans: Mapping[Key, TrialPlan]) -> dict[Key, Path]:
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give a folder for the trials.")
     games = {key[0]: plan.game for key, plan in plans.items()}
-    digests = {
-        name: fingerprint(describe_game(game, [game.saved_order(p) for p in game.players]))
-        for name, game in games.items()
-    }
+    digests = {name: fingerprint(describe_game(game)) for name, game in games.items()}
     return {
         key: folder / plan.file_name(digests[key[0]] + fingerprint(plan.algo))
         for key, plan in plans.items()

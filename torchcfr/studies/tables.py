@@ -49,7 +49,7 @@ class ResultTable(NamedTuple):
     whole: bool  # whether its numbers are counts
 
 
-class Markup(NamedTuple):
+class TableSyntax(NamedTuple):
     """How a language writes the parts of a table. The strings are templates."""
 
     text: Callable[[str], str]
@@ -71,7 +71,7 @@ def latex_text(name: str) -> str:
 def _latex_letter(letter: str) -> str:
     if letter in SYMBOLS or " " <= letter <= "~":
         return SYMBOLS.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in ACCENTS:
         return rf"\{ACCENTS[marks[0]]}{{{base}}}"
     return f"(U+{ord(letter):04X})"
@@ -84,7 +84,7 @@ def _markdown_text(name: str) -> str:
     return re.sub(r"[&<>|~$]", lambda sign: f"&#{ord(sign[0])};", name)
 
 
-LATEX = Markup(
+LATEX = TableSyntax(
     text=latex_text,
     power=r"{} \cdot 10^{{{}}}",
     below="{{<}}10^{{{}}}",
@@ -94,7 +94,7 @@ LATEX = Markup(
     tuned=r"{}\rlap{{$^\dagger$}}",
     missing="--",
 )
-MARKDOWN = Markup(_markdown_text, "{}e{}", "&lt;1e{}", "{} ± {}", "{}", "**{}**", "{}†", "–")
+MARKDOWN = TableSyntax(_markdown_text, "{}e{}", "&lt;1e{}", "{} ± {}", "{}", "**{}**", "{}†", "–")
 
 
 def latex(table: ResultTable, transpose: bool) -> str:
@@ -129,41 +129,41 @@ def _caption(table: ResultTable) -> str:
     return " ".join([f"{table.caption}.", *(note for note, due in notes.items() if due)])
 
 
-def _grid(table: ResultTable, markup: Markup, transpose: bool) -> list[Sequence[str]]:
+def _grid(table: ResultTable, syntax: TableSyntax, transpose: bool) -> list[Sequence[str]]:
     """The cells, headings included."""
-    grid = [["Method" if transpose else "Game", *map(markup.text, table.methods)]]
+    grid = [["Method" if transpose else "Game", *map(syntax.text, table.methods)]]
     for game in table.games:
         entries = {method: table.entries.get((game, method)) for method in table.methods}
-        means = {m: _mean(e, table.whole, markup) for m, e in entries.items() if e}
+        means = {m: _mean(e, table.whole, syntax) for m, e in entries.items() if e}
         least = min(means, key=lambda method: table.entries[game, method].mean, default=None)
-        grid.append(row := [markup.text(game)])
+        grid.append(row := [syntax.text(game)])
         for method, entry in entries.items():
             if entry is None or least is None:
-                row.append(markup.missing)
+                row.append(syntax.missing)
                 continue
             cell = means[method]
             if entry.margin and entry.mean >= entry.floor:
-                cell = markup.margin.format(cell, _number(entry.margin, table.whole, markup))
-            cell = markup.number.format(cell)
+                cell = syntax.margin.format(cell, _number(entry.margin, table.whole, syntax))
+            cell = syntax.number.format(cell)
             # All that read the same as the best are bold.
-            cell = markup.best.format(cell) if means[method] == means[least] else cell
-            row.append(markup.tuned.format(cell) if entry.tuned else cell)
+            cell = syntax.best.format(cell) if means[method] == means[least] else cell
+            row.append(syntax.tuned.format(cell) if entry.tuned else cell)
     return list(zip(*grid, strict=True)) if transpose else list(grid)
 
 
-def _mean(entry: Entry, whole: bool, markup: Markup) -> str:
+def _mean(entry: Entry, whole: bool, syntax: TableSyntax) -> str:
     if entry.mean < entry.floor:
-        return markup.below.format(_scientific(entry.floor)[1])
-    return _number(entry.mean, whole, markup)
+        return syntax.below.format(_scientific(entry.floor)[1])
+    return _number(entry.mean, whole, syntax)
 
 
-def _number(value: float, whole: bool, markup: Markup) -> str:
+def _number(value: float, whole: bool, syntax: TableSyntax) -> str:
     if whole and value < 1e6 and (value >= 10 or value.is_integer()):
         return f"{value:.0f}"
     digits, exponent = _scientific(value)
     if -2 <= exponent <= 2:
         return f"{value:.{2 - exponent}f}"
-    return markup.power.format(digits, exponent)
+    return syntax.power.format(digits, exponent)
 
 
 def _scientific(value: float) -> tuple[str, int]:
