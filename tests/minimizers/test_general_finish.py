@@ -121,6 +121,10 @@ def test_the_finish_solves_a_tree_under_locks_and_trembles(seed):
         assert torchcfr.exploitability(game, torchcfr.Policy(game, attempt(game))) < 1e-13
 
 
+def test_the_finish_takes_another_path_if_it_loses_one():
+    assert solve(general_tree(137, depth=6), "auto", 5000, 1e-12).converged
+
+
 def test_openspiel_confirms_the_finish_with_three_players(load):
     from open_spiel.python.algorithms.exploitability import nash_conv
 

@@ -42,16 +42,17 @@ Solve = Callable[[np.ndarray], np.ndarray]  # b -> the x with M x = b
 
 
 def equilibria(game: Game, start: Pair, budget: Budget, seed: int) -> Iterator[Pair]:
-    """Strategies that may be an equilibrium: first near `start`, and then along a path."""
+    """Strategies that may be an equilibrium: first near `start`, and then along paths."""
     system, generator = Conditions(game), torch.Generator().manual_seed(seed)
     yield system.strategies(_newton(system, system.point_of(start), budget), start)
-    # Noise breaks the game's symmetries, at which the path would fork.
-    noisy = (
-        treeplex.normalize(own + torch.rand(len(own), generator=generator, dtype=own.dtype))
-        for treeplex, own in zip(game.treeplexes, start, strict=True)
-    )
-    for point in _path(system, system.plan_of(tuple(noisy)), budget):
-        yield system.strategies(_newton(system, point, budget), start)
+    while budget.pivots > 0:  # a path may be lost at a sharp turn
+        # Noise breaks the game's symmetries, at which the path would fork.
+        noisy = (
+            treeplex.normalize(own + torch.rand(len(own), generator=generator, dtype=own.dtype))
+            for treeplex, own in zip(game.treeplexes, start, strict=True)
+        )
+        for point in _path(system, system.plan_of(tuple(noisy)), budget):
+            yield system.strategies(_newton(system, point, budget), start)
 
 
 class Conditions:
@@ -84,7 +85,10 @@ class Conditions:
     def residual(self, point: np.ndarray, first: np.ndarray) -> np.ndarray:
         """[n + j] of the equations. `first` [n] is y₀."""
         y, s, _, root = self._terms(point, first)
-        return np.append(y + s - root, self._flows @ y - self._totals)
+        # y + s − root, in a form that keeps its digits where a forbidden move makes s huge.
+        total, product = y + s, 2 * (y * s - point[-1] ** 2 * first)
+        gap = np.where(total > 0, product / (abs(total) + root), total - root)
+        return np.append(gap, self._flows @ y - self._totals)
 
     def jacobian(self, point: np.ndarray, first: np.ndarray) -> Entries:
         """[n + j, n + j + 1] of `residual`."""
@@ -263,9 +267,10 @@ def _factor(matrix: Entries, budget: Budget) -> Solve | None:
     from scipy.sparse.linalg import splu
 
     budget.seconds()
+    budget.pivots -= 1
     try:
         factors = splu(sparse.csc_array((matrix[0], matrix[1:])))
     except RuntimeError:
         return None
-    budget.pivots -= 1 + factors.nnz / FILL
+    budget.pivots -= factors.nnz / FILL
     return factors.solve
