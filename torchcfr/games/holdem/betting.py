@@ -11,6 +11,7 @@ from typing import Any
 
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.cards import CARDS
+from torchcfr.games.holdem.rules import Turn, wanted
 from torchcfr.games.holdem.spot import Spot
 
 MOST_NODES = 300_000
@@ -89,6 +90,21 @@ def merging_ties(spot: Spot) -> Spot:
         return spot
     higher = replace(spot, merge=spot.merge + 1e-12 * (1 + spot.merge))
     return spot if actions(higher) == actions(spot) else higher
+
+
+def check_edits(spot: Spot) -> None:
+    """Refuse a line to add or remove that the tree has no place for."""
+    if not spot.edits:
+        return
+    if (cards := (spot.rules or {}).get("board_cards")) and cards != len(spot.cards):
+        raise InputError(f"The edited lines are for a board of {cards} cards. Give such a board.")
+    lines = {"/".join(node.betting) for nodes in grow(replace(spot, removed=())) for node in nodes}
+    for line in (*spot.added, *spot.removed):
+        if line not in lines:
+            raise InputError(
+                f"The line {line!r} is illegal, or not in this tree. A file's lines are in chips, "
+                "so keep its street, pot, stack and sizes."
+            )
 
 
 def sized(spot: Spot, node: BettingNode, chips: float) -> str:
@@ -182,10 +198,15 @@ def _options(spot: Spot, node: BettingNode) -> list[tuple[str, int]]:
     own, facing, most = _stakes(spot, node)
     passive = [("fold", own), ("call", facing)] if facing else [("check", 0)]
     totals = _totals(spot, node, own, facing, most) if facing < most else []
-    for *before, action in (line.split("/") for line in spot.added):
-        if tuple(before) == node.betting:
-            totals = sorted({*totals, spot.to_ticks(float(action.split()[-1]))})
-    return passive + [(_name(spot, total, facing, most), total) for total in totals]
+    added, removed = spot.edits.get(node.betting, ([], [])) if spot.edits else ([], [])
+    for action in added:
+        total = spot.to_ticks(float(action.split()[-1]))
+        if min(_least(spot, own, facing), most) <= total <= most and facing < most:
+            totals = sorted({*totals, total})
+    options = passive + [(_name(spot, total, facing, most), total) for total in totals]
+    if not (kept := [option for option in options if option[0] not in removed]):
+        raise InputError(f"Every action after {'/'.join(node.betting)!r} is removed. Keep one.")
+    return kept
 
 
 def _stakes(spot: Spot, node: BettingNode) -> list[int]:
@@ -204,15 +225,15 @@ def _name(spot: Spot, total: int, facing: int, most: int) -> str:
 
 
 def _totals(spot: Spot, node: BettingNode, own: int, facing: int, most: int) -> list[int]:
-    pot, behind = spot.to_ticks(spot.pot + 2 * node.opening) + 2 * facing, most - facing
-    least = _least(spot, own, facing)
-    totals = {most} if behind <= pot * spot.add_allin else set()
+    pot, least = spot.to_ticks(spot.pot + 2 * node.opening) + 2 * facing, _least(spot, own, facing)
     name = "raises" if facing else "donks" if node.donk else "bets"
-    for size in spot.sizes_in_ticks(name, node.street, node.player):
-        if (chips := size.chips(pot, facing, behind, node.street, node.bets)) is not None:
-            total = max(math.floor(min(chips, most) + 0.5), least)
-            committed = most - total <= (pot + 2 * (total - facing)) * spot.force_allin
-            totals.add(most if committed or total > most else total)
+    sizes = spot.sizes_in_ticks(name, node.street, node.player)
+    amounts = spot.to_ticks(node.opening), own, facing, least, most, pot
+    turn = Turn(node.street, node.player, node.bets, sizes, *amounts)
+    totals = {most} if turn.behind <= pot * spot.add_allin else set()
+    for total in (max(total, least) for total in wanted(spot, turn)):
+        committed = most - total <= (pot + 2 * (total - facing)) * spot.force_allin
+        totals.add(most if committed or total > most else total)
     kept: list[int] = []
     for total in sorted(totals, reverse=True):
         if not kept or (pot + kept[-1] - facing) / (pot + total - facing) >= 1 + spot.merge:

@@ -278,7 +278,9 @@ class Holdem(Game):
 
     def to_data(self) -> dict[str, Any]:
         data, arrays = self.description()
-        if self.spot.rake or self.spot.scale > 1 or self.spot.line or self.spot.added:
+        if self.spot.rules or self.spot.removed:
+            data["version"] = 4
+        elif self.spot.rake or self.spot.scale > 1 or self.spot.line or self.spot.added:
             data["version"] = 2
         else:  # version 1 has whole chips, no rake and no subgames
             del data["spot"]["rake"], data["spot"]["rake_cap"]

@@ -1,4 +1,4 @@
-"""A spot from its arguments, or from a YAML file of them."""
+"""A spot from its arguments, or from a file of them."""
 
 import inspect
 import logging
@@ -12,11 +12,13 @@ import numpy as np
 from torchcfr._util.inputs import common_device
 from torchcfr._util.numbers import read_number
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.text import read_text
 from torchcfr._util.transforms import varies
 from torchcfr._util.yaml import Text, read_yaml
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem.betting import merging_ties
+from torchcfr.games.holdem.betting import check_edits, merging_ties
 from torchcfr.games.holdem.cards import unblocked
+from torchcfr.games.holdem.configs import read_config
 from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.ranges import numbers, read_range
@@ -74,7 +76,22 @@ def holdem(
     """
     given = {"bets": bets, "raises": raises, "donks": donks, "min_bet": min_bet}
     given |= {"big_blind": big_blind, "add_allin": add_allin, "force_allin": force_allin}
-    spot = read_spot(board, pot, stack, **given, merge=merge, rake=rake, rake_cap=rake_cap)
+    given |= {"merge": merge, "rake": rake, "rake_cap": rake_cap}
+    return _build(board, pot, stack, oop, ip, name, symmetry, **given)
+
+
+@plain_modes
+def _build(
+    board: Any,
+    pot: float,
+    stack: float,
+    oop: Any,
+    ip: Any,
+    name: str,
+    symmetry: bool = True,
+    **betting: Any,
+) -> Holdem:
+    spot = read_spot(board, pot, stack, **betting)
     if not isinstance(symmetry, bool):
         raise InputError(f"symmetry must be true or false, not {symmetry!r}.")
     allowed = unblocked(spot.cards)
@@ -90,19 +107,30 @@ def holdem(
     return Holdem.build(str(name), spot, ranges, hands, symmetries)
 
 
-def load_spot(path: str | os.PathLike[str], **changes: Any) -> Holdem:
-    """`holdem` with the arguments in a YAML file, apart from any `changes`."""
+def load_spot(
+    path: str | os.PathLike[str], *, configuration: str | None = None, **changes: Any
+) -> Holdem:
+    """The spot in a file, apart from any `changes`, which are arguments of `holdem`.
+
+    path: a YAML file of those arguments, a command file of TexasSolver, a tree configuration of
+        PioSOLVER, or the configurations that wasm-postflop or desktop-postflop exports.
+    configuration: which of several in such an export, as "group/name".
+    """
     path = Path(path)
-    arguments: dict[str, Any] = {"name": path.stem} | _read_spot(path) | changes
+    if len(text := read_text(path)) > MOST_CHARACTERS:
+        raise InputError(f"{path} has over {MOST_CHARACTERS:,} characters. Put one spot in a file.")
+    imported = read_config(path, text, configuration)
+    own = changes if imported else _read_spot(path) | changes
+    arguments = {"name": path.stem} | (imported or {}) | own
     known = inspect.signature(holdem).parameters
     try:
-        for key in arguments:
+        for key in own:
             if key not in known:
                 raise unknown("key", key, known)
         for key, parameter in known.items():
             if parameter.default is parameter.empty and key not in arguments:
                 raise InputError(f"{key} is missing. A spot needs board, pot, stack, oop and ip.")
-        return holdem(**arguments)
+        return _build(**arguments)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -128,11 +156,14 @@ def read_spot(board: Any, pot: float, stack: float, **options: Any) -> Spot:
                 f"{key}={value:g} may mean {value:g}% or {100 * value:g}%. Write "
                 f"{key}='{value:g}%' or {key}='{100 * value:g}%'."
             )
-    return merging_ties(spot)
+    # Of the tools, only PioSOLVER keeps a size that lies exactly at the threshold of `merge`.
+    spot = spot if spot.rules and spot.rules["tool"] == "piosolver" else merging_ties(spot)
+    check_edits(spot)
+    return spot
 
 
 def _read_spot(path: Path) -> dict[str, Any]:
-    table = read_yaml(path, 'A spot file has lines such as oop: "QQ+,AKs".', MOST_CHARACTERS)
+    table = read_yaml(path, 'A spot file has lines such as oop: "QQ+,AKs".')
     for key in table.keys() & set(CHIPS):
         if isinstance(text := table[key], Text):
             read_number(text, f"{path}, line {text.line}: {key}")  # 1.500 may be 1500

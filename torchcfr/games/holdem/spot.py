@@ -36,6 +36,8 @@ class Spot:
     rake_cap: float | None = None
     line: tuple[str, ...] = ()  # the actions and cards before the root, by their full names
     added: tuple[str, ...] = ()  # lines without their cards, each ending in a size that is added
+    removed: tuple[str, ...] = ()  # likewise, each ending in an action that is taken away
+    rules: dict[str, Any] | None = None  # the "tool" whose rule sizes the bets, and its settings
 
     def __post_init__(self) -> None:
         cards = parse_cards(self.board)
@@ -51,7 +53,7 @@ class Spot:
             raise InputError("big_blind must be above 0. It is the unit of mbb, in chips.")
         checked["rake_cap"] = _rake_cap(checked["rake"], self.rake_cap)
         checked |= {key: _plain(getattr(self, key)) for key in ("bets", "raises", "donks")}
-        checked |= {"line": tuple(self.line), "added": tuple(self.added)}
+        checked |= {key: tuple(getattr(self, key)) for key in ("line", "added", "removed")}
         for key, value in checked.items():
             object.__setattr__(self, key, value)
         for key in CHIPS:
@@ -60,8 +62,18 @@ class Spot:
                 raise InputError(f"{key} is above {most:,} chips. Use larger chips.")
 
     def to_data(self) -> dict[str, Any]:
-        """Its fields, without those that only a subgame uses."""
-        return {key: value for key, value in asdict(self).items() if value != ()}
+        """Its fields, without those that only a subgame or another tool's file uses."""
+        unused = [key for key in ("line", "added", "removed", "rules") if not getattr(self, key)]
+        return {key: value for key, value in asdict(self).items() if key not in unused}
+
+    @cached_property
+    def edits(self) -> dict[tuple[str, ...], tuple[list[str], list[str]]]:
+        """The actions before a decision -> those that are added there, and those removed."""
+        edits: dict[tuple[str, ...], tuple[list[str], list[str]]] = {}
+        for kind, lines in enumerate((self.added, self.removed)):
+            for *before, action in (line.split("/") for line in lines):
+                edits.setdefault(tuple(before), ([], []))[kind].append(action)
+        return edits
 
     @cached_property
     def scale(self) -> int:
