@@ -133,6 +133,11 @@ def test_openspiel_confirms_the_finish_with_three_players(load):
     assert nash_conv(game.to_openspiel(), policy.to_openspiel()) < 1e-13
 
 
+def test_a_payoff_that_only_forbids_a_move_does_no_harm():
+    game = matrix_game([*CYCLE[0], [-1e12] * 3], [*CYCLE[1], [0] * 3])
+    assert solve(game, "auto", 600, **TORCH).exploitability < 1e-13
+
+
 def test_each_player_may_have_units_of_its_own():
     row, column = attempt(matrix_game(1e-9 * np.array(CYCLE[0]), 1e9 * np.array(CYCLE[1])))
     assert largest_gain(np.array(CYCLE), (row, column)) < 1e-13

@@ -78,8 +78,8 @@ class Conditions:
         starts = np.cumsum([0, *self._sizes[:-1]])
         self._ends = game.payoff.sequences.numpy() + starts[:, None]  # [P, entries]
         values = game.payoff.values.numpy().reshape(-1, len(starts)).T
-        # Each player's typical payoff becomes 1, the size of a probability.
-        units = [np.median(abs(own[own != 0])) if own.any() else 1 for own in values]
+        # A typical payoff becomes 1, the size of a probability. Many may only forbid a move.
+        units = [np.quantile(abs(own[own != 0]), 0.25) if own.any() else 1 for own in values]
         self._values = values / np.array(units)[:, None]  # [P, entries]
 
     def residual(self, point: np.ndarray, first: np.ndarray) -> np.ndarray:
