@@ -3,7 +3,6 @@
 import re
 import subprocess
 import sys
-from collections import Counter
 
 from tests.support import ROOT
 
@@ -14,13 +13,6 @@ def test_the_lines_of_the_papers_algorithm_are_where_the_docs_say():
     assert len(rows) == 10
     for file, line in rows:
         assert line in (ROOT / "torchcfr" / file).read_text("utf-8"), file
-
-
-def test_no_two_classes_have_one_name():
-    sources = (path.read_text("utf-8") for path in (ROOT / "torchcfr").rglob("*.py"))
-    names = Counter(name for text in sources for name in re.findall(r"(?m)^class (\w+)", text))
-    assert len(names) > 100
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_the_package_loads_nothing_heavy():

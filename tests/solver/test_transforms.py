@@ -108,3 +108,15 @@ def test_a_miss_warns_once():
     with pytest.warns(RuntimeWarning, match="missed") as caught:
         grad(lambda u: solve(matrix_game(u), iterations=5, target=1e-9).value)(U)
     assert len(caught) == 1
+
+
+def test_a_weight_function_that_closes_over_a_transformed_tensor_is_refused():
+    def gap(w):
+        return solve("kuhn", torchcfr.minimizers.PWCFRPlus(w), 5, grad="unroll").exploitability
+
+    exponent = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
+    with pytest.raises(InputError, match="closes over"):
+        torch.func.grad(lambda a: gap(lambda t: t**a))(exponent.detach())
+    expected = torch.autograd.grad(gap(lambda t: t**exponent), exponent)[0]
+    torch.testing.assert_close(torch.func.grad(gap)(exponent.detach()), expected)
+    assert torch.func.grad(lambda a: gap(lambda t: t ** a.detach()))(exponent.detach()) == 0

@@ -12,7 +12,8 @@ from torchcfr._util.transforms import varies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import given_strategies
 from torchcfr.core.transforms import on_plain_game
-from torchcfr.minimizers import Minimizer
+from torchcfr.errors import InputError
+from torchcfr.minimizers import Minimizer, WCFRPlus
 from torchcfr.results.solution import Solution
 
 # (game, algo, start, whether this is the first call and not one for a derivative) -> a solution
@@ -22,6 +23,13 @@ Solve = Callable[[Game, Minimizer, Any, bool], Solution]
 def solve_transformed(
     solve: Solve, game: Game, algo: Minimizer, start: Any, iterations: int
 ) -> Solution:
+    for name, weights in algo.hyperparameters.items():
+        closes = isinstance(algo, WCFRPlus) and callable(weights)
+        if closes and varies(torch.as_tensor(weights(torch.ones(1, dtype=torch.float64)))):
+            raise InputError(
+                f"torch.func cannot follow a tensor that the function {name} closes over. Give "
+                f"{name} as a tensor of exponents, detach that tensor, or use backward()."
+            )
     settings = {k: v for k, v in algo.hyperparameters.items() if isinstance(v, Tensor)}
     policy = () if isinstance(start, Solution) else given_strategies(game, start)
     policy = policy if any(map(varies, policy)) else ()
