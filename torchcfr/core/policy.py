@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, ItemsView, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchcfr.core.display import first_strategies
 from torchcfr.core.export.write import export_policy, policy_frame
 from torchcfr.core.game import Game
 from torchcfr.core.keys import Key, all_keys, by_action_name, find_all, own_rows
+from torchcfr.core.spiel import infoset_name
 from torchcfr.core.state import Pair
 from torchcfr.errors import InputError, common_batch, unknown
 
@@ -59,6 +61,20 @@ class Policy(Mapping[Any, dict[str, Any]]):
         player, (index, *_) = self.game.find_infoset(infoset, player)
         shares = self.probabilities(infoset, player).movedim(-1, 0).tolist()
         return dict(zip(self.game.labels[player].actions(index), shares, strict=True))
+
+    def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
+        """Action number -> probability at an OpenSpiel state, as OpenSpiel's own policies answer.
+
+        It looks up one infoset, so it serves as a bot in a game too large for `to_openspiel`.
+
+        state: of the game that was loaded, or of its turn-based form.
+        player_id: whose play is meant, where several act at once.
+        """
+        player, name = infoset_name(self._spiel, state, player_id)
+        self._check_single(player)
+        index = self.game.find_infoset(name, player)[1][0]
+        shares = self.strategies[player][list(self.game.treeplexes[player].sequences_of(index))]
+        return dict(zip(self.game.labels[player].action_ids(index), shares.tolist(), strict=True))
 
     __getitem__ = strategy
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -129,9 +145,16 @@ class Policy(Mapping[Any, dict[str, Any]]):
                         table.policy_for_key(key)[labels.action_ids(index)] = shares
         return table
 
-    def _rows(self, player: int) -> Iterator[tuple[int, str, list[float]]]:
+    @cached_property
+    def _spiel(self) -> Any:
+        return self.game.to_openspiel()
+
+    def _check_single(self, player: int) -> None:
         if self.strategies[player].ndim > 1:
             raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
+
+    def _rows(self, player: int) -> Iterator[tuple[int, str, list[float]]]:
+        self._check_single(player)
         treeplex, labels = self.game.treeplexes[player], self.game.labels[player]
         shares = self.strategies[player].tolist()
         for index, span in treeplex.distinct_infosets():

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchcfr.core.memory import feature_table
+from torchcfr.core.recall import with_recall
 from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,6 +29,41 @@ def pyspiel_game_of(game: "Game") -> Any:
             f"OpenSpiel cannot make {game.openspiel!r} from its name. Load the game from its "
             "pyspiel.Game again."
         ) from None
+
+
+def infoset_name(spiel: Any, state: Any, player: int | None) -> tuple[int, str]:
+    """Who acts at `state`, and the name of their infoset in the turn-based game `spiel`."""
+    import pyspiel
+
+    if not isinstance(state, pyspiel.State):
+        raise InputError("Give an OpenSpiel state. For an infoset's name, use policy[name].")
+    given = state.get_game()
+    simultaneous = given.get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS
+    if _rules(pyspiel.convert_to_turn_based(given) if simultaneous else given) != _rules(spiel):
+        raise InputError(f"This is a state of {given}. Give one of {spiel}, which was solved.")
+    if player is None and state.is_simultaneous_node():
+        raise InputError("Several players act at this state. Say which you mean, with player_id.")
+    player = state.current_player() if player is None else player
+    if player not in range(spiel.num_players()) or not state.legal_actions(player):
+        raise InputError("That player has no action at this state. Ask for one who is to act.")
+    state = _in_turns(spiel, state, player) if simultaneous else state
+    return player, with_recall(state).information_state_string(player)
+
+
+def _rules(spiel: Any) -> tuple[str, dict[str, Any]]:
+    """Unlike a game's string, these do not depend on which defaults were spelled out."""
+    return spiel.get_type().short_name, spiel.get_parameters()
+
+
+def _in_turns(spiel: Any, state: Any, player: int) -> Any:
+    """The state of the turn-based `spiel` at which `player` makes their part of a joint move."""
+    turn = spiel.new_initial_state()
+    for move in state.full_history():
+        if move.player == turn.current_player():  # one with no legal action is skipped
+            turn.apply_action(move.action)
+    while turn.current_player() != player:  # who does not see these moves
+        turn.apply_action(turn.legal_actions()[0])
+    return turn
 
 
 def information_state_tensors(game: "Game", player: int, infosets: slice) -> np.ndarray:

@@ -140,6 +140,10 @@ class Solution:
         """Action name -> probability at one infoset of `policy`."""
         return self.policy.strategy(infoset, player)
 
+    def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
+        """Action number -> probability at an OpenSpiel state: see `Policy.action_probabilities`."""
+        return self.policy.action_probabilities(state, player_id)
+
     def node(self, line: str | Sequence[str] = "", member: Any = None) -> Any:
         """In hold'em, the play after a line such as "check/bet 100/call/7c".
 
