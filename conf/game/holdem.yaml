@@ -6,7 +6,8 @@ node: ""  # the line to export and draw, such as check/bet/call/7c
 game:
   _target_: torchcfr.experiment.holdem.make_spot
   job: torchcfr.experiment.holdem.HoldemJob
-  path: null  # a YAML file with the keys below
+  path: null  # a YAML file with the keys below, or another solver's file
+  configuration: null  # which of several in an export of wasm-postflop
   board: null
   pot: null
   stack: null

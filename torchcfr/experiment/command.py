@@ -54,6 +54,10 @@ def launch(arguments: Sequence[str]) -> int:
             from torchcfr.experiment.values import values
 
             return values(arguments[1:])
+        if arguments and arguments[0] == "boards":
+            from torchcfr.experiment.boards import boards
+
+            return boards(arguments[1:])
         if arguments and arguments[0] == "selftest":
             from torchcfr.experiment import selftest
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcfr.core.game import Game
+from torchcfr.errors import InputError
 from torchcfr.experiment.holdem_grid import draw_grid
 from torchcfr.experiment.job import TabularJob
 from torchcfr.games.holdem import Holdem, holdem, load_spot
@@ -22,6 +23,8 @@ DEFAULT_SPOT: dict[str, Any] = {
 def make_spot(path: str | None = None, **keys: Any) -> Holdem:
     """The spot in the file at `path`, or the default one, with the `keys` that are not None."""
     given = {key: value for key, value in keys.items() if value is not None}
+    if path is None and "configuration" in given:
+        raise InputError("game.configuration picks from a file. Give that as game.path too.")
     return holdem(**DEFAULT_SPOT | given) if path is None else load_spot(path, **given)
 
 

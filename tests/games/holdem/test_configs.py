@@ -147,6 +147,8 @@ def test_the_lines_of_a_saved_tree_decide(load, caplog):
     assert "add_line" in caplog.text
     with pytest.raises(InputError, match="'bet 50/allin 300' is illegal"):
         load(edited, stack=200)
+    with pytest.raises(InputError, match="board of 5 cards"):
+        load(edited, board="QsJh2h7c")
 
 
 def test_postflop(load):

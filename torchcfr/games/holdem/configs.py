@@ -210,7 +210,8 @@ def _piosolver(text: str) -> Arguments:
         )
     if listed and (edits or not _gives(spot, tree, listed)):
         log.warning("The tree is that of the add_line commands, which differs from the settings'.")
-        return spot | {"bets": "", "raises": ""} | listed
+        rules = {"tool": None, "board_cards": len(parse_cards(spot.get("board", "")))}
+        return spot | {"bets": "", "raises": "", "rules": rules} | listed
     return spot | tree
 
 

@@ -121,7 +121,7 @@ def load_spot(
         raise InputError(f"{path} has over {MOST_CHARACTERS:,} characters. Put one spot in a file.")
     imported = read_config(path, text, configuration)
     own = changes if imported else _read_spot(path) | changes
-    arguments = {"name": path.stem} | (imported or {}) | own
+    arguments: dict[str, Any] = {"name": path.stem} | (imported or {}) | own
     known = inspect.signature(holdem).parameters
     try:
         for key in own:

@@ -1,0 +1,52 @@
+version: 1
+iterations: 5
+target: null
+time_limit: null
+engine: torch
+device: cpu
+dtype: null
+threads: null
+compile: false
+compress: false
+start: null
+locks: null
+resume: null
+checkpoint_every: 60
+points: 2
+current: null
+response_episodes: null
+bounds: false
+outputs: []
+progress: false
+node: check
+game:
+  name: holdem
+  _target_: torchcfr.experiment.holdem.make_spot
+  job: torchcfr.experiment.holdem.HoldemJob
+  path: null
+  configuration: null
+  board: Qh7h4s9c2d
+  pot: null
+  stack: null
+  oop: AA,QJs
+  ip: KK,99
+  bets: a
+  raises: null
+  donks: null
+  min_bet: null
+  big_blind: null
+  add_allin: null
+  force_allin: null
+  merge: null
+  rake: null
+  rake_cap: null
+  symmetry: null
+algo:
+  name: pdcfr+
+  _target_: torchcfr.minimizers.PDCFRPlus
+  alternating: true
+  alpha: 2.3
+  gamma: 5.0
+import_path:
+- /
+stored_game: false

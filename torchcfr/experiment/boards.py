@@ -1,0 +1,260 @@
+"""`torchcfr boards`: one hold'em spot on many boards, each a run in a folder of its own."""
+
+import hashlib
+import io
+import json
+import logging
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, redirect_stdout
+from copy import deepcopy
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.types import RunMode
+
+from torchcfr._util.files import remove_drafts
+from torchcfr._util.memory import available
+from torchcfr._util.processes import in_order
+from torchcfr._util.progress import progress_bar
+from torchcfr._util.text import read_text
+from torchcfr.core.memory import estimate
+from torchcfr.errors import InputError, check_count
+from torchcfr.experiment import application
+from torchcfr.experiment.catalogue import build
+from torchcfr.experiment.checksums import (
+    CHECKSUMS,
+    STAGE,
+    find_own,
+    publish,
+    read_checksums,
+    staged,
+)
+from torchcfr.experiment.folders import locked
+from torchcfr.experiment.job import TabularJob
+from torchcfr.experiment.overrides import as_overrides, key_of, quote_text
+from torchcfr.experiment.record import RESULT, SOLUTION, SWEEP, read_record, write_record
+from torchcfr.experiment.report.boards import summary_rows, write_boards
+from torchcfr.experiment.run import Run
+from torchcfr.experiment.settings import Settings, read_settings, refuse_another_run, settings_of
+from torchcfr.experiment.signals import Stop
+from torchcfr.experiment.summary import aligned
+from torchcfr.experiment.task import STOP
+from torchcfr.games.holdem import Holdem
+from torchcfr.games.holdem.boards import Boards, Figures, figures_at, flop_subset, read_boards
+from torchcfr.games.holdem.cards import CARDS, PLAYERS, recolour
+from torchcfr.games.holdem.places import Place, steps_of
+
+FIGURES = "figures.json"  # in a board's folder
+COPIES = 3  # of its state that a run may hold, with auto's restarts or as it writes its report
+# The settings that change a board's figures, beside the files that they name.
+DECISIVE = ("game", "algo", "iterations", "target", "dtype", "compress", "node", "outputs")
+
+PARSER = ArgumentParser(
+    prog="torchcfr boards",
+    description="Solve a hold'em spot on many boards, and write boards.csv and boards.html. The "
+    "same command again goes on where it stopped.",
+    epilog="Example: torchcfr boards study --flops 25 game.path=spot.yaml node=check target=1",
+)
+PARSER.add_argument("folder", help="for the table, the page and each board's run")
+PARSER.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="as with game=holdem")
+_source = PARSER.add_mutually_exclusive_group(required=True)
+_source.add_argument("--boards", metavar="LIST", help="with any weights: Qs7h2d,AhKh3c:2")
+_source.add_argument("--file", help="with a board on each line, and any weight after it")
+_source.add_argument("--flops", type=int, metavar="N", help="a weighted subset of the 1,755 flops")
+PARSER.add_argument("--workers", type=int, help="by default, one for each core that memory allows")
+
+
+def boards(arguments: Sequence[str]) -> int:
+    """Run the command, and return the exit status."""
+    args = PARSER.parse_intermixed_args(arguments)
+    chosen, settings = _chosen(args), _settings(args.overrides)
+    with _warning_once(), locked(Path(args.folder).expanduser()) as folder:
+        if (folder / RESULT).is_file() or (folder / SWEEP).is_file():
+            raise InputError(f"{folder} holds a run or a sweep. Give the boards another folder.")
+        game, place = _largest(settings, chosen, args.flops is not None)
+        figures = _saved(folder, settings, chosen)
+        todo = [board for board in chosen if board not in figures]
+        workers = max(1, min(_workers(args.workers, settings, game), len(todo)))
+        print(game.describe(), flush=True)
+        stop = Stop(folder / STOP, tells=True)
+        results = in_order(partial(_solve, folder, settings), todo, workers)
+        bar = progress_bar(
+            "Boards", len(chosen), initial=len(figures), disable=not settings["progress"]
+        )
+        failures = {}
+        with _listening(stop, folder), closing(results), bar:
+            for board, result in zip(todo, results, strict=True):
+                if isinstance(result, str):
+                    failures[board] = result
+                    bar.write(f"{board} failed: {result}", file=sys.stderr)
+                elif result is not None:
+                    figures[board] = result
+                    bar.update()
+        if figures:
+            missing = {board: failures.get(board) for board in chosen if board not in figures}
+            print(_sum_up(folder, chosen, figures, _facts(game, place) | {"missing": missing}))
+    if stop.signal:
+        print("What is solved is saved. The same command goes on from there.", file=sys.stderr)
+    return 128 + stop.signal if stop.signal else int(bool(failures))
+
+
+def _chosen(args: Namespace) -> Boards:
+    if args.flops is not None:
+        return flop_subset(args.flops)
+    if args.file is None:
+        return read_boards(args.boards.split(","))
+    lines = (line.strip().replace('"', "") for line in read_text(args.file).splitlines())
+    return read_boards(
+        line for line in lines if not line.lower().startswith(("#", "board", "flop"))
+    )
+
+
+def _settings(overrides: list[str]) -> Settings:
+    for key in map(key_of, overrides):
+        if key in ("game.board", "resume", "start", "launcher") or key.startswith("hydra."):
+            raise InputError(f"torchcfr boards takes no {key}=. Drop it; --help has its arguments.")
+    overrides = ["game=holdem", "outputs=[report]", *(quote_text(o, False) for o in overrides)]
+    with application.application(application.PARSER.parse_args([])) as app:
+        config = app.compose_config("config", overrides, RunMode.RUN)
+        settings = settings_of(config, config.hydra)
+    if settings["game"]["name"] != "holdem" or "job" in settings["algo"]:
+        raise InputError("torchcfr boards is for game=holdem, with an algorithm that is not deep.")
+    return settings
+
+
+def _on(board: str, settings: Settings) -> Settings:
+    settings = deepcopy(settings) | {"progress": False}
+    settings["game"]["board"] = board
+    return settings
+
+
+def _largest(settings: Settings, chosen: Boards, any_suits: bool) -> tuple[Holdem, Place]:
+    """The spot on a board with the least symmetry, and the line there. What fails all is refused.
+
+    any_suits: whether a board stands for all that differ from it by an exchange of suits.
+    """
+    line = settings["node"] or ""
+    for card in {step.capitalize() for step in steps_of(line)} & set(CARDS):
+        if any_suits or any(card in board for board in chosen):
+            raise InputError(f"node= deals {card}. Give a list of boards that lack that card.")
+    with as_overrides(settings):
+        build(settings, "algo")
+        game = build(_on(max(chosen, key=lambda board: len({*board[1::2]})), settings), "game")
+    for who, weights in zip(PLAYERS, game.payoff.ranges, strict=True):
+        exchanges = (recolour(suits)[1] for suits in ((1, 0, 2, 3), (1, 2, 3, 0)))  # they give all
+        if any_suits and not all(torch.equal(weights, weights[hands]) for hands in exchanges):
+            raise InputError(f"The range of {who} tells suits apart. Give boards, and not --flops.")
+    return game, Place.at(game.arrangement, line)
+
+
+def _facts(game: Holdem, place: Place) -> dict[str, Any]:
+    player = place.node.player if place.node.kind == "decision" else None
+    facts = {"name": game.name, "pot": game.spot.pot, "line": "/".join(place.line)}
+    return facts | {"player": player, "actions": place.node.actions}
+
+
+def _workers(asked: int | None, settings: Settings, game: Holdem) -> int:
+    """Several have one thread each. A single one has them all."""
+    alone = settings["threads"] is not None or str(settings["device"]) != "cpu"
+    if asked is not None:
+        if alone and asked > 1:
+            raise InputError("Each of several --workers has one CPU thread. Drop that option.")
+        return check_count("--workers", asked, 1)
+    itemsize = 2 if settings["compress"] else 4 if settings["dtype"] == "float32" else 8
+    sequences, fused = sum(game.payoff.shape), settings["engine"] != "torch"
+    fit = available() // (COPIES * estimate(sequences, itemsize, fused=fused))
+    return 1 if alone else min(torch.get_num_threads(), fit)
+
+
+def _saved(folder: Path, settings: Settings, chosen: Boards) -> dict[str, Figures]:
+    """The figures that need no more work. A board that was solved for another spot is refused."""
+    figures = {}
+    for board in chosen:
+        if saved := read_settings(place := folder / board):
+            refuse_another_run(saved, own := _on(board, settings), place)
+            record = read_record(path) if (path := find_own(place / FIGURES)) else {}
+            if record.get("stamp") == _stamp(place, own):
+                figures[board] = record
+    return figures
+
+
+def _stamp(folder: Path, settings: Settings) -> str:
+    """It changes with the settings, the files that they name, and the saved solution."""
+    files = settings["game"]["path"], settings["locks"], settings["algo"].get("file")
+    parts = [settings[key] for key in DECISIVE] + [file and read_text(file) for file in files]
+    parts.append(read_checksums(folder).get(SOLUTION, [])[-1:])
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def _solve(study: Path, settings: Settings, board: str) -> Figures | str | None:
+    """The board's figures, or why it failed, or None if the command was asked to stop."""
+    if (stop := Stop(study / STOP)).requested:
+        return None
+    try:
+        with locked(study / board) as folder, redirect_stdout(io.StringIO()):
+            run = Run(_on(board, settings), earlier=folder)
+            if (result := run.execute(folder, stop))["status"] == "interrupted":
+                return None
+            assert isinstance(run.job, TabularJob)
+            figures = figures_at(run.job.solver.solution(), settings["node"] or "")
+            figures |= {key: result[key] for key in ("exploitability_percent_of_pot", "converged")}
+            # Without a stamp, a run that its time limit ended goes on the next time.
+            stamp = (
+                None if result["status"] == "time_limit" else _stamp(folder, _on(board, settings))
+            )
+            with staged(folder) as stage:
+                write_record(stage / FIGURES, {"stamp": stamp, **figures})
+                publish(stage / FIGURES)
+            return figures
+    except InputError as error:
+        return " ".join(str(error).split())
+
+
+def _sum_up(
+    folder: Path, chosen: Boards, figures: dict[str, Figures], facts: dict[str, Any]
+) -> str:
+    rows = summary_rows(folder, chosen, figures)
+    files, overall = write_boards(folder, rows, facts), rows[0]
+    lines = {"boards": f"{len(figures):,} of {len(chosen):,}", "line": facts["line"] or "the root"}
+    if overall["share"]:
+        for who, equity, ev in zip(PLAYERS, overall["equity"], overall["ev"], strict=True):
+            lines[who] = f"equity {equity:.1%}, EV {ev:,.4g} chips"
+        for action, share in zip(facts["actions"], overall["strategy"], strict=True):
+            lines[PLAYERS[facts["player"]]] += f", {action} {share:.1%}"
+    lines["exploitability"] = f"at most {overall['exploitability']:.3g}% of the pot"
+    if short := sum(board["converged"] is False for board in figures.values()):
+        lines["exploitability"] += f"; {short:,} short of the target"
+    return "\n" + aligned(lines | dict(zip(("table", "page"), map(str, files), strict=True)))
+
+
+@contextmanager
+def _listening(stop: Stop, folder: Path) -> Iterator[None]:
+    """A signal reaches the workers as a file in the folder, and they save before they stop."""
+    remove_drafts(folder, [STAGE, CHECKSUMS])
+    (folder / STOP).unlink(missing_ok=True)
+    try:
+        with stop.listening():
+            yield
+    finally:
+        (folder / STOP).unlink(missing_ok=True)
+
+
+@contextmanager
+def _warning_once() -> Iterator[None]:
+    """The spot's file is read again for each board."""
+    log, seen = logging.getLogger("torchcfr"), set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        known = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not known
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
