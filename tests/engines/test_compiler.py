@@ -15,8 +15,8 @@ from torchcfr._util.kernels import compiler
 from torchcfr._util.kernels.simd import load, store
 from torchcfr.engines.fused.rules import Rule
 from torchcfr.engines.fused.sparse import kernels
-from torchcfr.engines.symbols import OPERATIONS
-from torchcfr.engines.tracing import trace
+from torchcfr.compiler.symbols import OPERATIONS
+from torchcfr.compiler.tracing import trace
 from torchcfr.minimizers import Minimizer
 
 # Each order of two numbers, with ties and zeros.

@@ -8,12 +8,12 @@ import torch
 import torchcfr
 from tests.support.twins import as_game, random_tree
 from torchcfr import InputError, Solver, solve
+from torchcfr.compiler.symbols import POOLED
 from torchcfr.engines import Task
 from torchcfr.engines.eager import TorchEngine
-from torchcfr.engines.fused.blocks.local import LocalBlockEngine
-from torchcfr.engines.fused.holdem.local import LocalHoldemEngine
-from torchcfr.engines.fused.sparse.local import LocalSparseEngine
-from torchcfr.engines.symbols import POOLED
+from torchcfr.engines.fused.blocks.engine import BlockEngine
+from torchcfr.engines.fused.holdem.engine import HoldemEngine
+from torchcfr.engines.fused.sparse.engine import SparseEngine
 from torchcfr.minimizers import Hyperparameter, LocalMinimizer, project_simplex
 
 OVER = {"dim": -1, "keepdim": True}
@@ -84,13 +84,13 @@ def test_every_reduction_is_used():
 def test_all_engines_agree_with_the_update_as_written(seed, alternating):
     game = as_game(random_tree(seed, depth=6))
     expected = run(TorchEngine, game, Written(alternating=alternating))
-    for kind in (TorchEngine, LocalSparseEngine, LocalBlockEngine):
+    for kind in (TorchEngine, SparseEngine, BlockEngine):
         found = run(kind, game, Everything(alternating=alternating))
         torch.testing.assert_close(found, expected, atol=1e-11, rtol=1e-11)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [TorchEngine, LocalSparseEngine, LocalBlockEngine])
+@pytest.mark.parametrize("kind", [TorchEngine, SparseEngine, BlockEngine])
 def test_a_batch_in_float32_with_locks_and_trembles(load, kind):
     payoffs = torch.randn(19, 1, 30, generator=torch.Generator().manual_seed(0))
     game = load("kuhn").replace(payoffs=payoffs).lock({"0": [0.2, 0.8]}).tremble(0.05)
@@ -101,7 +101,7 @@ def test_a_batch_in_float32_with_locks_and_trembles(load, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [LocalSparseEngine, LocalBlockEngine])
+@pytest.mark.parametrize("kind", [SparseEngine, BlockEngine])
 def test_tied_infosets_are_pooled(kind):
     for seed in range(5):
         game = as_game(random_tree(seed, depth=6, forgetful=True))
@@ -127,11 +127,11 @@ def test_a_batch_of_holdem_with_a_tremble(alternating):
     ranges = ranges * (torchcfr.games.holdem.parse_range("AA,QQ,AKs") > 0)
     game = torchcfr.holdem(*SPOT[:3], ranges, *SPOT[4:]).to(dtype=torch.float64).tremble(0.02)
     algo = Everything(alternating=alternating)
-    torch.testing.assert_close(run(LocalHoldemEngine, game, algo), run(TorchEngine, game, algo))
+    torch.testing.assert_close(run(HoldemEngine, game, algo), run(TorchEngine, game, algo))
 
 
 def test_state_that_will_not_fit_is_refused(load, monkeypatch):
-    monkeypatch.setattr("torchcfr.engines.base.available", lambda: 10**9)
+    monkeypatch.setattr("torchcfr.engines.base.available_on", lambda device: 10**9)
     with pytest.raises(InputError, match=r"needs about 1\.6 GB"):
         Solver(load("leduc"), Everything(torch.ones(10_000)))
 

@@ -12,19 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.compiler.symbols import UntraceableError
 from torchcfr.core.payoffs import ListedPayoff, Payoff
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.base import Task
-from torchcfr.engines.fused.base import THREAD_WORK, is_large_matrix, payoff_obstacle
-from torchcfr.engines.symbols import UntraceableError
+from torchcfr.engines.base import Task, is_large_matrix, payoff_obstacle
+from torchcfr.engines.fused.base import THREAD_WORK
 
 
 def has_adjoint(task: Task) -> bool:
     """Whether the payoff lists its entries, and the rule is known to work on each action alone."""
     if task.compile or task.local or task.game.device.type != "cpu" or is_large_matrix(task):
         return False
+    if any(treeplex.tremble for treeplex in task.game.treeplexes):
+        return False
     try:
-        _ = task.program
+        _ = task.programs
     except UntraceableError:
         return False
     return payoff_obstacle(task.game.payoff.direct(), ListedPayoff, "sparse") is None

@@ -2,24 +2,28 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchcfr._util.memory import available, format_bytes
+from torchcfr._util.memory import available_on, format_bytes
+from torchcfr.compiler.programs import kernel_update, rule_update
+from torchcfr.compiler.symbols import UntraceableError
+from torchcfr.compiler.tracing import Program, setting_of, trace, trace_update
 from torchcfr.core.game import Game
+from torchcfr.core.payoffs import DensePayoff, Payoff
 from torchcfr.core.scoring import moved_to, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.reach import CounterfactualReach
-from torchcfr.engines.tracing import Program, setting_of, trace, trace_update
 from torchcfr.errors import InputError
 from torchcfr.minimizers import LocalMinimizer, Minimizer
-from torchcfr.minimizers.local import Elementwise
+from torchcfr.minimizers.infoset import STATE, Setting
 
 LOCAL_ARRAYS = 7  # for each sequence: the state, the reach, the products and what is passed up
+LARGE_MATRIX = 100_000  # entries
 SMALL = 10**8  # bytes, which are not worth asking the system about
 
 
@@ -38,41 +42,53 @@ class Task:
 
     def check_memory(self) -> None:
         """Refuse a local minimizer that will not fit. A game's own check counts on a plain rule."""
-        if self.local is None or self.game.device.type != "cpu":
+        if self.local is None:
             return
-        bounds = 2 * any(treeplex.constrained for treeplex in self.game.treeplexes)
         numbers = math.prod(self.batch) * sum(self.game.payoff.shape)
-        needed = (LOCAL_ARRAYS + len(self.local.kept) + bounds) * numbers * self.game.dtype.itemsize
-        if needed > SMALL and needed > (free := available()):
+        needed = (LOCAL_ARRAYS + len(self.local.kept)) * numbers * self.game.dtype.itemsize
+        if needed > SMALL and needed > (free := available_on(self.game.device)):
             raise InputError(
                 f"{self.minimizer.name} needs about {format_bytes(needed)} of memory here, but "
-                f"{format_bytes(free)} is free. Use dcfr without a tremble, which needs less, "
-                "dtype=float32 or a smaller game."
+                f"{format_bytes(free)} is free. Use dcfr, which needs less, dtype=float32 or a "
+                "smaller game."
             )
 
-    @cached_property
-    def program(self) -> Program:
-        return trace(self.minimizer)
+    @property
+    def local(self) -> LocalMinimizer | None:
+        """The minimizer, if it has an update that sees whole infosets, and not a rule."""
+        algo = self.minimizer
+        return algo if isinstance(algo, LocalMinimizer) and algo.is_local else None
 
     @cached_property
-    def local(self) -> LocalMinimizer | None:
-        """The minimizer as an update, if it is one, or if its rule must allow for trembles."""
-        algo = self.minimizer
-        if isinstance(algo, LocalMinimizer):
-            return algo if algo.is_local else None
-        return Elementwise(algo) if any(t.tremble for t in self.game.treeplexes) else None
+    def settings(self) -> list[Setting]:
+        """Of each *turn* of an iteration: every player's, in every stage."""
+        stages, players = range(self.local.stages if self.local else 1), self.game.treeplexes
+        return [setting_of(own, p, stage) for stage in stages for p, own in enumerate(players)]
 
     @cached_property
     def programs(self) -> tuple[Program, ...]:
-        """Of `local`, for each player in each stage."""
-        assert self.local is not None
-        if self.local is not self.minimizer:
-            _ = self.program  # which refuses a rule that is not elementwise
-        return tuple(
-            trace_update(self.local, setting_of(treeplex, player, stage))
-            for stage in range(self.local.stages)
-            for player, treeplex in enumerate(self.game.treeplexes)
-        )
+        """The update of each turn. It raises `UntraceableError` if there is none."""
+        if self.local:
+            return tuple(trace_update(self.local, setting) for setting in self.settings)
+        rule = trace(self.minimizer)
+        return tuple(rule_update(rule, setting) for setting in self.settings)
+
+    def updates(self, from_reach: bool = False) -> list[Program]:
+        """`programs` as kernels run them. See `kernel_update`."""
+        turns = zip(self.programs, self.settings, strict=True)
+        return [kernel_update(program, setting, from_reach) for program, setting in turns]
+
+    def untraceable(self) -> str | None:
+        """The `obstacle` of an engine that compiles `programs`."""
+        if self.unroll:
+            return 'cannot record iterations for grad="unroll"'
+        if self.compile:
+            return "is not what compile=true compiles"
+        try:
+            _ = self.programs
+        except UntraceableError as error:
+            return f"cannot compile the rule of {self.minimizer.name}: {error}"
+        return None
 
     @cached_property
     def reach(self) -> CounterfactualReach:
@@ -122,3 +138,55 @@ class Engine(ABC):
             return score_strategies(exact, strategies_of(exact, moved_to(exact, weights)))
 
         return score
+
+
+class KernelEngine(Engine):
+    """An engine that compiles a task's programs, and whose kernels write into the state."""
+
+    in_place = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._size = math.prod(self.batch)
+        self._kept = list(task.local.kept.values()) if task.local else []  # keys of `State.extras`
+
+    @classmethod
+    def suits(cls, task: Task) -> bool:
+        return not is_large_matrix(task)
+
+    def writable(self, state: State) -> State:
+        """With contiguous tensors. Kernels trust their shapes, so a minimizer's own are checked."""
+        parts: Any = {name: tuple(map(Tensor.contiguous, getattr(state, name))) for name in STATE}
+        if self._kept:
+            parts["extras"] = tuple(map(self._checked, state.extras, state.regret))
+        return replace(state, **parts)
+
+    def _checked(self, extras: Mapping[str, Tensor], regret: Tensor) -> dict[str, Tensor]:
+        for key in self._kept:
+            own = extras.get(key)
+            if own is None or (own.shape, own.dtype) != (regret.shape, regret.dtype):
+                raise InputError(
+                    f"The state {key!r} of {self.minimizer.name} is missing, or not shaped as the "
+                    "regrets are. If you override start, call super().start."
+                )
+        return {key: extras[key].contiguous() for key in self._kept}
+
+
+def payoff_obstacle(payoff: Payoff, kind: type, method: str) -> str | None:
+    """Kernels read a `kind` of payoff through its `method`, and would miss overridden products."""
+    if isinstance(payoff, kind):
+        owner = next(base for base in type(payoff).__mro__ if method in vars(base))
+        products = "utility", "matvec", "rmatvec"
+        if all(getattr(type(payoff), name) is getattr(owner, name, None) for name in products):
+            return None
+    return f"has no kernels for the products of a {type(payoff).__name__}"
+
+
+def is_large_matrix(task: Task) -> bool:
+    """Kernels vectorise across infosets or members. One large matrix has neither, and BLAS wins."""
+    single = isinstance(task.game.payoff, DensePayoff) and not task.batch
+    return single and math.prod(task.game.payoff.shape) > LARGE_MATRIX
+
+
+def most_actions(game: Game) -> int:
+    return max(int(treeplex.action_counts.max(initial=0)) for treeplex in game.treeplexes)

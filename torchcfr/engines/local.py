@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.indexing import sum_into, take
+from torchcfr.compiler.symbols import ELEMENTWISE, REDUCTIONS, UntraceableError
+from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.base import Task
-from torchcfr.engines.symbols import ELEMENTWISE, REDUCTIONS, UntraceableError
-from torchcfr.engines.tracing import Program, setting_of
 from torchcfr.minimizers.infoset import BELOW, Infoset, apply_update
 from torchcfr.minimizers.sweep import sweep
 from torchcfr.minimizers.trial import try_update

@@ -27,10 +27,15 @@ BELOW = "below/"
 class Setting(NamedTuple):
     """What an update may branch on, since it is known before compiling."""
 
-    player: int
-    stage: int
-    constrained: bool  # whether the player has locks or trembles
-    tied: bool  # whether the player has imperfect recall
+    player: int = 0
+    stage: int = 0
+    locked: bool = False  # whether any of the player's infosets is
+    trembles: bool = False
+    tied: bool = False  # whether the player has imperfect recall
+
+    @property
+    def constrained(self) -> bool:
+        return self.locked or self.trembles
 
 
 class Infoset:
@@ -81,8 +86,7 @@ class Infoset:
     @cached_property
     def instant(self) -> Tensor:
         """[..., A] the instantaneous regret."""
-        expected = self._read("strategy", True) * self._read("values", True)
-        return self._mixed("values") - expected.sum(-1, keepdim=True)
+        return self._mixed("values") - expected_value(self._read)
 
     @cached_property
     def reach(self) -> Tensor:
@@ -147,19 +151,33 @@ def apply_update(infoset: Infoset, row: Sequence[Tensor]) -> dict[str, Any]:
         )
     if not getattr(weights, "wide", False):  # truth values, or one number for all actions, will do
         weights = weights * torch.ones_like(read("strategy", True))
-    total = weights.sum(-1, keepdim=True)
-    # Lifting the weights before dividing keeps 0/0 out of the gradient as well. Negative ones, such
-    # as logarithms, must stay negative for the solver to notice them.
-    empty = total == 0
-    strategy = (weights + empty) / torch.where(empty, read("actions", False), total.abs())
-    if setting.constrained:
-        strategy = read("floor", True) + read("slack", False) * strategy
+    strategy = play(read, setting, weights)
     changes = state_of(infoset)
     check_width(algo, "weight", infoset.weight)
     if not setting.stage or not isinstance(infoset.weight, float) or infoset.weight:
         before = read("average", True) * (1 if setting.stage else row[0])
         changes["average"] = before + read("sequences", True) * infoset.weight
     return changes | infoset._passed | {"strategy": strategy}
+
+
+def expected_value(read: Reader) -> Tensor:
+    """[..., 1] the infoset's counterfactual value under the strategy that was played."""
+    return (read("strategy", True) * read("values", True)).sum(-1, keepdim=True)
+
+
+def shares(read: Reader, weights: Tensor) -> Tensor:
+    """[..., A] in proportion to `weights`, or uniform where they are all 0."""
+    total = weights.sum(-1, keepdim=True)
+    # Lifting the weights before dividing keeps 0/0 out of the gradient as well. Negative ones, such
+    # as logarithms, must stay negative for the solver to notice them.
+    empty = total == 0
+    return (weights + empty) / torch.where(empty, read("actions", False), total.abs())
+
+
+def play(read: Reader, setting: Setting, weights: Tensor) -> Tensor:
+    """[..., A] the strategy of one who chooses by `weights`, as far as locks and trembles allow."""
+    chosen = shares(read, weights)
+    return read("floor", True) + read("slack", False) * chosen if setting.constrained else chosen
 
 
 def state_of(infoset: Infoset) -> dict[str, Any]:

@@ -68,7 +68,7 @@ class LocalMinimizer(Minimizer):
         known = {**extras, "regret": regret, GIVEN: instant, PLAYED: torch.ones_like(regret)}
 
         def update(read: Any, row: Row) -> dict[str, Tensor]:
-            infoset = _GivenRegrets(self, read, Setting(0, 0, False, False))
+            infoset = _GivenRegrets(self, read, Setting())
             return {PLAYED: self.update(infoset, *row), **state_of(infoset)}
 
         row = [torch.as_tensor(n).to(regret).expand_as(regret[..., :1]) for n in coefficients]
@@ -106,23 +106,6 @@ class LocalMinimizer(Minimizer):
                     f"{self.name} cannot keep the state {names!r}. Give a tuple of names that an "
                     "infoset does not have already."
                 )
-
-
-@dataclass(frozen=True, eq=False)
-class Elementwise(LocalMinimizer):
-    """A minimizer's `rule` as an update, for the engines."""
-
-    minimizer: Minimizer
-
-    @cached_property
-    def arity(self) -> int | None:
-        return self.minimizer.arity
-
-    def update(self, infoset: Infoset, *coefficients: Tensor) -> Tensor:
-        infoset.regret, weights = self.minimizer.rule(
-            infoset.regret, infoset.instant, *coefficients
-        )
-        return weights
 
 
 class _GivenRegrets(Infoset):

@@ -1,11 +1,13 @@
 """Compiled kernels on disk.
 
 numba's own cache runs whatever machine code it reads, and gives all processors one file name. Here
-a file is named after its processor too, and begins with the checksum of the rest.
+a file is named after its processor too, and begins with the checksum of the rest. One that another
+user could have written is not read.
 """
 
 import hashlib
 import logging
+import os
 import pickle
 import sys
 from contextlib import suppress
@@ -33,25 +35,36 @@ class KernelCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        path = self._path(context.codegen())
-        with suppress(OSError):
-            content = path.read_bytes()
-            checksum, payload = content[:CHECKSUM_BYTES], content[CHECKSUM_BYTES:]
-            if checksum == _checksum(path, payload):
-                return CompileResult._rebuild(context, *pickle.loads(payload))
-        _announce()
-        return None
+        if (found := self.read(context.codegen())) is None:
+            return _announce()
+        return CompileResult._rebuild(context, *found)
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:  # addresses that mean nothing to another process
-            return
-        path, payload = self._path(result.codegen), dumps(result._reduce())
+        if not result.library.has_dynamic_globals:  # addresses that mean nothing to another process
+            self.write(result.codegen, result._reduce())
+
+    def read(self, codegen: Any) -> Any:
+        """What `write` was given, or None."""
+        path = self._path(codegen)
+        with suppress(OSError), path.open("rb") as file:
+            status = os.fstat(file.fileno())
+            if os.name == "posix" and (status.st_uid != os.geteuid() or status.st_mode & 0o022):
+                return None
+            checksum, payload = file.read(CHECKSUM_BYTES), file.read()
+            if checksum == _checksum(path, payload):
+                return pickle.loads(payload)
+        return None
+
+    def write(self, codegen: Any, code: Any) -> None:
+        path, payload = self._path(codegen), dumps(code)
         with suppress(OSError), atomic_write(path) as file:  # the cache may be read-only or full
+            os.chmod(file.name, 0o600)
             file.write(_checksum(path, payload) + payload)
 
     def _path(self, codegen: Any) -> Path:
         machine = codegen.magic_tuple(), llvmlite.__version__, sys.implementation.cache_tag
-        key = hashlib.sha256(repr(machine).encode()).hexdigest()[:12]
+        user = os.geteuid() if os.name == "posix" else None
+        key = hashlib.sha256(repr((machine, user)).encode()).hexdigest()[:12]
         return cache_folder("kernels") / f"{self._name}_{key}.kernel"
 
 

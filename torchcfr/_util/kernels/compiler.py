@@ -1,11 +1,13 @@
-"""Compiling a module of kernels for one rule and one precision, and caching the result.
+"""Compiling a module of kernels for one precision, and caching the result.
 
-Kernel modules are plain Python. Their constants (the vector width, the rule) are globals that get
+Kernel modules are plain Python. Their constants, such as the vector width, are globals that get
 their values here, in a private copy of the module for each combination.
 """
 
 import hashlib
+import inspect
 import os
+import sys
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -15,6 +17,9 @@ from typing import Any
 
 import numba
 import torch
+from llvmlite import ir
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 
 from torchcfr._util.kernels.cache import KernelCache
 
@@ -36,17 +41,34 @@ def compile_kernel(
     """`function`, compiled for arguments of these types. It releases the GIL.
 
     The functions of this package that it calls are compiled with it. In all of them, the globals
-    named in `constants` have those values, or what their `generate()` makes. The constants' reprs
-    key the cache, and must determine the arguments' types: name the precision among them.
+    named in `constants` have those values. The constants' reprs key the cache, and must determine
+    the arguments' types: name the precision among them.
     """
     key = function.__module__, function.__name__, sorted(constants.items())
     with _lock:
         if (name := repr(key)) not in _kernels:
-            digest = hashlib.sha256(name.encode() + _sources(function.__module__)).hexdigest()[:24]
-            constants |= {k: v.generate() for k, v in constants.items() if hasattr(v, "generate")}
+            digest = _digest(name, function)
             signature = tuple(map(numba.typeof, arguments))
             _kernels[name] = _compile(function, signature, digest, constants)
         return _kernels[name]
+
+
+def compile_function(define: Callable[[Any], None], signature: Any, key: str) -> int:
+    """The address of the LLVM function that `define` fills in. `key` must determine its code."""
+    name, codegen = f"routine_{_digest(key, define)}", cpu_target.target_context.codegen()
+    with _lock, global_compiler_lock:
+        if name not in _kernels:
+            if (code := KernelCache(name).read(codegen)) is not None:
+                library = codegen.unserialize_library(code)
+            else:
+                library = codegen.create_library(name)
+                library.enable_object_caching()
+                define(ir.Function(module := library.create_ir_module(name), signature, name))
+                library.add_ir_module(module)
+                library.finalize()
+                KernelCache(name).write(codegen, library.serialize_using_object_code())
+            _kernels[name] = library
+        return _kernels[name].get_pointer_to_function(name)
 
 
 class flushing_subnormals:
@@ -86,13 +108,16 @@ def _specialise(
     return copy
 
 
+def _digest(key: str, function: Callable[..., Any]) -> str:
+    return hashlib.sha256(key.encode() + _sources(function.__module__)).hexdigest()[:24]
+
+
 @cache
 def _sources(module: str) -> bytes:
-    """The code of this folder, and of the module's subpackage, such as engines/fused.
+    """A hash of the code in this folder, and in the module's own.
 
     A kernel may call no other. numba only notices edits to a kernel's own file.
     """
-    here = Path(__file__).parent
-    own = here.parents[1].joinpath(*module.split(".")[1:-1][:2])
-    files = sorted([*here.glob("*.py"), *own.rglob("*.py")])
-    return numba.__version__.encode() + b"".join(map(Path.read_bytes, files))
+    folders = Path(__file__).parent, Path(inspect.getfile(sys.modules[module])).parent
+    files = (file.read_bytes() for folder in folders for file in sorted(folder.glob("*.py")))
+    return hashlib.sha256(numba.__version__.encode() + b"".join(files)).digest()

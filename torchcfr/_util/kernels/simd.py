@@ -21,7 +21,8 @@ INT = ir.IntType(32)
 
 def vector_bytes() -> int:
     """Of a register of the processor that numba compiles for. Wider vectors would spill."""
-    return 64 if "+avx512f" in _target()[1] else 32
+    features = _target()[1]
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 def converts_halves() -> bool:
@@ -88,7 +89,7 @@ def load(array: Any, index: Any, width: Any, count: Any = None) -> Any:
 
     def emit(builder: Any, data: Any, index: Any, _: Any, count: Any = None) -> Any:
         kind = ir.VectorType(data.type.pointee, width.literal_value)
-        return _load(builder, data, index, kind, count)
+        return emit_load(builder, data, index, kind, count)
 
     return Vector(array.dtype, width.literal_value), emit
 
@@ -97,7 +98,7 @@ def load(array: Any, index: Any, width: Any, count: Any = None) -> Any:
 def store(array: Any, index: Any, vector: Any, count: Any = None) -> Any:
     """array[index : index + width] = vector; with `count`, only the first `count`."""
 
-    return types.none, _store
+    return types.none, emit_store
 
 
 @instruction
@@ -148,18 +149,6 @@ def gather(array: Any, rows: Any, index: Any, width: Any, lanes: Any) -> Any:
 
 
 @instruction
-def convert(array: Any, vector: Any) -> Any:
-    """`vector` in the precision of `array`."""
-
-    def emit(builder: Any, data: Any, vector: Any) -> Any:
-        kind = ir.VectorType(data.type.pointee, vector.type.count)
-        narrow = isinstance(vector.type.element, ir.DoubleType)
-        return (builder.fptrunc if narrow else builder.fpext)(vector, kind)
-
-    return Vector(array.dtype, vector.width), emit
-
-
-@instruction
 def item(array: Any, index: Any) -> Any:
     """array[index] of a contiguous array read as flat, with no test for a negative index."""
     whole = isinstance(array.dtype, types.Integer)
@@ -175,42 +164,12 @@ def item(array: Any, index: Any) -> Any:
 def prefetch(array: Any, index: Any) -> Any:
     """Start to bring array[index] into the second-level cache. Any index is safe."""
 
-    def emit(builder: Any, data: Any, index: Any) -> None:
-        pointer = builder.bitcast(builder.gep(data, [index]), ir.IntType(8).as_pointer())
-        call(builder, "prefetch.p0", ir.VoidType(), [pointer, INT(0), INT(2), INT(1)])
-
-    return types.none, emit
+    return types.none, emit_prefetch
 
 
-@instruction
-def pick(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """`then` where left < right, and `otherwise` elsewhere."""
-
-    def emit(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
-
-    return then, emit
-
-
-def emit_load(builder: Any, data: Any, index: Any, kind: Any, count: Any) -> Any:
-    """`load`, with a mask only if it needs one: masks are slow on many processors."""
-    result = cgutils.alloca_once(builder, kind)
-    with builder.if_else(
-        builder.icmp_signed("<", count, count.type(kind.count)), False
-    ) as branches:
-        for branch, mask in zip(branches, (count, None), strict=True):
-            with branch:
-                builder.store(_load(builder, data, index, kind, mask), result)
-    return builder.load(result)
-
-
-def emit_store(builder: Any, data: Any, index: Any, vector: Any, count: Any) -> None:
-    """`store`, likewise."""
-    partial = builder.icmp_signed("<", count, count.type(vector.type.count))
-    with builder.if_else(partial, False) as branches:
-        for branch, mask in zip(branches, (count, None), strict=True):
-            with branch:
-                _store(builder, data, index, vector, mask)
+def emit_prefetch(builder: Any, data: Any, index: Any) -> None:
+    pointer = builder.bitcast(builder.gep(data, [index]), ir.IntType(8).as_pointer())
+    call(builder, "prefetch.p0", ir.VoidType(), [pointer, INT(0), INT(2), INT(1)])
 
 
 def emit_spread(builder: Any, data: Any, index: Any, width: int, lanes: int) -> Any:
@@ -237,7 +196,7 @@ def suffix(kind: Any) -> str:
     return f"v{kind.count}{kind.element.intrinsic_name}"
 
 
-def _load(builder: Any, data: Any, index: Any, kind: Any, count: Any) -> Any:
+def emit_load(builder: Any, data: Any, index: Any, kind: Any, count: Any) -> Any:
     pointer = _pointer(builder, data, index, kind)
     if count is None:
         return builder.load(pointer, align=4)
@@ -245,7 +204,7 @@ def _load(builder: Any, data: Any, index: Any, kind: Any, count: Any) -> Any:
     return call(builder, f"masked.load.{suffix(kind)}.p0", kind, arguments)
 
 
-def _store(builder: Any, data: Any, index: Any, vector: Any, count: Any = None) -> None:
+def emit_store(builder: Any, data: Any, index: Any, vector: Any, count: Any = None) -> None:
     pointer = _pointer(builder, data, index, vector.type)
     if count is None:
         builder.store(vector, pointer, align=4)

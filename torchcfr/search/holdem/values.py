@@ -68,7 +68,7 @@ class Recipe:
         """[2, 1326] each hand's counterfactual value under a best response."""
         from torchcfr.engines.fused.holdem.engine import HoldemEngine  # it loads numba
 
-        engine = HoldemEngine(Task(game, self.algo, ()), only_scores=np.float32)
+        engine = HoldemEngine(Task(game, self.algo, ()), only_scores=True)
         values = np.zeros(RECORD["values"].shape)
         values[:, game.payoff.layout.hands[0]] = torch.stack(engine.hand_values(weights))
         return values

@@ -4,73 +4,114 @@ Kernels sweep the state's own arrays in place, and the operator gives the produc
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchcfr._util.kernels.compiler import flushing_subnormals
+from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
+from torchcfr.compiler import programs
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import Task
-from torchcfr.engines.fused.base import FusedEngine, is_large_matrix
+from torchcfr.engines.fused.base import FusedEngine
 from torchcfr.engines.fused.blocks import kernels
-from torchcfr.engines.fused.blocks.sweeper import Sweeper, product_of
-from torchcfr.engines.fused.rules import Rule
+from torchcfr.engines.fused.blocks.sweeper import NO_ROUTINE, Sweeper, product_of
+from torchcfr.minimizers.infoset import STATE
 
 
 class BlockEngine(FusedEngine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._sweeper = sweeper = Sweeper(self.game, self.batch, self.game.dtype)
-        self._prepare_scores(task)  # first, so that our buffers lie in the final memory
-        rows = np.zeros((1, 1), sweeper.dtype)  # stands for any array [B, n] in the signatures
-        self._find_reach = sweeper.compile(kernels.find_reach, rows, sweeper.marks[0], rows)
-        self._compile(task)
-        self._multiply = product_of(self.game.payoff)
-        # The players of a turn update at once, so all need their utilities before the first does.
+        sweeper.prepare_scores()  # first, so that our buffers lie in the final memory
+        self._task, self._multiply, updates = task, product_of(self.game.payoff), task.updates()
+        self._routines = list(map(sweeper.render, updates))
+        self._inputs = list(map(programs.inputs_of, updates))
+        self._passed = ["values", *programs.passed_up(updates)]
+
+        rows, marks = np.zeros((1, 1), sweeper.dtype), sweeper.marks[0]  # as in the signatures
+        self._find_reach = sweeper.compile(kernels.find_reach, rows, marks, rows)
+        pairs = ((rows, rows),) * len(self._passed)
+        self._climb = sweeper.compile(kernels.climb, marks, pairs, 0, rows, rows, PAIRS=len(pairs))
+        if tied := [setting for setting in task.settings if setting.tied]:
+            self._mean = sweeper.render(programs.mean(tied[0]))
+            arguments = np.arange(0), np.arange(0), rows
+            self._tie = compile_kernel(kernels.tie, arguments, DTYPE=str(rows.dtype))
+
+        # Players who update at once all need their utilities before the first does.
         players, alternating = range(len(self.treeplexes)), self.minimizer.alternating
-        self._turns = [[player] for player in players] if alternating else [players]
+        self._groups = [[player] for player in players] if alternating else [players]
         utility = [len(players) + (0 if alternating else player) for player in players]
         self._buffers = sweeper.buffers(sweeper.dtype, players, utility)
-
-    def _prepare_scores(self, task: Task) -> None:
-        self._sweeper.prepare_scores()
-
-    def _find_utility(self, player: int, states: Any) -> None:
-        self._multiply(player, self._buffers.reaches, self._buffers.utilities[player])
-
-    def _compile(self, task: Task) -> None:
-        rows, self._stages = np.zeros((1, 1), self._sweeper.dtype), 1
-        arguments = rows, self._sweeper.marks[0], rows, (rows,) * 3, rows
-        tied, rule = any(t.ties is not None for t in self.treeplexes), Rule(task.program)
-        self._update = self._sweeper.compile(kernels.update, *arguments, rule=rule, TIED=tied)
-
-    def _learn(self, player: int, stage: int, members: np.ndarray, state: Any, rows: Any) -> None:
-        buffers, marks = self._buffers, self._sweeper.marks[player]
-        self._update(
-            player, members, buffers.reach[player], marks, buffers.utility[player], state, rows
-        )
-
-    @classmethod
-    def suits(cls, task: Task) -> bool:
-        return not is_large_matrix(task)
+        # The players take turns in these. Pages that no update uses are never taken.
+        longest = self._size * max(self.game.payoff.shape)
+        self._spare = cache(lambda name: np.zeros(longest, rows.dtype))
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         members, buffers, marks = self._members(), self._buffers, self._sweeper.marks
+        turns = [self._turn(turn, states, members) for turn in range(len(self._routines))]
         stale: Sequence[int] = range(len(states))  # the players whose reach is to be found
         with flushing_subnormals():
             for rows in schedule.transpose(0, 2, 1).copy():
-                for stage, turn in product(range(self._stages), self._turns):
+                for first, group in product(range(0, len(turns), len(states)), self._groups):
                     for p in stale:
-                        self._find_reach(p, members, buffers.reach[p], marks[p], states[p][1])
-                    for p in turn:
-                        self._find_utility(p, states)
-                    for p in turn:
-                        self._learn(p, stage, members, states[p], rows)
-                    stale = turn
+                        found = buffers.reach[p], marks[p], states[p][1]
+                        self._find_reach(p, members, lambda _: NO_ROUTINE, *found)
+                    for p in group:
+                        self._multiply(p, buffers.reaches, buffers.utilities[p])
+                    for p in group:
+                        turns[first + p](rows)
+                    stale = group
+
+    def _turn(self, turn: int, states: Any, members: np.ndarray) -> Callable[[np.ndarray], None]:
+        """(rows of the schedule) -> None: one player's update, once its utility is there."""
+        (stage, player), used = divmod(turn, len(states)), self._inputs[turn]
+        utility, ties = self._buffers.utility[player], self.treeplexes[player].ties
+
+        def spare(name: str) -> np.ndarray:
+            return self._spare(name)[: utility.size].reshape(utility.shape)
+
+        arrays = dict(zip([*STATE, *self._kept], states[player], strict=True))
+        arrays |= {"sequences": self._buffers.reach[player], "utility": utility}
+        arrays["values"] = spare("values") if "utility" in used else utility
+        arrays |= {name: spare(name) for name in used - {*arrays, "lock"}}
+        passed = [name for name in self._passed if name in used]
+        # A value that is passed up takes the place of its input, unless that is needed again.
+        arrays |= {
+            programs.ABOVE + n: arrays[n] if ties is None else spare("above") for n in passed
+        }
+        pairs = [(arrays[programs.ABOVE + name], arrays[name]) for name in passed]
+        pairs += [(utility, utility)] * (len(self._passed) - len(pairs))
+
+        def climber(routine: Any, count: int, averages: bool) -> Callable[[np.ndarray], None]:
+            binding, marks = (
+                self._sweeper.bind(routine, player, arrays),
+                self._sweeper.marks[player],
+            )
+            climb = partial(self._climb, player, members, binding, marks, tuple(pairs), count)
+            average = arrays["average"] if averages else np.zeros((1, 0), utility.dtype)
+            return lambda rows: climb(rows, average)
+
+        update = climber(self._routines[turn], len(passed) * (ties is None), stage == 0)
+        mean = climber(self._mean, 1, False) if ties is not None and "values" in used else None
+
+        def run(rows: np.ndarray) -> None:
+            for name in passed:
+                if arrays[name] is not utility:
+                    arrays[name][:] = utility if name == "values" else 0
+            if "counterfactual_reach" in used:
+                others = self._task.reach(player, self._buffers.reaches)
+                arrays["counterfactual_reach"][:] = self._rows(others.expand(*self.batch, -1))
+            if mean:
+                mean(rows)
+            for name in () if ties is None else used & {"utility", "values"}:
+                self._tie(members, np.require(ties, np.int64, ["C", "W"]), arrays[name])
+            update(rows)
+
+        return run
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
         self._sweeper.evaluate(weights, scores, self._members())

@@ -11,6 +11,7 @@ from torchcfr.core.treeplex import Treeplex
 PIECE = 4096  # about this many sequences are swept at a time, and stay in the second-level cache
 WIDEST = 16  # no vector has more lanes, so only the last piece of a block ends in part of one
 INFOSET, PARENT = range(2)  # the first columns of a run
+START, ACTIONS, STRIDE, INFOSETS, MARK = range(5)  # those of a piece
 
 
 class BlockLayout(NamedTuple):
@@ -20,28 +21,26 @@ class BlockLayout(NamedTuple):
     first action of the first, its parent, and their number. Those of the first depth have none.
     """
 
-    # [pieces, 5] the first sequence, the end of the block, the distance between an infoset's
-    # actions, the number of infosets, and the first infoset
+    # [pieces, 5] the first sequence, the number of actions, the distance between them, the number
+    # of infosets, and the first of its marks
     pieces: np.ndarray
     levels: np.ndarray  # [depths + 1] the first piece at each depth
     parents: np.ndarray  # [runs, 3] by the piece of their infosets
     parent_bounds: np.ndarray  # [pieces + 1]
     children: np.ndarray  # [runs, 3] by the piece of their parents
     child_bounds: np.ndarray  # [pieces + 1]
-    tremble: float
-    locks: np.ndarray  # [S] the treeplex's own, or empty
-    ties: np.ndarray  # [S] likewise
 
 
-def make_layout(treeplex: Treeplex) -> BlockLayout:
+def make_layout(treeplex: Treeplex, width: int) -> BlockLayout:
+    """A mark is for `width` infosets."""
     depths, actions, widths = treeplex.blocks.astype(np.int64).T
     sizes = WIDEST * np.maximum(1, PIECE // (WIDEST * actions))
     counts = -(-widths // sizes)
     block = np.arange(len(counts)).repeat(counts)
     offsets = spans(np.zeros_like(counts), counts) * sizes[block]
     sequences, infosets = treeplex.block_starts[block].T + offsets
-    ends, strides = sequences - offsets + (actions * widths)[block], widths[block]
-    columns = sequences, ends, strides, np.minimum(sizes[block], strides - offsets), infosets
+    strides, marks = widths[block], infosets // width + np.arange(len(block))
+    columns = sequences, actions[block], strides, np.minimum(sizes[block], strides - offsets), marks
 
     (step, parents), roots = treeplex.parent_runs(), treeplex.num_roots
     runs = find_runs(None, parents[roots // step :], step) + np.array([roots, 0, 0])
@@ -54,18 +53,15 @@ def make_layout(treeplex: Treeplex) -> BlockLayout:
     children, row, _ = cut_runs(runs, PARENT, rows[ascending])
     order, child_bounds = group(owners[ascending[row]], len(block))
     return BlockLayout(
-        pieces=_plain(np.stack(columns, axis=1), np.int64),
+        pieces=_plain(np.stack(columns, axis=1)),
         levels=np.append(0, np.bincount(depths[block]).cumsum()),
-        parents=_plain(runs, np.int64),
+        parents=_plain(runs),
         parent_bounds=np.searchsorted(own, np.arange(len(block) + 1)),
-        children=_plain(children[order], np.int64),
+        children=_plain(children[order]),
         child_bounds=child_bounds,
-        tremble=float(treeplex.tremble),
-        locks=_plain(treeplex.locks, np.float64),
-        ties=_plain(treeplex.ties, np.int64),
     )
 
 
-def _plain(array: np.ndarray | None, dtype: type) -> np.ndarray:
+def _plain(array: np.ndarray) -> np.ndarray:
     """The one type of array that kernels are compiled for, without a copy if it has it."""
-    return np.require([] if array is None else array, dtype, ["C", "W", "A", "E"])
+    return np.require(array, np.int64, ["C", "W", "A", "E"])

@@ -1,8 +1,8 @@
 """The buffers and threads with which a game is swept in block order, and its scores."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,21 @@ import torch
 
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
 from torchcfr._util.kernels.team import as_team, new_team
+from torchcfr.compiler import programs
+from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
+from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
-from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES, payoff_obstacle
-from torchcfr.engines.fused.blocks import kernels
+from torchcfr.engines.base import most_actions, payoff_obstacle
+from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES
+from torchcfr.engines.fused.blocks import kernels, plan
 from torchcfr.engines.fused.blocks.plan import WIDEST, make_layout
+from torchcfr.engines.fused.blocks.sweeps import AHEAD
 
 LEVEL_WORK = 20_000  # a thread's sequences at one depth that are worth waiting for the others
+# (thread) -> a routine that is bound for it
+Binding = Callable[[int], np.ndarray]
+NO_ROUTINE = np.zeros(0, np.int64)
 
 
 def product_of(payoff: Payoff) -> Callable[..., None]:
@@ -41,16 +49,18 @@ class Sweeper:
     def __init__(self, game: Game, batch: tuple[int, ...], dtype: torch.dtype) -> None:
         self.game, self.batch, self.size = game, batch, math.prod(batch)
         self._sequences = [treeplex.num_sequences for treeplex in game.treeplexes]
-        self._layouts: list[Any] = [tuple(make_layout(treeplex)) for treeplex in game.treeplexes]
+        self.dtype = np.dtype(f"f{dtype.itemsize}")
+        width = VECTOR_BYTES // self.dtype.itemsize
+        self._layouts: list[Any] = [tuple(make_layout(own, width)) for own in game.treeplexes]
         self._memory = np.empty(0, np.uint8)
         self._for_scores: Buffers | None = None
-        self.dtype = np.dtype(f"f{dtype.itemsize}")
         # [B, columns] for each player, 0 where the reach in its buffer is known to be 0
-        width = VECTOR_BYTES // self.dtype.itemsize
         self.marks = [
             np.ones((self.size, treeplex.num_infosets // width + len(layout[0]) + 1), np.uint8)
             for treeplex, layout in zip(game.treeplexes, self._layouts, strict=True)
         ]
+        longest = max(layout[0][:, plan.INFOSETS].max(initial=0) for layout in self._layouts)
+        self._room = cache(lambda thread: np.zeros(longest + WIDEST))
 
     def buffers(self, dtype: Any, reach: Sequence[int], utility: Sequence[int]) -> Buffers:
         """Players who are given one number share a buffer. So do all calls, as far as they can."""
@@ -68,33 +78,63 @@ class Sweeper:
         ]
         return Buffers(arrays, len(reach), self.batch)
 
+    def render(self, program: Program, scoring: bool = False) -> Routine:
+        """Its arrays are [B, S], but for the locks [S] and a thread's room with the "reach"."""
+        dtype = np.dtype(np.float64) if scoring else self.dtype
+        width, name_of = VECTOR_BYTES // dtype.itemsize, {"weights": self.dtype, "lock": "float64"}
+
+        def port(name: str) -> Port:
+            if name == "reach":
+                return Port(str(dtype), None, padded=True)
+            marks = plan.MARK if name == "sequences" and not scoring else None
+            place = str(name_of.get(name, dtype)), plan.START, plan.STRIDE
+            return Port(*place, shifted=name != "lock", streamed=True, marks=marks)
+
+        frame = Frame(str(dtype), width, plan.MARK + 1, plan.ACTIONS, plan.INFOSETS, AHEAD * width)
+        return render(program, frame, port)
+
+    def bind(self, routine: Routine, player: int, arrays: Mapping[str, np.ndarray]) -> Binding:
+        treeplex, room, actions = self.game.treeplexes[player], self._room, most_actions(self.game)
+        if treeplex.locks is not None:
+            arrays = {**arrays, "lock": np.ascontiguousarray(treeplex.locks, np.float64)}
+
+        @cache
+        def bound(thread: int) -> np.ndarray:
+            own = {**arrays, "reach": room(thread)}
+            return bind([routine], [own], [treeplex.tremble], actions)[0]
+
+        return bound
+
     def compile(
         self, kernel: Callable[..., None], *arguments: Any, scoring: bool = False, **constants: Any
     ) -> Callable[..., None]:
-        """(player, members, *arguments) -> None: `kernel` on as many threads as pay."""
-        dtype, alone = np.dtype(np.float64) if scoring else self.dtype, new_team(1)
-        longest = max(layout[0][:, 3].max(initial=0) for layout in self._layouts)
-        room = np.zeros(longest + WIDEST, dtype)
-        constants |= {"WIDTH": VECTOR_BYTES // dtype.itemsize, "DTYPE": str(self.dtype)}
-        example = np.arange(0), 0, alone, room, self._layouts[0], *arguments
-        compiled = compile_kernel(kernel, example, SCORING=scoring, **constants)
+        """(player, members, binding, *arguments) -> None: `kernel` on as many threads as pay."""
+        dtype, alone, rooms = (
+            np.dtype(np.float64) if scoring else self.dtype,
+            new_team(1),
+            self._room,
+        )
+        constants |= {"WIDTH": VECTOR_BYTES // dtype.itemsize, "DTYPE": str(dtype)}
+        room = rooms(0).view(dtype)
+        example = np.arange(0), 0, alone, room, NO_ROUTINE, self._layouts[0], *arguments
+        compiled = compile_kernel(kernel, example, **constants)
 
         # `run` must not refer to `self`: a cycle would keep the buffers after the last use.
         players = list(zip(self._layouts, self._sequences, strict=True))
 
-        def run(player: int, members: np.ndarray, *arguments: Any) -> None:
+        def run(player: int, members: np.ndarray, binding: Binding, *arguments: Any) -> None:
             layout, sequences = players[player]
             if len(members) * sequences < THREAD_WORK:
-                return compiled(members, 0, alone, room, layout, *arguments)
+                return compiled(members, 0, alone, room, binding(0), layout, *arguments)
             most = min(torch.get_num_threads(), 2 * len(members) * sequences // THREAD_WORK)
             by_member = min(most, len(members))
             by_piece = min(most, sequences // (LEVEL_WORK * len(layout[1])))
 
             def job(thread: int, team: np.ndarray) -> None:
+                own = rooms(thread).view(dtype), binding(thread), layout, *arguments
                 if by_piece >= by_member:
-                    return compiled(members, thread, team, room.copy(), layout, *arguments)
-                mine = members[thread::by_member].copy()
-                compiled(mine, 0, new_team(1), room.copy(), layout, *arguments)
+                    return compiled(members, thread, team, *own)
+                compiled(members[thread::by_member].copy(), 0, new_team(1), *own)
 
             as_team(job, max(by_member, by_piece, 1))
 
@@ -108,23 +148,32 @@ class Sweeper:
         multiply: Any = None,
     ) -> None:
         """As `FusedEngine._evaluate`. `multiply` stands in for the products of the game."""
-        (weigh, respond, own), buffers = self._scoring, self.prepare_scores()
+        (descend, respond, routines, own), buffers = self._scoring, self.prepare_scores()
         multiply, values = multiply or own, out.shape[1] - len(weights)
         plexes, reach = self.game.treeplexes, buffers.reach
         rows = [t.tie(torch.from_numpy(w)).numpy() for t, w in zip(plexes, weights, strict=True)]
         late = self.game.payoff.linear  # then the first player's utility needs no own reach
         for marks in self.marks:
             marks.fill(1)  # scores write over the buffers of the iterations
+
+        def weigh(p: int) -> None:
+            binding = self.bind(routines[p][0], p, {"weights": rows[p], "sequences": reach[p]})
+            descend(p, members, binding, reach[p], self.marks[p], reach[p])
+
         with flushing_subnormals():
             for player in range(int(late), len(plexes)):
-                weigh(player, members, reach[player], self.marks[player], rows[player])
+                weigh(player)
             for player, utility in enumerate(buffers.utility):
                 multiply(player, buffers.reaches, buffers.utilities[player])
                 if player == 0 and late:
-                    weigh(player, members, reach[player], self.marks[player], rows[player])
+                    weigh(player)
                 sums = np.zeros((self.size, len(self._layouts[player][0]) * (player < values)))
-                unmoved = utility[members, 0]
-                respond(player, members, utility, reach[player], sums)
+                unmoved, arrays = (
+                    utility[members, 0],
+                    {"values": utility, programs.EXPECTED: utility},
+                )
+                binding = self.bind(routines[player][1], player, arrays)
+                respond(player, members, binding, utility, reach[player], sums)
                 if player < values:
                     out[members, player] = unmoved + sums[members].sum(1)
                 out[members, values + player] = utility[members, 0]
@@ -139,10 +188,12 @@ class Sweeper:
         return self._for_scores
 
     @cached_property
-    def _scoring(self) -> tuple[Any, Any, Any]:
-        exact, given = np.zeros((1, 1)), np.zeros((1, 1), self.dtype)
+    def _scoring(self) -> tuple[Any, Any, list[list[Routine]], Any]:
+        exact, both = np.zeros((1, 1)), (programs.sequence_form, programs.best_response)
+        sides = map(setting_of, self.game.treeplexes)
         return (
-            self.compile(kernels.find_reach, exact, self.marks[0], given, scoring=True),
+            self.compile(kernels.find_reach, exact, self.marks[0], exact, scoring=True),
             self.compile(kernels.respond, exact, exact, exact, scoring=True),
+            [[self.render(program(side), scoring=True) for program in both] for side in sides],
             product_of(self.game.payoff.map(lambda tensor: tensor.detach().double())),
         )

@@ -46,7 +46,7 @@ def settle(
         chance = own.chances[board] * item(own.copies, first + hand)
         work.weights[hand] = item(scale, field(holders, hand, NUMBER)) * chance
     top, bottom = extent(own.streets, street, ROW)
-    clear_rows(work.values, top, bottom, own.pitch, width)
+    clear_rows(work.values[0], top, bottom, own.pitch, width)
     for column in range(width, width + -width % WIDTH):
         store(work.won, column * LANES, fill(scale, 0.0, LANES))
 
@@ -59,7 +59,7 @@ def settle(
             settle_folds(sweep, own.amounts[end:])
         else:
             settle_showdowns(sweep, own.amounts[end:], own.rakes[end:])
-        to_rows(work.values, own.ends[end : end + used], work.won, width)
+        to_rows(work.values[0], own.ends[end : end + used], work.won, width)
         end += used
 
 

@@ -1,7 +1,8 @@
 """The fused engine for hold'em."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from itertools import product
 from typing import Any, cast
 
 import numpy as np
@@ -10,35 +11,39 @@ from torch import Tensor
 
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
 from torchcfr._util.kernels.simd import converts_halves
+from torchcfr._util.kernels.stored import as_array
 from torchcfr._util.kernels.threads import new_barrier, together
+from torchcfr.compiler import programs
+from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
+from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.compression import COMPRESSED, compressed
 from torchcfr.core.game import Game
+from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair, Scores, State
-from torchcfr.engines.base import Task
-from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, payoff_obstacle
-from torchcfr.engines.fused.holdem import kernels
-from torchcfr.engines.fused.holdem.stored import as_array
+from torchcfr.engines.base import Task, most_actions, payoff_obstacle
+from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine
+from torchcfr.engines.fused.holdem import kernels, tables
 from torchcfr.engines.fused.holdem.tables import Work
 from torchcfr.engines.fused.holdem.traversal import traversal_of
-from torchcfr.engines.fused.rules import Rule
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
+from torchcfr.minimizers.infoset import STATE, Setting
 
 PLAYERS = np.arange(2)
 ONCE = np.zeros((1, 1))  # the schedule of a pass that updates nothing
-# Runs a kernel on one member, given its arguments from `players` on. It returns the tables in which
-# the last pass ended.
+ROUNDED = "rounded"  # the strategy in float32, on its way from the weights to the reach
+# (member, thread) -> the routines, bound to the member's arrays and the thread's tables
+Binding = Callable[[int, int], np.ndarray]
+# Runs a kernel on one member, given a binding and its arguments from `turns` on. It returns the
+# tables in which the last pass ended.
 Run = Callable[..., Work]
 
 
 class HoldemEngine(FusedEngine):
     compresses = rounds = True
 
-    def __init__(self, task: Task, only_scores: Any = None, rounded: bool = False) -> None:
-        """With `only_scores`, the precision of the weights to come, it cannot advance.
-
-        If `rounded`, it scores the strategies that the weights give in float32.
-        """
+    def __init__(self, task: Task, only_scores: bool = False, rounded: bool = False) -> None:
+        """If `rounded`, it scores the strategies that the weights give in float32."""
         super().__init__(task)
         if task.compress and not (self.game.zero_sum or self.minimizer.alternating):
             raise InputError(
@@ -52,42 +57,39 @@ class HoldemEngine(FusedEngine):
             torch.stack(deal, -2).expand(shape).reshape(self._size, 2, -1).numpy().copy()
             for deal in deals
         ]
-        dtype = self._deals[0].dtype
-        self._traversal = order = traversal_of(payoff.layout, dtype)
-        self._trees = tuple(tuple(order.tree(*each)) for each in enumerate(self.treeplexes))
+        self._traversal = traversal_of(payoff.layout, self._deals[0].dtype)
         self._tables: list[tuple[np.ndarray, ...]] = []  # for each thread, made when needed
         self._sums: dict[tuple[int, int], np.ndarray] = {}  # by a group's first thread and size
+        self._task, self._rounded, self._scorers = task, rounded, dict[str, list[Routine]]()
 
-        self._compress, self._rounded, self._scorers = task.compress, rounded, dict[np.dtype, Any]()
-
+        updates = [] if only_scores else task.updates(from_reach=True)
+        self._reads = {name for update in updates for name in update.reads}
+        self._inputs = ["values", *self._reads & {"utility"}, *programs.passed_up(updates)]
         blank = torch.zeros(1, dtype=self.game.dtype)
-        regret, weights, _ = (
-            (as_array(blank.to(kind) if task.compress else blank),) * 2
-            for kind in COMPRESSED.values()
-        )
-        if only_scores is None:
-            schedule, rule = as_array(blank)[None], Rule(task.program)
-            self._advance = self._compile(weights, (regret, weights), schedule, rule=rule)
-        self._given = np.dtype(only_scores or weights[0].dtype)
-        self._scorer(self._given)
+        stored = {
+            k: as_array(blank.to(v) if task.compress else blank) for k, v in COMPRESSED.items()
+        }
+        self._score = self._compile(ONCE[0], ONCE, SCORING=True)
+        if updates:
+            dtypes = {name: str(array.dtype) for name, array in stored.items()}
+            self._updates = [self._render(update, dtypes) for update in updates]
+            self._advance = self._compile(stored["strategy"], as_array(blank)[None])
+            self._scorer(dtypes["strategy"])
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
-        if task.compress and not (task.game.dtype == torch.float32 and converts_halves()):
+        plain = not (task.local or any(setting.trembles for setting in task.settings))
+        if task.compress and not (plain and task.game.dtype == torch.float32 and converts_halves()):
             return "cannot compress this state"
         return super().obstacle(task) or payoff_obstacle(task.game.payoff, HoldemPayoff, "deal")
 
     def advance(self, state: State, schedule: Tensor) -> State:
-        return super().advance(compressed(state) if self._compress else state, schedule)
-
-    def compile_product(self) -> Any:
-        rows = (self._deals[0][0, 0],) * 2
-        return self._compile(rows, rows[:1], ONCE, PRODUCT=True)
+        return super().advance(compressed(state) if self._task.compress else state, schedule)
 
     def precise(self, exact: Game) -> Callable[[Pair], Scores]:
         self._drop_tables()
         task = Task(exact, self.minimizer, self.batch)
-        scorer = HoldemEngine(task, only_scores=self._given, rounded=True)
+        scorer = HoldemEngine(task, only_scores=True, rounded=True)
 
         def score(weights: Pair) -> Scores:
             # A river's tables are as large as its state, so only one engine at a time has any.
@@ -100,64 +102,122 @@ class HoldemEngine(FusedEngine):
 
     def hand_values(self, weights: Pair) -> Pair:
         """[..., H] what each hand's best response to `weights` wins, over the opponent's shares."""
-        rows = [self._rows(own.contiguous()) for own in weights]
-        kernel = self._scorer(rows[0].dtype)
+        binding = self._bind_weights([self._rows(own.contiguous()) for own in weights])
         found = [np.zeros_like(deal[:, kernels.SCALE]) for deal in self._deals]
         sides = cast(HoldemPayoff, self.game.payoff).layout.streets[0].sides
 
         def respond(member: int, run: Run) -> None:
-            given = tuple(own[member] for own in rows)
             outputs = np.zeros(2 * self._traversal.boards), np.zeros(2)
             for player, side in enumerate(sides):
-                values = run(kernel, PLAYERS[player : player + 1], given, outputs, ONCE).values
+                work = run(self._score, binding, PLAYERS[player:][:1], outputs, outputs, ONCE)
                 (columns,), scales = side.columns, self._deals[player][member, kernels.SCALE]
-                found[player][member] = values[columns] / (scales * np.bincount(columns)[columns])
+                copies = np.bincount(columns)[columns]
+                found[player][member] = work.values[0, columns] / (scales * copies)
 
         self._share(respond, 2)
         return tuple(torch.from_numpy(own).reshape(*self.batch, -1) for own in found)
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
-        def play(member: int, run: Run) -> None:
-            regrets, strategies, averages = (
-                (first[member], second[member]) for first, second in zip(*states, strict=True)
-            )
-            rows = np.array(schedule[..., member % schedule.shape[-1]], order="C")
-            if self.minimizer.alternating:
-                run(self._advance, PLAYERS, strategies, (regrets, averages), rows)
-                return
-            for row in rows[:, None]:
-                seen = strategies[0].copy()
-                run(self._advance, PLAYERS[:1], strategies, (regrets, averages), row)
-                run(self._advance, PLAYERS[1:], (seen, strategies[1]), (regrets, averages), row)
+        arrays = [dict(zip([*STATE, *self._kept], state, strict=True)) for state in states]
+        if others := "counterfactual_reach" in self._reads:
+            for own in arrays:
+                own["counterfactual_reach"] = np.empty_like(own["regret"])
+        binding, turns = self._bind(self._updates, arrays), np.arange(len(self._updates))
 
-        self._share(play, len(schedule))
+        def play(turns: np.ndarray, faced: Any, rows: np.ndarray, member: int, run: Run) -> None:
+            strategies = tuple(own[member] for own in faced)
+            averages = tuple(own["average"][member] for own in arrays)
+            own_rows = np.array(rows[..., member % rows.shape[-1]], order="C")
+            run(self._advance, binding, turns, strategies, averages, own_rows)
+
+        latest = [own["strategy"] for own in arrays]
+        if self.minimizer.alternating and not others:
+            return self._share(partial(play, turns, latest, schedule), len(schedule))
+        for rows, pair in product(schedule[:, None], turns.reshape(-1, 2)):
+            faced = latest if self.minimizer.alternating else [latest[0].copy(), latest[1]]
+            for player, own in enumerate(arrays):
+                if others:
+                    own["counterfactual_reach"][:] = self._counterfactual_reach(player, faced)
+                self._share(partial(play, pair[player:][:1], faced, rows), 1)
+
+    def _counterfactual_reach(self, player: int, strategies: Sequence[np.ndarray]) -> np.ndarray:
+        tensors = tuple(torch.from_numpy(own).view(*self.batch, -1) for own in strategies)
+        return self._rows(self._task.reach(player, reaches_of(self.game, tensors)))
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
-        kernel = self._scorer(weights[0].dtype)
+        binding = self._bind_weights(weights)
 
         def judge(member: int, run: Run) -> None:
-            earned, rows = np.zeros(2 * self._traversal.boards), tuple(w[member] for w in weights)
-            run(kernel, PLAYERS, rows, (earned, scores[member, -2:]), ONCE)
+            earned, _ = outputs = np.zeros(2 * self._traversal.boards), scores[member, -2:]
+            run(self._score, binding, PLAYERS, outputs, outputs, ONCE)
             scores[member, :-2] = [earned[player::2].sum() for player in range(scores.shape[1] - 2)]
 
         self._share(judge, 2)
 
-    def _scorer(self, given: np.dtype) -> Any:
-        """The kernel that scores weights of this type."""
+    def _scorer(self, given: str) -> list[Routine]:
+        """The routines that score weights of this type."""
         if given not in self._scorers:
-            weights, outputs = (np.zeros(1, given),) * 2, (ONCE[0],) * 2
-            self._scorers[given] = self._compile(
-                weights, outputs, ONCE, SCORING=True, ROUNDED=self._rounded
-            )
+            sides, dtypes = list(map(setting_of, self.treeplexes)), {"weights": given}
+            routines = [self._render(programs.best_response(side), {}) for side in sides]
+            if self._rounded:
+                first = self._render(programs.strategy(Setting()), dtypes | {"strategy": ROUNDED})
+                routines, dtypes = [*routines, first, first], {"weights": ROUNDED}
+            routines += [self._render(programs.sequence_form(side), dtypes) for side in sides]
+            self._scorers[given] = routines
         return self._scorers[given]
 
-    def _compile(self, strategies: Any, outputs: Any, schedule: Any, **constants: Any) -> Any:
+    def _render(self, program: Program, dtypes: Mapping[str, str]) -> Routine:
+        """`dtypes` says how arrays [S] are stored, if not in the engine's precision."""
+        dtype, width = str(self._deals[0].dtype), self._traversal.width
+
+        def port(name: str) -> Port:
+            if name.startswith(programs.ABOVE):  # masked, since values must stay 0 past the end
+                return Port(dtype, tables.BEFORE, adds=True)
+            if name == "reach":
+                return Port(dtype, tables.BEFORE, padded=True)
+            if name in (*self._inputs, "sequences") or dtypes.get(name) == ROUNDED:
+                return Port(dtype, tables.FIRST, tables.PITCH, padded=True)
+            stored = "float64" if name == "lock" else dtypes.get(name, dtype)
+            return Port(stored, tables.SEQUENCE, tables.STRIDE, shifted=True, streamed=True)
+
+        arithmetic = "float32" if dtypes.get("strategy") == ROUNDED else dtype
+        frame = Frame(arithmetic, width, tables.PITCH + 1, tables.ACTIONS, None, None)
+        routine = render(program, frame, port)
+        names = ("sequences" if dtypes.get(name) == ROUNDED else name for name in routine.names)
+        return routine._replace(names=tuple(names))
+
+    def _bind_weights(self, weights: Sequence[np.ndarray]) -> Binding:
+        return self._bind(self._scorer(str(weights[0].dtype)), [{"weights": w} for w in weights])
+
+    def _bind(self, routines: list[Routine], arrays: Sequence[Mapping[str, np.ndarray]]) -> Binding:
+        """`arrays` are each player's, [B, S]."""
+        trembles, actions = [own.tremble for own in self.treeplexes], most_actions(self.game)
+        locks = [np.ascontiguousarray(own.locks, np.float64) for own in self.treeplexes]
+
+        @cache
+        def bound(member: int, thread: int) -> np.ndarray:
+            work = Work(*self._tables[thread])
+            shared = dict(zip(self._inputs, work.values, strict=True))
+            shared |= {programs.ABOVE + name: table for name, table in shared.items()}
+            players = [
+                shared
+                | {k: v[member] for k, v in own.items()}
+                | {"lock": lock}
+                | {"reach": reach, "sequences": reach}
+                for own, lock, reach in zip(arrays, locks, work.reach, strict=True)
+            ]
+            return bind(routines, players, trembles, actions)
+
+        return bound
+
+    def _compile(self, stored: np.ndarray, schedule: np.ndarray, **constants: Any) -> Any:
+        """For strategies and outputs like `stored`."""
         order = self._traversal
         self._make_tables(1)
-        fixed = *self._fixed(0, 0), order.sums(1), order.steps(0, 1), new_barrier(1), PLAYERS
+        fixed = *self._fixed(0, 0), order.sums(1, 1), order.steps(0, 1), new_barrier(1)
         constants |= {"WIDTH": order.width, "LANES": 2 * order.width}
-        constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": strategies[0].dtype.char}
-        arguments = *fixed, strategies, outputs, schedule
+        constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": stored.dtype.char}
+        arguments = *fixed, PLAYERS[None], PLAYERS, True, (stored,) * 2, (stored,) * 2, schedule
         return compile_kernel(kernels.traverse, arguments, **constants)
 
     def _rows(self, tensor: Tensor) -> np.ndarray:
@@ -179,26 +239,35 @@ class HoldemEngine(FusedEngine):
 
         together(take, groups)
 
-    def _run(self, member: int, first: int, threads: int, kernel: Any, *arguments: Any) -> Work:
+    def _run(
+        self, member: int, first: int, threads: int, kernel: Any, binding: Binding, *arguments: Any
+    ) -> Work:
         """Run a kernel on these many threads, with the tables from the `first` on."""
         if (sums := self._sums.get((first, threads))) is None:
-            sums = self._sums[first, threads] = self._traversal.sums(threads)
+            sums = self._sums[first, threads] = self._traversal.sums(threads, len(self._inputs))
+        turns, *rest = arguments
 
         def take(thread: int, barrier: np.ndarray) -> None:
-            fixed = *self._fixed(member, first + thread), sums
+            fixed = (
+                *self._fixed(member, first + thread),
+                sums,
+                self._traversal.steps(thread, threads),
+            )
+            routines = binding(member, first + thread)
             with flushing_subnormals():
-                kernel(*fixed, self._traversal.steps(thread, threads), barrier, *arguments)
+                kernel(*fixed, barrier, routines, turns, "utility" in self._reads, *rest)
 
         together(take, threads)
         return Work(*self._tables[first])
 
     def _make_tables(self, threads: int) -> None:
         while len(self._tables) < threads:
-            self._tables.append(tuple(self._traversal.work()))
+            self._tables.append(tuple(self._traversal.work(len(self._inputs))))
 
     def _drop_tables(self) -> None:
         self._tables, self._sums = [], {}
 
     def _fixed(self, member: int, thread: int) -> tuple[Any, ...]:
         """A kernel's first arguments."""
-        return self._trees, self._tables[thread], (self._deals[0][member], self._deals[1][member])
+        deal = self._deals[0][member], self._deals[1][member]
+        return self._traversal.trees, self._tables[thread], deal

@@ -12,14 +12,31 @@ from typing import Any
 
 import numpy as np
 
+from torchcfr._util.kernels.simd import fill
+from torchcfr._util.kernels.stored import read, write
 from torchcfr._util.kernels.threads import meet
 from torchcfr.engines.fused.holdem.deals import collect, enter, leave, offer, pool
 from torchcfr.engines.fused.holdem.ends import settle
-from torchcfr.engines.fused.holdem.sweeps import earned, export, find_reach, respond, update, weigh
-from torchcfr.engines.fused.holdem.tables import COLUMN, NUMBER, PlayerTree, Work, field, holders_on
+from torchcfr.engines.fused.holdem.sweeps import (
+    at_decisions,
+    earned,
+    find_reach,
+    start_inputs,
+    summed,
+)
+from torchcfr.engines.fused.holdem.tables import (
+    COLUMN,
+    NUMBER,
+    PlayerTree,
+    Work,
+    columns,
+    field,
+    holders_on,
+)
 
-# Given their values by `compile_kernel`: whether to score weights, or only find utilities.
-SCORING = PRODUCT = False
+# Given their values by `compile_kernel`.
+WIDTH = 8
+SCORING = False  # whether to score weights, and not to update
 
 DOWN, UP, POOL, MEET = range(4)
 KIND, STREET, BOARD, SUM = range(4)  # the columns of `steps`
@@ -31,58 +48,61 @@ def traverse(
     trees: Any,  # pair of `PlayerTree`
     tables: Any,  # a `Work`
     deal: Any,  # pair of [2, H] each hand's SHARE of the range, and the SCALE of its own values
-    sums: np.ndarray,  # [sums, lanes] the values of the lines that enter the second street
+    sums: np.ndarray,  # [sums, inputs, lanes] of the lines that enter the second street
     steps: np.ndarray,  # [steps, 5]
     barrier: np.ndarray,  # shared by the threads on this spot
-    players: np.ndarray,
-    strategies: Any,  # pair of [S]
-    # The regrets and the averages, each a pair of [S]. In SCORING: [boards × 2] what each player
-    # earns where the hand ends on each board (without rake, only the first), and [2] what each
-    # player's best response earns. In PRODUCT: [S] the utilities.
+    # The update of each turn. In SCORING, each player's best response, and then the routines that
+    # take each one's weights to a reach, in their order.
+    routines: np.ndarray,
+    turns: np.ndarray,  # those to take; in SCORING, the players who respond
+    utility: bool,  # whether the updates read it
+    strategies: Any,  # pair of [S]; not read in SCORING
+    # The averages, a pair of [S]. In SCORING: [boards × 2] what each player earns where the hand
+    # ends on each board (without rake, only the first), and [2] what each best response earns.
     outputs: Any,
     schedule: np.ndarray,  # [T, K]; in SCORING, one row
 ) -> None:
     work = Work(*tables)
+    inputs = 1 if SCORING else len(work.values)
     for row in schedule:
-        for player in players:
+        for turn in turns:
+            player = turn % 2
             own, other = PlayerTree(*trees[player]), PlayerTree(*trees[1 - player])
             # Without rake, the first player's value gives the second's.
-            valued = not PRODUCT and (not SCORING or player == 0 or len(own.rakes) > 0)
+            valued = not SCORING or player == 0 or len(own.rakes) > 0
             for step in range(len(steps)):
                 street, board, into = steps[step, STREET], steps[step, BOARD], steps[step, SUM]
                 if steps[step, KIND] == DOWN:
                     for side in range(2):
                         if valued or side != player:
-                            tree, held = (
-                                PlayerTree(*trees[side]),
-                                (work.reach[side], work.entering[side]),
-                            )
-                            given = deal[side], strategies[side]
+                            tree = PlayerTree(*trees[side])
+                            held = work.reach[side], work.entering[side]
+                            given = deal[side], strategies[side], routines[2 + side :: 2]
                             descend(tree, held, given, side != player, street, board)
                     faced, scale = work.reach[1 - player], deal[player][SCALE]
                     settle(own, other, work, faced, scale, street, board)
-                    if SCORING:  # noqa: SIM102, since numba drops only a branch on a constant
-                        if valued:
-                            won = earned(own, work, player, street, board)
-                            outputs[0][2 * board + player] = won
+                    if not SCORING:
+                        start_inputs(own, work.values, utility, street, board)
+                    elif valued:
+                        outputs[0][2 * board + player] = earned(own, work, player, street, board)
                 elif steps[step, KIND] == UP:
-                    if street + 2 < len(own.streets):
-                        below = work.leaving if street else sums[0]
-                        collect(own, work.values, below, street, board)
+                    for name in range(inputs if street + 2 < len(own.streets) else 0):
+                        below = work.leaving[name] if street else sums[0, name]
+                        collect(own, work.values[name], below, street, board)
+                    at_decisions(own, routines[turn], row, street, board, True)
+                    for name in range(inputs if street > 0 else 0):
+                        above = sums[into, name] if street == 1 else work.leaving[name]
+                        leave(own, work.values[name], above, street, board)
                     if SCORING:
-                        respond(own, work.values, street, board, outputs[1][player:])
-                    elif PRODUCT:
-                        export(own, work.values, street, board, outputs[0])
-                    else:
-                        state = outputs[0][player], strategies[player], outputs[1][player]
-                        update(own, work.reach[player], work.values, state, row, street, board)
-                    if street > 0:
-                        above = sums[into] if street == 1 else work.leaving
-                        leave(own, work.values, above, street, board)
+                        if street == 0:
+                            outputs[1][player] = summed(work.values[0], columns(own, board))
+                    elif street == 0 and turn < 2:  # the empty sequence
+                        one, decay = fill(row, 1.0, WIDTH), fill(row, row[0], WIDTH)
+                        write(outputs[turn], 0, read(outputs[turn], 0, one, 1) * decay + one, 1)
                 elif steps[step, KIND] == POOL:
-                    pool(
-                        sums[into], sums[steps[step, ADDED]], steps[step, START], steps[step, STOP]
-                    )
+                    added, start, stop = steps[step, ADDED], steps[step, START], steps[step, STOP]
+                    for name in range(inputs):
+                        pool(sums[into, name], sums[added, name], start, stop)
                 elif not meet(barrier):
                     return
 
@@ -91,7 +111,7 @@ def descend(
     tree: PlayerTree, held: Any, given: Any, opposes: bool, street: int, board: int
 ) -> None:
     """One side's reach on this board. That of the opponent includes the deal."""
-    (reach, entering), (deal, strategy) = held, given
+    (reach, entering), (deal, strategy, routines) = held, given
     if street == 0:
         holders = tree.hands[holders_on(tree, board)]
         for hand in range(len(holders)):
@@ -100,7 +120,8 @@ def descend(
     else:
         enter(tree, reach, entering, street, board)
     if SCORING:
-        weigh(tree, reach, strategy, street, board)
+        for routine in routines:
+            at_decisions(tree, routine, reach, street, board, False)
     else:
         find_reach(tree, reach, strategy, street, board, opposes)
     if street + 2 < len(tree.streets):

@@ -16,7 +16,7 @@ COLUMN, HIGH, LOW, STRENGTH, TWIN, NUMBER, FIELDS = range(7)
 DECK = 52
 # The columns of `PlayerTree.streets`, `decisions` and `boards`.
 DECISION, LINE, FOLD, SHOWDOWN, ROW = range(5)
-BEFORE, FIRST, ACTIONS, SEQUENCE, STRIDE, ONWARD = range(6)
+BEFORE, FIRST, ACTIONS, SEQUENCE, STRIDE, ONWARD, PITCH = range(7)
 IN_STREET, IN_ALL, HAND, HOLDER = range(4)
 
 
@@ -25,8 +25,9 @@ class PlayerTree(NamedTuple):
 
     # [streets + 1, 5] its first decision, line, fold, showdown and row
     streets: np.ndarray
-    # [decisions, 6] the row before, its first row, its actions, its first sequence, the stride of
-    # its sequences, and the first action that a decision of this player's or a deal can follow
+    # [decisions, 7] the row before, its first row, its actions, its first sequence, the stride of
+    # its sequences, the first action that a decision of this player's or a deal can follow, and the
+    # pitch. They are the spans of the routines.
     decisions: np.ndarray
     entries: np.ndarray  # [lines] the row, on the street before, of each, in whole groups of WIDTH
     ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of WIDTH
@@ -39,18 +40,18 @@ class PlayerTree(NamedTuple):
     copies: np.ndarray  # [columns] how many hands each holder stands for
     chances: np.ndarray  # [boards]
     parents: np.ndarray  # [columns + WIDTH] the column on the board before, times WIDTH
-    locks: np.ndarray  # [S], or empty
     pitch: int  # from one row to the next
-    tremble: float
 
 
 class Work(NamedTuple):
     """One thread's tables, with the rows of one board of each street."""
 
     reach: np.ndarray  # [2, rows × pitch] of each player
-    values: np.ndarray  # [rows × pitch] of the player whose turn it is
+    # [inputs, rows × pitch] the values of the player whose turn it is, and then any other input of
+    # its update that comes from below
+    values: np.ndarray
     entering: np.ndarray  # [2, lanes] each player's reach at the lines that enter each street
-    leaving: np.ndarray  # [lanes] the values of the lines that enter a third street
+    leaving: np.ndarray  # [inputs, lanes] those of the lines that enter a third street
     weights: np.ndarray  # [pitch] the factor of each holder's values
     faced: np.ndarray  # [columns + 1, LANES] the opponent's reach at LANES ends
     won: np.ndarray  # [pitch, LANES] what each column wins at them

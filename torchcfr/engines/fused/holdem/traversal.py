@@ -1,12 +1,12 @@
 """A hold'em layout, arranged as the kernels read it."""
 
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from torchcfr._util.kernels.routines import aligned
 from torchcfr._util.kernels.simd import vector_bytes
-from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.fused.base import aligned
 from torchcfr.engines.fused.holdem.hands import Hands, sorted_hands
 from torchcfr.engines.fused.holdem.steps import Plan, parts_of, plan
 from torchcfr.engines.fused.holdem.tables import DECK, PlayerTree, Work
@@ -41,33 +41,28 @@ class Traversal:
         self._hands: list[Hands] = (
             other._hands if other else [sorted_hands(layout, p, self._absent) for p in (0, 1)]
         )
-        self._trees = [self._tree(layout, player) for player in (0, 1)]
+        self.trees = tuple(tuple(self._tree(layout, player)) for player in (0, 1))
         self._parts: list[np.ndarray] = other._parts if other else parts_of(layout)
         self._plans: dict[int, Plan] = {}  # by the number of threads
         self.boards, self.parts = sum(len(s.boards) for s in layout.streets), len(self._parts)
         self._summed = sum(self._lines[1:2]) * self._pitch
 
-    def tree(self, player: int, treeplex: Treeplex) -> PlayerTree:
-        tree = self._trees[player]._replace(tremble=float(treeplex.tremble))
-        locks = treeplex.locks
-        return tree if locks is None else tree._replace(locks=locks.astype(self._dtype))
-
-    def work(self) -> Work:
+    def work(self, inputs: int) -> Work:
         """The last row of a table takes the ends and the lines that only fill a group."""
         table, lanes = self._rows[-1] + self._pitch, 2 * self.width
         entering, leaving = (sum(self._lines[first:]) * self._pitch for first in (0, 2))
         sweep = self._pitch, (self._absent + 1) * lanes, self._pitch * lanes, DECK * lanes
-        sizes = 2 * table, table, 2 * entering, leaving, *sweep
-        work = Work(*(aligned(size, self._dtype) for size in sizes))
-        both = work.reach.reshape(2, table), work.entering.reshape(2, entering)
-        return work._replace(reach=both[0], entering=both[1])
+        tables = (2, table), (inputs, table), (2, entering), (inputs, leaving)
+        return Work(*(self._zeros(*shape) for shape in tables), *map(self._zeros, sweep))
 
-    def sums(self, threads: int) -> np.ndarray:
-        count = self._plan(threads).sums
-        return aligned(count * self._summed, self._dtype).reshape(count, self._summed)
+    def sums(self, threads: int, inputs: int) -> np.ndarray:
+        return self._zeros(self._plan(threads).sums, inputs, self._summed)
 
     def steps(self, thread: int, threads: int) -> np.ndarray:
         return self._plan(threads).steps[thread]
+
+    def _zeros(self, *shape: int) -> np.ndarray:
+        return aligned(math.prod(shape), self._dtype).reshape(shape)
 
     def _plan(self, threads: int) -> Plan:
         if threads not in self._plans:
@@ -104,7 +99,8 @@ class Traversal:
             onward = leading[np.searchsorted(leading, first)] - first
             spans = rows[level] + before * pitch, rows[level] + first * pitch
             stride = np.full_like(count, side.width)
-            decisions.append(np.stack([*spans, count, side.offsets, stride, onward], 1))
+            pitches = np.full_like(count, pitch)
+            decisions.append(np.stack([*spans, count, side.offsets, stride, onward, pitches], 1))
         streets[-1] = sum(map(len, decisions)), line, end, end, rows[-1]
 
         boards, hands, copies, parents = self._hands[player]
@@ -112,4 +108,4 @@ class Traversal:
         parents = np.concatenate([parents, np.zeros(self.width, np.int16)]) * np.int16(self.width)
         betting = streets, np.concatenate(decisions), entries, ends, amounts, rakes
         cards = boards, hands, copies, chances, parents
-        return PlayerTree(*betting, *cards, np.zeros(0, self._dtype), pitch, 0.0)
+        return PlayerTree(*betting, *cards, pitch)

@@ -2,27 +2,35 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 
 from torchcfr._util.kernels.compiler import compile_kernel
+from torchcfr._util.kernels.routines import aligned
 from torchcfr._util.kernels.team import as_team, new_team
+from torchcfr.compiler import programs
+from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
+from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
-from torchcfr.engines.base import Task
-from torchcfr.engines.fused.base import (
-    THREAD_WORK,
-    FusedEngine,
-    aligned,
-    is_large_matrix,
-    payoff_obstacle,
-)
-from torchcfr.engines.fused.rules import Rule
-from torchcfr.engines.fused.sparse import kernels
+from torchcfr.engines.base import Task, most_actions, payoff_obstacle
+from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine
+from torchcfr.engines.fused.sparse import kernels, sweeps
+from torchcfr.engines.fused.sparse.kernels import Space
 from torchcfr.engines.fused.sparse.tiles import tile_game
+from torchcfr.minimizers.infoset import STATE
 
 LEVEL_WORK = 1500  # a thread's positions at one level that are worth waiting for the others
+
+
+class Seat(NamedTuple):
+    """One thread's place in a space: its room, and the routines that are bound to both."""
+
+    room: np.ndarray
+    updates: np.ndarray
+    scores: np.ndarray
+    space: tuple[Any, ...]
 
 
 class SparseEngine(FusedEngine):
@@ -36,38 +44,57 @@ class SparseEngine(FusedEngine):
         payoff = SparsePayoff(listed.rows, listed.columns, values, listed.shape)
         self._tiled = tile_game(self.treeplexes, payoff, width, self._lanes)
         rows = self._tiled.payoffs  # stands for any array [B, n] in the signatures
-        constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
-        self._rooms = [self._tiled.room()]  # one for each thread
-        self._compile(task, constants)
-        arguments = *self._example(2), (rows, rows), np.zeros((1, 3))
-        self._score = compile_kernel(kernels.score, arguments, **constants)
 
-    def _compile(self, task: Task, constants: dict[str, Any]) -> None:
-        self._spaces, rows = [self._new_space()], self._tiled.payoffs  # a space for each team
-        arguments = *self._example(), ((rows,) * 3,) * 2, rows[None], rows[0], True
-        self._advance = compile_kernel(
-            kernels.advance, arguments, rule=Rule(task.program), **constants
+        updates, self._local = task.updates(), task.local is not None
+        self._in_table = ["sequences", "lock", *STATE, *self._kept]
+        self._in_room = ["utility", "counterfactual_reach", "values", *programs.passed_up(updates)]
+        read = map(programs.inputs_of, updates)
+        self._uses = np.array([[name in names for name in self._in_room] for names in read])
+        self._others = tuple(
+            self._reach(task, p) if self._uses[:, kernels.OTHERS].any() else (layout, rows[0])
+            for p, layout in enumerate(map(tuple, self._tiled.layouts))
         )
+        sides = list(map(setting_of, self.treeplexes))
+        # A `mean` is needed only with ties.
+        means = [programs.mean(s) if s.tied else u for s, u in zip(sides, updates, strict=False)]
+        scores = *map(programs.strategy, sides), *map(programs.best_response, sides)
+        self._routines = [list(map(self._render, some)) for some in ([*means, *updates], scores)]
+        self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
+
+        room, bound, _, space = self._seat(0, 0)
+        common = 0, new_team(1), room, bound, space, rows, np.arange(0)
+        constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
+        arguments = *common, ((rows,) * (3 + len(self._kept)),) * 2, rows[None], rows[0], True
+        self._advance = compile_kernel(
+            kernels.advance, arguments, KEPT=len(self._kept), **constants
+        )
+        arguments = *common, (rows, rows), np.zeros((1, 3))
+        self._score = compile_kernel(kernels.score, arguments, **constants)
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
-        return super().obstacle(task) or payoff_obstacle(task.game.payoff, ListedPayoff, "sparse")
-
-    @classmethod
-    def suits(cls, task: Task) -> bool:
-        return not is_large_matrix(task)
+        found = super().obstacle(task) or payoff_obstacle(task.game.payoff, ListedPayoff, "sparse")
+        if not found and any("counterfactual_reach" in program.reads for program in task.programs):
+            rows = [m.values.reshape(-1, len(m.rows) or 1) for m in task.reach.matrices or ()]
+            if not rows or any((values != values[:1]).any() for values in rows):
+                return "lists counterfactual reach only where all members share it"
+        return found
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
-        def run(*common: Any) -> None:
+        def run(thread: int, team: np.ndarray, seat: Seat, *rest: Any) -> None:
             row = aligned(schedule.shape[1] * self._lanes, schedule.dtype)
-            self._advance(*common, states, schedule, row, self.minimizer.alternating)
+            given = states, schedule, row, self.minimizer.alternating
+            self._advance(thread, team, seat.room, seat.updates, seat.space, *rest, *given)
 
         self._share(run, len(schedule))
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
-        def run(thread: int, team: Any, room: Any, space: Any, *rest: Any) -> None:
-            self._score(thread, team, room, space[:2], *rest, weights, scores)
+        def run(thread: int, team: np.ndarray, seat: Seat, *rest: Any) -> None:
+            self._score(thread, team, seat.room, seat.scores, seat.space, *rest, weights, scores)
 
+        if self._local and self._lanes == 1:  # an update may leave NaN in the spare lanes of tiles
+            for table in Space(*self._seat(0, 0).space).tables:
+                table[kernels.STRATEGY] = 0
         self._share(run, 2)
 
     def _share(self, run: Callable[..., None], iterations: int) -> None:
@@ -80,30 +107,76 @@ class SparseEngine(FusedEngine):
         if most > 1:
             level = sum(side.tiles[-1] for side in layouts) // sum(len(s.levels) for s in layouts)
             by_group, by_piece = min(most, groups), min(most, level // LEVEL_WORK)
-        self._rooms += [self._tiled.room() for _ in range(len(self._rooms), most)]
-
-        def share_pieces(thread: int, team: np.ndarray) -> None:
-            run(thread, team, self._rooms[thread], self._spaces[0], payoffs, members)
 
         if by_piece > by_group or by_group == 1:
-            return as_team(share_pieces, max(1, by_piece))
-        self._spaces += [self._new_space() for _ in range(len(self._spaces), by_group)]
+            seats = [self._seat(0, thread) for thread in range(max(1, by_piece))]
+            return as_team(lambda k, team: run(k, team, seats[k], payoffs, members), len(seats))
+        seats = [self._seat(space, 0) for space in range(by_group)]
         # Several turns for each thread, so that a slow core does not hold the others up.
         size = self._lanes * max(1, groups // (4 * by_group))
         starts = iter(range(0, len(members), size))
 
         def share_groups(thread: int, _: object) -> None:
-            own = 0, new_team(1), self._rooms[thread], self._spaces[thread], payoffs
+            own = 0, new_team(1), seats[thread], payoffs
             for start in starts:
                 run(*own, members[start : start + size])
 
         as_team(share_groups, by_group)
 
-    def _new_space(self) -> tuple[Any, ...]:
-        """The layouts and the works, as the kernels take them."""
-        return tuple(map(tuple, self._tiled.layouts)), tuple(map(tuple, self._tiled.works()))
+    def _render(self, program: Program) -> Routine:
+        dtype = str(self._tiled.payoffs.dtype)
+        spans = self._tiled.layouts[0].spans.shape[1], sweeps.ACTIONS, sweeps.INFOSETS
 
-    def _example(self, parts: int | None = None) -> tuple[Any, ...]:
-        """Of the arguments that all kernels begin with, with so many `parts` of a space."""
-        space = self._spaces[0][:parts]
-        return 0, new_team(1), self._rooms[0], space, self._tiled.payoffs, np.arange(0)
+        def port(name: str) -> Port:
+            if name.startswith(programs.ABOVE):
+                return Port(dtype, sweeps.INFOSET)
+            if name in self._in_room:
+                return Port(dtype, sweeps.IN_ROOM, tiled=True)
+            return Port(dtype, sweeps.POSITION, tiled=True, streamed=True)
+
+        return render(program, Frame(dtype, self._width, *spans, sweeps.AHEAD, self._lanes), port)
+
+    def _seat(self, number: int, thread: int) -> Seat:
+        """Made when first needed. The first thread's comes with its space."""
+        if (number, thread) not in self._seats:
+            first = self._seat(number, 0) if thread else None
+            space = Space(*first.space) if first else self._new_space()
+            shared = self._tiled.layouts[0].whole
+            room = first.room if first and shared else self._tiled.room(len(self._in_room))
+            inputs = dict(zip(self._in_room, room, strict=True))
+            inputs |= zip((programs.ABOVE + n for n in self._in_room), space.passed, strict=True)
+            arrays = [
+                dict(zip(self._in_table, table, strict=True), weights=table[kernels.STRATEGY])
+                | inputs
+                for table in space.tables
+            ]
+            given = arrays, [own.tremble for own in self.treeplexes], most_actions(self.game)
+            updates, scores = (bind(routines, *given) for routines in self._routines)
+            self._seats[number, thread] = Seat(room, updates, scores, tuple(space))
+        return self._seats[number, thread]
+
+    def _new_space(self) -> Space:
+        tiled, tables = self._tiled, []
+        for treeplex, layout in zip(self.treeplexes, tiled.layouts, strict=True):
+            tables.append(table := tiled.table(len(self._in_table), layout.tiles[-1]))
+            table[kernels.SEQUENCES, : self._lanes] = 1
+            if treeplex.locks is not None:
+                lanes = layout.positions[:, None] + np.arange(self._lanes)
+                table[kernels.LOCK, lanes] = treeplex.locks[:, None]
+        tiles, pieces = map(max, *((len(side.tiles), len(side.pieces)) for side in tiled.layouts))
+        passed = tiled.table(len(self._in_room), tiles * self._width)
+        sums = aligned(pieces * self._width, passed.dtype)
+        layouts = tuple(map(tuple, tiled.layouts))
+        return Space(
+            layouts, tuple(tables), tiled.vectors(), passed, sums, self._others, self._uses
+        )
+
+    def _reach(self, task: Task, player: int) -> tuple[Any, np.ndarray]:
+        """The layout and the payoffs of the product that gives the counterfactual reach."""
+        matrix = (task.reach.matrices or [])[player]
+        own = torch.from_numpy(self.treeplexes[player].first_sequences)[matrix.rows]
+        sequences = (matrix.columns, own) if player else (own, matrix.columns)
+        values = matrix.values[(0,) * len(matrix.batch_shape)][None]
+        payoff = SparsePayoff(*sequences, values, self.game.payoff.shape)
+        tiled = tile_game(self.treeplexes, payoff, self._width, self._lanes)
+        return tuple(tiled.layouts[player]._replace(sign=1.0)), tiled.vectors()

@@ -1,10 +1,11 @@
 """The entry points of the sparse engine. Each runs some members of a batch, LANES at a time.
 
 Shapes: B members, T iterations, K numbers in a row of the schedule. What all members share has 1
-in place of B. The threads of a `team` share the work spaces, and each has its own `room`.
+in place of B. The threads of a `team` share a `Space`. Each has its own `room`, with a row for each
+input that the routines get from the traversal, and its own bound `routines`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +15,11 @@ from torchcfr.engines.fused.sparse.packing import interleave, load_payoffs, pack
 from torchcfr.engines.fused.sparse.sweeps import (
     START,
     SparseLayout,
-    SparseWork,
-    accumulate,
+    at_infosets,
     collect,
     extend,
-    find_instant,
-    learn,
     multiply,
-    normalise,
     pool,
-    respond,
     span,
 )
 
@@ -31,115 +27,157 @@ from torchcfr.engines.fused.sparse.sweeps import (
 WIDTH = 8
 LANES = 1
 
+SEQUENCES, LOCK, REGRET, STRATEGY, AVERAGE = range(5)  # a table's rows; a minimizer's own follow
+UTILITY, OTHERS, VALUES = range(3)  # a room's; those of the other values that are passed up follow
+
+
+class Space(NamedTuple):
+    """What a group of members is solved in. A pair has something for each player."""
+
+    layouts: Any  # pair of `SparseLayout`
+    tables: Any  # pair of [rows, positions]
+    payoffs: np.ndarray  # the distinct vectors of the first player's
+    passed: np.ndarray  # [rows, tiles × WIDTH] what each infoset passes up to a room's row
+    sums: np.ndarray  # [pieces × WIDTH] each one's part of the game's value
+    others: Any  # pair of the layout and the payoffs whose product is the counterfactual reach
+    uses: np.ndarray  # [turns, rows] whether the update reads each row of a room
+
 
 def advance(
     thread: int,
     team: np.ndarray,
-    room: np.ndarray,  # for the values of one piece
-    space: Any,  # a pair of `SparseLayout` and a pair of `SparseWork`
+    room: np.ndarray,
+    routines: np.ndarray,  # each player's `mean`, then the update of each turn
+    shared: Any,  # a `Space`
     payoffs: np.ndarray,  # [B, n]
     members: np.ndarray,
-    states: Any,  # pair of (regret, strategy, average), each [B, S]
+    states: Any,  # pair of (regret, strategy, average, and the minimizer's own), each [B, S]
     schedule: np.ndarray,  # [T, K, B]
     row: np.ndarray,  # [K, LANES] the thread's own room for one iteration of it
     alternating: bool,
 ) -> None:
-    layouts, works = space
+    space = Space(*shared)
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        load_payoffs(thread, team, payoffs, group, SparseWork(*works[0]).payoffs)
+        load_payoffs(thread, team, payoffs, group, space.payoffs)
         for player in range(2):
-            layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
-            for part in range(3):
-                pack(thread, team, layout, states[player][part], group, state_of(work)[part])
-            descend(thread, team, layout, work, row, False)
+            layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
+            for part in range(len(states[player])):
+                pack(thread, team, layout, states[player][part], group, table[REGRET + part])
+            descend(thread, team, layout, table)
         for t in range(len(schedule)):
             interleave(schedule[t].T, group, row)
-            for player in range(2):
-                layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
-                climb(thread, team, room, layout, work, SparseWork(*works[1 - player]).reach, row)
-                for side in movers(player, alternating):
-                    layout, work = SparseLayout(*layouts[side]), SparseWork(*works[side])
-                    descend(thread, team, layout, work, row, True)
+            for turn in range(len(space.uses)):
+                climb(thread, team, room, routines, space, turn, row)
+                for side in movers(turn % 2, alternating):
+                    descend(thread, team, SparseLayout(*space.layouts[side]), space.tables[side])
         for player in range(2):
-            layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
-            for part in range(3):
-                unpack(thread, team, layout, state_of(work)[part], group, states[player][part])
+            layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
+            for part in range(len(states[player])):
+                unpack(thread, team, layout, table[REGRET + part], group, states[player][part])
 
 
 def score(
     thread: int,
     team: np.ndarray,
     room: np.ndarray,
-    space: Any,
+    routines: np.ndarray,  # each player's `strategy`, then each one's `best_response`
+    shared: Any,
     payoffs: np.ndarray,
     members: np.ndarray,
     weights: Any,  # pair of [B, S]
     scores: np.ndarray,  # [B, 3] the value, and what each player's best response earns
 ) -> None:
-    layouts, works = space
+    space = Space(*shared)
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        load_payoffs(thread, team, payoffs, group, SparseWork(*works[0]).payoffs)
+        load_payoffs(thread, team, payoffs, group, space.payoffs)
         for player in range(2):
-            layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
-            pack(thread, team, layout, weights[player], group, work.strategy)
-            tie(thread, team, layout, work.strategy)
+            layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
+            pack(thread, team, layout, weights[player], group, table[STRATEGY])
+            tie(thread, team, layout, table[STRATEGY])
             for level in range(1, len(layout.levels) - 1):
                 for piece in share_level(thread, team, layout, level):
-                    normalise(layout, piece, work.strategy)
-                    extend(layout, piece, work, fill(room, 0.0, WIDTH), False)
+                    at_infosets(layout, piece, routines[player], space.sums)
+                    extend(layout, piece, table[SEQUENCES], table[STRATEGY])
         for player in range(2):
-            layout, work = SparseLayout(*layouts[player]), SparseWork(*works[player])
-            opponent = SparseWork(*works[1 - player]).reach
+            layout = SparseLayout(*space.layouts[player])
+            reach, opponent = space.tables[player][SEQUENCES], space.tables[1 - player][SEQUENCES]
             for level in range(len(layout.levels) - 2, -1, -1):
                 for piece in share_level(thread, team, layout, level):
-                    multiply(layout, piece, work.payoffs, opponent, room)
+                    values = room[VALUES][in_room(layout, piece) :]
+                    multiply(layout, piece, space.payoffs, opponent, values)
                     if player == 0:
-                        dot(layout, piece, work, room)
-                    collect(layout, piece, work.expected, room)
-                    respond(layout, piece, work.expected, room)
+                        store(space.sums, piece * WIDTH, dot(layout, piece, reach, values))
+                    collect(layout, piece, space.passed[VALUES], values)
+                    at_infosets(layout, piece, routines[2 + player], space.sums)
                     for lane in range(len(group) if piece == 0 else 0):
-                        scores[group[lane], 1 + player] = room[lane]
+                        scores[group[lane], 1 + player] = values[lane]
                     if piece == 0 and player == 0:
-                        add_sums(layout, work, group, scores)
+                        add_sums(layout, space.sums, group, scores)
 
 
 def climb(
     thread: int,
     team: np.ndarray,
     room: np.ndarray,
-    layout: SparseLayout,
-    work: SparseWork,
-    opponent: np.ndarray,
+    routines: np.ndarray,
+    space: Space,
+    turn: int,
     row: np.ndarray,
 ) -> None:
-    """The upward sweep, from the opponent's sequence form to the new regrets and strategy."""
+    """The upward sweep, from the opponent's sequence form to the new state."""
+    layout, used = SparseLayout(*space.layouts[turn % 2]), space.uses[turn]
+    update = routines[2 + turn]
+    first = routines[turn % 2] if len(layout.ties) else update  # tied updates wait for all values
     for level in range(len(layout.levels) - 2, 0, -1):
         for piece in share_level(thread, team, layout, level):
-            multiply(layout, piece, work.payoffs, opponent, room)
-            collect(layout, piece, work.expected, room)
-            if len(layout.ties):
-                find_instant(layout, piece, work, room)
-            else:
-                learn(layout, piece, work, room, row, False)
+            find_inputs(layout, piece, room, space, turn % 2, used)
+            at_infosets(layout, piece, first, row)
     if len(layout.ties):
-        tie(thread, team, layout, work.instant)
+        for name in range(len(used)):
+            if used[name]:
+                tie(thread, team, layout, room[name])
         for piece in share(thread, team, 1, len(layout.pieces) - 1):
-            learn(layout, piece, work, room, row, True)
+            at_infosets(layout, piece, update, row)
+    for _ in share(thread, team, 0, int(turn < 2)):  # the empty sequence
+        average, decay = space.tables[turn][AVERAGE], spread(row, 0, WIDTH, LANES)
+        store(average, 0, load(average, 0, WIDTH) * decay + fill(row, 1.0, WIDTH))
 
 
-def descend(
-    thread: int, team: np.ndarray, layout: SparseLayout, work: SparseWork, row: Any, played: bool
+def find_inputs(
+    layout: SparseLayout, piece: int, room: np.ndarray, space: Space, player: int, used: np.ndarray
 ) -> None:
+    """Fill the rows of the room that are `used`."""
+    (start, stop), opponent = span(layout, piece, START), space.tables[1 - player][SEQUENCES]
+    values = room[VALUES][in_room(layout, piece) :]
+    multiply(layout, piece, space.payoffs, opponent, values)
+    if used[UTILITY]:
+        utility = room[UTILITY][in_room(layout, piece) :]
+        for at in range(0, stop - start, WIDTH):
+            store(utility, at, load(values, at, WIDTH))
+    if used[OTHERS]:
+        terms, chances = space.others[player]
+        others = room[OTHERS][in_room(layout, piece) :]
+        multiply(SparseLayout(*terms), piece, chances, opponent, others)
+    for name in range(VALUES, len(used)):
+        if used[name]:
+            below = room[name][in_room(layout, piece) :]
+            for at in range(0, (stop - start) * (name > VALUES), WIDTH):
+                store(below, at, fill(below, 0.0, WIDTH))
+            collect(layout, piece, space.passed[name], below)
+
+
+def descend(thread: int, team: np.ndarray, layout: SparseLayout, table: np.ndarray) -> None:
     """The downward sweep: `extend` for all pieces."""
-    decay = spread(row, 0, WIDTH, LANES)
     for level in range(1, len(layout.levels) - 1):
         for piece in share_level(thread, team, layout, level):
-            extend(layout, piece, work, decay, played)
-    if played:
-        for _ in share(thread, team, 0, 1):
-            accumulate(work, 0, decay)
+            extend(layout, piece, table[SEQUENCES], table[STRATEGY])
+
+
+def in_room(layout: SparseLayout, piece: int) -> int:
+    """Where a piece starts in a room."""
+    return span(layout, piece, START)[0] * layout.whole
 
 
 def movers(player: int, alternating: bool) -> range:
@@ -156,20 +194,16 @@ def share_level(thread: int, team: np.ndarray, layout: SparseLayout, level: int)
     return share(thread, team, layout.levels[level], layout.levels[level + 1])
 
 
-def state_of(work: SparseWork) -> tuple[np.ndarray, ...]:
-    return work.regret, work.strategy, work.average
-
-
-def dot(layout: SparseLayout, piece: int, work: SparseWork, utility: np.ndarray) -> None:
+def dot(layout: SparseLayout, piece: int, reach: np.ndarray, utility: np.ndarray) -> Any:
     """The piece's part of the value: the first player's sequence form times the utilities."""
     (start, stop), total = span(layout, piece, START), fill(utility, 0.0, WIDTH)
     for at in range(start, stop, WIDTH):
-        total += load(work.reach, at, WIDTH) * load(utility, at - start, WIDTH)
-    store(work.sums, piece * WIDTH, total)
+        total += load(reach, at, WIDTH) * load(utility, at - start, WIDTH)
+    return total
 
 
-def add_sums(layout: SparseLayout, work: SparseWork, group: np.ndarray, scores: np.ndarray) -> None:
+def add_sums(layout: SparseLayout, sums: np.ndarray, group: np.ndarray, scores: np.ndarray) -> None:
     for lane in range(len(group)):
         scores[group[lane], 0] = 0
         for at in range(lane, (len(layout.pieces) - 1) * WIDTH, LANES):
-            scores[group[lane], 0] += work.sums[at]
+            scores[group[lane], 0] += sums[at]

@@ -1,6 +1,6 @@
 """A game, arranged in the tiles that the sparse kernels read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.indexing import sum_into
+from torchcfr._util.kernels.routines import aligned
 from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.fused.base import aligned
-from torchcfr.engines.fused.sparse.sweeps import START, SparseLayout, SparseWork
-from torchcfr.engines.fused.sparse.tiling import cut, tile, tiled_locks, tiled_ties
+from torchcfr.engines.fused.sparse.sweeps import IN_ROOM, POSITION, START, SparseLayout
+from torchcfr.engines.fused.sparse.tiling import cut, tile, tiled_ties
 
 FEW = 256  # entries, among which equal payoffs are not worth looking for
 MOST_KEPT = 200_000  # entries of a game whose plan is kept for its next solve
@@ -41,24 +41,28 @@ class TiledGame(NamedTuple):
     width: int
     lanes: int
 
-    def works(self) -> tuple[SparseWork, ...]:
-        """A work space for each player. They share what is neither state nor reach."""
-        dtype = self.payoffs.dtype
-        payoffs = aligned(self.payoffs[0].size * self.lanes, dtype)
-        payoffs[:] = self.payoffs[0].repeat(self.lanes)
-        sizes = [(len(side.pieces), len(side.tiles), int(side.tiles[-1])) for side in self.layouts]
-        pieces, tiles, longest = map(max, *sizes)
-        shared = [pieces * self.width, tiles * self.width, longest]
-        arrays = [payoffs, *_staggered([*shared, *[sizes[0][2]] * 4, *[sizes[1][2]] * 4], dtype)]
-        first, second = SparseWork(*arrays[:8]), SparseWork(*arrays[:4], *arrays[8:])
-        first.reach[: self.lanes] = second.reach[: self.lanes] = 1
-        return first, second
+    def vectors(self) -> np.ndarray:
+        """Room for a group's payoffs, with the first member's in all lanes."""
+        vectors = aligned(self.payoffs[0].size * self.lanes, self.payoffs.dtype)
+        vectors[:] = self.payoffs[0].repeat(self.lanes)
+        return vectors
 
-    def room(self) -> np.ndarray:
-        """For the values of any one piece."""
+    def table(self, rows: int, length: int) -> np.ndarray:
+        """[rows, at least `length`] zeros, whose rows start on different cache lines of a page.
+
+        Rows that are swept together and agree modulo the page size compete for the same cache sets.
+        """
+        dtype = self.payoffs.dtype
+        line, page = 64 // dtype.itemsize, 4096 // dtype.itemsize
+        pitch = -(-length // page) * page + 9 * line
+        return aligned(rows * pitch, dtype).reshape(rows, pitch)
+
+    def room(self, rows: int) -> np.ndarray:
+        """For the inputs of any one piece, or of all if rooms are `whole`."""
+        if self.layouts[0].whole:
+            return self.table(rows, max(side.tiles[-1] for side in self.layouts))
         starts = (side.pieces[:, START].tolist() for side in self.layouts)
-        longest = max(end - start for own in starts for start, end in pairwise(own))
-        return aligned(longest, self.payoffs.dtype)
+        return self.table(rows, max(end - start for own in starts for start, end in pairwise(own)))
 
 
 def tile_game(
@@ -79,7 +83,7 @@ def tile_game(
         distinct, numbers = np.unique(values[0], return_inverse=True)
         values = distinct[None]
     if not (plan.layouts and np.array_equal(numbers, plan.numbers)):
-        layouts, patterns = _lay_out(treeplexes, plan.entries, numbers, width, lanes, values.dtype)
+        layouts, patterns = _lay_out(treeplexes, plan.entries, numbers, width, lanes)
         plan = plan._replace(numbers=numbers, layouts=layouts, patterns=patterns)
     if len(plan.sums) <= MOST_KEPT:
         plans[key] = plan
@@ -88,7 +92,7 @@ def tile_game(
 
 
 def _lay_out(
-    treeplexes: Sequence[Treeplex], sequences: Any, numbers: Any, width: int, lanes: int, dtype: Any
+    treeplexes: Sequence[Treeplex], sequences: Any, numbers: Any, width: int, lanes: int
 ) -> tuple[tuple[SparseLayout, ...], np.ndarray]:
     """The last two fields of a `TilePlan`."""
     height = width // lanes
@@ -108,19 +112,21 @@ def _lay_out(
         tiling, (vectors, columns) = tilings[player], keys[player]
         ends = np.bincount(vectors, minlength=tiling.starts[-1] // height).cumsum()
         terms = np.stack([tilings[1 - player].slots[columns] * lanes, used * width], axis=1)
-        pieces, levels, children = cut(tiling, height)
+        pieces, spans, levels, children = cut(tiling, height)
+        if whole := any(treeplex.ties is not None for treeplex in treeplexes):
+            spans[:, IN_ROOM] = spans[:, POSITION]
         ties, pools = tiled_ties(treeplexes[player], tiling)
         layout = SparseLayout(
             positions=(tiling.slots * lanes).astype(np.uint32),
             tiles=tiling.starts * lanes,
             parents=(tiling.parents * lanes).astype(np.uint32),
-            pieces=pieces * [1, lanes, 1],
+            pieces=pieces * [1, lanes, 1, 1],
+            spans=spans * [1, lanes, lanes, lanes, lanes],
             levels=levels,
             children=(children * lanes).astype(np.uint32),
             ties=ties * lanes,
             pools=pools,
-            locks=tiled_locks(treeplexes[player], tiling).astype(dtype).repeat(lanes),
-            tremble=float(treeplexes[player].tremble),
+            whole=whole,
             sign=-1.0 if player else 1.0,
             ends=np.append(0, ends).astype(np.uint32),
             terms=terms.astype(np.uint32),
@@ -139,15 +145,3 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if np.array_equal(rows[first[inverse]], rows):
         return rows[first], inverse
     return rows, np.arange(len(rows))
-
-
-def _staggered(sizes: Sequence[int], dtype: np.dtype) -> Iterator[np.ndarray]:
-    """Aligned zeros that start on different cache lines of a page.
-
-    Arrays that are swept together and agree modulo the page size compete for the same cache sets.
-    """
-    line, page = 64 // dtype.itemsize, 4096 // dtype.itemsize
-    buffer, start = aligned(sum(sizes) + 2 * page * len(sizes), dtype), 0
-    for size in sizes:
-        yield buffer[start : start + size]
-        start += -(-size // page) * page + 9 * line

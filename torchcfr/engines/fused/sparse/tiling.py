@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcfr._util.kernels.runs import group
-from torchcfr.core.tree import spans
+from torchcfr.core.tree import spans as ranges
 from torchcfr.core.treeplex import Treeplex
 
 PIECE = 128  # about this many vectors are swept at a time, and stay in the first-level cache
@@ -26,19 +26,19 @@ def tile(treeplex: Treeplex, height: int) -> Tiling:
     actions, widths = treeplex.action_counts, treeplex.widths
     counts = -(-widths // height)
     starts = np.append(1, actions.repeat(counts)).cumsum() * height
-    places = spans((counts.cumsum() - counts) * height, widths)  # [J] tile × height + position
+    places = ranges((counts.cumsum() - counts) * height, widths)  # [J] tile × height + position
     firsts = starts[places // height] + places % height  # [J] the slot of the first action
     # A block is a row of its infosets for each action.
     rows = widths.repeat(actions)
-    branches = spans(np.zeros_like(actions), actions).repeat(rows)
+    branches = ranges(np.zeros_like(actions), actions).repeat(rows)
     slots = np.append(0, firsts[treeplex.owners[1:]] + branches * height)
     parents = np.zeros((len(starts) - 1) * height, np.int64)
     parents[places] = slots[treeplex.find_parents()]
     return Tiling(slots, starts, treeplex.depths.repeat(counts), places, parents)
 
 
-def cut(tiling: Tiling, height: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pieces, levels and children of a `SparseLayout` with one lane."""
+def cut(tiling: Tiling, height: int) -> tuple[np.ndarray, ...]:
+    """The pieces, spans, levels and children of a `SparseLayout` with one lane, and small rooms."""
     starts, depths = tiling.starts, tiling.depths
     tops = np.searchsorted(depths, depths)  # [tiles] the first at the same depth
     numbers = (starts[:-1] - starts[tops]) // (PIECE * height)
@@ -51,7 +51,13 @@ def cut(tiling: Tiling, height: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     children = np.stack([places, tiling.parents[places] - slots[homes]], axis=1)
     order, bounds = group(homes, len(tiles) - 1)
     levels = np.array([0, 1, *(1 + np.bincount(depths[firsts]).cumsum())])
-    return np.stack([tiles, slots, bounds], axis=1), levels, children[order]
+    actions = np.diff(starts) // height
+    leads = np.union1d(firsts, np.flatnonzero(np.diff(actions, prepend=-1)))  # each span's tile
+    in_room = starts[leads] - starts[firsts[np.searchsorted(firsts, leads, side="right") - 1]]
+    infosets = np.diff(leads, append=len(depths)) * height
+    spans = np.stack([actions[leads], infosets, starts[leads], in_room, leads * height], axis=1)
+    pieces = np.stack([tiles, slots, bounds, np.searchsorted(leads, tiles)], axis=1)
+    return pieces, spans, levels, children[order]
 
 
 def tiled_ties(treeplex: Treeplex, tiling: Tiling) -> tuple[np.ndarray, np.ndarray]:
@@ -63,11 +69,3 @@ def tiled_ties(treeplex: Treeplex, tiling: Tiling) -> tuple[np.ndarray, np.ndarr
     leaders = treeplex.ties[copies]
     pools = np.unique(np.searchsorted(leaders, leaders[:: 4 * PIECE]))
     return tiling.slots[np.stack([copies, leaders], axis=1)], np.append(pools, len(copies))
-
-
-def tiled_locks(treeplex: Treeplex, tiling: Tiling) -> np.ndarray:
-    if treeplex.locks is None:
-        return np.zeros(0)
-    locks = np.full(tiling.starts[-1], -1.0)
-    locks[tiling.slots] = treeplex.locks
-    return locks

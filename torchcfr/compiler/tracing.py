@@ -5,12 +5,11 @@ the cache, so an edit to the rule, to a helper it calls or to a constant it read
 old code running.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.symbols import (
+from torchcfr.compiler.symbols import (
     ELEMENTWISE,
     OPERATIONS,
     POOLED,
@@ -19,6 +18,7 @@ from torchcfr.engines.symbols import (
     Symbol,
     UntraceableError,
 )
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.minimizers import LocalMinimizer, Minimizer
 from torchcfr.minimizers.infoset import (
@@ -33,7 +33,7 @@ from torchcfr.minimizers.infoset import (
 
 class Program(NamedTuple):
     """Besides operations, a step is ("constant", number), ("coefficient", its place in a row of
-    the schedule), ("actions",), or ("input", name, whether it is wide)."""
+    the schedule), ("actions",), ("tremble",), or ("input", name, whether it is wide)."""
 
     steps: tuple[Step, ...]
     outputs: tuple[tuple[str, int], ...]  # the step that gives each result, by name
@@ -76,25 +76,50 @@ def trace_update(algo: LocalMinimizer, setting: Setting) -> Program:
         raise UntraceableError("it takes *args (name each coefficient)")
     steps: dict[Step, int] = {}
     row: Any = _row(steps, algo.arity)
-
-    def read(name: str, wide: bool) -> Any:
-        return Symbol(steps, ("actions",) if name == "actions" else ("input", name, wide), wide)
-
     with _recording({*OPERATIONS, *POOLED}, (InputError,)):
-        changes = apply_update(Infoset(algo, read, setting), row)
+        changes = apply_update(Infoset(algo, reader(steps), setting), row)
         results = {name: row[0].operand(value) for name, value in changes.items()}
     for name, symbol in results.items():
         check_width(algo, name, symbol)
-    changed = (
-        (k, symbol.number) for k, symbol in results.items() if symbol.step[:2] != ("input", k)
-    )
-    program = Program(tuple(steps), tuple(changed))
+    program = recorded(steps, results)
     check_passed(algo, program.reads, set(results))
     return program
 
 
-def setting_of(treeplex: Treeplex, player: int, stage: int) -> Setting:
-    return Setting(player, stage, treeplex.constrained, treeplex.ties is not None)
+def setting_of(treeplex: Treeplex, player: int = 0, stage: int = 0) -> Setting:
+    locked, tied = treeplex.locks is not None, treeplex.ties is not None
+    return Setting(player, stage, locked, treeplex.tremble > 0, tied)
+
+
+def reader(steps: dict[Step, int]) -> Callable[[str, bool], Any]:
+    """A `Reader` of symbols, which record into `steps`."""
+
+    def read(name: str, wide: bool) -> Symbol:
+        step = (name,) if name in ("actions", "tremble") else ("input", name, wide)
+        return Symbol(steps, step, wide)
+
+    return read
+
+
+def recorded(steps: dict[Step, int], results: Mapping[str, Symbol]) -> Program:
+    """A result that is the input of its own name has not changed, and is left out."""
+    changed = ((k, s.number) for k, s in results.items() if s.step[:2] != ("input", k))
+    return Program(tuple(steps), tuple(changed))
+
+
+def replay(program: Program, steps: dict[Step, int], read: Any) -> dict[str, Any]:
+    """Record `program` again into `steps`, with the inputs that `read` gives. Returns its outputs."""
+    values: list[Symbol] = []
+    for name, *details in program.steps:
+        if name == "input":
+            values.append(read(*details))
+        elif name in REDUCTIONS:
+            values.append(values[details[0]].reduce(name))
+        elif name in ELEMENTWISE:
+            values.append(values[details[0]].apply(name, *(values[k] for k in details)))
+        else:
+            values.append(Symbol(steps, (name, *details)))
+    return {name: values[k] for name, k in program.outputs}
 
 
 def _row(steps: dict[Step, int], arity: int) -> list[Symbol]:

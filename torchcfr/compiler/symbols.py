@@ -106,6 +106,8 @@ class Symbol:
             raise UntraceableError(f"it uses {name}")
         if name == "mul" and isinstance(operands[1], Real) and operands[1] == 1:
             return self.operand(operands[0]).clone()
+        if name == "pow" and isinstance(operands[1], Real) and operands[1] == 2:
+            return operands[0] * operands[0]
         symbols = list(map(self.operand, operands))
         step = name, *(symbol.number for symbol in symbols)
         return Symbol(self.steps, step, any(symbol.wide for symbol in symbols))

@@ -1,0 +1,146 @@
+"""All that a kernel does at an infoset: the update, the best response and the normalisation.
+
+Each is written here or in `minimizers/infoset.py`, once and in torch, on tensors [..., A] over the
+actions. Kernels keep no array of floors and slacks: they work them out from the input "lock", which
+is −1 at a free infoset, and from the tremble.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache, wraps
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfr.compiler.symbols import Step, Symbol
+from torchcfr.compiler.tracing import Program, reader, recorded, replay
+from torchcfr.minimizers.infoset import (
+    BELOW,
+    Infoset,
+    Reader,
+    Setting,
+    apply_update,
+    expected_value,
+    play,
+    shares,
+)
+
+# An output ABOVE + name is passed up: a traversal adds it to the input of that name at the sequence
+# that leads to the infoset.
+ABOVE = "above/"
+EXPECTED = ABOVE + "values"  # the infoset's own value
+Results = dict[str, Tensor]
+
+
+def passed_up(programs: Iterable[Program]) -> list[str]:
+    """The inputs that any of these pass a value up to, beside "values"."""
+    names = {name for program in programs for name, _ in program.outputs}
+    return sorted(name.removeprefix(ABOVE) for name in names if name.startswith(ABOVE + BELOW))
+
+
+def inputs_of(program: Program) -> set[str]:
+    """What a traversal must give it: all that it reads, or passes a value up to."""
+    return {*program.reads, *passed_up([program])}
+
+
+def _traced(definition: Callable[..., Results]) -> Callable[..., Program]:
+    """definition(read, setting, *options) -> the function (setting, *options) of its program."""
+
+    @lru_cache(256)
+    @wraps(definition)
+    def program(setting: Setting, *options: Any) -> Program:
+        steps: dict[Step, int] = {}
+        results: Any = definition(_with_bounds(reader(steps), setting), setting, *options)
+        return recorded(steps, results)
+
+    return program
+
+
+def _with_bounds(given: Reader, setting: Setting) -> Reader:
+    def read(name: str, wide: bool) -> Any:
+        if name not in ("floor", "slack"):
+            return given(name, wide)
+        tremble: Any = given("tremble", False) if setting.trembles else 0
+        free = tremble if name == "floor" else 1 - tremble * given("actions", False)
+        if not setting.locked:
+            return free
+        lock = given("lock", wide)
+        return torch.where(lock < 0, free, lock if name == "floor" else 0)
+
+    return read
+
+
+@_traced
+def mean(read: Reader, _: Setting) -> Results:
+    """The value of the strategy. Tied infosets need that of all before any can be updated."""
+    return {EXPECTED: expected_value(read)}
+
+
+@_traced
+def best_response(read: Reader, setting: Setting) -> Results:
+    values = read("values", True)
+    best = values.amax(-1, keepdim=True)
+    if setting.constrained:
+        best = read("slack", False) * best + (read("floor", True) * values).sum(-1, keepdim=True)
+    return {EXPECTED: best}
+
+
+@_traced
+def strategy(read: Reader, setting: Setting) -> Results:
+    return {"strategy": _normalised(read, setting)}
+
+
+@_traced
+def sequence_form(read: Reader, setting: Setting) -> Results:
+    """Of the strategy that "weights" give, from the infoset's own "reach"."""
+    return {"sequences": _normalised(read, setting) * read("reach", False)}
+
+
+def _normalised(read: Reader, setting: Setting) -> Tensor:
+    """As `Treeplex.normalize`: a probability below the tremble is raised, and others give way."""
+    weights = read("weights", True)
+    if setting.trembles:
+        weights = (shares(read, weights) - read("floor", True)).clamp(min=0)
+    return play(read, setting, weights)
+
+
+@lru_cache(256)
+def rule_update(rule: Program, setting: Setting) -> Program:
+    """The update of a minimizer that has only an elementwise `rule`."""
+    steps: dict[Step, int] = {}
+    read = reader(steps)
+
+    def update(infoset: Infoset) -> Tensor:
+        # As on the torch engine, a locked infoset still counts its regrets.
+        unmixed = read("values", True) - expected_value(read)
+        inputs = {"regret": infoset.regret, "instant": infoset.instant if trembles else unmixed}
+        results = replay(rule, steps, lambda name, _: inputs[name])
+        infoset.regret = results["regret"]
+        return results["weight"]
+
+    trembles = setting.trembles
+    algo: Any = SimpleNamespace(name="the rule", update=update, kept={}, per_infoset=())
+    decay: Any = Symbol(steps, ("coefficient", 0))
+    return recorded(steps, apply_update(Infoset(algo, read, setting), [decay]))
+
+
+@lru_cache(256)
+def kernel_update(update: Program, setting: Setting, from_reach: bool) -> Program:
+    """`update` with a kernel's inputs. Unless it is tied, it passes up the value that it needs.
+
+    With `from_reach`, it reads the infoset's own "reach" in place of the "sequences".
+    """
+    steps: dict[Step, int] = {}
+    given = _with_bounds(reader(steps), setting)
+
+    def read(name: str, wide: bool) -> Tensor:
+        if name == "sequences" and from_reach:
+            return given("strategy", True) * given("reach", False)
+        return given(name, wide)
+
+    results = replay(update, steps, read)
+    results = {ABOVE * name.startswith(BELOW) + name: value for name, value in results.items()}
+    if "values" in update.reads and not setting.tied:
+        results[EXPECTED] = expected_value(read)
+    return recorded(steps, results)
