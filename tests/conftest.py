@@ -17,7 +17,9 @@ if threading.current_thread() is threading.main_thread():
 
 BACKENDS = [("torch", "cpu"), ("fused", "cpu")]
 if torch.cuda.is_available():
-    BACKENDS.append(("torch", "cuda"))
+    BACKENDS += [("torch", "cuda"), ("triton", "cuda")]
+else:
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, when it is imported
 
 
 @pytest.fixture(params=BACKENDS, ids="-".join)

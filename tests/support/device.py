@@ -24,6 +24,7 @@ READS = {
     *(aten.masked_select, aten._unique2, aten.unique_dim, aten.bincount),
 }
 _libraries = []
+_chance = torch.Generator().manual_seed(0)
 
 
 class Remote(torch.Tensor):
@@ -80,7 +81,7 @@ def _run(operation, *arguments, **options):
             return torch.device("cpu")
         return leaf.numbers if isinstance(leaf, Remote) else leaf
 
-    result = operation(*tree_map(plain, arguments), **tree_map(plain, options))
+    result = operation(*_reordered(packet, tree_map(plain, arguments)), **tree_map(plain, options))
     if home:
         return result
     owners = {id(tensor.numbers): tensor for tensor in tensors if isinstance(tensor, Remote)}
@@ -98,6 +99,19 @@ def _run(operation, *arguments, **options):
     if operation.is_view:
         return return_and_correct_aliasing(operation, arguments, options, result)
     return result
+
+
+def _reordered(packet, arguments):
+    """CUDA's `index_add` takes its terms in any order, and its `index_put` in one of its own."""
+    if packet in (aten.index_add, aten.index_add_):
+        sums, axis, index, terms = arguments
+        order = torch.randperm(len(index), generator=_chance)
+        return sums, axis, index[order], terms.index_select(axis, order)
+    if packet is aten.index_put and arguments[3:4] == (True,) and len(arguments[1]) == 1:
+        sums, (index,), terms, _ = arguments
+        if index.ndim == 1 and terms.shape[:1] == index.shape:
+            return sums, [index.flip(0)], terms.flip(0), True
+    return arguments
 
 
 def register():

@@ -1,16 +1,17 @@
 """Keeping numbers exact, whatever their size and whatever modes the caller has set."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, wraps
 from inspect import isfunction, isgeneratorfunction
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 P = ParamSpec("P")
 T = TypeVar("T")
+MATMULS: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
 
 def times_power_of_2(tensor: Tensor, exponent: Tensor) -> Tensor:
@@ -20,17 +21,20 @@ def times_power_of_2(tensor: Tensor, exponent: Tensor) -> Tensor:
 
 
 def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, outside its caller's autocast, default device and inference mode."""
+    """`function`, outside its caller's autocast, TF32, default device and inference mode."""
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
         casting = torch._C._is_any_autocast_enabled()
         moved = torch._C._len_torch_function_stack() and torch.get_default_device().type != "cpu"
-        if not (casting or moved or torch.is_inference_mode_enabled()):
+        coarse = any(backend.fp32_precision in ("tf32", "bf16") for backend in MATMULS)
+        if not (casting or coarse or moved or torch.is_inference_mode_enabled()):
             return function(*arguments, **options)
         with ExitStack() as modes:
             if casting:
                 modes.enter_context(torch._C._DisableAutocast())
+            if coarse:
+                modes.enter_context(_full_float32())
             if moved:
                 modes.enter_context(torch.device("cpu"))
             if torch.is_inference_mode_enabled():
@@ -39,6 +43,21 @@ def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **options)
 
     return run
+
+
+@contextmanager
+def _full_float32() -> Iterator[None]:
+    """PyTorch has an older and a newer setting for matrix products, and wants them to agree."""
+    newer, older = [backend.fp32_precision for backend in MATMULS], "highest"
+    with suppress(RuntimeError):  # the caller has used the newer alone
+        older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for backend, precision in zip(MATMULS, newer, strict=True):
+            backend.fp32_precision = precision
 
 
 def plain_methods(kind: type[T]) -> type[T]:

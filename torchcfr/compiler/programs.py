@@ -78,6 +78,18 @@ def mean(read: Reader, _: Setting) -> Results:
 
 
 @_traced
+def action_values(read: Reader, _: Setting) -> Results:
+    """`mean`, for a traversal that adds up the values as it reads them, and would keep none."""
+    return {EXPECTED: expected_value(read), "action values": read("values", True)}
+
+
+@_traced
+def extension(read: Reader, _: Setting) -> Results:
+    """The sequence form of the strategy, from the infoset's own "reach"."""
+    return {"sequences": read("strategy", True) * read("reach", False)}
+
+
+@_traced
 def best_response(read: Reader, setting: Setting) -> Results:
     values = read("values", True)
     best = values.amax(-1, keepdim=True)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.devices import finest
-from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.indexing import added, sum_into, take
 from torchcfr._util.transforms import lasting
 from torchcfr.core import wide
 from torchcfr.core.sequences import Sequences
@@ -143,8 +143,9 @@ class Treeplex(Sequences):
 
         If M takes values one level up, the sweep is (I − M)⁻¹ = ... (I + M⁴)(I + M²)(I + M).
         """
-        for ancestors, path in zip(self._ancestors, paths, strict=False):
-            utility = utility.index_add(-1, ancestors, path * utility)
+        for (first, ancestors), path in zip(self._descendants, paths, strict=False):
+            terms = path * utility
+            utility = added(utility, -1, ancestors, terms[..., first:] if first else terms)
         return utility
 
     def regrets(self, action_values: Tensor, strategy: Tensor) -> Tensor:
@@ -163,7 +164,7 @@ class Treeplex(Sequences):
                 (floor, slack), size = levels[depth], len(level.infoset_parents)
                 below = slack * below + _pool(floor * below, level.infosets, size)
             best = level.largest(below)
-            values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, best)
+            values[depth - 1] = added(values[depth - 1], -1, level.infoset_parents, best)
         return torch.cat(values, -1)
 
     def greedy(self, action_values: Tensor) -> Tensor:
@@ -194,6 +195,17 @@ class Treeplex(Sequences):
             tables.append(self._keep(ancestors))
             ancestors = ancestors[ancestors]
         return tables
+
+    @cached_property
+    def _descendants(self) -> list[tuple[int, Tensor]]:
+        """For each of the `_ancestors`: a first sequence, and those of the sequences from there on.
+
+        On a GPU, it leaves out those that have none. One thread would add them all up at entry 0.
+        """
+        starts = np.cumsum(self.level_sizes).tolist()
+        firsts = [starts[2**k] * (self.device != CPU) for k in range(len(self._ancestors))]
+        with lasting():
+            return [(n, own[n:]) for n, own in zip(firsts, self._ancestors, strict=True)]
 
     @cached_property
     def _constants(self) -> dict[Any, Any]:

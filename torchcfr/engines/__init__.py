@@ -1,11 +1,16 @@
 """Engines, and the choice between them."""
 
-from torchcfr.engines.base import Engine, Task
+import logging
+
+from torchcfr.engines.base import CompileError, Engine, Task
 from torchcfr.engines.eager import TorchEngine
 from torchcfr.engines.fused import fused_engines
+from torchcfr.engines.triton import DEVICES, triton_engine
 from torchcfr.errors import InputError, unknown
 
-ENGINES = ("auto", "fused", "torch")
+log = logging.getLogger("torchcfr")
+
+ENGINES = ("auto", "fused", "triton", "torch")
 
 
 def choose_engine(name: str, task: Task) -> type[Engine]:
@@ -15,7 +20,11 @@ def choose_engine(name: str, task: Task) -> type[Engine]:
     for key in ("compile", "compress"):
         if not isinstance(value := getattr(task, key), bool):
             raise InputError(f"{key} must be true or false, not {value!r}.")
-    engines: list[type[Engine]] = [*([] if name == "torch" else fused_engines(task)), TorchEngine]
+    engines: list[type[Engine]] = [TorchEngine]
+    if name == "triton" or (name == "auto" and task.game.device.type in DEVICES):
+        engines[:0] = [triton_engine()]
+    elif name != "torch":
+        engines[:0] = fused_engines(task)
     if task.compress:
         return _compressing(engines, task)
     for engine in engines:
@@ -24,6 +33,17 @@ def choose_engine(name: str, task: Task) -> type[Engine]:
             task.check_memory()
             return engine
     raise InputError(f"The {name} engine {obstacle}. Use engine=torch or engine=auto.")
+
+
+def start_engine(name: str, kind: type[Engine], task: Task) -> Engine:
+    """The `kind` that was chosen for `name`; for "auto", the torch engine if it does not compile."""
+    try:
+        return kind(task)
+    except CompileError as error:
+        if name != "auto":
+            raise
+        log.warning("%s That is what engine=auto does now.", error)
+        return TorchEngine(task)
 
 
 def _compressing(engines: list[type[Engine]], task: Task) -> type[Engine]:

@@ -95,6 +95,10 @@ class Task:
         return CounterfactualReach(self.game)
 
 
+class CompileError(InputError):
+    """An engine that seemed able to run a task could not compile it."""
+
+
 class Engine(ABC):
     """Advances the state of one game and one minimizer, and scores strategies of that game."""
 
@@ -119,6 +123,11 @@ class Engine(ABC):
     def suits(cls, task: Task) -> bool:
         """False where a later engine is faster."""
         return True
+
+    @classmethod
+    def spare_arrays(cls, task: Task) -> int:
+        """How many arrays [S] it needs in the task's precision, beyond the fused engine's."""
+        return 0
 
     def prepare(self, state: State, schedule: Tensor) -> None:  # noqa: B027
         """Compile what the next `advance` needs, so that this is not counted as solving."""

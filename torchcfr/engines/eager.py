@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchcfr.core.evaluate import score_strategies, strategies_of
 from torchcfr.core.payoffs import Payoff
@@ -135,8 +135,8 @@ class TorchEngine(Engine):
         if self._uncompiled:
             # Treeplexes and payoffs make tensors on first use, which must not be in the graph.
             self.score(self.advance(state, schedule[:1]).strategy)
-            graphs = self.game.device.type == "cuda" and not self._unroll
-            self._iterate = _compiled(self._iterate, graphs)
+            compiled = torch.compile(self._iterate, fullgraph=True, dynamic=False)
+            self._iterate = torch._dynamo.config.patch(cache_size_limit=COMPILATIONS)(compiled)
             self.advance(state, schedule[[0, 0]])  # the first step may add extras to the state
             self._uncompiled = False
 
@@ -194,19 +194,3 @@ class TorchEngine(Engine):
 
 def _parts(state: State) -> tuple[Any, ...]:
     return state.regret, state.strategy, state.average, state.extras
-
-
-def _compiled(iterate: Callable[..., list[Side]], graphs: bool) -> Callable[..., list[Side]]:
-    """`iterate` as one compiled graph; with `graphs`, replayed as a CUDA graph."""
-    mode = "reduce-overhead" if graphs else None
-    function = torch.compile(iterate, fullgraph=True, dynamic=False, mode=mode)
-    function = torch._dynamo.config.patch(cache_size_limit=COMPILATIONS)(function)
-    if not graphs:
-        return function
-
-    def replay(*arguments: Any) -> list[Side]:
-        # Each replay writes over the results of the one before.
-        torch.compiler.cudagraph_mark_step_begin()
-        return tree_map(torch.clone, function(*arguments))
-
-    return replay

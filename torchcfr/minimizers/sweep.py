@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchcfr._util.indexing import added
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.infoset import BELOW, Reader, check_passed, check_width
 
@@ -70,7 +71,7 @@ def sweep(
                     results.setdefault(name, []).insert(0, table.mT.flatten(-2))
         above = like.new_zeros(*like.shape[:-1], treeplex.level_sizes[depth])
         parents = treeplex.levels[depth].infoset_parents
-        below = {k: above.index_add(-1, parents, torch.cat(v, -1)) for k, v in passed.items()}
+        below = {k: added(above, -1, parents, torch.cat(v, -1)) for k, v in passed.items()}
     return {name: torch.cat(parts, -1) for name, parts in results.items()}
 
 

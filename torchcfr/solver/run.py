@@ -54,7 +54,7 @@ def solve(
         solver = Solver(game, algo, grad=grad, start=start, curve=curve, **options)
         stops = log_points(iterations) if callback and reports else []
         if stops:  # it keeps a copy of the state, whose pages are yet to be written
-            solver.game.check_memory(math.prod(solver.batch_shape), solver.engine == "fused", 2)
+            solver.game.check_memory(math.prod(solver.batch_shape), solver.engine != "torch", 2)
         shown = progress and reports
         for t in solver.run(iterations, target, time_limit=time_limit, stops=stops, progress=shown):
             if callback and t in stops:

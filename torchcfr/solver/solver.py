@@ -20,7 +20,7 @@ from torchcfr.core.certificate import Certificate
 from torchcfr.core.compression import compressed
 from torchcfr.core.game import Game
 from torchcfr.core.state import FINISHED, Scores, State, choose
-from torchcfr.engines import Task, choose_engine
+from torchcfr.engines import Task, choose_engine, start_engine
 from torchcfr.errors import InputError, check_amount, check_count, common_batch, unknown
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Auto, Minimizer, as_minimizer
@@ -50,7 +50,8 @@ SLICE_SECONDS = 0.2
 class Solver:
     """A solve in progress, for those who drive it themselves.
 
-    engine: "fused" (compiled, CPU), "torch" (any device), or "auto" for fused where it can run.
+    engine: "fused" (compiled, CPU), "triton" (compiled, CUDA), "torch" (any device), or "auto" for
+        a compiled one where it can run.
     device, dtype: where and how precisely to solve; by default, the game's. `start.game` goes on
         in the precision of `start`.
     grad: "value" differentiates the value by the envelope theorem; "unroll" records the iterations.
@@ -117,7 +118,10 @@ class Solver:
         if self._envelope:
             self.state = self._envelope.cut_start(self.state)
 
-        self._task, self._engine = task, kind(task)  # last, since it may compile
+        self._task, self._engine = (
+            task,
+            start_engine(engine, kind, task),
+        )  # last, since it may compile
         self.seconds: float = start.seconds if resumed else 0.0
         self._coefficients = Coefficients(self.algo, played, self.batch_shape)
         self._scorer = Scorer(self._engine, certificate, exponent)

@@ -68,7 +68,8 @@ def check_memory(task: Task, engine: type[Engine], start: Any, own: bool) -> Non
     arrays += len(task.local.kept) if task.local else 0
     if task.compress and (start is None or alike):  # all arrays are of half the size
         arrays = (arrays - FUSED_ARRAYS) / 2
-    fused = engine.name == "fused" and (start is None or resumed)
+    arrays += engine.spare_arrays(task)
+    fused = engine.in_place and (start is None or resumed)
     task.game.check_memory(math.prod(task.batch), fused, arrays)
 
 

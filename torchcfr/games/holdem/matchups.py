@@ -4,7 +4,7 @@ Shapes: B boards, H hands of the player's, G of the opponent's. A sum over the o
 that a hand can meet is the sum over all, less the sums over those with either of its cards.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -26,6 +26,25 @@ def met_by_all(reach: Tensor) -> Tensor:
     return found * (found > total * max(LEAST_MET, 8 * torch.finfo(reach.dtype).eps))
 
 
+def ranking(layout: Layout, player: int, street: int, boards: slice) -> tuple[np.ndarray, ...]:
+    """The opponent's hands in 53 lists by strength: one for each card, and one of all.
+
+    Returns the hands [B, 3 G] of the lists end to end, and [3, 4, B, H] for each hand's three
+    lists, where the list starts, the worse hands end, the better ones start and the list ends.
+    """
+    players, sides = (player, 1 - player), layout.streets[street].sides
+    own_strengths, strengths = (sides[p].strengths[boards] for p in players)
+    holes = (layout.holes[p] for p in players)
+    mine, theirs = (np.vstack([[ANY_CARD] * len(h), h.T]) * STRENGTHS for h in holes)
+    keys = (theirs + strengths[:, None]).reshape(len(strengths), -1)
+    order = keys.argsort(axis=1, kind="stable")
+    bounds = [
+        row.searchsorted(np.stack([mine, mine + own, mine + own + 1, mine + STRENGTHS], 1))
+        for row, own in zip(np.take_along_axis(keys, order, 1), own_strengths, strict=True)
+    ]
+    return order % theirs.shape[1], np.stack(bounds, 2)
+
+
 class Matchups:
     """The index tensors for one player on some boards of one street."""
 
@@ -35,7 +54,7 @@ class Matchups:
         self._device, players = device, (player, 1 - player)
         sides = [layout.streets[street].sides[p] for p in players]
         self._holes = [layout.holes[p] for p in players]
-        self._strengths = [side.strengths[boards] for side in sides]
+        self._rank = partial(ranking, layout, player, street, boards)
         self._live = [self._index(side.columns[boards]) < side.width for side in sides]
         self._cards = [one_hot(self._index(hole), ANY_CARD).sum(-2) for hole in self._holes]
         self._twins = self._index(layout.twins(player))
@@ -65,20 +84,8 @@ class Matchups:
         return (every - first - second) * self._live[0]
 
     @cached_property
-    def _ranking(self) -> tuple[Tensor, Tensor]:
-        """The opponent's hands in 53 lists by strength: one for each card, and one of all.
-
-        Returns the hands [B, 3 G] of the lists end to end, and [3, 4, B, H] for each hand's three
-        lists, where the list starts, the worse hands end, the better ones start and the list ends.
-        """
-        mine, theirs = (np.vstack([[ANY_CARD] * len(h), h.T]) * STRENGTHS for h in self._holes)
-        keys = (theirs + self._strengths[1][:, None]).reshape(len(self._strengths[1]), -1)
-        order = keys.argsort(axis=1, kind="stable")
-        bounds = [
-            row.searchsorted(np.stack([mine, mine + own, mine + own + 1, mine + STRENGTHS], 1))
-            for row, own in zip(np.take_along_axis(keys, order, 1), self._strengths[0], strict=True)
-        ]
-        return self._index(order % theirs.shape[1]), self._index(np.stack(bounds, 2))
+    def _ranking(self) -> tuple[Tensor, ...]:
+        return tuple(map(self._index, self._rank()))
 
     def _index(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, dtype=torch.int64, device=self._device)

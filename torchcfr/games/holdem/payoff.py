@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.devices import finest
-from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.indexing import added, sum_into, take
 from torchcfr._util.transforms import lasting
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
 from torchcfr.games.holdem.cards import CARDS
@@ -68,7 +68,7 @@ class Table:
     def pool(self, values: Tensor) -> Tensor:
         """[..., B, H] -> [..., columns] the sum over the hands of each column."""
         sums = values.new_zeros(*values.shape[:-2], self._width + 1)
-        return sums.index_add(-1, self._columns, values.flatten(-2))[..., :-1]
+        return added(sums, -1, self._columns, values.flatten(-2))[..., :-1]
 
     def winnings(self, reach: Tensor) -> Tensor:
         """[..., ends, B, H] at each fold and then each showdown, against the opponent's table."""
@@ -83,7 +83,7 @@ class Table:
     def settle(self, reach: Tensor) -> Tensor:
         """[..., R, B, H] the `winnings` of each row."""
         won = self.winnings(reach)
-        return won.new_zeros(*won.shape[:-3], *self.shape).index_add(-3, self._own_rows, won)
+        return added(won.new_zeros(*won.shape[:-3], *self.shape), -3, self._own_rows, won)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +183,7 @@ class HoldemPayoff(Payoff):
             if street:  # a row that enters a street is a row of the street before
                 above = values[street - 1]
                 boards = entering.new_zeros(*entering.shape[:-2], *above.shape[-2:])
-                boards = boards.index_add(-2, table.parents, entering)
-                values[street - 1] = above.index_add(-3, table.entries, boards)
+                boards = added(boards, -2, table.parents, entering)
+                values[street - 1] = added(above, -3, table.entries, boards)
         first = (entering * own)[..., 0, 0, :]
         return first, torch.cat([first[..., :0], *(parts[offset] for offset in sorted(parts))], -1)

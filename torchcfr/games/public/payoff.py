@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.guards import has_tangents
+from torchcfr._util.indexing import added
 from torchcfr.core.payoffs import Payoff, Reaches, opposing
 from torchcfr.core.payoffs.base import Sources
 from torchcfr.core.tree import spans
@@ -133,7 +134,7 @@ class PublicPayoff(Payoff):
         for span, rows in self.ends.groups(reach.device):
             met = table.index_select(-2, rows[1 - player].flatten()).unflatten(-2, rows[0].shape)
             earned = met @ (matrices if player else matrices.mT)[..., span, :, :]
-            sums.index_add_(-2, rows[player].flatten(), earned.flatten(-3, -2))
+            sums = added(sums, -2, rows[player].flatten(), earned.flatten(-3, -2), in_place=True)
         return torch.cat([sums[..., 1, :].sum(-1, keepdim=True), sums[..., 2:, :].flatten(-2)], -1)
 
     @cached_property

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcfr._util.indexing import added
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames.cut import Cut
 from torchcfr.core.subgames.states import PublicState
@@ -82,4 +83,4 @@ class StateLeaves(Leaves):
     def gather(self, player: int, values: Tensor) -> Tensor:
         terms = values.movedim((-2, -1), (0, 1)).flatten(0, 1)
         sums = terms.new_zeros(self.sizes[player], *terms.shape[1:])
-        return sums.index_add_(0, self.sequences[player].flatten(), terms).movedim(0, -1)
+        return added(sums, 0, self.sequences[player].flatten(), terms).movedim(0, -1)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.indexing import added, sum_into, take
 from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import parts
@@ -78,8 +78,11 @@ class HoldemLeaves(Leaves):
         sizes = [rows.shape[1] * shape[1] for rows, shape in zip(self.rows, shapes, strict=True)]
         streets = sum_into(sum(sizes), self.kept, values.mT).mT.split(sizes, -2)
         tables = [
-            part.new_zeros(*part.shape[:-2], *shape).index_add(
-                -3, rows[player], part.unflatten(-2, (rows.shape[1], shape[1]))
+            added(
+                part.new_zeros(*part.shape[:-2], *shape),
+                -3,
+                rows[player],
+                part.unflatten(-2, (rows.shape[1], shape[1])),
             )
             for part, rows, shape in zip(streets, self.rows, shapes, strict=True)
         ]

@@ -1,0 +1,286 @@
+"""The Triton engine in the interpreter against the torch engine, with every access checked."""
+
+import logging
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+import torchcfr
+from tests.engines.test_blocks import generic, opaque, tensors
+from tests.engines.test_local import Everything, Forgetful
+from tests.support.public import random_public
+from tests.support.twins import as_game, random_tree
+from torchcfr import InputError, Solver, matrix_game, solve
+from torchcfr.engines import Task
+from torchcfr.engines.eager import TorchEngine
+from torchcfr.games.holdem import arrange
+from torchcfr.games.phantom.game import PhantomGame
+from torchcfr.minimizers import ALGORITHMS, PDCFRPlus
+from torchcfr.solver.starts import first_state
+
+pytest.importorskip("triton")
+from tests.support.interpreter import BUILDER, check_launch, watching
+from torchcfr.engines.triton import launch, sums, sweeps, trial
+from torchcfr.engines.triton.engine import TritonEngine, product_of
+
+pytestmark = pytest.mark.skipif(not launch.INTERPRETED, reason="tests/devices runs it on this GPU")
+LAUNCH = launch.launch
+U = torch.randn(3, 3, 4, generator=torch.manual_seed(0), dtype=torch.float64)
+kuhn = cache(lambda: generic(torchcfr.load_game("kuhn")))
+
+
+@pytest.fixture(autouse=True)
+def launches():
+    seen = []
+
+    def report(*launch):
+        check_launch(*launch)
+        seen.append(launch[1])
+
+    with watching(report):
+        yield seen
+
+
+def spot(board, **options):
+    ranges = "AA,KQs:0.5,76s:0.3", "KK,AKs,KQs"
+    return torchcfr.holdem(board, 100, 100, *ranges, **{"bets": "a", "raises": "a"} | options)
+
+
+def phantom(spec, cut=None):
+    game = torchcfr.load_game(spec, max_histories=1)
+    return game if cut is None else PhantomGame.build(game.board, spec, spec, cut)
+
+
+def agree(game, algo=None, iterations=2, dtype=torch.float64, resident=True):
+    """From a random state, since in a symmetric one rounding decides what is played."""
+    algo, game = algo or PDCFRPlus(), game.to(dtype=torch.float64)
+    solver = Solver(game, algo, engine="torch")
+    algo, batch, random = solver.algo.planned(99), solver.batch_shape, torch.manual_seed(0)
+    game, state = solver.game, first_state(solver.game, algo, batch, None)
+    noise = [
+        t.tie(torch.rand(r.shape, generator=random).double())
+        for t, r in zip(game.treeplexes, state.regret, strict=True)
+    ]
+    strategy = tuple(t.play(own) for t, own in zip(game.treeplexes, noise, strict=True))
+    state = replace(
+        algo.start(replace(state, strategy=strategy)), regret=tuple(own / 10 for own in noise)
+    )
+    times = torch.arange(5.0, 5 + iterations, dtype=torch.float64).view(-1, *[1] * len(batch))
+    columns = (torch.as_tensor(c, dtype=torch.float64) for c in algo.schedule(times, state.memory))
+    schedule = torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1)
+
+    def figures(engine):
+        start = state.map(
+            lambda t: t.to(engine.game.dtype if t.is_floating_point() else t.dtype, copy=True)
+        )
+        after = engine.advance(start, schedule.to(engine.game.dtype))
+        scores = engine.score(after.average)
+        kept = [
+            own[..., 1:] for own in (*after.regret, *(v for e in after.extras for v in e.values()))
+        ]
+        return *after.strategy, *after.average, *kept, scores.values, scores.best
+
+    engine = TritonEngine(Task(game.to(dtype=dtype), algo, batch))
+    engine.resident, tolerance = resident, 1e-10 if dtype == torch.float64 else 2e-4
+    found, expected = figures(engine), figures(TorchEngine(Task(game, algo, batch)))
+    torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance, check_dtype=False)
+
+
+GAMES = {
+    "tree": (kuhn, "listed"),
+    "batch of matrices": (lambda: matrix_game(U), "listed"),
+    "locked and trembling": (lambda: kuhn().lock({"0": [0.7, 0.3]}).tremble(0.05), "listed"),
+    "locked": (lambda: kuhn().lock({"1b": [0.7, 0.3]}), "listed"),
+    "tied": (lambda: as_game(random_tree(2, forgetful=True)), "listed"),
+    "no move": (lambda: as_game((1, "only", [2.0, -1.0])), "listed"),
+    "three players": (lambda: matrix_game(*U.view(3, 3, 2, 2)), "multilinear"),
+    "factored": (trial.GAMES["factored"], "factored"),
+    "another operator": (lambda: opaque(generic(torchcfr.load_game("kuhn"), (2,))), "by_torch"),
+    "public": (lambda: random_public(1)[0], "public"),
+    "dice": (trial.GAMES["public"], "public"),
+    "river": (lambda: spot("Ks9s4h3d2c", bets="50%,a"), "holdem"),
+    "raked river": (lambda: spot("Ks9s4h3d2c", rake=0.05, rake_cap=8), "holdem"),
+    "phantom": (lambda: phantom("dark_hex(board_size=2)"), "phantom"),
+}
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_each_kind_of_game_in_a_launch_a_round(name):
+    build, family = GAMES[name]
+    assert product_of((game := build()).payoff).__name__ == family
+    agree(game, iterations=1, resident=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", GAMES)
+def test_each_kind_of_game_at_once_in_float32(name):
+    agree(GAMES[name][0](), PDCFRPlus(alternating=False), dtype=torch.float32)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_each_rule(name):
+    game, algo = kuhn(), ALGORITHMS[name]()
+    if obstacle := TritonEngine.obstacle(Task(game, algo, ())):
+        assert Solver(game, algo).engine == "torch", (
+            obstacle
+        )  # it has no program for the CPU either
+    else:
+        agree(game, algo, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["locked and trembling", "three players", "river", "phantom"])
+def test_an_update_that_reads_everything(name):
+    game = GAMES[name][0]()
+    eta = torch.tensor([0.3, 0.9]) if name == "locked and trembling" else 0.7
+    agree(game, Everything(eta), 1, resident=False)
+
+
+@pytest.mark.slow
+def test_tied_inputs_are_pooled():
+    agree(GAMES["tied"][0](), Forgetful(), resident=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_blocks_of_many_tiles(seed, monkeypatch):
+    monkeypatch.setattr(sweeps, "ELEMENTS", 4)
+    monkeypatch.setattr(sums, "ELEMENTS", 16)
+    agree(as_game(random_tree(seed, depth=6)), iterations=1, resident=False)
+
+
+@pytest.mark.slow
+def test_a_flop_with_symmetry_rake_and_a_batch_of_ranges(monkeypatch):
+    def few(*given):
+        """Two turns, with two rivers and one: the interpreter takes a tenth of a second a board."""
+        flop, turn, river = deal(*given)
+        kept = [[0], [0, len(turn.boards) - 1], [0, 1, len(river.boards) - 1]]
+        streets = zip((flop, turn, river), kept, ([0], [0, 0], [0, 0, 1]), strict=True)
+        return [
+            type(s)(s.boards[k], np.array(up), s.chances[k], [s.groups[i] for i in k])
+            for s, k, up in streets
+        ]
+
+    deal = arrange.deal_streets
+    monkeypatch.setattr(arrange, "deal_streets", few)
+    ranges = torch.stack([torchcfr.games.holdem.parse_range(r) for r in ("AA,76s", "AA:0.3,76s")])
+    game = torchcfr.holdem("Ks9s4s", 100, 100, ranges, "AA,QQ", "a", "a", rake=0.05)
+    assert game.has_symmetry
+    agree(game, iterations=1, resident=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cut", [1, 3, 6])
+def test_an_abrupt_phantom_game_at_any_cut(cut):
+    agree(phantom("dark_hex(board_size=2,gameversion=adh)", cut), iterations=1, resident=False)
+
+
+def test_a_small_game_takes_one_launch_for_many_iterations(launches):
+    solver = Solver(generic(torchcfr.load_game("kuhn"), (2,)), engine="triton")
+    solver.step(3)
+    assert (solver.engine, launches) == ("triton", [2, 2])  # the first finds the reaches
+
+
+@pytest.mark.slow
+def test_a_run_resumes_bit_for_bit_and_moves_between_engines(tmp_path, monkeypatch):
+    whole = solve(kuhn(), iterations=5, engine="triton")
+    solve(kuhn(), iterations=2, engine="triton").save(path := tmp_path / "run.npz")
+    monkeypatch.setattr(launch, "RESIDENT_TASKS", 0)
+    resumed = solve(kuhn(), iterations=5, engine="triton", start=path)
+    assert all(map(torch.equal, tensors(resumed), tensors(whole)))
+    there = solve(kuhn(), iterations=3, engine="fused", start=path)
+    back = solve(kuhn(), iterations=5, engine="triton", start=there)
+    torch.testing.assert_close(tensors(back), tensors(whole), rtol=0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_members_stop_scores_are_exact_and_the_value_has_its_gradient():
+    def run(engine):
+        payoffs = torch.stack([U[0], torch.ones(3, 4)]).float().requires_grad_()
+        options = {"dtype": "float32", "engine": engine}
+        with pytest.warns(match="missed the target"):
+            solution = solve(matrix_game(payoffs), iterations=10, target=1e-5, **options)
+        solution.value.sum().backward()
+        exact = torchcfr.score(solution.game, solution.policy)
+        torch.testing.assert_close(solution.gains, exact.gains, check_dtype=False)
+        return solution.member_iterations, solution.value, payoffs.grad
+
+    assert (found := run("triton"))[0].tolist() == [10, 8]
+    torch.testing.assert_close(found, run("torch"))
+
+
+def test_a_nan_reaches_the_score():
+    engine = TritonEngine(Task(game := matrix_game(U[0]), PDCFRPlus(), ()))
+    engine._sweeper.products = []
+    engine._sweeper.utilities[0][0, 2] = torch.nan
+    assert engine.score(first_state(game, PDCFRPlus(), (), None).strategy).best[0].isnan()
+
+
+def test_the_watch_sees_races_and_stray_addresses(monkeypatch):
+    engine = TritonEngine(Task(game := matrix_game(U[0]), PDCFRPlus(), ()))
+    (phase,), rows = engine._sweeper.products[0], torch.ones(1, 3, dtype=torch.float64)
+
+    def run(members, **changes):
+        broken = phase._replace(job=phase.job._replace(**changes))
+        launch.Launcher([broken], torch.ones(members, dtype=torch.int8))(rows[None])
+
+    with pytest.raises(AssertionError, match="out of bounds"):
+        run(1, weights=(phase.job.weights[0][:, :5],))
+    with pytest.raises(AssertionError, match="two programs write"):
+        run(2, pitch=0, factors=(phase.job.factors[0]._replace(pitch=0),))
+    monkeypatch.setattr(BUILDER, "create_barrier", lambda: None)
+    with pytest.raises(AssertionError, match="no barrier"):
+        engine.advance(first_state(game, PDCFRPlus(), (), None), rows)
+
+
+class Wrong(TritonEngine):
+    def advance(self, state, schedule):
+        return super().advance(state, schedule / 2)
+
+
+class Failing(TritonEngine):
+    def advance(self, state, schedule):
+        raise RuntimeError("no kernel image")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "reason"), [(TritonEngine, None), (Wrong, "differs"), (Failing, "no kernel image")]
+)
+def test_the_first_use_of_a_device_is_a_trial(kind, reason, caplog, monkeypatch):
+    monkeypatch.setattr("torchcfr.engines.triton.engine.INTERPRETED", False)
+    monkeypatch.setattr("torchcfr.engines.triton.engine.DEVICES", ("cpu",))
+    monkeypatch.setattr("torchcfr.engines.DEVICES", ("cpu",))
+    monkeypatch.setattr("torchcfr.engines.triton_engine", lambda: kind)
+    with caplog.at_level(logging.WARNING):
+        assert Solver("nfg2").engine == ("torch" if reason else "triton")
+    if reason:
+        assert reason in caplog.text
+        with pytest.raises(InputError, match=f"{reason}.*engine=torch"):
+            Solver("nfg2", engine="triton")
+
+
+def test_auto_falls_back_where_a_kernel_does_not_compile(caplog, monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("out of resources")
+
+    monkeypatch.setattr(launch, "launch", LAUNCH)
+    monkeypatch.setattr(launch.run_resident, "run", fail)
+    with pytest.raises(InputError, match=r"out of resources.*engine=torch"):
+        Solver("nfg2", engine="triton")
+    monkeypatch.setattr("torchcfr.engines.DEVICES", ("cpu",))
+    assert Solver("nfg2").engine == "torch"
+    assert "out of resources" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"grad": "unroll"}, "unroll"), ({"game": matrix_game(torch.ones(1025, 2))}, "1,024 actions")],
+)
+def test_what_it_cannot_run_is_refused(options, words):
+    with pytest.raises(InputError, match=f"triton engine.*{words}"):
+        Solver(**{"game": "nfg2"} | options, engine="triton")

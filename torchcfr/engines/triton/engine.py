@@ -1,0 +1,270 @@
+"""The Triton engine: an iteration is a list of phases, which sweep the state's own tensors in place.
+
+Beside the state, each player has a reach and a utility. Once the products have read the reach, the
+upward sweep leaves each infoset's value in its place.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.compiler import programs
+from torchcfr.compiler.tracing import Program, setting_of
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs import FactoredPayoff, ListedPayoff, MultilinearPayoff, Payoff
+from torchcfr.core.state import Pair, Scores, State
+from torchcfr.engines.base import KernelEngine, Task, most_actions, payoff_obstacle
+from torchcfr.engines.triton import DEVICES, products
+from torchcfr.engines.triton.holdem import holdem
+from torchcfr.engines.triton.launch import ELEMENTS, INTERPRETED, Launcher, Step
+from torchcfr.engines.triton.phantom import phantom
+from torchcfr.engines.triton.products import Buffers, Product
+from torchcfr.engines.triton.public import public
+from torchcfr.engines.triton.sums import plan_sums, sums
+from torchcfr.engines.triton.sweeps import sweep
+from torchcfr.games.holdem.payoff import HoldemPayoff
+from torchcfr.games.phantom.payoff import PhantomPayoff
+from torchcfr.games.public.payoff import PublicPayoff
+from torchcfr.minimizers.infoset import STATE, Setting
+
+Arrays = dict[str, Tensor]  # [B, S] the inputs and outputs of a program, by name
+
+# Each product, with its kind of operator and the method whose owner defines what that multiplies.
+PRODUCTS: dict[Product, tuple[type, str]] = {
+    products.listed: (ListedPayoff, "sparse"),
+    products.multilinear: (MultilinearPayoff, "utility_into"),
+    products.factored: (FactoredPayoff, "term_size"),
+    public: (PublicPayoff, "utility_into"),
+    holdem: (HoldemPayoff, "deal"),
+    phantom: (PhantomPayoff, "utility_into"),
+}
+
+
+def product_of(payoff: Payoff) -> Product:
+    fitting = (own for own, kind in PRODUCTS.items() if payoff_obstacle(payoff, *kind) is None)
+    return next(fitting, products.by_torch)
+
+
+class Sweeper:
+    """A game's buffers and the phases that fill them. It scores strategies by itself."""
+
+    def __init__(self, game: Game, batch: tuple[int, ...]) -> None:
+        self.game, self.batch, self.players = game, batch, game.players
+        self.active = torch.ones(int(np.prod(batch)), dtype=torch.int8, device=game.device)
+        self.reaches, self.utilities = (tuple(map(self.zeros, self.players)) for _ in range(2))
+        for reach in self.reaches:
+            reach[:, 0] = 1
+        self.products = [self.product(game.payoff, p, self.utilities[p]) for p in self.players]
+        self.once = self.utilities[0].new_zeros(1, 1, 1)  # the schedule of phases that read none
+        self._arrays = list(map(self._fixed_arrays, self.players))
+
+    def zeros(self, player: int) -> Tensor:
+        shape = len(self.active), self.game.payoff.shape[player]
+        return torch.zeros(shape, dtype=self.game.dtype, device=self.game.device)
+
+    def product(self, payoff: Payoff, player: int, out: Tensor) -> list[Step]:
+        return product_of(payoff)(payoff, player, Buffers(self.batch, self.reaches, out))
+
+    def sweep(
+        self, player: int, program: Program, arrays: Arrays, average: Tensor | None = None
+    ) -> Step:
+        """Down if the program writes the sequence form, and otherwise up."""
+        up, arrays = "sequences" not in dict(program.outputs), self._arrays[player] | arrays
+        return sweep(self.game.treeplexes[player], program, arrays, self.game.dtype, up, average)
+
+    def score(self, weights: Pair, compile_only: bool = False) -> Scores:
+        plexes, players = self.game.treeplexes, self.players
+        rows = [
+            t.tie(w).reshape(len(self.active), -1) for t, w in zip(plexes, weights, strict=True)
+        ]
+        steps = [
+            self.sweep(
+                p, programs.sequence_form(setting_of(plexes[p])), {"weights": own.contiguous()}
+            )
+            for p, own in enumerate(rows)
+        ]
+        steps += [step for own in self.products for step in own]
+        Launcher(steps, self.active)(self.once, compile_only)
+        valued = players[:1] if self.game.zero_sum else players
+        values = [(self.reaches[p] * self.utilities[p]).sum(1) for p in valued]
+        self._responses(self.once, compile_only)
+        best = [
+            self.utilities[p][:, 0] + self.reaches[p].index_select(1, self._roots[p]).sum(1)
+            for p in players
+        ]
+        found, responses = (torch.stack(own, 1).view(*self.batch, -1) for own in (values, best))
+        return Scores(found[..., 0], responses, **({} if self.game.zero_sum else {"values": found}))
+
+    @cached_property
+    def _responses(self) -> Launcher:
+        sides = enumerate(map(setting_of, self.game.treeplexes))
+        return Launcher(
+            [self.sweep(p, programs.best_response(s), {}) for p, s in sides], self.active
+        )
+
+    @cached_property
+    def _roots(self) -> list[Tensor]:
+        """The first actions of each player's first infosets."""
+        firsts = (own.first_sequences[: own.num_roots] for own in self.game.treeplexes)
+        return [torch.tensor(own, device=self.game.device) for own in firsts]
+
+    def _fixed_arrays(self, player: int) -> Arrays:
+        treeplex, reach, utility = (
+            self.game.treeplexes[player],
+            self.reaches[player],
+            self.utilities[player],
+        )
+        arrays = dict.fromkeys(("reach", "sequences", programs.EXPECTED), reach)
+        arrays |= {"earned": utility, "utility": utility}
+        arrays["tremble"] = reach.new_full((1,), treeplex.tremble)
+        if treeplex.lock_tensor is not None:
+            arrays["lock"] = self.zeros(player).copy_(treeplex.lock_tensor)
+        return arrays
+
+
+class TritonEngine(KernelEngine):
+    name = "triton"
+    resident = True  # whether a small game is iterated by one program
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._task, self._updates = task, task.updates(from_reach=True)
+        self._sweeper = sweeper = Sweeper(self.game, self.batch)
+        self._spare = cache(lambda player, name: sweeper.zeros(player))
+        self._bound: tuple[list[int], Launcher, Launcher] | None = None
+        # Any tensors of the state's shape will do to compile, which must not count as solving.
+        like, schedule = (
+            sweeper.utilities,
+            sweeper.once.expand(1, 1, 1 + (self.minimizer.arity or 0)),
+        )
+        extras = tuple(dict.fromkeys(self._kept, own) for own in like)
+        for launcher in self._launchers(State(0, like, like, like, extras)):
+            launcher(schedule.contiguous(), compile_only=True)
+        sweeper.score(tuple(own.view(*self.batch, -1) for own in like), compile_only=True)
+        self._bound = None
+
+    @classmethod
+    def obstacle(cls, task: Task) -> str | None:
+        if task.game.device.type not in DEVICES and not INTERPRETED:
+            return f"runs on CUDA, or with TRITON_INTERPRET=1, and this is on {task.game.device}"
+        if (most := most_actions(task.game)) > ELEMENTS:
+            return f"takes at most {ELEMENTS:,} actions at an infoset, not {most:,}"
+        if obstacle := task.untraceable():
+            return obstacle
+        if INTERPRETED:
+            return None
+        from torchcfr.engines.triton.trial import fault
+
+        return fault(cls, product_of(task.game.payoff), task.game.device, task.game.dtype)
+
+    @classmethod
+    def spare_arrays(cls, task: Task) -> int:
+        """A reach and a utility. Scores in float32 take them again in float64, and their product."""
+        return 3 if task.game.dtype == torch.float64 else 7
+
+    def advance(self, state: State, schedule: Tensor) -> State:
+        start, iterate = self._launchers(state := self.writable(state))
+        self._mark_active()
+        start(self._sweeper.once)
+        iterate(self._table(schedule))
+        return replace(state, t=state.t + len(schedule))
+
+    @torch.no_grad()
+    def score(self, weights: Pair) -> Scores:
+        self._mark_active()
+        return self._sweeper.score(weights)
+
+    def precise(self, exact: Game) -> Callable[[Pair], Scores]:
+        return torch.no_grad()(Sweeper(exact, self.batch).score)
+
+    def _launchers(self, state: State) -> tuple[Launcher, Launcher]:
+        """What finds every reach, and what iterates. They hold on to the state's tensors."""
+        sides = zip(state.regret, state.strategy, state.average, state.extras, strict=True)
+        arrays = [
+            {
+                k: v.detach().view(self._size, -1)
+                for k, v in (dict(zip(STATE, side, strict=True)) | extras).items()
+            }
+            for *side, extras in sides
+        ]
+        addresses = [tensor.data_ptr() for own in arrays for tensor in own.values()]
+        if self._bound is None or self._bound[0] != addresses:
+            sweeper = self._sweeper
+            down = [
+                sweeper.sweep(p, programs.extension(Setting()), own) for p, own in enumerate(arrays)
+            ]
+            steps = list(self._iteration(arrays, down))
+            self._bound = (
+                addresses,
+                Launcher(down, sweeper.active),
+                Launcher(steps, sweeper.active, self.resident),
+            )
+        return self._bound[1:]
+
+    def _iteration(self, states: Sequence[Arrays], down: list[Step]) -> Iterator[Step]:
+        """Players who update at once all need their inputs before the first does."""
+        sweeper, players = self._sweeper, self._sweeper.players
+        groups = [[player] for player in players] if self.minimizer.alternating else [players]
+        for first, group in product(range(0, len(self._updates), len(players)), groups):
+            arrays = {player: dict(states[player]) for player in group}
+            for p in group:
+                yield from sweeper.products[p]
+                yield from self._find_inputs(p, self._updates[first + p], arrays[p])
+            for p in group:
+                average = None if first else arrays[p]["average"]
+                yield sweeper.sweep(p, self._updates[first + p], arrays[p], average)
+            yield from (down[p] for p in group)
+
+    def _find_inputs(self, player: int, update: Program, arrays: Arrays) -> Iterator[Step]:
+        """What an update needs beside its state and utility. It adds that to the `arrays`."""
+        sweeper, spare = self._sweeper, partial(self._spare, player)
+        state, ties = dict(arrays), self.treeplexes[player].ties
+        arrays |= {programs.ABOVE + name: spare(name) for name in programs.passed_up([update])}
+        if "counterfactual_reach" in update.reads:
+            others = arrays["counterfactual_reach"] = spare("others")
+            if product_of(self.game.payoff) is phantom:  # whose `terminal_reach` is for the CPU
+                ones = self.game.payoff.map(lambda own: torch.full_like(own, 1 - 2 * player))
+                yield from sweeper.product(ones, player, spare("ends"))
+                found = {"earned": spare("ends"), programs.EXPECTED: others}
+                yield sweeper.sweep(player, programs.mean(Setting()), state | found)
+            else:
+                reach, reaches = (
+                    self._task.reach,
+                    [r.view(*self.batch, -1) for r in sweeper.reaches],
+                )
+                yield lambda target=others.view(*self.batch, -1): target.copy_(
+                    reach(player, reaches)
+                )
+        if ties is None:
+            return
+        sequences = np.arange(len(ties))
+        pool = plan_sums(self.game.device, ties, [sequences])
+        share = plan_sums(self.game.device, sequences, [ties])
+        for name in sorted(update.reads & {"utility", "values"}):
+            arrays[name], own = spare(name), sweeper.utilities[player]
+            if name == "values":
+                found = {
+                    programs.EXPECTED: spare("expected"),
+                    "action values": (own := spare(name)),
+                }
+                yield sweeper.sweep(player, programs.action_values(Setting()), state | found)
+            yield sums(pool, spare("pooled"), [own])
+            yield sums(share, arrays[name], [spare("pooled")])
+
+    def _table(self, schedule: Tensor) -> Tensor:
+        """[T, K, ...] -> [T, B or 1, K]."""
+        if schedule[0, 0].numel() > 1:
+            schedule = schedule.expand(-1, -1, *self.batch)
+        # A new tensor is aligned, which spares Triton a second compilation.
+        return schedule.reshape(*schedule.shape[:2], -1).mT.clone(
+            memory_format=torch.contiguous_format
+        )
+
+    def _mark_active(self) -> None:
+        active = self._sweeper.active
+        active.fill_(1) if self.active is None else active.copy_(self.active.flatten())

@@ -1,0 +1,112 @@
+"""A trial of each family of kernels on a small game, before a device first runs them for a user.
+
+A GPU, a driver or a Triton that we have never seen may fail to compile a kernel, or compile it
+wrongly. The torch engine on the CPU tells.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import torch
+
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs import FactoredPayoff
+from torchcfr.core.state import State
+from torchcfr.engines.base import Engine, Task
+from torchcfr.engines.eager import TorchEngine
+from torchcfr.engines.triton.launch import LEAST_REPLAYS
+from torchcfr.engines.triton.products import Product
+from torchcfr.games.holdem import holdem
+from torchcfr.games.load import load_game
+from torchcfr.games.matrix import matrix_game
+from torchcfr.minimizers import PDCFRPlus
+
+log = logging.getLogger("torchcfr")
+
+TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-9}
+
+
+def _noise(*shape: int) -> torch.Tensor:
+    return torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+
+def _factored() -> Game:
+    game = load_game("kuhn")
+    first, second = _noise(2, game.payoff.shape[0], 3)
+    return replace(game, payoff=FactoredPayoff.of(first, _noise(3) - 0.5, second))
+
+
+# By the name of their product. Any other operator shares its kernels with listed games.
+GAMES: dict[str, Callable[[], Game]] = {
+    "listed": lambda: load_game("kuhn"),
+    "multilinear": lambda: matrix_game(*_noise(3, 2, 3, 4)),
+    "factored": _factored,
+    "public": lambda: load_game("liars_dice(dice_sides=2)", max_histories=1),
+    "holdem": lambda: holdem("Ts5s3s2s", 100, 100, "AA,QQ", "KK,QQ", "a", "a"),
+    "phantom": lambda: load_game("dark_hex(board_size=2,gameversion=adh)", max_histories=1),
+}
+
+
+@cache
+def fault(
+    kind: type[Engine], product: Product, device: torch.device, dtype: torch.dtype
+) -> str | None:
+    """What is wrong with this `kind` of engine here, as its `obstacle`; None if nothing is."""
+    family = product.__name__ if product.__name__ in GAMES else "listed"
+    try:
+        # As one launch, and as a graph of many.
+        gaps = [
+            largest_gap(kind, GAMES[family](), device, dtype, resident)
+            for resident in (True, False)
+        ]
+        if all(gap <= TOLERANCES[dtype] for gap in gaps):
+            return None
+        found = f"differs from the torch engine by {max(gaps):.1g}"
+    except Exception as error:  # compilers and drivers raise anything
+        log.debug("The trial of the %s kernels failed.", family, exc_info=True)
+        found = f"fails with {type(error).__name__}: {str(error).strip().splitlines()[-1:]}"
+    reason = f"{found} on a small {family} game on {device}"
+    log.warning(
+        "The triton engine %s, so engine=auto takes the slower torch engine. "
+        "`torchcfr selftest device=%s` writes a report for us.",
+        reason,
+        device,
+    )
+    return reason
+
+
+def largest_gap(
+    kind: type[Engine], game: Game, device: torch.device, dtype: torch.dtype, resident: bool = True
+) -> float:
+    """Between it and the torch engine, in the state and the scores after a few iterations.
+
+    They start from large regrets, far from where a rounding error could change the strategy much.
+    """
+    algo, game = PDCFRPlus(), game.to(dtype=torch.float64)
+    size = game.payoff.probe().abs().max()
+    regret = tuple(size * (1 + _noise(own)) for own in game.payoff.shape)
+    strategy = tuple(t.normalize(r) for t, r in zip(game.treeplexes, regret, strict=True))
+    state = State(9, regret, strategy, tuple(map(torch.zeros_like, regret)))
+    times = torch.arange(10.0, 11 + LEAST_REPLAYS, dtype=torch.float64)
+    schedule = torch.stack(list(map(torch.as_tensor, algo.schedule(times, {}))), 1)
+
+    def figures(engine: Engine) -> list[torch.Tensor]:
+        def moved(tensor: torch.Tensor) -> torch.Tensor:
+            return tensor.to(engine.game.device, engine.game.dtype, copy=True)
+
+        after = engine.advance(state.map(moved), moved(schedule))
+        scores = engine.score(after.average)
+        parts = (
+            *after.strategy,
+            *after.average,
+            scores.values / size.item(),
+            scores.best / size.item(),
+        )
+        return [part.cpu().double() for part in parts]
+
+    engine = kind(Task(game.to(device, dtype), algo, ()))
+    engine.resident = resident  # type: ignore[attr-defined]
+    pairs = zip(figures(engine), figures(TorchEngine(Task(game, algo, ()))), strict=True)
+    return torch.stack([(found - right).abs().max() for found, right in pairs]).max().item()
