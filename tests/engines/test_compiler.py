@@ -1,23 +1,27 @@
 """Each operation of the rule compiler against torch, and the key of the kernel cache."""
 
 import math
+import os
 import shutil
+import sys
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
-import numba
 import numpy as np
 import pytest
 import torch
 
-from torchcfr._util.kernels import compiler
-from torchcfr._util.kernels.simd import load, store
-from torchcfr.engines.fused.rules import Rule
-from torchcfr.engines.fused.sparse import kernels
+from torchcfr._util.kernels import cache, compiler
+from torchcfr._util.kernels.routines import run
+from torchcfr.compiler import llvm, programs
+from torchcfr.compiler.schedule import schedule
 from torchcfr.compiler.symbols import OPERATIONS
 from torchcfr.compiler.tracing import trace
-from torchcfr.minimizers import Minimizer
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.fused.sparse import kernels
+from torchcfr.minimizers import Minimizer, PDCFRPlus
+from torchcfr.minimizers.infoset import Setting
 
 # Each order of two numbers, with ties and zeros.
 X = torch.tensor([-1.5, -0.3, 0.0, 0.0, 0.7, 0.7, 2.0, 3.0], dtype=torch.float64)
@@ -42,32 +46,53 @@ def test_every_operation_has_a_case():
     assert set(CASES) >= OPERATIONS
 
 
-def compiled(function, x, y):
-    @dataclass(frozen=True)
-    class One(Minimizer):
-        def rule(self, x, y):
-            return function(x, y), y
+def call(routine, spans):
+    run(routine, spans, 0, 1, 0, 0, spans, spans)
 
-    rule = Rule(trace(One())).generate()
 
-    @numba.njit(no_cfunc_wrapper=True)
-    def run(x, y, out):
-        for at in range(0, len(x), 8):
-            store(out, at, rule(load(x, at, 8), load(y, at, 8), x, 0, 1)[0])
+def on_llvm(program, arrays):
+    """Each entry is an infoset of one action."""
+    dtype, spans = str(arrays["regret"].numpy().dtype), np.array([[1, len(arrays["regret"])]])
+    routine = llvm.render(program, llvm.Frame(dtype, 8, 2, 0, 1, 0), lambda _: llvm.Port(dtype, None))
+    (bound,) = llvm.bind([routine], [{k: v.numpy() for k, v in arrays.items()}], [0], 1)
+    compiler.compile_kernel(call, (bound, spans))(bound, spans)
 
-    out = torch.zeros_like(x)
-    run(x.numpy(), y.numpy(), out.numpy())
-    return out
+
+def on_triton(program, arrays):
+    launch = pytest.importorskip("torchcfr.engines.triton.launch")
+    from torchcfr.engines.triton.sweeps import sweep
+
+    device, like = torch.device("cpu" if launch.INTERPRETED else "cuda"), arrays["regret"]
+    treeplex = Treeplex(np.array([[0, 1, len(like)]]), lambda: np.zeros(len(like), int), device=device)
+    padded = {k: torch.cat([v[:1], v]).to(device) for k, v in arrays.items()}
+    phase = sweep(treeplex, program, padded | {"earned": padded["regret"]}, like.dtype, up=True)
+    launch.Launcher([phase], torch.ones(1, dtype=torch.int8, device=device))(padded["regret"].new_zeros(1, 1, 1))
+    like.copy_(padded["regret"][1:])
+
+
+@pytest.fixture(params=[on_llvm, on_triton])
+def compiled(request):
+    def evaluate(function, x, y):
+        @dataclass(frozen=True)
+        class One(Minimizer):
+            def rule(self, x, y):
+                return function(x, y), y
+
+        arrays = {"regret": x.clone(), "instant": y.clone(), "weight": y.clone()}
+        request.param(trace(One()), arrays)
+        return arrays["regret"]
+
+    return evaluate
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_an_operation_agrees_with_torch(name):
+def test_an_operation_agrees_with_torch(compiled, name):
     expected = CASES[name](X, Y).double()
     np.testing.assert_allclose(compiled(CASES[name], X, Y), expected, rtol=1e-14, atol=1e-15)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_exp_and_log_over_their_whole_range(dtype):
+def test_exp_and_log_over_their_whole_range(compiled, dtype):
     limits = torch.finfo(dtype)
     edges = [0, 1, -1, torch.inf, -torch.inf, torch.nan, limits.max, -limits.max]
     powers = torch.linspace(-1, 1, 4000, dtype=dtype) ** 3 * (math.log(limits.max) - 2)
@@ -77,20 +102,54 @@ def test_exp_and_log_over_their_whole_range(dtype):
         np.testing.assert_allclose(found, function(x), rtol=4 * limits.eps)
 
 
-def test_an_edit_to_any_kernel_source_changes_the_key(tmp_path, monkeypatch):
-    root = shutil.copytree(Path(compiler.__file__).parents[2], tmp_path / "torchcfr")
-    monkeypatch.setattr(compiler, "__file__", str(root / "_util/kernels/compiler.py"))
-    key = partial(compiler._sources.__wrapped__, kernels.advance.__module__)
-    files = [*root.glob("_util/kernels/*.py"), *root.glob("engines/fused/**/*.py")]
-    keys = {key()}
+def test_a_power_of_a_negative_number_or_of_zero(compiled):
+    x, y = torch.cartesian_prod(X, torch.tensor([-3, -2, -0.5, 0, 1, 2, 2.5, 3]).double()).T
+    np.testing.assert_allclose(compiled(torch.pow, x, y), x**y, rtol=1e-14)
+
+
+def test_a_plain_rule_takes_three_loops_and_keeps_only_its_weights():
+    update = programs.rule_update(trace(PDCFRPlus()), Setting())
+    loops = schedule(programs.kernel_update(update, Setting(), False)).loops
+    stored = [[name for name, _ in loop.stores] for loop in loops]
+    assert stored == [["average"], ["regret"], ["strategy"]]
+    assert [len(loop.kept) for loop in loops] == [0, 1, 0]
+
+
+@pytest.mark.parametrize(("module", "own"), [(kernels, "sweeps.py"), (llvm, "schedule.py")])
+def test_an_edit_to_any_kernel_source_changes_the_key(module, own, tmp_path, monkeypatch):
+    homes = Path(compiler.__file__).parent, Path(module.__file__).parent
+    shared, folder = (shutil.copytree(home, tmp_path / home.name) for home in homes)
+    monkeypatch.setattr(compiler, "__file__", str(shared / "compiler.py"))
+    monkeypatch.setattr(sys.modules[module.__name__], "__file__", str(folder / "any.py"))
+    files = [*tmp_path.glob("*/*.py")]
+    keys = {compiler._sources.__wrapped__(module.__name__)}
     for file in files:
         file.write_text(file.read_text() + "# edited\n")
-        keys.add(key())
-    assert {"sweeps.py", "rules.py", "simd.py"} <= {file.name for file in files}
+        keys.add(compiler._sources.__wrapped__(module.__name__))
+    assert {own, "simd.py"} <= {file.name for file in files}
     assert len(keys) == 1 + len(files)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="only there do files have owners and modes")
+def test_code_that_another_user_could_have_written_is_not_read(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
+    entry, codegen = cache.KernelCache("entry"), SimpleNamespace(magic_tuple=tuple)
+    before = os.umask(0)
+    try:
+        entry.write(codegen, "code")
+    finally:
+        os.umask(before)
+    (file,) = tmp_path.glob("kernels/*")
+    assert (entry.read(codegen), file.stat().st_mode & 0o777) == ("code", 0o600)
+    file.chmod(0o620)
+    assert entry.read(codegen) is None
+    file.chmod(0o600)
+    monkeypatch.setattr(entry, "_path", lambda _: file)
+    monkeypatch.setattr(os, "geteuid", lambda: file.stat().st_uid + 1)
+    assert entry.read(codegen) is None
+
+
 @pytest.mark.parametrize("function", [torch.maximum, torch.minimum])
-def test_extremes_keep_a_nan_on_either_side(function):
+def test_extremes_keep_a_nan_on_either_side(compiled, function):
     x, y = X.masked_fill(X > 1, torch.nan), Y.masked_fill(Y < -1, torch.nan)
     np.testing.assert_array_equal(compiled(function, x, y), function(x, y))
