@@ -53,7 +53,9 @@ def call(routine, spans):
 def on_llvm(program, arrays):
     """Each entry is an infoset of one action."""
     dtype, spans = str(arrays["regret"].numpy().dtype), np.array([[1, len(arrays["regret"])]])
-    routine = llvm.render(program, llvm.Frame(dtype, 8, 2, 0, 1, 0), lambda _: llvm.Port(dtype, None))
+    routine = llvm.render(
+        program, llvm.Frame(dtype, 8, 2, 0, 1, 0), lambda _: llvm.Port(dtype, None)
+    )
     (bound,) = llvm.bind([routine], [{k: v.numpy() for k, v in arrays.items()}], [0], 1)
     compiler.compile_kernel(call, (bound, spans))(bound, spans)
 
@@ -63,10 +65,14 @@ def on_triton(program, arrays):
     from torchcfr.engines.triton.sweeps import sweep
 
     device, like = torch.device("cpu" if launch.INTERPRETED else "cuda"), arrays["regret"]
-    treeplex = Treeplex(np.array([[0, 1, len(like)]]), lambda: np.zeros(len(like), int), device=device)
+    treeplex = Treeplex(
+        np.array([[0, 1, len(like)]]), lambda: np.zeros(len(like), int), device=device
+    )
     padded = {k: torch.cat([v[:1], v]).to(device) for k, v in arrays.items()}
     phase = sweep(treeplex, program, padded | {"earned": padded["regret"]}, like.dtype, up=True)
-    launch.Launcher([phase], torch.ones(1, dtype=torch.int8, device=device))(padded["regret"].new_zeros(1, 1, 1))
+    launch.Launcher([phase], torch.ones(1, dtype=torch.int8, device=device))(
+        padded["regret"].new_zeros(1, 1, 1)
+    )
     like.copy_(padded["regret"][1:])
 
 

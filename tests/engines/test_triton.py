@@ -110,7 +110,8 @@ GAMES = {
 @pytest.mark.parametrize("name", GAMES)
 def test_each_kind_of_game_in_a_launch_a_round(name):
     build, family = GAMES[name]
-    assert product_of((game := build()).payoff).__name__ == family
+    game = build()
+    assert product_of(game.payoff).__name__ == family
     agree(game, iterations=1, resident=False)
 
 
@@ -209,7 +210,8 @@ def test_members_stop_scores_are_exact_and_the_value_has_its_gradient():
         torch.testing.assert_close(solution.gains, exact.gains, check_dtype=False)
         return solution.member_iterations, solution.value, payoffs.grad
 
-    assert (found := run("triton"))[0].tolist() == [10, 8]
+    found = run("triton")
+    assert found[0].tolist() == [10, 8]
     torch.testing.assert_close(found, run("torch"))
 
 

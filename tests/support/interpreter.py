@@ -35,7 +35,7 @@ def watching(report, choose=None, seed=0):
     def run(kernel, grid, warps, compile_only, *arguments):
         if not compile_only:
             state.update(order=(choose or random.permutation)(grid), events=defaultdict(list))
-            # The interpreter prepares Triton's modules anew for each call, and once for each will do.
+            # The interpreter prepares Triton's modules anew for each call. Once will do.
             done = {}
 
             def once(function):

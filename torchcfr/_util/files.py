@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +14,7 @@ from platformdirs import user_cache_path
 
 from torchcfr.errors import InputError
 
+HAS_OWNERS = os.name == "posix"  # on Windows, the folder decides who has access
 DRAFT_NAME = 40  # characters of a name that its draft keeps: at most 160 of a name's 255 bytes
 
 
@@ -25,7 +28,7 @@ class WriteError(InputError, OSError):
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def atomic_write(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` only once all of it is on disk."""
     path = os.path.expanduser(path)
     if os.path.isdir(path or "."):
@@ -34,7 +37,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     draft = draft_of(target)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
+        with open(draft, "wb", opener=partial(os.open, mode=mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -48,6 +51,22 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def if_own(path: Path) -> Iterator[Path]:
+    """A path to this very file, whatever takes its name later, if no one else can write to it."""
+    if not HAS_OWNERS:
+        yield path
+        return
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a pipe would wait for a writer
+    try:
+        found = os.fstat(descriptor)
+        if not stat.S_ISREG(found.st_mode) or found.st_uid != os.geteuid() or found.st_mode & 0o022:
+            raise PermissionError
+        yield Path(f"/dev/fd/{descriptor}")
+    finally:
+        os.close(descriptor)
 
 
 def draft_of(path: Path) -> Path:

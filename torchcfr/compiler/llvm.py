@@ -6,8 +6,8 @@ apart from the kernels that call them, so a new rule takes a fraction of a secon
 """
 
 import math
+import struct
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from torchcfr._util.kernels.compiler import compile_function
-from torchcfr._util.kernels.routines import ADDRESS, ARRAYS, SIGNATURE, TREMBLE, aligned
+from torchcfr._util.kernels.routines import ARRAYS, SIGNATURE, TREMBLE, aligned
 from torchcfr._util.kernels.simd import (
     call,
     emit_load,
@@ -74,8 +74,14 @@ class Routine(NamedTuple):
 
 def render(program: Program, frame: Frame, port: Callable[[str], Port]) -> Routine:
     """`port` says where the input or output of each name lies."""
-    names = sorted({*program.reads, *dict(program.outputs)})
-    return _render(program, frame, tuple((name, port(name)) for name in names))
+    ports = {name: port(name) for name in sorted({*program.reads, *dict(program.outputs)})}
+    kept = sorted({k for loop in schedule(program).loops for k in loop.kept})
+
+    def define(function: Any) -> None:
+        _Vectors(function, program, frame, ports, kept).emit_spans()
+
+    address = compile_function(define, SIGNATURE, repr((program, frame, ports)))
+    return Routine(address, tuple(ports), len(kept))
 
 
 def bind(
@@ -91,27 +97,18 @@ def bind(
     """
     size = max(_room(len(own.names)) + own.kept * actions * WIDEST for own in routines)
     rows = aligned(len(routines) * size, np.int64).reshape(-1, size)
-    for turn, (row, routine) in enumerate(zip(rows, routines, strict=True)):
-        own = arrays[turn % len(arrays)]
-        row[ADDRESS], row.view(np.float64)[TREMBLE] = routine.address, trembles[turn % len(arrays)]
-        row[ARRAYS:][: len(routine.names)] = [own[name].ctypes.data for name in routine.names]
+    for turn, routine in enumerate(routines):
+        own, tremble = arrays[turn % len(arrays)], trembles[turn % len(arrays)]
+        addresses = [own[name].ctypes.data for name in routine.names]
+        struct.pack_into(
+            f"Qd{len(addresses)}Q", rows[turn], 0, routine.address, tremble, *addresses
+        )
     return rows
 
 
 def _room(arrays: int) -> int:
     """Where the kept vectors begin in a bound routine."""
     return -(-(ARRAYS + arrays) // WIDEST) * WIDEST
-
-
-@cache
-def _render(program: Program, frame: Frame, ports: tuple[tuple[str, Port], ...]) -> Routine:
-    kept = sorted({k for loop in schedule(program).loops for k in loop.kept})
-
-    def define(function: Any) -> None:
-        _Vectors(function, program, frame, dict(ports), kept).emit_spans()
-
-    address = compile_function(define, SIGNATURE, repr((program, frame, ports)))
-    return Routine(address, tuple(dict(ports)), len(kept))
 
 
 class _Vectors(Renderer):

@@ -60,7 +60,7 @@ def schedule(program: Program) -> Schedule:
         reductions = tuple(k for k in pools if level[k] == number + 1)
         stores = tuple((name, k) for name, k in stored if level[k] == number)
         needed = {k for _, k in stores} | {steps[k][1] for k in reductions}
-        needed |= {replaced[name] for name, _ in stores if name in replaced}
+        needed |= {replaced[name] for name, _ in stores if name in replaced} - found
         for k in reversed(range(len(steps))):
             needed.update(operands(steps[k]) if k in needed and wide[k] and k not in found else ())
         recalled = tuple(sorted(needed & found))

@@ -108,7 +108,7 @@ def recorded(steps: dict[Step, int], results: Mapping[str, Symbol]) -> Program:
 
 
 def replay(program: Program, steps: dict[Step, int], read: Any) -> dict[str, Any]:
-    """Record `program` again into `steps`, with the inputs that `read` gives. Returns its outputs."""
+    """The outputs of `program`, recorded again into `steps` on the inputs that `read` gives."""
     values: list[Symbol] = []
     for name, *details in program.steps:
         if name == "input":

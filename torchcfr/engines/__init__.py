@@ -36,7 +36,7 @@ def choose_engine(name: str, task: Task) -> type[Engine]:
 
 
 def start_engine(name: str, kind: type[Engine], task: Task) -> Engine:
-    """The `kind` that was chosen for `name`; for "auto", the torch engine if it does not compile."""
+    """The `kind` chosen for `name`; for "auto", the torch engine if that does not compile."""
     try:
         return kind(task)
     except CompileError as error:

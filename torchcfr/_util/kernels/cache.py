@@ -20,7 +20,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
-from torchcfr._util.files import atomic_write, cache_folder
+from torchcfr._util.files import HAS_OWNERS, atomic_write, cache_folder, if_own
 
 log = logging.getLogger("torchcfr")
 
@@ -46,10 +46,7 @@ class KernelCache(NullCache):
     def read(self, codegen: Any) -> Any:
         """What `write` was given, or None."""
         path = self._path(codegen)
-        with suppress(OSError), path.open("rb") as file:
-            status = os.fstat(file.fileno())
-            if os.name == "posix" and (status.st_uid != os.geteuid() or status.st_mode & 0o022):
-                return None
+        with suppress(OSError), if_own(path) as own, own.open("rb") as file:
             checksum, payload = file.read(CHECKSUM_BYTES), file.read()
             if checksum == _checksum(path, payload):
                 return pickle.loads(payload)
@@ -57,13 +54,12 @@ class KernelCache(NullCache):
 
     def write(self, codegen: Any, code: Any) -> None:
         path, payload = self._path(codegen), dumps(code)
-        with suppress(OSError), atomic_write(path) as file:  # the cache may be read-only or full
-            os.chmod(file.name, 0o600)
+        with suppress(OSError), atomic_write(path, 0o600) as file:  # it may be read-only or full
             file.write(_checksum(path, payload) + payload)
 
     def _path(self, codegen: Any) -> Path:
         machine = codegen.magic_tuple(), llvmlite.__version__, sys.implementation.cache_tag
-        user = os.geteuid() if os.name == "posix" else None
+        user = os.geteuid() if HAS_OWNERS else None
         key = hashlib.sha256(repr((machine, user)).encode()).hexdigest()[:12]
         return cache_folder("kernels") / f"{self._name}_{key}.kernel"
 

@@ -119,5 +119,5 @@ def _sources(module: str) -> bytes:
     A kernel may call no other. numba only notices edits to a kernel's own file.
     """
     folders = Path(__file__).parent, Path(inspect.getfile(sys.modules[module])).parent
-    files = (file.read_bytes() for folder in folders for file in sorted(folder.glob("*.py")))
+    files = (file.read_bytes() for folder in folders for file in sorted(folder.rglob("*.py")))
     return hashlib.sha256(numba.__version__.encode() + b"".join(files)).digest()

@@ -12,7 +12,7 @@ from numba import types
 
 from torchcfr._util.kernels.simd import instruction
 
-ADDRESS, TREMBLE, ARRAYS = range(3)
+TREMBLE, ARRAYS = 1, 2
 _INDEX, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 SIGNATURE = ir.FunctionType(ir.VoidType(), [_INDEX.as_pointer()] * 2 + [_INDEX] * 4 + [_BYTES] * 2)
 

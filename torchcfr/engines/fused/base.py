@@ -1,6 +1,7 @@
-"""What the traversals of the fused engine share. Shapes: B members, T iterations, K numbers in a row.
+"""What the traversals of the fused engine share.
 
-Kernels take plain tuples, indexed by player, which numba reads fastest.
+Kernels take plain tuples, indexed by player, which numba reads fastest. Shapes: B members,
+T iterations, K numbers in a row.
 """
 
 import math
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.base import KernelEngine, Task
 
 VECTOR_BYTES = 64
@@ -37,10 +39,9 @@ class FusedEngine(KernelEngine):
 
     def advance(self, state: State, schedule: Tensor) -> State:
         state = self.writable(state)
-        sides = zip(state.regret, state.strategy, state.average, state.extras, strict=True)
-        states = tuple(
-            tuple(map(self._rows, (*side, *map(extras.get, self._kept)))) for *side, extras in sides
-        )
+        kept = [[own[key] for key in self._kept] for own in state.extras]
+        sides = zip(state.regret, state.strategy, state.average, kept, strict=True)
+        states = tuple(tuple(map(self._rows, (*side, *extras))) for *side, extras in sides)
         if math.prod(schedule.shape[2:]) > 1:
             schedule = schedule.expand(-1, -1, *self.batch)
         table = np.ascontiguousarray(schedule.numpy()).reshape(*schedule.shape[:2], -1)
@@ -70,6 +71,11 @@ class FusedEngine(KernelEngine):
 
     def _rows(self, tensor: Tensor) -> np.ndarray:
         return tensor.numpy(force=True).reshape(self._size, -1)
+
+
+def locks_of(treeplex: Treeplex) -> np.ndarray:
+    """[S] as routines read them, or empty."""
+    return np.ascontiguousarray(() if treeplex.locks is None else treeplex.locks, np.float64)
 
 
 def scores_by(

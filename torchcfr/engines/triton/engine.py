@@ -1,4 +1,4 @@
-"""The Triton engine: an iteration is a list of phases, which sweep the state's own tensors in place.
+"""The Triton engine: an iteration is a list of phases, which sweep the state in place.
 
 Beside the state, each player has a reach and a utility. Once the products have read the reach, the
 upward sweep leaves each infoset's value in its place.
@@ -164,7 +164,7 @@ class TritonEngine(KernelEngine):
 
     @classmethod
     def spare_arrays(cls, task: Task) -> int:
-        """A reach and a utility. Scores in float32 take them again in float64, and their product."""
+        """A reach, a utility and their product; after float32, scores take them in float64."""
         return 3 if task.game.dtype == torch.float64 else 7
 
     def advance(self, state: State, schedule: Tensor) -> State:
@@ -184,14 +184,11 @@ class TritonEngine(KernelEngine):
 
     def _launchers(self, state: State) -> tuple[Launcher, Launcher]:
         """What finds every reach, and what iterates. They hold on to the state's tensors."""
-        sides = zip(state.regret, state.strategy, state.average, state.extras, strict=True)
         arrays = [
-            {
-                k: v.detach().view(self._size, -1)
-                for k, v in (dict(zip(STATE, side, strict=True)) | extras).items()
-            }
-            for *side, extras in sides
+            {name: getattr(state, name)[p] for name in STATE} | {k: own[k] for k in self._kept}
+            for p, own in enumerate(state.extras)
         ]
+        arrays = [{k: v.detach().view(self._size, -1) for k, v in own.items()} for own in arrays]
         addresses = [tensor.data_ptr() for own in arrays for tensor in own.values()]
         if self._bound is None or self._bound[0] != addresses:
             sweeper = self._sweeper
@@ -233,13 +230,7 @@ class TritonEngine(KernelEngine):
                 found = {"earned": spare("ends"), programs.EXPECTED: others}
                 yield sweeper.sweep(player, programs.mean(Setting()), state | found)
             else:
-                reach, reaches = (
-                    self._task.reach,
-                    [r.view(*self.batch, -1) for r in sweeper.reaches],
-                )
-                yield lambda target=others.view(*self.batch, -1): target.copy_(
-                    reach(player, reaches)
-                )
+                yield partial(self._find_others, player, others)
         if ties is None:
             return
         sequences = np.arange(len(ties))
@@ -255,6 +246,10 @@ class TritonEngine(KernelEngine):
                 yield sweeper.sweep(player, programs.action_values(Setting()), state | found)
             yield sums(pool, spare("pooled"), [own])
             yield sums(share, arrays[name], [spare("pooled")])
+
+    def _find_others(self, player: int, out: Tensor) -> None:
+        reaches = [reach.view(*self.batch, -1) for reach in self._sweeper.reaches]
+        out.view(*self.batch, -1).copy_(self._task.reach(player, reaches))
 
     def _table(self, schedule: Tensor) -> Tensor:
         """[T, K, ...] -> [T, B or 1, K]."""

@@ -1,8 +1,8 @@
 """The product of a hold'em spot: a task takes some of the player's rows on one board.
 
-The opponent's hands stand in 53 lists by strength, one for each card and one of all. One running sum
-over those lists gives every hand what it beats, and what it meets: that of all, less those of its
-two cards. `games/holdem/layout.py` has the words. Shapes: G hands of the opponent's, W columns.
+The opponent's hands stand in 53 lists by strength, one for each card and one of all. One running
+sum over those lists gives every hand what it beats, and what it meets: that of all, less those of
+its two cards. `games/holdem/layout.py` has the words. Shapes: G opposing hands, W columns.
 """
 
 from collections.abc import Iterator
@@ -36,9 +36,9 @@ class Ends(NamedTuple):
     shares: Any  # [B or 1, G] of the opponent's range
     weights: Any  # [B or 1, W] the factor of each column's winnings
     pitches: Any
+    amounts: Any  # [ends, 2] for each hand that is beaten, and for each that is met
     rows: Any  # [rows + 1, 3] where it starts, in `spare` if the next is 1, and its first end
     ends: Any  # [ends, 2] where the opponent's row starts, and its street's place in `rivals`
-    amounts: Any  # [ends, 2] for each hand that is beaten, and for each that is met
     starts: Any  # [boards + 1] the first column of each
     rivals: Any  # [boards, streets + 1, G] each hand's column, or −1 if the board blocks it
     order: Any  # [boards, 3 G] the lists, end to end
@@ -151,15 +151,16 @@ def holdem(payoff: HoldemPayoff, player: int, buffers: Buffers) -> list[Step]:
         sizes = len(rows), group, groups, street + 2, count, side.width
         arrays = buffers.out, spare, reach, buffers.rows(shares[1 - player]), weights
         blocks = np.diff(side.starts).max(), count + 1, 3 * count + 1
-        job = Ends(
-            settle,
-            *arrays,
-            tuple(map(pitch_of, arrays)),
-            table(np.column_stack([[*starts, (0, 0)], firsts]), device),
-            table(np.array(ends), device),
-            _numbers(amounts, scale),
-            *(table(array, device) for array in (side.starts, rivals, *short, np.array(sizes))),
-            tuple(tl.constexpr(max(32, power_of_2(length))) for length in blocks),
+        indices = np.column_stack([[*starts, (0, 0)], firsts]), np.array(ends), side.starts, rivals
+        job = Ends._make(
+            (
+                settle,
+                *arrays,
+                tuple(map(pitch_of, arrays)),
+                _numbers(amounts, scale),
+                *(table(array, device) for array in (*indices, *short, np.array(sizes))),
+                tuple(tl.constexpr(max(32, power_of_2(length))) for length in blocks),
+            )
         )
         longest = max(4 * job.blocks[0].value, job.blocks[2].value)
         return Phase(job, [0, len(cards.boards) * groups], warps_for(longest))

@@ -144,7 +144,7 @@ class Launcher:
                 launch(run_round, grid, step.warps, compile_only, *given, first, end - first)
 
     def _capture(self) -> Any:
-        """Not by `torch.cuda.graph`, which waits for the device and empties the allocator's cache."""
+        """Not by `torch.cuda.graph`, which waits for the device and empties its cache."""
         graph = torch.cuda.CUDAGraph()
         with torch.cuda.stream(torch.cuda.Stream()):
             graph.capture_begin(capture_error_mode="thread_local")

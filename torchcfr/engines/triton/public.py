@@ -56,7 +56,7 @@ def public(payoff: PublicPayoff, player: int, buffers: Buffers) -> list[Step]:
 
     def terminals(some: np.ndarray, out: Tensor) -> Phase:
         plan = plan_sums(out.device, rows[some], [faced[some], places[some]], own, depth=1)
-        given = plan.rows, plan.count, reach, reach.shape[1], *plan.indices
+        given = plan.rows, plan.size, reach, reach.shape[1], *plan.indices
         constants = (tuple(map(tl.constexpr, numbers)) for numbers in ((own, opposing), plan.shape))
         job = multiply, out, out.shape[1], *given, matrices, pitch_of(matrices), *constants
         return phase_of(Terminals(*job), plan)

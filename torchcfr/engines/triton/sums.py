@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
 class Plan(NamedTuple):
     rows: Rows
-    count: int
+    size: int  # the number of rows
     order: Tensor  # [terms] as they were given, in the order of the rows
     indices: tuple[Tensor, ...]  # [terms] for each factor, in that order
     shape: tuple[int, int, int]  # of a block: rows, terms at a time, and lanes of a run
@@ -132,19 +132,19 @@ def plan_sums(
 
 
 def sums(plan: Plan, out: Tensor, arrays: Sequence[Tensor], weights: Tensor | None = None) -> Phase:
-    """out[target] = Σ weight × Π array[index]. `weights` [B or 1, terms] are as the terms were given.
+    """out[target] = Σ weight × Π array[index]. Its other entries stay as they are.
 
-    It leaves the entries of `out` that are no target as they are.
+    `weights` [B or 1, terms] are in the order in which the terms were given.
     """
-    ordered = (weights.index_select(1, plan.order),) if weights is not None and plan.count else ()
+    ordered = (weights.index_select(1, plan.order),) if weights is not None and plan.size else ()
     factors = tuple(map(Factor, arrays, (array.shape[1] for array in arrays), plan.indices))
-    given = out, out.shape[1], plan.rows, plan.count, factors, ordered, pitch_of(weights)
+    given = out, out.shape[1], plan.rows, plan.size, factors, ordered, pitch_of(weights)
     return phase_of(Sums(add_up, *given, tuple(map(tl.constexpr, plan.shape))), plan)
 
 
 def phase_of(job: Any, plan: Plan) -> Phase:
     height, depth, lanes = plan.shape
-    return Phase(job, [0, -(-plan.count // height)], warps_for(height * depth * lanes))
+    return Phase(job, [0, -(-plan.size // height)], warps_for(height * depth * lanes))
 
 
 def pitch_of(rows: Tensor | None) -> int:

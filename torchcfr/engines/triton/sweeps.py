@@ -1,7 +1,7 @@
 """A treeplex in tiles, and the phase that runs a program at each of its infosets.
 
-A *tile* is some neighbouring infosets of one block, and one task. Each depth is a round. Every array
-is [B, S], and what an infoset passes up lies at its first action.
+A *tile* is some neighbouring infosets of one block, and one task. Each depth is a round. Every
+array is [B, S], and what an infoset passes up lies at its first action.
 
 An infoset finds its parent, and a sequence its children, through a *link*, which serves a whole row
 of a tile: −1 for none; n ≥ 0 if lane k has the sequence n + k, as most do in a large game; or
@@ -25,9 +25,14 @@ from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.triton.launch import ELEMENTS, Phase, power_of_2, table, warps_for
 
-# Where an input or an output lies: at each action; likewise, but it is 1 at an only action; at the
-# first action; at the parent; at the children, added up; those and the utility; at one place for all.
-ACTIONS, STRATEGY, FIRST, PARENT, CHILDREN, VALUES, SHARED = map(tl.constexpr, range(7))
+# Where an input or an output lies.
+ACTIONS = tl.constexpr(0)  # at each action
+STRATEGY = tl.constexpr(1)  # likewise, but that of an only action is known to be 1
+FIRST = tl.constexpr(2)  # at the first action
+PARENT = tl.constexpr(3)
+CHILDREN = tl.constexpr(4)  # which are added up
+VALUES = tl.constexpr(5)  # the children and the utility
+SHARED = tl.constexpr(6)  # one number for all
 COLUMNS = tl.constexpr(7)
 
 
@@ -93,7 +98,7 @@ def sweep_block(
     actions, present = tl.load(tile + 2), lane < tl.load(tile + 3)
     first = tl.load(tile) + lane
     sequence, live = first + action * tl.load(tile + 1), present & (action < actions)
-    inputs = ()
+    inputs = ()  # type: tuple[Any, ...]
     for k in tl.static_range(len(job.inputs)):
         inputs += (
             read(job, job.inputs[k], tile, shift, (action, lane, first, sequence), present, live),
@@ -128,7 +133,7 @@ def read(
         value = tl.load(array + parent, parent >= 0, 1)
     elif port.kind == STRATEGY and live.shape[0] == 1:
         value = tl.full(live.shape, 1, array.dtype.element_ty)
-    elif port.kind == ACTIONS or port.kind == STRATEGY:  # noqa: SIM109, since Triton has no `in`
+    elif port.kind == ACTIONS or port.kind == STRATEGY:
         value = tl.load(array + sequence, live, 0)
     else:
         value = tl.zeros(live.shape, array.dtype.element_ty)
@@ -236,8 +241,8 @@ def _cut(treeplex: Treeplex) -> Tiles:
     rows = np.stack([sequences, widths[block], actions[block], sizes, up, starts, most], axis=1)
     arrays = np.pad(rows, ((1, 0), (0, 0))), down, np.concatenate([listed, more])
     bounds = [0, *(1 + np.bincount(depths[block], minlength=1).cumsum()).tolist()]
-    on_device = (table(array, treeplex.device) for array in arrays)
-    return Tiles(*on_device, bounds, elements, tuple(np.unique(heights).tolist()))  # type: ignore[call-arg]
+    tables = (table(array, treeplex.device) for array in arrays)
+    return Tiles._make((*tables, bounds, elements, tuple(np.unique(heights).tolist())))
 
 
 def _link(

@@ -6,9 +6,7 @@ The folder may be shared. So only its owner can read an entry, and no one else's
 import hashlib
 import logging
 import os
-import stat
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -19,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from torchcfr._util.archive import read_archive, write_archive
-from torchcfr._util.files import cache_folder
+from torchcfr._util.files import HAS_OWNERS, cache_folder, if_own
 from torchcfr.core import tree, treeplex
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
@@ -32,7 +30,6 @@ from torchcfr.games.trees.stored import ARRAYS, TEXTS, tree_from_data
 log = logging.getLogger("torchcfr")
 
 KIND, VERSION = "torchcfr cached game", 3
-HAS_OWNERS = os.name == "posix"  # on Windows, the folder decides who has access
 
 
 def read(spec: str, name: str, max_histories: int | None) -> TreeGame | None:
@@ -41,7 +38,7 @@ def read(spec: str, name: str, max_histories: int | None) -> TreeGame | None:
     for path in cache_folder("games").glob(f"{key}-*.npz"):
         size = path.stem.partition("-")[2]
         if size.isdecimal() and int(size) <= history_budget(max_histories):
-            with suppress(OSError), _if_own(path) as own:
+            with suppress(OSError), if_own(path) as own:
                 return _read(own, key, name)
     return None
 
@@ -69,22 +66,6 @@ def write(spec: str, game: TreeGame) -> None:
         log.warning(
             f"Cannot cache {game.name} ({error.strerror}). Set TORCHCFR_CACHE to a writable folder."
         )
-
-
-@contextmanager
-def _if_own(path: Path) -> Iterator[Path]:
-    """A path to this very file, whatever takes its name later, if no one else can write to it."""
-    if not HAS_OWNERS:
-        yield path
-        return
-    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a pipe would wait for a writer
-    try:
-        found = os.fstat(descriptor)
-        if not stat.S_ISREG(found.st_mode) or found.st_uid != os.geteuid() or found.st_mode & 0o022:
-            raise PermissionError
-        yield Path(f"/dev/fd/{descriptor}")
-    finally:
-        os.close(descriptor)
 
 
 def _read(path: Path, wanted: str, name: str) -> TreeGame | None:

@@ -147,8 +147,8 @@ class _Walk:
         if needed > 0.9 * self.free:
             raise TooLargeError(
                 f"{self.name} takes too much memory: over the {format_bytes(self.free)} that was "
-                f"free, after {count:,} histories. Choose smaller game parameters, or sample it "
-                "with a deep algorithm and a low max_histories."
+                f"free, after {count:,} histories. Choose smaller game parameters, or with a low "
+                f"max_histories, {self._unlisted_use()}."
             )
         while self._may_probe():
             self._probe()
@@ -170,8 +170,13 @@ class _Walk:
     def _too_large(self, size: str) -> TooLargeError:
         return TooLargeError(
             f"{self.name} is too large for the budget of {self.budget:,} histories: {size}. Choose "
-            "smaller game parameters, raise max_histories, or sample it with a deep algorithm."
+            f"smaller game parameters, raise max_histories, or {self._unlisted_use()}."
         )
+
+    def _unlisted_use(self) -> str:
+        if is_zero_sum(self.game):
+            return "sample it with a deep algorithm"
+        return "play its episodes with deep.BatchedEnvironment"
 
 
 def _check_chance(tree: Tree, name: str) -> None:

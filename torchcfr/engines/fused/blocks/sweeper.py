@@ -16,7 +16,7 @@ from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
 from torchcfr.engines.base import most_actions, payoff_obstacle
-from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES
+from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES, locks_of
 from torchcfr.engines.fused.blocks import kernels, plan
 from torchcfr.engines.fused.blocks.plan import WIDEST, make_layout
 from torchcfr.engines.fused.blocks.sweeps import AHEAD
@@ -52,6 +52,7 @@ class Sweeper:
         self.dtype = np.dtype(f"f{dtype.itemsize}")
         width = VECTOR_BYTES // self.dtype.itemsize
         self._layouts: list[Any] = [tuple(make_layout(own, width)) for own in game.treeplexes]
+        self._actions, self._locks = most_actions(game), list(map(locks_of, game.treeplexes))
         self._memory = np.empty(0, np.uint8)
         self._for_scores: Buffers | None = None
         # [B, columns] for each player, 0 where the reach in its buffer is known to be 0
@@ -80,28 +81,16 @@ class Sweeper:
 
     def render(self, program: Program, scoring: bool = False) -> Routine:
         """Its arrays are [B, S], but for the locks [S] and a thread's room with the "reach"."""
-        dtype = np.dtype(np.float64) if scoring else self.dtype
-        width, name_of = VECTOR_BYTES // dtype.itemsize, {"weights": self.dtype, "lock": "float64"}
-
-        def port(name: str) -> Port:
-            if name == "reach":
-                return Port(str(dtype), None, padded=True)
-            marks = plan.MARK if name == "sequences" and not scoring else None
-            place = str(name_of.get(name, dtype)), plan.START, plan.STRIDE
-            return Port(*place, shifted=name != "lock", streamed=True, marks=marks)
-
-        frame = Frame(str(dtype), width, plan.MARK + 1, plan.ACTIONS, plan.INFOSETS, AHEAD * width)
-        return render(program, frame, port)
+        return _render(program, self.dtype, scoring)
 
     def bind(self, routine: Routine, player: int, arrays: Mapping[str, np.ndarray]) -> Binding:
-        treeplex, room, actions = self.game.treeplexes[player], self._room, most_actions(self.game)
-        if treeplex.locks is not None:
-            arrays = {**arrays, "lock": np.ascontiguousarray(treeplex.locks, np.float64)}
+        tremble, room, actions = self.game.treeplexes[player].tremble, self._room, self._actions
+        arrays = {**arrays, "lock": self._locks[player]}
 
         @cache
         def bound(thread: int) -> np.ndarray:
             own = {**arrays, "reach": room(thread)}
-            return bind([routine], [own], [treeplex.tremble], actions)[0]
+            return bind([routine], [own], [tremble], actions)[0]
 
         return bound
 
@@ -114,7 +103,7 @@ class Sweeper:
             new_team(1),
             self._room,
         )
-        constants |= {"WIDTH": VECTOR_BYTES // dtype.itemsize, "DTYPE": str(dtype)}
+        constants |= {"WIDTH": VECTOR_BYTES // dtype.itemsize, "DTYPE": dtype.char}
         room = rooms(0).view(dtype)
         example = np.arange(0), 0, alone, room, NO_ROUTINE, self._layouts[0], *arguments
         compiled = compile_kernel(kernel, example, **constants)
@@ -197,3 +186,19 @@ class Sweeper:
             [[self.render(program(side), scoring=True) for program in both] for side in sides],
             product_of(self.game.payoff.map(lambda tensor: tensor.detach().double())),
         )
+
+
+@cache
+def _render(program: Program, given: np.dtype, scoring: bool) -> Routine:
+    dtype = np.dtype(np.float64) if scoring else given
+    width, stored = VECTOR_BYTES // dtype.itemsize, {"weights": given.name, "lock": "float64"}
+
+    def port(name: str) -> Port:
+        if name == "reach":
+            return Port(dtype.name, None, padded=True)
+        marks = plan.MARK if name == "sequences" and not scoring else None
+        place = stored.get(name, dtype.name), plan.START, plan.STRIDE
+        return Port(*place, shifted=name != "lock", streamed=True, marks=marks)
+
+    frame = Frame(dtype.name, width, plan.MARK + 1, plan.ACTIONS, plan.INFOSETS, AHEAD * width)
+    return render(program, frame, port)

@@ -21,7 +21,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Task, most_actions, payoff_obstacle
-from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine
+from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, locks_of
 from torchcfr.engines.fused.holdem import kernels, tables
 from torchcfr.engines.fused.holdem.tables import Work
 from torchcfr.engines.fused.holdem.traversal import traversal_of
@@ -57,10 +57,12 @@ class HoldemEngine(FusedEngine):
             torch.stack(deal, -2).expand(shape).reshape(self._size, 2, -1).numpy().copy()
             for deal in deals
         ]
+        self._dtype = self._deals[0].dtype.name
         self._traversal = traversal_of(payoff.layout, self._deals[0].dtype)
+        self._actions, self._locks = most_actions(self.game), list(map(locks_of, self.treeplexes))
         self._tables: list[tuple[np.ndarray, ...]] = []  # for each thread, made when needed
         self._sums: dict[tuple[int, int], np.ndarray] = {}  # by a group's first thread and size
-        self._task, self._rounded, self._scorers = task, rounded, dict[str, list[Routine]]()
+        self._task, self._rounded, self._scorers = task, rounded, dict[np.dtype, list[Routine]]()
 
         updates = [] if only_scores else task.updates(from_reach=True)
         self._reads = {name for update in updates for name in update.reads}
@@ -71,10 +73,10 @@ class HoldemEngine(FusedEngine):
         }
         self._score = self._compile(ONCE[0], ONCE, SCORING=True)
         if updates:
-            dtypes = {name: str(array.dtype) for name, array in stored.items()}
+            dtypes = {name: array.dtype.name for name, array in stored.items() if task.compress}
             self._updates = [self._render(update, dtypes) for update in updates]
             self._advance = self._compile(stored["strategy"], as_array(blank)[None])
-            self._scorer(dtypes["strategy"])
+            self._scorer(stored["strategy"].dtype)
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
@@ -154,10 +156,10 @@ class HoldemEngine(FusedEngine):
 
         self._share(judge, 2)
 
-    def _scorer(self, given: str) -> list[Routine]:
+    def _scorer(self, given: np.dtype) -> list[Routine]:
         """The routines that score weights of this type."""
         if given not in self._scorers:
-            sides, dtypes = list(map(setting_of, self.treeplexes)), {"weights": given}
+            sides, dtypes = list(map(setting_of, self.treeplexes)), {"weights": given.name}
             routines = [self._render(programs.best_response(side), {}) for side in sides]
             if self._rounded:
                 first = self._render(programs.strategy(Setting()), dtypes | {"strategy": ROUNDED})
@@ -167,46 +169,25 @@ class HoldemEngine(FusedEngine):
         return self._scorers[given]
 
     def _render(self, program: Program, dtypes: Mapping[str, str]) -> Routine:
-        """`dtypes` says how arrays [S] are stored, if not in the engine's precision."""
-        dtype, width = str(self._deals[0].dtype), self._traversal.width
-
-        def port(name: str) -> Port:
-            if name.startswith(programs.ABOVE):  # masked, since values must stay 0 past the end
-                return Port(dtype, tables.BEFORE, adds=True)
-            if name == "reach":
-                return Port(dtype, tables.BEFORE, padded=True)
-            if name in (*self._inputs, "sequences") or dtypes.get(name) == ROUNDED:
-                return Port(dtype, tables.FIRST, tables.PITCH, padded=True)
-            stored = "float64" if name == "lock" else dtypes.get(name, dtype)
-            return Port(stored, tables.SEQUENCE, tables.STRIDE, shifted=True, streamed=True)
-
-        arithmetic = "float32" if dtypes.get("strategy") == ROUNDED else dtype
-        frame = Frame(arithmetic, width, tables.PITCH + 1, tables.ACTIONS, None, None)
-        routine = render(program, frame, port)
-        names = ("sequences" if dtypes.get(name) == ROUNDED else name for name in routine.names)
-        return routine._replace(names=tuple(names))
+        form = self._dtype, self._traversal.width, tuple(self._inputs)
+        return _render(program, *form, tuple(dtypes.items()))
 
     def _bind_weights(self, weights: Sequence[np.ndarray]) -> Binding:
-        return self._bind(self._scorer(str(weights[0].dtype)), [{"weights": w} for w in weights])
+        return self._bind(self._scorer(weights[0].dtype), [{"weights": w} for w in weights])
 
     def _bind(self, routines: list[Routine], arrays: Sequence[Mapping[str, np.ndarray]]) -> Binding:
         """`arrays` are each player's, [B, S]."""
-        trembles, actions = [own.tremble for own in self.treeplexes], most_actions(self.game)
-        locks = [np.ascontiguousarray(own.locks, np.float64) for own in self.treeplexes]
+        trembles = [own.tremble for own in self.treeplexes]
 
         @cache
         def bound(member: int, thread: int) -> np.ndarray:
-            work = Work(*self._tables[thread])
-            shared = dict(zip(self._inputs, work.values, strict=True))
-            shared |= {programs.ABOVE + name: table for name, table in shared.items()}
-            players = [
-                shared
-                | {k: v[member] for k, v in own.items()}
-                | {"lock": lock}
-                | {"reach": reach, "sequences": reach}
-                for own, lock, reach in zip(arrays, locks, work.reach, strict=True)
-            ]
-            return bind(routines, players, trembles, actions)
+            work, players = Work(*self._tables[thread]), []
+            below = dict(zip(self._inputs, work.values, strict=True))
+            below |= {programs.ABOVE + name: table for name, table in below.items()}
+            for own, lock, reach in zip(arrays, self._locks, work.reach, strict=True):
+                players.append({name: array[member] for name, array in own.items()})
+                players[-1].update(below, lock=lock, reach=reach, sequences=reach)
+            return bind(routines, players, trembles, self._actions)
 
         return bound
 
@@ -271,3 +252,31 @@ class HoldemEngine(FusedEngine):
         """A kernel's first arguments."""
         deal = self._deals[0][member], self._deals[1][member]
         return self._traversal.trees, self._tables[thread], deal
+
+
+@cache
+def _render(
+    program: Program,
+    dtype: str,
+    width: int,
+    inputs: tuple[str, ...],
+    stored: tuple[tuple[str, str], ...],
+) -> Routine:
+    """`stored` says how arrays [S] hold their numbers, if not in the engine's `dtype`."""
+    dtypes = dict(stored, lock="float64")
+
+    def port(name: str) -> Port:
+        if name.startswith(programs.ABOVE):  # masked, since values must stay 0 past the end
+            return Port(dtype, tables.BEFORE, adds=True)
+        if name == "reach":
+            return Port(dtype, tables.BEFORE, padded=True)
+        if name in (*inputs, "sequences") or dtypes.get(name) == ROUNDED:
+            return Port(dtype, tables.FIRST, tables.PITCH, padded=True)
+        place = dtypes.get(name, dtype), tables.SEQUENCE, tables.STRIDE
+        return Port(*place, shifted=True, streamed=True)
+
+    arithmetic = "float32" if dtypes.get("strategy") == ROUNDED else dtype
+    frame = Frame(arithmetic, width, tables.PITCH + 1, tables.ACTIONS, None, None)
+    routine = render(program, frame, port)
+    names = ("sequences" if dtypes.get(name) == ROUNDED else name for name in routine.names)
+    return routine._replace(names=tuple(names))

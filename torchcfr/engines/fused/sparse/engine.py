@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -58,18 +59,21 @@ class SparseEngine(FusedEngine):
         # A `mean` is needed only with ties.
         means = [programs.mean(s) if s.tied else u for s, u in zip(sides, updates, strict=False)]
         scores = *map(programs.strategy, sides), *map(programs.best_response, sides)
-        self._routines = [list(map(self._render, some)) for some in ([*means, *updates], scores)]
+        form = rows.dtype.name, width, self._lanes, tuple(self._in_room)
+        self._routines = [
+            [_render(p, *form) for p in some] for some in ([*means, *updates], scores)
+        ]
         self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
 
         room, bound, _, space = self._seat(0, 0)
         common = 0, new_team(1), room, bound, space, rows, np.arange(0)
-        constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": str(rows.dtype)}
+        constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": form[0]}
         arguments = *common, ((rows,) * (3 + len(self._kept)),) * 2, rows[None], rows[0], True
         self._advance = compile_kernel(
             kernels.advance, arguments, KEPT=len(self._kept), **constants
         )
-        arguments = *common, (rows, rows), np.zeros((1, 3))
-        self._score = compile_kernel(kernels.score, arguments, **constants)
+        example = *common, (rows, rows), np.zeros((1, 3))
+        self._score = compile_kernel(kernels.score, example, **constants)
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
@@ -123,19 +127,6 @@ class SparseEngine(FusedEngine):
 
         as_team(share_groups, by_group)
 
-    def _render(self, program: Program) -> Routine:
-        dtype = str(self._tiled.payoffs.dtype)
-        spans = self._tiled.layouts[0].spans.shape[1], sweeps.ACTIONS, sweeps.INFOSETS
-
-        def port(name: str) -> Port:
-            if name.startswith(programs.ABOVE):
-                return Port(dtype, sweeps.INFOSET)
-            if name in self._in_room:
-                return Port(dtype, sweeps.IN_ROOM, tiled=True)
-            return Port(dtype, sweeps.POSITION, tiled=True, streamed=True)
-
-        return render(program, Frame(dtype, self._width, *spans, sweeps.AHEAD, self._lanes), port)
-
     def _seat(self, number: int, thread: int) -> Seat:
         """Made when first needed. The first thread's comes with its space."""
         if (number, thread) not in self._seats:
@@ -180,3 +171,18 @@ class SparseEngine(FusedEngine):
         payoff = SparsePayoff(*sequences, values, self.game.payoff.shape)
         tiled = tile_game(self.treeplexes, payoff, self._width, self._lanes)
         return tuple(tiled.layouts[player]._replace(sign=1.0)), tiled.vectors()
+
+
+@cache
+def _render(
+    program: Program, dtype: str, width: int, lanes: int, in_room: tuple[str, ...]
+) -> Routine:
+    def port(name: str) -> Port:
+        if name.startswith(programs.ABOVE):
+            return Port(dtype, sweeps.INFOSET)
+        if name in in_room:
+            return Port(dtype, sweeps.IN_ROOM, tiled=True)
+        return Port(dtype, sweeps.POSITION, tiled=True, streamed=True)
+
+    spans = sweeps.INFOSET + 1, sweeps.ACTIONS, sweeps.INFOSETS
+    return render(program, Frame(dtype, width, *spans, sweeps.AHEAD, lanes), port)
