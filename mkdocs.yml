@@ -56,6 +56,8 @@ nav:
   - Games:
       - games.md
       - holdem.md
+      - holdem-files.md
+      - holdem-boards.md
       - public-games.md
       - large-games.md
       - general-sum.md
