@@ -11,6 +11,7 @@ defaults:
 iterations: 20000  # in all, also when resuming; a large game has a lower default
 target: null  # stop at this exploitability
 time_limit: null  # stop after this many seconds
+seed: null  # of a sampling algorithm, where it is 0, or of your own rule
 
 engine: auto  # auto, fused or torch
 device: cpu
@@ -31,6 +32,12 @@ bounds: false  # also log the paper's regret bounds; needs algo.alternating=fals
 outputs: [tensorboard, strategy, plot, report]
 progress: true
 
+summary:  # the figure and the tables of a sweep or a bench
+  cost: null  # iterations, seconds, products or nodes; null is nodes if a method samples
+  budget: null  # leave out the points that cost more
+  target: null  # also tabulate the cost of reaching this exploitability; null is the target above
+  last: false  # score the last iterate in place of each method's answer
+
 hydra:
   output_subdir: ${hydra_subdir:}  # .hydra
   run:
@@ -43,6 +50,7 @@ hydra:
       Solve a game:                       torchcfr game=leduc algo=pdcfr+ algo.gamma=5
       Any OpenSpiel game:                 torchcfr game=openspiel game.spec='liars_dice(dice_sides=3)'
       Sweep:                              torchcfr -m algo=cfr+,pdcfr+
+      Compare with the baselines:         torchcfr bench --help
       Continue:                           torchcfr resume=RUN_FOLDER iterations=100000
       Read the answer in a browser:       torchcfr explore RUN_FOLDER
       Make data for a value network:      torchcfr values --help

@@ -65,7 +65,8 @@ def test_the_leduc_run(capsys):
         assert [event.value for event in events.Scalars(tag)] == pytest.approx(figures, rel=1e-6)
     content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     hparams = metadata.parse_session_start_info_plugin_data(content).hparams
-    assert hparams["algo"].string_value == "pdcfr+" and hparams["algo.alpha"].number_value == 2.3
+    assert hparams["algo"].string_value == "pdcfr+"
+    assert "alpha=2.3" in hparams["algo settings"].string_value
     assert "iterations" not in hparams  # the budget; the scalar has those that ran
 
 
@@ -213,6 +214,15 @@ def test_the_bounds_are_logged_across_a_resume():
     bounds = curve("out", "omd_bound")
     assert bounds == [(t, pytest.approx(row["omd_bound"].item())) for t, row in expected]
     assert all(low <= high for (_, low), (_, high) in zip(curve("out"), bounds, strict=True))
+
+
+def test_the_bounds_of_a_float32_run_are_of_the_game_as_given():
+    # In float32 these payoffs all round to 2^30, and that game has no regret to bound.
+    Path("g.csv").write_text(f"{2**30 + 3},{2**30}\n{2**30},{2**30 + 1}\n")
+    line = "game=file game.path=g.csv algo=pwcfr+ algo.alternating=false engine=torch bounds=true"
+    assert command(f"{line} dtype=float32 iterations=5 {QUIET}") == 0
+    twice = [(t, pytest.approx(2 * figure, rel=1e-3)) for t, figure in curve("out")]
+    assert curve("out", "weighted_regret_bound") == twice and curve("out")[-1][1] > 1e-3
 
 
 def test_a_folder_may_start_with_a_tilde(tmp_path, monkeypatch):

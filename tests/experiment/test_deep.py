@@ -55,7 +55,8 @@ def test_a_resumed_run_logs_and_ends_as_the_library_does(tmp_path):
 
     events = EventAccumulator(str(tmp_path)).Reload()
     for tag in ("exploitability", "loss/regret0", "loss/baseline"):
-        assert [event.step for event in events.Scalars(tag)] == [200, 400, 600, 800]
+        assert [event.step for event in events.Scalars(tag)] == [1, 2, 3, 4]
+        assert [e.step for e in events.Scalars(f"by_episodes/{tag}")] == [200, 400, 600, 800]
         assert events.Scalars(f"by_milliseconds/{tag}")[-1].step == round(1e3 * result["seconds"])
     assert launch([f"resume={tmp_path}", "seed=8"]) == 1
 

@@ -1,7 +1,7 @@
 import io
 import warnings
 
-from torchcfr.experiment.plot import draw_curves
+from torchcfr.results.plotting.curves import draw_curves
 
 CURVE = [{"iteration": t, "seconds": t, "exploitability": 1 / t} for t in (1, 10)]
 

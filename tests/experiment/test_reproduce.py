@@ -24,7 +24,9 @@ def test_it_writes_everything_and_then_does_only_what_is_missing(tmp_path, capsy
     assert "| Kuhn Poker | 58 | 12 | 30 | 6 | 2 |" in (tmp_path / "sizes.md").read_text("utf-8")
     results = (tmp_path / "results.md").read_text("utf-8")
     expected = torchcfr.solve("kuhn", PCFRPlus(gamma=5), 40, engine="torch").exploitability.item()
-    assert float(results.splitlines()[-1].split("|")[8]) == pytest.approx(expected, rel=0.05)
+    assert float(results.splitlines()[-1].split("|")[8].strip(" *")) == pytest.approx(
+        expected, rel=0.05
+    )
 
     runs = tmp_path / "runs"
     shutil.rmtree(runs / "kuhn_dcfr")

@@ -168,6 +168,7 @@ def test_the_suites(monkeypatch, load):
         ({"workers": 0}, "workers"),
         ({"engine": "fast"}, "Unknown engine"),
         ({"tuned_on": {"cfr+": ["kuhn"]}}, "Unknown method in tuned_on"),
+        ({"tuned_on": {"cfr": ["khun"]}}, "Did you mean 'kuhn'"),
         ({"folder": __file__}, "is a file"),
     ],
 )

@@ -12,7 +12,7 @@ from scipy import stats
 
 from torchcfr import InputError, Study
 from torchcfr.core.export.cells import from_cell
-from torchcfr.results.plotting.panels import _look
+from torchcfr.results.plotting.panels import method_look
 from torchcfr.studies import Trial
 
 NAMES = [
@@ -99,7 +99,8 @@ def test_the_figure(study):
 
 
 def test_methods_differ_without_colour():
-    assert len({(look["dashes"], look["marker"]) for look in map(_look, range(36))}) == 36
+    looks = map(method_look, range(36))
+    assert len({(look["dashes"], look["marker"]) for look in looks}) == 36
 
 
 def test_what_is_unknown_is_refused_or_named(study, tmp_path):

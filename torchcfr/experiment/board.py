@@ -2,11 +2,13 @@
 
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
@@ -16,6 +18,8 @@ from torchcfr.experiment.settings import Settings, flatten
 
 # The logarithm of an exploitability of exactly 0 is drawn here, below float64's rounding.
 FLOOR = 1e-17
+# TensorBoard's parallel coordinates drop a run that lacks a column, so these are common to all.
+METRICS = ("log10_exploitability", "exploitability", "value", "iterations", "seconds")
 
 
 class EventWriter:
@@ -35,6 +39,7 @@ class EventWriter:
         self._write(file_version="brain.Event:2")
         for _ in range(2):  # it forgets what it has read at each start but the first that it sees
             self._write(step=0, session_log=SessionLog(status=SessionLog.START))
+        self._write(summary=_columns(hyperparameters))
         self._write(summary=hparams_pb(hyperparameters, trial_id=_trial_name(folder)))
         for point in curve:
             self.add(point)
@@ -45,12 +50,12 @@ class EventWriter:
         for key in ("exploitability", "current_exploitability"):
             if key in point:
                 scalars[f"log10_{key}"] = math.log10(max(point[key], FLOOR))
-        self._scalars(point.get("episodes", point["iteration"]), scalars)
-        if "episodes" in point:  # sampling methods are compared by episodes, and by time
-            timed = [key for key in scalars if key.startswith(("exploitability", "loss/"))]
-            self._scalars(
-                1000 * point["seconds"], {f"by_milliseconds/{k}": point[k] for k in timed}
-            )
+        self._scalars(point["iteration"], scalars)
+        if "episodes" in point:  # sampling methods are also compared by episodes, and by time
+            keys = [key for key in scalars if key.startswith(("exploitability", "loss/"))]
+            steps = {"episodes": point["episodes"], "milliseconds": 1000 * point["seconds"]}
+            for unit, step in steps.items():
+                self._scalars(step, {f"by_{unit}/{key}": point[key] for key in keys})
 
     def _scalars(self, step: float, scalars: dict[str, float]) -> None:
         values = [Summary.Value(tag=key, simple_value=value) for key, value in scalars.items()]
@@ -66,17 +71,33 @@ def _trial_name(folder: Path) -> str:
     return str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
 
 
-def hyperparameters(settings: Settings, facts: dict[str, Any]) -> dict[str, Any]:
-    """The columns of the HParams tab."""
-    table = {
-        "game": facts["game"],
-        "algo": settings["algo"]["name"],
-        **dict(flatten({group: arguments(settings[group]) for group in ("algo", "game")})),
-        **{key: facts.get(key, settings[key]) for key in ("engine", "device", "dtype")},
-        **{key: settings.get(key) for key in ("target", "seed")},
-    }
-    return {
-        key: value if isinstance(value, int | float) else str(value)
-        for key, value in table.items()
-        if value is not None and key not in ("game.source", "game.max_histories")
-    }
+def _columns(hyperparameters: dict[str, Any]) -> Summary:
+    """What the HParams tab shows. It would otherwise show all that any run has logged."""
+    experiment = api_pb2.Experiment()
+    for name, value in hyperparameters.items():
+        kind = {str: "STRING", bool: "BOOL"}.get(type(value), "FLOAT64")
+        experiment.hparam_infos.add(name=name, type=f"DATA_TYPE_{kind}")
+    for tag in METRICS:
+        experiment.metric_infos.add(name=api_pb2.MetricName(tag=tag))
+    data = metadata.create_summary_metadata(
+        plugin_data_pb2.HParamsPluginData(experiment=experiment)
+    )
+    return Summary(value=[Summary.Value(tag=metadata.EXPERIMENT_TAG, metadata=data)])
+
+
+def hyperparameters(
+    settings: Settings, facts: dict[str, Any], swept: Sequence[str]
+) -> dict[str, Any]:
+    """The columns of the HParams tab: those that every run has, and the `swept` settings."""
+    leaves = dict(flatten(settings))
+    table = {"game": facts["game"], "algo": settings["algo"]["name"]}
+    table |= {key: leaves[key] for key in swept if key in leaves and key not in ("seed", *METRICS)}
+    for group in ("algo", "game"):
+        given = flatten(arguments(settings[group]))
+        words = (
+            f"{k}={v}" for k, v in given if v is not None and k not in ("source", "max_histories")
+        )
+        table[f"{group} settings"] = ", ".join(words) or "none"
+    table |= {key: facts.get(key, settings[key]) for key in ("engine", "device", "dtype")}
+    table |= {key: str(settings.get(key)).lower() for key in ("target", "seed")}
+    return {key: v if isinstance(v, int | float) else str(v) for key, v in table.items()}

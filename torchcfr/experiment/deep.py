@@ -12,6 +12,7 @@ from torchcfr.experiment.job import Job, player_figures
 from torchcfr.experiment.record import CHECKPOINT, TABLE
 from torchcfr.experiment.settings import Settings
 from torchcfr.experiment.sizing import is_large, scores_current
+from torchcfr.studies.costs import sampled_costs
 
 TABULAR_ONLY = ("engine", "dtype", "compile", "compress", "start", "locks", "bounds")
 BOUND = "exploitability_bound/"
@@ -128,8 +129,9 @@ class DeepJob(Job):
         scores = trainer.scores()
         figures = {"exploitability": scores.exploitability.item(), "value": scores.value.item()}
         if scores_current(self.settings, trainer.game):
-            current = exploitability(trainer.game, trainer.current_policy)
-            figures["current_exploitability"] = current.item()
+            current = trainer.current_policy
+            figures["current_exploitability"] = exploitability(trainer.game, current).item()
+            figures |= sampled_costs(current, trainer.algo, trainer.episodes, self.last_point)
         return figures
 
     def _response_episodes(self) -> int:

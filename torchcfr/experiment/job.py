@@ -8,13 +8,15 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar
 
+import torch
+
 from torchcfr.core.game import Game
 from torchcfr.core.state import Scores
-from torchcfr.errors import InputError
+from torchcfr.errors import InputError, check_count
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.checksums import find_own
 from torchcfr.experiment.locks import read_locks
-from torchcfr.experiment.record import SOLUTION, TABLE
+from torchcfr.experiment.record import SOLUTION, TABLE, Point
 from torchcfr.experiment.settings import STORED, UNSET, Settings
 from torchcfr.experiment.sizing import fitted, is_large, scores_current, size
 from torchcfr.games.load import load_game
@@ -23,6 +25,7 @@ from torchcfr.results.read_policy import load_policy
 from torchcfr.results.solution import Solution
 from torchcfr.solver import Solver
 from torchcfr.solver.schedule import log_points
+from torchcfr.studies.costs import exact_costs
 from torchcfr.theory import regret_bounds
 
 SOLVER_OPTIONS = "engine", "device", "dtype", "compile", "compress"
@@ -40,6 +43,7 @@ class Job(ABC):
 
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         self.settings = settings
+        self.last_point: Point = {}  # of the run's curve, which the run keeps up to date
         self._unset: list[str] = settings.pop(UNSET, [])
         self._may_use_stored = settings.get(STORED, False) and checkpoint is not None
         settings[STORED] = False
@@ -109,6 +113,8 @@ class TabularJob(Job):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
         algo, self._checkpoint = build(settings, "algo"), checkpoint
+        if settings.get("seed") is not None:  # a user's rule may draw random numbers
+            torch.manual_seed(check_count("seed", settings["seed"]))
         try:
             self.solver = solver = self._make_solver(algo)
         except InputError:
@@ -128,7 +134,11 @@ class TabularJob(Job):
             if settings["compress"]:
                 raise InputError("The bounds do not allow for 16 bits. Drop compress= or bounds=.")
             ahead = [t for t in self.stops if t > solver.iterations]
-            self._bounds = regret_bounds(solver.game, algo, ahead, engine=solver.engine)
+            # `solver.game` is rounded to the solve's precision, and the scores are not of that.
+            given, like = solver.solution().game, solver.game
+            self._bounds = regret_bounds(
+                given, algo, ahead, engine=solver.engine, dtype=like.dtype, device=like.device
+            )
             self._bounded = set(ahead)
 
     def _make_solver(self, algo: Minimizer) -> Solver:
@@ -177,7 +187,9 @@ class TabularJob(Job):
         if self.iterations in self._bounded:
             self._bounded.remove(self.iterations)
             figures |= next(self._bounds)[1]
-        return {key: v.item() for key, v in figures.items()} | {"seconds": self.solver.seconds}
+        costs = {"seconds": self.solver.seconds}
+        costs |= exact_costs(game, self.solver.algo, self.iterations)
+        return {key: figure.item() for key, figure in figures.items()} | costs
 
     def facts(self) -> dict[str, Any]:
         game, scores = self.solver.game, self.solver.scores()

@@ -16,6 +16,7 @@ CONFIG, RESULT, CURVE, ERROR = "config.yaml", "result.json", "curve.json", "erro
 SOLUTION, CHECKPOINT, TABLE = "solution.npz", "checkpoint.npz", "strategy.csv"
 ERRORS = "error*.txt"  # a job's has a number if the user has an error.txt there
 PAGES = PLOT, REPORT = "convergence.png", "report.html"  # made from the others, also in a sweep
+SUMMARY = ("convergence.pdf", "summary.csv", "summary.tex")  # what else a sweep makes of its jobs
 SWEEP = "multirun.yaml"  # Hydra writes it, with no version
 TRIALS = "optimization_results.yaml"  # Optuna writes it
 

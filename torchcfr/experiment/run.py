@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +24,14 @@ from torchcfr.experiment.checksums import (
 )
 from torchcfr.experiment.job import Job, TabularJob
 from torchcfr.experiment.overrides import as_overrides
-from torchcfr.experiment.plot import write_plot
 from torchcfr.experiment.record import (
     CONFIG,
     CURVE,
     ERROR,
     PAGES,
+    PLOT,
     RESULT,
+    SUMMARY,
     Point,
     read_curve,
     read_record,
@@ -48,23 +49,24 @@ from torchcfr.experiment.settings import (
 )
 from torchcfr.experiment.signals import Requeue, Stop
 from torchcfr.experiment.trust import consent, foreign_code
+from torchcfr.results.plotting.curves import draw_curves
 
 
 class Run:
     """Making one checks all input and writes nothing. A run in `earlier` is continued.
 
-    The caller holds the folder's lock from before that until the run ends.
+    The caller holds the folder's lock from before that until the run ends. `swept` has the
+    settings that the run's sweep varies.
     """
 
-    def __init__(self, settings: Settings, earlier: Path | None) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, earlier: Path | None, swept: Sequence[str] = ()) -> None:
+        self.settings, self._swept = settings, swept
         self.files: list[Path] = []
         saved = read_settings(earlier) if earlier else None
         if earlier and saved:
             refuse_another_run(saved, settings, earlier)
             read_checksums(earlier)  # which may refuse them
-        if foreign_code(settings):  # otherwise a stray file there could stand in for a package
-            sys.path += [path for path in settings["import_path"] if path not in sys.path]
+        extend_import_path(settings)
         if settings["threads"] is not None:
             torch.set_num_threads(settings["threads"])
         named = settings["algo"].get("job") or settings["game"].get("job")
@@ -91,6 +93,7 @@ class Run:
             refuse_another_run(saved, settings, earlier)  # with what the job has filled in
             refuse_fewer(earlier, done, settings["iterations"])
             self.curve = [point for point in read_curve(earlier) if 0 < point["iteration"] <= done]
+            self.job.last_point = self.curve[-1] if self.curve else {}
             if saved.get("dtype") != settings["dtype"] and (earlier / RESULT).is_file():
                 # Left open, it is the game's own, which only a job knows.
                 dtype = read_record(earlier / RESULT).get("dtype")
@@ -126,9 +129,8 @@ class Run:
         total, stops = settings["iterations"], set(job.stops)
         self._board = None
         if "tensorboard" in settings["outputs"]:
-            self._board = EventWriter(
-                self.folder, hyperparameters(settings, job.facts()), self.curve, self.continues
-            )
+            table = hyperparameters(settings, job.facts(), self._swept)
+            self._board = EventWriter(self.folder, table, self.curve, self.continues)
         with progress_bar(
             settings["algo"]["name"],
             total,
@@ -164,6 +166,7 @@ class Run:
 
     def _log(self) -> None:
         self.curve.append(point := self._point(self.job.measure))
+        self.job.last_point = point
         if self._board:
             self._board.add(point)
         if "exploitability" in point:
@@ -211,7 +214,7 @@ class Run:
         """They would show the old figures, if this command stopped before it wrote new ones."""
         remove_own(self.folder, [*self.job.exports, *PAGES])
         if sweep := sweep_of(self.folder):
-            remove_own(sweep, PAGES)
+            remove_own(sweep, [*PAGES, *SUMMARY])
 
     def _write_outputs(self, result: dict[str, Any]) -> None:
         outputs, folder = self.settings["outputs"], self.folder
@@ -220,9 +223,17 @@ class Run:
             with staged(folder) as stage:
                 self.files += publish(*self.job.export(stage))
         if "plot" in outputs and result["exploitability"] is not None:
-            self.files.append(write_plot(folder, result["game"], {result["algo"]: self.curve}))
+            with staged(folder) as stage:
+                draw_curves(result["game"], {result["algo"]: self.curve}).savefig(stage / PLOT)
+                self.files += publish(stage / PLOT)
         if "report" in outputs:
             self.files.append(write_report(folder))
+
+
+def extend_import_path(settings: Settings) -> None:
+    """Only for a user's own code, since a stray file there could stand in for a package."""
+    if foreign_code(settings):
+        sys.path += [path for path in settings["import_path"] if path not in sys.path]
 
 
 def _finite(figures: Point) -> Point:

@@ -12,6 +12,7 @@ from torchcfr._util.devices import parse_device, parse_dtype
 from torchcfr.engines import ENGINES
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.experiment.record import CONFIG, damaged, read_record
+from torchcfr.studies.study import COSTS
 
 Settings = dict[str, Any]
 
@@ -50,9 +51,16 @@ def settings_of(config: DictConfig, hydra: Any) -> Settings:
     folders = [*config_folders(hydra), *settings.get("import_path", []), hydra.runtime.cwd]
     settings["import_path"] = list(dict.fromkeys(folders))  # where a user's own classes are
     settings["resume"] = None
+    if is_exact(settings["algo"]):
+        settings.pop("seed", None)
     given = {override.partition("=")[0].lstrip("+") for override in hydra.overrides.task}
     settings[UNSET] = [k for k in FITTED if k not in given and hydra.job.config_name != SAVED]
     return check(settings)
+
+
+def is_exact(algo: Mapping[str, Any]) -> bool:
+    """Whether the `algo` config is of one of our own rules, on which a seed has no effect."""
+    return str(algo.get("_target_")).startswith("torchcfr.minimizers.")
 
 
 def config_folders(hydra: Any) -> list[str]:
@@ -90,7 +98,22 @@ def check(settings: Settings) -> Settings:
     for output in settings["outputs"]:
         if output not in OUTPUTS:
             raise unknown("output", output, OUTPUTS)
+    _check_summary(settings.get("summary", {}))
     return settings
+
+
+def _check_summary(summary: Any) -> None:
+    if not isinstance(summary, dict):
+        raise InputError("summary is a group of settings. Write, say, summary.cost=seconds.")
+    for key, value in summary.items():
+        if key not in (keys := ("cost", "budget", "target", "last")):
+            raise unknown("setting of summary", key, keys)
+        if key == "cost" and value not in (None, *COSTS):
+            raise unknown("summary.cost", value, COSTS)
+        if key in ("budget", "target") and value is not None:
+            check_amount(f"summary.{key}", value)
+        if key == "last" and not isinstance(value, bool):
+            raise InputError(f"summary.last must be true or false, not {value!r}.")
 
 
 def read_settings(folder: Path) -> Settings | None:

@@ -25,9 +25,9 @@ from torchcfr.experiment.checksums import (
     staged,
     written_directly,
 )
+from torchcfr.experiment.comparison import sweep_trials, write_study
 from torchcfr.experiment.folders import LOCK, locked
 from torchcfr.experiment.overrides import FIXED, is_sweep, key_of, quoted, with_first_choices
-from torchcfr.experiment.plot import write_plot
 from torchcfr.experiment.record import (
     CONFIG,
     ERRORS,
@@ -35,7 +35,6 @@ from torchcfr.experiment.record import (
     SWEEP,
     TRIALS,
     folders_with,
-    read_curve,
     read_record,
 )
 from torchcfr.experiment.report import write_report
@@ -43,10 +42,10 @@ from torchcfr.experiment.resume import resume_arguments
 from torchcfr.experiment.settings import check, config_folders
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned, effort, notes, whereabouts
-from torchcfr.experiment.task import REFUSED, STOP, SweepTask, searches
+from torchcfr.experiment.task import REFUSED, STOP, SweepTask, later_seeds, searches
 from torchcfr.experiment.trust import sweep_consent
+from torchcfr.studies import Study
 
-MOST_CURVES = 24  # in one picture
 SEED = "hydra.sweeper.sampler.seed"  # Optuna's
 
 
@@ -73,7 +72,9 @@ def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
                 pass
         overrides.append(quoted("hydra.sweep.dir", folder.absolute()))
         launcher = config.hydra.launcher._target_.rpartition(".")[2]
-        task = SweepTask(folder.absolute(), threads, os.getpid(), launcher, searches(config))
+        task = SweepTask(
+            folder.absolute(), threads, os.getpid(), launcher, searches(config), later_seeds(config)
+        )
         stop, broken = Stop(task.sweep / STOP, tells=True), False
         with _undone_if_refused(folder) as refusals, stop.listening():
             # This is what resume= reads. Only the basic sweeper writes it too, with the same text.
@@ -168,11 +169,11 @@ def sum_up(folder: Path, outputs: list[str], resume: str | None = None) -> tuple
 
     A sweep that is unfinished has no outputs yet, and `resume` has the arguments that continue it.
     """
-    lines, curves, results = {}, {}, []
+    lines, results = {}, []
     for job in folders_with(RESULT, folder):
         name = job.relative_to(folder).as_posix()
         with suppress(InputError):  # its job has reported the damage
-            result, curves[name] = read_record(job / RESULT), read_curve(job)
+            result = read_record(job / RESULT)
             figure = result["exploitability"]
             score = "" if figure is None else f"exploitability {figure:.3e}, "
             lines[name] = score + effort(result)
@@ -181,12 +182,24 @@ def sum_up(folder: Path, outputs: list[str], resume: str | None = None) -> tuple
     for job, cause in errors.items():
         lines[job.relative_to(folder).as_posix()] = f"failed: {cause}"
     files = []
-    due = outputs if curves and not resume else []
-    if "plot" in due and len(curves) <= MOST_CURVES:
-        games = sorted({result["game"] for result in results})
-        files.append(write_plot(folder, ", ".join(games), curves))
+    due = outputs if results and not resume else []
+    if "plot" in due and any(result["exploitability"] is not None for result in results):
+        files += _compare_jobs(folder)
     if "report" in due:
         files.append(write_report(folder))
     closing = whereabouts(folder, files, outputs) | ({"continue with": resume} if resume else {})
     table = [aligned(lines)] if lines else []
     return "\n\n".join([*table, *notes(results), aligned(closing)]), bool(errors)
+
+
+def _compare_jobs(folder: Path) -> list[Path]:
+    """Write the figure and the tables, as the sweep's settings ask."""
+    try:
+        recorded = read_record(folder / SWEEP)
+        summary = dict(recorded.get("summary", {}))  # earlier releases had none
+        if summary.get("target") is None and isinstance(recorded.get("target"), int | float):
+            summary["target"] = recorded["target"]
+        return write_study(Study(sweep_trials(folder)), folder, summary)
+    except InputError as error:
+        print("Warning: there is no figure or table.", error, file=sys.stderr)
+        return []

@@ -9,18 +9,20 @@ import traceback
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
 from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import publish, staged
 from torchcfr.experiment.folders import InUseError, locked
-from torchcfr.experiment.overrides import FIXED, key_of
+from torchcfr.experiment.overrides import FIXED, is_sweep, key_of
 from torchcfr.experiment.record import ERROR, RESULT
 from torchcfr.experiment.run import Run
-from torchcfr.experiment.settings import settings_of
+from torchcfr.experiment.settings import is_exact, settings_of
 from torchcfr.experiment.signals import WORKING, Stop, end_with
 
 # In the sweep's folder while it runs, since its jobs may be on other machines.
@@ -35,8 +37,10 @@ def searches(config: DictConfig) -> bool:
 
 def job_name(*, _root_: DictConfig) -> str:
     """The game, the algorithm and whatever else varies, as in leduc_pdcfr+_gamma=5."""
-    hydra, fixed = _root_.hydra, OmegaConf.select(_root_, FIXED)
-    varied = [o for o in hydra.overrides.task if key_of(o) not in (*fixed, "game", "algo")]
+    hydra = _root_.hydra
+    varied = [o for o in _varied(hydra) if key_of(o) not in ("game", "algo")]
+    if is_exact(_root_.algo) and not searches(_root_):  # one job stands for all seeds
+        varied = [override for override in varied if not override.startswith("seed=")]
     words = [re.sub(r"^\+*(game\.|algo\.)?", "", override) for override in varied]
     trial = [f"{hydra.job.get('num', 0):03}"] if searches(_root_) else []
     name = "_".join([*trial, hydra.runtime.choices.game, hydra.runtime.choices.algo, *words])
@@ -45,6 +49,23 @@ def job_name(*, _root_: DictConfig) -> str:
     if safe == name and len(name) <= 100:
         return name
     return f"{safe[:40]}{safe[40:][-50:]}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+
+
+def _varied(hydra: Any) -> list[str]:
+    """Those of a job's overrides that differ within its sweep."""
+    fixed = OmegaConf.select(hydra, FIXED.removeprefix("hydra."))
+    return [override for override in hydra.overrides.task if key_of(override) not in fixed]
+
+
+def later_seeds(config: DictConfig) -> list[Any]:
+    """Those after the first in a plain sweep's `seed=`, which exact rules skip."""
+    params = config.hydra.sweeper.get("params") or {}
+    overrides = [*(f"{key}={value}" for key, value in params.items()), *config.hydra.overrides.task]
+    seeds = [override for override in overrides if override.startswith("seed=")]
+    if searches(config) or not seeds or not is_sweep(seeds[-1]):
+        return []
+    first, *others = OverridesParser.create().parse_override(seeds[-1]).sweep_iterator()
+    return [seed for seed in others if seed != first]
 
 
 def hydra_subdir(*, _root_: DictConfig) -> str | None:
@@ -73,6 +94,7 @@ class SweepTask:
     parent: int  # the process that launches
     launcher: str  # the name of its class
     searches: bool
+    later_seeds: list[Any]
 
     def __call__(self, config: DictConfig) -> float:
         """The exploitability, for sweepers to minimise. A job that has none gives infinity."""
@@ -81,8 +103,9 @@ class SweepTask:
             stop.listen()  # also between jobs, since a worker that dies takes its pool along
             if self.launcher in ("JoblibLauncher", "LocalLauncher"):
                 end_with(self.parent)
+        repeats = is_exact(config.algo) and config.get("seed") in self.later_seeds
         with WORKING:
-            figure = None if stop.requested else self._attempt(config, stop)
+            figure = None if stop.requested or repeats else self._attempt(config, stop)
         if self.searches and stop.requested:
             raise InterruptedError  # any figure would mislead the search, which would also go on
         return math.inf if figure is None else figure
@@ -95,7 +118,7 @@ class SweepTask:
                 settings = settings_of(config, hydra)
                 settings["threads"] = settings["threads"] or self.threads
                 settings["progress"] &= self.launcher == "BasicLauncher"
-                run = Run(settings, earlier=folder)
+                run = Run(settings, folder, swept=list(map(key_of, _varied(hydra))))
                 return run.execute(folder, stop)["exploitability"]
         except Exception as error:
             line = " ".join(str(error).split())

@@ -41,6 +41,7 @@ def sampled_costs(
     game = current.game
     if game.node_sequences is None or algo.name == "rebel":  # whose work is in its searches
         return {}
+    before = before if "nodes" in before else {}  # an earlier release counted none
     exploration = getattr(algo, "exploration", None)
     length = np.mean([episode_length(current, player, exploration) for player in game.players])
     nodes = before.get("nodes", 0) + float(length) * (episodes - before.get("episodes", 0))

@@ -20,12 +20,13 @@ from torchcfr._util.progress import progress_bar
 from torchcfr.core.game import Game
 from torchcfr.core.stored import describe_game
 from torchcfr.errors import InputError, check_amount, check_count, unknown
+from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS, BUILTIN, SAMPLING, Minimizer, as_minimizer
 from torchcfr.results.plotting.curves import Point
 from torchcfr.solver import solve
 from torchcfr.studies.fingerprints import fingerprint
 from torchcfr.studies.study import Study, Trial
-from torchcfr.studies.suites import BASELINES, SUITES, TUNED_ON, load_suite_game
+from torchcfr.studies.suites import BASELINES, SUITES, TUNED_ON, load_suite_game, without_suites
 from torchcfr.studies.trials import TrialPlan, read_trial, run_trial
 
 Key = tuple[str, str, int | None]  # a trial's game, method and seed
@@ -72,9 +73,9 @@ def compare(
     workers = None if workers is None else check_count("workers", workers, least=1)
     methods = _labelled("algos", algos, _as_method, _method_label)
     lengths, seeds = _lengths(iterations, methods), _seeds(seeds)
-    sources = games if isinstance(games, Mapping) else _without_suites(games)
+    sources = games if isinstance(games, Mapping) else without_suites(_as_list(games))
     loaded = _labelled("games", sources, load_suite_game, lambda game: game.name)
-    tuned = _tuned(tuned_on or {}, methods)
+    tuned = _tuned(tuned_on or {}, methods, loaded)
 
     smallest = min(loaded.values(), key=_size)
     repeats = {
@@ -88,12 +89,11 @@ def compare(
     paths = {} if folder is None else _paths(Path(folder).expanduser(), plans)
     devices = [device or game.device for game in loaded.values()]
     curves = _run_all(plans, paths, workers or _usual_workers(devices), progress)
-    return Study(
-        Trial(
-            game, name, curves[game, name, seed], seed, bool({game, plan.game.name} & tuned[name])
-        )
-        for (game, name, seed), plan in plans.items()
-    )
+    trials = []
+    for (game, name, seed), plan in plans.items():
+        was_tuned = not tuned[name].isdisjoint([game, plan.game.name])
+        trials.append(Trial(game, name, curves[game, name, seed], seed, was_tuned))
+    return Study(trials)
 
 
 def _run_all(
@@ -175,12 +175,6 @@ def _as_list(given: Any) -> list[Any]:
     return list(given) if several else [given]
 
 
-def _without_suites(games: Any) -> list[Any]:
-    """Each suite among the `games` is replaced by its own."""
-    suites = (SUITES.get(g, [g]) if isinstance(g, str) else [g] for g in _as_list(games))
-    return [game for suite in suites for game in suite]
-
-
 def _as_method(algo: Any) -> Any:
     if isinstance(algo, str) and algo not in (names := [*ALGORITHMS, *SAMPLING]):
         raise unknown("algorithm", algo, names, most=len(names))
@@ -245,14 +239,18 @@ def _seeds(seeds: Any) -> list[Any]:
     return chosen
 
 
-def _tuned(given: Mapping[str, Any], methods: Mapping[str, Any]) -> dict[str, set[str]]:
+def _tuned(
+    given: Mapping[str, Any], methods: Mapping[str, Any], games: Mapping[str, Game]
+) -> dict[str, set[str]]:
     """The names of the games on which each method was tuned."""
-    for name in given.keys() - methods.keys():
-        raise unknown("method in tuned_on", name, methods)
-    return {
-        name: {
-            game.name if isinstance(game, Game) else game
-            for game in _without_suites(given.get(name, TUNED_ON.get(_method_label(algo), ())))
-        }
-        for name, algo in methods.items()
-    }
+    tuned = {name: set(TUNED_ON.get(_method_label(algo), ())) for name, algo in methods.items()}
+    known = {*games, *(game.name for game in games.values()), *PRESETS, *without_suites(SUITES)}
+    for name, sources in given.items():
+        if name not in methods:
+            raise unknown("method in tuned_on", name, methods)
+        sources = without_suites(_as_list(sources))
+        for source in sources:  # a misspelt game would pass for one that was held out
+            if not isinstance(source, Game) and source not in known:
+                raise unknown("game in tuned_on", source, sorted(known))
+        tuned[name] = {source.name if isinstance(source, Game) else source for source in sources}
+    return tuned

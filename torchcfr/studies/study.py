@@ -31,6 +31,7 @@ COSTS = {
 }
 FLOOR = 1e-12  # below it, rounding decides which method is better
 CONFIDENCE = 0.95
+MOST_COLUMNS = 5  # of methods that fit across a page
 
 Target = float | Mapping[str, float] | None  # an exploitability, or one for each game's label
 
@@ -161,23 +162,31 @@ class Study:
         cost: str = "iterations",
         budget: float | None = None,
         last: bool = False,
+        formats: Sequence[str] = ("pdf",),
     ) -> list[Path]:
         """Write convergence.pdf, summary.csv and summary.tex in `folder`, and return their paths.
 
         summary.tex has the final exploitability, and with a `target` also the cost to reach it.
+
+        formats: those of the figure, among "pdf", "png" and "svg".
         """
+        folder = Path(folder).expanduser()
         view: Any = {"cost": cost, "budget": budget, "last": last}
         goals = [None] if target is None else [None, target]
+        transpose = len(self.methods) > max(MOST_COLUMNS, len(self.games))
         texts = {
-            "summary.csv": tables.csv(self._rows(target, **view)),
-            "summary.tex": "\n".join(self.to_latex(goal, **view) for goal in goals),
+            folder / "summary.csv": tables.csv(self._rows(target, **view)),
+            folder / "summary.tex": "\n".join(
+                self.to_latex(goal, **view, transpose=transpose) for goal in goals
+            ),
         }
-        paths = [Path(folder).expanduser() / name for name in ("convergence.pdf", *texts)]
-        self.plot(paths[0], **view)
-        for path in paths[1:]:
+        figures = [folder / f"convergence.{suffix}" for suffix in formats]
+        for path in figures:
+            self.plot(path, **view)
+        for path, text in texts.items():
             with atomic_write(path) as file:
-                file.write(texts[path.name].encode())
-        return paths
+                file.write(text.encode())
+        return [*figures, *texts]
 
     def _groups(
         self, cost: str, budget: float | None, last: bool
@@ -230,11 +239,8 @@ class Study:
         rows = self._rows(target, cost, budget, last)
         measure, spent = "exploitability" + " of the last iterate" * last, COSTS[cost][1]
         if target is None:
-            mean, margin, floors = (
-                "exploitability",
-                "margin",
-                {g: self._floor(g) for g in self.games},
-            )
+            mean, margin = "exploitability", "margin"
+            floors = {game: self._floor(game) for game in self.games}
             caption = f"Final {measure}" + ("" if budget is None else f" within {budget:g} {spent}")
         else:
             mean, margin, floors = f"{cost}_to_target", f"{cost}_margin", {}
@@ -280,13 +286,16 @@ def _estimate(values: Sequence[float | None]) -> tuple[float | None, float | Non
     return float(samples.mean()), float(_margin(samples)) if len(samples) > 1 else None
 
 
-def _margin(samples: np.ndarray) -> np.ndarray:
-    """Half the width of Student's confidence interval for the mean of `samples` [seeds, ...]."""
+def margin_factor(seeds: int) -> float:
+    """A margin in standard deviations: half the width of Student's interval for a mean."""
     from scipy.special import stdtrit
 
-    # Shifted, so that equal samples have no spread at all.
-    count, spread = len(samples), (samples - samples[0]).std(0, ddof=1)
-    return stdtrit(count - 1, (1 + CONFIDENCE) / 2) * spread / math.sqrt(count)
+    return float(stdtrit(seeds - 1, (1 + CONFIDENCE) / 2)) / math.sqrt(seeds)
+
+
+def _margin(samples: np.ndarray) -> np.ndarray:
+    """Of the mean of `samples` [seeds, ...], shifted so that equal ones have no spread at all."""
+    return margin_factor(len(samples)) * (samples - samples[0]).std(0, ddof=1)
 
 
 def _band(curves: Sequence[Sequence[Point]], across: str, score: str) -> Band:

@@ -1,5 +1,6 @@
 """Named sets of games, the baselines to beat on them, and where each built-in rule was tuned."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -64,6 +65,12 @@ TUNED_ON: dict[str, tuple[str, ...]] = {
         ("kuhn", "leduc", "liars_dice4", "goofspiel_imp4", "battleship2"),
     ),
 }
+
+
+def without_suites(games: Iterable[Any]) -> list[Any]:
+    """Each suite among the `games` is replaced by its own."""
+    suites = (SUITES.get(game, [game]) if isinstance(game, str) else [game] for game in games)
+    return [game for suite in suites for game in suite]
 
 
 def load_suite_game(source: Any) -> Game:

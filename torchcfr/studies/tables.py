@@ -106,10 +106,15 @@ def latex(table: ResultTable, transpose: bool) -> str:
 
 
 def markdown(table: ResultTable, transpose: bool) -> str:
-    header, *rows = _grid(table, MARKDOWN, transpose)
+    return markdown_grid(_caption(table), _grid(table, MARKDOWN, transpose))
+
+
+def markdown_grid(caption: str, cells: Sequence[Sequence[str]]) -> str:
+    """The first row of `cells` is the header, and all columns but the first hold numbers."""
+    header, *rows = cells
     rule = ["---", *["--:"] * (len(header) - 1)]
     lines = (f"| {' | '.join(row)} |" for row in (header, rule, *rows))
-    return "\n".join([_caption(table), "", *lines, ""])
+    return "\n".join([caption, "", *lines, ""])
 
 
 def csv(rows: Sequence[Mapping[str, Any]]) -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from matplotlib.colors import to_hex
+from scipy import stats
 
 import torchcfr
 from tests.support.pages import PHONE, keep
@@ -97,6 +98,22 @@ def test_a_run_has_one_colour(report, sweep):
     reader.select("#game", "").select("#metric", "loss").select("#axis", "episodes")
     assert strokes("#chart polyline") == colours[3:]
     assert {"1,000", "episodes"} <= set(reader.texts("#chart text"))
+
+
+def test_seeds_are_averaged_in_a_panel_for_each_game(report, tmp_path):
+    for game in ("g", "h"):
+        for seed, score in enumerate((1.0, 1.1, 1.5)):
+            config = {"game": {"name": game}, "algo": {"name": "mc"}, "seed": seed}
+            write_record(tmp_path / f"{game}{seed}/result.json", {"game": game, "config": config})
+            points = [{"iteration": t, "seconds": t, "exploitability": score / t} for t in (1, 4)]
+            write_record(tmp_path / f"{game}{seed}/curve.json", {"points": points})
+    reader = report(tmp_path)
+    assert reader.texts("#legend button") == ["mc"]
+    assert {"g: exploitability", "h: exploitability"} <= set(reader.texts("#chart text"))
+    assert len(reader.texts("#chart polyline")) == len(reader.texts("#chart polygon")) == 2
+    reader.page.hover("#chart circle")
+    low, high = stats.ttest_1samp([1 / 4, 1.1 / 4, 1.5 / 4], 0).confidence_interval()
+    assert f"0.3 ± {(high - low) / 2:.3g} over 3 seeds" in reader.text("#readout")
 
 
 def test_links_and_notes_name_only_what_exists(report, sweep, monkeypatch):

@@ -1,6 +1,7 @@
 """What the page shows of each run in a folder, but for its strategy."""
 
 import json
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,10 @@ import yaml
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import failure
+from torchcfr.experiment.comparison import labels
 from torchcfr.experiment.record import ERRORS, RESULT, folders_with, read_curve, read_record
 from torchcfr.results.plotting.palette import styles
+from torchcfr.studies.study import margin_factor
 
 Run = dict[str, Any]
 
@@ -25,11 +28,9 @@ def read_runs(folder: Path) -> dict[Path, Run]:
         }
     if not runs:
         raise InputError(f"{folder} holds no {RESULT}. Give the folder of a run or a sweep.")
-    looks = styles({run["name"]: run["curve"] for run in runs.values()})
+    _group(runs)
     games: dict[str, list[Run]] = {}
     for run in runs.values():
-        if run["name"] in looks:
-            run["colour"], run["dash"] = looks[run["name"]]
         if isinstance(run["result"].get("exploitability"), int | float):
             games.setdefault(run["game"], []).append(run)
     for rivals in games.values():
@@ -37,6 +38,32 @@ def read_runs(folder: Path) -> dict[Path, Run]:
         for run in rivals:
             run["rank"] = scores.index(run["result"]["exploitability"])
     return runs
+
+
+def _group(runs: dict[Path, Run]) -> None:
+    """Give each run its "panel", its "method" and that method's look.
+
+    The chart averages runs that share both. Their "margin" is in standard deviations.
+    """
+    plotted = {place: run for place, run in runs.items() if run["curve"]}
+    settings = {place: yaml.safe_load(run["config"]) or {} for place, run in plotted.items()}
+    known = {
+        place: (plotted[place]["result"].get("game"), own)
+        for place, own in settings.items()
+        if all(isinstance(own.get(group), dict) for group in ("game", "algo"))
+    }
+    pairs = {
+        place: (run["result"].get("game") or "", run["name"]) for place, run in plotted.items()
+    }
+    pairs |= labels(known)
+    looks = styles({method: plotted[place]["curve"] for place, (_, method) in pairs.items()})
+    seeds = Counter(pairs.values())
+    for place, pair in pairs.items():
+        run = runs[place]
+        run["panel"], run["method"] = pair
+        run["colour"], run["dash"] = looks[run["method"]]
+        if seeds[pair] > 1:
+            run["margin"] = margin_factor(seeds[pair])
 
 
 def describe(name: str, result: dict[str, Any], curve: list[Any]) -> Run:
@@ -59,7 +86,7 @@ def _job(folder: Path, name: str) -> Run:
     try:
         if (cause := failure(folder)) is None:
             return _run(folder, name)
-        curve = read_curve(folder)  # of an earlier attempt, as in the sweep's plot
+        curve = read_curve(folder)  # of an earlier attempt
     except InputError as error:
         cause = str(error)
     return describe(name, {"status": "failed", "cause": cause}, curve)

@@ -15,9 +15,9 @@ from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.experiment.checksums import CHECKSUMS, inherit, publish, staged
 from torchcfr.experiment.command import launch
 from torchcfr.experiment.overrides import key_of, quoted
-from torchcfr.experiment.record import CURVE, RESULT, SWEEP, read_curve, read_record
+from torchcfr.experiment.record import CURVE, RESULT, SWEEP, read_record
 from torchcfr.experiment.reproduce import figures, tables
-from torchcfr.experiment.reproduce.grid import GAMES, SUBGAMES, VARIANTS, run_folder
+from torchcfr.experiment.reproduce.grid import GAMES, SUBGAMES, VARIANTS, read_study, run_folder
 from torchcfr.games.holdem import hunl_subgame
 from torchcfr.games.load import load_game
 
@@ -75,17 +75,18 @@ def _reproduce(args: Namespace) -> int:
     for (setting, *algos), names in sweeps.items():
         if _sweep(args, runs, names, algos, setting) > 128:  # stopped by a signal
             raise KeyboardInterrupt
-    folders = {game: {v: run_folder(runs, game, v) for v in VARIANTS} for game in games}
-    if not all(_is_done(f, args.iterations) for row in folders.values() for f in row.values()):
+    folders = (run_folder(runs, game, variant) for game in games for variant in VARIANTS)
+    if not all(_is_done(folder, args.iterations) for folder in folders):
         raise InputError("Some runs failed, as shown above. Mend that and run the command again.")
 
-    curves = {game: {v: read_curve(f) for v, f in row.items()} for game, row in folders.items()}
+    study = read_study(runs, games)
     with staged(args.out) as stage:
+        study.plot(stage / CONVERGENCE, log_cost=False)
         files = publish(
-            figures.write_convergence(stage / CONVERGENCE, curves),
+            stage / CONVERGENCE,
             figures.write_matrix_games(stage / MATRICES),
             tables.write_sizes(stage / SIZES, games),
-            tables.write_results(stage / RESULTS, curves),
+            tables.write_results(stage / RESULTS, study),
         )
     print("Wrote", *files, sep="\n  ")
     return 0

@@ -1,50 +1,18 @@
-"""The paper's two figures."""
+"""The paper's figure of the matrix games."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchcfr._util.files import atomic_write
-from torchcfr.experiment.reproduce.grid import FLOOR, GAMES, SUBGAMES, VARIANTS, Curves
+from torchcfr.experiment.reproduce.grid import VARIANTS
+from torchcfr.results.plotting.panels import method_look
 from torchcfr.solver import Solver
+from torchcfr.studies.study import FLOOR
 
-# Okabe and Ito's colours, which stay apart under colour blindness. Related variants share one.
-STYLES: dict[str, dict[str, Any]] = {
-    "cfr": {"color": "#999999"},
-    "cfr+": {"color": "#E69F00"},
-    "linear_cfr": {"color": "#CC79A7"},
-    "dcfr": {"color": "#009E73"},
-    "dcfr+": {"color": "#009E73", "linestyle": "--"},
-    "pcfr+": {"color": "#0072B2"},
-    "pcfr+:gamma=5": {"color": "#0072B2", "linestyle": "--"},
-    "pdcfr+": {"color": "#D55E00", "linewidth": 2.2},
-    "auto": {"color": "black", "linewidth": 2.2},
-}
 MATRIX_ITERATIONS = np.unique(np.append(np.arange(1, 300), np.arange(300, 3001, 10)))
-
-
-def write_convergence(path: Path, curves: Curves) -> Path:
-    """One panel for each game, with exploitability against iterations."""
-    columns = min(4, len(curves))
-    rows = -(-len(curves) // columns)
-    figure = Figure(figsize=(max(8, 3.3 * columns), 2.6 * rows + 0.6), layout="constrained")
-    for number, (game, variants) in enumerate(curves.items()):
-        axes = figure.add_subplot(rows, columns, number + 1)
-        for variant, curve in variants.items():
-            points = np.array([[point["iteration"], point["exploitability"]] for point in curve])
-            _draw(axes, variant, *points.T)
-        _frame(axes, GAMES[game] + ", in chips" * (game in SUBGAMES))
-        if number % columns == 0:
-            axes.set_ylabel("exploitability")
-        if number >= len(curves) - columns:
-            axes.set_xlabel("iterations")
-    entries = axes.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside upper center", ncols=9 if columns == 4 else 5)
-    return _save(figure, path)
 
 
 def write_matrix_games(path: Path) -> Path:
@@ -66,7 +34,8 @@ def write_matrix_games(path: Path) -> Path:
     bottom[0].set_ylabel("player 2's cumulative regret")
     labels = [f"action {number}" for number in (1, 2, 3)]
     bottom[0].legend(lines, labels, loc=(0.68, 0.09), fontsize="small")
-    return _save(figure, path)
+    figure.savefig(path, dpi=110)
+    return path
 
 
 def trace(game: str, algo: str) -> tuple[np.ndarray, np.ndarray]:
@@ -80,8 +49,9 @@ def trace(game: str, algo: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _draw(axes: Axes, variant: str, iterations: np.ndarray, exploitability: np.ndarray) -> None:
-    style = {"linewidth": 1.3, **STYLES[variant]}
-    axes.semilogy(iterations, exploitability.clip(min=FLOOR), label=VARIANTS[variant], **style)
+    """In the look that it has in the figure of the twelve games."""
+    look = method_look(list(VARIANTS).index(variant)) | {"markevery": 0.2}
+    axes.semilogy(iterations, exploitability.clip(min=FLOOR), label=VARIANTS[variant], **look)
 
 
 def _frame(axes: Axes, title: str) -> None:
@@ -91,9 +61,3 @@ def _frame(axes: Axes, title: str) -> None:
     axes.margins(x=0.02)
     axes.minorticks_off()
     axes.grid(alpha=0.25)
-
-
-def _save(figure: Figure, path: Path) -> Path:
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=110)
-    return path

@@ -1,10 +1,10 @@
 """The paper's games and variants, and where the run of each pair is kept."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
-from torchcfr.experiment.record import Point
-
-FLOOR = 1e-12  # the paper counts this exploitability as an equilibrium
+from torchcfr.experiment.record import read_curve
+from torchcfr.studies import Study, Trial
 
 GAMES = {
     "kuhn": "Kuhn Poker",
@@ -30,13 +30,15 @@ VARIANTS = {
     "auto": "auto (ours)",
 }
 
-Curves = dict[str, dict[str, list[Point]]]  # game -> variant -> its points
-
 
 def run_folder(runs: Path, game: str, variant: str) -> Path:
     return runs / f"{game}_{variant.replace(':', '_')}"
 
 
-def floor_at(curve: list[Point]) -> int | None:
-    """The first evaluated iteration at which the exploitability is at the floor."""
-    return next((int(p["iteration"]) for p in curve if p["exploitability"] <= FLOOR), None)
+def read_study(runs: Path, games: Iterable[str]) -> Study:
+    titles = {game: GAMES[game] + ", in chips" * (game in SUBGAMES) for game in games}
+    return Study(
+        Trial(titles[game], label, read_curve(run_folder(runs, game, variant)))
+        for game in titles
+        for variant, label in VARIANTS.items()
+    )

@@ -53,7 +53,7 @@ def draw_panels(
     if suffix not in (None, *FORMATS):
         raise InputError(f"Cannot tell the format of {path}. End its name in .pdf, .png or .svg.")
     lettering = Lettering([*panels, *methods])
-    looks = {method: _look(number) for number, method in enumerate(methods)}
+    looks = {method: method_look(number) for number, method in enumerate(methods)}
     labels = list(map(lettering.text, methods))
 
     rows = math.ceil(len(panels) / 4)
@@ -97,7 +97,8 @@ def _new_figure(size: tuple[float, float], shown: bool) -> Any:
     return Figure(figsize=size, layout="constrained")
 
 
-def _look(number: int) -> dict[str, Any]:
+def method_look(number: int) -> dict[str, Any]:
+    """The arguments of Matplotlib's `plot` for the method of that `number`."""
     return {
         "color": INKS[number % len(INKS)],
         "dashes": DASHES[number % len(DASHES)],
@@ -108,7 +109,7 @@ def _look(number: int) -> dict[str, Any]:
 
 
 def _draw_panel(axes: Any, panel: Panel, looks: Mapping[str, Any], log_cost: bool) -> None:
-    from matplotlib.ticker import LogFormatterMathtext
+    from matplotlib.ticker import LogFormatterMathtext, MaxNLocator, NullFormatter
 
     axes.set(xscale="log" if log_cost else "linear", yscale="log")
     if not panel.bands:
@@ -125,12 +126,16 @@ def _draw_panel(axes: Any, panel: Panel, looks: Mapping[str, Any], log_cost: boo
             mean = mean.clip(min=panel.floor)
             factor, colour = np.exp(margin / mean), looks[method]["color"]
             axes.fill_between(cost, mean / factor, mean * factor, color=colour, alpha=0.2, lw=0)
-    for axis in [axes.yaxis, axes.xaxis][: 1 + log_cost]:
-        label_log_axis(axis)
-        if not len(axis.get_minorticklocs()):  # it spans many powers of ten
-            axis.set_major_formatter(LogFormatterMathtext())
-    if not log_cost:
+    label_log_axis(axes.yaxis)
+    if not len(axes.yaxis.get_minorticklocs()):  # it spans many powers of ten
+        axes.yaxis.set_major_formatter(LogFormatterMathtext())
+    # A panel has room for only a few numbers side by side.
+    low, high = axes.get_xlim()
+    if log_cost and high >= 20 * low:
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         axes.xaxis.set_major_formatter("{x:,g}")
-        axes.locator_params("x", nbins=4, steps=[1, 2, 5, 10])
+        axes.xaxis.minorticks_off()
     axes.tick_params(which="both", labelsize=8)
     axes.grid(alpha=0.25)

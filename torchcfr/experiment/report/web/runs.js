@@ -15,7 +15,12 @@ const SCORES = [
 ];
 const WORDS = ["game", "algo", "status"];
 const HEADLINE = [...SCORES, "exploitability_percent_of_pot", "status", "cause"];
-const LABELS = { nash_conv: "NashConv", exploitability_percent_of_pot: "exploitability, % of pot" };
+const LABELS = {
+  nash_conv: "NashConv",
+  exploitability_percent_of_pot: "exploitability, % of pot",
+  products: "payoff products",
+  nodes: "nodes touched",
+};
 const MAJOR = ["run", "exploitability", "iterations", "seconds"];
 
 const classOf = (key) =>
