@@ -6,20 +6,13 @@ import pickle
 import numpy as np
 import pyspiel
 import pytest
-import torch
 from open_spiel.python.algorithms import evaluate_bots, expected_game_score, exploitability
 from open_spiel.python.bots.policy import PolicyBot
 
 import torchcfr
+from tests.support.public import random_policy
 from torchcfr.core.policy import Policy
-from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-
-
-def random_policy(game):
-    generator = torch.Generator().manual_seed(0)
-    weights = (torch.rand(n, generator=generator, dtype=game.dtype) for n in game.payoff.shape)
-    return Policy(game, tuple(map(Treeplex.normalize, game.treeplexes, weights)))
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,12 @@ class Reader:
     def click(self, selector):
         return self._after(self.page.click(selector))
 
+    def tap(self, selector):
+        return self._after(self.page.tap(selector))
+
+    def press(self, key):
+        return self._after(self.page.keyboard.press(key))
+
     def fill(self, selector, text):
         return self._after(self.page.fill(selector, text))
 

@@ -54,6 +54,15 @@ return [...faults];
 """
 
 
+def faults_of(reader):
+    faults = []
+    for scheme in ("light", "dark"):
+        reader.page.emulate_media(color_scheme=scheme)
+        found = reader.page.evaluate(f"(curves) => {{{CONTRAST}{FAULTS}}}", list(COLOURS))
+        faults += [(scheme, fault) for fault in found]
+    return faults
+
+
 @pytest.mark.parametrize("size", [PHONE, DESKTOP], ids=["phone", "desktop"])
 def test_every_view_is_readable(explorer, turn, leduc, tmp_path, size):
     for name, (folder, _) in (("turn", turn), ("leduc_with_a_long_name_" * 3, leduc)):
@@ -72,7 +81,4 @@ def test_every_view_is_readable(explorer, turn, leduc, tmp_path, size):
         "run=turn&at=",
     ):
         assert reader.go(fragment).text("#left-out") == ""
-        for scheme in ("light", "dark"):
-            reader.page.emulate_media(color_scheme=scheme)
-            faults = reader.page.evaluate(f"(curves) => {{{CONTRAST}{FAULTS}}}", list(COLOURS))
-            assert faults == [], (fragment, scheme)
+        assert faults_of(reader) == [], fragment

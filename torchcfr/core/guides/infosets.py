@@ -9,22 +9,29 @@ from typing import Any
 import numpy as np
 
 from torchcfr.core.game import Game
-from torchcfr.core.guides.base import Guide, Page, brief, no_place
+from torchcfr.core.guides.base import Page, brief, no_place
+from torchcfr.core.guides.hand import Ending, Hand, PlayableGuide, Turn
 from torchcfr.core.guides.play import Play, read_play
 
 MOST_PAGES = 200_000  # more than a report can hold
 MOST_NAMES = 10_000  # that a search makes, where they are made on demand
+MEAN_PAYOFF = "This game keeps no histories, so the payoff is the mean over what you could not see."
 
 
-class InfosetGuide(Guide):
-    """The place of an infoset is "player.number". A kind of game may override `portrait`."""
+class InfosetGuide(PlayableGuide):
+    """The place of an infoset is "player.number".
+
+    A kind of game may override `portrait`, and `play_out` together with `has_rules`.
+    """
 
     view = "infosets"
+    has_rules = False
 
     def __init__(self, game: Game, solution: Any) -> None:
         self.game, self._solution = game, solution
         self.decisions = sum(treeplex.num_infosets for treeplex in game.treeplexes)
         self._family = cache(self._find_family)
+        self._facing = cache(lambda player: self._play.facing(player))
         listed = all(labels.listed for labels in game.labels)
         self._searched = self.decisions if listed else min(self.decisions, MOST_NAMES)
 
@@ -82,6 +89,36 @@ class InfosetGuide(Guide):
         reach = self._play.reach[player][infosets].astype(np.float32)
         return [infosets[k] for k in (-reach).argsort(kind="stable")]
 
+    def seats(self) -> list[str]:
+        playable = self.has_rules or self._play.reach
+        return [f"Player {player}" for player in self.game.players if playable]
+
+    def play_out(self, hand: Hand) -> Ending:
+        """Without rules: what follows an action is as likely as chance and the others make it."""
+        seat, sequence, reach = hand.seat, 0, 1.0
+        reaches, utility = self._facing(seat)
+        while True:
+            infosets = self._children(seat, sequence)
+            ending = reach - reaches[infosets].sum()
+            drawn = hand.draw([*reaches[infosets], ending if ending > 1e-9 * reach else 0])
+            if drawn == len(infosets):
+                payoff = utility[sequence] / ending + seat * self.game.constant_sum
+                return Ending(round(payoff, self._decimals), note=MEAN_PAYOFF)
+            action = hand.decide(self.turn(seat, infoset := infosets[drawn]))
+            sequence = self.game.treeplexes[seat].sequences_of(infoset)[action]
+            reach = reaches[infoset]
+
+    def turn(self, player: int, infoset: int) -> Turn:
+        labels, sequences = self.game.labels[player], self.game.treeplexes[player].sequences_of
+        name, shares = labels.name(infoset), self._play.shares(player, sequences(infoset))
+        sight = {"name": name} | self.portrait(player, infoset, name)
+        values = self._values(player, sequences(infoset))
+        return Turn(player, f"{player}.{infoset}", sight, labels.actions(infoset), shares, values)
+
+    def payoff_of(self, seat: int, first: float) -> float:
+        """In a game with a constant sum, given the `first` player's."""
+        return self.game.constant_sum - float(first) if seat else float(first)
+
     def _page(self, player: int, infoset: int) -> Page:
         treeplex, labels, play = self.game.treeplexes[player], self.game.labels[player], self._play
         sequences, name = treeplex.sequences_of(infoset), labels.name(infoset)
@@ -93,9 +130,8 @@ class InfosetGuide(Guide):
             "next": [self._following(player, sequence) for sequence in sequences],
         }
         if play.reach:
-            values = play.values[player][sequences].tolist()
             page["reach"] = brief(play.reach[player][infoset])
-            page["values"] = [brief(round(value, self._decimals) + 0.0) for value in values]
+            page["values"] = self._values(player, sequences)
         if parent := int(self._family(player)[0][infoset]):
             block = int(treeplex.sequence_starts.searchsorted(parent, "right")) - 1
             sequence, first = treeplex.block_starts[block].tolist()
@@ -109,12 +145,21 @@ class InfosetGuide(Guide):
 
     def _following(self, player: int, sequence: int) -> list[str]:
         """The places that the player can come to next, the likeliest first."""
+        infosets = self.by_reach(player, self._children(player, sequence))
+        return [f"{player}.{infoset}" for infoset in infosets]
+
+    def _children(self, player: int, sequence: int) -> list[int]:
         parents, order = self._family(player)
         bounds = parents.searchsorted(
             np.array([sequence, sequence + 1], parents.dtype), "left", order
         )
-        infosets = self.by_reach(player, order[bounds[0] : bounds[1]].tolist())
-        return [f"{player}.{infoset}" for infoset in infosets]
+        return order[bounds[0] : bounds[1]].tolist()
+
+    def _values(self, player: int, sequences: range) -> list[float | None]:
+        if not self._play.values:
+            return [None] * len(sequences)
+        values = self._play.values[player][sequences].tolist()
+        return [brief(round(value, self._decimals) + 0.0) for value in values]
 
     def _likeliest(self, most: int) -> list[tuple[int, int]]:
         """Players and infosets. Where reach is equal or unknown, the earliest come first."""

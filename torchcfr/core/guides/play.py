@@ -1,13 +1,14 @@
 """The probabilities, reach and values of a solution, as far as its game can give them."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from torchcfr.core.export.table import figures
 from torchcfr.core.game import Game
+from torchcfr.core.scoring import reaches_of
 from torchcfr.errors import InputError, TooLargeError
 
 MOST_SEQUENCES = 150_000_000  # for which there is room to sweep in float64
@@ -31,6 +32,13 @@ class Play:
         weights = self.weights[player][sequences].tolist()
         total = sum(weights)
         return [weight / total if total else 1 / len(weights) for weight in weights]
+
+    def facing(self, player: int) -> tuple[np.ndarray, np.ndarray]:
+        """The player's counterfactual reach [J] and utility [S], where `reach` is known."""
+        game = self.game
+        reaches = reaches_of(game, tuple(map(torch.from_numpy, self.weights)))
+        reach = cast(torch.Tensor, game.counterfactual_reach(player, reaches))
+        return reach.numpy(), game.payoff.utility(player, reaches).numpy()
 
 
 def read_play(game: Game, solution: Any) -> Play:

@@ -1,6 +1,7 @@
 """What the explorer answers. A request names a run, and never a file."""
 
 import hashlib
+import secrets
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -8,7 +9,7 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from torchcfr.core.guides import Guide
+from torchcfr.core.guides import Guide, Page, PlayableGuide
 from torchcfr.errors import InputError
 from torchcfr.experiment.record import RESULT, SOLUTION
 from torchcfr.experiment.report.page import render
@@ -19,6 +20,7 @@ from torchcfr.results.solution import Solution
 Query = Mapping[str, list[str]]
 MOST_PLACES = 200  # in one request
 MOST_FOUND = 1000
+MOST_HANDS = 10_000  # whose seeds are kept
 
 
 class Site:
@@ -34,6 +36,7 @@ class Site:
             path = path / SOLUTION
         self._path = path
         self._runs: dict[str, tuple[Path, Run]] = {}  # by stamp
+        self._seeds: dict[tuple[str, int, str], int] = {}  # by stamp, seat and hand; never sent
         self._saved: Guide | None = None
         self._guide = lru_cache(2)(self._open)  # a large one takes gigabytes
         if path.is_dir():
@@ -58,19 +61,38 @@ class Site:
 
     def answer(self, question: str, query: Query) -> Any:
         """Plain data, or None if there is no such question."""
-        if question not in ("strategy", "pages", "search"):
+        if question not in ("strategy", "pages", "search", "play"):
             return None
         if (stamp := query.get("stamp", [""])[0]) not in self._runs:
             raise _changed(query.get("run", [""])[0])
         guide = self._guide(stamp)
         if question == "strategy":
-            return introduce(guide)
+            seats = guide.seats() if isinstance(guide, PlayableGuide) else []
+            return introduce(guide) | {"seats": seats}
+        if question == "play":
+            return self._play(guide, stamp, query)
         if question == "pages":
             if len(places := query.get("at", [])) > MOST_PLACES:
                 raise InputError(f"Ask for at most {MOST_PLACES} places at once.")
             return [guide.page(place) for place in places]
-        found = guide.search(query.get("text", [""])[0], _number(query, "player", 1000))
+        player = _number(text, "player", 1000) if (text := query.get("player", [""])[0]) else None
+        found = guide.search(query.get("text", [""])[0], player)
         return {"count": len(found), "places": found[:MOST_FOUND]}
+
+    def _play(self, guide: Guide, stamp: str, query: Query) -> Page:
+        """A "hand" after the user's moves. Without one, a new hand is dealt."""
+        if not (isinstance(guide, PlayableGuide) and guide.seats()):
+            raise InputError("This run cannot be played, since its game's rules were not saved.")
+        seat = _number(query.get("seat", ["0"])[0], "seat", len(guide.seats()))
+        moves = [_number(text, "action", 10**9) for text in query.get("move", [])]
+        if not (hand := query.get("hand", [""])[0]):
+            hand = secrets.token_hex(8)
+            self._seeds[stamp, seat, hand] = secrets.randbits(128)
+            if len(self._seeds) > MOST_HANDS:
+                del self._seeds[next(iter(self._seeds))]
+        if (seed := self._seeds.get((stamp, seat, hand))) is None:
+            raise InputError("The explorer no longer knows this hand. Deal another.")
+        return guide.play(seat, moves, seed) | {"hand": hand}
 
     def _list(self, runs: dict[Path, Run]) -> None:
         self._runs = {_stamp(place, run): (place, run) for place, run in runs.items()}
@@ -105,9 +127,7 @@ def _run_of(path: Path, solution: Solution) -> Run:
     return describe(path.name, result, [])
 
 
-def _number(query: Query, key: str, bound: int) -> int | None:
-    if not (text := query.get(key, [""])[0]):
-        return None
+def _number(text: str, noun: str, bound: int) -> int:
     if not (text.isdecimal() and len(text) < 10 and int(text) < bound):
-        raise InputError(f"There is no {key} {text[:20]!r}. Give a number below {bound}.")
+        raise InputError(f"There is no {noun} {text[:20]!r}. Give a number below {bound}.")
     return int(text)

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchcfr.experiment.report.runs import Run
 
-STYLES = ("page", "runs", "infosets", "holdem", "ranges")
+STYLES = ("page", "runs", "infosets", "holdem", "ranges", "play")
 
 
 def render(runs: list[Run], served: bool) -> bytes:

@@ -2,14 +2,14 @@
 
 import base64
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchcfr.core.guides import Guide, Page
+from torchcfr.core.guides import Ending, Hand, Page, PlayableGuide, Turn
 from torchcfr.core.guides.base import brief
-from torchcfr.games.holdem.cards import HANDS
+from torchcfr.games.holdem.cards import CARDS, HANDS, HOLE, PLAYERS, live, strengths
 from torchcfr.games.holdem.figures import Figures
 from torchcfr.games.holdem.node import Node
 from torchcfr.games.holdem.places import Place, steps_of
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 GOLDEN = (5**0.5 - 1) / 2  # the fractions of its multiples fill [0, 1) evenly
 
 
-class HoldemGuide(Guide):
+class HoldemGuide(PlayableGuide):
     view = "holdem"
 
     def __init__(self, game: "Holdem", solution: Any) -> None:
@@ -55,6 +55,54 @@ class HoldemGuide(Guide):
             # A report may hold only the first few cards, so those are spread over the deck.
             dealt = list(following.values())[::-1]
             boards += (dealt[k] for k in sorted(range(len(dealt)), key=lambda k: k * GOLDEN % 1))
+
+    def seats(self) -> list[str]:
+        return [name.upper() for name in PLAYERS]
+
+    def play_out(self, hand: Hand) -> Ending:
+        place, held = self._root, self._deal(hand)
+        while place.node.children:
+            if place.node.kind == "deal":
+                cards = [card for card in place.next_cards if CARDS.index(card) not in HOLE[held]]
+                step = cards[hand.draw(np.ones(len(cards)))]
+            else:
+                step = place.node.actions[hand.decide(self._turn(place, held))]
+            place = place.follow(step)
+        return Ending(self._payoff(place, held, hand.seat), self._sight(place, held, (0, 1)))
+
+    def _deal(self, hand: Hand) -> np.ndarray:
+        """[2] each player's hand. A pair is as likely as its weights' product, if it can meet."""
+        root = Node(self._figures, self._root)
+        first, second = (self._root.hands(player)[0] for player in (0, 1))
+        own = first[hand.draw(root.holdings(0).frequency.numpy())]
+        weights = root.holdings(1).reach.numpy() * live(second, HOLE[None, own])[0]
+        return np.array([own, second[hand.draw(weights)]])
+
+    def _turn(self, place: Place, held: np.ndarray) -> Turn:
+        player, holdings = place.node.player, Node(self._figures, place).holdings()
+        row = holdings.hands.index(HANDS[held[player]])
+        values = [brief(round(ev, 4) + 0.0) for ev in holdings.action_ev[row].tolist()]
+        sight, shares = self._sight(place, held, [player]), holdings.strategy[row].tolist()
+        return Turn(player, "/".join(place.line), sight, holdings.actions, shares, values)
+
+    def _sight(self, place: Place, held: np.ndarray, shown: Iterable[int]) -> Page:
+        """The table, with the hands of the `shown` players."""
+        holes = {self.seats()[player]: HANDS[held[player]] for player in shown}
+        table = {"board": place.board_name, "pot": place.pot, "stacks": place.stacks}
+        return table | {"line": place.line, "holes": holes}
+
+    def _payoff(self, place: Place, held: np.ndarray, seat: int) -> float:
+        """As an EV counts: the chips that the seat takes from the pot, less those it put in."""
+        tree, end = place.tree, place.node
+        street = tree.layout.streets[level := tree.level(end)]
+        number = [node for node in tree.nodes[level] if node.kind == end.kind].index(end)
+        if end.kind == "fold":
+            won = street.winnings[seat, number]
+        else:
+            ranks = strengths(held, np.array([place.cards]))[0]
+            rake = street.rakes[number] if len(street.rakes) else 0
+            won = street.stakes[number] * (np.sign(ranks[seat] - ranks[1 - seat]) - rake)
+        return round(float(won) + tree.spot.pot / 2 + self._root.node.spent[seat], 9)
 
     def _page(self, place: Place, ranges: bool) -> Page:
         node = Node(self._figures, place)

@@ -1,4 +1,4 @@
-"""The infosets of Kuhn and Leduc poker in a player's words. OpenSpiel numbers their cards."""
+"""The infosets of Kuhn, Leduc and Liar's Dice in a player's words. OpenSpiel numbers the cards."""
 
 import re
 from collections.abc import Callable
@@ -19,6 +19,8 @@ def captions(spec: str | None) -> Caption | None:
     if name == "leduc_poker":
         suits = 1 if "suit_isomorphism=True" in settings else 2
         return partial(_leduc, "".join(rank * suits for rank in ranks))
+    if name == "liars_dice" and not re.search(r"dice_sides=\d\d", settings):  # a digit is a die
+        return _dice
     return None
 
 
@@ -35,6 +37,11 @@ def _leduc(ranks: str, name: str) -> str:
     )
     board = f"board {_card(ranks, fields['Public'])}" if "Public" in fields else ""
     return _join(_card(ranks, fields["Private"]), first, board, second)
+
+
+def _dice(name: str) -> str:
+    roll, _, bids = name.partition(" ")
+    return _join(f"dice {' '.join(roll)}", bids and f"bids {bids}")
 
 
 def _card(ranks: str, number: str) -> str:

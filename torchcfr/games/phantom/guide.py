@@ -1,11 +1,12 @@
 """The pages of a phantom game: each has the board as its player knows it."""
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchcfr.core.guides import InfosetGuide, Page
+from torchcfr.core.guides import Ending, Hand, InfosetGuide, Page
 from torchcfr.core.guides.base import plain
 from torchcfr.games.phantom.board import STONES, Hex
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 class PhantomGuide(InfosetGuide):
     game: "PhantomGame"
+    has_rules = True
 
     def facts(self) -> dict[str, Any]:
         board = self.game.board
@@ -31,14 +33,30 @@ class PhantomGuide(InfosetGuide):
             for cell in _cells(name)
         ]
         cells = [next(actions) if sign == "." else sign for sign in view]
-        return {
-            "title": " ".join(tries) or "No try yet",
-            "board": {
-                "columns": board.columns,
-                "hexagonal": isinstance(board, Hex),
-                "cells": cells,
-            },
-        }
+        return {"title": " ".join(tries) or "No try yet", "board": self._board(cells)}
+
+    def seats(self) -> list[str]:
+        return [f"{name} ({stone})" for name, stone in zip(super().seats(), STONES, strict=True)]
+
+    def play_out(self, hand: Hand) -> Ending:
+        board, player = self.game.board, 0
+        infosets, tried, stones = np.zeros((3, 2, 1), np.int64)  # each player's; sets are masks
+        while not board.is_over(stones)[0]:
+            labels, infoset = self.game.labels[player], infosets[player].item()
+            cell = labels.action_ids(infoset)[hand.decide(self.turn(player, infoset))]
+            fails = bool(stones[1 - player] >> cell & 1)
+            infosets[player] = labels.infosets.step(infosets[player], tried[player], cell, fails)[1]
+            tried[player] |= 1 << cell
+            stones[player] |= (not fails) << cell
+            player = player if fails and not board.abrupt else 1 - player
+        won, lost = board.wins[[0, 1], stones[:, 0]].tolist()
+        first = self.game.payoff.payoffs[1 - won + lost].item()
+        marks = [
+            "".join(STONES[owner] for owner in (0, 1) if stones[owner] >> cell & 1)
+            for cell in range(board.cells)
+        ]
+        sight = {"title": "The whole board", "board": self._board(marks)}
+        return Ending(self.payoff_of(hand.seat, first), sight)
 
     def find(self, text: str) -> list[tuple[str, int]]:
         """By a name, whose lines may be run together, or by the names of all the tries."""
@@ -58,6 +76,10 @@ class PhantomGuide(InfosetGuide):
                 infosets.sort(key=lambda infoset: self._title(player, infoset) != plain(text))
                 found += [(f"{player}.{infoset}", player) for infoset in infosets]
         return found
+
+    def _board(self, cells: Sequence[int | str]) -> Page:
+        board = self.game.board
+        return {"columns": board.columns, "hexagonal": isinstance(board, Hex), "cells": cells}
 
     def _title(self, player: int, infoset: int) -> str:
         name = self.game.labels[player].name(infoset)

@@ -17,6 +17,7 @@ from torchcfr.errors import TooLargeError
 from torchcfr.games.public.bids import BYTES, BidLabels, BidTree
 from torchcfr.games.public.dice_states import BidStates
 from torchcfr.games.public.game import HandsGame
+from torchcfr.games.public.guide import DiceGuide
 from torchcfr.games.public.layout import MAX_SEQUENCES, PublicLabels, check_sequences
 from torchcfr.games.public.payoff import Ends, PublicPayoff
 
@@ -115,6 +116,9 @@ class LiarsDice(HandsGame):
 
     def public_states(self) -> BidStates:
         return BidStates(self)
+
+    def guide(self, solution: Any) -> DiceGuide:
+        return DiceGuide(self, solution)
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """OpenSpiel's tensor: the player, each die, each bid made, and a 0 for the call."""

@@ -13,6 +13,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.labels import TreeLabels
 from torchcfr.core.tree import Tree
 from torchcfr.games.public.features import PublicFeatures
+from torchcfr.games.public.guide import PublicGuide
 from torchcfr.games.public.layout import PublicLabels, PublicTreeplex, check_sequences, to_rows
 from torchcfr.games.public.payoff import Ends, PublicPayoff
 from torchcfr.games.public.tree_states import NodeStates
@@ -25,6 +26,7 @@ class HandsGame(Game):
     """What games with a `PublicPayoff` share."""
 
     payoff: PublicPayoff
+    labels: tuple[PublicLabels, PublicLabels]
 
     def differences(self, old: Game) -> list[str]:
         if found := super().differences(old):
@@ -44,7 +46,6 @@ class HandsGame(Game):
 class PublicGame(HandsGame):
     kind = "public"
 
-    labels: tuple[PublicLabels, PublicLabels]
     # The public histories. Its payoffs and probabilities mean nothing.
     public_tree: Tree = field(kw_only=True)
     matrix_at: np.ndarray = field(kw_only=True)  # [T] the matrix of each of that tree's terminals
@@ -88,6 +89,9 @@ class PublicGame(HandsGame):
     @cached_property
     def _public_states(self) -> NodeStates:
         return NodeStates(self)
+
+    def guide(self, solution: Any) -> PublicGuide:
+        return PublicGuide(self, solution)
 
     def payoff_range(self) -> tuple[Tensor, Tensor]:
         return self.payoff.range()

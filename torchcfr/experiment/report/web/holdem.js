@@ -10,9 +10,25 @@ import { actionColours, chipsIn, combos, POSITIONS, total, unpack } from "./rang
 import { link, placeLink, typeInto } from "./route.js";
 import { pageAt } from "./source.js";
 
+const stepLabel = (step) => (/^[2-9TJQKA][cdhs]$/.test(step) ? drawCards(step) : step);
+
+const potAndStacks = ({ pot, stacks }) =>
+  `Pot ${figure(pot, 9)} · stacks ${stacks.map((stack) => figure(stack, 9)).join(" and ")}`;
+
+// The table as one who plays sees it: the hands that are shown, the board and the line so far.
+export function holdemSight(sight, large = false) {
+  const holding = ([name, cards]) =>
+    span("holding", span("note", name), span("community", drawCards(cards)));
+  const steps = sight.line.map((step, k) => [k > 0 && " · ", stepLabel(step)]);
+  return span(
+    "portrait",
+    Object.entries({ ...sight.holes, Board: sight.board }).map(holding),
+    large && span("betting", steps, html("div", { class: "note" }, potAndStacks(sight))),
+  );
+}
+
 function drawLine(source, line) {
   const steps = line ? line.split("/") : [];
-  const label = (step) => (/^[2-9TJQKA][cdhs]$/.test(step) ? drawCards(step) : step);
   show(
     "line",
     ["Start", ...steps].map((step, k) =>
@@ -20,7 +36,7 @@ function drawLine(source, line) {
         source,
         steps.slice(0, k).join("/"),
         { "aria-current": k === steps.length && "step" },
-        label(step),
+        stepLabel(step),
       ),
     ),
   );
@@ -33,15 +49,11 @@ function drawSpot(page) {
     fold: "The hand ends in a fold",
     showdown: "Showdown",
   };
-  const stacks = page.stacks.map((stack) => figure(stack, 9)).join(" and ");
   show(
     "spot",
     span("community", drawCards(page.board)),
     html("b", {}, events[page.kind]),
-    span(
-      "note",
-      `Pot ${figure(page.pot, 9)} · stacks ${stacks} · reached in ${chance(page.reach)} of hands`,
-    ),
+    span("note", `${potAndStacks(page)} · reached in ${chance(page.reach)} of hands`),
   );
 }
 

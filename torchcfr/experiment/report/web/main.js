@@ -4,12 +4,13 @@ import { chartGameOf, setUpChart } from "./chart.js";
 import { byId, show } from "./dom.js";
 import { holdemView } from "./holdem.js";
 import { infosetsView } from "./infosets.js";
+import { playView } from "./play.js";
 import { link, route, START, setFirstRun } from "./route.js";
 import { drawResult, drawRuns } from "./runs.js";
 import { EmbeddedSource, ServedSource } from "./source.js";
 
-// By Guide.view. Each loads its pages, and then returns the function that draws them.
-const VIEWS = { infosets: infosetsView, holdem: holdemView };
+// By Guide.view, and that of play. Each loads its pages, and returns the function that draws them.
+const VIEWS = { infosets: infosetsView, holdem: holdemView, play: playView };
 const DATA = JSON.parse(byId("data").textContent);
 const SOURCES = DATA.runs.map((run) =>
   DATA.served ? new ServedSource(run) : new EmbeddedSource(run.strategy),
@@ -22,18 +23,30 @@ async function loadStrategy(source, state) {
   let facts = {};
   try {
     facts = await source.facts();
-    const paint = await VIEWS[facts.view]?.(source, facts, state);
-    return { view: facts.view, notice: facts.missing, paint };
+    const playable = facts.seats?.length > 0;
+    const view = playable && "seat" in state ? "play" : facts.view;
+    const paint = await VIEWS[view]?.(source, facts, state);
+    return { view, playable, notice: facts.missing, paint };
   } catch (error) {
     const restart = facts.view && link(START, {}, "Go to the start.");
     return { notice: [error.message, " ", facts.missing && `${facts.missing} `, restart] };
   }
 }
 
+function drawPurposes(playable, playing, { seat = 0 }) {
+  byId("purposes").hidden = !playable;
+  show(
+    "purposes",
+    link({ seat: null }, { id: "to-read", "aria-current": !playing && "page" }, "Read"),
+    link({ seat }, { id: "to-play", "aria-current": playing && "page" }, "Play"),
+  );
+}
+
 function drawMissing(name) {
   const others = link({ run: null, ...START }, {}, "See what there is.");
   show("left-out", `There is no run “${name}” here. `, others);
-  for (const id of ["result", "details-section", ...Object.keys(VIEWS)]) byId(id).hidden = true;
+  for (const id of ["result", "details-section", "purposes", ...Object.keys(VIEWS)])
+    byId(id).hidden = true;
   byId("strategy").removeAttribute("aria-busy");
 }
 
@@ -64,12 +77,14 @@ async function drawPage() {
   if (before?.run !== state.run) chartGameOf(runs, run);
   const section = byId("strategy");
   section.setAttribute("aria-busy", "true");
-  const { view, notice, paint } = await loadStrategy(SOURCES[runs.indexOf(run)], state);
+  const source = SOURCES[runs.indexOf(run)];
+  const { view, playable, notice, paint } = await loadStrategy(source, state);
   if (state !== latest) return;
   // The page must not shrink under the reader, or it would jump.
   section.style.minHeight =
     before && before.run === state.run ? `${Math.min(section.offsetHeight, innerHeight)}px` : "";
   show("left-out", notice);
+  drawPurposes(playable, view === "play", state);
   for (const name of Object.keys(VIEWS)) byId(name).hidden = name !== view;
   paint?.();
   section.removeAttribute("aria-busy");

@@ -3,12 +3,17 @@
 import { bar, html, span } from "./dom.js";
 import { figure, percent } from "./format.js";
 
-// A cell is a mark, or the number of the action that plays there.
-function drawBoard({ board, shares }, large) {
+// A cell is a mark, or the number of the action that plays there. One who plays can `choose` it.
+function drawBoard({ board, shares = [] }, large, choose) {
   const cell = (content) => {
     if (typeof content === "string")
       return span(`cell mark ${content === "x" ? "cross" : ""}`, content);
-    const share = shares[content];
+    if (choose) {
+      // The buttons of the actions do the same, and have their names.
+      const properties = { class: "cell", tabindex: "-1", "aria-hidden": "true" };
+      return html("button", { ...properties, onclick: () => choose(content) });
+    }
+    const share = shares[content] ?? 0;
     return html(
       "span",
       { class: "cell", style: `--share:${share}` },
@@ -25,14 +30,14 @@ function drawBoard({ board, shares }, large) {
   return span(`board${board.hexagonal ? " hexagonal" : ""}${large ? " large" : ""}`, rows);
 }
 
-export const portrait = (page, large = false) =>
+export const portrait = (page, large = false, choose = null) =>
   span(
     "portrait",
-    page.board && drawBoard(page, large),
+    page.board && drawBoard(page, large, choose),
     span(
       "names",
       page.title && span("title", page.title),
-      (large || !page.title) && span("name", page.name || "(no name)"),
+      ((large && page.shares) || !page.title) && span("name", page.name || "(no name)"),
     ),
   );
 

@@ -2,7 +2,7 @@
 
 import { html } from "./dom.js";
 
-export const START = { at: null, find: null, player: null, side: null, hands: null };
+export const START = { at: null, find: null, player: null, side: null, hands: null, seat: null };
 
 const implied = {};
 

@@ -46,6 +46,12 @@ export class ServedSource {
   search(text, player) {
     return this.#ask("search", Object.entries({ text, player }));
   }
+
+  // Without a hand, the server deals one.
+  play(seat, hand, moves) {
+    const made = moves.map((move) => ["move", move]);
+    return this.#ask("play", [...Object.entries({ seat, hand }), ...made]);
+  }
 }
 
 const plain = (text) => text.toLowerCase().replaceAll("·", " ").trim().replace(/\s+/g, " ");
