@@ -1,7 +1,5 @@
 """Fast, batched and differentiable counterfactual regret minimization in PyTorch."""
 
-import sys as _sys
-
 from torchcfr import minimizers
 from torchcfr._util.forks import survive_forks as _survive_forks
 from torchcfr.core.evaluate import action_values, best_response
@@ -53,12 +51,3 @@ __all__ = [
 ]
 
 _survive_forks()
-
-# Released programs may import from torchcfr.state, torchcfr.payoffs and the like.
-_RENAMED = {"core.export": "", "results.read_policy": "export", "results.solution": "solution"}
-for _name, _module in list(_sys.modules.items()):
-    if _name.startswith(("torchcfr.core.", "torchcfr.results.")):
-        _path = _name.removeprefix("torchcfr.")
-        if _old := _RENAMED.get(_path, _path.removeprefix("core.")):
-            _sys.modules[f"torchcfr.{_old}"] = _module
-            globals().setdefault(_old, _module)

@@ -8,7 +8,6 @@ import torch
 from torch.utils._pytree import tree_map
 
 import torchcfr
-from torchcfr.core.state import Scores
 
 
 def uniform_scores(*arrays):
@@ -16,14 +15,9 @@ def uniform_scores(*arrays):
     return torchcfr.score(game, torchcfr.uniform_policy(game))
 
 
-def test_it_behaves_as_a_named_tuple():
-    scores = uniform_scores([[1, 0], [0, 3]])
-    assert isinstance(scores, tuple)
-    assert [each.tolist() for each in (*scores, *scores._asdict().values())] == [1, [1.5, -0.5]] * 2
-    assert scores._replace(best=torch.tensor([2.0, 0.0])).exploitability == 1
-    match scores:
-        case Scores(value, best):
-            assert (value.item(), best.tolist()) == (1, [1.5, -0.5])
+def test_it_unpacks_as_the_value_and_the_best_responses():
+    value, best = uniform_scores([[1, 0], [0, 3]])
+    assert (value.item(), best.tolist()) == (1, [1.5, -0.5])
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,6 @@ class Scores(tuple[Tensor, Tensor]):
     Other games need the `values` too. Any other figure that is `known` is not worked out again.
     """
 
-    __match_args__ = "value", "best"
     _known: dict[str, Tensor]
     _gap: Tensor | None = None  # the exploitability, once it is found, if it has no gradient
 
@@ -130,13 +129,6 @@ class Scores(tuple[Tensor, Tensor]):
         """`function` of each figure, and of the same figure of the `others`."""
         keys = "value", "best", *self._known
         return Scores(**{k: function(*(getattr(s, k) for s in (self, *others))) for k in keys})
-
-    # As a named tuple has them. It is none, since torch would then drop what is `known`.
-    def _asdict(self) -> dict[str, Tensor]:
-        return {"value": self.value, "best": self.best}
-
-    def _replace(self, **changes: Tensor) -> "Scores":
-        return Scores(**self._asdict() | self._known | changes)
 
     def __getnewargs__(self) -> Pair:
         return self.value, self.best

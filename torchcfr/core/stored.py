@@ -1,12 +1,13 @@
 """Games as the data of a file, which docs/format.md defines."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcfr.core.labels import Labels, ListedLabels
 from torchcfr.core.payoffs import (
@@ -15,10 +16,10 @@ from torchcfr.core.payoffs import (
     ListedPayoff,
     MultilinearPayoff,
     Payoff,
+    Reaches,
     SparsePayoff,
 )
 from torchcfr.core.payoffs.factored import Entries
-from torchcfr.core.payoffs.saved import SavedPayoff
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 
@@ -27,6 +28,32 @@ if TYPE_CHECKING:
 
 Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
 KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
+
+
+@dataclass(frozen=True, eq=False)
+class SavedPayoff(Payoff):
+    """What a file keeps of an operator whose code it cannot hold: enough to recognise it."""
+
+    product: Tensor  # [..., n] the operator's `probe`
+    shape: tuple[int, ...]
+    zero_sum: bool
+    linear: bool = True
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return (self.product,)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return replace(self, product=function(self.product))
+
+    def probe(self, sources: object = None) -> Tensor:
+        return self.product.cpu()
+
+    def utility(self, player: int, reaches: Reaches) -> NoReturn:
+        raise InputError(
+            "A file cannot hold the code of this game's payoff. Make the game as you first did, "
+            "and pass it with the solution: solve(game, solution.algo, start=solution)."
+        )
 
 
 def describe_game(game: "Game") -> dict[str, Any]:

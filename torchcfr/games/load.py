@@ -16,7 +16,7 @@ from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.matrix import matrix_game
 from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_acpc
-from torchcfr.games.phantom.load import load_phantom
+from torchcfr.games.phantom.game import load_phantom
 from torchcfr.games.presets import MATRIX_PRESETS
 from torchcfr.games.public.load import load_dice
 

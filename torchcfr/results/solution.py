@@ -21,8 +21,7 @@ from torchcfr.minimizers import Minimizer
 from torchcfr.results.curve import Curve, NoCurveError, columns_of, members, without_repeats
 from torchcfr.results.display import show_solution
 from torchcfr.results.plotting.curves import draw_on, new_axes
-from torchcfr.results.storage.algos import map_settings
-from torchcfr.results.storage.solutions import load_solution, save_solution
+from torchcfr.results.saving import load_solution, map_settings, save_solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

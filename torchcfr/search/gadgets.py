@@ -47,7 +47,7 @@ def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -
         weights, top = _inverse(met), ListedLabels([""], [hands])
     treeplex = cut.below(other, len(top.action_names[0]), len(top.names))
     if treeplex.tremble:
-        treeplex = SteadyTreeplex(*(getattr(treeplex, item.name) for item in fields(treeplex)))
+        treeplex = GadgetTreeplex(*(getattr(treeplex, item.name) for item in fields(treeplex)))
     treeplexes = _ordered(player, cut.treeplexes[player], treeplex)
     entries = torch.zeros(1 + belief.shape[-1], dtype=torch.int64), torch.arange(1 + len(hands))
     payoff = GadgetPayoff(
@@ -61,7 +61,7 @@ def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -
     )
     if method == "maxmargin":
         payoff = _without_dead_hands(payoff, treeplexes, weights > 0)
-    labels = _ordered(player, cut.labels[player], StackedLabels(top, cut.labels[other]))
+    labels = _ordered(player, cut.labels[player], GadgetLabels(top, cut.labels[other]))
     name = f"the {method} gadget of {cut.state.game.name} {cut.state.where}"
     listed = isinstance(cut.payoff, ListedPayoff)
     return Game(name, treeplexes, payoff.listed() if listed else payoff, labels)
@@ -106,8 +106,8 @@ class GadgetPayoff(WeightedPayoff):
         return (self.fees * reach[..., 1 : 1 + self.fees.shape[-1]]).sum(-1, keepdim=True)
 
 
-class SteadyTreeplex(Treeplex):
-    """Its first depth does not tremble. Only the torch engine reads that from `bounds`."""
+class GadgetTreeplex(Treeplex):
+    """The gadget's own decisions do not tremble. Only the torch engine reads that from `bounds`."""
 
     def bounds(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         floor, slack = super().bounds(dtype)
@@ -119,9 +119,9 @@ class SteadyTreeplex(Treeplex):
 
 
 @dataclass(frozen=True, eq=False)
-class StackedLabels(Labels):
-    top: ListedLabels
-    rest: Labels
+class GadgetLabels(Labels):
+    top: ListedLabels  # of the gadget's own decisions, which come first
+    rest: Labels  # of the subgame
 
     def name(self, infoset: int) -> str:
         below = infoset - len(self.top.names)
@@ -138,9 +138,10 @@ class StackedLabels(Labels):
 def _without_dead_hands(
     payoff: GadgetPayoff, treeplexes: tuple[Treeplex, ...], alive: Tensor
 ) -> GadgetPayoff:
-    """A hand that meets none has a margin of 0, which would hide all larger ones.
+    """Keep the opponent from choosing a hand that the player's belief rules out.
 
-    It gets a fee beyond the gadget's value. No margin is above a best response to one strategy.
+    Its margin is always 0, and would hide all larger ones. So it gets a fee above any margin, which
+    the player's best response to one strategy bounds.
     """
     player, other = payoff.player, treeplexes[1 - payoff.player]
     rest = other.num_sequences - 1 - alive.shape[-1]

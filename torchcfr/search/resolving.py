@@ -1,16 +1,127 @@
-"""Safe re-solving of one player's strategy in a cut. Shapes are those of `gadgets.py`."""
+"""Solving a subgame again, and putting the result into the blueprint.
+
+Shapes: S the player's sequences in the subgame, H the player's hands, G the opponent's.
+"""
+
+import logging
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.devices import convert
-from torchcfr.core.subgames import Cut
-from torchcfr.minimizers import Minimizer
+from torchcfr._util.devices import convert, with_float64
+from torchcfr._util.precision import plain_modes
+from torchcfr.core.game import Game
+from torchcfr.core.keys import find_all
+from torchcfr.core.policy import Policy, as_policy, given_strategies
+from torchcfr.core.scoring import moved_to
+from torchcfr.core.state import Pair
+from torchcfr.core.subgames import Cut, PublicState
+from torchcfr.errors import InputError, check_amount, check_count, unknown
+from torchcfr.games.load import load_game
+from torchcfr.minimizers import Minimizer, as_minimizer
 from torchcfr.search.gadgets import gadget
 from torchcfr.solver import solve
 
+log = logging.getLogger("torchcfr")
+
+METHODS = ("unsafe", "resolve", "maxmargin")
 ITERATIONS = 100_000
+
+
+@plain_modes
+@torch.no_grad()
+def resolve(
+    game: Game | Any,
+    policy: Any,
+    at: Any,
+    player: int | None = None,
+    method: str = "maxmargin",
+    algo: str | Minimizer = "auto",
+    target: float | None = 1e-6,
+    *,
+    iterations: int = ITERATIONS,
+) -> Policy:
+    """The blueprint `policy`, solved again in one subgame and unchanged outside it.
+
+    game: a `Game`, or anything that `load_game` takes.
+    policy: the blueprint, in any form that `score` takes.
+    at: an infoset's name, which stands for the smallest subgame that holds it, or anything else
+        that `Game.subgame` takes. A hold'em line may end in a size that the tree lacks.
+    player: whose play changes; by default, both players'.
+    method: "maxmargin" or "resolve", which raise the exploitability by at most `target`, or
+        "unsafe", which takes the opponent to follow the blueprint up to there.
+    algo, target, iterations: as in `solve`, which warns if the target is missed.
+
+    >>> import torchcfr
+    >>> kuhn = torchcfr.load_game("kuhn")
+    >>> blueprint = torchcfr.uniform_policy(kuhn)
+    >>> refined = resolve(kuhn, blueprint, "2b", player=1)  # the king faces a bet
+    >>> round(refined["2b"]["Bet"], 2), refined["2p"] == blueprint["2p"]
+    (1.0, True)
+    """
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    game, algo = load_game(game), as_minimizer(algo)
+    iterations = check_count("iterations", iterations)
+    target = None if target is None else check_amount("target", target)
+    players = [0, 1] if player is None else [game.check_player(player)]
+    if player is not None and len(find_all(game, at)) > 1:
+        at = players[0], at
+    game = game.without_symmetry()
+    # Margins are differences of values, and are divided by small reaches.
+    states = game.to(with_float64(game.device), torch.float64).public_states()
+    if method != "unsafe":
+        game.require_zero_sum(f"The method {method!r}", 'Use method="unsafe".')
+    if (wider := states.extended(at, policy)) is not None:
+        blueprint = as_policy(states.game, policy)
+        wider = _answer_new_action(blueprint, wider, at, player, method, algo, target, iterations)
+        game = wider.game.to(game.device, game.dtype)
+        return Policy(game, moved_to(game, wider.strategies))
+    state = states.find(at)
+    blueprint = as_policy(state.game, policy)
+    beliefs, cut = state.beliefs(blueprint), state.cut()
+    if method == "unsafe":
+        solved = solve(state.subgame(beliefs), algo, iterations, target).policy.strategies
+        parts = {p: solved[p] for p in players}
+    else:
+        options = method, algo, target and target / len(players), iterations
+        parts = {
+            p: _resolve_safely(cut, p, blueprint.strategies[p], beliefs, *options) for p in players
+        }
+    strategies = _as_given(game, policy, blueprint)
+    for p, part in parts.items():
+        strategies[p] = patched(strategies[p], cut.sources[p], part)
+    return Policy(game, tuple(strategies))
+
+
+def _resolve_safely(
+    cut: Cut, player: int, blueprint: Tensor, beliefs: Pair, *options: Any
+) -> Tensor:
+    """[..., S] the new play in `cut`. A hand that never comes there keeps the old."""
+    state, belief, old = cut.state, beliefs[player], blueprint[..., cut.sources[player]]
+    if old.shape[-1] == 1:
+        return old
+    held = belief * state.meet(player, torch.ones_like(beliefs[1 - player])) > 0
+    if not held.any():
+        log.warning(f"Player {player} never plays to the subgame {state.where}, so keeps its play.")
+        return old
+    new = resolve_cut(cut, player, belief, opposing_values(cut, player, old, belief), *options)
+    return torch.where(held[..., cut.holders[player]], new, old)
+
+
+def _as_given(game: Game, policy: Any, checked: Policy) -> list[Tensor]:
+    """The `checked` strategies, with the user's own digits where only rounding has changed them."""
+    strategies = moved_to(game, checked.strategies)
+    given = moved_to(game, given_strategies(game, policy)) or strategies
+    rounding = 64 * torch.finfo(game.dtype).eps
+    return [
+        torch.where(torch.isclose(own, new, rounding, atol=0), own, new)
+        if own.shape == new.shape
+        else new
+        for own, new in zip(given, strategies, strict=True)
+    ]
 
 
 def resolve_cut(
@@ -44,3 +155,52 @@ def patched(whole: Tensor, sources: np.ndarray, part: Tensor) -> Tensor:
     patched = whole.expand(*batch, -1).clone()
     patched[..., sources[1:]] = convert(part[..., 1:], whole.device, whole.dtype)
     return patched
+
+
+def _answer_new_action(
+    blueprint: Policy, wider: Policy, at: Any, player: int | None, method: str, *options: Any
+) -> Policy:
+    """Nested re-solving after an action that the blueprint lacks (Brown and Sandholm 2017).
+
+    `wider` is the blueprint in a game that has the last action of `at`, which it never takes. The
+    safe methods hold each hand that takes it to what its best alternative earns against the
+    `blueprint`. `options` are `algo`, `target` and `iterations`.
+    """
+    state = wider.game.public_states().find(at)
+    parent: Any = state.parent
+    mover, other = parent.player, 1 - parent.player
+    if player == mover:
+        raise InputError(
+            f"Player {mover} takes the new action, and player {other} must answer it. Give "
+            f"player={other}, or leave it out."
+        )
+    cut, beliefs = state.cut(), parent.beliefs(wider)
+    if not (beliefs[other] > 0).any(-1).all():
+        raise InputError(
+            f"Player {other} never plays to there, and so has no range {state.where}. Give a "
+            "blueprint that does, such as one of the game with a tremble."
+        )
+    if method == "unsafe":
+        algo, target, iterations = options
+        solved = solve(parent.subgame(beliefs), algo, iterations, target).policy.strategies[other]
+        whole = patched(wider.strategies[other], parent.cut().sources[other], solved)
+        reply = whole[..., cut.sources[other]]
+    else:
+        alternatives = _alternatives(blueprint, parent, other)
+        values = alternatives * state.meet(mover, beliefs[other])
+        reply = resolve_cut(cut, other, beliefs[other], values, method, *options)
+    # The mover's range for the action is unknown, so each hand goes on with a best response.
+    rooted, reach = cut.rooted(mover), cut.spread(other, reply, beliefs[other])
+    best = rooted.greedy(rooted.best_action_values(cut.payoff.utility(mover, reach)))
+    parts = {other: reply, mover: best[..., cut.num_hands(mover) :]}
+    strategies = (patched(wider.strategies[p], cut.sources[p], parts[p]) for p in (0, 1))
+    return Policy(wider.game, tuple(strategies))
+
+
+def _alternatives(blueprint: Policy, parent: PublicState, player: int) -> Tensor:
+    """[..., G] the most that each opposing hand can expect there against the player's blueprint."""
+    state = blueprint.game.public_states().find(parent)
+    cut, belief = state.cut(), state.beliefs(blueprint)[player]
+    played = blueprint.strategies[player][..., cut.sources[player]]
+    met = state.meet(1 - player, belief)
+    return torch.where(met > 0, opposing_values(cut, player, played, belief) / met, 0)

@@ -19,7 +19,7 @@ from torchcfr.games import limits
 from torchcfr.games.openspiel import listing, parts, walk, workers
 from torchcfr.games.openspiel.estimate import Estimate
 from torchcfr.games.openspiel.opening import open_game
-from torchcfr.games.trees.stored import ARRAYS, TEXTS
+from torchcfr.games.trees.game import ARRAYS, TEXTS
 
 GAMES = [
     "leduc_poker",

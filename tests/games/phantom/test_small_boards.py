@@ -16,7 +16,7 @@ import torchcfr
 from torchcfr import InputError, Solution
 from torchcfr.core.state import State
 from torchcfr.games.load import load_listed
-from torchcfr.games.phantom import product
+from torchcfr.games.phantom import kernels
 from torchcfr.games.phantom.game import PhantomGame
 from torchcfr.minimizers import auto
 
@@ -230,7 +230,7 @@ def test_threads_change_nothing_and_survive_a_fork(monkeypatch):
     game = built(ABRUPT)
     vector = random_policy(game)[1]
     alone = game.payoff.matvec(vector)
-    monkeypatch.setattr(product, "ALONE", 0)
+    monkeypatch.setattr(kernels, "ALONE", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(game.payoff.matvec(vector), alone)
     if "fork" in multiprocessing.get_all_start_methods():

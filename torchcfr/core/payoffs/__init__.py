@@ -1,10 +1,9 @@
 """Payoff operators: from the other players' strategies to a player's utilities."""
 
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
-from torchcfr.core.payoffs.dense import DensePayoff
 from torchcfr.core.payoffs.factored import FactoredPayoff
+from torchcfr.core.payoffs.listed import DensePayoff, ListedPayoff, SparsePayoff
 from torchcfr.core.payoffs.multilinear import MultilinearPayoff
-from torchcfr.core.payoffs.sparse import ListedPayoff, SparsePayoff
 
 __all__ = [
     "DensePayoff",

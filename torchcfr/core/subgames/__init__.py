@@ -1,9 +1,7 @@
 """Public states, and the subgames that begin at them."""
 
-from torchcfr.core.subgames.beliefs import check_beliefs
 from torchcfr.core.subgames.cut import Cut, PartLabels, restrict
-from torchcfr.core.subgames.game import Subgame
-from torchcfr.core.subgames.states import PublicState, PublicStates
+from torchcfr.core.subgames.states import PublicState, PublicStates, Subgame, check_beliefs
 
 __all__ = [
     "Cut",

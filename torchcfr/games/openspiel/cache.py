@@ -24,8 +24,7 @@ from torchcfr.errors import InputError
 from torchcfr.games import trees
 from torchcfr.games.limits import history_budget
 from torchcfr.games.openspiel.texts import Texts
-from torchcfr.games.trees.game import TreeGame
-from torchcfr.games.trees.stored import ARRAYS, TEXTS, tree_from_data
+from torchcfr.games.trees.game import ARRAYS, TEXTS, TreeGame, tree_from_data
 
 log = logging.getLogger("torchcfr")
 

@@ -5,18 +5,19 @@ object stands for a tree only if the tree came from it, or if walking it gives t
 """
 
 import time
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, replace
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from torchcfr.core.game import Game
 from torchcfr.core.tree import Tree
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.openspiel import cache
 from torchcfr.games.openspiel.specs import short_name, spec_of
-from torchcfr.games.trees.game import TreeGame, tree_game
-from torchcfr.games.trees.stored import ARRAYS, TEXTS
+from torchcfr.games.trees.game import ARRAYS, TEXTS, TreeGame, states_at, tree_game
 
 CACHE_AFTER_SECONDS = 0.02
 # The `pyspiel.Game` of each tree, or a string that is known to load as it. They are kept here and
@@ -24,13 +25,45 @@ CACHE_AFTER_SECONDS = 0.02
 _SOURCES: WeakKeyDictionary[Tree, Any] = WeakKeyDictionary()
 
 
-def list_game(source: Any, max_histories: int | None) -> TreeGame:
+class OpenSpielGame(TreeGame):
+    """A tree that came from OpenSpiel, and can give back OpenSpiel's game and states."""
+
+    kind = TreeGame.kind  # a file has it as a tree with an "openspiel" string, so this reads all
+
+    @classmethod
+    def of(cls, game: Game) -> Self:
+        return cls(*(getattr(game, field.name) for field in fields(game)))
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Game:
+        game = TreeGame.from_data(data)
+        return game if game.openspiel is None else cls.of(game)
+
+    def to_openspiel(self) -> Any:
+        from torchcfr.games.openspiel.opening import open_game
+
+        if (source := _SOURCES.get(self.tree)) is None:
+            source = _find_source(self)
+        _SOURCES[self.tree] = spiel = open_game(source)
+        return spiel
+
+    def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
+        some_node = np.zeros(len(self.tree.player) + 1, np.int64)  # of each move
+        some_node[self.tree.move] = np.arange(len(self.tree.move))
+        rows: dict[int, list[int]] = {}
+        for row, node in enumerate(some_node[self.labels[player].moves[infosets]].tolist()):
+            rows.setdefault(node, []).append(row)
+        states = states_at(self.to_openspiel(), self.tree, np.array(list(rows), np.int64))
+        return ((row, state) for node, state in states for row in rows[node])
+
+
+def list_game(source: Any, max_histories: int | None) -> OpenSpielGame:
     """From the cache, or by a walk. `source` is anything that `open_game` takes."""
     name, spec = short_name(source), spec_of(source)
     cached = None if spec is None else cache.read(spec, name, max_histories)
     if cached is not None:
         _SOURCES[cached.tree] = spec
-        return cached.announce_ties()
+        return OpenSpielGame.of(cached).announce_ties()
 
     from torchcfr.games.openspiel.opening import is_reproducible, loadable_string, open_game
     from torchcfr.games.openspiel.walk import walk
@@ -46,17 +79,7 @@ def list_game(source: Any, max_histories: int | None) -> TreeGame:
     _SOURCES[game.tree] = spiel
     if spec and reproducible and time.perf_counter() - start > CACHE_AFTER_SECONDS:
         cache.write(spec, game)
-    return game
-
-
-def source_of(game: TreeGame) -> Any:
-    """The turn-based `pyspiel.Game` whose walk is the game's tree."""
-    from torchcfr.games.openspiel.opening import open_game
-
-    if (source := _SOURCES.get(game.tree)) is None:
-        source = _find_source(game)
-    _SOURCES[game.tree] = spiel = open_game(source)
-    return spiel
+    return OpenSpielGame.of(game)
 
 
 def _find_source(game: TreeGame) -> Any:

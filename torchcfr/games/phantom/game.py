@@ -1,17 +1,22 @@
-"""The kind of game that a phantom board makes."""
+"""The phantom kind of game, and recognising the OpenSpiel games that it stands for."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 
 from torchcfr.core.game import Game
-from torchcfr.games.phantom.board import BOARDS, Board
+from torchcfr.games.phantom.board import BOARDS, Board, Hex, board_of
 from torchcfr.games.phantom.codes import Tables
 from torchcfr.games.phantom.guide import PhantomGuide
-from torchcfr.games.phantom.labels import PhantomLabels
+from torchcfr.games.phantom.infosets import PhantomLabels
 from torchcfr.games.phantom.payoff import BoardArrays, PhantomPayoff
+from torchcfr.games.presets import SPECS
+
+# The 3×3 boards have twenty times as many, which no machine lists. All others have fewer.
+EVER_LISTED = 10**9
 
 
 class PhantomGame(Game):
@@ -96,3 +101,29 @@ class PhantomGame(Game):
 def _usual_cut(board: Board) -> int:
     """A later cut has longer and fewer rows, and more openings. Saved files depend on this one."""
     return board.cells - (1 if board.abrupt else 3)
+
+
+def unlisted_board(source: Any, max_histories: int) -> tuple[Board, Any] | None:
+    """The board and the `pyspiel.Game` of what `load_phantom` builds, without that work."""
+    name = str(source)
+    if SPECS.get(name, name).partition("(")[0].strip() not in BOARDS:
+        return None
+    from torchcfr.games.openspiel.opening import open_game
+
+    if (board := board_of(spiel := open_game(source))) is None:
+        return None
+    # A list follows OpenSpiel's strings. In classical Dark Hex they tell how often the opponent
+    # has failed, which the rules hide, so that list would be another game.
+    listable = board.abrupt or not isinstance(board, Hex)
+    if listable and board.num_histories <= min(max_histories, EVER_LISTED):
+        return None
+    return board, spiel
+
+
+def load_phantom(source: Any, max_histories: int) -> PhantomGame | None:
+    """The game of a preset, string or `pyspiel.Game`; None if it is another, or can be listed."""
+    if (found := unlisted_board(source, max_histories)) is None:
+        return None
+    board, spiel = found
+    game = PhantomGame.build(board, str(source), str(spiel))
+    return game if isinstance(source, str) else replace(game, pyspiel_game=spiel)

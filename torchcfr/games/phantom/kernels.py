@@ -8,18 +8,22 @@ A solve's strategies reach few sequences, and only the endings that those lead t
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from torchcfr._util.kernels.compiler import compile_kernel
+from torchcfr._util.kernels.lanes import nonzero
 from torchcfr._util.kernels.simd import fill, item, load, prefetch, store
-from torchcfr._util.kernels.team import share
+from torchcfr._util.kernels.team import as_team, share
 from torchcfr._util.kernels.threads import atomic_add
-from torchcfr.games.phantom.factors import Factor, Plays
-from torchcfr.games.phantom.support import CHUNK, Support, find_support, is_set
+from torchcfr.games.phantom.factors import Factor, Factors, Plays
 
+ALONE = 100_000  # rows of a game that is too small for threads
 # Given their values by `compile_kernel`.
 WIDTH = 1  # lanes in a vector
 TILE = 16  # endings in a vector
 
 AHEAD = 8  # rows that are fetched before they are added
+CHUNK = 1 << 15  # numbers that a thread goes through at a time
 
 
 class PlayerArrays(NamedTuple):
@@ -29,6 +33,53 @@ class PlayerArrays(NamedTuple):
     heads: np.ndarray  # [heads] those of `Factor.heads`
     table: np.ndarray  # [slots, lanes] of one position; each thread has its own
     tile: np.ndarray  # [lanes, TILE] a piece of the table, transposed; likewise
+
+
+class Support(NamedTuple):
+    """Where the opponent's reach is not 0. Each thread has its own of the last three."""
+
+    sequences: np.ndarray  # a bit for each, in words of 32
+    heads: np.ndarray  # likewise
+    slots: np.ndarray  # [endings] the place of each in the tables, or -1
+    endings: np.ndarray  # [slots]
+    entries: np.ndarray  # those of one position's rows that count
+
+
+def multiply(
+    factors: Factors, player: int, payoffs: np.ndarray, reach: np.ndarray, out: np.ndarray
+) -> None:
+    """`out` [S] = what `player`'s sequences earn from `payoffs` [3] against `reach` [S].
+
+    Each sum is made by one thread in a fixed order, so the number of threads changes nothing.
+    """
+    plays, mine, theirs = factors.plays, factors.players[player], factors.players[1 - player]
+    threads = 1 if len(mine.rows) < ALONE else torch.get_num_threads()
+    their_heads, my_heads = (np.zeros(len(factor.heads), out.dtype) for factor in (theirs, mine))
+    bits = [np.zeros(len(values) // 32 + 2, np.uint32) for values in (reach, their_heads)]
+    endings, taken = np.diff(plays.endings), np.zeros(1, np.int64)
+    tile = 8 if endings.mean() < 8 else 16
+
+    def side(factor: Factor, sequences: np.ndarray, heads: np.ndarray) -> PlayerArrays:
+        lanes = np.diff(factor.part_lanes[factor.parts])
+        table = np.empty((lanes * endings).max(), out.dtype)
+        return PlayerArrays(sequences, heads, table, _aligned(lanes.max() * tile, out.dtype))
+
+    def work(thread: int, team: np.ndarray) -> None:
+        slots, listed = np.full((2, endings.max()), -1, np.int32)
+        most = max(np.diff(factor.part_rows[factor.parts]).max() for factor in factors.players)
+        opponent, own = side(theirs, reach, their_heads), side(mine, out, my_heads)
+        support = Support(bits[0], bits[1], slots, listed, np.empty(most, np.int32))
+        arguments = thread, team, plays, payoffs, theirs, opponent, mine, own, support, taken
+        constants = {"WIDTH": factors.width, "TILE": tile, "DTYPE": str(out.dtype)}
+        compile_kernel(product, arguments, **constants)(*arguments)
+
+    as_team(work, threads)
+
+
+def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    zeros = np.zeros(size + 64, dtype)
+    return zeros[-zeros.ctypes.data % 64 // zeros.itemsize :][:size]
 
 
 def product(
@@ -178,3 +229,40 @@ def _add(target: np.ndarray, to: int, source: np.ndarray, start: int, count: int
     while to < end:
         store(target, to, load(target, to, WIDTH) + load(source, start, WIDTH))
         to, start = to + WIDTH, start + WIDTH
+
+
+def find_support(
+    thread: int,
+    team: np.ndarray,
+    factor: Factor,
+    reach: np.ndarray,
+    heads: np.ndarray,
+    support: Support,
+) -> None:
+    """Fill `heads` with their reach, and set the bits of both."""
+    for chunk in share(thread, team, 0, -(-len(reach) // CHUNK)):
+        _set_bits(reach, support.sequences, chunk)
+    for chunk in share(thread, team, 0, -(-len(heads) // CHUNK)):
+        for head in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(heads))):
+            at = item(factor.heads, head)
+            heads[np.uint64(head)] = item(reach, at) if is_set(support.sequences, at, 1) else 0
+        _set_bits(heads, support.heads, chunk)
+
+
+def is_set(bits: np.ndarray, start: int, count: int) -> bool:
+    """Whether any of `count` bits from `start` is."""
+    found = 0
+    while count > 0:
+        word = item(bits, start >> 5) & 0xFFFFFFFF | item(bits, (start >> 5) + 1) << 32
+        found |= word >> (start & 31) & (1 << min(count, 32)) - 1
+        start, count = start + 32, count - 32
+    return found != 0
+
+
+def _set_bits(values: np.ndarray, bits: np.ndarray, chunk: int) -> None:
+    for at in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(values)), 32):
+        prefetch(values, at + 512)
+        prefetch(values, at + 528)
+        whole = at + 32 <= len(values)
+        vector = load(values, at, 32) if whole else load(values, at, 32, len(values) - at)
+        bits[np.uint64(at >> 5)] = nonzero(vector)

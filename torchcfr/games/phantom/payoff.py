@@ -126,7 +126,7 @@ def _multiply(
     operator: PhantomPayoff, player: int, payoffs: Tensor, reach: Tensor, out: Tensor
 ) -> None:
     """Fill `out` [..., S], contiguous and on the CPU, one member of the batch at a time."""
-    from torchcfr.games.phantom.product import multiply
+    from torchcfr.games.phantom.kernels import multiply
 
     # The kernels check no bounds.
     sizes = [list(tensor.shape[-1:]) for tensor in (payoffs, reach, out)]

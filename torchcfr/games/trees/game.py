@@ -1,4 +1,4 @@
-"""The kind of game that keeps its tree."""
+"""The kind of game that keeps its tree, and that tree as the data of a file."""
 
 import logging
 import math
@@ -17,18 +17,18 @@ from torchcfr.core.game import Game, Order
 from torchcfr.core.labels import TreeLabels
 from torchcfr.core.payoffs import MultilinearPayoff, Payoff, Reaches, SparsePayoff
 from torchcfr.core.payoffs.base import others
-from torchcfr.core.payoffs.terminal import ByTerminal
-from torchcfr.core.tree import Tree, constant_sum
+from torchcfr.core.tree import Tree, constant_sum, spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-from torchcfr.games.trees.entries import payoff_entries
 from torchcfr.games.trees.guide import TreeGuide
-from torchcfr.games.trees.sequence_form import lay_out
-from torchcfr.games.trees.states import TreeStates
-from torchcfr.games.trees.stored import tree_from_data, tree_to_data
-from torchcfr.games.trees.terminals import TreeTerminals
+from torchcfr.games.trees.sequence_form import lay_out, payoff_entries
+from torchcfr.games.trees.subgames import TreeStates
+from torchcfr.games.trees.terminals import TerminalPayoff, TreeTerminals
 
 log = logging.getLogger("torchcfr")
+# Listed here, not read off `Tree`, because the format must not follow a change to the class.
+ARRAYS = ("move", "first_child", "utility", "player", "first_edge", "action_id", "probability")
+TEXTS = ("move_names", "action_names")
 
 
 class TreeGame(Game):
@@ -78,13 +78,6 @@ class TreeGame(Game):
     def num_histories(self) -> int:
         return len(self.tree.move)
 
-    def to_openspiel(self) -> Any:
-        if self.openspiel is None:
-            return super().to_openspiel()
-        from torchcfr.games.openspiel.listing import source_of
-
-        return source_of(self)
-
     def current_tree(self) -> Tree:
         return self._terminals().current_tree()
 
@@ -99,7 +92,7 @@ class TreeGame(Game):
         return sum_into(treeplex.num_infosets, tensor(infosets), reach)
 
     def payoff_range(self) -> tuple[Tensor, Tensor] | None:
-        if isinstance(self.payoff, ByTerminal):
+        if isinstance(self.payoff, TerminalPayoff):
             return self._terminals().range()
         if type(self.payoff) not in (SparsePayoff, MultilinearPayoff):
             return None
@@ -125,15 +118,6 @@ class TreeGame(Game):
             )
         return TreeStates(self, terminals)
 
-    def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
-        some_node = np.zeros(len(self.tree.player) + 1, np.int64)  # of each move
-        some_node[self.tree.move] = np.arange(len(self.tree.move))
-        rows: dict[int, list[int]] = {}
-        for row, node in enumerate(some_node[self.labels[player].moves[infosets]].tolist()):
-            rows.setdefault(node, []).append(row)
-        states = states_at(self.to_openspiel(), self.tree, np.array(list(rows), np.int64))
-        return ((row, state) for node, state in states for row in rows[node])
-
     def guide(self, solution: Any) -> TreeGuide:
         return TreeGuide(self, solution)
 
@@ -147,7 +131,7 @@ class TreeGame(Game):
         payoff: Any = self.payoff
         if not isinstance(payoff, SparsePayoff | MultilinearPayoff):
             return super().to_data()
-        if isinstance(payoff, ByTerminal):
+        if isinstance(payoff, TerminalPayoff):
             numbers: Any = {"terminals": payoff.payoffs, "chance": payoff.probabilities}
         else:
             ends = [np.argsort(self._order(p))[end] for p, end in enumerate(self.entries[:-1])]
@@ -240,3 +224,19 @@ def states_at(spiel: Any, tree: Tree, nodes: np.ndarray) -> Iterator[tuple[int, 
         if wanted[node]:
             yield node, state
         stack += [(child, state.child(action)) for child, action in below.get(node, ())]
+
+
+def tree_to_data(tree: Tree) -> dict[str, Any]:
+    texts = {key: list(getattr(tree, key)) for key in TEXTS}
+    return {key: getattr(tree, key) for key in ARRAYS} | texts
+
+
+def tree_from_data(data: Mapping[str, Any], check: bool = True) -> Tree:
+    tree = Tree(**{key: data[key] for key in ARRAYS + TEXTS})
+    if check:
+        inner = np.flatnonzero(tree.move >= 0)
+        children = spans(tree.first_child[inner], tree.num_actions[tree.move[inner]])
+        once = np.array_equal(np.sort(children), np.arange(1, len(tree.move)))
+        if not once or (tree.first_child[inner] <= inner).any():
+            raise ValueError("the nodes form no tree")
+    return tree

@@ -1,4 +1,7 @@
-"""From a game tree to its sequence form."""
+"""From a game tree to its sequence form: the treeplexes, and the entries of the payoff.
+
+The tree may fill the memory, so this makes few temporaries.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +14,7 @@ from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 
 
-class Found(NamedTuple):
+class UnsortedInfosets(NamedTuple):
     """A player's infosets before they are sorted into blocks, with consecutive actions."""
 
     moves: np.ndarray  # [J]
@@ -35,7 +38,7 @@ def lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
 
 
 def _arrange(
-    tree: Tree, found: Found, mine: np.ndarray, theirs: np.ndarray
+    tree: Tree, found: UnsortedInfosets, mine: np.ndarray, theirs: np.ndarray
 ) -> tuple[Treeplex, np.ndarray]:
     """A player's treeplex and each infoset's move [J]. The sequences `mine` [N] are renumbered."""
     moves, parents, depths = found
@@ -86,7 +89,7 @@ def _neighbourhoods(
     return labels[:count]
 
 
-def _discover(tree: Tree, player: int, sequence: np.ndarray) -> Found:
+def _discover(tree: Tree, player: int, sequence: np.ndarray) -> UnsortedInfosets:
     """Find a player's infosets, and put the player's last sequence at each node in `sequence` [N].
 
     An infoset is a pair of a move and a parent sequence. Its nodes may lie at any depth of the
@@ -118,7 +121,7 @@ def _discover(tree: Tree, player: int, sequence: np.ndarray) -> Found:
             entries.append(children[tree.move[children] >= 0].astype(sequence.dtype))
         found.append(np.stack([*np.divmod(pairs, size), np.full_like(pairs, len(found) - 1)]))
         size += int(actions.sum())
-    return Found(*np.concatenate(found, axis=1))
+    return UnsortedInfosets(*np.concatenate(found, axis=1))
 
 
 def _unique(values: np.ndarray) -> np.ndarray:
@@ -149,3 +152,28 @@ def _refuse_absent_mindedness(
         else:
             on_path.add(move)
             stack += [(infoset, False), *((child, True) for child in below.get(infoset, ()))]
+
+
+def payoff_entries(tree: Tree, sequences: np.ndarray, columns: int) -> list[np.ndarray]:
+    """Each player's sequences and the values, from the last `sequences` [players, N] at each node.
+
+    A zero-sum game, whose matrix has `columns`, gets one entry at each position, sorted by row.
+    """
+    values = tree.chance_reach()
+    if tree.utility.ndim > 1:
+        paying = (values != 0) & tree.utility.any(1)
+        values = values[paying, None] * tree.utility[paying]
+        return [*(own[paying].astype(np.int64) for own in sequences), values.ravel()]
+    values *= tree.utility
+    values = values[paying := values != 0]
+    positions = sequences[0][paying].astype(np.int64)
+    positions *= columns
+    positions += sequences[1][paying]
+    values = values[positions.argsort(kind="stable")]
+    positions.sort()
+    if not (differ := positions[1:] != positions[:-1]).all():
+        positions, slots = positions[np.append(True, differ)], np.zeros(len(values), np.int64)
+        slots[1:] = differ
+        values = np.bincount(slots.cumsum(out=slots), values)
+        del slots
+    return [positions // columns, np.remainder(positions, columns, out=positions), values]

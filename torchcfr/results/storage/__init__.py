@@ -1,1 +1,2 @@
-"""Saved solutions: the container, and games and minimizers as data."""
+# moved
+from torchcfr.results.saving import *  # noqa: F403

@@ -1,4 +1,8 @@
-"""The rows of a CSV or TSV file, and where among them a table lies."""
+"""The rows of a CSV or TSV file, and where among them a table lies.
+
+A *margin* is a row or column that sums up the payoffs, such as `Total` or `Row min`. It is no
+action.
+"""
 
 import csv
 import re
@@ -8,16 +12,31 @@ from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from torchcfr._util.numbers import is_number
 from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError
 from torchcfr.games.formats.table.cells import is_bracketed, split_pair
-from torchcfr.games.formats.table.margins import is_margin, margin_fault
 
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 IsName = Callable[[str], bool]
+_AXIS = r"(?:rows?|col(?:umn)?s?)"
+_STATISTIC = (
+    r"min(?:im(?:um|a))?|max(?:im(?:um|a))?|worst|best|av(?:era)?ge?|mean|median|sums?|totals?"
+    r"|summe|gesamt|mittelwert|durchschnitt|somme|moyenne|suma|promedio|media|totale"
+)
+# Names that no action has.
+_MARGIN = re.compile(
+    rf"(?:{_AXIS}|grand) ?(?:{_STATISTIC})|(?:{_STATISTIC}) ?(?:of |in |per )?(?:the )?{_AXIS}"
+    r"|max ?i?min|min ?i?max|security level|expected (?:payoff|value|utility)|probabilit(?:y|ies)"
+)
+_TOTAL = re.compile(r"totals?|sum")
+# Names that an action may have too, as in Good, Bad and Average.
+_PERHAPS_MARGIN = re.compile(rf"(?:{_STATISTIC})(?: (?:payoff|value|case))?")
+_STATISTICS: tuple[Callable[..., np.ndarray], ...] = np.min, np.max, np.mean, np.median, np.sum
 
 
 class Row(NamedTuple):
@@ -169,3 +188,39 @@ def _rejoined(cells: list[str], delimiter: str) -> list[str]:
         else:
             joined.append(cell)
     return joined
+
+
+def is_margin(name: str, last: bool) -> bool:
+    """Whether its name alone shows that a row or column is a margin."""
+    return bool(_MARGIN.fullmatch(words := _words(name)) or (last and _TOTAL.fullmatch(words)))
+
+
+def find_margin(names: list[str], payoffs: np.ndarray) -> int | None:
+    """The first row of `payoffs` [rows, columns] that its name and numbers show as a margin."""
+    suspect = np.array([bool(_PERHAPS_MARGIN.fullmatch(_words(name))) for name in names])
+    actions = payoffs[~suspect]
+    statistics = _STATISTICS if suspect.any() and len(actions) > 1 else ()
+    summaries = [statistic(actions, axis=0) for statistic in statistics]
+    for at, name in enumerate(names):
+        if is_margin(name, last=at == len(names) - 1):
+            return at
+        if suspect[at] and any(_rounds_to(summary, payoffs[at]) for summary in summaries):
+            return at
+    return None
+
+
+def margin_fault(kind: str, name: str) -> str:
+    return (
+        f"The {kind} {name!r} looks like a summary of the other {kind}s, not an action. Remove it, "
+        "or rename it if it is an action."
+    )
+
+
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", name.lower()))
+
+
+def _rounds_to(exact: np.ndarray, shown: np.ndarray) -> bool:
+    """Whether they agree as far as the decimals of `shown` go."""
+    decimals = next((count for count in range(9) if (shown.round(count) == shown).all()), 9)
+    return np.allclose(shown, exact, rtol=1e-9, atol=0.5 / 10**decimals)

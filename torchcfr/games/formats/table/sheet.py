@@ -11,9 +11,15 @@ from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError
 from torchcfr.games.formats.table import cells
-from torchcfr.games.formats.table.margins import find_margin, margin_fault
 from torchcfr.games.formats.table.names import NamedCells, alignment, split_names
-from torchcfr.games.formats.table.rows import IsName, Row, find_table, halves
+from torchcfr.games.formats.table.rows import (
+    IsName,
+    Row,
+    find_margin,
+    find_table,
+    halves,
+    margin_fault,
+)
 from torchcfr.games.limits import over_budget
 
 

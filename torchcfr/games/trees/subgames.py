@@ -1,24 +1,25 @@
-"""The public states of a game that keeps its tree. Shapes are those of `hands.py`."""
+"""The public states of a tree, and the subgames cut at them. Shapes are those of `partition.py`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.indexing import sum_into, take
 from torchcfr.core.histories import History
-from torchcfr.core.payoffs import SparsePayoff
-from torchcfr.core.subgames import Cut, PublicState, PublicStates
+from torchcfr.core.payoffs import Reaches, SparsePayoff
+from torchcfr.core.subgames import Cut, PartLabels, PublicState, PublicStates, restrict
+from torchcfr.core.subgames.cut import places
 from torchcfr.core.subgames.payoff import meet_by
 from torchcfr.core.subgames.states import ended
 from torchcfr.core.tree import Tree
 from torchcfr.errors import InputError
-from torchcfr.games.trees.cut import cut_tree
-from torchcfr.games.trees.hands import RootHands, find_hands
-from torchcfr.games.trees.partition import Partition, partition
+from torchcfr.games.trees.partition import Partition, RootHands, find_hands, partition, step_down
 from torchcfr.games.trees.terminals import TreeTerminals
 
 if TYPE_CHECKING:
@@ -47,8 +48,8 @@ class TreeStates(PublicStates):
         outside = self.partition.of_node[self.game.tree.parent[nodes]] != state
         return nodes[outside | (nodes == 0)]
 
-    def holdings(self, state: int) -> list[RootHands]:
-        """Each player's. They follow from those of the states before."""
+    def hands_at(self, state: int) -> list[RootHands]:
+        """Each player's hands at a state. They follow from those at the states before."""
         missing, parents = [state], self.partition.parents
         while missing[-1] >= 0 and missing[-1] not in self._hands:
             missing.append(int(parents[missing[-1]]))
@@ -108,16 +109,16 @@ class TreeState(PublicState):
 
     @property
     def hands(self) -> tuple[Sequence[str], Sequence[str]]:
-        first, second = self.states.holdings(self.index)
+        first, second = self.states.hands_at(self.index)
         return first.names, second.names
 
     @property
     def sequences(self) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self.states.holdings(self.index)
+        first, second = self.states.hands_at(self.index)
         return first.sequences, second.sequences
 
     def origins(self, player: int) -> np.ndarray:
-        return self.states.holdings(self.index)[player].origins
+        return self.states.hands_at(self.index)[player].origins
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
         return meet_by(self.deal(), player, opposing)
@@ -135,5 +136,72 @@ class TreeState(PublicState):
 
     @property
     def _root_hands(self) -> np.ndarray:
-        """[2, R]"""
-        return np.stack([own.of_root for own in self.states.holdings(self.index)])
+        """[2, R] each player's hand at each root."""
+        return np.stack([own.of_root for own in self.states.hands_at(self.index)])
+
+
+@dataclass(frozen=True, eq=False)
+class CutPayoff(SparsePayoff):
+    """The entries of a subgame, each with the probability that chance plays toward it."""
+
+    chance: Tensor  # [..., entries]
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return self.values, self.chance
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return replace(super().map(function), chance=function(self.chance))
+
+    def sparse(self) -> SparsePayoff:
+        return SparsePayoff(self.rows, self.columns, self.values, self.shape)
+
+    def terminal_reach(self, player: int, reaches: Reaches) -> Tensor:
+        paid = -self.chance if player else self.chance
+        return replace(self.sparse(), values=paid).utility(player, reaches)
+
+
+def cut_tree(
+    state: "TreeState", roots: np.ndarray, hands: np.ndarray, stops: np.ndarray | None
+) -> Cut:
+    """From the `roots` [R], which are the `hands` [2, R], to before the nodes in `stops` [N]."""
+    game, tree = state.game, state.game.tree
+    found, nodes = [], roots
+    while len(nodes):
+        if stops is not None:
+            nodes, hands = nodes[kept := ~stops[nodes]], hands[:, kept]
+        found.append(np.vstack([nodes, hands]))
+        nodes, hands = step_down(tree, nodes[inner := tree.move[nodes] >= 0], hands[:, inner])
+    nodes, hands = (below := np.hstack(found))[0], below[1:]
+    terminal = tree.move[nodes] < 0
+
+    treeplexes, labels, sources, holders, ends, shape = [], [], [], [], [], []
+    for player, whole in enumerate(game.treeplexes):
+        last, count = game.node_sequences[player], len(state.hands[player])
+        moving = ~terminal & (tree.player[tree.move[nodes]] == player)
+        infosets = whole.owners[last[tree.first_child[nodes[moving]]]]
+        treeplex, order, source = restrict(whole, infosets)
+        holder = np.zeros(len(order) + 1, np.int64)
+        holder[places(order, infosets)] = hands[player, moving]
+        own = places(source, last[nodes[terminal]])
+        ends.append(np.where(own > 0, count + own, 1 + hands[player, terminal]))
+        shape.append(count + len(source))
+        treeplexes.append(treeplex)
+        labels.append(PartLabels(game.labels[player], order))
+        sources.append(source)
+        holders.append(holder[treeplex.owners])
+
+    listed, numbers = (
+        state.states.terminals.payoff,
+        np.searchsorted(tree.terminals, nodes[terminal]),
+    )
+    draws = listed.draws._replace(last_draws=listed.draws.last_draws[numbers])
+    chance = draws.chance(listed.probabilities)
+    positions, entries = np.unique(ends[0] * shape[1] + ends[1], return_inverse=True)
+    rows, columns, slots, paying = (
+        torch.as_tensor(index, device=game.device)
+        for index in (*np.divmod(positions, shape[1]), entries, numbers)
+    )
+    values = sum_into(len(rows), slots, chance * take(listed.payoffs, paying))
+    payoff = CutPayoff(rows, columns, values, tuple(shape), sum_into(len(rows), slots, chance))
+    return Cut(state, treeplexes, labels, sources, holders, payoff)

@@ -1,0 +1,103 @@
+"""Payoffs given by their entries: a sparse matrix, or the dense one of a matrix game.
+
+The sparse one keeps index and value tensors, not a torch CSR tensor: backward through a CSR product
+allocates the dense matrix, and CSR fails under batches, `torch.func` and full-graph compilation.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr._util.indexing import sum_into, take
+from torchcfr.core.payoffs.base import Payoff, Sources
+
+
+class ListedPayoff(Payoff):
+    """An operator that can list the entries of its matrix."""
+
+    @abstractmethod
+    def sparse(self) -> "SparsePayoff": ...
+
+    def matches(self, other: Payoff, sources: Sources | None, rounding: float) -> bool:
+        if not isinstance(other, ListedPayoff):
+            return super().matches(other, sources, rounding)
+        mine, theirs = (p.map(lambda t: t.detach().cpu().double()).sparse() for p in (self, other))
+        rows, columns = mine.rows, mine.columns
+        if sources is not None:
+            rows, columns = (torch.from_numpy(sources[p])[i] for p, i in enumerate((rows, columns)))
+        rows, columns = torch.cat([rows, theirs.rows]), torch.cat([columns, theirs.columns])
+        values = torch.cat([mine.values, -theirs.values], -1)
+        # The terminals of one entry may cancel, but their rounding errors do not.
+        sizes = torch.cat([payoff.map(torch.abs).values for payoff in (mine, theirs)], -1)
+        both = SparsePayoff(rows, columns, torch.stack([values, sizes]), mine.shape)
+        gap, size = both.coalesce().values
+        return bool((gap.abs() <= size * rounding).all())
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePayoff(ListedPayoff):
+    rows: Tensor  # [entries]
+    columns: Tensor  # [entries]
+    values: Tensor  # [..., entries]; entries at one position add up
+    shape: tuple[int, ...]
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return (self.values,)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        values = function(self.values)
+        rows, columns = self.rows.to(values.device), self.columns.to(values.device)
+        return replace(self, rows=rows, columns=columns, values=values)
+
+    def sparse(self) -> "SparsePayoff":
+        return self
+
+    def matvec(self, y: Tensor) -> Tensor:
+        return self._product(y, self.columns, self.rows, self.shape[0])
+
+    def rmatvec(self, x: Tensor) -> Tensor:
+        return self._product(x, self.rows, self.columns, self.shape[1])
+
+    def coalesce(self) -> Self:
+        """The same operator with one entry at each position, sorted by row and then column."""
+        positions = self.rows * self.shape[1] + self.columns
+        positions, slots = torch.unique(positions, return_inverse=True)
+        values = sum_into(len(positions), slots, self.values)
+        rows, columns = positions // self.shape[1], positions % self.shape[1]
+        return replace(self, rows=rows, columns=columns, values=values)
+
+    def _product(self, vector: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
+        return sum_into(size, target, self.values * take(vector, source))
+
+
+@dataclass(frozen=True, eq=False)
+class DensePayoff(ListedPayoff):
+    matrix: Tensor  # [..., rows, columns], without the two empty sequences, which earn nothing
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return 1 + self.matrix.shape[-2], 1 + self.matrix.shape[-1]
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return (self.matrix.flatten(-2),)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(function(self.parameters[0]).unflatten(-1, self.matrix.shape[-2:]))
+
+    def matvec(self, y: Tensor) -> Tensor:
+        return pad((y[..., None, 1:] @ self.matrix.mT).squeeze(-2), (1, 0))
+
+    def rmatvec(self, x: Tensor) -> Tensor:
+        return pad((x[..., None, 1:] @ self.matrix).squeeze(-2), (1, 0))
+
+    def sparse(self) -> SparsePayoff:
+        rows, columns = (torch.arange(1, size, device=self.device) for size in self.shape)
+        entries = rows.repeat_interleave(len(columns)), columns.repeat(len(rows))
+        return SparsePayoff(*entries, self.parameters[0], self.shape)

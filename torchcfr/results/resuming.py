@@ -1,0 +1,106 @@
+"""Whether a run may be continued: what differs between its game or algorithm and the new one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr._util.inputs import show
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs.base import Sources
+from torchcfr.errors import InputError
+from torchcfr.results.saving import CODE
+
+
+def refusal(what: str, difference: str) -> InputError:
+    return InputError(
+        f"Cannot continue a run of another {what}: {difference}. Use the run's own {what}, or "
+        "begin a new run (start=solution.policy begins at its strategy)."
+    )
+
+
+def algo_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """Of two results of `describe_algo`."""
+    if old["name"] != new["name"]:
+        return [f"it was {old['name']}, not {new['name']}"]
+    # A hyperparameter that only the new one has came with a later release.
+    pairs = {key: (v, new["hyperparameters"].get(key)) for key, v in old["hyperparameters"].items()}
+    differences = [
+        f"{key} was {_show(was)}, not {_show(now)}"
+        for key, (was, now) in pairs.items()
+        if not _same(was, now)
+    ]
+    samples = old["sample"], new["sample"]
+    if not differences and all(samples) and not np.allclose(*samples, 1e-9, 0, equal_nan=True):
+        return ["its functions gave other weights"]
+    return differences
+
+
+def align(game: Game, old: Game) -> Sources | None:
+    """Where `old` has each sequence of `game`; None if in its place. Refuses another game."""
+    if game.payoff is old.payoff and game.treeplexes is old.treeplexes:
+        return None
+    if (was := old.treeplexes[0].tremble) != (now := game.treeplexes[0].tremble):
+        raise refusal("game", f"its tremble was {was:g}, not {now:g}")
+    if found := game.differences(old):
+        raise refusal("game", "; ".join(found))
+    sources = None if _same_layout(game, old) else [_match(game, old, p) for p in game.players]
+    for player in game.players:
+        was_locked = _locks(old, player)[slice(None) if sources is None else sources[player]]
+        if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
+            name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])
+            raise refusal("game", f"the lock at infoset {name!r} differs")
+    rounding = 8 * max(torch.finfo(side.dtype).eps for side in (game, old))
+    same = game.payoff.matches(old.payoff, sources, rounding)
+    if not same and game.dtype != old.dtype:  # what underflows float32 agrees only once rounded
+        mine, theirs = (side.payoff.map(Tensor.float) for side in (game, old))
+        same = mine.matches(theirs, sources, rounding)
+    if not same:
+        raise refusal("game", f"{old.name} had other payoffs or chance probabilities")
+    return sources
+
+
+def _same_layout(game: Game, old: Game) -> bool:
+    """Tied infosets share a name, so only their parents show whether they have changed places."""
+    return game.has_layout_of(old) and all(
+        mine.ties is None or np.array_equal(mine.find_parents(), theirs.find_parents())
+        for mine, theirs in zip(game.treeplexes, old.treeplexes, strict=True)
+    )
+
+
+def _match(game: Game, old: Game, player: int) -> np.ndarray:
+    """Pairs the sequences by their names and their parents', which tell tied infosets apart."""
+    known: dict[tuple[int, str, str], int] = {}
+    for side in (old, game):
+        treeplex, labels = side.treeplexes[player], side.labels[player]
+        places, parents = [0] * treeplex.num_sequences, treeplex.find_parents().tolist()
+        for infoset, sequences in enumerate(treeplex.infoset_sequences()):
+            name = labels.name(infoset)
+            for sequence, action in zip(sequences, labels.actions(infoset), strict=True):
+                key = places[parents[infoset]], name, action
+                if side is old:
+                    known[key] = sequence
+                elif key not in known:
+                    raise refusal("game", f"{old.name} had no {action!r} at infoset {name!r}")
+                places[sequence] = known[key]
+    return np.array(places)
+
+
+def _locks(game: Game, player: int) -> np.ndarray:
+    treeplex = game.treeplexes[player]
+    free = np.broadcast_to(-1.0, treeplex.num_sequences)
+    return free if treeplex.locks is None else treeplex.locks
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor) or isinstance(second, Tensor):
+        return np.array_equal(np.asarray(first), np.asarray(second))
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    return first == second or (isinstance(first, dict) and isinstance(second, dict))
+
+
+def _show(value: Any) -> str:
+    return f"the object {value[CODE]}" if isinstance(value, dict) else show(value)

@@ -1,0 +1,208 @@
+"""Saving and loading a `Solution`. docs/format.md defines the file.
+
+Code is never saved: a function or a user's minimizer leaves only its name.
+"""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, NoReturn
+from zipfile import is_zipfile
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchcfr.core.models  # noqa: F401  (it registers its kind of game)
+from torchcfr._util.archive import read_archive, write_archive
+from torchcfr.core.compression import COMPRESSED, from_array, is_compressed, to_array
+from torchcfr.core.state import State
+from torchcfr.core.stored import describe_game, from_saved, rebuild_game, to_saved
+from torchcfr.errors import InputError
+from torchcfr.minimizers import ALGORITHMS, Minimizer
+
+if TYPE_CHECKING:
+    from torchcfr.results.solution import Solution
+
+# A file has the lowest version that holds it: 1, or the "version" in the game's data. A state in
+# 16 bits needs version 3, and a game in a finer precision than its solve version 4.
+KIND, VERSION = "torchcfr solution", 4
+SCORES = ("value", "gains", "exploitability")
+CODE = "$code"
+
+
+def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
+    state, players = solution.state, solution.game.players
+    orders = [solution.game.saved_order(player) for player in players]
+    game = describe_game(solution.game)
+
+    def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
+        return lambda: to_saved(to_array(tensor), orders[player])
+
+    averaged = all(solution.weights[p] is state.average[p] for p in players)
+    content = {
+        "iterations": state.t,
+        "engine": solution.engine,
+        "seconds": solution.seconds,
+        **{key: getattr(solution, key) for key in SCORES},
+        "figures": solution.figures,
+        "algo": describe_algo(solution.algo),
+        "game": game,
+        "answer": None if averaged else [in_order(p, solution.weights[p]) for p in players],
+        "state": map_state(vars(state), in_order, lambda tensor: tensor),
+    }
+    finer = solution.game.dtype != solution.dtype
+    version = max(game.pop("version", 1), 3 * is_compressed(state), 4 * finer)
+    write_archive(path, KIND, version, content)
+
+
+def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[str, Tensor]]:
+    """The positional fields of a `Solution`, and its `figures`."""
+    if os.fspath(path).lower().endswith((".csv", ".json")) and not is_zipfile(path):
+        raise InputError(f"{path} is no saved solution. Read a table with load_policy(game, path).")
+    with read_archive(path, KIND, VERSION) as saved:
+        game = rebuild_game(saved["game"])
+        orders = [game.saved_order(player) for player in game.players]
+        value, gains, exploitability = (torch.from_numpy(saved[key]) for key in SCORES)
+
+        def in_layout(player: int, array: np.ndarray) -> Tensor:
+            # In place, since a flop's state may take most of the memory.
+            array[...] = from_saved(array, orders[player], game.payoff.shape[player])
+            return from_array(array)
+
+        state = State(
+            int(saved["iterations"]), **map_state(saved["state"], in_layout, torch.tensor)
+        )
+        # Compiled kernels trust these shapes.
+        if state.t < 0 or np.broadcast_shapes(game.batch_shape, value.shape) != value.shape:
+            raise ValueError("the batch or the iterations are impossible")
+        if {len(state.regret), len(state.strategy), len(state.average)} != {len(game.players)}:
+            raise ValueError("the state is of other players")
+        dtype = torch.float32 if state.regret[0].dtype == torch.float32 else game.dtype
+        for name, narrow in COMPRESSED.items():
+            wanted = value.shape, narrow if is_compressed(state) else dtype
+            if any((own.shape[:-1], own.dtype) != wanted for own in getattr(state, name)):
+                raise ValueError("the state does not fit the game")
+        answer = saved["answer"]
+        weights = state.average if answer is None else tuple(map(in_layout, game.players, answer))
+        figures = value, gains, exploitability, str(saved["engine"]), float(saved["seconds"])
+        more = {key: torch.from_numpy(array) for key, array in saved.get("figures", {}).items()}
+        return (game, rebuild_algo(saved["algo"]), state, weights, *figures), more
+
+
+def map_state(
+    state: Mapping[str, Any], sequences: Callable[[int, Any], Any], other: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """A state's fields, with `sequences(player, array)` of those that have one entry a sequence."""
+    fields: dict[str, Any] = {
+        key: tuple(sequences(player, array) for player, array in enumerate(state[key]))
+        for key in ("regret", "strategy", "average")
+    }
+    fields["extras"] = tuple(
+        {key: sequences(player, value) for key, value in table.items()}
+        for player, table in enumerate(state["extras"])
+    )
+    fields["memory"] = {
+        key: sequences(int(owner[1]), value)
+        if (owner := re.search(r"/(\d+)$", key))
+        else other(value)
+        for key, value in state["memory"].items()
+    }
+    return fields
+
+
+@dataclass(frozen=True, eq=False)
+class SavedMinimizer(Minimizer):
+    """Stands in for a minimizer that holds code, in a loaded solution. It cannot iterate."""
+
+    description: Mapping[str, Any] = field(repr=False)
+
+    @property
+    def name(self) -> str:
+        return self.description["name"]
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        return self.description["hyperparameters"]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.description["batch"])
+
+    def rule(self, regret: Tensor, instant: Tensor) -> NoReturn:
+        raise InputError(
+            f"A file cannot hold the code of this {self.name}. To continue, make the minimizer "
+            "as you first did, and pass it as algo."
+        )
+
+
+def describe_algo(algo: Minimizer) -> Mapping[str, Any]:
+    if isinstance(algo, SavedMinimizer):
+        return algo.description
+    settings = {key: _plain(value) for key, value in algo.hyperparameters.items()}
+    sampled = _has_code(settings) and type(algo).schedule is Minimizer.schedule
+    return {
+        "name": algo.name,
+        "builtin": ALGORITHMS.get(algo.name) is type(algo) and not _has_code(settings),
+        "batch": list(algo.batch_shape),
+        "hyperparameters": settings,
+        "sample": _sample(algo) if sampled else None,
+    }
+
+
+def rebuild_algo(description: Mapping[str, Any]) -> Minimizer:
+    settings = {key: _restore(value) for key, value in description["hyperparameters"].items()}
+    kind = ALGORITHMS.get(description["name"]) if description["builtin"] else None
+    # A later release may have more algorithms and hyperparameters, whose answers are still read.
+    if kind is not None and settings.keys() <= kind.__dataclass_fields__.keys():
+        return kind(**settings)
+    return SavedMinimizer({**description, "hyperparameters": settings})
+
+
+def map_settings(algo: Minimizer, function: Callable[[Tensor], Tensor]) -> Minimizer:
+    """`algo` with `function` of each tensor among its hyperparameters, if they are a batch."""
+    if not algo.batch_shape:
+        return algo
+    settings = algo.hyperparameters
+    changed: dict[str, Any] = {k: function(v) for k, v in settings.items() if isinstance(v, Tensor)}
+    if not isinstance(algo, SavedMinimizer):
+        return replace(algo, **changed)
+    batch = list(next(iter(changed.values())).shape)
+    update = {"hyperparameters": settings | changed, "batch": batch, "sample": None}
+    return SavedMinimizer({**algo.description, **update})
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
+    return {CODE: getattr(value, "__name__", type(value).__name__)}
+
+
+def _restore(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value)
+    return tuple(map(_restore, value)) if isinstance(value, list) else value
+
+
+def _has_code(settings: Mapping[str, Any]) -> bool:
+    return any(isinstance(value, dict) for value in settings.values())
+
+
+def _sample(algo: Minimizer) -> list[float]:
+    """A few of the coefficients, which tell two functions apart where their names do not."""
+    t = torch.tensor([2.0, 3.0, 10.0], dtype=torch.float64).view(-1, *[1] * len(algo.batch_shape))
+    t = t.to(
+        next((v.device for v in algo.hyperparameters.values() if isinstance(v, Tensor)), "cpu")
+    )
+    with torch.no_grad():
+        return [torch.as_tensor(column).double().mean().item() for column in algo.schedule(t, {})]
