@@ -58,20 +58,22 @@ def floor() -> Callable[[str], Contender]:
     from torchcfr._util.kernels.compiler import compile_kernel
     from torchcfr.engines.fused.sparse import sweeps, tiles
 
-    def run(layouts: Any, works: Any, room: Any, iterations: int) -> None:
+    def run(layouts: Any, tables: Any, payoffs: Any, room: Any, iterations: int) -> None:
         for _ in range(iterations):
             for player in range(2):
-                layout, work = layouts[player], works[player]
+                layout, table = layouts[player], tables[player]
                 for piece in range(len(layout.pieces) - 1):
-                    multiply(layout, piece, work.payoffs, works[1 - player].reach, room)
-                for array in (work.regret, work.strategy, work.average):
-                    for index in range(len(array)):
-                        array[index] += 1
+                    multiply(layout, piece, payoffs, tables[1 - player][0], room)
+                for row in range(1, 4):
+                    state = table[row][: layout.tiles[-1]]
+                    for index in range(len(state)):
+                        state[index] += 1
 
     def build(spec: str) -> Contender:
         game: Any = torchcfr.load_game(spec, max_histories=20_000_000)
         made = tiles.tile_game(game.treeplexes, game.payoff.map(lambda v: v[None]), 8, 1)
-        arguments = made.layouts, made.works(), made.room()
+        tables = tuple(made.table(4, layout.tiles[-1]) for layout in made.layouts)
+        arguments = made.layouts, tables, made.vectors(), made.room(1)[0]
         kernel = compile_kernel(run, (*arguments, 1), WIDTH=8, SOURCE=inspect.getsource(run))
         return Contender(lambda iterations: kernel(*arguments, iterations), lambda: float("nan"))
 

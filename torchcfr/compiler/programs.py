@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.compiler.symbols import Step, Symbol
-from torchcfr.compiler.tracing import Program, reader, recorded, replay
+from torchcfr.compiler.tracing import Program, needed_for, reader, recorded, replay
 from torchcfr.minimizers.infoset import (
     BELOW,
     Infoset,
@@ -156,3 +156,17 @@ def kernel_update(update: Program, setting: Setting, from_reach: bool) -> Progra
     if "values" in update.reads and not setting.tied:
         results[EXPECTED] = expected_value(read)
     return recorded(steps, results)
+
+
+@lru_cache(256)
+def average_apart(update: Program) -> tuple[Program, Program]:
+    """`update` without the average, and the average, if that needs only the old sequence form.
+
+    A traversal can then add that up just before it replaces it, and read it once.
+    """
+    average = tuple(output for output in update.outputs if output[0] == "average")
+    steps = (update.steps[k] for k in needed_for(update, (k for _, k in average)))
+    if not {step[1] for step in steps if step[0] == "input"} <= {"average", "sequences"}:
+        average = ()
+    rest = tuple(output for output in update.outputs if output not in average)
+    return update._replace(outputs=rest), update._replace(outputs=average)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from torchcfr.compiler.operations import Operations
 from torchcfr.compiler.programs import ABOVE
 from torchcfr.compiler.symbols import REDUCTIONS
-from torchcfr.compiler.tracing import Program, operands
+from torchcfr.compiler.tracing import Program, needed_for, operands
 
 Stores = tuple[tuple[str, int], ...]  # outputs, each with its step
 
@@ -44,16 +44,14 @@ def schedule(program: Program) -> Schedule:
         pooled, spread = step[0] in REDUCTIONS, any(wide[k] for k in operands(step))
         wide.append(step[2] if step[0] == "input" else spread and not pooled)
         level.append(max((level[k] for k in operands(step)), default=0) + pooled)
-    live = set(outputs.values())
-    for k in reversed(range(len(steps))):
-        live.update(operands(steps[k]) if k in live else ())
-    pools = [k for k in sorted(live) if steps[k][0] in REDUCTIONS]
-    narrow = [k for k in sorted(live) if not wide[k] and k not in pools]
+    live = needed_for(program, outputs.values())
+    pools = [k for k in live if steps[k][0] in REDUCTIONS]
+    narrow = [k for k in live if not wide[k] and k not in pools]
     stored = [(name, k) for name, k in program.outputs if not name.startswith(ABOVE)]
     # An input is read again by each loop that needs it, unless an output takes its place.
     replaced = {steps[k][1]: k for k in live if steps[k][0] == "input" and wide[k]}
     replaced = {name: replaced[name] for name, _ in stored if name in replaced}
-    count = max([level[k] for k in pools] + [level[k] + 1 for _, k in stored])
+    count = max([level[k] for k in pools] + [level[k] + 1 for _, k in stored], default=0)
 
     loops, found = [], set[int]()
     for number in range(count):

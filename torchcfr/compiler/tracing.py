@@ -5,7 +5,7 @@ the cache, so an edit to the rule, to a helper it calls or to a constant it read
 old code running.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -45,6 +45,14 @@ class Program(NamedTuple):
     @property
     def passes(self) -> list[str]:
         return [name for name, _ in self.outputs if name.startswith(BELOW)]
+
+
+def needed_for(program: Program, results: Iterable[int]) -> list[int]:
+    """The steps that these `results` depend on, themselves included, in their order."""
+    needed = set(results)
+    for k in reversed(range(len(program.steps))):
+        needed.update(operands(program.steps[k]) if k in needed else ())
+    return sorted(needed)
 
 
 def operands(step: Step) -> Step:

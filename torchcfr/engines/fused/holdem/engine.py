@@ -62,6 +62,7 @@ class HoldemEngine(FusedEngine):
         self._actions, self._locks = most_actions(self.game), list(map(locks_of, self.treeplexes))
         self._tables: list[tuple[np.ndarray, ...]] = []  # for each thread, made when needed
         self._sums: dict[tuple[int, int], np.ndarray] = {}  # by a group's first thread and size
+        self._bound: dict[int, Any] = {}  # for each list of routines, its latest bindings
         self._task, self._rounded, self._scorers = task, rounded, dict[np.dtype, list[Routine]]()
 
         updates = [] if only_scores else task.updates(from_reach=True)
@@ -178,16 +179,22 @@ class HoldemEngine(FusedEngine):
     def _bind(self, routines: list[Routine], arrays: Sequence[Mapping[str, np.ndarray]]) -> Binding:
         """`arrays` are each player's, [B, S]."""
         trembles = [own.tremble for own in self.treeplexes]
+        # A solve scores and advances the same arrays again and again, and a small river feels it.
+        addresses = [array.ctypes.data for own in arrays for array in own.values()]
+        if self._bound.get(id(routines), [None])[0] != addresses:
+            self._bound[id(routines)] = addresses, {}
+        known = self._bound[id(routines)][1]
 
-        @cache
         def bound(member: int, thread: int) -> np.ndarray:
-            work, players = Work(*self._tables[thread]), []
-            below = dict(zip(self._inputs, work.values, strict=True))
-            below |= {programs.ABOVE + name: table for name, table in below.items()}
-            for own, lock, reach in zip(arrays, self._locks, work.reach, strict=True):
-                players.append({name: array[member] for name, array in own.items()})
-                players[-1].update(below, lock=lock, reach=reach, sequences=reach)
-            return bind(routines, players, trembles, self._actions)
+            if (member, thread) not in known:
+                work, players = Work(*self._tables[thread]), []
+                below = dict(zip(self._inputs, work.values, strict=True))
+                below |= {programs.ABOVE + name: table for name, table in below.items()}
+                for own, lock, reach in zip(arrays, self._locks, work.reach, strict=True):
+                    players.append({name: array[member] for name, array in own.items()})
+                    players[-1].update(below, lock=lock, reach=reach, sequences=reach)
+                known[member, thread] = bind(routines, players, trembles, self._actions)
+            return known[member, thread]
 
         return bound
 
@@ -246,7 +253,7 @@ class HoldemEngine(FusedEngine):
             self._tables.append(tuple(self._traversal.work(len(self._inputs))))
 
     def _drop_tables(self) -> None:
-        self._tables, self._sums = [], {}
+        self._tables, self._sums, self._bound = [], {}, {}
 
     def _fixed(self, member: int, thread: int) -> tuple[Any, ...]:
         """A kernel's first arguments."""

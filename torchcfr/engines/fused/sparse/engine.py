@@ -56,12 +56,13 @@ class SparseEngine(FusedEngine):
             for p, layout in enumerate(map(tuple, self._tiled.layouts))
         )
         sides = list(map(setting_of, self.treeplexes))
+        updates, averages = map(list, zip(*map(programs.average_apart, updates), strict=True))
         # A `mean` is needed only with ties.
         means = [programs.mean(s) if s.tied else u for s, u in zip(sides, updates, strict=False)]
         scores = *map(programs.strategy, sides), *map(programs.best_response, sides)
         form = rows.dtype.name, width, self._lanes, tuple(self._in_room)
         self._routines = [
-            [_render(p, *form) for p in some] for some in ([*means, *updates], scores)
+            [_render(p, *form) for p in some] for some in (means + updates + averages, scores)
         ]
         self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
 

@@ -47,7 +47,7 @@ def advance(
     thread: int,
     team: np.ndarray,
     room: np.ndarray,
-    routines: np.ndarray,  # each player's `mean`, then the update of each turn
+    routines: np.ndarray,  # each player's `mean`, each turn's update, then each turn's average
     shared: Any,  # a `Space`
     payoffs: np.ndarray,  # [B, n]
     members: np.ndarray,
@@ -64,13 +64,15 @@ def advance(
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             for part in range(len(states[player])):
                 pack(thread, team, layout, states[player][part], group, table[REGRET + part])
-            descend(thread, team, layout, table)
+            descend(thread, team, layout, table, routines[:0], row)
         for t in range(len(schedule)):
             interleave(schedule[t].T, group, row)
             for turn in range(len(space.uses)):
                 climb(thread, team, room, routines, space, turn, row)
                 for side in movers(turn % 2, alternating):
-                    descend(thread, team, SparseLayout(*space.layouts[side]), space.tables[side])
+                    layout, table = SparseLayout(*space.layouts[side]), space.tables[side]
+                    average = routines[2 + len(space.uses) + turn - turn % 2 + side :][:1]
+                    descend(thread, team, layout, table, average, row)
         for player in range(2):
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             for part in range(len(states[player])):
@@ -168,10 +170,19 @@ def find_inputs(
             collect(layout, piece, space.passed[name], below)
 
 
-def descend(thread: int, team: np.ndarray, layout: SparseLayout, table: np.ndarray) -> None:
-    """The downward sweep: `extend` for all pieces."""
+def descend(
+    thread: int,
+    team: np.ndarray,
+    layout: SparseLayout,
+    table: np.ndarray,
+    routines: np.ndarray,
+    row: np.ndarray,
+) -> None:
+    """The downward sweep: for each piece, any `routines` on its old sequence form, and the new."""
     for level in range(1, len(layout.levels) - 1):
         for piece in share_level(thread, team, layout, level):
+            for routine in routines:
+                at_infosets(layout, piece, routine, row)
             extend(layout, piece, table[SEQUENCES], table[STRATEGY])
 
 
