@@ -26,7 +26,6 @@ class HandsGame(Game):
     """What games with a `PublicPayoff` share."""
 
     payoff: PublicPayoff
-    labels: tuple[PublicLabels, PublicLabels]
 
     def differences(self, old: Game) -> list[str]:
         if found := super().differences(old):
@@ -46,6 +45,7 @@ class HandsGame(Game):
 class PublicGame(HandsGame):
     kind = "public"
 
+    labels: tuple[PublicLabels, PublicLabels]
     # The public histories. Its payoffs and probabilities mean nothing.
     public_tree: Tree = field(kw_only=True)
     matrix_at: np.ndarray = field(kw_only=True)  # [T] the matrix of each of that tree's terminals

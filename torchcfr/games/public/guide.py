@@ -1,13 +1,14 @@
 """Playing a hand of a public game, or of Liar's Dice."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from torchcfr.core.guides import Ending, Hand, InfosetGuide, Page
 from torchcfr.core.tree import CHANCE
 from torchcfr.games.openspiel.captions import captions
+from torchcfr.games.public.layout import PublicLabels
 
 if TYPE_CHECKING:
     from torchcfr.games.public.dice import LiarsDice
@@ -21,15 +22,19 @@ class HandsGuide(InfosetGuide):
     def _deal(self, hand: Hand, weights: np.ndarray) -> tuple[int, int]:
         """Each player's private hand, drawn by the `weights` [H0, H1] of all pairs."""
         held = divmod(hand.draw(weights), weights.shape[1])
-        for player, labels in enumerate(self.game.labels):
+        for player, labels in enumerate(self._labels):
             hand.record(f"{labels.hands[held[player]]} for player {player}")
         return held
 
     def _decide(self, hand: Hand, player: int, held: tuple[int, int], decision: str) -> int:
         """The action at the public decision of this name."""
-        labels = self.game.labels[player]
+        labels = self._labels[player]
         infoset = labels.public.find(decision)[0] * len(labels.hands) + held[player]
         return hand.decide(self.turn(player, infoset))
+
+    @property
+    def _labels(self) -> tuple[PublicLabels, ...]:
+        return cast(tuple[PublicLabels, ...], self.game.labels)
 
     @cached_property
     def _tables(self) -> list[np.ndarray]:
