@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pyspiel
 import pytest
 import torch
@@ -57,6 +58,103 @@ def test_every_kind_of_policy_is_sampled_as_it_is_scored(spec, most):
         found = deep.match(spec, source, policy, episodes=40_000, max_histories=most)
         assert found.seats == pytest.approx(expected, abs=6 * found.standard_error)
         assert found.standard_error < 0.01
+
+
+def random_bots(count):
+    return [pyspiel.make_uniform_random_bot(seat, seat) for seat in range(count)]
+
+
+class Recalling(pyspiel.Bot):
+    """It always takes one action, and checks that it was told every move of the episode once."""
+
+    def __init__(self, action):
+        super().__init__()
+        self.action = action
+
+    def restart_at(self, state):
+        self.history = []
+
+    def inform_action(self, state, player, action):
+        assert (state.history(), state.current_player()) == (self.history, player)
+        self.history.append(action)
+
+    def step(self, state):
+        self.inform_action(state, state.current_player(), self.action)
+        return self.action
+
+
+def agree(sampled, exact):
+    """The error of one seat is at most their number times that of the mean."""
+    error = 4 * sampled.standard_error + 1e-9
+    assert sampled.mean_payoff == pytest.approx(exact.mean_payoff, abs=error)
+    assert sampled.seats == pytest.approx(exact.seats, abs=len(exact.seats) * error)
+
+
+def test_three_players_take_each_seat_in_turn():
+    game = torchcfr.load_game("kuhn_poker(players=3)")
+    mine, theirs = random_policy(game), torchcfr.solve(game, iterations=10, engine="torch")
+    root, tables = (
+        game.to_openspiel().new_initial_state(),
+        [mine.to_openspiel(), theirs.to_openspiel()],
+    )
+    expected = [policy_value(root, [tables[p != k] for p in range(3)])[k] for k in range(3)]
+    exact = deep.match(game, mine, theirs)
+    assert (exact.seats, exact.mean_payoff) == (
+        pytest.approx(expected),
+        pytest.approx(np.mean(expected)),
+    )
+    for opponent in (theirs, theirs.policy):
+        agree(deep.match(game, mine, opponent, episodes=10**5), exact)
+    agree(deep.match(game, theirs, mine, episodes=10**5), deep.match(game, theirs, mine))
+    passing = {name: {"Pass": 1} for name in mine}
+    agree(deep.match(game, Recalling(0), theirs, episodes=300), deep.match(game, passing, theirs))
+    agree(deep.match(game, mine, Recalling(0), episodes=300), deep.match(game, mine, passing))
+
+
+@pytest.mark.parametrize(
+    ("spec", "most"),
+    [
+        ("kuhn", None),
+        (DICE, 1),
+        ("dark_hex(board_size=2,gameversion=adh)", 1),
+        ("goofspiel(num_cards=3)", None),  # with imperfect recall
+        ("first_sealed_auction(max_value=3)", None),
+        ("nim(pile_sizes=1;2)", None),
+    ],
+)
+def test_baselines_leave_a_match_unbiased(spec, most):
+    game = torchcfr.load_game(spec, max_histories=most)
+    solution, other = torchcfr.solve(game, iterations=5, engine="torch"), random_policy(game)
+    for pair in ((other, solution), (solution, other)):
+        agree(deep.match(game, *pair, episodes=10**5), deep.match(game, *pair))
+    agree(
+        deep.match(game, random_bots(2), solution, episodes=300), deep.match(game, None, solution)
+    )
+
+
+def test_baselines_are_those_of_the_game_that_is_played():
+    game = torchcfr.load_game("kuhn")
+    solution = torchcfr.solve(game, iterations=20, engine="torch")
+    other = game.replace(payoffs=lambda _, payoff: 3 * payoff + 1, chance={(): [0.7, 0.2, 0.1]})
+    agree(deep.match(other, solution, episodes=10**5), deep.match(other, solution))
+
+
+def test_baselines_cut_the_error_on_leduc_to_a_third(load):
+    solution = torchcfr.solve(game := load("leduc"), iterations=100, engine="torch")
+    loose = random_policy(game)
+    for other, twin, episodes in (
+        (None, None, 10**5),
+        (loose, loose, 10**5),
+        (random_bots(2), None, 1000),
+    ):
+        plain = deep.match(game, solution.policy, twin, episodes=episodes)
+        sharp = deep.match(game, solution, other, episodes=episodes)
+        agree(sharp, deep.match(game, solution, twin))
+        assert sharp.standard_error < plain.standard_error / 3
+    means, errors, _ = np.transpose(
+        [deep.match(game, solution, episodes=200, seed=k) for k in range(30)]
+    )
+    assert means.std() == pytest.approx(errors.mean(), rel=0.4)
 
 
 def test_a_constant_sum_counts_in_both_seats():
@@ -122,8 +220,10 @@ def test_holdem_is_matched_with_and_without_its_symmetry():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: deep.match("kuhn_poker(players=3)", None), "two players"),
-        (lambda: deep.match("kuhn_poker(players=3)", None, episodes=10), "two players"),
+        (lambda: deep.match("kuhn", random_bots(1)[0]), "a list of 2 bots"),
+        (lambda: deep.match("kuhn", random_bots(3)), "a list of 2 bots"),
+        (lambda: deep.match("kuhn", Recalling(action=7)), "illegal action 7"),
+        (lambda: deep.exploitability_bound("kuhn", random_bots(2)), "no probabilities"),
         (lambda: deep.match("kuhn", None, episodes=1), "episodes"),
         (lambda: deep.match("kuhn", 3), "not a policy"),
         (lambda: deep.match("kuhn", {}, max_histories=1), "a dict cannot be read"),

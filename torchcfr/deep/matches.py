@@ -1,4 +1,4 @@
-"""Two policies head to head, in both seats."""
+"""Two policies head to head: the first takes each seat in turn, and the second all the others."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,10 +11,12 @@ import torch
 
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
+from torchcfr.deep.baselines import Baseline
+from torchcfr.deep.bots import bot_earnings
 from torchcfr.deep.environments import Environment, open_environment
 from torchcfr.deep.environments.base import MOST_SCORED
 from torchcfr.deep.environments.seat import Act, Seat
-from torchcfr.deep.players import Player, as_player, seated
+from torchcfr.deep.players import Bots, Player, as_player, environment_for, is_bot
 from torchcfr.deep.sampling import Strategy, payoff, sample
 from torchcfr.deep.size import episodes_at_once
 from torchcfr.engines.evaluate import score
@@ -35,17 +37,17 @@ class _Figures(NamedTuple):
 class Match(_Figures):
     """What a policy earns against another. It is no exploitability.
 
-    mean_payoff: over both seats.
+    mean_payoff: over all seats.
     standard_error, episodes: both 0 if the match is exact.
-    seats: its payoff as player 0, and as player 1.
+    seats: its payoff as each player.
     """
 
-    seats: tuple[float, float]
+    seats: tuple[float, ...]
 
     @classmethod
-    def _of(cls, first: float, second: float, variance: float = 0.0, episodes: int = 0) -> Self:
-        match = cls((first + second) / 2, math.sqrt(variance) / 2, episodes)
-        match.seats = first, second
+    def _of(cls, seats: Sequence[float], variance: float = 0.0, episodes: int = 0) -> Self:
+        match = cls(sum(seats) / len(seats), math.sqrt(variance) / len(seats), episodes)
+        match.seats = tuple(seats)
         return match
 
 
@@ -60,11 +62,16 @@ def match(
     seed: int = 0,
     max_histories: int | None = None,
 ) -> Match:
-    """What `policy` earns against `opponent` in a game of two players, half in each seat.
+    """What `policy` earns in each seat in turn, with `opponent` in all the others.
 
-    Each is a solution, a policy, a trainer, an OpenSpiel policy, a network or one for each player,
-    whose `output` is as in `Bridge`, or None for uniform play. The match is exact where the game
-    and both policies allow it, unless you ask for `episodes`.
+    Each is a solution, a policy, a trainer, an OpenSpiel policy, an OpenSpiel bot or a network (or
+    a list of those two with one for each player), or None for uniform play.
+
+    episodes: how many to sample, over all seats. Without it, the match is exact where the game and
+        both policies allow that. A solution's values take most of the luck out of a sample.
+    output: how to read a network, as in `Bridge`.
+    seed: of the sample. A bot has its own.
+    max_histories: as in `load_game`.
     """
     players = [as_player(source, output) for source in (policy, opponent)]
     generator = np.random.default_rng(check_count("seed", seed))
@@ -83,27 +90,51 @@ def can_be_exact(game: Game, players: Sequence[Player]) -> bool:
 
 @torch.no_grad()
 def exact_match(game: Game, players: Sequence[Player]) -> Match:
-    _check_two(game.name, len(game.players), "Bridge.score or torchcfr.score")
     mine, theirs = (player.policy(game) for player in players)
     if mine.game.has_symmetry != theirs.game.has_symmetry:
         mine, theirs = mine.without_symmetry(), theirs.without_symmetry()
     if game.batch_shape or any(own.ndim > 1 for own in (*mine.strategies, *theirs.strategies)):
         raise InputError("A match takes no batch. Pick one game and policy, as in solution[0].")
-    first = score(mine.game, (mine.strategies[0], theirs.strategies[1])).values[0]
-    second = score(mine.game, (theirs.strategies[0], mine.strategies[1])).values[1]
-    return Match._of(first.item(), second.item())
+
+    def earned(seat: int) -> float:
+        strategies = [(mine if p == seat else theirs).strategies[p] for p in game.players]
+        return score(mine.game, strategies).values[seat].item()
+
+    return Match._of([*map(earned, game.players)])
 
 
 def sampled_match(
     opened: Open, players: Sequence[Player], episodes: int | None, generator: np.random.Generator
 ) -> Match:
-    half = check_count("episodes", EPISODES if episodes is None else episodes, 4) // 2
-    env = opened(any(player.needs_features for player in players))
-    _check_two(env.name, env.num_players, "deep.exploitability_bound")
-    env, acts = seated(env, players)
-    first, variance = earnings(env, 0, acts, half, generator)
-    second, more = earnings(env, 1, acts[::-1], half, generator)
-    return Match._of(first, second, variance + more, 2 * half)
+    fastest = opened(any(player.needs_features for player in players))
+    env, count = environment_for(fastest, players), fastest.num_players
+    each = check_count("episodes", EPISODES if episodes is None else episodes, 2 * count) // count
+    mine, theirs = (
+        player.by_seat(count) if isinstance(player, Bots) else [player.act(env)] * count
+        for player in players
+    )
+    # Baselines give the payoff of one who faces the solution. In a constant sum, that tells both.
+    policy, opponent = players
+    reverse = policy.is_solution and not opponent.is_solution and env.zero_sum
+    solution, baseline = policy if reverse else opponent, None
+    if solution.is_solution and (fastest.exact or fastest.table_game):
+        baseline = Baseline.of(solution, fastest.table_game or fastest.bridge.game, env)
+
+    def earned(seat: int) -> tuple[float, float]:
+        movers = [(mine if p == seat else theirs)[p] for p in range(count)]
+        rated = 1 - seat if reverse else seat
+        if any(map(is_bot, movers)):
+            mean, variance = bot_earnings(env, rated, movers, each, generator, baseline)
+        elif baseline:
+            table = Seat(env, rated, movers)
+            play = partial(baseline.estimate, env, table, rated, generator=generator)
+            mean, variance = _in_rounds(table, each, play)
+        else:
+            mean, variance = earnings(env, rated, movers, each, generator)
+        return env.constant_sum - mean if reverse else mean, variance
+
+    means, variances = zip(*map(earned, range(count)), strict=True)
+    return Match._of(means, sum(variances), count * each)
 
 
 def earnings(
@@ -116,16 +147,19 @@ def earnings(
 ) -> tuple[float, float]:
     """The mean payoff of `player` and its variance. One without an act plays the `strategy`."""
     seat = Seat(env, player, acts)
+    return _in_rounds(
+        seat, episodes, lambda size: payoff(sample(seat, strategy, size, 0, 0.0, generator))
+    )
+
+
+def _in_rounds(
+    seat: Seat, episodes: int, play: Callable[[int], tuple[float, float]]
+) -> tuple[float, float]:
+    """The mean and its variance over `episodes`, which `play` gives for a few at a time."""
     # Episodes that share a history cost as one, and a listed game has few histories.
-    rounds = 1 if env.listed else -(-episodes // min(ROUND, episodes_at_once(seat)))
+    rounds = 1 if seat.listed else -(-episodes // min(ROUND, episodes_at_once(seat)))
     sizes = np.array([len(range(first, episodes, rounds)) for first in range(rounds)])
-    parts = [payoff(sample(seat, strategy, size, 0, 0.0, generator)) for size in sizes.tolist()]
-    means, variances = np.array(parts).T
+    means, variances = np.array([*map(play, sizes.tolist())]).T
     mean = float(np.average(means, weights=sizes))
     spread = np.average(variances * sizes + (means - mean) ** 2, weights=sizes)
     return mean, float(spread / episodes)
-
-
-def _check_two(name: str, count: int, remedy: str) -> None:
-    if count != 2:
-        raise InputError(f"A match needs two players, and {name} has {count}. Use {remedy}.")

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -21,9 +21,12 @@ from torchcfr.deep.sampling import InfosetBatch
 from torchcfr.deep.tabulating import tabulate
 from torchcfr.errors import InputError, unknown
 
+NO_PROBABILITIES = "A bot gives no probabilities, which this needs. Play it with deep.match."
+
 
 class Player(ABC):
     needs_features = False
+    is_solution = False  # whether its values serve as baselines
 
     @abstractmethod
     def policy(self, game: Game) -> Policy:
@@ -49,7 +52,9 @@ def as_player(source: Any, output: str) -> Player:
     if isinstance(learner := getattr(source, "_learner", None), Learner):
         return Trained(learner)
     if isinstance(getattr(source, "policy", source), Policy):
-        return Tabular(getattr(source, "policy", source))
+        return Tabular(source) if isinstance(source, Policy) else Solved(source.policy)
+    if is_bot(source) or (isinstance(source, tuple | list) and any(map(is_bot, source))):
+        return Bots(source)
     if hasattr(source, "action_probabilities"):
         return OpenSpielPolicy(source)
     if callable(source) or (isinstance(source, tuple | list) and all(map(callable, source))):
@@ -59,9 +64,26 @@ def as_player(source: Any, output: str) -> Player:
 
 def seated(env: Environment, players: Sequence[Player]) -> tuple[Environment, list[Act]]:
     """`env`, or OpenSpiel's states if some player needs those, and each one's play there."""
-    if any(player.needs_states(env) for player in players):
-        env = as_states(env)
+    env = environment_for(env, players)
     return env, [player.act(env) for player in players]
+
+
+def environment_for(env: Environment, players: Sequence[Player]) -> Environment:
+    if not any(player.needs_states(env) for player in players):
+        return env
+    states = as_states(env)
+    if env.listed:
+        states.table_game = env.bridge.game
+    return states
+
+
+def is_bot(source: Any) -> bool:
+    return hasattr(source, "step") and hasattr(source, "inform_action")
+
+
+def spiel_state(node: Any) -> Any:
+    """OpenSpiel's own state, without the recall that a game may have been given."""
+    return getattr(node, "_state", node)
 
 
 class Uniform(Player):
@@ -147,7 +169,7 @@ class Tabular(Player):
         return as_policy(game, self._source, widen=True)
 
     def act(self, env: Environment) -> Act:
-        policy, by_name = self._policy_in(env), not env.exact
+        policy = self._policy_in(env)
         strategies = [own.detach().cpu().double().numpy() for own in policy.strategies]
         for own, treeplex in zip(strategies, policy.game.treeplexes, strict=True):
             if own.ndim > 1:
@@ -157,23 +179,7 @@ class Tabular(Player):
                     f"This policy remembers more than the infosets of {env.name} do, so episodes "
                     "cannot follow it. Score it exactly."
                 )
-
-        def act(nodes: np.ndarray) -> np.ndarray:
-            player, legal = int(env.players(nodes[:1])[0]), env.observe(nodes)[1]
-            if by_name:
-                found = (policy.game.find_infoset(name, player) for name in env.names(nodes))
-                infosets = np.array([numbers[0] for _, numbers in found])
-            else:
-                infosets = env.infosets(player, env.keys(nodes))
-            treeplex = policy.game.treeplexes[player]
-            blocks = np.searchsorted(treeplex.infoset_starts, infosets, "right") - 1
-            if (treeplex.action_counts[blocks] != legal.sum(1)).any():
-                raise InputError(f"This is a policy of {policy.game.name}, not of {env.name}.")
-            firsts = infosets + (treeplex.sequence_starts - treeplex.infoset_starts)[blocks]
-            steps = (legal.cumsum(1) - 1) * legal * treeplex.widths[blocks, None]
-            return strategies[player][firsts[:, None] + steps] * legal
-
-        return act
+        return table_reader(policy.game, strategies, env)
 
     def _policy_in(self, env: Environment) -> Policy:
         if env.exact or env.table_game:
@@ -185,6 +191,10 @@ class Tabular(Player):
                 f"{env.to_list}."
             )
         return self._source
+
+
+class Solved(Tabular):
+    is_solution = True
 
 
 class OpenSpielPolicy(Tabular):
@@ -200,13 +210,66 @@ class OpenSpielPolicy(Tabular):
         return partial(_ask, self._source.action_probabilities, env)
 
 
+class Bots(Player):
+    """One of OpenSpiel's bots for each seat, or one that can take any. They only choose actions."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def policy(self, game: Game) -> NoReturn:
+        raise InputError(NO_PROBABILITIES)
+
+    def act(self, env: Environment) -> NoReturn:
+        raise InputError(NO_PROBABILITIES)
+
+    def is_listable(self, game: Game) -> bool:
+        return False
+
+    def needs_states(self, env: Environment) -> bool:
+        return True
+
+    def by_seat(self, count: int) -> list[Any]:
+        import pyspiel
+
+        bots = self._source
+        # A bot that C++ made for one seat does not say so, and may crash in another.
+        if is_bot(bots) and type(bots) is not pyspiel.Bot and not hasattr(bots, "player_id"):
+            return [bots] * count
+        if is_bot(bots) or len(bots) != count or not all(map(is_bot, bots)):
+            raise InputError(
+                f"Give a list of {count} bots: one made for each seat, in their order."
+            )
+        return list(bots)
+
+
+def table_reader(game: Game, tables: Sequence[np.ndarray], env: Environment) -> Act:
+    """What reads each player's table [S] of `game` at the nodes of `env`, with 0 where illegal."""
+
+    def rows(nodes: np.ndarray) -> np.ndarray:
+        player, legal = int(env.players(nodes[:1])[0]), env.observe(nodes)[1]
+        if env.exact:
+            infosets = env.infosets(player, env.keys(nodes))
+        else:
+            found = (game.find_infoset(name, player) for name in env.names(nodes))
+            infosets = np.array([numbers[0] for _, numbers in found])
+        treeplex = game.treeplexes[player]
+        blocks = np.searchsorted(treeplex.infoset_starts, infosets, "right") - 1
+        if (treeplex.action_counts[blocks] != legal.sum(1)).any():
+            raise InputError(f"This is a policy of {game.name}, not of {env.name}.")
+        firsts = infosets + (treeplex.sequence_starts - treeplex.infoset_starts)[blocks]
+        steps = (legal.cumsum(1) - 1) * legal * treeplex.widths[blocks, None]
+        return tables[player][firsts[:, None] + steps] * legal
+
+    return rows
+
+
 def _ask(probabilities: Callable[[Any], Any], env: Environment, nodes: np.ndarray) -> np.ndarray:
     import pyspiel
 
     shares = np.zeros((len(nodes), env.num_actions))
     for row, state in enumerate(nodes):
         try:
-            given = probabilities(getattr(state, "_state", state))
+            given = probabilities(spiel_state(state))
         except (KeyError, IndexError, pyspiel.SpielError):
             raise InputError(
                 f"The policy has no strategy for infoset {_name(env, nodes, row)!r}. Make it for "

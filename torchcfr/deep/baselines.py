@@ -1,0 +1,74 @@
+"""A solution's values as baselines, which take the luck out of a sampled match.
+
+If all other players follow the solution, one player's expected payoff is the solution's value plus
+the expected sum of the advantages Q(I, a) − V(I) of that player's own actions: the sum telescopes.
+An infoset's Q is already the mean over chance and over all that the others might hold and do, so
+only the way to the player's infosets is left to sample. This is AIVAT (Burch et al. 2018) for a
+solution whose strategy is known.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+
+from torchcfr._util.memory import available
+from torchcfr.core.export.table import figures
+from torchcfr.core.game import Game
+from torchcfr.core.wide import INDEX_BYTES
+from torchcfr.deep.environments import TERMINAL, Environment
+from torchcfr.deep.environments.seat import Act, Seat
+from torchcfr.deep.players import Player, table_reader
+from torchcfr.engines.evaluate import score
+
+
+class Baseline(NamedTuple):
+    values: list[float]  # each player's, if all follow the solution
+    advantages: Act  # nodes [n] of one player -> [n, A]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, solution: Player, game: Game, env: Environment) -> Self | None:
+        """At the nodes of `env`, which plays `game`. None without perfect recall, or the memory."""
+        forgets = any(treeplex.ties is not None for treeplex in game.treeplexes)
+        if forgets or INDEX_BYTES * sum(game.payoff.shape) > available():
+            return None
+        game = game.to("cpu", torch.float64)
+        strategies, advantages = solution.policy(game).strategies, []
+        for player, (_, values) in enumerate(figures(game, strategies)):
+            mean = game.treeplexes[player].infoset_sum(strategies[player] * values)
+            advantages.append((values - mean).nan_to_num().numpy())
+        return cls(score(game, strategies).values.tolist(), table_reader(game, advantages, env))
+
+    def estimate(
+        self,
+        env: Environment,
+        table: Seat,
+        player: int,
+        episodes: int,
+        generator: np.random.Generator,
+    ) -> tuple[float, float]:
+        """The mean payoff of `player` and its variance, at a `table` of `env` where all have acts.
+
+        The player's strategy is known too, so each decision adds its mean advantage. Episodes that
+        share a history travel as one node with a count, as in `sampling.py`.
+        """
+        nodes, counts, sums = env.root, np.array([episodes]), np.array([self.values[player]])
+        ended = []
+        while True:
+            players = env.players(nodes)
+            over = players == TERMINAL
+            ended.append((sums[over], counts[over]))
+            if over.all():
+                break
+            nodes, counts, sums, players = (a[~over] for a in (nodes, counts, sums, players))
+            actions, shares = table.lotteries(nodes)
+            if (own := players == player).any():
+                sums[own] += (shares[own, : env.num_actions] * self.advantages(nodes[own])).sum(1)
+            split = generator.multinomial(counts, shares / shares.sum(1, keepdims=True))
+            drawn = np.nonzero(split * shares)
+            nodes = env.children(nodes[drawn[0]], actions[drawn])
+            counts, sums = split[drawn], sums[drawn[0]]
+        sums, counts = map(np.concatenate, zip(*ended, strict=True))
+        mean = np.average(sums, weights=counts)
+        return float(mean), float(np.average((sums - mean) ** 2, weights=counts) / episodes)

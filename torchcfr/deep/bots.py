@@ -1,0 +1,81 @@
+"""Episodes with OpenSpiel's bots. A bot has a memory, so they are played one at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchcfr.core.tree import CHANCE
+from torchcfr.deep.baselines import Baseline
+from torchcfr.deep.environments import TERMINAL, Environment
+from torchcfr.deep.players import is_bot, spiel_state
+from torchcfr.errors import InputError
+
+
+def bot_earnings(
+    env: Environment,
+    player: int,
+    movers: Sequence[Any],
+    episodes: int,
+    generator: np.random.Generator,
+    baseline: Baseline | None,
+) -> tuple[float, float]:
+    """The mean payoff of `player` and its variance. Each of the `movers` is a bot or an `Act`."""
+    earned = [_episode(env, player, movers, generator, baseline) for _ in range(episodes)]
+    return float(np.mean(earned)), float(np.var(earned) / episodes)
+
+
+def _episode(
+    env: Environment,
+    player: int,
+    movers: Sequence[Any],
+    generator: np.random.Generator,
+    baseline: Baseline | None,
+) -> float:
+    def draw(shares: np.ndarray) -> int:
+        return int(generator.choice(len(shares), p=shares / shares.sum()))
+
+    nodes, gained = env.root, 0.0
+    bots = list(dict.fromkeys(filter(is_bot, movers)))  # one may have several seats
+    for bot in bots:
+        _restart(bot, spiel_state(nodes[0]).clone())
+    while (acting := int(env.players(nodes)[0])) != TERMINAL:
+        state, mover = spiel_state(nodes[0]), None if acting == CHANCE else movers[acting]
+        if mover is None:
+            outcomes, shares = env.lotteries(nodes)
+            action = int(outcomes[0, draw(shares[0])])
+        elif not is_bot(mover):
+            action = draw(mover(nodes)[0])
+        else:
+            strategy, action = _step(mover, state)
+            if baseline and acting == player:  # the other seats are the solution's
+                advantages = baseline.advantages(nodes)[0]
+                gained += sum(share * advantages[own] for own, share in strategy)
+        for bot in bots:
+            if bot is not mover:
+                bot.inform_action(state.clone(), acting, action)
+        nodes = env.children(nodes, np.array([action]))
+    return baseline.values[player] + gained if baseline else env.payoffs(nodes, player)[0]
+
+
+def _step(bot: Any, state: Any) -> tuple[list[tuple[int, float]], int]:
+    """The bot's strategy and its action. If it tells no strategy, the action stands for one."""
+    if bot.provides_policy():
+        strategy, action = bot.step_with_policy(state.clone())
+    else:
+        strategy = [(action := bot.step(state.clone()), 1.0)]
+    if action not in state.legal_actions():
+        raise InputError(
+            f"The bot in seat {state.current_player()} chose the illegal action {action} after "
+            f"{state.history()}. Make it for that seat, and for game.to_openspiel()."
+        )
+    return strategy, int(action)
+
+
+def _restart(bot: Any, state: Any) -> None:
+    """OpenSpiel's C++ evaluator calls `restart`, and its Python one `restart_at`: do both."""
+    import pyspiel
+
+    bot.restart()
+    if type(bot).restart_at != pyspiel.Bot.restart_at:
+        bot.restart_at(state)
