@@ -88,11 +88,10 @@ def test_no_budget_lists_a_game_that_is_too_large_to_score(monkeypatch):
     assert trainer.match(10).episodes == 10
 
 
-def test_three_players_are_scored_and_not_matched(load):
+def test_three_players_are_scored_matched_and_bounded(load):
     game = load("kuhn_poker(players=3)")
-    assert "torchcfr.score" in refusal(deep.match, game, None)
     exact = torchcfr.score(game, torchcfr.uniform_policy(game)).exploitability
-    assert "deep.exploitability_bound" in refusal(deep.match, game, None, episodes=10)
+    assert deep.match(game, None, episodes=10).episodes == 9
     assert deep.exploitability_bound(game, None, training=100, episodes=100).low < exact
 
 
