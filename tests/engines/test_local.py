@@ -1,6 +1,7 @@
 """A user's local minimizer: as written, as a program on tensors, and on both fused layouts."""
 
 from dataclasses import dataclass
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -64,8 +65,8 @@ class Forgetful(LocalMinimizer):
 
 
 def run(kind, game, algo, iterations=4):
-    solver = Solver(game, algo, engine="torch")
-    solver._engine = kind(Task(game, algo, solver.batch_shape))
+    with patch("torchcfr.solver.solver.choose_engine", return_value=kind):
+        solver = Solver(game, algo, engine=kind.name)
     solver.step(iterations)
     state = solver.state
     scores = solver._engine.score(state.average)
@@ -131,8 +132,8 @@ def test_a_batch_of_holdem_with_a_tremble(alternating):
 
 
 def test_state_that_will_not_fit_is_refused(load, monkeypatch):
-    monkeypatch.setattr("torchcfr.engines.base.available_on", lambda device: 10**9)
-    with pytest.raises(InputError, match=r"needs about 1\.6 GB"):
+    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 10**9)
+    with pytest.raises(InputError, match=r"needs 1\.6 GB"):
         Solver(load("leduc"), Everything(torch.ones(10_000)))
 
 

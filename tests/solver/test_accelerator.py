@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from torchcfr import InputError, Solver, matrix_game, solve
+from torchcfr._util.devices import synchronize
 from torchcfr.engines.eager import TorchEngine
-from torchcfr.solver import accelerator
 
 GAME = matrix_game([[3, -1], [-2, 4]])
 
@@ -32,7 +32,7 @@ def test_only_an_accelerator_is_waited_for(monkeypatch):
     waited = []
     monkeypatch.setattr(torch.accelerator, "synchronize", waited.append)
     for name in "cpu", "meta", "cuda:1":
-        accelerator.synchronize(torch.device(name))
+        synchronize(torch.device(name))
     assert waited == [torch.device("cuda:1")]
 
 

@@ -88,7 +88,7 @@ def test_action_values():
         ({"iterations": "many"}, "iterations must be a whole number"),
         ({"target": float("nan")}, "target must be"),
         ({"time_limit": -1}, "time_limit must be"),
-        ({"engine": "gpu"}, "auto, fused, torch"),
+        ({"engine": "gpu"}, "auto, fused, triton, torch"),
         ({"dtype": torch.float16}, "float32, float64"),
         ({"device": "gpu"}, "Unknown device"),
         ({"device": "cuda:99"}, "Use device=cpu"),

@@ -54,3 +54,11 @@ def finest(numbers: Any, device: torch.device) -> Tensor:
 def convert(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """`tensor.to(device, dtype)`, with no float64 ever on the side that is in float32."""
     return tensor.to(device).to(dtype) if dtype == torch.float64 else tensor.to(dtype).to(device)
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait for the work that is queued on `device`, so that a clock times the work itself."""
+    if device.type in ("cpu", "meta"):
+        return
+    if hasattr(torch.get_device_module(device), "synchronize"):  # a backend may have no queue
+        torch.accelerator.synchronize(device)

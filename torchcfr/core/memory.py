@@ -30,6 +30,21 @@ def block_buffers(shape: Sequence[int], itemsize: int) -> int:
     return max((sum(shape) + max(shape)) * itemsize, 2 * max(shape) * 8)
 
 
+def require_memory(
+    needed: float, device: torch.device, subject: str, remedy: str, dtype: torch.dtype | None = None
+) -> None:
+    """Raise `TooLargeError` unless `needed` bytes are free on `device`.
+
+    `subject` begins the message, `remedy` ends it, and `dtype` is the precision counted.
+    """
+    if needed > LEAST_CHECKED and needed > (free := available_on(device)):
+        precision = f" in float{8 * dtype.itemsize}" if dtype else ""
+        raise TooLargeError(
+            f"{subject} needs {format_bytes(int(needed))} of memory{precision}, but "
+            f"{format_bytes(free)} is free on the {device.type}. {remedy}"
+        )
+
+
 def check_fit(
     name: str,
     sequences: int,
@@ -41,25 +56,14 @@ def check_fit(
     extra: int = 0,
     device: torch.device = CPU,
 ) -> None:
-    """`smaller` says how to shrink the game. Each member takes `extra` bytes more."""
+    """Refuse a game whose state alone will not fit. `smaller` says how to shrink it."""
     needed = estimate(sequences, itemsize, members, fused) + members * extra
-    if needed > LEAST_CHECKED and needed > (free := available_on(device)):
-        remedies = ["engine=fused"] * (not fused and device == CPU)
-        remedies += ["dtype=float32"] * (itemsize > 4) + ["a smaller batch"] * (members > 1)
-        raise TooLargeError(
-            f"{name} has {sequences:,} sequences and needs {format_bytes(needed)} of memory in "
-            f"float{8 * itemsize}, but {format_bytes(free)} is free on the {device.type}. Use "
-            f"{', '.join([*remedies, smaller])}. Warm starts, callbacks and algo=auto take more; a "
-            "saved solve continues with no second copy if start is its path."
-        )
+    require_memory(needed, device, f"{name} has {sequences:,} sequences and", f"Use {smaller}.")
 
 
 def feature_table(infosets: int, width: int) -> np.ndarray:
     """[infosets, width] zeros for `Game.features`. Filling them may take as much memory again."""
-    if (size := 4 * infosets * width) > LEAST_CHECKED and 2 * size > (free := available_on(CPU)):
-        raise TooLargeError(
-            f"The features of {infosets:,} infosets take {format_bytes(size)}, over half of the "
-            f"{format_bytes(free)} that is free. Read a part, with game.features(player, slice(0, "
-            "1000))."
-        )
+    subject = f"Listing the features of {infosets:,} infosets"
+    remedy = "Read a part, with game.features(player, slice(0, 1000))."
+    require_memory(2 * 4 * infosets * width, CPU, subject, remedy)
     return np.zeros((infosets, width), np.float32)

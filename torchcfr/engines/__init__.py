@@ -30,7 +30,6 @@ def choose_engine(name: str, task: Task) -> type[Engine]:
     for engine in engines:
         wanted = name == engine.name or (name == "auto" and engine.suits(task))
         if wanted and (obstacle := engine.obstacle(task)) is None:
-            task.check_memory()
             return engine
     raise InputError(f"The {name} engine {obstacle}. Use engine=torch or engine=auto.")
 

@@ -2,18 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchcfr._util.memory import available_on, format_bytes
 from torchcfr.compiler.programs import kernel_update, rule_update
 from torchcfr.compiler.symbols import UntraceableError
 from torchcfr.compiler.tracing import Program, setting_of, trace, trace_update
 from torchcfr.core.game import Game
+from torchcfr.core.memory import block_buffers, estimate
 from torchcfr.core.payoffs import DensePayoff, Payoff
 from torchcfr.core.scoring import moved_to, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
@@ -22,13 +23,14 @@ from torchcfr.errors import InputError
 from torchcfr.minimizers import LocalMinimizer, Minimizer
 from torchcfr.minimizers.infoset import STATE, Setting
 
-LOCAL_ARRAYS = 7  # for each sequence: the state, the reach, the products and what is passed up
+LOCAL_ARRAYS = 4  # beside a local minimizer's state: the reach, the products and what is passed up
 LARGE_MATRIX = 100_000  # entries
-SMALL = 10**8  # bytes, which are not worth asking the system about
 
 
 @dataclass(frozen=True)
 class Task:
+    """What an engine is asked to run."""
+
     game: Game
     minimizer: Minimizer
     batch: tuple[int, ...]
@@ -40,18 +42,10 @@ class Task:
         if self.minimizer.zero_sum_only:
             self.game.require_zero_sum(self.minimizer.name, "Use a method such as pdcfr+.")
 
-    def check_memory(self) -> None:
-        """Refuse a local minimizer that will not fit. A game's own check counts on a plain rule."""
-        if self.local is None:
-            return
-        numbers = math.prod(self.batch) * sum(self.game.payoff.shape)
-        needed = (LOCAL_ARRAYS + len(self.local.kept)) * numbers * self.game.dtype.itemsize
-        if needed > SMALL and needed > (free := available_on(self.game.device)):
-            raise InputError(
-                f"{self.minimizer.name} needs about {format_bytes(needed)} of memory here, but "
-                f"{format_bytes(free)} is free. Use dcfr, which needs less, dtype=float32 or a "
-                "smaller game."
-            )
+    @property
+    def array_bytes(self) -> int:
+        """The size of an array with a number for each sequence of each member."""
+        return math.prod(self.batch) * sum(self.game.payoff.shape) * self.game.dtype.itemsize
 
     @property
     def local(self) -> LocalMinimizer | None:
@@ -110,9 +104,19 @@ class Engine(ABC):
     def __init__(self, task: Task) -> None:
         self.game, self.minimizer, self.batch = task.game, task.minimizer, task.batch
         self.treeplexes = task.game.treeplexes
-        # [...] the members still running, or None for all. The others keep their state, and
-        # their scores may be any finite numbers.
-        self.active: Tensor | None = None
+        self.active: Tensor | None = None  # see `restricted`
+
+    @contextmanager
+    def restricted(self, active: Tensor | None) -> Iterator[None]:
+        """Within it, only the members where `active` [...] holds are worked on; with None, all.
+
+        The others keep their state, and their scores may be any finite numbers.
+        """
+        self.active = active
+        try:
+            yield
+        finally:
+            self.active = None
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
@@ -125,9 +129,10 @@ class Engine(ABC):
         return True
 
     @classmethod
-    def spare_arrays(cls, task: Task) -> int:
-        """How many arrays [S] it needs in the task's precision, beyond the fused engine's."""
-        return 0
+    def bytes(cls, task: Task) -> int:
+        """The memory that a plain rule's state and its iterations take, uncompressed."""
+        game, members = task.game, math.prod(task.batch)
+        return estimate(sum(game.payoff.shape), game.dtype.itemsize, members, fused=cls.in_place)
 
     def prepare(self, state: State, schedule: Tensor) -> None:  # noqa: B027
         """Compile what the next `advance` needs, so that this is not counted as solving."""
@@ -162,6 +167,19 @@ class KernelEngine(Engine):
     @classmethod
     def suits(cls, task: Task) -> bool:
         return not is_large_matrix(task)
+
+    @classmethod
+    def bytes(cls, task: Task) -> int:
+        game, members = task.game, math.prod(task.batch)
+        buffers = game.buffered * members * block_buffers(game.payoff.shape, game.dtype.itemsize)
+        if task.local:
+            buffers = max(buffers, LOCAL_ARRAYS * task.array_bytes)
+        return super().bytes(task) + buffers + cls.spare_arrays(task) * task.array_bytes
+
+    @classmethod
+    def spare_arrays(cls, task: Task) -> int:
+        """How many arrays [..., S] its `bytes` count beside the state and the sweeps' buffers."""
+        return 0
 
     def writable(self, state: State) -> State:
         """With contiguous tensors. Kernels trust their shapes, so a minimizer's own are checked."""

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.guards import refuse_tangents
-from torchcfr._util.memory import available_on, format_bytes
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import anywhere, transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.memory import LEAST_CHECKED
+from torchcfr.core.memory import require_memory
 from torchcfr.core.payoffs.base import NOT_LINEAR
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Pair
@@ -117,7 +116,9 @@ def _solve(
     refuse_tangents([*taus, *game.payoff.parameters])
     shapes = {"temperature" + f" {p}" * (p > 0): tau.shape[:-1] for p, tau in enumerate(taus)}
     batch = common_batch({"game": game.batch_shape} | shapes)
-    _check_memory(game, math.prod(batch) * model.bytes(sum(game.payoff.shape)))
+    needed = math.prod(batch) * model.bytes(sum(game.payoff.shape))
+    remedy = "Use a smaller game or batch, or torchcfr.solve."
+    require_memory(needed, game.device, f"qre of {game.name}", remedy)
     taus = tuple(tau.expand(*batch, 1) for tau in taus)
     certificate = Certificate(game)  # an offset changes no response, and would take digits
     centred = with_beliefs(certificate.game) if model.agent else certificate.game
@@ -194,14 +195,6 @@ def _check_game(game: Game, model: type[Point]) -> None:
             f"{game.name} has {sequences:,} sequences and {numbers:,} payoff entries. For agents "
             f"or general sums, qre takes up to {MOST_SEQUENCES:,} sequences, and {MOST_WORK:,} for "
             f"the product of the two. Use a smaller game, or {remedy}."
-        )
-
-
-def _check_memory(game: Game, needed: int) -> None:
-    if needed > LEAST_CHECKED and needed > (free := available_on(game.device)):
-        raise TooLargeError(
-            f"qre needs over {format_bytes(needed)} of memory for {game.name}, but "
-            f"{format_bytes(free)} is free. Use a smaller game or batch, or torchcfr.solve."
         )
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.indexing import added, sum_into, take
 from torchcfr.core.treeplex import Treeplex
 
 
@@ -41,7 +41,7 @@ class Response(NamedTuple):
                 value = torch.where(level.largest(fixed) < 0, value, forced)
             logs.append(log)
             if not agent:
-                values[depth - 1] = values[depth - 1].index_add(-1, level.infoset_parents, value)
+                values[depth - 1] = added(values[depth - 1], -1, level.infoset_parents, value)
         # Times 0, so that a player without a move stays in the autograd graph.
         log_strategy = torch.cat([values[0] * 0, *reversed(logs)], -1)
         strategy = log_strategy.exp()

@@ -1,6 +1,5 @@
-"""Driving an engine: starts, stopping, resuming and the gradient of the value."""
+"""One loop that drives an engine. Begin with `solver.py`."""
 
-from torchcfr.solver.run import solve
-from torchcfr.solver.solver import Solver
+from torchcfr.solver.solver import Solver, solve
 
 __all__ = ["Solver", "solve"]

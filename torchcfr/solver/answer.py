@@ -1,24 +1,30 @@
-"""From an engine's scores to what a solve reports: certified figures, and the target's fate."""
+"""The answer of a solve: its strategies, their certified scores, and whether they meet a target.
+
+Without a zero sum, the state's memory has more. "joint/p" [..., S] is player p's weighted sum of
+utilities over the iterations, with what the player earned taken from the empty sequence, so that a
+best response to it gains the player's regret. "best/p" [..., S] and "best" [...] are the least
+exploitable answer so far, and its exploitability.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcfr._util.devices import convert
 from torchcfr._util.precision import times_power_of_2
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.scoring import moved_to, strategies_of
-from torchcfr.core.state import Pair, Scores, State
+from torchcfr.core.scoring import moved_to, reaches_of, strategies_of
+from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.engines import Engine
 from torchcfr.errors import InputError
 from torchcfr.minimizers import BUILTIN, Auto, Minimizer
 from torchcfr.results.solution import Solution
-from torchcfr.solver.general import cce_gap
 
 # Up to this many sequences, a float32 policy is scored as it is returned. Beyond, a copy would cost
 # much memory, and the weights are scored that it is the rounding of.
@@ -27,6 +33,8 @@ MOST_ROUNDED = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
+    """Turns an engine's scores into float64 scores of the game as the user gave it."""
+
     engine: Engine
     certificate: Certificate
     exponent: Tensor | None = None  # [...] the engine's payoffs are divided by 2 to this power
@@ -44,9 +52,16 @@ class Scorer:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """Strategies, as `weights` [..., S] that are yet to be normalised, and their scores."""
+
     scorer: Scorer
     weights: Pair
     rough: Scores  # the engine's
+    best: Mapping[str, Tensor] | None = None  # the memory's "best" entries, with it taken in
+
+    def remembered(self, state: State) -> State:
+        """`state`, in which this answer competes with later ones, if the best is kept."""
+        return replace(state, memory={**state.memory, **self.best}) if self.best else state
 
     @cached_property
     def scores(self) -> Scores:
@@ -71,6 +86,7 @@ class Answer:
         return likely & (figure + rounding * (2 * rounding <= target) <= target)
 
     def shortfall(self, algo: Minimizer, iterations: int, target: float) -> str | None:
+        """A message on how far `target` was missed and what to do; None if it was met."""
         if (converged := self.converged(target)).all():
             return None
         game, figures = self.scorer.engine.game, self.scores.exploitability.detach()
@@ -131,7 +147,19 @@ class Answer:
         return strategies_of(exact, moved_to(exact, played))
 
 
-def check_answer(algo: Minimizer, state: State, weights: Pair, scores: Scores) -> None:
+def find_answer(scorer: Scorer, algo: Minimizer, state: State) -> Answer:
+    """The minimizer's answer in `state`, or an earlier one that was kept and is better."""
+    engine = scorer.engine
+    found = algo.answer(state, engine)
+    if engine.game.device.type != "meta":
+        _check(algo, state, *found)
+    if not has_best(engine.game, algo):
+        return Answer(scorer, *found)
+    best, found = best_so_far(state, found, engine)
+    return Answer(scorer, *found, best)
+
+
+def _check(algo: Minimizer, state: State, weights: Pair, scores: Scores) -> None:
     own = type(algo) not in BUILTIN
     if own and any((tensor < 0).any() for tensor in (*weights, *state.strategy)):
         raise InputError(
@@ -144,3 +172,54 @@ def check_answer(algo: Minimizer, state: State, weights: Pair, scores: Scores) -
             f"{algo.name} overflowed or gave NaN by iteration {state.t:,}. {cause} its "
             "hyperparameters, or scale the payoffs down."
         )
+
+
+def has_joint(game: Game, algo: Minimizer) -> bool:
+    """Whether the joint average is kept. Under alternating updates it approaches nothing."""
+    return not (game.zero_sum or algo.alternating)
+
+
+def has_best(game: Game, algo: Minimizer) -> bool:
+    """Whether the best answer is kept, since later ones need not be better."""
+    return algo.keeps_best and not game.zero_sum
+
+
+def add_to_joint(game: Game, state: State, averaging: Tensor, active: Tensor | None) -> State:
+    """Take in the strategies that the next iteration plays, whose `averaging` factor is [...]."""
+    reaches, memory = reaches_of(game, state.strategy), dict(state.memory)
+    for player, reach in enumerate(reaches):
+        utility = game.payoff.utility(player, reaches)
+        earned = pad((reach * utility).sum(-1, keepdim=True), (0, reach.shape[-1] - 1))
+        before = memory.get(key := f"joint/{player}", torch.zeros_like(reach))
+        after = before * averaging[..., None] + (utility - earned)
+        memory[key] = after if active is None else choose(active, after, before)
+    return replace(state, memory=memory)
+
+
+def cce_gap(game: Game, state: State) -> Tensor | None:
+    """[...] the sum of the players' positive regrets, over the sum of the weights."""
+    if "joint/0" not in state.memory:
+        return None
+    regrets = [
+        treeplex.best_action_values(state.memory[f"joint/{player}"])[..., 0].clamp(min=0)
+        for player, treeplex in enumerate(game.treeplexes)
+    ]
+    return torch.stack(regrets).sum(0) / state.average[0][..., 0]
+
+
+def best_so_far(
+    state: State, answer: tuple[Pair, Scores], engine: Engine
+) -> tuple[dict[str, Tensor], tuple[Pair, Scores]]:
+    """The memory's new "best" entries, and the better of `answer` and the best before it."""
+    (weights, scores), memory = answer, state.memory
+    figure = scores.exploitability.detach()
+    better = figure <= memory.get("best", figure)
+    better = better if engine.active is None else better & engine.active
+    entries = {"best": torch.where(better, figure, memory.get("best", figure + torch.inf))}
+    for player, new in enumerate(weights):
+        key, new = f"best/{player}", new.clone()  # the engine may write over its own
+        entries[key] = choose(better, new, memory.get(key, new))
+    if not better.all():
+        best = tuple(entries[f"best/{player}"] for player in range(len(weights)))
+        answer = best, engine.score(best)
+    return entries, answer

@@ -28,6 +28,10 @@ def next_check(t: int) -> int:
     return (t // stride + 1) * stride
 
 
+def is_check(t: int) -> bool:
+    return t > 0 and t == next_check(t - 1)
+
+
 def first_slice(game: Game, batch: tuple[int, ...]) -> int:
     """How many iterations are surely quick, before any has been timed."""
     work = math.prod(batch) * sum(game.payoff.shape)

@@ -1,4 +1,9 @@
-"""The state that a solve starts from: nothing, a policy, or a solution that it continues."""
+"""What a solve starts from: the game as the iterations play it, and their first state.
+
+That game has no offset in its payoffs, and they are of a size that the solve's precision holds.
+Scaling is by a power of 2, and so exact; the state's memory has its "exponent" [...], if any.
+The state is blank, plays a given policy (a warm start), or is a solution's (a resumed run).
+"""
 
 import math
 from dataclasses import replace
@@ -8,25 +13,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
-from torchcfr.core.compression import COMPRESSED, is_compressed, widened
+from torchcfr.core.certificate import Certificate
+from torchcfr.core.compression import COMPRESSED, compressed, is_compressed, widened
 from torchcfr.core.game import Game
-from torchcfr.core.memory import FUSED_ARRAYS
+from torchcfr.core.memory import FUSED_ARRAYS, require_memory
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import reaches_of, strategies_of
 from torchcfr.core.state import Pair, State
 from torchcfr.core.wide import check_index
-from torchcfr.engines import Engine, Task
+from torchcfr.engines import Engine, Task, TorchEngine
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.solution import Solution
 from torchcfr.results.storage.algos import describe_algo
 from torchcfr.results.storage.compare import algo_differences, align, refusal
 from torchcfr.results.storage.states import map_state
+from torchcfr.solver.answer import add_to_joint, has_joint
 
 # A warm start's regret at an infoset, in units of its action values. With less, the first updates
 # throw the policy away; with more, they hardly move it. Discounting soon takes most of it.
 FIRMNESS, FIRMNESS_UNDISCOUNTED = 20, 5
+EXPONENT = "exponent"
+# Beyond 2 to these powers, squares of regrets overflow, or small reach times a payoff underflows.
+LIMITS = {torch.float32: 40, torch.float64: 300}
 
 
 def continued(minimizer: Minimizer, start: Any) -> Minimizer:
@@ -57,20 +68,97 @@ def game_to_solve(game: Game, minimizer: Minimizer, start: Any) -> Game:
     return game if start is None else as_policy(game, start, widen=True).game
 
 
-def check_memory(task: Task, engine: type[Engine], start: Any, own: bool) -> None:
-    """No one else holds an `own` start. A warm start is worked out in torch, on any engine."""
-    resumed = isinstance(start, Solution)
+def placed(
+    given: Game, device: torch.device | str | None, dtype: torch.dtype | str | None
+) -> tuple[Game, Game]:
+    """The game on the device and in the precision of the solve, and one that has lost no digit."""
+    game = given.to(device, dtype)
+    if game.dtype.itemsize >= given.dtype.itemsize:
+        return game, game
+    # A copy, so that `solution.game` can be told from the user's own object when a run continues.
+    return game, replace(given.to(with_float64(game.device)))
+
+
+def played_game(game: Game, certificate: Certificate, exponent: Tensor | None) -> Game:
+    """`game`, which is the certificate's in the precision of the solve, as it is to be played."""
+    if exponent is None and certificate.offset is None:
+        return game
+    centred, nothing = certificate.game, torch.zeros_like(certificate.largest)  # type: ignore[arg-type]
+    scaled = centred if exponent is None else centred.rescaled(nothing, exponent)
+    return (scaled or centred).to(game.device, game.dtype)
+
+
+def exponent_of(
+    certificate: Certificate, algo: Minimizer, dtype: torch.dtype, start: object
+) -> Tensor | None:
+    """[...] the power of 2 to divide each game's payoffs by; None if all can stay."""
+    if isinstance(start, Solution):  # its regrets are in its own units
+        kept = start.state.memory.get(EXPONENT)
+        return (
+            None
+            if kept is None or certificate.largest is None
+            else kept.to(certificate.game.device)
+        )
+    if certificate.largest is None:
+        return None
+    exponent = certificate.largest.amax(-1).frexp().exponent.long()
+    extreme = exponent.abs() > LIMITS[dtype]
+    # Just inside the limit, so that the small payoffs beside one huge one keep their digits.
+    exponent = extreme * (exponent - (exponent > 0) * LIMITS[dtype])
+    if not (extreme.any() and algo.scale_free):
+        return None
+    return exponent if certificate.game.rescaled(certificate.largest * 0) else None
+
+
+def check_memory(
+    task: Task, engine: type[Engine], start: Any = None, loaded: bool = False, arrays: float = 0
+) -> None:
+    """Refuse a solve that will not fit, with so many `arrays` [..., S] beside what it needs itself.
+
+    `loaded` says that `start` was read from a file for this solve, so its state needs no copy.
+    """
+    game, algo, resumed = task.game, task.minimizer, isinstance(start, Solution)
     alike = resumed and is_compressed(start.state) == task.compress
-    if own and alike and engine.in_place and start.dtype == task.game.dtype:
+    if loaded and alike and engine.in_place and start.dtype == game.dtype and not task.local:
         return
-    writable = engine.in_place and not task.batch
-    arrays: float = task.minimizer.review_arrays(task.game.treeplexes, writable)
+    arrays += algo.review_arrays(game.treeplexes, engine.in_place and not task.batch)
     arrays += len(task.local.kept) if task.local else 0
-    if task.compress and (start is None or alike):  # all arrays are of half the size
+    if task.compress and (start is None or alike):  # these and the state's are of half the size
         arrays = (arrays - FUSED_ARRAYS) / 2
-    arrays += engine.spare_arrays(task)
-    fused = engine.in_place and (start is None or resumed)
-    task.game.check_memory(math.prod(task.batch), fused, arrays)
+    arrays += any(treeplex.locks is not None for treeplex in game.treeplexes)
+    # A warm start is worked out in torch, on any engine.
+    needed = (engine if start is None or resumed else TorchEngine).bytes(task)
+
+    remedies = ["engine=fused"] * (not engine.in_place and game.device.type == "cpu")
+    remedies += ["dcfr, which keeps less"] * bool(task.local)
+    remedies += ["dtype=float32"] * (game.dtype == torch.float64)
+    remedies += ["a smaller batch"] * (math.prod(task.batch) > 1)
+    require_memory(
+        needed + arrays * task.array_bytes,
+        game.device,
+        f"{game.name} has {sum(game.payoff.shape):,} sequences and",
+        f"Use {', '.join([*remedies, game.smaller])}. Warm starts, callbacks and algo=auto take "
+        "more; a saved solve continues with no second copy if start is its path.",
+        game.dtype,
+    )
+
+
+def starting_state(
+    task: Task, exact: Game, start: Any, loaded: bool, exponent: Tensor | None
+) -> State:
+    """The state before the first step. A `Solution` in `start` must be of the game `exact`."""
+    game, algo, resumed = task.game, task.minimizer, isinstance(start, Solution)
+    if resumed:
+        state = _resumed(task, exact.detach(), start, copy=not loaded)
+    else:
+        state = first_state(game, algo, task.batch, start, task.compress)
+    state = compressed(state) if task.compress else state
+    if exponent is not None:
+        kept = exponent.expand(task.batch).to(game.device, copy=True)
+        state = replace(state, memory={**state.memory, EXPONENT: kept})
+    if has_joint(game, algo) and state.t and not resumed:  # a warm start is the first iteration
+        state = add_to_joint(game, state, state.average[0].new_zeros(()), None)
+    return state
 
 
 def first_state(
@@ -95,8 +183,8 @@ def first_state(
     return minimizer.start(State(0, zeros(regret), uniform, zeros(average)))
 
 
-def resumed_state(task: Task, exact: Game, start: Solution, copy: bool) -> State:
-    """The state of `start`, as the task needs it. It must be of the game `exact`."""
+def _resumed(task: Task, exact: Game, start: Solution, copy: bool) -> State:
+    """The state of `start`, in the task's order of sequences, precision and device."""
     game, batch, sources = task.game, task.batch, align(exact, start.game)
     if start.value.shape != batch:
         raise refusal("batch", f"its shape was {list(start.value.shape)}, not {list(batch)}")

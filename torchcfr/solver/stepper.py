@@ -3,6 +3,7 @@
 Shapes: S a player's sequences in treeplex order, `...` the batch of the game and hyperparameters.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -26,8 +27,7 @@ from torchcfr.errors import InputError, check_count, common_batch
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer, as_minimizer, positive
 from torchcfr.results.solution import Solution
-from torchcfr.solver.answer import Answer, Scorer
-from torchcfr.solver.general import add_to_joint, has_best, has_joint, keep_best
+from torchcfr.solver.answer import Answer, Scorer, add_to_joint, best_so_far, has_best, has_joint
 from torchcfr.solver.schedule import Coefficients
 from torchcfr.solver.starts import first_state
 
@@ -36,6 +36,7 @@ from torchcfr.solver.starts import first_state
 class Stepper:
     """An iteration is an `update` of each player in turn. Autograd records every update.
 
+    game, algo: as `solve` takes them.
     horizon: the number of iterations to come, for a minimizer whose schedule depends on it.
     """
 
@@ -53,10 +54,8 @@ class Stepper:
         task = Task(self.game, self.algo, batch)
         if task.local and task.local.stages > 1:
             raise InputError(f"{self.algo.name} updates several times an iteration. Use a Solver.")
-        self._judge, self._updater = (
-            TorchEngine(task),
-            Updater(task) if self.algo.is_local else None,
-        )
+        self._engine = TorchEngine(task)
+        self._updater = Updater(task) if self.algo.is_local else None
         self._turn = 0
         self._faced = sides_of(self.game.treeplexes, self.state)
 
@@ -103,7 +102,7 @@ class Stepper:
             state = add_to_joint(self.game, state, self._row(t)[0, ..., 0], None)
         state = with_sides(state, sides, int(last))
         if last and state.t == algo.next_review(t):
-            state = algo.review(state, self._judge)
+            state = algo.review(state, self._engine)
             state = self._answer(state)[0] if has_best(self.game, algo) else state
         if last or algo.alternating:
             self._faced = sides_of(treeplexes, state)
@@ -116,15 +115,16 @@ class Stepper:
         self.state, weights = self._answer(self.state)
         certificate = Certificate(self.game)
         played = TorchEngine(
-            Task(certificate.game.to(dtype=self.game.dtype), self.algo, self._judge.batch)
+            Task(certificate.game.to(dtype=self.game.dtype), self.algo, self._engine.batch)
         )
         answer = Answer(Scorer(played, certificate), weights, played.score(weights))
         return answer.solution(self.game, self.algo, self.state, "torch", 0.0)
 
     def _answer(self, state: State) -> tuple[State, Pair]:
-        found = self.algo.answer(state, self._judge)
+        found = self.algo.answer(state, self._engine)
         if has_best(self.game, self.algo):
-            state, found = keep_best(state, found, self._judge, None)
+            best, found = best_so_far(state, found, self._engine)
+            state = replace(state, memory={**state.memory, **best})
         return state, found[0]
 
     def _row(self, t: int) -> Tensor:

@@ -5,23 +5,23 @@ import torch
 
 import torchcfr
 from torchcfr import Solver, solve
-from torchcfr.solver import remainder
+from torchcfr.solver import batch as batches
 
 
 @pytest.fixture
 def apart(monkeypatch):
-    """Runs a function with the whole batch throughout, and then with remainders of any size."""
-    sizes, pick = [], remainder.Remainder.game
+    """Runs a function with the whole batch throughout, and then compacts batches of any size."""
+    sizes, start = [], batches.SubBatch.__init__
 
-    def game(self, game):
-        sizes.append(int(self.active.sum()))
-        return pick(self, game)
+    def counted(self, larger, members):
+        sizes.append(int(members.sum()))
+        start(self, larger, members)
 
     def both(function):
-        monkeypatch.setattr(remainder, "LEAST", 10**9)
+        monkeypatch.setattr(batches, "LEAST", 10**9)
         whole = function()
-        monkeypatch.setattr(remainder, "LEAST", 4)
-        monkeypatch.setattr(remainder.Remainder, "game", game)
+        monkeypatch.setattr(batches, "LEAST", 4)
+        monkeypatch.setattr(batches.SubBatch, "__init__", counted)
         results = whole, function()
         assert sizes
         return results

@@ -1,0 +1,137 @@
+"""The members of a solve that iterate together. One game is a batch of shape ().
+
+A member that meets its target stops, as it would alone. Kernels then skip it, but schedules,
+reviews and checks are tensor operations on all members. So the last few of a large batch go on as
+a smaller one. Shapes: `...` the whole batch, n the members of a smaller one.
+"""
+
+import math
+from copy import copy
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchcfr.core.certificate import Certificate
+from torchcfr.core.game import Game
+from torchcfr.core.state import FINISHED, State, choose
+from torchcfr.engines import Engine, Task
+from torchcfr.minimizers import BUILTIN, Minimizer
+from torchcfr.solver.answer import Scorer, add_to_joint, has_joint
+from torchcfr.solver.schedule import Coefficients
+
+LEAST, SHARE = 256, 1 / 4  # it pays to compact so many members, once no more than this share runs
+
+
+def running(state: State) -> Tensor | None:
+    """[...] whether each member still runs; None if all do."""
+    finished = state.memory.get(FINISHED)
+    return finished == 0 if finished is not None and finished.any() else None
+
+
+def with_finished(state: State, finished: Tensor) -> State:
+    """`finished` [...] is the iteration at which each member stopped, or 0."""
+    return replace(state, memory={**state.memory, FINISHED: finished})
+
+
+class Batch:
+    """All the members, with their engine, their schedule and their scorer. It holds no state."""
+
+    def __init__(self, task: Task, scorer: Scorer) -> None:
+        self.task, self.engine, self.scorer = task, scorer.engine, scorer
+        self.plan(task.minimizer)
+
+    def plan(self, algo: Minimizer) -> None:
+        """Follow the schedule of `algo`, which has the task's rule."""
+        self.algo, self.coefficients = algo, Coefficients(algo, self.task.game, self.task.batch)
+
+    def advance(self, state: State, schedule: Tensor) -> State:
+        """Run the T iterations of `schedule` [T, K, ...]. With a joint average, T is 1."""
+        if has_joint(self.task.game, self.algo):
+            state = add_to_joint(self.task.game, state, schedule[0, 0], self.engine.active)
+        return self.engine.advance(state, schedule)
+
+    def review(self, state: State) -> State:
+        """The minimizer's review, such as a restart, of the members that still run."""
+        new, active = self.algo.review(state, self.engine), self.engine.active
+        return new if active is None or new is state else new.map(partial(choose, active), state)
+
+    def compacted(self, state: State) -> "Batch":
+        """The batch in which the running members of the whole `state` should go on."""
+        active = running(state)
+        return self if active is None or not self._is_sparse(active) else SubBatch(self, active)
+
+    def gather(self, whole: State) -> State:
+        """The state of these members."""
+        return whole
+
+    def scatter(self, whole: State, part: State) -> State:
+        """`whole`, with these members as they are in `part`."""
+        return part
+
+    def scatter_mask(self, mask: Tensor) -> Tensor:
+        """[...] a mask of these members, as one of the whole batch."""
+        return mask
+
+    def _is_sparse(self, active: Tensor) -> bool:
+        """Whether compacting pays, and only the state and the payoffs hold the batch."""
+        task, algo, size = self.task, self.algo, math.prod(self.task.batch)
+        if size < LEAST or task.unroll or task.compile or not task.game.zero_sum:
+            return False
+        plain = type(algo) in BUILTIN and not algo.batch_shape and task.game.payoff.linear
+        # A single member would run in other kernels, which may have to be compiled.
+        return plain and 1 < int(active.sum()) <= SHARE * size
+
+
+class SubBatch(Batch):
+    """Some `members` [...] of the whole, out of a `larger` batch, as a batch [n] of their own."""
+
+    def __init__(self, larger: Batch, members: Tensor) -> None:
+        self.whole: Batch = larger.whole if isinstance(larger, SubBatch) else larger
+        whole, self.members = self.whole, members
+        self._places = members.nonzero(as_tuple=True)
+        self._last: tuple[State, State] | None = None  # a whole state, and these members' part
+        game, shape = self._pick_game(whole.task.game), (len(self._places[0]),)
+        task = Task(game, whole.algo, shape, compress=whole.task.compress)
+        engine: Engine = type(whole.engine)(task)
+        certificate, exponent = whole.scorer.certificate, whole.scorer.exponent
+        exponent = None if exponent is None else self._pick(exponent.expand(members.shape))
+        super().__init__(task, Scorer(engine, self._pick_certificate(certificate), exponent))
+
+    def gather(self, whole: State) -> State:
+        if self._last is None or self._last[0] is not whole:
+            self._last = whole, whole.map(self._pick)
+        return self._last[1]
+
+    def scatter(self, whole: State, part: State) -> State:
+        def blank(own: Tensor) -> Tensor:
+            # For the others, a figure that a review has added is infinite, and a strategy is 0.
+            shape = self.members.shape + own.shape[1:]
+            return own.new_full(shape, math.inf if own.ndim == 1 else 0)
+
+        added = {key: blank(own) for key, own in part.memory.items() if key not in whole.memory}
+        whole = replace(whole, t=part.t, memory={**whole.memory, **added})
+        whole = whole.map(lambda tensor, own: tensor.index_put(self._places, own), part)
+        self._last = whole, part
+        return whole
+
+    def scatter_mask(self, mask: Tensor) -> Tensor:
+        return torch.zeros_like(self.members).index_put(self._places, mask)
+
+    def _pick(self, tensor: Tensor) -> Tensor:
+        """[..., *any] -> [n, *any]."""
+        return tensor[self.members.to(tensor.device)]
+
+    def _pick_rows(self, tensor: Tensor) -> Tensor:
+        """[n, k] of a tensor that broadcasts to [..., k]."""
+        return self._pick(tensor.expand(*self.members.shape, -1))
+
+    def _pick_game(self, game: Game) -> Game:
+        return replace(game, payoff=game.payoff.map(self._pick_rows))
+
+    def _pick_certificate(self, whole: Certificate) -> Certificate:
+        part, ends = copy(whole), (whole.offset, whole.largest)
+        part.game = self._pick_game(whole.game)
+        part.offset, part.largest = (None if end is None else self._pick_rows(end) for end in ends)
+        return part
