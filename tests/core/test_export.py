@@ -9,7 +9,7 @@ import torch
 
 import torchcfr
 from torchcfr import InputError, load_policy, solve
-from torchcfr.core.export.cells import from_cell, to_cell
+from torchcfr.core.tables import from_cell, to_cell
 
 FORMULAS = ["=1+1", "+x", "-x", "@SUM(A1)", "\t=1", " =1", "'quoted", "#N/A"]
 NUMBERS = ["01", "1.50", "1/2", "1-2", "1e5", "12:30", "50%", "(3)", "Mar 1", "TRUE", "", "1" * 16]

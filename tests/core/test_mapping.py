@@ -7,7 +7,7 @@ import torch
 
 import torchcfr
 from torchcfr import Decision, InputError, uniform_policy
-from torchcfr.core import keys
+from torchcfr.core import labels
 
 
 def same_names(history):
@@ -97,7 +97,7 @@ def test_a_batch_has_lists_and_a_policy_for_each_player_keeps_its_gradient():
 
 
 def test_too_many_keys_are_refused_but_still_found(load, monkeypatch):
-    monkeypatch.setattr(keys, "MOST_KEYS", 11)
+    monkeypatch.setattr(labels, "MOST_KEYS", 11)
     policy = uniform_policy(load("kuhn"))
     assert len(policy) == 12 and "1b" in policy
     with pytest.raises(InputError, match="12 infosets, too many to list"):

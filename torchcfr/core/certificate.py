@@ -21,10 +21,12 @@ EPS = torch.finfo(torch.float64).eps
 NARROW = 1 / 8
 LARGE = 1e3  # a value beyond this is taken out too, where the gains are near its rounding
 
-Strategies = Callable[[], Pair]  # makes those that were scored, in float64; seldom called
+Strategies = Callable[[], Pair]  # gives the scored strategies in float64, if they are needed
 
 
 class Certificate:
+    """Turns the scores that are found in `game`, a centred copy in float64, into the user's."""
+
     def __init__(self, game: Game) -> None:
         self.game = game.to(with_float64(game.device), torch.float64)  # less the offset
         self.offset: Tensor | None = None  # [..., W]
@@ -55,16 +57,17 @@ class Certificate:
         return scores
 
     def returned(self, game: Game, figure: Tensor) -> Tensor:
-        """A reported figure in `game`'s precision, unless an offset would leave it no digits."""
+        """A figure in the precision of the user's `game`; in float64 if it has a large offset."""
         return convert(figure, game.device, game.dtype) if self.offset is None else figure
 
     def returned_scores(self, game: Game, scores: Scores) -> Scores:
+        """`returned` of each figure."""
         if game.dtype == torch.float64:
             return scores
         return Scores(**{name: self.returned(game, getattr(scores, name)) for name in FIGURES})
 
     def size(self, scores: Scores) -> Tensor:
-        """[...] of the numbers that are added up for `scores`."""
+        """[...] about how large the numbers are that were added up for `scores`."""
         if self.largest is not None:
             return self.largest.amax(-1).expand_as(scores.exploitability)
         return scores.best.detach().abs().mean(-1).clamp(min=self.game.payoff.term_size())
@@ -83,7 +86,10 @@ class Certificate:
         return EPS * sizes.values.abs().mean(-1) * (mixed | (figure > 0))
 
     def _rest(self, scores: Scores, offset: Tensor | None = None) -> Tensor | None:
-        """[..., W] the large values that are left, as when one forbidden move hides an offset."""
+        """[..., W] the large values that are left after centring; None if there are none.
+
+        One huge penalty makes the payoffs' range wide, and so hides an offset in all the others.
+        """
         if self.largest is None or not (self.largest > LARGE).any():
             return None
         values = scores.values.detach()[..., : self.largest.shape[-1]]

@@ -1,14 +1,17 @@
-"""The treeplexes of `Game.lock` and `Game.tremble`."""
+"""Locks and trembles: the constraints on play that `Game.lock` and `Game.tremble` add."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
+from torchcfr._util.devices import with_float64
 from torchcfr._util.inputs import distribution, holds_tensor
 from torchcfr._util.transforms import members, varies
-from torchcfr.core.keys import by_action_name, find_all
+from torchcfr.core.labels import by_action_name, find_all
+from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, check_amount
 
@@ -16,7 +19,60 @@ if TYPE_CHECKING:
     from torchcfr.core.game import Game
 
 
-def locked(game: "Game", strategies: Mapping[str, Any], player: int | None) -> tuple[Treeplex, ...]:
+def locked(game: "Game", model: Any, player: int | None) -> "Game":
+    """`game` with the play of `model` fixed: a table of some infosets, or a whole policy."""
+    if isinstance(model, Mapping) and not isinstance(model, Policy):
+        return replace(game, treeplexes=_with_rows(game, model, player))
+    game, players = game.without_symmetry(), game.players if player is None else [player]
+    if isinstance(model, Policy) and len(model) < game.num_infosets:  # as that of a subgame
+        for own in players:
+            game = game.lock(dict(model.items(own)), own)
+        return game
+    treeplexes = list(game.treeplexes)
+    strategies = as_model(game, model, players).strategies
+    for own in players:
+        treeplexes[own] = _locked_to(treeplexes[own], strategies[own].numpy(force=True))
+    return replace(game, treeplexes=tuple(treeplexes))
+
+
+def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
+    """The treeplexes with a probability of at least `epsilon` on each action."""
+    epsilon = check_amount("epsilon", epsilon)
+    most = max(int(treeplex.action_counts.max(initial=1)) for treeplex in game.treeplexes)
+    if epsilon * most >= 1:
+        raise InputError(
+            f"{game.name} has an infoset of {most:,} actions, which a tremble of {epsilon:g} "
+            f"leaves no choice. Make epsilon less than 1/{most}."
+        )
+    return tuple(replace(treeplex, tremble=epsilon) for treeplex in game.treeplexes)
+
+
+def unconstrained(game: "Game") -> tuple[Treeplex, ...]:
+    """The treeplexes without locks or a tremble."""
+    return tuple(replace(treeplex, locks=None, tremble=0.0) for treeplex in game.treeplexes)
+
+
+def as_model(game: "Game", model: Any, players: Sequence[int]) -> Policy:
+    """The `players`' part of a policy, in float64, and bound by no earlier lock or tremble."""
+    game = game.to(with_float64(game.device), torch.float64)
+    return as_policy(replace(game, treeplexes=unconstrained(game)), model, players=players)
+
+
+def _locked_to(treeplex: Treeplex, strategy: np.ndarray) -> Treeplex:
+    if strategy.ndim > 1:
+        raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
+    if treeplex.ties is not None and not np.allclose(strategy, strategy[treeplex.ties]):
+        raise InputError(
+            "This policy differs between tied infosets, as a best response may, and a lock holds "
+            "for them all. Score it with torchcfr.score instead."
+        )
+    return replace(treeplex, locks=np.append(-1.0, strategy[1:]) if len(strategy) > 1 else None)
+
+
+def _with_rows(
+    game: "Game", strategies: Mapping[str, Any], player: int | None
+) -> tuple[Treeplex, ...]:
+    """The treeplexes with a lock at each infoset of a table. A row of None lifts one."""
     strategies = strategies if player is None else _own_part(game, strategies, player)
     treeplexes = list(game.treeplexes)
     locks: dict[int, np.ndarray] = {}  # of the players whose locks change
@@ -33,21 +89,6 @@ def locked(game: "Game", strategies: Mapping[str, Any], player: int | None) -> t
     for owner, array in locks.items():
         treeplexes[owner] = replace(treeplexes[owner], locks=array if array.max() >= 0 else None)
     return tuple(treeplexes)
-
-
-def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
-    epsilon = check_amount("epsilon", epsilon)
-    most = max(int(treeplex.action_counts.max(initial=1)) for treeplex in game.treeplexes)
-    if epsilon * most >= 1:
-        raise InputError(
-            f"{game.name} has an infoset of {most:,} actions, which a tremble of {epsilon:g} "
-            f"leaves no choice. Make epsilon less than 1/{most}."
-        )
-    return tuple(replace(treeplex, tremble=epsilon) for treeplex in game.treeplexes)
-
-
-def unconstrained(game: "Game") -> tuple[Treeplex, ...]:
-    return tuple(replace(treeplex, locks=None, tremble=0.0) for treeplex in game.treeplexes)
 
 
 def _own_part(game: "Game", table: Mapping[str, Any], player: int) -> Mapping[str, Any]:

@@ -1,32 +1,24 @@
 """Exact values, best responses and exploitability, in differentiable torch.
 
-`policy` is anything that `as_policy` takes. Shapes: P players, S a player's sequences.
+Shapes: P players, S a player's sequences.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from torchcfr._util.devices import convert
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import transforming
+from torchcfr._util.transforms import members, through_transforms, transforming, unwrapped
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy, given_strategies
-from torchcfr.core.scoring import expected_value, reaches_of, score_strategies, strategies_of
+from torchcfr.core.scoring import reaches_of, score_strategies, strategies_of  # noqa: F401
 from torchcfr.core.state import FIGURES, Pair, Scores
-from torchcfr.core.transforms import on_plain_game
 from torchcfr.core.wide import check_index
-
-__all__ = [
-    "action_values",
-    "best_response",
-    "expected_value",
-    "exploitability",
-    "score",
-    "score_strategies",
-    "strategies_of",
-]
+from torchcfr.errors import common_batch
 
 
 @plain_modes
@@ -34,6 +26,15 @@ def score(game: Game, policy: Any) -> Scores:
     """The `values` of `policy`, the `gains` of best responses and its `exploitability`.
 
     They are found in float64, whatever the game's precision.
+
+    policy: a `Solution`, a `Policy`, an OpenSpiel policy or a table {infoset: {action:
+        probability}}; or a list with one of those, or a tensor [..., S], for each player.
+
+    >>> import torchcfr
+    >>> game = torchcfr.matrix_game([[1, 0], [0, 3]])
+    >>> scores = score(game, torchcfr.uniform_policy(game))
+    >>> scores.value.item(), scores.gains.tolist(), scores.exploitability.item()
+    (1.0, [0.5, 0.5], 0.5)
     """
     check_index(max(game.payoff.shape))
     if transforming():
@@ -62,8 +63,15 @@ def exploitability(game: Game, policy: Any) -> Tensor:
 def best_response(game: Game, policy: Any, player: int) -> Policy:
     """`policy`, with `player`'s strategy replaced by a best response to the others'.
 
-    `policy` need not have that player's strategy. The response remembers everything, so it may
-    differ between tied infosets.
+    The response remembers everything, so it may differ between tied infosets.
+
+    policy: in any form that `score` takes. It need not have that player's strategy.
+    player: who responds, from 0.
+
+    >>> import torchcfr
+    >>> game = torchcfr.matrix_game([[1, 0], [0, 3]], rows=["top", "bottom"])
+    >>> best_response(game, torchcfr.uniform_policy(game), player=0)["row"]
+    {'top': 0.0, 'bottom': 1.0}
     """
     check_index(max(game.payoff.shape))
     player = game.check_player(player)
@@ -86,7 +94,10 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
 
 @plain_modes
 def action_values(game: Game, policy: Any) -> Pair:
-    """[..., S] for each player, the counterfactual value of each action, to that player."""
+    """[..., S] for each player, the counterfactual value of each action, to that player.
+
+    policy: in any form that `score` takes. Each player follows it after the action.
+    """
     check_index(max(game.payoff.shape))
     policy = as_policy(game, policy, widen=True)
     game, reaches = policy.game, reaches_of(policy.game, policy.strategies)
@@ -97,3 +108,22 @@ def action_values(game: Game, policy: Any) -> Pair:
         return sums / sums.new_tensor(game.multiplicities(player)) if game.has_symmetry else sums
 
     return tuple(map(values, game.players))
+
+
+def on_plain_game(
+    function: Callable[..., Sequence[Any]], game: Game, vectors: Sequence[Tensor] = ()
+) -> Sequence[Any]:
+    """`function(game, *vectors)`, on plain tensors although `torch.func` is at work.
+
+    `vectors` are [..., k]. The results have the whole batch.
+    """
+    inputs, count = (*game.payoff.parameters, *vectors), len(game.payoff.parameters)
+    payoff = unwrapped(game.payoff.with_parameters([*map(members, inputs[:count])]))
+    # All get as many batch axes, so that those of `vmap` line up in front of them.
+    rank = 1 + len(common_batch({f"input {k}": t.shape[:-1] for k, t in enumerate(inputs)}))
+
+    def run(*tensors: Tensor) -> Sequence[Any]:
+        plain = replace(game, payoff=payoff.with_parameters(tensors[:count]))
+        return function(plain, *tensors[count:])
+
+    return through_transforms(run, [tensor[(None,) * (rank - tensor.ndim)] for tensor in inputs])

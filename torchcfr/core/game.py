@@ -1,8 +1,10 @@
-"""A game in sequence form."""
+"""A game in sequence form, and the restricted game that a lock with a weight makes of it."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import numpy as np
 import torch
@@ -11,20 +13,32 @@ from torch import Tensor
 
 from torchcfr._util.devices import convert, has_float64, parse_device, parse_dtype
 from torchcfr._util.display import card
+from torchcfr._util.inputs import real_tensor, show
 from torchcfr._util.precision import plain_methods, times_power_of_2
 from torchcfr._util.transforms import anywhere, lasting, members, varies
-from torchcfr.core.constraints import trembling
+from torchcfr.core.constraints import as_model, locked, trembling, unconstrained
 from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
-from torchcfr.core.keys import find_one
-from torchcfr.core.labels import Labels
+from torchcfr.core.labels import Labels, find_one
 from torchcfr.core.memory import block_buffers, check_fit
-from torchcfr.core.payoffs import DensePayoff, Payoff, Reaches
+from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff, Reaches
+from torchcfr.core.payoffs.restricted import ListedRestrictedPayoff, RestrictedPayoff
+from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.spiel import information_state_tensors, pyspiel_game_of
-from torchcfr.core.stored import KINDS, Order, operator_from_data, operator_to_data
+from torchcfr.core.stored import (
+    KINDS,
+    Order,
+    describe_game,
+    from_saved,
+    holds_code,
+    operator_from_data,
+    operator_to_data,
+    rebuild_game,
+    to_saved,
+)
 from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.errors import InputError
+from torchcfr.errors import InputError, common_batch
 
 if TYPE_CHECKING:
     from torchcfr.core.guides import Guide
@@ -38,12 +52,17 @@ __all__ = ["KINDS", "Game", "Order"]
 class Game:
     """A treeplex for each player, and a payoff.
 
-    That and labels are a whole game. A kind of game is a subclass that knows more.
+    name: for titles and messages.
+    treeplexes: each player's infosets and sequences.
+    payoff: the operator that gives what each sequence earns against the others' strategies.
+    labels: each player's names of infosets and actions.
+
+    Those make a whole game. A kind of game is a subclass that knows more.
     """
 
     kind: ClassVar[str] = "operator"  # its name in saved files
     table_limit: ClassVar[float] = 2_000_000  # the most sequences that an export may list
-    listing_limit: ClassVar[float] = 2_000_000  # and that a policy by name may have
+    listing_limit: ClassVar[float] = 2_000_000  # the most that a policy by name may have
     smaller: ClassVar[str] = "a smaller game"  # the remedy when it does not fit in memory
     buffered: ClassVar[bool] = True  # whether the fused engine holds whole reaches and utilities
 
@@ -103,7 +122,11 @@ class Game:
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | str | None = None
     ) -> Self:
-        """This game on another device or in another precision. Gradients flow back through it."""
+        """This game on another device or in another precision. Gradients flow back through it.
+
+        device: as in torch, such as "cuda"; by default, it stays.
+        dtype: float32 or float64, or its name; by default, it stays.
+        """
         device = self.device if device is None else parse_device(device)
         dtype = self.dtype if dtype is None else parse_dtype(dtype)
         if (device, dtype) == (self.device, self.dtype):
@@ -155,6 +178,11 @@ class Game:
         chance: {history: {outcome: probability [...]}} or {history: probabilities [..., outcomes]}.
 
         Two players' new payoffs make a zero-sum game if they have a constant sum and no gradient.
+
+        >>> import torchcfr
+        >>> game = torchcfr.matrix_game([[1, 0], [0, 2]], rows="ab", columns="xy")
+        >>> game.replace(payoffs={("b", "y"): 5}).terminal_payoffs().tolist()
+        [[1.0, 0.0], [0.0, 5.0]]
         """
         game = self.with_payoff(_finite(self._terminals().replace(payoffs, chance)))
         numbers = game.payoff.parameters[0]
@@ -172,10 +200,18 @@ class Game:
         player: whose part of a policy to lock, or who is meant by a name that several players use.
         weight: [...] the probability that `player` follows the policy. Chance decides that once,
             unseen by the others, so a solve gives their restricted Nash response.
-        """
-        from torchcfr.core.models import with_model  # it makes a game, which needs this module
 
-        return with_model(self, strategies, player, weight)
+        >>> import torchcfr
+        >>> pennies = torchcfr.matrix_game([[1, -1], [-1, 1]], columns=["heads", "tails"])
+        >>> biased = pennies.lock({"column": {"heads": 0.75, "tails": 0.25}})
+        >>> round(torchcfr.solve(biased, target=1e-9).value.item(), 6)
+        0.5
+        """
+        model = getattr(strategies, "policy", strategies)
+        player = None if player is None else self.check_player(player)
+        if isinstance(weight, Real) and weight == 1:
+            return locked(self, model, player)
+        return RestrictedGame.of(self.without_symmetry(), model, player, weight)
 
     def tremble(self, epsilon: float) -> Self:
         """This game with a probability of at least `epsilon` on every action that is not locked.
@@ -188,9 +224,15 @@ class Game:
     def subgame(self, at: Any, policy: Any = None, *, beliefs: Any = None) -> "Game":
         """The public state `at` and all that follows it, as a game of its own.
 
-        at: one of `public_states`, an infoset's name, a history, or a hold'em line.
+        at: one of `public_states`, an infoset's name, a history, or a line of public actions.
         policy: the play that leads there, which gives the beliefs.
         beliefs: instead, each player's own reach [..., hands] of the state's `hands`, in any scale.
+
+        >>> import torchcfr
+        >>> kuhn = torchcfr.load_game("kuhn")
+        >>> after_a_bet = kuhn.subgame("1b", torchcfr.uniform_policy(kuhn))
+        >>> sorted(torchcfr.uniform_policy(after_a_bet))
+        ['0b', '1b', '2b']
         """
         if (policy is None) == (beliefs is None):
             raise InputError(
@@ -229,6 +271,7 @@ class Game:
         }
 
     def check_player(self, player: Any) -> int:
+        """`player` as an int, if the game has that player."""
         if player not in self.players:
             *first, last = map(str, self.players)
             known = f"{', '.join(first)} or {last}" if first else last
@@ -236,6 +279,7 @@ class Game:
         return int(player)
 
     def require_zero_sum(self, subject: str, remedy: str) -> None:
+        """Refuse any other game, saying that `subject` needs this and what to do instead."""
         if not self.zero_sum:
             count = len(self.players)
             cause = "is general-sum" if count == 2 else f"has {count} player{'s' * (count > 1)}"
@@ -258,11 +302,12 @@ class Game:
 
     @property
     def num_histories(self) -> int:
+        """The nodes of its tree, whether or not they are listed."""
         return len(self.current_tree().move)
 
     @property
     def num_actions(self) -> int:
-        """The distinct actions of the game's source, which a network has an output for."""
+        """How many numbers the game's source has for actions; 0 if it gives none."""
         return 0 if self.openspiel is None else self.to_openspiel().num_distinct_actions()
 
     def current_tree(self) -> Tree:
@@ -273,7 +318,7 @@ class Game:
         )
 
     def public_states(self) -> "PublicStates":
-        """The list of all that can be known to both players. A subgame begins at each."""
+        """All that both players can know in common, state by state. A subgame begins at each."""
         raise InputError(
             f"{self.name} has no public states to search from. Use an enumerated game, a public "
             "game or hold'em, or solve this one whole."
@@ -300,7 +345,7 @@ class Game:
         return replace(self, payoff=self.payoff.with_parameters([payoffs, *rest]))
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
-        """[n, F] in float32, what a network sees of these of the player's infosets."""
+        """[n, F] in float32, the information-state tensors of a slice of the player's infosets."""
         return information_state_tensors(self, player, infosets)
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
@@ -308,7 +353,7 @@ class Game:
         raise InputError(f"{self.name} is not an OpenSpiel game. Give its strategies by name.")
 
     def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
-        """The play after a line of public actions."""
+        """The play of `policy` after a `line` of public actions, in one `member` of a batch."""
         raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")
 
     def guide(self, solution: Any) -> "Guide":
@@ -343,11 +388,11 @@ class Game:
         return np.arange(self.payoff.shape[player])
 
     def multiplicities(self, player: int) -> np.ndarray:
-        """[S] how many of those each stored sequence stands for."""
+        """[S] how many sequences of `without_symmetry` each stored one stands for."""
         return np.bincount(self.representatives(player))
 
     def picked(self, pick: Callable[[Tensor], Tensor]) -> Self:
-        """Some members of its batch, which `pick` takes from a tensor [..., k]."""
+        """This game with only some members of its batch: those that `pick` takes from [..., k]."""
         return replace(self, payoff=self.payoff.map(pick)) if self.batch_shape else self
 
     def continuing(self, old: "Game") -> Self:
@@ -355,7 +400,7 @@ class Game:
         return self
 
     def differences(self, old: "Game") -> list[str]:
-        """Why a run of `old` cannot go on in this game, before their sequences are compared."""
+        """What shows at once that `old` is another game, so that its run cannot continue here."""
         if self.payoff.shape != old.payoff.shape:
             was, now = (f"{g.name} ({sum(g.payoff.shape):,} sequences)" for g in (old, self))
             return [f"it was {was}, not {now}"]
@@ -363,7 +408,7 @@ class Game:
         return ["its batch was {}, not {}".format(*batches)] * (batches[0] != batches[1])
 
     def saved_order(self, player: int) -> Order:
-        """The order of the player's sequences in a file. A released one never changes."""
+        """The order of the player's sequences in a file. Saved files depend on it."""
         return [slice(None)]
 
     def to_data(self) -> dict[str, Any]:
@@ -372,6 +417,7 @@ class Game:
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Game":
+        """The inverse of `to_data`. `data` also has the game's "name"."""
         return Game(data["name"], *operator_from_data(data))
 
     def _terminals(self) -> Terminals:
@@ -396,6 +442,115 @@ class Game:
 
 
 KINDS[Game.kind] = Game
+
+
+@plain_methods
+@dataclass(frozen=True, eq=False, repr=False)
+class RestrictedGame(Game):
+    """A game in which one player follows a model with a probability, and else plays freely.
+
+    That player's strategy in it is the free play. It has the plain game's names.
+    """
+
+    kind = "restricted"
+
+    payoff: RestrictedPayoff
+    origin: Game = field(kw_only=True)  # the plain game, before any later `to` or `lock`
+
+    @classmethod
+    def of(cls, game: Game, model: Any, player: int | None, weight: Any) -> Self:
+        if player is None:
+            raise InputError("A lock with a weight is on one player. Say which, with player=.")
+        share = real_tensor(weight, "weight")
+        if anywhere((share < 0) | (share > 1)):
+            raise InputError(f"weight is {show(weight)}. Give a probability, from 0 to 1.")
+        policy = as_model(game, model, [player])
+        strategy, treeplex = policy.strategies[player], policy.game.treeplexes[player]
+        common_batch(
+            {"game": game.batch_shape, "model": strategy.shape[:-1], "weight": share.shape}
+        )
+        return cls._around(game, player, treeplex.reach(strategy), share)
+
+    @cached_property
+    def plain(self) -> Game:
+        """The game without the model."""
+        return self.origin.with_payoff(self.payoff.plain)
+
+    def mixture(self, policy: Any) -> Policy:
+        """The model and the free play together, as a policy of the unconstrained plain game."""
+        strategies, player = list(as_policy(self, policy).strategies), self.payoff.player
+        game = replace(self.plain, treeplexes=unconstrained(self))
+        reach = self.payoff.mixture(self.treeplexes[player].reach(strategies[player]))
+        strategies[player] = game.treeplexes[player].normalize(reach)
+        return Policy(game, tuple(strategies))
+
+    def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
+        """Of the `mixture`, so that ranges and values are those that the other player meets."""
+        return self.mixture(policy).node(line, member)
+
+    def tremble(self, epsilon: float) -> Self:
+        """As `Game.tremble`. The model, like a lock, does not tremble."""
+        payoff = replace(self.payoff, plain=self.plain.tremble(epsilon).payoff)
+        return replace(super().tremble(epsilon), payoff=payoff)
+
+    def picked(self, pick: Callable[[Tensor], Tensor]) -> Self:
+        game, plain = super().picked(pick), self.plain.picked(pick)
+        return replace(game, payoff=replace(game.payoff, plain=plain.payoff), origin=plain)
+
+    def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor | None:
+        reach = self.plain.counterfactual_reach(player, self.payoff.faced(player, reaches))
+        free = 1 - self.payoff.weight if player == self.payoff.player else 1
+        return None if reach is None else free * reach
+
+    def payoff_range(self) -> tuple[Tensor, Tensor] | None:
+        return self.plain.payoff_range()
+
+    def rescaled(self, offset: Tensor, exponent: Tensor | None = None) -> Self | None:
+        if (plain := self.plain.rescaled(offset, exponent)) is None:
+            return None
+        return replace(self, payoff=replace(self.payoff, plain=plain.payoff))
+
+    def public_states(self) -> NoReturn:
+        raise InputError(
+            f"{self.name} has no subgames, since what the others believe of the model changes in "
+            "play. Take the subgame of the plain game, and lock it with a weight afterwards."
+        )
+
+    def to_openspiel(self) -> Any:
+        return self.origin.to_openspiel()
+
+    def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
+        return self.origin.openspiel_states(player, infosets)
+
+    def saved_order(self, player: int) -> Order:
+        return self.plain.saved_order(player) if self._storable else super().saved_order(player)
+
+    def to_data(self) -> dict[str, Any]:
+        if not self._storable:
+            return super().to_data()
+        payoff = self.payoff
+        model = to_saved(payoff.model.numpy(force=True), self.saved_order(payoff.player))
+        data = {"kind": self.kind, "version": 4, "plain": describe_game(self.plain)}
+        return data | {"player": payoff.player, "model": model, "weight": payoff.weight[..., 0]}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Game:
+        plain = rebuild_game(data["plain"])
+        player = plain.players.index(data["player"])
+        model = from_saved(data["model"], plain.saved_order(player), plain.payoff.shape[player])
+        return cls._around(plain, player, *map(torch.from_numpy, (model, data["weight"])))
+
+    @classmethod
+    def _around(cls, game: Game, player: int, model: Tensor, weight: Tensor) -> Self:
+        kind = ListedRestrictedPayoff if isinstance(game.payoff, ListedPayoff) else RestrictedPayoff
+        model, weight = (convert(own, game.device, game.dtype) for own in (model, weight))
+        payoff = kind(game.payoff, player, model, weight[..., None])
+        parts = f"{game.name} with a model of player {player}", game.treeplexes, payoff, game.labels
+        return cls(*parts, constant_sum=game.constant_sum, origin=game)
+
+    @cached_property
+    def _storable(self) -> bool:
+        return isinstance(self.payoff, RestrictedPayoff) and not holds_code(self.plain)
 
 
 def _finite(payoff: Payoff) -> Payoff:

@@ -25,11 +25,9 @@ brief = _brief.repr  # a history or a name for a message, cut short if it is lon
 
 
 class Terminals(ABC):
-    """Users see the terminals from left to right, whatever their positions in a payoff."""
+    """A game's T terminals. Users see them from left to right, not by the payoff's positions."""
 
-    payoff: (
-        Payoff  # the game's, with the payoffs [..., T × width] by position as its first parameter
-    )
+    payoff: Payoff  # its first parameter has the payoffs [..., T × width], by position
     shape: tuple[int, ...]  # of the terminals
     positions: np.ndarray  # [T] of the terminals from left to right
 
@@ -116,6 +114,7 @@ def as_history(key: Any) -> History:
 
 
 def branch(actions: list[str], history: History, depth: int) -> int:
+    """The number, among `actions`, of the one that `history` takes at `depth`."""
     if history[depth] not in actions:
         error = unknown(f"action (after {brief(history[:depth])})", history[depth], actions)
         raise InputError(f"{error} A history is a tuple of action names.")

@@ -17,15 +17,16 @@ from torchcfr._util.inputs import as_name, check_probabilities
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core import symmetry
 from torchcfr.core.display import first_strategies
-from torchcfr.core.export.write import export_policy, policy_frame
-from torchcfr.core.game import Game
-from torchcfr.core.keys import Key, all_keys, by_action_name, find_all, own_rows
+from torchcfr.core.labels import Key, all_keys, by_action_name, find_all, own_rows
 from torchcfr.core.spiel import infoset_name
 from torchcfr.core.state import Pair
+from torchcfr.core.tables import export_policy, policy_frame
 from torchcfr.errors import InputError, common_batch, unknown
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from torchcfr.core.game import Game
 
 # How far an infoset's probabilities may be from summing to 1, as after rounding for a file.
 TOLERANCE = 1e-3
@@ -46,9 +47,14 @@ class Policy(Mapping[Any, dict[str, Any]]):
 
     Where several players use a name, the keys are (player, name). Such a pair finds any infoset.
     Unlike other mappings, a policy is hashable, and is equal only to itself.
+
+    >>> import torchcfr
+    >>> policy = uniform_policy(torchcfr.load_game("kuhn"))
+    >>> len(policy), policy["1b"]
+    (12, {'Pass': 0.5, 'Bet': 0.5})
     """
 
-    game: Game
+    game: "Game"
     strategies: Pair  # [..., S] the probability of each sequence's last action, in treeplex order
 
     def probabilities(self, infoset: str, player: int | None = None) -> torch.Tensor:
@@ -57,7 +63,11 @@ class Policy(Mapping[Any, dict[str, Any]]):
         return self.strategies[player][..., list(self.game.treeplexes[player].sequences_of(index))]
 
     def strategy(self, infoset: str, player: int | None = None) -> dict[str, Any]:
-        """Action name -> probability at one infoset. For a batch, each is a nested list."""
+        """Action name -> probability at one infoset. For a batch, each is a nested list.
+
+        infoset: its name.
+        player: whose it is, where several players use that name.
+        """
         player, (index, *_) = self.game.find_infoset(infoset, player)
         shares = self.probabilities(infoset, player).movedim(-1, 0).tolist()
         return dict(zip(self.game.labels[player].actions(index), shares, strict=True))
@@ -117,8 +127,8 @@ class Policy(Mapping[Any, dict[str, Any]]):
         return Policy(game.without_symmetry(), tuple(strategies)) if game.has_symmetry else self
 
     def node(self, line: Any = "", member: Any = None) -> Any:
-        """As `Solution.node`."""
-        return self.game.node(self, line, *() if member is None else [member])
+        """The play after a `line` of public actions, in a game that has lines: `Solution.node`."""
+        return self.game.node(self, line, member)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write it by name, with reach and action values, to a .csv or .json file."""
@@ -132,7 +142,7 @@ class Policy(Mapping[Any, dict[str, Any]]):
         """An OpenSpiel `TabularPolicy`, for the turn-based form of a simultaneous game."""
         self.game.check_listing(READ_A_PART)
         spiel, rows = self.game.to_openspiel(), [list(self._rows(p)) for p in self.game.players]
-        from torchcfr.core.export.tabular import KeyedPolicy, TabularPolicy, table_key
+        from torchcfr.core.spiel_policy import KeyedPolicy, TabularPolicy, table_key
 
         uses = Counter(name for own in rows for _, name, _ in own)
         shared = {name for name, count in uses.items() if count > 1}
@@ -168,13 +178,14 @@ class Policy(Mapping[Any, dict[str, Any]]):
 
 
 @plain_modes
-def uniform_policy(game: Game) -> Policy:
+def uniform_policy(game: "Game") -> Policy:
+    """The policy of `game` that plays all actions equally often, except at locked infosets."""
     return Policy(game, tuple(treeplex.uniform((), game.dtype) for treeplex in game.treeplexes))
 
 
 @plain_modes
 def as_policy(
-    game: Game, source: Any, *, widen: bool = False, players: Sequence[int] | None = None
+    game: "Game", source: Any, *, widen: bool = False, players: Sequence[int] | None = None
 ) -> Policy:
     """A policy of `game` from what a user may give as one.
 
@@ -225,7 +236,7 @@ def as_policy(
     return Policy(game, strategies)
 
 
-def given_strategies(game: Game, source: Any) -> Pair:
+def given_strategies(game: "Game", source: Any) -> Pair:
     """The tensors in `source`, unchecked, if it holds one for each player in the game's order."""
     source = getattr(source, "policy", source)
     if isinstance(source, Policy) and game.has_layout_of(source.game):
@@ -239,7 +250,7 @@ def given_strategies(game: Game, source: Any) -> Pair:
     return tuple(parts) if all(map(torch.is_tensor, parts)) else ()
 
 
-def _own_part(game: Game, player: int, source: Any) -> Any:
+def _own_part(game: "Game", player: int, source: Any) -> Any:
     """The player's strategy in `source`, as a tensor or a table."""
     if isinstance(getattr(source, "policy", source), Policy):  # its table would have no gradient
         return as_policy(game, source, widen=True, players=[player]).strategies[player]
@@ -248,7 +259,7 @@ def _own_part(game: Game, player: int, source: Any) -> Any:
     return {} if source is None else source
 
 
-def _from_full(game: Game, sources: Any, widen: bool) -> Policy:
+def _from_full(game: "Game", sources: Any, widen: bool) -> Policy:
     completed = [symmetry.completed(game, player, sources[player]) for player in game.players]
     full = as_policy(game.without_symmetry(), completed)
     stored = [symmetry.reduce(game, player, full.strategies[player]) for player in game.players]
@@ -262,7 +273,7 @@ def _from_full(game: Game, sources: Any, widen: bool) -> Policy:
     return full
 
 
-def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
+def _strategy(game: "Game", player: int, source: Any) -> torch.Tensor:
     treeplex = game.treeplexes[player]
     if isinstance(source, Mapping):
         source = _from_table(game, player, source)
@@ -283,7 +294,7 @@ def _strategy(game: Game, player: int, source: Any) -> torch.Tensor:
     return treeplex.normalize(strategy)
 
 
-def _from_table(game: Game, player: int, table: Mapping[str, Row]) -> torch.Tensor:
+def _from_table(game: "Game", player: int, table: Mapping[str, Row]) -> torch.Tensor:
     game.check_listing(GIVE_TENSORS)
     labels, table = game.labels[player], own_rows(table, player)
 
@@ -315,7 +326,7 @@ def read_row(infoset: str, actions: list[str], row: Row) -> list[float]:
     return [shares.get(action, 0.0) for action in actions]
 
 
-def _from_openspiel(game: Game, policy: Any, player: int) -> torch.Tensor:
+def _from_openspiel(game: "Game", policy: Any, player: int) -> torch.Tensor:
     import pyspiel
 
     game.check_listing(GIVE_TENSORS)
@@ -328,7 +339,7 @@ def _from_openspiel(game: Game, policy: Any, player: int) -> torch.Tensor:
 
 
 def _fill(
-    game: Game, player: int, shares: Callable[[int], list[float] | None], remedy: str
+    game: "Game", player: int, shares: Callable[[int], list[float] | None], remedy: str
 ) -> torch.Tensor:
     """`shares` gives None at an infoset that the source lacks."""
     treeplex = game.treeplexes[player]

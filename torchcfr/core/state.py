@@ -146,7 +146,7 @@ register_pytree_node(
 
 
 class Judge(Protocol):
-    """What a minimizer may know of the game between iterations."""
+    """What a minimizer may know of the game between iterations: its layout, and exact scores."""
 
     game: "Game"  # as the iterations play it
     active: Tensor | None  # [...] the members still running, or None for all

@@ -4,24 +4,26 @@ Shapes: S a player's sequences as stored, and F those of `game.without_symmetry(
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfr._util.inputs import as_name
-from torchcfr.core.game import Game
+
+if TYPE_CHECKING:
+    from torchcfr.core.game import Game
 
 
-def expand(game: Game, player: int, values: Tensor) -> Tensor:
+def expand(game: "Game", player: int, values: Tensor) -> Tensor:
     """[..., S] -> [..., F]: at each sequence, the entry of the one that is stored for it."""
     if not game.has_symmetry:
         return values
     return values[..., torch.as_tensor(game.representatives(player), device=values.device)]
 
 
-def reduce(game: Game, player: int, values: Tensor) -> Tensor | None:
+def reduce(game: "Game", player: int, values: Tensor) -> Tensor | None:
     """[..., F] -> [..., S]; None if that would lose a difference, or a gradient's."""
     firsts = np.unique(game.representatives(player), return_index=True)[1]
     kept = values[..., torch.as_tensor(firsts, device=values.device)]
@@ -29,7 +31,7 @@ def reduce(game: Game, player: int, values: Tensor) -> Tensor | None:
     return kept if alike and not values.requires_grad else None
 
 
-def tells_apart(game: Game, sources: Sequence[Any]) -> bool:
+def tells_apart(game: "Game", sources: Sequence[Any]) -> bool:
     """Whether a player's table or tensor has infosets that `game` does not store."""
     if not game.has_symmetry:
         return False
@@ -44,7 +46,7 @@ def tells_apart(game: Game, sources: Sequence[Any]) -> bool:
     return any(labels.find(name) for name in names for labels in game.labels)
 
 
-def completed(game: Game, player: int, source: Any) -> Any:
+def completed(game: "Game", player: int, source: Any) -> Any:
     """A table or tensor for the full game. An infoset left out plays as one symmetric to it."""
     if isinstance(source, Tensor) and source.shape[-1:] == (game.payoff.shape[player],):
         return expand(game, player, source)

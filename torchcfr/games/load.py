@@ -40,13 +40,19 @@ def load_game(
 ) -> Game:
     """Load a preset, an OpenSpiel string or game, or a .efg, .nfg, .csv, .tsv or .game file.
 
-    A game with more than `max_histories` histories is refused, unless it has a builder that lists
-    none. The default follows the free memory for OpenSpiel's games, and is otherwise 2,000,000.
-    The others settle how a .csv or .tsv table is read, which is otherwise inferred:
-
-    names: what has names, "rows", "columns", "both" or "neither".
+    source: a preset's name, an OpenSpiel string, a `pyspiel.Game` or a file's path. A `Game` is
+        returned as it is.
+    max_histories: a game with more is refused, unless it has a builder that lists none. The default
+        follows the free memory for OpenSpiel's games, and is otherwise 2,000,000.
+    names: what has names in a .csv or .tsv table: "rows", "columns", "both" or "neither". This and
+        the next two are inferred unless they are given.
     payoffs: whose the table holds, the "first" player's or "both" players'.
-    decimal: the decimal mark, "point" or "comma".
+    decimal: its decimal mark, "point" or "comma".
+
+    >>> load_game("kuhn")
+    Game('kuhn', infosets=12)
+    >>> load_game("kuhn_poker(players=3)").num_histories
+    617
     """
     budget = MAX_HISTORIES if max_histories is None else _checked(max_histories)
     if (names, payoffs, decimal) != (None, None, None):

@@ -124,11 +124,19 @@ def matrix_game(
 ) -> Game:
     """The game in which the row player earns `utility` [..., rows, columns] from the other.
 
-    With `others`, each player has an array of payoffs, with an axis for each player. The infosets
-    are called "row", "column", "player 2" and so on. `rows` and `columns`, or `actions` with a
-    list for each player, name their actions, which are otherwise numbered from 0.
+    The infosets are called "row", "column", "player 2" and so on.
 
-    Lists or an array of shape [a, b, 2] may be a table of pairs, so such a batch must be a tensor.
+    utility: a tensor, an array or nested lists. Lists or an array of shape [a, b, 2] may be a table
+        of pairs, so such a batch must be a tensor.
+    others: the payoffs of each further player. Then every array has an axis for each player.
+    rows, columns: the names of two players' actions, which are otherwise numbered from 0.
+    actions: instead, a list of names for each player.
+    name: for titles and messages.
+
+    >>> import torchcfr
+    >>> game = matrix_game([[1, 0], [0, 3]], rows=["top", "bottom"])
+    >>> round(torchcfr.solve(game, target=1e-9).strategy("row")["top"], 6)
+    0.75
     """
     count = 1 + max(1, len(others))
     arrays = [real_tensor(array, "The payoff") for array in (utility, *others)]

@@ -49,9 +49,21 @@ def python_game(
 ) -> Game:
     """The game in which `rules(history)` says what follows a tuple of outcomes and actions.
 
-    It returns a `Chance`, a `Decision` or, at the end, a tuple of each player's payoff. In a
-    zero-sum game of two, the first player's alone will do. Payoffs and probabilities may be
-    tensors, with a batch and with gradients.
+    rules: returns a `Chance`, a `Decision` or, at the end, a tuple of each player's payoff. In a
+        zero-sum game of two, the first player's alone will do. Payoffs and probabilities may be
+        tensors, with a batch and with gradients.
+    name: for titles and messages; by default, the function's.
+    max_histories: a game with more is refused.
+
+    >>> def guess(history):
+    ...     if not history:
+    ...         return Chance({"heads": 0.75, "tails": 0.25})
+    ...     if len(history) == 1:
+    ...         return Decision(0, "unseen", ["heads", "tails"])
+    ...     return 1 if history[0] == history[1] else -1
+    >>> import torchcfr
+    >>> round(torchcfr.solve(python_game(guess), target=1e-9).value.item(), 6)
+    0.5
     """
     walk = Walk()
     walk.run(rules, max_histories)
@@ -108,7 +120,7 @@ class Walk:
             move = self._decision(event, [*map(as_name, actions)])
         elif isinstance(event, Chance):
             actions = self._choices(event.outcomes)
-            move = self._lottery(node, event, [*map(as_name, actions)])
+            move = self._chance(node, event, [*map(as_name, actions)])
         else:
             self._end(node, event)
             return iter(())
@@ -144,7 +156,7 @@ class Walk:
             )
         return move
 
-    def _lottery(self, node: int, chance: Chance, names: list[str]) -> int:
+    def _chance(self, node: int, chance: Chance, names: list[str]) -> int:
         shares = [1 / len(names)] * len(names)
         if isinstance(chance.outcomes, Mapping):
             tensor = distribution(chance.outcomes, names, f"after {self._here()}")

@@ -12,10 +12,9 @@ from torchcfr._util.precision import plain_modes
 from torchcfr._util.records import records
 from torchcfr._util.text import at_line, loosely, parse_json, read_text
 from torchcfr._util.versions import check_version
-from torchcfr.core.export.cells import from_cell
-from torchcfr.core.export.table import KIND, VERSION, InfosetRow
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.tables import KIND, VERSION, InfosetRow, from_cell
 from torchcfr.errors import InputError
 from torchcfr.games.limits import MAX_PLAYERS
 from torchcfr.games.load import load_game
@@ -26,7 +25,11 @@ OPTIONAL = ("reach", "value", "format_version")
 
 @plain_modes
 def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
-    """The policy of `game` in a CSV or JSON file that `export` wrote."""
+    """The policy of `game` in a CSV or JSON file that `export` wrote.
+
+    game: a `Game`, or anything that `load_game` takes.
+    path: the file, which a spreadsheet or an editor may have saved since.
+    """
     if Path(path).suffix == ".npz":
         raise InputError(f"{path} is no table. {how_to_open(path)} That has the policy.")
     game = load_game(game)

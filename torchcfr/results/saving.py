@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchcfr.core.models  # noqa: F401  (it registers its kind of game)
 from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.core.compression import COMPRESSED, from_array, is_compressed, to_array
 from torchcfr.core.state import State

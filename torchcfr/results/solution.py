@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torchcfr._util.display import Markup, card, facts, note
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr._util.precision import plain_methods, plain_modes
+from torchcfr.core.display import first_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.scoring import strategies_of
@@ -19,7 +21,6 @@ from torchcfr.core.state import FINISHED, Pair, State
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.curve import Curve, NoCurveError, columns_of, members, without_repeats
-from torchcfr.results.display import show_solution
 from torchcfr.results.plotting.curves import draw_on, new_axes
 from torchcfr.results.saving import load_solution, map_settings, save_solution
 
@@ -148,7 +149,7 @@ class Solution:
 
         member: an index into the batch, if there is one.
         """
-        return self.game.node(self, line, *() if member is None else [member])
+        return self.game.node(self, line, member)
 
     def to_openspiel(self) -> Any:
         """`policy` as an OpenSpiel `TabularPolicy`."""
@@ -217,7 +218,7 @@ class Solution:
         return Policy(self.game, guarded)
 
     def _repr_html_(self) -> str:
-        return str(plain_modes(show_solution)(self))
+        return str(plain_modes(_as_card)(self))
 
     def __repr__(self) -> str:
         batch = list(self.value.shape)
@@ -232,3 +233,35 @@ class Solution:
         if self.note:
             figures += ", Nash not guaranteed" if self.game.payoff.linear else ", depth-limited"
         return f"Solution({run}, {figures})"
+
+
+def _as_card(solution: "Solution") -> Markup:
+    """What a notebook shows."""
+    game, batch, met = solution.game, list(solution.value.shape), solution.converged
+    target = None if met is None else "met" if met.all() else "missed"
+    if met is not None and batch and not met.all():
+        target = f"missed by {int((~met).sum()):,} of {met.numel():,}"
+    values = solution.values.unbind(-1)[: 1 if game.zero_sum else None]
+    figures = {
+        "batch": batch or None,
+        "exploitability": _span(solution.exploitability, 3),
+        "target": target,
+        "value" if game.zero_sum else "values": ", ".join(_span(value, 9) for value in values),
+        "CCE gap": None if solution.cce_gap is None else _span(solution.cce_gap, 3),
+        "iterations": f"{solution.iterations:,}",
+        "time": f"{solution.seconds:.3g} s on the {solution.engine} engine",
+    }
+    parts = [facts(figures), *([note(solution.note)] if solution.note else [])]
+    # The policy is made from all the weights, which would take a large game's time and memory.
+    if batch or sum(game.payoff.shape) > game.table_limit:
+        read = "Pick a member, as in solution[0]." if batch else "Read any with strategy(infoset)."
+        parts.append(note(f"{game.num_infosets:,} infosets. {read}"))
+    else:
+        parts += first_strategies(solution.policy)
+    return card(f"{game.name}, solved by {solution.algo.name}", *parts)
+
+
+def _span(figure: Tensor, digits: int) -> str:
+    """The figure, or its least and greatest in a batch."""
+    ends = (f"{end.item():.{digits}g}" for end in figure.detach().aminmax())
+    return " to ".join(dict.fromkeys(ends))

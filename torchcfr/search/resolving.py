@@ -13,7 +13,7 @@ from torch import Tensor
 from torchcfr._util.devices import convert, with_float64
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
-from torchcfr.core.keys import find_all
+from torchcfr.core.labels import find_all
 from torchcfr.core.policy import Policy, as_policy, given_strategies
 from torchcfr.core.scoring import moved_to
 from torchcfr.core.state import Pair

@@ -1,1 +1,2 @@
-"""Writing strategies by name, as CSV and JSON. docs/format.md defines the files."""
+# moved
+from torchcfr.core.tables import *  # noqa: F403

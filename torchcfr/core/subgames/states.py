@@ -21,7 +21,7 @@ from torchcfr._util.precision import plain_methods
 from torchcfr._util.transforms import anywhere
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History, as_history, branch, brief
-from torchcfr.core.keys import find_all
+from torchcfr.core.labels import find_all
 from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.scoring import reaches_of
