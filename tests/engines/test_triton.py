@@ -14,7 +14,7 @@ from tests.engines.test_local import Everything, Forgetful
 from tests.support.public import random_public
 from tests.support.twins import as_game, random_tree
 from torchcfr import InputError, Solver, matrix_game, solve
-from torchcfr.engines import Task
+from torchcfr.engines import Task, trial
 from torchcfr.engines.eager import TorchEngine
 from torchcfr.games.holdem import arrange
 from torchcfr.games.phantom.game import PhantomGame
@@ -23,7 +23,7 @@ from torchcfr.solver.starts import first_state
 
 pytest.importorskip("triton")
 from tests.support.interpreter import BUILDER, check_launch, watching
-from torchcfr.engines.triton import launch, sums, sweeps, trial
+from torchcfr.engines.triton import launch, sums, sweeps
 from torchcfr.engines.triton.engine import TritonEngine, product_of
 
 pytestmark = pytest.mark.skipif(not launch.INTERPRETED, reason="tests/devices runs it on this GPU")

@@ -18,8 +18,8 @@ from triton.backends.compiler import GPUTarget
 
 import torchcfr
 from tests.engines.test_local import Everything, Forgetful
-from torchcfr.engines import Task
-from torchcfr.engines.triton import launch, trial
+from torchcfr.engines import Task, trial
+from torchcfr.engines.triton import launch
 from torchcfr.engines.triton.engine import TritonEngine
 from torchcfr.minimizers import PDCFRPlus
 

@@ -25,7 +25,7 @@ from torchcfr.games.public.game import PublicGame
 
 # For a game that has loaded, and so is small enough for exact methods.
 TO_TRAIN = "Use torchcfr.solve."
-TO_JUDGE = "Use exact figures: torchcfr.score, or for two players deep.match without episodes."
+TO_JUDGE = "Use exact figures: torchcfr.score, or deep.match without episodes."
 
 
 def open_environment(

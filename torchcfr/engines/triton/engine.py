@@ -19,6 +19,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff, ListedPayoff, MultilinearPayoff, Payoff
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import KernelEngine, Task, most_actions, payoff_obstacle
+from torchcfr.engines.trial import fault
 from torchcfr.engines.triton import DEVICES, products
 from torchcfr.engines.triton.holdem import holdem
 from torchcfr.engines.triton.launch import ELEMENTS, INTERPRETED, Launcher, Step
@@ -158,9 +159,7 @@ class TritonEngine(KernelEngine):
             return obstacle
         if INTERPRETED:
             return None
-        from torchcfr.engines.triton.trial import fault
-
-        return fault(cls, product_of(task.game.payoff), task.game.device, task.game.dtype)
+        return fault(cls, product_of(task.game.payoff).__name__, task.game.device, task.game.dtype)
 
     @classmethod
     def spare_arrays(cls, task: Task) -> int:

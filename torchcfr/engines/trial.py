@@ -16,8 +16,6 @@ from torchcfr.core.payoffs import FactoredPayoff
 from torchcfr.core.state import State
 from torchcfr.engines.base import Engine, Task
 from torchcfr.engines.eager import TorchEngine
-from torchcfr.engines.triton.launch import LEAST_REPLAYS
-from torchcfr.engines.triton.products import Product
 from torchcfr.games.holdem import holdem
 from torchcfr.games.load import load_game
 from torchcfr.games.matrix import matrix_game
@@ -25,23 +23,24 @@ from torchcfr.minimizers import PDCFRPlus
 
 log = logging.getLogger("torchcfr")
 
+ITERATIONS = 5  # enough for a CUDA graph to be captured and replayed
 TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-9}
 
 
-def _noise(*shape: int) -> torch.Tensor:
+def noise(*shape: int) -> torch.Tensor:
     return torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
 
 def _factored() -> Game:
     game = load_game("kuhn")
-    first, second = _noise(2, game.payoff.shape[0], 3)
-    return replace(game, payoff=FactoredPayoff.of(first, _noise(3) - 0.5, second))
+    first, second = noise(2, game.payoff.shape[0], 3)
+    return replace(game, payoff=FactoredPayoff.of(first, noise(3) - 0.5, second))
 
 
 # By the name of their product. Any other operator shares its kernels with listed games.
 GAMES: dict[str, Callable[[], Game]] = {
     "listed": lambda: load_game("kuhn"),
-    "multilinear": lambda: matrix_game(*_noise(3, 2, 3, 4)),
+    "multilinear": lambda: matrix_game(*noise(3, 2, 3, 4)),
     "factored": _factored,
     "public": lambda: load_game("liars_dice(dice_sides=2)", max_histories=1),
     "holdem": lambda: holdem("Ts5s3s2s", 100, 100, "AA,QQ", "KK,QQ", "a", "a"),
@@ -50,11 +49,9 @@ GAMES: dict[str, Callable[[], Game]] = {
 
 
 @cache
-def fault(
-    kind: type[Engine], product: Product, device: torch.device, dtype: torch.dtype
-) -> str | None:
+def fault(kind: type[Engine], product: str, device: torch.device, dtype: torch.dtype) -> str | None:
     """What is wrong with this `kind` of engine here, as its `obstacle`; None if nothing is."""
-    family = product.__name__ if product.__name__ in GAMES else "listed"
+    family = product if product in GAMES else "listed"
     try:
         # As one launch, and as a graph of many.
         gaps = [
@@ -66,7 +63,7 @@ def fault(
         found = f"differs from the torch engine by {max(gaps):.1g}"
     except Exception as error:  # compilers and drivers raise anything
         log.debug("The trial of the %s kernels failed.", family, exc_info=True)
-        found = f"fails with {type(error).__name__}: {str(error).strip().splitlines()[-1:]}"
+        found = f"fails with {type(error).__name__}: {str(error).strip().rpartition(chr(10))[2]}"
     reason = f"{found} on a small {family} game on {device}"
     log.warning(
         "The triton engine %s, so engine=auto takes the slower torch engine. "
@@ -86,10 +83,10 @@ def largest_gap(
     """
     algo, game = PDCFRPlus(), game.to(dtype=torch.float64)
     size = game.payoff.probe().abs().max()
-    regret = tuple(size * (1 + _noise(own)) for own in game.payoff.shape)
+    regret = tuple(size * (1 + noise(own)) for own in game.payoff.shape)
     strategy = tuple(t.normalize(r) for t, r in zip(game.treeplexes, regret, strict=True))
     state = State(9, regret, strategy, tuple(map(torch.zeros_like, regret)))
-    times = torch.arange(10.0, 11 + LEAST_REPLAYS, dtype=torch.float64)
+    times = torch.arange(10.0, 10 + ITERATIONS, dtype=torch.float64)
     schedule = torch.stack(list(map(torch.as_tensor, algo.schedule(times, {}))), 1)
 
     def figures(engine: Engine) -> list[torch.Tensor]:
