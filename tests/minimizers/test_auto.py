@@ -91,3 +91,20 @@ def test_a_large_game_with_a_deal_is_not_restarted_early(load, monkeypatch):
     monkeypatch.setattr("torchcfr.minimizers.auto.LARGE_WARM_UP", 1)
     assert not restarted(load("kuhn"))
     assert restarted(torchcfr.matrix_game(torch.eye(50).cumsum(0)))
+
+
+def test_waiting_to_restart_pays_with_many_hands(monkeypatch):
+    def run():
+        return torchcfr.solve(game, "auto", 1000, dtype="float32")
+
+    ranges = "QQ+,AKs,AQs,KQs,76s,AKo,A5s", "JJ-77,KJs,QJs,JTs,T9s"
+    game = torchcfr.holdem("Ks8d3d2c", 100, 300, *ranges, "50%,a")
+    waited = run()
+    with monkeypatch.context() as patch:
+        patch.setattr("torchcfr.minimizers.auto.LONGEST_WAIT", 0)
+        hasty = run()
+    assert waited.state.memory["restart"] == 0 < hasty.state.memory["restart"]
+    assert waited.exploitability < hasty.exploitability / 2
+    # A run that has restarted already, as in an earlier release, goes on from there.
+    later = torchcfr.solve(game, "auto", 1100, dtype="float32", start=hasty)
+    assert later.iterations == 1100 and later.exploitability <= hasty.state.memory["record"] * 1.01

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.core import wide
-from torchcfr.core.compression import widened
+from torchcfr.core.compression import is_compressed, widened
 from torchcfr.core.state import Judge, Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.base import Minimizer, decay, discount, positive
@@ -23,6 +23,9 @@ from torchcfr.minimizers.weighted import PDCFRPlus
 WARM_UP = 8
 # They do in a large game with a deal too, where each state adds an iteration for so many sequences.
 LARGE_WARM_UP = 2**16
+# With so many states, restarts slow a zero-sum game for thousands of iterations. The first one
+# waits an iteration for every so many sequences, up to a limit.
+MANY_STATES, SEQUENCES_PER_WAIT, LONGEST_WAIT = 32, 16, 4096
 EARLY = 512  # so far into a longer warm-up, the current strategy is not worth its evaluation
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
 # discount; and the trust in the prediction. In the warm-up, and after it.
@@ -102,7 +105,7 @@ class Auto(Minimizer):
 
     def review(self, state: State, judge: Judge) -> State:
         memory, t = state.memory, state.t
-        if t < _warm_up(judge):
+        if t < max(_warm_up(judge), _wait(state, judge)):
             return state
         with torch.no_grad():
             scores = [judge.score(weights) for weights in (state.average, state.strategy)]
@@ -165,6 +168,16 @@ def _warm_up(judge: Judge) -> int:
     return states * max(WARM_UP, states // 16, large * sequences // LARGE_WARM_UP)
 
 
+def _wait(state: State, judge: Judge) -> int:
+    """The iterations to which a game of many private states extends its warm-up."""
+    many = min(treeplex.num_roots for treeplex in judge.treeplexes) >= MANY_STATES
+    # In 16 bits, rounding spoils so long an average.
+    if not (many and judge.game.zero_sum) or is_compressed(state):
+        return 0
+    sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
+    return min(sequences // SEQUENCES_PER_WAIT, LONGEST_WAIT)
+
+
 def _in_place(state: State, judge: Judge) -> bool:
     """Whether to change the state's own tensors, which may leave no room for a copy."""
     return judge.in_place and state.regret[0].ndim == 1 and _by_blocks(judge.treeplexes)
@@ -222,7 +235,7 @@ def _forget(state: State, judge: Judge) -> None:
     """
     for plex, strategy, regret in zip(judge.treeplexes, state.strategy, state.regret, strict=True):
         reached, first = strategy > 0, 0
-        parents = torch.from_numpy(plex.find_parents())
+        parents = torch.as_tensor(plex.find_parents(), device=strategy.device)
         for played, regrets in zip(
             *(wide.split(plex.blocks, t) for t in (reached, regret)), strict=True
         ):

@@ -55,7 +55,7 @@ BASELINES = (
 # The games on which the default hyperparameters are known to have been chosen.
 _XU = (*SUITES["paper"], *SUBGAMES)
 TUNED_ON: dict[str, tuple[str, ...]] = {
-    "auto": tuple(name for name in _XU if name != "battleship3"),
+    "auto": (*(name for name in _XU if name != "battleship3"), "holdem_turn"),
     "pdcfr+": _XU,
     "apdcfr+": ("leduc5", "leduc9", "leduc13"),
     "learned_dcfr": ("kuhn",),
