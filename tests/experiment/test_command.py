@@ -66,7 +66,7 @@ def test_the_leduc_run(capsys):
     content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     hparams = metadata.parse_session_start_info_plugin_data(content).hparams
     assert hparams["algo"].string_value == "pdcfr+"
-    assert "alpha=2.3" in hparams["algo settings"].string_value
+    assert "alpha=2.3" in hparams["whole algo"].string_value
     assert "iterations" not in hparams  # the budget; the scalar has those that ran
 
 

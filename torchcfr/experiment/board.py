@@ -18,8 +18,11 @@ from torchcfr.experiment.settings import Settings, flatten
 
 # The logarithm of an exploitability of exactly 0 is drawn here, below float64's rounding.
 FLOOR = 1e-17
-# TensorBoard's parallel coordinates drop a run that lacks a column, so these are common to all.
-METRICS = ("log10_exploitability", "exploitability", "value", "iterations", "seconds")
+# TensorBoard's parallel coordinates drop a run that lacks a ticked column. It ticks the first five.
+METRICS = (
+    *("log10_exploitability", "exploitability", "value", "iterations", "seconds"),
+    *("current_exploitability", "nash_conv", "episodes", "nodes", "exploitability_bound/estimate"),
+)
 
 
 class EventWriter:
@@ -76,7 +79,8 @@ def _columns(hyperparameters: dict[str, Any]) -> Summary:
     experiment = api_pb2.Experiment()
     for name, value in hyperparameters.items():
         kind = {str: "STRING", bool: "BOOL"}.get(type(value), "FLOAT64")
-        experiment.hparam_infos.add(name=name, type=f"DATA_TYPE_{kind}")
+        leads = name.startswith(("game", "algo"))  # it lists those that differ first, then by name
+        experiment.hparam_infos.add(name=name, type=f"DATA_TYPE_{kind}", differs=leads)
     for tag in METRICS:
         experiment.metric_infos.add(name=api_pb2.MetricName(tag=tag))
     data = metadata.create_summary_metadata(
@@ -97,7 +101,7 @@ def hyperparameters(
         words = (
             f"{k}={v}" for k, v in given if v is not None and k not in ("source", "max_histories")
         )
-        table[f"{group} settings"] = ", ".join(words) or "none"
+        table[f"whole {group}"] = ", ".join(words) or "none"
     table |= {key: facts.get(key, settings[key]) for key in ("engine", "device", "dtype")}
     table |= {key: str(settings.get(key)).lower() for key in ("target", "seed")}
     return {key: v if isinstance(v, int | float) else str(v) for key, v in table.items()}
