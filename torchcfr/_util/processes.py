@@ -1,16 +1,24 @@
-"""One function over many inputs, in worker processes of one thread each."""
+"""A pool of worker processes, and a parallel `map` on it.
 
+OpenSpiel's workers import this, so it imports torch only where that is needed.
+"""
+
+import atexit
 import multiprocessing
 import os
+import pickle
 import signal
+import subprocess
+import sys
 import threading
+import traceback
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from typing import Any, TypeVar
-
-import torch
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from queue import SimpleQueue
+from typing import Any, NamedTuple, Self, TypeVar
 
 from torchcfr.errors import InputError
 
@@ -19,39 +27,169 @@ B = TypeVar("B")
 
 AHEAD = 4  # inputs for each worker that may wait, so that a slow one does not idle the others
 
-_functions: list[Callable[[Any], Any]] = []  # in a worker, the one that it runs
+
+class WorkerLostError(InputError):
+    """A worker process ended before it answered."""
+
+
+class Worker(NamedTuple):
+    """The parent's hold on a process that answers each request with `_answer`."""
+
+    send: Callable[[Any], object]
+    receive: Callable[[], Any]
+    kill: Callable[[], object]
+    close: Callable[[], object]  # waits for its end, and frees its pipes
+
+
+class Pool:
+    """Workers that each take one request at a time. Leaving its `with` block kills them.
+
+    The standard library's executor cannot end a worker in mid-task, as Ctrl-C must.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._processes: list[Worker] = []
+        self._idle: SimpleQueue[Worker] = SimpleQueue()
+        self._threads = ThreadPoolExecutor(count)  # they start with the first `submit`
+
+    def launch(self, start: Callable[[], Worker]) -> None:
+        for _ in range(self.count):
+            self._processes.append(worker := start())
+            self._idle.put(worker)
+
+    def call(self, request: Any) -> Any:
+        """An idle worker's answer to `request`. What the worker raises is raised here."""
+        worker = self._idle.get()
+        try:
+            worker.send(request)
+            result, error = worker.receive()
+        except (OSError, EOFError, pickle.UnpicklingError):
+            raise WorkerLostError(
+                "A worker was killed, perhaps for lack of memory. Use fewer."
+            ) from None
+        finally:
+            self._idle.put(worker)
+        if error is not None:
+            raise error
+        return result
+
+    def submit(self, function: Callable[..., B], *arguments: Any) -> Future[B]:
+        """Run a `function` that uses `call`, without waiting for it."""
+        return self._threads.submit(function, *arguments)
+
+    def __enter__(self) -> Self:
+        atexit.register(self.__exit__)  # or Python would wait for the workers of an open pool
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        atexit.unregister(self.__exit__)
+        workers, self._processes = self._processes, []
+        for worker in workers:
+            worker.kill()
+        self._threads.shutdown(cancel_futures=True)
+        for worker in workers:
+            worker.close()
 
 
 def in_order(
     function: Callable[[A], B], inputs: Iterable[A], workers: int
 ) -> Generator[B, None, None]:
-    """`map`, lazily. Closing it ends the workers. With one worker, it runs in this process.
+    """`map`, lazily, in `workers` processes of one thread each. Closing it ends them.
 
-    `function` goes to each worker once, and where they are forked it need not be picklable.
+    With one worker, it runs in this process. `function` goes to each worker once, and where they
+    are forked it need not be picklable.
     """
     if workers == 1:
         yield from map(function, inputs)
         return
     _check_start()
-    pool = ProcessPoolExecutor(workers, initializer=_begin, initargs=(function,))
     pending: deque[Future[B]] = deque()
-    try:
+    with Pool(workers) as pool:
+        pool.launch(partial(_child, function))
         for item in inputs:
-            pending.append(pool.submit(_call, item))
+            pending.append(pool.submit(pool.call, item))
             if len(pending) > AHEAD * workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-    except BrokenProcessPool:
-        raise InputError("A worker was killed, perhaps for lack of memory. Use fewer.") from None
-    except BaseException:
-        for process in list(pool._processes.values()):  # or each would finish its work first
-            process.kill()
-        # One may die halfway through a result. The pool waits for the rest while a writer is open.
-        pool._result_queue._writer.close()  # type: ignore[attr-defined]
-        raise
+
+
+def interpreter(program: str, arguments: Sequence[str]) -> Worker:
+    """A fresh Python of one thread, which runs a `program` that ends in `serve`.
+
+    Unlike a child of `multiprocessing`, it neither forks nor runs the user's script again, and a
+    daemonic process may start it.
+    """
+    process: Any = subprocess.Popen(
+        [sys.executable, "-P", "-c", program, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+    )
+
+    def close() -> None:
+        with suppress(OSError), process:
+            pass
+
+    send, receive = partial(_dump, process.stdin), partial(pickle.load, process.stdout)
+    return Worker(send, receive, process.kill, close)
+
+
+def serve(function: Callable[[Any], Any]) -> None:
+    """In an `interpreter`, answer the parent's requests with `function`."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # so that what the function prints is not taken for an answer
+    while True:
+        _dump(answers, _answer(function, pickle.load(sys.stdin.buffer)))
+
+
+def _dump(pipe: Any, message: Any) -> None:
+    pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
+    pipe.flush()
+
+
+def _answer(function: Callable[[Any], Any], request: Any) -> tuple[Any, BaseException | None]:
+    try:
+        return function(request), None
+    except BaseException as error:
+        if not isinstance(error, InputError):  # a traceback is lost on the way
+            error.add_note(f"In a worker process:\n{traceback.format_exc()}")
+        return None, error
     finally:
-        pool.shutdown(cancel_futures=True)
+        sys.stdout.flush()  # a worker ends by being killed
+
+
+def _child(function: Callable[[Any], Any]) -> Worker:
+    """A process of `multiprocessing`, started in the way that this system prefers."""
+    ours, theirs = multiprocessing.Pipe()
+    (process := multiprocessing.Process(target=_serve_child, args=(function, theirs))).start()
+    theirs.close()
+
+    def close() -> None:
+        process.join()
+        ours.close()
+
+    return Worker(ours.send, ours.recv, process.kill, close)
+
+
+def _serve_child(function: Callable[[Any], Any], pipe: Any) -> None:
+    """The parent answers Ctrl-C, and no worker outlives it."""
+    import torch
+
+    def follow() -> None:
+        parent.join()
+        os._exit(1)
+
+    parent = multiprocessing.parent_process() or multiprocessing.current_process()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    torch.set_num_threads(1)
+    threading.Thread(target=follow, daemon=True).start()
+    with suppress(EOFError, ConnectionError):  # the parent has gone
+        while True:
+            pipe.send(_answer(function, pipe.recv()))
 
 
 def _check_start() -> None:
@@ -66,22 +204,3 @@ def _check_start() -> None:
             "A worker failed as it imported your script, which each one does on this system. Put "
             'the script\'s work under `if __name__ == "__main__":`, or give workers=1.'
         )
-
-
-def _call(item: Any) -> Any:
-    return _functions[-1](item)
-
-
-def _begin(function: Callable[[Any], Any]) -> None:
-    """The parent answers Ctrl-C, and no worker outlives it."""
-
-    def follow() -> None:
-        parent.join()
-        os._exit(1)
-
-    parent = multiprocessing.parent_process() or multiprocessing.current_process()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    torch.set_num_threads(1)
-    _functions.append(function)
-    threading.Thread(target=follow, daemon=True).start()

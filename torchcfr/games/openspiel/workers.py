@@ -1,32 +1,35 @@
-"""Sharing the walk among processes.
+"""Sharing the walk of an OpenSpiel game among processes, which load it from its string.
 
-They are fresh interpreters that load the game from its string. Neither `multiprocessing` nor a fork
-would do: one runs the user's script again and is closed to daemonic processes, and the other is
-unsafe beside threads.
+They import this file, so it must not import torch. Where one fails, the parent walks that part
+itself, and so meets the fault directly.
 """
 
 import os
-import pickle
-import subprocess
+import pathlib
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
-from pathlib import Path as FilePath
-from queue import SimpleQueue
-from typing import Any, Self
+from functools import cache, partial
+from typing import Any
 
-from torchcfr.games.openspiel.parts import Part
-from torchcfr.games.openspiel.worker import Answer, Path
+import pyspiel
+
+from torchcfr._util.processes import Pool, interpreter
+from torchcfr.core.recall import initial_state
+from torchcfr.games.openspiel.parts import Part, Pending, explore
+
+Path = tuple[int, ...]  # the actions that lead from the root to a history
+Answer = tuple[Part, list[Path]]  # what was walked, and where the walk must go on
 
 # An empty module stands in for the package, whose own would import torch into every worker.
 PROGRAM = """
 import sys, types
 package = sys.modules["torchcfr"] = types.ModuleType("torchcfr")
 package.__path__, sys.path[:] = sys.argv[1:2], sys.argv[2:]
-from torchcfr.games.openspiel.worker import serve
-serve()
+from torchcfr._util.processes import serve
+from torchcfr.games.openspiel.workers import walk_part
+serve(walk_part)
 """
 PART_SIZE = 50_000  # histories
 
@@ -38,48 +41,31 @@ class Assignment:
     part: Part | None = None
 
 
-class Workers:
-    """Processes that walk parts of the game `spec`, no deeper than `depth`. A context manager."""
+class Workers(Pool):
+    """`count` processes that walk parts of the game `spec`, no deeper than `depth`."""
 
     def __init__(self, spec: str, depth: float, count: int) -> None:
-        self._greeting, self._count = pickle.dumps((spec, depth)), count
-        self._processes: list[subprocess.Popen[bytes]] = []
-        self._idle: SimpleQueue[Any] = SimpleQueue()
-        self._threads = ThreadPoolExecutor(count)
+        super().__init__(count)
+        self._spec, self._depth = spec, depth
 
     def start(self) -> bool:
         """Whether they could be started."""
         # In a frozen or embedding program, the executable is that program.
         if not os.path.basename(sys.executable or "").lower().startswith("python"):
             return False
-        package = FilePath(__file__).parents[2]
+        folders = pathlib.Path(__file__).parents[2], *sys.path
         try:
-            for _ in range(self._count):
-                process: Any = subprocess.Popen(
-                    [sys.executable, "-P", "-c", PROGRAM, package, *map(str, sys.path)],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.DEVNULL,
-                    env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-                )
-                self._processes.append(process)
-                process.stdin.write(self._greeting)
-                self._idle.put(process)
+            self.launch(partial(interpreter, PROGRAM, list(map(str, folders))))
         except OSError:
             return False
         return True
 
     def explore(self, paths: list[Path], size: int) -> Answer | None:
-        """`explore` in an idle process; None if it fails."""
-        process = self._idle.get()
+        """Walk about `size` histories below `paths` in an idle process; None if that fails."""
         try:
-            pickle.dump((paths, size), process.stdin)
-            process.stdin.flush()
-            return pickle.load(process.stdout)
-        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
+            return self.call((self._spec, self._depth, paths, size))
+        except Exception:
             return None
-        finally:
-            self._idle.put(process)
 
     def parts(self, paths: list[Path], here: Callable[[list[Path]], Answer]) -> Iterator[Part]:
         """The parts below `paths`, in the order of a walk by one process.
@@ -104,21 +90,33 @@ class Workers:
 
     def _assign(self, tasks: list[Assignment]) -> None:
         # Twice as many as can run, so that no worker idles while its last part is merged.
-        free = 2 * self._count - sum(task.running is not None for task in tasks)
+        free = 2 * self.count - sum(task.running is not None for task in tasks)
         waiting = [task for task in tasks if task.running is None and task.part is None]
         for task in waiting[:free]:
-            task.running = self._threads.submit(self.explore, task.paths, PART_SIZE)
+            task.running = self.submit(self.explore, task.paths, PART_SIZE)
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        for process in self._processes:
-            process.kill()
-        self._threads.shutdown(cancel_futures=True)
-        for process in self._processes:
-            with suppress(OSError), process:  # closes its pipes, and waits for it
-                pass
+def walk_part(request: tuple[str, float, list[Path], int]) -> Answer:
+    """What a worker does for `Workers.explore`."""
+    spec, depth, paths, size = request
+
+    def check(_: int, state: Any) -> None:
+        if state.move_number() > depth:
+            raise RecursionError
+
+    root = _root(spec)
+    part, left = explore([(root, path) for path in paths], size, spec, check)
+    return part, paths_of(root, left)
+
+
+def paths_of(root: Any, pending: Sequence[Pending]) -> list[Path]:
+    start = len(root.history())
+    return [(*state.history()[start:], *path) for state, path in pending]
+
+
+@cache
+def _root(spec: str) -> Any:
+    return initial_state(pyspiel.load_game(spec))
 
 
 def _halves(paths: list[Path]) -> list[Assignment]:
