@@ -10,12 +10,14 @@ from contextlib import suppress
 
 import torch
 
+from torchcfr._util.torch_private import extension_path
+
 SOFT_PAUSE = 1  # ends the threads; the next parallel operation starts new ones
 
 
 def survive_forks() -> None:
     with suppress(OSError):
-        library = ctypes.CDLL(torch._C.__file__)
+        library = ctypes.CDLL(extension_path())
         if not hasattr(library, "GOMP_parallel") or hasattr(library, "__kmpc_fork_call"):
             return
         if hasattr(library, "omp_pause_resource_all"):

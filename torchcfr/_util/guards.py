@@ -65,8 +65,7 @@ def first_order(source: Tensor) -> Tensor:
 
 def has_tangents(tensors: Iterable[Tensor]) -> bool:
     """Whether forward-mode derivatives or `torch.func` may follow any of them."""
-    transformed = torch._C._are_functorch_transforms_active()
-    return transformed or any(unpack_dual(tensor).tangent is not None for tensor in tensors)
+    return transforming() or any(unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def refuse_tangents(tensors: Iterable[Tensor]) -> None:

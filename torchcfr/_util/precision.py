@@ -8,9 +8,12 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.overrides import has_torch_function
 
 P = ParamSpec("P")
 T = TypeVar("T")
+ACCELERATOR = torch.accelerator.current_accelerator()  # of this build; it starts no driver
+AUTOCAST_DEVICES = ["cpu", ACCELERATOR.type] if ACCELERATOR else ["cpu"]
 MATMULS: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
 
@@ -25,14 +28,15 @@ def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
-        casting = torch._C._is_any_autocast_enabled()
-        moved = torch._C._len_torch_function_stack() and torch.get_default_device().type != "cpu"
+        casting = list(filter(torch.is_autocast_enabled, AUTOCAST_DEVICES))
+        # A default device is a mode of `__torch_function__`, which is quicker to rule out.
+        moved = has_torch_function((None,)) and torch.get_default_device().type != "cpu"
         coarse = any(backend.fp32_precision in ("tf32", "bf16") for backend in MATMULS)
         if not (casting or coarse or moved or torch.is_inference_mode_enabled()):
             return function(*arguments, **options)
         with ExitStack() as modes:
-            if casting:
-                modes.enter_context(torch._C._DisableAutocast())
+            for device in casting:
+                modes.enter_context(torch.autocast(device, enabled=False))
             if coarse:
                 modes.enter_context(_full_float32())
             if moved:

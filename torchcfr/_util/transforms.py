@@ -4,58 +4,31 @@ Kernels, checks and caches need plain tensors. But every solve and score already
 has ordinary gradients, so `vmap` becomes one more batch axis, and `grad` a call of autograd.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch as functorch
+
+from torchcfr._util.torch_private import lasting, members, transforming, untransformed, varies
+
+__all__ = [
+    "anywhere",
+    "lasting",
+    "members",
+    "through_transforms",
+    "transforming",
+    "unwrapped",
+    "varies",
+]
 
 Function = Callable[..., Sequence[Any]]  # tensors -> tensors, of which some may be None
-
-
-def transforming() -> bool:
-    """Whether the caller runs under a transform, and not inside `through_transforms`."""
-    return torch._C._are_functorch_transforms_active()
-
-
-@contextmanager
-def lasting() -> Iterator[None]:
-    """For tensors that outlive the call: no transform wraps them, and autograd can save them."""
-    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
-        yield
-
-
-def members(tensor: Tensor) -> Tensor:
-    """The plain numbers in `tensor`, with the axes of `vmap` first. Read them under `lasting`."""
-    if not functorch.is_functorch_wrapped_tensor(tensor):
-        return tensor
-    layers = list(_layers(tensor))
-    axes = [functorch.maybe_get_bdim(t) for t in layers if functorch.is_batchedtensor(t)]
-    with lasting():
-        plain = layers[-1].detach()
-        for done, axis in enumerate(reversed(axes)):
-            plain = plain.movedim(done + axis, done)
-    return plain
 
 
 def anywhere(mask: Any) -> bool:
     """`mask.any()`, also over the axes of `vmap`."""
     return bool((members(mask) if isinstance(mask, Tensor) else mask).any())
-
-
-def varies(tensor: Tensor) -> bool:
-    """Whether it may have a derivative, or stands for the members of a `vmap`."""
-    stack = functorch.get_interpreter_stack() or ()
-    forward = {each.level() for each in stack if each.key() == functorch.TransformType.Jvp}
-    return any(
-        layer.requires_grad
-        or functorch.is_batchedtensor(layer)
-        or (layer.is_floating_point() and functorch.maybe_get_level(layer) in forward)
-        for layer in _layers(tensor)
-    )
 
 
 def unwrapped(value: Any) -> Any:
@@ -78,7 +51,7 @@ def through_transforms(function: Function, inputs: Sequence[Tensor]) -> Sequence
 class _Plain(torch.autograd.Function):
     @staticmethod
     def forward(function: Function, *inputs: Any) -> Any:
-        with torch._C._DisableFuncTorch():
+        with untransformed():
             return tuple(out if out is None else out.detach() for out in function(*inputs))
 
     @staticmethod
@@ -151,9 +124,3 @@ def _pullback(function: Function, outputs: list[int], wanted: list[int]) -> Func
             )
 
     return pull
-
-
-def _layers(tensor: Tensor) -> Iterator[Tensor]:
-    yield tensor
-    while functorch.is_functorch_wrapped_tensor(tensor):
-        yield (tensor := functorch.get_unwrapped(tensor))

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from torchcfr._util.torch_private import with_recompile_limit
 from torchcfr.core.evaluate import score_strategies, strategies_of
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair, Scores, State, choose
@@ -59,7 +59,10 @@ def iterate(
     row: Tensor,
     tapes: Sequence[Tensor] = (),
 ) -> list[Side]:
-    """Each player's tape [6, ..., S], if there is one, gets what the adjoint needs."""
+    """One iteration of CFR: each player finds its counterfactual values and regrets, and updates.
+
+    Each player's tape [6, ..., S], if there is one, gets what the adjoint needs.
+    """
     new = list(sides)
     for player, (treeplex, side) in enumerate(zip(treeplexes, sides, strict=True)):
         reaches = [other.paths[-1] for other in (new if algo.alternating else sides)]
@@ -136,7 +139,7 @@ class TorchEngine(Engine):
             # Treeplexes and payoffs make tensors on first use, which must not be in the graph.
             self.score(self.advance(state, schedule[:1]).strategy)
             compiled = torch.compile(self._iterate, fullgraph=True, dynamic=False)
-            self._iterate = torch._dynamo.config.patch(cache_size_limit=COMPILATIONS)(compiled)
+            self._iterate = with_recompile_limit(compiled, COMPILATIONS)
             self.advance(state, schedule[[0, 0]])  # the first step may add extras to the state
             self._uncompiled = False
 
@@ -171,26 +174,34 @@ class TorchEngine(Engine):
     def _record(self, state: State, schedule: Tensor) -> State:
         """`_run` as one node of the autograd graph."""
         payoff, t, count = self._payoff, state.t, len(self._payoff.parameters)
-        tensors, layout = tree_flatten(_parts(state))
-        layouts = [layout]  # a step may add extras, so the result's is known only afterwards
+        names = [list(extras) for extras in state.extras]
+        names_after = list(names)  # a step may add extras, which is known only once it has run
 
         def run(schedule: Tensor, *inputs: Tensor) -> list[Tensor]:
-            before = State(t, *tree_unflatten(inputs[count:], layout))
+            before = _unflatten(t, inputs[count:], names)
             after = self._run(payoff.with_parameters(inputs[:count]), before, schedule)
-            outputs, layouts[0] = tree_flatten(_parts(after))
-            return outputs
+            names_after[:] = map(list, after.extras)
+            return _flatten(after)
 
         def adjoint(gradients: Sequence[Tensor], schedule: Tensor, *inputs: Tensor) -> Any:
             played = payoff.with_parameters(inputs[:count])
-            before = State(t, *tree_unflatten(inputs[count:], layout))
-            replay = partial(self._replay, played, before, schedule)
+            replay = partial(self._replay, played, _unflatten(t, inputs[count:], names), schedule)
             return pull_back(self._task, played, schedule, replay, gradients)
 
-        by_hand = adjoint if self._has_adjoint and not any(state.extras) else None
-        outputs = checkpoint(run, schedule, *payoff.parameters, *tensors, adjoint=by_hand)
-        after = State(t + len(schedule), *tree_unflatten(outputs, layouts[0]))
-        return replace(after, memory=state.memory)
+        by_hand = adjoint if self._has_adjoint and not any(names) else None
+        outputs = checkpoint(run, schedule, *payoff.parameters, *_flatten(state), adjoint=by_hand)
+        return replace(_unflatten(t + len(schedule), outputs, names_after), memory=state.memory)
 
 
-def _parts(state: State) -> tuple[Any, ...]:
-    return state.regret, state.strategy, state.average, state.extras
+def _flatten(state: State) -> list[Tensor]:
+    """The tensors that iterations change."""
+    extras = [tensor for own in state.extras for tensor in own.values()]
+    return [*state.regret, *state.strategy, *state.average, *extras]
+
+
+def _unflatten(t: int, tensors: Sequence[Tensor], names: list[list[str]]) -> State:
+    """The inverse of `_flatten`, given the `names` of each player's extras."""
+    rest = iter(tensors)
+    regret, strategy, average = (tuple(next(rest) for _ in names) for _ in range(3))
+    extras = tuple({name: next(rest) for name in own} for own in names)
+    return State(t, regret, strategy, average, extras)

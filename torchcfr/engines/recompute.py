@@ -26,9 +26,8 @@ def checkpoint(
     device = inputs[0].device
     generator = _random_state(device)
     outputs = function(*(tensor.detach() for tensor in inputs))
-    if any(output.requires_grad for output in outputs) or not _random_state(device).equal(
-        generator
-    ):
+    drew = not _random_state(device).equal(generator)
+    if drew or any(output.requires_grad for output in outputs):
         # It reads learned tensors or random numbers besides its inputs. PyTorch's way tracks both.
         return torch.utils.checkpoint.checkpoint(function, *inputs, use_reentrant=False)
     return _Replay.apply((function, adjoint), outputs, *inputs)
@@ -36,6 +35,14 @@ def checkpoint(
 
 def _random_state(device: torch.device) -> Tensor:
     return torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
+
+
+def _has_storage(tensor: Tensor) -> bool:
+    try:
+        tensor.data_ptr()
+    except RuntimeError:
+        return False
+    return True
 
 
 class _Replay(torch.autograd.Function):
@@ -48,7 +55,7 @@ class _Replay(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         # Batched gradients, as a vectorised Jacobian sends, have no storage for a kernel to read.
-        plain = all(map(torch._C._has_storage, gradients)) and not has_tangents(gradients)
+        plain = all(map(_has_storage, gradients)) and not has_tangents(gradients)
         if ctx.adjoint and plain and not torch.is_grad_enabled():
             return None, None, *ctx.adjoint(gradients, *ctx.saved_tensors)
         with torch.enable_grad():

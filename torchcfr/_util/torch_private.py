@@ -1,0 +1,72 @@
+"""Every use of PyTorch's private interface. Each is here because no public one does the job.
+
+tests/test_torch_private.py tries each by itself, and so names what a new version has broken.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch as functorch
+from torch.utils._pytree import register_pytree_node as register_pytree_node
+from torch.utils._pytree import tree_map_only as tree_map_only
+
+
+def extension_path() -> str:
+    """The shared library through which those that PyTorch links to can be reached."""
+    return str(torch._C.__file__)
+
+
+def with_recompile_limit(compiled: Callable[..., Any], limit: int) -> Callable[..., Any]:
+    """A result of `torch.compile`, whose code may be compiled for so many different inputs."""
+    return torch._dynamo.config.patch(recompile_limit=limit)(compiled)
+
+
+def untransformed() -> AbstractContextManager[Any]:
+    """Within it, `torch.func`'s transforms are off."""
+    return torch._C._DisableFuncTorch()
+
+
+def transforming() -> bool:
+    """Whether the caller runs under a transform, and not inside `through_transforms`."""
+    return torch._C._are_functorch_transforms_active()
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """For tensors that outlive the call: no transform wraps them, and autograd can save them."""
+    with untransformed(), torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def members(tensor: Tensor) -> Tensor:
+    """The plain numbers in `tensor`, with the axes of `vmap` first. Read them under `lasting`."""
+    if not functorch.is_functorch_wrapped_tensor(tensor):
+        return tensor
+    layers = list(_layers(tensor))
+    axes = [functorch.maybe_get_bdim(t) for t in layers if functorch.is_batchedtensor(t)]
+    with lasting():
+        plain = layers[-1].detach()
+        for done, axis in enumerate(reversed(axes)):
+            plain = plain.movedim(done + axis, done)
+    return plain
+
+
+def varies(tensor: Tensor) -> bool:
+    """Whether it may have a derivative, or stands for the members of a `vmap`."""
+    stack = functorch.get_interpreter_stack() or ()
+    forward = {each.level() for each in stack if each.key() == functorch.TransformType.Jvp}
+    return any(
+        layer.requires_grad
+        or functorch.is_batchedtensor(layer)
+        or (layer.is_floating_point() and functorch.maybe_get_level(layer) in forward)
+        for layer in _layers(tensor)
+    )
+
+
+def _layers(tensor: Tensor) -> Iterator[Tensor]:
+    yield tensor
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        yield (tensor := functorch.get_unwrapped(tensor))
