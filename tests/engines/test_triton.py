@@ -11,13 +11,13 @@ import torch
 import torchcfr
 from tests.engines.test_blocks import generic, opaque, tensors
 from tests.engines.test_local import Everything, Forgetful
-from tests.support.public import random_public
+from tests.support.public import card_game, random_public
 from tests.support.twins import as_game, random_tree
 from torchcfr import InputError, Solver, matrix_game, solve
 from torchcfr.engines import Task, trial
 from torchcfr.engines.eager import TorchEngine
-from torchcfr.games.holdem import arrange
 from torchcfr.games.phantom.game import PhantomGame
+from torchcfr.games.public.deck import Deck
 from torchcfr.minimizers import ALGORITHMS, PDCFRPlus
 from torchcfr.solver.starts import first_state
 
@@ -159,19 +159,24 @@ def test_a_flop_with_symmetry_rake_and_a_batch_of_ranges(monkeypatch):
     def few(*given):
         """Two turns, with two rivers and one: the interpreter takes a tenth of a second a board."""
         flop, turn, river = deal(*given)
-        kept = [[0], [0, len(turn.boards) - 1], [0, 1, len(river.boards) - 1]]
+        kept = [[0], [0, len(turn.cards) - 1], [0, 1, len(river.cards) - 1]]
         streets = zip((flop, turn, river), kept, ([0], [0, 0], [0, 0, 1]), strict=True)
         return [
-            type(s)(s.boards[k], np.array(up), s.chances[k], [s.groups[i] for i in k])
+            type(s)(s.cards[k], np.array(up), s.chances[k], [s.symmetries[i] for i in k])
             for s, k, up in streets
         ]
 
-    deal = arrange.deal_streets
-    monkeypatch.setattr(arrange, "deal_streets", few)
+    deal = Deck.deal
+    monkeypatch.setattr(Deck, "deal", few)
     ranges = torch.stack([torchcfr.games.holdem.parse_range(r) for r in ("AA,76s", "AA:0.3,76s")])
     game = torchcfr.holdem("Ks9s4s", 100, 100, ranges, "AA,QQ", "a", "a", rake=0.05)
     assert game.has_symmetry
     agree(game, iterations=1, resident=False)
+
+
+@pytest.mark.slow
+def test_one_private_card_and_a_rake_for_each_player():
+    agree(card_game(Deck(3, 2, 1), [2], rakes=(0.1, 0.3)), iterations=1, resident=False)
 
 
 @pytest.mark.slow

@@ -2,11 +2,16 @@
 
 import itertools
 import random
+from functools import partial
 
+import numpy as np
 import torch
 
 import torchcfr
 from torchcfr import Chance, Decision
+from torchcfr.core.labels import ListedLabels
+from torchcfr.games.public.betting import BettingTree, CardGame, PublicNode, lay_out
+from torchcfr.games.public.ranked import RankedPayoff
 
 
 def random_rules(seed, hands, depth=4, scale=1.0):
@@ -75,3 +80,50 @@ def exported(policy, path):
     policy.export(path)
     rows = [line.split(",") for line in path.read_text().splitlines()[1:]]
     return [row[:3] for row in rows], [float(cell or "inf") for row in rows for cell in row[3:]]
+
+
+def strengths(deck, hands, boards):
+    """[B, H] an order of the hands that goes by ranks, pairs and shared suits, and has ties."""
+    own, public = deck.hands[hands][None, :, :, None], boards[:, None, None, :]
+    pairs = (own // deck.suits == public // deck.suits).sum((2, 3))
+    suited = (own % deck.suits == public % deck.suits).sum((2, 3))
+    return 20 * pairs + 7 * (suited > 1) + (own // deck.suits).sum((2, 3))
+
+
+def card_game(deck, deals, symmetry=True, rakes=(0, 0)):
+    """On each street player 0 checks or bets a chip, and player 1 folds to a bet or calls it.
+
+    The stake is a chip, and one more for each call. Each player pays a share of it, `rakes`.
+    """
+    nodes, roots = [], [PublicNode("decision", 0, 0)]
+    for street in range(len(deals) + 1):
+        closed, found = "deal" if street < len(deals) else "showdown", []
+        for root in roots:
+            check = PublicNode(closed, street, 1, root, "check")
+            bet = PublicNode("decision", street, 1, root, "bet")
+            fold = PublicNode("fold", street, 0, bet, "fold")
+            call = PublicNode(closed, street, 0, bet, "call")
+            root.children, bet.children = [check, bet], [fold, call]
+            found += [root, check, bet, fold, call]
+        nodes.append(found)
+        roots = [PublicNode("decision", street + 1, 0, n) for n in found if n.kind == "deal"]
+        for root in roots:
+            root.parent.children = [root]
+
+    def payoffs(folds, showdowns):
+        won, stakes = (
+            np.array([1.0 + n.betting.count("call") for n in ends]) for ends in (folds, showdowns)
+        )
+        return np.stack([won, -won]), np.stack([stakes] * 2), np.outer(rakes, 0 * stakes + 1)
+
+    hands, ranges = (np.arange(len(deck.hands)),) * 2, card_ranges(deck)
+    boards = deck.deal([], deals, deck.symmetries([], ranges, hands)[: None if symmetry else 1])
+    layout = lay_out(nodes, deck, boards, hands, partial(strengths, deck), payoffs)
+    treeplexes, labels = (layout.treeplex(0), layout.treeplex(1)), (ListedLabels((), ()),) * 2
+    tree = BettingTree(nodes, layout)
+    return CardGame("cards", treeplexes, RankedPayoff(layout, ranges), labels, arrangement=tree)
+
+
+def card_ranges(deck):
+    ranks = torch.from_numpy(deck.hands // deck.suits).double()
+    return 1.3 + ranks.sum(1).sin(), 1.1 + ranks.amax(1).cos()

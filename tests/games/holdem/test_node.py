@@ -85,9 +85,9 @@ def by_cards(game):
     for player, treeplex in enumerate(game.treeplexes):
         parts = [torch.ones(1, dtype=torch.float64)]
         for turn in tree.decisions[player]:
-            board, hand = tree.side(turn).holders.T
+            board, hand = tree.side(turn).representatives
             boards = tree.layout.streets[tree.level(turn)].boards[board]
-            cards = torch.from_numpy(np.hstack([tree.layout.holes[player][hand], boards]))
+            cards = torch.from_numpy(np.hstack([tree.layout.blockers(player)[hand], boards]))
             # The order of a pair's two cards, and of the flop's, changes with the suits.
             marks = cards // 4 + torch.tensor([0, 0, 20, 20, 20, 50, 90])[: cards.shape[1]]
             suited = cards[:, :, None] % 4 == cards[:, None] % 4

@@ -104,7 +104,7 @@ def random_policy(game):
 )
 def test_operator_equals_its_listed_twin(name, symmetry):
     game = spot(name, symmetry)
-    assert (len(game.arrangement.symmetries) > 1) == symmetry
+    assert (len(game.payoff.layout.symmetries) > 1) == symmetry
     twin, parents = listed_twin(game)
     x, y = random_weights(game)
     torch.testing.assert_close(game.payoff.matvec(y), twin.matvec(y), rtol=1e-9, atol=1e-13)

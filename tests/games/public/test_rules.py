@@ -6,7 +6,7 @@ import torch
 import torchcfr
 from tests.support.public import both_ways, exported, random_policy, random_public, random_rules
 from torchcfr import Chance, Decision, InputError
-from torchcfr.games.public import payoff, product, rules
+from torchcfr.games.public import matrices, matrix_kernels, rules
 
 CARDS, DOUBLE = torch.arange(6), torch.ones(1, 1, dtype=torch.float64)
 
@@ -93,12 +93,12 @@ def test_the_kernel_is_the_product_on_any_number_of_threads(monkeypatch, batch):
     scale = torch.tensor([1.0, -3.0])[:, None, None, None] if batch else 1.0
     game = random_public(2, hands=(19, 3), scale=scale)[0]
     reaches = [torch.rand(2, 3, size, dtype=torch.float64) for size in game.payoff.shape]
-    monkeypatch.setattr(product, "THREAD_ENTRIES", 1)
+    monkeypatch.setattr(matrix_kernels, "THREAD_ENTRIES", 1)
     for player in (0, 1):
         outs = torch.full((3, 2, 3, game.payoff.shape[player]), torch.nan, dtype=torch.float64)
         for out, threads, most in zip(outs, (1, 3, 1), (100, 100, 0), strict=True):
             monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-            monkeypatch.setattr(payoff, "KERNEL_ENTRIES", most)
+            monkeypatch.setattr(matrices, "KERNEL_ENTRIES", most)
             game.payoff.utility_into(player, reaches, out)
         assert torch.equal(outs[0], outs[1])
         torch.testing.assert_close(outs[0], outs[2])
@@ -188,7 +188,7 @@ def test_rules_run_once_for_each_public_history_and_equal_payoffs_are_kept_once(
         lambda h: seen.append(h) or leduc(h), [range(6)] * 2, 1 - torch.eye(6)
     )
     assert len(seen) == len(set(seen)) == 465
-    assert game.payoff.payoffs.numel() // 36 < game.payoff.ends.rows.shape[1] // 4
+    assert game.payoff.payoffs.numel() // 36 < game.payoff.layout.starts[-1] // 4
 
 
 @pytest.mark.parametrize(

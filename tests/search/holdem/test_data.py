@@ -18,7 +18,7 @@ from torchcfr import InputError
 from torchcfr._util.processes import in_order
 from torchcfr.games.holdem import HANDS
 from torchcfr.search.holdem import RandomSituations, Situation, ValueData, solve_situations
-from torchcfr.search.holdem.values import Recipe
+from torchcfr.search.holdem.values import SituationSolver
 
 TOY = Situation("Ts3h2h5c9s", 100, 100, "AA,QQ", "KK")
 TURN = Situation("Qh7h4s9c", 10, 20, "AA,KK:0.5,AQs,65s", "AKs,QQ:0.25,88,A5s")
@@ -64,7 +64,7 @@ def test_a_hand_that_meets_none_is_masked_and_a_target_stops_early(tmp_path):
 def test_workers_interruptions_and_more_situations_change_nothing(tmp_path, monkeypatch):
     whole = solve_situations(RandomSituations(5), tmp_path / "a", **QUICK | {"workers": 2})
     assert (len(whole), whole.solved) == (5, 5) and whole.situations_per_second > 0
-    solve, calls = Recipe.solve, iter(range(4))
+    solve, calls = SituationSolver.solve, iter(range(4))
 
     def interrupted(*arguments):
         if next(calls, None) is None:
@@ -72,7 +72,7 @@ def test_workers_interruptions_and_more_situations_change_nothing(tmp_path, monk
         return solve(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Recipe, "solve", interrupted)
+        patch.setattr(SituationSolver, "solve", interrupted)
         solve_situations(RandomSituations(4), tmp_path / "b", **QUICK)
     assert len(ValueData(tmp_path / "b")) == 3  # one call tries the settings
     assert solve_situations(RandomSituations(5), tmp_path / "b", **QUICK).solved == 2

@@ -6,7 +6,7 @@ keys, so this layout must not change.
 """
 
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import MOST_SCORED, TERMINAL, TimeStep
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.public.dice import LiarsDice
-from torchcfr.games.public.layout import PublicLabels
 
 HAND_BITS, HAND, BIDS_AT = 16, 2**16 - 1, 32
 HIDDEN = np.array([HAND << HAND_BITS, HAND])  # from each player
@@ -52,7 +51,7 @@ class DiceEnvironment(RulesEnvironment):
         return self._payoffs[matrices, (nodes & HAND) - 1, (nodes >> HAND_BITS & HAND) - 1]
 
     def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shares = self._lotteries.take(nodes, 0)
+        shares = self._hand_chances.take(nodes, 0)
         return np.broadcast_to(np.arange(shares.shape[1]), shares.shape), shares
 
     def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
@@ -94,7 +93,7 @@ class DiceEnvironment(RulesEnvironment):
 
     def names(self, nodes: np.ndarray) -> list[str]:
         """From the keys alone, since a table of them all may not fit."""
-        hands, bids = cast(PublicLabels, self._game.labels[0]).hands, self._game.bids[0].names
+        hands, bids = self._game.labels[0].hands, self._game.public_tree.names
 
         def name(key: int) -> str:
             made = (text for bid, text in enumerate(bids) if key >> BIDS_AT + bid & 1)
@@ -115,7 +114,7 @@ class DiceEnvironment(RulesEnvironment):
         return hands + history[2 * count :]
 
     @cached_property
-    def _lotteries(self) -> np.ndarray:
+    def _hand_chances(self) -> np.ndarray:
         """[1 + H, H] of the first hand, and then of the second given each first."""
         weights = np.vstack([self._deal.sum(1), self._deal])
         return weights / np.maximum(weights.sum(1, keepdims=True), np.finfo(float).tiny)
@@ -129,7 +128,8 @@ class DiceEnvironment(RulesEnvironment):
     @cached_property
     def _infoset_keys(self) -> list[np.ndarray]:
         hands = np.arange(1, len(self._deal) + 1)
-        bids = (labels.masks.astype(np.int64)[:, None] << BIDS_AT for labels in self._game.bids)
+        decisions = self._game.public_tree.labels
+        bids = (labels.masks.astype(np.int64)[:, None] << BIDS_AT for labels in decisions)
         return [(masks | hands << HAND_BITS * player).ravel() for player, masks in enumerate(bids)]
 
 

@@ -6,7 +6,7 @@ that must not change.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,24 +15,26 @@ from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import TERMINAL
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.public.game import PublicGame
+from torchcfr.games.public.listed import ListedTree
 
 NODE = np.dtype([("public", np.int32), ("first", np.int32), ("second", np.int32)])
 
 
 class PublicEnvironment(RulesEnvironment):
     def __init__(self, game: PublicGame, tensors: bool) -> None:
-        self._game, self._tree, ends = game, game.public_tree, game.payoff.ends
+        self._game, self._public = game, cast(ListedTree, game.public_tree)
+        self._tree, layout = self._public.tree, self._public.layout
         self.name, self.constant_sum = game.name, game.constant_sum
-        self.root, self._hands = np.array([(0, -1, -1)], NODE), max(ends.hands)
+        self.root, self._hands = np.array([(0, -1, -1)], NODE), max(layout.hands)
         self._players = np.append(self._tree.player, TERMINAL)[self._tree.move]  # [N]
         self._counts = np.append(self._tree.num_actions, 0)[self._tree.move]  # [N] of children
-        self.num_features = game.feature_map.width * tensors
+        self.num_features = self._public.num_features * tensors
         self.num_actions = int(self._counts[self._players >= 0].max(initial=1))
-        both = (table.double().numpy().reshape(-1, *ends.hands) for table in game.payoff.parameters)
+        both = (own.double().numpy().reshape(-1, *layout.hands) for own in game.payoff.parameters)
         self._payoffs, weights = both
-        self._payoff_at, self._weight_at = np.zeros((2, len(self._players)), np.int64)  # [N]
-        for numbers, factors in zip((self._payoff_at, self._weight_at), ends.factors, strict=True):
-            numbers[self._tree.terminals] = factors[game.matrix_at]
+        tables = np.zeros((2, len(self._players)), np.int64)
+        tables[:, self._tree.terminals] = layout.factors[:, self._public.matrix_at]
+        self._payoff_at, self._weight_at = tables  # [N]
         self._weights = self._gather_weights(list(weights))
         self.scale = float(np.abs(self._payoffs).max()) or 1.0
         self.identity = self.content["rules"]
@@ -77,7 +79,7 @@ class PublicEnvironment(RulesEnvironment):
 
     def features(self, keys: np.ndarray) -> np.ndarray:
         public, hands = np.divmod(keys >> 1, self._hands)
-        return self._game.feature_map.at(keys & 1, hands, public)
+        return self._public.features(keys & 1, hands, public)
 
     def legal(self, keys: np.ndarray) -> np.ndarray:
         return np.arange(self.num_actions) < self._counts[keys // (2 * self._hands), None]
@@ -91,9 +93,12 @@ class PublicEnvironment(RulesEnvironment):
 
     @cached_property
     def _infoset_keys(self) -> list[np.ndarray]:
-        labels: Any = self._game.labels
-        nodes = [self._game.feature_map.node_of[own.public.moves, None] for own in labels]
-        return [self._key(nodes[p], np.arange(len(labels[p].hands)), p).ravel() for p in (0, 1)]
+        return [
+            self._key(
+                self._public.decision_nodes(player)[:, None], np.arange(hands), player
+            ).ravel()
+            for player, hands in enumerate(self._public.layout.hands)
+        ]
 
     def _key(self, public: np.ndarray, hands: np.ndarray, players: Any) -> np.ndarray:
         return 2 * (public.astype(np.int64) * self._hands + hands) + players

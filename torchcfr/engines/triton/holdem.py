@@ -1,8 +1,8 @@
-"""The product of a hold'em spot: a task takes some of the player's rows on one board.
+"""The product of a game of cards: a task takes some of the player's rows on one board.
 
-The opponent's hands stand in 53 lists by strength, one for each card and one of all. One running
+The opponent's hands stand in lists by strength, one for each blocker and one of all. One running
 sum over those lists gives every hand what it beats, and what it meets: that of all, less those of
-its two cards. `games/holdem/layout.py` has the words. Shapes: G opposing hands, W columns.
+its two blockers. `games/public/layout.py` has the words. Shapes: G opposing hands, W columns.
 """
 
 from collections.abc import Iterator
@@ -18,9 +18,8 @@ from torchcfr.core.tree import spans
 from torchcfr.engines.triton.launch import Phase, Step, power_of_2, table, warps_for
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.sums import pitch_of, plan_sums, sums
-from torchcfr.games.holdem.layout import Layout
-from torchcfr.games.holdem.matchups import ranking
-from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
+from torchcfr.games.public.ranked import FLOOR, RankedPayoff
+from torchcfr.games.public.showdown import RankedLayout
 
 TASKS = 1024  # that a street is cut into if it has few boards
 
@@ -111,15 +110,15 @@ def winnings(
 class Row(NamedTuple):
     """A row of a street's table as the sequences that it stands for."""
 
-    street: int  # on which its action was taken; −1 for the empty sequence
+    street: int  # on which its action was taken, counted from 1; 0 for the empty sequence
     sequence: int  # that of its first column
 
 
-def holdem(payoff: HoldemPayoff, player: int, buffers: Buffers) -> list[Step]:
+def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
     layout, device, (shares, meeting) = payoff.layout, payoff.device, payoff.deal()
     scale, sides = buffers.rows((shares[player] + FLOOR) / meeting), layout.sides(player)
     own, faced = (list(_rows_at_ends(layout, p)) for p in (player, 1 - player))
-    late = {row for street, rows in enumerate(own) for row in rows if row.street < street}
+    late = {row for street, rows in enumerate(own) for row in rows if row.street <= street}
     # Those rows get a part from each board of a later street, so they are added up afterwards.
     parts = [(street, row) for street, rows in enumerate(own) for row in sorted(late & {*rows})]
     widths = np.array([sides[street].width for street, _ in parts], int)
@@ -134,16 +133,18 @@ def holdem(payoff: HoldemPayoff, player: int, buffers: Buffers) -> list[Step]:
             [rows.index(own[street][end]) for end in order], range(len(rows) + 1)
         )
         starts = [(places.get((street, row), row.sequence), row in late) for row in rows]
-        ends = [(faced[street][end].sequence, faced[street][end].street + 1) for end in order]
-        rakes = cards.rakes if len(cards.rakes) else 0
-        showdowns = np.column_stack([cards.stakes, -cards.stakes * rakes])
+        ends = [(faced[street][end].sequence, faced[street][end].street) for end in order]
+        stakes = cards.stakes[player]
+        showdowns = np.column_stack([stakes, -stakes * cards.rakes[player]])
         amounts = np.vstack([cards.winnings[player][:, None] * [0, 1], showdowns])[order]
 
-        boards, hands = side.holders.T
-        factors = cards.chances[boards] * np.bincount(side.columns.ravel())[: side.width]
+        boards, hands = side.representatives
+        factors = cards.chances[boards] * side.copies
         weights = scale[:, table(hands.astype(int), device)] * _numbers(factors, scale)
-        ranked, bounds = ranking(layout, player, street, slice(None))
-        rivals = np.stack([*_columns(layout, 1 - player, street)], axis=1)
+        ranked, bounds = layout.ranking(player, street, slice(None))
+        earlier = layout.earlier_columns(1 - player, street).astype(int)
+        rivals = np.pad(earlier, ((0, 0), (0, 1)), constant_values=-1)
+        rivals = np.ascontiguousarray(rivals[:, cards.sides[1 - player].columns].swapaxes(0, 1))
         bounds = bounds[:, :, boards, hands].transpose(0, 2, 1)
         short = (array.astype(np.int16) for array in (ranked, bounds, layout.twins(player)[hands]))
         group = -(-len(rows) * len(cards.boards) // TASKS)
@@ -167,38 +168,17 @@ def holdem(payoff: HoldemPayoff, player: int, buffers: Buffers) -> list[Step]:
 
     steps: list[Step] = [phase(street) for street, rows in enumerate(own) if rows]
     if parts:
-        columns = {street: [*_columns(layout, player, street)] for street, _ in parts}
-        targets = [
-            row.sequence + columns[street][row.street + 1][tuple(sides[street].holders.T)]
-            for street, row in parts
-        ]
+        columns = {street: layout.earlier_columns(player, street) for street, _ in parts}
+        targets = [columns[street][row.street] + np.int64(row.sequence) for street, row in parts]
         plan = plan_sums(device, np.concatenate(targets), [spans(widths.cumsum() - widths, widths)])
         steps.append(sums(plan, buffers.out, [spare]))
     return steps
 
 
-def _rows_at_ends(layout: Layout, player: int) -> Iterator[list[Row]]:
+def _rows_at_ends(layout: RankedLayout, player: int) -> Iterator[list[Row]]:
     """For each street, the player's row at each fold and then each showdown."""
-    rows = [Row(-1, 0)]
     for street, side in enumerate(layout.sides(player)):
-        rows = [rows[entry] for entry in side.entries]
-        for offset, count in zip(side.offsets.tolist(), side.action_counts, strict=True):
-            rows += [Row(street, offset + action * side.width) for action in range(count)]
-        yield [rows[row] for row in (*side.folds, *side.showdowns)]
-
-
-def _columns(layout: Layout, player: int, street: int) -> Iterator[np.ndarray]:
-    """[boards, H] for the empty sequence and each street so far: the column that a hand had there.
-
-    It is −1 where this street's board blocks the hand.
-    """
-    sides, boards = layout.sides(player), [np.arange(len(layout.streets[street].boards))]
-    for later in range(street, 0, -1):
-        boards.insert(0, layout.streets[later].parents[boards[0]])
-    live = sides[street].columns < sides[street].width
-    yield np.where(live, 0, -1)
-    for side, own in zip(sides, boards, strict=False):
-        yield np.where(live, side.columns[own].astype(int), -1)
+        yield [*map(Row._make, layout.rows(player, street)[side.terminals].tolist())]
 
 
 def _numbers(array: np.ndarray, like: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcfr.engines.triton.launch import Phase, Step
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.sums import open_rows, phase_of, pitch_of, plan_sums, sums
-from torchcfr.games.public.payoff import PublicPayoff
+from torchcfr.games.public.matrices import MatrixPayoff, first_sequences
 
 
 class Terminals(NamedTuple):
@@ -47,12 +47,14 @@ def multiply(job: Terminals, member: tl.tensor, task: tl.tensor, row: tl.tensor)
     tl.store(job.out + member * job.pitch + target, total, live)
 
 
-def public(payoff: PublicPayoff, player: int, buffers: Buffers) -> list[Step]:
-    ends, reach = payoff.ends, buffers.reaches[1 - player]
-    own, opposing = ends.hands[player], ends.hands[1 - player]
+def public(payoff: MatrixPayoff, player: int, buffers: Buffers) -> list[Step]:
+    layout, reach = payoff.layout, buffers.reaches[1 - player]
+    own, opposing = layout.hands[player], layout.hands[1 - player]
     matrices = buffers.rows((-payoff._matrices if player else payoff._matrices.mT).flatten(-3))
-    places = np.arange(len(ends.starts) - 1).repeat(np.diff(ends.starts)) * own * opposing
-    rows, faced = ends.rows[player], ends.rows[1 - player]
+    places = np.arange(len(layout.starts) - 1).repeat(np.diff(layout.starts)) * own * opposing
+    rows, faced = (
+        first_sequences(layout.side(p).terminals, layout.hands[p]) for p in (player, 1 - player)
+    )
 
     def terminals(some: np.ndarray, out: Tensor) -> Phase:
         plan = plan_sums(out.device, rows[some], [faced[some], places[some]], own, depth=1)

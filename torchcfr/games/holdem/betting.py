@@ -1,66 +1,26 @@
-"""The betting tree. It is the same whatever cards come, so a deal has a single child.
-
-On each street, a player's *rows* number what that player last did: first one for each line that
-enters the street, then one for each of the player's actions on it.
-"""
+"""The rules of no-limit betting, and the tree that they give a spot."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.cards import CARDS
 from torchcfr.games.holdem.rules import Turn, wanted
 from torchcfr.games.holdem.spot import Spot
+from torchcfr.games.public.betting import PublicNode
 
 MOST_NODES = 300_000
 
 
 @dataclass(eq=False, repr=False, slots=True)
-class BettingNode:
-    """A point in the betting."""
+class BettingNode(PublicNode):
+    """A point in the betting, with its chips."""
 
-    kind: str  # "decision", "deal", "fold", "showdown", or "leaf" at a depth limit
-    street: int
-    player: int  # who acts; at a fold, who wins
-    spent: tuple[float, float]  # by each player since the start of the spot
-    parent: "BettingNode | None" = None
-    action: str = ""  # that led here; empty after a deal
+    spent: tuple[float, float] = (0, 0)  # by each player since the start of the spot
     opening: float = 0  # what each player had spent when this street began
     bets: int = 0  # and raises, on this street
     donk: bool = False  # whether the first player has just called a bet on the street before
-    rows: tuple[int, int] = (0, 0)
-    depths: tuple[int, int] = (0, 0)  # each player's decisions before this one
-    children: list["BettingNode"] = field(default_factory=list)
-    before: tuple[str, ...] = ()  # at the root of a subgame, the actions that led to it
-
-    @property
-    def betting(self) -> tuple[str, ...]:
-        """All actions since the start of the spot."""
-        root = (path[0].parent if (path := self.path()) else None) or self
-        return (*root.before, *(node.action for node in path if node.action))
-
-    @property
-    def actions(self) -> list[str]:
-        return [child.action for child in self.children] if self.kind == "decision" else []
-
-    @property
-    def is_over(self) -> bool:
-        """Whether no decision follows, as in the run-outs after an all-in."""
-        return (self.children[0] if self.kind == "deal" else self).kind != "decision"
-
-    @property
-    def first_row(self) -> int:
-        return self.children[0].rows[self.player]
-
-    def path(self) -> list["BettingNode"]:
-        """From the first child of the root to here."""
-        nodes, node = [], self
-        while node.parent is not None:
-            nodes.append(node)
-            node = node.parent
-        return nodes[::-1]
 
 
 Stop = Callable[[BettingNode], bool]  # whether a decision becomes a leaf
@@ -124,23 +84,21 @@ def sized(spot: Spot, node: BettingNode, chips: float) -> str:
 
 def _start(spot: Spot) -> BettingNode:
     """The node after `spot.line`, as a root."""
-    node = BettingNode("decision", spot.first_street, 0, (0, 0))
+    node = BettingNode("decision", spot.first_street, 0)
     for step in spot.line:
         if node.kind == "deal" and step in CARDS:
             node = _deal(spot, node)
         elif node.kind == "decision" and step in (totals := dict(_options(spot, node))):
-            node = _act(node, step, spot.to_chips(spot.to_ticks(node.opening) + totals[step]), 0)
+            node = _act(node, step, spot.to_chips(spot.to_ticks(node.opening) + totals[step]))
         else:
             raise InputError(f"The spot has no line {'/'.join(spot.line)}. Build it again.")
-    return replace(node, parent=None, depths=(0, 0), before=node.betting)
+    return replace(node, parent=None, before=node.betting)
 
 
 def _grow_street(
     spot: Spot, roots: list[BettingNode], room: int, stop: Stop | None
 ) -> list[BettingNode]:
-    for row, root in enumerate(roots):
-        root.rows = row, row
-    nodes, pending, rows = [], roots[::-1], [len(roots)] * 2
+    nodes, pending = [], roots[::-1]
     while pending:
         nodes.append(node := pending.pop())
         if len(nodes) + len(pending) > room:
@@ -153,9 +111,7 @@ def _grow_street(
         if node.kind == "decision":
             opening = spot.to_ticks(node.opening)
             for action, total in _options(spot, node):
-                spent = spot.to_chips(opening + total)
-                node.children.append(_act(node, action, spent, rows[node.player]))
-                rows[node.player] += 1
+                node.children.append(_act(node, action, spot.to_chips(opening + total)))
             pending += node.children[::-1]
     return nodes
 
@@ -164,9 +120,7 @@ def _deal(spot: Spot, node: BettingNode) -> BettingNode:
     street, spent = node.street + 1, node.spent
     kind = "decision" if spent[0] < spot.stack else _closed(street)
     donk = node.action == "call" and node.player == 1
-    node.children = [
-        BettingNode(kind, street, 0, spent, node, "", spent[0], 0, donk, depths=node.depths)
-    ]
+    node.children = [BettingNode(kind, street, 0, node, spent=spent, opening=spent[0], donk=donk)]
     return node.children[0]
 
 
@@ -174,22 +128,17 @@ def _closed(street: int) -> str:
     return "showdown" if street == 2 else "deal"
 
 
-def _act(node: BettingNode, action: str, spent: float, row: int) -> BettingNode:
-    def mine(values: tuple[Any, Any], value: float) -> tuple[Any, Any]:
-        return (value, values[1]) if node.player == 0 else (values[0], value)
-
+def _act(node: BettingNode, action: str, spent: float) -> BettingNode:
     closes = action == "call" or (action == "check" and node.player == 1)
     return BettingNode(
         kind="fold" if action == "fold" else _closed(node.street) if closes else "decision",
         street=node.street,
         player=1 - node.player,
-        spent=mine(node.spent, spent),
+        spent=(node.spent[0], spent) if node.player else (spent, node.spent[1]),
         parent=node,
         action=action,
         opening=node.opening,
         bets=node.bets + (action not in ("fold", "check", "call")),
-        rows=mine(node.rows, row),
-        depths=mine(node.depths, node.depths[node.player] + 1),
     )
 
 

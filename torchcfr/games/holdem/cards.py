@@ -6,12 +6,13 @@ A card is 4 × rank + suit, from 2c = 0 to As = 51. The 1,326 hands are in PioSO
 
 import re
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import repeat
 
 import numpy as np
 
 from torchcfr.errors import InputError
+from torchcfr.games.public.deck import Deck
 
 RANKS = "23456789TJQKA"
 SUITS = "cdhs"
@@ -19,14 +20,11 @@ CARDS = [rank + suit for rank in RANKS for suit in SUITS]
 STREETS = ("flop", "turn", "river")
 PLAYERS = ("oop", "ip")
 
-HOLE = np.stack(np.tril_indices(52, -1), axis=1)  # [1326, 2] the higher and the lower card
-HOLDS = (np.arange(52)[:, None, None] == HOLE).any(-1)  # [52, 1326] the hands with each card
+DECK = Deck(len(RANKS), len(SUITS), hand_size=2)
+IDENTITY, recolour = DECK.identity, DECK.recolour
+HOLE = DECK.hands  # [1326, 2] the higher and the lower card
+HOLDS = DECK.holds  # [52, 1326] the hands with each card
 HANDS = [CARDS[high] + CARDS[low] for high, low in HOLE.tolist()]
-
-
-def hand_number(first: np.ndarray | int, second: np.ndarray | int) -> np.ndarray:
-    high, low = np.maximum(first, second), np.minimum(first, second)
-    return high * (high - 1) // 2 + low
 
 
 def hand_class(hand: int) -> str:
@@ -66,13 +64,6 @@ def card_names(cards: Sequence[int]) -> str:
     return "".join(CARDS[card] for card in cards)
 
 
-def live(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
-    """[B, H] whether each of the `hands` [H] shares no card with each of the `boards` [B, n]."""
-    free = np.ones((len(boards), 52), bool)
-    np.put_along_axis(free, boards, False, axis=1)
-    return free[:, HOLE[hands, 0]] & free[:, HOLE[hands, 1]]
-
-
 def unblocked(board: Sequence[int]) -> np.ndarray:
     """[1326] whether each hand shares no card with the board."""
     return _unblocked(*board)
@@ -84,19 +75,14 @@ def _unblocked(*board: int) -> np.ndarray:
 
 
 def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
-    """[B, H] higher for a better hand on each five-card board, and 0 where the board blocks it."""
+    """[B, H] higher for a better hand; 0 where the board blocks it, and before the river."""
     from phevaluator._pheval import evaluate_7cards
 
-    table, playable = np.zeros((len(boards), len(hands)), np.int16), live(hands, boards)
+    table, playable = np.zeros((len(boards), len(hands)), np.int16), DECK.live(hands, boards)
+    if boards.shape[1] < 5:
+        return table
     for row, board, mask in zip(table, boards.tolist(), playable, strict=True):
         # The evaluator counts from 1, a royal flush, to 7,462.
         ranks = map(evaluate_7cards, *map(repeat, board), *HOLE[hands[mask]].T.tolist())
         row[mask] = 7463 - np.fromiter(ranks, np.int16)
     return table
-
-
-@cache
-def recolour(suits: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """What each card [52] and each hand [1326] becomes when suit s turns into suits[s]."""
-    cards = np.arange(52) // 4 * 4 + np.tile(suits, 13)
-    return cards, hand_number(*cards[HOLE].T)

@@ -1,7 +1,7 @@
 """A heads-up no-limit hold'em spot as a game."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,31 +10,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import convert
 from torchcfr._util.display import card, note
-from torchcfr._util.indexing import sum_into
 from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
+from torchcfr._util.transforms import lasting, members, varies
 from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.state import Pair, pair
+from torchcfr.core.subgames.cut import inheriting
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import summary, symmetry
-from torchcfr.games.holdem.arrange import SMALLER, Arrangement, arrange
-from torchcfr.games.holdem.beliefs import read_beliefs, with_ranges, with_weights
-from torchcfr.games.holdem.betting import BettingNode, Stop, merging_ties
-from torchcfr.games.holdem.cards import HANDS, PLAYERS
-from torchcfr.games.holdem.deals import IDENTITY, Suits, check_saved
-from torchcfr.games.holdem.features import Features
-from torchcfr.games.holdem.figures import Figures
+from torchcfr.games.holdem.betting import Stop, merging_ties
+from torchcfr.games.holdem.cards import HANDS, IDENTITY, PLAYERS, recolour, unblocked
+from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.guide import HoldemGuide
 from torchcfr.games.holdem.node import Node
-from torchcfr.games.holdem.payoff import HoldemPayoff
 from torchcfr.games.holdem.places import HoldemLabels, Line, Place
-from torchcfr.games.holdem.ranges import select
+from torchcfr.games.holdem.ranges import (
+    check_deal,
+    check_saved,
+    in_any,
+    numbers,
+    read_beliefs,
+    read_range,
+    select,
+)
 from torchcfr.games.holdem.spot import Spot
 from torchcfr.games.holdem.states import HoldemState, HoldemStates
+from torchcfr.games.holdem.tree import SMALLER, SpotTree, describe, features, figure, full_size
+from torchcfr.games.public.betting import CardGame
+from torchcfr.games.public.deck import Suits
+from torchcfr.games.public.ranked import RankedPayoff
 
 log = logging.getLogger("torchcfr")
 
@@ -43,14 +50,12 @@ PAYING = ("pot", "stack", "rake", "rake_cap")  # what sets the payoffs of a give
 
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Holdem(Game):
+class Holdem(CardGame):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
 
     kind, smaller, buffered = "holdem", f"compress=true, {SMALLER}", False
-    listing_limit = float("inf")
 
-    payoff: HoldemPayoff
-    arrangement: Arrangement = field(kw_only=True)
+    arrangement: SpotTree = field(kw_only=True)
 
     @classmethod
     def build(
@@ -64,10 +69,10 @@ class Holdem(Game):
         stop: Stop | None = None,
     ) -> Self:
         """With `check`, a tree whose solve will not fit in memory is refused."""
-        tree = arrange(spot, hands, symmetries, check, stop)
-        first, second = (tree.treeplex(player).to(ranges[0].device) for player in (0, 1))
+        tree = SpotTree.of(spot, hands, symmetries, check, stop)
+        first, second = (tree.layout.treeplex(player).to(ranges[0].device) for player in (0, 1))
         labels = HoldemLabels(tree, 0), HoldemLabels(tree, 1)
-        payoff = HoldemPayoff(tree.layout, ranges)
+        payoff = RankedPayoff(tree.layout, ranges)
         return cls(name, (first, second), payoff, labels, arrangement=tree)
 
     @property
@@ -80,7 +85,7 @@ class Holdem(Game):
 
     def full_size(self) -> dict[str, int]:
         """Its size with every hand dealt in both orders, as Xu et al. 2024 count in Table 2."""
-        return summary.full_size(self.arrangement)
+        return full_size(self.arrangement)
 
     def units(self, chips: Any) -> dict[str, Any]:
         """An amount, such as an exploitability, in "chips", "percent_of_pot" and "mbb"."""
@@ -91,13 +96,13 @@ class Holdem(Game):
         """An amount in each of the `units`, labelled; a line for each member of a batch."""
         lines, blind = [], f"big blind {self.spot.big_blind:g}"
         for amount in torch.as_tensor(chips, dtype=torch.float64).flatten().tolist():
-            whole, percent, mbb = map(summary.figure, self.units(amount).values(), (4, 3, 5))
+            whole, percent, mbb = map(figure, self.units(amount).values(), (4, 3, 5))
             lines.append(f"{whole} chips = {percent}% of the pot = {mbb} mbb ({blind})")
         return "\n".join(lines)
 
     def describe(self) -> str:
         """The spot, its size, its memory and the chips that its bet sizes come to."""
-        return summary.describe(self.arrangement)
+        return describe(self.arrangement)
 
     def _repr_html_(self) -> str:
         return str(card(self.name, note(self.describe().partition("\n")[0]), game_facts(self)))
@@ -107,20 +112,63 @@ class Holdem(Game):
 
         The tree is shared, unless they have hands that it lacks, or tell apart its suits.
         """
-        return with_ranges(self, oop, ip)
+        ranges, wanted = list(self.payoff.ranges), list(self.payoff.layout.stored)
+        for player, (who, source) in enumerate(zip(PLAYERS, (oop, ip), strict=True)):
+            if source is not None:
+                ranges[player], wanted[player] = read_range(source, f"the range of {who}")
+        return self.with_weights(ranges, wanted)
 
     def with_beliefs(self, beliefs: Any) -> Self:
         """`with_ranges` for a pair of weights [..., 1326] of any scale, as in any subgame.
 
         A gradient adds no hands here, and is 0 for those that the spot lacks.
         """
-        return with_weights(self, read_beliefs(beliefs))
+        return self.with_weights(read_beliefs(beliefs))
 
-    @property
-    def beliefs(self) -> Pair:
-        """[..., 1326] each range, without the hands that the board blocks, scaled to sum to 1."""
-        shares = self.payoff.deal()[0]
-        return pair(lambda p: sum_into(len(HANDS), self.payoff.hands(p), shares[p]))
+    def with_weights(
+        self, ranges: Sequence[Tensor], wanted: Sequence[np.ndarray] | None = None
+    ) -> Self:
+        """This spot with the `ranges` [..., 1326], and sequences for the `wanted` [1326] hands.
+
+        Those are by default the hands of some weight.
+        """
+        first, second = (convert(weights, self.device, self.dtype) for weights in ranges)
+        held = check_deal(self.spot.cards, [numbers(first), numbers(second)])
+        wanted, game = wanted or [*map(in_any, held)], self
+        allowed, stored = unblocked(self.spot.cards), self.payoff.layout.stored
+        lacking = [own & allowed & ~kept for own, kept in zip(wanted, stored, strict=True)]
+        if (lacking[0] | lacking[1]).any():
+            game = self._widened(lacking)
+        elif self.has_symmetry and not (self._is_symmetric(first) and self._is_symmetric(second)):
+            game = self.without_symmetry()
+        return replace(game, payoff=replace(game.payoff, ranges=(first, second)))
+
+    def _is_symmetric(self, weights: Tensor) -> bool:
+        if varies(weights):  # a gradient tells apart hands that are alike but for their suits
+            return False
+        plain = weights.numpy(force=True) * unblocked(self.spot.cards)
+        images = (recolour(suits)[1] for suits in self.payoff.layout.symmetries)
+        return all(np.array_equal(plain[..., image], plain) for image in images)
+
+    def _widened(self, lacking: Sequence[np.ndarray]) -> Self:
+        """This spot with more hands, and without symmetry. The last one made is kept."""
+        if any(treeplex.locks is not None for treeplex in self.treeplexes):
+            player = int(not lacking[0].any())
+            raise InputError(
+                f"This spot has locks, which say nothing of hands such as "
+                f"{HANDS[lacking[player].argmax()]} that {PLAYERS[player]} did not have. Change "
+                "the ranges first and then lock, or use with_beliefs and keep to the spot's hands."
+            )
+        masks = np.stack(self.payoff.layout.stored) | np.stack(lacking)
+        key, cache = (masks.tobytes(), self.name, self.device), self.payoff.cache
+        if cache.get("widened", [None])[0] != key:
+            hands = np.flatnonzero(masks[0]), np.flatnonzero(masks[1])
+            with lasting():
+                first, second = (members(own).detach() for own in self.payoff.ranges)
+            wider = self.build(self.name, self.spot, (first, second), hands, (IDENTITY,))
+            cache["widened"] = key, wider
+        wider, epsilon = cache["widened"][1], self.treeplexes[0].tremble
+        return wider.tremble(epsilon) if epsilon else wider
 
     @property
     def state(self) -> HoldemState:
@@ -129,6 +177,50 @@ class Holdem(Game):
 
     def public_states(self) -> HoldemStates:
         return HoldemStates(self)
+
+    def after(self, place: Place, stop: Stop | None = None) -> Self:
+        """The part from `place` to any `stop`, with the spot's ranges, locks and tremble."""
+        allowed = unblocked(place.cards)
+        first, second = (np.flatnonzero(own & allowed) for own in self.payoff.layout.stored)
+        name = self.name.removesuffix(f" {Place.root(place.tree).where}")
+        name += f" {place.where}" * bool(place.line)
+        spot = replace(self.spot, line=place.line)
+        part = self.build(name, spot, self.payoff.ranges, (first, second), (IDENTITY,), stop=stop)
+        if not any(treeplex.constrained for treeplex in self.treeplexes):
+            return part
+        treeplexes = (
+            inheriting(own, self.treeplexes[p], place.tree.representatives(part.arrangement, p))
+            for p, own in enumerate(part.treeplexes)
+        )
+        return replace(part, treeplexes=tuple(treeplexes))
+
+    def with_size(self, policy: Policy, line: tuple[str, ...], action: str) -> Policy:
+        """`policy` in this part of its game, with `action` added after `line`.
+
+        The action is never taken, and play after it is uniform.
+        """
+        whole: Holdem = policy.game  # type: ignore[assignment]
+        betting = Place.at(self.arrangement, line).node.betting
+        spot = replace(self.spot, added=(*self.spot.added, "/".join([*betting, action])))
+        game = self.build(
+            self.name, spot, self.payoff.ranges, self.payoff.layout.hands, (IDENTITY,)
+        )
+        treeplexes, strategies = [], []
+        for player, (old, new) in enumerate(zip(self.treeplexes, game.treeplexes, strict=True)):
+            kept = game.arrangement.representatives(self.arrangement, player)
+            locks = None
+            if old.locks is not None:
+                locks = np.full(new.num_sequences, -1.0)
+                locks[kept] = old.locks
+                fixed = np.bincount(new.owners, locks >= 0)[new.owners] > 0
+                locks[fixed & (locks < 0)] = 0
+            treeplexes.append(replace(new, locks=locks, tremble=old.tremble))
+            played = policy.strategies[player]
+            played = played[..., whole.arrangement.representatives(self.arrangement, player)]
+            weights = played.new_zeros(*played.shape[:-1], new.num_sequences)
+            weights = weights.index_copy(-1, torch.as_tensor(kept, device=played.device), played)
+            strategies.append(treeplexes[-1].normalize(weights))
+        return Policy(replace(game, treeplexes=tuple(treeplexes)), tuple(strategies))
 
     def hand_values(self, policy: Any, best: bool = False) -> Pair:
         """[..., 1326] what each hand expects to win beyond half of the first pot, for each player.
@@ -156,14 +248,10 @@ class Holdem(Game):
         if not (hasattr(policy, "weights") and self.has_layout_of(policy.game)):
             policy = as_policy(self, policy, widen=True)
             game = policy.game
-        return Node(Figures.of(game, policy, member), Place.at(game.arrangement, line))
+        return Node(Evaluation.of(game, policy, member), Place.at(game.arrangement, line))
 
     def guide(self, solution: Any) -> HoldemGuide:
         return HoldemGuide(self, solution)
-
-    @property
-    def has_symmetry(self) -> bool:
-        return len(self.arrangement.symmetries) > 1
 
     def without_symmetry(self) -> Self:
         return self._full if self.has_symmetry else self
@@ -173,12 +261,6 @@ class Holdem(Game):
         hands = self.payoff.layout.hands
         full = self.build(self.name, self.spot, self.payoff.ranges, hands, (IDENTITY,))
         return full.tremble(epsilon) if (epsilon := self.treeplexes[0].tremble) else full
-
-    def representatives(self, player: int) -> np.ndarray:
-        return symmetry.representatives(self.arrangement, self._full.arrangement, player)
-
-    def multiplicities(self, player: int) -> np.ndarray:
-        return symmetry.multiplicities(self.arrangement, player)
 
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.
@@ -215,41 +297,8 @@ class Holdem(Game):
                 raise InputError(f"The lock {name!r} names an action twice. Name each once.")
         return [("/".join([HANDS[hand], *place.line]), row) for hand in held[chosen[held]]]
 
-    def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor:
-        (shares, meeting), tree = self.payoff.deal(), self.arrangement
-        parts: dict[BettingNode, Tensor] = {}
-        tables = self.payoff.reaches(1 - player, opposing(player, reaches), shares[1 - player])
-        for level, (nodes, reach) in enumerate(zip(tree.nodes, tables, strict=True)):
-            own = [node for node in nodes if node.kind == "decision" and node.player == player]
-            if not own:
-                continue
-            table = self.payoff.table(player, level)
-            met = table.matchups.met(reach[..., [node.rows[1 - player] for node in own], :, :])
-            met = met * met.new_tensor(tree.layout.streets[level].chances)[:, None]
-            met = table.pool(met * (shares[player] / meeting)[..., None, None, :])
-            parts.update(zip(own, met.unbind(-2), strict=True))
-        sums = torch.cat([meeting[..., :0], *(parts[n] for n in tree.decisions[player])], -1)
-        counts = self.multiplicities(player)[self.treeplexes[player].first_sequences]
-        return sums / sums.new_tensor(counts)
-
-    def saved_spans(self, player: int) -> list[slice]:
-        """The player's sequences in the order of a saved file, as slices of the treeplex's."""
-        tree = self.arrangement
-        return [slice(0, 1)] + [
-            slice(start := tree.offsets[node], start + len(node.children) * tree.side(node).width)
-            for street in tree.nodes
-            for node in street
-            if node.kind == "decision" and node.player == player
-        ]
-
-    saved_order = saved_spans
-
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
-        return self._features(player, infosets)
-
-    @cached_property
-    def _features(self) -> Features:
-        return Features(self.arrangement)
+        return features(self.arrangement, player, infosets)
 
     def continuing(self, old: Game) -> Self:
         """A saved tree may have kept a size that lies exactly at the threshold of `merge`."""
@@ -259,7 +308,7 @@ class Holdem(Game):
         if merging_ties(spot) != self.spot or any(t.constrained for t in self.treeplexes):
             return self
         log.warning(f"The run keeps a size at the threshold of merge={spot.merge:g}, as it began.")
-        inputs = self.payoff.ranges, self.payoff.layout.hands, self.arrangement.symmetries
+        inputs = self.payoff.ranges, self.payoff.layout.hands, self.payoff.layout.symmetries
         return self.build(self.name, spot, *inputs, check=False)  # the solver checks the memory
 
     def differences(self, old: Game) -> list[str]:
@@ -292,7 +341,7 @@ class Holdem(Game):
 
     def description(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data and arrays from which `from_description` rebuilds it, without its locks."""
-        symmetries = [list(suits) for suits in self.arrangement.symmetries]
+        symmetries = [list(suits) for suits in self.payoff.layout.symmetries]
         data = {"name": self.name, "spot": self.spot.to_data(), "symmetries": symmetries}
         oop, ip = (weights.numpy(force=True) for weights in self.payoff.ranges)
         oop_hands, ip_hands = self.payoff.layout.hands

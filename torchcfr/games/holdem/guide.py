@@ -9,8 +9,8 @@ import numpy as np
 
 from torchcfr.core.guides import Ending, Hand, Page, PlayableGuide, Turn
 from torchcfr.core.guides.base import brief
-from torchcfr.games.holdem.cards import CARDS, HANDS, HOLE, PLAYERS, live, strengths
-from torchcfr.games.holdem.figures import Figures
+from torchcfr.games.holdem.cards import CARDS, DECK, HANDS, HOLE, PLAYERS, strengths
+from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.node import Node
 from torchcfr.games.holdem.places import Place, steps_of
 
@@ -24,7 +24,7 @@ class HoldemGuide(PlayableGuide):
     view = "holdem"
 
     def __init__(self, game: "Holdem", solution: Any) -> None:
-        self._figures, self._root = Figures.of(game, solution), Place.root(game.arrangement)
+        self._evaluation, self._root = Evaluation.of(game, solution), Place.root(game.arrangement)
         self._hands: dict[tuple[int, tuple[int, ...]], tuple[str, np.ndarray]] = {}
         self.decisions, boards = 0, 1
         for dealt, street in enumerate(game.arrangement.nodes):
@@ -72,14 +72,14 @@ class HoldemGuide(PlayableGuide):
 
     def _deal(self, hand: Hand) -> np.ndarray:
         """[2] each player's hand. A pair is as likely as its weights' product, if it can meet."""
-        root = Node(self._figures, self._root)
+        root = Node(self._evaluation, self._root)
         first, second = (self._root.hands(player)[0] for player in (0, 1))
         own = first[hand.draw(root.holdings(0).frequency.numpy())]
-        weights = root.holdings(1).reach.numpy() * live(second, HOLE[None, own])[0]
+        weights = root.holdings(1).reach.numpy() * DECK.live(second, HOLE[None, own])[0]
         return np.array([own, second[hand.draw(weights)]])
 
     def _turn(self, place: Place, held: np.ndarray) -> Turn:
-        player, holdings = place.node.player, Node(self._figures, place).holdings()
+        player, holdings = place.node.player, Node(self._evaluation, place).holdings()
         row = holdings.hands.index(HANDS[held[player]])
         values = [brief(round(ev, 4) + 0.0) for ev in holdings.action_ev[row].tolist()]
         sight, shares = self._sight(place, held, [player]), holdings.strategy[row].tolist()
@@ -100,12 +100,12 @@ class HoldemGuide(PlayableGuide):
             won = street.winnings[seat, number]
         else:
             ranks = strengths(held, np.array([place.cards]))[0]
-            rake = street.rakes[number] if len(street.rakes) else 0
-            won = street.stakes[number] * (np.sign(ranks[seat] - ranks[1 - seat]) - rake)
+            stake, rake = street.stakes[seat, number], street.rakes[seat, number]
+            won = stake * (np.sign(ranks[seat] - ranks[1 - seat]) - rake)
         return round(float(won) + tree.spot.pot / 2 + self._root.node.spent[seat], 9)
 
     def _page(self, place: Place, ranges: bool) -> Page:
-        node = Node(self._figures, place)
+        node = Node(self._evaluation, place)
         keys = "line", "board", "kind", "player", "pot", "stacks", "actions"
         page = {key: getattr(node, key) for key in keys} | {"reach": brief(node.probability)}
         if ranges:
@@ -113,35 +113,35 @@ class HoldemGuide(PlayableGuide):
         if node.kind == "decision" and (locked := self._locked(place)):
             page["locked"] = locked
         if node.cards and not place.node.is_over:
-            page |= self._outlook(place, node.cards)
+            page |= self._by_card(place, node.cards)
         return page
 
     def _range(self, place: Place, player: int) -> dict[str, str]:
-        """The hands end to end, and their `Figures.at` in little-endian float32 and base64."""
+        """The hands end to end, and their `Evaluation.at` in little-endian float32 and base64."""
         if (key := (player, place.cards)) not in self._hands:
             hands, stored = place.hands(player)
             self._hands[key] = "".join(HANDS[hand] for hand in hands.tolist()), stored
         names, stored = self._hands[key]
-        rows = self._figures.at(player, place.node, place.board)[:, stored].astype("<f4")
+        rows = self._evaluation.at(player, place.node, place.board)[:, stored].astype("<f4")
         return {"hands": names, "figures": base64.b64encode(rows.tobytes()).decode()}
 
     def _locked(self, place: Place) -> str:
         """The acting player's hands whose strategy is held fixed, end to end."""
-        if (locks := self._figures.game.treeplexes[place.node.player].locks) is None:
+        if (locks := self._evaluation.game.treeplexes[place.node.player].locks) is None:
             return ""
         hands, columns = place.columns()
         fixed = locks[place.tree.offsets[place.node] + columns] >= 0
         return "".join(HANDS[hand] for hand in hands[fixed].tolist())
 
-    def _outlook(self, place: Place, cards: list[str]) -> Page:
-        outlook = self._figures.outlook(place.node, place.board)
+    def _by_card(self, place: Place, cards: list[str]) -> Page:
+        report = self._evaluation.by_card(place.node, place.board)
 
         def after(card: str) -> dict[str, Any]:
-            board = place.follow(card).board - outlook.boards.start
+            board = place.follow(card).board - report.boards.start
             return {
-                "equity": brief(outlook.equity[board].item()),
-                "ev": [brief(ev[board].item()) for ev in outlook.ev],
-                "shares": [*map(brief, outlook.strategy[:, board].tolist())],
+                "equity": brief(report.equity[board].item()),
+                "ev": [brief(ev[board].item()) for ev in report.ev],
+                "shares": [*map(brief, report.strategy[:, board].tolist())],
             }
 
         return {"cards": {c: after(c) for c in cards}, "opening": place.node.children[0].actions}

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchcfr._util.text import read_text
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem.cards import HANDS, card_names, hand_number, parse_cards
+from torchcfr.games.holdem.cards import DECK, HANDS, card_names, parse_cards
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import holdem
 
@@ -73,7 +73,8 @@ def _interpret(fields: dict[str, list[str]]) -> tuple[str, int, np.ndarray]:
     # The files order the suits s, h, d, c, and the hands as the pairs i < j of cards.
     first, second = np.triu_indices(52, 1)
     weights = np.zeros((2, len(HANDS)))
-    weights[:, hand_number(first ^ 3, second ^ 3)] = np.array(fields["reach"], float).reshape(2, -1)
+    hands = DECK.hand_number(np.column_stack([first, second]) ^ 3)
+    weights[:, hands] = np.array(fields["reach"], float).reshape(2, -1)
     if not ((weights >= 0) & (weights <= 1)).all():
         raise ValueError("-reach has a weight that is not from 0 to 1")
     return card_names(cards), pot, weights

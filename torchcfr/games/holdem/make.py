@@ -17,11 +17,10 @@ from torchcfr._util.transforms import varies
 from torchcfr._util.yaml import Text, read_yaml
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.betting import check_edits, merging_ties
-from torchcfr.games.holdem.cards import unblocked
+from torchcfr.games.holdem.cards import DECK, IDENTITY, unblocked
 from torchcfr.games.holdem.configs import read_config
-from torchcfr.games.holdem.deals import IDENTITY, check_deal, find_symmetries
 from torchcfr.games.holdem.game import Holdem
-from torchcfr.games.holdem.ranges import numbers, read_range
+from torchcfr.games.holdem.ranges import check_deal, numbers, read_range
 from torchcfr.games.holdem.sizes import SCRIPT, from_script, is_script
 from torchcfr.games.holdem.spot import CHIPS, SHARES, Spot
 
@@ -73,6 +72,10 @@ def holdem(
     rake, rake_cap: the share of the matched pot that the house takes, also after a fold, as 0.05
         or "5%"; and the most chips that it takes. A raked spot is general-sum.
     symmetry: whether to solve only once what differs by an exchange of suits.
+
+    >>> river = holdem("Qh7h4s9c2d", pot=200, stack=400, oop="QQ+,76s", ip="JJ-77", bets="50%")
+    >>> river.state.children[1].line, river.state.children[1].pot
+    ('bet 100', 300)
     """
     given = {"bets": bets, "raises": raises, "donks": donks, "min_bet": min_bet}
     given |= {"big_blind": big_blind, "add_allin": add_allin, "force_allin": force_allin}
@@ -103,7 +106,7 @@ def _build(
     check_deal(spot.cards, [*map(numbers, ranges)])
     # A gradient tells apart the weights of hands that are alike but for their suits.
     symmetry = symmetry and not any(map(varies, ranges))
-    symmetries = find_symmetries(spot.cards, ranges, hands) if symmetry else (IDENTITY,)
+    symmetries = DECK.symmetries(spot.cards, ranges, hands) if symmetry else (IDENTITY,)
     return Holdem.build(str(name), spot, ranges, hands, symmetries)
 
 
@@ -121,7 +124,7 @@ def load_spot(
         raise InputError(f"{path} has over {MOST_CHARACTERS:,} characters. Put one spot in a file.")
     imported = read_config(path, text, configuration)
     own = changes if imported else _read_spot(path) | changes
-    arguments: dict[str, Any] = {"name": path.stem} | (imported or {}) | own
+    arguments: dict[str, Any] = {"name": path.stem, **(imported or {}), **own}
     known = inspect.signature(holdem).parameters
     try:
         for key in own:

@@ -1,11 +1,13 @@
-"""What both players hold, do and expect at one node of the public tree."""
+"""What both players hold, do and expect at one node of the public tree, and its notebook view."""
 
 import csv
 import io
 import json
 import math
 import os
+from collections import Counter
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,20 +15,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.display import Markup, card, facts, note, table, tag
 from torchcfr._util.files import atomic_write
 from torchcfr._util.frames import data_frame
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem.cards import HANDS, PLAYERS
-from torchcfr.games.holdem.display import show_node
-from torchcfr.games.holdem.figures import Figures
+from torchcfr.games.holdem.cards import (
+    HANDS,
+    PLAYERS,
+    grid_class,
+    hand_class,
+    parse_cards,
+    unblocked,
+)
+from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.places import Line, Place
 from torchcfr.games.holdem.ranges import select
+from torchcfr.games.holdem.tree import figure
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 EXPORT_VERSION = 1
+# The 13×13 grid in a notebook.
+PASSIVE = {"fold": "#7fb2dd", "check": "#8fce9b", "call": "#8fce9b"}
+HELD, ABSENT = "#f0cf7a", "#f1f1f1"
+GRID = "display:grid;grid-template-columns:repeat(13,1fr);gap:1px;max-width:520px;margin:8px 0"
+CELL = "aspect-ratio:1;padding:1px 2px;font-size:11px;overflow:hidden"
 
 
 @plain_methods
@@ -92,8 +107,8 @@ class Holdings:
 class Node:
     """A node of a solved spot. Its figures are plain numbers, without gradients."""
 
-    def __init__(self, figures: Figures, place: Place) -> None:
-        self._figures, self._place = figures, place
+    def __init__(self, evaluation: Evaluation, place: Place) -> None:
+        self._evaluation, self._place = evaluation, place
         node = place.node
         self.line = "/".join(place.line)
         self.board = place.board_name
@@ -106,13 +121,13 @@ class Node:
 
     def follow(self, line: Line) -> "Node":
         """The node after more actions and cards. Nodes of one walk share what is worked out."""
-        return Node(self._figures, self._place.follow(line))
+        return Node(self._evaluation, self._place.follow(line))
 
     @property
     @plain_modes
     def probability(self) -> float:
         """Of this line, with its cards."""
-        return self._figures.share(self._place.node, self._place.board) / self._place.deals
+        return self._evaluation.share(self._place.node, self._place.board) / self._place.deals
 
     def holdings(self, player: int | str | None = None) -> Holdings:
         """Of player 0 ("oop") or 1 ("ip"); by default, of the one who acts, or else of oop."""
@@ -123,7 +138,7 @@ class Node:
         player = (self.player or 0) if player is None else int(player)
         place, actions = self._place, self.actions if player == self.player else []
         hands, stored = place.hands(player)
-        figures = torch.from_numpy(self._figures.at(player, place.node, place.board)[:, stored])
+        figures = torch.from_numpy(self._evaluation.at(player, place.node, place.board)[:, stored])
         reach, frequency, equity, ev = figures[:4]
         strategy, action_ev = figures[4 : 4 + len(actions)].T, figures[4 + len(actions) :].T
         names = [HANDS[hand] for hand in hands.tolist()]
@@ -175,3 +190,68 @@ class Node:
 
 def _frame(records: list[dict[str, Any]]) -> "DataFrame":
     return data_frame(records, {key for row in records for key in row} - {"player", "hand"})
+
+
+def show_node(node: Node) -> Markup:
+    held = node.holdings()
+    who, whole, colours = PLAYERS[held.player], held.average(), _colours(held.actions)
+    figures = f"equity {whole['equity']:.1%}, EV {_chips(whole['ev'])}"
+    actions = [
+        (
+            tag("span", tag("span", "■ ", style=f"color:{colour}"), action),
+            f"{whole['strategy'][action]:.1%}",
+            _chips(whole["action_ev"][action]),
+        )
+        for action, colour in zip(held.actions, colours, strict=False)
+    ]
+    return card(
+        f"{node.board}: {node.line or 'root'}",
+        facts(
+            {
+                "next": node.kind if node.player is None else f"{who} acts",
+                "pot": f"{node.pot:,}",
+                "stacks": ", ".join(f"{stack:,}" for stack in node.stacks),
+                f"{who}'s range": figures if math.isfinite(whole["ev"]) else "never reached",
+            }
+        ),
+        *([table(("action", "frequency", "EV"), actions)] if actions else []),
+        tag("div", *_cells(node.board, held, colours), style=GRID),
+        note("Height: reach. Width: strategy. Suited hands are above the diagonal."),
+    )
+
+
+def class_figures(board: str, held: Holdings) -> dict[str, dict[str, Any]]:
+    """The `average` of each class that is held, and the share of its combinations, "filled"."""
+    allowed = unblocked(parse_cards(board))
+    classes = {HANDS[hand]: hand_class(hand) for hand in np.flatnonzero(allowed).tolist()}
+    combos = Counter(classes.values())
+    means = {name: held.average(name) for name in {classes[hand] for hand in held.hands}}
+    return {name: mean | {"filled": mean["reach"] / combos[name]} for name, mean in means.items()}
+
+
+def _cells(board: str, held: Holdings, colours: list[str]) -> list[Markup]:
+    present = class_figures(board, held)
+
+    def cell(name: str) -> Markup:
+        if (mean := present.get(name)) is None:
+            return tag("div", name, style=f"{CELL};background:{ABSENT};color:#999")
+        ends = accumulate(mean["strategy"].values() or [1])
+        stops = ",".join(f"{c} 0 {end:.1%}" for c, end in zip(colours, ends, strict=True))
+        height = f"{mean['filled']:.1%}"
+        fill = f"linear-gradient(to right,{stops}) bottom/100% {height} no-repeat {ABSENT}"
+        plays = [f"{action} {share:.1%}" for action, share in mean["strategy"].items()]
+        tip = ", ".join([f"{name}: EV {_chips(mean['ev'])}", *plays])
+        return tag("div", name, style=f"{CELL};background:{fill};color:#000", title=tip)
+
+    return [cell(grid_class(row, column)) for row in range(13) for column in range(13)]
+
+
+def _colours(actions: list[str]) -> list[str]:
+    """Larger bets are darker."""
+    passive = [PASSIVE[action] for action in actions if action in PASSIVE]
+    lightness = np.linspace(58, 80, len(actions) - len(passive))[::-1]
+    return [*passive, *(f"hsl(8,85%,{light:.0f}%)" for light in lightness)] or [HELD]
+
+
+def _chips(amount: float) -> str:
+    return figure(round(amount, 6) + 0.0, 4) if math.isfinite(amount) else "none"

@@ -1,6 +1,5 @@
 """Walking the public tree by actions and cards, and the names of infosets."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,19 +10,20 @@ import numpy as np
 
 from torchcfr.core.labels import Labels
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem.arrange import Arrangement
 from torchcfr.games.holdem.betting import BettingNode, sized
 from torchcfr.games.holdem.cards import (
     CARDS,
+    DECK,
     HANDS,
+    IDENTITY,
     card_names,
-    hand_number,
-    live,
     parse_cards,
     plain_cards,
     recolour,
+    unblocked,
 )
-from torchcfr.games.holdem.deals import IDENTITY, Suits
+from torchcfr.games.holdem.tree import SpotTree
+from torchcfr.games.public.deck import Suits
 
 Line = str | Sequence[str]
 
@@ -32,7 +32,7 @@ Line = str | Sequence[str]
 class Place:
     """A node of the public tree, and the stored board that stands for its cards."""
 
-    tree: Arrangement
+    tree: SpotTree
     node: BettingNode
     line: tuple[str, ...]
     cards: tuple[int, ...]
@@ -40,11 +40,11 @@ class Place:
     suits: Suits = IDENTITY  # what turns `cards` into the stored board
 
     @classmethod
-    def root(cls, tree: Arrangement) -> Self:
+    def root(cls, tree: SpotTree) -> Self:
         return cls(tree, tree.nodes[0][0], tree.spot.line, tuple(tree.spot.cards))
 
     @classmethod
-    def at(cls, tree: Arrangement, line: Line) -> Self:
+    def at(cls, tree: SpotTree, line: Line) -> Self:
         """The place of a line from the start of the spot. In a subgame, "" is its root too."""
         steps, before = steps_of(line), tree.spot.line
         if steps and not (len(steps) >= len(before) and all(map(_names, steps, before))):
@@ -91,7 +91,7 @@ class Place:
     @property
     def deals(self) -> int:
         """One over the probability of the cards since the root, given four hole cards."""
-        return math.prod(48 - cards for cards in range(len(self.tree.spot.cards), len(self.cards)))
+        return self.tree.layout.num_deals(self.tree.level(self.node))
 
     def new_size(self, step: str) -> str | None:
         """The full name of the bet or raise that `step` asks for, if the tree lacks it."""
@@ -109,7 +109,7 @@ class Place:
     def hands(self, player: int) -> tuple[np.ndarray, np.ndarray]:
         """The player's hands that the board allows, and the positions of those stored for them."""
         hands = self.tree.layout.hands[player]
-        allowed = hands[live(hands, np.array([self.cards]))[0]]
+        allowed = hands[unblocked(self.cards)[hands]]
         return allowed, np.searchsorted(hands, recolour(self.suits)[1][allowed])
 
     def columns(self) -> tuple[np.ndarray, np.ndarray]:
@@ -135,27 +135,22 @@ class Place:
             raise InputError(
                 f"{CARDS[card]} is already on the board {card_names(self.cards)}. Deal another."
             )
-        child, dealt = self.node.children[0], [*self.cards, card][len(self.tree.spot.cards) :]
-        # The stored board is the least of those symmetric to this one.
-        least, suits = min(
-            ([c - c % 4 + suits[c % 4] for c in dealt], suits) for suits in self.tree.symmetries
-        )
-        boards = self.tree.layout.streets[self.tree.level(child)].boards
-        board = int((boards[:, -len(dealt) :] == least).all(1).argmax())
+        child, layout, dealt = self.node.children[0], self.tree.layout, (*self.cards, card)
+        (board,), (symmetry,) = layout.find_boards(self.tree.level(child), np.array([dealt]))
         line = (*self.line, CARDS[card])
-        return type(self)(self.tree, child, line, (*self.cards, card), board, suits)
+        return type(self)(self.tree, child, line, dealt, int(board), layout.symmetries[symmetry])
 
 
 @dataclass(frozen=True, eq=False)
 class HoldemLabels(Labels):
     """An infoset is a hand and then a line: "AsKs/check/bet 100/call/7c"."""
 
-    tree: Arrangement
+    tree: SpotTree
     player: int
 
     def name(self, infoset: int) -> str:
         node, column = self._locate(infoset)
-        board, hand = self.tree.side(node).holders[column]
+        board, hand = self.tree.side(node).representatives[:, column]
         cards = self.tree.layout.streets[self.tree.level(node)].boards[board]
         line = (step.action or CARDS[cards[step.street + 2]] for step in node.path())
         return "/".join(
@@ -174,11 +169,13 @@ class HoldemLabels(Labels):
             cards, place = parse_cards(hand), Place.at(self.tree, line)
         except InputError:
             return []
-        if len(cards) != 2 or place.node.kind != "decision" or place.node.player != self.player:
+        if len(cards) != 2 or not place.node.acts(self.player):
             return []
         hands, columns = place.columns()
-        first = self._firsts[self.tree.decisions[self.player].index(place.node)]
-        return (first + columns[hands == hand_number(*cards)]).tolist()
+        first = self.tree.first_infosets[self.player][
+            self.tree.decisions[self.player].index(place.node)
+        ]
+        return (first + columns[hands == DECK.hand_number(cards)]).tolist()
 
     def matches(self, other: Labels, count: int) -> bool:
         return isinstance(other, HoldemLabels) and (
@@ -186,20 +183,16 @@ class HoldemLabels(Labels):
         )
 
     def _locate(self, infoset: int) -> tuple[BettingNode, int]:
-        block = np.searchsorted(self._firsts, infoset, side="right") - 1
-        return self.tree.decisions[self.player][block], infoset - self._firsts[block]
-
-    @cached_property
-    def _firsts(self) -> np.ndarray:
-        """The first infoset of each decision."""
-        return np.append(0, self.tree.treeplex(self.player).widths.cumsum()[:-1])
+        firsts = self.tree.first_infosets[self.player]
+        block = np.searchsorted(firsts, infoset, side="right") - 1
+        return self.tree.decisions[self.player][block], infoset - firsts[block]
 
     @cached_property
     def _identity(self) -> tuple[object, ...]:
         tree = self.tree
         actions = [node.action for street in tree.nodes for node in street]
-        hands = tree.layout.hands[self.player].tolist()
-        return self.player, sorted(tree.spot.cards), tree.spot.line, tree.symmetries, hands, actions
+        hands, symmetries = tree.layout.hands[self.player].tolist(), tree.layout.symmetries
+        return self.player, sorted(tree.spot.cards), tree.spot.line, symmetries, hands, actions
 
 
 def steps_of(line: Line) -> list[str]:

@@ -1,8 +1,8 @@
-"""A range as weights, from text, a table or a tensor."""
+"""A range as weights, from text, a table or a tensor, and whether two ranges can be dealt."""
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -10,12 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.inputs import common_device
+from torchcfr._util.inputs import common_device, show
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import anywhere, lasting, members, transforming, varies
 from torchcfr.errors import InputError, common_batch
-from torchcfr.games.holdem.cards import HANDS
+from torchcfr.games.holdem.cards import DECK, HANDS, HOLDS, IDENTITY, PLAYERS, card_names, unblocked
 from torchcfr.games.holdem.notation import claims, select, text_weights
+from torchcfr.games.public.deck import Suits
+
+SMALL = 1e-10  # beliefs below this are scaled up
+_CARDS_OF = HOLDS.T.astype(np.float32)  # [1326, 52]
 
 
 @plain_modes
@@ -90,3 +94,71 @@ def _as_weights(source: Any, name: str, most: float = 1) -> Tensor:
         bounds = "finite and at least 0" if most == math.inf else f"from 0 to {most}"
         raise InputError(f"A weight of {name} is {bad:g}. Weights must be {bounds}.")
     return weights.clone()
+
+
+def read_beliefs(beliefs: Any) -> list[Tensor]:
+    """[..., 1326] each player's. They may have any scale, and get one that float32 holds."""
+    if not isinstance(beliefs, tuple | list) or len(beliefs) != 2:
+        raise InputError(
+            f"beliefs is {show(beliefs)}. Give a pair: for each player, weights [..., 1326] or a "
+            "range."
+        )
+    ranges = []
+    for who, source in zip(PLAYERS, beliefs, strict=True):
+        weights = read_range(source, f"the belief of {who}", math.inf)[0]
+        largest = numbers(weights).max(-1)
+        if ((largest > 1) | (largest < SMALL)).any():
+            scale = weights.detach().amax(-1, keepdim=True)
+            weights = weights / (scale + (scale == 0))
+        ranges.append(weights)
+    return ranges
+
+
+def check_deal(board: Sequence[int], ranges: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Refuse ranges from which, in any member of their batch, no two hands can be dealt.
+
+    Returns [..., 1326] for each player, the hands that have weight and that the board allows.
+    """
+    shapes = {who: r.shape[:-1] for who, r in zip(PLAYERS, ranges, strict=True)}
+    member = " in a member of the batch" if any(shapes.values()) and common_batch(shapes) else ""
+    allowed, held, counts = unblocked(board), [], []
+    for who, weights in zip(PLAYERS, ranges, strict=True):
+        given = weights > 0
+        held.append(given & allowed)
+        counts.append(held[-1].sum(-1))
+        if counts[-1].all():
+            continue
+        if not given.any(-1).all():
+            raise InputError(f"The range of {who} is empty{member}. Give it some hands.")
+        raise InputError(
+            f"The board {card_names(board)} blocks every hand of {who}{member}. "
+            "Widen that range, or change the board."
+        )
+    # A hand shares a card with at most 101, itself included, so only narrow ranges can all clash.
+    if ((counts[0] <= 101) & (counts[1] <= 101)).any():
+        clashes = ((held[0] @ _CARDS_OF) * (held[1] @ _CARDS_OF)).sum(-1)
+        if not (counts[0] * counts[1] + (held[0] & held[1]).sum(-1) > clashes).all():
+            raise InputError(
+                f"Every hand of oop shares a card with every hand of ip{member}, so each range "
+                "empties the other. Widen one of them."
+            )
+    return held
+
+
+def check_saved(
+    board: Sequence[int],
+    ranges: Sequence[Tensor],
+    hands: Sequence[np.ndarray],
+    symmetries: tuple[Suits, ...],
+) -> None:
+    """`check_deal`, and refuse stored hands and symmetries that the board and ranges belie."""
+    allowed = np.flatnonzero(unblocked(board))
+    for who, weights, own in zip(PLAYERS, ranges, hands, strict=True):
+        fits = np.array_equal(own, np.intersect1d(own, allowed))
+        if weights.shape[-1:] != (len(HANDS),) or not fits:
+            raise InputError(f"The hands of {who} do not fit the board. Build the spot again.")
+    stored = (np.isin(np.arange(len(HANDS)), own) for own in hands)
+    check_deal(board, [numbers(own) * mask for own, mask in zip(ranges, stored, strict=True)])
+    products = {tuple(a[suit] for suit in b) for a in symmetries for b in symmetries}
+    if not {IDENTITY} <= products == set(symmetries) <= set(DECK.symmetries(board, ranges, hands)):
+        raise InputError("The suits lack the symmetries that are claimed. Build the spot again.")

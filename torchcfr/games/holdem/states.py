@@ -4,7 +4,6 @@ Each player's hands are all 1,326, in the order of `HANDS`. A belief is a range:
 weight that the spot gave the hand.
 """
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -21,14 +20,11 @@ from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames import Cut, PublicState, PublicStates
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import parts
-from torchcfr.games.holdem.beliefs import read_beliefs, with_weights
 from torchcfr.games.holdem.betting import BettingNode
-from torchcfr.games.holdem.cards import CARDS, HANDS, PLAYERS, parse_cards, unblocked
-from torchcfr.games.holdem.matchups import met_by_all
+from torchcfr.games.holdem.cards import CARDS, DECK, HANDS, PLAYERS, parse_cards, unblocked
 from torchcfr.games.holdem.places import Place, steps_of
-from torchcfr.games.holdem.rooted import RootedPayoff
-from torchcfr.games.holdem.symmetry import representatives
+from torchcfr.games.holdem.ranges import read_beliefs
+from torchcfr.games.public.ranked import RootedPayoff
 
 if TYPE_CHECKING:
     from torchcfr.games.holdem.game import Holdem
@@ -94,7 +90,7 @@ class HoldemState(PublicState):
         return pair(belief)
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        met = met_by_all(opposing * self._held[1 - player])
+        met = DECK.met(opposing * self._held[1 - player])
         return met * self._held[player] * self._chance
 
     def subgame(self, beliefs: Any) -> "Holdem":
@@ -105,20 +101,20 @@ class HoldemState(PublicState):
                     f"The belief of {who} {self.where} is all zero, so that player never plays to "
                     "there. Give beliefs with some weight, or a policy that does."
                 )
-        return with_weights(self._part, beliefs)
+        return self._part.with_weights(beliefs)
 
     def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
         if leaves:
             raise InputError("Hold'em is cut alike on all boards. Use torchcfr.cut on a subgame.")
         part, whole = self._part, self.game.arrangement
-        sources = [representatives(whole, part.arrangement, p) for p in (0, 1)]
-        holders = [part.arrangement.holders(player) for player in (0, 1)]
+        sources = [whole.representatives(part.arrangement, p) for p in (0, 1)]
+        hands = [part.payoff.layout.sequence_hands(player) for player in (0, 1)]
         payoff = RootedPayoff.of(part.payoff, self._chance)
-        return Cut(self, part.treeplexes, part.labels, sources, holders, payoff)
+        return Cut(self, part.treeplexes, part.labels, sources, hands, payoff)
 
     @cached_property
     def _part(self) -> "Holdem":
-        return parts.after(self._stored, self._place)
+        return self._stored.after(self._place)
 
     @cached_property
     def _held(self) -> Pair:
@@ -138,7 +134,7 @@ class HoldemState(PublicState):
     def _chance(self) -> Tensor:
         """[..., 1] that of a pair of hands of weight 1 in `_ranges`, and of the cards so far."""
         first, second = self._ranges
-        return 1 / (self._place.deals * (first * met_by_all(second)).sum(-1, keepdim=True))
+        return 1 / (self._place.deals * (first * DECK.met(second)).sum(-1, keepdim=True))
 
 
 @plain_methods
@@ -151,8 +147,8 @@ class HoldemStates(PublicStates):
         """A raked spot has subgames too."""
         self.game, self._root = game, Place.root(game.arrangement)
         self._nodes = [[n for n in nodes if not n.is_over] for nodes in game.arrangement.nodes]
-        deck = len(CARDS) - len(self._root.cards)
-        self._counts = [len(nodes) * math.perm(deck, k) for k, nodes in enumerate(self._nodes)]
+        boards = game.payoff.layout.num_deals
+        self._counts = [len(nodes) * boards(k, hands=0) for k, nodes in enumerate(self._nodes)]
 
     def __len__(self) -> int:
         return sum(self._counts)
@@ -181,7 +177,7 @@ class HoldemStates(PublicStates):
         policy = as_policy(self.game, policy, widen=True)
         dealt = [number for number, step in enumerate(place.line, 1) if step in CARDS]
         start = self.find(place.line[: max([len(tree.spot.line), *dealt])])
-        return parts.with_size(policy, start.subgame(start.beliefs(policy)), place.line, action)
+        return start.subgame(start.beliefs(policy)).with_size(policy, place.line, action)
 
     def on_all_boards(self, node: BettingNode) -> list[HoldemState]:
         level = self._root.tree.level(node)
@@ -217,7 +213,7 @@ def _taken(game: Any, line: History, player: int) -> list[np.ndarray]:
     """[1326] each hand's sequences on the way, from the empty one; 0 for a hand not held."""
     place, taken = Place.root(game.arrangement), [np.zeros(len(HANDS), np.int64)]
     for step in line[len(place.line) :]:
-        if place.node.kind == "decision" and place.node.player == player:
+        if place.node.acts(player):
             hands, columns = place.columns()
             taken.append(np.zeros_like(taken[0]))
             taken[-1][hands] = place.tree.first_sequence(place.node, step) + columns

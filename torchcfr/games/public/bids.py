@@ -13,8 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchcfr.core.histories import History
 from torchcfr.core.labels import Labels
-from torchcfr.games.public.layout import PublicTreeplex
+from torchcfr.games.public.layout import Side
+from torchcfr.games.public.matrices import MatrixLayout
+from torchcfr.games.public.states import PublicTree
 
 BYTES = 16  # of a public decision: its mask, its parent, and both rows of its call
 
@@ -25,59 +28,84 @@ class Block(NamedTuple):
     masks: np.ndarray
     parents: np.ndarray  # the row of the acting player's last bid
     answered: np.ndarray  # the row of the opponent's
-    start: int  # its first sequence
+    start: int  # its first row
 
-    def rows(self, action: int, hands: int) -> np.ndarray:
-        first = self.start + action * len(self.masks) * hands
-        return np.arange(first, first + len(self.masks) * hands, hands, dtype=np.int32)
+    def rows(self, action: int) -> np.ndarray:
+        first = self.start + action * len(self.masks)
+        return np.arange(first, first + len(self.masks), dtype=np.int32)
 
 
-class BidTree:
-    def __init__(self, bids: int, hands: int) -> None:
-        self.masks: list[np.ndarray] = []  # [D] for each player
-        self.treeplexes: list[PublicTreeplex] = []
-        self.rows = np.empty((2, 2**bids - 1), np.int32)  # [2, T] each player's, at the calls
-        self._bids, self._hands = bids, hands
-        self._blocks: dict[tuple[int, int], Block] = {}  # by n and highest bid
+class BidTree(PublicTree):
+    """A node is a mask. A terminal also has the call's bit, which follows those of the bids."""
+
+    def __init__(self, names: Sequence[str], hands: int) -> None:
+        """`names` are those of the bids, and then of the call."""
+        self._bids = bids = len(names) - 1
+        self.names, self.inner = names, range(2**bids)
         # The calls, by the highest bid, the caller and n. The first two tell the matrix.
         keys = [(n, top) for top in range(bids) for p in (0, 1) for n in range(2 - p, top + 2, 2)]
         bounds = np.cumsum([0, *(comb(top, n - 1) for n, top in keys)])
-        self._calls = {key: slice(*bounds[k : k + 2]) for k, key in enumerate(keys)}
+        calls = {key: slice(*bounds[k : k + 2]) for k, key in enumerate(keys)}
         self.matrices = list(dict.fromkeys((top, n % 2) for n, top in keys))  # [K] bid and caller
-        firsts = [self._calls[2 - caller, top].start for top, caller in self.matrices]
-        self.starts = np.array([*firsts, bounds[-1]])  # [K + 1]
+        starts = np.array([*(calls[2 - p, top].start for top, p in self.matrices), bounds[-1]])
+
+        terminals = np.empty((2, 2**bids - 1), np.int32)  # each player's rows at the calls
+        masks, parents = (np.zeros((2, 2 ** (bids - 1)), np.int32) for _ in range(2))
+        blocks: dict[tuple[int, int], Block] = {}  # by n and the highest bid
+        sides = []
         for player in (0, 1):
-            self._lay_out(player)
+            shapes, first, start = [], 0, 1
+            for n in range(player, bids + 1, 2):
+                for top in range(bids - 1, n - 2, -1) if n else [-1]:
+                    actions, count = (bids - top, comb(top, n - 1)) if n else (bids, 1)
+                    span = player, slice(first, first + count)
+                    answered = terminals[1 - player, calls[n, top]] if n else np.zeros(1, np.int32)
+                    blocks[n, top] = Block(masks[span], parents[span], answered, start)
+                    shapes.append((n // 2, actions, count))
+                    first, start = first + count, start + actions * count
+            sides.append((np.array(shapes), parents[player], terminals[player]))
         for n, top in sorted(keys):
-            self._fill(n, top)
+            _fill(blocks, n, top)
+            terminals[n % 2, calls[n, top]] = blocks[n, top].rows(bids - top - 1)
 
-    def _lay_out(self, player: int) -> None:
-        bids, hands = self._bids, self._hands
-        masks, parents = (np.zeros(2 ** (bids - 1), np.int32) for _ in range(2))
-        shapes, first, start = [], 0, 1
-        for n in range(player, bids + 1, 2):
-            for top in range(bids - 1, n - 2, -1) if n else [-1]:
-                actions, count = (bids - top, comb(top, n - 1)) if n else (bids, 1)
-                span = slice(first, first + count)
-                answered = (
-                    self.rows[1 - player, self._calls[n, top]] if n else np.zeros(1, np.int32)
-                )
-                self._blocks[n, top] = Block(masks[span], parents[span], answered, start)
-                shapes.append((n // 2, actions, count))
-                first, start = first + count, start + actions * count * hands
-        self.masks.append(masks)
-        self.treeplexes.append(PublicTreeplex.of(np.array(shapes), parents, hands))
+        factors = np.outer([1, 0], range(len(self.matrices)))  # all have the one table of weights
+        self.layout = MatrixLayout.of([Side.of(hands, *own) for own in sides], starts, factors)
+        self.labels = [BidLabels(names, masks[player], player) for player in (0, 1)]
 
-    def _fill(self, n: int, top: int) -> None:
-        """Each decision of a block follows one with n − 1 lower bids, by the bid `top`."""
-        block, first = self._blocks[n, top], 0
-        for lower in range(n - 2, top) if n > 1 else [-1]:
-            before = self._blocks[n - 1, lower]
-            span = slice(first, first := first + len(before.masks))
-            block.masks[span] = before.masks | 1 << top
-            block.parents[span] = before.answered
-            block.answered[span] = before.rows(top - lower - 1, self._hands)
-        self.rows[n % 2, self._calls[n, top]] = block.rows(self._bids - top - 1, self._hands)
+    def history(self, node: int) -> History:
+        return tuple(self.names[action] for action in _bits(node))
+
+    def player(self, node: int) -> int | None:
+        return None if node >> self._bids else node.bit_count() % 2
+
+    def parent(self, node: int) -> int:
+        return node ^ 1 << node.bit_length() - 1
+
+    def children(self, node: int) -> list[int]:
+        return [node | 1 << action for action in range(node.bit_length(), self._bids + (node > 0))]
+
+    def decision(self, node: int) -> int:
+        return _decision(_bits(node), self._bids)
+
+    def node_of(self, player: int, decision: int) -> int:
+        return int(self.labels[player].masks[decision])
+
+    def matrix(self, terminal: int) -> int:
+        called = self.parent(terminal)
+        return self.matrices.index((called.bit_length() - 1, called.bit_count() % 2))
+
+    def below(self, node: int, leaves: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
+        decisions, terminals = [], []
+        for player, labels in enumerate(self.labels):
+            own = np.flatnonzero(_follow(labels.masks, node))
+            for leaf in leaves:
+                own = own[~_follow(labels.masks[own], leaf)]
+            decisions.append(own)
+            # After a bid, the last action is the call, which is the only way to end.
+            side = self.layout.side(player)
+            calls = side.row(own[labels.masks[own] > 0], -1)
+            terminals.append(np.flatnonzero(np.isin(side.terminals, calls)))
+        return decisions, np.concatenate(terminals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +117,7 @@ class BidLabels(Labels):
     player: int
 
     def bids(self, decision: int) -> list[int]:
-        mask = int(self.masks[decision])
-        return [bid for bid in range(mask.bit_length()) if mask >> bid & 1]
+        return _bits(int(self.masks[decision]))
 
     def name(self, infoset: int) -> str:
         return " ".join(self.names[bid] for bid in self.bids(infoset))
@@ -109,18 +136,40 @@ class BidLabels(Labels):
         words, known = name.split(), self.names[:-1]
         if len(words) % 2 != self.player or not set(words) <= set(known):
             return []
-        bids, count = [known.index(word) for word in words], len(known)
-        if bids != sorted(set(bids)):
-            return []
-        if not bids:
-            return [0]
-        # Sets of fewer bids come first, then those with a higher top, then the smaller masks.
-        n, (*lower, top) = len(bids), bids
-        earlier = sum(comb(count, k) for k in range(self.player, n, 2))
-        earlier += comb(count, n) - comb(top + 1, n)
-        return [earlier + sum(comb(bid, k) for k, bid in enumerate(lower, 1))]
+        bids = [known.index(word) for word in words]
+        return [_decision(bids, len(known))] if bids == sorted(set(bids)) else []
 
     def matches(self, other: Labels, count: int) -> bool:
         if isinstance(other, BidLabels):
             return (list(self.names), self.player) == (list(other.names), other.player)
         return super().matches(other, count)
+
+
+def _fill(blocks: dict[tuple[int, int], Block], n: int, top: int) -> None:
+    """Each decision of a block follows one with n − 1 lower bids, by the bid `top`."""
+    block, first = blocks[n, top], 0
+    for lower in range(n - 2, top) if n > 1 else [-1]:
+        before = blocks[n - 1, lower]
+        span = slice(first, first := first + len(before.masks))
+        block.masks[span] = before.masks | 1 << top
+        block.parents[span] = before.answered
+        block.answered[span] = before.rows(top - lower - 1)
+
+
+def _decision(bids: list[int], count: int) -> int:
+    """The number of the decision after these rising `bids`, out of `count`."""
+    if not bids:
+        return 0
+    # Sets of fewer bids come first, then those with a higher top, then the smaller masks.
+    n, (*lower, top) = len(bids), bids
+    earlier = sum(comb(count, k) for k in range(n % 2, n, 2)) + comb(count, n) - comb(top + 1, n)
+    return earlier + sum(comb(bid, k) for k, bid in enumerate(lower, 1))
+
+
+def _bits(mask: int) -> list[int]:
+    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
+
+
+def _follow(masks: np.ndarray, node: int) -> np.ndarray:
+    """Whether each is `node`, or comes after it."""
+    return masks & (1 << node.bit_length()) - 1 == node

@@ -1,7 +1,7 @@
 """OpenSpiel's Liar's Dice as a public game. A hand is a sorted roll, and the top face is wild."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement, product
 from math import comb, factorial, prod
@@ -14,12 +14,11 @@ from torchcfr._util.memory import available, format_bytes
 from torchcfr.core.game import Game
 from torchcfr.core.memory import feature_table
 from torchcfr.errors import TooLargeError
-from torchcfr.games.public.bids import BYTES, BidLabels, BidTree
-from torchcfr.games.public.dice_states import BidStates
-from torchcfr.games.public.game import HandsGame
-from torchcfr.games.public.guide import DiceGuide
-from torchcfr.games.public.layout import MAX_SEQUENCES, PublicLabels, check_sequences
-from torchcfr.games.public.payoff import Ends, PublicPayoff
+from torchcfr.games.limits import MAX_HISTORIES
+from torchcfr.games.presets import OPENSPIEL_PRESETS, SPECS
+from torchcfr.games.public.bids import BYTES, BidTree
+from torchcfr.games.public.game import PublicGame
+from torchcfr.games.public.matrices import MAX_SEQUENCES, check_sequences
 
 BIDDING_RULES = ("reset-face", "reset-quantity")
 
@@ -83,11 +82,11 @@ class Dice:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LiarsDice(HandsGame):
+class LiarsDice(PublicGame):
     kind = "liars_dice"
 
     dice: Dice = field(kw_only=True)
-    bids: tuple[BidLabels, BidLabels] = field(kw_only=True)
+    public_tree: BidTree = field(kw_only=True)
 
     @classmethod
     def build(cls, dice: Dice, name: str, openspiel: str) -> Self:
@@ -97,28 +96,16 @@ class LiarsDice(HandsGame):
         check_sequences(2**dice.num_bids * count, name, remedy)
         if (needed := BYTES << dice.num_bids) > available():
             raise TooLargeError(f"{name} needs {format_bytes(needed)}, which is not free. {remedy}")
-        tree, deal = BidTree(dice.num_bids, count), dice.deal()
+        tree = BidTree([*(f"{quantity}-{face}" for quantity, face in dice.bids), "Liar"], count)
         # The caller loses against a true bid.
         wins = np.stack([dice.holds(bid) == caller for bid, caller in tree.matrices])
-        ends = Ends((count, count), tree.rows, tree.starts, np.outer([1, 0], range(len(wins))))
-        first, second = tree.treeplexes
-        payoffs, weights = (torch.from_numpy(array.ravel()) for array in (2.0 * wins - 1, deal))
-        payoff = PublicPayoff(payoffs, weights, ends, (first.num_sequences, second.num_sequences))
-        names = [*(f"{quantity}-{face}" for quantity, face in dice.bids), "Liar"]
+        tables = (torch.from_numpy(table.ravel()) for table in (2.0 * wins - 1, dice.deal()))
         hands = ["".join(map(str, roll)) for roll in dice.rolls]
-        bids = BidLabels(names, tree.masks[0], 0), BidLabels(names, tree.masks[1], 1)
-        labels = PublicLabels(hands, bids[0]), PublicLabels(hands, bids[1])
-        return cls(name, (first, second), payoff, labels, openspiel=openspiel, dice=dice, bids=bids)
+        return cls.of(name, tree, [hands] * 2, tree.labels, *tables, openspiel=openspiel, dice=dice)
 
     @property
     def num_histories(self) -> int:
         return self.dice.num_histories
-
-    def public_states(self) -> BidStates:
-        return BidStates(self)
-
-    def guide(self, solution: Any) -> DiceGuide:
-        return DiceGuide(self, solution)
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """OpenSpiel's tensor: the player, each die, each bid made, and a 0 for the call."""
@@ -129,7 +116,7 @@ class LiarsDice(HandsGame):
         numbers = np.arange(chosen.start, chosen.stop, chosen.step)
         decisions, hands = np.divmod(numbers, len(dice.rolls))
         features[:, player], features[:, 2:start] = 1, faces.reshape(len(faces), -1)[hands]
-        masks = self.bids[player].masks[decisions, None].astype("<u4").view(np.uint8)
+        masks = self.public_tree.labels[player].masks[decisions, None].astype("<u4").view(np.uint8)
         features[:, start:-1] = np.unpackbits(masks, 1, dice.num_bids, "little")
         return features
 
@@ -141,7 +128,7 @@ class LiarsDice(HandsGame):
         for place, infoset in enumerate(range(self.treeplexes[player].num_infosets)[infosets]):
             decision, hand = divmod(infoset, len(dealt))
             state = dealt[hand].clone()
-            for bid in self.bids[player].bids(decision):
+            for bid in self.public_tree.labels[player].bids(decision):
                 state.apply_action(bid)
             yield place, state
 
@@ -155,3 +142,20 @@ class LiarsDice(HandsGame):
         if [t.shape[-1:] for t in tables] != [t.shape for t in game.payoff.parameters]:
             raise ValueError("the payoffs do not fit the dice")
         return game.with_payoff(game.payoff.with_parameters(tables))
+
+
+def load_dice(source: Any, max_histories: int) -> LiarsDice | None:
+    """The game of a preset, string or `pyspiel.Game`; None if it is another, or can be listed."""
+    name = str(source)
+    # The listed presets are read from the cache, which does not need OpenSpiel.
+    if name in OPENSPIEL_PRESETS and max_histories >= MAX_HISTORIES:
+        return None
+    if SPECS.get(name, name).partition("(")[0].strip() != "liars_dice":
+        return None
+    from torchcfr.games.openspiel.opening import is_compiled, open_game
+
+    dice = Dice.of(spiel := open_game(source))
+    if dice is None or not is_compiled(spiel) or not dice.has_more_histories_than(max_histories):
+        return None
+    game = LiarsDice.build(dice, name, str(spiel))
+    return game if isinstance(source, str) else replace(game, pyspiel_game=spiel)

@@ -2,24 +2,25 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.inputs import as_name, check_probabilities, show
+from torchcfr._util.guards import has_tangents
+from torchcfr._util.inputs import as_name, check_probabilities, real_tensor, show
 from torchcfr._util.memory import available, format_bytes
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import anywhere
+from torchcfr._util.transforms import anywhere, lasting, members, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import brief
 from torchcfr.core.tree import CHANCE
 from torchcfr.errors import InputError, TooLargeError, common_batch
 from torchcfr.games.limits import MAX_HISTORIES
-from torchcfr.games.public.game import PublicGame
-from torchcfr.games.public.tables import TableSet, table
+from torchcfr.games.public.listed import ListedPublicGame
 from torchcfr.games.python import ADDRESS, Chance, Decision, Walk
 
 COPIES = 5  # of each matrix: its two factors, their product, and that facing each player
@@ -34,22 +35,31 @@ def public_game(
     name: str | None = None,
     max_histories: int = MAX_HISTORIES,
 ) -> Game:
-    """The game in which each player holds one of their `hands`, and all that follows is public.
+    """The game in which each player holds a private hand, and all that follows is public.
 
-    `rules(history)` says what follows a tuple of public outcomes and actions, for all hands at
-    once: a `Chance`, a `Decision` or the first player's payoff. Payoffs and probabilities are
-    numbers, or tensors that broadcast to [..., hands of player 0, hands of player 1]. So is `deal`,
-    the weight of each pair of hands, which is uniform by default. `max_histories` counts public
-    histories. An infoset's name is its hand's, a space and the `Decision`'s infoset.
+    rules: says what follows a tuple of public outcomes and actions, for all hands at once: a
+        `Chance`, a `Decision` or the first player's payoff. Payoffs and probabilities are numbers,
+        or tensors that broadcast to [..., hands of player 0, hands of player 1].
+    hands: a list for each player. An infoset's name is its hand's, a space and the `Decision`'s.
+    deal: the weight of each pair of hands, as such a tensor; uniform by default.
+    name: the game's; by default, that of `rules`.
+    max_histories: the most public histories.
+
+    >>> def guess(history):
+    ...     if not history:
+    ...         return Decision(1, "", ["low", "high"])
+    ...     return torch.tensor([[-1.0], [1.0]]) * (1 if history[0] == "low" else -1)
+    >>> public_game(guess, hands=(["low", "high"], ["blind"])).num_infosets
+    1
     """
     names = _hand_names(hands)
     walk = _PublicWalk(names, 1.0 if deal is None else deal)
     walk.run(rules, max_histories)
     tree = walk.builder.build()
-    # `Ends` wants the matrices with fewer terminals first.
+    # A layout wants the matrices with fewer terminals first.
     pairs = sorted(walk.uses, key=walk.uses.__getitem__)
     numbers = {pair: number for number, pair in enumerate(pairs)}
-    return PublicGame.build(
+    return ListedPublicGame.build(
         name or str(getattr(rules, "__name__", "game")),
         tree,
         names,
@@ -95,7 +105,7 @@ class _PublicWalk(Walk):
             )
         return super()._decision(decision, names)
 
-    def _lottery(self, node: int, chance: Chance, names: list[str]) -> int:
+    def _chance(self, node: int, chance: Chance, names: list[str]) -> int:
         weight = self.weights.tensors[self._weight]
         if isinstance(chance.outcomes, Mapping):
             shares = self._shares(chance.outcomes, weight > 0)
@@ -172,3 +182,42 @@ def _hand_names(hands: Any) -> list[list[str]]:
                     "another's name and more after a space. Give each a name of its own."
                 )
     return names
+
+
+def table(value: Any, hands: tuple[int, int], what: str) -> Tensor:
+    """[..., H0 or 1, H1 or 1] from a number, or from a tensor that broadcasts to the hands."""
+    tensor = real_tensor(value, what).cpu()
+    if tensor.ndim == 0:
+        return tensor[None, None]
+    fits = all(size in (1, count) for size, count in zip(tensor.shape[-2:], hands, strict=False))
+    if tensor.ndim == 1 or not fits or not tensor.numel():
+        raise InputError(
+            f"{what} has shape {list(tensor.shape)}. Give a number, or a tensor that broadcasts to "
+            f"[..., {hands[0]}, {hands[1]}] for a batch and the two players' hands. A vector needs "
+            "its other axes: x[:, None] for player 0, x[None] for player 1, x[:, None, None] for a "
+            "batch."
+        )
+    return tensor
+
+
+class TableSet:
+    """Numbers them, and gives equal ones the same number unless they carry gradients."""
+
+    def __init__(self) -> None:
+        self.tensors: list[Tensor] = []
+        self._numbers: dict[Hashable, int] = {}
+
+    def add(self, tensor: Tensor) -> int:
+        key: Hashable = len(self.tensors)
+        if not (varies(tensor) or has_tangents([tensor])):
+            with lasting():
+                key = tensor.shape, blake2b(members(tensor).contiguous().numpy().data).digest()
+        if key not in self._numbers:
+            self._numbers[key] = len(self.tensors)
+            self.tensors.append(tensor)
+        return self._numbers[key]
+
+    def flattened(self, hands: tuple[int, int]) -> Tensor:
+        """[..., tables × H0 × H1]"""
+        batch = torch.broadcast_shapes(*{tensor.shape[:-2] for tensor in self.tensors})
+        return torch.stack([t.expand(*batch, *hands) for t in self.tensors], -3).flatten(-3)

@@ -3,7 +3,6 @@
 from torchcfr.search.depth.decomposition import solve_in_parts
 from torchcfr.search.depth.exact import ExactValues
 from torchcfr.search.depth.game import cut, limited_game, split
-from torchcfr.search.depth.leaves import Leaves
-from torchcfr.search.depth.limit import Limit
+from torchcfr.search.depth.leaves import Leaves, Limit
 
 __all__ = ["ExactValues", "Leaves", "Limit", "cut", "limited_game", "solve_in_parts", "split"]

@@ -16,10 +16,9 @@ from torchcfr.core.policy import Policy
 from torchcfr.core.subgames import Subgame
 from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.minimizers import DCFR, Minimizer, as_minimizer
-from torchcfr.search.depth.averaging import iteration_weights
 from torchcfr.search.depth.game import LimitedSubgame
+from torchcfr.search.depth.leaves import StateLeaves
 from torchcfr.search.depth.payoff import DepthLimitedPayoff
-from torchcfr.search.depth.states import StateLeaves
 from torchcfr.search.resolving import resolve_cut
 from torchcfr.solver.solver import Solver
 
@@ -46,14 +45,16 @@ def solve_in_parts(
     iterations, target = check_count("iterations", iterations, 1), check_amount("target", target)
     algo = (STEADY if algo is None else as_minimizer(algo)).planned(iterations)
     uncut, limited = game.uncut(), game.limited_payoff
-    tally = Tally(iteration_weights(algo, iterations).tolist())
+    averages = Averages(iteration_weights(algo, iterations).tolist())
     parts = limited.trunk, limited.leaves, limited.function, limited.constant_sum
-    Solver(game.with_limited_payoff(TalliedPayoff(*parts, tally=tally)), algo).step(iterations)
+    Solver(game.with_limited_payoff(AveragingPayoff(*parts, averages=averages)), algo).step(
+        iterations
+    )
 
     source, strategies = game.state.game, []
     cuts = [state.cut() for state in cast(StateLeaves, limited.leaves).states]
     for player, treeplex in enumerate(source.treeplexes):
-        reach, values = tally.faced[1 - player].to(source.dtype), tally.values[1 - player]
+        reach, values = averages.faced[1 - player].to(source.dtype), averages.values[1 - player]
         whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.cut
         trunk = above.treeplexes[player].normalize(reach[..., above.num_hands(player) :])
         whole[..., above.sources[player][1:]] = trunk[..., 1:]
@@ -71,7 +72,7 @@ def solve_in_parts(
 
 
 @dataclass
-class Tally:
+class Averages:
     """For each player, the averages over that player's updates."""
 
     shares: Sequence[float]  # of the iterations
@@ -81,12 +82,26 @@ class Tally:
 
 
 @dataclass(frozen=True, eq=False)
-class TalliedPayoff(DepthLimitedPayoff):
-    tally: Tally = field(kw_only=True)
+class AveragingPayoff(DepthLimitedPayoff):
+    averages: Averages = field(kw_only=True)
 
     def counterfactual_values(self, player: int, reaches: Sequence[Tensor]) -> Tensor:
-        values, tally = super().counterfactual_values(player, reaches), self.tally
-        share, tally.calls = tally.shares[tally.calls // 2], tally.calls + 1
-        tally.values[player] = tally.values[player] + share * values
-        tally.faced[player] = tally.faced[player] + share * reaches[1 - player]
+        values, averages = super().counterfactual_values(player, reaches), self.averages
+        share, averages.calls = averages.shares[averages.calls // 2], averages.calls + 1
+        averages.values[player] = averages.values[player] + share * values
+        averages.faced[player] = averages.faced[player] + share * reaches[1 - player]
         return values
+
+
+def iteration_weights(algo: Minimizer, iterations: int) -> Tensor:
+    """[iterations] the share of each in the average strategy."""
+    times = torch.arange(1, iterations + 1, dtype=torch.float64)
+    reviewed = algo.next_review(0) <= iterations or algo.reads_memory
+    if reviewed or algo.batch_shape or getattr(algo, "stages", 1) > 1:
+        raise InputError(
+            f"Search averages the values of each iteration, which {algo.name} does not allow. Use "
+            "one setting of a method with one update an iteration and no restarts, such as dcfr."
+        )
+    factors = torch.as_tensor(algo.planned(iterations).schedule(times, {})[0]).expand_as(times)
+    weights = torch.cat([factors[1:], times[:1]]).flip(0).cumprod(0).flip(0).detach()
+    return weights / weights.sum()

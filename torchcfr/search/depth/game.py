@@ -23,10 +23,8 @@ from torchcfr.games.load import load_game
 from torchcfr.minimizers import as_minimizer
 from torchcfr.results.storage.algos import describe_algo, rebuild_algo
 from torchcfr.search.depth.exact import ExactValues
-from torchcfr.search.depth.leaves import Leaves
-from torchcfr.search.depth.limit import Limit
+from torchcfr.search.depth.leaves import Leaves, Limit, StateLeaves
 from torchcfr.search.depth.payoff import DepthLimitedPayoff, LeafFunction, bound
-from torchcfr.search.depth.states import StateLeaves
 
 
 @plain_modes
@@ -38,11 +36,17 @@ def cut(
     round: int | None = None,
     where: Callable[[PublicState], object] | None = None,
 ) -> Game:
-    """`game` as far as `depth` actions, the end of a `round`, or the public states `where` holds.
+    """`game` as far as a limit, where a function says what each hand is worth.
 
-    `leaf_values` takes each player's beliefs [..., leaves, hands] there, and returns for each
-    player what every hand expects to earn, in those shapes. If it has a method `bind`, that is
-    given the result's `leaves` and returns the function.
+    game: one that has public states, or anything that `load_game` takes.
+    leaf_values: takes each player's beliefs [..., leaves, hands], and returns for each player what
+        every hand expects to earn, in those shapes. If it has a method `bind`, that is given the
+        result's `leaves` and returns the function.
+    depth, round, where: play ends after so many actions, after so many rounds, or at a public
+        state for which this function holds, whichever comes first.
+
+    >>> cut("kuhn", lambda first, second: (0 * first, 0 * second), depth=1).leaves.complete
+    True
     """
     limited = _cut(load_game(game), Limit(depth, round, where), leaf_values)
     limited.limited_payoff.check()
@@ -57,32 +61,38 @@ def split(game: Game, limit: Limit) -> tuple[Game, Leaves]:
 
 def limited_game(trunk: Game, leaves: Leaves, leaf_values: Any) -> "LimitedGame":
     """`trunk`, which pays nothing at its `leaves`, with the values of a leaf function there."""
-    limited = LimitedGame.of(trunk, leaves, leaf_values)
-    limited.payoff.check()
+    limited = _valued(trunk, leaves, leaf_values)
+    limited.limited_payoff.check()
     return limited
 
 
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Limited(Game):
-    """What both kinds of game with a depth limit share: they remember how they were cut."""
+class LimitedGame(Game):
+    """A game with a depth limit. It remembers how it was cut."""
 
     kind = "limited"
 
     leaf_values: Any = field(kw_only=True)  # as the user gave them
+    trunk: Game | None = field(default=None, kw_only=True)  # as `split` gave it
     whole: Game | None = field(default=None, kw_only=True)  # that which was cut
     limit: Limit | None = field(default=None, kw_only=True)
 
     @property
     def limited_payoff(self) -> DepthLimitedPayoff:
-        raise NotImplementedError
+        """In a subgame, it lies below the beliefs."""
+        payoff = self.payoff.rooted if isinstance(self.payoff, BeliefPayoff) else self.payoff
+        return cast(DepthLimitedPayoff, payoff)
 
     def with_limited_payoff(self, payoff: DepthLimitedPayoff) -> Self:
-        raise NotImplementedError
+        if isinstance(self.payoff, BeliefPayoff):
+            return replace(self, payoff=replace(self.payoff, rooted=payoff))
+        return replace(self, payoff=payoff)
 
     @property
     def is_as_cut(self) -> bool:
-        raise NotImplementedError
+        """Whether its payoffs above the leaves are still the whole game's."""
+        return bool(self.trunk and self.limited_payoff.trunk.has_numbers_of(self.trunk.payoff))
 
     @property
     def leaves(self) -> Leaves:
@@ -110,12 +120,17 @@ class Limited(Game):
             again = again.with_weights(game.payoff.weights)
         return cast(Self, replace(again, treeplexes=self.treeplexes))
 
+    def saved_order(self, player: int) -> Order:
+        if self.trunk and self._storable:
+            return self.trunk.saved_order(player)
+        return super().saved_order(player)
+
     def to_data(self) -> dict[str, Any]:
         if not (self._storable and self.whole and self.limit):
             return Game.to_data(self)
         exact = vars(self.leaf_values) | {"algo": self._leaf_algo}
         return {
-            "kind": Limited.kind,
+            "kind": LimitedGame.kind,
             "version": 4,
             "whole": describe_game(self.whole),
             "limit": {"depth": self.limit.depth, "round": self.limit.round},
@@ -149,38 +164,11 @@ class Limited(Game):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LimitedGame(Limited):
-    """Of a kind of game that has `Leaves` of its own."""
+class LimitedSubgame(LimitedGame, Subgame):
+    """One that takes beliefs, as `cut` makes of every kind that has no `split` of its own.
 
-    payoff: DepthLimitedPayoff
-    trunk: Game = field(kw_only=True)
-
-    @classmethod
-    def of(cls, trunk: Game, leaves: Leaves, leaf_values: Any) -> Self:
-        trunk.require_zero_sum("A depth limit", "Solve the whole game.")
-        function, total = bound(leaf_values, leaves), trunk.constant_sum
-        payoff = DepthLimitedPayoff(trunk.payoff, leaves, function, total)
-        parts = trunk.name, trunk.treeplexes, payoff, trunk.labels
-        return cls(*parts, constant_sum=total, leaf_values=leaf_values, trunk=trunk)
-
-    @property
-    def limited_payoff(self) -> DepthLimitedPayoff:
-        return self.payoff
-
-    def with_limited_payoff(self, payoff: DepthLimitedPayoff) -> Self:
-        return replace(self, payoff=payoff)
-
-    @property
-    def is_as_cut(self) -> bool:
-        return self.payoff.trunk.has_numbers_of(self.trunk.payoff)
-
-    def saved_order(self, player: int) -> Order:
-        return self.trunk.saved_order(player) if self._storable else super().saved_order(player)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LimitedSubgame(Limited, Subgame):
-    """Of any game that has public states. A whole game is the subgame of its first."""
+    A whole game is the subgame of its first public state.
+    """
 
     payoff: BeliefPayoff
     whole: Game = field(kw_only=True)
@@ -190,30 +178,16 @@ class LimitedSubgame(Limited, Subgame):
     @classmethod
     def within(cls, game: Game, limit: Limit, leaf_values: Any) -> Self:
         root, beliefs = _root_of(game)
-        if not (states := limit.leaves_below(root)):
-            raise InputError(
-                f"{game.name} always ends before this limit, so nothing is cut. Give a smaller "
-                "depth or round, or a `where` that holds at some public state."
-            )
-        part = root.cut(states)
-        if not any(treeplex.num_infosets for treeplex in part.treeplexes):
-            raise InputError(f"No player of {game.name} acts before this limit. Cut it later.")
+        part = root.cut(states := limit.leaves_below(root))
+        name = name_of_cut(game, len(states), any(own.num_infosets for own in part.treeplexes))
         leaves = StateLeaves.of(part, states)
         function = bound(leaf_values, leaves)
         payoff = DepthLimitedPayoff(part.payoff, leaves, function, game.constant_sum)
         beliefs = tuple(convert(own, payoff.device, payoff.dtype) for own in beliefs)
         plain = Subgame.of(replace(part, payoff=payoff), beliefs)
-        name = f"{game.name} cut at {len(states):,} {'leaves' if states[1:] else 'leaf'}"
         parts = name, plain.treeplexes, plain.payoff, plain.labels
         made: Any = {"origin": plain.origin, "whole": game, "leaf_values": leaf_values}
         return cls(*parts, constant_sum=game.constant_sum, **made).to(game.device, game.dtype)
-
-    @property
-    def limited_payoff(self) -> DepthLimitedPayoff:
-        return cast(DepthLimitedPayoff, self.payoff.rooted)
-
-    def with_limited_payoff(self, payoff: DepthLimitedPayoff) -> Self:
-        return replace(self, payoff=replace(self.payoff, rooted=payoff))
 
     def uncut(self) -> Game:
         """This game without its limit: `whole`, with the beliefs, locks and tremble of this one."""
@@ -229,10 +203,18 @@ class LimitedSubgame(Limited, Subgame):
         return self.constraining(whole, sources)
 
 
-def _cut(game: Game, limit: Limit, leaf_values: Any) -> Limited:
+def _cut(game: Game, limit: Limit, leaf_values: Any) -> LimitedGame:
     if split.dispatch(type(game)) is split.dispatch(object):
         return replace(LimitedSubgame.within(game, limit, leaf_values), limit=limit)
-    return replace(LimitedGame.of(*split(game, limit), leaf_values), whole=game, limit=limit)
+    return replace(_valued(*split(game, limit), leaf_values), whole=game, limit=limit)
+
+
+def _valued(trunk: Game, leaves: Leaves, leaf_values: Any) -> LimitedGame:
+    trunk.require_zero_sum("A depth limit", "Solve the whole game.")
+    function, total = bound(leaf_values, leaves), trunk.constant_sum
+    payoff = DepthLimitedPayoff(trunk.payoff, leaves, function, total)
+    parts = trunk.name, trunk.treeplexes, payoff, trunk.labels
+    return LimitedGame(*parts, constant_sum=total, leaf_values=leaf_values, trunk=trunk)
 
 
 def _root_of(game: Game) -> tuple[PublicState, Pair]:
@@ -251,3 +233,15 @@ def _check_as_cut(game: Subgame) -> None:
             f"The payoff of {game.name} is no longer that of the whole game. Change the whole "
             "game instead, and cut that."
         )
+
+
+def name_of_cut(game: Game, leaves: int, acts: bool) -> str:
+    """That of `game` cut at so many leaves. It refuses none, and a trunk where nobody `acts`."""
+    if not leaves:
+        raise InputError(
+            f"{game.name} always ends before this limit, so nothing is cut. Give a smaller depth "
+            "or round, or a `where` that holds at some public state."
+        )
+    if not acts:
+        raise InputError(f"No player of {game.name} acts before this limit. Cut it later.")
+    return f"{game.name} cut at {leaves:,} {'leaves' if leaves > 1 else 'leaf'}"

@@ -26,7 +26,7 @@ from torchcfr.results.storage.algos import describe_algo
 from torchcfr.search.holdem import shards
 from torchcfr.search.holdem.shards import ValueData
 from torchcfr.search.holdem.situations import RandomSituations, Situation, checked, read_situations
-from torchcfr.search.holdem.values import Recipe, inputs
+from torchcfr.search.holdem.values import SituationSolver, inputs
 
 BETTING = "bets", "raises", "donks", "min_bet", "big_blind", "add_allin", "force_allin", "merge"
 SAVE_SECONDS = 30  # a shard that is not yet full is written this often
@@ -56,16 +56,16 @@ def solve_situations(
     betting: `bets`, `raises` and the other arguments of `torchcfr.holdem` that shape the tree.
     """
     began, folder = time.perf_counter(), Path(folder).expanduser()
-    recipe = _recipe(betting, algo, iterations, target)
+    solver = _solver(betting, algo, iterations, target)
     workers = torch.get_num_threads() if workers is None else check_count("workers", workers, 1)
-    size, source = check_count("shard_size", shard_size, 1), _source(situations, recipe)
-    settings = _settings(recipe, source[0]) | {"shard_size": size}
+    size, source = check_count("shard_size", shard_size, 1), _source(situations, solver)
+    settings = _settings(solver, source[0]) | {"shard_size": size}
     with _held(folder):
         done = _resume(folder, settings, source)
         remove_drafts(folder, [shards.HEADER, shards.SHARDS])
         if todo := range(done, len(source)):  # so that the workers find the kernels compiled
-            replace(recipe, iterations=1, target=None).solve(source[done])
-        results = in_order(partial(_solve, recipe, source), todo, max(1, min(workers, len(todo))))
+            replace(solver, iterations=1, target=None).solve(source[done])
+        results = in_order(partial(_solve, solver, source), todo, max(1, min(workers, len(todo))))
         bar = progress_bar("Solving", len(source), initial=done, disable=not progress)
         with closing(results), bar:
             _write(folder, size, done, results, bar)
@@ -74,11 +74,11 @@ def solve_situations(
     return data
 
 
-def _solve(recipe: Recipe, source: Source, index: int) -> np.ndarray:
-    return recipe.solve(source[index])
+def _solve(solver: SituationSolver, source: Source, index: int) -> np.ndarray:
+    return solver.solve(source[index])
 
 
-def _recipe(betting: Mapping[str, Any], algo: Any, iterations: int, target: Any) -> Recipe:
+def _solver(betting: Mapping[str, Any], algo: Any, iterations: int, target: Any) -> SituationSolver:
     for key in betting.keys() - set(BETTING):
         if key in ("rake", "rake_cap"):
             raise InputError("A raked spot is general-sum and has no one value. Leave out rake.")
@@ -87,10 +87,10 @@ def _recipe(betting: Mapping[str, Any], algo: Any, iterations: int, target: Any)
         raise InputError("algo has a batch of hyperparameters. Give one setting for each folder.")
     if target is not None and not check_amount("target", target) < 0.1:
         raise InputError(f"target={target:g} is a share of the pot. For 0.1%, give 0.001.")
-    return Recipe(betting, minimizer, check_count("iterations", iterations, 1), target)
+    return SituationSolver(betting, minimizer, check_count("iterations", iterations, 1), target)
 
 
-def _source(situations: Any, recipe: Recipe) -> Source:
+def _source(situations: Any, solver: SituationSolver) -> Source:
     if isinstance(situations, RandomSituations):
         return situations
     if isinstance(situations, str | os.PathLike):
@@ -105,18 +105,18 @@ def _source(situations: Any, recipe: Recipe) -> Source:
             raise InputError(f"Situation {len(found)}: {error}") from None
     if not found:
         raise InputError("There are no situations to solve. Give at least one.")
-    read_spot(*min(found, key=lambda one: len(one.board))[:3], **recipe.betting)
+    read_spot(*min(found, key=lambda one: len(one.board))[:3], **solver.betting)
     return found
 
 
-def _settings(recipe: Recipe, first: Situation) -> dict[str, Any]:
+def _settings(solver: SituationSolver, first: Situation) -> dict[str, Any]:
     """What the data depends on beside the situations, as JSON holds it."""
-    spot, algo = read_spot(*first[:3], **recipe.betting), describe_algo(recipe.algo)
+    spot, algo = read_spot(*first[:3], **solver.betting), describe_algo(solver.algo)
     settings = {key: getattr(spot, key) for key in BETTING}
-    if recipe.betting.get("min_bet") is None:  # it then goes by each situation's decimals
+    if solver.betting.get("min_bet") is None:  # it then goes by each situation's decimals
         settings["min_bet"] = None
     settings |= {"algo": algo["name"]} | {key: algo[key] for key in ("hyperparameters", "sample")}
-    settings |= {"iterations": recipe.iterations, "target": recipe.target}
+    settings |= {"iterations": solver.iterations, "target": solver.target}
     return json.loads(json.dumps(settings, default=lambda array: array.tolist()))
 
 

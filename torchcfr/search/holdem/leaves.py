@@ -12,15 +12,14 @@ from torch import Tensor
 from torchcfr._util.indexing import added, sum_into, take
 from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
-from torchcfr.games.holdem import parts
 from torchcfr.games.holdem.betting import BettingNode, Stop
-from torchcfr.games.holdem.cards import CARDS, HANDS, unblocked
+from torchcfr.games.holdem.cards import CARDS, DECK, HANDS, unblocked
 from torchcfr.games.holdem.game import Holdem
-from torchcfr.games.holdem.matchups import met_by_all
-from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
 from torchcfr.games.holdem.places import Place
 from torchcfr.games.holdem.states import HoldemState
+from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.search.depth import Leaves, Limit, split
+from torchcfr.search.depth.game import name_of_cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class HoldemLeaves(Leaves):
     stacks: Tensor  # [L] the lesser of the two
     possible: Pair  # [L, 1326]
     whole: Holdem
-    payoff: HoldemPayoff  # the trunk's
+    payoff: RankedPayoff  # the trunk's
     rows: list[Tensor]  # [2, nodes] for each street, the players' rows at its leaves
     kept: Tensor  # [L] their numbers, by street, node and board
     chances: Tensor  # [L] of their boards
@@ -70,7 +69,7 @@ class HoldemLeaves(Leaves):
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
         chances = self.chances.to(opposing)[:, None] / self.payoff.deal()[1][..., None]
-        return met_by_all(opposing * self.possible[1 - player]) * self.possible[player] * chances
+        return DECK.met(opposing * self.possible[1 - player]) * self.possible[player] * chances
 
     def gather(self, player: int, values: Tensor) -> Tensor:
         values = take(values * self.possible[player], self.payoff.hands(player))
@@ -98,22 +97,16 @@ class HoldemLeaves(Leaves):
 def _split(game: Holdem, limit: Limit) -> tuple[Holdem, HoldemLeaves]:
     """A leaf is a decision, so the card after a round is dealt, and all-ins are played out."""
     game.require_zero_sum("A depth limit", "Leave out the rake.")
-    trunk = parts.after(game, Place.root(game.arrangement), _stop(game, limit))
+    trunk = game.after(Place.root(game.arrangement), _stop(game, limit))
     tree, ends = trunk.arrangement, []
     for nodes, street in zip(tree.nodes, tree.layout.streets, strict=True):
         boards = list(zip(street.boards.tolist(), street.chances.tolist(), strict=True))
         ends += [(node, *board) for node in nodes if node.kind == "leaf" for board in boards]
-    if not ends:
-        raise InputError(
-            f"{game.name} always ends before this limit, so nothing is cut. Give a smaller depth "
-            "or round, or a `where` that holds at some public state."
-        )
-    if not trunk.num_infosets:
-        raise InputError(f"No player of {game.name} acts before this limit. Cut it later.")
-    allowed = np.stack([unblocked(board) for _, board, _ in ends])
+    allowed = np.array([unblocked(board) for _, board, _ in ends], bool).reshape(-1, len(HANDS))
     first, second = (torch.from_numpy(allowed & own) for own in tree.layout.stored)
-    kept = (first * met_by_all(second.double())).any(-1).nonzero()[:, 0]
+    kept = (first * DECK.met(second.double())).any(-1).nonzero()[:, 0]
     ends, spot = [ends[number] for number in kept.tolist()], game.spot
+    name = name_of_cut(game, len(ends), trunk.num_infosets > 0)
     leaves = HoldemLeaves(
         names=["/".join([*spot.line, *_line(node, board)]) for node, board, _ in ends],
         boards=torch.tensor([[*board, -1, -1][:5] for _, board, _ in ends]),
@@ -133,7 +126,6 @@ def _split(game: Holdem, limit: Limit) -> tuple[Holdem, HoldemLeaves]:
         kept=kept,
         chances=torch.tensor([chance for *_, chance in ends], dtype=torch.float64),
     )
-    name = f"{game.name} cut at {len(ends):,} {'leaves' if ends[1:] else 'leaf'}"
     return replace(trunk, name=name), leaves.map(lambda ranges: ranges)
 
 
@@ -155,7 +147,8 @@ def _stop(game: Holdem, limit: Limit) -> Stop:
         return True in found
 
     def stop(node: BettingNode) -> bool:
-        if sum(node.depths) == limit.depth or node.street - first == limit.round:
+        depth = sum(bool(step.action) for step in node.path())
+        if depth == limit.depth or node.street - first == limit.round:
             return True
         own = same.get(node.betting) if same else None
         return own is not None and ((not own.action and holds(own.parent)) or holds(own))

@@ -22,8 +22,7 @@ from torchcfr.games.holdem.cards import (
     strengths,
     unblocked,
 )
-from torchcfr.games.holdem.deals import check_deal
-from torchcfr.games.holdem.ranges import numbers, read_range
+from torchcfr.games.holdem.ranges import check_deal, numbers, read_range
 from torchcfr.games.holdem.spot import MOST_CHIPS, chips
 
 BOARD_CARDS = {"turn": 4, "river": 5}

@@ -10,12 +10,9 @@ import torch
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.state import Pair
 from torchcfr.engines import Task
-from torchcfr.games.holdem.cards import parse_cards, unblocked
-from torchcfr.games.holdem.deals import IDENTITY
+from torchcfr.games.holdem.cards import DECK, IDENTITY, parse_cards, unblocked
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import read_spot
-from torchcfr.games.holdem.matchups import met_by_all
-from torchcfr.games.holdem.symmetry import representatives
 from torchcfr.minimizers import Minimizer
 from torchcfr.search.holdem.shards import RECORD
 from torchcfr.search.holdem.situations import Situation
@@ -26,7 +23,7 @@ FEW_MET = 0.01  # if a hand meets less of the opponent's range, card removal nee
 
 
 @dataclass(frozen=True)
-class Recipe:
+class SituationSolver:
     """How each situation is solved."""
 
     betting: Mapping[str, Any]  # arguments of `holdem`
@@ -54,7 +51,7 @@ class Recipe:
         for _ in solver.run(self.iterations, target):
             pass
         weights = _widened(game, whole, solver._answered().weights)
-        met = met_by_all(torch.stack(whole.payoff.ranges[::-1])).numpy()
+        met = DECK.met(torch.stack(whole.payoff.ranges[::-1])).numpy()
         record = inputs(situation)
         record["mask"] = mask = (met > 0) & whole.payoff.layout.stored[0]
         exact = met[mask].min() < FEW_MET
@@ -88,5 +85,5 @@ def _widened(game: Holdem, whole: Holdem, weights: Pair) -> Pair:
         return weights
     wide = tuple(weights[0].new_ones(size) for size in whole.payoff.shape)
     for player, own in enumerate(wide):
-        own[representatives(whole.arrangement, game.arrangement, player)] = weights[player]
+        own[whole.arrangement.representatives(game.arrangement, player)] = weights[player]
     return wide

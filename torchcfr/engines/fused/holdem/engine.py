@@ -1,8 +1,10 @@
-"""The fused engine for hold'em."""
+"""The fused engine for games of cards, such as hold'em: the boards traversal."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
+from hashlib import sha256
 from itertools import product
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -22,13 +24,16 @@ from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Task, most_actions, payoff_obstacle
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, locks_of
-from torchcfr.engines.fused.holdem import kernels, tables
-from torchcfr.engines.fused.holdem.tables import Work
+from torchcfr.engines.fused.holdem import kernels
+from torchcfr.engines.fused.holdem.kernels import Work
 from torchcfr.engines.fused.holdem.traversal import traversal_of
 from torchcfr.errors import InputError
-from torchcfr.games.holdem.payoff import FLOOR, HoldemPayoff
+from torchcfr.games.public import showdown_kernels
+from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.minimizers.infoset import STATE, Setting
 
+# The kernel calls into that module, whose edits its cache would not notice otherwise.
+SHOWDOWN_SOURCE = sha256(Path(showdown_kernels.__file__).read_bytes()).hexdigest()
 PLAYERS = np.arange(2)
 ONCE = np.zeros((1, 1))  # the schedule of a pass that updates nothing
 ROUNDED = "rounded"  # the strategy in float32, on its way from the weights to the reach
@@ -50,7 +55,7 @@ class HoldemEngine(FusedEngine):
                 "With rake, simultaneous updates keep a joint average, which 16 bits cannot "
                 "certify. Leave out compress or alternating=false."
             )
-        payoff, shape = cast(HoldemPayoff, self.game.payoff), (*self.batch, 2, -1)
+        payoff, shape = cast(RankedPayoff, self.game.payoff), (*self.batch, 2, -1)
         shares, meeting = payoff.deal()
         deals = (torch.broadcast_tensors(share, (share + FLOOR) / meeting) for share in shares)
         self._deals = [
@@ -84,7 +89,7 @@ class HoldemEngine(FusedEngine):
         plain = not (task.local or any(setting.trembles for setting in task.settings))
         if task.compress and not (plain and task.game.dtype == torch.float32 and converts_halves()):
             return "cannot compress this state"
-        return super().obstacle(task) or payoff_obstacle(task.game.payoff, HoldemPayoff, "deal")
+        return super().obstacle(task) or payoff_obstacle(task.game.payoff, RankedPayoff, "deal")
 
     def advance(self, state: State, schedule: Tensor) -> State:
         return super().advance(compressed(state) if self._task.compress else state, schedule)
@@ -107,7 +112,7 @@ class HoldemEngine(FusedEngine):
         """[..., H] what each hand's best response to `weights` wins, over the opponent's shares."""
         binding = self._bind_weights([self._rows(own.contiguous()) for own in weights])
         found = [np.zeros_like(deal[:, kernels.SCALE]) for deal in self._deals]
-        sides = cast(HoldemPayoff, self.game.payoff).layout.streets[0].sides
+        sides = cast(RankedPayoff, self.game.payoff).layout.streets[0].sides
 
         def respond(member: int, run: Run) -> None:
             outputs = np.zeros(2 * self._traversal.boards), np.zeros(2)
@@ -150,12 +155,12 @@ class HoldemEngine(FusedEngine):
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
         binding = self._bind_weights(weights)
 
-        def judge(member: int, run: Run) -> None:
+        def evaluate(member: int, run: Run) -> None:
             earned, _ = outputs = np.zeros(2 * self._traversal.boards), scores[member, -2:]
             run(self._score, binding, PLAYERS, outputs, outputs, ONCE)
             scores[member, :-2] = [earned[player::2].sum() for player in range(scores.shape[1] - 2)]
 
-        self._share(judge, 2)
+        self._share(evaluate, 2)
 
     def _scorer(self, given: np.dtype) -> list[Routine]:
         """The routines that score weights of this type."""
@@ -205,6 +210,7 @@ class HoldemEngine(FusedEngine):
         fixed = *self._fixed(0, 0), order.sums(1, 1), order.steps(0, 1), new_barrier(1)
         constants |= {"WIDTH": order.width, "LANES": 2 * order.width}
         constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": stored.dtype.char}
+        constants["SHOWDOWN_SOURCE"] = SHOWDOWN_SOURCE
         arguments = *fixed, PLAYERS[None], PLAYERS, True, (stored,) * 2, (stored,) * 2, schedule
         return compile_kernel(kernels.traverse, arguments, **constants)
 
@@ -274,16 +280,16 @@ def _render(
 
     def port(name: str) -> Port:
         if name.startswith(programs.ABOVE):  # masked, since values must stay 0 past the end
-            return Port(dtype, tables.BEFORE, adds=True)
+            return Port(dtype, kernels.BEFORE, adds=True)
         if name == "reach":
-            return Port(dtype, tables.BEFORE, padded=True)
+            return Port(dtype, kernels.BEFORE, padded=True)
         if name in (*inputs, "sequences") or dtypes.get(name) == ROUNDED:
-            return Port(dtype, tables.FIRST, tables.PITCH, padded=True)
-        place = dtypes.get(name, dtype), tables.SEQUENCE, tables.STRIDE
+            return Port(dtype, kernels.FIRST, kernels.PITCH, padded=True)
+        place = dtypes.get(name, dtype), kernels.SEQUENCE, kernels.STRIDE
         return Port(*place, shifted=True, streamed=True)
 
     arithmetic = "float32" if dtypes.get("strategy") == ROUNDED else dtype
-    frame = Frame(arithmetic, width, tables.PITCH + 1, tables.ACTIONS, None, None)
+    frame = Frame(arithmetic, width, kernels.PITCH + 1, kernels.ACTIONS, None, None)
     routine = render(program, frame, port)
     names = ("sequences" if dtypes.get(name) == ROUNDED else name for name in routine.names)
     return routine._replace(names=tuple(names))

@@ -1,42 +1,94 @@
-"""The entry point of the hold'em engine: a depth-first pass over the boards, for one player.
+"""The kernel of the boards traversal: a depth-first pass over the boards, for one player.
 
 On the way down to a board, it finds both players' reach in all of the street's betting, and what
 the folds and showdowns win. On the way back it has the values of the actions. Only one board of
-each street is in hand at a time, so the work stays in cache.
+each street is in hand at a time, so the work stays in cache. Threads share the boards of the second
+street, as `traversal.py` plans. Only the first street is left to one thread.
 
-Threads share the boards of the second street, as `steps.py` plans. Only the first street is left to
-one thread.
+A table in *rows* is [rows, pitch], and a vector spans WIDTH of its columns. A table in *lanes* is
+[lines / WIDTH, pitch, WIDTH]. The lines that enter a street are kept so: a board's columns are some
+of those of the board before, and one instruction then picks a column for WIDTH lines.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcfr._util.kernels.simd import fill
+from torchcfr._util.kernels.routines import run
+from torchcfr._util.kernels.simd import fill, item, load, prefetch, store
 from torchcfr._util.kernels.stored import read, write
 from torchcfr._util.kernels.threads import meet
-from torchcfr.engines.fused.holdem.deals import collect, enter, leave, offer, pool
-from torchcfr.engines.fused.holdem.ends import settle
-from torchcfr.engines.fused.holdem.sweeps import (
-    at_decisions,
-    earned,
-    find_reach,
-    start_inputs,
-    summed,
-)
-from torchcfr.engines.fused.holdem.tables import (
+from torchcfr.engines.fused.holdem.lanes import add_to_rows, rows_to_lanes
+from torchcfr.games.public.showdown_kernels import (
     COLUMN,
     NUMBER,
-    PlayerTree,
-    Work,
-    columns,
     field,
-    holders_on,
+    settle_folds,
+    settle_showdowns,
 )
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
+LANES = 16  # two vectors to a sweep hide the wait for a blocker's sum
 SCORING = False  # whether to score weights, and not to update
+
+# The columns of `PlayerTree.streets`, `decisions` and `boards`.
+DECISION, LINE, FOLD, SHOWDOWN, ROW = range(5)
+BEFORE, FIRST, ACTIONS, SEQUENCE, STRIDE, ONWARD, PITCH = range(7)
+IN_STREET, IN_ALL, HAND, REPRESENTATIVE = range(4)
+
+
+class PlayerTree(NamedTuple):
+    """What does not change in a solve, for one player. A row is given by its start in `Work`."""
+
+    # [streets + 1, 5] its first decision, line, fold, showdown and row
+    streets: np.ndarray
+    # [decisions, 7] the row before, its first row, its actions, its first sequence, the stride of
+    # its sequences, the first action that a decision of this player's or a deal can follow, and the
+    # pitch. They are the spans of the routines.
+    decisions: np.ndarray
+    entries: np.ndarray  # [lines] the row, on the street before, of each, in whole groups of WIDTH
+    ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of WIDTH
+    amounts: np.ndarray  # [ends] `RankedStreet.winnings` at a fold, and `stakes` at a showdown
+    rakes: np.ndarray  # [ends] the `rakes` at a showdown; empty in a zero-sum game
+    # [boards + 1, 4] its first column in its street and in all; its first hand and representative
+    boards: np.ndarray
+    hands: np.ndarray  # [hands, FIELDS] on each board, from the worst to the best
+    copies: np.ndarray  # [columns] how many hands each representative stands for
+    chances: np.ndarray  # [boards]
+    parents: np.ndarray  # [columns + WIDTH] the column on the board before, times WIDTH
+    pitch: int  # from one row to the next
+
+
+class Work(NamedTuple):
+    """One thread's tables, with the rows of one board of each street."""
+
+    reach: np.ndarray  # [2, rows × pitch] of each player
+    # [inputs, rows × pitch] the values of the player whose turn it is, and then any other input of
+    # its update that comes from below
+    values: np.ndarray
+    entering: np.ndarray  # [2, lanes] each player's reach at the lines that enter each street
+    leaving: np.ndarray  # [inputs, lanes] those of the lines that enter each street from the third
+    # Those of a sweep in `showdown_kernels.py`.
+    weights: np.ndarray
+    faced: np.ndarray
+    won: np.ndarray
+    cards: np.ndarray
+
+
+def extent(table: np.ndarray, index: int, name: int) -> tuple[int, int]:
+    return table[index, name], table[index + 1, name]
+
+
+def columns(tree: PlayerTree, board: int) -> int:
+    return tree.boards[board + 1, IN_ALL] - tree.boards[board, IN_ALL]
+
+
+def representatives_on(tree: PlayerTree, board: int) -> slice:
+    """The rows of `hands` that have one hand for each of the board's columns."""
+    first = tree.boards[board, REPRESENTATIVE]
+    return slice(first, first + columns(tree, board))
+
 
 DOWN, UP, POOL, MEET = range(4)
 KIND, STREET, BOARD, SUM = range(4)  # the columns of `steps`
@@ -58,7 +110,7 @@ def traverse(
     utility: bool,  # whether the updates read it
     strategies: Any,  # pair of [S]; not read in SCORING
     # The averages, a pair of [S]. In SCORING: [boards × 2] what each player earns where the hand
-    # ends on each board (without rake, only the first), and [2] what each best response earns.
+    # ends on each board (if zero-sum, only the first), and [2] what each best response earns.
     outputs: Any,
     schedule: np.ndarray,  # [T, K]; in SCORING, one row
 ) -> None:
@@ -68,7 +120,7 @@ def traverse(
         for turn in turns:
             player = turn % 2
             own, other = PlayerTree(*trees[player]), PlayerTree(*trees[1 - player])
-            # Without rake, the first player's value gives the second's.
+            # In a zero-sum game, the first player's value gives the second's.
             valued = not SCORING or player == 0 or len(own.rakes) > 0
             for step in range(len(steps)):
                 street, board, into = steps[step, STREET], steps[step, BOARD], steps[step, SUM]
@@ -86,13 +138,7 @@ def traverse(
                     elif valued:
                         outputs[0][2 * board + player] = earned(own, work, player, street, board)
                 elif steps[step, KIND] == UP:
-                    for name in range(inputs if street + 2 < len(own.streets) else 0):
-                        below = work.leaving[name] if street else sums[0, name]
-                        collect(own, work.values[name], below, street, board)
-                    at_decisions(own, routines[turn], row, street, board, True)
-                    for name in range(inputs if street > 0 else 0):
-                        above = sums[into, name] if street == 1 else work.leaving[name]
-                        leave(own, work.values[name], above, street, board)
+                    ascend(own, work, inputs, (routines[turn], row), sums, into, street, board)
                     if SCORING:
                         if street == 0:
                             outputs[1][player] = summed(work.values[0], columns(own, board))
@@ -113,10 +159,10 @@ def descend(
     """One side's reach on this board. That of the opponent includes the deal."""
     (reach, entering), (deal, strategy, routines) = held, given
     if street == 0:
-        holders = tree.hands[holders_on(tree, board)]
-        for hand in range(len(holders)):
-            share = deal[SHARE, field(holders, hand, NUMBER)]
-            reach[field(holders, hand, COLUMN)] = share if opposes else 1
+        hands = tree.hands[representatives_on(tree, board)]
+        for hand in range(len(hands)):
+            share = deal[SHARE, field(hands, hand, NUMBER)]
+            reach[field(hands, hand, COLUMN)] = share if opposes else 1
     else:
         enter(tree, reach, entering, street, board)
     if SCORING:
@@ -126,3 +172,185 @@ def descend(
         find_reach(tree, reach, strategy, street, board, opposes)
     if street + 2 < len(tree.streets):
         offer(tree, reach, entering, street, board)
+
+
+def ascend(
+    tree: PlayerTree,
+    work: Work,
+    inputs: int,
+    job: Any,
+    sums: Any,
+    into: int,
+    street: int,
+    board: int,
+) -> None:
+    """Gather the later boards' values, run a routine up the decisions, and hand the values on."""
+    routine, row = job
+    for name in range(inputs if street + 2 < len(tree.streets) else 0):
+        below = work.leaving[name][later_start(tree, street + 1) :] if street else sums[0, name]
+        collect(tree, work.values[name], below, street, board)
+    at_decisions(tree, routine, row, street, board, True)
+    for name in range(inputs if street > 0 else 0):
+        above = work.leaving[name][later_start(tree, street) :] if street > 1 else sums[into, name]
+        leave(tree, work.values[name], above, street, board)
+
+
+def find_reach(
+    tree: PlayerTree, reach: Any, strategy: Any, street: int, board: int, every: bool
+) -> None:
+    """The downward sweep, for `every` row or only for those that lead on."""
+    width, offset = columns(tree, board), tree.boards[board, IN_STREET]
+    for number in range(*extent(tree.streets, street, DECISION)):
+        decision = tree.decisions[number]
+        before, start = decision[BEFORE], decision[SEQUENCE] + offset
+        for action in range(0 if every else decision[ONWARD], decision[ACTIONS]):
+            row = decision[FIRST] + action * tree.pitch
+            at = start + action * decision[STRIDE]
+            for column in range(0, width, WIDTH):
+                prefetch(strategy, at + column + width)  # the next board's
+                above = load(reach, before + column, WIDTH)
+                if column + WIDTH <= width:  # masks are slow on many processors
+                    share = read(strategy, at + column, above)
+                else:
+                    share = read(strategy, at + column, above, width - column)
+                store(reach, row + column, share * above)
+
+
+def at_decisions(
+    tree: PlayerTree, routine: np.ndarray, row: np.ndarray, street: int, board: int, up: bool
+) -> None:
+    """Run a routine at the player's decisions on this board, downward or `up`."""
+    top, bottom = extent(tree.streets, street, DECISION)
+    first, end = (bottom - 1, top - 1) if up else (top, bottom)
+    offset = tree.boards[board, IN_STREET]
+    run(routine, tree.decisions, first, end, offset, columns(tree, board), row, row)
+
+
+def start_inputs(tree: PlayerTree, values: Any, utility: bool, street: int, board: int) -> None:
+    """After `settle`: the other inputs are 0, but for the `utility`, which comes first."""
+    for name in range(1, len(values)):
+        for row in range(*extent(tree.streets, street, ROW), tree.pitch):
+            for at in range(row, row + columns(tree, board), WIDTH):
+                settled = load(values[0], at, WIDTH)
+                store(
+                    values[name], at, settled if utility and name == 1 else fill(values, 0.0, WIDTH)
+                )
+
+
+def earned(tree: PlayerTree, work: Work, player: int, street: int, board: int) -> float:
+    """The player's reach times the values that `settle` has just left."""
+    total, width = fill(work.values, 0.0, WIDTH), columns(tree, board)
+    for row in range(*extent(tree.streets, street, ROW), tree.pitch):
+        for column in range(0, width, WIDTH):
+            reach = load(work.reach[player], row + column, WIDTH)
+            total += reach * load(work.values[0], row + column, WIDTH)
+    store(work.cards, 0, total)
+    return summed(work.cards, WIDTH)
+
+
+def summed(array: np.ndarray, count: int) -> float:
+    total = 0.0
+    for index in range(count):
+        total += array[index]
+    return total
+
+
+def settle(
+    own: PlayerTree, other: PlayerTree, work: Work, reach: Any, scale: Any, street: int, board: int
+) -> None:
+    """values ← what each row wins at its ends against the opponent's `reach`, times `scale`."""
+    first, width = own.boards[board, IN_ALL], columns(own, board)
+    start, stop = extent(other.boards, board, HAND)
+    hands, rivals = own.hands[representatives_on(own, board)], other.hands[start:stop]
+    for hand in range(width):
+        chance = own.chances[board] * item(own.copies, first + hand)
+        work.weights[hand] = item(scale, field(hands, hand, NUMBER)) * chance
+    top, bottom = extent(own.streets, street, ROW)
+    clear_rows(work.values[0], top, bottom, own.pitch, width)
+    for column in range(width, width + -width % WIDTH):
+        store(work.won, column * LANES, fill(scale, 0.0, LANES))
+
+    (end, final), showdowns = extent(own.streets, street, FOLD), own.streets[street, SHOWDOWN]
+    sweep = hands, rivals, work.weights, work.faced, work.won, work.cards
+    while end < final:
+        used = min(LANES, (showdowns if end < showdowns else final) - end)
+        to_lanes(reach, other.ends[end : end + used], work.faced, columns(other, board))
+        if end < showdowns:
+            settle_folds(sweep, own.amounts[end:])
+        else:
+            settle_showdowns(sweep, own.amounts[end:], own.rakes[end:])
+        to_rows(work.values[0], own.ends[end : end + used], work.won, width)
+        end += used
+
+
+def clear_rows(values: Any, first: int, last: int, pitch: int, width: int) -> None:
+    for row in range(first, last, pitch):
+        for column in range(0, width, WIDTH):
+            store(values, row + column, fill(values, 0.0, WIDTH))
+
+
+def to_lanes(reach: Any, ends: Any, faced: Any, width: int) -> None:
+    for lane in range(0, len(ends), WIDTH):
+        rows = ends[lane:]
+        for column in range(0, width, WIDTH):
+            rows_to_lanes(reach, rows, column, faced, column * LANES + lane, LANES, WIDTH)
+
+
+def to_rows(values: Any, ends: Any, won: Any, width: int) -> None:
+    for lane in range(0, len(ends), WIDTH):
+        rows = ends[lane:]
+        for column in range(0, width, WIDTH):
+            add_to_rows(values, rows, column, won, column * LANES + lane, LANES, WIDTH)
+
+
+def offer(tree: PlayerTree, reach: Any, entering: Any, street: int, board: int) -> None:
+    """entering ← the reach, on this board, of the lines that enter the next street."""
+    for line in range(*extent(tree.streets, street + 1, LINE), WIDTH):
+        rows = tree.entries[line:]
+        for column in range(0, columns(tree, board), WIDTH):
+            start = line * tree.pitch + column * WIDTH
+            rows_to_lanes(reach, rows, column, entering, start, WIDTH, WIDTH)
+
+
+def enter(tree: PlayerTree, reach: Any, entering: Any, street: int, board: int) -> None:
+    """The reach, on this board, of the lines that enter its street."""
+    first, last = extent(tree.streets, street, LINE)
+    for column in range(0, columns(tree, board), WIDTH):
+        parents = tree.parents[tree.boards[board, IN_ALL] + column :]
+        for line in range(first, last, WIDTH):
+            start = tree.streets[street, ROW] + (line - first) * tree.pitch + column
+            rows_to_lanes(entering, parents, line * tree.pitch, reach, start, tree.pitch, WIDTH)
+
+
+def later_start(tree: PlayerTree, street: int) -> int:
+    """Where the lines that enter a street, from the third on, begin in `Work.leaving`."""
+    return (tree.streets[street, LINE] - tree.streets[2, LINE]) * tree.pitch
+
+
+def leave(tree: PlayerTree, values: Any, sums: Any, street: int, board: int) -> None:
+    """Add the values of those lines to their `sums`. Past the last column, the values are 0."""
+    first, last = extent(tree.streets, street, LINE)
+    for column in range(0, columns(tree, board), WIDTH):
+        parents = tree.parents[tree.boards[board, IN_ALL] + column :]
+        for row in range(0, (last - first) * tree.pitch, WIDTH * tree.pitch):
+            start = tree.streets[street, ROW] + row + column
+            add_to_rows(sums, parents, row, values, start, tree.pitch, WIDTH)
+
+
+def collect(tree: PlayerTree, values: Any, sums: Any, street: int, board: int) -> None:
+    """Move the `sums` of the lines that enter the next street to their rows on this board."""
+    first, last = extent(tree.streets, street + 1, LINE)
+    for line in range(first, last, WIDTH):
+        rows = tree.entries[line:]
+        for column in range(0, columns(tree, board), WIDTH):
+            start = (line - first) * tree.pitch + column * WIDTH
+            add_to_rows(values, rows, column, sums, start, WIDTH, WIDTH)
+    for at in range(0, (last - first) * tree.pitch, WIDTH):
+        store(sums, at, fill(sums, 0.0, WIDTH))
+
+
+def pool(total: Any, added: Any, start: int, stop: int) -> None:
+    """Move these vectors of `added` to `total`."""
+    for at in range(start * WIDTH, stop * WIDTH, WIDTH):
+        store(total, at, load(total, at, WIDTH) + load(added, at, WIDTH))
+        store(added, at, fill(total, 0.0, WIDTH))

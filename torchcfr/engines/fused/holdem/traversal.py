@@ -1,23 +1,47 @@
-"""A hold'em layout, arranged as the kernels read it."""
+"""A game of cards arranged as the kernel reads it, and what each thread does in a pass.
+
+The boards of the second street are cut into fixed parts. The parts' sums are added in a fixed
+binary tree, so no result depends on the number of threads, and a thread holds only a few at a time.
+"""
 
 import math
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from torchcfr._util.kernels.routines import aligned
 from torchcfr._util.kernels.simd import vector_bytes
-from torchcfr.engines.fused.holdem.hands import Hands, sorted_hands
-from torchcfr.engines.fused.holdem.steps import Plan, parts_of, plan
-from torchcfr.engines.fused.holdem.tables import DECK, PlayerTree, Work
-from torchcfr.games.holdem.layout import Layout
+from torchcfr.core.tree import spans
+from torchcfr.engines.fused.holdem.kernels import DOWN, MEET, POOL, SUM, UP, PlayerTree, Work
+from torchcfr.games.public.showdown import RankedLayout
+from torchcfr.games.public.showdown_kernels import COLUMN, FIELDS, NUMBER, by_strength
 
 WIDEST = 16  # numbers in a vector, in any precision
+CHUNK = 8192  # hands that are sorted at a time, so that the temporaries stay small
+PART_SEQUENCES = 16_000  # the least that are worth a sum of their own
+LEAST_PARTS = 4
 
-_known: WeakKeyDictionary[Layout, dict[np.dtype, "Traversal"]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[RankedLayout, dict[np.dtype, "Traversal"]] = WeakKeyDictionary()
 
 
-def traversal_of(layout: Layout, dtype: np.dtype) -> "Traversal":
+class Hands(NamedTuple):
+    """One player's fields of a `PlayerTree`, for any precision and width of vector."""
+
+    boards: np.ndarray
+    hands: np.ndarray
+    copies: np.ndarray
+    parents: np.ndarray  # [columns] the column on the board before
+
+
+class Plan(NamedTuple):
+    steps: list[np.ndarray]  # [steps, 5] for each thread
+    sums: int  # how many they use. The total ends in the first
+
+
+def traversal_of(layout: RankedLayout, dtype: np.dtype) -> "Traversal":
     """It is made once, and lasts as long as the layout."""
     if dtype not in (known := _known.setdefault(layout, {})):
         known[dtype] = Traversal(layout, dtype, next(iter(known.values()), None))
@@ -25,14 +49,14 @@ def traversal_of(layout: Layout, dtype: np.dtype) -> "Traversal":
 
 
 class Traversal:
-    def __init__(self, layout: Layout, dtype: np.dtype, other: "Traversal | None") -> None:
+    def __init__(self, layout: RankedLayout, dtype: np.dtype, other: "Traversal | None") -> None:
         """One of the same layout in an `other` precision spares it some work."""
         self._dtype, self.width = dtype, vector_bytes() // dtype.itemsize
         sides = [side for street in layout.streets for side in street.sides]
         widest = max(int(np.diff(side.starts).max()) for side in sides)
         # An odd number of vectors, so that the rows spread over the sets of the cache.
         self._pitch = (-(-widest // self.width) | 1) * self.width
-        self._absent = widest + -widest % WIDEST
+        self._absent, self._blockers = widest + -widest % WIDEST, len(layout.deck.holds)
         entering = [len(side.entries) for side in layout.sides(0)[1:]]
         self._lines = [0, *(count + -count % self.width for count in entering)]
         # [streets + 1] each street's first row. The players' rows lie in two tables of this shape.
@@ -51,7 +75,7 @@ class Traversal:
         """The last row of a table takes the ends and the lines that only fill a group."""
         table, lanes = self._rows[-1] + self._pitch, 2 * self.width
         entering, leaving = (sum(self._lines[first:]) * self._pitch for first in (0, 2))
-        sweep = self._pitch, (self._absent + 1) * lanes, self._pitch * lanes, DECK * lanes
+        sweep = self._pitch, (self._absent + 1) * lanes, self._pitch * lanes, self._blockers * lanes
         tables = (2, table), (inputs, table), (2, entering), (inputs, leaving)
         return Work(*(self._zeros(*shape) for shape in tables), *map(self._zeros, sweep))
 
@@ -69,38 +93,42 @@ class Traversal:
             self._plans[threads] = plan(self._parts, threads, self._summed // self.width)
         return self._plans[threads]
 
-    def _tree(self, layout: Layout, player: int) -> PlayerTree:
+    def _tree(self, layout: RankedLayout, player: int) -> PlayerTree:
         pitch, rows, sides = self._pitch, self._rows, layout.sides(player)
         streets = np.zeros((len(sides) + 1, 5), np.int64)
         decisions: list[np.ndarray] = []
         line, end = 0, 0
         entries = np.full(sum(self._lines), rows[-1])
-        counts = [len(kind) for side in sides for kind in (side.folds, side.showdowns)]
+        counts = [
+            own.shape[1] for street in layout.streets for own in (street.winnings, street.stakes)
+        ]
         # A sweep may read a vector past the last end.
         ends = np.full(sum(n + -n % self.width for n in counts) + self.width, rows[-1])
         amounts = np.zeros(len(ends), self._dtype)
-        rakes = np.zeros(len(ends) if len(layout.streets[-1].rakes) else 0, self._dtype)
+        rakes = np.zeros(0 if layout.zero_sum else len(ends), self._dtype)
         for level, (street, side) in enumerate(zip(layout.streets, sides, strict=True)):
             marks = [sum(map(len, decisions)), line]
-            for kind, won in (side.folds, street.winnings[player]), (side.showdowns, street.stakes):
+            kinds = street.folds(player), street.showdowns(player)
+            for kind, won in zip(kinds, (street.winnings, street.stakes), strict=True):
                 marks.append(end)
                 ends[end:][: len(kind)] = rows[level] + kind * pitch
-                amounts[end:][: len(kind)] = won
+                amounts[end:][: len(kind)] = won[player]
                 end += len(kind) + -len(kind) % self.width
-            rakes[marks[-1] :][: len(street.rakes)] = street.rakes
+            if len(rakes):
+                rakes[marks[-1] :][: len(kind)] = street.rakes[player]
             streets[level] = *marks, rows[level]
             if level:
                 entries[line:][: len(side.entries)] = rows[level - 1] + side.entries * pitch
             line += self._lines[level]
 
-            before, first, count = side.decisions.T
+            before, first, count = side.parents, side.first_rows, side.row_counts
             exits = [after.entries for after in sides[level + 1 :][:1]]
             leading = np.sort(np.concatenate([before, *exits, [side.height]]))
             onward = leading[np.searchsorted(leading, first)] - first
             spans = rows[level] + before * pitch, rows[level] + first * pitch
-            stride = np.full_like(count, side.width)
-            pitches = np.full_like(count, pitch)
-            decisions.append(np.stack([*spans, count, side.offsets, stride, onward, pitches], 1))
+            stride, pitches = np.full_like(count, side.width), np.full_like(count, pitch)
+            offsets = layout.offsets[player][level]
+            decisions.append(np.stack([*spans, count, offsets, stride, onward, pitches], 1))
         streets[-1] = sum(map(len, decisions)), line, end, end, rows[-1]
 
         boards, hands, copies, parents = self._hands[player]
@@ -109,3 +137,110 @@ class Traversal:
         betting = streets, np.concatenate(decisions), entries, ends, amounts, rakes
         cards = boards, hands, copies, chances, parents
         return PlayerTree(*betting, *cards, pitch)
+
+
+def sorted_hands(layout: RankedLayout, player: int, absent: int) -> Hands:
+    """`absent` is the twin of a hand that the opponent cannot have."""
+    sides = layout.sides(player)
+    counts = [(np.diff(side.starts), (side.columns < side.width).sum(1)) for side in sides]
+    sizes = np.vstack([(0, 0), *map(np.column_stack, counts)])
+    starts, (widths, held) = sizes.cumsum(0), sizes[1:].T
+    in_street = np.concatenate([*(side.starts[:-1] for side in sides), [0]])
+    width, count = starts[-1]
+    # Where no symmetry is left, each hand represents its column. The other boards' representatives
+    # are listed after all hands.
+    apart = count + np.append(0, (widths * (widths < held)).cumsum())
+    firsts = np.where(np.append(widths < held, True), apart, starts[:, 1])
+    hands = np.empty((apart[-1], FIELDS), np.int16)
+    copies, parents = np.empty(width, np.int8), np.empty(width, np.int16)
+    done, step = 0, max(1, CHUNK // len(layout.hands[player]))
+    for level, side in enumerate(sides):
+        for first in range(0, len(side.columns), step):
+            last = min(first + step, len(side.columns))
+            columns, rows = map(slice, starts[done + first], starts[done + last])
+            leads = spans(*(array[done + first : done + last] for array in (firsts, widths)))
+            found = _sorted(layout, player, level, slice(first, last), absent)
+            hands[rows], hands[leads], copies[columns], parents[columns] = found
+        done += len(side.columns)
+    return Hands(np.column_stack([in_street, starts, firsts]), hands, copies, parents)
+
+
+def _sorted(
+    layout: RankedLayout, player: int, level: int, some: slice, absent: int
+) -> tuple[np.ndarray, ...]:
+    """The hands, representatives, copies and parents on `some` boards of one street."""
+    street, side = layout.streets[level], layout.sides(player)[level]
+    boards, hands = by_strength(layout, player, level, some, absent)
+    numbers = hands[:, NUMBER].astype(np.int64)
+    columns = hands[:, COLUMN] + side.starts[boards] - side.starts[some.start]
+    copies = np.bincount(columns)
+    firsts = np.full(len(copies), numbers.max(initial=0))  # each column's first hand
+    np.minimum.at(firsts, columns, numbers)
+    leads, parents = firsts[columns] == numbers, np.zeros(len(copies), np.int16)
+    if level:
+        before, above = layout.sides(player)[level - 1], street.parents[boards[leads]]
+        parents[columns[leads]] = before.columns[above, numbers[leads]] - before.starts[above]
+    return hands, hands[leads], copies[columns[leads]], parents
+
+
+def parts_of(layout: RankedLayout) -> list[np.ndarray]:
+    """[steps, 5] for each part, down to each of its boards and up again."""
+    streets = layout.streets
+    firsts = np.cumsum([0, *(len(street.boards) for street in streets)]).tolist()
+
+    def visit(street: int, board: int) -> Iterator[tuple[int, ...]]:
+        yield DOWN, street, firsts[street] + board, 0, 0
+        if street + 1 < len(streets):
+            boards = streets[street + 1].after(slice(board, board + 1))
+            for below in range(boards.start, boards.stop):
+                yield from visit(street + 1, below)
+        yield UP, street, firsts[street] + board, 0, 0
+
+    if len(streets) == 1:
+        return []
+    loads = np.ones(len(streets[-1].boards))  # the final boards below each
+    for street in streets[:1:-1]:
+        loads = np.bincount(street.parents, loads)
+    most = max(LEAST_PARTS, sum(layout.shape) // PART_SEQUENCES)
+    # A power of two divides evenly among the usual numbers of threads.
+    labels = (loads.cumsum() - loads / 2) * 2 ** (most.bit_length() - 1) // loads.sum()
+    groups = (np.flatnonzero(labels == label).tolist() for label in np.unique(labels))
+    return [np.array([step for board in group for step in visit(1, board)]) for group in groups]
+
+
+def plan(parts: list[np.ndarray], threads: int, vectors: int) -> Plan:
+    """Every thread finds the first board's reach, takes some parts, and pools a share of the
+    `vectors` in the threads' sums. The first one ends.
+    """
+    sizes = np.array([len(part) for part in parts])
+    takers = ((sizes.cumsum() - sizes / 2) * threads // max(1, sizes.sum())).astype(int).tolist()
+    taken: list[list[np.ndarray]] = [[] for _ in range(threads)]
+    spare: list[list[int]] = [[] for _ in range(threads)]  # the sums that each has emptied
+    numbers, shared = count(), []
+
+    def total(first: int, last: int) -> int:
+        """Plan the sum of these parts, and return its number."""
+        thread = takers[first]
+        if last == first + 1:
+            taken[thread].append(steps := parts[first].copy())
+            steps[:, SUM] = number = spare[thread].pop() if spare[thread] else next(numbers)
+            return number
+        middle = (first + last) // 2
+        left, right = total(first, middle), total(middle, last)
+        if thread == takers[last - 1]:
+            taken[thread].append(np.array([[POOL, 0, vectors, left, right]]))
+            spare[thread].append(right)
+        else:
+            shared.append((left, right))
+        return left
+
+    def steps(thread: int) -> np.ndarray:
+        meet = [(MEET, 0, 0, 0, 0)] * (threads > 1)
+        share = vectors * thread // threads, vectors * (thread + 1) // threads
+        pools = [(POOL, *share, *pair) for pair in shared]
+        end = [(UP, 0, 0, 0, 0)] * (thread == 0)
+        return np.vstack([*meet, (DOWN, 0, 0, 0, 0), *taken[thread], *meet, *pools, *meet, *end])
+
+    if parts:
+        total(0, len(parts))
+    return Plan([*map(steps, range(threads))], next(numbers))

@@ -1,7 +1,4 @@
-"""The product of a public game's payoff as one kernel, which writes into a given buffer.
-
-Rows are numbered here: 0 is the empty sequence, and each other has a sequence for every hand.
-"""
+"""The product of a `MatrixPayoff` as one kernel, which writes into a given buffer."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -17,7 +14,7 @@ from torchcfr._util.kernels.simd import fill, item, load, prefetch, spread, stor
 from torchcfr._util.kernels.team import as_team, share
 
 if TYPE_CHECKING:
-    from torchcfr.games.public.payoff import Ends
+    from torchcfr.games.public.matrices import MatrixLayout
 
 WIDTH = 16  # the matrices are padded to a multiple of it
 PIECE = 2048  # about this many sequences are written at a time, and stay in the first-level cache
@@ -25,7 +22,7 @@ AHEAD = 128  # sequences by which the reach is fetched before it is used
 THREAD_ENTRIES = 2_000_000  # starting a thread pays for about this many products of numbers
 
 
-class SortedEnds(NamedTuple):
+class Terminals(NamedTuple):
     """One player's, by the piece of rows that they add to. Each piece has them in their order."""
 
     hands: int
@@ -34,19 +31,21 @@ class SortedEnds(NamedTuple):
     bounds: np.ndarray  # [pieces + 1] in `runs`
 
 
-_terminals: WeakKeyDictionary["Ends", dict[int, Any]] = WeakKeyDictionary()
+_terminals: WeakKeyDictionary["MatrixLayout", dict[int, Any]] = WeakKeyDictionary()
 
 
-def multiply(ends: "Ends", facing: Tensor, player: int, reach: Tensor, out: Tensor) -> None:
+def multiply(
+    layout: "MatrixLayout", facing: Tensor, player: int, reach: Tensor, out: Tensor
+) -> None:
     """`out` [..., S] ← the utilities that the matrices `facing` and the opposing `reach` give."""
-    batch, known = out.shape[:-1], _terminals.setdefault(ends, {})
+    batch, known = out.shape[:-1], _terminals.setdefault(layout, {})
     reaches, outs = (tensor.numpy().reshape(batch.numel(), -1) for tensor in (reach, out))
     if facing.shape[:-3].numel() > 1:
         facing = facing.expand(*batch, -1, -1, -1).contiguous()
     matrices = facing.numpy().reshape(-1, *facing.shape[-3:])
-    entries = len(outs) * ends.rows.shape[1] * ends.hands[0] * ends.hands[1]
+    entries = len(outs) * int(layout.starts[-1]) * layout.hands[0] * layout.hands[1]
     if player not in known:
-        known[player] = tuple(_sort(ends, player, outs.shape[1]))
+        known[player] = tuple(_sort(layout, player, outs.shape[1]))
 
     def job(thread: int, team: np.ndarray) -> None:
         room = np.empty(WIDTH, outs.dtype)
@@ -56,22 +55,22 @@ def multiply(ends: "Ends", facing: Tensor, player: int, reach: Tensor, out: Tens
     as_team(job, max(1, min(torch.get_num_threads(), entries // THREAD_ENTRIES)))
 
 
-def _sort(ends: "Ends", player: int, sequences: int) -> SortedEnds:
-    hands, rows = ends.hands[player], max(1, PIECE // ends.hands[player])
-    own, opposing = (-(-ends.rows[p] // ends.hands[p]) for p in (player, 1 - player))
-    whole = find_runs(own, opposing, 1, ends.starts)
-    matrices = np.searchsorted(ends.starts, whole[:, 2].cumsum()) - 1
+def _sort(layout: "MatrixLayout", player: int, sequences: int) -> Terminals:
+    hands, rows = layout.hands[player], max(1, PIECE // layout.hands[player])
+    own, opposing = (layout.side(p).terminals for p in (player, 1 - player))
+    whole = find_runs(own, opposing, 1, layout.starts)
+    matrices = np.searchsorted(layout.starts, whole[:, 2].cumsum()) - 1
     starts = np.arange(0, 1 + (sequences - 1) // hands, rows)
     runs, pieces, old = cut_runs(whole, 0, starts)
     order, bounds = group(pieces, len(starts))
     table = np.ascontiguousarray(np.column_stack([runs, matrices[old]])[order], np.int32)
-    return SortedEnds(int(hands), int(rows), table, bounds)
+    return Terminals(int(hands), int(rows), table, bounds)
 
 
 def product(
     thread: int,
     team: np.ndarray,
-    terminals: Any,  # `SortedEnds`
+    terminals: Any,  # `Terminals`
     matrices: np.ndarray,  # [B or 1, K, opposing hands, own hands and padding]
     reaches: np.ndarray,  # [B, S]
     outs: np.ndarray,  # [B, S]

@@ -1,0 +1,308 @@
+"""Reach, equities and EVs under one policy, worked out for a few boards at a time.
+
+A flop's solution is too large to sweep on whole tensors just to look at one node. Shapes: R rows
+and B boards of a street, H hands of a player's, N nodes of a betting round, A actions.
+"""
+
+import math
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.core.policy import as_policy
+from torchcfr.core.state import Pair, pair
+from torchcfr.core.treeplex import CPU
+from torchcfr.errors import InputError
+from torchcfr.games.holdem.betting import BettingNode
+from torchcfr.games.public.ranked import Table
+from torchcfr.games.public.showdown import Showdown
+
+if TYPE_CHECKING:
+    from torchcfr.games.holdem.game import Holdem
+
+
+MOST_RUNOUTS = 256  # over all the ranges whose equities are worked out at once
+
+
+class CardReport(NamedTuple):
+    """The whole ranges after each card of a deal. NaN where no pair of hands gets there."""
+
+    boards: slice
+    equity: Tensor  # [B] of the first player
+    ev: Pair  # [B]
+    strategy: Tensor  # [A, B] at the first decision
+
+
+class DealValues(NamedTuple):
+    """The values of a street's first nodes, by the deal that leads to each."""
+
+    values: dict[BettingNode, Tensor]  # [1, H] summed over the next card
+    totals: dict[BettingNode, Tensor]  # [B] summed over the player's range
+
+
+class Evaluation:
+    def __init__(self, game: "Holdem", weights: Pair) -> None:
+        self.game, self.tree, self._layout = game, game.arrangement, game.arrangement.layout
+        self._weights = pair(lambda player: weights[player].detach().cpu())
+        self._ranges = pair(lambda player: game.payoff.ranges[player].detach().cpu().double())
+        # By player, street and single board.
+        self._table = lru_cache(256)(lambda p, level, b: self._new_table(p, level, _only(b)))
+        self._board_play = lru_cache(256)(
+            lambda p, level, b: self._play(self._table(p, level, b), p, level)
+        )
+        self._board_values = lru_cache(128)(self._find_board_values)
+        self._runouts = lru_cache(128)(self._find_runouts)
+        self._deal_values = cache(self._find_deal_values)  # small, and nearly all of the work
+        self._total = cache(self._find_total)
+        self._round = lru_cache(64)(self._find_round)
+        self._street = lru_cache(64)(self._find_shares)
+
+    @classmethod
+    def of(cls, game: "Holdem", policy: Any, member: Any = None) -> Self:
+        solved = hasattr(policy, "weights") and game.has_layout_of(policy.game)
+        solved = solved and not game.treeplexes[0].tremble  # which `_shares` does not know
+        weights = policy.weights if solved else as_policy(game, policy).strategies
+        if member is not None:
+            game, weights = _member(game, weights, member)
+        if game.batch_shape or any(tensor.ndim > 1 for tensor in weights):
+            raise InputError(
+                "This is a batch. Pick one first, as in solution[0].node(line) or "
+                "node(line, member=0)."
+            )
+        return cls(game, weights)
+
+    def at(self, player: int, node: BettingNode, board: int) -> np.ndarray:
+        """[4 + 2 A, H] reach, frequency, equity and EV, the strategy, and each action's EV.
+
+        A is 0 unless this player acts.
+        """
+        first = node
+        while first.parent is not None and first.parent.kind != "deal":
+            first = first.parent
+        numbers, figures = self._round(player, first, board)
+        children = node.children if node.kind == "decision" and node.player == player else []
+        evs, shares = figures[3:, [numbers[child] for child in children]]
+        costs = np.array([child.spent[player] - node.spent[player] for child in children])
+        return np.concatenate([figures[:4, numbers[node]], shares, evs - costs[:, None]])
+
+    def share(self, node: BettingNode, board: int) -> float:
+        """Of all pairs of hands, those that the board allows and that play to the node."""
+        return self._street(self.tree.level(node), board)[node]
+
+    def by_card(self, deal: BettingNode, board: int) -> CardReport:
+        """A decision must follow the deal."""
+        level, streets = self.tree.level(deal), self.tree.layout.streets
+        boards = streets[level + 1].after(slice(board, board + 1))
+        count = boards.stop - boards.start
+        mine, theirs = (self._reach(player, [deal], board)[0] for player in (0, 1))
+        showdown = self._new_table(0, level + 1, boards).showdown
+        meetings = mine * _met(showdown, theirs.expand(count, -1))  # [B, H]
+        pairs = meetings.sum(-1).where(meetings.any(-1), torch.nan)
+        weights = pairs * torch.from_numpy(streets[level + 1].chances[boards])
+
+        advantage = self._advantages(0, level, board, theirs[None])[0] @ mine
+        if level + 2 < len(streets):  # several run-outs begin with each card
+            cards = streets[-1].parents[self._runouts(0, level, board)[1]] - boards.start
+            advantage = advantage.new_zeros(count).index_add(0, torch.tensor(cards), advantage)
+        half = self.tree.spot.pot / 2
+        return CardReport(
+            boards,
+            (0.5 + advantage / weights / 2).clamp(0, 1),
+            pair(
+                lambda p: (
+                    self._deal_values(p, level, board).totals[deal] / weights + half + deal.spent[p]
+                )
+            ),
+            (self._strategy(deal.children[0], boards) * meetings).sum(-1) / pairs,
+        )
+
+    def _find_shares(self, level: int, board: int) -> dict[BettingNode, float]:
+        nodes = self.tree.nodes[level]
+        mine, theirs = (self._reach(player, nodes, board) for player in (0, 1))
+        pairs = (mine * _met(self._table(0, level, board).showdown, theirs)).sum(-1)
+        return dict(zip(nodes, (pairs / self._total()).tolist(), strict=True))
+
+    def _find_round(
+        self, player: int, first: BettingNode, board: int
+    ) -> tuple[dict[BettingNode, int], np.ndarray]:
+        """The number of each node of the betting round that opens at `first`, and its figures.
+
+        They are [5, N, H]: reach, frequency, equity, EV and the last own action's probability.
+        """
+        nodes, level = [first], self.tree.level(first)
+        for node in nodes:  # it grows on the way
+            nodes += node.children if node.kind == "decision" else []
+        table = self._table(player, level, board)
+        mine, theirs = (self._reach(p, nodes, board) for p in (player, 1 - player))
+        met = _met(table.showdown, theirs)
+        sizes = table.pool(torch.ones_like(met[:1]))
+        chance = self.tree.layout.streets[level].chances[board]
+
+        def per_meeting(values: Tensor) -> Tensor:
+            # One run-out stands for those like it, so hands that are alike share their sums.
+            mean = table.spread(table.pool(values[:, None]) / sizes)[:, 0]
+            return torch.where(met > 0, mean / chance / met, torch.nan)
+
+        values = self._board_values(player, level, board)
+        staked = met.new_tensor([[self.tree.spot.pot / 2 + node.spent[player]] for node in nodes])
+        ev = per_meeting(torch.cat([values[node] for node in nodes])) + staked
+
+        # The opponent's range changes only with the opponent's actions.
+        rows = [node.rows[1 - player] for node in nodes]
+        _, distinct, copies = np.unique(rows, return_index=True, return_inverse=True)
+        runouts = self._runouts(player, level, board)[1]
+        ranges = theirs[distinct].split(max(1, MOST_RUNOUTS // (runouts.stop - runouts.start)))
+        advantage = torch.cat([self._advantages(player, level, board, r).sum(1) for r in ranges])
+        equity = (0.5 + per_meeting(advantage[copies]) / 2).clamp(0, 1)
+
+        pairs = mine * met
+        frequency = (pairs / pairs.sum(-1, keepdim=True)).nan_to_num()
+        shares = self._board_play(player, level, board)[0][[node.rows[player] for node in nodes], 0]
+        figures = torch.stack([mine, frequency, equity, ev, shares]).numpy()
+        return {node: number for number, node in enumerate(nodes)}, figures
+
+    def _advantages(self, player: int, level: int, board: int, reach: Tensor) -> Tensor:
+        """[N, run-outs, H] the opponent's `reach` that each hand beats, less what it loses to."""
+        showdown, boards = self._runouts(player, level, board)
+        chances = torch.from_numpy(self.tree.layout.streets[-1].chances[boards])
+        return chances[:, None] * showdown.beaten(reach[:, None].expand(-1, len(chances), -1))
+
+    def _new_table(self, player: int, level: int, boards: slice) -> Table:
+        return Table(self._layout, player, level, boards, CPU)
+
+    def _reach(self, player: int, nodes: list[BettingNode], board: int) -> Tensor:
+        """[N, H] at nodes of one street."""
+        reach = self._board_play(player, self.tree.level(nodes[0]), board)[1]
+        return reach[[node.rows[player] for node in nodes], 0]
+
+    def _strategy(self, node: BettingNode, boards: slice) -> Tensor:
+        """[A, B, H] at one decision."""
+        side, start, count = self.tree.side(node), self.tree.offsets[node], len(node.children)
+        table = self._new_table(node.player, self.tree.level(node), boards)
+        columns = slice(*side.starts[[boards.start, boards.stop]].tolist())
+
+        def read(sequences: Tensor) -> Tensor:
+            rows = sequences[start : start + count * side.width].unflatten(0, (count, -1))
+            return table.spread(rows[:, columns]).double()
+
+        locks = self.game.treeplexes[node.player].locks
+        locked = None if locks is None else read(torch.from_numpy(locks))
+        return _shares(read(self._weights[node.player]), locked)
+
+    def _find_total(self) -> float:
+        """The weight of all pairs of hands that can be dealt."""
+        first, second = (self._board_play(player, 0, 0)[1][0] for player in (0, 1))
+        return float((first * self._table(0, 0, 0).showdown.met(second)).sum())
+
+    def _find_runouts(self, player: int, level: int, board: int) -> tuple[Showdown, slice]:
+        """The final boards that can follow."""
+        boards, streets = _only(board), self._layout.streets
+        for street in streets[level + 1 :]:
+            boards = street.after(boards)
+        return Showdown(self._layout, player, len(streets) - 1, boards, CPU), boards
+
+    def _play(self, table: Table, player: int, level: int) -> tuple[Tensor, Tensor]:
+        """[R, B, H] the strategy and the reach, on boards that follow the same board."""
+        if level:
+            above = self._board_play(player, level - 1, int(table.parents[0]))[1]
+        else:
+            above = self._ranges[player][None, None, self._layout.hands[player]]
+        reach = torch.empty(table.shape, dtype=torch.float64)
+        strategy, lines = torch.ones_like(reach), len(table.entries)
+        reach[:lines], strategy[lines:] = above[table.entries], table.read(self._weights[player])
+        locks = self.game.treeplexes[player].locks
+        locked = None if locks is None else table.read(torch.from_numpy(locks))
+        side = self._layout.sides(player)[level]
+        for before, first, count in np.c_[side.parents, side.first_rows, side.row_counts].tolist():
+            fixed = None if locked is None else locked[first - lines : first - lines + count]
+            shares = _shares(strategy[first : first + count], fixed)
+            strategy[first : first + count] = shares
+            reach[first : first + count] = shares * reach[before]
+        return strategy, reach
+
+    def _find_board_values(self, player: int, level: int, board: int) -> dict[BettingNode, Tensor]:
+        strategy, reach = (
+            self._board_play(player, level, board)[0],
+            self._board_play(1 - player, level, board)[1],
+        )
+        ahead = self._deal_values(player, level, board).values
+        return self._values(
+            player, level, self._table(player, level, board), strategy, reach, ahead
+        )
+
+    def _values(
+        self,
+        player: int,
+        level: int,
+        table: Table,
+        strategy: Tensor,
+        opposing: Tensor,
+        ahead: dict[BettingNode, Tensor],
+    ) -> dict[BettingNode, Tensor]:
+        """[B, H] the counterfactual value of each node. Only a column's mean means anything."""
+        nodes = self.tree.nodes[level]
+        ends = [node for kind in ("fold", "showdown") for node in nodes if node.kind == kind]
+        values = dict(zip(ends, table.winnings(opposing), strict=True)) | ahead
+        for node in reversed(nodes):
+            if node.kind == "decision":
+                below = torch.stack([values[child] for child in node.children])
+                if node.player == player:
+                    below = below * strategy[node.first_row : node.first_row + len(below)]
+                values[node] = below.sum(0)
+        return values
+
+    def _find_deal_values(self, player: int, level: int, board: int) -> DealValues:
+        if not (deals := [node for node in self.tree.nodes[level] if node.kind == "deal"]):
+            return DealValues({}, {})
+        after = level + 1
+        boards = self._layout.streets[after].after(_only(board))
+        if after == len(self._layout.streets) - 1:
+            mine, theirs = (self._new_table(p, after, boards) for p in (player, 1 - player))
+            strategy = self._play(mine, player, after)[0]
+            opposing = self._play(theirs, 1 - player, after)[1]
+            parts = [self._values(player, after, mine, strategy, opposing, {})]
+        else:
+            parts = [self._board_values(player, after, b) for b in range(boards.start, boards.stop)]
+        firsts = [torch.stack([part[deal.children[0]] for deal in deals]) for part in parts]
+        values = torch.cat(firsts, 1)  # [deals, B, H]
+        totals = (values * self._reach(player, deals, board)[:, None]).sum(-1)
+        sums = values.sum(1, keepdim=True)
+        return DealValues(*(dict(zip(deals, part, strict=True)) for part in (sums, totals)))
+
+
+def _member(game: "Holdem", weights: Pair, index: Any) -> tuple["Holdem", Pair]:
+    """One member of a batch, without a copy."""
+    batch = np.broadcast_shapes(game.batch_shape, *(own.shape[:-1] for own in weights))
+    try:
+        chosen = np.unravel_index(int(np.arange(math.prod(batch)).reshape(batch)[index]), batch)
+    except (IndexError, TypeError, ValueError):
+        raise InputError(
+            f"member={index!r} is not one member of a batch of shape {list(batch)}. Give an index "
+            "for each axis, or none if there is no batch."
+        ) from None
+
+    def pick(tensor: Tensor) -> Tensor:
+        return tensor.expand(*batch, -1)[chosen]
+
+    return replace(game, payoff=game.payoff.map(pick)), tuple(map(pick, weights))
+
+
+def _shares(weights: Tensor, locks: Tensor | None) -> Tensor:
+    """[A, ...] the strategy of a decision."""
+    weights = weights + (weights.sum(0) == 0)
+    shares = weights / weights.sum(0)
+    return shares if locks is None else torch.where(locks < 0, shares, locks)
+
+
+def _only(board: int) -> slice:
+    return slice(board, board + 1)
+
+
+def _met(showdown: Showdown, reach: Tensor) -> Tensor:
+    """The opponent's `reach` that each hand can meet; 0 where it is but rounding."""
+    met = showdown.met(reach)
+    return met * (met > 1e-12 * reach.sum(-1, keepdim=True))

@@ -1,0 +1,155 @@
+"""A spot's betting and boards: their layout, their size, and what a network sees of them."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from torchcfr._util.memory import format_bytes
+from torchcfr.core.memory import check_fit, estimate, feature_table
+from torchcfr.games.holdem.betting import BettingNode, Stop, grow
+from torchcfr.games.holdem.cards import DECK, HOLE, PLAYERS, STREETS, strengths
+from torchcfr.games.holdem.spot import Spot
+from torchcfr.games.public.betting import BettingTree, lay_out
+from torchcfr.games.public.deck import Suits
+
+SMALLER = "fewer bet and raise sizes, a shorter stack, narrower ranges or a later street"
+MOST_LINES = 6  # that describe the sizes of each street
+
+
+@dataclass(frozen=True, eq=False)
+class SpotTree(BettingTree[BettingNode]):
+    spot: Spot
+
+    @classmethod
+    def of(
+        cls,
+        spot: Spot,
+        hands: tuple[np.ndarray, np.ndarray],
+        symmetries: tuple[Suits, ...],
+        check: bool,
+        stop: Stop | None,
+    ) -> Self:
+        def fit(sequences: int) -> None:
+            check_fit("This tree", sequences, SMALLER, itemsize=2)  # as with compress=True
+
+        nodes, payoffs = grow(spot, stop), partial(_payoffs, spot)
+        boards = DECK.deal(spot.cards, [1] * (len(nodes) - 1), symmetries)
+        layout = lay_out(nodes, DECK, boards, hands, strengths, payoffs, fit if check else None)
+        return cls(nodes, layout, spot)
+
+    @cached_property
+    def most_actions(self) -> int:
+        """The most that come before a decision."""
+        return max(sum(node.depths) for node in self.offsets)
+
+
+def _payoffs(
+    spot: Spot, folds: list[BettingNode], showdowns: list[BettingNode]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def halves(nodes: list[BettingNode]) -> tuple[np.ndarray, np.ndarray]:
+        """Half of the matched pot, and half of its rake. An uncalled bet goes back."""
+        half = np.array([spot.pot / 2 + min(node.spent) for node in nodes])
+        return half, np.minimum(spot.rake * half, (spot.rake_cap or np.inf) / 2)
+
+    (lost, raked), (half, rakes) = halves(folds), halves(showdowns)
+    winners = np.array([node.player for node in folds]) == np.arange(2)[:, None]
+    stakes = np.stack([half - rakes] * 2)
+    return np.where(winners, lost - 2 * raked, -lost), stakes, rakes / stakes
+
+
+def full_size(tree: SpotTree) -> dict[str, int]:
+    """The counts when every hand is dealt, card by card, whatever the ranges say."""
+    deck = 52 - len(tree.spot.cards)
+    hands, faced = deck * (deck - 1), (deck - 2) * (deck - 3)
+    histories, infosets, terminals, boards, seen = 1 + hands, 0, 0, hands * faced, hands
+    for dealt, street in enumerate(tree.nodes):
+        kinds = Counter(node.kind for node in street)
+        histories += len(street) * boards
+        terminals += (kinds["fold"] + kinds["showdown"]) * boards
+        infosets += kinds["decision"] * seen
+        boards, seen = boards * (deck - 4 - dealt), seen * (deck - 2 - dealt)
+    depths: dict[BettingNode | None, int] = {None: 2}  # the two hands
+    for street in tree.nodes:
+        for node in street:
+            depths[node] = depths[node.parent] + 1
+    return {
+        "histories": histories,
+        "infosets": infosets,
+        "terminals": terminals,
+        "depth": max(depths.values()),
+        "largest_infoset": faced,
+    }
+
+
+def figure(amount: float, digits: int) -> str:
+    """To so many significant digits, but a large amount in full."""
+    return f"{amount:,.0f}" if abs(amount) >= 10 ** (digits - 1) else f"{amount:,.{digits}g}"
+
+
+def describe(tree: SpotTree) -> str:
+    spot, size, sequences = tree.spot, full_size(tree), sum(tree.layout.shape)
+    cap = f", at most {spot.rake_cap:,g} chips" if spot.rake_cap else ""
+    oop, ip = map(len, tree.layout.hands)
+    single, double = (format_bytes(estimate(sequences, itemsize)) for itemsize in (4, 8))
+    return "\n".join(
+        [
+            f"{STREETS[spot.first_street].capitalize()} {spot.board}, pot {spot.pot:,}, "
+            f"stack {spot.stack:,}; oop has {oop:,} hands and ip {ip:,}",
+            *([f"The subgame after {'/'.join(spot.line)}"] if spot.line else []),
+            *([f"Rake {100 * spot.rake:g}% of the matched pot{cap}"] if spot.rake else []),
+            f"In full: {size['histories']:,} histories, {size['infosets']:,} infosets, "
+            f"{size['terminals']:,} terminals, depth {size['depth']}",
+            f"Stored: {sequences:,} sequences, which the fused engine keeps in {single} "
+            f"(float32) or {double} (float64)",
+            "Sizes in chips, as totals for the street:",
+            *(f"  {line}" for street in tree.nodes for line in _sizes(tree, street)),
+        ]
+    )
+
+
+def _sizes(tree: SpotTree, street: list[BettingNode]) -> Iterator[str]:
+    """A line for each situation with a choice of size, the first bets and small pots first."""
+    players: dict[tuple[float, int, float, str], set[int]] = {}
+    for node in street:
+        if sizes := ", ".join(action for action in node.actions if " " in action):
+            amounts = tree.spot.pot + 2 * node.opening, max(node.spent) - node.opening
+            pot, facing = map(tree.spot.exact, amounts)
+            players.setdefault((pot, node.bets, facing, sizes), set()).add(node.player)
+    name = STREETS[street[0].street]
+    for pot, _, facing, sizes in (keys := sorted(players))[:MOST_LINES]:
+        who = " and ".join(PLAYERS[player] for player in sorted(players[pot, _, facing, sizes]))
+        yield f"{name}, pot {pot}, {who}{f' facing {facing}' if facing else ''}: {sizes}"
+    if keys[MOST_LINES:]:
+        yield f"{name}: {len(keys) - MOST_LINES:,} more situations; any node lists its actions"
+
+
+def features(tree: SpotTree, player: int, infosets: slice) -> np.ndarray:
+    """[n, F] what a network sees.
+
+    A row has the player, the hand [52], the spot's board [52], each later card [52], and for each
+    action so far a 1 and the share of the stack that its player has then put in.
+    """
+    firsts, known, deck = tree.first_infosets[player], len(tree.spot.cards), DECK.size
+    wanted, first_action = range(firsts[-1])[infosets], 1 + deck * (2 + 5 - known)
+    table = feature_table(len(wanted), first_action + 2 * tree.most_actions)
+    numbers = np.arange(wanted.start, wanted.stop, wanted.step)
+    decisions = np.searchsorted(firsts, numbers, side="right") - 1
+    starts = np.flatnonzero(np.diff(decisions, prepend=-1))
+    for start, end in pairwise([*starts, len(numbers)]):
+        node, block = tree.decisions[player][decisions[start]], table[start:end]
+        columns = numbers[start:end] - firsts[decisions[start]]
+        boards, hands = tree.side(node).representatives[:, columns]
+        board = tree.layout.streets[tree.level(node)].boards[boards]
+        board += deck * (1 + np.maximum(0, 1 + np.arange(board.shape[1]) - known))
+        cards = np.concatenate([HOLE[tree.layout.hands[player][hands]], board], axis=1)
+        spent = [step.spent[1 - step.player] for step in node.path() if step.action]
+        betting = [number for chips in spent for number in (1, chips / tree.spot.stack)]
+        block[:, 0] = player
+        np.put_along_axis(block, 1 + cards, 1, axis=1)
+        block[:, first_action : first_action + len(betting)] = betting
+    return table

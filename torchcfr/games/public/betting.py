@@ -1,0 +1,270 @@
+"""Games of cards: their betting, its layout, and the game on both.
+
+The betting is the same whatever cards come, so a deal has a single child. Shapes are those of
+`layout.py`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr._util.indexing import sum_into
+from torchcfr._util.precision import plain_methods
+from torchcfr.core.game import Game
+from torchcfr.core.payoffs import Reaches, opposing
+from torchcfr.core.state import Pair, pair
+from torchcfr.games.public.deck import Boards, Deck
+from torchcfr.games.public.layout import Layout, Side, Street
+from torchcfr.games.public.ranked import RankedPayoff
+from torchcfr.games.public.showdown import RankedLayout, RankedStreet
+
+
+@dataclass(eq=False, repr=False, slots=True)
+class PublicNode:
+    """A point in the betting."""
+
+    kind: str  # "decision", "deal", "fold", "showdown", or "leaf" at a depth limit
+    street: int
+    player: int  # who acts; at a fold, who wins
+    parent: Self | None = None
+    action: str = ""  # that led here; empty after a deal
+    children: list[Self] = field(default_factory=list)
+    before: tuple[str, ...] = ()  # at the root of a subgame, the actions that led to it
+    # Each player's row, and decisions so far. `lay_out` sets both.
+    rows: tuple[int, ...] = (0, 0)
+    depths: tuple[int, ...] = (0, 0)
+
+    @property
+    def betting(self) -> tuple[str, ...]:
+        """All actions since the start of the game."""
+        root = (path[0].parent if (path := self.path()) else None) or self
+        return (*root.before, *(node.action for node in path if node.action))
+
+    @property
+    def actions(self) -> list[str]:
+        return [child.action for child in self.children] if self.kind == "decision" else []
+
+    @property
+    def is_over(self) -> bool:
+        """Whether no decision follows, as in the run-outs after an all-in."""
+        return (self.children[0] if self.kind == "deal" else self).kind != "decision"
+
+    @property
+    def first_row(self) -> int:
+        """That of a decision's first action."""
+        return self.children[0].rows[self.player]
+
+    def acts(self, player: int) -> bool:
+        return self.kind == "decision" and self.player == player
+
+    def path(self) -> list[Self]:
+        """From the first child of the root to here."""
+        nodes, node = [], self
+        while node.parent is not None:
+            nodes.append(node)
+            node = node.parent
+        return nodes[::-1]
+
+
+NodeT = TypeVar("NodeT", bound=PublicNode)
+
+
+@dataclass(frozen=True, eq=False)
+class BettingTree(Generic[NodeT]):
+    """Everything about a game of cards that its ranges and locks leave alone."""
+
+    nodes: list[list[NodeT]]  # of each street, in preorder
+    layout: RankedLayout
+
+    @cached_property
+    def offsets(self) -> dict[NodeT, int]:
+        """Each decision's first sequence, street by street."""
+        return {
+            node: offset
+            for player in (0, 1)
+            for nodes, offsets in zip(self.nodes, self.layout.offsets[player], strict=True)
+            for node, offset in zip(_decisions(nodes, player), offsets.tolist(), strict=True)
+        }
+
+    @cached_property
+    def decisions(self) -> list[list[NodeT]]:
+        """Each player's, in the order of the treeplex."""
+        nodes = sorted(self.offsets, key=self.offsets.__getitem__)
+        return [_decisions(nodes, player) for player in (0, 1)]
+
+    @cached_property
+    def first_infosets(self) -> list[np.ndarray]:
+        """For each player, that of each of the `decisions`, and then the number of infosets."""
+        return [np.cumsum([0, *(self.side(node).width for node in own)]) for own in self.decisions]
+
+    def level(self, node: NodeT) -> int:
+        """Its street, counted from the root's."""
+        return node.street - self.nodes[0][0].street
+
+    def side(self, node: NodeT) -> Side:
+        """The table of the player who acts."""
+        return self.layout.streets[self.level(node)].sides[node.player]
+
+    def first_sequence(self, node: NodeT, action: str) -> int:
+        """That of an action's first column."""
+        return self.offsets[node] + node.actions.index(action) * self.side(node).width
+
+    def representatives(self, part: Self, player: int) -> np.ndarray:
+        """For each of the player's sequences in `part`, the one of this tree that stands for it.
+
+        `part` may have less symmetry, a later root, fewer hands or fewer actions.
+        """
+        layout, later = self.layout, self.level(part.nodes[0][0])
+        hands = np.stack([layout.deck.recolour(suits)[1] for suits in layout.symmetries])
+        images = np.searchsorted(layout.hands[player], hands[:, part.layout.hands[player]])
+        columns = []
+        for level, street in enumerate(part.layout.streets, later):
+            boards, symmetries = layout.find_boards(level, street.boards)
+            board, hand = street.sides[player].representatives
+            stored = layout.streets[level].sides[player].columns
+            columns.append(stored[boards[board], images[symmetries[board], hand]].astype(int))
+        same = {node.betting: node for node in self.decisions[player]}
+        rows = (
+            self.first_sequence(same[node.betting], action) + columns[part.level(node)]
+            for node in part.decisions[player]
+            for action in node.actions
+        )
+        return np.concatenate([[0], *rows])
+
+
+@plain_methods
+@dataclass(frozen=True, eq=False, repr=False)
+class CardGame(Game):
+    """A game on a `BettingTree`. A subclass has the rules, and the names of the infosets."""
+
+    listing_limit = float("inf")
+
+    payoff: RankedPayoff
+    arrangement: BettingTree[Any] = field(kw_only=True)
+
+    @property
+    def beliefs(self) -> Pair:
+        """[..., N] each range, without the hands that the board blocks, scaled to sum to 1."""
+        shares, count = self.payoff.deal()[0], len(self.payoff.layout.deck.hands)
+        return pair(lambda p: sum_into(count, self.payoff.hands(p), shares[p]))
+
+    @property
+    def has_symmetry(self) -> bool:
+        return len(self.payoff.layout.symmetries) > 1
+
+    def representatives(self, player: int) -> np.ndarray:
+        return self.arrangement.representatives(self.without_symmetry().arrangement, player)
+
+    def multiplicities(self, player: int) -> np.ndarray:
+        return self.payoff.layout.multiplicities(player)
+
+    def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor:
+        (shares, meeting), tree = self.payoff.deal(), self.arrangement
+        parts: dict[PublicNode, Tensor] = {}
+        tables = self.payoff.reaches(1 - player, opposing(player, reaches), shares[1 - player])
+        for level, (nodes, reach) in enumerate(zip(tree.nodes, tables, strict=True)):
+            own = _decisions(nodes, player)
+            if not own:
+                continue
+            table = self.payoff.table(player, level)
+            met = table.showdown.met(reach[..., [node.rows[1 - player] for node in own], :, :])
+            met = met * met.new_tensor(tree.layout.streets[level].chances)[:, None]
+            met = table.pool(met * (shares[player] / meeting)[..., None, None, :])
+            parts.update(zip(own, met.unbind(-2), strict=True))
+        sums = torch.cat([meeting[..., :0], *(parts[n] for n in tree.decisions[player])], -1)
+        counts = self.multiplicities(player)[self.treeplexes[player].first_sequences]
+        return sums / sums.new_tensor(counts)
+
+    def saved_spans(self, player: int) -> list[slice]:
+        """The player's sequences in the order of a saved file, as slices of the treeplex's."""
+        tree = self.arrangement
+        return [slice(0, 1)] + [
+            slice(start := tree.offsets[node], start + len(node.children) * tree.side(node).width)
+            for node in tree.offsets
+            if node.player == player
+        ]
+
+    saved_order = saved_spans
+
+
+def lay_out(
+    nodes: list[list[NodeT]],
+    deck: Deck,
+    boards: Sequence[Boards],
+    hands: tuple[np.ndarray, np.ndarray],
+    strengths: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    payoffs: Callable[[list[NodeT], list[NodeT]], tuple[np.ndarray, np.ndarray, np.ndarray]],
+    check: Callable[[int], None] | None = None,
+) -> RankedLayout:
+    """The layout of a game of cards.
+
+    nodes, boards: of each street; the nodes in preorder, and the boards from `deck.deal`.
+    hands: [H] each player's, ascending. The first board's symmetries must keep them.
+    strengths: hands [H] and one street's boards [B, n] -> [B, H], as a `RankedStreet` has them.
+    payoffs: one street's folds and showdowns -> its `winnings`, `stakes` and `rakes`.
+    check: is given the number of sequences before any hand is ranked, and may refuse it.
+    """
+    tables, terminals = [], []
+    for level, (own, dealt) in enumerate(zip(nodes, boards, strict=True)):
+        deals = _of_kind(nodes[level - 1], "deal") if level else []
+        _number_rows([deal.children[0] for deal in deals] or own[:1], own)
+        terminals.append((folds := _of_kind(own, "fold"), showdowns := _of_kind(own, "showdown")))
+        first, second = (
+            _side(player, deck.columns(dealt, hands[player]), deals, own, folds + showdowns)
+            for player in (0, 1)
+        )
+        tables.append(Street((first, second), dealt.parents))
+    if check:
+        check(sum(Layout(tables).shape))
+
+    streets, either = [], np.union1d(*hands)
+    for table, dealt, ends in zip(tables, boards, terminals, strict=True):
+        ranks = strengths(either, dealt.cards).astype(np.int16, copy=False)
+        mine, theirs = (ranks.take(np.searchsorted(either, own), 1) for own in hands)
+        cards = dealt.cards, dealt.chances, (mine, theirs)
+        streets.append(RankedStreet(table.sides, table.parents, *cards, *payoffs(*ends)))
+    return RankedLayout(streets, deck, hands, boards[0].symmetries[0])
+
+
+def _number_rows(roots: list[NodeT], nodes: list[NodeT]) -> None:
+    """Set the `rows` and `depths` of one street's `nodes`."""
+    for row, root in enumerate(roots):
+        root.rows, root.depths = (row, row), root.parent.depths if root.parent else (0, 0)
+    heights = [len(roots)] * 2
+    for node in _of_kind(nodes, "decision"):
+        rows, depths = list(node.rows), list(node.depths)
+        depths[node.player] += 1
+        for child in node.children:
+            rows[node.player] = heights[node.player]
+            heights[node.player] += 1
+            child.rows, child.depths = tuple(rows), tuple(depths)
+
+
+def _side(
+    player: int,
+    columns: tuple[np.ndarray, np.ndarray],
+    deals: list[NodeT],
+    own: list[NodeT],
+    ends: list[NodeT],
+) -> Side:
+    def rows(nodes: list[NodeT]) -> np.ndarray:
+        return np.array([node.rows[player] for node in nodes], np.int64)
+
+    decisions = _decisions(own, player)
+    blocks = [(node.depths[player], len(node.children), 1) for node in decisions]
+    entries = rows(deals) if deals else np.zeros(1, np.int64)
+    table = np.array(blocks, np.int64).reshape(-1, 3)
+    return Side(*columns, entries, table, rows(decisions), rows(ends))
+
+
+def _of_kind(nodes: list[NodeT], kind: str) -> list[NodeT]:
+    return [node for node in nodes if node.kind == kind]
+
+
+def _decisions(nodes: list[NodeT], player: int) -> list[NodeT]:
+    return [node for node in nodes if node.acts(player)]

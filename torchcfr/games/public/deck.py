@@ -1,0 +1,187 @@
+"""Cards, the hands and boards that are dealt from them, and the symmetries of their suits.
+
+Shapes: N hands that the deck allows, H of them that a player has, B boards, G symmetries.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, compress, permutations
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError
+
+Suits = tuple[int, ...]  # a symmetry: what each suit becomes
+LEAST_MET = 1e-9  # of the opponent's reach
+
+
+class Boards(NamedTuple):
+    """Those of one street, in ascending order. Each is the least of those symmetric to it."""
+
+    cards: np.ndarray  # [B, n] deal by deal, each in ascending order
+    parents: np.ndarray  # [B] the board on the street before
+    chances: np.ndarray  # [B] given both hands, of this board and those that it stands for
+    symmetries: list[tuple[Suits, ...]]  # those that each board leaves
+
+
+@dataclass(frozen=True)
+class Deck:
+    """A card is the number rank × suits + suit.
+
+    >>> leduc = Deck(ranks=3, suits=2, hand_size=1)
+    >>> first, second = leduc.deal([], [1], [(0, 1), (1, 0)])
+    >>> second.cards.tolist(), second.chances.tolist()
+    ([[0], [2], [4]], [0.5, 0.5, 0.5])
+    """
+
+    ranks: int
+    suits: int
+    hand_size: int  # the private cards of each player
+
+    def __post_init__(self) -> None:
+        if self.hand_size not in (1, 2):
+            raise InputError(f"A hand has {self.hand_size} cards. Deal each player one or two.")
+
+    @property
+    def size(self) -> int:
+        return self.ranks * self.suits
+
+    @property
+    def identity(self) -> Suits:
+        return tuple(range(self.suits))
+
+    @cached_property
+    def hands(self) -> np.ndarray:
+        """[N, hand_size] the cards of each hand, the higher one first."""
+        if self.hand_size == 1:
+            return np.arange(self.size)[:, None]
+        return np.stack(np.tril_indices(self.size, -1), axis=1)
+
+    @cached_property
+    def blockers(self) -> np.ndarray:
+        """[N, 2] two hands can meet unless they share one of these.
+
+        They are the cards. A single card also gets a second number, so that every showdown can
+        take each hand for a pair of cards.
+        """
+        return self.hands if self.hand_size == 2 else self.hands + np.array([0, self.size])
+
+    @cached_property
+    def holds(self) -> np.ndarray:
+        """[blockers, N] whether each hand has each."""
+        return (np.arange(self.blockers.max() + 1)[:, None, None] == self.blockers).any(-1)
+
+    def hand_number(self, cards: np.ndarray | Sequence[int]) -> np.ndarray:
+        """[..., hand_size] -> [...]"""
+        high, low = np.max(cards, -1), np.min(cards, -1)
+        return high if self.hand_size == 1 else high * (high - 1) // 2 + low
+
+    def live(self, hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
+        """[B, H] whether each of the `hands` [H] shares no card with each of `boards` [B, n]."""
+        free = np.ones((len(boards), self.size), bool)
+        np.put_along_axis(free, boards, False, axis=1)
+        return free[:, self.hands[hands, 0]] & free[:, self.hands[hands, -1]]
+
+    def met(self, reach: Tensor) -> Tensor:
+        """[..., N] the `reach` of the hands that each can meet; 0 where it is mostly rounding."""
+        holds, total = torch.as_tensor(self.holds).to(reach), reach.sum(-1, keepdim=True)
+        # The very same hand has both blockers, and so is taken away twice.
+        found = total - reach @ holds.T @ holds + reach
+        return found * (found > total * max(LEAST_MET, 8 * torch.finfo(reach.dtype).eps))
+
+    def recolour(self, suits: Suits) -> tuple[np.ndarray, np.ndarray]:
+        """What each card [size] and each hand [N] becomes when suit s turns into suits[s]."""
+        if suits not in self._images:
+            cards = (np.arange(self.ranks)[:, None] * self.suits + suits).ravel()
+            self._images[suits] = cards, self.hand_number(cards[self.hands])
+        return self._images[suits]
+
+    @cached_property
+    def _images(self) -> dict[Suits, tuple[np.ndarray, np.ndarray]]:
+        return {}
+
+    def symmetries(
+        self, board: Sequence[int], ranges: Sequence[Tensor], hands: Sequence[np.ndarray]
+    ) -> tuple[Suits, ...]:
+        """Those that change neither the `board`, nor a player's `hands` [H] or range [..., N]."""
+
+        def keeps(suits: Suits) -> bool:
+            cards, images = self.recolour(suits)
+            return set(cards[list(board)]) == set(board) and all(
+                np.array_equal(np.sort(images[own]), own)
+                and torch.equal(weights[..., images[own]], weights[..., own])
+                for weights, own in zip(ranges, hands, strict=True)
+            )
+
+        return tuple(filter(keeps, permutations(self.identity)))
+
+    def num_deals(self, known: int, counts: Sequence[int], hands: int = 2) -> int:
+        """The ways to deal `counts` cards in turn, given `known` public ones and so many hands."""
+        left = self.size - known - hands * self.hand_size
+        return math.prod(math.comb(left - sum(counts[:k]), n) for k, n in enumerate(counts))
+
+    def deal(
+        self, board: Sequence[int], counts: Sequence[int], symmetries: Sequence[Suits]
+    ) -> list[Boards]:
+        """The boards of every street: first `board`, and then with each of `counts` cards more."""
+        root = np.array([board], np.int64), np.zeros(1, np.int64), np.ones(1), [tuple(symmetries)]
+        streets = [Boards(*root)]
+        for count in counts:
+            before = streets[-1]
+            parts = [self._after(before, parent, count) for parent in range(len(before.cards))]
+            cards, parents, chances, left = zip(*parts, strict=True)
+            arrays = map(np.concatenate, (cards, parents, chances))
+            streets.append(Boards._make([*arrays, [one for part in left for one in part]]))
+        return streets
+
+    def keys(
+        self, dealt: np.ndarray, counts: Sequence[int], symmetries: Sequence[Suits]
+    ) -> np.ndarray:
+        """[G, B] a number that orders the cards `dealt` [B, n], under each of the `symmetries`.
+
+        The order of the cards within each of the deals of `counts` cards does not matter.
+        """
+        images = np.stack([self.recolour(suits)[0][dealt] for suits in symmetries])
+        for end, count in zip(np.cumsum(counts), counts, strict=True):
+            images[..., end - count : end].sort()
+        return images @ self.size ** np.arange(dealt.shape[1])[::-1]
+
+    def _after(self, before: Boards, parent: int, count: int) -> Boards:
+        """The boards that follow one board."""
+        known, symmetries = before.cards[parent], before.symmetries[parent]
+        deals = np.array([*combinations(sorted({*range(self.size)} - {*known.tolist()}), count)])
+        keys, own = (self.keys(deals, [count], some) for some in (symmetries, [self.identity]))
+        least = keys.min(0) == own[0]
+        fixed = (keys == own).T[least]  # [B, G] whether a symmetry leaves the deal as it is
+        copies = len(symmetries) // fixed.sum(1)
+        return Boards(
+            np.hstack([np.tile(known, (len(fixed), 1)), deals[least]]),
+            np.full(len(fixed), parent),
+            before.chances[parent] * copies / self.num_deals(len(known), [count]),
+            [tuple(compress(symmetries, row)) for row in fixed.tolist()],
+        )
+
+    def columns(self, boards: Boards, hands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `columns` and `starts` of a `Side`. Symmetric hands share the first one's column."""
+        firsts = {
+            group: np.searchsorted(hands, np.min([self.recolour(s)[1][hands] for s in group], 0))
+            for group in set(boards.symmetries)
+        }
+        leading = {group: first == np.arange(len(hands)) for group, first in firsts.items()}
+        playable = self.live(hands, boards.cards)
+        leads = playable & np.stack([leading[group] for group in boards.symmetries])
+        starts = np.append(0, leads.sum(1).cumsum())
+        # In place, since a flop's temporaries would stay in the process's memory.
+        columns = leads.astype(np.int32, order="C")
+        columns.ravel().cumsum(out=columns.ravel())
+        columns -= 1
+        for row, group in zip(columns, boards.symmetries, strict=True):
+            if len(group) > 1:
+                row[:] = row[firsts[group]]
+        columns[~playable] = starts[-1]
+        return columns, starts

@@ -1,0 +1,174 @@
+"""Terminals at which the stronger hand wins: each hand against a range, in linear time.
+
+A sum over the opponent's hands that a hand can meet is the sum over all, less the sums over those
+with either of its blockers. Shapes are those of `layout.py`, with G hands of the opponent's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfr.games.public.deck import Deck, Suits
+from torchcfr.games.public.layout import Layout, Street
+
+
+@dataclass(frozen=True, eq=False)
+class RankedStreet(Street):
+    """Its terminals are its folds, and then its showdowns."""
+
+    boards: np.ndarray  # [B, n] the cards
+    chances: np.ndarray  # [B] given both hands, of this board and those that it stands for
+    strengths: tuple[np.ndarray, np.ndarray]  # [B, H] of each player's hands: from 0, in int16
+    winnings: np.ndarray  # [2, folds] of each player
+    # [2, showdowns] a player wins stake × (the result, 1, 0 or −1, less the rake). So the winner
+    # pays the whole rake, and equal hands pay half each.
+    stakes: np.ndarray
+    rakes: np.ndarray
+
+    @property
+    def num_folds(self) -> int:
+        return self.winnings.shape[1]
+
+    def folds(self, player: int) -> np.ndarray:
+        """The player's row at each fold, by either player."""
+        return self.sides[player].terminals[: self.num_folds]
+
+    def showdowns(self, player: int) -> np.ndarray:
+        return self.sides[player].terminals[self.num_folds :]
+
+
+@dataclass(frozen=True, eq=False)
+class RankedLayout(Layout):
+    """The layout of a game of cards. Each of its blocks is a single decision."""
+
+    streets: Sequence[RankedStreet]
+    deck: Deck
+    hands: tuple[np.ndarray, np.ndarray]  # [H] each player's, ascending, out of the deck's
+    symmetries: tuple[Suits, ...]
+
+    @cached_property
+    def zero_sum(self) -> bool:
+        return not any(
+            street.winnings.sum(0).any() or street.rakes.any() or np.diff(street.stakes.T).any()
+            for street in self.streets
+        )
+
+    @cached_property
+    def stored(self) -> tuple[np.ndarray, np.ndarray]:
+        """[N] whether each of the deck's hands is among a player's `hands`."""
+        first, second = (np.bincount(own, minlength=len(self.deck.hands)) > 0 for own in self.hands)
+        return first, second
+
+    def blockers(self, player: int) -> np.ndarray:
+        """[H, 2]"""
+        return self.deck.blockers[self.hands[player]]
+
+    def twins(self, player: int) -> np.ndarray:
+        """[H] where the other player has each of this one's hands; G if nowhere."""
+        mine, theirs = self.hands[player], self.hands[1 - player]
+        places = np.full(len(self.deck.hands), len(theirs))
+        places[theirs] = np.arange(len(theirs))
+        return places[mine]
+
+    def deal_sizes(self, street: int) -> list[int]:
+        """The cards in each deal from the root to the street."""
+        return np.diff([one.boards.shape[1] for one in self.streets[: street + 1]]).tolist()
+
+    def num_deals(self, street: int, hands: int = 2) -> int:
+        """The boards that the street can have, given so many hands."""
+        return self.deck.num_deals(self.streets[0].boards.shape[1], self.deal_sizes(street), hands)
+
+    def find_boards(self, street: int, boards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[B] the stored board for each of `boards` [B, n], and the symmetry that leads to it."""
+        known, sizes = self.streets[0].boards.shape[1], self.deal_sizes(street)
+        keys = self.deck.keys(boards[:, known:], sizes, self.symmetries)
+        return np.searchsorted(self._keys[street], keys.min(0)), keys.argmin(0)
+
+    @cached_property
+    def _keys(self) -> list[np.ndarray]:
+        known, deck = self.streets[0].boards.shape[1], self.deck
+        return [
+            deck.keys(street.boards[:, known:], self.deal_sizes(level), [deck.identity])[0]
+            for level, street in enumerate(self.streets)
+        ]
+
+    def sequence_hands(self, player: int) -> np.ndarray:
+        """[S] the hand of each sequence, out of the deck's; 0 for the empty one."""
+        hands = [self.hands[player][side.representatives[1]] for side in self.sides(player)]
+        return self.by_sequence(player, hands, 0)
+
+    def multiplicities(self, player: int) -> np.ndarray:
+        """[S] how many sequences each stored one stands for."""
+        counts = []
+        for level, street in enumerate(self.streets):
+            side, boards = street.sides[player], (street.chances * self.num_deals(level)).round()
+            counts.append(side.copies * boards.astype(int)[side.representatives[0]])
+        return self.by_sequence(player, counts, 1)
+
+    def ranking(self, player: int, street: int, boards: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The opponent's hands in lists by strength: one for each blocker, and one of all.
+
+        Returns the hands [B, 3 G] of the lists end to end, and [3, 4, B, H] for each hand's three
+        lists, where the list starts, the worse hands end, the better ones start and the list ends.
+        """
+        players, step, everyone = (player, 1 - player), 1 << 15, len(self.deck.holds)
+        own_strengths, strengths = (self.streets[street].strengths[p][boards] for p in players)
+        blockers = map(self.blockers, players)
+        mine, theirs = (np.vstack([[everyone] * len(own), own.T]) * step for own in blockers)
+        keys = (theirs + strengths[:, None]).reshape(len(strengths), -1)
+        order = keys.argsort(axis=1, kind="stable")
+        bounds = [
+            row.searchsorted(np.stack([mine, mine + own, mine + own + 1, mine + step], 1))
+            for row, own in zip(np.take_along_axis(keys, order, 1), own_strengths, strict=True)
+        ]
+        return order % theirs.shape[1], np.stack(bounds, 2)
+
+
+class Showdown:
+    """One player's hands against the opponent's reach, on some boards of one street."""
+
+    def __init__(
+        self, layout: RankedLayout, player: int, street: int, boards: slice, device: torch.device
+    ) -> None:
+        self._device, players = device, (player, 1 - player)
+        sides = [layout.streets[street].sides[p] for p in players]
+        self._rank = partial(layout.ranking, player, street, boards)
+        self._live = [self._index(side.columns[boards]) < side.width for side in sides]
+        self._holds = [self._index(layout.deck.holds.T[layout.hands[p]]) for p in players]
+        self._twins = self._index(layout.twins(player))
+        if layout.streets[street].stakes.size:  # now, since a tensor that is kept must be plain
+            _ = self._ranking
+
+    def met(self, reach: Tensor) -> Tensor:
+        """[..., B, G] -> [..., B, H] the reach of the hands that share no card with each hand."""
+        reach = reach * self._live[1]
+        mine, theirs = (own.to(reach.dtype) for own in self._holds)
+        # The very same hand has both blockers, and so is taken away twice.
+        same = pad(reach, (0, 1)).index_select(-1, self._twins)
+        return (reach.sum(-1, keepdim=True) - reach @ theirs @ mine.T + same) * self._live[0]
+
+    def beaten(self, reach: Tensor) -> Tensor:
+        """[..., B, G] -> [..., B, H] the reach of the worse hands met, less that of the better."""
+
+        def take(values: Tensor, index: Tensor) -> Tensor:
+            return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+        order, bounds = self._ranking
+        sums = pad(take(reach * self._live[1], order).cumsum(-1), (1, 0))
+        every, first, second = (
+            (take(sums, worse) - take(sums, start)) - (take(sums, end) - take(sums, better))
+            for start, worse, better, end in bounds
+        )
+        return (every - first - second) * self._live[0]
+
+    @cached_property
+    def _ranking(self) -> tuple[Tensor, ...]:
+        return tuple(map(self._index, self._rank()))
+
+    def _index(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, dtype=torch.int64, device=self._device)
