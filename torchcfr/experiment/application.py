@@ -17,7 +17,7 @@ from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.catalogue import register
+from torchcfr.experiment.catalogue import HYDRA_1_3, register
 
 PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel has the configs inside the package, and a checkout has them beside it.
@@ -27,7 +27,8 @@ PARSER = get_args_parser()
 
 @contextmanager
 def application(args: Namespace) -> Iterator[Hydra]:
-    version.setbase("1.3")
+    if HYDRA_1_3:
+        version.setbase("1.3")  # or it would behave as 1.1 did
     register(conf := Path(os.path.abspath(args.config_path or CONF)))
     search_path = create_config_search_path(str(conf))
     if args.config_dir:

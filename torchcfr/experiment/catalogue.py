@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -17,8 +18,17 @@ from torchcfr.errors import InputError
 from torchcfr.games.load import load_game
 from torchcfr.games.presets import PRESETS
 
+HYDRA_1_3 = hydra.__version__.startswith("1.3.")  # Python 3.14 needs 1.4
 # The keys of a `game` or `algo` config that are not arguments of its target.
 RESERVED = ("_target_", "name", "job")
+
+
+def store_config(
+    name: str, node: Any, group: str | None = None, package: str | None = None
+) -> None:
+    """Give Hydra a config that is in no file, in place of any earlier one of that name."""
+    replace: dict[str, Any] = {} if HYDRA_1_3 else {"replace": True}
+    ConfigStore.instance().store(name, node, group, package, **replace)
 
 
 def register(conf: Path) -> None:
@@ -28,9 +38,9 @@ def register(conf: Path) -> None:
     """
 
     def store(group: str, name: str, node: dict[str, Any], package: str | None = None) -> None:
-        ConfigStore.instance().store(f"{name}_defaults", node)
+        store_config(f"{name}_defaults", node)
         if not (conf / group / f"{name}.yaml").is_file():
-            ConfigStore.instance().store(name, node, group, package)
+            store_config(name, node, group, package)
 
     games: dict[str, dict[str, Any]]
     games = {name: {"_target_": "torchcfr.load_game", "source": name} for name in PRESETS}
@@ -91,8 +101,10 @@ def build(config: Mapping[str, Any], group: str) -> Any:
 
 def locate(path: str) -> Any:
     """The class or function of a dotted path."""
+    # Hydra 1.4 asks which targets are trusted. Those of a resumed run have passed trust.py.
+    trusted: dict[str, Any] = {} if HYDRA_1_3 else {"_execution_whitelist_": str(path)}
     try:
-        return instantiate({"_target_": str(path)}, _partial_=True)
+        return instantiate({"_target_": str(path)}, _partial_=True, **trusted)
     except InstantiationException as error:
         cause: BaseException = error
         while cause.__cause__:

@@ -5,9 +5,10 @@ import os
 import signal
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from pkgutil import resolve_name
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -19,6 +20,7 @@ from yaml import YAMLError
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import PARSER, Hydra, application
+from torchcfr.experiment.catalogue import HYDRA_1_3
 from torchcfr.experiment.folders import InUseError, locked
 from torchcfr.experiment.overrides import explain, key_of, quote_text, quoted
 from torchcfr.experiment.record import SWEEP, sweep_of
@@ -29,6 +31,16 @@ from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import run_summary
 from torchcfr.experiment.sweep import run_sweep, sum_up
 from torchcfr.experiment.task import hydra_subdir, job_gpus, job_name
+
+SWEEPING = "hydra.mode=MULTIRUN"
+# Each is imported only when it is called. It takes its arguments, and returns the exit status.
+SUBCOMMANDS = {
+    "bench": "torchcfr.experiment.bench:bench",
+    "boards": "torchcfr.experiment.boards:boards",
+    "explore": "torchcfr.experiment.explorer:explore",
+    "selftest": "torchcfr.experiment.selftest:main",
+    "values": "torchcfr.experiment.values:values",
+}
 
 
 def main() -> None:
@@ -43,25 +55,13 @@ def main() -> None:
 def launch(arguments: Sequence[str]) -> int:
     """Run the command in this process, and return its exit status."""
     threads = torch.get_num_threads()
+    register: Callable[..., None]
+    register = OmegaConf.register_new_resolver if HYDRA_1_3 else OmegaConf.register_resolver
     for resolver in (job_name, job_gpus, hydra_subdir):  # the files in conf/ use them
-        OmegaConf.register_new_resolver(resolver.__name__, resolver, replace=True)
+        register(resolver.__name__, resolver, replace=True)
     try:
-        if arguments and arguments[0] == "explore":
-            from torchcfr.experiment.explorer import explore  # a solve needs no web server
-
-            return explore(arguments[1:])
-        if arguments and arguments[0] == "values":
-            from torchcfr.experiment.values import values
-
-            return values(arguments[1:])
-        if arguments and arguments[0] == "boards":
-            from torchcfr.experiment.boards import boards
-
-            return boards(arguments[1:])
-        if arguments and arguments[0] == "selftest":
-            from torchcfr.experiment import selftest
-
-            return selftest.main(list(arguments[1:]))
+        if arguments and arguments[0] in SUBCOMMANDS:
+            return resolve_name(SUBCOMMANDS[arguments[0]])(list(arguments[1:]))
         with application(args := PARSER.parse_intermixed_args(arguments)) as app:
             return _dispatch(app, args)
     except KeyboardInterrupt as stop:
@@ -80,6 +80,8 @@ def _dispatch(app: Hydra, args: Namespace) -> int:
     overrides = [quote_text(override, args.multirun) for override in args.overrides]
     folders = [os.path.abspath(args.config_dir)] if args.config_dir else []
     name, overrides = resumed(overrides, args.config_name or "config", folders)
+    if args.multirun and SWEEPING not in overrides:  # so our record of a sweep equals Hydra's
+        overrides.append(SWEEPING)
     if args.help or args.hydra_help:
         args.overrides = overrides
         (app.app_help if args.help else app.hydra_help)(name, PARSER, args)
@@ -89,7 +91,7 @@ def _dispatch(app: Hydra, args: Namespace) -> int:
         app.show_info(args.info, name, overrides)
     elif args.shell_completion:
         app.shell_completion(name, overrides)
-    elif args.multirun or "hydra.mode=MULTIRUN" in overrides:
+    elif SWEEPING in overrides:
         if name == SAVED:
             raise InputError("resume= continues this one run. Drop -m, or give a sweep's folder.")
         if "TORCHELASTIC_RUN_ID" in os.environ:

@@ -7,14 +7,13 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import yaml
-from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
 from torchcfr.errors import InputError, unknown
-from torchcfr.experiment.catalogue import RESERVED, arguments
+from torchcfr.experiment.catalogue import RESERVED, arguments, store_config
 from torchcfr.experiment.settings import PATHS, SAVED, Settings
 
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
@@ -76,7 +75,7 @@ def with_first_choices(overrides: Sequence[str], name: str) -> str:
         key, _, value = override.partition("=")
         if key in ("game", "algo") and "," in value and "(" not in value:
             defaults.append({f"override {key}": value.partition(",")[0].strip("'\"")})
-    ConfigStore.instance().store(FIRST, {"defaults": defaults})
+    store_config(FIRST, {"defaults": defaults})
     return FIRST
 
 

@@ -6,9 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hydra.core.config_store import ConfigStore
-
 from torchcfr.errors import InputError
+from torchcfr.experiment.catalogue import store_config
 from torchcfr.experiment.overrides import FIXED, FOLDERS, is_sweep, key_of, quoted, value_of
 from torchcfr.experiment.record import CONFIG, RESULT, SWEEP, damaged, folders_with, read_record
 from torchcfr.experiment.settings import SAVED, flatten, is_identity, read_settings
@@ -38,11 +37,10 @@ def resumed(overrides: Sequence[str], name: str, trusted: list[str]) -> tuple[st
         raise InputError(f"{folder} holds no run. Give resume= the folder that a run printed.")
     check_run(folder / CONFIG, saved, others, trusted)
     saved = {key: value for key, value in saved.items() if key not in (*ONE_OFF, "import_path")}
-    store = ConfigStore.instance()
     for group in ("game", "algo"):
-        store.store(SAVED, saved.pop(group), group=group)
+        store_config(SAVED, saved.pop(group), group=group)
     defaults = [name, "_self_", {"override game": SAVED}, {"override algo": SAVED}]
-    store.store(SAVED, {"defaults": defaults, **saved})
+    store_config(SAVED, {"defaults": defaults, **saved})
     return SAVED, [*others, quoted("hydra.run.dir", folder)]
 
 
