@@ -6,5 +6,5 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 for requirement in project["dependencies"]:
-    name, version = re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()
-    print(f"{name}=={version}")
+    name, version, marker = re.fullmatch(r"([\w-]+)>=([\w.]+)[^;]*(.*)", requirement).groups()
+    print(f"{name}=={version}{marker}")
