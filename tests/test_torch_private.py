@@ -72,8 +72,8 @@ def test_dynamo_recompile_limit():
     assert [len(limited(torch.ones(size))) for size in range(1, 11)] == list(range(1, 11))
 
 
-def test_the_extension_is_a_shared_library():
-    assert hasattr(ctypes.CDLL(private.extension_path()), "PyInit__C")
+def test_the_extension_in_which_openmp_is_looked_up():
+    assert hasattr(ctypes.CDLL(torch._C.__file__), "PyInit__C")
 
 
 def test_no_other_file_uses_a_private_part():

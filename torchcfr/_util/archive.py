@@ -1,4 +1,7 @@
-"""The container of saved files: a zip of one JSON document and the arrays that it refers to."""
+"""Stored formats: the version that each carries, and the container of saved runs.
+
+That container is a zip of one JSON document and the arrays that it refers to.
+"""
 
 import json
 import os
@@ -11,7 +14,6 @@ import numpy as np
 from torch import Tensor
 
 from torchcfr._util.files import atomic_write
-from torchcfr._util.versions import check_version
 from torchcfr.errors import InputError
 
 HEADER = "header.json"
@@ -87,3 +89,19 @@ def how_to_open(path: str | os.PathLike[str]) -> str:
         kind = json.loads(archive.read(HEADER))["format"]
         return f"It is a {kind}: open it with torchcfr.{OPENERS[kind]}."
     return "If it is a saved solution, open it with torchcfr.Solution.load(path)."
+
+
+def check_version(path: object, header: Any, kind: str | None, version: int) -> None:
+    """Refuse a file of another `kind` of format, or of a `version` after this release's."""
+    header = header if isinstance(header, dict) else {}
+    name, found = header.get("format"), header.get("version")
+    if name != kind or not isinstance(found, int | float) or not found >= 1:
+        raise InputError(
+            f"{path} is damaged, or is no {kind or 'file of a run'}: it has the format {name!r}, "
+            f"version {found!r}. Check the path, or use another copy of it."
+        )
+    if found > version:
+        raise InputError(
+            f"{path} has format version {found:g}, and this torchcfr reads up to {version}. "
+            "Upgrade torchcfr."
+        )

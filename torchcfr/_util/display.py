@@ -1,13 +1,24 @@
-"""HTML for notebooks. Every `str` is escaped, unless it is already `Markup`.
+"""Showing things to a user: HTML for notebooks, tables for pandas, and progress bars.
 
-Styles are inline and text keeps the page's colour, so that any theme can show them.
+In HTML, every `str` is escaped unless it is already `Markup`. Styles are inline and text keeps the
+page's colour, so that any theme can show them.
 """
 
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from html import escape
+from typing import TYPE_CHECKING, Any
+
+from tqdm import tqdm
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 LONGEST = 200  # characters of a name
 CELL = "text-align:left;vertical-align:top;padding:2px 10px;white-space:pre-wrap"
+_SHOWN = ContextVar("shown", default=True)
 
 
 class Markup(str):
@@ -59,3 +70,33 @@ def _text(value: object) -> str:
         return value
     text = str(value)
     return escape(text if len(text) <= LONGEST else text[: LONGEST - 1] + "…")
+
+
+def data_frame(records: Iterable[Mapping[str, Any]], numbers: Iterable[str] = ()) -> "DataFrame":
+    """A row for each record. In the columns of `numbers`, None becomes NaN."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas. Install it: pip install pandas") from None
+    frame = pandas.DataFrame(records)
+    return frame.astype({column: float for column in numbers if column in frame})
+
+
+@contextmanager
+def progress_shown(shown: bool) -> Iterator[None]:
+    """Whether the bars that are made in the block are drawn, such as those of a game's builder."""
+    token = _SHOWN.set(shown)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+def progress_bar(label: str, total: int | None = None, **options: Any) -> tqdm:
+    """A bar on standard error. A terminal or a notebook redraws it; a log gets few lines."""
+    redrawn = sys.stderr.isatty() or "ipykernel" in sys.modules
+    long = total is None or total > 10_000
+    settings: Any = {"unit_scale": long, "mininterval": 0.2 if redrawn else 5} | options
+    if not _SHOWN.get():
+        settings["disable"] = True
+    return tqdm(desc=label, total=total, **settings)

@@ -1,8 +1,9 @@
-"""A pool of worker processes, and a parallel `map` on it.
+"""Processes: a pool of workers, a parallel `map` on it, and holding Ctrl-C back.
 
 OpenSpiel's workers import this, so it imports torch only where that is needed.
 """
 
+import _signal  # type: ignore[import-not-found]
 import atexit
 import multiprocessing
 import os
@@ -13,9 +14,9 @@ import sys
 import threading
 import traceback
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, NamedTuple, Self, TypeVar
@@ -204,3 +205,21 @@ def _check_start() -> None:
             "A worker failed as it imported your script, which each one does on this system. Put "
             'the script\'s work under `if __name__ == "__main__":`, or give workers=1.'
         )
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Raise `KeyboardInterrupt` only after the block. A handler of the user's own is left alone."""
+    # `signal` adds enum conversions to `_signal`, which would slow short runs.
+    main = threading.current_thread() is threading.main_thread()
+    if not main or _signal.getsignal(_signal.SIGINT) is not _signal.default_int_handler:
+        yield
+        return
+    received: list[int] = []
+    _signal.signal(_signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        _signal.signal(_signal.SIGINT, _signal.default_int_handler)
+    if received:
+        raise KeyboardInterrupt

@@ -3,8 +3,10 @@
 tests/test_torch_private.py tries each by itself, and so names what a new version has broken.
 """
 
+import ctypes
+import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -13,10 +15,7 @@ from torch._C import _functorch as functorch
 from torch.utils._pytree import register_pytree_node as register_pytree_node
 from torch.utils._pytree import tree_map_only as tree_map_only
 
-
-def extension_path() -> str:
-    """The shared library through which those that PyTorch links to can be reached."""
-    return str(torch._C.__file__)
+SOFT_PAUSE = 1  # ends OpenMP's threads; the next parallel operation starts new ones
 
 
 def with_recompile_limit(compiled: Callable[..., Any], limit: int) -> Callable[..., Any]:
@@ -70,3 +69,19 @@ def _layers(tensor: Tensor) -> Iterator[Tensor]:
     yield tensor
     while functorch.is_functorch_wrapped_tensor(tensor):
         yield (tensor := functorch.get_unwrapped(tensor))
+
+
+def survive_forks() -> None:
+    """Let this process fork after it has computed, as multiprocessing and DataLoader do.
+
+    GNU OpenMP keeps its threads between PyTorch's operations. A child has none of them, and waits
+    for them for ever. Other OpenMP libraries look after themselves.
+    """
+    with suppress(OSError):
+        library = ctypes.CDLL(torch._C.__file__)
+        if not hasattr(library, "GOMP_parallel") or hasattr(library, "__kmpc_fork_call"):
+            return
+        if hasattr(library, "omp_pause_resource_all"):
+            os.register_at_fork(before=lambda: library.omp_pause_resource_all(SOFT_PAUSE))
+        else:
+            os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))

@@ -14,10 +14,9 @@ from torchcfr.core.evaluate import score_strategies, strategies_of
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.adjoint import has_adjoint, pull_back
+from torchcfr.engines.adjoint import checkpoint, has_adjoint, pull_back
 from torchcfr.engines.base import Engine, Task
 from torchcfr.engines.local import Updater
-from torchcfr.engines.recompute import checkpoint
 from torchcfr.errors import InputError
 from torchcfr.minimizers import BUILTIN, LocalMinimizer, Minimizer
 from torchcfr.minimizers.sweep import after_root

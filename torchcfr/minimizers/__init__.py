@@ -1,22 +1,23 @@
 """Update rules and their weight schedules."""
 
 from torchcfr.errors import InputError, unknown
-from torchcfr.minimizers.asymmetric import APCFRPlus, APDCFRPlus, SAPCFRPlus
 from torchcfr.minimizers.auto import Auto
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
 from torchcfr.minimizers.classic import CFR, DCFR, CFRPlus, LinearCFR
+from torchcfr.minimizers.discounts import HSDCFR, VADCFR, HSPCFRPlus, LearnedDCFR
 from torchcfr.minimizers.egt import EGT
-from torchcfr.minimizers.hedge import Hedge
-from torchcfr.minimizers.increasing import IRPCFRPlus
 from torchcfr.minimizers.infoset import Infoset
-from torchcfr.minimizers.learned import LearnedDCFR
 from torchcfr.minimizers.local import LocalMinimizer, project_simplex
-from torchcfr.minimizers.mirror import DOMD, MMD
+from torchcfr.minimizers.mirror import DOMD, MMD, Hedge, RTCFRPlus
+from torchcfr.minimizers.predictive import (
+    APCFRPlus,
+    APDCFRPlus,
+    IRPCFRPlus,
+    SAPCFRPlus,
+    SmoothPRMPlus,
+    StablePRMPlus,
+)
 from torchcfr.minimizers.responses import CFRBR, XFP
-from torchcfr.minimizers.scheduled import HSDCFR, HSPCFRPlus
-from torchcfr.minimizers.stable import SmoothPRMPlus, StablePRMPlus
-from torchcfr.minimizers.transformed import RTCFRPlus
-from torchcfr.minimizers.volatile import VADCFR
 from torchcfr.minimizers.weighted import (
     OMD,
     DCFRPlus,

@@ -115,13 +115,15 @@ class Minimizer(Method):
     """A regret minimizer for every infoset. Its fields are its hyperparameters.
 
     A subclass gives `rule`, and usually `coefficients` and `averaging`. The other methods are for
-    rules that need more than that.
+    rules that need more than that. R is the cumulative regret, and r that of iteration t. A numeric
+    hyperparameter may be a tensor, whose shape is then a batch of settings.
+
+    alternating: whether each player answers the others' newest strategies, or all update at once.
     """
 
     # The least value of each hyperparameter that has one.
     minimums: ClassVar[Mapping[str, float]] = {"gamma": 0}
 
-    # Whether the second player answers the first one's new strategy, or both update at once.
     alternating: bool = field(default=True, kw_only=True)
 
     def coefficients(self, t: Tensor) -> Sequence[Hyperparameter]:

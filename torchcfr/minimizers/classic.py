@@ -10,7 +10,14 @@ from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount,
 
 @dataclass(frozen=True, eq=False)
 class CFR(Minimizer):
-    """R ← R + r, and play [R]⁺. The average weighs iteration t by t^γ (Zinkevich et al. 2007)."""
+    """Regret matching: R ← R + r, and play [R]⁺ (Zinkevich et al. 2007).
+
+    gamma: the average weighs iteration t by t^γ.
+
+    >>> from torchcfr import solve
+    >>> solve("kuhn", CFR(), 100).exploitability.item() < 1e-2
+    True
+    """
 
     key, discounts = "cfr", False
     gamma: Hyperparameter = 0.0
@@ -23,7 +30,14 @@ class CFR(Minimizer):
 
 @dataclass(frozen=True, eq=False)
 class CFRPlus(Minimizer):
-    """R ← [R + r]⁺, and play R (Tammelin 2014)."""
+    """Regret matching⁺: R ← [R + r]⁺, and play R (Tammelin 2014).
+
+    gamma: the average weighs iteration t by t^γ.
+
+    >>> from torchcfr import solve
+    >>> solve("kuhn", CFRPlus(), 100).exploitability.item() < 2e-3
+    True
+    """
 
     key, discounts = "cfr+", False
     gamma: Hyperparameter = 1.0
@@ -36,7 +50,15 @@ class CFRPlus(Minimizer):
 
 @dataclass(frozen=True, eq=False)
 class LinearCFR(Minimizer):
-    """R ← R + t^α r, kept divided by t^α, and play [R]⁺ (Brown and Sandholm 2019)."""
+    """R ← R + t^α r, kept divided by t^α, and play [R]⁺ (Brown and Sandholm 2019).
+
+    alpha: the regrets weigh iteration t by t^α.
+    gamma: the average weighs iteration t by t^γ.
+
+    >>> from torchcfr import solve
+    >>> solve("kuhn", LinearCFR(), 100).exploitability.item() < 2e-3
+    True
+    """
 
     key = "linear_cfr"
     minimums = {"alpha": 0, "gamma": 0}
@@ -60,7 +82,13 @@ class LinearCFR(Minimizer):
 class DCFR(Minimizer):
     """R ← R d(t − 1, α if R > 0 else β) + r, and play [R]⁺ (Brown and Sandholm 2019).
 
-    d(t, e) = t^e / (t^e + 1).
+    alpha, beta: the exponents e of the discount d(t, e) = t^e / (t^e + 1), for the positive and
+        the negative regrets. A larger one forgets less.
+    gamma: the average weighs iteration t by t^γ.
+
+    >>> from torchcfr import solve
+    >>> solve("kuhn", DCFR(alpha=1.5, beta=0, gamma=2), 100).exploitability.item() < 2e-3
+    True
     """
 
     key = "dcfr"

@@ -1,17 +1,19 @@
-"""Mirror descent with a dilated regulariser: a step at each infoset, whose value is passed up.
+"""Regularised methods: dilated mirror descent, Hedge and reward-transformed CFR+.
 
+A dilated regulariser takes a step at each infoset, whose value is passed up.
 q is an action's utility plus what is passed up from below it. A step's `size` is 1 / η. Without
 `eta`, each infoset has a size of its own, which follows the q that it has met. That is then its
 weight in the regulariser.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchcfr.errors import InputError, unknown
-from torchcfr.minimizers.base import Hyperparameter, power_law
+from torchcfr.core.state import State
+from torchcfr.errors import InputError, check_count, unknown
+from torchcfr.minimizers.base import Hyperparameter, positive, power_law
 from torchcfr.minimizers.infoset import Infoset, per
 from torchcfr.minimizers.local import (
     TINY,
@@ -25,6 +27,8 @@ from torchcfr.minimizers.local import (
 # The defaults, in units of an infoset's scale.
 DOMD_STEPS = {"euclidean": 1.0, "entropy": 0.5}
 MMD_STEP, TEMPERATURE, FIRST_TEMPERATURE = 1.5, 0.03, 1.0  # the last one, if it is annealed
+HEDGE_STEP = 2.0
+PULL = 0.03  # RTCFR+'s μ
 MAGNET_RATE = 0.01
 LEAST = 1e-3  # of a first probability
 WARM_SCALE = 0.01  # MMD's least scale, as a share of the regrets that a warm start sets
@@ -160,3 +164,85 @@ class MMD(LocalMinimizer):
         super().__post_init__()
         if self.magnet_rate is not None and (torch.as_tensor(self.magnet_rate) > 1).any():
             raise InputError(f"magnet_rate of {self.name} is a share. Make it at most 1.")
+
+
+@dataclass(frozen=True, eq=False)
+class Hedge(LocalMinimizer):
+    """R ← R + r, and play softmax(η R), or optimistically softmax(η (R + r)).
+
+    Without `eta`, η = 2 √(log |A| / Σ ‖r − m‖²), where m is the prediction that r met, or 0.
+    The weights are multiplied by those of the first strategy, which a warm start sets.
+    """
+
+    key = "hedge"
+    minimums = {"eta": 0, "gamma": 0}
+    per_action, per_infoset = ("prediction", "prior"), ("error",)
+    eta: Hyperparameter | None = None
+    optimistic: bool = False
+    gamma: Hyperparameter = 1.0
+    averaging = power_law
+
+    @property
+    def scale_free(self) -> bool:
+        return self.eta is None
+
+    def initial(self, strategy: Tensor) -> dict[str, Tensor]:
+        return {"prior": first_logits(strategy)}
+
+    def start(self, state: State) -> State:
+        if state.t:  # a warm start, whose regrets play its policy only under regret matching
+            state = replace(state, regret=tuple(regret * 0 for regret in state.regret))
+        return super().start(state)
+
+    def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
+        return (HEDGE_STEP if self.eta is None else self.eta,)
+
+    def update(self, infoset: Infoset, eta: Tensor) -> Tensor:
+        if self.eta is None:
+            infoset.error += (infoset.instant - infoset.prediction).square().sum(-1, keepdim=True)
+            eta = per(eta * infoset.actions.log().sqrt(), root(infoset.error))
+        infoset.regret += infoset.instant
+        if self.optimistic:
+            infoset.prediction = infoset.instant
+        logits = infoset.prior + eta * (infoset.regret + infoset.prediction)
+        return (logits - logits.amax(-1, keepdim=True)).exp()
+
+
+@dataclass(frozen=True, eq=False)
+class RTCFRPlus(LocalMinimizer):
+    """CFR+ on the utilities u − μ (x − x_ref). Every `interval` iterations, x_ref ← x.
+
+    Without `mu`, μ is in proportion to each infoset's scale.
+    """
+
+    key, last_iterate, discounts = "rtcfr+", True, False
+    minimums = {"mu": 0, "gamma": 0}
+    per_action, per_infoset = ("reference",), ("scale", "age")
+    mu: Hyperparameter | None = None
+    interval: int = 100
+    gamma: Hyperparameter = 1.0
+    averaging = power_law
+
+    @property
+    def scale_free(self) -> bool:
+        return self.mu is None
+
+    def coefficients(self, t: Tensor) -> tuple[Hyperparameter, int]:
+        return PULL if self.mu is None else self.mu, self.interval
+
+    def update(self, infoset: Infoset, mu: Tensor, interval: Tensor) -> Tensor:
+        sequences = infoset.reach * infoset.strategy
+        infoset.reference = torch.where(infoset.age == 0, sequences, infoset.reference)
+        infoset.age = torch.where(infoset.age + 1 < interval, infoset.age + 1, 0)
+        q = infoset.utility + infoset.below("value")
+        if self.mu is None:
+            mu = mu * running_scale(infoset, q)
+        q = q - mu * (sequences - infoset.reference)
+        value = (infoset.strategy * q).sum(-1, keepdim=True)
+        infoset.pass_up("value", value)
+        infoset.regret = positive(infoset.regret + q - value)
+        return infoset.regret
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "interval", check_count("interval", self.interval, least=1))

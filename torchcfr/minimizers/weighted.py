@@ -58,7 +58,15 @@ class OptimisticOMD(OMD):
 
 @dataclass(frozen=True, eq=False)
 class DCFRPlus(OMD):
-    """R ← [R d(t − 1, α) + r]⁺, and play R. The average weighs iteration t by t^γ."""
+    """Discounted CFR+: R ← [R d(t − 1, α) + r]⁺, and play R (Xu et al. 2024).
+
+    alpha: the exponent of the discount d(t, α) = t^α / (t^α + 1). A larger one forgets less.
+    gamma: the average weighs iteration t by t^γ.
+
+    >>> from torchcfr import solve
+    >>> solve("kuhn", DCFRPlus(), 100).exploitability.item() < 5e-3
+    True
+    """
 
     key = "dcfr+"
     minimums = {"alpha": 0, "gamma": 0}
@@ -73,7 +81,15 @@ class DCFRPlus(OMD):
 @DCFRPlus.register  # it is DCFR+ with a prediction
 @dataclass(frozen=True, eq=False)
 class PDCFRPlus(OptimisticOMD):
-    """R ← [R d(t − 1, α) + r]⁺, and play [R d(t, α) + r]⁺."""
+    """Predictive DCFR+: R ← [R d(t − 1, α) + r]⁺, and play [R d(t, α) + r]⁺ (Xu et al. 2024).
+
+    alpha: the exponent of the discount d(t, α) = t^α / (t^α + 1). A larger one forgets less.
+    gamma: the average weighs iteration t by t^γ.
+
+    >>> from torchcfr import solve
+    >>> solve("kuhn", PDCFRPlus(alpha=2.3, gamma=5), 100).exploitability.item() < 1e-5
+    True
+    """
 
     key = "pdcfr+"
     minimums = {"alpha": 0, "gamma": 0}
@@ -87,10 +103,16 @@ class PDCFRPlus(OptimisticOMD):
 
 @dataclass(frozen=True, eq=False)
 class PCFRPlus(OptimisticOMD):
-    """R ← [R + r]⁺, and play [R + r]⁺, as in Table 1 of Xu et al. 2024.
+    """Predictive CFR+: R ← [R + r]⁺, and play [R + r]⁺, as in Table 1 of Xu et al. 2024.
 
     In a tree, the original of Farina et al. 2021 differs: it backs its prediction up through the
     new strategies.
+
+    gamma: the average weighs iteration t by t^γ.
+
+    >>> from torchcfr import solve
+    >>> solve("kuhn", PCFRPlus(), 100).exploitability.item() < 1e-4
+    True
     """
 
     key, discounts = "pcfr+", False
@@ -103,7 +125,15 @@ class PCFRPlus(OptimisticOMD):
 
 @dataclass(frozen=True, eq=False)
 class WCFRPlus(OMD):
-    """R ← [R + w_t r]⁺, play R, and X ← X + τ_t x."""
+    """Weighted CFR+: R ← [R + w_t r]⁺, play R, and X ← X + τ_t x.
+
+    w, tau: the weights of the regrets and of the average. Each is an exponent of t, a function of
+        a tensor t, or a list with a weight for each iteration.
+
+    >>> from torchcfr import solve
+    >>> solve("kuhn", WCFRPlus(w=2, tau=lambda t: t**2), 100).exploitability.item() < 1e-2
+    True
+    """
 
     key = "wcfr+"
     minimums = {"w": 0, "tau": 0}

@@ -68,6 +68,11 @@ def qre(
     iterations: the most passes over the game. It is an error if they do not reach the tolerance.
     tolerance: how far the utilities that the players respond to may be from those they get, in
         units of τ. By default 1e-9, or up to 1e-4 where rounding allows no less.
+
+    >>> from torchcfr import matrix_game
+    >>> found = qre(matrix_game([[1, 0], [0, 2]]), temperature=0.01)
+    >>> round(found.value.item(), 2)
+    0.67
     """
     iterations = check_count("iterations", iterations, least=1)
     tolerance = tolerance if tolerance is None else check_amount("tolerance", tolerance)

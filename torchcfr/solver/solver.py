@@ -23,8 +23,8 @@ from torch import Tensor
 
 from torchcfr._util.devices import synchronize
 from torchcfr._util.guards import refuse_tangents
-from torchcfr._util.interrupts import uninterrupted
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.processes import uninterrupted
 from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 import torch
 from torch import Tensor
 
-from torchcfr._util.progress import progress_bar
+from torchcfr._util.display import progress_bar
 from torchcfr.core.state import FINISHED, Scores, State
 from torchcfr.results.curve import as_figures, columns_of
 
