@@ -18,6 +18,11 @@ from torchcfr.minimizers import CFRBR, DOMD, EGT, MMD, Hedge, RTCFRPlus
 FAMILY = "hedge", "domd", "mmd", "rtcfr+", "egt", "cfr_br", "xfp"
 
 
+@pytest.fixture(params=["auto", "torch"])
+def engine(request):
+    return request.param
+
+
 def efg(node, numbers):
     """A random tree in Gambit's format, which OpenSpiel reads."""
     player, label, children = node if isinstance(node, tuple) else (None, None, None)
@@ -64,11 +69,11 @@ def as_table(policy):
     }
 
 
-def test_mmd_follows_openspiel(load):
+def test_mmd_follows_openspiel(load, engine):
     theirs = mmd_dilated.MMDDilatedEnt(pyspiel.load_game("kuhn_poker"), alpha=0.1, stepsize=0.7)
     for _ in range(15):
         theirs.update_sequences()
-    ours = solve(load("kuhn"), MMD(temperature=0.1, eta=0.7, alternating=False), 15, engine="torch")
+    ours = solve(load("kuhn"), MMD(temperature=0.1, eta=0.7, alternating=False), 15, engine=engine)
     assert_same_policy(ours.policy, as_table(theirs.get_policies()))
 
 
@@ -80,16 +85,16 @@ def test_mmd_at_a_temperature_finds_the_qre(load, name):
     torch.testing.assert_close(found.strategies, expected.strategies, atol=1e-7, rtol=0)
 
 
-def test_xfp_follows_openspiel():
+def test_xfp_follows_openspiel(engine):
     spiel, game = generic()
     theirs = fictitious_play.XFPSolver(spiel)
     for _ in range(12):
         theirs.iteration()
     tables = {name: row.values() for t in theirs.average_policy_tables() for name, row in t.items()}
-    assert_same_policy(solve(game, "xfp", 13, engine="torch").policy, tables)
+    assert_same_policy(solve(game, "xfp", 13, engine=engine).policy, tables)
 
 
-def test_cfr_br_follows_openspiel():
+def test_cfr_br_follows_openspiel(engine):
     spiel, game = generic()
     theirs = pyspiel.CFRBRSolver(spiel)
     for _ in range(12):
@@ -97,7 +102,7 @@ def test_cfr_br_follows_openspiel():
     table = as_table(
         tabular_policy_from_callable(spiel, theirs.average_policy().action_probabilities)
     )
-    assert_same_policy(solve(game, "cfr_br", 12, engine="torch").policy, table)
+    assert_same_policy(solve(game, "cfr_br", 12, engine=engine).policy, table)
 
 
 # NashConv of the last iterate after 50 iterations on Kuhn poker, from LiteEFG 1.0.0's DOMD.
@@ -105,9 +110,9 @@ def test_cfr_br_follows_openspiel():
     ("regularizer", "expected"),
     [("euclidean", 0.15392458827593078), ("entropy", 0.19681185937372117)],
 )
-def test_domd_follows_liteefg(load, regularizer, expected):
+def test_domd_follows_liteefg(load, regularizer, expected, engine):
     algo = DOMD(eta=0.5, regularizer=regularizer, alternating=False)
-    last = solve(load("kuhn"), algo, 50, engine="torch").current_policy
+    last = solve(load("kuhn"), algo, 50, engine=engine).current_policy
     assert torchcfr.score(load("kuhn"), last).nash_conv.item() == pytest.approx(expected, rel=1e-6)
 
 
@@ -150,7 +155,7 @@ def twin(root, iterations, learn, penalty=lambda t, label, played: 0, given=Fals
 
 @pytest.mark.parametrize("eta", [None, 0.8])
 @pytest.mark.parametrize("optimistic", [False, True])
-def test_hedge_follows_its_twin(eta, optimistic):
+def test_hedge_follows_its_twin(eta, optimistic, engine):
     root, total, guess, error = random_tree(3), {}, {}, {}
 
     def learn(t, label, shares, q):
@@ -160,11 +165,11 @@ def test_hedge_follows_its_twin(eta, optimistic):
         step = eta or 2 * math.sqrt(math.log(len(r)) / (error[label] or 1))
         return np.exp(step * (total[label] + guess[label]))
 
-    ours = solve(as_game(root), Hedge(eta, optimistic), 10, engine="torch")
+    ours = solve(as_game(root), Hedge(eta, optimistic), 10, engine=engine)
     assert_same_policy(ours.current_policy, twin(root, 10, learn))
 
 
-def test_rtcfr_plus_follows_its_twin():
+def test_rtcfr_plus_follows_its_twin(engine):
     root, total, reference = random_tree(3), {}, {}
 
     def penalty(t, label, played):
@@ -176,11 +181,11 @@ def test_rtcfr_plus_follows_its_twin():
         total[label] = np.maximum(total.get(label, 0) + q - q @ shares, 0)
         return total[label]
 
-    ours = solve(as_game(root), RTCFRPlus(mu=0.05, interval=4), 10, engine="torch")
+    ours = solve(as_game(root), RTCFRPlus(mu=0.05, interval=4), 10, engine=engine)
     assert_same_policy(ours.policy, twin(root, 10, learn, penalty))
 
 
-def test_behavioural_mmd_follows_its_twin_with_annealing_and_a_moving_magnet():
+def test_behavioural_mmd_follows_its_twin_with_annealing_and_a_moving_magnet(engine):
     root, magnet = random_tree(3), {}
 
     def learn(t, label, shares, q):
@@ -190,12 +195,12 @@ def test_behavioural_mmd_follows_its_twin_with_annealing_and_a_moving_magnet():
         return weights
 
     algo = MMD(temperature=2, eta=1, magnet_rate=0.1, anneal=0.5, dilated=False)
-    ours = solve(as_game(root), algo, 10, engine="torch")
+    ours = solve(as_game(root), algo, 10, engine=engine)
     assert_same_policy(ours.policy, twin(root, 10, learn, given=True))
 
 
 @pytest.mark.parametrize("name", ["kuhn", "nfg3", "liars_dice4"])
-def test_egt_keeps_its_gap_excessive(load, name):
+def test_egt_keeps_its_gap_excessive(load, name, engine):
     game = load(name)
     m = 2 * game.terminal_payoffs().abs().max().item()
     # The most that d can be: the sum of log |A| over the infosets that one plan reaches.
@@ -203,7 +208,7 @@ def test_egt_keeps_its_gap_excessive(load, name):
         t.infoset_sum(torch.ones(t.num_sequences, dtype=torch.float64)) for t in game.treeplexes
     ]
     sizes = [t.best_action_values(c.log())[0] for t, c in zip(game.treeplexes, counts, strict=True)]
-    solver = Solver(game, algo := EGT(smoothing=m), engine="torch")
+    solver = Solver(game, algo := EGT(smoothing=m), engine=engine)
     for t in range(1, 25):
         solver.step()
         promised = (m / (2 * t - 1) * sizes[0] + m / (2 * t) * sizes[1]) / 2
@@ -212,8 +217,8 @@ def test_egt_keeps_its_gap_excessive(load, name):
         )
 
 
-def test_egt_raises_a_smoothing_that_is_too_small(load):
-    solver = Solver(load("leduc"), algo := EGT(), engine="torch")
+def test_egt_raises_a_smoothing_that_is_too_small(load, engine):
+    solver = Solver(load("leduc"), algo := EGT(), engine=engine)
     solver.step(100)
     assert solver.state.extras[0]["boost"][1:].min() > 1
     assert solver.scores().exploitability <= algo.bound(solver.state, solver._engine) < 0.1
@@ -245,7 +250,7 @@ def test_defaults_play_alike_with_and_without_suit_symmetry(name):
 @pytest.mark.parametrize("name", FAMILY)
 def test_a_warm_start_is_not_thrown_away(load, name):
     policy = solve(load("kuhn"), target=1e-8).policy
-    warm, cold = (solve(load("kuhn"), name, 3, engine="torch", start=s) for s in (policy, None))
+    warm, cold = (solve(load("kuhn"), name, 3, start=s) for s in (policy, None))
     assert warm.exploitability < cold.exploitability
 
 
@@ -280,8 +285,8 @@ def test_senseless_hyperparameters_are_refused(kind, settings, words):
 
 def test_hedge_goes_on_from_a_warm_start(load):
     game = load("kuhn")
-    policy = solve(game, "cfr+", 200, engine="torch").policy
-    still = solve(game, Hedge(eta=0.0), 3, start=policy, engine="torch").current_policy
+    policy = solve(game, "cfr+", 200).policy
+    still = solve(game, Hedge(eta=0.0), 3, start=policy).current_policy
     torch.testing.assert_close(still.strategies, policy.strategies, atol=2e-3, rtol=0)
-    warm, cold = (solve(game, "hedge", 20, start=s, engine="torch") for s in (policy, None))
+    warm, cold = (solve(game, "hedge", 20, start=s) for s in (policy, None))
     assert warm.exploitability < cold.exploitability

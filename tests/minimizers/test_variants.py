@@ -158,11 +158,8 @@ TWINS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "engine"),
-    # The kernel of apcfr+ has all the operations of apdcfr+, which spares a compilation.
-    [pair for pair in product(TWINS, ["torch", "auto"]) if pair != ("apdcfr+", "auto")],
-)
+@pytest.mark.parametrize("engine", ["torch", "auto"])
+@pytest.mark.parametrize("name", TWINS)
 def test_a_variant_follows_its_recurrence(name, engine):
     learner, settings, *averaging = TWINS[name]
     for matrix in np.random.default_rng(0).normal(size=(4, 6, 5)):
@@ -177,11 +174,12 @@ def test_a_variant_follows_its_recurrence(name, engine):
     ("name", "shape", "scale"),
     [("ir_pcfr+", (300, 200), 1), ("vad_cfr", (6, 5), 40)],  # a wide support; the floor and caps
 )
-def test_a_variant_follows_its_recurrence_at_the_extremes(name, shape, scale):
+@pytest.mark.parametrize("engine", ["torch", "auto"])
+def test_a_variant_follows_its_recurrence_at_the_extremes(name, shape, scale, engine):
     learner, settings, *averaging = TWINS[name]
     matrix = scale * np.random.default_rng(2).normal(size=shape)
     algo = ALGORITHMS[name](**settings)
-    found = torchcfr.solve(torchcfr.matrix_game(matrix), algo, STEPS, engine="torch").policy
+    found = torchcfr.solve(torchcfr.matrix_game(matrix), algo, STEPS, engine=engine).policy
     for ours, theirs in zip(found.strategies, play(matrix, learner, *averaging), strict=True):
         np.testing.assert_allclose(ours[1:], theirs, atol=1e-9)
 
@@ -206,10 +204,10 @@ def test_stable_goes_back_to_one_and_smooth_stays_above_the_simplex(load):
 
 @pytest.mark.parametrize("name", TWINS)
 def test_a_variant_solves_a_tree_and_continues_exactly(load, name):
-    whole = torchcfr.solve(load("kuhn"), name, 400, engine="torch")
+    whole = torchcfr.solve(load("kuhn"), name, 400)
     assert whole.exploitability < 5e-3
-    half = torchcfr.solve(load("kuhn"), whole.algo, 90, engine="torch")
-    rest = torchcfr.solve(load("kuhn"), name, 400, engine="torch", start=half)
+    half = torchcfr.solve(load("kuhn"), whole.algo, 90)
+    rest = torchcfr.solve(load("kuhn"), name, 400, start=half)
     assert torch.equal(rest.weights[0], whole.weights[0])
 
 
@@ -264,3 +262,10 @@ def test_one_algorithm_under_two_names_agrees_from_a_warm_start(load, name, twin
     start = torchcfr.solve(load("kuhn"), iterations=4, engine="torch").policy
     one, other = (torchcfr.solve("kuhn", a, 8, engine="torch", start=start) for a in (name, twin))
     assert torch.allclose(one.exploitability, other.exploitability)
+
+
+@pytest.mark.parametrize("name", ["sapcfr+", "apcfr+"])
+def test_a_variant_without_a_discount_leaves_any_pure_start(name):
+    game = torchcfr.matrix_game([[1.0, 0], [0, 2]])
+    for start in product(torch.tensor([[1.0, 1, 0], [1, 0, 1]]).double(), repeat=2):
+        assert torchcfr.solve(game, name, 1000, start=start).exploitability < 1e-5

@@ -25,15 +25,11 @@ NEWTON_STEPS = 7  # enough for float64 with a thousand actions; unlike a sort, t
 class SAPCFRPlus(Minimizer):
     """R ← [R + r]⁺, and play [R + r / (1 + α)]⁺. With α = 0 it is PCFR+."""
 
-    key = "sapcfr+"
+    key, discounts = "sapcfr+", False
     minimums = {"alpha": 0, "gamma": 0}
     alpha: Hyperparameter = 2.0
     gamma: Hyperparameter = 2.0
     averaging = power_law
-
-    @property
-    def discounts(self) -> bool | Tensor:
-        return self.alpha != 0  # then it is PCFR+; the others start as firmly as if they discounted
 
     def coefficients(self, t: Tensor) -> tuple[Hyperparameter]:
         return (self.alpha,)
@@ -48,14 +44,13 @@ class SAPCFRPlus(Minimizer):
 class APCFRPlus(LocalMinimizer):
     """SAPCFR+ in which each infoset has its own α: √(Σ ‖Δr‖² / Σ ‖ΔR‖²), at most `alpha`."""
 
-    key, scale_free = "apcfr+", True
+    key, scale_free, discounts = "apcfr+", True, False
     minimums = SAPCFRPlus.minimums
     per_action, per_infoset = ("last",), ("error", "path")
     alpha: Hyperparameter = 5.0
     gamma: Hyperparameter = 2.0
     averaging, coefficients = power_law, SAPCFRPlus.coefficients
     rule: ClassVar[Any] = SAPCFRPlus.rule
-    discounts = SAPCFRPlus.discounts
 
     @property
     def kept(self) -> dict[str, str]:
