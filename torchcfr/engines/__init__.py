@@ -1,4 +1,11 @@
-"""Engines, and the choice between them."""
+"""Engines, and the choice between them. Each runs the same iteration on the same state.
+
+    torch     eager.py   whole-tensor operations on any device; read its `iterate` first
+    fused     fused/     CPU kernels, with a folder for each traversal of a game
+    triton    triton/    CUDA kernels
+
+The compiled ones trace the minimizer's rule (`Task.programs`), and call it at each infoset.
+"""
 
 import logging
 

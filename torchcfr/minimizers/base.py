@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -55,8 +55,13 @@ def power_law(self: Any, t: Tensor) -> Tensor:
 
 def count_inputs(function: Callable[..., Any], after: int) -> int | None:
     """How many arguments it takes after the first few; None if any number."""
+    if inspect.ismethod(function):
+        return _count_method_inputs(function.__func__, after + 1)
     inputs = inspect.signature(function).parameters.values()
     return None if any(item.kind is item.VAR_POSITIONAL for item in inputs) else len(inputs) - after
+
+
+_count_method_inputs = lru_cache(count_inputs)  # reading a signature would slow a tiny solve
 
 
 class Method(ABC):
@@ -91,7 +96,7 @@ class Method(ABC):
         return math.inf
 
     def review(self, state: State, judge: Judge) -> State:
-        """Change the state between iterations, as a restart does, on either engine."""
+        """Change the state between iterations, as a restart does, on any engine."""
         return state
 
     def review_arrays(self, treeplexes: Sequence[Treeplex], writable: bool) -> int:
@@ -147,7 +152,7 @@ class Minimizer(Method):
     ) -> tuple[Tensor, Tensor, Extras]:
         """`rule` on one player's tensors [..., S], with `extras` passed on to the next step.
 
-        Only the torch engine runs an override. A `LocalMinimizer` can do more, on both engines.
+        Only the torch engine runs an override. A `LocalMinimizer` can do more, on every engine.
         """
         return *self.rule(regret, instant, *coefficients), extras
 
