@@ -25,6 +25,8 @@ class PlainDocstrings(griffe.Extension):
 
 
 def _paragraph(text):
+    if text.startswith(">>> "):
+        return f"```pycon\n{text}\n```"
     if text.startswith("    "):  # an equation or code
         return text
     # Brackets are shapes and stars are products, not links and emphasis.

@@ -10,6 +10,7 @@ import torchcfr
 from tests.support.kinds import OneBet, one_bet, one_bet_tree, random_deal
 from torchcfr import InputError, Solution, solve
 from torchcfr.core.payoffs import Payoff
+from torchcfr.core.treeplex import Treeplex
 
 DEAL = random_deal(0)
 
@@ -105,3 +106,45 @@ def test_an_operator_of_three_players_cannot_pass_for_zero_sum():
     game = torchcfr.matrix_game(*torch.rand(3, 2, 2, 2))
     with pytest.raises(InputError, match="Set zero_sum = False"):
         replace(game, payoff=Products(game.payoff))
+
+
+@pytest.mark.parametrize(
+    ("blocks", "parents", "cause"),
+    [
+        ([(0, 2, 2)], [0, 2], "depth 0, but its parent 2 is a sequence of 1"),
+        ([(1, 2, 1), (2, 2, 1)], [0, 2], "depth 1, but its parent 0 is a sequence of 0"),
+        ([(1, 2, 1), (0, 2, 1)], [3, 0], "by depth"),
+        ([(0, 0, 1)], [0], "at least one action"),
+        ([(0, 2, 1), (1, 2, 1)], [0], "one sequence for each"),
+        ([(0, 2, 1), (1, 2, 1)], [-1, 2], "from 0 to 4"),
+        ([(0, 2, 1), (1, 2, 1)], [0, 5], "from 0 to 4"),
+    ],
+)
+def test_what_is_no_treeplex_is_refused(blocks, parents, cause):
+    with pytest.raises(InputError, match=cause):
+        Treeplex(blocks, parents)
+
+
+def test_the_treeplexes_of_a_tree_pass_that_check():
+    lone = torchcfr.python_game(lambda history: 1 if history else torchcfr.Decision(0, "", "ab"))
+    for built in (*torchcfr.load_game("leduc").treeplexes, *lone.treeplexes):
+        listed = Treeplex(built.blocks.tolist(), built.find_parents().tolist())
+        strategy = built.uniform((), torch.float64)
+        assert torch.equal(listed.reach(strategy), built.reach(strategy))
+
+
+def test_each_player_needs_labels():
+    game = one_bet(DEAL)
+    with pytest.raises(InputError, match="2 treeplexes and 1 labels"):
+        replace(game, labels=game.labels[:1])
+
+
+def test_an_operator_may_index_the_reaches_by_player():
+    class Indexing(OneBet):
+        def utility(self, player, reaches):
+            return super().utility(player, reaches[1 - player])
+
+    mine, theirs = (
+        torchcfr.qre(game, 0.5) for game in (one_bet(DEAL, Indexing), one_bet_tree(DEAL))
+    )
+    torch.testing.assert_close(mine.policy["0:1"], theirs.policy["0:1"])

@@ -75,7 +75,7 @@ def random_deal(seed, n=4, batch=()):
 
 def one_bet(deal, operator=OneBet):
     n = round(deal.shape[-1] ** 0.5)
-    treeplex = Treeplex(np.array([[0, 2, n]]), lambda: np.zeros(n, np.int64))
+    treeplex = Treeplex([(0, 2, n)], [0] * n)
     return torchcfr.Game("one bet", (treeplex, treeplex), operator(deal, n), (Cards(0), Cards(1)))
 
 

@@ -84,6 +84,11 @@ class Game:
                 f"The payoff of {self.name} has the shape {shape}, and its players have {sizes} "
                 "sequences. Give it a row for each, counting the empty sequence."
             )
+        if len(self.labels) != len(sizes):
+            raise InputError(
+                f"{self.name} has {len(sizes)} treeplexes and {len(self.labels)} labels. Give one "
+                "of each for every player."
+            )
         if self.zero_sum and len(sizes) != 2:
             raise InputError(
                 f"The payoff of {self.name} says that it has two players and a constant sum, but "

@@ -7,11 +7,12 @@ sums over actions are dense and vectorise across infosets.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from torchcfr.core import wide
+from torchcfr.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,8 @@ class Sequences:
 
     blocks: np.ndarray  # [blocks, 3] depth (from 0), action count, infoset count
     # () -> [J] the sequence that leads to each infoset. A function, so that a huge regular game
-    # need not store it until a sweep on tensors asks for it.
+    # need not store it until a sweep on tensors asks for it. A list may be given in its place, and
+    # is then checked against the blocks.
     find_parents: Callable[[], np.ndarray]
     # [S] the sequence that each one is tied to (itself if none); None with perfect recall.
     ties: np.ndarray | None = None
@@ -29,6 +31,13 @@ class Sequences:
     depths = property(lambda self: self.blocks[:, 0])
     action_counts = property(lambda self: self.blocks[:, 1])
     widths = property(lambda self: self.blocks[:, 2])
+
+    def __post_init__(self) -> None:
+        if not callable(self.find_parents):
+            parents = np.array(self.find_parents, np.int64)
+            object.__setattr__(self, "blocks", np.array(self.blocks, np.int64).reshape(-1, 3))
+            object.__setattr__(self, "find_parents", partial(np.asarray, parents))
+            self._check(parents)
 
     @cached_property
     def num_infosets(self) -> int:
@@ -117,6 +126,32 @@ class Sequences:
         """The number of sequences at each depth, after a 1 for the empty sequence."""
         depths, actions, widths = self.blocks.T
         return [1, *np.bincount(depths, actions * widths).astype(np.int64).tolist()]
+
+    def _check(self, parents: np.ndarray) -> None:
+        """Refuse what is no treeplex, on which the sweeps would go wrong in silence."""
+        if (self.blocks[:, 1:] < 1).any() or (np.diff(self.depths) < 0).any():
+            raise InputError(
+                "A block is (depth, actions, infosets), with at least one action and one infoset. "
+                "List the blocks by depth, from 0."
+            )
+        if parents.shape != (self.num_infosets,):
+            raise InputError(
+                f"The blocks have {self.num_infosets:,} infosets, and the parents have the shape "
+                f"{list(parents.shape)}. Give one sequence for each infoset."
+            )
+        if ((parents < 0) | (parents >= self.num_sequences)).any():
+            raise InputError(
+                f"A parent is no sequence. Number them from 0 to {self.num_sequences - 1:,}, with "
+                "0 for an infoset before which the player has not moved."
+            )
+        depths = self.depths.repeat(self.widths)
+        moves = np.append(depths + 1, 0)[self.infosets_of(parents)]
+        if (moves != depths).any():
+            infoset = np.argmax(moves != depths)
+            raise InputError(
+                f"Infoset {infoset} is in a block of depth {depths[infoset]}, but its parent "
+                f"{parents[infoset]} is a sequence of {moves[infoset]} move(s). Make those equal."
+            )
 
 
 def blocks_of(depths: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ class SaddlePoint(Point):
 
     def solve_transposed(self, right: Pair, tolerance: float, budget: Budget) -> Pair:
         """(I + ΣB)⁻¹ w = w − Σ (I + BΣ)⁻¹ B w, and flipping one player's sign negates B."""
-        first, second = (self.game.payoff.utility(p, right[1 - p]) for p in (0, 1))
+        first, second = (self.game.payoff.utility(p, right) for p in (0, 1))
         first, second = self.solve((first, -second), tolerance * norm(right), budget)
         changes, responses = (
             (first / self.temperature[0], -second / self.temperature[1]),
@@ -87,7 +87,7 @@ class SaddlePoint(Point):
     def _felt(self, player: int, advantages: Tensor) -> Tensor:
         """How `player`'s utilities change with the other's log-strategy times τ."""
         flow = self.responses[1 - player].flow(advantages)
-        return self.game.payoff.utility(player, flow) / self.temperature[1 - player]
+        return self.game.payoff.utility(player, (flow, flow)) / self.temperature[1 - player]
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ NOT_LINEAR = (
 
 
 def opposing(player: int, reaches: Reaches) -> Tensor:
-    """The sequence form of `player`'s one opponent."""
+    """The sequence form of `player`'s one opponent, whether or not `reaches` has both."""
     return reaches if isinstance(reaches, Tensor) else reaches[1 - player]
 
 
@@ -59,7 +59,8 @@ class Payoff(ABC):
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         """[..., S] what each of `player`'s sequences earns that player without a further move.
 
-        The player's own entry of `reaches` is not read, if the operator is `linear`.
+        reaches: [..., S] each player's sequence form. The player's own is not read, if the operator
+            is `linear`. With two players, `opposing(player, reaches)` gives the one that is.
         """
         product = type(self).rmatvec if player else type(self).matvec
         if product in (Payoff.matvec, Payoff.rmatvec):
