@@ -20,7 +20,6 @@ from torchcfr.core.constraints import as_model, locked, trembling, unconstrained
 from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
 from torchcfr.core.labels import Labels, find_one
-from torchcfr.core.memory import block_buffers, check_fit
 from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff, Reaches
 from torchcfr.core.payoffs.restricted import ListedRestrictedPayoff, RestrictedPayoff
 from torchcfr.core.policy import Policy, as_policy
@@ -41,7 +40,6 @@ from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, common_batch
 
 if TYPE_CHECKING:
-    from torchcfr.core.guides import Guide
     from torchcfr.core.subgames import PublicStates
 
 __all__ = ["KINDS", "Game", "Order"]
@@ -65,6 +63,7 @@ class Game:
     listing_limit: ClassVar[float] = 2_000_000  # the most that a policy by name may have
     smaller: ClassVar[str] = "a smaller game"  # the remedy when it does not fit in memory
     buffered: ClassVar[bool] = True  # whether the fused engine holds whole reaches and utilities
+    guide_class: ClassVar[type[Any]]  # what `guide` makes. `games.guides` sets the default
 
     name: str
     treeplexes: tuple[Treeplex, ...]
@@ -361,20 +360,9 @@ class Game:
         """The play of `policy` after a `line` of public actions, in one `member` of a batch."""
         raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")
 
-    def guide(self, solution: Any) -> "Guide":
-        """The pages by which the explorer and the report walk a solution or a policy."""
-        from torchcfr.core.guides import InfosetGuide  # it scores, which needs this module
-
-        return InfosetGuide(self, solution)
-
-    def check_memory(self, members: int, fused: bool, arrays: float = 0) -> None:
-        """Refuse a solve that will not fit, with so many `arrays` [S] beside its state."""
-        sequences, itemsize = sum(self.payoff.shape), self.dtype.itemsize
-        arrays += any(treeplex.locks is not None for treeplex in self.treeplexes)
-        extra = int(arrays * sequences * itemsize)
-        extra += block_buffers(self.payoff.shape, itemsize) if fused and self.buffered else 0
-        solve: Any = {"itemsize": itemsize, "members": members, "fused": fused, "extra": extra}
-        check_fit(self.name, sequences, self.smaller, device=self.device, **solve)
+    def guide(self, solution: Any) -> Any:
+        """A `Solution` or a `Policy` of this game as linked pages of plain data."""
+        return self.guide_class(self, solution)
 
     @property
     def has_symmetry(self) -> bool:

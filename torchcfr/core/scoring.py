@@ -1,5 +1,7 @@
 """Scoring strategies that are already tensors [..., S] in the game's order and precision."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import torch
@@ -13,21 +15,21 @@ if TYPE_CHECKING:
     from torchcfr.core.game import Game
 
 
-def strategies_of(game: "Game", weights: Pair) -> Pair:
+def strategies_of(game: Game, weights: Pair) -> Pair:
     """The strategies that weights on sequences give. Tied infosets pool their weights."""
     players = zip(game.treeplexes, weights, strict=True)
     return tuple(treeplex.normalize(treeplex.tie(widened(own))) for treeplex, own in players)
 
 
-def moved_to(game: "Game", tensors: Pair) -> Pair:
+def moved_to(game: Game, tensors: Pair) -> Pair:
     return tuple(convert(tensor, game.device, game.dtype) for tensor in tensors)
 
 
-def reaches_of(game: "Game", strategies: Pair) -> Pair:
+def reaches_of(game: Game, strategies: Pair) -> Pair:
     return tuple(t.reach(s) for t, s in zip(game.treeplexes, strategies, strict=True))
 
 
-def score_strategies(game: "Game", strategies: Pair) -> Scores:
+def score_strategies(game: Game, strategies: Pair) -> Scores:
     reaches = reaches_of(game, strategies)
     utilities = [game.payoff.utility(player, reaches) for player in game.players]
     best = _stack(
@@ -39,7 +41,7 @@ def score_strategies(game: "Game", strategies: Pair) -> Scores:
     return Scores(values[..., 0], best.expand_as(values), values=values)
 
 
-def expected_value(game: "Game", strategies: Pair) -> Tensor:
+def expected_value(game: Game, strategies: Pair) -> Tensor:
     """[...] the first player's: xᵀ A y."""
     reaches = reaches_of(game, strategies)
     return (reaches[0] * game.payoff.utility(0, reaches)).sum(-1)

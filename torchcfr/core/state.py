@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import register_pytree_node
 
+from torchcfr._util.torch_private import register_pytree_node
 from torchcfr.core.treeplex import Treeplex
 
 if TYPE_CHECKING:

@@ -64,7 +64,7 @@ def infosets(policy: "Policy") -> Iterator[InfosetRow]:
     policy = policy.without_symmetry()
     game = policy.game.detach().to("cpu", torch.float64)
     strategies = tuple(each.detach().to("cpu", torch.float64) for each in policy.strategies)
-    for player, columns in enumerate(figures(game, strategies)):
+    for player, columns in enumerate(reach_and_values(game, strategies)):
         treeplex, labels = game.treeplexes[player], game.labels[player]
         strategy = strategies[player]
         reach, expected = map(_numbers, columns)
@@ -85,7 +85,7 @@ def infosets(policy: "Policy") -> Iterator[InfosetRow]:
             yield InfosetRow(player, name, reach[span.start], actions, shares[span], expected[span])
 
 
-def figures(game: "Game", strategies: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+def reach_and_values(game: "Game", strategies: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
     """[S] for each player, the `reach` and the `values` of an `InfosetRow`, with NaN for None."""
     plans = reaches_of(game, tuple(strategies))
     for player, treeplex in enumerate(game.treeplexes):

@@ -17,19 +17,33 @@ from torchcfr._util.inputs import real_tensor
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import lasting, members, varies
 from torchcfr.core.game import Game
-from torchcfr.core.guides import Ending, Hand, InfosetGuide
 from torchcfr.core.histories import History, Terminals, branch, brief, each_payoff
 from torchcfr.core.labels import ListedLabels
 from torchcfr.core.payoffs import DensePayoff, MultilinearPayoff, Payoff, Reaches
 from torchcfr.core.tree import constant_sum, distinct
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
+from torchcfr.games.guides import Ending, Hand, InfosetGuide
+
+
+class MatrixGuide(InfosetGuide):
+    has_rules = True
+
+    def play_out(self, hand: Hand) -> Ending:
+        game, seat = self.game, hand.seat
+        sequences = [1 + hand.decide(self.turn(player, 0)) for player in game.players]
+        reaches = [torch.zeros(n, dtype=game.dtype, device=game.device) for n in game.payoff.shape]
+        for reach, sequence in zip(reaches, sequences, strict=True):
+            reach[[0, sequence]] = 1
+        earned = game.payoff.utility(seat, reaches)[sequences[seat]].item()
+        return Ending(earned + seat * game.constant_sum)
 
 
 class MatrixGame(Game):
     """Each player has one infoset."""
 
     kind = "matrix"
+    guide_class = MatrixGuide
 
     @property
     def num_histories(self) -> int:
@@ -40,9 +54,6 @@ class MatrixGame(Game):
 
     def payoff_range(self) -> tuple[Tensor, Tensor] | None:
         return self._terminals().range() if self._is_array else None
-
-    def guide(self, solution: Any) -> InfosetGuide:
-        return MatrixGuide(self, solution)
 
     def to_data(self) -> dict[str, Any]:
         if not self._is_array:
@@ -71,19 +82,6 @@ class MatrixGame(Game):
 
     def _terminals(self) -> Terminals:
         return MatrixTerminals(self) if self._is_array else super()._terminals()
-
-
-class MatrixGuide(InfosetGuide):
-    has_rules = True
-
-    def play_out(self, hand: Hand) -> Ending:
-        game, seat = self.game, hand.seat
-        sequences = [1 + hand.decide(self.turn(player, 0)) for player in game.players]
-        reaches = [torch.zeros(n, dtype=game.dtype, device=game.device) for n in game.payoff.shape]
-        for reach, sequence in zip(reaches, sequences, strict=True):
-            reach[[0, sequence]] = 1
-        earned = game.payoff.utility(seat, reaches)[sequences[seat]].item()
-        return Ending(earned + seat * game.constant_sum)
 
 
 class MatrixTerminals(Terminals):

@@ -21,6 +21,7 @@ EVER_LISTED = 10**9
 
 class PhantomGame(Game):
     kind = "phantom"
+    guide_class = PhantomGuide
 
     payoff: PhantomPayoff
     labels: tuple[PhantomLabels, PhantomLabels]
@@ -64,9 +65,6 @@ class PhantomGame(Game):
             for action in self.labels[player].history(infoset):
                 state.apply_action(action)
             yield row, state
-
-    def guide(self, solution: Any) -> PhantomGuide:
-        return PhantomGuide(self, solution)
 
     def differences(self, old: Game) -> list[str]:
         if isinstance(old, PhantomGame) and old.board != self.board:

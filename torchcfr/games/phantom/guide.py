@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchcfr.core.guides import Ending, Hand, InfosetGuide, Page
-from torchcfr.core.guides.base import plain
+from torchcfr.games.guides import Ending, Hand, InfosetGuide, Page
+from torchcfr.games.guides.base import plain
 from torchcfr.games.phantom.board import STONES, Hex
 
 if TYPE_CHECKING:

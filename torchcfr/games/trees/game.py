@@ -34,6 +34,7 @@ TEXTS = ("move_names", "action_names")
 class TreeGame(Game):
     kind = "tree"
     table_limit = listing_limit = math.inf
+    guide_class = TreeGuide
 
     tree: Tree
     node_sequences: np.ndarray
@@ -117,9 +118,6 @@ class TreeGame(Game):
                 "cut from it. Change its numbers with game.replace."
             )
         return TreeStates(self, terminals)
-
-    def guide(self, solution: Any) -> TreeGuide:
-        return TreeGuide(self, solution)
 
     def saved_order(self, player: int) -> Order:
         """By the first node that each sequence leads to."""

@@ -3,8 +3,8 @@
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from torchcfr.core.guides import Ending, Hand, InfosetGuide, Page
 from torchcfr.core.tree import CHANCE, Tree
+from torchcfr.games.guides import Ending, Hand, InfosetGuide, Page
 from torchcfr.games.openspiel.captions import captions
 
 if TYPE_CHECKING:

@@ -10,10 +10,9 @@ import torch
 import torchcfr
 from tests.support.kinds import one_bet, random_deal
 from torchcfr import InputError, Solution, solve
-from torchcfr.core.export.table import infosets
-from torchcfr.core.guides import infosets as guides
-from torchcfr.core.guides import play
 from torchcfr.core.policy import Policy
+from torchcfr.core.tables import infosets
+from torchcfr.games.guides import infosets as guides
 
 HEX = "dark_hex(num_rows=2,num_cols=2,gameversion=adh)"
 GAMES = {
@@ -129,7 +128,7 @@ def test_probabilities_remain_where_values_cannot_be_had(tmp_path, monkeypatch):
         page = guide.page(guide.search("1:2")[0])
         assert cause in guide.facts()["note"] and "values" not in page
         assert page["shares"] == pytest.approx([*solution.strategy("1:2").values()], rel=1e-5)
-        monkeypatch.setattr(play, "MOST_SEQUENCES", 3)
+        monkeypatch.setattr(guides, "MOST_SEQUENCES", 3)
 
 
 def test_a_batch_is_refused():

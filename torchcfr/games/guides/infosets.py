@@ -3,19 +3,54 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import torch
 
 from torchcfr.core.game import Game
-from torchcfr.core.guides.base import Page, brief, no_place
-from torchcfr.core.guides.hand import Ending, Hand, PlayableGuide, Turn
-from torchcfr.core.guides.play import Play, read_play
+from torchcfr.core.scoring import reaches_of
+from torchcfr.core.tables import reach_and_values
+from torchcfr.errors import InputError, TooLargeError
+from torchcfr.games.guides.base import Page, brief, no_place
+from torchcfr.games.guides.hand import Ending, Hand, PlayableGuide, Turn
 
 MOST_PAGES = 200_000  # more than a report can hold
 MOST_NAMES = 10_000  # that a search makes, where they are made on demand
 MEAN_PAYOFF = "This game keeps no histories, so the payoff is the mean over what you could not see."
+MOST_SEQUENCES = 150_000_000  # for which there is room to sweep in float64
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyArrays:
+    """The probabilities, reach and values of a solution, as far as its game can give them.
+
+    Each list has an entry for each player. `reach` and `values` may be empty, and `note` says why.
+    """
+
+    game: Game
+    weights: list[np.ndarray]  # [S] a strategy, or weights that are in proportion to it
+    reach: list[np.ndarray] = field(default_factory=list)  # [J] the probability of coming there
+    values: list[np.ndarray] = field(default_factory=list)  # [S] NaN where the others never come
+    note: str = ""
+
+    def shares(self, player: int, sequences: range) -> list[float]:
+        """The strategy at the infoset that has these sequences."""
+        locks = self.game.treeplexes[player].locks
+        if locks is not None and locks[sequences.start] >= 0:
+            return locks[sequences].tolist()
+        weights = self.weights[player][sequences].tolist()
+        total = sum(weights)
+        return [weight / total if total else 1 / len(weights) for weight in weights]
+
+    def facing(self, player: int) -> tuple[np.ndarray, np.ndarray]:
+        """The player's counterfactual reach [J] and utility [S], where `reach` is known."""
+        game = self.game
+        reaches = reaches_of(game, tuple(map(torch.from_numpy, self.weights)))
+        reach = cast(torch.Tensor, game.counterfactual_reach(player, reaches))
+        return reach.numpy(), game.payoff.utility(player, reaches).numpy()
 
 
 class InfosetGuide(PlayableGuide):
@@ -30,7 +65,7 @@ class InfosetGuide(PlayableGuide):
     def __init__(self, game: Game, solution: Any) -> None:
         self.game, self._solution = game, solution
         self.decisions = sum(treeplex.num_infosets for treeplex in game.treeplexes)
-        self._family = cache(self._find_family)
+        self._parents = cache(self._find_parents)
         self._facing = cache(lambda player: self._play.facing(player))
         listed = all(labels.listed for labels in game.labels)
         self._searched = self.decisions if listed else min(self.decisions, MOST_NAMES)
@@ -132,7 +167,7 @@ class InfosetGuide(PlayableGuide):
         if play.reach:
             page["reach"] = brief(play.reach[player][infoset])
             page["values"] = self._values(player, sequences)
-        if parent := int(self._family(player)[0][infoset]):
+        if parent := int(self._parents(player)[0][infoset]):
             block = int(treeplex.sequence_starts.searchsorted(parent, "right")) - 1
             sequence, first = treeplex.block_starts[block].tolist()
             action, column = divmod(parent - sequence, int(treeplex.widths[block]))
@@ -149,7 +184,7 @@ class InfosetGuide(PlayableGuide):
         return [f"{player}.{infoset}" for infoset in infosets]
 
     def _children(self, player: int, sequence: int) -> list[int]:
-        parents, order = self._family(player)
+        parents, order = self._parents(player)
         bounds = parents.searchsorted(
             np.array([sequence, sequence + 1], parents.dtype), "left", order
         )
@@ -183,17 +218,51 @@ class InfosetGuide(PlayableGuide):
         first = treeplex.sequences_of(infoset).start
         return bool(treeplex.ties[first] != first)
 
-    def _find_family(self, player: int) -> tuple[np.ndarray, np.ndarray]:
+    def _find_parents(self, player: int) -> tuple[np.ndarray, np.ndarray]:
         """[J] each infoset's parent sequence, and the infosets in the order of those."""
         parents = self.game.treeplexes[player].find_parents()
         return parents, parents.argsort(kind="stable")
 
     @cached_property
-    def _play(self) -> Play:
-        return read_play(self.game, self._solution)
+    def _play(self) -> PolicyArrays:
+        return policy_arrays(self.game, self._solution)
 
     @cached_property
     def _decimals(self) -> int:
         """Of a value, so that one such as -2.4e-10 reads as 0 unless the payoffs are that small."""
         sizes = (p.detach().abs().max().item() for p in self.game.payoff.parameters if p.numel())
         return 4 - math.floor(math.log10(min(max(sizes, default=1) or 1, 1)))
+
+
+def policy_arrays(game: Game, solution: Any) -> PolicyArrays:
+    """`solution` is a `Solution` or a `Policy` of `game`."""
+    # A solution's weights spare a copy of a huge strategy. Tied infosets must first pool theirs.
+    untied = all(treeplex.ties is None for treeplex in game.treeplexes)
+    weights = getattr(solution, "weights", None) if untied else None
+    weights = weights or getattr(solution, "policy", solution).strategies
+    if game.batch_shape or any(tensor.ndim > 1 for tensor in weights):
+        raise InputError("This is a batch. Save one member of it, as in solution[0].save(path).")
+    arrays = [tensor.numpy(force=True) for tensor in weights]
+
+    def probabilities_alone(cause: str) -> PolicyArrays:
+        return PolicyArrays(game, arrays, note=f"Reach and values are not shown: {cause}.")
+
+    if sum(map(len, arrays)) > MOST_SEQUENCES:
+        return probabilities_alone(f"the game has over {MOST_SEQUENCES:,} sequences")
+    game = game.detach().to("cpu", torch.float64)
+    strategies = [
+        treeplex.normalize(torch.from_numpy(array).double())
+        for treeplex, array in zip(game.treeplexes, arrays, strict=True)
+    ]
+    arrays = [strategy.numpy() for strategy in strategies]
+    try:
+        found = list(reach_and_values(game, strategies))
+    except TooLargeError:
+        return probabilities_alone("there is too little free memory")
+    except InputError:
+        return probabilities_alone("a file cannot hold the code of this payoff")
+    if any(reach.isnan().any() for reach, _ in found):
+        return probabilities_alone("the payoff lacks terminal_reach")
+    firsts = [treeplex.first_sequences for treeplex in game.treeplexes]
+    reaches = [reach.numpy()[first] for (reach, _), first in zip(found, firsts, strict=True)]
+    return PolicyArrays(game, arrays, reaches, [values.numpy() for _, values in found])

@@ -9,7 +9,7 @@ import torch
 import torchcfr
 from tests.support.public import random_policy, random_public
 from torchcfr import InputError, load_game
-from torchcfr.core.guides import Hand
+from torchcfr.games.guides import Hand
 
 
 class Scripted(Hand):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchcfr.core.guides.base import Guide, Page, brief
 from torchcfr.errors import InputError
+from torchcfr.games.guides.base import Guide, Page, brief
 
 
 class Turn(NamedTuple):
