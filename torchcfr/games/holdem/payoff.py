@@ -1,3 +1,3 @@
 # moved
 from torchcfr.games.public.ranked import *  # noqa: F403
-from torchcfr.games.public.ranked import RankedPayoff as RankedPayoff
+from torchcfr.games.public.ranked import RankedPayoff as HoldemPayoff  # noqa: F401
