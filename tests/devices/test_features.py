@@ -4,7 +4,7 @@ With a GPU, `pytest tests/devices` runs them there. TORCHCFR_TEST_DEVICE names a
 """
 
 import json
-from functools import cache
+from functools import cache, partial
 
 import pytest
 import torch
@@ -74,6 +74,14 @@ def figures(solution):
     return solution.values, solution.gains, solution.member_iterations, *solution.policy.strategies
 
 
+def generic_start(game):
+    """A policy with no symmetry. From uniform play, the order of a sum would break the ties."""
+    game, chance = game.without_symmetry(), torch.manual_seed(0)
+    weights = [torch.rand(size, generator=chance, dtype=game.dtype) for size in game.payoff.shape]
+    strategies = (t.normalize(t.tie(w)) for t, w in zip(game.treeplexes, weights, strict=True))
+    return torchcfr.Policy(game, tuple(strategies))
+
+
 def leaf(tensor, device):
     return tensor.to(device, copy=True).requires_grad_()
 
@@ -83,7 +91,7 @@ def leaf(tensor, device):
 def test_games(name, dtype, device, tmp_path):
     def run(device):
         options = {"device": device, "dtype": dtype, "engine": "torch"}
-        warm = solve(GAMES[name](), "dcfr", 2, **options)
+        warm = solve(GAMES[name](), "dcfr", 2, start=generic_start(GAMES[name]()), **options)
         solve(GAMES[name](), "dcfr", 3, start=warm.policy, **options).save(tmp_path / "a.npz")
         start = Solution.load(tmp_path / "a.npz")
         solution = solve(GAMES[name](), "dcfr", 5, start=start, **options)
@@ -95,6 +103,12 @@ def test_games(name, dtype, device, tmp_path):
         return *figures(solution), torchcfr.score(solution.game, response).values, *values
 
     same(run, device, **({"rtol": 1e-3, "atol": 1e-3} if dtype == "float32" else {}))
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_a_resumed_run_is_the_unbroken_one_bit_for_bit(name, device):
+    run = partial(solve, GAMES[name](), "dcfr", device=device, engine="torch")
+    assert all(map(torch.equal, figures(run(5)), figures(run(5, start=run(2)))))
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
@@ -180,8 +194,9 @@ def test_the_cce_gap_and_the_regret_bounds(device):
 
 
 def test_a_holdem_node(device):
+    game = GAMES["holdem"]()
     nodes = [
-        solve(GAMES["holdem"](), "dcfr", 3, device=on, engine="torch").node("check")
+        solve(game, "dcfr", 3, device=on, engine="torch", start=generic_start(game)).node("check")
         for on in (device, CPU)
     ]
     torch.testing.assert_close(*(node.holdings().ev for node in nodes))
@@ -258,6 +273,8 @@ def test_the_simulation_is_strict_and_counts(simulated, device):
         tensor + torch.ones(2)
     with pytest.raises(TypeError):
         tensor.numpy()
+    terms, index = torch.rand(1000).to(device), torch.zeros(1000, dtype=torch.int64).to(device)
+    assert len({tensor.index_add(0, index, terms)[0].item() for _ in range(9)}) > 1
     simulated.COUNTS.clear()
     assert (tensor[[0, 1]] * torch.tensor(2.0)).sum().item() == 4
     assert +simulated.COUNTS == {"reads": 1, "copies": 1}

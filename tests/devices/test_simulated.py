@@ -8,8 +8,11 @@ from tests.support import ROOT
 
 
 @pytest.mark.slow
-def test_every_feature_on_a_simulated_device():
-    files = "tests/devices/test_features.py", "tests/devices/test_search.py"
+@pytest.mark.parametrize("names", [("features", "search"), ("triton",)], ids="-".join)
+def test_every_feature_on_a_simulated_device(names):
+    if "triton" in names:
+        pytest.importorskip("triton")
+    files = [f"tests/devices/test_{name}.py" for name in names]
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *files]
     environment = os.environ | {"TORCHCFR_TEST_DEVICE": "sim"}
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)

@@ -1,0 +1,52 @@
+"""The launches and the bytes of an iteration on the Triton engine, counted without a GPU.
+
+    python benchmarks/gpu_traffic.py [GAME ...]
+
+Triton's interpreter runs some evenly spread programs of each launch, in float32. A program's bytes
+are the 32-byte sectors that it reads, plus those that it writes. So a cache is taken to hold what
+one program uses, and nothing of what its neighbours or an earlier launch used.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+os.environ["TRITON_INTERPRET"] = "1"
+sys.path.append(str(Path(__file__).parents[1]))
+
+import numpy as np
+from timing import table
+
+from tests.support.interpreter import LOAD, STORE, addresses, watching
+from torchcfr import Solver
+from torchcfr.experiment.selftest import FLOOR_BYTES, LARGE, SMALL
+
+SECTOR, SAMPLES = 32, 24
+SLICE = 10  # iterations of a small game, whose one launch takes a whole slice of a solve
+
+
+def spread(grid: int) -> np.ndarray:
+    return np.unique(((np.arange(SAMPLES) + 0.5) * grid / SAMPLES).astype(int))
+
+
+def row(name: str) -> list[object]:
+    solver, moved = Solver((SMALL | LARGE)[name](), dtype="float32", engine="triton"), []
+    _, iterate = solver._engine._launchers(solver.state)
+    count = SLICE if iterate.resident else 1
+
+    def report(_: object, grid: int, events: dict) -> None:
+        touched = (
+            addresses(own, kind) // SECTOR for own in events.values() for kind in (LOAD, STORE)
+        )
+        moved.append(sum(len(np.unique(own)) for own in touched) * SECTOR * grid / len(events))
+
+    with watching(report, (lambda grid: [grid // 2]) if iterate.resident else spread):
+        iterate(solver.state.regret[0].new_ones(count, 1, 3))
+    sequences = sum(own.numel() for own in solver.state.regret)
+    each = sum(moved) / count / sequences
+    return [name, sequences, len(moved) / count, each, each / FLOOR_BYTES]
+
+
+if __name__ == "__main__":
+    header = "Game", "Sequences", "Launches", "Bytes a sequence", f"Over {FLOOR_BYTES}"
+    table(header, map(row, sys.argv[1:] or SMALL | LARGE))

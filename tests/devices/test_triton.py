@@ -1,0 +1,75 @@
+"""The Triton engine on a GPU. On the simulated device, the interpreter takes its place."""
+
+import pytest
+import torch
+
+from tests.devices.test_features import CPU, GAMES, figures, generic_start
+from tests.engines.test_local import Forgetful
+from torchcfr import Solver, holdem, solve
+from torchcfr.engines import trial
+
+launch = pytest.importorskip("torchcfr.engines.triton.launch")
+pytestmark = pytest.mark.filterwarnings("ignore:.*missed the target")
+
+
+@pytest.fixture(autouse=True)
+def interpreted(device, monkeypatch):
+    """The interpreter reads the numbers behind the simulated tensors, which is no transfer."""
+
+    def numbers(given):
+        if isinstance(given, tuple):
+            return getattr(type(given), "_make", tuple)(map(numbers, given))
+        assert not torch.is_tensor(given) or given.device == device
+        return getattr(given, "numbers", given)
+
+    if device.type == "sim":
+        real = launch.launch
+        monkeypatch.setattr(launch, "launch", lambda *given: real(*numbers(given)))
+        monkeypatch.setitem(GAMES, "holdem", river)
+        monkeypatch.setitem(GAMES, "raked", lambda: river(rake=0.05))
+
+
+def river(**options):
+    return holdem("Ts3s2h5h9d", 100, 150, "AA,76s:0.3", "KK", "a", "a", **options)
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_it_agrees_with_the_cpu_and_resumes_bit_for_bit(name, device):
+    game = GAMES[name]()
+    start, options = generic_start(game), {"device": device, "engine": "triton"}
+    count = 2 if device.type == "sim" else 20  # enough for a CUDA graph
+    whole = solve(game, "dcfr", 1 + count, start=start, **options)
+    half = solve(game, "dcfr", 2, start=start, **options)
+    resumed = solve(game, "dcfr", 1 + count, start=half, **options)
+    assert all(map(torch.equal, figures(whole), figures(resumed)))
+    expected = solve(game, "dcfr", 1 + count, start=start, device=CPU, engine="torch")
+    torch.testing.assert_close(figures(whole), figures(expected), check_device=False)
+
+
+@pytest.mark.parametrize("algo", ["pdcfr+", "reach"])
+@pytest.mark.parametrize("name", ["tree", "holdem", "dice", "phantom"])
+def test_an_iteration_neither_reads_the_device_nor_copies_to_it(name, algo, simulated, device):
+    solver = Solver(
+        GAMES[name](), Forgetful() if algo == "reach" else algo, device=device, engine="triton"
+    )
+    solver.step()
+    simulated.COUNTS.clear()
+    solver.step()
+    assert not +simulated.COUNTS
+
+
+def test_auto_restarts_and_scores_float32_exactly(device):
+    solution = solve(
+        GAMES["matrix"](), "auto", 40, 1e-5, device=device, engine="triton", dtype="float32"
+    )
+    expected = solve(GAMES["matrix"](), "auto", 40, 1e-5, engine="torch", dtype="float32")
+    torch.testing.assert_close(
+        figures(solution), figures(expected), check_device=False, atol=1e-4, rtol=0
+    )
+
+
+if torch.cuda.is_available():
+
+    @pytest.mark.parametrize("family", trial.GAMES)
+    def test_it_passes_its_trial_and_is_the_default(family, device):
+        assert Solver(trial.GAMES[family](), device=device).engine == "triton"

@@ -1,0 +1,41 @@
+"""Triton's kernels compile for an A100 and an H100, with no GPU at hand."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+pytest.importorskip("triton")
+
+# Between them they have every kernel, at the largest blocks. `tests/support/compiling.py` has more.
+CASES = {
+    "leduc": {"sweep_tile", "add_up"},
+    "local": {"sweep_tile", "add_up"},
+    "every hand": {"sweep_tile", "add_up", "settle"},
+    "liars_dice2x5": {"sweep_tile", "multiply"},
+    "phantom_ttt": {"sweep_tile", "add_up"},
+}
+SHARED_BYTES = 48 * 1024  # which every GPU gives a program
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_no_kernel_spills_adds_atomically_or_rounds_coarsely(case):
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
+    command = [sys.executable, "-m", "tests.support.compiling", case]
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-5000:]
+    kernels = list(map(json.loads, done.stdout.splitlines()))
+    assert {name for kernel in kernels for name in kernel["functions"]} == CASES[case]
+    assert len({(kernel["sm"], kernel["dtype"]) for kernel in kernels}) == 4
+    for kernel in kernels:
+        assert (kernel["spilled"], kernel["atomic"]) == (0, []), kernel
+        assert kernel["shared"] <= SHARED_BYTES, kernel
+        assert bool(kernel["float32"]) == (kernel["dtype"] == "float32"), kernel
+        assert not [name for name in kernel["float32"] if "approx" in name or "full" in name], (
+            kernel
+        )
