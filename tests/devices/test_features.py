@@ -299,12 +299,13 @@ def test_a_device_without_float64(name, simulated, device):
     simulated.LIMITS["float64"] = False
     with pytest.raises(InputError, match=r"no float64.*dtype=float32"):
         solve(GAMES[name](), device=device)
+    start, options = generic_start(GAMES[name]()), {"dtype": "float32", "engine": "torch"}
     found, expected = (
-        solve(GAMES[name](), "dcfr", 20, 1e-2, device=on, dtype="float32", engine="torch")
+        solve(GAMES[name](), "dcfr", 20, 1e-2, device=on, start=start, **options)
         for on in (device, CPU)
     )
     assert found.state.regret[0].device == device
-    torch.testing.assert_close(found.gains.cpu(), expected.gains)
+    torch.testing.assert_close(found.gains.cpu().float(), expected.gains.float())
     assert found.member_iterations.tolist() == expected.member_iterations.tolist()
     assert torchcfr.score(found.game, found).value.isfinite().all()
 

@@ -120,10 +120,14 @@ def _rule(name: str, subject: Subject) -> str:
 
 
 def _resuming(subject: Subject) -> str:
-    solve = partial(torchcfr.solve, trial.GAMES["public"](), "dcfr", **subject._asdict())
+    solve: Any = partial(torchcfr.solve, trial.GAMES["public"](), "dcfr", **subject._asdict())
     with TemporaryDirectory() as folder:
-        solve(3).save(path := Path(folder, "run.npz"))
-        pairs = zip(solve(9).state.average, solve(9, start=path).state.average, strict=True)
+        solve(iterations=3).save(path := Path(folder, "run.npz"))
+        pairs = zip(
+            solve(iterations=9).state.average,
+            solve(iterations=9, start=path).state.average,
+            strict=True,
+        )
     return _within(max((whole - resumed).abs().max().item() for whole, resumed in pairs), 0)
 
 

@@ -28,9 +28,9 @@ from torchcfr.engines.triton.products import Buffers, Product
 from torchcfr.engines.triton.public import public
 from torchcfr.engines.triton.sums import plan_sums, sums
 from torchcfr.engines.triton.sweeps import sweep
-from torchcfr.games.holdem.payoff import HoldemPayoff
 from torchcfr.games.phantom.payoff import PhantomPayoff
-from torchcfr.games.public.payoff import PublicPayoff
+from torchcfr.games.public.matrices import MatrixPayoff
+from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.minimizers.infoset import STATE, Setting
 
 Arrays = dict[str, Tensor]  # [B, S] the inputs and outputs of a program, by name
@@ -40,8 +40,8 @@ PRODUCTS: dict[Product, tuple[type, str]] = {
     products.listed: (ListedPayoff, "sparse"),
     products.multilinear: (MultilinearPayoff, "utility_into"),
     products.factored: (FactoredPayoff, "term_size"),
-    public: (PublicPayoff, "utility_into"),
-    holdem: (HoldemPayoff, "deal"),
+    public: (MatrixPayoff, "utility_into"),
+    holdem: (RankedPayoff, "deal"),
     phantom: (PhantomPayoff, "utility_into"),
 }
 
