@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from pkgutil import resolve_name
@@ -55,8 +55,7 @@ def main() -> None:
 def launch(arguments: Sequence[str]) -> int:
     """Run the command in this process, and return its exit status."""
     threads = torch.get_num_threads()
-    register: Callable[..., None]
-    register = OmegaConf.register_new_resolver if HYDRA_1_3 else OmegaConf.register_resolver
+    register = getattr(OmegaConf, "register_new_resolver" if HYDRA_1_3 else "register_resolver")
     for resolver in (job_name, job_gpus, hydra_subdir):  # the files in conf/ use them
         register(resolver.__name__, resolver, replace=True)
     try:
