@@ -80,4 +80,4 @@ def test_no_other_file_uses_a_private_part():
     pattern = re.compile(r"\btorch(\.\w+)*\._[A-Za-z]")
     files = (ROOT / "torchcfr").rglob("*.py")
     users = {path.name for path in files if pattern.search(path.read_text("utf-8"))}
-    assert users - {"state.py", "solution.py"} == {"torch_private.py"}
+    assert users == {"torch_private.py"}

@@ -45,20 +45,10 @@ def require_memory(
         )
 
 
-def check_fit(
-    name: str,
-    sequences: int,
-    smaller: str,
-    *,
-    itemsize: int = 4,
-    members: int = 1,
-    fused: bool = True,
-    extra: int = 0,
-    device: torch.device = CPU,
-) -> None:
-    """Refuse a game whose state alone will not fit. `smaller` says how to shrink it."""
-    needed = estimate(sequences, itemsize, members, fused) + members * extra
-    require_memory(needed, device, f"{name} has {sequences:,} sequences and", f"Use {smaller}.")
+def check_fit(name: str, sequences: int, smaller: str, *, itemsize: int = 4) -> None:
+    """Refuse to build a game whose state alone will not fit. `smaller` says how to shrink it."""
+    subject = f"{name} has {sequences:,} sequences and"
+    require_memory(estimate(sequences, itemsize), CPU, subject, f"Use {smaller}.")
 
 
 def feature_table(infosets: int, width: int) -> np.ndarray:
