@@ -1,7 +1,7 @@
 """A game tree as flat arrays: what every loader of an enumerated game produces.
 
-Shapes: N nodes (histories), M moves, E edges. A *move* is an infoset of a player or a lottery of
-chance, and an *edge* is one action of one move. Node 0 is the root. The children of a node are
+Shapes: N nodes (histories), M moves, E edges. A *move* is a player's infoset or one distribution
+of chance's, and an *edge* is one action of one move. Node 0 is the root. The children of a node are
 consecutive and come after it. The arrays [N] of indices may be of `index_type`.
 """
 
@@ -127,7 +127,7 @@ class TreeBuilder:
         self._paying, self._payoffs = array("q"), array("d")  # of `pay`
         self.expansions = array("q")  # the node and the move of each, in order
         self._players, self._first_edge, self._action_ids = array("q"), array("q", [0]), array("q")
-        self._lotteries: list[tuple[int, Sequence[float]]] = []  # first edge, probabilities
+        self._chance_moves: list[tuple[int, Sequence[float]]] = []  # first edge, probabilities
         self._move_names: list[str] = []
         self._action_names: list[str] = []
 
@@ -143,9 +143,9 @@ class TreeBuilder:
         action_ids: Sequence[int] | None = None,
         probabilities: Sequence[float] | None = None,
     ) -> int:
-        """Declare an infoset, or a lottery of `CHANCE` with `probabilities`; return its number."""
+        """Declare an infoset, or a move of `CHANCE` with `probabilities`; return its number."""
         if probabilities is not None:
-            self._lotteries.append((self._first_edge[-1], probabilities))
+            self._chance_moves.append((self._first_edge[-1], probabilities))
         self._players.append(player)
         self._move_names.append(name)
         self._action_names += distinct(actions)
@@ -175,7 +175,7 @@ class TreeBuilder:
         move, first_child = np.full(self.num_nodes, -1), np.zeros(self.num_nodes, np.int64)
         move[nodes], first_child[nodes] = moves, 1 + counts.cumsum() - counts
         probability = np.ones(len(self._action_names))
-        for edge, shares in self._lotteries:
+        for edge, shares in self._chance_moves:
             probability[edge : edge + len(shares)] = shares
         return Tree(
             move=move,

@@ -45,7 +45,10 @@ DEPTH_LIMITED = (
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """`...` is the shape of the batch, and P the number of players."""
+    """What a solve returns: a policy, its scores, and the state from which the solve continues.
+
+    `...` is the shape of the batch, and P the number of players.
+    """
 
     game: Game  # as it was given, also after a solve in a lower precision
     algo: Minimizer
@@ -137,7 +140,11 @@ class Solution:
         return self._policy(self.state.strategy)
 
     def strategy(self, infoset: str, player: int | None = None) -> dict[str, Any]:
-        """Action name -> probability at one infoset of `policy`."""
+        """Action name -> probability at one infoset of `policy`.
+
+        infoset: its name.
+        player: whose it is, where several players use that name.
+        """
         return self.policy.strategy(infoset, player)
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
@@ -164,7 +171,11 @@ class Solution:
         return self.policy.to_pandas()
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
-        """Draw the `curve` on log axes: new ones, or `ax` beside what it holds."""
+        """Draw the `curve` on log axes.
+
+        ax: Matplotlib's axes to draw on, beside what they hold; by default, new ones.
+        label: for the legend; by default, the algorithm's name.
+        """
         curve, name = self.curve, self.algo.name if label is None else str(label)
         if (count := self.value.numel()) > MOST_CURVES:
             raise InputError(

@@ -108,7 +108,7 @@ def _resolve_safely(
         log.warning(f"Player {player} never plays to the subgame {state.where}, so keeps its play.")
         return old
     new = resolve_cut(cut, player, belief, opposing_values(cut, player, old, belief), *options)
-    return torch.where(held[..., cut.holders[player]], new, old)
+    return torch.where(held[..., cut.hand_of[player]], new, old)
 
 
 def _as_given(game: Game, policy: Any, checked: Policy) -> list[Tensor]:

@@ -128,10 +128,10 @@ def test_sampling_follows_a_game_without_information_states():
         assert trainer.action_probabilities(state) == pytest.approx(expected)
 
 
-def test_only_a_long_lottery_loses_its_impossible_outcomes(monkeypatch):
+def test_only_a_wide_chance_node_loses_its_impossible_outcomes(monkeypatch):
     game = pyspiel.load_game(RESTRICTED.format("0.0"))
     assert list(torchcfr.load_game(game).chance_probabilities()[()]) == ["Fixed", "Free"]
-    monkeypatch.setattr(parts, "LONG_LOTTERY", 1)
+    monkeypatch.setattr(parts, "MOST_OUTCOMES", 1)
     assert list(torchcfr.load_game(game).chance_probabilities()[()]) == ["Free"]
 
 

@@ -35,15 +35,22 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FactoredPayoff(Payoff):
+    """The payoff A = U diag(u) Vᵀ of a zero-sum game. Make one with `FactoredPayoff.of`."""
+
     factors: tuple[Entries, Entries]
     weights: Tensor  # [..., K] u
     shape: tuple[int, int]
 
     @classmethod
     def of(cls, first: Any, weights: Any, second: Any) -> Self:
-        """From U [S0, K], u [..., K] and V [S1, K]. Only u may carry a batch and gradients.
+        """The operator of K terms. Row 0 of U and of V is the empty sequence.
 
-        U and V are arrays, or sparse matrices of torch or SciPy.
+        first, second: U [S0, K] and V [S1, K], as arrays, or sparse matrices of torch or SciPy.
+        weights: u [..., K], which alone may carry a batch and gradients.
+
+        >>> payoff = FactoredPayoff.of([[0], [1], [2]], [3], [[0], [1]])
+        >>> payoff.matvec(torch.ones(2, dtype=torch.float64)).tolist()
+        [0.0, 3.0, 6.0]
         """
         (mine, left), (theirs, right) = _entries("U", first), _entries("V", second)
         weights = real_tensor(weights, "u")

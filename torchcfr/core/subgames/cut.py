@@ -27,11 +27,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
+    """The infosets and the payoff from a public state on, cut out of the whole game."""
+
     state: "PublicState"
     treeplexes: Sequence[Treeplex]  # with the locks and the tremble of the whole game
     labels: Sequence[Labels]
     sources: Sequence[np.ndarray]  # [S] each sequence's number in the whole game
-    holders: Sequence[np.ndarray]  # [S] each sequence's hand; 0 for the empty one
+    hand_of: Sequence[np.ndarray]  # [S] each sequence's hand; 0 for the empty one
     payoff: Payoff  # of rooted vectors. It has the probabilities of chance from the game's start
 
     def num_hands(self, player: int) -> int:
@@ -44,7 +46,7 @@ class Cut:
     def below(self, player: int, actions: int, width: int) -> Treeplex:
         """The player's treeplex below `width` new infosets. Sequence 1 + h leads to hand h."""
         treeplex, count = self.treeplexes[player], actions * width
-        parents, hands = treeplex.find_parents(), self.holders[player][treeplex.first_sequences]
+        parents, hands = treeplex.find_parents(), self.hand_of[player][treeplex.first_sequences]
         parents = np.append([0] * width, np.where(parents > 0, count + parents, 1 + hands))
         blocks = np.vstack([[0, actions, width], treeplex.blocks + np.array([1, 0, 0])])
         locks = None if treeplex.locks is None else np.append([-1.0] * count, treeplex.locks)
@@ -77,7 +79,7 @@ class Cut:
     @cached_property
     def rooted_holders(self) -> tuple[Tensor, ...]:
         """[H + S] for each player, the hand of each entry of a rooted vector."""
-        arrays = (np.r_[0, : self.num_hands(p), own[1:]] for p, own in enumerate(self.holders))
+        arrays = (np.r_[0, : self.num_hands(p), own[1:]] for p, own in enumerate(self.hand_of))
         with lasting():
             return tuple(torch.as_tensor(array, device=self.payoff.device) for array in arrays)
 

@@ -24,7 +24,7 @@ class WeightedPayoff(Payoff):
     """A player's sequences are some that lead to the hands, and then those of the cut."""
 
     rooted: Payoff
-    holders: Pair  # [H + S] the hand of each entry of a rooted vector
+    hand_of: Pair  # [H + S] the hand of each entry of a rooted vector
     entries: Pair  # [1 + H] the sequence that leads to each hand, after a 0
     weights: Pair  # [..., H]
     shape: tuple[int, ...]
@@ -43,11 +43,11 @@ class WeightedPayoff(Payoff):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         rooted, weights = self.rooted.map(function), tuple(map(function, self.weights))
-        holders, entries = (
+        hand_of, entries = (
             tuple(index.to(rooted.device) for index in pair)
-            for pair in (self.holders, self.entries)
+            for pair in (self.hand_of, self.entries)
         )
-        return replace(self, rooted=rooted, holders=holders, entries=entries, weights=weights)
+        return replace(self, rooted=rooted, hand_of=hand_of, entries=entries, weights=weights)
 
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         scales = self._scales()
@@ -83,12 +83,12 @@ class WeightedPayoff(Payoff):
     def _scales(self) -> Pair:
         """[..., H + S] for each player."""
         tracked = any(p.requires_grad for p in self.parameters) or has_tangents(self.parameters)
-        return tuple(map(take, self.hand_weights(), self.holders)) if tracked else self._constant
+        return tuple(map(take, self.hand_weights(), self.hand_of)) if tracked else self._constant
 
     @cached_property
     def _constant(self) -> Pair:
         with torch.inference_mode(False):
-            return tuple(map(take, self.hand_weights(), self.holders))
+            return tuple(map(take, self.hand_weights(), self.hand_of))
 
     def _weighted(self, player: int, reaches: Reaches, scales: Pair) -> Reaches:
         """What `rooted` reads of `reaches` for this player's utility."""
@@ -125,7 +125,7 @@ class BeliefPayoff(WeightedPayoff):
         return replace(super().map(function), deal=self.deal.map(function))
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        """As `PublicState.meet`."""
+        """[..., G] -> [..., H]: how likely chance and the `opposing` belief lead to each hand."""
         return meet_by(self.deal, player, opposing)
 
     def hand_weights(self) -> Pair:

@@ -473,7 +473,7 @@ class NestedState(PublicState):
         inputs = cut.rooted_holders, entries, self._weights(), cut.payoff.shape
         weighted = WeightedPayoff(cut.payoff, *inputs)
         payoff = weighted.listed() if isinstance(cut.payoff, ListedPayoff) else weighted
-        return Cut(self, treeplexes, cut.labels, sources, cut.holders, payoff)
+        return Cut(self, treeplexes, cut.labels, sources, cut.hand_of, payoff)
 
     def _renumbered(self, player: int, sequences: np.ndarray) -> np.ndarray:
         return places(self.game.origin.sources[player], sequences).clip(min=0)

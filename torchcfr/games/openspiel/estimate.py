@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr.games.openspiel.parts import CHANCE, dead_end, lottery
+from torchcfr.games.openspiel.parts import CHANCE, chance_outcomes, dead_end
 
 ODDS = 1e6
 BETS = np.array([0.95, 0.6, 0.2, 0.05])  # λ; the stake is shared among them
@@ -70,7 +70,7 @@ class Estimate:
 
     def _actions(self, state: Any) -> Sequence[int]:
         if state.current_player() == CHANCE:
-            return lottery(state, self._name)[0]
+            return chance_outcomes(state, self._name)[0]
         if not (actions := state.legal_actions()):
             raise dead_end(self._name, state)
         return actions

@@ -16,9 +16,9 @@ from torchcfr.errors import InputError
 
 CHANCE = int(pyspiel.PlayerId.CHANCE)
 WIDE = 256  # past this many children, their states are made again when needed, not kept
-# A larger lottery loses its outcomes of probability 0, as the 1.6 million deals of a
+# A chance node with more loses its outcomes of probability 0, as the 1.6 million deals of a
 # universal_poker subgame must. A smaller one keeps them, since `Game.replace` may change them.
-LONG_LOTTERY = 1_000_000
+MOST_OUTCOMES = 1_000_000
 CHECK_EVERY = 1000  # histories
 
 # A history that is still to be walked: a state, and the actions that lead on from it.
@@ -64,7 +64,7 @@ def explore(
         for action in path:
             state = state.child(action)
         if (player := state.current_player()) == CHANCE:
-            actions, shares = lottery(state, name)
+            actions, shares = chance_outcomes(state, name)
             names = tuple(map(state.action_to_string, repeat(player), actions))
             move = len(moves)
             moves.append((player, "", menus.setdefault((actions, names, shares), len(menus))))
@@ -100,10 +100,10 @@ def explore(
     return part, [entry[1:] for entry in stack]
 
 
-def lottery(state: Any, name: str) -> tuple[tuple[int, ...], tuple[float, ...]]:
+def chance_outcomes(state: Any, name: str) -> tuple[tuple[int, ...], tuple[float, ...]]:
     """The outcomes at a chance node that belong to the tree, and their probabilities."""
     outcomes = state.chance_outcomes()
-    if len(outcomes) > LONG_LOTTERY:
+    if len(outcomes) > MOST_OUTCOMES:
         outcomes = [outcome for outcome in outcomes if outcome[1]]
     if not outcomes:
         raise dead_end(name, state)

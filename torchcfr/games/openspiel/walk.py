@@ -180,9 +180,9 @@ class _Walk:
 
 
 def _check_chance(tree: Tree, name: str) -> None:
-    lotteries = np.flatnonzero(tree.player == CHANCE)
-    for start in range(0, len(lotteries), PART_SIZE):
-        moves = lotteries[start : start + PART_SIZE]
+    chance_moves = np.flatnonzero(tree.player == CHANCE)
+    for start in range(0, len(chance_moves), PART_SIZE):
+        moves = chance_moves[start : start + PART_SIZE]
         counts = tree.num_actions[moves]
         shares = tree.probability[spans(tree.first_edge[moves], counts)]
         totals = np.add.reduceat(shares, counts.cumsum() - counts).repeat(counts)

@@ -175,21 +175,21 @@ def cut_tree(
     nodes, hands = (below := np.hstack(found))[0], below[1:]
     terminal = tree.move[nodes] < 0
 
-    treeplexes, labels, sources, holders, ends, shape = [], [], [], [], [], []
+    treeplexes, labels, sources, hand_of, ends, shape = [], [], [], [], [], []
     for player, whole in enumerate(game.treeplexes):
         last, count = game.node_sequences[player], len(state.hands[player])
         moving = ~terminal & (tree.player[tree.move[nodes]] == player)
         infosets = whole.owners[last[tree.first_child[nodes[moving]]]]
         treeplex, order, source = restrict(whole, infosets)
-        holder = np.zeros(len(order) + 1, np.int64)
-        holder[places(order, infosets)] = hands[player, moving]
+        infoset_hands = np.zeros(len(order) + 1, np.int64)
+        infoset_hands[places(order, infosets)] = hands[player, moving]
         own = places(source, last[nodes[terminal]])
         ends.append(np.where(own > 0, count + own, 1 + hands[player, terminal]))
         shape.append(count + len(source))
         treeplexes.append(treeplex)
         labels.append(PartLabels(game.labels[player], order))
         sources.append(source)
-        holders.append(holder[treeplex.owners])
+        hand_of.append(infoset_hands[treeplex.owners])
 
     listed, numbers = (
         state.states.terminals.payoff,
@@ -204,4 +204,4 @@ def cut_tree(
     )
     values = sum_into(len(rows), slots, chance * take(listed.payoffs, paying))
     payoff = CutPayoff(rows, columns, values, tuple(shape), sum_into(len(rows), slots, chance))
-    return Cut(state, treeplexes, labels, sources, holders, payoff)
+    return Cut(state, treeplexes, labels, sources, hand_of, payoff)
