@@ -176,7 +176,7 @@ def test_a_flop_with_symmetry_rake_and_a_batch_of_ranges(monkeypatch):
 
 @pytest.mark.slow
 def test_one_private_card_and_a_rake_for_each_player():
-    agree(card_game(Deck(3, 2, 1), [2], rakes=(0.1, 0.3)), iterations=1, resident=False)
+    agree(card_game(Deck("JQK", "hs", 1), [2], rakes=(0.1, 0.3)), iterations=1, resident=False)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,9 +10,8 @@ import torch
 
 import torchcfr
 from torchcfr import Chance, Decision
-from torchcfr.core.labels import ListedLabels
-from torchcfr.games.public.betting import BettingTree, CardGame, PublicNode, lay_out
-from torchcfr.games.public.ranked import RankedPayoff
+from torchcfr.games.public.betting import BettingTree, PublicNode, lay_out
+from torchcfr.games.public.card_game import CardGame
 
 
 def random_rules(seed, hands, depth=4, scale=1.0):
@@ -84,10 +84,10 @@ def exported(policy, path):
 
 def strengths(deck, hands, boards):
     """[B, H] an order of the hands that goes by ranks, pairs and shared suits, and has ties."""
-    own, public = deck.hands[hands][None, :, :, None], boards[:, None, None, :]
-    pairs = (own // deck.suits == public // deck.suits).sum((2, 3))
-    suited = (own % deck.suits == public % deck.suits).sum((2, 3))
-    return 20 * pairs + 7 * (suited > 1) + (own // deck.suits).sum((2, 3))
+    ranks, suits = np.divmod(deck.hands[hands][None, :, :, None], len(deck.suits))
+    public = np.divmod(boards[:, None, None, :], len(deck.suits))
+    pairs, suited = (ranks == public[0]).sum((2, 3)), (suits == public[1]).sum((2, 3))
+    return 20 * pairs + 7 * (suited > 1) + ranks.sum((2, 3))
 
 
 def card_game(deck, deals, symmetry=True, rakes=(0, 0)):
@@ -95,20 +95,18 @@ def card_game(deck, deals, symmetry=True, rakes=(0, 0)):
 
     The stake is a chip, and one more for each call. Each player pays a share of it, `rakes`.
     """
-    nodes, roots = [], [PublicNode("decision", 0, 0)]
-    for street in range(len(deals) + 1):
-        closed, found = "deal" if street < len(deals) else "showdown", []
-        for root in roots:
-            check = PublicNode(closed, street, 1, root, "check")
-            bet = PublicNode("decision", street, 1, root, "bet")
-            fold = PublicNode("fold", street, 0, bet, "fold")
-            call = PublicNode(closed, street, 0, bet, "call")
-            root.children, bet.children = [check, bet], [fold, call]
-            found += [root, check, bet, fold, call]
-        nodes.append(found)
-        roots = [PublicNode("decision", street + 1, 0, n) for n in found if n.kind == "deal"]
-        for root in roots:
-            root.parent.children = [root]
+
+    def grow(node):
+        closed = "deal" if node.street < len(deals) else "showdown"
+        if node.kind == "deal":
+            node.children = [PublicNode("decision", node.street + 1, 0, node)]
+        elif node.kind == "decision":
+            moves = [("check", closed), ("bet", "decision")], [("fold", "fold"), ("call", closed)]
+            node.children = [
+                PublicNode(kind, node.street, 1 - node.player, node, action)
+                for action, kind in moves[node.player]
+            ]
+        return [node, *(below for child in node.children for below in grow(child))]
 
     def payoffs(folds, showdowns):
         won, stakes = (
@@ -116,14 +114,24 @@ def card_game(deck, deals, symmetry=True, rakes=(0, 0)):
         )
         return np.stack([won, -won]), np.stack([stakes] * 2), np.outer(rakes, 0 * stakes + 1)
 
-    hands, ranges = (np.arange(len(deck.hands)),) * 2, card_ranges(deck)
-    boards = deck.deal([], deals, deck.symmetries([], ranges, hands)[: None if symmetry else 1])
-    layout = lay_out(nodes, deck, boards, hands, partial(strengths, deck), payoffs)
-    treeplexes, labels = (layout.treeplex(0), layout.treeplex(1)), (ListedLabels((), ()),) * 2
-    tree = BettingTree(nodes, layout)
-    return CardGame("cards", treeplexes, RankedPayoff(layout, ranges), labels, arrangement=tree)
+    def build(name, root, line, board, hands, symmetries):
+        found, streets = grow(root), range(root.street, len(deals) + 1)
+        nodes = [[node for node in found if node.street == street] for street in streets]
+        boards = deck.deal(board, deals[root.street :], symmetries)
+        layout = lay_out(nodes, deck, boards, hands, partial(strengths, deck), payoffs)
+        return Cards.of(name, BettingTree(nodes, layout, line), card_ranges(deck))
+
+    class Cards(CardGame):
+        def rebuilt(self, name, line, hands):
+            place = self.place(line)
+            root = replace(place.node, parent=None, before=place.node.betting)
+            return build(name, root, line, place.cards, hands, [deck.identity])
+
+    hands = (np.arange(len(deck.hands)),) * 2
+    symmetries = deck.symmetries([], card_ranges(deck), hands)[: None if symmetry else 1]
+    return build("cards", PublicNode("decision", 0, 0), (), [], hands, symmetries)
 
 
 def card_ranges(deck):
-    ranks = torch.from_numpy(deck.hands // deck.suits).double()
+    ranks = torch.from_numpy(deck.hands // len(deck.suits)).double()
     return 1.3 + ranks.sum(1).sin(), 1.1 + ranks.amax(1).cos()

@@ -14,10 +14,10 @@ from torchcfr.games.public.deck import Deck
 from torchcfr.games.public.ranked import RootedPayoff
 
 GAMES = {
-    "one card": (Deck(3, 2, 1), [1]),
-    "four streets": (Deck(2, 3, 1), [1, 1, 1]),
-    "a flop": (Deck(3, 3, 2), [3]),
-    "two cards, and then one": (Deck(4, 2, 2), [2, 1]),
+    "one card": (Deck("JQK", "hs", 1), [1]),
+    "four streets": (Deck("QK", "dhs", 1), [1, 1, 1]),
+    "a flop": (Deck("JQK", "dhs", 2), [3]),
+    "two cards, and then one": (Deck("TJQK", "hs", 2), [2, 1]),
 }
 games = pytest.mark.parametrize(("deck", "deals"), GAMES.values(), ids=GAMES)
 
@@ -60,8 +60,8 @@ def test_the_scores_are_those_of_the_game_with_matrices(deck, deals):
 
 @games
 def test_a_stored_sequence_stands_for_those_that_are_symmetric_to_it(deck, deals):
-    game, full = card_game(deck, deals), card_game(deck, deals, symmetry=False)
-    sources = [game.arrangement.representatives(full.arrangement, player) for player in (0, 1)]
+    game = card_game(deck, deals)
+    full, sources = game.without_symmetry(), [*map(game.representatives, (0, 1))]
     for player, own in enumerate(sources):
         assert np.array_equal(np.bincount(own), game.multiplicities(player))
     policy = random_policy(game)
@@ -92,8 +92,32 @@ def test_the_kernel_of_a_cut_is_its_product(deck, deals):
         torch.testing.assert_close(out, payoff.utility(player, reaches), rtol=0, atol=1e-12)
 
 
+@games
+def test_an_infoset_is_found_by_its_name(deck, deals):
+    game = card_game(deck, deals)
+    for labels, treeplex in zip(game.labels, game.treeplexes, strict=True):
+        for infoset in range(0, treeplex.num_infosets, 7):
+            assert labels.find(labels.name(infoset)) == [infoset]
+
+
+@games
+def test_the_subgames_are_those_of_the_game_with_matrices(deck, deals):
+    game, twin = card_game(deck, deals), with_matrices(deck, deals)
+    states = game.public_states()
+    assert len(states) == len(twin.public_states()) == len({state.history for state in states})
+    for state in states[len(states) // 2], states[-1]:
+        read = game.place().read_cards
+        line = [s if s in ("check", "bet", "call") else str(tuple(read(s))) for s in state.history]
+        parts = [
+            own.subgame(at, torchcfr.uniform_policy(own))
+            for own, at in ((game, state), (twin, tuple(line)))
+        ]
+        mine, theirs = (torchcfr.exploitability(p, torchcfr.uniform_policy(p)) for p in parts)
+        assert mine.item() == pytest.approx(theirs.item(), abs=1e-12)
+
+
 def test_the_flops_of_a_full_deck_are_1755():
-    deck = Deck(13, 4, 2)
+    deck = Deck("23456789TJQKA", "cdhs", 2)
     hands, ranges = [np.arange(1326)], [torch.ones(1326)]
     _, flops = deck.deal([], [3], deck.symmetries([], ranges, hands))
     assert len(flops.cards) == 1755

@@ -12,8 +12,8 @@ import numpy as np
 from torchcfr._util.numbers import read_number
 from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.games.holdem.cards import HOLDS, PLAYERS, RANKS, card_names, parse_cards, unblocked
-from torchcfr.games.holdem.places import Line
 from torchcfr.games.holdem.ranges import numbers
+from torchcfr.games.public.places import Line
 
 FLOPS = 1755  # that differ by more than an exchange of suits
 TEXTURES = (

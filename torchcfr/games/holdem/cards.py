@@ -6,7 +6,6 @@ A card is 4 × rank + suit, from 2c = 0 to As = 51. The 1,326 hands are in PioSO
 
 import re
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import repeat
 
 import numpy as np
@@ -16,15 +15,14 @@ from torchcfr.games.public.deck import Deck
 
 RANKS = "23456789TJQKA"
 SUITS = "cdhs"
-CARDS = [rank + suit for rank in RANKS for suit in SUITS]
 STREETS = ("flop", "turn", "river")
 PLAYERS = ("oop", "ip")
 
-DECK = Deck(len(RANKS), len(SUITS), hand_size=2)
-IDENTITY, recolour = DECK.identity, DECK.recolour
+DECK = Deck(RANKS, SUITS, hand_size=2)
+CARDS, HANDS, IDENTITY = DECK.card_names, DECK.hand_names, DECK.identity
+card_names, recolour, unblocked = DECK.name, DECK.recolour, DECK.unblocked
 HOLE = DECK.hands  # [1326, 2] the higher and the lower card
 HOLDS = DECK.holds  # [52, 1326] the hands with each card
-HANDS = [CARDS[high] + CARDS[low] for high, low in HOLE.tolist()]
 
 
 def hand_class(hand: int) -> str:
@@ -58,20 +56,6 @@ def parse_cards(text: str | Sequence[str]) -> list[int]:
             raise InputError(f"{joined[:40]!r} has {CARDS[card]} twice. Give each card once.")
         cards.append(card)
     return cards
-
-
-def card_names(cards: Sequence[int]) -> str:
-    return "".join(CARDS[card] for card in cards)
-
-
-def unblocked(board: Sequence[int]) -> np.ndarray:
-    """[1326] whether each hand shares no card with the board."""
-    return _unblocked(*board)
-
-
-@lru_cache(64)
-def _unblocked(*board: int) -> np.ndarray:
-    return ~HOLDS[list(board)].any(0)
 
 
 def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:

@@ -3,8 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -14,19 +13,17 @@ from torchcfr._util.devices import convert
 from torchcfr._util.display import card, note
 from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
-from torchcfr._util.transforms import lasting, members, varies
+from torchcfr._util.transforms import anywhere, lasting, members, varies
 from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
-from torchcfr.core.state import Pair, pair
-from torchcfr.core.subgames.cut import inheriting
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import Stop, merging_ties
-from torchcfr.games.holdem.cards import HANDS, IDENTITY, PLAYERS, recolour, unblocked
+from torchcfr.games.holdem.cards import CARDS, HANDS, IDENTITY, PLAYERS, recolour, unblocked
 from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.guide import HoldemGuide
 from torchcfr.games.holdem.node import Node
-from torchcfr.games.holdem.places import HoldemLabels, Line, Place
+from torchcfr.games.holdem.places import Place
 from torchcfr.games.holdem.ranges import (
     check_deal,
     check_saved,
@@ -37,15 +34,61 @@ from torchcfr.games.holdem.ranges import (
     select,
 )
 from torchcfr.games.holdem.spot import Spot
-from torchcfr.games.holdem.states import HoldemState, HoldemStates
 from torchcfr.games.holdem.tree import SMALLER, SpotTree, describe, features, figure, full_size
-from torchcfr.games.public.betting import CardGame
+from torchcfr.games.public.card_game import CardGame, CardState, CardStates, Hands
 from torchcfr.games.public.deck import Suits
-from torchcfr.games.public.ranked import RankedPayoff
+from torchcfr.games.public.places import Line
 
 log = logging.getLogger("torchcfr")
 
 PAYING = ("pot", "stack", "rake", "rake_cap")  # what sets the payoffs of a given tree
+
+
+@plain_methods
+class HoldemState(CardState):
+    """It also has the `line`, `board`, `pot` and `stacks` of a `Node`."""
+
+    _part: "Holdem"
+
+    def __init__(self, game: "Holdem", place: Place) -> None:
+        super().__init__(game, place)
+        self.pot, self.stacks = place.pot, place.stacks
+
+    def subgame(self, beliefs: Any) -> "Holdem":
+        """A spot like any other, which the boards traversal runs."""
+        beliefs = read_beliefs(beliefs)
+        for who, belief in zip(PLAYERS, beliefs, strict=True):
+            if anywhere((belief == 0).all(-1)):
+                raise InputError(
+                    f"The belief of {who} {self.where} is all zero, so that player never plays to "
+                    "there. Give beliefs with some weight, or a policy that does."
+                )
+        return self._part.with_weights(beliefs)
+
+
+@plain_methods
+class HoldemStates(CardStates):
+    game: "Holdem"
+
+    def extended(self, at: Any, policy: Any) -> Policy | None:
+        """If the line `at` ends in a size that the tree lacks: the blueprint, in a game with it.
+
+        That game starts where the last card was dealt, since the size is new on that board alone.
+        """
+        *before, last = self._line(at) or [""]
+        if last == "%":
+            raise InputError(f"The line {at!r} ends in a share of the pot. Give the size in chips.")
+        tree = self.game.arrangement
+        if len(before) < len(tree.spot.line):
+            return None
+        place = Place.at(tree, before)
+        if (action := place.new_size(last)) is None:
+            return None
+        policy = as_policy(self.game, policy, widen=True)
+        dealt = [number for number, step in enumerate(place.line, 1) if step in CARDS]
+        start = self.find(place.line[: max([len(tree.spot.line), *dealt])])
+        part = cast(Holdem, start.subgame(start.beliefs(policy)))
+        return part.with_size(policy, place.line, action)
 
 
 @plain_methods
@@ -54,6 +97,7 @@ class Holdem(CardGame):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
 
     kind, smaller, buffered = "holdem", f"compress=true, {SMALLER}", False
+    place_type, state_type = Place, HoldemState
 
     arrangement: SpotTree = field(kw_only=True)
 
@@ -63,17 +107,13 @@ class Holdem(CardGame):
         name: str,
         spot: Spot,
         ranges: tuple[Tensor, Tensor],
-        hands: tuple[np.ndarray, np.ndarray],
+        hands: Hands,
         symmetries: tuple[Suits, ...],
         check: bool = True,
         stop: Stop | None = None,
     ) -> Self:
         """With `check`, a tree whose solve will not fit in memory is refused."""
-        tree = SpotTree.of(spot, hands, symmetries, check, stop)
-        first, second = (tree.layout.treeplex(player).to(ranges[0].device) for player in (0, 1))
-        labels = HoldemLabels(tree, 0), HoldemLabels(tree, 1)
-        payoff = RankedPayoff(tree.layout, ranges)
-        return cls(name, (first, second), payoff, labels, arrangement=tree)
+        return cls.of(name, SpotTree.of(spot, hands, symmetries, check, stop), ranges)
 
     @property
     def spot(self) -> Spot:
@@ -170,29 +210,14 @@ class Holdem(CardGame):
         wider, epsilon = cache["widened"][1], self.treeplexes[0].tremble
         return wider.tremble(epsilon) if epsilon else wider
 
-    @property
-    def state(self) -> HoldemState:
-        """The public state at which it begins."""
-        return HoldemState(self, Place.root(self.arrangement))
-
     def public_states(self) -> HoldemStates:
         return HoldemStates(self)
 
-    def after(self, place: Place, stop: Stop | None = None) -> Self:
-        """The part from `place` to any `stop`, with the spot's ranges, locks and tremble."""
-        allowed = unblocked(place.cards)
-        first, second = (np.flatnonzero(own & allowed) for own in self.payoff.layout.stored)
-        name = self.name.removesuffix(f" {Place.root(place.tree).where}")
-        name += f" {place.where}" * bool(place.line)
-        spot = replace(self.spot, line=place.line)
-        part = self.build(name, spot, self.payoff.ranges, (first, second), (IDENTITY,), stop=stop)
-        if not any(treeplex.constrained for treeplex in self.treeplexes):
-            return part
-        treeplexes = (
-            inheriting(own, self.treeplexes[p], place.tree.representatives(part.arrangement, p))
-            for p, own in enumerate(part.treeplexes)
-        )
-        return replace(part, treeplexes=tuple(treeplexes))
+    def rebuilt(
+        self, name: str, line: tuple[str, ...], hands: Hands, stop: Stop | None = None
+    ) -> Self:
+        spot = replace(self.spot, line=line)
+        return self.build(name, spot, self.payoff.ranges, hands, (IDENTITY,), stop=stop)
 
     def with_size(self, policy: Policy, line: tuple[str, ...], action: str) -> Policy:
         """`policy` in this part of its game, with `action` added after `line`.
@@ -200,11 +225,10 @@ class Holdem(CardGame):
         The action is never taken, and play after it is uniform.
         """
         whole: Holdem = policy.game  # type: ignore[assignment]
-        betting = Place.at(self.arrangement, line).node.betting
+        betting = self.place(line).node.betting
         spot = replace(self.spot, added=(*self.spot.added, "/".join([*betting, action])))
-        game = self.build(
-            self.name, spot, self.payoff.ranges, self.payoff.layout.hands, (IDENTITY,)
-        )
+        hands = self.payoff.layout.hands
+        game = self.build(self.name, spot, self.payoff.ranges, hands, (IDENTITY,))
         treeplexes, strategies = [], []
         for player, (old, new) in enumerate(zip(self.treeplexes, game.treeplexes, strict=True)):
             kept = game.arrangement.representatives(self.arrangement, player)
@@ -222,23 +246,6 @@ class Holdem(CardGame):
             strategies.append(treeplexes[-1].normalize(weights))
         return Policy(replace(game, treeplexes=tuple(treeplexes)), tuple(strategies))
 
-    def hand_values(self, policy: Any, best: bool = False) -> Pair:
-        """[..., 1326] what each hand expects to win beyond half of the first pot, for each player.
-
-        With `best`, by a best response. It is 0 for a hand that the spot lacks, or that meets none.
-        """
-        state = self.state
-        cut, policy = state.cut(), as_policy(state.game, policy)
-        beliefs, strategies = state.beliefs(policy), policy.strategies
-
-        def values(player: int) -> Tensor:
-            reach = cut.spread(1 - player, strategies[1 - player], beliefs[1 - player])
-            met = state.meet(player, beliefs[1 - player])
-            earned = cut.values(player, reach, None if best else strategies[player])
-            return earned * (met > 0) / (met + (met == 0))
-
-        return pair(values)
-
     def node(self, policy: Any, line: Line = "", member: Any = None) -> Node:
         """The play of a `Solution` or a `Policy` after a line such as "check/bet 100/call/7c".
 
@@ -252,15 +259,6 @@ class Holdem(CardGame):
 
     def guide(self, solution: Any) -> HoldemGuide:
         return HoldemGuide(self, solution)
-
-    def without_symmetry(self) -> Self:
-        return self._full if self.has_symmetry else self
-
-    @cached_property
-    def _full(self) -> Self:
-        hands = self.payoff.layout.hands
-        full = self.build(self.name, self.spot, self.payoff.ranges, hands, (IDENTITY,))
-        return full.tremble(epsilon) if (epsilon := self.treeplexes[0].tremble) else full
 
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.
@@ -279,10 +277,7 @@ class Holdem(CardGame):
     def _by_hand(self, name: str, row: Any) -> list[tuple[str, Any]]:
         """One lock on a range as locks on infosets, with the actions' full names."""
         items, _, line = name.partition("/")
-        chosen, place = (
-            select(items, f"the lock {name!r}"),
-            Place.at(self.arrangement, line),
-        )
+        chosen, place = select(items, f"the lock {name!r}"), self.place(line)
         if place.node.kind != "decision":
             raise InputError(f"No player acts {place.where}. Lock a line that ends in a decision.")
         held = place.hands(place.node.player)[0]

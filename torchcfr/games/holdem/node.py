@@ -29,9 +29,10 @@ from torchcfr.games.holdem.cards import (
     unblocked,
 )
 from torchcfr.games.holdem.evaluation import Evaluation
-from torchcfr.games.holdem.places import Line, Place
+from torchcfr.games.holdem.places import Place
 from torchcfr.games.holdem.ranges import select
 from torchcfr.games.holdem.tree import figure
+from torchcfr.games.public.places import Line
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -40,7 +40,7 @@ class SpotTree(BettingTree[BettingNode]):
         nodes, payoffs = grow(spot, stop), partial(_payoffs, spot)
         boards = DECK.deal(spot.cards, [1] * (len(nodes) - 1), symmetries)
         layout = lay_out(nodes, DECK, boards, hands, strengths, payoffs, fit if check else None)
-        return cls(nodes, layout, spot)
+        return cls(nodes, layout, spot.line, spot)
 
     @cached_property
     def most_actions(self) -> int:

@@ -1,4 +1,4 @@
-"""Games of cards: their betting, its layout, and the game on both.
+"""The betting of a game of cards, and its layout.
 
 The betting is the same whatever cards come, so a deal has a single child. Shapes are those of
 `layout.py`.
@@ -7,20 +7,13 @@ The betting is the same whatever cards come, so a deal has a single child. Shape
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, Self, TypeVar
+from itertools import pairwise
+from typing import Generic, Self, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchcfr._util.indexing import sum_into
-from torchcfr._util.precision import plain_methods
-from torchcfr.core.game import Game
-from torchcfr.core.payoffs import Reaches, opposing
-from torchcfr.core.state import Pair, pair
 from torchcfr.games.public.deck import Boards, Deck
 from torchcfr.games.public.layout import Layout, Side, Street
-from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.games.public.showdown import RankedLayout, RankedStreet
 
 
@@ -80,6 +73,7 @@ class BettingTree(Generic[NodeT]):
 
     nodes: list[list[NodeT]]  # of each street, in preorder
     layout: RankedLayout
+    line: tuple[str, ...]  # in a subgame, the actions and deals before its root
 
     @cached_property
     def offsets(self) -> dict[NodeT, int]:
@@ -114,6 +108,12 @@ class BettingTree(Generic[NodeT]):
         """That of an action's first column."""
         return self.offsets[node] + node.actions.index(action) * self.side(node).width
 
+    def line_to(self, node: NodeT, board: Sequence[int]) -> list[str]:
+        """The actions and deals that lead to a node, on a board of its street."""
+        sizes = [street.boards.shape[1] for street in self.layout.streets]
+        deals = (self.layout.deck.name(board[first:end]) for first, end in pairwise(sizes))
+        return [*self.line, *(step.action or next(deals) for step in node.path())]
+
     def representatives(self, part: Self, player: int) -> np.ndarray:
         """For each of the player's sequences in `part`, the one of this tree that stands for it.
 
@@ -135,61 +135,6 @@ class BettingTree(Generic[NodeT]):
             for action in node.actions
         )
         return np.concatenate([[0], *rows])
-
-
-@plain_methods
-@dataclass(frozen=True, eq=False, repr=False)
-class CardGame(Game):
-    """A game on a `BettingTree`. A subclass has the rules, and the names of the infosets."""
-
-    listing_limit = float("inf")
-
-    payoff: RankedPayoff
-    arrangement: BettingTree[Any] = field(kw_only=True)
-
-    @property
-    def beliefs(self) -> Pair:
-        """[..., N] each range, without the hands that the board blocks, scaled to sum to 1."""
-        shares, count = self.payoff.deal()[0], len(self.payoff.layout.deck.hands)
-        return pair(lambda p: sum_into(count, self.payoff.hands(p), shares[p]))
-
-    @property
-    def has_symmetry(self) -> bool:
-        return len(self.payoff.layout.symmetries) > 1
-
-    def representatives(self, player: int) -> np.ndarray:
-        return self.arrangement.representatives(self.without_symmetry().arrangement, player)
-
-    def multiplicities(self, player: int) -> np.ndarray:
-        return self.payoff.layout.multiplicities(player)
-
-    def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor:
-        (shares, meeting), tree = self.payoff.deal(), self.arrangement
-        parts: dict[PublicNode, Tensor] = {}
-        tables = self.payoff.reaches(1 - player, opposing(player, reaches), shares[1 - player])
-        for level, (nodes, reach) in enumerate(zip(tree.nodes, tables, strict=True)):
-            own = _decisions(nodes, player)
-            if not own:
-                continue
-            table = self.payoff.table(player, level)
-            met = table.showdown.met(reach[..., [node.rows[1 - player] for node in own], :, :])
-            met = met * met.new_tensor(tree.layout.streets[level].chances)[:, None]
-            met = table.pool(met * (shares[player] / meeting)[..., None, None, :])
-            parts.update(zip(own, met.unbind(-2), strict=True))
-        sums = torch.cat([meeting[..., :0], *(parts[n] for n in tree.decisions[player])], -1)
-        counts = self.multiplicities(player)[self.treeplexes[player].first_sequences]
-        return sums / sums.new_tensor(counts)
-
-    def saved_spans(self, player: int) -> list[slice]:
-        """The player's sequences in the order of a saved file, as slices of the treeplex's."""
-        tree = self.arrangement
-        return [slice(0, 1)] + [
-            slice(start := tree.offsets[node], start + len(node.children) * tree.side(node).width)
-            for node in tree.offsets
-            if node.player == player
-        ]
-
-    saved_order = saved_spans
 
 
 def lay_out(

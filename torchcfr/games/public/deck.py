@@ -4,7 +4,7 @@ Shapes: N hands that the deck allows, H of them that a player has, B boards, G s
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, compress, permutations
@@ -31,16 +31,16 @@ class Boards(NamedTuple):
 
 @dataclass(frozen=True)
 class Deck:
-    """A card is the number rank × suits + suit.
+    """A card is a number: by rank, and within a rank by suit.
 
-    >>> leduc = Deck(ranks=3, suits=2, hand_size=1)
+    >>> leduc = Deck(ranks="JQK", suits="hs", hand_size=1)
     >>> first, second = leduc.deal([], [1], [(0, 1), (1, 0)])
-    >>> second.cards.tolist(), second.chances.tolist()
-    ([[0], [2], [4]], [0.5, 0.5, 0.5])
+    >>> [*map(leduc.name, second.cards)], second.chances.tolist()
+    (['Jh', 'Qh', 'Kh'], [0.5, 0.5, 0.5])
     """
 
-    ranks: int
-    suits: int
+    ranks: str  # a letter for each, from the lowest
+    suits: str
     hand_size: int  # the private cards of each player
 
     def __post_init__(self) -> None:
@@ -49,11 +49,22 @@ class Deck:
 
     @property
     def size(self) -> int:
-        return self.ranks * self.suits
+        return len(self.ranks) * len(self.suits)
 
     @property
     def identity(self) -> Suits:
-        return tuple(range(self.suits))
+        return tuple(range(len(self.suits)))
+
+    @cached_property
+    def card_names(self) -> list[str]:
+        return [rank + suit for rank in self.ranks for suit in self.suits]
+
+    @cached_property
+    def hand_names(self) -> list[str]:
+        return [*map(self.name, self.hands.tolist())]
+
+    def name(self, cards: Iterable[int]) -> str:
+        return "".join(self.card_names[card] for card in cards)
 
     @cached_property
     def hands(self) -> np.ndarray:
@@ -87,6 +98,10 @@ class Deck:
         np.put_along_axis(free, boards, False, axis=1)
         return free[:, self.hands[hands, 0]] & free[:, self.hands[hands, -1]]
 
+    def unblocked(self, board: Sequence[int]) -> np.ndarray:
+        """[N] whether each hand shares no card with the board."""
+        return ~self.holds[list(board)].any(0)
+
     def met(self, reach: Tensor) -> Tensor:
         """[..., N] the `reach` of the hands that each can meet; 0 where it is mostly rounding."""
         holds, total = torch.as_tensor(self.holds).to(reach), reach.sum(-1, keepdim=True)
@@ -97,7 +112,7 @@ class Deck:
     def recolour(self, suits: Suits) -> tuple[np.ndarray, np.ndarray]:
         """What each card [size] and each hand [N] becomes when suit s turns into suits[s]."""
         if suits not in self._images:
-            cards = (np.arange(self.ranks)[:, None] * self.suits + suits).ravel()
+            cards = (np.arange(0, self.size, len(suits))[:, None] + suits).ravel()
             self._images[suits] = cards, self.hand_number(cards[self.hands])
         return self._images[suits]
 

@@ -13,10 +13,9 @@ from torchcfr._util.indexing import added, sum_into, take
 from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import BettingNode, Stop
-from torchcfr.games.holdem.cards import CARDS, DECK, HANDS, unblocked
+from torchcfr.games.holdem.cards import DECK, HANDS, unblocked
 from torchcfr.games.holdem.game import Holdem
-from torchcfr.games.holdem.places import Place
-from torchcfr.games.holdem.states import HoldemState
+from torchcfr.games.public.card_game import CardState
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.search.depth import Leaves, Limit, split
 from torchcfr.search.depth.game import name_of_cut
@@ -41,7 +40,7 @@ class HoldemLeaves(Leaves):
     chances: Tensor  # [L] of their boards
 
     @cached_property
-    def states(self) -> list[HoldemState]:
+    def states(self) -> list[CardState]:
         return list(map(self.whole.public_states().find, self.names))
 
     @property
@@ -97,7 +96,7 @@ class HoldemLeaves(Leaves):
 def _split(game: Holdem, limit: Limit) -> tuple[Holdem, HoldemLeaves]:
     """A leaf is a decision, so the card after a round is dealt, and all-ins are played out."""
     game.require_zero_sum("A depth limit", "Leave out the rake.")
-    trunk = game.after(Place.root(game.arrangement), _stop(game, limit))
+    trunk = game.after(game.place(), stop=_stop(game, limit))
     tree, ends = trunk.arrangement, []
     for nodes, street in zip(tree.nodes, tree.layout.streets, strict=True):
         boards = list(zip(street.boards.tolist(), street.chances.tolist(), strict=True))
@@ -108,7 +107,7 @@ def _split(game: Holdem, limit: Limit) -> tuple[Holdem, HoldemLeaves]:
     ends, spot = [ends[number] for number in kept.tolist()], game.spot
     name = name_of_cut(game, len(ends), trunk.num_infosets > 0)
     leaves = HoldemLeaves(
-        names=["/".join([*spot.line, *_line(node, board)]) for node, board, _ in ends],
+        names=["/".join(tree.line_to(node, board)) for node, board, _ in ends],
         boards=torch.tensor([[*board, -1, -1][:5] for _, board, _ in ends]),
         pots=torch.tensor([spot.pot + sum(node.spent) for node, *_ in ends], dtype=torch.float32),
         stacks=torch.tensor(
@@ -154,7 +153,3 @@ def _stop(game: Holdem, limit: Limit) -> Stop:
         return own is not None and ((not own.action and holds(own.parent)) or holds(own))
 
     return stop
-
-
-def _line(node: BettingNode, board: list[int]) -> list[str]:
-    return [step.action or CARDS[board[step.street + 2]] for step in node.path()]

@@ -198,7 +198,7 @@ def parts_of(layout: RankedLayout) -> list[np.ndarray]:
 
     if len(streets) == 1:
         return []
-    loads = np.ones(len(streets[-1].boards))  # the final boards below each
+    loads: np.ndarray = np.ones(len(streets[-1].boards))  # the final boards below each
     for street in streets[:1:-1]:
         loads = np.bincount(street.parents, loads)
     most = max(LEAST_PARTS, sum(layout.shape) // PART_SEQUENCES)
