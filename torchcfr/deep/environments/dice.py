@@ -6,7 +6,6 @@ keys, so this layout must not change.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -72,7 +71,7 @@ class DiceEnvironment(RulesEnvironment):
         step.payoffs[:, 0][calls], step.payoffs[:, 1][calls] = payoffs, self.constant_sum - payoffs
         drawn = totals.searchsorted(generator.random(len(calls)) * totals[-1], "right")
         nodes[calls] = deals.take(drawn)
-        observe(self._hand_columns, nodes, step)
+        observe(self._hand_columns, HAND_BITS, nodes, step)
         return step
 
     def keys(self, nodes: np.ndarray) -> np.ndarray:
@@ -85,7 +84,7 @@ class DiceEnvironment(RulesEnvironment):
         from torchcfr.deep.environments.dice_kernels import write_features
 
         rows = np.zeros((len(keys), self.num_features), np.float32)
-        write_features(self._hand_columns, self.num_actions, keys, rows)
+        write_features(self._hand_columns, HAND_BITS, self.num_actions, keys, rows)
         return rows
 
     def legal(self, keys: np.ndarray) -> np.ndarray:
@@ -133,8 +132,8 @@ class DiceEnvironment(RulesEnvironment):
         return [(masks | hands << HAND_BITS * player).ravel() for player, masks in enumerate(bids)]
 
 
-def turn(nodes: Any) -> Any:
-    """Whether the actions so far are odd in number, for an array or in a kernel."""
+def turn(nodes: np.ndarray) -> np.ndarray:
+    """[n] whether the actions so far are odd in number."""
     bits = nodes >> BIDS_AT
     for shift in (16, 8, 4):
         bits ^= bits >> shift

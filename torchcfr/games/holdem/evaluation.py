@@ -7,7 +7,7 @@ and B boards of a street, H hands of a player's, N nodes of a betting round, A a
 import math
 from dataclasses import replace
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -18,12 +18,10 @@ from torchcfr.core.state import Pair, pair
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import BettingNode
+from torchcfr.games.holdem.tree import SpotTree
+from torchcfr.games.public.card_game import CardGame
 from torchcfr.games.public.ranked import Table
 from torchcfr.games.public.showdown import Showdown
-
-if TYPE_CHECKING:
-    from torchcfr.games.holdem.game import Holdem
-
 
 MOST_RUNOUTS = 256  # over all the ranges whose equities are worked out at once
 
@@ -45,8 +43,11 @@ class DealValues(NamedTuple):
 
 
 class Evaluation:
-    def __init__(self, game: "Holdem", weights: Pair) -> None:
-        self.game, self.tree, self._layout = game, game.arrangement, game.arrangement.layout
+    """What a node shows, under the policy that `weights` [S] give. It keeps what it works out."""
+
+    def __init__(self, game: CardGame, weights: Pair) -> None:
+        self.game, self.tree = game, cast(SpotTree, game.arrangement)
+        self._layout = self.tree.layout
         self._weights = pair(lambda player: weights[player].detach().cpu())
         self._ranges = pair(lambda player: game.payoff.ranges[player].detach().cpu().double())
         # By player, street and single board.
@@ -62,7 +63,7 @@ class Evaluation:
         self._street = lru_cache(64)(self._find_shares)
 
     @classmethod
-    def of(cls, game: "Holdem", policy: Any, member: Any = None) -> Self:
+    def of(cls, game: CardGame, policy: Any, member: Any = None) -> Self:
         solved = hasattr(policy, "weights") and game.has_layout_of(policy.game)
         solved = solved and not game.treeplexes[0].tremble  # which `_shares` does not know
         weights = policy.weights if solved else as_policy(game, policy).strategies
@@ -84,7 +85,7 @@ class Evaluation:
         while first.parent is not None and first.parent.kind != "deal":
             first = first.parent
         numbers, figures = self._round(player, first, board)
-        children = node.children if node.kind == "decision" and node.player == player else []
+        children = node.children if node.acts(player) else []
         evs, shares = figures[3:, [numbers[child] for child in children]]
         costs = np.array([child.spent[player] - node.spent[player] for child in children])
         return np.concatenate([figures[:4, numbers[node]], shares, evs - costs[:, None]])
@@ -274,7 +275,7 @@ class Evaluation:
         return DealValues(*(dict(zip(deals, part, strict=True)) for part in (sums, totals)))
 
 
-def _member(game: "Holdem", weights: Pair, index: Any) -> tuple["Holdem", Pair]:
+def _member(game: CardGame, weights: Pair, index: Any) -> tuple[CardGame, Pair]:
     """One member of a batch, without a copy."""
     batch = np.broadcast_shapes(game.batch_shape, *(own.shape[:-1] for own in weights))
     try:

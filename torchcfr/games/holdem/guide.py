@@ -3,7 +3,7 @@
 import base64
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from torchcfr.games.holdem.cards import CARDS, DECK, HANDS, HOLE, PLAYERS, stren
 from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.node import Node
 from torchcfr.games.holdem.places import Place, steps_of
-
-if TYPE_CHECKING:
-    from torchcfr.games.holdem.game import Holdem
+from torchcfr.games.public.card_game import CardGame
 
 GOLDEN = (5**0.5 - 1) / 2  # the fractions of its multiples fill [0, 1) evenly
 
@@ -23,7 +21,7 @@ GOLDEN = (5**0.5 - 1) / 2  # the fractions of its multiples fill [0, 1) evenly
 class HoldemGuide(PlayableGuide):
     view = "holdem"
 
-    def __init__(self, game: "Holdem", solution: Any) -> None:
+    def __init__(self, game: CardGame, solution: Any) -> None:
         self._evaluation, self._root = Evaluation.of(game, solution), Place.root(game.arrangement)
         self._hands: dict[tuple[int, tuple[int, ...]], tuple[str, np.ndarray]] = {}
         self.decisions, boards = 0, 1

@@ -15,9 +15,9 @@ import numpy as np
 
 from torchcfr.core.histories import History
 from torchcfr.core.labels import Labels
+from torchcfr.games.public.game import PublicTree
 from torchcfr.games.public.layout import Side
 from torchcfr.games.public.matrices import MatrixLayout
-from torchcfr.games.public.states import PublicTree
 
 BYTES = 16  # of a public decision: its mask, its parent, and both rows of its call
 

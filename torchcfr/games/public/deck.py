@@ -100,7 +100,7 @@ class Deck:
 
     def unblocked(self, board: Sequence[int]) -> np.ndarray:
         """[N] whether each hand shares no card with the board."""
-        return ~self.holds[list(board)].any(0)
+        return np.asarray(~self.holds[list(board)].any(0))
 
     def met(self, reach: Tensor) -> Tensor:
         """[..., N] the `reach` of the hands that each can meet; 0 where it is mostly rounding."""

@@ -1,16 +1,230 @@
-"""Games that keep their public tree, and never list the deals below it."""
+"""Games whose terminals pay by matrices: their public tree, its states, and the infosets' names.
 
+They never list the deals below that tree. Shapes and rows are those of `layout.py`.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from torchcfr.core.game import Game
+from torchcfr.core.histories import History
 from torchcfr.core.labels import Labels
+from torchcfr.core.subgames import Cut, PartLabels, PublicState, PublicStates, restrict
+from torchcfr.core.subgames.cut import inheriting, places
+from torchcfr.core.tree import CHANCE
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.games.public.guide import PublicGuide
-from torchcfr.games.public.matrices import MatrixPayoff
-from torchcfr.games.public.states import NodeStates, PublicLabels, PublicTree
+from torchcfr.games.public.layout import Side
+from torchcfr.games.public.matrices import MatrixLayout, MatrixPayoff, first_sequences
+
+
+class PublicTree(ABC):
+    """The public histories of a game. Each is a number, and the root is 0."""
+
+    layout: MatrixLayout
+    inner: Sequence[int] | np.ndarray  # those that are no terminals, each after its parent
+
+    @abstractmethod
+    def history(self, node: int) -> History: ...
+
+    @abstractmethod
+    def player(self, node: int) -> int | None:
+        """Who moves: 0, 1 or `CHANCE`; None at a terminal."""
+
+    @abstractmethod
+    def parent(self, node: int) -> int: ...
+
+    @abstractmethod
+    def children(self, node: int) -> Sequence[int]:
+        """Of an inner node, in the order of its actions."""
+
+    @abstractmethod
+    def decision(self, node: int) -> int:
+        """Its number among the decisions of the player who moves."""
+
+    @abstractmethod
+    def node_of(self, player: int, decision: int) -> int: ...
+
+    @abstractmethod
+    def matrix(self, terminal: int) -> int:
+        """The number of the one that pays there."""
+
+    @abstractmethod
+    def below(self, node: int, leaves: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each player's decisions, and the layout's terminals, from `node` to before `leaves`."""
+
+    def row(self, player: int, node: int) -> int:
+        """That of the player's last action."""
+        while node:
+            node, child = self.parent(node), node
+            if self.player(node) == player:
+                action = self.children(node).index(child)
+                return int(self.layout.side(player).row(self.decision(node), action))
+        return 0
+
+    def weight_tables(self, node: int) -> list[int]:
+        """The tables of weights that add up to how likely chance is to play toward `node`.
+
+        Only terminals have one. Below a decision, chance has the same total after every action.
+        """
+        nodes, tables = [node], []
+        for node in nodes:  # it grows on the way
+            if (player := self.player(node)) is None:
+                tables.append(int(self.layout.factors[1, self.matrix(node)]))
+            else:
+                nodes += self.children(node)[: None if player == CHANCE else 1]
+        return tables
+
+
+@dataclass(frozen=True, eq=False)
+class PublicLabels(Labels):
+    """An infoset's name is its hand's and then, after a space, its public decision's."""
+
+    hands: Sequence[str]
+    public: Labels
+
+    def name(self, infoset: int) -> str:
+        decision, hand = divmod(int(infoset), len(self.hands))
+        public = self.public.name(decision)
+        return f"{self.hands[hand]} {public}" if public else self.hands[hand]
+
+    def actions(self, infoset: int) -> list[str]:
+        return self.public.actions(infoset // len(self.hands))
+
+    def action_ids(self, infoset: int) -> list[int]:
+        return self.public.action_ids(infoset // len(self.hands))
+
+    def action_id_rows(self, infosets: slice) -> np.ndarray:
+        decisions = np.arange(infosets.start, infosets.stop) // len(self.hands)
+        first = int(decisions[0])
+        return self.public.action_id_rows(slice(first, int(decisions[-1]) + 1))[decisions - first]
+
+    def find(self, name: str) -> list[int]:
+        cuts = [at for at, sign in enumerate(f"{name} ") if sign == " "]
+        found = (
+            decision * len(self.hands) + self._numbers[name[:at]]
+            for at in cuts
+            if name[:at] in self._numbers
+            for decision in self.public.find(name[at + 1 :])
+        )
+        return [infoset for infoset in found if self.name(infoset) == name]
+
+    def matches(self, other: Labels, count: int) -> bool:
+        if not isinstance(other, PublicLabels):
+            return super().matches(other, count)
+        same_hands = list(self.hands) == list(other.hands)
+        return same_hands and self.public.matches(other.public, count // len(self.hands))
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {hand: number for number, hand in enumerate(self.hands)}
+
+
+class NodeStates(PublicStates):
+    game: "PublicGame"
+
+    def __len__(self) -> int:
+        return len(self.game.public_tree.inner)
+
+    def _state(self, index: int) -> PublicState:
+        return NodeState(self.game, int(self.game.public_tree.inner[index]))
+
+    def _holding(self, player: int, infoset: int) -> PublicState:
+        tree = self.game.public_tree
+        return NodeState(self.game, tree.node_of(player, infoset // tree.layout.hands[player]))
+
+
+class NodeState(PublicState):
+    """An inner node of the public tree. Every hand is there."""
+
+    game: "PublicGame"
+
+    def __init__(self, game: "PublicGame", node: int) -> None:
+        self.game, self.tree, self.node = game, game.public_tree, node
+
+    @cached_property
+    def history(self) -> History:
+        return self.tree.history(self.node)
+
+    @property
+    def player(self) -> int | None:
+        return self.tree.player(self.node)
+
+    @property
+    def parent(self) -> PublicState | None:
+        return NodeState(self.game, self.tree.parent(self.node)) if self.node else None
+
+    @property
+    def children(self) -> list[PublicState]:
+        nodes = self.tree.children(self.node)
+        return [NodeState(self.game, node) for node in nodes if self.tree.player(node) is not None]
+
+    @property
+    def hands(self) -> tuple[Sequence[str], Sequence[str]]:
+        first, second = self.game.labels
+        return first.hands, second.hands
+
+    @cached_property
+    def sequences(self) -> tuple[np.ndarray, np.ndarray]:
+        first, second = (
+            _sequences(np.array([self.tree.row(player, self.node)]), hands)
+            for player, hands in enumerate(self.tree.layout.hands)
+        )
+        return first, second
+
+    def chance(self) -> Tensor:
+        tables, counts = self._weights
+        weights = self.game.payoff.tables[1][..., tables, :, :]
+        return (weights * weights.new_tensor(counts)[:, None, None]).sum(-3)
+
+    def meet(self, player: int, opposing: Tensor) -> Tensor:
+        chance = self.chance()
+        return (opposing[..., None, :] @ (chance if player else chance.mT))[..., 0, :]
+
+    def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
+        game, layout = self.game, self.tree.layout
+        stops = [leaf.node for leaf in leaves]  # type: ignore[attr-defined]
+        decisions, terminals = self.tree.below(self.node, stops)
+        matrices = np.searchsorted(layout.starts, terminals, side="right") - 1
+        # A layout wants the matrices with fewer terminals first.
+        used, groups, counts = np.unique(matrices, return_inverse=True, return_counts=True)
+        terminals = terminals[np.lexsort((matrices, counts[groups]))]
+        order = counts.argsort(kind="stable")
+        table = np.append(0, counts[order].cumsum()), layout.factors[:, used[order]]
+
+        sides, rooted, labels, sources, hands = [], [], [], [], []
+        for player, names in enumerate(game.labels):
+            side = layout.side(player)
+            public = Treeplex(side.blocks, partial(np.asarray, side.parents))
+            public, kept, rows = restrict(public, decisions[player])
+            parents, last = public.find_parents(), places(rows, side.terminals[terminals]).clip(0)
+            sides.append(Side.of(side.width, public.blocks, parents, last))
+            # In a rooted vector, each hand first has a decision of one action.
+            blocks = np.vstack([[0, 1, 1], public.blocks + np.array([1, 0, 0])])
+            rooted.append(Side.of(side.width, blocks, np.append(0, 1 + parents), 1 + last))
+            sources.append(np.append(0, _sequences(rows[1:], side.width)))
+            hands.append(np.append(0, np.tile(np.arange(side.width), len(rows) - 1)))
+            labels.append(PublicLabels(names.hands, PartLabels(names.public, kept)))
+        parts = map(MatrixLayout.of(sides, *table).treeplex, (0, 1))
+        treeplexes = [*map(inheriting, parts, game.treeplexes, sources)]
+        payoff = replace(game.payoff, layout=MatrixLayout.of(rooted, *table))
+        return Cut(self, treeplexes, labels, sources, hands, payoff)
+
+    @cached_property
+    def _weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tables of weights that add up to `chance`, and how often each counts."""
+        return np.unique(self.tree.weight_tables(self.node), return_counts=True)
+
+
+def _sequences(rows: np.ndarray, hands: int) -> np.ndarray:
+    """[rows × hands] those of each row."""
+    return (first_sequences(rows, hands)[:, None] + (rows[:, None] > 0) * np.arange(hands)).ravel()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

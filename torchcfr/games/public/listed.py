@@ -14,10 +14,9 @@ from torchcfr.core.histories import History
 from torchcfr.core.labels import TreeLabels
 from torchcfr.core.memory import feature_table
 from torchcfr.core.tree import Tree, spans
-from torchcfr.games.public.game import PublicGame
+from torchcfr.games.public.game import PublicGame, PublicTree
 from torchcfr.games.public.layout import Side
 from torchcfr.games.public.matrices import MatrixLayout, check_sequences
-from torchcfr.games.public.states import PublicTree
 from torchcfr.games.trees.sequence_form import lay_out
 from torchcfr.games.trees.stored import tree_from_data, tree_to_data
 
