@@ -22,6 +22,7 @@ from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames import Cut, PublicState, PublicStates
 from torchcfr.core.subgames.cut import inheriting
+from torchcfr.core.tree import CHANCE
 from torchcfr.errors import InputError
 from torchcfr.games.public.betting import BettingTree, PublicNode
 from torchcfr.games.public.places import CardLabels, CardPlace, Line
@@ -32,6 +33,8 @@ Hands = tuple[np.ndarray, np.ndarray]  # [H] each player's, ascending
 
 @plain_methods
 class CardState(PublicState):
+    """A place at which a player acts or cards are dealt, with its `line` and `board`."""
+
     def __init__(self, game: "CardGame", place: CardPlace) -> None:
         self._stored, self._place = game, place
         self.line, self.board = "/".join(place.line), place.board_name
@@ -55,7 +58,7 @@ class CardState(PublicState):
 
     @property
     def player(self) -> int:
-        return self._place.node.player if self._place.node.kind == "decision" else -1
+        return self._place.node.player if self._place.node.kind == "decision" else CHANCE
 
     @property
     def parent(self) -> Self | None:
@@ -81,9 +84,8 @@ class CardState(PublicState):
         def belief(player: int) -> Tensor:
             strategy, weights = policy.strategies[player], self._ranges[player]
             for sequences in place.sequences(player)[1:]:
-                weights = weights * take(
-                    strategy, torch.as_tensor(sequences, device=weights.device)
-                )
+                index = torch.as_tensor(sequences, device=weights.device)
+                weights = weights * take(strategy, index)
             batch = torch.broadcast_shapes(weights.shape[:-1], strategy.shape[:-1])
             return (weights * self._held[player]).expand(*batch, -1)
 
@@ -111,10 +113,8 @@ class CardState(PublicState):
     @cached_property
     def _held(self) -> Pair:
         """[N] the hands that each player can have here."""
-        allowed, stored = (
-            self._place.deck.unblocked(self._place.cards),
-            self._place.tree.layout.stored,
-        )
+        place = self._place
+        allowed, stored = place.deck.unblocked(place.cards), place.tree.layout.stored
         return pair(lambda p: torch.as_tensor(stored[p] & allowed, device=self._stored.device))
 
     @property
@@ -129,9 +129,8 @@ class CardState(PublicState):
     def _chance(self) -> Tensor:
         """[..., 1] how likely two hands of weight 1 in `_ranges` are, with the cards so far."""
         first, second = self._ranges
-        return 1 / (
-            self._place.deals * (first * self._place.deck.met(second)).sum(-1, keepdim=True)
-        )
+        pairs = (first * self._place.deck.met(second)).sum(-1, keepdim=True)
+        return 1 / (self._place.deals * pairs)
 
 
 @plain_methods

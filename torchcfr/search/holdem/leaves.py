@@ -49,10 +49,8 @@ class HoldemLeaves(Leaves):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         device = (payoff := self.payoff.map(function)).device
-        rows, possible = (
-            [own.to(device) for own in self.rows],
-            pair(lambda p: self.possible[p].to(device)),
-        )
+        rows = [own.to(device) for own in self.rows]
+        possible = pair(lambda p: self.possible[p].to(device))
         return replace(self, payoff=payoff, rows=rows, kept=self.kept.to(device), possible=possible)
 
     def tremble(self, epsilon: float) -> Self:
