@@ -9,6 +9,7 @@ one program uses, and nothing of what its neighbours or an earlier launch used.
 
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 os.environ["TRITON_INTERPRET"] = "1"
@@ -18,10 +19,12 @@ import numpy as np
 from timing import table
 
 from tests.support.interpreter import LOAD, STORE, addresses, watching
-from torchcfr import Solver
-from torchcfr.experiment.selftest import FLOOR_BYTES, LARGE, SMALL
+from torchcfr import Solver, holdem
+from torchcfr.experiment.selftest import FLOOR_BYTES, LARGE, RANGES, SMALL
 
 SECTOR, SAMPLES = 32, 24
+GAMES = SMALL | LARGE
+GAMES["a wide flop, short stacks"] = partial(holdem, "Kc8d5h", 100, 200, *RANGES, "75%,a", "a")
 SLICE = 10  # iterations of a small game, whose one launch takes a whole slice of a solve
 
 
@@ -30,7 +33,7 @@ def spread(grid: int) -> np.ndarray:
 
 
 def row(name: str) -> list[object]:
-    solver, moved = Solver((SMALL | LARGE)[name](), dtype="float32", engine="triton"), []
+    solver, moved = Solver(GAMES[name](), dtype="float32", engine="triton"), []
     _, iterate = solver._engine._launchers(solver.state)
     count = SLICE if iterate.resident else 1
 
@@ -49,4 +52,4 @@ def row(name: str) -> list[object]:
 
 if __name__ == "__main__":
     header = "Game", "Sequences", "Launches", "Bytes a sequence", f"Over {FLOOR_BYTES}"
-    table(header, map(row, sys.argv[1:] or SMALL | LARGE))
+    table(header, map(row, sys.argv[1:] or GAMES))

@@ -54,7 +54,7 @@ LARGE: dict[str, Callable[[], Game]] = {
     "battleship3": partial(torchcfr.load_game, "battleship3"),
     "10,000 Leducs": partial(generic, "leduc", 10_000),
     "liars_dice2x5": partial(torchcfr.load_game, "liars_dice2x5"),
-    "a wide flop": partial(torchcfr.holdem, "Kc8d5h", 100, 200, *RANGES, "75%,a", "a"),
+    "a wide flop": partial(torchcfr.holdem, "Ks9s4s", 100, 500, *RANGES, "50%,a", "100%,a"),
     "phantom_ttt": partial(torchcfr.load_game, "phantom_ttt"),
 }
 

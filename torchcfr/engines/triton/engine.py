@@ -21,13 +21,13 @@ from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import KernelEngine, Task, most_actions, payoff_obstacle
 from torchcfr.engines.trial import fault
 from torchcfr.engines.triton import DEVICES, products
-from torchcfr.engines.triton.holdem import holdem
+from torchcfr.engines.triton.holdem import from_strategy, holdem
 from torchcfr.engines.triton.launch import ELEMENTS, INTERPRETED, Launcher, Step
 from torchcfr.engines.triton.phantom import phantom
 from torchcfr.engines.triton.products import Buffers, Product
 from torchcfr.engines.triton.public import public
 from torchcfr.engines.triton.sums import plan_sums, sums
-from torchcfr.engines.triton.sweeps import sweep
+from torchcfr.engines.triton.sweeps import Tiles, sweep, tiles_of
 from torchcfr.games.phantom.payoff import PhantomPayoff
 from torchcfr.games.public.matrices import MatrixPayoff
 from torchcfr.games.public.ranked import RankedPayoff
@@ -72,11 +72,17 @@ class Sweeper:
         return product_of(payoff)(payoff, player, Buffers(self.batch, self.reaches, out))
 
     def sweep(
-        self, player: int, program: Program, arrays: Arrays, average: Tensor | None = None
+        self,
+        player: int,
+        program: Program,
+        arrays: Arrays,
+        average: Tensor | None = None,
+        tiles: Tiles | None = None,
     ) -> Step:
         """Down if the program writes the sequence form, and otherwise up."""
         up, arrays = "sequences" not in dict(program.outputs), self._arrays[player] | arrays
-        return sweep(self.game.treeplexes[player], program, arrays, self.game.dtype, up, average)
+        tiles = tiles or tiles_of(self.game.treeplexes[player])
+        return sweep(tiles, program, arrays, self.game.dtype, up, average)
 
     def score(self, weights: Pair, compile_only: bool = False) -> Scores:
         plexes, players = self.game.treeplexes, self.players
@@ -137,6 +143,11 @@ class TritonEngine(KernelEngine):
         self._task, self._updates = task, task.updates(from_reach=True)
         self._sweeper = sweeper = Sweeper(self.game, self.batch)
         self._spare = cache(lambda player, name: sweeper.zeros(player))
+        # The tiles whose sequence form an iteration writes.
+        self._descended = list(map(tiles_of, self.treeplexes))
+        others = any("counterfactual_reach" in update.reads for update in self._updates)
+        if product_of(self.game.payoff) is holdem and not others:
+            self._descended = [tiles.inner() for tiles in self._descended]
         self._bound: tuple[list[int], Launcher, Launcher] | None = None
         # Any tensors of the state's shape will do to compile, which must not count as solving.
         like, schedule = (
@@ -191,8 +202,10 @@ class TritonEngine(KernelEngine):
         addresses = [tensor.data_ptr() for own in arrays for tensor in own.values()]
         if self._bound is None or self._bound[0] != addresses:
             sweeper = self._sweeper
+            extension = programs.extension(Setting())
             down = [
-                sweeper.sweep(p, programs.extension(Setting()), own) for p, own in enumerate(arrays)
+                sweeper.sweep(p, extension, own, tiles=self._descended[p])
+                for p, own in enumerate(arrays)
             ]
             steps = list(self._iteration(arrays, down))
             self._bound = (
@@ -209,7 +222,9 @@ class TritonEngine(KernelEngine):
         for first, group in product(range(0, len(self._updates), len(players)), groups):
             arrays = {player: dict(states[player]) for player in group}
             for p in group:
-                yield from sweeper.products[p]
+                yield from (
+                    from_strategy(s, states[p - 1]["strategy"]) for s in sweeper.products[p]
+                )
                 yield from self._find_inputs(p, self._updates[first + p], arrays[p])
             for p in group:
                 average = None if first else arrays[p]["average"]
@@ -223,8 +238,10 @@ class TritonEngine(KernelEngine):
         arrays |= {programs.ABOVE + name: spare(name) for name in programs.passed_up([update])}
         if "counterfactual_reach" in update.reads:
             others = arrays["counterfactual_reach"] = spare("others")
-            if product_of(self.game.payoff) is phantom:  # whose `terminal_reach` is for the CPU
-                ones = self.game.payoff.map(lambda own: torch.full_like(own, 1 - 2 * player))
+            if product_of(payoff := self.game.payoff) in (phantom, public):
+                # Their first parameter is the payoffs. If all pay 1, an infoset's value is this.
+                first, *rest = payoff.parameters
+                ones = payoff.with_parameters([torch.full_like(first, 1 - 2 * player), *rest])
                 yield from sweeper.product(ones, player, spare("ends"))
                 found = {"earned": spare("ends"), programs.EXPECTED: others}
                 yield sweeper.sweep(player, programs.mean(Setting()), state | found)

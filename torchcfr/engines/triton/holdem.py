@@ -37,16 +37,18 @@ class Ends(NamedTuple):
     pitches: Any
     amounts: Any  # [ends, 2] for each hand that is beaten, and for each that is met
     rows: Any  # [rows + 1, 3] where it starts, in `spare` if the next is 1, and its first end
-    ends: Any  # [ends, 2] where the opponent's row starts, and its street's place in `rivals`
+    ends: Any  # [ends, 4] the start and the street of the opponent's row, and of the row before it
     starts: Any  # [boards + 1] the first column of each
     rivals: Any  # [boards, streets + 1, G] each hand's column, or −1 if the board blocks it
-    order: Any  # [boards, 3 G] the lists, end to end
-    bounds: (
-        Any  # [3, W, 4] in a column's lists: the start, the first equal, the first better, the end
-    )
+    # [boards, a whole block] the lists end to end, from place 1, so that a running sum is that of
+    # the places before. The rest is hand G, whose reach is 0. With no mask, a thread takes
+    # neighbouring places, and their running sum needs few registers.
+    order: Any
+    bounds: Any  # [3, W, 4] of a column's lists: the start, first equal, first better and end
     twins: Any  # [W] the opponent's hand of the same cards, or G
     sizes: Any  # the rows, those of a task, the tasks on a board, streets + 1, G and W
     blocks: Any  # the lengths of those over the columns, the opponent's hands and the lists
+    strategy: Any  # no array, or see `from_strategy`
 
 
 @triton.jit
@@ -79,32 +81,42 @@ def winnings(
     held: tl.tensor,
 ) -> tl.tensor:
     """Of each column at one end, before its weight."""
-    streets, hands, width = tl.load(job.sizes + 3), tl.load(job.sizes + 4), tl.load(job.sizes + 5)
+    hands, width = tl.load(job.sizes + 4), tl.load(job.sizes + 5)
     hand, place = tl.arange(0, job.blocks[1]), tl.arange(0, job.blocks[2])
-    columns = job.rivals + (board * streets + tl.load(job.ends + 2 * end + 1)) * hands
-    rival = tl.load(columns + hand, hand < hands, -1)
-    sequences = job.reach + member * job.pitches[2] + tl.load(job.ends + 2 * end)
-    reach = tl.load(sequences + rival, rival >= 0, 0)
-    reach *= tl.load(job.shares + member * job.pitches[3] + hand, hand < hands, 0)
-    # The lists start at place 1, so that a running sum is that of the places before. Hand G has 0.
-    listed = (place > 0) & (place <= 3 * hands)
-    order = tl.where(listed, tl.load(job.order + board * 3 * hands + place - 1, listed, 0), hands)
+    sequences, row = job.reach + member * job.pitches[2], job.ends + 4 * end
+    reach = tl.load(job.shares + member * job.pitches[3] + hand, hand < hands, 0)
+    if len(job.strategy) > 0:
+        reach *= read_row(job, job.strategy[0] + member * job.pitches[2], board, row, hand)
+        row += 2
+    reach *= read_row(job, sequences, board, row, hand)
+    order = tl.load(job.order + board * job.blocks[2] + place).to(tl.int32)
     running = tl.cumsum(tl.gather(reach, order, 0), 0)
 
     beaten, met = tl.load(job.amounts + 2 * end), tl.load(job.amounts + 2 * end + 1)
     # The very same hand has both cards, and so is taken away twice.
     won = met * tl.gather(reach, tl.load(job.twins + column, held, 0).to(tl.int32), 0)
-    bound = tl.arange(0, 4)[None, :]
-    factor = tl.where(bound == 0, -beaten - met, tl.where(bound == 3, met - beaten, beaten))
-    number = board * 0
-    while number < 3:
-        places = tl.load(
-            job.bounds + (number * width + column[:, None]) * 4 + bound, held[:, None], 0
-        )
-        found = tl.gather(running, tl.ravel(places.to(tl.int32)), 0)
-        won += tl.sum(tl.reshape(found, places.shape) * factor, 1) * tl.where(number == 0, 1, -1)
+    # Two bounds of one list at a time: more would not fit in the registers.
+    pair, number = tl.arange(0, 2)[None, :], board * 0
+    while number < 6:
+        bound = number % 2 * 2 + pair
+        entry = (number // 2 * width + column[:, None]) * 4 + bound
+        places = tl.load(job.bounds + entry, held[:, None], 0).to(tl.int32)
+        found = tl.reshape(tl.gather(running, tl.ravel(places), 0), places.shape)
+        factor = tl.where(bound == 0, -beaten - met, tl.where(bound == 3, met - beaten, beaten))
+        won += tl.sum(found * tl.where(number < 2, factor, -factor), 1)
         number += 1
     return won
+
+
+@triton.jit
+def read_row(
+    job: Ends, array: tl.tensor, board: tl.tensor, row: tl.tensor, hand: tl.tensor
+) -> tl.tensor:
+    """One of the opponent's rows, by hand; 0 where the board blocks it."""
+    streets, hands = tl.load(job.sizes + 3), tl.load(job.sizes + 4)
+    columns = job.rivals + (board * streets + tl.load(row + 1)) * hands
+    column = tl.load(columns + hand, hand < hands, -1)
+    return tl.load(array + tl.load(row) + column, column >= 0, 0)
 
 
 class Row(NamedTuple):
@@ -118,6 +130,7 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
     layout, device, (shares, meeting) = payoff.layout, payoff.device, payoff.deal()
     scale, sides = buffers.rows((shares[player] + FLOOR) / meeting), layout.sides(player)
     own, faced = (list(_rows_at_ends(layout, p)) for p in (player, 1 - player))
+    before = _rows_before(layout, 1 - player)
     late = {row for street, rows in enumerate(own) for row in rows if row.street <= street}
     # Those rows get a part from each board of a later street, so they are added up afterwards.
     parts = [(street, row) for street, rows in enumerate(own) for row in sorted(late & {*rows})]
@@ -133,7 +146,7 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
             [rows.index(own[street][end]) for end in order], range(len(rows) + 1)
         )
         starts = [(places.get((street, row), row.sequence), row in late) for row in rows]
-        ends = [(faced[street][end].sequence, faced[street][end].street) for end in order]
+        ends = [(*faced[street][end][::-1], *before[faced[street][end]][::-1]) for end in order]
         stakes = cards.stakes[player]
         showdowns = np.column_stack([stakes, -stakes * cards.rakes[player]])
         amounts = np.vstack([cards.winnings[player][:, None] * [0, 1], showdowns])[order]
@@ -146,12 +159,14 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
         rivals = np.pad(earlier, ((0, 0), (0, 1)), constant_values=-1)
         rivals = np.ascontiguousarray(rivals[:, cards.sides[1 - player].columns].swapaxes(0, 1))
         bounds = bounds[:, :, boards, hands].transpose(0, 2, 1)
-        short = (array.astype(np.int16) for array in (ranked, bounds, layout.twins(player)[hands]))
         group = -(-len(rows) * len(cards.boards) // TASKS)
         groups, count = -(-len(rows) // group), rivals.shape[-1]
         sizes = len(rows), group, groups, street + 2, count, side.width
         arrays = buffers.out, spare, reach, buffers.rows(shares[1 - player]), weights
-        blocks = np.diff(side.starts).max(), count + 1, 3 * count + 1
+        lengths = np.diff(side.starts).max(), count + 1, ranked.shape[1] + 1
+        blocks = [max(32, power_of_2(length)) for length in lengths]
+        ranked = np.pad(ranked, ((0, 0), (1, blocks[2] - lengths[2])), constant_values=count)
+        short = (array.astype(np.int16) for array in (ranked, bounds, layout.twins(player)[hands]))
         indices = np.column_stack([[*starts, (0, 0)], firsts]), np.array(ends), side.starts, rivals
         job = Ends._make(
             (
@@ -160,11 +175,13 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
                 tuple(map(pitch_of, arrays)),
                 _numbers(amounts, scale),
                 *(table(array, device) for array in (*indices, *short, np.array(sizes))),
-                tuple(tl.constexpr(max(32, power_of_2(length))) for length in blocks),
+                tuple(map(tl.constexpr, blocks)),
+                (),
             )
         )
-        longest = max(4 * job.blocks[0].value, job.blocks[2].value)
-        return Phase(job, [0, len(cards.boards) * groups], warps_for(longest))
+        # With over 8 warps a thread has half the registers, which float64 would outgrow.
+        warps = min(warps_for(max(2 * blocks[0], blocks[2])), 64 // scale.element_size())
+        return Phase(job, [0, len(cards.boards) * groups], warps)
 
     steps: list[Step] = [phase(street) for street, rows in enumerate(own) if rows]
     if parts:
@@ -173,6 +190,28 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
         plan = plan_sums(device, np.concatenate(targets), [spans(widths.cumsum() - widths, widths)])
         steps.append(sums(plan, buffers.out, [spare]))
     return steps
+
+
+def from_strategy(step: Step, strategy: Tensor) -> Step:
+    """`step`, with a row's reach found as the opponent's `strategy` times the reach before it.
+
+    Most rows lead to no further decision. Their reach is then never written, nor read again.
+    """
+    if isinstance(step, Phase) and isinstance(step.job, Ends):
+        return step._replace(job=step.job._replace(strategy=(strategy,)))
+    return step
+
+
+def _rows_before(layout: RankedLayout, player: int) -> dict[Row, Row]:
+    before = {Row(0, 0): Row(0, 0)}
+    for street, side in enumerate(layout.sides(player)):
+        rows = [*map(Row._make, layout.rows(player, street).tolist())]
+        parents = np.split(side.parents, side.blocks[:, 2].cumsum())
+        earlier = (
+            k for own, n in zip(parents, side.blocks[:, 1], strict=False) for k in [*own] * n
+        )
+        before |= zip(rows[len(side.entries) :], (rows[k] for k in earlier), strict=True)
+    return before
 
 
 def _rows_at_ends(layout: RankedLayout, player: int) -> Iterator[list[Row]]:

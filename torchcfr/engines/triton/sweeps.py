@@ -47,6 +47,14 @@ class Tiles(NamedTuple):
     elements: int  # of a block
     heights: tuple[int, ...]  # those that its blocks have
 
+    def inner(self) -> "Tiles":
+        """Without the tiles that have no children."""
+        kept = (self.table[:, -1] > 0).numpy(force=True)
+        depths = np.unique(np.append(0, kept.cumsum())[self.depths]).tolist()
+        return self._replace(
+            table=table(self.table.numpy(force=True)[kept], self.table.device), depths=depths
+        )
+
 
 class Port(NamedTuple):
     array: Any
@@ -155,7 +163,7 @@ def follow(job: Sweep, link: tl.tensor, lane: tl.tensor, present: tl.tensor) -> 
 
 
 def sweep(
-    treeplex: Treeplex,
+    tiles: Tiles,
     program: Program,
     arrays: Mapping[str, Tensor],
     dtype: torch.dtype,
@@ -167,7 +175,7 @@ def sweep(
     The input "reach" is read from the sequences at the parents, and one that the program passes
     values up to, from those outputs at the children.
     """
-    tiles, function = tiles_of(treeplex), render(program, str(dtype).removeprefix("torch."))
+    function = render(program, str(dtype).removeprefix("torch."))
 
     def source(name: str, wide: bool) -> Port:
         if ABOVE + name in function.outputs:
@@ -184,7 +192,7 @@ def sweep(
         sweep_tile,
         *tiles[:3],
         last=(count - 1) * up,
-        sequences=treeplex.num_sequences,
+        sequences=arrays["earned"].shape[-1],
         program=function.code,
         inputs=tuple(source(*each) for each in function.inputs),
         outputs=tuple(map(target, function.outputs)),
