@@ -65,9 +65,11 @@ def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
             won += winnings(job, member, board, end, column, held)
             end += 1
         won *= tl.load(job.weights + member * job.pitches[4] + column, held, 0)
-        place, spared = tl.load(job.rows + 3 * row) + column, tl.load(job.rows + 3 * row + 1)
-        tl.store(job.out + member * job.pitches[0] + place, won, held & (spared == 0))
-        tl.store(job.spare + member * job.pitches[1] + place, won, held & (spared != 0))
+        place = tl.load(job.rows + 3 * row) + column
+        if tl.load(job.rows + 3 * row + 1) == 0:
+            tl.store(job.out + member * job.pitches[0] + place, won, held)
+        else:
+            tl.store(job.spare + member * job.pitches[1] + place, won, held)
         row += 1
 
 

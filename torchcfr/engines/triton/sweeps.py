@@ -158,6 +158,7 @@ def read(
 @triton.jit
 def follow(job: Sweep, link: tl.tensor, lane: tl.tensor, present: tl.tensor) -> tl.tensor:
     """Each lane's sequence, or −1."""
+    link, lane = tl.broadcast(link, lane)  # Triton 3.9 interprets a scalar's comparison wrongly
     listed = tl.load(job.listed + (lane - 2 - link), present & (link < -1), -1)
     return tl.where(present & (link >= 0), link + lane, listed)
 
