@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import time
 from contextlib import closing
 
@@ -10,9 +11,7 @@ import pytest
 from torchcfr import InputError
 from torchcfr._util.processes import in_order
 
-pytestmark = pytest.mark.skipif(
-    multiprocessing.get_all_start_methods()[0] != "fork", reason="each worker would import torch"
-)
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="each worker would import torch")
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,7 @@
 """Fast, batched and differentiable counterfactual regret minimization in PyTorch."""
 
 from torchcfr import minimizers
-from torchcfr._util.forks import survive_forks as _survive_forks
+from torchcfr._util.torch_private import survive_forks as _survive_forks
 from torchcfr.core.evaluate import action_values, best_response
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff

@@ -78,7 +78,7 @@ def law(env):
         last[acting] = env.names(nodes[acting])
         legal = env.observe(nodes[acting])[1]
         moves = [(acting, np.indices(legal.shape)[1], legal / legal.sum(1, keepdims=True))]
-        moves += [(chance, *env.lotteries(nodes[chance]))] if chance.any() else []
+        moves += [(chance, *env.chance_outcomes(nodes[chance]))] if chance.any() else []
         for some, actions, odds in moves:
             rows, columns = odds.nonzero()
             children = env.children(nodes[some][rows], actions[rows, columns])

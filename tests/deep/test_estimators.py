@@ -31,7 +31,7 @@ class Kuhn(Table):
         if env.players(nodes)[0] == TERMINAL:
             return env.utilities(nodes)[0]
         if env.players(nodes)[0] == CHANCE:
-            actions, shares = (array[0] for array in env.lotteries(nodes))
+            actions, shares = (array[0] for array in env.chance_outcomes(nodes))
         else:
             actions, shares = np.arange(2), self.shares[self.rows(env.keys(nodes))][0]
         return shares @ self.values(env.children(nodes.repeat(len(actions)), actions))

@@ -2,8 +2,6 @@
 
 import math
 import os
-import shutil
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,6 +17,7 @@ from torchcfr.compiler.schedule import schedule
 from torchcfr.compiler.symbols import OPERATIONS
 from torchcfr.compiler.tracing import trace
 from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.fused.holdem.kernels import traverse
 from torchcfr.engines.fused.sparse import kernels
 from torchcfr.minimizers import Minimizer, PDCFRPlus
 from torchcfr.minimizers.infoset import Setting
@@ -69,7 +68,9 @@ def on_triton(program, arrays):
         np.array([[0, 1, len(like)]]), lambda: np.zeros(len(like), int), device=device
     )
     padded = {k: torch.cat([v[:1], v]).to(device) for k, v in arrays.items()}
-    phase = sweep(tiles_of(treeplex), program, padded | {"earned": padded["regret"]}, like.dtype, up=True)
+    phase = sweep(
+        tiles_of(treeplex), program, padded | {"earned": padded["regret"]}, like.dtype, up=True
+    )
     launch.Launcher([phase], torch.ones(1, dtype=torch.int8, device=device))(
         padded["regret"].new_zeros(1, 1, 1)
     )
@@ -121,19 +122,21 @@ def test_a_plain_rule_takes_three_loops_and_keeps_only_its_weights():
     assert [len(loop.kept) for loop in loops] == [0, 1, 0]
 
 
-@pytest.mark.parametrize(("module", "own"), [(kernels, "sweeps.py"), (llvm, "schedule.py")])
-def test_an_edit_to_any_kernel_source_changes_the_key(module, own, tmp_path, monkeypatch):
-    homes = Path(compiler.__file__).parent, Path(module.__file__).parent
-    shared, folder = (shutil.copytree(home, tmp_path / home.name) for home in homes)
-    monkeypatch.setattr(compiler, "__file__", str(shared / "compiler.py"))
-    monkeypatch.setattr(sys.modules[module.__name__], "__file__", str(folder / "any.py"))
-    files = [*tmp_path.glob("*/*.py")]
-    keys = {compiler._sources.__wrapped__(module.__name__)}
-    for file in files:
-        file.write_text(file.read_text() + "# edited\n")
-        keys.add(compiler._sources.__wrapped__(module.__name__))
-    assert {own, "simd.py"} <= {file.name for file in files}
-    assert len(keys) == 1 + len(files)
+@pytest.mark.parametrize(
+    ("function", "file"),
+    [
+        (kernels.advance, "engines/fused/sparse/sweeps.py"),
+        (kernels.advance, "_util/kernels/simd.py"),
+        (traverse, "games/public/showdown_kernels.py"),
+        (llvm.render, "compiler/schedule.py"),
+    ],
+)
+def test_an_edit_to_any_kernel_source_changes_the_key(function, file, monkeypatch):
+    monkeypatch.setattr(compiler, "_sources", compiler._sources.__wrapped__)
+    before, read = compiler._digest("", function), Path.read_bytes
+    edited = Path(compiler.__file__).parents[2] / file
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path == edited))
+    assert compiler._digest("", function) != before
 
 
 @pytest.mark.skipif(os.name != "posix", reason="only there do files have owners and modes")

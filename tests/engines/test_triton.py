@@ -134,7 +134,9 @@ def test_each_rule(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["locked and trembling", "three players", "dice", "river", "phantom"])
+@pytest.mark.parametrize(
+    "name", ["locked and trembling", "three players", "dice", "river", "phantom"]
+)
 def test_an_update_that_reads_everything(name):
     game = GAMES[name][0]()
     eta = torch.tensor([0.3, 0.9]) if name == "locked and trembling" else 0.7

@@ -16,8 +16,8 @@ from tensorboard.plugins.hparams import metadata
 import torchcfr
 from tests.support import ROOT
 from tests.support.commands import assert_same_state, command, curve, result
+from torchcfr._util.display import progress_bar
 from torchcfr._util.files import cache_folder
-from torchcfr._util.progress import progress_bar
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.folders import make_folder
 from torchcfr.experiment.job import TabularJob

@@ -9,7 +9,7 @@ import torch
 
 import torchcfr
 from torchcfr import Decision, InputError, solve
-from torchcfr.games.holdem.places import HoldemLabels
+from torchcfr.games.public.places import CardLabels
 
 NAME = '<script>alert("&")</script>'
 
@@ -71,7 +71,7 @@ def test_a_batch_shows_its_range():
 
 def test_a_large_solution_makes_no_policy_and_reads_no_name(river, monkeypatch):
     monkeypatch.setattr(type(river.game), "table_limit", 5)
-    monkeypatch.delattr(HoldemLabels, "name")
+    monkeypatch.delattr(CardLabels, "name")
     solution = solve(river.game, iterations=1, engine="torch")
     for thing in solution, solution.game:
         assert f"{river.game.num_infosets}" in text(thing)

@@ -1,7 +1,6 @@
 """Running a comparison: its curves are those of plain solves, and its folder is never stale."""
 
 import json
-import multiprocessing
 import sys
 from dataclasses import dataclass
 from types import ModuleType
@@ -107,7 +106,7 @@ def test_a_time_limit_ends_trials_and_iterations_may_differ():
     assert timed[-1]["seconds"] >= 0.02 and all(point["seconds"] < 0.02 for point in timed[:-1])
 
 
-@pytest.mark.skipif(multiprocessing.get_all_start_methods()[0] != "fork", reason="needs fork")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_workers_give_the_same_with_a_rule_that_cannot_be_pickled(tmp_path):
     class Local(CFRPlus):
         pass

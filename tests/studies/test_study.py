@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 from torchcfr import InputError, Study
-from torchcfr.core.export.cells import from_cell
+from torchcfr.core.tables import from_cell
 from torchcfr.results.plotting.panels import method_look
 from torchcfr.studies import Trial
 

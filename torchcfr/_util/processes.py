@@ -93,6 +93,16 @@ class Pool:
             worker.close()
 
 
+def process_context() -> Any:
+    """How workers start. On Linux they are forked, unless the user has chosen "spawn".
+
+    Python 3.14's default there, "forkserver", would import torch and the user's script in each.
+    """
+    method = multiprocessing.get_start_method(allow_none=True)
+    forks = sys.platform == "linux" and method != "spawn"
+    return multiprocessing.get_context("fork" if forks else method)
+
+
 def in_order(
     function: Callable[[A], B], inputs: Iterable[A], workers: int
 ) -> Generator[B, None, None]:
@@ -163,9 +173,9 @@ def _answer(function: Callable[[Any], Any], request: Any) -> tuple[Any, BaseExce
 
 
 def _child(function: Callable[[Any], Any]) -> Worker:
-    """A process of `multiprocessing`, started in the way that this system prefers."""
+    """A process of `multiprocessing`, which serves `function`."""
     ours, theirs = multiprocessing.Pipe()
-    (process := multiprocessing.Process(target=_serve_child, args=(function, theirs))).start()
+    (process := process_context().Process(target=_serve_child, args=(function, theirs))).start()
     theirs.close()
 
     def close() -> None:
@@ -195,7 +205,7 @@ def _serve_child(function: Callable[[Any], Any], pipe: Any) -> None:
 
 def _check_start() -> None:
     """A worker that is not forked imports the user's script, and dies if that starts workers."""
-    context = multiprocessing.get_context()
+    context = process_context()
     if context.get_start_method() == "fork":
         return
     (trial := context.Process()).start()

@@ -15,7 +15,7 @@ from torchcfr._util.transforms import members, through_transforms, transforming,
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy, given_strategies
-from torchcfr.core.scoring import reaches_of, score_strategies, strategies_of  # noqa: F401
+from torchcfr.core.scoring import reaches_of, score_strategies
 from torchcfr.core.state import FIGURES, Pair, Scores
 from torchcfr.core.wide import check_index
 from torchcfr.errors import common_batch
@@ -23,19 +23,7 @@ from torchcfr.errors import common_batch
 
 @plain_modes
 def score(game: Game, policy: Any) -> Scores:
-    """The `values` of `policy`, the `gains` of best responses and its `exploitability`.
-
-    They are found in float64, whatever the game's precision.
-
-    policy: a `Solution`, a `Policy`, an OpenSpiel policy or a table {infoset: {action:
-        probability}}; or a list with one of those, or a tensor [..., S], for each player.
-
-    >>> import torchcfr
-    >>> game = torchcfr.matrix_game([[1, 0], [0, 3]])
-    >>> scores = score(game, torchcfr.uniform_policy(game))
-    >>> scores.value.item(), scores.gains.tolist(), scores.exploitability.item()
-    (1.0, [0.5, 0.5], 0.5)
-    """
+    """`torchcfr.score` on tensors, which gradients flow through."""
     check_index(max(game.payoff.shape))
     if transforming():
 

@@ -5,16 +5,12 @@ Shapes: S a player's sequences, `...` the batch. A `Pair` has one tensor for eac
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Protocol, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchcfr._util.torch_private import register_pytree_node
-from torchcfr.core.treeplex import Treeplex
-
-if TYPE_CHECKING:
-    from torchcfr.core.game import Game
 
 Pair = tuple[Tensor, ...]
 
@@ -143,23 +139,6 @@ register_pytree_node(
     lambda scores: ([getattr(scores, figure) for figure in FIGURES], None),
     lambda figures, _: Scores(**dict(zip(FIGURES, figures, strict=True))),
 )
-
-
-class Judge(Protocol):
-    """What a minimizer may know of the game between iterations: its layout, and exact scores."""
-
-    game: "Game"  # as the iterations play it
-    active: Tensor | None  # [...] the members still running, or None for all
-
-    @property
-    def treeplexes(self) -> tuple[Treeplex, ...]: ...
-
-    def score(self, weights: Pair) -> Scores:
-        """The scores of the strategies that `weights` [..., S] give, once tied and normalised."""
-
-    @property
-    def in_place(self) -> bool:
-        """Whether the state's tensors are the engine's own, which a review may write into."""
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

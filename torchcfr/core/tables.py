@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcfr._util.display import data_frame
 from torchcfr._util.files import atomic_write
-from torchcfr._util.frames import data_frame
 from torchcfr.core.scoring import reaches_of
 from torchcfr.errors import InputError
 

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from torchcfr._util.memory import available
-from torchcfr.core.export.table import figures
 from torchcfr.core.game import Game
+from torchcfr.core.tables import reach_and_values
 from torchcfr.core.wide import INDEX_BYTES
 from torchcfr.deep.environments import TERMINAL, Environment
 from torchcfr.deep.environments.seat import Act, Seat
@@ -35,7 +35,7 @@ class Baseline(NamedTuple):
             return None
         game = game.to("cpu", torch.float64)
         strategies, advantages = solution.policy(game).strategies, []
-        for player, (_, values) in enumerate(figures(game, strategies)):
+        for player, (_, values) in enumerate(reach_and_values(game, strategies)):
             mean = game.treeplexes[player].infoset_sum(strategies[player] * values)
             advantages.append((values - mean).nan_to_num().numpy())
         return cls(score(game, strategies).values.tolist(), table_reader(game, advantages, env))
@@ -62,7 +62,7 @@ class Baseline(NamedTuple):
             if over.all():
                 break
             nodes, counts, sums, players = (a[~over] for a in (nodes, counts, sums, players))
-            actions, shares = table.lotteries(nodes)
+            actions, shares = table.chance_outcomes(nodes)
             if (own := players == player).any():
                 sums[own] += (shares[own, : env.num_actions] * self.advantages(nodes[own])).sum(1)
             split = generator.multinomial(counts, shares / shares.sum(1, keepdims=True))

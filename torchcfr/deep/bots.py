@@ -42,7 +42,7 @@ def _episode(
     while (acting := int(env.players(nodes)[0])) != TERMINAL:
         state, mover = spiel_state(nodes[0]), None if acting == CHANCE else movers[acting]
         if mover is None:
-            outcomes, shares = env.lotteries(nodes)
+            outcomes, shares = env.chance_outcomes(nodes)
             action = int(outcomes[0, draw(shares[0])])
         elif not is_bot(mover):
             action = draw(mover(nodes)[0])

@@ -42,7 +42,7 @@ def plays_digest(env: "Environment") -> str:
         chance, acting = players == CHANCE, players >= 0
         digest.update((env.utilities(nodes[~(chance | acting)]) + 0.0).tobytes())  # without −0
         if chance.any():
-            outcomes, shares = env.lotteries(nodes[chance])
+            outcomes, shares = env.chance_outcomes(nodes[chance])
             actions[chance] = outcomes[np.arange(len(shares)), draw(shares)]
         if acting.any():
             actions[acting] = draw(env.observe(nodes[acting])[1])

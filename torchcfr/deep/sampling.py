@@ -145,7 +145,7 @@ def _through_chance(
         if not drawing.any():
             nodes, counts, players, origin = map(np.concatenate, zip(*settled, strict=True))
             return nodes, counts, players, origin
-        actions, shares = env.lotteries(nodes[drawing])
+        actions, shares = env.chance_outcomes(nodes[drawing])
         split = generator.multinomial(counts[drawing], shares / shares.sum(1, keepdims=True))
         drawn = np.nonzero(split * shares)
         nodes = env.children(nodes[drawing][drawn[0]], actions[drawn])

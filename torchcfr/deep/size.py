@@ -41,7 +41,7 @@ def _random_plays(env: Environment, count: int) -> Iterator[tuple[np.ndarray, np
         chance, actions = players == CHANCE, np.zeros(len(nodes), np.int64)
         for some in filter(np.any, (chance, ~chance)):
             if some is chance:
-                outcomes, shares = env.lotteries(nodes[some])
+                outcomes, shares = env.chance_outcomes(nodes[some])
             else:
                 shares = env.observe(nodes[some])[1]
                 outcomes = np.indices(shares.shape)[1]

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from torchcfr._util.progress import progress_bar
+from torchcfr._util.display import progress_bar
 from torchcfr.deep.algorithms import Algorithm
 from torchcfr.deep.trainer import Trainer
 from torchcfr.errors import InputError, check_count, unknown

@@ -8,11 +8,13 @@ The compiled ones trace the minimizer's rule (`Task.programs`), and call it at e
 """
 
 import logging
+from functools import cache
+from importlib.util import find_spec
 
 from torchcfr.engines.base import CompileError, Engine, Task
 from torchcfr.engines.eager import TorchEngine
 from torchcfr.engines.fused import fused_engines
-from torchcfr.engines.triton import DEVICES, triton_engine
+from torchcfr.engines.triton import DEVICES
 from torchcfr.errors import InputError, unknown
 
 log = logging.getLogger("torchcfr")
@@ -61,3 +63,25 @@ def _compressing(engines: list[type[Engine]], task: Task) -> type[Engine]:
         "with a plain rule such as auto's or dcfr's, and with F16C on an x86 processor. "
         "Leave it out."
     )
+
+
+class Unavailable(Engine):
+    name = "triton"
+
+    @classmethod
+    def obstacle(cls, task: Task) -> str:
+        return "needs Triton, which comes with PyTorch's CUDA build for Linux (pip install triton)"
+
+
+@cache
+def _warn() -> None:
+    log.warning("Triton is not installed, so only the slower torch engine runs on a GPU.")
+
+
+def triton_engine() -> type[Engine]:
+    if find_spec("triton") is None:
+        _warn()
+        return Unavailable
+    from torchcfr.engines.triton.engine import TritonEngine
+
+    return TritonEngine

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.torch_private import with_recompile_limit
-from torchcfr.core.evaluate import score_strategies, strategies_of
 from torchcfr.core.payoffs import Payoff
+from torchcfr.core.scoring import score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.adjoint import checkpoint, has_adjoint, pull_back

@@ -27,7 +27,16 @@ from torchcfr.errors import common_batch
 def score(game: Game, policy: Any) -> Scores:
     """The `values` of `policy`, the `gains` of best responses and its `exploitability`.
 
-    They are found in float64, whatever the game's precision. `policy` is what `as_policy` takes.
+    They are found in float64, whatever the game's precision.
+
+    policy: a `Solution`, a `Policy`, an OpenSpiel policy or a table {infoset: {action:
+        probability}}; or a list with one of those, or a tensor [..., S], for each player.
+
+    >>> import torchcfr
+    >>> game = torchcfr.matrix_game([[1, 0], [0, 3]])
+    >>> scores = score(game, torchcfr.uniform_policy(game))
+    >>> scores.value.item(), scores.gains.tolist(), scores.exploitability.item()
+    (1.0, [0.5, 0.5], 0.5)
     """
     if not _is_large(game) or (weights := _weights(game, policy)) is None:
         return evaluate.score(game, policy)

@@ -16,10 +16,10 @@ from typing import Any
 import torch
 from hydra.types import RunMode
 
+from torchcfr._util.display import progress_bar
 from torchcfr._util.files import remove_drafts
 from torchcfr._util.memory import available
 from torchcfr._util.processes import in_order
-from torchcfr._util.progress import progress_bar
 from torchcfr._util.text import read_text
 from torchcfr.core.memory import estimate
 from torchcfr.errors import InputError, check_count
@@ -44,7 +44,7 @@ from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned
 from torchcfr.experiment.task import STOP
 from torchcfr.games.holdem import Holdem
-from torchcfr.games.holdem.boards import Boards, Figures, figures_at, flop_subset, read_boards
+from torchcfr.games.holdem.boards import BoardReport, Boards, figures_at, flop_subset, read_boards
 from torchcfr.games.holdem.cards import CARDS, PLAYERS, recolour
 from torchcfr.games.holdem.places import Place, steps_of
 
@@ -170,7 +170,7 @@ def _workers(asked: int | None, settings: Settings, game: Holdem) -> int:
     return 1 if alone else min(torch.get_num_threads(), fit)
 
 
-def _saved(folder: Path, settings: Settings, chosen: Boards) -> dict[str, Figures]:
+def _saved(folder: Path, settings: Settings, chosen: Boards) -> dict[str, BoardReport]:
     """The figures that need no more work. A board that was solved for another spot is refused."""
     figures = {}
     for board in chosen:
@@ -190,7 +190,7 @@ def _stamp(folder: Path, settings: Settings) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
-def _solve(study: Path, settings: Settings, board: str) -> Figures | str | None:
+def _solve(study: Path, settings: Settings, board: str) -> BoardReport | str | None:
     """The board's figures, or why it failed, or None if the command was asked to stop."""
     if (stop := Stop(study / STOP)).requested:
         return None
@@ -215,7 +215,7 @@ def _solve(study: Path, settings: Settings, board: str) -> Figures | str | None:
 
 
 def _sum_up(
-    folder: Path, chosen: Boards, figures: dict[str, Figures], facts: dict[str, Any]
+    folder: Path, chosen: Boards, figures: dict[str, BoardReport], facts: dict[str, Any]
 ) -> str:
     rows = summary_rows(folder, chosen, figures)
     files, overall = write_boards(folder, rows, facts), rows[0]

@@ -12,7 +12,7 @@ from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import Node
 from torchcfr.games.holdem.cards import PLAYERS, grid_class
-from torchcfr.games.holdem.display import ABSENT, HELD, PASSIVE, class_figures
+from torchcfr.games.holdem.node import ABSENT, HELD, PASSIVE, class_figures
 
 
 def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None = None) -> None:

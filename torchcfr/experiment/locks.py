@@ -3,9 +3,8 @@
 import re
 from pathlib import Path
 
-from torchcfr._util.numbers import parse_number
-from torchcfr._util.text import read_text
-from torchcfr._util.yaml import read_yaml
+from torchcfr._util.spreadsheets import parse_number
+from torchcfr._util.text import read_text, read_yaml
 from torchcfr.errors import InputError
 
 FORM = "Write {infoset: {action: probability}}, with each key once."

@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
+from torchcfr._util.archive import check_version
 from torchcfr._util.files import atomic_write
-from torchcfr._util.versions import check_version
 from torchcfr.errors import InputError
 from torchcfr.results.plotting.curves import Point
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
+from torchcfr._util.display import progress_bar, progress_shown
 from torchcfr._util.files import remove_drafts
-from torchcfr._util.progress import progress_bar, progress_shown
 from torchcfr.errors import InputError
 from torchcfr.experiment.board import EventWriter, hyperparameters
 from torchcfr.experiment.catalogue import locate

@@ -24,9 +24,8 @@ import torchcfr
 from torchcfr import deep
 from torchcfr._util.devices import parse_device
 from torchcfr.core.game import Game
-from torchcfr.engines import Task, trial
+from torchcfr.engines import Task, trial, triton_engine
 from torchcfr.engines.fused import fused_engines
-from torchcfr.engines.triton import triton_engine
 from torchcfr.errors import InputError, TooLargeError, unknown
 from torchcfr.minimizers import ALGORITHMS, PDCFRPlus
 

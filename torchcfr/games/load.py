@@ -18,7 +18,7 @@ from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_acpc
 from torchcfr.games.phantom.game import load_phantom
 from torchcfr.games.presets import MATRIX_PRESETS
-from torchcfr.games.public.load import load_dice
+from torchcfr.games.public.dice import load_dice
 
 READERS: dict[str, Callable[..., Game]] = {
     ".efg": read_gambit,

@@ -9,9 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcfr._util.display import progress_bar
 from torchcfr._util.inputs import as_name, distribution, real_tensor
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.progress import progress_bar
 from torchcfr._util.transforms import members, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import Part, brief, each_payoff

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchcfr.core import wide
 from torchcfr.core.compression import is_compressed, widened
-from torchcfr.core.state import Judge, Pair, Scores, State, choose
+from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.minimizers.base import Minimizer, decay, discount, positive
+from torchcfr.minimizers.base import Evaluator, Minimizer, decay, discount, positive
 from torchcfr.minimizers.finish import improve, is_due
 from torchcfr.minimizers.weighted import PDCFRPlus
 
@@ -103,7 +103,7 @@ class Auto(Minimizer):
         # The kept strategy, and the one that replaces it.
         return 2 * (sum(treeplex.num_sequences for treeplex in treeplexes) <= MOST_KEPT)
 
-    def review(self, state: State, judge: Judge) -> State:
+    def review(self, state: State, judge: Evaluator) -> State:
         memory, t = state.memory, state.t
         if t < max(_warm_up(judge), _wait(state, judge)):
             return state
@@ -140,12 +140,12 @@ class Auto(Minimizer):
         regret = tuple(choose(stalled, SHRINK * own, own) for own in state.regret)
         return replace(state, regret=regret)
 
-    def finish(self, state: State, judge: Judge, deadline: float) -> State | None:
+    def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
         if not is_due(judge.game, state.t):
             return state
         return improve(state, judge, self.answer(state, judge), deadline)
 
-    def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
+    def answer(self, state: State, judge: Evaluator) -> tuple[Pair, Scores]:
         """The least exploitable of the average, the current, the kept and the exact strategies."""
         answer, memory = (state.average, judge.score(state.average)), state.memory
         if state.t < EARLY <= _warm_up(judge):
@@ -160,7 +160,7 @@ class Auto(Minimizer):
         return answer
 
 
-def _warm_up(judge: Judge) -> int:
+def _warm_up(judge: Evaluator) -> int:
     """Its iterations. A player's private states are the infosets with no earlier move of theirs."""
     states = min(treeplex.num_roots for treeplex in judge.treeplexes)
     sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
@@ -168,7 +168,7 @@ def _warm_up(judge: Judge) -> int:
     return states * max(WARM_UP, states // 16, large * sequences // LARGE_WARM_UP)
 
 
-def _wait(state: State, judge: Judge) -> int:
+def _wait(state: State, judge: Evaluator) -> int:
     """The iterations to which a game of many private states extends its warm-up."""
     many = min(treeplex.num_roots for treeplex in judge.treeplexes) >= MANY_STATES
     # In 16 bits, rounding spoils so long an average.
@@ -178,7 +178,7 @@ def _wait(state: State, judge: Judge) -> int:
     return min(sequences // SEQUENCES_PER_WAIT, LONGEST_WAIT)
 
 
-def _in_place(state: State, judge: Judge) -> bool:
+def _in_place(state: State, judge: Evaluator) -> bool:
     """Whether to change the state's own tensors, which may leave no room for a copy."""
     return judge.in_place and state.regret[0].ndim == 1 and _by_blocks(judge.treeplexes)
 
@@ -195,7 +195,7 @@ def _as_pdcfr(t: Tensor) -> tuple[Tensor, ...]:
     return decay(t, PDCFRPlus.gamma), discount(t - 1, alpha), 0 * t, 1 / discount(t, alpha)
 
 
-def _fall_back(state: State, judge: Judge, best: Tensor, size: Tensor) -> State:
+def _fall_back(state: State, judge: Evaluator, best: Tensor, size: Tensor) -> State:
     """Members whose exploitability has stopped falling start again from nothing, as PDCFR+.
 
     `best` [...] is the exploitability now, and `size` [...] that of the players' values.
@@ -227,7 +227,7 @@ def _stands_still(state: State, average: Scores, current: Scores) -> bool:
     return has_room and bool(gap < STILL * average.exploitability)
 
 
-def _forget(state: State, judge: Judge) -> None:
+def _forget(state: State, judge: Evaluator) -> None:
     """Free the infosets that a player's own strategy avoids, which changes no reach.
 
     Their regrets date from when the opponent played into them far more often. They would take
@@ -244,7 +244,7 @@ def _forget(state: State, judge: Judge) -> None:
             regrets.mul_(torch.where(above, 1.0, FORGET))
 
 
-def _move(state: State, judge: Judge, members: Tensor) -> State:
+def _move(state: State, judge: Evaluator, members: Tensor) -> State:
     """These members play their average, with regrets in proportion to it and of unchanged sum."""
     if not members.any():
         return state

@@ -11,14 +11,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property, lru_cache
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from torchcfr._util.transforms import anywhere
+from torchcfr.core.game import Game
 from torchcfr.core.memory import REVIEW_ARRAYS
-from torchcfr.core.state import Judge, Pair, Scores, State
+from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, common_batch, unknown
 
@@ -28,6 +29,23 @@ Row = Sequence[Tensor]  # [..., 1] each coefficient of one iteration
 Extras = Mapping[str, Tensor]
 
 SCALES = 1, 2.0**-30, 2.0**30  # far apart, so that a threshold in a rule shows
+
+
+class Evaluator(Protocol):
+    """What a minimizer may know of the game between iterations: its layout, and exact scores."""
+
+    game: Game  # as the iterations play it
+    active: Tensor | None  # [...] the members still running, or None for all
+
+    @property
+    def treeplexes(self) -> tuple[Treeplex, ...]: ...
+
+    def score(self, weights: Pair) -> Scores:
+        """The scores of the strategies that `weights` [..., S] give, once tied and normalised."""
+
+    @property
+    def in_place(self) -> bool:
+        """Whether the state's tensors are the engine's own, which a review may write into."""
 
 
 def positive(value: Tensor) -> Tensor:
@@ -95,7 +113,7 @@ class Method(ABC):
         """The first iteration after t at whose end `review` is due."""
         return math.inf
 
-    def review(self, state: State, judge: Judge) -> State:
+    def review(self, state: State, judge: Evaluator) -> State:
         """Change the state between iterations, as a restart does, on any engine."""
         return state
 
@@ -103,14 +121,14 @@ class Method(ABC):
         """The arrays [S] that reviews take, given whether one game's state is theirs to write."""
         return REVIEW_ARRAYS * math.isfinite(self.next_review(0))
 
-    def finish(self, state: State, judge: Judge, deadline: float) -> State | None:
+    def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
         """Look for an answer by other means, before each slice of iterations that is not unrolled.
 
         It may be interrupted. None says that `time.perf_counter` passed `deadline` on the way.
         """
         return state
 
-    def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
+    def answer(self, state: State, judge: Evaluator) -> tuple[Pair, Scores]:
         """What a solve returns: weights that normalise to a strategy, and their scores."""
         return state.average, judge.score(state.average)
 

@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcfr.core.state import Judge, State
+from torchcfr.core.state import State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-from torchcfr.minimizers.base import Hyperparameter
+from torchcfr.minimizers.base import Evaluator, Hyperparameter
 from torchcfr.minimizers.infoset import Infoset, per
 from torchcfr.minimizers.local import TINY, LocalMinimizer, running_scale
 
@@ -71,7 +71,7 @@ class EGT(LocalMinimizer):
         infoset.weight = 0.0 if role == SHRINK else k + (role == FOLLOW)
         return weights
 
-    def bound(self, state: State, judge: Judge) -> Tensor:
+    def bound(self, state: State, judge: Evaluator) -> Tensor:
         """[...] the most that exploitability can be while the gap is excessive."""
         costs = (extras["cost"] for extras in state.extras)
         return torch.stack(list(map(_at_root, judge.treeplexes, costs))).mean(0)
@@ -80,7 +80,7 @@ class EGT(LocalMinimizer):
         stride = 1 << max(2, t.bit_length() - 3)
         return (t // stride + 1) * stride if self.smoothing is None else torch.inf
 
-    def review(self, state: State, judge: Judge) -> State:
+    def review(self, state: State, judge: Evaluator) -> State:
         with torch.no_grad():
             failed = judge.score(state.average).exploitability > self.bound(state, judge)
         first, second = ({**e, "boost": e["boost"] * (1 + failed[..., None])} for e in state.extras)

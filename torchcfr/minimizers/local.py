@@ -10,10 +10,18 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
-from torchcfr.core.state import Judge, Pair, Scores, State
+from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, check_count
-from torchcfr.minimizers.base import Extras, Hyperparameter, Minimizer, Row, count_inputs, positive
+from torchcfr.minimizers.base import (
+    Evaluator,
+    Extras,
+    Hyperparameter,
+    Minimizer,
+    Row,
+    count_inputs,
+    positive,
+)
 from torchcfr.minimizers.infoset import INPUTS, STATE, Infoset, Setting, state_of
 from torchcfr.minimizers.sweep import after_root, sweep
 from torchcfr.minimizers.trial import try_initial
@@ -54,7 +62,7 @@ class LocalMinimizer(Minimizer):
         extras: Any = tuple(map(first, state.strategy))
         return replace(state, extras=extras)
 
-    def answer(self, state: State, judge: Judge) -> tuple[Pair, Scores]:
+    def answer(self, state: State, judge: Evaluator) -> tuple[Pair, Scores]:
         weights = state.strategy if self.last_iterate else state.average
         return weights, judge.score(weights)
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.frames import data_frame
+from torchcfr._util.display import data_frame
 from torchcfr._util.precision import plain_methods
 from torchcfr.errors import InputError
 

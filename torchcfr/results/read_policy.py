@@ -6,12 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from torchcfr._util.archive import how_to_open
-from torchcfr._util.numbers import parse_number
+from torchcfr._util.archive import check_version, how_to_open
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.records import records
+from torchcfr._util.spreadsheets import parse_number, records
 from torchcfr._util.text import at_line, loosely, parse_json, read_text
-from torchcfr._util.versions import check_version
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.tables import KIND, VERSION, InfosetRow, from_cell

@@ -52,7 +52,7 @@ def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -
     entries = torch.zeros(1 + belief.shape[-1], dtype=torch.int64), torch.arange(1 + len(hands))
     payoff = GadgetPayoff(
         cut.payoff,
-        cut.rooted_holders,
+        cut.rooted_hand_of,
         _ordered(player, *(index.to(belief.device) for index in entries)),
         _ordered(player, belief, weights),
         tuple(own.num_sequences for own in treeplexes),

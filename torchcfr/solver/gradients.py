@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchcfr._util.guards import NOT_UNROLLED, cut, first_order, refuse_gradient
 from torchcfr._util.transforms import varies
+from torchcfr.core.evaluate import on_plain_game
 from torchcfr.core.game import Game
 from torchcfr.core.policy import given_strategies
 from torchcfr.core.scoring import expected_value, strategies_of
 from torchcfr.core.state import State
-from torchcfr.core.transforms import on_plain_game
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer, WCFRPlus
 from torchcfr.results.solution import Solution

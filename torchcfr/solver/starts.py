@@ -26,10 +26,9 @@ from torchcfr.core.wide import check_index
 from torchcfr.engines import Engine, Task, TorchEngine
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
+from torchcfr.results.resuming import algo_differences, align, refusal
+from torchcfr.results.saving import describe_algo, map_state
 from torchcfr.results.solution import Solution
-from torchcfr.results.storage.algos import describe_algo
-from torchcfr.results.storage.compare import algo_differences, align, refusal
-from torchcfr.results.storage.states import map_state
 from torchcfr.solver.answer import add_to_joint, has_joint
 
 # A warm start's regret at an infoset, in units of its action values. With less, the first updates

@@ -15,8 +15,8 @@ from typing import Any, Never
 import torch
 
 from torchcfr._util.devices import parse_device, parse_dtype
-from torchcfr._util.processes import in_order
-from torchcfr._util.progress import progress_bar
+from torchcfr._util.display import progress_bar
+from torchcfr._util.processes import in_order, process_context
 from torchcfr.core.game import Game
 from torchcfr.core.stored import describe_game
 from torchcfr.errors import InputError, check_amount, check_count, unknown
@@ -133,7 +133,7 @@ def _attempt(
 
 def _usual_workers(devices: Iterable[torch.device]) -> int:
     """A process that is not forked lacks a notebook's rules, and a forked one cannot use a GPU."""
-    method = multiprocessing.get_start_method(True) or multiprocessing.get_all_start_methods()[0]
+    method = process_context().get_start_method()
     forks = method == "fork" and not multiprocessing.current_process().daemon
     if not forks or any(device.type != "cpu" for device in devices):
         return 1

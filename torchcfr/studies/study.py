@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchcfr._util.display import data_frame
 from torchcfr._util.files import atomic_write
-from torchcfr._util.frames import data_frame
 from torchcfr.errors import InputError, check_amount, unknown
 from torchcfr.results.plotting.curves import CURRENT, Point
 from torchcfr.results.plotting.panels import Band, Panel, draw_panels

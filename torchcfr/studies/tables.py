@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torchcfr.core.export.cells import to_cell
+from torchcfr.core.tables import to_cell
 
 LONGEST = 120  # characters of a name in LaTeX, which fails on a line of several metres
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 
+from torchcfr._util.archive import check_version
 from torchcfr._util.files import atomic_write
-from torchcfr._util.versions import check_version
 from torchcfr.core.game import Game
 from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError

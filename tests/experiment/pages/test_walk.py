@@ -7,11 +7,11 @@ import pytest
 import torchcfr
 from tests.support.pages import keep
 from torchcfr import solve
-from torchcfr.core.export.table import infosets
-from torchcfr.core.guides import infosets as guides
+from torchcfr.core.tables import infosets
 from torchcfr.experiment.command import launch
 from torchcfr.experiment.holdem import make_spot
 from torchcfr.experiment.report import strategies
+from torchcfr.games.guides import infosets as guides
 
 MARKUP = [
     "</script><script>window.ran=1</script>",

@@ -5,9 +5,7 @@ their values here, in a private copy of the module for each combination.
 """
 
 import hashlib
-import inspect
 import os
-import sys
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -96,28 +94,35 @@ def _specialise(
 ) -> FunctionType:
     """A copy of `function` that sees the constants, and compiled copies of its callees."""
     namespace = function.__globals__ | constants
-    for name in function.__code__.co_names:
-        callee = namespace.get(name)
-        if isinstance(callee, FunctionType) and callee.__module__.startswith("torchcfr."):
-            if callee not in done:
-                copy = _specialise(callee, constants, digest, done)
-                done[callee] = numba.njit(copy, **INLINED)
-            namespace[name] = done[callee]
+    for name, callee in _callees(function).items():
+        if callee not in done:
+            done[callee] = numba.njit(_specialise(callee, constants, digest, done), **INLINED)
+        namespace[name] = done[callee]
     copy = FunctionType(function.__code__, namespace, function.__name__, function.__defaults__)
     copy.__qualname__ = f"{function.__name__}_{digest}"
     return copy
 
 
+def _callees(function: Any) -> dict[str, FunctionType]:
+    """The functions of this package that it names."""
+    named = ((name, function.__globals__.get(name)) for name in function.__code__.co_names)
+    functions = ((name, own) for name, own in named if isinstance(own, FunctionType))
+    return {name: own for name, own in functions if own.__module__.startswith("torchcfr.")}
+
+
 def _digest(key: str, function: Callable[..., Any]) -> str:
-    return hashlib.sha256(key.encode() + _sources(function.__module__)).hexdigest()[:24]
+    """Of `key`, and of the code in this folder and in that of each function that a kernel reaches.
+
+    numba only notices edits to a kernel's own file.
+    """
+    reached = [function]
+    for caller in reached:
+        reached += [callee for callee in _callees(caller).values() if callee not in reached]
+    folders = {Path(__file__).parent, *(Path(own.__code__.co_filename).parent for own in reached)}
+    sources = b"".join(sorted(map(_sources, folders)))
+    return hashlib.sha256(f"{key} {numba.__version__}".encode() + sources).hexdigest()[:24]
 
 
 @cache
-def _sources(module: str) -> bytes:
-    """A hash of the code in this folder, and in the module's own.
-
-    A kernel may call no other. numba only notices edits to a kernel's own file.
-    """
-    folders = Path(__file__).parent, Path(inspect.getfile(sys.modules[module])).parent
-    files = (file.read_bytes() for folder in folders for file in sorted(folder.rglob("*.py")))
-    return hashlib.sha256(numba.__version__.encode() + b"".join(files)).digest()
+def _sources(folder: Path) -> bytes:
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(folder.glob("*.py"))))).digest()

@@ -62,7 +62,7 @@ class Cut:
     def spread(self, player: int, strategy: Tensor, belief: Tensor) -> Tensor:
         """[..., H + S] the rooted sequence form of `strategy` [..., S], times `belief` [..., H]."""
         reach = self._root(player, self.treeplexes[player].reach(strategy))
-        return reach * take(belief, self.rooted_holders[player])
+        return reach * take(belief, self.rooted_hand_of[player])
 
     def values(self, player: int, reaches: Reaches, strategy: Tensor | None = None) -> Tensor:
         """[..., H] each hand's counterfactual value against the opponent's rooted vector.
@@ -77,7 +77,7 @@ class Cut:
         return values[..., 1 : 1 + self.num_hands(player)]
 
     @cached_property
-    def rooted_holders(self) -> tuple[Tensor, ...]:
+    def rooted_hand_of(self) -> tuple[Tensor, ...]:
         """[H + S] for each player, the hand of each entry of a rooted vector."""
         arrays = (np.r_[0, : self.num_hands(p), own[1:]] for p, own in enumerate(self.hand_of))
         with lasting():

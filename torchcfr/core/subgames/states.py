@@ -289,7 +289,7 @@ class Subgame(Game):
         kind = ListedBeliefPayoff if isinstance(cut.payoff, ListedPayoff) else BeliefPayoff
         entries = (torch.zeros(1 + cut.num_hands(p), dtype=torch.int64) for p in (0, 1))
         shape = tuple(treeplex.num_sequences for treeplex in cut.treeplexes)
-        indices = cut.rooted_holders, tuple(index.to(device) for index in entries)
+        indices = cut.rooted_hand_of, tuple(index.to(device) for index in entries)
         return cls(
             f"{state.game.name} {state.where}",
             tuple(cut.treeplexes),
@@ -470,7 +470,7 @@ class NestedState(PublicState):
         treeplexes = [*map(inheriting, cut.treeplexes, self.game.treeplexes, sources)]
         cut = replace(cut, payoff=cut.payoff.map(self._adopted))
         entries = tuple(torch.arange(1 + len(own), device=self.game.device) for own in self.hands)
-        inputs = cut.rooted_holders, entries, self._weights(), cut.payoff.shape
+        inputs = cut.rooted_hand_of, entries, self._weights(), cut.payoff.shape
         weighted = WeightedPayoff(cut.payoff, *inputs)
         payoff = weighted.listed() if isinstance(cut.payoff, ListedPayoff) else weighted
         return Cut(self, treeplexes, cut.labels, sources, cut.hand_of, payoff)

@@ -66,7 +66,7 @@ class Environment(ABC):
         """[n] the first player's, at terminals."""
 
     @abstractmethod
-    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[n, k] chance's actions and their probabilities, which are padded with 0."""
 
     @abstractmethod
@@ -173,7 +173,7 @@ class Environment(ABC):
         """`nodes` once chance has moved."""
         rows = np.arange(len(nodes))
         while len(rows := rows[self.players(nodes[rows]) == CHANCE]):
-            outcomes, shares = self.lotteries(nodes[rows])
+            outcomes, shares = self.chance_outcomes(nodes[rows])
             totals = shares.cumsum(1)
             drawn = (totals > generator.random((len(rows), 1)) * totals[:, -1:]).argmax(1)
             nodes[rows] = self.children(nodes[rows], outcomes[np.arange(len(rows)), drawn])

@@ -49,7 +49,7 @@ class DiceEnvironment(RulesEnvironment):
         matrices = np.maximum(2 * top - turn(nodes), 0)
         return self._payoffs[matrices, (nodes & HAND) - 1, (nodes >> HAND_BITS & HAND) - 1]
 
-    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares = self._hand_chances.take(nodes, 0)
         return np.broadcast_to(np.arange(shares.shape[1]), shares.shape), shares
 

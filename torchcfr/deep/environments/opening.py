@@ -18,8 +18,7 @@ from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.load import load_game
 from torchcfr.games.openspiel.specs import is_zero_sum, short_name
-from torchcfr.games.phantom.game import PhantomGame
-from torchcfr.games.phantom.load import unlisted_board
+from torchcfr.games.phantom.game import PhantomGame, unlisted_board
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.public.game import PublicGame
 

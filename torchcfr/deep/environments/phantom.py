@@ -43,7 +43,7 @@ class PhantomEnvironment(RulesEnvironment):
     def utilities(self, nodes: np.ndarray) -> np.ndarray:
         return self._payoffs[codes.outcome(self._tables, nodes["other"])]
 
-    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError("Chance never moves.")
 
     def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class PublicEnvironment(RulesEnvironment):
     def utilities(self, nodes: np.ndarray) -> np.ndarray:
         return self._payoffs[self._payoff_at[nodes["public"]], nodes["first"], nodes["second"]]
 
-    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         deal, dealt = self._weights[self._weight_at[0]], nodes["second"] >= 0
         public, first, second = (nodes[name][dealt, None] for name in ("public", "first", "second"))
         branches = np.arange(self._counts[public].max(initial=0))

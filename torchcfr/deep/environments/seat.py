@@ -32,12 +32,12 @@ class Seat(Environment):
     def utilities(self, nodes: np.ndarray) -> np.ndarray:
         return self._env.payoffs(nodes, self._player)
 
-    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         players, parts = self._env.players(nodes), []
         for player in np.unique(players).tolist():
             rows = np.flatnonzero(players == player)
             if player == CHANCE or (act := self._acts[player]) is None:
-                parts.append((rows, *self._env.lotteries(nodes[rows])))
+                parts.append((rows, *self._env.chance_outcomes(nodes[rows])))
                 continue
             keys = self._env.keys(nodes[rows])
             _, first, places = np.unique(keys, return_index=True, return_inverse=True)

@@ -43,7 +43,7 @@ class StateEnvironment(Environment):
         seen = np.array([state.observation_tensor() for state in nodes], np.float32)
         return seen.reshape(len(nodes), self.num_clues)
 
-    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         outcomes = [state.chance_outcomes() for state in nodes]
         table = np.zeros((len(nodes), max(map(len, outcomes)), 2))
         for row, listed in zip(table, outcomes, strict=True):

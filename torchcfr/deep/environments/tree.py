@@ -52,7 +52,7 @@ class TreeEnvironment(Environment):
     def utilities(self, nodes: np.ndarray) -> np.ndarray:
         return self._tree.utility[nodes]
 
-    def lotteries(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tree, moves = self._tree, self._tree.move[nodes, None]
         branches = np.arange(tree.num_actions[moves].max())
         exists = branches < tree.num_actions[moves]

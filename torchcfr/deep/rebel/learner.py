@@ -19,7 +19,7 @@ from torchcfr.deep.rebel.values import Encoding
 from torchcfr.deep.size import is_large
 from torchcfr.errors import InputError
 from torchcfr.minimizers import DCFR
-from torchcfr.search.depth.limit import Limit
+from torchcfr.search.depth.leaves import Limit
 
 MOST_SEQUENCES = 300_000  # of a game whose public states are all gone through
 RECENCY = 2  # a target weighs as this power of its iteration: the network's errors are in it

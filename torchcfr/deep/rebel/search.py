@@ -19,7 +19,7 @@ from torchcfr.deep.networks import Network
 from torchcfr.deep.rebel.subgames import Shape
 from torchcfr.deep.rebel.values import Encoding
 from torchcfr.minimizers import Minimizer
-from torchcfr.search.depth.averaging import iteration_weights
+from torchcfr.search.depth.decomposition import iteration_weights
 from torchcfr.search.depth.payoff import DepthLimitedPayoff
 from torchcfr.solver.solver import Solver
 

@@ -15,8 +15,7 @@ from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames.states import PublicState
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.search.depth.limit import Limit
-from torchcfr.search.depth.states import StateLeaves
+from torchcfr.search.depth.leaves import Limit, StateLeaves
 
 MOST_DENSE = 2**17  # entries of a matrix whose dense product beats the sparse one
 
@@ -53,7 +52,7 @@ def find_shapes(game: Game, limit: Limit, unit: float = 1.0) -> list[Shape]:
         chance, payoff = (chance / total).float(), _quick(cut.payoff, total * unit)
         leaves = StateLeaves.of(cut, states).map(lambda c: (c / total).float()) if states else None
         plexes = cut.rooted(0), cut.rooted(1)
-        holders = cut.rooted_holders
+        holders = cut.rooted_hand_of
         below = [number for number, _ in found]
         key = _digest(
             *(part for plex in plexes for part in (plex.blocks, plex.find_parents())),

@@ -9,12 +9,12 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from torchcfr.core.guides import Guide, Page, PlayableGuide
 from torchcfr.errors import InputError
 from torchcfr.experiment.record import RESULT, SOLUTION
 from torchcfr.experiment.report.page import render
 from torchcfr.experiment.report.runs import Run, describe, read_runs
 from torchcfr.experiment.report.strategies import introduce, open_guide
+from torchcfr.games.guides import Guide, Page, PlayableGuide
 from torchcfr.results.solution import Solution
 
 Query = Mapping[str, list[str]]

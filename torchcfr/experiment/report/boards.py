@@ -12,7 +12,7 @@ from typing import Any
 from torchcfr.experiment.checksums import find_own, publish, staged
 from torchcfr.experiment.record import REPORT
 from torchcfr.experiment.report.page import _asset, _modules, to_json
-from torchcfr.games.holdem.boards import TEXTURES, Boards, Figures, average, textures
+from torchcfr.games.holdem.boards import TEXTURES, BoardReport, Boards, average, textures
 from torchcfr.games.holdem.cards import PLAYERS, parse_cards
 
 TABLE, PAGE = "boards.csv", "boards.html"
@@ -21,7 +21,7 @@ TABLE_VERSION = 1
 Row = dict[str, Any]
 
 
-def summary_rows(folder: Path, boards: Boards, figures: Mapping[str, Figures]) -> list[Row]:
+def summary_rows(folder: Path, boards: Boards, figures: Mapping[str, BoardReport]) -> list[Row]:
     """For the boards that have `figures`: a row for all, one for each texture, and one each."""
     solved = {board: weight for board, weight in boards.items() if board in figures}
     kinds = {board: textures(parse_cards(board)) for board in solved}

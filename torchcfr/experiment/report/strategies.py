@@ -5,12 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torchcfr.core.guides import Guide, ListedGuide
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import find_own
 from torchcfr.experiment.record import SOLUTION, TABLE
 from torchcfr.experiment.report.page import to_json
 from torchcfr.experiment.report.runs import Run
+from torchcfr.games.guides import Guide, ListedGuide
 from torchcfr.games.load import load_game
 from torchcfr.games.presets import PRESETS
 from torchcfr.results.read_policy import load_policy, read_infosets

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from torchcfr._util.inputs import check_probabilities
-from torchcfr._util.numbers import MAX_DIGITS
+from torchcfr._util.spreadsheets import MAX_DIGITS
 from torchcfr._util.text import at_line, numbered, read_text
 from torchcfr.core.game import Game
 from torchcfr.core.histories import brief

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr._util.numbers import read_number
+from torchcfr._util.spreadsheets import read_number
 from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.games.holdem.cards import HOLDS, PLAYERS, RANKS, card_names, parse_cards, unblocked
 from torchcfr.games.holdem.ranges import numbers
@@ -22,7 +22,7 @@ TEXTURES = (
 )
 
 Boards = dict[str, float]  # board -> weight
-Figures = dict[str, Any]  # of a line on one board, or their mean over several
+BoardReport = dict[str, Any]  # of a line on one board, or their mean over several
 
 _STRAIGHTS = [{rank % 13 for rank in range(low, low + 5)} for low in range(-1, 9)]
 
@@ -93,20 +93,20 @@ def read_boards(entries: Iterable[str]) -> Boards:
     return boards
 
 
-def figures_at(policy: Any, line: Line) -> Figures:
+def figures_at(policy: Any, line: Line) -> BoardReport:
     """What both ranges have after a line of a solution, and how often they get there."""
     game, node = policy.game, policy.node(line)
     oop, ip = (numbers(weights) * unblocked(game.spot.cards) for weights in game.payoff.ranges)
     # All pairs, less those that share a card. Equal hands share two, and were taken out twice.
     pairs = oop.sum() * ip.sum() - (HOLDS @ oop) @ (HOLDS @ ip) + oop @ ip
     means = [node.holdings(who).average() for who in PLAYERS]
-    figures: Figures = {"pairs": float(pairs), "reach": node.probability}
+    figures: BoardReport = {"pairs": float(pairs), "reach": node.probability}
     for key in ("equity", "ev"):
         figures[key] = [mean[key] if math.isfinite(mean[key]) else None for mean in means]
     return figures | {"strategy": [*means[node.player or 0]["strategy"].values()]}
 
 
-def average(boards: Boards, figures: Mapping[str, Figures]) -> Figures:
+def average(boards: Boards, figures: Mapping[str, BoardReport]) -> BoardReport:
     """The mean over `boards`, as if they were dealt by their weights.
 
     A board counts less if it blocks more of the ranges, or if the line is rarer on it.
@@ -114,7 +114,7 @@ def average(boards: Boards, figures: Mapping[str, Figures]) -> Figures:
     dealt = {board: weight * figures[board]["pairs"] for board, weight in boards.items()}
     weights = {board: weight * figures[board]["reach"] for board, weight in dealt.items()}
     weights = {board: weight for board, weight in weights.items() if weight > 0}
-    mean: Figures = {"weight": (total := sum(weights.values()))}
+    mean: BoardReport = {"weight": (total := sum(weights.values()))}
     mean["reach"] = total / sum(dealt.values()) if total else 0.0
     for key in ("equity", "ev", "strategy"):
         columns = range(len(figures[next(iter(boards))][key]))

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr.core.guides import Ending, Hand, Page, PlayableGuide, Turn
-from torchcfr.core.guides.base import brief
+from torchcfr.games.guides import Ending, Hand, Page, PlayableGuide, Turn
+from torchcfr.games.guides.base import brief
 from torchcfr.games.holdem.cards import CARDS, DECK, HANDS, HOLE, PLAYERS, strengths
 from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.node import Node

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchcfr._util.inputs import common_device
-from torchcfr._util.numbers import read_number
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.text import read_text
+from torchcfr._util.spreadsheets import read_number
+from torchcfr._util.text import Text, read_text, read_yaml
 from torchcfr._util.transforms import varies
-from torchcfr._util.yaml import Text, read_yaml
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.betting import check_edits, merging_ties
 from torchcfr.games.holdem.cards import DECK, IDENTITY, unblocked

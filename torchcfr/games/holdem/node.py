@@ -15,9 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.display import Markup, card, facts, note, table, tag
+from torchcfr._util.display import Markup, card, data_frame, facts, note, table, tag
 from torchcfr._util.files import atomic_write
-from torchcfr._util.frames import data_frame
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import (

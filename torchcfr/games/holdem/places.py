@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from torchcfr.games.holdem.betting import BettingNode, sized
 from torchcfr.games.holdem.cards import CARDS, parse_cards, plain_cards
 from torchcfr.games.holdem.tree import SpotTree
-from torchcfr.games.public.places import CardLabels as HoldemLabels  # noqa: F401
 from torchcfr.games.public.places import CardPlace, Line
 
 

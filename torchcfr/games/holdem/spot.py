@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from torchcfr._util.numbers import read_number
+from torchcfr._util.spreadsheets import read_number
 from torchcfr.errors import InputError, check_amount
 from torchcfr.games.holdem.cards import CARDS, PLAYERS, STREETS, card_names, parse_cards
 from torchcfr.games.holdem.sizes import Size, sizes_for

@@ -12,9 +12,9 @@ import psutil
 import pyspiel
 import torch
 
+from torchcfr._util.display import progress_bar
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.memory import available, format_bytes
-from torchcfr._util.progress import progress_bar
 from torchcfr.core.recall import initial_state
 from torchcfr.core.tree import CHANCE, Tree, spans
 from torchcfr.errors import InputError, TooLargeError
@@ -24,8 +24,7 @@ from torchcfr.games.openspiel.merging import TOLERANCE, Merger
 from torchcfr.games.openspiel.opening import TURN_BASED, is_compiled, one_line, silent_stderr
 from torchcfr.games.openspiel.parts import Part, Pending, explore
 from torchcfr.games.openspiel.specs import is_zero_sum
-from torchcfr.games.openspiel.worker import Answer, Path, paths_of
-from torchcfr.games.openspiel.workers import Workers
+from torchcfr.games.openspiel.workers import Answer, Path, Workers, paths_of
 
 # In histories: a part that this process walks, the one that a worker must repeat exactly, and the
 # smallest game that repays starting the workers.

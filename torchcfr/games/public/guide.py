@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchcfr.core.guides import Ending, Hand, InfosetGuide, Page
 from torchcfr.core.tree import CHANCE
+from torchcfr.games.guides import Ending, Hand, InfosetGuide, Page
 from torchcfr.games.openspiel.captions import captions
 
 if TYPE_CHECKING:

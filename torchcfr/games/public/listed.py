@@ -17,8 +17,8 @@ from torchcfr.core.tree import Tree, spans
 from torchcfr.games.public.game import PublicGame, PublicTree
 from torchcfr.games.public.layout import Side
 from torchcfr.games.public.matrices import MatrixLayout, check_sequences
+from torchcfr.games.trees.game import tree_from_data, tree_to_data
 from torchcfr.games.trees.sequence_form import lay_out
-from torchcfr.games.trees.stored import tree_from_data, tree_to_data
 
 
 class ListedTree(PublicTree):

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import MultilinearPayoff, SparsePayoff
-from torchcfr.core.payoffs.sparse import ListedPayoff
+from torchcfr.core.payoffs.listed import ListedPayoff
 from torchcfr.core.scoring import expected_value, score_strategies, strategies_of
-from torchcfr.core.state import Judge, Pair, Scores, State
+from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.treeplex import CPU
+from torchcfr.minimizers.base import Evaluator
 from torchcfr.minimizers.finish.general import equilibria
 from torchcfr.minimizers.finish.program import Budget, OutOfTimeError
 from torchcfr.minimizers.finish.search import EXACT, Search
@@ -57,7 +58,7 @@ def recommend(game: Game, algo: str) -> None:
 
 
 def improve(
-    state: State, judge: Judge, answer: tuple[Pair, Scores], deadline: float
+    state: State, judge: Evaluator, answer: tuple[Pair, Scores], deadline: float
 ) -> State | None:
     """Try to better the `answer` of the running members that are neither exact nor brisk."""
     game, active = judge.game, judge.active

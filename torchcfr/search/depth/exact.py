@@ -27,7 +27,7 @@ from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.minimizers import Minimizer, as_minimizer
 from torchcfr.search.depth.leaves import Leaves, StateLeaves
 from torchcfr.search.depth.payoff import LeafFunction
-from torchcfr.solver.run import solve
+from torchcfr.solver.solver import solve
 
 FLOOR = 1e-12  # of a belief, so that some hands always meet, and all learn to play
 NO_GRADIENT = (
@@ -56,7 +56,7 @@ class Forest:
             owner = np.zeros(treeplex.num_sequences, np.int64)
             table = np.zeros((len(cuts), max(counts)), np.int64)
             for row, (cut, own, count) in enumerate(zip(cuts, new, counts, strict=True)):
-                owner[own] = row * max(counts) + cut.rooted_holders[player].numpy(force=True)
+                owner[own] = row * max(counts) + cut.rooted_hand_of[player].numpy(force=True)
                 table[row, :count] = own[1 : 1 + count]
             plexes.append(treeplex)
             numbers.append(list(map(tensor, new)))

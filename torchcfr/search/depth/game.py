@@ -21,7 +21,7 @@ from torchcfr.core.subgames.states import already_cut
 from torchcfr.errors import InputError
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import as_minimizer
-from torchcfr.results.storage.algos import describe_algo, rebuild_algo
+from torchcfr.results.saving import describe_algo, rebuild_algo
 from torchcfr.search.depth.exact import ExactValues
 from torchcfr.search.depth.leaves import Leaves, Limit, StateLeaves
 from torchcfr.search.depth.payoff import DepthLimitedPayoff, LeafFunction, bound

@@ -14,12 +14,11 @@ import numpy as np
 import torch
 from filelock import FileLock, Timeout
 
+from torchcfr._util.display import progress_bar
 from torchcfr._util.files import remove_drafts
 from torchcfr._util.inputs import show
-from torchcfr._util.interrupts import uninterrupted
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.processes import in_order
-from torchcfr._util.progress import progress_bar
+from torchcfr._util.processes import in_order, uninterrupted
 from torchcfr.core.state import Pair
 from torchcfr.engines import Task
 from torchcfr.errors import InputError, check_amount, check_count, unknown
@@ -27,7 +26,7 @@ from torchcfr.games.holdem.cards import DECK, IDENTITY, parse_cards, unblocked
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import read_spot
 from torchcfr.minimizers import Minimizer, as_minimizer
-from torchcfr.results.storage.algos import describe_algo
+from torchcfr.results.saving import describe_algo
 from torchcfr.search.holdem import shards
 from torchcfr.search.holdem.shards import RECORD, ValueData
 from torchcfr.search.holdem.situations import RandomSituations, Situation, checked, read_situations

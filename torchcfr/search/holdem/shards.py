@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchcfr._util.archive import check_version
 from torchcfr._util.files import atomic_write
 from torchcfr._util.text import parse_json, read_text
-from torchcfr._util.versions import check_version
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.cards import HANDS
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcfr._util.inputs import show
-from torchcfr._util.numbers import read_number
-from torchcfr._util.records import records
+from torchcfr._util.spreadsheets import read_number, records
 from torchcfr._util.text import at_line, read_text
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.games.holdem.cards import (

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
-from hashlib import sha256
 from itertools import product
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -28,12 +26,9 @@ from torchcfr.engines.fused.holdem import kernels
 from torchcfr.engines.fused.holdem.kernels import Work
 from torchcfr.engines.fused.holdem.traversal import traversal_of
 from torchcfr.errors import InputError
-from torchcfr.games.public import showdown_kernels
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.minimizers.infoset import STATE, Setting
 
-# The kernel calls into that module, whose edits its cache would not notice otherwise.
-SHOWDOWN_SOURCE = sha256(Path(showdown_kernels.__file__).read_bytes()).hexdigest()
 PLAYERS = np.arange(2)
 ONCE = np.zeros((1, 1))  # the schedule of a pass that updates nothing
 ROUNDED = "rounded"  # the strategy in float32, on its way from the weights to the reach
@@ -210,7 +205,6 @@ class HoldemEngine(FusedEngine):
         fixed = *self._fixed(0, 0), order.sums(1, 1), order.steps(0, 1), new_barrier(1)
         constants |= {"WIDTH": order.width, "LANES": 2 * order.width}
         constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": stored.dtype.char}
-        constants["SHOWDOWN_SOURCE"] = SHOWDOWN_SOURCE
         arguments = *fixed, PLAYERS[None], PLAYERS, True, (stored,) * 2, (stored,) * 2, schedule
         return compile_kernel(kernels.traverse, arguments, **constants)
 

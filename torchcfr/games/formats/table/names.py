@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr._util.numbers import is_number, parse_number
+from torchcfr._util.spreadsheets import is_number, parse_number
 from torchcfr._util.text import at_line, loosely, numbered
 from torchcfr.core.histories import brief
 from torchcfr.games.formats.table.cells import split_pair

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr._util.numbers import is_number
+from torchcfr._util.spreadsheets import is_number
 from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError

@@ -1,2 +1,0 @@
-# moved
-from torchcfr._util.torch_private import *  # noqa: F403

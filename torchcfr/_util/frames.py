@@ -1,2 +1,0 @@
-# moved
-from torchcfr._util.display import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr._util.processes import *  # noqa: F403

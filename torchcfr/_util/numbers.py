@@ -1,2 +1,0 @@
-# moved
-from torchcfr._util.spreadsheets import *  # noqa: F403

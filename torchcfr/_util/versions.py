@@ -1,2 +1,0 @@
-# moved
-from torchcfr._util.archive import *  # noqa: F403

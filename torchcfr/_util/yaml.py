@@ -1,2 +1,0 @@
-# moved
-from torchcfr._util.text import *  # noqa: F403

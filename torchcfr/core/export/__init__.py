@@ -1,2 +1,0 @@
-# moved
-from torchcfr.core.tables import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr.games.guides.base import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr.core.payoffs.listed import *  # noqa: F403

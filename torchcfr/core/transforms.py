@@ -1,2 +1,0 @@
-# moved
-from torchcfr.core.evaluate import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr.games.holdem.node import *  # noqa: F403

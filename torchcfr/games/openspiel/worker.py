@@ -1,2 +1,0 @@
-# moved
-from torchcfr.games.openspiel.workers import *  # noqa: F403

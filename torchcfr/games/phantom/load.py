@@ -1,2 +1,0 @@
-# moved
-from torchcfr.games.phantom.game import *  # noqa: F403

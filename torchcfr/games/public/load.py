@@ -1,2 +1,0 @@
-# moved
-from torchcfr.games.public.dice import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr.games.trees.game import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr.results.resuming import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr.results.saving import *  # noqa: F403

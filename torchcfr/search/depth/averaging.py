@@ -1,2 +1,0 @@
-# moved
-from torchcfr.search.depth.decomposition import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr.search.depth.leaves import *  # noqa: F403

@@ -1,2 +1,0 @@
-# moved
-from torchcfr.solver.solver import *  # noqa: F403
