@@ -1,8 +1,10 @@
 """What docs/architecture.md says of the package."""
 
+import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 from tests.support import ROOT
 
@@ -19,3 +21,26 @@ def test_importing_the_package_loads_nothing_heavy():
     heavy = "{'hydra', 'numba', 'pyspiel', 'scipy', 'matplotlib', 'pandas'}"
     code = f"import sys, torchcfr; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "[]\n"
+
+
+def imports_at_run_time(node):
+    """The dotted names that a module imports, in functions too, but not those for annotations."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports_at_run_time(child)
+
+
+def test_no_imports_form_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "torchcfr").rglob("*.py")
+    }
+    graph = TopologicalSorter()
+    for module, path in paths.items():
+        for name in imports_at_run_time(ast.parse(path.read_text("utf-8"))):
+            graph.add(module, name if name in paths else name.rpartition(".")[0])
+    assert set(graph.static_order()) >= {"torchcfr.core.game"}  # a CycleError names the circle
