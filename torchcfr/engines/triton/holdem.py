@@ -181,9 +181,7 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
                 (),
             )
         )
-        # With over 8 warps a thread has half the registers, which float64 would outgrow.
-        warps = min(warps_for(max(2 * blocks[0], blocks[2])), 64 // scale.element_size())
-        return Phase(job, [0, len(cards.boards) * groups], warps)
+        return Phase(job, [0, len(cards.boards) * groups], warps_for(max(2 * blocks[0], blocks[2])))
 
     steps: list[Step] = [phase(street) for street, rows in enumerate(own) if rows]
     if parts:

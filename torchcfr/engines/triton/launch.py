@@ -22,7 +22,7 @@ from torchcfr.engines.base import CompileError
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 ELEMENTS = 1024  # in the largest block
-REGISTERS = 65_536  # that the threads of a program share
+REGISTERS = 255  # of a thread. Left to itself, the assembler takes fewer and spills the rest
 PER_WARP = 128  # elements of a block, which is four for each thread
 # An iteration of at most so many tasks is quicker for one program than their launches would be.
 RESIDENT_TASKS = 96
@@ -77,7 +77,8 @@ def run_resident(
 
 
 def warps_for(elements: int) -> int:
-    return min(16, max(1, elements // PER_WARP))
+    """With more than 8, a thread would have fewer registers than the largest blocks need."""
+    return min(8, max(1, elements // PER_WARP))
 
 
 def power_of_2(number: float) -> int:
@@ -157,9 +158,7 @@ class Launcher:
 
 def launch(kernel: Any, grid: int, warps: int, compile_only: bool, *arguments: Any) -> Any:
     """Without contraction, a GPU rounds each product as the interpreter and the CPU kernels do."""
-    options = {"num_warps": warps, "enable_fp_fusion": False}
-    # Left to itself, the assembler spills registers so as to run more programs at a time.
-    options["maxnreg"] = min(255, REGISTERS // (32 * warps))
+    options = {"num_warps": warps, "enable_fp_fusion": False, "maxnreg": REGISTERS}
     try:
         return kernel.run(*arguments, grid=(grid,), warmup=compile_only, **options)
     except Exception as error:  # compilers and drivers raise anything
