@@ -82,11 +82,11 @@ def algorithms(size: int, target: float) -> list[object]:
 if __name__ == "__main__":
     torch.manual_seed(0)
     cases = [
-        ("1,024 Kuhn, 200 iterations, torch", 20, noisy("kuhn", 1024, 32, 200, "torch")),
-        ("64 Leduc, 2,000 iterations, fused", 3, noisy("leduc", 64, 64, 2000, "fused")),
-        ("10,000 10×10 games to 1e-6, HiGHS as the loop", 10, matrices(10_000, 500)),
+        ("1,024 Kuhn, 200 iterations, torch", noisy("kuhn", 1024, 32, 200, "torch")),
+        ("64 Leduc, 2,000 iterations, fused", noisy("leduc", 64, 64, 2000, "fused")),
+        ("10,000 10×10 games to 1e-6, HiGHS as the loop", matrices(10_000, 500)),
     ]
-    header = [f"Batch ({THREADS} threads)", "One call (s)", "Loop (s)", "Target", "Ratio"]
-    table(header, [(name, one, loop, goal, loop / one) for name, goal, (one, loop) in cases])
-    header = ["10×10 games", "auto (s)", "pdcfr+ (s)", "Ratio (target: at most 1)"]
+    header = [f"Batch ({THREADS} threads)", "One call (s)", "Loop (s)", "Ratio"]
+    table(header, [(name, one, loop, loop / one) for name, (one, loop) in cases])
+    header = ["10×10 games", "auto (s)", "pdcfr+ (s)", "Ratio"]
     table(header, [algorithms(10_000, target) for target in (1e-4, 1e-6, 1e-7)])

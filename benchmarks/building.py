@@ -29,13 +29,9 @@ def main() -> None:
             "Load from the cache": lambda: torchcfr.load_game("battleship3"),
         }
         seconds = interleaved(jobs)
-    goals = [None, "at most 1.5", "under 0.1"]
     table(
-        ["Battleship 3", "Seconds", "× bare walk", "Goal"],
-        [
-            [name, seconds[name], seconds[name] / seconds["Bare walk"], goal]
-            for name, goal in zip(jobs, goals, strict=True)
-        ],
+        ["Battleship 3", "Seconds", "× bare walk"],
+        [[name, taken, taken / seconds["Bare walk"]] for name, taken in seconds.items()],
     )
 
 

@@ -16,25 +16,23 @@ from timing import table
 from torchcfr import deep
 
 SEEDS = (0, 1, 2)
-# The seconds of each run, and the exploitability to reach within so many seconds.
-GAMES = {"kuhn_poker": (20, 0.01, 180), "leduc_poker": (90, 0.08, 1200)}
-# The best of the settings that docs/deep.md lists, for these budgets.
+SECONDS = {"kuhn_poker": 20, "leduc_poker": 90}
+# The best of the settings that docs/deep-methods.md lists, for these budgets.
 OPENSPIEL = {
     "kuhn_poker": {"traversals": 300, "steps": 30, "batch": 1024, "rate": 5e-4, "fresh": False},
     "leduc_poker": {"traversals": 400, "steps": 300, "batch": 512, "rate": 3e-3, "fresh": True},
 }
 
 
-def ours(game: str, seed: int, seconds: float) -> tuple[float, float | None]:
-    """The exploitability at the end, and when it first met the threshold. All work is timed."""
+def ours(game: str, seed: int, seconds: float) -> float:
+    """The exploitability at the end. Loading the game counts as time."""
     torch.set_num_threads(1)
     deep.train("kuhn", iterations=1)  # PyTorch imports its optimizers on first use
-    start, reached = time.perf_counter(), None
+    start = time.perf_counter()
     trainer = deep.Trainer(game, "deep_pdcfr+", seed=seed)
     for _ in trainer.run(time_limit=seconds - (time.perf_counter() - start)):
-        if reached is None and trainer.exploitability <= GAMES[game][1]:
-            reached = time.perf_counter() - start
-    return trainer.exploitability.item(), reached
+        pass
+    return trainer.exploitability.item()
 
 
 def theirs(game: str, seed: int, seconds: float, settings: dict) -> float:
@@ -65,18 +63,17 @@ def theirs(game: str, seed: int, seconds: float, settings: dict) -> float:
 
 
 def rows(pool: ProcessPoolExecutor):
-    for game, (seconds, threshold, limit) in GAMES.items():
+    for game, seconds in SECONDS.items():
         results = []
         for seed in SEEDS:
             other = pool.submit(theirs, game, seed, seconds, OPENSPIEL[game])
-            results.append((*pool.submit(ours, game, seed, seconds).result(), other.result()))
-            mine, reached, its = results[-1]
-            yield game, seed, seconds, mine, its, mine / its, f"{threshold} in {limit} s", reached
-        mine, its = (statistics.mean(result[i] for result in results) for i in (0, 2))
-        yield game, "mean", seconds, mine, its, mine / its, None, None
+            mine, its = pool.submit(ours, game, seed, seconds).result(), other.result()
+            results.append((mine, its))
+            yield game, seed, seconds, mine, its, mine / its
+        mine, its = map(statistics.mean, zip(*results, strict=True))
+        yield game, "mean", seconds, mine, its, mine / its
 
 
 if __name__ == "__main__":
-    header = ["game", "seed", "seconds", "deep_pdcfr+", "OpenSpiel", "ratio (target: at most 0.5)"]
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        table([*header, "target", "reached after (s)"], rows(pool))
+        table(["game", "seed", "seconds", "deep_pdcfr+", "OpenSpiel", "ratio"], rows(pool))

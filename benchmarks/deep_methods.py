@@ -109,7 +109,7 @@ def target_rows(options: argparse.Namespace) -> Iterator[tuple[object, ...]]:
         method = " ".join([run.method, *(f"algo.{key}={value}" for key, value in run.settings)])
         formats = {"exploitability": "#.3g", "seconds": ".0f", "episodes": ","}
         cells = ("; ".join(format(r[key], spec) for r in own) for key, spec in formats.items())
-        yield run.game, f"`{method}`", f"{run.target} in {run.seconds} s", *cells
+        yield run.game, f"`{method}`", run.target, *cells
 
 
 def method_rows(options: argparse.Namespace) -> Iterator[tuple[object, ...]]:

@@ -43,10 +43,7 @@ times = interleaved(
 )
 ours = times.pop("ours") / REPEATS
 table(
-    ["OpenSpiel's exploitability", "its ms", "the bridge's ms", "ratio", "target"],
-    [
-        (name, 1e3 * theirs, 1e3 * ours, theirs / ours, target)
-        for (name, theirs), target in zip(times.items(), (100, None), strict=True)
-    ],
+    ["OpenSpiel's exploitability", "its ms", "the bridge's ms", "ratio"],
+    [(name, 1e3 * theirs, 1e3 * ours, theirs / ours) for name, theirs in times.items()],
 )
 print(f"Building the bridge, once: {1e3 * seconds(lambda: Bridge(game)):.0f} ms")

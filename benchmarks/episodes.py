@@ -74,11 +74,11 @@ def compare(name, spec):
         for env in envs
     ]
     mine, *others = map(statistics.median, zip(*rounds, strict=True))
-    return name, mine, *others, mine / max(others), 20
+    return name, mine, *others, mine / max(others)
 
 
 torch.set_num_threads(1)
 table(
-    ["Game", "Our episodes a second", "OpenSpiel's, lists", "Its observer", "Ratio", "Target"],
+    ["Game", "Our episodes a second", "OpenSpiel's, lists", "Its observer", "Ratio"],
     (compare(*item) for item in LARGE_PRESETS.items()),
 )

@@ -2,8 +2,7 @@
 
     python benchmarks/explorer.py [flop phantom_ttt] [--clicks 150]
 
-The target is half a second for every click. A short solve will do, since reading a solution
-takes as long however good it is.
+A short solve will do, since reading a solution takes as long however good it is.
 """
 
 import os

@@ -53,12 +53,12 @@ def added_megabytes(job: partial) -> tuple[float, int]:
 
 
 def memory() -> None:
-    jobs = [("unroll", 200, partial(unrolled, 1000)), ("unroll", None, partial(unrolled, 4000))]
-    jobs += [(f"qre at {tau}", None, partial(implicit, tau)) for tau in (0.1, 0.001)]
+    jobs = [("unroll", partial(unrolled, iterations)) for iterations in (1000, 4000)]
+    jobs += [(f"qre at {tau}", partial(implicit, tau)) for tau in (0.1, 0.001)]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         results = pool.map(added_megabytes, [job for *_, job in jobs])
-        rows = [(j[0], count, j[1], size) for j, (size, count) in zip(jobs, results, strict=True)]
-    table(["Mode", "Iterations", "Target (MB)", "Added (MB)"], rows)
+        rows = [(j[0], count, size) for j, (size, count) in zip(jobs, results, strict=True)]
+    table(["Mode", "Iterations", "Added (MB)"], rows)
 
 
 def cost() -> None:
@@ -80,16 +80,11 @@ def cost() -> None:
     times = interleaved(jobs)
     both, plain = times["both"], times["plain"]
     rows = [
-        ("unroll, forward and backward", "its forward pass", None, both / times["forward"]),
-        ("unroll, forward and backward", "a torch solve without gradients", 3, both / plain),
-        (
-            "value's gradient, fused solve",
-            "a torch iteration",
-            None,
-            times["envelope"] / plain * 10,
-        ),
+        ("unroll, forward and backward", "its forward pass", both / times["forward"]),
+        ("unroll, forward and backward", "a torch solve without gradients", both / plain),
+        ("value's gradient, fused solve", "a torch iteration", times["envelope"] / plain * 10),
     ]
-    table(["Cost of", "In units of", "Target", "Measured"], rows)
+    table(["Cost of", "In units of", "Measured"], rows)
 
 
 if __name__ == "__main__":

@@ -76,9 +76,7 @@ def data(name: str) -> list[object]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print("Target: new ranges in at most 3 iterations.\n")
     header = "Spot", "An iteration, µs", "with_ranges, µs", "In iterations", "With a new Solver"
     table(header, map(new_ranges, SPOTS))
-    print("Target: under 20% beside the iterations.\n")
     header = "Data", "Per second, 1 worker", f"Per second, {CORES} workers", "Beside the iterations"
     table(header, map(data, DATA))

@@ -21,14 +21,14 @@ from timing import interleaved, table
 import torchcfr
 from torchcfr.games.presets import LARGE_PRESETS
 
-# The exploitability to reach, and the minutes that it may take.
-GOALS = {
+# Where a solve stops: at this exploitability, or after so many minutes.
+STOPS = {
     "phantom_ttt": (1e-6, 10),
     "dark_hex3": (1e-6, 10),
     "phantom_ttt_abrupt": (1e-3, 60),
     "dark_hex3_abrupt": (1e-3, 60),
 }
-OTHER_GOAL = 1e-5, 15
+OTHER_STOP = 1e-5, 15
 HEADER = ["Game", "Sequences", "Build, s", "Score, s", "Uniform play's exploitability", "GB"]
 HEADER += ["Iterations", "Solve, s", "Exploitability", "Value at least", "at most", "GB in all"]
 
@@ -38,7 +38,7 @@ def measure(name: str, options: argparse.Namespace) -> list[object]:
     game = torchcfr.load_game(name).to(dtype=options.dtype)
     row = [name, sum(game.payoff.shape), time.perf_counter() - start]
     row += [*score(game, options.rounds), peak_gigabytes()]
-    target, minutes = GOALS.get(name, OTHER_GOAL)
+    target, minutes = STOPS.get(name, OTHER_STOP)
     target = target if options.target is None else options.target
     minutes = minutes if options.minutes is None else options.minutes
     return row + (solve(game, target, minutes, options) if minutes else [None] * 6)
@@ -99,8 +99,8 @@ def main() -> None:
     parser.add_argument("games", nargs="*", default=LARGE_PRESETS, help="presets or strings")
     parser.add_argument("--algo", default="auto")
     parser.add_argument("--dtype", default="float64")
-    parser.add_argument("--target", type=float, help="by default, each game's goal")
-    parser.add_argument("--minutes", type=float, help="for each solve; by default, its goal")
+    parser.add_argument("--target", type=float, help="the default depends on the game")
+    parser.add_argument("--minutes", type=float, help="for each solve; likewise")
     parser.add_argument("--rounds", type=int, default=3, help="of the timed score")
     parser.add_argument("--folder", type=Path, help="where solves are saved and continued")
     parser.add_argument("--every", type=float, default=5, help="minutes between reports and saves")

@@ -81,6 +81,6 @@ def fixed_cost() -> list[object]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    header = ["Game", "Iterations", "auto (ms)", "HiGHS (ms)", "HiGHS / auto (target: over 1)"]
+    header = ["Game", "Iterations", "auto (ms)", "HiGHS (ms)", "HiGHS / auto"]
     table(header, map(compare, sys.argv[1:] or [*OPENSPIEL_PRESETS, *MATRIX_PRESETS]))
-    table(["One iteration of Kuhn, in all (ms; target: 0.5)", "HiGHS (ms)"], [fixed_cost()])
+    table(["One iteration of Kuhn, in all (ms)", "HiGHS (ms)"], [fixed_cost()])

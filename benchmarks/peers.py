@@ -30,12 +30,12 @@ from torchcfr.games.presets import OPENSPIEL_PRESETS
 
 SPECS = OPENSPIEL_PRESETS | {f"liars_dice{n}": f"liars_dice(dice_sides={n})" for n in (6, 8)}
 # How many times as fast as OpenSpiel an iteration on the fused engine is meant to be.
-GOALS = {"leduc": 1000, "liars_dice5": 600, "liars_dice6": 450, "battleship3": 1000}
+GAMES = "leduc", "liars_dice5", "liars_dice6", "battleship3"
 
 
 @dataclass
 class Settings:
-    games: list[str] = field(default_factory=list)  # by default, those with goals and a larger one
+    games: list[str] = field(default_factory=list)  # by default, GAMES and a larger one
     peers: bool = True
     device: str = "cpu"  # of the torch engine and of noregret
     noregret: str = ""
@@ -106,7 +106,6 @@ def measure(game: str, names: list[str], settings: Settings) -> Iterator[list[An
             continue
         ratios = [times["OpenSpiel"] / times[name] for times in rounds if "OpenSpiel" in times]
         ratio = f"{statistics.median(ratios):,.1f}" if ratios else "–"
-        ratio += f" (goal {GOALS[game]:,})" if name == "torchcfr fused" and game in GOALS else ""
         row += [1e6 * statistics.median(times[name] for times in rounds), ratio]
         rest = [reached[name] or "stopped", worker.built["seconds"], round(worker.memory)]
         yield row + ([None] * 3 if name == "floor" else rest)
@@ -129,9 +128,9 @@ def over_floor(game: str, settings: Settings) -> list[Any]:
 def main() -> None:
     settings: Any = OmegaConf.merge(OmegaConf.structured(Settings), OmegaConf.from_cli())
     parse_device(settings.device)
-    games = settings.games or [*GOALS, *["liars_dice8"] * settings.peers]
+    games = settings.games or [*GAMES, *["liars_dice8"] * settings.peers]
     if not settings.peers:
-        header = ["Game", "µs per iteration", "Its floor", "Ratio (target: at most 1.3)"]
+        header = ["Game", "µs per iteration", "Its floor", "Ratio"]
         return table(header, (over_floor(game, settings) for game in games))
     names = ["torchcfr fused", "floor", "torchcfr torch", "OpenSpiel"]
     names += ["LiteEFG"] * bool(find_spec("LiteEFG")) + ["noregret"] * bool(settings.noregret)

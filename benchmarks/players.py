@@ -30,6 +30,6 @@ if __name__ == "__main__":
         [name, 1e3 * seconds / STEPS, theirs * STEPS / seconds] for name, seconds in times.items()
     ]
     table(
-        ["Solver", "ms an iteration", "× OpenSpiel (goal 1,000)"],
+        ["Solver", "ms an iteration", "× OpenSpiel"],
         [["OpenSpiel", 1e3 * theirs, 1], *rows],
     )

@@ -27,10 +27,10 @@ def row(name: str, engine: str, iterations: int) -> list[object]:
         jobs[key] = partial(solver.step, iterations)
         jobs[key]()
     plain, raked = (1e3 * seconds / iterations for seconds in interleaved(jobs).values())
-    return [name, engine, plain, raked, raked / plain, "≤ 1.3"]
+    return [name, engine, plain, raked, raked / plain]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(2)
-    header = "Spot", "Engine", "Unraked, ms", "Raked, ms", "Ratio", "Target"
+    header = "Spot", "Engine", "Unraked, ms", "Raked, ms", "Ratio"
     table(header, (row(*each) for each in ROWS))

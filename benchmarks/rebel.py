@@ -16,7 +16,8 @@ from timing import table
 
 from torchcfr import deep
 
-TARGETS = {"liars_dice4": 0.017, "liars_dice5": 0.015, "leduc": 0.02}
+# The exploitability that the paper reports, where it has the game.
+PAPER = {"liars_dice4": 0.017, "liars_dice5": 0.015, "leduc": None}
 
 
 def row(game: str, scored: range, options: argparse.Namespace) -> list[object]:
@@ -35,25 +36,25 @@ def row(game: str, scored: range, options: argparse.Namespace) -> list[object]:
             break
     errors += [""] * (len(scored) - count)
     seconds = spent - scoring, scoring / count
-    return [f"`{game}`", str(TARGETS[game]), *errors, *(f"{each:.0f}" for each in seconds)]
+    return [f"`{game}`", str(PAPER[game] or "–"), *errors, *(f"{each:.0f}" for each in seconds)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("games", nargs="*", default=list(TARGETS), help=", ".join(TARGETS))
+    parser.add_argument("games", nargs="*", default=list(PAPER), help=", ".join(PAPER))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--every", type=int, default=5, choices=[1, 2, 4, 5, 10, 20])
     parser.add_argument("--minutes", type=float, default=15)
     parser.add_argument("--folder", type=Path)
     options = parser.parse_args()
-    if strays := set(options.games) - set(TARGETS):
-        parser.error(f"{', '.join(sorted(strays))} has no target")
+    if strays := set(options.games) - set(PAPER):
+        parser.error(f"{', '.join(sorted(strays))} is not among {', '.join(PAPER)}")
     torch.set_num_threads(1)
     if options.folder:
         options.folder.mkdir(parents=True, exist_ok=True)
     scored = range(options.every, deep.ReBeL.iterations + 1, options.every)
     counts = f"After {scored[0]} iterations", *map(str, scored[1:])
-    header = "Game", "Target", *counts, "Training, s", "One score, s"
+    header = "Game", "The paper", *counts, "Training, s", "One score, s"
     table(header, (row(game, scored, options) for game in options.games))
 
 

@@ -26,7 +26,7 @@ def rows(games, seeds):
             start = time.process_time()
             bound = trainer.exploitability_bound(seed=seed)
             seconds, interval = time.process_time() - start, f"{bound.low:.4f} to {bound.high:.4f}"
-            yield game, seed, true, bound.estimate, interval, bound.estimate / true, 0.8, seconds
+            yield game, seed, true, bound.estimate, interval, bound.estimate / true, seconds
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -35,6 +35,6 @@ parser.add_argument("--seeds", type=int, default=3)
 options = parser.parse_args()
 torch.set_num_threads(1)
 table(
-    ["Game", "Seed", "Exploitability", "Bound", "95% interval", "Share", "Target", "CPU seconds"],
+    ["Game", "Seed", "Exploitability", "Bound", "95% interval", "Share", "CPU seconds"],
     rows(options.games, options.seeds),
 )

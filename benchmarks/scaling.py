@@ -3,10 +3,8 @@
     python benchmarks/scaling.py [--threads 2] [--rounds 11] [GAME ...]
 
 A game is a preset, an OpenSpiel string or a spot of holdem.py, which runs in float32. The ceiling
-is the speed-up of separate solves, one on each thread, which share only the machine. The serial
-share is the s for which Amdahl's law gives the measured speed-up, so it counts waiting and what
-the cores share too. The projections assume the same s. They are not measurements: a machine's
-memory may saturate first, and the engine gives a game no more threads than its size pays for.
+is the speed-up of separate solves, one on each thread, which share only the machine. The engine
+gives a game no more threads than its size pays for.
 """
 
 import argparse
@@ -24,7 +22,6 @@ SMALL = ["leduc", "liars_dice5", "liars_dice(dice_sides=6)"]
 LISTED = ["battleship3", "liars_dice(dice_sides=7)"]
 LARGE = ["phantom_ttt", "liars_dice2x5", "dark_hex3_abrupt"]
 SLICE = 0.5  # seconds of iterations that are timed at once
-CORES = 16, 64
 
 
 def load(name: str) -> torchcfr.Game:
@@ -54,10 +51,8 @@ def measure(name: str, threads: int, rounds: int) -> list[object]:
     times = interleaved(jobs | {"apart": partial(apart, count)}, rounds)
     one, many, separate = (time / count for time in times.values())
     ceiling = threads * one / separate
-    serial = min(1.0, max(0.0, (threads * many / one - 1) / (threads - 1)))
-    sequences, layout = sum(game.payoff.shape), type(solvers[0]._engine).__module__.split(".")[-2]
-    row = [name, layout, sequences, 1e3 * one, 1e9 * one / sequences, one / many, ceiling, serial]
-    return row + [1 / (serial + (1 - serial) / cores) for cores in CORES]
+    sequences = sum(game.payoff.shape)
+    return [name, sequences, 1e3 * one, 1e9 * one / sequences, one / many, ceiling]
 
 
 def main() -> None:
@@ -72,9 +67,8 @@ def main() -> None:
     options = parser.parse_args()
     if options.threads < 2 or options.rounds < 1:
         parser.error("Give at least 2 threads and 1 round.")
-    header = ["Game", "Layout", "Sequences", "ms an iteration, 1 thread", "ns a sequence"]
-    header += [f"Speed-up on {options.threads} threads", "Ceiling", "Serial share"]
-    header += [f"Projected for {cores} cores" for cores in CORES]
+    header = ["Game", "Sequences", "ms an iteration, 1 thread", "ns a sequence"]
+    header += [f"Speed-up on {options.threads} threads", "Ceiling"]
     table(header, (measure(name, options.threads, options.rounds) for name in options.games))
 
 

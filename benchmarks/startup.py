@@ -34,11 +34,11 @@ def main() -> None:
         warm = interleaved(jobs, rounds=5)
     floor = warm["torch"]
     table(
-        ["Command", "Seconds", "Times `import torch`", "Target"],
+        ["Command", "Seconds", "Times `import torch`"],
         [
-            ['`python -c "import torch"`', floor, 1.0, None],
-            ["Leduc, warm caches", warm["command"], warm["command"] / floor, "at most 3 times"],
-            ["Leduc, first run", cold, cold / floor, "under 60 s"],
+            ['`python -c "import torch"`', floor, 1.0],
+            ["Leduc, warm caches", warm["command"], warm["command"] / floor],
+            ["Leduc, first run", cold, cold / floor],
         ],
     )
 

@@ -42,6 +42,6 @@ def row(name: str, history: tuple[str, ...], iterations: int) -> list[object]:
 
 if __name__ == "__main__":
     torch.set_num_threads(2)
-    print("Target: new beliefs in at most 3 iterations. Those are fused, unless it says torch.\n")
+    print("Iterations are of the fused engine, unless it says torch.\n")
     header = "Game", "Sequences", "with_beliefs, µs", "In iterations", "In torch iterations"
     table((*header, "With a new Solver", "A new cut"), (row(*each) for each in ROWS))

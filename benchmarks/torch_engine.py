@@ -61,9 +61,8 @@ def main(device: str = "cpu", game: str = "leduc") -> None:
     rows = []
     for name in jobs:
         seconds = times[name] / ITERATIONS
-        target = 30 if (name, game, device) == ("eager", "leduc", "cpu") else None
-        rows.append((name, seconds * 1e6, target, times["peer"] / seconds))
-    table([f"{game} on {device}", "µs an iteration", "Target", "Times OpenSpiel's CFR+"], rows)
+        rows.append((name, seconds * 1e6, times["peer"] / seconds))
+    table([f"{game} on {device}", "µs an iteration", "Times OpenSpiel's CFR+"], rows)
 
 
 if __name__ == "__main__":
