@@ -51,6 +51,7 @@ hydra:
       Any OpenSpiel game:                 torchcfr game=openspiel game.spec='liars_dice(dice_sides=3)'
       Sweep:                              torchcfr -m algo=cfr+,pdcfr+
       Compare with the baselines:         torchcfr bench --help
+      Solve a spot on many boards:        torchcfr boards --help
       Continue:                           torchcfr resume=RUN_FOLDER iterations=100000
       Read the answer in a browser:       torchcfr explore RUN_FOLDER
       Make data for a value network:      torchcfr values --help

@@ -1,17 +1,13 @@
 """The table and the page of one spot on many boards."""
 
-import base64
 import csv
-import hashlib
-import html
 from collections.abc import Mapping
 from pathlib import Path
-from string import Template
 from typing import Any
 
 from torchcfr.experiment.checksums import find_own, publish, staged
 from torchcfr.experiment.record import REPORT
-from torchcfr.experiment.report.page import _asset, _modules, to_json
+from torchcfr.experiment.report.page import assemble
 from torchcfr.games.holdem.boards import TEXTURES, BoardReport, Boards, average, textures
 from torchcfr.games.holdem.cards import PLAYERS, parse_cards
 
@@ -64,20 +60,9 @@ def write_boards(folder: Path, rows: list[Row], facts: dict[str, Any]) -> list[P
 
 
 def _page(rows: list[Row], facts: dict[str, Any]) -> bytes:
-    script, count = (
-        "\n".join(['"use strict";', *_modules("boards", {}).values()]),
-        rows[0]["boards"],
-    )
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    allowed = f"style-src 'unsafe-inline'; script-src 'sha256-{digest}'; img-src data:"
-    page = Template(_asset("boards.html")).substitute(
-        title=html.escape(f"{facts['name']} on {count:,} board{'s' * (count != 1)}"),
-        style="\n".join(_asset(f"{name}.css") for name in ("page", "holdem", "boards")),
-        script=script,
-        policy=f"default-src 'none'; {allowed}",
-        data=to_json(facts | {"rows": rows}).replace("<", "\\u003c"),
-    )
-    return page.encode(errors="replace")
+    count = rows[0]["boards"]
+    title = f"{facts['name']} on {count:,} board{'s' * (count != 1)}"
+    return assemble("boards", ("holdem", "boards"), title, facts | {"rows": rows})
 
 
 def _record(row: Row, facts: dict[str, Any]) -> dict[str, Any]:

@@ -1,32 +1,44 @@
-"""The one page of the report and the explorer, put together from the files in web/."""
+"""Pages that need no other file, put together from those in web/."""
 
 import base64
 import hashlib
 import html
 import json
 import re
+from collections.abc import Sequence
 from importlib.resources import files
 from string import Template
 from typing import Any
 
 from torchcfr.experiment.report.runs import Run
 
-STYLES = ("page", "runs", "infosets", "holdem", "ranges", "play")
+STYLES = ("runs", "infosets", "holdem", "ranges", "play")
 
 
 def render(runs: list[Run], served: bool) -> bytes:
     """A page that is `served` asks its server for the strategies. Otherwise `runs` hold them."""
-    script = "\n".join(['"use strict";', *_modules("main", {}).values()])
+    return assemble("main", STYLES, _title(runs), {"served": served, "runs": runs}, served)
+
+
+def assemble(
+    name: str, styles: Sequence[str], title: str, data: Any, served: bool = False
+) -> bytes:
+    """One file with the body `name`.html, the script `name`.js, and the `data` that it reads.
+
+    styles: the names of its style sheets, after page.css.
+    """
+    script = "\n".join(['"use strict";', *_modules(name, {}).values()])
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     # This one script may run, and nothing may load but the server's answers.
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     page = Template(_asset("page.html")).substitute(
-        title=html.escape(_title(runs)),
-        style="\n".join(_asset(f"{name}.css") for name in STYLES),
+        title=html.escape(title),
+        style="\n".join(_asset(f"{style}.css") for style in ("page", *styles)),
+        body=_asset(f"{name}.html"),
         script=script,
         policy=policy + "; img-src data:" + "; connect-src 'self'" * served,
         # Without "<", no name can close the element that holds the data.
-        data=to_json({"served": served, "runs": runs}).replace("<", "\\u003c"),
+        data=to_json(data).replace("<", "\\u003c"),
     )
     return page.encode(errors="replace")
 
