@@ -3,6 +3,7 @@
 import csv
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -96,6 +97,7 @@ def test_a_failed_board_is_named_and_left_out(capsys):
         ("--flops 2000", "1,755"),
         ("--flops 1 game.oop=AhKh game.bets=none", "tells suits apart"),
         ("--boards Qh7h4s9c node=check/check/9c", "deals 9c"),
+        ("--flops 1 node=check/check/10c", "deals Tc"),
         ("--boards Qh7h4s9c2d node=fold", "Unknown action"),
         ("--boards Qh7h4s9c2d game=kuhn", "game=holdem"),
     ],
@@ -104,6 +106,43 @@ def test_refusals_write_nothing(arguments, cause, capsys):
     assert command(f"boards out {arguments}") == 1
     assert cause in capsys.readouterr().err
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("lock", "cause"),
+    [
+        ("KK/check", "No space"),  # it passes, to the next check
+        ("KhKs/check", "The lock 'KhKs/check' tells suits apart"),
+        ("KK/check/check/2♣/check", "The card in the lock"),
+    ],
+)
+def test_a_subset_of_flops_takes_only_locks_that_treat_suits_alike(
+    lock, cause, capsys, monkeypatch
+):
+    def full(folder):
+        raise OSError("No space")
+
+    monkeypatch.setattr(shutil, "disk_usage", full)
+    Path("locks.yaml").write_text(f"{lock}: {{check: 1}}", encoding="utf-8")
+    assert command(f"boards out --flops 2 {SPOT} locks=locks.yaml") == 1
+    assert cause in capsys.readouterr().err
+
+
+def test_boards_that_the_disk_cannot_hold_are_refused_at_once(capsys, monkeypatch):
+    def leave(free):
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free))
+
+    options = "game.oop=22+,A2s+ game.ip=22+ game.bets=a engine=torch points=2 iterations=1"
+    line = f"--boards Qh7h4s9c,Qh7h4h9h {options} {QUICK}"
+    assert command(f"boards measured {line}") == 0
+    size = sum(path.stat().st_size for path in Path("measured").glob("*/solution.npz"))
+    leave(int(0.7 * size))
+    assert command(f"boards out {line}") == 1
+    assert "2 boards need about" in capsys.readouterr().err
+    assert not Path("out").exists()
+    assert command(f"boards measured {line}") == 0  # what is solved needs no room
+    leave(int(1.1 * size))
+    assert command(f"boards out {line}") == 0
 
 
 def test_a_folder_of_version_1_continues():

@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import logging
+import shutil
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
@@ -13,12 +14,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from hydra.types import RunMode
 
 from torchcfr._util.display import progress_bar
 from torchcfr._util.files import remove_drafts
-from torchcfr._util.memory import available
+from torchcfr._util.memory import available, format_bytes
 from torchcfr._util.processes import in_order
 from torchcfr._util.text import read_text
 from torchcfr.core.memory import estimate
@@ -35,6 +37,7 @@ from torchcfr.experiment.checksums import (
 )
 from torchcfr.experiment.folders import locked
 from torchcfr.experiment.job import TabularJob
+from torchcfr.experiment.locks import read_locks
 from torchcfr.experiment.overrides import as_overrides, key_of, quote_text
 from torchcfr.experiment.record import RESULT, SOLUTION, SWEEP, read_record, write_record
 from torchcfr.experiment.report.boards import summary_rows, write_boards
@@ -45,8 +48,18 @@ from torchcfr.experiment.summary import aligned
 from torchcfr.experiment.task import STOP
 from torchcfr.games.holdem import Holdem
 from torchcfr.games.holdem.boards import BoardReport, Boards, figures_at, flop_subset, read_boards
-from torchcfr.games.holdem.cards import CARDS, PLAYERS, recolour
+from torchcfr.games.holdem.cards import (
+    CARDS,
+    DECK,
+    HANDS,
+    PLAYERS,
+    parse_cards,
+    plain_cards,
+    recolour,
+)
+from torchcfr.games.holdem.notation import select
 from torchcfr.games.holdem.places import Place, steps_of
+from torchcfr.games.holdem.ranges import numbers
 
 FIGURES = "figures.json"  # in a board's folder
 COPIES = 3  # of its state that a run may hold, with auto's restarts or as it writes its report
@@ -75,10 +88,17 @@ def boards(arguments: Sequence[str]) -> int:
     with _warning_once(), locked(Path(args.folder).expanduser()) as folder:
         if (folder / RESULT).is_file() or (folder / SWEEP).is_file():
             raise InputError(f"{folder} holds a run or a sweep. Give the boards another folder.")
-        game, place = _largest(settings, chosen, args.flops is not None)
+        line, any_suits = settings["node"] or "", args.flops is not None
+        _check_line(line, chosen, any_suits)
+        game = _largest(settings, chosen)
+        place = Place.at(game.arrangement, line)
+        if any_suits:
+            _check_suits_alike(settings, game)
         figures = _saved(folder, settings, chosen)
         todo = [board for board in chosen if board not in figures]
         workers = max(1, min(_workers(args.workers, settings, game), len(todo)))
+        sizes = {b: estimate(_sequences(settings, game, b), _itemsize(settings)) for b in todo}
+        _check_disk(folder, sizes, workers)
         print(game.describe(), flush=True)
         stop = Stop(folder / STOP, tells=True)
         results = in_order(partial(_solve, folder, settings), todo, workers)
@@ -132,23 +152,66 @@ def _on(board: str, settings: Settings) -> Settings:
     return settings
 
 
-def _largest(settings: Settings, chosen: Boards, any_suits: bool) -> tuple[Holdem, Place]:
-    """The spot on a board with the least symmetry, and the line there. What fails all is refused.
-
-    any_suits: whether a board stands for all that differ from it by an exchange of suits.
-    """
-    line = settings["node"] or ""
-    for card in {step.capitalize() for step in steps_of(line)} & set(CARDS):
-        if any_suits or any(card in board for board in chosen):
-            raise InputError(f"node= deals {card}. Give a list of boards that lack that card.")
+def _largest(settings: Settings, chosen: Boards) -> Holdem:
+    """The spot on a board with the least symmetry. What would fail on every board is refused."""
+    board = min(chosen, key=lambda board: len(DECK.symmetries(parse_cards(board), (), ())))
     with as_overrides(settings):
         build(settings, "algo")
-        game = build(_on(max(chosen, key=lambda board: len({*board[1::2]})), settings), "game")
-    for who, weights in zip(PLAYERS, game.payoff.ranges, strict=True):
-        exchanges = (recolour(suits)[1] for suits in ((1, 0, 2, 3), (1, 2, 3, 0)))  # they give all
-        if any_suits and not all(torch.equal(weights, weights[hands]) for hands in exchanges):
-            raise InputError(f"The range of {who} tells suits apart. Give boards, and not --flops.")
-    return game, Place.at(game.arrangement, line)
+        return build(_on(board, settings), "game")
+
+
+def _dealt(line: str) -> list[str]:
+    """The cards in a line, however they are written."""
+    return [card for step in steps_of(line) if (card := plain_cards(step).capitalize()) in CARDS]
+
+
+def _check_line(line: str, chosen: Boards, any_suits: bool) -> None:
+    """any_suits: whether a board stands for all that differ from it by an exchange of suits."""
+    for card in _dealt(line):
+        if any_suits or any(card in board for board in chosen):
+            raise InputError(f"node= deals {card}. Give a list of boards that lack that card.")
+
+
+def _check_suits_alike(settings: Settings, game: Holdem) -> None:
+    """A flop of a subset stands for those of other suits, so nothing may tell them apart."""
+    remedy = "tells suits apart. Give boards, and not --flops."
+    ranges = zip(PLAYERS, map(numbers, game.payoff.ranges), strict=True)
+    parts = {f"The range of {who}": weights for who, weights in ranges}
+    for name in read_locks(Path(settings["locks"])) if settings["locks"] else ():
+        hands, _, line = name.partition("/")
+        if _dealt(line):
+            raise InputError(f"The card in the lock {name!r} {remedy}")
+        parts[f"The lock {name!r}"] = select(hands, f"the lock {name!r}")
+    exchanges = [recolour(suits)[1] for suits in ((1, 0, 2, 3), (1, 2, 3, 0))]  # they give all
+    for part, weights in parts.items():
+        if any((weights != weights[hands]).any() for hands in exchanges):
+            raise InputError(f"{part} {remedy}")
+
+
+def _sequences(settings: Settings, game: Holdem, board: str) -> int:
+    """About how many the spot has on `board`. Each symmetry of the suits divides them."""
+    whole = sum(game.payoff.shape) * len(game.payoff.layout.symmetries)
+    if settings["locks"] or settings["game"]["symmetry"] is False:
+        return whole
+    hands = [np.arange(len(HANDS))] * 2
+    return whole // len(DECK.symmetries(parse_cards(board), game.payoff.ranges, hands))
+
+
+def _itemsize(settings: Settings) -> int:
+    return 2 if settings["compress"] else 4 if settings["dtype"] == "float32" else 8
+
+
+def _check_disk(folder: Path, sizes: dict[str, int], workers: int) -> None:
+    """`sizes` has the bytes of each board's solution, which is written before the old one goes."""
+    new = (size for board, size in sizes.items() if not (folder / board / SOLUTION).exists())
+    old = (size for board, size in sizes.items() if (folder / board / SOLUTION).exists())
+    needed = sum(new) + workers * max(old, default=0)
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"The solutions of {len(sizes):,} boards need about {format_bytes(needed)}, and the "
+            f"disk of {folder} has {format_bytes(free)} free. Use another disk, fewer boards, "
+            "fewer sizes or compress=true."
+        )
 
 
 def _facts(game: Holdem, place: Place) -> dict[str, Any]:
@@ -164,9 +227,8 @@ def _workers(asked: int | None, settings: Settings, game: Holdem) -> int:
         if alone and asked > 1:
             raise InputError("Each of several --workers has one CPU thread. Drop that option.")
         return check_count("--workers", asked, 1)
-    itemsize = 2 if settings["compress"] else 4 if settings["dtype"] == "float32" else 8
-    sequences, fused = sum(game.payoff.shape), settings["engine"] != "torch"
-    fit = available() // (COPIES * estimate(sequences, itemsize, fused=fused))
+    sequences, fused = _sequences(settings, game, game.spot.board), settings["engine"] != "torch"
+    fit = available() // (COPIES * estimate(sequences, _itemsize(settings), fused=fused))
     return 1 if alone else min(torch.get_num_threads(), fit)
 
 
