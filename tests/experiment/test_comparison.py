@@ -2,6 +2,7 @@
 
 import csv
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -85,6 +86,35 @@ def test_a_users_rule_draws_from_its_seed():
     assert command(f"-m {line} seed=0,1 hydra.sweep.dir=out") == 0
     assert command(f"{line} seed=1 hydra.run.dir=again") == 0
     assert curve("out/nfg3_cfr+_seed=0") != curve("out/nfg3_cfr+_seed=1") == curve("again")
+
+
+@pytest.mark.parametrize(
+    ("weight", "more", "jobs"),
+    [
+        ("t / (t + 1)", "", ["nfg3_cfr+"]),
+        ("t * 0 + random.random()", "", ["nfg3_cfr+_seed=1", "nfg3_cfr+_seed=2"]),
+        ("t / (t + 1)", "algo.gamma=${seed}", ["nfg3_cfr+_seed=1", "nfg3_cfr+_seed=2"]),
+    ],
+)
+def test_seeds_repeat_only_the_rules_that_depend_on_them(weight, more, jobs, monkeypatch):
+    monkeypatch.delitem(sys.modules, "weighted", raising=False)
+    monkeypatch.syspath_prepend(Path.cwd())
+    Path("weighted.py").write_text(
+        "import random\n"
+        "from torchcfr.minimizers import CFRPlus\n"
+        "class Weighted(CFRPlus):\n"
+        f"    def averaging(self, t): return {weight}\n"
+    )
+    line = "game=nfg3 algo=cfr+ algo._target_=weighted.Weighted engine=torch iterations=2"
+    assert command(f"-m {line} {more} outputs=[] seed=1,2 hydra.sweep.dir=out") == 0
+    assert sorted(path.parent.name for path in Path("out").glob("*/.hydra")) == jobs
+    assert len(sweep_trials(Path("out"))) == len(jobs)
+
+
+def test_a_bench_leaves_the_figure_of_a_run_alone():
+    assert command("game=nfg3 engine=torch iterations=1 outputs=[] hydra.run.dir=out") == 0
+    with pytest.raises(InputError, match="holds a run"):
+        bench(shlex.split("algo=cfr --games nfg3 --out out"))
 
 
 def test_labels_name_what_differs():

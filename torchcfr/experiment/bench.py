@@ -15,6 +15,7 @@ from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.comparison import write_study
 from torchcfr.experiment.folders import locked
 from torchcfr.experiment.overrides import key_of, quote_text
+from torchcfr.experiment.record import RESULT, SWEEP
 from torchcfr.experiment.run import extend_import_path
 from torchcfr.experiment.settings import Settings, settings_of
 from torchcfr.experiment.summary import aligned
@@ -68,6 +69,8 @@ def bench(arguments: Sequence[str]) -> int:
         raise InputError("--tuned-on leaves no game to report. Add others with --games.")
     algos = {label: algo} | {name: name for name in args.baselines if name != label}
     with locked(args.out.expanduser()) as folder:
+        if (folder / RESULT).is_file() or (folder / SWEEP).is_file():
+            raise InputError(f"{folder} holds a run or a sweep. Give --out another folder.")
         with warnings.catch_warnings(record=True) as caught:
             study = compare(
                 games,

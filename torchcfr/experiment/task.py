@@ -17,13 +17,18 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
+from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.checksums import publish, staged
 from torchcfr.experiment.folders import InUseError, locked
 from torchcfr.experiment.overrides import FIXED, is_sweep, key_of
 from torchcfr.experiment.record import ERROR, RESULT
-from torchcfr.experiment.run import Run
+from torchcfr.experiment.run import Run, extend_import_path
 from torchcfr.experiment.settings import is_exact, settings_of
 from torchcfr.experiment.signals import WORKING, Stop, end_with
+from torchcfr.games.load import load_game
+from torchcfr.studies.running import is_random
+
+PROBE = "kuhn"  # the game on which a user's rule shows whether it draws random numbers
 
 # In the sweep's folder while it runs, since its jobs may be on other machines.
 STOP = ".torchcfr-stop"  # exists once the sweep is asked to stop
@@ -39,8 +44,8 @@ def job_name(*, _root_: DictConfig) -> str:
     """The game, the algorithm and whatever else varies, as in leduc_pdcfr+_gamma=5."""
     hydra = _root_.hydra
     varied = [o for o in _varied(hydra) if key_of(o) not in ("game", "algo")]
-    if is_exact(_root_.algo) and not searches(_root_):  # one job stands for all seeds
-        varied = [override for override in varied if not override.startswith("seed=")]
+    if "seed" in map(key_of, varied) and not searches(_root_) and _ignores_seed(_root_, hydra):
+        varied = [o for o in varied if not o.startswith("seed=")]  # one job stands for all seeds
     words = [re.sub(r"^\+*(game\.|algo\.)?", "", override) for override in varied]
     trial = [f"{hydra.job.get('num', 0):03}"] if searches(_root_) else []
     name = "_".join([*trial, hydra.runtime.choices.game, hydra.runtime.choices.algo, *words])
@@ -57,8 +62,22 @@ def _varied(hydra: Any) -> list[str]:
     return [override for override in hydra.overrides.task if key_of(override) not in fixed]
 
 
+def _ignores_seed(config: DictConfig, hydra: Any) -> bool:
+    """Whether a job gives the same result with every seed."""
+    task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    if re.search(r"\$\{[^}]*\bseed\b", OmegaConf.to_yaml(task)) or "job" in config.algo:
+        return False  # another setting takes the seed, or the algorithm samples
+    if is_exact(config.algo):
+        return True
+    try:
+        extend_import_path(settings := settings_of(config, hydra))
+        return not is_random(build(settings, "algo"), load_game(PROBE))
+    except Exception:  # the job will report what is wrong with the user's rule
+        return False
+
+
 def later_seeds(config: DictConfig) -> list[Any]:
-    """Those after the first in a plain sweep's `seed=`, which exact rules skip."""
+    """Those after the first in a plain sweep's `seed=`, which a job that ignores it skips."""
     params = config.hydra.sweeper.get("params") or {}
     overrides = [*(f"{key}={value}" for key, value in params.items()), *config.hydra.overrides.task]
     seeds = [override for override in overrides if override.startswith("seed=")]
@@ -103,7 +122,8 @@ class SweepTask:
             stop.listen()  # also between jobs, since a worker that dies takes its pool along
             if self.launcher in ("JoblibLauncher", "LocalLauncher"):
                 end_with(self.parent)
-        repeats = is_exact(config.algo) and config.get("seed") in self.later_seeds
+        later = config.get("seed") in self.later_seeds
+        repeats = later and _ignores_seed(config, HydraConfig.get())
         with WORKING:
             figure = None if stop.requested or repeats else self._attempt(config, stop)
         if self.searches and stop.requested:

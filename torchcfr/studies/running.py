@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import MISSING, fields
 from functools import partial
 from itertools import product
@@ -23,6 +23,7 @@ from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS, BUILTIN, SAMPLING, Minimizer, as_minimizer
 from torchcfr.results.plotting.curves import Point
+from torchcfr.results.solution import Solution
 from torchcfr.solver import solve
 from torchcfr.studies.fingerprints import fingerprint
 from torchcfr.studies.study import Study, Trial
@@ -79,7 +80,7 @@ def compare(
 
     smallest = min(loaded.values(), key=_size)
     repeats = {
-        name: seeds if _is_random(algo, smallest) else [None] for name, algo in methods.items()
+        name: seeds if is_random(algo, smallest) else [None] for name, algo in methods.items()
     }
     plans = {
         (game, name, seed): TrialPlan(loaded[game], algo, seed, lengths[name], time_limit, options)
@@ -207,15 +208,23 @@ def _shown(value: Any) -> str:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def _is_random(algo: Any, game: Game) -> bool:
-    """Whether it samples, or is a user's rule that draws from torch's generator on this game."""
+def is_random(algo: Any, game: Game) -> bool:
+    """Whether `algo` samples, or is a user's rule that draws random numbers on `game`."""
     if not isinstance(algo, Minimizer) or type(algo) in BUILTIN:
         return not isinstance(algo, Minimizer)
     with torch.random.fork_rng(devices=[]):
         before = torch.get_rng_state()
-        with suppress(InputError):  # its trial will report that
-            solve(game.to("cpu"), algo, 2, engine="torch")
-        return not torch.equal(before, torch.get_rng_state())
+        try:
+            first, second = (solve(game.to("cpu"), algo, 2, engine="torch") for _ in range(2))
+        except InputError:  # nothing is known, and it may run on another game
+            return True
+        # Another generator than torch's shows only in the results.
+        states = (before, *_arrays(first)), (torch.get_rng_state(), *_arrays(second))
+    return not all(map(torch.equal, *states))
+
+
+def _arrays(solution: Solution) -> tuple[torch.Tensor, ...]:
+    return *solution.state.regret, *solution.state.strategy, *solution.weights
 
 
 def _size(game: Game) -> int:
