@@ -1,6 +1,6 @@
 """Runs whose input is now read as another game, or refused.
 
-Release 1c0fb1c wrote those in readings/, with 10 iterations. Never write them again.
+Release 1c0fb1c wrote those in readings/, most with 10 iterations. Never write them again.
 """
 
 import shutil
@@ -10,7 +10,8 @@ import pytest
 
 import torchcfr
 from tests.support.commands import command, result
-from torchcfr import deep
+from torchcfr import InputError, deep
+from torchcfr.search.holdem import Situation, solve_situations
 
 # That release's value and exploitability after 20 iterations without a break.
 UNBROKEN = {
@@ -59,3 +60,42 @@ def test_a_sampling_run_continues_too():
     trainer = deep.Trainer("dark_hex(board_size=2)", start="hex_sampled/checkpoint.npz")
     list(trainer.run(3))
     assert trainer.episodes == result("hex_sampled")["episodes"] * 3 / 2
+
+
+@pytest.mark.parametrize("gone", [False, True])
+def test_the_command_continues_a_sampling_run_with_its_stored_game(gone):
+    if gone:
+        Path("short.game").unlink()
+    for total in (2, 3):
+        assert command(f"resume=stacks_sampled iterations={total}") == 0
+    found = result("stacks_sampled")
+    assert found["game"] == "short"
+    # That release's figures after 3 iterations.
+    assert (found["value"], found["exploitability"]) == pytest.approx((-0.42080738, 0.73034805))
+
+
+def test_a_program_is_told_how_to_continue_it():
+    start = "stacks_sampled/checkpoint.npz"
+    with pytest.raises(InputError, match="game=None"):
+        deep.Trainer("short.game", start=start)
+    trainer = deep.train(game=None, iterations=3, start=start)
+    assert trainer.exploitability.item() == pytest.approx(0.73034805)
+
+
+def test_a_run_that_does_not_hold_its_game_says_so():
+    game = torchcfr.load_game("kuhn")
+    game = game.replace(payoffs=2 * game.terminal_payoffs())
+    deep.Trainer(game, "outcome_mccfr").save("doubled.npz")
+    with pytest.raises(InputError, match="does not hold its game"):
+        deep.Trainer(None, start="doubled.npz")
+
+
+def test_a_folder_of_values_keeps_its_donks():
+    script = "set_bet_sizes ip,turn,bet,50\nset_bet_sizes oop,river,bet,75"
+    situations = [Situation("Kd8c5h2s", 60, 240, "QQ+", "JJ,AKs")] * 2
+    options = {"iterations": 3, "workers": 1}
+    with pytest.raises(InputError, match="donks was"):
+        other = f"{script}\nset_bet_sizes oop,river,donk,30"
+        solve_situations(situations, "values", bets=other, **options)
+    old, new = solve_situations(situations, "values", bets=script, **options)
+    assert new["values"].numpy() == pytest.approx(old["values"].numpy(), abs=1e-3)

@@ -55,10 +55,25 @@ class Checkpoint:
         """Refuse another game. One run may list the game and the next sample it."""
         if not (env.is_like(self.content) if self.content else self.identity == env.identity):
             alike = " with other rules or payoffs" * (self.game == env.name)
+            stored = ", or in Python with game=None" * self.holds_game
             raise InputError(
                 f"The saved run is of another game, {self.game[:400]}{alike}. "
-                "Resume it with that game."
+                f"Resume it with that game{stored}."
             )
+
+    @property
+    def holds_game(self) -> bool:
+        """Whether its `identity` is an OpenSpiel string, and not a digest."""
+        return self.identity.endswith(")")
+
+    def stored_game(self) -> str:
+        """The OpenSpiel string, which outlasts the file that gave it."""
+        if not self.holds_game:
+            raise InputError(
+                f"The saved run does not hold its game, {self.game[:400]}. Resume it with that "
+                "game, from the file or the code that made it."
+            )
+        return self.identity
 
     def environment(self, env: Environment) -> Environment:
         """The one to go on in. A table's keys mean nothing in an environment that has others."""

@@ -40,6 +40,7 @@ LONGER = 10  # times the usual iterations, for networks on a large game with exa
 class Trainer:
     """A run in progress, and its result so far.
 
+    game: anything that `load_game` takes, or None for the OpenSpiel game that `start` stored.
     algo: a name or an algorithm; by default that of `start`, or else deep_pdcfr+.
     network: a module [n, features] -> [n, actions] to copy, or a function (inputs, outputs) that
         makes one.
@@ -66,8 +67,11 @@ class Trainer:
         self.seed = check_count("seed", (saved.seed if saved else 0) if seed is None else seed)
         if saved:
             saved.check_algorithm(algo, ["name"])
-        self._reopen = partial(open_environment, game, max_histories=max_histories)
+        source = saved.stored_game() if saved and game is None else game
+        self._reopen = partial(open_environment, source, max_histories=max_histories)
         env = self._reopen(algo.needs_features)
+        if saved and game is None:
+            env.name = saved.game
         self._env = saved.environment(env) if saved else env
         self.algo = algo.for_game(self._env, saved.algo if saved else None)
         if saved:

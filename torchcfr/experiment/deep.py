@@ -1,16 +1,20 @@
 """The job of the sampling algorithms."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchcfr.deep import Trainer
+from torchcfr.deep.checkpoint import Checkpoint
 from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError, check_count
 from torchcfr.experiment.catalogue import build, locate
 from torchcfr.experiment.job import Job, player_figures
 from torchcfr.experiment.record import CHECKPOINT, TABLE
-from torchcfr.experiment.settings import Settings
+from torchcfr.experiment.settings import STORED, Settings
 from torchcfr.experiment.sizing import is_large, scores_current
 from torchcfr.studies.costs import sampled_costs
 
@@ -30,17 +34,16 @@ class DeepJob(Job):
             if settings[key] not in (None, False, "auto"):
                 raise InputError(f"{key}= does not apply to {algo['name']}. Leave it out.")
         network = algo.pop("network", None)
-        # The trainer loads an OpenSpiel game itself, since it may be too large to enumerate.
-        source = game.get("source", game.get("spec"))
-        self.trainer = Trainer(
-            build(settings, "game") if source is None else str(source),
-            build({"algo": algo}, "algo"),
+        make = partial(
+            Trainer,
+            algo=build({"algo": algo}, "algo"),
             network=network and locate(str(network)),
             seed=settings["seed"],
             device=settings["device"],
             start=checkpoint,
             max_histories=game.get("max_histories"),
         )
+        self.trainer = self._or_with_stored_game(lambda: make(self._game(checkpoint)))
         self.leads = self.trainer.group.rank == 0
         for key, value in self.trainer.algo.hyperparameters.items():
             if key in algo and algo[key] is None:  # it follows the game's size
@@ -53,6 +56,14 @@ class DeepJob(Job):
         self._passed_stop = False
         self._scored: tuple[int, dict[str, float]] = -1, {}  # an iteration and its figures
         self.run()  # it may refuse the target
+
+    def _game(self, checkpoint: Path | None) -> Any:
+        """The trainer loads an OpenSpiel game itself, since it may be too large to enumerate."""
+        stored = self.settings[STORED] and checkpoint
+        if stored and Checkpoint.load(stored, torch.device("cpu")).holds_game:
+            return None
+        source = self.settings["game"].get("source", self.settings["game"].get("spec"))
+        return build(self.settings, "game") if source is None else str(source)
 
     @property
     def iterations(self) -> int:

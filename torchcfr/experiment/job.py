@@ -3,10 +3,10 @@
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 
@@ -29,6 +29,7 @@ from torchcfr.studies.costs import exact_costs
 from torchcfr.theory import regret_bounds
 
 SOLVER_OPTIONS = "engine", "device", "dtype", "compile", "compress"
+T = TypeVar("T")
 
 
 class Job(ABC):
@@ -54,6 +55,19 @@ class Job(ABC):
         if is_large(game):
             self.settings |= fitted(self.settings, self._unset, size(game))
             self._space_stops()
+
+    def _or_with_stored_game(self, make: Callable[[], T]) -> T:
+        """`make()`, and if that refuses a run that keeps its game, again with `STORED` set."""
+        try:
+            return make()
+        except InputError:
+            if not self._may_use_stored:
+                raise
+        self.settings[STORED] = True
+        made = make()
+        note = "this run goes on with the game that it stored; its settings no longer give it."
+        print("Note:", note, file=sys.stderr)
+        return made
 
     def _space_stops(self) -> None:
         total, points = self.settings["iterations"], self.settings["points"]
@@ -115,15 +129,7 @@ class TabularJob(Job):
         algo, self._checkpoint = build(settings, "algo"), checkpoint
         if settings.get("seed") is not None:  # a user's rule may draw random numbers
             torch.manual_seed(check_count("seed", settings["seed"]))
-        try:
-            self.solver = solver = self._make_solver(algo)
-        except InputError:
-            if not self._may_use_stored:
-                raise
-            settings[STORED] = True
-            self.solver = solver = self._make_solver(algo)
-            note = "this run goes on with the game that it stored; its settings no longer give it."
-            print("Note:", note, file=sys.stderr)
+        self.solver = solver = self._or_with_stored_game(lambda: self._make_solver(algo))
         if solver.batch_shape:
             raise InputError("The command solves one game at a time. Sweep over the batch with -m.")
         solver.algo.planned(settings["iterations"])  # it may refuse this budget

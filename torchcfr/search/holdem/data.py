@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -25,6 +26,7 @@ from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.holdem.cards import DECK, IDENTITY, parse_cards, unblocked
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import read_spot
+from torchcfr.games.holdem.sizes import from_script, is_script
 from torchcfr.minimizers import Minimizer, as_minimizer
 from torchcfr.results.saving import describe_algo
 from torchcfr.search.holdem import shards
@@ -129,7 +131,7 @@ def solve_situations(
     betting: `bets`, `raises` and the other arguments of `torchcfr.holdem` that shape the tree.
     """
     began, folder = time.perf_counter(), Path(folder).expanduser()
-    solver = _solver(betting, algo, iterations, target)
+    solver = _solver(_as_begun(betting, folder), algo, iterations, target)
     workers = torch.get_num_threads() if workers is None else check_count("workers", workers, 1)
     size, source = check_count("shard_size", shard_size, 1), _source(situations, solver)
     settings = _settings(solver, source[0]) | {"shard_size": size}
@@ -149,6 +151,17 @@ def solve_situations(
 
 def _solve(solver: SituationSolver, source: Source, index: int) -> np.ndarray:
     return solver.solve(source[index])
+
+
+def _as_begun(betting: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Earlier releases took TexasSolver's bets for donks too. A folder of theirs goes on so."""
+    if not is_script(script := betting.get("bets")) or not any(folder.glob(shards.SHARDS)):
+        return betting
+    tables, donks = from_script(script), dict[str, dict[str, str]]()
+    for who, street in re.findall(r"(oop|ip)\W+(\w+)\W+donk", re.sub("#.*", "", script.lower())):
+        donks.setdefault(street, {})[who] = tables["donks"][street][who]
+    begun = shards.read_settings(folder).get("donks") == (donks or None)
+    return betting | tables | {"donks": donks or None} if begun else betting
 
 
 def _solver(betting: Mapping[str, Any], algo: Any, iterations: int, target: Any) -> SituationSolver:
