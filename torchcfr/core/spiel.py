@@ -71,8 +71,21 @@ def information_state_tensors(game: "Game", player: int, infosets: slice) -> np.
     spiel = with_tensors(game.openspiel and game.to_openspiel(), game.name)
     features = feature_table(count, spiel.information_state_tensor_size())
     for row, state in game.openspiel_states(player, infosets):
-        features[row] = state.information_state_tensor()
+        features[row] = tensor_at(state, player)
     return features
+
+
+def tensor_at(state: Any, player: int) -> list[float]:
+    """OpenSpiel guesses the length of poker's tensors from the stacks, too low for a limit."""
+    try:
+        return state.information_state_tensor(player)
+    except RuntimeError as error:
+        if "MaxGameLength" not in str(error):
+            raise
+        raise InputError(
+            "This game's betting can go on for longer than OpenSpiel's information-state tensors "
+            "hold. Lower its maxRaises, or use an algorithm without a network: outcome_mccfr."
+        ) from None
 
 
 def with_tensors(spiel: Any, name: str) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchcfr.core.recall import initial_state
-from torchcfr.core.spiel import with_tensors
+from torchcfr.core.spiel import tensor_at, with_tensors
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.games.openspiel.specs import is_zero_sum
 
@@ -66,7 +66,7 @@ class StateEnvironment(Environment):
         for row, state in enumerate(nodes):
             legal[row, state.legal_actions()] = True
             if self.num_features:
-                features[row] = state.information_state_tensor()
+                features[row] = tensor_at(state, state.current_player())
         return features, legal
 
     def histories(self, nodes: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ class StateEnvironment(Environment):
 
 def tensors_of(state: Any) -> np.ndarray:
     """[2, F] each player's tensor."""
-    return np.array([state.information_state_tensor(player) for player in (0, 1)], np.float32)
+    return np.array([tensor_at(state, player) for player in (0, 1)], np.float32)
 
 
 def state_array(states: list[Any]) -> np.ndarray:
