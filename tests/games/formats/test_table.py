@@ -253,6 +253,7 @@ def test_the_decimal_mark_can_be_given(read):
     assert read("1;2\n3;1.234", decimal="comma")[0][1] == [3, 1234]
     for options, cause in [
         ({"decimal": "dot"}, "Choose from: point, comma"),
+        ({"payoffs": "pairs"}, "'pairs'. Choose from: first, both"),
         ({"names": "both"}, "no payoffs are left"),
         ({"payoffs": "both"}, "needs a pair"),
         ({"name": "game.nfg", "names": "rows"}, "are for .csv"),

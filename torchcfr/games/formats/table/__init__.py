@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchcfr._util.text import read_text
 from torchcfr.core.game import Game
-from torchcfr.errors import InputError, unknown
+from torchcfr.errors import InputError
 from torchcfr.games.formats.table.cells import MARKS
 from torchcfr.games.formats.table.names import NAMES
 from torchcfr.games.formats.table.rows import find_delimiter, read_rows
@@ -26,7 +26,8 @@ def read_table(
     """The last three arguments are those of `load_game`."""
     for key, value in zip(CHOICES, (names, payoffs, decimal), strict=True):
         if value not in (None, *CHOICES[key]):
-            raise unknown(f"value of {key}", value, CHOICES[key])
+            # No "did you mean": the nearest spelling may be the opposite reading.
+            raise InputError(f"Unknown {key} {value!r}. Choose from: {', '.join(CHOICES[key])}.")
     text = read_text(path)
     # Excel's way to state the delimiter. The line end stays, and so do the lines' numbers.
     stated = re.match(r'"?sep=(.)"?(?=\n)', text)
