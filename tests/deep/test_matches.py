@@ -1,6 +1,7 @@
 """Head-to-head matches and learned best responses, against OpenSpiel and exact scores."""
 
 import pickle
+from copy import deepcopy
 
 import numpy as np
 import pyspiel
@@ -13,6 +14,7 @@ import torchcfr
 from tests.deep.test_bridge import network_for
 from tests.support.public import random_policy
 from torchcfr import InputError, deep
+from torchcfr.deep.baselines import RunningBaseline
 
 DICE = "liars_dice(dice_sides=2)"
 QUICK = deep.DeepCFR(episodes=100, steps=5, policy_steps=5)
@@ -155,6 +157,28 @@ def test_baselines_cut_the_error_on_leduc_to_a_third(load):
         [deep.match(game, solution, episodes=200, seed=k) for k in range(30)]
     )
     assert means.std() == pytest.approx(errors.mean(), rel=0.4)
+
+
+def test_earlier_episodes_cut_the_error_against_a_bot_that_always_calls(load):
+    solution = torchcfr.solve(game := load("leduc"), iterations=100, engine="torch")
+    calling = {name: {"Call": 1} for name in solution.policy}
+    plain = deep.match(game, calling, solution.policy, episodes=2000)
+    sharp = deep.match(game, Recalling(1), solution, episodes=2000)
+    agree(sharp, deep.match(game, calling, solution))
+    assert sharp.standard_error < plain.standard_error / 3
+
+
+def test_a_running_baseline_keeps_the_mean_whatever_came_before():
+    odds, results = {0: 0.5, 1: 0.3, 2: 0.2}, np.random.default_rng(0).normal(size=(3, 3))
+    running = RunningBaseline()
+    for first, second in [(0, 1), (0, 1), (1, 1), (0, 2), (0, 0), (1, 0), (0, 1), (0, 0)]:
+        running.without_luck([(first, odds), (7, {}), (second, odds)], results[first, second])
+    found = np.zeros((3, 3))
+    for a, b in np.ndindex(3, 3):
+        found[a, b] = deepcopy(running).without_luck([(a, odds), (7, {}), (b, odds)], results[a, b])
+    shares = np.array([*odds.values()])
+    assert shares @ found @ shares == pytest.approx(shares @ results @ shares)
+    assert not np.allclose(found, results)
 
 
 def test_a_constant_sum_counts_in_both_seats():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcfr.core.tree import CHANCE
-from torchcfr.deep.baselines import Baseline
+from torchcfr.deep.baselines import Baseline, Move, RunningBaseline
 from torchcfr.deep.environments import TERMINAL, Environment
 from torchcfr.deep.players import is_bot, spiel_state
 from torchcfr.errors import InputError
@@ -21,7 +21,10 @@ def bot_earnings(
     baseline: Baseline | None,
 ) -> tuple[float, float]:
     """The mean payoff of `player` and its variance. Each of the `movers` is a bot or an `Act`."""
-    earned = [_episode(env, player, movers, generator, baseline) for _ in range(episodes)]
+    earned, running = [], RunningBaseline()
+    for _ in range(episodes):
+        moves, result = _episode(env, player, movers, generator, baseline)
+        earned.append(running.without_luck(moves, result) if baseline else result)
     return float(np.mean(earned)), float(np.var(earned) / episodes)
 
 
@@ -31,11 +34,13 @@ def _episode(
     movers: Sequence[Any],
     generator: np.random.Generator,
     baseline: Baseline | None,
-) -> float:
-    def draw(shares: np.ndarray) -> int:
-        return int(generator.choice(len(shares), p=shares / shares.sum()))
+) -> tuple[list[Move], float]:
+    def draw(actions: np.ndarray, weights: np.ndarray) -> Move:
+        actions, shares = actions[weights > 0], weights[weights > 0] / weights.sum()
+        odds = dict(zip(actions.tolist(), shares.tolist(), strict=True))
+        return int(generator.choice(actions, p=shares)), odds
 
-    nodes, gained = env.root, 0.0
+    nodes, gained, moves = env.root, 0.0, list[Move]()
     bots = list(dict.fromkeys(filter(is_bot, movers)))  # one may have several seats
     for bot in bots:
         _restart(bot, spiel_state(nodes[0]).clone())
@@ -43,19 +48,20 @@ def _episode(
         state, mover = spiel_state(nodes[0]), None if acting == CHANCE else movers[acting]
         if mover is None:
             outcomes, shares = env.chance_outcomes(nodes)
-            action = int(outcomes[0, draw(shares[0])])
+            action, odds = draw(outcomes[0], shares[0])
         elif not is_bot(mover):
-            action = draw(mover(nodes)[0])
+            action, odds = draw(np.arange(env.num_actions), mover(nodes)[0])
         else:
-            strategy, action = _step(mover, state)
+            (strategy, action), odds = _step(mover, state), {}
             if baseline and acting == player:  # the other seats are the solution's
                 advantages = baseline.advantages(nodes)[0]
                 gained += sum(share * advantages[own] for own, share in strategy)
         for bot in bots:
             if bot is not mover:
                 bot.inform_action(state.clone(), acting, action)
+        moves.append((action, odds))
         nodes = env.children(nodes, np.array([action]))
-    return baseline.values[player] + gained if baseline else env.payoffs(nodes, player)[0]
+    return moves, baseline.values[player] + gained if baseline else env.payoffs(nodes, player)[0]
 
 
 def _step(bot: Any, state: Any) -> tuple[list[tuple[int, float]], int]:
