@@ -186,6 +186,7 @@ def test_rake(load):
         (PIO + "#ForceIPBet#True", "ForceIPBet"),
         (PIO + "#ExtraLines_2#Check, Bet 10", "ExtraLines_2"),
         (PIO + "#Straddle#20", "Straddle"),
+        (PIO + "#Straddle Size #20", "#Straddle Size#"),
         (PIO + "#Pot#60", "given twice"),
         (PIO + "#CapEnabled#True\n#Cap#3", "#Cap#"),
         (PIO.replace("NoLimit", "Limit"), "#Type#"),

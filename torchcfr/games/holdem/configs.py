@@ -161,7 +161,7 @@ class _PioSettings:
 
     def __init__(self, text: str) -> None:
         self.left: dict[str, str] = {}
-        for key, value in re.findall(r"(?m)^[^\S\n]*#([\w.]+)#(.*)", text):
+        for key, value in re.findall(r"(?m)^[^\S\n]*#(\w[^#\n]*?)[^\S\n]*#(.*)", text):
             if self.left.setdefault(key, value.strip()) != value.strip():
                 raise InputError(f"#{key}# is given twice. Put one spot in a file.")
 
@@ -201,7 +201,9 @@ def _piosolver(text: str) -> Arguments:
     tree, edits = _pio_tree(settings), settings.in_use(_PIO_EDITS)
     settings.in_use(_PIO_IDLE)
     for key in settings.in_use(".*"):
-        raise InputError(f"torchcfr has no setting like #{key}#. Delete it to solve without it.")
+        raise InputError(
+            f"torchcfr has no setting like #{key[:60]}#. Delete it to solve without it."
+        )
     listed = _pio_script(text, spot)
     if edits and not listed:
         raise InputError(
