@@ -112,6 +112,7 @@ def test_refusals_write_nothing(arguments, cause, capsys):
     ("lock", "cause"),
     [
         ("KK/check", "No space"),  # it passes, to the next check
+        ("KK/check/check/*/check", "No space"),
         ("KhKs/check", "The lock 'KhKs/check' tells suits apart"),
         ("KK/check/check/2♣/check", "The card in the lock"),
     ],

@@ -48,17 +48,9 @@ from torchcfr.experiment.summary import aligned
 from torchcfr.experiment.task import STOP
 from torchcfr.games.holdem import Holdem
 from torchcfr.games.holdem.boards import BoardReport, Boards, figures_at, flop_subset, read_boards
-from torchcfr.games.holdem.cards import (
-    CARDS,
-    DECK,
-    HANDS,
-    PLAYERS,
-    parse_cards,
-    plain_cards,
-    recolour,
-)
+from torchcfr.games.holdem.cards import DECK, HANDS, PLAYERS, parse_cards, recolour
 from torchcfr.games.holdem.notation import select
-from torchcfr.games.holdem.places import Place, steps_of
+from torchcfr.games.holdem.places import Place, cards_of
 from torchcfr.games.holdem.ranges import numbers
 
 FIGURES = "figures.json"  # in a board's folder
@@ -160,14 +152,9 @@ def _largest(settings: Settings, chosen: Boards) -> Holdem:
         return build(_on(board, settings), "game")
 
 
-def _dealt(line: str) -> list[str]:
-    """The cards in a line, however they are written."""
-    return [card for step in steps_of(line) if (card := plain_cards(step).capitalize()) in CARDS]
-
-
 def _check_line(line: str, chosen: Boards, any_suits: bool) -> None:
     """any_suits: whether a board stands for all that differ from it by an exchange of suits."""
-    for card in _dealt(line):
+    for card in cards_of(line):
         if any_suits or any(card in board for board in chosen):
             raise InputError(f"node= deals {card}. Give a list of boards that lack that card.")
 
@@ -179,7 +166,7 @@ def _check_suits_alike(settings: Settings, game: Holdem) -> None:
     parts = {f"The range of {who}": weights for who, weights in ranges}
     for name in read_locks(Path(settings["locks"])) if settings["locks"] else ():
         hands, _, line = name.partition("/")
-        if _dealt(line):
+        if cards_of(line):
             raise InputError(f"The card in the lock {name!r} {remedy}")
         parts[f"The lock {name!r}"] = select(hands, f"the lock {name!r}")
     exchanges = [recolour(suits)[1] for suits in ((1, 0, 2, 3), (1, 2, 3, 0))]  # they give all

@@ -196,6 +196,20 @@ def test_locking_kings_to_fold_makes_queens_always_bluff(backend):
     assert solution.value.item() == pytest.approx(50) and solution.exploitability < 1e-6
 
 
+def test_a_star_locks_a_line_on_every_card():
+    game = torchcfr.holdem("Ts3h2h5c", 100, 100, "AA,QQ", "KK", bets="a")
+    line, fold = "check/check/{}/allin", {"fold": 1}
+    cards = game.place("check/check").next_cards
+    starred = game.lock({f"KK/{line.format('*')}": fold})
+    listed = game.lock({f"KK/{line.format(card)}": fold for card in cards})
+    assert np.array_equal(starred.treeplexes[1].locks, listed.treeplexes[1].locks)
+    assert (starred.treeplexes[1].locks == 1).sum() == 44 * 6 + 4 * 3
+    one = game.lock({f"KhKs/{line.format('*')}": fold})  # two of the cards block it
+    assert (one.treeplexes[1].locks == 1).sum() == 46
+    with pytest.raises(InputError, match="No card is dealt after check"):
+        game.lock({"KK/check/*": fold})
+
+
 def test_a_lock_holds_only_the_named_suits():
     game = spot("turn").lock({"AsKs/check": {"bet": 1}, "AKs/check": {"check": 1}})
     node = game.node(solve(game, iterations=5), "check")

@@ -263,8 +263,8 @@ class Holdem(CardGame):
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.
 
-        Where ranges overlap, the first wins, unless it would hide the later one wholly. Locks may
-        tell suits apart, so no symmetry is kept.
+        A * in place of a card stands for every card. Where locks overlap, the first wins, unless it
+        would hide the later one wholly. Locks may tell suits apart, so no symmetry is kept.
         """
         if isinstance(strategies, Mapping) and not isinstance(strategies, Policy):
             by_hand: dict[str, Any] = {}
@@ -277,11 +277,14 @@ class Holdem(CardGame):
     def _by_hand(self, name: str, row: Any) -> list[tuple[str, Any]]:
         """One lock on a range as locks on infosets, with the actions' full names."""
         items, _, line = name.partition("/")
-        chosen, place = select(items, f"the lock {name!r}"), self.place(line)
-        if place.node.kind != "decision":
+        chosen, places = select(items, f"the lock {name!r}"), Place.all_at(self.arrangement, line)
+        if (place := places[0]).node.kind != "decision":
             raise InputError(f"No player acts {place.where}. Lock a line that ends in a decision.")
-        held = place.hands(place.node.player)[0]
-        if not chosen[held].any():
+        held = [(own.line, own.hands(place.node.player)[0]) for own in places]
+        names = [
+            "/".join([HANDS[h], *steps]) for steps, hands in held for h in hands[chosen[hands]]
+        ]
+        if not names:
             raise InputError(
                 f"{PLAYERS[place.node.player]} acts {place.where}, and has no hand in {items!r}. "
                 "Lock hands of that player's range."
@@ -290,7 +293,7 @@ class Holdem(CardGame):
             given, row = row, {place.action(str(action)): share for action, share in row.items()}
             if len(row) < len(given):
                 raise InputError(f"The lock {name!r} names an action twice. Name each once.")
-        return [("/".join([HANDS[hand], *place.line]), row) for hand in held[chosen[held]]]
+        return [(infoset, row) for infoset in names]
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         return features(self.arrangement, player, infosets)

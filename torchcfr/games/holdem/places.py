@@ -2,7 +2,9 @@
 
 import re
 from dataclasses import dataclass
+from typing import Self
 
+from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import BettingNode, sized
 from torchcfr.games.holdem.cards import CARDS, parse_cards, plain_cards
 from torchcfr.games.holdem.tree import SpotTree
@@ -16,12 +18,32 @@ def steps_of(line: Line) -> list[str]:
     return [f"{word} {chips}".strip() for word, chips in found]
 
 
+def cards_of(line: Line) -> list[str]:
+    """The cards that it deals, by their full names."""
+    return [card for step in steps_of(line) if (card := plain_cards(step).capitalize()) in CARDS]
+
+
 @dataclass(frozen=True, eq=False)
 class Place(CardPlace):
     tree: SpotTree
     node: BettingNode
 
     steps, read_cards = staticmethod(steps_of), staticmethod(parse_cards)
+
+    @classmethod
+    def all_at(cls, tree: SpotTree, line: Line) -> list[Self]:
+        """The places of a line in which a * stands for every card that the line does not name."""
+        steps, named = steps_of(line), cards_of(line)
+        first = [*steps, "*"].index("*")
+        places = [cls.at(tree, steps[:first])]
+        for step in steps[first:]:
+            if step != "*":
+                places = [place.follow([step]) for place in places]
+            elif places[0].node.kind == "deal":
+                places = [p.follow(c) for p in places for c in p.next_cards if c not in named]
+            else:
+                raise InputError(f"No card is dealt {places[0].where}. Put * in place of a card.")
+        return places
 
     @staticmethod
     def means(step: str, name: str) -> bool:
