@@ -331,6 +331,28 @@ def test_the_prisoners_dilemma(tmp_path, text, options):
     assert solution.values.tolist() == pytest.approx([1, 1])
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        ',C,D,Min\nC,"(3,3)","(0,5)",0\nD,"(5,0)","(1,1)",1',
+        ";C;D;Average\nC;(3,3);(0,5);1,5\nD;(5,0);(1,1);3",
+        ",C,D\nC,(3,3),(0,5)\nD,(5,0),(1,1)\nMix,1,0",
+        ",C,D\nC,(3,3),(0,5)\nD,(5,0),0",
+        ";C;D;Max\nC;3,9;0,5;3\nD;5,0;1,1;5",
+    ],
+)
+def test_single_numbers_do_not_turn_pairs_into_decimals(read, text):
+    with pytest.raises(InputError, match="or a pair of payoffs"):
+        read(text)
+    assert abs(read(text, decimal="comma")[0][0][1]) == 0.5
+
+
+def test_an_accountants_losses_are_read(read):
+    assert read(";L;R\nT;(1,5);(2,5)\nB;(0,5);4,5")[0] == [[-1.5, -2.5], [-0.5, 4.5]]
+    text = ',L,R\nT,"(1,200.50)","(2,000.00)"\nB,"(3,000.00)",4'
+    assert read(text)[0] == [[-1200.5, -2000], [-3000, 4]]
+
+
 def test_decimal_commas_that_are_no_pairs_are_read(read):
     assert read("0,58;0,95\n0,93;0,7")[0] == [[0.58, 0.95], [0.93, 0.7]]
 

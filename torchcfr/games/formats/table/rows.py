@@ -195,9 +195,13 @@ def is_margin(name: str, last: bool) -> bool:
     return bool(_MARGIN.fullmatch(words := _words(name)) or (last and _TOTAL.fullmatch(words)))
 
 
+def may_be_margin(name: str) -> bool:
+    return bool(_PERHAPS_MARGIN.fullmatch(_words(name)))
+
+
 def find_margin(names: list[str], payoffs: np.ndarray) -> int | None:
     """The first row of `payoffs` [rows, columns] that its name and numbers show as a margin."""
-    suspect = np.array([bool(_PERHAPS_MARGIN.fullmatch(_words(name))) for name in names])
+    suspect = np.array([may_be_margin(name) for name in names])
     actions = payoffs[~suspect]
     statistics = _STATISTICS if suspect.any() and len(actions) > 1 else ()
     summaries = [statistic(actions, axis=0) for statistic in statistics]

@@ -19,6 +19,7 @@ from torchcfr.games.formats.table.rows import (
     find_table,
     halves,
     margin_fault,
+    may_be_margin,
 )
 from torchcfr.games.limits import over_budget
 
@@ -58,15 +59,33 @@ class Sheet:
             raise self._error(table, f"{message} Give those, or drop it.")
         if not self.decimal:
             self._check_brackets(table)
-        texts = [cell for row in table.body for cell in row.cells]
-        if not (self.payoffs or self.decimal) and cells.may_be_pairs(texts):
+        if not (self.payoffs or self.decimal):
+            self._check_pairs(table)
+        return table, self._numbers(table)[None]
+
+    def _check_pairs(self, table: NamedCells) -> None:
+        """Refuse numbers that may be pairs. A margin or a lone 0 among them settles nothing."""
+        rows, columns = (
+            {at for at, name in enumerate(names or ()) if may_be_margin(name)}
+            for names in (table.rows, table.columns)
+        )
+        body = (row.cells for at, row in enumerate(table.body) if at not in rows)
+        texts = [cell for row in body for at, cell in enumerate(row) if at not in columns]
+        marked = [cell for cell in texts if "," in cell]
+        if len(marked) > 2 and all(map(cells.is_bracketed, marked)) and decimal_mark(texts) == ",":
+            raise self._error(
+                table,
+                f"{brief(marked[0])} may be a negative number, or a pair of payoffs. Give "
+                "decimal='comma' for a number. For pairs, write one in every cell, and remove "
+                "any row or column that sums up the others.",
+            )
+        if cells.may_be_pairs(texts):
             raise self._error(
                 table,
                 f"Each cell, like {brief(texts[0])}, may be a number with a decimal comma, or a "
                 "pair of payoffs, one for each player. Give payoffs='first' for numbers, or "
                 "payoffs='both' for pairs.",
             )
-        return table, self._numbers(table)[None]
 
     def _check_brackets(self, table: NamedCells) -> None:
         """To an accountant, (2,5) is -2.5. It may also be a pair of payoffs, or an action."""
