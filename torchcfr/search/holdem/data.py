@@ -155,7 +155,7 @@ def _solve(solver: SituationSolver, source: Source, index: int) -> np.ndarray:
 
 def _as_begun(betting: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Earlier releases took TexasSolver's bets for donks too. A folder of theirs goes on so."""
-    if not is_script(script := betting.get("bets")) or not any(folder.glob(shards.SHARDS)):
+    if not is_script(script := betting.get("bets", "")) or not any(folder.glob(shards.SHARDS)):
         return betting
     tables, donks = from_script(script), dict[str, dict[str, str]]()
     for who, street in re.findall(r"(oop|ip)\W+(\w+)\W+donk", re.sub("#.*", "", script.lower())):
