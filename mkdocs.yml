@@ -68,6 +68,7 @@ nav:
       - comparing.md
       - batches.md
       - gradients.md
+      - gpu.md
   - Search:
       - search.md
       - depth-limits.md
