@@ -6,7 +6,9 @@ from pathlib import Path
 from mkdocs.structure.files import File, InclusionLevel
 
 ROOT = Path(__file__).parents[2]
-OUTSIDE = re.compile(r"\]\((?:\.\./)?((?:examples|benchmarks|conf)/[\w/+]+\.(?:py|yaml)|LICENSE)\)")
+OUTSIDE = re.compile(
+    r"\]\((?:\.\./)?((?:examples|benchmarks|conf)/[\w/+]+\.(?:py|yaml)|LICENSE|CHANGELOG\.md)\)"
+)
 
 
 def on_files(files, config):

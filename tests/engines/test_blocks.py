@@ -159,7 +159,7 @@ def test_three_players(alternating):
             return table[player].movedim(player, 0) @ second @ first
 
     payoff, algo = Cubic(None), PDCFRPlus(alternating=alternating)
-    game = torchcfr.Game("cubic", tuple(plexes), payoff, ())
+    game = torchcfr.Game("cubic", tuple(plexes), payoff, (None,) * 3)
     schedule = torch.stack(algo.schedule(torch.arange(1.0, 6, dtype=torch.float64), {}), 1)
 
     def start():

@@ -131,6 +131,12 @@ def test_a_batch_of_holdem_with_a_tremble(alternating):
     torch.testing.assert_close(run(HoldemEngine, game, algo), run(TorchEngine, game, algo))
 
 
+def test_the_average_of_a_player_who_never_moves():
+    game = as_game((1, "only", [2.0, -1.0]))
+    fused, eager = (solve(game, "hedge", 3, engine=name) for name in ("fused", "torch"))
+    assert eager.state.average[0].item() == fused.state.average[0].item() > 0
+
+
 def test_state_that_will_not_fit_is_refused(load, monkeypatch):
     monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 10**9)
     with pytest.raises(InputError, match=r"needs 1\.6 GB"):

@@ -59,3 +59,23 @@ def test_a_forked_child_solves_after_its_parent():
         assert solve_on_threads() == expected
     finally:
         torch.set_num_threads(1)
+
+
+def test_a_callers_coarse_matrix_products_are_set_aside_and_restored():
+    seen, matmul = [], torch.backends.cuda.matmul
+
+    class Watching(torchcfr.minimizers.CFRPlus):
+        def review(self, state, judge):
+            seen.append((matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision))
+            return state
+
+        def next_review(self, t):
+            return t + 1
+
+    torch.set_float32_matmul_precision("medium")
+    try:
+        torchcfr.solve("nfg2", Watching(), 1, dtype="float32", engine="torch")
+        assert (torch.get_float32_matmul_precision(), matmul.fp32_precision) == ("medium", "tf32")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == [("ieee", "ieee")]

@@ -1,6 +1,8 @@
 """The Triton engine in the interpreter against the torch engine, with every access checked."""
 
+import gc
 import logging
+import weakref
 from dataclasses import replace
 from functools import cache
 
@@ -100,7 +102,7 @@ GAMES = {
     "factored": (trial.GAMES["factored"], "factored"),
     "another operator": (lambda: opaque(generic(torchcfr.load_game("kuhn"), (2,))), "by_torch"),
     "public": (lambda: random_public(1)[0], "public"),
-    "dice": (trial.GAMES["public"], "public"),
+    "dice": (lambda: torchcfr.load_game("liars_dice(dice_sides=2)", max_histories=1), "public"),
     "river": (lambda: spot("Ks9s4h3d2c", bets="50%,a"), "holdem"),
     "raked river": (lambda: spot("Ks9s4h3d2c", rake=0.05, rake_cap=8), "holdem"),
     "phantom": (lambda: phantom("dark_hex(board_size=2)"), "phantom"),
@@ -251,36 +253,52 @@ class Wrong(TritonEngine):
         return super().advance(state, schedule / 2)
 
 
+class Misscoring(TritonEngine):
+    def precise(self, exact):
+        return super().precise(replace(exact, payoff=exact.payoff.map(torch.neg)))
+
+
 class Failing(TritonEngine):
     def advance(self, state, schedule):
-        raise RuntimeError("no kernel image")
+        raise RuntimeError("no kernel image\nCompile with advice.")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "reason"), [(TritonEngine, None), (Wrong, "differs"), (Failing, "no kernel image")]
+    ("kind", "reason"),
+    [
+        (TritonEngine, None),
+        (Wrong, "differs"),
+        (Misscoring, "differs"),
+        (Failing, "no kernel image"),
+    ],
 )
 def test_the_first_use_of_a_device_is_a_trial(kind, reason, caplog, monkeypatch):
+    monkeypatch.setitem(trial.GAMES, "listed", lambda: trial.generic("kuhn", 2))
     monkeypatch.setattr("torchcfr.engines.triton.engine.INTERPRETED", False)
     monkeypatch.setattr("torchcfr.engines.triton.engine.DEVICES", ("cpu",))
     monkeypatch.setattr("torchcfr.engines.DEVICES", ("cpu",))
     monkeypatch.setattr("torchcfr.engines.triton_engine", lambda: kind)
     with caplog.at_level(logging.WARNING):
-        assert Solver("nfg2").engine == ("torch" if reason else "triton")
+        assert Solver("nfg2", dtype="float32").engine == ("torch" if reason else "triton")
     if reason:
         assert reason in caplog.text
         with pytest.raises(InputError, match=f"{reason}.*engine=torch"):
-            Solver("nfg2", engine="triton")
+            Solver("nfg2", dtype="float32", engine="triton")
 
 
 def test_auto_falls_back_where_a_kernel_does_not_compile(caplog, monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("out of resources")
 
+    (solver := Solver("nfg2", dtype="float32", engine="triton")).step(2)
+    rough = solver._engine.score(solver.state.average)
     monkeypatch.setattr(launch, "launch", LAUNCH)
     monkeypatch.setattr(launch.run_resident, "run", fail)
     with pytest.raises(InputError, match=r"out of resources.*engine=torch"):
         Solver("nfg2", engine="triton")
+    precise = solver._engine.precise(solver.game.to(dtype="float64"))(solver.state.average)
+    torch.testing.assert_close(precise.best.float(), rough.best)
     monkeypatch.setattr("torchcfr.engines.DEVICES", ("cpu",))
     assert Solver("nfg2").engine == "torch"
     assert "out of resources" in caplog.text
@@ -293,3 +311,14 @@ def test_auto_falls_back_where_a_kernel_does_not_compile(caplog, monkeypatch):
 def test_what_it_cannot_run_is_refused(options, words):
     with pytest.raises(InputError, match=f"triton engine.*{words}"):
         Solver(**{"game": "nfg2"} | options, engine="triton")
+
+
+def test_the_buffers_are_freed_with_the_solver():
+    gc.disable()
+    try:
+        (solver := Solver(GAMES["tied"][0](), Forgetful(), engine="triton")).step()
+        held = weakref.ref(solver._engine._sweeper.reaches[0])
+        del solver
+        assert held() is None
+    finally:
+        gc.enable()

@@ -93,6 +93,14 @@ class CompileError(InputError):
     """An engine that seemed able to run a task could not compile it."""
 
 
+def root_cause(error: BaseException) -> str:
+    """In one line. Triton wraps a fault in an error for each call, and CUDA appends advice."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    text = getattr(error, "error_message", None) or str(error)
+    return ": ".join([type(error).__name__, *text.strip().splitlines()[:1]])
+
+
 class Engine(ABC):
     """Advances the state of one game and one minimizer, and scores strategies of that game."""
 
@@ -174,12 +182,7 @@ class KernelEngine(Engine):
         buffers = game.buffered * members * block_buffers(game.payoff.shape, game.dtype.itemsize)
         if task.local:
             buffers = max(buffers, LOCAL_ARRAYS * task.array_bytes)
-        return super().bytes(task) + buffers + cls.spare_arrays(task) * task.array_bytes
-
-    @classmethod
-    def spare_arrays(cls, task: Task) -> int:
-        """How many arrays [..., S] its `bytes` count beside the state and the sweeps' buffers."""
-        return 0
+        return super().bytes(task) + buffers
 
     def writable(self, state: State) -> State:
         """With contiguous tensors. Kernels trust their shapes, so a minimizer's own are checked."""

@@ -86,7 +86,8 @@ def update_locally(
     root = average if stage else average[..., :1] * row[0] + 1  # the empty sequence's
     state = {"regret": regret, "strategy": paths[0], "average": average, **extras}
     known = {"earned": payoff.utility(player, reaches), "paths": paths, "sequences": paths[-1]}
-    for name, rest in updater(player, stage, state | known, reaches, row).items():
+    changes = {"average": average[..., 1:], **updater(player, stage, state | known, reaches, row)}
+    for name, rest in changes.items():
         state[name] = after_root(root if name == "average" else state[name], rest)
     paths = updater.treeplexes[player].paths(state["strategy"])
     return Side(state["regret"], paths, state["average"], {name: state[name] for name in extras})

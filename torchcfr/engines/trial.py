@@ -14,7 +14,7 @@ import torch
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff
 from torchcfr.core.state import State
-from torchcfr.engines.base import Engine, Task
+from torchcfr.engines.base import Engine, Task, root_cause
 from torchcfr.engines.eager import TorchEngine
 from torchcfr.games.holdem import holdem
 from torchcfr.games.load import load_game
@@ -37,13 +37,21 @@ def _factored() -> Game:
     return replace(game, payoff=FactoredPayoff.of(first, noise(3) - 0.5, second))
 
 
-# By the name of their product. Any other operator shares its kernels with listed games.
+def generic(name: str, *batch: int) -> Game:
+    """A listed game with noise on its payoffs, so that rounding decides no tie."""
+    game = load_game(name)
+    payoffs = game.terminal_payoffs()
+    return game.replace(payoffs=payoffs + noise(*batch, len(payoffs)) / 10)
+
+
+# By the name of their product. Any other operator shares its kernels with listed games. Some fill
+# whole blocks, since only the several warps of those could miss a barrier.
 GAMES: dict[str, Callable[[], Game]] = {
-    "listed": lambda: load_game("kuhn"),
+    "listed": lambda: generic("leduc", 2),
     "multilinear": lambda: matrix_game(*noise(3, 2, 3, 4)),
     "factored": _factored,
-    "public": lambda: load_game("liars_dice(dice_sides=2)", max_histories=1),
-    "holdem": lambda: holdem("Ts5s3s2s", 100, 100, "AA,QQ", "KK,QQ", "a", "a"),
+    "public": lambda: load_game("liars_dice(dice_sides=4)", max_histories=1),
+    "holdem": lambda: holdem("Ts5s3s2s", 100, 100, "22+,A2+,K2+", "22+,A2+", "a", "a"),
     "phantom": lambda: load_game("dark_hex(board_size=2,gameversion=adh)", max_histories=1),
 }
 
@@ -61,13 +69,15 @@ def fault(kind: type[Engine], product: str, device: torch.device, dtype: torch.d
         if all(gap <= TOLERANCES[dtype] for gap in gaps):
             return None
         found = f"differs from the torch engine by {max(gaps):.1g}"
+    except torch.OutOfMemoryError:  # which may pass, and says nothing of the kernels
+        raise
     except Exception as error:  # compilers and drivers raise anything
         log.debug("The trial of the %s kernels failed.", family, exc_info=True)
-        found = f"fails with {type(error).__name__}: {str(error).strip().rpartition(chr(10))[2]}"
+        found = f"fails with {root_cause(error)}"
     reason = f"{found} on a small {family} game on {device}"
     log.warning(
-        "The triton engine %s, so engine=auto takes the slower torch engine. "
-        "`torchcfr selftest device=%s` writes a report for us.",
+        "The triton engine %s, so engine=auto takes the slower torch engine. If that fails "
+        "too, start again with engine=torch. `torchcfr selftest device=%s` writes a report.",
         reason,
         device,
     )
@@ -83,27 +93,27 @@ def largest_gap(
     """
     algo, game = PDCFRPlus(), game.to(dtype=torch.float64)
     size = game.payoff.probe().abs().max()
-    regret = tuple(size * (1 + noise(own)) for own in game.payoff.shape)
+    regret = tuple(size * (1 + noise(*game.batch_shape, own)) for own in game.payoff.shape)
     strategy = tuple(t.normalize(r) for t, r in zip(game.treeplexes, regret, strict=True))
     state = State(9, regret, strategy, tuple(map(torch.zeros_like, regret)))
     times = torch.arange(10.0, 10 + ITERATIONS, dtype=torch.float64)
     schedule = torch.stack(list(map(torch.as_tensor, algo.schedule(times, {}))), 1)
+    schedule = schedule.view(*schedule.shape, *[1] * len(game.batch_shape))
 
     def figures(engine: Engine) -> list[torch.Tensor]:
         def moved(tensor: torch.Tensor) -> torch.Tensor:
             return tensor.to(engine.game.device, engine.game.dtype, copy=True)
 
         after = engine.advance(state.map(moved), moved(schedule))
-        scores = engine.score(after.average)
-        parts = (
-            *after.strategy,
-            *after.average,
-            scores.values / size.item(),
-            scores.best / size.item(),
-        )
-        return [part.cpu().double() for part in parts]
+        scores = [engine.score(after.average)]
+        if dtype == torch.float32:  # what a solve reports then comes from other kernels
+            scores.append(engine.precise(game.to(engine.game.device))(after.average))
+        scaled = [figure / size.item() for own in scores for figure in (own.values, own.best)]
+        return [part.cpu().double() for part in (*after.strategy, *after.average, *scaled)]
 
-    engine = kind(Task(game.to(device, dtype), algo, ()))
+    engine = kind(Task(game.to(device, dtype), algo, game.batch_shape))
     engine.resident = resident  # type: ignore[attr-defined]
-    pairs = zip(figures(engine), figures(TorchEngine(Task(game, algo, ()))), strict=True)
+    pairs = zip(
+        figures(engine), figures(TorchEngine(Task(game, algo, game.batch_shape))), strict=True
+    )
     return torch.stack([(found - right).abs().max() for found, right in pairs]).max().item()

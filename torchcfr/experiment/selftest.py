@@ -25,7 +25,9 @@ from torchcfr import deep
 from torchcfr._util.devices import parse_device
 from torchcfr.core.game import Game
 from torchcfr.engines import Task, trial, triton_engine
+from torchcfr.engines.base import root_cause
 from torchcfr.engines.fused import fused_engines
+from torchcfr.engines.trial import generic
 from torchcfr.errors import InputError, TooLargeError, unknown
 from torchcfr.minimizers import ALGORITHMS, PDCFRPlus
 
@@ -39,13 +41,6 @@ RANGES = (
     "99-22,AJs-A2s,KJs-K2s,Q2s+,J4s+,T6s+,96s+,85s+,74s+,63s+,53s+,43s,AJo-A2o,K8o+,Q9o+,J9o+,T9o",
     "22+,A2s+,K2s+,Q4s+,J6s+,T6s+,96s+,86s+,75s+,65s,54s,A4o+,K9o+,Q9o+,J9o+,T9o",
 )
-
-
-def generic(name: str, *batch: int) -> Game:
-    """With noise on its payoffs, so that rounding decides no tie."""
-    game: Any = torchcfr.load_game(name)
-    payoffs = game.terminal_payoffs()
-    return game.replace(payoffs=payoffs + trial.noise(*batch, len(payoffs)) / 10)
 
 
 SMALL: dict[str, Callable[[], Game]] = {"leduc": partial(torchcfr.load_game, "leduc")}
@@ -84,7 +79,7 @@ def checks(subject: Subject) -> Iterator[tuple[str, Check]]:
     for name in ["deep_pdcfr+"] if brief else deep.ALGORITHMS:
         yield f"the sampling method {name}", partial(_sampling, name)
     for name in games:
-        yield f"time of {name} on the torch engine", partial(_on_torch, partial(_time, name))
+        yield f"time of {name} on the torch engine", partial(_on_torch, name)
 
 
 def _kernels(family: str, dtype: torch.dtype, subject: Subject) -> str:
@@ -119,15 +114,11 @@ def _rule(name: str, subject: Subject) -> str:
 
 
 def _resuming(subject: Subject) -> str:
-    solve: Any = partial(torchcfr.solve, trial.GAMES["public"](), "dcfr", **subject._asdict())
+    solve: Any = partial(torchcfr.solve, trial.GAMES["holdem"](), "dcfr", **subject._asdict())
     with TemporaryDirectory() as folder:
         solve(iterations=3).save(path := Path(folder, "run.npz"))
-        pairs = zip(
-            solve(iterations=9).state.average,
-            solve(iterations=9, start=path).state.average,
-            strict=True,
-        )
-    return _within(max((whole - resumed).abs().max().item() for whole, resumed in pairs), 0)
+        whole, resumed = solve(iterations=12), solve(iterations=12, start=path)
+    return _within(_largest_gap(whole.state.average, resumed.state.average), 0)
 
 
 def _sampling(name: str, subject: Subject) -> str:
@@ -139,9 +130,14 @@ def _sampling(name: str, subject: Subject) -> str:
 
 
 def _time(name: str, subject: Subject) -> str:
-    solver = torchcfr.Solver((SMALL | LARGE)[name](), dtype="float32", **subject._asdict())
-    solver.step(8)
-    solver.scores()
+    """It is checked first: a second run must have the same bits, and the CPU the same scores."""
+    game, options = (SMALL | LARGE)[name](), subject._asdict()
+    first = torchcfr.solve(game, iterations=8, dtype="float32", **options)
+    (solver := torchcfr.Solver(game, dtype="float32", **options)).step(8)
+    _within(_largest_gap(first.state.average, solver.state.average), 0)
+    right = torchcfr.score(game, [own.cpu() for own in first.policy.strategies]).gains
+    _within(_largest_gap([solver.scores().gains], [right]), 1e-4 * right.max().item())
+    del first
     iteration = _seconds(solver.step, subject)
     score = _seconds(lambda count: [solver.current_scores() for _ in range(count)], subject)
     sequences = sum(own.numel() for own in solver.state.regret)
@@ -162,9 +158,12 @@ def _phantom_solve(subject: Subject) -> str:
     return f"{reached} after {solution.iterations:,} iterations and {solution.seconds:.1f} s"
 
 
-def _on_torch(check: Check, subject: Subject) -> str:
+def _on_torch(name: str, subject: Subject) -> str:
     try:
-        return check(subject._replace(engine="torch"))
+        game = (SMALL | LARGE)[name]()
+        solver = torchcfr.Solver(game, dtype="float32", engine="torch", device=subject.device)
+        solver.step(2)
+        return f"{_seconds(solver.step, subject) * 1e6:,.1f} µs an iteration"
     except TooLargeError as error:  # that is its limit, and no fault
         return str(error)
 
@@ -183,9 +182,12 @@ def _seconds(job: Callable[[int], object], subject: Subject) -> float:
 
 
 def _agreeing(figures: Callable[[str, str], list[torch.Tensor]], subject: Subject) -> str:
-    pairs = zip(figures(*subject), figures("cpu", "torch"), strict=True)
-    gaps = torch.stack([(found.cpu() - right).abs().max() for found, right in pairs])
-    return _within(gaps.max().item(), 1e-8)
+    return _within(_largest_gap(figures(*subject), figures("cpu", "torch")), 1e-8)
+
+
+def _largest_gap(found: Sequence[torch.Tensor], right: Sequence[torch.Tensor]) -> float:
+    gaps = [(a.cpu() - b.cpu()).abs().max().double() for a, b in zip(found, right, strict=True)]
+    return torch.stack(gaps).max().item()
 
 
 def _within(gap: float, tolerance: float) -> str:
@@ -200,8 +202,8 @@ def _work(pipe: Connection, subject: Subject) -> None:
         while check := pipe.recv():
             try:
                 pipe.send((True, check(subject)))
-            except Exception:
-                pipe.send((False, traceback.format_exc()))
+            except Exception as error:
+                pipe.send((False, f"{root_cause(error)}\n\n{traceback.format_exc()}"))
 
 
 def results(
@@ -274,7 +276,7 @@ def main(arguments: list[str]) -> int:
         )
         for name, passed, text in results(list(checks(subject)), subject):
             failures += not passed
-            line = f"{'ok' if passed else 'FAILED'}: {name}: {text.strip().splitlines()[-1]}"
+            line = f"{'ok' if passed else 'FAILED'}: {name}: {text.splitlines()[0]}"
             print(line, flush=True)
             print(f"- {line}" + f"\n\n```\n{text}\n```\n" * (not passed), file=report)
     print(f"{failures or 'No'} check(s) failed. The report is {path}.")

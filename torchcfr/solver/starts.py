@@ -118,7 +118,8 @@ def check_memory(
     """
     game, algo, resumed = task.game, task.minimizer, isinstance(start, Solution)
     alike = resumed and is_compressed(start.state) == task.compress
-    if loaded and alike and engine.in_place and start.dtype == game.dtype and not task.local:
+    ready = loaded and alike and game.device.type == "cpu" and start.dtype == game.dtype
+    if ready and engine.in_place and not task.local:
         return
     arrays += algo.review_arrays(game.treeplexes, engine.in_place and not task.batch)
     arrays += len(task.local.kept) if task.local else 0

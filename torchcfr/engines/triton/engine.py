@@ -4,9 +4,11 @@ Beside the state, each player has a reach and a utility. Once the products have 
 upward sweep leaves each infoset's value in its place.
 """
 
+import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -18,7 +20,7 @@ from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff, ListedPayoff, MultilinearPayoff, Payoff
 from torchcfr.core.state import Pair, Scores, State
-from torchcfr.engines.base import KernelEngine, Task, most_actions, payoff_obstacle
+from torchcfr.engines.base import CompileError, KernelEngine, Task, most_actions, payoff_obstacle
 from torchcfr.engines.trial import fault
 from torchcfr.engines.triton import DEVICES, products
 from torchcfr.engines.triton.holdem import from_strategy, holdem
@@ -32,6 +34,8 @@ from torchcfr.games.phantom.payoff import PhantomPayoff
 from torchcfr.games.public.matrices import MatrixPayoff
 from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.minimizers.infoset import STATE, Setting
+
+log = logging.getLogger("torchcfr")
 
 Arrays = dict[str, Tensor]  # [B, S] the inputs and outputs of a program, by name
 
@@ -56,7 +60,7 @@ class Sweeper:
 
     def __init__(self, game: Game, batch: tuple[int, ...]) -> None:
         self.game, self.batch, self.players = game, batch, game.players
-        self.active = torch.ones(int(np.prod(batch)), dtype=torch.int8, device=game.device)
+        self.active = torch.ones(math.prod(batch), dtype=torch.int8, device=game.device)
         self.reaches, self.utilities = (tuple(map(self.zeros, self.players)) for _ in range(2))
         for reach in self.reaches:
             reach[:, 0] = 1
@@ -157,7 +161,7 @@ class TritonEngine(KernelEngine):
         extras = tuple(dict.fromkeys(self._kept, own) for own in like)
         for launcher in self._launchers(State(0, like, like, like, extras)):
             launcher(schedule.contiguous(), compile_only=True)
-        sweeper.score(tuple(own.view(*self.batch, -1) for own in like), compile_only=True)
+        sweeper.score(like, compile_only=True)
         self._bound = None
 
     @classmethod
@@ -173,9 +177,15 @@ class TritonEngine(KernelEngine):
         return fault(cls, product_of(task.game.payoff).__name__, task.game.device, task.game.dtype)
 
     @classmethod
-    def spare_arrays(cls, task: Task) -> int:
-        """A reach, a utility and their product; after float32, scores take them in float64."""
-        return 3 if task.game.dtype == torch.float64 else 7
+    def bytes(cls, task: Task) -> int:
+        """A reach, a utility and their product, and each player's copy of a listed payoff.
+
+        After float32, scores take all those again in float64.
+        """
+        game, own = task.game, 3 * task.array_bytes
+        if product_of(payoff := game.payoff) is products.listed:
+            own += 2 * payoff.direct().parameters[0].nbytes
+        return super().bytes(task) + own * (1 if game.dtype == torch.float64 else 3)
 
     def advance(self, state: State, schedule: Tensor) -> State:
         start, iterate = self._launchers(state := self.writable(state))
@@ -190,7 +200,13 @@ class TritonEngine(KernelEngine):
         return self._sweeper.score(weights)
 
     def precise(self, exact: Game) -> Callable[[Pair], Scores]:
-        return torch.no_grad()(Sweeper(exact, self.batch).score)
+        sweeper = Sweeper(exact, self.batch)
+        try:
+            sweeper.score(self._sweeper.utilities, compile_only=True)
+        except CompileError as error:  # by now there is a run to lose
+            log.warning("%s That is what scores it now.", error)
+            return super().precise(exact)
+        return torch.no_grad()(sweeper.score)
 
     def _launchers(self, state: State) -> tuple[Launcher, Launcher]:
         """What finds every reach, and what iterates. They hold on to the state's tensors."""
@@ -220,52 +236,60 @@ class TritonEngine(KernelEngine):
         sweeper, players = self._sweeper, self._sweeper.players
         groups = [[player] for player in players] if self.minimizer.alternating else [players]
         for first, group in product(range(0, len(self._updates), len(players)), groups):
-            arrays = {player: dict(states[player]) for player in group}
-            for p in group:
+            inputs = {p: self._inputs(p, self._updates[first + p], states[p]) for p in group}
+            for p, (steps, _) in inputs.items():
                 yield from (
                     from_strategy(s, states[p - 1]["strategy"]) for s in sweeper.products[p]
                 )
-                yield from self._find_inputs(p, self._updates[first + p], arrays[p])
-            for p in group:
-                average = None if first else arrays[p]["average"]
-                yield sweeper.sweep(p, self._updates[first + p], arrays[p], average)
+                yield from steps
+            for p, (_, arrays) in inputs.items():
+                average = None if first else arrays["average"]
+                yield sweeper.sweep(p, self._updates[first + p], arrays, average)
             yield from (down[p] for p in group)
 
-    def _find_inputs(self, player: int, update: Program, arrays: Arrays) -> Iterator[Step]:
-        """What an update needs beside its state and utility. It adds that to the `arrays`."""
-        sweeper, spare = self._sweeper, partial(self._spare, player)
-        state, ties = dict(arrays), self.treeplexes[player].ties
-        arrays |= {programs.ABOVE + name: spare(name) for name in programs.passed_up([update])}
+    def _inputs(self, player: int, update: Program, state: Arrays) -> tuple[list[Step], Arrays]:
+        """The steps that find what an update reads beside the utility, and all of its arrays."""
+        passed, steps = programs.passed_up([update]), list[Step]()
+        arrays = state | {programs.ABOVE + name: self._spare(player, name) for name in passed}
         if "counterfactual_reach" in update.reads:
-            others = arrays["counterfactual_reach"] = spare("others")
-            if product_of(payoff := self.game.payoff) in (phantom, public):
-                # Their first parameter is the payoffs. If all pay 1, an infoset's value is this.
-                first, *rest = payoff.parameters
-                ones = payoff.with_parameters([torch.full_like(first, 1 - 2 * player), *rest])
-                yield from sweeper.product(ones, player, spare("ends"))
-                found = {"earned": spare("ends"), programs.EXPECTED: others}
-                yield sweeper.sweep(player, programs.mean(Setting()), state | found)
-            else:
-                yield partial(self._find_others, player, others)
-        if ties is None:
-            return
-        sequences = np.arange(len(ties))
-        pool = plan_sums(self.game.device, ties, [sequences])
-        share = plan_sums(self.game.device, sequences, [ties])
-        for name in sorted(update.reads & {"utility", "values"}):
-            arrays[name], own = spare(name), sweeper.utilities[player]
-            if name == "values":
-                found = {
-                    programs.EXPECTED: spare("expected"),
-                    "action values": (own := spare(name)),
-                }
-                yield sweeper.sweep(player, programs.action_values(Setting()), state | found)
-            yield sums(pool, spare("pooled"), [own])
-            yield sums(share, arrays[name], [spare("pooled")])
+            arrays["counterfactual_reach"] = self._spare(player, "others")
+            steps += self._counterfactual_reach(player, state, arrays["counterfactual_reach"])
+        if self.treeplexes[player].ties is not None:
+            for name in sorted(update.reads & {"utility", "values"}):
+                arrays[name] = self._spare(player, name)
+                steps += self._pooled(player, state, name, arrays[name])
+        return steps, arrays
 
-    def _find_others(self, player: int, out: Tensor) -> None:
-        reaches = [reach.view(*self.batch, -1) for reach in self._sweeper.reaches]
-        out.view(*self.batch, -1).copy_(self._task.reach(player, reaches))
+    def _counterfactual_reach(self, player: int, state: Arrays, out: Tensor) -> list[Step]:
+        sweeper, payoff, batch = self._sweeper, self.game.payoff, self.batch
+        if product_of(payoff) not in (phantom, public):
+            find, reaches = self._task.reach, [reach.view(*batch, -1) for reach in sweeper.reaches]
+            return [lambda: out.view(*batch, -1).copy_(find(player, reaches))]
+        # Their first parameter is the payoffs. If all pay 1, it is an infoset's value.
+        (first, *rest), ends = payoff.parameters, self._spare(player, "ends")
+        ones = payoff.with_parameters([torch.full_like(first, 1 - 2 * player), *rest])
+        arrays = state | {"earned": ends, programs.EXPECTED: out}
+        return [
+            *sweeper.product(ones, player, ends),
+            sweeper.sweep(player, programs.mean(Setting()), arrays),
+        ]
+
+    def _pooled(self, player: int, state: Arrays, name: str, out: Tensor) -> list[Step]:
+        """out ← the "utility" or the "values", summed over tied sequences."""
+        ties, steps, own = self.treeplexes[player].ties, [], self._sweeper.utilities[player]
+        assert ties is not None
+        if name == "values":
+            arrays = state | {
+                programs.EXPECTED: self._spare(player, "expected"),
+                "action values": out,
+            }
+            steps, own = (
+                [self._sweeper.sweep(player, programs.action_values(Setting()), arrays)],
+                out,
+            )
+        sequences, totals = np.arange(len(ties)), self._spare(player, "totals")
+        pool = sums(plan_sums(out.device, ties, [sequences]), totals, [own])
+        return [*steps, pool, sums(plan_sums(out.device, sequences, [ties]), out, [totals])]
 
     def _table(self, schedule: Tensor) -> Tensor:
         """[T, K, ...] -> [T, B or 1, K]."""

@@ -22,6 +22,8 @@ from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.showdown import RankedLayout
 
 TASKS = 1024  # that a street is cut into if it has few boards
+ROWS, GROUP, GROUPS, STREETS, HANDS, WIDTH = map(tl.constexpr, range(6))  # in `Ends.sizes`
+OUT, SPARE, REACH, SHARES, WEIGHTS = map(tl.constexpr, range(5))  # in `Ends.pitches`
 
 
 class Ends(NamedTuple):
@@ -53,9 +55,9 @@ class Ends(NamedTuple):
 
 @triton.jit
 def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
-    rows, group, groups = tl.load(job.sizes), tl.load(job.sizes + 1), tl.load(job.sizes + 2)
+    group, groups = tl.load(job.sizes + GROUP), tl.load(job.sizes + GROUPS)
     board, row = task // groups, task % groups * group
-    last = tl.minimum(row + group, rows)
+    last = tl.minimum(row + group, tl.load(job.sizes + ROWS))
     column = tl.load(job.starts + board) + tl.arange(0, job.blocks[0])
     held = column < tl.load(job.starts + board + 1)
     while row < last:
@@ -64,12 +66,12 @@ def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
         while end < final:
             won += winnings(job, member, board, end, column, held)
             end += 1
-        won *= tl.load(job.weights + member * job.pitches[4] + column, held, 0)
+        won *= tl.load(job.weights + member * job.pitches[WEIGHTS] + column, held, 0)
         place = tl.load(job.rows + 3 * row) + column
         if tl.load(job.rows + 3 * row + 1) == 0:
-            tl.store(job.out + member * job.pitches[0] + place, won, held)
+            tl.store(job.out + member * job.pitches[OUT] + place, won, held)
         else:
-            tl.store(job.spare + member * job.pitches[1] + place, won, held)
+            tl.store(job.spare + member * job.pitches[SPARE] + place, won, held)
         row += 1
 
 
@@ -83,12 +85,12 @@ def winnings(
     held: tl.tensor,
 ) -> tl.tensor:
     """Of each column at one end, before its weight."""
-    hands, width = tl.load(job.sizes + 4), tl.load(job.sizes + 5)
+    hands, width = tl.load(job.sizes + HANDS), tl.load(job.sizes + WIDTH)
     hand, place = tl.arange(0, job.blocks[1]), tl.arange(0, job.blocks[2])
-    sequences, row = job.reach + member * job.pitches[2], job.ends + 4 * end
-    reach = tl.load(job.shares + member * job.pitches[3] + hand, hand < hands, 0)
+    sequences, row = job.reach + member * job.pitches[REACH], job.ends + 4 * end
+    reach = tl.load(job.shares + member * job.pitches[SHARES] + hand, hand < hands, 0)
     if len(job.strategy) > 0:
-        reach *= read_row(job, job.strategy[0] + member * job.pitches[2], board, row, hand)
+        reach *= read_row(job, job.strategy[0] + member * job.pitches[REACH], board, row, hand)
         row += 2
     reach *= read_row(job, sequences, board, row, hand)
     order = tl.load(job.order + board * job.blocks[2] + place).to(tl.int32)
@@ -115,7 +117,7 @@ def read_row(
     job: Ends, array: tl.tensor, board: tl.tensor, row: tl.tensor, hand: tl.tensor
 ) -> tl.tensor:
     """One of the opponent's rows, by hand; 0 where the board blocks it."""
-    streets, hands = tl.load(job.sizes + 3), tl.load(job.sizes + 4)
+    streets, hands = tl.load(job.sizes + STREETS), tl.load(job.sizes + HANDS)
     columns = job.rivals + (board * streets + tl.load(row + 1)) * hands
     column = tl.load(columns + hand, hand < hands, -1)
     return tl.load(array + tl.load(row) + column, column >= 0, 0)

@@ -7,6 +7,7 @@ another of them touches, so they run in any order and nothing is added atomicall
 empty tuple for what it lacks.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from itertools import pairwise
@@ -18,7 +19,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchcfr.engines.base import CompileError
+from torchcfr.engines.base import CompileError, root_cause
+
+log = logging.getLogger("torchcfr")
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 ELEMENTS = 1024  # in the largest block
@@ -107,6 +110,7 @@ class Launcher:
         self.resident = resident and self._only_kernels and 0 < sum(tasks) <= RESIDENT_TASKS
         self._tasks = table(np.array(tasks, np.int32), active.device) if self.resident else None
         self._graph: Any = None
+        self._capturable = False  # whether a graph is yet to be captured
         self._rows = torch.empty(0)  # [B or 1, K] where the launches of a graph find the schedule
 
     def __call__(self, schedule: Tensor, compile_only: bool = False) -> None:
@@ -124,13 +128,13 @@ class Launcher:
                 return launch(run_resident, len(self._active), warps, compile_only, *arguments)
             if self._rows.shape != schedule.shape[1:]:
                 self._rows, self._graph = torch.empty_like(schedule[0]), None
+                self._capturable = cuda and self._only_kernels and not INTERPRETED
             if compile_only:
                 return self._iterate(compile_only)
             for t, rows in enumerate(schedule):
                 self._rows.copy_(rows)
-                # The first iteration loads the kernels, which must not happen in a capture.
-                if t == 1 and cuda and self._only_kernels and not (INTERPRETED or self._graph):
-                    self._graph = self._capture() if len(schedule) > LEAST_REPLAYS else None
+                if t == 1 and self._capturable and len(schedule) > LEAST_REPLAYS:
+                    self._graph, self._capturable = self._capture(), False
                 self._graph.replay() if self._graph else self._iterate()
 
     def _iterate(self, compile_only: bool = False) -> None:
@@ -145,14 +149,21 @@ class Launcher:
                 launch(run_round, grid, step.warps, compile_only, *given, first, end - first)
 
     def _capture(self) -> Any:
-        """Not by `torch.cuda.graph`, which waits for the device and empties its cache."""
-        graph = torch.cuda.CUDAGraph()
-        with torch.cuda.stream(torch.cuda.Stream()):
-            graph.capture_begin(capture_error_mode="thread_local")
-            try:
-                self._iterate()
-            finally:
-                graph.capture_end()
+        """The graph of an iteration that has run once, so that all its kernels are loaded.
+
+        None if another thread spoils the capture. That runs nothing, so the state is unharmed.
+        """
+        graph = torch.cuda.CUDAGraph()  # `torch.cuda.graph` would wait, and empty the allocator
+        try:
+            with torch.cuda.stream(torch.cuda.Stream()):
+                graph.capture_begin(capture_error_mode="thread_local")
+                try:
+                    self._iterate()
+                finally:
+                    graph.capture_end()
+        except RuntimeError as error:
+            log.warning("No CUDA graph (%s), so each kernel is launched.", root_cause(error))
+            return None
         return graph
 
 
@@ -160,14 +171,17 @@ def launch(kernel: Any, grid: int, warps: int, compile_only: bool, *arguments: A
     """Without contraction, a GPU rounds each product as the interpreter and the CPU kernels do."""
     options = {"num_warps": warps, "enable_fp_fusion": False, "maxnreg": REGISTERS}
     try:
-        return kernel.run(*arguments, grid=(grid,), warmup=compile_only, **options)
+        compiled = kernel.run(*arguments, grid=(grid,), warmup=compile_only, **options)
+        if compile_only and compiled and any(getattr(a, "is_cuda", False) for a in arguments):
+            _ = compiled[grid, 1, 1]  # which loads it, and fails if the GPU has too little for it
     except Exception as error:  # compilers and drivers raise anything
         if not compile_only:
             raise
-        cause = f"{type(error).__name__}: {str(error).strip().rpartition(chr(10))[2]}"
         raise CompileError(
-            f"Triton {triton.__version__} cannot compile a kernel ({cause}). Use engine=torch."
+            f"Triton {triton.__version__} cannot compile a kernel ({root_cause(error)}). "
+            "Use engine=torch."
         ) from error
+    return compiled
 
 
 def _pitch(rows: Tensor) -> int:

@@ -33,7 +33,8 @@ PARENT = tl.constexpr(3)
 CHILDREN = tl.constexpr(4)  # which are added up
 VALUES = tl.constexpr(5)  # the children and the utility
 SHARED = tl.constexpr(6)  # one number for all
-COLUMNS = tl.constexpr(7)
+# The columns of `Tiles.table`.
+START, STRIDE, HEIGHT, WIDTH, UP, DOWN, FANOUT, COLUMNS = map(tl.constexpr, range(8))
 
 
 class Tiles(NamedTuple):
@@ -80,7 +81,7 @@ class Sweep(NamedTuple):
 @triton.jit
 def sweep_tile(job: Sweep, member: tl.tensor, task: tl.tensor, row: tl.tensor) -> None:
     tile = job.tiles + tl.abs(job.last - task) * COLUMNS
-    actions, shift = tl.load(tile + 2), member * job.sequences
+    actions, shift = tl.load(tile + HEIGHT), member * job.sequences
     for shape in tl.static_range(len(job.heights)):
         if (actions <= job.heights[shape]) & (2 * actions > job.heights[shape]):
             sweep_block(
@@ -103,9 +104,9 @@ def sweep_block(
     width: tl.constexpr,
 ) -> None:
     action, lane = tl.arange(0, height)[:, None], tl.arange(0, width)[None, :]
-    actions, present = tl.load(tile + 2), lane < tl.load(tile + 3)
-    first = tl.load(tile) + lane
-    sequence, live = first + action * tl.load(tile + 1), present & (action < actions)
+    actions, present = tl.load(tile + HEIGHT), lane < tl.load(tile + WIDTH)
+    first = tl.load(tile + START) + lane
+    sequence, live = first + action * tl.load(tile + STRIDE), present & (action < actions)
     inputs = ()  # type: tuple[Any, ...]
     for k in tl.static_range(len(job.inputs)):
         inputs += (
@@ -137,7 +138,7 @@ def read(
     elif port.kind == FIRST:
         value = tl.load(array + first, present, 0)
     elif port.kind == PARENT:
-        parent = follow(job, tl.load(tile + 4), lane, present)
+        parent = follow(job, tl.load(tile + UP), lane, present)
         value = tl.load(array + parent, parent >= 0, 1)
     elif port.kind == STRATEGY and live.shape[0] == 1:
         value = tl.full(live.shape, 1, array.dtype.element_ty)
@@ -147,7 +148,11 @@ def read(
         value = tl.zeros(live.shape, array.dtype.element_ty)
         if port.kind == VALUES:
             value = tl.load(job.utility + shift + sequence, live, 0)
-        actions, links, left = tl.load(tile + 2), job.links + tl.load(tile + 5), tl.load(tile + 6)
+        actions, links, left = (
+            tl.load(tile + HEIGHT),
+            job.links + tl.load(tile + DOWN),
+            tl.load(tile + FANOUT),
+        )
         while left > 0:
             child = follow(job, tl.load(links + action, action < actions, -1), lane, present)
             value += tl.load(array + child, child >= 0, 0)
@@ -226,25 +231,27 @@ def _cut(treeplex: Treeplex) -> Tiles:
     offsets = spans(np.zeros_like(counts), counts) * lanes[block]
     sizes = np.minimum(lanes[block], widths[block] - offsets)  # [tiles] their infosets
 
-    # For each infoset below the first depth: its place in a tile, and that of its parent.
+    # Each infoset below the first depth has a link to its parent.
     roots = treeplex.num_roots
-    parents, own = treeplex.find_parents()[roots:], treeplex.first_sequences[roots:]
-    tile, lane = np.arange(len(sizes)).repeat(sizes)[roots:], spans(sizes * 0, sizes)[roots:]
-    up, listed = _link(tile, lane, parents, sizes, 0)
+    parents, children = treeplex.find_parents()[roots:], treeplex.first_sequences[roots:]
+    places = np.arange(len(sizes)).repeat(sizes)[roots:], spans(sizes * 0, sizes)[roots:]
+    up, listed = _link(*places, parents, sizes, 0)
 
+    # And its parent has one to it: the first of that action's, or the second, by its rank.
     order = parents.argsort(kind="stable")
-    parents, own = parents[order], own[order]
-    home = np.searchsorted(treeplex.sequence_starts, parents, side="right") - 1
+    parents, children = parents[order], children[order]
+    rank = np.arange(len(parents)) - np.searchsorted(parents, parents)
+    home = (
+        np.searchsorted(treeplex.sequence_starts, parents, side="right") - 1
+    )  # the parent's block
     action, infoset = np.divmod(parents - treeplex.sequence_starts[home], widths[home])
-    tile, lane = np.divmod(infoset, lanes[home])
-    tile += firsts[home]
-    rank = np.arange(len(parents)) - np.searchsorted(parents, parents)  # among its siblings
+    tile, lane = firsts[home] + infoset // lanes[home], infoset % lanes[home]
     most = np.zeros_like(sizes)
     np.maximum.at(most, tile, rank + 1)
     links = most * actions[block]
     starts = links.cumsum() - links
     link = starts[tile] + rank * actions[home] + action
-    down, more = _link(link, lane, own, sizes.repeat(links), len(listed))
+    down, more = _link(link, lane, children, sizes.repeat(links), len(listed))
 
     sequences = treeplex.sequence_starts[block] + offsets
     rows = np.stack([sequences, widths[block], actions[block], sizes, up, starts, most], axis=1)

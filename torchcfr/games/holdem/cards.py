@@ -19,7 +19,8 @@ STREETS = ("flop", "turn", "river")
 PLAYERS = ("oop", "ip")
 
 DECK = Deck(RANKS, SUITS, hand_size=2)
-CARDS, HANDS, IDENTITY = DECK.card_names, DECK.hand_names, DECK.identity
+CARDS, IDENTITY = DECK.card_names, DECK.identity
+HANDS = DECK.hand_names
 card_names, recolour, unblocked = DECK.name, DECK.recolour, DECK.unblocked
 HOLE = DECK.hands  # [1326, 2] the higher and the lower card
 HOLDS = DECK.holds  # [52, 1326] the hands with each card

@@ -1,0 +1,63 @@
+"""`torchcfr selftest`."""
+
+import os
+
+import pytest
+
+from tests.support.commands import command
+from torchcfr.experiment import selftest
+
+CPU = selftest.Subject("cpu", "fused")
+
+
+def passes(subject):
+    return subject.device
+
+
+def raises(subject):
+    raise ValueError("the cause\nand advice")
+
+
+def dies(subject):
+    os._exit(1)
+
+
+@pytest.mark.slow
+def test_it_passes_on_the_cpu_and_writes_its_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert command("selftest") == 0
+    (report,) = tmp_path.iterdir()
+    text = report.read_text("utf-8")
+    assert text.count("- ok: ") == len(list(selftest.checks(CPU))) and "- torch 2." in text
+
+
+@pytest.mark.slow
+def test_it_goes_on_after_a_failure_and_a_crash(tmp_path, monkeypatch, capsys):
+    listed = [(check.__name__, check) for check in (raises, dies, passes)]
+    monkeypatch.setattr(selftest, "checks", lambda _: listed)
+    assert command(f"selftest report={tmp_path}/report.md") == 1
+    assert capsys.readouterr().out.splitlines()[:3] == [
+        "FAILED: raises: ValueError: the cause",
+        "FAILED: dies: Its process died.",
+        "ok: passes: cpu",
+    ]
+    assert "Traceback" in (tmp_path / "report.md").read_text("utf-8")
+
+
+def test_checks_that_get_no_time_fail(monkeypatch):
+    monkeypatch.setattr(selftest, "SECONDS", 0)
+    assert [passed for _, passed, _ in selftest.results([("passes", passes)], CPU)] == [False]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [("devise=cpu", "'device'"), ("engine=torch", "triton"), ("report=mine.md", "another name")],
+)
+def test_bad_arguments_are_refused_and_no_file_is_replaced(
+    arguments, words, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.md").write_text("mine")
+    assert command(f"selftest {arguments}") == 1
+    assert words in capsys.readouterr().err
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
