@@ -13,7 +13,8 @@ pytest.importorskip("triton")
 
 # Between them they have every kernel, at the largest blocks. `tests/support/compiling.py` has more.
 CASES = {
-    "leduc": {"sweep_tile", "add_up"},
+    "listed": {"sweep_tile", "add_up"},  # a batch of Leducs
+    "battleship3": {"sweep_tile", "add_up"},
     "local": {"sweep_tile", "add_up"},
     "every hand": {"sweep_tile", "add_up", "settle"},
     "liars_dice2x5": {"sweep_tile", "multiply"},

@@ -1,4 +1,5 @@
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -30,7 +31,11 @@ def test_seconds_count_the_work_that_a_slice_has_queued(monkeypatch):
 
 def test_only_an_accelerator_is_waited_for(monkeypatch):
     waited = []
-    monkeypatch.setattr(torch.accelerator, "synchronize", waited.append)
+
+    def stream(device):
+        return SimpleNamespace(synchronize=lambda: waited.append(device))
+
+    monkeypatch.setattr(torch.accelerator, "current_stream", stream)
     for name in "cpu", "meta", "cuda:1":
         synchronize(torch.device(name))
     assert waited == [torch.device("cuda:1")]

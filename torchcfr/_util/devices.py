@@ -61,4 +61,5 @@ def synchronize(device: torch.device) -> None:
     if device.type in ("cpu", "meta"):
         return
     if hasattr(torch.get_device_module(device), "synchronize"):  # a backend may have no queue
-        torch.accelerator.synchronize(device)
+        # Not for the whole device, which would spoil a graph that another thread is capturing.
+        torch.accelerator.current_stream(device).synchronize()
