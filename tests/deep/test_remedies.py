@@ -45,7 +45,7 @@ def test_a_game_that_cannot_be_sampled_is_judged_exactly(load, name):
         refusal(deep.match, game, None, episodes=10),
         refusal(deep.exploitability_bound, game, None),
     ):
-        assert message.endswith("torchcfr.score, or for two players deep.match without episodes.")
+        assert message.endswith("torchcfr.score, or deep.match without episodes.")
     values = torchcfr.score(game, torchcfr.uniform_policy(game)).values
     assert deep.match(game, None).seats == pytest.approx(values.tolist())
 

@@ -52,7 +52,7 @@ def launches(game, algo):
     found, real = [], launch.launch
     launch.launch = lambda *arguments: found.append(arguments)
     try:
-        TritonEngine(Task(game, algo, ()))
+        TritonEngine(Task(game, algo, game.batch_shape))
     finally:
         launch.launch = real
     return found

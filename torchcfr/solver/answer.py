@@ -96,6 +96,7 @@ class Answer:
         more = "raise iterations or time_limit"
         if figure <= max(target, 8 * rounding):
             remedy = f"these payoffs round by {rounding:.1g} in float64, so set a larger target"
+            remedy += ", or use algo=auto" * (figure > target and not isinstance(algo, Auto))
         elif self.weights[0].element_size() == 2:
             remedy = f"leave out compress, whose rounding may stop it here, or {more}"
         elif game.dtype == torch.float32 and min(figure, target) < 1e-6 * size:
