@@ -11,9 +11,11 @@ import subprocess
 import sys
 import tempfile
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import torch
 import triton
+import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
 import torchcfr
@@ -21,6 +23,7 @@ from tests.engines.test_local import Everything, Forgetful
 from torchcfr.engines import Task, trial
 from torchcfr.engines.triton import launch
 from torchcfr.engines.triton.engine import TritonEngine
+from torchcfr.engines.triton.sums import add_up
 from torchcfr.minimizers import PDCFRPlus
 
 ARCHITECTURES = 80, 90
@@ -42,20 +45,27 @@ CASES = {
     ),
     **{
         name: (lambda name=name: torchcfr.load_game(name), PDCFRPlus())
-        for name in ("leduc", "battleship3", "liars_dice2x5", "phantom_ttt", "dark_hex3_abrupt")
+        for name in ("leduc", "battleship3", "liars_dice2x5", "phantom_ttt")
     },
 }
 
 
+# The blocks of the sums of dark_hex3_abrupt, whose tables take minutes and gigabytes to make.
+ABRUPT = (8, 4, 32), (4, 8, 32), (4, 16, 16), (1024, 1, 1), (16, 64, 1)
+
+
 def launches(game, algo):
     """The arguments of each launch that a solve and a score would make."""
-    found, real = [], launch.launch
-    launch.launch = lambda *arguments: found.append(arguments)
-    try:
+    found = []
+    with patch.object(launch, "launch", lambda *arguments: found.append(arguments)):
         TritonEngine(Task(game, algo, game.batch_shape))
-    finally:
-        launch.launch = real
     return found
+
+
+def with_abrupt_blocks(found):
+    runs = next(own for own in found if own[4].function is add_up and own[4].rows.runs)
+    shapes = (tuple(map(tl.constexpr, shape)) for shape in ABRUPT)
+    return [*found, *((*runs[:4], runs[4]._replace(shape=shape), *runs[5:]) for shape in shapes)]
 
 
 def describe(kernel):
@@ -89,7 +99,8 @@ def main(names):
         build, algo = CASES[name]
         game = build()
         for dtype in ("float32", "float64"):
-            for arguments in launches(game.to(dtype=dtype), algo):
+            found = launches(game.to(dtype=dtype), algo)
+            for arguments in with_abrupt_blocks(found) if name == "phantom_ttt" else found:
                 for driver.architecture in ARCHITECTURES:
                     if (kernel := launch.launch(*arguments)).hash not in seen:
                         seen.add(kernel.hash)
