@@ -28,6 +28,7 @@ class Labels(ABC):
     """Infosets are numbered in treeplex order. Only tied infosets share a name."""
 
     listed = False  # whether the names are stored, so that it is quick to go through them all
+    recalls_more = False  # whether the names tell apart states that OpenSpiel's strings do not
 
     @abstractmethod
     def name(self, infoset: int) -> str: ...
@@ -43,6 +44,10 @@ class Labels(ABC):
     def spellings(self, infoset: int) -> list[str]:
         """Its name, and any others by which `find` finds it."""
         return [self.name(infoset)]
+
+    def name_at(self, state: Any, name: str) -> str:
+        """That of the infoset at an OpenSpiel state, given OpenSpiel's `name` for it."""
+        return name
 
     def action_ids(self, infoset: int) -> list[int]:
         """The numbers that the game's source gives its actions."""

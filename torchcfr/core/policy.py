@@ -82,6 +82,7 @@ class Policy(Mapping[Any, dict[str, Any]]):
         """
         player, name = infoset_name(self._spiel, state, player_id)
         self._check_single(player)
+        name = self.game.labels[player].name_at(state, name)
         index = self.game.find_infoset(name, player)[1][0]
         shares = self.strategies[player][list(self.game.treeplexes[player].sequences_of(index))]
         return dict(zip(self.game.labels[player].action_ids(index), shares.tolist(), strict=True))
@@ -141,14 +142,20 @@ class Policy(Mapping[Any, dict[str, Any]]):
     def to_openspiel(self) -> Any:
         """An OpenSpiel `TabularPolicy`, for the turn-based form of a simultaneous game."""
         self.game.check_listing(READ_A_PART)
-        spiel, rows = self.game.to_openspiel(), [list(self._rows(p)) for p in self.game.players]
+        if self.game.labels[0].recalls_more:
+            raise InputError(
+                f"OpenSpiel's tables forget what the players of {self.game.name} remember. Use "
+                "this policy itself, which has action_probabilities(state)."
+            )
+        spiel, full = self.game.to_openspiel(), self.without_symmetry()
+        rows = [list(full._rows(player)) for player in self.game.players]
         from torchcfr.core.spiel_policy import KeyedPolicy, TabularPolicy, table_key
 
         uses = Counter(name for own in rows for _, name, _ in own)
         shared = {name for name, count in uses.items() if count > 1}
         plain = spiel.get_type().provides_information_state_string and not shared
         table = TabularPolicy(spiel) if plain else KeyedPolicy(spiel, shared)
-        for player, labels in enumerate(self.game.labels):
+        for player, labels in enumerate(full.game.labels):
             for index, _, shares in rows[player]:
                 for key in (table_key(player, name, shared) for name in labels.spellings(index)):
                     if key in table.state_lookup:
@@ -228,6 +235,8 @@ def as_policy(
         _own_part(game, p, source[p]) if p in players else treeplex.uniform((), game.dtype)
         for p, treeplex in enumerate(game.treeplexes)
     ]
+    if any(isinstance(own, Mapping) for own in source):
+        game.check_listing(GIVE_TENSORS)
     if symmetry.tells_apart(game, source):
         return _from_full(game, source, widen)
     strategies = tuple(_strategy(game, player, source[player]) for player in game.players)
@@ -330,6 +339,7 @@ def _from_openspiel(game: "Game", policy: Any, player: int) -> torch.Tensor:
     import pyspiel
 
     game.check_listing(GIVE_TENSORS)
+    game = game.without_symmetry()  # the policy may tell symmetric infosets apart
     labels, rows = game.labels[player], {}
     for index, state in game.openspiel_states(player, slice(None)):
         with suppress(KeyError, IndexError, pyspiel.SpielError):

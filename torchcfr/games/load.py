@@ -17,6 +17,7 @@ from torchcfr.games.matrix import matrix_game
 from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_acpc
 from torchcfr.games.phantom.game import load_phantom
+from torchcfr.games.poker.game import load_poker
 from torchcfr.games.presets import MATRIX_PRESETS
 from torchcfr.games.public.dice import load_dice
 
@@ -64,7 +65,7 @@ def load_game(
         return source
     # The choice of a builder decides the order of sequences, so it never follows the free memory.
     unlisted = load_phantom(source, budget) or load_dice(source, budget)
-    return unlisted or load_listed(source, max_histories)
+    return unlisted or load_poker(source, max_histories) or load_listed(source, max_histories)
 
 
 def load_listed(source: Any, max_histories: int | None) -> Game:

@@ -29,5 +29,20 @@ LARGE_PRESETS = {
     "liars_dice2x5": "liars_dice(numdice=2,dice_sides=5)",
 }
 
-SPECS = OPENSPIEL_PRESETS | LARGE_PRESETS
-PRESETS = [*OPENSPIEL_PRESETS, *MATRIX_PRESETS, *LARGE_PRESETS]
+_LIMIT_POKER = (
+    "universal_poker(betting=limit,numPlayers=2,numRounds={},blind={},raiseSize={},firstPlayer={},"
+    "maxRaises={},numSuits={},numRanks={},numHoleCards={},numBoardCards={})"
+).format
+POKER_PRESETS = {
+    **{
+        f"leduc{n}": _LIMIT_POKER(2, "1 1", "2 4", "1 1", "2 2", 2, n, 1, "0 1") for n in (5, 9, 13)
+    },
+    "flop_holdem": _LIMIT_POKER(2, "50 100", "100 100", "1 2", "3 3", 4, 13, 2, "0 3"),
+}
+# These have OpenSpiel's betting, but three cards make a straight or a flush.
+THREE_CARD_PRESETS = {
+    "rhode_island": _LIMIT_POKER(3, "5 5", "10 20 20", "1 1 1", "3 3 3", 4, 13, 1, "0 1 1"),
+}
+
+SPECS = OPENSPIEL_PRESETS | LARGE_PRESETS | POKER_PRESETS
+PRESETS = [*OPENSPIEL_PRESETS, *MATRIX_PRESETS, *LARGE_PRESETS, *POKER_PRESETS, *THREE_CARD_PRESETS]

@@ -9,12 +9,7 @@ from torchcfr.games.holdem import holdem, hunl_subgame
 from torchcfr.games.load import load_game
 from torchcfr.games.presets import OPENSPIEL_PRESETS
 
-_LEDUC = (
-    "universal_poker(betting=limit,numPlayers=2,numRounds=2,blind=1 1,raiseSize=2 4,"
-    "firstPlayer=1 1,maxRaises=2 2,numSuits=2,numRanks={},numHoleCards=1,numBoardCards=0 1)"
-)
 LARGER = {
-    **{f"leduc{ranks}": _LEDUC.format(ranks) for ranks in (5, 9, 13)},
     "liars_dice6": "liars_dice(numdice=1,dice_sides=6)",
     "goofspiel_imp6": OPENSPIEL_PRESETS["goofspiel_imp5"].replace("num_cards=5", "num_cards=6"),
 }
@@ -34,7 +29,7 @@ SUITES: dict[str, tuple[str, ...]] = {
         *("goofspiel_imp4", "goofspiel_imp5", "battleship2", "battleship3"),
     ),
     "libratus": tuple(SUBGAMES),
-    "larger": tuple(LARGER),
+    "larger": ("leduc5", "leduc9", "leduc13", *LARGER),
     "holdem": tuple(SPOTS),
 }
 """The games of each suite, by name. "libratus" needs the endgames' files."""

@@ -16,9 +16,10 @@ from torchcfr.deep.environments.states import StateEnvironment, state_array
 from torchcfr.deep.environments.tree import TreeEnvironment
 from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.limits import MAX_HISTORIES
-from torchcfr.games.load import load_game
+from torchcfr.games.load import load_game, load_listed
 from torchcfr.games.openspiel.specs import is_zero_sum, short_name
 from torchcfr.games.phantom.game import PhantomGame, unlisted_board
+from torchcfr.games.poker.game import Poker, is_poker
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.public.game import PublicGame
 
@@ -38,7 +39,8 @@ def open_environment(
     if isinstance(source, Environment):
         return source
     most = MAX_HISTORIES if max_histories is None else max_histories
-    load = partial(load_game, source, max_histories=check_count("max_histories", most, 1))
+    loader = load_listed if is_poker(source) else load_game  # a large poker's states need no build
+    load = partial(loader, source, max_histories=check_count("max_histories", most, 1))
     if found := unlisted_board(source, most):  # episodes need nothing of the long build
         return PhantomEnvironment(str(source), *found, tensors is not False, load)
     try:
@@ -66,6 +68,8 @@ def open_environment(
         return PhantomEnvironment(
             *rules, partial(load_game, game), (*game.payoff.payoffs.tolist(),)
         )
+    if isinstance(game, Poker) and game.openspiel:
+        return _states(game.name, game.to_openspiel(), tensors, any_sum)
     if isinstance(game, LiarsDice):
         return DiceEnvironment(game, tensors is not False)
     if isinstance(game, PublicGame):

@@ -316,11 +316,7 @@ class Holdem(CardGame):
         # Sizes that are written differently may come to the same chips.
         keys = [key for key in (PAYING if same_tree else was) if was[key] != now[key]]
         found = [f"{key} was {show(was[key])}, not {show(now[key])}" for key in keys]
-        rounding = 8 * max(torch.finfo(game.dtype).eps for game in (self, old))
-        for who, *ranges in zip(PLAYERS, self.payoff.ranges, old.payoff.ranges, strict=True):
-            first, second = (weights.detach().cpu().double() for weights in ranges)
-            if first.shape != second.shape or not torch.allclose(first, second, rounding, atol=0):
-                found.append(f"the range of {who} differs")
+        found += self.range_differences(old, PLAYERS)
         return found or ["its locks, its hands or its use of symmetry differ"] * (not same_tree)
 
     def to_data(self) -> dict[str, Any]:

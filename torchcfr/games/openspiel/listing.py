@@ -57,9 +57,9 @@ class OpenSpielGame(TreeGame):
         return ((row, state) for node, state in states for row in rows[node])
 
 
-def list_game(source: Any, max_histories: int | None) -> OpenSpielGame:
+def list_game(source: Any, max_histories: int | None, name: str = "") -> OpenSpielGame:
     """From the cache, or by a walk. `source` is anything that `open_game` takes."""
-    name, spec = short_name(source), spec_of(source)
+    name, spec = name or short_name(source), spec_of(source)
     cached = None if spec is None else cache.read(spec, name, max_histories)
     if cached is not None:
         _SOURCES[cached.tree] = spec

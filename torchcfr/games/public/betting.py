@@ -108,6 +108,12 @@ class BettingTree(Generic[NodeT]):
         """That of an action's first column."""
         return self.offsets[node] + node.actions.index(action) * self.side(node).width
 
+    def cards(self, node: NodeT, columns: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+        """The hand [..., hand_size] and the board [..., n] of a decision's `columns` [...]."""
+        layout, (boards, hands) = self.layout, self.side(node).representatives[:, columns]
+        street = layout.streets[self.level(node)]
+        return layout.deck.hands[layout.hands[node.player][hands]], street.boards[boards]
+
     def line_to(self, node: NodeT, board: Sequence[int]) -> list[str]:
         """The actions and deals that lead to a node, on a board of its street."""
         sizes = [street.boards.shape[1] for street in self.layout.streets]

@@ -207,6 +207,7 @@ class CardGame(Game):
     listing_limit = float("inf")
     place_type: ClassVar[type[CardPlace]] = CardPlace
     state_type: ClassVar[type[CardState]] = CardState
+    labels_type: ClassVar[type[CardLabels]] = CardLabels
 
     payoff: RankedPayoff
     arrangement: BettingTree[Any] = field(kw_only=True)
@@ -216,7 +217,7 @@ class CardGame(Game):
         """`ranges` [..., N] have each player's weight of each hand."""
         first, second = (tree.layout.treeplex(player).to(ranges[0].device) for player in (0, 1))
         root, payoff = cls.place_type.root(tree), RankedPayoff(tree.layout, ranges)
-        labels = CardLabels(root, 0), CardLabels(root, 1)
+        labels = cls.labels_type(root, 0), cls.labels_type(root, 1)
         return cls(name, (first, second), payoff, labels, arrangement=tree)
 
     def rebuilt(self, name: str, line: tuple[str, ...], hands: Hands) -> Self:
@@ -306,6 +307,15 @@ class CardGame(Game):
         sums = torch.cat([meeting[..., :0], *(parts[n] for n in tree.decisions[player])], -1)
         counts = self.multiplicities(player)[self.treeplexes[player].first_sequences]
         return sums / sums.new_tensor(counts)
+
+    def range_differences(self, old: "CardGame", players: Sequence[str]) -> list[str]:
+        """Those of `differences` that lie in the ranges of the `players`, who are given by name."""
+        rounding, found = 8 * max(torch.finfo(game.dtype).eps for game in (self, old)), []
+        for who, *ranges in zip(players, self.payoff.ranges, old.payoff.ranges, strict=True):
+            first, second = (weights.detach().cpu().double() for weights in ranges)
+            if first.shape != second.shape or not torch.allclose(first, second, rounding, atol=0):
+                found.append(f"the range of {who} differs")
+        return found
 
     def saved_spans(self, player: int) -> list[slice]:
         """The player's sequences in the order of a saved file, as slices of the treeplex's."""

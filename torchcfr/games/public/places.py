@@ -161,10 +161,14 @@ class CardLabels(Labels):
     player: int
 
     def name(self, infoset: int) -> str:
-        tree, (node, column) = self.root.tree, self._locate(infoset)
-        board, hand = tree.side(node).representatives[:, column]
-        line = tree.line_to(node, tree.layout.streets[tree.level(node)].boards[board].tolist())
-        return "/".join([self.root.deck.hand_names[tree.layout.hands[self.player][hand]], *line])
+        node, hand, board = self.locate(infoset)
+        return "/".join([self.root.deck.name(hand), *self.root.tree.line_to(node, board)])
+
+    def locate(self, infoset: int) -> tuple[Any, list[int], list[int]]:
+        """Its decision, and the cards of its hand and of its board."""
+        node, column = self._locate(infoset)
+        hand, board = self.root.tree.cards(node, column)
+        return node, hand.tolist(), board.tolist()
 
     def actions(self, infoset: int) -> list[str]:
         return self._locate(infoset)[0].actions

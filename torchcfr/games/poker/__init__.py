@@ -1,0 +1,1 @@
+"""Any poker for two players that OpenSpiel defines, with no list of its histories."""

@@ -1,0 +1,60 @@
+"""The pages of a poker, and playing a hand of it."""
+
+from typing import cast
+
+import numpy as np
+
+from torchcfr.games.guides import Ending, Hand, InfosetGuide, Page, Turn
+from torchcfr.games.poker.labels import PokerLabels, PokerPlace
+from torchcfr.games.poker.ranking import strengths
+
+
+class PokerGuide(InfosetGuide):
+    has_rules = True
+
+    def facts(self) -> Page:
+        hint = "Any infoset is found by its whole name, or by its hand and line: Ks/call/bet."
+        return super().facts() | {"search": hint}
+
+    def portrait(self, player: int, infoset: int, name: str) -> Page:
+        hand, *line = self._labels.as_line(name).split("/")
+        steps = (step.partition("move=")[2].lower() or step for step in line)
+        return {"title": " · ".join(filter(None, [hand, " ".join(steps)]))}
+
+    def play_out(self, hand: Hand) -> Ending:
+        place = PokerPlace.root(tree := self._labels.tree)
+        deck, held = place.deck, self._deal(hand, place)
+        for seat, own in enumerate(held):
+            hand.record(f"{deck.hand_names[own]} for player {seat}")
+        taken = {deck.card_names[card] for card in deck.hands[held].flat}
+        while place.node.children:
+            if place.node.kind == "deal":
+                deals = [deal for deal in place.next_cards if not any(c in deal for c in taken)]
+                hand.record(step := deals[hand.draw(np.ones(len(deals)))])
+            else:
+                step = place.node.actions[hand.decide(self._turn(place, held))]
+            place = place.follow([step])
+        result = (-1) ** place.node.player
+        if place.node.kind == "showdown":
+            first, second = strengths(deck, tree.rules.best, held, np.array([place.cards], int))[0]
+            result = np.sign(first - second)
+        return Ending(self.payoff_of(hand.seat, result * place.node.stake))
+
+    def _deal(self, hand: Hand, root: PokerPlace) -> np.ndarray:
+        """[2] each player's hand. A pair is as likely as its weights' product, if it can meet."""
+        deck, allowed = root.deck, root.deck.unblocked(root.cards)
+        first, second = (own.numpy(force=True) * allowed for own in self.game.payoff.parameters)
+        pairs = np.outer(first, second) * deck.live(np.arange(len(first)), deck.hands)
+        return np.array(divmod(hand.draw(pairs), len(first)))
+
+    def _turn(self, place: PokerPlace, held: np.ndarray) -> Turn:
+        """With the true cards, where the stored infoset has other suits."""
+        player = place.node.player
+        name = place.infoset(place.deck.hands[held[player]].tolist())
+        (infoset,) = self.game.labels[player].find(name)
+        sight = {"name": name} | self.portrait(player, infoset, name)
+        return self.turn(player, infoset)._replace(sight=sight)
+
+    @property
+    def _labels(self) -> PokerLabels:
+        return cast(PokerLabels, self.game.labels[0])

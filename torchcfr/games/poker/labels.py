@@ -1,0 +1,71 @@
+"""OpenSpiel's names and numbers for the infosets and actions of a poker."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, cast
+
+from torchcfr.errors import InputError
+from torchcfr.games.poker.rules import CARDS, PokerNode, PokerTree, without_cards
+from torchcfr.games.public.places import CardLabels, CardPlace
+
+
+class PokerPlace(CardPlace):
+    """In a line, "call" is short for "player=0 move=Call"."""
+
+    tree: PokerTree
+    node: PokerNode
+
+    @staticmethod
+    def means(step: str, name: str) -> bool:
+        return step == name or step.lower() == name.partition("move=")[2].lower()
+
+    def infoset(self, hand: Sequence[int]) -> str:
+        """The name of the acting player's, with these cards."""
+        return spell(self.tree, self.node, hand, self.cards)
+
+
+def spell(tree: PokerTree, node: PokerNode, hand: Sequence[int], board: Sequence[int]) -> str:
+    """As OpenSpiel does, the highest card first. But the deals stay in order: it forgets that."""
+    deals = [hand, *tree.rules.by_deal(board)]
+    private, *public = (tree.rules.deck.name(sorted(cards, reverse=True)) for cards in deals)
+    return node.name.format(private, "".join(public))
+
+
+class PokerLabels(CardLabels):
+    """A hand and then a line, as in "AsKs/call/call/Jh7c2d", finds an infoset too."""
+
+    @property
+    def tree(self) -> PokerTree:
+        return cast(PokerTree, self.root.tree)
+
+    @property
+    def recalls_more(self) -> bool:  # type: ignore[override]
+        return len(self.tree.rules.deals) > 1
+
+    def name(self, infoset: int) -> str:
+        return spell(self.tree, *self.locate(infoset))
+
+    def name_at(self, state: Any, name: str) -> str:
+        cards = [move.action for move in state.full_history() if move.player < 0]
+        size = self.root.deck.hand_size
+        node = self.tree.named[without_cards(name)]
+        return spell(self.tree, node, cards[self.player * size :][:size], cards[2 * size :])
+
+    def action_ids(self, infoset: int) -> list[int]:
+        return [child.moves[-1] for child in self.locate(infoset)[0].children]
+
+    def find(self, name: str) -> list[int]:
+        return super().find(self.as_line(str(name)))
+
+    def as_line(self, name: str) -> str:
+        """The hand and then the line that an infoset's name tells. Any other text stays."""
+        node = self.tree.named.get(without_cards(name))
+        if node is None or not (cards := CARDS.search(name)):
+            return name
+        with suppress(InputError):
+            deals = self.tree.rules.by_deal(self.root.read_cards(cards[2]))
+            board = [card for deal in deals for card in sorted(deal)]
+            known = tuple(board[: len(self.root.cards)]) == self.root.cards
+            if known and len(cards[2]) == 2 * sum(self.tree.rules.deals[: node.street]):
+                return "/".join([cards[1], *self.tree.line_to(node, board)])
+        return name
