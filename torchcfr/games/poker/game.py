@@ -83,7 +83,7 @@ class Poker(CardGame):
         """A table names each of the infosets that a stored one stands for."""
         return int(Game.table_limit) // len(self.payoff.layout.symmetries)
 
-    listing_limit = table_limit  # type: ignore[assignment]
+    listing_limit = table_limit
 
     def with_beliefs(self, beliefs: Any) -> Self:
         """This game with another deal: for each player, weights [..., hands] of any scale.

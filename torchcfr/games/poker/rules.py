@@ -147,7 +147,7 @@ class PokerTree(BettingTree[PokerNode]):
         cls, rules: Rules, line: tuple[str, ...], symmetries: Sequence[Suits], name: str | None
     ) -> Self:
         """The part after `line`. Given a `name`, it is refused if its solve will not fit."""
-        deck, root, board = rules.deck, rules.betting()[0], []
+        deck, root, board = rules.deck, rules.betting()[0], list[int]()
         for step in line:
             if root.kind == "deal":
                 board += map(deck.card_names.index, re.findall("..", step))
