@@ -59,6 +59,7 @@ nav:
       - holdem-files.md
       - holdem-boards.md
       - public-games.md
+      - poker.md
       - large-games.md
       - general-sum.md
   - Solving:
