@@ -114,8 +114,7 @@ def test_a_trusted_folder_vouches_only_for_what_it_defines(capsys):
     assert "outside torchcfr: theirs.mkdtemp" in capsys.readouterr().err
 
 
-def test_the_printed_arguments_continue_a_users_own_code(capsys, monkeypatch):
-    monkeypatch.delitem(sys.modules, "damped", raising=False)  # another test's, from elsewhere
+def test_the_printed_arguments_continue_a_users_own_code(capsys):
     shutil.copytree(ROOT / "examples", "my code")
     line = f"--config-dir 'my code' algo=damped {QUICK} time_limit=0 hydra.run.dir=out"
     assert command(line) == 0
