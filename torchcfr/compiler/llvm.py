@@ -97,9 +97,11 @@ def bind(
     """
     size = max(_room(len(own.names)) + own.kept * actions * WIDEST for own in routines)
     rows = aligned(len(routines) * size, np.int64).reshape(-1, size)
+    known: dict[int, int] = {}  # by the array's id, since NumPy is slow to tell an address
     for turn, routine in enumerate(routines):
         own, tremble = arrays[turn % len(arrays)], trembles[turn % len(arrays)]
-        addresses = [own[name].ctypes.data for name in routine.names]
+        used = [own[name] for name in routine.names]
+        addresses = [known.get(id(a)) or known.setdefault(id(a), a.ctypes.data) for a in used]
         struct.pack_into(
             f"Qd{len(addresses)}Q", rows[turn], 0, routine.address, tremble, *addresses
         )

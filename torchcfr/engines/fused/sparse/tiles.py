@@ -21,7 +21,7 @@ MOST_KEPT = 200_000  # entries of a game whose plan is kept for its next solve
 
 
 class TilePlan(NamedTuple):
-    """All but the values of a payoff."""
+    """What is kept of a game for its next solve."""
 
     sequences: tuple[np.ndarray, ...]  # each player's at the entries, as they were given
     sums: Tensor  # for each of those, its place among the distinct `entries`
@@ -29,6 +29,7 @@ class TilePlan(NamedTuple):
     numbers: Any = None  # of each one's value
     layouts: tuple[SparseLayout, ...] = ()
     patterns: Any = None  # for the vectors of payoffs, 0 or 1 + the number of a value
+    latest: Any = None  # the last values that all members shared, and their `TiledGame`
 
 
 _plans: WeakKeyDictionary[Treeplex, WeakKeyDictionary[Treeplex, dict[Any, TilePlan]]]
@@ -77,7 +78,9 @@ def tile_game(
         positions, sums = np.unique(positions, return_inverse=True)
         entries = np.divmod(positions, payoff.shape[1])
         plan = TilePlan(sequences, torch.from_numpy(sums), entries)
-    values = sum_into(len(plan.entries[0]), plan.sums, payoff.values).numpy()
+    if plan.latest and np.array_equal(values, plan.latest[0]):
+        return plan.latest[1]
+    given, values = values, sum_into(len(plan.entries[0]), plan.sums, payoff.values).numpy()
     numbers = np.arange(values.shape[1])  # of each entry's value
     if len(values) == 1 and values.size > FEW:
         distinct, numbers = np.unique(values[0], return_inverse=True)
@@ -85,16 +88,17 @@ def tile_game(
     if not (plan.layouts and np.array_equal(numbers, plan.numbers)):
         layouts, patterns = _lay_out(treeplexes, plan.entries, numbers, width, lanes)
         plan = plan._replace(numbers=numbers, layouts=layouts, patterns=patterns)
-    if len(plan.sums) <= MOST_KEPT:
-        plans[key] = plan
     values = np.concatenate([np.zeros((len(values), 1), values.dtype), values], axis=1)
-    return TiledGame(plan.layouts, values.take(plan.patterns, axis=1), width, lanes)
+    tiled = TiledGame(plan.layouts, values.take(plan.patterns, axis=1), width, lanes)
+    if len(plan.sums) <= MOST_KEPT:
+        plans[key] = plan._replace(latest=(given.copy(), tiled) if len(given) == 1 else None)
+    return tiled
 
 
 def _lay_out(
     treeplexes: Sequence[Treeplex], sequences: Any, numbers: Any, width: int, lanes: int
 ) -> tuple[tuple[SparseLayout, ...], np.ndarray]:
-    """The last two fields of a `TilePlan`."""
+    """The `layouts` and `patterns` of a `TilePlan`."""
     height = width // lanes
     tilings = [tile(treeplex, height) for treeplex in treeplexes]
     # Terms are sorted by the opposing sequence, whose order does not depend on the tiling.
