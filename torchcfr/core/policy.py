@@ -17,7 +17,7 @@ from torchcfr._util.inputs import as_name, check_probabilities
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core import symmetry
 from torchcfr.core.display import first_strategies
-from torchcfr.core.labels import Key, all_keys, by_action_name, find_all, own_rows
+from torchcfr.core.labels import Key, TreeLabels, all_keys, by_action_name, find_all, own_rows
 from torchcfr.core.spiel import infoset_name
 from torchcfr.core.state import Pair
 from torchcfr.core.tables import export_policy, policy_frame
@@ -216,6 +216,11 @@ def as_policy(
             raise InputError(
                 f"This is a policy of {len(source.game.players)} players, and {game.name} has "
                 f"{len(game.players)}. Give one of that game."
+            )
+        if source.game.labels[0].recalls_more and isinstance(game.labels[0], TreeLabels):
+            raise InputError(
+                f"This policy remembers what the listed infosets of {game.name} forget. Use it in "
+                "its own game, policy.game."
             )
         if not (same := game.has_layout_of(source.game)):
             source = source.without_symmetry()

@@ -250,7 +250,8 @@ def table_reader(game: Game, tables: Sequence[np.ndarray], env: Environment) -> 
         if env.exact:
             infosets = env.infosets(player, env.keys(nodes))
         else:
-            found = (game.find_infoset(name, player) for name in env.names(nodes))
+            names = map(game.labels[player].name_at, nodes, env.names(nodes))
+            found = (game.find_infoset(name, player) for name in names)
             infosets = np.array([numbers[0] for _, numbers in found])
         treeplex = game.treeplexes[player]
         blocks = np.searchsorted(treeplex.infoset_starts, infosets, "right") - 1

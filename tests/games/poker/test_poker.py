@@ -9,7 +9,7 @@ import torch
 
 import torchcfr
 from tests.support.public import random_policy
-from torchcfr import InputError, Solution, load_game, score, solve, uniform_policy
+from torchcfr import InputError, Solution, deep, load_game, score, solve, uniform_policy
 from torchcfr.deep.environments.opening import open_environment
 from torchcfr.deep.environments.states import StateEnvironment
 from torchcfr.errors import TooLargeError
@@ -123,12 +123,15 @@ def test_small_games_follow_openspiel(spec):
 
 
 @pytest.mark.slow
-def test_flop_holdem_follows_openspiel():
+def test_flop_holdem_follows_openspiel(monkeypatch):
     game = load_game("flop_holdem")
     assert game.payoff.layout.streets[1].sides[0].width == 1_286_792
     check_playouts(game, 300)
     with pytest.raises(InputError, match="too many to list"):
         score(game, {"AsKs": {"Call": 1}})
+    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 3 * 10**10)
+    with pytest.raises(TooLargeError, match="Lock a subgame"):
+        game.lock({"AsKs": [1, 0, 0]})
 
 
 @pytest.mark.parametrize(
@@ -216,6 +219,11 @@ def test_a_bot_remembers_the_order_of_the_deals():
     assert rows[0] != rows[1]
 
 
+@pytest.mark.slow
+def test_a_solve_in_16_bits_converges():
+    assert solve(built(SMALL["two deals"]), "dcfr", 100, compress=True).exploitability < 0.01
+
+
 def test_a_lock_holds_for_its_own_suit_alone():
     lock = {FIRST.format("4c"): {"player=0 move=Fold": 1}}
     game, listed = built().lock(lock), load_game(SMALL["blinds"]).lock(lock)
@@ -286,3 +294,20 @@ def test_sampling_plays_on_openspiels_states():
         env = open_environment(game, tensors=True, max_histories=None)
         assert type(env) is StateEnvironment
     assert env.num_features == game.features(0).shape[1]
+
+
+def test_a_sampled_match_follows_the_order_of_the_deals():
+    game = built(SMALL["two deals"])
+    strategies = []
+    for labels, treeplex in zip(game.labels, game.treeplexes, strict=True):
+        weights = torch.zeros(treeplex.num_sequences, dtype=torch.float64)
+        for infoset, sequences in enumerate(treeplex.infoset_sequences()):
+            board, actions = labels.locate(infoset)[2], labels.action_ids(infoset)
+            rising = len(board) == 2 and board[0] // 2 < board[1] // 2
+            weights[sequences[0 if rising else actions.index(1)]] = 1  # it folds, or else calls
+        strategies.append(treeplex.normalize(weights))
+    policy, other = torchcfr.Policy(game, tuple(strategies)), uniform_policy(game)
+    exact, sampled = (deep.match(game, policy, other, episodes=n) for n in (None, 6000))
+    assert abs(sampled.mean_payoff - exact.mean_payoff) < 3.5 * sampled.standard_error
+    with pytest.raises(InputError, match="its own game"):
+        score(load_listed(SMALL["two deals"], None), policy)

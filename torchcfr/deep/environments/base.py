@@ -53,6 +53,7 @@ class Environment(ABC):
     exact = True  # whether it has a `bridge`
     to_list = ""  # without a `bridge`: the end of a remedy that would give it one
     table_game: Game | None = None  # without a `bridge`: one in which to read a table of strategies
+    forgets = False  # whether a policy may know more than the keys tell
     listed = False  # whether all its histories are in memory
     num_players, zero_sum = 2, True  # the samplers take no others
     num_clues = 64

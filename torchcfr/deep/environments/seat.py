@@ -39,7 +39,7 @@ class Seat(Environment):
             if player == CHANCE or (act := self._acts[player]) is None:
                 parts.append((rows, *self._env.chance_outcomes(nodes[rows])))
                 continue
-            keys = self._env.keys(nodes[rows])
+            keys = rows if self._env.forgets else self._env.keys(nodes[rows])
             _, first, places = np.unique(keys, return_index=True, return_inverse=True)
             parts.append((rows, np.arange(self.num_actions), act(nodes[rows[first]])[places]))
         shape = len(nodes), max(part.shape[1] for *_, part in parts)

@@ -8,6 +8,8 @@ from torchcfr.core.recall import initial_state
 from torchcfr.core.spiel import tensor_at, with_tensors
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.games.openspiel.specs import is_zero_sum
+from torchcfr.games.poker.game import is_poker
+from torchcfr.games.poker.rules import Rules
 
 
 class StateEnvironment(Environment):
@@ -25,6 +27,8 @@ class StateEnvironment(Environment):
         self.num_features = (
             with_tensors(spiel, name).information_state_tensor_size() if tensors else 0
         )
+        if is_poker(spiel):  # its strings lack the order of the deals
+            self.forgets = len(Rules(spiel.get_parameters()).deals) > 1
         self.num_actions = spiel.num_distinct_actions()
         self.scale = max(abs(spiel.min_utility()), abs(spiel.max_utility())) or 1.0
 

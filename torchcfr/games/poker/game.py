@@ -12,8 +12,9 @@ from torchcfr._util.devices import convert
 from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
-from torchcfr.core.memory import feature_table
+from torchcfr.core.memory import estimate, feature_table, require_memory
 from torchcfr.core.subgames.states import check_beliefs
+from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.openspiel.listing import list_game
@@ -98,6 +99,11 @@ class Poker(CardGame):
 
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`. Locks may tell suits apart, so no symmetry is kept."""
+        if self.has_symmetry:  # a lock takes a float64 for each sequence, beside the solve's state
+            most = sum(self.payoff.shape) * len(self.payoff.layout.symmetries)
+            subject = f"With locks, {self.name} has up to {most:,} sequences and"
+            needed = estimate(most, itemsize=2) + 8 * most
+            require_memory(needed, CPU, subject, "Lock a subgame after a deal.")
         return Game.lock(self.without_symmetry(), strategies, player, weight=weight)
 
     def public_states(self) -> PokerStates:
