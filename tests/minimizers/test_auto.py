@@ -7,6 +7,7 @@ import torch
 import torchcfr
 from tests.support.twins import as_game, lp_value, random_tree
 from torchcfr.games.presets import OPENSPIEL_PRESETS
+from torchcfr.studies.suites import LARGER, load_suite_game
 
 MATRICES = torch.tensor(np.random.default_rng(0).normal(size=(6, 8, 8)))
 
@@ -108,3 +109,37 @@ def test_waiting_to_restart_pays_with_many_hands(monkeypatch):
     # A run that has restarted already, as in an earlier release, goes on from there.
     later = torchcfr.solve(game, "auto", 1100, dtype="float32", start=hasty)
     assert later.iterations == 1100 and later.exploitability <= hasty.state.memory["record"] * 1.01
+
+
+def test_damping_pays_in_a_larger_game_with_a_deal(monkeypatch):
+    game = load_suite_game(LARGER["leduc5"].replace("numRanks=5", "numRanks=7"))
+    damped = torchcfr.solve(game, "auto", 1000)
+    with monkeypatch.context() as patch:
+        patch.setattr("torchcfr.minimizers.auto.FEWEST_DAMPED", 10**9)
+        plain = torchcfr.solve(game, "auto", 1000)
+    assert damped.exploitability < plain.exploitability / 2
+    # A run of an earlier release is damped from a later review on.
+    later = torchcfr.solve(game, "auto", 2000, start=plain)
+    assert "damped" not in plain.state.memory and later.state.memory["damped"]
+    assert later.exploitability < plain.exploitability / 2
+
+
+@pytest.mark.parametrize("name", ["goofspiel_imp4", "kuhn_poker(players=3)"])
+def test_damping_needs_a_deal_and_a_zero_sum(load, name, monkeypatch):
+    monkeypatch.setattr("torchcfr.minimizers.auto.FEWEST_DAMPED", 0)
+    memory = torchcfr.solve(load(name), "auto", 100, engine="torch").state.memory
+    assert memory["restart"] > 0 and "damped" not in memory
+
+
+def test_a_damped_batch_continues_from_a_file_as_its_members_run_alone(load, monkeypatch, tmp_path):
+    monkeypatch.setattr("torchcfr.minimizers.auto.FEWEST_DAMPED", 0)
+    kuhn = load("kuhn")
+    payoffs = kuhn.terminal_payoffs() + MATRICES.flatten(1)[:3, :30] / 4
+    batch = kuhn.replace(payoffs=payoffs)
+    torchcfr.solve(batch, "auto", 64).save(path := tmp_path / "part.npz")
+    rest = torchcfr.solve(batch, "auto", 2000, 1e-12, start=torchcfr.Solution.load(path))
+    assert rest.state.memory["damped"].all()
+    for member, own in enumerate(payoffs):
+        alone = torchcfr.solve(kuhn.replace(payoffs=own), "auto", 2000, 1e-12)
+        assert rest.member_iterations[member] == alone.iterations
+        assert torch.equal(rest.weights[0][member], alone.weights[0])

@@ -28,8 +28,9 @@ LARGE_WARM_UP = 2**16
 MANY_STATES, SEQUENCES_PER_WAIT, LONGEST_WAIT = 32, 16, 4096
 EARLY = 512  # so far into a longer warm-up, the current strategy is not worth its evaluation
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
-# discount; and the trust in the prediction. In the warm-up, and after it.
-SETTINGS = (3.5, 1.45, 1.5, 0.8, 0.12), (0.5, 2.0, 1.0, 0.0, 0.3)
+# discount; and the trust in the prediction. In the warm-up, after it, and after it if damped.
+SETTINGS = (3.5, 1.45, 1.5, 0.8, 0.12), (0.5, 2.0, 1.0, 0.0, 0.3), (0.5, 2.0, 1.0, 0.6, 0.06)
+FEWEST_DAMPED = 4096  # sequences; a smaller game converges sooner with more prediction
 
 FALL = 0.25  # an epoch has done its work when exploitability is this share of its peak
 LONGEST = 0.5  # it is given up when it makes up this share of the run
@@ -54,9 +55,10 @@ class Auto(Minimizer):
 
     Its memory: "restart" [...] the iteration of the last one, "peak" [...] the epoch's highest
     exploitability, "kept/0" and "kept/1" [..., S] the best strategies at any restart, and "record"
-    [...] their exploitability, which is infinite before the first restart. Without a zero sum:
-    "milestone" [...] the least exploitability at the last power of 2, and "fallback" [...] whether
-    the last restart began PDCFR+. The exact finish adds entries of its own.
+    [...] their exploitability, which is infinite before the first restart. "damped" [...] selects
+    the last SETTINGS. Without a zero sum: "milestone" [...] the least exploitability at the last
+    power of 2, and "fallback" [...] whether the last restart began PDCFR+. The exact finish adds
+    entries of its own.
     """
 
     key = "auto"
@@ -71,6 +73,8 @@ class Auto(Minimizer):
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
         restart = memory["restart"].to(t.device)
         settings, phase = t.new_tensor(SETTINGS), restart.sign()
+        if "damped" in memory:
+            phase = phase * (1 + memory["damped"].to(t.device))
         gamma, _, _, keep_negative, trust = settings[phase].unbind(-1)
         _, alpha, offset, _, _ = settings.T
         keep_positive = (1 / (1 + offset * (-alpha * (t.view(-1, 1) - 1).log()).exp()))[:, phase]
@@ -130,6 +134,8 @@ class Auto(Minimizer):
             "restart": memory["restart"].masked_fill(restart, t),
             "peak": torch.where(renewed, best, memory["peak"]),
         }
+        if _needs_damping(state, judge):
+            memory["damped"] = torch.ones_like(restart)
         state = _move(replace(state, memory=memory), judge, restart & (average < current))
         state = _keep(state, restart & (best < memory["record"]), best)
         if not stalled.any():
@@ -176,6 +182,17 @@ def _wait(state: State, judge: Evaluator) -> int:
         return 0
     sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
     return min(sequences // SEQUENCES_PER_WAIT, LONGEST_WAIT)
+
+
+def _needs_damping(state: State, judge: Evaluator) -> bool:
+    """Whether to keep negative regrets and predict little after the warm-up, as VAD-CFR does.
+
+    That pays in zero-sum games of middle size that begin with a deal.
+    """
+    dealt = min(treeplex.num_roots for treeplex in judge.treeplexes) > 1
+    sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
+    middle = FEWEST_DAMPED <= sequences <= wide.SEQUENCES
+    return dealt and middle and judge.game.zero_sum and not is_compressed(state)
 
 
 def _in_place(state: State, judge: Evaluator) -> bool:
