@@ -72,7 +72,7 @@ def test_the_leduc_run(capsys):
 
 def test_the_groups_hold_the_library(capsys):
     assert command("--help") == 0
-    lines = dict(line.partition(": ")[::2] for line in capsys.readouterr().out.splitlines()[:14])
+    lines = dict(line.partition(": ")[::2] for line in capsys.readouterr().out.splitlines()[:20])
     assert set(PRESETS) <= set(lines["game"].split(", "))
     assert set(ALGORITHMS) <= set(lines["algo"].split(", "))
     for kind in ALGORITHMS.values():
