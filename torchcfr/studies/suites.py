@@ -50,7 +50,10 @@ BASELINES = (
 # The games on which the default hyperparameters are known to have been chosen.
 _XU = (*SUITES["paper"], *SUBGAMES)
 TUNED_ON: dict[str, tuple[str, ...]] = {
-    "auto": (*(name for name in _XU if name != "battleship3"), "holdem_turn"),
+    "auto": (
+        *(name for name in (*_XU, *LARGER) if name not in ("battleship3", "leduc13")),
+        *("holdem_river", "holdem_turn"),
+    ),
     "pdcfr+": _XU,
     "apdcfr+": ("leduc5", "leduc9", "leduc13"),
     "learned_dcfr": ("kuhn",),
