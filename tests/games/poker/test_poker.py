@@ -197,12 +197,28 @@ def test_a_game_is_listed_unless_it_is_large_or_a_list_would_forget_a_deal(tmp_p
             poker(numRanks=13, numSuits=4, numHoleCards=2, numBoardCards="0 3 2", **THREE_ROUNDS),
             r"at least [\d,]{14} sequences",
         ),
+        # Its state would fit, but dealing it takes 47 GB.
+        (poker(numRanks=13, numSuits=4, numBoardCards="0 6", maxRaises="0 0"), "needs 4\\d.* GB"),
     ],
 )
 def test_what_cannot_be_built_is_refused_by_cause(spec, cause, monkeypatch):
     monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 10**10)
     with pytest.raises(TooLargeError, match=cause):
         load_game(spec, max_histories=1000)
+
+
+def test_a_policy_is_not_expanded_past_the_memory(monkeypatch):
+    policy = uniform_policy(game := built())
+    game.without_symmetry()  # its tables fit
+    monkeypatch.setattr("torchcfr.core.memory.LEAST_CHECKED", 0)
+    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 1000)
+    with pytest.raises(TooLargeError, match="suits told apart"):
+        policy.without_symmetry()
+
+
+def test_a_sampled_match_refuses_a_policy_of_another_poker():
+    with pytest.raises(InputError, match="infoset"):
+        deep.match(built(), uniform_policy(built(poker(blind="1 3"))), episodes=10)
 
 
 def test_a_bot_remembers_the_order_of_the_deals():

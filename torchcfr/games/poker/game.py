@@ -100,11 +100,19 @@ class Poker(CardGame):
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`. Locks may tell suits apart, so no symmetry is kept."""
         if self.has_symmetry:  # a lock takes a float64 for each sequence, beside the solve's state
-            most = sum(self.payoff.shape) * len(self.payoff.layout.symmetries)
-            subject = f"With locks, {self.name} has up to {most:,} sequences and"
-            needed = estimate(most, itemsize=2) + 8 * most
-            require_memory(needed, CPU, subject, "Lock a subgame after a deal.")
+            self._check_expansion(estimate(1, itemsize=2) + 8, "Lock a subgame after a deal.")
         return Game.lock(self.without_symmetry(), strategies, player, weight=weight)
+
+    def representatives(self, player: int) -> np.ndarray:
+        # They are int64, and serve to expand a strategy in float64.
+        self._check_expansion(8 + 8, "Use a subgame after a deal.")
+        return super().representatives(player)
+
+    def _check_expansion(self, each: int, remedy: str) -> None:
+        """Refuse to take `each` bytes for every sequence of the game without symmetry."""
+        most = sum(self.payoff.shape) * len(self.payoff.layout.symmetries)
+        subject = f"With its suits told apart, {self.name} has up to {most:,} sequences and"
+        require_memory(each * most, CPU, subject, remedy)
 
     def public_states(self) -> PokerStates:
         return PokerStates(self)

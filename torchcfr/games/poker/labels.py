@@ -48,7 +48,8 @@ class PokerLabels(CardLabels):
     def name_at(self, state: Any, name: str) -> str:
         cards = [move.action for move in state.full_history() if move.player < 0]
         size = self.root.deck.hand_size
-        node = self.tree.named[without_cards(name)]
+        if (node := self.tree.named.get(without_cards(name))) is None:
+            return name  # of another game, or outside this subgame
         return spell(self.tree, node, cards[self.player * size :][:size], cards[2 * size :])
 
     def action_ids(self, infoset: int) -> list[int]:

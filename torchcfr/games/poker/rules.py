@@ -196,5 +196,7 @@ def _check_fit(
         sequences += sum(len(node.actions) for node in street) * boards * hands // copies
         cells += boards * len(deck.hands) // copies
     needed = estimate(sequences, itemsize=2) + TABLE_BYTES * cells  # as with compress=True
+    # `Deck.deal` holds the cards of every deal under every symmetry, twice, as int64.
+    dealing = (2 * 8 * copies * count * math.comb(deck.size - known, count) for count in deals)
     subject = f"{name} has at least {sequences:,} sequences and"
-    require_memory(needed, CPU, subject, f"Use {SMALLER}.")
+    require_memory(max([needed, *dealing]), CPU, subject, f"Use {SMALLER}.")
