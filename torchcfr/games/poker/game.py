@@ -1,6 +1,6 @@
 """OpenSpiel's `universal_poker` for two players as a game of cards, and Rhode Island hold'em."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from itertools import permutations
 from typing import Any, Self
@@ -13,9 +13,10 @@ from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.memory import estimate, feature_table, require_memory
+from torchcfr.core.subgames import Cut, PublicState
 from torchcfr.core.subgames.states import check_beliefs
 from torchcfr.core.treeplex import CPU
-from torchcfr.errors import TooLargeError
+from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_acpc, short_name, spec_of
@@ -33,6 +34,14 @@ class PokerState(CardState):
     def subgame(self, beliefs: Any) -> "Poker":
         """A poker like any other, so the whole game's symmetry is never expanded."""
         return self._part.with_beliefs(beliefs)
+
+    def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
+        if leaves:
+            raise InputError(
+                f"{self._stored.name} is not listed, and so takes no depth limit. Solve its "
+                "subgames, or if it has at most one deal, list it with a larger max_histories."
+            )
+        return super().cut()
 
 
 @plain_methods
