@@ -6,8 +6,7 @@ import torch
 
 import torchcfr
 from tests.support.twins import as_game, lp_value, random_tree
-from torchcfr.games.presets import OPENSPIEL_PRESETS
-from torchcfr.studies.suites import LARGER, load_suite_game
+from torchcfr.games.presets import OPENSPIEL_PRESETS, SPECS
 
 MATRICES = torch.tensor(np.random.default_rng(0).normal(size=(6, 8, 8)))
 
@@ -112,7 +111,7 @@ def test_waiting_to_restart_pays_with_many_hands(monkeypatch):
 
 
 def test_damping_pays_in_a_larger_game_with_a_deal(monkeypatch):
-    game = load_suite_game(LARGER["leduc5"].replace("numRanks=5", "numRanks=7"))
+    game = torchcfr.load_game(SPECS["leduc5"].replace("numRanks=5", "numRanks=7"))
     damped = torchcfr.solve(game, "auto", 1000)
     with monkeypatch.context() as patch:
         patch.setattr("torchcfr.minimizers.auto.FEWEST_DAMPED", 10**9)

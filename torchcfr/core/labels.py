@@ -49,6 +49,10 @@ class Labels(ABC):
         """That of the infoset at an OpenSpiel state, given OpenSpiel's `name` for it."""
         return name
 
+    def openspiel_name(self, infoset: int) -> str:
+        """Several infosets may share it, where the labels recall more."""
+        return self.name(infoset)
+
     def action_ids(self, infoset: int) -> list[int]:
         """The numbers that the game's source gives its actions."""
         return list(range(len(self.actions(infoset))))

@@ -222,6 +222,8 @@ def as_policy(
                 f"This policy remembers what the listed infosets of {game.name} forget. Use it in "
                 "its own game, policy.game."
             )
+        if game.labels[0].recalls_more and isinstance(source.game.labels[0], TreeLabels):
+            return as_policy(game, source.to_openspiel(), widen=widen, players=players)
         if not (same := game.has_layout_of(source.game)):
             source = source.without_symmetry()
             same = game.without_symmetry().has_layout_of(source.game)

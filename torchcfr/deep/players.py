@@ -135,7 +135,7 @@ class Trained(Player):
     def policy(self, game: Game) -> Policy:
         same = game is self._home.bridge.game
         policy = tabulate(self._learner, self._learner.average, scored=same)
-        return policy if same else as_policy(game, policy)
+        return policy if same else as_policy(game, policy, widen=True)
 
     def is_listable(self, game: Game) -> bool:
         return self._home.exact
@@ -164,9 +164,13 @@ class Tabular(Player):
 
     def __init__(self, source: Any) -> None:
         self._source = source
+        self._recalls_more = isinstance(source, Policy) and source.game.labels[0].recalls_more
 
     def policy(self, game: Game) -> Policy:
         return as_policy(game, self._source, widen=True)
+
+    def needs_states(self, env: Environment) -> bool:
+        return self._recalls_more
 
     def act(self, env: Environment) -> Act:
         policy = self._policy_in(env)
@@ -182,7 +186,7 @@ class Tabular(Player):
         return table_reader(policy.game, strategies, env)
 
     def _policy_in(self, env: Environment) -> Policy:
-        if env.exact or env.table_game:
+        if (env.exact or env.table_game) and not self._recalls_more:
             return self.policy(env.table_game or env.bridge.game)
         if not isinstance(self._source, Policy):
             raise InputError(

@@ -66,6 +66,10 @@ def _table(game: Game, player: int, rows: list[InfosetRow]) -> dict[str, dict[st
             if action in strategy:
                 raise InputError(f"{action!r} is listed twice at infoset {name!r}. Delete one.")
             strategy[action] = share
+    if labels.recalls_more:  # a table of the listed game has OpenSpiel's names, and no others
+        shared = {name: labels.openspiel_name(j) for name, j in infosets.items()}
+        if table.keys() == set(shared.values()):
+            table = {name: table[shared[name]] for name in infosets}
     return {name: _unrounded(strategy, decimals) for name, strategy in table.items()}
 
 

@@ -218,6 +218,7 @@ def test_an_acpc_game_without_a_limit_has_every_bet(tmp_path):
         ("numRanks = 3", "numRanks = 1", "too few cards"),
         ("raiseSize = 1", "", "needs a line raiseSize"),
         ("blind = 1 1", "", "no one pays a blind"),
+        ("limit", "limit\nstack = 1 1", "every player all-in"),
         ("limit", "nolimit", "needs a line stack"),
         ("limit", "firstPlayer = 3", "firstPlayer exceeds"),
         ("limit", "limit\nnolimit", "line 4.*another betting"),

@@ -316,7 +316,7 @@ def test_hands_in_the_explorer_pay_what_the_policy_is_worth():
 
 def test_sampling_plays_on_openspiels_states():
     for game in "flop_holdem", built():
-        env = open_environment(game, tensors=True, max_histories=None)
+        env = open_environment(game, tensors=True, max_histories=100)
         assert type(env) is StateEnvironment
     assert env.num_features == game.features(0).shape[1]
 
@@ -332,7 +332,19 @@ def test_a_sampled_match_follows_the_order_of_the_deals():
             weights[sequences[0 if rising else actions.index(1)]] = 1  # it folds, or else calls
         strategies.append(treeplex.normalize(weights))
     policy, other = torchcfr.Policy(game, tuple(strategies)), uniform_policy(game)
-    exact, sampled = (deep.match(game, policy, other, episodes=n) for n in (None, 6000))
-    assert abs(sampled.mean_payoff - exact.mean_payoff) < 3.5 * sampled.standard_error
+    exact = deep.match(game, policy, other)
+    for source in game, SMALL["two deals"]:
+        sampled = deep.match(source, policy, other, episodes=6000)
+        assert abs(sampled.mean_payoff - exact.mean_payoff) < 3.5 * sampled.standard_error
     with pytest.raises(InputError, match="its own game"):
         score(load_listed(SMALL["two deals"], None), policy)
+
+
+def test_a_sampling_run_on_several_deals_is_scored_and_read_in_the_built_game(tmp_path):
+    game = built(spec := SMALL["two deals"])
+    trainer = deep.train(game, "outcome_mccfr", iterations=2)
+    listed = trainer.policy.game
+    trainer.policy.export(path := tmp_path / "listed.csv")
+    for policy in trainer.policy, torchcfr.load_policy(spec, path):
+        assert figures(game, policy) == figures(listed, trainer.policy).expected
+    assert deep.match(spec, trainer) == pytest.approx(deep.match(listed, trainer))

@@ -17,6 +17,7 @@ from torchcfr.deep.environments.tree import TreeEnvironment
 from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.load import load_game, load_listed
+from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_zero_sum, short_name
 from torchcfr.games.phantom.game import PhantomGame, unlisted_board
 from torchcfr.games.poker.game import Poker, is_poker
@@ -69,7 +70,9 @@ def open_environment(
             *rules, partial(load_game, game), (*game.payoff.payoffs.tolist(),)
         )
     if isinstance(game, Poker) and game.openspiel:
-        return _states(game.name, game.to_openspiel(), tensors, any_sum)
+        if any_sum or game.num_histories > most:
+            return _states(game.name, game.to_openspiel(), tensors, any_sum)
+        game = list_game(game.openspiel, most, game.name)  # training is scored in the list
     if isinstance(game, LiarsDice):
         return DiceEnvironment(game, tensors is not False)
     if isinstance(game, PublicGame):

@@ -148,6 +148,7 @@ def _check(path: Path, numbers: dict[str, list[int]]) -> None:
         "the board has more than 7 cards": board > KEYS["numBoardCards"].most,
         "no one pays a blind": not any(numbers["blind"]),
         "a blind exceeds its stack": any(map(int.__gt__, numbers["blind"], numbers["stack"])),
+        "the blinds put every player all-in": numbers["blind"] == numbers["stack"],
     }
     for fault, found in faults.items():
         if found:

@@ -45,6 +45,10 @@ class PokerLabels(CardLabels):
     def name(self, infoset: int) -> str:
         return spell(self.tree, *self.locate(infoset))
 
+    def openspiel_name(self, infoset: int) -> str:
+        node, hand, board = self.locate(infoset)
+        return spell(self.tree, node, hand, sorted(board, reverse=True))
+
     def name_at(self, state: Any, name: str) -> str:
         cards = [move.action for move in state.full_history() if move.player < 0]
         size = self.root.deck.hand_size
