@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from torchcfr.deep.algorithm import Algorithm
 from torchcfr.deep.escher import EscherLearner
+from torchcfr.deep.mccfr.algorithms import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.neural import BootstrapLearner, DreamLearner, ReservoirLearner
 from torchcfr.deep.policy_gradient import PolicyGradientLearner
 from torchcfr.deep.rebel.algorithm import ReBeL
-from torchcfr.deep.tabular import TabularLearner
 from torchcfr.errors import InputError, unknown
 
 # On a large game the estimates are noisy and each row is seen once: few steps, on large batches.
@@ -29,35 +29,7 @@ LARGE_GRADIENTS = {
     "steps": 3,
     "entropy": 0.05,
 }
-LARGE_TABLES = {"episodes": 10_000}
 LARGE_TRAVERSALS = {"episodes": 8}  # one of them passes thousands of histories
-
-
-@dataclass(frozen=True, kw_only=True)
-class MCCFR(Algorithm):
-    """Tables of sampled regrets, updated by the rule and the discounts of `minimizer`."""
-
-    learner = TabularLearner
-    iterations = 1000
-    episodes: int = 1000
-    minimizer: str = "cfr"
-
-
-@dataclass(frozen=True, kw_only=True)
-class ExternalMCCFR(MCCFR):
-    """The traverser tries every action, and the others draw one (Lanctot et al. 2009)."""
-
-    name = "external_mccfr"
-    large = LARGE_TRAVERSALS
-
-
-@dataclass(frozen=True, kw_only=True)
-class OutcomeMCCFR(MCCFR):
-    """Everyone draws one action; importance weights undo the draw (Lanctot et al. 2009)."""
-
-    name = "outcome_mccfr"
-    large = LARGE_TABLES
-    exploration: float = 0.6  # the share of uniform play in the traverser's sampling
 
 
 @dataclass(frozen=True, kw_only=True)
