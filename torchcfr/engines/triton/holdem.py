@@ -22,6 +22,7 @@ from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.showdown import RankedLayout
 
 TASKS = 1024  # that a street is cut into if it has few boards
+RIVALS = tl.constexpr(8)  # the hands that a step through the `Ends.outcomes` takes
 ROWS, GROUP, GROUPS, STREETS, HANDS, WIDTH = map(tl.constexpr, range(6))  # in `Ends.sizes`
 OUT, SPARE, REACH, SHARES, WEIGHTS = map(tl.constexpr, range(5))  # in `Ends.pitches`
 
@@ -37,7 +38,8 @@ class Ends(NamedTuple):
     shares: Any  # [B or 1, G] of the opponent's range
     weights: Any  # [B or 1, W] the factor of each column's winnings
     pitches: Any
-    amounts: Any  # [ends, 2] for each hand that is beaten, and for each that is met
+    amounts: Any  # [ends, 3] for each hand that is met, each that is beaten and each that wins
+    outcomes: Any  # no array, or [3, G, W] how much those three count, where they are listed
     rows: Any  # [rows + 1, 3] where it starts, in `spare` if the next is 1, and its first end
     ends: Any  # [ends, 4] the start and the street of the opponent's row, and of the row before it
     starts: Any  # [boards + 1] the first column of each
@@ -64,7 +66,10 @@ def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
         won = tl.zeros(column.shape, job.out.dtype.element_ty)
         end, final = tl.load(job.rows + 3 * row + 2), tl.load(job.rows + 3 * row + 5)
         while end < final:
-            won += winnings(job, member, board, end, column, held)
+            if len(job.outcomes) > 0:
+                won += listed_winnings(job, member, board, end, column, held)
+            else:
+                won += winnings(job, member, board, end, column, held)
             end += 1
         won *= tl.load(job.weights + member * job.pitches[WEIGHTS] + column, held, 0)
         place = tl.load(job.rows + 3 * row) + column
@@ -85,18 +90,13 @@ def winnings(
     held: tl.tensor,
 ) -> tl.tensor:
     """Of each column at one end, before its weight."""
-    hands, width = tl.load(job.sizes + HANDS), tl.load(job.sizes + WIDTH)
-    hand, place = tl.arange(0, job.blocks[1]), tl.arange(0, job.blocks[2])
-    sequences, row = job.reach + member * job.pitches[REACH], job.ends + 4 * end
-    reach = tl.load(job.shares + member * job.pitches[SHARES] + hand, hand < hands, 0)
-    if len(job.strategy) > 0:
-        reach *= read_row(job, job.strategy[0] + member * job.pitches[REACH], board, row, hand)
-        row += 2
-    reach *= read_row(job, sequences, board, row, hand)
+    width, place = tl.load(job.sizes + WIDTH), tl.arange(0, job.blocks[2])
+    reach = faced(job, member, board, end, tl.arange(0, job.blocks[1]))
     order = tl.load(job.order + board * job.blocks[2] + place).to(tl.int32)
     running = tl.cumsum(tl.gather(reach, order, 0), 0)
 
-    beaten, met = tl.load(job.amounts + 2 * end), tl.load(job.amounts + 2 * end + 1)
+    amounts = job.amounts + 3 * end
+    met, beaten, lost = tl.load(amounts), tl.load(amounts + 1), tl.load(amounts + 2)
     # The very same hand has both cards, and so is taken away twice.
     won = met * tl.gather(reach, tl.load(job.twins + column, held, 0).to(tl.int32), 0)
     # Two bounds of one list at a time: more would not fit in the registers.
@@ -106,10 +106,51 @@ def winnings(
         entry = (number // 2 * width + column[:, None]) * 4 + bound
         places = tl.load(job.bounds + entry, held[:, None], 0).to(tl.int32)
         found = tl.reshape(tl.gather(running, tl.ravel(places), 0), places.shape)
-        factor = tl.where(bound == 0, -beaten - met, tl.where(bound == 3, met - beaten, beaten))
+        factor = tl.where(bound == 0, -beaten - met, beaten)
+        factor = tl.where(bound < 2, factor, tl.where(bound == 2, -lost, met + lost))
         won += tl.sum(found * tl.where(number < 2, factor, -factor), 1)
         number += 1
     return won
+
+
+@triton.jit
+def listed_winnings(
+    job: Ends,
+    member: tl.tensor,
+    board: tl.tensor,
+    end: tl.tensor,
+    column: tl.tensor,
+    held: tl.tensor,
+) -> tl.tensor:
+    """`winnings`, from the `outcomes`."""
+    hands, width = tl.load(job.sizes + HANDS), tl.load(job.sizes + WIDTH)
+    won, first = tl.zeros(column.shape, job.out.dtype.element_ty), hands * 0
+    while first < hands:
+        hand = first + tl.arange(0, RIVALS)
+        reach, inside = (
+            faced(job, member, board, end, hand),
+            (hand < hands)[:, None] & held[None, :],
+        )
+        for kind in tl.static_range(3):
+            entry = (kind * hands + hand[:, None]) * width + column[None, :]
+            counted = tl.load(job.outcomes[0] + entry, inside, 0) * reach[:, None]
+            won += tl.sum(counted, 0) * tl.load(job.amounts + 3 * end + kind)
+        first += RIVALS
+    return won
+
+
+@triton.jit
+def faced(
+    job: Ends, member: tl.tensor, board: tl.tensor, end: tl.tensor, hand: tl.tensor
+) -> tl.tensor:
+    """The reach of these hands of the opponent's at one end, with the deal."""
+    sequences, row = job.reach + member * job.pitches[REACH], job.ends + 4 * end
+    shares = job.shares + member * job.pitches[SHARES]
+    reach = tl.load(shares + hand, hand < tl.load(job.sizes + HANDS), 0)
+    if len(job.strategy) > 0:
+        reach *= read_row(job, job.strategy[0] + member * job.pitches[REACH], board, row, hand)
+        row += 2
+    return reach * read_row(job, sequences, board, row, hand)
 
 
 @triton.jit
@@ -133,7 +174,7 @@ class Row(NamedTuple):
 def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
     layout, device, (shares, meeting) = payoff.layout, payoff.device, payoff.deal()
     scale, sides = buffers.rows((shares[player] + FLOOR) / meeting), layout.sides(player)
-    own, faced = (list(_rows_at_ends(layout, p)) for p in (player, 1 - player))
+    own, other = (list(_rows_at_ends(layout, p)) for p in (player, 1 - player))
     before = _rows_before(layout, 1 - player)
     late = {row for street, rows in enumerate(own) for row in rows if row.street <= street}
     # Those rows get a part from each board of a later street, so they are added up afterwards.
@@ -150,12 +191,16 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
             [rows.index(own[street][end]) for end in order], range(len(rows) + 1)
         )
         starts = [(places.get((street, row), row.sequence), row in late) for row in rows]
-        ends = [(*faced[street][end][::-1], *before[faced[street][end]][::-1]) for end in order]
+        ends = [(*other[street][end][::-1], *before[other[street][end]][::-1]) for end in order]
         stakes = cards.stakes[player]
-        showdowns = np.column_stack([stakes, -stakes * cards.rakes[player]])
-        amounts = np.vstack([cards.winnings[player][:, None] * [0, 1], showdowns])[order]
+        showdowns = stakes * [-cards.rakes[player], cards.gains[player], -np.ones_like(stakes)]
+        amounts = np.vstack([cards.winnings[player][:, None] * [1, 0, 0], showdowns.T])[order]
 
         boards, hands = side.representatives
+        listed = street == 0 and layout.matchups is not None
+        outcomes = (
+            (_numbers(layout.outcomes(player)[:, hands].swapaxes(1, 2), scale),) if listed else ()
+        )
         factors = cards.chances[boards] * side.copies
         weights = scale[:, table(hands.astype(int), device)] * _numbers(factors, scale)
         ranked, bounds = layout.ranking(player, street, slice(None))
@@ -178,6 +223,7 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
                 *arrays,
                 tuple(map(pitch_of, arrays)),
                 _numbers(amounts, scale),
+                outcomes,
                 *(table(array, device) for array in (*indices, *short, np.array(sizes))),
                 tuple(map(tl.constexpr, blocks)),
                 (),

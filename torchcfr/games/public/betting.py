@@ -149,16 +149,18 @@ def lay_out(
     boards: Sequence[Boards],
     hands: tuple[np.ndarray, np.ndarray],
     strengths: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    payoffs: Callable[[list[NodeT], list[NodeT]], tuple[np.ndarray, np.ndarray, np.ndarray]],
+    payoffs: Callable[[list[NodeT], list[NodeT]], tuple[np.ndarray, ...]],
     check: Callable[[int], None] | None = None,
+    matchups: np.ndarray | None = None,
 ) -> RankedLayout:
     """The layout of a game of cards.
 
     nodes, boards: of each street; the nodes in preorder, and the boards from `deck.deal`.
     hands: [H] each player's, ascending. The first board's symmetries must keep them.
     strengths: hands [H] and one street's boards [B, n] -> [B, H], as a `RankedStreet` has them.
-    payoffs: one street's folds and showdowns -> its `winnings`, `stakes` and `rakes`.
+    payoffs: one street's folds and showdowns -> its `winnings`, `stakes`, `rakes` and any `gains`.
     check: is given the number of sequences before any hand is ranked, and may refuse it.
+    matchups: as a `RankedLayout` has them.
     """
     tables, terminals = [], []
     for level, (own, dealt) in enumerate(zip(nodes, boards, strict=True)):
@@ -173,13 +175,16 @@ def lay_out(
     if check:
         check(sum(Layout(tables).shape))
 
-    streets, either = [], np.union1d(*hands)
+    streets, either, symmetries = [], np.union1d(*hands), boards[0].symmetries[0]
     for table, dealt, ends in zip(tables, boards, terminals, strict=True):
         ranks = strengths(either, dealt.cards).astype(np.int16, copy=False)
         mine, theirs = (ranks.take(np.searchsorted(either, own), 1) for own in hands)
-        cards = dealt.cards, dealt.chances, (mine, theirs)
-        streets.append(RankedStreet(table.sides, table.parents, *cards, *payoffs(*ends)))
-    return RankedLayout(streets, deck, hands, boards[0].symmetries[0])
+        copies = len(symmetries) // np.array([*map(len, dealt.symmetries)])
+        cards = dealt.cards, dealt.chances, copies, (mine, theirs)
+        winnings, stakes, rakes, *gains = payoffs(*ends)
+        amounts = winnings, stakes, rakes, gains[0] if gains else np.ones_like(stakes)
+        streets.append(RankedStreet(table.sides, table.parents, *cards, *amounts))
+    return RankedLayout(streets, deck, hands, symmetries, matchups)
 
 
 def _number_rows(roots: list[NodeT], nodes: list[NodeT]) -> None:

@@ -92,7 +92,8 @@ class CardState(PublicState):
         return pair(belief)
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        met = self._place.deck.met(opposing * self._held[1 - player])
+        tree = self._place.tree
+        met = tree.layout.met(tree.level(self._place.node), opposing * self._held[1 - player])
         return met * self._held[player] * self._chance
 
     def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
@@ -129,7 +130,7 @@ class CardState(PublicState):
     def _chance(self) -> Tensor:
         """[..., 1] how likely two hands of weight 1 in `_ranges` are, with the cards so far."""
         first, second = self._ranges
-        pairs = (first * self._place.deck.met(second)).sum(-1, keepdim=True)
+        pairs = (first * self._place.tree.layout.met(0, second)).sum(-1, keepdim=True)
         return 1 / (self._place.deals * pairs)
 
 

@@ -29,6 +29,13 @@ class Boards(NamedTuple):
     symmetries: list[tuple[Suits, ...]]  # those that each board leaves
 
 
+class Deals(NamedTuple):
+    """Some of the ways to deal a street's cards, in ascending order."""
+
+    cards: np.ndarray  # [D, n] each in ascending order
+    weights: np.ndarray  # [D] how many times as likely each is as if all could come
+
+
 @dataclass(frozen=True)
 class Deck:
     """A card is a number: by rank, and within a rank by suit.
@@ -141,14 +148,21 @@ class Deck:
         return math.prod(math.comb(left - sum(counts[:k]), n) for k, n in enumerate(counts))
 
     def deal(
-        self, board: Sequence[int], counts: Sequence[int], symmetries: Sequence[Suits]
+        self,
+        board: Sequence[int],
+        counts: Sequence[int],
+        symmetries: Sequence[Suits],
+        only: Deals | None = None,
     ) -> list[Boards]:
-        """The boards of every street: first `board`, and then with each of `counts` cards more."""
+        """The boards of every street: first `board`, and then with each of `counts` cards more.
+
+        The first deal may be `only` one of some, which the `symmetries` must keep.
+        """
         root = np.array([board], np.int64), np.zeros(1, np.int64), np.ones(1), [tuple(symmetries)]
         streets = [Boards(*root)]
         for count in counts:
-            before = streets[-1]
-            parts = [self._after(before, parent, count) for parent in range(len(before.cards))]
+            before, some = streets[-1], None if streets[1:] else only
+            parts = [self._after(before, k, count, some) for k in range(len(before.cards))]
             cards, parents, chances, left = zip(*parts, strict=True)
             arrays = map(np.concatenate, (cards, parents, chances))
             streets.append(Boards._make([*arrays, [one for part in left for one in part]]))
@@ -166,14 +180,15 @@ class Deck:
             images[..., end - count : end].sort()
         return images @ self.size ** np.arange(dealt.shape[1])[::-1]
 
-    def _after(self, before: Boards, parent: int, count: int) -> Boards:
+    def _after(self, before: Boards, parent: int, count: int, only: Deals | None) -> Boards:
         """The boards that follow one board."""
         known, symmetries = before.cards[parent], before.symmetries[parent]
-        deals = np.array([*combinations(sorted({*range(self.size)} - {*known.tolist()}), count)])
+        left = sorted({*range(self.size)} - {*known.tolist()})
+        deals = only.cards if only else np.array([*combinations(left, count)])
         keys, own = (self.keys(deals, [count], some) for some in (symmetries, [self.identity]))
         least = keys.min(0) == own[0]
         fixed = (keys == own).T[least]  # [B, G] whether a symmetry leaves the deal as it is
-        copies = len(symmetries) // fixed.sum(1)
+        copies = len(symmetries) // fixed.sum(1) * (only.weights[least] if only else 1)
         return Boards(
             np.hstack([np.tile(known, (len(fixed), 1)), deals[least]]),
             np.full(len(fixed), parent),

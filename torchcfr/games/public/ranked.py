@@ -17,7 +17,7 @@ from torchcfr._util.devices import finest
 from torchcfr._util.indexing import added, sum_into, take
 from torchcfr._util.transforms import lasting
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
-from torchcfr.games.public.showdown import RankedLayout, Showdown
+from torchcfr.games.public.showdown import RankedLayout
 
 # Added to a hand's share of its range in its own utilities. It changes no result, but a hand of
 # weight 0 still learns to play, as the gradient to that weight needs, and float32 cannot underflow.
@@ -35,7 +35,7 @@ class Table:
 
         cards = layout.streets[street]
         side = cards.sides[player]
-        self.showdown = Showdown(layout, player, street, boards, device)
+        self.showdown = layout.showdown(player, street, boards, device)
         self.entries, self.parents = tensor(side.entries), tensor(cards.parents[boards])
         self.shape = (side.height, *side.columns[boards].shape)
         self.offsets = layout.offsets[player][street].tolist()
@@ -47,7 +47,8 @@ class Table:
         self._showdowns = tensor(cards.showdowns(1 - player))
         amounts = np.concatenate([cards.winnings[player], cards.stakes[player]])
         self._amounts = finest(np.outer(amounts, cards.chances[boards]), device)
-        rakes = cards.rakes[player]
+        rakes, gains = cards.rakes[player], cards.gains[player]
+        self._gains = finest(gains, device)[:, None, None] if (gains != 1).any() else None
         self._rakes = finest(rakes, device)[:, None, None] if rakes.any() else None
 
     def read(self, sequences: Tensor) -> Tensor:
@@ -75,7 +76,8 @@ class Table:
         ends = [self.showdown.met(reach.index_select(-3, self._folds))]
         if len(self._showdowns):
             shown = reach.index_select(-3, self._showdowns)
-            ends.append(self.showdown.beaten(shown))
+            gains = None if self._gains is None else self._gains.to(reach.dtype)
+            ends.append(self.showdown.beaten(shown, gains))
             if self._rakes is not None:
                 ends[1] = ends[1] - self._rakes.to(reach.dtype) * self.showdown.met(shown)
         return torch.cat(ends, -3) * self._amounts.to(reach.dtype)[..., None]
@@ -123,6 +125,9 @@ class RankedPayoff(Payoff):
         hands, (mine, theirs), twins = self._hands()
         weights = [take(own, index) for own, index in zip(self.ranges, hands, strict=True)]
         first, second = (weight / weight.sum(-1, keepdim=True) for weight in weights)
+        if self.layout.matchups is not None:
+            met = self.table(0, 0).showdown.met(second)
+            return [first, second], (first * met).sum(-1, keepdim=True)
         # As in `Showdown.met`, whose matrices of cards would outweigh a small river's state.
         by_card = sum_into(len(self.layout.deck.holds), theirs, torch.cat([second, second], -1))
         blocked = take(by_card, mine).unflatten(-1, (2, -1)).sum(-2)
@@ -228,5 +233,7 @@ class RootedPayoff(Payoff):
     def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
         from torchcfr.games.public.showdown_kernels import multiply  # it loads numba
 
+        if self.ranked.layout.matchups is not None:
+            return super().utility_into(player, reaches, out)
         multiply(self.ranked.layout, player, opposing(player, reaches), out)
         out *= self.chance

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcfr._util.devices import finest
 from torchcfr.games.public.deck import Deck, Suits
 from torchcfr.games.public.layout import Layout, Street
 
@@ -23,12 +24,20 @@ class RankedStreet(Street):
 
     boards: np.ndarray  # [B, n] the cards
     chances: np.ndarray  # [B] given both hands, of this board and those that it stands for
+    copies: np.ndarray  # [B] how many boards each stands for
     strengths: tuple[np.ndarray, np.ndarray]  # [B, H] of each player's hands: from 0, in int16
     winnings: np.ndarray  # [2, folds] of each player
-    # [2, showdowns] a player wins stake × (the result, 1, 0 or −1, less the rake). So the winner
-    # pays the whole rake, and equal hands pay half each.
+    # [2, showdowns] a player wins stake × (the result less the rake). So the winner pays the whole
+    # rake, and equal hands pay half each. The result is −1 for a loss, 0 for a tie and the gain for
+    # a win. That is 1 in chips, and less in a tournament, where chips won are worth less.
     stakes: np.ndarray
     rakes: np.ndarray
+    gains: np.ndarray
+
+    @property
+    def is_even(self) -> bool:
+        """Whether a showdown pays just the stake, to the better hand."""
+        return not self.rakes.any() and bool((self.gains == 1).all())
 
     @property
     def num_folds(self) -> int:
@@ -50,11 +59,14 @@ class RankedLayout(Layout):
     deck: Deck
     hands: tuple[np.ndarray, np.ndarray]  # [H] each player's, ascending, out of the deck's
     symmetries: tuple[Suits, ...]
+    # [2, N, N] if given, they settle the first street, whose showdowns may then have cards to come:
+    # the weight with which two hands meet, and the part of it in which the first of them wins.
+    matchups: np.ndarray | None = None
 
     @cached_property
     def zero_sum(self) -> bool:
         return not any(
-            street.winnings.sum(0).any() or street.rakes.any() or np.diff(street.stakes.T).any()
+            street.winnings.sum(0).any() or not street.is_even or np.diff(street.stakes.T).any()
             for street in self.streets
         )
 
@@ -63,6 +75,22 @@ class RankedLayout(Layout):
         """[N] whether each of the deck's hands is among a player's `hands`."""
         first, second = (np.bincount(own, minlength=len(self.deck.hands)) > 0 for own in self.hands)
         return first, second
+
+    def showdown(self, player: int, street: int, boards: slice, device: torch.device) -> "Showdown":
+        listed = street == 0 and self.matchups is not None
+        return (Matchups if listed else Showdown)(self, player, street, boards, device)
+
+    def met(self, street: int, reach: Tensor) -> Tensor:
+        """`Deck.met` on a street, with the weights of any `matchups`."""
+        if street or self.matchups is None:
+            return self.deck.met(reach)
+        return reach @ finest(self.matchups[0], reach.device).to(reach.dtype)
+
+    def outcomes(self, player: int) -> np.ndarray:
+        """[3, H, G] the `matchups` of the player's hands: their weight, the wins and the losses."""
+        assert self.matchups is not None
+        (met, won), pairs = self.matchups, np.ix_(self.hands[player], self.hands[1 - player])
+        return np.stack([met[pairs], won[pairs], won.T[pairs]])
 
     def blockers(self, player: int) -> np.ndarray:
         """[H, 2]"""
@@ -104,10 +132,8 @@ class RankedLayout(Layout):
 
     def multiplicities(self, player: int) -> np.ndarray:
         """[S] how many sequences each stored one stands for."""
-        counts = []
-        for level, street in enumerate(self.streets):
-            side, boards = street.sides[player], (street.chances * self.num_deals(level)).round()
-            counts.append(side.copies * boards.astype(int)[side.representatives[0]])
+        sides = zip(self.streets, self.sides(player), strict=True)
+        counts = [side.copies * street.copies[side.representatives[0]] for street, side in sides]
         return self.by_sequence(player, counts, 1)
 
     def ranking(self, player: int, street: int, boards: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +178,14 @@ class Showdown:
         same = pad(reach, (0, 1)).index_select(-1, self._twins)
         return (reach.sum(-1, keepdim=True) - reach @ theirs @ mine.T + same) * self._live[0]
 
-    def beaten(self, reach: Tensor) -> Tensor:
-        """[..., B, G] -> [..., B, H] the reach of the worse hands met, less that of the better."""
+    def beaten(self, reach: Tensor, gains: Tensor | None = None) -> Tensor:
+        """[..., B, G] -> [..., B, H] the reach of the worse hands met, less that of the better.
+
+        The worse ones count `gains` [..., 1, 1] times.
+        """
+
+        def gained(worse: Tensor) -> Tensor:
+            return worse if gains is None else gains * worse
 
         def take(values: Tensor, index: Tensor) -> Tensor:
             return values.gather(-1, index.expand(*values.shape[:-1], -1))
@@ -161,7 +193,7 @@ class Showdown:
         order, bounds = self._ranking
         sums = pad(take(reach * self._live[1], order).cumsum(-1), (1, 0))
         every, first, second = (
-            (take(sums, worse) - take(sums, start)) - (take(sums, end) - take(sums, better))
+            gained(take(sums, worse) - take(sums, start)) - (take(sums, end) - take(sums, better))
             for start, worse, better, end in bounds
         )
         return (every - first - second) * self._live[0]
@@ -172,3 +204,19 @@ class Showdown:
 
     def _index(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, dtype=torch.int64, device=self._device)
+
+
+class Matchups(Showdown):
+    """A first street whose results are listed for each pair of hands."""
+
+    def __init__(
+        self, layout: RankedLayout, player: int, street: int, boards: slice, device: torch.device
+    ) -> None:
+        self._met, self._won, self._lost = finest(layout.outcomes(player), device).mT
+
+    def met(self, reach: Tensor) -> Tensor:
+        return reach @ self._met.to(reach.dtype)
+
+    def beaten(self, reach: Tensor, gains: Tensor | None = None) -> Tensor:
+        won, lost = (reach @ own.to(reach.dtype) for own in (self._won, self._lost))
+        return (won if gains is None else gains * won) - lost

@@ -60,8 +60,11 @@ def settle_folds(sweep: Any, amounts: Any) -> None:
         store(won, slot(own, hand, COLUMN), gain * fill(won, item(weights, hand), LANES))
 
 
-def settle_showdowns(sweep: Any, amounts: Any, rakes: Any) -> None:
-    """Up through the hands for the worse ones, and down for the better. `rakes` may be empty."""
+def settle_showdowns(sweep: Any, amounts: Any, rakes: Any, gains: Any) -> None:
+    """Up through the hands for the worse ones, and down for the better.
+
+    `rakes` and `gains` are empty where the stake is all that is paid.
+    """
     own, rivals, weights, faced, won, cards = sweep
     total, rival = clear(cards), 0
     for hand in range(len(own)):
@@ -76,7 +79,7 @@ def settle_showdowns(sweep: Any, amounts: Any, rakes: Any) -> None:
         for hand in range(len(own)):
             paid = load(rakes, 0, LANES) * met(own, hand, total, faced, cards)
             at = slot(own, hand, COLUMN)
-            store(won, at, load(won, at, LANES) - paid)
+            store(won, at, load(won, at, LANES) * load(gains, 0, LANES) - paid)
     amount, total, rival = load(amounts, 0, LANES), clear(cards), len(rivals) - 1
     for hand in range(len(own) - 1, -1, -1):
         strength = field(own, hand, STRENGTH)
@@ -86,6 +89,36 @@ def settle_showdowns(sweep: Any, amounts: Any, rakes: Any) -> None:
         at = slot(own, hand, COLUMN)
         lead = load(won, at, LANES) - unblocked(own, hand, total, cards)
         store(won, at, lead * amount * fill(won, item(weights, hand), LANES))
+
+
+def settle_matchups(sweep: Any, table: Any, amounts: Any, shown: Any) -> None:
+    """Folds or showdowns from a `table` [columns, opponent's columns, 3] of `outcomes`.
+
+    `shown` has whether they are showdowns, and then their rakes and gains.
+    """
+    (own, _, weights, faced, won, _), (showdowns, rakes, gains) = sweep, shown
+    for hand in range(len(own)):
+        row = table[field(own, hand, COLUMN)]
+        total = worse = better = fill(won, 0.0, LANES)
+        for column in range(len(row)):
+            reach = load(faced, column * LANES, LANES)
+            total += reach * fill(won, row[column, 0], LANES)
+            worse += reach * fill(won, row[column, 1], LANES)
+            better += reach * fill(won, row[column, 2], LANES)
+        if showdowns and len(rakes):
+            worse = worse * load(gains, 0, LANES) - total * load(rakes, 0, LANES)
+        lead = (worse - better if showdowns else total) * load(amounts, 0, LANES)
+        store(won, slot(own, hand, COLUMN), lead * fill(won, item(weights, hand), LANES))
+
+
+def pooled_outcomes(layout: RankedLayout, player: int) -> np.ndarray:
+    """The `table` of `settle_matchups`. It is empty if the layout has no matchups."""
+    if layout.matchups is None:
+        return np.zeros((0, 0, 3))
+    own, other = (layout.streets[0].sides[p] for p in (player, 1 - player))
+    table = np.zeros((other.width, own.width, 3))
+    np.add.at(table, other.columns[0], layout.outcomes(player)[:, own.representatives[1]].T)
+    return table.swapaxes(0, 1)
 
 
 def slot(hands: Any, hand: int, name: int) -> int:
@@ -151,8 +184,11 @@ def multiply(layout: RankedLayout, player: int, reach: Tensor, out: Tensor) -> N
     for street, sides in zip(layout.streets, _sides[layout], strict=True):
         spare = np.zeros(LANES)  # a sweep reads a whole vector
         amounts = np.hstack([street.winnings[player], street.stakes[player], spare])
-        rakes = np.hstack([street.rakes[player], spare] if street.rakes.any() else [spare[:0]])
-        numbers = tuple(own.astype(earned.dtype) for own in (amounts, rakes, street.chances))
+        uneven = (
+            spare[:0] if street.is_even else np.hstack([own[player], spare])
+            for own in (street.rakes, street.gains)
+        )
+        numbers = tuple(own.astype(earned.dtype) for own in (amounts, *uneven, street.chances))
         both = sides[player], sides[1 - player]
         arguments = both, street.num_folds, numbers, room, faced, earned
         compile_kernel(settle_street, arguments, DTYPE=earned.dtype.char)(*arguments)
@@ -160,7 +196,7 @@ def multiply(layout: RankedLayout, player: int, reach: Tensor, out: Tensor) -> N
 
 def settle_street(sides: Any, folds: int, numbers: Any, room: Any, reach: Any, earned: Any) -> None:
     own, other = RootedSide(*sides[0]), RootedSide(*sides[1])
-    (amounts, rakes, chances), (weights, faced, won, cards) = numbers, room
+    (amounts, rakes, gains, chances), (weights, faced, won, cards) = numbers, room
     for member in range(len(earned)):
         for board in range(len(chances)):
             mine = slice(own.starts[board], own.starts[board + 1])
@@ -177,7 +213,9 @@ def settle_street(sides: Any, folds: int, numbers: Any, room: Any, reach: Any, e
                 if end < folds:
                     settle_folds(sweep, amounts[end:])
                 else:
-                    settle_showdowns(sweep, amounts[end:], rakes[end - folds :])
+                    settle_showdowns(
+                        sweep, amounts[end:], rakes[end - folds :], gains[end - folds :]
+                    )
                 for lane in range(used):
                     columns = own.columns[own.terminals[end + lane, 0]][mine]
                     target = earned[member][own.terminals[end + lane, 1] :]

@@ -24,6 +24,7 @@ from torchcfr.games.public.showdown_kernels import (
     NUMBER,
     field,
     settle_folds,
+    settle_matchups,
     settle_showdowns,
 )
 
@@ -51,6 +52,8 @@ class PlayerTree(NamedTuple):
     ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of WIDTH
     amounts: np.ndarray  # [ends] `RankedStreet.winnings` at a fold, and `stakes` at a showdown
     rakes: np.ndarray  # [ends] the `rakes` at a showdown; empty in a zero-sum game
+    gains: np.ndarray  # [ends] the `gains`, likewise
+    outcomes: np.ndarray  # the first street's `pooled_outcomes`
     # [boards + 1, 4] its first column in its street and in all; its first hand and representative
     boards: np.ndarray
     hands: np.ndarray  # [hands, FIELDS] on each board, from the worst to the best
@@ -275,10 +278,14 @@ def settle(
     while end < final:
         used = min(LANES, (showdowns if end < showdowns else final) - end)
         to_lanes(reach, other.ends[end : end + used], work.faced, columns(other, board))
-        if end < showdowns:
+        rakes, gains = own.rakes[end:], own.gains[end:]
+        if street == 0 and len(own.outcomes):
+            shown = end >= showdowns, rakes, gains
+            settle_matchups(sweep, own.outcomes, own.amounts[end:], shown)
+        elif end < showdowns:
             settle_folds(sweep, own.amounts[end:])
         else:
-            settle_showdowns(sweep, own.amounts[end:], own.rakes[end:])
+            settle_showdowns(sweep, own.amounts[end:], rakes, gains)
         to_rows(work.values[0], own.ends[end : end + used], work.won, width)
         end += used
 

@@ -17,7 +17,13 @@ from torchcfr._util.kernels.simd import vector_bytes
 from torchcfr.core.tree import spans
 from torchcfr.engines.fused.holdem.kernels import DOWN, MEET, POOL, SUM, UP, PlayerTree, Work
 from torchcfr.games.public.showdown import RankedLayout
-from torchcfr.games.public.showdown_kernels import COLUMN, FIELDS, NUMBER, by_strength
+from torchcfr.games.public.showdown_kernels import (
+    COLUMN,
+    FIELDS,
+    NUMBER,
+    by_strength,
+    pooled_outcomes,
+)
 
 WIDEST = 16  # numbers in a vector, in any precision
 CHUNK = 8192  # hands that are sorted at a time, so that the temporaries stay small
@@ -105,7 +111,7 @@ class Traversal:
         # A sweep may read a vector past the last end.
         ends = np.full(sum(n + -n % self.width for n in counts) + self.width, rows[-1])
         amounts = np.zeros(len(ends), self._dtype)
-        rakes = np.zeros(0 if layout.zero_sum else len(ends), self._dtype)
+        rakes, gains = np.zeros((2, 0 if layout.zero_sum else len(ends)), self._dtype)
         for level, (street, side) in enumerate(zip(layout.streets, sides, strict=True)):
             marks = [sum(map(len, decisions)), line]
             kinds = street.folds(player), street.showdowns(player)
@@ -116,6 +122,7 @@ class Traversal:
                 end += len(kind) + -len(kind) % self.width
             if len(rakes):
                 rakes[marks[-1] :][: len(kind)] = street.rakes[player]
+                gains[marks[-1] :][: len(kind)] = street.gains[player]
             streets[level] = *marks, rows[level]
             if level:
                 entries[line:][: len(side.entries)] = rows[level - 1] + side.entries * pitch
@@ -134,7 +141,8 @@ class Traversal:
         boards, hands, copies, parents = self._hands[player]
         chances = np.concatenate([street.chances for street in layout.streets], dtype=self._dtype)
         parents = np.concatenate([parents, np.zeros(self.width, np.int16)]) * np.int16(self.width)
-        betting = streets, np.concatenate(decisions), entries, ends, amounts, rakes
+        outcomes = np.ascontiguousarray(pooled_outcomes(layout, player), self._dtype)
+        betting = streets, np.concatenate(decisions), entries, ends, amounts, rakes, gains, outcomes
         cards = boards, hands, copies, chances, parents
         return PlayerTree(*betting, *cards, pitch)
 
