@@ -11,7 +11,7 @@ from torchcfr import deep
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.buffers import infoset_rows, merge
 from torchcfr.deep.environments import TERMINAL
-from torchcfr.deep.escher import backed_up
+from torchcfr.deep.history_values import backed_up
 from torchcfr.deep.policy_gradient import generalised_advantages, surrogate
 from torchcfr.deep.sampling import centred, sample
 
@@ -77,7 +77,9 @@ def test_dream_averages_to_the_exact_regrets(kuhn):
     assert learner.models["baseline"](torch.ones(1, 22)).abs().min() > 0.01
 
     def estimate(played):
-        return learner.estimate(played) * kuhn.tree.scale, learner.weights(played)
+        return learner.algo.targets(learner, played) * kuhn.tree.scale, learner.algo.weights(
+            learner, played
+        )
 
     assert kuhn.has_mean(estimate, learner.algo.exploration, kuhn.exact)
 
@@ -94,7 +96,9 @@ def test_eschers_network_learns_those_regrets(kuhn):
     learner = deep.Trainer("kuhn", deep.ESCHER(value_steps=150))._learner
 
     def estimate(played):
-        return learner.estimate(played) * kuhn.tree.scale, learner.weights(played)
+        return learner.algo.targets(learner, played) * kuhn.tree.scale, learner.algo.weights(
+            learner, played
+        )
 
     learned = kuhn.draw(estimate, learner.algo.exploration, 10**10)
     assert learned == pytest.approx(kuhn.exact * kuhn.uniform_reach, abs=1e-3)

@@ -131,7 +131,7 @@ def fitted():
         {"legal": torch.ones(9, 2), "weight": torch.rand(9)},
     )
     rows |= {"features": torch.randn(9, 3), "target": torch.randn(9, 2)}
-    model = Model(torch.nn.Linear(3, 2), group)
+    model = Model(torch.nn.Linear(3, 2), group, deep.DeepCFR(learning_rate=1).optimizer)
     loss = model.fit(batches(rows, 20, 16, group), squared_error, [0.1] * 20)
     return [loss, *model.network.weight.flatten().tolist()]
 
@@ -143,7 +143,9 @@ def worker(folder):
     for t in trainer.run(time_limit=60):
         if rank == 0 and t == 3:
             break
-    first_moves = deep.train("kuhn", deep.DeepCFR(episodes=101, steps=1), 1)._learner.strategies[0]
+    first_moves = deep.train("kuhn", deep.DeepCFR(episodes=101, steps=1), 1)._learner.buffers[
+        "strategies0"
+    ]
     torch.manual_seed(rank)
     module = torch.nn.Sequential(torch.nn.Linear(11, 2), torch.nn.BatchNorm1d(2))
     algo = deep.DeepCFR(episodes=20, steps=2, policy_steps=2, capacity=2)

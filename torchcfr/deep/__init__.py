@@ -1,20 +1,15 @@
 """Networks and sampling: exact evaluation for your own loop, Deep CFR and its relatives, MCCFR."""
 
-from torchcfr.deep.algorithms import (
-    ALGORITHMS,
-    DREAM,
-    ESCHER,
-    PPO,
-    DeepCFR,
-    DeepDCFRPlus,
-    DeepMMD,
-    DeepPDCFRPlus,
-    ExternalMCCFR,
-    OutcomeMCCFR,
-)
+from torchcfr.deep.algorithms import ALGORITHMS
 from torchcfr.deep.batched import BatchedEnvironment
 from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.buffers import Reservoir, Ring
+from torchcfr.deep.deep_cfr import DREAM, ESCHER, DeepCFR, DeepDCFRPlus, DeepPDCFRPlus
 from torchcfr.deep.matches import match
+from torchcfr.deep.mccfr.algorithms import ExternalMCCFR, OutcomeMCCFR
+from torchcfr.deep.network_learner import NetworkLearner
+from torchcfr.deep.neural import NeuralAlgorithm
+from torchcfr.deep.policy_gradient import PPO, DeepMMD
 from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.deep.response import exploitability_bound
 from torchcfr.deep.trainer import Trainer
@@ -33,8 +28,12 @@ __all__ = [
     "DeepMMD",
     "DeepPDCFRPlus",
     "ExternalMCCFR",
+    "NetworkLearner",
+    "NeuralAlgorithm",
     "OutcomeMCCFR",
     "ReBeL",
+    "Reservoir",
+    "Ring",
     "Stepper",
     "Trainer",
     "exploitability_bound",

@@ -1,7 +1,8 @@
 """What every sampling algorithm has: checked hyperparameters, and a learner."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import MISSING, asdict, dataclass, fields, replace
+from inspect import get_annotations
 from typing import Any, ClassVar, Self
 
 from torchcfr.deep.environments import Environment
@@ -44,11 +45,14 @@ class Algorithm:
 
     def __init_subclass__(cls) -> None:
         """A default that a subclass changes holds on large games too, unless it has a `large`."""
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
         if "large" not in vars(cls):
             cls.large = {key: value for key, value in cls.large.items() if key not in vars(cls)}
 
     def __new__(cls, **settings: Any) -> Self:
         known = [item.name for item in fields(cls)]
+        _check_declared(cls)
         for key in settings.keys() - set(known):
             raise unknown(f"hyperparameter of {cls.name}", key, known)
         algo = super().__new__(cls)
@@ -78,3 +82,16 @@ class Algorithm:
             if item.name in ("exploration", "learning_rate", "clip") and not 0 < value <= 1:
                 raise InputError(f"{label} must be above 0 and at most 1, not {value!r}.")
             object.__setattr__(self, item.name, value)
+
+
+def _check_declared(kind: type[Algorithm]) -> None:
+    """Refuse a subclass's hyperparameter that its constructor would silently ignore."""
+    defaults = {item.name: item.default for item in fields(kind) if item.default is not MISSING}
+    keys = [key for key, default in defaults.items() if getattr(kind, key, default) is not default]
+    if "__dataclass_fields__" not in vars(kind):
+        keys += [k for k, hint in get_annotations(kind).items() if "ClassVar" not in str(hint)]
+    if keys:
+        raise InputError(
+            f"{kind.__name__} does not declare its hyperparameter {keys[0]}. Put @dataclass("
+            "frozen=True, kw_only=True) above the class, and give the hyperparameter a type."
+        )

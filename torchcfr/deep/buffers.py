@@ -4,10 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.indexing import added
 from torchcfr.deep.sampling import Sample, join
+from torchcfr.errors import InputError
 
 # Columns by name, each [n, ...]. "weight" [n] is in float64.
 Rows = dict[str, Tensor]
+
+
+def as_rows(weight: np.ndarray, **columns: np.ndarray) -> Rows:
+    columns["weight"] = weight.astype(float, copy=False)
+    return {name: torch.from_numpy(column) for name, column in columns.items()}
 
 
 def take(rows: Rows, index: Tensor | slice) -> Rows:
@@ -24,12 +31,20 @@ def infoset_rows(played: Sample, player: int, targets: np.ndarray, weights: np.n
     """A row for each infoset of `player`: the total of its visits' `weights`, and the weighted
     mean of their `targets`."""
     infosets, visits, _ = played
+    if np.shape(weights) != visits.node.shape or np.shape(targets)[:-1] != visits.node.shape:
+        raise InputError(
+            f"The targets have shape {list(np.shape(targets))} and the weights "
+            f"{list(np.shape(weights))}. Give a row of targets and a weight for each of the "
+            f"{len(visits.node)} visits."
+        )
     totals = np.bincount(visits.infoset, weights, len(infosets.key))
+    shares = weights / np.where(totals > 0, totals, 1)[visits.infoset]
     means = np.zeros((len(totals), targets.shape[1]))
-    np.add.at(means, visits.infoset, targets * (weights / totals[visits.infoset])[:, None])
+    np.add.at(means, visits.infoset, targets * shares[:, None])
     columns = {"key": infosets.key, "features": infosets.features, "legal": infosets.legal}
     columns |= {"target": means, "weight": totals}
-    return {name: torch.from_numpy(a[infosets.player == player]) for name, a in columns.items()}
+    kept = (infosets.player == player) & (totals > 0)
+    return as_rows(**{name: column[kept] for name, column in columns.items()})
 
 
 def transition_rows(played: Sample, histories: np.ndarray, scale: float) -> Rows:
@@ -44,9 +59,9 @@ def transition_rows(played: Sample, histories: np.ndarray, scale: float) -> Rows
         "next_features": histories[steps.target],
         "next_player": np.where(steps.target < 0, -1, infosets.player[after]),
         "next_legal": infosets.legal[after],
-        "weight": steps.episodes.astype(float),
+        "weight": steps.episodes,
     }
-    return {name: torch.from_numpy(column) for name, column in columns.items()}
+    return as_rows(**columns)
 
 
 def merge(rows: Rows) -> Rows:
@@ -57,10 +72,10 @@ def merge(rows: Rows) -> Rows:
     keys, groups = rows["key"].unique(return_inverse=True)
     order = torch.arange(len(groups), device=keys.device)
     merged = take(rows, torch.zeros_like(keys).scatter_reduce(0, groups, order, "amax"))
-    totals = torch.zeros_like(merged["weight"]).index_add(0, groups, rows["weight"])
+    totals = added(torch.zeros_like(merged["weight"]), 0, groups, rows["weight"])
     shares = rows["weight"] / totals[groups].clamp(min=torch.finfo(torch.float64).tiny)
-    parts = rows["target"] * shares[:, None]
-    means = torch.zeros_like(merged["target"]).index_add(0, groups, parts)
+    parts = rows["target"] * shares.view(-1, *[1] * (rows["target"].ndim - 1))
+    means = added(torch.zeros_like(merged["target"]), 0, groups, parts)
     return merged | {"target": means, "weight": totals}
 
 

@@ -14,21 +14,25 @@ from torchcfr.deep.processes import ProcessGroup
 from torchcfr.errors import InputError
 
 Loss = Callable[[Tensor, Rows], Tensor]  # outputs [n, A] -> the loss of each row [n]
+MakeOptimizer = Callable[[list[nn.Parameter]], torch.optim.Optimizer]
 
 FEWEST_ROWS = 2  # of a process in a step: batch normalisation cannot train on one
 
 
 def squared_error(outputs: Tensor, rows: Rows) -> Tensor:
-    return ((outputs - rows["target"]) * rows["legal"]).square().sum(1)
+    """A row may hold several infosets, [n, ..., A], here and in `cross_entropy`."""
+    errors = outputs.view_as(rows["target"]) - rows["target"]
+    return (errors * rows["legal"]).square().flatten(1).sum(1)
 
 
 def cross_entropy(outputs: Tensor, rows: Rows) -> Tensor:
-    return -(rows["target"] * log_softmax(outputs, rows["legal"])).sum(1)
+    logs = log_softmax(outputs.view_as(rows["target"]), rows["legal"])
+    return -(rows["target"] * logs).flatten(1).sum(1)
 
 
 def log_softmax(logits: Tensor, legal: Tensor) -> Tensor:
     """It is finite at illegal actions, so that a weight of 0 removes them."""
-    return torch.where(legal, logits, -1e9).log_softmax(1)
+    return torch.where(legal, logits, -1e9).log_softmax(-1)
 
 
 def value_error(outputs: Tensor, rows: Rows) -> Tensor:
@@ -61,10 +65,12 @@ def batches(rows: Rows, steps: int, batch_size: int, group: ProcessGroup) -> Ite
 class Model:
     """A network with its optimizer. It is in training mode only while it is being fitted."""
 
-    def __init__(self, network: nn.Module, group: ProcessGroup) -> None:
+    def __init__(self, network: nn.Module, group: ProcessGroup, optimizer: MakeOptimizer) -> None:
         self.network, self._group = network.to(group.device, torch.float32).eval(), group
         self.parameters = [p for p in network.parameters() if p.requires_grad]
-        self.optimizer = torch.optim.Adam(self.parameters, fused=True)
+        self.optimizer = optimizer(self.parameters)
+        self.iteration = 0  # in which it was last fitted
+        self._learning_rates = [settings["lr"] for settings in self.optimizer.param_groups]
 
     @torch.no_grad()
     def __call__(self, features: Tensor) -> Tensor:
@@ -74,17 +80,26 @@ class Model:
 
     @torch.enable_grad()
     def fit(self, data: Iterable[Rows], loss: Loss, rates: Iterable[float]) -> float:
-        """One step of Adam for each batch and learning rate. Returns the last loss."""
+        """One step for each batch, at its share of the learning rate. Returns the last loss."""
         self.network.train()
         total = torch.zeros((), device=self._group.device)
         for rows, rate in zip(data, rates, strict=True):
             for parameter in self.parameters:
                 parameter.grad = None
-            total = loss(self.network(rows["features"]), rows) @ rows["weight"]
+            losses = loss(self.network(rows["features"]), rows)
+            if losses.shape != rows["weight"].shape:
+                raise InputError(
+                    f"The loss has shape {list(losses.shape)} for {len(rows['weight'])} rows. "
+                    "Return one number for each row; they are then weighted and summed."
+                )
+            total = losses.float() @ rows["weight"]
             total.backward()
             total = total.detach()
             self._group.add_up([total, *(p.grad for p in self.parameters if p.grad is not None)])
-            self.optimizer.param_groups[0]["lr"] = rate
+            for settings, full in zip(
+                self.optimizer.param_groups, self._learning_rates, strict=True
+            ):
+                settings["lr"] = rate * full
             self.optimizer.step()
         # Running statistics, as in batch normalisation, saw only this process's rows.
         statistics = [b for b in self.network.buffers() if b.is_floating_point()]

@@ -4,99 +4,157 @@ Shapes: n visits, I infosets, A actions.
 """
 
 import math
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchcfr.deep.buffers import Rows, merge
-from torchcfr.deep.fitting import Loss, Model, batches, log_softmax, value_error
-from torchcfr.deep.learner import Seeds
+from torchcfr.deep.buffers import Rows, as_rows, merge
+from torchcfr.deep.fitting import Loss, log_softmax, value_error
 from torchcfr.deep.network_learner import NetworkLearner
-from torchcfr.deep.networks import normalize, softmax
+from torchcfr.deep.networks import normalize
+from torchcfr.deep.neural import NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
+from torchcfr.errors import InputError
 from torchcfr.games.openspiel.opening import TURN_BASED
 
 LEAST_SHARE = 1e-30  # stands for a probability that has rounded to 0
 BETAS = 0.5, 0.999  # Adam's usual momentum lags behind the opponent, which makes play cycle
+LARGE_GRADIENTS = {
+    "episodes": 1000,
+    "learning_rate": 6e-3,
+    "learning_rate_decay": 0.03,
+    "batch_size": 2048,
+    "steps": 3,
+    "entropy": 0.05,
+}
 
 
-class PolicyGradientLearner(NetworkLearner):
-    """Both players follow their policies, so both learn from the episodes of every update."""
+@dataclass(frozen=True, kw_only=True)
+class PPO(NeuralAlgorithm):
+    """Clipped policy gradients in self-play, with an entropy bonus (Schulman et al. 2017).
 
-    def _build(self) -> None:
-        self.policies = self._models("policy")
-        self.models["baseline"] = self._history_model(1)
+    The answer is the last policy.
+    """
 
-    def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
-        played = self.play(player, seeds)
-        algo, visits, losses = self.algo, played.visits, {}
-        rate = _decayed(algo.learning_rate, algo.learning_rate_decay, t)
-        entropy = _decayed(algo.entropy, algo.entropy_decay, t)
-        values, baseline = np.zeros(len(visits.node)), self.models["baseline"]
-        if algo.baseline_steps:
-            inputs = self._baseline_inputs(played)
-            values = self._evaluate(baseline, inputs)[:, 0]
-        gains, returns = generalised_advantages(played, values, self._decay(played), self.env.scale)
-        if algo.baseline_steps:
-            columns = {"features": inputs, "target": returns, "weight": 1.0 * visits.episodes}
-            rows = self.group.gather({name: torch.from_numpy(a) for name, a in columns.items()})
-            losses["baseline"] = self._descend(
-                baseline, rows, value_error, algo.baseline_steps, rate
+    name = "ppo"
+    large = LARGE_GRADIENTS
+    exploration = 0.0
+    iterations = 1000
+    learning_rate: float = 1e-2
+    steps: int = 4
+    baseline_steps: int = 1  # of each fit of the history values; 0 does without them
+    gae_lambda: float = 0.9  # 1 takes advantages from the payoffs, 0 from the values alone
+    clip: float = 0.2  # a probability gains nothing from changing by more than this share
+    entropy: float = 0.03  # the weight of the bonus, for payoffs of at most 1
+    kl: float = 0.0  # the weight of KL(policy ‖ the policy that played the episodes)
+    entropy_decay: float = 0.0  # iteration t divides `entropy` by √(1 + entropy_decay (t − 1))
+    learning_rate_decay: float = 0.1  # likewise
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.baseline_steps and self.gae_lambda < 1:
+            raise InputError(
+                f"With baseline_steps=0, {self.name} has no values to take advantages from. "
+                "Set gae_lambda=1."
             )
-        loss = partial(surrogate, clip=algo.clip, entropy=entropy, kl=algo.kl)
-        targets = np.hstack([gains, visits.strategy])
-        for seat, model in enumerate(self.policies):
-            rows = merge(self.pool(played, seat, targets, visits.episodes))
+
+    def build(self, learner: NetworkLearner) -> None:
+        env = learner.env
+        learner.add_networks("policy")
+        learner.add_network("baseline", env.num_players * env.num_features, 1)
+
+    def update(self, learner: NetworkLearner, player: int) -> None:
+        """All follow their policies, so all learn from the episodes of every update."""
+        played = self.sample(learner, player)
+        columns = np.hstack([self.targets(learner, played), played.visits.strategy])
+        weights = self.weights(learner, played)
+        for seat in self._learning_players(learner):
+            rows = merge(learner.pool(played, seat, columns, weights))
             rows["target"], shares = rows["target"].tensor_split(2, dim=1)
             rows["old_logs"] = shares.clamp(min=LEAST_SHARE).log()
-            losses[f"policy{seat}"] = self._descend(model, rows, loss, algo.steps, rate)
-        return losses
+            self._fit(learner, f"policy{seat}", rows, self.steps)
 
-    def current(self, player: int, rows: Rows) -> Tensor:
-        return softmax(self.policies[player](rows["features"]), rows["legal"])
+    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+        """The generalised advantages. The critic then learns from the same episodes."""
+        values = np.zeros(len(played.visits.node))
+        if self.baseline_steps:
+            inputs = self._critic_inputs(learner, played)
+            values = learner.evaluate("baseline", inputs)[:, 0]
+        lambdas = self._lambdas(learner, played)
+        gains, returns = generalised_advantages(played, values, lambdas, learner.env.scale)
+        if self.baseline_steps:
+            rows = as_rows(features=inputs, target=returns, weight=played.visits.episodes)
+            rows = learner.group.gather(rows)
+            self._fit(learner, "baseline", rows, self.baseline_steps, value_error)
+        return gains
 
-    def average(self, player: int, rows: Rows) -> Tensor:
-        """The answer is the last policy."""
-        return self.current(player, rows)
+    def loss(self, learner: NetworkLearner, outputs: Tensor, rows: Rows) -> Tensor:
+        entropy = self.entropy * _decayed(self.entropy_decay, learner.t)
+        return surrogate(outputs, rows, self.clip, entropy, self.kl)
 
-    def _baseline_inputs(self, played: Sample) -> np.ndarray:
-        return self.env.histories(played.visits.node)
+    def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+        return torch.optim.Adam(parameters, self.learning_rate, BETAS, fused=True)
 
-    def _decay(self, played: Sample) -> np.ndarray:
+    def _learning_players(self, learner: NetworkLearner) -> Iterable[int]:
+        return range(learner.env.num_players)
+
+    def _critic_inputs(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+        return learner.env.histories(played.visits.node)
+
+    def _lambdas(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
         """[n] λ. No tensor shows half of a simultaneous move, so the critic is not asked there."""
-        spiel = self.env.spiel
+        spiel = learner.env.spiel
         halves = spiel is not None and spiel.get_type().short_name == TURN_BASED
         second = played.infosets.player[played.visits.infoset] > 0
-        return np.where(halves & second, 1.0, self.algo.gae_lambda)
+        return np.where(halves & second, 1.0, self.gae_lambda)
 
-    def _descend(self, model: Model, rows: Rows, loss: Loss, steps: int, rate: float) -> float:
+    def _fit(
+        self, learner: NetworkLearner, name: str, rows: Rows, steps: int, loss: Loss | None = None
+    ) -> None:
         """A row's noise falls with the root of its episodes, so that is what it weighs. With its
         full count, the first moves would crowd out the others."""
-        if not len(rows["weight"]):
-            return 0.0
-        rows = rows | {"weight": rows["weight"].sqrt()}
-        data = batches(rows, steps, self.algo.batch_size, self.group)
-        model.optimizer.param_groups[0]["betas"] = BETAS
-        return model.fit(data, loss, [rate] * steps)
+        rate = _decayed(self.learning_rate_decay, learner.t)
+        learner.fit(name, rows | {"weight": rows["weight"].sqrt()}, steps, loss, rate=rate)
 
 
-class ResponseLearner(PolicyGradientLearner):
+@dataclass(frozen=True, kw_only=True)
+class DeepMMD(PPO):
+    """Magnetic mirror descent: `PPO` with a reverse KL to the last policy, and a falling entropy
+    bonus (Sokota et al., arXiv 2206.05825)."""
+
+    name = "deep_mmd"
+    large = LARGE_GRADIENTS | {
+        "entropy": 0.1,
+        "entropy_decay": 0.003,
+        "learning_rate_decay": 0.15,
+        "kl": 0.05,
+    }
+    entropy: float = 0.04
+    kl: float = 1.0
+    entropy_decay: float = 0.005
+
+
+@dataclass(frozen=True, kw_only=True)
+class Response(PPO):
     """Player 0 alone, in an environment whose chance also plays the fixed opponents."""
 
-    def _build(self) -> None:
-        self.policies = [self._infoset_model()]
-        baseline = self._model(self.env.num_features, 1, None)
-        self.models |= {"policy0": self.policies[0], "baseline": baseline}
+    def build(self, learner: NetworkLearner) -> None:
+        learner.add_network("policy0")
+        learner.add_network("baseline", outputs=1)
 
-    def _baseline_inputs(self, played: Sample) -> np.ndarray:
-        return played.infosets.features[played.visits.infoset]
-
-    def greedy(self, player: int, rows: Rows) -> Tensor:
+    def greedy(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
         """[I, A] the likeliest actions, without the mixing that the entropy bonus pays for."""
-        shares = self.current(player, rows)
+        shares = self.current(learner, player, rows)
         return normalize(1.0 * (shares == shares.amax(1, keepdim=True)), rows["legal"])
+
+    def _learning_players(self, learner: NetworkLearner) -> Iterable[int]:
+        return [0]
+
+    def _critic_inputs(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+        return played.infosets.features[played.visits.infoset]
 
 
 def generalised_advantages(
@@ -128,5 +186,5 @@ def surrogate(outputs: Tensor, rows: Rows, clip: float, entropy: float, kl: floa
     return (logs.exp() * (entropy * logs + kl * changes) - clipped).sum(1)
 
 
-def _decayed(start: float, decay: float, t: int) -> float:
-    return start / math.sqrt(1 + decay * (t - 1))
+def _decayed(decay: float, t: int) -> float:
+    return 1 / math.sqrt(1 + decay * (t - 1))

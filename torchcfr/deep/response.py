@@ -11,13 +11,13 @@ import numpy as np
 import torch
 
 from torchcfr._util.precision import plain_modes
-from torchcfr.deep.algorithms import PPO
 from torchcfr.deep.environments import Environment, open_environment
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.learner import Seeds, seeded
 from torchcfr.deep.matches import earnings
+from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.players import as_player, seated
-from torchcfr.deep.policy_gradient import ResponseLearner
+from torchcfr.deep.policy_gradient import Response
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Strategy
 from torchcfr.deep.size import episodes_at_once
@@ -27,7 +27,7 @@ from torchcfr.errors import InputError, check_amount, check_count
 # one, so a listed game affords more.
 USUAL, LISTED = (200_000, 50_000), (20_000_000, 10_000_000)
 FEWEST_UPDATES, MOST_LISTED_UPDATES = 20, 200
-RESPONSE = PPO(
+RESPONSE = Response(
     episodes=1000,
     hidden=(64, 64),
     learning_rate=5e-3,
@@ -125,9 +125,9 @@ def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:
         updates = max(updates, -(-training // episodes_at_once(seat)))
     algo = replace(LISTED_RESPONSE if seat.listed else RESPONSE, episodes=training // updates)
     with seeded(np.random.default_rng(seed), group.device):
-        learner = ResponseLearner(seat, algo, group, None)
+        learner = NetworkLearner(seat, algo, group, None)
     for t in range(1, updates + 1):
         seeds = Seeds(group, *seed, t)
         with learner.threads(), seeded(seeds.own, group.device):
             learner.update(0, t, seeds)
-    return partial(learner.strategy, learner.greedy)
+    return partial(learner.strategy, partial(algo.greedy, learner))

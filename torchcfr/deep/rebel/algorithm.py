@@ -1,7 +1,10 @@
 """ReBeL's hyperparameters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+import torch
+from torch import nn
 
 from torchcfr.deep.algorithm import Algorithm
 from torchcfr.deep.rebel.learner import SearchLearner
@@ -36,6 +39,9 @@ class ReBeL(Algorithm):
     batch_size: int = 512
     steps: int = 1000  # of each fit
     capacity: int = 100_000  # the latest beliefs that are kept
+
+    def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+        return torch.optim.Adam(parameters, self.learning_rate, fused=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

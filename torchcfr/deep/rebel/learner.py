@@ -1,6 +1,7 @@
 """ReBeL at work: episodes of search, and fits of the value network."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,8 +11,8 @@ from torchcfr.core.game import Game
 from torchcfr.deep.buffers import Ring, Rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import squared_error
-from torchcfr.deep.learner import Seeds
 from torchcfr.deep.network_learner import NetworkLearner
+from torchcfr.deep.networks import mlp
 from torchcfr.deep.rebel.play import Agent
 from torchcfr.deep.rebel.search import Searcher
 from torchcfr.deep.rebel.subgames import find_shapes
@@ -39,22 +40,23 @@ class SearchLearner(NetworkLearner):
                 f"values to learn. Use torchcfr.solve{lower}."
             )
         encoding = Encoding(shapes, scale)
-        self.models["values"] = self._model(encoding.inputs, encoding.outputs, self._architecture)
+        default = partial(mlp, hidden=algo.hidden)
+        architecture = default if self._architecture is None else self._architecture
+        self._add_network("values", encoding.inputs, encoding.outputs, architecture)
         self.buffers["beliefs"] = self._beliefs = Ring(algo.capacity)
         search = Searcher(DCFR(algo.alpha, algo.beta, algo.gamma), encoding, self._values)
         self._agent = Agent(shapes, search)
         self._table: tuple[bytes, tuple[Tensor, ...]] | None = None  # and the weights it is of
 
-    def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
+    def _update(self, player: int) -> None:
         """`player` is the one who explores."""
         algo, episodes = self.algo, self.group.share(self.algo.episodes)
         rows = self._agent.self_play(
-            episodes, algo.search_iterations, player, algo.exploration, seeds.own
+            episodes, algo.search_iterations, player, algo.exploration, self.seeds.own
         )
-        rows["weight"] = torch.full((len(rows["target"]),), t**RECENCY, dtype=torch.float64)
+        rows["weight"] = torch.full((len(rows["target"]),), self.t**RECENCY, dtype=torch.float64)
         self._beliefs.add(self.group.gather(rows))
-        model = self.models["values"]
-        return {"values": self._fit(model, self._beliefs.rows, squared_error, algo.steps)}
+        self.fit("values", self._beliefs.rows, algo.steps, squared_error)
 
     def average(self, player: int, rows: Rows) -> Tensor:
         tensors = self.models["values"].network.state_dict().values()

@@ -1,0 +1,209 @@
+"""Deep CFR and its relatives. Shapes: n visits, I infosets, A actions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.deep.buffers import Reservoir, Rows, merge
+from torchcfr.deep.fitting import cross_entropy
+from torchcfr.deep.history_values import (
+    add_baseline,
+    add_history_values,
+    baseline_advantages,
+    fit_baseline,
+    fitted_advantages,
+)
+from torchcfr.deep.learner import seeded
+from torchcfr.deep.network_learner import NetworkLearner
+from torchcfr.deep.networks import match
+from torchcfr.deep.neural import NeuralAlgorithm
+from torchcfr.deep.sampling import Sample
+from torchcfr.minimizers import decay, discount, positive
+
+# On a large game the estimates are noisy and each row is seen once: few steps, on large batches.
+LARGE_FITS = {
+    "episodes": 4000,
+    "learning_rate": 8e-3,
+    "batch_size": 2048,
+    "steps": 12,
+    "policy_steps": 12,
+    "capacity": 50_000,
+}
+LARGE_OUTCOMES = LARGE_FITS | {"exploration": 0.35, "baseline_steps": 4}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegretAlgorithm(NeuralAlgorithm):
+    """Regret matching on one network, and another for the average of the strategies played."""
+
+    gamma: float = 2.0  # the average weighs iteration t by t^γ
+    policy_steps: int = 15  # of each fit of an average-policy network
+    capacity: int = 100_000  # the rows of each buffer
+
+    def build(self, learner: NetworkLearner) -> None:
+        learner.add_networks("regret")
+        learner.add_networks("policy")
+        learner.add_buffers("strategies", Reservoir, self.capacity)
+
+    def update(self, learner: NetworkLearner, player: int) -> None:
+        other = (player + 1) % learner.env.num_players
+        advantages, strategies = self.collect(learner, player, other)
+        self.fit_regrets(learner, player, advantages)
+        buffer = learner.buffers[f"strategies{other}"]
+        buffer.add(strategies, _at(decay, learner.t, self.gamma), learner.seeds.shared)
+        learner.fit(f"policy{other}", buffer.rows, self.policy_steps, cross_entropy)
+
+    def collect(self, learner: NetworkLearner, player: int, other: int) -> tuple[Rows, Rows]:
+        """New rows from all processes: the traverser's targets, and the strategy of the `other`,
+        who follows it and so visits each infoset in proportion to its own reach."""
+        played = self.sample(learner, player)
+        weights = self.weights(learner, played)
+        advantages = learner.pool(played, player, self.targets(learner, played), weights)
+        return advantages, learner.pool(played, other, played.visits.strategy, weights)
+
+    def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
+        """Learn from this iteration's targets, which `rows` has for each infoset visited."""
+        raise NotImplementedError
+
+    def current(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
+        return match(learner.models[f"regret{player}"](rows["features"]), rows["legal"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeepCFR(RegretAlgorithm):
+    """External sampling; a network fits past advantages, weighted by t^α (Brown et al. 2019)."""
+
+    name = "deep_cfr"
+    large = LARGE_FITS | {"episodes": 8}  # each passes thousands of histories
+    alpha: float = 1.0
+    gamma: float = 1.0
+    reinitialize: bool = False  # whether each fit of the regrets starts from new weights
+
+    def build(self, learner: NetworkLearner) -> None:
+        super().build(learner)
+        learner.add_buffers("advantages", Reservoir, self.capacity)
+
+    def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
+        buffer = learner.buffers[f"advantages{player}"]
+        buffer.add(rows, _at(decay, learner.t, self.alpha), learner.seeds.shared)
+        if self.reinitialize:
+            with seeded(learner.seeds.shared, learner.group.device):
+                learner.add_network(f"regret{player}")
+        learner.fit(f"regret{player}", buffer.rows, self.steps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DREAM(DeepCFR):
+    """Deep CFR on outcome sampling, with importance weights and a learned baseline.
+
+    Steinberger, Lerer and Brown, arXiv 2006.10410.
+    """
+
+    name = "dream"
+    large = LARGE_OUTCOMES
+    episodes: int = 100_000
+    exploration: float = 0.6
+    baseline_steps: int = 5  # of each fit of the baseline; 0 does without one
+
+    def build(self, learner: NetworkLearner) -> None:
+        super().build(learner)
+        add_baseline(learner, self.capacity)
+
+    def update(self, learner: NetworkLearner, player: int) -> None:
+        super().update(learner, player)
+        fit_baseline(learner, self.baseline_steps)
+
+    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+        if self.baseline_steps:
+            return baseline_advantages(learner, played)
+        return super().targets(learner, played)
+
+    def weights(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+        """Dividing by the traverser's own sampling leaves the reach of the others."""
+        return played.visits.episodes / played.visits.reach
+
+
+@dataclass(frozen=True, kw_only=True)
+class ESCHER(DeepCFR):
+    """Deep CFR on the advantages of a history value network (McAleer et al., arXiv 2206.04122).
+
+    The traverser samples uniformly. That scales an infoset's regrets by the same factor in every
+    iteration, so no importance weight has to undo it.
+    """
+
+    name = "escher"
+    large = LARGE_FITS | {"value_steps": 12}
+    exploration = 1.0
+    episodes: int = 100_000
+    value_steps: int = 50  # of each fit of the history values
+
+    def build(self, learner: NetworkLearner) -> None:
+        super().build(learner)
+        add_history_values(learner, "value")
+
+    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+        return fitted_advantages(learner, played, self.value_steps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeepDCFRPlus(RegretAlgorithm):
+    """Outcome sampling with a learned baseline. R ← [R]⁺ d(t − 1, α) + advantage, and play [R]⁺.
+
+    The variance-reduced form of Xu et al., arXiv 2511.08174.
+    """
+
+    name = "deep_dcfr+"
+    large = LARGE_OUTCOMES
+    alpha: float = 2.0
+    exploration: float = 0.6
+    baseline_steps: int = 5  # of each fit of the baseline; 0 does without one
+
+    def build(self, learner: NetworkLearner) -> None:
+        super().build(learner)
+        add_baseline(learner, self.capacity)
+
+    def update(self, learner: NetworkLearner, player: int) -> None:
+        super().update(learner, player)
+        fit_baseline(learner, self.baseline_steps)
+
+    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+        if self.baseline_steps:
+            return baseline_advantages(learner, played)
+        return super().targets(learner, played)
+
+    def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
+        """The network's own outputs stand for all earlier iterations, so there is no buffer."""
+        rows = merge(rows)
+        before = positive(learner.models[f"regret{player}"](rows["features"]))
+        totals = before * _at(discount, learner.t - 1, self.alpha) + rows["target"]
+        learner.fit(f"regret{player}", rows | {"target": totals}, self.steps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeepPDCFRPlus(DeepDCFRPlus):
+    """As `DeepDCFRPlus`, and play [[R]⁺ d(t, α) + ρ]⁺, where a network ρ fits the advantage."""
+
+    name = "deep_pdcfr+"
+    large = LARGE_OUTCOMES | {"prediction_steps": 2}
+    alpha: float = 2.3
+    prediction_steps: int = 10  # of each fit of ρ
+
+    def build(self, learner: NetworkLearner) -> None:
+        super().build(learner)
+        learner.add_networks("prediction")
+
+    def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
+        super().fit_regrets(learner, player, rows)
+        learner.fit(f"prediction{player}", merge(rows), self.prediction_steps)
+
+    def current(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
+        model, features = learner.models[f"regret{player}"], rows["features"]
+        regrets = positive(model(features)) * _at(discount, model.iteration, self.alpha)
+        return match(regrets + learner.models[f"prediction{player}"](features), rows["legal"])
+
+
+def _at(schedule: Callable[[Tensor, float], Tensor], t: int, exponent: float) -> float:
+    return float(schedule(torch.tensor(t, dtype=torch.float64), exponent))
