@@ -55,7 +55,7 @@ def zeros(first, second):
 
 
 def above(limited, policy):
-    return [policy.strategies[p][limited.cut.sources[p]] for p in (0, 1)]
+    return [policy.strategies[p][limited.as_subgame.cut.sources[p]] for p in (0, 1)]
 
 
 def games(seed):
@@ -74,7 +74,7 @@ def test_the_values_of_a_continuation_give_the_whole_games_action_values(seed):
             continue
         found = torchcfr.action_values(limited, above(limited, policy))
         for p, expected in enumerate(torchcfr.action_values(game, policy)):
-            torch.testing.assert_close(found[p], expected[limited.cut.sources[p]])
+            torch.testing.assert_close(found[p], expected[limited.as_subgame.cut.sources[p]])
         tried += 1
     assert tried
 
@@ -313,3 +313,47 @@ def test_a_network_gives_one_figure_and_stays_as_it_was(wrap):
     torch.testing.assert_close(network.state_dict(), before, atol=0, rtol=0)
     network.eval()
     assert figures[0] == figures[1] == value()
+
+
+SMALL_POKER = (
+    "universal_poker(betting=limit,numPlayers=2,numRounds=2,blind=1 1,raiseSize=2 4,"
+    "firstPlayer=1 1,maxRaises=1 1,numSuits=2,numRanks=3,numHoleCards=1,numBoardCards=0 1)"
+)
+
+
+@pytest.mark.parametrize("limit", [{"round": 1}, {"depth": 1}, {"depth": 3}])
+def test_a_built_poker_has_the_value_of_the_listed_one_whose_later_play_is_uniform(limit):
+    class Uniform:
+        def bind(self, leaves):
+            def values(*beliefs):
+                rows = zip(leaves.states, *(own + 1e-30 for own in beliefs), strict=True)
+                games = [state.subgame(both) for state, *both in rows]
+                found = [game.hand_values(torchcfr.uniform_policy(game)) for game in games]
+                return [torch.stack(own) for own in zip(*found, strict=True)]
+
+            return values
+
+    limited = cut(torchcfr.load_game(SMALL_POKER, max_histories=1), Uniform(), **limit)
+    solution, listed = solve(limited, "dcfr", 2, engine="torch"), torchcfr.load_game(SMALL_POKER)
+    played = dict(torchcfr.uniform_policy(listed)) | dict(solution.policy)
+    assert solution.value.item() == pytest.approx(torchcfr.score(listed, played).value.item())
+
+
+def test_a_built_poker_with_exact_leaves_is_saved_whole(tmp_path):
+    game = torchcfr.load_game(SMALL_POKER, max_histories=1)
+    limited = cut(game, ExactValues("dcfr", 2, None), depth=1)
+    solution = solve(limited, "dcfr", 1, engine="torch")
+    solution.save(tmp_path / "cut.npz")
+    again = torchcfr.Solution.load(tmp_path / "cut.npz")
+    assert again.game.leaves.names == limited.leaves.names
+    assert dict(again.policy) == dict(solution.policy)
+    with pytest.raises(InputError, match="no other beliefs"):
+        limited.with_beliefs(game.beliefs)
+
+
+def test_leaves_that_will_not_fit_are_refused(monkeypatch):
+    game = torchcfr.holdem("Qh7h4s9c", 10, 20, "AA", "KK", "50%", "a")
+    monkeypatch.setattr("torchcfr.core.memory.LEAST_CHECKED", 0)
+    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 10**6)
+    with pytest.raises(InputError, match="144 leaves there, and needs"):
+        cut(game, zeros, round=1)

@@ -256,15 +256,6 @@ def test_a_subgame_is_that_of_the_listed_game():
     assert game.subgame("bet/call/3d", policy).state.board == "3d"
 
 
-def test_a_depth_limit_needs_the_listed_game():
-    def nothing(first, second):
-        return 0 * first, 0 * second
-
-    with pytest.raises(InputError, match="larger max_histories"):
-        torchcfr.cut(built(), nothing, round=1)
-    assert torchcfr.cut(load_game(SMALL["blinds"]), nothing, round=1).leaves.complete
-
-
 def test_beliefs_carry_a_batch_and_gradients():
     game = built()
     policy = random_policy(game).without_symmetry()

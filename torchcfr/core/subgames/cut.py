@@ -19,6 +19,7 @@ from torchcfr._util.transforms import lasting
 from torchcfr.core.labels import Labels
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.sequences import blocks_of
+from torchcfr.core.stored import Order, from_saved, is_treeplex_order
 from torchcfr.core.treeplex import Treeplex
 
 if TYPE_CHECKING:
@@ -75,6 +76,14 @@ class Cut:
         else:
             values = treeplex.action_values(utility, self._root(player, strategy))
         return values[..., 1 : 1 + self.num_hands(player)]
+
+    def saved_order(self, player: int) -> Order:
+        """The order of the player's sequences in a file, which is that of the whole game."""
+        whole = self.state.game
+        if is_treeplex_order(order := whole.saved_order(player)):
+            return [slice(None)]
+        size = whole.payoff.shape[player]
+        return [from_saved(np.arange(size), order, size)[self.sources[player]].argsort()]
 
     @cached_property
     def rooted_hand_of(self) -> tuple[Tensor, ...]:

@@ -29,9 +29,7 @@ from torchcfr.core.state import Pair
 from torchcfr.core.stored import (
     Order,
     describe_game,
-    from_saved,
     holds_code,
-    is_treeplex_order,
     rebuild_game,
 )
 from torchcfr.core.subgames.cut import Cut, imposing, inheriting, places
@@ -356,12 +354,7 @@ class Subgame(Game):
         return replace(game, origin=whole.picked(pick).public_states().find(self.state).cut())
 
     def saved_order(self, player: int) -> Order:
-        """That of the whole game."""
-        whole = self.state.game
-        if not self._storable or is_treeplex_order(order := whole.saved_order(player)):
-            return super().saved_order(player)
-        size = whole.payoff.shape[player]
-        return [from_saved(np.arange(size), order, size)[self.origin.sources[player]].argsort()]
+        return self.origin.saved_order(player) if self._storable else super().saved_order(player)
 
     def to_data(self) -> dict[str, Any]:
         if not self._storable:

@@ -35,35 +35,14 @@ from torchcfr.games.holdem.ranges import (
 )
 from torchcfr.games.holdem.spot import Spot
 from torchcfr.games.holdem.tree import SMALLER, SpotTree, describe, features, figure, full_size
-from torchcfr.games.public.card_game import CardGame, CardState, CardStates, Hands
+from torchcfr.games.public.card_game import CardGame, Hands
 from torchcfr.games.public.deck import Suits
 from torchcfr.games.public.places import Line
+from torchcfr.games.public.states import CardStates
 
 log = logging.getLogger("torchcfr")
 
 PAYING = ("pot", "stack", "rake", "rake_cap")  # what sets the payoffs of a given tree
-
-
-@plain_methods
-class HoldemState(CardState):
-    """It also has the `line`, `board`, `pot` and `stacks` of a `Node`."""
-
-    _part: "Holdem"
-
-    def __init__(self, game: "Holdem", place: Place) -> None:
-        super().__init__(game, place)
-        self.pot, self.stacks = place.pot, place.stacks
-
-    def subgame(self, beliefs: Any) -> "Holdem":
-        """A spot like any other, which the boards traversal runs."""
-        beliefs = read_beliefs(beliefs)
-        for who, belief in zip(PLAYERS, beliefs, strict=True):
-            if anywhere((belief == 0).all(-1)):
-                raise InputError(
-                    f"The belief of {who} {self.where} is all zero, so that player never plays to "
-                    "there. Give beliefs with some weight, or a policy that does."
-                )
-        return self._part.with_weights(beliefs)
 
 
 @plain_methods
@@ -97,7 +76,7 @@ class Holdem(CardGame):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
 
     kind, smaller, buffered = "holdem", f"compress=true, {SMALLER}", False
-    place_type, state_type = Place, HoldemState
+    place_type = Place
 
     arrangement: SpotTree = field(kw_only=True)
 
@@ -163,7 +142,14 @@ class Holdem(CardGame):
 
         A gradient adds no hands here, and is 0 for those that the spot lacks.
         """
-        return self.with_weights(read_beliefs(beliefs))
+        beliefs = read_beliefs(beliefs)
+        for who, belief in zip(PLAYERS, beliefs, strict=True):
+            if anywhere((belief == 0).all(-1)):
+                raise InputError(
+                    f"The belief of {who} {self.place().where} is all zero, so that player never "
+                    "plays to there. Give beliefs with some weight, or a policy that does."
+                )
+        return self.with_weights(beliefs)
 
     def with_weights(
         self, ranges: Sequence[Tensor], wanted: Sequence[np.ndarray] | None = None

@@ -1,6 +1,6 @@
 """OpenSpiel's `universal_poker` for two players as a game of cards, and Rhode Island hold'em."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import permutations
 from typing import Any, Self
@@ -13,10 +13,9 @@ from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.memory import estimate, feature_table, require_memory
-from torchcfr.core.subgames import Cut, PublicState
 from torchcfr.core.subgames.states import check_beliefs
 from torchcfr.core.treeplex import CPU
-from torchcfr.errors import InputError, TooLargeError
+from torchcfr.errors import TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_acpc, short_name, spec_of
@@ -24,34 +23,7 @@ from torchcfr.games.poker.guide import PokerGuide
 from torchcfr.games.poker.labels import PokerLabels, PokerPlace
 from torchcfr.games.poker.rules import GAME, SMALLER, PokerTree, Rules
 from torchcfr.games.presets import SPECS, THREE_CARD_PRESETS
-from torchcfr.games.public.card_game import CardGame, CardState, CardStates, Hands
-
-
-@plain_methods
-class PokerState(CardState):
-    _part: "Poker"
-
-    def subgame(self, beliefs: Any) -> "Poker":
-        """A poker like any other, so the whole game's symmetry is never expanded."""
-        return self._part.with_beliefs(beliefs)
-
-    def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
-        if leaves:
-            raise InputError(
-                f"{self._stored.name} is not listed, and so takes no depth limit. Solve its "
-                "subgames, or if it has at most one deal, list it with a larger max_histories."
-            )
-        return super().cut()
-
-
-@plain_methods
-class PokerStates(CardStates):
-    game: "Poker"
-
-    def _line(self, at: Any) -> list[str]:
-        if isinstance(at, tuple) and len(at) == 2 and isinstance(at[0], int):
-            at = at[1]  # a player and an infoset
-        return super()._line(self.game.labels[0].as_line(at) if isinstance(at, str) else at)
+from torchcfr.games.public.card_game import CardGame, Hands, Stop
 
 
 @plain_methods
@@ -60,7 +32,7 @@ class Poker(CardGame):
     """Payoffs are the first player's chips."""
 
     kind, smaller, buffered = "poker", f"compress=true, {SMALLER}", False
-    place_type, state_type, labels_type = PokerPlace, PokerState, PokerLabels
+    place_type, labels_type = PokerPlace, PokerLabels
 
     labels: tuple[PokerLabels, PokerLabels]
     arrangement: PokerTree = field(kw_only=True)
@@ -72,12 +44,14 @@ class Poker(CardGame):
         ones = torch.ones(len(rules.deck.hands), dtype=torch.float64)
         return replace(cls.of(name, tree, (ones, ones)), openspiel=openspiel)
 
-    def rebuilt(self, name: str, line: tuple[str, ...], hands: Hands) -> Self:
+    def rebuilt(
+        self, name: str, line: tuple[str, ...], hands: Hands, stop: Stop | None = None
+    ) -> Self:
         """It has all the hands that the board allows."""
         subject = f"With its suits told apart, {name}"
-        tree = PokerTree.of(self.rules, line, [self.rules.deck.identity], subject)
+        tree = PokerTree.of(self.rules, line, [self.rules.deck.identity], subject, stop)
         game = self.of(name, tree, self.payoff.ranges)
-        return game if line else replace(game, openspiel=self.openspiel)
+        return game if line or stop else replace(game, openspiel=self.openspiel)
 
     @property
     def rules(self) -> Rules:
@@ -122,9 +96,6 @@ class Poker(CardGame):
         most = sum(self.payoff.shape) * len(self.payoff.layout.symmetries)
         subject = f"With its suits told apart, {self.name} has up to {most:,} sequences and"
         require_memory(each * most, CPU, subject, remedy)
-
-    def public_states(self) -> PokerStates:
-        return PokerStates(self)
 
     def guide(self, solution: Any) -> PokerGuide:
         return PokerGuide(self, solution)

@@ -59,9 +59,6 @@ class PokerLabels(CardLabels):
     def action_ids(self, infoset: int) -> list[int]:
         return [child.moves[-1] for child in self.locate(infoset)[0].children]
 
-    def find(self, name: str) -> list[int]:
-        return super().find(self.as_line(str(name)))
-
     def as_line(self, name: str) -> str:
         """The hand and then the line that an infoset's name tells. Any other text stays."""
         node = self.tree.named.get(without_cards(name))

@@ -19,6 +19,7 @@ from torchcfr.errors import TooLargeError
 from torchcfr.games.holdem.cards import RANKS, SUITS
 from torchcfr.games.poker.ranking import strengths
 from torchcfr.games.public.betting import BettingTree, PublicNode, lay_out
+from torchcfr.games.public.card_game import Stop
 from torchcfr.games.public.deck import Deck, Suits
 
 GAME, FOLD = "universal_poker", 0
@@ -144,7 +145,12 @@ class PokerTree(BettingTree[PokerNode]):
 
     @classmethod
     def of(
-        cls, rules: Rules, line: tuple[str, ...], symmetries: Sequence[Suits], name: str | None
+        cls,
+        rules: Rules,
+        line: tuple[str, ...],
+        symmetries: Sequence[Suits],
+        name: str | None,
+        stop: Stop | None = None,
     ) -> Self:
         """The part after `line`. Given a `name`, it is refused if its solve will not fit."""
         deck, root, board = rules.deck, rules.betting()[0], list[int]()
@@ -156,7 +162,11 @@ class PokerTree(BettingTree[PokerNode]):
         deals = rules.deals[root.street :]
         nodes: list[list[PokerNode]] = [[] for _ in range(1 + len(deals))]
         for node in _preorder(root):
+            if stop and node.kind == "decision" and stop(node):
+                node.kind, node.children = "leaf", []
             nodes[node.street - root.street].append(node)
+        nodes = [*filter(None, nodes)]  # a depth limit may leave out the last streets
+        deals = deals[: len(nodes) - 1]
         if name is not None:
             _check_fit(name, deck, nodes, len(board), deals, len(symmetries))
 

@@ -1,203 +1,28 @@
-"""Games of cards, and their public states: the nodes of the betting on each board.
+"""Games of cards: what hold'em and the pokers share. Shapes: N hands of the deck's."""
 
-At a public state, each player's hands are all N of the deck's. A belief is a range: it includes the
-weight that the game gave the hand.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.indexing import sum_into
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
-from torchcfr.core.histories import History
 from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
-from torchcfr.core.subgames import Cut, PublicState, PublicStates
 from torchcfr.core.subgames.cut import inheriting
-from torchcfr.core.tree import CHANCE
-from torchcfr.errors import InputError
 from torchcfr.games.public.betting import BettingTree, PublicNode
 from torchcfr.games.public.places import CardLabels, CardPlace, Line
-from torchcfr.games.public.ranked import RankedPayoff, RootedPayoff
+from torchcfr.games.public.ranked import RankedPayoff
+from torchcfr.games.public.states import CardState, CardStates
 
 Hands = tuple[np.ndarray, np.ndarray]  # [H] each player's, ascending
-
-
-@plain_methods
-class CardState(PublicState):
-    """A place at which a player acts or cards are dealt, with its `line` and `board`."""
-
-    def __init__(self, game: "CardGame", place: CardPlace) -> None:
-        self._stored, self._place = game, place
-        self.line, self.board = "/".join(place.line), place.board_name
-
-    @property
-    def hands(self) -> tuple[Sequence[str], Sequence[str]]:
-        return self._place.deck.hand_names, self._place.deck.hand_names
-
-    @property
-    def game(self) -> "CardGame":  # type: ignore[override]
-        """Play in one subgame tells the suits apart."""
-        return self._stored.without_symmetry()
-
-    @property
-    def history(self) -> History:
-        return self._place.line
-
-    @property
-    def where(self) -> str:
-        return self._place.where
-
-    @property
-    def player(self) -> int:
-        return self._place.node.player if self._place.node.kind == "decision" else CHANCE
-
-    @property
-    def parent(self) -> Self | None:
-        if self._place.node.parent is None:
-            return None
-        return type(self)(self._stored, self._place.at(self._place.tree, self.history[:-1]))
-
-    @property
-    def children(self) -> list[Self]:
-        places = map(self._place.follow, self._place.node.actions or self._place.next_cards)
-        return [type(self)(self._stored, place) for place in places if not place.node.is_over]
-
-    @cached_property
-    def sequences(self) -> tuple[np.ndarray, np.ndarray]:
-        place = self.game.place(self.history)
-        return place.sequences(0)[-1], place.sequences(1)[-1]
-
-    def beliefs(self, policy: Any) -> Pair:
-        """[..., N] each range, scaled to a largest weight of 1, times its player's reach."""
-        policy = as_policy(self._stored, policy, widen=True)
-        place = cast(CardGame, policy.game).place(self.history)
-
-        def belief(player: int) -> Tensor:
-            strategy, weights = policy.strategies[player], self._ranges[player]
-            for sequences in place.sequences(player)[1:]:
-                index = torch.as_tensor(sequences, device=weights.device)
-                weights = weights * take(strategy, index)
-            batch = torch.broadcast_shapes(weights.shape[:-1], strategy.shape[:-1])
-            return (weights * self._held[player]).expand(*batch, -1)
-
-        return pair(belief)
-
-    def meet(self, player: int, opposing: Tensor) -> Tensor:
-        tree = self._place.tree
-        met = tree.layout.met(tree.level(self._place.node), opposing * self._held[1 - player])
-        return met * self._held[player] * self._chance
-
-    def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
-        if leaves:
-            raise InputError(
-                "A game of cards is cut alike on all boards. Use torchcfr.cut on a subgame."
-            )
-        part, whole = self._part, self.game.arrangement
-        sources = [whole.representatives(part.arrangement, p) for p in (0, 1)]
-        hands = [part.payoff.layout.sequence_hands(player) for player in (0, 1)]
-        payoff = RootedPayoff.of(part.payoff, self._chance)
-        return Cut(self, part.treeplexes, part.labels, sources, hands, payoff)
-
-    @cached_property
-    def _part(self) -> "CardGame":
-        return self._stored.after(self._place)
-
-    @cached_property
-    def _held(self) -> Pair:
-        """[N] the hands that each player can have here."""
-        place = self._place
-        allowed, stored = place.deck.unblocked(place.cards), place.tree.layout.stored
-        return pair(lambda p: torch.as_tensor(stored[p] & allowed, device=self._stored.device))
-
-    @property
-    def _ranges(self) -> Pair:
-        """[..., N] the game's own, with a largest weight of 1."""
-        payoff = self._stored.payoff
-        masks = (torch.as_tensor(own, device=payoff.device) for own in payoff.layout.stored)
-        ranges = [weights * mask for weights, mask in zip(payoff.ranges, masks, strict=True)]
-        return tuple(weights / weights.detach().amax(-1, keepdim=True) for weights in ranges)
-
-    @property
-    def _chance(self) -> Tensor:
-        """[..., 1] how likely two hands of weight 1 in `_ranges` are, with the cards so far."""
-        first, second = self._ranges
-        pairs = (first * self._place.tree.layout.met(0, second)).sum(-1, keepdim=True)
-        return 1 / (self._place.deals * pairs)
-
-
-@plain_methods
-class CardStates(PublicStates):
-    """Street by street, then board by board, then through the betting depth first.
-
-    Those that no decision follows are left out.
-    """
-
-    game: "CardGame"
-
-    def __init__(self, game: "CardGame") -> None:
-        """A general-sum game has subgames too."""
-        self.game, self._root, layout = game, game.place(), game.payoff.layout
-        self._nodes = [[n for n in nodes if not n.is_over] for nodes in game.arrangement.nodes]
-        self._counts = [
-            len(own) * layout.num_deals(k, hands=0) for k, own in enumerate(self._nodes)
-        ]
-
-    def __len__(self) -> int:
-        return sum(self._counts)
-
-    def find(self, at: Any) -> CardState:
-        """The one after a line, or that of an infoset: a hand and then a line."""
-        place = self.game.place(self._line(at))
-        if place.node.is_over:
-            raise InputError(f"No decision is left {place.where}. Give a shorter line.")
-        return self.game.state_type(self.game, place)
-
-    def on_all_boards(self, node: PublicNode) -> list[PublicState]:
-        level = self._root.tree.level(node)
-        first, nodes = sum(self._counts[:level]), self._nodes[level]
-        return self[first + nodes.index(node) : first + self._counts[level] : len(nodes)]
-
-    def _line(self, at: Any) -> list[str]:
-        if isinstance(at, PublicState):
-            return list(at.history)
-        if isinstance(at, tuple) and len(at) == 2 and isinstance(at[0], int):
-            at = at[1]  # a player and an infoset
-        if (steps := self._root.steps(at)) and self._is_hand(steps[0]):
-            place = self.game.place(steps[1:])
-            if not any(labels.find("/".join(steps)) for labels in self.game.labels):
-                raise InputError(
-                    f"No player acts with {steps[0]} {place.where}. Give the line alone, or a hand "
-                    "of the acting player's that the board allows."
-                )
-            return steps[1:]
-        return steps
-
-    def _is_hand(self, text: str) -> bool:
-        try:
-            return len(self._root.read_cards(text)) == self._root.deck.hand_size
-        except InputError:
-            return False
-
-    def _state(self, index: int) -> CardState:
-        level = int(np.searchsorted(np.cumsum(self._counts), index, side="right"))
-        board, number = divmod(index - sum(self._counts[:level]), len(self._nodes[level]))
-        place, boards = self._root, self._counts[level] // len(self._nodes[level])
-        for node in self._nodes[level][number].path():
-            if not (step := node.action):
-                deals = place.next_cards
-                deal, board = divmod(board, boards := boards // len(deals))
-                step = deals[deal]
-            place = place.follow([step])
-        return self.game.state_type(self.game, place)
+Stop = Callable[[Any], bool]  # whether a decision becomes a leaf, under a depth limit
 
 
 @plain_methods
@@ -207,10 +32,10 @@ class CardGame(Game):
 
     listing_limit = float("inf")
     place_type: ClassVar[type[CardPlace]] = CardPlace
-    state_type: ClassVar[type[CardState]] = CardState
     labels_type: ClassVar[type[CardLabels]] = CardLabels
 
     payoff: RankedPayoff
+    labels: tuple[CardLabels, CardLabels]
     arrangement: BettingTree[Any] = field(kw_only=True)
 
     @classmethod
@@ -221,20 +46,26 @@ class CardGame(Game):
         labels = cls.labels_type(root, 0), cls.labels_type(root, 1)
         return cls(name, (first, second), payoff, labels, arrangement=tree)
 
-    def rebuilt(self, name: str, line: tuple[str, ...], hands: Hands) -> Self:
+    def rebuilt(
+        self, name: str, line: tuple[str, ...], hands: Hands, stop: Stop | None = None
+    ) -> Self:
         """The game after `line`, with these ranges but other `hands`, and no symmetry or locks."""
+        raise NotImplementedError
+
+    def with_beliefs(self, beliefs: Any) -> Self:
+        """This game with other ranges: for each player, weights [..., N] of any scale."""
         raise NotImplementedError
 
     def place(self, line: Line = "") -> CardPlace:
         return self.place_type.at(self.arrangement, line)
 
-    def after(self, place: CardPlace, **options: Any) -> Self:
+    def after(self, place: CardPlace, stop: Stop | None = None) -> Self:
         """The part from `place` on, with these ranges, locks and tremble. It is `rebuilt`."""
         allowed = place.deck.unblocked(place.cards)
         first, second = (np.flatnonzero(own & allowed) for own in self.payoff.layout.stored)
         name = self.name.removesuffix(f" {self.place().where}")
         name += f" {place.where}" * bool(place.line)
-        part = self.rebuilt(name, place.line, (first, second), **options)
+        part = self.rebuilt(name, place.line, (first, second), stop)
         if not any(treeplex.constrained for treeplex in self.treeplexes):
             return part
         treeplexes = (
@@ -246,7 +77,7 @@ class CardGame(Game):
     @property
     def state(self) -> CardState:
         """The public state at which it begins."""
-        return self.state_type(self, self.place())
+        return CardState(self, self.place())
 
     def public_states(self) -> CardStates:
         return CardStates(self)

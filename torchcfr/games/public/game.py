@@ -1,12 +1,12 @@
-"""Games whose terminals pay by matrices: their public tree, its states, and the infosets' names.
+"""Games whose terminals pay by matrices: their public tree, and the infosets' names.
 
 They never list the deals below that tree. Shapes and rows are those of `layout.py`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,13 +15,10 @@ from torch import Tensor
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History
 from torchcfr.core.labels import Labels
-from torchcfr.core.subgames import Cut, PartLabels, PublicState, PublicStates, restrict
-from torchcfr.core.subgames.cut import inheriting, places
 from torchcfr.core.tree import CHANCE
-from torchcfr.core.treeplex import Treeplex
 from torchcfr.games.public.guide import PublicGuide
-from torchcfr.games.public.layout import Side
-from torchcfr.games.public.matrices import MatrixLayout, MatrixPayoff, first_sequences
+from torchcfr.games.public.matrices import MatrixLayout, MatrixPayoff
+from torchcfr.games.public.states import MatrixStates
 
 
 class PublicTree(ABC):
@@ -126,107 +123,6 @@ class PublicLabels(Labels):
         return {hand: number for number, hand in enumerate(self.hands)}
 
 
-class NodeStates(PublicStates):
-    game: "PublicGame"
-
-    def __len__(self) -> int:
-        return len(self.game.public_tree.inner)
-
-    def _state(self, index: int) -> PublicState:
-        return NodeState(self.game, int(self.game.public_tree.inner[index]))
-
-    def _holding(self, player: int, infoset: int) -> PublicState:
-        tree = self.game.public_tree
-        return NodeState(self.game, tree.node_of(player, infoset // tree.layout.hands[player]))
-
-
-class NodeState(PublicState):
-    """An inner node of the public tree. Every hand is there."""
-
-    game: "PublicGame"
-
-    def __init__(self, game: "PublicGame", node: int) -> None:
-        self.game, self.tree, self.node = game, game.public_tree, node
-
-    @cached_property
-    def history(self) -> History:
-        return self.tree.history(self.node)
-
-    @property
-    def player(self) -> int | None:
-        return self.tree.player(self.node)
-
-    @property
-    def parent(self) -> PublicState | None:
-        return NodeState(self.game, self.tree.parent(self.node)) if self.node else None
-
-    @property
-    def children(self) -> list[PublicState]:
-        nodes = self.tree.children(self.node)
-        return [NodeState(self.game, node) for node in nodes if self.tree.player(node) is not None]
-
-    @property
-    def hands(self) -> tuple[Sequence[str], Sequence[str]]:
-        first, second = self.game.labels
-        return first.hands, second.hands
-
-    @cached_property
-    def sequences(self) -> tuple[np.ndarray, np.ndarray]:
-        first, second = (
-            _sequences(np.array([self.tree.row(player, self.node)]), hands)
-            for player, hands in enumerate(self.tree.layout.hands)
-        )
-        return first, second
-
-    def chance(self) -> Tensor:
-        tables, counts = self._weights
-        weights = self.game.payoff.tables[1][..., tables, :, :]
-        return (weights * weights.new_tensor(counts)[:, None, None]).sum(-3)
-
-    def meet(self, player: int, opposing: Tensor) -> Tensor:
-        chance = self.chance()
-        return (opposing[..., None, :] @ (chance if player else chance.mT))[..., 0, :]
-
-    def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
-        game, layout = self.game, self.tree.layout
-        stops = [leaf.node for leaf in leaves]  # type: ignore[attr-defined]
-        decisions, terminals = self.tree.below(self.node, stops)
-        matrices = np.searchsorted(layout.starts, terminals, side="right") - 1
-        # A layout wants the matrices with fewer terminals first.
-        used, groups, counts = np.unique(matrices, return_inverse=True, return_counts=True)
-        terminals = terminals[np.lexsort((matrices, counts[groups]))]
-        order = counts.argsort(kind="stable")
-        table = np.append(0, counts[order].cumsum()), layout.factors[:, used[order]]
-
-        sides, rooted, labels, sources, hands = [], [], [], [], []
-        for player, names in enumerate(game.labels):
-            side = layout.side(player)
-            public = Treeplex(side.blocks, partial(np.asarray, side.parents))
-            public, kept, rows = restrict(public, decisions[player])
-            parents, last = public.find_parents(), places(rows, side.terminals[terminals]).clip(0)
-            sides.append(Side.of(side.width, public.blocks, parents, last))
-            # In a rooted vector, each hand first has a decision of one action.
-            blocks = np.vstack([[0, 1, 1], public.blocks + np.array([1, 0, 0])])
-            rooted.append(Side.of(side.width, blocks, np.append(0, 1 + parents), 1 + last))
-            sources.append(np.append(0, _sequences(rows[1:], side.width)))
-            hands.append(np.append(0, np.tile(np.arange(side.width), len(rows) - 1)))
-            labels.append(PublicLabels(names.hands, PartLabels(names.public, kept)))
-        parts = map(MatrixLayout.of(sides, *table).treeplex, (0, 1))
-        treeplexes = [*map(inheriting, parts, game.treeplexes, sources)]
-        payoff = replace(game.payoff, layout=MatrixLayout.of(rooted, *table))
-        return Cut(self, treeplexes, labels, sources, hands, payoff)
-
-    @cached_property
-    def _weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """The tables of weights that add up to `chance`, and how often each counts."""
-        return np.unique(self.tree.weight_tables(self.node), return_counts=True)
-
-
-def _sequences(rows: np.ndarray, hands: int) -> np.ndarray:
-    """[rows × hands] those of each row."""
-    return (first_sequences(rows, hands)[:, None] + (rows[:, None] > 0) * np.arange(hands)).ravel()
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class PublicGame(Game):
     """A public tree whose terminals pay by matrices."""
@@ -252,8 +148,8 @@ class PublicGame(Game):
         payoff = MatrixPayoff(payoffs, weights, tree.layout)
         return cls(name, treeplexes, payoff, (first, second), public_tree=tree, **fields)
 
-    def public_states(self) -> NodeStates:
-        return NodeStates(self)
+    def public_states(self) -> MatrixStates:
+        return MatrixStates(self)
 
     def guide(self, solution: Any) -> PublicGuide:
         return PublicGuide(self, solution)

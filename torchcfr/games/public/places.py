@@ -176,8 +176,13 @@ class CardLabels(Labels):
     def action_id_rows(self, infosets: slice) -> np.ndarray:
         return np.tile(self.action_ids(infosets.start), (infosets.stop - infosets.start, 1))
 
+    def as_line(self, name: str) -> str:
+        """An infoset's name as a hand and then a line, for a subclass that has other names."""
+        return name
+
     def find(self, name: str) -> list[int]:
-        tree, deck, (hand, _, line) = self.root.tree, self.root.deck, str(name).partition("/")
+        tree, deck = self.root.tree, self.root.deck
+        hand, _, line = self.as_line(str(name)).partition("/")
         try:
             cards, place = self.root.read_cards(hand), self.root.at(tree, line)
         except InputError:

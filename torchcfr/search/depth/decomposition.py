@@ -5,7 +5,7 @@ Shapes: L leaves, H hands, S rooted sequences.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torchcfr.core.policy import Policy
 from torchcfr.core.subgames import Subgame
 from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.minimizers import DCFR, Minimizer, as_minimizer
-from torchcfr.search.depth.game import LimitedSubgame
+from torchcfr.search.depth.game import LimitedGame
 from torchcfr.search.depth.leaves import StateLeaves
 from torchcfr.search.depth.payoff import DepthLimitedPayoff
 from torchcfr.search.resolving import resolve_cut
@@ -37,10 +37,10 @@ def solve_in_parts(
     so that no opposing hand earns more there than it did on average over those iterations.
     The default is `DCFR(alpha=5, beta=0, gamma=4)`.
     """
-    if not isinstance(game, LimitedSubgame):
+    if not (isinstance(game, LimitedGame) and isinstance(game.leaves, StateLeaves)):
         raise InputError(
-            "Give an enumerated or a public game that torchcfr.cut has cut. In hold'em, solve the "
-            "cut game, lock its strategy in the whole spot, and solve that."
+            "Give an enumerated or a public game that torchcfr.cut has cut. In hold'em or a "
+            "poker, solve the cut game, lock its strategy in the whole game, and solve that."
         )
     iterations, target = check_count("iterations", iterations, 1), check_amount("target", target)
     algo = (STEADY if algo is None else as_minimizer(algo)).planned(iterations)
@@ -52,10 +52,10 @@ def solve_in_parts(
     )
 
     source, strategies = game.state.game, []
-    cuts = [state.cut() for state in cast(StateLeaves, limited.leaves).states]
+    cuts = [state.cut() for state in game.leaves.states]
     for player, treeplex in enumerate(source.treeplexes):
         reach, values = averages.faced[1 - player].to(source.dtype), averages.values[1 - player]
-        whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.cut
+        whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.as_subgame.cut
         trunk = above.treeplexes[player].normalize(reach[..., above.num_hands(player) :])
         whole[..., above.sources[player][1:]] = trunk[..., 1:]
         beliefs, values = limited.leaves.reach(player, reach), values.to(reach)

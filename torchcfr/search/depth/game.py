@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcfr._util.devices import convert
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core.game import Game
+from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair
 from torchcfr.core.stored import Order, describe_game, holds_code, rebuild_game
 from torchcfr.core.subgames import PublicState, Subgame, check_beliefs
@@ -20,10 +21,12 @@ from torchcfr.core.subgames.payoff import BeliefPayoff
 from torchcfr.core.subgames.states import already_cut
 from torchcfr.errors import InputError
 from torchcfr.games.load import load_game
+from torchcfr.games.public.card_game import CardGame
 from torchcfr.minimizers import as_minimizer
 from torchcfr.results.saving import describe_algo, rebuild_algo
+from torchcfr.search.depth.cards import CardLeaves
 from torchcfr.search.depth.exact import ExactValues
-from torchcfr.search.depth.leaves import Leaves, Limit, StateLeaves
+from torchcfr.search.depth.leaves import Leaves, Limit, StateLeaves, name_of_cut
 from torchcfr.search.depth.payoff import DepthLimitedPayoff, LeafFunction, bound
 
 
@@ -55,13 +58,29 @@ def cut(
 
 @singledispatch
 def split(game: Game, limit: Limit) -> tuple[Game, Leaves]:
-    """The arguments of `limited_game`, for a kind of game that has `Leaves` of its own."""
-    raise NotImplementedError
+    """The arguments of `limited_game`. A kind of game that has `Leaves` of its own registers here.
+
+    By default, the trunk is a subgame. A whole game is that of its first public state.
+    """
+    if isinstance(game, Subgame):
+        _check_as_cut(game)
+        whole = game.constraining(game.state.game, game.origin.sources)
+        root, beliefs = whole.public_states().find(game.state), game.payoff.weights
+    else:
+        root = game.public_states()[0]
+        beliefs = check_beliefs(root, [torch.ones(len(hands)) for hands in root.hands])
+    part = root.cut(states := limit.leaves_below(root))
+    name = name_of_cut(game, len(states), any(own.num_infosets for own in part.treeplexes))
+    beliefs = tuple(convert(own, part.payoff.device, part.payoff.dtype) for own in beliefs)
+    return replace(Subgame.of(part, beliefs), name=name), StateLeaves.of(part, states)
+
+
+split.register(CardGame, CardLeaves.split)
 
 
 def limited_game(trunk: Game, leaves: Leaves, leaf_values: Any) -> "LimitedGame":
     """`trunk`, which pays nothing at its `leaves`, with the values of a leaf function there."""
-    limited = _valued(trunk, leaves, leaf_values)
+    limited = LimitedGame.of(trunk, leaves, leaf_values)
     limited.limited_payoff.check()
     return limited
 
@@ -74,9 +93,23 @@ class LimitedGame(Game):
     kind = "limited"
 
     leaf_values: Any = field(kw_only=True)  # as the user gave them
-    trunk: Game | None = field(default=None, kw_only=True)  # as `split` gave it
+    trunk: Game = field(kw_only=True)  # as `split` gave it
+    first_payoff: Payoff = field(kw_only=True)  # the `limited_payoff` when it was cut
     whole: Game | None = field(default=None, kw_only=True)  # that which was cut
     limit: Limit | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def of(cls, trunk: Game, leaves: Leaves, leaf_values: Any) -> Self:
+        trunk.require_zero_sum("A depth limit", "Solve the whole game.")
+        total, function = trunk.constant_sum, bound(leaf_values, leaves)
+        payoff: Payoff
+        if isinstance(trunk, Subgame) and isinstance(leaves, StateLeaves):
+            limited = DepthLimitedPayoff(trunk.payoff.rooted, leaves, function, total)
+            payoff = Subgame.of(replace(trunk.origin, payoff=limited), trunk.payoff.weights).payoff
+        else:
+            payoff = limited = DepthLimitedPayoff(trunk.payoff, leaves, function, total)
+        made: Any = {"leaf_values": leaf_values, "trunk": trunk, "first_payoff": limited}
+        return cls(trunk.name, trunk.treeplexes, payoff, trunk.labels, constant_sum=total, **made)
 
     @property
     def limited_payoff(self) -> DepthLimitedPayoff:
@@ -92,11 +125,51 @@ class LimitedGame(Game):
     @property
     def is_as_cut(self) -> bool:
         """Whether its payoffs above the leaves are still the whole game's."""
-        return bool(self.trunk and self.limited_payoff.trunk.has_numbers_of(self.trunk.payoff))
+        return self.limited_payoff.has_numbers_of(self.first_payoff)
 
     @property
     def leaves(self) -> Leaves:
         return self.limited_payoff.leaves
+
+    @cached_property
+    def as_subgame(self) -> Subgame:
+        """The trunk, with this game's payoff, locks and tremble."""
+        if not (isinstance(self.trunk, Subgame) and isinstance(self.payoff, BeliefPayoff)):
+            raise InputError(
+                f"{self.name} takes no other beliefs and has no values of hands. Use the game that "
+                "was cut, and cut it afterwards."
+            )
+        return replace(self.trunk, payoff=self.payoff, treeplexes=self.treeplexes)
+
+    @property
+    def state(self) -> PublicState:
+        return self.as_subgame.state
+
+    @property
+    def beliefs(self) -> Pair:
+        return self.as_subgame.beliefs
+
+    def with_beliefs(self, beliefs: Any) -> Self:
+        """As `Subgame.with_beliefs`."""
+        return replace(self, payoff=self.as_subgame.with_beliefs(beliefs).payoff)
+
+    def hand_values(self, policy: Any, best: bool = False) -> Pair:
+        """As `Subgame.hand_values`, by the leaf function."""
+        return self.as_subgame.hand_values(policy, best)
+
+    def uncut(self) -> Game:
+        """This game without its limit: `whole`, with the beliefs, locks and tremble of this one."""
+        _check_as_cut(self)
+        above, whole = self.as_subgame, cast(Game, self.whole)
+        weights, sources = above.payoff.weights, above.origin.sources
+        if not isinstance(whole, Subgame):
+            even = all(own.ndim == 1 and (own == own[0]).all() for own in weights)
+            whole = whole if even else above.state.subgame(weights)
+        elif not all(map(operator.is_, weights, whole.payoff.weights)):
+            whole = whole.with_weights(weights)
+        if isinstance(whole, Subgame):
+            sources = [*map(places, whole.origin.sources, sources)]
+        return above.constraining(whole, sources)
 
     def public_states(self) -> NoReturn:
         raise already_cut(self)
@@ -116,21 +189,22 @@ class LimitedGame(Game):
             return game
         again = _cut(self.whole.picked(pick), self.limit, self.leaf_values)
         again = again.to(self.device, self.dtype).tremble(self.treeplexes[0].tremble)
-        if isinstance(again, Subgame) and isinstance(game, Subgame):
-            again = again.with_weights(game.payoff.weights)
+        if isinstance(game.payoff, BeliefPayoff):
+            again = replace(again, payoff=again.as_subgame.with_weights(game.payoff.weights).payoff)
         return cast(Self, replace(again, treeplexes=self.treeplexes))
 
     def saved_order(self, player: int) -> Order:
-        if self.trunk and self._storable:
-            return self.trunk.saved_order(player)
-        return super().saved_order(player)
+        if not self._storable:
+            return super().saved_order(player)
+        trunk = self.trunk
+        return (trunk.origin if isinstance(trunk, Subgame) else trunk).saved_order(player)
 
     def to_data(self) -> dict[str, Any]:
         if not (self._storable and self.whole and self.limit):
-            return Game.to_data(self)
+            return super().to_data()
         exact = vars(self.leaf_values) | {"algo": self._leaf_algo}
         return {
-            "kind": LimitedGame.kind,
+            "kind": self.kind,
             "version": 4,
             "whole": describe_game(self.whole),
             "limit": {"depth": self.limit.depth, "round": self.limit.round},
@@ -145,10 +219,11 @@ class LimitedGame(Game):
         limit = Limit(data["limit"]["depth"], data["limit"]["round"])
         game = _cut(rebuild_game(data["whole"]), limit, ExactValues(**exact))
         game = game.to(dtype=data["dtype"])
-        if isinstance(game, LimitedSubgame):
-            weights = tuple(map(torch.from_numpy, data["beliefs"]))
-            return game.with_beliefs(weights).with_weights(weights)  # checked, and then bit for bit
-        return game
+        if not isinstance(game.payoff, BeliefPayoff):
+            return game
+        weights = tuple(map(torch.from_numpy, data["beliefs"]))
+        checked = game.as_subgame.with_beliefs(weights)
+        return replace(game, payoff=checked.with_weights(weights).payoff)  # bit for bit
 
     @property
     def _leaf_algo(self) -> Mapping[str, Any]:
@@ -163,85 +238,14 @@ class LimitedGame(Game):
         return exact and self.is_as_cut and not holds_code(self.whole)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LimitedSubgame(LimitedGame, Subgame):
-    """One that takes beliefs, as `cut` makes of every kind that has no `split` of its own.
-
-    A whole game is the subgame of its first public state.
-    """
-
-    payoff: BeliefPayoff
-    whole: Game = field(kw_only=True)
-
-    is_as_cut = Subgame.is_as_cut
-
-    @classmethod
-    def within(cls, game: Game, limit: Limit, leaf_values: Any) -> Self:
-        root, beliefs = _root_of(game)
-        part = root.cut(states := limit.leaves_below(root))
-        name = name_of_cut(game, len(states), any(own.num_infosets for own in part.treeplexes))
-        leaves = StateLeaves.of(part, states)
-        function = bound(leaf_values, leaves)
-        payoff = DepthLimitedPayoff(part.payoff, leaves, function, game.constant_sum)
-        beliefs = tuple(convert(own, payoff.device, payoff.dtype) for own in beliefs)
-        plain = Subgame.of(replace(part, payoff=payoff), beliefs)
-        parts = name, plain.treeplexes, plain.payoff, plain.labels
-        made: Any = {"origin": plain.origin, "whole": game, "leaf_values": leaf_values}
-        return cls(*parts, constant_sum=game.constant_sum, **made).to(game.device, game.dtype)
-
-    def uncut(self) -> Game:
-        """This game without its limit: `whole`, with the beliefs, locks and tremble of this one."""
-        _check_as_cut(self)
-        whole, weights, sources = self.whole, self.payoff.weights, self.origin.sources
-        if not isinstance(whole, Subgame):
-            even = all(own.ndim == 1 and (own == own[0]).all() for own in weights)
-            whole = whole if even else self.state.subgame(weights)
-        elif not all(map(operator.is_, weights, whole.payoff.weights)):
-            whole = whole.with_weights(weights)
-        if isinstance(whole, Subgame):
-            sources = [*map(places, whole.origin.sources, sources)]
-        return self.constraining(whole, sources)
-
-
 def _cut(game: Game, limit: Limit, leaf_values: Any) -> LimitedGame:
-    if split.dispatch(type(game)) is split.dispatch(object):
-        return replace(LimitedSubgame.within(game, limit, leaf_values), limit=limit)
-    return replace(_valued(*split(game, limit), leaf_values), whole=game, limit=limit)
+    limited = LimitedGame.of(*split(game, limit), leaf_values)
+    return replace(limited, whole=game, limit=limit).to(game.device, game.dtype)
 
 
-def _valued(trunk: Game, leaves: Leaves, leaf_values: Any) -> LimitedGame:
-    trunk.require_zero_sum("A depth limit", "Solve the whole game.")
-    function, total = bound(leaf_values, leaves), trunk.constant_sum
-    payoff = DepthLimitedPayoff(trunk.payoff, leaves, function, total)
-    parts = trunk.name, trunk.treeplexes, payoff, trunk.labels
-    return LimitedGame(*parts, constant_sum=total, leaf_values=leaf_values, trunk=trunk)
-
-
-def _root_of(game: Game) -> tuple[PublicState, Pair]:
-    """The public state at which `game` begins, with its locks and tremble, and the beliefs."""
-    if not (isinstance(game, Subgame) and game.payoff.linear):
-        root = game.public_states()[0]
-        return root, check_beliefs(root, [torch.ones(len(hands)) for hands in root.hands])
-    _check_as_cut(game)
-    whole = game.constraining(game.state.game, game.origin.sources)
-    return whole.public_states().find(game.state), game.payoff.weights
-
-
-def _check_as_cut(game: Subgame) -> None:
+def _check_as_cut(game: Subgame | LimitedGame) -> None:
     if not game.is_as_cut:
         raise InputError(
             f"The payoff of {game.name} is no longer that of the whole game. Change the whole "
             "game instead, and cut that."
         )
-
-
-def name_of_cut(game: Game, leaves: int, acts: bool) -> str:
-    """That of `game` cut at so many leaves. It refuses none, and a trunk where nobody `acts`."""
-    if not leaves:
-        raise InputError(
-            f"{game.name} always ends before this limit, so nothing is cut. Give a smaller depth "
-            "or round, or a `where` that holds at some public state."
-        )
-    if not acts:
-        raise InputError(f"No player of {game.name} acts before this limit. Cut it later.")
-    return f"{game.name} cut at {leaves:,} {'leaves' if leaves > 1 else 'leaf'}"

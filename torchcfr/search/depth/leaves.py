@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.indexing import added
+from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames.cut import Cut
 from torchcfr.core.subgames.states import PublicState
@@ -173,3 +174,15 @@ class StateLeaves(Leaves):
         terms = values.movedim((-2, -1), (0, 1)).flatten(0, 1)
         sums = terms.new_zeros(self.sizes[player], *terms.shape[1:])
         return added(sums, 0, self.sequences[player].flatten(), terms).movedim(0, -1)
+
+
+def name_of_cut(game: Game, leaves: int, acts: bool) -> str:
+    """That of `game` cut at so many leaves. It refuses none, and a trunk where nobody `acts`."""
+    if not leaves:
+        raise InputError(
+            f"{game.name} always ends before this limit, so nothing is cut. Give a smaller depth "
+            "or round, or a `where` that holds at some public state."
+        )
+    if not acts:
+        raise InputError(f"No player of {game.name} acts before this limit. Cut it later.")
+    return f"{game.name} cut at {leaves:,} {'leaves' if leaves > 1 else 'leaf'}"
