@@ -13,6 +13,7 @@ from torchcfr import InputError, deep
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.environments import TERMINAL, StateEnvironment, open_environment, state_array
 from torchcfr.games.presets import LARGE_PRESETS
+from torchcfr.games.simulator import State
 
 SMALL = [
     "dark_hex(board_size=2,gameversion=adh)",
@@ -37,15 +38,13 @@ def played(spiel, count):
 def test_the_rules_give_openspiels_players_tensors_and_payoffs(spec):
     env = open_environment(spec, True, 1)
     twin, states = StateEnvironment(spec, env.spiel, True), played(env.spiel, 150)
-    nodes = env.nodes_of(states)
+    nodes, states = env.follow(states), twin.state_of(states)
     assert env.is_like(twin.content)
-    assert (env.players(nodes) == twin.players(states)).all()
-    over = env.players(nodes) == TERMINAL
-    assert (env.utilities(nodes[over]) == twin.utilities(states[over])).all()
-    nodes, states = nodes[~over], states[~over]
-    np.testing.assert_equal(env.observe(nodes), twin.observe(states))
+    assert torch.equal(nodes.player, states.player) and torch.equal(nodes.payoffs, states.payoffs)
+    nodes, states = (state[state.player != TERMINAL] for state in (nodes, states))
+    np.testing.assert_equal(env.infoset_batch(nodes)[1:], twin.infoset_batch(states)[1:])
     np.testing.assert_equal(env.histories(nodes), twin.histories(states))
-    seen = np.column_stack([twin.players(states), twin.observe(states)[0]])
+    seen = np.column_stack(twin.infoset_batch(states)[1:3])
     pairs = set(zip(env.keys(nodes).tolist(), map(bytes, seen), strict=True))
     assert len(pairs) == len(dict(pairs)) == len({tensor for _, tensor in pairs})
 
@@ -54,7 +53,7 @@ def test_the_rules_give_openspiels_players_tensors_and_payoffs(spec):
 def test_nodes_have_openspiels_names_and_the_games_infosets(spec):
     env = open_environment(spec, True, 1)
     states = state_array([state for state in played(env.spiel, 40) if not state.is_terminal()])
-    nodes, game = env.nodes_of(states), env.bridge.game
+    nodes, game = env.follow(states), env.bridge.game
     for name, state in zip(env.names(nodes), states, strict=True):
         player, theirs = state.current_player(), state.information_state_string()
         assert game.find_infoset(name, player) == game.find_infoset(theirs, player)
@@ -67,23 +66,23 @@ def test_nodes_have_openspiels_names_and_the_games_infosets(spec):
 
 def law(env):
     """Under uniform play, the probability of each last infoset and payoff. Nothing is sampled."""
-    nodes, shares, last, ends = env.root, np.ones(1), np.array([""], object), Counter()
-    while len(nodes):
-        players, parts = env.players(nodes), []
+    nodes, shares, last, ends = env.start(1), np.ones(1), np.array([""], object), Counter()
+    while True:
+        players, parts = nodes.player.numpy(), []
         over, chance, acting = players == TERMINAL, players == CHANCE, players >= 0
-        for name, payoff, share in zip(
-            last[over], env.utilities(nodes[over]), shares[over], strict=True
-        ):
-            ends[name, round(payoff, 9)] += share
+        for name, payoffs, share in zip(last[over], nodes[over].payoffs, shares[over], strict=True):
+            ends[name, *payoffs.round(decimals=9).tolist()] += share
+        if over.all():
+            break
         last[acting] = env.names(nodes[acting])
-        legal = env.observe(nodes[acting])[1]
-        moves = [(acting, np.indices(legal.shape)[1], legal / legal.sum(1, keepdims=True))]
-        moves += [(chance, *env.chance_outcomes(nodes[chance]))] if chance.any() else []
-        for some, actions, odds in moves:
+        for some in filter(np.any, (acting, chance)):
+            odds = (nodes[some].legal if some is acting else env.chances(nodes[some])).numpy()
+            odds = odds / odds.sum(1, keepdims=True)
             rows, columns = odds.nonzero()
-            children = env.children(nodes[some][rows], actions[rows, columns])
+            children = env.step(nodes[some][rows], torch.from_numpy(columns))
             parts.append((children, shares[some][rows] * odds[rows, columns], last[some][rows]))
-        nodes, shares, last = map(np.concatenate, zip(*parts, strict=True))
+        states, *arrays = zip(*parts, strict=True)
+        nodes, (shares, last) = State.cat(states), map(np.concatenate, arrays)
     return dict(ends)
 
 

@@ -27,20 +27,20 @@ class Kuhn(Table):
         self.exact = self.bridge.regrets(self.policy).numpy()
 
     def _value(self, node):
-        env, nodes = self.tree, np.array([node])
-        if env.players(nodes)[0] == TERMINAL:
-            return env.utilities(nodes)[0]
-        if env.players(nodes)[0] == CHANCE:
-            actions, shares = (array[0] for array in env.chance_outcomes(nodes))
+        env, state = self.tree, self.tree.state_of(np.array([node]))
+        if state.player == TERMINAL:
+            return state.payoffs[0, 0].item()
+        if state.player == CHANCE:
+            shares = env.chances(state).numpy()[0]
         else:
-            actions, shares = np.arange(2), self.shares[self.rows(env.keys(nodes))][0]
-        return shares @ self.values(env.children(nodes.repeat(len(actions)), actions))
+            shares = self.shares[self.rows(env.keys(state))][0]
+        return shares @ self.values(env.step(state[[0] * len(shares)], torch.arange(len(shares))))
 
     def values(self, nodes):
-        return np.array([self.value(node) for node in nodes.tolist()])
+        return np.array([self.value(node) for node in nodes.data.tolist()])
 
     def action_values(self, nodes):
-        children = (self.tree.children(nodes, np.full(len(nodes), action)) for action in (0, 1))
+        children = (self.tree.step(nodes, torch.full([len(nodes)], action)) for action in (0, 1))
         return np.stack([self.values(some) for some in children], 1)
 
     def draw(self, estimate, exploration, episodes=EPISODES):
@@ -114,7 +114,7 @@ def test_the_policy_gradient_averages_to_that_of_the_value(kuhn, decay, exact_va
 
     def estimate(played):
         nodes = played.visits.node
-        values = kuhn.values(nodes) if exact_values else np.cos(nodes)
+        values = kuhn.values(nodes) if exact_values else np.cos(nodes.data)
         gains, _ = generalised_advantages(played, values, decay, 1.0)
         logs = torch.from_numpy(played.visits.strategy).log().requires_grad_()
         rows = {"legal": logs < 0, "old_logs": logs.detach(), "target": torch.from_numpy(gains)}
@@ -126,7 +126,7 @@ def test_the_policy_gradient_averages_to_that_of_the_value(kuhn, decay, exact_va
 
 def test_the_returns_of_many_episodes_are_the_exact_values(kuhn):
     played = sample(kuhn.tree, kuhn.play, 10**14, 0, 0.0, kuhn.generator)
-    _, returns = generalised_advantages(played, np.cos(played.visits.node), 1.0, 2.0)
+    _, returns = generalised_advantages(played, np.cos(played.visits.node.data), 1.0, 2.0)
     assert 2 * returns == pytest.approx(kuhn.values(played.visits.node), abs=1e-5)
 
 

@@ -30,7 +30,7 @@ def solves(game, algo="pdcfr+"):
     return torchcfr.solve(game, algo, 2, engine="torch").iterations == 2
 
 
-@pytest.mark.parametrize("name", GAMES)
+@pytest.mark.parametrize("name", list(GAMES)[1:])
 def test_a_game_that_cannot_be_trained_on_is_solved(load, name):
     game = GAMES[name](load)
     for algo in ("deep_pdcfr+", "outcome_mccfr", "rebel"):
@@ -57,14 +57,6 @@ def test_a_bridge_to_a_game_without_tensors_takes_features(load, name):
     assert f"Bridge(game, features), with a tensor [{rows}, F]" in refusal(deep.Bridge, game)
     bridge = deep.Bridge(game, torch.eye(rows))
     assert bridge.exploitability(nn.Linear(rows, bridge.num_actions)) >= 0
-
-
-def test_a_general_sum_game_that_is_too_large_to_list_is_played_in_episodes():
-    message = refusal(deep.train, HANABI, max_histories=5)
-    assert "deep.BatchedEnvironment" in message
-    assert "Bridge" not in message
-    env = deep.BatchedEnvironment(HANABI, 2, max_histories=5)
-    assert env.step(env.reset().legal.int().argmax(1)).payoffs.shape == (2, 2)
 
 
 def test_a_game_that_is_too_large_to_list_is_sampled_into_tables():

@@ -59,22 +59,21 @@ class Baseline(NamedTuple):
         The player's strategy is known too, so each decision adds its mean advantage. Episodes that
         share a history travel as one node with a count, as in `sampling.py`.
         """
-        nodes, counts, sums = env.root, np.array([episodes]), np.array([self.values[player]])
+        nodes, counts, sums = table.start(1), np.array([episodes]), np.array([self.values[player]])
         ended = []
         while True:
-            players = env.players(nodes)
-            over = players == TERMINAL
+            over = nodes.player.numpy() == TERMINAL
             ended.append((sums[over], counts[over]))
             if over.all():
                 break
-            nodes, counts, sums, players = (a[~over] for a in (nodes, counts, sums, players))
-            actions, shares = table.chance_outcomes(nodes)
-            if (own := players == player).any():
-                sums[own] += (shares[own, : env.num_actions] * self.advantages(nodes[own])).sum(1)
+            nodes, counts, sums = nodes[~over], counts[~over], sums[~over]
+            shares, real = table.chances(nodes).numpy(), table.unseated(nodes)
+            if (own := real.player.numpy() == player).any():
+                sums[own] += (shares[own, : env.num_actions] * self.advantages(real[own])).sum(1)
             split = generator.multinomial(counts, shares / shares.sum(1, keepdims=True))
-            drawn = np.nonzero(split * shares)
-            nodes = env.children(nodes[drawn[0]], actions[drawn])
-            counts, sums = split[drawn], sums[drawn[0]]
+            parents, actions = np.nonzero(split * shares)
+            nodes = table.step(nodes[parents], torch.from_numpy(actions))
+            counts, sums = split[parents, actions], sums[parents]
         sums, counts = map(np.concatenate, zip(*ended, strict=True))
         mean = np.average(sums, weights=counts)
         return float(mean), float(np.average((sums - mean) ** 2, weights=counts) / episodes)

@@ -10,6 +10,7 @@ from torchcfr._util.devices import parse_device
 from torchcfr.deep.environments import open_environment
 from torchcfr.deep.environments.base import TimeStep
 from torchcfr.errors import InputError, check_count
+from torchcfr.games.simulator import State
 
 
 class BatchedEnvironment:
@@ -31,7 +32,7 @@ class BatchedEnvironment:
         self.size, self._device = check_count("size", size, 1), parse_device(device)
         self._on_cpu = self._device.type == "cpu"
         self._generator = np.random.default_rng(check_count("seed", seed))
-        self._env = env = open_environment(game, None, max_histories, any_sum=True)
+        self._env = env = open_environment(game, None, max_histories, judging=True)
         self.num_features: int = env.num_features
         self.num_actions: int = env.num_actions
         if self.size > env.most_nodes:
@@ -42,22 +43,24 @@ class BatchedEnvironment:
     def reset(self) -> TimeStep:
         """Start all episodes again."""
         env, done = self._env, np.zeros(self.size, bool)
-        self._nodes = nodes = env.start(self.size, self._generator)
-        players, payoffs = env.players(nodes), np.zeros((self.size, env.num_players), np.float32)
-        return self._show(TimeStep(players.astype(np.int64), *env.observe(nodes), done, payoffs))
+        state = env.deal(self.size, self._generator)
+        payoffs = np.zeros((self.size, env.num_players), np.float32)
+        return self._show(state, env.time_step(state, done, payoffs))
 
     def step(self, actions: Any) -> TimeStep:
         """Take one legal action [n] in each episode."""
-        return self._show(self._env.advance(self._nodes, self._checked(actions), self._generator))
+        return self._show(*self._env.advance(self._state, self._checked(actions), self._generator))
 
     def names(self) -> list[str]:
         """[n] the name of each acting player's infoset. It is far slower than a step."""
-        return self._env.names(self._nodes)
+        return self._env.names(self._state)
 
-    def _show(self, step: TimeStep) -> TimeStep:
-        self._legal = step.legal.copy()  # kernels trust the actions, and the caller may write
-        tensors = map(torch.from_numpy, step)
-        return TimeStep(*(tensors if self._on_cpu else (t.to(self._device) for t in tensors)))
+    def _show(self, state: State, step: TimeStep) -> TimeStep:
+        # Kernels trust the actions, and the caller may write to the step.
+        self._state, self._legal = state, step.legal.numpy().copy()
+        if self._on_cpu and step.features.is_cpu:
+            return step
+        return TimeStep(*(tensor.to(self._device) for tensor in step))
 
     def _checked(self, actions: Any) -> np.ndarray:
         actions = actions.numpy(force=True) if isinstance(actions, Tensor) else np.asarray(actions)

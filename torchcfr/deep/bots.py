@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.baselines import Baseline, Move, RunningBaseline
@@ -35,33 +36,33 @@ def _episode(
     generator: np.random.Generator,
     baseline: Baseline | None,
 ) -> tuple[list[Move], float]:
-    def draw(actions: np.ndarray, weights: np.ndarray) -> Move:
-        actions, shares = actions[weights > 0], weights[weights > 0] / weights.sum()
+    def draw(weights: np.ndarray) -> Move:
+        actions, shares = np.flatnonzero(weights > 0), weights[weights > 0] / weights.sum()
         odds = dict(zip(actions.tolist(), shares.tolist(), strict=True))
         return int(generator.choice(actions, p=shares)), odds
 
-    nodes, gained, moves = env.root, 0.0, list[Move]()
+    nodes, gained, moves = env.start(1), 0.0, list[Move]()
     bots = list(dict.fromkeys(filter(is_bot, movers)))  # one may have several seats
     for bot in bots:
-        _restart(bot, spiel_state(nodes[0]).clone())
-    while (acting := int(env.players(nodes)[0])) != TERMINAL:
-        state, mover = spiel_state(nodes[0]), None if acting == CHANCE else movers[acting]
+        _restart(bot, spiel_state(nodes.data[0]).clone())
+    while (acting := int(nodes.player)) != TERMINAL:
+        state, mover = spiel_state(nodes.data[0]), None if acting == CHANCE else movers[acting]
         if mover is None:
-            outcomes, shares = env.chance_outcomes(nodes)
-            action, odds = draw(outcomes[0], shares[0])
+            action, odds = draw(env.chances(nodes).numpy()[0])
         elif not is_bot(mover):
-            action, odds = draw(np.arange(env.num_actions), mover(nodes)[0])
+            action, odds = draw(mover(nodes)[0])
         else:
             (strategy, action), odds = _step(mover, state), {}
             if baseline and acting == player:  # the other seats are the solution's
                 advantages = baseline.advantages(nodes)[0]
                 gained += sum(share * advantages[own] for own, share in strategy)
+        told = state.chance_outcomes()[action][0] if mover is None else action
         for bot in bots:
             if bot is not mover:
-                bot.inform_action(state.clone(), acting, action)
+                bot.inform_action(state.clone(), acting, told)
         moves.append((action, odds))
-        nodes = env.children(nodes, np.array([action]))
-    return moves, baseline.values[player] + gained if baseline else env.payoffs(nodes, player)[0]
+        nodes = env.step(nodes, torch.tensor([action]))
+    return moves, baseline.values[player] + gained if baseline else float(nodes.payoffs[0, player])
 
 
 def _step(bot: Any, state: Any) -> tuple[list[tuple[int, float]], int]:

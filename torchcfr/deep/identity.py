@@ -4,8 +4,9 @@ from hashlib import blake2b
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
-from torchcfr.core.tree import CHANCE, Tree
+from torchcfr.core.tree import CHANCE, Tree, constant_sum
 
 if TYPE_CHECKING:
     from torchcfr.deep.environments import Environment
@@ -36,16 +37,20 @@ def plays_digest(env: "Environment") -> str:
         digest.update((weights[np.arange(len(chosen)), chosen] / totals[:, -1]).tobytes())
         return chosen
 
-    nodes = env.root.repeat(PLAYS)
+    state, ends = env.start(PLAYS), []
     for _ in range(MOST_MOVES):
-        players, actions = env.players(nodes), np.zeros(len(nodes), np.int64)
+        players, actions = state.player.numpy(), np.zeros(len(state), np.int64)
         chance, acting = players == CHANCE, players >= 0
-        digest.update((env.utilities(nodes[~(chance | acting)]) + 0.0).tobytes())  # without −0
+        ends.append(state.payoffs.numpy()[~(chance | acting)] + 0.0)  # without −0
+        digest.update(ends[-1][:, 0].tobytes())
         if chance.any():
-            outcomes, shares = env.chance_outcomes(nodes[chance])
-            actions[chance] = outcomes[np.arange(len(shares)), draw(shares)]
+            actions[chance] = draw(env.chances(state[chance]).numpy())
         if acting.any():
-            actions[acting] = draw(env.observe(nodes[acting])[1])
-            digest.update(env.keys(nodes[acting]).tobytes())
-        nodes = env.children(nodes[chance | acting], actions[chance | acting])
+            actions[acting] = draw(state.legal.numpy()[acting])
+            digest.update(env.keys(state[acting]).tobytes())
+        if not (live := chance | acting).any():
+            break
+        state = env.step(state[live], torch.from_numpy(actions[live]))
+    if not env.zero_sum and len(payoffs := np.concatenate(ends)) and constant_sum(payoffs) is None:
+        digest.update(payoffs.tobytes())
     return digest.hexdigest()

@@ -80,7 +80,7 @@ def match(
             game = load_game(game, max_histories=max_histories)
         if isinstance(game, Game) and can_be_exact(game, players):
             return exact_match(game, players)
-    opened = partial(open_environment, game, max_histories=max_histories, any_sum=True)
+    opened = partial(open_environment, game, max_histories=max_histories, judging=True)
     return sampled_match(opened, players, episodes, generator)
 
 
@@ -148,7 +148,9 @@ def earnings(
     """The mean payoff of `player` and its variance. One without an act plays the `strategy`."""
     seat = Seat(env, player, acts)
     return _in_rounds(
-        seat, episodes, lambda size: payoff(sample(seat, strategy, size, 0, 0.0, generator))
+        seat,
+        episodes,
+        lambda size: payoff(sample(seat, strategy, size, player, 0.0, generator), player),
     )
 
 

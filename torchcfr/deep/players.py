@@ -17,9 +17,9 @@ from torchcfr.deep.environments import Environment, StateEnvironment, as_states,
 from torchcfr.deep.environments.seat import Act
 from torchcfr.deep.learner import Learner
 from torchcfr.deep.networks import Network, forward
-from torchcfr.deep.sampling import InfosetBatch
 from torchcfr.deep.tabulating import tabulate
 from torchcfr.errors import InputError, unknown
+from torchcfr.games.simulator import State
 
 NO_PROBABILITIES = "A bot gives no probabilities, which this needs. Play it with deep.match."
 
@@ -91,8 +91,8 @@ class Uniform(Player):
         return uniform_policy(game)
 
     def act(self, env: Environment) -> Act:
-        def act(nodes: np.ndarray) -> np.ndarray:
-            legal = env.observe(nodes)[1]
+        def act(nodes: State) -> np.ndarray:
+            legal = nodes.legal.numpy()
             return legal / legal.sum(1, keepdims=True)
 
         return act
@@ -113,9 +113,9 @@ class Networks(Player):
             raise InputError(f"Give one network, or one for each of {env.num_players} players.")
 
         @torch.no_grad()
-        def act(nodes: np.ndarray) -> np.ndarray:
-            features, legal = map(torch.from_numpy, env.observe(nodes))
-            outputs = forward(networks[env.players(nodes[:1])[0]], features, env.num_actions)
+        def act(nodes: State) -> np.ndarray:
+            features, legal = env.observe(nodes, nodes.player), nodes.legal
+            outputs = forward(networks[int(nodes.player[0])], features, env.num_actions)
             if outputs.ndim > 2:
                 raise InputError("The network returns a batch of policies. Pick one of them.")
             return read(
@@ -149,12 +149,11 @@ class Trained(Player):
         return type(env) is not type(self._home)
 
     def act(self, env: Environment) -> Act:
-        def act(nodes: np.ndarray) -> np.ndarray:
+        def act(nodes: State) -> np.ndarray:
             own = env
             if type(env) is not type(self._home):
-                own, nodes = follow(self._home, nodes)
-            infosets = InfosetBatch(own.keys(nodes), own.players(nodes), *own.observe(nodes))
-            return self._learner.strategy(self._learner.average, infosets)
+                own, nodes = follow(self._home, nodes.data)
+            return self._learner.strategy(self._learner.average, own.infoset_batch(nodes))
 
         return act
 
@@ -249,12 +248,12 @@ class Bots(Player):
 def table_reader(game: Game, tables: Sequence[np.ndarray], env: Environment) -> Act:
     """What reads each player's table [S] of `game` at the nodes of `env`, with 0 where illegal."""
 
-    def rows(nodes: np.ndarray) -> np.ndarray:
-        player, legal = int(env.players(nodes[:1])[0]), env.observe(nodes)[1]
+    def rows(nodes: State) -> np.ndarray:
+        player, legal = int(nodes.player[0]), nodes.legal.numpy()
         if env.exact:
             infosets = env.infosets(player, env.keys(nodes))
         else:
-            names = map(game.labels[player].name_at, nodes, env.names(nodes))
+            names = map(game.labels[player].name_at, nodes.data, env.names(nodes))
             found = (game.find_infoset(name, player) for name in names)
             infosets = np.array([numbers[0] for _, numbers in found])
         treeplex = game.treeplexes[player]
@@ -268,11 +267,11 @@ def table_reader(game: Game, tables: Sequence[np.ndarray], env: Environment) -> 
     return rows
 
 
-def _ask(probabilities: Callable[[Any], Any], env: Environment, nodes: np.ndarray) -> np.ndarray:
+def _ask(probabilities: Callable[[Any], Any], env: Environment, nodes: State) -> np.ndarray:
     import pyspiel
 
     shares = np.zeros((len(nodes), env.num_actions))
-    for row, state in enumerate(nodes):
+    for row, state in enumerate(nodes.data):
         try:
             given = probabilities(spiel_state(state))
         except (KeyError, IndexError, pyspiel.SpielError):
@@ -289,5 +288,5 @@ def _ask(probabilities: Callable[[Any], Any], env: Environment, nodes: np.ndarra
     return shares
 
 
-def _name(env: Environment, nodes: np.ndarray, row: int) -> str:
+def _name(env: Environment, nodes: State, row: int) -> str:
     return env.names(nodes[row : row + 1])[0]

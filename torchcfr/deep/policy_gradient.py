@@ -1,18 +1,20 @@
 """PPO and deep MMD, in self-play or against a fixed opponent.
 
-Shapes: n visits, I infosets, A actions.
+Shapes: n visits, I infosets, A actions, V the players whose values the critic gives.
 """
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchcfr.deep.buffers import Rows, as_rows, merge
-from torchcfr.deep.fitting import Loss, log_softmax, value_error
+from torchcfr.deep.environments.seat import Seat
+from torchcfr.deep.fitting import Loss, log_softmax
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import normalize
 from torchcfr.deep.neural import NeuralAlgorithm
@@ -64,7 +66,7 @@ class PPO(NeuralAlgorithm):
     def build(self, learner: NetworkLearner) -> None:
         env = learner.env
         learner.add_networks("policy")
-        learner.add_network("baseline", env.num_players * env.num_features, 1)
+        learner.add_network("baseline", env.num_players * env.num_features, len(self._valued(learner)))
 
     def update(self, learner: NetworkLearner, player: int) -> None:
         """All follow their policies, so all learn from the episodes of every update."""
@@ -79,16 +81,22 @@ class PPO(NeuralAlgorithm):
 
     def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
         """The generalised advantages. The critic then learns from the same episodes."""
-        values = np.zeros(len(played.visits.node))
+        valued, lambdas = self._valued(learner), self._lambdas(learner, played)
+        values = np.zeros((len(lambdas), len(valued)))
         if self.baseline_steps:
             inputs = self._critic_inputs(learner, played)
-            values = learner.evaluate("baseline", inputs)[:, 0]
-        lambdas = self._lambdas(learner, played)
-        gains, returns = generalised_advantages(played, values, lambdas, learner.env.scale)
+            values = learner.evaluate("baseline", inputs)
+        gains, returns = np.zeros(played.visits.strategy.shape), np.zeros(values.shape)
+        acting = played.infosets.player[played.visits.infoset, None]
+        for k, seat in enumerate(valued):
+            own, returns[:, k] = generalised_advantages(
+                played, values[:, k], lambdas, learner.env.scale, seat
+            )
+            gains = np.where(acting == seat, own, gains) if k else own
         if self.baseline_steps:
             rows = as_rows(features=inputs, target=returns, weight=played.visits.episodes)
             rows = learner.group.gather(rows)
-            self._fit(learner, "baseline", rows, self.baseline_steps, value_error)
+            self._fit(learner, "baseline", rows, self.baseline_steps, critic_error)
         return gains
 
     def loss(self, learner: NetworkLearner, outputs: Tensor, rows: Rows) -> Tensor:
@@ -100,6 +108,11 @@ class PPO(NeuralAlgorithm):
 
     def _learning_players(self, learner: NetworkLearner) -> Iterable[int]:
         return range(learner.env.num_players)
+
+    def _valued(self, learner: NetworkLearner) -> list[int]:
+        """The V players whose values the critic gives. In a zero-sum game, one tells both."""
+        players = list(self._learning_players(learner))
+        return players[:1] if learner.env.zero_sum else players
 
     def _critic_inputs(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
         return learner.env.histories(played.visits.node)
@@ -139,10 +152,10 @@ class DeepMMD(PPO):
 
 @dataclass(frozen=True, kw_only=True)
 class Response(PPO):
-    """Player 0 alone, in an environment whose chance also plays the fixed opponents."""
+    """One player alone, at a `Seat` where chance also plays the fixed opponents."""
 
     def build(self, learner: NetworkLearner) -> None:
-        learner.add_network("policy0")
+        learner.add_network(f"policy{cast(Seat, learner.env).player}")
         learner.add_network("baseline", outputs=1)
 
     def greedy(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
@@ -151,17 +164,17 @@ class Response(PPO):
         return normalize(1.0 * (shares == shares.amax(1, keepdim=True)), rows["legal"])
 
     def _learning_players(self, learner: NetworkLearner) -> Iterable[int]:
-        return [0]
+        return [cast(Seat, learner.env).player]
 
     def _critic_inputs(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
         return played.infosets.features[played.visits.infoset]
 
 
 def generalised_advantages(
-    played: Sample, values: np.ndarray, decay: float | np.ndarray, scale: float
+    played: Sample, values: np.ndarray, decay: float | np.ndarray, scale: float, player: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """[n, A] the mean over each visit's episodes of [it took a] Â, to the acting player, and [n]
-    the λ-returns G to the first player, whose `values` V [n] are in payoffs over `scale`.
+    """[n, A] the mean over each visit's episodes of [it took a] Â, and [n] the λ-returns G, both
+    to `player`, whose `values` V [n] are in payoffs over `scale`. Where another acts, Â is negated.
 
     For one episode, Â = G − V and G = (1 − λ) V′ + λ G′, where λ is the next visit's `decay`.
     The first result estimates σ(a) (q(a) − V): without bias if λ = 1 or V is exact.
@@ -169,12 +182,18 @@ def generalised_advantages(
     infosets, visits, levels = played
     gains, returns = np.zeros(visits.strategy.shape), np.zeros(len(values))
     decays = np.broadcast_to(decay, values.shape)
-    for source, action, count, target, utility in levels[:0:-1]:
+    for source, action, count, target, payoffs in levels[:0:-1]:
         later = (1 - decays[target]) * values[target] + decays[target] * returns[target]
-        later, share = np.where(target < 0, utility / scale, later), count / visits.episodes[source]
+        later = np.where(target < 0, payoffs[:, player] / scale, later)
+        share = count / visits.episodes[source]
         np.add.at(returns, source, share * later)
         np.add.at(gains, (source, action), share * (later - values[source]))
-    return gains * (1 - 2 * infosets.player[visits.infoset, None]), returns
+    return gains * np.where(infosets.player[visits.infoset, None] == player, 1, -1), returns
+
+
+def critic_error(outputs: Tensor, rows: Rows) -> Tensor:
+    """[n] of the values [n, V]."""
+    return (outputs - rows["target"]).square().sum(1)
 
 
 def surrogate(outputs: Tensor, rows: Rows, clip: float, entropy: float, kl: float) -> Tensor:

@@ -84,7 +84,7 @@ def exploitability_bound(
     if not 0 < check_amount("confidence", confidence) < 1:
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
     seed = check_count("seed", seed)
-    env = open_environment(game, player.needs_features or None, max_histories, any_sum=True)
+    env = open_environment(game, player.needs_features or None, max_histories, judging=True)
     env, (act,) = seated(env, [player])
     usual = LISTED if env.listed else USUAL
     return _bound(env, act, training or usual[0], episodes or usual[1], seed, confidence)
@@ -129,5 +129,5 @@ def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:
     for t in range(1, updates + 1):
         seeds = Seeds(group, *seed, t)
         with learner.threads(), seeded(seeds.own, group.device):
-            learner.update(0, t, seeds)
+            learner.update(seat.player, t, seeds)
     return partial(learner.strategy, partial(algo.greedy, learner))

@@ -3,27 +3,22 @@
 Episodes that share a history travel as one node with a count, which each move splits by a
 multinomial draw. That is the law of independent episodes, and the estimates are linear in the
 values below, so their mean over a node's episodes is exact. The work grows with the number of
-distinct histories. Shapes: n histories at which a player acts, k steps, I infosets, A actions.
+distinct histories. Shapes: n histories at which a player acts, k steps, I infosets, A actions,
+P players.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 
-from torchcfr.core.tree import CHANCE
-from torchcfr.deep.environments import TERMINAL, Environment
-
-
-class InfosetBatch(NamedTuple):
-    key: np.ndarray  # [I]
-    player: np.ndarray  # [I]
-    features: np.ndarray  # [I, F]
-    legal: np.ndarray  # [I, A]
+from torchcfr.deep.environments import Environment, InfosetBatch
+from torchcfr.games.simulator import CHANCE, TERMINAL, State
 
 
 class Visits(NamedTuple):
-    node: np.ndarray  # [n]
+    node: State  # [n]
     infoset: np.ndarray  # [n] its row in the `InfosetBatch`
     episodes: np.ndarray  # [n] how many pass
     reach: np.ndarray  # [n] the probability that the traverser's sampling leads here
@@ -38,7 +33,12 @@ class Steps(NamedTuple):
     action: np.ndarray  # [k]
     episodes: np.ndarray  # [k]
     target: np.ndarray  # [k] the visit; -1 at a terminal
-    utility: np.ndarray  # [k] the first player's, at a terminal; 0 elsewhere
+    payoffs: np.ndarray  # [k, P] at a terminal; 0 elsewhere
+
+    @property
+    def utility(self) -> np.ndarray:
+        """[k] the first player's."""
+        return self.payoffs[:, 0]
 
 
 class Sample(NamedTuple):
@@ -63,20 +63,24 @@ def sample(
     sampling), or with None takes every action (external sampling)."""
     tables, visits, levels = [], [], []
     num_infosets = num_visits = 0
-    nodes, counts, reach = env.root, np.array([episodes]), np.ones(1)
+    nodes, counts, reach = env.start(1), np.array([episodes]), np.ones(1)
     sources, actions = np.array([-1]), np.array([0])
     while True:
-        nodes, counts, players, origin = _through_chance(env, nodes, counts, generator)
-        live, utility = players != TERMINAL, np.zeros(len(nodes))
-        utility[~live] = env.utilities(nodes[~live])
+        nodes, counts, origin = _through_chance(env, nodes, counts, generator)
+        live = nodes.player.numpy() != TERMINAL
+        payoffs = np.where(live[:, None], 0.0, nodes.payoffs.numpy())
         targets = np.where(live, num_visits + live.cumsum() - 1, -1)
-        levels.append(Steps(sources[origin], actions[origin], counts, targets, utility))
-        nodes, counts, players, reach = (a[live] for a in (nodes, counts, players, reach[origin]))
+        levels.append(Steps(sources[origin], actions[origin], counts, targets, payoffs))
+        nodes, counts, reach = (
+            nodes if live.all() else nodes[live],
+            counts[live],
+            reach[origin][live],
+        )
 
         keys, first, rows = np.unique(env.keys(nodes), return_index=True, return_inverse=True)
-        infosets = InfosetBatch(keys, players[first], *env.observe(nodes[first]))
+        infosets = env.infoset_batch(nodes[first], keys)
         shares = strategy(infosets)[rows]
-        legal, mine = infosets.legal[rows], players == traverser
+        legal, mine = nodes.legal.numpy(), nodes.player.numpy() == traverser
         rate = shares.copy()
         if exploration is not None:
             uniform = legal[mine] / legal[mine].sum(1, keepdims=True)
@@ -94,59 +98,62 @@ def sample(
         reach = reach[parents] * np.where(mine[parents], rate[parents, actions], 1)
         num_infosets, num_visits = num_infosets + len(keys), num_visits + len(nodes)
         env.check_visits(num_visits)
-        nodes = env.children(nodes[parents], actions)
+        nodes = env.step(nodes[parents], torch.from_numpy(actions))
 
 
-def advantages(played: Sample, baseline: np.ndarray | None = None) -> np.ndarray:
-    """[n, A] q − ⟨σ, q⟩ to the acting player, as the mean over each visit's episodes.
+def advantages(played: Sample, baseline: np.ndarray | None = None, player: int = 0) -> np.ndarray:
+    """[n, A] q − ⟨σ, q⟩ as in `centred`, as the mean over each visit's episodes.
 
     For one episode, q(a) = Q(a) + [it took a] (v′ − Q(a)) / rate(a), where v′ is ⟨σ, q⟩ one step
-    later. That is unbiased for any `baseline` Q [n, A] of the first player's values.
+    later. That is unbiased for any `baseline` Q [n, A] of the values of `player`.
     """
     _, visits, levels = played
     values = np.zeros(visits.rate.shape) if baseline is None else baseline.astype(float)
-    for source, action, count, target, utility in levels[:0:-1]:
-        later = np.where(target < 0, utility, (visits.strategy[target] * values[target]).sum(1))
+    for source, action, count, target, payoffs in levels[:0:-1]:
+        later = (visits.strategy[target] * values[target]).sum(1)
+        later = np.where(target < 0, payoffs[:, player], later)
         expected = visits.episodes[source] * visits.rate[source, action]
         np.add.at(values, (source, action), (later - values[source, action]) * count / expected)
-    return centred(played, values)
+    return centred(played, values, player)
 
 
-def centred(played: Sample, values: np.ndarray) -> np.ndarray:
-    """[n, A] q − ⟨σ, q⟩ to the acting player, from the first player's action `values` q."""
+def centred(played: Sample, values: np.ndarray, player: int = 0) -> np.ndarray:
+    """[n, A] q − ⟨σ, q⟩ from the action `values` q of `player`. Where another acts it is negated,
+    which in a zero-sum game gives that player's own."""
     infosets, visits, _ = played
     values = values - (visits.strategy * values).sum(1, keepdims=True)
-    signs = 1 - 2 * infosets.player[:, None]
+    signs = np.where(infosets.player[:, None] == player, 1, -1)
     return values * (signs * infosets.legal)[visits.infoset]
 
 
-def payoff(played: Sample) -> tuple[float, float]:
-    """The first player's mean utility over episodes that did not branch, and its variance."""
+def payoff(played: Sample, player: int) -> tuple[float, float]:
+    """The player's mean over episodes that did not branch, and its variance."""
     steps = join(played.levels)
-    counts = steps.episodes * (steps.target < 0)
-    mean = np.average(steps.utility, weights=counts)
-    spread = np.average((steps.utility - mean) ** 2, weights=counts)
+    counts, earned = steps.episodes * (steps.target < 0), steps.payoffs[:, player]
+    mean = np.average(earned, weights=counts)
+    spread = np.average((earned - mean) ** 2, weights=counts)
     return float(mean), float(spread / counts.sum())
 
 
 def join(tables: list[Table]) -> Table:
-    return type(tables[0])(*map(np.concatenate, zip(*tables, strict=True)))
+    columns = zip(*tables, strict=True)
+    joined = (State.cat(c) if isinstance(c[0], State) else np.concatenate(c) for c in columns)
+    return type(tables[0])(*joined)
 
 
 def _through_chance(
-    env: Environment, nodes: np.ndarray, counts: np.ndarray, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes, counts and players once chance has moved, and which node each comes from."""
+    env: Environment, nodes: State, counts: np.ndarray, generator: np.random.Generator
+) -> tuple[State, np.ndarray, np.ndarray]:
+    """The nodes and counts once chance has moved, and which node each comes from."""
     settled, origin = [], np.arange(len(nodes))
-    while True:
-        players = env.players(nodes)
-        drawing = players == CHANCE
-        settled.append([array[~drawing] for array in (nodes, counts, players, origin)])
-        if not drawing.any():
-            nodes, counts, players, origin = map(np.concatenate, zip(*settled, strict=True))
-            return nodes, counts, players, origin
-        actions, shares = env.chance_outcomes(nodes[drawing])
-        split = generator.multinomial(counts[drawing], shares / shares.sum(1, keepdims=True))
-        drawn = np.nonzero(split * shares)
-        nodes = env.children(nodes[drawing][drawn[0]], actions[drawn])
-        counts, origin = split[drawn], origin[drawing][drawn[0]]
+    while (drawing := nodes.player.numpy() == CHANCE).any():
+        if not drawing.all():
+            settled.append((nodes[~drawing], counts[~drawing], origin[~drawing]))
+            nodes, counts, origin = nodes[drawing], counts[drawing], origin[drawing]
+        shares = env.chances(nodes).numpy()
+        split = generator.multinomial(counts, shares / shares.sum(1, keepdims=True))
+        parents, outcomes = np.nonzero(split * shares)
+        nodes = env.step(nodes[parents], torch.from_numpy(outcomes))
+        counts, origin = split[parents, outcomes], origin[parents]
+    states, *arrays = zip(*settled, (nodes, counts, origin), strict=True)
+    return State.cat(states), np.concatenate(arrays[0]), np.concatenate(arrays[1])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.environments import TERMINAL, Environment
@@ -32,22 +33,14 @@ def _random_plays(env: Environment, count: int) -> Iterator[tuple[np.ndarray, np
     """For each move of the n plays that go on: [n] whether a player makes it, and [n] the product
     of the numbers of branches so far."""
     generator = np.random.RandomState(0)  # its stream is the same in every version of NumPy
-    nodes, products = env.root.repeat(count), np.ones(count)
-    while True:
-        players = env.players(nodes)
-        nodes, products, players = (a[players != TERMINAL] for a in (nodes, products, players))
-        if not len(nodes):
-            return
-        chance, actions = players == CHANCE, np.zeros(len(nodes), np.int64)
+    state, products = env.start(count), np.ones(count)
+    while (live := state.player.numpy() != TERMINAL).any():
+        state, products = state[live], products[live]
+        chance, actions = state.player.numpy() == CHANCE, np.zeros(len(state), np.int64)
         for some in filter(np.any, (chance, ~chance)):
-            if some is chance:
-                outcomes, shares = env.chance_outcomes(nodes[some])
-            else:
-                shares = env.observe(nodes[some])[1]
-                outcomes = np.indices(shares.shape)[1]
-            counts = (shares > 0).cumsum(1)
-            drawn = (counts <= generator.rand(len(counts), 1) * counts[:, -1:]).sum(1)
-            actions[some] = outcomes[np.arange(len(drawn)), drawn]
+            shares = env.chances(state[some]) if some is chance else state[some].legal
+            counts = (shares.numpy() > 0).cumsum(1)
+            actions[some] = (counts <= generator.rand(len(counts), 1) * counts[:, -1:]).sum(1)
             products[some] = np.minimum(products[some] * counts[:, -1], 1e100)  # never infinite
-        nodes = env.children(nodes, actions)
+        state = env.step(state, torch.from_numpy(actions))
         yield ~chance, products

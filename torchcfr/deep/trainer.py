@@ -24,7 +24,6 @@ from torchcfr.deep.matches import Match, can_be_exact, exact_match, sampled_matc
 from torchcfr.deep.players import as_player
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.response import Bound, exploitability_bound
-from torchcfr.deep.sampling import InfosetBatch
 from torchcfr.deep.scoring import score_small
 from torchcfr.deep.size import is_large
 from torchcfr.deep.spacing import SEQUENCES_PER_SECOND, UNSPACED, Spacing
@@ -102,7 +101,7 @@ class Trainer:
 
     @property
     def networks(self) -> dict[str, nn.Module]:
-        """By name. "policy0" and "policy1" give the logits of each player's average policy."""
+        """By name. "policy0" gives the logits of the first player's average policy, and so on."""
         return {name: model.network for name, model in self._learner.models.items()}
 
     @property
@@ -155,11 +154,12 @@ class Trainer:
             if not self._agreed:
                 self._learner.follow_first()
                 self.seed, self._agreed = self.group.first(self.seed), True
-            for player in (0, 1):
+            for player in range(self._env.num_players):
                 seeds = Seeds(self.group, self.seed, t, player)
                 with self._learner.threads(), seeded(seeds.own, self.group.device):
                     self.losses = self.losses | self._learner.update(player, t, seeds)
-            self.iterations, self.episodes = t, self.episodes + 2 * self.algo.episodes
+            self.iterations = t
+            self.episodes += self._env.num_players * self.algo.episodes
             self.seconds += time.perf_counter() - began
 
     def run(
@@ -211,11 +211,10 @@ class Trainer:
         if not hasattr(state, "get_game"):
             raise InputError("Give an OpenSpiel state. For an infoset's name, use policy[name].")
         env = self._env
-        if str(state.get_game()) != env.identity or state.current_player() not in (0, 1):
+        if str(state.get_game()) != env.identity or state.current_player() < 0:
             raise InputError(f"Give a state of {self.name} at which a player acts.")
         env, nodes = follow(env, [state])
-        infosets = InfosetBatch(env.keys(nodes), env.players(nodes), *env.observe(nodes))
-        shares = self._learner.strategy(self._learner.average, infosets)[0]
+        shares = self._learner.strategy(self._learner.average, env.infoset_batch(nodes))[0]
         return {action: float(shares[action]) for action in state.legal_actions()}
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,13 +1,15 @@
 """Games as simulators of many episodes: from a tree, from rules, or from OpenSpiel's states."""
 
-from torchcfr.deep.environments.base import TERMINAL, Environment
+from torchcfr.deep.environments.base import Environment, InfosetBatch
 from torchcfr.deep.environments.opening import as_states, follow, open_environment
 from torchcfr.deep.environments.states import StateEnvironment, state_array
 from torchcfr.deep.environments.tree import TreeEnvironment
+from torchcfr.games.simulator import TERMINAL
 
 __all__ = [
     "TERMINAL",
     "Environment",
+    "InfosetBatch",
     "StateEnvironment",
     "TreeEnvironment",
     "as_states",

@@ -1,25 +1,24 @@
-"""What a sampler needs of a game.
+"""A simulator with what training needs beside its rules: keys, sizes and the way to exact scores.
 
-Every method takes an array of n nodes. Shapes: F features, A distinct actions, J the infosets of
-one player.
+Shapes: n episodes, P players, F features, A distinct actions, J the infosets of one player.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sized
 from functools import cached_property
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchcfr._util.memory import available, format_bytes
 from torchcfr.core.game import Game
-from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.identity import plays_digest
 from torchcfr.errors import InputError
+from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State
 
-TERMINAL = -4  # as in OpenSpiel
 MOST_SCORED = 10**8  # sequences; a score of more takes minutes and over 4 GB
 MOST_RESTARTS = 10_000  # in a row, of an episode that chance ends before anyone acts
 NODE_BYTES, MOST_BYTES = 1000, 2**31  # a guess for one node at work; the limit for one depth
@@ -41,81 +40,94 @@ class TimeStep(NamedTuple):
     payoffs: Any
 
 
-class Environment(ABC):
+class InfosetBatch(NamedTuple):
+    key: np.ndarray  # [n]
+    player: np.ndarray  # [n]
+    features: np.ndarray  # [n, F]
+    legal: np.ndarray  # [n, A]
+
+
+class Environment(Simulator):
+    """Its states have their players, legal actions and float64 payoffs on the CPU."""
+
     name: str
     identity: str  # its OpenSpiel string or a digest. Two games may have one string
-    root: np.ndarray  # [1]
     num_features: int
     num_actions: int
     scale: float  # the largest absolute payoff
-    constant_sum: float
+    constant_sum: float  # of a game that is `zero_sum`
     spiel: Any = None  # the `pyspiel.Game` that it follows, if its features or states come from one
     exact = True  # whether it has a `bridge`
     to_list = ""  # without a `bridge`: the end of a remedy that would give it one
     table_game: Game | None = None  # without a `bridge`: one in which to read a table of strategies
     forgets = False  # whether a policy may know more than the keys tell
     listed = False  # whether all its histories are in memory
-    num_players, zero_sum = 2, True  # the samplers take no others
+    num_players, zero_sum = 2, True  # the latter: two players, known to have a constant sum
     num_clues = 64
 
     @abstractmethod
-    def players(self, nodes: np.ndarray) -> np.ndarray:
-        """[n] 0, 1, CHANCE or TERMINAL."""
-
-    @abstractmethod
-    def utilities(self, nodes: np.ndarray) -> np.ndarray:
-        """[n] the first player's, at terminals."""
-
-    @abstractmethod
-    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """[n, k] chance's actions and their probabilities, which are padded with 0."""
-
-    @abstractmethod
-    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """[n] the nodes that `actions` lead to."""
-
-    @abstractmethod
-    def keys(self, nodes: np.ndarray) -> np.ndarray:
+    def keys(self, state: State) -> np.ndarray:
         """[n] a number for the acting player's infoset, the same in every process and run."""
 
-    @abstractmethod
-    def observe(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The acting player's features [n, F] and legal actions [n, A]."""
+    def infoset_batch(self, state: State, keys: np.ndarray | None = None) -> InfosetBatch:
+        """The acting players' infosets, whose `keys` may be known."""
+        features = self.observe(state, state.player).numpy(force=True)
+        keys = self.keys(state) if keys is None else keys
+        return InfosetBatch(keys, state.player.numpy(), features, state.legal.numpy())
 
-    @abstractmethod
-    def histories(self, nodes: np.ndarray) -> np.ndarray:
-        """[n, 2F] both players' features."""
+    def histories(self, state: State) -> np.ndarray:
+        """[n, P × F] every player's features."""
+        rows, players = np.indices((len(state), self.num_players), np.int64).reshape(2, -1)
+        features = self.observe(state[rows], torch.from_numpy(players)).numpy(force=True)
+        return features.reshape(len(state), self.num_players * self.num_features)
 
-    def payoffs(self, nodes: np.ndarray, player: int) -> np.ndarray:
-        """[n] any player's, at terminals."""
-        return self.constant_sum - self.utilities(nodes) if player else self.utilities(nodes)
-
-    def start(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """[count] the first nodes of new episodes at which a player acts."""
-        nodes, over = self.root.repeat(count), np.arange(count)
+    def deal(self, count: int, generator: np.random.Generator) -> State:
+        """New episodes, each at its first decision."""
+        state = self.settle(self.start(count), generator)
         for _ in range(MOST_RESTARTS):
-            nodes[over] = self._settle(self.root.repeat(len(over)), generator)
-            if not len(over := over[self.players(nodes[over]) == TERMINAL]):
-                return nodes
-        raise InputError(f"Chance all but always ends {self.name} before anyone acts.")
+            if not len(over := np.flatnonzero(state.player.numpy() == TERMINAL)):
+                return state
+            state = replaced(state, over, self.settle(self.start(len(over)), generator))
+        raise InputError(f"{self.name} all but always ends before anyone has to act.")
+
+    def settle(self, state: State, generator: np.random.Generator) -> State:
+        """`state` once chance has moved."""
+        if not len(rows := np.flatnonzero(state.player.numpy() == CHANCE)):
+            return state
+        parts, places = [state], np.arange(len(state))
+        drawing, size = state[rows], len(state)
+        while len(rows):
+            totals = self.chances(drawing).numpy().cumsum(1)
+            drawn = (totals > generator.random((len(rows), 1)) * totals[:, -1:]).argmax(1)
+            parts.append(moved := self.step(drawing, torch.from_numpy(drawn)))
+            places[rows], size = size + np.arange(len(rows)), size + len(rows)
+            again = moved.player.numpy() == CHANCE
+            drawing, rows = moved if again.all() else moved[again], rows[again]
+        return State.cat(parts)[places]
 
     def advance(
-        self, nodes: np.ndarray, actions: np.ndarray, generator: np.random.Generator
-    ) -> TimeStep:
-        """Move `nodes` in place, by legal `actions` [n] in int64, to where a player acts next.
+        self, state: State, actions: np.ndarray, generator: np.random.Generator
+    ) -> tuple[State, TimeStep]:
+        """Go by legal `actions` [n] in int64 to the next decisions, in new episodes if need be.
 
-        It needs an environment that has all the features that its game has.
+        It may use up `state`. It needs an environment that has all the features that its game has.
         """
-        nodes[:] = self._settle(self.children(nodes, actions), generator)
-        done = self.players(nodes) == TERMINAL
-        payoffs = np.zeros((len(nodes), self.num_players), np.float32)
-        payoffs[done] = np.stack([self.payoffs(nodes[done], p) for p in range(self.num_players)], 1)
-        nodes[done] = self.start(int(done.sum()), generator)
-        return TimeStep(self.players(nodes).astype(np.int64), *self.observe(nodes), done, payoffs)
+        state = self.settle(self.step(state, torch.from_numpy(actions)), generator)
+        done, payoffs = state.player.numpy() == TERMINAL, np.zeros(state.payoffs.shape, np.float32)
+        if len(over := np.flatnonzero(done)):
+            payoffs[over] = state.payoffs.numpy()[over]
+            state = replaced(state, over, self.deal(len(over), generator))
+        return state, self.time_step(state, done, payoffs)
 
-    def clues(self, nodes: np.ndarray) -> np.ndarray:
+    def time_step(self, state: State, done: np.ndarray, payoffs: np.ndarray) -> TimeStep:
+        """It shares nothing with `state`, since the user may write to it."""
+        features = self.observe(state, state.player)
+        ends = map(torch.from_numpy, (done, payoffs))
+        return TimeStep(state.player.clone(), features, state.legal.clone(), *ends)
+
+    def clues(self, state: State) -> np.ndarray:
         """[n, `num_clues`] what a network can tell infosets by, in a game without features."""
-        octets = self.keys(nodes).astype("<i8").view(np.uint8).reshape(-1, 8)
+        octets = self.keys(state).astype("<i8").view(np.uint8).reshape(-1, 8)
         return np.unpackbits(octets, 1).astype(np.float32) * 2 - 1
 
     @property
@@ -162,25 +174,25 @@ class Environment(ABC):
         known, order = self._sorted_keys[player]
         return order[np.searchsorted(known, keys)]
 
-    def names(self, nodes: np.ndarray) -> list[str]:
+    def names(self, state: State) -> list[str]:
         """[n] of the acting player's infoset."""
-        players, keys, labels = self.players(nodes), self.keys(nodes), self.bridge.game.labels
-        numbers = np.zeros(len(nodes), np.int64)
-        for player in (0, 1):
+        players, keys, labels = state.player.numpy(), self.keys(state), self.bridge.game.labels
+        numbers = np.zeros(len(state), np.int64)
+        for player in range(self.num_players):
             numbers[players == player] = self.infosets(player, keys[players == player])
         return [labels[p].name(j) for p, j in zip(players.tolist(), numbers.tolist(), strict=True)]
 
-    def _settle(self, nodes: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """`nodes` once chance has moved."""
-        rows = np.arange(len(nodes))
-        while len(rows := rows[self.players(nodes[rows]) == CHANCE]):
-            outcomes, shares = self.chance_outcomes(nodes[rows])
-            totals = shares.cumsum(1)
-            drawn = (totals > generator.random((len(rows), 1)) * totals[:, -1:]).argmax(1)
-            nodes[rows] = self.children(nodes[rows], outcomes[np.arange(len(rows)), drawn])
-        return nodes
+    def _state(self, nodes: Any, players: np.ndarray, legal: np.ndarray, ends: Any) -> State:
+        """`ends` are the payoffs at the terminals among them: [k, P], or the first player's [k]."""
+        payoffs, over = np.zeros((len(players), self.num_players)), players == TERMINAL
+        if np.ndim(ends) == 1:
+            payoffs[:, 0][over], payoffs[:, 1][over] = ends, self.constant_sum - ends
+        else:
+            payoffs[over] = ends
+        arrays = players.astype(np.int64, copy=False), legal, payoffs
+        return State(nodes, *map(torch.from_numpy, arrays))
 
-    def _check_fit(self, nodes: np.ndarray) -> None:
+    def _check_fit(self, nodes: Sized) -> None:
         if len(nodes) > self.most_nodes:
             raise InputError(
                 f"These episodes of {self.name} reach {len(nodes):,} histories at one depth, too "
@@ -190,13 +202,20 @@ class Environment(ABC):
 
     @cached_property
     def _sorted_keys(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        both = [self.infoset_keys(player) for player in (0, 1)]
-        return [(keys[order], order) for keys in both for order in [keys.argsort(kind="stable")]]
+        each = map(self.infoset_keys, range(self.num_players))
+        return [(keys[order], order) for keys in each for order in [keys.argsort(kind="stable")]]
 
     @cached_property
     def content(self) -> dict[str, str]:
         """Digests that tell it from other games, whatever it was called."""
         return {"plays": plays_digest(self)}
+
+
+def replaced(state: State, rows: np.ndarray, others: State) -> State:
+    """`state` with the `others` in these `rows`."""
+    places = np.arange(len(state))
+    places[rows] = len(state) + np.arange(len(rows))
+    return State.cat([state, others])[places]
 
 
 def hash_keys(players: Iterable[int], names: Iterable[bytes]) -> np.ndarray:

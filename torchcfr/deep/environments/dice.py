@@ -8,12 +8,14 @@ keys, so this layout must not change.
 from functools import cached_property
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.environments.base import MOST_SCORED, TERMINAL, TimeStep
+from torchcfr.deep.environments.base import MOST_SCORED, TimeStep
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.public.dice import LiarsDice
+from torchcfr.games.simulator import CHANCE, TERMINAL, State
 
 HAND_BITS, HAND, BIDS_AT = 16, 2**16 - 1, 32
 HIDDEN = np.array([HAND << HAND_BITS, HAND])  # from each player
@@ -39,46 +41,38 @@ class DiceEnvironment(RulesEnvironment):
         self._legal = ~np.tri(self._bids + 1, k=-1, dtype=bool)
         self._legal[0, -1] = False
 
-    def players(self, nodes: np.ndarray) -> np.ndarray:
-        players = np.where(nodes >> HAND_BITS & HAND, turn(nodes), CHANCE)
-        return np.where(nodes >> BIDS_AT + self._bids, TERMINAL, players)
+    def state_of(self, nodes: np.ndarray) -> State:
+        over = nodes >> BIDS_AT + self._bids > 0
+        players = np.where(over, TERMINAL, np.where(nodes >> HAND_BITS & HAND, turn(nodes), CHANCE))
+        return self._state(nodes, players, self.legal(nodes), self._utilities(nodes[over]))
 
-    def utilities(self, nodes: np.ndarray) -> np.ndarray:
-        top = _passed(nodes ^ 1 << BIDS_AT + self._bids) - 1
-        # The matrices are by the highest bid and the caller. Only one can call the lowest bid.
-        matrices = np.maximum(2 * top - turn(nodes), 0)
-        return self._payoffs[matrices, (nodes & HAND) - 1, (nodes >> HAND_BITS & HAND) - 1]
+    def step(self, state: State, actions: Tensor) -> State:
+        self._check_fit(nodes := state.data)
+        moves = actions.numpy()
+        dealt = moves + 1 << HAND_BITS * (nodes > 0)
+        added = np.where(nodes >> HAND_BITS & HAND, 1 << BIDS_AT + moves, dealt)
+        return self.state_of(nodes | added)
 
-    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shares = self._hand_chances.take(nodes, 0)
-        return np.broadcast_to(np.arange(shares.shape[1]), shares.shape), shares
-
-    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        self._check_fit(nodes)
-        actions = actions.astype(np.int64, copy=False)
-        dealt = actions + 1 << HAND_BITS * (nodes > 0)
-        return nodes | np.where(nodes >> HAND_BITS & HAND, 1 << BIDS_AT + actions, dealt)
+    def chances(self, state: State) -> Tensor:
+        return torch.from_numpy(self._hand_chances.take(state.data, 0))
 
     def advance(
-        self, nodes: np.ndarray, actions: np.ndarray, generator: np.random.Generator
-    ) -> TimeStep:
+        self, state: State, actions: np.ndarray, generator: np.random.Generator
+    ) -> tuple[State, TimeStep]:
         from torchcfr.deep.environments.dice_kernels import observe
 
-        step, (deals, totals) = self._blank_step(len(nodes)), self._deals
+        nodes, step, (deals, totals) = state.data, self._blank_step(len(actions)), self._deals
         step.done[:], step.payoffs[:], step.features[:] = actions == self._bids, 0, 0
         nodes |= 1 << BIDS_AT + actions
-        payoffs = self.utilities(nodes.take(calls := np.flatnonzero(step.done)))
+        payoffs = self._utilities(nodes.take(calls := np.flatnonzero(step.done)))
         step.payoffs[:, 0][calls], step.payoffs[:, 1][calls] = payoffs, self.constant_sum - payoffs
         drawn = totals.searchsorted(generator.random(len(calls)) * totals[-1], "right")
         nodes[calls] = deals.take(drawn)
         observe(self._hand_columns, HAND_BITS, nodes, step)
-        return step
+        return self._filled(nodes, step)
 
-    def keys(self, nodes: np.ndarray) -> np.ndarray:
-        return nodes & ~HIDDEN[turn(nodes)]
-
-    def both_keys(self, nodes: np.ndarray) -> np.ndarray:
-        return nodes[:, None] & ~HIDDEN
+    def keys_of(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
+        return nodes & ~HIDDEN[players]
 
     def features(self, keys: np.ndarray) -> np.ndarray:
         from torchcfr.deep.environments.dice_kernels import write_features
@@ -88,9 +82,9 @@ class DiceEnvironment(RulesEnvironment):
         return rows
 
     def legal(self, keys: np.ndarray) -> np.ndarray:
-        return self._legal.take(_passed(keys), 0)
+        return self._legal.take(_passed(keys), 0, mode="clip")
 
-    def names(self, nodes: np.ndarray) -> list[str]:
+    def names(self, state: State) -> list[str]:
         """From the keys alone, since a table of them all may not fit."""
         hands, bids = self._game.labels[0].hands, self._game.public_tree.names
 
@@ -98,7 +92,7 @@ class DiceEnvironment(RulesEnvironment):
             made = (text for bid, text in enumerate(bids) if key >> BIDS_AT + bid & 1)
             return " ".join([hands[(key & HAND or key >> HAND_BITS & HAND) - 1], *made])
 
-        return [*map(name, self.keys(nodes).tolist())]
+        return [*map(name, self.keys(state).tolist())]
 
     def infoset_keys(self, player: int) -> np.ndarray:
         return self._infoset_keys[player]
@@ -106,6 +100,13 @@ class DiceEnvironment(RulesEnvironment):
     @cached_property
     def bridge(self) -> Bridge:
         return Bridge(self._game) if self.exact else super().bridge
+
+    def _utilities(self, nodes: np.ndarray) -> np.ndarray:
+        """[n] the first player's, after a call."""
+        top = _passed(nodes ^ 1 << BIDS_AT + self._bids) - 1
+        # The matrices are by the highest bid and the caller. Only one can call the lowest bid.
+        matrices = np.maximum(2 * top - turn(nodes), 0)
+        return self._payoffs[matrices, (nodes & HAND) - 1, (nodes >> HAND_BITS & HAND) - 1]
 
     def _actions(self, history: list[int]) -> list[int]:
         count, rolls = self._game.dice.numdice, (self._game.dice.rolls - 1).tolist()

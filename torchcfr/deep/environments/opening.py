@@ -18,11 +18,12 @@ from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.load import load_game, load_listed
 from torchcfr.games.openspiel.listing import list_game
-from torchcfr.games.openspiel.specs import is_zero_sum, short_name
+from torchcfr.games.openspiel.specs import short_name
 from torchcfr.games.phantom.game import PhantomGame, unlisted_board
 from torchcfr.games.poker.game import Poker, is_poker
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.public.game import PublicGame
+from torchcfr.games.simulator import State
 
 # For a game that has loaded, and so is small enough for exact methods.
 TO_TRAIN = "Use torchcfr.solve."
@@ -30,12 +31,12 @@ TO_JUDGE = "Use exact figures: torchcfr.score, or deep.match without episodes."
 
 
 def open_environment(
-    source: Any, tensors: bool | None, max_histories: int | None, any_sum: bool = False
+    source: Any, tensors: bool | None, max_histories: int | None, judging: bool = False
 ) -> Environment:
     """The environment of anything that `load_game` takes.
 
-    Without `tensors`, F is 0; None takes them if the game has any. Only with `any_sum` may an
-    OpenSpiel game have other than two players and a constant sum.
+    Without `tensors`, F is 0; None takes them if the game has any. One that is opened for `judging`
+    plays policies that are given, and trains none.
     """
     if isinstance(source, Environment):
         return source
@@ -49,8 +50,8 @@ def open_environment(
     except TooLargeError:
         from torchcfr.games.openspiel.opening import open_game
 
-        return _states(short_name(source), open_game(source), tensors, any_sum)
-    remedy = TO_JUDGE if any_sum else TO_TRAIN
+        return _states(short_name(source), open_game(source), tensors)
+    remedy = TO_JUDGE if judging else TO_TRAIN
     if game.batch_shape:
         raise InputError(f"{game.name} is a batch, which sampling cannot follow. Give one game.")
     if any(treeplex.constrained for treeplex in game.treeplexes):
@@ -58,20 +59,14 @@ def open_environment(
             f"{game.name} has locked infosets or trembles, which sampling cannot follow. {remedy}"
         )
     game = game.detach().to("cpu")
-    if any_sum and not game.zero_sum and game.openspiel and game.current_tree() is game.tree:
-        env = _states(game.name, game.to_openspiel(), tensors, any_sum)
-        env.table_game = game
-        return env
-    exception = "Only OpenSpiel's own games are sampled without one. " * any_sum
-    game.require_zero_sum("Sampling", exception + remedy)
     if isinstance(game, PhantomGame):
         rules = game.name, game.board, game.to_openspiel(), tensors is not False
         return PhantomEnvironment(
             *rules, partial(load_game, game), (*game.payoff.payoffs.tolist(),)
         )
     if isinstance(game, Poker) and game.openspiel:
-        if any_sum or game.num_histories > most:
-            return _states(game.name, game.to_openspiel(), tensors, any_sum)
+        if judging or game.num_histories > most:
+            return _states(game.name, game.to_openspiel(), tensors)
         game = list_game(game.openspiel, most, game.name)  # training is scored in the list
     if isinstance(game, LiarsDice):
         return DiceEnvironment(game, tensors is not False)
@@ -100,21 +95,15 @@ def as_states(env: Environment) -> Environment:
     return twin
 
 
-def follow(env: Environment, states: Sequence[Any] | np.ndarray) -> tuple[Environment, np.ndarray]:
-    """OpenSpiel's `states` as nodes of an environment that has the keys and features of `env`."""
+def follow(env: Environment, states: Sequence[Any] | np.ndarray) -> tuple[Environment, State]:
+    """OpenSpiel's `states` in an environment that has the keys and features of `env`."""
     if isinstance(env, RulesEnvironment):
-        return env, env.nodes_of(states)
+        return env, env.follow(states)
     twin = StateEnvironment(env.name, states[0].get_game(), env.num_features > 0)
-    return twin, state_array([*map(with_recall, states)])
+    return twin, twin.state_of(state_array([*map(with_recall, states)]))
 
 
-def _states(name: str, spiel: Any, tensors: bool | None, any_sum: bool) -> Environment:
-    if not (any_sum or is_zero_sum(spiel)):
-        raise InputError(
-            f"Sampling needs two players whose payoffs have a constant sum, which {name} has not. "
-            "Play its episodes in a loop of your own, with deep.BatchedEnvironment, or choose game "
-            "parameters that are small enough for torchcfr.solve."
-        )
+def _states(name: str, spiel: Any, tensors: bool | None) -> Environment:
     return StateEnvironment(name, spiel, _has_tensors(spiel) if tensors is None else tensors)
 
 

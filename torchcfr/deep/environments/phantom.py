@@ -5,12 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.environments.base import TERMINAL, TimeStep
+from torchcfr.deep.environments.base import TimeStep
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.phantom import codes
 from torchcfr.games.phantom.board import Board
+from torchcfr.games.simulator import TERMINAL, State
 
 WIN_DRAW_LOSS = 1.0, 0.0, -1.0
 NODE = np.dtype([("mover", np.int64), ("other", np.int64)])
@@ -36,36 +38,29 @@ class PhantomEnvironment(RulesEnvironment):
         self.root = np.array([(0, 1 << codes.PLAYER_AT)], NODE)
         self.num_features, self.num_actions = self._tables.num_features * tensors, board.cells
 
-    def players(self, nodes: np.ndarray) -> np.ndarray:
-        over = codes.is_over(self._tables, nodes["mover"], nodes["other"])
-        return np.where(over, TERMINAL, codes.player_of(nodes["mover"]))
+    def state_of(self, nodes: np.ndarray) -> State:
+        mover, other = nodes["mover"], nodes["other"]
+        over = codes.is_over(self._tables, mover, other)
+        players = np.where(over, TERMINAL, codes.player_of(mover))
+        utilities = self._payoffs[codes.outcome(self._tables, other[over])]
+        return self._state(nodes, players, self.legal(mover), utilities)
 
-    def utilities(self, nodes: np.ndarray) -> np.ndarray:
-        return self._payoffs[codes.outcome(self._tables, nodes["other"])]
-
-    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError("Chance never moves.")
-
-    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        self._check_fit(nodes)
-        children, cells = np.empty(len(nodes), NODE), actions.astype(np.int64, copy=False)
-        both = codes.move(self._tables, nodes["mover"], nodes["other"], cells)
+    def step(self, state: State, actions: Tensor) -> State:
+        self._check_fit(nodes := state.data)
+        children = np.empty(len(nodes), NODE)
+        both = codes.move(self._tables, nodes["mover"], nodes["other"], actions.numpy())
         children["mover"], children["other"] = both
-        return children
+        return self.state_of(children)
 
-    def advance(self, nodes: np.ndarray, actions: np.ndarray, generator: Any) -> TimeStep:
+    def advance(self, state: State, actions: np.ndarray, generator: Any) -> tuple[State, TimeStep]:
         from torchcfr.games.phantom.episodes import advance
 
-        step, pairs = self._blank_step(len(nodes)), nodes.view(np.int64).reshape(-1, 2)
+        step, pairs = self._blank_step(len(actions)), state.data.view(np.int64).reshape(-1, 2)
         advance(self._tables, self._payoffs, pairs, actions, step)
-        return step
+        return self._filled(state.data, step)
 
-    def keys(self, nodes: np.ndarray) -> np.ndarray:
-        return nodes["mover"].copy()
-
-    def both_keys(self, nodes: np.ndarray) -> np.ndarray:
-        both = nodes["mover"], nodes["other"]
-        return np.stack([np.minimum(*both), np.maximum(*both)], 1)
+    def keys_of(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
+        return np.where(codes.player_of(nodes["mover"]) == players, nodes["mover"], nodes["other"])
 
     def features(self, keys: np.ndarray) -> np.ndarray:
         from torchcfr.games.phantom.episodes import features_of

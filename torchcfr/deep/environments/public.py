@@ -9,13 +9,14 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchcfr.core.tree import CHANCE
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.environments.base import TERMINAL
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.games.public.game import PublicGame
 from torchcfr.games.public.listed import ListedTree
+from torchcfr.games.simulator import CHANCE, TERMINAL, State
 
 NODE = np.dtype([("public", np.int32), ("first", np.int32), ("second", np.int32)])
 
@@ -39,13 +40,15 @@ class PublicEnvironment(RulesEnvironment):
         self.scale = float(np.abs(self._payoffs).max()) or 1.0
         self.identity = self.content["rules"]
 
-    def players(self, nodes: np.ndarray) -> np.ndarray:
-        return np.where(nodes["second"] < 0, CHANCE, self._players[nodes["public"]])
+    def state_of(self, nodes: np.ndarray) -> State:
+        players = np.where(nodes["second"] < 0, CHANCE, self._players[nodes["public"]])
+        legal = np.arange(self.num_actions) < self._counts[nodes["public"], None]
+        ends = nodes[players == TERMINAL]
+        utilities = self._payoffs[self._payoff_at[ends["public"]], ends["first"], ends["second"]]
+        return self._state(nodes, players, legal, utilities)
 
-    def utilities(self, nodes: np.ndarray) -> np.ndarray:
-        return self._payoffs[self._payoff_at[nodes["public"]], nodes["first"], nodes["second"]]
-
-    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def chances(self, state: State) -> Tensor:
+        nodes = state.data
         deal, dealt = self._weights[self._weight_at[0]], nodes["second"] >= 0
         public, first, second = (nodes[name][dealt, None] for name in ("public", "first", "second"))
         branches = np.arange(self._counts[public].max(initial=0))
@@ -57,25 +60,20 @@ class PublicEnvironment(RulesEnvironment):
             weights[fresh, : deal.shape[0]] = deal.sum(1)
         if (half := ~(fresh | dealt)).any():
             weights[half, : deal.shape[1]] = deal[nodes["first"][half]]
-        outcomes = np.broadcast_to(np.arange(weights.shape[1]), weights.shape)
-        return outcomes, weights / weights.sum(1, keepdims=True)
+        return torch.from_numpy(weights / weights.sum(1, keepdims=True))
 
-    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        self._check_fit(nodes)
+    def step(self, state: State, actions: Tensor) -> State:
+        self._check_fit(nodes := state.data)
+        moves = actions.numpy()
         fresh, dealt, children = nodes["first"] < 0, nodes["second"] >= 0, np.empty_like(nodes)
-        children["public"] = (self._tree.first_child[nodes["public"]] + actions) * dealt
-        children["first"] = np.where(fresh, actions, nodes["first"])
-        children["second"] = np.where(fresh | dealt, nodes["second"], actions)
-        return children
+        children["public"] = (self._tree.first_child[nodes["public"]] + moves) * dealt
+        children["first"] = np.where(fresh, moves, nodes["first"])
+        children["second"] = np.where(fresh | dealt, nodes["second"], moves)
+        return self.state_of(children)
 
-    def keys(self, nodes: np.ndarray) -> np.ndarray:
-        players = self._players[nodes["public"]]
+    def keys_of(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
         hands = np.where(players, nodes["second"], nodes["first"])
         return self._key(nodes["public"], hands, players)
-
-    def both_keys(self, nodes: np.ndarray) -> np.ndarray:
-        hands = np.stack([nodes["first"], nodes["second"]], 1)
-        return self._key(nodes["public"][:, None], hands, np.arange(2))
 
     def features(self, keys: np.ndarray) -> np.ndarray:
         public, hands = np.divmod(keys >> 1, self._hands)

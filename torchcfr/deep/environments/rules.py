@@ -6,47 +6,57 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchcfr.deep.environments.base import Environment, TimeStep
 from torchcfr.deep.environments.states import StateEnvironment
 from torchcfr.deep.identity import plays_digest
+from torchcfr.games.simulator import State
 
 
 class RulesEnvironment(Environment):
     """A key is no hash of a name here: it holds all that the player knows."""
 
+    root: np.ndarray  # [1] the first node. A state's data are its nodes
     original = False  # whether it is its OpenSpiel game, with the same payoffs and chances
 
     @abstractmethod
+    def state_of(self, nodes: np.ndarray) -> State: ...
+
+    @abstractmethod
+    def keys_of(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
+        """[n] what each of `players` knows, who need not be the one to act."""
+
+    @abstractmethod
     def features(self, keys: np.ndarray) -> np.ndarray:
-        """[n, F] of a player who knows this, and need not be the one to act."""
+        """[n, F]"""
 
     @abstractmethod
     def legal(self, keys: np.ndarray) -> np.ndarray:
         """[n, A]"""
 
-    @abstractmethod
-    def both_keys(self, nodes: np.ndarray) -> np.ndarray:
-        """[n, 2] what each player knows."""
+    def start(self, count: int) -> State:
+        return self.state_of(self.root.repeat(count))
 
-    def nodes_of(self, states: Sequence[Any] | np.ndarray) -> np.ndarray:
-        """[n] those of OpenSpiel's states."""
+    def observe(self, state: State, players: Tensor) -> Tensor:
+        return torch.from_numpy(self._features(self.keys_of(state.data, players.numpy())))
+
+    def keys(self, state: State) -> np.ndarray:
+        return self.keys_of(state.data, state.player.numpy())
+
+    def follow(self, states: Sequence[Any] | np.ndarray) -> State:
+        """Its own for OpenSpiel's `states`."""
         histories = [self._actions(state.history()) for state in states]
         nodes, lengths = self.root.repeat(len(states)), np.array([*map(len, histories)])
-        for step in range(lengths.max()):
-            actions = np.array([history[step] for history in histories if len(history) > step])
-            nodes[lengths > step] = self.children(nodes[lengths > step], actions)
-        return nodes
-
-    def observe(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._decode(self.keys(nodes))
+        for move in range(lengths.max()):
+            actions = torch.tensor([history[move] for history in histories if len(history) > move])
+            nodes[lengths > move] = self.step(self.state_of(nodes[lengths > move]), actions).data
+        return self.state_of(nodes)
 
     def observe_infosets(self, player: int, infosets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._decode(self.infoset_keys(player)[infosets])
-
-    def histories(self, nodes: np.ndarray) -> np.ndarray:
-        features = self.features(self.both_keys(nodes).ravel())
-        return features.reshape(len(nodes), 2 * self.num_features)
+        keys = self.infoset_keys(player)[infosets]
+        return self._features(keys), self.legal(keys)
 
     @cached_property
     def content(self) -> dict[str, str]:
@@ -62,10 +72,14 @@ class RulesEnvironment(Environment):
         payoffs = np.empty((count, 2), np.float32)
         return TimeStep(np.empty(count, np.int64), features, legal, done, payoffs)
 
+    def _filled(self, nodes: np.ndarray, step: TimeStep) -> tuple[State, TimeStep]:
+        """What `advance` returns after a kernel, which reads nothing of a state but its nodes."""
+        step = TimeStep(*map(torch.from_numpy, step))
+        return State(nodes, step.players, step.legal, step.payoffs), step
+
     def _actions(self, history: list[int]) -> list[int]:
         """Its own for OpenSpiel's."""
         return history
 
-    def _decode(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        blind = np.zeros((len(keys), 0), np.float32)
-        return self.features(keys) if self.num_features else blind, self.legal(keys)
+    def _features(self, keys: np.ndarray) -> np.ndarray:
+        return self.features(keys) if self.num_features else np.zeros((len(keys), 0), np.float32)

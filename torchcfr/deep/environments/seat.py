@@ -3,60 +3,69 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchcfr.core.tree import CHANCE
 from torchcfr.deep.environments.base import Environment
+from torchcfr.games.simulator import CHANCE, State
 
-Act = Callable[[np.ndarray], np.ndarray]  # nodes [n] of one player -> probabilities [n, A]
+Act = Callable[[State], np.ndarray]  # n episodes in which one player acts -> probabilities [n, A]
 
 
 class Seat(Environment):
-    """Chance moves for each player who has an entry in `acts`. One who has None acts as player 0.
+    """Chance moves for each player who has an entry in `acts`, and not None.
 
-    The utilities are those of `player`.
+    A state's data are the game's, and who really moves.
     """
 
     exact = False
 
     def __init__(self, env: Environment, player: int, acts: Sequence[Act | None]) -> None:
-        self._env, self._player, self._acts = env, player, acts
-        self.name, self.identity, self.root = env.name, env.identity, env.root
+        self._env, self.player, self._acts = env, player, acts
+        self.name, self.identity, self.num_players = env.name, env.identity, env.num_players
         self.scale, self.constant_sum, self.listed = env.scale, env.constant_sum, env.listed
         self.num_features, self.num_actions = env.num_features or env.num_clues, env.num_actions
-        self._roles = np.array([0 if act is None else CHANCE for act in acts])
+        self._fixed = np.array([act is not None for act in acts])
 
-    def players(self, nodes: np.ndarray) -> np.ndarray:
-        players = self._env.players(nodes)
-        return np.where(players < 0, players, self._roles[np.maximum(players, 0)])
+    def start(self, count: int) -> State:
+        return self._seated(self._env.start(count))
 
-    def utilities(self, nodes: np.ndarray) -> np.ndarray:
-        return self._env.payoffs(nodes, self._player)
+    def step(self, state: State, actions: Tensor) -> State:
+        return self._seated(self._env.step(self.unseated(state), actions))
 
-    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        players, parts = self._env.players(nodes), []
-        for player in np.unique(players).tolist():
-            rows = np.flatnonzero(players == player)
+    def observe(self, state: State, players: Tensor) -> Tensor:
+        env, inner = self._env, self.unseated(state)
+        if not env.num_features:
+            return torch.from_numpy(env.clues(inner))
+        return env.observe(inner, inner.player if players is state.player else players)
+
+    def chances(self, state: State) -> Tensor:
+        env, state, parts = self._env, self.unseated(state), []
+        for player in np.unique(players := state.player.numpy()).tolist():
+            some = state[rows := np.flatnonzero(players == player)]
             if player == CHANCE or (act := self._acts[player]) is None:
-                parts.append((rows, *self._env.chance_outcomes(nodes[rows])))
+                parts.append((rows, env.chances(some).numpy()))
                 continue
-            keys = rows if self._env.forgets else self._env.keys(nodes[rows])
+            keys = rows if env.forgets else env.keys(some)
             _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-            parts.append((rows, np.arange(self.num_actions), act(nodes[rows[first]])[places]))
-        shape = len(nodes), max(part.shape[1] for *_, part in parts)
-        actions, shares = np.zeros(shape, np.int64), np.zeros(shape)
-        for rows, outcomes, part in parts:
-            actions[rows, : part.shape[1]], shares[rows, : part.shape[1]] = outcomes, part
-        return actions, shares
+            parts.append((rows, act(some[first])[places]))
+        shares = np.zeros((len(state), max(part.shape[1] for _, part in parts)))
+        for rows, part in parts:
+            shares[rows, : part.shape[1]] = part
+        return torch.from_numpy(shares)
 
-    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return self._env.children(nodes, actions)
+    def keys(self, state: State) -> np.ndarray:
+        return self._env.keys(self.unseated(state))
 
-    def keys(self, nodes: np.ndarray) -> np.ndarray:
-        return self._env.keys(nodes)
+    def names(self, state: State) -> list[str]:
+        return self._env.names(self.unseated(state))
 
-    def observe(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        features, legal = self._env.observe(nodes)
-        return features if self._env.num_features else self._env.clues(nodes), legal
+    def unseated(self, state: State) -> State:
+        """As the game itself has it."""
+        data, players = state.data
+        return State(data, torch.from_numpy(players), state.legal, state.payoffs)
 
-    def histories(self, nodes: np.ndarray) -> np.ndarray:
-        raise NotImplementedError("The one player does not see the others' features.")
+    def _seated(self, state: State) -> State:
+        players = state.player.numpy()
+        movers = np.where((players >= 0) & self._fixed[np.maximum(players, 0)], CHANCE, players)
+        return State((state.data, players), torch.from_numpy(movers), state.legal, state.payoffs)

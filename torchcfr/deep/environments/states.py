@@ -1,8 +1,13 @@
 """Any OpenSpiel game as an environment, one state at a time."""
 
+from collections.abc import Sequence
+from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchcfr.core.recall import initial_state
 from torchcfr.core.spiel import tensor_at, with_tensors
@@ -10,10 +15,12 @@ from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.games.openspiel.specs import is_zero_sum
 from torchcfr.games.poker.game import is_poker
 from torchcfr.games.poker.rules import Rules
+from torchcfr.games.simulator import CHANCE, TERMINAL, State
 
 
 class StateEnvironment(Environment):
-    """Nodes are OpenSpiel's states, so the game may have any size."""
+    """A state's data are OpenSpiel's, so the game may have any size. Chance's outcomes are
+    numbered by their place in OpenSpiel's list."""
 
     exact, to_list = False, ", or raise max_histories"
 
@@ -22,7 +29,7 @@ class StateEnvironment(Environment):
         self._observable = spiel.get_type().provides_observation_tensor
         if self._observable:
             self.num_clues = spiel.observation_tensor_size()
-        self.name, self.spiel, self.root = name, spiel, state_array([initial_state(spiel)])
+        self.name, self.spiel, self._root = name, spiel, state_array([initial_state(spiel)])
         self.identity, self.constant_sum = str(spiel), spiel.utility_sum() or 0.0
         self.num_features = (
             with_tensors(spiel, name).information_state_tensor_size() if tensors else 0
@@ -32,55 +39,54 @@ class StateEnvironment(Environment):
         self.num_actions = spiel.num_distinct_actions()
         self.scale = max(abs(spiel.min_utility()), abs(spiel.max_utility())) or 1.0
 
-    def players(self, nodes: np.ndarray) -> np.ndarray:
-        return np.array([state.current_player() for state in nodes], np.int64)
+    def state_of(self, nodes: np.ndarray) -> State:
+        players = np.array([node.current_player() for node in nodes], np.int64)
+        legal, acting = np.zeros((len(nodes), self.num_actions), bool), np.flatnonzero(players >= 0)
+        actions = [node.legal_actions() for node in nodes[acting]]
+        legal[acting.repeat([*map(len, actions)]), [*chain.from_iterable(actions)]] = True
+        ends = np.array([node.returns() for node in nodes[players == TERMINAL]], float)
+        return self._state(nodes, players, legal, ends.reshape(-1, self.num_players))
 
-    def utilities(self, nodes: np.ndarray) -> np.ndarray:
-        return self.payoffs(nodes, 0)
+    def start(self, count: int) -> State:
+        return self.state_of(self._root)[np.zeros(count, np.int64)]
 
-    def payoffs(self, nodes: np.ndarray, player: int) -> np.ndarray:
-        return np.array([state.player_return(player) for state in nodes], float)
+    def step(self, state: State, actions: Tensor) -> State:
+        self._check_fit(state)
+        outcomes = cache(lambda node: node.chance_outcomes())
+        moves = zip(state.data, state.player.tolist(), actions.tolist(), strict=True)
+        children = [node.child(outcomes(node)[a][0] if p == CHANCE else a) for node, p, a in moves]
+        return self.state_of(state_array(children))
 
-    def clues(self, nodes: np.ndarray) -> np.ndarray:
+    def observe(self, state: State, players: Tensor) -> Tensor:
+        features = np.zeros((len(state), self.num_features), np.float32)
+        if self.num_features:
+            for row, node, player in zip(features, state.data, players.tolist(), strict=True):
+                row[:] = tensor_at(node, player)
+        return torch.from_numpy(features)
+
+    def chances(self, state: State) -> Tensor:
+        listed = cache(lambda node: [share for _, share in node.chance_outcomes()])
+        return padded([*map(listed, state.data)])
+
+    def keys(self, state: State) -> np.ndarray:
+        return hash_keys(state.player.tolist(), map(str.encode, self.names(state)))
+
+    def names(self, state: State) -> list[str]:
+        return [node.information_state_string() for node in state.data]
+
+    def clues(self, state: State) -> np.ndarray:
         if not self._observable:
-            return super().clues(nodes)
-        seen = np.array([state.observation_tensor() for state in nodes], np.float32)
-        return seen.reshape(len(nodes), self.num_clues)
-
-    def chance_outcomes(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        outcomes = [state.chance_outcomes() for state in nodes]
-        table = np.zeros((len(nodes), max(map(len, outcomes)), 2))
-        for row, listed in zip(table, outcomes, strict=True):
-            row[: len(listed)] = listed
-        return table[..., 0].astype(np.int64), table[..., 1]
-
-    def children(self, nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        self._check_fit(nodes)
-        return state_array([s.child(a) for s, a in zip(nodes, actions.tolist(), strict=True)])
-
-    def keys(self, nodes: np.ndarray) -> np.ndarray:
-        return hash_keys(self.players(nodes).tolist(), map(str.encode, self.names(nodes)))
-
-    def names(self, nodes: np.ndarray) -> list[str]:
-        return [state.information_state_string() for state in nodes]
-
-    def observe(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        features = np.zeros((len(nodes), self.num_features), np.float32)
-        legal = np.zeros((len(nodes), self.num_actions), bool)
-        for row, state in enumerate(nodes):
-            legal[row, state.legal_actions()] = True
-            if self.num_features:
-                features[row] = tensor_at(state, state.current_player())
-        return features, legal
-
-    def histories(self, nodes: np.ndarray) -> np.ndarray:
-        views = np.array([tensors_of(state) for state in nodes], np.float32)
-        return views.reshape(len(nodes), 2 * self.num_features)
+            return super().clues(state)
+        seen = np.array([node.observation_tensor() for node in state.data], np.float32)
+        return seen.reshape(len(state), self.num_clues)
 
 
-def tensors_of(state: Any) -> np.ndarray:
-    """[2, F] each player's tensor."""
-    return np.array([tensor_at(state, player) for player in (0, 1)], np.float32)
+def padded(rows: Sequence[Sequence[float]]) -> Tensor:
+    """[n, K] with zeros after the shorter rows."""
+    table = np.zeros((len(rows), max(map(len, rows))))
+    for row, listed in zip(table, rows, strict=True):
+        row[: len(listed)] = listed
+    return torch.from_numpy(table)
 
 
 def state_array(states: list[Any]) -> np.ndarray:

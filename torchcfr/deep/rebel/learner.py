@@ -88,6 +88,7 @@ def listed_game(env: Environment) -> Game:
             f"of at most {MOST_SEQUENCES:,} sequences, or an algorithm that samples, such as "
             "outcome_mccfr."
         )
+    env.bridge.game.require_zero_sum("rebel", "Use another algorithm, such as deep_pdcfr+.")
     return env.bridge.game
 
 

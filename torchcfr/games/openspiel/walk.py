@@ -169,13 +169,8 @@ class _Walk:
     def _too_large(self, size: str) -> TooLargeError:
         return TooLargeError(
             f"{self.name} is too large for the budget of {self.budget:,} histories: {size}. Choose "
-            f"smaller game parameters, raise max_histories, or {self._unlisted_use()}."
+            "smaller game parameters, raise max_histories, or sample it with a deep algorithm."
         )
-
-    def _unlisted_use(self) -> str:
-        if is_zero_sum(self.game):
-            return "sample it with a deep algorithm"
-        return "play its episodes with deep.BatchedEnvironment"
 
 
 def _check_chance(tree: Tree, name: str) -> None:

@@ -1,0 +1,106 @@
+"""A game as rules that move many episodes at once.
+
+Shapes: n episodes, P players, A actions, K outcomes of chance, F features.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.core.tree import CHANCE
+
+__all__ = ["CHANCE", "TERMINAL", "Simulator", "State"]
+
+TERMINAL = -4  # as in OpenSpiel
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class State:
+    """n episodes, each at some history. `state[rows]` picks some of them.
+
+    data: all else that the rules need: a tensor [n, ...], or a dict or tuple of them.
+    player: [n] who moves: a player from 0, `CHANCE`, or `TERMINAL` when the episode is over.
+    legal: [n, A] booleans, read only where a player moves.
+    payoffs: [n, P] of the whole episode, read only where it is over.
+    """
+
+    data: Any
+    player: Tensor
+    legal: Tensor
+    payoffs: Tensor
+
+    def __len__(self) -> int:
+        return self.player.shape[0]
+
+    def __getitem__(self, rows: Any) -> "State":
+        rows = rows.numpy(force=True) if isinstance(rows, Tensor) else rows
+        if isinstance(rows, slice) or (rows := np.asarray(rows)).dtype == bool:
+            rows = np.arange(len(self))[rows]
+        return each_array(lambda array: _take(array, rows), self)
+
+    @staticmethod
+    def cat(states: Sequence["State"]) -> "State":
+        """The episodes of all `states`, in their order."""
+        return states[0] if len(states) == 1 else each_array(_cat, *states)
+
+
+class Simulator(ABC):
+    """Subclass it with `start`, `step` and `observe`, and with `chances` if chance moves.
+
+    Each is a function of its arguments, row by row: it draws nothing and changes no tensor in
+    place. The tensors may be on any device, and the actions come on that of `state.player`.
+    """
+
+    @abstractmethod
+    def start(self, count: int) -> State:
+        """`count` copies of the game's beginning, before any move of chance."""
+
+    @abstractmethod
+    def step(self, state: State, actions: Tensor) -> State:
+        """What follows a legal action, or an outcome of chance, [n] in each episode."""
+
+    @abstractmethod
+    def observe(self, state: State, players: Tensor) -> Tensor:
+        """[n, F] all that each of `players` [n] has seen and done. Equal rows are one infoset.
+
+        Some player moves in each episode, though it may be another.
+        """
+
+    def chances(self, state: State) -> Tensor:
+        """[n, K] the probability of each outcome, or any multiple. Chance moves in each episode."""
+        raise NotImplementedError
+
+
+def each_array(function: Callable[..., Any], *alike: Any) -> Any:
+    """`function` of the corresponding arrays of some states, or of their data."""
+    first = alike[0]
+    if isinstance(first, Tensor | np.ndarray):
+        return function(*alike)
+    if isinstance(first, State):
+        fields = zip(*((s.data, s.player, s.legal, s.payoffs) for s in alike), strict=True)
+        return State(*(each_array(function, *field) for field in fields))
+    if isinstance(first, dict):
+        return {key: each_array(function, *(one[key] for one in alike)) for key in first}
+    if isinstance(first, tuple | list):
+        parts = (each_array(function, *part) for part in zip(*alike, strict=True))
+        return getattr(first, "_make", type(first))(parts)
+    return function(*alike)
+
+
+def _take(array: Any, rows: np.ndarray) -> Any:
+    """NumPy picks rows several times as fast as torch, where it can."""
+    if not isinstance(array, Tensor):
+        return array.take(rows, 0)
+    try:
+        return torch.from_numpy(array.numpy().take(rows, 0))
+    except (TypeError, RuntimeError):  # another device, a gradient, or a type that NumPy lacks
+        return array[torch.from_numpy(rows).to(array.device)]
+
+
+def _cat(*arrays: Any) -> Any:
+    return torch.cat(arrays) if isinstance(arrays[0], Tensor) else np.concatenate(arrays)
