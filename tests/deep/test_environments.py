@@ -42,7 +42,7 @@ def test_the_rules_give_openspiels_players_tensors_and_payoffs(spec):
     assert env.is_like(twin.content)
     assert torch.equal(nodes.player, states.player) and torch.equal(nodes.payoffs, states.payoffs)
     nodes, states = (state[state.player != TERMINAL] for state in (nodes, states))
-    np.testing.assert_equal(env.infoset_batch(nodes)[1:], twin.infoset_batch(states)[1:])
+    np.testing.assert_equal(env.infoset_batch(nodes)[1:4], twin.infoset_batch(states)[1:4])
     np.testing.assert_equal(env.histories(nodes), twin.histories(states))
     seen = np.column_stack(twin.infoset_batch(states)[1:3])
     pairs = set(zip(env.keys(nodes).tolist(), map(bytes, seen), strict=True))

@@ -136,9 +136,12 @@ def payoff(played: Sample, player: int) -> tuple[float, float]:
 
 
 def join(tables: list[Table]) -> Table:
-    columns = zip(*tables, strict=True)
-    joined = (State.cat(c) if isinstance(c[0], State) else np.concatenate(c) for c in columns)
-    return type(tables[0])(*joined)
+    def joined(parts: tuple[Any, ...]) -> Any:
+        if isinstance(parts[0], State):
+            return State.cat(parts)
+        return None if parts[0] is None else np.concatenate(parts)
+
+    return type(tables[0])(*map(joined, zip(*tables, strict=True)))
 
 
 def _through_chance(

@@ -24,7 +24,7 @@ def tabulate(learner: Learner, play: Play, scored: bool = False) -> Policy:
 
     def outputs(player: int, infosets: slice, places: np.ndarray | slice) -> Tensor:
         numbers = np.arange(infosets.start, infosets.stop)[places]
-        keys, _, features, legal = batch(player, numbers)
+        keys, _, features, legal, _ = batch(player, numbers)
         columns = {"key": keys, "features": features, "legal": legal}
         return play(player, {k: torch.from_numpy(a).to(device) for k, a in columns.items()})
 

@@ -45,6 +45,7 @@ class InfosetBatch(NamedTuple):
     player: np.ndarray  # [n]
     features: np.ndarray  # [n, F]
     legal: np.ndarray  # [n, A]
+    state: State | None = None  # [n] a history in each, unless they come from a listed game
 
 
 class Environment(Simulator):
@@ -73,7 +74,7 @@ class Environment(Simulator):
         """The acting players' infosets, whose `keys` may be known."""
         features = self.observe(state, state.player).numpy(force=True)
         keys = self.keys(state) if keys is None else keys
-        return InfosetBatch(keys, state.player.numpy(), features, state.legal.numpy())
+        return InfosetBatch(keys, state.player.numpy(), features, state.legal.numpy(), state)
 
     def histories(self, state: State) -> np.ndarray:
         """[n, P × F] every player's features."""
