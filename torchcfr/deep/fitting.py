@@ -35,10 +35,6 @@ def log_softmax(logits: Tensor, legal: Tensor) -> Tensor:
     return torch.where(legal, logits, -1e9).log_softmax(-1)
 
 
-def value_error(outputs: Tensor, rows: Rows) -> Tensor:
-    return (outputs[:, 0] - rows["target"]).square()
-
-
 def action_error(outputs: Tensor, rows: Rows) -> Tensor:
     return (outputs.gather(1, rows["action"][:, None])[:, 0] - rows["target"]).square()
 

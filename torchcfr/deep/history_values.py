@@ -69,9 +69,9 @@ def backed_up(played: Sample, guesses: np.ndarray, scale: float) -> tuple[np.nda
     """
     visits, values = played.visits, guesses.astype(float)
     counts = np.zeros(values.shape)
-    for source, action, count, target, utility in played.levels[:0:-1]:
+    for source, action, count, target, payoffs in played.levels[:0:-1]:
         later = (visits.strategy[target] * values[target]).sum(1)
-        later = np.where(target < 0, utility / scale, later)
+        later = np.where(target < 0, payoffs[:, 0] / scale, later)
         np.add.at(counts, (source, action), count)
         values[source, action] = 0
         np.add.at(values, (source, action), later * count / counts[source, action])
