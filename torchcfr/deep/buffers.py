@@ -31,7 +31,7 @@ def infoset_rows(played: Sample, player: int, targets: np.ndarray, weights: np.n
     """A row for each infoset of `player`: the total of its visits' `weights`, and the weighted
     mean of their `targets`."""
     infosets, visits, _ = played
-    if np.shape(weights) != visits.node.shape or np.shape(targets)[:-1] != visits.node.shape:
+    if np.shape(weights) != visits.reach.shape or np.shape(targets)[:-1] != visits.reach.shape:
         raise InputError(
             f"The targets have shape {list(np.shape(targets))} and the weights "
             f"{list(np.shape(weights))}. Give a row of targets and a weight for each of the "

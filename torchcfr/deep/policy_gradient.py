@@ -66,7 +66,9 @@ class PPO(NeuralAlgorithm):
     def build(self, learner: NetworkLearner) -> None:
         env = learner.env
         learner.add_networks("policy")
-        learner.add_network("baseline", env.num_players * env.num_features, len(self._valued(learner)))
+        learner.add_network(
+            "baseline", env.num_players * env.num_features, len(self._valued(learner))
+        )
 
     def update(self, learner: NetworkLearner, player: int) -> None:
         """All follow their policies, so all learn from the episodes of every update."""
