@@ -122,7 +122,7 @@ def card_game(deck, deals, symmetry=True, rakes=(0, 0)):
         return Cards.of(name, BettingTree(nodes, layout, line), card_ranges(deck))
 
     class Cards(CardGame):
-        def rebuilt(self, name, line, hands):
+        def rebuilt(self, name, line, hands, stop=None):
             place = self.place(line)
             root = replace(place.node, parent=None, before=place.node.betting)
             return build(name, root, line, place.cards, hands, [deck.identity])

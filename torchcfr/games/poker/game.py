@@ -8,12 +8,10 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from torchcfr._util.devices import convert
 from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.memory import estimate, feature_table, require_memory
-from torchcfr.core.subgames.states import check_beliefs
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES
@@ -68,17 +66,6 @@ class Poker(CardGame):
         return int(Game.table_limit) // len(self.payoff.layout.symmetries)
 
     listing_limit = table_limit
-
-    def with_beliefs(self, beliefs: Any) -> Self:
-        """This game with another deal: for each player, weights [..., hands] of any scale.
-
-        They follow `state.hands`, and may carry a batch and gradients. No symmetry is kept.
-        """
-        game = self.without_symmetry()
-        first, second = (
-            convert(own, self.device, self.dtype) for own in check_beliefs(game.state, beliefs)
-        )
-        return replace(game, payoff=replace(game.payoff, ranges=(first, second)), openspiel=None)
 
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`. Locks may tell suits apart, so no symmetry is kept."""

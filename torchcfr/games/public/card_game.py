@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import convert
 from torchcfr._util.indexing import sum_into
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
+from torchcfr.core.subgames import check_beliefs
 from torchcfr.core.subgames.cut import inheriting
 from torchcfr.games.public.betting import BettingTree, PublicNode
 from torchcfr.games.public.places import CardLabels, CardPlace, Line
@@ -53,8 +55,15 @@ class CardGame(Game):
         raise NotImplementedError
 
     def with_beliefs(self, beliefs: Any) -> Self:
-        """This game with other ranges: for each player, weights [..., N] of any scale."""
-        raise NotImplementedError
+        """This game with another deal: for each player, weights [..., hands] of any scale.
+
+        They follow `state.hands`, and may carry a batch and gradients. No symmetry is kept.
+        """
+        game = self.without_symmetry()
+        first, second = (
+            convert(own, self.device, self.dtype) for own in check_beliefs(game.state, beliefs)
+        )
+        return replace(game, payoff=replace(game.payoff, ranges=(first, second)), openspiel=None)
 
     def place(self, line: Line = "") -> CardPlace:
         return self.place_type.at(self.arrangement, line)
