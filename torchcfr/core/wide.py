@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Iterable
+from functools import reduce
 
 import numpy as np
 import torch
@@ -39,8 +40,13 @@ def split(blocks: np.ndarray, values: Tensor) -> list[Tensor]:
     return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
+def total(block: Tensor) -> Tensor:
+    """[..., A, n] -> [..., 1, n]. The order of `Tensor.sum` would depend on an infoset's place."""
+    return reduce(torch.add, block.split(1, -2))
+
+
 def infoset_sum(blocks: np.ndarray, values: Tensor) -> Tensor:
-    sums = (block.sum(-2, keepdim=True).expand_as(block) for block in split(blocks, values))
+    sums = (total(block).expand_as(block) for block in split(blocks, values))
     return _joined(values[..., :1], sums)
 
 
@@ -48,9 +54,8 @@ def normalize(blocks: np.ndarray, weights: Tensor) -> Tensor:
     """Without locks."""
 
     def shares(block: Tensor) -> Tensor:
-        total = block.sum(-2, keepdim=True)
-        empty = total.logical_not().to(total.dtype)
-        return (block + empty / block.shape[-2]) / (total + empty)
+        empty = (sums := total(block)).logical_not().to(block.dtype)
+        return (block + empty / block.shape[-2]) / (sums + empty)
 
     return _joined(torch.ones_like(weights[..., :1]), map(shares, split(blocks, weights)))
 

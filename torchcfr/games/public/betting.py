@@ -6,7 +6,7 @@ The betting is the same whatever cards come, so a deal has a single child. Shape
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Generic, Self, TypeVar
 
@@ -14,7 +14,9 @@ import numpy as np
 
 from torchcfr.games.public.deck import Boards, Deck
 from torchcfr.games.public.layout import Layout, Side, Street
-from torchcfr.games.public.showdown import RankedLayout, RankedStreet
+from torchcfr.games.public.showdown import RankedLayout, RankedStreet, Strengths
+
+CHUNK = 1 << 20  # hands on boards whose columns are counted at a time
 
 
 @dataclass(eq=False, repr=False, slots=True)
@@ -168,23 +170,50 @@ def lay_out(
         _number_rows([deal.children[0] for deal in deals] or own[:1], own)
         terminals.append((folds := _of_kind(own, "fold"), showdowns := _of_kind(own, "showdown")))
         first, second = (
-            _side(player, deck.columns(dealt, hands[player]), deals, own, folds + showdowns)
+            _side(player, _columns(deck, dealt, hands[player]), deals, own, folds + showdowns)
             for player in (0, 1)
         )
         tables.append(Street((first, second), dealt.parents))
     if check:
         check(sum(Layout(tables).shape))
 
-    streets, either, symmetries = [], np.union1d(*hands), boards[0].symmetries[0]
+    streets, symmetries = [], boards[0].symmetries[0]
     for table, dealt, ends in zip(tables, boards, terminals, strict=True):
-        ranks = strengths(either, dealt.cards).astype(np.int16, copy=False)
-        mine, theirs = (ranks.take(np.searchsorted(either, own), 1) for own in hands)
         copies = len(symmetries) // np.array([*map(len, dealt.symmetries)])
-        cards = dealt.cards, dealt.chances, copies, (mine, theirs)
+        cards = dealt.cards, dealt.chances, copies, partial(_ranks, strengths, hands, dealt.cards)
         winnings, stakes, rakes, *gains = payoffs(*ends)
         amounts = winnings, stakes, rakes, gains[0] if gains else np.ones_like(stakes)
         streets.append(RankedStreet(table.sides, table.parents, *cards, *amounts))
     return RankedLayout(streets, deck, hands, symmetries, matchups)
+
+
+def _columns(
+    deck: Deck, dealt: Boards, hands: np.ndarray
+) -> tuple[Callable[[slice], np.ndarray], np.ndarray]:
+    """The `find_columns` and `starts` of a `Side`."""
+    step = max(1, CHUNK // len(hands))
+    chunks = (_some(dealt, slice(at, at + step)) for at in range(0, len(dealt.cards), step))
+    widths = np.concatenate([np.diff(deck.columns(some, hands)[1]) for some in chunks])
+    return partial(_columns_on, deck, dealt, hands), np.append(0, widths.cumsum())
+
+
+def _columns_on(deck: Deck, dealt: Boards, hands: np.ndarray, boards: slice) -> np.ndarray:
+    return deck.columns(_some(dealt, boards), hands)[0]
+
+
+def _some(dealt: Boards, boards: slice) -> Boards:
+    return Boards._make(own[boards] for own in dealt)
+
+
+def _ranks(
+    strengths: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    hands: tuple[np.ndarray, np.ndarray],
+    cards: np.ndarray,
+    boards: slice,
+) -> Strengths:
+    ranks = strengths(either := np.union1d(*hands), cards[boards]).astype(np.int16, copy=False)
+    mine, theirs = (ranks.take(np.searchsorted(either, own), 1) for own in hands)
+    return mine, theirs
 
 
 def _number_rows(roots: list[NodeT], nodes: list[NodeT]) -> None:
@@ -203,7 +232,7 @@ def _number_rows(roots: list[NodeT], nodes: list[NodeT]) -> None:
 
 def _side(
     player: int,
-    columns: tuple[np.ndarray, np.ndarray],
+    columns: tuple[Callable[[slice], np.ndarray], np.ndarray],
     deals: list[NodeT],
     own: list[NodeT],
     ends: list[NodeT],

@@ -14,26 +14,32 @@ On each street, a player's sequences form a table:
 So each public decision has an infoset for every column, and the sequences of one action lie side by
 side. Saved solutions depend on this order.
 
+Tables with a number for each hand on each board are made when they are first read. So a game too
+large for one machine can be built on it, and any of its boards read or made a game of their own.
+
 Shapes: B boards of a street, H hands of a player's, D decisions and T terminals of a street's
 betting, W columns, S sequences.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
 from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import Treeplex
 
+T = TypeVar("T")
+MOST_KEPT = 1 << 22  # hands on all boards, up to which reading one board makes the whole table
+
 
 @dataclass(frozen=True, eq=False)
 class Side:
     """One player's table on one street."""
 
-    columns: np.ndarray  # [B, H] of each hand; W where the board blocks it
+    find_columns: Callable[[slice], np.ndarray]  # `columns_on`, worked out anew
     starts: np.ndarray  # [B + 1] each board's first column
     entries: np.ndarray  # [lines] for each line that enters, its row on the street before
     # [blocks, 3] the decisions, in blocks as a treeplex has them: the player's decisions before
@@ -45,9 +51,26 @@ class Side:
     @classmethod
     def of(cls, hands: int, blocks: np.ndarray, parents: np.ndarray, terminals: np.ndarray) -> Self:
         """That of a first street without symmetry."""
-        columns, starts, entries = np.arange(hands)[None], np.array([0, hands]), np.zeros(1, int)
+        columns = np.arange(hands)[None].__getitem__
+        starts, entries = np.array([0, hands]), np.zeros(1, int)
         rows = (own.astype(np.int32, copy=False) for own in (parents, terminals))
         return cls(columns, starts, entries, blocks.astype(np.int64).reshape(-1, 3), *rows)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """[B, H] that of each hand; W where the board blocks it."""
+        return self.find_columns(slice(0, len(self.starts) - 1))
+
+    def columns_on(self, boards: slice) -> np.ndarray:
+        """`columns`, if the street had no other `boards`."""
+        if self.width > MOST_KEPT and "columns" not in vars(self):
+            return self.find_columns(boards)
+        first, end = self.starts[[boards.start, boards.stop]].tolist()
+        return self.columns[boards].clip(max=end) - first
+
+    def part(self, boards: slice) -> Self:
+        starts = self.starts[boards.start : boards.stop + 1] - self.starts[boards.start]
+        return replace(self, find_columns=among(boards, self.find_columns), starts=starts)
 
     @property
     def width(self) -> int:
@@ -95,6 +118,20 @@ class Street:
         """The boards that follow these `boards` of the street before."""
         return slice(*np.searchsorted(self.parents, [boards.start, boards.stop]).tolist())
 
+    def part(self, boards: slice, above: int) -> Self:
+        """With only these `boards`, where the street before begins at its board `above`."""
+        first, second = (side.part(boards) for side in self.sides)
+        return replace(self, sides=(first, second), parents=self.parents[boards] - above)
+
+
+def among(boards: slice, find: Callable[[slice], T]) -> Callable[[slice], T]:
+    """`find`, for slices that count from the first of these `boards`."""
+    return partial(_shifted, find, boards.start)
+
+
+def _shifted(find: Callable[[slice], T], first: int, boards: slice) -> T:
+    return find(slice(first + boards.start, first + boards.stop))
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -121,6 +158,20 @@ class Layout:
 
     def sides(self, player: int) -> list[Side]:
         return [street.sides[player] for street in self.streets]
+
+    def below(self, deals: slice) -> list[slice]:
+        """On each street, the boards that are dealt with these boards of the second."""
+        boards = [slice(0, 1), deals]
+        for street in self.streets[2:]:
+            boards.append(street.after(boards[-1]))
+        return boards
+
+    def part(self, deals: slice) -> Self:
+        """The first street, and all that follows these boards of the second."""
+        boards = self.below(deals)
+        later = zip(self.streets[1:], boards[1:], boards, strict=False)
+        streets = [street.part(own, above.start) for street, own, above in later]
+        return replace(self, streets=[self.streets[0], *streets])
 
     def treeplex(self, player: int) -> Treeplex:
         blocks = np.concatenate([side.blocks * [1, 1, side.width] for side in self.sides(player)])

@@ -108,7 +108,8 @@ class CardPlace:
     def columns(self) -> tuple[np.ndarray, np.ndarray]:
         """At a decision, the acting player's hands and their columns."""
         hands, stored = self.hands(self.node.player)
-        return hands, self.tree.side(self.node).columns[self.board, stored].astype(np.int64)
+        side, board = self.tree.side(self.node), slice(self.board, self.board + 1)
+        return hands, side.starts[self.board] + side.columns_on(board)[0, stored].astype(np.int64)
 
     def action(self, step: str) -> str:
         """The full name of the one action that a step can mean."""

@@ -37,12 +37,12 @@ class Table:
         side = cards.sides[player]
         self.showdown = layout.showdown(player, street, boards, device)
         self.entries, self.parents = tensor(side.entries), tensor(cards.parents[boards])
-        self.shape = (side.height, *side.columns[boards].shape)
+        self.shape = (side.height, *(columns := side.columns_on(boards)).shape)
         self.offsets = layout.offsets[player][street].tolist()
         self.counts = side.row_counts.tolist()
         self._first, end = side.starts[[boards.start, boards.stop]].tolist()
         self._width, self._stride = end - self._first, side.width
-        self._columns = tensor(side.columns[boards].clip(max=end).ravel() - self._first)
+        self._columns = tensor(columns.ravel())
         self._own_rows, self._folds = tensor(side.terminals), tensor(cards.folds(1 - player))
         self._showdowns = tensor(cards.showdowns(1 - player))
         amounts = np.concatenate([cards.winnings[player], cards.stakes[player]])

@@ -4,9 +4,10 @@ A sum over the opponent's hands that a hand can meet is the sum over all, less t
 with either of its blockers. Shapes are those of `layout.py`, with G hands of the opponent's.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,7 +16,9 @@ from torch.nn.functional import pad
 
 from torchcfr._util.devices import finest
 from torchcfr.games.public.deck import Deck, Suits
-from torchcfr.games.public.layout import Layout, Street
+from torchcfr.games.public.layout import MOST_KEPT, Layout, Street, among
+
+Strengths = tuple[np.ndarray, np.ndarray]  # [B, H] of each player's hands: from 0, in int16
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,7 @@ class RankedStreet(Street):
     boards: np.ndarray  # [B, n] the cards
     chances: np.ndarray  # [B] given both hands, of this board and those that it stands for
     copies: np.ndarray  # [B] how many boards each stands for
-    strengths: tuple[np.ndarray, np.ndarray]  # [B, H] of each player's hands: from 0, in int16
+    find_strengths: Callable[[slice], Strengths]  # on some boards
     winnings: np.ndarray  # [2, folds] of each player
     # [2, showdowns] a player wins stake × (the result less the rake). So the winner pays the whole
     # rake, and equal hands pay half each. The result is −1 for a loss, 0 for a tie and the gain for
@@ -38,6 +41,21 @@ class RankedStreet(Street):
     def is_even(self) -> bool:
         """Whether a showdown pays just the stake, to the better hand."""
         return not self.rakes.any() and bool((self.gains == 1).all())
+
+    @cached_property
+    def strengths(self) -> Strengths:
+        return self.find_strengths(slice(0, len(self.boards)))
+
+    def strengths_on(self, boards: slice) -> Strengths:
+        if self.sides[0].width > MOST_KEPT and "strengths" not in vars(self):
+            return self.find_strengths(boards)
+        return self.strengths[0][boards], self.strengths[1][boards]
+
+    def part(self, boards: slice, above: int) -> Self:
+        street = replace(self, boards=self.boards[boards], chances=self.chances[boards])
+        find = among(boards, self.find_strengths)
+        street = replace(street, copies=self.copies[boards], find_strengths=find)
+        return Street.part(street, boards, above)
 
     @property
     def num_folds(self) -> int:
@@ -143,7 +161,7 @@ class RankedLayout(Layout):
         lists, where the list starts, the worse hands end, the better ones start and the list ends.
         """
         players, step, everyone = (player, 1 - player), 1 << 15, len(self.deck.holds)
-        own_strengths, strengths = (self.streets[street].strengths[p][boards] for p in players)
+        own_strengths, strengths = self.streets[street].strengths_on(boards)[:: 1 - 2 * player]
         blockers = map(self.blockers, players)
         mine, theirs = (np.vstack([[everyone] * len(own), own.T]) * step for own in blockers)
         keys = (theirs + strengths[:, None]).reshape(len(strengths), -1)
@@ -164,7 +182,8 @@ class Showdown:
         self._device, players = device, (player, 1 - player)
         sides = [layout.streets[street].sides[p] for p in players]
         self._rank = partial(layout.ranking, player, street, boards)
-        self._live = [self._index(side.columns[boards]) < side.width for side in sides]
+        widths = [int(side.starts[boards.stop] - side.starts[boards.start]) for side in sides]
+        self._live = [self._index(sides[k].columns_on(boards)) < widths[k] for k in (0, 1)]
         self._holds = [self._index(layout.deck.holds.T[layout.hands[p]]) for p in players]
         self._twins = self._index(layout.twins(player))
         if layout.streets[street].stakes.size:  # now, since a tensor that is kept must be plain
