@@ -13,7 +13,7 @@ from open_spiel.python.algorithms import exploitability as spiel_exploitability
 import torchcfr
 from tests.deep.test_bridge import network_for
 from torchcfr import InputError, deep
-from torchcfr.core import memory
+from torchcfr._util import memory
 from torchcfr.core.game import Game
 from torchcfr.deep import Bridge, chunks, features
 from torchcfr.deep import bridge as bridges

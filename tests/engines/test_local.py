@@ -138,7 +138,7 @@ def test_the_average_of_a_player_who_never_moves():
 
 
 def test_state_that_will_not_fit_is_refused(load, monkeypatch):
-    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 10**9)
+    monkeypatch.setattr("torchcfr._util.memory.available_on", lambda device: 10**9)
     with pytest.raises(InputError, match=r"needs 1\.6 GB"):
         Solver(load("leduc"), Everything(torch.ones(10_000)))
 

@@ -222,7 +222,7 @@ def test_an_offset_changes_no_response():
 
 
 def test_what_will_not_fit_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda _: 10**8)
+    monkeypatch.setattr("torchcfr._util.memory.available_on", lambda _: 10**8)
     with pytest.raises(InputError, match="of memory"):
         qre("kuhn", torch.ones(100_000))
 

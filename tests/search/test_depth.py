@@ -353,7 +353,7 @@ def test_a_built_poker_with_exact_leaves_is_saved_whole(tmp_path):
 
 def test_leaves_that_will_not_fit_are_refused(monkeypatch):
     game = torchcfr.holdem("Qh7h4s9c", 10, 20, "AA", "KK", "50%", "a")
-    monkeypatch.setattr("torchcfr.core.memory.LEAST_CHECKED", 0)
-    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 10**6)
+    monkeypatch.setattr("torchcfr._util.memory.LEAST_CHECKED", 0)
+    monkeypatch.setattr("torchcfr._util.memory.available_on", lambda device: 10**6)
     with pytest.raises(InputError, match="144 leaves there, and needs"):
         cut(game, zeros, round=1)

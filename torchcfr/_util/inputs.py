@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.memory import available_on, format_bytes
+from torchcfr._util.memory import require_memory
 from torchcfr._util.transforms import anywhere, lasting, members
-from torchcfr.errors import InputError, TooLargeError, common_batch, unknown
+from torchcfr.errors import InputError, common_batch, unknown
 
 # How far probabilities may be from summing to 1, as after rounding. They are then rescaled.
 SUM_TOLERANCE = 1e-4
@@ -41,14 +41,10 @@ def real_tensor(value: Any, what: str) -> Tensor:
     """
     count = len(value) if isinstance(value, range) else math.prod(getattr(value, "shape", ()))
     # The copy and its checks take twice the numbers' bytes, and a range is listed first.
-    device = value.device if isinstance(value, Tensor) else torch.device("cpu")
-    if count > 10**7 and (40 if isinstance(value, range) else 16) * count > (
-        free := available_on(device)
-    ):
-        raise TooLargeError(
-            f"{what} has {count:,} numbers, and only {format_bytes(free)} of memory is free. "
-            "Use a smaller game or batch."
-        )
+    needed = (40 if isinstance(value, range) else 16) * count
+    device = value.device if isinstance(value, Tensor) else "cpu"
+    subject = f"{what} has {count:,} numbers and"
+    require_memory(needed, device, subject, "Use a smaller game or batch.")
     try:
         tensor = _as_tensor(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):

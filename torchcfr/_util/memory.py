@@ -1,4 +1,4 @@
-"""How much memory there is."""
+"""How much memory is free, and the refusal of what will not fit in it."""
 
 import sys
 from collections.abc import Iterator
@@ -8,12 +8,35 @@ from typing import Any
 
 import torch
 
+from torchcfr.errors import TooLargeError
+
+LEAST_CHECKED = 30_000_000  # bytes. Asking the system would slow a smaller solve
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # A group's limit, its use, and the line of memory.stat with the cache that it can give up.
 CGROUP_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
+
+
+def require_memory(
+    needed: float,
+    device: torch.device | str,
+    subject: str,
+    remedy: str,
+    dtype: torch.dtype | None = None,
+) -> None:
+    """Raise `TooLargeError` unless `needed` bytes are free on `device`.
+
+    `subject` begins the message, `remedy` ends it, and `dtype` is the precision counted.
+    """
+    device = torch.device(device)
+    if needed > LEAST_CHECKED and needed > (free := available_on(device)):
+        precision = f" in float{8 * dtype.itemsize}" if dtype else ""
+        raise TooLargeError(
+            f"{subject} needs {format_bytes(int(needed))} of memory{precision}, but "
+            f"{format_bytes(free)} is free on the {device.type}. {remedy}"
+        )
 
 
 def format_bytes(count: int) -> str:

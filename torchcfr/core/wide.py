@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.memory import available, format_bytes
-from torchcfr.errors import TooLargeError
+from torchcfr._util.memory import require_memory
 
 SEQUENCES, BLOCK = 2_000_000, 20_000  # the least in all, and in the mean block
 INDEX_BYTES = 80  # a sequence's share of the index tensors and of a sweep's temporaries
@@ -25,12 +24,10 @@ def is_wide(blocks: np.ndarray) -> bool:
 
 def check_index(sequences: int) -> None:
     """Refuse to index a treeplex whose sweeps on tensors would exhaust the memory."""
-    if (needed := INDEX_BYTES * sequences) > 2**34 and needed > available():
-        raise TooLargeError(
-            f"This takes an index of all {sequences:,} sequences of a player, and about "
-            f"{format_bytes(needed)}. Keep to solve (from no start or a saved one), score and "
-            "strategy, which need none."
-        )
+    if (needed := INDEX_BYTES * sequences) > 2**34:
+        subject = f"This takes an index of all {sequences:,} sequences of a player, and"
+        remedy = "Keep to solve (from no start or a saved one), score and strategy: they need none."
+        require_memory(needed, "cpu", subject, remedy)
 
 
 def split(blocks: np.ndarray, values: Tensor) -> list[Tensor]:

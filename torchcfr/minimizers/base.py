@@ -18,7 +18,6 @@ from torch import Tensor
 
 from torchcfr._util.transforms import anywhere
 from torchcfr.core.game import Game
-from torchcfr.core.memory import REVIEW_ARRAYS
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, common_batch, unknown
@@ -119,7 +118,8 @@ class Method(ABC):
 
     def review_arrays(self, treeplexes: Sequence[Treeplex], writable: bool) -> int:
         """The arrays [S] that reviews take, given whether one game's state is theirs to write."""
-        return REVIEW_ARRAYS * math.isfinite(self.next_review(0))
+        # A restart keeps a strategy, and has three temporaries.
+        return 4 * math.isfinite(self.next_review(0))
 
     def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
         """Look for an answer by other means, before each slice of iterations that is not unrolled.

@@ -355,7 +355,7 @@ def test_mutated_text_is_read_or_refused():
 
 def test_a_tree_that_will_not_fit_is_refused(monkeypatch):
     game = spot()
-    monkeypatch.setattr("torchcfr.core.memory.LEAST_CHECKED", 0)
+    monkeypatch.setattr("torchcfr._util.memory.LEAST_CHECKED", 0)
     monkeypatch.setattr(memory, "available", lambda: 13 * sum(game.payoff.shape))
     with pytest.raises(InputError, match=r"needs .* in float64.* dtype=float32"):
         solve(game)

@@ -129,7 +129,7 @@ def test_flop_holdem_follows_openspiel(monkeypatch):
     check_playouts(game, 300)
     with pytest.raises(InputError, match="too many to list"):
         score(game, {"AsKs": {"Call": 1}})
-    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 3 * 10**10)
+    monkeypatch.setattr("torchcfr._util.memory.available_on", lambda device: 3 * 10**10)
     with pytest.raises(TooLargeError, match="Lock a subgame"):
         game.lock({"AsKs": [1, 0, 0]})
 
@@ -202,7 +202,7 @@ def test_a_game_is_listed_unless_it_is_large_or_a_list_would_forget_a_deal(tmp_p
     ],
 )
 def test_what_cannot_be_built_is_refused_by_cause(spec, cause, monkeypatch):
-    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 10**10)
+    monkeypatch.setattr("torchcfr._util.memory.available_on", lambda device: 10**10)
     with pytest.raises(TooLargeError, match=cause):
         load_game(spec, max_histories=1000)
 
@@ -210,8 +210,8 @@ def test_what_cannot_be_built_is_refused_by_cause(spec, cause, monkeypatch):
 def test_a_policy_is_not_expanded_past_the_memory(monkeypatch):
     policy = uniform_policy(game := built())
     game.without_symmetry()  # its tables fit
-    monkeypatch.setattr("torchcfr.core.memory.LEAST_CHECKED", 0)
-    monkeypatch.setattr("torchcfr.core.memory.available_on", lambda device: 1000)
+    monkeypatch.setattr("torchcfr._util.memory.LEAST_CHECKED", 0)
+    monkeypatch.setattr("torchcfr._util.memory.available_on", lambda device: 1000)
     with pytest.raises(TooLargeError, match="suits told apart"):
         policy.without_symmetry()
 

@@ -11,10 +11,9 @@ import torch
 import torchcfr
 from tests.support.public import exported, random_policy
 from torchcfr import InputError
-from torchcfr.core import memory
+from torchcfr._util import memory
 from torchcfr.engines import Task
 from torchcfr.engines.fused.blocks.engine import BlockEngine
-from torchcfr.games.public import dice
 from torchcfr.games.public.dice import Dice, LiarsDice
 from torchcfr.minimizers import Auto, PDCFRPlus
 from torchcfr.solver.starts import check_memory
@@ -162,7 +161,7 @@ def test_only_what_is_modelled_and_too_large_to_list_is_built_so():
     "settings", ["numdice=3", "dice_sides=14", "dice_sides=13", "numdice=100000,dice_sides=999"]
 )
 def test_too_many_bids_are_refused_at_once(settings, monkeypatch):
-    monkeypatch.setattr(dice, "available", lambda: 10**9)
+    monkeypatch.setattr(memory, "available", lambda: 10**9)
     with pytest.raises(InputError, match="fewer dice or sides"):
         torchcfr.load_game(f"liars_dice({settings})")
 

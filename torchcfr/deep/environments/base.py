@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchcfr._util.memory import available, format_bytes
+from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.identity import plays_digest
@@ -142,12 +142,9 @@ class Environment(Simulator):
 
     def check_visits(self, count: int) -> None:
         """Refuse a sample before it exhausts the memory."""
-        size = count * self.visit_bytes
-        if size > MOST_BYTES and size > (free := available()):
-            raise InputError(
-                f"These episodes of {self.name} pass over {count:,} histories, too many for the "
-                f"{format_bytes(free)} that is free. Lower episodes."
-            )
+        if (size := count * self.visit_bytes) > MOST_BYTES:
+            subject = f"A sample of {self.name} passes over {count:,} histories and"
+            require_memory(size, "cpu", subject, "Lower episodes.")
 
     def is_like(self, content: Mapping[str, str]) -> bool:
         """Whether another environment's `content` is of this game."""

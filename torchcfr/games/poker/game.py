@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from torchcfr._util.inputs import show
+from torchcfr._util.memory import require_memory
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
-from torchcfr.core.memory import estimate, feature_table, require_memory
+from torchcfr.core.memory import estimate, feature_table
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES

@@ -10,10 +10,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from torchcfr._util.memory import available, format_bytes
+from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.core.memory import feature_table
-from torchcfr.errors import TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.presets import OPENSPIEL_PRESETS, SPECS
 from torchcfr.games.public.bids import BYTES, BidTree
@@ -94,8 +93,7 @@ class LiarsDice(PublicGame):
         check_sequences(2 ** min(dice.num_bids, MAX_SEQUENCES.bit_length()), name, remedy)
         count = comb(dice.dice_sides + dice.numdice - 1, dice.numdice)
         check_sequences(2**dice.num_bids * count, name, remedy)
-        if (needed := BYTES << dice.num_bids) > available():
-            raise TooLargeError(f"{name} needs {format_bytes(needed)}, which is not free. {remedy}")
+        require_memory(BYTES << dice.num_bids, "cpu", name, remedy)
         tree = BidTree([*(f"{quantity}-{face}" for quantity, face in dice.bids), "Liar"], count)
         # The caller loses against a true bid.
         wins = np.stack([dice.holds(bid) == caller for bid, caller in tree.matrices])

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.indexing import added, sum_into, take
-from torchcfr.core.memory import require_memory
+from torchcfr._util.memory import require_memory
 from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
 from torchcfr.games.public.betting import PublicNode
