@@ -25,7 +25,11 @@ brief = _brief.repr  # a history or a name for a message, cut short if it is lon
 
 
 class Terminals(ABC):
-    """A game's T terminals. Users see them from left to right, not by the payoff's positions."""
+    """A game's T terminals.
+
+    Users see them in the tree's order, from left to right. The payoff may store them in another,
+    and a terminal's index there is its *position*.
+    """
 
     payoff: Payoff  # its first parameter has the payoffs [..., T × width], by position
     shape: tuple[int, ...]  # of the terminals
@@ -53,7 +57,7 @@ class Terminals(ABC):
     def payoffs(self) -> Tensor:
         """[..., *shape] from left to right; [..., *shape, players] unless it is zero-sum."""
         rows = self.payoff.parameters[0].unflatten(-1, (-1, self.width))[..., self.positions, :]
-        return rows.flatten(-2).unflatten(-1, self.whole)
+        return rows.flatten(-2).unflatten(-1, self.full_shape)
 
     def range(self) -> tuple[Tensor, Tensor]:
         """[..., width] the least and the greatest payoff."""
@@ -62,11 +66,11 @@ class Terminals(ABC):
 
     def replace_payoffs(self, new: Any) -> Tensor:
         """[..., T × width] by position, after `Game.replace(payoffs=new)`."""
-        current, whole, width = self.payoff.parameters[0], self.whole, self.width
+        current, full_shape, width = self.payoff.parameters[0], self.full_shape, self.width
         if new is None:
             return current
         if callable(new):
-            olds = self.payoffs().flatten(-len(whole)).split(width, -1)
+            olds = self.payoffs().flatten(-len(full_shape)).split(width, -1)
             olds = tuple(old[..., 0] for old in olds) if self.payoff.zero_sum else olds
             ends = zip(self.positions.tolist(), self.histories(), olds, strict=True)
             return overwrite(current, {at * width: self._part(h, new(h, u)) for at, h, u in ends})
@@ -74,17 +78,17 @@ class Terminals(ABC):
             named = ((as_history(key), value) for key, value in new.items())
             return overwrite(current, {self.find(h) * width: self._part(h, u) for h, u in named})
         payoffs = real_tensor(new, "The payoff")
-        if payoffs.shape[-len(whole) :] != whole or payoffs.numel() == 0:
+        if payoffs.shape[-len(full_shape) :] != full_shape or payoffs.numel() == 0:
             raise InputError(
                 f"The payoffs have shape {list(payoffs.shape)}. Give shape "
-                f"[..., {', '.join(map(str, whole))}] like game.terminal_payoffs(), "
+                f"[..., {', '.join(map(str, full_shape))}] like game.terminal_payoffs(), "
                 "{history: payoff}, or a function of a history and its payoff."
             )
-        rows = payoffs.flatten(-len(whole)).unflatten(-1, (-1, width))
+        rows = payoffs.flatten(-len(full_shape)).unflatten(-1, (-1, width))
         return rows[..., np.argsort(self.positions), :].flatten(-2).to(current)
 
     @property
-    def whole(self) -> tuple[int, ...]:
+    def full_shape(self) -> tuple[int, ...]:
         """The shape of all payoffs, without a batch."""
         return self.shape if self.payoff.zero_sum else (*self.shape, self.width)
 

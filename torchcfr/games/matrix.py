@@ -59,7 +59,7 @@ class MatrixGame(Game):
         if not self._is_array:
             return super().to_data()
         names = [labels.actions(0) for labels in self.labels]
-        utility = self.payoff.parameters[0].unflatten(-1, self._terminals().whole)
+        utility = self.payoff.parameters[0].unflatten(-1, self._terminals().full_shape)
         data = {"kind": self.kind, "utility": utility}
         if self.zero_sum:
             return data | {"rows": names[0], "columns": names[1]}

@@ -99,7 +99,7 @@ def resolve(
 def _resolve_safely(
     cut: Cut, player: int, blueprint: Tensor, beliefs: Pair, *options: Any
 ) -> Tensor:
-    """[..., S] the new play in `cut`. A hand that never comes there keeps the old."""
+    """[..., S] the new play in `cut`. A hand that never comes there keeps the blueprint's."""
     state, belief, old = cut.state, beliefs[player], blueprint[..., cut.sources[player]]
     if old.shape[-1] == 1:
         return old

@@ -18,7 +18,7 @@ from torchcfr import InputError
 from torchcfr._util.processes import in_order
 from torchcfr.games.holdem import HANDS
 from torchcfr.search.holdem import RandomSituations, Situation, ValueData, solve_situations
-from torchcfr.search.holdem.data import SituationSolver
+from torchcfr.search.holdem.values import SituationSolver
 
 TOY = Situation("Ts3h2h5c9s", 100, 100, "AA,QQ", "KK")
 TURN = Situation("Qh7h4s9c", 10, 20, "AA,KK:0.5,AQs,65s", "AKs,QQ:0.25,88,A5s")

@@ -1,4 +1,4 @@
-"""A subgame without beliefs.
+"""A subgame without beliefs: the infosets and the payoff that are *cut* out of the whole game.
 
 Shapes: H a player's hands at its root, J infosets and S sequences in it. A hand may earn before
 its player moves, so the payoff takes *rooted* vectors [..., H + S]: entry 0 is unused, entries 1 to
@@ -45,7 +45,10 @@ class Cut:
         return self._rooted[player]
 
     def below(self, player: int, actions: int, width: int) -> Treeplex:
-        """The player's treeplex below `width` new infosets. Sequence 1 + h leads to hand h."""
+        """The player's treeplex, after `width` new infosets of so many `actions` each.
+
+        Of their sequences, number 1 + h leads to hand h.
+        """
         treeplex, count = self.treeplexes[player], actions * width
         parents, hands = treeplex.find_parents(), self.hand_of[player][treeplex.first_sequences]
         parents = np.append([0] * width, np.where(parents > 0, count + parents, 1 + hands))

@@ -137,7 +137,7 @@ def _odds(shape: Shape, beliefs: Pair, solved: Solved, explorer: int, exploratio
     played, treeplex, leaves = list(solved.stopped), shape.treeplexes[explorer], shape.leaves
     assert leaves is not None
     uniform = treeplex.reach(treeplex.uniform((), torch.float32))
-    uniform = uniform * beliefs[explorer][:, shape.holders[explorer]]
+    uniform = uniform * beliefs[explorer][:, shape.hand_of[explorer]]
     played[explorer] = played[explorer].lerp(uniform, exploration)
     return (
         (leaves.reach(0, played[0]) * leaves.meet(0, leaves.reach(1, played[1]))).sum(-1).double()

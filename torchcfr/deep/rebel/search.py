@@ -42,7 +42,7 @@ class Searcher:
         """`beliefs` [n, H] each sum to 1. `stops` [n] are quantiles of the average's weights."""
         distinct, members = torch.cat(beliefs, 1).unique(dim=0, return_inverse=True)
         beliefs = distinct.split(list(shape.chance.shape), 1)
-        weights, payoff = pair(lambda p: beliefs[p][:, shape.holders[p]]), shape.payoff
+        weights, payoff = pair(lambda p: beliefs[p][:, shape.hand_of[p]]), shape.payoff
         if shape.leaves:
             function = self.encoding.leaf_function(self.network, shape.below, len(distinct))
             payoff = DepthLimitedPayoff(payoff, shape.leaves, function)
@@ -53,7 +53,7 @@ class Searcher:
         solver.step(iterations)
         sums, earned = solver.state.average, record.earned
         return Solved(
-            pair(lambda p: sum_into(beliefs[p].shape[1], shape.holders[p], earned[p])[members]),
+            pair(lambda p: sum_into(beliefs[p].shape[1], shape.hand_of[p], earned[p])[members]),
             pair(lambda p: (weights[p] * sums[p] / sums[p][:, :1])[members]),
             record.stopped,
         )

@@ -25,7 +25,7 @@ class Shape:
     """What the subgames of some public states have in common: all but their names and beliefs."""
 
     treeplexes: tuple[Treeplex, ...]
-    holders: Pair  # [S] the hand of each sequence
+    hand_of: Pair  # [S] the hand of each sequence
     chance: Tensor  # [H0, H1]
     payoff: Payoff  # of the terminals above the leaves
     leaves: StateLeaves | None
@@ -52,15 +52,15 @@ def find_shapes(game: Game, limit: Limit, unit: float = 1.0) -> list[Shape]:
         chance, payoff = (chance / total).float(), _quick(cut.payoff, total * unit)
         leaves = StateLeaves.of(cut, states).map(lambda c: (c / total).float()) if states else None
         plexes = cut.rooted(0), cut.rooted(1)
-        holders = cut.rooted_hand_of
+        hand_of = cut.rooted_hand_of
         below = [number for number, _ in found]
         key = _digest(
             *(part for plex in plexes for part in (plex.blocks, plex.find_parents())),
-            *(*holders, chance, *_entries(payoff), below),
+            *(*hand_of, chance, *_entries(payoff), below),
             *((*leaves.sequences, leaves.chance) if leaves else ()),
         )
         if (number := numbers.setdefault(key, len(shapes))) == len(shapes):
-            shapes.append(Shape(plexes, holders, chance, payoff, leaves, below))
+            shapes.append(Shape(plexes, hand_of, chance, payoff, leaves, below))
         shapes[number].sources.append(pair(lambda p: torch.as_tensor(cut.sources[p][1:]).long()))
         shapes[number].places.append([place for _, place in found])
         return number, len(shapes[number].places) - 1

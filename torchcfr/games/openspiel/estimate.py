@@ -25,7 +25,7 @@ WIDTH = 128  # the largest sample of one depth
 
 
 class Estimate:
-    """It asks for no payoff, since `add_noise` draws each one when it is first asked for."""
+    """The size of a game. It asks for no payoff, since `add_noise` draws each at its first use."""
 
     def __init__(self, root: Any, name: str, budget: int, check: Callable[[Any], None]) -> None:
         self._root, self._name, self._budget, self._check = root, name, budget, check
@@ -44,23 +44,23 @@ class Estimate:
         return self.histories > self._budget if self.exact else self._stakes.mean() > ODDS
 
     def probe(self) -> None:
-        """The first are narrow, since a game may be slow and far too large."""
+        """Go down the tree once; at first narrowly, as a game may be slow and far too large."""
         began, width = time.perf_counter(), min(WIDTH, 2 ** (1 + self.probes))
-        states, menus = [self._root], [self._first_actions]
+        states, actions = [self._root], [self._first_actions]
         size, share = 1.0, 1.0  # `share` is the number of histories that each state stands for
         while states and size < 100 * ODDS * self._budget:
-            ends = list(accumulate(map(len, menus)))
+            ends = list(accumulate(map(len, actions)))
             size += share * ends[-1]
             drawn = self._random.sample(range(ends[-1]), min(width, ends[-1]))
             share *= ends[-1] / len(drawn)
             owners = (bisect_right(ends, index) for index in drawn)
             children = [
-                states[owner].child(menus[owner][index - ends[owner]])
+                states[owner].child(actions[owner][index - ends[owner]])
                 for owner, index in zip(owners, drawn, strict=True)
             ]
             self._check(children[0])
             states = [state for state in children if not state.is_terminal()]
-            menus, self.steps = list(map(self._actions, states)), self.steps + len(children)
+            actions, self.steps = list(map(self._actions, states)), self.steps + len(children)
         self.exact, self.probes = share == 1, self.probes + 1
         if self.exact:
             self._total = self._weight = 0

@@ -29,12 +29,13 @@ class Merger:
         self._move, self._first_child = array("i", [-1]), array("i", [0])
         self._utility = array("d", [0] * self._kept)
         self._player, self._first_edge = array("q"), array("q", [0])
-        self._action_id, self._probability, self._word = array("q"), array("d"), array("i")
+        self._action_id, self._probability, self._edge_name = array("q"), array("d"), array("i")
         self._names: list[str] = []
-        self._words: dict[str, int] = defaultdict(count().__next__)  # of the actions' names
+        self._name_numbers: dict[str, int] = defaultdict(count().__next__)  # of the actions
         self._infosets: list[dict[str, int]] = [{} for _ in range(players)]
         self._pending = [0]  # the nodes still to be walked; the last is next
-        self.stray: tuple[int, list[float]] | None = None  # a terminal whose payoffs miss `total`
+        # The first terminal whose payoffs do not sum to `total`, and those payoffs.
+        self.wrong_sum: tuple[int, list[float]] | None = None
 
     @property
     def num_nodes(self) -> int:
@@ -59,11 +60,11 @@ class Merger:
     def pay(self, terminals: np.ndarray, returns: np.ndarray) -> None:
         """Set the payoffs [T, players] of `terminals`."""
         _view(self._utility).reshape(-1, self._kept)[terminals] = returns[:, : self._kept]
-        if self._total is not None and self.stray is None:
+        if self._total is not None and self.wrong_sum is None:
             with np.errstate(invalid="ignore"):  # the game refuses what is not finite
                 off = abs(returns.sum(1) - self._total) > TOLERANCE * abs(returns).max(1)
             if off.any():
-                self.stray = int(terminals[off.argmax()]), returns[off.argmax()].tolist()
+                self.wrong_sum = int(terminals[off.argmax()]), returns[off.argmax()].tolist()
 
     def build(self) -> Tree:
         self._infosets.clear()
@@ -77,7 +78,7 @@ class Merger:
             action_id=_view(self._action_id),
             probability=_view(self._probability),
             move_names=self._names,
-            action_names=Texts(partial(list, list(self._words)), _view(self._word)),
+            action_names=Texts(partial(list, list(self._name_numbers)), _view(self._edge_name)),
         )
 
     def _add_moves(self, part: Part) -> np.ndarray:
@@ -90,12 +91,12 @@ class Merger:
             if number == len(names):
                 names.append(name)
             numbers.append(number)
-        moves, menus = np.array(numbers), np.array([move[2] for move in part.moves])
-        sizes = np.array([len(menu.actions) for menu in part.menus])
-        starts, counts = (sizes.cumsum() - sizes)[menus], sizes[menus]
-        ids = np.array([action for menu in part.menus for action in menu.actions])
-        words = [self._words[name] for menu in part.menus for name in distinct(menu.names)]
-        shares = [p for menu in part.menus for p in menu.probabilities or [1.0] * len(menu.names)]
+        moves, choices = np.array(numbers), np.array([move[2] for move in part.moves])
+        sizes = np.array([len(own.actions) for own in part.choices])
+        starts, counts = (sizes.cumsum() - sizes)[choices], sizes[choices]
+        ids = np.array([action for own in part.choices for action in own.actions])
+        words = [self._name_numbers[name] for own in part.choices for name in distinct(own.names)]
+        shares = [p for own in part.choices for p in own.probabilities or [1.0] * len(own.names)]
 
         new = moves >= known
         edges = spans(starts[new], counts[new])
@@ -103,7 +104,7 @@ class Merger:
         _append(self._first_edge, self._first_edge[-1] + counts[new].cumsum())
         _append(self._action_id, ids[edges])
         _append(self._probability, np.array(shares, float)[edges])
-        _append(self._word, np.array(words)[edges])
+        _append(self._edge_name, np.array(words)[edges])
 
         uneven = moves[self._counts(moves) != counts]
         if not len(uneven):

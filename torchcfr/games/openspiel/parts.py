@@ -25,8 +25,8 @@ CHECK_EVERY = 1000  # histories
 Pending = tuple[Any, Sequence[int]]
 
 
-class Menu(NamedTuple):
-    """The choices at a move. Many moves have the same."""
+class Choices(NamedTuple):
+    """The actions at a move. Many moves have the same."""
 
     actions: tuple[int, ...]
     names: tuple[str, ...]
@@ -42,8 +42,8 @@ class Part:
     expansions: array = field(default_factory=lambda: array("i"))  # node, move; in order
     returns: array = field(default_factory=lambda: array("d"))  # [terminals × players], in order
     left: list[int] = field(default_factory=list)  # the nodes still to be walked; the last is next
-    moves: list[tuple[int, str, int]] = field(default_factory=list)  # player, infoset, menu
-    menus: list[Menu] = field(default_factory=list)
+    moves: list[tuple[int, str, int]] = field(default_factory=list)  # player, infoset, choices
+    choices: list[Choices] = field(default_factory=list)
 
 
 def explore(
@@ -55,7 +55,7 @@ def explore(
     """
     part, stack = Part(len(roots)), [(node, *root) for node, root in enumerate(roots)]
     infosets: dict[tuple[int, str], tuple[int, list[int]]] = {}  # its move and its legal actions
-    menus: dict[tuple[Any, ...], int] = {}
+    choices: dict[tuple[Any, ...], int] = {}
     expansions, returns, moves = part.expansions, part.returns, part.moves
     child = first = len(roots)
     checked, end = first + CHECK_EVERY, first + size
@@ -67,7 +67,7 @@ def explore(
             actions, shares = chance_outcomes(state, name)
             names = tuple(map(state.action_to_string, repeat(player), actions))
             move = len(moves)
-            moves.append((player, "", menus.setdefault((actions, names, shares), len(menus))))
+            moves.append((player, "", choices.setdefault((actions, names, shares), len(choices))))
         else:
             key, actions = (player, state.information_state_string(player)), state.legal_actions()
             if (known := infosets.get(key)) is None:
@@ -75,7 +75,7 @@ def explore(
                     raise dead_end(name, state)
                 names = tuple(map(state.action_to_string, repeat(player), actions))
                 known = infosets[key] = len(moves), actions
-                moves.append((*key, menus.setdefault((tuple(actions), names, ()), len(menus))))
+                moves.append((*key, choices.setdefault((tuple(actions), names, ()), len(choices))))
             elif known[1] != actions:
                 raise uneven_infoset(name, key[1])
             move = known[0]
@@ -96,7 +96,7 @@ def explore(
             check(child - first, state)
             checked = child + CHECK_EVERY
     part.size, part.left = child - first, [entry[0] for entry in stack]
-    part.menus = [Menu(*menu) for menu in menus]
+    part.choices = [Choices(*own) for own in choices]
     return part, [entry[1:] for entry in stack]
 
 

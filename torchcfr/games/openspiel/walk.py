@@ -71,8 +71,8 @@ class _Walk:
                 self.bar.total = self.merger.num_nodes
         tree = self.merger.build()
         _check_chance(tree, self.name)
-        if self.merger.stray is not None:
-            node, payoffs = self.merger.stray
+        if self.merger.wrong_sum is not None:
+            node, payoffs = self.merger.wrong_sum
             actions = tree.action_id[tree.path(node)[-20:]].tolist()
             raise InputError(
                 f"In {self.name}, the payoffs {payoffs} after the actions {actions} do not sum to "
@@ -147,7 +147,7 @@ class _Walk:
             raise TooLargeError(
                 f"{self.name} takes too much memory: over the {format_bytes(self.free)} that was "
                 f"free, after {count:,} histories. Choose smaller game parameters, or with a low "
-                f"max_histories, {self._unlisted_use()}."
+                "max_histories, sample it with a deep algorithm."
             )
         while self._may_probe():
             self._probe()

@@ -22,7 +22,8 @@ from torchcfr.games.openspiel.parts import Part, Pending, explore
 Path = tuple[int, ...]  # the actions that lead from the root to a history
 Answer = tuple[Part, list[Path]]  # what was walked, and where the walk must go on
 
-# An empty module stands in for the package, whose own would import torch into every worker.
+# An empty module stands in for the package, whose `__init__` imports torch. That would take each
+# worker as long as a small game's whole walk, and forking is not safe on every system.
 PROGRAM = """
 import sys, types
 package = sys.modules["torchcfr"] = types.ModuleType("torchcfr")

@@ -25,7 +25,7 @@ class ListedTree(PublicTree):
     def __init__(
         self, tree: Tree, hands: Sequence[int], matrix_at: np.ndarray, factors: np.ndarray
     ) -> None:
-        """`matrix_at` [T] is the matrix of each terminal of `tree`, whose own numbers go unread."""
+        """`matrix_at` [T] is the matrix of each terminal. The utilities of `tree` are not read."""
         self.tree, self.matrix_at, self.inner = tree, matrix_at, np.flatnonzero(tree.move >= 0)
         publics, rows, self.moves = lay_out(tree)  # the moves are each player's decisions
         self._decisions, self._nodes = np.zeros((2, len(tree.player)), np.int64)  # by move

@@ -29,7 +29,7 @@ def lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
     for each, and those are tied: they share their regrets, and so their strategy.
     """
     node_sequences = np.zeros((tree.num_players, len(tree.move)), tree.move.dtype)
-    found = [_discover(tree, player, own) for player, own in enumerate(node_sequences)]
+    found = [_find_infosets(tree, player, own) for player, own in enumerate(node_sequences)]
     sides = [
         _arrange(tree, found.pop(0), own, node_sequences[player - 1])
         for player, own in enumerate(node_sequences)
@@ -44,7 +44,7 @@ def _arrange(
     moves, parents, depths = found
     actions = tree.num_actions[moves]
     firsts = 1 + actions.cumsum() - actions
-    order = np.lexsort((_neighbourhoods(tree, actions, mine, theirs), actions, depths))
+    order = np.lexsort((_opponent_groups(tree, actions, mine, theirs), actions, depths))
     blocks = blocks_of(depths[order], actions[order])
 
     renumber, done, start = np.zeros(1 + actions.sum(), np.int64), 0, 1
@@ -65,7 +65,7 @@ def _arrange(
     return Treeplex(blocks, partial(np.asarray, renumber[parents[order]]), ties), moves[order]
 
 
-def _neighbourhoods(
+def _opponent_groups(
     tree: Tree, actions: np.ndarray, mine: np.ndarray, theirs: np.ndarray
 ) -> np.ndarray:
     """[J] a number that infosets tend to share if they end against the same opposing sequences.
@@ -89,7 +89,7 @@ def _neighbourhoods(
     return labels[:count]
 
 
-def _discover(tree: Tree, player: int, sequence: np.ndarray) -> UnsortedInfosets:
+def _find_infosets(tree: Tree, player: int, sequence: np.ndarray) -> UnsortedInfosets:
     """Find a player's infosets, and put the player's last sequence at each node in `sequence` [N].
 
     An infoset is a pair of a move and a parent sequence. Its nodes may lie at any depth of the

@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from torchcfr.games.trees.game import TreeGame
 
 # The partition, and the hands found so far by state. All games of one tree share them.
-_FOUND: WeakKeyDictionary[Tree, tuple[Partition, dict[int, list[RootHands]]]] = WeakKeyDictionary()
+_PARTITIONS: WeakKeyDictionary[Tree, tuple[Partition, dict[int, list[RootHands]]]] = (
+    WeakKeyDictionary()
+)
 
 
 class TreeStates(PublicStates):
@@ -36,9 +38,9 @@ class TreeStates(PublicStates):
         super().__init__(game)
         if game.tree.move[0] < 0:
             raise InputError(f"{game.name} is over at once, so it has no subgames. Add a move.")
-        if game.tree not in _FOUND:
-            _FOUND[game.tree] = partition(game.tree, game.node_sequences), {}
-        (self.partition, self._hands), self.terminals = _FOUND[game.tree], terminals
+        if game.tree not in _PARTITIONS:
+            _PARTITIONS[game.tree] = partition(game.tree, game.node_sequences), {}
+        (self.partition, self._hands), self.terminals = _PARTITIONS[game.tree], terminals
 
     def __len__(self) -> int:
         return len(self.partition.starts) - 1

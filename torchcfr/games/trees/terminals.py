@@ -201,7 +201,7 @@ class TreeTerminals(Terminals):
         return blank.of(payoffs, probabilities)
 
     def current_tree(self) -> Tree:
-        """The tree with the payoff's numbers, for those who sample it."""
+        """The tree with the payoff's present numbers, as sampling needs it."""
         if not isinstance(payoff := self._given, TerminalPayoff):
             return self.tree
         if payoff.batch_shape:

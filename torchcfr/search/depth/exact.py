@@ -29,7 +29,7 @@ from torchcfr.search.depth.leaves import Leaves, StateLeaves
 from torchcfr.search.depth.payoff import LeafFunction
 from torchcfr.solver.solver import solve
 
-FLOOR = 1e-12  # of a belief, so that some hands always meet, and all learn to play
+FLOOR = 1e-12  # added to each belief, so that some hands always meet, and all get a strategy
 NO_GRADIENT = (
     "Exact leaf values have no gradient. Differentiate the whole game, or use a network at the "
     "leaves."
@@ -153,10 +153,10 @@ class ExactValues:
         first, second = (own.to(leaves.chance) for own in beliefs)
         met = leaves.meet(0, second), leaves.meet(1, first)
         total = (first * met[0]).sum(-1, keepdim=True)
-        game = forest.game("the subgames below the leaves", (first / _lifted(total), second))
+        game = forest.game("the subgames below the leaves", (first / _nonzero(total), second))
         played, constant = self._solve(game), leaves.states[0].game.constant_sum
         earned = forest.best_values(0, second, played[1]), forest.best_values(1, first, played[0])
-        return pair(lambda p: earned[p] / _lifted(met[p]) + p * constant)
+        return pair(lambda p: earned[p] / _nonzero(met[p]) + p * constant)
 
     def _in_turn(self, subgames: list[Any], *beliefs: Tensor) -> Pair:
         values = pair(lambda p: torch.zeros_like(beliefs[p]))
@@ -175,5 +175,6 @@ def _subgame(state: PublicState, *possible: Tensor) -> Game:
     return state.subgame(pair(lambda p: possible[p][: len(state.hands[p])].double()))
 
 
-def _lifted(weights: Tensor) -> Tensor:
+def _nonzero(weights: Tensor) -> Tensor:
+    """With 1 in place of 0, to divide by."""
     return weights + (weights == 0)

@@ -177,7 +177,7 @@ class StateLeaves(Leaves):
 
 
 def name_of_cut(game: Game, leaves: int, acts: bool) -> str:
-    """That of `game` cut at so many leaves. It refuses none, and a trunk where nobody `acts`."""
+    """The name of `game` cut at so many `leaves`. There must be some, and a player who `acts`."""
     if not leaves:
         raise InputError(
             f"{game.name} always ends before this limit, so nothing is cut. Give a smaller depth "

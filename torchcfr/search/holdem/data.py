@@ -4,108 +4,32 @@ import json
 import os
 import re
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from filelock import FileLock, Timeout
 
 from torchcfr._util.display import progress_bar
 from torchcfr._util.files import remove_drafts
 from torchcfr._util.inputs import show
-from torchcfr._util.precision import plain_modes
-from torchcfr._util.processes import in_order, uninterrupted
-from torchcfr.core.state import Pair
-from torchcfr.engines import Task
+from torchcfr._util.processes import in_order
 from torchcfr.errors import InputError, check_amount, check_count, unknown
-from torchcfr.games.holdem.cards import DECK, IDENTITY, parse_cards, unblocked
-from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import read_spot
 from torchcfr.games.holdem.sizes import from_script, is_script
 from torchcfr.minimizers import Minimizer, as_minimizer
 from torchcfr.results.saving import describe_algo
 from torchcfr.search.holdem import shards
-from torchcfr.search.holdem.shards import RECORD, ValueData
+from torchcfr.search.holdem.shards import ValueData
 from torchcfr.search.holdem.situations import RandomSituations, Situation, checked, read_situations
-from torchcfr.solver import Solver
+from torchcfr.search.holdem.values import SituationSolver, inputs
 
-NARROW = 0.8  # if a smaller share of the hands has weight, a tree of their own pays for itself
-FEW_MET = 0.01  # if a hand meets less of the opponent's range, card removal needs float64
 BETTING = "bets", "raises", "donks", "min_bet", "big_blind", "add_allin", "force_allin", "merge"
-SAVE_SECONDS = 30  # a shard that is not yet full is written this often
 Source = RandomSituations | Sequence[Situation]
-
-
-@dataclass(frozen=True)
-class SituationSolver:
-    """How each situation is solved."""
-
-    betting: Mapping[str, Any]  # arguments of `holdem`
-    algo: Minimizer
-    iterations: int
-    target: float | None  # as a share of the pot
-
-    def games(self, situation: Situation) -> tuple[Holdem, Holdem]:
-        """The game to solve, and the one with all hands. They may be the same."""
-        spot = read_spot(*situation[:3], **self.betting)
-        ranges = torch.from_numpy(situation.oop), torch.from_numpy(situation.ip)
-        everyone = np.flatnonzero(unblocked(spot.cards))
-        whole = Holdem.build("holdem", spot, ranges, (everyone, everyone), (IDENTITY,))
-        held = np.flatnonzero(situation.oop), np.flatnonzero(situation.ip)
-        if len(held[0]) + len(held[1]) > NARROW * 2 * len(everyone):
-            return whole, whole
-        return Holdem.build("holdem", spot, ranges, held, (IDENTITY,)), whole
-
-    @plain_modes
-    def solve(self, situation: Situation) -> np.ndarray:
-        """The `RECORD` of a checked situation."""
-        game, whole = self.games(situation)
-        solver = Solver(game, self.algo, dtype="float32")
-        target = None if self.target is None else self.target * situation.pot
-        for _ in solver.run(self.iterations, target):
-            pass
-        weights = _widened(game, whole, solver._answered().weights)
-        met = DECK.met(torch.stack(whole.payoff.ranges[::-1])).numpy()
-        record = inputs(situation)
-        record["mask"] = mask = (met > 0) & whole.payoff.layout.stored[0]
-        exact = met[mask].min() < FEW_MET
-        values = self._values(whole if exact else whole.to(dtype=torch.float32), weights)
-        record["values"] = np.divide(values, met, np.zeros_like(met), where=mask)
-        gain = (values[0] @ situation.oop + values[1] @ situation.ip) / (met[0] @ situation.oop)
-        record["iterations"], record["exploitability"] = solver.iterations, gain / 2
-        return record
-
-    def _values(self, game: Holdem, weights: Pair) -> np.ndarray:
-        """[2, 1326] each hand's counterfactual value under a best response."""
-        from torchcfr.engines.fused.holdem.engine import HoldemEngine  # it loads numba
-
-        engine = HoldemEngine(Task(game, self.algo, ()), only_scores=True)
-        values = np.zeros(RECORD["values"].shape)
-        values[:, game.payoff.layout.hands[0]] = torch.stack(engine.hand_values(weights))
-        return values
-
-
-def inputs(situation: Situation) -> np.ndarray:
-    """A `RECORD` with all that is known before the solve."""
-    record = np.zeros((), RECORD)
-    record["board"] = [*parse_cards(situation.board), -1][:5]
-    record["pot"], record["stack"], record["ranges"] = *situation[1:3], situation[3:]
-    return record
-
-
-def _widened(game: Holdem, whole: Holdem, weights: Pair) -> Pair:
-    """[S] of `game` as those of `whole`. The other hands have no weight, so any play will do."""
-    if game is whole:
-        return weights
-    wide = tuple(weights[0].new_ones(size) for size in whole.payoff.shape)
-    for player, own in enumerate(wide):
-        own[whole.arrangement.representatives(game.arrangement, player)] = weights[player]
-    return wide
 
 
 def solve_situations(
@@ -131,11 +55,11 @@ def solve_situations(
     betting: `bets`, `raises` and the other arguments of `torchcfr.holdem` that shape the tree.
     """
     began, folder = time.perf_counter(), Path(folder).expanduser()
-    solver = _solver(_as_begun(betting, folder), algo, iterations, target)
+    solver = _solver(_with_saved_donks(betting, folder), algo, iterations, target)
     workers = torch.get_num_threads() if workers is None else check_count("workers", workers, 1)
     size, source = check_count("shard_size", shard_size, 1), _source(situations, solver)
     settings = _settings(solver, source[0]) | {"shard_size": size}
-    with _held(folder):
+    with shards.locked(folder):
         done = _resume(folder, settings, source)
         remove_drafts(folder, [shards.HEADER, shards.SHARDS])
         if todo := range(done, len(source)):  # so that the workers find the kernels compiled
@@ -143,7 +67,7 @@ def solve_situations(
         results = in_order(partial(_solve, solver, source), todo, max(1, min(workers, len(todo))))
         bar = progress_bar("Solving", len(source), initial=done, disable=not progress)
         with closing(results), bar:
-            _write(folder, size, done, results, bar)
+            shards.append(folder, size, done, results, bar)
         data = ValueData(folder)
     data.solved, data.seconds = len(todo), time.perf_counter() - began
     return data
@@ -153,8 +77,8 @@ def _solve(solver: SituationSolver, source: Source, index: int) -> np.ndarray:
     return solver.solve(source[index])
 
 
-def _as_begun(betting: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Earlier releases took TexasSolver's bets for donks too. A folder of theirs goes on so."""
+def _with_saved_donks(betting: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The `betting` for a folder from a release that used a TexasSolver script's bets as donks."""
     if not is_script(script := betting.get("bets", "")) or not any(folder.glob(shards.SHARDS)):
         return betting
     tables, donks = from_script(script), dict[str, dict[str, str]]()
@@ -206,19 +130,6 @@ def _settings(solver: SituationSolver, first: Situation) -> dict[str, Any]:
     return json.loads(json.dumps(settings, default=lambda array: array.tolist()))
 
 
-@contextmanager
-def _held(folder: Path) -> Iterator[None]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"{folder} is in use by another run. Wait, or stop it.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Give another.") from None
-    with lock:
-        yield
-
-
 def _resume(folder: Path, settings: dict[str, Any], source: Source) -> int:
     """How many of the situations the folder holds. One of other data is refused."""
     remedy = "Repeat the earlier call, or use a new folder."
@@ -243,29 +154,3 @@ def _resume(folder: Path, settings: dict[str, Any], source: Source) -> int:
                     where = f"Situation {first + row} in {folder}"
                     raise InputError(f"{where} differs in its {key}. {remedy}")
     return len(data)
-
-
-def _write(folder: Path, size: int, done: int, results: Iterable[np.ndarray], bar: Any) -> None:
-    """Add the results to the shards. However it ends, all that came are saved."""
-    number, saved = divmod(done, size)
-    rows = list(np.load(shards.shard_path(folder, number))) if saved else []
-    due = time.perf_counter() + SAVE_SECONDS
-
-    def save() -> None:
-        nonlocal number, saved, due
-        with uninterrupted():
-            if len(rows) > saved:
-                shards.write_shard(shards.shard_path(folder, number), rows)
-            if len(rows) == size:
-                number += 1
-                rows.clear()
-            saved, due = len(rows), time.perf_counter() + SAVE_SECONDS
-
-    try:
-        for record in results:
-            rows.append(record)
-            bar.update()
-            if len(rows) == size or time.perf_counter() > due:
-                save()
-    finally:
-        save()

@@ -2,17 +2,21 @@
 
 import json
 import os
-from collections.abc import Mapping
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from filelock import FileLock, Timeout
 from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchcfr._util.archive import check_version
 from torchcfr._util.files import atomic_write
+from torchcfr._util.processes import uninterrupted
 from torchcfr._util.text import parse_json, read_text
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.cards import HANDS
@@ -32,6 +36,7 @@ RECORD = np.dtype(
         ("mask", "?", PAIR),
     ]
 )
+SAVE_SECONDS = 30  # a shard that is not yet full is written this often
 REMEDY = "Delete it and all later shards, and solve them again."
 
 
@@ -114,3 +119,43 @@ def write_settings(folder: Path, settings: Mapping[str, Any]) -> None:
     header = {"format": KIND, "version": VERSION, "settings": settings}
     with atomic_write(folder / HEADER) as file:
         file.write(json.dumps(header, indent=1).encode())
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other runs out of it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder} is in use by another run. Wait, or stop it.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Give another.") from None
+    with lock:
+        yield
+
+
+def append(folder: Path, size: int, done: int, results: Iterable[np.ndarray], bar: Any) -> None:
+    """Add `results` after the `done` records, in shards of `size`. An error loses none of them."""
+    number, saved = divmod(done, size)
+    rows = list(np.load(shard_path(folder, number))) if saved else []
+    due = time.perf_counter() + SAVE_SECONDS
+
+    def save() -> None:
+        nonlocal number, saved, due
+        with uninterrupted():
+            if len(rows) > saved:
+                write_shard(shard_path(folder, number), rows)
+            if len(rows) == size:
+                number += 1
+                rows.clear()
+            saved, due = len(rows), time.perf_counter() + SAVE_SECONDS
+
+    try:
+        for record in results:
+            rows.append(record)
+            bar.update()
+            if len(rows) == size or time.perf_counter() > due:
+                save()
+    finally:
+        save()
