@@ -3,7 +3,10 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from types import SimpleNamespace
+from typing import Any
 
+import numpy as np
 import torch
 
 from torchcfr._util.archive import read_archive, write_archive
@@ -18,11 +21,15 @@ KIND, VERSION = "torchcfr deep run", 1
 FIXED = ("hidden", "capacity", "minimizer", "depth")
 
 
+class OwnAlgorithm(SimpleNamespace):
+    """What a file holds of a user's class: its name, `needs_features` and hyperparameters."""
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     game: str  # its name
     identity: str
-    algo: Algorithm
+    algo: Any  # an `Algorithm`, or once loaded perhaps an `OwnAlgorithm`
     own_network: bool
     seed: int
     iterations: int
@@ -34,7 +41,7 @@ class Checkpoint:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         content = {item.name: getattr(self, item.name) for item in fields(self)}
-        content["algo"] = {"name": self.algo.name, "hyperparameters": self.algo.hyperparameters}
+        content["algo"] = _describe(self.algo)
         write_archive(path, KIND, VERSION, content)
 
     @classmethod
@@ -44,9 +51,9 @@ class Checkpoint:
         with read_archive(path, KIND, VERSION) as saved:
             saved.setdefault("content", {})
             content = {item.name: saved[item.name] for item in fields(cls)}
-            content["algo"] = ALGORITHMS[saved["algo"]["name"]](**saved["algo"]["hyperparameters"])
+            content["algo"] = _from_description(saved["algo"])
             content["state"] = {
-                group: {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+                group: {name: _on(device, array) for name, array in arrays.items()}
                 for group, arrays in saved["state"].items()
             }
             return cls(**content)
@@ -89,6 +96,13 @@ class Checkpoint:
 
     def chosen(self, algo: str | Algorithm | None) -> Algorithm:
         """The algorithm to go on with. A name alone keeps the saved hyperparameters."""
+        if isinstance(self.algo, OwnAlgorithm):
+            if not isinstance(algo, Algorithm) or _is_built_in(algo):
+                raise InputError(
+                    f"The saved run is of your own algorithm {self.algo.name}, and a file holds "
+                    "no code. Give that algorithm again, as algo=."
+                )
+            return algo
         return self.algo if algo is None or algo == self.algo.name else as_algorithm(algo)
 
     def check_algorithm(self, algo: Algorithm, keys: Sequence[str] = ("name", *FIXED)) -> None:
@@ -98,3 +112,35 @@ class Checkpoint:
                     f"The saved run has the algorithm's {key} {saved}, not {given}. "
                     "Resume it with that, or start a new run."
                 )
+
+
+def _is_built_in(algo: Algorithm) -> bool:
+    return ALGORITHMS.get(algo.name) is type(algo)
+
+
+def _describe(algo: Algorithm) -> dict[str, Any]:
+    if _is_built_in(algo):
+        return {"name": algo.name, "hyperparameters": algo.hyperparameters}
+    plain = {key: value for key, value in algo.hyperparameters.items() if _is_plain(value)}
+    own = {"builtin": False, "needs_features": algo.needs_features}
+    return {"name": algo.name, "hyperparameters": plain} | own
+
+
+def _from_description(saved: dict[str, Any]) -> Algorithm | OwnAlgorithm:
+    if saved.get("builtin", True):
+        return ALGORITHMS[saved["name"]](**saved["hyperparameters"])
+    values = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in saved["hyperparameters"].items()
+    }
+    return OwnAlgorithm(name=saved["name"], needs_features=saved["needs_features"], **values)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | None)
+
+
+def _on(device: torch.device, value: Any) -> Any:
+    """A user's optimizer may keep plain numbers beside its tensors."""
+    return torch.from_numpy(value).to(device) if isinstance(value, np.ndarray) else value

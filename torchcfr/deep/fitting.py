@@ -66,7 +66,7 @@ class Model:
         self.parameters = [p for p in network.parameters() if p.requires_grad]
         self.optimizer = optimizer(self.parameters)
         self.iteration = 0  # in which it was last fitted
-        self._learning_rates = [settings["lr"] for settings in self.optimizer.param_groups]
+        self._initial = [dict(settings) for settings in self.optimizer.param_groups]
 
     @torch.no_grad()
     def __call__(self, features: Tensor) -> Tensor:
@@ -92,10 +92,8 @@ class Model:
             total.backward()
             total = total.detach()
             self._group.add_up([total, *(p.grad for p in self.parameters if p.grad is not None)])
-            for settings, full in zip(
-                self.optimizer.param_groups, self._learning_rates, strict=True
-            ):
-                settings["lr"] = rate * full
+            for settings, initial in zip(self.optimizer.param_groups, self._initial, strict=True):
+                settings["lr"] = rate * initial["lr"]
             self.optimizer.step()
         # Running statistics, as in batch normalisation, saw only this process's rows.
         statistics = [b for b in self.network.buffers() if b.is_floating_point()]
@@ -107,6 +105,11 @@ class Model:
         state = {f"network:{name}": value for name, value in self.network.state_dict().items()}
         for index, moments in self.optimizer.state_dict()["state"].items():
             state |= {f"{index}:{name}": value for name, value in moments.items()}
+        # Some optimizers keep counters among their settings.
+        for index, settings in enumerate(self.optimizer.param_groups):
+            initial = self._initial[index] | {key: settings[key] for key in ("lr", "params")}
+            changed = [key for key in settings if settings[key] is not initial.get(key)]
+            state |= {f"settings{index}:{key}": settings[key] for key in changed}
         return state
 
     def restore(self, state: Rows) -> None:
@@ -121,8 +124,10 @@ class Model:
                 "The saved run has networks of another architecture. Resume it with the network "
                 "that it began with, or start a new run."
             ) from None
-        moments = {int(index): values for index, values in groups.items()}
+        moments = {int(index): values for index, values in groups.items() if index.isdigit()}
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        for index, settings in enumerate(self.optimizer.param_groups):
+            settings |= groups.get(f"settings{index}", {})
 
 
 def _in_float32(rows: Rows) -> Rows:

@@ -71,7 +71,7 @@ class NetworkLearner(Learner):
         play: (player, rows) -> the strategy to follow; by default the current one.
         """
         strategy = partial(self.strategy, play or self.current)
-        count = self.group.share(episodes or self.algo.episodes)
+        count = self.group.share(self.algo.episodes if episodes is None else episodes)
         return sample(self.env, strategy, count, traverser, exploration, self.seeds.own)
 
     def evaluate(self, name: str, features: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from torchcfr.deep.fitting import squared_error
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import mlp, softmax
 from torchcfr.deep.sampling import Sample, advantages
+from torchcfr.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +40,7 @@ class NeuralAlgorithm(Algorithm):
 
     def update(self, learner: NetworkLearner, player: int) -> None:
         """Sample and learn. Each iteration calls it once for each `player`."""
-        raise NotImplementedError(f"{self.name} has no update(learner, player). Define it.")
+        raise InputError(f"{self.name} has no update(learner, player). Define it.")
 
     def sample(self, learner: NetworkLearner, player: int) -> Sample:
         """The episodes of one update, with `player` as the traverser."""

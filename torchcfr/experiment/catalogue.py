@@ -21,6 +21,7 @@ from torchcfr.games.presets import PRESETS
 HYDRA_1_3 = hydra.__version__.startswith("1.3.")  # Python 3.14 needs 1.4
 # The keys of a `game` or `algo` config that are not arguments of its target.
 RESERVED = ("_target_", "name", "job")
+DEEP_JOB = "torchcfr.experiment.deep.DeepJob"
 
 
 def store_config(
@@ -52,7 +53,7 @@ def register(conf: Path) -> None:
     for name, kind in minimizers.ALGORITHMS.items():
         store("algo", name, _defaults("torchcfr.minimizers", kind))
     for name, method in deep.ALGORITHMS.items():
-        node = _defaults("torchcfr.deep", method) | {"job": "torchcfr.experiment.deep.DeepJob"}
+        node = _defaults("torchcfr.deep", method) | {"job": DEEP_JOB}
         node |= dict.fromkeys(method.large)  # null follows the game's size
         algo = node | ({"network": None} if "hidden" in node else {})
         store("algo", name, {"iterations": method.iterations, "seed": 0, "algo": algo}, "_global_")

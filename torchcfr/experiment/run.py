@@ -48,6 +48,7 @@ from torchcfr.experiment.settings import (
     refuse_another_run,
 )
 from torchcfr.experiment.signals import Requeue, Stop
+from torchcfr.experiment.sizing import adopt_own_method
 from torchcfr.experiment.trust import consent, foreign_code
 from torchcfr.results.plotting.curves import draw_curves
 
@@ -69,6 +70,7 @@ class Run:
         extend_import_path(settings)
         if settings["threads"] is not None:
             torch.set_num_threads(settings["threads"])
+        adopt_own_method(settings)
         named = settings["algo"].get("job") or settings["game"].get("job")
         kind = locate(named).func if named else TabularJob
         for name in (kind.checkpoint_name, RESULT, CURVE):

@@ -5,8 +5,10 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchcfr.core.game import Game
+from torchcfr.deep.algorithm import Algorithm
 from torchcfr.experiment.application import CONF
-from torchcfr.experiment.settings import Settings
+from torchcfr.experiment.catalogue import DEEP_JOB, locate
+from torchcfr.experiment.settings import UNSET, Settings
 from torchcfr.solver.watch import CHEAP
 
 WORK = 1.2e10  # the size times the iterations of a large game's default run
@@ -25,6 +27,20 @@ def is_large(game: Game) -> bool:
 
 def scores_current(settings: Settings, game: Game) -> bool:
     return size(game) <= CHEAP if settings.get("current") is None else settings["current"]
+
+
+def adopt_own_method(settings: Settings) -> None:
+    """If `algo` names a user's sampling method, give it the job and the iterations of its class."""
+    algo = settings["algo"]
+    kind = locate(algo["_target_"]).func if "_target_" in algo and "job" not in algo else None
+    if isinstance(kind, type) and issubclass(kind, Algorithm):
+        algo["job"] = DEEP_JOB
+        defaults: Any = OmegaConf.load(CONF / "config.yaml")
+        if (
+            "iterations" in settings.get(UNSET, ())
+            and settings["iterations"] == defaults["iterations"]
+        ):
+            settings["iterations"] = kind.iterations
 
 
 def fitted(settings: Settings, unset: list[str], sequences: int) -> dict[str, Any]:

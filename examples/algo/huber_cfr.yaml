@@ -1,0 +1,2 @@
+_target_: huber_cfr.HuberCFR
+delta: 0.1
