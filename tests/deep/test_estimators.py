@@ -77,7 +77,7 @@ def test_dream_averages_to_the_exact_regrets(kuhn):
     assert learner.models["baseline"](torch.ones(1, 22)).abs().min() > 0.01
 
     def estimate(played):
-        return learner.algo.targets(learner, played) * kuhn.tree.scale, learner.algo.weights(
+        return learner.algo.targets(learner, played, 0) * kuhn.tree.scale, learner.algo.weights(
             learner, played
         )
 
@@ -86,8 +86,8 @@ def test_dream_averages_to_the_exact_regrets(kuhn):
 
 def test_eschers_value_targets_average_to_the_exact_regrets_times_a_fixed_reach(kuhn):
     def estimate(played):
-        values, _ = backed_up(played, kuhn.action_values(played.visits.node), 1.0)
-        return centred(played, values), played.visits.episodes
+        values, _ = backed_up(played, kuhn.action_values(played.visits.node)[:, None], 1.0)
+        return centred(played, values[:, 0]), played.visits.episodes
 
     assert kuhn.has_mean(estimate, deep.ESCHER.exploration, kuhn.exact * kuhn.uniform_reach)
 
@@ -96,7 +96,7 @@ def test_eschers_network_learns_those_regrets(kuhn):
     learner = deep.Trainer("kuhn", deep.ESCHER(value_steps=150))._learner
 
     def estimate(played):
-        return learner.algo.targets(learner, played) * kuhn.tree.scale, learner.algo.weights(
+        return learner.algo.targets(learner, played, 0) * kuhn.tree.scale, learner.algo.weights(
             learner, played
         )
 

@@ -27,7 +27,7 @@ def is_uniform(policy):
 
 FREEZING = {
     "loss": lambda self, learner, outputs, rows: 0 * outputs.sum(1),
-    "targets": lambda self, learner, played: np.zeros(played.visits.strategy.shape),
+    "targets": lambda self, learner, played, player: np.zeros(played.visits.strategy.shape),
     "weights": lambda self, learner, played: np.zeros(len(played.visits.episodes)),
     "optimizer": lambda self, parameters: torch.optim.SGD(parameters, lr=0),
     "sample": lambda self, learner, player: learner.sample(player, 0.5, episodes=0),
@@ -85,7 +85,7 @@ def test_slips_are_explained():
         (Undecorated, "does not declare its hyperparameter delta"),
         (lambda: variant(deep.DeepCFR, policy_steps=3), "hyperparameter policy_steps"),
         (lambda: variant(deep.DeepCFR, loss=lambda s, _, out, rows: out.sum()), "for each row"),
-        (lambda: variant(deep.DeepCFR, targets=lambda s, _, played: np.zeros(2)), "each of the"),
+        (lambda: variant(deep.DeepCFR, targets=lambda s, _, played, p: np.zeros(2)), "each of the"),
         (lambda: variant(deep.NeuralAlgorithm), "no update"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -9,6 +9,7 @@ from torchcfr.deep.matches import match
 from torchcfr.deep.mccfr.algorithms import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.neural import NeuralAlgorithm
+from torchcfr.deep.nfsp import NFSP
 from torchcfr.deep.policy_gradient import PPO, DeepMMD
 from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.deep.response import exploitability_bound
@@ -20,6 +21,7 @@ __all__ = [
     "ALGORITHMS",
     "DREAM",
     "ESCHER",
+    "NFSP",
     "PPO",
     "BatchedEnvironment",
     "Bridge",

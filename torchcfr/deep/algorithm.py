@@ -79,7 +79,10 @@ class Algorithm:
                 value = tuple(check_count(f"Each width in {label}", width, 1) for width in value)
             if item.name == "gae_lambda" and value > 1:
                 raise InputError(f"{label} must be from 0 to 1, not {value!r}.")
-            if item.name in ("exploration", "learning_rate", "clip") and not 0 < value <= 1:
+            if (
+                item.name in ("exploration", "learning_rate", "clip", "anticipation")
+                and not 0 < value <= 1
+            ):
                 raise InputError(f"{label} must be above 0 and at most 1, not {value!r}.")
             object.__setattr__(self, item.name, value)
 

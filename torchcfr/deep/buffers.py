@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.indexing import added
-from torchcfr.deep.sampling import Sample, join
+from torchcfr.deep.sampling import Sample, Steps, join
 from torchcfr.errors import InputError
 
 # Columns by name, each [n, ...]. "weight" [n] is in float64.
@@ -47,15 +47,19 @@ def infoset_rows(played: Sample, player: int, targets: np.ndarray, weights: np.n
     return as_rows(**{name: column[kept] for name, column in columns.items()})
 
 
-def transition_rows(played: Sample, histories: np.ndarray, scale: float) -> Rows:
-    """A row for each step of a player. `histories` [n, 2F] belong to the visits."""
+def transition_rows(played: Sample, histories: np.ndarray, scale: float, valued: int) -> Rows:
+    """A row for each step of a player, with the rewards of the first `valued` players.
+
+    histories: [n, P·F] every player's features at each visit.
+    """
     infosets, visits, levels = played
-    steps = join(levels[1:])
+    steps = join(levels[1:] or [Steps(*(column[:0] for column in levels[0]))])
+    rewards = steps.payoffs[:, 0] if valued == 1 else steps.payoffs[:, :valued]
     after = visits.infoset[steps.target]
     columns = {
         "features": histories[steps.source],
         "action": steps.action,
-        "reward": (steps.utility / scale).astype(np.float32),
+        "reward": (rewards / scale).astype(np.float32),
         "next_features": histories[steps.target],
         "next_player": np.where(steps.target < 0, -1, infosets.player[after]),
         "next_legal": infosets.legal[after],

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -61,7 +62,10 @@ class RegretAlgorithm(NeuralAlgorithm):
         who follows it and so visits each infoset in proportion to its own reach."""
         played = self.sample(learner, player)
         weights = self.weights(learner, played)
-        advantages = learner.pool(played, player, self.targets(learner, played), weights)
+        advantages = learner.pool(played, player, self.targets(learner, played, player), weights)
+        if learner.env.num_players > 2:  # a third player's changing strategy would skew the weights
+            played = learner.sample(other, 0.0, partial(_against_uniform, learner, other))
+            weights = played.visits.episodes
         return advantages, learner.pool(played, other, played.visits.strategy, weights)
 
     def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
@@ -116,10 +120,10 @@ class DREAM(DeepCFR):
         super().update(learner, player)
         fit_baseline(learner, self.baseline_steps)
 
-    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+    def targets(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
         if self.baseline_steps:
-            return baseline_advantages(learner, played)
-        return super().targets(learner, played)
+            return baseline_advantages(learner, played, player)
+        return super().targets(learner, played, player)
 
     def weights(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
         """Dividing by the traverser's own sampling leaves the reach of the others."""
@@ -144,8 +148,8 @@ class ESCHER(DeepCFR):
         super().build(learner)
         add_history_values(learner, "value")
 
-    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
-        return fitted_advantages(learner, played, self.value_steps)
+    def targets(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
+        return fitted_advantages(learner, played, player, self.value_steps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,10 +173,10 @@ class DeepDCFRPlus(RegretAlgorithm):
         super().update(learner, player)
         fit_baseline(learner, self.baseline_steps)
 
-    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+    def targets(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
         if self.baseline_steps:
-            return baseline_advantages(learner, played)
-        return super().targets(learner, played)
+            return baseline_advantages(learner, played, player)
+        return super().targets(learner, played, player)
 
     def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
         """The network's own outputs stand for all earlier iterations, so there is no buffer."""
@@ -203,6 +207,10 @@ class DeepPDCFRPlus(DeepDCFRPlus):
         model, features = learner.models[f"regret{player}"], rows["features"]
         regrets = positive(model(features)) * _at(discount, model.iteration, self.alpha)
         return match(regrets + learner.models[f"prediction{player}"](features), rows["legal"])
+
+
+def _against_uniform(learner: NetworkLearner, follower: int, player: int, rows: Rows) -> Tensor:
+    return learner.current(player, rows) if player == follower else rows["legal"].float()
 
 
 def _at(schedule: Callable[[Tensor, float], Tensor], t: int, exponent: float) -> float:

@@ -36,7 +36,10 @@ def log_softmax(logits: Tensor, legal: Tensor) -> Tensor:
 
 
 def action_error(outputs: Tensor, rows: Rows) -> Tensor:
-    return (outputs.gather(1, rows["action"][:, None])[:, 0] - rows["target"]).square()
+    """Of the values of the action taken. The targets are [n, V], and the outputs [n, V·A]."""
+    targets = rows["target"]
+    actions = rows["action"][:, None, None].expand(*targets.shape, 1)
+    return (outputs.view(*targets.shape, -1).gather(2, actions)[..., 0] - targets).square().sum(1)
 
 
 def batches(rows: Rows, steps: int, batch_size: int, group: ProcessGroup) -> Iterator[Rows]:

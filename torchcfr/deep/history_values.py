@@ -1,7 +1,8 @@
 """Networks of the action values of histories, which see every player's features.
 
 DREAM's is a baseline: it lowers the noise of outcome sampling and adds no bias. ESCHER takes its
-regrets from the network alone. Shapes: n visits, A actions.
+regrets from the network alone. In a zero-sum game they give the first player's values, and
+otherwise every player's. Shapes: n visits, V those players, A actions.
 """
 
 from functools import partial
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.deep.buffers import Ring, Rows, as_rows, transition_rows
+from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import action_error, squared_error
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.sampling import Sample, advantages, centred
@@ -18,7 +20,9 @@ from torchcfr.deep.sampling import Sample, advantages, centred
 
 def add_history_values(learner: NetworkLearner, name: str) -> None:
     env = learner.env
-    learner.add_network(name, env.num_players * env.num_features, env.num_actions)
+    learner.add_network(
+        name, env.num_players * env.num_features, _num_valued(env) * env.num_actions
+    )
 
 
 def add_baseline(learner: NetworkLearner, capacity: int) -> None:
@@ -26,13 +30,14 @@ def add_baseline(learner: NetworkLearner, capacity: int) -> None:
     learner.buffers["transitions"] = Ring(capacity)
 
 
-def baseline_advantages(learner: NetworkLearner, played: Sample) -> np.ndarray:
+def baseline_advantages(learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
     """[n, A] in scaled payoffs. The transitions are kept, for the baseline to learn from."""
-    histories, scale = learner.env.histories(played.visits.node), learner.env.scale
-    baseline = learner.evaluate("baseline", histories).astype(float) * scale
-    transitions = transition_rows(played, histories, scale)
+    env, valued = learner.env, player % _num_valued(learner.env)
+    histories = env.histories(played.visits.node)
+    transitions = transition_rows(played, histories, env.scale, _num_valued(env))
     learner.buffers["transitions"].add(learner.group.gather(transitions))
-    return advantages(played, baseline) / scale
+    baseline = _values(learner, "baseline", histories)[:, valued].astype(float) * env.scale
+    return advantages(played, baseline, valued) / env.scale
 
 
 def fit_baseline(learner: NetworkLearner, steps: int) -> None:
@@ -42,37 +47,52 @@ def fit_baseline(learner: NetworkLearner, steps: int) -> None:
 
 
 def _expected_sarsa(learner: NetworkLearner, rows: Rows) -> Tensor:
-    """The target of Q(h, a): the reward at a terminal, or ⟨σ(I′), Q(h′)⟩ under the new strategy."""
-    targets, histories = rows["reward"], rows["next_features"]
-    values = learner.models["baseline"](histories)
-    for player, features in enumerate(histories.split(learner.env.num_features, 1)):
+    """[n, V] the target of Q(h, a): the reward, or ⟨σ(I′), Q(h′)⟩ under the new strategy."""
+    env, histories = learner.env, rows["next_features"]
+    targets = rows["reward"].view(len(histories), -1)
+    values = learner.models["baseline"](histories).unflatten(1, (-1, env.num_actions))
+    for player, features in enumerate(histories.split(env.num_features, 1)):
         # At all rows, since picking the player's would wait for the device.
         infosets = {"features": features.contiguous(), "legal": rows["next_legal"]}
-        mean = (learner.current(player, infosets) * values).sum(1)
-        targets = torch.where(rows["next_player"] == player, mean, targets)
+        mean = (learner.current(player, infosets)[:, None] * values).sum(2)
+        targets = torch.where(rows["next_player"][:, None] == player, mean, targets)
     return targets
 
 
-def fitted_advantages(learner: NetworkLearner, played: Sample, steps: int) -> np.ndarray:
+def fitted_advantages(
+    learner: NetworkLearner, played: Sample, player: int, steps: int
+) -> np.ndarray:
     """[n, A] those of ESCHER's value network, once it is fitted to these episodes."""
-    histories = learner.env.histories(played.visits.node)
-    targets, taken = backed_up(played, learner.evaluate("value", histories), learner.env.scale)
+    env, valued = learner.env, player % _num_valued(learner.env)
+    histories = env.histories(played.visits.node)
+    targets, taken = backed_up(played, _values(learner, "value", histories), env.scale)
     rows = as_rows(features=histories, target=targets, legal=taken, weight=played.visits.episodes)
     learner.fit("value", learner.group.gather(rows), steps, squared_error)
-    return centred(played, learner.evaluate("value", histories))
+    return centred(played, _values(learner, "value", histories)[:, valued], valued)
 
 
 def backed_up(played: Sample, guesses: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """[n, A] the first player's action values under the strategy, and which actions were taken.
+    """[n, V, A] the action values under the strategy, and [n, 1, A] which actions were taken.
 
     A taken action is worth the mean of what followed it. The others keep their `guesses`.
     """
     visits, values = played.visits, guesses.astype(float)
-    counts = np.zeros(values.shape)
+    counts = np.zeros(visits.strategy.shape)
     for source, action, count, target, payoffs in played.levels[:0:-1]:
-        later = (visits.strategy[target] * values[target]).sum(1)
-        later = np.where(target < 0, payoffs[:, 0] / scale, later)
+        later = (visits.strategy[target, None] * values[target]).sum(2)
+        later = np.where(target[:, None] < 0, payoffs[:, : values.shape[1]] / scale, later)
         np.add.at(counts, (source, action), count)
-        values[source, action] = 0
-        np.add.at(values, (source, action), later * count / counts[source, action])
-    return values, counts > 0
+        values[source, :, action] = 0
+        shares = count / counts[source, action]
+        np.add.at(values.transpose(0, 2, 1), (source, action), later * shares[:, None])
+    return values, counts[:, None] > 0
+
+
+def _values(learner: NetworkLearner, name: str, histories: np.ndarray) -> np.ndarray:
+    """[n, V, A]"""
+    shape = len(histories), _num_valued(learner.env), learner.env.num_actions
+    return learner.evaluate(name, histories).reshape(shape)
+
+
+def _num_valued(env: Environment) -> int:
+    return 1 if env.zero_sum else env.num_players

@@ -70,3 +70,10 @@ def match(regrets: Tensor, legal: Tensor) -> Tensor:
     regrets = torch.where(legal, regrets, -torch.inf)
     largest = regrets.amax(-1, keepdim=True)
     return normalize(torch.where(largest <= 0, regrets == largest, positive(regrets)), legal)
+
+
+def greedy(values: Tensor, legal: Tensor) -> Tensor:
+    """Uniform over the legal actions of the highest value. Values that are NaN stay so."""
+    values = torch.where(legal, values, -torch.inf)
+    best = values == values.amax(-1, keepdim=True)
+    return best / best.sum(-1, keepdim=True)

@@ -46,9 +46,9 @@ class NeuralAlgorithm(Algorithm):
         """The episodes of one update, with `player` as the traverser."""
         return learner.sample(player, self.exploration)
 
-    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
-        """[n, A] what to learn at each visit: its advantages, over the largest absolute payoff."""
-        return advantages(played) / learner.env.scale
+    def targets(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
+        """[n, A] what `player` learns at its visits: their advantages, in scaled payoffs."""
+        return advantages(played, player=player) / learner.env.scale
 
     def weights(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
         """[n] how much each visit's targets count."""

@@ -73,7 +73,7 @@ class PPO(NeuralAlgorithm):
     def update(self, learner: NetworkLearner, player: int) -> None:
         """All follow their policies, so all learn from the episodes of every update."""
         played = self.sample(learner, player)
-        columns = np.hstack([self.targets(learner, played), played.visits.strategy])
+        columns = np.hstack([self.targets(learner, played, player), played.visits.strategy])
         weights = self.weights(learner, played)
         for seat in self._learning_players(learner):
             rows = merge(learner.pool(played, seat, columns, weights))
@@ -81,7 +81,7 @@ class PPO(NeuralAlgorithm):
             rows["old_logs"] = shares.clamp(min=LEAST_SHARE).log()
             self._fit(learner, f"policy{seat}", rows, self.steps)
 
-    def targets(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+    def targets(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
         """The generalised advantages. The critic then learns from the same episodes."""
         valued, lambdas = self._valued(learner), self._lambdas(learner, played)
         values = np.zeros((len(lambdas), len(valued)))

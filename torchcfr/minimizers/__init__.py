@@ -82,8 +82,8 @@ ALGORITHMS: dict[str, type[Minimizer]] = {
 BUILTIN = tuple(ALGORITHMS.values())  # they are spared the guards against a user's slips
 # The methods of `torchcfr.deep`, which are no minimizers.
 SAMPLING = (
-    *("deep_cfr", "deep_dcfr+", "deep_pdcfr+", "dream", "escher", "deep_mmd", "ppo", "rebel"),
-    *("external_mccfr", "outcome_mccfr"),
+    *("deep_cfr", "deep_dcfr+", "deep_pdcfr+", "dream", "escher", "deep_mmd", "ppo", "nfsp"),
+    *("rebel", "external_mccfr", "outcome_mccfr"),
 )
 
 

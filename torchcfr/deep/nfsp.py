@@ -1,0 +1,77 @@
+"""Neural fictitious self-play (Heinrich and Silver 2016). Shapes: n visits, A actions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchcfr.deep.buffers import Reservoir, Rows, stack
+from torchcfr.deep.fitting import cross_entropy
+from torchcfr.deep.network_learner import NetworkLearner
+from torchcfr.deep.networks import greedy
+from torchcfr.deep.neural import NeuralAlgorithm
+from torchcfr.deep.sampling import Sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class NFSP(NeuralAlgorithm):
+    """Q-learning finds best responses, and a policy imitates them all (arXiv 1603.01121)."""
+
+    name = "nfsp"
+    iterations = 1000
+    large = {"episodes": 4000, "batch_size": 2048, "capacity": 50_000}
+
+    episodes: int = 100_000
+    steps: int = 15  # of each fit of the action values
+    policy_steps: int = 6  # of each fit of the average policy
+    capacity: int = 100_000  # the rows of each buffer
+    memory: int = 3  # a target is replayed for about so many updates
+    anticipation: float = 0.1  # η: the share of all episodes in which a player best responds
+    exploration: float = 0.06  # ε of the best response; iteration t divides it by √t
+
+    def build(self, learner: NetworkLearner) -> None:
+        for network, buffer in (("value", "replay"), ("policy", "strategies")):
+            learner.add_networks(network)
+            learner.add_buffers(buffer, Reservoir, self.capacity)
+
+    def update(self, learner: NetworkLearner, player: int) -> None:
+        """`player` best responds in some episodes. Otherwise all play their average policies."""
+        players, generator = learner.env.num_players, learner.seeds.shared
+        count = min(self.episodes, 1 + int(players * self.anticipation * self.episodes))
+
+        def respond(seat: int, rows: Rows) -> Tensor:
+            return (learner.current if seat == player else learner.average)(seat, rows)
+
+        best = learner.sample(player, self.exploration / learner.t**0.5, respond, count)
+        both = best, learner.sample(player, 0.0, learner.average, self.episodes - count)
+        for p in range(players):
+            new = [learner.pool(s, p, self.targets(learner, s, p), s.visits.episodes) for s in both]
+            learner.buffers[f"replay{p}"].add(stack(new), 1 - 1 / self.memory, generator)
+        rows = learner.buffers[f"replay{player}"].rows
+        totals, shares = rows["target"].tensor_split(2, dim=1)
+        means = {"target": totals / shares.where(shares > 0, 1), "legal": shares > 0}
+        learner.fit(f"value{player}", rows | means, self.steps)
+
+        buffer = learner.buffers[f"strategies{player}"]
+        buffer.add(learner.pool(best, player, best.visits.rate, best.visits.episodes), 1, generator)
+        learner.fit(f"policy{player}", buffer.rows, self.policy_steps, cross_entropy)
+
+    def targets(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
+        """[n, 2A] each action's share of the episodes times its target, and then the shares.
+
+        The target is the payoff, or the highest action value at the player's next decision.
+        """
+        infosets, visits, levels = played
+        values = learner.evaluate(f"value{player}", infosets.features)
+        highest = np.where(infosets.legal, values, -np.inf).max(1)[visits.infoset]
+        own = infosets.player[visits.infoset] == player
+        totals, shares = np.zeros((2, *visits.rate.shape))
+        for source, action, count, target, payoffs in levels[:0:-1]:
+            later = np.where(own[target], highest[target], totals[target].sum(1))
+            later = np.where(target < 0, payoffs[:, player] / learner.env.scale, later)
+            np.add.at(shares, (source, action), share := count / visits.episodes[source])
+            np.add.at(totals, (source, action), share * later)
+        return np.hstack([totals, shares])
+
+    def current(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
+        return greedy(learner.models[f"value{player}"](rows["features"]), rows["legal"])
