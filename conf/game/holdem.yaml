@@ -23,4 +23,13 @@ game:
   merge: null
   rake: null
   rake_cap: null
+  payouts: null
+  others: null
   symmetry: null
+  # With flops, play starts before the flop, and there is no default spot. See docs/preflop.md.
+  flops: null
+  blinds: null
+  ante: null
+  dead: null
+  small_blind: null
+  limp: null

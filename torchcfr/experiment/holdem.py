@@ -25,7 +25,8 @@ def make_spot(path: str | None = None, **keys: Any) -> Holdem:
     given = {key: value for key, value in keys.items() if value is not None}
     if path is None and "configuration" in given:
         raise InputError("game.configuration picks from a file. Give that as game.path too.")
-    return holdem(**DEFAULT_SPOT | given) if path is None else load_spot(path, **given)
+    default = {} if "flops" in given else DEFAULT_SPOT
+    return holdem(**default | given) if path is None else load_spot(path, **given)
 
 
 class HoldemJob(TabularJob):
@@ -56,7 +57,8 @@ class HoldemJob(TabularJob):
 
     def facts(self) -> dict[str, Any]:
         game = self._game
-        return super().facts() | {"spot": game.spot.to_data(), "full_size": game.full_size()}
+        facts = super().facts() | {"spot": game.spot.to_data(), "full_size": game.full_size()}
+        return facts | ({"smaller_game": cut} if (cut := game.arrangement.shortcut) else {})
 
     def export(self, folder: Path) -> list[Path]:
         node = self._game.node(self.solver.solution(), self._line)
@@ -72,7 +74,14 @@ class HoldemJob(TabularJob):
         label, other = (
             ("value", "") if self._game.zero_sum else ("values", f" and {ip:+,.6g} for ip")
         )
+        spot, shortcut = self._game.spot, self._game.arrangement.shortcut
+        beyond = (
+            ", beyond half the pot"
+            if spot.board
+            else ", beyond half the dead chips" * bool(spot.pot)
+        )
         return {
+            **({"smaller game": f"these figures are of hold'em {shortcut}"} if shortcut else {}),
             "exploitability": self._game.format_chips(scores.exploitability),
-            label: f"{oop:+,.6g} chips for oop{other}, beyond half the pot",
+            label: f"{oop:+,.6g} {spot.unit} for oop{other}{beyond}",
         }

@@ -19,7 +19,7 @@ def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None
     """Draw a player's range (as in `Node.holdings`) to a .png, .svg or .pdf file.
 
     A cell is filled as high as its hands' reach and split as wide as their strategy. Its number is
-    their EV in chips. Suited hands are above the diagonal.
+    their EV. Suited hands are above the diagonal.
     """
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch, Rectangle
@@ -29,6 +29,14 @@ def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None
     held = node.holdings(player)
     colours = _colours(held.actions)
     present = class_figures(node.board, held)
+
+    largest = max(
+        (abs(cell["ev"]) for cell in present.values() if np.isfinite(cell["ev"])), default=0
+    )
+    decimals = 1 + sum(largest < bound for bound in (20, 1, 0.1, 0.01))
+
+    def text(ev: float) -> str:
+        return f"{round(ev, decimals) + 0.0:.{decimals}f}" if abs(ev) < 100 else f"{ev:,.0f}"
 
     figure = Figure(figsize=(8, 9), dpi=110)
     axes = figure.add_axes((0.02, 0.08, 0.96, 0.853), xlim=(0, 13), ylim=(13, 0))
@@ -45,19 +53,20 @@ def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None
                 axes.add_artist(Rectangle((left, row + 0.98), 0.96 * share, -height, fc=colour))
                 left += 0.96 * share
             if np.isfinite(ev := cell["ev"]):
-                text = f"{round(ev, 1) + 0.0:.1f}" if abs(ev) < 100 else f"{ev:,.0f}"
-                axes.text(column + 0.93, row + 0.92, text, ha="right", va="bottom", size=7.5)
+                axes.text(column + 0.93, row + 0.92, text(ev), ha="right", va="bottom", size=7.5)
 
     whole = held.average()
     labels = [f"{action}: {share:.1%}" for action, share in whole["strategy"].items()] or ["reach"]
     patches = [Patch(fc=c, label=label) for c, label in zip(colours, labels, strict=True)]
     figure.legend(handles=patches, loc="center", bbox_to_anchor=(0.5, 0.05), ncols=4, frameon=False)
     line = textwrap.shorten(node.line.replace("/", " / "), 90, placeholder=" …") or "root"
-    figures = f"equity {whole['equity']:.1%}, EV {whole['ev']:,.1f} chips"
+    figures = f"equity {whole['equity']:.1%}, EV {text(whole['ev'])} {node.unit}"
     figures = figures if np.isfinite(whole["ev"]) else "never reached"
-    title = f"{PLAYERS[held.player]} on {node.board}, pot {node.pot:,}: {figures}\n{line}"
+    street = f"on {node.board}" if node.board else "before the flop"
+    title = f"{PLAYERS[held.player]} {street}, pot {node.pot:,}: {figures}\n{line}"
     figure.suptitle(title, y=0.99, size=11)
-    note = "Height: reach. Width: strategy. Number: EV in chips."
+    note = f"Height: reach. Width: strategy. Number: EV in {node.unit}."
+    note += f" A smaller game: {node.shortcut}." * bool(node.shortcut)
     figure.text(0.5, 0.008, note, ha="center", size=8, color="#555555")
     with atomic_write(path) as file:
         figure.savefig(file, format=kind)

@@ -1,6 +1,7 @@
-"""Heads-up no-limit hold'em, from the flop on."""
+"""Heads-up hold'em, from before the flop or from a board."""
 
 from torchcfr.games.holdem.cards import HANDS
+from torchcfr.games.holdem.equities import preflop_equities
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.libratus import hunl_subgame
 from torchcfr.games.holdem.make import holdem, load_spot
@@ -16,4 +17,5 @@ __all__ = [
     "hunl_subgame",
     "load_spot",
     "parse_range",
+    "preflop_equities",
 ]

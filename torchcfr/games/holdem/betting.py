@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torchcfr.errors import InputError
-from torchcfr.games.holdem.cards import CARDS
+from torchcfr.games.holdem.cards import PLAYERS, PREFLOP, is_deal
 from torchcfr.games.holdem.rules import Turn, wanted
+from torchcfr.games.holdem.sizes import LEVELS
 from torchcfr.games.holdem.spot import Spot
 from torchcfr.games.public.betting import PublicNode
 
@@ -19,7 +20,7 @@ class BettingNode(PublicNode):
 
     spent: tuple[float, float] = (0, 0)  # by each player since the start of the spot
     opening: float = 0  # what each player had spent when this street began
-    bets: int = 0  # and raises, on this street
+    bets: int = 0  # and raises, on this street. The big blind is one
     donk: bool = False  # whether the first player has just called a bet on the street before
 
 
@@ -35,6 +36,12 @@ def grow(spot: Spot, stop: Stop | None = None) -> list[list[BettingNode]]:
         streets.append(_grow_street(spot, roots, room, stop))
         roots = [_deal(spot, node) for node in streets[-1] if node.kind == "deal"]
     return streets
+
+
+def sees_flop(spot: Spot) -> bool:
+    """Whether any line of a spot before the flop gets there with chips left to bet."""
+    nodes = _grow_street(spot, [_start(spot)], MOST_NODES, None)
+    return any(node.kind in ("deal", "showdown") and node.spent[0] < spot.stack for node in nodes)
 
 
 def merging_ties(spot: Spot) -> Spot:
@@ -85,11 +92,15 @@ def sized(spot: Spot, node: BettingNode, chips: float) -> str:
 def _start(spot: Spot) -> BettingNode:
     """The node after `spot.line`, as a root."""
     node = BettingNode("decision", spot.first_street, 0)
+    if node.street == PREFLOP:
+        small, big = (spot.exact(spot.ante + blind) for blind in spot.blinds)
+        node.player, node.opening, node.bets = PLAYERS.index(spot.small_blind), spot.ante, 1
+        node.spent = (big, small) if node.player else (small, big)
     for step in spot.line:
-        if node.kind == "deal" and step in CARDS:
+        if node.kind == "deal" and is_deal(step):
             node = _deal(spot, node)
         elif node.kind == "decision" and step in (totals := dict(_options(spot, node))):
-            node = _act(node, step, spot.to_chips(spot.to_ticks(node.opening) + totals[step]))
+            node = _act(spot, node, step, totals[step])
         else:
             raise InputError(f"The spot has no line {'/'.join(spot.line)}. Build it again.")
     return replace(node, parent=None, before=node.betting)
@@ -109,9 +120,7 @@ def _grow_street(
         if stop and node.kind == "decision" and stop(node):
             node.kind = "leaf"
         if node.kind == "decision":
-            opening = spot.to_ticks(node.opening)
-            for action, total in _options(spot, node):
-                node.children.append(_act(node, action, spot.to_chips(opening + total)))
+            node.children = [_act(spot, node, *option) for option in _options(spot, node)]
             pending += node.children[::-1]
     return nodes
 
@@ -128,10 +137,19 @@ def _closed(street: int) -> str:
     return "showdown" if street == 2 else "deal"
 
 
-def _act(node: BettingNode, action: str, spent: float) -> BettingNode:
+def _opens(spot: Spot, node: BettingNode) -> bool:
+    """Whether it is the small blind's first turn, after which the big blind still has one."""
+    return node.street == PREFLOP and node.bets == 1 and PLAYERS[node.player] == spot.small_blind
+
+
+def _act(spot: Spot, node: BettingNode, action: str, total: int) -> BettingNode:
+    spent, closed = spot.to_chips(spot.to_ticks(node.opening) + total), _closed(node.street)
     closes = action == "call" or (action == "check" and node.player == 1)
+    if node.street == PREFLOP:
+        closes = action in ("call", "check") and not _opens(spot, node)
+        closed = "deal" if spot.flops and spent < spot.stack else "showdown"
     return BettingNode(
-        kind="fold" if action == "fold" else _closed(node.street) if closes else "decision",
+        kind="fold" if action == "fold" else closed if closes else "decision",
         street=node.street,
         player=1 - node.player,
         spent=(node.spent[0], spent) if node.player else (spent, node.spent[1]),
@@ -145,7 +163,9 @@ def _act(node: BettingNode, action: str, spent: float) -> BettingNode:
 def _options(spot: Spot, node: BettingNode) -> list[tuple[str, int]]:
     """Each action's name, and the ticks that the player has then put in on this street."""
     own, facing, most = _stakes(spot, node)
-    passive = [("fold", own), ("call", facing)] if facing else [("check", 0)]
+    passive = [("fold", own), ("call", facing)] if facing > own else [("check", own)]
+    if not spot.limp and _opens(spot, node):
+        passive = [("fold", own)]
     totals = _totals(spot, node, own, facing, most) if facing < most else []
     added, removed = spot.edits.get(node.betting, ([], [])) if spot.edits else ([], [])
     for action in added:
@@ -176,6 +196,8 @@ def _name(spot: Spot, total: int, facing: int, most: int) -> str:
 def _totals(spot: Spot, node: BettingNode, own: int, facing: int, most: int) -> list[int]:
     pot, least = spot.to_ticks(spot.pot + 2 * node.opening) + 2 * facing, _least(spot, own, facing)
     name = "raises" if facing else "donks" if node.donk else "bets"
+    if node.street == PREFLOP:
+        name = LEVELS[min(node.bets, len(LEVELS)) - 1]
     sizes = spot.sizes_in_ticks(name, node.street, node.player)
     amounts = spot.to_ticks(node.opening), own, facing, least, most, pot
     turn = Turn(node.street, node.player, node.bets, sizes, *amounts)

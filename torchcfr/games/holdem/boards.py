@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from itertools import combinations, permutations
 from typing import Any
 
@@ -41,11 +42,29 @@ def textures(cards: Sequence[int]) -> tuple[str, ...]:
 def flop_subset(count: int) -> Boards:
     """So many flops, each weighted by how many of the 22,100 it stands for.
 
-    The 1,755 are sorted by texture and cut into `count` runs of about equal weight. The middle
-    one of a run stands for all of it.
+    The middle one of each of the `flop_runs` stands for all of it.
     """
+    runs, weights = flop_runs(count)
+    middles = (run[len(run) // 2].tolist() for run in runs)
+    found = sorted(zip(middles, weights.tolist(), strict=True), reverse=True)
+    return {card_names(flop): weight for flop, weight in found}
+
+
+def flop_runs(count: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """The 1,755 by texture, cut into `count` runs [n, 3] of about equal weight, and those weights."""
     if (count := check_count("The number of flops", count, 1)) > FLOPS:
         raise InputError(f"There are {FLOPS:,} different flops, not {count:,}. Ask for fewer.")
+    (flops, totals), ends = _by_texture(), [0]
+    for left in range(count, 0, -1):
+        start = totals[ends[-1]]
+        end = int(np.searchsorted(totals, start + (totals[-1] - start) / left))
+        ends.append(min(end, FLOPS - left + 1))  # which leaves a flop for each later run
+    return np.split(flops, ends[1:-1]), np.diff(totals[ends]).astype(float)
+
+
+@cache
+def _by_texture() -> tuple[np.ndarray, np.ndarray]:
+    """[1755, 3] the flops, and [1756] how many those before each stand for."""
     exchanges = list(permutations(range(4)))
     alike = Counter[tuple[int, ...]]()
     seen: set[tuple[int, ...]] = set()
@@ -55,14 +74,7 @@ def flop_subset(count: int) -> Boards:
             alike[flop] = len(twins)
             seen |= twins
     flops = sorted(alike, key=_likeness)
-    totals = np.cumsum([0, *(alike[flop] for flop in flops)])
-    subset, start = {}, 0
-    for left in range(count, 0, -1):
-        end = int(np.searchsorted(totals, totals[start] + (totals[-1] - totals[start]) / left))
-        end = min(end, FLOPS - left + 1)  # which leaves a flop for each later run
-        subset[flops[(start + end) // 2]] = float(totals[end] - totals[start])
-        start = end
-    return {card_names(flop): subset[flop] for flop in sorted(subset, reverse=True)}
+    return np.array(flops), np.cumsum([0, *(alike[flop] for flop in flops)])
 
 
 def _likeness(flop: Sequence[int]) -> tuple[Any, ...]:

@@ -16,6 +16,8 @@ from torchcfr.games.public.deck import Deck
 RANKS = "23456789TJQKA"
 SUITS = "cdhs"
 STREETS = ("flop", "turn", "river")
+PREFLOP = -1  # as the number of a street, where the flop is 0
+STREET_NAMES = dict(enumerate(("preflop", *STREETS), PREFLOP))
 PLAYERS = ("oop", "ip")
 
 DECK = Deck(RANKS, SUITS, hand_size=2)
@@ -41,6 +43,11 @@ def grid_class(row: int, column: int) -> str:
 def plain_cards(text: str) -> str:
     """With T for 10, and letters for the signs of the suits."""
     return text.replace("10", "T").translate(str.maketrans("♣♦♥♠", SUITS, "\ufe0f"))
+
+
+def is_deal(step: str) -> bool:
+    """Whether a step of a line, by its full name, is a card or a flop."""
+    return step[:2] in CARDS
 
 
 def parse_cards(text: str | Sequence[str]) -> list[int]:

@@ -18,6 +18,7 @@ from torchcfr.core.state import Pair, pair
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import BettingNode
+from torchcfr.games.holdem.cards import PREFLOP
 from torchcfr.games.holdem.tree import SpotTree
 from torchcfr.games.public.card_game import CardGame
 from torchcfr.games.public.ranked import Table
@@ -56,7 +57,9 @@ class Evaluation:
             lambda p, level, b: self._play(self._table(p, level, b), p, level)
         )
         self._board_values = lru_cache(128)(self._find_board_values)
+        # Those of a flop take up to 0.3 GB, so they are kept for two players and one flop alone.
         self._runouts = lru_cache(128)(self._find_runouts)
+        self._flop_runouts = lru_cache(2)(self._find_runouts)
         self._deal_values = cache(self._find_deal_values)  # small, and nearly all of the work
         self._total = cache(self._find_total)
         self._round = lru_cache(64)(self._find_round)
@@ -87,8 +90,13 @@ class Evaluation:
         numbers, figures = self._round(player, first, board)
         children = node.children if node.acts(player) else []
         evs, shares = figures[3:, [numbers[child] for child in children]]
-        costs = np.array([child.spent[player] - node.spent[player] for child in children])
+        before, *after = (self.staked(player, own) for own in (node, *children))
+        costs = np.array(after) - before
         return np.concatenate([figures[:4, numbers[node]], shares, evs - costs[:, None]])
+
+    def staked(self, player: int, node: BettingNode) -> float:
+        """What turns a payoff into an EV, by which a fold is 0."""
+        return self.tree.spot.staked(player, node.spent[player])
 
     def share(self, node: BettingNode, board: int) -> float:
         """Of all pairs of hands, those that the board allows and that play to the node."""
@@ -106,16 +114,17 @@ class Evaluation:
         weights = pairs * torch.from_numpy(streets[level + 1].chances[boards])
 
         advantage = self._advantages(0, level, board, theirs[None])[0] @ mine
-        if level + 2 < len(streets):  # several run-outs begin with each card
-            cards = streets[-1].parents[self._runouts(0, level, board)[1]] - boards.start
+        if deal.street == PREFLOP:  # each flop's would take all of its run-outs
+            advantage = advantage.new_full((count,), torch.nan)
+        elif level + 2 < len(streets):  # several run-outs begin with each card
+            cards = streets[-1].parents[self._ahead(0, level, board)[1]] - boards.start
             advantage = advantage.new_zeros(count).index_add(0, torch.tensor(cards), advantage)
-        half = self.tree.spot.pot / 2
         return CardReport(
             boards,
             (0.5 + advantage / weights / 2).clamp(0, 1),
             pair(
                 lambda p: (
-                    self._deal_values(p, level, board).totals[deal] / weights + half + deal.spent[p]
+                    self._deal_values(p, level, board).totals[deal] / weights + self.staked(p, deal)
                 )
             ),
             (self._strategy(deal.children[0], boards) * meetings).sum(-1) / pairs,
@@ -149,13 +158,13 @@ class Evaluation:
             return torch.where(met > 0, mean / chance / met, torch.nan)
 
         values = self._board_values(player, level, board)
-        staked = met.new_tensor([[self.tree.spot.pot / 2 + node.spent[player]] for node in nodes])
+        staked = met.new_tensor([[self.staked(player, node)] for node in nodes])
         ev = per_meeting(torch.cat([values[node] for node in nodes])) + staked
 
         # The opponent's range changes only with the opponent's actions.
         rows = [node.rows[1 - player] for node in nodes]
         _, distinct, copies = np.unique(rows, return_index=True, return_inverse=True)
-        runouts = self._runouts(player, level, board)[1]
+        runouts = self._ahead(player, level, board)[1]
         ranges = theirs[distinct].split(max(1, MOST_RUNOUTS // (runouts.stop - runouts.start)))
         advantage = torch.cat([self._advantages(player, level, board, r).sum(1) for r in ranges])
         equity = (0.5 + per_meeting(advantage[copies]) / 2).clamp(0, 1)
@@ -168,7 +177,9 @@ class Evaluation:
 
     def _advantages(self, player: int, level: int, board: int, reach: Tensor) -> Tensor:
         """[N, run-outs, H] the opponent's `reach` that each hand beats, less what it loses to."""
-        showdown, boards = self._runouts(player, level, board)
+        showdown, boards = self._ahead(player, level, board)
+        if self.tree.nodes[level][0].street == PREFLOP:
+            return showdown.beaten(reach[:, None])
         chances = torch.from_numpy(self.tree.layout.streets[-1].chances[boards])
         return chances[:, None] * showdown.beaten(reach[:, None].expand(-1, len(chances), -1))
 
@@ -198,6 +209,12 @@ class Evaluation:
         """The weight of all pairs of hands that can be dealt."""
         first, second = (self._board_play(player, 0, 0)[1][0] for player in (0, 1))
         return float((first * self._table(0, 0, 0).showdown.met(second)).sum())
+
+    def _ahead(self, player: int, level: int, board: int) -> tuple[Showdown, slice]:
+        """The showdown with no more betting, and its boards."""
+        if (street := self.tree.nodes[level][0].street) == PREFLOP:
+            return self._table(player, level, board).showdown, _only(board)
+        return (self._runouts if street else self._flop_runouts)(player, level, board)
 
     def _find_runouts(self, player: int, level: int, board: int) -> tuple[Showdown, slice]:
         """The final boards that can follow."""

@@ -1,6 +1,7 @@
-"""A heads-up no-limit hold'em spot as a game."""
+"""A heads-up hold'em spot as a game."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self, cast
@@ -19,7 +20,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import Stop, merging_ties
-from torchcfr.games.holdem.cards import CARDS, HANDS, IDENTITY, PLAYERS, recolour, unblocked
+from torchcfr.games.holdem.cards import HANDS, IDENTITY, PLAYERS, is_deal, recolour, unblocked
 from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.guide import HoldemGuide
 from torchcfr.games.holdem.node import Node
@@ -33,7 +34,7 @@ from torchcfr.games.holdem.ranges import (
     read_range,
     select,
 )
-from torchcfr.games.holdem.spot import Spot
+from torchcfr.games.holdem.spot import TOURNAMENT, Spot
 from torchcfr.games.holdem.tree import SMALLER, SpotTree, describe, features, figure, full_size
 from torchcfr.games.public.card_game import CardGame, Hands
 from torchcfr.games.public.deck import Suits
@@ -42,7 +43,8 @@ from torchcfr.games.public.states import CardStates
 
 log = logging.getLogger("torchcfr")
 
-PAYING = ("pot", "stack", "rake", "rake_cap")  # what sets the payoffs of a given tree
+# What sets the payoffs of a given tree.
+PAYING = ("pot", "stack", "rake", "rake_cap", "blinds", "ante", "flops", *TOURNAMENT)
 
 
 @plain_methods
@@ -64,7 +66,7 @@ class HoldemStates(CardStates):
         if (action := place.new_size(last)) is None:
             return None
         policy = as_policy(self.game, policy, widen=True)
-        dealt = [number for number, step in enumerate(place.line, 1) if step in CARDS]
+        dealt = [number for number, step in enumerate(place.line, 1) if is_deal(step)]
         start = self.find(place.line[: max([len(tree.spot.line), *dealt])])
         part = cast(Holdem, start.subgame(start.beliefs(policy)))
         return part.with_size(policy, place.line, action)
@@ -73,7 +75,7 @@ class HoldemStates(CardStates):
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Holdem(CardGame):
-    """Player 0 is out of position. Payoffs are that player's chips beyond half of the first pot."""
+    """Player 0 is out of position. Payoffs are that player's chips beyond half of the dead pot."""
 
     kind, smaller, buffered = "holdem", f"compress=true, {SMALLER}", False
     place_type = Place
@@ -92,7 +94,9 @@ class Holdem(CardGame):
         stop: Stop | None = None,
     ) -> Self:
         """With `check`, a tree whose solve will not fit in memory is refused."""
-        return cls.of(name, SpotTree.of(spot, hands, symmetries, check, stop), ranges)
+        tree = SpotTree.of(spot, hands, symmetries, check, stop)
+        _check_flops_left(tree, ranges)
+        return cls.of(name, tree, ranges)
 
     @property
     def spot(self) -> Spot:
@@ -107,16 +111,26 @@ class Holdem(CardGame):
         return full_size(self.arrangement)
 
     def units(self, chips: Any) -> dict[str, Any]:
-        """An amount, such as an exploitability, in "chips", "percent_of_pot" and "mbb"."""
-        pot, big_blind = self.spot.pot, self.spot.big_blind
+        """An amount, such as an exploitability, in "chips", "percent_of_pot" and "mbb".
+
+        With payouts, it is in "equity", "percent_of_pot" and "percent_of_prizes".
+        """
+        pot, big_blind = self.spot.pot_worth, self.spot.big_blind
+        if prizes := sum(self.spot.payouts):
+            shares = {
+                "percent_of_pot": 100 * chips / pot,
+                "percent_of_prizes": 100 * chips / prizes,
+            }
+            return {"equity": chips} | shares
         return {"chips": chips, "percent_of_pot": 100 * chips / pot, "mbb": 1e3 * chips / big_blind}
 
     def format_chips(self, chips: Any) -> str:
         """An amount in each of the `units`, labelled; a line for each member of a batch."""
         lines, blind = [], f"big blind {self.spot.big_blind:g}"
         for amount in torch.as_tensor(chips, dtype=torch.float64).flatten().tolist():
-            whole, percent, mbb = map(figure, self.units(amount).values(), (4, 3, 5))
-            lines.append(f"{whole} chips = {percent}% of the pot = {mbb} mbb ({blind})")
+            whole, percent, last = map(figure, self.units(amount).values(), (4, 3, 5))
+            unit = "% of the prizes" if self.spot.payouts else f" mbb ({blind})"
+            lines.append(f"{whole} {self.spot.unit} = {percent}% of the pot = {last}{unit}")
         return "\n".join(lines)
 
     def describe(self) -> str:
@@ -160,6 +174,7 @@ class Holdem(CardGame):
         """
         first, second = (convert(weights, self.device, self.dtype) for weights in ranges)
         held = check_deal(self.spot.cards, [numbers(first), numbers(second)])
+        _check_flops_left(self.arrangement, (first, second))
         wanted, game = wanted or [*map(in_any, held)], self
         allowed, stored = unblocked(self.spot.cards), self.payoff.layout.stored
         lacking = [own & allowed & ~kept for own, kept in zip(wanted, stored, strict=True)]
@@ -307,7 +322,11 @@ class Holdem(CardGame):
 
     def to_data(self) -> dict[str, Any]:
         data, arrays = self.description()
-        if self.spot.rules or self.spot.removed:
+        spot = self.spot
+        later = re.search(
+            "(?i)limit|preflop|open|[345]bet", f"{spot.bets}{spot.raises}{spot.donks}"
+        )
+        if later or spot.rules or spot.removed or spot.blinds or spot.payouts:
             data["version"] = 4
         elif self.spot.rake or self.spot.scale > 1 or self.spot.line or self.spot.added:
             data["version"] = 2
@@ -335,3 +354,10 @@ class Holdem(CardGame):
         check_saved(spot.cards, ranges, hands, symmetries)
         # A saved solution's state is in memory by now, so it needs no room for another.
         return cls.build(str(data["name"]), spot, ranges, hands, symmetries, check=False)
+
+
+def _check_flops_left(tree: SpotTree, ranges: Sequence[Tensor]) -> None:
+    if tree.spot.flops and tree.layout.matchups is not None:
+        first, second = (numbers(weights) > 0 for weights in ranges)
+        if not (first @ tree.layout.matchups[0] * second).any(-1).all():
+            raise InputError("The ranges block every flop. Widen them, or give more flops.")

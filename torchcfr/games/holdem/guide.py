@@ -3,13 +3,15 @@
 import base64
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchcfr.games.guides import Ending, Hand, Page, PlayableGuide, Turn
 from torchcfr.games.guides.base import brief
-from torchcfr.games.holdem.cards import CARDS, DECK, HANDS, HOLE, PLAYERS, strengths
+from torchcfr.games.holdem.cards import DECK, HANDS, HOLE, PLAYERS, PREFLOP, parse_cards, strengths
 from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.node import Node
 from torchcfr.games.holdem.places import Place, steps_of
@@ -25,12 +27,14 @@ class HoldemGuide(PlayableGuide):
         self._evaluation, self._root = Evaluation.of(game, solution), Place.root(game.arrangement)
         self._hands: dict[tuple[int, tuple[int, ...]], tuple[str, np.ndarray]] = {}
         self.decisions, boards = 0, 1
-        for dealt, street in enumerate(game.arrangement.nodes):
+        for street in game.arrangement.nodes:
             self.decisions += boards * sum(node.kind == "decision" for node in street)
-            boards *= 52 - len(self._root.cards) - dealt
+            later = street[0].street != PREFLOP
+            boards *= 49 - street[0].street if later else len(self._root.tree.spot.flops)
 
     def facts(self) -> dict[str, Any]:
-        return {"pot": self._root.tree.spot.pot}
+        tree = self._root.tree
+        return {"pot": tree.spot.pot_worth, "unit": tree.spot.unit, "shortcut": tree.shortcut}
 
     def page(self, place: str) -> Page:
         steps, root = steps_of(place), self._root
@@ -61,11 +65,16 @@ class HoldemGuide(PlayableGuide):
         place, held = self._root, self._deal(hand)
         while place.node.children:
             if place.node.kind == "deal":
-                cards = [card for card in place.next_cards if CARDS.index(card) not in HOLE[held]]
-                step = cards[hand.draw(np.ones(len(cards)))]
+                cards = place.next_cards
+                free = np.array([not {*parse_cards(own)} & {*HOLE[held].flat} for own in cards])
+                weights = np.ones(len(cards)) if place.cards else place.tree.deals.weights
+                step = str(np.array(cards)[free][hand.draw(weights[free])])
             else:
                 step = place.node.actions[hand.decide(self._turn(place, held))]
             place = place.follow(step)
+        while place.node.kind == "showdown" and len(place.cards) < 5:  # from before the flop
+            left = np.setdiff1d(range(DECK.size), [*place.cards, *HOLE[held].flat]).tolist()
+            place = replace(place, cards=(*place.cards, left[hand.draw(np.ones(len(left)))]))
         return Ending(self._payoff(place, held, hand.seat), self._sight(place, held, (0, 1)))
 
     def _deal(self, hand: Hand) -> np.ndarray:
@@ -73,7 +82,8 @@ class HoldemGuide(PlayableGuide):
         root = Node(self._evaluation, self._root)
         first, second = (self._root.hands(player)[0] for player in (0, 1))
         own = first[hand.draw(root.holdings(0).frequency.numpy())]
-        weights = root.holdings(1).reach.numpy() * DECK.live(second, HOLE[None, own])[0]
+        met = self._root.tree.layout.met(0, torch.from_numpy(np.eye(1, len(HANDS), own)[0]))
+        weights = root.holdings(1).reach.numpy() * met.numpy()[second]
         return np.array([own, second[hand.draw(weights)]])
 
     def _turn(self, place: Place, held: np.ndarray) -> Turn:
@@ -99,8 +109,9 @@ class HoldemGuide(PlayableGuide):
         else:
             ranks = strengths(held, np.array([place.cards]))[0]
             stake, rake = street.stakes[seat, number], street.rakes[seat, number]
-            won = stake * (np.sign(ranks[seat] - ranks[1 - seat]) - rake)
-        return round(float(won) + tree.spot.pot / 2 + self._root.node.spent[seat], 9)
+            result = np.sign(ranks[seat] - ranks[1 - seat])
+            won = stake * ((street.gains[seat, number] if result > 0 else result) - rake)
+        return round(float(won) + self._evaluation.staked(seat, self._root.node), 9)
 
     def _page(self, place: Place, ranges: bool) -> Page:
         node = Node(self._evaluation, place)
@@ -111,7 +122,8 @@ class HoldemGuide(PlayableGuide):
         if node.kind == "decision" and (locked := self._locked(place)):
             page["locked"] = locked
         if node.cards and not place.node.is_over:
-            page |= self._by_card(place, node.cards)
+            flops = (DECK.name(sorted(parse_cards(own))) for own in place.tree.spot.flops)
+            page |= self._by_card(place, node.cards if place.cards else [*flops])
         return page
 
     def _range(self, place: Place, player: int) -> dict[str, str]:

@@ -118,6 +118,8 @@ class Node:
         self.stacks = place.stacks
         self.actions = node.actions
         self.cards = place.next_cards
+        self.unit = place.tree.spot.unit  # of its EVs
+        self.shortcut = place.tree.shortcut
 
     def follow(self, line: Line) -> "Node":
         """The node after more actions and cards. Nodes of one walk share what is worked out."""
@@ -205,10 +207,11 @@ def show_node(node: Node) -> Markup:
         for action, colour in zip(held.actions, colours, strict=False)
     ]
     return card(
-        f"{node.board}: {node.line or 'root'}",
+        f"{node.board or 'Preflop'}: {node.line or 'root'}",
         facts(
             {
                 "next": node.kind if node.player is None else f"{who} acts",
+                **({"a smaller game": node.shortcut} if node.shortcut else {}),
                 "pot": f"{node.pot:,}",
                 "stacks": ", ".join(f"{stack:,}" for stack in node.stacks),
                 f"{who}'s range": figures if math.isfinite(whole["ev"]) else "never reached",

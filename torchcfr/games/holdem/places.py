@@ -6,7 +6,7 @@ from typing import Self
 
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import BettingNode, sized
-from torchcfr.games.holdem.cards import CARDS, parse_cards, plain_cards
+from torchcfr.games.holdem.cards import CARDS, is_deal, parse_cards, plain_cards
 from torchcfr.games.holdem.tree import SpotTree
 from torchcfr.games.public.places import CardPlace, Line
 
@@ -40,7 +40,12 @@ class Place(CardPlace):
             if step != "*":
                 places = [place.follow([step]) for place in places]
             elif places[0].node.kind == "deal":
-                places = [p.follow(c) for p in places for c in p.next_cards if c not in named]
+                places = [
+                    p.follow(deal)
+                    for p in places
+                    for deal in p.next_cards
+                    if not any(card in deal for card in named)
+                ]
             else:
                 raise InputError(f"No card is dealt {places[0].where}. Put * in place of a card.")
         return places
@@ -48,14 +53,30 @@ class Place(CardPlace):
     @staticmethod
     def means(step: str, name: str) -> bool:
         """An action's verb will do, and an all-in is a bet or a raise too."""
-        if name in CARDS:
-            return plain_cards(step).capitalize() == name
+        if is_deal(name):  # a flop's cards may come in any order
+            cards = re.findall("..?", plain_cards(step))
+            return sorted(map(str.capitalize, cards)) == sorted(re.findall("..", name))
         verb, _, chips = step.lower().replace("all-in", "allin").partition(" ")
         chips = chips.rstrip("0").rstrip(".") if "." in chips else chips  # 12.50 is 12.5
         words = name.split()
         return chips in ("", words[-1]) and (
             verb == words[0] or (bool(chips) and verb in ("bet", "raise"))
         )
+
+    @property
+    def next_cards(self) -> list[str]:
+        if self.node.kind != "deal" or self.cards:
+            return super().next_cards
+        return [*map(self.deck.name, self.tree.deals.cards.tolist())]
+
+    def _deal(self, step: str) -> Self:
+        if not self.cards and not any(self.means(step, flop) for flop in self.next_cards):
+            flops = [*self.tree.spot.flops]
+            raise InputError(
+                f"A flop is dealt {self.where}, and {step[:40]!r} is none of this game's. Give one "
+                f"of these, in any suits: {', '.join(flops[:30])}{', ...' * (len(flops) > 30)}."
+            )
+        return super()._deal(step)
 
     @property
     def pot(self) -> float:

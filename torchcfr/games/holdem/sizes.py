@@ -3,18 +3,25 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
 from torchcfr.errors import InputError, unknown
-from torchcfr.games.holdem.cards import PLAYERS, STREETS
+from torchcfr.games.holdem.cards import PLAYERS, PREFLOP, STREET_NAMES, STREETS
 from torchcfr.games.holdem.notation import DECIMAL, NUMBER
 
 # A bare number is a percentage, as in PioSOLVER. Below this it may well mean something else.
 LEAST_BARE = 10
 SCRIPT = "set_bet_sizes"
+LEVELS = (
+    "open",
+    "3bet",
+    "4bet",
+    "5bet",
+)  # of raises before the flop; the last is any later one too
+LIMIT_RAISES = 3
 
 _COMMENT = re.compile(r"(?m)^[ \t]*#.*")
 _COMMAND = re.compile(r"(set|build|start|dump)_")  # TexasSolver's others
@@ -41,7 +48,8 @@ _SPELLINGS = {
 
 
 class Size(NamedTuple):
-    unit: str  # "%" of the pot, "c"hips, "bb", "x" the last bet, "e" geometric, "a"ll-in
+    # "%" of the pot, "c"hips, "bb", "to" so many bb, "x" the last bet, "e" geometric, "a"ll-in
+    unit: str
     number: float = 0  # for "e", the streets over which to get all-in; 0 for those that remain
     cap: float = math.inf  # for "c", the most raises in a round; for "e", a share of the pot
 
@@ -56,27 +64,48 @@ class Size(NamedTuple):
             return facing * self.number
         if self.unit == "c":
             return facing + self.number if bets <= self.cap else None
+        if self.unit == "to":
+            return self.number if self.number > facing else None
         if self.unit == "e":
             steps = max((self.number or len(STREETS) - street) - max(bets - 1, 0), 1)
             return facing + pot * min(((1 + 2 * behind / pot) ** (1 / steps) - 1) / 2, self.cap)
         return facing + behind
 
 
-def sizes_for(setting: Any, name: str, street: int, player: int) -> list[Size] | None:
+def sizes_for(
+    setting: Any, name: str, street: int, player: int, level: str | None = None
+) -> list[Size] | None:
     """The sizes that `bets`, `raises` or `donks` gives a player on a street; None if silent.
 
-    A setting is a list of sizes as text, or a table of settings by street, player or "default".
+    A setting is a list of sizes as text, or a table of settings by street, player or "default",
+    and before the flop by one of the `LEVELS` too.
     """
     if not isinstance(setting, Mapping):
-        return None if setting is None else [*_parse_list(setting, name)]
+        return None if setting is None else [*_on_street(_parse_list(setting, name), name, street)]
+    known = (*STREETS, *PLAYERS, "default", *("preflop", *LEVELS) * (name == "raises"))
     for key in setting:
-        if key not in (*STREETS, *PLAYERS, "default"):
-            raise unknown(f"key of {name}", key, (*STREETS, *PLAYERS, "default"))
+        if key not in known:
+            raise unknown(f"key of {name}", key, known)
     if name == "donks" and "ip" in setting:
         raise InputError("donks has sizes for ip, but only oop can donk. Put ip's sizes in bets.")
-    keys = STREETS[street], PLAYERS[player], "default"
-    found = [sizes_for(setting.get(key), name, street, player) for key in keys]
+    keys = level, STREET_NAMES[street], PLAYERS[player], "default"
+    found = [sizes_for(setting.get(key), name, street, player, level) for key in keys]
     return next((sizes for sizes in found if sizes is not None), None)
+
+
+def _on_street(sizes: tuple[Size, ...], name: str, street: int) -> Iterator[Size]:
+    for size in sizes:
+        if size.unit == "limit":  # a big blind up to the flop, and two from the turn on
+            yield Size("bb", 1 + (street > 0), LIMIT_RAISES)
+        elif size.unit != "bb" or name != "raises":
+            yield size
+        elif street == PREFLOP:
+            yield Size("to", size.number)
+        else:
+            raise InputError(
+                f"The size '{size.number:g}bb' in raises may raise to or by that much on the "
+                f"{STREETS[street]}. Write the chips on top of the bet, as in 20c."
+            )
 
 
 def is_script(setting: Any) -> bool:
@@ -139,8 +168,8 @@ def _parse(word: str, name: str) -> Size:
     def bad(reason: str) -> InputError:
         return InputError(f"The size {word[:40]!r} in {name} {reason}.")
 
-    if word in ("a", "min"):
-        return Size("a" if word == "a" else "c")  # no chips are lifted to the least legal size
+    if word in ("a", "limit", "min"):
+        return Size("c" if word == "min" else word)  # no chips are lifted to the least legal size
     # YAML and Hydra take 3e150 for a number, which then prints as 3e+150.
     if match := re.fullmatch(rf"([1-9]\d?)?e(?:\+?({NUMBER})(%?))?", word):
         size = Size("e", int(match[1] or 0), float(match[2] or math.inf) / 100)
@@ -174,6 +203,4 @@ def _parse(word: str, name: str) -> Size:
             "multiplies the last bet, so it must be a raise and above 1x. For a multiple of the "
             f"pot, write {100 * size.number:g}%"
         )
-    if size.unit == "bb" and name == "raises":
-        raise bad("may raise to or by that much. Write the chips on top of the bet, as in 20c")
     return size

@@ -1,5 +1,6 @@
 """A spot's betting and boards: their layout, their size, and what a network sees of them."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,14 +11,20 @@ from typing import Self
 import numpy as np
 
 from torchcfr._util.memory import format_bytes
-from torchcfr.core.memory import check_fit, estimate, feature_table
+from torchcfr.core.memory import check_fit, estimate, feature_table, require_memory
+from torchcfr.core.treeplex import CPU
+from torchcfr.errors import InputError
+from torchcfr.games.holdem import equities
 from torchcfr.games.holdem.betting import BettingNode, Stop, grow
-from torchcfr.games.holdem.cards import DECK, HOLE, PLAYERS, STREETS, strengths
+from torchcfr.games.holdem.cards import DECK, HOLE, PLAYERS, PREFLOP, STREET_NAMES, strengths
+from torchcfr.games.holdem.flops import deals_of, matchups_on
 from torchcfr.games.holdem.spot import Spot
 from torchcfr.games.public.betting import BettingTree, lay_out
-from torchcfr.games.public.deck import Suits
+from torchcfr.games.public.deck import Deals, Suits
 
 SMALLER = "fewer bet and raise sizes, a shorter stack, narrower ranges or a later street"
+FEWER_FLOPS = "fewer flops, fewer bet and raise sizes, a shorter stack or narrower ranges"
+TABLE_BYTES = 20  # for each hand of each player on each board: its column, strength and order
 MOST_LINES = 6  # that describe the sizes of each street
 
 
@@ -38,9 +45,37 @@ class SpotTree(BettingTree[BettingNode]):
             check_fit("This tree", sequences, SMALLER, itemsize=2)  # as with compress=True
 
         nodes, payoffs = grow(spot, stop), partial(_payoffs, spot)
-        boards = DECK.deal(spot.cards, [1] * (len(nodes) - 1), symmetries)
-        layout = lay_out(nodes, DECK, boards, hands, strengths, payoffs, fit if check else None)
+        if spot.cards:
+            boards = DECK.deal(spot.cards, [1] * (len(nodes) - 1), symmetries)
+            layout = lay_out(nodes, DECK, boards, hands, strengths, payoffs, fit if check else None)
+            return cls(nodes, layout, spot.line, spot)
+        if stop:
+            raise InputError("A depth limit needs a board. Cut a subgame after the flop.")
+        if check:
+            check_flops(spot, nodes, hands, len(symmetries))
+        flops = tuple(spot.flops.items())
+        boards = DECK.deal(
+            [], [3, 1, 1][: len(nodes) - 1], symmetries, deals_of(flops) if flops else None
+        )
+        layout = lay_out(
+            nodes, DECK, boards, hands, equities.strengths, payoffs, None, matchups_on(flops)
+        )
         return cls(nodes, layout, spot.line, spot)
+
+    @property
+    def deals(self) -> Deals:
+        """The flops that can come."""
+        return deals_of(tuple(self.spot.flops.items()))
+
+    @cached_property
+    def shortcut(self) -> str:
+        """What makes it a smaller game than hold'em with its sizes, if anything does."""
+        if self.spot.flops:
+            return f"on {len(self.spot.flops):,} of the 1,755 flops"
+        ends = (
+            node for node in self.nodes[0] if node.kind == "showdown" and node.street == PREFLOP
+        )
+        return "checked down from the flop" * any(node.spent[0] < self.spot.stack for node in ends)
 
     @cached_property
     def most_actions(self) -> int:
@@ -48,31 +83,56 @@ class SpotTree(BettingTree[BettingNode]):
         return max(sum(node.depths) for node in self.offsets)
 
 
+def check_flops(
+    spot: Spot, nodes: list[list[BettingNode]], hands: tuple[np.ndarray, np.ndarray], copies: int
+) -> None:
+    """Refuse a tree from before the flop before its boards are dealt, by so many symmetries."""
+    if len(nodes) == 1:
+        return
+    flops, sequences, cells = len(deals_of(tuple(spot.flops.items())).cards), 0.0, 0.0
+    for dealt, street in enumerate(nodes[1:]):
+        boards = flops * math.perm(49, dealt) / copies
+        live = math.comb(49 - dealt, 2) / len(HOLE)
+        sequences += boards * live * sum(len(n.actions) * len(hands[n.player]) for n in street)
+        cells += boards * sum(map(len, hands))
+    apart = "With its suits told apart, this" if copies == 1 else "This"
+    subject = f"{apart} tree has about {float(f'{sequences:.3g}'):,.0f} sequences and"
+    needed = estimate(int(sequences), itemsize=2) + TABLE_BYTES * cells  # as with compress=True
+    require_memory(needed, CPU, subject, f"Use {FEWER_FLOPS}.")
+
+
 def _payoffs(
     spot: Spot, folds: list[BettingNode], showdowns: list[BettingNode]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
+    def worths(chips: np.ndarray) -> np.ndarray:
+        rows = np.broadcast_to(chips, (2, chips.shape[-1])).tolist()
+        return np.array([[spot.worth(p, won) for won in own] for p, own in enumerate(rows)])
+
     def halves(nodes: list[BettingNode]) -> tuple[np.ndarray, np.ndarray]:
         """Half of the matched pot, and half of its rake. An uncalled bet goes back."""
         half = np.array([spot.pot / 2 + min(node.spent) for node in nodes])
         return half, np.minimum(spot.rake * half, (spot.rake_cap or np.inf) / 2)
 
     (lost, raked), (half, rakes) = halves(folds), halves(showdowns)
+    raked *= [node.street != PREFLOP for node in folds]  # no flop, no drop
     winners = np.array([node.player for node in folds]) == np.arange(2)[:, None]
-    stakes = np.stack([half - rakes] * 2)
-    return np.where(winners, lost - 2 * raked, -lost), stakes, rakes / stakes
+    # A stack that is all but sure of its prize has nothing to lose, but the stake is a divisor.
+    stakes = np.maximum(-worths(rakes - half), 1e-15 * max(spot.payouts, default=0))
+    gains = worths(half - rakes) / stakes
+    return worths(np.where(winners, lost - 2 * raked, -lost)), stakes, rakes / stakes, gains
 
 
 def full_size(tree: SpotTree) -> dict[str, int]:
     """The counts when every hand is dealt, card by card, whatever the ranges say."""
     deck = 52 - len(tree.spot.cards)
-    hands, faced = deck * (deck - 1), (deck - 2) * (deck - 3)
-    histories, infosets, terminals, boards, seen = 1 + hands, 0, 0, hands * faced, hands
-    for dealt, street in enumerate(tree.nodes):
+    histories, infosets, terminals = 1 + deck * (deck - 1), 0, 0
+    for street, dealt in zip(tree.nodes, tree.layout.streets, strict=True):
         kinds = Counter(node.kind for node in street)
+        left, count = 52 - dealt.boards.shape[1], int(dealt.copies.sum())
+        seen, boards = count * math.perm(left, 2), count * math.perm(left, 4)
         histories += len(street) * boards
         terminals += (kinds["fold"] + kinds["showdown"]) * boards
         infosets += kinds["decision"] * seen
-        boards, seen = boards * (deck - 4 - dealt), seen * (deck - 2 - dealt)
     depths: dict[BettingNode | None, int] = {None: 2}  # the two hands
     for street in tree.nodes:
         for node in street:
@@ -82,7 +142,7 @@ def full_size(tree: SpotTree) -> dict[str, int]:
         "infosets": infosets,
         "terminals": terminals,
         "depth": max(depths.values()),
-        "largest_infoset": faced,
+        "largest_infoset": (deck - 2) * (deck - 3),
     }
 
 
@@ -96,10 +156,25 @@ def describe(tree: SpotTree) -> str:
     cap = f", at most {spot.rake_cap:,g} chips" if spot.rake_cap else ""
     oop, ip = map(len, tree.layout.hands)
     single, double = (format_bytes(estimate(sequences, itemsize)) for itemsize in (4, 8))
+    start = f"{STREET_NAMES[spot.first_street].capitalize()} {spot.board}"
+    if not spot.board:
+        start = f"Blinds {spot.blinds[0]:,} ({spot.small_blind}) and {spot.blinds[1]:,}"
+        start += f", ante {spot.ante:,}" * bool(spot.ante)
+    prizes = ", ".join(f"{prize:,g}" for prize in spot.payouts)
     return "\n".join(
         [
-            f"{STREETS[spot.first_street].capitalize()} {spot.board}, pot {spot.pot:,}, "
+            f"{start}, pot {spot.first_pot:,}, "
             f"stack {spot.stack:,}; oop has {oop:,} hands and ip {ip:,}",
+            *(
+                [f"All figures are those of a smaller game: {tree.shortcut}"]
+                if tree.shortcut
+                else []
+            ),
+            *(
+                [f"ICM, in the prizes {prizes} among {2 + len(spot.others)} players"]
+                if prizes
+                else []
+            ),
             *([f"The subgame after {'/'.join(spot.line)}"] if spot.line else []),
             *([f"Rake {100 * spot.rake:g}% of the matched pot{cap}"] if spot.rake else []),
             f"In full: {size['histories']:,} histories, {size['infosets']:,} infosets, "
@@ -120,10 +195,11 @@ def _sizes(tree: SpotTree, street: list[BettingNode]) -> Iterator[str]:
             amounts = tree.spot.pot + 2 * node.opening, max(node.spent) - node.opening
             pot, facing = map(tree.spot.exact, amounts)
             players.setdefault((pot, node.bets, facing, sizes), set()).add(node.player)
-    name = STREETS[street[0].street]
+    name = STREET_NAMES[street[0].street]
     for pot, _, facing, sizes in (keys := sorted(players))[:MOST_LINES]:
         who = " and ".join(PLAYERS[player] for player in sorted(players[pot, _, facing, sizes]))
-        yield f"{name}, pot {pot}, {who}{f' facing {facing}' if facing else ''}: {sizes}"
+        middle = f", pot {pot}" * (street[0].street != PREFLOP)
+        yield f"{name}{middle}, {who}{f' facing {facing}' if facing else ''}: {sizes}"
     if keys[MOST_LINES:]:
         yield f"{name}: {len(keys) - MOST_LINES:,} more situations; any node lists its actions"
 

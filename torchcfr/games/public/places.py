@@ -95,9 +95,10 @@ class CardPlace:
         return [*map(self.deck.name, combinations(left, self._deal_size))]
 
     @property
-    def deals(self) -> int:
+    def deals(self) -> float:
         """One over the probability of the cards since the root, given both hands."""
-        return self.tree.layout.num_deals(self.tree.level(self.node))
+        street = self.tree.layout.streets[self.tree.level(self.node)]
+        return float(street.copies[self.board] / street.chances[self.board])
 
     def hands(self, player: int) -> tuple[np.ndarray, np.ndarray]:
         """The player's hands that the board allows, and the positions of those stored for them."""
@@ -210,4 +211,8 @@ class CardLabels(Labels):
         actions = [node.action for street in tree.nodes for node in street]
         cards = layout.deck, sorted(self.root.cards), layout.deal_sizes(len(tree.nodes) - 1)
         hands = layout.hands[self.player].tolist()
-        return self.player, cards, tree.line, layout.symmetries, hands, actions
+        first = [
+            street.boards[:, len(self.root.cards) :].tolist() for street in layout.streets[1:2]
+        ]
+        begins = tree.line, self.root.node.player, first
+        return self.player, cards, begins, layout.symmetries, hands, actions

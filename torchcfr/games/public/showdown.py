@@ -125,10 +125,6 @@ class RankedLayout(Layout):
         """The cards in each deal from the root to the street."""
         return np.diff([one.boards.shape[1] for one in self.streets[: street + 1]]).tolist()
 
-    def num_deals(self, street: int, hands: int = 2) -> int:
-        """The boards that the street can have, given so many hands."""
-        return self.deck.num_deals(self.streets[0].boards.shape[1], self.deal_sizes(street), hands)
-
     def find_boards(self, street: int, boards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[B] the stored board for each of `boards` [B, n], and the symmetry that leads to it."""
         known, sizes = self.streets[0].boards.shape[1], self.deal_sizes(street)

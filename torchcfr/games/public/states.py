@@ -269,7 +269,8 @@ class CardStates(PublicStates):
         self.game, self._root, layout = game, game.place(), game.payoff.layout
         self._nodes = [[n for n in nodes if not n.is_over] for nodes in game.arrangement.nodes]
         self._counts = [
-            len(own) * layout.num_deals(k, hands=0) for k, own in enumerate(self._nodes)
+            len(own) * int(street.copies.sum())
+            for own, street in zip(self._nodes, layout.streets, strict=True)
         ]
 
     def __len__(self) -> int:

@@ -1,0 +1,198 @@
+"""Exact results of showdowns with all five cards to come. They are counted once, and cached.
+
+Of the 2,598,960 boards, 134,459 differ in more than the names of the suits. Each of those is played
+by every two hands, and the counts are then added up over the exchanges of suits.
+"""
+
+import hashlib
+import logging
+import math
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from itertools import combinations, combinations_with_replacement, permutations, product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr._util.files import HAS_OWNERS, atomic_write, cache_folder, if_own
+from torchcfr._util.precision import plain_modes
+from torchcfr.games.holdem.cards import DECK, HANDS, HOLE, IDENTITY, hand_class
+
+log = logging.getLogger("torchcfr")
+
+CLASSES, CLASS = np.unique([*map(hand_class, range(len(HANDS)))], return_inverse=True)
+EXCHANGES = [*permutations(IDENTITY)]
+RUNOUTS = math.comb(48, 5)  # the boards that two hands leave
+CHUNK = 256  # boards, whose strengths stay in the processor's cache
+BEST = 7463  # the evaluator counts from 1, a royal flush, to 7,462
+
+
+@plain_modes
+def preflop_equities() -> Tensor:
+    """[1326, 1326] the share of the pot that each of `HANDS` takes against each, all-in.
+
+    It is NaN where they share a card.
+    """
+    apart, won = matchups()
+    return torch.from_numpy(np.where(apart, (1 + won - won.T) / 2, np.nan))
+
+
+def matchups() -> np.ndarray:
+    """[2, 1326, 1326] whether two hands can meet, and the chance that the first of them wins."""
+    return np.stack([DECK.live(np.arange(len(HANDS)), HOLE), _counts()["wins"] / RUNOUTS])
+
+
+def flop_leads(flops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[F, 169] each class's pairs of hands on the `flops` [F, 3], and its wins less its losses.
+
+    The opponent has any hand, and the wins are a mean over the turns and rivers.
+    """
+    kinds, copies = _flop_kinds()
+    own = kinds[tuple(np.sort(flops).T)]
+    held = DECK.live(np.arange(len(HANDS)), flops) @ np.eye(len(CLASSES))[CLASS]
+    return held * math.comb(47, 2), _counts()["leads"][own] / (copies[own, None] * math.comb(45, 2))
+
+
+@cache
+def _counts() -> dict[str, np.ndarray]:
+    """As for cached games: the name covers the user and the code, and a damaged file is remade."""
+    key = hashlib.sha256(f"{HAS_OWNERS and os.geteuid()}".encode() + Path(__file__).read_bytes())
+    path = cache_folder("equities") / f"{key.hexdigest()[:32]}.npz"
+    with suppress(Exception), if_own(path) as own, np.load(own) as file:
+        return {name: file[name] for name in ("wins", "leads")}
+    log.info("Counting the equities before the flop. That takes some seconds, once.")
+    counts: dict[str, Any] = _count()
+    try:
+        with atomic_write(path, 0o600) as draft:
+            np.savez(draft, **counts)
+    except OSError as error:
+        log.warning(
+            f"Cannot cache the equities ({error.strerror}). Set TORCHCFR_CACHE to a writable folder."
+        )
+    return counts
+
+
+def _count() -> dict[str, np.ndarray]:
+    """The boards on which each hand beats each, and `flop_leads` summed over each kind of flop."""
+    from torchcfr._util.kernels.compiler import compile_kernel  # it loads numba
+
+    kinds, copies = _flop_kinds()
+    wins = np.zeros((len(HANDS),) * 2, np.int32)
+    leads = np.zeros((len(copies), len(CLASSES)), np.int64)
+    room = np.zeros(len(HANDS), np.int16), np.zeros(52, np.int64), np.zeros(len(CLASSES), np.int64)
+    for boards, count in _boards():
+        table = _strengths(boards)
+        flops = kinds[tuple(boards[:, [*combinations(range(5), 3)]].T)].T.copy()
+        order = table.argsort(kind="stable")[:, -math.comb(47, 2) :].copy()
+        padded = np.pad(table, ((0, -len(table) % 4), (0, 0)))
+        rivals = np.where(padded > 0, padded, np.int16(BEST))
+        for kernel, *arguments in (
+            (add_wins, wins, padded, rivals, count, room[0]),
+            (add_leads, leads, table, order, flops, count, HOLE, CLASS, room[1:]),
+        ):
+            compile_kernel(kernel, tuple(arguments))(*arguments)  # type: ignore[arg-type]
+    images = (DECK.recolour(suits)[1] for suits in EXCHANGES)
+    wins = sum(wins[image][:, image] for image in images) // len(EXCHANGES)
+    return {"wins": wins * DECK.live(np.arange(len(HANDS)), HOLE), "leads": leads}
+
+
+def add_wins(wins: Any, table: Any, rivals: Any, count: int, beaten: Any) -> None:
+    """A hand that the board blocks is the worst in `table`, and the best among the `rivals`."""
+    for hand in range(len(wins)):
+        beaten[:] = 0
+        for board in range(0, len(table), 4):  # four to each load and store of the counts
+            a, b, c, d = table[board : board + 4, hand]
+            w, x, y, z = rivals[board], rivals[board + 1], rivals[board + 2], rivals[board + 3]
+            for k in range(len(beaten)):
+                beaten[k] = beaten[k] + (a > w[k]) + (b > x[k]) + (c > y[k]) + (d > z[k])
+        for other in range(len(beaten)):
+            wins[hand, other] += count * beaten[other]
+
+
+def add_leads(
+    leads: Any, table: Any, order: Any, flops: Any, count: int, cards: Any, classes: Any, room: Any
+) -> None:
+    """Up through each board's hands in their `order` for the worse ones, and down for the better."""
+    passed, lead = room  # `passed` counts the hands with each card
+    for board in range(len(table)):
+        lead[:] = 0
+        for sign in (1, -1):
+            ranked, done = order[board, ::sign], 0
+            passed[:] = 0
+            for hand in ranked:
+                while table[board, ranked[done]] != table[board, hand]:
+                    passed[cards[ranked[done], 0]] += 1
+                    passed[cards[ranked[done], 1]] += 1
+                    done += 1
+                blocked = passed[cards[hand, 0]] + passed[cards[hand, 1]]
+                lead[classes[hand]] += sign * (done - blocked)
+        for flop in flops[board]:
+            for kind in range(len(lead)):
+                leads[flop, kind] += count * lead[kind]
+
+
+@cache
+def _flop_kinds() -> tuple[np.ndarray, np.ndarray]:
+    """[52, 52, 52] which of the 1,755 three ascending cards are, and [1755] the flops of each."""
+    flops, kinds = np.array([*combinations(range(52), 3)]), np.zeros((52,) * 3, np.int64)
+    keys = DECK.keys(flops, [3], EXCHANGES).min(0)
+    _, kinds[tuple(flops.T)], copies = np.unique(keys, return_inverse=True, return_counts=True)
+    return kinds, copies
+
+
+def _boards() -> Iterator[tuple[np.ndarray, int]]:
+    """Some boards [B, 5] at a time, and how many each of them stands for."""
+    suits = [[sum(1 << r for r in ranks) for ranks in combinations(range(13), n)] for n in range(6)]
+    found: dict[int, list[tuple[int, ...]]] = {}  # the ranks in each suit, as bits
+    for sizes in (own for own in combinations_with_replacement(range(6), 4) if sum(own) == 5):
+        choices = (combinations_with_replacement(suits[n], k) for n, k in Counter(sizes).items())
+        for board in (sum(parts, ()) for parts in product(*choices)):
+            found.setdefault(len({*permutations(board)}), []).append(board)
+    for count, boards in found.items():
+        for first in range(0, len(boards), CHUNK):
+            held = np.array(boards[first : first + CHUNK])[:, None] >> np.arange(13)[:, None] & 1
+            yield held.reshape(-1, 52).nonzero()[1].reshape(-1, 5), count
+
+
+def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
+    """As `cards.strengths`, for many boards: it is much faster, once it has made its tables."""
+    table = np.zeros((len(boards), len(hands)), np.int16)
+    for first in range(0, len(boards) if boards.shape[1] == 5 else 0, CHUNK):
+        table[first : first + CHUNK] = _strengths(boards[first : first + CHUNK])[:, hands]
+    return table
+
+
+def _strengths(boards: np.ndarray) -> np.ndarray:
+    """[B, 5] -> [B, 1326]"""
+    keys, plain, flush, (pairs, pair), held = _tables()
+    ranks, suits = np.divmod(boards, 4)
+    places = keys.searchsorted((5**ranks).sum(1)[:, None] + pairs)
+    suit = np.sort(suits)[:, 2]  # only that of three cards can make a flush
+    public = ((suits == suit[:, None]) << ranks).sum(1, dtype=np.int16)
+    best = np.maximum(plain.take(places, mode="clip")[:, pair], flush[public[:, None] | held[suit]])
+    return np.ascontiguousarray(best * DECK.live(np.arange(len(HANDS)), boards))
+
+
+@cache
+def _tables() -> tuple[Any, ...]:
+    """Strengths by the sum of 5^rank and by one suit's ranks as bits, and each hand's part in both."""
+    from phevaluator._pheval import evaluate_7cards
+    from phevaluator.evaluator import evaluate_cards
+
+    plain, flush = {}, np.zeros(1 << 13, np.int16)
+    for ranks in combinations_with_replacement(range(13), 7):
+        if all(ranks[k] != ranks[k + 4] for k in range(3)):
+            cards = (4 * rank + k % 4 for k, rank in enumerate(ranks))
+            plain[sum(5**rank for rank in ranks)] = BEST - evaluate_7cards(*cards)
+    for ranks in (ranks for n in (5, 6, 7) for ranks in combinations(range(13), n)):
+        flush[sum(1 << r for r in ranks)] = BEST - evaluate_cards(*(4 * r for r in ranks))
+    (keys, values), (own, suits) = np.array(sorted(plain.items())).T, np.divmod(HOLE, 4)
+    held = np.stack([((suits == suit) << own).sum(1) for suit in range(4)]).astype(np.int16)
+    pairs = np.unique((5**own).sum(1), return_inverse=True)
+    return keys.copy(), values.astype(np.int16), flush, pairs, held

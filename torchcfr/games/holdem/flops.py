@@ -1,0 +1,104 @@
+"""The flops on which a game from before the flop goes on. Each stands for all that are like it.
+
+A flop is drawn by its weight together with the hands, from the deals that share no card. So a pair
+of hands is as likely as the flops that it leaves possible, also where the hand ends before the flop.
+"""
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from torchcfr._util.inputs import show
+from torchcfr.errors import InputError
+from torchcfr.games.holdem import equities
+from torchcfr.games.holdem.boards import Boards, flop_runs, read_boards
+from torchcfr.games.holdem.cards import DECK, HANDS, card_names, parse_cards
+from torchcfr.games.public.deck import Deals
+
+FREQUENCY = 0.5  # how much an error in a class's frequency counts, beside one in its lead
+Listed = tuple[tuple[str, float], ...]  # the items of `Boards`
+
+
+def read_flops(source: Any) -> Boards:
+    """A table of weights, a list of entries as in `read_boards`, or text of those."""
+    if isinstance(source, Mapping):
+        source = [f"{flop}:{weight}" for flop, weight in source.items()]
+    elif isinstance(source, str):  # a comma before a card separates flops, but for "Qs,7h,2d"
+        source = re.split(r"(?i)[\n;]|(?<!\b\w[cdhs])[,\s]+(?=(?:10|\w)[cdhs♣♦♥♠])", source)
+    if not isinstance(source, list | tuple):
+        raise InputError(
+            f"flops is {show(source)}. Give 'none', a whole number, or flops with any weights, "
+            "such as 'Qs7h2d:2, AhKh3c'."
+        )
+    flops = {flop: weight for flop, weight in read_boards(map(str, source)).items() if weight}
+    seen: dict[tuple[int, ...], str] = {}
+    for flop in flops:
+        if len(cards := parse_cards(flop)) != 3:
+            raise InputError(f"{flop} in flops has {len(cards)} cards. Give three.")
+        if (twin := seen.setdefault(min(_alike(cards)), flop)) != flop:
+            raise InputError(
+                f"{twin} and {flop} differ only by an exchange of suits, and a flop stands for all "
+                "such. Give one of them, with the weight of both."
+            )
+    return flops
+
+
+def matching_subset(count: int) -> Boards:
+    """So many flops, on which the 169 classes have about their equities over all flops.
+
+    One is taken from each of the `flop_runs`, with its weight, so the textures keep their shares.
+    The choice in one run after another is the best given the rest, until no run's changes.
+    """
+    runs, weights = flop_runs(count)
+    every, copies = flop_runs(1755)
+    pairs, leads = (copies @ own / copies.sum() for own in equities.flop_leads(np.vstack(every)))
+
+    def errors(flops: np.ndarray) -> np.ndarray:
+        """[F, 2 × 169] in each class's lead and frequency. A class counts by its hands."""
+        met, won = equities.flop_leads(flops)
+        return np.hstack([won - met * leads / pairs, FREQUENCY * (met - pairs)]) / np.tile(
+            pairs**0.5, 2
+        )
+
+    options = [errors(run) * weight for run, weight in zip(runs, weights, strict=True)]
+    chosen, before = [len(run) // 2 for run in runs], None
+    while chosen != before:
+        before, total = [*chosen], sum(own[k] for own, k in zip(options, chosen, strict=True))
+        for run, own in enumerate(options):
+            totals = total - own[chosen[run]] + own
+            squares = (totals**2).sum(1)
+            if squares.min() < (1 - 1e-9) * squares[chosen[run]]:
+                chosen[run] = int(squares.argmin())
+            total = totals[chosen[run]]
+    flops = (run[k].tolist() for run, k in zip(runs, chosen, strict=True))
+    found = sorted(zip(flops, weights.tolist(), strict=True), reverse=True)
+    return {card_names(flop): weight for flop, weight in found}
+
+
+@lru_cache(8)
+def deals_of(flops: Listed) -> Deals:
+    """Every flop that these stand for. A pair of hands leaves, on average, the weight of all."""
+    alike = [(_alike(parse_cards(flop)), weight) for flop, weight in flops]
+    most = max(weight for _, weight in flops)
+    found = sorted((one, weight / most / len(own)) for own, weight in alike for one in own)
+    cards, weights = map(np.array, zip(*found, strict=True))
+    return Deals(cards, weights * comb(52, 3) / weights.sum())
+
+
+@lru_cache(2)
+def matchups_on(flops: Listed) -> np.ndarray:
+    """The `matchups` of a layout: an all-in has its equity over all boards, whatever the flops."""
+    if not flops:
+        return equities.matchups()
+    cards, weights = deals_of(flops)
+    live = DECK.live(np.arange(len(HANDS)), cards).astype(float)
+    left = live.T * (weights / comb(48, 3)) @ live
+    return equities.matchups() * ((left + left.T) / 2)
+
+
+def _alike(flop: list[int]) -> set[tuple[int, ...]]:
+    return {tuple(sorted(DECK.recolour(suits)[0][flop].tolist())) for suits in equities.EXCHANGES}
