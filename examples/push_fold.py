@@ -1,4 +1,4 @@
-"""Heads-up push/fold hold'em, with exact equities and card removal.
+"""Heads-up push/fold hold'em as a public game, in which the stack may be a batch.
 
 python examples/push_fold.py 10 15.5    # the effective stacks, in big blinds
 """
@@ -6,13 +6,24 @@ python examples/push_fold.py 10 15.5    # the effective stacks, in big blinds
 import argparse
 from functools import cache
 
+import numpy as np
 import torch
-from preflop import CLASSES, RANKS, matchups
 
 import torchcfr
 from torchcfr import Decision
+from torchcfr.games.holdem import HANDS, preflop_equities
 
-matchups = cache(matchups)
+RANKS = "23456789TJQKA"
+NAMES = [h[0] + h[2] + ("" if h[0] == h[2] else "s" if h[1] == h[3] else "o") for h in HANDS]
+CLASSES, CLASS = np.unique(NAMES, return_inverse=True)
+
+
+@cache
+def matchups() -> tuple[np.ndarray, np.ndarray]:
+    """[169, 169] the ways to deal two classes, and the first's chance to win less that to lose."""
+    leads, member = 2 * preflop_equities().numpy() - 1, np.eye(len(CLASSES))[CLASS]
+    deals = member.T @ np.isfinite(leads) @ member
+    return deals, member.T @ np.nan_to_num(leads) @ member / deals
 
 
 def push_fold(stack: float | torch.Tensor) -> torchcfr.Game:

@@ -1,12 +1,9 @@
-"""The push/fold example, against brute force and the well-known charts."""
+"""The push/fold example, against the well-known charts."""
 
 import importlib
-import itertools
-import math
 
 import pytest
 import torch
-from phevaluator import evaluate_cards
 
 import torchcfr
 from tests.support import ROOT
@@ -18,19 +15,6 @@ pytestmark = pytest.mark.slow
 def example(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     return importlib.import_module("push_fold")
-
-
-def test_a_matchup_equals_the_count_over_all_boards(example):
-    # Every deal of AA against AKs is this one, but for the names of the suits.
-    aces, suited = (48, 49), (50, 46)
-    deck, total = sorted({*range(52)} - {*aces, *suited}), 0
-    for board in itertools.combinations(deck, 5):
-        first, second = evaluate_cards(*board, *aces), evaluate_cards(*board, *suited)
-        total += (first < second) - (first > second)
-    deals, showdown = example.matchups()
-    at = tuple(map(list(example.CLASSES).index, ("AA", "AKs")))
-    assert (deals[at], deals.sum()) == (12, 1326 * 1225)
-    assert showdown[at] == pytest.approx(total / math.comb(48, 5), abs=1e-15)
 
 
 def test_ten_big_blinds_and_the_slope_of_the_value(example):

@@ -9,7 +9,7 @@ import { placeLink, route } from "./route.js";
 const SIGNS = { s: "♠", h: "♥", d: "♦", c: "♣" };
 
 export const drawCards = (text) =>
-  text.match(/../g).map(([rank, suit]) => span(`card suit-${suit}`, rank + SIGNS[suit]));
+  (text.match(/../g) ?? []).map(([rank, suit]) => span(`card suit-${suit}`, rank + SIGNS[suit]));
 
 export const follow = (line, step) => (line ? `${line}/${step}` : step);
 
@@ -37,7 +37,20 @@ export function nextCards(source, page, side, chips) {
       bar(shares, colours),
     );
   };
+  const flop = (name) => {
+    const { ev, shares } = page.cards[name];
+    const attributes = { "data-card": name, side: route().side };
+    const parts = [span("", drawCards(name)), span("number", chips(ev[side])), bar(shares, colours)];
+    return placeLink(source, follow(page.line, name), attributes, parts);
+  };
   const key = page.opening.map((action, k) => span("key", bar([1], [colours[k]]), action));
+  if (!page.board) {
+    const note = `Each flop stands for all that are like it, and has ${POSITIONS[side]}'s EV. The bar is how OOP opens: `;
+    return [
+      html("div", { id: "deck", class: "flops" }, Object.keys(page.cards).map(flop)),
+      html("p", { class: "note" }, note, key),
+    ];
+  }
   return [
     html(
       "div",

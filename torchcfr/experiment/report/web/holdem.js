@@ -10,7 +10,7 @@ import { actionColours, chipsIn, combos, POSITIONS, total, unpack } from "./rang
 import { link, placeLink, typeInto } from "./route.js";
 import { pageAt } from "./source.js";
 
-const stepLabel = (step) => (/^[2-9TJQKA][cdhs]$/.test(step) ? drawCards(step) : step);
+const stepLabel = (step) => (/^([2-9TJQKA][cdhs])+$/.test(step) ? drawCards(step) : step);
 
 const potAndStacks = ({ pot, stacks }) =>
   `Pot ${figure(pot, 9)} · stacks ${stacks.map((stack) => figure(stack, 9)).join(" and ")}`;
@@ -22,7 +22,7 @@ export function holdemSight(sight, large = false) {
   const steps = sight.line.map((step, k) => [k > 0 && " · ", stepLabel(step)]);
   return span(
     "portrait",
-    Object.entries({ ...sight.holes, Board: sight.board }).map(holding),
+    Object.entries({ ...sight.holes, ...(sight.board && { Board: sight.board }) }).map(holding),
     large && span("betting", steps, html("div", { class: "note" }, potAndStacks(sight))),
   );
 }
@@ -42,18 +42,20 @@ function drawLine(source, line) {
   );
 }
 
-function drawSpot(page) {
+function drawSpot(page, { shortcut, unit }) {
   const events = {
     decision: `${POSITIONS[page.player]} acts`,
-    deal: page.cards ? "A card is dealt" : "All in, with cards to come",
+    deal: page.cards ? `A ${page.board ? "card" : "flop"} is dealt` : "All in, with cards to come",
     fold: "The hand ends in a fold",
     showdown: "Showdown",
   };
   show(
     "spot",
-    span("community", drawCards(page.board)),
+    page.board && span("community", drawCards(page.board)),
     html("b", {}, events[page.kind]),
     span("note", `${potAndStacks(page)} · reached in ${chance(page.reach)} of hands`),
+    unit && unit !== "chips" && span("note", `EVs are in ${unit}`),
+    shortcut && span("note", `A smaller game: ${shortcut}`),
   );
 }
 
@@ -114,7 +116,7 @@ export async function holdemView(source, facts, { at = "", side, hands = "" }) {
   );
   return () => {
     drawLine(source, page.line);
-    drawSpot(page);
+    drawSpot(page, facts);
     show(
       "branches",
       page.cards && nextCards(source, page, position, look.chips),
