@@ -181,6 +181,15 @@ def test_a_flop_with_symmetry_rake_and_a_batch_of_ranges(monkeypatch):
 
 
 @pytest.mark.slow
+def test_prizes_before_the_flop_and_on_a_river():
+    prizes = {"payouts": [5, 3, 2], "others": [40, 300]}
+    agree(spot("Kc8d5h5s2d", **prizes), iterations=1, resident=False)
+    ranges = {"oop": "AA,KQs:0.5,76s", "ip": "KK,AKs"}
+    game = torchcfr.holdem(stack=9, flops="none", raises="a", **ranges | prizes)
+    agree(game, iterations=1, resident=False)
+
+
+@pytest.mark.slow
 def test_one_private_card_and_a_rake_for_each_player():
     agree(card_game(Deck("JQK", "hs", 1), [2], rakes=(0.1, 0.3)), iterations=1, resident=False)
 

@@ -44,7 +44,9 @@ def harville(stacks, payouts):
     alive, found = [p for p, own in enumerate(stacks) if own > 0], np.zeros(len(stacks))
     prizes = [*payouts, *[0] * len(stacks)]
     for order in itertools.permutations(alive):
-        chance = math.prod(stacks[p] / sum(stacks[q] for q in order[k:]) for k, p in enumerate(order))
+        chance = math.prod(
+            stacks[p] / sum(stacks[q] for q in order[k:]) for k, p in enumerate(order)
+        )
         found[[*order]] += chance * np.array(prizes[: len(order)])
     return np.where(np.array(stacks) > 0, found, prizes[len(alive)])
 
@@ -117,7 +119,9 @@ def test_a_river_for_prizes_equals_its_dense_twin(engine):
     np.testing.assert_allclose(found, dense(policy, (12, 20), 5, chances), atol=1e-11)
     assert not game.zero_sum
     # An EV is the equity above that of folding at once.
-    folded = harville([12, 25, 7, 30], PRIZES["payouts"]) - harville([14.5, 22.5, 7, 30], PRIZES["payouts"])
+    folded = harville([12, 25, 7, 30], PRIZES["payouts"]) - harville(
+        [14.5, 22.5, 7, 30], PRIZES["payouts"]
+    )
     assert policy.node().holdings().average()["ev"] == pytest.approx(found[0][0] - folded[0])
     assert policy.node("allin").holdings().average()["action_ev"]["fold"] == pytest.approx(0)
     values = game.hand_values(policy)[0][[*map(HANDS.index, policy.node().holdings().hands)]]
@@ -163,7 +167,8 @@ def test_limit_betting_has_four_bets_a_street():
 
 
 @pytest.mark.parametrize(
-    "text", ["Qs7h2d:2, AhKh3c", "2d7hQs:2 AhKh3c:1", "Qs,7h,2d,2\nAh Kh 3c", ["Qs7h2d:2", "3cKhAh"]]
+    "text",
+    ["Qs7h2d:2, AhKh3c", "2d7hQs:2 AhKh3c:1", "Qs,7h,2d,2\nAh Kh 3c", ["Qs7h2d:2", "3cKhAh"]],
 )
 def test_spellings_of_flops(text):
     assert read_flops(text) == {"Qs7h2d": 2, "AhKh3c": 1}
@@ -218,7 +223,9 @@ def test_a_matchup_equals_the_count_over_all_boards():
     own, other = HANDS.index("AsKs"), HANDS.index("Ah5s")
     wins = equities.matchups()[1] * math.comb(48, 5)
     assert [wins[own, other], wins[other, own]] == pytest.approx(counts[1:], abs=1e-6)
-    assert preflop_equities()[own, other].item() == pytest.approx((counts[1] + counts[0] / 2) / sum(counts))
+    assert preflop_equities()[own, other].item() == pytest.approx(
+        (counts[1] + counts[0] / 2) / sum(counts)
+    )
     assert preflop_equities().isfinite().sum() == 1326 * 1225
     boards, hands = np.random.default_rng(0).random((60, 52)).argsort()[:, :5], np.arange(1326)
     assert (equities.strengths(hands, boards) == strengths(hands, boards)).all()
@@ -272,7 +279,9 @@ def test_push_fold_equals_a_linear_program():
 
 
 @slow
-@pytest.mark.parametrize(("engine", "ip"), [("torch", "KK,AKs"), ("fused", "KK,AKs"), ("fused", "KK,AsKs,AhQd")])
+@pytest.mark.parametrize(
+    ("engine", "ip"), [("torch", "KK,AKs"), ("fused", "KK,AKs"), ("fused", "KK,AsKs,AhQd")]
+)
 def test_a_limp_tree_for_prizes_equals_its_dense_twin(engine, ip):
     options = {"raises": "3x,a", "ante": 0.2, "dead": 1, "oop": "AK,KK:0.5,76s", "ip": ip}
     game = holdem(stack={"oop": 12, "ip": 8}, flops="none", **options | PRIZES)
@@ -303,7 +312,9 @@ def test_a_tree_on_flops_equals_its_spots():
     dealt = sum(weight * pairs(flop, *ranges) for flop, weight in FLOPS.items())
     value = 0.5  # if the small blind always folded
     for flop, weight in FLOPS.items():
-        spot = solve(holdem(flop, 2, 3, *beliefs, {"flop": "a", "default": ""}, ""), "auto", target=1e-5)
+        spot = solve(
+            holdem(flop, 2, 3, *beliefs, {"flop": "a", "default": ""}, ""), "auto", target=1e-5
+        )
         value += weight * pairs(flop, *beliefs) / dealt * (spot.value.item() - 0.5)
         node = solution.node(f"{line}/{flop}")
         assert node.probability == pytest.approx(weight * pairs(flop, *beliefs) / dealt / 4)
@@ -341,7 +352,10 @@ def test_saving_and_resuming(tmp_path):
     loaded = torchcfr.Solution.load(path)
     assert (loaded.game.spot, loaded.game.name) == (game.spot, game.name)
     assert pickle.loads(pickle.dumps(game.spot)) == game.spot
-    resumed, whole = solve(game, "dcfr", iterations=2, start=path), solve(game, "dcfr", iterations=5)
+    resumed, whole = (
+        solve(game, "dcfr", iterations=5, start=path),
+        solve(game, "dcfr", iterations=5),
+    )
     assert torch.equal(resumed.values, whole.values)
     for key, value in {"flops": FLOPS | {"7h7d7c": 2}, "others": [7, 31], "ante": 0.5}.items():
         with pytest.raises(InputError, match=f"{key} was"):
@@ -360,3 +374,33 @@ def test_the_command_and_a_spot_file(tmp_path, capsys):
     assert "checked down from the flop" in result(tmp_path / "a")["smaller_game"]
     assert "ICM equity for oop" in capsys.readouterr().out
     assert (tmp_path / "a/node.png").exists()
+
+
+@slow
+def test_played_hands_follow_the_deal_and_the_prizes():
+    game = on_flops(
+        flops="Ks9s4s:3, Ah7d2c",
+        oop="AA,76s",
+        ip="AKs,76s",
+        raises={"open": "a", "default": ""},
+        **PRIZES,
+    )
+    solution = solve(game, "cfr", iterations=1)
+    guide, spades = game.guide(solution), []
+    for seed in range(250):
+        page = guide.play(1, [1], seed)  # a limp
+        if board := page["sight"]["board"]:
+            assert len(parse_cards(board + page["sight"]["holes"]["IP"])) == 5
+            spades.append("K" in board)
+    seen = solution.node("call/check")
+    expected = 4 * seen.follow("Ks9s4s").probability / seen.probability
+    assert np.mean(spades) == pytest.approx(expected, abs=3 * math.sqrt(0.25 / len(spades)))
+    payoffs = {}
+    for page in (guide.play(1, [2], seed) for seed in range(60)):
+        if board := page["sight"]["board"]:  # the all-in was called
+            oop, ip = (
+                evaluate_cards(*parse_cards(board + own)) for own in page["sight"]["holes"].values()
+            )
+            payoffs[np.sign(oop - ip)] = page["payoff"]
+    prizes = [harville([8 - own, own, 7, 30], PRIZES["payouts"])[1] for own in (0, 4, 8, 3.5)]
+    assert payoffs == pytest.approx({k: prizes[k + 1] - prizes[3] for k in {-1, 1, *payoffs}}, 1e-4)
