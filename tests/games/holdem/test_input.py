@@ -296,7 +296,7 @@ def test_describe_prints_chips():
         ({"oop": torch.ones(169)}, r"shape \[169\]"),
         ({"oop": torch.ones(2, 1326), "ip": torch.ones(3, 1326)}, "do not broadcast"),
         ({"oop": {"AA": torch.tensor([1.0, 0.0])}}, "empty in a member of the batch"),
-        ({"oop": None}, "Cannot read a NoneType"),
+        ({"oop": None}, "oop is missing"),
         ({"oop": ""}, "range of oop is empty"),
         ({"ip": "Ts9s"}, "blocks every hand of ip"),
         ({"oop": "AsAh", "ip": "AsKs,AhKh"}, "empties the other"),

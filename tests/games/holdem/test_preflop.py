@@ -319,7 +319,7 @@ def test_a_tree_on_flops_equals_its_spots():
         node = solution.node(f"{line}/{flop}")
         assert node.probability == pytest.approx(weight * pairs(flop, *beliefs) / dealt / 4)
         assert node.holdings().average()["ev"] == pytest.approx(spot.value.item() + 1, abs=1e-3)
-    assert 0 < solution.node().strategy()["call"]
+    assert solution.node().strategy()["call"] > 0.1
     assert solution.value.item() == pytest.approx(value, abs=4e-5)
     assert solution.node().holdings("oop").average()["ev"] == pytest.approx(solution.value + 1)
 
@@ -365,8 +365,8 @@ def test_saving_and_resuming(tmp_path):
 @slow
 def test_the_command_and_a_spot_file(tmp_path, capsys):
     (file := tmp_path / "spot.yaml").write_text(
-        "flops: none\nblinds: 50/100\nstack: {oop: 900, ip: 2000}\nraises: {open: '2x,a', default: a}\n"
-        "payouts: [50, 30, 20]\nothers: [300, 4000]\n"
+        "flops: none\nblinds: 50/100\nstack: {oop: 900, ip: 2000}\n"
+        "raises: {open: '2x,a', default: a}\npayouts: [50, 30, 20]\nothers: [300, 4000]\n"
     )
     assert load_spot(file).spot.stacks == (900, 2000)
     run = f"game=holdem game.path={file} iterations=5 node=call outputs=[strategy]"

@@ -51,7 +51,7 @@ def flop_subset(count: int) -> Boards:
 
 
 def flop_runs(count: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """The 1,755 by texture, cut into `count` runs [n, 3] of about equal weight, and those weights."""
+    """The 1,755 by texture, cut into `count` runs [n, 3] of about equal weight; and the weights."""
     if (count := check_count("The number of flops", count, 1)) > FLOPS:
         raise InputError(f"There are {FLOPS:,} different flops, not {count:,}. Ask for fewer.")
     (flops, totals), ends = _by_texture(), [0]

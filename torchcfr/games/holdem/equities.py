@@ -73,7 +73,7 @@ def _counts() -> dict[str, np.ndarray]:
             np.savez(draft, **counts)
     except OSError as error:
         log.warning(
-            f"Cannot cache the equities ({error.strerror}). Set TORCHCFR_CACHE to a writable folder."
+            f"Cannot cache equities ({error.strerror}). Set TORCHCFR_CACHE to a writable folder."
         )
     return counts
 
@@ -118,7 +118,7 @@ def add_wins(wins: Any, table: Any, rivals: Any, count: int, beaten: Any) -> Non
 def add_leads(
     leads: Any, table: Any, order: Any, flops: Any, count: int, cards: Any, classes: Any, room: Any
 ) -> None:
-    """Up through each board's hands in their `order` for the worse ones, and down for the better."""
+    """Up through each board's hands in `order` for the worse ones, and down for the better."""
     passed, lead = room  # `passed` counts the hands with each card
     for board in range(len(table)):
         lead[:] = 0
@@ -181,7 +181,7 @@ def _strengths(boards: np.ndarray) -> np.ndarray:
 
 @cache
 def _tables() -> tuple[Any, ...]:
-    """Strengths by the sum of 5^rank and by one suit's ranks as bits, and each hand's part in both."""
+    """Strengths by the sum of 5^rank and by a suit's ranks as bits; each hand's part in both."""
     from phevaluator._pheval import evaluate_7cards
     from phevaluator.evaluator import evaluate_cards
 

@@ -1,7 +1,7 @@
 """The flops on which a game from before the flop goes on. Each stands for all that are like it.
 
 A flop is drawn by its weight together with the hands, from the deals that share no card. So a pair
-of hands is as likely as the flops that it leaves possible, also where the hand ends before the flop.
+of hands is as likely as the flops that it leaves possible, also where play ends before the flop.
 """
 
 import re

@@ -125,7 +125,7 @@ def _build(
     for key in (key for key, value in needed.items() if value is None):
         raise InputError(
             f"{key} is missing. A spot needs board, pot, stack, oop and ip. Before the flop, give "
-            "no board or pot, but a stack and flops: 'none' to check calls down, or how many to play."
+            "no board or pot, but a stack and flops: 'none' to check calls down, or a number."
         )
     count = betting.get("flops")
     if counted := board is None and isinstance(count, Integral | str) and str(count).isdecimal():

@@ -187,7 +187,7 @@ class Node:
         ahead = self.kind
         if self.player is not None:
             ahead = f"{PLAYERS[self.player]} to {', '.join(self.actions)}"
-        return f"Node({self.line!r}, board {self.board}, pot {self.pot}, {ahead})"
+        return f"Node({self.line!r}, board {self.board or None}, pot {self.pot}, {ahead})"
 
 
 def _frame(records: list[dict[str, Any]]) -> "DataFrame":
