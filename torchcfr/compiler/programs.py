@@ -2,7 +2,7 @@
 
 Each is written here or in `minimizers/infoset.py`, once and in torch, on tensors [..., A] over the
 actions. Kernels keep no array of floors and slacks: they work them out from the input "lock", which
-is −1 at a free infoset, and from the tremble.
+is −1 at a free action, and from the tremble.
 """
 
 from collections.abc import Callable, Iterable
@@ -20,6 +20,7 @@ from torchcfr.minimizers.infoset import (
     Infoset,
     Reader,
     Setting,
+    among_free,
     apply_update,
     expected_value,
     play,
@@ -59,9 +60,16 @@ def _traced(definition: Callable[..., Results]) -> Callable[..., Program]:
 
 def _with_bounds(given: Reader, setting: Setting) -> Reader:
     def read(name: str, wide: bool) -> Any:
-        if name not in ("floor", "slack"):
+        if name not in ("floor", "slack", "free"):
             return given(name, wide)
         tremble: Any = given("tremble", False) if setting.trembles else 0
+        if setting.partly_locked and name != "floor":
+            lock = given("lock", True)
+            count = (lock < 0).sum(-1, keepdim=True)
+            if name == "free":
+                return torch.where(count > 0, lock < 0, 1)
+            rest = 1 - lock.clamp(min=0).sum(-1, keepdim=True) - tremble * count
+            return torch.where(count > 0, rest.clamp(min=0), 0)
         free = tremble if name == "floor" else 1 - tremble * given("actions", False)
         if not setting.locked:
             return free
@@ -92,7 +100,7 @@ def extension(read: Reader, _: Setting) -> Results:
 @_traced
 def best_response(read: Reader, setting: Setting) -> Results:
     values = read("values", True)
-    best = values.amax(-1, keepdim=True)
+    best = among_free(read, setting, values).amax(-1, keepdim=True)
     if setting.constrained:
         best = read("slack", False) * best + (read("floor", True) * values).sum(-1, keepdim=True)
     return {EXPECTED: best}
@@ -126,12 +134,12 @@ def rule_update(rule: Program, setting: Setting) -> Program:
     def update(infoset: Infoset) -> Tensor:
         # As on the torch engine, a locked infoset still counts its regrets.
         unmixed = read("values", True) - expected_value(read)
-        inputs = {"regret": infoset.regret, "instant": infoset.instant if trembles else unmixed}
+        inputs = {"regret": infoset.regret, "instant": infoset.instant if mixes else unmixed}
         results = replay(rule, steps, lambda name, _: inputs[name])
         infoset.regret = results["regret"]
         return results["weight"]
 
-    trembles = setting.trembles
+    mixes = setting.trembles or setting.partly_locked
     algo: Any = SimpleNamespace(name="the rule", update=update, kept={}, per_infoset=())
     decay: Any = Symbol(steps, ("coefficient", 0))
     return recorded(steps, apply_update(Infoset(algo, read, setting), [decay]))

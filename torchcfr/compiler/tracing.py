@@ -96,7 +96,7 @@ def trace_update(algo: LocalMinimizer, setting: Setting) -> Program:
 
 def setting_of(treeplex: Treeplex, player: int = 0, stage: int = 0) -> Setting:
     locked, tied = treeplex.locks is not None, treeplex.ties is not None
-    return Setting(player, stage, locked, treeplex.tremble > 0, tied)
+    return Setting(player, stage, locked, treeplex.tremble > 0, tied, treeplex.partly_locked)
 
 
 def reader(steps: dict[Step, int]) -> Callable[[str, bool], Any]:

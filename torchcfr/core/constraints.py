@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from torchcfr._util.devices import with_float64
-from torchcfr._util.inputs import distribution, holds_tensor
-from torchcfr._util.transforms import members, varies
+from torchcfr._util.inputs import SUM_TOLERANCE, as_name, distribution, holds_tensor, real_tensor
+from torchcfr._util.transforms import anywhere, members, varies
 from torchcfr.core.labels import by_action_name, find_all
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.treeplex import Treeplex
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def locked(game: "Game", model: Any, player: int | None) -> "Game":
     """`game` with the play of `model` fixed: a table of some infosets, or a whole policy."""
     if isinstance(model, Mapping) and not isinstance(model, Policy):
-        return replace(game, treeplexes=_with_rows(game, model, player))
+        return replace(game, treeplexes=_checked(game, _with_rows(game, model, player)))
     game, players = game.without_symmetry(), game.players if player is None else [player]
     if isinstance(model, Policy) and len(model) < game.num_infosets:  # as that of a subgame
         for own in players:
@@ -44,7 +44,7 @@ def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
             f"{game.name} has an infoset of {most:,} actions, which a tremble of {epsilon:g} "
             f"leaves no choice. Make epsilon less than 1/{most}."
         )
-    return tuple(replace(treeplex, tremble=epsilon) for treeplex in game.treeplexes)
+    return _checked(game, tuple(replace(own, tremble=epsilon) for own in game.treeplexes))
 
 
 def unconstrained(game: "Game") -> tuple[Treeplex, ...]:
@@ -56,6 +56,20 @@ def as_model(game: "Game", model: Any, players: Sequence[int]) -> Policy:
     """The `players`' part of a policy, in float64, and bound by no earlier lock or tremble."""
     game = game.to(with_float64(game.device), torch.float64)
     return as_policy(replace(game, treeplexes=unconstrained(game)), model, players=players)
+
+
+def _checked(game: "Game", treeplexes: tuple[Treeplex, ...]) -> tuple[Treeplex, ...]:
+    """`treeplexes`, if some strategy obeys all their constraints."""
+    for labels, treeplex in zip(game.labels, treeplexes, strict=True):
+        if treeplex.tremble and treeplex.partly_locked:
+            rest, counts = treeplex.unlocked()
+            for at in np.flatnonzero(rest < treeplex.tremble * counts)[:1]:
+                raise InputError(
+                    f"The lock at infoset {labels.name(treeplex.owners[at])!r} leaves "
+                    f"{rest[at]:g} to {counts[at]:g} actions, too little for a tremble of "
+                    f"{treeplex.tremble:g}. Lock those too, or tremble less."
+                )
+    return treeplexes
 
 
 def _locked_to(treeplex: Treeplex, strategy: np.ndarray) -> Treeplex:
@@ -100,10 +114,21 @@ def _own_part(game: "Game", table: Mapping[str, Any], player: int) -> Mapping[st
 
 
 def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:
-    shares = distribution(row, actions, f"at infoset {infoset!r}")
+    """[A] as `Treeplex.locks` has them. The actions that `row` leaves out share the rest."""
+    where = f"at infoset {infoset!r}"
+    named = {as_name(action) for action in row} if isinstance(row, Mapping) else set(actions)
+    left_out = [action for action in actions if action not in named]
+    is_partial = False
+    if named and left_out:
+        given = (real_tensor(p, f"The probability of {a!r} {where}") for a, p in row.items())
+        rest = 1 - sum(given)
+        if is_partial := anywhere(rest > SUM_TOLERANCE):
+            row = {**row, left_out[0]: rest}
+    shares = distribution(row, actions, where)
     if shares.ndim > 1 or (varies(shares) and holds_tensor(row)):
         raise InputError(
             f"The lock at infoset {infoset!r} has a batch or a gradient, which locks do not carry. "
             "Give plain numbers, or make the move one of chance and use game.replace."
         )
-    return np.array(members(shares).tolist())
+    free = np.isin(actions, left_out) & is_partial & (len(left_out) > 1)
+    return np.where(free, -1.0, members(shares).tolist())

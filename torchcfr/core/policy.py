@@ -365,7 +365,7 @@ def _fill(
         span = slice(sequences.start, sequences.stop, sequences.step)
         if (row := shares(index)) is not None:
             strategy[span] = row
-        elif locks is not None and locks[sequences.start] >= 0:
+        elif locks is not None and locks[span].min() >= 0:
             strategy[span] = locks[span]
         elif len(sequences) > 1:
             name = game.labels[player].name(index)

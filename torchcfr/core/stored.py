@@ -65,7 +65,8 @@ def describe_game(game: "Game") -> dict[str, Any]:
     data: dict[str, Any] = {"name": game.name, "constant_sum": game.constant_sum, "locks": locks}
     if tremble := game.treeplexes[0].tremble:  # which a reader of version 1 would overlook
         data |= {"tremble": tremble, "version": 2}
-    return data | game.to_data()
+    data |= game.to_data()
+    return data | ({"version": 5} if any(own.partly_locked for own in game.treeplexes) else {})
 
 
 def rebuild_game(saved: Mapping[str, Any]) -> "Game":

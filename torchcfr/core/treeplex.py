@@ -40,7 +40,7 @@ class Level(NamedTuple):
 class Treeplex(Sequences):
     """The layout is kept on the host; index tensors are made on `device` when first used."""
 
-    # [S] the fixed probability of each action at locked infosets, -1 elsewhere.
+    # [S] the fixed probability of each locked action, and -1 at the others, which share the rest.
     locks: np.ndarray | None = None
     device: torch.device = CPU
     tremble: float = 0.0  # the least probability of each action, where it is not locked
@@ -63,22 +63,29 @@ class Treeplex(Sequences):
 
         Locks replace it. A probability below the tremble is raised, and the others give way.
         """
-        strategy = self._shares_of(weights)
         if not self.tremble:
-            return strategy
+            return self.play(weights)
+        strategy = self._shares_of(weights)
         return self.play((strategy - self.bounds(strategy.dtype)[0]).clamp(min=0))
 
     def play(self, weights: Tensor) -> Tensor:
         """[..., S] the strategy of one who chooses in proportion to `weights`, and trembles."""
-        if not self.tremble:
+        if not self.mixes:
             return self._shares_of(weights)
         floor, slack = self.bounds(weights.dtype)
+        if self.partly_locked:
+            weights = weights * self.free
+            weights = weights + self.free * (self.infoset_sum(weights) == 0)
+            return floor + slack * weights / self.infoset_sum(weights)
         return floor + slack * self._shares_of(weights)
 
     def mixed(self, values: Tensor) -> Tensor:
         """[..., S] what choosing each action earns, given the `values` of those then played."""
-        floor, slack = self.bounds(values.dtype)
-        return slack * values + self.infoset_sum(floor * values)
+        (floor, slack), chosen = self.bounds(values.dtype), values
+        if self.partly_locked:  # see `among_free` in minimizers/infoset.py
+            mean = self.infoset_sum(self.free * values) / self.infoset_sum(self.free.to(values))
+            chosen = torch.where(self.free, values, mean)
+        return slack * chosen + self.infoset_sum(floor * values)
 
     def bounds(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """[S] each action's least probability, and the share that its infoset has left to give."""
@@ -87,8 +94,17 @@ class Treeplex(Sequences):
             floor, slack = self.tremble * (counts > 0), 1 - self.tremble * counts
             if self.locks is not None:
                 floor, slack = np.where(self.locks < 0, floor, self.locks), slack * (self.locks < 0)
+            if self.partly_locked:
+                rest, counts = self.unlocked()
+                slack = (rest - self.tremble * counts * (self.owners < self.num_infosets)).clip(0)
             self._constants["bounds", dtype] = self._keep(floor, dtype), self._keep(slack, dtype)
         return self._constants["bounds", dtype]
+
+    def unlocked(self) -> tuple[np.ndarray, np.ndarray]:
+        """[S] the probability that locks leave at each sequence's infoset, and to how many."""
+        locks = np.full(self.num_sequences, -1.0) if self.locks is None else self.locks
+        taken, counts = (np.bincount(self.owners, own) for own in (locks.clip(0), locks < 0))
+        return ((1 - taken) * (counts > 0))[self.owners], counts[self.owners]
 
     def _shares_of(self, weights: Tensor) -> Tensor:
         if self._wide:
@@ -106,6 +122,9 @@ class Treeplex(Sequences):
         """[*batch, S] `normalize` of no weights at all, made without the index tensors."""
         actions, widths = self.action_counts, self.widths
         shares = np.array([1, *1 / actions], f"f{dtype.itemsize}").repeat([1, *actions * widths])
+        if self.partly_locked:
+            rest, counts = self.unlocked()
+            shares[:] = rest / counts.clip(1)
         if self.locks is not None:
             np.copyto(shares, self.locks, where=self.locks >= 0)
         return torch.from_numpy(shares).to(self.device).expand(*batch, -1).contiguous()
@@ -150,7 +169,7 @@ class Treeplex(Sequences):
 
     def regrets(self, action_values: Tensor, strategy: Tensor) -> Tensor:
         """[..., S] how much more each action earns than its infoset, summed over ties."""
-        chosen = self.mixed(action_values) if self.tremble else action_values
+        chosen = self.mixed(action_values) if self.mixes else action_values
         return self.tie(chosen - self.infoset_sum(strategy * action_values))
 
     def best_action_values(self, utility: Tensor) -> Tensor:
@@ -163,18 +182,42 @@ class Treeplex(Sequences):
             if self.constrained:
                 (floor, slack), size = levels[depth], len(level.infoset_parents)
                 below = slack * below + _pool(floor * below, level.infosets, size)
+            if self.partly_locked:
+                below = below.where(self.free.split(self.level_sizes)[depth], -torch.inf)
             best = level.largest(below)
             values[depth - 1] = added(values[depth - 1], -1, level.infoset_parents, best)
         return torch.cat(values, -1)
 
     def greedy(self, action_values: Tensor) -> Tensor:
         """[..., S] the strategy that spreads evenly over the best actions of each infoset."""
+        if self.partly_locked:
+            action_values = action_values.where(self.free, -torch.inf)
         best = _largest(action_values, self._owners, self.num_infosets + 1)
         return self.play((action_values == take(best, self._owners)).to(best.dtype))
 
     @property
     def constrained(self) -> bool:
         return self.locks is not None or self.tremble > 0
+
+    @property
+    def mixes(self) -> bool:
+        """Whether a player who has a choice may still have to play other actions beside it."""
+        return self.tremble > 0 or self.partly_locked
+
+    @cached_property
+    def partly_locked(self) -> bool:
+        """Whether some infoset has both locked and free actions."""
+        if self.locks is None:
+            return False
+        blocks = np.split(self.locks < 0, self.sequence_starts)[1:]
+        rows = map(np.reshape, blocks, self.blocks[:, 1:])
+        return any((free != free[0]).any() for free in rows)
+
+    @cached_property
+    def free(self) -> Tensor:
+        """[S] the actions to choose among. Where all are locked, any will do."""
+        free = np.ones(self.num_sequences, bool) if self.locks is None else self.locks < 0
+        return self._keep(free | (self.unlocked()[1] == 0), torch.bool)
 
     @cached_property
     def levels(self) -> list[Level]:

@@ -113,6 +113,8 @@ class Updater:
             return treeplex.tie(treeplex.back_up(known["earned"], known["paths"]))
         if name == "counterfactual_reach":
             return self._task.reach(player, reaches)
+        if name == "free":
+            return treeplex.free.to(self._task.game.dtype)
         return treeplex.bounds(self._task.game.dtype)[("floor", "slack").index(name)]
 
     def _run(

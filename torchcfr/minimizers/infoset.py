@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # The names are those of a minimizer's own state, BELOW + that of a passed value, and these.
 Reader = Callable[[str, bool], Tensor]
 STATE = "regret", "strategy", "average"
-INPUTS = "utility", "values", "sequences", "counterfactual_reach", "floor", "slack"
+INPUTS = "utility", "values", "sequences", "counterfactual_reach", "floor", "slack", "free"
 BELOW = "below/"
 
 
@@ -32,6 +32,7 @@ class Setting(NamedTuple):
     locked: bool = False  # whether any of the player's infosets is
     trembles: bool = False
     tied: bool = False  # whether the player has imperfect recall
+    partly_locked: bool = False  # whether an infoset has both locked and free actions
 
     @property
     def constrained(self) -> bool:
@@ -130,7 +131,7 @@ class Infoset:
         if not self._setting.constrained:
             return values
         forced = (self._read("floor", True) * values).sum(-1, keepdim=True)
-        return self._read("slack", False) * values + forced
+        return self._read("slack", False) * among_free(self._read, self._setting, values) + forced
 
     def _need_recall(self, what: str) -> None:
         if self._setting.tied:
@@ -174,8 +175,23 @@ def shares(read: Reader, weights: Tensor) -> Tensor:
     return (weights + empty) / torch.where(empty, read("actions", False), total.abs())
 
 
+def among_free(read: Reader, setting: Setting, values: Tensor) -> Tensor:
+    """[..., A] `values`, with the mean of the free actions' at each locked one.
+
+    So a locked action never looks better than the best choice. `play` ignores its weight.
+    """
+    if not setting.partly_locked:
+        return values
+    free = read("free", True)
+    mean = (free * values).sum(-1, keepdim=True) / free.sum(-1, keepdim=True)
+    return torch.where(free > 0, values, mean)
+
+
 def play(read: Reader, setting: Setting, weights: Tensor) -> Tensor:
     """[..., A] the strategy of one who chooses by `weights`, as far as locks and trembles allow."""
+    if setting.partly_locked:
+        weights = weights * (free := read("free", True))
+        weights = weights + free * (weights.sum(-1, keepdim=True) == 0)
     chosen = shares(read, weights)
     return read("floor", True) + read("slack", False) * chosen if setting.constrained else chosen
 

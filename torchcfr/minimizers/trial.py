@@ -18,7 +18,7 @@ from torchcfr.minimizers.infoset import Infoset, Setting, apply_update
 if TYPE_CHECKING:
     from torchcfr.minimizers.local import LocalMinimizer
 
-PROBABILITIES = "sequences", "counterfactual_reach", "floor", "slack"
+PROBABILITIES = "sequences", "counterfactual_reach", "floor", "slack", "free"
 ONE_NUMBER = "Boolean value of Tensor", "converted to Scalar", "converted to Python scalars"
 
 

@@ -2,7 +2,7 @@
 
 Utilities are in units of the temperature. The response maximises xᵀu − ψ(x), where
 ψ(x) = Σ_s x_s log σ_s is the negative entropy of the player's whole plan. Its derivative dx/du is
-the covariance of the plan's sequences, which is `flow` after `advantages`. At a locked infoset σ is
+the covariance of the plan's sequences, which is `flow` after `advantages`. At a locked action σ is
 given, and counts in ψ like any other.
 """
 
@@ -27,18 +27,23 @@ class Response(NamedTuple):
         An `agent` chooses at one infoset alone, so no value is passed to the action before it.
         """
         values = list(utility.split(treeplex.level_sizes, -1))
-        logs, locks = [], treeplex.lock_tensor
+        logs, locks, slack = [], treeplex.lock_tensor, treeplex.bounds(utility.dtype)[1]
         for depth in range(len(treeplex.levels), 0, -1):
             level, below = treeplex.levels[depth - 1], values[depth]
-            best = level.largest(below.detach())
-            shifted = below - take(best, level.infosets)
+            chosen = below
+            if treeplex.partly_locked:
+                chosen = below.where(treeplex.free.split(treeplex.level_sizes)[depth], -torch.inf)
+            best = level.largest(chosen.detach())
+            shifted = chosen - take(best, level.infosets)
             excess = sum_into(best.shape[-1], level.infosets, shifted.exp()).log()
             log, value = shifted - take(excess, level.infosets), best + excess
             if locks is not None:
                 fixed = locks.split(treeplex.level_sizes)[depth]
-                log = torch.where(fixed < 0, log, fixed.masked_fill(fixed <= 0, 1).log())
-                forced = sum_into(best.shape[-1], level.infosets, fixed * (below - log))
-                value = torch.where(level.largest(fixed) < 0, value, forced)
+                rest = level.largest(slack.split(treeplex.level_sizes)[depth])  # of the free ones
+                scale, own = (p.masked_fill(p <= 0, 1).log() for p in (rest, fixed))
+                log = torch.where(fixed < 0, log + take(scale, level.infosets), own)
+                forced = sum_into(len(rest), level.infosets, fixed.clamp(min=0) * (below - own))
+                value = forced + rest * (value - scale)
             logs.append(log)
             if not agent:
                 values[depth - 1] = added(values[depth - 1], -1, level.infoset_parents, value)
@@ -71,6 +76,9 @@ class Response(NamedTuple):
     def centred(self, values: Tensor) -> Tensor:
         """[..., S] `values` less their mean at each infoset, and 0 where play cannot change."""
         regrets, locks = self.treeplex.regrets(values, self.strategy), self.treeplex.lock_tensor
+        if self.treeplex.partly_locked:  # those are of the mixtures that choosing really plays
+            slack = self.treeplex.bounds(values.dtype)[1]
+            regrets = regrets / slack.masked_fill(slack == 0, 1)
         return regrets if locks is None else regrets * (locks < 0)
 
     def flow(self, advantages: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # A file has the lowest version that holds it: 1, or the "version" in the game's data. A state in
 # 16 bits needs version 3, and a game in a finer precision than its solve version 4.
-KIND, VERSION = "torchcfr solution", 4
+KIND, VERSION = "torchcfr solution", 5
 SCORES = ("value", "gains", "exploitability")
 CODE = "$code"
 

@@ -39,11 +39,12 @@ class PolicyArrays:
     def shares(self, player: int, sequences: range) -> list[float]:
         """The strategy at the infoset that has these sequences."""
         locks = self.game.treeplexes[player].locks
-        if locks is not None and locks[sequences.start] >= 0:
-            return locks[sequences].tolist()
-        weights = self.weights[player][sequences].tolist()
-        total = sum(weights)
-        return [weight / total if total else 1 / len(weights) for weight in weights]
+        shares = np.full(len(sequences), -1.0) if locks is None else locks[sequences]
+        if (free := shares < 0).any():
+            weights = self.weights[player][sequences][free].astype(float)
+            weights += not weights.any()
+            shares[free] = (1 - shares[~free].sum()) * weights / weights.sum()
+        return shares.tolist()
 
     def facing(self, player: int) -> tuple[np.ndarray, np.ndarray]:
         """The player's counterfactual reach [J] and utility [S], where `reach` is known."""
@@ -172,7 +173,7 @@ class InfosetGuide(PlayableGuide):
             sequence, first = treeplex.block_starts[block].tolist()
             action, column = divmod(parent - sequence, int(treeplex.widths[block]))
             page["from"] = f"{player}.{first + column}", action
-        if treeplex.locks is not None and treeplex.locks[sequences.start] >= 0:
+        if treeplex.locks is not None and treeplex.locks[sequences].max() >= 0:
             page["locked"] = True
         if treeplex.ties is not None:
             page |= {"tied": True, "copy": self._is_copy(player, infoset)}

@@ -311,9 +311,12 @@ def _member(game: CardGame, weights: Pair, index: Any) -> tuple[CardGame, Pair]:
 
 def _shares(weights: Tensor, locks: Tensor | None) -> Tensor:
     """[A, ...] the strategy of a decision."""
-    weights = weights + (weights.sum(0) == 0)
-    shares = weights / weights.sum(0)
-    return shares if locks is None else torch.where(locks < 0, shares, locks)
+    if locks is None:
+        weights = weights + (weights.sum(0) == 0)
+        return weights / weights.sum(0)
+    free, fixed = locks < 0, locks.clamp(min=0)
+    weights = free * (weights + ((free * weights).sum(0) == 0))
+    return torch.where(free, (1 - fixed.sum(0)) * weights / weights.sum(0), fixed)
 
 
 def _only(board: int) -> slice:

@@ -235,10 +235,9 @@ class Holdem(CardGame):
             kept = game.arrangement.representatives(self.arrangement, player)
             locks = None
             if old.locks is not None:
-                locks = np.full(new.num_sequences, -1.0)
+                fixed = new.owners[kept[old.unlocked()[1] == 0]]  # these never take the new action
+                locks = np.where(np.isin(new.owners, fixed), 0.0, -1.0)
                 locks[kept] = old.locks
-                fixed = np.bincount(new.owners, locks >= 0)[new.owners] > 0
-                locks[fixed & (locks < 0)] = 0
             treeplexes.append(replace(new, locks=locks, tremble=old.tremble))
             played = policy.strategies[player]
             played = played[..., whole.arrangement.representatives(self.arrangement, player)]

@@ -169,7 +169,7 @@ def _choices(treeplex: Treeplex) -> tuple[Any, ...]:
     floor, slack = (bound.numpy() for bound in treeplex.bounds(torch.float64))
     size, parents = len(floor), np.append(treeplex.find_parents(), 0)[treeplex.owners]
     possible = treeplex.reach(treeplex.uniform((), torch.float64)).numpy() > 0
-    free = possible & (slack > 0)
+    free = possible & (slack > 0) & treeplex.free.numpy()
     forced = sparse.csr_array((floor, (np.arange(size), parents)), shape=(size, size))
     forced.eliminate_zeros()
     to_reach = identity = sparse.eye_array(size, format="csr")

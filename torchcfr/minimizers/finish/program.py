@@ -57,7 +57,8 @@ class Choices(NamedTuple):
     def plan(self, strategy: Tensor) -> np.ndarray:
         """[n] the sequence form of `strategy` [S], if all that is no choice were certain."""
         shares = torch.ones_like(strategy)
-        shares[self.sequences] = strategy[self.sequences]
+        rest = torch.from_numpy(self.treeplex.unlocked()[0])
+        shares[self.sequences] = (strategy / rest)[self.sequences]
         return self.treeplex.reach(shares).numpy()[self.sequences]
 
     def strategy(self, plan: np.ndarray, otherwise: Tensor) -> Tensor:
@@ -104,12 +105,16 @@ def restrict(
 
 
 def _fixed(treeplex: Treeplex, support: Tensor | None) -> Tensor:
-    """[S] the probability of each action that is not the player's to choose, and -1 elsewhere."""
-    shares = (torch.ones(treeplex.num_sequences) if support is None else support).double()
+    """[S] the probability of each action that is not the player's to choose.
+
+    At the others it is minus the probability that they share.
+    """
+    shares = (treeplex.free if support is None else treeplex.free & support).double()
     shares = torch.where(treeplex.infoset_sum(shares) > 1, -shares, shares)
     if treeplex.locks is None:
         return shares
-    return torch.from_numpy(np.where(treeplex.locks < 0, shares.numpy(), treeplex.locks))
+    shares = shares.numpy() * treeplex.unlocked()[0]
+    return torch.from_numpy(np.where(treeplex.locks < 0, shares, treeplex.locks))
 
 
 def _choices(treeplex: Treeplex, fixed: Tensor, ends: Tensor) -> tuple[Choices, np.ndarray]:
@@ -126,4 +131,4 @@ def _choices(treeplex: Treeplex, fixed: Tensor, ends: Tensor) -> tuple[Choices, 
     last, sequences = (free.cumsum() - 1)[last], np.flatnonzero(free)
     owners, infosets = np.unique(treeplex.owners[sequences[1:]], return_inverse=True)
     layout = sequences, np.append(0, infosets + 1), last[parents[owners]]
-    return Choices(treeplex, (fixed == 1).numpy(), *layout), last[ends.numpy()]
+    return Choices(treeplex, ((fixed > 0) & treeplex.free).numpy(), *layout), last[ends.numpy()]
