@@ -88,10 +88,11 @@ class Text(str):
     line: int
 
 
-def read_yaml(path: Path, remedy: str, most_characters: float = float("inf")) -> dict[str, Any]:
+def read_yaml(path: Path, remedy: str, most_characters: float = float("inf"), key_of: Any = str) -> dict[Any, Any]:
     """A table of tables, lists and `Text`.
 
     Scalars stay text: to YAML 1.1, the range 88:1 is 5,281, the infoset 01 is 1 and No is false.
+    `key_of` makes a key of what is written as one.
     """
     import yaml
 
@@ -108,7 +109,7 @@ def read_yaml(path: Path, remedy: str, most_characters: float = float("inf")) ->
             return [convert(item, depth + 1) for item in node.value]
         table = {}
         for key, value in node.value:
-            if (name := str(convert(key, depth + 1))) in table:
+            if (name := key_of(convert(key, depth + 1))) in table:
                 raise at_line(path, key.start_mark.line + 1, f"{name} is given twice. {remedy}")
             table[name] = convert(value, depth + 1)
         return table

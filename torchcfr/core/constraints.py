@@ -1,28 +1,63 @@
-"""Locks and trembles: the constraints on play that `Game.lock` and `Game.tremble` add."""
+"""Locks, frequencies and trembles: the constraints on play that `Game.lock` and `Game.tremble` add."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from torchcfr._util.devices import with_float64
-from torchcfr._util.inputs import SUM_TOLERANCE, as_name, distribution, holds_tensor, real_tensor
+from torchcfr._util.inputs import SUM_TOLERANCE, as_name, distribution, holds_tensor, real_tensor, show
 from torchcfr._util.transforms import anywhere, members, varies
+from torchcfr.core.frequencies import Frequency
 from torchcfr.core.labels import by_action_name, find_all
 from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.scoring import reaches_of
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.errors import InputError, check_amount
+from torchcfr.errors import InputError, check_amount, unknown
 
 if TYPE_CHECKING:
     from torchcfr.core.game import Game
+
+OVERALL = "overall"
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Infosets of one player, over which a frequency is taken. It stands for their names."""
+
+    where: str
+    player: int
+    infosets: np.ndarray
+    weights: torch.Tensor  # as a `Frequency` has them
+
+
+def is_overall(row: Any) -> bool:
+    """Whether it is {"overall": {action: frequency}}, or None in its place, which lifts one."""
+    is_table = isinstance(row, Mapping) and list(row) == [OVERALL]
+    return is_table and isinstance(row[OVERALL], Mapping | None)
+
+
+def refuse_frequencies(treeplexes: Sequence[Treeplex], change: str) -> None:
+    """A frequency's weights are those of the game in which it was locked."""
+    for lock in (lock for treeplex in treeplexes for lock in treeplex.frequencies):
+        raise InputError(
+            f"{change} would change what the frequency locked at {lock.where} means. Start from "
+            "the game without that lock, and lock it afterwards."
+        )
 
 
 def locked(game: "Game", model: Any, player: int | None) -> "Game":
     """`game` with the play of `model` fixed: a table of some infosets, or a whole policy."""
     if isinstance(model, Mapping) and not isinstance(model, Policy):
-        return replace(game, treeplexes=_checked(game, _with_rows(game, model, player)))
+        rows = {key: row for key, row in model.items() if not is_overall(row)}
+        treeplexes = list(_with_rows(game, rows, player))
+        for key in (key for key in model if key not in rows):
+            group = key if isinstance(key, Group) else _group(game, key, player)
+            own = treeplexes[group.player]
+            treeplexes[group.player] = _with_frequencies(game, own, group, model[key][OVERALL])
+        return replace(game, treeplexes=_checked(game, tuple(treeplexes)))
     game, players = game.without_symmetry(), game.players if player is None else [player]
     if isinstance(model, Policy) and len(model) < game.num_infosets:  # as that of a subgame
         for own in players:
@@ -32,7 +67,7 @@ def locked(game: "Game", model: Any, player: int | None) -> "Game":
     strategies = as_model(game, model, players).strategies
     for own in players:
         treeplexes[own] = _locked_to(treeplexes[own], strategies[own].numpy(force=True))
-    return replace(game, treeplexes=tuple(treeplexes))
+    return replace(game, treeplexes=_checked(game, tuple(treeplexes)))
 
 
 def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
@@ -49,7 +84,7 @@ def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
 
 def unconstrained(game: "Game") -> tuple[Treeplex, ...]:
     """The treeplexes without locks or a tremble."""
-    return tuple(replace(treeplex, locks=None, tremble=0.0) for treeplex in game.treeplexes)
+    return tuple(replace(treeplex, locks=None, tremble=0.0, frequencies=()) for treeplex in game.treeplexes)
 
 
 def as_model(game: "Game", model: Any, players: Sequence[int]) -> Policy:
@@ -69,7 +104,62 @@ def _checked(game: "Game", treeplexes: tuple[Treeplex, ...]) -> tuple[Treeplex, 
                     f"{rest[at]:g} to {counts[at]:g} actions, too little for a tremble of "
                     f"{treeplex.tremble:g}. Lock those too, or tremble less."
                 )
+        if treeplex.frequencies and treeplex not in game.treeplexes:
+            treeplex.frequency_program.check(treeplex.frequencies)
     return treeplexes
+
+
+def _group(game: "Game", names: Any, player: int | None) -> Group:
+    """Each infoset weighs as much as chance and uniformly random others lead to it."""
+    names = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+    found = [game.find_infoset(name, player) for name in names]
+    where = ", ".join(map(repr, names[:3])) + f" and {len(names) - 3:,} more" * (len(names) > 3)
+    if len(owners := {owner for owner, _ in found}) != 1:
+        raise InputError(f"A frequency is one player's. Name infosets of one, not ({where}).")
+    plain = replace(game, treeplexes=unconstrained(game)).to(with_float64(game.device), "float64")
+    uniform = reaches_of(plain, tuple(own.uniform((), plain.dtype) for own in plain.treeplexes))
+    if (reach := plain.counterfactual_reach(owner := owners.pop(), uniform)) is None:
+        raise InputError(
+            f"A frequency needs the reach of infosets, which {game.name} cannot give. Define "
+            "terminal_reach on its payoff."
+        )
+    if game.tree is not None:  # its reach leaves out the gradient of its probabilities of chance
+        reach = reach + 0 * sum(own.sum() for own in game.payoff.parameters[1:])
+    infosets = np.unique(np.concatenate([own for _, own in found]))
+    total = reach[..., infosets].sum(-1, keepdim=True)
+    return Group(where, owner, infosets, reach[..., infosets] / total.where(total > 0, 1))
+
+
+def _with_frequencies(game: "Game", treeplex: Treeplex, group: Group, row: Any) -> Treeplex:
+    """With those of `row` in place of any that the group had."""
+    where, labels = group.where, game.labels[group.player]
+    if treeplex.ties is not None or len(game.players) == 1:
+        raise InputError(
+            f"A frequency needs an opponent and perfect recall, and player {group.player} of "
+            f"{game.name} lacks one. Lock each infoset instead."
+        )
+    if group.weights.ndim > 1 or varies(group.weights):
+        raise InputError(
+            f"The frequency at {where} weighs hands by ranges or chance that have a batch or a "
+            "gradient, which locks do not carry. Give those as plain numbers."
+        )
+    weights = group.weights.numpy(force=True).astype(float)
+    if not len(infosets := group.infosets[weights > 0]):
+        raise InputError(f"Chance never leads to {where}. Lock a frequency where it does.")
+    spans, kept = list(map(treeplex.sequences_of, infosets)), list(treeplex.frequencies)
+    kept = [own for own in kept if not np.array_equal(treeplex.infosets_of(own.sequences), infosets)]
+    actions = list(map(labels.actions, infosets.tolist())) if row else []
+    for action, given in (row or {}).items():
+        what, action = f"The frequency of {action!r} at {where}", as_name(action)
+        share = real_tensor(given, what)
+        if share.ndim or varies(share) or not 0 <= share <= 1:
+            raise InputError(f"{what} is {show(given)}. Give one plain number, from 0 to 1.")
+        for infoset, own in zip(infosets.tolist(), actions, strict=True):
+            if action not in own:
+                raise unknown(f"action (at infoset {labels.name(infoset)!r})", action, own)
+        ends = np.array([span[own.index(action)] for span, own in zip(spans, actions, strict=True)])
+        kept.append(Frequency(where, action, float(share), ends, weights[weights > 0]))
+    return replace(treeplex, frequencies=tuple(kept))
 
 
 def _locked_to(treeplex: Treeplex, strategy: np.ndarray) -> Treeplex:

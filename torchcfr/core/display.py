@@ -24,6 +24,7 @@ def game_facts(game: "Game") -> Markup:
             "recall": "imperfect" if any(plex.ties is not None for plex in plexes) else None,
             "symmetry": "symmetric infosets are stored once" if game.has_symmetry else None,
             "locks": "at some infosets" if any(plex.locks is not None for plex in plexes) else None,
+            "locked frequencies": sum(len(plex.frequencies) for plex in plexes) or None,
             "tremble": plexes[0].tremble or None,
             "batch": list(game.batch_shape) or None,
             "tensors": f"{str(game.dtype).removeprefix('torch.')} on {game.device}",

@@ -69,7 +69,7 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
     game, strategies = policy.game, policy.strategies
     centred, treeplex = Certificate(game).game, game.treeplexes[player]
     reaches = reaches_of(centred, as_policy(centred, strategies).strategies)
-    response = treeplex.greedy(treeplex.best_action_values(centred.payoff.utility(player, reaches)))
+    response = treeplex.respond(centred.payoff.utility(player, reaches))
     return Policy(
         game,
         (

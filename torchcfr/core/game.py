@@ -16,7 +16,7 @@ from torchcfr._util.display import card
 from torchcfr._util.inputs import real_tensor, show
 from torchcfr._util.precision import plain_methods, times_power_of_2
 from torchcfr._util.transforms import anywhere, lasting, members, varies
-from torchcfr.core.constraints import as_model, locked, trembling, unconstrained
+from torchcfr.core.constraints import as_model, locked, refuse_frequencies, trembling, unconstrained
 from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
 from torchcfr.core.labels import Labels, find_one
@@ -104,6 +104,11 @@ class Game:
         return self.payoff.zero_sum
 
     @property
+    def has_frequencies(self) -> bool:
+        """Whether a lock fixes how often an action is played over several infosets."""
+        return any(treeplex.frequencies for treeplex in self.treeplexes)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.payoff.batch_shape
 
@@ -188,6 +193,8 @@ class Game:
         >>> game.replace(payoffs={("b", "y"): 5}).terminal_payoffs().tolist()
         [[1.0, 0.0], [0.0, 5.0]]
         """
+        if chance is not None:
+            refuse_frequencies(self.treeplexes, "Other probabilities of chance")
         game = self.with_payoff(_finite(self._terminals().replace(payoffs, chance)))
         numbers = game.payoff.parameters[0]
         if payoffs is None or game.zero_sum or len(game.players) != 2 or varies(numbers):
@@ -200,7 +207,8 @@ class Game:
         """This game with fixed play at some infosets, which solvers and best responses obey.
 
         strategies: {infoset: {action: probability}}, or a policy in any form that `score` takes.
-            Earlier locks stay, unless None lifts one.
+            Actions left out share the rest freely. {(infoset, ...): {"overall": row}} fixes how
+            often actions are played over those infosets. Earlier locks stay, unless None lifts one.
         player: whose part of a policy to lock, or who is meant by a name that several players use.
         weight: [...] the probability that `player` follows the policy. Chance decides that once,
             unseen by the others, so a solve gives their restricted Nash response.

@@ -186,8 +186,9 @@ class Policy(Mapping[Any, dict[str, Any]]):
 
 @plain_modes
 def uniform_policy(game: "Game") -> Policy:
-    """The policy of `game` that plays all actions equally often, except at locked infosets."""
-    return Policy(game, tuple(treeplex.uniform((), game.dtype) for treeplex in game.treeplexes))
+    """The policy of `game` that plays all actions equally often, as far as locks allow."""
+    plain = ((own, own.uniform((), game.dtype)) for own in game.treeplexes)
+    return Policy(game, tuple(own.normalize(s) if own.frequencies else s for own, s in plain))
 
 
 @plain_modes

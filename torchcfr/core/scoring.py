@@ -32,9 +32,7 @@ def reaches_of(game: Game, strategies: Pair) -> Pair:
 def score_strategies(game: Game, strategies: Pair) -> Scores:
     reaches = reaches_of(game, strategies)
     utilities = [game.payoff.utility(player, reaches) for player in game.players]
-    best = _stack(
-        [game.treeplexes[p].best_action_values(u)[..., 0] for p, u in enumerate(utilities)]
-    )
+    best = _stack([game.treeplexes[p].best_value(u) for p, u in enumerate(utilities)])
     if game.zero_sum:
         return Scores((reaches[0] * utilities[0]).sum(-1), best)
     values = _stack([(reaches[p] * utility).sum(-1) for p, utility in enumerate(utilities)])

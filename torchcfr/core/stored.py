@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.core.frequencies import Frequency
 from torchcfr.core.labels import Labels, ListedLabels
 from torchcfr.core.payoffs import (
     DensePayoff,
@@ -66,7 +67,10 @@ def describe_game(game: "Game") -> dict[str, Any]:
     if tremble := game.treeplexes[0].tremble:  # which a reader of version 1 would overlook
         data |= {"tremble": tremble, "version": 2}
     data |= game.to_data()
-    return data | ({"version": 5} if any(own.partly_locked for own in game.treeplexes) else {})
+    if game.has_frequencies:
+        data["frequencies"] = [_frequencies_to_data(game, player) for player in game.players]
+    newer = game.has_frequencies or any(own.partly_locked for own in game.treeplexes)
+    return data | ({"version": 5} if newer else {})
 
 
 def rebuild_game(saved: Mapping[str, Any]) -> "Game":
@@ -80,10 +84,25 @@ def rebuild_game(saved: Mapping[str, Any]) -> "Game":
             locks = from_saved(locks, game.saved_order(player), game.payoff.shape[player])
         if locks is not treeplexes[player].locks:
             treeplexes[player] = replace(treeplexes[player], locks=locks)
+    for player, own in enumerate(saved.get("frequencies", ())):
+        frequencies = _frequencies_from_data(game, player, own)
+        treeplexes[player] = replace(treeplexes[player], frequencies=frequencies)
     facts = {key: saved[key] for key in ("name", "constant_sum")}
     game = replace(game, treeplexes=tuple(treeplexes), **facts)
     tremble = saved.get("tremble", 0.0)
     return game if tremble == game.treeplexes[0].tremble else game.tremble(tremble)
+
+
+def _frequencies_to_data(game: "Game", player: int) -> list[dict[str, Any]]:
+    size = game.payoff.shape[player]
+    places = from_saved(np.arange(size), game.saved_order(player), size)
+    locks = game.treeplexes[player].frequencies
+    return [lock._replace(sequences=places[lock.sequences])._asdict() for lock in locks]
+
+
+def _frequencies_from_data(game: "Game", player: int, saved: Any) -> tuple[Frequency, ...]:
+    sequences = to_saved(np.arange(game.payoff.shape[player]), game.saved_order(player))
+    return tuple(Frequency(**own | {"sequences": sequences[own["sequences"]]}) for own in saved)
 
 
 def holds_code(game: "Game") -> bool:

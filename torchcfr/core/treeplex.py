@@ -17,12 +17,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.devices import finest
+from torchcfr._util.guards import refuse_gradient
 from torchcfr._util.indexing import added, sum_into, take
 from torchcfr._util.transforms import lasting
 from torchcfr.core import wide
+from torchcfr.core.frequencies import Frequency, FrequencyProgram
 from torchcfr.core.sequences import Sequences
 
 CPU = torch.device("cpu")
+NO_GRADIENT = (
+    "Under a locked frequency, a strategy has no gradient. Differentiate a solve's value, or lift "
+    "that lock."
+)
 
 
 class Level(NamedTuple):
@@ -44,6 +50,8 @@ class Treeplex(Sequences):
     locks: np.ndarray | None = None
     device: torch.device = CPU
     tremble: float = 0.0  # the least probability of each action, where it is not locked
+    # `normalize` and `respond` obey these. The sweeps, which see one infoset at a time, do not.
+    frequencies: tuple[Frequency, ...] = ()
 
     def to(self, device: torch.device) -> Self:
         return self if device == self.device else replace(self, device=device)
@@ -62,11 +70,16 @@ class Treeplex(Sequences):
         """[..., S] weights of at least 0 -> a strategy, uniform where they are all 0.
 
         Locks replace it. A probability below the tremble is raised, and the others give way.
+        Locked frequencies are met by the least change.
         """
-        if not self.tremble:
-            return self.play(weights)
-        strategy = self._shares_of(weights)
-        return self.play((strategy - self.bounds(strategy.dtype)[0]).clamp(min=0))
+        if self.tremble:
+            weights = (self._shares_of(weights) - self.bounds(weights.dtype)[0]).clamp(min=0)
+        strategy = self.play(weights)
+        if not self.frequencies:
+            return strategy
+        rounding, rows = 64 * torch.finfo(strategy.dtype).eps, _rows(strategy)
+        met = torch.stack([self.frequency_program.meet(self, row, rounding) for row in rows])
+        return refuse_gradient(met.to(strategy).view_as(strategy), [strategy], NO_GRADIENT)
 
     def play(self, weights: Tensor) -> Tensor:
         """[..., S] the strategy of one who chooses in proportion to `weights`, and trembles."""
@@ -188,6 +201,25 @@ class Treeplex(Sequences):
             values[depth - 1] = added(values[depth - 1], -1, level.infoset_parents, best)
         return torch.cat(values, -1)
 
+    def best_value(self, utility: Tensor) -> Tensor:
+        """[...] what a best response earns, which obeys the frequencies too."""
+        if not self.frequencies:
+            return self.best_action_values(utility)[..., 0]
+        strategy, bound = self._respond(utility)
+        earned = (self.reach(strategy) * utility).sum(-1)
+        return bound + (earned - earned.detach())  # with the gradient of the response's value
+
+    def respond(self, utility: Tensor) -> Tensor:
+        """[..., S] the strategy that earns `best_value`."""
+        if not self.frequencies:
+            return self.greedy(self.best_action_values(utility))
+        return self._respond(utility)[0]
+
+    def _respond(self, utility: Tensor) -> tuple[Tensor, Tensor]:
+        found = [self.frequency_program.respond(self, row) for row in _rows(utility)]
+        strategy, bound = (torch.stack(part).to(utility) for part in zip(*found, strict=True))
+        return strategy.view_as(utility), bound.view(utility.shape[:-1])
+
     def greedy(self, action_values: Tensor) -> Tensor:
         """[..., S] the strategy that spreads evenly over the best actions of each infoset."""
         if self.partly_locked:
@@ -197,7 +229,7 @@ class Treeplex(Sequences):
 
     @property
     def constrained(self) -> bool:
-        return self.locks is not None or self.tremble > 0
+        return self.locks is not None or self.tremble > 0 or bool(self.frequencies)
 
     @property
     def mixes(self) -> bool:
@@ -218,6 +250,10 @@ class Treeplex(Sequences):
         """[S] the actions to choose among. Where all are locked, any will do."""
         free = np.ones(self.num_sequences, bool) if self.locks is None else self.locks < 0
         return self._keep(free | (self.unlocked()[1] == 0), torch.bool)
+
+    @cached_property
+    def frequency_program(self) -> FrequencyProgram:
+        return FrequencyProgram(self)
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -280,6 +316,11 @@ class Treeplex(Sequences):
     def _keep(self, array: np.ndarray, dtype: torch.dtype = torch.int64) -> Tensor:
         with lasting():
             return torch.as_tensor(array, dtype=dtype, device=self.device)
+
+
+def _rows(tensor: Tensor) -> Tensor:
+    """[members, S] in float64."""
+    return tensor.detach().double().reshape(-1, tensor.shape[-1])
 
 
 def _rooted(strategy: Tensor) -> Tensor:

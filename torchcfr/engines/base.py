@@ -39,6 +39,8 @@ class Task:
     compress: bool = False  # whether the state is kept in 16 bits
 
     def __post_init__(self) -> None:
+        if self.game.has_frequencies:  # a `Solver` plays another game in its place
+            raise InputError(f"{self.game.name} has a locked frequency. Use solve or a Solver.")
         if self.minimizer.zero_sum_only:
             self.game.require_zero_sum(self.minimizer.name, "Use a method such as pdcfr+.")
 

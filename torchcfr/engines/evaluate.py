@@ -67,6 +67,7 @@ def _is_large(game: Game) -> bool:
         and type(game.payoff).utility_into is not Payoff.utility_into
         # Kernels pool what ties share, but a policy, such as a best response, may differ there.
         and all(treeplex.ties is None and not treeplex.tremble for treeplex in game.treeplexes)
+        and not game.has_frequencies
         and _are_plain(game.payoff.parameters)
     )
 

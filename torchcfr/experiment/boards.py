@@ -165,7 +165,7 @@ def _check_suits_alike(settings: Settings, game: Holdem) -> None:
     ranges = zip(PLAYERS, map(numbers, game.payoff.ranges), strict=True)
     parts = {f"The range of {who}": weights for who, weights in ranges}
     for name in read_locks(Path(settings["locks"])) if settings["locks"] else ():
-        hands, _, line = name.partition("/")
+        hands, _, line = str(name).partition("/")
         if cards_of(line):
             raise InputError(f"The card in the lock {name!r} {remedy}")
         parts[f"The lock {name!r}"] = select(hands, f"the lock {name!r}")

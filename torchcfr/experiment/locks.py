@@ -2,23 +2,34 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 from torchcfr._util.spreadsheets import parse_number
 from torchcfr._util.text import read_text, read_yaml
+from torchcfr.core.constraints import OVERALL, is_overall
 from torchcfr.errors import InputError
 
 FORM = "Write {infoset: {action: probability}}, with each key once."
 COMMA = "Inside braces a comma ends an entry, so write 0.5 there, not 0,5."
 
 
-def read_locks(path: Path) -> dict[str, dict[str, float]]:
-    locks = read_yaml(path, f"{FORM} {COMMA}" if re.search(r"\d,\d", read_text(path)) else FORM)
+def read_locks(path: Path) -> dict[Any, dict[str, Any]]:
+    remedy = f"{FORM} {COMMA}" if re.search(r"\d,\d", read_text(path)) else FORM
+    locks = read_yaml(path, remedy, key_of=_key)
     if not all(isinstance(row, dict) for row in locks.values()):
         raise InputError(f"{path} holds no locks. {FORM}")
-    return {
-        name: {action: _share(path, name, action, str(cell)) for action, cell in row.items()}
-        for name, row in locks.items()
-    }
+    return {name: _row(path, name, row) for name, row in locks.items()}
+
+
+def _key(written: Any) -> str | tuple[str, ...]:
+    """A list names the infosets of a frequency."""
+    return tuple(map(str, written)) if isinstance(written, list) else str(written)
+
+
+def _row(path: Path, name: Any, row: dict[Any, Any]) -> dict[str, Any]:
+    if is_overall(row):
+        return {OVERALL: _row(path, name, row[OVERALL])}
+    return {action: _share(path, name, str(action), str(cell)) for action, cell in row.items()}
 
 
 def _share(path: Path, name: str, action: str, text: str) -> float:

@@ -185,6 +185,8 @@ def _converging(what: str, iterations: int) -> Iterator[Budget]:
 def _check_game(game: Game, model: type[Point]) -> None:
     if not game.payoff.linear:
         raise InputError(NOT_LINEAR)
+    if game.has_frequencies:
+        raise InputError("qre cannot hold a locked frequency. Use torchcfr.solve, or lift it.")
     for treeplex in game.treeplexes:
         if treeplex.ties is not None or treeplex.tremble:
             kind = "a tremble" if treeplex.tremble else "imperfect recall"

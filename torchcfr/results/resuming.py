@@ -1,6 +1,7 @@
 """Whether a run may be continued: what differs between its game or algorithm and the new one."""
 
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,10 @@ def align(game: Game, old: Game) -> Sources | None:
         if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
             name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])
             raise refusal("game", f"the lock at infoset {name!r} differs")
+        mine, theirs = game.treeplexes[player].frequencies, old.treeplexes[player].frequencies
+        for lock, earlier in zip_longest(mine, theirs):
+            if not _same_frequency(lock, earlier, None if sources is None else sources[player]):
+                raise refusal("game", f"the frequency at {(lock or earlier).where} differs")
     rounding = 8 * max(torch.finfo(side.dtype).eps for side in (game, old))
     same = game.payoff.matches(old.payoff, sources, rounding)
     if not same and game.dtype != old.dtype:  # what underflows float32 agrees only once rounded
@@ -92,6 +97,14 @@ def _locks(game: Game, player: int) -> np.ndarray:
     treeplex = game.treeplexes[player]
     free = np.broadcast_to(-1.0, treeplex.num_sequences)
     return free if treeplex.locks is None else treeplex.locks
+
+
+def _same_frequency(lock: Any, old: Any, sources: np.ndarray | None) -> bool:
+    """Either may be None. Their weights follow from the payoff, which is compared later."""
+    if not (lock and old and lock.share == old.share):
+        return False
+    sequences = lock.sequences if sources is None else sources[lock.sequences]
+    return np.array_equal(np.sort(sequences), np.sort(old.sequences))
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -19,12 +19,13 @@ from torchcfr._util.devices import convert
 from torchcfr._util.precision import times_power_of_2
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.scoring import moved_to, reaches_of, strategies_of
+from torchcfr.core.scoring import moved_to, reaches_of, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.engines import Engine
 from torchcfr.errors import InputError
 from torchcfr.minimizers import BUILTIN, Auto, Minimizer
 from torchcfr.results.solution import Solution
+from torchcfr.solver.multipliers import set_aside, without_multipliers
 
 # Up to this many sequences, a float32 policy is scored as it is returned. Beyond, a copy would cost
 # much memory, and the weights are scored that it is the rounding of.
@@ -67,7 +68,9 @@ class Answer:
     def scores(self) -> Scores:
         """Of the policy, in the game as the user gave it."""
         scorer, game = self.scorer, self.scorer.engine.game
-        if game.dtype == torch.float64:
+        if scorer.certificate.game.has_frequencies:  # the engine's game only sets prices on them
+            centred = score_strategies(scorer.certificate.game, self._strategies())
+        elif game.dtype == torch.float64:
             centred = self.rough.map(scorer.unscaled)
         else:
             small = sum(game.payoff.shape) <= MOST_ROUNDED and not scorer.engine.rounds
@@ -126,10 +129,10 @@ class Answer:
         seconds: float,
         target: float | None = None,
     ) -> Solution:
-        scores, figures = self.scores, {}
+        scores, figures, weights = self.scores, {}, self.weights
         if not game.zero_sum:
             figures["values"] = scores.values
-        if (gap := cce_gap(game, state)) is not None:
+        if (gap := cce_gap(self.scorer.engine.game, state)) is not None:
             figures["cce_gap"] = self.scorer.unscaled(gap)
         if self.scorer.exponent is None:  # otherwise they may be beyond float32's range
             scores = self.scorer.certificate.returned_scores(game, scores)
@@ -137,15 +140,23 @@ class Answer:
         if target is not None:
             figures["converged"] = self.converged(target).to(scores.value.device)
         numbers = scores.value, scores.gains, scores.exploitability, engine, seconds
-        return Solution(game, algo, state, self.weights, *numbers, figures=figures)
+        if game.has_frequencies:
+            state, weights = set_aside(state, game.payoff.shape), moved_to(game, self._strategies())
+        return Solution(game, algo, state, weights, *numbers, figures=figures)
 
     def _rounding(self, target: float) -> Tensor:
         return self.scorer.certificate.rounding(self.scores, self._strategies, target)
 
     def _strategies(self) -> Pair:
+        return self._met if self.scorer.certificate.game.has_frequencies else self._normalised()
+
+    def _normalised(self) -> Pair:
         played = strategies_of(self.scorer.engine.game, self.weights)
         exact = self.scorer.certificate.game
+        played = without_multipliers(played, exact.payoff.shape)
         return strategies_of(exact, moved_to(exact, played))
+
+    _met = cached_property(_normalised)  # meeting the frequencies takes a linear program
 
 
 def find_answer(scorer: Scorer, algo: Minimizer, state: State) -> Answer:

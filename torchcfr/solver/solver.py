@@ -46,6 +46,7 @@ from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import Answer, Scorer, find_answer, has_best, has_joint
 from torchcfr.solver.batch import Batch, running, with_finished
 from torchcfr.solver.gradients import Envelope, solve_transformed
+from torchcfr.solver.multipliers import with_multipliers
 from torchcfr.solver.schedule import first_slice, is_check, log_points, next_check
 from torchcfr.solver.starts import (
     check_memory,
@@ -207,7 +208,7 @@ class Solver:
         played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
         if not (unroll or isinstance(algo, Auto)):
             recommend(played, algo.name)
-        task = Task(played, algo, self.batch_shape, unroll, compile, compress)
+        task = Task(with_multipliers(played, unroll), algo, self.batch_shape, unroll, compile, compress)
         kind = choose_engine(engine, task)
         check_memory(task, kind, start, loaded)
 

@@ -30,6 +30,7 @@ from torchcfr.results.resuming import algo_differences, align, refusal
 from torchcfr.results.saving import describe_algo, map_state
 from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import add_to_joint, has_joint
+from torchcfr.solver.multipliers import priced_policy, taken_up
 
 # A warm start's regret at an infoset, in units of its action values. With less, the first updates
 # throw the policy away; with more, they hardly move it. Discounting soon takes most of it.
@@ -149,7 +150,7 @@ def starting_state(
     """The state before the first step. A `Solution` in `start` must be of the game `exact`."""
     game, algo, resumed = task.game, task.minimizer, isinstance(start, Solution)
     if resumed:
-        state = _resumed(task, exact.detach(), start, copy=not loaded)
+        state = taken_up(_resumed(task, exact.detach(), start, copy=not loaded))
     else:
         state = first_state(game, algo, task.batch, start, task.compress)
     state = compressed(state) if task.compress else state
@@ -167,7 +168,8 @@ def first_state(
     """A state that plays the policy in `start`, or a blank one, in 16 bits with `compress`."""
     if start is not None:
         check_index(max(game.payoff.shape))
-        return minimizer.start(_warm(game, minimizer, batch, as_policy(game, start).strategies))
+        policy = as_policy(game, priced_policy(game, start))
+        return minimizer.start(_warm(game, minimizer, batch, policy.strategies))
 
     def zeros(dtype: torch.dtype) -> Pair:
         shapes = [(*batch, size) for size in game.payoff.shape]

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchcfr._util.indexing import take
 from torchcfr._util.transforms import lasting
+from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.labels import Labels
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.sequences import blocks_of
@@ -166,6 +167,7 @@ def restrict(treeplex: Treeplex, infosets: np.ndarray) -> tuple[Treeplex, np.nda
 
 def inheriting(part: Treeplex, whole: Treeplex, sources: np.ndarray) -> Treeplex:
     """`part` with the device, the tremble and the locks that its sequences have in `whole`."""
+    refuse_frequencies([whole], "A subgame")
     locks = None if whole.locks is None else whole.locks[sources]
     locks = locks if locks is not None and locks.max() >= 0 else None
     return replace(part, locks=locks, device=whole.device, tremble=whole.tremble)

@@ -16,6 +16,7 @@ from torchcfr._util.devices import convert, with_float64
 from torchcfr._util.inputs import real_tensor, show
 from torchcfr._util.precision import plain_methods
 from torchcfr._util.transforms import anywhere
+from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import ListedPayoff
 from torchcfr.core.policy import as_policy
@@ -88,6 +89,7 @@ class Subgame(Game):
 
     def with_weights(self, weights: Pair) -> Self:
         """`with_beliefs` for those that `check_beliefs` has given, which stay as they are."""
+        refuse_frequencies(self.treeplexes, "Other beliefs")
         weights = tuple(convert(own, self.device, self.dtype) for own in weights)
         return replace(self, payoff=replace(self.payoff, weights=weights))
 

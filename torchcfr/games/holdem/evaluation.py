@@ -69,6 +69,7 @@ class Evaluation:
     def of(cls, game: CardGame, policy: Any, member: Any = None) -> Self:
         solved = hasattr(policy, "weights") and game.has_layout_of(policy.game)
         solved = solved and not game.treeplexes[0].tremble  # which `_shares` does not know
+        solved = solved and (game is policy.game or not game.has_frequencies)
         weights = policy.weights if solved else as_policy(game, policy).strategies
         if member is not None:
             game, weights = _member(game, weights, member)

@@ -15,6 +15,7 @@ from torchcfr._util.display import card, note
 from torchcfr._util.inputs import show
 from torchcfr._util.precision import plain_methods
 from torchcfr._util.transforms import anywhere, lasting, members, varies
+from torchcfr.core.constraints import OVERALL, Group, is_overall, refuse_frequencies
 from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
@@ -172,6 +173,7 @@ class Holdem(CardGame):
 
         Those are by default the hands of some weight.
         """
+        refuse_frequencies(self.treeplexes, "Other ranges")
         first, second = (convert(weights, self.device, self.dtype) for weights in ranges)
         held = check_deal(self.spot.cards, [numbers(first), numbers(second)])
         _check_flops_left(self.arrangement, (first, second))
@@ -263,19 +265,20 @@ class Holdem(CardGame):
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.
 
+        {"any/bet 50": {"overall": {"fold": 0.6}}} fixes the share of a range's combinations.
         A * in place of a card stands for every card. Where locks overlap, the first wins, unless it
         would hide the later one wholly. Locks may tell suits apart, so no symmetry is kept.
         """
         if isinstance(strategies, Mapping) and not isinstance(strategies, Policy):
-            by_hand: dict[str, Any] = {}
+            by_hand: dict[Any, Any] = {}
             for name, row in strategies.items():
-                locks = dict(self._by_hand(str(name), row))
+                locks = dict(self.without_symmetry()._by_hand(str(name), row))
                 by_hand = by_hand | locks if locks.keys() <= by_hand.keys() else locks | by_hand
             strategies = by_hand
         return Game.lock(self.without_symmetry(), strategies, player, weight=weight)
 
-    def _by_hand(self, name: str, row: Any) -> list[tuple[str, Any]]:
-        """One lock on a range as locks on infosets, with the actions' full names."""
+    def _by_hand(self, name: str, row: Any) -> list[tuple[Any, Any]]:
+        """One lock on a range as locks on infosets or groups, with the actions' full names."""
         items, _, line = name.partition("/")
         chosen, places = select(items, f"the lock {name!r}"), Place.all_at(self.arrangement, line)
         if (place := places[0]).node.kind != "decision":
@@ -289,11 +292,25 @@ class Holdem(CardGame):
                 f"{PLAYERS[place.node.player]} acts {place.where}, and has no hand in {items!r}. "
                 "Lock hands of that player's range."
             )
+        row = row[OVERALL] if (overall := is_overall(row)) else row
         if isinstance(row, Mapping):
             given, row = row, {place.action(str(action)): share for action, share in row.items()}
             if len(row) < len(given):
                 raise InputError(f"The lock {name!r} names an action twice. Name each once.")
-        return [(infoset, row) for infoset in names]
+        if not overall:
+            return [(infoset, row) for infoset in names]
+        groups = (self._group(items, own, chosen) for own in places)
+        return [(group, {OVERALL: row}) for group in groups if len(group.infosets)]
+
+    def _group(self, items: str, place: Place, chosen: np.ndarray) -> Group:
+        """The `chosen` [1326] hands at a decision, each as likely as it is dealt with the board."""
+        (hands, columns), player, tree = place.columns(), place.node.player, self.arrangement
+        sequences = tree.offsets[place.node] + columns[chosen[hands]]
+        chance = float(tree.layout.streets[tree.level(place.node)].chances[place.board])
+        weights = self.payoff.ranges[player].double()
+        weights = weights[..., hands[chosen[hands]]] / weights[..., hands].sum(-1, keepdim=True)
+        infosets = self.treeplexes[player].infosets_of(sequences)
+        return Group(repr("/".join([items, *place.line])), player, infosets, chance * weights)
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         return features(self.arrangement, player, infosets)

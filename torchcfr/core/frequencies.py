@@ -1,0 +1,179 @@
+"""Locked frequencies: how often an action is played over a whole group of infosets.
+
+Each is a linear constraint on the player's sequence form x, so a best response is a linear program,
+as is the least change that makes a strategy obey. Only the locked infosets and those on the way to
+them are in it. Shapes: S the player's sequences, K frequencies, n the program's sequences, and m
+those that are free. Its variable y [m] is what a free sequence has beyond its floor.
+"""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfr.errors import InputError
+
+if TYPE_CHECKING:
+    from torchcfr.core.treeplex import Treeplex
+
+TOLERANCE = 1e-9  # of HiGHS, on numbers of size 1
+INFEASIBLE = 2  # a status of SciPy's
+ROUNDS = 8  # of mending a strategy; each gains the digits of TOLERANCE
+FARTHEST = 1e6  # a round moves no sequence by more than so many times the excess
+RARE = 1e-3  # an action that is played less often than this is the last to be given more
+
+
+class Frequency(NamedTuple):
+    """Σ weight × x[sequence] = share × Σ weight × x[the sequence before it]."""
+
+    where: str  # names the group, for users
+    action: str
+    share: float
+    sequences: np.ndarray  # the action's, at each infoset of the group
+    weights: np.ndarray  # in proportion to how likely each is. They sum to at most 1
+
+
+class FrequencyProgram:
+    """The strategies of a treeplex that obey its locks, its tremble and its frequencies."""
+
+    def __init__(self, treeplex: "Treeplex") -> None:
+        from scipy import sparse
+
+        locks, owners = treeplex.frequencies, treeplex.owners
+        before = np.append(treeplex.find_parents(), 0)[owners]
+        ends = np.concatenate([lock.sequences for lock in locks])
+        inside, above = np.zeros(treeplex.num_infosets + 1, bool), np.append(0, ends)
+        while len(above):
+            inside[owners[above]] = True
+            above = np.unique(before[above[above > 0]])
+        self.sequences = kept = np.flatnonzero(inside[owners])  # [n]
+        parents, size = kept.searchsorted(before[kept]), len(kept)
+
+        floor, slack = (bound.cpu().numpy()[kept] for bound in treeplex.bounds(torch.float64))
+        self._free = free = treeplex.free.cpu().numpy()[kept] & (slack > 0)
+        forced = sparse.csr_array((floor, (np.arange(size), parents)), shape=(size, size))
+        forced.eliminate_zeros()
+        to_reach = identity = sparse.eye_array(size, format="csr")
+        for _ in treeplex.level_sizes:  # x = y + floor × the parent's x
+            to_reach = identity + forced @ to_reach
+        self._to_reach, self._from_reach = to_reach[:, free], (identity - forced)[free]
+
+        # At each infoset, y sums to the slack × the parent's x. The empty sequence's has no row.
+        _, firsts, infosets = np.unique(owners[kept[free]], return_index=True, return_inverse=True)
+        firsts, self._infosets = np.flatnonzero(free)[firsts[:-1]], infosets
+        sums = sparse.csr_array((np.ones(len(infosets)), (infosets, np.arange(len(infosets)))))
+        self._flows = sums[:-1] - self._to_reach[parents[firsts]] * slack[firsts, None]
+
+        # [K, n] the weighted reach of each frequency's action, and of its infosets.
+        rows = np.repeat(np.arange(len(locks)), [len(lock.sequences) for lock in locks])
+        weights = np.concatenate([lock.weights / lock.weights.sum() for lock in locks])
+        self._plays, self._arrivals = (
+            sparse.csr_array((weights, (rows, kept.searchsorted(at))), shape=(len(locks), size))
+            for at in (ends, before[ends])
+        )
+        shares = np.array([[lock.share] for lock in locks])
+        self.excess = sparse.csr_array(self._plays - self._arrivals * shares)  # to be 0
+        self._excess = self.excess @ self._to_reach  # [K, m]
+
+    def respond(self, treeplex: "Treeplex", utility: Tensor) -> tuple[Tensor, Tensor]:
+        """A best response [S] to `utility` [S] in float64, and the most that any can earn.
+
+        The figure is a plain best response's at the program's prices. So it is an upper bound
+        whatever HiGHS has rounded, and at the optimal prices it is attained.
+        """
+        values = treeplex.best_action_values(utility)
+        own = values.cpu().numpy()[self.sequences[self._free]]
+        best = np.full(self._infosets.max() + 1, -np.inf)
+        np.maximum.at(best, self._infosets, own)
+        losses = best[self._infosets] - own
+        unit = losses.max() or 1
+        bounds = np.tile([0, np.inf], (len(own), 1))
+        bounds[0] = 1
+        found = _solved(losses / unit, [self._flows, self._excess], 0, bounds)
+        prices = unit * found.eqlin.marginals[self._flows.shape[0] :]
+        priced = utility.clone()
+        priced[self.sequences] += utility.new_tensor(prices @ self.excess)
+        values = treeplex.best_action_values(priced)
+        return self._played(treeplex, found.x, treeplex.greedy(values)), values[0]
+
+    def meet(self, treeplex: "Treeplex", strategy: Tensor, rounding: float) -> Tensor:
+        """`strategy` [S] in float64, changed as little as it takes to have the frequencies."""
+        from scipy import sparse
+
+        for _ in range(ROUNDS):
+            reach = treeplex.reach(strategy).cpu().numpy()[self.sequences]
+            excess = self.excess @ reach
+            excess[abs(excess) <= rounding * (self._arrivals @ reach)] = 0
+            if not (unit := abs(excess).max()):
+                break
+            # The variables are what each y gains and what it loses, in units of the excess.
+            plan = (self._from_reach @ reach).clip(0)
+            costs = 1 / (RARE + strategy.cpu().numpy()[self.sequences[self._free]])
+            most = np.append(np.full_like(plan, np.inf), plan.clip(max=unit * FARTHEST) / unit)
+            most[[0, len(plan)]] = 0
+            rows = [sparse.hstack([own, -own]) for own in (self._flows, self._excess)]
+            totals = np.append(np.zeros(self._flows.shape[0]), -excess / unit)
+            bounds = np.c_[np.zeros_like(most), most]
+            found = _solved(np.append(costs, np.ones_like(costs)), rows, totals, bounds)
+            gains, losses = np.split(unit * found.x, 2)
+            strategy = self._played(treeplex, plan + gains - losses, strategy)
+        return strategy
+
+    def check(self, locks: Sequence[Frequency]) -> None:
+        """Refuse frequencies that no strategy has, unless by never coming to their infosets."""
+        if self._allows(len(locks)):
+            return
+        last = bisect_left(range(len(locks)), True, key=lambda k: not self._allows(k + 1))
+        lock, ends = locks[last], [self._extreme(last, sign) for sign in (1, -1)]
+        if None in ends:
+            cause = "play never comes there"
+        elif ends[0] < lock.share < ends[1]:
+            cause = "play would then never come to an earlier frequency"
+        else:
+            cause = "it is played " + " to ".join(dict.fromkeys(f"{100 * e:.4g}%" for e in ends))
+            cause += " of the time"
+        raise InputError(
+            f"{lock.action!r} cannot have a frequency of {100 * lock.share:.4g}% at {lock.where}: "
+            f"under the other locks and any tremble, {cause}. Change it, or lift another lock."
+        )
+
+    def _allows(self, count: int) -> bool:
+        """Whether a multiple of some strategy has the first frequencies, and comes to each."""
+        arrivals = self._arrivals[:count] @ self._to_reach
+        rows, costs = [self._flows, self._excess[:count]], np.zeros(arrivals.shape[1])
+        return _solve(costs, rows, 0, A_ub=-arrivals, b_ub=-np.ones(count)).status != INFEASIBLE
+
+    def _extreme(self, lock: int, sign: int) -> Any:
+        """The least (sign 1) or greatest (−1) frequency that the earlier ones allow, or None."""
+        plays, arrivals = (own[[lock]] @ self._to_reach for own in (self._plays, self._arrivals))
+        totals = np.append(np.zeros(self._flows.shape[0] + lock), 1)
+        found = _solve(sign * plays.toarray()[0], [self._flows, self._excess[:lock], arrivals], totals)
+        return abs(found.fun) if found.success else None
+
+    def _played(self, treeplex: "Treeplex", plan: np.ndarray, otherwise: Tensor) -> Tensor:
+        """[S] the strategy of `plan` [m]. Where that does not lead, it plays `otherwise` [S]."""
+        weights = torch.zeros_like(otherwise)
+        weights[self.sequences[self._free]] = weights.new_tensor(plan.clip(0))
+        return torch.where(treeplex.infoset_sum(weights) > 0, treeplex.play(weights), otherwise)
+
+
+def _solve(costs: np.ndarray, rows: list[Any], totals: Any, bounds: Any = (0, None), **more: Any) -> Any:
+    """SciPy's result for the least cost at which the `rows` come to the `totals`."""
+    from scipy import optimize, sparse
+
+    matrix = sparse.vstack(rows)
+    options = {f"{side}_feasibility_tolerance": TOLERANCE for side in ("primal", "dual")}
+    totals = np.broadcast_to(totals, matrix.shape[0])
+    return optimize.linprog(costs, A_eq=matrix, b_eq=totals, bounds=bounds, options=options, **more)
+
+
+def _solved(*program: Any) -> Any:
+    if not (found := _solve(*program)).success:
+        raise InputError(
+            f"The locked frequencies are too near what the other locks allow ({found.message}). "
+            "Move them a little, or lift a lock."
+        )
+    return found
