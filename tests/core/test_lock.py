@@ -74,7 +74,7 @@ def test_locks_add_up_and_can_be_lifted(load):
     [
         ({"9": {"Bet": 1}}, "Unknown infoset '9'"),
         ({"0": {"bet": 1}}, "Did you mean 'Bet'"),
-        ({"0": {"Bet": 0.5}}, "sum to 0.5"),
+        ({"0": {"Bet": 0.5, "Pass": 0}}, "sum to 0.5"),
         ({"0": {"Bet": 2, "Pass": -1}}, "include -1"),
         ({"0": "Bet"}, "real numbers"),
         ({"0": torch.eye(2)}, "batch or a gradient"),

@@ -88,7 +88,9 @@ class Text(str):
     line: int
 
 
-def read_yaml(path: Path, remedy: str, most_characters: float = float("inf"), key_of: Any = str) -> dict[Any, Any]:
+def read_yaml(
+    path: Path, remedy: str, most_characters: float = float("inf"), key_of: Any = str
+) -> dict[Any, Any]:
     """A table of tables, lists and `Text`.
 
     Scalars stay text: to YAML 1.1, the range 88:1 is 5,281, the infoset 01 is 1 and No is false.

@@ -1,14 +1,21 @@
-"""Locks, frequencies and trembles: the constraints on play that `Game.lock` and `Game.tremble` add."""
+"""Locks, frequencies and trembles: the constraints that `Game.lock` and `Game.tremble` add."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 
 from torchcfr._util.devices import with_float64
-from torchcfr._util.inputs import SUM_TOLERANCE, as_name, distribution, holds_tensor, real_tensor, show
+from torchcfr._util.inputs import (
+    SUM_TOLERANCE,
+    as_name,
+    distribution,
+    holds_tensor,
+    real_tensor,
+    show,
+)
 from torchcfr._util.transforms import anywhere, members, varies
 from torchcfr.core.frequencies import Frequency
 from torchcfr.core.labels import by_action_name, find_all
@@ -84,7 +91,9 @@ def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
 
 def unconstrained(game: "Game") -> tuple[Treeplex, ...]:
     """The treeplexes without locks or a tremble."""
-    return tuple(replace(treeplex, locks=None, tremble=0.0, frequencies=()) for treeplex in game.treeplexes)
+    return tuple(
+        replace(treeplex, locks=None, tremble=0.0, frequencies=()) for treeplex in game.treeplexes
+    )
 
 
 def as_model(game: "Game", model: Any, players: Sequence[int]) -> Policy:
@@ -126,8 +135,11 @@ def _group(game: "Game", names: Any, player: int | None) -> Group:
     if game.tree is not None:  # its reach leaves out the gradient of its probabilities of chance
         reach = reach + 0 * sum(own.sum() for own in game.payoff.parameters[1:])
     infosets = np.unique(np.concatenate([own for _, own in found]))
-    total = reach[..., infosets].sum(-1, keepdim=True)
-    return Group(where, owner, infosets, reach[..., infosets] / total.where(total > 0, 1))
+    # Their sum is the most that the others can make it, which sets the scale of the lock's price.
+    most = cast(torch.Tensor, plain.counterfactual_reach(owner, [*map(torch.ones_like, uniform)]))
+    total, most = (own[..., infosets].sum(-1, keepdim=True) for own in (reach, most))
+    weights = reach[..., infosets] / total.where(total > 0, 1) * most.clamp(max=1)
+    return Group(where, owner, infosets, weights)
 
 
 def _with_frequencies(game: "Game", treeplex: Treeplex, group: Group, row: Any) -> Treeplex:
@@ -147,7 +159,9 @@ def _with_frequencies(game: "Game", treeplex: Treeplex, group: Group, row: Any) 
     if not len(infosets := group.infosets[weights > 0]):
         raise InputError(f"Chance never leads to {where}. Lock a frequency where it does.")
     spans, kept = list(map(treeplex.sequences_of, infosets)), list(treeplex.frequencies)
-    kept = [own for own in kept if not np.array_equal(treeplex.infosets_of(own.sequences), infosets)]
+    kept = [
+        own for own in kept if not np.array_equal(treeplex.infosets_of(own.sequences), infosets)
+    ]
     actions = list(map(labels.actions, infosets.tolist())) if row else []
     for action, given in (row or {}).items():
         what, action = f"The frequency of {action!r} at {where}", as_name(action)

@@ -150,7 +150,9 @@ class FrequencyProgram:
         """The least (sign 1) or greatest (−1) frequency that the earlier ones allow, or None."""
         plays, arrivals = (own[[lock]] @ self._to_reach for own in (self._plays, self._arrivals))
         totals = np.append(np.zeros(self._flows.shape[0] + lock), 1)
-        found = _solve(sign * plays.toarray()[0], [self._flows, self._excess[:lock], arrivals], totals)
+        found = _solve(
+            sign * plays.toarray()[0], [self._flows, self._excess[:lock], arrivals], totals
+        )
         return abs(found.fun) if found.success else None
 
     def _played(self, treeplex: "Treeplex", plan: np.ndarray, otherwise: Tensor) -> Tensor:
@@ -160,7 +162,9 @@ class FrequencyProgram:
         return torch.where(treeplex.infoset_sum(weights) > 0, treeplex.play(weights), otherwise)
 
 
-def _solve(costs: np.ndarray, rows: list[Any], totals: Any, bounds: Any = (0, None), **more: Any) -> Any:
+def _solve(
+    costs: np.ndarray, rows: list[Any], totals: Any, bounds: Any = (0, None), **more: Any
+) -> Any:
     """SciPy's result for the least cost at which the `rows` come to the `totals`."""
     from scipy import optimize, sparse
 

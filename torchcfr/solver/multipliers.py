@@ -3,15 +3,17 @@
 For a frequency whose excess c·x must be 0, that player gets one more infoset, and there chooses
 between receiving M c·x and paying it. The mixture is a Lagrange multiplier. Once M is more than a
 miss can earn, the equilibria are those of the constrained game. Any minimizer and engine solve it.
+A large M slows them, so it starts small, and is raised where the price stays at that limit.
 
 The new sequences come first, after the empty one. A `Solution` has the user's game, and keeps their
 part of the state in its memory, as "multipliers.N" [..., 2 K] (docs/format.md).
 """
 
+import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-import itertools
 from typing import Any, Self, cast
 
 import numpy as np
@@ -29,8 +31,10 @@ from torchcfr.core.treeplex import NO_GRADIENT, Treeplex
 from torchcfr.errors import InputError
 from torchcfr.results.saving import map_state
 
-MARGIN = 2  # M, in units of the payoffs' spread
-KEPT = "multipliers."
+FIRST_LIMIT, GROWTH = 1 / 4, 4  # M at first, in units of the payoffs' spread, and its factor
+FIRST_RAISE = 32  # the first iteration at which M may be raised; later powers of 2 follow
+AT_LIMIT = 0.9  # of M, for the mean price
+KEPT, RAISES = "multipliers.", "raises."  # keys of the memory; the latter [..., K] by payer
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,9 @@ class PricedPayoff(Payoff):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         plain = self.plain.map(function)
-        return replace(self, plain=plain, prices={p: c.map(function) for p, c in self.prices.items()})
+        return replace(
+            self, plain=plain, prices={p: c.map(function) for p, c in self.prices.items()}
+        )
 
     def direct(self) -> Payoff:
         return replace(self, plain=self.plain.direct())
@@ -77,7 +83,11 @@ class ListedPricedPayoff(PricedPayoff, ListedPayoff):
         counts = np.subtract(self.shape, plain.shape).tolist()
         parts = [(*map(_shifted, (plain.rows, plain.columns), counts), plain.values)]
         for payer, own in self.prices.items():
-            parts.append((own.columns, own.rows, own.values) if payer else (own.rows, own.columns, -own.values))
+            parts.append(
+                (own.columns, own.rows, own.values)
+                if payer
+                else (own.rows, own.columns, -own.values)
+            )
         rows, columns, values = zip(*parts, strict=True)
         joined = torch.cat([own.expand(*self.batch_shape, -1) for own in values], -1)
         return SparsePayoff(torch.cat(rows), torch.cat(columns), joined, self.shape)
@@ -111,8 +121,8 @@ class PricedGame(Game):
         return None if reach is None else pad(reach, (count, 0), value=1)
 
 
-def with_multipliers(game: Game, unroll: bool) -> Game:
-    """The game that a solve iterates on: `game` itself, unless it has locked frequencies."""
+def with_multipliers(game: Game, unroll: bool, state: State | None) -> Game:
+    """The game that a solve plays from `state` on: `game`, unless it has locked frequencies."""
     if not game.has_frequencies:
         return game
     if unroll:
@@ -120,21 +130,57 @@ def with_multipliers(game: Game, unroll: bool) -> Game:
     counts = [len(game.treeplexes[player - 1].frequencies) for player in game.players]
     treeplexes = tuple(map(_with_roots, game.treeplexes, counts))
     shape, prices = tuple(treeplex.num_sequences for treeplex in treeplexes), {}
-    most = MARGIN * _spread(game) / (1 - 2 * game.treeplexes[0].tremble)
+    first = FIRST_LIMIT * _spread(game) / (1 - 2 * game.treeplexes[0].tremble)
     for payer, treeplex in enumerate(game.treeplexes):
         if locks := treeplex.frequencies:
             excess = treeplex.frequency_program.excess.tocoo()
             rows = _shifted(treeplex.frequency_program.sequences[excess.col], 2 * counts[payer])
             values = excess.data * np.array([lock.weights.sum() for lock in locks])[excess.row]
             ends = np.tile(rows, 2), 1 + np.append(excess.row, len(locks) + excess.row)
+            raises = state.memory.get(f"{RAISES}{payer}") if state else None
+            limits = (
+                first if raises is None else first * GROWTH ** raises.to(first)[..., excess.row]
+            )
+            paid = limits * first.new_tensor(values)
             prices[payer] = SparsePayoff(
                 *(torch.as_tensor(end, dtype=torch.int64, device=game.device) for end in ends),
-                most * most.new_tensor(np.append(values, -values)),
+                torch.cat([paid, -paid], -1),
                 (shape[payer], shape[(payer + 1) % len(shape)]),
             )
     kind = ListedPricedPayoff if isinstance(game.payoff, ListedPayoff) else PricedPayoff
     labels = tuple(map(PricedLabels, counts, game.labels))
     return PricedGame(game.name, treeplexes, kind(game.payoff, shape, prices), labels, origin=game)
+
+
+def next_raise(game: Game, t: int) -> float:
+    """The first iteration after `t` at which `raised` is due."""
+    return max(FIRST_RAISE, 1 << t.bit_length()) if isinstance(game, PricedGame) else math.inf
+
+
+def raised(game: Game, state: State, running: Tensor | None) -> tuple[Game, State]:
+    """With a higher M for each frequency that is missed although its price stays at the limit."""
+    assert isinstance(game, PricedGame)
+    memory, rounding = dict(state.memory), 64 * torch.finfo(game.dtype).eps
+    for payer, prices in game.payoff.prices.items():
+        count, payee = (
+            len(game.origin.treeplexes[payer].frequencies),
+            (payer + 1) % len(game.players),
+        )
+        up, down = state.average[payee][..., 1 : 1 + 2 * count].chunk(2, -1)
+        reach = game.treeplexes[payer].reach(state.strategy[payer])
+        excess, size = (
+            own.rmatvec(reach)[..., 1 : 1 + count] for own in (prices, prices.map(torch.abs))
+        )
+        stuck = (up - down) * excess.sign() > AT_LIMIT * (up + down)
+        stuck &= (excess.abs() > rounding * size) & (
+            True if running is None else running[..., None]
+        )
+        if stuck.any():
+            memory[key] = memory.get(key := f"{RAISES}{payer}", 0) + stuck.long()
+    if all(own is state.memory.get(key) for key, own in memory.items()):
+        return game, state
+    state = replace(state, memory=memory)
+    return with_multipliers(game.origin, False, state), state
 
 
 def without_multipliers(tensors: Sequence[Tensor], shape: Sequence[int]) -> Pair:

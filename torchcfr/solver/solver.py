@@ -46,7 +46,7 @@ from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import Answer, Scorer, find_answer, has_best, has_joint
 from torchcfr.solver.batch import Batch, running, with_finished
 from torchcfr.solver.gradients import Envelope, solve_transformed
-from torchcfr.solver.multipliers import with_multipliers
+from torchcfr.solver.multipliers import next_raise, raised, with_multipliers
 from torchcfr.solver.schedule import first_slice, is_check, log_points, next_check
 from torchcfr.solver.starts import (
     check_memory,
@@ -208,7 +208,8 @@ class Solver:
         played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
         if not (unroll or isinstance(algo, Auto)):
             recommend(played, algo.name)
-        task = Task(with_multipliers(played, unroll), algo, self.batch_shape, unroll, compile, compress)
+        played = with_multipliers(played, unroll, start.state if resumed else None)
+        task = Task(played, algo, self.batch_shape, unroll, compile, compress)
         kind = choose_engine(engine, task)
         check_memory(task, kind, start, loaded)
 
@@ -290,7 +291,11 @@ class Solver:
                     return
                 batch = batch if self._recorder else batch.compacted(self.state)
                 end = min(end, next_check(t))
-            self._advance(batch, end, deadline)
+            due = next_raise(self._batch.task.game, t)
+            self._advance(batch, int(min(end, due)), deadline)
+            if self.iterations == due:
+                self._raise_limits()
+                batch = self._batch
             if self.iterations > t:
                 state = self.state
                 yield self.iterations
@@ -329,6 +334,16 @@ class Solver:
             self._answered(batch)
         if self._recorder and is_point(self.iterations):
             self._recorder.add(*self._point(self._watched()))
+
+    @_computes
+    def _raise_limits(self) -> None:
+        """Go on in a game with higher prices on locked frequencies, if some need them."""
+        task, scorer = self._batch.task, self._batch.scorer
+        game, state = raised(task.game, self.state, running(self.state))
+        if game is not task.game:
+            engine = type(self._engine)(task := replace(task, game=game, minimizer=self.algo))
+            self._batch = Batch(task, replace(scorer, engine=engine))
+            self._engine, self.state, self._answer = engine, state, None
 
     def _schedule(self, batch: Batch, state: State, end: float) -> Tensor:
         """[T, K, ...] the coefficients of the next slice."""

@@ -30,7 +30,7 @@ from torchcfr.results.resuming import algo_differences, align, refusal
 from torchcfr.results.saving import describe_algo, map_state
 from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import add_to_joint, has_joint
-from torchcfr.solver.multipliers import priced_policy, taken_up
+from torchcfr.solver.multipliers import PricedGame, priced_policy, taken_up
 
 # A warm start's regret at an infoset, in units of its action values. With less, the first updates
 # throw the policy away; with more, they hardly move it. Discounting soon takes most of it.
@@ -127,8 +127,9 @@ def check_memory(
     if task.compress and (start is None or alike):  # these and the state's are of half the size
         arrays = (arrays - FUSED_ARRAYS) / 2
     arrays += any(treeplex.locks is not None for treeplex in game.treeplexes)
-    # A warm start is worked out in torch, on any engine.
-    needed = (engine if start is None or resumed else TorchEngine).bytes(task)
+    # A warm start is worked out in torch on any engine, and so are locked frequencies.
+    in_torch = isinstance(game, PricedGame) or not (start is None or resumed)
+    needed = (TorchEngine if in_torch else engine).bytes(task)
 
     remedies = ["engine=fused"] * (not engine.in_place and game.device.type == "cpu")
     remedies += ["dcfr, which keeps less"] * bool(task.local)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcfr._util.devices import convert
 from torchcfr._util.indexing import sum_into
 from torchcfr._util.precision import plain_methods
+from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import as_policy
@@ -59,6 +60,7 @@ class CardGame(Game):
 
         They follow `state.hands`, and may carry a batch and gradients. No symmetry is kept.
         """
+        refuse_frequencies(self.treeplexes, "Another deal")
         game = self.without_symmetry()
         first, second = (
             convert(own, self.device, self.dtype) for own in check_beliefs(game.state, beliefs)
