@@ -13,6 +13,9 @@ from torchcfr.games.load import load_game
 from torchcfr.games.matrix import matrix_game
 from torchcfr.games.public import public_game
 from torchcfr.games.python import Chance, Decision, python_game
+from torchcfr.games.simulated.checking import check_simulator
+from torchcfr.games.simulated.rules import RulesSimulator
+from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State
 from torchcfr.quantal import qre
 from torchcfr.results.read_policy import load_policy
 from torchcfr.results.solution import Solution
@@ -22,17 +25,23 @@ from torchcfr.solver import Solver, solve
 from torchcfr.studies import Study, compare
 
 __all__ = [
+    "CHANCE",
+    "TERMINAL",
     "Chance",
     "Decision",
     "FactoredPayoff",
     "Game",
     "InputError",
     "Policy",
+    "RulesSimulator",
+    "Simulator",
     "Solution",
     "Solver",
+    "State",
     "Study",
     "action_values",
     "best_response",
+    "check_simulator",
     "compare",
     "cut",
     "exploitability",

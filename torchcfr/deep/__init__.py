@@ -5,6 +5,7 @@ from torchcfr.deep.batched import BatchedEnvironment
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.buffers import Reservoir, Ring
 from torchcfr.deep.deep_cfr import DREAM, ESCHER, DeepCFR, DeepDCFRPlus, DeepPDCFRPlus
+from torchcfr.deep.environments.opening import simulator
 from torchcfr.deep.matches import match
 from torchcfr.deep.mccfr.algorithms import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.network_learner import NetworkLearner
@@ -40,5 +41,6 @@ __all__ = [
     "Trainer",
     "exploitability_bound",
     "match",
+    "simulator",
     "train",
 ]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcfr._util.devices import parse_device
 from torchcfr.deep.environments import open_environment
 from torchcfr.deep.environments.base import TimeStep
+from torchcfr.deep.players import seat_against
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.simulator import State
 
@@ -16,8 +17,12 @@ from torchcfr.games.simulator import State
 class BatchedEnvironment:
     """`size` episodes of a game, each of which starts again when it ends. Chance moves by itself.
 
-    A game without information-state tensors has no features. The rules run on the CPU, and the
-    results are moved to `device`.
+    A game without information-state tensors has no features. A `Simulator` runs on its own
+    device and any other game on the CPU, and the results are moved to `device`.
+
+    seat: with it or an `opponent`, only this player acts, by default the first.
+    opponent: what all the others then play: anything that `match` takes but a bot, read by
+        `output`. None is uniform play.
     """
 
     def __init__(
@@ -25,6 +30,9 @@ class BatchedEnvironment:
         game: Any,
         size: int,
         *,
+        opponent: Any = None,
+        seat: int | None = None,
+        output: str = "logits",
         seed: int = 0,
         device: torch.device | str = "cpu",
         max_histories: int | None = None,
@@ -32,7 +40,10 @@ class BatchedEnvironment:
         self.size, self._device = check_count("size", size, 1), parse_device(device)
         self._on_cpu = self._device.type == "cpu"
         self._generator = np.random.default_rng(check_count("seed", seed))
-        self._env = env = open_environment(game, None, max_histories, judging=True)
+        env = open_environment(game, None, max_histories, judging=True, listing=False)
+        if opponent is not None or seat is not None:
+            env = seat_against(env, opponent, 0 if seat is None else seat, output)
+        self._env = env
         self.num_features: int = env.num_features
         self.num_actions: int = env.num_actions
         if self.size > env.most_nodes:

@@ -85,6 +85,11 @@ class Checkpoint:
     def environment(self, env: Environment) -> Environment:
         """The one to go on in. A table's keys mean nothing in an environment that has others."""
         self.check_game(env)
+        if self.algo.needs_features and self.content.get("features", "") != env.features_digest:
+            raise InputError(
+                "The networks of the saved run read other features. Resume it with the features "
+                "and the history_length that it began with."
+            )
         if self.algo.needs_features or ("rules" in self.content) == ("rules" in env.content):
             return env
         if "rules" in env.content:
@@ -144,3 +149,7 @@ def _is_plain(value: Any) -> bool:
 def _on(device: torch.device, value: Any) -> Any:
     """A user's optimizer may keep plain numbers beside its tensors."""
     return torch.from_numpy(value).to(device) if isinstance(value, np.ndarray) else value
+
+
+def content_of(env: Environment) -> dict[str, str]:
+    return env.content | ({"features": env.features_digest} if env.features_digest else {})

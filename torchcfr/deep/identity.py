@@ -1,19 +1,21 @@
 """Telling a sampled game from others by its content."""
 
 from hashlib import blake2b
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from torchcfr.core.tree import CHANCE, Tree, constant_sum
+from torchcfr.games.simulated.plays import random_plays
 
 if TYPE_CHECKING:
     from torchcfr.deep.environments import Environment
 
 # Saved runs hold these digests, so nothing that goes into them may change.
 MIXER = 0x2545F4914F6CDD1D  # odd, with no pattern in its bits
-PLAYS, MOST_MOVES = 200, 100
+PLAYS, MOST_MOVES, FEATURE_PLAYS = 200, 100, 10
 
 
 def tree_digest(tree: Tree, keys: np.ndarray) -> str:
@@ -53,4 +55,14 @@ def plays_digest(env: "Environment") -> str:
         state = env.step(state[live], torch.from_numpy(actions[live]))
     if not env.zero_sum and len(payoffs := np.concatenate(ends)) and constant_sum(payoffs) is None:
         digest.update(payoffs.tobytes())
+    return digest.hexdigest()
+
+
+def features_digest(env: "Environment") -> str:
+    """Of the features along a few plays, rounded so that another processor gives the same."""
+    digest = blake2b()
+    for state, _, _ in islice(random_plays(env, FEATURE_PLAYS), MOST_MOVES):
+        acting = state[state.player >= 0]
+        features = env.observe(acting, acting.player).cpu() + 0.0  # without −0
+        digest.update(features.bfloat16().float().numpy().tobytes())
     return digest.hexdigest()

@@ -75,7 +75,10 @@ def match(
     """
     players = [as_player(source, output) for source in (policy, opponent)]
     generator = np.random.default_rng(check_count("seed", seed))
-    if episodes is None:
+    if episodes is None and isinstance(game, Environment):
+        if game.exact and can_be_exact(game.bridge.game, players):
+            return exact_match(game.bridge.game, [player.within(game) for player in players])
+    elif episodes is None:
         with suppress(TooLargeError):
             game = load_game(game, max_histories=max_histories)
         if isinstance(game, Game) and can_be_exact(game, players):

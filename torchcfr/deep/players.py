@@ -13,12 +13,19 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import TOLERANCE, Policy, as_policy, uniform_policy
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.chunks import READERS, read
-from torchcfr.deep.environments import Environment, StateEnvironment, as_states, follow
-from torchcfr.deep.environments.seat import Act
+from torchcfr.deep.environments import (
+    Environment,
+    StateEnvironment,
+    as_states,
+    infosets_in,
+    open_environment,
+)
+from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.learner import Learner
 from torchcfr.deep.networks import Network, forward
 from torchcfr.deep.tabulating import tabulate
-from torchcfr.errors import InputError, unknown
+from torchcfr.errors import InputError, check_count, unknown
+from torchcfr.games.simulated.history import only_observes
 from torchcfr.games.simulator import State
 
 NO_PROBABILITIES = "A bot gives no probabilities, which this needs. Play it with deep.match."
@@ -38,6 +45,10 @@ class Player(ABC):
     def is_listable(self, game: Game) -> bool:
         """Whether `policy` is within reach."""
         return True
+
+    def within(self, env: Environment) -> "Player":
+        """One whose `policy` reads the features of `env`, which may not be its game's."""
+        return self
 
     def needs_states(self, env: Environment) -> bool:
         """Whether it can act only at OpenSpiel's states, and not in `env`."""
@@ -68,6 +79,17 @@ def seated(env: Environment, players: Sequence[Player]) -> tuple[Environment, li
     return env, [player.act(env) for player in players]
 
 
+def seat_against(env: Environment, opponent: Any, seat: int, output: str) -> Seat:
+    """The game as the player in `seat` meets it, while all the others follow `opponent`."""
+    if check_count("seat", seat) >= env.num_players:
+        raise InputError(f"{env.name} has the seats 0 to {env.num_players - 1}. Choose one.")
+    player = as_player(opponent, output)
+    if player.needs_features:
+        env.require_features()
+    env, (act,) = seated(env, [player])
+    return Seat(env, int(seat), [None if p == seat else act for p in range(env.num_players)])
+
+
 def environment_for(env: Environment, players: Sequence[Player]) -> Environment:
     if not any(player.needs_states(env) for player in players):
         return env
@@ -82,8 +104,8 @@ def is_bot(source: Any) -> bool:
 
 
 def spiel_state(node: Any) -> Any:
-    """OpenSpiel's own state, without the recall that a game may have been given."""
-    return getattr(node, "_state", node)
+    """OpenSpiel's own state, without the recall and the history that a game may have been given."""
+    return spiel_state(node._state) if hasattr(node, "_state") else node
 
 
 class Uniform(Player):
@@ -105,7 +127,12 @@ class Networks(Player):
         self._source, self._output = source, output
 
     def policy(self, game: Game) -> Policy:
-        return Bridge(game)._policy(self._source, self._output, scored=True)
+        observes = game.tree is not None and game.openspiel and only_observes(game.to_openspiel())
+        bridge = open_environment(game, True, None).bridge if observes else Bridge(game)
+        return bridge._policy(self._source, self._output, scored=True)
+
+    def within(self, env: Environment) -> Player:
+        return Tabular(env.bridge._policy(self._source, self._output, scored=True))
 
     def act(self, env: Environment) -> Act:
         networks = [self._source] * env.num_players if callable(self._source) else self._source
@@ -130,7 +157,9 @@ class Trained(Player):
 
     def __init__(self, learner: Learner) -> None:
         self._learner, self._home = learner, learner.env
-        self.needs_features = learner.env.num_features > 0
+        # It makes a user's features itself, so the game that it is played in need have none.
+        given = self._home.own_features and (self._home.listed or not self._home.history)
+        self.needs_features = self._home.num_features > 0 and not given
 
     def policy(self, game: Game) -> Policy:
         same = game is self._home.bridge.game
@@ -150,10 +179,9 @@ class Trained(Player):
 
     def act(self, env: Environment) -> Act:
         def act(nodes: State) -> np.ndarray:
-            own = env
-            if type(env) is not type(self._home):
-                own, nodes = follow(self._home, nodes.data)
-            return self._learner.strategy(self._learner.average, own.infoset_batch(nodes))
+            infosets = infosets_in(self._home, env, nodes)
+            shares = self._learner.strategy(self._learner.average, infosets)
+            return np.pad(shares, ((0, 0), (0, env.num_actions - shares.shape[1])))
 
         return act
 

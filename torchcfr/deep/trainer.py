@@ -17,8 +17,8 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Scores
 from torchcfr.deep.algorithms import Algorithm, as_algorithm
-from torchcfr.deep.checkpoint import Checkpoint
-from torchcfr.deep.environments import Environment, follow, open_environment
+from torchcfr.deep.checkpoint import Checkpoint, content_of
+from torchcfr.deep.environments import Environment, StateEnvironment, infosets_in, open_environment
 from torchcfr.deep.learner import Architecture, Play, Seeds, seeded
 from torchcfr.deep.matches import Match, can_be_exact, exact_match, sampled_match
 from torchcfr.deep.players import as_player
@@ -43,6 +43,8 @@ class Trainer:
     algo: a name or an algorithm; by default that of `start`, or else deep_pdcfr+.
     network: a module [n, features] -> [n, actions] to copy, or a function (inputs, outputs) that
         makes one.
+    features: what networks read in `python_game`'s rules or a listed game: a function (player,
+        infoset) -> a list or tensor of numbers, or for the latter a tensor as in `Bridge`.
     seed: by default that of `start`, or else 0.
     start: the path of a saved run to continue.
     max_histories: a larger game is not listed. It has exact scores only if `load_game` builds it
@@ -55,6 +57,7 @@ class Trainer:
         algo: str | Algorithm | None = None,
         *,
         network: Architecture | None = None,
+        features: Any = None,
         seed: int | None = None,
         device: torch.device | str = "cpu",
         start: str | os.PathLike[str] | None = None,
@@ -67,7 +70,10 @@ class Trainer:
         if saved:
             saved.check_algorithm(algo, ["name"])
         source = saved.stored_game() if saved and game is None else game
-        self._reopen = partial(open_environment, source, max_histories=max_histories)
+        self._reopen = partial(
+            open_environment, source, max_histories=max_histories, features=features
+        )
+        self._reopened: dict[bool | None, Environment] = {}
         env = self._reopen(algo.needs_features)
         if saved and game is None:
             env.name = saved.game
@@ -213,8 +219,9 @@ class Trainer:
         env = self._env
         if str(state.get_game()) != env.identity or state.current_player() < 0:
             raise InputError(f"Give a state of {self.name} at which a player acts.")
-        env, nodes = follow(env, [state])
-        shares = self._learner.strategy(self._learner.average, env.infoset_batch(nodes))[0]
+        twin = StateEnvironment(env.name, state.get_game(), False)
+        infosets = infosets_in(env, twin, twin.follow([state]))
+        shares = self._learner.strategy(self._learner.average, infosets)[0]
         return {action: float(shares[action]) for action in state.legal_actions()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -222,7 +229,7 @@ class Trainer:
         if self.group.rank == 0:
             run = self.name, self._env.identity, self.algo, self._own_network, self.seed
             progress = self.iterations, self.episodes, self.seconds, self.losses
-            Checkpoint(*run, *progress, self._learner.state(), self._env.content).save(path)
+            Checkpoint(*run, *progress, self._learner.state(), content_of(self._env)).save(path)
 
     def _run(self, iterations: float, target: float | None, deadline: float) -> Iterator[int]:
         while not self.group.any(
@@ -242,7 +249,11 @@ class Trainer:
         return self.algo.iterations * (LONGER if longer else 1)
 
     def _environment(self, tensors: bool | None) -> Environment:
-        return self._env if self._env.num_features or tensors is False else self._reopen(tensors)
+        if self._env.num_features or tensors is False:
+            return self._env
+        if tensors not in self._reopened:
+            self._reopened[tensors] = self._reopen(tensors, judging=self._env.listed)
+        return self._reopened[tensors]
 
     def _meets(self, target: float) -> bool:
         """Where scores are spaced, the first process alone spends time on them."""

@@ -17,6 +17,7 @@ from torchcfr.core.game import Game
 from torchcfr.errors import InputError
 from torchcfr.games.load import load_game
 from torchcfr.games.presets import PRESETS
+from torchcfr.games.simulator import Simulator
 
 HYDRA_1_3 = hydra.__version__.startswith("1.3.")  # Python 3.14 needs 1.4
 # The keys of a `game` or `algo` config that are not arguments of its target.
@@ -46,6 +47,7 @@ def register(conf: Path) -> None:
     games: dict[str, dict[str, Any]]
     games = {name: {"_target_": "torchcfr.load_game", "source": name} for name in PRESETS}
     games["openspiel"] = {"_target_": f"{__name__}.openspiel_game", "spec": MISSING}
+    games["simulator"] = {"_target_": f"{__name__}.simulator_game", "factory": MISSING}
     games["file"] = {"_target_": f"{__name__}.file_game", "path": MISSING}
     games["file"] |= {"names": None, "payoffs": None, "decimal": None}
     for name, node in games.items():
@@ -67,6 +69,21 @@ def _defaults(module: str, kind: type) -> dict[str, Any]:
 
 def openspiel_game(spec: str, max_histories: int | None) -> Game:
     return load_game(str(spec), max_histories=max_histories)
+
+
+def simulator_game(factory: str, max_histories: int | None, **options: Any) -> Game:
+    return load_game(make_simulator(factory, **options), max_histories=max_histories)
+
+
+def make_simulator(factory: str, max_histories: object = None, **options: Any) -> Simulator:
+    """What a user's class or function returns for the config's other keys."""
+    made = build({"game": {"_target_": factory, "name": "simulator", **options}}, "game")
+    if not isinstance(made, Simulator):
+        raise InputError(
+            f"{factory} returns a {type(made).__name__}. Name a subclass of Simulator, or a "
+            "function that returns one, such as RulesSimulator(rules, features)."
+        )
+    return made
 
 
 def file_game(

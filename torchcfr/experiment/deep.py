@@ -11,7 +11,7 @@ from torchcfr.deep import Trainer
 from torchcfr.deep.checkpoint import Checkpoint
 from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError, check_count
-from torchcfr.experiment.catalogue import build, locate
+from torchcfr.experiment.catalogue import arguments, build, locate, make_simulator
 from torchcfr.experiment.job import Job, player_figures
 from torchcfr.experiment.record import CHECKPOINT, TABLE
 from torchcfr.experiment.settings import STORED, Settings
@@ -59,6 +59,8 @@ class DeepJob(Job):
 
     def _game(self, checkpoint: Path | None) -> Any:
         """The trainer loads an OpenSpiel game itself, since it may be too large to enumerate."""
+        if self.settings["game"].get("_target_") == "torchcfr.experiment.catalogue.simulator_game":
+            return make_simulator(**arguments(self.settings["game"]))
         stored = self.settings[STORED] and checkpoint
         if stored and Checkpoint.load(stored, torch.device("cpu")).holds_game:
             return None
@@ -79,8 +81,9 @@ class DeepJob(Job):
         self._passed_stop |= at_stop or (trainer._spaced and self.settings["target"] is not None)
         if not self._passed_stop:
             return False
-        if trainer.game is None:  # two responses learn, and are judged on a quarter as many
-            guess = 2.5 * self._response_episodes() * trainer.seconds / trainer.episodes
+        if trainer.game is None:  # each one's response learns, and is judged on a quarter as many
+            episodes = 1.25 * trainer._env.num_players * self._response_episodes()
+            guess = episodes * trainer.seconds / trainer.episodes
             self._passed_stop = not trainer._spacing.allows(trainer.seconds, guess)
         else:
             self._passed_stop = not trainer.can_score
@@ -147,7 +150,9 @@ class DeepJob(Job):
 
     def _response_episodes(self) -> int:
         """The same all along a curve, unless the run ends early."""
-        planned = 2 * self.trainer.algo.episodes * self.settings["iterations"]
+        planned = (
+            self.trainer._env.num_players * self.trainer.algo.episodes * self.settings["iterations"]
+        )
         usual = min(planned // 100, self.trainer.episodes // 10, MOST_EPISODES)
         return self.settings.get("response_episodes") or max(FEWEST_EPISODES, usual)
 

@@ -26,6 +26,7 @@ GAMES = {
     "torchcfr.games.holdem.hunl_subgame",
     "torchcfr.experiment.catalogue.file_game",
     "torchcfr.experiment.catalogue.openspiel_game",
+    "torchcfr.experiment.catalogue.simulator_game",
     "torchcfr.experiment.holdem.make_spot",
 }
 # The settings whose values are imported and called, and what the configs in conf/ give them.
@@ -33,6 +34,7 @@ GAMES = {
 CODE: dict[str, set[str]] = {
     "game._target_": GAMES,
     "game.job": JOBS,
+    "game.factory": {"torchcfr.deep.simulator"},
     "algo._target_": set(),
     "algo.job": JOBS,
     "algo.network": set(),

@@ -20,6 +20,8 @@ from torchcfr.games.phantom.game import load_phantom
 from torchcfr.games.poker.game import load_poker
 from torchcfr.games.presets import MATRIX_PRESETS
 from torchcfr.games.public.dice import load_dice
+from torchcfr.games.simulated.listing import list_simulator
+from torchcfr.games.simulated.rules import as_simulator
 
 READERS: dict[str, Callable[..., Game]] = {
     ".efg": read_gambit,
@@ -41,8 +43,8 @@ def load_game(
 ) -> Game:
     """Load a preset, an OpenSpiel string or game, or a .efg, .nfg, .csv, .tsv or .game file.
 
-    source: a preset's name, an OpenSpiel string, a `pyspiel.Game` or a file's path. A `Game` is
-        returned as it is.
+    source: a preset's name, an OpenSpiel string, a `pyspiel.Game` or a file's path; a
+        `Simulator`, or the rules that `python_game` takes. A `Game` is returned as it is.
     max_histories: a game with more is refused, unless it has a builder that lists none. The default
         follows the free memory for OpenSpiel's games, and is otherwise 2,000,000.
     names: what has names in a .csv or .tsv table: "rows", "columns", "both" or "neither". This and
@@ -63,6 +65,8 @@ def load_game(
         return _load_file(path, budget, names=names, payoffs=payoffs, decimal=decimal)
     if isinstance(source, Game):  # whose tensors may be those of a transform, and unreadable here
         return source
+    if (simulator := as_simulator(source)) is not None:
+        return list_simulator(simulator, budget)
     # The choice of a builder decides the order of sequences, so it never follows the free memory.
     unlisted = load_phantom(source, budget) or load_dice(source, budget)
     return unlisted or load_poker(source, max_histories) or load_listed(source, max_histories)

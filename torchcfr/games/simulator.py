@@ -54,7 +54,16 @@ class Simulator(ABC):
 
     Each is a function of its arguments, row by row: it draws nothing and changes no tensor in
     place. The tensors may be on any device, and the actions come on that of `state.player`.
+
+    name: for titles and messages; by default, the class's.
+    zero_sum: whether there are two players, whose payoffs add up to 0. Sampling is then cheaper.
+    history_length: set it if `observe` gives only the present. The features are then a player's
+        observations and own actions at so many of the latest decisions.
     """
+
+    name: str = ""
+    zero_sum: bool = False
+    history_length: int = 0
 
     @abstractmethod
     def start(self, count: int) -> State:
@@ -66,7 +75,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def observe(self, state: State, players: Tensor) -> Tensor:
-        """[n, F] all that each of `players` [n] has seen and done. Equal rows are one infoset.
+        """[n, F] the features of all that each of `players` [n] has seen and done.
 
         Some player moves in each episode, though it may be another.
         """
@@ -74,6 +83,15 @@ class Simulator(ABC):
     def chances(self, state: State) -> Tensor:
         """[n, K] the probability of each outcome, or any multiple. Chance moves in each episode."""
         raise NotImplementedError
+
+    def names(self, state: State) -> list[str] | None:
+        """[n] what the acting player knows, as text. Equal names are one infoset. Without them,
+        equal features are, and no check can tell that those show too much."""
+        return None
+
+    def action_names(self, state: State) -> Sequence[Sequence[str]] | None:
+        """[n, A] for a solution's tables; by default, the actions' numbers."""
+        return None
 
 
 def each_array(function: Callable[..., Any], *alike: Any) -> Any:
@@ -90,6 +108,14 @@ def each_array(function: Callable[..., Any], *alike: Any) -> Any:
         parts = (each_array(function, *part) for part in zip(*alike, strict=True))
         return getattr(first, "_make", type(first))(parts)
     return function(*alike)
+
+
+def padded(rows: Sequence[Sequence[float]]) -> Tensor:
+    """[n, K] with zeros after the shorter rows."""
+    table = np.zeros((len(rows), max(map(len, rows))))
+    for row, listed in zip(table, rows, strict=True):
+        row[: len(listed)] = listed
+    return torch.from_numpy(table)
 
 
 def _take(array: Any, rows: np.ndarray) -> Any:

@@ -1,7 +1,7 @@
 """Games as simulators of many episodes: from a tree, from rules, or from OpenSpiel's states."""
 
 from torchcfr.deep.environments.base import Environment, InfosetBatch
-from torchcfr.deep.environments.opening import as_states, follow, open_environment
+from torchcfr.deep.environments.opening import as_states, infosets_in, open_environment
 from torchcfr.deep.environments.states import StateEnvironment, state_array
 from torchcfr.deep.environments.tree import TreeEnvironment
 from torchcfr.games.simulator import TERMINAL
@@ -13,7 +13,7 @@ __all__ = [
     "StateEnvironment",
     "TreeEnvironment",
     "as_states",
-    "follow",
+    "infosets_in",
     "open_environment",
     "state_array",
 ]

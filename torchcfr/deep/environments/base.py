@@ -15,8 +15,9 @@ import torch
 from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.identity import plays_digest
+from torchcfr.deep.identity import features_digest, plays_digest
 from torchcfr.errors import InputError
+from torchcfr.games.simulated.history import SpielHistory
 from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State
 
 MOST_SCORED = 10**8  # sequences; a score of more takes minutes and over 4 GB
@@ -62,6 +63,8 @@ class Environment(Simulator):
     to_list = ""  # without a `bridge`: the end of a remedy that would give it one
     table_game: Game | None = None  # without a `bridge`: one in which to read a table of strategies
     forgets = False  # whether a policy may know more than the keys tell
+    own_features = False  # whether its features are a user's or a history, and not the game's
+    history: SpielHistory | None = None  # that makes its features of OpenSpiel's observations
     listed = False  # whether all its histories are in memory
     num_players, zero_sum = 2, True  # the latter: two players, known to have a constant sum
     num_clues = 64
@@ -125,6 +128,14 @@ class Environment(Simulator):
         features = self.observe(state, state.player)
         ends = map(torch.from_numpy, (done, payoffs))
         return TimeStep(state.player.clone(), features, state.legal.clone(), *ends)
+
+    def require_features(self) -> None:
+        if not self.num_features:
+            raise InputError(
+                f"{self.name} has no information-state tensors for a network to read. Give a "
+                "function (player, infoset) that makes some, as features= in deep.train or "
+                "deep.simulator, or use a tabular algorithm."
+            )
 
     def clues(self, state: State) -> np.ndarray:
         """[n, `num_clues`] what a network can tell infosets by, in a game without features."""
@@ -207,6 +218,11 @@ class Environment(Simulator):
     def content(self) -> dict[str, str]:
         """Digests that tell it from other games, whatever it was called."""
         return {"plays": plays_digest(self)}
+
+    @cached_property
+    def features_digest(self) -> str:
+        """It tells `own_features` from others. The game's have none."""
+        return features_digest(self) if self.own_features and self.num_features else ""
 
 
 def replaced(state: State, rows: np.ndarray, others: State) -> State:

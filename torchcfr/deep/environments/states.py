@@ -1,7 +1,7 @@
 """Any OpenSpiel game as an environment, one state at a time."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import chain
 from typing import Any
 
@@ -15,7 +15,8 @@ from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.games.openspiel.specs import is_zero_sum
 from torchcfr.games.poker.game import is_poker
 from torchcfr.games.poker.rules import Rules
-from torchcfr.games.simulator import CHANCE, TERMINAL, State
+from torchcfr.games.simulated.history import ObservedState, SpielHistory, only_observes
+from torchcfr.games.simulator import CHANCE, TERMINAL, State, padded
 
 
 class StateEnvironment(Environment):
@@ -24,16 +25,20 @@ class StateEnvironment(Environment):
 
     exact, to_list = False, ", or raise max_histories"
 
-    def __init__(self, name: str, spiel: Any, tensors: bool) -> None:
+    def __init__(
+        self, name: str, spiel: Any, tensors: bool, history_length: int | None = None
+    ) -> None:
         self.num_players, self.zero_sum = spiel.num_players(), is_zero_sum(spiel)
-        self._observable = spiel.get_type().provides_observation_tensor
-        if self._observable:
-            self.num_clues = spiel.observation_tensor_size()
-        self.name, self.spiel, self._root = name, spiel, state_array([initial_state(spiel)])
+        self.name, self.spiel, root = name, spiel, initial_state(spiel)
         self.identity, self.constant_sum = str(spiel), spiel.utility_sum() or 0.0
-        self.num_features = (
-            with_tensors(spiel, name).information_state_tensor_size() if tensors else 0
-        )
+        self.num_features = 0
+        if tensors and only_observes(spiel):
+            history = SpielHistory(spiel, history_length)
+            root, self.num_features = ObservedState(root, history), history.num_features
+            self.own_features, self.history = True, history
+        elif tensors:
+            self.num_features = with_tensors(spiel, name).information_state_tensor_size()
+        self._root = state_array([root])
         if is_poker(spiel):  # its strings lack the order of the deals
             self.forgets = len(Rules(spiel.get_parameters()).deals) > 1
         self.num_actions = spiel.num_distinct_actions()
@@ -46,6 +51,15 @@ class StateEnvironment(Environment):
         legal[acting.repeat([*map(len, actions)]), [*chain.from_iterable(actions)]] = True
         ends = np.array([node.returns() for node in nodes[players == TERMINAL]], float)
         return self._state(nodes, players, legal, ends.reshape(-1, self.num_players))
+
+    def follow(self, states: Sequence[Any] | np.ndarray) -> State:
+        """Its own for any of OpenSpiel's `states`, which lack what it keeps beside them."""
+        root = self._root[0]
+        if not hasattr(root, "_state"):
+            return self.state_of(state_array(list(states)))
+        histories = (state.history()[len(root.history()) :] for state in states)
+        nodes = [reduce(lambda node, action: node.child(action), h, root) for h in histories]
+        return self.state_of(state_array(nodes))
 
     def start(self, count: int) -> State:
         return self.state_of(self._root)[np.zeros(count, np.int64)]
@@ -73,20 +87,6 @@ class StateEnvironment(Environment):
 
     def names(self, state: State) -> list[str]:
         return [node.information_state_string() for node in state.data]
-
-    def clues(self, state: State) -> np.ndarray:
-        if not self._observable:
-            return super().clues(state)
-        seen = np.array([node.observation_tensor() for node in state.data], np.float32)
-        return seen.reshape(len(state), self.num_clues)
-
-
-def padded(rows: Sequence[Sequence[float]]) -> Tensor:
-    """[n, K] with zeros after the shorter rows."""
-    table = np.zeros((len(rows), max(map(len, rows))))
-    for row, listed in zip(table, rows, strict=True):
-        row[: len(listed)] = listed
-    return torch.from_numpy(table)
 
 
 def state_array(states: list[Any]) -> np.ndarray:

@@ -1,32 +1,57 @@
 """A listed game as an environment."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr.core.spiel import tensor_at, with_tensors
+from torchcfr.core.memory import feature_table
+from torchcfr.core.spiel import tensor_at
+from torchcfr.core.tree import Tree
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.deep.identity import plays_digest, tree_digest
 from torchcfr.errors import InputError
+from torchcfr.games.simulated.history import SpielHistory, only_observes
+from torchcfr.games.simulated.listing import SimulatedGame
+from torchcfr.games.simulated.rules import Features, as_features
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
 from torchcfr.games.trees.game import states_at
 
 
 class TreeEnvironment(Environment):
-    """A state's data are the numbers of its nodes, and every step is an array operation."""
+    """A state's data are the numbers of its nodes, and every step is an array operation.
+
+    features: a user's, as a tensor [J, F] or a function of the player and the infoset's name.
+    """
 
     listed = True
 
-    def __init__(self, game: Any, tensors: bool) -> None:
-        spiel = with_tensors(game.openspiel and game.to_openspiel(), game.name) if tensors else None
+    def __init__(
+        self, game: Any, tensors: bool, features: Any = None, history_length: int | None = None
+    ) -> None:
         tree, moves = game.current_tree(), np.concatenate([side.moves for side in game.labels])
-        self._tree, self.spiel, self.constant_sum = tree, spiel, game.constant_sum
-        self.bridge = bridge = Bridge(game, None if spiel else torch.zeros(len(moves), 0))
+        self._tree, self.constant_sum, table = tree, game.constant_sum, None
+        self.simulator = game.simulator if isinstance(game, SimulatedGame) else None
+        spiel = game.to_openspiel() if tensors and game.openspiel else None
+        if tensors and features is not None:
+            table = _by_name(game, features) if callable(features) else features
+        elif spiel and only_observes(spiel):
+            self.history = SpielHistory(spiel, history_length)
+            table = _by_history(tree, moves, self.history)
+        elif not (tensors and (has_tensors(spiel) or getattr(self.simulator, "num_features", 0))):
+            table = torch.zeros(len(moves), 0)
+        self._tabled, self.spiel = table is not None, spiel  # whether only the rows have features
+        self.own_features = self._tabled or self.simulator is not None
+        self.bridge = bridge = Bridge(game, table)
+        if self.own_features:
+            bridge.features = bridge.features.detach().float()
+        if spiel or self.simulator:  # an action that is never legal still has its output
+            bridge.num_actions = game.num_actions or bridge.num_actions
         self._first_rows = np.cumsum([0, *(plex.num_infosets for plex in game.treeplexes)])
         self.name, self.num_players, self.zero_sum = game.name, tree.num_players, game.zero_sum
         self.num_features, self.num_actions = bridge.num_features, bridge.num_actions
@@ -63,7 +88,9 @@ class TreeEnvironment(Environment):
         if players is state.player or not self.num_features:
             return torch.from_numpy(self.bridge.features.numpy().take(self._rows[state.data], 0))
         views, index = self._views
-        return torch.from_numpy(views.take(index[state.data, players.numpy()], 0))
+        features = views.take(rows := index[state.data, players.numpy()], 0)
+        features[rows < 0] = 0
+        return torch.from_numpy(features)
 
     def chances(self, state: State) -> Tensor:
         tree, moves = self._tree, self._tree.move[state.data, None]
@@ -92,10 +119,61 @@ class TreeEnvironment(Environment):
 
     @cached_property
     def _views(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct tensors [V, F], and which of them each player sees at each node [N, P]."""
+        """The distinct features [V, F], and which of them each player has at each node [N, P].
+
+        A table has none for one who does not act, who keeps those of the last decision, or −1.
+        """
+        tree, seats = self._tree, np.arange(self.num_players)
+        index = np.full((len(self._players), self.num_players), -1, np.int32)
+        if self._tabled:
+            for nodes in tree.generations:
+                acts = self._players[nodes, None] == seats
+                index[nodes] = np.where(acts, self._rows[nodes, None], index[tree.parent[nodes]])
+            return self.bridge.features.numpy(), index
         views: dict[bytes, int] = {}
-        index = np.zeros((len(self._players), self.num_players), np.int32)
-        for node, state in states_at(self.spiel, self._tree, np.flatnonzero(self._players >= 0)):
-            seen = np.array([tensor_at(state, p) for p in range(self.num_players)], np.float32)
+        for node, seen in self._all_features(np.flatnonzero(self._players >= 0)):
             index[node] = [views.setdefault(view.tobytes(), len(views)) for view in seen]
         return np.frombuffer(b"".join(views), np.float32).reshape(len(views), -1), index
+
+    def _all_features(self, nodes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each of `nodes`, with every player's features [P, F]."""
+        seats, simulator = range(self.num_players), self.simulator
+        if simulator is None:
+            for node, state in states_at(self.spiel, self._tree, nodes):
+                yield node, np.array([tensor_at(state, p) for p in seats], np.float32)
+            return
+        for found, some in cast(SimulatedGame, self.bridge.game).states_at(nodes):
+            seen = [simulator.observe(some, torch.full([len(found)], p)) for p in seats]
+            yield from zip(found.tolist(), torch.stack(seen, 1).numpy(force=True), strict=True)
+
+
+def has_tensors(spiel: Any) -> bool:
+    return spiel is not None and bool(spiel.get_type().provides_information_state_tensor)
+
+
+def _by_name(game: Any, features: Features) -> Tensor:
+    """[J, F] from a user's function."""
+    rows = [
+        as_features(features(player, labels.name(infoset)))
+        for player, labels in enumerate(game.labels)
+        for infoset in range(len(labels.moves))
+    ]
+    if len(widths := sorted({*map(len, rows)})) > 1:
+        raise InputError(
+            f"features returns from {widths[0]} to {widths[-1]} numbers. Pad them to one length."
+        )
+    return torch.from_numpy(np.stack(rows))
+
+
+def _by_history(tree: Tree, moves: np.ndarray, history: SpielHistory) -> Tensor:
+    """[J, F] from OpenSpiel's observations on the way to some history in each of the `moves`."""
+    some_node = np.zeros(len(tree.player) + 1, np.int64)  # of each move
+    some_node[tree.move] = np.arange(len(tree.move))
+    nodes, rows = np.unique(some_node[moves], return_inverse=True)
+    places: list[list[int]] = [[] for _ in nodes]  # tied infosets share a node
+    for row, place in enumerate(rows.tolist()):
+        places[place].append(row)
+    table = feature_table(len(moves), history.num_features)
+    for node, state in states_at(history, tree, nodes):
+        table[places[nodes.searchsorted(node)]] = tensor_at(state, state.current_player())
+    return torch.from_numpy(table)
