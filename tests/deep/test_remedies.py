@@ -62,8 +62,9 @@ def test_a_bridge_to_a_game_without_tensors_takes_features(load, name):
 def test_a_game_that_is_too_large_to_list_is_sampled_into_tables():
     small = {"max_histories": 5}
     assert "such as outcome_mccfr" in refusal(deep.Trainer, "kuhn", "rebel", **small)
-    assert "a tabular algorithm" in refusal(deep.Trainer, "tic_tac_toe", **small)
-    assert deep.train("tic_tac_toe", TABLES, 1, **small).iterations == 1
+    blind = lambda history: history[0] if history else torchcfr.Decision(0, "", range(9))  # noqa: E731
+    assert "a tabular algorithm" in refusal(deep.Trainer, blind, **small)
+    assert deep.train(blind, TABLES, 1, **small).iterations == 1
     trainer = deep.train("kuhn", TABLES, 1, **small)
     assert "exploitability_bound or match, or raise max_histories" in refusal(trainer.scores)
     assert trainer.match(10).episodes == 10

@@ -246,8 +246,8 @@ SHARED = nn.Linear(11, 2)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"game": "tic_tac_toe", "max_histories": 10}, "no information-state tensors"),
-        ({"game": "nim(pile_sizes=1;2)"}, "no information-state tensors"),
+        ({"game": "phantom_ttt", "features": len}, "features= is for Python rules and listed"),
+        ({"features": lambda player, name: [*name]}, "Return a list or tensor of real numbers"),
         ({"game": "nfg2"}, "no information-state tensors"),
         ({"network": nn.Linear(11, 5)}, "one output for each of the game's 2 actions"),
         ({"network": lambda inputs, outputs: nn.Linear(inputs, 1)}, "2 actions"),
