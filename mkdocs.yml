@@ -56,6 +56,7 @@ nav:
   - Games:
       - games.md
       - holdem.md
+      - preflop.md
       - holdem-files.md
       - holdem-boards.md
       - public-games.md
