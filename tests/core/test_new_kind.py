@@ -10,6 +10,7 @@ import torchcfr
 from tests.support.kinds import OneBet, one_bet, one_bet_tree, random_deal
 from torchcfr import InputError, Solution, solve
 from torchcfr.core.payoffs import Payoff
+from torchcfr.core.stored import KINDS
 from torchcfr.core.treeplex import Treeplex
 
 DEAL = random_deal(0)
@@ -148,3 +149,23 @@ def test_an_operator_may_index_the_reaches_by_player():
         torchcfr.qre(game, 0.5) for game in (one_bet(DEAL, Indexing), one_bet_tree(DEAL))
     )
     torch.testing.assert_close(mine.policy["0:1"], theirs.policy["0:1"])
+
+
+def test_data_that_does_not_name_its_kind_is_read_again_or_refused(tmp_path, monkeypatch):
+    pennies, path = torchcfr.matrix_game([[2, -1], [-1, 1]]), tmp_path / "solution.npz"
+    parts = pennies.name, pennies.treeplexes, pennies.payoff, pennies.labels
+
+    class Nameless(torchcfr.Game):
+        def to_data(self):
+            return {}
+
+        @classmethod
+        def from_data(cls, data):
+            return cls(*parts)
+
+    with pytest.raises(InputError, match="no kind"):
+        torchcfr.solve(Nameless(*parts), "cfr", 2, engine="torch").save(path)
+    monkeypatch.setattr(Nameless, "kind", "toy", raising=False)
+    monkeypatch.setitem(KINDS, "toy", Nameless)
+    torchcfr.solve(Nameless(*parts), "cfr", 2, engine="torch").save(path)
+    assert type(torchcfr.Solution.load(path).game) is Nameless

@@ -66,7 +66,11 @@ def describe_game(game: "Game") -> dict[str, Any]:
     data: dict[str, Any] = {"name": game.name, "constant_sum": game.constant_sum, "locks": locks}
     if tremble := game.treeplexes[0].tremble:  # which a reader of version 1 would overlook
         data |= {"tremble": tremble, "version": 2}
-    data |= game.to_data()
+    if "kind" not in (own := game.to_data()):  # without it, the file could never be read
+        if game.kind == "operator":
+            raise InputError(f"{type(game).__name__} has a to_data but no kind. Give it a name.")
+        data |= {"kind": game.kind, "version": 2}
+    data |= own
     if game.has_frequencies:
         data["frequencies"] = [_frequencies_to_data(game, player) for player in game.players]
     newer = game.has_frequencies or any(own.partly_locked for own in game.treeplexes)

@@ -17,7 +17,7 @@ from torchcfr._util.memory import require_memory
 from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
 from torchcfr.games.public.betting import PublicNode
-from torchcfr.games.public.card_game import CardGame, Stop
+from torchcfr.games.public.card_game import CardGame
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.states import CardState
 from torchcfr.search.depth.leaves import Leaves, Limit, name_of_cut
@@ -43,17 +43,20 @@ class CardLeaves(Leaves):
     def split(cls, game: CardGame, limit: Limit) -> tuple[CardGame, Self]:
         """A leaf is a decision, so cards after a round are dealt, and all-ins are played out."""
         game.require_zero_sum("A depth limit", "Leave out the rake.")
-        trunk = game.after(game.place(), _stop(game, limit))
-        tree, layout = trunk.arrangement, trunk.payoff.layout
-        nodes = [[node for node in street if node.kind == "leaf"] for street in tree.nodes]
-        streets, deck = [*zip(nodes, layout.streets, strict=True)], layout.deck
-        count = sum(len(own) * len(street.boards) for own, street in streets)
-        subject, remedy = f"{game.name} has {count:,} leaves there, and", "Cut a later subgame."
+        whole, stops = game.arrangement, _leaf_nodes(game, limit)
+        deck = whole.layout.deck
+        count = sum(int(whole.layout.streets[whole.level(node)].copies.sum()) for node in stops)
+        subject = f"{game.name} has {count:,} leaves there, and"
+        remedy = "Cut it sooner, or cut a subgame after a deal."
         require_memory(HAND_BYTES * count * len(deck.hands), game.device, subject, remedy)
 
+        lines = {node.betting for node in stops}
+        trunk = game.after(game.place(), lambda node: node.betting in lines)
+        tree, layout = trunk.arrangement, trunk.payoff.layout
+        nodes = [[node for node in street if node.kind == "leaf"] for street in tree.nodes]
         ends = [
             (node, board, chance)
-            for own, street in streets
+            for own, street in zip(nodes, layout.streets, strict=True)
             for node in own
             for board, chance in zip(street.boards.tolist(), street.chances.tolist(), strict=True)
         ]
@@ -125,10 +128,10 @@ class CardLeaves(Leaves):
         return torch.cat([first.sum(-1, keepdim=True), rest], -1)
 
 
-def _stop(game: CardGame, limit: Limit) -> Stop:
+def _leaf_nodes(game: CardGame, limit: Limit) -> list[PublicNode]:
+    """The first decisions of the betting that meet the limit."""
     tree, states = game.arrangement, game.public_states()
     first = tree.nodes[0][0].street + (tree.nodes[0][0].kind == "deal")
-    same = {node.betting: node for node in tree.offsets} if limit.where else {}
 
     def holds(node: PublicNode | None) -> bool:
         if limit.where is None or node is None or node.parent is None:
@@ -142,11 +145,16 @@ def _stop(game: CardGame, limit: Limit) -> Stop:
             )
         return True in found
 
-    def stop(node: PublicNode) -> bool:
+    def stops(node: PublicNode) -> bool:
         depth = sum(bool(step.action) for step in node.path())
         if depth == limit.depth or node.street - first == limit.round:
             return True
-        own = same.get(node.betting) if same else None
-        return own is not None and ((not own.action and holds(own.parent)) or holds(own))
+        return (not node.action and holds(node.parent)) or holds(node)
 
-    return stop
+    leaves, waiting = [], [tree.nodes[0][0]]
+    while waiting:
+        if (node := waiting.pop()).kind == "decision" and stops(node):
+            leaves.append(node)
+        else:
+            waiting += node.children[::-1]
+    return leaves
