@@ -42,3 +42,15 @@ def test_tables_from_the_rules_do_not_go_on_in_the_listed_game():
         deep.Trainer(DICE, start=SAVED / "rules_dice_mccfr.npz")
     with pytest.raises(InputError, match="another game"):
         deep.Trainer("phantom_ttt_abrupt", start=SAVED / "states_phantom_pdcfr+.npz")
+
+
+@pytest.mark.parametrize("name", ["states_phantom_mccfr", "rules_phantom_mccfr"])
+def test_an_old_table_is_saved_again_whole(tmp_path, name):
+    """On OpenSpiel's states, some of its rows have moved to the new table by then, and some not."""
+    first = deep.Trainer("phantom_ttt", start=SAVED / f"{name}.npz")
+    first.step()
+    first.save(tmp_path / "run.npz")
+    second = deep.Trainer("phantom_ttt", start=tmp_path / "run.npz")
+    first.step()
+    second.step()
+    assert first.match(2000) == second.match(2000)

@@ -229,7 +229,8 @@ def test_only_large_fits_use_several_threads(batch_size, expected):
 
 
 def test_traversals_that_would_fill_the_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("torchcfr.deep.environments.base.MOST_BYTES", 10**6)
+    monkeypatch.setattr("torchcfr._util.memory.LEAST_CHECKED", 0)
+    monkeypatch.setattr("torchcfr._util.memory.available_on", lambda device: 10**6)
     deep.train("phantom_ttt", deep.OutcomeMCCFR(episodes=20), 1, max_histories=10)
     with pytest.raises(InputError, match="Lower episodes"):
         deep.train("phantom_ttt", deep.ExternalMCCFR(episodes=20), 1, max_histories=10)
@@ -259,7 +260,7 @@ SHARED = nn.Linear(11, 2)
         ({"network": nn.Linear(11, 2).requires_grad_(False)}, "no parameters to train"),
         ({"algo": "external_mccfr", "network": own}, "keeps tables"),
         ({"algo": "deep_pdcfr"}, "Did you mean 'deep_pdcfr\\+'"),
-        ({"algo": deep.ExternalMCCFR(minimizer="auto")}, "Unknown minimizer"),
+        ({"algo": deep.ExternalMCCFR(minimizer="auto")}, "more than a rule"),
         ({"seed": -1}, "seed must be a whole number"),
         ({"device": "gpu"}, "Unknown device"),
         ({"device": "meta"}, "holds no numbers"),

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -17,10 +18,11 @@ from torchcfr import deep
 from torchcfr.deep import spacing
 from torchcfr.deep import trainer as trainers
 from torchcfr.deep.fitting import Model, batches, squared_error
+from torchcfr.deep.mccfr.learner import TableLearner
 from torchcfr.deep.processes import ProcessGroup
-from torchcfr.deep.tabular import TabularLearner
 from torchcfr.experiment.command import launch
 
+OLD_TABLE = Path(__file__).parents[1] / "compat/saved/states_phantom_mccfr.npz"
 QUICK = ["algo.episodes=100", "algo.steps=3", "algo.policy_steps=3", "progress=false"]
 ALGO = deep.DeepPDCFRPlus(episodes=100, steps=3, policy_steps=3)
 
@@ -85,7 +87,7 @@ def test_a_large_game_has_its_own_defaults_and_resumes_with_them(tmp_path, monke
 @pytest.mark.slow
 def test_scores_space_themselves_within_a_quarter_of_the_run(tmp_path, monkeypatch):
     """On a clock by which an iteration takes 1 s and a score 2 s."""
-    clock, update, score = [0.0], TabularLearner.update, trainers.score
+    clock, iterate, score = [0.0], TableLearner.iterate, trainers.score
 
     def taking(seconds, function):
         def timed(*arguments):
@@ -95,7 +97,8 @@ def test_scores_space_themselves_within_a_quarter_of_the_run(tmp_path, monkeypat
         return timed
 
     monkeypatch.setattr(trainers, "UNSPACED", 0)
-    monkeypatch.setattr(TabularLearner, "update", taking(0.5, update))
+    once = taking(1, lambda learner, t, most, seed: iterate(learner, t, 1, seed))
+    monkeypatch.setattr(TableLearner, "iterate", once)
     monkeypatch.setattr(trainers, "score", taking(2, score))
     for module in (trainers, spacing):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
@@ -136,6 +139,12 @@ def fitted():
     return [loss, *model.network.weight.flatten().tolist()]
 
 
+def noiseless_table():
+    torch.manual_seed(0)
+    game = torchcfr.load_game("kuhn").replace(payoffs=torch.randn(30, dtype=torch.float64))
+    return deep.train(game, deep.ExternalMCCFR(episodes=10**15), 5).exploitability.item()
+
+
 def worker(folder):
     """What each of the two processes does."""
     trainer = deep.Trainer("kuhn", deep.DeepCFR(episodes=101, steps=3, batch_size=5))
@@ -150,7 +159,12 @@ def worker(folder):
     module = torch.nn.Sequential(torch.nn.Linear(11, 2), torch.nn.BatchNorm1d(2))
     algo = deep.DeepCFR(episodes=20, steps=2, policy_steps=2, capacity=2)
     own = deep.train("kuhn", algo, 2, network=module, seed=rank)
+    noisy = deep.train("kuhn", deep.OutcomeMCCFR(episodes=3, minimizer="dcfr", baseline=0.1), 30)
+    old = deep.train("phantom_ttt", iterations=5, start=OLD_TABLE)._learner.table
     report = {
+        "noisy table": noisy.exploitability.item(),
+        "noiseless table": noiseless_table(),
+        "old table": sorted(old.rows.tolist()),
         "own network": own.exploitability.item(),
         "fit": fitted(),
         "iterations": trainer.iterations,
@@ -184,6 +198,7 @@ def test_two_processes_share_the_work_and_agree(tmp_path):
     assert first == second
     assert (first["iterations"], first["episodes"]) == (3, 101)
     assert first["fit"] == pytest.approx(fitted(), abs=1e-5)
+    assert first["noiseless table"] == pytest.approx(noiseless_table())
 
     result = json.loads((tmp_path / "run/result.json").read_text())
     assert (result["processes"], result["episodes"]) == (2, 600)

@@ -15,7 +15,7 @@ from torchcfr.deep.buffers import Rows
 from torchcfr.deep.environments import Environment, as_states
 from torchcfr.errors import InputError
 
-KIND, VERSION = "torchcfr deep run", 1
+KIND, VERSION = "torchcfr deep run", 2  # only the "table" of MCCFR needs version 2
 
 # The hyperparameters that give the saved tensors their shape or meaning.
 FIXED = ("hidden", "capacity", "minimizer", "depth")
@@ -42,7 +42,7 @@ class Checkpoint:
     def save(self, path: str | os.PathLike[str]) -> None:
         content = {item.name: getattr(self, item.name) for item in fields(self)}
         content["algo"] = _describe(self.algo)
-        write_archive(path, KIND, VERSION, content)
+        write_archive(path, KIND, VERSION if "table" in self.state else 1, content)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: torch.device) -> "Checkpoint":
@@ -111,8 +111,9 @@ class Checkpoint:
         return self.algo if algo is None or algo == self.algo.name else as_algorithm(algo)
 
     def check_algorithm(self, algo: Algorithm, keys: Sequence[str] = ("name", *FIXED)) -> None:
+        old, new = map(_settings, (self.algo, algo))
         for key in keys:
-            if (saved := getattr(self.algo, key, None)) != (given := getattr(algo, key, None)):
+            if (saved := old.get(key)) != (given := new.get(key)):
                 raise InputError(
                     f"The saved run has the algorithm's {key} {saved}, not {given}. "
                     "Resume it with that, or start a new run."
@@ -129,6 +130,12 @@ def _describe(algo: Algorithm) -> dict[str, Any]:
     plain = {key: value for key, value in algo.hyperparameters.items() if _is_plain(value)}
     own = {"builtin": False, "needs_features": algo.needs_features}
     return {"name": algo.name, "hyperparameters": plain} | own
+
+
+def _settings(algo: Algorithm | OwnAlgorithm) -> dict[str, Any]:
+    if isinstance(algo, OwnAlgorithm):
+        return vars(algo)
+    return {"name": algo.name, **_describe(algo)["hyperparameters"]}
 
 
 def _from_description(saved: dict[str, Any]) -> Algorithm | OwnAlgorithm:

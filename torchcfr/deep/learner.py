@@ -4,7 +4,6 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from torchcfr.deep.buffers import Rows, infoset_rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import Model
 from torchcfr.deep.processes import ProcessGroup
-from torchcfr.deep.sampling import InfosetBatch, Sample, sample
+from torchcfr.deep.sampling import InfosetBatch, Sample
 from torchcfr.errors import InputError
 
 # (player, the columns "key", "features" and "legal" of that player's infosets) -> [I, A]
@@ -45,9 +44,18 @@ class Learner(ABC):
         self.env, self.algo, self.group, self._architecture = env, algo, group, network
         self.models: dict[str, Model] = {}
 
-    @abstractmethod
+    def iterate(self, t: int, most: int, seed: int) -> tuple[int, dict[str, float]]:
+        """Run iteration t, or up to `most` from it on. Returns the last of them, and the losses."""
+        losses: dict[str, float] = {}
+        for player in range(self.env.num_players):
+            seeds = Seeds(self.group, seed, t, player)
+            with self.threads(), seeded(seeds.own, self.group.device):
+                losses |= self.update(player, t, seeds)
+        return t, losses
+
     def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
         """Sample and learn with `player` as the traverser of iteration t. Returns the losses."""
+        raise NotImplementedError
 
     @abstractmethod
     def current(self, player: int, rows: Rows) -> Tensor:
@@ -102,13 +110,6 @@ class Learner(ABC):
                 "or check the network."
             )
         return shares / shares.sum(1, keepdims=True)
-
-    def play(self, traverser: int, seeds: Seeds) -> Sample:
-        """This process's episodes of one update."""
-        episodes = self.group.share(self.algo.episodes)
-        exploration = getattr(self.algo, "exploration", None)
-        strategy = partial(self.strategy, self.current)
-        return sample(self.env, strategy, episodes, traverser, exploration, seeds.own)
 
     def pool(self, played: Sample, player: int, targets: np.ndarray, weights: np.ndarray) -> Rows:
         """`infoset_rows` of every process."""

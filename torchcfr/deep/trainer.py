@@ -3,7 +3,8 @@
 import math
 import os
 import time
-from collections.abc import Iterator
+from bisect import bisect
+from collections.abc import Iterator, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -19,7 +20,7 @@ from torchcfr.core.state import Scores
 from torchcfr.deep.algorithms import Algorithm, as_algorithm
 from torchcfr.deep.checkpoint import Checkpoint, content_of
 from torchcfr.deep.environments import Environment, StateEnvironment, infosets_in, open_environment
-from torchcfr.deep.learner import Architecture, Play, Seeds, seeded
+from torchcfr.deep.learner import Architecture, Play, seeded
 from torchcfr.deep.matches import Match, can_be_exact, exact_match, sampled_match
 from torchcfr.deep.players import as_player
 from torchcfr.deep.processes import ProcessGroup
@@ -155,18 +156,9 @@ class Trainer:
 
     def step(self, iterations: int = 1) -> None:
         """Run this many more iterations."""
-        for _ in range(check_count("iterations", iterations)):
-            began, t = time.perf_counter(), self.iterations + 1
-            if not self._agreed:
-                self._learner.follow_first()
-                self.seed, self._agreed = self.group.first(self.seed), True
-            for player in range(self._env.num_players):
-                seeds = Seeds(self.group, self.seed, t, player)
-                with self._learner.threads(), seeded(seeds.own, self.group.device):
-                    self.losses = self.losses | self._learner.update(player, t, seeds)
-            self.iterations = t
-            self.episodes += self._env.num_players * self.algo.episodes
-            self.seconds += time.perf_counter() - began
+        end = self.iterations + check_count("iterations", iterations)
+        while self.iterations < end:
+            self._advance(end - self.iterations)
 
     def run(
         self,
@@ -174,10 +166,12 @@ class Trainer:
         target: float | None = None,
         *,
         time_limit: float | None = None,
+        stops: Sequence[int] | None = None,
     ) -> Iterator[int]:
         """Iterate as `train` does, and yield the count after each iteration.
 
         Without `iterations`, it runs to the `time_limit`, or else for the algorithm's usual number.
+        Given ascending `stops`, it yields at those, and may leave out quick iterations between.
         """
         seconds = math.inf if time_limit is None else check_amount("time_limit", time_limit)
         if iterations is None:
@@ -188,7 +182,7 @@ class Trainer:
             target = check_amount("target", target)
             _ = self._env.bridge  # a game without exact scores refuses
         self._target = target
-        return self._run(end, target, time.perf_counter() + seconds)
+        return self._run(end, target, time.perf_counter() + seconds, stops)
 
     def match(
         self, opponent: Any = None, episodes: int | None = None, *, output: str = "logits"
@@ -231,13 +225,29 @@ class Trainer:
             progress = self.iterations, self.episodes, self.seconds, self.losses
             Checkpoint(*run, *progress, self._learner.state(), content_of(self._env)).save(path)
 
-    def _run(self, iterations: float, target: float | None, deadline: float) -> Iterator[int]:
+    def _advance(self, most: int) -> None:
+        """One iteration, or up to `most` if they are quick."""
+        began, before = time.perf_counter(), self.iterations
+        if not self._agreed:
+            self._learner.follow_first()
+            self.seed, self._agreed = self.group.first(self.seed), True
+        self.iterations, losses = self._learner.iterate(before + 1, most, self.seed)
+        self.losses = self.losses | losses
+        self.episodes += (self.iterations - before) * self._env.num_players * self.algo.episodes
+        self.seconds += time.perf_counter() - began
+
+    def _run(
+        self, iterations: float, target: float | None, deadline: float, stops: Sequence[int] | None
+    ) -> Iterator[int]:
         while not self.group.any(
             self.iterations >= iterations
             or time.perf_counter() >= deadline
             or (target is not None and self._meets(target))
         ):
-            self.step()
+            stop: float = (t := self.iterations) + 1
+            if stops is not None and target is None:
+                stop = min(iterations, 2 * t + 1, *stops[bisect(stops, t) :][:1])
+            self._advance(int(stop - t))
             try:
                 yield self.iterations
             except GeneratorExit:  # one process that leaves the loop ends it for all

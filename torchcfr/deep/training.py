@@ -34,12 +34,12 @@ def train(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of the trainer, not {callback!r}.")
     trainer = Trainer(game, algo, **options)
-    counts = trainer.run(iterations, target, time_limit=time_limit)
+    counts = trainer.run(iterations, target, time_limit=time_limit, stops=None if callback else ())
     total = None if iterations is None else check_count("iterations", iterations)
     shown = {"initial": trainer.iterations, "unit_scale": False, "disable": not progress}
     with progress_bar(trainer.algo.name, total, **shown) as bar:
-        for _ in counts:
-            bar.update()
+        for t in counts:
+            bar.update(t - bar.n)
             if callback:
                 callback(trainer)
     if trainer.converged is not None and not trainer.converged:

@@ -73,7 +73,7 @@ class DeepJob(Job):
 
     def run(self) -> Iterator[int]:
         iterations, target, limit = map(self.settings.get, ("iterations", "target", "time_limit"))
-        return self.trainer.run(iterations, target, time_limit=limit)
+        return self.trainer.run(iterations, target, time_limit=limit, stops=self.stops)
 
     def is_due(self, at_stop: bool) -> bool:
         """A point waits until the trainer can afford it. A target takes every score that it can."""

@@ -115,7 +115,7 @@ def _new_points(plan: TrialPlan, runner: Any, last: Point) -> Iterator[Point]:
     while stops[-1] < plan.iterations:
         stops.append(min(next_point(stops[-1]), plan.iterations))
     exact, began = isinstance(runner, Solver), runner.seconds
-    for t in runner.run(plan.iterations, **{"stops": stops} if exact else {}):
+    for t in runner.run(plan.iterations, stops=stops):
         seconds = last.get("seconds", 0) + runner.seconds - began
         ends = t == plan.iterations or seconds >= limit
         if ends or (t in stops and (exact or runner.can_score)):

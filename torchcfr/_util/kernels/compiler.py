@@ -39,13 +39,13 @@ def compile_kernel(
     """`function`, compiled for arguments of these types. It releases the GIL.
 
     The functions of this package that it calls are compiled with it. In all of them, the globals
-    named in `constants` have those values. The constants' reprs key the cache, and must determine
-    the arguments' types: name the precision among them.
+    named in `constants` have those values, which may be other such functions. The constants' reprs
+    key the cache, and must determine the arguments' types: name the precision among them.
     """
-    key = function.__module__, function.__name__, sorted(constants.items())
+    shown = sorted((name, _shown(value)) for name, value in constants.items())
     with _lock:
-        if (name := repr(key)) not in _kernels:
-            digest = _digest(name, function)
+        if (name := repr((function.__module__, function.__name__, shown))) not in _kernels:
+            digest = _digest(name, function, constants)
             signature = tuple(map(numba.typeof, arguments))
             _kernels[name] = _compile(function, signature, digest, constants)
         return _kernels[name]
@@ -94,7 +94,7 @@ def _specialise(
 ) -> FunctionType:
     """A copy of `function` that sees the constants, and compiled copies of its callees."""
     namespace = function.__globals__ | constants
-    for name, callee in _callees(function).items():
+    for name, callee in _callees(function, constants).items():
         if callee not in done:
             done[callee] = numba.njit(_specialise(callee, constants, digest, done), **INLINED)
         namespace[name] = done[callee]
@@ -103,21 +103,27 @@ def _specialise(
     return copy
 
 
-def _callees(function: Any) -> dict[str, FunctionType]:
+def _shown(value: Any) -> Any:
+    """A function's own repr has its address."""
+    return (value.__module__, value.__name__) if isinstance(value, FunctionType) else value
+
+
+def _callees(function: Any, constants: dict[str, Any]) -> dict[str, FunctionType]:
     """The functions of this package that it names."""
-    named = ((name, function.__globals__.get(name)) for name in function.__code__.co_names)
+    known = function.__globals__
+    named = ((k, constants.get(k, known[k])) for k in function.__code__.co_names if k in known)
     functions = ((name, own) for name, own in named if isinstance(own, FunctionType))
     return {name: own for name, own in functions if own.__module__.startswith("torchcfr.")}
 
 
-def _digest(key: str, function: Callable[..., Any]) -> str:
+def _digest(key: str, function: Callable[..., Any], constants: dict[str, Any] | None = None) -> str:
     """Of `key`, and of the code in this folder and in that of each function that a kernel reaches.
 
     numba only notices edits to a kernel's own file.
     """
     reached = [function]
     for caller in reached:
-        reached += [callee for callee in _callees(caller).values() if callee not in reached]
+        reached += [own for own in _callees(caller, constants or {}).values() if own not in reached]
     folders = {Path(__file__).parent, *(Path(own.__code__.co_filename).parent for own in reached)}
     sources = b"".join(sorted(map(_sources, folders)))
     return hashlib.sha256(f"{key} {numba.__version__}".encode() + sources).hexdigest()[:24]

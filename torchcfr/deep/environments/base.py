@@ -16,6 +16,7 @@ from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.identity import features_digest, plays_digest
+from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.errors import InputError
 from torchcfr.games.simulated.history import SpielHistory
 from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State
@@ -72,6 +73,14 @@ class Environment(Simulator):
     @abstractmethod
     def keys(self, state: State) -> np.ndarray:
         """[n] a number for the acting player's infoset, the same in every process and run."""
+
+    def table_keys(self, keys: np.ndarray) -> np.ndarray:
+        """[n] those by which a table knows these infosets: symmetric ones may share one."""
+        return keys
+
+    def compiled_rules(self) -> CompiledRules | None:
+        """Without them, MCCFR steps through the game in Python."""
+        return None
 
     def infoset_batch(self, state: State, keys: np.ndarray | None = None) -> InfosetBatch:
         """The acting players' infosets, whose `keys` may be known."""

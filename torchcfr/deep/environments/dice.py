@@ -6,6 +6,7 @@ keys, so this layout must not change.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import MOST_SCORED, TimeStep
 from torchcfr.deep.environments.rules import RulesEnvironment
+from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
 
@@ -70,6 +72,11 @@ class DiceEnvironment(RulesEnvironment):
         nodes[calls] = deals.take(drawn)
         observe(self._hand_columns, HAND_BITS, nodes, step)
         return self._filled(nodes, step)
+
+    def compiled_rules(self) -> CompiledRules:
+        payoffs, ends = np.array(self._payoffs, order="C"), self._hand_chances.cumsum(1).ravel()
+        tables = Dice(int(self._bids), ends, payoffs, float(self.constant_sum))
+        return CompiledRules(tables, (0, 0), _turn, _child, _draw, _payoff)
 
     def keys_of(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
         return nodes & ~HIDDEN[players]
@@ -144,3 +151,38 @@ def turn(nodes: np.ndarray) -> np.ndarray:
 def _passed(nodes: np.ndarray) -> np.ndarray:
     """[n] the highest action so far + 1."""
     return np.frexp(nodes >> BIDS_AT)[1]
+
+
+class Dice(NamedTuple):
+    """For the compiled rules. Beside a node, they keep 2 × (the highest bid + 1) + who is next."""
+
+    bids: int
+    ends: np.ndarray  # the running totals along each row of `_hand_chances`, flat
+    payoffs: np.ndarray
+    constant_sum: float
+
+
+def _turn(dice: Dice, node: Node) -> tuple[int, int, int]:
+    passed, player = node[1] >> 1, node[1] & 1
+    key, actions = node[0] & ~HIDDEN[player], dice.bids - passed + (passed > 0)
+    if node[0] >> BIDS_AT + dice.bids:
+        return TERMINAL, 0, 0
+    return player if node[0] >> HAND_BITS & HAND else CHANCE, key, actions
+
+
+def _child(dice: Dice, node: Node, k: int) -> Node:
+    action = (node[1] >> 1) + k
+    passed = node[1] >> 1 if action == dice.bids else action + 1
+    return node[0] | 1 << BIDS_AT + action, 2 * passed + 1 - (node[1] & 1)
+
+
+def _draw(dice: Dice, node: Node, u: float) -> tuple[Node, float]:
+    first = node[0] * dice.payoffs.shape[1]
+    place = covering(dice.ends, first, first + dice.payoffs.shape[1] - 1, u)
+    return (node[0] | place - first + 1 << HAND_BITS * (node[0] > 0), 0), dice.ends[place]
+
+
+def _payoff(dice: Dice, node: Node, player: int) -> float:
+    matrix = max(2 * ((node[1] >> 1) - 1) - (node[1] & 1), 0)
+    utility = dice.payoffs[matrix, (node[0] & HAND) - 1, (node[0] >> HAND_BITS & HAND) - 1]
+    return dice.constant_sum - utility if player else utility

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import TimeStep
 from torchcfr.deep.environments.rules import RulesEnvironment
+from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.games.phantom import codes
 from torchcfr.games.phantom.board import Board
 from torchcfr.games.simulator import TERMINAL, State
@@ -31,7 +32,7 @@ class PhantomEnvironment(RulesEnvironment):
         payoffs: tuple[float, ...] = WIN_DRAW_LOSS,
     ) -> None:
         self.name, self.spiel, self.identity, self.constant_sum = name, spiel, str(spiel), 0.0
-        self._tables, self._load = codes.Tables.of(board), load
+        self._board, self._tables, self._load = board, codes.Tables.of(board), load
         self._payoffs, self.scale = np.array(payoffs, float), max(map(abs, payoffs)) or 1.0
         self._untried = np.arange(codes.CELLS + 1)[:, None] >> np.arange(board.cells) & 1 == 0
         self.original = payoffs == WIN_DRAW_LOSS
@@ -58,6 +59,11 @@ class PhantomEnvironment(RulesEnvironment):
         step, pairs = self._blank_step(len(actions)), state.data.view(np.int64).reshape(-1, 2)
         advance(self._tables, self._payoffs, pairs, actions, step)
         return self._filled(state.data, step)
+
+    def compiled_rules(self) -> CompiledRules:
+        from torchcfr.deep.mccfr.phantom import compiled_rules
+
+        return compiled_rules(self._board, self._payoffs)
 
     def keys_of(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
         return np.where(codes.player_of(nodes["mover"]) == players, nodes["mover"], nodes["other"])

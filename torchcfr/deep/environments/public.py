@@ -6,7 +6,7 @@ that must not change.
 """
 
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.rules import RulesEnvironment
+from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
 from torchcfr.games.public.game import PublicGame
 from torchcfr.games.public.listed import ListedTree
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
@@ -71,6 +72,14 @@ class PublicEnvironment(RulesEnvironment):
         children["second"] = np.where(fresh | dealt, nodes["second"], moves)
         return self.state_of(children)
 
+    def compiled_rules(self) -> CompiledRules:
+        indices = self._players, self._counts, self._tree.first_child, self._payoff_at
+        words = [np.array(own, np.int64) for own in (*indices, self._weight_at)]
+        ends, tables = self._weights[self._weight_at[0]].cumsum(), (self._payoffs, self._weights)
+        numbers = [np.array(own, order="C") for own in (*tables, ends / ends[-1])]
+        rules = Public._make([*words, *numbers, int(self._hands), float(self.constant_sum)])
+        return CompiledRules(rules, (0, -1), _turn, _child, _draw, _payoff)
+
     def keys_of(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
         hands = np.where(players, nodes["second"], nodes["first"])
         return self._key(nodes["public"], hands, players)
@@ -117,3 +126,49 @@ class PublicEnvironment(RulesEnvironment):
                     tables.append(np.sum([tables[number] for number in below], 0))
                 self._weight_at[node] = sums[below]
         return np.stack(tables)
+
+
+class Public(NamedTuple):
+    """For the compiled rules. Their node is the public one, and the pair of hands, or −1."""
+
+    players: np.ndarray
+    counts: np.ndarray
+    first_child: np.ndarray
+    payoff_at: np.ndarray
+    weight_at: np.ndarray
+    payoffs: np.ndarray
+    weights: np.ndarray
+    ends: np.ndarray  # [H0 × H1] the running total of the pairs' probabilities
+    hands: int
+    constant_sum: float
+
+
+def _turn(game: Public, node: Node) -> tuple[int, int, int]:
+    public, player = node[0], CHANCE if node[1] < 0 else game.players[node[0]]
+    first, second = divmod(node[1], game.weights.shape[2])
+    key = 2 * (public * game.hands + (second if player else first)) + player
+    return player, key, game.counts[public]
+
+
+def _child(game: Public, node: Node, k: int) -> Node:
+    return game.first_child[node[0]] + k, node[1]
+
+
+def _draw(game: Public, node: Node, u: float) -> tuple[Node, float]:
+    public, pair = node
+    if pair < 0:
+        pair = covering(game.ends, 0, len(game.ends) - 1, u)
+        return (public, pair), game.ends[pair]
+    first, second = divmod(pair, game.weights.shape[2])
+    total, end, child = game.weights[game.weight_at[public], first, second], 0.0, 0
+    for child in range(game.first_child[public], game.first_child[public] + game.counts[public]):
+        end += game.weights[game.weight_at[child], first, second] / total
+        if end > u:
+            break
+    return (child, pair), end
+
+
+def _payoff(game: Public, node: Node, player: int) -> float:
+    first, second = divmod(node[1], game.weights.shape[2])
+    utility = game.payoffs[game.payoff_at[node[0]], first, second]
+    return game.constant_sum - utility if player else utility

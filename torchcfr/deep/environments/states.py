@@ -12,7 +12,9 @@ from torch import Tensor
 from torchcfr.core.recall import initial_state
 from torchcfr.core.spiel import tensor_at, with_tensors
 from torchcfr.deep.environments.base import Environment, hash_keys
+from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.games.openspiel.specs import is_zero_sum
+from torchcfr.games.phantom.board import MAX_CELLS, MAX_SAMPLED_CELLS, board_of
 from torchcfr.games.poker.game import is_poker
 from torchcfr.games.poker.rules import Rules
 from torchcfr.games.simulated.history import ObservedState, SpielHistory, only_observes
@@ -84,6 +86,13 @@ class StateEnvironment(Environment):
 
     def keys(self, state: State) -> np.ndarray:
         return hash_keys(state.player.tolist(), map(str.encode, self.names(state)))
+
+    def compiled_rules(self) -> CompiledRules | None:
+        """Those of a Dark Hex that is too large for an environment of its own."""
+        from torchcfr.deep.mccfr.phantom import compiled_rules
+
+        board = board_of(self.spiel, MAX_SAMPLED_CELLS)
+        return compiled_rules(board) if board and board.cells > MAX_CELLS else None
 
     def names(self, state: State) -> list[str]:
         return [node.information_state_string() for node in state.data]

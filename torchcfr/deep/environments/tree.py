@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torchcfr.core.tree import Tree
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.deep.identity import plays_digest, tree_digest
+from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
 from torchcfr.errors import InputError
 from torchcfr.games.simulated.history import SpielHistory, only_observes
 from torchcfr.games.simulated.listing import SimulatedGame
@@ -60,7 +61,7 @@ class TreeEnvironment(Environment):
         self._players = np.append(tree.player, TERMINAL)[tree.move]  # [N]
         rows = np.zeros(len(tree.player) + 1, np.int64)
         rows[moves] = np.arange(len(moves))
-        self._rows = rows[tree.move]  # [N] in the bridge
+        self._move_rows, self._rows = rows, rows[tree.move]  # [M + 1] and [N] in the bridge
         self.identity = (tree is game.tree and game.openspiel) or self._digest()
         if self.identity == game.openspiel:
             with suppress(InputError):  # that string loads, and so may not be the game's own
@@ -101,6 +102,19 @@ class TreeEnvironment(Environment):
 
     def keys(self, state: State) -> np.ndarray:
         return self.row_keys[self._rows[state.data]]
+
+    def compiled_rules(self) -> CompiledRules:
+        tree = self._tree
+        moves = np.arange(len(tree.player)).repeat(tree.num_actions)  # [E]
+        firsts, lasts = tree.first_edge[moves], tree.first_edge[moves + 1]
+        totals = np.append(0, (tree.probability * (tree.player[moves] == CHANCE)).cumsum())
+        ends = (totals[1:] - totals[firsts]) / np.maximum(totals[lasts] - totals[firsts], 1e-300)
+        branches = np.lexsort([tree.action_id, moves]) - firsts
+        indices = tree.move, tree.first_child, tree.player, tree.first_edge, self._move_rows
+        words = (np.require(own, np.int64, ["C", "W"]) for own in (*indices, self.row_keys))
+        utility = np.require(tree.utility.reshape(len(tree.move), -1), float, ["C", "W"])
+        tables = Listed._make([*words, branches, ends, utility, float(self.constant_sum or 0)])
+        return CompiledRules(tables, (0, 0), _turn, _child, _draw, _payoff)
 
     def infoset_keys(self, player: int) -> np.ndarray:
         return self.row_keys[self._first_rows[player] : self._first_rows[player + 1]]
@@ -177,3 +191,42 @@ def _by_history(tree: Tree, moves: np.ndarray, history: SpielHistory) -> Tensor:
     for node, state in states_at(history, tree, nodes):
         table[places[nodes.searchsorted(node)]] = tensor_at(state, state.current_player())
     return torch.from_numpy(table)
+
+
+class Listed(NamedTuple):
+    """A `Tree` as compiled rules take it. A node is its number, and 0."""
+
+    move: np.ndarray
+    first_child: np.ndarray
+    player: np.ndarray
+    first_edge: np.ndarray
+    rows: np.ndarray  # [M] each move's infoset
+    keys: np.ndarray  # [J]
+    branches: np.ndarray  # [E] each move's children, in the order of their actions' numbers
+    ends: np.ndarray  # [E] the running total of a move's probabilities
+    utility: np.ndarray  # [N, P], or [N, 1] with the first player's alone
+    constant_sum: float
+
+
+def _turn(tree: Listed, node: Node) -> tuple[int, int, int]:
+    move = tree.move[node[0]]
+    if move < 0:
+        return TERMINAL, 0, 0
+    actions = tree.first_edge[move + 1] - tree.first_edge[move]
+    return tree.player[move], tree.keys[tree.rows[move]], actions
+
+
+def _child(tree: Listed, node: Node, k: int) -> Node:
+    return tree.first_child[node[0]] + tree.branches[tree.first_edge[tree.move[node[0]]] + k], 0
+
+
+def _draw(tree: Listed, node: Node, u: float) -> tuple[Node, float]:
+    first, end = tree.first_edge[tree.move[node[0]]], tree.first_edge[tree.move[node[0]] + 1]
+    edge = covering(tree.ends, first, end - 1, u)
+    return (tree.first_child[node[0]] + edge - first, 0), tree.ends[edge]
+
+
+def _payoff(tree: Listed, node: Node, player: int) -> float:
+    if player < tree.utility.shape[1]:
+        return tree.utility[node[0], player]
+    return tree.constant_sum - tree.utility[node[0], 0]

@@ -1,1 +1,1 @@
-"""Monte Carlo CFR with tables."""
+"""Monte Carlo CFR in compiled code: one traversal and one table, over the rules of each kind."""

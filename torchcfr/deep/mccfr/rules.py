@@ -3,6 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from torchcfr.games.simulator import State
+
 Node = tuple[int, int]  # a history, as two words of 64 bits
 
 
@@ -22,4 +26,14 @@ class CompiledRules(NamedTuple):
     # and where that one ends
     draw: Callable[..., tuple[Node, float]]
     payoff: Callable[..., float]  # (player), at a terminal
-    constants: Mapping[str, Any] = {}  # values for the functions' globals, as in `compile_kernel`
+    # Values for globals, as in `compile_kernel`. Their names must not be any of the traversal's.
+    constants: Mapping[str, Any] = {}
+    keys: Callable[[State], np.ndarray] | None = None  # those of `turn`, if not the environment's
+
+
+def covering(ends: np.ndarray, first: int, last: int, u: float) -> int:
+    """The first place from `first` at which the ascending `ends` are above u, or else `last`."""
+    while first < last:
+        middle = (first + last) >> 1
+        first, last = (first, middle) if ends[middle] > u else (middle + 1, last)
+    return first

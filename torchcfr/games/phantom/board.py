@@ -7,14 +7,14 @@ try placed a stone or found one of the opponent's. A set of cells is a bit mask,
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-MAX_CELLS = 9
-SIZES = np.array([cells.bit_count() for cells in range(1 << MAX_CELLS)])  # of each set of cells
+MAX_CELLS, MAX_SAMPLED_CELLS = 9, 12  # of a game that is built, and of one that MCCFR only plays
+SIZES = np.array([cells.bit_count() for cells in range(1 << MAX_SAMPLED_CELLS)])  # of each set
 
 # What a player knows of a cell.
 UNTRIED, OWN, FOUND = range(3)
@@ -29,9 +29,10 @@ class Board(ABC):
     rows: int
     columns: int
     abrupt: bool  # a failed try loses the turn; in the classical rules the player tries again
+    most_cells: InitVar[int] = MAX_CELLS
 
-    def __post_init__(self) -> None:
-        if not _fits(self.rows, self.columns):
+    def __post_init__(self, most_cells: int) -> None:
+        if not _fits(self.rows, self.columns, most_cells):
             raise ValueError(f"there is no phantom board of {self.rows} by {self.columns} cells")
 
     @property
@@ -159,7 +160,7 @@ class Hex(Board):
 BOARDS = {kind.name: kind for kind in (TicTacToe, Hex)}
 
 
-def board_of(spiel: Any) -> Board | None:
+def board_of(spiel: Any, most_cells: int = MAX_CELLS) -> Board | None:
     """The board of a `pyspiel.Game`, if these rules model it and each of its parameters."""
     kind = BOARDS.get(spiel.get_type().short_name)
     if kind is None or not type(spiel).__module__.startswith("pyspiel"):
@@ -169,9 +170,10 @@ def board_of(spiel: Any) -> Board | None:
     rows, columns = others.pop("num_rows", size), others.pop("num_cols", size)
     modelled = others.items() <= {("obstype", "reveal-nothing")} and version in kind.versions
     abrupt = version == kind.versions[1]
-    return kind(rows, columns, abrupt) if modelled and _fits(rows, columns) else None
+    fits = modelled and _fits(rows, columns, most_cells)
+    return kind(rows, columns, abrupt, most_cells) if fits else None
 
 
-def _fits(rows: int, columns: int) -> bool:
+def _fits(rows: int, columns: int, most_cells: int) -> bool:
     """On a single row or column, OpenSpiel's Hex does not always end."""
-    return min(rows, columns) >= 2 and rows * columns <= MAX_CELLS
+    return min(rows, columns) >= 2 and rows * columns <= most_cells

@@ -1,0 +1,81 @@
+"""Passes through a game that has no compiled rules, one depth of histories at a time.
+
+A *descent* is a generator. It yields a `Depth`, and is sent the next one's parents [m], which are
+in ascending order, and branches [m]: which of its parent's legal actions leads to each.
+"""
+
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchcfr.core.recall import initial_state
+from torchcfr.deep.environments import Environment
+from torchcfr.deep.environments.base import hash_keys
+from torchcfr.games.simulator import CHANCE, TERMINAL, State
+
+
+class Depth(NamedTuple):
+    """n histories. Players act at d of them, and k are terminals."""
+
+    players: np.ndarray  # [n]
+    actions: np.ndarray  # [n] how many actions or outcomes each has
+    keys: np.ndarray  # [d]
+    chances: np.ndarray  # the probabilities of chance's outcomes, one history after another
+    payoffs: np.ndarray  # [k, players]
+
+
+Descent = Generator[Depth, tuple[np.ndarray, np.ndarray], None]
+NOTHING = np.zeros(0, np.int64)
+
+
+def through_simulator(env: Environment, keys_of: Callable[[State], np.ndarray]) -> Descent:
+    state = env.start(1)
+    while True:
+        players = state.player.numpy()
+        acting, drawing = players >= 0, players == CHANCE
+        chances = env.chances(state[drawing]).numpy() if drawing.any() else np.zeros((0, 0))
+        possible = np.zeros((len(players), max(env.num_actions, chances.shape[1])), bool)
+        possible[acting, : env.num_actions] = state.legal.numpy()[acting]
+        possible[drawing, : chances.shape[1]] = chances > 0
+        counts, keys = possible.sum(1), keys_of(state[acting]) if acting.any() else NOTHING
+        shares = (chances / chances.sum(1, keepdims=True))[chances > 0]
+        payoffs = state.payoffs.numpy()[players == TERMINAL]
+        parents, branches = yield Depth(players, counts, keys, shares, payoffs)
+        actions = possible.nonzero()[1][(counts.cumsum() - counts)[parents] + branches]
+        state = env.step(state[parents], torch.from_numpy(actions))
+
+
+def through_openspiel(spiel: Any) -> Descent:
+    """The same for OpenSpiel's states, with no call that can be spared: a state is copied only
+    where its episodes part."""
+    states = [initial_state(spiel)]
+    moves: Any = [(states[0], None, True)]
+    while True:
+        following, players, legal, names, chances, payoffs = [], [], [], [], [], []
+        for state, action, last in moves:
+            if not last:
+                state = state.child(action)
+            elif action is not None:
+                state.apply_action(action)
+            following.append(state)
+            players.append(player := state.current_player())
+            if player >= 0:
+                legal.append(state.legal_actions())
+                names.append(state.information_state_string())
+            elif player == CHANCE:
+                outcomes, shares = zip(*state.chance_outcomes(), strict=True)
+                legal.append(outcomes)
+                chances += shares
+            else:
+                legal.append(())
+                payoffs.append(state.returns())
+        states, turns = following, np.array(players)
+        keys = hash_keys(turns[turns >= 0].tolist(), map(str.encode, names))
+        counts = np.fromiter(map(len, legal), np.int64, len(legal))
+        ends = np.reshape(payoffs, (-1, spiel.num_players()))
+        parents, branches = yield Depth(turns, counts, keys, np.array(chances), ends)
+        numbers, lasts = parents.tolist(), np.append(parents[1:] != parents[:-1], True).tolist()
+        actions = [legal[p][k] for p, k in zip(numbers, branches.tolist(), strict=True)]
+        moves = zip(map(states.__getitem__, numbers), actions, lasts, strict=True)

@@ -1,0 +1,126 @@
+"""Running the kernels of `traversal.py`: the memory of a pass, and its exchange under torchrun."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
+from torchcfr._util.memory import require_memory
+from torchcfr.core.tree import CHANCE, spans
+from torchcfr.core.treeplex import CPU
+from torchcfr.deep.environments import Environment
+from torchcfr.deep.mccfr import traversal
+from torchcfr.deep.mccfr.depths import Descent
+from torchcfr.deep.mccfr.rules import CompiledRules
+from torchcfr.deep.mccfr.table import Table
+from torchcfr.deep.mccfr.traversal import ACTIONS, NOBODY, NODE, NODES, PASSES, Run
+from torchcfr.deep.processes import ProcessGroup
+from torchcfr.errors import InputError
+from torchcfr.games.simulator import TERMINAL
+
+MOST_PLACES = 2**32  # a node refers to its parent and to its actions in 32 bits
+FEWER = "Lower episodes, or sample outcomes, as outcome_mccfr does."
+
+
+class Sampler:
+    def __init__(self, env: Environment, algo: Any, group: ProcessGroup, table: Table) -> None:
+        self.env, self.algo, self.group, self.table = env, algo, group, table
+        self.seed, self.progress = 0, np.zeros(3, np.int64)
+        self._nodes, self._shares, self._values = np.zeros(64, NODE), np.zeros(64), np.zeros(64)
+
+    def by_rules(self, rules: CompiledRules, end: int) -> None:
+        """Some passes before `end`. Of several processes, one that `learn` has yet to end."""
+        functions = {name.upper(): getattr(rules, name) for name in traversal.RULES}
+        constants = {**rules.constants, **functions}
+        finished, most = False, self.env.num_actions + 1
+        while not finished:
+            self._reserve(most, most, 1)
+            arguments = self._run(), rules.tables, rules.root, end, self.group.size == 1
+            kernel = compile_kernel(traversal.iterate, arguments, **constants)
+            with flushing_subnormals():
+                finished = kernel(*arguments)
+
+    def by_depths(self, descent: Descent) -> None:
+        """One pass, which `learn` has yet to end."""
+        run, progress = self._run(), self.progress
+        phase = self._phase(run)
+        phase(run, traversal.PLANT, 0)
+        traverser, first, depth = traversal.this_pass(run).traverser, 0, next(descent)
+        while True:
+            players, counts, end = depth.players, depth.actions, int(progress[NODES])
+            if self._reserve(total := int(counts.sum()), total, len(depth.keys)):
+                run = self._run()
+            nodes, drawing = self._nodes[first:end], players == CHANCE
+            nodes["player"], nodes["actions"], nodes["value"] = players, counts, 0
+            nodes["first"] = firsts = progress[ACTIONS] + counts.cumsum() - counts
+            nodes["key"][players >= 0] = depth.keys
+            if traverser != NOBODY:
+                nodes["value"][players == TERMINAL] = depth.payoffs[:, traverser]
+            if len(depth.chances):
+                self._shares[spans(firsts[drawing], counts[drawing])] = depth.chances
+            progress[ACTIONS] += total
+            phase(run, traversal.BRANCH, first)
+            if not len(children := self._nodes[end : progress[NODES]]):
+                return phase(run, traversal.BACK_UP, 0)
+            parents = children["parent"].astype(np.int64) - first
+            first, depth = end, descent.send((parents, children["branch"]))
+
+    def learn(self) -> None:
+        """End a pass. Every process adds the nodes of all to its table, in the same order."""
+        if self.group.size > 1:
+            self._exchange()
+        run = self._run()
+        with flushing_subnormals():
+            self._phase(run)(run, traversal.LEARN, 0)
+
+    @property
+    def passes(self) -> int:
+        return int(self.progress[PASSES])
+
+    def _exchange(self) -> None:
+        size, cells = self.progress[NODES], self.progress[ACTIONS]
+        own = {"nodes": self._nodes[:size].view(np.uint8), "sizes": np.array([[size, cells]])}
+        own |= {"shares": self._shares[:cells], "values": self._values[:cells]}
+        # A copy, since pickling a tensor takes all the memory that it is a view of.
+        every = self.group.gather({name: torch.tensor(array) for name, array in own.items()})
+        nodes, sizes, self._shares, self._values = (every[name].numpy(force=True) for name in own)
+        self._nodes, offsets = nodes.view(NODE), (sizes.cumsum(0) - sizes).astype(np.uint32)
+        self._nodes["parent"] += offsets[:, 0].repeat(sizes[:, 0])
+        self._nodes["first"] += offsets[:, 1].repeat(sizes[:, 0])
+        self.progress[[NODES, ACTIONS]] = sizes.sum(0)
+        self.table.reserve(len(self._nodes), len(self._shares))
+        run = self._run()
+        self._phase(run)(run, traversal.FIND_ROWS, 0)
+
+    def _reserve(self, nodes: int, actions: int, rows: int) -> bool:
+        """Room for so much more than the last pass has come to. True if an array has moved."""
+        before = self._nodes, self._shares, self.table.index, self.table.cells
+        self._nodes = self._grown(self._nodes, self.progress[NODES] + nodes)
+        self._shares = self._grown(self._shares, self.progress[ACTIONS] + actions)
+        self._values = self._grown(self._values, self.progress[ACTIONS] + actions)
+        self.table.reserve(rows, actions)
+        after = self._nodes, self._shares, self.table.index, self.table.cells
+        return any(old is not new for old, new in zip(before, after, strict=True))
+
+    def _grown(self, array: np.ndarray, needed: int) -> np.ndarray:
+        if needed <= len(array):
+            return array
+        size, subject = max(needed, 2 * len(array)), f"One update of {self.env.name}"
+        if size >= MOST_PLACES:
+            raise InputError(f"{subject} passes billions of histories. {FEWER}")
+        require_memory(size * array.itemsize, CPU, subject, FEWER)
+        grown = np.zeros(size, array.dtype)
+        grown[: len(array)] = array
+        return grown
+
+    def _run(self) -> Run:
+        algo, table = self.algo, self.table
+        memory = table.arrays(), self._nodes, table.scratch(self._shares, self._values)
+        counts = self.env.num_players, algo.episodes, self.group.share(algo.episodes), self.seed
+        exploration = float(getattr(algo, "exploration", traversal.EXTERNAL))
+        return Run(*memory, self.progress, *counts, exploration, float(algo.baseline))
+
+    def _phase(self, run: Run) -> Callable[..., None]:
+        return compile_kernel(traversal.phase, (run, 0, 0))
