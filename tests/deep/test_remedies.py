@@ -6,6 +6,7 @@ from torch import nn
 
 import torchcfr
 from torchcfr import InputError, deep, minimizers
+from torchcfr._util import distributed
 from torchcfr.deep import processes
 
 HANABI = "hanabi(players=2,colors=1,ranks=2,hand_size=1,max_information_tokens=1,max_life_tokens=1)"
@@ -116,11 +117,13 @@ def launched(monkeypatch):
     calls = []
     for name, value in {"WORLD_SIZE": "2", "RANK": "1", "LOCAL_RANK": "1"}.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(processes, "parse_device", torch.device)
+    monkeypatch.setattr(distributed, "parse_device", torch.device)
     monkeypatch.setattr(processes, "has_float64", lambda device: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setattr(torch.cuda, "set_device", lambda device: calls.append(str(device)))
-    monkeypatch.setattr(torch.distributed, "init_process_group", calls.append)
+    store = torch.distributed.HashStore()
+    monkeypatch.setattr(torch.distributed, "rendezvous", lambda _: iter([(store, 1, 2)]))
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda b, **_: calls.append(b))
     return calls
 
 

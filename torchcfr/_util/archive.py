@@ -4,11 +4,15 @@ That container is a zip of one JSON document and the arrays that it refers to.
 """
 
 import json
+import math
+import mmap
 import os
+import struct
+import sys
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from torch import Tensor
@@ -18,6 +22,7 @@ from torchcfr.errors import InputError
 
 HEADER = "header.json"
 ARRAY = "$array"
+NO_RESERVE = 0x4000  # Linux would otherwise refuse to map more than its memory
 OPENERS = {
     "torchcfr solution": "Solution.load(path)",
     "torchcfr deep run": "deep.train(game, iterations=0, start=path)",
@@ -28,30 +33,96 @@ def write_archive(
     path: str | os.PathLike[str], kind: str, version: int, content: Mapping[str, Any]
 ) -> None:
     """Save nested dicts and lists of plain values, arrays and tensors, atomically."""
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with atomic_write(path) as file:
+        fill_archive(file, kind, version, content)
 
-        def pack(value: Any, name: str) -> Any:
+
+def fill_archive(
+    file: BinaryIO,
+    kind: str,
+    version: int,
+    content: Mapping[str, Any],
+    earlier: Sequence[zipfile.ZipInfo] = (),
+) -> None:
+    """Write an archive from the file's position on. Its `earlier` members lie before that."""
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.infolist().extend(earlier)
+
+        def put(value: Any, name: str) -> Any:
             if callable(value):  # a large array, made only now so that one is held at a time
                 value = value()
             if isinstance(value, Tensor):
                 value = value.numpy(force=True)
-            if isinstance(value, np.ndarray):
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, value, allow_pickle=False)
-                return {ARRAY: f"{name}.npy"}
-            if isinstance(value, Mapping):
-                return {key: pack(v, f"{name}/{key}".lstrip("/")) for key, v in value.items()}
-            if isinstance(value, list | tuple) and not set(map(type, value)) <= {str, int, float}:
-                return [pack(item, f"{name}/{index}") for index, item in enumerate(value)]
-            return value
+            if not isinstance(value, np.ndarray):
+                return value
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, value, allow_pickle=False)
+            return {ARRAY: f"{name}.npy"}
 
-        header = {"format": kind, "version": version, **pack(content, "")}
+        header = {"format": kind, "version": version, **packed(content, put)}
         archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header))
 
 
+def packed(value: Any, put: Callable[[Any, str], Any], name: str = "") -> Any:
+    """Nested dicts and lists, with `put` of each other item and its path."""
+    if isinstance(value, Mapping):
+        return {key: packed(v, put, f"{name}/{key}".lstrip("/")) for key, v in value.items()}
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {str, int, float}:
+        return [packed(item, put, f"{name}/{index}") for index, item in enumerate(value)]
+    return put(value, name)
+
+
+class Member:
+    """An array in an open archive, which is not read yet."""
+
+    def __init__(self, file: BinaryIO, archive: zipfile.ZipFile, name: str) -> None:
+        self.file, self._archive, self._info = file, archive, archive.getinfo(name)
+        with archive.open(name) as member:
+            np.lib.format.read_magic(member)
+            self.shape, self._transposed, self.dtype = np.lib.format.read_array_header_1_0(member)
+            length = member.tell()
+            member.seek(0)
+            self.header, self.crc = member.read(length), self._info.CRC
+        self.nbytes = math.prod(self.shape) * self.dtype.itemsize
+
+    @property
+    def start(self) -> int:
+        """Where its numbers lie in the file."""
+        info = self._info
+        plain = not (info.compress_type or self._transposed or self.dtype.hasobject)
+        if not plain or info.file_size != len(self.header) + self.nbytes:
+            raise ValueError(f"{info.filename} is compressed, or is not as it was saved")
+        self.file.seek(info.header_offset + 26)  # to the lengths of its name and its extra field
+        lengths = struct.unpack("<HH", self.file.read(4))
+        return self.file.tell() + sum(lengths) + len(self.header)
+
+    def read(self) -> np.ndarray:
+        return _read(self._archive, self._info.filename)
+
+    def mapped(self) -> np.ndarray:
+        """An array whose pages are read when they are used. No checksum is verified."""
+        private: Any = {"access": mmap.ACCESS_COPY}
+        if sys.platform == "linux":
+            private = {"flags": mmap.MAP_PRIVATE | NO_RESERVE}
+        pages = mmap.mmap(self.file.fileno(), 0, **private)
+        return np.ndarray(self.shape, self.dtype, pages, self.start)
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        member.read()  # reading a member to its end is what verifies its checksum
+    return array
+
+
 @contextmanager
-def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Iterator[dict[str, Any]]:
-    """What `write_archive` saved, with numpy arrays. A failure in the block means damage, too."""
+def read_archive(
+    path: str | os.PathLike[str], kind: str, version: int, unread: tuple[str, ...] = ()
+) -> Iterator[dict[str, Any]]:
+    """What `write_archive` saved, with numpy arrays. A failure in the block means damage, too.
+
+    An array whose path begins with one of `unread` comes as a `Member`.
+    """
     try:
         file = open(os.path.expanduser(path), "rb")  # noqa: SIM115
     except OSError as error:
@@ -63,10 +134,10 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Itera
             def unpack(item: dict[str, Any]) -> Any:
                 if ARRAY not in item:
                     return item
-                with archive.open(item[ARRAY]) as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
-                    member.read()  # reading a member to its end is what verifies its checksum
-                return array
+                name = item[ARRAY]
+                return (
+                    Member(file, archive, name) if name.startswith(unread) else _read(archive, name)
+                )
 
             header = json.loads(text)
             if header.get("format") in OPENERS.keys() - {kind}:

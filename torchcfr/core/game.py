@@ -313,6 +313,11 @@ class Game:
     # What follows is for a kind of game to override.
 
     @property
+    def undivided(self) -> "Game":
+        """Itself, or the whole game if this is one process's share of its boards."""
+        return self
+
+    @property
     def num_histories(self) -> int:
         """The nodes of its tree, whether or not they are listed."""
         return len(self.current_tree().move)

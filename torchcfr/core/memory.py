@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchcfr._util.distributed import launched
 from torchcfr._util.memory import require_memory
 from torchcfr.core.treeplex import CPU
 
@@ -27,9 +28,12 @@ def block_buffers(shape: Sequence[int], itemsize: int) -> int:
 
 
 def check_fit(name: str, sequences: int, smaller: str, *, itemsize: int = 4) -> None:
-    """Refuse to build a game whose state alone will not fit. `smaller` says how to shrink it."""
+    """Refuse to build a game whose state alone will not fit. `smaller` says how to shrink it.
+
+    Of several processes, each may hold only a share. The solver then checks what it will take.
+    """
     subject = f"{name} has {sequences:,} sequences and"
-    require_memory(estimate(sequences, itemsize), CPU, subject, f"Use {smaller}.")
+    require_memory(estimate(sequences // launched(), itemsize), CPU, subject, f"Use {smaller}.")
 
 
 def feature_table(infosets: int, width: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import sys
+import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -36,6 +37,7 @@ CHECKSUMS, STAGE = ".checksums.json", "torchcfr"
 STATE = (CONFIG, RESULT, CURVE, SOLUTION, CHECKPOINT)  # what a run continues from
 RESERVED = (*STATE, SWEEP, TRIALS)  # they are read by name, so they cannot take another
 OUTPUTS = (*PAGES, TABLE, "node.csv", "node.png")
+MOST_HASHED = 1 << 30  # bytes. One process would take long to read a larger checkpoint
 
 # By file name. The list is empty if a release that kept no checksums wrote the file.
 Checksums = dict[str, list[str]]
@@ -159,9 +161,21 @@ def _versions(path: Path, known: Checksums) -> list[Path]:
 
 def _is_own(path: Path, known: Checksums) -> bool:
     sums = known.get(path.name, [])
-    return bool(sums) and path.is_file() and not path.is_symlink() and _checksum(path) in sums
+    if not sums or not path.is_file() or path.is_symlink():
+        return False
+    # Earlier releases hashed all of a large checkpoint too.
+    return _checksum(path) in sums or (path.stat().st_size > MOST_HASHED and _hash(path) in sums)
 
 
 def _checksum(path: Path) -> str:
+    """Of a large zip, that of its directory, which has each member's own."""
+    if path.stat().st_size > MOST_HASHED:
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            lines = (f"{own.filename} {own.file_size} {own.CRC}\n" for own in archive.infolist())
+            return hashlib.sha256("".join(lines).encode()).hexdigest()
+    return _hash(path)
+
+
+def _hash(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,12 +1,13 @@
 """The `torchcfr` command, which `train.py` also runs."""
 
 import gc
+import io
 import os
 import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -18,6 +19,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from torchcfr._util.distributed import Group, join, launched
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import PARSER, Hydra, application
 from torchcfr.experiment.catalogue import HYDRA_1_3
@@ -26,11 +28,12 @@ from torchcfr.experiment.overrides import explain, key_of, quote_text, quoted
 from torchcfr.experiment.record import SWEEP, sweep_of
 from torchcfr.experiment.resume import resumed
 from torchcfr.experiment.run import Run
-from torchcfr.experiment.settings import SAVED, settings_of
+from torchcfr.experiment.settings import SAVED, Settings, settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import run_summary
 from torchcfr.experiment.sweep import run_sweep, sum_up
 from torchcfr.experiment.task import hydra_subdir, job_gpus, job_name
+from torchcfr.experiment.torchrun import Attempts
 
 SWEEPING = "hydra.mode=MULTIRUN"
 # Each is imported only when it is called. It takes its arguments, and returns the exit status.
@@ -107,19 +110,23 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
         return run_sweep(app, name, overrides)
     HydraConfig.instance().set_config(config)
     settings, folder = settings_of(config, config.hydra), Path(config.hydra.run.dir)
-    chosen = "hydra.run.dir" in map(key_of, overrides)
-    stop = Stop()
-    if os.environ.get("RANK", "0") != "0":  # under torchrun, the first process holds the folder
-        run = Run(settings, earlier=folder if chosen else None)
-        if not run.job.leads:
-            with stop.listening():  # the leader answers signals, and ends the run for all
-                for _ in run.job.run():
-                    pass
-            return 0
+    if launched() > 1:
+        join(settings["device"])
+    stop, attempts = Stop(), Attempts(overrides, group := Group.current())
+    if not (chosen := "hydra.run.dir" in map(key_of, overrides)):
+        chosen = (earlier := attempts.earlier_folder()) is not None
+        folder = earlier or folder
+    if not group.leads:
+        attempts.note(folder := group.first(folder))
+        _follow(settings, folder, stop)
+        attempts.forget()
+        return 0
     with locked(folder, new=not chosen) as folder:
+        attempts.note(group.first(folder.absolute()))
         if (folder / SWEEP).is_file():
             raise InputError(f"{folder} holds a sweep. Use resume=, or a new folder.")
-        run = Run(settings, earlier=folder)
+        with group.agreed():  # the others read the folder before this one writes in it
+            run = Run(settings, earlier=folder)
 
         def task(_: object) -> object:
             try:
@@ -138,4 +145,16 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
     if run.continues and run.files and (sweep := sweep_of(folder)):
         with suppress(InUseError), locked(sweep):  # its report and plot show this job
             sum_up(sweep, settings["outputs"])
-    return 128 + stop.signal if stop.signal and result["status"] == "interrupted" else 0
+    if stop.signal and result["status"] == "interrupted":
+        return 128 + stop.signal
+    attempts.forget()
+    return 0
+
+
+def _follow(settings: Settings, folder: Path, stop: Stop) -> None:
+    """The part of a process under torchrun that does not lead. It prints nothing but errors."""
+    settings["progress"] = False
+    with Group.current().agreed(), redirect_stdout(io.StringIO()):
+        run = Run(settings, earlier=folder)
+    with stop.listening():  # the leader answers signals, and ends the run for all
+        run.job.follow(stop)

@@ -44,7 +44,6 @@ class DeepJob(Job):
             max_histories=game.get("max_histories"),
         )
         self.trainer = self._or_with_stored_game(lambda: make(self._game(checkpoint)))
-        self.leads = self.trainer.group.rank == 0
         for key, value in self.trainer.algo.hyperparameters.items():
             if key in algo and algo[key] is None:  # it follows the game's size
                 settings["algo"][key] = list(value) if isinstance(value, tuple) else value

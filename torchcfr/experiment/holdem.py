@@ -9,7 +9,7 @@ from torchcfr.experiment.holdem_grid import draw_grid
 from torchcfr.experiment.job import TabularJob
 from torchcfr.games.holdem import Holdem, holdem, load_spot
 from torchcfr.games.holdem.places import Place
-from torchcfr.results.solution import Solution
+from torchcfr.results.saving import load_saved_game
 
 DEFAULT_SPOT: dict[str, Any] = {
     "board": "Qh7h4s9c",
@@ -36,7 +36,7 @@ class HoldemJob(TabularJob):
         game = super().unlocked_game()
         assert isinstance(game, Holdem)
         if self._checkpoint and game.spot.merge:
-            return game.continuing(Solution.load(self._checkpoint).game)
+            return game.continuing(load_saved_game(self._checkpoint))
         return game
 
     def make_game(self) -> Holdem:
@@ -61,7 +61,7 @@ class HoldemJob(TabularJob):
         return facts | ({"smaller_game": cut} if (cut := game.arrangement.shortcut) else {})
 
     def export(self, folder: Path) -> list[Path]:
-        node = self._game.node(self.solver.solution(), self._line)
+        node = self._game.node(self.solution(folder), self._line)
         node.export(table := folder / "node.csv")
         draw_grid(node, picture := folder / "node.png")
         # Before the river, the whole strategy runs to millions of rows.

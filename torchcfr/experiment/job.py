@@ -4,12 +4,14 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 import torch
 
+from torchcfr._util.distributed import Group
 from torchcfr.core.game import Game
 from torchcfr.core.state import Scores
 from torchcfr.errors import InputError, check_count
@@ -18,10 +20,13 @@ from torchcfr.experiment.checksums import find_own
 from torchcfr.experiment.locks import read_locks
 from torchcfr.experiment.record import SOLUTION, TABLE, Point
 from torchcfr.experiment.settings import STORED, UNSET, Settings
+from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.sizing import fitted, is_large, scores_current, size
+from torchcfr.experiment.torchrun import LedSolver
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.read_policy import load_policy
+from torchcfr.results.saving import load_saved_game
 from torchcfr.results.solution import Solution
 from torchcfr.solver import Solver
 from torchcfr.solver.schedule import log_points
@@ -40,7 +45,6 @@ class Job(ABC):
 
     checkpoint_name: ClassVar[str] = SOLUTION
     exports: ClassVar[tuple[str, ...]] = (TABLE,)  # the files that `export` may write
-    leads = True  # of the processes that torchrun starts, only the one that leads writes
 
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         self.settings = settings
@@ -99,6 +103,15 @@ class Job(ABC):
     def export(self, folder: Path) -> list[Path]:
         """Write the strategy for people to read, and return the files."""
 
+    def leading(self, stop: Stop) -> AbstractContextManager[None]:
+        """Under torchrun, the first process runs, measures and saves within this block."""
+        return nullcontext()
+
+    def follow(self, stop: Stop) -> None:
+        """All that each of the other processes does."""
+        for _ in self.run():
+            pass
+
     def is_due(self, at_stop: bool) -> bool:
         """Whether to `measure` for the curves, now that the job has yielded."""
         return at_stop
@@ -127,9 +140,16 @@ class TabularJob(Job):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
         algo, self._checkpoint = build(settings, "algo"), checkpoint
+        self._spread = Group.current().size > 1
+        if self._spread and (settings["bounds"] or (settings["start"] and not checkpoint)):
+            raise InputError(
+                "bounds= and start= need the whole game in one process. Drop them, or begin the "
+                "run without torchrun and continue it with resume=."
+            )
         if settings.get("seed") is not None:  # a user's rule may draw random numbers
             torch.manual_seed(check_count("seed", settings["seed"]))
         self.solver = solver = self._or_with_stored_game(lambda: self._make_solver(algo))
+        self.game = solver.game.undivided
         if solver.batch_shape:
             raise InputError("The command solves one game at a time. Sweep over the batch with -m.")
         solver.algo.planned(settings["iterations"])  # it may refuse this budget
@@ -150,14 +170,29 @@ class TabularJob(Job):
     def _make_solver(self, algo: Minimizer) -> Solver:
         self.fit(game := self.make_game())
         options = {key: self.settings[key] for key in SOLVER_OPTIONS}
-        return Solver(game, algo, start=self._checkpoint or self.first_policy(game), **options)
+        options["start"] = self._checkpoint or self.first_policy(game)
+        if self._spread:
+            return LedSolver(game, algo, distributed=True, **options)
+        return Solver(game, algo, **options)
+
+    def leading(self, stop: Stop) -> AbstractContextManager[None]:
+        return self.solver.leading(stop) if isinstance(self.solver, LedSolver) else nullcontext()
+
+    def follow(self, stop: Stop) -> None:
+        assert isinstance(self.solver, LedSolver)
+        self.solver.follow(stop)
+
+    def solution(self, stage: Path) -> Solution:
+        """For an export to the `stage` in the run's folder. A spread one is read from its file."""
+        saved = stage.parent / self.checkpoint_name
+        return Solution.load(saved) if self._spread else self.solver.solution()
 
     def unlocked_game(self) -> Game:
         return load_game(build(self.settings, "game"))
 
     def make_game(self) -> Game:
         if self._checkpoint and self.settings[STORED]:
-            return Solution.load(self._checkpoint).game
+            return load_saved_game(self._checkpoint)
         game, path = self.unlocked_game(), self.settings["locks"]
         return game if path is None else game.lock(read_locks(Path(path)))
 
@@ -181,7 +216,7 @@ class TabularJob(Job):
         return self.solver.run(iterations, target, time_limit=limit, stops=self.stops)
 
     def measure(self) -> dict[str, float]:
-        game, scores = self.solver.game, self.solver.scores()
+        game, scores = self.game, self.solver.scores()
         figures = {"exploitability": scores.exploitability, "value": scores.value}
         if scores_current(self.settings, game):
             figures["current_exploitability"] = self.solver.current_scores().exploitability
@@ -198,16 +233,19 @@ class TabularJob(Job):
         return {key: figure.item() for key, figure in figures.items()} | costs
 
     def facts(self) -> dict[str, Any]:
-        game, scores = self.solver.game, self.solver.scores()
+        game, scores = self.game, self.solver.scores()
         note = None if game.zero_sum else self.solver.solution().note
+        spread = {"processes": self.solver.group.size}
+        spread["bytes_per_iteration"] = self.solver.bytes_per_iteration
         return {
             "game": game.name,
             "engine": self.solver.engine,
-            "device": str(game.device),
-            "dtype": str(game.dtype).removeprefix("torch."),
+            "device": str(self.solver.game.device),
+            "dtype": str(self.solver.game.dtype).removeprefix("torch."),
             "infosets": int(game.num_infosets),
             **player_figures(scores),
             **({"note": note} if note else {}),
+            **(spread if self._spread else {}),
         }
 
     def shortfall(self) -> str | None:
@@ -217,13 +255,13 @@ class TabularJob(Job):
         self.solver.save(path)
 
     def export(self, folder: Path) -> list[Path]:
-        if is_large(self.solver.game):
+        if is_large(self.game):
             return []
-        self.solver.solution().export(path := folder / TABLE)
+        self.solution(folder).export(path := folder / TABLE)
         return [path]
 
     def summary(self) -> dict[str, str]:
-        if is_large(self.solver.game) and "strategy" in self.settings["outputs"]:
+        if is_large(self.game) and "strategy" in self.settings["outputs"]:
             return {"strategy": "too large for a CSV; read it with Solution.load(...).strategy"}
         return {}
 

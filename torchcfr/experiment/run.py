@@ -109,7 +109,7 @@ class Run:
             remove_own(folder, [ERROR])  # of an earlier attempt
             self._record(CONFIG, self.settings)
             with progress_shown(self.settings["progress"]), as_overrides(self.settings):
-                with Requeue() as requeue:
+                with Requeue() as requeue, self.job.leading(stop):
                     if not self._iterate(stop, requeue):
                         return self._save("interrupted")
                     result = self._save(self._ending())

@@ -30,6 +30,10 @@ def run_summary(run: Run, result: Mapping[str, Any]) -> str:
         lines["values"] = ", ".join(f"{value:.9g}" for value in result["values"])
     elif result["value"] is not None:
         lines["value"] = f"{result['value']:.9g} for the first player"
+    if traffic := result.get("bytes_per_iteration"):
+        lines["processes"] = (
+            f"{result['processes']:,}; each receives {traffic:,} bytes an iteration"
+        )
     lines |= run.job.summary()
     unfinished = result["status"] in ("interrupted", "time_limit")
     lines |= whereabouts(run.folder, run.files, run.settings["outputs"])

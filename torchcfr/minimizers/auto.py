@@ -115,15 +115,15 @@ class Auto(Minimizer):
             scores = [judge.score(weights) for weights in (state.average, state.strategy)]
         average, current = (score.exploitability for score in scores)
         best, age = torch.minimum(average, current), t - memory["restart"]
-        if not (judge.game.zero_sum or _by_blocks(judge.treeplexes)):
+        if not (judge.game.zero_sum or _by_blocks(_whole(judge))):
             state = _fall_back(state, judge, best, scores[0].best.abs().amax(-1))
             memory = state.memory
         restarts = ~memory["fallback"] if "fallback" in memory else True
         calm = (current < CALM * average) & (age > int(PATIENCE * t) + LEAST_PATIENCE)
-        if _in_place(state, judge) and calm and _stands_still(state, *scores):
+        if _in_place(state, judge) and calm and _stands_still(judge, *scores):
             _forget(state, judge)
             memory = {**memory, "restart": torch.full_like(memory["restart"], t), "peak": best}
-            return _keep(replace(state, memory=memory), current < memory["record"], current)
+            return _keep(replace(state, memory=memory), judge, current < memory["record"], current)
         stalled = calm & (best > STUCK * memory["peak"]) & restarts
         restart = ((best < FALL * memory["peak"]) | stalled | (age > int(LONGEST * t))) & restarts
         renewed = restart | (best > memory["peak"])
@@ -137,7 +137,7 @@ class Auto(Minimizer):
         if _needs_damping(state, judge):
             memory["damped"] = torch.ones_like(restart)
         state = _move(replace(state, memory=memory), judge, restart & (average < current))
-        state = _keep(state, restart & (best < memory["record"]), best)
+        state = _keep(state, judge, restart & (best < memory["record"]), best)
         if not stalled.any():
             return state
         # Smaller regrets mean longer steps.
@@ -166,21 +166,30 @@ class Auto(Minimizer):
         return answer
 
 
+def _whole(judge: Evaluator) -> Sequence[Treeplex]:
+    """Choices follow the size of the whole game, so all processes that share it make the same."""
+    return judge.game.undivided.treeplexes
+
+
+def _has_room(judge: Evaluator) -> bool:
+    return sum(treeplex.num_sequences for treeplex in _whole(judge)) <= MOST_KEPT
+
+
 def _warm_up(judge: Evaluator) -> int:
     """Its iterations. A player's private states are the infosets with no earlier move of theirs."""
-    states = min(treeplex.num_roots for treeplex in judge.treeplexes)
-    sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
+    states = min(treeplex.num_roots for treeplex in _whole(judge))
+    sequences = sum(treeplex.num_sequences for treeplex in _whole(judge))
     large = states > 1 and sequences > wide.SEQUENCES
     return states * max(WARM_UP, states // 16, large * sequences // LARGE_WARM_UP)
 
 
 def _wait(state: State, judge: Evaluator) -> int:
     """The iterations to which a game of many private states extends its warm-up."""
-    many = min(treeplex.num_roots for treeplex in judge.treeplexes) >= MANY_STATES
+    many = min(treeplex.num_roots for treeplex in _whole(judge)) >= MANY_STATES
     # In 16 bits, rounding spoils so long an average.
     if not (many and judge.game.zero_sum) or is_compressed(state):
         return 0
-    sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
+    sequences = sum(treeplex.num_sequences for treeplex in _whole(judge))
     return min(sequences // SEQUENCES_PER_WAIT, LONGEST_WAIT)
 
 
@@ -189,15 +198,15 @@ def _needs_damping(state: State, judge: Evaluator) -> bool:
 
     That pays in zero-sum games of middle size that begin with a deal.
     """
-    dealt = min(treeplex.num_roots for treeplex in judge.treeplexes) > 1
-    sequences = sum(treeplex.num_sequences for treeplex in judge.treeplexes)
+    dealt = min(treeplex.num_roots for treeplex in _whole(judge)) > 1
+    sequences = sum(treeplex.num_sequences for treeplex in _whole(judge))
     middle = FEWEST_DAMPED <= sequences <= wide.SEQUENCES
     return dealt and middle and judge.game.zero_sum and not is_compressed(state)
 
 
 def _in_place(state: State, judge: Evaluator) -> bool:
     """Whether to change the state's own tensors, which may leave no room for a copy."""
-    return judge.in_place and state.regret[0].ndim == 1 and _by_blocks(judge.treeplexes)
+    return judge.in_place and state.regret[0].ndim == 1 and _by_blocks(_whole(judge))
 
 
 def _by_blocks(treeplexes: Sequence[Treeplex]) -> bool:
@@ -238,8 +247,8 @@ def _fall_back(state: State, judge: Evaluator, best: Tensor, size: Tensor) -> St
     return replace(state, strategy=strategy, memory=memory)
 
 
-def _stands_still(state: State, average: Scores, current: Scores) -> bool:
-    has_room = sum(map(len, state.strategy)) <= MOST_KEPT  # for the parents that `_forget` reads
+def _stands_still(judge: Evaluator, average: Scores, current: Scores) -> bool:
+    has_room = _has_room(judge)  # for the parents that `_forget` reads
     gap = (average.best - current.best).abs().max()
     return has_room and bool(gap < STILL * average.exploitability)
 
@@ -273,8 +282,8 @@ def _move(state: State, judge: Evaluator, members: Tensor) -> State:
                 *(wide.split(plex.blocks, t) for t in own), strict=True
             ):
                 average = widened(played).mul_(TRACE).add_(summed)
-                played.copy_(average.div_(average.sum(0)))
-                torch.mul(average, widened(regrets).relu_().sum(0), out=regrets)
+                played.copy_(average.div_(wide.total(average)))
+                torch.mul(average, wide.total(widened(regrets).relu_()), out=regrets)
         return state
     strategy, regret = list(state.strategy), list(state.regret)
     for player, treeplex in enumerate(judge.treeplexes):
@@ -286,9 +295,9 @@ def _move(state: State, judge: Evaluator, members: Tensor) -> State:
     return replace(state, strategy=tuple(strategy), regret=tuple(regret))
 
 
-def _keep(state: State, members: Tensor, exploitability: Tensor) -> State:
+def _keep(state: State, judge: Evaluator, members: Tensor, exploitability: Tensor) -> State:
     """These members remember the strategy that they restart from, in case the epoch goes astray."""
-    if not members.any() or sum(own.shape[-1] for own in state.strategy) > MOST_KEPT:
+    if not members.any() or not _has_room(judge):
         return state
     memory = dict(state.memory, record=torch.where(members, exploitability, state.memory["record"]))
     for player, strategy in enumerate(state.strategy):

@@ -49,6 +49,8 @@ def align(game: Game, old: Game) -> Sources | None:
         raise refusal("game", "; ".join(found))
     sources = None if _same_layout(game, old) else [_match(game, old, p) for p in game.players]
     for player in game.players:
+        if game.treeplexes[player].locks is old.treeplexes[player].locks is None:
+            continue
         was_locked = _locks(old, player)[slice(None) if sources is None else sources[player]]
         if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
             name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])

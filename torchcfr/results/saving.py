@@ -8,17 +8,25 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 from zipfile import is_zipfile
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.archive import read_archive, write_archive
+from torchcfr._util.archive import Member, read_archive, write_archive
 from torchcfr.core.compression import COMPRESSED, from_array, is_compressed, to_array
-from torchcfr.core.state import State
-from torchcfr.core.stored import describe_game, from_saved, rebuild_game, to_saved
+from torchcfr.core.game import Game
+from torchcfr.core.state import Pair, State
+from torchcfr.core.stored import (
+    Order,
+    describe_game,
+    from_saved,
+    is_treeplex_order,
+    rebuild_game,
+    to_saved,
+)
 from torchcfr.errors import InputError
 from torchcfr.minimizers import ALGORITHMS, Minimizer
 
@@ -26,8 +34,12 @@ if TYPE_CHECKING:
     from torchcfr.results.solution import Solution
 
 # A file has the lowest version that holds it: 1, or the "version" in the game's data. A state in
-# 16 bits needs version 3, and a game in a finer precision than its solve version 4.
-KIND, VERSION = "torchcfr solution", 5
+# 16 bits needs version 3, and a game in a finer precision than its solve version 4. In
+# version 6, which processes write that share a game's boards, the state is `AS_LAID_OUT`.
+KIND, VERSION = "torchcfr solution", 6
+AS_LAID_OUT: Order = [slice(None)]  # the treeplex's own order, so that the file can be mapped
+LEAST_MAPPED = 1 << 26  # bytes of a state
+STATE = "state/", "answer/"
 SCORES = ("value", "gains", "exploitability")
 CODE = "$code"
 
@@ -35,12 +47,24 @@ CODE = "$code"
 def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
     state, players = solution.state, solution.game.players
     orders = [solution.game.saved_order(player) for player in players]
-    game = describe_game(solution.game)
 
     def in_order(player: int, tensor: Tensor) -> Callable[[], np.ndarray]:
         return lambda: to_saved(to_array(tensor), orders[player])
 
     averaged = all(solution.weights[p] is state.average[p] for p in players)
+    answer = None if averaged else solution.weights
+    write_archive(path, KIND, *describe_solution(solution, state, answer, in_order))
+
+
+def describe_solution(
+    solution: "Solution",
+    state: State,
+    answer: Pair | None,
+    store: Callable[[int, Tensor], Any],
+    laid_out: bool = False,
+) -> tuple[int, dict[str, Any]]:
+    """The version and the content of a file, with `store(player, tensor)` of each [..., S]."""
+    game = describe_game(solution.game)
     content = {
         "iterations": state.t,
         "engine": solution.engine,
@@ -49,46 +73,92 @@ def save_solution(solution: "Solution", path: str | os.PathLike[str]) -> None:
         "figures": solution.figures,
         "algo": describe_algo(solution.algo),
         "game": game,
-        "answer": None if averaged else [in_order(p, solution.weights[p]) for p in players],
-        "state": map_state(vars(state), in_order, lambda tensor: tensor),
+        "answer": answer and [*map(store, solution.game.players, answer)],
+        "state": map_state(vars(state), store, lambda tensor: tensor),
     }
     finer = solution.game.dtype != solution.dtype
-    version = max(game.pop("version", 1), 3 * is_compressed(state), 4 * finer)
-    write_archive(path, KIND, version, content)
+    version = max(game.pop("version", 1), 3 * is_compressed(state), 4 * finer, 6 * laid_out)
+    return version, content | ({"order": "treeplex"} if laid_out else {})
 
 
-def load_solution(path: str | os.PathLike[str]) -> tuple[tuple[Any, ...], dict[str, Tensor]]:
+class Reader(Protocol):
+    """Reads the arrays [..., S] of a file."""
+
+    def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int) -> None:
+        """Before the first is read. `nbytes` is the size of all."""
+
+    def read(self, player: int, member: Member, order: Order) -> np.ndarray:
+        """In the treeplex's order."""
+
+
+@dataclass
+class WholeReader:
+    lazy: bool  # whether to leave a large state in its file, if it lies there as it does in memory
+
+    def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int) -> None:
+        self.lazy &= nbytes >= LEAST_MAPPED
+
+    def read(self, player: int, member: Member, order: Order) -> np.ndarray:
+        if self.lazy and order is AS_LAID_OUT:
+            return member.mapped()
+        array = member.read()
+        if not is_treeplex_order(order):
+            # In place, since a flop's state may take most of the memory.
+            array[...] = from_saved(array, order, array.shape[-1])
+        return array
+
+
+def load_saved_game(path: str | os.PathLike[str]) -> Game:
+    """That of a saved solution, without its state."""
+    with read_archive(path, KIND, VERSION, STATE) as saved:
+        return rebuild_game(saved["game"])
+
+
+def load_solution(
+    path: str | os.PathLike[str], reader: Reader
+) -> tuple[tuple[Any, ...], dict[str, Tensor]]:
     """The positional fields of a `Solution`, and its `figures`."""
     if os.fspath(path).lower().endswith((".csv", ".json")) and not is_zipfile(path):
         raise InputError(f"{path} is no saved solution. Read a table with load_policy(game, path).")
-    with read_archive(path, KIND, VERSION) as saved:
+    with read_archive(path, KIND, VERSION, STATE) as saved:
         game = rebuild_game(saved["game"])
-        orders = [game.saved_order(player) for player in game.players]
+        laid_out = saved.get("order") == "treeplex"
+        orders = [AS_LAID_OUT if laid_out else game.saved_order(p) for p in game.players]
         value, gains, exploitability = (torch.from_numpy(saved[key]) for key in SCORES)
+        t, answer, sizes = int(saved["iterations"]), saved["answer"], list[int]()
 
-        def in_layout(player: int, array: np.ndarray) -> Tensor:
-            # In place, since a flop's state may take most of the memory.
-            array[...] = from_saved(array, orders[player], game.payoff.shape[player])
-            return from_array(array)
-
-        state = State(
-            int(saved["iterations"]), **map_state(saved["state"], in_layout, torch.tensor)
-        )
         # Compiled kernels trust these shapes.
-        if state.t < 0 or np.broadcast_shapes(game.batch_shape, value.shape) != value.shape:
+        def check(player: int, member: Member) -> None:
+            if member.shape != (*value.shape, game.payoff.shape[player]):
+                raise ValueError(f"an array of shape {list(member.shape)} does not fit the game")
+            sizes.append(member.nbytes)
+
+        def in_layout(player: int, member: Member) -> Tensor:
+            return from_array(reader.read(player, member, orders[player]))
+
+        if t < 0 or np.broadcast_shapes(game.batch_shape, value.shape) != value.shape:
             raise ValueError("the batch or the iterations are impossible")
-        if {len(state.regret), len(state.strategy), len(state.average)} != {len(game.players)}:
+        if {len(saved["state"][name]) for name in COMPRESSED} != {len(game.players)}:
             raise ValueError("the state is of other players")
+        map_state(saved["state"], check, lambda _: None)
+        for player, member in enumerate(answer or ()):
+            check(player, member)
+        reader.prepare(game, value.shape, sum(sizes))
+        state = State(t, **map_state(saved["state"], in_layout, lambda m: torch.tensor(m.read())))
         dtype = torch.float32 if state.regret[0].dtype == torch.float32 else game.dtype
         for name, narrow in COMPRESSED.items():
-            wanted = value.shape, narrow if is_compressed(state) else dtype
-            if any((own.shape[:-1], own.dtype) != wanted for own in getattr(state, name)):
+            wanted = narrow if is_compressed(state) else dtype
+            if any(own.dtype != wanted for own in getattr(state, name)):
                 raise ValueError("the state does not fit the game")
-        answer = saved["answer"]
         weights = state.average if answer is None else tuple(map(in_layout, game.players, answer))
         figures = value, gains, exploitability, str(saved["engine"]), float(saved["seconds"])
         more = {key: torch.from_numpy(array) for key, array in saved.get("figures", {}).items()}
         return (game, rebuild_algo(saved["algo"]), state, weights, *figures), more
+
+
+def owner_of(key: str) -> int | None:
+    """The player whose array [..., S] this entry of a state's memory is; None for a figure."""
+    return int(found[1]) if (found := re.search(r"/(\d+)$", key)) else None
 
 
 def map_state(
@@ -104,9 +174,7 @@ def map_state(
         for player, table in enumerate(state["extras"])
     )
     fields["memory"] = {
-        key: sequences(int(owner[1]), value)
-        if (owner := re.search(r"/(\d+)$", key))
-        else other(value)
+        key: other(value) if (owner := owner_of(key)) is None else sequences(owner, value)
         for key, value in state["memory"].items()
     }
     return fields

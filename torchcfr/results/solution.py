@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,16 +14,19 @@ from torchcfr._util.display import Markup, card, facts, note
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr._util.torch_private import tree_map_only
+from torchcfr.core.compression import widened
 from torchcfr.core.display import first_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.scoring import strategies_of
 from torchcfr.core.state import FINISHED, Pair, State
+from torchcfr.core.treeplex import Treeplex
+from torchcfr.core.wide import is_wide
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.curve import Curve, NoCurveError, columns_of, members, without_repeats
 from torchcfr.results.plotting.curves import draw_on, new_axes
-from torchcfr.results.saving import load_solution, map_settings, save_solution
+from torchcfr.results.saving import WholeReader, load_solution, map_settings, save_solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -145,7 +149,17 @@ class Solution:
         infoset: its name.
         player: whose it is, where several players use that name.
         """
-        return self.policy.strategy(infoset, player)
+        player, (index, *_) = self.game.find_infoset(infoset, player)
+        treeplex = self.game.treeplexes[player]
+        if treeplex.ties is not None or treeplex.frequencies or not is_wide(treeplex.blocks):
+            return self.policy.strategy(infoset, player)
+        # The policy is made from all the weights, which may be in a file, or fill the memory.
+        sequences, weights = [0, *treeplex.sequences_of(index)], self.weights[player].detach()
+        locks = None if treeplex.locks is None else treeplex.locks[sequences]
+        blocks, parents = np.array([(0, len(sequences) - 1, 1)]), np.zeros(1, np.int64)
+        alone = Treeplex(blocks, parents.copy, locks=locks, tremble=treeplex.tremble)
+        shares = alone.normalize(widened(weights[..., sequences]).cpu())[..., 1:].movedim(-1, 0)
+        return dict(zip(self.game.labels[player].actions(index), shares.tolist(), strict=True))
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
         """Action number -> probability at an OpenSpiel state: see `Policy.action_probabilities`."""
@@ -192,8 +206,11 @@ class Solution:
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Solution":
-        """Read what `save` wrote, onto the CPU. It runs no code from the file."""
-        fields, figures = load_solution(path)
+        """Read what `save` wrote, onto the CPU. It runs no code from the file.
+
+        A large state that several processes saved stays in the file, and is read where it is used.
+        """
+        fields, figures = load_solution(path, WholeReader(lazy=True))
         return Solution(*fields, figures=figures)
 
     def __getitem__(self, index: Any) -> "Solution":

@@ -5,6 +5,8 @@
     stop     at the last iteration, the target or the time limit                 (schedule.py)
     report   score the answer in float64, and give the value its gradient        (answer.py)
 
+A distributed solve is the same loop in every process, each on its own share (spread.py).
+
 An iteration itself is `iterate` in engines/eager.py. The compiled engines do the same in kernels.
 """
 
@@ -22,13 +24,14 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.devices import synchronize
+from torchcfr._util.distributed import Group, join, launched
 from torchcfr._util.guards import refuse_tangents
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.processes import uninterrupted
 from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.state import FINISHED, Scores, State
+from torchcfr.core.state import FIGURES, FINISHED, Scores, State
 from torchcfr.engines import Task, choose_engine, start_engine
 from torchcfr.errors import (
     InputError,
@@ -42,12 +45,15 @@ from torchcfr.games.load import load_game
 from torchcfr.minimizers import Auto, Minimizer, as_minimizer
 from torchcfr.minimizers.finish import recommend
 from torchcfr.results.curve import columns_of
+from torchcfr.results.saving import WholeReader, load_solution
 from torchcfr.results.solution import Solution
+from torchcfr.results.spread import ByMembers, Split, SpreadSolution
 from torchcfr.solver.answer import Answer, Scorer, find_answer, has_best, has_joint
 from torchcfr.solver.batch import Batch, running, with_finished
 from torchcfr.solver.gradients import Envelope, solve_transformed
 from torchcfr.solver.multipliers import next_raise, raised, with_multipliers
 from torchcfr.solver.schedule import first_slice, is_check, log_points, next_check
+from torchcfr.solver.spread import agree, check_shared, divide, spread_start
 from torchcfr.solver.starts import (
     check_memory,
     continued,
@@ -83,6 +89,7 @@ def solve(
     compress: bool = False,
     curve: bool | None = None,
     progress: bool = False,
+    distributed: bool = False,
     **strays: Never,
 ) -> Solution:
     """Approach an equilibrium of `game` by running `algo` for every player.
@@ -94,7 +101,7 @@ def solve(
     time_limit: stop after so many seconds.
     callback: gets the solution so far at up to 100 iterations, evenly spaced on a log axis.
     progress: whether to show a bar.
-    engine, device, dtype, grad, start, compile, compress, curve: as `Solver` takes them.
+    engine, device, dtype, grad, start, compile, compress, curve, distributed: as in `Solver`.
 
     >>> from torchcfr import matrix_game
     >>> solution = solve(matrix_game([[1, 0], [0, 2]]), target=1e-6)
@@ -106,7 +113,12 @@ def solve(
         error = unknown("option", key, solve.__kwdefaults__ or {})
         raise InputError(f"{error} Hyperparameters go to the minimizer: algo=PDCFRPlus(gamma=5).")
     options: Any = {"engine": engine, "device": device, "dtype": dtype, "grad": grad}
-    options |= {"compile": compile, "compress": compress, "curve": curve}
+    options |= {
+        "compile": compile,
+        "compress": compress,
+        "curve": curve,
+        "distributed": distributed,
+    }
     shortfall = None
 
     def run(game: Any, algo: Any, start: Any, reports: bool = True) -> Solution:
@@ -114,7 +126,9 @@ def solve(
         solver = Solver(game, algo, start=start, **options)
         stops = log_points(iterations) if callback and reports else []
         if stops:  # a callback's solution holds one state, and the iterations go on in a copy
-            check_memory(solver._batch.task, type(solver._engine), arrays=2)
+            with (group := solver.group).agreed():
+                task, kind = solver._batch.task, type(solver._engine)
+                check_memory(task, kind, arrays=2, processes=group.neighbours)
         shown = progress and reports
         for t in solver.run(iterations, target, time_limit=time_limit, stops=stops, progress=shown):
             if callback and t in stops:
@@ -123,6 +137,8 @@ def solve(
             shortfall = solver.shortfall()
         return solver.solution()
 
+    if transforming() and distributed:
+        raise InputError("torch.func cannot follow a distributed solve. Drop distributed=True.")
     if transforming():  # `torch.func` runs it again for each derivative, without reports
         solution = solve_transformed(run, load_game(game), as_minimizer(algo), start, iterations)
     else:
@@ -162,6 +178,8 @@ class Solver:
     compile: whether the torch engine runs under `torch.compile`.
     compress: whether to keep a hold'em spot's state in 16 bits. It implies float32.
     curve: whether to record `Solution.curve`; by default, only if `start` has one to continue.
+    distributed: whether to spread a game's boards, or a batch, over the processes of `torchrun` or
+        of the default process group. Every process must then make the same calls.
 
     >>> solver = Solver("kuhn", "cfr+")
     >>> solver.step(100)
@@ -185,17 +203,51 @@ class Solver:
         compile: bool = False,
         compress: bool = False,
         curve: bool | None = None,
+        distributed: bool = False,
     ) -> None:
         if grad not in ("value", "unroll"):
             raise unknown("grad mode", grad, ["value", "unroll"])
-        unroll = grad == "unroll" and torch.is_grad_enabled()
-        loaded = isinstance(start, str | os.PathLike)
-        start = Solution.load(start) if loaded else start
+        if not isinstance(distributed, bool):
+            raise InputError(f"distributed must be true or false, not {distributed!r}.")
+        if distributed and launched() > 1:
+            own = join(getattr(game, "device", "cpu") if device is None else device)
+            device = None if device is None else own
+        self.group = Group.current() if distributed else Group()
+        self._split: Split | None = None  # of a solve that is spread over several processes
+        self.bytes_per_iteration = 0  # that this process then receives from the others
+        with self.group.agreed():
+            self._start(game, algo, start, device, dtype, grad, engine, compile, compress, curve)
+
+    def _start(
+        self,
+        game: Game | Any,
+        algo: Any,
+        start: Any,
+        device: torch.device | str | None,
+        dtype: torch.dtype | str | None,
+        grad: str,
+        engine: str,
+        compile: bool,
+        compress: bool,
+        curve: bool | None,
+    ) -> None:
+        unroll, group = grad == "unroll" and torch.is_grad_enabled(), self.group
+        if (loaded := isinstance(start, str | os.PathLike)) and group.size == 1:
+            fields, figures = load_solution(start, WholeReader(lazy=False))
+            start = Solution(*fields, figures=figures)
+        start = start if group.size == 1 else spread_start(start, group)
         resumed = isinstance(start, Solution)
-        algo = continued(as_minimizer(algo), start)
+        algo = self._algo = continued(as_minimizer(algo), start)
+        earlier = start.figures if resumed else {}
         dtype = torch.float32 if compress and dtype is None else dtype
         dtype = start.dtype if resumed and game is start.game and dtype is None else dtype
         self.game, self._exact = placed(game_to_solve(load_game(game), algo, start), device, dtype)
+        if group.size > 1:  # from here on, the game and the start are this process's shares
+            options = {"engine": engine, "dtype": self.game.dtype, "compress": compress}
+            agree(group, self._exact, algo, options | {"curve": curve})
+            self._split, start = divide(self._exact, algo, start, group)
+            self._exact, algo = self._split.game, self._split.algo(algo)
+            self.game = self._exact.to(self.game.device, self.game.dtype)
         self.batch_shape = common_batch(
             {"game": self.game.batch_shape, "hyperparameters": algo.batch_shape}
         )
@@ -211,7 +263,9 @@ class Solver:
         played = with_multipliers(played, unroll, start.state if resumed else None)
         task = Task(played, algo, self.batch_shape, unroll, compile, compress)
         kind = choose_engine(engine, task)
-        check_memory(task, kind, start, loaded)
+        check_shared(task, kind)
+        with group.agreed():  # none takes memory before all have looked
+            check_memory(task, kind, start, loaded, processes=group.neighbours)
 
         state = starting_state(task, self._exact, start, loaded, exponent)
         self._envelope = None if unroll else Envelope(self.game, settings)
@@ -220,9 +274,9 @@ class Solver:
         self._batch = Batch(task, Scorer(self._engine, certificate, exponent))
 
         self.seconds: float = start.seconds if resumed else 0.0
-        earlier = start.figures if resumed else {}
         recorded = bool(columns_of(earlier)) if curve is None else curve
-        self._recorder = Recorder(earlier, unroll) if recorded else None
+        own = self._split.own if self._split else None
+        self._recorder = Recorder(earlier, unroll, own) if recorded else None
         self._slice = first_slice(self.game, self.batch_shape)  # iterations in SLICE_SECONDS
         self._target: float | None = None  # of the last `run`
         self._answer: Answer | None = None  # of all members in this state, once it is found
@@ -266,13 +320,17 @@ class Solver:
         iterations = check_count("iterations", iterations)
         target = None if target is None else check_amount("target", target)
         seconds = math.inf if time_limit is None else check_amount("time_limit", time_limit)
+        given = {"iterations": iterations, "target": target}
+        self.group.require_same(given | {"number of stops for a callback": len(stops)})
         if (planned := self.algo.planned(iterations)) is not self.algo:
             self._batch.plan(planned)
+            self._algo = self._algo.planned(iterations) if self._split else planned
         self._target = target
         counts = self._loop(iterations, target, time.perf_counter() + seconds, stops)
         if not progress:
             return counts
-        return with_progress(counts, self.algo.name, self.iterations, iterations, self._watched)
+        scores = None if self._split else self._watched  # one process cannot score by itself
+        return with_progress(counts, self.algo.name, self.iterations, iterations, scores)
 
     def _loop(
         self,
@@ -284,7 +342,9 @@ class Solver:
         if FINISHED in self.state.memory:
             self._restart_members(target)
         batch = self._batch
-        while (t := self.iterations) < iterations and time.perf_counter() < deadline:
+        while (t := self.iterations) < iterations:
+            if self.group.any(time.perf_counter() >= deadline):
+                return
             end = min([iterations, *stops[bisect_right(stops, t) :][:1]])
             if target is not None:
                 if is_check(t) and self._stop_members(batch, target):
@@ -308,6 +368,7 @@ class Solver:
         algo, engine, state = self.algo, batch.engine, batch.gather(self.state)
         review = algo.next_review(state.t)
         schedule = self._schedule(batch, state, min(end, review))
+        schedule = schedule[: self.group.least(len(schedule))] if self._split else schedule
         engine.prepare(state, schedule)
         synchronize(self.game.device)  # earlier work is no part of this slice
         began = time.perf_counter()
@@ -315,11 +376,14 @@ class Solver:
             state = state.map(Tensor.clone)
         with engine.restricted(running(state)):
             if self._envelope:
-                if (improved := algo.finish(state, engine, deadline)) is None:
+                improved = algo.finish(state, engine, deadline)
+                if self.group.any(improved is None) or improved is None:
                     return  # out of time; a resumed run makes the same attempt
                 state = improved
             with uninterrupted():
+                received = self.group.received
                 state = batch.advance(state, schedule)
+                self.bytes_per_iteration = (self.group.received - received) // len(schedule)
                 try:
                     state = batch.review(state) if state.t == review else state
                     state = self._envelope.cut_step(state) if self._envelope else state
@@ -367,7 +431,7 @@ class Solver:
         if (met := batch.scatter_mask(met) & (finished == 0)).any():
             finished = torch.where(met, self.iterations, finished)
             self.state = with_finished(self.state, finished)
-        return bool(finished.all())
+        return not self.group.any(not finished.all())
 
     @_computes
     def _restart_members(self, target: float | None) -> None:
@@ -380,20 +444,23 @@ class Solver:
     @_computes
     def scores(self) -> Scores:
         """The values and exploitability of the answer so far, in float64."""
-        return self._answered().scores
+        return self._joined(self._answered().scores)
 
     @_computes
     def current_scores(self) -> Scores:
         """Those of the last iterate: the strategy that the next iteration would play."""
-        strategy = self.state.strategy
-        return Answer(self._batch.scorer, strategy, self._engine.score(strategy)).scores
+        return self._joined(self._current_scores())
 
     @_computes
     def shortfall(self) -> str | None:
         """By how much the last `run` has missed its target, and what to do; None if it has not."""
         if self._target is None:
             return None
-        return self._answered().shortfall(self.algo, self.iterations, self._target)
+        message = self._answered().shortfall(self.algo, self.iterations, self._target)
+        if not isinstance(self._split, ByMembers):
+            return message
+        found = enumerate(self.group.gather(message))
+        return next((f"In the share of process {rank}, {own}" for rank, own in found if own), None)
 
     def solution(self) -> Solution:
         """The result so far. Later iterations do not change it."""
@@ -413,7 +480,21 @@ class Solver:
             curve = self._recorder.figures(*self._point(answer.scores))
             solution = replace(solution, figures={**solution.figures, **curve})
         solution = self._envelope.attach(solution) if self._envelope else solution
-        return solution if self._exact is self.game else replace(solution, game=self._exact)
+        solution = solution if self._exact is self.game else replace(solution, game=self._exact)
+        if self._split is None:
+            return solution
+        return SpreadSolution.of(solution, self._algo, self._split, self.bytes_per_iteration)
+
+    @_computes
+    def _current_scores(self) -> Scores:
+        strategy = self.state.strategy
+        return Answer(self._batch.scorer, strategy, self._engine.score(strategy)).scores
+
+    def _joined(self, scores: Scores) -> Scores:
+        """Those of the whole batch, given those of this process's members."""
+        if not isinstance(self._split, ByMembers):
+            return scores
+        return Scores(**self._split.joined({name: getattr(scores, name) for name in FIGURES}))
 
     def _answered(self, batch: Batch | None = None) -> Answer:
         """`_evaluate`, and where the best answer is kept, this one becomes a candidate."""
@@ -442,5 +523,5 @@ class Solver:
 
     def _point(self, scores: Scores) -> tuple[State, float, Scores, Scores | None]:
         """What a curve records. In a small game, that includes the last iterate's scores."""
-        cheap = sum(self.game.payoff.shape) <= CHEAP
-        return self.state, self.seconds, scores, self.current_scores() if cheap else None
+        cheap = sum(self.game.undivided.payoff.shape) <= CHEAP
+        return self.state, self.seconds, scores, self._current_scores() if cheap else None

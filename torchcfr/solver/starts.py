@@ -111,18 +111,24 @@ def exponent_of(
 
 
 def check_memory(
-    task: Task, engine: type[Engine], start: Any = None, loaded: bool = False, arrays: float = 0
+    task: Task,
+    engine: type[Engine],
+    start: Any = None,
+    loaded: bool = False,
+    arrays: float = 0,
+    processes: int = 1,
 ) -> None:
     """Refuse a solve that will not fit, with so many `arrays` [..., S] beside what it needs itself.
 
     `loaded` says that `start` was read from a file for this solve, so its state needs no copy.
+    `processes` are those of a distributed solve on this machine, each with such a task.
     """
     game, algo, resumed = task.game, task.minimizer, isinstance(start, Solution)
     alike = resumed and is_compressed(start.state) == task.compress
     ready = loaded and alike and game.device.type == "cpu" and start.dtype == game.dtype
     if ready and engine.in_place and not task.local:
         return
-    arrays += algo.review_arrays(game.treeplexes, engine.in_place and not task.batch)
+    arrays += algo.review_arrays(game.undivided.treeplexes, engine.in_place and not task.batch)
     arrays += len(task.local.kept) if task.local else 0
     if task.compress and (start is None or alike):  # these and the state's are of half the size
         arrays = (arrays - FUSED_ARRAYS) / 2
@@ -135,10 +141,12 @@ def check_memory(
     remedies += ["dcfr, which keeps less"] * bool(task.local)
     remedies += ["dtype=float32"] * (game.dtype == torch.float64)
     remedies += ["a smaller batch"] * (math.prod(task.batch) > 1)
+    sharing = processes if game.device.type == "cpu" else 1
+    each = f" in each of this machine's {sharing} processes," * (sharing > 1)
     require_memory(
-        needed + arrays * task.array_bytes,
+        sharing * (needed + arrays * task.array_bytes),
         game.device,
-        f"{game.name} has {sum(game.payoff.shape):,} sequences and",
+        f"{game.name} has {sum(game.payoff.shape):,} sequences{each} and",
         f"Use {', '.join([*remedies, game.smaller])}. Warm starts, callbacks and algo=auto take "
         "more; a saved solve continues with no second copy if start is its path.",
         game.dtype,

@@ -32,12 +32,19 @@ def is_point(t: int) -> bool:
 class Recorder:
     """A curve so far. It continues the one in the `figures` of a solution."""
 
-    def __init__(self, figures: Mapping[str, Tensor], graph: bool) -> None:
+    def __init__(
+        self, figures: Mapping[str, Tensor], graph: bool, own: Callable[[Tensor], Tensor] | None
+    ) -> None:
+        """`own` picks this process's members from a figure of the whole batch."""
         columns = {k: v if graph else v.detach() for k, v in columns_of(figures).items()}
         rows = zip(*(column.unbind(-1) for column in columns.values()), strict=True)
         points = [dict(zip(columns, row, strict=True)) for row in rows]
         self._points = {int(point["iteration"].max()): point for point in points}
-        self._points = {t: point for t, point in self._points.items() if is_point(t)}
+        self._points = {
+            t: {key: own(figure) for key, figure in point.items()} if own else point
+            for t, point in self._points.items()
+            if is_point(t)
+        }
 
     def add(self, state: State, seconds: float, scores: Scores, current: Scores | None) -> None:
         self._points[state.t] = _point(state, seconds, scores, current)
@@ -68,14 +75,15 @@ def _point(state: State, seconds: float, scores: Scores, current: Scores | None)
 
 
 def with_progress(
-    counts: Iterator[int], label: str, done: int, total: int, scores: Callable[[], Scores]
+    counts: Iterator[int], label: str, done: int, total: int, scores: Callable[[], Scores] | None
 ) -> Iterator[int]:
     """The `counts` of a run, shown on a bar with the worst exploitability of the batch."""
     due = time.perf_counter() + 0.5
 
     def score() -> None:
-        worst = scores().exploitability.max().item()
-        bar.set_postfix_str(f"exploitability={worst:.2e}", refresh=False)
+        if scores:
+            worst = scores().exploitability.max().item()
+            bar.set_postfix_str(f"exploitability={worst:.2e}", refresh=False)
 
     with progress_bar(label, total, initial=done) as bar:
         for t in counts:

@@ -10,7 +10,7 @@ from torchcfr import InputError, Solution, holdem, solve
 from torchcfr.core import wide
 from torchcfr.core.scoring import score_strategies, strategies_of
 from torchcfr.engines.fused.holdem import engine as fused
-from torchcfr.engines.fused.holdem import traversal
+from torchcfr.games.public import shares
 from torchcfr.minimizers import DCFR
 
 TURN = (
@@ -75,7 +75,7 @@ def test_it_resumes_with_or_without_compression(tmp_path):
 @pytest.mark.parametrize("board", ["Qh7h4s9c", "Qh7h4h"])
 def test_threads_change_nothing(board, compress, monkeypatch):
     monkeypatch.setattr(fused, "THREAD_WORK", 1)
-    monkeypatch.setattr(traversal, "LEAST_PARTS", 32)
+    monkeypatch.setattr(shares, "LEAST_PARTS", 32)
     game, results = holdem(board, *SMALL[1:]), []
     for threads in (1, 2, 3, 7, 20):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)

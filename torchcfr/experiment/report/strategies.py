@@ -14,6 +14,7 @@ from torchcfr.games.guides import Guide, ListedGuide
 from torchcfr.games.load import load_game
 from torchcfr.games.presets import PRESETS
 from torchcfr.results.read_policy import load_policy, read_infosets
+from torchcfr.results.saving import LEAST_MAPPED
 from torchcfr.results.solution import Solution
 
 MOST_BYTES = 20_000_000  # of all the strategies in a report
@@ -57,7 +58,7 @@ def embed_strategies(runs: dict[Path, Run]) -> None:
     for folder, run in sorted(runs.items(), key=lambda item: item[1].get("rank", math.inf)):
         saved = next((p for p in (folder / SOLUTION, folder / TABLE) if p.is_file()), None)
         full = count == MOST_STRATEGIES or room < MOST_BYTES // 100
-        if saved and (full or saved.stat().st_size > MOST_FILE_BYTES):
+        if saved and (full or saved.stat().st_size > _most_bytes(run)):
             why = "This report has no room for more strategies" if full else "It is too large"
             run["strategy"] = {"missing": f"Left out: this run's strategy. {why}. {EXPLORE}"}
             continue
@@ -66,6 +67,12 @@ def embed_strategies(runs: dict[Path, Run]) -> None:
             room, count = room - size, count + 1
         except InputError as error:
             run["strategy"] = {"missing": f"The strategy cannot be shown. {error}"}
+
+
+def _most_bytes(run: Run) -> int:
+    """Of a game that was spread, only a hold'em spot's pages are made without all of its state."""
+    spread = "bytes_per_iteration" in run["result"] and "spot" not in run["result"]
+    return LEAST_MAPPED if spread else MOST_FILE_BYTES
 
 
 def _embed(guide: Guide, room: int) -> tuple[dict[str, Any], int]:

@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.tables import reach_and_values
@@ -21,6 +22,7 @@ MOST_PAGES = 200_000  # more than a report can hold
 MOST_NAMES = 10_000  # that a search makes, where they are made on demand
 MEAN_PAYOFF = "This game keeps no histories, so the payoff is the mean over what you could not see."
 MOST_SEQUENCES = 150_000_000  # for which there is room to sweep in float64
+SWEEP_BYTES = 32  # for each sequence, at the least: a strategy, a reach, a utility and a value
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +170,7 @@ class InfosetGuide(PlayableGuide):
         if play.reach:
             page["reach"] = brief(play.reach[player][infoset])
             page["values"] = self._values(player, sequences)
-        if parent := int(self._parents(player)[0][infoset]):
+        if parent := self._parent(player, infoset):
             block = int(treeplex.sequence_starts.searchsorted(parent, "right")) - 1
             sequence, first = treeplex.block_starts[block].tolist()
             action, column = divmod(parent - sequence, int(treeplex.widths[block]))
@@ -183,6 +185,9 @@ class InfosetGuide(PlayableGuide):
         """The places that the player can come to next, the likeliest first."""
         infosets = self.by_reach(player, self._children(player, sequence))
         return [f"{player}.{infoset}" for infoset in infosets]
+
+    def _parent(self, player: int, infoset: int) -> int:
+        return int(self._parents(player)[0][infoset])
 
     def _children(self, player: int, sequence: int) -> list[int]:
         parents, order = self._parents(player)
@@ -250,6 +255,10 @@ def policy_arrays(game: Game, solution: Any) -> PolicyArrays:
 
     if sum(map(len, arrays)) > MOST_SEQUENCES:
         return probabilities_alone(f"the game has over {MOST_SEQUENCES:,} sequences")
+    try:  # the weights may still be in their file, on a machine that could not hold them
+        require_memory(SWEEP_BYTES * sum(map(len, arrays)), "cpu", "It", "")
+    except TooLargeError:
+        return probabilities_alone("there is too little free memory")
     game = game.detach().to("cpu", torch.float64)
     strategies = [
         treeplex.normalize(torch.from_numpy(array).double())

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from torchcfr._util.distributed import launched
 from torchcfr._util.memory import format_bytes
 from torchcfr.core.memory import check_fit, estimate, feature_table, require_memory
 from torchcfr.core.treeplex import CPU
@@ -98,7 +99,7 @@ def check_flops(
     apart = "With its suits told apart, this" if copies == 1 else "This"
     subject = f"{apart} tree has about {float(f'{sequences:.3g}'):,.0f} sequences and"
     needed = estimate(int(sequences), itemsize=2) + TABLE_BYTES * cells  # as with compress=True
-    require_memory(needed, CPU, subject, f"Use {FEWER_FLOPS}.")
+    require_memory(needed / launched(), CPU, subject, f"Use {FEWER_FLOPS}.")
 
 
 def _payoffs(

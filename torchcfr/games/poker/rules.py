@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from torchcfr._util.distributed import launched
 from torchcfr.core.memory import estimate, require_memory
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
@@ -209,4 +210,4 @@ def _check_fit(
     # `Deck.deal` holds the cards of every deal under every symmetry, twice, as int64.
     dealing = (2 * 8 * copies * count * math.comb(deck.size - known, count) for count in deals)
     subject = f"{name} has at least {sequences:,} sequences and"
-    require_memory(max([needed, *dealing]), CPU, subject, f"Use {SMALLER}.")
+    require_memory(max([needed // launched(), *dealing]), CPU, subject, f"Use {SMALLER}.")

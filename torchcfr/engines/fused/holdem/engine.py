@@ -24,9 +24,10 @@ from torchcfr.engines.base import Task, most_actions, payoff_obstacle
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, locks_of
 from torchcfr.engines.fused.holdem import kernels
 from torchcfr.engines.fused.holdem.kernels import Work
-from torchcfr.engines.fused.holdem.traversal import traversal_of
+from torchcfr.engines.fused.holdem.traversal import FINISH, traversal_of
 from torchcfr.errors import InputError
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
+from torchcfr.games.public.shares import SharePayoff
 from torchcfr.minimizers.infoset import STATE, Setting
 
 PLAYERS = np.arange(2)
@@ -58,7 +59,9 @@ class HoldemEngine(FusedEngine):
             for deal in deals
         ]
         self._dtype = self._deals[0].dtype.name
-        self._traversal = traversal_of(payoff.layout, self._deals[0].dtype)
+        given = self.game.payoff  # of a game that is spread over processes, if it has a division
+        self._division = given.division if isinstance(given, SharePayoff) else None
+        self._traversal = traversal_of(payoff.layout, self._deals[0].dtype, self._division)
         self._actions, self._locks = most_actions(self.game), list(map(locks_of, self.treeplexes))
         self._tables: list[tuple[np.ndarray, ...]] = []  # for each thread, made when needed
         self._sums: dict[tuple[int, int], np.ndarray] = {}  # by a group's first thread and size
@@ -84,7 +87,8 @@ class HoldemEngine(FusedEngine):
         plain = not (task.local or any(setting.trembles for setting in task.settings))
         if task.compress and not (plain and task.game.dtype == torch.float32 and converts_halves()):
             return "cannot compress this state"
-        return super().obstacle(task) or payoff_obstacle(task.game.payoff, RankedPayoff, "deal")
+        payoff = task.game.undivided.payoff
+        return super().obstacle(task) or payoff_obstacle(payoff, RankedPayoff, "deal")
 
     def advance(self, state: State, schedule: Tensor) -> State:
         return super().advance(compressed(state) if self._task.compress else state, schedule)
@@ -153,7 +157,10 @@ class HoldemEngine(FusedEngine):
         def evaluate(member: int, run: Run) -> None:
             earned, _ = outputs = np.zeros(2 * self._traversal.boards), scores[member, -2:]
             run(self._score, binding, PLAYERS, outputs, outputs, ONCE)
-            scores[member, :-2] = [earned[player::2].sum() for player in range(scores.shape[1] - 2)]
+            valued = earned.reshape(-1, 2).T[: scores.shape[1] - 2]
+            sums = np.column_stack([np.bincount(self._traversal.deals, own) for own in valued])
+            later = self._division.by_deal(sums[1:]) if self._division else sums[1:]
+            scores[member, :-2] = sums[0] + later.sum(0)
 
         self._share(evaluate, 2)
 
@@ -216,6 +223,8 @@ class HoldemEngine(FusedEngine):
         members = self._members().tolist()
         work, most = iterations * sum(self.game.payoff.shape), torch.get_num_threads()
         by_member = min(most, len(members), len(members) * work // THREAD_WORK)
+        if self._division:  # all processes go through the members in step, and a pass at a time
+            by_member, work = 0, 2 * sum(self.game.payoff.shape)
         by_board = min(most, self._traversal.parts, work // THREAD_WORK)
         threads = max(1, by_member, by_board)
         self._make_tables(threads)
@@ -233,19 +242,24 @@ class HoldemEngine(FusedEngine):
         """Run a kernel on these many threads, with the tables from the `first` on."""
         if (sums := self._sums.get((first, threads))) is None:
             sums = self._sums[first, threads] = self._traversal.sums(threads, len(self._inputs))
-        turns, *rest = arguments
+        turns, *arrays, schedule = arguments
 
-        def take(thread: int, barrier: np.ndarray) -> None:
-            fixed = (
-                *self._fixed(member, first + thread),
-                sums,
-                self._traversal.steps(thread, threads),
-            )
-            routines = binding(member, first + thread)
+        def take(given: Any, steps: np.ndarray | None, thread: int, barrier: np.ndarray) -> None:
+            steps = self._traversal.steps(thread, threads) if steps is None else steps
+            fixed = *self._fixed(member, first + thread), sums, steps, barrier
+            routines, utility = binding(member, first + thread), "utility" in self._reads
             with flushing_subnormals():
-                kernel(*fixed, barrier, routines, turns, "utility" in self._reads, *rest)
+                kernel(*fixed, routines, given[0], utility, *arrays, given[1])
 
-        together(take, threads)
+        if self._division is None:
+            together(partial(take, (turns, schedule), None), threads)
+            return Work(*self._tables[first])
+        # Processes meet where threads do: between the boards and the way up through the trunk.
+        for row, turn in product(schedule[:, None], turns[:, None]):
+            together(partial(take, (turn, row), None), threads)
+            with flushing_subnormals():
+                self._traversal.add_up(sums, threads, turn[0] % 2, self._division)
+            together(partial(take, (turn, row), FINISH), 1)
         return Work(*self._tables[first])
 
     def _make_tables(self, threads: int) -> None:

@@ -1,12 +1,11 @@
 """A game of cards arranged as the kernel reads it, and what each thread does in a pass.
 
-The boards of the second street are cut into fixed parts. The parts' sums are added in a fixed
-binary tree, so no result depends on the number of threads, and a thread holds only a few at a time.
+Threads take the parts of `games/public/shares.py`. Each holds only a few of their sums at a time.
 """
 
 import math
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, pairwise
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -16,6 +15,7 @@ from torchcfr._util.kernels.routines import aligned
 from torchcfr._util.kernels.simd import vector_bytes
 from torchcfr.core.tree import spans
 from torchcfr.engines.fused.holdem.kernels import DOWN, MEET, POOL, SUM, UP, PlayerTree, Work
+from torchcfr.games.public.shares import Division, Span, halves, part_edges
 from torchcfr.games.public.showdown import RankedLayout
 from torchcfr.games.public.showdown_kernels import (
     COLUMN,
@@ -27,8 +27,7 @@ from torchcfr.games.public.showdown_kernels import (
 
 WIDEST = 16  # numbers in a vector, in any precision
 CHUNK = 8192  # hands that are sorted at a time, so that the temporaries stay small
-PART_SEQUENCES = 16_000  # the least that are worth a sum of their own
-LEAST_PARTS = 4
+FINISH = np.array([[UP, 0, 0, 0, 0]])  # the last step of a pass, on the first board
 
 _known: WeakKeyDictionary[RankedLayout, dict[np.dtype, "Traversal"]] = WeakKeyDictionary()
 
@@ -44,18 +43,25 @@ class Hands(NamedTuple):
 
 class Plan(NamedTuple):
     steps: list[np.ndarray]  # [steps, 5] for each thread
-    sums: int  # how many they use. The total ends in the first
+    sums: int  # how many they use
+    totals: list[int]  # the sums that are left at the end. That of all parts is the first
 
 
-def traversal_of(layout: RankedLayout, dtype: np.dtype) -> "Traversal":
-    """It is made once, and lasts as long as the layout."""
+def traversal_of(layout: RankedLayout, dtype: np.dtype, division: Division | None) -> "Traversal":
+    """It is made once, and lasts as long as the layout, which may be a share of a `division`."""
     if dtype not in (known := _known.setdefault(layout, {})):
-        known[dtype] = Traversal(layout, dtype, next(iter(known.values()), None))
+        known[dtype] = Traversal(layout, dtype, division, next(iter(known.values()), None))
     return known[dtype]
 
 
 class Traversal:
-    def __init__(self, layout: RankedLayout, dtype: np.dtype, other: "Traversal | None") -> None:
+    def __init__(
+        self,
+        layout: RankedLayout,
+        dtype: np.dtype,
+        division: Division | None,
+        other: "Traversal | None",
+    ) -> None:
         """One of the same layout in an `other` precision spares it some work."""
         self._dtype, self.width = dtype, vector_bytes() // dtype.itemsize
         sides = [side for street in layout.streets for side in street.sides]
@@ -72,7 +78,18 @@ class Traversal:
             other._hands if other else [sorted_hands(layout, p, self._absent) for p in (0, 1)]
         )
         self.trees = tuple(tuple(self._tree(layout, player)) for player in (0, 1))
-        self._parts: list[np.ndarray] = other._parts if other else parts_of(layout)
+        edges, self._subtrees = part_edges(layout), None
+        if division:
+            first, last = division.spans[rank := division.group.rank]
+            edges = division.edges[first : last + 1] - division.edges[first]
+            self._subtrees = [(low - first, high - first) for low, high in division.subtrees[rank]]
+        self._parts: list[np.ndarray] = other._parts if other else parts_of(layout, edges)
+        # [boards] 0 for the first, and otherwise 1 + the board of the second street that it follows
+        deals = [np.arange(len(street.boards)) + k for k, street in enumerate(layout.streets[:2])]
+        for street in layout.streets[2:]:
+            deals.append(deals[-1][street.parents])
+        self.deals = np.concatenate(deals)
+        self._roots = [(sum(entering[:1]), side.width) for side in layout.streets[0].sides]
         self._plans: dict[int, Plan] = {}  # by the number of threads
         self.boards, self.parts = sum(len(s.boards) for s in layout.streets), len(self._parts)
         self._summed = sum(self._lines[1:2]) * self._pitch
@@ -91,12 +108,22 @@ class Traversal:
     def steps(self, thread: int, threads: int) -> np.ndarray:
         return self._plan(threads).steps[thread]
 
+    def add_up(self, sums: np.ndarray, threads: int, player: int, division: Division) -> None:
+        """Before the `FINISH` of a share's pass: put all processes' total in the first sum."""
+        lines, columns = map(np.arange, self._roots[player])
+        group, lane = np.divmod(lines[:, None], self.width)
+        places = (group * self._pitch + columns) * self.width + lane
+        own = sums[totals := self._plan(threads).totals][..., places]
+        sums[totals] = 0
+        sums[0][..., places] = division.add_up(own)
+
     def _zeros(self, *shape: int) -> np.ndarray:
         return aligned(math.prod(shape), self._dtype).reshape(shape)
 
     def _plan(self, threads: int) -> Plan:
         if threads not in self._plans:
-            self._plans[threads] = plan(self._parts, threads, self._summed // self.width)
+            vectors = self._summed // self.width
+            self._plans[threads] = plan(self._parts, threads, vectors, self._subtrees)
         return self._plans[threads]
 
     def _tree(self, layout: RankedLayout, player: int) -> PlayerTree:
@@ -191,7 +218,7 @@ def _sorted(
     return hands, hands[leads], copies[columns[leads]], parents
 
 
-def parts_of(layout: RankedLayout) -> list[np.ndarray]:
+def parts_of(layout: RankedLayout, edges: np.ndarray) -> list[np.ndarray]:
     """[steps, 5] for each part, down to each of its boards and up again."""
     streets = layout.streets
     firsts = np.cumsum([0, *(len(street.boards) for street in streets)]).tolist()
@@ -204,21 +231,13 @@ def parts_of(layout: RankedLayout) -> list[np.ndarray]:
                 yield from visit(street + 1, below)
         yield UP, street, firsts[street] + board, 0, 0
 
-    if len(streets) == 1:
-        return []
-    loads: np.ndarray = np.ones(len(streets[-1].boards))  # the final boards below each
-    for street in streets[:1:-1]:
-        loads = np.bincount(street.parents, loads)
-    most = max(LEAST_PARTS, sum(layout.shape) // PART_SEQUENCES)
-    # A power of two divides evenly among the usual numbers of threads.
-    labels = (loads.cumsum() - loads / 2) * 2 ** (most.bit_length() - 1) // loads.sum()
-    groups = (np.flatnonzero(labels == label).tolist() for label in np.unique(labels))
+    groups = (range(*ends) for ends in pairwise(edges.tolist()))
     return [np.array([step for board in group for step in visit(1, board)]) for group in groups]
 
 
-def plan(parts: list[np.ndarray], threads: int, vectors: int) -> Plan:
+def plan(parts: list[np.ndarray], threads: int, vectors: int, subtrees: list[Span] | None) -> Plan:
     """Every thread finds the first board's reach, takes some parts, and pools a share of the
-    `vectors` in the threads' sums. The first one ends.
+    `vectors` in the threads' sums. The first one ends, unless they only sum a share's `subtrees`.
     """
     sizes = np.array([len(part) for part in parts])
     takers = ((sizes.cumsum() - sizes / 2) * threads // max(1, sizes.sum())).astype(int).tolist()
@@ -233,8 +252,7 @@ def plan(parts: list[np.ndarray], threads: int, vectors: int) -> Plan:
             taken[thread].append(steps := parts[first].copy())
             steps[:, SUM] = number = spare[thread].pop() if spare[thread] else next(numbers)
             return number
-        middle = (first + last) // 2
-        left, right = total(first, middle), total(middle, last)
+        left, right = (total(*half) for half in halves(first, last))
         if thread == takers[last - 1]:
             taken[thread].append(np.array([[POOL, 0, vectors, left, right]]))
             spare[thread].append(right)
@@ -246,9 +264,8 @@ def plan(parts: list[np.ndarray], threads: int, vectors: int) -> Plan:
         meet = [(MEET, 0, 0, 0, 0)] * (threads > 1)
         share = vectors * thread // threads, vectors * (thread + 1) // threads
         pools = [(POOL, *share, *pair) for pair in shared]
-        end = [(UP, 0, 0, 0, 0)] * (thread == 0)
+        end = [FINISH] * (thread == 0 and not subtrees)
         return np.vstack([*meet, (DOWN, 0, 0, 0, 0), *taken[thread], *meet, *pools, *meet, *end])
 
-    if parts:
-        total(0, len(parts))
-    return Plan([*map(steps, range(threads))], next(numbers))
+    totals = [total(*span) for span in subtrees or [(0, len(parts))] if parts]
+    return Plan([*map(steps, range(threads))], next(numbers), totals)

@@ -1,0 +1,167 @@
+"""The processes that work together on `torch.distributed`, or one by itself."""
+
+import atexit
+import os
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from torchcfr._util.devices import parse_device
+from torchcfr.errors import InputError
+
+T = TypeVar("T")
+TOLD = "_told_to_group"  # marks an error that the others know of, for the blocks around this one
+
+
+class GroupError(InputError):
+    """The processes cannot go on together: one has failed, is gone, or was given something else."""
+
+
+class _Failure(str):
+    """What a process sends in place of its value."""
+
+
+class Group:
+    """Every method is *collective*: all processes must call it, in the same order."""
+
+    def __init__(self, rank: int = 0, size: int = 1) -> None:
+        self.rank, self.size = rank, size
+        self.received = 0  # the bytes that `stack` has brought from the others
+
+    @classmethod
+    def current(cls) -> Self:
+        """Those of the default process group; without one, this process alone."""
+        return cls(dist.get_rank(), dist.get_world_size()) if _joined() else cls()
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    @cached_property
+    def neighbours(self) -> int:
+        """How many run on this machine, this one included."""
+        return self.gather(host := socket.gethostname()).count(host)
+
+    def gather(self, value: T) -> list[T]:
+        """Everyone's `value`."""
+        values = self._exchange(value)
+        for rank, own in enumerate(values):
+            if isinstance(own, _Failure):
+                raise GroupError(f"Process {rank} failed: {own}")
+        return values
+
+    def first(self, value: T) -> T:
+        """The first process's `value`."""
+        return self.gather(value if self.leads else None)[0]  # type: ignore[return-value]
+
+    def stack(self, array: np.ndarray) -> np.ndarray:
+        """[size, ...] everyone's `array`, all of one shape and type."""
+        device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+        own = torch.from_numpy(np.ascontiguousarray(array)).to(device)
+        with _reaching():
+            dist.all_gather([*(found := own.new_empty(self.size, *own.shape))], own)
+        self.received += (self.size - 1) * array.nbytes
+        return found.numpy(force=True)
+
+    def least(self, number: int) -> int:
+        return number if self.size == 1 else int(self.stack(np.array([number], np.int64)).min())
+
+    def any(self, flag: bool) -> bool:
+        """Whether any process raises `flag`. Their clocks differ, but all must stop at once."""
+        return not self.least(not flag)
+
+    def require_same(self, facts: Mapping[str, Any]) -> None:
+        """Refuse to go on unless all were given the same. The keys name the things."""
+        first, *others = self.gather(facts)
+        for rank, own in enumerate(others, 1):
+            if differing := [key for key in first if own.get(key) != first[key]]:
+                key = differing[0]
+                raise GroupError(
+                    f"The processes differ in their {key}: process 0 has {first[key]}, and "
+                    f"process {rank} has {own.get(key)}. Give every process the same."
+                )
+
+    @contextmanager
+    def agreed(self) -> Iterator[None]:
+        """An error in the block, in any process, is raised in all. It must not `stack`."""
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1 and not (isinstance(error, GroupError) or TOLD in vars(error)):
+                vars(error)[TOLD] = True
+                self._exchange(_Failure(str(error) or type(error).__name__))
+            raise
+        self.gather(None)
+
+    def _exchange(self, value: Any) -> list[Any]:
+        values = [value] * self.size
+        if self.size > 1:
+            with _reaching():
+                dist.all_gather_object(values, value)
+        return values
+
+
+def launched() -> int:
+    """How many processes work together, or will once they `join`."""
+    if _joined():
+        return dist.get_world_size()
+    return int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else 1
+
+
+def join(device: torch.device | str) -> torch.device:
+    """Join the processes that `torchrun` started, unless there is a process group already.
+
+    It returns this one's device. Of several, "cuda" gives each the GPU of its local rank.
+    """
+    several = launched() > 1
+    device = parse_device(_own_gpu(device) if several else device)
+    if several and device.type == "cuda":
+        torch.cuda.set_device(device)  # before NCCL starts, since it takes the current one
+    if several and not _joined():
+        store, rank, size = next(dist.rendezvous("env://"))
+        # The store outlives a restart, and still has the addresses of the processes before it.
+        store = dist.PrefixStore(f"torchcfr/{os.getenv('TORCHELASTIC_RESTART_COUNT')}", store)
+        backend = "nccl" if device.type == "cuda" else "gloo"
+        dist.init_process_group(backend, store=store, rank=rank, world_size=size)
+        atexit.register(_leave)
+    return device
+
+
+@contextmanager
+def _reaching() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise GroupError(
+            "Another process has stopped or cannot be reached, so this one stops too. If that one "
+            "was not killed, its own message says why. Start them all again, from the last "
+            "checkpoint."
+        ) from error
+
+
+def _own_gpu(device: torch.device | str) -> torch.device | str:
+    if str(device) != "cuda" or "LOCAL_RANK" not in os.environ:
+        return device
+    rank, count = int(os.environ["LOCAL_RANK"]), torch.cuda.device_count()
+    if 0 < count <= rank:
+        raise InputError(
+            f"The process of local rank {rank} needs a GPU of its own, and sees only {count}. "
+            f"Lower --nproc-per-node to {count}, or, if each process sees another GPU, use "
+            "device=cuda:0."
+        )
+    return f"cuda:{rank}"
+
+
+def _joined() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def _leave() -> None:
+    if _joined():
+        dist.destroy_process_group()

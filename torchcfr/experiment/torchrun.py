@@ -1,0 +1,94 @@
+"""One run in the processes that `torchrun` starts. The first leads: it alone holds the folder."""
+
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from torchcfr._util.distributed import Group
+from torchcfr.core.state import Scores
+from torchcfr.experiment.signals import Stop
+from torchcfr.results.solution import Solution
+from torchcfr.solver import Solver
+
+
+class LedSolver(Solver):
+    """A distributed solver, where the other processes `follow` each call that the leader makes."""
+
+    _stop: Stop | None = None  # the leader's, while it leads
+    _counts: Iterator[int]
+
+    @contextmanager
+    def leading(self, stop: Stop) -> Iterator[None]:
+        """Afterwards the others are gone, and only what has been scored can be asked for."""
+        self._stop = stop
+        yield
+        self._stop = None
+        self.group.gather(None)
+
+    def follow(self, stop: Stop) -> None:
+        while call := self._exchange(stop.signal)[0]:
+            self._do(*call)
+
+    def run(self, *arguments: Any, **options: Any) -> Iterator[int]:
+        self._together("run", *arguments, **options)
+        return iter(lambda: self._together("next"), None)
+
+    def scores(self) -> Scores:
+        return self._together("scores")
+
+    def current_scores(self) -> Scores:
+        return self._together("current_scores")
+
+    def solution(self) -> Solution:
+        return self._together("solution")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        self._together("save", path)
+
+    def _together(self, name: str, *arguments: Any, **options: Any) -> Any:
+        if self._stop:
+            _, *signals = self._exchange((name, arguments, options))
+            self._stop.signal = self._stop.signal or next(filter(None, signals), None)
+        return self._do(name, arguments, options)
+
+    def _exchange(self, message: Any) -> list[Any]:
+        """The leader's next call, and then the signal that each of the others has received."""
+        return self.group.gather(message)
+
+    def _do(self, name: str, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
+        if name == "next":
+            return next(self._counts, None)
+        found = getattr(super(), name)(*arguments, **options)
+        if name == "run":
+            self._counts = found
+        return found
+
+
+class Attempts:
+    """What `torchrun --max-restarts` must remember of a command: the new folder that it made.
+
+    torchrun keeps a folder of its own on each machine, with one in it for each attempt and process.
+    """
+
+    def __init__(self, overrides: Sequence[str], group: Group) -> None:
+        errors, self._group = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")), group
+        name = f"torchcfr-{hashlib.sha256(ascii(overrides).encode()).hexdigest()[:16]}"
+        known = errors.parent.parent.name.startswith("attempt_")
+        self._note = errors.parents[2] / f"{name}-{errors.parent.name}" if known else None
+
+    def earlier_folder(self) -> Path | None:
+        noted = os.fsdecode(self._note.read_bytes()) if self._note and self._note.is_file() else ""
+        return next(map(Path, filter(None, self._group.gather(noted))), None)
+
+    def note(self, folder: Path) -> None:
+        if self._note:
+            with suppress(OSError):
+                self._note.write_bytes(os.fsencode(folder))
+
+    def forget(self) -> None:
+        """Once the run has come to its end, the same command begins another."""
+        if self._note:
+            self._note.unlink(missing_ok=True)
