@@ -143,8 +143,9 @@ def test_baselines_are_those_of_the_game_that_is_played():
 
 def test_baselines_cut_the_error_on_leduc_to_a_third(load):
     solution = torchcfr.solve(game := load("leduc"), iterations=100, engine="torch")
-    loose = random_policy(game)
+    loose, calling = random_policy(game), {name: {"Call": 1} for name in solution.policy}
     for other, twin, episodes in (
+        (calling, calling, 10**5),
         (None, None, 10**5),
         (loose, loose, 10**5),
         (random_bots(2), None, 1000),

@@ -22,6 +22,7 @@ from torchcfr.deep.environments import TERMINAL, Environment
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.players import Player, table_reader
 from torchcfr.engines.evaluate import score
+from torchcfr.games.simulator import State
 
 # An action, and the probabilities with which it was drawn. Those of a bot are not known: empty.
 Move = tuple[int, Mapping[int, float]]
@@ -57,23 +58,34 @@ class Baseline(NamedTuple):
         """The mean payoff of `player` and its variance, at a `table` of `env` where all have acts.
 
         The player's strategy is known too, so each decision adds its mean advantage. Episodes that
-        share a history travel as one node with a count, as in `sampling.py`.
+        share a history travel as one node with a count, as in `sampling.py`. While all the children
+        are fewer than the episodes, that advantage is also averaged over the move before it.
         """
-        nodes, counts, sums = table.start(1), np.array([episodes]), np.array([self.values[player]])
-        ended = []
+
+        def gain(nodes: State) -> np.ndarray:
+            real, gains = table.unseated(nodes), np.zeros(len(nodes))
+            if (own := real.player.numpy() == player).any():
+                shares = table.chances(nodes[own]).numpy()[:, : env.num_actions]
+                gains[own] = (shares * self.advantages(real[own])).sum(1)
+            return gains
+
+        nodes, counts, ended = table.start(1), np.array([episodes]), []
+        sums = self.values[player] + gain(nodes)
         while True:
             over = nodes.player.numpy() == TERMINAL
             ended.append((sums[over], counts[over]))
             if over.all():
                 break
             nodes, counts, sums = nodes[~over], counts[~over], sums[~over]
-            shares, real = table.chances(nodes).numpy(), table.unseated(nodes)
-            if (own := real.player.numpy() == player).any():
-                sums[own] += (shares[own, : env.num_actions] * self.advantages(real[own])).sum(1)
-            split = generator.multinomial(counts, shares / shares.sum(1, keepdims=True))
-            parents, actions = np.nonzero(split * shares)
-            nodes = table.step(nodes[parents], torch.from_numpy(actions))
-            counts, sums = split[parents, actions], sums[parents]
+            shares = table.chances(nodes).numpy()
+            split = generator.multinomial(counts, shares := shares / shares.sum(1, keepdims=True))
+            looks_ahead = np.count_nonzero(shares) <= episodes
+            parents, actions = np.nonzero(shares if looks_ahead else split * shares)
+            gains = gain(nodes := table.step(nodes[parents], torch.from_numpy(actions)))
+            if looks_ahead:
+                gains = np.bincount(parents, shares[parents, actions] * gains)[parents]
+            drawn = (counts := split[parents, actions]) > 0
+            nodes, counts, sums = nodes[drawn], counts[drawn], (sums[parents] + gains)[drawn]
         sums, counts = map(np.concatenate, zip(*ended, strict=True))
         mean = np.average(sums, weights=counts)
         return float(mean), float(np.average((sums - mean) ** 2, weights=counts) / episodes)
