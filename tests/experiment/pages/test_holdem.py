@@ -113,7 +113,24 @@ def test_a_row_says_which_hands_it_stands_for(report, tmp_path):
     assert reader.fill("#hand-search", "AdKd").texts(".class .caveat") == ["1 of 4"]
     assert reader.fill("#hand-search", "AhKh").texts(".combination .caveat") == ["locked"]
     assert reader.go("at=check&side=0&hands=AhKh").texts(".combination .caveat") == ["never here"]
-    assert "no ranges where a hand ends" in reader.go("at=check/check").text("#holdem")
+
+
+def test_a_report_has_both_ranges_where_a_hand_ends(report, turn):
+    reader = report(turn[0])
+    for line in ("bet 100/fold", f"{LINE}/2h/check/check"):
+        for side in (0, 1):
+            held = turn[1].node(line).holdings(side)
+            assert_row(reader.go(f"at={line}&side={side}"), "#hands .total", held.average())
+            assert_row(reader.go(f"at={line}&side={side}&hands=JJ"), ".class", held.average("JJ"))
+
+
+def test_partial_locks_and_frequencies_are_marked(report, tmp_path):
+    game = torchcfr.holdem("Ts3h2h5c9s", 100, 100, "AKs,QQ", "KK", "50%,a", "a")
+    game = game.lock({"QQ": {"allin": 0.1}, "any": {"overall": {"check": 0.6}}})
+    reader = report(keep(tmp_path, torchcfr.solve(game, iterations=3, engine="torch")))
+    assert reader.texts(".class th") == ["QQpartly locked", "AKs"]
+    assert "check is locked at 60% over 'any'" in reader.text("#spot")
+    assert "locked" not in reader.go("at=check").text("#holdem")
 
 
 def test_a_tap_on_a_phone_shows_its_answer(report, turn):

@@ -6,7 +6,10 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+
 from torchcfr.core.tables import InfosetRow
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 
 Page = dict[str, Any]  # plain data. That of a decision has the "player" who acts.
@@ -71,6 +74,15 @@ def plain(text: str) -> str:
 def brief(number: float | None) -> float | None:
     """Short in JSON, which has no NaN."""
     return None if number is None or not math.isfinite(number) else float(f"{number:.6g}")
+
+
+def locked_frequencies(treeplex: Treeplex, sequences: Any) -> list[str]:
+    """In words, those of any of these sequences."""
+    return [
+        f"{lock.action} is locked at {100 * lock.share:.4g}% over {lock.where}"
+        for lock in treeplex.frequencies
+        if np.isin(lock.sequences, sequences).any()
+    ]
 
 
 def no_place(place: str) -> InputError:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from itertools import compress
 from typing import Any, cast
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.tables import reach_and_values
 from torchcfr.errors import InputError, TooLargeError
-from torchcfr.games.guides.base import Page, brief, no_place
+from torchcfr.games.guides.base import Page, brief, locked_frequencies, no_place
 from torchcfr.games.guides.hand import Ending, Hand, PlayableGuide, Turn
 
 MOST_PAGES = 200_000  # more than a report can hold
@@ -175,8 +176,12 @@ class InfosetGuide(PlayableGuide):
             sequence, first = treeplex.block_starts[block].tolist()
             action, column = divmod(parent - sequence, int(treeplex.widths[block]))
             page["from"] = f"{player}.{first + column}", action
-        if treeplex.locks is not None and treeplex.locks[sequences].max() >= 0:
-            page["locked"] = True
+        locks = locked_frequencies(treeplex, sequences)
+        if treeplex.locks is not None and (fixed := treeplex.locks[sequences] >= 0).any():
+            actions = ", ".join(compress(page["actions"], fixed))
+            locks.insert(0, "locked" if fixed.all() else f"{actions} locked")
+        if locks:
+            page["locked"] = " · ".join(locks)
         if treeplex.ties is not None:
             page |= {"tied": True, "copy": self._is_copy(player, infoset)}
         return page | self.portrait(player, infoset, name)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchcfr.games.guides import Ending, Hand, Page, PlayableGuide, Turn
-from torchcfr.games.guides.base import brief
+from torchcfr.games.guides.base import brief, locked_frequencies
 from torchcfr.games.holdem.cards import DECK, HANDS, HOLE, PLAYERS, PREFLOP, parse_cards, strengths
 from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.node import Node
@@ -39,7 +39,7 @@ class HoldemGuide(PlayableGuide):
     def page(self, place: str) -> Page:
         steps, root = steps_of(place), self._root
         above = tuple(steps) == root.line[: len(steps)]  # a subgame has no page there
-        return self._page(root if above else Place.at(root.tree, steps), ranges=True)
+        return self._page(root if above else Place.at(root.tree, steps))
 
     def pages(self) -> Iterator[tuple[str, Page]]:
         """Street by street, and within one board by board, which share most of the work."""
@@ -48,8 +48,7 @@ class HoldemGuide(PlayableGuide):
             places, following = boards.popleft(), dict[str, list[Place]]()
             while places:
                 place = places.pop()
-                # Most nodes end the hand, and the decision before shows what they are worth.
-                page = self._page(place, ranges=not place.node.is_over)
+                page = self._page(place, short=place.node.is_over and place is not self._root)
                 yield page["line"], page
                 places += [place.follow(action) for action in reversed(page["actions"])]
                 for card in page.get("cards", ()):
@@ -113,35 +112,46 @@ class HoldemGuide(PlayableGuide):
             won = stake * ((street.gains[seat, number] if result > 0 else result) - rake)
         return round(float(won) + self._evaluation.staked(seat, self._root.node), 9)
 
-    def _page(self, place: Place, ranges: bool) -> Page:
+    def _page(self, place: Place, short: bool = False) -> Page:
+        """Most nodes end the hand. A `short` page has only what the decision before it lacks."""
         node = Node(self._evaluation, place)
         keys = "line", "board", "kind", "player", "pot", "stacks", "actions"
         page = {key: getattr(node, key) for key in keys} | {"reach": brief(node.probability)}
-        if ranges:
+        if short:  # the last to act has new EVs, and the other new frequencies and equities too
+            rows = (slice(3 if place.node.parent.acts(p) else 1, None) for p in (0, 1))
+            page["ends"] = [self._range(place, *own)["figures"] for own in enumerate(rows)]
+        else:
             page["ranges"] = [self._range(place, player) for player in (0, 1)]
-        if node.kind == "decision" and (locked := self._locked(place)):
-            page["locked"] = locked
+        if node.kind == "decision":
+            page |= self._locks(place)
         if node.cards and not place.node.is_over:
             flops = (DECK.name(sorted(parse_cards(own))) for own in place.tree.spot.flops)
             page |= self._by_card(place, node.cards if place.cards else [*flops])
         return page
 
-    def _range(self, place: Place, player: int) -> dict[str, str]:
+    def _range(self, place: Place, player: int, rows: slice = slice(None)) -> dict[str, str]:
         """The hands end to end, and their `Evaluation.at` in little-endian float32 and base64."""
         if (key := (player, place.cards)) not in self._hands:
             hands, stored = place.hands(player)
             self._hands[key] = "".join(HANDS[hand] for hand in hands.tolist()), stored
         names, stored = self._hands[key]
-        rows = self._evaluation.at(player, place.node, place.board)[:, stored].astype("<f4")
-        return {"hands": names, "figures": base64.b64encode(rows.tobytes()).decode()}
+        figures = self._evaluation.at(player, place.node, place.board)[rows, stored].astype("<f4")
+        return {"hands": names, "figures": base64.b64encode(figures.tobytes()).decode()}
 
-    def _locked(self, place: Place) -> str:
-        """The acting player's hands whose strategy is held fixed, end to end."""
-        if (locks := self._evaluation.game.treeplexes[place.node.player].locks) is None:
-            return ""
-        hands, columns = place.columns()
-        fixed = locks[place.tree.offsets[place.node] + columns] >= 0
-        return "".join(HANDS[hand] for hand in hands[fixed].tolist())
+    def _locks(self, place: Place) -> Page:
+        """The locked frequencies, and end to end the hands that are "locked" wholly or "partly"."""
+        treeplex = self._evaluation.game.treeplexes[place.node.player]
+        if not treeplex.constrained:
+            return {}
+        (hands, columns), node = place.columns(), place.node
+        rows = place.tree.side(node).width * np.arange(len(node.children))[:, None]
+        sequences = place.tree.offsets[node] + rows + columns  # [A, hands]
+        page: Page = {"frequencies": locked_frequencies(treeplex, sequences)}
+        if treeplex.locks is not None:
+            fixed = treeplex.locks[sequences] >= 0
+            for key, own in (("locked", fixed.all(0)), ("partly", fixed.any(0) & ~fixed.all(0))):
+                page[key] = "".join(HANDS[hand] for hand in hands[own].tolist())
+        return {key: value for key, value in page.items() if value}
 
     def _by_card(self, place: Place, cards: list[str]) -> Page:
         report = self._evaluation.by_card(place.node, place.board)

@@ -40,7 +40,11 @@ export function nextCards(source, page, side, chips) {
   const flop = (name) => {
     const { ev, shares } = page.cards[name];
     const attributes = { "data-card": name, side: route().side };
-    const parts = [span("", drawCards(name)), span("number", chips(ev[side])), bar(shares, colours)];
+    const parts = [
+      span("", drawCards(name)),
+      span("number", chips(ev[side])),
+      bar(shares, colours),
+    ];
     return placeLink(source, follow(page.line, name), attributes, parts);
   };
   const key = page.opening.map((action, k) => span("key", bar([1], [colours[k]]), action));

@@ -30,10 +30,14 @@ function headings(actions, colours) {
 
 // What keeps the figures of `some` hands, out of a class of `all`, from reading as a solver's error.
 function caveats(some, all) {
-  const locked = some.filter((hand) => hand.locked).length;
+  const locked = (kind) => {
+    const count = some.filter((hand) => hand.locks[kind]).length;
+    return count > 0 && (count < some.length ? `${count} ${kind}` : kind);
+  };
   return [
     some.length < all && `${some.length} of ${all}`,
-    locked > 0 && (locked < some.length ? `${locked} locked` : "locked"),
+    locked("locked"),
+    locked("partly locked"),
     some.every((hand) => hand.reach === 0) && "never here",
   ].map((text) => text && span("caveat", text));
 }

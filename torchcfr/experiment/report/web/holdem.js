@@ -6,7 +6,7 @@ import { chance, figure, percent } from "./format.js";
 import { gridCells, smallGrid } from "./grid.js";
 import { handRows } from "./hands.js";
 import { readRange } from "./notation.js";
-import { actionColours, chipsIn, combos, POSITIONS, total, unpack } from "./ranges.js";
+import { actionColours, chipsIn, combos, POSITIONS, total, unpack, unpackEnd } from "./ranges.js";
 import { link, placeLink, typeInto } from "./route.js";
 import { pageAt } from "./source.js";
 
@@ -54,6 +54,7 @@ function drawSpot(page, { shortcut, unit }) {
     page.board && span("community", drawCards(page.board)),
     html("b", {}, events[page.kind]),
     span("note", `${potAndStacks(page)} · reached in ${chance(page.reach)} of hands`),
+    page.frequencies?.map((text) => span("note", `${text}, by combos`)),
     unit && unit !== "chips" && span("note", `EVs are in ${unit}`),
     shortcut && span("note", `A smaller game: ${shortcut}`),
   );
@@ -111,9 +112,8 @@ export async function holdemView(source, facts, { at = "", side, hands = "" }) {
     colours: actionColours(page.actions),
     chips: chipsIn(facts.pot),
   };
-  const ranges = page.ranges?.map((range, k) =>
-    unpack(range, k === page.player ? page.locked : ""),
-  );
+  const before = page.ends && (await pageAt(source, page.line.split("/").slice(0, -1).join("/")));
+  const ranges = [0, 1].map((k) => (before ? unpackEnd(page, before, k) : unpack(page, k)));
   return () => {
     drawLine(source, page.line);
     drawSpot(page, facts);
@@ -122,9 +122,7 @@ export async function holdemView(source, facts, { at = "", side, hands = "" }) {
       page.cards && nextCards(source, page, position, look.chips),
       page.kind === "decision" && drawActions(source, page, ranges[page.player], look),
     );
-    byId("ranges").hidden = !ranges;
-    byId("no-ranges").hidden = Boolean(ranges);
-    if (ranges) drawRanges(page, ranges, position, look, hands.trim());
+    drawRanges(page, ranges, position, look, hands.trim());
     setField("hand-search", hands);
     byId("hand-search").oninput = () => typeInto("hands", byId("hand-search").value);
   };

@@ -28,7 +28,7 @@ async function drawList(source, found, most = UNFOLDED.get(location.hash) ?? FIR
           "note",
           `Player ${page.player}`,
           Number.isFinite(page.reach) && ` · reach ${chance(page.reach)}`,
-          page.locked && " · locked",
+          page.locked && ` · ${page.locked}`,
         ),
       ),
       html(

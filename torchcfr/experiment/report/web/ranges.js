@@ -5,22 +5,42 @@ import { cellOf } from "./notation.js";
 
 export const POSITIONS = ["OOP", "IP"];
 
-// The hands from the highest, out of the rows that HoldemGuide packs. Some may be locked.
-export function unpack({ hands, figures }, fixedHands = "") {
+const handsIn = (text = "") => text.match(/.{4}/g) ?? [];
+
+// The figures of each of so many hands, from the highest, out of the rows that HoldemGuide packs.
+function columnsOf(figures, count) {
   const bytes = new DataView(Uint8Array.from(atob(figures), (c) => c.charCodeAt(0)).buffer);
-  const names = hands.match(/.{4}/g) ?? [];
-  const held = new Set(fixedHands.match(/.{4}/g));
-  const length = bytes.byteLength / 4 / names.length;
-  const unpackHand = (name, k) => {
-    const column = Array.from({ length }, (_, row) =>
-      bytes.getFloat32(4 * (row * names.length + k), true),
-    );
-    const [reach, frequency, equity, ev, ...shares] = column;
+  const length = bytes.byteLength / 4 / count;
+  const column = (_, k) =>
+    Array.from({ length }, (_, row) => bytes.getFloat32(4 * (row * count + k), true));
+  return Array.from({ length: count }, column).reverse();
+}
+
+// A player's hands at a page, from the highest. Those of the one who acts may be locked.
+export function unpack(page, player) {
+  const names = handsIn(page.ranges[player].hands).reverse();
+  const [whole, partly] = [page.locked, page.partly].map(
+    (text) => new Set(player === page.player ? handsIn(text) : []),
+  );
+  return columnsOf(page.ranges[player].figures, names.length).map((column, k) => {
+    const [name, [reach, frequency, equity, ev, ...shares]] = [names[k], column];
     const evs = shares.splice(shares.length / 2);
-    const locked = held.has(name);
-    return { name, cell: cellOf(name), locked, reach, frequency, equity, ev, shares, evs };
-  };
-  return names.map(unpackHand).reverse();
+    const locks = { locked: whole.has(name), "partly locked": partly.has(name) };
+    return { name, cell: cellOf(name), locks, reach, frequency, equity, ev, shares, evs };
+  });
+}
+
+// The same where a hand ends in a report, whose page has only what the one `before` it lacks.
+export function unpackEnd(page, before, player) {
+  const hands = unpack(before, player);
+  const action = before.actions.indexOf(page.line.split("/").at(-1));
+  return columnsOf(page.ends[player], hands.length).map((column, k) => {
+    const share = hands[k].shares[action] ?? 1;
+    const kept = [hands[k].frequency * share, hands[k].equity];
+    const [frequency, equity, ev] = [...kept, ...column].slice(column.length > 1 ? 2 : 0);
+    const reach = hands[k].reach * share;
+    return { ...hands[k], locks: {}, reach, frequency, equity, ev, shares: [], evs: [] };
+  });
 }
 
 export function byCell(hands) {

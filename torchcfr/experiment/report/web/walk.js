@@ -90,7 +90,7 @@ export async function drawWalk(source, place) {
       "div",
       { id: "infoset" },
       portrait(page, true),
-      span("note", `Player ${page.player}`, reach, page.locked && " · locked"),
+      span("note", `Player ${page.player}`, reach, page.locked && ` · ${page.locked}`),
     ),
     html(
       "div",
