@@ -42,7 +42,7 @@ class CardLeaves(Leaves):
     @classmethod
     def split(cls, game: CardGame, limit: Limit) -> tuple[CardGame, Self]:
         """A leaf is a decision, so cards after a round are dealt, and all-ins are played out."""
-        game.require_zero_sum("A depth limit", "Leave out the rake.")
+        game.require_zero_sum("A depth limit", "Leave out any rake or payouts.")
         whole, stops = game.arrangement, _leaf_nodes(game, limit)
         deck = whole.layout.deck
         count = sum(int(whole.layout.streets[whole.level(node)].copies.sum()) for node in stops)

@@ -48,7 +48,7 @@ class HoldemEngine(FusedEngine):
         super().__init__(task)
         if task.compress and not (self.game.zero_sum or self.minimizer.alternating):
             raise InputError(
-                "With rake, simultaneous updates keep a joint average, which 16 bits cannot "
+                "With rake or ICM, simultaneous updates keep a joint average, which 16 bits cannot "
                 "certify. Leave out compress or alternating=false."
             )
         payoff, shape = cast(RankedPayoff, self.game.payoff), (*self.batch, 2, -1)

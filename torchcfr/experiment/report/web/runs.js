@@ -114,7 +114,9 @@ export function drawRuns(runs, chosen) {
 }
 
 export function drawResult({ result, config }) {
-  const owner = result.spot ? "OOP, in chips beyond half the pot" : "player 0";
+  const beyond = result.spot?.pot ? " beyond half the pot" : "";
+  const unit = result.spot?.payouts ? "ICM equity" : `chips${beyond}`;
+  const owner = result.spot ? `OOP, in ${unit}` : "player 0";
   const title = (key) => (key === "value" ? `value for ${owner}` : labelOf(key));
   const tiles = (keys) =>
     keys
