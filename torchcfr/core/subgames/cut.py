@@ -60,7 +60,7 @@ class Cut:
 
     def last(self, player: int, leaf: "PublicState") -> np.ndarray:
         """[hands of `leaf`] the rooted sequence of each hand at this state or a later one."""
-        own = places(self.sources[player], leaf.sequences[player])
+        own = index_in(self.sources[player], leaf.sequences[player])
         hands = leaf.origins_at(player, self.state)
         return np.where(own > 0, self.num_hands(player) + own, 1 + hands)
 
@@ -150,7 +150,7 @@ def restrict(treeplex: Treeplex, infosets: np.ndarray) -> tuple[Treeplex, np.nda
     run, runs = treeplex.parent_runs()
     parents = runs[infosets // run] + (runs[infosets // run] > 0) * (infosets % run)
 
-    above, depths = places(infosets, treeplex.infosets_of(parents)), np.zeros_like(infosets)
+    above, depths = index_in(infosets, treeplex.infosets_of(parents)), np.zeros_like(infosets)
     while not np.array_equal(depths, deeper := np.where(above < 0, 0, depths[above] + 1)):
         depths = deeper
     order = np.lexsort((actions, depths))
@@ -161,11 +161,15 @@ def restrict(treeplex: Treeplex, infosets: np.ndarray) -> tuple[Treeplex, np.nda
         for count, some in zip(blocks[:, 1], members, strict=False)
     ]
     sources = np.concatenate([[0], *tiles])
-    find_parents = partial(np.asarray, places(sources, parents[order]).clip(min=0))
-    return inheriting(Treeplex(blocks, find_parents), treeplex, sources), infosets[order], sources
+    find_parents = partial(np.asarray, index_in(sources, parents[order]).clip(min=0))
+    return (
+        constrained_as_whole(Treeplex(blocks, find_parents), treeplex, sources),
+        infosets[order],
+        sources,
+    )
 
 
-def inheriting(part: Treeplex, whole: Treeplex, sources: np.ndarray) -> Treeplex:
+def constrained_as_whole(part: Treeplex, whole: Treeplex, sources: np.ndarray) -> Treeplex:
     """`part` with the device, the tremble and the locks that its sequences have in `whole`."""
     refuse_frequencies([whole], "A subgame")
     locks = None if whole.locks is None else whole.locks[sources]
@@ -173,7 +177,7 @@ def inheriting(part: Treeplex, whole: Treeplex, sources: np.ndarray) -> Treeplex
     return replace(part, locks=locks, device=whole.device, tremble=whole.tremble)
 
 
-def imposing(whole: Treeplex, part: Treeplex, sources: np.ndarray) -> Treeplex:
+def constrained_as_part(whole: Treeplex, part: Treeplex, sources: np.ndarray) -> Treeplex:
     """`whole` with the tremble of `part`, and with its locks at the sequences `sources`."""
     if whole.locks is not None or part.locks is not None:
         locks = np.full(whole.num_sequences, -1.0 if whole.locks is None else whole.locks)
@@ -182,7 +186,7 @@ def imposing(whole: Treeplex, part: Treeplex, sources: np.ndarray) -> Treeplex:
     return whole if whole.tremble == part.tremble else replace(whole, tremble=part.tremble)
 
 
-def places(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def index_in(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of `wanted` is among the distinct `values`; -1 if nowhere."""
     if not len(values):
         return np.full(len(wanted), -1)

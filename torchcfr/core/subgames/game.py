@@ -27,7 +27,7 @@ from torchcfr.core.stored import (
     holds_code,
     rebuild_game,
 )
-from torchcfr.core.subgames.cut import Cut, imposing
+from torchcfr.core.subgames.cut import Cut, constrained_as_part
 from torchcfr.core.subgames.payoff import BeliefPayoff, ListedBeliefPayoff, meet_by
 from torchcfr.errors import InputError, common_batch
 
@@ -109,9 +109,9 @@ class Subgame(Game):
     def public_states(self) -> "PublicStates":
         return self.state.states_of(self)
 
-    def constraining(self, whole: Game, sources: Sequence[np.ndarray]) -> Game:
+    def constrain_whole(self, whole: Game, sources: Sequence[np.ndarray]) -> Game:
         """`whole` with this game's tremble, and with its locks at the sequences `sources` [S]."""
-        treeplexes = tuple(map(imposing, whole.treeplexes, self.treeplexes, sources))
+        treeplexes = tuple(map(constrained_as_part, whole.treeplexes, self.treeplexes, sources))
         return whole if treeplexes == whole.treeplexes else replace(whole, treeplexes=treeplexes)
 
     @property

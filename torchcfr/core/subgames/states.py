@@ -24,7 +24,7 @@ from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair
-from torchcfr.core.subgames.cut import Cut, inheriting, places
+from torchcfr.core.subgames.cut import Cut, constrained_as_whole, index_in
 from torchcfr.core.subgames.game import Subgame, check_beliefs
 from torchcfr.core.subgames.payoff import WeightedPayoff, meet_by
 from torchcfr.errors import InputError
@@ -179,7 +179,7 @@ class PublicStates(Sequence[PublicState]):
 
     def _holding(self, player: int, infoset: int) -> PublicState:
         """The one that holds an infoset."""
-        raise NotImplementedError
+        raise InputError(f"{self.game.name} finds no public state by an infoset. Give a history.")
 
     def _after(self, history: History) -> PublicState:
         """The one that holds a history. The default has a public state after every action."""
@@ -292,7 +292,7 @@ class NestedState(PublicState):
     def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
         cut = self.outer.cut([leaf.outer for leaf in leaves])  # type: ignore[attr-defined]
         sources = [*map(self._renumbered, (0, 1), cut.sources)]
-        treeplexes = [*map(inheriting, cut.treeplexes, self.game.treeplexes, sources)]
+        treeplexes = [*map(constrained_as_whole, cut.treeplexes, self.game.treeplexes, sources)]
         cut = replace(cut, payoff=cut.payoff.map(self._like_game))
         entries = tuple(torch.arange(1 + len(own), device=self.game.device) for own in self.hands)
         inputs = cut.rooted_hand_of, entries, self._weights(), cut.payoff.shape
@@ -301,7 +301,7 @@ class NestedState(PublicState):
         return Cut(self, treeplexes, cut.labels, sources, cut.hand_of, payoff)
 
     def _renumbered(self, player: int, sequences: np.ndarray) -> np.ndarray:
-        return places(self.game.origin.sources[player], sequences).clip(min=0)
+        return index_in(self.game.origin.sources[player], sequences).clip(min=0)
 
     def _weights(self) -> Pair:
         """[..., H] of each player's hands here."""

@@ -18,7 +18,7 @@ from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames import check_beliefs
-from torchcfr.core.subgames.cut import inheriting
+from torchcfr.core.subgames.cut import constrained_as_whole
 from torchcfr.games.public.betting import BettingTree, PublicNode
 from torchcfr.games.public.places import CardLabels, CardPlace, Line
 from torchcfr.games.public.ranked import RankedPayoff
@@ -80,7 +80,9 @@ class CardGame(Game):
         if not any(treeplex.constrained for treeplex in self.treeplexes):
             return part
         treeplexes = (
-            inheriting(own, self.treeplexes[p], place.tree.representatives(part.arrangement, p))
+            constrained_as_whole(
+                own, self.treeplexes[p], place.tree.representatives(part.arrangement, p)
+            )
             for p, own in enumerate(part.treeplexes)
         )
         return replace(part, treeplexes=tuple(treeplexes))

@@ -24,7 +24,7 @@ from torchcfr.core.histories import History
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames import Cut, PartLabels, PublicState, PublicStates, restrict
-from torchcfr.core.subgames.cut import inheriting, places
+from torchcfr.core.subgames.cut import constrained_as_whole, index_in
 from torchcfr.core.tree import CHANCE
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
@@ -118,7 +118,7 @@ class MatrixState(PublicState):
             side = layout.side(player)
             public = Treeplex(side.blocks, partial(np.asarray, side.parents))
             public, kept, rows = restrict(public, decisions[player])
-            parents, last = public.find_parents(), places(rows, side.terminals[terminals]).clip(0)
+            parents, last = public.find_parents(), index_in(rows, side.terminals[terminals]).clip(0)
             sides.append(Side.of(side.width, public.blocks, parents, last))
             # In a rooted vector, each hand first has a decision of one action.
             blocks = np.vstack([[0, 1, 1], public.blocks + np.array([1, 0, 0])])
@@ -127,7 +127,7 @@ class MatrixState(PublicState):
             hands.append(np.append(0, np.tile(np.arange(side.width), len(rows) - 1)))
             labels.append(replace(names, public=PartLabels(names.public, kept)))
         parts = map(MatrixLayout.of(sides, *table).treeplex, (0, 1))
-        treeplexes = [*map(inheriting, parts, game.treeplexes, sources)]
+        treeplexes = [*map(constrained_as_whole, parts, game.treeplexes, sources)]
         payoff = replace(game.payoff, layout=MatrixLayout.of(rooted, *table))
         return Cut(self, treeplexes, labels, sources, hands, payoff)
 

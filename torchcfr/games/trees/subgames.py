@@ -14,7 +14,7 @@ from torchcfr._util.indexing import sum_into, take
 from torchcfr.core.histories import History
 from torchcfr.core.payoffs import Reaches, SparsePayoff
 from torchcfr.core.subgames import Cut, PartLabels, PublicState, PublicStates, restrict
-from torchcfr.core.subgames.cut import places
+from torchcfr.core.subgames.cut import index_in
 from torchcfr.core.subgames.payoff import meet_by
 from torchcfr.core.subgames.states import ended
 from torchcfr.core.tree import Tree
@@ -184,8 +184,8 @@ def cut_tree(
         infosets = whole.owners[last[tree.first_child[nodes[moving]]]]
         treeplex, order, source = restrict(whole, infosets)
         infoset_hands = np.zeros(len(order) + 1, np.int64)
-        infoset_hands[places(order, infosets)] = hands[player, moving]
-        own = places(source, last[nodes[terminal]])
+        infoset_hands[index_in(order, infosets)] = hands[player, moving]
+        own = index_in(source, last[nodes[terminal]])
         ends.append(np.where(own > 0, count + own, 1 + hands[player, terminal]))
         shape.append(count + len(source))
         treeplexes.append(treeplex)

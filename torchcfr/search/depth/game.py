@@ -16,7 +16,7 @@ from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair
 from torchcfr.core.stored import Order, describe_game, holds_code, rebuild_game
 from torchcfr.core.subgames import PublicState, Subgame, check_beliefs
-from torchcfr.core.subgames.cut import places
+from torchcfr.core.subgames.cut import index_in
 from torchcfr.core.subgames.payoff import BeliefPayoff
 from torchcfr.core.subgames.states import already_cut
 from torchcfr.errors import InputError
@@ -64,7 +64,7 @@ def split(game: Game, limit: Limit) -> tuple[Game, Leaves]:
     """
     if isinstance(game, Subgame):
         _check_as_cut(game)
-        whole = game.constraining(game.state.game, game.origin.sources)
+        whole = game.constrain_whole(game.state.game, game.origin.sources)
         root, beliefs = whole.public_states().find(game.state), game.payoff.weights
     else:
         root = game.public_states()[0]
@@ -168,8 +168,8 @@ class LimitedGame(Game):
         elif not all(map(operator.is_, weights, whole.payoff.weights)):
             whole = whole.with_weights(weights)
         if isinstance(whole, Subgame):
-            sources = [*map(places, whole.origin.sources, sources)]
-        return above.constraining(whole, sources)
+            sources = [*map(index_in, whole.origin.sources, sources)]
+        return above.constrain_whole(whole, sources)
 
     def public_states(self) -> NoReturn:
         raise already_cut(self)
