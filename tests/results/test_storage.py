@@ -178,7 +178,7 @@ def test_a_file_opens_under_another_layout(load, tmp_path, monkeypatch):
     half = solve(game, Remembering(), 3)
     half.save(tmp_path / "saved.npz")
     monkeypatch.setattr(
-        sequence_form, "_neighbourhoods", lambda _, actions, *ends: -np.arange(len(actions))
+        sequence_form, "_opponent_groups", lambda _, actions, *ends: -np.arange(len(actions))
     )
     saved = Solution.load(tmp_path / "saved.npz")
     assert not saved.game.has_layout_of(game)

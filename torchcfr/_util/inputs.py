@@ -40,11 +40,12 @@ def real_tensor(value: Any, what: str) -> Tensor:
     It is a copy so that a later optimiser step on the user's tensor does not change a game.
     """
     count = len(value) if isinstance(value, range) else math.prod(getattr(value, "shape", ()))
-    # The copy and its checks take twice the numbers' bytes, and a range is listed first.
-    needed = (40 if isinstance(value, range) else 16) * count
-    device = value.device if isinstance(value, Tensor) else "cpu"
-    subject = f"{what} has {count:,} numbers and"
-    require_memory(needed, device, subject, "Use a smaller game or batch.")
+    if count > 10**7:
+        # The copy and its checks take twice the numbers' bytes, and a range is listed first.
+        needed = (40 if isinstance(value, range) else 16) * count
+        device = value.device if isinstance(value, Tensor) else "cpu"
+        subject = f"{what} has {count:,} numbers and"
+        require_memory(needed, device, subject, "Use a smaller game or batch.")
     try:
         tensor = _as_tensor(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):

@@ -1,6 +1,4 @@
-"""Refusing a solve or a table before it exhausts the memory."""
-
-from collections.abc import Sequence
+"""Refusing a game or a table before it exhausts the memory."""
 
 import numpy as np
 
@@ -8,23 +6,12 @@ from torchcfr._util.distributed import launched
 from torchcfr._util.memory import require_memory
 from torchcfr.core.treeplex import CPU
 
-# The fused engine keeps a regret, a strategy and an average for each sequence.
-FUSED_ARRAYS = 3
-# The torch engine has two states at a time, the temporaries of a product and the index tensors.
-TORCH_ARRAYS = 30
-TORCH_INDEX_BYTES = 40
+STATE_ARRAYS = 3  # a regret, a strategy and an average for each sequence
 
 
-def estimate(sequences: int, itemsize: int = 4, members: int = 1, fused: bool = True) -> int:
-    """The bytes that a solve needs, beside the fused engine's buffers."""
-    arrays, index = (FUSED_ARRAYS, 0) if fused else (TORCH_ARRAYS, TORCH_INDEX_BYTES)
-    return sequences * (arrays * itemsize * members + index)
-
-
-def block_buffers(shape: Sequence[int], itemsize: int) -> int:
-    """A member's bytes where the fused engine sweeps in block order."""
-    # Iterations take each reach and one utility. Scores take a reach and a utility in float64.
-    return max((sum(shape) + max(shape)) * itemsize, 2 * max(shape) * 8)
+def estimate(sequences: int, itemsize: int = 4) -> int:
+    """The bytes of a solve's `State`, which is the least that any engine needs."""
+    return sequences * STATE_ARRAYS * itemsize
 
 
 def check_fit(name: str, sequences: int, smaller: str, *, itemsize: int = 4) -> None:

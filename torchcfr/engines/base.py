@@ -14,10 +14,10 @@ from torchcfr.compiler.programs import kernel_update, rule_update
 from torchcfr.compiler.symbols import UntraceableError
 from torchcfr.compiler.tracing import Program, setting_of, trace, trace_update
 from torchcfr.core.game import Game
-from torchcfr.core.memory import block_buffers, estimate
 from torchcfr.core.payoffs import DensePayoff, Payoff
 from torchcfr.core.scoring import moved_to, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
+from torchcfr.engines.memory import buffer_bytes, solve_bytes
 from torchcfr.engines.reach import CounterfactualReach
 from torchcfr.errors import InputError
 from torchcfr.minimizers import LocalMinimizer, Minimizer
@@ -142,7 +142,7 @@ class Engine(ABC):
     def bytes(cls, task: Task) -> int:
         """The memory that a plain rule's state and its iterations take, uncompressed."""
         game, members = task.game, math.prod(task.batch)
-        return estimate(sum(game.payoff.shape), game.dtype.itemsize, members, fused=cls.in_place)
+        return solve_bytes(sum(game.payoff.shape), game.dtype.itemsize, members, cls.in_place)
 
     def prepare(self, state: State, schedule: Tensor) -> None:  # noqa: B027
         """Compile what the next `advance` needs, so that this is not counted as solving."""
@@ -181,7 +181,7 @@ class KernelEngine(Engine):
     @classmethod
     def bytes(cls, task: Task) -> int:
         game, members = task.game, math.prod(task.batch)
-        buffers = game.buffered * members * block_buffers(game.payoff.shape, game.dtype.itemsize)
+        buffers = members * buffer_bytes(game)
         if task.local:
             buffers = max(buffers, LOCAL_ARRAYS * task.array_bytes)
         return super().bytes(task) + buffers

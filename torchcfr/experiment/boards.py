@@ -24,6 +24,7 @@ from torchcfr._util.memory import available, format_bytes
 from torchcfr._util.processes import in_order
 from torchcfr._util.text import read_text
 from torchcfr.core.memory import estimate
+from torchcfr.engines.memory import solve_bytes
 from torchcfr.errors import InputError, check_count
 from torchcfr.experiment import application
 from torchcfr.experiment.catalogue import build
@@ -215,7 +216,7 @@ def _workers(asked: int | None, settings: Settings, game: Holdem) -> int:
             raise InputError("Each of several --workers has one CPU thread. Drop that option.")
         return check_count("--workers", asked, 1)
     sequences, fused = _sequences(settings, game, game.spot.board), settings["engine"] != "torch"
-    fit = available() // (COPIES * estimate(sequences, _itemsize(settings), fused=fused))
+    fit = available() // (COPIES * solve_bytes(sequences, _itemsize(settings), 1, fused))
     return 1 if alone else min(torch.get_num_threads(), fit)
 
 

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.guards import refuse_tangents
+from torchcfr._util.memory import require_memory
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import anywhere, transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.evaluate import on_plain_game
 from torchcfr.core.game import Game
-from torchcfr.core.memory import require_memory
 from torchcfr.core.payoffs.base import NOT_LINEAR
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Pair

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
+from torchcfr._util.memory import require_memory
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.compression import COMPRESSED, compressed, is_compressed, widened
 from torchcfr.core.game import Game
-from torchcfr.core.memory import FUSED_ARRAYS, require_memory
+from torchcfr.core.memory import STATE_ARRAYS
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import reaches_of, strategies_of
 from torchcfr.core.state import Pair, State
@@ -131,7 +132,7 @@ def check_memory(
     arrays += algo.review_arrays(game.undivided.treeplexes, engine.in_place and not task.batch)
     arrays += len(task.local.kept) if task.local else 0
     if task.compress and (start is None or alike):  # these and the state's are of half the size
-        arrays = (arrays - FUSED_ARRAYS) / 2
+        arrays = (arrays - STATE_ARRAYS) / 2
     arrays += any(treeplex.locks is not None for treeplex in game.treeplexes)
     # A warm start is worked out in torch on any engine, and so are locked frequencies.
     in_torch = isinstance(game, PricedGame) or not (start is None or resumed)

@@ -78,7 +78,7 @@ class HoldemStates(CardStates):
 class Holdem(CardGame):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the dead pot."""
 
-    kind, smaller, buffered = "holdem", f"compress=true, {SMALLER}", False
+    kind, smaller = "holdem", f"compress=true, {SMALLER}"
     place_type = Place
 
     arrangement: SpotTree = field(kw_only=True)

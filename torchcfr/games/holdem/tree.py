@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 
 from torchcfr._util.distributed import launched
-from torchcfr._util.memory import format_bytes
-from torchcfr.core.memory import check_fit, estimate, feature_table, require_memory
+from torchcfr._util.memory import format_bytes, require_memory
+from torchcfr.core.memory import check_fit, estimate, feature_table
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import equities

@@ -30,7 +30,7 @@ from torchcfr.games.public.card_game import CardGame, Hands, Stop
 class Poker(CardGame):
     """Payoffs are the first player's chips."""
 
-    kind, smaller, buffered = "poker", f"compress=true, {SMALLER}", False
+    kind, smaller = "poker", f"compress=true, {SMALLER}"
     place_type, labels_type = PokerPlace, PokerLabels
 
     labels: tuple[PokerLabels, PokerLabels]
