@@ -96,10 +96,10 @@ def _count() -> dict[str, np.ndarray]:
             (add_wins, wins, padded, rivals, count, room[0]),
             (add_leads, leads, table, order, flops, count, HOLE, CLASS, room[1:]),
         ):
-            compile_kernel(kernel, tuple(arguments))(*arguments)  # type: ignore[arg-type]
+            compile_kernel(kernel, tuple(arguments))(*arguments)
     images = (DECK.recolour(suits)[1] for suits in EXCHANGES)
-    wins = sum(wins[image][:, image] for image in images) // len(EXCHANGES)
-    return {"wins": wins * DECK.live(np.arange(len(HANDS)), HOLE), "leads": leads}
+    total = sum(wins[image][:, image] for image in images) // len(EXCHANGES)
+    return {"wins": total * DECK.live(np.arange(len(HANDS)), HOLE), "leads": leads}
 
 
 def add_wins(wins: Any, table: Any, rivals: Any, count: int, beaten: Any) -> None:
