@@ -204,7 +204,7 @@ def _check_disk(folder: Path, sizes: dict[str, int], workers: int) -> None:
 
 def _facts(game: Holdem, place: Place) -> dict[str, Any]:
     player = place.node.player if place.node.kind == "decision" else None
-    facts = {"name": game.name, "pot": game.spot.pot, "line": "/".join(place.line)}
+    facts = {"name": game.name, "pot": game.spot.pot_worth, "line": "/".join(place.line)}
     return facts | {"player": player, "actions": place.node.actions}
 
 
