@@ -1,4 +1,5 @@
 import copy
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchcfr.compiler.tracing import trace
 from torchcfr.deep import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.mccfr import discounts
 from torchcfr.deep.mccfr.table import HEAD, SUMS
+from torchcfr.experiment.command import launch
 from torchcfr.minimizers import CFR, DCFR, HSDCFR, Minimizer, PDCFRPlus, as_minimizer, discount
 
 BOTH = pytest.mark.parametrize("kind", [ExternalMCCFR, OutcomeMCCFR])
@@ -283,3 +285,22 @@ def test_a_run_goes_on_only_with_its_own_code(tmp_path):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         deep.train("kuhn", ExternalMCCFR(**settings), 1)
+
+
+def test_the_command_takes_a_key_and_resumes_with_consent(tmp_path):
+    key, folder = f"algo.key={__name__}.without_card", tmp_path / "run"
+    line = "game=kuhn algo=outcome_mccfr algo.episodes=1 algo.minimizer=dcfr outputs=[] points=5"
+    assert launch([*line.split(), key, "iterations=500", f"hydra.run.dir={folder}"]) == 0
+    assert launch([f"resume={folder}", "iterations=9000"]) == 1
+    assert launch([f"resume={folder}", "iterations=9000", key]) == 0
+    expected = deep.train(
+        "kuhn", OutcomeMCCFR(episodes=1, minimizer="dcfr", key=without_card), 9000
+    )
+    result = json.loads((folder / "result.json").read_text())
+    assert result["exploitability"] == expected.exploitability.item()
+
+
+def test_compare_tells_minimizers_apart():
+    algos = [ExternalMCCFR(minimizer=DCFR(alpha=alpha)) for alpha in (1, 2)]
+    study = torchcfr.compare("kuhn", algos, 3, seeds=1, workers=1)
+    assert study.methods[1] == "external_mccfr (minimizer=dcfr (alpha=2))"

@@ -9,6 +9,7 @@ import torch
 
 from torchcfr.deep import Trainer
 from torchcfr.deep.checkpoint import Checkpoint
+from torchcfr.deep.mccfr.algorithms import MCCFR
 from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError, check_count
 from torchcfr.experiment.catalogue import arguments, build, locate, make_simulator
@@ -34,6 +35,8 @@ class DeepJob(Job):
             if settings[key] not in (None, False, "auto"):
                 raise InputError(f"{key}= does not apply to {algo['name']}. Leave it out.")
         network = algo.pop("network", None)
+        if algo.get("key") is not None and issubclass(locate(algo["_target_"]).func, MCCFR):
+            algo["key"] = locate(str(algo["key"]))
         make = partial(
             Trainer,
             algo=build({"algo": algo}, "algo"),

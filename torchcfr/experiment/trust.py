@@ -38,6 +38,7 @@ CODE: dict[str, set[str]] = {
     "algo._target_": set(),
     "algo.job": JOBS,
     "algo.network": set(),
+    "algo.key": set(),
 }
 # Hydra's other settings can import modules, run shell commands, or write and connect elsewhere.
 PLAIN_HYDRA = re.compile(

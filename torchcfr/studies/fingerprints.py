@@ -8,7 +8,7 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Iterator, Mapping
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from functools import cached_property, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -79,8 +79,15 @@ def _contents(value: Any) -> Any:
     opaque = kind.__repr__ is object.__repr__ or isinstance(value, nn.Module)
     if hasattr(value, "__dict__") and (opaque or is_dataclass(value) or _is_users(kind)):
         cached = (k for k in vars(value) if isinstance(getattr(kind, k, None), cached_property))
-        return kind, [(k, vars(value)[k]) for k in sorted(vars(value).keys() - set(cached))]
+        names = vars(value).keys() - {*cached, *_unused_additions(value)}
+        return kind, [(k, vars(value)[k]) for k in sorted(names)]
     return None
+
+
+def _unused_additions(value: Any) -> list[str]:
+    """Fields marked as "added" that have their defaults. Trials stored before them stay valid."""
+    added = (f for f in fields(value) if "added" in f.metadata) if is_dataclass(value) else ()
+    return [item.name for item in added if getattr(value, item.name) == item.default]
 
 
 def _is_users(definition: Any) -> bool:

@@ -203,6 +203,8 @@ def _shown(value: Any) -> str:
     value = value.tolist() if isinstance(value, torch.Tensor) else value
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_shown, value))}]"
+    if isinstance(value, Minimizer):
+        return _method_label(value)
     if isinstance(value, Real | str | None):
         return str(value).removesuffix(".0")
     return getattr(value, "__name__", type(value).__name__)

@@ -1,7 +1,7 @@
 """External and outcome sampling, with their hyperparameters."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from torchcfr.deep.algorithm import Algorithm
@@ -30,8 +30,8 @@ class MCCFR(Algorithm):
     iterations = 1000
     episodes: int = 1000
     minimizer: str | Minimizer = "cfr"
-    baseline: float = 0.0
-    key: Callable[[str], Any] | None = None
+    baseline: float = field(default=0.0, metadata={"added": True})
+    key: Callable[[str], Any] | None = field(default=None, metadata={"added": True})
 
     @property
     def hyperparameters(self) -> dict[str, Any]:

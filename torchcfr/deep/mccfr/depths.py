@@ -50,32 +50,31 @@ def through_simulator(env: Environment, keys_of: Callable[[State], np.ndarray]) 
 def through_openspiel(spiel: Any) -> Descent:
     """The same for OpenSpiel's states, with no call that can be spared: a state is copied only
     where its episodes part."""
-    states = [initial_state(spiel)]
-    moves: Any = [(states[0], None, True)]
+    moves: Any = [(initial_state(spiel), None, True)]
     while True:
-        following, players, legal, names, chances, payoffs = [], [], [], [], [], []
+        # Flat lists, since one for each state would keep the garbage collector busy.
+        states, players, actions, ends, names, chances, payoffs = [], [], [], [0], [], [], []
         for state, action, last in moves:
             if not last:
                 state = state.child(action)
             elif action is not None:
                 state.apply_action(action)
-            following.append(state)
+            states.append(state)
             players.append(player := state.current_player())
             if player >= 0:
-                legal.append(state.legal_actions())
+                actions += state.legal_actions()
                 names.append(state.information_state_string())
             elif player == CHANCE:
                 outcomes, shares = zip(*state.chance_outcomes(), strict=True)
-                legal.append(outcomes)
+                actions += outcomes
                 chances += shares
             else:
-                legal.append(())
-                payoffs.append(state.returns())
-        states, turns = following, np.array(players)
+                payoffs += state.returns()
+            ends.append(len(actions))
+        turns, bounds = np.array(players), np.array(ends)
         keys = hash_keys(turns[turns >= 0].tolist(), map(str.encode, names))
-        counts = np.fromiter(map(len, legal), np.int64, len(legal))
-        ends = np.reshape(payoffs, (-1, spiel.num_players()))
-        parents, branches = yield Depth(turns, counts, keys, np.array(chances), ends)
-        numbers, lasts = parents.tolist(), np.append(parents[1:] != parents[:-1], True).tolist()
-        actions = [legal[p][k] for p, k in zip(numbers, branches.tolist(), strict=True)]
-        moves = zip(map(states.__getitem__, numbers), actions, lasts, strict=True)
+        returns = np.reshape(payoffs, (-1, spiel.num_players()))
+        parents, branches = yield Depth(turns, np.diff(bounds), keys, np.array(chances), returns)
+        chosen = map(actions.__getitem__, (bounds[parents] + branches).tolist())
+        lasts = np.append(parents[1:] != parents[:-1], True).tolist()
+        moves = zip(map(states.__getitem__, parents.tolist()), chosen, lasts, strict=True)
