@@ -78,6 +78,7 @@ nav:
       - rebel.md
   - Deep learning:
       - deep.md
+      - simulators.md
       - deep-methods.md
       - evaluation.md
   - Reading:

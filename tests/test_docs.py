@@ -14,7 +14,9 @@ from torchcfr.core.game import KINDS
 DOCS = ROOT / "docs"
 PYTHON = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # The examples of the other pages take minutes, or need files of their own.
-QUICK = "getting-started results notebooks games general-sum batches algorithms gradients"
+QUICK = (
+    "simulators getting-started results notebooks games general-sum batches algorithms gradients"
+)
 
 
 def run_page(name, folder, monkeypatch):

@@ -199,8 +199,14 @@ def test_policy_gradients_lower_nashconv_with_three_players_and_any_sum():
 @SIZES
 @pytest.mark.parametrize(
     ("game", "options"),
-    [(Kuhn(), {}), (kuhn, {"features": features}), (HANABI, {}), (OSHI_ZUMO, {})],
-    ids=["simulator", "rules", "hanabi", "oshi-zumo"],
+    [
+        (Kuhn(), {}),
+        (kuhn, {"features": features}),
+        ("kuhn", {"features": features}),
+        (HANABI, {}),
+        (OSHI_ZUMO, {}),
+    ],
+    ids=["simulator", "rules", "by name", "hanabi", "oshi-zumo"],
 )
 def test_a_run_resumes_exactly_and_is_judged(game, options, most, tmp_path):
     options = options | {"max_histories": most}

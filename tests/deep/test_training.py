@@ -247,7 +247,7 @@ SHARED = nn.Linear(11, 2)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"game": "phantom_ttt", "features": len}, "features= is for Python rules and listed"),
+        ({"game": "phantom_ttt", "features": len}, "takes no such features="),
         ({"features": lambda player, name: [*name]}, "Return a list or tensor of real numbers"),
         ({"game": "nfg2"}, "no information-state tensors"),
         ({"network": nn.Linear(11, 5)}, "one output for each of the game's 2 actions"),

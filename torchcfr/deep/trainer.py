@@ -44,8 +44,8 @@ class Trainer:
     algo: a name or an algorithm; by default that of `start`, or else deep_pdcfr+.
     network: a module [n, features] -> [n, actions] to copy, or a function (inputs, outputs) that
         makes one.
-    features: what networks read in `python_game`'s rules or a listed game: a function (player,
-        infoset) -> a list or tensor of numbers, or for the latter a tensor as in `Bridge`.
+    features: what networks read, in `python_game`'s rules, a listed game or OpenSpiel's states: a
+        function (player, infoset) -> numbers, or for a listed game a tensor as in `Bridge`.
     seed: by default that of `start`, or else 0.
     start: the path of a saved run to continue.
     max_histories: a larger game is not listed. It has exact scores only if `load_game` builds it

@@ -81,15 +81,23 @@ def open_environment(
     else:
         env = _open(source, tensors, most, judging, features, history_length, listing)
         if features is not None and not env.listed:
-            raise InputError(
-                f"features= is for Python rules and listed games, and {env.name} is not listed. "
-                "Raise max_histories, or transform its own features in your network."
-            )
+            env = _with_features(env, tensors, features)
         if env.history:
             env.history.announce(env.name)
     if tensors:
         env.require_features()
     return env
+
+
+def _with_features(env: Environment, tensors: bool | None, features: Any) -> Environment:
+    if not (isinstance(env, StateEnvironment) and callable(features)):
+        raise InputError(
+            f"{env.name} is not listed, so it takes no such features=. Raise max_histories, or "
+            "transform its own features in your network."
+        )
+    twin = StateEnvironment(env.name, env.spiel, tensors is not False, features=features)
+    twin.table_game = env.table_game
+    return twin
 
 
 def _simulated(source: Simulator, tensors: bool, most: int) -> Environment:
@@ -194,7 +202,8 @@ def infosets_in(home: Environment, env: Environment, state: State) -> InfosetBat
             features, _ = home.observe_infosets(player, home.infosets(player, keys))
         legal = state.legal.numpy()[:, : home.num_actions]
         return InfosetBatch(keys, state.player.numpy(), features, legal)
-    if type(env) is type(home) and home.num_features in (0, env.num_features):
+    alike = home.num_features in (0, env.num_features) and (home.history or not home.own_features)
+    if type(env) is type(home) and alike and not (env.own_features and not env.history):
         return env.infoset_batch(state)
     twin = home if hasattr(home, "follow") else StateEnvironment(home.name, env.spiel, True)
     return twin.infoset_batch(cast(StateEnvironment, twin).follow(state.data))

@@ -18,6 +18,7 @@ from torchcfr.games.phantom.board import MAX_CELLS, MAX_SAMPLED_CELLS, board_of
 from torchcfr.games.poker.game import is_poker
 from torchcfr.games.poker.rules import Rules
 from torchcfr.games.simulated.history import ObservedState, SpielHistory, only_observes
+from torchcfr.games.simulated.rules import Features, as_features
 from torchcfr.games.simulator import CHANCE, TERMINAL, State, padded
 
 
@@ -28,23 +29,32 @@ class StateEnvironment(Environment):
     exact, to_list = False, ", or raise max_histories"
 
     def __init__(
-        self, name: str, spiel: Any, tensors: bool, history_length: int | None = None
+        self,
+        name: str,
+        spiel: Any,
+        tensors: bool,
+        history_length: int | None = None,
+        features: Features | None = None,
     ) -> None:
         self.num_players, self.zero_sum = spiel.num_players(), is_zero_sum(spiel)
         self.name, self.spiel, root = name, spiel, initial_state(spiel)
         self.identity, self.constant_sum = str(spiel), spiel.utility_sum() or 0.0
-        self.num_features = 0
-        if tensors and only_observes(spiel):
+        self.num_features, self._features = 0, features if tensors else None
+        if tensors and not features and only_observes(spiel):
             history = SpielHistory(spiel, history_length)
             root, self.num_features = ObservedState(root, history), history.num_features
             self.own_features, self.history = True, history
-        elif tensors:
+        elif tensors and not features:
             self.num_features = with_tensors(spiel, name).information_state_tensor_size()
         self._root = state_array([root])
         if is_poker(spiel):  # its strings lack the order of the deals
             self.forgets = len(Rules(spiel.get_parameters()).deals) > 1
         self.num_actions = spiel.num_distinct_actions()
         self.scale = max(abs(spiel.min_utility()), abs(spiel.max_utility())) or 1.0
+        if self._features:
+            first = self.deal(1, np.random.default_rng(0))
+            seen = self._features(int(first.player), self.names(first)[0])
+            self.own_features, self.num_features = True, len(as_features(seen))
 
     def state_of(self, nodes: np.ndarray) -> State:
         players = np.array([node.current_player() for node in nodes], np.int64)
@@ -77,7 +87,11 @@ class StateEnvironment(Environment):
         features = np.zeros((len(state), self.num_features), np.float32)
         if self.num_features:
             for row, node, player in zip(features, state.data, players.tolist(), strict=True):
-                row[:] = tensor_at(node, player)
+                if not self._features:
+                    row[:] = tensor_at(node, player)
+                elif player == node.current_player():  # the function knows only real infosets
+                    seen = self._features(player, node.information_state_string())
+                    row[:] = as_features(seen, self.num_features)
         return torch.from_numpy(features)
 
     def chances(self, state: State) -> Tensor:

@@ -167,15 +167,10 @@ def has_tensors(spiel: Any) -> bool:
 
 def _by_name(game: Any, features: Features) -> Tensor:
     """[J, F] from a user's function."""
-    rows = [
-        as_features(features(player, labels.name(infoset)))
-        for player, labels in enumerate(game.labels)
-        for infoset in range(len(labels.moves))
-    ]
-    if len(widths := sorted({*map(len, rows)})) > 1:
-        raise InputError(
-            f"features returns from {widths[0]} to {widths[-1]} numbers. Pad them to one length."
-        )
+    rows: list[np.ndarray] = []
+    for player, labels in enumerate(game.labels):
+        for name in map(labels.name, range(len(labels.moves))):
+            rows.append(as_features(features(player, name), len(rows[0]) if rows else 0))
     return torch.from_numpy(np.stack(rows))
 
 

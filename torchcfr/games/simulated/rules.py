@@ -133,7 +133,7 @@ class RulesSimulator(Simulator):
         widest = max((len(node.choices) for node in decisions), default=1)
         self.num_actions = check_count("actions", widest if actions is None else actions, 1)
         first = decisions[0].latest[decisions[0].player] if decisions else None
-        self._blank = np.zeros(np.size(self._seen(first)) if features and first else 0, np.float32)
+        self._width = len(self._seen(first)) if features and first else 0
 
     def start(self, count: int) -> State:
         return self._state([self._root])[np.zeros(count, np.int64)]
@@ -148,15 +148,10 @@ class RulesSimulator(Simulator):
 
     def observe(self, state: State, players: Tensor) -> Tensor:
         """One who does not act has the features of their last decision, or zeros."""
-        table = np.zeros((len(state), len(self._blank)), np.float32)
+        table = np.zeros((len(state), self._width), np.float32)
         for row, node, player in zip(table, state.data, players.tolist(), strict=True):
             if self._features and (decision := node.latest.get(player)):
-                if len(seen := self._seen(decision)) != len(row):
-                    raise node.error(
-                        f"there are {len(seen)} features, and elsewhere {len(row)}. Pad them to "
-                        "one length."
-                    )
-                row[:] = seen
+                row[:] = self._seen(decision, len(row))
         return torch.from_numpy(table)
 
     def chances(self, state: State) -> Tensor:
@@ -171,9 +166,9 @@ class RulesSimulator(Simulator):
         named = ([*map(as_name, node.choices)] for node in state.data)
         return [names + [""] * (self.num_actions - len(names)) for names in named]
 
-    def _seen(self, decision: Decision) -> np.ndarray:
+    def _seen(self, decision: Decision, width: int = 0) -> np.ndarray:
         assert self._features is not None
-        return as_features(self._features(int(decision.player), decision.infoset))
+        return as_features(self._features(int(decision.player), decision.infoset), width)
 
     def _child(self, node: _Node, place: int) -> _Node:
         return _Node(self._rules, (*node.history, node.choices[place]), node.latest)
@@ -224,15 +219,23 @@ class RulesSimulator(Simulator):
         return columns
 
 
-def as_features(given: Any) -> np.ndarray:
-    """[F] from what a user's function returned."""
+def as_features(given: Any, width: int = 0) -> np.ndarray:
+    """[F] from what a user's function returned, of a `width` that may be known."""
     try:
         values = given.numpy(force=True) if isinstance(given, Tensor) else given
-        if np.isfinite(features := np.asarray(values, np.float32).ravel()).all() and len(features):
-            return features
+        features = np.asarray(values, np.float32).ravel()
     except (TypeError, ValueError):
-        pass
-    raise InputError(f"features returns {brief(given)}. Return a list or tensor of real numbers.")
+        features = np.zeros(0, np.float32)
+    if not (len(features) and np.isfinite(features).all()):
+        raise InputError(
+            f"features returns {brief(given)}. Return a list or tensor of real numbers."
+        )
+    if width not in (0, len(features)):
+        raise InputError(
+            f"features returns {len(features)} numbers, and elsewhere {width}. Pad them to one "
+            "length."
+        )
+    return features
 
 
 def as_simulator(source: Any, features: Features | None = None) -> Simulator | None:
