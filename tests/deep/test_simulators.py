@@ -188,6 +188,14 @@ def test_with_any_sum_samples_give_the_exact_regrets_and_values(most, exploratio
         assert value == pytest.approx(bridge.score(policy).values[player].item(), abs=1e-6)
 
 
+@pytest.mark.parametrize("name", sorted(deep.ALGORITHMS.keys() - {"rebel"}))
+def test_every_method_runs_on_a_simulator_that_is_too_large_to_list(name):
+    algo = deep.ALGORITHMS[name](episodes=2)
+    steps = {key: 1 for key in algo.hyperparameters if key.endswith("steps")}
+    trainer = deep.train(Taxed(3, 4), replace(algo, **steps), 2, max_histories=5)
+    assert np.isfinite([*trainer.losses.values(), *trainer.match(12).seats]).all()
+
+
 def test_policy_gradients_lower_nashconv_with_three_players_and_any_sum():
     trainer = deep.Trainer(Taxed(3, 4), deep.DeepMMD(hidden=[32], steps=2))
     before = trainer.exploitability
@@ -247,6 +255,8 @@ def test_a_listed_game_takes_features_by_name(game):
     network, policy = trainer.networks["policy1"], trainer.policy
     expected = network(torch.tensor([features(1, "2b")]).float()).softmax(1)[0].tolist()
     assert list(policy["2b"].values()) == pytest.approx(expected, abs=1e-6)
+    networks = [trainer.networks["policy0"], network]
+    assert trainer.match(networks).seats == pytest.approx(trainer.match(trainer).seats)
     if game == "kuhn":
         state = pyspiel.load_game("kuhn_poker").new_initial_state().child(0).child(2).child(1)
         assert list(trainer.action_probabilities(state).values()) == pytest.approx(expected)

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchcfr
+from examples.own_simulator import Kuhn
 from tests.support.commands import command, result
 from tests.support.kinds import one_bet, random_deal
 from tests.support.public import random_public
@@ -332,3 +333,16 @@ def test_a_gradient_step_neither_reads_the_device_nor_copies_to_it(simulated, de
         return +simulated.COUNTS
 
     assert transfers(1) == transfers(4)
+
+
+def test_a_simulator_runs_on_the_device(device):
+    def run(where):
+        game, algo = Kuhn(device=where), deep.PPO(episodes=20, hidden=[4], steps=1)
+        assert torchcfr.check_simulator(game).complete
+        env = deep.BatchedEnvironment(game, 8, device=where)
+        step = env.step(env.reset().legal[:, 1].long())
+        assert step.features.device.type == torch.device(where).type
+        trainer = deep.train(game, algo, 1, max_histories=5)
+        return step.features.cpu(), trainer.losses, deep.Bridge(game).features
+
+    torch.testing.assert_close(run(device), run("cpu"))

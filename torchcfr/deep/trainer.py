@@ -197,6 +197,8 @@ class Trainer:
         if opponent is None:
             episodes = 2000 if episodes is None else episodes
         elif episodes is None and self.game and can_be_exact(self.game, players):
+            if self._env.own_features and self._env.num_features:
+                players = [player.within(self._env) for player in players]
             return exact_match(self.game, players)
         generator = np.random.default_rng([self.seed, self.iterations, 2])
         return sampled_match(self._environment, players, episodes, generator)

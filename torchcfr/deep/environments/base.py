@@ -65,6 +65,7 @@ class Environment(Simulator):
     table_game: Game | None = None  # without a `bridge`: one in which to read a table of strategies
     forgets = False  # whether a policy may know more than the keys tell
     own_features = False  # whether its features are a user's or a history, and not the game's
+    given_features: Any = None  # a user's, by the infoset's name or row
     history: SpielHistory | None = None  # that makes its features of OpenSpiel's observations
     listed = False  # whether all its histories are in memory
     num_players, zero_sum = 2, True  # the latter: two players, known to have a constant sum

@@ -71,9 +71,8 @@ def open_environment(
     Without `tensors`, F is 0; None takes them if the game has any. One that is opened for `judging`
     plays policies that are given, and trains none. Without `listing`, no exact scores are wanted.
     """
-    most = check_count(
-        "max_histories", MAX_HISTORIES if max_histories is None else max_histories, 1
-    )
+    most = MAX_HISTORIES if max_histories is None else max_histories
+    most = check_count("max_histories", most, 1)
     if isinstance(source, Environment) and features is None:
         env = source
     elif (given := as_simulator(source, features)) is not None:
@@ -171,12 +170,11 @@ def as_states(env: Environment) -> Environment:
     if isinstance(env, TreeEnvironment) and env.simulator:
         twin = SimulatorEnvironment(env.simulator, env.num_features > 0)
     else:
-        spiel, length = (
-            env.spiel or env.bridge.game.to_openspiel(),
-            getattr(env.history, "length", 0),
-        )
-        given = env.own_features and not env.history  # OpenSpiel's states lack a user's features
-        twin = StateEnvironment(env.name, spiel, env.num_features > 0 and not given, length)
+        spiel, given = env.spiel or env.bridge.game.to_openspiel(), env.given_features
+        if not (given is None or callable(given)):
+            raise InputError("This policy acts at OpenSpiel's states. Give features as a function.")
+        length = env.history.length if env.history else None
+        twin = StateEnvironment(env.name, spiel, env.num_features > 0, length, given)
     if not env.is_like(twin.content):
         raise InputError(
             f"This policy acts at OpenSpiel's states, and {env.name} has other payoffs or chances "
@@ -202,8 +200,8 @@ def infosets_in(home: Environment, env: Environment, state: State) -> InfosetBat
             features, _ = home.observe_infosets(player, home.infosets(player, keys))
         legal = state.legal.numpy()[:, : home.num_actions]
         return InfosetBatch(keys, state.player.numpy(), features, legal)
-    alike = home.num_features in (0, env.num_features) and (home.history or not home.own_features)
-    if type(env) is type(home) and alike and not (env.own_features and not env.history):
+    alike = home.num_features in (0, env.num_features) and home.given_features is env.given_features
+    if type(env) is type(home) and alike:
         return env.infoset_batch(state)
     twin = home if hasattr(home, "follow") else StateEnvironment(home.name, env.spiel, True)
     return twin.infoset_batch(cast(StateEnvironment, twin).follow(state.data))

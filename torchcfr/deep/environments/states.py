@@ -39,7 +39,7 @@ class StateEnvironment(Environment):
         self.num_players, self.zero_sum = spiel.num_players(), is_zero_sum(spiel)
         self.name, self.spiel, root = name, spiel, initial_state(spiel)
         self.identity, self.constant_sum = str(spiel), spiel.utility_sum() or 0.0
-        self.num_features, self._features = 0, features if tensors else None
+        self.num_features, self.given_features = 0, features if tensors else None
         if tensors and not features and only_observes(spiel):
             history = SpielHistory(spiel, history_length)
             root, self.num_features = ObservedState(root, history), history.num_features
@@ -51,9 +51,9 @@ class StateEnvironment(Environment):
             self.forgets = len(Rules(spiel.get_parameters()).deals) > 1
         self.num_actions = spiel.num_distinct_actions()
         self.scale = max(abs(spiel.min_utility()), abs(spiel.max_utility())) or 1.0
-        if self._features:
+        if self.given_features:
             first = self.deal(1, np.random.default_rng(0))
-            seen = self._features(int(first.player), self.names(first)[0])
+            seen = self.given_features(int(first.player), self.names(first)[0])
             self.own_features, self.num_features = True, len(as_features(seen))
 
     def state_of(self, nodes: np.ndarray) -> State:
@@ -87,10 +87,10 @@ class StateEnvironment(Environment):
         features = np.zeros((len(state), self.num_features), np.float32)
         if self.num_features:
             for row, node, player in zip(features, state.data, players.tolist(), strict=True):
-                if not self._features:
+                if not self.given_features:
                     row[:] = tensor_at(node, player)
                 elif player == node.current_player():  # the function knows only real infosets
-                    seen = self._features(player, node.information_state_string())
+                    seen = self.given_features(player, node.information_state_string())
                     row[:] = as_features(seen, self.num_features)
         return torch.from_numpy(features)
 

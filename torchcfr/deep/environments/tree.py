@@ -39,7 +39,8 @@ class TreeEnvironment(Environment):
         self._tree, self.constant_sum, table = tree, game.constant_sum, None
         self.simulator = game.simulator if isinstance(game, SimulatedGame) else None
         spiel = game.to_openspiel() if tensors and game.openspiel else None
-        if tensors and features is not None:
+        self.given_features = features if tensors else None
+        if self.given_features is not None:
             table = _by_name(game, features) if callable(features) else features
         elif spiel and only_observes(spiel):
             self.history = SpielHistory(spiel, history_length)
