@@ -26,7 +26,7 @@ from torchcfr import deep, load_game
 GAMES = ("leduc", "phantom_ttt", "dark_hex3")
 METHODS = (
     *("deep_mmd", "ppo", "deep_pdcfr+", "deep_dcfr+", "deep_cfr", "dream", "escher"),
-    *("outcome_mccfr", "external_mccfr"),
+    *("nfsp", "outcome_mccfr", "external_mccfr"),
 )
 SAVE_EVERY, SHOW_EVERY = 30, 5  # seconds
 
@@ -44,8 +44,15 @@ class Run(NamedTuple):
 TARGETS = [
     Run("leduc", "dream", 600, 0.1, 1),
     Run("leduc", "deep_pdcfr+", 600, 0.015, 1, (("episodes", 10**6), ("baseline_steps", 0))),
+    Run("kuhn", "nfsp", 600, 0.01, 10),
+    Run("leduc", "nfsp", 600, 0.058, 50),
     Run("phantom_ttt", "deep_mmd", 1200, 0.25, 150),
     Run("phantom_ttt", "deep_pdcfr+", 1200, 0.394, 60),
+    *(
+        Run(game, method, 600, half_of_uniform, 20 if method == "deep_cfr" else 50)
+        for game, half_of_uniform in (("phantom_ttt", 0.394), ("dark_hex3", 0.458))
+        for method in ("deep_cfr", "dream", "escher")
+    ),
 ]
 
 Result = dict[str, Any]

@@ -62,3 +62,15 @@ def test_the_payoffs_units_change_no_strategy(load, name):
         return deep.train(game, deep.ALGORITHMS[name](episodes=50), 2).exploitability / factor
 
     assert trained(2.0**-200) == trained(1) == trained(2.0**200)
+
+
+@pytest.mark.parametrize(("name", "key"), [("dream", "balanced"), ("escher", "backup")])
+def test_a_run_from_before_a_hyperparameter_goes_on_without_it(tmp_path, monkeypatch, name, key):
+    trainer = deep.Trainer("phantom_ttt", name)
+    earlier = trainer.algo.hyperparameters
+    assert earlier.pop(key)
+    with monkeypatch.context() as patch:
+        patch.setattr(type(trainer.algo), "hyperparameters", earlier)
+        trainer.save(path := tmp_path / "run.npz")
+    for algo in (None, type(trainer.algo)()):
+        assert not getattr(deep.Trainer("phantom_ttt", algo, start=path).algo, key)

@@ -48,7 +48,7 @@ class Kuhn(Table):
         total = np.zeros(self.shares.shape)
         for player in (0, 1):
             played = sample(self.tree, self.play, episodes, player, exploration, self.generator)
-            rows = merge(infoset_rows(played, player, *estimate(played)))
+            rows = merge(infoset_rows(played, player, *estimate(played, player)))
             total[self.rows(rows["key"].numpy())] = (rows["target"].T * rows["weight"]).T.numpy()
         return total / episodes
 
@@ -72,35 +72,45 @@ def kuhn():
     return Kuhn()
 
 
-def test_dream_averages_to_the_exact_regrets(kuhn):
-    learner = deep.train("kuhn", deep.DREAM(steps=1, policy_steps=1, capacity=50), 2)._learner
+def estimator(learner):
+    def estimate(played, player):
+        targets = learner.algo.targets(learner, played, player) * learner.env.scale
+        return targets, learner.algo.weights(learner, played, player)
+
+    return estimate
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_dream_averages_to_the_exact_regrets(kuhn, balanced):
+    algo = deep.DREAM(steps=1, policy_steps=1, capacity=50, balanced=balanced)
+    learner = deep.train("kuhn", algo, 2)._learner
     assert learner.models["baseline"](torch.ones(1, 22)).abs().min() > 0.01
+    exact = kuhn.exact * kuhn.uniform_reach**balanced
+    assert kuhn.has_mean(estimator(learner), algo.exploration, exact)
 
-    def estimate(played):
-        return learner.algo.targets(learner, played, 0) * kuhn.tree.scale, learner.algo.weights(
-            learner, played
-        )
 
-    assert kuhn.has_mean(estimate, learner.algo.exploration, kuhn.exact)
+def test_balanced_weights_leave_the_first_move_its_share():
+    def share(algo):
+        rows = deep.train("phantom_ttt", algo, 1)._learner.buffers["advantages0"].rows
+        return rows["weight"][rows["legal"].all(1)].sum() / rows["weight"].sum()
+
+    quick = {"episodes": 1, "steps": 1, "policy_steps": 1}
+    assert share(deep.DeepCFR(**quick)) > 1 / 9  # a player has at most nine turns
+    assert share(deep.DeepCFR(**quick, balanced=False)) < 1e-3
 
 
 def test_eschers_value_targets_average_to_the_exact_regrets_times_a_fixed_reach(kuhn):
-    def estimate(played):
+    def estimate(played, player):
         values, _ = backed_up(played, kuhn.action_values(played.visits.node)[:, None], 1.0)
         return centred(played, values[:, 0]), played.visits.episodes
 
     assert kuhn.has_mean(estimate, deep.ESCHER.exploration, kuhn.exact * kuhn.uniform_reach)
 
 
-def test_eschers_network_learns_those_regrets(kuhn):
-    learner = deep.Trainer("kuhn", deep.ESCHER(value_steps=150))._learner
-
-    def estimate(played):
-        return learner.algo.targets(learner, played, 0) * kuhn.tree.scale, learner.algo.weights(
-            learner, played
-        )
-
-    learned = kuhn.draw(estimate, learner.algo.exploration, 10**10)
+@pytest.mark.parametrize("settings", [{"value_steps": 150}, {"value_steps": 1, "backup": True}])
+def test_eschers_network_learns_those_regrets_and_a_backup_does_without_it(kuhn, settings):
+    learner = deep.Trainer("kuhn", deep.ESCHER(**settings))._learner
+    learned = kuhn.draw(estimator(learner), learner.algo.exploration, 10**10)
     assert learned == pytest.approx(kuhn.exact * kuhn.uniform_reach, abs=1e-3)
 
 
@@ -112,7 +122,7 @@ def test_the_policy_gradient_averages_to_that_of_the_value(kuhn, decay, exact_va
     (gradient,) = torch.autograd.grad(kuhn.bridge.score(logits).value, logits)
     exact = (gradient * (1 - 2 * kuhn.bridge.players[:, None])).numpy()
 
-    def estimate(played):
+    def estimate(played, player):
         nodes = played.visits.node
         values = kuhn.values(nodes) if exact_values else np.cos(nodes.data)
         gains, _ = generalised_advantages(played, values, decay, 1.0)

@@ -28,7 +28,7 @@ def is_uniform(policy):
 FREEZING = {
     "loss": lambda self, learner, outputs, rows: 0 * outputs.sum(1),
     "targets": lambda self, learner, played, player: np.zeros(played.visits.strategy.shape),
-    "weights": lambda self, learner, played: np.zeros(len(played.visits.episodes)),
+    "weights": lambda self, learner, played, player: np.zeros(len(played.visits.episodes)),
     "optimizer": lambda self, parameters: torch.optim.SGD(parameters, lr=0),
     "sample": lambda self, learner, player: learner.sample(player, 0.5, episodes=0),
 }

@@ -18,6 +18,8 @@ def as_rows(weight: np.ndarray, **columns: np.ndarray) -> Rows:
 
 
 def take(rows: Rows, index: Tensor | slice) -> Rows:
+    if isinstance(index, Tensor) and index.dtype == torch.int64:  # much faster for wide rows
+        return {name: column.index_select(0, index) for name, column in rows.items()}
     return {name: column[index] for name, column in rows.items()}
 
 

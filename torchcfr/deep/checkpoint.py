@@ -15,10 +15,10 @@ from torchcfr.deep.buffers import Rows
 from torchcfr.deep.environments import Environment, as_states
 from torchcfr.errors import InputError
 
-KIND, VERSION = "torchcfr deep run", 2  # only the "table" of MCCFR needs version 2
+KIND, VERSION = "torchcfr deep run", 2
 
 # The hyperparameters that give the saved tensors their shape or meaning.
-FIXED = ("hidden", "capacity", "minimizer", "depth")
+FIXED = ("hidden", "capacity", "balanced", "minimizer", "depth")
 
 
 class OwnAlgorithm(SimpleNamespace):
@@ -42,7 +42,7 @@ class Checkpoint:
     def save(self, path: str | os.PathLike[str]) -> None:
         content = {item.name: getattr(self, item.name) for item in fields(self)}
         content["algo"] = _describe(self.algo)
-        write_archive(path, KIND, VERSION if "table" in self.state else 1, content)
+        write_archive(path, KIND, VERSION, content)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: torch.device) -> "Checkpoint":

@@ -61,7 +61,7 @@ class RegretAlgorithm(NeuralAlgorithm):
         """New rows from all processes: the traverser's targets, and the strategy of the `other`,
         who follows it and so visits each infoset in proportion to its own reach."""
         played = self.sample(learner, player)
-        weights = self.weights(learner, played)
+        weights = self.weights(learner, played, player)
         advantages = learner.pool(played, player, self.targets(learner, played, player), weights)
         if learner.env.num_players > 2:  # a third player's changing strategy would skew the weights
             played = learner.sample(other, 0.0, partial(_against_uniform, learner, other))
@@ -81,14 +81,26 @@ class DeepCFR(RegretAlgorithm):
     """External sampling; a network fits past advantages, weighted by t^α (Brown et al. 2019)."""
 
     name = "deep_cfr"
-    large = LARGE_FITS | {"episodes": 8}  # each passes thousands of histories
+    large = LARGE_FITS | {"episodes": 2, "balanced": True}  # each passes thousands of histories
     alpha: float = 1.0
     gamma: float = 1.0
     reinitialize: bool = False  # whether each fit of the regrets starts from new weights
+    balanced: bool = False  # whether a row's weight includes the reach of a uniform traverser
 
     def build(self, learner: NetworkLearner) -> None:
         super().build(learner)
         learner.add_buffers("advantages", Reservoir, self.capacity)
+
+    def weights(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
+        """Dividing by the traverser's own sampling leaves the reach of the others.
+
+        By that alone, the exponentially many late infosets outweigh the first moves, which the
+        networks then never learn. `balanced` gives each depth the same weight. Its factor is the
+        same in every iteration, so it changes no infoset's mean regret.
+        """
+        visits = played.visits
+        weights = visits.episodes / visits.reach
+        return weights * _uniform_reach(played, player) if self.balanced else weights
 
     def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
         buffer = learner.buffers[f"advantages{player}"]
@@ -107,7 +119,7 @@ class DREAM(DeepCFR):
     """
 
     name = "dream"
-    large = LARGE_OUTCOMES
+    large = LARGE_OUTCOMES | {"balanced": True, "exploration": 0.6}
     episodes: int = 100_000
     exploration: float = 0.6
     baseline_steps: int = 5  # of each fit of the baseline; 0 does without one
@@ -125,10 +137,6 @@ class DREAM(DeepCFR):
             return baseline_advantages(learner, played, player)
         return super().targets(learner, played, player)
 
-    def weights(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
-        """Dividing by the traverser's own sampling leaves the reach of the others."""
-        return played.visits.episodes / played.visits.reach
-
 
 @dataclass(frozen=True, kw_only=True)
 class ESCHER(DeepCFR):
@@ -139,17 +147,19 @@ class ESCHER(DeepCFR):
     """
 
     name = "escher"
-    large = LARGE_FITS | {"value_steps": 12}
+    large = LARGE_FITS | {"value_steps": 12, "backup": True}
     exploration = 1.0
     episodes: int = 100_000
+    balanced: bool = True
     value_steps: int = 50  # of each fit of the history values
+    backup: bool = False  # whether an action that was taken is valued by what followed it
 
     def build(self, learner: NetworkLearner) -> None:
         super().build(learner)
         add_history_values(learner, "value")
 
     def targets(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
-        return fitted_advantages(learner, played, player, self.value_steps)
+        return fitted_advantages(learner, played, player, self.value_steps, self.backup)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,6 +217,17 @@ class DeepPDCFRPlus(DeepDCFRPlus):
         model, features = learner.models[f"regret{player}"], rows["features"]
         regrets = positive(model(features)) * _at(discount, model.iteration, self.alpha)
         return match(regrets + learner.models[f"prediction{player}"](features), rows["legal"])
+
+
+def _uniform_reach(played: Sample, player: int) -> np.ndarray:
+    """[n] the probability that uniform play by `player` leads to each visit."""
+    infosets, visits, levels = played
+    branches = np.where(infosets.player == player, infosets.legal.sum(1), 1)[visits.infoset]
+    reach = np.ones(len(branches))
+    for steps in levels[1:]:
+        source, target = steps.source[steps.target >= 0], steps.target[steps.target >= 0]
+        reach[target] = reach[source] / branches[source]
+    return reach
 
 
 def _against_uniform(learner: NetworkLearner, follower: int, player: int, rows: Rows) -> Tensor:

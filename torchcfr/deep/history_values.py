@@ -60,15 +60,22 @@ def _expected_sarsa(learner: NetworkLearner, rows: Rows) -> Tensor:
 
 
 def fitted_advantages(
-    learner: NetworkLearner, played: Sample, player: int, steps: int
+    learner: NetworkLearner, played: Sample, player: int, steps: int, backup: bool
 ) -> np.ndarray:
-    """[n, A] those of ESCHER's value network, once it is fitted to these episodes."""
+    """[n, A] those of ESCHER's value network, once it is fitted to these episodes.
+
+    The network errs alike in every iteration, so its errors add up in the regrets. With `backup`,
+    it stands in only for the actions that no episode took.
+    """
     env, valued = learner.env, player % _num_valued(learner.env)
     histories = env.histories(played.visits.node)
     targets, taken = backed_up(played, _values(learner, "value", histories), env.scale)
     rows = as_rows(features=histories, target=targets, legal=taken, weight=played.visits.episodes)
     learner.fit("value", learner.group.gather(rows), steps, squared_error)
-    return centred(played, _values(learner, "value", histories)[:, valued], valued)
+    values = _values(learner, "value", histories)
+    if backup:
+        values, _ = backed_up(played, values, env.scale)
+    return centred(played, values[:, valued], valued)
 
 
 def backed_up(played: Sample, guesses: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:

@@ -50,7 +50,7 @@ class NeuralAlgorithm(Algorithm):
         """[n, A] what `player` learns at its visits: their advantages, in scaled payoffs."""
         return advantages(played, player=player) / learner.env.scale
 
-    def weights(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+    def weights(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
         """[n] how much each visit's targets count."""
         return played.visits.episodes
 

@@ -74,7 +74,7 @@ class PPO(NeuralAlgorithm):
         """All follow their policies, so all learn from the episodes of every update."""
         played = self.sample(learner, player)
         columns = np.hstack([self.targets(learner, played, player), played.visits.strategy])
-        weights = self.weights(learner, played)
+        weights = self.weights(learner, played, player)
         for seat in self._learning_players(learner):
             rows = merge(learner.pool(played, seat, columns, weights))
             rows["target"], shares = rows["target"].tensor_split(2, dim=1)
