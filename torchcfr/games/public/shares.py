@@ -5,6 +5,7 @@ added in a fixed binary tree, so no result depends on who works on which. A proc
 trunk and some neighbouring parts, as a game of its own. Shapes are those of `layout.py`.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -63,16 +64,22 @@ class Division:
 
     @cached_property
     def spans(self) -> list[Span]:
-        """Each process's parts."""
-        before = np.zeros(len(edges := self.edges))  # the sequences before each part
+        """Each process's parts, cut so that the largest share is as small as it can be."""
+        before = np.zeros_like(edges := self.edges)  # the sequences before each part
         for level, street in enumerate(self.whole.streets[1:], 1):
             edges = np.searchsorted(street.parents, edges) if level > 1 else edges
             before += sum(side.starts[edges] * side.row_counts.sum() for side in street.sides)
-        size, cuts = self.group.size, [0]
-        for rank in range(1, size):
-            nearest = int(np.abs(before - before[-1] * rank / size).argmin())
-            cuts.append(min(max(nearest, cuts[-1] + 1), len(before) - 1 - (size - rank)))
-        return [*pairwise([*cuts, len(before) - 1])]
+        parts, size = len(before) - 1, self.group.size
+
+        def cuts(most: int) -> list[int]:
+            found = [0]
+            for later in reversed(range(size)):  # each later process is left a part
+                end = int(before.searchsorted(before[found[-1]] + most, "right")) - 1
+                found.append(min(end, parts - later))
+            return found
+
+        least = bisect_left(range(before[-1]), parts, key=lambda most: cuts(most)[-1])
+        return [*pairwise(cuts(least))]
 
     @cached_property
     def deals(self) -> list[slice]:
