@@ -224,6 +224,17 @@ def test_a_saved_game_is_read_on_demand(tmp_path, monkeypatch, make, line, infos
     assert "strengths" not in vars(loaded.game.payoff.layout.streets[1])
 
 
+def test_a_pokers_pages_are_linked_without_a_list_of_all_parents():
+    game = torchcfr.load_game(POKER)
+    guide = game.guide(torchcfr.uniform_policy(game))
+    for player, treeplex in enumerate(game.treeplexes):
+        parents = treeplex.find_parents()
+        for infoset in range(0, len(parents), 97):
+            assert guide._parent(player, infoset) == parents[infoset]
+            expected = np.flatnonzero(parents == parents[infoset]).tolist()
+            assert guide._children(player, parents[infoset]) == expected
+
+
 def test_what_cannot_be_spread_is_refused_by_all(tmp_path, monkeypatch):
     game, learned = turn(), torch.ones(1326, dtype=torch.float64, requires_grad=True)
     solve(game, "dcfr", 1).save(saved := tmp_path / "saved")

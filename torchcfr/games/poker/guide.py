@@ -1,5 +1,8 @@
 """The pages of a poker, and playing a hand of it."""
 
+from bisect import bisect_right
+from collections.abc import Callable
+from functools import cache, cached_property
 from typing import cast
 
 import numpy as np
@@ -7,6 +10,7 @@ import numpy as np
 from torchcfr.games.guides import Ending, Hand, InfosetGuide, Page, Turn
 from torchcfr.games.poker.labels import PokerLabels, PokerPlace
 from torchcfr.games.poker.ranking import strengths
+from torchcfr.games.poker.rules import PokerNode
 
 
 class PokerGuide(InfosetGuide):
@@ -54,6 +58,39 @@ class PokerGuide(InfosetGuide):
         (infoset,) = self.game.labels[player].find(name)
         sight = {"name": name} | self.portrait(player, infoset, name)
         return self.turn(player, infoset)._replace(sight=sight)
+
+    def _parent(self, player: int, infoset: int) -> int:
+        """From the layout, since a list of all parents might not fit where a saved game is read."""
+        starts = self._labels.tree.first_infosets[player]
+        decision = int(starts.searchsorted(infoset, "right")) - 1
+        first, columns = self._rows_before(player)[decision]
+        return first + int(columns[infoset - starts[decision]])
+
+    def _children(self, player: int, sequence: int) -> list[int]:
+        starts, rows = self._labels.tree.first_infosets[player].tolist(), self._rows_before(player)
+        infoset = self.game.treeplexes[player].infosets_of(np.array([sequence]))[0]
+        column = infoset - starts[bisect_right(starts, infoset) - 1]  # 0 for the empty sequence
+        return [
+            start + found
+            for start, (first, columns) in zip(starts, rows, strict=False)
+            if first == sequence - column
+            for found in np.flatnonzero(columns == column).tolist()
+        ]
+
+    @cached_property
+    def _rows_before(self) -> Callable[[int], list[tuple[int, np.ndarray]]]:
+        """For each of a player's decisions: the first sequence of the row before, and [W] each
+        column's place in that row.
+        """
+        tree = self._labels.tree
+        rows, earlier = cache(tree.layout.rows), cache(tree.layout.earlier_columns)
+
+        def before(node: PokerNode) -> tuple[int, np.ndarray]:
+            table = node.player, tree.level(node)
+            street, first = rows(*table)[node.rows[node.player]].tolist()
+            return first, earlier(*table)[street]
+
+        return cache(lambda player: [*map(before, tree.decisions[player])])
 
     @property
     def _labels(self) -> PokerLabels:
