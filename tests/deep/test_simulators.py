@@ -275,6 +275,13 @@ def test_a_rare_wide_decision_is_found_by_listing_and_else_has_a_remedy():
     assert torchcfr.check_simulator(RulesSimulator(rules, actions=3)).complete
 
 
+def test_wide_features_lower_the_defaults_but_not_what_is_given():
+    env = deep.simulator("hanabi")
+    usual, given = (deep.DREAM(capacity=c).for_game(env) for c in (None, 10**6))
+    assert usual.capacity * 2 * env.num_players * env.num_features * 4 < 10**9  # its transitions
+    assert given.capacity == 10**6 and given.episodes < deep.DREAM.large["episodes"]
+
+
 def test_features_are_the_history_of_openspiels_observations(caplog):
     simulator = deep.simulator("hanabi(players=3)", history_length=3)
     assert "observations and own actions at the last 3 decisions" in caplog.text

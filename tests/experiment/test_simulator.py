@@ -22,6 +22,7 @@ def test_a_simulator_is_solved():
     assert result("run")["value"] == pytest.approx(-1 / 18, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_simulator_trains_and_resumes_only_with_consent(capsys):
     assert command(f"{QUICK} iterations=1 +game.players=3 +game.cards=4 {OWN}") == 0
     assert command("resume=run iterations=2") != 0
@@ -30,6 +31,7 @@ def test_a_simulator_trains_and_resumes_only_with_consent(capsys):
     assert (result("run")["iterations"], result("run")["episodes"]) == (2, 2 * 3 * 8)
 
 
+@pytest.mark.slow
 def test_oshi_zumo_trains_and_resumes():
     game = "game=openspiel game.spec=oshi_zumo response_episodes=20"
     assert command(f"{QUICK} iterations=1 {game}") == 0

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.learner import Architecture, Learner
 from torchcfr.deep.processes import ProcessGroup
-from torchcfr.deep.size import is_large
+from torchcfr.deep.size import is_large, within_memory
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 
 LARGEST_COUNT = 10**18  # counts are held in int64
@@ -36,7 +36,8 @@ class Algorithm:
         unset = self.large.keys() - self._given
         if not unset or not is_large(env):
             return self
-        return replace(self, **{key: getattr(saved, key, self.large[key]) for key in unset})
+        large = within_memory(env, self.large)
+        return replace(self, **{key: getattr(saved, key, large[key]) for key in unset})
 
     def make_learner(
         self, env: Environment, group: ProcessGroup, network: Architecture | None
