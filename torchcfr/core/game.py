@@ -23,7 +23,7 @@ from torchcfr.core.labels import Labels, find_one
 from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff, Reaches
 from torchcfr.core.payoffs.restricted import ListedRestrictedPayoff, RestrictedPayoff
 from torchcfr.core.policy import Policy, as_policy
-from torchcfr.core.spiel import information_state_tensors, pyspiel_game_of
+from torchcfr.core.spiel import pyspiel_game_of
 from torchcfr.core.stored import (
     KINDS,
     Order,
@@ -362,7 +362,10 @@ class Game:
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """[n, F] in float32, the information-state tensors of a slice of the player's infosets."""
-        return information_state_tensors(self, player, infosets)
+        raise InputError(
+            f"{self.name} has no information-state tensors for a network to read. Choose an "
+            "OpenSpiel game that has them, such as leduc, or a tabular algorithm."
+        )
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         """For each of these infosets, in any order: its place among them, and a state in it."""

@@ -2,9 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from torchcfr.core.memory import feature_table
 from torchcfr.core.recall import with_recall
 from torchcfr.errors import InputError
 
@@ -64,35 +61,3 @@ def _in_turns(spiel: Any, state: Any, player: int) -> Any:
     while turn.current_player() != player:  # who does not see these moves
         turn.apply_action(turn.legal_actions()[0])
     return turn
-
-
-def information_state_tensors(game: "Game", player: int, infosets: slice) -> np.ndarray:
-    count = len(range(game.treeplexes[player].num_infosets)[infosets])
-    spiel = with_tensors(game.openspiel and game.to_openspiel(), game.name)
-    features = feature_table(count, spiel.information_state_tensor_size())
-    for row, state in game.openspiel_states(player, infosets):
-        features[row] = tensor_at(state, player)
-    return features
-
-
-def tensor_at(state: Any, player: int) -> list[float]:
-    """OpenSpiel guesses the length of poker's tensors from the stacks, too low for a limit."""
-    try:
-        return state.information_state_tensor(player)
-    except RuntimeError as error:
-        if "MaxGameLength" not in str(error):
-            raise
-        raise InputError(
-            "This game's betting can go on for longer than OpenSpiel's information-state tensors "
-            "hold. Lower its maxRaises, or use an algorithm without a network: outcome_mccfr."
-        ) from None
-
-
-def with_tensors(spiel: Any, name: str) -> Any:
-    """A `pyspiel.Game` that has tensors. None stands for a game from another source."""
-    if spiel is None or not spiel.get_type().provides_information_state_tensor:
-        raise InputError(
-            f"{name} has no information-state tensors for a network to read. Choose an OpenSpiel "
-            "game that has them, such as leduc, or a tabular algorithm."
-        )
-    return spiel

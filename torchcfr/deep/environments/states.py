@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchcfr.core.recall import initial_state
-from torchcfr.core.spiel import tensor_at, with_tensors
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.games.openspiel.specs import is_zero_sum
+from torchcfr.games.openspiel.tensors import tensor_at, with_tensors
 from torchcfr.games.phantom.board import MAX_CELLS, MAX_SAMPLED_CELLS, board_of
 from torchcfr.games.poker.game import is_poker
 from torchcfr.games.poker.rules import Rules

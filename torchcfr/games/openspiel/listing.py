@@ -13,10 +13,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from torchcfr.core.game import Game
+from torchcfr.core.memory import feature_table
 from torchcfr.core.tree import Tree
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.openspiel import cache
 from torchcfr.games.openspiel.specs import short_name, spec_of
+from torchcfr.games.openspiel.tensors import tensor_at, with_tensors
 from torchcfr.games.trees.game import ARRAYS, TEXTS, TreeGame, states_at, tree_game
 
 CACHE_AFTER_SECONDS = 0.02
@@ -46,6 +48,14 @@ class OpenSpielGame(TreeGame):
             source = _find_source(self)
         _SOURCES[self.tree] = spiel = open_game(source)
         return spiel
+
+    def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
+        count = len(range(self.treeplexes[player].num_infosets)[infosets])
+        spiel = with_tensors(self.to_openspiel(), self.name)
+        features = feature_table(count, spiel.information_state_tensor_size())
+        for row, state in self.openspiel_states(player, infosets):
+            features[row] = tensor_at(state, player)
+        return features
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         some_node = np.zeros(len(self.tree.player) + 1, np.int64)  # of each move

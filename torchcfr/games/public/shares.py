@@ -221,7 +221,7 @@ class SharePayoff(Payoff):
 class Share(Game):
     """One process's share of a game of cards."""
 
-    smaller, buffered = "compress=true, more machines or a smaller game", False
+    smaller = "compress=true, more machines or a smaller game"
 
     payoff: SharePayoff
     origin: Game = field(kw_only=True)
