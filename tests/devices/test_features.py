@@ -15,7 +15,17 @@ from tests.support.commands import command, result
 from tests.support.kinds import one_bet, random_deal
 from tests.support.public import random_public
 from tests.support.twins import as_game, random_tree
-from torchcfr import Chance, Decision, InputError, Solution, deep, matrix_game, qre, solve
+from torchcfr import (
+    Chance,
+    Decision,
+    InputError,
+    Solution,
+    deep,
+    load_game,
+    matrix_game,
+    qre,
+    solve,
+)
 from torchcfr.minimizers import ALGORITHMS, DCFR, LearnedDCFR, PDCFRPlus, WCFRPlus
 from torchcfr.theory import regret_bounds
 
@@ -222,11 +232,12 @@ def test_sampling_algorithms(name, device, tmp_path):
     kind = deep.ALGORITHMS[name]
     small = {"episodes": 30, "steps": 2, "policy_steps": 2, "hidden": [8]}
     algo = kind(**{key: small[key] for key in small.keys() & kind.__dataclass_fields__.keys()})
-    deep.train("kuhn", algo, 1, device=device).save(tmp_path / "a.npz")
-    trainer = deep.train("kuhn", algo, 2, device=device, start=tmp_path / "a.npz")
+    game = load_game("leduc5", max_histories=1) if kind is deep.PublicDCFRPlus else "kuhn"
+    deep.train(game, algo, 1, device=device).save(tmp_path / "a.npz")
+    trainer = deep.train(game, algo, 2, device=device, start=tmp_path / "a.npz")
     assert all(p.device == device for net in trainer.networks.values() for p in net.parameters())
     torch.testing.assert_close(
-        trainer.exploitability.cpu(), deep.train("kuhn", algo, 2).exploitability, rtol=0, atol=0.05
+        trainer.exploitability.cpu(), deep.train(game, algo, 2).exploitability, rtol=0, atol=0.05
     )
 
 

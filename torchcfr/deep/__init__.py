@@ -11,6 +11,7 @@ from torchcfr.deep.mccfr.algorithms import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.neural import NeuralAlgorithm
 from torchcfr.deep.nfsp import NFSP
+from torchcfr.deep.poker.public import PublicDCFRPlus
 from torchcfr.deep.policy_gradient import PPO, DeepMMD
 from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.deep.response import exploitability_bound
@@ -34,6 +35,7 @@ __all__ = [
     "NetworkLearner",
     "NeuralAlgorithm",
     "OutcomeMCCFR",
+    "PublicDCFRPlus",
     "ReBeL",
     "Reservoir",
     "Ring",

@@ -25,6 +25,7 @@ from torchcfr.deep.chunks import READERS, Outputs, chunks, read, strategy_in_chu
 from torchcfr.deep.features import FeatureReader
 from torchcfr.deep.indifference import decisive
 from torchcfr.deep.networks import Network, forward
+from torchcfr.deep.poker.scoring import ChunkedPlay, vast_poker
 from torchcfr.deep.reach import infoset_reach
 from torchcfr.deep.scoring import score_large, score_small
 from torchcfr.errors import InputError, unknown
@@ -52,13 +53,15 @@ class Bridge:
     ) -> None:
         self._given = given = load_game(game).to(device)
         # A network tells symmetric infosets apart, unless its features have one row for them all.
-        shared = isinstance(features, Tensor) and features.shape[:-1] == (given.num_infosets,)
-        self.game: Game = given if shared else given.without_symmetry()
-        self._sizes = [treeplex.num_infosets for treeplex in self.game.treeplexes]
-        *self._firsts, self._rows = accumulate(self._sizes, initial=0)
-        self._large = sum(self.game.payoff.shape) > Game.table_limit
+        if isinstance(features, Tensor) and features.shape[:-1] == (given.num_infosets,):
+            self.game = given
+        self._poker = vast_poker(given) if features is None else None
+        if self._poker:
+            self._width: int = given.features(0, slice(0, 1)).shape[1]
+            self.num_actions: int = self._poker.rules.open().num_distinct_actions()
+            return
         if features is None:
-            self._width: int = self._reader.width
+            self._width = self._reader.width
             if not self._large:
                 _ = self.features  # not later, under whatever transform the caller is in
         elif isinstance(features, Tensor) and features.shape[:-1] == (self._rows,):
@@ -68,9 +71,14 @@ class Bridge:
                 f"features must be a tensor [{self._rows}, F], with one row for each infoset "
                 f"of {self.game.name}: player 0's first, in the order of game.labels."
             )
-        self.num_actions: int = (features is None and self.game.num_actions) or 1 + max(
+        self.num_actions = (features is None and self.game.num_actions) or 1 + max(
             int(ids.max()) for player in self.game.players for ids in self._action_ids(player)
         )
+
+    @cached_property
+    def game(self) -> Game:
+        """The one whose infosets the rows are. Scoring a network in a large poker needs none."""
+        return self._given.without_symmetry()
 
     @property
     def num_features(self) -> int:
@@ -114,25 +122,34 @@ class Bridge:
 
     def _policy(self, source: Any, output: str, scored: bool = False) -> Policy:
         """One that is only to be `scored` may be wrong where no score depends on it."""
-        if output not in READERS:
-            raise unknown("kind of output", output, READERS)
-        several = isinstance(source, tuple | list) and len(source) == len(self._sizes)
-        several = several and all(map(callable, source))
-        one = callable(source) and not hasattr(source, "action_probabilities")
-        if not (several or one or isinstance(source, Tensor)):
+        networks = self._networks(source, output)
+        if self._poker and networks:
+            return ChunkedPlay.of_networks(self._poker, networks, output).policy()
+        if not (networks or isinstance(source, Tensor)):
             policy = as_policy(self._given, source, widen=self.game is not self._given)
             return policy if self.game is self._given else policy.without_symmetry()
         if self._large:
-            sources = source if several else [source] * len(self._sizes)
+            sources = networks or [source] * len(self._sizes)
             return self._in_chunks(lambda p: partial(self._outputs, sources[p], p), output, scored)
-        if several:
+        if isinstance(source, tuple | list):
             parts = zip(source, self.features.split(self._sizes), strict=True)
             source = torch.cat([forward(net, x, self.num_actions) for net, x in parts], -2)
-        elif one:
+        elif networks:
             source = forward(source, self.features, self.num_actions)
         outputs = self._checked(source).to(self.game.device, self.game.dtype)
         shares = read(outputs, self.legal, output, lambda row: self.names[row])
         return self._obeying(self.to_sequences(shares, empty=1))
+
+    def _networks(self, source: Any, output: str) -> list[Network]:
+        """One for each player, or none if `source` is something else."""
+        if output not in READERS:
+            raise unknown("kind of output", output, READERS)
+        players = len(self._given.treeplexes)
+        if isinstance(source, tuple | list):
+            return [*source] * (len(source) == players and all(map(callable, source)))
+        return (
+            [source] * players * (callable(source) and not hasattr(source, "action_probabilities"))
+        )
 
     def _in_chunks(self, outputs: Callable[[int], Outputs], output: str, scored: bool) -> Policy:
         game = self.game
@@ -147,6 +164,8 @@ class Bridge:
 
     def score(self, source: Any, output: str = "logits") -> Scores:
         """The `value`, each player's `gains` by a best response, and the `exploitability`."""
+        if self._poker and (networks := self._networks(source, output)):
+            return ChunkedPlay.of_networks(self._poker, networks, output).scores()
         policy = self._policy(source, output, scored=True)
         return score_large(policy) if self._large else score_small(policy)
 
@@ -216,6 +235,22 @@ class Bridge:
         return forward(source, features.to(self.game.device), self.num_actions)
 
     @cached_property
+    def _sizes(self) -> list[int]:
+        return [treeplex.num_infosets for treeplex in self.game.treeplexes]
+
+    @cached_property
+    def _firsts(self) -> list[int]:
+        return [*accumulate(self._sizes, initial=0)]
+
+    @property
+    def _rows(self) -> int:
+        return self._firsts[-1]
+
+    @cached_property
+    def _large(self) -> bool:
+        return sum(self.game.payoff.shape) > Game.table_limit
+
+    @cached_property
     def _reader(self) -> FeatureReader:
         try:
             return FeatureReader(self.game)
@@ -272,5 +307,6 @@ class Bridge:
         return rows
 
     def __repr__(self) -> str:
-        features, legal = [self._rows, self.num_features], [self._rows, self.num_actions]
-        return f"Bridge({self.game.name!r}, {features=}, {legal=})"
+        rows = "..." if self._poker else self._rows
+        features, legal = f"[{rows}, {self.num_features}]", f"[{rows}, {self.num_actions}]"
+        return f"Bridge({self._given.name!r}, features={features}, legal={legal})"

@@ -80,7 +80,7 @@ def merge(rows: Rows) -> Rows:
     merged = take(rows, torch.zeros_like(keys).scatter_reduce(0, groups, order, "amax"))
     totals = added(torch.zeros_like(merged["weight"]), 0, groups, rows["weight"])
     shares = rows["weight"] / totals[groups].clamp(min=torch.finfo(torch.float64).tiny)
-    parts = rows["target"] * shares.view(-1, *[1] * (rows["target"].ndim - 1))
+    parts = rows["target"] * shares.to(rows["target"]).view(-1, *[1] * (rows["target"].ndim - 1))
     means = added(torch.zeros_like(merged["target"]), 0, groups, parts)
     return merged | {"target": means, "weight": totals}
 

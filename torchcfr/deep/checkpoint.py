@@ -13,6 +13,7 @@ from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.deep.algorithms import ALGORITHMS, Algorithm, as_algorithm
 from torchcfr.deep.buffers import Rows
 from torchcfr.deep.environments import Environment, as_states
+from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.errors import InputError
 
 KIND, VERSION = "torchcfr deep run", 2
@@ -90,7 +91,9 @@ class Checkpoint:
                 "The networks of the saved run read other features. Resume it with the features "
                 "and the history_length that it began with."
             )
-        if self.algo.needs_features or ("rules" in self.content) == ("rules" in env.content):
+        # Networks go on anywhere, except that a built poker has default ones of its own.
+        portable = self.algo.needs_features and not isinstance(env, PokerEnvironment)
+        if portable or ("rules" in self.content) == ("rules" in env.content):
             return env
         if "rules" in env.content:
             return as_states(env)

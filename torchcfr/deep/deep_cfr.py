@@ -55,7 +55,7 @@ class RegretAlgorithm(NeuralAlgorithm):
         self.fit_regrets(learner, player, advantages)
         buffer = learner.buffers[f"strategies{other}"]
         buffer.add(strategies, _at(decay, learner.t, self.gamma), learner.seeds.shared)
-        learner.fit(f"policy{other}", buffer.rows, self.policy_steps, cross_entropy)
+        self.fit_average(learner, other, buffer.rows)
 
     def collect(self, learner: NetworkLearner, player: int, other: int) -> tuple[Rows, Rows]:
         """New rows from all processes: the traverser's targets, and the strategy of the `other`,
@@ -71,6 +71,10 @@ class RegretAlgorithm(NeuralAlgorithm):
     def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
         """Learn from this iteration's targets, which `rows` has for each infoset visited."""
         raise NotImplementedError
+
+    def fit_average(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
+        """Learn from the strategies of all iterations so far."""
+        learner.fit(f"policy{player}", rows, self.policy_steps, cross_entropy)
 
     def current(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
         return match(learner.models[f"regret{player}"](rows["features"]), rows["legal"])

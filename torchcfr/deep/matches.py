@@ -76,8 +76,8 @@ def match(
     players = [as_player(source, output) for source in (policy, opponent)]
     generator = np.random.default_rng(check_count("seed", seed))
     if episodes is None and isinstance(game, Environment):
-        if game.exact and can_be_exact(game.bridge.game, players):
-            return exact_match(game.bridge.game, [player.within(game) for player in players])
+        if game.exact and can_be_exact(game.game, players):
+            return exact_match(game.game, [player.within(game) for player in players])
     elif episodes is None:
         with suppress(TooLargeError):
             game = load_game(game, max_histories=max_histories)
@@ -121,7 +121,9 @@ def sampled_match(
     reverse = policy.is_solution and not opponent.is_solution and env.zero_sum
     solution, baseline = policy if reverse else opponent, None
     if solution.is_solution and (fastest.exact or fastest.table_game):
-        baseline = Baseline.of(solution, fastest.table_game or fastest.bridge.game, env)
+        game = fastest.table_game or fastest.game
+        if fastest.table_game or sum(game.payoff.shape) <= MOST_SCORED:
+            baseline = Baseline.of(solution, solution.policy(game).game, env)
 
     def earned(seat: int) -> tuple[float, float]:
         movers = [(mine if p == seat else theirs)[p] for p in range(count)]

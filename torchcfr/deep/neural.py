@@ -12,7 +12,7 @@ from torchcfr.deep.algorithm import Algorithm
 from torchcfr.deep.buffers import Rows
 from torchcfr.deep.fitting import squared_error
 from torchcfr.deep.network_learner import NetworkLearner
-from torchcfr.deep.networks import mlp, softmax
+from torchcfr.deep.networks import softmax
 from torchcfr.deep.sampling import Sample, advantages
 from torchcfr.errors import InputError
 
@@ -60,7 +60,7 @@ class NeuralAlgorithm(Algorithm):
 
     def default_network(self, learner: NetworkLearner, inputs: int, outputs: int) -> nn.Module:
         """A new one, for a run that is given no `network`."""
-        return mlp(inputs, outputs, self.hidden)
+        return learner.env.default_network(inputs, outputs, self.hidden)
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
         """A new one, for each network."""

@@ -162,7 +162,7 @@ class Trained(Player):
         self.needs_features = self._home.num_features > 0 and not given
 
     def policy(self, game: Game) -> Policy:
-        same = game is self._home.bridge.game
+        same = game is self._home.game
         policy = tabulate(self._learner, self._learner.average, scored=same)
         return policy if same else as_policy(game, policy, widen=True)
 
@@ -197,7 +197,7 @@ class Tabular(Player):
         return as_policy(game, self._source, widen=True)
 
     def needs_states(self, env: Environment) -> bool:
-        return self._recalls_more
+        return self._recalls_more and not env.recalls_deals
 
     def act(self, env: Environment) -> Act:
         policy = self._policy_in(env)
@@ -213,8 +213,8 @@ class Tabular(Player):
         return table_reader(policy.game, strategies, env)
 
     def _policy_in(self, env: Environment) -> Policy:
-        if (env.exact or env.table_game) and not self._recalls_more:
-            return self.policy(env.table_game or env.bridge.game)
+        if (env.exact or env.table_game) and (env.recalls_deals or not self._recalls_more):
+            return self.policy(env.table_game or env.game)
         if not isinstance(self._source, Policy):
             raise InputError(
                 f"{env.name} is too large to list, so a {type(self._source).__name__} cannot be "
@@ -233,7 +233,7 @@ class OpenSpielPolicy(Tabular):
         return sum(game.payoff.shape) <= game.listing_limit
 
     def needs_states(self, env: Environment) -> bool:
-        return not (env.exact and self.is_listable(env.bridge.game))
+        return not (env.exact and self.is_listable(env.game))
 
     def act(self, env: Environment) -> Act:
         if not isinstance(env, StateEnvironment):
@@ -279,7 +279,7 @@ def table_reader(game: Game, tables: Sequence[np.ndarray], env: Environment) -> 
     def rows(nodes: State) -> np.ndarray:
         player, legal = int(nodes.player[0]), nodes.legal.numpy()
         if env.exact:
-            infosets = env.infosets(player, env.keys(nodes))
+            infosets = env.infoset_numbers(game, nodes)
         else:
             names = map(game.labels[player].name_at, nodes.data, env.names(nodes))
             found = (game.find_infoset(name, player) for name in names)

@@ -16,6 +16,8 @@ from torchcfr.deep.sampling import InfosetBatch, join
 def tabulate(learner: Learner, play: Play, scored: bool = False) -> Policy:
     """One that is only to be `scored` may be wrong where no score depends on it."""
     env, device = learner.env, learner.group.device
+    if chunked := env.chunked(learner, play):
+        return chunked.policy()
     bridge = env.bridge
 
     def batch(player: int, infosets: np.ndarray) -> InfosetBatch:

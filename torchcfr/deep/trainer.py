@@ -104,7 +104,7 @@ class Trainer:
     @property
     def game(self) -> Game | None:
         """The game in sequence form; None if it is too large for exact scores."""
-        return self._env.bridge.game if self._env.exact else None
+        return self._env.game if self._env.exact else None
 
     @property
     def networks(self) -> dict[str, nn.Module]:
@@ -131,13 +131,16 @@ class Trainer:
 
     def scores(self) -> Scores:
         """The exact value and exploitability of `policy`."""
-        bridge = self._env.bridge
+        game = self._env.game
         if not self._spaced:
             return score_small(self.policy)
         if not self._has_scores:
             with self._spacing.timing():
-                policy = self._tabulate(self._learner.average, scored=True)
-                self._scored = self._version(), score(bridge.game, policy)
+                if chunked := self._env.chunked(self._learner, self._learner.average):
+                    self._scored = self._version(), chunked.scores()
+                else:
+                    policy = self._tabulate(self._learner.average, scored=True)
+                    self._scored = self._version(), score(game, policy)
         return self._scored[1]
 
     @property
@@ -148,6 +151,8 @@ class Trainer:
         """
         if not self._spaced or self._has_scores:
             return True
+        if chunked := self._env.chunked(self._learner, self._learner.average):
+            return self._spacing.allows(self.seconds, chunked.seconds)
         bridge = self._env.bridge
         if bridge._large:
             _ = bridge._decisive  # found once, so no part of what the next score will take
@@ -180,7 +185,7 @@ class Trainer:
             end = check_count("iterations", iterations)
         if target is not None:
             target = check_amount("target", target)
-            _ = self._env.bridge  # a game without exact scores refuses
+            _ = self._env.game  # a game without exact scores refuses
         self._target = target
         return self._run(end, target, time.perf_counter() + seconds, stops)
 

@@ -58,6 +58,10 @@ class Subject(NamedTuple):
     engine: str
 
 
+KUHN_POKER = (  # the same game, as a poker that can be built
+    "universal_poker(betting=limit,numRounds=1,blind=1 1,raiseSize=1,firstPlayer=1,maxRaises=1,"
+    "numSuits=1,numRanks=3,numBoardCards=0)"
+)
 Check = Callable[[Subject], str]  # it raises if it fails, and otherwise says what it found
 
 
@@ -123,7 +127,10 @@ def _resuming(subject: Subject) -> str:
 
 def _sampling(name: str, subject: Subject) -> str:
     """Kuhn's uniform play has an exploitability of 0.458, and no play more than 1.5."""
-    found = float(deep.train("kuhn", name, 2, device=subject.device).exploitability)
+    game, most = (KUHN_POKER, 1) if name == deep.PublicDCFRPlus.name else ("kuhn", None)
+    found = float(
+        deep.train(game, name, 2, device=subject.device, max_histories=most).exploitability
+    )
     if not 0 <= found <= 1.5:
         raise ArithmeticError(f"An exploitability of {found} is impossible.")
     return f"exploitability {found:.3g} after 2 iterations"

@@ -305,11 +305,9 @@ def test_hands_in_the_explorer_pay_what_the_policy_is_worth():
     assert len(set(payoffs)) > 4
 
 
-def test_sampling_plays_on_openspiels_states():
-    for game in "flop_holdem", built():
-        env = open_environment(game, tensors=True, max_histories=100)
-        assert type(env) is StateEnvironment
-    assert env.num_features == game.features(0).shape[1]
+def test_a_poker_that_cannot_be_built_is_sampled_on_openspiels_states():
+    env = open_environment(poker(numHoleCards=3, numRanks=13), tensors=True, max_histories=100)
+    assert type(env) is StateEnvironment
 
 
 def test_a_sampled_match_follows_the_order_of_the_deals():
@@ -333,7 +331,7 @@ def test_a_sampled_match_follows_the_order_of_the_deals():
 
 def test_a_sampling_run_on_several_deals_is_scored_and_read_in_the_built_game(tmp_path):
     game = built(spec := SMALL["two deals"])
-    trainer = deep.train(game, "outcome_mccfr", iterations=2)
+    trainer = deep.train(spec, "outcome_mccfr", iterations=2)
     listed = trainer.policy.game
     trainer.policy.export(path := tmp_path / "listed.csv")
     for policy in trainer.policy, torchcfr.load_policy(spec, path):

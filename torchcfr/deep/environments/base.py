@@ -4,19 +4,22 @@ Shapes: n episodes, P players, F features, A distinct actions, J the infosets of
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from functools import cached_property
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
 
 from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.identity import features_digest, plays_digest
 from torchcfr.deep.mccfr.rules import CompiledRules
+from torchcfr.deep.networks import mlp
+from torchcfr.deep.poker.scoring import ChunkedPlay
 from torchcfr.errors import InputError
 from torchcfr.games.simulated.history import SpielHistory
 from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State
@@ -64,6 +67,7 @@ class Environment(Simulator):
     to_list = ""  # without a `bridge`: the end of a remedy that would give it one
     table_game: Game | None = None  # without a `bridge`: one in which to read a table of strategies
     forgets = False  # whether a policy may know more than the keys tell
+    recalls_deals = False  # whether it is a poker whose keys tell the order of the deals
     own_features = False  # whether its features are a user's or a history, and not the game's
     given_features: Any = None  # a user's, by the infoset's name or row
     history: SpielHistory | None = None  # that makes its features of OpenSpiel's observations
@@ -75,9 +79,12 @@ class Environment(Simulator):
     def keys(self, state: State) -> np.ndarray:
         """[n] a number for the acting player's infoset, the same in every process and run."""
 
-    def table_keys(self, keys: np.ndarray) -> np.ndarray:
-        """[n] those by which a table knows these infosets: symmetric ones may share one."""
-        return keys
+    def default_network(self, inputs: int, outputs: int, hidden: Sequence[int]) -> nn.Module:
+        return mlp(inputs, outputs, hidden)
+
+    def chunked(self, learner: Any, play: Any) -> ChunkedPlay | None:
+        """A learner's way to `play`, where the game is scored a few boards at a time."""
+        return None
 
     def compiled_rules(self) -> CompiledRules | None:
         """Without them, MCCFR steps through the game in Python."""
@@ -179,6 +186,15 @@ class Environment(Simulator):
             f"{self.name} is too large to enumerate, so it has no exact exploitability, target "
             f"or table of strategies. Use exploitability_bound or match{self.to_list}."
         )
+
+    @property
+    def game(self) -> Game:
+        """The one in which it is scored."""
+        return self.bridge.game
+
+    def infoset_numbers(self, game: Game, state: State) -> np.ndarray:
+        """[n] in a `game` like its own, those of the infosets of the one player who acts."""
+        return self.infosets(int(state.player[0]), self.keys(state))
 
     def infoset_keys(self, player: int) -> np.ndarray:
         """[J] the key of each of the player's infosets in `bridge.game`."""

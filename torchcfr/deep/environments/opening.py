@@ -6,9 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from torchcfr.core.game import Game
 from torchcfr.deep.environments.base import Environment, InfosetBatch
 from torchcfr.deep.environments.dice import DiceEnvironment
 from torchcfr.deep.environments.phantom import PhantomEnvironment
+from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.environments.public import PublicEnvironment
 from torchcfr.deep.environments.simulated import SimulatorEnvironment
 from torchcfr.deep.environments.states import StateEnvironment
@@ -16,7 +18,6 @@ from torchcfr.deep.environments.tree import TreeEnvironment, has_tensors
 from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.load import load_game, load_listed
-from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import short_name
 from torchcfr.games.phantom.game import PhantomGame, unlisted_board
 from torchcfr.games.poker.game import Poker, is_poker
@@ -115,8 +116,7 @@ def _open(
     history_length: int | None,
     listing: bool,
 ) -> Environment:
-    loader = load_listed if is_poker(source) else load_game  # a large poker's states need no build
-    load = partial(loader, source, max_histories=most)
+    load = partial(_load_poker if is_poker(source) else load_game, source, max_histories=most)
     if found := unlisted_board(source, most):  # episodes need nothing of the long build
         return PhantomEnvironment(str(source), *found, tensors is not False, load)
     try:
@@ -138,10 +138,8 @@ def _open(
         return PhantomEnvironment(
             *rules, partial(load_game, game), (*game.payoff.payoffs.tolist(),)
         )
-    if isinstance(game, Poker) and game.openspiel:
-        if judging or game.num_histories > most:
-            return _states(game.name, game.to_openspiel(), tensors)
-        game = list_game(game.openspiel, most, game.name)  # training is scored in the list
+    if isinstance(game, Poker):
+        return PokerEnvironment(game, tensors is not False)
     if isinstance(game, LiarsDice):
         return DiceEnvironment(game, tensors is not False)
     if isinstance(game, PublicGame):
@@ -162,6 +160,13 @@ def _open(
     return TreeEnvironment(game, tensors is not False, features, history_length)
 
 
+def _load_poker(source: Any, max_histories: int) -> Game:
+    """A small one is listed even if it has several deals, as saved runs of it are."""
+    with suppress(TooLargeError):
+        return load_listed(source, max_histories)
+    return load_game(source, max_histories=max_histories)
+
+
 def as_states(env: Environment) -> Environment:
     """The same game, on the states of OpenSpiel or of the user's simulator."""
     if isinstance(env, StateEnvironment | SimulatorEnvironment):
@@ -170,7 +175,7 @@ def as_states(env: Environment) -> Environment:
     if isinstance(env, TreeEnvironment) and env.simulator:
         twin = SimulatorEnvironment(env.simulator, env.num_features > 0)
     else:
-        spiel, given = env.spiel or env.bridge.game.to_openspiel(), env.given_features
+        spiel, given = env.spiel or env.game.to_openspiel(), env.given_features
         if not (given is None or callable(given)):
             raise InputError("This policy acts at OpenSpiel's states. Give features as a function.")
         length = env.history.length if env.history else None

@@ -136,15 +136,14 @@ class TableLearner(Learner):
             return self._merge(players, self.env.names(state), legal)
         if self._rules and self._rules.keys:
             return self._rules.keys(state)
-        keys = self.env.table_keys(self.env.keys(state) if keys is None else keys)
+        keys = self.env.keys(state) if keys is None else keys
         self._dense.move(keys, players, legal)
         return keys
 
     def _with_own_keys(self, player: int, rows: Rows) -> Rows:
-        keys = rows["key"].numpy(force=True)
         if self.algo.key is None:
-            return rows | {"key": torch.from_numpy(self.env.table_keys(keys))}
-        numbers = self.env.infosets(player, keys)
+            return rows
+        numbers = self.env.infosets(player, rows["key"].numpy(force=True))
         names = map(self.env.bridge.game.labels[player].name, numbers.tolist())
         keys = self._merge(np.full(len(numbers), player), names, rows["legal"].numpy(force=True))
         return rows | {"key": torch.from_numpy(keys)}

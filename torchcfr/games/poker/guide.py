@@ -9,7 +9,7 @@ import numpy as np
 
 from torchcfr.games.guides import Ending, Hand, InfosetGuide, Page, Turn
 from torchcfr.games.poker.labels import PokerLabels, PokerPlace
-from torchcfr.games.poker.ranking import strengths
+from torchcfr.games.poker.ranking import showdown
 from torchcfr.games.poker.rules import PokerNode
 
 
@@ -40,8 +40,7 @@ class PokerGuide(InfosetGuide):
             place = place.follow([step])
         result = (-1) ** place.node.player
         if place.node.kind == "showdown":
-            first, second = strengths(deck, tree.rules.best, held, np.array([place.cards], int))[0]
-            result = np.sign(first - second)
+            result = showdown(deck, tree.rules.best, deck.hands[held], np.array(place.cards, int))
         return Ending(self.payoff_of(hand.seat, result * place.node.stake))
 
     def _deal(self, hand: Hand, root: PokerPlace) -> np.ndarray:

@@ -57,7 +57,7 @@ class PokerLabels(CardLabels):
         return spell(self.tree, node, cards[self.player * size :][:size], cards[2 * size :])
 
     def action_ids(self, infoset: int) -> list[int]:
-        return [child.moves[-1] for child in self.locate(infoset)[0].children]
+        return [child.move for child in self.locate(infoset)[0].children]
 
     def as_line(self, name: str) -> str:
         """The hand and then the line that an infoset's name tells. Any other text stays."""

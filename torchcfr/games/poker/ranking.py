@@ -20,14 +20,24 @@ CHUNK = 100_000  # hands that are ranked at once
 
 def strengths(deck: Deck, size: int, hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
     """[B, H] orders the `hands` [H] on each of the `boards` [B, n], by their best `size` cards."""
-    ranks, suits = np.divmod(np.arange(deck.size), len(deck.suits))
-    masks = (suits == np.arange(len(deck.suits))[:, None]) << ranks  # [suits, cards]
-    private, public = (masks[:, cards].sum(-1) for cards in (deck.hands[hands], boards))
+    private, public = (_by_suit(deck, cards) for cards in (deck.hands[hands], boards))
     table, step = np.zeros((len(boards), len(hands)), np.int16), 1 + CHUNK // len(hands)
     for first in range(0, len(boards), step):
         scores = _scores(public[:, first : first + step, None] | private[:, None], size)
         table[first : first + step] = np.unique(scores).searchsorted(scores)
     return table
+
+
+def showdown(deck: Deck, size: int, hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
+    """[...] 1, 0 or −1 for the first of two `hands` [..., 2, hand_size] on `boards` [..., n]."""
+    scores = _scores(_by_suit(deck, hands) | _by_suit(deck, boards)[..., None], size)
+    return np.sign(scores[..., 0] - scores[..., 1])
+
+
+def _by_suit(deck: Deck, cards: np.ndarray) -> np.ndarray:
+    """[..., n] -> [suits, ...] the ranks held in each suit."""
+    ranks, suits = np.divmod(np.arange(deck.size), len(deck.suits))
+    return ((suits == np.arange(len(deck.suits))[:, None]) << ranks)[:, cards].sum(-1)
 
 
 def _scores(suits: np.ndarray, size: int) -> np.ndarray:

@@ -36,6 +36,11 @@ class PokerNode(PublicNode):
     name: str = ""  # of a decision's infosets, with {} for the hand and for the board
     stake: int = 0  # at a fold or a showdown, what the loser pays
 
+    @property
+    def move(self) -> int:
+        """The number of the action that led here."""
+        return self.moves[-1]
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -115,7 +120,7 @@ class Rules:
             _deal(state, self.deals[node.street])
             return [state]
         if state.is_terminal():
-            if node.moves[-1] == FOLD:
+            if node.move == FOLD:
                 node.kind, node.stake = "fold", round(state.returns()[node.player])
             else:  # this deal may be a tie, so the payoff does not tell the stake
                 spent = re.findall(r"P[01]: (\d+)", str(state).partition("Spent:")[2])

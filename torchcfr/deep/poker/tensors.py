@@ -1,0 +1,111 @@
+"""Writing and reading OpenSpiel's tensors of a poker, many at once.
+
+A tensor has the player, the hand and the board, with an entry for each card, and then the betting.
+Shapes: n rows, F features, D decisions of one player's on all streets, A distinct actions.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from torchcfr.errors import InputError
+from torchcfr.games.poker.classes import HandClasses
+from torchcfr.games.poker.game import Poker
+from torchcfr.games.poker.rounds import Round
+from torchcfr.games.poker.rules import PokerTree
+
+
+class PokerTensors:
+    """The nodes of the betting are numbered street by street, each in preorder."""
+
+    def __init__(self, tree: PokerTree) -> None:
+        self.tree, self.deck, spiel = tree, tree.rules.deck, tree.rules.open()
+        self.nodes = [node for street in tree.nodes for node in street]
+        self.numbers = {node: number for number, node in enumerate(self.nodes)}
+        self.width: int = spiel.information_state_tensor_size()
+        self._cards = 2 + 2 * self.deck.size  # the entries before the betting
+        self.actions: int = spiel.num_distinct_actions()
+        self.legal = np.zeros((len(self.nodes), self.actions), bool)
+        # [D] for each player, the numbers of its nodes
+        self.decisions = [np.flatnonzero([node.acts(p) for node in self.nodes]) for p in (0, 1)]
+
+        acting, size = np.concatenate(self.decisions), self.deck.hand_size
+        betting = np.zeros((len(acting), self.width - self._cards), np.float32)
+        for number, row in zip(acting, betting, strict=True):
+            node = self.nodes[number]
+            self.legal[number, [child.move for child in node.children]] = True
+            board = range(size, size + sum(tree.rules.deals[: node.street]))
+            state = tree.rules.state(spiel, node, range(size), board)
+            row[:] = state.information_state_tensor()[self._cards :]
+        # A line is all that a tensor tells of a node. Lines are found by a hash of their entries.
+        self._mixers = np.random.RandomState(0).randint(
+            2**62, size=betting.shape[1], dtype=np.int64
+        )
+        self._hashes, firsts, lines = np.unique(self._hash(betting), True, True)
+        self._betting, self.lines = betting[firsts], np.zeros(len(self.nodes), np.int64)
+        self.lines[acting] = lines
+
+    @property
+    def num_lines(self) -> int:
+        return len(self._hashes)
+
+    @cached_property
+    def classes(self) -> HandClasses:
+        return HandClasses(self.tree)
+
+    def fits(self, game: Poker) -> bool:
+        """Whether they are of this game, with its symmetry."""
+        mine, other = self.tree, game.arrangement
+        alike = mine.layout.symmetries == other.layout.symmetries
+        return alike and (mine.rules, mine.line) == (other.rules, other.line)
+
+    def span(self, player: int, some: Round) -> slice:
+        """Which of the player's `decisions` are on the round's street."""
+        first = sum(map(len, self.tree.nodes[: some.level]))
+        ends = first, first + len(self.tree.nodes[some.level])
+        return slice(*self.decisions[player].searchsorted(ends).tolist())
+
+    def on(self, player: int, some: Round) -> np.ndarray:
+        """The numbers of those nodes."""
+        return self.decisions[player][self.span(player, some)]
+
+    def each(self, player: int, some: Round) -> Iterator[np.ndarray]:
+        """[W, F] of the round's columns, at each of those nodes in turn."""
+        cards = np.hstack([some.hands, some.boards.cards[some.board]])
+        shared = self.write(np.full(some.width, player), np.zeros(some.width, np.int64), cards)
+        for number in self.on(player, some):
+            (table := shared.copy())[:, self._cards :] = self._betting[self.lines[number]]
+            yield table
+
+    def write(self, players: np.ndarray, nodes: np.ndarray, cards: np.ndarray) -> np.ndarray:
+        """[n, F] from the `cards` [n, K]: the hand, then the board, and −1 for those to come."""
+        size, rows = self.deck.hand_size, np.arange(len(nodes))[:, None]
+        table = np.zeros((len(nodes), self.width), np.float32)
+        places = 2 + cards + self.deck.size * (np.arange(cards.shape[1]) >= size)
+        table[rows, np.where(cards < 0, players[:, None], places)] = 1
+        table[rows, players[:, None]] = 1
+        table[:, self._cards :] = self._betting[self.lines[nodes]]
+        return table
+
+    def read(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[n] the classes of the cards, and [n] the lines. A row of zeros is the first of each."""
+        hands, boards = np.split(table[:, 2 : self._cards] != 0, 2, axis=1)
+        hashes, blank = self._hash(table[:, self._cards :]), ~table[:, :2].any(1)
+        lines = self._hashes.searchsorted(hashes).clip(max=self.num_lines - 1)
+        cards = np.stack([hands.argmax(1), self.deck.size - 1 - hands[:, ::-1].argmax(1)], 1)
+        hands = self.deck.hand_number(cards).clip(max=len(self.deck.hands) - 1)
+        classes = self.classes.find(boards @ (1 << np.arange(self.deck.size)), hands)
+        if not (blank | (classes >= 0) & (self._hashes[lines] == hashes)).all():
+            raise InputError(
+                "This network is of another poker, or these are not its information-state tensors. "
+                "Give it those of the game that it was trained on."
+            )
+        return classes.clip(min=0), lines
+
+    def _hash(self, betting: np.ndarray) -> np.ndarray:
+        return betting.astype(np.int64) @ self._mixers
+
+    def __deepcopy__(self, memo: object) -> "PokerTensors":
+        """It never changes, so copies of a network share it."""
+        return self

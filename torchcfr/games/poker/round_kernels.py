@@ -1,0 +1,77 @@
+"""The terminals of a `Round`, by the sweeps of `games/public/showdown_kernels.py`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchcfr._util.kernels.compiler import compile_kernel
+from torchcfr.games.public.deck import Deck
+from torchcfr.games.public.showdown_kernels import LANES, NUMBER, settle_folds, settle_showdowns
+
+
+def rank(
+    blockers: np.ndarray,
+    strengths: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    firsts: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A sweep's `own` [W, FIELDS] and `rivals` [B, hands, FIELDS], board by board.
+
+    strengths, columns: [B, H] of the hands with these `blockers` [H, 2].
+    firsts: [W] the hand that stands for each column.
+    """
+    blocked = columns == starts[-1]
+    order = np.where(blocked, np.iinfo(np.int16).max, strengths).argsort(1, kind="stable")
+    order = order[:, : (~blocked[0]).sum()]
+    held, worth = (np.take_along_axis(table, order, 1) for table in (columns, strengths))
+    local = held - starts[:-1, None]
+    fields = local, blockers[order, 0], blockers[order, 1], worth, local, order
+    rivals = np.stack(fields, axis=2, dtype=np.int16)
+    return rivals[rivals[..., NUMBER] == firsts[held]], rivals
+
+
+def settle(
+    deck: Deck,
+    hands: tuple[np.ndarray, np.ndarray],
+    starts: np.ndarray,
+    ends: Sequence[np.ndarray],
+    folds: int,
+    chances: np.ndarray,
+    reach: np.ndarray,
+    earned: np.ndarray,
+) -> None:
+    """Add to `earned` what `Round.sweep` returns."""
+    most, dtype = len(deck.hands), earned.dtype
+    sizes = most, most * LANES, most * LANES, len(deck.holds) * LANES, 0
+    room = tuple(np.zeros(size, dtype) for size in sizes)
+    amounts = np.append(ends[2], np.zeros(LANES)).astype(dtype)  # a sweep reads a whole vector
+    terminals = ends[0], ends[1], amounts, folds
+    arguments = hands, starts, terminals, chances, room, np.ascontiguousarray(reach), earned
+    compile_kernel(settle_boards, arguments, DTYPE=dtype.char)(*arguments)
+
+
+def settle_boards(
+    hands: Any, starts: Any, terminals: Any, chances: Any, room: Any, reach: Any, earned: Any
+) -> None:
+    (mine, theirs, amounts, folds), (weights, faced, won, cards, none) = terminals, room
+    for board in range(len(chances)):
+        columns, end = slice(starts[board], starts[board + 1]), 0
+        sweep = hands[0][columns], hands[1][board], weights, faced, won, cards
+        weights[:] = chances[board]
+        while end < len(mine):
+            used = min(LANES, (folds if end < folds else len(mine)) - end)
+            for lane in range(used):
+                source = reach[theirs[end + lane]][columns]
+                for column in range(len(source)):
+                    faced[column * LANES + lane] = source[column]
+            if end < folds:
+                settle_folds(sweep, amounts[end:])
+            else:
+                settle_showdowns(sweep, amounts[end:], none, none)  # no rake, and even stakes
+            for lane in range(used):
+                target = earned[mine[end + lane]][columns]
+                for column in range(len(target)):
+                    target[column] += won[column * LANES + lane]
+            end += used
