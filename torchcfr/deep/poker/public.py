@@ -31,6 +31,7 @@ EARLY = 0.1  # the weight of an earlier street's rows together, where the last s
 GAIN = 7  # regrets are in units of the largest payoff over this, which suits Adam's steps
 FLOOR = 0.01  # in those units, the most that a target lies below 0
 NEGATIVE = 0.1  # the weight of an error between two negative regrets
+COPIES = 200  # the most rows that a buffer has for each class
 SETTLING = 40  # iterations
 CELL_BYTES = 60  # for each hand, board and action of a decision, with all copies
 
@@ -67,7 +68,7 @@ class PublicDCFRPlus(RegretAlgorithm):
     batch_size: int = 256
     steps: int = 14
     policy_steps: int = 4
-    capacity: int = 200_000
+    capacity: int = 6_400_000  # the infosets of each buffer, of which a row has D
     alpha: float = 2.0
 
     def build(self, learner: NetworkLearner) -> None:
@@ -77,7 +78,9 @@ class PublicDCFRPlus(RegretAlgorithm):
                 "is not. Build a small one with max_histories=1, or use deep_dcfr+."
             )
         super().build(learner)
-        learner.add_buffers("strategies", Slots, self.capacity)
+        tensors = learner.env.tensors
+        rows = -(-self.capacity // max(1, *map(len, tensors.decisions)))
+        learner.add_buffers("strategies", Slots, min(rows, COPIES * len(tensors.classes.features)))
         if any(type(model.network) is not PokerNetwork for model in learner.models.values()):
             raise InputError(
                 f"{self.name} needs a network that answers for all decisions at once. Leave out "
@@ -162,9 +165,8 @@ class PublicDCFRPlus(RegretAlgorithm):
         for some, own, table in zip(rounds, classes, tables, strict=True):
             weight, chances = 1 if some is rounds[-1] else EARLY, some.boards.chances[some.board]
             bounds = (chances * some.copies).cumsum()
-            counts = np.diff(
-                (bounds / bounds[-1] * size * weight + learner.seeds.own.random()) // 1, prepend=0
-            )
+            drawn = bounds / bounds[-1] * size * weight + learner.seeds.own.random()
+            counts = np.diff(drawn // 1, prepend=0)
             kept, span = np.flatnonzero(counts), tensors.span(player, some)
             target = np.zeros((tensors.actions, len(tensors.decisions[player]), len(kept)), "f")
             table, legal = table[:, kept], np.zeros(target.shape[:2], bool)
@@ -172,6 +174,7 @@ class PublicDCFRPlus(RegretAlgorithm):
                 for child in node.children:
                     target[child.move, number] = table[child.rows[player]]
                     legal[child.move, number] = True
+            # [n, D, A], but with the decisions side by side in memory, as the network has them
             target = np.ascontiguousarray(target.transpose(2, 0, 1)).transpose(0, 2, 1)
             legal = np.tile(legal, (len(kept), 1, 1)).transpose(0, 2, 1)
             features = class_rows(own[kept], player).numpy()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, cast
 
 from torchcfr.errors import InputError
@@ -58,6 +59,11 @@ class PokerLabels(CardLabels):
 
     def action_ids(self, infoset: int) -> list[int]:
         return [child.move for child in self.locate(infoset)[0].children]
+
+    @cached_property
+    def _key(self) -> tuple[object, ...]:
+        """A poker's names also tell the pot."""
+        return *super()._key, [*self.tree.named]
 
     def as_line(self, name: str) -> str:
         """The hand and then the line that an infoset's name tells. Any other text stays."""
