@@ -194,7 +194,7 @@ def test_public_sampling_of_all_boards_gives_the_counterfactual_regrets(spec):
 
 
 def test_public_sampling_converges():
-    trainer = deep.Trainer(built(SMALL["two cards each"]), deep.PublicDCFRPlus())
+    trainer = deep.Trainer(built(SMALL["two cards each"]), "public_dcfr+")
     uniform = trainer.exploitability
     trainer.step(40)
     assert trainer.exploitability < uniform / 10
@@ -202,10 +202,10 @@ def test_public_sampling_converges():
 
 def test_public_sampling_says_what_it_needs():
     with pytest.raises(InputError, match="max_histories=1"):
-        deep.Trainer(SMALL["blinds"], deep.PublicDCFRPlus())
-    assert deep.Trainer(SMALL["blinds"], deep.PublicDCFRPlus(), max_histories=1).exploitability > 0
+        deep.Trainer(SMALL["blinds"], "public_dcfr+")
+    assert deep.Trainer(SMALL["blinds"], "public_dcfr+", max_histories=1).exploitability > 0
     with pytest.raises(InputError, match="Leave out network"):
-        deep.Trainer(built(), deep.PublicDCFRPlus(), network=torch.nn.Linear)
+        deep.Trainer(built(), "public_dcfr+", network=torch.nn.Linear)
 
 
 @pytest.mark.parametrize("line", ["", "bet/call/3d"])

@@ -42,6 +42,7 @@ def same(first, second):
         pytest.param(name, marks=[pytest.mark.slow] * (name in ("dream", "escher", "rebel")))
         for name, kind in deep.ALGORITHMS.items()
         if not issubclass(kind, deep.PPO)  # their last policies take far more iterations
+        and kind is not deep.PublicDCFRPlus  # it is for built pokers
     ],
 )
 def test_the_defaults_converge_on_kuhn(name):

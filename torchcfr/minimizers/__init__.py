@@ -83,7 +83,7 @@ BUILTIN = tuple(ALGORITHMS.values())  # they are spared the guards against a use
 # The methods of `torchcfr.deep`, which are no minimizers.
 SAMPLING = (
     *("deep_cfr", "deep_dcfr+", "deep_pdcfr+", "dream", "escher", "deep_mmd", "ppo", "nfsp"),
-    *("rebel", "external_mccfr", "outcome_mccfr"),
+    *("public_dcfr+", "rebel", "external_mccfr", "outcome_mccfr"),
 )
 
 

@@ -90,7 +90,8 @@ def open_environment(
 
 
 def _with_features(env: Environment, tensors: bool | None, features: Any) -> Environment:
-    if not (isinstance(env, StateEnvironment) and callable(features)):
+    on_states = isinstance(env, StateEnvironment | PokerEnvironment) and env.spiel
+    if not (on_states and callable(features)):
         raise InputError(
             f"{env.name} is not listed, so it takes no such features=. Raise max_histories, or "
             "transform its own features in your network."
