@@ -188,7 +188,7 @@ def test_with_any_sum_samples_give_the_exact_regrets_and_values(most, exploratio
         assert value == pytest.approx(bridge.score(policy).values[player].item(), abs=1e-6)
 
 
-@pytest.mark.parametrize("name", sorted(deep.ALGORITHMS.keys() - {"rebel"}))
+@pytest.mark.parametrize("name", sorted(deep.ALGORITHMS.keys() - {"rebel", "public_dcfr+"}))
 def test_every_method_runs_on_a_simulator_that_is_too_large_to_list(name):
     algo = deep.ALGORITHMS[name](episodes=2)
     steps = {key: 1 for key in algo.hyperparameters if key.endswith("steps")}

@@ -1,6 +1,7 @@
 """Hands on boards up to an exchange of suits, and what a network is told of each such *class*.
 
-As in OpenSpiel's tensors, a class forgets in which round each public card came.
+As in OpenSpiel's tensors, a class forgets in which round each public card came. Saved
+networks have learned these features, so they must not change.
 Shapes: n rows, B boards, H hands of the tree's, K cards of a hand and a full board, C features.
 """
 
