@@ -161,7 +161,7 @@ def test_a_saved_spot_has_its_frequency_and_no_other(tmp_path):
             torchcfr.solve(other, start=saved)
     assert not locked.lock({"any/allin": {"overall": None}}).has_frequencies
     for change in (lambda: locked.with_ranges(ip="KK"), lambda: locked.subgame("check", saved)):
-        with pytest.raises(InputError, match="lock it afterwards"):
+        with pytest.raises(InputError, match="take it afterwards"):
             change()
 
 
@@ -226,8 +226,8 @@ def test_what_cannot_hold_a_lock_refuses_it(load):
     for attempt, message in [
         (lambda: locked.tremble(0.2), "played 20% to 80%"),
         (lambda: locked.lock({"0b": {"Bet": 1}}), "played 0% to 66.67%"),
-        (lambda: locked.replace(chance={(): [0.5, 0.5, 0]}), "lock it afterwards"),
-        (lambda: locked.subgame("1b", torchcfr.uniform_policy(locked)), "lock it afterwards"),
+        (lambda: locked.replace(chance={(): [0.5, 0.5, 0]}), "take it afterwards"),
+        (lambda: locked.subgame("1b", torchcfr.uniform_policy(locked)), "take it afterwards"),
         (lambda: kuhn.replace(chance={(): deal}).lock({"0": overall(Bet=1)}), "gradient"),
         (lambda: torchcfr.solve(locked, grad="unroll"), "no gradient"),
         (lambda: Stepper(locked), "Use solve"),

@@ -4,7 +4,7 @@ import gc
 import logging
 import weakref
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -22,6 +22,7 @@ from torchcfr.engines.eager import TorchEngine
 from torchcfr.games.phantom.game import PhantomGame
 from torchcfr.games.public.deck import Deck
 from torchcfr.minimizers import ALGORITHMS, PDCFRPlus
+from torchcfr.solver.multipliers import with_multipliers
 from torchcfr.solver.starts import first_state
 
 pytest.importorskip("triton")
@@ -93,11 +94,14 @@ def agree(game, algo=None, iterations=2, dtype=torch.float64, resident=True):
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance, check_dtype=False)
 
 
+priced = partial(with_multipliers, unroll=False, state=None)
 GAMES = {
     "tree": (kuhn, "listed"),
     "batch of matrices": (lambda: matrix_game(U), "listed"),
     "locked and trembling": (lambda: kuhn().lock({"0": [0.7, 0.3]}).tremble(0.05), "listed"),
     "locked": (lambda: kuhn().lock({"1b": [0.7, 0.3]}), "listed"),
+    "partly locked": (lambda: matrix_game(U[0].view(3, -1)).lock({"row": {0: 0.3}}), "listed"),
+    "frequency": (lambda: priced(kuhn().lock({("0", "1"): {"overall": {"Bet": 0.4}}})), "listed"),
     "tied": (lambda: as_game(random_tree(2, forgetful=True)), "listed"),
     "no move": (lambda: as_game((1, "only", [2.0, -1.0])), "listed"),
     "three players": (lambda: matrix_game(*U.view(3, 3, 2, 2)), "multilinear"),

@@ -51,7 +51,7 @@ def refuse_frequencies(treeplexes: Sequence[Treeplex], change: str) -> None:
     for lock in (lock for treeplex in treeplexes for lock in treeplex.frequencies):
         raise InputError(
             f"{change} would change what the frequency locked at {lock.where} means. Start from "
-            "the game without that lock, and lock it afterwards."
+            "the game without that lock; a subgame or new ranges can take it afterwards."
         )
 
 
@@ -150,6 +150,8 @@ def _with_frequencies(game: "Game", treeplex: Treeplex, group: Group, row: Any) 
             f"A frequency needs an opponent and perfect recall, and player {group.player} of "
             f"{game.name} lacks one. Lock each infoset instead."
         )
+    if not game.payoff.linear:
+        raise InputError("A depth-limited game cannot hold a frequency. Lock it in the whole game.")
     if group.weights.ndim > 1 or varies(group.weights):
         raise InputError(
             f"The frequency at {where} weighs hands by ranges or chance that have a batch or a "

@@ -136,8 +136,8 @@ class Treeplex(Sequences):
         actions, widths = self.action_counts, self.widths
         shares = np.array([1, *1 / actions], f"f{dtype.itemsize}").repeat([1, *actions * widths])
         if self.partly_locked:
-            rest, counts = self.unlocked()
-            shares[:] = rest / counts.clip(1)
+            for own, locks in zip(*map(self._by_block, (shares, self.locks)), strict=True):
+                own[:] = (1 - locks.sum(0, where=locks > 0)) / (locks < 0).sum(0).clip(1)
         if self.locks is not None:
             np.copyto(shares, self.locks, where=self.locks >= 0)
         return torch.from_numpy(shares).to(self.device).expand(*batch, -1).contiguous()
@@ -239,11 +239,12 @@ class Treeplex(Sequences):
     @cached_property
     def partly_locked(self) -> bool:
         """Whether some infoset has both locked and free actions."""
-        if self.locks is None:
-            return False
-        blocks = np.split(self.locks < 0, self.sequence_starts)[1:]
-        rows = map(np.reshape, blocks, self.blocks[:, 1:])
-        return any((free != free[0]).any() for free in rows)
+        blocks = () if self.locks is None else self._by_block(self.locks < 0)
+        return any((free != free[0]).any() for free in blocks)
+
+    def _by_block(self, array: Any) -> list[np.ndarray]:
+        """[A, infosets] views of `array` [S], which need no index of its size."""
+        return [*map(np.reshape, np.split(array, self.sequence_starts)[1:], self.blocks[:, 1:])]
 
     @cached_property
     def free(self) -> Tensor:

@@ -124,3 +124,10 @@ def test_a_hand_needs_the_token_its_run_and_its_seat(serve, leduc):
     assert ask(url, f"play?seat=0&hand={hand}")[0] == 400
     for query in (f"seat=1&hand={hand}", "seat=2", "seat=x", "hand=0", "move=9", "move=-1"):
         assert ask(url, f"{play}&{query}")[0] == 400
+
+
+def test_taking_a_seat_on_a_phone_shows_the_actions(explorer, turn):
+    reader = explorer(turn[0])
+    reader.page.set_viewport_size({"width": 390, "height": 600})
+    box = reader.click("#purposes a:has-text('Play')").page.locator("#moves").bounding_box()
+    assert 0 <= box["y"] <= 601 - box["height"]

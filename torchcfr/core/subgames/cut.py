@@ -171,7 +171,7 @@ def restrict(treeplex: Treeplex, infosets: np.ndarray) -> tuple[Treeplex, np.nda
 
 def constrained_as_whole(part: Treeplex, whole: Treeplex, sources: np.ndarray) -> Treeplex:
     """`part` with the device, the tremble and the locks that its sequences have in `whole`."""
-    refuse_frequencies([whole], "A subgame")
+    refuse_frequencies([whole], "A subgame or a depth limit")
     locks = None if whole.locks is None else whole.locks[sources]
     locks = locks if locks is not None and locks.max() >= 0 else None
     return replace(part, locks=locks, device=whole.device, tremble=whole.tremble)
@@ -179,6 +179,7 @@ def constrained_as_whole(part: Treeplex, whole: Treeplex, sources: np.ndarray) -
 
 def constrained_as_part(whole: Treeplex, part: Treeplex, sources: np.ndarray) -> Treeplex:
     """`whole` with the tremble of `part`, and with its locks at the sequences `sources`."""
+    refuse_frequencies([part], "Another part of the game")
     if whole.locks is not None or part.locks is not None:
         locks = np.full(whole.num_sequences, -1.0 if whole.locks is None else whole.locks)
         locks[sources] = -1.0 if part.locks is None else part.locks

@@ -269,13 +269,14 @@ class Holdem(CardGame):
         A * in place of a card stands for every card. Where locks overlap, the first wins, unless it
         would hide the later one wholly. Locks may tell suits apart, so no symmetry is kept.
         """
+        game = self.without_symmetry()
         if isinstance(strategies, Mapping) and not isinstance(strategies, Policy):
             by_hand: dict[Any, Any] = {}
             for name, row in strategies.items():
-                locks = dict(self.without_symmetry()._by_hand(str(name), row))
+                locks = dict(game._by_hand(str(name), row))
                 by_hand = by_hand | locks if locks.keys() <= by_hand.keys() else locks | by_hand
             strategies = by_hand
-        return Game.lock(self.without_symmetry(), strategies, player, weight=weight)
+        return Game.lock(game, strategies, player, weight=weight)
 
     def _by_hand(self, name: str, row: Any) -> list[tuple[Any, Any]]:
         """One lock on a range as locks on infosets or groups, with the actions' full names."""

@@ -61,6 +61,8 @@ function followReader(before, state, focused) {
     byId("hands").parentElement.scrollTop = 0;
     byId("hands").parentElement.scrollIntoView({ block: "nearest" });
   }
+  if (before.seat !== state.seat && state.seat !== undefined)
+    (byId("moves") ?? byId("deal"))?.scrollIntoView({ block: "nearest" });
   const left = SCROLLED.get(JSON.stringify(state));
   if (before.find === undefined && state.find !== undefined && left) scrollTo(0, left);
 }
