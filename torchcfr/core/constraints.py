@@ -62,8 +62,8 @@ def locked(game: "Game", model: Any, player: int | None) -> "Game":
         treeplexes = list(_with_rows(game, rows, player))
         for key in (key for key in model if key not in rows):
             group = key if isinstance(key, Group) else _group(game, key, player)
-            own = treeplexes[group.player]
-            treeplexes[group.player] = _with_frequencies(game, own, group, model[key][OVERALL])
+            earlier = treeplexes[group.player]
+            treeplexes[group.player] = _with_frequencies(game, earlier, group, model[key][OVERALL])
         return replace(game, treeplexes=_checked(game, tuple(treeplexes)))
     game, players = game.without_symmetry(), game.players if player is None else [player]
     if isinstance(model, Policy) and len(model) < game.num_infosets:  # as that of a subgame

@@ -49,16 +49,16 @@ def align(game: Game, old: Game) -> Sources | None:
         raise refusal("game", "; ".join(found))
     sources = None if _same_layout(game, old) else [_match(game, old, p) for p in game.players]
     for player in game.players:
+        both = (side.treeplexes[player].frequencies for side in (game, old))
+        for lock, earlier in zip_longest(*both):
+            if not _same_frequency(lock, earlier, None if sources is None else sources[player]):
+                raise refusal("game", f"the frequency at {(lock or earlier).where} differs")
         if game.treeplexes[player].locks is old.treeplexes[player].locks is None:
             continue
         was_locked = _locks(old, player)[slice(None) if sources is None else sources[player]]
         if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
             name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])
             raise refusal("game", f"the lock at infoset {name!r} differs")
-        mine, theirs = game.treeplexes[player].frequencies, old.treeplexes[player].frequencies
-        for lock, earlier in zip_longest(mine, theirs):
-            if not _same_frequency(lock, earlier, None if sources is None else sources[player]):
-                raise refusal("game", f"the frequency at {(lock or earlier).where} differs")
     rounding = 8 * max(torch.finfo(side.dtype).eps for side in (game, old))
     same = game.payoff.matches(old.payoff, sources, rounding)
     if not same and game.dtype != old.dtype:  # what underflows float32 agrees only once rounded

@@ -132,21 +132,19 @@ def with_multipliers(game: Game, unroll: bool, state: State | None) -> Game:
     shape, prices = tuple(treeplex.num_sequences for treeplex in treeplexes), {}
     first = FIRST_LIMIT * _spread(game) / (1 - 2 * game.treeplexes[0].tremble)
     for payer, treeplex in enumerate(game.treeplexes):
-        if locks := treeplex.frequencies:
-            excess = treeplex.frequency_program.excess.tocoo()
-            rows = _shifted(treeplex.frequency_program.sequences[excess.col], 2 * counts[payer])
-            values = excess.data * np.array([lock.weights.sum() for lock in locks])[excess.row]
-            ends = np.tile(rows, 2), 1 + np.append(excess.row, len(locks) + excess.row)
-            raises = state.memory.get(f"{RAISES}{payer}") if state else None
-            limits = (
-                first if raises is None else first * GROWTH ** raises.to(first)[..., excess.row]
-            )
-            paid = limits * first.new_tensor(values)
-            prices[payer] = SparsePayoff(
-                *(torch.as_tensor(end, dtype=torch.int64, device=game.device) for end in ends),
-                torch.cat([paid, -paid], -1),
-                (shape[payer], shape[(payer + 1) % len(shape)]),
-            )
+        if not (locks := treeplex.frequencies):
+            continue
+        limits = first * first.new_tensor([lock.weights.sum() for lock in locks])  # [..., K]
+        raises = state.memory.get(f"{RAISES}{payer}") if state else None
+        if raises is not None and raises.shape[-1] == len(locks):  # else the start will be refused
+            limits = limits * GROWTH ** raises.to(limits)
+        excess = treeplex.frequency_program.excess.tocoo()
+        own = _shifted(treeplex.frequency_program.sequences[excess.col], 2 * counts[payer])
+        ends = np.array([np.tile(own, 2), 1 + np.append(excess.row, len(locks) + excess.row)])
+        rows, columns = torch.as_tensor(ends, dtype=torch.int64, device=game.device)
+        paid = limits[..., excess.row] * limits.new_tensor(excess.data)
+        sizes = shape[payer], shape[(payer + 1) % len(shape)]
+        prices[payer] = SparsePayoff(rows, columns, torch.cat([paid, -paid], -1), sizes)
     kind = ListedPricedPayoff if isinstance(game.payoff, ListedPayoff) else PricedPayoff
     labels = tuple(map(PricedLabels, counts, game.labels))
     return PricedGame(game.name, treeplexes, kind(game.payoff, shape, prices), labels, origin=game)
@@ -162,21 +160,16 @@ def raised(game: Game, state: State, running: Tensor | None) -> tuple[Game, Stat
     assert isinstance(game, PricedGame)
     memory, rounding = dict(state.memory), 64 * torch.finfo(game.dtype).eps
     for payer, prices in game.payoff.prices.items():
-        count, payee = (
-            len(game.origin.treeplexes[payer].frequencies),
-            (payer + 1) % len(game.players),
-        )
+        count, key = len(game.origin.treeplexes[payer].frequencies), f"{RAISES}{payer}"
+        payee = (payer + 1) % len(game.players)
         up, down = state.average[payee][..., 1 : 1 + 2 * count].chunk(2, -1)
         reach = game.treeplexes[payer].reach(state.strategy[payer])
-        excess, size = (
-            own.rmatvec(reach)[..., 1 : 1 + count] for own in (prices, prices.map(torch.abs))
-        )
-        stuck = (up - down) * excess.sign() > AT_LIMIT * (up + down)
-        stuck &= (excess.abs() > rounding * size) & (
-            True if running is None else running[..., None]
-        )
-        if stuck.any():
-            memory[key] = memory.get(key := f"{RAISES}{payer}", 0) + stuck.long()
+        both = prices, prices.map(torch.abs)
+        excess, size = (own.rmatvec(reach)[..., 1 : 1 + count] for own in both)
+        at_limit = (up - down) * excess.sign() > AT_LIMIT * (up + down)
+        stuck = at_limit & (excess.abs() > rounding * size)
+        if (stuck := stuck if running is None else stuck & running[..., None]).any():
+            memory[key] = memory.get(key, 0) + stuck.long()
     if all(own is state.memory.get(key) for key, own in memory.items()):
         return game, state
     state = replace(state, memory=memory)

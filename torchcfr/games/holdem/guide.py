@@ -119,7 +119,7 @@ class HoldemGuide(PlayableGuide):
         page = {key: getattr(node, key) for key in keys} | {"reach": brief(node.probability)}
         if short and place.node.parent:
             # The last to act has new EVs, and the other new frequencies and equities too.
-            rows = (slice(3 if place.node.parent.acts(p) else 1, None) for p in (0, 1))
+            rows = (slice(3 if last.acts(p) else 1, None) for p in (0, 1))
             page["ends"] = [self._range(place, *own)["figures"] for own in enumerate(rows)]
         else:
             page["ranges"] = [self._range(place, player) for player in (0, 1)]
