@@ -117,7 +117,7 @@ class HoldemGuide(PlayableGuide):
         node = Node(self._evaluation, place)
         keys = "line", "board", "kind", "player", "pot", "stacks", "actions"
         page = {key: getattr(node, key) for key in keys} | {"reach": brief(node.probability)}
-        if short and place.node.parent:
+        if short and (last := place.node.parent):
             # The last to act has new EVs, and the other new frequencies and equities too.
             rows = (slice(3 if last.acts(p) else 1, None) for p in (0, 1))
             page["ends"] = [self._range(place, *own)["figures"] for own in enumerate(rows)]
