@@ -105,6 +105,21 @@ class Tree:
             reach[children] = reach[nodes].repeat(counts) * shares
         return reach
 
+    def some_nodes(self, moves: np.ndarray) -> np.ndarray:
+        """One node at which each of `moves` is made."""
+        nodes = np.zeros(len(self.player) + 1, np.int64)
+        nodes[self.move] = np.arange(len(self.move))
+        return nodes[moves]
+
+    def ancestry(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[N] whether a node is among `nodes`, and [N] whether it is that or leads to one."""
+        wanted = np.zeros(len(self.move), bool)
+        wanted[nodes] = True
+        needed = wanted.copy()
+        for generation in self.generations[:0:-1]:
+            needed[self.parent[generation[needed[generation]]]] = True
+        return wanted, needed
+
     def path(self, node: int) -> list[int]:
         """The edges that lead from the root to `node`."""
         edges = []

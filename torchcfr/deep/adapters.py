@@ -57,7 +57,7 @@ class _Episode:
         return True
 
 
-class GymnasiumEnv(gymnasium.Env[np.ndarray, int]):
+class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
     """The player in `seat`, with `opponent` in all the others, as in `BatchedEnvironment`.
 
     The legal actions are in `info["action_mask"]` and in `action_masks()`.

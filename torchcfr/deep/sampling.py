@@ -36,11 +36,6 @@ class Steps(NamedTuple):
     target: np.ndarray  # [k] the visit; -1 at a terminal
     payoffs: np.ndarray  # [k, P] at a terminal; 0 elsewhere
 
-    @property
-    def utility(self) -> np.ndarray:
-        """[k] the first player's."""
-        return self.payoffs[:, 0]
-
 
 class Sample(NamedTuple):
     infosets: InfosetBatch  # one that lies at several depths comes once for each

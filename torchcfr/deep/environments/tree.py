@@ -177,9 +177,7 @@ def _by_name(game: Any, features: Features) -> Tensor:
 
 def _by_history(tree: Tree, moves: np.ndarray, history: SpielHistory) -> Tensor:
     """[J, F] from OpenSpiel's observations on the way to some history in each of the `moves`."""
-    some_node = np.zeros(len(tree.player) + 1, np.int64)  # of each move
-    some_node[tree.move] = np.arange(len(tree.move))
-    nodes, rows = np.unique(some_node[moves], return_inverse=True)
+    nodes, rows = np.unique(tree.some_nodes(moves), return_inverse=True)
     places: list[list[int]] = [[] for _ in nodes]  # tied infosets share a node
     for row, place in enumerate(rows.tolist()):
         places[place].append(row)

@@ -58,10 +58,9 @@ class OpenSpielGame(TreeGame):
         return features
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
-        some_node = np.zeros(len(self.tree.player) + 1, np.int64)  # of each move
-        some_node[self.tree.move] = np.arange(len(self.tree.move))
+        nodes = self.tree.some_nodes(self.labels[player].moves[infosets])
         rows: dict[int, list[int]] = {}
-        for row, node in enumerate(some_node[self.labels[player].moves[infosets]].tolist()):
+        for row, node in enumerate(nodes.tolist()):
             rows.setdefault(node, []).append(row)
         states = states_at(self.to_openspiel(), self.tree, np.array(list(rows), np.int64))
         return ((row, state) for node, state in states for row in rows[node])

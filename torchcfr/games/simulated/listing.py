@@ -41,9 +41,8 @@ class SimulatedGame(TreeGame):
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         if not (simulator := self.simulator) or not simulator.num_features:
             return super().features(player, infosets)
-        some_node = np.zeros(len(self.tree.player) + 1, np.int64)  # of each move
-        some_node[self.tree.move] = np.arange(len(self.tree.move))
-        nodes, rows = np.unique(some_node[self.labels[player].moves[infosets]], return_inverse=True)
+        moves = self.labels[player].moves[infosets]
+        nodes, rows = np.unique(self.tree.some_nodes(moves), return_inverse=True)
         table = feature_table(len(nodes), simulator.num_features)
         for found, state in self.states_at(nodes):
             seen = simulator.observe(state, state.player)
@@ -53,11 +52,7 @@ class SimulatedGame(TreeGame):
     def states_at(self, nodes: np.ndarray) -> Iterator[Batch]:
         """All `nodes` in batches, each with its states. Only their ancestors are visited."""
         tree, simulator = self.tree, _SOURCES[self.tree]
-        wanted = np.zeros(len(tree.move), bool)
-        wanted[nodes] = True
-        needed = wanted.copy()
-        for generation in tree.generations[:0:-1]:
-            needed[tree.parent[generation[needed[generation]]]] = True
+        wanted, needed = tree.ancestry(nodes)
 
         def visit(found: np.ndarray, state: State) -> Iterator[Batch]:
             below = np.concatenate([children for *_, children in tree.families(found)])

@@ -206,11 +206,7 @@ def _payoff(tree: Tree, entries: Sequence[np.ndarray], shape: tuple[int, ...]) -
 
 def states_at(spiel: Any, tree: Tree, nodes: np.ndarray) -> Iterator[tuple[int, Any]]:
     """Each of `nodes` with its OpenSpiel state, in any order. Only their ancestors are visited."""
-    wanted = np.zeros(len(tree.move), bool)
-    wanted[nodes] = True
-    needed = wanted.copy()
-    for generation in tree.generations[:0:-1]:
-        needed[tree.parent[generation[needed[generation]]]] = True
+    wanted, needed = tree.ancestry(nodes)
     below: dict[int, list[tuple[int, int]]] = {}
     children = np.flatnonzero(needed)[1:]
     steps = tree.parent[children], children, tree.action_id[tree.edge[children]]
