@@ -71,6 +71,7 @@ nav:
       - batches.md
       - gradients.md
       - gpu.md
+      - distributed.md
   - Search:
       - search.md
       - depth-limits.md

@@ -18,6 +18,7 @@ from tests.support.processes import in_processes, needs_fork, started
 from torchcfr import Solution, Solver, holdem, solve
 from torchcfr._util import joint_archive, memory
 from torchcfr.core import wide
+from torchcfr.core.scoring import strategies_of
 from torchcfr.errors import InputError
 from torchcfr.games.public import layout, shares, showdown
 from torchcfr.minimizers import DCFR, auto
@@ -27,6 +28,10 @@ pytestmark = needs_fork
 
 RANGES = {"oop": "AA,KK,76s,A5s:0.5", "ip": "QQ,JJ,KQs"}
 PREFLOP = {"stack": 2, "flops": "Ks9s4s:3, 7h7d7c, 6s6h6d:2", "oop": "AA", "ip": "QQ", "bets": "a"}
+TINY = (
+    "universal_poker(betting=limit,numRounds=2,blind=1 2,raiseSize=2 4,firstPlayer=1 2,"
+    "maxRaises=1 1,numSuits=1,numRanks=4,numBoardCards=0 1)"
+)
 POKER = (
     "universal_poker(betting=limit,numRounds=3,blind=1 2,raiseSize=2 2 4,firstPlayer=1 2 1,"
     "maxRaises=1 1 1,numSuits=2,numRanks=5,numBoardCards=0 2 1)"
@@ -124,6 +129,29 @@ def test_other_features_give_the_same_bits(tmp_path, monkeypatch):
         "threads": threaded,
     }
     check_spread(tmp_path, 3, cases)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="CUDA does not survive a fork")
+def test_the_gpu_kernels_spread_boards_too(tmp_path):
+    pytest.importorskip("triton")
+    game, generator = torchcfr.load_game(TINY, max_histories=1), torch.Generator().manual_seed(0)
+    # From a random policy, no regret is so near 0 that rounding decides the play.
+    weights = (torch.rand(size, generator=generator).double() for size in game.payoff.shape)
+    start = solve(game, "dcfr", 1, engine="torch", start=strategies_of(game, tuple(weights)))
+    expected = solve(game, "dcfr", 3, engine="torch", start=start)
+
+    def job(rank):
+        solution = solve(game, "dcfr", 3, engine="triton", start=start, distributed=True)
+        solution.save(tmp_path / "saved")
+        return solution.gains.tolist()
+
+    first, second = in_processes(2, job)
+    assert first == second
+    found, wanted = arrays(Solution.load(tmp_path / "saved")), arrays(expected)
+    for key in ("regret/0", "regret/1"):  # the empty sequence's means nothing
+        found[key][0] = wanted[key][0]
+    torch.testing.assert_close(found, wanted)
 
 
 @pytest.mark.parametrize("is_wide", [False, True])
@@ -257,7 +285,7 @@ def test_what_cannot_be_spread_is_refused_by_all(tmp_path, monkeypatch):
         assert "cannot be spread" in refused("kuhn")
         assert "cannot be spread" in refused(turn(board="Qh7h4s9c2d"))
         assert "at most 2 processes" in refused(matrices(2))
-        assert "fused engine" in refused(game, engine="torch")
+        assert "compiled engine" in refused(game, engine="torch")
         assert "review" in refused(game, "egt")
         assert "alternating" in refused(turn(rake=0.05), DCFR(alternating=False))
         assert "takes no policy" in refused(game, start=torchcfr.uniform_policy(game))

@@ -73,7 +73,7 @@ class Answer:
         elif game.dtype == torch.float64:
             centred = self.rough.map(scorer.unscaled)
         else:
-            small = sum(game.payoff.shape) <= MOST_ROUNDED and not scorer.engine.rounds
+            small = sum(game.undivided.payoff.shape) <= MOST_ROUNDED and not scorer.engine.rounds
             centred = scorer.precise(strategies_of(game, self.weights) if small else self.weights)
         return scorer.certificate.report(centred, self._strategies)
 

@@ -83,14 +83,14 @@ def divide(
 
 def check_shared(task: Task, engine: type[Engine]) -> None:
     """Refuse a task that a share of a game's boards cannot do."""
-    game, compiled = task.game, engine.name == "fused"
+    game, compiled = task.game, engine.in_place
     if game.undivided is not game and (obstacle := _obstacle(game, task.minimizer, compiled)):
         raise InputError(f"{game.name} cannot be spread by its boards {obstacle}, or one process.")
 
 
 def _obstacle(game: Game, algo: Minimizer, compiled: bool) -> str | None:
     if not compiled:
-        return "on this engine or device. Use the fused engine on the CPU"
+        return f"with {algo.name} on the torch engine. Use a compiled engine"
     if has_joint(game, algo):
         return "with rake and simultaneous updates. Use alternating updates"
     # Any other might add up a process's own arrays, and so decide differently in each.

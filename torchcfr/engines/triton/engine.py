@@ -8,7 +8,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -28,11 +28,13 @@ from torchcfr.engines.triton.launch import ELEMENTS, INTERPRETED, Launcher, Step
 from torchcfr.engines.triton.phantom import phantom
 from torchcfr.engines.triton.products import Buffers, Product
 from torchcfr.engines.triton.public import public
+from torchcfr.engines.triton.shares import Trunk, added_up
 from torchcfr.engines.triton.sums import plan_sums, sums
 from torchcfr.engines.triton.sweeps import Tiles, sweep, tiles_of
 from torchcfr.games.phantom.payoff import PhantomPayoff
 from torchcfr.games.public.matrices import MatrixPayoff
 from torchcfr.games.public.ranked import RankedPayoff
+from torchcfr.games.public.shares import SharePayoff
 from torchcfr.minimizers.infoset import STATE, Setting
 
 log = logging.getLogger("torchcfr")
@@ -51,6 +53,7 @@ PRODUCTS: dict[Product, tuple[type, str]] = {
 
 
 def product_of(payoff: Payoff) -> Product:
+    payoff = payoff.whole if isinstance(payoff, SharePayoff) else payoff
     fitting = (own for own, kind in PRODUCTS.items() if payoff_obstacle(payoff, *kind) is None)
     return next(fitting, products.by_torch)
 
@@ -67,6 +70,12 @@ class Sweeper:
         self.products = [self.product(game.payoff, p, self.utilities[p]) for p in self.players]
         self.once = self.utilities[0].new_zeros(1, 1, 1)  # the schedule of phases that read none
         self._arrays = list(map(self._fixed_arrays, self.players))
+        self._division = game.payoff.division if isinstance(game.payoff, SharePayoff) else None
+        self._trunks: list[Trunk] = []  # of each player, in a share
+        if self._division:
+            self._trunks = [Trunk(self._division, game.treeplexes[p], p) for p in self.players]
+        for trunk, steps, utility in zip(self._trunks, self.products, self.utilities, strict=False):
+            steps.insert(0, partial(trunk.clear, utility))
 
     def zeros(self, player: int) -> Tensor:
         shape = len(self.active), self.game.payoff.shape[player]
@@ -88,6 +97,16 @@ class Sweeper:
         tiles = tiles or tiles_of(self.game.treeplexes[player])
         return sweep(tiles, program, arrays, self.game.dtype, up, average)
 
+    def ascent(
+        self, player: int, program: Program, arrays: Arrays, average: Tensor | None = None
+    ) -> list[Step]:
+        """An upward sweep. In a share, the processes meet between the boards and the trunk."""
+        if not self._trunks:
+            return [self.sweep(player, program, arrays, average)]
+        trunk = self._trunks[player]
+        boards, rest = (self.sweep(player, program, arrays, average, own) for own in trunk.tiles)
+        return [boards, partial(trunk.collect, self.utilities[player], self.reaches[player]), rest]
+
     def score(self, weights: Pair, compile_only: bool = False) -> Scores:
         plexes, players = self.game.treeplexes, self.players
         rows = [
@@ -103,6 +122,8 @@ class Sweeper:
         Launcher(steps, self.active)(self.once, compile_only)
         valued = players[:1] if self.game.zero_sum else players
         values = [(self.reaches[p] * self.utilities[p]).sum(1) for p in valued]
+        if self._division and not compile_only:
+            values = [*added_up(self._division.group, torch.stack(values))]
         self._responses(self.once, compile_only)
         best = [
             self.utilities[p][:, 0] + self.reaches[p].index_select(1, self._roots[p]).sum(1)
@@ -114,9 +135,8 @@ class Sweeper:
     @cached_property
     def _responses(self) -> Launcher:
         sides = enumerate(map(setting_of, self.game.treeplexes))
-        return Launcher(
-            [self.sweep(p, programs.best_response(s), {}) for p, s in sides], self.active
-        )
+        ascents = (self.ascent(p, programs.best_response(side), {}) for p, side in sides)
+        return Launcher([step for own in ascents for step in own], self.active)
 
     @cached_property
     def _roots(self) -> list[Tensor]:
@@ -172,6 +192,10 @@ class TritonEngine(KernelEngine):
             return f"takes at most {ELEMENTS:,} actions at an infoset, not {most:,}"
         if obstacle := task.untraceable():
             return obstacle
+        if isinstance(task.game.payoff, SharePayoff):
+            updates = task.updates(from_reach=True)
+            if programs.passed_up(updates) or any("utility" in own.reads for own in updates):
+                return f"cannot spread the boards for {task.minimizer.name}, which passes more up"
         if INTERPRETED:
             return None
         return fault(cls, product_of(task.game.payoff).__name__, task.game.device, task.game.dtype)
@@ -244,7 +268,7 @@ class TritonEngine(KernelEngine):
                 yield from steps
             for p, (_, arrays) in inputs.items():
                 average = None if first else arrays["average"]
-                yield sweeper.sweep(p, self._updates[first + p], arrays, average)
+                yield from sweeper.ascent(p, self._updates[first + p], arrays, average)
             yield from (down[p] for p in group)
 
     def _inputs(self, player: int, update: Program, state: Arrays) -> tuple[list[Step], Arrays]:

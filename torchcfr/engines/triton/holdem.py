@@ -19,6 +19,7 @@ from torchcfr.engines.triton.launch import Phase, Step, power_of_2, table, warps
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.sums import pitch_of, plan_sums, sums
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
+from torchcfr.games.public.shares import SharePayoff
 from torchcfr.games.public.showdown import RankedLayout
 
 TASKS = 1024  # that a street is cut into if it has few boards
@@ -171,9 +172,10 @@ class Row(NamedTuple):
     sequence: int  # that of its first column
 
 
-def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
+def holdem(payoff: RankedPayoff | SharePayoff, player: int, buffers: Buffers) -> list[Step]:
     layout, device, (shares, meeting) = payoff.layout, payoff.device, payoff.deal()
     scale, sides = buffers.rows((shares[player] + FLOOR) / meeting), layout.sides(player)
+    leads = not isinstance(payoff, SharePayoff) or payoff.division.group.leads  # see shares.py
     own, other = (list(_rows_at_ends(layout, p)) for p in (player, 1 - player))
     before = _rows_before(layout, 1 - player)
     late = {row for street, rows in enumerate(own) for row in rows if row.street <= street}
@@ -201,7 +203,7 @@ def holdem(payoff: RankedPayoff, player: int, buffers: Buffers) -> list[Step]:
         outcomes = (
             (_numbers(layout.outcomes(player)[:, hands].swapaxes(1, 2), scale),) if listed else ()
         )
-        factors = cards.chances[boards] * side.copies
+        factors = cards.chances[boards] * side.copies * (street > 0 or leads)
         weights = scale[:, table(hands.astype(int), device)] * _numbers(factors, scale)
         ranked, bounds = layout.ranking(player, street, slice(None))
         earlier = layout.earlier_columns(1 - player, street).astype(int)

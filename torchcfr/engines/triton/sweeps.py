@@ -50,7 +50,10 @@ class Tiles(NamedTuple):
 
     def inner(self) -> "Tiles":
         """Without the tiles that have no children."""
-        kept = (self.table[:, -1] > 0).numpy(force=True)
+        return self.only((self.table[:, -1] > 0).numpy(force=True))
+
+    def only(self, kept: np.ndarray) -> "Tiles":
+        """Those for which `kept` [tiles] holds."""
         depths = np.unique(np.append(0, kept.cumsum())[self.depths]).tolist()
         return self._replace(
             table=table(self.table.numpy(force=True)[kept], self.table.device), depths=depths
