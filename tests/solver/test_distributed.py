@@ -332,12 +332,7 @@ def test_a_full_disk_stops_all_and_leaves_the_last_checkpoint(tmp_path, monkeypa
 
 
 @pytest.mark.parametrize(
-    ("count", "seed"),
-    [
-        (2, 0),
-        (3, 1),
-        *(pytest.param(n, k, marks=pytest.mark.slow) for k, n in enumerate([8, 3, 2])),
-    ],
+    ("count", "seed"), [(2, 0), (3, 1), pytest.param(8, 2, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("while_saving", [False, True])
 def test_a_kill_stops_the_others_and_leaves_a_whole_checkpoint(tmp_path, count, seed, while_saving):
