@@ -73,6 +73,7 @@ def test_auto_finishes_exactly(load, frequencies):
     check(load("leduc"), locked, sides, torchcfr.solve(locked, "auto", target=1e-12), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["cfr+", "hedge", "domd", "xfp"])
 def test_any_minimizer_keeps_to_the_free_actions(backend, algo):
     """The locked row is the best, and every payoff is negative."""
