@@ -97,11 +97,11 @@ def growth():
 
 
 def baselines():
-    """Exploitability on Leduc after a million episodes of each player, over five seeds."""
+    """Exploitability on Leduc after a million episodes of each player, over three seeds."""
 
     def reached(kind, episodes, **settings):
         algo = kind(episodes=episodes, **settings)
-        runs = (deep.train("leduc", algo, 10**6 // episodes, seed=seed) for seed in range(5))
+        runs = (deep.train("leduc", algo, 10**6 // episodes, seed=seed) for seed in range(3))
         return mean(run.exploitability.item() for run in runs)
 
     rows = [

@@ -54,3 +54,22 @@ def test_an_old_table_is_saved_again_whole(tmp_path, name):
     first.step()
     second.step()
     assert first.match(2000) == second.match(2000)
+
+
+@pytest.mark.parametrize(
+    ("name", "history", "largest"),
+    [
+        ("table_kuhn3", [0, 1, 2], 0.8893655),
+        pytest.param("table_wide_hex", [3], 0.9296853, marks=pytest.mark.slow),
+    ],
+)
+def test_a_table_of_version_2_is_read_and_continued(name, history, largest):
+    trainer = deep.Trainer(None, start=SAVED / f"{name}.npz")
+    assert (trainer.algo.minimizer.alpha, trainer.algo.baseline) == (2, 0.1)
+    state = pyspiel.load_game(trainer._env.identity).new_initial_state()
+    for action in history:
+        state.apply_action(action)
+    before = trainer.action_probabilities(state)
+    assert max(before.values()) == pytest.approx(largest, abs=1e-6)
+    trainer.step(50)
+    assert trainer.action_probabilities(state) != pytest.approx(before)

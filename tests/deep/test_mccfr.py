@@ -160,8 +160,8 @@ def test_only_rules_that_scale_an_idle_regret_are_lazy(rule, lazy):
 
 
 def test_every_elementwise_minimizer_of_ours_is_lazy():
-    names = "cfr cfr+ linear_cfr dcfr dcfr+ pcfr+ pdcfr+ wcfr+ pwcfr+ sapcfr+".split()
-    for minimizer in (*map(as_minimizer, names), HSDCFR(horizon=10)):
+    names = "cfr cfr+ linear_cfr dcfr dcfr+ pcfr+ pdcfr+ wcfr+ pwcfr+ sapcfr+"
+    for minimizer in (*map(as_minimizer, names.split()), HSDCFR(horizon=10)):
         assert discounts.only_discounts(discounts.program_of(minimizer))
 
 
