@@ -30,12 +30,13 @@ CASES = [
     ("Leduc, listed", "leduc", "outcome", 100_000),
     ("Leduc, listed", "leduc", "external", 20_000),
     ("Goofspiel 5, listed", "goofspiel_imp5", "outcome", 40_000),
-    ("Flop Hold'em", "flop_holdem", "external", 16_000),
-    ("Flop Hold'em", "flop_holdem", "outcome", 40_000),
-    ("Liar's Dice 2 × 5", "liars_dice2x5", "outcome", 80_000),
-    ("Dark Hex 4 × 3", HEX, "outcome", 40_000),
+    ("Flop Hold'em", "flop_holdem", "external", 40_000),
+    ("Flop Hold'em", "flop_holdem", "outcome", 100_000),
+    ("Liar's Dice 2 × 5", "liars_dice2x5", "outcome", 200_000),
+    ("Dark Hex 4 × 3", HEX, "outcome", 100_000),
     ("Goofspiel 9, OpenSpiel's states", GOOFSPIEL, "outcome", 20_000),
 ]
+warm = set()
 
 
 def seconds(function, *arguments):
@@ -45,8 +46,10 @@ def seconds(function, *arguments):
 
 
 def fresh(game, algo):
-    """A trainer whose kernels are compiled."""
-    deep.train(game, type(algo)(episodes=1, minimizer=algo.minimizer), 1)
+    """A trainer whose kernels are loaded."""
+    if (game, type(algo.minimizer)) not in warm:
+        warm.add((game, type(algo.minimizer)))
+        deep.train(game, deep.OutcomeMCCFR(episodes=1000, minimizer=algo.minimizer), 1)
     return deep.Trainer(game, algo)
 
 
@@ -63,13 +66,14 @@ def rates():
         if spiel.get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS:
             spiel = pyspiel.convert_to_turn_based(spiel)
         peer = 2 * count / seconds(repeat, theirs(spiel).run_iteration, count)
-        usual, classic = fresh(game, ours()), fresh(game, ours(episodes=1))
-        episodes = usual.algo.episodes
-        rate = 2 * count / seconds(usual.step, count // episodes)
-        count //= 40 if "states" in label else 1
-        single = 2 * count / seconds(classic.step, count)
-        rows.append((label, sampling, round(peer), episodes, rate / peer, single / peer))
-    table(["game", "sampling", "OpenSpiel's a second", "episodes", "ratio", "with 1"], rows)
+        ratios = []
+        for episodes in (1000, None, 1):
+            trainer = fresh(game, ours(episodes=episodes))
+            slow = episodes == 1 and "states" in label
+            spent = seconds(trainer.step, count // trainer.algo.episodes // (100 if slow else 1))
+            ratios.append(trainer.episodes / spent / peer)
+        rows.append((label, sampling, round(peer), *ratios))
+    table(["game", "sampling", "OpenSpiel's a second", "episodes=1000", "default", "1"], rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from open_spiel.python.algorithms.exploitability import nash_conv
 
 import torchcfr
 from tests.support.public import random_public
-from torchcfr import InputError, deep
+from torchcfr import Decision, InputError, deep
 from torchcfr.compiler.tracing import trace
 from torchcfr.deep import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.mccfr import discounts
@@ -304,3 +304,16 @@ def test_compare_tells_minimizers_apart():
     algos = [ExternalMCCFR(minimizer=DCFR(alpha=alpha)) for alpha in (1, 2)]
     study = torchcfr.compare("kuhn", algos, 3, seeds=1, workers=1)
     assert study.methods[1] == "external_mccfr (minimizer=dcfr (alpha=2))"
+
+
+def test_python_rules_that_are_not_listed_fill_the_listed_games_table():
+    def rules(history):
+        if len(history) == 3:
+            return [float(hash((player, *map(len, history))) % 97) for player in range(3)]
+        return Decision(len(history), "/".join(history[1:]), ["a", "bb", "ccc"])
+
+    algo = OutcomeMCCFR(episodes=5, minimizer=Softmax())
+    listed, sampled = (deep.train(rules, algo, 10, max_histories=most) for most in (1000, 1))
+    assert (listed.game is None, sampled.game is None) == (False, True)
+    rows = [np.sort(run._learner.table.rows) for run in (listed, sampled)]
+    assert rows[0] == pytest.approx(rows[1])

@@ -85,6 +85,12 @@ def only_discounts(rule: Program) -> bool:
     return degrees[dict(rule.outputs)["regret"]] in (None, 1)
 
 
+def matches_regrets(rule: Program) -> bool:
+    """Whether it plays its new positive regrets, so that a discount leaves its strategy alone."""
+    regret, weight = (step for _, step in rule.outputs)
+    return weight == regret or rule.steps[weight] == ("relu", regret)
+
+
 class Discounts:
     """The `schedule` [T, 1 + coefficients] and the `logs` [T, 3] of T iterations from `first`.
 
@@ -94,6 +100,7 @@ class Discounts:
     def __init__(self, minimizer: Minimizer) -> None:
         self.rule, self._minimizer = program_of(minimizer), minimizer
         self.lazy = only_discounts(self.rule)
+        self.steady = self.lazy and matches_regrets(self.rule)
         self._source = Coefficients(minimizer, matrix_game([[0.0]]), ())  # in float64, on the CPU
         self.restart(0)
 

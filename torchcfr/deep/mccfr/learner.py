@@ -56,6 +56,7 @@ class TableLearner(Learner):
     def iterate(self, t: int, most: int, seed: int) -> tuple[int, dict[str, float]]:
         sampler, each, alone = self._sampler, self._per_iteration, self.group.size == 1
         sampler.seed = hash_keys([0], [f"{seed} {self.group.rank}".encode()]).item()
+        t = max(t, -(-sampler.passes // each))  # an interrupt may have left the table ahead
         while sampler.passes < t * each or sampler.passes % each:
             if sampler.passes == self._discounts.last * each:
                 self._discounts.advance()

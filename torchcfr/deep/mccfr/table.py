@@ -30,7 +30,9 @@ PLAYER_BITS, TAG_BITS = 8, 28
 TAG, MISSING = (1 << TAG_BITS) - 1, -1
 ROWS, FILLED = range(2)  # of `used`
 AHEAD = 12  # lookups by which memory is fetched before it is needed
+LINE = 8  # numbers in a cache line
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+LEAST_LOG = -700.0  # below it, a factor counts as 0
 SMALLER = "Stop earlier, or merge infosets with key=."
 
 
@@ -43,6 +45,7 @@ class Arrays(NamedTuple):
     used: np.ndarray
     columns: int  # numbers for each action of a row
     lazy: bool  # if not, an update goes through all of its player's rows
+    steady: bool  # whether an idle row keeps its strategy
     first: int  # this and the next two are those of `Discounts`
     schedule: np.ndarray
     logs: np.ndarray
@@ -64,7 +67,7 @@ class Table:
         own, shift = self.discounts, 66 - len(self.index).bit_length()
         storage = self.index, shift, self.cells, self.used, self.columns
         rule = self._bound(self.cells, self.cells), np.zeros(3, np.int64)
-        return Arrays(*storage, own.lazy, own.first, own.schedule, own.logs, *rule)
+        return Arrays(*storage, own.lazy, own.steady, own.first, own.schedule, own.logs, *rule)
 
     @property
     def rows(self) -> np.ndarray:
@@ -83,7 +86,8 @@ class Table:
             _call(_rehash, self.arrays(), old)
         used = self.used[FILLED]
         if (needed := used + HEAD * rows + self.columns * actions) > len(self.cells):
-            cells = self._zeros(max(needed, 2 * len(self.cells)), np.float64)
+            factor = 4 if used < 2**24 else 2  # memory costs nothing until a row is put in it
+            cells = self._zeros(max(needed, factor * len(self.cells)), np.float64)
             cells[:used] = self.cells[:used]
             self.cells = cells
 
@@ -157,6 +161,16 @@ def _slot(table: Arrays, key: int, tag: int) -> int:
     return slot
 
 
+def fetch_row(table: Arrays, row: int, n: int) -> None:
+    """Start to bring it into the cache. A short one takes no loop, whose end is hard to predict."""
+    last = row + HEAD + BASELINES * n - 1
+    for cell in (row, (row + last) >> 1, last):
+        prefetch(table.cells, cell)
+    if last - row > 2 * LINE:
+        for cell in range(row + LINE, last, LINE):
+            prefetch(table.cells, cell)
+
+
 def has_room(table: Arrays, actions: int) -> bool:
     """For one more row."""
     cells = table.used[FILLED] + HEAD + table.columns * actions
@@ -180,7 +194,8 @@ def read_current(table: Arrays, row: int, n: int, t: int, scratch: Scratch, firs
     """Write the strategy after iteration t into the scratch. The row stays as it is, so that a run
     does not depend on who has read what."""
     updated = table.cells[at(row)]
-    if updated == t:
+    kept = table.logs[at(t - table.first), POSITIVE] - table.cells[at(row + LOGS)] > LEAST_LOG
+    if (updated == t) | (table.steady & kept):
         _normalise(table.cells, row + HEAD + CURRENT * n, n, scratch.shares, first)
         return
     for k in range(n):
@@ -234,7 +249,7 @@ def add_strategy(
 def _missed(table: Arrays, row: int, t: int, column: int) -> float:
     """The product of the factors since the row's last, up to that of iteration t."""
     log = table.logs[at(t - table.first), column] - table.cells[at(row + LOGS + column)]
-    return 1.0 if log == 0 else 0.0 if log < -700 else math.exp(min(log, 700.0))
+    return 1.0 if log == 0 else 0.0 if log <= LEAST_LOG else math.exp(min(log, -LEAST_LOG))
 
 
 def _discount(table: Arrays, row: int, n: int, t: int, regrets: np.ndarray, first: int) -> None:

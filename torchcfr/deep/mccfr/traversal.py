@@ -28,6 +28,7 @@ from torchcfr.deep.mccfr.table import (
     at,
     begin_update,
     end_update,
+    fetch_row,
     first_slot,
     has_room,
     insert,
@@ -58,13 +59,12 @@ NODE = np.dtype(
         ("first", np.uint32),  # where its actions begin in the scratch
         ("actions", np.uint32),
         ("player", np.int32),
-        ("opens", np.int32),  # whether it is the first of the pass to update its row
+        ("updates", np.uint32),  # in the j-th node: a node of the j-th row that the pass updates
     ]
 )
 PASSES, NODES, ACTIONS = range(3)  # of `progress`: all passes so far, and the size of this one
 PLANT, BRANCH, BACK_UP, FIND_ROWS, LEARN = range(5)
 NOBODY, EXTERNAL = -2, -1.0
-LINE = 8  # numbers in a cache line
 BELOW_ONE = 1 - 2.0**-53
 SLICE = 2_000_000  # nodes, after which `iterate` returns, so that Python can be interrupted
 
@@ -171,7 +171,8 @@ def _arrive(run: Run, now: Pass, game: Any, node: Any, state: tuple[int, int]) -
             break
         state, node.seed = DRAW(game, state, _uniform(node.seed))[0], _mix(node.seed, 0)
     node.state[0], node.state[1] = state
-    node.player, node.key, node.actions, node.value = player, key, actions, 0.0
+    node.player, node.key, node.actions, node.value = player, key, actions * (player >= 0), 0.0
+    node.row = 0
     if player >= 0:
         prefetch(run.table.index, first_slot(run.table, key))
     elif player != CHANCE and now.traverser != NOBODY:
@@ -209,9 +210,8 @@ def find_rows(run: Run, first: int) -> None:
 
 
 def _find_row(table: Arrays, node: Any) -> None:
-    node.row = row = insert(table, node.key, tag_of(node.player, node.actions))
-    for cell in range(row, row + HEAD + (CURRENT + 1) * node.actions + LINE - 1, LINE):
-        prefetch(table.cells, cell)
+    node.row = insert(table, node.key, tag_of(node.player, node.actions))
+    fetch_row(table, node.row, np.int64(node.actions))
 
 
 def _branch(run: Run, now: Pass, number: int, size: int) -> int:
@@ -233,6 +233,15 @@ def _branch(run: Run, now: Pass, number: int, size: int) -> int:
     if now.traverser == NOBODY and player != now.averaged and player != CHANCE:
         uniform = 1.0
     done, end, floor = 0, 0.0, uniform / n
+    if node.count == 1:  # the same as below, with no jump that depends on the draw
+        point = _uniform(node.seed)
+        for k in range(n - 1):
+            end += shares[at(first + k)] * (1 - uniform) + floor
+            done += end <= point
+        rate = shares[at(first + done)] * (1 - uniform) + floor
+        _add_child(run.nodes, number, size, done, 0, 1, 1.0 if player == CHANCE else rate)
+        run.nodes[at(size)].reach *= rate if traverses else 1.0
+        return size + (rate > 0)
     for k in range(n):
         rate = shares[at(first + k)] * (1 - uniform) + floor
         end += rate
@@ -287,19 +296,19 @@ def back_up(run: Run) -> None:
 def learn(run: Run, now: Pass) -> None:
     """Add the pass to the table, and end it."""
     nodes, table, (shares, values, _) = run.nodes, run.table, run.scratch
-    size, cells = run.progress[NODES], table.cells
+    size, cells, updated = run.progress[NODES], table.cells, 0
     follows = run.baseline > 0 and now.traverser != NOBODY  # whether baselines follow the values
     for number in range(size):
-        later = nodes[at(min(number + AHEAD, size - 1))]
-        if number + AHEAD < size and later.player >= 0:
-            for cell in range(later.row, later.row + HEAD + BASELINES * later.actions, LINE):
-                prefetch(cells, cell)
+        if number + AHEAD < size:
+            later = nodes[at(number + AHEAD)]
+            fetch_row(table, later.row, np.int64(later.actions))
         node = nodes[at(number)]
         n, first, row = np.int64(node.actions), np.int64(node.first), node.row
         # Dividing by the traverser's own sampling leaves the reach of the others.
         weight = node.count / (node.reach * run.episodes)
-        node.opens = node.player == now.traverser and begin_update(table, row, n, now.t)
         if node.player == now.traverser:
+            nodes[at(updated)].updates = number
+            updated += begin_update(table, row, n, now.t)
             for k in range(n):
                 instant = weight * (values[at(first + k)] - node.value)
                 cells[at(row + HEAD + CURRENT * n + k)] += instant
@@ -308,10 +317,12 @@ def learn(run: Run, now: Pass) -> None:
         if follows and node.gain > 0 and nodes[node.parent].player != CHANCE:
             cell = _baselines(nodes[node.parent], now) + node.branch
             cells[at(cell)] += run.baseline * (node.value - cells[at(cell)])
-    for number in range(size):
-        node = nodes[at(number)]
-        if node.opens:
-            end_update(table, node.row, np.int64(node.actions), now.t)
+    for place in range(updated):
+        if place + AHEAD < updated:
+            later = nodes[nodes[at(place + AHEAD)].updates]
+            fetch_row(table, later.row, np.int64(later.actions))
+        node = nodes[nodes[at(place)].updates]
+        end_update(table, node.row, np.int64(node.actions), now.t)
     if not table.lazy and now.traverser != NOBODY:
         update_idle(table, now.traverser, now.t)
     run.progress[PASSES] += 1
