@@ -2,11 +2,10 @@
 
 from torchcfr import minimizers
 from torchcfr._util.torch_private import survive_forks as _survive_forks
-from torchcfr.core.evaluate import action_values, best_response
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff
 from torchcfr.core.policy import Policy, uniform_policy
-from torchcfr.engines.evaluate import exploitability, score
+from torchcfr.engines.evaluate import action_values, best_response, exploitability, score
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import holdem
 from torchcfr.games.load import load_game

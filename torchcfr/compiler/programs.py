@@ -98,12 +98,14 @@ def extension(read: Reader, _: Setting) -> Results:
 
 
 @_traced
-def best_response(read: Reader, setting: Setting) -> Results:
+def best_response(read: Reader, setting: Setting, kept: bool = False) -> Results:
+    """Its value, and if `kept`, the "response" itself, which spreads evenly over the best."""
     values = read("values", True)
-    best = among_free(read, setting, values).amax(-1, keepdim=True)
+    best = (choices := among_free(read, setting, values)).amax(-1, keepdim=True)
+    response = {"response": play(read, setting, 1.0 * (choices == best))} if kept else {}
     if setting.constrained:
         best = read("slack", False) * best + (read("floor", True) * values).sum(-1, keepdim=True)
-    return {EXPECTED: best}
+    return {EXPECTED: best, **response}
 
 
 @_traced
@@ -112,9 +114,10 @@ def strategy(read: Reader, setting: Setting) -> Results:
 
 
 @_traced
-def sequence_form(read: Reader, setting: Setting) -> Results:
-    """Of the strategy that "weights" give, from the infoset's own "reach"."""
-    return {"sequences": _normalised(read, setting) * read("reach", False)}
+def sequence_form(read: Reader, setting: Setting, kept: bool = False) -> Results:
+    """Of the "strategy" that "weights" give, which may be `kept`, from the infoset's "reach"."""
+    played = _normalised(read, setting)
+    return {"sequences": played * read("reach", False), **({"strategy": played} if kept else {})}
 
 
 def _normalised(read: Reader, setting: Setting) -> Tensor:

@@ -49,18 +49,7 @@ def exploitability(game: Game, policy: Any) -> Tensor:
 
 @plain_modes
 def best_response(game: Game, policy: Any, player: int) -> Policy:
-    """`policy`, with `player`'s strategy replaced by a best response to the others'.
-
-    The response remembers everything, so it may differ between tied infosets.
-
-    policy: in any form that `score` takes. It need not have that player's strategy.
-    player: who responds, from 0.
-
-    >>> import torchcfr
-    >>> game = torchcfr.matrix_game([[1, 0], [0, 3]], rows=["top", "bottom"])
-    >>> best_response(game, torchcfr.uniform_policy(game), player=0)["row"]
-    {'top': 0.0, 'bottom': 1.0}
-    """
+    """`torchcfr.best_response` on tensors."""
     check_index(max(game.payoff.shape))
     player = game.check_player(player)
     # Under a depth limit, the player's own strategy sets the beliefs at the leaves.
@@ -82,20 +71,23 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
 
 @plain_modes
 def action_values(game: Game, policy: Any) -> Pair:
-    """[..., S] for each player, the counterfactual value of each action, to that player.
-
-    policy: in any form that `score` takes. Each player follows it after the action.
-    """
+    """`torchcfr.action_values` on tensors."""
     check_index(max(game.payoff.shape))
     policy = as_policy(game, policy, widen=True)
     game, reaches = policy.game, reaches_of(policy.game, policy.strategies)
 
     def values(player: int) -> Tensor:
         utility = game.payoff.utility(player, reaches)
-        sums = game.treeplexes[player].action_values(utility, policy.strategies[player])
-        return sums / sums.new_tensor(game.multiplicities(player)) if game.has_symmetry else sums
+        return game.treeplexes[player].action_values(utility, policy.strategies[player])
 
-    return tuple(map(values, game.players))
+    return per_copy(game, tuple(map(values, game.players)))
+
+
+def per_copy(game: Game, sums: Pair) -> Pair:
+    """[..., S] the value of each of the symmetric sequences, whose `sums` the game stores."""
+    if not game.has_symmetry:
+        return sums
+    return tuple(own / own.new_tensor(game.multiplicities(p)) for p, own in enumerate(sums))
 
 
 def on_plain_game(

@@ -1,9 +1,9 @@
-"""The scores of any policy: by kernels on a large game, and otherwise in differentiable torch."""
+"""Judging any policy: by kernels on a large game, and otherwise in differentiable torch."""
 
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from torch import Tensor
 from torchcfr._util.guards import has_tangents
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.transforms import transforming
+from torchcfr.compiler import programs
 from torchcfr.core import evaluate, wide
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
@@ -19,8 +21,17 @@ from torchcfr.core.payoffs import Payoff
 from torchcfr.core.policy import TOLERANCE, Policy
 from torchcfr.core.scoring import strategies_of
 from torchcfr.core.state import Pair, Scores
+from torchcfr.engines.base import Task, payoff_obstacle
 from torchcfr.engines.fused.base import scores_by
 from torchcfr.errors import common_batch
+from torchcfr.games.public.ranked import RankedPayoff
+from torchcfr.minimizers import CFR
+
+if TYPE_CHECKING:
+    from torchcfr.engines.fused.holdem.engine import HoldemEngine
+
+# In a game of cards with fewer sequences, torch has finished before the kernels are loaded.
+LEAST_COMPILED = 100_000
 
 
 @plain_modes
@@ -38,19 +49,14 @@ def score(game: Game, policy: Any) -> Scores:
     >>> scores.value.item(), scores.gains.tolist(), scores.exploitability.item()
     (1.0, [0.5, 0.5], 0.5)
     """
-    if not _is_large(game) or (weights := _weights(game, policy)) is None:
+    by_boards = _has_many_boards(game)
+    if not (by_boards or _is_large(game)) or (weights := _weights(game, policy)) is None:
         return evaluate.score(game, policy)
-    from torchcfr.engines.fused.blocks.sweeper import Sweeper
-
-    shapes = {f"player {player}": own.shape[:-1] for player, own in enumerate(weights)}
-    batch, certificate = common_batch({"game": game.batch_shape} | shapes), Certificate(game)
-    size, dtype = math.prod(batch), torch.promote_types(weights[0].dtype, weights[-1].dtype)
-    rows = [own.to(dtype).expand(*batch, -1).reshape(size, -1).contiguous() for own in weights]
-    sweeper, arrays = Sweeper(certificate.game, batch, dtype), [r.numpy(force=True) for r in rows]
-    fill = partial(sweeper.evaluate, arrays, members=np.arange(size))
+    certificate = Certificate(game)
+    exact = certificate.game
     scores = certificate.report(
-        scores_by(fill, game, batch, torch.float64),
-        lambda: strategies_of(certificate.game, tuple(own.double() for own in weights)),
+        _boards(exact, weights).score(weights) if by_boards else _swept(exact, weights),
+        lambda: strategies_of(exact, tuple(own.double() for own in weights)),
     )
     return certificate.returned_scores(game, scores)
 
@@ -58,6 +64,66 @@ def score(game: Game, policy: Any) -> Scores:
 def exploitability(game: Game, policy: Any) -> Tensor:
     """[...] the mean of what the players gain by a best response: NashConv / P."""
     return score(game, policy).exploitability
+
+
+@plain_modes
+def best_response(game: Game, policy: Any, player: int) -> Policy:
+    """`policy`, with `player`'s strategy replaced by a best response to the others'.
+
+    The response remembers everything, so it may differ between tied infosets.
+
+    policy: in any form that `score` takes. It need not have that player's strategy.
+    player: who responds, from 0.
+
+    >>> import torchcfr
+    >>> game = torchcfr.matrix_game([[1, 0], [0, 3]], rows=["top", "bottom"])
+    >>> best_response(game, torchcfr.uniform_policy(game), player=0)["row"]
+    {'top': 0.0, 'bottom': 1.0}
+    """
+    player = game.check_player(player)
+    if not _has_many_boards(game) or (weights := _weights(game, policy)) is None:
+        return evaluate.best_response(game, policy, player)
+    engine = _boards(Certificate(game).game, weights)
+    found = engine.sweep_up(weights, lambda side: programs.best_response(side, True), [player])
+    parts = (own["response" if p == player else "strategy"] for p, own in enumerate(found))
+    return Policy(game, tuple(own.to(game.dtype) for own in parts))
+
+
+@plain_modes
+def action_values(game: Game, policy: Any) -> Pair:
+    """[..., S] for each player, the counterfactual value of each action, to that player.
+
+    policy: in any form that `score` takes. Each player follows it after the action.
+    """
+    if not _has_many_boards(game) or (weights := _weights(game, policy)) is None:
+        return evaluate.action_values(game, policy)
+    weights = tuple(own.to(game.dtype) for own in weights)
+    found = _boards(game, weights).sweep_up(weights, programs.action_values, game.players)
+    return evaluate.per_copy(game, tuple(own["action values"] for own in found))
+
+
+def _boards(game: Game, weights: Pair) -> "HoldemEngine":
+    from torchcfr.engines.fused.holdem.engine import HoldemEngine
+
+    return HoldemEngine(Task(game.detach(), CFR(), weights[0].shape[:-1]), only_scores=True)
+
+
+def _swept(game: Game, weights: Pair) -> Scores:
+    from torchcfr.engines.fused.blocks.sweeper import Sweeper
+
+    batch = weights[0].shape[:-1]
+    rows = [own.numpy(force=True).reshape(math.prod(batch), -1) for own in weights]
+    sweeper, members = Sweeper(game, batch, weights[0].dtype), np.arange(len(rows[0]))
+    return scores_by(partial(sweeper.evaluate, rows, members=members), game, batch, torch.float64)
+
+
+def _has_many_boards(game: Game) -> bool:
+    return (
+        sum(game.payoff.shape) >= LEAST_COMPILED
+        and payoff_obstacle(game.payoff, RankedPayoff, "deal") is None
+        and not game.has_frequencies
+        and _are_plain(game.payoff.parameters)
+    )
 
 
 def _is_large(game: Game) -> bool:
@@ -73,11 +139,22 @@ def _is_large(game: Game) -> bool:
 
 
 def _weights(game: Game, source: Any) -> Pair | None:
-    """Tensors that normalise to the policy, if it has some that kernels can read as they are."""
+    """Tensors [..., S] of one batch and precision that normalise to the policy, if it has some."""
+    if (weights := _given_weights(game, source)) is None:
+        return None
+    shapes = {f"player {player}": own.shape[:-1] for player, own in enumerate(weights)}
+    batch = common_batch({"game": game.batch_shape} | shapes)
+    dtype = torch.promote_types(weights[0].dtype, weights[-1].dtype)
+    return tuple(own.detach().to(dtype).expand(*batch, -1).contiguous() for own in weights)
+
+
+def _given_weights(game: Game, source: Any) -> Pair | None:
     if hasattr(source, "untracked") and game.has_layout_of(source.game):  # a `Solution`
         free = not any(treeplex.constrained for treeplex in source.game.treeplexes)
         same = free or source.game.treeplexes == game.treeplexes
-        if same and _are_plain([*source.weights, *source.untracked]):
+        # In float32, the policy is the weights' only up to rounding. It is made if there is room.
+        exact = source.dtype == torch.float64 or sum(game.payoff.shape) > wide.SEQUENCES
+        if same and exact and _are_plain([*source.weights, *source.untracked]):
             return source.weights
         source = source.policy
     if isinstance(source, Policy) and game.has_layout_of(source.game):
@@ -98,18 +175,19 @@ def _are_plain(tensors: Sequence[Any]) -> bool:
         and tensor.dtype in (torch.float32, torch.float64)
         and not (tensor.requires_grad and torch.is_grad_enabled())
         for tensor in tensors
-    ) and not has_tangents(tensors)
+    ) and not (transforming() or has_tangents(tensors))
 
 
 def _check(game: Game, player: int, strategy: Tensor) -> None:
-    treeplex, labels = game.treeplexes[player], game.labels[player]
-    blocks = wide.split(treeplex.blocks, strategy)
-    for block, first in zip(blocks, treeplex.infoset_starts.tolist(), strict=True):
+    """As `as_policy` does, but a block at a time, which needs no index of the sequences."""
+    treeplex, shares = game.treeplexes[player], strategy.numpy(force=True)[..., 1:]
+    signed = not shares.min(initial=0) >= -TOLERANCE
+    for _, actions, width, start, first in np.c_[treeplex.blocks, treeplex.block_starts].tolist():
+        block = shares[..., start - 1 :][..., : actions * width].reshape(-1, actions, width)
+        totals = block.sum(-2, keepdims=True)
+        if signed or not 1 - TOLERANCE <= totals.min() <= totals.max() <= 1 + TOLERANCE:
 
-        def where(at: int, first: int = first) -> str:
-            return f"at infoset {labels.name(first + at)!r}"
+            def where(at: int, first: int = first) -> str:
+                return f"at infoset {game.labels[player].name(first + at)!r}"
 
-        totals = block.sum(-2, keepdim=True)
-        least, most = totals.aminmax()
-        if not (block.min() >= -TOLERANCE and 1 - TOLERANCE <= least <= most <= 1 + TOLERANCE):
             check_probabilities(block, totals, where, TOLERANCE, least=-TOLERANCE)

@@ -124,6 +124,36 @@ class HoldemEngine(FusedEngine):
         self._share(respond, 2)
         return tuple(torch.from_numpy(own).reshape(*self.batch, -1) for own in found)
 
+    def sweep_up(
+        self, weights: Pair, program: Callable[[Setting], Program], players: Sequence[int]
+    ) -> list[dict[str, Tensor]]:
+        """Run a program up the infosets of these `players`, under the strategies of `weights`.
+
+        Each player's result has the program's outputs [..., S], and the "strategy" if another
+        player has faced it. At the empty sequence, "action values" has the whole game's.
+        """
+        sides, given = list(map(setting_of, self.treeplexes)), self._rows(weights[0]).dtype.name
+        steps = [*map(program, sides), *(programs.sequence_form(side, True) for side in sides)]
+        names = {"strategy", *(name for name, _ in steps[0].outputs)} - {programs.EXPECTED}
+        found = [
+            {name: np.empty((self._size, size), self._dtype) for name in names}
+            for size in self.game.payoff.shape
+        ]
+        arrays = [out | {"weights": self._rows(w)} for out, w in zip(found, weights, strict=True)]
+        binding = self._bind([self._render(own, {"weights": given}) for own in steps], arrays)
+
+        def sweep(member: int, run: Run) -> None:
+            _, roots = outputs = np.zeros(2 * self._traversal.boards), np.zeros(2)
+            run(self._score, binding, np.array(players), outputs, outputs, ONCE)
+            for (out, root), name in product(zip(found, roots, strict=True), names):
+                out[name][member, 0] = root if name == "action values" else 1
+
+        self._share(sweep, 2)
+        self._bound.clear()  # its key is the address of a list that is gone
+        return [
+            {k: torch.from_numpy(v).view(*self.batch, -1) for k, v in out.items()} for out in found
+        ]
+
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         arrays = [dict(zip([*STATE, *self._kept], state, strict=True)) for state in states]
         if others := "counterfactual_reach" in self._reads:

@@ -1,0 +1,61 @@
+"""The boards traversal judges a policy as the tensors do."""
+
+import pytest
+import torch
+
+import torchcfr
+from torchcfr import InputError
+from torchcfr.core import evaluate
+from torchcfr.engines import evaluate as compiled
+
+
+def spot(**options):
+    return torchcfr.holdem(
+        "Ts3s2h5h", 100, 150, "AA,76s,K9s", "KK,A4s,Q8s", "50%,a", "a", **options
+    )
+
+
+GAMES = {
+    "symmetric": lambda: spot(),
+    "raked": lambda: spot(rake=0.05, rake_cap=8),
+    "constrained": lambda: spot().lock({"AA": {"check": 0.25}}).tremble(0.01),
+}
+
+
+@pytest.fixture(autouse=True)
+def at_any_size(monkeypatch):
+    monkeypatch.setattr(compiled, "LEAST_COMPILED", 0)
+
+
+def random_strategies(game, batch=()):
+    generator = torch.Generator().manual_seed(0)
+    return [
+        own.normalize(torch.rand(*batch, own.num_sequences, generator=generator).double())
+        for own in game.treeplexes
+    ]
+
+
+@pytest.mark.parametrize(("name", "batch"), [*zip(GAMES, [(2,), (), ()], strict=True)])
+def test_kernels_agree_with_tensors(name, batch, monkeypatch):
+    game = GAMES[name]()
+    policy = random_strategies(game, batch)
+    scores, values = evaluate.score(game, policy), evaluate.action_values(game, policy)
+    monkeypatch.setattr(type(game.payoff), "collect", None)  # so no product is taken in torch
+    found = torchcfr.score(game, policy), torchcfr.action_values(game, policy)
+    responses = [torchcfr.best_response(game, policy, player) for player in (0, 1)]
+    monkeypatch.undo()
+    torch.testing.assert_close((found[0].values, found[0].gains), (scores.values, scores.gains))
+    torch.testing.assert_close(found[1], values, rtol=0, atol=1e-12)
+    for player, response in enumerate(responses):
+        torch.testing.assert_close(response.strategies[1 - player], policy[1 - player])
+        earned = evaluate.score(game, response).values[..., player]
+        torch.testing.assert_close(earned, (scores.values + scores.gains)[..., player])
+
+
+@pytest.mark.parametrize("share", [0.999, -0.5, float("nan")])
+def test_a_wrong_strategy_is_refused(share):
+    policy = random_strategies(game := spot())
+    policy[1][-1] = share
+    name = game.labels[1].name(game.treeplexes[1].num_infosets - 1)
+    with pytest.raises(InputError, match=f"at infoset '{name}'"):
+        torchcfr.best_response(game, policy, 0)
