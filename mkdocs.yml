@@ -81,6 +81,7 @@ nav:
       - deep.md
       - simulators.md
       - deep-methods.md
+      - mccfr.md
       - evaluation.md
   - Reading:
       - results.md
