@@ -14,7 +14,8 @@ from typing import Any, Self
 import numpy as np
 
 from torchcfr._util.distributed import launched
-from torchcfr.core.memory import estimate, require_memory
+from torchcfr._util.memory import require_memory
+from torchcfr.core.memory import estimate
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
 from torchcfr.games.holdem.cards import RANKS, SUITS
