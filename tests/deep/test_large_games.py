@@ -213,9 +213,8 @@ def test_the_bridge_follows_more_players_and_other_sums(spec):
         mixed = torch.where(bridge.players[:, None] == player, responses, rows)
         earned = bridge.score(mixed, "probabilities").values - bridge.score(networks).values
         assert earned[player].item() == pytest.approx(gain)
-    for most in (1, 10_000):
-        with pytest.raises(InputError, match="Sampling needs two players"):
-            deep.Trainer(spec, max_histories=most)
+    uniform = spiel_exploitability.nash_conv(game, spiel_policy.UniformRandomPolicy(game))
+    assert deep.Trainer(spec, "outcome_mccfr").scores().gains.sum().item() == pytest.approx(uniform)
 
 
 @pytest.mark.slow
