@@ -53,7 +53,8 @@ def through_openspiel(spiel: Any) -> Descent:
     moves: Any = [(initial_state(spiel), None, True)]
     while True:
         # Flat lists, since one for each state would keep the garbage collector busy.
-        states, players, actions, ends, names, chances, payoffs = [], [], [], [0], [], [], []
+        states, players, actions, ends, names, payoffs = [], [], [], [0], [], []
+        chances: list[float] = []
         for state, action, last in moves:
             if not last:
                 state = state.child(action)

@@ -48,10 +48,10 @@ class TableLearner(Learner):
         self._sampler = Sampler(env, algo, group, self.table)
         self._per_iteration = passes_of(env.num_players)
         self._dense = DenseTables(self.table)
-        self._rules = env.compiled_rules()
-        if algo.key is not None:  # Python has to see each name, unless all are known now
-            merged = env.listed and self._rules and self._rules.tables._replace(keys=self._merged())
-            self._rules = self._rules._replace(tables=merged) if self._rules and merged else None
+        # A user's key has to see each name in Python, unless all are known now.
+        self._rules = rules = env.compiled_rules() if algo.key is None or env.listed else None
+        if rules and algo.key is not None:
+            self._rules = rules._replace(tables=rules.tables._replace(keys=self._merged()))
 
     def iterate(self, t: int, most: int, seed: int) -> tuple[int, dict[str, float]]:
         sampler, each, alone = self._sampler, self._per_iteration, self.group.size == 1

@@ -39,7 +39,7 @@ SMALLER = "Stop earlier, or merge infosets with key=."
 class Arrays(NamedTuple):
     """A table as kernels take it."""
 
-    index: np.ndarray  # [2 × slots] at most half of them are filled
+    slots: np.ndarray  # of the index, with two words each. At most half of them are filled
     shift: int  # from a hash to its slot
     cells: np.ndarray
     used: np.ndarray
@@ -144,18 +144,19 @@ def _call(kernel: Any, *arguments: Any) -> None:
 
 
 # The kernels. An unsigned index spares them numba's test for a negative one.
-at = np.uint64
+at: Any = np.uint64
+signed: Any = np.int64
 
 
 def first_slot(table: Arrays, key: int) -> int:
     """By the hash's highest bits, so that a table that doubles is refilled in order."""
     mixed = at(key * GOLDEN)
-    return 2 * np.int64((mixed ^ mixed >> at(32)) * at(GOLDEN) >> at(table.shift))
+    return 2 * signed((mixed ^ mixed >> at(32)) * at(GOLDEN) >> at(table.shift))
 
 
 def _slot(table: Arrays, key: int, tag: int) -> int:
     """That of the infoset, or else the empty one that it would take."""
-    index, slot = table.index, first_slot(table, key)
+    index, slot = table.slots, first_slot(table, key)
     while index[at(slot + 1)] and (index[at(slot)] != key or index[at(slot + 1)] & TAG != tag):
         slot = slot + 2 & len(index) - 1
     return slot
@@ -174,17 +175,17 @@ def fetch_row(table: Arrays, row: int, n: int) -> None:
 def has_room(table: Arrays, actions: int) -> bool:
     """For one more row."""
     cells = table.used[FILLED] + HEAD + table.columns * actions
-    return (4 * table.used[ROWS] < len(table.index)) & (cells <= len(table.cells))
+    return (4 * table.used[ROWS] < len(table.slots)) & (cells <= len(table.cells))
 
 
 def insert(table: Arrays, key: int, tag: int) -> int:
     """The place of the infoset's row, which is made if need be."""
     slot = _slot(table, key, tag)
-    word = table.index[at(slot + 1)]
+    word = table.slots[at(slot + 1)]
     if word:
         return word >> TAG_BITS
     row = table.used[FILLED]
-    table.index[at(slot)], table.index[at(slot + 1)] = key, row << TAG_BITS | tag
+    table.slots[at(slot)], table.slots[at(slot + 1)] = key, row << TAG_BITS | tag
     table.used[ROWS] += 1
     table.used[FILLED] = row + HEAD + table.columns * (tag >> PLAYER_BITS)
     return row
@@ -228,8 +229,8 @@ def end_update(table: Arrays, row: int, n: int, t: int) -> None:
 
 def update_idle(table: Arrays, player: int, t: int) -> None:
     """Iteration t at the player's rows that it has not reached."""
-    for slot in range(1, len(table.index), 2):
-        word = table.index[slot]
+    for slot in range(1, len(table.slots), 2):
+        word = table.slots[slot]
         row, n = word >> TAG_BITS, (word & TAG) >> PLAYER_BITS
         if word and word & TAG == tag_of(player, n) and begin_update(table, row, n, t):
             end_update(table, row, n, t)
@@ -280,7 +281,7 @@ def _rehash(table: Arrays, old: np.ndarray) -> None:
     for place in range(0, len(old), 2):
         if old[place + 1]:
             slot = _slot(table, old[place], MISSING)
-            table.index[slot], table.index[slot + 1] = old[place], old[place + 1]
+            table.slots[slot], table.slots[slot + 1] = old[place], old[place + 1]
 
 
 def _insert_all(table: Arrays, keys: np.ndarray, tags: np.ndarray, places: np.ndarray) -> None:
@@ -293,8 +294,8 @@ def _read_all(
 ) -> None:
     first = 0
     for i in range(len(keys)):
-        prefetch(table.index, first_slot(table, keys[min(i + AHEAD, len(keys) - 1)]))
-        word, n = table.index[_slot(table, keys[i], tags[i]) + 1], tags[i] >> PLAYER_BITS
+        prefetch(table.slots, first_slot(table, keys[min(i + AHEAD, len(keys) - 1)]))
+        word, n = table.slots[_slot(table, keys[i], tags[i]) + 1], tags[i] >> PLAYER_BITS
         row = word >> TAG_BITS
         if not word or (average and not _missed(table, row, t, AVERAGE)):
             for k in range(n):

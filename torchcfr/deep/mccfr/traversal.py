@@ -33,6 +33,7 @@ from torchcfr.deep.mccfr.table import (
     has_room,
     insert,
     read_current,
+    signed,
     tag_of,
     update_idle,
 )
@@ -151,7 +152,7 @@ def _traverse(run: Run, now: Pass, game: Any, root: tuple[int, int]) -> bool:
                 _add_child(nodes, number, size, 0, done, count, 1.0)
                 size, done = size + 1, done + count
             else:
-                after = CHILD(game, state, np.int64(nodes[at(first)].branch))
+                after = CHILD(game, state, signed(nodes[at(first)].branch))
             _arrive(run, now, game, nodes[at(first)], after)
             first += 1
         number += 1
@@ -174,7 +175,7 @@ def _arrive(run: Run, now: Pass, game: Any, node: Any, state: tuple[int, int]) -
     node.player, node.key, node.actions, node.value = player, key, actions * (player >= 0), 0.0
     node.row = 0
     if player >= 0:
-        prefetch(run.table.index, first_slot(run.table, key))
+        prefetch(run.table.slots, first_slot(run.table, key))
     elif player != CHANCE and now.traverser != NOBODY:
         node.value = PAYOFF(game, state, now.traverser)
 
@@ -211,13 +212,13 @@ def find_rows(run: Run, first: int) -> None:
 
 def _find_row(table: Arrays, node: Any) -> None:
     node.row = insert(table, node.key, tag_of(node.player, node.actions))
-    fetch_row(table, node.row, np.int64(node.actions))
+    fetch_row(table, node.row, signed(node.actions))
 
 
 def _branch(run: Run, now: Pass, number: int, size: int) -> int:
     """Add a node's children after the first `size` nodes, and return how many there then are."""
     node, table, (shares, values, _) = run.nodes[at(number)], run.table, run.scratch
-    n, first, player = np.int64(node.actions), np.int64(node.first), node.player
+    n, first, player = signed(node.actions), signed(node.first), node.player
     if player != CHANCE:
         read_current(table, node.row, n, now.t - (player >= now.turn), run.scratch, first)
     known = run.baseline > 0 and player != CHANCE and now.traverser != NOBODY
@@ -280,7 +281,7 @@ def back_up(run: Run) -> None:
         node = nodes[at(number)]
         if node.player >= 0:
             total = 0.0
-            for cell in range(np.int64(node.first), np.int64(node.first + node.actions)):
+            for cell in range(signed(node.first), signed(node.first + node.actions)):
                 total += shares[at(cell)] * values[at(cell)]
             node.value = total
         if number == 0:
@@ -301,9 +302,9 @@ def learn(run: Run, now: Pass) -> None:
     for number in range(size):
         if number + AHEAD < size:
             later = nodes[at(number + AHEAD)]
-            fetch_row(table, later.row, np.int64(later.actions))
+            fetch_row(table, later.row, signed(later.actions))
         node = nodes[at(number)]
-        n, first, row = np.int64(node.actions), np.int64(node.first), node.row
+        n, first, row = signed(node.actions), signed(node.first), node.row
         # Dividing by the traverser's own sampling leaves the reach of the others.
         weight = node.count / (node.reach * run.episodes)
         if node.player == now.traverser:
@@ -320,9 +321,9 @@ def learn(run: Run, now: Pass) -> None:
     for place in range(updated):
         if place + AHEAD < updated:
             later = nodes[nodes[at(place + AHEAD)].updates]
-            fetch_row(table, later.row, np.int64(later.actions))
+            fetch_row(table, later.row, signed(later.actions))
         node = nodes[nodes[at(place)].updates]
-        end_update(table, node.row, np.int64(node.actions), now.t)
+        end_update(table, node.row, signed(node.actions), now.t)
     if not table.lazy and now.traverser != NOBODY:
         update_idle(table, now.traverser, now.t)
     run.progress[PASSES] += 1
@@ -330,7 +331,7 @@ def learn(run: Run, now: Pass) -> None:
 
 def _baselines(node: Any, now: Pass) -> int:
     """Where the traverser's are in the node's row."""
-    return node.row + HEAD + (BASELINES + now.traverser) * np.int64(node.actions)
+    return node.row + HEAD + (BASELINES + now.traverser) * signed(node.actions)
 
 
 def _mix(seed: int, salt: int) -> int:
@@ -338,7 +339,7 @@ def _mix(seed: int, salt: int) -> int:
     bits = at(seed + (salt + 1) * GOLDEN)
     bits = (bits ^ bits >> at(30)) * at(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> at(27)) * at(0x94D049BB133111EB)
-    return np.int64(bits ^ bits >> at(31))
+    return signed(bits ^ bits >> at(31))
 
 
 def _uniform(seed: int) -> float:
