@@ -17,6 +17,7 @@ from torchcfr.compiler.symbols import Step, Symbol
 from torchcfr.compiler.tracing import Program, needed_for, reader, recorded, replay
 from torchcfr.minimizers.infoset import (
     BELOW,
+    OWN_VALUE,
     Infoset,
     Reader,
     Setting,
@@ -145,7 +146,12 @@ def rule_update(rule: Program, setting: Setting) -> Program:
     mixes = setting.trembles or setting.partly_locked
     algo: Any = SimpleNamespace(name="the rule", update=update, kept={}, per_infoset=())
     decay: Any = Symbol(steps, ("coefficient", 0))
-    return recorded(steps, apply_update(Infoset(algo, read, setting), [decay]))
+    results = apply_update(Infoset(algo, read, setting), [decay])
+    if setting.lookahead:
+        played = expected_value(read)
+        coming = (results["strategy"] * read("values", True)).sum(-1, keepdim=True)
+        results[OWN_VALUE] = played + setting.lookahead * (coming - played)
+    return recorded(steps, results)
 
 
 @lru_cache(256)
@@ -163,9 +169,9 @@ def kernel_update(update: Program, setting: Setting, from_reach: bool) -> Progra
         return given(name, wide)
 
     results = replay(update, steps, read)
-    results = {ABOVE * name.startswith(BELOW) + name: value for name, value in results.items()}
     if "values" in update.reads and not setting.tied:
-        results[EXPECTED] = expected_value(read)
+        results[EXPECTED] = results.pop(OWN_VALUE, expected_value(read))
+    results = {ABOVE * name.startswith(BELOW) + name: value for name, value in results.items()}
     return recorded(steps, results)
 
 

@@ -89,7 +89,7 @@ class _Replay(torch.autograd.Function):
 
 def has_adjoint(task: Task) -> bool:
     """Whether the payoff lists its entries, and the rule is known to work on each action alone."""
-    if task.compile or task.local or task.game.device.type != "cpu" or is_large_matrix(task):
+    if task.compile or task.by_infoset or task.game.device.type != "cpu" or is_large_matrix(task):
         return False
     if any(treeplex.mixes for treeplex in task.game.treeplexes):
         return False

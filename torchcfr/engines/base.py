@@ -59,7 +59,13 @@ class Task:
     def settings(self) -> list[Setting]:
         """Of each *turn* of an iteration: every player's, in every stage."""
         stages, players = range(self.local.stages if self.local else 1), self.game.treeplexes
-        return [setting_of(own, p, stage) for stage in stages for p, own in enumerate(players)]
+        turns = (setting_of(own, p, stage) for stage in stages for p, own in enumerate(players))
+        return [turn._replace(lookahead=self.minimizer.lookahead(self.game)) for turn in turns]
+
+    @property
+    def by_infoset(self) -> bool:
+        """Whether an update is more than a rule on each sequence by itself."""
+        return bool(self.local or self.minimizer.lookahead(self.game))
 
     @cached_property
     def programs(self) -> tuple[Program, ...]:

@@ -18,7 +18,7 @@ from torchcfr.engines.adjoint import checkpoint, has_adjoint, pull_back
 from torchcfr.engines.base import Engine, Task
 from torchcfr.engines.local import Updater
 from torchcfr.errors import InputError
-from torchcfr.minimizers import BUILTIN, LocalMinimizer, Minimizer
+from torchcfr.minimizers import BUILTIN, Minimizer
 from torchcfr.minimizers.sweep import after_root
 
 # How many games, rules and shapes one process may compile. PyTorch's own limit is 8.
@@ -94,9 +94,9 @@ def update_locally(
 
 
 def iterate_locally(
-    updater: Updater, payoff: Payoff, algo: LocalMinimizer, sides: list[Side], row: Tensor
+    updater: Updater, payoff: Payoff, algo: Minimizer, sides: list[Side], row: Tensor
 ) -> list[Side]:
-    for stage in range(algo.stages):
+    for stage in range(updater.stages):
         before, sides = sides, list(sides)
         for player in range(len(sides)):
             faced = sides if algo.alternating else before
@@ -128,7 +128,7 @@ class TorchEngine(Engine):
                 "Leave compile=true out."
             )
         self._payoff, self._unroll = self.game.payoff.direct(), task.unroll
-        local = self.minimizer.is_local
+        local = task.by_infoset
         self._iterate: Callable[..., list[Side]] = iterate_locally if local else iterate
         self._subject = Updater(task) if local else self.treeplexes  # its first argument
         self._uncompiled, self._task = task.compile, task

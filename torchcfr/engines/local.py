@@ -1,4 +1,4 @@
-"""A local minimizer's update on the torch engine.
+"""An update that sees whole infosets, such as a local minimizer's, on the torch engine.
 
 Its program runs on whole tensors, or a depth at a time if it passes values up. An update that has
 no program runs as it is written, which takes a call for each block of the treeplex.
@@ -17,7 +17,7 @@ from torchcfr.compiler.symbols import ELEMENTWISE, REDUCTIONS, UntraceableError
 from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.base import Task
-from torchcfr.minimizers.infoset import BELOW, Infoset, apply_update
+from torchcfr.minimizers.infoset import BELOW, OWN_VALUE, Infoset, apply_update
 from torchcfr.minimizers.sweep import sweep
 from torchcfr.minimizers.trial import try_update
 
@@ -54,8 +54,8 @@ class Span(NamedTuple):
 
 class Updater:
     def __init__(self, task: Task) -> None:
-        assert task.local is not None
-        self._algo, self._task, self.treeplexes = task.local, task, task.game.treeplexes
+        self._task, self.treeplexes = task, task.game.treeplexes
+        self.stages = len(task.settings) // len(self.treeplexes)
         self._programs: Sequence[Program] | None
         try:
             self._programs = task.programs
@@ -80,7 +80,8 @@ class Updater:
             return known[name]
 
         if self._programs is None:
-            algo, setting = self._algo, setting_of(treeplex, player, stage)
+            algo, setting = self._task.local, setting_of(treeplex, player, stage)
+            assert algo is not None
             if (player, stage) not in self._tried:
                 actions = int(treeplex.action_counts.max(initial=1))
                 try_update(algo, setting, actions, inputs("regret"), numbers)
@@ -149,6 +150,9 @@ class Updater:
                 value = span.actions
             elif operands[0].startswith(BELOW):
                 value = below[operands[0]] if operands[0] in below else torch.zeros_like(like)
+            elif operands[0] == "values" and OWN_VALUE in program.passes:
+                value = inputs("utility").narrow(-1, span.start, like.shape[-1])
+                value = value + below.get(OWN_VALUE, 0)
             else:
                 value = inputs(operands[0]).narrow(-1, span.start, like.shape[-1])
             values.append(value)

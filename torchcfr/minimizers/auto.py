@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcfr.core import wide
 from torchcfr.core.compression import is_compressed, widened
+from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.base import Evaluator, Minimizer, decay, discount, positive
@@ -30,6 +31,7 @@ EARLY = 512  # so far into a longer warm-up, the current strategy is not worth i
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
 # discount; and the trust in the prediction. In the warm-up, after it, and after it if damped.
 SETTINGS = (3.5, 1.45, 1.5, 0.8, 0.12), (0.5, 2.0, 1.0, 0.0, 0.3), (0.5, 2.0, 1.0, 0.6, 0.06)
+LOOKAHEAD = 0.55  # in a game of cards; it spares about 40% of the iterations on a flop
 FEWEST_DAMPED = 4096  # sequences; a smaller game converges sooner with more prediction
 
 FALL = 0.25  # an epoch has done its work when exploitability is this share of its peak
@@ -96,6 +98,11 @@ class Auto(Minimizer):
     ) -> tuple[Tensor, Tensor]:
         regret = regret * torch.where(regret > 0, keep_positive, keep_negative) + instant
         return regret, positive(positive(regret) + trust * instant)
+
+    def lookahead(self, game: Game) -> float:
+        # A subclass's rule may have no program, and a joint average needs the true regrets.
+        plain = self.alternating and type(self) is Auto
+        return LOOKAHEAD * (plain and game.undivided.payoff.of_cards)
 
     def next_review(self, t: int) -> int:
         stride = 1 << max(5, t.bit_length() - 5)

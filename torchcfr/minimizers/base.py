@@ -177,6 +177,13 @@ class Minimizer(Method):
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
         return self.averaging(t), *self.coefficients(t)
 
+    def lookahead(self, game: Game) -> float:
+        """The share of its new strategy in the value that an infoset passes up under a `rule`.
+
+        In CFR it is 0, and an infoset learns of an update below it only in the next iteration.
+        """
+        return 0.0
+
     @property
     def discounts(self) -> bool | Tensor:
         """[...] whether early regrets fade. If so, a warm start needs more of them to hold."""

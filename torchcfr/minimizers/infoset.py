@@ -22,6 +22,7 @@ Reader = Callable[[str, bool], Tensor]
 STATE = "regret", "strategy", "average"
 INPUTS = "utility", "values", "sequences", "counterfactual_reach", "floor", "slack", "free"
 BELOW = "below/"
+OWN_VALUE = BELOW + "(values)"  # passed up in place of the value of the strategy that was played
 
 
 class Setting(NamedTuple):
@@ -33,6 +34,7 @@ class Setting(NamedTuple):
     trembles: bool = False
     tied: bool = False  # whether the player has imperfect recall
     partly_locked: bool = False  # whether an infoset has both locked and free actions
+    lookahead: float = 0.0  # see `Minimizer.lookahead`
 
     @property
     def constrained(self) -> bool:

@@ -55,7 +55,7 @@ class Stepper:
         if task.local and task.local.stages > 1:
             raise InputError(f"{self.algo.name} updates several times an iteration. Use a Solver.")
         self._engine = TorchEngine(task)
-        self._updater = Updater(task) if self.algo.is_local else None
+        self._updater = Updater(task) if task.by_infoset else None
         self._turn = 0
         self._faced = sides_of(self.game.treeplexes, self.state)
 

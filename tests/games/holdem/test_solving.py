@@ -124,14 +124,15 @@ def from_random_state(game, algo, iterations, **options):
 
 
 @pytest.mark.parametrize("name", SPOTS)
+@pytest.mark.parametrize("algo", ["pdcfr+", "auto"])
 @pytest.mark.parametrize("alternating", [True, False])
-def test_engines_agree(name, alternating):
+def test_engines_agree(name, algo, alternating):
     game = spot(name, alternating)
     if not alternating:
         verb = "bet" if name in ("river", "turn") else "allin"
         shares = {"check": 0.3, verb: 0.7}
         game = game.lock({f"{HANDS[game.payoff.layout.hands[1][0]]}/check": shares})
-    algo = minimizers.PDCFRPlus(alternating=alternating)
+    algo = minimizers.ALGORITHMS[algo](alternating=alternating)
     first, second = (from_random_state(game, algo, 3, engine=e) for e in ("torch", "fused"))
     for part in ("regret", "strategy", "average"):
         for mine, theirs in zip(
@@ -140,6 +141,23 @@ def test_engines_agree(name, alternating):
             torch.testing.assert_close(mine[1:], theirs[1:], rtol=1e-9, atol=1e-11)
     torch.testing.assert_close(first.value, second.value, rtol=1e-9, atol=1e-11)
     torch.testing.assert_close(first.gains, second.gains, rtol=1e-9, atol=1e-11)
+
+
+def test_auto_passes_up_a_share_of_what_its_update_gains(backend):
+    """The regrets after one iteration, by a recursion over the infosets."""
+    game, share = spot("river"), minimizers.auto.LOOKAHEAD
+    treeplex, uniform = game.treeplexes[0], torchcfr.Solver(game).state.strategy
+    values = game.payoff.matvec(game.treeplexes[1].reach(uniform[1])).clone()
+    expected = torch.zeros_like(values)
+    for infoset, parent in reversed(list(enumerate(treeplex.find_parents()))):
+        own = list(treeplex.sequences_of(infoset))
+        expected[own] = regret = values[own] - values[own].mean()
+        gain = regret.relu() @ regret / regret.relu().sum().clamp(min=1e-300)
+        values[parent] += values[own].mean() + share * gain
+    solver = Solver(game, "auto", **backend)
+    solver.step()
+    assert share > 0
+    torch.testing.assert_close(solver.state.regret[0][1:].cpu(), expected[1:])
 
 
 @pytest.mark.parametrize("name", ["turn", "monotone"])

@@ -96,6 +96,7 @@ class RankedPayoff(Payoff):
     ranges: tuple[Tensor, Tensor]  # [..., N] each player's weights
     # Index tensors by device, made when first used and shared with the results of `map`.
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+    of_cards = True
 
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
