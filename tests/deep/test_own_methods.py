@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests.support import ROOT
+from tests.test_docs import PYTHON
 from torchcfr import deep
 from torchcfr.errors import InputError
 from torchcfr.experiment.command import launch
@@ -105,3 +106,13 @@ def test_the_command_runs_and_resumes_a_method_from_a_file(tmp_path, monkeypatch
     last = json.loads((tmp_path / "result.json").read_text())
     assert last["exploitability"] == expected.exploitability.item()
     assert last["loss/regret0"] == expected.losses["regret0"]
+
+
+@pytest.mark.slow
+def test_the_docs_own_methods_learn(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs" / "deep-methods.md").read_text("utf-8")
+    first, second = PYTHON.findall(text.partition("## Write your own deep method")[2])
+    exec(first + second.replace("deep.train(", "last = deep.train("), page := {})
+    assert page["trainer"].iterations == 15
+    assert page["trainer"].exploitability < 0.1 and page["last"] < 0.1  # uniform play has 0.458

@@ -26,6 +26,7 @@ QUICK = [
     deep.OutcomeMCCFR(episodes=3, minimizer="pdcfr+"),
     deep.DREAM(**TINY),
     deep.ESCHER(**TINY, value_steps=2),
+    deep.NFSP(**TINY),
     deep.DeepMMD(episodes=30, steps=2, hidden=[8], batch_size=4),
     deep.PPO(episodes=30, steps=2, hidden=[8], baseline_steps=0, gae_lambda=1),
 ]
@@ -39,7 +40,9 @@ def same(first, second):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("dream", "escher", "rebel")))
+        pytest.param(
+            name, marks=[pytest.mark.slow] * (name in ("dream", "escher", "nfsp", "rebel"))
+        )
         for name, kind in deep.ALGORITHMS.items()
         if not issubclass(kind, deep.PPO)  # their last policies take far more iterations
         and kind is not deep.PublicDCFRPlus  # it is for built pokers

@@ -25,7 +25,7 @@ class NFSP(NeuralAlgorithm):
     steps: int = 15  # of each fit of the action values
     policy_steps: int = 6  # of each fit of the average policy
     capacity: int = 100_000  # the rows of each buffer
-    memory: int = 3  # a target is replayed for about so many updates
+    recency: float = 20.0  # at iteration t, a target is replayed for about t / recency updates
     anticipation: float = 0.1  # η: the share of all episodes in which a player best responds
     exploration: float = 0.06  # ε of the best response; iteration t divides it by √t
 
@@ -44,9 +44,10 @@ class NFSP(NeuralAlgorithm):
 
         best = learner.sample(player, self.exploration / learner.t**0.5, respond, count)
         both = best, learner.sample(player, 0.0, learner.average, self.episodes - count)
+        keep = (1 - 1 / learner.t) ** self.recency
         for p in range(players):
             new = [learner.pool(s, p, self.targets(learner, s, p), s.visits.episodes) for s in both]
-            learner.buffers[f"replay{p}"].add(stack(new), 1 - 1 / self.memory, generator)
+            learner.buffers[f"replay{p}"].add(stack(new), keep, generator)
         rows = learner.buffers[f"replay{player}"].rows
         totals, shares = rows["target"].tensor_split(2, dim=1)
         means = {"target": totals / shares.where(shares > 0, 1), "legal": shares > 0}
