@@ -72,13 +72,15 @@ def _text(value: object) -> str:
     return escape(text if len(text) <= LONGEST else text[: LONGEST - 1] + "…")
 
 
-def data_frame(records: Iterable[Mapping[str, Any]], numbers: Iterable[str] = ()) -> "DataFrame":
-    """A row for each record. In the columns of `numbers`, None becomes NaN."""
+def data_frame(
+    table: Iterable[Mapping[str, Any]] | Mapping[str, Any], numbers: Iterable[str] = ()
+) -> "DataFrame":
+    """From records, or from columns by name. In the columns of `numbers`, None becomes NaN."""
     try:
         import pandas
     except ImportError:
         raise ImportError("to_pandas needs pandas. Install it: pip install pandas") from None
-    frame = pandas.DataFrame(records)
+    frame = pandas.DataFrame(table)
     return frame.astype({column: float for column in numbers if column in frame})
 
 

@@ -5,14 +5,19 @@ import io
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
 
 from torchcfr._util.text import at_line
 from torchcfr.errors import InputError
 
 MAX_DIGITS = 400  # the characters of one number
 TITLE_ROWS = 50  # how far down the header may be
+ROWS = 2048  # that are read at a time, so that their cells stay in the processor's cache
 
 # Typographic minus signs and spaces become plain ones, and currency signs go.
 _PLAIN = str.maketrans("−–－．\u00a0\u202f\u2009’", "---.   '", "$€£¥")
@@ -78,15 +83,35 @@ def read_number(text: str, name: str) -> float | str:
     return next((value for value in (point, comma) if value is not None), text)
 
 
-def records(
+def decimals(numbers: np.ndarray, missing: str, infinite: str = "inf") -> list[str]:
+    """The `repr` of each float64 [n], in a tenth of its time, with these words for NaN and inf."""
+
+    def written(chosen: np.ndarray) -> str:
+        return orjson.dumps(chosen, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].decode()
+
+    def split(text: str) -> list[str]:
+        return text.split(",") if text else []
+
+    # JSON's writer has the same digits, and puts the exponent otherwise in three ranges.
+    sizes, found = abs(numbers), np.empty(len(numbers), object)
+    padded, rest = (sizes >= 1e-9) & (sizes < 1e-5), (sizes >= 1e-5) & (sizes < 1e-4)
+    rest |= sizes >= 1e16
+    found[~(padded | rest)] = split(written(numbers[~(padded | rest)]))
+    found[padded] = split(written(numbers[padded]).replace("e-", "e-0"))
+    found[rest] = split(",".join(map(repr, numbers[rest].tolist())).replace("inf", infinite))
+    found[np.isnan(numbers)] = missing
+    return found.tolist()
+
+
+def read_columns(
     path: Path, text: str, needed: Sequence[str], optional: Sequence[str], remedy: str
-) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the cells, in the order of `needed` and `optional`, of each row.
+) -> Iterator[tuple[list[int], list[list[str]]]]:
+    """Some rows at a time: their line numbers, and the columns `needed` and then the `optional`.
 
     `remedy` is for a file without such a header.
     """
     for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
         try:
             for header in islice(reader, TITLE_ROWS):
                 titles = ["_".join(cell.lower().split()) for cell in header]
@@ -96,15 +121,46 @@ def records(
                 continue
             if twice := [title for title in needed if titles.count(title) > 1]:
                 raise at_line(path, reader.line_num, f"two columns are {twice[0]!r}. Rename one.")
-            columns = [titles.index(key) if key in titles else -1 for key in (*needed, *optional)]
-            for row in reader:
-                if any(cell.strip() for cell in row[len(header) :]):
-                    message = "more cells than the header has. Quote names and decimal commas."
-                    raise at_line(path, reader.line_num, message)
-                padded = row + [""] * (len(header) + 1 - len(row))
-                if row != header:
-                    yield reader.line_num, [padded[column] for column in columns]
+            places = [titles.index(key) if key in titles else -1 for key in (*needed, *optional)]
+            while (rows := _next_rows(path, reader, header))[0]:
+                lines, cells = rows
+                yield (
+                    lines,
+                    [cells[k :: len(header)] if k >= 0 else [""] * len(lines) for k in places],
+                )
             return
         except csv.Error as error:
             raise at_line(path, reader.line_num, f"{error}. Check its quotes.") from None
     raise InputError(f"{path} has no header with {', '.join(needed)}. {remedy}")
+
+
+def _next_rows(path: Path, reader: Any, header: list[str]) -> tuple[list[int], list[str]]:
+    """Their line numbers, and their cells in one list: as many for each as the header has."""
+    lines: list[int] = []
+    cells: list[str] = []
+    width = len(header)
+    for row in islice(filter(header.__ne__, reader), ROWS):
+        if len(row) != width:
+            if any(cell.strip() for cell in row[width:]):
+                message = "more cells than the header has. Quote names and decimal commas."
+                raise at_line(path, reader.line_num, message)
+            row = (row + [""] * width)[:width]
+        cells += row
+        lines.append(reader.line_num)
+    return lines, cells
+
+
+def _lines(text: str) -> Iterator[str]:
+    """A `StringIO` of the whole would take four bytes for each character."""
+    starts = [0]
+    while starts[-1] < len(text):
+        starts.append(text.find("\n", starts[-1] + 100 * ROWS) + 1 or len(text))
+    return chain.from_iterable(io.StringIO(text[start:end]) for start, end in pairwise(starts))
+
+
+def records(
+    path: Path, text: str, needed: Sequence[str], optional: Sequence[str], remedy: str
+) -> Iterator[tuple[int, tuple[str, ...]]]:
+    """`read_columns` as the line number and the cells of each row."""
+    for lines, columns in read_columns(path, text, needed, optional, remedy):
+        yield from zip(lines, zip(*columns, strict=True), strict=True)

@@ -4,16 +4,17 @@ Where players share a name, an infoset's key is (player, name).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from torchcfr._util.inputs import as_name
-from torchcfr.core.tree import Tree
+from torchcfr.core.tree import Tree, spans
 from torchcfr.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -60,6 +61,11 @@ class Labels(ABC):
     def action_id_rows(self, infosets: slice) -> np.ndarray:
         """[n, k] the `action_ids` of consecutive infosets of one block of the treeplex."""
         return np.array([*map(self.action_ids, range(infosets.start, infosets.stop))])
+
+    def name_rows(self, infosets: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Likewise, arrays of objects with their names [n] and those of their actions [n, k]."""
+        numbers = range(infosets.start, infosets.stop)
+        return texts(map(self.name, numbers)), np.array([*map(self.actions, numbers)], object)
 
     def matches(self, other: "Labels", count: int) -> bool:
         """Whether `other` gives the same names to the `count` infosets and their actions."""
@@ -109,15 +115,66 @@ class TreeLabels(Labels):
         return self.tree.action_id[self.tree.edges(self.moves[infoset])].tolist()
 
     def action_id_rows(self, infosets: slice) -> np.ndarray:
-        tree, moves = self.tree, self.moves[infosets]
-        return tree.action_id[tree.first_edge[moves, None] + np.arange(tree.num_actions[moves[0]])]
+        return self.tree.action_id[self._edges(infosets)]
+
+    def name_rows(self, infosets: slice) -> tuple[np.ndarray, np.ndarray]:
+        return self._names.names[infosets], self._action_names[self._edges(infosets)]
 
     def find(self, name: str) -> list[int]:
         return self._names.find(name)
 
+    def _edges(self, infosets: slice) -> np.ndarray:
+        tree, moves = self.tree, self.moves[infosets]
+        return tree.first_edge[moves, None] + np.arange(tree.num_actions[moves[0]])
+
     @cached_property
-    def _names(self) -> ListedLabels:
-        return ListedLabels(list(map(self.name, range(len(self.moves)))), ())
+    def _names(self) -> Any:
+        return ListedLabels(texts(self.tree.move_names)[self.moves], ())  # type: ignore[arg-type]
+
+    @cached_property
+    def _action_names(self) -> np.ndarray:
+        return texts(self.tree.action_names)
+
+
+def texts(strings: Iterable[str]) -> np.ndarray:
+    """An array of the strings themselves, to be indexed, compared and joined all at once."""
+    return np.fromiter(strings, object)
+
+
+class Listing(NamedTuple):
+    """A player's D infosets, of which tied ones come once, and the names of the S sequences."""
+
+    infosets: np.ndarray  # [D] their numbers
+    names: np.ndarray  # [D]
+    counts: np.ndarray  # [D] of their actions
+    firsts: np.ndarray  # [D] the sequence of each one's first action
+    strides: np.ndarray  # [D] from there to that of the next
+    actions: np.ndarray  # [S] the name of each sequence's last action
+
+    @classmethod
+    def of(cls, game: "Game", player: int) -> "Listing":
+        own = game.treeplexes[player]
+        blocks = map(slice, own.infoset_starts.tolist(), own.widths.cumsum().tolist())
+        rows = [*map(game.labels[player].name_rows, blocks)]
+        names = np.concatenate([texts([]), *(names for names, _ in rows)])
+        actions = np.concatenate([texts([""]), *(actions.T.ravel() for _, actions in rows)])
+        counts, strides = own.action_counts.repeat(own.widths), own.widths.repeat(own.widths)
+        whole = cls(np.arange(len(names)), names, counts, own.first_sequences, strides, actions)
+        return whole if own.ties is None else whole.pick(own.ties[whole.firsts] == whole.firsts)
+
+    def pick(self, index: Any) -> "Listing":
+        return Listing._make([*(column[index] for column in self[:-1]), self.actions])
+
+    def sequences(self) -> np.ndarray:
+        """Those of each infoset in turn."""
+        steps = spans(np.zeros_like(self.counts), self.counts)
+        return self.firsts.repeat(self.counts) + steps * self.strides.repeat(self.counts)
+
+    def rows(self, values: np.ndarray) -> Iterator[dict[str, Any]]:
+        """For each infoset, {action: its entry of `values` [S]}."""
+        sequences = self.sequences()
+        pairs = zip(self.actions[sequences].tolist(), values[sequences].tolist(), strict=True)
+        return (dict(islice(pairs, count)) for count in self.counts.tolist())
 
 
 class Key(NamedTuple):

@@ -17,7 +17,15 @@ from torchcfr._util.inputs import as_name, check_probabilities
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core import symmetry
 from torchcfr.core.display import first_strategies
-from torchcfr.core.labels import Key, TreeLabels, all_keys, by_action_name, find_all, own_rows
+from torchcfr.core.labels import (
+    Key,
+    Listing,
+    TreeLabels,
+    all_keys,
+    by_action_name,
+    find_all,
+    own_rows,
+)
 from torchcfr.core.spiel import infoset_name
 from torchcfr.core.state import Pair
 from torchcfr.core.tables import export_policy, policy_frame
@@ -115,11 +123,9 @@ class Policy(Mapping[Any, dict[str, Any]]):
             return ItemsView(self)
         self.game.check_listing(READ_A_PART)
         policy = self.without_symmetry()
-        labels = policy.game.labels[player]
-        return (
-            (name, dict(zip(labels.actions(index), shares, strict=True)))
-            for index, name, shares in policy._rows(player)
-        )
+        self._check_single(player)
+        own = Listing.of(policy.game, player)
+        return zip(own.names, own.rows(policy.strategies[player].numpy(force=True)), strict=True)
 
     def without_symmetry(self) -> "Policy":
         """The same play in `game.without_symmetry()`."""

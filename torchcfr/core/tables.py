@@ -6,20 +6,24 @@ It is written as CSV or JSON, which docs/format.md defines, or given as a data f
 import codecs
 import json
 import logging
-import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import islice, repeat
+from json.encoder import encode_basestring_ascii as quoted
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.display import data_frame
 from torchcfr._util.files import atomic_write
+from torchcfr._util.spreadsheets import decimals
+from torchcfr.core.labels import Listing, texts
 from torchcfr.core.scoring import reaches_of
 from torchcfr.errors import InputError
 
@@ -32,6 +36,8 @@ if TYPE_CHECKING:
 log = logging.getLogger("torchcfr")
 
 KIND, VERSION = "torchcfr strategy", 1
+COLUMNS = "player", "infoset", "action", "probability", "reach", "value"
+PIECE = 2048
 
 # The names that a spreadsheet would run as formulas or turn into numbers.
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*+"
@@ -44,7 +50,6 @@ _CHANGED = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE | re.DOTALL,
 )
-_QUOTED = re.compile(r'[,;"\t\r\n]|\s\Z')
 
 
 class InfosetRow(NamedTuple):
@@ -57,32 +62,59 @@ class InfosetRow(NamedTuple):
     values: list[float | None]
 
 
-def infosets(policy: "Policy") -> Iterator[InfosetRow]:
-    """A row for each infoset, sorted by player and name."""
+class Table(NamedTuple):
+    """One player's D infosets, sorted by name, and their n actions. NaN stands for None."""
+
+    player: int
+    names: np.ndarray  # [D]
+    reach: np.ndarray  # [D]
+    counts: np.ndarray  # [D] of their actions
+    actions: np.ndarray  # [n]
+    probabilities: np.ndarray  # [n]
+    values: np.ndarray  # [n]
+
+    def pieces(self) -> Iterator["Table"]:
+        """Of so few infosets that their texts stay in the processor's cache."""
+        ends = np.append(0, self.counts.cumsum())
+        for first in range(0, len(self.names), PIECE):
+            some = slice(first, min(first + PIECE, len(self.names)))
+            rows = slice(ends[some.start], ends[some.stop])
+            yield Table(self.player, *(x[some] for x in self[1:4]), *(x[rows] for x in self[4:]))
+
+    def by_infoset(self, column: Iterable[Any]) -> Iterator[Iterator[Any]]:
+        """A `column` [n] in parts, each of which must be read before the next."""
+        return map(islice, repeat(iter(column)), self.counts.tolist())
+
+
+def tables(policy: "Policy") -> Iterator[Table]:
     if policy.game.batch_shape or any(strategy.ndim > 1 for strategy in policy.strategies):
         raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
     policy = policy.without_symmetry()
     game = policy.game.detach().to("cpu", torch.float64)
     strategies = tuple(each.detach().to("cpu", torch.float64) for each in policy.strategies)
-    for player, columns in enumerate(reach_and_values(game, strategies)):
-        treeplex, labels = game.treeplexes[player], game.labels[player]
-        strategy = strategies[player]
-        reach, expected = map(_numbers, columns)
-        if None in reach:
+    for player, (reach, values) in enumerate(reach_and_values(game, strategies)):
+        treeplex, strategy = game.treeplexes[player], strategies[player]
+        if reach.isnan().any():
             log.warning(f"Player {player} has no reach or values: the payoff lacks terminal_reach.")
         if not torch.allclose(treeplex.normalize(treeplex.tie(strategy)), strategy, atol=1e-6):
             raise InputError(
                 "This policy differs between tied infosets, as a best response may, so a table "
                 "by name cannot hold it. Score it with torchcfr.score instead."
             )
-        shares = strategy.tolist()
-        chosen = [
-            (index, slice(span.start, span.stop, span.step))
-            for index, span in treeplex.distinct_infosets()
-        ]
-        for name, index, span in sorted((labels.name(j), j, span) for j, span in chosen):
-            actions = labels.actions(index)
-            yield InfosetRow(player, name, reach[span.start], actions, shares[span], expected[span])
+        names = (own := Listing.of(game, player)).names.tolist()
+        own = own.pick(np.array(sorted(range(len(names)), key=names.__getitem__), np.int64))
+        sequences = own.sequences()
+        columns = (each[sequences] for each in (own.actions, strategy.numpy(), values.numpy()))
+        yield Table(player, own.names, reach.numpy()[own.firsts], own.counts, *columns)
+
+
+def infosets(policy: "Policy") -> Iterator[InfosetRow]:
+    """A row for each infoset, sorted by player and name."""
+    for own in tables(policy):
+        reach, values = (np.where(np.isnan(x), None, x).tolist() for x in (own.reach, own.values))
+        columns = own.actions, own.probabilities.tolist(), values
+        lists = (map(list, own.by_infoset(column)) for column in columns)
+        yield from map(InfosetRow, repeat(own.player), own.names, reach, *lists)
 
 
 def reach_and_values(game: "Game", strategies: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
@@ -100,33 +132,29 @@ def reach_and_values(game: "Game", strategies: Sequence[Tensor]) -> Iterator[tup
         yield reach, torch.where(others > 0, values, torch.nan)
 
 
-def _numbers(values: Tensor) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in values.tolist()]
-
-
 def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
-    suffix, game = Path(path).suffix.lower(), policy.game
+    suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
-    table = _table(policy)
-    text = "".join(_csv(table)) if suffix == ".csv" else _json(game.name, table)
+    players = _within_limit(policy)
+    parts = [*(_csv(players) if suffix == ".csv" else _json(policy.game.name, players))]
     with atomic_write(path) as file:
-        if not text.isascii():
+        if not all(map(str.isascii, parts)):
             file.write(codecs.BOM_UTF8)  # without it, Excel assumes a local code page
-        file.write(text.encode())
+        file.writelines(map(str.encode, parts))
 
 
 def policy_frame(policy: "Policy") -> "DataFrame":
-    records = (
-        {"player": row.player, "infoset": row.name, "action": action}
-        | {"probability": share, "reach": row.reach, "value": value}
-        for row in _table(policy)
-        for action, share, value in zip(row.actions, row.probabilities, row.values, strict=True)
-    )
-    return data_frame(records, ["reach", "value"])
+    def columns(own: Table) -> tuple[np.ndarray, ...]:
+        names, reach = own.names.repeat(own.counts), own.reach.repeat(own.counts)
+        player = np.full(len(names), own.player)
+        return player, names, own.actions, own.probabilities, reach, own.values
+
+    joined = map(np.concatenate, zip(*map(columns, _within_limit(policy)), strict=True))
+    return data_frame(dict(zip(COLUMNS, joined, strict=True)))
 
 
-def _table(policy: "Policy") -> Iterator[InfosetRow]:
+def _within_limit(policy: "Policy") -> Iterator[Table]:
     game = policy.game
     if sum(game.payoff.shape) > game.table_limit:
         raise InputError(
@@ -134,44 +162,59 @@ def _table(policy: "Policy") -> Iterator[InfosetRow]:
             "that a table takes. Read a part with strategy(infoset), export one node of a hold'em "
             "spot, or keep it all with solution.save."
         )
-    return infosets(policy)
+    return tables(policy)
 
 
-def _csv(table: Iterable[InfosetRow]) -> Iterator[str]:
-    yield "player,infoset,action,probability,reach,value,format_version\n"
-    for row in table:
-        head, reach = f"{row.player},{to_cell(row.name)}", _cell(row.reach)
-        for action, share, value in zip(row.actions, row.probabilities, row.values, strict=True):
-            yield f"{head},{to_cell(action)},{share!r},{reach},{_cell(value)},{VERSION}\n"
-
-
-def _cell(number: float | None) -> str:
-    return "" if number is None else repr(number)
-
-
-def _json(game: str, table: Iterable[InfosetRow]) -> str:
-    """One infoset on each line, so that grep and diff work on it."""
-    lines = (
-        json.dumps(
-            {
-                "player": row.player,
-                "infoset": row.name,
-                "reach": row.reach,
-                "strategy": dict(zip(row.actions, row.probabilities, strict=True)),
-                "values": dict(zip(row.actions, row.values, strict=True)),
-            }
+def _csv(players: Iterable[Table]) -> Iterator[str]:
+    yield ",".join([*COLUMNS, "format_version\n"])
+    for own in (piece for table in players for piece in table.pieces()):
+        names, reach = texts(to_cells(own.names.tolist())), texts(decimals(own.reach, ""))
+        rows = zip(
+            repeat(str(own.player)),
+            names.repeat(own.counts).tolist(),
+            map(to_cell, own.actions.tolist()),
+            decimals(own.probabilities, ""),
+            reach.repeat(own.counts).tolist(),
+            decimals(own.values, ""),
+            repeat(f"{VERSION}\n"),
         )
-        for row in table
-    )
-    head = json.dumps({"format": KIND, "version": VERSION, "game": game})[:-1]
-    return f'{head}, "infosets": [\n' + ",\n".join(lines) + "\n]}\n"
+        yield "".join(map(",".join, rows))
+
+
+def _json(game: str, players: Iterable[Table]) -> Iterator[str]:
+    """One infoset on each line, so that grep and diff work on it."""
+    yield json.dumps({"format": KIND, "version": VERSION, "game": game})[:-1] + ', "infosets": [\n'
+    for number, own in enumerate(piece for table in players for piece in table.pieces()):
+        keys = [*map(quoted, own.actions.tolist())]
+        reach, *columns = (
+            decimals(x, "null", "Infinity") for x in (own.reach, own.probabilities, own.values)
+        )
+        pairs = (map(": ".join, zip(keys, column, strict=True)) for column in columns)
+        strategies, values = (map(", ".join, own.by_infoset(column)) for column in pairs)
+        yield ",\n" * bool(number) + ",\n".join(
+            f'{{"player": {own.player}, "infoset": {quoted(name)}, "reach": {share}, '
+            f'"strategy": {{{strategy}}}, "values": {{{value}}}}}'
+            for name, share, strategy, value in zip(own.names, reach, strategies, values)  # noqa: B905
+        )
+    yield "\n]}\n"
+
+
+def to_cells(names: list[str]) -> list[str]:
+    """CSV fields, each after an apostrophe if a spreadsheet would change the name."""
+    cells = [f"'{name}" if _CHANGED.fullmatch(name) else name for name in names]
+    together = "".join(cells)
+    quotes = [mark for mark in ',;"\t\r\n' if mark in together]  # mostly there are none
+    return [
+        '"' + cell.replace('"', '""') + '"'
+        if cell[-1].isspace() or (quotes and any(map(cell.__contains__, quotes)))
+        else cell
+        for cell in cells
+    ]
 
 
 @lru_cache(maxsize=4096)
 def to_cell(name: str) -> str:
-    """`name` as a CSV field, after an apostrophe if a spreadsheet would change it."""
-    text = f"'{name}" if _CHANGED.fullmatch(name) else name
-    return '"' + text.replace('"', '""') + '"' if _QUOTED.search(text) else text
+    return to_cells([name])[0]
 
 
 def from_cell(text: str) -> str:

@@ -2,23 +2,42 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from itertools import compress, repeat
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+import torch
 
 from torchcfr._util.archive import check_version, how_to_open
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.spreadsheets import parse_number, records
+from torchcfr._util.spreadsheets import parse_number, read_columns
 from torchcfr._util.text import at_line, loosely, parse_json, read_text
 from torchcfr.core.game import Game
+from torchcfr.core.labels import Listing, texts
 from torchcfr.core.policy import Policy, as_policy
-from torchcfr.core.tables import KIND, VERSION, InfosetRow, from_cell
-from torchcfr.errors import InputError
+from torchcfr.core.tables import COLUMNS, KIND, VERSION, InfosetRow, from_cell
+from torchcfr.core.tree import spans
+from torchcfr.errors import InputError, unknown
 from torchcfr.games.limits import MAX_PLAYERS
 from torchcfr.games.load import load_game
 
-NEEDED = ("player", "infoset", "action", "probability")
-OPTIONAL = ("reach", "value", "format_version")
+NEEDED, OPTIONAL = COLUMNS[:4], (*COLUMNS[4:], "format_version")
+
+
+class Rows(NamedTuple):
+    """[n] some rows of a file, each of which has an action."""
+
+    players: np.ndarray
+    names: np.ndarray
+    actions: np.ndarray
+    probabilities: np.ndarray
+    # Only a report reads these two, so a CSV's are still text.
+    reach: list[Any]
+    values: list[Any]
 
 
 @plain_modes
@@ -32,67 +51,116 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
         raise InputError(f"{path} is no table. {how_to_open(path)} That has the policy.")
     game = load_game(game)
     game.check_listing("Read its policy from a saved solve, with Solution.load(path).policy.")
-    rows = read_infosets(Path(path), len(game.players))
+    readers = [StrategyReader(game.without_symmetry(), player) for player in game.players]
+    for rows in _read(Path(path), len(game.players)):
+        with _in_file(path):
+            for player in set(rows.players.tolist()):
+                own = rows.players == player
+                readers[game.check_player(player)].add(*(column[own] for column in rows[1:4]))
+    decimals = max(reader.decimals.max(initial=1) for reader in readers)
+    with _in_file(path):
+        return as_policy(game, [own.strategy(min(decimals, 2)) for own in readers], widen=True)
+
+
+def read_infosets(path: Path) -> list[InfosetRow]:
+    """What a file says, without its game."""
+    found: dict[tuple[int, str], InfosetRow] = {}
+    for rows in _read(path, MAX_PLAYERS):
+        columns = *(column.tolist() for column in rows[:4]), *map(_figures, rows[4:])
+        for player, name, action, share, reach, value in zip(*columns, strict=True):
+            if (row := found.get((player, name))) is None:
+                row = found[player, name] = InfosetRow(player, name, reach, [], [], [])
+            row.actions.append(action)
+            row.probabilities.append(share)
+            row.values.append(value)
+    return list(found.values())
+
+
+class StrategyReader:
+    """Puts one player's rows in their places. Shapes are those of a `Listing`."""
+
+    def __init__(self, game: Game, player: int) -> None:
+        self.game, self.player, self.listing = game, player, Listing.of(game, player)
+        names = self.listing.names.tolist()
+        self._places = dict(zip(names, range(len(names)), strict=True))
+        self._spell = _speller(self._places)
+        self._shares = np.zeros(game.payoff.shape[player])  # [S]
+        self._given = np.zeros(len(self._shares), np.int64)  # [S] how many rows each has had
+        self.decimals = np.ones(len(names), np.int8)  # [D] the most that its probabilities have
+
+    def add(self, names: np.ndarray, actions: np.ndarray, shares: np.ndarray) -> None:
+        """[n] each. An export lists an infoset's actions together and in order, which is quick."""
+        own, starts = self.listing, np.flatnonzero(np.append(True, names[1:] != names[:-1]))
+        lengths = np.diff(starts, append=len(names))
+        places = self._find(names[starts]).repeat(lengths)
+        firsts, strides = own.firsts[places], own.strides[places]
+        steps = spans(np.zeros_like(lengths), lengths) % own.counts[places]
+        for row in np.flatnonzero(own.actions[firsts + steps * strides] != actions):
+            steps[row] = self._find_action(places[row], actions[row])
+        np.add.at(self._given, sequences := firsts + steps * strides, 1)
+        for row in np.flatnonzero(self._given[sequences] > 1):
+            action, name = own.actions[sequences[row]], own.names[places[row]]
+            raise InputError(f"{action!r} is listed twice at infoset {name!r}. Delete one.")
+        self._shares[sequences] = shares
+        np.maximum.at(self.decimals, places, _decimals(shares))
+
+    @np.errstate(all="ignore")  # `as_policy` refuses numbers that overflow
+    def strategy(self, decimals: int) -> Any:
+        """A tensor, or a table if infosets are left out. Each is rescaled if rounding explains its
+        sum, and in a file of two `decimals`, 0.5 is short for 0.50.
+        """
+        own, shares, ties = self.listing, self._shares, self.game.treeplexes[self.player].ties
+        sequences, places = own.sequences(), np.arange(len(own.names)).repeat(own.counts)
+        totals, rows = (np.bincount(places, each[sequences]) for each in (shares, self._given))
+        slack = rows * 0.5 * 10.0 ** -self.decimals.clip(decimals) + 1e-12
+        shares[sequences] /= np.where((totals > 0) & (abs(totals - 1) <= slack), totals, 1)[places]
+        if rows.all():
+            shares[0] = 1
+            return torch.from_numpy(shares if ties is None else shares[ties])
+        listed, labels = own.pick(rows > 0), self.game.labels[self.player]
+        table = dict(zip(listed.names, listed.rows(shares), strict=True))
+        if labels.recalls_more:  # a table of the listed game has OpenSpiel's names, and no others
+            shared = [*map(labels.openspiel_name, own.infosets.tolist())]
+            if table.keys() == set(shared):
+                return dict(zip(own.names, map(table.get, shared), strict=True))
+        return table
+
+    def _find(self, names: np.ndarray) -> np.ndarray:
+        places = np.fromiter(map(self._places.get, names, repeat(-1)), np.int64)
+        for row in np.flatnonzero(places < 0):
+            if (name := self._spell(names[row])) not in self._places:
+                raise InputError(
+                    f"Player {self.player} of {self.game.name} has no infoset {name!r}. Check that "
+                    "this is the right game, and that no spreadsheet has changed the name."
+                )
+            places[row] = self._places[name]
+        return places
+
+    def _find_action(self, place: int, text: str) -> int:
+        own = self.listing
+        actions = own.actions[own.firsts[place] :: own.strides[place]][: own.counts[place]].tolist()
+        if (action := _speller(actions)(text)) not in actions:
+            raise unknown(f"action (at infoset {own.names[place]!r})", action, actions)
+        return actions.index(action)
+
+
+@contextmanager
+def _in_file(path: object) -> Iterator[None]:
     try:
-        for player in {row.player for row in rows}:
-            game.check_player(player)
-        tables = [_table(game.without_symmetry(), player, rows) for player in game.players]
-        return as_policy(game, tables, widen=True)
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_infosets(path: Path, players: int = MAX_PLAYERS) -> list[InfosetRow]:
-    text = read_text(path)
-    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    return _from_json(path, text) if is_json else _from_csv(path, text, players)
+@np.errstate(all="ignore")
+def _decimals(shares: np.ndarray) -> np.ndarray:
+    """[n] the fewest, from 1 to 6, that write each."""
+    longer = [abs(shares.round(places) - shares) > 1e-12 for places in range(1, 6)]
+    return 1 + np.sum(longer, 0, np.int8)
 
 
-def _table(game: Game, player: int, rows: list[InfosetRow]) -> dict[str, dict[str, float]]:
-    labels = game.labels[player]
-    table: dict[str, dict[str, float]] = {}
-    infosets = {labels.name(j): j for j in range(game.treeplexes[player].num_infosets)}
-    infoset_name = _speller(infosets)
-    decimals = _decimals((share for row in rows for share in row.probabilities), most=2)
-    for row in (row for row in rows if row.player == player):
-        if (name := infoset_name(row.name)) not in infosets:
-            raise InputError(
-                f"Player {player} of {game.name} has no infoset {name!r}. Check that this is the "
-                "right game, and that no spreadsheet has changed the name."
-            )
-        actions = map(_speller(labels.actions(infosets[name])), row.actions)
-        strategy = table.setdefault(name, {})
-        for action, share in zip(actions, row.probabilities, strict=True):
-            if action in strategy:
-                raise InputError(f"{action!r} is listed twice at infoset {name!r}. Delete one.")
-            strategy[action] = share
-    if labels.recalls_more:  # a table of the listed game has OpenSpiel's names, and no others
-        shared = {name: labels.openspiel_name(j) for name, j in infosets.items()}
-        if table.keys() == set(shared.values()):
-            table = {name: table[shared[name]] for name in infosets}
-    return {name: _unrounded(strategy, decimals) for name, strategy in table.items()}
-
-
-def _unrounded(strategy: dict[str, float], decimals: int) -> dict[str, float]:
-    """Rescaled, if rounding explains its sum. 0.5 is short for 0.50 in a file of two `decimals`."""
-    total, places = sum(strategy.values()), max(decimals, _decimals(strategy.values()))
-    if total > 0 and abs(total - 1) <= len(strategy) * 0.5 * 10.0**-places + 1e-12:
-        return {action: share / total for action, share in strategy.items()}
-    return strategy
-
-
-def _decimals(shares: Iterable[float], most: int = 6) -> int:
-    """The fewest, from 1 to `most`, that write all of the `shares`."""
-    places = 1
-    for share in shares:
-        while places < most and abs(round(share, places) - share) > 1e-12:
-            places += 1
-    return places
-
-
-def _speller(names: Iterable[str]) -> Callable[[str], str]:
+def _speller(exact: Collection[str]) -> Callable[[str], str]:
     """Maps a text to the one name that it equals, if need be `loosely`."""
-    exact = set(names)
     loose: dict[str, list[str]] = {}
 
     def spell(text: str) -> str:
@@ -106,11 +174,22 @@ def _speller(names: Iterable[str]) -> Callable[[str], str]:
     return spell
 
 
-def _from_json(path: Path, text: str) -> list[InfosetRow]:
+def _read(path: Path, players: int) -> Iterator[Rows]:
+    text = read_text(path)
+    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        yield _from_json(path, text)
+        return
+    for lines, columns in read_columns(
+        path, text, NEEDED, OPTIONAL, "Export it again, or add one."
+    ):
+        yield _from_csv(path, lines, columns, players)
+
+
+def _from_json(path: Path, text: str) -> Rows:
     try:
         content = parse_json(path, text, "Export it again.")
         check_version(path, content, KIND, VERSION)
-        return [_from_object(item) for item in content["infosets"]]
+        return _from_objects(content["infosets"])
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
@@ -120,42 +199,60 @@ def _from_json(path: Path, text: str) -> list[InfosetRow]:
         ) from None
 
 
-def _from_object(item: dict[str, Any]) -> InfosetRow:
-    strategy, values = item["strategy"], item.get("values") or {}
-    player, shares = range(MAX_PLAYERS).index(item["player"]), [float(p) for p in strategy.values()]
-    expected = [values.get(action) for action in strategy]
-    return InfosetRow(
-        player, str(item["infoset"]), item.get("reach", 0), [*strategy], shares, expected
+def _from_objects(items: list[dict[str, Any]]) -> Rows:
+    strategies = [item["strategy"] for item in items]
+    if not all(counts := [*map(len, strategies)]):
+        raise ValueError("a strategy is empty")
+    players = np.array([range(MAX_PLAYERS).index(item["player"]) for item in items], np.int64)
+    names = texts(str(item["infoset"]) for item in items)
+    reach = texts(item.get("reach", 0) for item in items)
+    return Rows(
+        players.repeat(counts),
+        names.repeat(counts),
+        texts(action for own in strategies for action in own),
+        np.array([float(share) for own in strategies for share in own.values()]),
+        reach.repeat(counts).tolist(),
+        [(item.get("values") or {}).get(action) for item in items for action in item["strategy"]],
     )
 
 
-def _from_csv(path: Path, text: str, players: int) -> list[InfosetRow]:
-    found: dict[tuple[float | None, str], InfosetRow] = {}
-    for line, (who, name, action, share, reach, value, version) in _records(path, text):
-        if (number := _number(version)) is not None and number > VERSION:
-            check_version(path, {"format": KIND, "version": number}, KIND, VERSION)
-        if (player := _number(who)) not in range(players):
-            raise at_line(path, line, f"the player is {who!r}. Write one from 0 to {players - 1}.")
-        if (probability := _number(share)) is None:
-            raise at_line(path, line, f"the probability is {share!r}. Write a number from 0 to 1.")
-        if not name.strip() and not action.strip():
-            raise at_line(path, line, "it has no infoset and no action. Name them, or delete it.")
-        if (row := found.get((player, name))) is None:
-            row = InfosetRow(int(player or 0), from_cell(name), _number(reach) or 0.0, [], [], [])
-            found[player, name] = row
-        row.actions.append(from_cell(action))
-        row.probabilities.append(probability)
-        row.values.append(_number(value))
-    return list(found.values())
-
-
-def _records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the cells, in the order of NEEDED and OPTIONAL, of each row of data."""
-    for line, cells in records(path, text, NEEDED, OPTIONAL, "Export it again, or add one."):
-        who, infoset, action, share = (cell.strip() for cell in cells[:4])
+def _from_csv(path: Path, lines: list[int], columns: list[list[str]], players: int) -> Rows:
+    who, names, actions, shares, reach, values, versions = columns
+    if not all(map(str.strip, set(actions))):
+        named = [bool((name + action).strip()) for name, action in zip(names, actions, strict=True)]
         # Blank rows, notes and totals have no names, and no player with a probability.
-        if infoset or action or (who.isdigit() and share):
-            yield line, cells
+        for line, player, share in compress(zip(lines, who, shares, strict=True), ~np.array(named)):
+            if player.strip().isdigit() and share.strip():
+                raise at_line(
+                    path, line, "it has no infoset and no action. Name them, or delete it."
+                )
+        lines, who, names, actions, shares, reach, values, versions = (
+            [*compress(column, named)] for column in (lines, *columns)
+        )
+    if (version := max((_number(cell) or 0 for cell in set(versions)), default=0)) > VERSION:
+        check_version(path, {"format": KIND, "version": version}, KIND, VERSION)
+    numbers, probabilities = _numbers(who), _numbers(shares)
+    for row in np.flatnonzero(~np.isin(numbers, range(players))):
+        remedy = f"Write one from 0 to {players - 1}."
+        raise at_line(path, lines[row], f"the player is {who[row]!r}. {remedy}")
+    for row in np.flatnonzero(np.isnan(probabilities)):
+        remedy = "Write a number from 0 to 1."
+        raise at_line(path, lines[row], f"the probability is {shares[row]!r}. {remedy}")
+    plain = (texts(map(from_cell, own) if "'" in "".join(own) else own) for own in (names, actions))
+    return Rows(numbers.astype(np.int64), next(plain), next(plain), probabilities, reach, values)
+
+
+def _numbers(cells: list[str]) -> np.ndarray:
+    """[n] with NaN for a cell that has none. As exported, they are read at once as JSON."""
+    with suppress(ValueError):
+        found = orjson.loads(f"[{','.join(cells)}]")
+        if len(found) == len(cells) and set(map(type, found)) <= {int, float}:
+            return np.array(found, float)
+    return np.array([*map(_number, cells)], float)
+
+
+def _figures(cells: list[Any]) -> list[Any]:
+    return [_number(cell) if isinstance(cell, str) else cell for cell in cells]
 
 
 def _number(cell: str) -> float | None:

@@ -43,8 +43,12 @@ class PokerLabels(CardLabels):
     def recalls_more(self) -> bool:  # type: ignore[override]
         return len(self.tree.rules.deals) > 1
 
-    def name(self, infoset: int) -> str:
-        return spell(self.tree, *self.locate(infoset))
+    def hand_name(self, hand: Sequence[int]) -> str:
+        return self.root.deck.name(sorted(hand, reverse=True))
+
+    def around(self, node: Any, board: Sequence[int]) -> tuple[str, str]:
+        before, title, after = spell(self.tree, node, (), board).partition("[Private: ")
+        return before + title, after
 
     def openspiel_name(self, infoset: int) -> str:
         node, hand, board = self.locate(infoset)

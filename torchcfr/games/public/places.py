@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchcfr.core.labels import Labels
+from torchcfr.core.labels import Labels, texts
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.public.betting import BettingTree, PublicNode
 from torchcfr.games.public.deck import Deck, Suits
@@ -164,7 +164,22 @@ class CardLabels(Labels):
 
     def name(self, infoset: int) -> str:
         node, hand, board = self.locate(infoset)
-        return "/".join([self.root.deck.name(hand), *self.root.tree.line_to(node, board)])
+        return self.hand_name(hand).join(self.around(node, board))
+
+    def hand_name(self, hand: Sequence[int]) -> str:
+        return self.root.deck.name(hand)
+
+    def around(self, node: Any, board: Sequence[int]) -> tuple[str, str]:
+        """What comes before and after the hand, in the names at a decision on a board."""
+        return "", "/".join(["", *self.root.tree.line_to(node, board)])
+
+    def name_rows(self, infosets: slice) -> tuple[np.ndarray, np.ndarray]:
+        tree, (node, first) = self.root.tree, self._locate(infosets.start)
+        count, cards = infosets.stop - infosets.start, tree.layout.streets[tree.level(node)].boards
+        boards, hands = tree.side(node).representatives[:, first : first + count]
+        around = texts(self.around(node, board) for board in cards.tolist())[boards]
+        names = texts(map(str.join, self._hand_names[hands], around))
+        return names, np.broadcast_to(texts(node.actions), (count, len(node.children)))
 
     def locate(self, infoset: int) -> tuple[Any, list[int], list[int]]:
         """Its decision, and the cards of its hand and of its board."""
@@ -203,6 +218,11 @@ class CardLabels(Labels):
         firsts = self.root.tree.first_infosets[self.player]
         block = np.searchsorted(firsts, infoset, side="right") - 1
         return self.root.tree.decisions[self.player][block], infoset - firsts[block]
+
+    @cached_property
+    def _hand_names(self) -> np.ndarray:
+        hands = self.root.deck.hands[self.root.tree.layout.hands[self.player]]
+        return texts(map(self.hand_name, hands.tolist()))
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
