@@ -4,11 +4,15 @@ import json
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
 import torchcfr
 from torchcfr import InputError, load_policy, solve
+from torchcfr._util import spreadsheets
+from torchcfr.core import tables
+from torchcfr.core.labels import Listing
 from torchcfr.core.tables import from_cell, to_cell
 
 FORMULAS = ["=1+1", "+x", "-x", "@SUM(A1)", "\t=1", " =1", "'quoted", "#N/A"]
@@ -240,3 +244,56 @@ def test_what_cannot_be_exported(kuhn, load, tmp_path):
 
 def test_a_name_of_many_months_is_written_without_backtracking():
     assert to_cell(name := "1 " + "mar" * 200 + "!") == name
+
+
+def test_numbers_are_written_as_python_writes_them():
+    random_bits = np.random.default_rng(0).integers(0, 2**64, 5000, np.uint64).view(float)
+    tens = 10.0 ** np.arange(-12, 24)
+    edges = tens, np.nextafter(tens, 0), -1.2345 * tens, [0, -0.0, np.inf, -np.inf, np.nan, 5e-324]
+    numbers = np.concatenate([random_bits, *edges])
+    assert spreadsheets.decimals(numbers, "nan") == [*map(repr, numbers.tolist())]
+
+
+@pytest.mark.parametrize("name", ["goofspiel4", "leduc5", "spot"])
+def test_names_by_the_block_are_those_of_each_infoset(name, load):
+    spot = "Ts3s2h5h", 100, 50, "AA,76s", "KK", "a", ""
+    game = torchcfr.holdem(*spot) if name == "spot" else load(name)
+    for player, labels in enumerate(game.labels):
+        own, expected = Listing.of(game, player), [*game.treeplexes[player].distinct_infosets()]
+        assert own.names.tolist() == [labels.name(j) for j, _ in expected]
+        rows = [dict(zip(labels.actions(j), span, strict=True)) for j, span in expected]
+        assert [*own.rows(np.arange(len(own.actions)))] == rows
+
+
+@pytest.mark.parametrize("suffix", ["csv", "json"])
+def test_pieces_leave_no_seams(suffix, kuhn, tmp_path, monkeypatch):
+    kuhn.export(whole := tmp_path / f"whole.{suffix}")
+    monkeypatch.setattr(tables, "PIECE", 4)
+    monkeypatch.setattr(spreadsheets, "ROWS", 3)
+    kuhn.export(path := tmp_path / f"s.{suffix}")
+    assert path.read_bytes() == whole.read_bytes()
+    assert_equal(load_policy(kuhn.game, path), kuhn.policy)
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join([*lines[:9], lines[1], *lines[9:]]))
+    with pytest.raises(InputError, match="listed twice"):
+        load_policy(kuhn.game, path)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "leduc_poker",
+        "kuhn_poker(players=3)",
+        "blotto(coins=4,fields=3)",
+        "sheriff(num_rounds=1)",
+        "goofspiel(num_cards=3)",
+    ],
+)
+def test_openspiels_table_has_the_rows_of_its_own_walk(spec, load):
+    from open_spiel.python.policy import TabularPolicy
+
+    game = load(spec)
+    ours, theirs = torchcfr.uniform_policy(game).to_openspiel(), TabularPolicy(game.to_openspiel())
+    assert [*ours.state_lookup.items()] == [*theirs.state_lookup.items()]
+    assert [s.history() for s in ours.states] == [s.history() for s in theirs.states]
+    np.testing.assert_allclose(ours.action_probability_array, theirs.action_probability_array)

@@ -129,21 +129,24 @@ def read_archive(
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
-            text = archive.read(HEADER)
 
-            def unpack(item: dict[str, Any]) -> Any:
-                if ARRAY not in item:
+            def unpack(item: Any) -> Any:
+                if isinstance(item, list) and not {list, dict}.isdisjoint(map(type, item)):
+                    return [*map(unpack, item)]
+                if not isinstance(item, dict):
                     return item
+                if ARRAY not in item:
+                    return {key: unpack(value) for key, value in item.items()}
                 name = item[ARRAY]
                 return (
                     Member(file, archive, name) if name.startswith(unread) else _read(archive, name)
                 )
 
-            header = json.loads(text)
+            header = json.loads(archive.read(HEADER))
             if header.get("format") in OPENERS.keys() - {kind}:
                 raise InputError(f"{path} is no {kind}. {how_to_open(path)}")
             check_version(path, header, kind, version)
-            yield json.loads(text, object_hook=unpack)
+            yield unpack(header)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # zipfile, json and numpy have many ways to report damage

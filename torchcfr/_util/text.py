@@ -28,7 +28,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
     text = _decode(data)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or as CSV.")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     # Text copied from a README may keep its code fence. The lines keep their numbers.
     if text.startswith("```") and (fenced := text.rstrip()).endswith("\n```"):
         return fenced[fenced.index("\n") : -3]

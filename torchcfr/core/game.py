@@ -371,6 +371,10 @@ class Game:
         """For each of these infosets, in any order: its place among them, and a state in it."""
         raise InputError(f"{self.name} is not an OpenSpiel game. Give its strategies by name.")
 
+    def first_states(self) -> dict[str, Any] | None:
+        """By history, OpenSpiel's first state in each infoset, if known without a walk of all."""
+        return None
+
     def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
         """The play of `policy` after a `line` of public actions, in one `member` of a batch."""
         raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")

@@ -1,7 +1,6 @@
 """All players' strategies in one game, readable by name."""
 
 import os
-from collections import Counter
 from collections.abc import Callable, ItemsView, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -154,19 +153,11 @@ class Policy(Mapping[Any, dict[str, Any]]):
                 "this policy itself, which has action_probabilities(state)."
             )
         spiel, full = self.game.to_openspiel(), self.without_symmetry()
-        rows = [list(full._rows(player)) for player in self.game.players]
-        from torchcfr.core.spiel_policy import KeyedPolicy, TabularPolicy, table_key
+        for player in self.game.players:
+            self._check_single(player)
+        from torchcfr.core.spiel_policy import tabular_policy
 
-        uses = Counter(name for own in rows for _, name, _ in own)
-        shared = {name for name, count in uses.items() if count > 1}
-        plain = spiel.get_type().provides_information_state_string and not shared
-        table = TabularPolicy(spiel) if plain else KeyedPolicy(spiel, shared)
-        for player, labels in enumerate(full.game.labels):
-            for index, _, shares in rows[player]:
-                for key in (table_key(player, name, shared) for name in labels.spellings(index)):
-                    if key in table.state_lookup:
-                        table.policy_for_key(key)[labels.action_ids(index)] = shares
-        return table
+        return tabular_policy(spiel, full)
 
     @cached_property
     def _spiel(self) -> Any:
@@ -175,13 +166,6 @@ class Policy(Mapping[Any, dict[str, Any]]):
     def _check_single(self, player: int) -> None:
         if self.strategies[player].ndim > 1:
             raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
-
-    def _rows(self, player: int) -> Iterator[tuple[int, str, list[float]]]:
-        self._check_single(player)
-        treeplex, labels = self.game.treeplexes[player], self.game.labels[player]
-        shares = self.strategies[player].tolist()
-        for index, span in treeplex.distinct_infosets():
-            yield index, labels.name(index), shares[span.start : span.stop : span.step]
 
     def _repr_html_(self) -> str:
         return str(card(f"A policy of {self.game.name}", *first_strategies(self)))

@@ -136,11 +136,12 @@ def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
-    players = _within_limit(policy)
-    parts = [*(_csv(players) if suffix == ".csv" else _json(policy.game.name, players))]
+    players = [*_within_limit(policy)]
+    words = (column.tolist() for own in players for column in (own.names, own.actions))
     with atomic_write(path) as file:
-        if not all(map(str.isascii, parts)):
+        if suffix == ".csv" and not all(all(map(str.isascii, own)) for own in words):
             file.write(codecs.BOM_UTF8)  # without it, Excel assumes a local code page
+        parts = _csv(players) if suffix == ".csv" else _json(policy.game.name, players)
         file.writelines(map(str.encode, parts))
 
 
@@ -168,13 +169,12 @@ def _within_limit(policy: "Policy") -> Iterator[Table]:
 def _csv(players: Iterable[Table]) -> Iterator[str]:
     yield ",".join([*COLUMNS, "format_version\n"])
     for own in (piece for table in players for piece in table.pieces()):
-        names, reach = texts(to_cells(own.names.tolist())), texts(decimals(own.reach, ""))
+        names = f"{own.player}," + texts(to_cells(own.names.tolist()))
         rows = zip(
-            repeat(str(own.player)),
             names.repeat(own.counts).tolist(),
             map(to_cell, own.actions.tolist()),
             decimals(own.probabilities, ""),
-            reach.repeat(own.counts).tolist(),
+            texts(decimals(own.reach, "")).repeat(own.counts).tolist(),
             decimals(own.values, ""),
             repeat(f"{VERSION}\n"),
         )

@@ -66,7 +66,7 @@ def read_infosets(path: Path) -> list[InfosetRow]:
     """What a file says, without its game."""
     found: dict[tuple[int, str], InfosetRow] = {}
     for rows in _read(path, MAX_PLAYERS):
-        columns = *(column.tolist() for column in rows[:4]), *map(_figures, rows[4:])
+        columns = *(column.tolist() for column in rows[:4]), *map(_figures, rows[4:], (0.0, None))
         for player, name, action, share, reach, value in zip(*columns, strict=True):
             if (row := found.get((player, name))) is None:
                 row = found[player, name] = InfosetRow(player, name, reach, [], [], [])
@@ -251,8 +251,11 @@ def _numbers(cells: list[str]) -> np.ndarray:
     return np.array([*map(_number, cells)], float)
 
 
-def _figures(cells: list[Any]) -> list[Any]:
-    return [_number(cell) if isinstance(cell, str) else cell for cell in cells]
+def _figures(cells: list[Any], blank: float | None) -> list[Any]:
+    found = [*map(_number, map(str, cells))]
+    return [
+        blank if x is None and cell is not None else x for x, cell in zip(found, cells, strict=True)
+    ]
 
 
 def _number(cell: str) -> float | None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from torchcfr.core.game import Game
 from torchcfr.core.memory import feature_table
-from torchcfr.core.tree import Tree
+from torchcfr.core.tree import Tree, spans
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.openspiel import cache
 from torchcfr.games.openspiel.specs import short_name, spec_of
@@ -64,6 +64,21 @@ class OpenSpielGame(TreeGame):
             rows.setdefault(node, []).append(row)
         states = states_at(self.to_openspiel(), self.tree, np.array(list(rows), np.int64))
         return ((row, state) for node, state in states for row in rows[node])
+
+    def first_states(self) -> dict[str, Any]:
+        """OpenSpiel sorts histories as texts, so that 10 comes before 2."""
+        tree, nodes, firsts = self.tree, np.zeros(1, np.int64), []
+        owners = np.arange(len(tree.player)).repeat(tree.num_actions)
+        by_text = np.lexsort((tree.action_id.astype(str), owners))
+        while len(nodes := nodes[tree.move[nodes] >= 0]):  # those of one depth, in that order
+            moves = tree.move[nodes]
+            firsts.append(nodes[np.unique(moves, return_index=True)[1]])
+            starts, counts = tree.first_edge[moves], tree.num_actions[moves]
+            nodes = (tree.first_child[nodes] - starts).repeat(counts) + by_text[
+                spans(starts, counts)
+            ]
+        states = states_at(self.to_openspiel(), tree, np.concatenate([nodes, *firsts]))
+        return {state.history_str(): state for _, state in states}
 
 
 def list_game(source: Any, max_histories: int | None, name: str = "") -> OpenSpielGame:

@@ -42,11 +42,7 @@ class TreeGame(Game):
 
     @classmethod
     def build(cls, tree: Tree, name: str, openspiel: str | None = None) -> Self:
-        utility = tree.utility.reshape(len(tree.move), -1)
-        if not np.isfinite(utility).all():
-            history = list(tree.history(int(np.argmin(np.isfinite(utility).all(1)))))
-            raise InputError(f"The payoff after {history} is not finite. Make it a real number.")
-        treeplexes, sequences, moves = lay_out(tree)
+        treeplexes, sequences, moves = _lay_out(tree)
         entries = payoff_entries(tree, sequences, treeplexes[-1].num_sequences)
         return cls.assemble(name, openspiel, tree, treeplexes, sequences, moves, entries)
 
@@ -123,7 +119,7 @@ class TreeGame(Game):
         """By the first node that each sequence leads to."""
         if not isinstance(self.payoff, SparsePayoff | MultilinearPayoff):
             return super().saved_order(player)
-        return [self._order(player)]
+        return [self._orders[player]]
 
     def to_data(self) -> dict[str, Any]:
         payoff: Any = self.payoff
@@ -132,7 +128,7 @@ class TreeGame(Game):
         if isinstance(payoff, TerminalPayoff):
             numbers: Any = {"terminals": payoff.payoffs, "chance": payoff.probabilities}
         else:
-            ends = [np.argsort(self._order(p))[end] for p, end in enumerate(self.entries[:-1])]
+            ends = [np.argsort(self._orders[p])[end] for p, end in enumerate(self.entries[:-1])]
             numbers = (
                 {"rows": ends[0], "columns": ends[1]} if self.zero_sum else {"sequences": ends}
             )
@@ -149,7 +145,9 @@ class TreeGame(Game):
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Game:
-        game = cls.build(tree_from_data(data["tree"]), data["name"], data["openspiel"])
+        tree, none = tree_from_data(data["tree"]), np.zeros(0, np.int64)
+        entries = [none] * tree.num_players + [np.zeros(0)]  # those of the file take their place
+        game = cls.assemble(data["name"], data["openspiel"], tree, *_lay_out(tree), entries)
         return replace(game, payoff=game._payoff_from(data["payoff"]))
 
     def _payoff_from(self, saved: Mapping[str, np.ndarray]) -> Payoff:
@@ -157,14 +155,18 @@ class TreeGame(Game):
             parameters = [torch.from_numpy(saved[key]) for key in ("terminals", "chance")]
             return self._terminals().payoff.with_parameters(parameters)
         ends = (saved["rows"], saved["columns"]) if self.zero_sum else saved["sequences"]
-        entries = [self._order(player)[ends[player]] for player in self.players]
+        entries = [self._orders[player][ends[player]] for player in self.players]
         width = 1 if self.zero_sum else len(entries)
         if {(len(end) * width,) for end in entries} != {saved["values"].shape[-1:]}:
             raise ValueError("the payoff's arrays differ in length")
         return _payoff(self.tree, [*entries, saved["values"]], self.payoff.shape)
 
-    def _order(self, player: int) -> np.ndarray:
-        return np.argsort(np.unique(self.node_sequences[player], return_index=True)[1])
+    @cached_property
+    def _orders(self) -> list[np.ndarray]:
+        firsts = [np.full(size, len(self.tree.move)) for size in self.payoff.shape]
+        for first, sequences in zip(firsts, self.node_sequences, strict=True):
+            np.minimum.at(first, sequences, np.arange(len(sequences)))
+        return [*map(np.argsort, firsts)]
 
     def _faithful_terminals(self) -> TreeTerminals | None:
         """None if a user has put other entries in place of those that the tree gives."""
@@ -195,6 +197,14 @@ def tree_game(tree: Tree, name: str, openspiel: str | None = None) -> TreeGame:
     total = constant_sum(tree.utility[tree.terminals]) if tree.utility.ndim > 1 else None
     tree = tree if total is None else replace(tree, utility=tree.utility[:, 0].copy())
     return replace(TreeGame.build(tree, name, openspiel), constant_sum=total or 0.0).announce_ties()
+
+
+def _lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
+    utility = tree.utility.reshape(len(tree.move), -1)
+    if not np.isfinite(utility).all():
+        history = list(tree.history(int(np.argmin(np.isfinite(utility).all(1)))))
+        raise InputError(f"The payoff after {history} is not finite. Make it a real number.")
+    return lay_out(tree)
 
 
 def _payoff(tree: Tree, entries: Sequence[np.ndarray], shape: tuple[int, ...]) -> Payoff:
