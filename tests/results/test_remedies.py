@@ -167,7 +167,7 @@ CASES = {
         lambda: solve_in_parts(cut(KUHN, zeros, depth=1), "auto", 100),
         lambda: solve_in_parts(cut(KUHN, zeros, depth=1), "dcfr", 2, 0.1),
     ),
-    "lock its strategy in the whole spot": (
+    "lock its strategy in the whole game": (
         lambda: solve_in_parts(cut(RIVER, zeros, depth=1)),
         lambda: solve(RIVER.lock(solve(cut(RIVER, zeros, depth=1)), player=0)),
     ),
