@@ -174,7 +174,9 @@ def test_public_sampling_of_all_boards_gives_the_counterfactual_regrets(spec):
     learner.seeds = Seeds(learner.group, 0)
     for player in 0, 1:
         mine = np.flatnonzero(bridge.players == player)
-        places = {line: k for k, line in enumerate(tensors.lines[tensors.decisions[player]])}
+        places = {
+            line: k for k, line in enumerate(tensors.lines.of_node[tensors.decisions[player]])
+        }
         at = np.array([places[line] for line in lines[mine]])
         levels = [tensors.nodes[tensors.decisions[player][k]].street for k in at]
         deals = torch.tensor(

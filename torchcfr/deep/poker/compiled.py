@@ -77,7 +77,7 @@ def compiled_rules(tensors: PokerTensors, first_infosets: np.ndarray) -> Compile
 def _boards(tensors: PokerTensors, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     layout, deck, deals = tensors.tree.layout, tensors.deck, tensors.tree.rules.deals
     streets, parts = deck.deal([], deals, [deck.identity]), []
-    following, first, stored = np.zeros(0, np.int32), 0, 0
+    following, first, stored = np.zeros(0, np.int64), 0, 0
     for level, (street, count) in enumerate(zip(streets, [*deals, 0], strict=True)):
         places, symmetries = layout.find_boards(level, street.cards)
         starts = np.arange(len(places)) * math.comb(deck.size, count)
@@ -88,7 +88,7 @@ def _boards(tensors: PokerTensors, ranks: np.ndarray) -> tuple[np.ndarray, np.nd
             after, table = streets[level + 1], np.zeros(starts[-1] + math.comb(deck.size, count))
             rank = ranks[np.arange(count), after.cards[:, -count:]].sum(1)
             table[starts[after.parents] + rank] = first + np.arange(len(rank))
-            following = np.append(following, table.astype(np.int32))
+            following = np.append(following, table.astype(np.int64))
     return np.vstack(parts), following
 
 
@@ -103,7 +103,7 @@ def _child(tables: Any, node: Node, k: int) -> Node:
     return node[0] & ~NODES | tables.nodes[node[0] & NODES, CHILDREN + k], node[1]
 
 
-def _draw(tables: Any, node: Node, u: float) -> tuple[Node, float]:
+def _draw(tables: Any, node: Node, u: float) -> tuple[Any, float]:
     at, board = node[0] & NODES, node[0] >> BOARD_AT
     first, second = node[0] >> NODE_BITS & HANDS, node[0] >> NODE_BITS + HAND_BITS & HANDS
     held = at - (len(tables.nodes) - 2)  # the hands dealt so far, if that is 0 or 1
@@ -121,7 +121,7 @@ def _draw(tables: Any, node: Node, u: float) -> tuple[Node, float]:
             card, rest = card + ((rest & -rest) <= 1 << card), rest & rest - 1
         rank += tables.ranks[place, card]
     if held < 0:
-        board = np.int64(tables.following[tables.boards[board, FOLLOWING] + rank])
+        board = tables.following[tables.boards[board, FOLLOWING] + rank]
     else:
         first, second = (first, rank) if held else (rank, second)
 

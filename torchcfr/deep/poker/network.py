@@ -32,23 +32,22 @@ class PokerNetwork(nn.Module):
         self.tensors, self.views, table = tensors, views, tensors.classes.features
         examples = torch.tensor(table[:: 1 + len(table) // EXAMPLES])
         self.register_buffer("mean", examples.to(torch.get_default_dtype()).mean(0))
-        self.cards = mlp(views * table.shape[1], 1, hidden)[:-1]
+        self.cards = nn.Sequential(*[*mlp(views * table.shape[1], 1, hidden).children()][:-1])
         width = hidden[-1] if hidden else views * table.shape[1]
-        self.weight = nn.Parameter(torch.zeros(tensors.num_lines, outputs, width))
-        self.bias = nn.Parameter(torch.zeros(tensors.num_lines, outputs))
+        self.weight = nn.Parameter(torch.zeros(len(tensors.lines.hashes), outputs, width))
+        self.bias = nn.Parameter(torch.zeros(len(tensors.lines.hashes), outputs))
 
     def forward(self, features: Tensor) -> Tensor:
         """OpenSpiel's tensors [n, V × F] -> [n, O], or `class_rows` [n, 2] -> [n, D, O]."""
         given, device = features.numpy(force=True), self.weight.device
-        if not features.is_floating_point():
-            lines = self.tensors.lines[self.tensors.decisions[given[0, 1]]]
+        if features.shape[1] == 2:
+            lines = self.tensors.lines.of_node[self.tensors.decisions[given[0, 1]]]
             weight, bias = (own[lines].transpose(0, 1) for own in (self.weight, self.bias))
             outputs = linear(self._read(given[:, 0]), weight.flatten(0, 1), bias.flatten())
             # With the decisions side by side in memory, sums over the actions are vectorised.
             return outputs.unflatten(1, bias.shape).mT
-        classes, lines = self.tensors.read(
-            given.reshape(len(given) * self.views, self.tensors.width)
-        )
+        rows = given.reshape(len(given) * self.views, self.tensors.width)
+        classes, lines = self.tensors.read(rows)
         index = torch.from_numpy(lines[:: self.views]).to(device)
         weight = embedding(index, self.weight.flatten(1)).unflatten(1, self.weight.shape[1:])
         return (weight * self._read(classes)[:, None]).sum(2) + embedding(index, self.bias)

@@ -6,14 +6,25 @@ Shapes: n rows, F features, D decisions of one player's on all streets, A distin
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from torchcfr.errors import InputError
+from torchcfr.games.openspiel.tensors import tensor_at
 from torchcfr.games.poker.classes import HandClasses
 from torchcfr.games.poker.game import Poker
 from torchcfr.games.poker.rounds import Round
 from torchcfr.games.poker.rules import PokerTree
+
+
+class Lines(NamedTuple):
+    """A line is all that a tensor tells of a node. Saved networks depend on their order."""
+
+    of_node: np.ndarray  # [nodes]
+    entries: np.ndarray  # [lines, the betting's features]
+    hashes: np.ndarray  # [lines] ascending: the entries times the `mixers`
+    mixers: np.ndarray
 
 
 class PokerTensors:
@@ -29,26 +40,22 @@ class PokerTensors:
         self.legal = np.zeros((len(self.nodes), self.actions), bool)
         # [D] for each player, the numbers of its nodes
         self.decisions = [np.flatnonzero([node.acts(p) for node in self.nodes]) for p in (0, 1)]
+        for number in np.concatenate(self.decisions):
+            self.legal[number, [child.move for child in self.nodes[number].children]] = True
 
-        acting, size = np.concatenate(self.decisions), self.deck.hand_size
-        betting = np.zeros((len(acting), self.width - self._cards), np.float32)
-        for number, row in zip(acting, betting, strict=True):
-            node = self.nodes[number]
-            self.legal[number, [child.move for child in node.children]] = True
-            board = range(size, size + sum(tree.rules.deals[: node.street]))
-            state = tree.rules.state(spiel, node, range(size), board)
-            row[:] = state.information_state_tensor()[self._cards :]
-        # A line is all that a tensor tells of a node. Lines are found by a hash of their entries.
-        self._mixers = np.random.RandomState(0).randint(
-            2**62, size=betting.shape[1], dtype=np.int64
-        )
-        self._hashes, firsts, lines = np.unique(self._hash(betting), True, True)
-        self._betting, self.lines = betting[firsts], np.zeros(len(self.nodes), np.int64)
-        self.lines[acting] = lines
-
-    @property
-    def num_lines(self) -> int:
-        return len(self._hashes)
+    @cached_property
+    def lines(self) -> Lines:
+        """Only networks need them, and OpenSpiel has no tensors for the longest betting."""
+        rules, acting, size = self.tree.rules, np.concatenate(self.decisions), self.deck.hand_size
+        betting, spiel = np.zeros((len(acting), self.width - self._cards), np.float32), rules.open()
+        for row, node in zip(betting, map(self.nodes.__getitem__, acting), strict=True):
+            board = range(size, size + sum(rules.deals[: node.street]))
+            state = rules.state(spiel, node, range(size), board)
+            row[:] = tensor_at(state, node.player)[self._cards :]
+        mixers = np.random.RandomState(0).randint(2**62, size=betting.shape[1], dtype=np.int64)
+        of_node = np.zeros(len(self.nodes), np.int64)
+        hashes, firsts, of_node[acting] = np.unique(betting.astype(np.int64) @ mixers, True, True)
+        return Lines(of_node, betting[firsts], hashes, mixers)
 
     @cached_property
     def classes(self) -> HandClasses:
@@ -75,7 +82,9 @@ class PokerTensors:
         cards = np.hstack([some.hands, some.boards.cards[some.board]])
         shared = self.write(np.full(some.width, player), np.zeros(some.width, np.int64), cards)
         for number in self.on(player, some):
-            (table := shared.copy())[:, self._cards :] = self._betting[self.lines[number]]
+            (table := shared.copy())[:, self._cards :] = self.lines.entries[
+                self.lines.of_node[number]
+            ]
             yield table
 
     def write(self, players: np.ndarray, nodes: np.ndarray, cards: np.ndarray) -> np.ndarray:
@@ -85,26 +94,24 @@ class PokerTensors:
         places = 2 + cards + self.deck.size * (np.arange(cards.shape[1]) >= size)
         table[rows, np.where(cards < 0, players[:, None], places)] = 1
         table[rows, players[:, None]] = 1
-        table[:, self._cards :] = self._betting[self.lines[nodes]]
+        table[:, self._cards :] = self.lines.entries[self.lines.of_node[nodes]]
         return table
 
     def read(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[n] the classes of the cards, and [n] the lines. A row of zeros is the first of each."""
         hands, boards = np.split(table[:, 2 : self._cards] != 0, 2, axis=1)
-        hashes, blank = self._hash(table[:, self._cards :]), ~table[:, :2].any(1)
-        lines = self._hashes.searchsorted(hashes).clip(max=self.num_lines - 1)
+        known, blank = self.lines.hashes, ~table[:, :2].any(1)
+        hashes = table[:, self._cards :].astype(np.int64) @ self.lines.mixers
+        lines = known.searchsorted(hashes).clip(max=len(known) - 1)
         cards = np.stack([hands.argmax(1), self.deck.size - 1 - hands[:, ::-1].argmax(1)], 1)
         hands = self.deck.hand_number(cards).clip(max=len(self.deck.hands) - 1)
         classes = self.classes.find(boards @ (1 << np.arange(self.deck.size)), hands)
-        if not (blank | (classes >= 0) & (self._hashes[lines] == hashes)).all():
+        if not (blank | (classes >= 0) & (known[lines] == hashes)).all():
             raise InputError(
                 "This network is of another poker, or these are not its information-state tensors. "
                 "Give it those of the game that it was trained on."
             )
         return classes.clip(min=0), lines
-
-    def _hash(self, betting: np.ndarray) -> np.ndarray:
-        return betting.astype(np.int64) @ self._mixers
 
     def __deepcopy__(self, memo: object) -> "PokerTensors":
         """It never changes, so copies of a network share it."""

@@ -18,6 +18,7 @@ from torchcfr.errors import TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_acpc, short_name, spec_of
+from torchcfr.games.openspiel.tensors import tensor_at
 from torchcfr.games.poker.guide import PokerGuide
 from torchcfr.games.poker.labels import PokerLabels, PokerPlace
 from torchcfr.games.poker.rules import GAME, SMALLER, PokerTree, Rules
@@ -108,7 +109,7 @@ class Poker(CardGame):
             rows, node = np.flatnonzero(decisions == decision), tree.decisions[player][decision]
             hands, boards = tree.cards(node, numbers[rows] - firsts[decision])
             state = self.rules.state(spiel, node, hands[0].tolist(), boards[0].tolist())
-            table[rows] = state.information_state_tensor()
+            table[rows] = tensor_at(state, player)
             table[rows, 2 : 2 + 2 * deck.size] = 0
             table[rows[:, None], 2 + np.hstack([hands, deck.size + boards])] = 1
         return table

@@ -143,7 +143,7 @@ def in_chunks(
     step = max(1, CELLS // (height * len(tree.layout.hands[0])))
     start, stop = boards.parents.searchsorted([parents.start, parents.stop])
     for first in range(start, stop, step):
-        some = Boards(*(field[first : min(first + step, stop)] for field in boards))
+        some = Boards._make(field[first : min(first + step, stop)] for field in boards)
         yield (
             range(first, first + len(some.cards)),
             some._replace(parents=some.parents - parents[0]),
