@@ -116,15 +116,9 @@ class DeepCFR(RegretAlgorithm):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DREAM(DeepCFR):
-    """Deep CFR on outcome sampling, with importance weights and a learned baseline.
+class OutcomeAlgorithm(RegretAlgorithm):
+    """Outcome sampling, whose noise a learned baseline lowers."""
 
-    Steinberger, Lerer and Brown, arXiv 2006.10410.
-    """
-
-    name = "dream"
-    large = LARGE_OUTCOMES | {"balanced": True, "exploration": 0.6}
-    episodes: int = 100_000
     exploration: float = 0.6
     baseline_steps: int = 5  # of each fit of the baseline; 0 does without one
 
@@ -140,6 +134,18 @@ class DREAM(DeepCFR):
         if self.baseline_steps:
             return baseline_advantages(learner, played, player)
         return super().targets(learner, played, player)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DREAM(DeepCFR, OutcomeAlgorithm):
+    """Deep CFR on outcome sampling, with importance weights and a learned baseline.
+
+    Steinberger, Lerer and Brown, arXiv 2006.10410.
+    """
+
+    name = "dream"
+    large = LARGE_OUTCOMES | {"balanced": True, "exploration": 0.6}
+    episodes: int = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,7 +173,7 @@ class ESCHER(DeepCFR):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepDCFRPlus(RegretAlgorithm):
+class DeepDCFRPlus(OutcomeAlgorithm):
     """Outcome sampling with a learned baseline. R ← [R]⁺ d(t − 1, α) + advantage, and play [R]⁺.
 
     The variance-reduced form of Xu et al., arXiv 2511.08174.
@@ -176,21 +182,6 @@ class DeepDCFRPlus(RegretAlgorithm):
     name = "deep_dcfr+"
     large = LARGE_OUTCOMES
     alpha: float = 2.0
-    exploration: float = 0.6
-    baseline_steps: int = 5  # of each fit of the baseline; 0 does without one
-
-    def build(self, learner: NetworkLearner) -> None:
-        super().build(learner)
-        add_baseline(learner, self.capacity)
-
-    def update(self, learner: NetworkLearner, player: int) -> None:
-        super().update(learner, player)
-        fit_baseline(learner, self.baseline_steps)
-
-    def targets(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
-        if self.baseline_steps:
-            return baseline_advantages(learner, played, player)
-        return super().targets(learner, played, player)
 
     def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
         """The network's own outputs stand for all earlier iterations, so there is no buffer."""
