@@ -2,7 +2,8 @@
 
 The loops here are short and gather through indices, which defeats the automatic vectoriser. So the
 kernels say what they mean, and LLVM lowers it to the vector instructions that the machine has.
-Arrays are flat and contiguous, and nothing is bounds-checked. `width` and `lanes` are constants.
+Arrays are flat and contiguous, and nothing is bounds-checked. `width` and `lanes` are constants,
+or vectors that stand for their own width.
 """
 
 import operator
@@ -39,7 +40,7 @@ def _target() -> tuple[str, list[str]]:
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype, self.width, self.literal_value = dtype, width, width
         super().__init__(f"Vector({dtype}, {width})")
 
 
@@ -112,6 +113,11 @@ def fill(array: Any, number: Any, width: Any) -> Any:
         return splat(builder, number, width.literal_value)
 
     return Vector(array.dtype, width.literal_value), emit
+
+
+@instruction
+def width_of(vector: Any) -> Any:
+    return types.int64, lambda *_: ir.IntType(64)(vector.width)
 
 
 @instruction

@@ -8,7 +8,8 @@ one sweep over the hands. The arithmetic is that of `showdown.py`. A sweep has t
 - weights [own hands]: the factor of each one's winnings;
 - faced [columns + 1, LANES]: the opponent's reach at each terminal;
 - won [columns, LANES]: the result, which is what each column wins there;
-- cards [blockers, LANES]: room for the opponent's reach with each blocker.
+- cards [blockers, LANES]: room for the opponent's reach with each blocker;
+- zero: a vector as wide as the sweep. If that is less than LANES, the arrays are packed closer.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcfr._util.kernels.compiler import compile_kernel
-from torchcfr._util.kernels.simd import fill, item, load, store
+from torchcfr._util.kernels.simd import fill, item, load, store, width_of
 from torchcfr.games.public.showdown import RankedLayout
 
 LANES = 8  # the boards traversal gives it a value of its own
@@ -50,14 +51,14 @@ def by_strength(
 
 
 def settle_folds(sweep: Any, amounts: Any) -> None:
-    """won ← the `amounts` [LANES], from each hand that is met."""
-    own, rivals, weights, faced, won, cards = sweep
-    amount, total = load(amounts, 0, LANES), clear(cards)
+    """won ← the `amounts` [lanes], from each hand that is met."""
+    own, rivals, weights, faced, won, cards, zero = sweep
+    amount, total = load(amounts, 0, zero), clear(cards, zero)
     for rival in range(len(rivals)):
-        total += count(rivals, rival, faced, cards)
+        total += count(rivals, rival, faced, cards, zero)
     for hand in range(len(own)):
         gain = met(own, hand, total, faced, cards) * amount
-        store(won, slot(own, hand, COLUMN), gain * fill(won, item(weights, hand), LANES))
+        store(won, slot(own, hand, COLUMN, zero), gain * fill(won, item(weights, hand), zero))
 
 
 def settle_showdowns(sweep: Any, amounts: Any, rakes: Any, gains: Any) -> None:
@@ -65,30 +66,30 @@ def settle_showdowns(sweep: Any, amounts: Any, rakes: Any, gains: Any) -> None:
 
     `rakes` and `gains` are empty where the stake is all that is paid.
     """
-    own, rivals, weights, faced, won, cards = sweep
-    total, rival = clear(cards), 0
+    own, rivals, weights, faced, won, cards, zero = sweep
+    total, rival = clear(cards, zero), 0
     for hand in range(len(own)):
         strength = field(own, hand, STRENGTH)
         while rival < len(rivals) and field(rivals, rival, STRENGTH) < strength:
-            total += count(rivals, rival, faced, cards)
+            total += count(rivals, rival, faced, cards, zero)
             rival += 1
-        store(won, slot(own, hand, COLUMN), unblocked(own, hand, total, cards))
+        store(won, slot(own, hand, COLUMN, zero), unblocked(own, hand, total, cards))
     if len(rakes):
         for rest in range(rival, len(rivals)):
-            total += count(rivals, rest, faced, cards)
+            total += count(rivals, rest, faced, cards, zero)
         for hand in range(len(own)):
-            paid = load(rakes, 0, LANES) * met(own, hand, total, faced, cards)
-            at = slot(own, hand, COLUMN)
-            store(won, at, load(won, at, LANES) * load(gains, 0, LANES) - paid)
-    amount, total, rival = load(amounts, 0, LANES), clear(cards), len(rivals) - 1
+            paid = load(rakes, 0, zero) * met(own, hand, total, faced, cards)
+            at = slot(own, hand, COLUMN, zero)
+            store(won, at, load(won, at, zero) * load(gains, 0, zero) - paid)
+    amount, total, rival = load(amounts, 0, zero), clear(cards, zero), len(rivals) - 1
     for hand in range(len(own) - 1, -1, -1):
         strength = field(own, hand, STRENGTH)
         while rival >= 0 and field(rivals, rival, STRENGTH) > strength:
-            total += count(rivals, rival, faced, cards)
+            total += count(rivals, rival, faced, cards, zero)
             rival -= 1
-        at = slot(own, hand, COLUMN)
-        lead = load(won, at, LANES) - unblocked(own, hand, total, cards)
-        store(won, at, lead * amount * fill(won, item(weights, hand), LANES))
+        at = slot(own, hand, COLUMN, zero)
+        lead = load(won, at, zero) - unblocked(own, hand, total, cards)
+        store(won, at, lead * amount * fill(won, item(weights, hand), zero))
 
 
 def settle_matchups(sweep: Any, table: Any, amounts: Any, shown: Any) -> None:
@@ -96,19 +97,19 @@ def settle_matchups(sweep: Any, table: Any, amounts: Any, shown: Any) -> None:
 
     `shown` has whether they are showdowns, and then their rakes and gains.
     """
-    (own, _, weights, faced, won, _), (showdowns, rakes, gains) = sweep, shown
+    (own, _, weights, faced, won, _, zero), (showdowns, rakes, gains) = sweep, shown
     for hand in range(len(own)):
         row = table[field(own, hand, COLUMN)]
-        total = worse = better = fill(won, 0.0, LANES)
+        total = worse = better = zero
         for column in range(len(row)):
-            reach = load(faced, column * LANES, LANES)
-            total += reach * fill(won, row[column, 0], LANES)
-            worse += reach * fill(won, row[column, 1], LANES)
-            better += reach * fill(won, row[column, 2], LANES)
+            reach = load(faced, column * width_of(zero), zero)
+            total += reach * fill(won, row[column, 0], zero)
+            worse += reach * fill(won, row[column, 1], zero)
+            better += reach * fill(won, row[column, 2], zero)
         if showdowns and len(rakes):
-            worse = worse * load(gains, 0, LANES) - total * load(rakes, 0, LANES)
-        lead = (worse - better if showdowns else total) * load(amounts, 0, LANES)
-        store(won, slot(own, hand, COLUMN), lead * fill(won, item(weights, hand), LANES))
+            worse = worse * load(gains, 0, zero) - total * load(rakes, 0, zero)
+        lead = (worse - better if showdowns else total) * load(amounts, 0, zero)
+        store(won, slot(own, hand, COLUMN, zero), lead * fill(won, item(weights, hand), zero))
 
 
 def pooled_outcomes(layout: RankedLayout, player: int) -> np.ndarray:
@@ -121,35 +122,34 @@ def pooled_outcomes(layout: RankedLayout, player: int) -> np.ndarray:
     return table.swapaxes(0, 1)
 
 
-def slot(hands: Any, hand: int, name: int) -> int:
+def slot(hands: Any, hand: int, name: int, zero: Any) -> int:
     """Where the lanes of a hand's column, blocker or twin start."""
-    return field(hands, hand, name) * LANES
+    return field(hands, hand, name) * width_of(zero)
 
 
-def clear(cards: Any) -> Any:
-    zero = fill(cards, 0.0, LANES)
-    for card in range(0, len(cards), LANES):
-        store(cards, card, zero)
+def clear(cards: Any, zero: Any) -> Any:
+    for card in range(len(cards) // LANES):
+        store(cards, card * width_of(zero), zero)
     return zero
 
 
-def count(rivals: Any, rival: int, faced: Any, cards: Any) -> Any:
+def count(rivals: Any, rival: int, faced: Any, cards: Any, zero: Any) -> Any:
     """Add one of the opponent's hands to the sums of its two blockers, and return its reach."""
-    reach = load(faced, slot(rivals, rival, COLUMN), LANES)
-    high, low = slot(rivals, rival, HIGH), slot(rivals, rival, LOW)
-    store(cards, high, load(cards, high, LANES) + reach)
-    store(cards, low, load(cards, low, LANES) + reach)
+    reach = load(faced, slot(rivals, rival, COLUMN, zero), zero)
+    high, low = slot(rivals, rival, HIGH, zero), slot(rivals, rival, LOW, zero)
+    store(cards, high, load(cards, high, zero) + reach)
+    store(cards, low, load(cards, low, zero) + reach)
     return reach
 
 
 def unblocked(own: Any, hand: int, total: Any, cards: Any) -> Any:
-    high, low = slot(own, hand, HIGH), slot(own, hand, LOW)
-    return total - load(cards, high, LANES) - load(cards, low, LANES)
+    high, low = slot(own, hand, HIGH, total), slot(own, hand, LOW, total)
+    return total - load(cards, high, total) - load(cards, low, total)
 
 
 def met(own: Any, hand: int, total: Any, faced: Any, cards: Any) -> Any:
     """`unblocked`, once all hands are counted. The very same hand was taken away twice."""
-    same = load(faced, slot(own, hand, TWIN), LANES)
+    same = load(faced, slot(own, hand, TWIN, total), total)
     return unblocked(own, hand, total, cards) + same
 
 
@@ -196,12 +196,12 @@ def multiply(layout: RankedLayout, player: int, reach: Tensor, out: Tensor) -> N
 
 def settle_street(sides: Any, folds: int, numbers: Any, room: Any, reach: Any, earned: Any) -> None:
     own, other = RootedSide(*sides[0]), RootedSide(*sides[1])
-    (amounts, rakes, gains, chances), (weights, faced, won, cards) = numbers, room
+    (amounts, rakes, gains, chances), (weights, faced, won, _) = numbers, room
     for member in range(len(earned)):
         for board in range(len(chances)):
             mine = slice(own.starts[board], own.starts[board + 1])
             theirs = slice(other.starts[board], other.starts[board + 1])
-            sweep, end = (own.hands[mine], other.hands[theirs], weights, faced, won, cards), 0
+            sweep, end = (own.hands[mine], other.hands[theirs], *room, fill(won, 0.0, LANES)), 0
             weights[:] = chances[board]
             while end < len(own.terminals):
                 used = min(LANES, (folds if end < folds else len(own.terminals)) - end)

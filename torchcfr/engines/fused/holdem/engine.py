@@ -240,7 +240,7 @@ class HoldemEngine(FusedEngine):
         order = self._traversal
         self._make_tables(1)
         fixed = *self._fixed(0, 0), order.sums(1, 1), order.steps(0, 1), new_barrier(1)
-        constants |= {"WIDTH": order.width, "LANES": 2 * order.width}
+        constants |= {"WIDTH": order.width, "HALF": 2 * order.width, "LANES": 4 * order.width}
         constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": stored.dtype.char}
         arguments = *fixed, PLAYERS[None], PLAYERS, True, (stored,) * 2, (stored,) * 2, schedule
         return compile_kernel(kernels.traverse, arguments, **constants)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcfr._util.kernels.routines import run
-from torchcfr._util.kernels.simd import fill, item, load, prefetch, store
+from torchcfr._util.kernels.simd import fill, item, load, prefetch, store, width_of
 from torchcfr._util.kernels.stored import read, write
 from torchcfr._util.kernels.threads import meet
 from torchcfr.engines.fused.holdem.lanes import add_to_rows, rows_to_lanes
@@ -30,7 +30,7 @@ from torchcfr.games.public.showdown_kernels import (
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
-LANES = 16  # two vectors to a sweep hide the wait for a blocker's sum
+LANES, HALF = 32, 16  # the widths of a sweep, which waits for the blockers' sums at any width
 SCORING = False  # whether to score weights, and not to update
 
 # The columns of `PlayerTree.streets`, `decisions` and `boards`.
@@ -270,24 +270,36 @@ def settle(
         work.weights[hand] = item(scale, field(hands, hand, NUMBER)) * chance
     top, bottom = extent(own.streets, street, ROW)
     clear_rows(work.values[0], top, bottom, own.pitch, width)
-    for column in range(width, width + -width % WIDTH):
-        store(work.won, column * LANES, fill(scale, 0.0, LANES))
 
     (end, final), showdowns = extent(own.streets, street, FOLD), own.streets[street, SHOWDOWN]
     sweep = hands, rivals, work.weights, work.faced, work.won, work.cards
     while end < final:
         used = min(LANES, (showdowns if end < showdowns else final) - end)
-        to_lanes(reach, other.ends[end : end + used], work.faced, columns(other, board))
-        rakes, gains = own.rakes[end:], own.gains[end:]
-        if street == 0 and len(own.outcomes):
-            shown = end >= showdowns, rakes, gains
-            settle_matchups(sweep, own.outcomes, own.amounts[end:], shown)
-        elif end < showdowns:
-            settle_folds(sweep, own.amounts[end:])
+        rows, place = (reach, work.values[0]), (street, board, end, used)
+        if used > HALF:
+            settle_ends(own, other, (*sweep, fill(scale, 0.0, LANES)), rows, place)
         else:
-            settle_showdowns(sweep, own.amounts[end:], rakes, gains)
-        to_rows(work.values[0], own.ends[end : end + used], work.won, width)
+            settle_ends(own, other, (*sweep, fill(scale, 0.0, HALF)), rows, place)
         end += used
+
+
+def settle_ends(own: PlayerTree, other: PlayerTree, sweep: Any, rows: Any, place: Any) -> None:
+    """One sweep, for the `used` folds or showdowns from `end` on."""
+    (reach, values), (street, board, end, used) = rows, place
+    hands, _, _, faced, won, _, zero = sweep
+    width, lanes = len(hands), width_of(zero)
+    to_lanes(reach, other.ends[end : end + used], faced, columns(other, board), lanes)
+    store(faced, (len(faced) // LANES - 1) * lanes, zero)  # the twin of a hand that has none
+    for column in range(width, width + -width % WIDTH):
+        store(won, column * lanes, zero)
+    shown, rakes, gains = end >= own.streets[street, SHOWDOWN], own.rakes[end:], own.gains[end:]
+    if street == 0 and len(own.outcomes):
+        settle_matchups(sweep, own.outcomes, own.amounts[end:], (shown, rakes, gains))
+    elif shown:
+        settle_showdowns(sweep, own.amounts[end:], rakes, gains)
+    else:
+        settle_folds(sweep, own.amounts[end:])
+    to_rows(values, own.ends[end : end + used], won, width, lanes)
 
 
 def clear_rows(values: Any, first: int, last: int, pitch: int, width: int) -> None:
@@ -296,18 +308,18 @@ def clear_rows(values: Any, first: int, last: int, pitch: int, width: int) -> No
             store(values, row + column, fill(values, 0.0, WIDTH))
 
 
-def to_lanes(reach: Any, ends: Any, faced: Any, width: int) -> None:
+def to_lanes(reach: Any, ends: Any, faced: Any, width: int, lanes: int) -> None:
     for lane in range(0, len(ends), WIDTH):
         rows = ends[lane:]
         for column in range(0, width, WIDTH):
-            rows_to_lanes(reach, rows, column, faced, column * LANES + lane, LANES, WIDTH)
+            rows_to_lanes(reach, rows, column, faced, column * lanes + lane, lanes, WIDTH)
 
 
-def to_rows(values: Any, ends: Any, won: Any, width: int) -> None:
+def to_rows(values: Any, ends: Any, won: Any, width: int, lanes: int) -> None:
     for lane in range(0, len(ends), WIDTH):
         rows = ends[lane:]
         for column in range(0, width, WIDTH):
-            add_to_rows(values, rows, column, won, column * LANES + lane, LANES, WIDTH)
+            add_to_rows(values, rows, column, won, column * lanes + lane, lanes, WIDTH)
 
 
 def offer(tree: PlayerTree, reach: Any, entering: Any, street: int, board: int) -> None:

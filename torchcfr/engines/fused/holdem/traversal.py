@@ -96,7 +96,7 @@ class Traversal:
 
     def work(self, inputs: int) -> Work:
         """The last row of a table takes the ends and the lines that only fill a group."""
-        table, lanes = self._rows[-1] + self._pitch, 2 * self.width
+        table, lanes = self._rows[-1] + self._pitch, 4 * self.width
         entering, leaving = (sum(self._lines[first:]) * self._pitch for first in (0, 2))
         sweep = self._pitch, (self._absent + 1) * lanes, self._pitch * lanes, self._blockers * lanes
         tables = (2, table), (inputs, table), (2, entering), (inputs, leaving)
@@ -135,8 +135,8 @@ class Traversal:
         counts = [
             own.shape[1] for street in layout.streets for own in (street.winnings, street.stakes)
         ]
-        # A sweep may read a vector past the last end.
-        ends = np.full(sum(n + -n % self.width for n in counts) + self.width, rows[-1])
+        # A sweep may read three vectors past the last end.
+        ends = np.full(sum(n + -n % self.width for n in counts) + 3 * self.width, rows[-1])
         amounts = np.zeros(len(ends), self._dtype)
         rakes, gains = np.zeros((2, 0 if layout.zero_sum else len(ends)), self._dtype)
         for level, (street, side) in enumerate(zip(layout.streets, sides, strict=True)):
