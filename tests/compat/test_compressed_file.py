@@ -1,4 +1,7 @@
-"""saved/compressed.npz was written once, in format version 3. Never write it again."""
+"""saved/compressed.npz was written once, in format version 3, and saved/matched.npz in version 7.
+
+Never write them again.
+"""
 
 import json
 from pathlib import Path

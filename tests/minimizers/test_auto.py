@@ -93,13 +93,16 @@ def test_a_large_game_with_a_deal_is_not_restarted_early(load, monkeypatch):
     assert restarted(torchcfr.matrix_game(torch.eye(50).cumsum(0)))
 
 
-def test_waiting_to_restart_pays_with_many_hands(monkeypatch):
+def test_looking_ahead_and_waiting_to_restart_pay_with_many_hands(monkeypatch):
     def run():
         return torchcfr.solve(game, "auto", 1000, dtype="float32")
 
     ranges = "QQ+,AKs,AQs,KQs,76s,AKo,A5s", "JJ-77,KJs,QJs,JTs,T9s"
     game = torchcfr.holdem("Ks8d3d2c", 100, 300, *ranges, "50%,a")
+    ahead = run()
+    monkeypatch.setattr("torchcfr.minimizers.auto.LOOKAHEAD", 0)  # as in a game without cards
     waited = run()
+    assert ahead.exploitability < waited.exploitability / 1.5
     with monkeypatch.context() as patch:
         patch.setattr("torchcfr.minimizers.auto.LONGEST_WAIT", 0)
         hasty = run()

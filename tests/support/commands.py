@@ -63,4 +63,5 @@ def snapshot(folder):
 def assert_same_state(first, second):
     assert first.iterations == second.iterations
     for part in ("regret", "strategy", "average"):
+        assert len(getattr(first.state, part)) == len(getattr(second.state, part))
         assert all(map(torch.equal, getattr(first.state, part), getattr(second.state, part)))

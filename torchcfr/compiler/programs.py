@@ -175,6 +175,27 @@ def kernel_update(update: Program, setting: Setting, from_reach: bool) -> Progra
     return recorded(steps, results)
 
 
+def plays_regrets(rule: Program) -> bool:
+    """Whether its weights are the positive part of its new regrets."""
+    regret, weight = (step for _, step in rule.outputs)
+    return rule.steps[weight][0] == "relu" and regret in (weight, rule.steps[weight][1])
+
+
+@lru_cache(256)
+def matching(program: Program, setting: Setting) -> Program:
+    """`program` for a state with no strategy: it plays the positive regrets."""
+    steps: dict[Step, int] = {}
+    given = _with_bounds(reader(steps), setting)
+
+    def read(name: str, wide: bool) -> Tensor:
+        if name == "strategy":
+            return play(given, setting, torch.relu(given("regret", True)))
+        return given(name, wide)
+
+    results = replay(program, steps, read)
+    return recorded(steps, {name: own for name, own in results.items() if name != "strategy"})
+
+
 @lru_cache(256)
 def average_apart(update: Program) -> tuple[Program, Program]:
     """`update` without the average, and the average, if that needs only the old sequence form.

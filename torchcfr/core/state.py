@@ -28,7 +28,7 @@ def pair(function: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
 class State:
     t: int  # the iterations done
     regret: Pair  # [..., S] cumulative; tied sequences hold equal copies
-    strategy: Pair  # [..., S] the action probabilities of iteration t + 1
+    strategy: Pair  # [..., S] the action probabilities of iteration t + 1; see `compression.py`
     average: Pair  # [..., S] the weighted sum of the sequence-form strategies played
     # [..., S] for each player, what a minimizer's `step` keeps besides
     extras: tuple[Mapping[str, Tensor], ...] = ({}, {})

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchcfr.compiler.programs import kernel_update, rule_update
+from torchcfr.compiler.programs import kernel_update, plays_regrets, rule_update
 from torchcfr.compiler.symbols import UntraceableError
 from torchcfr.compiler.tracing import Program, setting_of, trace, trace_update
 from torchcfr.core.game import Game
@@ -66,6 +66,13 @@ class Task:
     def by_infoset(self) -> bool:
         """Whether an update is more than a rule on each sequence by itself."""
         return bool(self.local or self.minimizer.lookahead(self.game))
+
+    @cached_property
+    def matches(self) -> bool:
+        """Whether the state has no strategy, since it follows from the regrets."""
+        if not (self.compress and self.minimizer.alternating):
+            return False
+        return self.minimizer.can_match(self.game) or plays_regrets(trace(self.minimizer))
 
     @cached_property
     def programs(self) -> tuple[Program, ...]:

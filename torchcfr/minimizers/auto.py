@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.core import wide
-from torchcfr.core.compression import is_compressed, widened
+from torchcfr.core.compression import is_compressed, widened, with_strategy
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
@@ -31,7 +31,9 @@ EARLY = 512  # so far into a longer warm-up, the current strategy is not worth i
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
 # discount; and the trust in the prediction. In the warm-up, after it, and after it if damped.
 SETTINGS = (3.5, 1.45, 1.5, 0.8, 0.12), (0.5, 2.0, 1.0, 0.0, 0.3), (0.5, 2.0, 1.0, 0.6, 0.06)
-LOOKAHEAD = 0.55  # in a game of cards; it spares about 40% of the iterations on a flop
+LOOKAHEAD = 0.6  # in a game of cards; it spares about half of the iterations on a flop
+# From so many sequences, a third less memory in 16 bits is worth the loss of the prediction.
+FEWEST_MATCHED = 2**20
 FEWEST_DAMPED = 4096  # sequences; a smaller game converges sooner with more prediction
 
 FALL = 0.25  # an epoch has done its work when exploitability is this share of its peak
@@ -104,6 +106,9 @@ class Auto(Minimizer):
         plain = self.alternating and type(self) is Auto
         return LOOKAHEAD * (plain and game.undivided.payoff.of_cards)
 
+    def can_match(self, game: Game) -> bool:
+        return type(self) is Auto and sum(game.undivided.payoff.shape) >= FEWEST_MATCHED
+
     def next_review(self, t: int) -> int:
         stride = 1 << max(5, t.bit_length() - 5)
         return WARM_UP if t < WARM_UP else (t // stride + 1) * stride
@@ -118,6 +123,7 @@ class Auto(Minimizer):
         memory, t = state.memory, state.t
         if t < max(_warm_up(judge), _wait(state, judge)):
             return state
+        state = with_strategy(state, judge.treeplexes)
         with torch.no_grad():
             scores = [judge.score(weights) for weights in (state.average, state.strategy)]
         average, current = (score.exploitability for score in scores)
@@ -161,8 +167,9 @@ class Auto(Minimizer):
     def answer(self, state: State, judge: Evaluator) -> tuple[Pair, Scores]:
         """The least exploitable of the average, the current, the kept and the exact strategies."""
         answer, memory = (state.average, judge.score(state.average)), state.memory
-        if state.t < EARLY <= _warm_up(judge):
+        if state.t < EARLY <= _warm_up(judge) or (not state.strategy and state.t < _warm_up(judge)):
             return answer
+        state = with_strategy(state, judge.treeplexes)
         answer = _better(answer, (state.strategy, judge.score(state.strategy)))
         # Autograd has no record of how the exact ones were found.
         stored = {"kept": "record"} | ({} if state.requires_grad else {"exact": "exact"})

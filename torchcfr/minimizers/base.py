@@ -184,6 +184,10 @@ class Minimizer(Method):
         """
         return 0.0
 
+    def can_match(self, game: Game) -> bool:
+        """Whether, to save memory in 16 bits, it may play the positive regrets and not its weights."""
+        return False
+
     @property
     def discounts(self) -> bool | Tensor:
         """[...] whether early regrets fade. If so, a warm start needs more of them to hold."""

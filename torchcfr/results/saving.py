@@ -36,7 +36,8 @@ if TYPE_CHECKING:
 # A file has the lowest version that holds it: 1, or the "version" in the game's data. A state in
 # 16 bits needs version 3, and a game in a finer precision than its solve version 4. In
 # version 6, which processes write that share a game's boards, the state is `AS_LAID_OUT`.
-KIND, VERSION = "torchcfr solution", 6
+# A state without a strategy needs version 7.
+KIND, VERSION = "torchcfr solution", 7
 AS_LAID_OUT: Order = [slice(None)]  # the treeplex's own order, so that the file can be mapped
 LEAST_MAPPED = 1 << 26  # bytes of a state
 STATE = "state/", "answer/"
@@ -78,6 +79,7 @@ def describe_solution(
     }
     finer = solution.game.dtype != solution.dtype
     version = max(game.pop("version", 1), 3 * is_compressed(state), 4 * finer, 6 * laid_out)
+    version = version if state.strategy else 7
     return version, content | ({"order": "treeplex"} if laid_out else {})
 
 
@@ -138,7 +140,8 @@ def load_solution(
 
         if t < 0 or np.broadcast_shapes(game.batch_shape, value.shape) != value.shape:
             raise ValueError("the batch or the iterations are impossible")
-        if {len(saved["state"][name]) for name in COMPRESSED} != {len(game.players)}:
+        counts = {len(saved["state"][name]) for name in COMPRESSED if saved["state"][name]}
+        if counts != {len(game.players)} or not saved["state"]["average"]:
             raise ValueError("the state is of other players")
         map_state(saved["state"], check, lambda _: None)
         for player, member in enumerate(answer or ()):
@@ -146,6 +149,8 @@ def load_solution(
         reader.prepare(game, value.shape, sum(sizes))
         state = State(t, **map_state(saved["state"], in_layout, lambda m: torch.tensor(m.read())))
         dtype = torch.float32 if state.regret[0].dtype == torch.float32 else game.dtype
+        if not (state.strategy or is_compressed(state)):
+            raise ValueError("the state has no strategy")
         for name, narrow in COMPRESSED.items():
             wanted = narrow if is_compressed(state) else dtype
             if any(own.dtype != wanted for own in getattr(state, name)):

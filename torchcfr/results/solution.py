@@ -14,7 +14,7 @@ from torchcfr._util.display import Markup, card, facts, note
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr._util.torch_private import tree_map_only
-from torchcfr.core.compression import widened
+from torchcfr.core.compression import widened, with_strategy
 from torchcfr.core.display import first_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
@@ -141,7 +141,7 @@ class Solution:
     @cached_property
     def current_policy(self) -> Policy:
         """The strategy that the next iteration would play."""
-        return self._policy(self.state.strategy)
+        return self._policy(with_strategy(self.state, self.game.treeplexes).strategy)
 
     def strategy(self, infoset: str, player: int | None = None) -> dict[str, Any]:
         """Action name -> probability at one infoset of `policy`.

@@ -30,6 +30,7 @@ from torchcfr._util.precision import plain_modes
 from torchcfr._util.processes import uninterrupted
 from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
+from torchcfr.core.compression import with_strategy
 from torchcfr.core.game import Game
 from torchcfr.core.state import FIGURES, FINISHED, Scores, State
 from torchcfr.engines import Task, choose_engine, start_engine
@@ -487,7 +488,7 @@ class Solver:
 
     @_computes
     def _current_scores(self) -> Scores:
-        strategy = self.state.strategy
+        strategy = with_strategy(self.state, self._engine.treeplexes).strategy
         return Answer(self._batch.scorer, strategy, self._engine.score(strategy)).scores
 
     def _joined(self, scores: Scores) -> Scores:

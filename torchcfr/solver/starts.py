@@ -17,7 +17,7 @@ from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr._util.memory import require_memory
 from torchcfr.core.certificate import Certificate
-from torchcfr.core.compression import COMPRESSED, compressed, is_compressed, widened
+from torchcfr.core.compression import COMPRESSED, compressed, is_compressed, widened, with_strategy
 from torchcfr.core.game import Game
 from torchcfr.core.memory import STATE_ARRAYS
 from torchcfr.core.policy import as_policy
@@ -132,7 +132,8 @@ def check_memory(
     arrays += algo.review_arrays(game.undivided.treeplexes, engine.in_place and not task.batch)
     arrays += len(task.local.kept) if task.local else 0
     if task.compress and (start is None or alike):  # these and the state's are of half the size
-        arrays = (arrays - STATE_ARRAYS) / 2
+        spared = task.matches and not arrays  # a review makes the strategy again
+        arrays = (arrays - spared - STATE_ARRAYS) / 2
     arrays += any(treeplex.locks is not None for treeplex in game.treeplexes)
     # A warm start is worked out in torch on any engine, and so are locked frequencies.
     in_torch = isinstance(game, PricedGame) or not (start is None or resumed)
@@ -162,7 +163,7 @@ def starting_state(
     if resumed:
         state = taken_up(_resumed(task, exact.detach(), start, copy=not loaded))
     else:
-        state = first_state(game, algo, task.batch, start, task.compress)
+        state = first_state(game, algo, task.batch, start, task.compress, task.matches)
     state = compressed(state) if task.compress else state
     if exponent is not None:
         kept = exponent.expand(task.batch).to(game.device, copy=True)
@@ -173,9 +174,14 @@ def starting_state(
 
 
 def first_state(
-    game: Game, minimizer: Minimizer, batch: tuple[int, ...], start: Any, compress: bool = False
+    game: Game,
+    minimizer: Minimizer,
+    batch: tuple[int, ...],
+    start: Any,
+    compress: bool = False,
+    matches: bool = False,
 ) -> State:
-    """A state that plays the policy in `start`, or a blank one, in 16 bits with `compress`."""
+    """A state that plays the policy in `start`, or a blank one, with the last two as in a `Task`."""
     if start is not None:
         check_index(max(game.payoff.shape))
         policy = as_policy(game, priced_policy(game, start))
@@ -191,7 +197,7 @@ def first_state(
         )
 
     regret, strategy, average = COMPRESSED.values() if compress else [game.dtype] * 3
-    uniform = tuple(treeplex.uniform(batch, strategy) for treeplex in game.treeplexes)
+    uniform = tuple(treeplex.uniform(batch, strategy) for treeplex in game.treeplexes if not matches)
     return minimizer.start(State(0, zeros(regret), uniform, zeros(average)))
 
 
@@ -211,7 +217,8 @@ def _resumed(task: Task, exact: Game, start: Solution, copy: bool) -> State:
     def reorder(player: int, tensor: Tensor) -> Tensor:
         return take(tensor if sources is None else tensor[..., sources[player]])
 
-    return State(start.iterations, **map_state(vars(start.state), reorder, take))
+    state = State(start.iterations, **map_state(vars(start.state), reorder, take))
+    return state if task.matches else with_strategy(state, game.treeplexes)
 
 
 def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair) -> State:

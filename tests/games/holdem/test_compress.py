@@ -86,6 +86,36 @@ def test_threads_change_nothing(board, compress, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("algo", "numbers"), [("dcfr", 2), ("cfr+", 2), ("pdcfr+", 3)])
+def test_a_strategy_that_follows_from_the_regrets_is_not_kept(algo, numbers):
+    """The next iteration is the torch engine's from the same state, but for its rounding."""
+    game = holdem(*SMALL)
+    start = solve(game, algo, 10, compress=True)
+    assert sum(own.numel() for own in tensors(start)) == numbers * sum(game.payoff.shape)
+    narrow = solve(game, algo, 11, compress=True, start=start)
+    exact = solve(game, algo, 11, engine="torch", start=start)
+    for part, error in (("regret", 1e-2), ("average", 2e-3)):
+        mine, theirs = (getattr(own.state, part)[0][1:].double() for own in (narrow, exact))
+        torch.testing.assert_close(mine, theirs, rtol=error, atol=1e-4 * theirs.abs().max())
+    mine, theirs = (own.current_policy.strategies[0].double() for own in (narrow, exact))
+    assert (mine - theirs).abs().mean() < 2e-3
+
+
+@pytest.mark.slow
+def test_auto_keeps_no_strategy_in_a_large_spot(monkeypatch, tmp_path):
+    monkeypatch.setattr("torchcfr.minimizers.auto.FEWEST_MATCHED", 0)
+    game, path = holdem(*SMALL), tmp_path / "lean.npz"
+    whole = solve(game, "auto", 300, compress=True)
+    assert whole.state.memory["restart"] > 0 and whole.exploitability < 0.01
+    assert_certified(game, whole)
+    for t in (5, 200):
+        (part := solve(game, "auto", t, compress=True)).save(path)
+        assert part.state.strategy == ()
+        assert_same_state(solve(game, "auto", 300, compress=True, start=path), whole)
+    assert solve(game, "auto", 300, dtype="float32", start=path).exploitability < 0.01
+
+
+@pytest.mark.slow
 def test_restarts_in_place(monkeypatch):
     monkeypatch.setattr(wide, "is_wide", lambda blocks: True)
     solution = solve(holdem(*SMALL), "auto", 300, compress=True)

@@ -1,6 +1,7 @@
 """The fused engine for games of cards, such as hold'em: the boards traversal."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from typing import Any, cast
@@ -76,10 +77,15 @@ class HoldemEngine(FusedEngine):
             k: as_array(blank.to(v) if task.compress else blank) for k, v in COMPRESSED.items()
         }
         self._score = self._compile(ONCE[0], ONCE, SCORING=True)
+        self._turns = np.arange(len(updates))
         if updates:
+            if task.matches:
+                updates += [programs.extension(setting) for setting in task.settings]
+                updates = list(map(programs.matching, updates, 2 * task.settings))
             dtypes = {name: array.dtype.name for name, array in stored.items() if task.compress}
             self._updates = [self._render(update, dtypes) for update in updates]
-            self._advance = self._compile(stored["strategy"], as_array(blank)[None])
+            schedule = as_array(blank)[None]
+            self._advance = self._compile(stored["strategy"], schedule, MATCHING=task.matches)
             self._scorer(stored["strategy"].dtype)
 
     @classmethod
@@ -91,7 +97,12 @@ class HoldemEngine(FusedEngine):
         return super().obstacle(task) or payoff_obstacle(payoff, RankedPayoff, "deal")
 
     def advance(self, state: State, schedule: Tensor) -> State:
-        return super().advance(compressed(state) if self._task.compress else state, schedule)
+        if not self._task.matches:
+            return super().advance(compressed(state) if self._task.compress else state, schedule)
+        state = compressed(replace(state, strategy=()))
+        # The average has the strategy's type, and stands in for it. Nothing reads it as one.
+        state = super().advance(replace(state, strategy=state.average), schedule)
+        return replace(state, strategy=())
 
     def precise(self, exact: Game) -> Callable[[Pair], Scores]:
         self._drop_tables()
@@ -159,7 +170,7 @@ class HoldemEngine(FusedEngine):
         if others := "counterfactual_reach" in self._reads:
             for own in arrays:
                 own["counterfactual_reach"] = np.empty_like(own["regret"])
-        binding, turns = self._bind(self._updates, arrays), np.arange(len(self._updates))
+        binding, turns = self._bind(self._updates, arrays), self._turns
 
         def play(turns: np.ndarray, faced: Any, rows: np.ndarray, member: int, run: Run) -> None:
             strategies = tuple(own[member] for own in faced)

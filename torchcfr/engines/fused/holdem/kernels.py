@@ -32,6 +32,7 @@ from torchcfr.games.public.showdown_kernels import (
 WIDTH = 8
 LANES, HALF = 32, 16  # the widths of a sweep, which waits for the blockers' sums at any width
 SCORING = False  # whether to score weights, and not to update
+MATCHING = False  # whether the state has no strategy, and routines find it from the regrets
 
 # The columns of `PlayerTree.streets`, `decisions` and `boards`.
 DECISION, LINE, FOLD, SHOWDOWN, ROW = range(5)
@@ -107,11 +108,11 @@ def traverse(
     steps: np.ndarray,  # [steps, 5]
     barrier: np.ndarray,  # shared by the threads on this spot
     # The update of each turn. In SCORING, each player's best response, and then the routines that
-    # take each one's weights to a reach, in their order.
+    # take each one's weights to a reach, in their order. In MATCHING, those follow the updates.
     routines: np.ndarray,
     turns: np.ndarray,  # those to take; in SCORING, the players who respond
     utility: bool,  # whether the updates read it
-    strategies: Any,  # pair of [S]; not read in SCORING
+    strategies: Any,  # pair of [S]; not read in SCORING or MATCHING
     # The averages, a pair of [S]. In SCORING: [boards × 2] what each player earns where the hand
     # ends on each board (if zero-sum, only the first), and [2] what each best response earns.
     outputs: Any,
@@ -171,6 +172,11 @@ def descend(
     if SCORING:
         for routine in routines:
             at_decisions(tree, routine, reach, street, board, False)
+    elif MATCHING:
+        width, offset = columns(tree, board), tree.boards[board, IN_STREET]
+        for number in range(*extent(tree.streets, street, DECISION)):
+            if opposes or tree.decisions[number, ONWARD] < tree.decisions[number, ACTIONS]:
+                run(routines[0], tree.decisions, number, number + 1, offset, width, reach, reach)
     else:
         find_reach(tree, reach, strategy, street, board, opposes)
     if street + 2 < len(tree.streets):
