@@ -37,3 +37,15 @@ def test_it_is_written_again_in_version_3(tmp_path):
             arrays = (header["state"][key][0]["$array"] for key in ("regret", "average"))
             assert [file[name].dtype for name in arrays] == [np.uint16, np.float16]
         assert header["version"] == 3
+
+
+def test_a_state_without_a_strategy_plays_its_positive_regrets():
+    saved = Solution.load(PATH.with_name("matched.npz"))
+    assert saved.state.strategy == () and saved.iterations == 20
+    for treeplex, regret, played in zip(
+        saved.game.treeplexes, saved.state.regret, saved.current_policy.strategies, strict=True
+    ):
+        expected = treeplex.normalize(regret.float().relu())
+        torch.testing.assert_close(played.float(), expected, rtol=0, atol=1e-3)
+    resumed = solve(holdem(*SPOT), "dcfr", 60, engine="torch", start=saved)
+    assert resumed.exploitability < saved.exploitability / 2
