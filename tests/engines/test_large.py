@@ -85,8 +85,8 @@ def test_a_bad_policy_is_refused_by_name(large, share):
 
 
 def test_restarts_in_place_follow_the_same_path(large, monkeypatch):
-    monkeypatch.setattr(auto, "STUCK", 0)  # so that epochs stall as well
-    monkeypatch.setattr(auto, "LEAST_PATIENCE", 0)
+    monkeypatch.setattr("torchcfr.minimizers.restarts.STUCK", 0)  # so that epochs stall as well
+    monkeypatch.setattr("torchcfr.minimizers.restarts.LEAST_PATIENCE", 0)
 
     def run():
         solver = torchcfr.Solver(random_public(10, hands=(4, 4), depth=6)[0], "auto")

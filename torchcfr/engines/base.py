@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -116,6 +116,30 @@ def root_cause(error: BaseException) -> str:
     return ": ".join([type(error).__name__, *text.strip().splitlines()[:1]])
 
 
+class Loop(ABC):
+    """Runs a slice with the checks and reviews that fall in it, where Python would be too slow."""
+
+    restarts: bool  # whether the minimizer has reviews
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Compile it."""
+
+    @abstractmethod
+    def next_pause(self, t: int) -> float:
+        """Where a slice from t ends at the latest."""
+
+    @abstractmethod
+    def epochs(self, state: State) -> Mapping[str, Tensor]:
+        """The memory for that slice's schedule: with `restarts`, a batch of all that may arise."""
+
+    @abstractmethod
+    def advance(
+        self, state: State, schedule: Tensor, checks: Sequence[int], target: float
+    ) -> State:
+        """As `Engine.advance`, up to the first of the `checks` where the `target` may be met."""
+
+
 class Engine(ABC):
     """Advances the state of one game and one minimizer, and scores strategies of that game."""
 
@@ -156,6 +180,10 @@ class Engine(ABC):
         """The memory that a plain rule's state and its iterations take, uncompressed."""
         game, members = task.game, math.prod(task.batch)
         return solve_bytes(sum(game.payoff.shape), game.dtype.itemsize, members, cls.in_place)
+
+    def loop(self, state: State) -> Loop | None:
+        """One for states like this, if it has any."""
+        return None
 
     def prepare(self, state: State, schedule: Tensor) -> None:  # noqa: B027
         """Compile what the next `advance` needs, so that this is not counted as solving."""

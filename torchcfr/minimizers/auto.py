@@ -15,8 +15,17 @@ from torchcfr.core.compression import is_compressed, widened, with_strategy
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.minimizers.base import Evaluator, Minimizer, decay, discount, positive
+from torchcfr.minimizers.base import Evaluator, Minimizer, Pace, decay, discount, positive
 from torchcfr.minimizers.finish import improve, is_due
+from torchcfr.minimizers.restarts import (
+    SHRINK,
+    STUCK,
+    TRACE,
+    age_limits,
+    is_calm,
+    moved,
+    verdict_of,
+)
 from torchcfr.minimizers.weighted import PDCFRPlus
 
 # The first epoch is a warm-up that plays like DCFR. It lasts at least this many iterations for each
@@ -36,12 +45,6 @@ LOOKAHEAD = 0.6  # in a game of cards; it spares about half of the iterations on
 FEWEST_MATCHED = 2**20
 FEWEST_DAMPED = 4096  # sequences; a smaller game converges sooner with more prediction
 
-FALL = 0.25  # an epoch has done its work when exploitability is this share of its peak
-LONGEST = 0.5  # it is given up when it makes up this share of the run
-# It has stalled when exploitability is above STUCK of its peak, the current strategy's is below
-# CALM times the average's, and it is older than PATIENCE of the run plus LEAST_PATIENCE.
-STUCK, CALM, PATIENCE, LEAST_PATIENCE = 0.7, 3.0, 0.11, 64
-SHRINK = 0.7  # the regrets' factor after a stall
 # Play stands still when best responses earn the same against the average and the current strategy,
 # within STILL of the exploitability. Then the regrets that it avoids are multiplied by FORGET.
 STILL, FORGET = 0.01, 1e-9
@@ -50,7 +53,6 @@ STILL, FORGET = 0.01, 1e-9
 # was, and above so many roundings of a value.
 FIRST_FALLBACK, ROUNDINGS = 512, 64
 MOST_KEPT = 2**29  # with more sequences, a copy of the best strategy is not worth its memory
-TRACE = 1e-30  # of the current strategy; it decides only where the average never gets to
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,26 +133,22 @@ class Auto(Minimizer):
         if not (judge.game.zero_sum or _by_blocks(_whole(judge))):
             state = _fall_back(state, judge, best, scores[0].best.abs().amax(-1))
             memory = state.memory
-        restarts = ~memory["fallback"] if "fallback" in memory else True
-        calm = (current < CALM * average) & (age > int(PATIENCE * t) + LEAST_PATIENCE)
+        old, overdue = (age > limit for limit in age_limits(t))
+        calm = is_calm(average, current, old)
         if _in_place(state, judge) and calm and _stands_still(judge, *scores):
             _forget(state, judge)
             memory = {**memory, "restart": torch.full_like(memory["restart"], t), "peak": best}
             return _keep(replace(state, memory=memory), judge, current < memory["record"], current)
-        stalled = calm & (best > STUCK * memory["peak"]) & restarts
-        restart = ((best < FALL * memory["peak"]) | stalled | (age > int(LONGEST * t))) & restarts
-        renewed = restart | (best > memory["peak"])
-        if not renewed.any():
+        allowed = ~memory["fallback"] if "fallback" in memory else True
+        restart, moves, keeps, stalled, peak, _ = verdict_of(
+            average, current, memory["peak"], memory["record"], old, overdue, allowed
+        )
+        if not (restart | (peak > memory["peak"])).any():
             return state
-        memory = {
-            **memory,
-            "restart": memory["restart"].masked_fill(restart, t),
-            "peak": torch.where(renewed, best, memory["peak"]),
-        }
+        memory = {**memory, "restart": memory["restart"].masked_fill(restart, t), "peak": peak}
         if _needs_damping(state, judge):
             memory["damped"] = torch.ones_like(restart)
-        state = _move(replace(state, memory=memory), judge, restart & (average < current))
-        state = _keep(state, judge, restart & (best < memory["record"]), best)
+        state = _keep(_move(replace(state, memory=memory), judge, moves), judge, keeps, best)
         if not stalled.any():
             return state
         # Smaller regrets mean longer steps.
@@ -158,6 +156,14 @@ class Auto(Minimizer):
             return replace(state, regret=tuple(own.mul_(SHRINK) for own in state.regret))
         regret = tuple(choose(stalled, SHRINK * own, own) for own in state.regret)
         return replace(state, regret=regret)
+
+    def pace(self, state: State, judge: Evaluator) -> Pace | None:
+        plain = all(t.ties is None and not t.constrained for t in judge.treeplexes)
+        if type(self) is not Auto or not plain or _by_blocks(_whole(judge)):
+            return None
+        warm_up = _warm_up(judge)
+        first = max(warm_up, _wait(state, judge))
+        return Pace(first, EARLY * (warm_up >= EARLY), _needs_damping(state, judge))
 
     def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
         if not is_due(judge.game, state.t):
@@ -302,10 +308,10 @@ def _move(state: State, judge: Evaluator, members: Tensor) -> State:
     strategy, regret = list(state.strategy), list(state.regret)
     for player, treeplex in enumerate(judge.treeplexes):
         summed, played, regrets = (widened(t[player]) for t in (state.average, strategy, regret))
-        average = treeplex.normalize(treeplex.tie(summed) + TRACE * played)
-        moved = average * treeplex.infoset_sum(positive(regrets))
+        over = treeplex.normalize, treeplex.infoset_sum
+        average, shifted = moved(treeplex.tie(summed), played, regrets, *over, played.dtype)
         strategy[player] = choose(members, average, played).to(strategy[player].dtype)
-        regret[player] = choose(members, moved, regrets).to(regret[player].dtype)
+        regret[player] = choose(members, shifted, regrets).to(regret[player].dtype)
     return replace(state, strategy=tuple(strategy), regret=tuple(regret))
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property, lru_cache
 from numbers import Real
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -45,6 +45,14 @@ class Evaluator(Protocol):
     @property
     def in_place(self) -> bool:
         """Whether the state's tensors are the engine's own, which a review may write into."""
+
+
+class Pace(NamedTuple):
+    """What a compiled loop must know, to check a target and to restart as `restarts.py` says."""
+
+    first_review: float = math.inf  # earlier ones change nothing
+    first_current: float = math.inf  # from this iteration, the current strategy may be the answer
+    damps: bool = False  # whether a restart sets the memory's "damped"
 
 
 def positive(value: Tensor) -> Tensor:
@@ -120,6 +128,12 @@ class Method(ABC):
         """The arrays [S] that reviews take, given whether one game's state is theirs to write."""
         # A restart keeps a strategy, and has three temporaries.
         return 4 * math.isfinite(self.next_review(0))
+
+    def pace(self, state: State, judge: Evaluator) -> Pace | None:
+        """None if the reviews, the finish or the answer of a zero-sum game need Python."""
+        hooks = "next_review", "finish", "answer"
+        usual = all(getattr(type(self), name) is getattr(Method, name) for name in hooks)
+        return Pace() if usual else None
 
     def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
         """Look for an answer by other means, before each slice of iterations that is not unrolled.

@@ -17,9 +17,10 @@ from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.state import FINISHED, State, choose
 from torchcfr.engines import Engine, Task
+from torchcfr.engines.base import Loop
 from torchcfr.minimizers import BUILTIN, Minimizer
 from torchcfr.solver.answer import Scorer, add_to_joint, has_joint
-from torchcfr.solver.schedule import Coefficients
+from torchcfr.solver.schedule import Coefficients, checks_within, next_check
 
 LEAST, SHARE = 256, 1 / 4  # it pays to compact so many members, once no more than this share runs
 
@@ -38,22 +39,44 @@ def with_finished(state: State, finished: Tensor) -> State:
 class Batch:
     """All the members, with their engine, their schedule and their scorer. It holds no state."""
 
-    def __init__(self, task: Task, scorer: Scorer) -> None:
-        self.task, self.engine, self.scorer = task, scorer.engine, scorer
+    def __init__(self, task: Task, scorer: Scorer, loop: Loop | None = None) -> None:
+        """With a `loop`, a slice runs through its checks of the target and its reviews."""
+        self.task, self.engine, self.scorer, self._loop = task, scorer.engine, scorer, loop
         self.plan(task.minimizer)
 
     def plan(self, algo: Minimizer) -> None:
         """Follow the schedule of `algo`, which has the task's rule."""
-        self.algo, self.coefficients = algo, Coefficients(algo, self.task.game, self.task.batch)
+        shape = (1,) if self._loop and self._loop.restarts else self.task.batch
+        self.algo, self._coefficients = algo, Coefficients(algo, self.task.game, shape)
 
-    def advance(self, state: State, schedule: Tensor) -> State:
-        """Run the T iterations of `schedule` [T, K, ...]. With a joint average, T is 1."""
+    def schedule(self, state: State, most: int, target: float | None) -> Tensor:
+        """[T, K, ...] for T ≤ `most` iterations, up to where Python must check or review."""
+        t, loop = state.t, self._loop
+        end = loop.next_pause(t) if loop else self.algo.next_review(t)
+        end = end if loop or target is None else min(end, next_check(t))
+        memory = loop.epochs(state) if loop else state.memory
+        return self._coefficients.after(t, int(min(most, end - t)), memory)
+
+    def prepare(self, state: State, schedule: Tensor, target: float | None) -> None:
+        """Compile what `advance` needs, so that this is not counted as solving."""
+        self.engine.prepare(state, schedule)
+        if self._loop and (self._loop.restarts or target is not None):
+            self._loop.prepare()
+
+    def advance(self, state: State, schedule: Tensor, target: float | None) -> State:
+        """Run `schedule`, or up to a check that may meet `target`. With a joint average, T is 1."""
         if has_joint(self.task.game, self.algo):
             state = add_to_joint(self.task.game, state, schedule[0, 0], self.engine.active)
-        return self.engine.advance(state, schedule)
+        if not self._loop:
+            return self.engine.advance(state, schedule)
+        checks = [] if target is None else checks_within(state.t, state.t + len(schedule))
+        comparable = target is not None and self.scorer.exponent is None
+        return self._loop.advance(state, schedule, checks, target if comparable else math.inf)
 
     def review(self, state: State) -> State:
         """The minimizer's review, such as a restart, of the members that still run."""
+        if self._loop:
+            return state
         new, active = self.algo.review(state, self.engine), self.engine.active
         return new if active is None or new is state else new.map(partial(choose, active), state)
 

@@ -32,6 +32,13 @@ def is_check(t: int) -> bool:
     return t > 0 and t == next_check(t - 1)
 
 
+def checks_within(start: int, end: int) -> list[int]:
+    found = []
+    while (start := next_check(start)) < end:
+        found.append(start)
+    return found
+
+
 def first_slice(game: Game, batch: tuple[int, ...]) -> int:
     """How many iterations are surely quick, before any has been timed."""
     work = math.prod(batch) * sum(game.payoff.shape)

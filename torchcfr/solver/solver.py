@@ -53,7 +53,7 @@ from torchcfr.solver.answer import Answer, Scorer, find_answer, has_best, has_jo
 from torchcfr.solver.batch import Batch, running, with_finished
 from torchcfr.solver.gradients import Envelope, solve_transformed
 from torchcfr.solver.multipliers import next_raise, raised, with_multipliers
-from torchcfr.solver.schedule import first_slice, is_check, log_points, next_check
+from torchcfr.solver.schedule import first_slice, is_check, log_points
 from torchcfr.solver.spread import agree, check_shared, divide, spread_start
 from torchcfr.solver.starts import (
     check_memory,
@@ -272,7 +272,8 @@ class Solver:
         self._envelope = None if unroll else Envelope(self.game, settings)
         self.state = self._envelope.cut_start(state) if self._envelope else state
         self._engine = start_engine(engine, kind, task)  # after every check, since it may compile
-        self._batch = Batch(task, Scorer(self._engine, certificate, exponent))
+        scorer = Scorer(self._engine, certificate, exponent)
+        self._batch = Batch(task, scorer, self._engine.loop(self.state))
 
         self.seconds: float = start.seconds if resumed else 0.0
         recorded = bool(columns_of(earlier)) if curve is None else curve
@@ -351,9 +352,8 @@ class Solver:
                 if is_check(t) and self._stop_members(batch, target):
                     return
                 batch = batch if self._recorder else batch.compacted(self.state)
-                end = min(end, next_check(t))
             due = next_raise(self._batch.task.game, t)
-            self._advance(batch, int(min(end, due)), deadline)
+            self._advance(batch, int(min(end, due)), target, deadline)
             if self.iterations == due:
                 self._raise_limits()
                 batch = self._batch
@@ -364,13 +364,13 @@ class Solver:
                     batch = self._batch
 
     @_computes
-    def _advance(self, batch: Batch, end: int, deadline: float) -> None:
-        """One slice of iterations. It ends at `end`, or earlier for a review or a curve's point."""
+    def _advance(self, batch: Batch, end: int, target: float | None, deadline: float) -> None:
+        """One slice of iterations. It ends at `end`, or at a check, a review or a curve's point."""
         algo, engine, state = self.algo, batch.engine, batch.gather(self.state)
-        review = algo.next_review(state.t)
-        schedule = self._schedule(batch, state, min(end, review))
+        t, review = state.t, algo.next_review(state.t)
+        schedule = self._schedule(batch, state, end, target)
         schedule = schedule[: self.group.least(len(schedule))] if self._split else schedule
-        engine.prepare(state, schedule)
+        batch.prepare(state, schedule, target)
         synchronize(self.game.device)  # earlier work is no part of this slice
         began = time.perf_counter()
         if self._shared and engine.in_place:
@@ -383,7 +383,7 @@ class Solver:
                 state = improved
             with uninterrupted():
                 received = self.group.received
-                state = batch.advance(state, schedule)
+                state = batch.advance(state, schedule, target)
                 self.bytes_per_iteration = (self.group.received - received) // len(schedule)
                 try:
                     state = batch.review(state) if state.t == review else state
@@ -394,7 +394,7 @@ class Solver:
         synchronize(self.game.device)
         elapsed = time.perf_counter() - began
         self.seconds += elapsed
-        self._slice = max(1, int(SLICE_SECONDS * len(schedule) / elapsed))
+        self._slice = max(1, int(SLICE_SECONDS * (state.t - t) / elapsed))
         if self.iterations == review and has_best(self.game, algo):
             self._answered(batch)
         if self._recorder and is_point(self.iterations):
@@ -410,14 +410,14 @@ class Solver:
             self._batch = Batch(task, replace(scorer, engine=engine))
             self._engine, self.state, self._answer = engine, state, None
 
-    def _schedule(self, batch: Batch, state: State, end: float) -> Tensor:
+    def _schedule(self, batch: Batch, state: State, end: int, target: float | None) -> Tensor:
         """[T, K, ...] the coefficients of the next slice."""
         t = state.t
         # Unrolling keeps a state for each slice, so short ones would cost it memory.
         length = max(self._slice, 0 if self._envelope else math.isqrt(t) // 2)
         length = 1 if has_joint(self.game, self.algo) else length
         end = min(end, next_point(t)) if self._recorder else end
-        rows = batch.coefficients.after(t, int(min(end - t, length)), state.memory)
+        rows = batch.schedule(state, min(end - t, length), target)
         return self._envelope.cut_schedule(rows) if self._envelope else rows
 
     # Stop

@@ -197,7 +197,9 @@ def first_state(
         )
 
     regret, strategy, average = COMPRESSED.values() if compress else [game.dtype] * 3
-    uniform = tuple(treeplex.uniform(batch, strategy) for treeplex in game.treeplexes if not matches)
+    uniform = tuple(
+        treeplex.uniform(batch, strategy) for treeplex in game.treeplexes if not matches
+    )
     return minimizer.start(State(0, zeros(regret), uniform, zeros(average)))
 
 

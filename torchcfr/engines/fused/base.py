@@ -9,7 +9,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from torch import Tensor
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.base import KernelEngine, Task
+from torchcfr.engines.base import KernelEngine, Loop, Task
 
 VECTOR_BYTES = 64
 THREAD_WORK = 300_000  # starting a thread pays for about this many visits to a sequence
@@ -26,6 +26,9 @@ THREAD_WORK = 300_000  # starting a thread pays for about this many visits to a 
 
 class FusedEngine(KernelEngine):
     name = "fused"
+    _advance: Any  # the two `kernels` of an engine that has a `loop`
+    _score: Any
+    schedules_members: ClassVar[bool] = True  # whether `iteration` takes [T, K, 1], not [T, K]
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -39,14 +42,45 @@ class FusedEngine(KernelEngine):
 
     def advance(self, state: State, schedule: Tensor) -> State:
         state = self.writable(state)
-        kept = [[own[key] for key in self._kept] for own in state.extras]
-        sides = zip(state.regret, state.strategy, state.average, kept, strict=True)
-        states = tuple(tuple(map(self._rows, (*side, *extras))) for *side, extras in sides)
         if math.prod(schedule.shape[2:]) > 1:
             schedule = schedule.expand(-1, -1, *self.batch)
         table = np.ascontiguousarray(schedule.numpy()).reshape(*schedule.shape[:2], -1)
-        self._iterate(states, table)
+        self._iterate(self.arrays_of(state), table)
         return replace(state, t=state.t + len(table))
+
+    def arrays_of(self, state: State) -> Any:
+        """Each player's (regret, strategy, average, *extras) [B, S] of a `writable` state."""
+        kept = [[own[key] for key in self._kept] for own in state.extras]
+        sides = zip(state.regret, state.strategy, state.average, kept, strict=True)
+        return tuple(tuple(map(self._rows, (*side, *extras))) for *side, extras in sides)
+
+    def loop(self, state: State) -> Loop | None:
+        if self.batch or self.minimizer.is_local or not (self.game.zero_sum and self._is_small()):
+            return None
+        from torchcfr.engines.fused.loop import CompiledLoop
+
+        pace = self.minimizer.pace(state, self)
+        return None if pace is None else CompiledLoop(self, pace)
+
+    def _is_small(self) -> bool:
+        """Whether one thread is best, and has the three methods below."""
+        return False
+
+    @property
+    def kernels(self) -> tuple[Any, Any]:
+        return self._advance, self._score
+
+    def fixed(self) -> tuple[Any, ...]:
+        """The arguments that both `kernels` begin with, for one game on one thread."""
+        raise NotImplementedError
+
+    def iteration(self, states: Any) -> tuple[Any, ...]:
+        """The first one's others, as in `_iterate`, but for the last, which is the schedule."""
+        raise NotImplementedError
+
+    def evaluation(self, weights: Any, scores: np.ndarray) -> tuple[Any, ...]:
+        """The second one's others, as in `_evaluate`. It need not fill in the value."""
+        raise NotImplementedError
 
     def score(self, weights: Pair) -> Scores:
         return self._scores(self._evaluate, weights, self.game.dtype)

@@ -43,6 +43,7 @@ Run = Callable[..., Work]
 
 class HoldemEngine(FusedEngine):
     compresses = rounds = True
+    schedules_members = False
 
     def __init__(self, task: Task, only_scores: bool = False, rounded: bool = False) -> None:
         """If `rounded`, it scores the strategies that the weights give in float32."""
@@ -204,6 +205,25 @@ class HoldemEngine(FusedEngine):
             scores[member, :-2] = sums[0] + later.sum(0)
 
         self._share(evaluate, 2)
+
+    def _is_small(self) -> bool:
+        in_python = self._task.compress or self._division or not self.minimizer.alternating
+        return not in_python and min(torch.get_num_threads(), self._traversal.parts) < 2
+
+    def fixed(self) -> tuple[Any, ...]:
+        self._make_tables(1)
+        if (0, 1) not in self._sums:
+            self._sums[0, 1] = self._traversal.sums(1, len(self._inputs))
+        return *self._fixed(0, 0), self._sums[0, 1], self._traversal.steps(0, 1), new_barrier(1)
+
+    def iteration(self, states: Any) -> tuple[Any, ...]:
+        arrays = [dict(zip(STATE, state, strict=True)) for state in states]
+        given = (tuple(own[name][0] for own in arrays) for name in ("strategy", "average"))
+        return self._bind(self._updates, arrays)(0, 0), PLAYERS, "utility" in self._reads, *given
+
+    def evaluation(self, weights: Any, scores: np.ndarray) -> tuple[Any, ...]:
+        outputs = np.zeros(2 * self._traversal.boards), scores[0, -2:]
+        return self._bind_weights(weights)(0, 0), PLAYERS, False, outputs, outputs, ONCE
 
     def _scorer(self, given: np.dtype) -> list[Routine]:
         """The routines that score weights of this type."""

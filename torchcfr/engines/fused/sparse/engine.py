@@ -67,9 +67,9 @@ class SparseEngine(FusedEngine):
         self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
 
         room, bound, _, space = self._seat(0, 0)
-        common = 0, new_team(1), room, bound, space, rows, np.arange(0)
+        common = 0, new_team(1), room, space, rows, np.arange(0), bound
         constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": form[0]}
-        arguments = *common, ((rows,) * (3 + len(self._kept)),) * 2, rows[None], rows[0], True
+        arguments = *common, ((rows,) * (3 + len(self._kept)),) * 2, rows[0], True, rows[None]
         self._advance = compile_kernel(
             kernels.advance, arguments, KEPT=len(self._kept), **constants
         )
@@ -88,14 +88,14 @@ class SparseEngine(FusedEngine):
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         def run(thread: int, team: np.ndarray, seat: Seat, *rest: Any) -> None:
             row = aligned(schedule.shape[1] * self._lanes, schedule.dtype)
-            given = states, schedule, row, self.minimizer.alternating
-            self._advance(thread, team, seat.room, seat.updates, seat.space, *rest, *given)
+            given = states, row, self.minimizer.alternating, schedule
+            self._advance(thread, team, seat.room, seat.space, *rest, seat.updates, *given)
 
         self._share(run, len(schedule))
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
         def run(thread: int, team: np.ndarray, seat: Seat, *rest: Any) -> None:
-            self._score(thread, team, seat.room, seat.scores, seat.space, *rest, weights, scores)
+            self._score(thread, team, seat.room, seat.space, *rest, seat.scores, weights, scores)
 
         if self._local and self._lanes == 1:  # an update may leave NaN in the spare lanes of tiles
             for table in Space(*self._seat(0, 0).space).tables:
@@ -110,8 +110,7 @@ class SparseEngine(FusedEngine):
         most = max(1, min(torch.get_num_threads(), work // THREAD_WORK))
         by_group = by_piece = 1
         if most > 1:
-            level = sum(side.tiles[-1] for side in layouts) // sum(len(s.levels) for s in layouts)
-            by_group, by_piece = min(most, groups), min(most, level // LEVEL_WORK)
+            by_group, by_piece = min(most, groups), min(most, self._most_threads())
 
         if by_piece > by_group or by_group == 1:
             seats = [self._seat(0, thread) for thread in range(max(1, by_piece))]
@@ -127,6 +126,26 @@ class SparseEngine(FusedEngine):
                 run(*own, members[start : start + size])
 
         as_team(share_groups, by_group)
+
+    def _most_threads(self) -> int:
+        """That one game's pieces keep busy."""
+        layouts = self._tiled.layouts
+        level = sum(side.tiles[-1] for side in layouts) // sum(len(s.levels) for s in layouts)
+        return level // LEVEL_WORK
+
+    def _is_small(self) -> bool:
+        return min(torch.get_num_threads(), self._most_threads()) < 2
+
+    def fixed(self) -> tuple[Any, ...]:
+        seat = self._seat(0, 0)
+        return 0, new_team(1), seat.room, seat.space, self._tiled.payoffs, np.arange(1)
+
+    def iteration(self, states: Any) -> tuple[Any, ...]:
+        row = np.zeros(1 + (self.minimizer.arity or 0), self._tiled.payoffs.dtype)
+        return self._seat(0, 0).updates, states, row, self.minimizer.alternating
+
+    def evaluation(self, weights: Any, scores: np.ndarray) -> tuple[Any, ...]:
+        return self._seat(0, 0).scores, weights, scores
 
     def _seat(self, number: int, thread: int) -> Seat:
         """Made when first needed. The first thread's comes with its space."""

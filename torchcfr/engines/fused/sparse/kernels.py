@@ -47,14 +47,14 @@ def advance(
     thread: int,
     team: np.ndarray,
     room: np.ndarray,
-    routines: np.ndarray,  # each player's `mean`, each turn's update, then each turn's average
     shared: Any,  # a `Space`
     payoffs: np.ndarray,  # [B, n]
     members: np.ndarray,
+    routines: np.ndarray,  # each player's `mean`, each turn's update, then each turn's average
     states: Any,  # pair of (regret, strategy, average, and the minimizer's own), each [B, S]
-    schedule: np.ndarray,  # [T, K, B]
-    row: np.ndarray,  # [K, LANES] the thread's own room for one iteration of it
+    row: np.ndarray,  # [K, LANES] the thread's own room for a row of the schedule
     alternating: bool,
+    schedule: np.ndarray,  # [T, K, B]
 ) -> None:
     space = Space(*shared)
     for first in range(0, len(members), LANES):
@@ -83,10 +83,10 @@ def score(
     thread: int,
     team: np.ndarray,
     room: np.ndarray,
-    routines: np.ndarray,  # each player's `strategy`, then each one's `best_response`
     shared: Any,
     payoffs: np.ndarray,
     members: np.ndarray,
+    routines: np.ndarray,  # each player's `strategy`, then each one's `best_response`
     weights: Any,  # pair of [B, S]
     scores: np.ndarray,  # [B, 3] the value, and what each player's best response earns
 ) -> None:
