@@ -102,3 +102,17 @@ def test_too_many_keys_are_refused_but_still_found(load, monkeypatch):
     assert len(policy) == 12 and "1b" in policy
     with pytest.raises(InputError, match="12 infosets, too many to list"):
         dict(policy)
+
+
+@pytest.mark.parametrize("name", ["goofspiel4", "batch", "spot"])
+def test_views_give_what_each_key_finds(name, load, monkeypatch):
+    monkeypatch.setattr("torchcfr.core.labels.PIECE", 7)
+    numbers = torch.rand(2, 3, 4, 5, generator=torch.Generator().manual_seed(0))
+    game = {
+        "batch": lambda: torchcfr.matrix_game(numbers),
+        "spot": lambda: torchcfr.holdem("Ts3s2s5s", 100, 50, "AA", "K9s", "a", ""),
+    }.get(name, lambda: load(name))()
+    policy = torchcfr.solve(game, "cfr", 3, engine="torch").policy
+    expected = [(key, policy[key]) for key in policy]
+    assert [*policy.items()] == expected and len(expected) == len(policy)
+    assert [*policy.values()] == [row for _, row in expected]

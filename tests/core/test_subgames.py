@@ -346,3 +346,16 @@ def test_tiny_beliefs_in_float32(tiny, early, backend):
     assert solution.value.item() == pytest.approx(1, abs=1e-5)
     assert subgame.beliefs[0].tolist() == pytest.approx([1, 0, tiny])
     assert subgame.hand_values(solution)[0][2].item() == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("first", [[3, 0, 1], [1e300, 1e300, 0], [1, 1e-30, 0], [1e308] * 3])
+def test_plain_vectors_are_weighed_as_any_other_beliefs(first):
+    subgame = KUHN.subgame("1b", torchcfr.uniform_policy(KUHN))
+    beliefs = first, [2, 0, 0]
+    vectors = [torch.tensor(own, dtype=torch.float64) for own in beliefs]
+    found, expected = (subgame.with_beliefs(own).payoff.weights for own in (vectors, beliefs))
+    torch.testing.assert_close(found, expected, rtol=1e-14, atol=0)
+    for wrong, message in ((-1, "negative"), (torch.nan, "finite"), (0, "all zero")):
+        vectors[1][0] = wrong
+        with pytest.raises(InputError, match=message):
+            subgame.with_beliefs(vectors)

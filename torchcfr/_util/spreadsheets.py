@@ -5,6 +5,7 @@ import io
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,15 @@ def parse_number(cell: str, mark: str = ".") -> float | None:
     else:
         return None
     return (-value if match["sign"] == "-" else value) / (100 if match["percent"] else 1)
+
+
+def plain_numbers(cells: list[str]) -> np.ndarray | None:
+    """[n] all at once, if each is written as a program writes a number: as in JSON."""
+    with suppress(ValueError):
+        found = orjson.loads(f"[{','.join(cells)}]")
+        if len(found) == len(cells) and set(map(type, found)) <= {int, float}:
+            return np.array(found, float)
+    return None
 
 
 def is_number(cell: str) -> bool:

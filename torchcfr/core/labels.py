@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchcfr.core.game import Game
 
 MOST_KEYS = 2_000_000
+PIECE = 4096  # infosets that are named at a time, for a reader who may stop early
 
 Found = tuple[int, list[int]]  # a player, and an infoset's numbers: several if it is tied
 
@@ -30,6 +31,7 @@ class Labels(ABC):
 
     listed = False  # whether the names are stored, so that it is quick to go through them all
     recalls_more = False  # whether the names tell apart states that OpenSpiel's strings do not
+    tells_player = False  # whether it is known that no other player has any of these names
 
     @abstractmethod
     def name(self, infoset: int) -> str: ...
@@ -141,6 +143,28 @@ def texts(strings: Iterable[str]) -> np.ndarray:
     return np.fromiter(strings, object)
 
 
+def named_pieces(
+    game: "Game", player: int, tied: bool = False
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Some infosets at a time: their names [n], and their actions' names and sequences [n, k].
+
+    Of those that are tied, only one comes, unless all the `tied` are asked for.
+    """
+    own = game.treeplexes[player]
+    for _, count, width, sequence, first in np.c_[own.blocks, own.block_starts].tolist():
+        for start in range(0, width, PIECE):
+            stop = min(start + PIECE, width)
+            names, actions = game.labels[player].name_rows(slice(first + start, first + stop))
+            sequences = sequence + np.arange(start, stop)[:, None] + width * np.arange(count)
+            kept = ... if tied or own.ties is None else own.ties[sequences[:, 0]] == sequences[:, 0]
+            yield names[kept], actions[kept], sequences[kept]
+
+
+def all_names(game: "Game", player: int) -> list[str]:
+    """[J]"""
+    return [name for names, _, _ in named_pieces(game, player, tied=True) for name in names]
+
+
 class Listing(NamedTuple):
     """A player's D infosets, of which tied ones come once, and the names of the S sequences."""
 
@@ -173,8 +197,15 @@ class Listing(NamedTuple):
     def rows(self, values: np.ndarray) -> Iterator[dict[str, Any]]:
         """For each infoset, {action: its entry of `values` [S]}."""
         sequences = self.sequences()
-        pairs = zip(self.actions[sequences].tolist(), values[sequences].tolist(), strict=True)
-        return (dict(islice(pairs, count)) for count in self.counts.tolist())
+        return as_rows(self.actions[sequences], values[sequences], self.counts.tolist())
+
+
+def as_rows(
+    actions: np.ndarray, values: np.ndarray, counts: Iterable[int]
+) -> Iterator[dict[str, Any]]:
+    """{action: value} for each infoset, from `actions` [n] and `values` [n, ...] in that order."""
+    pairs = zip(actions.tolist(), values.tolist(), strict=True)
+    return (dict(islice(pairs, count)) for count in counts)
 
 
 class Key(NamedTuple):
@@ -248,12 +279,10 @@ def all_keys(game: "Game", remedy: str) -> Iterator[str | Key]:
             f"{game.name} has {game.num_infosets:,} infosets, too many to list. {remedy}"
         )
 
-    def key(player: int, name: str) -> str | Key:
-        shared = any(game.labels[other].find(name) for other in game.players if other != player)
-        return Key(player, name) if shared else name
+    def keys(player: int) -> Iterator[str | Key]:
+        others = [own for p, own in enumerate(game.labels) if p != player and not own.tells_player]
+        for names, _, _ in named_pieces(game, player):
+            shared = {name for own in others for name in filter(own.find, names)}
+            yield from (Key(player, name) if name in shared else name for name in names)
 
-    return (
-        key(player, game.labels[player].name(index))
-        for player in game.players
-        for index, _ in game.treeplexes[player].distinct_infosets()
-    )
+    return chain.from_iterable(map(keys, game.players))

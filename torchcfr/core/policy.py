@@ -1,10 +1,11 @@
 """All players' strategies in one game, readable by name."""
 
 import os
-from collections.abc import Callable, ItemsView, Iterator, Mapping, Sequence
+from collections.abc import Callable, ItemsView, Iterator, Mapping, Sequence, ValuesView
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -18,11 +19,12 @@ from torchcfr.core import symmetry
 from torchcfr.core.display import first_strategies
 from torchcfr.core.labels import (
     Key,
-    Listing,
     TreeLabels,
     all_keys,
+    as_rows,
     by_action_name,
     find_all,
+    named_pieces,
     own_rows,
 )
 from torchcfr.core.spiel import infoset_name
@@ -119,12 +121,14 @@ class Policy(Mapping[Any, dict[str, Any]]):
         Tied infosets come once, and symmetric ones each under its own name.
         """
         if player is None:
-            return ItemsView(self)
+            return _Items(self)
         self.game.check_listing(READ_A_PART)
-        policy = self.without_symmetry()
         self._check_single(player)
-        own = Listing.of(policy.game, player)
-        return zip(own.names, own.rows(policy.strategies[player].numpy(force=True)), strict=True)
+        return self.without_symmetry()._rows(player)
+
+    def values(self) -> ValuesView[dict[str, Any]]:
+        """The strategy of each infoset."""
+        return _Values(self)
 
     def without_symmetry(self) -> "Policy":
         """The same play in `game.without_symmetry()`."""
@@ -167,11 +171,37 @@ class Policy(Mapping[Any, dict[str, Any]]):
         if self.strategies[player].ndim > 1:
             raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
 
+    def _rows(self, player: int) -> Iterator[tuple[str, dict[str, Any]]]:
+        shares = np.moveaxis(self.strategies[player].numpy(force=True), -1, 0)
+        for names, actions, sequences in named_pieces(self.game, player):
+            rows = as_rows(
+                actions.ravel(), shares[sequences.ravel()], [actions.shape[1]] * len(names)
+            )
+            yield from zip(names, rows, strict=True)
+
     def _repr_html_(self) -> str:
         return str(card(f"A policy of {self.game.name}", *first_strategies(self)))
 
     def __repr__(self) -> str:
         return f"Policy({self.game!r})"
+
+
+class _Values(ValuesView[dict[str, Any]]):
+    """It reads them in order. The plain view would find each by its name."""
+
+    _mapping: Policy
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        iter(self._mapping)  # which refuses too many
+        policy = self._mapping.without_symmetry()
+        return (row for player in policy.game.players for _, row in policy._rows(player))
+
+
+class _Items(ItemsView[Any, dict[str, Any]]):
+    _mapping: Policy
+
+    def __iter__(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+        return zip(self._mapping, self._mapping.values(), strict=True)
 
 
 @plain_modes
@@ -305,10 +335,13 @@ def _from_table(game: "Game", player: int, table: Mapping[str, Row]) -> torch.Te
     game.check_listing(GIVE_TENSORS)
     labels, table = game.labels[player], own_rows(table, player)
 
-    def shares(index: int) -> list[float] | None:
-        if (name := labels.name(index)) not in table:
+    def shares(index: int, name: str, actions: list[str]) -> list[float] | None:
+        if name not in table:
             return None
-        return read_row(name, labels.actions(index), by_action_name(table[name], labels, index))
+        row = table[name]
+        if type(row) is dict and [*row] == actions and {*map(type, row.values())} == {float}:
+            return [*row.values()]  # as a policy gives it
+        return read_row(name, actions, by_action_name(row, labels, index))
 
     remedy = "Give one for every infoset, or check that it is a policy of this game."
     return _fill(game, player, shares, remedy)
@@ -343,24 +376,27 @@ def _from_openspiel(game: "Game", policy: Any, player: int) -> torch.Tensor:
         with suppress(KeyError, IndexError, pyspiel.SpielError):
             row = policy.action_probabilities(state)
             rows[index] = [row.get(action, 0.0) for action in labels.action_ids(index)]
-    return _fill(game, player, rows.get, "Make it for game.to_openspiel(), and for that player.")
+    remedy = "Make it for game.to_openspiel(), and for that player."
+    return _fill(game, player, lambda index, *_: rows.get(index), remedy)
 
 
 def _fill(
-    game: "Game", player: int, shares: Callable[[int], list[float] | None], remedy: str
+    game: "Game", player: int, shares: Callable[..., list[float] | None], remedy: str
 ) -> torch.Tensor:
-    """`shares` gives None at an infoset that the source lacks."""
-    treeplex = game.treeplexes[player]
+    """`shares(infoset, name, actions)` gives None at an infoset that the source lacks."""
+    treeplex, done = game.treeplexes[player], 0
     strategy, locks = np.ones(treeplex.num_sequences), treeplex.locks
-    for index, sequences in enumerate(treeplex.infoset_sequences()):
-        span = slice(sequences.start, sequences.stop, sequences.step)
-        if (row := shares(index)) is not None:
-            strategy[span] = row
-        elif locks is not None and locks[span].min() >= 0:
-            strategy[span] = locks[span]
-        elif len(sequences) > 1:
-            name = game.labels[player].name(index)
-            raise InputError(
-                f"The policy has no strategy for infoset {name!r} of {game.name}. {remedy}"
-            )
+    for names, actions, sequences in named_pieces(game, player, tied=True):
+        rows: list[Any] = [*map(shares, count(done), names, actions.tolist())]
+        done += len(rows)
+        for at in (at for at, row in enumerate(rows) if row is None):
+            if locks is not None and locks[sequences[at]].min() >= 0:
+                rows[at] = locks[sequences[at]]
+            elif sequences.shape[1] == 1:
+                rows[at] = [1.0]
+            else:
+                raise InputError(
+                    f"The policy has no strategy for infoset {names[at]!r} of {game.name}. {remedy}"
+                )
+        strategy[sequences] = rows
     return torch.from_numpy(strategy)

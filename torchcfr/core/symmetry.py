@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.inputs import as_name
+from torchcfr.core.labels import all_names
 
 if TYPE_CHECKING:
     from torchcfr.core.game import Game
@@ -41,8 +42,8 @@ def tells_apart(game: "Game", sources: Sequence[Any]) -> bool:
             names |= set(map(as_name, source))
         elif isinstance(source, Tensor) and source.shape[-1:] > (game.payoff.shape[player],):
             return True
-    for labels, treeplex in zip(game.labels, game.treeplexes, strict=True) if names else ():
-        names -= set(map(labels.name, range(treeplex.num_infosets)))
+    for player in game.players if names else ():
+        names -= set(all_names(game, player))
     return any(labels.find(name) for name in names for labels in game.labels)
 
 
@@ -54,7 +55,7 @@ def completed(game: "Game", player: int, source: Any) -> Any:
         return source
     full, stored = game.without_symmetry(), game.representatives(player)
     classes = stored[full.treeplexes[player].first_sequences].tolist()
-    names = list(map(full.labels[player].name, range(len(classes))))
+    names = all_names(full, player)
     table = {as_name(name): row for name, row in source.items()}
     rows = {
         k: table[name] for name, k in zip(names[::-1], classes[::-1], strict=True) if name in table

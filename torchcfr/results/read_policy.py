@@ -3,18 +3,17 @@
 import math
 import os
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import compress, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import orjson
 import torch
 
 from torchcfr._util.archive import check_version, how_to_open
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.spreadsheets import parse_number, read_columns
+from torchcfr._util.spreadsheets import parse_number, plain_numbers, read_columns
 from torchcfr._util.text import at_line, loosely, parse_json, read_text
 from torchcfr.core.game import Game
 from torchcfr.core.labels import Listing, texts
@@ -243,12 +242,9 @@ def _from_csv(path: Path, lines: list[int], columns: list[list[str]], players: i
 
 
 def _numbers(cells: list[str]) -> np.ndarray:
-    """[n] with NaN for a cell that has none. As exported, they are read at once as JSON."""
-    with suppress(ValueError):
-        found = orjson.loads(f"[{','.join(cells)}]")
-        if len(found) == len(cells) and set(map(type, found)) <= {int, float}:
-            return np.array(found, float)
-    return np.array([*map(_number, cells)], float)
+    """[n] with NaN for a cell that has none."""
+    plain = plain_numbers(cells)
+    return np.array([*map(_number, cells)], float) if plain is None else plain
 
 
 def _figures(cells: list[Any], blank: float | None) -> list[Any]:

@@ -3,6 +3,7 @@
 Shapes and words are those of `states.py`.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.devices import convert, with_float64
+from torchcfr._util.guards import has_tangents
 from torchcfr._util.inputs import real_tensor, show
 from torchcfr._util.precision import plain_methods
-from torchcfr._util.transforms import anywhere
+from torchcfr._util.transforms import anywhere, transforming
 from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import ListedPayoff
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 
 # Beliefs whose hands meet more rarely than this are scaled up, or float32 would lose them.
 RARE = 1e-12
+FEW_HANDS = 100
 
 
 @plain_methods
@@ -85,12 +88,47 @@ class Subgame(Game):
 
         They may carry a batch and gradients. Nothing of the subgame's size is made.
         """
-        return self.with_weights(check_beliefs(self.state, beliefs, self.payoff))
+        weights = self._ordinary(beliefs) or check_beliefs(self.state, beliefs, self.payoff)
+        return self.with_weights(weights)
+
+    def _ordinary(self, beliefs: Any) -> Pair | None:
+        """What `check_beliefs` gives for two vectors that need no gradient, scaling or refusal.
+
+        Search makes very many of those, and NumPy takes a tenth of torch's time for so few numbers.
+        """
+        if type(beliefs) not in (tuple, list) or (deal := self._deal) is None:
+            return None
+        plain = all(type(b) is Tensor and b.is_cpu and not b.requires_grad for b in beliefs)
+        form = [((count,), torch.float64) for count in deal.shape]
+        if not plain or [(b.shape, b.dtype) for b in beliefs] != form or has_tangents(beliefs):
+            return None
+        shares = []
+        for weights in (own.numpy(force=True) for own in beliefs):
+            numbers = weights.tolist()
+            if not (min(numbers) >= 0 and 0 < (total := sum(numbers)) < math.inf):
+                return None
+            shares.append(weights / total)
+        met = shares[0].dot(deal).dot(shares[1])
+        return tuple(map(torch.from_numpy, shares)) if met >= RARE else None
+
+    @cached_property
+    def _deal(self) -> np.ndarray | None:
+        """[H, H] how likely chance deals each pair of hands, if that is one small matrix."""
+        deal, hands = self.payoff.deal, [own.shape[-1] for own in self.payoff.weights]
+        if (
+            max(hands) > FEW_HANDS
+            or deal.batch_shape
+            or self.device.type != "cpu"
+            or transforming()
+        ):
+            return None
+        return meet_by(deal, 1, torch.eye(hands[0], dtype=deal.dtype)).numpy(force=True)
 
     def with_weights(self, weights: Pair) -> Self:
         """`with_beliefs` for those that `check_beliefs` has given, which stay as they are."""
         refuse_frequencies(self.treeplexes, "Other beliefs")
-        weights = tuple(convert(own, self.device, self.dtype) for own in weights)
+        device, dtype = self.device, self.dtype
+        weights = tuple(convert(own, device, dtype) for own in weights)
         return replace(self, payoff=replace(self.payoff, weights=weights))
 
     def hand_values(self, policy: Any, best: bool = False) -> Pair:

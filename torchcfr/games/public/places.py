@@ -159,6 +159,8 @@ class CardPlace:
 class CardLabels(Labels):
     """An infoset is a hand and then a line: "AsKs/check/bet 100/call/7c"."""
 
+    tells_player = True
+
     root: CardPlace
     player: int
 
@@ -177,7 +179,8 @@ class CardLabels(Labels):
         tree, (node, first) = self.root.tree, self._locate(infosets.start)
         count, cards = infosets.stop - infosets.start, tree.layout.streets[tree.level(node)].boards
         boards, hands = tree.side(node).representatives[:, first : first + count]
-        around = texts(self.around(node, board) for board in cards.tolist())[boards]
+        used = cards[boards[0] : boards[-1] + 1].tolist()
+        around = texts(self.around(node, board) for board in used)[boards - boards[0]]
         names = texts(map(str.join, self._hand_names[hands], around))
         return names, np.broadcast_to(texts(node.actions), (count, len(node.children)))
 

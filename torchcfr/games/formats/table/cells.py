@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchcfr._util.spreadsheets import MAX_DIGITS, decimal_mark, is_number, parse_number
+from torchcfr._util.spreadsheets import MAX_DIGITS, decimal_mark, is_number, parse_number, plain_numbers
 from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.games.limits import MAX_PAYOFF
@@ -87,4 +87,10 @@ def read_numbers(
             return value
         raise at_line(path, line, f"{brief(cell) if cell else 'An empty cell'} {fault}")
 
-    return np.array([[payoff(cell, line) for cell in cells] for line, cells in rows])
+    def payoffs(line: int, cells: list[str]) -> np.ndarray | list[float]:
+        short = mark == "." and 0 < max(map(len, cells), default=0) <= MAX_DIGITS
+        if short and (plain := plain_numbers(cells)) is not None and abs(plain).max() <= MAX_PAYOFF:
+            return plain
+        return [payoff(cell, line) for cell in cells]
+
+    return np.array([payoffs(*row) for row in rows])
