@@ -125,6 +125,17 @@ class TreeLabels(Labels):
     def find(self, name: str) -> list[int]:
         return self._names.find(name)
 
+    def matches(self, other: Labels, count: int) -> bool:
+        if self is other or not isinstance(other, TreeLabels):
+            return super().matches(other, count)
+        return all(map(np.array_equal, self._columns(), other._columns()))
+
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        """Each infoset's name and number of actions, and then all their names."""
+        counts = self.tree.num_actions[self.moves]
+        edges = spans(self.tree.first_edge[self.moves], counts)
+        return self._names.names, counts, self._action_names[edges]
+
     def _edges(self, infosets: slice) -> np.ndarray:
         tree, moves = self.tree, self.moves[infosets]
         return tree.first_edge[moves, None] + np.arange(tree.num_actions[moves[0]])

@@ -6,7 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from torchcfr._util.spreadsheets import MAX_DIGITS, decimal_mark, is_number, parse_number, plain_numbers
+from torchcfr._util.spreadsheets import (
+    MAX_DIGITS,
+    decimal_mark,
+    is_number,
+    parse_number,
+    plain_numbers,
+)
 from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.games.limits import MAX_PAYOFF

@@ -89,7 +89,7 @@ class Sheet:
 
     def _check_brackets(self, table: NamedCells) -> None:
         """To an accountant, (2,5) is -2.5. It may also be a pair of payoffs, or an action."""
-        marked = [[cells.is_bracketed(c) and "," in c for c in row.cells] for row in table.body]
+        marked = [["," in c and cells.is_bracketed(c) for c in row.cells] for row in table.body]
         corner, edges = table.body[0].cells[0], np.array(marked)
         if edges.all() and cells.split_pair(corner):
             other, setting = "a pair of payoffs", "payoffs='both'"
@@ -117,6 +117,9 @@ class Sheet:
 
     def _pairs(self, rows: list[Row]) -> tuple[NamedCells, np.ndarray] | None:
         """The reading with a pair in each cell, if some cell can be nothing else."""
+        divided = (c for row in rows for c in row.cells if "," in c or ";" in c or " " in c)
+        if not any(map(cells.split_pair, divided)):
+            return None
         # Names may look like pairs, but only remarks and notes follow the last payoff.
         backwards = (cell for row in reversed(rows) for cell in reversed(row.cells))
         last = next(
