@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchcfr._util.kernels.compiler import compile_kernel
+from torchcfr._util.kernels.simd import fill
 from torchcfr.games.public.deck import Deck
-from torchcfr.games.public.showdown_kernels import LANES, NUMBER, settle_folds, settle_showdowns
+from torchcfr.games.public.showdown_kernels import LANES, NUMBER, settle_hands
 
 
 def rank(
@@ -44,10 +45,12 @@ def settle(
 ) -> None:
     """Add to `earned` what `Round.sweep` returns."""
     most, dtype = len(deck.hands), earned.dtype
-    sizes = most, most * LANES, most * LANES, len(deck.holds) * LANES, 0
+    sizes = most, most * LANES, most * LANES, len(deck.holds) * LANES
     room = tuple(np.zeros(size, dtype) for size in sizes)
-    amounts = np.append(ends[2], np.zeros(LANES)).astype(dtype)  # a sweep reads a whole vector
-    terminals = ends[0], ends[1], amounts, folds
+    amounts = np.append(ends[2], np.zeros(LANES))  # a sweep reads a whole vector
+    shown = np.arange(len(amounts)) >= folds
+    pays = (amounts * np.stack([shown, shown, ~shown])).astype(dtype)  # no rake, and even stakes
+    terminals = ends[0], ends[1], pays, folds
     arguments = hands, starts, terminals, chances, room, np.ascontiguousarray(reach), earned
     compile_kernel(settle_boards, arguments, DTYPE=dtype.char)(*arguments)
 
@@ -55,21 +58,18 @@ def settle(
 def settle_boards(
     hands: Any, starts: Any, terminals: Any, chances: Any, room: Any, reach: Any, earned: Any
 ) -> None:
-    (mine, theirs, amounts, folds), (weights, faced, won, cards, none) = terminals, room
+    (mine, theirs, pays, folds), (weights, faced, won, _) = terminals, room
     for board in range(len(chances)):
         columns, end = slice(starts[board], starts[board + 1]), 0
-        sweep = hands[0][columns], hands[1][board], weights, faced, won, cards
+        sweep = hands[0][columns], hands[1][board], *room, fill(won, 0.0, LANES)
         weights[:] = chances[board]
         while end < len(mine):
-            used = min(LANES, (folds if end < folds else len(mine)) - end)
+            used = min(LANES, len(mine) - end)
             for lane in range(used):
                 source = reach[theirs[end + lane]][columns]
                 for column in range(len(source)):
                     faced[column * LANES + lane] = source[column]
-            if end < folds:
-                settle_folds(sweep, amounts[end:])
-            else:
-                settle_showdowns(sweep, amounts[end:], none, none)  # no rake, and even stakes
+            settle_hands(sweep, pays, end, end + used > folds)
             for lane in range(used):
                 target = earned[mine[end + lane]][columns]
                 for column in range(len(target)):

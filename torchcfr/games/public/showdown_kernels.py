@@ -1,7 +1,7 @@
 """The folds and showdowns on one board as kernels, for every engine on the CPU.
 
 They all share the hands' blockers and order of strength, so up to LANES of them are the lanes of
-one sweep over the hands. The arithmetic is that of `showdown.py`. A sweep has these arrays:
+one sweep over the hands. `showdown.py` has the same in torch. A sweep has these arrays:
 
 - own, rivals [hands, FIELDS]: a hand for each of the player's columns, and all of the opponent's
   hands, each from the worst to the best;
@@ -20,12 +20,15 @@ from torch import Tensor
 
 from torchcfr._util.kernels.compiler import compile_kernel
 from torchcfr._util.kernels.simd import fill, item, load, store, width_of
-from torchcfr.games.public.showdown import RankedLayout
+from torchcfr.games.public.showdown import RankedLayout, RankedStreet
 
 LANES = 8  # the boards traversal gives it a value of its own
 # The fields of a hand. Its column counts from the board's first; its twin is the opponent's column
 # for the same cards, or a column of zeros.
 COLUMN, HIGH, LOW, STRENGTH, TWIN, NUMBER, FIELDS = range(7)
+# What an end pays for the opponent's reach with a worse hand, takes for that with a better one, and
+# pays for that with any.
+WINS, LOSES, FLAT = range(3)
 
 
 def by_strength(
@@ -50,54 +53,47 @@ def by_strength(
     return boards, np.stack(fields, axis=1, dtype=np.int16)
 
 
-def settle_folds(sweep: Any, amounts: Any) -> None:
-    """won ← the `amounts` [lanes], from each hand that is met."""
+def pays_on(street: RankedStreet, player: int) -> np.ndarray:
+    """[3, ends] what each of its folds and then its showdowns WINS, LOSES and pays FLAT."""
+    stakes, folds = street.stakes[player], street.winnings[player]
+    showdowns = stakes * street.gains[player], stakes, -stakes * street.rakes[player]
+    return np.hstack([(0 * folds, 0 * folds, folds), showdowns])
+
+
+def settle_hands(sweep: Any, pays: Any, end: int, shown: bool) -> None:
+    """Up through the hands, for the ends from `end` on. Unless any is `shown`, all are folds."""
     own, rivals, weights, faced, won, cards, zero = sweep
-    amount, total = load(amounts, 0, zero), clear(cards, zero)
-    for rival in range(len(rivals)):
-        total += count(rivals, rival, faced, cards, zero)
-    for hand in range(len(own)):
-        gain = met(own, hand, total, faced, cards) * amount
-        store(won, slot(own, hand, COLUMN, zero), gain * fill(won, item(weights, hand), zero))
-
-
-def settle_showdowns(sweep: Any, amounts: Any, rakes: Any, gains: Any) -> None:
-    """Up through the hands for the worse ones, and down for the better.
-
-    `rakes` and `gains` are empty where the stake is all that is paid.
-    """
-    own, rivals, weights, faced, won, cards, zero = sweep
-    total, rival = clear(cards, zero), 0
-    for hand in range(len(own)):
-        strength = field(own, hand, STRENGTH)
+    wins, loses = load(pays[WINS], end, zero), load(pays[LOSES], end, zero)
+    total, rival, first = clear(cards, zero), 0, 0
+    while shown and first < len(own):  # the hands of one strength
+        strength, last = field(own, first, STRENGTH), first
         while rival < len(rivals) and field(rivals, rival, STRENGTH) < strength:
             total += count(rivals, rival, faced, cards, zero)
             rival += 1
-        store(won, slot(own, hand, COLUMN, zero), unblocked(own, hand, total, cards))
-    if len(rakes):
-        for rest in range(rival, len(rivals)):
-            total += count(rivals, rest, faced, cards, zero)
-        for hand in range(len(own)):
-            paid = load(rakes, 0, zero) * met(own, hand, total, faced, cards)
-            at = slot(own, hand, COLUMN, zero)
-            store(won, at, load(won, at, zero) * load(gains, 0, zero) - paid)
-    amount, total, rival = load(amounts, 0, zero), clear(cards, zero), len(rivals) - 1
-    for hand in range(len(own) - 1, -1, -1):
-        strength = field(own, hand, STRENGTH)
-        while rival >= 0 and field(rivals, rival, STRENGTH) > strength:
+        while last < len(own) and field(own, last, STRENGTH) == strength:
+            store(won, slot(own, last, COLUMN, zero), wins * unblocked(own, last, total, cards))
+            last += 1
+        while rival < len(rivals) and field(rivals, rival, STRENGTH) == strength:
             total += count(rivals, rival, faced, cards, zero)
-            rival -= 1
-        at = slot(own, hand, COLUMN, zero)
-        lead = load(won, at, zero) - unblocked(own, hand, total, cards)
-        store(won, at, lead * amount * fill(won, item(weights, hand), zero))
+            rival += 1
+        for hand in range(first, last):
+            at = slot(own, hand, COLUMN, zero)
+            store(won, at, load(won, at, zero) + loses * unblocked(own, hand, total, cards))
+        first = last
+    for rest in range(rival, len(rivals)):
+        total += count(rivals, rest, faced, cards, zero)
+    # The better hands are all but those that are no better, which have been counted in.
+    flat = load(pays[FLAT], end, zero)
+    for hand in range(len(own)):
+        at, met = slot(own, hand, COLUMN, zero), unblocked(own, hand, total, cards)
+        same = load(faced, slot(own, hand, TWIN, zero), zero)  # it was taken away twice
+        lead = load(won, at, zero) - loses * met if shown else zero
+        store(won, at, (lead + flat * (met + same)) * fill(won, item(weights, hand), zero))
 
 
-def settle_matchups(sweep: Any, table: Any, amounts: Any, shown: Any) -> None:
-    """Folds or showdowns from a `table` [columns, opponent's columns, 3] of `outcomes`.
-
-    `shown` has whether they are showdowns, and then their rakes and gains.
-    """
-    (own, _, weights, faced, won, _, zero), (showdowns, rakes, gains) = sweep, shown
+def settle_matchups(sweep: Any, pays: Any, end: int, table: Any) -> None:
+    """The same, from a `table` [columns, opponent's columns, 3] of `outcomes`."""
+    own, _, weights, faced, won, _, zero = sweep
     for hand in range(len(own)):
         row = table[field(own, hand, COLUMN)]
         total = worse = better = zero
@@ -106,9 +102,8 @@ def settle_matchups(sweep: Any, table: Any, amounts: Any, shown: Any) -> None:
             total += reach * fill(won, row[column, 0], zero)
             worse += reach * fill(won, row[column, 1], zero)
             better += reach * fill(won, row[column, 2], zero)
-        if showdowns and len(rakes):
-            worse = worse * load(gains, 0, zero) - total * load(rakes, 0, zero)
-        lead = (worse - better if showdowns else total) * load(amounts, 0, zero)
+        lead = worse * load(pays[WINS], end, zero) - better * load(pays[LOSES], end, zero)
+        lead += total * load(pays[FLAT], end, zero)
         store(won, slot(own, hand, COLUMN, zero), lead * fill(won, item(weights, hand), zero))
 
 
@@ -147,12 +142,6 @@ def unblocked(own: Any, hand: int, total: Any, cards: Any) -> Any:
     return total - load(cards, high, total) - load(cards, low, total)
 
 
-def met(own: Any, hand: int, total: Any, faced: Any, cards: Any) -> Any:
-    """`unblocked`, once all hands are counted. The very same hand was taken away twice."""
-    same = load(faced, slot(own, hand, TWIN, total), total)
-    return unblocked(own, hand, total, cards) + same
-
-
 def field(hands: np.ndarray, hand: int, name: int) -> int:
     return item(hands, hand * FIELDS + name)
 
@@ -182,13 +171,8 @@ def multiply(layout: RankedLayout, player: int, reach: Tensor, out: Tensor) -> N
     sizes = most, (most + 1) * LANES, most * LANES, len(layout.deck.holds) * LANES
     room = tuple(np.zeros(size, earned.dtype) for size in sizes)
     for street, sides in zip(layout.streets, _sides[layout], strict=True):
-        spare = np.zeros(LANES)  # a sweep reads a whole vector
-        amounts = np.hstack([street.winnings[player], street.stakes[player], spare])
-        uneven = (
-            spare[:0] if street.is_even else np.hstack([own[player], spare])
-            for own in (street.rakes, street.gains)
-        )
-        numbers = tuple(own.astype(earned.dtype) for own in (amounts, *uneven, street.chances))
+        pays = np.pad(pays_on(street, player), ((0, 0), (0, LANES)))  # a sweep reads a whole vector
+        numbers = tuple(own.astype(earned.dtype, "C") for own in (pays, street.chances))
         both = sides[player], sides[1 - player]
         arguments = both, street.num_folds, numbers, room, faced, earned
         compile_kernel(settle_street, arguments, DTYPE=earned.dtype.char)(*arguments)
@@ -196,7 +180,7 @@ def multiply(layout: RankedLayout, player: int, reach: Tensor, out: Tensor) -> N
 
 def settle_street(sides: Any, folds: int, numbers: Any, room: Any, reach: Any, earned: Any) -> None:
     own, other = RootedSide(*sides[0]), RootedSide(*sides[1])
-    (amounts, rakes, gains, chances), (weights, faced, won, _) = numbers, room
+    (pays, chances), (weights, faced, won, _) = numbers, room
     for member in range(len(earned)):
         for board in range(len(chances)):
             mine = slice(own.starts[board], own.starts[board + 1])
@@ -204,18 +188,13 @@ def settle_street(sides: Any, folds: int, numbers: Any, room: Any, reach: Any, e
             sweep, end = (own.hands[mine], other.hands[theirs], *room, fill(won, 0.0, LANES)), 0
             weights[:] = chances[board]
             while end < len(own.terminals):
-                used = min(LANES, (folds if end < folds else len(own.terminals)) - end)
+                used = min(LANES, len(own.terminals) - end)
                 for lane in range(used):
                     columns = other.columns[other.terminals[end + lane, 0]][theirs]
                     source = reach[member][other.terminals[end + lane, 1] :]
                     for column in range(len(columns)):
                         faced[column * LANES + lane] = item(source, columns[column])
-                if end < folds:
-                    settle_folds(sweep, amounts[end:])
-                else:
-                    settle_showdowns(
-                        sweep, amounts[end:], rakes[end - folds :], gains[end - folds :]
-                    )
+                settle_hands(sweep, pays, end, end + used > folds)
                 for lane in range(used):
                     columns = own.columns[own.terminals[end + lane, 0]][mine]
                     target = earned[member][own.terminals[end + lane, 1] :]

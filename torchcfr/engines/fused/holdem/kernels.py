@@ -23,14 +23,13 @@ from torchcfr.games.public.showdown_kernels import (
     COLUMN,
     NUMBER,
     field,
-    settle_folds,
+    settle_hands,
     settle_matchups,
-    settle_showdowns,
 )
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
-LANES, HALF = 32, 16  # the widths of a sweep, which waits for the blockers' sums at any width
+HALF, LANES = 16, 32  # the widths of a sweep beside WIDTH; wide ones hide the wait for a sum
 SCORING = False  # whether to score weights, and not to update
 MATCHING = False  # whether the state has no strategy, and routines find it from the regrets
 
@@ -51,9 +50,7 @@ class PlayerTree(NamedTuple):
     decisions: np.ndarray
     entries: np.ndarray  # [lines] the row, on the street before, of each, in whole groups of WIDTH
     ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of WIDTH
-    amounts: np.ndarray  # [ends] `RankedStreet.winnings` at a fold, and `stakes` at a showdown
-    rakes: np.ndarray  # [ends] the `rakes` at a showdown; empty in a zero-sum game
-    gains: np.ndarray  # [ends] the `gains`, likewise
+    pays: np.ndarray  # [3, ends] their `pays_on`
     outcomes: np.ndarray  # the first street's `pooled_outcomes`
     # [boards + 1, 4] its first column in its street and in all; its first hand and representative
     boards: np.ndarray
@@ -62,6 +59,7 @@ class PlayerTree(NamedTuple):
     chances: np.ndarray  # [boards]
     parents: np.ndarray  # [columns + WIDTH] the column on the board before, times WIDTH
     pitch: int  # from one row to the next
+    zero_sum: bool
 
 
 class Work(NamedTuple):
@@ -125,7 +123,7 @@ def traverse(
             player = turn % 2
             own, other = PlayerTree(*trees[player]), PlayerTree(*trees[1 - player])
             # In a zero-sum game, the first player's value gives the second's.
-            valued = not SCORING or player == 0 or len(own.rakes) > 0
+            valued = not SCORING or player == 0 or not own.zero_sum
             for step in range(len(steps)):
                 street, board, into = steps[step, STREET], steps[step, BOARD], steps[step, SUM]
                 if steps[step, KIND] == DOWN:
@@ -277,20 +275,21 @@ def settle(
     top, bottom = extent(own.streets, street, ROW)
     clear_rows(work.values[0], top, bottom, own.pitch, width)
 
-    (end, final), showdowns = extent(own.streets, street, FOLD), own.streets[street, SHOWDOWN]
     sweep = hands, rivals, work.weights, work.faced, work.won, work.cards
-    while end < final:
-        used = min(LANES, (showdowns if end < showdowns else final) - end)
+    first, final = extent(own.streets, street, FOLD)
+    for end in range(first, final, LANES):
+        used = min(LANES, final - end)
         rows, place = (reach, work.values[0]), (street, board, end, used)
         if used > HALF:
             settle_ends(own, other, (*sweep, fill(scale, 0.0, LANES)), rows, place)
-        else:
+        elif used > WIDTH:
             settle_ends(own, other, (*sweep, fill(scale, 0.0, HALF)), rows, place)
-        end += used
+        else:
+            settle_ends(own, other, (*sweep, fill(scale, 0.0, WIDTH)), rows, place)
 
 
 def settle_ends(own: PlayerTree, other: PlayerTree, sweep: Any, rows: Any, place: Any) -> None:
-    """One sweep, for the `used` folds or showdowns from `end` on."""
+    """One sweep, for the `used` folds and showdowns from `end` on."""
     (reach, values), (street, board, end, used) = rows, place
     hands, _, _, faced, won, _, zero = sweep
     width, lanes = len(hands), width_of(zero)
@@ -298,13 +297,10 @@ def settle_ends(own: PlayerTree, other: PlayerTree, sweep: Any, rows: Any, place
     store(faced, (len(faced) // LANES - 1) * lanes, zero)  # the twin of a hand that has none
     for column in range(width, width + -width % WIDTH):
         store(won, column * lanes, zero)
-    shown, rakes, gains = end >= own.streets[street, SHOWDOWN], own.rakes[end:], own.gains[end:]
     if street == 0 and len(own.outcomes):
-        settle_matchups(sweep, own.outcomes, own.amounts[end:], (shown, rakes, gains))
-    elif shown:
-        settle_showdowns(sweep, own.amounts[end:], rakes, gains)
+        settle_matchups(sweep, own.pays, end, own.outcomes)
     else:
-        settle_folds(sweep, own.amounts[end:])
+        settle_hands(sweep, own.pays, end, end + used > own.streets[street, SHOWDOWN])
     to_rows(values, own.ends[end : end + used], won, width, lanes)
 
 

@@ -22,6 +22,7 @@ from torchcfr.games.public.showdown_kernels import (
     FIELDS,
     NUMBER,
     by_strength,
+    pays_on,
     pooled_outcomes,
 )
 
@@ -132,25 +133,17 @@ class Traversal:
         decisions: list[np.ndarray] = []
         line, end = 0, 0
         entries = np.full(sum(self._lines), rows[-1])
-        counts = [
-            own.shape[1] for street in layout.streets for own in (street.winnings, street.stakes)
-        ]
-        # A sweep may read three vectors past the last end.
-        ends = np.full(sum(n + -n % self.width for n in counts) + 3 * self.width, rows[-1])
-        amounts = np.zeros(len(ends), self._dtype)
-        rakes, gains = np.zeros((2, 0 if layout.zero_sum else len(ends)), self._dtype)
+        paid = [pays_on(street, player) for street in layout.streets]
+        counts = [own.shape[1] + -own.shape[1] % self.width for own in paid]
+        # A sweep may read a vector past the last end.
+        ends = np.full(sum(counts) + self.width, rows[-1])
+        pays = np.zeros((3, len(ends)), self._dtype)
         for level, (street, side) in enumerate(zip(layout.streets, sides, strict=True)):
-            marks = [sum(map(len, decisions)), line]
-            kinds = street.folds(player), street.showdowns(player)
-            for kind, won in zip(kinds, (street.winnings, street.stakes), strict=True):
-                marks.append(end)
-                ends[end:][: len(kind)] = rows[level] + kind * pitch
-                amounts[end:][: len(kind)] = won[player]
-                end += len(kind) + -len(kind) % self.width
-            if len(rakes):
-                rakes[marks[-1] :][: len(kind)] = street.rakes[player]
-                gains[marks[-1] :][: len(kind)] = street.gains[player]
-            streets[level] = *marks, rows[level]
+            own = np.concatenate([folds := street.folds(player), street.showdowns(player)])
+            ends[end:][: len(own)] = rows[level] + own * pitch
+            pays[:, end : end + len(own)] = paid[level]
+            streets[level] = sum(map(len, decisions)), line, end, end + len(folds), rows[level]
+            end += counts[level]
             if level:
                 entries[line:][: len(side.entries)] = rows[level - 1] + side.entries * pitch
             line += self._lines[level]
@@ -169,9 +162,9 @@ class Traversal:
         chances = np.concatenate([street.chances for street in layout.streets], dtype=self._dtype)
         parents = np.concatenate([parents, np.zeros(self.width, np.int16)]) * np.int16(self.width)
         outcomes = np.ascontiguousarray(pooled_outcomes(layout, player), self._dtype)
-        betting = streets, np.concatenate(decisions), entries, ends, amounts, rakes, gains, outcomes
+        betting = streets, np.concatenate(decisions), entries, ends, pays, outcomes
         cards = boards, hands, copies, chances, parents
-        return PlayerTree(*betting, *cards, pitch)
+        return PlayerTree(*betting, *cards, pitch, layout.zero_sum)
 
 
 def sorted_hands(layout: RankedLayout, player: int, absent: int) -> Hands:
