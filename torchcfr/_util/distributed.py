@@ -4,14 +4,15 @@ import atexit
 import os
 import socket
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import contextmanager, nullcontext
+from functools import cache, cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 import torch.distributed as dist
 
+from torchcfr._util import lifeline
 from torchcfr._util.devices import parse_device
 from torchcfr.errors import InputError
 
@@ -64,8 +65,8 @@ class Group:
         """[size, ...] everyone's `array`, all of one shape and type."""
         device = "cuda" if dist.get_backend() == "nccl" else "cpu"
         own = torch.from_numpy(np.ascontiguousarray(array)).to(device)
-        with _reaching():
-            dist.all_gather([*(found := own.new_empty(self.size, *own.shape))], own)
+        with _reaching() as group:
+            dist.all_gather([*(found := own.new_empty(self.size, *own.shape))], own, group)
         self.received += (self.size - 1) * array.nbytes
         return found.numpy(force=True)
 
@@ -102,8 +103,8 @@ class Group:
     def _exchange(self, value: Any) -> list[Any]:
         values = [value] * self.size
         if self.size > 1:
-            with _reaching():
-                dist.all_gather_object(values, value)
+            with _reaching() as group:
+                dist.all_gather_object(values, value, group)
         return values
 
 
@@ -134,15 +135,21 @@ def join(device: torch.device | str) -> torch.device:
 
 
 @contextmanager
-def _reaching() -> Iterator[None]:
+def _reaching() -> Iterator[Any]:
+    """The process group for a collective. None is the default one."""
+    line = None
     try:
-        yield
+        line = _lifeline(dist.group.WORLD)
+        with line.watching() if line else nullcontext() as group:
+            yield group
     except RuntimeError as error:
-        raise GroupError(
-            "Another process has stopped or cannot be reached, so this one stops too. If that one "
-            "was not killed, its own message says why. Start them all again, from the last "
-            "checkpoint."
-        ) from error
+        raise GroupError(lifeline.LOST.format(line.cause() if line else lifeline.GONE)) from error
+
+
+@cache
+def _lifeline(default_group: object) -> lifeline.Lifeline | None:
+    """NCCL has a watchdog of its own."""
+    return lifeline.Lifeline() if "gloo" in dist.get_backend_config() else None
 
 
 def _own_gpu(device: torch.device | str) -> torch.device | str:

@@ -1,0 +1,110 @@
+"""Telling a process that has fallen silent from one that is busy, on gloo.
+
+Each process keeps a stock of answers posted. gloo's own thread sends one whenever it is asked for,
+so a process answers as long as it runs, even while one long call holds Python's lock. The first
+process asks all the others, and they ask it. A wait that times out makes gloo close all of the
+group's connections, which fails the collectives that wait on them.
+"""
+
+import atexit
+import math
+import os
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+PAUSE, SILENCE = 5.0, 40.0  # seconds between two questions, and to wait for an answer
+GRACE = 10.0  # seconds for a wait to end, once its connection is closed
+STOCK = 360  # answers, which last for half an hour
+PATIENCE = timedelta(days=1)  # with a process that answers, but does not come to a collective
+ANSWER, NEVER_SENT = 1, 2  # tags
+GONE = "Another process has stopped or cannot be reached"
+LOST = (
+    "{}, so this one stops too. If that one failed by itself, its own message says why. Start them "
+    "all again, from the last checkpoint."
+)
+
+
+class Lifeline:
+    """All processes make theirs at once. Its group has the ranks of the default one."""
+
+    def __init__(self) -> None:
+        dist.barrier()  # it notices a process that is gone, and `new_group` would not
+        self._group: Any = dist.new_group(backend="gloo", timeout=PATIENCE)
+        self._peers = [0] if dist.get_rank() else range(1, dist.get_world_size())
+        self._asked: tuple[int, float] | None = None  # who owes an answer, and since when
+        self._collective: object = None  # stands for the one under way
+        self._ended = threading.Event()
+        self._threads = [
+            threading.Thread(target=self._keep, args=(task,), daemon=True)
+            for task in (self._answer, self._ask)
+        ]
+        for thread in self._threads:
+            thread.start()
+        atexit.register(self._end)
+
+    @contextmanager
+    def watching(self) -> Iterator[Any]:
+        """The process group, for one collective."""
+        self._collective = object()
+        try:
+            yield self._group
+        finally:
+            self._collective = None
+
+    def cause(self) -> str:
+        """Why a collective has failed, as far as this process knows."""
+        peer, since = self._asked or (None, math.inf)
+        silent = time.monotonic() - since >= SILENCE
+        return f"Process {peer} has given no sign of life for {SILENCE:g} s" if silent else GONE
+
+    def _answer(self) -> None:
+        answer, posted = [torch.zeros(1)], deque[Any]()
+        while True:
+            posted.extend(self._group.send(answer, peer, ANSWER) for peer in self._peers)
+            while len(posted) > STOCK * len(self._peers):
+                posted[0].wait(PATIENCE)
+                posted.popleft()
+
+    def _ask(self) -> None:
+        while not self._ended.wait(PAUSE):
+            for peer in self._peers:
+                self._asked = peer, time.monotonic()
+                try:
+                    answer = self._group.recv([torch.zeros(1)], peer, ANSWER)
+                    answer.wait(timedelta(seconds=SILENCE))
+                finally:
+                    if self.cause() == GONE:  # it has answered, or closed its connection
+                        self._asked = None
+
+    def _keep(self, task: Callable[[], None]) -> None:
+        with suppress(RuntimeError):
+            task()
+        # A process is gone. If it has only finished, the others are about to.
+        self._ended.wait(PAUSE)
+        self._hang_up()
+        # gloo never ends the wait for a message whose connection broke just as it was sent.
+        stuck = self._collective
+        if stuck and not self._ended.wait(GRACE) and stuck is self._collective:
+            print("Error:", LOST.format(GONE), file=sys.stderr, flush=True)
+            os._exit(1)
+
+    def _hang_up(self) -> None:
+        with suppress(RuntimeError):
+            self._group.recv_anysource([torch.zeros(1)], NEVER_SENT).wait(timedelta(milliseconds=1))
+
+    def _end(self) -> None:
+        """A thread that came back from gloo while Python shuts down would abort the process."""
+        self._ended.set()
+        if any(thread.is_alive() for thread in self._threads):  # not so after a fork
+            self._hang_up()
+        for thread in self._threads:
+            thread.join(PAUSE)  # or it is stuck, and never comes back
