@@ -9,12 +9,13 @@ from contextlib import suppress
 
 import psutil
 import pytest
+import torch
 
-from tests.solver.test_distributed import assert_same
+from tests.solver.test_distributed import assert_same, matrices
 from tests.support import ROOT
 from tests.support.commands import command, curve, result, wait_for
 from tests.support.processes import in_processes, needs_fork, started
-from torchcfr import Solution
+from torchcfr import Solution, solve
 from torchcfr.experiment import checksums
 
 pytestmark = needs_fork
@@ -58,6 +59,44 @@ def test_a_refused_run_leaves_nothing(tmp_path, capfd, line, words):
     assert in_processes(2, job) == [1, 1]
     assert capfd.readouterr().err.count(words) == 2
     assert not [*tmp_path.iterdir()]
+
+
+def test_a_folder_that_is_not_shared_is_refused_before_any_work(tmp_path, capfd, monkeypatch):
+    def job(rank):
+        # One path, and in each process another folder.
+        (own := tmp_path / str(rank) / "run").mkdir(parents=True)
+        monkeypatch.chdir(own.parent)
+        return command(f"{SPOT} iterations=2 hydra.run.dir=/proc/self/cwd/run")
+
+    assert in_processes(2, job) == [1, 1]
+    assert capfd.readouterr().err.count("Process 1 does not see the folder") == 2
+    assert not [*tmp_path.glob("*/run/*")]
+
+
+def six():
+    return matrices(2, 3)
+
+
+def test_a_batch_is_split_by_its_members(tmp_path, capfd):
+    (tmp_path / "game").mkdir()
+    (tmp_path / "game" / "six.yaml").write_text(f"_target_: {__name__}.six")
+    line = f"--config-dir={tmp_path} game=six algo=dcfr engine=torch target=0.002 points=3 progress=false"
+    line += f" outputs=[strategy,report] hydra.run.dir={tmp_path}/run iterations="
+    assert command(f"{line}5") == 0
+    assert in_processes(2, lambda _: command(f"{line}8")) == [0, 0]
+    assert "In the share of process" in capfd.readouterr().err
+    assert in_processes(3, lambda _: command(f"{line}1000")) == [0] * 3
+    expected, figures = (
+        solve(six(), "dcfr", 1000, 0.002, engine="torch"),
+        result(tmp_path / "run"),
+    )
+    saved = Solution.load(tmp_path / "run" / "solution.npz")
+    assert (saved.exploitability <= 0.002).all()
+    torch.testing.assert_close(saved.value, expected.value, rtol=0, atol=0.004)
+    worst = saved.exploitability.argmax()
+    assert (figures["status"], figures["batch"]) == ("target_reached", [2, 3])
+    assert figures["exploitability"] == saved.exploitability.max().item()
+    assert figures["value"] == saved.value.flatten()[worst].item()
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, [0, 1]), (signal.SIGTERM, [1])])

@@ -1,9 +1,12 @@
 """One solve in several processes is, bit for bit, the solve of one."""
 
+import copy
+import ctypes
 import errno
 import os
 import random
 import signal
+import socket
 import time
 import warnings
 import zipfile
@@ -16,10 +19,12 @@ import torch
 import torchcfr
 from tests.support.processes import in_processes, needs_fork, started
 from torchcfr import Solution, Solver, holdem, solve
-from torchcfr._util import joint_archive, memory
+from torchcfr._util import joint_archive, lifeline, memory
+from torchcfr._util.distributed import Group
 from torchcfr.core import wide
 from torchcfr.core.scoring import strategies_of
 from torchcfr.errors import InputError
+from torchcfr.games.guides import infosets
 from torchcfr.games.public import layout, shares, showdown
 from torchcfr.minimizers import DCFR, auto
 from torchcfr.results import saving
@@ -252,6 +257,51 @@ def test_a_saved_game_is_read_on_demand(tmp_path, monkeypatch, make, line, infos
     assert "strengths" not in vars(loaded.game.payoff.layout.streets[1])
 
 
+@pytest.mark.parametrize("kind", ["spot", "poker", "batch of spots", "matrices"])
+def test_damage_is_found_in_just_the_parts_that_are_read(tmp_path, monkeypatch, kind):
+    weights = torch.tensor([0.2, 0.9], dtype=torch.float64)
+    game = {
+        "spot": turn,
+        "poker": lambda: torchcfr.load_game(POKER),
+        "batch of spots": lambda: turn(oop={"AA": weights, "76s": 1}),
+        "matrices": lambda: matrices(20, 30),
+    }[kind]()
+    monkeypatch.setattr(joint_archive, "BLOCK", 48 if kind == "matrices" else 512)
+    alone, path = solve(game, "dcfr", 4), tmp_path / "saved"
+    in_processes(2, lambda _: solve(game, "dcfr", 4, distributed=True).save(path))
+    monkeypatch.setattr(saving, "LEAST_MAPPED", 0)
+    monkeypatch.setattr(wide, "SEQUENCES", 0)
+    monkeypatch.setattr(wide, "BLOCK", 0)
+    monkeypatch.setattr(infosets, "MOST_SEQUENCES", 0)
+    assert_same(Solution.load(path), alone)
+
+    content, average = bytearray(path.read_bytes()), alone.state.average[0].numpy().tobytes()
+    content[content.index(average) + len(average) - 1] ^= 1  # in the last infoset
+    path.write_bytes(content)
+    last = game.treeplexes[0].num_infosets - 1
+    whole = [lambda s: s.policy, lambda s: s.state, lambda s: s.save(tmp_path / "copy")]
+    whole += [lambda s: torchcfr.score(game, s), lambda s: solve(game, "dcfr", 5, start=s)]
+    if game.batch_shape:
+        first, end = (0,) * len(game.batch_shape), (-1,) * len(game.batch_shape)
+        assert_same(Solution.load(path)[first], alone[first])
+        parts = [lambda s: s[end]]
+    else:
+        intact, damaged = map(game.labels[0].name, (0, last))
+        assert Solution.load(path).strategy(intact, 0) == alone.strategy(intact, 0)
+        parts = [lambda s: s.strategy(damaged, 0)]
+    if kind == "spot":
+        line = "check/check/2c"
+        assert (
+            Solution.load(path).node(line).holdings().rows() == alone.node(line).holdings().rows()
+        )
+        parts.append(lambda s: s.node().holdings().rows())
+    if kind == "poker":
+        sequences = game.treeplexes[0].sequences_of(last)
+        parts.append(lambda s: infosets.policy_arrays(game, s).shares(0, sequences))
+    for read in [*whole, *parts, copy.copy]:
+        assert "damaged" in refusal(read, Solution.load(path))
+
+
 def test_a_pokers_pages_are_linked_without_a_list_of_all_parents():
     game = torchcfr.load_game(POKER)
     guide = game.guide(torchcfr.uniform_policy(game))
@@ -297,6 +347,8 @@ def test_what_cannot_be_spread_is_refused_by_all(tmp_path, monkeypatch):
             patch.setattr(memory, "LEAST_CHECKED", 0)
             patch.setattr(memory, "available", lambda: state // 2 if rank else 2 * state)
             assert "3 processes" in refused(game)
+            patch.setattr(memory, "available", lambda: state // 10)
+            assert "each holds them all" in refusal(game.lock, {"AA": {"check": 1}})
         return solve(game, "dcfr", 2, distributed=True).iterations  # they are still in step
 
     assert in_processes(3, job) == [2] * 3
@@ -312,7 +364,8 @@ def test_clocks_that_differ_stop_all_at_one_iteration():
     assert 0 < first == second
 
 
-def test_a_full_disk_stops_all_and_leaves_the_last_checkpoint(tmp_path, monkeypatch):
+@pytest.mark.parametrize("victim", [0, 1])
+def test_a_full_disk_stops_all_and_leaves_the_last_checkpoint(tmp_path, monkeypatch, victim):
     expected, path = solve(turn(), "dcfr", 2), tmp_path / "solution.npz"
 
     def full(*_):
@@ -322,11 +375,35 @@ def test_a_full_disk_stops_all_and_leaves_the_last_checkpoint(tmp_path, monkeypa
         (solver := Solver(turn(), "dcfr", distributed=True)).step(2)
         solver.save(path)
         solver.step(2)
-        if rank == 1:
+        if rank == victim:
             monkeypatch.setattr(joint_archive, "_write", full)
         return refusal(solver.save, path)
 
-    assert all("No space left" in message for message in in_processes(3, job))
+    for message in in_processes(3, job):
+        assert "No space left" in message and message.count("Cannot write") == 1
+    assert [file.name for file in tmp_path.iterdir()] == [path.name]
+    assert_same(Solution.load(path), expected)
+
+
+def test_writes_that_a_network_file_system_loses_leave_the_last_checkpoint(tmp_path, monkeypatch):
+    expected, path = solve(turn(), "dcfr", 2), tmp_path / "solution.npz"
+
+    def lossy(file, array, start, write=joint_archive._write):
+        pieces = write(file, array, start)
+        file.seek(start + pieces[-1, 0])
+        file.write(b"old page")
+        return pieces
+
+    def job(rank):
+        monkeypatch.setattr(socket, "gethostname", lambda: f"machine {rank}")
+        (solver := Solver(turn(), "dcfr", distributed=True)).step(2)
+        solver.save(path)
+        solver.step(2)
+        if rank == 1:
+            monkeypatch.setattr(joint_archive, "_write", lossy)
+        return refusal(solver.save, path)
+
+    assert all("has lost some" in message for message in in_processes(2, job))
     assert [file.name for file in tmp_path.iterdir()] == [path.name]
     assert_same(Solution.load(path), expected)
 
@@ -365,6 +442,44 @@ def test_a_kill_stops_the_others_and_leaves_a_whole_checkpoint(tmp_path, count, 
         assert [bool(own.exitcode) for own in processes] == [k == victim for k in range(count)]
     saved = Solution.load(path)
     assert_same(saved, solve(game, "dcfr", saved.iterations))
+
+
+@pytest.mark.parametrize(("count", "victim"), [(2, 0), (5, 3)])
+def test_a_silent_process_stops_the_others_and_a_busy_one_does_not(monkeypatch, count, victim):
+    monkeypatch.setattr(lifeline, "PAUSE", 0.05)
+    monkeypatch.setattr(lifeline, "SILENCE", 2)
+    solve(game := turn(), "dcfr", 1)
+
+    def job(rank):
+        solver = Solver(game, "dcfr", distributed=True)
+        if rank == victim:
+            ctypes.PyDLL(None).sleep(3)  # it holds Python's lock
+        solver.step(2)
+        if rank == victim:
+            os.kill(os.getpid(), signal.SIGSTOP)
+        return refusal(solver.step, 2)
+
+    with started(count, job) as (processes, results):
+        for process in processes[:victim] + processes[victim + 1 :]:
+            process.join(30)
+        assert [own.is_alive() for own in processes] == [k == victim for k in range(count)]
+        processes[victim].kill()
+        assert f"Process {victim} has given no sign of life" in results()[0 if victim else 1]
+
+
+def test_a_collective_that_gloo_never_ends_stops_its_process(monkeypatch, capfd):
+    monkeypatch.setattr(lifeline, "PAUSE", 0.05)
+    monkeypatch.setattr(lifeline, "GRACE", 0.1)
+
+    def job(rank):
+        (group := Group.current()).gather(None)
+        monkeypatch.setattr(torch.distributed, "all_gather", lambda *_: time.sleep(60))
+        return group.any(False) if rank else time.sleep(0.2)
+
+    with started(2, job) as (processes, results):
+        results()
+        assert [process.exitcode for process in processes] == [0, 1]
+    assert "Another process has stopped" in capfd.readouterr().err
 
 
 def test_one_process_is_an_ordinary_solve():

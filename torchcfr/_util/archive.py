@@ -5,10 +5,8 @@ That container is a zip of one JSON document and the arrays that it refers to.
 
 import json
 import math
-import mmap
 import os
 import struct
-import sys
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -22,7 +20,6 @@ from torchcfr.errors import InputError
 
 HEADER = "header.json"
 ARRAY = "$array"
-NO_RESERVE = 0x4000  # Linux would otherwise refuse to map more than its memory
 OPENERS = {
     "torchcfr solution": "Solution.load(path)",
     "torchcfr deep run": "deep.train(game, iterations=0, start=path)",
@@ -77,6 +74,7 @@ class Member:
 
     def __init__(self, file: BinaryIO, archive: zipfile.ZipFile, name: str) -> None:
         self.file, self._archive, self._info = file, archive, archive.getinfo(name)
+        self.name = name
         with archive.open(name) as member:
             np.lib.format.read_magic(member)
             self.shape, self._transposed, self.dtype = np.lib.format.read_array_header_1_0(member)
@@ -97,15 +95,7 @@ class Member:
         return self.file.tell() + sum(lengths) + len(self.header)
 
     def read(self) -> np.ndarray:
-        return _read(self._archive, self._info.filename)
-
-    def mapped(self) -> np.ndarray:
-        """An array whose pages are read when they are used. No checksum is verified."""
-        private: Any = {"access": mmap.ACCESS_COPY}
-        if sys.platform == "linux":
-            private = {"flags": mmap.MAP_PRIVATE | NO_RESERVE}
-        pages = mmap.mmap(self.file.fileno(), 0, **private)
-        return np.ndarray(self.shape, self.dtype, pages, self.start)
+        return _read(self._archive, self.name)
 
 
 def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:

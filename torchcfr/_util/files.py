@@ -27,6 +27,14 @@ class WriteError(InputError, OSError):
     """The cause may be the path or the disk, so a handler of either kind catches it."""
 
 
+def write_error(path: object, cause: OSError) -> WriteError:
+    # Making a folder where a file is fails with "File exists", which would mislead.
+    reason = "Not a directory" if isinstance(cause, FileExistsError) else cause.strerror
+    error = WriteError(f"Cannot write {path}: {reason or cause}. Check the path and the disk.")
+    error.strerror = reason
+    return error
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` only once all of it is on disk."""
@@ -43,11 +51,7 @@ def atomic_write(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[Bi
             os.fsync(file.fileno())
         replace_file(draft, target)
     except OSError as cause:
-        # Making a folder where a file is fails with "File exists", which would mislead.
-        reason = "Not a directory" if isinstance(cause, FileExistsError) else cause.strerror
-        error = WriteError(f"Cannot write {path}: {reason or cause}. Check the path and the disk.")
-        error.strerror = reason
-        raise error from cause
+        raise write_error(path, cause) from cause
     finally:
         with suppress(OSError):
             draft.unlink()

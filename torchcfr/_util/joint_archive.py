@@ -11,19 +11,26 @@ import os
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from torchcfr._util.archive import ARRAY, Member, fill_archive, packed
-from torchcfr._util.distributed import Group
-from torchcfr._util.files import WriteError, atomic_write
+from torchcfr._util.distributed import Group, GroupError
+from torchcfr._util.files import atomic_write, draft_of, write_error
+from torchcfr.errors import InputError
 
+BLOCK = 1 << 20  # the bytes of an array that have a checksum of their own
 ALIGNMENT, PADDING = 64, 0xD935  # of an array in the file, and the zip field that pads to it
+SHARE = "All machines must share that folder, under one path."
+
+Pieces = np.ndarray  # [n, 3] the first byte in an array, the end and the CRC-32; each in one block
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,23 +81,56 @@ def write_jointly(
             file.truncate(end)
         draft = group.first(os.path.abspath(file.name) if file else "")
         try:
-            with open(draft, "r+b") as shared:
-                parts = [_write(shared, array, start) for _, array, start in members]
-                shared.flush()
-                os.fsync(shared.fileno())
+            # NFS would also read the pages of a readable file, and then write them back whole.
+            with open(os.open(draft, os.O_WRONLY | getattr(os, "O_BINARY", 0)), "wb") as shared:
+                group.gather(None)  # all have it open, before a failure of the leader removes it
+                written = [_write(shared, array, start) for _, array, start in members]
+                _sync(shared)
+        except FileNotFoundError:
+            raise InputError(f"Process {group.rank} does not see {draft}. {SHARE}") from None
         except OSError as error:
-            raise WriteError(
-                f"Cannot write {path}: {error.strerror}. Check the disk, and that all machines "
-                "share this folder."
-            ) from error
-        checksums = np.bitwise_xor.reduce(group.gather(parts))
+            raise write_error(path, error) from error
+        sizes = (array.nbytes for _, array, _ in members)
+        parts = group.gather([*map(_by_block, written, sizes)])
         if file:
-            for (info, array, _), checksum in zip(members, checksums.tolist(), strict=True):
-                info.CRC = checksum ^ _combined([zlib.crc32(array.header)], [array.nbytes])
+            checksums = {}
+            for (info, array, _), *pieces in zip(members, *parts, strict=True):
+                ends = np.append(np.arange(BLOCK, array.nbytes, BLOCK), array.nbytes)
+                blocks = checksums[info.filename] = np.zeros(len(ends), np.uint32)
+                np.bitwise_xor.at(blocks, *map(np.concatenate, zip(*pieces, strict=True)))
+                crcs = np.append(zlib.crc32(array.header), blocks)
+                info.CRC = _combined(crcs, array.nbytes - np.append(0, ends))
                 file.seek(info.header_offset)
                 file.write(info.FileHeader(zip64=True) + array.header)
             file.seek(end)
+            rest["checksums"] = {"block": BLOCK, "members": checksums}
             fill_archive(file, kind, version, rest, [info for info, _, _ in members])
+            _sync(file)
+        if group.neighbours < group.size:  # one machine's cache may have undone another's writes
+            group.gather(None)
+            if not _are_there(draft, zip((own[2] for own in members), written, strict=True)):
+                raise InputError(
+                    f"Cannot write {path}: its file system has lost some of what several machines "
+                    "wrote at once. Use a folder on another."
+                )
+            group.gather(None)
+
+
+def require_shared(folder: Path, group: Group) -> None:
+    """Refuse the leader's `folder` unless all see what the leader writes in it."""
+    if group.size == 1:
+        return
+    probe = group.first(draft_of(folder.absolute() / "probe"))
+    try:
+        with group.agreed():
+            if group.leads:
+                probe.touch()
+        for rank, seen in enumerate(group.gather(probe.exists())):
+            if not seen:
+                raise GroupError(f"Process {rank} does not see the folder {probe.parent}. {SHARE}")
+    finally:
+        if group.leads:
+            probe.unlink(missing_ok=True)
 
 
 def read_runs(member: Member, runs: np.ndarray) -> np.ndarray:
@@ -109,12 +149,39 @@ def discrepancy(member: Member, own: np.ndarray, runs: np.ndarray, leads: bool) 
     return _checksum(own, runs, size) ^ (rest if leads else 0)
 
 
-def _write(file: BinaryIO, array: Scattered, start: int) -> int:
-    own = array.own().reshape(-1)
-    for there, here, length in array.runs.tolist():
-        file.seek(start + there * own.itemsize)
-        file.write(own[here : here + length].data)
-    return _checksum(own, array.runs, math.prod(array.shape))
+def _write(file: BinaryIO, array: Scattered, start: int) -> Pieces:
+    own, pieces = array.own().reshape(-1).view(np.uint8), []
+    for there, here, length in (array.runs * array.dtype.itemsize).tolist():
+        file.seek(start + there)
+        edges = [there, *range(there // BLOCK * BLOCK + BLOCK, there + length, BLOCK)]
+        for first, end in pairwise([*edges, there + length] if length else []):
+            file.write(piece := own[first - there + here : end - there + here].data)
+            pieces.append((first, end, zlib.crc32(piece)))
+    return np.array(pieces, np.int64).reshape(-1, 3)
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _by_block(pieces: Pieces, nbytes: int) -> tuple[np.ndarray, np.ndarray]:
+    """[n] the block of each piece of an array, and the piece's part of that block's CRC-32."""
+    blocks = pieces[:, 0] // BLOCK
+    return blocks, _shifted(pieces[:, 2], np.minimum((blocks + 1) * BLOCK, nbytes) - pieces[:, 1])
+
+
+def _are_there(path: str, arrays: Iterable[tuple[int, Pieces]]) -> bool:
+    """Whether the file has the pieces of the arrays that start at these places."""
+    with open(path, "rb") as file:
+        if hasattr(os, "posix_fadvise"):  # the server's copy is meant, and not this machine's
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        for start, pieces in arrays:
+            for first, end, crc in pieces.tolist():
+                file.seek(start + first)
+                if zlib.crc32(file.read(end - first)) != crc:
+                    return False
+    return True
 
 
 def _checksum(own: np.ndarray, runs: np.ndarray, size: int) -> int:
@@ -124,14 +191,16 @@ def _checksum(own: np.ndarray, runs: np.ndarray, size: int) -> int:
 
 
 def _combined(crcs: Any, following: Any) -> int:
-    """The CRC-32 of a text from those [n] of its pieces, given the bytes `following` [n] each.
+    """The CRC-32 of a text from those [n] of its pieces, given the bytes `following` [n] each."""
+    return int(np.bitwise_xor.reduce(_shifted(crcs, following)))
 
-    A CRC is linear in its bits: each piece adds its own, moved on as if by that many zeros.
-    """
+
+def _shifted(crcs: Any, following: Any) -> np.ndarray:
+    """[n] A CRC is linear in its bits: each piece adds its own, moved on as if by so many zeros."""
     crcs, following = np.array(crcs, np.uint32), np.array(following, np.int64)
     for power in range(int(following.max(initial=0)).bit_length()):
         crcs = np.where(following >> power & 1, _moved(crcs, power), crcs)
-    return int(np.bitwise_xor.reduce(crcs))
+    return crcs
 
 
 def _moved(crcs: np.ndarray, power: int) -> np.ndarray:

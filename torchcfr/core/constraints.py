@@ -16,6 +16,7 @@ from torchcfr._util.inputs import (
     real_tensor,
     show,
 )
+from torchcfr._util.memory import require_memory
 from torchcfr._util.transforms import anywhere, members, varies
 from torchcfr.core.frequencies import Frequency
 from torchcfr.core.labels import by_action_name, find_all
@@ -202,6 +203,9 @@ def _with_rows(
         row = by_action_name(row, game.labels[owner], infosets[0])
         shares = -1.0 if row is None else _fixed_shares(row, actions, name)
         if owner not in locks:
+            subject = f"A lock takes a number for each of its player's sequences, so {game.name}"
+            remedy = "Lock a smaller game. More processes do not help, since each holds them all."
+            require_memory(8 * game.payoff.shape[owner], "cpu", subject, remedy)
             earlier = treeplexes[owner].locks
             locks[owner] = np.full(game.payoff.shape[owner], -1.0 if earlier is None else earlier)
         for infoset in infosets:

@@ -20,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from torchcfr._util.distributed import Group, join, launched
+from torchcfr._util.joint_archive import require_shared
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import PARSER, Hydra, application
 from torchcfr.experiment.catalogue import HYDRA_1_3
@@ -118,14 +119,16 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
         folder = earlier or folder
     if not group.leads:
         attempts.note(folder := group.first(folder))
+        require_shared(folder, group)
         _follow(settings, folder, stop)
         attempts.forget()
         return 0
     with locked(folder, new=not chosen) as folder:
         attempts.note(group.first(folder.absolute()))
-        if (folder / SWEEP).is_file():
-            raise InputError(f"{folder} holds a sweep. Use resume=, or a new folder.")
+        require_shared(folder, group)
         with group.agreed():  # the others read the folder before this one writes in it
+            if (folder / SWEEP).is_file():
+                raise InputError(f"{folder} holds a sweep. Use resume=, or a new folder.")
             run = Run(settings, earlier=folder)
 
         def task(_: object) -> object:

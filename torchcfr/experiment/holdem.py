@@ -61,6 +61,8 @@ class HoldemJob(TabularJob):
         return facts | ({"smaller_game": cut} if (cut := game.arrangement.shortcut) else {})
 
     def export(self, folder: Path) -> list[Path]:
+        if self.solver.batch_shape:
+            return []
         node = self._game.node(self.solution(folder), self._line)
         node.export(table := folder / "node.csv")
         draw_grid(node, picture := folder / "node.png")
@@ -69,7 +71,7 @@ class HoldemJob(TabularJob):
         return [*whole, table, picture]
 
     def summary(self) -> dict[str, str]:
-        scores = self.solver.scores()
+        scores = self.scores()
         oop, ip = scores.values.tolist()
         label, other = (
             ("value", "") if self._game.zero_sum else ("values", f" and {ip:+,.6g} for ip")
@@ -81,6 +83,7 @@ class HoldemJob(TabularJob):
             else ", beyond half the dead chips" * bool(spot.pot)
         )
         return {
+            **(super().summary() if self.solver.batch_shape else {}),
             **({"smaller game": f"these figures are of hold'em {shortcut}"} if shortcut else {}),
             "exploitability": self._game.format_chips(scores.exploitability),
             label: f"{oop:+,.6g} {spot.unit} for oop{other}{beyond}",

@@ -13,7 +13,7 @@ import torch
 
 from torchcfr._util.distributed import Group
 from torchcfr.core.game import Game
-from torchcfr.core.state import Scores
+from torchcfr.core.state import FIGURES, Scores
 from torchcfr.errors import InputError, check_count
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.checksums import find_own
@@ -150,11 +150,11 @@ class TabularJob(Job):
             torch.manual_seed(check_count("seed", settings["seed"]))
         self.solver = solver = self._or_with_stored_game(lambda: self._make_solver(algo))
         self.game = solver.game.undivided
-        if solver.batch_shape:
-            raise InputError("The command solves one game at a time. Sweep over the batch with -m.")
         solver.algo.planned(settings["iterations"])  # it may refuse this budget
         self._bounded: set[int] = set()  # the stops whose bounds are still to come
         if settings["bounds"]:
+            if solver.batch_shape:
+                raise InputError("The bounds are of one game. Drop bounds=, or sweep with -m.")
             if settings["start"] is not None:
                 raise InputError("The bounds hold for a run from zero. Drop start= or bounds=.")
             if settings["compress"]:
@@ -215,16 +215,20 @@ class TabularJob(Job):
         iterations, target, limit = itemgetter("iterations", "target", "time_limit")(self.settings)
         return self.solver.run(iterations, target, time_limit=limit, stops=self.stops)
 
+    def scores(self) -> Scores:
+        """The answer's. Of a batch, a run shows those of the most exploitable member."""
+        return _worst(self.solver.scores())
+
     def measure(self) -> dict[str, float]:
-        game, scores = self.game, self.solver.scores()
+        game, scores = self.game, self.scores()
         figures = {"exploitability": scores.exploitability, "value": scores.value}
         if scores_current(self.settings, game):
-            figures["current_exploitability"] = self.solver.current_scores().exploitability
+            figures["current_exploitability"] = self.solver.current_scores().exploitability.max()
         if not game.zero_sum:
             figures["nash_conv"] = scores.nash_conv
             figures |= {f"values/{player}": value for player, value in enumerate(scores.values)}
             if (gap := self.solver.solution().cce_gap) is not None:
-                figures["cce_gap"] = gap
+                figures["cce_gap"] = gap.max()
         if self.iterations in self._bounded:
             self._bounded.remove(self.iterations)
             figures |= next(self._bounds)[1]
@@ -234,6 +238,7 @@ class TabularJob(Job):
 
     def facts(self) -> dict[str, Any]:
         game, scores = self.game, self.solver.scores()
+        batch = list(scores.value.shape)
         note = None if game.zero_sum else self.solver.solution().note
         spread = {"processes": self.solver.group.size}
         spread["bytes_per_iteration"] = self.solver.bytes_per_iteration
@@ -243,7 +248,8 @@ class TabularJob(Job):
             "device": str(self.solver.game.device),
             "dtype": str(self.solver.game.dtype).removeprefix("torch."),
             "infosets": int(game.num_infosets),
-            **player_figures(scores),
+            **({"batch": batch} if batch else {}),
+            **player_figures(_worst(scores)),
             **({"note": note} if note else {}),
             **(spread if self._spread else {}),
         }
@@ -255,15 +261,25 @@ class TabularJob(Job):
         self.solver.save(path)
 
     def export(self, folder: Path) -> list[Path]:
-        if is_large(self.game):
+        if is_large(self.game) or self.solver.batch_shape:
             return []
         self.solution(folder).export(path := folder / TABLE)
         return [path]
 
     def summary(self) -> dict[str, str]:
+        if batch := list(self.solver.scores().value.shape):
+            read = "read any with Solution.load(...)[index]"
+            return {"batch": f"{batch}; the figures are of its most exploitable member; {read}"}
         if is_large(self.game) and "strategy" in self.settings["outputs"]:
             return {"strategy": "too large for a CSV; read it with Solution.load(...).strategy"}
         return {}
+
+
+def _worst(scores: Scores) -> Scores:
+    if not (batch := scores.value.shape):
+        return scores
+    member = torch.unravel_index(scores.exploitability.argmax(), batch)
+    return Scores(**{name: getattr(scores, name)[member] for name in FIGURES})
 
 
 def player_figures(scores: Scores | None) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,12 +19,14 @@ class LedSolver(Solver):
 
     _stop: Stop | None = None  # the leader's, while it leads
     _counts: Iterator[int]
+    _last: Mapping[str, Any] = {}  # the answers that remain when the others are gone
 
     @contextmanager
     def leading(self, stop: Stop) -> Iterator[None]:
-        """Afterwards the others are gone, and only what has been scored can be asked for."""
+        """Afterwards the others are gone, and only `scores` and `shortfall` can be asked for."""
         self._stop = stop
         yield
+        self._last = {name: self._together(name) for name in ("scores", "shortfall")}
         self._stop = None
         self.group.gather(None)
 
@@ -42,6 +44,9 @@ class LedSolver(Solver):
     def current_scores(self) -> Scores:
         return self._together("current_scores")
 
+    def shortfall(self) -> str | None:
+        return self._together("shortfall")
+
     def solution(self) -> Solution:
         return self._together("solution")
 
@@ -49,6 +54,8 @@ class LedSolver(Solver):
         self._together("save", path)
 
     def _together(self, name: str, *arguments: Any, **options: Any) -> Any:
+        if name in self._last:
+            return self._last[name]
         if self._stop:
             _, *signals = self._exchange((name, arguments, options))
             self._stop.signal = self._stop.signal or next(filter(None, signals), None)

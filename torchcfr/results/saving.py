@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.archive import Member, read_archive, write_archive
+from torchcfr._util.mapped import mapped
 from torchcfr.core.compression import COMPRESSED, from_array, is_compressed, to_array
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, State
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 
 # A file has the lowest version that holds it: 1, or the "version" in the game's data. A state in
 # 16 bits needs version 3, and a game in a finer precision than its solve version 4. In
-# version 6, which processes write that share a game's boards, the state is `AS_LAID_OUT`.
+# version 6, which several processes write of a game of cards, the state is `AS_LAID_OUT`.
 # A state without a strategy needs version 7.
 KIND, VERSION = "torchcfr solution", 7
 AS_LAID_OUT: Order = [slice(None)]  # the treeplex's own order, so that the file can be mapped
@@ -86,8 +87,8 @@ def describe_solution(
 class Reader(Protocol):
     """Reads the arrays [..., S] of a file."""
 
-    def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int) -> None:
-        """Before the first is read. `nbytes` is the size of all."""
+    def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int, checksums: Any) -> None:
+        """Before the first is read. `nbytes` is the size of all; `checksums` are the header's."""
 
     def read(self, player: int, member: Member, order: Order) -> np.ndarray:
         """In the treeplex's order."""
@@ -97,12 +98,13 @@ class Reader(Protocol):
 class WholeReader:
     lazy: bool  # whether to leave a large state in its file, if it lies there as it does in memory
 
-    def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int) -> None:
-        self.lazy &= nbytes >= LEAST_MAPPED
+    def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int, checksums: Any) -> None:
+        self.lazy &= nbytes >= LEAST_MAPPED and checksums is not None
+        self._checksums = checksums
 
     def read(self, player: int, member: Member, order: Order) -> np.ndarray:
-        if self.lazy and order is AS_LAID_OUT:
-            return member.mapped()
+        if self.lazy and is_treeplex_order(order):
+            return mapped(member, self._checksums["block"], self._checksums["members"][member.name])
         array = member.read()
         if not is_treeplex_order(order):
             # In place, since a flop's state may take most of the memory.
@@ -146,7 +148,7 @@ def load_solution(
         map_state(saved["state"], check, lambda _: None)
         for player, member in enumerate(answer or ()):
             check(player, member)
-        reader.prepare(game, value.shape, sum(sizes))
+        reader.prepare(game, value.shape, sum(sizes), saved.get("checksums"))
         state = State(t, **map_state(saved["state"], in_layout, lambda m: torch.tensor(m.read())))
         dtype = torch.float32 if state.regret[0].dtype == torch.float32 else game.dtype
         if not (state.strategy or is_compressed(state)):

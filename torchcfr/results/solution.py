@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcfr._util.display import Markup, card, facts, note
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
+from torchcfr._util.mapped import unverified, verify
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr._util.torch_private import tree_map_only
 from torchcfr.core.compression import widened, with_strategy
@@ -69,9 +70,14 @@ class Solution:
     figures: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
 
     @property
+    def _state(self) -> State:
+        """`state`, without reading what is still in a file."""
+        return unverified(self, "state")
+
+    @property
     def dtype(self) -> torch.dtype:
         """The precision of the solve, and of its strategies."""
-        return torch.promote_types(self.state.regret[0].dtype, torch.float32)
+        return torch.promote_types(self._state.regret[0].dtype, torch.float32)
 
     @property
     def values(self) -> Tensor:
@@ -109,13 +115,13 @@ class Solution:
     @property
     def iterations(self) -> int:
         """The iterations run; for a batch, by the member that ran longest."""
-        return self.state.t
+        return self._state.t
 
     @property
     def member_iterations(self) -> Tensor:
         """[...] the iterations of each member, which stops when it meets the target."""
         total = torch.full_like(self.value, self.iterations, dtype=torch.int64)
-        finished = self.state.memory.get(FINISHED)
+        finished = self._state.memory.get(FINISHED)
         finished = total if finished is None else finished.to(total.device)
         return torch.where(finished > 0, finished, total)
 
@@ -154,7 +160,9 @@ class Solution:
         if treeplex.ties is not None or treeplex.frequencies or not is_wide(treeplex.blocks):
             return self.policy.strategy(infoset, player)
         # The policy is made from all the weights, which may be in a file, or fill the memory.
-        sequences, weights = [0, *treeplex.sequences_of(index)], self.weights[player].detach()
+        own, weights = treeplex.sequences_of(index), unverified(self, "weights")[player].detach()
+        verify(weights[..., own.start : own.stop : own.step])
+        sequences = [0, *own]
         locks = None if treeplex.locks is None else treeplex.locks[sequences]
         blocks, parents = np.array([(0, len(sequences) - 1, 1)]), np.zeros(1, np.int64)
         alone = Treeplex(blocks, parents.copy, locks=locks, tremble=treeplex.tremble)
@@ -210,8 +218,8 @@ class Solution:
 
         A large state that several processes saved stays in the file, and is read where it is used.
         """
-        fields, figures = load_solution(path, WholeReader(lazy=True))
-        return Solution(*fields, figures=figures)
+        fields, figures = load_solution(path, reader := WholeReader(lazy=True))
+        return (MappedSolution if reader.lazy else Solution)(*fields, figures=figures)
 
     def __getitem__(self, index: Any) -> "Solution":
         """Some members of a batch."""
@@ -222,14 +230,14 @@ class Solution:
         chosen = torch.arange(batch.numel()).reshape(batch)[index]
 
         def pick(tensor: Tensor) -> Tensor:
-            return tensor.flatten(0, len(batch) - 1)[chosen]
+            return verify(tensor.flatten(0, len(batch) - 1), chosen.numpy())[chosen]
 
         return replace(
             self,
             game=self.game.picked(lambda tensor: pick(tensor.expand(*batch, -1))),
             algo=map_settings(self.algo, lambda tensor: pick(tensor.expand(batch))),
-            state=replace(self.state.map(pick), t=int(pick(self.member_iterations).max())),
-            weights=tuple(map(pick, self.weights)),
+            state=replace(self._state.map(pick), t=int(pick(self.member_iterations).max())),
+            weights=tuple(map(pick, unverified(self, "weights"))),
             value=pick(self.value),
             figures=without_repeats({key: pick(figure) for key, figure in self.figures.items()}),
             gains=pick(self.gains),
@@ -261,6 +269,22 @@ class Solution:
         if self.note:
             figures += ", Nash not guaranteed" if self.game.payoff.linear else ", depth-limited"
         return f"Solution({run}, {figures})"
+
+
+class MappedSolution(Solution):
+    """Its arrays [..., S] may be in a file still. Whoever takes them whole has them verified."""
+
+    def __getattribute__(self, name: str) -> Any:
+        found = super().__getattribute__(name)
+        if name == "state":
+            found.map(verify)
+        elif name == "weights":
+            for own in found:
+                verify(own)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"state": self.state, "weights": self.weights}
 
 
 def _as_card(solution: "Solution") -> Markup:

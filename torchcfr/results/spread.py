@@ -89,9 +89,10 @@ class Split(ABC):
     def algo(self, algo: Minimizer) -> Minimizer:
         return map_settings(algo, lambda tensor: self.own(tensor.expand(self.batch)))
 
-    @abstractmethod
     def order(self, player: int) -> Order:
-        """That of the file that it writes."""
+        """That of the file that it writes. Only a game of cards is sure to keep its layout."""
+        cards = isinstance(self.whole.payoff, RankedPayoff)
+        return AS_LAID_OUT if cards else self.whole.saved_order(player)
 
     @abstractmethod
     def runs(self, player: int, order: Order, copies: bool) -> np.ndarray:
@@ -131,9 +132,6 @@ class ByMembers(Split):
             joined[key] = torch.cat(parts).unflatten(0, self.batch)
         return joined
 
-    def order(self, player: int) -> Order:
-        return self.whole.saved_order(player)
-
     def runs(self, player: int, order: Order, copies: bool) -> np.ndarray:
         return np.array([[self.members.start, 0, *self.shape]]) * self.whole.payoff.shape[player]
 
@@ -151,9 +149,6 @@ class ByBoards(Split):
     def __init__(self, whole: Game, batch: tuple[int, ...], division: Division) -> None:
         super().__init__(whole, batch, division.group)
         self._division, self.game, self.shape = division, Share.of(whole, division), batch
-
-    def order(self, player: int) -> Order:
-        return AS_LAID_OUT
 
     def runs(self, player: int, order: Order, copies: bool) -> np.ndarray:
         runs = self._division.runs(player, order, trunk=copies or self.group.leads)
@@ -225,7 +220,7 @@ class SpreadSolution(Solution):
             like = state.regret[owner_of(key) or 0]
             memory[key] = kept[key] if key in kept else torch.zeros_like(like, dtype=dtype)
         answer = None if all(flag for flag, _ in found) else share.weights
-        parts = replace(state, memory=memory), answer, scattered, isinstance(split, ByBoards)
+        parts = replace(state, memory=memory), answer, scattered, split.order(0) is AS_LAID_OUT
         write_jointly(path, KIND, *describe_solution(self, *parts), split.group)
 
     def _repr_html_(self) -> None:  # type: ignore[override]
@@ -265,7 +260,7 @@ class _Reader:
         self.group, self.path = group, path
         self.discrepancies: list[int] = []
 
-    def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int) -> None:
+    def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int, checksums: Any) -> None:
         self.split = Split.of(game, batch, self.group)
         count = self.group.neighbours
         with self.group.agreed():  # none takes memory before all have looked

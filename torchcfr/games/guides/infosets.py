@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from torchcfr._util.mapped import unverified, verify
 from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
@@ -44,7 +45,8 @@ class PolicyArrays:
         locks = self.game.treeplexes[player].locks
         shares = np.full(len(sequences), -1.0) if locks is None else locks[sequences]
         if (free := shares < 0).any():
-            weights = self.weights[player][sequences][free].astype(float)
+            span = slice(sequences.start, sequences.stop, sequences.step)
+            weights = verify(torch.from_numpy(self.weights[player])[span]).double().numpy()[free]
             weights += not weights.any()
             shares[free] = (1 - shares[~free].sum()) * weights / weights.sum()
         return shares.tolist()
@@ -249,7 +251,7 @@ def policy_arrays(game: Game, solution: Any) -> PolicyArrays:
     """`solution` is a `Solution` or a `Policy` of `game`."""
     # A solution's weights spare a copy of a huge strategy. Tied infosets must first pool theirs.
     untied = all(treeplex.ties is None for treeplex in game.treeplexes)
-    weights = getattr(solution, "weights", None) if untied else None
+    weights = unverified(solution, "weights") if untied else None
     weights = weights or getattr(solution, "policy", solution).strategies
     if game.batch_shape or any(tensor.ndim > 1 for tensor in weights):
         raise InputError("This is a batch. Save one member of it, as in solution[0].save(path).")
@@ -266,7 +268,7 @@ def policy_arrays(game: Game, solution: Any) -> PolicyArrays:
         return probabilities_alone("there is too little free memory")
     game = game.detach().to("cpu", torch.float64)
     strategies = [
-        treeplex.normalize(torch.from_numpy(array).double())
+        treeplex.normalize(verify(torch.from_numpy(array)).double())
         for treeplex, array in zip(game.treeplexes, arrays, strict=True)
     ]
     arrays = [strategy.numpy() for strategy in strategies]

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.mapped import unverified, verify
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.treeplex import CPU
@@ -67,10 +68,11 @@ class Evaluation:
 
     @classmethod
     def of(cls, game: CardGame, policy: Any, member: Any = None) -> Self:
-        solved = hasattr(policy, "weights") and game.has_layout_of(policy.game)
+        weights = unverified(policy, "weights")
+        solved = weights is not None and game.has_layout_of(policy.game)
         solved = solved and not game.treeplexes[0].tremble  # which `_shares` does not know
         solved = solved and (game is policy.game or not game.has_frequencies)
-        weights = policy.weights if solved else as_policy(game, policy).strategies
+        weights = weights if solved else as_policy(game, policy).strategies
         if member is not None:
             game, weights = _member(game, weights, member)
         if game.batch_shape or any(tensor.ndim > 1 for tensor in weights):
@@ -200,7 +202,7 @@ class Evaluation:
 
         def read(sequences: Tensor) -> Tensor:
             rows = sequences[start : start + count * side.width].unflatten(0, (count, -1))
-            return table.spread(rows[:, columns]).double()
+            return table.spread(verify(rows[:, columns])).double()
 
         locks = self.game.treeplexes[node.player].locks
         locked = None if locks is None else read(torch.from_numpy(locks))
@@ -230,6 +232,8 @@ class Evaluation:
             above = self._board_play(player, level - 1, int(table.parents[0]))[1]
         else:
             above = self._ranges[player][None, None, self._layout.hands[player]]
+        for view in table.views(self._weights[player]):
+            verify(view)
         reach = torch.empty(table.shape, dtype=torch.float64)
         strategy, lines = torch.ones_like(reach), len(table.entries)
         reach[:lines], strategy[lines:] = above[table.entries], table.read(self._weights[player])

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcfr._util.devices import convert
 from torchcfr._util.display import card, note
 from torchcfr._util.inputs import show
+from torchcfr._util.mapped import unverified
 from torchcfr._util.precision import plain_methods
 from torchcfr._util.transforms import anywhere, lasting, members, varies
 from torchcfr.core.constraints import OVERALL, Group, is_overall, refuse_frequencies
@@ -254,7 +255,7 @@ class Holdem(CardGame):
         member: an index into the batch, if there is one.
         """
         game = self
-        if not (hasattr(policy, "weights") and self.has_layout_of(policy.game)):
+        if unverified(policy, "weights") is None or not self.has_layout_of(policy.game):
             policy = as_policy(self, policy, widen=True)
             game = policy.game
         return Node(Evaluation.of(game, policy, member), Place.at(game.arrangement, line))

@@ -53,14 +53,17 @@ class Table:
 
     def read(self, sequences: Tensor) -> Tensor:
         """[..., S] -> [..., actions, B, H] the rows of the actions; 0 where a hand is blocked."""
-        parts = [
+        none = sequences.new_zeros(*sequences.shape[:-1], 0, self._width)
+        return self.spread(torch.cat(self.views(sequences) or [none], -2))
+
+    def views(self, sequences: Tensor) -> list[Tensor]:
+        """[..., S] -> [..., actions, columns] at each decision."""
+        return [
             sequences.narrow(-1, offset, count * self._stride)
             .unflatten(-1, (count, self._stride))
             .narrow(-1, self._first, self._width)
             for offset, count in zip(self.offsets, self.counts, strict=True)
         ]
-        none = sequences.new_zeros(*sequences.shape[:-1], 0, self._width)
-        return self.spread(torch.cat(parts or [none], -2))
 
     def spread(self, columns: Tensor) -> Tensor:
         """[..., columns] -> [..., B, H] each hand's column."""

@@ -1,0 +1,72 @@
+"""Arrays that stay in their file. Each block has a checksum, which is verified on its first use."""
+
+import mmap
+import sys
+import weakref
+import zlib
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchcfr._util.archive import Member
+from torchcfr.errors import InputError
+
+NO_RESERVE = 0x4000  # Linux would otherwise refuse to map more than its memory
+
+
+class _Mapped(NamedTuple):
+    path: str
+    content: np.ndarray  # the array's bytes
+    block: int  # bytes
+    checksums: np.ndarray  # [blocks] CRC-32
+    unverified: np.ndarray  # [blocks]
+
+
+_MAPPED: dict[int, _Mapped] = {}  # by the address of the array, while it is in use
+
+
+def mapped(member: Member, block: int, checksums: np.ndarray) -> np.ndarray:
+    """An array whose pages are read when they are used. `verify` a part before using it."""
+    if checksums.shape != (-(-member.nbytes // block),):
+        raise ValueError("the checksums do not fit their array")
+    private: Any = {"access": mmap.ACCESS_COPY}
+    if sys.platform == "linux":
+        private = {"flags": mmap.MAP_PRIVATE | NO_RESERVE}
+    pages = mmap.mmap(member.file.fileno(), 0, **private)
+    array = np.ndarray(member.shape, member.dtype, pages, member.start)
+    content = np.ndarray(member.nbytes, np.uint8, pages, member.start)
+    unverified, address = np.ones(len(checksums), bool), array.ctypes.data
+    _MAPPED[address] = _Mapped(member.file.name, content, block, checksums, unverified)
+    weakref.finalize(array, _MAPPED.pop, address)
+    return array
+
+
+def verify(view: Tensor, rows: Any = ...) -> Tensor:
+    """`view`. If it is of a mapped array, the blocks that `view[rows]` lies in must be intact."""
+    own = None
+    with suppress(RuntimeError):  # the tensors of torch.func have no address
+        own = _MAPPED.get(view.untyped_storage().data_ptr()) if _MAPPED else None
+    if own is None or not view.numel():
+        return view
+    run = view.ndim > 0 and view.stride(-1) == 1  # then a row is verified in one piece
+    starts = np.array(view.storage_offset())
+    for length, stride in list(zip(view.shape, view.stride(), strict=True))[: view.ndim - run]:
+        starts = np.add.outer(starts, np.arange(length) * stride)
+    starts = starts[rows].ravel() * view.itemsize
+    ends = starts + (view.shape[-1] if run else 1) * view.itemsize - 1
+    spans = zip((starts // own.block).tolist(), (ends // own.block + 1).tolist(), strict=True)
+    for first, end in set(spans):
+        for k in (first + np.flatnonzero(own.unverified[first:end])).tolist():
+            if zlib.crc32(own.content[k * own.block :][: own.block].data) != own.checksums[k]:
+                raise InputError(
+                    f"{own.path} is damaged: a checksum is wrong. Use another copy of it."
+                )
+            own.unverified[k] = False
+    return view
+
+
+def unverified(holder: object, name: str) -> Any:
+    """A field of a solution, or None, for a reader that will `verify` only the parts it uses."""
+    return getattr(holder, "__dict__", {}).get(name)
