@@ -1,0 +1,427 @@
+"""Every public feature beside a floor or a peer, on a small and a large input.
+
+    python benchmarks/features.py [WORD ...]
+
+It runs the cases whose names have one of the words, or all. Times are CPU seconds on one thread,
+with caches warm. *Growth* is the time for each unit of size on the large input, over that on one of
+about a tenth of its size, so 1 is linear. The exit status is 1 if any growth is over 2.5.
+"""
+
+# ruff: noqa: E501  (the table has a line for each case)
+import csv
+import json
+import logging
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+import pandas
+import pyspiel
+import torch
+from open_spiel.python.policy import TabularPolicy
+from timing import table
+
+import torchcfr as cfr
+from torchcfr import Chance, Decision, Solution, Solver, deep, theory
+from torchcfr.deep.adapters import GymnasiumEnv
+from torchcfr.games.holdem import load_spot, parse_range
+from torchcfr.search.depth import ExactValues, solve_in_parts
+from torchcfr.search.holdem import Situation, solve_situations
+
+TRAIN = Path(__file__).resolve().parent.parent / "train.py"
+STEPS, EPISODES = 100, 2000  # of a solve, and of whatever samples
+MOST_RATIO, MOST_GROWTH = 3, 2.5
+UNNOTICED = 0.005  # seconds over the floor that nobody waits for
+
+
+class Input:
+    """A game and what the cases need of it, each made when first used."""
+
+    arguments: list[str]  # that name it to the command
+
+    def __init__(self, scale: Any) -> None:
+        self.scale, self._folder = scale, tempfile.TemporaryDirectory()
+        self.folder = Path(self._folder.name)
+
+    def build(self) -> cfr.Game:
+        raise NotImplementedError
+
+    def new_folder(self) -> str:
+        return tempfile.mkdtemp(dir=self.folder)
+
+    def written(self, name: str, write: Callable[[Path], object]) -> Path:
+        if not (path := self.folder / name).exists():
+            write(path)
+        return path
+
+    def solve(self, game: Any = None, algo: Any = "dcfr", **options: Any) -> Solution:
+        return cfr.solve(game or self.game, algo, STEPS, **options)
+
+    def tracked(self) -> cfr.Game:
+        return self.game.with_payoff(self.game.payoff.map(lambda t: t.clone().requires_grad_()))
+
+    game = cached_property(lambda x: x.build())
+    size = cached_property(lambda x: sum(x.game.payoff.shape))
+    solution = cached_property(solve)
+    policy = cached_property(lambda x: x.solution.policy)
+    table = cached_property(lambda x: dict(x.policy.items()))
+    solver = cached_property(lambda x: Solver(x.game, "dcfr"))
+    eager = cached_property(lambda x: Solver(x.game, "dcfr", engine="torch"))
+    npz = property(lambda x: x.written("saved.npz", x.solution.save))
+    csv = property(lambda x: x.written("saved.csv", x.solution.export))
+    json = property(lambda x: x.written("saved.json", x.solution.export))
+    saved = cached_property(lambda x: x.npz.read_bytes())
+    records = cached_property(lambda x: x.solution.to_pandas().to_numpy().tolist())
+    run = cached_property(lambda x: command(x, *x.arguments, f"hydra.run.dir={x.folder}/run"))
+    state = cached_property(lambda x: x.game.public_states().find(x.line))
+    subgame = cached_property(lambda x: x.game.subgame(x.line, x.policy))
+    subsolver = cached_property(lambda x: Solver(x.subgame, "dcfr"))
+    beliefs = cached_property(lambda x: x.state.beliefs(x.policy))
+
+
+class Tree(Input):
+    """A listed OpenSpiel game."""
+
+    scales = 2, 4, 6
+    spec = property(lambda x: f"liars_dice(dice_sides={x.scale},bidding_rule=reset-quantity)")
+    arguments = property(lambda x: ["game=openspiel", f"game.spec={x.spec}"])
+    size = cached_property(lambda x: x.game.num_histories)
+    line = cached_property(lambda x: x.game.terminal_histories()[0][:3])
+    spiel = cached_property(lambda x: x.game.to_openspiel())
+    tabular = cached_property(lambda x: x.solution.to_openspiel())
+    peer = cached_property(lambda x: pyspiel.CFRSolver(x.spiel))
+    bridge = cached_property(lambda x: deep.Bridge(x.game))
+    features = cached_property(lambda x: [torch.tensor(x.game.features(p)) for p in (0, 1)])
+    environment = cached_property(lambda x: deep.BatchedEnvironment(x.game, EPISODES))
+    payoffs = cached_property(lambda x: x.game.terminal_payoffs())
+
+    def build(self) -> cfr.Game:
+        return cfr.load_game(self.spec)
+
+    def build_anew(self) -> None:
+        with patch.dict(os.environ, TORCHCFR_CACHE=self.new_folder()):
+            self.build()
+
+    @cached_property
+    def network(self) -> torch.nn.Module:
+        inputs, layer = self.spiel.information_state_tensor_size(), torch.nn.Linear
+        layers = layer(inputs, 64), torch.nn.ReLU(), layer(64, self.game.num_actions)
+        return torch.nn.Sequential(*layers).requires_grad_(False)
+
+
+class Players(Tree):
+    """One of several players."""
+
+    scales = 3, 4, 5
+    spec = property(lambda x: f"kuhn_poker(players={x.scale})")
+
+
+class Spot(Input):
+    """A river, and two turns."""
+
+    oop, ip = "99+,A9s+,KTs+,87s,AJo+", "QQ-55,AJs-A6s,QTs+,T8s+,76s,KQo"
+    scales = ("Td8c4h3sKd", "60%"), ("Td8c4h3s", "a"), ("Td8c4h3s", "40%,90%")
+    settings = property(
+        lambda x: {"board": x.scale[0], "pot": 120, "stack": 700, "oop": x.oop, "ip": x.ip}
+        | {"bets": x.scale[1], "raises": "a"}
+    )
+    yaml = property(lambda x: x.written("spot.yaml", lambda p: p.write_text(json.dumps(x.settings))))
+    arguments = property(lambda x: ["game=holdem", f"game.path={x.yaml}"])
+    line = property(lambda x: "check" if len(x.scale[0]) > 8 else "check/check/Kd")
+    raked = cached_property(lambda x: Solver(x.build(rake=0.05, rake_cap=30), "dcfr"))
+
+    def build(self, **more: Any) -> cfr.Game:
+        return cfr.holdem(**self.settings, **more)
+
+
+class Matrix(Input):
+    scales = 7, 150, 480
+    size = property(lambda x: x.scale**2)
+    numbers = cached_property(lambda x: np.random.default_rng(5).normal(size=(x.scale, x.scale)))
+    sheet = property(lambda x: x.written("m.csv", lambda p: np.savetxt(p, x.numbers, "%g", ",")))
+
+    def build(self) -> cfr.Game:
+        return cfr.matrix_game(self.numbers)
+
+    @cached_property
+    def nfg(self) -> Path:
+        pairs = " ".join(f"{u:g} {-u:g}" for u in self.numbers.ravel())
+        text = f'NFG 1 R "" {{ "a" "b" }} {{ {self.scale} {self.scale} }}\n{pairs}'
+        return self.written("m.nfg", lambda path: path.write_text(text))
+
+
+class Rules(Input):
+    """One card each and one bet, written in Python."""
+
+    scales = 3, 30, 95
+    size = property(lambda x: x.scale**2)
+
+    def betting(self, history: tuple[Any, ...], wins: Any, card: Any = "") -> Any:
+        if (line := "".join(history)) in ("", "p", "b", "pb"):
+            return Decision(len(line) % 2, f"{card}{line}", ["p", "b"])
+        return {"pp": wins, "bp": 1, "pbp": -1}.get(line, 2 * wins)
+
+    def rules(self, history: tuple[Any, ...]) -> Any:
+        if len(history) < 2:
+            return Chance(range(self.scale))
+        first, second = history[:2]
+        return self.betting(history[2:], (first > second) - (first < second), history[len(history) % 2])
+
+    def build(self) -> cfr.Game:
+        return cfr.python_game(self.rules)
+
+    def features(self, player: int, name: str) -> list[int]:
+        return [int(name.rstrip("pb")), name.count("p"), name.count("b")]
+
+    def public(self) -> cfr.Game:
+        cards = torch.arange(self.scale)
+        rules = partial(self.betting, wins=(cards[:, None] - cards).sign())
+        return cfr.public_game(rules, hands=([*map(str, range(self.scale))],) * 2)
+
+
+class Built(Input):
+    """A poker that is laid out from its rules."""
+
+    scales = 3, 4, 13
+
+    def build(self) -> cfr.Game:
+        return cfr.load_game(
+            "universal_poker(betting=limit,numPlayers=2,numRounds=3,blind=1 1,raiseSize=2 4 4,"
+            f"firstPlayer=1 1 1,maxRaises=2 2 1,numSuits=3,numRanks={self.scale},numHoleCards=1,"
+            "numBoardCards=0 1 1)"
+        )
+
+
+class Floor(NamedTuple):
+    name: str
+    job: Callable[[Any], object]
+    times: float = 1  # how often the work needs that job
+
+
+def iterations(count: float, solver: str = "solver", steps: int = STEPS) -> Floor:
+    kind = {"eager": "torch ", "subsolver": "subgame "}.get(solver, "")
+    return Floor(f"{count:g} {kind}iterations", lambda x: getattr(x, solver).step(steps), count / steps)
+
+
+def write_bytes(x: Input) -> None:
+    with open(x.folder / "bytes", "wb") as file:
+        file.write(x.saved)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_rows(x: Input) -> None:
+    with open(x.folder / "rows", "w") as file:
+        csv.writer(file).writerows(x.records)
+
+
+def walk(state: Any) -> None:
+    for action in state.legal_actions():
+        walk(state.child(action))
+
+
+def call_rules(x: Rules, history: tuple[Any, ...] = ()) -> None:
+    if isinstance(node := x.rules(history), Chance | Decision):
+        for action in range(x.scale) if isinstance(node, Chance) else "pb":
+            call_rules(x, (*history, action))
+
+
+def play(x: Tree, episodes: int = EPISODES // 10) -> None:
+    for draws in np.random.default_rng(0).integers(99, size=(episodes, 50)).tolist():
+        state = x.spiel.new_initial_state()
+        while actions := state.legal_actions():
+            state.apply_action(actions[draws.pop() % len(actions)])
+
+
+def play_batch(x: Tree) -> None:
+    step, done = x.environment.reset(), 0
+    while done < EPISODES:
+        step = x.environment.step(step.legal.float().argmax(1))
+        done += int(step.done.sum())
+
+
+def play_gymnasium(x: Tree) -> None:
+    environment = GymnasiumEnv(x.game, x.solution, seat=0)
+    for _ in range(EPISODES // 100):
+        environment.reset()
+        while not environment.step(int(environment.action_masks().argmax()))[2]:
+            pass
+
+
+def fit(x: Tree, steps: int = 20) -> None:
+    network = torch.nn.Sequential(*(torch.nn.LazyLinear(n) for n in (64, 64, 8)))
+    network(rows := x.features[0][torch.arange(2048) % len(x.features[0])])
+    optimizer = torch.optim.Adam(network.parameters())
+    for _ in range(steps):
+        network(rows).square().mean().backward()
+        optimizer.step()
+
+
+def command(x: Input, *arguments: Any, program: Any = TRAIN) -> Path:
+    words = [sys.executable, *map(str, [program, *arguments])]
+    threads = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run(words, cwd=x.new_folder(), env=threads, capture_output=True, check=True)
+    return x.folder / "run"
+
+
+def situations(x: Spot) -> list[Situation]:
+    return [Situation(x.scale[0], 120, 700, x.oop, x.ip)] * 4
+
+
+SOLVE, EAGER, PASSES = iterations(STEPS), iterations(10, "eager", 10), iterations(2)
+WRITE, READ = Floor("writing its bytes", write_bytes), Floor("numpy.load", lambda x: {**np.load(x.npz)})
+CSV_OUT = Floor("csv.writer", write_rows)
+CSV_IN = Floor("csv.reader", lambda x: [*csv.reader(x.csv.read_text().splitlines())])
+JSON_IN = Floor("json.loads", lambda x: json.loads(x.json.read_text()))
+COPY = Floor("copying the table", lambda x: {name: dict(row.items()) for name, row in x.table.items()})
+WALK = Floor("OpenSpiel's bare walk", lambda x: walk(x.spiel.new_initial_state()))
+PEER = Floor("OpenSpiel's C++ CFR", lambda x: x.peer.evaluate_and_update_policy(), STEPS)
+JUDGE = Floor("OpenSpiel's C++ NashConv", lambda x: pyspiel.nash_conv(x.spiel, x.peer.average_policy()))
+PLAY = Floor("OpenSpiel's episodes", play, 10)
+FORWARD = Floor("a forward pass", lambda x: [*map(x.network, x.features)])
+FLOATS = Floor("numpy.loadtxt", lambda x: np.loadtxt(x.sheet, delimiter=","))
+RULES = Floor("calling its rules", call_rules)
+START = Floor("import torch", lambda x: command(x, "import torch", program="-c"))
+ANY = Tree, Spot
+
+# The name, the kinds of input, the job and its floor.
+# fmt: off
+CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], Floor]] = [
+    ("load_game, anew", (Tree,), Tree.build_anew, WALK),
+    ("load_game, cached", (Tree,), Tree.build, WALK),
+    ("load_game", (Built,), Built.build, SOLVE),
+    ("load_game of a CSV", (Matrix,), lambda x: cfr.load_game(x.sheet), FLOATS),
+    ("load_game of an .nfg", (Matrix,), lambda x: cfr.load_game(x.nfg), FLOATS._replace(times=2)),
+    ("matrix_game", (Matrix,), Matrix.build, Floor("a copy", lambda x: x.numbers.copy())),
+    ("python_game", (Rules,), Rules.build, RULES),
+    ("public_game", (Rules,), Rules.public, RULES),
+    ("check_simulator", (Rules,), lambda x: cfr.check_simulator(cfr.RulesSimulator(x.rules, x.features)), RULES),
+    ("holdem", (Spot,), Spot.build, SOLVE),
+    ("load_spot", (Spot,), lambda x: load_spot(x.yaml), Floor("holdem", Spot.build)),
+    ("parse_range", (Spot,), lambda x: parse_range(x.ip), Floor("holdem", Spot.build)),
+    ("with_ranges", (Spot,), lambda x: x.game.with_ranges(oop=x.oop), PASSES),
+    ("replace", (Tree,), lambda x: x.game.replace(payoffs=2 * x.payoffs), EAGER),
+    ("terminal_histories", (Tree,), lambda x: x.game.terminal_histories(), WALK),
+    ("lock a player", ANY, lambda x: x.game.lock(x.policy, player=0), EAGER),
+    ("lock with a weight", ANY, lambda x: x.solve(x.game.lock(x.policy, player=0, weight=0.5)), SOLVE),
+    ("lock a frequency", (Spot,), lambda x: x.solve(x.game.lock({"any": {"overall": {"check": 0.5}}})), SOLVE),
+    ("tremble", ANY, lambda x: x.solve(x.game.tremble(0.01)), SOLVE),
+    ("solve", (*ANY, Built, Matrix), Input.solve, SOLVE),
+    ("solve, beside OpenSpiel", (Tree, Players), Input.solve, PEER),
+    ("solve by auto", ANY, lambda x: x.solve(algo="auto"), SOLVE),
+    ("solve by mmd", ANY, lambda x: x.solve(algo="mmd"), SOLVE),
+    ("solve in float32", ANY, lambda x: x.solve(dtype="float32"), SOLVE),
+    ("solve with a curve", ANY, lambda x: x.solve(curve=True), SOLVE),
+    ("solve from a policy", ANY, lambda x: x.solve(start=x.policy), SOLVE),
+    ("solve from a file", ANY, lambda x: cfr.solve(x.game, "dcfr", 2 * STEPS, start=x.npz), SOLVE),
+    ("solve with rake", (Spot,), lambda x: x.raked.step(STEPS), SOLVE),
+    ("gradient of the value", ANY, lambda x: x.solve(x.tracked()).value.backward(), SOLVE),
+    ("gradient, unrolled", (Tree,), lambda x: cfr.solve(x.tracked(), "dcfr", 10, grad="unroll").exploitability.backward(), EAGER),
+    ("qre", (Tree, Matrix), lambda x: cfr.qre(x.game, 1.0), iterations(STEPS, "eager", 10)),
+    ("regret_bounds", (Tree,), lambda x: [*theory.regret_bounds(x.game, cfr.minimizers.PWCFRPlus(alternating=False), [10])], EAGER),
+    ("compare", (Tree,), lambda x: cfr.compare([x.game], ["dcfr"], STEPS, workers=1), SOLVE),
+    ("score", ANY, lambda x: cfr.score(x.game, x.policy), PASSES),
+    ("score, beside OpenSpiel", (Tree, Players), lambda x: cfr.score(x.game, x.policy), JUDGE),
+    ("score of a table", ANY, lambda x: cfr.score(x.game, x.table), COPY),
+    ("score of a TabularPolicy", (Tree,), lambda x: cfr.score(x.game, x.tabular), JUDGE),
+    ("best_response", ANY, lambda x: cfr.best_response(x.game, x.policy, 1), PASSES),
+    ("action_values", ANY, lambda x: cfr.action_values(x.game, x.policy), PASSES),
+    ("uniform_policy", ANY, lambda x: cfr.uniform_policy(x.game), PASSES),
+    ("policy's keys", ANY, lambda x: [*x.policy], COPY),
+    ("policy's items", ANY, lambda x: dict(x.policy.items()), COPY),
+    ("node", (Spot,), lambda x: x.solution.node("check").holdings(), PASSES),
+    ("save", ANY, lambda x: x.solution.save(x.folder / "new.npz"), WRITE),
+    ("Solution.load", ANY, lambda x: Solution.load(x.npz), READ),
+    ("export to CSV", ANY, lambda x: x.solution.export(x.folder / "new.csv"), CSV_OUT),
+    ("export to JSON", ANY, lambda x: x.solution.export(x.folder / "new.json"), CSV_OUT),
+    ("load_policy of CSV", ANY, lambda x: cfr.load_policy(x.game, x.csv), CSV_IN),
+    ("load_policy of JSON", ANY, lambda x: cfr.load_policy(x.game, x.json), JSON_IN),
+    ("to_pandas", ANY, lambda x: x.solution.to_pandas(), Floor("DataFrame of rows", lambda x: pandas.DataFrame(x.records))),
+    ("to_openspiel", (Tree,), lambda x: x.solution.to_openspiel(), Floor("TabularPolicy", lambda x: TabularPolicy(x.spiel))),
+    ("public_states", (Tree,), lambda x: [*x.build().public_states()], WALK),
+    ("subgame", ANY, lambda x: x.game.subgame(x.line, x.policy), PASSES),
+    ("with_beliefs", ANY, lambda x: x.subgame.with_beliefs(x.beliefs), iterations(1, "subsolver")),
+    ("hand_values", (Spot,), lambda x: x.game.hand_values(x.policy), PASSES),
+    ("resolve", ANY, lambda x: cfr.resolve(x.game, x.policy, x.line, algo="dcfr", iterations=STEPS), iterations(2 * STEPS, "subsolver")),
+    ("cut", (Tree,), lambda x: cfr.solve(cfr.cut(x.game, lambda *beliefs: beliefs, depth=4), "dcfr", 10), EAGER),
+    ("solve_in_parts", (Tree,), lambda x: solve_in_parts(cfr.cut(x.game, ExactValues(target=1e-2), depth=4), iterations=3, target=1e-2), iterations(10 * STEPS)),
+    ("solve_situations", (Spot,), lambda x: solve_situations(situations(x), x.new_folder(), iterations=STEPS, workers=1, bets=x.scale[1], raises="a"), iterations(4 * STEPS)),
+    ("Bridge", (Tree,), lambda x: deep.Bridge(x.game).exploitability(x.network), WALK),
+    ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD),
+    ("BatchedEnvironment", (Tree,), play_batch, PLAY),
+    ("GymnasiumEnv", (Tree,), play_gymnasium, PLAY._replace(times=0.1)),
+    ("match", (Tree,), lambda x: deep.match(x.game, x.policy, episodes=EPISODES), PLAY),
+    ("exploitability_bound", (Tree,), lambda x: deep.exploitability_bound(x.game, x.policy, training=EPISODES, episodes=EPISODES), PLAY._replace(times=40)),
+    ("train by outcome_mccfr", (Tree,), lambda x: deep.train(x.game, deep.OutcomeMCCFR(episodes=EPISODES // 2), 1), PLAY),
+    ("train by deep_cfr", (Tree,), lambda x: deep.train(x.game, deep.DeepCFR(episodes=EPISODES // 2, steps=10, batch_size=2048), 1), Floor("its steps of Adam", fit)),
+    ("command", ANY, lambda x: command(x, *x.arguments, f"iterations={STEPS}"), START),
+    ("command --help", (Tree,), lambda x: command(x, "--help"), START),
+    ("command resume", ANY, lambda x: command(x, f"resume={x.run}", "time_limit=0"), START),
+    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START),
+    ("command with MCCFR", (Tree,), lambda x: command(x, *x.arguments, "algo=outcome_mccfr", "iterations=10"), START),
+    ("command bench", (Tree,), lambda x: command(x, "bench", "algo=dcfr", "--games", x.spec, "--iterations", STEPS), START),
+    ("command boards", (Spot,), lambda x: command(x, "boards", "out", "--boards", x.scale[0], x.arguments[1], f"iterations={STEPS}"), START),
+    ("command values", (Spot,), lambda x: command(x, "values", "out", "--random", 2, "--bets", x.scale[1], "--iterations", STEPS), START),
+]
+# fmt: on
+
+
+def seconds(job: Callable[[], object]) -> float:
+    """The median of the calls that fit in 0.05 s, after one that warms up. Child processes count."""
+
+    def clock() -> float:
+        return time.process_time() + sum(os.times()[2:4])
+
+    times: list[float] = []
+    while len(times) < 2 or (sum(times[1:]) < 0.05 and len(times) < 20):
+        start = clock()
+        job()
+        times.append(clock() - start)
+    return statistics.median(times[1:])
+
+
+def main(words: list[str]) -> None:
+    kinds = {kind for _, own, _, _ in CASES for kind in own}
+    inputs = {kind: [*map(kind, kind.scales)] for kind in kinds}
+    floors: dict[tuple[Any, Input | None], float] = {}
+    slow, steep = [], []
+
+    def row(name: str, kind: type[Input], job: Any, floor: Floor) -> list[object]:
+        small, tenth, large = inputs[kind]
+        times, cells = {x: seconds(partial(job, x)) for x in (small, tenth, large)}, []
+        for x, size in (small, "small"), (large, "large"):
+            if (key := (floor.job, None if floor is START else x)) not in floors:
+                floors[key] = seconds(partial(floor.job, x))
+            least = floor.times * floors[key]
+            cells += [1e3 * times[x], times[x] / least]
+            if times[x] > max(MOST_RATIO * least, least + UNNOTICED):
+                slow.append((times[x] / least, f"{name} ({size} {kind.__name__})"))
+        if (growth := times[large] / large.size / (times[tenth] / tenth.size)) > MOST_GROWTH:
+            steep.append(f"{name} ({kind.__name__})")
+        return [name, kind.__name__, floor.name, *cells, growth]
+
+    chosen = [case for case in CASES if not words or any(word in case[0] for word in words)]
+    table(
+        ["Feature", "Input", "Beside", "Small, ms", "Ratio", "Large, ms", "Ratio", "Growth"],
+        (row(name, kind, job, floor) for name, own, job, floor in chosen for kind in own),
+    )
+    table([f"Over {MOST_RATIO}, by a time that shows", "Ratio"], (s[::-1] for s in sorted(slow)[::-1]))
+    if steep:
+        sys.exit(f"These grow faster than their input: {', '.join(steep)}")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")  # the solves are short, and miss their targets
+    logging.disable(logging.WARNING)
+    main(sys.argv[1:])
