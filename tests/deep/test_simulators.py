@@ -128,6 +128,8 @@ FAULTS = {
     "keep constants in the simulator": stepping(lambda s: replace(s, data=(s.data, 3))),
     "negative, all 0": variant(chances=lambda self, s: torch.zeros(len(s), 3)),
     "Define chances": variant(chances=torchcfr.Simulator.chances),
+    "which float32 rounds": nameless(observe=lambda self, s, p: only_card(self, s, p) + 2**30),
+    "part of an array": lambda history: Decision(0, np.zeros(2000), [0]),
     "is a class": Kuhn,
     "no simulator": "kuhn",
     "Make it end": lambda history: Decision(0, 0, [0]),
@@ -143,9 +145,10 @@ def test_the_check_names_each_fault(words, monkeypatch):
 
 
 @SIZES
-def test_training_refuses_actions_that_differ_within_an_infoset(most):
+@pytest.mark.parametrize("algo", [QUICK, "outcome_mccfr"], ids=["networks", "tables"])
+def test_training_refuses_actions_that_differ_within_an_infoset(most, algo):
     with pytest.raises(InputError, match="legal actions differ within"):
-        deep.train(stepping(masked), QUICK, 1, max_histories=most)
+        deep.train(stepping(masked), algo, 1, max_histories=most)
 
 
 def test_the_history_of_observations_restores_recall():

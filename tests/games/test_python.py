@@ -63,6 +63,8 @@ def test_ten_thousand_moves():
         (lambda _: Decision(2, "", "x"), "player is 2"),
         (lambda _: Decision(0, object(), "x"), "memory address"),
         (lambda _: Decision(0, "", [object()]), "memory address"),
+        (lambda _: Decision(0, torch.zeros(2000).numpy() > 0, "x"), "part of an array"),
+        (lambda _: Decision(0, (1, torch.zeros(50, 50)), "x"), "part of an array"),
         (lambda _: Decision(0, "", []), "at least one"),
         (lambda _: Decision(0, "", "xx"), "repeat"),
         (lambda last: Decision(0, "i", [last]), r"infoset 'i' are \('b',\), but elsewhere"),

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 
 from torchcfr.deep.environments import Environment, InfosetBatch
-from torchcfr.errors import InputError
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
 
 
@@ -77,11 +76,7 @@ def sample(
         infosets = env.infoset_batch(nodes[first], keys)
         shares = strategy(infosets)[rows]
         legal, mine = nodes.legal.numpy(), nodes.player.numpy() == traverser
-        if not np.array_equal(legal, infosets.legal.take(rows, 0)):
-            raise InputError(
-                f"In {env.name}, the legal actions differ within an infoset. Make them equal: "
-                "torchcfr.check_simulator shows where."
-            )
+        env.check_legal(legal, first[rows])
         rate = shares.copy()
         if exploration is not None:
             uniform = legal[mine] / legal[mine].sum(1, keepdims=True)

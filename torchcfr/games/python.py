@@ -22,6 +22,7 @@ from torchcfr.games.trees.game import TreeGame, tree_game
 from torchcfr.games.trees.terminals import TreeTerminals
 
 ADDRESS = re.compile(r" object at 0x[0-9a-fA-F]+>")  # in the default `str` of an object
+ELLIPSIS = re.compile(r"[\de.\]],?\s+\.\.\.,?\s+[-\d\[TF]")  # in that of a long array or tensor
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,18 @@ def python_game(
     return game.with_payoff(terminals.replace_nodes(walk.tensors))
 
 
+def fault_of(name: str) -> str | None:
+    """Why this `str` of something may be that of another thing too, which would merge infosets."""
+    if ADDRESS.search(name):
+        return (
+            f"the name {brief(name)} holds a memory address. Use a string, a tuple or a "
+            "dataclass, or give the class a __repr__."
+        )
+    if "..." in name and "[" in name and ELLIPSIS.search(name):
+        return f"the name {brief(name)} leaves out part of an array. Give its tolist()."
+    return None
+
+
 class Walk:
     """Grows a tree by calling the rules once for each history."""
 
@@ -139,12 +152,8 @@ class Walk:
             raise self._error(f"the player is {decision.player!r}. Use 0, 1 and so on.")
         key = int(decision.player), as_name(decision.infoset)
         if key not in self._infosets:
-            # Addresses are used again, so they would join and split infosets at random.
-            if unnamed := next(filter(ADDRESS.search, (key[1], *names)), None):
-                raise self._error(
-                    f"the name {brief(unnamed)} holds a memory address. Use a string, a tuple or a "
-                    "dataclass, or give the class a __repr__."
-                )
+            if fault := next(filter(None, map(fault_of, (key[1], *names))), None):
+                raise self._error(fault)
             if len(set(names)) < len(names):
                 raise self._error(f"the actions {brief(tuple(names))} repeat. Name each once.")
             self._infosets[key] = self.builder.add_move(*key, names), names

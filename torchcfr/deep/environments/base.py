@@ -174,6 +174,14 @@ class Environment(Simulator):
             subject = f"A sample of {self.name} passes over {count:,} histories and"
             require_memory(size, "cpu", subject, "Lower episodes.")
 
+    def check_legal(self, legal: np.ndarray, firsts: np.ndarray) -> None:
+        """Refuse histories whose `legal` [n, A] is not that of the first [n] in their infoset."""
+        if not self.listed and (legal != legal.take(firsts, 0)).any():
+            raise InputError(
+                f"In {self.name}, the legal actions differ within an infoset. Make them equal: "
+                "torchcfr.check_simulator shows where."
+            )
+
     def is_like(self, content: Mapping[str, str]) -> bool:
         """Whether another environment's `content` is of this game."""
         shared = content.keys() & self.content.keys()

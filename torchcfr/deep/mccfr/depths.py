@@ -40,6 +40,8 @@ def through_simulator(env: Environment, keys_of: Callable[[State], np.ndarray]) 
         possible[acting, : env.num_actions] = state.legal.numpy()[acting]
         possible[drawing, : chances.shape[1]] = chances > 0
         counts, keys = possible.sum(1), keys_of(state[acting]) if acting.any() else NOTHING
+        _, firsts, infosets = np.unique(keys, return_index=True, return_inverse=True)
+        env.check_legal(possible[acting], firsts[infosets])
         shares = (chances / chances.sum(1, keepdims=True))[chances > 0]
         payoffs = state.payoffs.numpy()[players == TERMINAL]
         parents, branches = yield Depth(players, counts, keys, shares, payoffs)

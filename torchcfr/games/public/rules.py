@@ -21,7 +21,7 @@ from torchcfr.core.tree import CHANCE
 from torchcfr.errors import InputError, TooLargeError, common_batch
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.public.listed import ListedPublicGame
-from torchcfr.games.python import ADDRESS, Chance, Decision, Walk
+from torchcfr.games.python import Chance, Decision, Walk, fault_of
 
 COPIES = 5  # of each matrix: its two factors, their product, and that facing each player
 
@@ -176,10 +176,12 @@ def _hand_names(hands: Any) -> list[list[str]]:
         counts = Counter(own)
         for hand in own:
             starts = (hand[:at] for at, sign in enumerate(hand) if sign == " ")
-            if counts[hand] > 1 or ADDRESS.search(hand) or any(map(counts.get, starts)):
+            if fault := fault_of(hand):
+                raise InputError(f"Among player {player}'s hands, {fault}")
+            if counts[hand] > 1 or any(map(counts.get, starts)):
                 raise InputError(
-                    f"Player {player}'s hand {brief(hand)} repeats, holds a memory address, or is "
-                    "another's name and more after a space. Give each a name of its own."
+                    f"Player {player}'s hand {brief(hand)} repeats, or is another's name and more "
+                    "after a space. Give each a name of its own."
                 )
     return names
 

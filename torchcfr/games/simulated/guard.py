@@ -18,6 +18,7 @@ from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State, each_ar
 
 MOST_FIRST_DRAWS = 20_000  # of chance, before anyone acts
 SUM_TOLERANCE = 1e-5  # relative; payoffs may come in float32
+EXACT = 2**24  # from here on, float32 has the same number for neighbouring integers
 
 
 class Guarded(Simulator):
@@ -84,7 +85,13 @@ class Guarded(Simulator):
         if (names := self._rules.names(state.data)) is None:
             if not self.num_features:
                 raise self.error("observe returns no features. Give some, or define names(state)")
-            return feature_names(self.observe(state, state.player).numpy(force=True))
+            features = self.observe(state, state.player).numpy(force=True)
+            if abs(features).max() >= EXACT:
+                raise self.error(
+                    f"observe returns a feature of {EXACT:,} or more, which float32 rounds, so "
+                    "infosets would merge. Split it into digits or bits, or define names(state)"
+                )
+            return feature_names(features)
         if len(names) != len(state) or not all(isinstance(name, str) for name in names):
             raise self.error(f"names must return a list of {len(state)} strings. Give one a row")
         return list(names)

@@ -17,7 +17,7 @@ from torchcfr._util.inputs import as_name, check_probabilities
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.limits import MAX_HISTORIES, MAX_PLAYERS, MAX_PYTHON_DEPTH
-from torchcfr.games.python import ADDRESS, Chance, Decision
+from torchcfr.games.python import Chance, Decision, fault_of
 from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State, padded
 
 Features = Callable[[int, Any], Any]  # (player, infoset) -> F numbers
@@ -52,10 +52,8 @@ class _Node:
                 raise self.error(f"the player is {event.player!r}. Use 0, 1 and so on.")
             self.player, self.choices = int(event.player), self._listed(event.actions)
             self.name, self.latest = as_name(event.infoset), latest | {self.player: event}
-            if ADDRESS.search(self.name):
-                raise self.error(
-                    f"the name {brief(self.name)} holds a memory address. Use a string or a tuple."
-                )
+            if fault := fault_of(self.name):
+                raise self.error(fault)
         elif isinstance(event, Chance):
             self.player, self.choices = CHANCE, self._listed(event.outcomes)
             self.numbers = [1.0] * len(self.choices)
