@@ -41,7 +41,10 @@ class State:
         rows = rows.numpy(force=True) if isinstance(rows, Tensor) else rows
         if isinstance(rows, slice) or (rows := np.asarray(rows)).dtype == bool:
             rows = np.arange(len(self))[rows]
-        return each_array(lambda array: _take(array, rows), self)
+        data = each_array(lambda array: _take(array, rows), self.data)
+        return State(
+            data, _take(self.player, rows), _take(self.legal, rows), _take(self.payoffs, rows)
+        )
 
     @staticmethod
     def cat(states: Sequence["State"]) -> "State":
@@ -97,7 +100,7 @@ class Simulator(ABC):
 def each_array(function: Callable[..., Any], *alike: Any) -> Any:
     """`function` of the corresponding arrays of some states, or of their data."""
     first = alike[0]
-    if isinstance(first, Tensor | np.ndarray):
+    if isinstance(first, (np.ndarray, Tensor)):
         return function(*alike)
     if isinstance(first, State):
         fields = zip(*((s.data, s.player, s.legal, s.payoffs) for s in alike), strict=True)
@@ -120,7 +123,7 @@ def padded(rows: Sequence[Sequence[float]]) -> Tensor:
 
 def _take(array: Any, rows: np.ndarray) -> Any:
     """NumPy picks rows several times as fast as torch, where it can."""
-    if not isinstance(array, Tensor):
+    if isinstance(array, np.ndarray):
         return array.take(rows, 0)
     try:
         return torch.from_numpy(array.numpy().take(rows, 0))

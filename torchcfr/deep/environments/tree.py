@@ -36,7 +36,8 @@ class TreeEnvironment(Environment):
         self, game: Any, tensors: bool, features: Any = None, history_length: int | None = None
     ) -> None:
         tree, moves = game.current_tree(), np.concatenate([side.moves for side in game.labels])
-        self._tree, self.constant_sum, table = tree, game.constant_sum, None
+        self._tree, self.constant_sum = tree, game.constant_sum
+        table: Tensor | None = None
         self.simulator = game.simulator if isinstance(game, SimulatedGame) else None
         spiel = game.to_openspiel() if tensors and game.openspiel else None
         self.given_features = features if tensors else None
