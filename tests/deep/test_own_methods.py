@@ -42,6 +42,12 @@ def test_each_hook_decides_what_is_learned(base):
         assert is_uniform(deep.train("kuhn", variant(base, **{name: hook}), 1).current_policy), name
 
 
+def test_nfsp_weighs_its_targets_by_the_hook():
+    plain, frozen = variant(deep.NFSP), variant(deep.NFSP, weights=FREEZING["weights"])
+    assert deep.train("kuhn", plain, 1).losses["value0"] > 0
+    assert deep.train("kuhn", frozen, 1).losses["value0"] == 0
+
+
 class WarmingUp(torch.optim.RMSprop):
     """It keeps plain numbers, in its state and among its settings."""
 

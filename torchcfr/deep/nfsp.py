@@ -46,8 +46,9 @@ class NFSP(NeuralAlgorithm):
         both = best, learner.sample(player, 0.0, learner.average, self.episodes - count)
         keep = (1 - 1 / learner.t) ** self.recency
         for p in range(players):
-            new = [learner.pool(s, p, self.targets(learner, s, p), s.visits.episodes) for s in both]
-            learner.buffers[f"replay{p}"].add(stack(new), keep, generator)
+            parts = ((s, p, self.targets(learner, s, p), self.weights(learner, s, p)) for s in both)
+            new = stack([learner.pool(*part) for part in parts])
+            learner.buffers[f"replay{p}"].add(new, keep, generator)
         rows = learner.buffers[f"replay{player}"].rows
         totals, shares = rows["target"].tensor_split(2, dim=1)
         means = {"target": totals / shares.where(shares > 0, 1), "legal": shares > 0}
