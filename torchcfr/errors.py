@@ -49,6 +49,8 @@ def check_amount(name: str, value: object) -> float:
 
 def common_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     """Broadcast the batch shapes of named things, or say which of them disagree."""
+    if not any(shapes.values()):
+        return ()
     try:
         return np.broadcast_shapes(*(tuple(shape) for shape in shapes.values()))
     except ValueError:

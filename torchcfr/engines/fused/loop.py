@@ -222,7 +222,7 @@ def _compile(iteration: Any, evaluation: Any, fixed: int, dtype: str) -> Callabl
 
 @cache
 def _routines(dtype: str) -> tuple[Routine, Routine]:
-    """A restart at an infoset, whose row is a `Verdict`, and that verdict, whose row is a ledger."""
+    """A restart at an infoset, whose row is a `Verdict`, and the verdict, which reads a ledger."""
     frame = Frame(dtype, VECTOR_BYTES // np.dtype(dtype).itemsize, 3, ACTIONS, INFOSETS, None)
 
     def traced(definition: Callable[..., Mapping[str, Any]]) -> Routine:

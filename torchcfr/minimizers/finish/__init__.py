@@ -36,6 +36,7 @@ MOST_SEQUENCES, MOST_PAYOFFS = 500_000, 5_000_000
 # many small matrices, and one more for every so many iterations.
 GENERAL_FIRST, GENERAL_SEQUENCES, FACTORINGS, ITERATIONS_A_FACTORING = 128, 10_000, 200, 8
 OUTLIER = 1e5  # with a payoff this many times the median, the first regrets outweigh later ones
+SAMPLE = 5000  # about so many payoffs tell the median
 
 
 def is_due(game: Game, t: int) -> bool:
@@ -48,9 +49,11 @@ def recommend(game: Game, algo: str) -> None:
     """Warn if another algorithm is likely to stall on the payoffs' range, and `auto` is not."""
     if not (game.zero_sum and _applies(game)) or not game.payoff.parameters[0].numel():
         return
-    sizes = game.payoff.parameters[0].detach().abs()
-    large, nonzero = (sizes > sizes.amax(-1, True) / OUTLIER).sum(-1), (sizes > 0).sum(-1)
-    if ((large > 0) & (2 * large <= nonzero)).any():
+    payoffs = game.payoff.parameters[0].detach()
+    largest = torch.maximum(payoffs.amax(-1, True), -payoffs.amin(-1, True))
+    sizes = payoffs[..., :: payoffs.shape[-1] // SAMPLE | 1].abs()
+    large, nonzero = (sizes > largest / OUTLIER).sum(-1), (sizes > 0).sum(-1)
+    if ((nonzero > 0) & (2 * large <= nonzero)).any():
         log.warning(
             f"The largest payoff of {game.name} is over {OUTLIER:,.0f} times the median, and "
             f"{algo} may stall on its first regrets. Use algo=auto, which finishes exactly."

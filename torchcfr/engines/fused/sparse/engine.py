@@ -1,37 +1,25 @@
 """The fused engine for payoffs that list their entries."""
 
 import math
+import weakref
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple, cast
+from contextlib import suppress
+from typing import Any, cast
 
 import numpy as np
 import torch
 
-from torchcfr._util.kernels.compiler import compile_kernel
 from torchcfr._util.kernels.routines import aligned
 from torchcfr._util.kernels.team import as_team, new_team
-from torchcfr.compiler import programs
-from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
-from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
-from torchcfr.engines.base import Task, most_actions, payoff_obstacle
+from torchcfr.engines.base import Task, payoff_obstacle
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine
-from torchcfr.engines.fused.sparse import kernels, sweeps
+from torchcfr.engines.fused.sparse import kernels
 from torchcfr.engines.fused.sparse.kernels import Space
 from torchcfr.engines.fused.sparse.tiles import tile_game
-from torchcfr.minimizers.infoset import STATE
+from torchcfr.engines.fused.sparse.workspace import Seat, Workspace
 
 LEVEL_WORK = 1500  # a thread's positions at one level that are worth waiting for the others
-
-
-class Seat(NamedTuple):
-    """One thread's place in a space: its room, and the routines that are bound to both."""
-
-    room: np.ndarray
-    updates: np.ndarray
-    scores: np.ndarray
-    space: tuple[Any, ...]
 
 
 class SparseEngine(FusedEngine):
@@ -44,37 +32,22 @@ class SparseEngine(FusedEngine):
         values = values.reshape(1 if shared else self._size, len(listed.rows))
         payoff = SparsePayoff(listed.rows, listed.columns, values, listed.shape)
         self._tiled = tile_game(self.treeplexes, payoff, width, self._lanes)
-        rows = self._tiled.payoffs  # stands for any array [B, n] in the signatures
+        self._local, workspace = task.local is not None, self._workspace(task)
+        self._advance, self._score, self._seat = workspace.advance, workspace.score, workspace.seat
 
-        updates, self._local = task.updates(), task.local is not None
-        self._in_table = ["sequences", "lock", *STATE, *self._kept]
-        self._in_room = ["utility", "counterfactual_reach", "values", *programs.passed_up(updates)]
-        read = map(programs.inputs_of, updates)
-        self._uses = np.array([[name in names for name in self._in_room] for names in read])
-        self._others = tuple(
-            self._reach(task, p) if self._uses[:, kernels.OTHERS].any() else (layout, rows[0])
-            for p, layout in enumerate(map(tuple, self._tiled.layouts))
-        )
-        sides = list(map(setting_of, self.treeplexes))
-        updates, averages = map(list, zip(*map(programs.average_apart, updates), strict=True))
-        # A `mean` is needed only with ties.
-        means = [programs.mean(s) if s.tied else u for s, u in zip(sides, updates, strict=False)]
-        scores = *map(programs.strategy, sides), *map(programs.best_response, sides)
-        form = rows.dtype.name, width, self._lanes, tuple(self._in_room)
-        self._routines = [
-            [_render(p, *form) for p in some] for some in (means + updates + averages, scores)
-        ]
-        self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
-
-        room, bound, _, space = self._seat(0, 0)
-        common = 0, new_team(1), room, space, rows, np.arange(0), bound
-        constants: dict[str, Any] = {"WIDTH": width, "LANES": self._lanes, "DTYPE": form[0]}
-        arguments = *common, ((rows,) * (3 + len(self._kept)),) * 2, rows[0], True, rows[None]
-        self._advance = compile_kernel(
-            kernels.advance, arguments, KEPT=len(self._kept), **constants
-        )
-        example = *common, (rows, rows), np.zeros((1, 3))
-        self._score = compile_kernel(kernels.score, example, **constants)
+    def _workspace(self, task: Task) -> Workspace:
+        """An earlier engine's if that is gone and had the same rule. No two ever share one."""
+        if (spare := self._tiled.spare) is None or task.local:
+            return Workspace(task, self._tiled)
+        found = None
+        with suppress(IndexError):
+            found = spare.pop()
+        if found and found.programs == task.programs:
+            found.renew(self._tiled)
+        else:
+            found = Workspace(task, self._tiled)
+        weakref.finalize(self, spare.append, found).atexit = False
+        return found
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
@@ -104,7 +77,7 @@ class SparseEngine(FusedEngine):
 
     def _share(self, run: Callable[..., None], iterations: int) -> None:
         """Threads take groups of the active members, or if that keeps more busy, their pieces."""
-        members, layouts, payoffs = self._members(), self._tiled.layouts, self._tiled.payoffs
+        members, payoffs = self._members(), self._tiled.payoffs
         groups = -(-len(members) // self._lanes)
         work = iterations * len(members) * sum(self.game.payoff.shape)
         most = max(1, min(torch.get_num_threads(), work // THREAD_WORK))
@@ -146,63 +119,3 @@ class SparseEngine(FusedEngine):
 
     def evaluation(self, weights: Any, scores: np.ndarray) -> tuple[Any, ...]:
         return self._seat(0, 0).scores, weights, scores
-
-    def _seat(self, number: int, thread: int) -> Seat:
-        """Made when first needed. The first thread's comes with its space."""
-        if (number, thread) not in self._seats:
-            first = self._seat(number, 0) if thread else None
-            space = Space(*first.space) if first else self._new_space()
-            shared = self._tiled.layouts[0].whole
-            room = first.room if first and shared else self._tiled.room(len(self._in_room))
-            inputs = dict(zip(self._in_room, room, strict=True))
-            inputs |= zip((programs.ABOVE + n for n in self._in_room), space.passed, strict=True)
-            arrays = [
-                dict(zip(self._in_table, table, strict=True), weights=table[kernels.STRATEGY])
-                | inputs
-                for table in space.tables
-            ]
-            given = arrays, [own.tremble for own in self.treeplexes], most_actions(self.game)
-            updates, scores = (bind(routines, *given) for routines in self._routines)
-            self._seats[number, thread] = Seat(room, updates, scores, tuple(space))
-        return self._seats[number, thread]
-
-    def _new_space(self) -> Space:
-        tiled, tables = self._tiled, []
-        for treeplex, layout in zip(self.treeplexes, tiled.layouts, strict=True):
-            tables.append(table := tiled.table(len(self._in_table), layout.tiles[-1]))
-            table[kernels.SEQUENCES, : self._lanes] = 1
-            if treeplex.locks is not None:
-                lanes = layout.positions[:, None] + np.arange(self._lanes)
-                table[kernels.LOCK, lanes] = treeplex.locks[:, None]
-        tiles, pieces = map(max, *((len(side.tiles), len(side.pieces)) for side in tiled.layouts))
-        passed = tiled.table(len(self._in_room), tiles * self._width)
-        sums = aligned(pieces * self._width, passed.dtype)
-        layouts = tuple(map(tuple, tiled.layouts))
-        return Space(
-            layouts, tuple(tables), tiled.vectors(), passed, sums, self._others, self._uses
-        )
-
-    def _reach(self, task: Task, player: int) -> tuple[Any, np.ndarray]:
-        """The layout and the payoffs of the product that gives the counterfactual reach."""
-        matrix = (task.reach.matrices or [])[player]
-        own = torch.from_numpy(self.treeplexes[player].first_sequences)[matrix.rows]
-        sequences = (matrix.columns, own) if player else (own, matrix.columns)
-        values = matrix.values[(0,) * len(matrix.batch_shape)][None]
-        payoff = SparsePayoff(*sequences, values, self.game.payoff.shape)
-        tiled = tile_game(self.treeplexes, payoff, self._width, self._lanes)
-        return tuple(tiled.layouts[player]._replace(sign=1.0)), tiled.vectors()
-
-
-@cache
-def _render(
-    program: Program, dtype: str, width: int, lanes: int, in_room: tuple[str, ...]
-) -> Routine:
-    def port(name: str) -> Port:
-        if name.startswith(programs.ABOVE):
-            return Port(dtype, sweeps.INFOSET)
-        if name in in_room:
-            return Port(dtype, sweeps.IN_ROOM, tiled=True)
-        return Port(dtype, sweeps.POSITION, tiled=True, streamed=True)
-
-    spans = sweeps.INFOSET + 1, sweeps.ACTIONS, sweeps.INFOSETS
-    return render(program, Frame(dtype, width, *spans, sweeps.AHEAD, lanes), port)

@@ -1,5 +1,6 @@
 """A game, arranged in the tiles that the sparse kernels read."""
 
+from collections import deque
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,19 +18,20 @@ from torchcfr.engines.fused.sparse.sweeps import IN_ROOM, POSITION, START, Spars
 from torchcfr.engines.fused.sparse.tiling import cut, tile, tiled_ties
 
 FEW = 256  # entries, among which equal payoffs are not worth looking for
-MOST_KEPT = 200_000  # entries of a game whose plan is kept for its next solve
+MOST_KEPT = 2_000_000  # entries of a game whose plan is kept for its next solve
 
 
 class TilePlan(NamedTuple):
     """What is kept of a game for its next solve."""
 
-    sequences: tuple[np.ndarray, ...]  # each player's at the entries, as they were given
+    sequences: tuple[bytes, ...]  # a copy of each player's at the entries, as they were given
     sums: Tensor  # for each of those, its place among the distinct `entries`
     entries: tuple[np.ndarray, ...]
     numbers: Any = None  # of each one's value
     layouts: tuple[SparseLayout, ...] = ()
     patterns: Any = None  # for the vectors of payoffs, 0 or 1 + the number of a value
-    latest: Any = None  # the last values that all members shared, and their `TiledGame`
+    latest: Any = None  # a copy of the last values that all members shared, and their `TiledGame`
+    spare: Any = None
 
 
 _plans: WeakKeyDictionary[Treeplex, WeakKeyDictionary[Treeplex, dict[Any, TilePlan]]]
@@ -41,6 +43,7 @@ class TiledGame(NamedTuple):
     payoffs: np.ndarray  # [B, n] the distinct vectors of the first player's payoffs, with one lane
     width: int
     lanes: int
+    spare: deque[Any] | None  # if the plan is kept: the `Workspace` of the last solve that ended
 
     def vectors(self) -> np.ndarray:
         """Room for a group's payoffs, with the first member's in all lanes."""
@@ -73,12 +76,13 @@ def tile_game(
     sequences, values = (payoff.rows.numpy(), payoff.columns.numpy()), payoff.values.numpy()
     plans = _plans.setdefault(treeplexes[0], WeakKeyDictionary()).setdefault(treeplexes[1], {})
     plan = plans.get(key := (width, lanes, values.dtype, len(values) > 1))
-    if plan is None or not all(map(np.array_equal, sequences, plan.sequences)):
+    if plan is None or not all(map(_is_copy, plan.sequences, sequences)):
         positions = sequences[0].astype(np.int64) * payoff.shape[1] + sequences[1]
         positions, sums = np.unique(positions, return_inverse=True)
         entries = np.divmod(positions, payoff.shape[1])
-        plan = TilePlan(sequences, torch.from_numpy(sums), entries)
-    if plan.latest and np.array_equal(values, plan.latest[0]):
+        copies = tuple(own.tobytes() for own in sequences if len(sums) <= MOST_KEPT)
+        plan = TilePlan(copies, torch.from_numpy(sums), entries)
+    if plan.latest and _is_copy(plan.latest[0], values):
         return plan.latest[1]
     given, values = values, sum_into(len(plan.entries[0]), plan.sums, payoff.values).numpy()
     numbers = np.arange(values.shape[1])  # of each entry's value
@@ -87,12 +91,18 @@ def tile_game(
         values = distinct[None]
     if not (plan.layouts and np.array_equal(numbers, plan.numbers)):
         layouts, patterns = _lay_out(treeplexes, plan.entries, numbers, width, lanes)
-        plan = plan._replace(numbers=numbers, layouts=layouts, patterns=patterns)
+        spare = deque[Any](maxlen=1) if plan.sequences and len(values) == 1 else None
+        plan = plan._replace(numbers=numbers, layouts=layouts, patterns=patterns, spare=spare)
     values = np.concatenate([np.zeros((len(values), 1), values.dtype), values], axis=1)
-    tiled = TiledGame(plan.layouts, values.take(plan.patterns, axis=1), width, lanes)
-    if len(plan.sums) <= MOST_KEPT:
-        plans[key] = plan._replace(latest=(given.copy(), tiled) if len(given) == 1 else None)
+    tiled = TiledGame(plan.layouts, values.take(plan.patterns, axis=1), width, lanes, plan.spare)
+    if plan.sequences:
+        plans[key] = plan._replace(latest=(given.tobytes(), tiled) if len(given) == 1 else None)
     return tiled
+
+
+def _is_copy(kept: bytes, array: np.ndarray) -> bool:
+    """Nothing less tells whether a tensor was changed in place, and no comparison is faster."""
+    return len(kept) == array.nbytes and kept.startswith(np.ascontiguousarray(array))
 
 
 def _lay_out(
