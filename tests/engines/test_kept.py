@@ -16,7 +16,9 @@ from torchcfr.minimizers import Minimizer
 
 def anew(game):
     """A copy that has kept nothing."""
-    return replace(game, treeplexes=tuple(map(replace, game.treeplexes)), payoff=deepcopy(game.payoff))
+    return replace(
+        game, treeplexes=tuple(map(replace, game.treeplexes)), payoff=deepcopy(game.payoff)
+    )
 
 
 def result(game, algo="dcfr"):

@@ -10,7 +10,6 @@ from tests.support.public import random_policy, random_public
 from torchcfr import InputError
 from torchcfr.core import wide
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.minimizers import auto
 
 
 @pytest.fixture

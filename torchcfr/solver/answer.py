@@ -8,7 +8,7 @@ exploitable answer so far, and its exploitability.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -59,6 +59,7 @@ class Answer:
     weights: Pair
     rough: Scores  # the engine's
     best: Mapping[str, Tensor] | None = None  # the memory's "best" entries, with it taken in
+    _roundings: dict[float, Tensor] = field(default_factory=dict, init=False)  # by target
 
     def remembered(self, state: State) -> State:
         """`state`, in which this answer competes with later ones, if the best is kept."""
@@ -71,7 +72,7 @@ class Answer:
         if scorer.certificate.game.has_frequencies:  # the engine's game only sets prices on them
             centred = score_strategies(scorer.certificate.game, self._strategies())
         elif game.dtype == torch.float64:
-            centred = self.rough.map(scorer.unscaled)
+            centred = self.rough if scorer.exponent is None else self.rough.map(scorer.unscaled)
         else:
             small = sum(game.undivided.payoff.shape) <= MOST_ROUNDED and not scorer.engine.rounds
             centred = scorer.precise(strategies_of(game, self.weights) if small else self.weights)
@@ -145,7 +146,10 @@ class Answer:
         return Solution(game, algo, state, weights, *numbers, figures=figures)
 
     def _rounding(self, target: float) -> Tensor:
-        return self.scorer.certificate.rounding(self.scores, self._strategies, target)
+        if target not in self._roundings:
+            found = self.scorer.certificate.rounding(self.scores, self._strategies, target)
+            self._roundings[target] = found
+        return self._roundings[target]
 
     def _strategies(self) -> Pair:
         return self._met if self.scorer.certificate.game.has_frequencies else self._normalised()

@@ -129,3 +129,14 @@ class Coefficients:
         sound = np.isfinite(window.numpy(force=True)[t - start :]).reshape(start + length - t, -1)
         self._valid = start + length if sound.all() else t + int(sound.all(1).argmin())
         self._start, self._memory, self._window = start, memory, window.to(self._game.device)
+
+
+_first_epochs: dict[Any, Tensor] = {}
+
+
+def first_epochs(minimizer: Minimizer, game: Game, memory: Mapping[str, Tensor]) -> Tensor:
+    """[T, K, E] the first window of a built-in minimizer's `Loop`, which many games share."""
+    key = type(minimizer), game.dtype, *(tuple(column.tolist()) for column in memory.values())
+    if key not in _first_epochs:
+        _first_epochs[key] = Coefficients(minimizer, game, (1,)).after(0, FIRST_WINDOW, memory)
+    return _first_epochs[key]

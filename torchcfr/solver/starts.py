@@ -103,11 +103,10 @@ def exponent_of(
     if certificate.largest is None:
         return None
     exponent = certificate.largest.amax(-1).frexp().exponent.long()
-    extreme = exponent.abs() > LIMITS[dtype]
+    if not ((extreme := exponent.abs() > LIMITS[dtype]).any() and algo.scale_free):
+        return None
     # Just inside the limit, so that the small payoffs beside one huge one keep their digits.
     exponent = extreme * (exponent - (exponent > 0) * LIMITS[dtype])
-    if not (extreme.any() and algo.scale_free):
-        return None
     return exponent if certificate.game.rescaled(certificate.largest * 0) else None
 
 

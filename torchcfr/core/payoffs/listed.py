@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -88,6 +89,10 @@ class DensePayoff(ListedPayoff):
     def parameters(self) -> tuple[Tensor, ...]:
         return (self.matrix.flatten(-2),)
 
+    # A solve asks for these often, and flattening the matrix each time would slow a tiny one.
+    dtype = property(lambda self: self.matrix.dtype)
+    device = property(lambda self: self.matrix.device)
+
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(function(self.parameters[0]).unflatten(-1, self.matrix.shape[-2:]))
 
@@ -98,6 +103,6 @@ class DensePayoff(ListedPayoff):
         return pad((x[..., None, 1:] @ self.matrix).squeeze(-2), (1, 0))
 
     def sparse(self) -> SparsePayoff:
-        rows, columns = (torch.arange(1, size, device=self.device) for size in self.shape)
-        entries = rows.repeat_interleave(len(columns)), columns.repeat(len(rows))
-        return SparsePayoff(*entries, self.parameters[0], self.shape)
+        places = np.indices(self.matrix.shape[-2:]).reshape(2, -1) + 1
+        rows, columns = (torch.from_numpy(own).to(self.device) for own in places)
+        return SparsePayoff(rows, columns, self.parameters[0], self.shape)

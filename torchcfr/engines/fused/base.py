@@ -118,6 +118,9 @@ def scores_by(
     """Of a function that fills [B, n] as `FusedEngine._evaluate` does."""
     players = len(game.treeplexes)
     fill(scores := np.zeros((math.prod(batch), players + (1 if game.zero_sum else players))))
-    scores = scores.astype(f"f{dtype.itemsize}").reshape(*batch, -1)
-    values, best = map(torch.from_numpy, (scores[..., :-players], scores[..., -players:]))
-    return Scores(values[..., 0], best, **({} if game.zero_sum else {"values": values}))
+    scores = scores.astype(f"f{dtype.itemsize}", copy=False).reshape(*batch, -1)
+    best = torch.from_numpy(scores[..., -players:])
+    if game.zero_sum:
+        return Scores(torch.from_numpy(scores[..., 0]), best)
+    values = torch.from_numpy(scores[..., :-players])
+    return Scores(values[..., 0], best, values=values)
