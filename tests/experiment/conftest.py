@@ -1,6 +1,17 @@
 import sys
+from functools import lru_cache
 
 import pytest
+
+from torchcfr.experiment import application
+
+register_once = lru_cache(1)(application.register)
+
+
+@pytest.fixture(autouse=True)
+def share_the_configs(monkeypatch):
+    """Each command would build those of all games and algorithms again."""
+    monkeypatch.setattr(application, "register", register_once)
 
 
 @pytest.fixture(autouse=True)

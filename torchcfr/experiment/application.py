@@ -8,6 +8,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 
 from hydra import version
@@ -37,6 +38,11 @@ def application(args: Namespace) -> Iterator[Hydra]:
         folder = f"file://{os.path.abspath(args.config_dir)}"
         search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
     try:
-        yield Hydra.create_main_hydra2("train", search_path)
+        app = Hydra.create_main_hydra2("train", search_path)
+        for source in app.config_loader.get_sources():
+            if source.scheme() == "structured":
+                # Each composition would copy the configs of all games and algorithms, to read two.
+                type(source).__deepcopy__ = lambda self, _: copy(self)  # type: ignore[attr-defined]
+        yield app
     finally:
         GlobalHydra.instance().clear()
