@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import threading
@@ -11,6 +12,8 @@ import torchcfr
 
 # Test workers share the cores.
 torch.set_num_threads(1)
+# As in the command: compiling and tracing make many objects, and the collector would walk them all.
+gc.set_threshold(50_000)
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 if threading.current_thread() is threading.main_thread():
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -20,6 +23,13 @@ if torch.cuda.is_available():
     BACKENDS += [("torch", "cuda"), ("triton", "cuda")]
 else:
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, when it is imported
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_collections():
+    """Hide from the collector what outlives a file's tests: libraries, kernels and cached games."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=BACKENDS, ids="-".join)

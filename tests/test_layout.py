@@ -17,10 +17,18 @@ def test_the_lines_of_a_solve_and_of_the_papers_algorithm_are_where_the_docs_say
         assert line in (ROOT / "torchcfr" / file).read_text("utf-8"), file
 
 
-def test_importing_the_package_loads_nothing_heavy():
-    heavy = "{'hydra', 'numba', 'pyspiel', 'scipy', 'matplotlib', 'pandas'}"
-    code = f"import sys, torchcfr; print(sorted({heavy} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "[]\n"
+FIRST_USE = """
+import sys, torchcfr
+heavy = {"hydra", "matplotlib", "numba", "pandas", "pyspiel", "scipy", "tensorboard"}
+print(sorted(heavy & set(sys.modules)))
+torchcfr.solve("nfg2", iterations=2, grad="unroll")
+print("numba" in sys.modules)
+"""
+
+
+def test_the_package_loads_nothing_heavy_and_a_solve_that_cannot_be_fused_no_numba():
+    printed = subprocess.check_output([sys.executable, "-c", FIRST_USE], cwd=ROOT, text=True)
+    assert printed.split() == ["[]", "False"]
 
 
 def imports_at_run_time(node):

@@ -23,7 +23,9 @@ def interpreted(device, monkeypatch):
         return getattr(given, "numbers", given)
 
     if device.type == "sim":
-        real = launch.launch
+        from tests.support.interpreter import quick_launch
+
+        real = quick_launch()(launch.launch)
         monkeypatch.setattr(launch, "launch", lambda *given: real(*numbers(given)))
         monkeypatch.setitem(GAMES, "holdem", river)
         monkeypatch.setitem(GAMES, "raked", lambda: river(rake=0.05))

@@ -1,7 +1,5 @@
 """Which engine takes a solve."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
@@ -28,12 +26,6 @@ def test_one_large_matrix_goes_to_blas():
     game = torchcfr.matrix_game(torch.eye(320, dtype=torch.float64))
     assert torchcfr.Solver(game).engine == "torch"
     assert torchcfr.Solver(game, engine="fused").engine == "fused"
-
-
-@pytest.mark.slow
-def test_a_solve_that_cannot_be_fused_loads_no_numba():
-    code = "import sys, torchcfr; torchcfr.solve('nfg2', iterations=2, grad='unroll'); "
-    subprocess.run([sys.executable, "-c", code + "assert 'numba' not in sys.modules"], check=True)
 
 
 def test_pdcfr_plus_is_both_discounted_and_optimistic():

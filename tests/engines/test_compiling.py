@@ -24,15 +24,16 @@ SHARED_BYTES = 48 * 1024  # which every GPU gives a program
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES)
-def test_no_kernel_spills_adds_atomically_or_rounds_coarsely(case):
+def test_no_kernel_spills_adds_atomically_or_rounds_coarsely():
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
-    command = [sys.executable, "-m", "tests.support.compiling", case]
+    command = [sys.executable, "-m", "tests.support.compiling", *CASES]
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-5000:]
     kernels = list(map(json.loads, done.stdout.splitlines()))
-    assert {name for kernel in kernels for name in kernel["functions"]} == CASES[case]
-    assert len({(kernel["sm"], kernel["dtype"]) for kernel in kernels}) == 4
+    for case, functions in CASES.items():
+        own = [kernel for kernel in kernels if kernel["case"] == case]
+        assert {name for kernel in own for name in kernel["functions"]} == functions, case
+        assert len({(kernel["sm"], kernel["dtype"]) for kernel in own}) == 4, case
     for kernel in kernels:
         assert (kernel["spilled"], kernel["atomic"]) == (0, []), kernel
         assert kernel["shared"] <= SHARED_BYTES, kernel

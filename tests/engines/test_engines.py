@@ -8,7 +8,6 @@ import torch
 
 import torchcfr
 from tests.support.twins import as_game, lp_value, pdcfr_plus, random_tree
-from torchcfr._util.kernels import compiler
 from torchcfr.minimizers import Minimizer, PDCFRPlus, positive
 
 GENERIC = torch.randn(7, 11, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -148,20 +147,3 @@ def test_a_rule_that_works_in_place():
 def test_a_rule_that_gives_nan(backend):
     with pytest.raises(torchcfr.InputError, match="NaN"):
         torchcfr.solve("nfg2", custom(lambda regret, r: (regret, r.log())), 5, **backend)
-
-
-@pytest.mark.slow
-def test_a_damaged_or_unwritable_kernel_cache(tmp_path, monkeypatch):
-    def solve(cache):
-        monkeypatch.setenv("TORCHCFR_CACHE", str(cache))
-        monkeypatch.setattr(compiler, "_kernels", {})
-        return torchcfr.solve("nfg2", target=1e-9).value.item()
-
-    solve(tmp_path)
-    files = list(tmp_path.glob("kernels/*.kernel"))
-    assert files
-    for file in files:
-        file.write_bytes(file.read_bytes()[:100])
-    assert solve(tmp_path) == pytest.approx(2 / 3)
-    (tmp_path / "file").touch()
-    assert solve(tmp_path / "file" / "cache") == pytest.approx(2 / 3)

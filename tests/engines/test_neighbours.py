@@ -1,10 +1,12 @@
 """Kernels and threads beside other processes."""
 
+import ctypes
 import multiprocessing
 
 import numpy as np
 import pytest
 import torch
+from llvmlite import ir
 
 import torchcfr
 from torchcfr._util.kernels import cache, compiler
@@ -33,6 +35,26 @@ def test_a_kernel_with_any_flipped_bit_is_compiled_again(tmp_path, monkeypatch):
         file.write_bytes(content)
         assert run(monkeypatch) == (6, True)
     assert run(monkeypatch) == (6, False)
+
+
+def test_a_truncated_or_unwritable_cache_costs_only_the_compiling(tmp_path, monkeypatch):
+    def define(function):
+        ir.IRBuilder(function.append_basic_block()).ret(ir.IntType(32)(7))
+
+    def both(folder):
+        monkeypatch.setenv("TORCHCFR_CACHE", str(folder))
+        kernel = run(monkeypatch)
+        address = compiler.compile_function(define, ir.FunctionType(ir.IntType(32), []), "seven")
+        return *kernel, ctypes.CFUNCTYPE(ctypes.c_int32)(address)()
+
+    assert both(tmp_path) == (6, True, 7)
+    files = list(tmp_path.glob("kernels/*.kernel"))
+    for file in files:
+        file.write_bytes(file.read_bytes()[:100])
+    assert both(tmp_path) == (6, True, 7)
+    assert [file.stat().st_size > 100 for file in files] == [True, True]
+    (tmp_path / "file").touch()
+    assert both(tmp_path / "file" / "cache") == (6, True, 7)
 
 
 def test_each_processor_has_its_own_file():

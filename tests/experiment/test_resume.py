@@ -1,7 +1,6 @@
 """Runs that are stopped, killed or out of space, and continued."""
 
 import errno
-import multiprocessing
 import os
 import random
 import signal
@@ -23,6 +22,7 @@ from tests.support.commands import (
     wait_for,
 )
 from torchcfr import Solution
+from torchcfr._util.processes import process_context
 from torchcfr.experiment.command import launch
 
 
@@ -41,13 +41,11 @@ def test_kills_at_random_moments_change_nothing():
     # With a checkpoint after every slice, most of the run's time goes into writing.
     settings = "iterations=3000 points=400 checkpoint_every=0 outputs=[tensorboard] progress=false"
     assert command(f"{settings} checkpoint_every=60 hydra.run.dir=whole") == 0
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchcfr.experiment.command", "numba"])
     generator, folder, reached = random.Random(0), Path("killed").absolute(), set()
     arguments = [*settings.split(), f"hydra.run.dir={folder}"]
     for _ in range(6):
         events = set(folder.glob("events.*"))
-        process = context.Process(target=launch, args=(arguments,))
+        process = process_context().Process(target=launch, args=(arguments,))
         process.start()
         wait_for(lambda old=events: set(folder.glob("events.*")) - old)
         time.sleep(generator.uniform(0, 0.15))

@@ -2,8 +2,6 @@
 
 import logging
 import signal
-import subprocess
-import sys
 import threading
 import time
 from fractions import Fraction
@@ -256,9 +254,3 @@ def test_large_payoffs_get_a_warning_that_names_auto(matrix, algo, warns, caplog
     with caplog.at_level(logging.WARNING, "torchcfr"):
         torchcfr.solve(torchcfr.matrix_game(matrix), algo, 1, engine="torch")
     assert ("Use algo=auto" in caplog.text) == warns
-
-
-@pytest.mark.slow
-def test_importing_the_package_leaves_scipy_alone():
-    code = "import sys, torchcfr; sys.exit('scipy' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,13 +1,11 @@
 """The table of DCFR's exponents, and its file."""
 
 import json
-import subprocess
-import sys
 
 import pytest
 import torch
 
-from tests.support import ROOT
+from tests.support.commands import command
 from torchcfr import InputError, Solution, solve
 from torchcfr.minimizers import DCFR, HSDCFR, LearnedDCFR
 
@@ -68,12 +66,11 @@ def test_bad_files(tmp_path, text, cause):
     assert str(path) in str(error.value)
 
 
-@pytest.mark.slow
-def test_the_command_loads_a_file(load, tmp_path):
+def test_the_command_loads_a_file(load, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     LearnedDCFR(FILE["exponents"]).save(tmp_path / "schedule.json")
-    overrides = ["game=kuhn", "algo=learned_dcfr", "algo.file=schedule.json", "iterations=30"]
-    train = ROOT / "train.py"
-    subprocess.run([sys.executable, train, *overrides], cwd=tmp_path, check=True)
+    algo = "algo=learned_dcfr algo.file=schedule.json"
+    assert command(f"game=kuhn {algo} iterations=30 outputs=[]") == 0
     (result,) = tmp_path.rglob("result.json")
     expected = solve(load("kuhn"), "hs_dcfr", 30).exploitability.item()
     assert json.loads(result.read_text())["exploitability"] == pytest.approx(expected)

@@ -1,8 +1,6 @@
 """`solve` and `Solver`: stopping, reading the answer, and bad input."""
 
 import signal
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -150,9 +148,3 @@ def test_a_rule_that_works_in_place_changes_no_earlier_solution(backend):
     seen = []
     torchcfr.solve("nfg2", InPlace(), 3, callback=seen.append, **backend)
     assert seen[0].state.regret[0].tolist() == [0, -0.25, 0.25]
-
-
-def test_importing_the_package_loads_nothing_heavy():
-    heavy = "{'hydra', 'numba', 'pyspiel', 'matplotlib', 'tensorboard'}"
-    code = f"import sys, torchcfr; print({heavy} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

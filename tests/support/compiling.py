@@ -95,10 +95,9 @@ def main(names):
     driver.get_current_device = lambda: driver.architecture  # Triton keeps kernels by device
     driver.get_current_target = lambda: GPUTarget("cuda", driver.architecture, 32)
     triton.runtime.driver.set_active(driver)
-    seen = set()
     for name in names:
         build, algo = CASES[name]
-        game = build()
+        game, seen = build(), set()
         for dtype in ("float32", "float64"):
             found = launches(game.to(dtype=dtype), algo)
             for arguments in with_abrupt_blocks(found) if name == "phantom_ttt" else found:

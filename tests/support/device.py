@@ -7,7 +7,6 @@ from collections import Counter
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
@@ -60,8 +59,24 @@ class Remote(torch.Tensor):
         return f"Remote({self.numbers})"
 
 
+def _leaves(tree):
+    """As PyTorch's `tree_leaves`, which would take much of each operation's time."""
+    if type(tree) not in (tuple, list, dict):
+        return [tree]
+    parts = tree.values() if type(tree) is dict else tree
+    return [leaf for part in parts for leaf in _leaves(part)]
+
+
+def _map(function, tree):
+    if type(tree) is dict:
+        return {key: _map(function, part) for key, part in tree.items()}
+    if type(tree) in (tuple, list):
+        return type(tree)([_map(function, part) for part in tree])
+    return function(tree)
+
+
 def _run(operation, *arguments, **options):
-    tensors = [leaf for leaf in tree_leaves((arguments, options)) if torch.is_tensor(leaf)]
+    tensors = [leaf for leaf in _leaves((arguments, options)) if torch.is_tensor(leaf)]
     local = [tensor for tensor in tensors if not isinstance(tensor, Remote)]
     home = torch.device(options.get("device") or "sim").type == "cpu"
     packet = operation.overloadpacket
@@ -69,7 +84,7 @@ def _run(operation, *arguments, **options):
         home = home or (operation is aten.copy_.default and not isinstance(tensors[0], Remote))
         COUNTS["reads" if home else "copies"] += home or bool(local)
     elif any(tensor.ndim for tensor in local):
-        indices = tree_leaves(arguments[1]) if packet in INDEXING else ()
+        indices = _leaves(arguments[1]) if packet in INDEXING else ()
         if not all(any(t is index for index in indices) for t in local if t.ndim):
             raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}")
         COUNTS["copies"] += 1
@@ -81,7 +96,7 @@ def _run(operation, *arguments, **options):
             return torch.device("cpu")
         return leaf.numbers if isinstance(leaf, Remote) else leaf
 
-    result = operation(*_reordered(packet, tree_map(plain, arguments)), **tree_map(plain, options))
+    result = operation(*_reordered(packet, _map(plain, arguments)), **_map(plain, options))
     if home:
         return result
     owners = {id(tensor.numbers): tensor for tensor in tensors if isinstance(tensor, Remote)}
@@ -95,7 +110,7 @@ def _run(operation, *arguments, **options):
             owner.data = Remote(leaf)
         return owner
 
-    result = tree_map(remote, result)
+    result = _map(remote, result)
     if operation.is_view:
         return return_and_correct_aliasing(operation, arguments, options, result)
     return result

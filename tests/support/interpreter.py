@@ -19,6 +19,21 @@ BARRIER, LOAD, STORE = range(3)
 
 
 @contextmanager
+def quick_launch():
+    """For one launch. The interpreter would prepare Triton's modules anew for each call in it."""
+    prepare, done = interpreter._patch_lang, {}
+
+    def once(function):
+        if (key := "core" in function.__globals__) not in done:
+            done[key] = prepare(function)
+        return done[key]
+
+    options = interpreter.InterpreterOptions(sanitize_overflow=False)  # slow, and it reports none
+    with patch.object(interpreter, "_patch_lang", once), patch.object(BUILDER, "options", options):
+        yield
+
+
+@contextmanager
 def watching(report, choose=None, seed=0):
     """report(arguments, grid, events) after each launch: each program's accesses, in their order.
 
@@ -35,15 +50,7 @@ def watching(report, choose=None, seed=0):
     def run(kernel, grid, warps, compile_only, *arguments):
         if not compile_only:
             state.update(order=(choose or random.permutation)(grid), events=defaultdict(list))
-            # The interpreter prepares Triton's modules anew for each call. Once will do.
-            done = {}
-
-            def once(function):
-                if (key := "core" in function.__globals__) not in done:
-                    done[key] = prepare(function)
-                return done[key]
-
-            with patch.object(interpreter, "_patch_lang", once):
+            with quick_launch():
                 real[0](kernel, len(state["order"]), warps, False, *arguments)
             report(arguments, grid, state["events"])
 
@@ -66,14 +73,10 @@ def watching(report, choose=None, seed=0):
         note(STORE, pointers, mask)
         return real[3](pointers, value, mask, *rest)
 
-    prepare = interpreter._patch_lang
     hooks = {"create_masked_load": load, "create_masked_store": store, "set_grid_idx": start}
-    options = interpreter.InterpreterOptions(
-        sanitize_overflow=False
-    )  # it reports none, and is slow
     with (
         patch.object(launch, "launch", run),
-        patch.multiple(BUILDER, create_barrier=lambda: note(BARRIER), options=options, **hooks),
+        patch.multiple(BUILDER, create_barrier=lambda: note(BARRIER), **hooks),
     ):
         yield
 
