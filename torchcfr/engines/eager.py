@@ -130,18 +130,18 @@ class TorchEngine(Engine):
         self._payoff, self._unroll = self.game.payoff.direct(), task.unroll
         local = task.by_infoset
         self._iterate: Callable[..., list[Side]] = iterate_locally if local else iterate
-        self._subject = Updater(task) if local else self.treeplexes  # its first argument
-        self._uncompiled, self._task = task.compile, task
+        self._first_argument = Updater(task) if local else self.treeplexes  # of `_iterate`
+        self._needs_compiling, self._task = task.compile, task
         self._has_adjoint = task.unroll and has_adjoint(task)
 
     def prepare(self, state: State, schedule: Tensor) -> None:
-        if self._uncompiled:
+        if self._needs_compiling:
             # Treeplexes and payoffs make tensors on first use, which must not be in the graph.
             self.score(self.advance(state, schedule[:1]).strategy)
             compiled = torch.compile(self._iterate, fullgraph=True, dynamic=False)
             self._iterate = with_recompile_limit(compiled, COMPILATIONS)
             self.advance(state, schedule[[0, 0]])  # the first step may add extras to the state
-            self._uncompiled = False
+            self._needs_compiling = False
 
     def advance(self, state: State, schedule: Tensor) -> State:
         new = state
@@ -159,7 +159,7 @@ class TorchEngine(Engine):
     def _run(self, payoff: Payoff, state: State, schedule: Tensor) -> State:
         sides = sides_of(self.treeplexes, state)
         for row in schedule[..., None]:
-            sides = self._iterate(self._subject, payoff, self.minimizer, sides, row)
+            sides = self._iterate(self._first_argument, payoff, self.minimizer, sides, row)
         return with_sides(state, sides, len(schedule))
 
     @torch.inference_mode()

@@ -1,7 +1,7 @@
 """A trial of each family of kernels on a small game, before a device first runs them for a user.
 
 A GPU, a driver or a Triton that we have never seen may fail to compile a kernel, or compile it
-wrongly. The torch engine on the CPU tells.
+wrongly. A comparison with the torch engine on the CPU shows it.
 """
 
 import logging

@@ -93,7 +93,7 @@ def boards(arguments: Sequence[str]) -> int:
         sizes = {b: estimate(_sequences(settings, game, b), _itemsize(settings)) for b in todo}
         _check_disk(folder, sizes, workers)
         print(game.describe(), flush=True)
-        stop = Stop(folder / STOP, tells=True)
+        stop = Stop(folder / STOP, broadcasts=True)
         results = in_order(partial(_solve, folder, settings), todo, workers)
         bar = progress_bar(
             "Boards", len(chosen), initial=len(figures), disable=not settings["progress"]

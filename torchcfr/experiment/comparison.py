@@ -30,10 +30,10 @@ def labels(runs: Mapping[Path, tuple[str | None, Settings]]) -> dict[Path, tuple
     known = {source[place]: name for place, (name, _) in runs.items() if name}
     settings = {place: own for place, (_, own) in runs.items()}
     names = {p: str(known.get(source[p], own["game"].get("name"))) for p, own in settings.items()}
-    games = _told_apart(names, settings, lambda group: group in GAME, {})
+    games = _with_differences(names, settings, lambda group: group in GAME, {})
     names = {place: str(own["algo"].get("name")) for place, own in settings.items()}
     others = (*GAME, *UNRELATED, "seed")
-    methods = _told_apart(names, settings, lambda group: group not in others, games)
+    methods = _with_differences(names, settings, lambda group: group not in others, games)
     found, copies = {}, Counter[Any]()
     for place, own in settings.items():
         # Two runs with one seed are no two samples.
@@ -42,7 +42,7 @@ def labels(runs: Mapping[Path, tuple[str | None, Settings]]) -> dict[Path, tuple
     return found
 
 
-def _told_apart(
+def _with_differences(
     names: Mapping[Path, str],
     settings: Mapping[Path, Settings],
     counts: Callable[[str], bool],

@@ -12,7 +12,6 @@ import torch
 from torchcfr._util.display import progress_bar, progress_shown
 from torchcfr._util.files import remove_drafts
 from torchcfr.errors import InputError
-from torchcfr.experiment.board import EventWriter, hyperparameters
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.checksums import (
     CHECKSUMS,
@@ -22,6 +21,7 @@ from torchcfr.experiment.checksums import (
     remove_own,
     staged,
 )
+from torchcfr.experiment.events import EventWriter, hyperparameters
 from torchcfr.experiment.job import Job, TabularJob
 from torchcfr.experiment.overrides import as_overrides
 from torchcfr.experiment.record import (
@@ -129,10 +129,10 @@ class Run:
         """Whether the job came to its own end."""
         settings, job = self.settings, self.job
         total, stops = settings["iterations"], set(job.stops)
-        self._board = None
+        self._events = None
         if "tensorboard" in settings["outputs"]:
             table = hyperparameters(settings, job.facts(), self._swept)
-            self._board = EventWriter(self.folder, table, self.curve, self.continues)
+            self._events = EventWriter(self.folder, table, self.curve, self.continues)
         with progress_bar(
             settings["algo"]["name"],
             total,
@@ -169,8 +169,8 @@ class Run:
     def _log(self) -> None:
         self.curve.append(point := self._point(self.job.measure))
         self.job.last_point = point
-        if self._board:
-            self._board.add(point)
+        if self._events:
+            self._events.add(point)
         if "exploitability" in point:
             self._bar.set_postfix(exploitability=f"{point['exploitability']:.2e}", refresh=False)
 

@@ -18,12 +18,15 @@ _ORPHANED = threading.Event()
 
 
 class Stop:
-    """A `marker` file carries the request from a sweep, which `tells`, to jobs on any machine."""
+    """Whether Ctrl-C or SIGTERM has asked the work to stop.
 
-    def __init__(self, marker: Path | None = None, *, tells: bool = False) -> None:
-        self.marker, self.tells = marker, tells
+    A sweep `broadcasts` the request by creating the `marker` file, which jobs on any machine see.
+    """
+
+    def __init__(self, marker: Path | None = None, *, broadcasts: bool = False) -> None:
+        self.marker, self.broadcasts = marker, broadcasts
         self.signal: int | None = None
-        self.saved = False  # once all is, a single run need not finish its plots and exports
+        self.saved = False  # once it is, a signal ends a single run before its plots and exports
 
     @property
     def requested(self) -> bool:
@@ -55,7 +58,7 @@ class Stop:
         if again or (self.saved and self.marker is None):
             raise KeyboardInterrupt(number)
         self.signal = number
-        if self.marker is not None and self.tells:
+        if self.marker is not None and self.broadcasts:
             with suppress(OSError):
                 self.marker.touch()
 

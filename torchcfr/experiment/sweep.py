@@ -75,7 +75,7 @@ def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
         task = SweepTask(
             folder.absolute(), threads, os.getpid(), launcher, searches(config), later_seeds(config)
         )
-        stop, broken = Stop(task.sweep / STOP, tells=True), False
+        stop, broken = Stop(task.sweep / STOP, broadcasts=True), False
         with _undone_if_refused(folder) as refusals, stop.listening():
             # This is what resume= reads. Only the basic sweeper writes it too, with the same text.
             with staged(folder) as stage:

@@ -47,7 +47,7 @@ def compare(
     device: torch.device | str | None = None,
     dtype: torch.dtype | str | None = None,
     progress: bool = False,
-    **strays: Never,
+    **misspelt: Never,
 ) -> Study:
     """Run each of `algos` on each of `games`, and return their curves as a `Study`.
 
@@ -64,7 +64,7 @@ def compare(
 
     A method that refuses a game, or diverges on it, gives a warning and leaves a gap.
     """
-    for key in strays:
+    for key in misspelt:
         raise unknown("option", key, compare.__kwdefaults__ or {})
     if engine not in (engines := ("auto", "fused", "torch")):
         raise unknown("engine", engine, engines)
@@ -73,7 +73,7 @@ def compare(
     time_limit = None if time_limit is None else check_amount("time_limit", time_limit)
     workers = None if workers is None else check_count("workers", workers, least=1)
     methods = _labelled("algos", algos, _as_method, _method_label)
-    lengths, seeds = _lengths(iterations, methods), _seeds(seeds)
+    budgets, seeds = _iterations_by_method(iterations, methods), _seeds(seeds)
     sources = games if isinstance(games, Mapping) else without_suites(_as_list(games))
     loaded = _labelled("games", sources, load_suite_game, lambda game: game.name)
     tuned = _tuned(tuned_on or {}, methods, loaded)
@@ -83,7 +83,7 @@ def compare(
         name: seeds if is_random(algo, smallest) else [None] for name, algo in methods.items()
     }
     plans = {
-        (game, name, seed): TrialPlan(loaded[game], algo, seed, lengths[name], time_limit, options)
+        (game, name, seed): TrialPlan(loaded[game], algo, seed, budgets[name], time_limit, options)
         for game, (name, algo) in product(loaded, methods.items())
         for seed in repeats[name]
     }
@@ -104,7 +104,7 @@ def _run_all(
     curves = {key: points for key, (points, finished) in stored.items() if finished}
     # The largest games go first, which keeps all cores busy to the end.
     left = sorted((key for key in plans if key not in curves), key=lambda k: -_size(plans[k].game))
-    outcomes = in_order(partial(_attempt, plans, paths), left, max(1, min(workers, len(left))))
+    outcomes = in_order(partial(_try_trial, plans, paths), left, max(1, min(workers, len(left))))
     bar = progress_bar("trials", len(plans), initial=len(curves), disable=not progress)
     failures = {}
     with closing(outcomes), bar:
@@ -120,7 +120,7 @@ def _run_all(
     return curves
 
 
-def _attempt(
+def _try_trial(
     plans: Mapping[Key, TrialPlan], paths: Mapping[Key, Path], key: Key
 ) -> tuple[list[Point], str]:
     """The points of a trial, or why it has none."""
@@ -233,7 +233,7 @@ def _size(game: Game) -> int:
     return sum(game.payoff.shape)
 
 
-def _lengths(iterations: Any, methods: Mapping[str, Any]) -> dict[str, int]:
+def _iterations_by_method(iterations: Any, methods: Mapping[str, Any]) -> dict[str, int]:
     if not isinstance(iterations, Mapping):
         iterations = dict.fromkeys(methods, iterations)
     if iterations.keys() != methods.keys():

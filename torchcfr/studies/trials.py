@@ -67,7 +67,7 @@ def run_trial(plan: TrialPlan, path: Path | None) -> list[Point]:
     points, saved = read_trial(path)[0], time.monotonic()
     checkpoint = path and path.with_suffix(".npz")
     start = checkpoint if points and checkpoint and checkpoint.exists() else None
-    with _alone(plan.seed):
+    with _isolated(plan.seed):
         runner = _runner(plan, start)
         # The points are written first, so they may be ahead of the checkpoint.
         points = [point for point in points if point["iteration"] <= runner.iterations]
@@ -84,7 +84,7 @@ def run_trial(plan: TrialPlan, path: Path | None) -> list[Point]:
 
 
 @contextmanager
-def _alone(seed: int | None) -> Iterator[None]:
+def _isolated(seed: int | None) -> Iterator[None]:
     """On one thread, so that seconds compare, and with random numbers of its own."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcfr._util.kernels.team import share
-from torchcfr.engines.fused.blocks.kernels import pool
+from torchcfr.engines.fused.blocks.kernels import sum_ties
 
 # The rows of a tape: what a player has at the start of an iteration, and then what it finds.
 REGRET, STRATEGY, REACH, AVERAGE, VALUES, INSTANT = range(6)
@@ -110,7 +110,7 @@ def through_regrets(record: Record, to: Gradients, b: int, t: int) -> None:
     """instant = values − the infoset's mean value, which is added to the value of its parent."""
     strategy, values = record.tape[b, t, STRATEGY], record.tape[b, t, VALUES]
     to_strategy, to_values, sums = to.strategy[b], to.utility[b], to.sums[b, 0]
-    pool(record.ties, to_values)
+    sum_ties(record.ties, to_values)
     sums[:] = 0
     for s in range(len(values)):
         sums[record.owners[s]] += to_values[s]

@@ -68,7 +68,7 @@ class Sweeper:
         for reach in self.reaches:
             reach[:, 0] = 1
         self.products = [self.product(game.payoff, p, self.utilities[p]) for p in self.players]
-        self.once = self.utilities[0].new_zeros(1, 1, 1)  # the schedule of phases that read none
+        self.no_schedule = self.utilities[0].new_zeros(1, 1, 1)  # one row, which nothing reads
         self._arrays = list(map(self._fixed_arrays, self.players))
         self._division = game.payoff.division if isinstance(game.payoff, SharePayoff) else None
         self._trunks: list[Trunk] = []  # of each player, in a share
@@ -97,7 +97,7 @@ class Sweeper:
         tiles = tiles or tiles_of(self.game.treeplexes[player])
         return sweep(tiles, program, arrays, self.game.dtype, up, average)
 
-    def ascent(
+    def upward_sweep(
         self, player: int, program: Program, arrays: Arrays, average: Tensor | None = None
     ) -> list[Step]:
         """An upward sweep. In a share, the processes meet between the boards and the trunk."""
@@ -119,12 +119,12 @@ class Sweeper:
             for p, own in enumerate(rows)
         ]
         steps += [step for own in self.products for step in own]
-        Launcher(steps, self.active)(self.once, compile_only)
+        Launcher(steps, self.active)(self.no_schedule, compile_only)
         valued = players[:1] if self.game.zero_sum else players
         values = [(self.reaches[p] * self.utilities[p]).sum(1) for p in valued]
         if self._division and not compile_only:
             values = [*added_up(self._division.group, torch.stack(values))]
-        self._responses(self.once, compile_only)
+        self._responses(self.no_schedule, compile_only)
         best = [
             self.utilities[p][:, 0] + self.reaches[p].index_select(1, self._roots[p]).sum(1)
             for p in players
@@ -135,8 +135,8 @@ class Sweeper:
     @cached_property
     def _responses(self) -> Launcher:
         sides = enumerate(map(setting_of, self.game.treeplexes))
-        ascents = (self.ascent(p, programs.best_response(side), {}) for p, side in sides)
-        return Launcher([step for own in ascents for step in own], self.active)
+        sweeps_up = (self.upward_sweep(p, programs.best_response(side), {}) for p, side in sides)
+        return Launcher([step for own in sweeps_up for step in own], self.active)
 
     @cached_property
     def _roots(self) -> list[Tensor]:
@@ -166,17 +166,17 @@ class TritonEngine(KernelEngine):
         super().__init__(task)
         self._task, self._updates = task, task.updates(from_reach=True)
         self._sweeper = sweeper = Sweeper(self.game, self.batch)
-        self._spare = cache(lambda player, name: sweeper.zeros(player))
+        self._temporary = cache(lambda player, name: sweeper.zeros(player))
         # The tiles whose sequence form an iteration writes.
-        self._descended = list(map(tiles_of, self.treeplexes))
+        self._reach_tiles = list(map(tiles_of, self.treeplexes))
         others = any("counterfactual_reach" in update.reads for update in self._updates)
         if product_of(self.game.payoff) is holdem and not others:
-            self._descended = [tiles.inner() for tiles in self._descended]
+            self._reach_tiles = [tiles.inner() for tiles in self._reach_tiles]
         self._bound: tuple[list[int], Launcher, Launcher] | None = None
         # Any tensors of the state's shape will do to compile, which must not count as solving.
         like, schedule = (
             sweeper.utilities,
-            sweeper.once.expand(1, 1, 1 + (self.minimizer.arity or 0)),
+            sweeper.no_schedule.expand(1, 1, 1 + (self.minimizer.arity or 0)),
         )
         extras = tuple(dict.fromkeys(self._kept, own) for own in like)
         for launcher in self._launchers(State(0, like, like, like, extras)):
@@ -214,7 +214,7 @@ class TritonEngine(KernelEngine):
     def advance(self, state: State, schedule: Tensor) -> State:
         start, iterate = self._launchers(state := self.writable(state))
         self._mark_active()
-        start(self._sweeper.once)
+        start(self._sweeper.no_schedule)
         iterate(self._table(schedule))
         return replace(state, t=state.t + len(schedule))
 
@@ -244,7 +244,7 @@ class TritonEngine(KernelEngine):
             sweeper = self._sweeper
             extension = programs.extension(Setting())
             down = [
-                sweeper.sweep(p, extension, own, tiles=self._descended[p])
+                sweeper.sweep(p, extension, own, tiles=self._reach_tiles[p])
                 for p, own in enumerate(arrays)
             ]
             steps = list(self._iteration(arrays, down))
@@ -268,20 +268,20 @@ class TritonEngine(KernelEngine):
                 yield from steps
             for p, (_, arrays) in inputs.items():
                 average = None if first else arrays["average"]
-                yield from sweeper.ascent(p, self._updates[first + p], arrays, average)
+                yield from sweeper.upward_sweep(p, self._updates[first + p], arrays, average)
             yield from (down[p] for p in group)
 
     def _inputs(self, player: int, update: Program, state: Arrays) -> tuple[list[Step], Arrays]:
         """The steps that find what an update reads beside the utility, and all of its arrays."""
         passed, steps = programs.passed_up([update]), list[Step]()
-        arrays = state | {programs.ABOVE + name: self._spare(player, name) for name in passed}
+        arrays = state | {programs.ABOVE + name: self._temporary(player, name) for name in passed}
         if "counterfactual_reach" in update.reads:
-            arrays["counterfactual_reach"] = self._spare(player, "others")
+            arrays["counterfactual_reach"] = self._temporary(player, "others")
             steps += self._counterfactual_reach(player, state, arrays["counterfactual_reach"])
         if self.treeplexes[player].ties is not None:
             for name in sorted(update.reads & {"utility", "values"}):
-                arrays[name] = self._spare(player, name)
-                steps += self._pooled(player, state, name, arrays[name])
+                arrays[name] = self._temporary(player, name)
+                steps += self._summed_over_ties(player, state, name, arrays[name])
         return steps, arrays
 
     def _counterfactual_reach(self, player: int, state: Arrays, out: Tensor) -> list[Step]:
@@ -290,7 +290,7 @@ class TritonEngine(KernelEngine):
             find, reaches = self._task.reach, [reach.view(*batch, -1) for reach in sweeper.reaches]
             return [lambda: out.view(*batch, -1).copy_(find(player, reaches))]
         # Their first parameter is the payoffs. If all pay 1, it is an infoset's value.
-        (first, *rest), ends = payoff.parameters, self._spare(player, "ends")
+        (first, *rest), ends = payoff.parameters, self._temporary(player, "ends")
         ones = payoff.with_parameters([torch.full_like(first, 1 - 2 * player), *rest])
         arrays = state | {"earned": ends, programs.EXPECTED: out}
         return [
@@ -298,20 +298,20 @@ class TritonEngine(KernelEngine):
             sweeper.sweep(player, programs.mean(Setting()), arrays),
         ]
 
-    def _pooled(self, player: int, state: Arrays, name: str, out: Tensor) -> list[Step]:
+    def _summed_over_ties(self, player: int, state: Arrays, name: str, out: Tensor) -> list[Step]:
         """out ← the "utility" or the "values", summed over tied sequences."""
         ties, steps, own = self.treeplexes[player].ties, [], self._sweeper.utilities[player]
         assert ties is not None
         if name == "values":
             arrays = state | {
-                programs.EXPECTED: self._spare(player, "expected"),
+                programs.EXPECTED: self._temporary(player, "expected"),
                 "action values": out,
             }
             steps, own = (
                 [self._sweeper.sweep(player, programs.action_values(Setting()), arrays)],
                 out,
             )
-        sequences, totals = np.arange(len(ties)), self._spare(player, "totals")
+        sequences, totals = np.arange(len(ties)), self._temporary(player, "totals")
         pool = sums(plan_sums(out.device, ties, [sequences]), totals, [own])
         return [*steps, pool, sums(plan_sums(out.device, sequences, [ties]), out, [totals])]
 

@@ -16,7 +16,7 @@ from torchcfr.experiment.checksums import CHECKSUMS, inherit, publish, staged
 from torchcfr.experiment.command import launch
 from torchcfr.experiment.overrides import key_of, quoted
 from torchcfr.experiment.record import CURVE, RESULT, SWEEP, read_record
-from torchcfr.experiment.reproduce import figures, tables
+from torchcfr.experiment.reproduce import figures
 from torchcfr.experiment.reproduce.grid import GAMES, SUBGAMES, VARIANTS, read_study, run_folder
 from torchcfr.games.holdem import hunl_subgame
 from torchcfr.games.load import load_game
@@ -85,8 +85,8 @@ def _reproduce(args: Namespace) -> int:
         files = publish(
             stage / CONVERGENCE,
             figures.write_matrix_games(stage / MATRICES),
-            tables.write_sizes(stage / SIZES, games),
-            tables.write_results(stage / RESULTS, study),
+            figures.write_sizes(stage / SIZES, games),
+            figures.write_results(stage / RESULTS, study),
         )
     print("Wrote", *files, sep="\n  ")
     return 0

@@ -1,5 +1,6 @@
-"""The paper's figure of the matrix games."""
+"""The paper's figure of the matrix games, and its tables of sizes and results, in Markdown."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -7,12 +8,29 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchcfr.experiment.reproduce.grid import VARIANTS
+from torchcfr.core.game import Game
+from torchcfr.experiment.reproduce.grid import GAMES, VARIANTS
 from torchcfr.results.plotting.panels import method_look
 from torchcfr.solver import Solver
+from torchcfr.studies import Study
 from torchcfr.studies.study import FLOOR
+from torchcfr.studies.tables import markdown_grid
 
 MATRIX_ITERATIONS = np.unique(np.append(np.arange(1, 300), np.arange(300, 3001, 10)))
+SIZES = ["Histories", "Infosets", "Terminal histories", "Depth", "Largest infoset"]
+
+
+def write_sizes(path: Path, games: Mapping[str, Game]) -> Path:
+    rows = [[GAMES[n], *map("{:,}".format, game.full_size().values())] for n, game in games.items()]
+    table = markdown_grid("The sizes of the games.", [["Game", *SIZES], *rows])
+    path.write_text(table, "utf-8")
+    return path
+
+
+def write_results(path: Path, study: Study) -> Path:
+    """The paper counts an exploitability of `FLOOR` as an equilibrium."""
+    path.write_text(f"{study.to_markdown(FLOOR)}\n{study.to_markdown()}", "utf-8")
+    return path
 
 
 def write_matrix_games(path: Path) -> Path:

@@ -35,7 +35,9 @@ class BlockEngine(FusedEngine):
         rows, marks = np.zeros((1, 1), sweeper.dtype), sweeper.marks[0]  # as in the signatures
         self._find_reach = sweeper.compile(kernels.find_reach, rows, marks, rows)
         pairs = ((rows, rows),) * len(self._passed)
-        self._climb = sweeper.compile(kernels.climb, marks, pairs, 0, rows, rows, PAIRS=len(pairs))
+        self._sweep_up = sweeper.compile(
+            kernels.sweep_up, marks, pairs, 0, rows, rows, PAIRS=len(pairs)
+        )
         if tied := [setting for setting in task.settings if setting.tied]:
             self._mean = sweeper.render(programs.mean(tied[0]))
             arguments = np.arange(0), np.arange(0), rows
@@ -48,7 +50,7 @@ class BlockEngine(FusedEngine):
         self._buffers = sweeper.buffers(sweeper.dtype, players, utility)
         # The players take turns in these. Pages that no update uses are never taken.
         longest = self._size * max(self.game.payoff.shape)
-        self._spare = cache(lambda name: np.zeros(longest, rows.dtype))
+        self._temporary = cache(lambda name: np.zeros(longest, rows.dtype))
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
         members, buffers, marks = self._members(), self._buffers, self._sweeper.marks
@@ -71,32 +73,32 @@ class BlockEngine(FusedEngine):
         (stage, player), used = divmod(turn, len(states)), self._inputs[turn]
         utility, ties = self._buffers.utility[player], self.treeplexes[player].ties
 
-        def spare(name: str) -> np.ndarray:
-            return self._spare(name)[: utility.size].reshape(utility.shape)
+        def temporary(name: str) -> np.ndarray:
+            return self._temporary(name)[: utility.size].reshape(utility.shape)
 
         arrays = dict(zip([*STATE, *self._kept], states[player], strict=True))
         arrays |= {"sequences": self._buffers.reach[player], "utility": utility}
-        arrays["values"] = spare("values") if "utility" in used else utility
-        arrays |= {name: spare(name) for name in used - {*arrays, "lock"}}
+        arrays["values"] = temporary("values") if "utility" in used else utility
+        arrays |= {name: temporary(name) for name in used - {*arrays, "lock"}}
         passed = [name for name in self._passed if name in used]
         # A value that is passed up takes the place of its input, unless that is needed again.
         arrays |= {
-            programs.ABOVE + n: arrays[n] if ties is None else spare("above") for n in passed
+            programs.ABOVE + n: arrays[n] if ties is None else temporary("above") for n in passed
         }
         pairs = [(arrays[programs.ABOVE + name], arrays[name]) for name in passed]
         pairs += [(utility, utility)] * (len(self._passed) - len(pairs))
 
-        def climber(routine: Any, count: int, averages: bool) -> Callable[[np.ndarray], None]:
+        def upward_sweep(routine: Any, count: int, averages: bool) -> Callable[[np.ndarray], None]:
             binding, marks = (
                 self._sweeper.bind(routine, player, arrays),
                 self._sweeper.marks[player],
             )
-            climb = partial(self._climb, player, members, binding, marks, tuple(pairs), count)
+            sweep_up = partial(self._sweep_up, player, members, binding, marks, tuple(pairs), count)
             average = arrays["average"] if averages else np.zeros((1, 0), utility.dtype)
-            return lambda rows: climb(rows, average)
+            return lambda rows: sweep_up(rows, average)
 
-        update = climber(self._routines[turn], len(passed) * (ties is None), stage == 0)
-        mean = climber(self._mean, 1, False) if ties is not None and "values" in used else None
+        update = upward_sweep(self._routines[turn], len(passed) * (ties is None), stage == 0)
+        mean = upward_sweep(self._mean, 1, False) if ties is not None and "values" in used else None
 
         def run(rows: np.ndarray) -> None:
             for name in passed:

@@ -1,8 +1,8 @@
 """The entry points of the block engine. Each sweeps one player's treeplex, a depth at a time.
 
 Shapes: B members, S sequences, K numbers in a row of the schedule. The threads of a `team` share
-the pieces of each depth. Each has its own `room` for a number at every infoset of a piece, and its
-own bound `routine`, whose arrays are [B, S].
+the pieces of each depth. Each has its own `scratch`, with a number for every infoset of a piece,
+and its own bound `routine`, whose arrays are [B, S].
 """
 
 from typing import Any
@@ -12,14 +12,20 @@ import numpy as np
 from torchcfr._util.kernels.routines import run
 from torchcfr._util.kernels.team import share
 from torchcfr.engines.fused.blocks.plan import BlockLayout
-from torchcfr.engines.fused.blocks.sweeps import collect, dot, extend, inherit, locate
+from torchcfr.engines.fused.blocks.sweeps import (
+    add_to_parents,
+    dot,
+    extend,
+    locate,
+    read_parent_reach,
+)
 
 
 def find_reach(
     members: np.ndarray,
     thread: int,
     team: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     routine: np.ndarray,  # the `sequence_form` of some weights; empty for that of the strategies
     tables: Any,  # a `BlockLayout`
     reaches: np.ndarray,  # [B, S]
@@ -34,18 +40,18 @@ def find_reach(
             reach[0] = 1
         for depth in range(len(layout.levels) - 1):
             for piece in share_depth(thread, team, layout, depth):
-                inherit(layout, piece, reach, room)
+                read_parent_reach(layout, piece, reach, scratch)
                 if len(routine):
-                    run(routine, layout.pieces, piece, piece + 1, shift, 0, room, room)
+                    run(routine, layout.pieces, piece, piece + 1, shift, 0, scratch, scratch)
                 else:
-                    extend(layout, piece, reach, marks[member], room, strategies[member])
+                    extend(layout, piece, reach, marks[member], scratch, strategies[member])
 
 
-def climb(
+def sweep_up(
     members: np.ndarray,
     thread: int,
     team: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     routine: np.ndarray,
     tables: Any,
     marks: np.ndarray,
@@ -65,15 +71,15 @@ def climb(
         for depth in range(len(layout.levels) - 2, -1, -1):
             for piece in share_depth(thread, team, layout, depth):
                 for pair in range(count):
-                    collect(layout, piece, passed[pair][0][member], passed[pair][1][member])
+                    add_to_parents(layout, piece, passed[pair][0][member], passed[pair][1][member])
                 run(routine, layout.pieces, piece, piece + 1, shift, 0, row, marks[member])
 
 
-def respond(
+def best_response(
     members: np.ndarray,
     thread: int,
     team: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     routine: np.ndarray,
     tables: Any,
     utilities: np.ndarray,
@@ -90,9 +96,18 @@ def respond(
         for depth in range(len(layout.levels) - 2, -1, -1):
             for piece in share_depth(thread, team, layout, depth):
                 if sums.shape[1]:
-                    sums[member, piece] = dot(layout, piece, reaches[member], values, room)
-                collect(layout, piece, values, values)
-                run(routine, layout.pieces, piece, piece + 1, member * len(values), 0, room, room)
+                    sums[member, piece] = dot(layout, piece, reaches[member], values, scratch)
+                add_to_parents(layout, piece, values, values)
+                run(
+                    routine,
+                    layout.pieces,
+                    piece,
+                    piece + 1,
+                    member * len(values),
+                    0,
+                    scratch,
+                    scratch,
+                )
         if thread == 0 and len(layout.pieces):
             for piece in range(layout.levels[1]):
                 start, _, _, width, _ = locate(layout, piece)
@@ -106,10 +121,10 @@ def share_depth(thread: int, team: np.ndarray, layout: BlockLayout, depth: int) 
 
 def tie(members: np.ndarray, ties: np.ndarray, arrays: np.ndarray) -> None:
     for member in members:
-        pool(ties, arrays[member])
+        sum_ties(ties, arrays[member])
 
 
-def pool(ties: np.ndarray, array: np.ndarray) -> None:
+def sum_ties(ties: np.ndarray, array: np.ndarray) -> None:
     """Give tied sequences the sum of their entries."""
     for sequence in range(len(ties)):
         if ties[sequence] != sequence:

@@ -61,7 +61,7 @@ class Sweeper:
             for treeplex, layout in zip(game.treeplexes, self._layouts, strict=True)
         ]
         longest = max(layout[0][:, plan.INFOSETS].max(initial=0) for layout in self._layouts)
-        self._room = cache(lambda thread: np.zeros(longest + WIDEST))
+        self._scratch = cache(lambda thread: np.zeros(longest + WIDEST))
 
     def buffers(self, dtype: Any, reach: Sequence[int], utility: Sequence[int]) -> Buffers:
         """Players who are given one number share a buffer. So do all calls, as far as they can."""
@@ -80,16 +80,20 @@ class Sweeper:
         return Buffers(arrays, len(reach), self.batch)
 
     def render(self, program: Program, scoring: bool = False) -> Routine:
-        """Its arrays are [B, S], but for the locks [S] and a thread's room with the "reach"."""
+        """Its arrays are [B, S], but for the locks [S] and a thread's scratch with the "reach"."""
         return _render(program, self.dtype, scoring)
 
     def bind(self, routine: Routine, player: int, arrays: Mapping[str, np.ndarray]) -> Binding:
-        tremble, room, actions = self.game.treeplexes[player].tremble, self._room, self._actions
+        tremble, scratch, actions = (
+            self.game.treeplexes[player].tremble,
+            self._scratch,
+            self._actions,
+        )
         arrays = {**arrays, "lock": self._locks[player]}
 
         @cache
         def bound(thread: int) -> np.ndarray:
-            own = {**arrays, "reach": room(thread)}
+            own = {**arrays, "reach": scratch(thread)}
             return bind([routine], [own], [tremble], actions)[0]
 
         return bound
@@ -98,14 +102,14 @@ class Sweeper:
         self, kernel: Callable[..., None], *arguments: Any, scoring: bool = False, **constants: Any
     ) -> Callable[..., None]:
         """(player, members, binding, *arguments) -> None: `kernel` on as many threads as pay."""
-        dtype, alone, rooms = (
+        dtype, alone, scratch_of = (
             np.dtype(np.float64) if scoring else self.dtype,
             new_team(1),
-            self._room,
+            self._scratch,
         )
         constants |= {"WIDTH": VECTOR_BYTES // dtype.itemsize, "DTYPE": dtype.char}
-        room = rooms(0).view(dtype)
-        example = np.arange(0), 0, alone, room, NO_ROUTINE, self._layouts[0], *arguments
+        scratch = scratch_of(0).view(dtype)
+        example = np.arange(0), 0, alone, scratch, NO_ROUTINE, self._layouts[0], *arguments
         compiled = compile_kernel(kernel, example, **constants)
 
         # `run` must not refer to `self`: a cycle would keep the buffers after the last use.
@@ -114,13 +118,13 @@ class Sweeper:
         def run(player: int, members: np.ndarray, binding: Binding, *arguments: Any) -> None:
             layout, sequences = players[player]
             if len(members) * sequences < THREAD_WORK:
-                return compiled(members, 0, alone, room, binding(0), layout, *arguments)
+                return compiled(members, 0, alone, scratch, binding(0), layout, *arguments)
             most = min(torch.get_num_threads(), 2 * len(members) * sequences // THREAD_WORK)
             by_member = min(most, len(members))
             by_piece = min(most, sequences // (LEVEL_WORK * len(layout[1])))
 
             def job(thread: int, team: np.ndarray) -> None:
-                own = rooms(thread).view(dtype), binding(thread), layout, *arguments
+                own = scratch_of(thread).view(dtype), binding(thread), layout, *arguments
                 if by_piece >= by_member:
                     return compiled(members, thread, team, *own)
                 compiled(members[thread::by_member].copy(), 0, new_team(1), *own)
@@ -137,34 +141,34 @@ class Sweeper:
         multiply: Any = None,
     ) -> None:
         """As `FusedEngine._evaluate`. `multiply` stands in for the products of the game."""
-        (descend, respond, routines, own), buffers = self._scoring, self.prepare_scores()
+        (descend, best_response, routines, own), buffers = self._scoring, self.prepare_scores()
         multiply, values = multiply or own, out.shape[1] - len(weights)
         plexes, reach = self.game.treeplexes, buffers.reach
         rows = [t.tie(torch.from_numpy(w)).numpy() for t, w in zip(plexes, weights, strict=True)]
-        late = self.game.payoff.linear  # then the first player's utility needs no own reach
+        linear = self.game.payoff.linear  # then the first player's utility needs no own reach
         for marks in self.marks:
             marks.fill(1)  # scores write over the buffers of the iterations
 
-        def weigh(p: int) -> None:
+        def find_sequence_form(p: int) -> None:
             binding = self.bind(routines[p][0], p, {"weights": rows[p], "sequences": reach[p]})
             descend(p, members, binding, reach[p], self.marks[p], reach[p])
 
         with flushing_subnormals():
-            for player in range(int(late), len(plexes)):
-                weigh(player)
+            for player in range(int(linear), len(plexes)):
+                find_sequence_form(player)
             for player, utility in enumerate(buffers.utility):
                 multiply(player, buffers.reaches, buffers.utilities[player])
-                if player == 0 and late:
-                    weigh(player)
+                if player == 0 and linear:
+                    find_sequence_form(player)
                 sums = np.zeros((self.size, len(self._layouts[player][0]) * (player < values)))
-                unmoved, arrays = (
+                at_root, arrays = (
                     utility[members, 0],
                     {"values": utility, programs.EXPECTED: utility},
                 )
                 binding = self.bind(routines[player][1], player, arrays)
-                respond(player, members, binding, utility, reach[player], sums)
+                best_response(player, members, binding, utility, reach[player], sums)
                 if player < values:
-                    out[members, player] = unmoved + sums[members].sum(1)
+                    out[members, player] = at_root + sums[members].sum(1)
                 out[members, values + player] = utility[members, 0]
 
     def prepare_scores(self) -> Buffers:
@@ -182,7 +186,7 @@ class Sweeper:
         sides = map(setting_of, self.game.treeplexes)
         return (
             self.compile(kernels.find_reach, exact, self.marks[0], exact, scoring=True),
-            self.compile(kernels.respond, exact, exact, exact, scoring=True),
+            self.compile(kernels.best_response, exact, exact, exact, scoring=True),
             [[self.render(program(side), scoring=True) for program in both] for side in sides],
             product_of(self.game.payoff.map(lambda tensor: tensor.detach().double())),
         )

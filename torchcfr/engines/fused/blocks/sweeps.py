@@ -27,7 +27,9 @@ WIDTH = 8
 AHEAD = 8  # vectors or runs. A piece reads more rows at once than a processor follows by itself.
 
 
-def inherit(layout: BlockLayout, piece: int, reach: np.ndarray, above: np.ndarray) -> None:
+def read_parent_reach(
+    layout: BlockLayout, piece: int, reach: np.ndarray, above: np.ndarray
+) -> None:
     """above ← the reach of each infoset, and zeros to the end of the vector."""
     start, _, _, width, _ = locate(layout, piece)
     if piece < layout.levels[1]:
@@ -41,7 +43,9 @@ def inherit(layout: BlockLayout, piece: int, reach: np.ndarray, above: np.ndarra
     store(above, width, fill(above, 0.0, WIDTH))
 
 
-def collect(layout: BlockLayout, piece: int, expected: np.ndarray, values: np.ndarray) -> None:
+def add_to_parents(
+    layout: BlockLayout, piece: int, expected: np.ndarray, values: np.ndarray
+) -> None:
     """Add the value of each infoset below, which is at its first action, to its parent's."""
     for run in range(layout.child_bounds[piece], layout.child_bounds[piece + 1]):
         infoset, parent, length = follow(layout.children, run, expected, INFOSET)
@@ -58,7 +62,7 @@ def collect(layout: BlockLayout, piece: int, expected: np.ndarray, values: np.nd
 def extend(
     layout: BlockLayout, piece: int, reach: Any, marks: Any, above: Any, strategy: np.ndarray
 ) -> None:
-    """After `inherit`: reach ← the sequence form of the strategy."""
+    """After `read_parent_reach`: reach ← the sequence form of the strategy."""
     start, end, stride, width, mark = locate(layout, piece)
     for first in range(start, start + width, WIDTH):
         count, at, before = start + width - first, first, load(above, first - start, WIDTH)
@@ -76,19 +80,19 @@ def extend(
         mark += 1
 
 
-def dot(layout: BlockLayout, piece: int, reach: Any, values: Any, room: np.ndarray) -> float:
+def dot(layout: BlockLayout, piece: int, reach: Any, values: Any, scratch: np.ndarray) -> float:
     """What the piece's sequences earn: their reach times their values."""
-    (start, end, stride, width, _), total = locate(layout, piece), fill(room, 0.0, WIDTH)
+    (start, end, stride, width, _), total = locate(layout, piece), fill(scratch, 0.0, WIDTH)
     for first in range(start, start + width, WIDTH):
-        count, column, at = start + width - first, fill(room, 0.0, WIDTH), first
+        count, column, at = start + width - first, fill(scratch, 0.0, WIDTH), first
         while at < end:
             column += stream(reach, at, count) * stream(values, at, count)
             at += stride
         total += column
-    store(room, 0, total)
+    store(scratch, 0, total)
     earned = 0.0
     for lane in range(WIDTH):
-        earned += room[lane]
+        earned += scratch[lane]
     return earned
 
 
