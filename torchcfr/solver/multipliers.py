@@ -64,6 +64,17 @@ class PricedPayoff(Payoff):
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         reaches = (reaches, reaches) if isinstance(reaches, Tensor) else reaches
         earned = self.plain.utility(player, without_multipliers(reaches, self.plain.shape))
+        return self._with_prices(player, reaches, earned)
+
+    def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
+        from torchcfr.engines.fused.blocks.sweeper import product_of  # it loads numba
+
+        reaches = (reaches, reaches) if isinstance(reaches, Tensor) else reaches
+        earned = out.new_empty(*out.shape[:-1], self.plain.shape[player])
+        product_of(self.plain)(player, without_multipliers(reaches, self.plain.shape), earned)
+        out.copy_(self._with_prices(player, reaches, earned))
+
+    def _with_prices(self, player: int, reaches: Sequence[Tensor], earned: Tensor) -> Tensor:
         utility = _inserted(earned, earned.new_zeros(self.shape[player] - earned.shape[-1]))
         for payer, prices in self.prices.items():
             payee = (payer + 1) % len(self.shape)

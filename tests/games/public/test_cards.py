@@ -83,9 +83,12 @@ def test_the_boards_traversal_takes_the_steps_of_torch(deck, deals, rakes):
 
 
 @games
-def test_the_kernel_of_a_cut_is_its_product(deck, deals):
-    ranked = card_game(deck, deals, symmetry=False, rakes=(0.1, 0.3)).payoff
-    payoff = RootedPayoff.of(ranked, torch.tensor([0.5], dtype=torch.float64))
+@pytest.mark.parametrize("rooted", [False, True])
+def test_the_kernel_is_the_product(deck, deals, rooted):
+    payoff = card_game(deck, deals, symmetry=False, rakes=(0.1, 0.3)).payoff
+    payoff = payoff.map(lambda weights: weights * torch.rand(2, len(weights)))
+    if rooted:
+        payoff = RootedPayoff.of(payoff, torch.tensor([0.5], dtype=torch.float64))
     reaches = [torch.rand(2, size, dtype=torch.float64) for size in payoff.shape]
     for player, reach in enumerate(reaches):
         payoff.utility_into(player, reaches, out := torch.empty_like(reach))

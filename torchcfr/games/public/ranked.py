@@ -199,6 +199,27 @@ class RankedPayoff(Payoff):
         first = (entering * own)[..., 0, 0, :]
         return first, torch.cat([first[..., :0], *(parts[offset] for offset in sorted(parts))], -1)
 
+    def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
+        """By the kernel of a `RootedPayoff`, which needs a layout without symmetry or matchups."""
+        from torchcfr.games.public.showdown_kernels import multiply  # it loads numba
+
+        if len(self.layout.symmetries) > 1 or self.layout.matchups is not None:
+            return super().utility_into(player, reaches, out)
+        if "sequence hands" not in self.cache:
+            with lasting():
+                found = (self.layout.sequence_hands(p)[1:] for p in (0, 1))
+                self.cache["sequence hands"] = [*map(torch.from_numpy, found)]
+        (shares, meeting), count = self.deal(), len(self.layout.deck.hands)
+        own = sum_into(count, self.hands(player), (shares[player] + FLOOR) / meeting)
+        other = sum_into(count, self.hands(1 - player), shares[1 - player])
+        hands, faced = self.cache["sequence hands"], opposing(player, reaches)
+        later = faced[..., 1:] * take(other, hands[1 - player])
+        rooted = torch.cat([faced[..., :1], faced[..., :1] * other, later], -1)
+        earned = out.new_empty(*out.shape[:-1], count + out.shape[-1])
+        multiply(self.layout, player, rooted, earned)
+        out[..., 0] = (earned[..., 1 : 1 + count] * own).sum(-1)
+        torch.mul(earned[..., 1 + count :], take(own, hands[player]), out=out[..., 1:])
+
 
 @dataclass(frozen=True, eq=False)
 class RootedPayoff(Payoff):
