@@ -20,9 +20,10 @@ def test_from_the_classes_to_a_flop(explorer, tmp_path):
 
     reader.click("[data-action='call']").click("[data-action='check']")
     assert len(reader.texts("#deck a[href]")) == 2
-    expected = solution.node("call/check/Ks9s4s").holdings().average()["ev"]
-    shown = numbers(reader.texts("[data-card='4s9sKs'] .number"))
-    assert shown == pytest.approx([expected], abs=1e-3)
+    expected = solution.node("call/check/Ks9s4s").holdings().average()
+    ev, equity = numbers(reader.texts("[data-card='4s9sKs'] .number"))
+    assert ev == pytest.approx(expected["ev"], abs=1e-3)
+    assert equity == pytest.approx(100 * expected["equity"], abs=0.06)
     assert reader.click("[data-card='4s9sKs']").text("#spot").startswith("4♠\n9♠\nK♠\nOOP acts")
 
     reader.click("#to-play").click("#seat-1")

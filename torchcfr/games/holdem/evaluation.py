@@ -6,7 +6,7 @@ and B boards of a street, H hands of a player's, N nodes of a betting round, A a
 
 import math
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -53,7 +53,7 @@ class Evaluation:
         self._weights = pair(lambda player: weights[player].detach().cpu())
         self._ranges = pair(lambda player: game.payoff.ranges[player].detach().cpu().double())
         # By player, street and single board.
-        self._table = lru_cache(256)(lambda p, level, b: self._new_table(p, level, _only(b)))
+        self._table = lru_cache(16)(lambda p, level, b: self._new_table(p, level, _only(b)))
         self._board_play = lru_cache(256)(
             lambda p, level, b: self._play(self._table(p, level, b), p, level)
         )
@@ -62,6 +62,7 @@ class Evaluation:
         self._runouts = lru_cache(128)(self._find_runouts)
         self._flop_runouts = lru_cache(2)(self._find_runouts)
         self._deal_values = cache(self._find_deal_values)  # small, and nearly all of the work
+        self._flop_advantages = cache(self._find_flop_advantages)
         self._total = cache(self._find_total)
         self._round = lru_cache(64)(self._find_round)
         self._street = lru_cache(64)(self._find_shares)
@@ -117,8 +118,8 @@ class Evaluation:
         weights = pairs * torch.from_numpy(streets[level + 1].chances[boards])
 
         advantage = self._advantages(0, level, board, theirs[None])[0] @ mine
-        if deal.street == PREFLOP:  # each flop's would take all of its run-outs
-            advantage = advantage.new_full((count,), torch.nan)
+        if deal.street == PREFLOP:
+            advantage = self._flop_advantages()[deal]
         elif level + 2 < len(streets):  # several run-outs begin with each card
             cards = streets[-1].parents[self._ahead(0, level, board)[1]] - boards.start
             advantage = advantage.new_zeros(count).index_add(0, torch.tensor(cards), advantage)
@@ -186,6 +187,19 @@ class Evaluation:
         chances = torch.from_numpy(self.tree.layout.streets[-1].chances[boards])
         return chances[:, None] * showdown.beaten(reach[:, None].expand(-1, len(chances), -1))
 
+    def _find_flop_advantages(self) -> dict[BettingNode, Tensor]:
+        """[B] the first player's `_advantages` in all on each flop, for each deal."""
+        deals = [node for node in self.tree.nodes[0] if node.kind == "deal"]
+        reaches = [*zip(self._reach(0, deals, 0), self._reach(1, deals, 0), strict=True)]
+        sums = [
+            [
+                float(self._advantages(0, 1, b, theirs[None]).sum(1) @ mine)
+                for mine, theirs in reaches
+            ]
+            for b in range(len(self._layout.streets[1].boards))
+        ]
+        return dict(zip(deals, torch.tensor(sums, dtype=torch.float64).T, strict=True))
+
     def _new_table(self, player: int, level: int, boards: slice) -> Table:
         return Table(self._layout, player, level, boards, CPU)
 
@@ -247,12 +261,15 @@ class Evaluation:
             reach[first : first + count] = shares * reach[before]
         return strategy, reach
 
-    def _find_board_values(self, player: int, level: int, board: int) -> dict[BettingNode, Tensor]:
+    def _find_board_values(
+        self, player: int, level: int, board: int, keep: bool = True
+    ) -> dict[BettingNode, Tensor]:
         strategy, reach = (
             self._board_play(player, level, board)[0],
             self._board_play(1 - player, level, board)[1],
         )
-        ahead = self._deal_values(player, level, board).values
+        find = self._deal_values if keep else partial(self._find_deal_values, keep=False)
+        ahead = find(player, level, board).values
         return self._values(
             player, level, self._table(player, level, board), strategy, reach, ahead
         )
@@ -278,7 +295,10 @@ class Evaluation:
                 values[node] = below.sum(0)
         return values
 
-    def _find_deal_values(self, player: int, level: int, board: int) -> DealValues:
+    def _find_deal_values(
+        self, player: int, level: int, board: int, keep: bool = True
+    ) -> DealValues:
+        """A pass over all flops does not `keep` its values: its memory would grow with them."""
         if not (deals := [node for node in self.tree.nodes[level] if node.kind == "deal"]):
             return DealValues({}, {})
         after = level + 1
@@ -289,7 +309,10 @@ class Evaluation:
             opposing = self._play(theirs, 1 - player, after)[1]
             parts = [self._values(player, after, mine, strategy, opposing, {})]
         else:
-            parts = [self._board_values(player, after, b) for b in range(boards.start, boards.stop)]
+            keep = keep and deals[0].street != PREFLOP
+            find = self._board_values if keep else partial(self._find_board_values, keep=False)
+            found = (find(player, after, b) for b in range(boards.start, boards.stop))
+            parts = [{d.children[0]: own[d.children[0]].clone() for d in deals} for own in found]
         firsts = [torch.stack([part[deal.children[0]] for deal in deals]) for part in parts]
         values = torch.cat(firsts, 1)  # [deals, B, H]
         totals = (values * self._reach(player, deals, board)[:, None]).sum(-1)

@@ -17,7 +17,15 @@ from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import equities
 from torchcfr.games.holdem.betting import BettingNode, Stop, grow
-from torchcfr.games.holdem.cards import DECK, HOLE, PLAYERS, PREFLOP, STREET_NAMES, strengths
+from torchcfr.games.holdem.cards import (
+    DECK,
+    HOLE,
+    PLAYERS,
+    PREFLOP,
+    STREET_NAMES,
+    hand_class,
+    strengths,
+)
 from torchcfr.games.holdem.flops import deals_of, matchups_on
 from torchcfr.games.holdem.spot import Spot
 from torchcfr.games.public.betting import BettingTree, lay_out
@@ -171,6 +179,7 @@ def describe(tree: SpotTree) -> str:
                 if tree.shortcut
                 else []
             ),
+            *([_dealing(tree)] if spot.flops and not spot.cards else []),
             *(
                 [f"ICM, in the prizes {prizes} among {2 + len(spot.others)} players"]
                 if prizes
@@ -186,6 +195,16 @@ def describe(tree: SpotTree) -> str:
             *(f"  {line}" for street in tree.nodes for line in _sizes(tree, street)),
         ]
     )
+
+
+def _dealing(tree: SpotTree) -> str:
+    """How far the flops' blockers move the deal, against an opponent with every hand."""
+    hands = np.union1d(*tree.layout.hands)
+    rates = matchups_on(tuple(tree.spot.flops.items()))[0, hands].sum(1) / math.comb(50, 2)
+    low, high = (
+        f"{rates[k]:.0%} ({hand_class(int(hands[k]))})" for k in (rates.argmin(), rates.argmax())
+    )
+    return f"Since they block these flops, hands are dealt {low} to {high} as often as in hold'em"
 
 
 def _sizes(tree: SpotTree, street: list[BettingNode]) -> Iterator[str]:

@@ -21,6 +21,8 @@ export function nextCards(source, page, side, chips) {
   const mean = evs.reduce((a, b) => a + b, 0) / evs.length;
   // Differences that are tiny beside the pot get no colour.
   const spread = Math.max(page.pot / 100, ...evs.map((ev) => Math.abs(ev - mean)));
+  const ownEquity = (equity) =>
+    span("number equity", percent(equity === null ? null : side ? 1 - equity : equity));
   const cell = (name) => {
     if (!page.cards[name]) return span("dealt");
     const { equity, ev, shares } = page.cards[name];
@@ -33,23 +35,24 @@ export function nextCards(source, page, side, chips) {
       { style, title, "data-card": name, side: route().side },
       drawCards(name),
       span("number", chips(ev[side])),
-      span("number equity", percent(equity === null ? null : side ? 1 - equity : equity)),
+      ownEquity(equity),
       bar(shares, colours),
     );
   };
   const flop = (name) => {
-    const { ev, shares } = page.cards[name];
+    const { equity, ev, shares } = page.cards[name];
     const attributes = { "data-card": name, side: route().side };
     const parts = [
       span("", drawCards(name)),
       span("number", chips(ev[side])),
+      ownEquity(equity),
       bar(shares, colours),
     ];
     return placeLink(source, follow(page.line, name), attributes, parts);
   };
   const key = page.opening.map((action, k) => span("key", bar([1], [colours[k]]), action));
   if (!page.board) {
-    const note = `Each flop stands for all that are like it, and has ${POSITIONS[side]}'s EV. The bar is how OOP opens: `;
+    const note = `Each flop stands for all that are like it, and has ${POSITIONS[side]}'s EV and equity. The bar is how OOP opens: `;
     return [
       html("div", { id: "deck", class: "flops" }, Object.keys(page.cards).map(flop)),
       html("p", { class: "note" }, note, key),
