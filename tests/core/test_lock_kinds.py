@@ -118,6 +118,35 @@ def test_holdem_agrees_with_a_linear_program_on_every_card(frequency):
     assert (folds.item() == pytest.approx(0.3)) == frequency
 
 
+def test_locks_of_different_actions_both_hold():
+    spot = torchcfr.holdem("Ts3h2h5c9s", 100, 300, "AA,76s", "KK,QQ", bets="50%", raises="3x,a")
+    first, second = {"any/bet 50": {"allin": 0.2}}, {"KK/bet 50": {"fold": 0.3}}
+
+    def played(game, hands="KK"):
+        solution = torchcfr.solve(game, iterations=5, engine="torch")
+        shares = solution.node("bet 50").holdings().average(hands)["strategy_by_combos"]
+        return pytest.approx([shares["fold"], shares["allin 300"]])
+
+    for game in (
+        spot.lock(first | second),
+        spot.lock(second | first),
+        spot.lock(first).lock(second),
+    ):
+        assert played(game) == [0.3, 0.2]
+    assert played(spot.lock(first | {"KK/bet 50": {"fold": 1}})) == [1, 0]
+    rows = {"any/bet 50": overall(fold=0.6), "random/bet 50": overall(allin=0.1)}
+    assert played(spot.lock(rows), None) == [0.6, 0.1]
+    assert played(spot.lock(rows).lock({"any/bet 50": overall(fold=0.5)}), None) == [0.5, 0.1]
+    for row in (
+        overall(),
+        {"overall": 0.6},
+        {"Overall": {"fold": 0.6}},
+        overall(fold=0.6) | {"call": 0},
+    ):
+        with pytest.raises(InputError, match=r"names no action|is no frequency"):
+            spot.lock({"any/bet 50": row})
+
+
 def test_a_price_rises_as_far_as_it_must():
     """To fold less, the player must bring in a hand that is costly to play at all."""
     plain = torchcfr.load_game("kuhn")

@@ -47,6 +47,20 @@ def is_overall(row: Any) -> bool:
     return is_table and isinstance(row[OVERALL], Mapping | None)
 
 
+def combined(earlier: Any, later: Any, actions: int) -> Any:
+    """The `later` of two rows of an infoset. If each leaves some actions free, both hold."""
+
+    def leaves_free(row: Any) -> bool:
+        if not isinstance(row, Mapping) or not 0 < len(row) < actions - 1:
+            return False
+        given = (real_tensor(share, f"The probability of {a!r}") for a, share in row.items())
+        return anywhere(1 - sum(given) > SUM_TOLERANCE)
+
+    if leaves_free(earlier) and leaves_free(later):
+        return {**earlier} | {as_name(action): share for action, share in later.items()}
+    return later
+
+
 def refuse_frequencies(treeplexes: Sequence[Treeplex], change: str) -> None:
     """A frequency's weights are those of the game in which it was locked."""
     for lock in (lock for treeplex in treeplexes for lock in treeplex.frequencies):
@@ -144,13 +158,15 @@ def _group(game: "Game", names: Any, player: int | None) -> Group:
 
 
 def _with_frequencies(game: "Game", treeplex: Treeplex, group: Group, row: Any) -> Treeplex:
-    """With those of `row` in place of any that the group had."""
+    """With those of `row` in place of the group's for the same actions. None lifts them all."""
     where, labels = group.where, game.labels[group.player]
     if treeplex.ties is not None or len(game.players) == 1:
         raise InputError(
             f"A frequency needs an opponent and perfect recall, and player {group.player} of "
             f"{game.name} lacks one. Lock each infoset instead."
         )
+    if row is not None and not row:
+        raise InputError(f"The frequency at {where} names no action. Give {{action: share}}.")
     if not game.payoff.linear:
         raise InputError("A depth-limited game cannot hold a frequency. Lock it in the whole game.")
     if group.weights.ndim > 1 or varies(group.weights):
@@ -161,9 +177,12 @@ def _with_frequencies(game: "Game", treeplex: Treeplex, group: Group, row: Any) 
     weights = group.weights.numpy(force=True).astype(float)
     if not len(infosets := group.infosets[weights > 0]):
         raise InputError(f"Chance never leads to {where}. Lock a frequency where it does.")
-    spans, kept = list(map(treeplex.sequences_of, infosets)), list(treeplex.frequencies)
+    spans = list(map(treeplex.sequences_of, infosets))
     kept = [
-        own for own in kept if not np.array_equal(treeplex.infosets_of(own.sequences), infosets)
+        own
+        for own in treeplex.frequencies
+        if not np.array_equal(treeplex.infosets_of(own.sequences), infosets)
+        or (row and own.action not in map(as_name, row))
     ]
     actions = list(map(labels.actions, infosets.tolist())) if row else []
     for action, given in (row or {}).items():
@@ -201,13 +220,16 @@ def _with_rows(
         owner, infosets = game.find_infoset(name, player)
         actions = game.labels[owner].actions(infosets[0])
         row = by_action_name(row, game.labels[owner], infosets[0])
-        shares = -1.0 if row is None else _fixed_shares(row, actions, name)
         if owner not in locks:
             subject = f"A lock takes a number for each of its player's sequences, so {game.name}"
             remedy = "Lock a smaller game. More processes do not help, since each holds them all."
             require_memory(8 * game.payoff.shape[owner], "cpu", subject, remedy)
             earlier = treeplexes[owner].locks
             locks[owner] = np.full(game.payoff.shape[owner], -1.0 if earlier is None else earlier)
+        before = locks[owner][treeplexes[owner].sequences_of(infosets[0])].tolist()
+        fixed = {action: p for action, p in zip(actions, before, strict=True) if p >= 0}
+        row = combined(fixed, row, len(actions))
+        shares = -1.0 if row is None else _fixed_shares(row, actions, name)
         for infoset in infosets:
             locks[owner][treeplexes[owner].sequences_of(infoset)] = shares
     for owner, array in locks.items():

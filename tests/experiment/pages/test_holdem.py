@@ -127,7 +127,12 @@ def test_a_report_has_both_ranges_where_a_hand_ends(report, turn):
 def test_partial_locks_and_frequencies_are_marked(report, tmp_path):
     game = torchcfr.holdem("Ts3h2h5c9s", 100, 100, "AKs,QQ", "KK", "50%,a", "a")
     game = game.lock({"QQ": {"allin": 0.1}, "any": {"overall": {"check": 0.6}}})
-    reader = report(keep(tmp_path, torchcfr.solve(game, iterations=3, engine="torch")))
+    reader = report(keep(tmp_path, solution := torchcfr.solve(game, iterations=3, engine="torch")))
+    removal = f"{solution.node().strategy()['check']:.1%}"
+    assert removal != "60.0%"
+    for text in ("60.0% of combos", f"{removal} with card removal"):
+        assert text in reader.text("[data-action='check']")
+    assert all(text in solution.node()._repr_html_() for text in ("of combos", "60.0%", removal))
     assert reader.texts(".class th") == ["QQpartly locked", "AKs"]
     assert "check is locked at 60% over 'any'" in reader.text("#spot")
     assert "locked" not in reader.go("at=check").text("#holdem")

@@ -346,6 +346,17 @@ def test_engines_and_symmetries_agree_on_flops():
 
 
 @slow
+def test_a_lock_holds_on_every_flop_that_one_stands_for():
+    game = on_flops(flops={"7h7d7c": 1}, oop="AA,76s", ip="KK", bets={"flop": "a", "default": ""})
+    assert "dealt 28% (76s) to 113% (" in game.describe()  # a 7 leaves one flop of four
+    locks = {"AA/call/check/7h7d7c": {"allin": 0.2}, "KsKh/call/check/7h7d7c/allin": {"fold": 0.1}}
+    policy = torchcfr.uniform_policy(game.lock(locks))
+    for flop, folds in {"7h7d7c": 0.1, "7s7h7d": 0.5}.items():
+        assert policy[f"AsAh/call/check/{flop}"]["allin 3"] == pytest.approx(0.2)
+        assert policy[f"KsKh/call/check/{flop}/allin 3"]["fold"] == pytest.approx(folds)
+
+
+@slow
 def test_saving_and_resuming(tmp_path):
     game, path = on_flops(**PRIZES), tmp_path / "run.npz"
     solve(game, "dcfr", iterations=3).save(path)

@@ -16,13 +16,14 @@ from torchcfr._util.inputs import show
 from torchcfr._util.mapped import unverified
 from torchcfr._util.precision import plain_methods
 from torchcfr._util.transforms import anywhere, lasting, members, varies
-from torchcfr.core.constraints import OVERALL, Group, is_overall, refuse_frequencies
+from torchcfr.core.constraints import OVERALL, Group, combined, is_overall, refuse_frequencies
 from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import Stop, merging_ties
 from torchcfr.games.holdem.cards import HANDS, IDENTITY, PLAYERS, is_deal, recolour, unblocked
+from torchcfr.games.holdem.equities import CLASS
 from torchcfr.games.holdem.evaluation import Evaluation
 from torchcfr.games.holdem.guide import HoldemGuide
 from torchcfr.games.holdem.node import Node
@@ -268,23 +269,31 @@ class Holdem(CardGame):
 
         {"any/bet 50": {"overall": {"fold": 0.6}}} fixes the share of a range's combinations.
         A * in place of a card stands for every card. Where locks overlap, the first wins, unless it
-        would hide the later one wholly. Locks may tell suits apart, so no symmetry is kept.
+        would hide the later one wholly; where each leaves actions free, both hold. Locks may tell
+        suits apart, so no symmetry is kept.
         """
         game = self.without_symmetry()
         if isinstance(strategies, Mapping) and not isinstance(strategies, Policy):
             by_hand: dict[Any, Any] = {}
             for name, row in strategies.items():
-                locks = dict(game._by_hand(str(name), row))
-                by_hand = by_hand | locks if locks.keys() <= by_hand.keys() else locks | by_hand
+                locks, actions = game._by_hand(str(name), row)
+                hidden = locks.keys() <= by_hand.keys()
+                for key, own in locks.items():
+                    if key in by_hand:
+                        weaker, stronger = (by_hand[key], own) if hidden else (own, by_hand[key])
+                        by_hand[key] = combined(weaker, stronger, actions)
+                by_hand = locks | by_hand
             strategies = by_hand
         return Game.lock(game, strategies, player, weight=weight)
 
-    def _by_hand(self, name: str, row: Any) -> list[tuple[Any, Any]]:
-        """One lock on a range as locks on infosets or groups, with the actions' full names."""
+    def _by_hand(self, name: str, row: Any) -> tuple[dict[Any, Any], int]:
+        """One lock on a range as locks on infosets or groups, and the number of actions."""
         items, _, line = name.partition("/")
         chosen, places = select(items, f"the lock {name!r}"), Place.all_at(self.arrangement, line)
         if (place := places[0]).node.kind != "decision":
             raise InputError(f"No player acts {place.where}. Lock a line that ends in a decision.")
+        if np.isin(CLASS, CLASS[chosen]).sum() == chosen.sum():  # it names no suits
+            places = Place.on_like_flops(places)
         held = [(own.line, own.hands(place.node.player)[0]) for own in places]
         names = [
             "/".join([HANDS[h], *steps]) for steps, hands in held for h in hands[chosen[hands]]
@@ -296,13 +305,18 @@ class Holdem(CardGame):
             )
         row = row[OVERALL] if (overall := is_overall(row)) else row
         if isinstance(row, Mapping):
+            if any(str(action).strip().lower() == OVERALL for action in row):
+                raise InputError(
+                    f"The lock {name!r} is no frequency. Write {{'overall': {{'fold': 0.6}}}}, "
+                    "with nothing beside 'overall'."
+                )
             given, row = row, {place.action(str(action)): share for action, share in row.items()}
             if len(row) < len(given):
                 raise InputError(f"The lock {name!r} names an action twice. Name each once.")
         if not overall:
-            return [(infoset, row) for infoset in names]
+            return dict.fromkeys(names, row), len(place.node.actions)
         groups = (self._group(items, own, chosen) for own in places)
-        return [(group, {OVERALL: row}) for group in groups if len(group.infosets)]
+        return {group: {OVERALL: row} for group in groups if len(group.infosets)}, 0
 
     def _group(self, items: str, place: Place, chosen: np.ndarray) -> Group:
         """The `chosen` [1326] hands at a decision, each as likely as it is dealt with the board."""

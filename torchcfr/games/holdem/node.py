@@ -63,7 +63,10 @@ class Holdings:
     action_ev: Tensor  # [H, A] a fold's is 0
 
     def average(self, items: str | None = None) -> dict[str, Any]:
-        """The figures of the whole range, or of some hands ("QQ+,AKs"), weighted by frequency."""
+        """The figures of the whole range, or of some hands ("QQ+,AKs"), weighted by frequency.
+
+        "strategy_by_combos" is weighted by reach, without card removal, as a locked frequency is.
+        """
         chosen = torch.ones(len(self.hands), dtype=torch.bool)
         if items is not None:
             names = {HANDS[hand] for hand in np.flatnonzero(select(items, "the hands"))}
@@ -72,10 +75,10 @@ class Holdings:
             raise InputError(f"This player has no hand in {items!r} here. Choose from `hands`.")
         # Hands that never get here still have a strategy.
         options = self.frequency * chosen, chosen & self.ev.isfinite(), self.reach * chosen, chosen
-        weights = next(option for option in options if option.any()).double()
-        used = weights > 0
+        weights, combos = (next(filter(torch.any, own)).double() for own in (options, options[2:]))
 
-        def mean(values: Tensor) -> Any:
+        def mean(values: Tensor, weights: Tensor = weights) -> Any:
+            used = weights > 0
             return (weights[used] @ values[used] / weights.sum()).tolist()
 
         return {
@@ -84,6 +87,7 @@ class Holdings:
             "equity": mean(self.equity),
             "ev": mean(self.ev),
             "strategy": dict(zip(self.actions, mean(self.strategy), strict=True)),
+            "strategy_by_combos": dict(zip(self.actions, mean(self.strategy, combos), strict=True)),
             "action_ev": dict(zip(self.actions, mean(self.action_ev), strict=True)),
         }
 
@@ -120,6 +124,7 @@ class Node:
         self.cards = place.next_cards
         self.unit = place.tree.spot.unit  # of its EVs
         self.shortcut = place.tree.shortcut
+        self.has_frequencies = evaluation.game.has_frequencies  # which are locked by combos
 
     def follow(self, line: Line) -> "Node":
         """The node after more actions and cards. Nodes of one walk share what is worked out."""
@@ -198,10 +203,13 @@ def show_node(node: Node) -> Markup:
     held = node.holdings()
     who, whole, colours = PLAYERS[held.player], held.average(), _colours(held.actions)
     figures = f"equity {whole['equity']:.1%}, EV {_chips(whole['ev'])}"
+    shares = {"frequency": "strategy"}
+    if node.has_frequencies:
+        shares = {"with card removal": "strategy", "of combos": "strategy_by_combos"}
     actions = [
         (
             tag("span", tag("span", "■ ", style=f"color:{colour}"), action),
-            f"{whole['strategy'][action]:.1%}",
+            *(f"{whole[key][action]:.1%}" for key in shares.values()),
             _chips(whole["action_ev"][action]),
         )
         for action, colour in zip(held.actions, colours, strict=False)
@@ -217,7 +225,7 @@ def show_node(node: Node) -> Markup:
                 f"{who}'s range": figures if math.isfinite(whole["ev"]) else "never reached",
             }
         ),
-        *([table(("action", "frequency", "EV"), actions)] if actions else []),
+        *([table(("action", *shares, "EV"), actions)] if actions else []),
         tag("div", *_cells(node.board, held, colours), style=GRID),
         note("Height: reach. Width: strategy. Suited hands are above the diagonal."),
     )

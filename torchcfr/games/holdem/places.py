@@ -6,7 +6,8 @@ from typing import Self
 
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import BettingNode, sized
-from torchcfr.games.holdem.cards import CARDS, is_deal, parse_cards, plain_cards
+from torchcfr.games.holdem.cards import CARDS, DECK, is_deal, parse_cards, plain_cards
+from torchcfr.games.holdem.equities import EXCHANGES
 from torchcfr.games.holdem.tree import SpotTree
 from torchcfr.games.public.places import CardPlace, Line
 
@@ -49,6 +50,19 @@ class Place(CardPlace):
             else:
                 raise InputError(f"No card is dealt {places[0].where}. Put * in place of a card.")
         return places
+
+    @classmethod
+    def on_like_flops(cls, places: list[Self]) -> list[Self]:
+        """If the game deals their one flop: the same lines on every flop that it stands for."""
+        tree, flops = places[0].tree, {frozenset(place.cards[:3]) for place in places}
+        if tree.spot.cards or len(flops) > 1 or not (flop := [*flops.pop()]):
+            return places
+        images = (DECK.recolour(suits)[0] for suits in reversed(EXCHANGES))  # the identity last
+        return [
+            cls.at(tree, [DECK.name(image[parse_cards(s)]) if is_deal(s) else s for s in own.line])
+            for image in {frozenset(cards[flop]): cards for cards in images}.values()
+            for own in places
+        ]
 
     @staticmethod
     def means(step: str, name: str) -> bool:

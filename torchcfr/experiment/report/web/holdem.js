@@ -62,13 +62,22 @@ function drawSpot(page, { shortcut, unit }) {
 
 function drawActions(source, page, hands, { colours, chips }) {
   const { shares, evs } = total(hands);
+  // A frequency is locked as a share of the combos, so that figure comes first.
+  const byCombos = total(hands.map((hand) => ({ ...hand, frequency: hand.reach }))).shares;
+  const share = (k) =>
+    page.frequencies
+      ? [
+          span("share", percent(byCombos[k]), span("ev", " of combos")),
+          span("ev", `${percent(shares[k])} with card removal`),
+        ]
+      : span("share", percent(shares[k]));
   const button = (action, k) =>
     placeLink(
       source,
       follow(page.line, action),
       { style: `background:${colours[k]}`, "data-action": action },
       html("b", {}, action),
-      span("share", percent(shares[k])),
+      share(k),
       span("ev", `EV ${chips(evs[k])}`),
     );
   return html("div", { class: "actions" }, page.actions.map(button));
