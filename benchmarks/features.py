@@ -103,6 +103,7 @@ class Tree(Input):
     bridge = cached_property(lambda x: deep.Bridge(x.game))
     features = cached_property(lambda x: [torch.tensor(x.game.features(p)) for p in (0, 1)])
     environment = cached_property(lambda x: deep.BatchedEnvironment(x.game, EPISODES))
+    seat = cached_property(lambda x: GymnasiumEnv(x.game, x.solution, seat=0))
     payoffs = cached_property(lambda x: x.game.terminal_payoffs())
 
     def build(self) -> cfr.Game:
@@ -132,10 +133,14 @@ class Spot(Input):
     oop, ip = "99+,A9s+,KTs+,87s,AJo+", "QQ-55,AJs-A6s,QTs+,T8s+,76s,KQo"
     scales = ("Td8c4h3sKd", "60%"), ("Td8c4h3s", "a"), ("Td8c4h3s", "40%,90%")
     settings = property(
-        lambda x: {"board": x.scale[0], "pot": 120, "stack": 700, "oop": x.oop, "ip": x.ip}
-        | {"bets": x.scale[1], "raises": "a"}
+        lambda x: (
+            {"board": x.scale[0], "pot": 120, "stack": 700, "oop": x.oop, "ip": x.ip}
+            | {"bets": x.scale[1], "raises": "a"}
+        )
     )
-    yaml = property(lambda x: x.written("spot.yaml", lambda p: p.write_text(json.dumps(x.settings))))
+    yaml = property(
+        lambda x: x.written("spot.yaml", lambda p: p.write_text(json.dumps(x.settings)))
+    )
     arguments = property(lambda x: ["game=holdem", f"game.path={x.yaml}"])
     line = property(lambda x: "check" if len(x.scale[0]) > 8 else "check/check/Kd")
     raked = cached_property(lambda x: Solver(x.build(rake=0.05, rake_cap=30), "dcfr"))
@@ -175,7 +180,9 @@ class Rules(Input):
         if len(history) < 2:
             return Chance(range(self.scale))
         first, second = history[:2]
-        return self.betting(history[2:], (first > second) - (first < second), history[len(history) % 2])
+        return self.betting(
+            history[2:], (first > second) - (first < second), history[len(history) % 2]
+        )
 
     def build(self) -> cfr.Game:
         return cfr.python_game(self.rules)
@@ -210,7 +217,9 @@ class Floor(NamedTuple):
 
 def iterations(count: float, solver: str = "solver", steps: int = STEPS) -> Floor:
     kind = {"eager": "torch ", "subsolver": "subgame "}.get(solver, "")
-    return Floor(f"{count:g} {kind}iterations", lambda x: getattr(x, solver).step(steps), count / steps)
+    return Floor(
+        f"{count:g} {kind}iterations", lambda x: getattr(x, solver).step(steps), count / steps
+    )
 
 
 def write_bytes(x: Input) -> None:
@@ -251,7 +260,7 @@ def play_batch(x: Tree) -> None:
 
 
 def play_gymnasium(x: Tree) -> None:
-    environment = GymnasiumEnv(x.game, x.solution, seat=0)
+    environment = x.seat
     for _ in range(EPISODES // 100):
         environment.reset()
         while not environment.step(int(environment.action_masks().argmax()))[2]:
@@ -279,14 +288,21 @@ def situations(x: Spot) -> list[Situation]:
 
 
 SOLVE, EAGER, PASSES = iterations(STEPS), iterations(10, "eager", 10), iterations(2)
-WRITE, READ = Floor("writing its bytes", write_bytes), Floor("numpy.load", lambda x: {**np.load(x.npz)})
+WRITE, READ = (
+    Floor("writing its bytes", write_bytes),
+    Floor("numpy.load", lambda x: {**np.load(x.npz)}),
+)
 CSV_OUT = Floor("csv.writer", write_rows)
 CSV_IN = Floor("csv.reader", lambda x: [*csv.reader(x.csv.read_text().splitlines())])
 JSON_IN = Floor("json.loads", lambda x: json.loads(x.json.read_text()))
-COPY = Floor("copying the table", lambda x: {name: dict(row.items()) for name, row in x.table.items()})
+COPY = Floor(
+    "copying the table", lambda x: {name: dict(row.items()) for name, row in x.table.items()}
+)
 WALK = Floor("OpenSpiel's bare walk", lambda x: walk(x.spiel.new_initial_state()))
 PEER = Floor("OpenSpiel's C++ CFR", lambda x: x.peer.evaluate_and_update_policy(), STEPS)
-JUDGE = Floor("OpenSpiel's C++ NashConv", lambda x: pyspiel.nash_conv(x.spiel, x.peer.average_policy()))
+JUDGE = Floor(
+    "OpenSpiel's C++ NashConv", lambda x: pyspiel.nash_conv(x.spiel, x.peer.average_policy())
+)
 PLAY = Floor("OpenSpiel's episodes", play, 10)
 FORWARD = Floor("a forward pass", lambda x: [*map(x.network, x.features)])
 FLOATS = Floor("numpy.loadtxt", lambda x: np.loadtxt(x.sheet, delimiter=","))
@@ -369,7 +385,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], Floor]]
     ("command resume", ANY, lambda x: command(x, f"resume={x.run}", "time_limit=0"), START),
     ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START),
     ("command with MCCFR", (Tree,), lambda x: command(x, *x.arguments, "algo=outcome_mccfr", "iterations=10"), START),
-    ("command bench", (Tree,), lambda x: command(x, "bench", "algo=dcfr", "--games", x.spec, "--iterations", STEPS), START),
+    ("command bench", (Tree,), lambda x: command(x, "bench", "algo=dcfr", f"iterations={STEPS}", "--games", x.spec, "--workers", 1), START),
     ("command boards", (Spot,), lambda x: command(x, "boards", "out", "--boards", x.scale[0], x.arguments[1], f"iterations={STEPS}"), START),
     ("command values", (Spot,), lambda x: command(x, "values", "out", "--random", 2, "--bets", x.scale[1], "--iterations", STEPS), START),
 ]
@@ -415,7 +431,9 @@ def main(words: list[str]) -> None:
         ["Feature", "Input", "Beside", "Small, ms", "Ratio", "Large, ms", "Ratio", "Growth"],
         (row(name, kind, job, floor) for name, own, job, floor in chosen for kind in own),
     )
-    table([f"Over {MOST_RATIO}, by a time that shows", "Ratio"], (s[::-1] for s in sorted(slow)[::-1]))
+    table(
+        [f"Over {MOST_RATIO}, by a time that shows", "Ratio"], (s[::-1] for s in sorted(slow)[::-1])
+    )
     if steep:
         sys.exit(f"These grow faster than their input: {', '.join(steep)}")
 

@@ -170,7 +170,7 @@ def _lines(text: str) -> Iterator[str]:
 
 def records(
     path: Path, text: str, needed: Sequence[str], optional: Sequence[str], remedy: str
-) -> Iterator[tuple[int, tuple[str, ...]]]:
+) -> Iterator[tuple[int, list[str]]]:
     """`read_columns` as the line number and the cells of each row."""
     for lines, columns in read_columns(path, text, needed, optional, remedy):
-        yield from zip(lines, zip(*columns, strict=True), strict=True)
+        yield from zip(lines, map(list, zip(*columns, strict=True)), strict=True)

@@ -142,7 +142,7 @@ class TreeLabels(Labels):
 
     @cached_property
     def _names(self) -> Any:
-        return ListedLabels(texts(self.tree.move_names)[self.moves], ())  # type: ignore[arg-type]
+        return ListedLabels(texts(self.tree.move_names)[self.moves], ())
 
     @cached_property
     def _action_names(self) -> np.ndarray:

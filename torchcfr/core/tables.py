@@ -111,7 +111,7 @@ def tables(policy: "Policy") -> Iterator[Table]:
 def infosets(policy: "Policy") -> Iterator[InfosetRow]:
     """A row for each infoset, sorted by player and name."""
     for own in tables(policy):
-        reach, values = (np.where(np.isnan(x), None, x).tolist() for x in (own.reach, own.values))
+        reach, values = (np.ma.array(x, mask=np.isnan(x)).tolist() for x in (own.reach, own.values))
         columns = own.actions, own.probabilities.tolist(), values
         lists = (map(list, own.by_infoset(column)) for column in columns)
         yield from map(InfosetRow, repeat(own.player), own.names, reach, *lists)

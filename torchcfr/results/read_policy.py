@@ -155,7 +155,7 @@ def _in_file(path: object) -> Iterator[None]:
 def _decimals(shares: np.ndarray) -> np.ndarray:
     """[n] the fewest, from 1 to 6, that write each."""
     longer = [abs(shares.round(places) - shares) > 1e-12 for places in range(1, 6)]
-    return 1 + np.sum(longer, 0, np.int8)
+    return 1 + np.array(longer).sum(0, np.int8)
 
 
 def _speller(exact: Collection[str]) -> Callable[[str], str]:
@@ -225,9 +225,8 @@ def _from_csv(path: Path, lines: list[int], columns: list[list[str]], players: i
                 raise at_line(
                     path, line, "it has no infoset and no action. Name them, or delete it."
                 )
-        lines, who, names, actions, shares, reach, values, versions = (
-            [*compress(column, named)] for column in (lines, *columns)
-        )
+        lines, columns = [*compress(lines, named)], [[*compress(own, named)] for own in columns]
+        who, names, actions, shares, reach, values, versions = columns
     if (version := max((_number(cell) or 0 for cell in set(versions)), default=0)) > VERSION:
         check_version(path, {"format": KIND, "version": version}, KIND, VERSION)
     numbers, probabilities = _numbers(who), _numbers(shares)
