@@ -130,8 +130,8 @@ def test_partial_locks_and_frequencies_are_marked(report, tmp_path):
     reader = report(keep(tmp_path, solution := torchcfr.solve(game, iterations=3, engine="torch")))
     removal = f"{solution.node().strategy()['check']:.1%}"
     assert removal != "60.0%"
-    for text in ("60.0% of combos", f"{removal} with card removal"):
-        assert text in reader.text("[data-action='check']")
+    shown = reader.texts("[data-action='check'] span")[:2]
+    assert shown == ["60.0%", f"of combos; {removal} with card removal"]
     assert all(text in solution.node()._repr_html_() for text in ("of combos", "60.0%", removal))
     assert reader.texts(".class th") == ["QQpartly locked", "AKs"]
     assert "check is locked at 60% over 'any'" in reader.text("#spot")

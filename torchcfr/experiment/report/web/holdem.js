@@ -67,8 +67,8 @@ function drawActions(source, page, hands, { colours, chips }) {
   const share = (k) =>
     page.frequencies
       ? [
-          span("share", percent(byCombos[k]), span("ev", " of combos")),
-          span("ev", `${percent(shares[k])} with card removal`),
+          span("share", percent(byCombos[k])),
+          span("ev", `of combos; ${percent(shares[k])} with card removal`),
         ]
       : span("share", percent(shares[k]));
   const button = (action, k) =>
