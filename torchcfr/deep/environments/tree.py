@@ -40,13 +40,14 @@ class TreeEnvironment(Environment):
         table: Tensor | None = None
         self.simulator = game.simulator if isinstance(game, SimulatedGame) else None
         spiel = game.to_openspiel() if tensors and game.openspiel else None
+        simulated_features = getattr(self.simulator, "num_features", 0)
         self.given_features = features if tensors else None
         if self.given_features is not None:
             table = _by_name(game, features) if callable(features) else features
         elif spiel and only_observes(spiel):
             self.history = SpielHistory(spiel, history_length)
             table = _by_history(tree, moves, self.history)
-        elif not (tensors and (has_tensors(spiel) or getattr(self.simulator, "num_features", 0))):
+        elif not (tensors and (has_tensors(spiel) or simulated_features)):
             table = torch.zeros(len(moves), 0)
         self._tabled, self.spiel = table is not None, spiel  # whether only the rows have features
         self.own_features = self._tabled or self.simulator is not None
