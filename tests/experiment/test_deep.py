@@ -181,6 +181,16 @@ def worker(folder):
 
 
 @pytest.mark.slow
+def test_a_run_with_networks_exits_quietly(tmp_path):
+    pytest.importorskip("triton")
+    script = Path(__file__).parents[2] / "train.py"
+    line = "game=kuhn algo=ppo algo.episodes=8 iterations=1 outputs=[]"
+    command = [sys.executable, script, *line.split(), f"hydra.run.dir={tmp_path}"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True)
+    assert "leaked" not in done.stderr
+
+
+@pytest.mark.slow
 def test_two_processes_share_the_work_and_agree(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -52,7 +52,10 @@ def main() -> None:
     gc.freeze()
     gc.set_threshold(50_000)
     status = launch(sys.argv[1:])
-    gc.freeze()
+    # That also shortens the exit. But Triton, which torch's optimizers import where it is
+    # installed, reports as leaks all its objects that were not collected.
+    if "triton" not in sys.modules:
+        gc.freeze()
     sys.exit(status)
 
 
