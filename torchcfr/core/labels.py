@@ -149,7 +149,7 @@ class TreeLabels(Labels):
         return texts(self.tree.action_names)
 
 
-def texts(strings: Iterable[str]) -> np.ndarray:
+def texts(strings: Iterable[Any]) -> np.ndarray:
     """An array of the strings themselves, to be indexed, compared and joined all at once."""
     return np.fromiter(strings, object)
 

@@ -180,7 +180,7 @@ class InfosetGuide(PlayableGuide):
             page["from"] = f"{player}.{first + column}", action
         locks = locked_frequencies(treeplex, sequences)
         if treeplex.locks is not None and (fixed := treeplex.locks[sequences] >= 0).any():
-            actions = ", ".join(compress(page["actions"], fixed))
+            actions = ", ".join(compress(cast(list[str], page["actions"]), fixed))
             locks.insert(0, "locked" if fixed.all() else f"{actions} locked")
         if locks:
             page["locked"] = " · ".join(locks)
