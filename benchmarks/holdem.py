@@ -33,11 +33,13 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import torch
 from timing import table
 
 from torchcfr import holdem, solve
+from torchcfr.minimizers import auto
 
 NARROW = "88+,ATs+,KQs,AQo+,A5s-A4s", "JJ-66,AQs-ATs,KJs+,QJs,JTs,T9s,AQo"
 MIDDLING = (
@@ -60,6 +62,7 @@ SPOTS = {  # board, pot, stack, the two ranges, bets, raises
     "flop-monotone": ("Ks9s4s", 100, 200, *WIDE, "75%,a", "a"),
 }
 TINY = "Qh7h4s9s", 10, 10, "AA,QQ", "KK", "50%,a", "100%,a"  # it has a symmetry, as some spots do
+TINY_RIVER = "Qh7h4s9s2c", *TINY[1:]
 AVX2 = {
     "NUMBA_CPU_NAME": "x86-64-v3",
     "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c,+bmi,+bmi2",
@@ -99,6 +102,11 @@ def measure(spot: tuple, compress: bool = False) -> Figures:
 def warm_and_measure(spot: tuple, threads: int, compress: bool) -> Figures:
     torch.set_num_threads(threads)
     measure(TINY, compress)
+    if len(spot[0]) == len(TINY_RIVER[0]):  # rivers have a compiled loop of their own
+        measure(TINY_RIVER, compress)
+    elif compress:  # and large spots a kernel without a strategy
+        with mock.patch.object(auto, "FEWEST_MATCHED", 0):
+            measure(TINY, compress)
     gc.collect()
     with suppress(OSError, AttributeError):  # so that memory which the warm-up freed counts again
         ctypes.CDLL("libc.so.6").malloc_trim(0)

@@ -40,7 +40,7 @@ EARLY = 512  # so far into a longer warm-up, the current strategy is not worth i
 # γ of the average; α and c of the positive regrets' discount t^α / (t^α + c); the negative regrets'
 # discount; and the trust in the prediction. In the warm-up, after it, and after it if damped.
 SETTINGS = (3.5, 1.45, 1.5, 0.8, 0.12), (0.5, 2.0, 1.0, 0.0, 0.3), (0.5, 2.0, 1.0, 0.6, 0.06)
-LOOKAHEAD = 0.6  # in a game of cards; it spares about half of the iterations on a flop
+LOOKAHEAD = 0.6  # in a game of cards; it spares up to half of the iterations on a flop
 # From so many sequences, a third less memory in 16 bits is worth the loss of the prediction.
 FEWEST_MATCHED = 2**20
 FEWEST_DAMPED = 4096  # sequences; a smaller game converges sooner with more prediction

@@ -199,7 +199,7 @@ class Minimizer(Method):
         return 0.0
 
     def can_match(self, game: Game) -> bool:
-        """Whether, to save memory in 16 bits, it may play the positive regrets and not its weights."""
+        """Whether in 16 bits it may play the positive regrets, and so keep no strategy."""
         return False
 
     @property
