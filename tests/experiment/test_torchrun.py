@@ -80,8 +80,8 @@ def six():
 def test_a_batch_is_split_by_its_members(tmp_path, capfd):
     (tmp_path / "game").mkdir()
     (tmp_path / "game" / "six.yaml").write_text(f"_target_: {__name__}.six")
-    line = f"--config-dir={tmp_path} game=six algo=dcfr engine=torch target=0.002 points=3 progress=false"
-    line += f" outputs=[strategy,report] hydra.run.dir={tmp_path}/run iterations="
+    line = f"--config-dir={tmp_path} game=six algo=dcfr engine=torch target=0.002 progress=false"
+    line += f" points=3 outputs=[strategy,report] hydra.run.dir={tmp_path}/run iterations="
     assert command(f"{line}5") == 0
     assert in_processes(2, lambda _: command(f"{line}8")) == [0, 0]
     assert "In the share of process" in capfd.readouterr().err

@@ -65,7 +65,7 @@ def arrays(solution):
     found = {"value": solution.value, "gains": solution.gains, **figures, **state.memory}
     groups = {"answer": solution.weights, **{k: getattr(state, k) for k in saving.COMPRESSED}}
     for player, extras in enumerate(state.extras):
-        found |= {f"{name}/{player}": own[player] for name, own in groups.items()}
+        found |= {f"{name}/{player}": own[player] for name, own in groups.items() if own}
         found |= {f"extra {name}/{player}": own for name, own in extras.items()}
     return found
 
@@ -111,8 +111,9 @@ def test_boards_give_the_same_bits_on_any_number_of_processes(tmp_path, count):
 @pytest.mark.slow
 def test_other_features_give_the_same_bits(tmp_path, monkeypatch):
     monkeypatch.setattr("torchcfr.engines.fused.holdem.engine.THREAD_WORK", 1)
+    # Only one share has the partial lock. Each kind of update is compiled, so one case has many.
     locks = {"AA": {"check": 1}, "KK/check/check/*": {"check": 1}}
-    partial = {"AA/check/check/2c": {"check": 0.3}}
+    locked = turn().lock(locks | {"AA/check/check/2c": {"check": 0.3}}).tremble(0.01)
     weights = torch.tensor([0.2, 0.9], dtype=torch.float64)
 
     def threaded(**more):
@@ -125,10 +126,8 @@ def test_other_features_give_the_same_bits(tmp_path, monkeypatch):
         "flop": lambda **more: solve(turn(board="Qh7h4s", stack=50, bets="a"), "dcfr", 3, **more),
         "16 bits": lambda **more: solve(turn(), "dcfr", 5, compress=True, **more),
         "rake": lambda **more: solve(turn(rake=0.05), "dcfr", 5, **more),
-        "locks": lambda **more: solve(turn().lock(locks).tremble(0.01), "dcfr", 5, **more),
-        "partial lock": lambda **more: solve(turn().lock(partial), "dcfr", 5, **more),
+        "locks, at once": lambda **more: solve(locked, DCFR(alternating=False), 5, **more),
         "preflop": lambda **more: solve(holdem(**PREFLOP), "dcfr", 3, **more),
-        "at once": lambda **more: solve(turn(), DCFR(alternating=False), 5, **more),
         "few members": lambda **more: solve(turn(oop={"AA": weights, "76s": 1}), "dcfr", 5, **more),
         "target": lambda **more: solve(turn(), "dcfr", target=5, curve=True, **more),
         "threads": threaded,
