@@ -40,6 +40,8 @@ Binding = Callable[[int, int], np.ndarray]
 # tables in which the last pass ended.
 Run = Callable[..., Work]
 
+_kernels: dict[Any, Any] = {}  # by their constants
+
 
 class HoldemEngine(FusedEngine):
     compresses = rounds = True
@@ -269,12 +271,12 @@ class HoldemEngine(FusedEngine):
     def _compile(self, stored: np.ndarray, schedule: np.ndarray, **constants: Any) -> Any:
         """For strategies and outputs like `stored`."""
         order = self._traversal
-        self._make_tables(1)
-        fixed = *self._fixed(0, 0), order.sums(1, 1), order.steps(0, 1), new_barrier(1)
         constants |= {"WIDTH": order.width, "HALF": 2 * order.width, "LANES": 4 * order.width}
         constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": stored.dtype.char}
-        arguments = *fixed, PLAYERS[None], PLAYERS, True, (stored,) * 2, (stored,) * 2, schedule
-        return compile_kernel(kernels.traverse, arguments, **constants)
+        if (key := tuple(constants.items())) not in _kernels:  # a river would feel the examples
+            given = PLAYERS[None], PLAYERS, True, (stored,) * 2, (stored,) * 2, schedule
+            _kernels[key] = compile_kernel(kernels.traverse, (*self.fixed(), *given), **constants)
+        return _kernels[key]
 
     def _rows(self, tensor: Tensor) -> np.ndarray:
         return as_array(tensor).reshape(self._size, -1)
