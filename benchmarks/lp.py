@@ -21,6 +21,8 @@ from torchcfr.core.treeplex import Treeplex
 from torchcfr.games.presets import MATRIX_PRESETS, OPENSPIEL_PRESETS
 
 TARGET = 1e-9
+RANDOM = "6×6"  # a Gaussian matrix
+LARGE = "goofspiel(num_cards=6,imp_info=True,points_order=descending)"
 
 
 def constraints(treeplex: Treeplex) -> sparse.csr_array:
@@ -48,7 +50,8 @@ def linear_program(game: torchcfr.Game) -> dict[str, Any]:
 
 
 def compare(name: str) -> tuple[object, ...]:
-    game = torchcfr.load_game(name)
+    random = np.random.default_rng(1).normal(size=(6, 6))
+    game = torchcfr.matrix_game(random) if name == RANDOM else torchcfr.load_game(name)
     program, found = linear_program(game), {}
     jobs = {
         "auto": lambda: found.update(auto=torchcfr.solve(game, "auto", target=TARGET)),
@@ -79,8 +82,18 @@ def fixed_cost() -> list[object]:
     return [1e3 * times["solve"], 1e3 * times["lp"]]
 
 
+def again() -> list[object]:
+    """Of a solve of one iteration, in a larger game that has been solved before."""
+    game = torchcfr.load_game(LARGE)
+    solver = torchcfr.Solver(game, "dcfr")
+    jobs = {"solve": lambda: torchcfr.solve(game, "dcfr", 1), "steps": lambda: solver.step(100)}
+    times = interleaved(jobs, rounds=21)
+    return [1e3 * times["solve"], 100 * times["solve"] / times["steps"]]
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     header = ["Game", "Iterations", "auto (ms)", "HiGHS (ms)", "HiGHS / auto"]
-    table(header, map(compare, sys.argv[1:] or [*OPENSPIEL_PRESETS, *MATRIX_PRESETS]))
+    table(header, map(compare, sys.argv[1:] or [*OPENSPIEL_PRESETS, *MATRIX_PRESETS, RANDOM]))
+    table(["Goofspiel 6 again, one iteration in all (ms)", "In iterations"], [again()])
     table(["One iteration of Kuhn, in all (ms)", "HiGHS (ms)"], [fixed_cost()])

@@ -46,8 +46,9 @@ class Batch:
 
     def plan(self, algo: Minimizer) -> None:
         """Follow the schedule of `algo`, which has the task's rule."""
-        shape = (1,) if self._loop and self._loop.restarts else self.task.batch
-        self.algo, self._coefficients = algo, Coefficients(algo, self.task.game, shape)
+        epochs = self._loop is not None and self._loop.restarts
+        self.algo = algo
+        self._coefficients = Coefficients(algo, self.task.game, self.task.batch, epochs)
 
     def schedule(self, state: State, most: int, target: float | None) -> Tensor:
         """[T, K, ...] for T ≤ `most` iterations, up to where Python must check or review."""
@@ -72,9 +73,11 @@ class Batch:
             state = add_to_joint(self.task.game, state, schedule[0, 0], self.engine.active)
         if not self._loop:
             return self.engine.advance(state, schedule)
-        checks = [] if target is None else checks_within(state.t, state.t + len(schedule))
-        comparable = target is not None and self.scorer.exponent is None
-        return self._loop.advance(state, schedule, checks, target if comparable else math.inf)
+        if target is None:
+            return self._loop.advance(state, schedule, [], math.inf)
+        checks = checks_within(state.t, state.t + len(schedule))
+        target = target if self.scorer.exponent is None else math.inf  # in other units, any may
+        return self._loop.advance(state, schedule, checks, target)
 
     def review(self, state: State) -> State:
         """The minimizer's review, such as a restart, of the members that still run."""

@@ -62,14 +62,18 @@ class Coefficients:
     However a run is cut into calls, each iteration then gets the same bits.
     """
 
-    def __init__(self, minimizer: Minimizer, game: Game, batch: tuple[int, ...]) -> None:
-        self._minimizer, self._game, self._batch = minimizer, game, batch
+    def __init__(
+        self, minimizer: Minimizer, game: Game, batch: tuple[int, ...], epochs: bool = False
+    ) -> None:
+        """With `epochs`, the memory is a batch of them, as a `Loop` gives it."""
+        self._minimizer, self._game, self._batch = minimizer, game, (1,) if epochs else batch
         self._reads = minimizer.reads_memory
         varies = batch if self._reads else minimizer.batch_shape
         members = math.prod(varies)
         # The window must not outgrow a huge batch's state, and a review may make it useless.
         least = max(1, min(32 if self._reads else 64, 2**22 // members))
         self._length = min(256 if self._reads else 4096, max(least, 2**16 // members))
+        self._length = FIRST_WINDOW if epochs else self._length
         # Only a trial tells whether a function of t reads tensors on the game's device.
         settings = minimizer.hyperparameters.items()
         self._tensors = {key: value for key, value in settings if isinstance(value, Tensor)}
@@ -138,5 +142,5 @@ def first_epochs(minimizer: Minimizer, game: Game, memory: Mapping[str, Tensor])
     """[T, K, E] the first window of a built-in minimizer's `Loop`, which many games share."""
     key = type(minimizer), game.dtype, *(tuple(column.tolist()) for column in memory.values())
     if key not in _first_epochs:
-        _first_epochs[key] = Coefficients(minimizer, game, (1,)).after(0, FIRST_WINDOW, memory)
+        _first_epochs[key] = Coefficients(minimizer, game, (), True).after(0, FIRST_WINDOW, memory)
     return _first_epochs[key]

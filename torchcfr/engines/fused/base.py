@@ -60,7 +60,7 @@ class FusedEngine(KernelEngine):
         from torchcfr.engines.fused.loop import CompiledLoop
 
         pace = self.minimizer.pace(state, self)
-        return None if pace is None else CompiledLoop(self, pace)
+        return None if pace is None else CompiledLoop(self, pace, self._width)
 
     def _is_small(self) -> bool:
         """Whether one thread is best, and has the three methods below."""

@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -27,12 +27,14 @@ from torchcfr.compiler.symbols import Step, Symbol
 from torchcfr.compiler.tracing import reader, recorded
 from torchcfr.core.state import State
 from torchcfr.engines.base import Loop
-from torchcfr.engines.fused.base import VECTOR_BYTES, FusedEngine
 from torchcfr.minimizers.base import Pace
 from torchcfr.minimizers.infoset import STATE, shares
 from torchcfr.minimizers.restarts import SHRINK, Verdict, age_limits, moved, verdict_of
 
-SPAN = 256  # iterations whose epochs are scheduled together
+if TYPE_CHECKING:
+    from torchcfr.engines.fused.base import FusedEngine
+
+SPAN = 512  # iterations whose epochs are scheduled together; half as many at first, for short runs
 # The columns of a stop: the iteration, whether the target is checked there, whether the current
 # strategy counts in that, whether there is a review, and its `age_limits`.
 AT, CHECKED, COUNTS, REVIEWED, OLD_AGE, OVERDUE_AGE = range(6)
@@ -100,8 +102,8 @@ def review(
 
 
 class CompiledLoop(Loop):
-    def __init__(self, engine: FusedEngine, pace: Pace) -> None:
-        self._engine, self._pace = engine, pace
+    def __init__(self, engine: "FusedEngine", pace: Pace, width: int) -> None:
+        self._engine, self._pace, self._width = engine, pace, width
         self._dtype = f"float{8 * engine.game.dtype.itemsize}"
         self.restarts = math.isfinite(pace.first_review)
         self._epochs: tuple[int, ...] = (0,)
@@ -109,10 +111,11 @@ class CompiledLoop(Loop):
     def prepare(self) -> None:
         self._kernel = _compile(*self._engine.kernels, len(self._engine.fixed()), self._dtype)
         if self.restarts:
-            _routines(self._dtype)
+            _routines(self._dtype, self._width)
 
     def next_pause(self, t: int) -> float:
-        return (t // SPAN + 1) * SPAN if self.restarts else math.inf
+        span = SPAN if t >= SPAN else SPAN // 2
+        return (t // span + 1) * span if self.restarts else math.inf
 
     def epochs(self, state: State) -> Mapping[str, Tensor]:
         if not self.restarts:
@@ -135,13 +138,9 @@ class CompiledLoop(Loop):
 
         table = schedule.numpy().reshape(*schedule.shape[:2], -1).transpose(2, 0, 1)
         table = np.ascontiguousarray(table[..., None] if engine.schedules_members else table)
-        counts = self._pace.first_current
-        stops = [
-            (t, t in checks, t in checks and t >= counts, t in reviews, *age_limits(t))
-            for t in sorted({*checks, *reviews, end})
-        ]
+        stops = _stops(tuple(checks), tuple(reviews), end, self._pace.first_current)
         clock = np.array([state.t, 0])
-        plan = table, np.array(self._epochs), np.array(stops), clock
+        plan = table, np.array(self._epochs), stops, clock
 
         ledger = np.full(BEST + 1, math.inf, self._dtype)
         if self.restarts:
@@ -171,7 +170,7 @@ class CompiledLoop(Loop):
 
     def _bind(self, sides: Any, kept: Mapping[str, Tensor], ledger: np.ndarray) -> tuple[Any, Any]:
         """The `routines` and `spans` of `loop`."""
-        (restart, verdict), spans = _routines(self._dtype), self._spans
+        (restart, verdict), spans = _routines(self._dtype, self._width), self._spans
         arrays = [
             dict(zip(STATE, side, strict=True), kept=own.numpy())
             for side, own in zip(sides, kept.values(), strict=True)
@@ -187,6 +186,14 @@ class CompiledLoop(Loop):
             spans.append(own := SINGLE.repeat(1 + len(treeplex.blocks), 0))
             own[1:, :FIRST], own[1:, FIRST] = treeplex.blocks[:, 1:], treeplex.sequence_starts
         return *spans, SINGLE
+
+
+@lru_cache(64)
+def _stops(checks: Sequence[int], reviews: Sequence[int], end: int, counts: float) -> np.ndarray:
+    times = sorted({*checks, *reviews, end})
+    return np.array(
+        [(t, t in checks, t in checks and t >= counts, t in reviews, *age_limits(t)) for t in times]
+    )
 
 
 def _kept(state: State) -> dict[str, Tensor]:
@@ -221,9 +228,9 @@ def _compile(iteration: Any, evaluation: Any, fixed: int, dtype: str) -> Callabl
 
 
 @cache
-def _routines(dtype: str) -> tuple[Routine, Routine]:
+def _routines(dtype: str, width: int) -> tuple[Routine, Routine]:
     """A restart at an infoset, whose row is a `Verdict`, and the verdict, which reads a ledger."""
-    frame = Frame(dtype, VECTOR_BYTES // np.dtype(dtype).itemsize, 3, ACTIONS, INFOSETS, None)
+    frame = Frame(dtype, width, 3, ACTIONS, INFOSETS, None)
 
     def traced(definition: Callable[..., Mapping[str, Any]]) -> Routine:
         steps: dict[Step, int] = {}

@@ -27,7 +27,6 @@ def nearest_indifferent(program: LinearProgram, start: np.ndarray) -> np.ndarray
 
     Against it, the opponent is indifferent between all its choices. It may have negative entries.
     """
-    from scipy import sparse
     from scipy.sparse.linalg import splu
 
     matrix, total = _constraints(program, program.sizes.max())
@@ -35,9 +34,11 @@ def nearest_indifferent(program: LinearProgram, start: np.ndarray) -> np.ndarray
     # Least squares in which a rare sequence moves little and q is all but free. The damping lets
     # equations repeat each other, and correcting the residual again removes its bias.
     weights = np.append(1 / start.clip(min=1 / FREEDOM), np.full(width - n, 1 / FREEDOM))
-    blocks = [[sparse.diags(weights), matrix.T], [matrix, -DAMPING * sparse.identity(height)]]
+    own, places = matrix.tocoo(), np.arange(width + height)
+    diagonal = np.append(weights, np.full(height, -DAMPING)), places, places
+    below, beside = (own.data, width + own.row, own.col), (own.data, own.col, width + own.row)
     try:
-        factors = splu(sparse.bmat(blocks, "csc"))
+        factors = splu(_assembled(diagonal, below, beside, shape=(len(places),) * 2).tocsc())
     except RuntimeError:  # singular within rounding
         return None
     point = np.append(start, np.zeros(width - n))
@@ -111,11 +112,21 @@ def _constraints(program: LinearProgram, unit: float) -> tuple[Any, np.ndarray]:
     """The matrix that takes (x, q) to (Fᵀ q − Bᵀ x / unit, E x), and the right-hand side."""
     from scipy import sparse
 
-    e, f = (sparse.csr_array(side.constraints(), dtype=float) for side in program[:2])
+    (e, (infosets, sequences)), (f, (duals, faced)) = (side.constraints() for side in program[:2])
+    n, m = len(program.own.sequences), len(program.other.sequences)
     entries = program.values / -unit, (program.columns, program.rows)
-    lost = sparse.csr_array(entries, shape=(f.shape[1], e.shape[1]))
-    matrix = sparse.bmat([[lost, f.T], [e, None]], "csr")
-    return matrix, np.eye(1, matrix.shape[0], f.shape[1])[0]
+    lost = sparse.csr_array(entries, shape=(m, n)).tocoo()
+    blocks = (lost.data, lost.row, lost.col), (f, faced, n + duals), (e, m + infosets, sequences)
+    shape = m + len(program.own.parents) + 1, n + len(program.other.parents) + 1
+    return _assembled(*blocks, shape=shape).tocsr(), np.eye(1, shape[0], m)[0]
+
+
+def _assembled(*blocks: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Any:
+    """From each block's values, rows and columns. `bmat` would take longer than the factoring."""
+    from scipy import sparse
+
+    values, *places = map(np.concatenate, zip(*blocks, strict=True))
+    return sparse.coo_array((values, tuple(own.astype(np.int32) for own in places)), shape=shape)
 
 
 def _interruptible(function: Callable[[], Any]) -> Any:
