@@ -152,6 +152,11 @@ def test_an_update_that_reads_everything(name):
 
 
 @pytest.mark.slow
+def test_auto_looks_ahead_in_a_game_of_cards():
+    agree(GAMES["river"][0](), torchcfr.minimizers.Auto(), iterations=1)
+
+
+@pytest.mark.slow
 def test_tied_inputs_are_pooled():
     agree(GAMES["tied"][0](), Forgetful(), resident=False)
 

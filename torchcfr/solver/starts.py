@@ -180,7 +180,7 @@ def first_state(
     compress: bool = False,
     matches: bool = False,
 ) -> State:
-    """A state that plays the policy in `start`, or a blank one, with the last two as in a `Task`."""
+    """A state that plays the policy in `start`, or a blank one. The last two are a `Task`'s."""
     if start is not None:
         check_index(max(game.payoff.shape))
         policy = as_policy(game, priced_policy(game, start))
