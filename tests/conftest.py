@@ -32,6 +32,10 @@ def short_collections():
     gc.freeze()
 
 
+def pytest_unconfigure():
+    gc.unfreeze()  # or Triton would report its types as leaked
+
+
 @pytest.fixture(params=BACKENDS, ids="-".join)
 def backend(request):
     """Keyword arguments of `solve` for each engine and device that this machine has."""
