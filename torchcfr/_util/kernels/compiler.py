@@ -10,14 +10,12 @@ import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from types import FunctionType, SimpleNamespace
+from types import FunctionType
 from typing import Any
 
 import numba
 import torch
 from llvmlite import ir
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.types import Type
@@ -39,7 +37,7 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a compilation th
 def compile_kernel(
     function: Callable[..., Any], arguments: tuple[Any, ...], **constants: Any
 ) -> Callable[..., Any]:
-    """`function`, compiled for arguments like these, or of these numba types. It releases the GIL.
+    """`function`, compiled for arguments like these, or of these types. It releases the GIL.
 
     The functions of this package that it calls are compiled with it. In all of them, the globals
     named in `constants` have those values, which may be other such functions. The constants' reprs
@@ -84,49 +82,10 @@ class flushing_subnormals:
         torch.set_flush_denormal(self._before)
 
 
-class _Library(JITCodeLibrary):
-    """It is optimised as a whole, and not each function by itself beforehand."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-
-class _Unfinished(_Library):
-    """The code of a function that is only ever inlined.
-
-    numba would optimise it and make machine code of it, and again for each of its callers in turn.
-    """
-
-    @property
-    def codegen(self) -> Any:
-        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _Inlining(Compiler):
-    def define_pipelines(self) -> Any:
-        self.state.library = _Unfinished(self.state.targetctx.codegen(), "inlined")
-        return super().define_pipelines()
-
-
 def _compile(function: Any, signature: Any, digest: str, constants: dict[str, Any]) -> Any:
-    kernel = numba.njit(_specialise(function, constants, digest, {}), nogil=True, **OPTIONS)
+    kernel = numba.njit(nogil=True, **OPTIONS)(_specialise(function, constants, digest, {}))
     kernel._cache = KernelCache(f"{function.__name__}_{digest}")
-    with global_compiler_lock:  # so that nobody else's code is compiled meanwhile
-        (codegen := cpu_target.target_context.codegen())._library_class = _Library
-        try:
-            kernel.compile(signature)
-        finally:
-            del codegen._library_class
+    kernel.compile(signature)
     kernel.disable_compile()
     return kernel
 
@@ -138,8 +97,7 @@ def _specialise(
     namespace = function.__globals__ | constants
     for name, callee in _callees(function, constants).items():
         if callee not in done:
-            inner = _specialise(callee, constants, digest, done)
-            done[callee] = numba.njit(inner, pipeline_class=_Inlining, **INLINED)
+            done[callee] = numba.njit(_specialise(callee, constants, digest, done), **INLINED)
         namespace[name] = done[callee]
     copy = FunctionType(function.__code__, namespace, function.__name__, function.__defaults__)
     copy.__qualname__ = f"{function.__name__}_{digest}"
