@@ -102,7 +102,7 @@ def tile_game(
 
 def _is_copy(kept: bytes, array: np.ndarray) -> bool:
     """Nothing less tells whether a tensor was changed in place, and no comparison is faster."""
-    return len(kept) == array.nbytes and kept.startswith(np.ascontiguousarray(array))
+    return len(kept) == array.nbytes and kept.startswith(np.ascontiguousarray(array).data)
 
 
 def _lay_out(
