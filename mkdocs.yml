@@ -63,6 +63,8 @@ nav:
       - poker.md
       - large-games.md
       - general-sum.md
+      - locks.md
+      - extending.md
   - Solving:
       - algorithms.md
       - auto.md
