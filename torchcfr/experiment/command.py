@@ -76,7 +76,8 @@ def launch(arguments: Sequence[str]) -> int:
     except (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
-        print("Error:", *explain(error).split(), file=sys.stderr)
+        # In one write, or the words of torchrun's processes would mix.
+        sys.stderr.write(f"Error: {' '.join(explain(error).split())}\n")
         return 1
     finally:
         torch.set_num_threads(threads)
