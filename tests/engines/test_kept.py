@@ -1,9 +1,10 @@
 """What a game keeps between solves must never show in a result, and must go with the game."""
 
 import gc
+import pickle
 import weakref
 from concurrent.futures import ThreadPoolExecutor
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 
 import pytest
@@ -93,3 +94,15 @@ def test_it_goes_with_the_game(load):
     del game
     gc.collect()
     assert kept() is None
+
+
+@pytest.mark.parametrize("duplicate", [copy, deepcopy, lambda own: pickle.loads(pickle.dumps(own))])
+@pytest.mark.parametrize("algo", ["dcfr", "auto"])
+def test_a_copy_of_a_solver_goes_on_by_itself(game, algo, duplicate):
+    expected, solver = solve(game, algo, 120), Solver(game, algo)
+    solver.step(40)
+    solver.scores()
+    for own in (duplicate(solver), solver):
+        own.step(80)
+        assert all(map(torch.equal, own.state.regret, expected.state.regret))
+        assert own.scores().exploitability == expected.exploitability

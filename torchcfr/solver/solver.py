@@ -284,6 +284,20 @@ class Solver:
         self._answer: Answer | None = None  # of all members in this state, once it is found
         self._shared = False  # whether a `Solution` holds the state, so a write needs a copy
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its own engine, since kernels know their arrays by address."""
+        self._shared, scorer = True, self._batch.scorer
+        batch = self._batch.task, self.algo, scorer.certificate, scorer.exponent
+        return vars(self) | {"_engine": type(self._engine), "_batch": batch, "_answer": None}
+
+    @plain_modes
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        task, algo, *scoring = fields["_batch"]
+        engine = self._engine = fields["_engine"](task)
+        self._batch = Batch(task, Scorer(engine, *scoring), engine.loop(self.state))
+        self._batch.plan(algo)
+
     @property
     def algo(self) -> Minimizer:
         return self._batch.algo
