@@ -173,6 +173,14 @@ def test_a_bench_reports_a_rule_where_it_was_not_tuned(undrawn, capsys, monkeypa
     assert "until the exploitability" in Path("runs/bench/summary.tex").read_text()
 
 
+def test_a_bench_keeps_a_games_parameters_together(undrawn, capsys):
+    games = "nfg2, liars_dice(numdice=1,dice_sides=2)"
+    line = "algo=cfr iterations=2 engine=torch --baselines cfr --workers 1 --games"
+    assert bench([*line.split(), games]) == 0
+    table = capsys.readouterr().out
+    assert "| nfg2 |" in table and "| liars_dice(numdice=1,dice_sides=2) |" in table
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [

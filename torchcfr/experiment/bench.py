@@ -14,7 +14,7 @@ from torchcfr.experiment import application
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.comparison import write_study
 from torchcfr.experiment.folders import locked
-from torchcfr.experiment.overrides import key_of, quote_text
+from torchcfr.experiment.overrides import key_of, quote_text, split_list
 from torchcfr.experiment.record import RESULT, SWEEP
 from torchcfr.experiment.run import extend_import_path
 from torchcfr.experiment.settings import Settings, settings_of
@@ -27,7 +27,7 @@ SETTINGS = ("algo", "summary", *OPTIONS)
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    return [name.strip() for name in split_list(text)]
 
 
 PARSER = ArgumentParser(

@@ -47,7 +47,8 @@ def quote_text(override: str, sweep: bool) -> str:
             raise InputError(f"{key} takes a name, not {value!r}. Write {key}={hint}.")
         return f"{key}={','.join(_quote(name.strip()) for name in value.split(','))}"
     if key_of(override) in TEXT and value != "null":
-        items = _split(value) if sweep and not key.startswith(("hydra.", "resume")) else [value]
+        swept = sweep and not key.startswith(("hydra.", "resume"))
+        items = split_list(value) if swept else [value]
         return f"{key}={','.join(map(_quote, items))}"
     if not sweep and key.startswith("game."):
         with suppress(HydraException):
@@ -132,12 +133,8 @@ def renaming(names: Mapping[str, str]) -> Iterator[None]:
         raise
 
 
-def _quote(text: str) -> str:
-    plain = re.fullmatch(r"(?!(null|true|false|nan|inf)$)[a-z][\w+./-]*", text, re.I | re.ASCII)
-    return text if plain else QuotedString(text, Quote.single).with_quotes()
-
-
-def _split(text: str) -> list[str]:
+def split_list(text: str) -> list[str]:
+    """At the commas outside brackets, so that a game's parameters stay with it."""
     items, depth = [""], 0
     for character in text:
         depth += (character in "([{") - (character in ")]}")
@@ -146,3 +143,8 @@ def _split(text: str) -> list[str]:
         else:
             items[-1] += character
     return items
+
+
+def _quote(text: str) -> str:
+    plain = re.fullmatch(r"(?!(null|true|false|nan|inf)$)[a-z][\w+./-]*", text, re.I | re.ASCII)
+    return text if plain else QuotedString(text, Quote.single).with_quotes()
