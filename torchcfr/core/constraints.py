@@ -16,10 +16,10 @@ from torchcfr._util.inputs import (
     real_tensor,
     show,
 )
-from torchcfr._util.memory import require_memory
 from torchcfr._util.transforms import anywhere, members, varies
 from torchcfr.core.frequencies import Frequency
 from torchcfr.core.labels import by_action_name, find_all
+from torchcfr.core.locks import changed, no_locks
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.treeplex import Treeplex
@@ -107,7 +107,7 @@ def trembling(game: "Game", epsilon: float) -> tuple[Treeplex, ...]:
 def unconstrained(game: "Game") -> tuple[Treeplex, ...]:
     """The treeplexes without locks or a tremble."""
     return tuple(
-        replace(treeplex, locks=None, tremble=0.0, frequencies=()) for treeplex in game.treeplexes
+        replace(treeplex, locked=None, tremble=0.0, frequencies=()) for treeplex in game.treeplexes
     )
 
 
@@ -121,10 +121,10 @@ def _checked(game: "Game", treeplexes: tuple[Treeplex, ...]) -> tuple[Treeplex, 
     """`treeplexes`, if some strategy obeys all their constraints."""
     for labels, treeplex in zip(game.labels, treeplexes, strict=True):
         if treeplex.tremble and treeplex.partly_locked:
-            rest, counts = treeplex.unlocked()
+            infosets, rest, counts = treeplex.partial_locks()
             for at in np.flatnonzero(rest < treeplex.tremble * counts)[:1]:
                 raise InputError(
-                    f"The lock at infoset {labels.name(treeplex.owners[at])!r} leaves "
+                    f"The lock at infoset {labels.name(infosets[at])!r} leaves "
                     f"{rest[at]:g} to {counts[at]:g} actions, too little for a tremble of "
                     f"{treeplex.tremble:g}. Lock those too, or tremble less."
                 )
@@ -206,7 +206,7 @@ def _locked_to(treeplex: Treeplex, strategy: np.ndarray) -> Treeplex:
             "This policy differs between tied infosets, as a best response may, and a lock holds "
             "for them all. Score it with torchcfr.score instead."
         )
-    return replace(treeplex, locks=np.append(-1.0, strategy[1:]) if len(strategy) > 1 else None)
+    return replace(treeplex, locked=np.append(-1.0, strategy[1:]) if len(strategy) > 1 else None)
 
 
 def _with_rows(
@@ -215,25 +215,24 @@ def _with_rows(
     """The treeplexes with a lock at each infoset of a table. A row of None lifts one."""
     strategies = strategies if player is None else _own_part(game, strategies, player)
     treeplexes = list(game.treeplexes)
-    locks: dict[int, np.ndarray] = {}  # of the players whose locks change
+    changes: dict[int, dict[int, float]] = {}  # by player and sequence
     for name, row in strategies.items():
         owner, infosets = game.find_infoset(name, player)
         actions = game.labels[owner].actions(infosets[0])
         row = by_action_name(row, game.labels[owner], infosets[0])
-        if owner not in locks:
-            subject = f"A lock takes a number for each of its player's sequences, so {game.name}"
-            remedy = "Lock a smaller game. More processes do not help, since each holds them all."
-            require_memory(8 * game.payoff.shape[owner], "cpu", subject, remedy)
-            earlier = treeplexes[owner].locks
-            locks[owner] = np.full(game.payoff.shape[owner], -1.0 if earlier is None else earlier)
-        before = locks[owner][treeplexes[owner].sequences_of(infosets[0])].tolist()
+        own, earlier = changes.setdefault(owner, {}), treeplexes[owner].locked
+        span = treeplexes[owner].sequences_of(infosets[0])
+        old = [-1.0] * len(span) if earlier is None else earlier[np.array(span)].tolist()
+        before = map(own.get, span, old)
         fixed = {action: p for action, p in zip(actions, before, strict=True) if p >= 0}
         row = combined(fixed, row, len(actions))
-        shares = -1.0 if row is None else _fixed_shares(row, actions, name)
+        shares = [-1.0] * len(span) if row is None else _fixed_shares(row, actions, name).tolist()
         for infoset in infosets:
-            locks[owner][treeplexes[owner].sequences_of(infoset)] = shares
-    for owner, array in locks.items():
-        treeplexes[owner] = replace(treeplexes[owner], locks=array if array.max() >= 0 else None)
+            own.update(zip(treeplexes[owner].sequences_of(infoset), shares, strict=True))
+    for owner, own in changes.items():
+        earlier = treeplexes[owner].locked
+        earlier = no_locks(game.payoff.shape[owner]) if earlier is None else earlier
+        treeplexes[owner] = replace(treeplexes[owner], locked=changed(earlier, own))
     return tuple(treeplexes)
 
 

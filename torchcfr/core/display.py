@@ -23,7 +23,7 @@ def game_facts(game: "Game") -> Markup:
             "sequences": " + ".join(f"{plex.num_sequences:,}" for plex in plexes),
             "recall": "imperfect" if any(plex.ties is not None for plex in plexes) else None,
             "symmetry": "symmetric infosets are stored once" if game.has_symmetry else None,
-            "locks": "at some infosets" if any(plex.locks is not None for plex in plexes) else None,
+            "locks": "at some infosets" if any(own.locked is not None for own in plexes) else None,
             "locked frequencies": sum(len(plex.frequencies) for plex in plexes) or None,
             "tremble": plexes[0].tremble or None,
             "batch": list(game.batch_shape) or None,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcfr.core.frequencies import Frequency
 from torchcfr.core.labels import Labels, ListedLabels
+from torchcfr.core.locks import LockList, Locks
 from torchcfr.core.payoffs import (
     DensePayoff,
     FactoredPayoff,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
 KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
+LEAST_LISTED = 1 << 20  # sequences of a player of cards, from which a file has a list of locks
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +61,7 @@ class SavedPayoff(Payoff):
 
 def describe_game(game: "Game") -> dict[str, Any]:
     """`game.to_data()`, with what every kind has."""
-    locks = [
-        None if treeplex.locks is None else to_saved(treeplex.locks, game.saved_order(player))
-        for player, treeplex in enumerate(game.treeplexes)
-    ]
+    locks = [_locks_to_data(game, player) for player in game.players]
     data: dict[str, Any] = {"name": game.name, "constant_sum": game.constant_sum, "locks": locks}
     if tremble := game.treeplexes[0].tremble:  # which a reader of version 1 would overlook
         data |= {"tremble": tremble, "version": 2}
@@ -73,6 +72,8 @@ def describe_game(game: "Game") -> dict[str, Any]:
     data |= own
     if game.has_frequencies:
         data["frequencies"] = [_frequencies_to_data(game, player) for player in game.players]
+    if any(isinstance(own, dict) for own in locks):
+        return data | {"version": 6}
     newer = game.has_frequencies or any(own.partly_locked for own in game.treeplexes)
     return data | ({"version": 5} if newer else {})
 
@@ -84,10 +85,9 @@ def rebuild_game(saved: Mapping[str, Any]) -> "Game":
     game = KINDS[kind].from_data(saved)
     treeplexes = list(game.treeplexes)
     for player, locks in zip(game.players, saved["locks"], strict=True):
-        if locks is not None:
-            locks = from_saved(locks, game.saved_order(player), game.payoff.shape[player])
-        if locks is not treeplexes[player].locks:
-            treeplexes[player] = replace(treeplexes[player], locks=locks)
+        locks = None if locks is None else _locks_from_data(game, player, locks)
+        if locks is not treeplexes[player].locked:
+            treeplexes[player] = replace(treeplexes[player], locked=locks)
     for player, own in enumerate(saved.get("frequencies", ())):
         frequencies = _frequencies_from_data(game, player, own)
         treeplexes[player] = replace(treeplexes[player], frequencies=frequencies)
@@ -95,6 +95,24 @@ def rebuild_game(saved: Mapping[str, Any]) -> "Game":
     game = replace(game, treeplexes=tuple(treeplexes), **facts)
     tremble = saved.get("tremble", 0.0)
     return game if tremble == game.treeplexes[0].tremble else game.tremble(tremble)
+
+
+def _locks_to_data(game: "Game", player: int) -> Any:
+    """A list is in the treeplex's order, which only a game of cards is sure to keep."""
+    own = (treeplex := game.treeplexes[player]).locked
+    if isinstance(own, LockList) and game.payoff.of_cards and own.size >= LEAST_LISTED:
+        return {"sequences": own.sequences, "shares": own.shares}
+    return None if treeplex.locks is None else to_saved(treeplex.locks, game.saved_order(player))
+
+
+def _locks_from_data(game: "Game", player: int, saved: Any) -> Locks:
+    size = game.payoff.shape[player]
+    if not isinstance(saved, Mapping):
+        return from_saved(saved, game.saved_order(player), size)
+    sequences, shares = saved["sequences"], saved["shares"]
+    if sequences.shape != shares.shape or np.diff(sequences, prepend=0, append=size).min() <= 0:
+        raise ValueError("the locks do not fit the game")
+    return LockList(size, sequences, shares)
 
 
 def _frequencies_to_data(game: "Game", player: int) -> list[dict[str, Any]]:

@@ -22,6 +22,7 @@ from torchcfr._util.indexing import added, sum_into, take
 from torchcfr._util.transforms import lasting
 from torchcfr.core import wide
 from torchcfr.core.frequencies import Frequency, FrequencyProgram
+from torchcfr.core.locks import LockList, Locks, listed
 from torchcfr.core.sequences import Sequences
 
 CPU = torch.device("cpu")
@@ -46,12 +47,16 @@ class Level(NamedTuple):
 class Treeplex(Sequences):
     """The layout is kept on the host; index tensors are made on `device` when first used."""
 
-    # [S] the fixed probability of each locked action, and -1 at the others, which share the rest.
-    locks: np.ndarray | None = None
+    locked: Locks | None = None  # `locks`, or a list of them. Index this to read only a few
     device: torch.device = CPU
     tremble: float = 0.0  # the least probability of each action, where it is not locked
     # `normalize` and `respond` obey these. The sweeps, which see one infoset at a time, do not.
     frequencies: tuple[Frequency, ...] = ()
+
+    @property
+    def locks(self) -> np.ndarray | None:
+        """[S] each locked action's fixed probability, and -1 at the others, which share the rest."""
+        return self.locked.array if isinstance(self.locked, LockList) else self.locked
 
     def to(self, device: torch.device) -> Self:
         return self if device == self.device else replace(self, device=device)
@@ -118,6 +123,15 @@ class Treeplex(Sequences):
         locks = np.full(self.num_sequences, -1.0) if self.locks is None else self.locks
         taken, counts = (np.bincount(self.owners, own) for own in (locks.clip(0), locks < 0))
         return ((1 - taken) * (counts > 0))[self.owners], counts[self.owners]
+
+    def partial_locks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """[n] the infosets with both locked and free actions, and what `unlocked` gives there."""
+        assert self.locked is not None
+        own = listed(self.locked)
+        infosets, owners = np.unique(self.infosets_of(own.sequences), return_inverse=True)
+        actions = self.action_counts[self.infoset_starts.searchsorted(infosets, "right") - 1]
+        rest, counts = 1 - np.bincount(owners, own.shares), actions - np.bincount(owners)
+        return infosets[counts > 0], rest[counts > 0], counts[counts > 0]
 
     def _shares_of(self, weights: Tensor) -> Tensor:
         if self._wide:
@@ -229,7 +243,7 @@ class Treeplex(Sequences):
 
     @property
     def constrained(self) -> bool:
-        return self.locks is not None or self.tremble > 0 or bool(self.frequencies)
+        return self.locked is not None or self.tremble > 0 or bool(self.frequencies)
 
     @property
     def mixes(self) -> bool:
@@ -239,6 +253,8 @@ class Treeplex(Sequences):
     @cached_property
     def partly_locked(self) -> bool:
         """Whether some infoset has both locked and free actions."""
+        if isinstance(self.locked, LockList):
+            return len(self.partial_locks()[0]) > 0
         blocks = () if self.locks is None else self._by_block(self.locks < 0)
         return any((free != free[0]).any() for free in blocks)
 

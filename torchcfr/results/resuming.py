@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchcfr._util.inputs import show
 from torchcfr.core.game import Game
+from torchcfr.core.locks import LockList, no_locks
 from torchcfr.core.payoffs.base import Sources
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.results.saving import CODE
 
@@ -53,11 +55,9 @@ def align(game: Game, old: Game) -> Sources | None:
         for lock, earlier in zip_longest(*both):
             if not _same_frequency(lock, earlier, None if sources is None else sources[player]):
                 raise refusal("game", f"the frequency at {(lock or earlier).where} differs")
-        if game.treeplexes[player].locks is old.treeplexes[player].locks is None:
-            continue
-        was_locked = _locks(old, player)[slice(None) if sources is None else sources[player]]
-        if len(changed := np.flatnonzero(was_locked != _locks(game, player))):
-            name = game.labels[player].name(game.treeplexes[player].owners[changed[0]])
+        mine, theirs = game.treeplexes[player], old.treeplexes[player]
+        if len(changed := _other_locks(mine, theirs, None if sources is None else sources[player])):
+            name = game.labels[player].name(mine.infosets_of(changed[:1])[0])
             raise refusal("game", f"the lock at infoset {name!r} differs")
     rounding = 8 * max(torch.finfo(side.dtype).eps for side in (game, old))
     same = game.payoff.matches(old.payoff, sources, rounding)
@@ -95,8 +95,19 @@ def _match(game: Game, old: Game, player: int) -> np.ndarray:
     return np.array(places)
 
 
-def _locks(game: Game, player: int) -> np.ndarray:
-    treeplex = game.treeplexes[player]
+def _other_locks(new: Treeplex, old: Treeplex, sources: np.ndarray | None) -> np.ndarray:
+    """The sequences of `new` that `old` locks otherwise."""
+    none = no_locks(new.num_sequences)
+    mine, theirs = (none if own.locked is None else own.locked for own in (new, old))
+    if mine is theirs is none:
+        return none.sequences
+    if sources is None and isinstance(mine, LockList) and isinstance(theirs, LockList):
+        at = np.union1d(mine.sequences, theirs.sequences)
+        return at[mine[at] != theirs[at]]
+    return np.flatnonzero(_locks(old)[slice(None) if sources is None else sources] != _locks(new))
+
+
+def _locks(treeplex: Treeplex) -> np.ndarray:
     free = np.broadcast_to(-1.0, treeplex.num_sequences)
     return free if treeplex.locks is None else treeplex.locks
 

@@ -163,9 +163,9 @@ class Solution:
         own, weights = treeplex.sequences_of(index), unverified(self, "weights")[player].detach()
         verify(weights[..., own.start : own.stop : own.step])
         sequences = [0, *own]
-        locks = None if treeplex.locks is None else treeplex.locks[sequences]
+        locks = None if treeplex.locked is None else treeplex.locked[sequences]
         blocks, parents = np.array([(0, len(sequences) - 1, 1)]), np.zeros(1, np.int64)
-        alone = Treeplex(blocks, parents.copy, locks=locks, tremble=treeplex.tremble)
+        alone = Treeplex(blocks, parents.copy, locked=locks, tremble=treeplex.tremble)
         shares = alone.normalize(widened(weights[..., sequences]).cpu())[..., 1:].movedim(-1, 0)
         return dict(zip(self.game.labels[player].actions(index), shares.tolist(), strict=True))
 

@@ -172,9 +172,9 @@ def restrict(treeplex: Treeplex, infosets: np.ndarray) -> tuple[Treeplex, np.nda
 def constrained_as_whole(part: Treeplex, whole: Treeplex, sources: np.ndarray) -> Treeplex:
     """`part` with the device, the tremble and the locks that its sequences have in `whole`."""
     refuse_frequencies([whole], "A subgame or a depth limit")
-    locks = None if whole.locks is None else whole.locks[sources]
+    locks = None if whole.locked is None else whole.locked[sources]
     locks = locks if locks is not None and locks.max() >= 0 else None
-    return replace(part, locks=locks, device=whole.device, tremble=whole.tremble)
+    return replace(part, locked=locks, device=whole.device, tremble=whole.tremble)
 
 
 def constrained_as_part(whole: Treeplex, part: Treeplex, sources: np.ndarray) -> Treeplex:
@@ -183,7 +183,7 @@ def constrained_as_part(whole: Treeplex, part: Treeplex, sources: np.ndarray) ->
     if whole.locks is not None or part.locks is not None:
         locks = np.full(whole.num_sequences, -1.0 if whole.locks is None else whole.locks)
         locks[sources] = -1.0 if part.locks is None else part.locks
-        whole = replace(whole, locks=locks if locks.max() >= 0 else None)
+        whole = replace(whole, locked=locks if locks.max() >= 0 else None)
     return whole if whole.tremble == part.tremble else replace(whole, tremble=part.tremble)
 
 

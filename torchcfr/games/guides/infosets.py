@@ -42,7 +42,7 @@ class PolicyArrays:
 
     def shares(self, player: int, sequences: range) -> list[float]:
         """The strategy at the infoset that has these sequences."""
-        locks = self.game.treeplexes[player].locks
+        locks = self.game.treeplexes[player].locked
         shares = np.full(len(sequences), -1.0) if locks is None else locks[sequences]
         if (free := shares < 0).any():
             span = slice(sequences.start, sequences.stop, sequences.step)
@@ -179,7 +179,7 @@ class InfosetGuide(PlayableGuide):
             action, column = divmod(parent - sequence, int(treeplex.widths[block]))
             page["from"] = f"{player}.{first + column}", action
         locks = locked_frequencies(treeplex, sequences)
-        if treeplex.locks is not None and (fixed := treeplex.locks[sequences] >= 0).any():
+        if treeplex.locked is not None and (fixed := treeplex.locked[sequences] >= 0).any():
             actions = ", ".join(compress(cast(list[str], page["actions"]), fixed))
             locks.insert(0, "locked" if fixed.all() else f"{actions} locked")
         if locks:

@@ -213,14 +213,10 @@ class Evaluation:
         side, start, count = self.tree.side(node), self.tree.offsets[node], len(node.children)
         table = self._new_table(node.player, self.tree.level(node), boards)
         columns = slice(*side.starts[[boards.start, boards.stop]].tolist())
-
-        def read(sequences: Tensor) -> Tensor:
-            rows = sequences[start : start + count * side.width].unflatten(0, (count, -1))
-            return table.spread(verify(rows[:, columns])).double()
-
-        locks = self.game.treeplexes[node.player].locks
-        locked = None if locks is None else read(torch.from_numpy(locks))
-        return _shares(read(self._weights[node.player]), locked)
+        rows = self._weights[node.player][start : start + count * side.width].unflatten(0, (count, -1))
+        locks, starts = self.game.treeplexes[node.player].locked, side.width * np.arange(count)
+        locked = None if locks is None else table.locks(locks, start + starts)
+        return _shares(table.spread(verify(rows[:, columns])).double(), locked)
 
     def _find_total(self) -> float:
         """The weight of all pairs of hands that can be dealt."""
@@ -251,8 +247,8 @@ class Evaluation:
         reach = torch.empty(table.shape, dtype=torch.float64)
         strategy, lines = torch.ones_like(reach), len(table.entries)
         reach[:lines], strategy[lines:] = above[table.entries], table.read(self._weights[player])
-        locks = self.game.treeplexes[player].locks
-        locked = None if locks is None else table.read(torch.from_numpy(locks))
+        locks = self.game.treeplexes[player].locked
+        locked = None if locks is None else table.locks(locks)
         side = self._layout.sides(player)[level]
         for before, first, count in np.c_[side.parents, side.first_rows, side.row_counts].tolist():
             fixed = None if locked is None else locked[first - lines : first - lines + count]

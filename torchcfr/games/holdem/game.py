@@ -197,7 +197,7 @@ class Holdem(CardGame):
 
     def _widened(self, lacking: Sequence[np.ndarray]) -> Self:
         """This spot with more hands, and without symmetry. The last one made is kept."""
-        if any(treeplex.locks is not None for treeplex in self.treeplexes):
+        if any(treeplex.locked is not None for treeplex in self.treeplexes):
             player = int(not lacking[0].any())
             raise InputError(
                 f"This spot has locks, which say nothing of hands such as "
@@ -242,7 +242,7 @@ class Holdem(CardGame):
                 fixed = new.owners[kept[old.unlocked()[1] == 0]]  # these never take the new action
                 locks = np.where(np.isin(new.owners, fixed), 0.0, -1.0)
                 locks[kept] = old.locks
-            treeplexes.append(replace(new, locks=locks, tremble=old.tremble))
+            treeplexes.append(replace(new, locked=locks, tremble=old.tremble))
             played = policy.strategies[player]
             played = played[..., whole.arrangement.representatives(self.arrangement, player)]
             weights = played.new_zeros(*played.shape[:-1], new.num_sequences)

@@ -148,8 +148,8 @@ class HoldemGuide(PlayableGuide):
         rows = place.tree.side(node).width * np.arange(len(node.children))[:, None]
         sequences = place.tree.offsets[node] + rows + columns  # [A, hands]
         page: Page = {"frequencies": locked_frequencies(treeplex, sequences)}
-        if treeplex.locks is not None:
-            fixed = treeplex.locks[sequences] >= 0
+        if treeplex.locked is not None:
+            fixed = treeplex.locked[sequences] >= 0
             for key, own in (("locked", fixed.all(0)), ("partly", fixed.any(0) & ~fixed.all(0))):
                 page[key] = "".join(HANDS[hand] for hand in hands[own].tolist())
         return {key: value for key, value in page.items() if value}

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchcfr._util.distributed import Group
 from torchcfr.core.game import Game
 from torchcfr.core.labels import Labels
+from torchcfr.core.locks import LockList, Locks
 from torchcfr.core.payoffs.base import Payoff, Reaches
 from torchcfr.core.stored import Order
 from torchcfr.core.tree import spans
@@ -155,6 +156,15 @@ def cut_out(whole: np.ndarray, runs: np.ndarray) -> np.ndarray:
     return np.concatenate([whole[..., first : first + length] for first, _, length in pieces], -1)
 
 
+def _cut_locks(whole: Locks, runs: np.ndarray) -> Locks:
+    """A share's. Its list may be empty, since all shares must have the same program."""
+    if isinstance(whole, np.ndarray):
+        return cut_out(whole, runs)
+    there, here, lengths = runs[runs[:, 1].argsort()].T
+    run, places, shares = whole.within(there, lengths)
+    return LockList(int(lengths.sum()), here[run] + places, shares)
+
+
 def elsewhere(*_: Any, **__: Any) -> NoReturn:
     raise InputError(
         "This solve is spread over several processes, and this one has only its share. Call "
@@ -230,12 +240,12 @@ class Share(Game):
     def of(cls, game: Game, division: Division) -> Self:
         def treeplex(player: int) -> Treeplex:
             whole, own = game.treeplexes[player], division.layout.treeplex(player)
-            locks = whole.locks
-            locks = None if locks is None else cut_out(locks, division.runs(player, [slice(None)]))
+            locks = whole.locked
+            locks = None if locks is None else _cut_locks(locks, division.runs(player, [slice(None)]))
             return ShareTreeplex(
                 own.blocks,
                 own.find_parents,
-                locks=locks,
+                locked=locks,
                 tremble=whole.tremble,
                 partly_locked=whole.partly_locked,
             )

@@ -108,7 +108,7 @@ def side_by_side(parts: Sequence[Treeplex]) -> tuple[Treeplex, list[np.ndarray]]
         parents[place] = new[part.find_parents()]
         locks[new] = -1 if part.locks is None else part.locks
     whole = replace(whole, device=parts[0].device, tremble=parts[0].tremble)
-    return replace(whole, locks=locks if locks.max() >= 0 else None), numbers
+    return replace(whole, locked=locks if locks.max() >= 0 else None), numbers
 
 
 @dataclass(frozen=True)
