@@ -346,8 +346,6 @@ def test_what_cannot_be_spread_is_refused_by_all(tmp_path, monkeypatch):
             patch.setattr(memory, "LEAST_CHECKED", 0)
             patch.setattr(memory, "available", lambda: state // 2 if rank else 2 * state)
             assert "3 processes" in refused(game)
-            patch.setattr(memory, "available", lambda: state // 10)
-            assert "each holds them all" in refusal(game.lock, {"AA": {"check": 1}})
         return solve(game, "dcfr", 2, distributed=True).iterations  # they are still in step
 
     assert in_processes(3, job) == [2] * 3

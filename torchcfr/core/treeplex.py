@@ -55,7 +55,7 @@ class Treeplex(Sequences):
 
     @property
     def locks(self) -> np.ndarray | None:
-        """[S] each locked action's fixed probability, and -1 at the others, which share the rest."""
+        """[S] each locked action's probability, and -1 at the others, which share the rest."""
         return self.locked.array if isinstance(self.locked, LockList) else self.locked
 
     def to(self, device: torch.device) -> Self:

@@ -213,7 +213,9 @@ class Evaluation:
         side, start, count = self.tree.side(node), self.tree.offsets[node], len(node.children)
         table = self._new_table(node.player, self.tree.level(node), boards)
         columns = slice(*side.starts[[boards.start, boards.stop]].tolist())
-        rows = self._weights[node.player][start : start + count * side.width].unflatten(0, (count, -1))
+        rows = self._weights[node.player][start : start + count * side.width].unflatten(
+            0, (count, -1)
+        )
         locks, starts = self.game.treeplexes[node.player].locked, side.width * np.arange(count)
         locked = None if locks is None else table.locks(locks, start + starts)
         return _shares(table.spread(verify(rows[:, columns])).double(), locked)

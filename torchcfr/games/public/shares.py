@@ -241,7 +241,9 @@ class Share(Game):
         def treeplex(player: int) -> Treeplex:
             whole, own = game.treeplexes[player], division.layout.treeplex(player)
             locks = whole.locked
-            locks = None if locks is None else _cut_locks(locks, division.runs(player, [slice(None)]))
+            locks = (
+                None if locks is None else _cut_locks(locks, division.runs(player, [slice(None)]))
+            )
             return ShareTreeplex(
                 own.blocks,
                 own.find_parents,
