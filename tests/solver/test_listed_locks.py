@@ -85,10 +85,17 @@ def test_a_process_pays_for_the_locks_of_its_share_alone(tmp_path, monkeypatch):
 
     whole = 8 * game.payoff.shape[0]
     for as_array, as_list in in_processes(count, job):
-        print(whole, as_array, as_list)
         assert as_list < 1.2 * whole / count and as_array > whole
-    loaded, line = Solution.load(path), "check/check/2c"
-    assert_same(loaded, expected)
+    assert_same(Solution.load(path), expected)
+
+
+def test_a_saved_spot_is_read_without_the_array(tmp_path, monkeypatch):
+    game, line = turn().lock(LOCKS), "check/check/2c"
+    solve(game, "dcfr", 2, engine="torch").save(tmp_path / "saved")
+    expected = solve(with_arrays(game), "dcfr", 2, engine="torch")
+    monkeypatch.setattr(wide, "SEQUENCES", 0)
+    monkeypatch.setattr(wide, "BLOCK", 0)
+    loaded = Solution.load(tmp_path / "saved")
     assert loaded.strategy(f"AsAh/{line}") == expected.strategy(f"AsAh/{line}")
     for at in ("", line):
         assert loaded.node(at).holdings().rows() == expected.node(at).holdings().rows()
