@@ -1,4 +1,4 @@
-"""MkDocs hooks. The README is the home page, and each linked example has a page."""
+"""MkDocs hooks. The README is the home page, and each linked source file has a page."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,7 @@ from mkdocs.structure.files import File, InclusionLevel
 
 ROOT = Path(__file__).parents[2]
 OUTSIDE = re.compile(
-    r"\]\((?:\.\./)?((?:examples|benchmarks|conf)/[\w/+]+\.(?:py|yaml)|LICENSE|CHANGELOG\.md)\)"
+    r"\]\((?:\.\./)?((?:examples|benchmarks|conf|torchcfr)/[\w/+]+\.(?:py|yaml)|LICENSE|CHANGELOG\.md)\)"
 )
 
 
