@@ -123,6 +123,37 @@ def test_a_network_refuses_another_pokers_tensors():
         deep.Bridge(load_game(poker(numBoardCards="1 0"))).score(networks)
 
 
+def test_a_network_takes_one_tensor_or_any_batch():
+    network = scrambled(deep.Trainer(built(), QUICK)).networks["policy0"]
+    rows = deep.Bridge(SMALL["blinds"]).features[:6]
+    torch.testing.assert_close(network(rows[4]), network(rows)[4])
+    torch.testing.assert_close(network(rows.view(3, 2, -1)), network(rows).view(3, 2, -1))
+    with pytest.raises(InputError, match="features"):
+        network(rows[:, 1:])
+
+
+@pytest.mark.parametrize("kind", ["other rules", "a subgame", "no symmetry"])
+def test_a_run_from_another_pokers_network_is_scored_truly(kind):
+    network = scrambled(deep.Trainer(game := built(), QUICK)).networks["policy0"]
+    other = {
+        "other rules": built(poker(firstPlayer="2 1")),
+        "a subgame": game.subgame("bet/call/3d", random_policy(game)),
+        "no symmetry": game.without_symmetry(),
+    }[kind]
+    by_tensor = deep.Bridge(other).score(lambda rows: network(rows))
+    scores = deep.Trainer(other, QUICK, network=network).scores()
+    assert figures(scores) == pytest.approx(figures(by_tensor), abs=1e-5)
+    with pytest.raises(InputError, match="Leave out network"):
+        deep.Trainer(other, "public_dcfr+", network=network)
+
+
+def test_a_run_goes_on_only_with_its_symmetry(tmp_path):
+    algo = deep.PublicDCFRPlus(hidden=[8])
+    deep.train(game := built(), algo, 1).save(path := tmp_path / "run.npz")
+    with pytest.raises(InputError, match="suits merged"):
+        deep.Trainer(game.without_symmetry(), start=path)
+
+
 @pytest.mark.parametrize("spec", [SMALL["two cards each"], SMALL["two deals"]])
 def test_compiled_rules_are_those_of_the_environment(spec):
     env = open_environment(game := built(spec), False, None)

@@ -91,6 +91,11 @@ class Checkpoint:
                 "The networks of the saved run read other features. Resume it with the features "
                 "and the history_length that it began with."
             )
+        if (suits := content_of(env).get("suits")) and self.content.get("suits", suits) != suits:
+            raise InputError(
+                f"The saved run is of this poker with its suits {self.content['suits']}. Resume it "
+                "with the game that it began with."
+            )
         # Networks go on anywhere, except that a built poker has default ones of its own.
         portable = self.algo.needs_features and not isinstance(env, PokerEnvironment)
         if portable or ("rules" in self.content) == ("rules" in env.content):
@@ -162,4 +167,8 @@ def _on(device: torch.device, value: Any) -> Any:
 
 
 def content_of(env: Environment) -> dict[str, str]:
-    return env.content | ({"features": env.features_digest} if env.features_digest else {})
+    """With what gives the saved arrays their meaning. A poker's symmetry numbers its rows."""
+    content = env.content | ({"features": env.features_digest} if env.features_digest else {})
+    if isinstance(env, PokerEnvironment):
+        content["suits"] = "merged" if env.game.has_symmetry else "told apart"
+    return content

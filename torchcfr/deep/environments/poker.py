@@ -21,7 +21,7 @@ from torchcfr.deep.environments.base import InfosetBatch
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.deep.environments.states import StateEnvironment
 from torchcfr.deep.mccfr.rules import CompiledRules
-from torchcfr.deep.poker.network import PokerNetwork
+from torchcfr.deep.poker.network import PokerNetwork, knows_classes
 from torchcfr.deep.poker.scoring import ChunkedPlay
 from torchcfr.deep.poker.tensors import PokerTensors
 from torchcfr.games.poker.game import Poker
@@ -167,7 +167,7 @@ class PokerEnvironment(RulesEnvironment):
             symmetric = getattr(algo, "key", None) is None
             return ChunkedPlay(self._game, partial(self._ask, learner, play), symmetric)
         ours = all(way.__module__.startswith("torchcfr.") for way in (algo.current, algo.average))
-        if ours and all(type(network) is PokerNetwork for network in networks):
+        if ours and all(knows_classes(network, self._game) for network in networks):
             return ChunkedPlay.by_class(self._game, self.tensors, play, learner.group.device)
         return ChunkedPlay(self._game, partial(self._ask, learner, play), False)
 

@@ -4,6 +4,7 @@ Shapes: n rows, V players whose tensors a row has, F features of each, D decisio
 """
 
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 import torch
@@ -12,7 +13,9 @@ from torch.nn.functional import embedding, linear
 
 from torchcfr.deep.networks import mlp
 from torchcfr.deep.poker.tensors import PokerTensors
+from torchcfr.errors import InputError
 from torchcfr.games.poker.classes import FULL
+from torchcfr.games.poker.game import Poker
 
 EXAMPLES = 4096  # classes from which the mean features are taken
 
@@ -38,23 +41,30 @@ class PokerNetwork(nn.Module):
         self.bias = nn.Parameter(torch.zeros(len(tensors.lines.hashes), outputs))
 
     def forward(self, features: Tensor) -> Tensor:
-        """OpenSpiel's tensors [n, V × F] -> [n, O], or `class_rows` [n, 2] -> [n, D, O]."""
+        """OpenSpiel's tensors [..., V × F] -> [..., O], or `class_rows` [n, 2] -> [n, D, O]."""
         given, device = features.numpy(force=True), self.weight.device
-        if features.shape[1] == 2:
+        if features.shape[1:] == (2,):
             lines = self.tensors.lines.of_node[self.tensors.decisions[given[0, 1]]]
             weight, bias = (own[lines].transpose(0, 1) for own in (self.weight, self.bias))
             outputs = linear(self._read(given[:, 0]), weight.flatten(0, 1), bias.flatten())
             # With the decisions side by side in memory, sums over the actions are vectorised.
             return outputs.unflatten(1, bias.shape).mT
-        rows = given.reshape(len(given) * self.views, self.tensors.width)
-        classes, lines = self.tensors.read(rows)
+        if features.shape[-1] != (width := self.views * self.tensors.width):
+            raise InputError(f"This network reads {width} features. Give it its own poker's.")
+        classes, lines = self.tensors.read(given.reshape(-1, self.tensors.width))
         index = torch.from_numpy(lines[:: self.views]).to(device)
         weight = embedding(index, self.weight.flatten(1)).unflatten(1, self.weight.shape[1:])
-        return (weight * self._read(classes)[:, None]).sum(2) + embedding(index, self.bias)
+        outputs = (weight * self._read(classes)[:, None]).sum(2) + embedding(index, self.bias)
+        return outputs.view(*features.shape[:-1], outputs.shape[1])
 
     def _read(self, classes: np.ndarray) -> Tensor:
         rows = torch.from_numpy(self.tensors.classes.features.take(classes, 0)).to(self.mean)
         return self.cards(rows.sub_(self.mean).div_(FULL).view(-1, self.views * rows.shape[1]))
+
+
+def knows_classes(network: object, game: Poker) -> TypeGuard[PokerNetwork]:
+    """Whether it takes this game's `class_rows`. Other pokers, even subgames, have other ones."""
+    return type(network) is PokerNetwork and network.tensors.fits(game)
 
 
 def class_rows(classes: np.ndarray, player: int) -> Tensor:

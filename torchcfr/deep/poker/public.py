@@ -20,7 +20,7 @@ from torchcfr.deep.environments.base import MOST_BYTES
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.fitting import cross_entropy, squared_error
 from torchcfr.deep.network_learner import NetworkLearner
-from torchcfr.deep.poker.network import PokerNetwork, class_rows
+from torchcfr.deep.poker.network import class_rows, knows_classes
 from torchcfr.deep.poker.scoring import on_round, rows_of
 from torchcfr.errors import InputError
 from torchcfr.games.poker.rounds import Round
@@ -81,10 +81,10 @@ class PublicDCFRPlus(RegretAlgorithm):
         tensors = learner.env.tensors
         rows = -(-self.capacity // max(1, *map(len, tensors.decisions)))
         learner.add_buffers("strategies", Slots, min(rows, COPIES * len(tensors.classes.features)))
-        if any(type(model.network) is not PokerNetwork for model in learner.models.values()):
+        if not all(knows_classes(m.network, learner.env.game) for m in learner.models.values()):
             raise InputError(
-                f"{self.name} needs a network that answers for all decisions at once. Leave out "
-                "network, and set the size of its own with hidden."
+                f"{self.name} needs a network that answers for all of this game's decisions at "
+                "once. Leave out network, and set the size of its own with hidden."
             )
 
     def collect(self, learner: NetworkLearner, player: int, other: int) -> tuple[Rows, Rows]:

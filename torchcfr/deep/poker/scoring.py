@@ -20,7 +20,7 @@ from torchcfr.core.state import Scores
 from torchcfr.core.treeplex import CPU
 from torchcfr.deep.chunks import read
 from torchcfr.deep.networks import Network, forward, softmax
-from torchcfr.deep.poker.network import PokerNetwork, class_rows
+from torchcfr.deep.poker.network import class_rows, knows_classes
 from torchcfr.deep.poker.tensors import PokerTensors
 from torchcfr.errors import InputError
 from torchcfr.games.poker.game import Poker
@@ -67,10 +67,9 @@ class ChunkedPlay:
     @classmethod
     def of_networks(cls, game: Poker, networks: Sequence[Network], output: str) -> Self:
         """One for each player. Only a `PokerNetwork` is taken to play alike in all suits."""
-        first = networks[0]
-        own = all(type(net) is PokerNetwork and net.tensors.fits(game) for net in networks)
-        tensors = first.tensors if own and type(first) is PokerNetwork else None
-        tensors = tensors or PokerTensors(game.arrangement)
+        known = [network.tensors for network in networks if knows_classes(network, game)]
+        own = len(known) == len(networks)
+        tensors = known[0] if own else PokerTensors(game.arrangement)
 
         def strategy(player: int, some: Round) -> np.ndarray:
             def name(number: int, column: int) -> str:
