@@ -10,6 +10,7 @@ from tests.support.public import random_policy, random_public
 from torchcfr import InputError
 from torchcfr.core import wide
 from torchcfr.core.treeplex import Treeplex
+from torchcfr.results.saving import WholeReader, load_solution
 
 
 @pytest.fixture
@@ -103,8 +104,9 @@ def test_restarts_in_place_follow_the_same_path(large, monkeypatch):
 def test_a_path_is_continued_without_a_copy_or_an_index(large, tmp_path, monkeypatch):
     large()
     torchcfr.solve(dice(), iterations=4).save(path := tmp_path / "s.npz")
-    loaded, whole = torchcfr.Solution.load(path), torchcfr.solve(dice(), iterations=9)
-    monkeypatch.setattr(torchcfr.Solution, "load", lambda _: loaded)
+    fields, figures = load_solution(path, WholeReader(lazy=False))
+    loaded, whole = torchcfr.Solution(*fields), torchcfr.solve(dice(), iterations=9)
+    monkeypatch.setattr("torchcfr.solver.solver.load_solution", lambda *_: (fields, figures))
     rest = torchcfr.solve(dice(), iterations=9, start=path)
     assert all(map(torch.equal, rest.state.average, whole.state.average))
     assert rest.state.regret[0].data_ptr() == loaded.state.regret[0].data_ptr()
