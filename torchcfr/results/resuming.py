@@ -55,9 +55,9 @@ def align(game: Game, old: Game) -> Sources | None:
         for lock, earlier in zip_longest(*both):
             if not _same_frequency(lock, earlier, None if sources is None else sources[player]):
                 raise refusal("game", f"the frequency at {(lock or earlier).where} differs")
-        mine, theirs = game.treeplexes[player], old.treeplexes[player]
-        if len(changed := _other_locks(mine, theirs, None if sources is None else sources[player])):
-            name = game.labels[player].name(mine.infosets_of(changed[:1])[0])
+        own, before = game.treeplexes[player], old.treeplexes[player]
+        if len(changed := _other_locks(own, before, None if sources is None else sources[player])):
+            name = game.labels[player].name(own.infosets_of(changed[:1])[0])
             raise refusal("game", f"the lock at infoset {name!r} differs")
     rounding = 8 * max(torch.finfo(side.dtype).eps for side in (game, old))
     same = game.payoff.matches(old.payoff, sources, rounding)
