@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchcfr._util.precision import plain_methods
+from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Scores
@@ -232,6 +232,7 @@ class Trainer:
             progress = self.iterations, self.episodes, self.seconds, self.losses
             Checkpoint(*run, *progress, self._learner.state(), content_of(self._env)).save(path)
 
+    @plain_modes
     def _advance(self, most: int) -> None:
         """One iteration, or up to `most` if they are quick."""
         began, before = time.perf_counter(), self.iterations
