@@ -59,3 +59,13 @@ def test_a_wrong_strategy_is_refused(share):
     name = game.labels[1].name(game.treeplexes[1].num_infosets - 1)
     with pytest.raises(InputError, match=f"at infoset '{name}'"):
         torchcfr.best_response(game, policy, 0)
+
+
+def test_a_game_is_judged_by_its_name():
+    game = torchcfr.load_game("kuhn")
+    policy = torchcfr.uniform_policy(game)
+    assert torchcfr.exploitability("kuhn", policy).item() == pytest.approx(11 / 24)
+    response = torchcfr.best_response(game, policy, 0)
+    assert dict(torchcfr.best_response("kuhn", policy, 0)) == dict(response)
+    by_name, values = (torchcfr.action_values(given, policy) for given in ("kuhn", game))
+    assert all(map(torch.equal, by_name, values))

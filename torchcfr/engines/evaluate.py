@@ -24,6 +24,7 @@ from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import Task, payoff_obstacle
 from torchcfr.engines.fused.base import scores_by
 from torchcfr.errors import common_batch
+from torchcfr.games.load import load_game
 from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.minimizers import CFR
 
@@ -35,11 +36,12 @@ LEAST_COMPILED = 100_000
 
 
 @plain_modes
-def score(game: Game, policy: Any) -> Scores:
+def score(game: Any, policy: Any) -> Scores:
     """The `values` of `policy`, the `gains` of best responses and its `exploitability`.
 
     They are found in float64, whatever the game's precision.
 
+    game: a `Game`, or anything that `load_game` takes.
     policy: a `Solution`, a `Policy`, an OpenSpiel policy or a table {infoset: {action:
         probability}}; or a list with one of those, or a tensor [..., S], for each player.
 
@@ -49,6 +51,7 @@ def score(game: Game, policy: Any) -> Scores:
     >>> scores.value.item(), scores.gains.tolist(), scores.exploitability.item()
     (1.0, [0.5, 0.5], 0.5)
     """
+    game = load_game(game)
     by_boards = _has_many_boards(game)
     if not (by_boards or _is_large(game)) or (weights := _weights(game, policy)) is None:
         return evaluate.score(game, policy)
@@ -61,13 +64,13 @@ def score(game: Game, policy: Any) -> Scores:
     return certificate.returned_scores(game, scores)
 
 
-def exploitability(game: Game, policy: Any) -> Tensor:
+def exploitability(game: Any, policy: Any) -> Tensor:
     """[...] the mean of what the players gain by a best response: NashConv / P."""
     return score(game, policy).exploitability
 
 
 @plain_modes
-def best_response(game: Game, policy: Any, player: int) -> Policy:
+def best_response(game: Any, policy: Any, player: int) -> Policy:
     """`policy`, with `player`'s strategy replaced by a best response to the others'.
 
     The response remembers everything, so it may differ between tied infosets.
@@ -80,6 +83,7 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
     >>> best_response(game, torchcfr.uniform_policy(game), player=0)["row"]
     {'top': 0.0, 'bottom': 1.0}
     """
+    game = load_game(game)
     player = game.check_player(player)
     if not _has_many_boards(game) or (weights := _weights(game, policy)) is None:
         return evaluate.best_response(game, policy, player)
@@ -90,11 +94,12 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
 
 
 @plain_modes
-def action_values(game: Game, policy: Any) -> Pair:
+def action_values(game: Any, policy: Any) -> Pair:
     """[..., S] for each player, the counterfactual value of each action, to that player.
 
     policy: in any form that `score` takes. Each player follows it after the action.
     """
+    game = load_game(game)
     if not _has_many_boards(game) or (weights := _weights(game, policy)) is None:
         return evaluate.action_values(game, policy)
     weights = tuple(own.to(game.dtype) for own in weights)
