@@ -117,6 +117,14 @@ def test_sums_are_exact_for_whole_numbers_and_forgive_rounding(read):
     assert not read(pair(10**12, 1 - 10**12, 1, -1)).zero_sum
 
 
+@pytest.mark.parametrize("rest", ["-1 -0 0", "-1 2.5e-3 -0.0025", "2 0.1 2.9", "2. 7 -4", "0 1 1"])
+def test_plain_numbers_read_at_once_as_they_do_one_by_one(read, rest):
+    """A plus sign is not plain."""
+    head = 'NFG 1 R "" { "" "" } { 2 1 }'
+    games = [read(f"{head} {one}\r\n{rest}") for one in ("1", "+1")]
+    assert len({repr((g.constant_sum, g.terminal_payoffs().tolist())) for g in games}) == 1
+
+
 @pytest.mark.parametrize("name", ["kuhn", "leduc", "liars_dice4", "goofspiel4"])
 def test_openspiels_exports_give_the_same_game(read, load, name):
     games = load(name), read(export_gambit(load(name).to_openspiel()))

@@ -35,6 +35,8 @@ _TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"' + _OTHER, re.DOTALL)
 _BY_OPENSPIEL = re.compile(r'EFG 2 R "[^\n]*" \{ "Pl0" ')
 _UNESCAPED_TOKEN = re.compile(r'"(?:[^"]++|"(?!\s*+\Z|\s++(?:[-.\d"{}]|[cpt]\s+")))*+"' + _OTHER)
 _NUMBER = re.compile(r"[+-]?(?:\d+/(\d+)|(?:\d+\.?\d*|\.\d+)(?:[eE]([+-]?\d+))?)", re.ASCII)
+# Numbers that are within every limit, and so small that floats add two whole ones exactly.
+_DECIMALS = re.compile(r"(?:-?\d{1,15}(?:\.\d{0,25})?(?:e-\d\d?)?\s+)++", re.ASCII)
 # The relative error that a payoff may have been written with, unless it is a whole number.
 ROUNDING = 1e-10
 log = logging.getLogger("torchcfr")
@@ -98,7 +100,15 @@ class Tokens:
             raise self.error(f"{brief(token)} exceeds the limit of {MAX_PAYOFF:g}. Rescale it.")
         if abs(value) >= 2**53:
             value = Fraction(token)
-        return int(value) if value == int(value) else float(value)
+        return _exact(value)
+
+    def decimals(self, count: int) -> np.ndarray | None:
+        """The rest of the file at once, if that is `count` plain numbers. Else nothing is taken."""
+        rest = self._text[self._next_position :] + " " if self.next else ""
+        if not _DECIMALS.fullmatch(rest) or len(numbers := np.fromstring(rest, sep=" ")) != count:
+            return None
+        self._matches, self.next = iter(()), ""
+        return numbers + 0.0  # -0 is 0
 
     def braced(self, read: Callable[[], Item]) -> list[Item]:
         self.keyword("{")
@@ -131,6 +141,10 @@ class Tokens:
         if len(token) > MAX_DIGITS:
             raise self.error(f"A number has more than {MAX_DIGITS} characters. Round it.")
         return token
+
+
+def _exact(value: float) -> float:
+    return int(value) if value == int(value) else float(value)
 
 
 class Outcome(NamedTuple):
@@ -180,6 +194,13 @@ class ConstantSum:
         self._holds &= abs(total - self._total) <= outcome.slack + self._slack
         if outcome.slack < self._slack:
             self._total, self._slack = total, outcome.slack
+
+    def add_all(self, payoffs: np.ndarray) -> None:
+        """The outcomes [n, players] of a whole game. If every sum is 0, one stands for all."""
+        for row in payoffs if payoffs.sum(1).any() else payoffs[:1]:
+            if not self._holds:
+                break
+            self.add(Outcome.of([*map(_exact, row.tolist())]))
 
 
 def read_gambit(path: Path, max_histories: int) -> Game:
@@ -370,10 +391,8 @@ def read_normal(tokens: Tokens, players: int, max_histories: int) -> Game:
         raise tokens.error(over_budget(max_histories))
     tokens.optional_string()
 
-    constant, payoffs = ConstantSum(players), array("d")
-    for outcome in (_by_outcome if tokens.next == "{" else _by_payoffs)(tokens, players, profiles):
-        constant.add(outcome)
-        payoffs.extend(outcome.payoffs)
+    constant = ConstantSum(players)
+    payoffs = _read_payoffs(tokens, players, profiles, constant)
     if tokens.take():
         raise tokens.error(
             f"The file goes on after the payoffs of all {' × '.join(map(str, counts))} profiles. "
@@ -396,6 +415,18 @@ def _decision(payoffs: np.ndarray, actions: list[str], name: str) -> Game:
     for node, payoff in zip(ends, payoffs, strict=True):
         builder.pay(node, [payoff])
     return tree_game(builder.build(), name)
+
+
+def _read_payoffs(tokens: Tokens, players: int, profiles: int, constant: ConstantSum) -> np.ndarray:
+    """[profiles × players], which are also added to `constant`."""
+    if (numbers := tokens.decimals(profiles * players)) is not None:
+        constant.add_all(numbers.reshape(profiles, players))
+        return numbers
+    payoffs = array("d")
+    for outcome in (_by_outcome if tokens.next == "{" else _by_payoffs)(tokens, players, profiles):
+        constant.add(outcome)
+        payoffs.extend(outcome.payoffs)
+    return np.asarray(payoffs)
 
 
 def _by_payoffs(tokens: Tokens, players: int, profiles: int) -> Iterator[Outcome]:
