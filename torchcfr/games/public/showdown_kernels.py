@@ -157,22 +157,20 @@ class RootedSide(NamedTuple):
     columns: np.ndarray  # [streets so far + 1, W]
 
 
-_sides: WeakKeyDictionary[RankedLayout, list[list[Any]]] = WeakKeyDictionary()
+_streets: WeakKeyDictionary[RankedLayout, list[Any]] = WeakKeyDictionary()
 
 
 def multiply(layout: RankedLayout, player: int, reach: Tensor, out: Tensor) -> None:
     """out [..., N + S] ← what the player earns against the rooted vector `reach`."""
     most = max(map(len, layout.hands))
-    if layout not in _sides:
-        levels = range(len(layout.streets))
-        _sides[layout] = [[_side(layout, p, level, most) for p in (0, 1)] for level in levels]
+    if layout not in _streets:
+        _streets[layout] = [_street(layout, level, most) for level in range(len(layout.streets))]
     earned = out.zero_().numpy().reshape(-1, out.shape[-1])
     faced = np.ascontiguousarray(reach.expand(*out.shape[:-1], -1).numpy()).reshape(len(earned), -1)
     sizes = most, (most + 1) * LANES, most * LANES, len(layout.deck.holds) * LANES
     room = tuple(np.zeros(size, earned.dtype) for size in sizes)
-    for street, sides in zip(layout.streets, _sides[layout], strict=True):
-        pays = np.pad(pays_on(street, player), ((0, 0), (0, LANES)))  # a sweep reads a whole vector
-        numbers = tuple(own.astype(earned.dtype, "C") for own in (pays, street.chances))
+    for street, (sides, pays) in zip(layout.streets, _streets[layout], strict=True):
+        numbers = tuple(own.astype(earned.dtype, "C") for own in (pays[player], street.chances))
         both = sides[player], sides[1 - player]
         arguments = both, street.num_folds, numbers, room, faced, earned
         compile_kernel(settle_street, arguments, DTYPE=earned.dtype.char)(*arguments)
@@ -201,6 +199,12 @@ def settle_street(sides: Any, folds: int, numbers: Any, room: Any, reach: Any, e
                     for column in range(len(columns)):
                         target[columns[column]] += won[column * LANES + lane]
                 end += used
+
+
+def _street(layout: RankedLayout, level: int, absent: int) -> tuple[list[Any], list[np.ndarray]]:
+    """Each player's `RootedSide`, and `pays_on` with room for a sweep to read a whole vector."""
+    pays = [np.pad(pays_on(layout.streets[level], p), ((0, 0), (0, LANES))) for p in (0, 1)]
+    return [_side(layout, p, level, absent) for p in (0, 1)], pays
 
 
 def _side(layout: RankedLayout, player: int, level: int, absent: int) -> tuple[np.ndarray, ...]:
