@@ -143,7 +143,7 @@ def restrict(treeplex: Treeplex, infosets: np.ndarray) -> tuple[Treeplex, np.nda
 
     One whose parent is left out follows the empty sequence.
     """
-    infosets = np.unique(infosets).astype(np.int64)
+    infosets = np.flatnonzero(np.bincount(infosets))
     block = np.searchsorted(treeplex.infoset_starts, infosets, side="right") - 1
     _, actions, strides = treeplex.blocks[block].T
     firsts = infosets + (treeplex.sequence_starts - treeplex.infoset_starts)[block]
@@ -188,9 +188,8 @@ def constrained_as_part(whole: Treeplex, part: Treeplex, sources: np.ndarray) ->
 
 
 def index_in(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each of `wanted` is among the distinct `values`; -1 if nowhere."""
-    if not len(values):
-        return np.full(len(wanted), -1)
-    order = values.argsort(kind="stable")
-    found = order[np.searchsorted(values, wanted, sorter=order).clip(max=len(values) - 1)]
-    return np.where(values[found] == wanted, found, -1)
+    """Where each of `wanted` is among the distinct indices `values`; -1 if nowhere."""
+    beyond = values.max(initial=-1) + 1
+    places = np.zeros(beyond + 1, np.int64)  # from 1. The last entry serves all that lie outside
+    places[values] = np.arange(1, len(values) + 1)
+    return places[wanted.clip(-1, beyond)] - 1

@@ -168,35 +168,33 @@ def cut_tree(
 ) -> Cut:
     """From the `roots` [R], which are the `hands` [2, R], to before the nodes in `stops` [N]."""
     game, tree = state.game, state.game.tree
-    found, nodes = [], roots
+    found, nodes, origins = [], roots, np.arange(len(roots))  # the root that each descends from
     while len(nodes):
         if stops is not None:
-            nodes, hands = nodes[kept := ~stops[nodes]], hands[:, kept]
-        found.append(np.vstack([nodes, hands]))
-        nodes, hands = step_down(tree, nodes[inner := tree.move[nodes] >= 0], hands[:, inner])
-    nodes, hands = (below := np.hstack(found))[0], below[1:]
-    terminal = tree.move[nodes] < 0
+            nodes, origins = nodes[kept := ~stops[nodes]], origins[kept]
+        found.append((nodes, origins))
+        nodes, origins = step_down(tree, nodes[inner := tree.move[nodes] >= 0], origins[inner])
+    nodes, origins = map(np.concatenate, zip(*found, strict=True))
+    terminal = (moves := tree.move[nodes]) < 0
+    terminals, movers = nodes[terminal], np.where(terminal, -1, tree.player[moves])
 
     treeplexes, labels, sources, hand_of, ends, shape = [], [], [], [], [], []
     for player, whole in enumerate(game.treeplexes):
         last, count = game.node_sequences[player], len(state.hands[player])
-        moving = ~terminal & (tree.player[tree.move[nodes]] == player)
+        moving = movers == player
         infosets = whole.owners[last[tree.first_child[nodes[moving]]]]
         treeplex, order, source = restrict(whole, infosets)
         infoset_hands = np.zeros(len(order) + 1, np.int64)
-        infoset_hands[index_in(order, infosets)] = hands[player, moving]
-        own = index_in(source, last[nodes[terminal]])
-        ends.append(np.where(own > 0, count + own, 1 + hands[player, terminal]))
+        infoset_hands[index_in(order, infosets)] = hands[player][origins[moving]]
+        own = index_in(source, last[terminals])
+        ends.append(np.where(own > 0, count + own, 1 + hands[player][origins[terminal]]))
         shape.append(count + len(source))
         treeplexes.append(treeplex)
         labels.append(PartLabels(game.labels[player], order))
         sources.append(source)
         hand_of.append(infoset_hands[treeplex.owners])
 
-    listed, numbers = (
-        state.states.terminals.payoff,
-        np.searchsorted(tree.terminals, nodes[terminal]),
-    )
+    listed, numbers = state.states.terminals.payoff, np.searchsorted(tree.terminals, terminals)
     draws = listed.draws._replace(last_draws=listed.draws.last_draws[numbers])
     chance = draws.chance(listed.probabilities)
     positions, entries = np.unique(ends[0] * shape[1] + ends[1], return_inverse=True)
