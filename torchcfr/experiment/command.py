@@ -32,7 +32,7 @@ from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import SAVED, Settings, settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import run_summary
-from torchcfr.experiment.sweep import run_sweep, sum_up
+from torchcfr.experiment.sweep import run_sweep, summarise
 from torchcfr.experiment.task import hydra_subdir, job_gpus, job_name
 from torchcfr.experiment.torchrun import Attempts
 
@@ -151,7 +151,7 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
         print("Warning:", shortfall, file=sys.stderr)
     if run.continues and run.files and (sweep := sweep_of(folder)):
         with suppress(InUseError), locked(sweep):  # its report and plot show this job
-            sum_up(sweep, settings["outputs"])
+            summarise(sweep, settings["outputs"])
     if stop.signal and result["status"] == "interrupted":
         return 128 + stop.signal
     attempts.forget()

@@ -97,7 +97,7 @@ class DeepJob(Job):
                 self._scored = self.iterations, self._score()
         return self._scored[1] | self._progress()
 
-    def glance(self) -> dict[str, float]:
+    def quick_measure(self) -> dict[str, float]:
         return self._progress() if self._is_behind() else self.measure()
 
     def facts(self) -> dict[str, Any]:

@@ -116,7 +116,7 @@ class Job(ABC):
         """Whether to `measure` for the curves, now that the job has yielded."""
         return at_stop
 
-    def glance(self) -> dict[str, float]:
+    def quick_measure(self) -> dict[str, float]:
         """What `measure` gives without delay, for a checkpoint between two points."""
         return self.measure()
 

@@ -190,7 +190,7 @@ class Run:
             write_record(stage / CURVE, {"points": self.curve})
             job.save(stage / job.checkpoint_name)
             publish(stage / CURVE, stage / job.checkpoint_name)
-        figures, left_out = self._point(job.glance).items(), ("iteration", "values/")
+        figures, left_out = self._point(job.quick_measure).items(), ("iteration", "values/")
         result = {
             "game": None,
             "algo": self.settings["algo"]["name"],

@@ -36,10 +36,11 @@ def run_summary(run: Run, result: Mapping[str, Any]) -> str:
         )
     lines |= run.job.summary()
     unfinished = result["status"] in ("interrupted", "time_limit")
-    lines |= whereabouts(run.folder, run.files, run.settings["outputs"])
+    lines |= output_lines(run.folder, run.files, run.settings["outputs"])
     if unfinished:
         lines["continue with"] = run.resume_arguments()
-    heading = f"{result['game']}, {result['algo']}, {result['engine']} engine: {effort(result)}"
+    heading = f"{result['game']}, {result['algo']}, {result['engine']} engine: "
+    heading += iterations_and_time(result)
     return "\n".join([heading, aligned(lines), *notes([result])])
 
 
@@ -48,14 +49,14 @@ def notes(results: Iterable[Mapping[str, Any]]) -> list[str]:
     return [fill(note, 100) for note in dict.fromkeys(r["note"] for r in results if "note" in r)]
 
 
-def effort(result: Mapping[str, Any]) -> str:
+def iterations_and_time(result: Mapping[str, Any]) -> str:
     ending = ENDINGS.get(result["status"], "")
     if result["status"] == "finished" and result["config"]["target"] is not None:
         ending = ", target not reached"
     return f"{result['iterations']:,} iterations in {result['seconds']:,.2f} s{ending}"
 
 
-def whereabouts(folder: Path, files: list[Path], outputs: list[str]) -> dict[str, str]:
+def output_lines(folder: Path, files: list[Path], outputs: list[str]) -> dict[str, str]:
     lines = {"folder": str(folder)}
     if files:
         lines["files"] = ", ".join(path.name for path in files)

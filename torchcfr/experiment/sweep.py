@@ -41,7 +41,7 @@ from torchcfr.experiment.report import write_report
 from torchcfr.experiment.resume import resume_arguments
 from torchcfr.experiment.settings import check, config_folders
 from torchcfr.experiment.signals import Stop
-from torchcfr.experiment.summary import aligned, effort, notes, whereabouts
+from torchcfr.experiment.summary import aligned, iterations_and_time, notes, output_lines
 from torchcfr.experiment.task import REFUSED, STOP, SweepTask, later_seeds, searches
 from torchcfr.experiment.trust import sweep_consent
 from torchcfr.studies import Study
@@ -91,7 +91,7 @@ def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
                 print("The launcher lost a job:", shorten(str(error), 300), file=sys.stderr)
         unfinished = broken or stop.signal is not None
         resume = resume_arguments(folder, consent) if unfinished else None
-        text, failed = sum_up(folder, list(config.outputs), resume)
+        text, failed = summarise(folder, list(config.outputs), resume)
     print(text)
     for refusal in refusals:
         print(f"Error: left as it was: {refusal}", file=sys.stderr)
@@ -164,7 +164,7 @@ def share_cores(config: DictConfig) -> tuple[int | None, list[str]]:
     return threads or launcher.get("cpus_per_task"), []
 
 
-def sum_up(folder: Path, outputs: list[str], resume: str | None = None) -> tuple[str, bool]:
+def summarise(folder: Path, outputs: list[str], resume: str | None = None) -> tuple[str, bool]:
     """Write the sweep's own outputs. Return its summary, and whether any job failed.
 
     A sweep that is unfinished has no outputs yet, and `resume` has the arguments that continue it.
@@ -176,7 +176,7 @@ def sum_up(folder: Path, outputs: list[str], resume: str | None = None) -> tuple
             result = read_record(job / RESULT)
             figure = result["exploitability"]
             score = "" if figure is None else f"exploitability {figure:.3e}, "
-            lines[name] = score + effort(result)
+            lines[name] = score + iterations_and_time(result)
             results.append(result)
     errors = {job: cause for job in folders_with(ERRORS, folder) if (cause := failure(job))}
     for job, cause in errors.items():
@@ -187,7 +187,7 @@ def sum_up(folder: Path, outputs: list[str], resume: str | None = None) -> tuple
         files += _compare_jobs(folder)
     if "report" in due:
         files.append(write_report(folder))
-    closing = whereabouts(folder, files, outputs) | ({"continue with": resume} if resume else {})
+    closing = output_lines(folder, files, outputs) | ({"continue with": resume} if resume else {})
     table = [aligned(lines)] if lines else []
     return "\n\n".join([*table, *notes(results), aligned(closing)]), bool(errors)
 
