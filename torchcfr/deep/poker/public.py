@@ -47,7 +47,7 @@ class Slots(Reservoir):
         total = weights.sum() + (keep * self.rows["weight"].sum().item() if self.rows else 0)
         count = generator.binomial(self.capacity, weights.sum() / total)
         drawn = generator.choice(len(weights), count, p=weights / weights.sum())
-        new = take(new, torch.from_numpy(drawn))
+        new = take(new, torch.from_numpy(drawn).to(new["weight"].device))
         if self.rows:
             slots = torch.from_numpy(generator.choice(self.capacity, count, replace=False))
             for name, column in self.rows.items():
