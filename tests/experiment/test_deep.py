@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -15,7 +14,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchcfr
 from torchcfr import deep
-from torchcfr.deep import spacing
 from torchcfr.deep import trainer as trainers
 from torchcfr.deep.fitting import Model, batches, squared_error
 from torchcfr.deep.mccfr.learner import TableLearner
@@ -100,8 +98,7 @@ def test_scores_space_themselves_within_a_quarter_of_the_run(tmp_path, monkeypat
     once = taking(1, lambda learner, t, most, seed: iterate(learner, t, 1, seed))
     monkeypatch.setattr(TableLearner, "iterate", once)
     monkeypatch.setattr(trainers, "score", taking(2, score))
-    for module in (trainers, spacing):
-        monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr("torchcfr._util.clock.now", lambda: clock[0])
     game = ["game=openspiel", "game.spec='liars_dice(dice_sides=2)'", "game.max_histories=1"]
     common = [*game, "algo=outcome_mccfr", "algo.episodes=20", "outputs=[]", "progress=false"]
     for name, extra in (("saving", "checkpoint_every=0"), ("aiming", "target=1e-9")):

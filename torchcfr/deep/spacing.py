@@ -1,8 +1,9 @@
 """When a run can afford a score."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from torchcfr._util import clock
 
 UNSPACED = 100_000  # the sequences up to which a score costs less than an iteration
 SHARE = 0.25  # of a run, at most
@@ -26,7 +27,7 @@ class Spacing:
     @contextmanager
     def timing(self) -> Iterator[None]:
         """An outer block counts in place of those within it."""
-        began, spent = time.perf_counter(), self.spent
+        began, spent = clock.now(), self.spent
         yield
-        self.last = time.perf_counter() - began
+        self.last = clock.now() - began
         self.spent = spent + self.last

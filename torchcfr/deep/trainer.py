@@ -2,7 +2,6 @@
 
 import math
 import os
-import time
 from bisect import bisect
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchcfr._util import clock
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
@@ -187,7 +187,7 @@ class Trainer:
             target = check_amount("target", target)
             _ = self._env.game  # a game without exact scores refuses
         self._target = target
-        return self._run(end, target, time.perf_counter() + seconds, stops)
+        return self._run(end, target, clock.now() + seconds, stops)
 
     def match(
         self, opponent: Any = None, episodes: int | None = None, *, output: str = "logits"
@@ -235,21 +235,21 @@ class Trainer:
     @plain_modes
     def _advance(self, most: int) -> None:
         """One iteration, or up to `most` if they are quick."""
-        began, before = time.perf_counter(), self.iterations
+        began, before = clock.now(), self.iterations
         if not self._agreed:
             self._learner.follow_first()
             self.seed, self._agreed = self.group.first(self.seed), True
         self.iterations, losses = self._learner.iterate(before + 1, most, self.seed)
         self.losses = self.losses | losses
         self.episodes += (self.iterations - before) * self._env.num_players * self.algo.episodes
-        self.seconds += time.perf_counter() - began
+        self.seconds += clock.now() - began
 
     def _run(
         self, iterations: float, target: float | None, deadline: float, stops: Sequence[int] | None
     ) -> Iterator[int]:
         while not self.group.any(
             self.iterations >= iterations
-            or time.perf_counter() >= deadline
+            or clock.now() >= deadline
             or (target is not None and self._meets(target))
         ):
             stop: float = (t := self.iterations) + 1
