@@ -1,7 +1,7 @@
 """How much memory is free, and the refusal of what will not fit in it."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,25 @@ def require_memory(
             f"{subject} needs {format_bytes(int(needed))} of memory{precision}, but "
             f"{format_bytes(free)} is free on the {device.type}. {remedy}"
         )
+
+
+class MemoryBudget:
+    """The free memory of the CPU, for a walk that learns the size of its game only as it goes.
+
+    The system is asked once, at the start, so a check at every node costs nothing.
+    `subject` begins the message of a refusal, and `remedy` ends it.
+    """
+
+    def __init__(self, subject: str, remedy: str) -> None:
+        self._subject, self._remedy, self._free = subject, remedy, available()
+
+    def require(self, needed: float, progress: Callable[[], str]) -> None:
+        """Raise `TooLargeError` if the walk has outgrown it. `progress` says how far it came."""
+        if needed > self._free:
+            raise TooLargeError(
+                f"{self._subject} takes too much memory: over the {format_bytes(self._free)} that "
+                f"was free, after {progress()}. {self._remedy}"
+            )
 
 
 def format_bytes(count: int) -> str:

@@ -202,7 +202,7 @@ def test_the_default_budget_follows_the_free_memory(monkeypatch):
 
 
 def test_a_walk_stops_before_the_memory_is_full(monkeypatch):
-    monkeypatch.setattr(walk, "available", lambda: 100_000)
+    monkeypatch.setattr("torchcfr._util.memory.available", lambda: 100_000)
     with pytest.raises(TooLargeError, match=r"too much memory.*100 kB"):
         torchcfr.load_game(pyspiel.load_game("leduc_poker"))
 

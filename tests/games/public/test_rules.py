@@ -6,7 +6,7 @@ import torch
 import torchcfr
 from tests.support.public import both_ways, exported, random_policy, random_public, random_rules
 from torchcfr import Chance, Decision, InputError
-from torchcfr.games.public import matrices, matrix_kernels, rules
+from torchcfr.games.public import matrices, matrix_kernels
 
 CARDS, DOUBLE = torch.arange(6), torch.ones(1, 1, dtype=torch.float64)
 
@@ -221,8 +221,8 @@ def test_bad_input_is_refused(event, options, message):
 
 
 def test_tables_that_will_not_fit_are_refused(monkeypatch):
-    monkeypatch.setattr(rules, "available", lambda: 10_000)
-    with pytest.raises(InputError, match="10 kB that is free"):
+    monkeypatch.setattr("torchcfr._util.memory.available", lambda: 10_000)
+    with pytest.raises(InputError, match=r"10 kB that was free, after \(.*Use fewer hands"):
         leduc_game()
 
 

@@ -14,7 +14,7 @@ import torch
 
 from torchcfr._util.display import progress_bar
 from torchcfr._util.inputs import check_probabilities
-from torchcfr._util.memory import available, format_bytes
+from torchcfr._util.memory import MemoryBudget
 from torchcfr.core.recall import initial_state
 from torchcfr.core.tree import CHANCE, Tree, spans
 from torchcfr.errors import InputError, TooLargeError
@@ -30,6 +30,10 @@ from torchcfr.games.openspiel.workers import Answer, Path, Workers, paths_of
 # smallest game that repays starting the workers.
 PART_SIZE, TRIAL_SIZE, SHARED_FROM = 300_000, 5_000, 200_000
 LAYOUT_BYTES = 30  # for each history: what the sequence form adds to the tree
+MEMORY_SHARE = 0.9  # of the free memory, the most that a walk may take
+LESS_MEMORY = (
+    "Choose smaller game parameters, or with a low max_histories, sample it with a deep algorithm."
+)
 # The time for probes before the walk, and their share of the time during it.
 PROBE_SECONDS, PROBE_SHARE = 1.5, 0.02
 DOUBTFUL_SHARE = 0.5  # while the game seems too large, but that is not yet sure
@@ -46,11 +50,12 @@ def walk(game: Any, name: str, max_histories: int | None = None, spec: str | Non
 
 class _Walk:
     def __init__(self, game: Any, name: str, max_histories: int | None, spec: str | None) -> None:
-        self.game, self.name, self.spec, self.free = game, name, spec, available()
+        self.game, self.name, self.spec = game, name, spec
+        self.memory = MemoryBudget(name, LESS_MEMORY)
         self.budget = history_budget(max_histories)
         self.depth = MAX_PYTHON_DEPTH * max(1, (max_histories or 0) / MAX_HISTORIES)
         self.process = psutil.Process()
-        self.began, self.memory = time.perf_counter(), self.process.memory_info().rss
+        self.began, self.resident = time.perf_counter(), self.process.memory_info().rss
         # A game in Python may not be what it declares, and a converted game may hold one.
         trusted = is_compiled(game) and game.get_type().short_name != TURN_BASED
         zero_sum, self.total = is_zero_sum(game), game.utility_sum() or 0.0
@@ -142,13 +147,8 @@ class _Walk:
         if (count := self.merger.num_nodes + unmerged) > self.budget:
             raise self._too_large("it has more")
         self._check_depth(state)
-        needed = self.process.memory_info().rss - self.memory + LAYOUT_BYTES * count
-        if needed > 0.9 * self.free:
-            raise TooLargeError(
-                f"{self.name} takes too much memory: over the {format_bytes(self.free)} that was "
-                f"free, after {count:,} histories. Choose smaller game parameters, or with a low "
-                "max_histories, sample it with a deep algorithm."
-            )
+        needed = self.process.memory_info().rss - self.resident + LAYOUT_BYTES * count
+        self.memory.require(needed / MEMORY_SHARE, lambda: f"{count:,} histories")
         while self._may_probe():
             self._probe()
         self.bar.total = max(count, round(self.estimate.histories))

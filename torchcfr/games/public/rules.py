@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchcfr._util.guards import has_tangents
 from torchcfr._util.inputs import as_name, check_probabilities, real_tensor, show
-from torchcfr._util.memory import available, format_bytes
+from torchcfr._util.memory import MemoryBudget
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import anywhere, lasting, members, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import brief
 from torchcfr.core.tree import CHANCE
-from torchcfr.errors import InputError, TooLargeError, common_batch
+from torchcfr.errors import InputError, common_batch
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.public.listed import ListedPublicGame
 from torchcfr.games.python import Chance, Decision, Walk, fault_of
@@ -78,7 +78,9 @@ class _PublicWalk(Walk):
         self.weights, self.payoffs = TableSet(), TableSet()
         self.ends: dict[int, tuple[int, int]] = {}  # by terminal: its payoff and its weight
         self.uses: Counter[tuple[int, int]] = Counter()
-        self._free = available()
+        self._memory = MemoryBudget(
+            "Keeping the game's distinct payoffs and probabilities", "Use fewer hands or outcomes."
+        )
         deal = self._table(deal, "The deal")
         deal = deal.expand(*deal.shape[:-2], *self.counts)
         total = deal.sum((-2, -1), keepdim=True)
@@ -153,11 +155,7 @@ class _PublicWalk(Walk):
         matrices = (
             COPIES * len(self.uses) + len(self.payoffs.tensors) + 2 * len(self.weights.tensors)
         )
-        if 8 * matrices * math.prod((*self.batch, *self.counts)) > self._free:
-            raise TooLargeError(
-                f"After {self._here()}, the game's distinct payoffs and probabilities take over "
-                f"the {format_bytes(self._free)} that is free. Use fewer hands or outcomes."
-            )
+        self._memory.require(8 * matrices * math.prod((*self.batch, *self.counts)), self._here)
 
 
 def _hand_names(hands: Any) -> list[list[str]]:
