@@ -9,7 +9,7 @@ import torch
 import torchcfr
 from tests.support.twins import as_game, random_tree
 from torchcfr import InputError, Solver, solve
-from torchcfr.compiler.symbols import POOLED
+from torchcfr.compiler.symbols import OVER_ACTIONS
 from torchcfr.engines import Task
 from torchcfr.engines.eager import TorchEngine
 from torchcfr.engines.fused.blocks.engine import BlockEngine
@@ -77,7 +77,7 @@ def run(kind, game, algo, iterations=4):
 def test_every_reduction_is_used():
     steps = Task(torchcfr.load_game("nfg2"), Everything(), ()).programs[0].steps
     assert {"sum", "amax"} <= {step[0] for step in steps}
-    assert all(name in Everything.update.__code__.co_names for name in POOLED)
+    assert all(name in Everything.update.__code__.co_names for name in OVER_ACTIONS)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -17,7 +17,8 @@ from torchcfr._util.devices import parse_device
 from torchcfr.errors import InputError
 
 T = TypeVar("T")
-TOLD = "_told_to_group"  # marks an error that the others know of, for the blocks around this one
+# Marks an error that the other processes know of, so that no outer `agreed` sends it again.
+REPORTED = "_told_to_group"
 
 
 class GroupError(InputError):
@@ -29,7 +30,10 @@ class _Failure(str):
 
 
 class Group:
-    """Every method is *collective*: all processes must call it, in the same order."""
+    """The processes of one solve.
+
+    Every method is *collective*: all processes must call it, in the same order.
+    """
 
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size = rank, size
@@ -37,7 +41,7 @@ class Group:
 
     @classmethod
     def current(cls) -> Self:
-        """Those of the default process group; without one, this process alone."""
+        """The default process group; without one, this process alone."""
         return cls(dist.get_rank(), dist.get_world_size()) if _joined() else cls()
 
     @property
@@ -65,7 +69,7 @@ class Group:
         """[size, ...] everyone's `array`, all of one shape and type."""
         device = "cuda" if dist.get_backend() == "nccl" else "cpu"
         own = torch.from_numpy(np.ascontiguousarray(array)).to(device)
-        with _reaching() as group:
+        with _collective() as group:
             dist.all_gather([*(found := own.new_empty(self.size, *own.shape))], own, group)
         self.received += (self.size - 1) * array.nbytes
         return found.numpy(force=True)
@@ -94,8 +98,8 @@ class Group:
         try:
             yield
         except Exception as error:
-            if self.size > 1 and not (isinstance(error, GroupError) or TOLD in vars(error)):
-                vars(error)[TOLD] = True
+            if self.size > 1 and not (isinstance(error, GroupError) or REPORTED in vars(error)):
+                vars(error)[REPORTED] = True
                 self._exchange(_Failure(str(error) or type(error).__name__))
             raise
         self.gather(None)
@@ -103,7 +107,7 @@ class Group:
     def _exchange(self, value: Any) -> list[Any]:
         values = [value] * self.size
         if self.size > 1:
-            with _reaching() as group:
+            with _collective() as group:
                 dist.all_gather_object(values, value, group)
         return values
 
@@ -135,20 +139,21 @@ def join(device: torch.device | str) -> torch.device:
 
 
 @contextmanager
-def _reaching() -> Iterator[Any]:
-    """The process group for a collective. None is the default one."""
-    line = None
+def _collective() -> Iterator[Any]:
+    """The process group for one collective, or None for the default. A loss is a `GroupError`."""
+    heartbeat = None
     try:
-        line = _lifeline(dist.group.WORLD)
-        with line.watching() if line else nullcontext() as group:
+        heartbeat = _lifeline(dist.group.WORLD)
+        with heartbeat.watching() if heartbeat else nullcontext() as group:
             yield group
     except RuntimeError as error:
-        raise GroupError(lifeline.LOST.format(line.cause() if line else lifeline.GONE)) from error
+        cause = heartbeat.cause() if heartbeat else lifeline.GONE
+        raise GroupError(lifeline.LOST.format(cause)) from error
 
 
 @cache
 def _lifeline(default_group: object) -> lifeline.Lifeline | None:
-    """NCCL has a watchdog of its own."""
+    """One for each default group. None on NCCL, which has a watchdog of its own."""
     return lifeline.Lifeline() if "gloo" in dist.get_backend_config() else None
 
 

@@ -59,7 +59,10 @@ def atomic_write(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[Bi
 
 @contextmanager
 def if_own(path: Path) -> Iterator[Path]:
-    """A path to this very file, whatever takes its name later, if no one else can write to it."""
+    """A path to the file, or `PermissionError` unless it is this user's and no other can write it.
+
+    The path stays with the file that was checked, even if another takes its name later.
+    """
     if not HAS_OWNERS:
         yield path
         return
@@ -79,7 +82,7 @@ def draft_of(path: Path) -> Path:
 
 
 def replace_file(draft: Path, target: Path) -> None:
-    """Put `draft` in the place of `target`, which if it was private stays so."""
+    """Replace `target` with `draft`, without giving other users more access than they had."""
     with suppress(OSError):  # there may be no target yet, and some file systems have no modes
         draft.chmod(draft.stat().st_mode & (target.stat().st_mode | 0o700))
     draft.replace(target)

@@ -1,4 +1,4 @@
-"""Results that must not pass for constants: asking for their gradient is an error."""
+"""Refusing a gradient that was not recorded, where autograd would silently take it for 0."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any

@@ -17,15 +17,15 @@ from torchcfr.errors import InputError, common_batch, unknown
 # How far probabilities may be from summing to 1, as after rounding. They are then rescaled.
 SUM_TOLERANCE = 1e-4
 
-_sorting = reprlib.Repr()  # without its limits, it is `repr` with sets and dicts in order
-vars(_sorting).update({key: sys.maxsize for key in vars(_sorting) if key.startswith("max")})
+_sorted_repr = reprlib.Repr()  # without its limits, it is `repr` with sets and dicts in order
+vars(_sorted_repr).update({key: sys.maxsize for key in vars(_sorted_repr) if key.startswith("max")})
 
 
 def as_name(value: Any) -> str:
     """`str(value)`, but the same for equal sets, whose order changes with how they were made."""
     text = str(value)
     is_container = type(value) in (tuple, list, set, frozenset, dict)
-    return _sorting.repr(value) if is_container and "{" in text else text
+    return _sorted_repr.repr(value) if is_container and "{" in text else text
 
 
 def show(value: Any) -> str:

@@ -28,7 +28,7 @@ from torchcfr.errors import InputError
 
 BLOCK = 1 << 20  # the bytes of an array that have a checksum of their own
 ALIGNMENT, PADDING = 64, 0xD935  # of an array in the file, and the zip field that pads to it
-SHARE = "All machines must share that folder, under one path."
+REMEDY = "All machines must share that folder, under one path."
 
 Pieces = np.ndarray  # [n, 3] the first byte in an array, the end and the CRC-32; each in one block
 
@@ -87,7 +87,7 @@ def write_jointly(
                 written = [_write(shared, array, start) for _, array, start in members]
                 _sync(shared)
         except FileNotFoundError:
-            raise InputError(f"Process {group.rank} does not see {draft}. {SHARE}") from None
+            raise InputError(f"Process {group.rank} does not see {draft}. {REMEDY}") from None
         except OSError as error:
             raise write_error(path, error) from error
         sizes = (array.nbytes for _, array, _ in members)
@@ -108,7 +108,7 @@ def write_jointly(
             _sync(file)
         if group.neighbours < group.size:  # one machine's cache may have undone another's writes
             group.gather(None)
-            if not _are_there(draft, zip((own[2] for own in members), written, strict=True)):
+            if not _reads_back(draft, zip((own[2] for own in members), written, strict=True)):
                 raise InputError(
                     f"Cannot write {path}: its file system has lost some of what several machines "
                     "wrote at once. Use a folder on another."
@@ -127,7 +127,7 @@ def require_shared(folder: Path, group: Group) -> None:
                 probe.touch()
         for rank, seen in enumerate(group.gather(probe.exists())):
             if not seen:
-                raise GroupError(f"Process {rank} does not see the folder {probe.parent}. {SHARE}")
+                raise GroupError(f"Process {rank} does not see the folder {probe.parent}. {REMEDY}")
     finally:
         if group.leads:
             probe.unlink(missing_ok=True)
@@ -171,7 +171,7 @@ def _by_block(pieces: Pieces, nbytes: int) -> tuple[np.ndarray, np.ndarray]:
     return blocks, _shifted(pieces[:, 2], np.minimum((blocks + 1) * BLOCK, nbytes) - pieces[:, 1])
 
 
-def _are_there(path: str, arrays: Iterable[tuple[int, Pieces]]) -> bool:
+def _reads_back(path: str, arrays: Iterable[tuple[int, Pieces]]) -> bool:
     """Whether the file has the pieces of the arrays that start at these places."""
     with open(path, "rb") as file:
         if hasattr(os, "posix_fadvise"):  # the server's copy is meant, and not this machine's
@@ -196,21 +196,24 @@ def _combined(crcs: Any, following: Any) -> int:
 
 
 def _shifted(crcs: Any, following: Any) -> np.ndarray:
-    """[n] A CRC is linear in its bits: each piece adds its own, moved on as if by so many zeros."""
+    """[n] each piece's part of the whole's CRC: its own, advanced over `following` zero bytes.
+
+    A CRC is linear in its bits, so the whole's is the exclusive or of these parts.
+    """
     crcs, following = np.array(crcs, np.uint32), np.array(following, np.int64)
     for power in range(int(following.max(initial=0)).bit_length()):
-        crcs = np.where(following >> power & 1, _moved(crcs, power), crcs)
+        crcs = np.where(following >> power & 1, _advanced(crcs, power), crcs)
     return crcs
 
 
-def _moved(crcs: np.ndarray, power: int) -> np.ndarray:
-    """[n] moved on by 2 to this power of bytes."""
+def _advanced(crcs: np.ndarray, power: int) -> np.ndarray:
+    """[n] the `crcs`, advanced over 2^power zero bytes."""
     bits = crcs[:, None] >> np.arange(32, dtype=np.uint32) & 1
-    return np.bitwise_xor.reduce(bits * _moved_bits(power), 1)
+    return np.bitwise_xor.reduce(bits * _advanced_bits(power), 1)
 
 
 @cache
-def _moved_bits(power: int) -> np.ndarray:
+def _advanced_bits(power: int) -> np.ndarray:
     if power:
-        return _moved(_moved_bits(power - 1), power - 1)
+        return _advanced(_advanced_bits(power - 1), power - 1)
     return np.array([zlib.crc32(b"\0", 1 << k) ^ zlib.crc32(b"\0") for k in range(32)], np.uint32)

@@ -1,6 +1,6 @@
-"""Telling a process that has fallen silent from one that is busy, on gloo.
+"""A heartbeat on gloo, which tells a process that has fallen silent from one that is busy.
 
-Each process keeps a stock of answers posted. gloo's own thread sends one whenever it is asked for,
+Each process posts its answers in advance. gloo's own thread sends one whenever it is asked for,
 so a process answers as long as it runs, even while one long call holds Python's lock. The first
 process asks all the others, and they ask it. A wait that times out makes gloo close all of the
 group's connections, which fails the collectives that wait on them.
@@ -23,8 +23,8 @@ import torch.distributed as dist
 
 PAUSE, SILENCE = 5.0, 40.0  # seconds between two questions, and to wait for an answer
 GRACE = 10.0  # seconds for a wait to end, once its connection is closed
-STOCK = 360  # answers, which last for half an hour
-PATIENCE = timedelta(days=1)  # with a process that answers, but does not come to a collective
+POSTED_ANSWERS = 360  # answers posted in advance: enough for half an hour
+PATIENCE = timedelta(days=1)  # for a process that answers, but does not come to a collective
 ANSWER, NEVER_SENT = 1, 2  # tags
 GONE = "Another process has stopped or cannot be reached"
 LOST = (
@@ -44,7 +44,7 @@ class Lifeline:
         self._collective: object = None  # stands for the one under way
         self._ended = threading.Event()
         self._threads = [
-            threading.Thread(target=self._keep, args=(task,), daemon=True)
+            threading.Thread(target=self._run_until_lost, args=(task,), daemon=True)
             for task in (self._answer, self._ask)
         ]
         for thread in self._threads:
@@ -70,7 +70,7 @@ class Lifeline:
         answer, posted = [torch.zeros(1)], deque[Any]()
         while True:
             posted.extend(self._group.send(answer, peer, ANSWER) for peer in self._peers)
-            while len(posted) > STOCK * len(self._peers):
+            while len(posted) > POSTED_ANSWERS * len(self._peers):
                 posted[0].wait(PATIENCE)
                 posted.popleft()
 
@@ -85,19 +85,21 @@ class Lifeline:
                     if self.cause() == GONE:  # it has answered, or closed its connection
                         self._asked = None
 
-    def _keep(self, task: Callable[[], None]) -> None:
+    def _run_until_lost(self, task: Callable[[], None]) -> None:
+        """Run `task` until a connection breaks, and then see that this process stops too."""
         with suppress(RuntimeError):
             task()
         # A process is gone. If it has only finished, the others are about to.
         self._ended.wait(PAUSE)
-        self._hang_up()
+        self._disconnect()
         # gloo never ends the wait for a message whose connection broke just as it was sent.
         stuck = self._collective
         if stuck and not self._ended.wait(GRACE) and stuck is self._collective:
             print("Error:", LOST.format(GONE), file=sys.stderr, flush=True)
             os._exit(1)
 
-    def _hang_up(self) -> None:
+    def _disconnect(self) -> None:
+        """Time out on purpose, which makes gloo close the group's connections."""
         with suppress(RuntimeError):
             self._group.recv_anysource([torch.zeros(1)], NEVER_SENT).wait(timedelta(milliseconds=1))
 
@@ -105,6 +107,6 @@ class Lifeline:
         """A thread that came back from gloo while Python shuts down would abort the process."""
         self._ended.set()
         if any(thread.is_alive() for thread in self._threads):  # not so after a fork
-            self._hang_up()
+            self._disconnect()
         for thread in self._threads:
             thread.join(PAUSE)  # or it is stuck, and never comes back

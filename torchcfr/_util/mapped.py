@@ -16,7 +16,7 @@ from torchcfr.errors import InputError
 NO_RESERVE = 0x4000  # Linux would otherwise refuse to map more than its memory
 
 
-class _Mapped(NamedTuple):
+class _MappedArray(NamedTuple):
     path: str
     content: np.ndarray  # the array's bytes
     block: int  # bytes
@@ -24,7 +24,7 @@ class _Mapped(NamedTuple):
     unverified: np.ndarray  # [blocks]
 
 
-_MAPPED: dict[int, _Mapped] = {}  # by the address of the array, while it is in use
+_MAPPED: dict[int, _MappedArray] = {}  # by the address of the array, while it is in use
 
 
 def mapped(member: Member, block: int, checksums: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ def mapped(member: Member, block: int, checksums: np.ndarray) -> np.ndarray:
     array = np.ndarray(member.shape, member.dtype, pages, member.start)
     content = np.ndarray(member.nbytes, np.uint8, pages, member.start)
     unverified, address = np.ones(len(checksums), bool), array.ctypes.data
-    _MAPPED[address] = _Mapped(member.file.name, content, block, checksums, unverified)
+    _MAPPED[address] = _MappedArray(member.file.name, content, block, checksums, unverified)
     weakref.finalize(array, _MAPPED.pop, address)
     return array
 
@@ -67,6 +67,6 @@ def verify(view: Tensor, rows: Any = ...) -> Tensor:
     return view
 
 
-def unverified(holder: object, name: str) -> Any:
+def unverified(owner: object, name: str) -> Any:
     """A field of a solution, or None, for a reader that will `verify` only the parts it uses."""
-    return getattr(holder, "__dict__", {}).get(name)
+    return getattr(owner, "__dict__", {}).get(name)

@@ -27,7 +27,7 @@ def evaluating(network: object) -> Iterator[None]:
             if ours and getattr(module, "training", False):
                 stack.enter_context(_in_evaluation_mode(module))
 
-        for module in _held_by(network):
+        for module in _modules_of(network):
             stack.enter_context(_in_evaluation_mode(module))
         if not isinstance(network, nn.Module):  # any other module shows itself when it is called
             stack.enter_context(register_module_forward_pre_hook(switch))
@@ -55,20 +55,20 @@ def _set_modes(root: nn.Module, modes: dict[nn.Module, bool]) -> None:
         module.training = mode
 
 
-def _held_by(network: object) -> list[nn.Module]:
+def _modules_of(network: object) -> list[nn.Module]:
     """The modules that a callable refers to. It may use their methods without calling them."""
     if isinstance(network, nn.Module):
         return [network]
     if inspect.ismethod(network):
-        return _held_by(network.__self__)
+        return _modules_of(network.__self__)
     if isinstance(network, partial):
         parts = network.func, *network.args, *network.keywords.values()
-        return [module for part in parts for module in _held_by(part)]
+        return [module for part in parts for module in _modules_of(part)]
     values = list(getattr(network, "__dict__", {}).values())
     if inspect.isfunction(network):
         function = inspect.unwrap(network)
         if not inspect.isfunction(function):
-            return _held_by(function)
+            return _modules_of(function)
         values += map(function.__globals__.get, function.__code__.co_names)
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # a variable that has no value yet

@@ -34,7 +34,7 @@ class WorkerLostError(InputError):
 
 
 class Worker(NamedTuple):
-    """The parent's hold on a process that answers each request with `_answer`."""
+    """The parent's handle on a process that answers each request with `_answer`."""
 
     send: Callable[[Any], object]
     receive: Callable[[], Any]
@@ -189,7 +189,7 @@ def _serve_child(function: Callable[[Any], Any], pipe: Any) -> None:
     """The parent answers Ctrl-C, and no worker outlives it."""
     import torch
 
-    def follow() -> None:
+    def exit_with_parent() -> None:
         parent.join()
         os._exit(1)
 
@@ -197,7 +197,7 @@ def _serve_child(function: Callable[[Any], Any], pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     torch.set_num_threads(1)
-    threading.Thread(target=follow, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()
     with suppress(EOFError, ConnectionError):  # the parent has gone
         while True:
             pipe.send(_answer(function, pipe.recv()))

@@ -21,7 +21,7 @@ TITLE_ROWS = 50  # how far down the header may be
 ROWS = 2048  # that are read at a time, so that their cells stay in the processor's cache
 
 # Typographic minus signs and spaces become plain ones, and currency signs go.
-_PLAIN = str.maketrans("−–－．\u00a0\u202f\u2009’", "---.   '", "$€£¥")
+_TO_ASCII = str.maketrans("−–－．\u00a0\u202f\u2009’", "---.   '", "$€£¥")
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?) ?"
     r"(?:(?:(?P<whole>\d+) +)?(?P<over>\d+) */ *(?P<under>\d+)"
@@ -39,7 +39,7 @@ def parse_number(cell: str, mark: str = ".") -> float | None:
 
     Takes 1e-3, 1/3, =1/3, 1 1/2, 50%, (2) and 2- for -2, currency signs and groups of thousands.
     """
-    text = cell.translate(_PLAIN).strip().removeprefix("'").removeprefix("=")
+    text = cell.translate(_TO_ASCII).strip().removeprefix("'").removeprefix("=")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     elif text.endswith("-") and text[:1].isdigit():
@@ -161,7 +161,7 @@ def _next_rows(path: Path, reader: Any, header: list[str]) -> tuple[list[int], l
 
 
 def _lines(text: str) -> Iterator[str]:
-    """A `StringIO` of the whole would take four bytes for each character."""
+    """The lines of `text`. One `StringIO` of it all would take four bytes for each character."""
     starts = [0]
     while starts[-1] < len(text):
         starts.append(text.find("\n", starts[-1] + 100 * ROWS) + 1 or len(text))

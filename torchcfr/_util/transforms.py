@@ -45,10 +45,12 @@ def through_transforms(function: Function, inputs: Sequence[Tensor]) -> Sequence
 
     A derivative calls it again, so it must give the same results each time.
     """
-    return _Plain.apply(function, *inputs)
+    return _Untransformed.apply(function, *inputs)
 
 
-class _Plain(torch.autograd.Function):
+class _Untransformed(torch.autograd.Function):
+    """Calls a function outside all transforms, and gives each transform its rule for the call."""
+
     @staticmethod
     def forward(function: Function, *inputs: Any) -> Any:
         with untransformed():
@@ -69,7 +71,7 @@ class _Plain(torch.autograd.Function):
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
         given = {k: gradient for k, gradient in enumerate(gradients) if gradient is not None}
         pull = _pullback(ctx.function, list(given), wanted)
-        found = _Plain.apply(pull, *ctx.saved_tensors, *given.values())
+        found = _Untransformed.apply(pull, *ctx.saved_tensors, *given.values())
         return None, *map(dict(zip(wanted, found, strict=True)).get, range(len(ctx.saved_tensors)))
 
     @staticmethod
@@ -86,7 +88,7 @@ class _Plain(torch.autograd.Function):
         push = _pullback(
             _pullback(ctx.function, real, list(given)), list(range(len(given))), places
         )
-        found = _Plain.apply(push, *inputs, *zeros, *given.values())
+        found = _Untransformed.apply(push, *inputs, *zeros, *given.values())
         return tuple(map(dict(zip(real, found, strict=True)).get, range(len(ctx.shapes))))
 
     @staticmethod
@@ -97,7 +99,7 @@ class _Plain(torch.autograd.Function):
             else tensor.movedim(axis, 0)
             for tensor, axis in zip(inputs, axes[1:], strict=True)
         )
-        return _Plain.apply(function, *batched), 0
+        return _Untransformed.apply(function, *batched), 0
 
 
 def _pullback(function: Function, outputs: list[int], wanted: list[int]) -> Function:

@@ -35,13 +35,16 @@ COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "
 INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "pow": "pow", "muladd": "fmuladd"}
 # Most infosets have so few actions. Code for exactly that many keeps its values in registers.
 UNROLLED = 1, 2, 3
-LONG = {"exp", "log", "pow", "sigmoid", "tanh", "simplex_threshold"}  # not worth repeating
-WIDEST = 8  # a vector's size in entries of a bound routine, at most
+COSTLY = {"exp", "log", "pow", "sigmoid", "tanh", "simplex_threshold"}  # too long to unroll
+WIDEST = 8  # the most entries that one vector takes in a row from `bind`
 INDEX = ir.IntType(64)
 
 
 class Port(NamedTuple):
-    """Where an input or an output lies in its array. Numbers are columns of the spans."""
+    """Where an input or an output lies in its array.
+
+    `start`, `stride` and `marks` each name the column of the spans that holds the number.
+    """
 
     dtype: str
     start: int | None  # the first infoset's first action; None for 0
@@ -51,7 +54,7 @@ class Port(NamedTuple):
     padded: bool = False  # whether a whole vector may be used at the end of a span
     streamed: bool = False  # whether it is worth fetching ahead
     adds: bool = False  # whether an output is added to what is there
-    marks: int | None = None  # the first vector's mark; one that is 0 says that all it has is 0
+    marks: int | None = None  # the first vector's flag; a vector whose flag is 0 is read as zeros
 
 
 class Frame(NamedTuple):
@@ -59,8 +62,8 @@ class Frame(NamedTuple):
 
     dtype: str  # of the arithmetic
     width: int  # of a vector
-    columns: int  # of the spans
-    actions: int  # the column with their number
+    columns: int  # how many the table of spans has
+    actions: int  # the column of the spans that has the number of actions
     infosets: int | None  # likewise, or None if the call gives it
     ahead: int | None  # how far `streamed` arrays are fetched; None for the number of infosets
     lanes: int = 1  # how many numbers the schedule has for each coefficient
@@ -95,7 +98,7 @@ def bind(
     There are `arrays` and a tremble for each player, and the routines go round the players. A row
     has only addresses, so the caller must keep the arrays.
     """
-    size = max(_room(len(own.names)) + own.kept * actions * WIDEST for own in routines)
+    size = max(_scratch_start(len(own.names)) + own.kept * actions * WIDEST for own in routines)
     rows = aligned(len(routines) * size, np.int64).reshape(-1, size)
     known: dict[int, int] = {}  # by the array's id, since NumPy is slow to tell an address
     for turn, routine in enumerate(routines):
@@ -108,8 +111,8 @@ def bind(
     return rows
 
 
-def _room(arrays: int) -> int:
-    """Where the kept vectors begin in a bound routine."""
+def _scratch_start(arrays: int) -> int:
+    """Where, in a row from `bind`, the space for the vectors kept between loops begins."""
     return -(-(ARRAYS + arrays) // WIDEST) * WIDEST
 
 
@@ -129,8 +132,8 @@ class _Vectors(Renderer):
             name: builder.inttoptr(self._entry(bound, place), ELEMENTS[port.dtype].as_pointer())
             for place, (name, port) in enumerate(ports.items(), ARRAYS)
         }
-        room = builder.gep(bound, [INDEX(_room(len(ports)))])
-        self.room = builder.bitcast(room, self.kind.as_pointer())
+        scratch = builder.gep(bound, [INDEX(_scratch_start(len(ports)))])
+        self.scratch = builder.bitcast(scratch, self.kind.as_pointer())
         self.zeros = cgutils.alloca_once_value(builder, self.constant(0))
         self.numbers = {step: self._number(step, bound, row) for step in program.steps}
         # Where the code that is being emitted is: its span, its vector of infosets and its action.
@@ -143,7 +146,7 @@ class _Vectors(Renderer):
         """From the span `first` up to `end`, or down to it."""
         builder, frame = self.builder, self.frame
         step = builder.select(builder.icmp_signed("<", self.end, self.first), INDEX(-1), INDEX(1))
-        short = not LONG & {name for name, *_ in self.program.steps}
+        short = not COSTLY & {name for name, *_ in self.program.steps}
         count = builder.mul(builder.sub(self.end, self.first), step)
         with cgutils.for_range(builder, count) as loop:
             number = builder.add(self.first, builder.mul(loop.index, step))
@@ -192,7 +195,7 @@ class _Vectors(Renderer):
     def constant(self, number: float) -> Any:
         return self.kind([float(number)] * self.kind.count)
 
-    def whole(self, number: int) -> Any:
+    def integer(self, number: int) -> Any:
         return self.integers([number] * self.kind.count)
 
     def given(self, name: str, *details: Any) -> Any:
@@ -234,29 +237,31 @@ class _Vectors(Renderer):
                 self.action = action
                 totals = list(map(self, joins, totals, body()))
             return totals
-        cells = [self._cell(self.constant(0 if n == "sum" else -math.inf)) for n in reductions]
+        variables = [
+            self._variable(self.constant(0 if n == "sum" else -math.inf)) for n in reductions
+        ]
         with cgutils.for_range(builder, self.actions) as loop:
             self.action = loop.index
-            for join, cell, value in zip(joins, cells, body(), strict=True):
-                builder.store(self(join, builder.load(cell), value), cell)
-        return [builder.load(cell) for cell in cells]
+            for join, variable, value in zip(joins, variables, body(), strict=True):
+                builder.store(self(join, builder.load(variable), value), variable)
+        return [builder.load(variable) for variable in variables]
 
     def while_falling(self, step: Callable[[Any], tuple[Any, Any]], value: Any, count: Any) -> Any:
-        builder, cells = self.builder, (self._cell(value), self._cell(count))
+        builder, variables = self.builder, (self._variable(value), self._variable(count))
         again, done = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(again)
         builder.position_at_end(again)
-        value, count = step(builder.load(cells[0]))
-        fewer = builder.fcmp_ordered("<", count, builder.load(cells[1]))
-        builder.store(value, cells[0])
-        builder.store(count, cells[1])
+        value, count = step(builder.load(variables[0]))
+        fewer = builder.fcmp_ordered("<", count, builder.load(variables[1]))
+        builder.store(value, variables[0])
+        builder.store(count, variables[1])
         mask = builder.bitcast(fewer, ir.IntType(self.kind.count))
         builder.cbranch(builder.icmp_unsigned("!=", mask, mask.type(0)), again, done)
         builder.position_at_end(done)
         return value
 
     def _is_forced(self, name: str) -> bool:
-        """An only action has been played and will be, so its probability is not looked at."""
+        """An infoset's only action always has probability 1, which is neither read nor stored."""
         alone = isinstance(self.actions, int) and self.actions == 1
         return alone and name == "strategy" and name in self.program.reads
 
@@ -300,12 +305,14 @@ class _Vectors(Renderer):
 
     def _slot(self, step: int) -> Any:
         first = self.builder.mul(self.action, INDEX(len(self.kept)))
-        return self.builder.gep(self.room, [self.builder.add(first, INDEX(self.kept.index(step)))])
+        return self.builder.gep(
+            self.scratch, [self.builder.add(first, INDEX(self.kept.index(step)))]
+        )
 
     def _entry(self, table: Any, place: int) -> Any:
         return self.builder.load(self.builder.gep(table, [INDEX(place)]))
 
-    def _cell(self, value: Any) -> Any:
+    def _variable(self, value: Any) -> Any:
         return cgutils.alloca_once_value(self.builder, value)
 
 

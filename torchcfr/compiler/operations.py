@@ -37,8 +37,8 @@ class Operations(ABC):
     def constant(self, number: float) -> Any: ...
 
     @abstractmethod
-    def whole(self, number: int) -> Any:
-        """A constant for the operations on bits."""
+    def integer(self, number: int) -> Any:
+        """An integer constant, for the operations on bits."""
 
     def detach(self, x: Any) -> Any:
         return x
@@ -70,7 +70,7 @@ class Operations(ABC):
         r = self("muladd", n, -LN2_LOW, self("muladd", n, -LN2_HIGH, x))
         terms = 14 if limits.bits == 64 else 8
         series = self._polynomial([1 / math.factorial(k) for k in range(terms)], r)
-        power = self("shl", self("bits", shifted), self.whole(limits.nmant))
+        power = self("shl", self("bits", shifted), self.integer(limits.nmant))
         result = self("number", self("iadd", self("bits", series), power))
         least, most = math.ceil(math.log(limits.tiny)), math.log(limits.max) - 1e-4
         result = self("where", self("le", x, most), result, self("mul", x, math.inf))
@@ -80,11 +80,11 @@ class Operations(ABC):
         """n ln 2 + 2 atanh((m − 1) / (m + 1)), where x = 2ⁿ m and √½ ≤ m < √2."""
         limits, large = self._limits, 2.0**self._limits.nmant
         one, root, offset = (self._as_bits(number) for number in (1, 0.5**0.5, large))
-        bits = self("iadd", self("bits", x), self.whole(one - root))
-        exponent = self("or", self("lshr", bits, self.whole(limits.nmant)), self.whole(offset))
+        bits = self("iadd", self("bits", x), self.integer(one - root))
+        exponent = self("or", self("lshr", bits, self.integer(limits.nmant)), self.integer(offset))
         n = self("sub", self("number", exponent), large + limits.maxexp - 1)
-        fraction = self("and", bits, self.whole(2**limits.nmant - 1))
-        m = self("number", self("iadd", fraction, self.whole(root)))
+        fraction = self("and", bits, self.integer(2**limits.nmant - 1))
+        m = self("number", self("iadd", fraction, self.integer(root)))
         s = self("truediv", self("sub", m, 1), self("add", m, 1))
         terms = 11 if limits.bits == 64 else 5
         series = self._polynomial([2 / (2 * k + 1) for k in range(terms)], self("mul", s, s))
@@ -94,7 +94,7 @@ class Operations(ABC):
         return self("where", self("lt", x, float(limits.tiny)), small, result)
 
     def _or_nan(self, x: Any, otherwise: Any) -> Any:
-        """A comparison with NaN fails, and would drop it."""
+        """`x` if it is NaN, and else `otherwise`. A comparison alone would drop the NaN."""
         return self("where", self("ne", x, x), x, otherwise)
 
     def _polynomial(self, coefficients: Sequence[Any], x: Any) -> Any:

@@ -60,6 +60,8 @@ def _traced(definition: Callable[..., Results]) -> Callable[..., Program]:
 
 
 def _with_bounds(given: Reader, setting: Setting) -> Reader:
+    """`given`, with "floor", "slack" and "free" worked out from the lock and the tremble."""
+
     def read(name: str, wide: bool) -> Any:
         if name not in ("floor", "slack", "free"):
             return given(name, wide)
@@ -88,7 +90,7 @@ def mean(read: Reader, _: Setting) -> Results:
 
 @_traced
 def action_values(read: Reader, _: Setting) -> Results:
-    """`mean`, for a traversal that adds up the values as it reads them, and would keep none."""
+    """`mean`, and the action values too, for a traversal that would otherwise not store them."""
     return {EXPECTED: expected_value(read), "action values": read("values", True)}
 
 
@@ -100,7 +102,7 @@ def extension(read: Reader, _: Setting) -> Results:
 
 @_traced
 def best_response(read: Reader, setting: Setting, kept: bool = False) -> Results:
-    """Its value, and if `kept`, the "response" itself, which spreads evenly over the best."""
+    """Its value, and if `kept`, the "response" itself: uniform over the best actions."""
     values = read("values", True)
     best = (choices := among_free(read, setting, values)).amax(-1, keepdim=True)
     response = {"response": play(read, setting, 1.0 * (choices == best))} if kept else {}
@@ -116,7 +118,7 @@ def strategy(read: Reader, setting: Setting) -> Results:
 
 @_traced
 def sequence_form(read: Reader, setting: Setting, kept: bool = False) -> Results:
-    """Of the "strategy" that "weights" give, which may be `kept`, from the infoset's "reach"."""
+    """The normalised "weights" times the infoset's "reach". If `kept`, the "strategy" too."""
     played = _normalised(read, setting)
     return {"sequences": played * read("reach", False), **({"strategy": played} if kept else {})}
 
@@ -149,8 +151,8 @@ def rule_update(rule: Program, setting: Setting) -> Program:
     results = apply_update(Infoset(algo, read, setting), [decay])
     if setting.lookahead:
         played = expected_value(read)
-        coming = (results["strategy"] * read("values", True)).sum(-1, keepdim=True)
-        results[OWN_VALUE] = played + setting.lookahead * (coming - played)
+        next_value = (results["strategy"] * read("values", True)).sum(-1, keepdim=True)
+        results[OWN_VALUE] = played + setting.lookahead * (next_value - played)
     return recorded(steps, results)
 
 
@@ -198,9 +200,10 @@ def matching(program: Program, setting: Setting) -> Program:
 
 @lru_cache(256)
 def average_apart(update: Program) -> tuple[Program, Program]:
-    """`update` without the average, and the average, if that needs only the old sequence form.
+    """`update` as two programs: all but the average, and the average.
 
-    A traversal can then add that up just before it replaces it, and read it once.
+    The second is empty unless the average needs only the old sequence form. A traversal can then
+    add that to the average just before it overwrites it, and so read it only once.
     """
     average = tuple(output for output in update.outputs if output[0] == "average")
     steps = (update.steps[k] for k in needed_for(update, (k for _, k in average)))

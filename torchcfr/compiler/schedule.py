@@ -22,16 +22,16 @@ class Loop(NamedTuple):
     """One pass over the actions. Its fields list steps, in an order in which they can be done."""
 
     before: tuple[int, ...]  # with one number for the infoset, so done outside the loop
-    recalled: tuple[int, ...]
-    body: tuple[int, ...]
-    kept: tuple[int, ...]
+    recalled: tuple[int, ...]  # kept by an earlier loop
+    body: tuple[int, ...]  # computed for each action
+    kept: tuple[int, ...]  # those of the body that a later loop needs
     stores: Stores
-    reductions: tuple[int, ...]
+    reductions: tuple[int, ...]  # known once this loop has ended
 
 
 class Schedule(NamedTuple):
     loops: tuple[Loop, ...]
-    after: tuple[int, ...]
+    after: tuple[int, ...]  # with one number for the infoset, known only after the last loop
     passed: Stores  # what the infoset passes up, which is stored last
 
 
@@ -41,33 +41,33 @@ def schedule(program: Program) -> Schedule:
     wide: list[bool] = []
     level: list[int] = []  # how many loops must have ended before each step is known
     for step in steps:
-        pooled, spread = step[0] in REDUCTIONS, any(wide[k] for k in operands(step))
-        wide.append(step[2] if step[0] == "input" else spread and not pooled)
-        level.append(max((level[k] for k in operands(step)), default=0) + pooled)
+        reduces, any_wide = step[0] in REDUCTIONS, any(wide[k] for k in operands(step))
+        wide.append(step[2] if step[0] == "input" else any_wide and not reduces)
+        level.append(max((level[k] for k in operands(step)), default=0) + reduces)
     live = needed_for(program, outputs.values())
-    pools = [k for k in live if steps[k][0] in REDUCTIONS]
-    narrow = [k for k in live if not wide[k] and k not in pools]
+    all_reductions = [k for k in live if steps[k][0] in REDUCTIONS]
+    narrow = [k for k in live if not wide[k] and k not in all_reductions]
     stored = [(name, k) for name, k in program.outputs if not name.startswith(ABOVE)]
     # An input is read again by each loop that needs it, unless an output takes its place.
     replaced = {steps[k][1]: k for k in live if steps[k][0] == "input" and wide[k]}
     replaced = {name: replaced[name] for name, _ in stored if name in replaced}
-    count = max([level[k] for k in pools] + [level[k] + 1 for _, k in stored], default=0)
+    count = max([level[k] for k in all_reductions] + [level[k] + 1 for _, k in stored], default=0)
 
-    loops, found = [], set[int]()
+    loops, known = [], set[int]()
     for number in range(count):
-        reductions = tuple(k for k in pools if level[k] == number + 1)
+        reductions = tuple(k for k in all_reductions if level[k] == number + 1)
         stores = tuple((name, k) for name, k in stored if level[k] == number)
         needed = {k for _, k in stores} | {steps[k][1] for k in reductions}
-        needed |= {replaced[name] for name, _ in stores if name in replaced} - found
+        needed |= {replaced[name] for name, _ in stores if name in replaced} - known
         for k in reversed(range(len(steps))):
-            needed.update(operands(steps[k]) if k in needed and wide[k] and k not in found else ())
-        recalled = tuple(sorted(needed & found))
-        body = tuple(k for k in sorted(needed - found) if wide[k])
-        found |= {k for k in body if steps[k][0] != "input" or k in replaced.values()}
+            needed.update(operands(steps[k]) if k in needed and wide[k] and k not in known else ())
+        recalled = tuple(sorted(needed & known))
+        body = tuple(k for k in sorted(needed - known) if wide[k])
+        known |= {k for k in body if steps[k][0] != "input" or k in replaced.values()}
         before = tuple(k for k in narrow if level[k] == number)
         loops.append(Loop(before, recalled, body, (), stores, reductions))
     wanted = {k for loop in loops for k in loop.recalled}
-    wanted |= {steps[k][1] for k in pools if steps[k][0] == "simplex_threshold"}
+    wanted |= {steps[k][1] for k in all_reductions if steps[k][0] == "simplex_threshold"}
     return Schedule(
         tuple(loop._replace(kept=tuple(k for k in loop.body if k in wanted)) for loop in loops),
         tuple(k for k in narrow if level[k] == count),

@@ -31,7 +31,8 @@ def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
     return x if max is None else torch.where(x > max, max, x)
 
 
-def _shifted(x: Any) -> tuple[Any, Any]:
+def _shifted_exp(x: Any) -> tuple[Any, Any]:
+    """The maximum, and exp(x − the maximum), which cannot overflow."""
     top = x.reduce("amax").detach()
     return top, (x - top).exp()
 
@@ -61,16 +62,17 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "zeros_like": lambda x: torch.where(x < 0, 0, 0),
     "ones_like": lambda x: torch.where(x < 0, 1, 1),
 }
-# Over an infoset's actions. All but the last two drop that axis, unless they are told to keep it.
-POOLED: dict[str, Callable[..., Any]] = {
+# Functions of all of an infoset's actions. In torch, all but the last two drop that axis
+# unless they are given keepdim.
+OVER_ACTIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda x: x.reduce("sum"),
     "mean": lambda x: x.reduce("sum") / x.record("actions") if x.wide else x.clone(),
     "amax": lambda x: x.reduce("amax"),
     "amin": lambda x: -(-x).reduce("amax"),
     "norm": _norm,
-    "logsumexp": lambda x: _shifted(x)[0] + _shifted(x)[1].reduce("sum").log(),
-    "softmax": lambda x: _shifted(x)[1] / _shifted(x)[1].reduce("sum"),
-    "log_softmax": lambda x: x - _shifted(x)[0] - _shifted(x)[1].reduce("sum").log(),
+    "logsumexp": lambda x: _shifted_exp(x)[0] + _shifted_exp(x)[1].reduce("sum").log(),
+    "softmax": lambda x: _shifted_exp(x)[1] / _shifted_exp(x)[1].reduce("sum"),
+    "log_softmax": lambda x: x - _shifted_exp(x)[0] - _shifted_exp(x)[1].reduce("sum").log(),
 }
 OPERATIONS = {*ELEMENTWISE, *COMPOSITES}
 
@@ -98,8 +100,8 @@ class Symbol:
         name = ALIASES.get(name, name)
         if name in COMPOSITES:
             return COMPOSITES[name](*operands, **options)
-        if name in POOLED:
-            return _pooled(name, *operands, **options)
+        if name in OVER_ACTIONS:
+            return _over_actions(name, *operands, **options)
         if name in REDUCTIONS:
             return self.reduce(name)
         if name not in ELEMENTWISE or any(key != "inplace" or v for key, v in options.items()):
@@ -129,7 +131,7 @@ class Symbol:
     def __getattr__(self, name: str) -> Callable[..., "Symbol"]:
         if name == "where":
             return lambda condition, other: self.apply(name, condition, self, other)
-        if ALIASES.get(name, name) not in (*OPERATIONS, *POOLED):
+        if ALIASES.get(name, name) not in (*OPERATIONS, *OVER_ACTIONS):
             raise AttributeError(f"it uses {name}")
         return lambda *operands, **options: self.apply(name, self, *operands, **options)
 
@@ -137,7 +139,7 @@ class Symbol:
         raise UntraceableError("it branches on a value (use torch.where)")
 
 
-def _pooled(name: str, x: Symbol, *arguments: Any, **options: Any) -> Symbol:
+def _over_actions(name: str, x: Symbol, *arguments: Any, **options: Any) -> Symbol:
     keys = ["p"] * (name == "norm") + ["dim", "keepdim"]
     options = dict(zip(keys, arguments, strict=False)) | options
     options = {key: value for key, value in options.items() if value not in (None, "fro")}
@@ -145,7 +147,7 @@ def _pooled(name: str, x: Symbol, *arguments: Any, **options: Any) -> Symbol:
     if axis not in (-1, (-1,), [-1]) or not kept:
         # On tensors it would mix infosets, and might give no error.
         raise InputError(f"An update must take {name} over actions: give it dim=-1, keepdim=True.")
-    return POOLED[name](x, **options)
+    return OVER_ACTIONS[name](x, **options)
 
 
 def _operator(name: str, flipped: bool = False) -> Callable[..., Symbol]:

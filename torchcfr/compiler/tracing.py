@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from torchcfr.compiler.symbols import (
     ELEMENTWISE,
     OPERATIONS,
-    POOLED,
+    OVER_ACTIONS,
     REDUCTIONS,
     Step,
     Symbol,
@@ -66,7 +66,7 @@ def trace(minimizer: Minimizer) -> Program:
     steps: dict[Step, int] = {}
     inputs = [Symbol(steps, ("input", name, True), True) for name in ("regret", "instant")]
     with _recording(OPERATIONS, ()):
-        results = minimizer.rule(*inputs, *_row(steps, minimizer.arity)[1:])
+        results = minimizer.rule(*inputs, *_coefficients(steps, minimizer.arity)[1:])
     if any(step[0] in REDUCTIONS for step in steps):
         raise UntraceableError("it is not elementwise (subclass LocalMinimizer)")
     if not isinstance(results, tuple | list) or len(results) != 2:
@@ -83,8 +83,8 @@ def trace_update(algo: LocalMinimizer, setting: Setting) -> Program:
     if algo.arity is None:
         raise UntraceableError("it takes *args (name each coefficient)")
     steps: dict[Step, int] = {}
-    row: Any = _row(steps, algo.arity)
-    with _recording({*OPERATIONS, *POOLED}, (InputError,)):
+    row: Any = _coefficients(steps, algo.arity)
+    with _recording({*OPERATIONS, *OVER_ACTIONS}, (InputError,)):
         changes = apply_update(Infoset(algo, reader(steps), setting), row)
         results = {name: row[0].operand(value) for name, value in changes.items()}
     for name, symbol in results.items():
@@ -130,15 +130,17 @@ def replay(program: Program, steps: dict[Step, int], read: Any) -> dict[str, Any
     return {name: values[k] for name, k in program.outputs}
 
 
-def _row(steps: dict[Step, int], arity: int) -> list[Symbol]:
+def _coefficients(steps: dict[Step, int], arity: int) -> list[Symbol]:
+    """One row of the schedule: the decay of the average, and then the minimizer's own."""
     return [Symbol(steps, ("coefficient", place)) for place in range(1 + arity)]
 
 
 @contextmanager
-def _recording(known: set[str], faults: tuple[type[Exception], ...]) -> Iterator[None]:
+def _recording(known: set[str], passed_on: tuple[type[Exception], ...]) -> Iterator[None]:
+    """Any error but those `passed_on` means that the code cannot be traced."""
     try:
         yield
-    except faults:
+    except passed_on:
         raise
     except Exception as error:  # on tensors, it either works or fails with its own traceback
         raise UntraceableError(f"{error}. It knows {', '.join(sorted(known))}") from None

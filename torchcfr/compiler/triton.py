@@ -27,7 +27,7 @@ CODE = {
     "sqrt": "tl.sqrt({})",
     "floor": "tl.floor({})",
     "muladd": "tl.fma({}, {}, {})",
-    "bits": "{}.to({whole}, bitcast=True)",
+    "bits": "{}.to({integer}, bitcast=True)",
     "number": "{}.to({real}, bitcast=True)",
     "sum": "tl.sum(tl.where(live, {}, 0), 0, keep_dims=True)",
     "amax": 'tl.max(tl.where(live, {}, float("-inf")), 0, keep_dims=True)',
@@ -59,7 +59,7 @@ class _Blocks(Renderer):
     def __init__(self, dtype: str) -> None:
         super().__init__(dtype)
         self.code = CODE | ROUNDED if dtype == "float32" else CODE
-        self.types = {"real": f"tl.{dtype}", "whole": f"tl.uint{self._limits.bits}"}
+        self.types = {"real": f"tl.{dtype}", "integer": f"tl.uint{self._limits.bits}"}
         self.lines: list[str] = []
         self.indent = "    "
         self.inputs: dict[tuple[str, bool], str] = {}
@@ -73,8 +73,8 @@ class _Blocks(Renderer):
         """With its type, since Triton would round a bare number to float32."""
         return self._assign(f'tl.full((), float("{float(number)}"), {self.types["real"]})')
 
-    def whole(self, number: int) -> str:
-        return self._assign(f"tl.full((), {number}, {self.types['whole']})")
+    def integer(self, number: int) -> str:
+        return self._assign(f"tl.full((), {number}, {self.types['integer']})")
 
     def pow(self, x: str, y: str) -> str:
         size = self.exp(self("mul", y, self.log(self("abs", x))))

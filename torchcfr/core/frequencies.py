@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 TOLERANCE = 1e-9  # of HiGHS, on numbers of size 1
 INFEASIBLE = 2  # a status of SciPy's
-ROUNDS = 8  # of mending a strategy; each gains the digits of TOLERANCE
-FARTHEST = 1e6  # a round moves no sequence by more than so many times the excess
+ROUNDS = 8  # the most programs that `meet` solves; each shrinks the error by about TOLERANCE
+LARGEST_MOVE = 1e6  # a round moves no sequence by more than so many times the excess
 RARE = 1e-3  # an action that is played less often than this is the last to be given more
 
 
@@ -81,7 +81,8 @@ class FrequencyProgram:
     def respond(self, treeplex: "Treeplex", utility: Tensor) -> tuple[Tensor, Tensor]:
         """A best response [S] to `utility` [S] in float64, and the most that any can earn.
 
-        The figure is a plain best response's at the program's prices. So it is an upper bound
+        The second is the Lagrangian bound: the value of a best response that ignores the
+        frequencies, but pays the program's dual prices for them. So it is an upper bound
         whatever HiGHS has rounded, and at the optimal prices it is attained.
         """
         values = treeplex.best_action_values(utility)
@@ -92,12 +93,12 @@ class FrequencyProgram:
         unit = losses.max() or 1
         bounds = np.tile([0, np.inf], (len(own), 1))
         bounds[0] = 1
-        found = _solved(losses / unit, [self._flows, self._excess], 0, bounds)
+        found = _optimum(losses / unit, [self._flows, self._excess], 0, bounds)
         prices = unit * found.eqlin.marginals[self._flows.shape[0] :]
         priced = utility.clone()
         priced[self.sequences] += utility.new_tensor(prices @ self.excess)
         values = treeplex.best_action_values(priced)
-        return self._played(treeplex, found.x, treeplex.greedy(values)), values[0]
+        return self._strategy_of(treeplex, found.x, treeplex.greedy(values)), values[0]
 
     def meet(self, treeplex: "Treeplex", strategy: Tensor, rounding: float) -> Tensor:
         """`strategy` [S] in float64, changed as little as it takes to have the frequencies."""
@@ -112,21 +113,21 @@ class FrequencyProgram:
             # The variables are what each y gains and what it loses, in units of the excess.
             plan = (self._from_reach @ reach).clip(0)
             costs = 1 / (RARE + strategy.cpu().numpy()[self.sequences[self._free]])
-            most = np.append(np.full_like(plan, np.inf), plan.clip(max=unit * FARTHEST) / unit)
+            most = np.append(np.full_like(plan, np.inf), plan.clip(max=unit * LARGEST_MOVE) / unit)
             most[[0, len(plan)]] = 0
             rows = [sparse.hstack([own, -own]) for own in (self._flows, self._excess)]
             totals = np.append(np.zeros(self._flows.shape[0]), -excess / unit)
             bounds = np.c_[np.zeros_like(most), most]
-            found = _solved(np.append(costs, np.ones_like(costs)), rows, totals, bounds)
+            found = _optimum(np.append(costs, np.ones_like(costs)), rows, totals, bounds)
             gains, losses = np.split(unit * found.x, 2)
-            strategy = self._played(treeplex, plan + gains - losses, strategy)
+            strategy = self._strategy_of(treeplex, plan + gains - losses, strategy)
         return strategy
 
     def check(self, locks: Sequence[Frequency]) -> None:
         """Refuse frequencies that no strategy has, unless by never coming to their infosets."""
-        if self._allows(len(locks)):
+        if self._is_feasible(len(locks)):
             return
-        last = bisect_left(range(len(locks)), True, key=lambda k: not self._allows(k + 1))
+        last = bisect_left(range(len(locks)), True, key=lambda k: not self._is_feasible(k + 1))
         lock, ends = locks[last], [self._extreme(last, sign) for sign in (1, -1)]
         if None in ends:
             cause = "play never comes there"
@@ -140,29 +141,29 @@ class FrequencyProgram:
             f"under the other locks and any tremble, {cause}. Change it, or lift another lock."
         )
 
-    def _allows(self, count: int) -> bool:
+    def _is_feasible(self, count: int) -> bool:
         """Whether a multiple of some strategy has the first frequencies, and comes to each."""
         arrivals = self._arrivals[:count] @ self._to_reach
         rows, costs = [self._flows, self._excess[:count]], np.zeros(arrivals.shape[1])
-        return _solve(costs, rows, 0, A_ub=-arrivals, b_ub=-np.ones(count)).status != INFEASIBLE
+        return _minimize(costs, rows, 0, A_ub=-arrivals, b_ub=-np.ones(count)).status != INFEASIBLE
 
     def _extreme(self, lock: int, sign: int) -> Any:
         """The least (sign 1) or greatest (−1) frequency that the earlier ones allow, or None."""
         plays, arrivals = (own[[lock]] @ self._to_reach for own in (self._plays, self._arrivals))
         totals = np.append(np.zeros(self._flows.shape[0] + lock), 1)
-        found = _solve(
+        found = _minimize(
             sign * plays.toarray()[0], [self._flows, self._excess[:lock], arrivals], totals
         )
         return abs(found.fun) if found.success else None
 
-    def _played(self, treeplex: "Treeplex", plan: np.ndarray, otherwise: Tensor) -> Tensor:
+    def _strategy_of(self, treeplex: "Treeplex", plan: np.ndarray, otherwise: Tensor) -> Tensor:
         """[S] the strategy of `plan` [m]. Where that does not lead, it plays `otherwise` [S]."""
         weights = torch.zeros_like(otherwise)
         weights[self.sequences[self._free]] = weights.new_tensor(plan.clip(0))
         return torch.where(treeplex.infoset_sum(weights) > 0, treeplex.play(weights), otherwise)
 
 
-def _solve(
+def _minimize(
     costs: np.ndarray, rows: list[Any], totals: Any, bounds: Any = (0, None), **more: Any
 ) -> Any:
     """SciPy's result for the least cost at which the `rows` come to the `totals`."""
@@ -174,8 +175,9 @@ def _solve(
     return optimize.linprog(costs, A_eq=matrix, b_eq=totals, bounds=bounds, options=options, **more)
 
 
-def _solved(*program: Any) -> Any:
-    if not (found := _solve(*program)).success:
+def _optimum(*program: Any) -> Any:
+    """As `_minimize`, for a program that must have a solution."""
+    if not (found := _minimize(*program)).success:
         raise InputError(
             f"The locked frequencies are too near what the other locks allow ({found.message}). "
             "Move them a little, or lift a lock."

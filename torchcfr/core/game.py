@@ -313,7 +313,7 @@ class Game:
 
     @property
     def undivided(self) -> "Game":
-        """Itself, or the whole game if this is one process's share of its boards."""
+        """Itself, or the whole game if this is the share of it that one process solves."""
         return self
 
     @property
@@ -323,7 +323,7 @@ class Game:
 
     @property
     def num_actions(self) -> int:
-        """How many numbers the game's source has for actions; 0 if it gives none."""
+        """How many distinct actions the game's source numbers; 0 if it does not number them."""
         return 0 if self.openspiel is None else self.to_openspiel().num_distinct_actions()
 
     def current_tree(self) -> Tree:
@@ -376,7 +376,7 @@ class Game:
         return None
 
     def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
-        """The play of `policy` after a `line` of public actions, in one `member` of a batch."""
+        """How `policy` plays after a `line` of public actions, in one `member` of a batch."""
         raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")
 
     def guide(self, solution: Any) -> Any:
@@ -387,7 +387,7 @@ class Game:
     def has_symmetry(self) -> bool:
         """Whether symmetric infosets are stored once, with the sum of their utilities.
 
-        An equilibrium loses nothing by it, but an entropy, a lock or an arbitrary policy does.
+        That is lossless for an equilibrium, but not for an entropy, a lock or an arbitrary policy.
         """
         return False
 
@@ -408,7 +408,7 @@ class Game:
         return replace(self, payoff=self.payoff.map(pick)) if self.batch_shape else self
 
     def continuing(self, old: "Game") -> Self:
-        """This game as a run of `old` had it, if the same inputs now build it another way."""
+        """The game in which a saved run of `old` continues, if its inputs now build another."""
         return self
 
     def differences(self, old: "Game") -> list[str]:

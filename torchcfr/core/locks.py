@@ -14,7 +14,7 @@ from torchcfr.core.tree import spans
 
 @dataclass(frozen=True, eq=False)
 class LockList:
-    """It stands for an array [size] that is -1 but at some sequences."""
+    """A sparse array [size]: the probability of each locked sequence, and -1 at the free ones."""
 
     size: int
     sequences: np.ndarray  # [n] ascending
@@ -43,7 +43,7 @@ class LockList:
         return runs, self.sequences[at] - starts[runs], self.shares[at]
 
 
-Locks = np.ndarray | LockList  # a whole policy's are the array [S] itself
+Locks = np.ndarray | LockList  # a lock on a whole policy is kept as the dense array [S]
 
 
 def listed(locks: Locks) -> LockList:
@@ -65,7 +65,7 @@ def changed(locks: Locks, shares: Mapping[int, float]) -> Locks | None:
 
 
 def in_runs(locks: Locks, starts: np.ndarray, length: int) -> np.ndarray:
-    """[runs, length] the array at so many sequences from each of the `starts`."""
+    """[runs, length] the locks of the `length` sequences that begin at each of the `starts`."""
     if isinstance(locks, np.ndarray):
         return sliding_window_view(locks, length)[starts]
     runs, places, shares = locks.within(starts, length)

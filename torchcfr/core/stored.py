@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 Order = Sequence[slice | np.ndarray]  # a player's sequences as a file lists them, piece by piece
 KINDS: dict[str, type["Game"]] = {}  # the subclasses that name a `kind`
-LEAST_LISTED = 1 << 20  # sequences of a player of cards, from which a file has a list of locks
+LEAST_LISTED = 1 << 20  # from so many sequences on, a file may hold a player's locks as a list
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ def rebuild_game(saved: Mapping[str, Any]) -> "Game":
 
 
 def _locks_to_data(game: "Game", player: int) -> Any:
-    """A list is in the treeplex's order, which only a game of cards is sure to keep."""
+    """A list numbers sequences as the treeplex does. Only games of cards never change that."""
     own = (treeplex := game.treeplexes[player]).locked
     if isinstance(own, LockList) and game.payoff.of_cards and own.size >= LEAST_LISTED:
         return {"sequences": own.sequences, "shares": own.shares}

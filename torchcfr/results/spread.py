@@ -27,7 +27,7 @@ from torchcfr.core.stored import Order, from_saved, to_saved
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.games.public.ranked import RankedPayoff
-from torchcfr.games.public.shares import Division, Share, cut_out, elsewhere
+from torchcfr.games.public.shares import Division, Share, cut_out, refuse_in_share
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.saving import (
     AS_LAID_OUT,
@@ -162,7 +162,7 @@ class ByBoards(Split):
 class Elsewhere(tuple[Tensor, ...]):
     """Stands in for the players' arrays of the whole game, which no process has."""
 
-    __iter__ = __getitem__ = elsewhere
+    __iter__ = __getitem__ = refuse_in_share
 
 
 @plain_methods

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 # Beliefs whose hands meet more rarely than this are scaled up, or float32 would lose them.
 RARE = 1e-12
-FEW_HANDS = 100
+FEW_HANDS = 100  # up to so many, the chance of each pair of hands is kept as a dense matrix
 
 
 @plain_methods
@@ -88,15 +88,15 @@ class Subgame(Game):
 
         They may carry a batch and gradients. Nothing of the subgame's size is made.
         """
-        weights = self._ordinary(beliefs) or check_beliefs(self.state, beliefs, self.payoff)
+        weights = self._check_quickly(beliefs) or check_beliefs(self.state, beliefs, self.payoff)
         return self.with_weights(weights)
 
-    def _ordinary(self, beliefs: Any) -> Pair | None:
-        """What `check_beliefs` gives for two vectors that need no gradient, scaling or refusal.
+    def _check_quickly(self, beliefs: Any) -> Pair | None:
+        """A fast `check_beliefs`, or None if they need a batch, a gradient, scaling or an error.
 
         Search makes very many of those, and NumPy takes a tenth of torch's time for so few numbers.
         """
-        if type(beliefs) not in (tuple, list) or (deal := self._deal) is None:
+        if type(beliefs) not in (tuple, list) or (deal := self._deal_matrix) is None:
             return None
         plain = all(type(b) is Tensor and b.is_cpu and not b.requires_grad for b in beliefs)
         form = [((count,), torch.float64) for count in deal.shape]
@@ -112,7 +112,7 @@ class Subgame(Game):
         return tuple(map(torch.from_numpy, shares)) if met >= RARE else None
 
     @cached_property
-    def _deal(self) -> np.ndarray | None:
+    def _deal_matrix(self) -> np.ndarray | None:
         """[H, H] how likely chance deals each pair of hands, if that is one small matrix."""
         deal, hands = self.payoff.deal, [own.shape[-1] for own in self.payoff.weights]
         if (
@@ -125,7 +125,7 @@ class Subgame(Game):
         return meet_by(deal, 1, torch.eye(hands[0], dtype=deal.dtype)).numpy(force=True)
 
     def with_weights(self, weights: Pair) -> Self:
-        """`with_beliefs` for those that `check_beliefs` has given, which stay as they are."""
+        """As `with_beliefs`, for weights from `check_beliefs`. They are not scaled again."""
         refuse_frequencies(self.treeplexes, "Other beliefs")
         device, dtype = self.device, self.dtype
         weights = tuple(convert(own, device, dtype) for own in weights)

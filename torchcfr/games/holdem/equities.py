@@ -85,16 +85,20 @@ def _count() -> dict[str, np.ndarray]:
     kinds, copies = _flop_kinds()
     wins = np.zeros((len(HANDS),) * 2, np.int32)
     leads = np.zeros((len(copies), len(CLASSES)), np.int64)
-    room = np.zeros(len(HANDS), np.int16), np.zeros(52, np.int64), np.zeros(len(CLASSES), np.int64)
+    scratch = (
+        np.zeros(len(HANDS), np.int16),
+        np.zeros(52, np.int64),
+        np.zeros(len(CLASSES), np.int64),
+    )
     for boards, count in _boards():
         table = _strengths(boards)
         flops = kinds[tuple(boards[:, [*combinations(range(5), 3)]].T)].T.copy()
         order = table.argsort(kind="stable")[:, -math.comb(47, 2) :].copy()
         padded = np.pad(table, ((0, -len(table) % 4), (0, 0)))
-        rivals = np.where(padded > 0, padded, np.int16(BEST))
+        opposing = np.where(padded > 0, padded, np.int16(BEST))
         for kernel, *arguments in (
-            (add_wins, wins, padded, rivals, count, room[0]),
-            (add_leads, leads, table, order, flops, count, HOLE, CLASS, room[1:]),
+            (add_wins, wins, padded, opposing, count, scratch[0]),
+            (add_leads, leads, table, order, flops, count, HOLE, CLASS, scratch[1:]),
         ):
             compile_kernel(kernel, tuple(arguments))(*arguments)
     images = (DECK.recolour(suits)[1] for suits in EXCHANGES)
@@ -102,13 +106,18 @@ def _count() -> dict[str, np.ndarray]:
     return {"wins": total * DECK.live(np.arange(len(HANDS)), HOLE), "leads": leads}
 
 
-def add_wins(wins: Any, table: Any, rivals: Any, count: int, beaten: Any) -> None:
-    """A hand that the board blocks is the worst in `table`, and the best among the `rivals`."""
+def add_wins(wins: Any, table: Any, opposing: Any, count: int, beaten: Any) -> None:
+    """A hand that the board blocks is the worst in `table`, and the best among the `opposing`."""
     for hand in range(len(wins)):
         beaten[:] = 0
         for board in range(0, len(table), 4):  # four to each load and store of the counts
             a, b, c, d = table[board : board + 4, hand]
-            w, x, y, z = rivals[board], rivals[board + 1], rivals[board + 2], rivals[board + 3]
+            w, x, y, z = (
+                opposing[board],
+                opposing[board + 1],
+                opposing[board + 2],
+                opposing[board + 3],
+            )
             for k in range(len(beaten)):
                 beaten[k] = beaten[k] + (a > w[k]) + (b > x[k]) + (c > y[k]) + (d > z[k])
         for other in range(len(beaten)):
@@ -116,10 +125,17 @@ def add_wins(wins: Any, table: Any, rivals: Any, count: int, beaten: Any) -> Non
 
 
 def add_leads(
-    leads: Any, table: Any, order: Any, flops: Any, count: int, cards: Any, classes: Any, room: Any
+    leads: Any,
+    table: Any,
+    order: Any,
+    flops: Any,
+    count: int,
+    cards: Any,
+    classes: Any,
+    scratch: Any,
 ) -> None:
-    """Up through each board's hands in `order` for the worse ones, and down for the better."""
-    passed, lead = room  # `passed` counts the hands with each card
+    """Sweep each board's hands in `order` of strength: up to count wins, and down for losses."""
+    passed, lead = scratch  # `passed` counts the hands with each card
     for board in range(len(table)):
         lead[:] = 0
         for sign in (1, -1):
@@ -139,7 +155,10 @@ def add_leads(
 
 @cache
 def _flop_kinds() -> tuple[np.ndarray, np.ndarray]:
-    """[52, 52, 52] which of the 1,755 three ascending cards are, and [1755] the flops of each."""
+    """The 1,755 flops that differ in more than their suits.
+
+    [52, 52, 52] which of them any three ascending cards are, and [1755] how many each stands for.
+    """
     flops, kinds = np.array([*combinations(range(52), 3)]), np.zeros((52,) * 3, np.int64)
     keys = DECK.keys(flops, [3], EXCHANGES).min(0)
     _, kinds[tuple(flops.T)], copies = np.unique(keys, return_inverse=True, return_counts=True)
@@ -181,7 +200,10 @@ def _strengths(boards: np.ndarray) -> np.ndarray:
 
 @cache
 def _tables() -> tuple[Any, ...]:
-    """Strengths by the sum of 5^rank and by a suit's ranks as bits; each hand's part in both."""
+    """The strength of seven cards, as two lookup tables, and each hand's part of their keys.
+
+    Without a flush, the key is the sum of 5^rank. With one, it is that suit's ranks as bits.
+    """
     from phevaluator._pheval import evaluate_7cards
     from phevaluator.evaluator import evaluate_cards
 

@@ -39,7 +39,7 @@ def read_flops(source: Any) -> Boards:
     for flop in flops:
         if len(cards := parse_cards(flop)) != 3:
             raise InputError(f"{flop} in flops has {len(cards)} cards. Give three.")
-        if (twin := seen.setdefault(min(_alike(cards)), flop)) != flop:
+        if (twin := seen.setdefault(min(_isomorphic(cards)), flop)) != flop:
             raise InputError(
                 f"{twin} and {flop} differ only by an exchange of suits, and a flop stands for all "
                 "such. Give one of them, with the weight of both."
@@ -51,7 +51,7 @@ def matching_subset(count: int) -> Boards:
     """So many flops, on which the 169 classes have about their equities over all flops.
 
     One is taken from each of the `flop_runs`, with its weight, so the textures keep their shares.
-    The choice in one run after another is the best given the rest, until no run's changes.
+    By coordinate descent: each run in turn takes its best flop given the rest, until none changes.
     """
     runs, weights = flop_runs(count)
     every, copies = flop_runs(1755)
@@ -82,7 +82,7 @@ def matching_subset(count: int) -> Boards:
 @lru_cache(8)
 def deals_of(flops: Listed) -> Deals:
     """Every flop that these stand for. A pair of hands leaves, on average, the weight of all."""
-    alike = [(_alike(parse_cards(flop)), weight) for flop, weight in flops]
+    alike = [(_isomorphic(parse_cards(flop)), weight) for flop, weight in flops]
     most = max(weight for _, weight in flops)
     found = sorted((one, weight / most / len(own)) for own, weight in alike for one in own)
     cards, weights = map(np.array, zip(*found, strict=True))
@@ -91,7 +91,10 @@ def deals_of(flops: Listed) -> Deals:
 
 @lru_cache(2)
 def matchups_on(flops: Listed) -> np.ndarray:
-    """The `matchups` of a layout: an all-in has its equity over all boards, whatever the flops."""
+    """`equities.matchups`, weighted by the flops that each pair of hands leaves possible.
+
+    An all-in has its equity over all boards, whatever the flops.
+    """
     if not flops:
         return equities.matchups()
     cards, weights = deals_of(flops)
@@ -100,5 +103,6 @@ def matchups_on(flops: Listed) -> np.ndarray:
     return equities.matchups() * ((left + left.T) / 2)
 
 
-def _alike(flop: list[int]) -> set[tuple[int, ...]]:
+def _isomorphic(flop: list[int]) -> set[tuple[int, ...]]:
+    """All the flops that differ from this one only by an exchange of suits."""
     return {tuple(sorted(DECK.recolour(suits)[0][flop].tolist())) for suits in equities.EXCHANGES}

@@ -1,9 +1,9 @@
 """The Independent Chip Model: what a stack is worth in a tournament's prizes.
 
 A player wins in proportion to the chips, and so on for each later place among those who are left
-(Malmuth and Harville). That is the order in which clocks ring, each at random at a rate of its
-player's chips. So an equity is one integral over time, where a sum over the orders would have n!
-terms.
+(Malmuth and Harville). The same order comes from a race in which each player finishes after an
+exponentially distributed time, whose rate is that player's chips. So an equity is one integral over
+time, where a sum over the orders would have n! terms.
 """
 
 from collections.abc import Sequence
@@ -21,18 +21,18 @@ class Tournament:
         self._prizes, self._chips = np.pad(payouts, (0, len(others) + 2 - len(payouts))), chips
         # A stack above 0 has at least half of a ten-thousandth of a chip.
         self._times = np.exp(np.arange(-40 - np.log(chips), np.log(40 / 5e-5), STEP))
-        ahead = np.zeros((len(others) + 1, len(self._times)))  # the chance that so many have rung
+        ahead = np.zeros((len(others) + 1, len(self._times)))  # [k, time] that k have finished
         ahead[0] = 1
         for stack in others:
-            rung = -np.expm1(-stack * self._times) * ahead[:-1]
-            ahead[:-1] -= rung
-            ahead[1:] += rung
+            finished = -np.expm1(-stack * self._times) * ahead[:-1]
+            ahead[:-1] -= finished
+            ahead[1:] += finished
         self._before, self._after = self._prizes[:-1] @ ahead, self._prizes[1:] @ ahead
 
     def equity(self, stack: float) -> float:
-        """That of a player in the hand. The other has the rest of its chips."""
+        """The expected prize of a player in the hand, whose opponent has the rest of its chips."""
         if stack <= 0:
             return float(self._prizes[-1])
-        ringing = stack * self._times * np.exp(-stack * self._times)
-        behind = np.exp(-max(self._chips - stack, 0) * self._times)  # the other's has yet to ring
-        return float(STEP * ringing @ (behind * self._before + (1 - behind) * self._after))
+        density = stack * self._times * np.exp(-stack * self._times)
+        behind = np.exp(-max(self._chips - stack, 0) * self._times)  # the other is yet to finish
+        return float(STEP * density @ (behind * self._before + (1 - behind) * self._after))

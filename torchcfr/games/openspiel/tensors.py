@@ -6,7 +6,7 @@ from torchcfr.errors import InputError
 
 
 def tensor_at(state: Any, player: int) -> list[float]:
-    """OpenSpiel guesses the length of poker's tensors from the stacks, too low for a limit."""
+    """The player's tensor. OpenSpiel sizes poker's from the stacks: too short for limit betting."""
     try:
         return state.information_state_tensor(player)
     except RuntimeError as error:
@@ -19,7 +19,7 @@ def tensor_at(state: Any, player: int) -> list[float]:
 
 
 def with_tensors(spiel: Any, name: str) -> Any:
-    """A `pyspiel.Game` that has tensors. None stands for a game from another source."""
+    """`spiel`, if it has tensors. It is None for a game that is not from OpenSpiel."""
     if spiel is None or not spiel.get_type().provides_information_state_tensor:
         raise InputError(
             f"{name} has no information-state tensors for a network to read. Choose an OpenSpiel "

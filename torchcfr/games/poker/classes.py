@@ -23,7 +23,7 @@ STEPS = np.sin(np.linspace(0, np.pi / 2, 25)) ** 2, np.sin(np.linspace(0, np.pi 
 
 
 class HandClasses:
-    """They are numbered street by street. `features` [classes, C] are bytes."""
+    """The classes, numbered street by street. `features` [classes, C] are bytes."""
 
     def __init__(self, tree: PokerTree) -> None:
         layout, deck = tree.layout, tree.rules.deck
@@ -63,7 +63,7 @@ class HandClasses:
         return np.where(self._masks[at] == boards, classes, -1)
 
     def of(self, some: Round) -> np.ndarray:
-        """[W] those of the columns."""
+        """[W] the class of each of a round's columns."""
         return self.find(mask_of(some.boards.cards)[some.board], self._hands[some.hand])
 
     def _describe(self, some: Round) -> np.ndarray:

@@ -46,22 +46,22 @@ def settle(
     """Add to `earned` what `Round.sweep` returns."""
     most, dtype = len(deck.hands), earned.dtype
     sizes = most, most * LANES, most * LANES, len(deck.holds) * LANES
-    room = tuple(np.zeros(size, dtype) for size in sizes)
+    scratch = tuple(np.zeros(size, dtype) for size in sizes)
     amounts = np.append(ends[2], np.zeros(LANES))  # a sweep reads a whole vector
     shown = np.arange(len(amounts)) >= folds
     pays = (amounts * np.stack([shown, shown, ~shown])).astype(dtype)  # no rake, and even stakes
     terminals = ends[0], ends[1], pays, folds
-    arguments = hands, starts, terminals, chances, room, np.ascontiguousarray(reach), earned
+    arguments = hands, starts, terminals, chances, scratch, np.ascontiguousarray(reach), earned
     compile_kernel(settle_boards, arguments, DTYPE=dtype.char)(*arguments)
 
 
 def settle_boards(
-    hands: Any, starts: Any, terminals: Any, chances: Any, room: Any, reach: Any, earned: Any
+    hands: Any, starts: Any, terminals: Any, chances: Any, scratch: Any, reach: Any, earned: Any
 ) -> None:
-    (mine, theirs, pays, folds), (weights, faced, won, _) = terminals, room
+    (mine, theirs, pays, folds), (weights, faced, won, _) = terminals, scratch
     for board in range(len(chances)):
         columns, end = slice(starts[board], starts[board + 1]), 0
-        sweep = hands[0][columns], hands[1][board], *room, fill(won, 0.0, LANES)
+        sweep = hands[0][columns], hands[1][board], *scratch, fill(won, 0.0, LANES)
         weights[:] = chances[board]
         while end < len(mine):
             used = min(LANES, len(mine) - end)

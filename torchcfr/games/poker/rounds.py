@@ -50,7 +50,7 @@ class Round:
         """
         side = self._street.sides[player]
         reach = np.empty((side.height, self.width), strategy.dtype)
-        reach[: len(side.entries)] = before[side.entries].take(self._earlier, 1)
+        reach[: len(side.entries)] = before[side.entries].take(self._parents, 1)
         for node, shares in zip(self.decisions(player), strategy, strict=True):
             for child in node.children:
                 np.multiply(reach[node.rows[player]], shares[child.move], reach[child.rows[player]])
@@ -94,14 +94,14 @@ class Round:
         """Add the `values` of the lines that enter the street to those of the round before."""
         assert self.before is not None
         entries, shares = self._street.sides[player].entries, self.copies.astype(values.dtype)
-        shares /= self.before.copies[self._earlier]
+        shares /= self.before.copies[self._parents]
         sums = torch.from_numpy(np.zeros((len(entries), above.shape[1]), above.dtype))
         entering = torch.from_numpy(values[: len(entries)] * shares)
-        np.add.at(above, entries, sums.index_add_(1, torch.tensor(self._earlier), entering).numpy())
+        np.add.at(above, entries, sums.index_add_(1, torch.tensor(self._parents), entering).numpy())
 
     @cached_property
-    def _earlier(self) -> np.ndarray:
-        """[W] what each column was on the round before."""
+    def _parents(self) -> np.ndarray:
+        """[W] for each column, that of the same hand on the round before."""
         if self.before is None:
             return self.hand
         return self.before.columns[self.boards.parents[self.board], self.hand].astype(np.int64)

@@ -28,7 +28,7 @@ from torchcfr.games.public.layout import Layout
 from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.games.public.showdown import RankedLayout
 
-PART_SEQUENCES = 16_000  # the least that are worth a sum of their own
+PART_SEQUENCES = 16_000  # a part of fewer sequences is not worth a sum of its own
 LEAST_PARTS = 4
 
 Span = tuple[int, int]  # the first of some parts, and the one after the last
@@ -157,7 +157,7 @@ def cut_out(whole: np.ndarray, runs: np.ndarray) -> np.ndarray:
 
 
 def _cut_locks(whole: Locks, runs: np.ndarray) -> Locks:
-    """A share's. Its list may be empty, since all shares must have the same program."""
+    """A share's locks. An empty list stays a list, since all shares must have the same program."""
     if isinstance(whole, np.ndarray):
         return cut_out(whole, runs)
     there, here, lengths = runs[runs[:, 1].argsort()].T
@@ -165,7 +165,7 @@ def _cut_locks(whole: Locks, runs: np.ndarray) -> Locks:
     return LockList(int(lengths.sum()), here[run] + places, shares)
 
 
-def elsewhere(*_: Any, **__: Any) -> NoReturn:
+def refuse_in_share(*_: Any, **__: Any) -> NoReturn:
     raise InputError(
         "This solve is spread over several processes, and this one has only its share. Call "
         "solution.save(path) in all of them, and read the strategy with Solution.load(path)."
@@ -175,7 +175,7 @@ def elsewhere(*_: Any, **__: Any) -> NoReturn:
 class ShareLabels(Labels):
     """Names are those of the whole game."""
 
-    name = actions = find = elsewhere
+    name = actions = find = refuse_in_share
 
     def matches(self, other: Labels, count: int) -> bool:
         return isinstance(other, ShareLabels)
@@ -183,7 +183,8 @@ class ShareLabels(Labels):
 
 @dataclass(frozen=True, eq=False)
 class ShareTreeplex(Treeplex):
-    # That of the whole. It decides the program of an update, and all must round the trunk alike.
+    # As in the whole game. It chooses the update's program, and every process must run the same
+    # one, so that all round the trunk's numbers alike.
     partly_locked: bool = False
 
 
@@ -220,11 +221,11 @@ class SharePayoff(Payoff):
         return self.whole.term_size()
 
     def matches(self, other: Payoff, sources: object, rounding: float) -> bool:
-        """The whole games have been compared."""
+        """Any two shares do, since the whole games have been compared."""
         return isinstance(other, SharePayoff)
 
     def utility(self, player: int, reaches: Reaches) -> NoReturn:
-        elsewhere()
+        refuse_in_share()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,12 +1,12 @@
 """The public states of games of hands on a public tree. Each is a node at which play goes on.
 
-They differ as the terminals do. Where matrices pay, as in Liar's Dice and `public_game`, chance is
-a matrix too, and a subgame takes some rows of the whole game's layout. In a game of cards, chance
-follows from the deck, and a subgame is built anew, since the whole game stores only one of the
-boards that differ by their suits.
+There are two kinds, as there are of terminals. Where payoffs are matrices, as in Liar's Dice and
+`public_game`, chance is a matrix too, and a subgame takes some rows of the whole game's layout. In
+a game of cards, chance follows from the deck, and a subgame is built anew, since the whole game
+stores only one of the boards that differ by their suits.
 
-There, each player's hands are all N of the deck's. A belief is a range: it includes the weight that
-the game gave the hand.
+In a game of cards, each player's hands are all N of the deck's. A belief is a range: it includes
+the weight that the game gave the hand.
 """
 
 from collections.abc import Sequence
@@ -138,7 +138,7 @@ class MatrixState(PublicState):
 
 
 def _sequences(rows: np.ndarray, hands: int) -> np.ndarray:
-    """[rows × hands] those of each row."""
+    """[rows × hands] the sequences of each row."""
     return (first_sequences(rows, hands)[:, None] + (rows[:, None] > 0) * np.arange(hands)).ravel()
 
 
@@ -162,7 +162,7 @@ class CardState(PublicState):
 
     @property
     def game(self) -> "CardGame":  # type: ignore[override]
-        """Play in one subgame tells the suits apart."""
+        """The whole game without its symmetry, since play in one subgame tells the suits apart."""
         return self._stored.without_symmetry()
 
     @property
@@ -204,36 +204,36 @@ class CardState(PublicState):
                 index = torch.as_tensor(sequences, device=weights.device)
                 weights = weights * take(strategy, index)
             batch = torch.broadcast_shapes(weights.shape[:-1], strategy.shape[:-1])
-            return (weights * self._held[player]).expand(*batch, -1)
+            return (weights * self._possible[player]).expand(*batch, -1)
 
         return pair(belief)
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
         tree = self._place.tree
-        met = tree.layout.met(tree.level(self._place.node), opposing * self._held[1 - player])
-        return met * self._held[player] * self._chance
+        met = tree.layout.met(tree.level(self._place.node), opposing * self._possible[1 - player])
+        return met * self._possible[player] * self._chance
 
     def subgame(self, beliefs: Any) -> "CardGame":
         """A game like any other of its kind, so the whole game's symmetry is never expanded."""
-        return self._part.with_beliefs(beliefs)
+        return self._subgame.with_beliefs(beliefs)
 
     def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
         if leaves:
             raise InputError(
                 "A game of cards is cut alike on all boards. Use torchcfr.cut on a subgame."
             )
-        part, whole = self._part, self.game.arrangement
+        part, whole = self._subgame, self.game.arrangement
         sources = [whole.representatives(part.arrangement, p) for p in (0, 1)]
         hands = [part.payoff.layout.sequence_hands(player) for player in (0, 1)]
         payoff = RootedPayoff.of(part.payoff, self._chance)
         return Cut(self, part.treeplexes, part.labels, sources, hands, payoff)
 
     @cached_property
-    def _part(self) -> "CardGame":
+    def _subgame(self) -> "CardGame":
         return self._stored.after(self._place)
 
     @cached_property
-    def _held(self) -> Pair:
+    def _possible(self) -> Pair:
         """[N] the hands that each player can have here."""
         place = self._place
         allowed, stored = place.deck.unblocked(place.cards), place.tree.layout.stored
@@ -265,7 +265,7 @@ class CardStates(PublicStates):
     game: "CardGame"
 
     def __init__(self, game: "CardGame") -> None:
-        """A general-sum game has subgames too."""
+        """Unlike the base class, it takes a general-sum game, which has subgames too."""
         self.game, self._root, layout = game, game.place(), game.payoff.layout
         self._nodes = [[n for n in nodes if not n.is_over] for nodes in game.arrangement.nodes]
         self._counts = [

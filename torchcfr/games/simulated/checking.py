@@ -13,7 +13,7 @@ from torchcfr.core.histories import brief
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.limits import MAX_PYTHON_DEPTH
 from torchcfr.games.simulated.guard import Guarded
-from torchcfr.games.simulated.listing import branches, views
+from torchcfr.games.simulated.listing import branches, infoset_keys
 from torchcfr.games.simulated.plays import check_end
 from torchcfr.games.simulated.rules import as_simulator
 from torchcfr.games.simulator import CHANCE, State, each_array
@@ -25,7 +25,7 @@ class Checked:
 
     histories, infosets: how many it met.
     complete: whether those are all that the game has.
-    leaks_checked: whether the features could be held against `names`.
+    leaks_checked: whether the features could be compared with `names`.
     """
 
     histories: int
@@ -77,7 +77,7 @@ class _Check:
                 numbers[acting] = self._decisions(state[acting], paths[acting], recalled[acting])
             if (drawing := players == CHANCE).any():
                 self._call("chances", simulator.chances, paths[drawing], state[drawing])
-            parents, actions = self._some(*branches(simulator, state).nonzero())
+            parents, actions = self._sample_moves(*branches(simulator, state).nonzero())
             if not len(parents):
                 return
             if depth == 100 and not self.faults:  # one play is quicker to find that it has no end
@@ -93,12 +93,12 @@ class _Check:
         self.complete = False
 
     def _decisions(self, state: State, paths: np.ndarray, recalled: np.ndarray) -> list[int]:
-        """Hold each history against the first of its infoset, whose number it returns."""
+        """Compare each history with the first of its infoset. Returns the infosets' numbers."""
         simulator, numbers = self.simulator, []
         for player in range(simulator.num_players):
             self._call("observe", simulator.observe, paths, state, torch.full([len(state)], player))
         self.named = simulator.has_names(state[:1])
-        rows = zip(views(simulator, state), paths, recalled.tolist(), strict=True)
+        rows = zip(infoset_keys(simulator, state), paths, recalled.tolist(), strict=True)
         for (player, name, features, legal), path, sequences in rows:
             own = len(self.infosets), path, features, legal, sequences[player]
             number, first, *known = self.infosets.setdefault((player, name), own)
@@ -118,7 +118,9 @@ class _Check:
                 )
         return numbers
 
-    def _some(self, parents: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _sample_moves(
+        self, parents: np.ndarray, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """At most `width` moves. Siblings stay together: they are likeliest to share an infoset."""
         if len(parents) <= self._width:
             return parents, actions
@@ -172,7 +174,10 @@ def _copy(array: Any) -> Any:
 
 
 def _equal(first: Any, second: Any) -> bool:
-    """Of tensors or states. A batch may pad chance's outcomes further than its part does."""
+    """Whether tensors or states are equal, but for the zeros that pad chance's outcomes.
+
+    A batch may pad them further than a part of it does.
+    """
     same = []
 
     def compare(a: Any, b: Any) -> None:

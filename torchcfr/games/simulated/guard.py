@@ -18,7 +18,7 @@ from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State, each_ar
 
 MOST_FIRST_DRAWS = 20_000  # of chance, before anyone acts
 SUM_TOLERANCE = 1e-5  # relative; payoffs may come in float32
-EXACT = 2**24  # from here on, float32 has the same number for neighbouring integers
+MAX_EXACT = 2**24  # from here on, float32 has the same number for neighbouring integers
 
 
 class Guarded(Simulator):
@@ -27,7 +27,7 @@ class Guarded(Simulator):
     def __init__(self, source: Simulator) -> None:
         self.name, self.zero_sum = source.name or type(source).__name__, source.zero_sum
         self.source = self._rules = source
-        self._total = getattr(source, "constant_sum", 0.0)  # ours may have another than 0
+        self._total = getattr(source, "constant_sum", 0.0)  # a built-in one's may not be 0
         first = self._arrays(source.start(1), 1, "start")
         self.num_actions, self.num_players = first.legal.shape[-1], first.payoffs.shape[-1]
         if not 0 < self.num_players <= MAX_PLAYERS or (self.zero_sum and self.num_players != 2):
@@ -86,9 +86,9 @@ class Guarded(Simulator):
             if not self.num_features:
                 raise self.error("observe returns no features. Give some, or define names(state)")
             features = self.observe(state, state.player).numpy(force=True)
-            if abs(features).max() >= EXACT:
+            if abs(features).max() >= MAX_EXACT:
                 raise self.error(
-                    f"observe returns a feature of {EXACT:,} or more, which float32 rounds, so "
+                    f"observe returns a feature of {MAX_EXACT:,} or more, which float32 rounds, so "
                     "infosets would merge. Split it into digits or bits, or define names(state)"
                 )
             return feature_names(features)

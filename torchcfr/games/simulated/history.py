@@ -17,7 +17,7 @@ from torch import Tensor
 from torchcfr.games.simulator import Simulator, State
 
 log = logging.getLogger("torchcfr")
-USUAL_FEATURES = 2048  # an OpenSpiel game has as many frames as fit in these, and at least two
+DEFAULT_FEATURES = 2048  # an OpenSpiel game has as many frames as fit in these, and at least two
 
 
 class WithHistory(Simulator):
@@ -31,7 +31,7 @@ class WithHistory(Simulator):
 
     def start(self, count: int) -> State:
         state = self._game.start(count)
-        return _holding(state, torch.zeros(count, *self._past, device=state.player.device))
+        return _with_past(state, torch.zeros(count, *self._past, device=state.player.device))
 
     def step(self, state: State, actions: Tensor) -> State:
         game, past = state.data
@@ -42,7 +42,7 @@ class WithHistory(Simulator):
             places = torch.arange(len(rows), device=rows.device)
             frames[places, acting.player.long(), 1 + self._size + actions[rows]] = 1
             past[rows] = torch.cat([frames[:, :, None], past[rows]], 2)[:, :, :-1]
-        return _holding(self._game.step(game, actions), past)
+        return _with_past(self._game.step(game, actions), past)
 
     def observe(self, state: State, players: Tensor) -> Tensor:
         game, past = state.data
@@ -65,7 +65,7 @@ class WithHistory(Simulator):
         )
 
 
-def _holding(state: State, past: Tensor) -> State:
+def _with_past(state: State, past: Tensor) -> State:
     return State((state, past), state.player, state.legal, state.payoffs)
 
 
@@ -75,7 +75,7 @@ class SpielHistory:
     def __init__(self, spiel: Any, length: int | None = None) -> None:
         self._spiel, self.size = spiel, spiel.observation_tensor_size()
         self.width = 1 + self.size + spiel.num_distinct_actions()
-        usual = min(max(2, USUAL_FEATURES // self.width), spiel.max_game_length())
+        usual = min(max(2, DEFAULT_FEATURES // self.width), spiel.max_game_length())
         self.length = length or usual
         self.num_features = self.length * self.width
 
@@ -101,20 +101,20 @@ class ObservedState:
     def child(self, action: int) -> "ObservedState":
         past = self._past
         if (player := self._state.current_player()) >= 0:
-            past = ((self._seen, player, action), *past)[: self._history.length - 1]
+            past = ((self._observations, player, action), *past)[: self._history.length - 1]
         return ObservedState(self._state.child(action), self._history, past)
 
     def information_state_tensor(self, player: int) -> np.ndarray:
         history = self._history
         frames = np.zeros((history.length, history.width), np.float32)
-        moves = (self._seen, None, 0), *self._past
+        moves = (self._observations, None, 0), *self._past
         for frame, (seen, mover, action) in zip(frames, moves, strict=False):
             frame[0], frame[1 : 1 + history.size] = 1, seen[player]
             frame[1 + history.size + action] = mover == player
         return frames.ravel()
 
     @cached_property
-    def _seen(self) -> np.ndarray:
+    def _observations(self) -> np.ndarray:
         """[P, O]"""
         players = range(self._state.num_players())
         return np.array([*map(self._state.observation_tensor, players)], np.float32)

@@ -23,7 +23,7 @@ from torchcfr.games.trees.game import TreeGame, tree_game
 
 Batch = tuple[np.ndarray, State]  # some nodes of the tree, and their states
 BATCH = 4096  # histories in one call of the simulator
-MARGIN = 1000  # an estimate of so many times the budget is believed without a walk
+MARGIN = 1000  # a game estimated at so many times the budget is refused without a walk
 _SOURCES: WeakKeyDictionary[Tree, Guarded] = WeakKeyDictionary()  # a pickle leaves them behind
 
 
@@ -98,7 +98,7 @@ def branches(simulator: Guarded, state: State) -> np.ndarray:
     return weights
 
 
-def views(simulator: Guarded, state: State) -> list[tuple[int, str, int, int]]:
+def infoset_keys(simulator: Guarded, state: State) -> list[tuple[int, str, int, int]]:
     """For each history: who acts, the infoset's name, and hashes of its features and actions."""
     features = simulator.observe(state, state.player).numpy(force=True) + 0.0  # without −0
     seen = [hash(row.tobytes()) for row in features]
@@ -111,7 +111,7 @@ class _Walk:
     def __init__(self, simulator: Guarded, budget: int) -> None:
         self.builder, self._simulator, self._budget = TreeBuilder(), simulator, budget
         self._infosets: dict[tuple[int, str], tuple[int, int, int]] = {}  # the move, and hashes
-        self._draws: dict[bytes, int] = {}  # the move of each distribution
+        self._chance_moves: dict[bytes, int] = {}  # the move of each distribution
 
     def visit(self, nodes: np.ndarray, state: State) -> Iterator[Batch]:
         """Add what happens at `nodes` to the tree, and yield their children in batches."""
@@ -121,7 +121,7 @@ class _Walk:
         if (first := builder.num_nodes) + len(parents) > self._budget:
             raise _too_large(self._budget)
         moves[players >= 0] = self._decisions(state[players >= 0])
-        moves[players == CHANCE] = [*map(self._draw, weights[players == CHANCE])]
+        moves[players == CHANCE] = [*map(self._chance_move, weights[players == CHANCE])]
         over = players == TERMINAL
         for node, payoffs in zip(nodes[over].tolist(), state[over].payoffs.tolist(), strict=True):
             builder.pay(node, payoffs)
@@ -136,7 +136,7 @@ class _Walk:
             return []
         simulator, legal, moves = self._simulator, state.legal.numpy(), []
         labels = simulator.action_names(state)
-        for row, (player, name, features, actions) in enumerate(views(simulator, state)):
+        for row, (player, name, features, actions) in enumerate(infoset_keys(simulator, state)):
             if (player, name) not in self._infosets:
                 ids = np.flatnonzero(legal[row]).tolist()
                 move = self.builder.add_move(player, name, [str(labels[row][a]) for a in ids], ids)
@@ -151,16 +151,18 @@ class _Walk:
             moves.append(move)
         return moves
 
-    def _draw(self, shares: np.ndarray) -> int:
-        if (key := shares.tobytes()) not in self._draws:
+    def _chance_move(self, shares: np.ndarray) -> int:
+        if (key := shares.tobytes()) not in self._chance_moves:
             ids = np.flatnonzero(shares).tolist()
             names = [*map(str, ids)]
-            self._draws[key] = self.builder.add_move(CHANCE, "", names, ids, shares[ids].tolist())
-        return self._draws[key]
+            self._chance_moves[key] = self.builder.add_move(
+                CHANCE, "", names, ids, shares[ids].tolist()
+            )
+        return self._chance_moves[key]
 
 
 def _depth_first(root: Batch, visit: Callable[..., Iterator[Batch]]) -> Iterator[Batch]:
-    """It holds one batch for each depth."""
+    """Every batch below `root`. Only one for each depth is in memory at a time."""
     stack = [iter([root])]
     while stack:
         if (batch := next(stack[-1], None)) is None:

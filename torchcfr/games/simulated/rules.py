@@ -21,7 +21,7 @@ from torchcfr.games.python import Chance, Decision, fault_of
 from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State, padded
 
 Features = Callable[[int, Any], Any]  # (player, infoset) -> F numbers
-PLAYS = 200  # that tell the numbers of players and actions
+PLAYS = 200  # random plays, from which the numbers of players and actions are found
 
 
 class TooFewActionsError(InputError):
@@ -131,7 +131,7 @@ class RulesSimulator(Simulator):
         widest = max((len(node.choices) for node in decisions), default=1)
         self.num_actions = check_count("actions", widest if actions is None else actions, 1)
         first = decisions[0].latest[decisions[0].player] if decisions else None
-        self._width = len(self._seen(first)) if features and first else 0
+        self._width = len(self._features_at(first)) if features and first else 0
 
     def start(self, count: int) -> State:
         return self._state([self._root])[np.zeros(count, np.int64)]
@@ -145,11 +145,11 @@ class RulesSimulator(Simulator):
         return self._state([*map(self._child, state.data, places.tolist())])
 
     def observe(self, state: State, players: Tensor) -> Tensor:
-        """One who does not act has the features of their last decision, or zeros."""
+        """A player who is not to act has the features of their last decision, or zeros."""
         table = np.zeros((len(state), self._width), np.float32)
         for row, node, player in zip(table, state.data, players.tolist(), strict=True):
             if self._features and (decision := node.latest.get(player)):
-                row[:] = self._seen(decision, len(row))
+                row[:] = self._features_at(decision, len(row))
         return torch.from_numpy(table)
 
     def chances(self, state: State) -> Tensor:
@@ -164,7 +164,7 @@ class RulesSimulator(Simulator):
         named = ([*map(as_name, node.choices)] for node in state.data)
         return [names + [""] * (self.num_actions - len(names)) for names in named]
 
-    def _seen(self, decision: Decision, width: int = 0) -> np.ndarray:
+    def _features_at(self, decision: Decision, width: int = 0) -> np.ndarray:
         assert self._features is not None
         return as_features(self._features(int(decision.player), decision.infoset), width)
 
