@@ -10,6 +10,7 @@ from llvmlite import ir
 
 import torchcfr
 from torchcfr._util.kernels import cache, compiler
+from torchcfr.engines.fused.sparse.packing import interleave
 
 FACTOR = 1
 
@@ -55,6 +56,21 @@ def test_a_truncated_or_unwritable_cache_costs_only_the_compiling(tmp_path, monk
     assert [file.stat().st_size > 100 for file in files] == [True, True]
     (tmp_path / "file").touch()
     assert both(tmp_path / "file" / "cache") == (6, True, 7)
+
+
+def test_kernels_share_a_callee_unless_it_sees_other_constants():
+    def fill(rows, group, lanes):
+        interleave(rows, group, lanes)
+        lanes[-1] = FACTOR
+
+    callees = []
+    for lanes, factor, expected in (1, 3, [7, 0, 3]), (1, 4, [7, 0, 4]), (2, 3, [7, 7, 3]):
+        arguments = np.full((1, 1), 7.0), np.zeros(1, int), np.zeros(3)
+        kernel = compiler.compile_kernel(fill, arguments, LANES=lanes, FACTOR=factor)
+        kernel(*arguments)
+        assert arguments[-1].tolist() == expected
+        callees.append(kernel.py_func.__globals__["interleave"])
+    assert callees[0] is callees[1] is not callees[2]
 
 
 def test_each_processor_has_its_own_file():

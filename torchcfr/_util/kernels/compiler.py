@@ -1,7 +1,7 @@
 """Compiling a module of kernels for one precision, and caching the result.
 
 Kernel modules are plain Python. Their constants, such as the vector width, are globals that get
-their values here, in a private copy of the module for each combination.
+their values here, in a private copy of each function for each combination that it sees.
 """
 
 import hashlib
@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numba
@@ -83,25 +83,40 @@ class flushing_subnormals:
 
 
 def _compile(function: Any, signature: Any, digest: str, constants: dict[str, Any]) -> Any:
-    kernel = numba.njit(nogil=True, **OPTIONS)(_specialise(function, constants, digest, {}))
-    kernel._cache = KernelCache(f"{function.__name__}_{digest}")
+    copy = _specialise(function, constants, {})
+    copy.__qualname__ = f"{function.__name__}_{digest}"
+    kernel = numba.njit(nogil=True, **OPTIONS)(copy)
+    kernel._cache = KernelCache(copy.__qualname__)
     kernel.compile(signature)
     kernel.disable_compile()
     return kernel
 
 
-def _specialise(
-    function: Any, constants: dict[str, Any], digest: str, done: dict[Any, Any]
-) -> FunctionType:
-    """A copy of `function` that sees the constants, and compiled copies of its callees."""
-    namespace = function.__globals__ | constants
+def _specialise(function: Any, constants: dict[str, Any], done: dict[Any, Any]) -> FunctionType:
+    """A copy of `function` that sees the constants, and compiled copies of its callees.
+
+    It is named after all that it sees. Kernels share a callee of one name, which is compiled once.
+    """
+    seen = {name: constants[name] for name in _names(function.__code__) if name in constants}
+    shown = {name: _shown(value) for name, value in seen.items()}
     for name, callee in _callees(function, constants).items():
         if callee not in done:
-            done[callee] = numba.njit(_specialise(callee, constants, digest, done), **INLINED)
-        namespace[name] = done[callee]
+            inner = _specialise(callee, constants, done)
+            if (key := inner.__qualname__) not in _kernels:
+                _kernels[key] = numba.njit(**INLINED)(inner)
+            done[callee] = _kernels[key]
+        seen[name], shown[name] = done[callee], done[callee].__qualname__
+    namespace = function.__globals__ | seen
     copy = FunctionType(function.__code__, namespace, function.__name__, function.__defaults__)
+    digest = hashlib.sha256(repr((_shown(function), shown)).encode()).hexdigest()[:24]
     copy.__qualname__ = f"{function.__name__}_{digest}"
     return copy
+
+
+def _names(code: CodeType) -> list[str]:
+    """The globals and attributes that it names, also in inner functions."""
+    inner = (own for own in code.co_consts if isinstance(own, CodeType))
+    return [*code.co_names, *(name for own in inner for name in _names(own))]
 
 
 def _shown(value: Any) -> Any:
