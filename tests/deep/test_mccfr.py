@@ -1,6 +1,7 @@
 import copy
 import json
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pyspiel
@@ -11,6 +12,8 @@ from open_spiel.python.algorithms.exploitability import nash_conv
 import torchcfr
 from tests.support.public import random_public
 from torchcfr import Decision, InputError, deep
+from torchcfr._util import clock
+from torchcfr._util.kernels import compiler
 from torchcfr.compiler.tracing import trace
 from torchcfr.deep import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.mccfr import discounts
@@ -317,3 +320,23 @@ def test_python_rules_that_are_not_listed_fill_the_listed_games_table():
     assert (listed.game is None, sampled.game is None) == (False, True)
     rows = [np.sort(run._learner.table.rows) for run in (listed, sampled)]
     assert rows[0] == pytest.approx(rows[1])
+
+
+def test_compiling_counts_neither_as_seconds_nor_against_the_time_limit(monkeypatch):
+    passed, load = [0.0], compiler.KernelCache.load_overload
+
+    def slowly(*arguments):
+        passed[0] += 64
+        return load(*arguments)
+
+    game = torchcfr.load_game("kuhn")
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: passed[0]))
+    monkeypatch.setattr(clock, "_paused", clock._Paused())
+    monkeypatch.setattr(compiler.KernelCache, "load_overload", slowly)
+    routines = {name: own for name, own in compiler._kernels.items() if name.startswith("routine")}
+    monkeypatch.setattr(compiler, "_kernels", routines)
+    trainer = deep.Trainer(game, ExternalMCCFR())
+    before = passed[0]
+    assert list(trainer.run(5, time_limit=1)) == [1, 2, 3, 4, 5]
+    assert passed[0] > before
+    assert trainer.seconds == 0

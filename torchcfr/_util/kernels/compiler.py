@@ -20,6 +20,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.types import Type
 
+from torchcfr._util import clock
 from torchcfr._util.kernels.cache import KernelCache
 
 # No allocation or reference counting, no Python wrappers inside, no checks for division by zero.
@@ -55,7 +56,7 @@ def compile_kernel(
 def compile_function(define: Callable[[Any], None], signature: Any, key: str) -> int:
     """The address of the LLVM function that `define` fills in. `key` must determine its code."""
     name, codegen = f"routine_{_digest(key, define)}", cpu_target.target_context.codegen()
-    with _lock, global_compiler_lock:
+    with clock.paused(), _lock, global_compiler_lock:
         if name not in _kernels:
             if (code := KernelCache(name).read(codegen)) is not None:
                 library = codegen.unserialize_library(code)
@@ -87,7 +88,8 @@ def _compile(function: Any, signature: Any, digest: str, constants: dict[str, An
     copy.__qualname__ = f"{function.__name__}_{digest}"
     kernel = numba.njit(nogil=True, **OPTIONS)(copy)
     kernel._cache = KernelCache(copy.__qualname__)
-    kernel.compile(signature)
+    with clock.paused():
+        kernel.compile(signature)
     kernel.disable_compile()
     return kernel
 
