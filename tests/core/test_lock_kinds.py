@@ -10,6 +10,7 @@ import torch
 import torchcfr
 from tests.support.sequence_lp import Polytope, matrix_of, value_of
 from torchcfr import InputError
+from torchcfr.core.constraints import is_separable
 from torchcfr.core.scoring import reaches_of
 from torchcfr.experiment.locks import read_locks
 from torchcfr.solver.stepper import Stepper
@@ -189,7 +190,7 @@ def test_a_saved_spot_has_its_frequency_and_no_other(tmp_path):
     for other in (spot.without_symmetry(), spot.lock({"any/allin": overall(fold=0.5)})):
         with pytest.raises(InputError, match="frequency at 'any/allin 100' differs"):
             torchcfr.solve(other, start=saved)
-    assert not locked.lock({"any/allin": {"overall": None}}).has_frequencies
+    assert is_separable(locked.lock({"any/allin": {"overall": None}}))
     for change in (lambda: locked.with_ranges(ip="KK"), lambda: locked.subgame("check", saved)):
         with pytest.raises(InputError, match="take it afterwards"):
             change()

@@ -32,7 +32,7 @@ OVERALL = "overall"
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class InfosetGroup:
     """Infosets of one player, over which a frequency is taken. It stands for their names."""
 
     where: str
@@ -51,14 +51,24 @@ def combined(earlier: Any, later: Any, actions: int) -> Any:
     """The `later` of two rows of an infoset. If each leaves some actions free, both hold."""
 
     def leaves_free(row: Any) -> bool:
-        if not isinstance(row, Mapping) or not 0 < len(row) < actions - 1:
-            return False
-        given = (real_tensor(share, f"The probability of {a!r}") for a, share in row.items())
-        return anywhere(1 - sum(given) > SUM_TOLERANCE)
+        return isinstance(row, Mapping) and 0 < len(row) < actions - 1 and _rest(row) is not None
 
     if leaves_free(earlier) and leaves_free(later):
         return {**earlier} | {as_name(action): share for action, share in later.items()}
     return later
+
+
+def is_separable(game: "Game") -> bool:
+    """Whether each constraint binds one infoset alone, so that sweeps and kernels obey them all."""
+    return not any(treeplex.frequencies for treeplex in game.treeplexes)
+
+
+def require_separable(game: "Game", subject: str, remedy: str) -> None:
+    """Refuse any other game, saying that `subject` needs this and what to do instead."""
+    if not is_separable(game):
+        raise InputError(
+            f"{game.name} has a locked frequency, which {subject} cannot hold. {remedy}"
+        )
 
 
 def refuse_frequencies(treeplexes: Sequence[Treeplex], change: str) -> None:
@@ -76,7 +86,7 @@ def locked(game: "Game", model: Any, player: int | None) -> "Game":
         rows = {key: row for key, row in model.items() if not is_overall(row)}
         treeplexes = list(_with_rows(game, rows, player))
         for key in (key for key in model if key not in rows):
-            group = key if isinstance(key, Group) else _group(game, key, player)
+            group = key if isinstance(key, InfosetGroup) else _group(game, key, player)
             earlier = treeplexes[group.player]
             treeplexes[group.player] = _with_frequencies(game, earlier, group, model[key][OVERALL])
         return replace(game, treeplexes=_checked(game, tuple(treeplexes)))
@@ -133,7 +143,7 @@ def _checked(game: "Game", treeplexes: tuple[Treeplex, ...]) -> tuple[Treeplex, 
     return treeplexes
 
 
-def _group(game: "Game", names: Any, player: int | None) -> Group:
+def _group(game: "Game", names: Any, player: int | None) -> InfosetGroup:
     """Each infoset weighs as much as chance and uniformly random others lead to it."""
     names = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
     found = [game.find_infoset(name, player) for name in names]
@@ -154,10 +164,10 @@ def _group(game: "Game", names: Any, player: int | None) -> Group:
     most = cast(torch.Tensor, plain.counterfactual_reach(owner, [*map(torch.ones_like, uniform)]))
     total, most = (own[..., infosets].sum(-1, keepdim=True) for own in (reach, most))
     weights = reach[..., infosets] / total.where(total > 0, 1) * most.clamp(max=1)
-    return Group(where, owner, infosets, weights)
+    return InfosetGroup(where, owner, infosets, weights)
 
 
-def _with_frequencies(game: "Game", treeplex: Treeplex, group: Group, row: Any) -> Treeplex:
+def _with_frequencies(game: "Game", treeplex: Treeplex, group: InfosetGroup, row: Any) -> Treeplex:
     """With those of `row` in place of the group's for the same actions. None lifts them all."""
     where, labels = group.where, game.labels[group.player]
     if treeplex.ties is not None or len(game.players) == 1:
@@ -249,17 +259,19 @@ def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:
     where = f"at infoset {infoset!r}"
     named = {as_name(action) for action in row} if isinstance(row, Mapping) else set(actions)
     left_out = [action for action in actions if action not in named]
-    is_partial = False
-    if named and left_out:
-        given = (real_tensor(p, f"The probability of {a!r} {where}") for a, p in row.items())
-        rest = 1 - sum(given)
-        if is_partial := anywhere(rest > SUM_TOLERANCE):
-            row = {**row, left_out[0]: rest}
+    rest = _rest(row, where) if named and left_out else None
+    row = row if rest is None else {**row, left_out[0]: rest}
     shares = distribution(row, actions, where)
     if shares.ndim > 1 or (varies(shares) and holds_tensor(row)):
         raise InputError(
             f"The lock at infoset {infoset!r} has a batch or a gradient, which locks do not carry. "
             "Give plain numbers, or make the move one of chance and use game.replace."
         )
-    free = np.isin(actions, left_out) & is_partial & (len(left_out) > 1)
+    free = np.isin(actions, left_out) & (rest is not None and len(left_out) > 1)
     return np.where(free, -1.0, members(shares).tolist())
+
+
+def _rest(row: Mapping[Any, Any], where: str = "in a lock") -> Any:
+    """The probability that `row` leaves to the actions that it does not name; None if none."""
+    rest = 1 - sum(real_tensor(p, f"The probability of {a!r} {where}") for a, p in row.items())
+    return rest if anywhere(rest > SUM_TOLERANCE) else None

@@ -103,11 +103,6 @@ class Game:
         return self.payoff.zero_sum
 
     @property
-    def has_frequencies(self) -> bool:
-        """Whether a lock fixes how often an action is played over several infosets."""
-        return any(treeplex.frequencies for treeplex in self.treeplexes)
-
-    @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.payoff.batch_shape
 

@@ -23,7 +23,7 @@ class LockList:
     @cached_property
     def array(self) -> np.ndarray:
         subject = f"A table of the locks at {self.size:,} sequences"
-        require_memory(8 * self.size, "cpu", subject, "Lock a smaller game.")
+        require_memory(bytes_to_expand(self), "cpu", subject, "Lock a smaller game.")
         array = np.full(self.size, -1.0)
         array[self.sequences] = self.shares
         return array
@@ -72,6 +72,11 @@ def in_runs(locks: Locks, starts: np.ndarray, length: int) -> np.ndarray:
     rows = np.full((len(starts), length), -1.0)
     rows[runs, places] = shares
     return rows
+
+
+def bytes_to_expand(locks: Locks | None) -> int:
+    """What the dense array will take, if it is yet to be made."""
+    return 8 * locks.size if isinstance(locks, LockList) and "array" not in vars(locks) else 0
 
 
 def no_locks(size: int) -> LockList:

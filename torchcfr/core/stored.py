@@ -70,11 +70,11 @@ def describe_game(game: "Game") -> dict[str, Any]:
             raise InputError(f"{type(game).__name__} has a to_data but no kind. Give it a name.")
         data |= {"kind": game.kind, "version": 2}
     data |= own
-    if game.has_frequencies:
+    if any(treeplex.frequencies for treeplex in game.treeplexes):
         data["frequencies"] = [_frequencies_to_data(game, player) for player in game.players]
     if any(isinstance(own, dict) for own in locks):
         return data | {"version": 6}
-    newer = game.has_frequencies or any(own.partly_locked for own in game.treeplexes)
+    newer = "frequencies" in data or any(own.partly_locked for own in game.treeplexes)
     return data | ({"version": 5} if newer else {})
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcfr.compiler.programs import kernel_update, plays_regrets, rule_update
 from torchcfr.compiler.symbols import UntraceableError
 from torchcfr.compiler.tracing import Program, setting_of, trace, trace_update
+from torchcfr.core.constraints import require_separable
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import DensePayoff, Payoff
 from torchcfr.core.scoring import moved_to, score_strategies, strategies_of
@@ -39,8 +40,7 @@ class Task:
     compress: bool = False  # whether the state is kept in 16 bits
 
     def __post_init__(self) -> None:
-        if self.game.has_frequencies:  # a `Solver` plays another game in its place
-            raise InputError(f"{self.game.name} has a locked frequency. Use solve or a Solver.")
+        require_separable(self.game, "an engine alone", "Use solve or a Solver.")
         if self.minimizer.zero_sum_only:
             self.game.require_zero_sum(self.minimizer.name, "Use a method such as pdcfr+.")
 

@@ -16,6 +16,7 @@ from torchcfr._util.transforms import transforming
 from torchcfr.compiler import programs
 from torchcfr.core import evaluate, wide
 from torchcfr.core.certificate import Certificate
+from torchcfr.core.constraints import is_separable
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.policy import TOLERANCE, Policy
@@ -126,8 +127,7 @@ def _has_many_boards(game: Game) -> bool:
     return (
         sum(game.payoff.shape) >= LEAST_COMPILED
         and payoff_obstacle(game.payoff, RankedPayoff, "deal") is None
-        and not game.has_frequencies
-        and _are_plain(game.payoff.parameters)
+        and _suits_kernels(game)
     )
 
 
@@ -138,9 +138,12 @@ def _is_large(game: Game) -> bool:
         and type(game.payoff).utility_into is not Payoff.utility_into
         # Kernels pool what ties share, but a policy, such as a best response, may differ there.
         and all(treeplex.ties is None and not treeplex.tremble for treeplex in game.treeplexes)
-        and not game.has_frequencies
-        and _are_plain(game.payoff.parameters)
+        and _suits_kernels(game)
     )
+
+
+def _suits_kernels(game: Game) -> bool:
+    return is_separable(game) and _are_plain(game.payoff.parameters)
 
 
 def _weights(game: Game, source: Any) -> Pair | None:
@@ -185,10 +188,10 @@ def _are_plain(tensors: Sequence[Any]) -> bool:
 
 def _check(game: Game, player: int, strategy: Tensor) -> None:
     """As `as_policy` does, but a block at a time, which needs no index of the sequences."""
-    treeplex, shares = game.treeplexes[player], strategy.numpy(force=True)[..., 1:]
-    signed = not shares.min(initial=0) >= -TOLERANCE
-    for _, actions, width, start, first in np.c_[treeplex.blocks, treeplex.block_starts].tolist():
-        block = shares[..., start - 1 :][..., : actions * width].reshape(-1, actions, width)
+    treeplex, strategy = game.treeplexes[player], strategy.detach()
+    signed = not strategy.numpy()[..., 1:].min(initial=0) >= -TOLERANCE
+    blocks = map(Tensor.numpy, wide.split(treeplex.blocks, strategy))
+    for block, first in zip(blocks, treeplex.infoset_starts.tolist(), strict=True):
         totals = block.sum(-2, keepdims=True)
         if signed or not 1 - TOLERANCE <= totals.min() <= totals.max() <= 1 + TOLERANCE:
 

@@ -56,7 +56,7 @@ def draw_grid(node: Node, path: str | os.PathLike[str], player: int | str | None
                 axes.text(column + 0.93, row + 0.92, text(ev), ha="right", va="bottom", size=7.5)
 
     whole = held.average()
-    key, of = ("strategy_by_combos", " of combos") if node.has_frequencies else ("strategy", "")
+    key, of = ("strategy_by_combos", " of combos") if node.by_combos else ("strategy", "")
     labels = [f"{action}: {share:.1%}{of}" for action, share in whole[key].items()] or ["reach"]
     patches = [Patch(fc=c, label=label) for c, label in zip(colours, labels, strict=True)]
     figure.legend(handles=patches, loc="center", bbox_to_anchor=(0.5, 0.05), ncols=4, frameon=False)

@@ -15,6 +15,7 @@ from torchcfr._util.memory import require_memory
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.transforms import anywhere, transforming
 from torchcfr.core.certificate import Certificate
+from torchcfr.core.constraints import require_separable
 from torchcfr.core.evaluate import on_plain_game
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs.base import NOT_LINEAR
@@ -185,8 +186,7 @@ def _converging(what: str, iterations: int) -> Iterator[Budget]:
 def _check_game(game: Game, model: type[Point]) -> None:
     if not game.payoff.linear:
         raise InputError(NOT_LINEAR)
-    if game.has_frequencies:
-        raise InputError("qre cannot hold a locked frequency. Use torchcfr.solve, or lift it.")
+    require_separable(game, "qre", "Use torchcfr.solve, or lift it.")
     for treeplex in game.treeplexes:
         if treeplex.ties is not None or treeplex.tremble:
             kind = "a tremble" if treeplex.tremble else "imperfect recall"

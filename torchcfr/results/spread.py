@@ -21,6 +21,7 @@ from torchcfr._util.joint_archive import Scattered, discrepancy, read_runs, writ
 from torchcfr._util.memory import require_memory
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.compression import from_array, to_array
+from torchcfr.core.constraints import require_separable
 from torchcfr.core.game import Game
 from torchcfr.core.state import State
 from torchcfr.core.stored import Order, from_saved, to_saved
@@ -55,11 +56,7 @@ class Split(ABC):
 
     @staticmethod
     def of(game: Game, batch: tuple[int, ...], group: Group) -> "Split":
-        if game.has_frequencies:
-            raise InputError(
-                f"{game.name} has a locked frequency, which cannot be spread over processes. Lock "
-                "hands instead, or solve it in one process."
-            )
+        require_separable(game, "several processes", "Lock hands instead, or use one process.")
         if (members := math.prod(batch)) >= group.size:
             return ByMembers(game, batch, group)
         most = members

@@ -9,7 +9,8 @@ exploitable answer so far, and its exploitability.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, singledispatch
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -19,13 +20,12 @@ from torchcfr._util.devices import convert
 from torchcfr._util.precision import times_power_of_2
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.scoring import moved_to, reaches_of, score_strategies, strategies_of
+from torchcfr.core.scoring import moved_to, reaches_of, strategies_of
 from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.engines import Engine
 from torchcfr.errors import InputError
 from torchcfr.minimizers import BUILTIN, Auto, Minimizer
 from torchcfr.results.solution import Solution
-from torchcfr.solver.multipliers import set_aside, without_multipliers
 
 # Up to this many sequences, a float32 policy is scored as it is returned. Beyond, a copy would cost
 # much memory, and the weights are scored that it is the rounding of.
@@ -50,10 +50,17 @@ class Scorer:
             return figure
         return times_power_of_2(figure, self.exponent.expand(self.engine.batch))
 
+    def answer(
+        self, weights: Pair, rough: Scores, best: Mapping[str, Tensor] | None = None
+    ) -> "Answer":
+        return answer_type(self.engine.game)(self, weights, rough, best)
+
 
 @dataclass(frozen=True, eq=False)
 class Answer:
     """Strategies, as `weights` [..., S] that are yet to be normalised, and their scores."""
+
+    in_torch: ClassVar[bool] = False  # whether any engine then needs the torch engine's memory
 
     scorer: Scorer
     weights: Pair
@@ -68,15 +75,7 @@ class Answer:
     @cached_property
     def scores(self) -> Scores:
         """Of the policy, in the game as the user gave it."""
-        scorer, game = self.scorer, self.scorer.engine.game
-        if scorer.certificate.game.has_frequencies:  # the engine's game only sets prices on them
-            centred = score_strategies(scorer.certificate.game, self._strategies())
-        elif game.dtype == torch.float64:
-            centred = self.rough if scorer.exponent is None else self.rough.map(scorer.unscaled)
-        else:
-            small = sum(game.undivided.payoff.shape) <= MOST_ROUNDED and not scorer.engine.rounds
-            centred = scorer.precise(strategies_of(game, self.weights) if small else self.weights)
-        return scorer.certificate.report(centred, self._strategies)
+        return self.scorer.certificate.report(self._centred(), self._strategies)
 
     def converged(self, target: float) -> Tensor:
         """[...] whether the exploitability is at most `target`, its rounding included."""
@@ -130,7 +129,7 @@ class Answer:
         seconds: float,
         target: float | None = None,
     ) -> Solution:
-        scores, figures, weights = self.scores, {}, self.weights
+        scores, figures = self.scores, {}
         if not game.zero_sum:
             figures["values"] = scores.values
         if (gap := cce_gap(self.scorer.engine.game, state)) is not None:
@@ -141,9 +140,7 @@ class Answer:
         if target is not None:
             figures["converged"] = self.converged(target).to(scores.value.device)
         numbers = scores.value, scores.gains, scores.exploitability, engine, seconds
-        if game.has_frequencies:
-            state, weights = set_aside(state, game.payoff.shape), moved_to(game, self._strategies())
-        return Solution(game, algo, state, weights, *numbers, figures=figures)
+        return Solution(game, algo, *self._kept(game, state), *numbers, figures=figures)
 
     def _rounding(self, target: float) -> Tensor:
         if target not in self._roundings:
@@ -151,16 +148,28 @@ class Answer:
             self._roundings[target] = found
         return self._roundings[target]
 
+    def _centred(self) -> Scores:
+        """The scores in the certificate's game."""
+        scorer, game = self.scorer, self.scorer.engine.game
+        if game.dtype == torch.float64:
+            return self.rough if scorer.exponent is None else self.rough.map(scorer.unscaled)
+        small = sum(game.undivided.payoff.shape) <= MOST_ROUNDED and not scorer.engine.rounds
+        return scorer.precise(strategies_of(game, self.weights) if small else self.weights)
+
     def _strategies(self) -> Pair:
-        return self._met if self.scorer.certificate.game.has_frequencies else self._normalised()
+        """In the certificate's game."""
+        played, exact = self.scorer.engine.game, self.scorer.certificate.game
+        return strategies_of(exact, moved_to(exact, strategies_of(played, self.weights)))
 
-    def _normalised(self) -> Pair:
-        played = strategies_of(self.scorer.engine.game, self.weights)
-        exact = self.scorer.certificate.game
-        played = without_multipliers(played, exact.payoff.shape)
-        return strategies_of(exact, moved_to(exact, played))
+    def _kept(self, game: Game, state: State) -> tuple[State, Pair]:
+        """The state and the weights that a `Solution` of the user's `game` holds."""
+        return state, self.weights
 
-    _met = cached_property(_normalised)  # meeting the frequencies takes a linear program
+
+@singledispatch
+def answer_type(played: Game) -> type[Answer]:
+    """A game that an engine plays in place of the user's registers how it is read back."""
+    return Answer
 
 
 def find_answer(scorer: Scorer, algo: Minimizer, state: State) -> Answer:
@@ -170,9 +179,9 @@ def find_answer(scorer: Scorer, algo: Minimizer, state: State) -> Answer:
     if engine.game.device.type != "meta":
         _check(algo, state, *found)
     if not has_best(engine.game, algo):
-        return Answer(scorer, *found)
+        return scorer.answer(*found)
     best, found = best_so_far(state, found, engine)
-    return Answer(scorer, *found, best)
+    return scorer.answer(*found, best)
 
 
 def _check(algo: Minimizer, state: State, weights: Pair, scores: Scores) -> None:

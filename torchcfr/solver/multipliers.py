@@ -13,7 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -21,15 +21,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcfr.core.constraints import is_separable
 from torchcfr.core.game import Game
 from torchcfr.core.labels import Labels
 from torchcfr.core.payoffs import ListedPayoff, Payoff, Reaches, SparsePayoff
+from torchcfr.core.payoffs.base import others
 from torchcfr.core.policy import as_policy
-from torchcfr.core.scoring import reaches_of
-from torchcfr.core.state import Pair, State
+from torchcfr.core.scoring import moved_to, reaches_of, score_strategies, strategies_of
+from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.treeplex import NO_GRADIENT, Treeplex
 from torchcfr.errors import InputError
 from torchcfr.results.saving import map_state
+from torchcfr.solver.answer import Answer, answer_type
 
 FIRST_LIMIT, GROWTH = 1 / 4, 4  # M at first, in units of the payoffs' spread, and its factor
 FIRST_RAISE = 32  # the first iteration at which M may be raised; later powers of 2 follow
@@ -62,26 +65,30 @@ class PricedPayoff(Payoff):
         return replace(self, plain=self.plain.direct())
 
     def utility(self, player: int, reaches: Reaches) -> Tensor:
-        reaches = (reaches, reaches) if isinstance(reaches, Tensor) else reaches
-        earned = self.plain.utility(player, without_multipliers(reaches, self.plain.shape))
+        earned = self.plain.utility(player, self.plain_reaches(reaches))
         return self._with_prices(player, reaches, earned)
 
     def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
         from torchcfr.engines.fused.blocks.sweeper import product_of  # it loads numba
 
-        reaches = (reaches, reaches) if isinstance(reaches, Tensor) else reaches
         earned = out.new_empty(*out.shape[:-1], self.plain.shape[player])
-        product_of(self.plain)(player, without_multipliers(reaches, self.plain.shape), earned)
+        product_of(self.plain)(player, self.plain_reaches(reaches), earned)
         out.copy_(self._with_prices(player, reaches, earned))
 
-    def _with_prices(self, player: int, reaches: Sequence[Tensor], earned: Tensor) -> Tensor:
+    def plain_reaches(self, reaches: Reaches) -> Pair:
+        """[..., S] for each player, the part that belongs to `plain`."""
+        reaches = (reaches, reaches) if isinstance(reaches, Tensor) else reaches
+        return tuple(map(_plain_part, reaches, self.plain.shape))
+
+    def _with_prices(self, player: int, reaches: Reaches, earned: Tensor) -> Tensor:
         utility = _inserted(earned, earned.new_zeros(self.shape[player] - earned.shape[-1]))
+        faced = dict(others(player, reaches))
         for payer, prices in self.prices.items():
             payee = (payer + 1) % len(self.shape)
             if player == payer:
-                utility = utility - prices.matvec(reaches[payee])
+                utility = utility - prices.matvec(faced[payee])
             if player == payee:
-                utility = utility + prices.rmatvec(reaches[payer])
+                utility = utility + prices.rmatvec(faced[payer])
         return utility
 
     def term_size(self) -> Tensor | float:
@@ -125,16 +132,41 @@ class PricedGame(Game):
     origin: Game = field(kw_only=True)
 
     def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor | None:
-        reaches = (reaches, reaches) if isinstance(reaches, Tensor) else reaches
         plain = self.origin.with_payoff(self.payoff.plain)
-        reach = plain.counterfactual_reach(player, without_multipliers(reaches, plain.payoff.shape))
+        reach = plain.counterfactual_reach(player, self.payoff.plain_reaches(reaches))
         count = self.treeplexes[player].num_infosets - plain.treeplexes[player].num_infosets
         return None if reach is None else pad(reach, (count, 0), value=1)
 
 
+class PricedAnswer(Answer):
+    """The engine's scores only steer. The strategies are made to obey, and then scored in torch."""
+
+    in_torch = True
+
+    def _centred(self) -> Scores:
+        return score_strategies(self.scorer.certificate.game, self._obeying)
+
+    def _strategies(self) -> Pair:
+        return self._obeying
+
+    def _kept(self, game: Game, state: State) -> tuple[State, Pair]:
+        return _set_aside(state, game.payoff.shape), moved_to(game, self._obeying)
+
+    @cached_property
+    def _obeying(self) -> Pair:
+        """It takes a linear program."""
+        exact = self.scorer.certificate.game
+        played = strategies_of(self.scorer.engine.game, self.weights)
+        plain = tuple(map(_plain_part, played, exact.payoff.shape))
+        return strategies_of(exact, moved_to(exact, plain))
+
+
+answer_type.register(PricedGame, lambda _: PricedAnswer)
+
+
 def with_multipliers(game: Game, unroll: bool, state: State | None) -> Game:
     """The game that a solve plays from `state` on: `game`, unless it has locked frequencies."""
-    if not game.has_frequencies:
+    if is_separable(game):
         return game
     if unroll:
         raise InputError(f'grad="unroll" is of no use here. {NO_GRADIENT}')
@@ -187,11 +219,6 @@ def raised(game: Game, state: State, running: Tensor | None) -> tuple[Game, Stat
     return with_multipliers(game.origin, False, state), state
 
 
-def without_multipliers(tensors: Sequence[Tensor], shape: Sequence[int]) -> Pair:
-    """[..., S] for each player, the part that belongs to the game of that `shape`."""
-    return tuple(map(_plain_part, tensors, shape))
-
-
 def priced_policy(game: Game, policy: Any) -> Any:
     """A policy of the user's game as one of `game`, in which no price is set yet."""
     if not isinstance(game, PricedGame):
@@ -203,7 +230,7 @@ def priced_policy(game: Game, policy: Any) -> Any:
     )
 
 
-def set_aside(state: State, shape: Sequence[int]) -> State:
+def _set_aside(state: State, shape: Sequence[int]) -> State:
     """`state` as one of the game of that `shape`, with the multipliers' part in its memory."""
     kept: dict[str, Tensor] = {}
 
@@ -216,7 +243,7 @@ def set_aside(state: State, shape: Sequence[int]) -> State:
 
 
 def taken_up(state: State) -> State:
-    """The inverse of `set_aside`. A state without multipliers stays as it is."""
+    """The inverse of `_set_aside`. A state without multipliers stays as it is."""
     memory = {key: own for key, own in state.memory.items() if not key.startswith(KEPT)}
     if len(memory) == len(state.memory):
         return state

@@ -19,6 +19,7 @@ from torchcfr._util.memory import require_memory
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.compression import COMPRESSED, compressed, is_compressed, widened, with_strategy
 from torchcfr.core.game import Game
+from torchcfr.core.locks import bytes_to_expand
 from torchcfr.core.memory import STATE_ARRAYS
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import reaches_of, strategies_of
@@ -30,8 +31,8 @@ from torchcfr.minimizers import Minimizer
 from torchcfr.results.resuming import algo_differences, align, refusal
 from torchcfr.results.saving import describe_algo, map_state
 from torchcfr.results.solution import Solution
-from torchcfr.solver.answer import add_to_joint, has_joint
-from torchcfr.solver.multipliers import PricedGame, priced_policy, taken_up
+from torchcfr.solver.answer import add_to_joint, answer_type, has_joint
+from torchcfr.solver.multipliers import priced_policy, taken_up
 
 # A warm start's regret at an infoset, in units of its action values. With less, the first updates
 # throw the policy away; with more, they hardly move it. Discounting soon takes most of it.
@@ -133,10 +134,11 @@ def check_memory(
     if task.compress and (start is None or alike):  # these and the state's are of half the size
         spared = task.matches and not arrays  # a review makes the strategy again
         arrays = (arrays - spared - STATE_ARRAYS) / 2
-    arrays += any(treeplex.locks is not None for treeplex in game.treeplexes)
-    # A warm start is worked out in torch on any engine, and so are locked frequencies.
-    in_torch = isinstance(game, PricedGame) or not (start is None or resumed)
-    needed = (TorchEngine if in_torch else engine).bytes(task)
+    arrays += any(treeplex.locked is not None for treeplex in game.treeplexes)
+    warm = not (start is None or resumed)  # which is worked out in torch on any engine
+    needed = (TorchEngine if warm or answer_type(game).in_torch else engine).bytes(task)
+    if game.device.type == "cpu":
+        needed += sum(bytes_to_expand(treeplex.locked) for treeplex in game.treeplexes)
 
     remedies = ["engine=fused"] * (not engine.in_place and game.device.type == "cpu")
     remedies += ["dcfr, which keeps less"] * bool(task.local)

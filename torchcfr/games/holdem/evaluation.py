@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.mapped import unverified, verify
+from torchcfr.core.constraints import is_separable
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.treeplex import CPU
@@ -72,7 +73,7 @@ class Evaluation:
         weights = unverified(policy, "weights")
         solved = weights is not None and game.has_layout_of(policy.game)
         solved = solved and not game.treeplexes[0].tremble  # which `_shares` does not know
-        solved = solved and (game is policy.game or not game.has_frequencies)
+        solved = solved and (game is policy.game or is_separable(game))
         weights = weights if solved else as_policy(game, policy).strategies
         if member is not None:
             game, weights = _member(game, weights, member)

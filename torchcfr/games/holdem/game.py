@@ -16,7 +16,13 @@ from torchcfr._util.inputs import show
 from torchcfr._util.mapped import unverified
 from torchcfr._util.precision import plain_methods
 from torchcfr._util.transforms import anywhere, lasting, members, varies
-from torchcfr.core.constraints import OVERALL, Group, combined, is_overall, refuse_frequencies
+from torchcfr.core.constraints import (
+    OVERALL,
+    InfosetGroup,
+    combined,
+    is_overall,
+    refuse_frequencies,
+)
 from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
@@ -318,7 +324,7 @@ class Holdem(CardGame):
         groups = (self._group(items, own, chosen) for own in places)
         return {group: {OVERALL: row} for group in groups if len(group.infosets)}, 0
 
-    def _group(self, items: str, place: Place, chosen: np.ndarray) -> Group:
+    def _group(self, items: str, place: Place, chosen: np.ndarray) -> InfosetGroup:
         """The `chosen` [1326] hands at a decision, each as likely as it is dealt with the board."""
         (hands, columns), player, tree = place.columns(), place.node.player, self.arrangement
         sequences = tree.offsets[place.node] + columns[chosen[hands]]
@@ -326,7 +332,8 @@ class Holdem(CardGame):
         weights = self.payoff.ranges[player].double()
         weights = weights[..., hands[chosen[hands]]] / weights[..., hands].sum(-1, keepdim=True)
         infosets = self.treeplexes[player].infosets_of(sequences)
-        return Group(repr("/".join([items, *place.line])), player, infosets, chance * weights)
+        where = repr("/".join([items, *place.line]))
+        return InfosetGroup(where, player, infosets, chance * weights)
 
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         return features(self.arrangement, player, infosets)

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchcfr._util.display import Markup, card, data_frame, facts, note, table, tag
 from torchcfr._util.files import atomic_write
 from torchcfr._util.precision import plain_methods, plain_modes
+from torchcfr.core.constraints import is_separable
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.cards import (
     HANDS,
@@ -124,7 +125,7 @@ class Node:
         self.cards = place.next_cards
         self.unit = place.tree.spot.unit  # of its EVs
         self.shortcut = place.tree.shortcut
-        self.has_frequencies = evaluation.game.has_frequencies  # which are locked by combos
+        self.by_combos = not is_separable(evaluation.game)  # as locked frequencies are counted
 
     def follow(self, line: Line) -> "Node":
         """The node after more actions and cards. Nodes of one walk share what is worked out."""
@@ -204,7 +205,7 @@ def show_node(node: Node) -> Markup:
     who, whole, colours = PLAYERS[held.player], held.average(), _colours(held.actions)
     figures = f"equity {whole['equity']:.1%}, EV {_chips(whole['ev'])}"
     shares = {"frequency": "strategy"}
-    if node.has_frequencies:
+    if node.by_combos:
         shares = {"with card removal": "strategy", "of combos": "strategy_by_combos"}
     actions = [
         (

@@ -29,7 +29,7 @@ KERNEL_ENTRIES = 256**2
 MAX_SEQUENCES = 2**31 - 1  # of one player, so that 32 bits number them
 
 # Some neighbouring matrices [k], and each player's rows [k, n] at their terminals, numbered from 1.
-Group = tuple[slice, tuple[Tensor, Tensor]]
+MatrixGroup = tuple[slice, tuple[Tensor, Tensor]]
 
 
 def check_sequences(count: int, name: str, remedy: str) -> None:
@@ -65,7 +65,7 @@ class MatrixLayout(Layout):
 
     starts: np.ndarray  # [K + 1] the first terminal of each matrix
     factors: np.ndarray  # [2, K] the table of payoffs and the table of weights of each matrix
-    _groups: dict[torch.device, list[Group]] = field(default_factory=dict)
+    _groups: dict[torch.device, list[MatrixGroup]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, sides: Sequence[Side], starts: np.ndarray, factors: np.ndarray) -> Self:
@@ -83,7 +83,7 @@ class MatrixLayout(Layout):
         plain = super().treeplex(player)
         return RowTreeplex(plain.blocks, plain.find_parents, side=self.side(player))
 
-    def groups(self, device: torch.device) -> list[Group]:
+    def groups(self, device: torch.device) -> list[MatrixGroup]:
         """Matrices with about as many terminals, each filled up to the most with the number 0."""
         if device not in self._groups:
             sizes = np.frexp(np.diff(self.starts))[1]
@@ -95,7 +95,7 @@ class MatrixLayout(Layout):
                 ]
         return self._groups[device]
 
-    def _group(self, first: int, end: int, device: torch.device) -> Group:
+    def _group(self, first: int, end: int, device: torch.device) -> MatrixGroup:
         counts = np.diff(self.starts[first : end + 1])
         rows = np.full((2, len(counts), counts.max()), -1)
         places = spans(np.arange(len(counts)) * counts.max(), counts)
