@@ -14,7 +14,11 @@ from tests.support.processes import in_processes, needs_fork
 from torchcfr import Solution, load_game, solve
 from torchcfr.core import stored, wide
 from torchcfr.core.locks import LockList, in_runs
+from torchcfr.engines import Task
+from torchcfr.engines.eager import TorchEngine
 from torchcfr.games.public import shares
+from torchcfr.minimizers import CFR
+from torchcfr.solver import starts
 
 LOCKS = {"AA": {"check": 1}, "KK/check/check/*": {"check": 1}, "AA/check/check/2c": {"check": 0.3}}
 
@@ -87,6 +91,17 @@ def test_a_process_pays_for_the_locks_of_its_share_alone(tmp_path, monkeypatch):
     for as_array, as_list in in_processes(count, job):
         assert as_list < 1.2 * whole / count and as_array > whole
     assert_same(Solution.load(path), expected)
+
+
+def test_the_memory_check_counts_the_array_and_does_not_make_it(monkeypatch):
+    asked, game = [], turn().lock(LOCKS)
+    monkeypatch.setattr(starts, "require_memory", lambda size, *_: asked.append(size))
+    task, lists = Task(game, CFR(), ()), [t.locked for t in game.treeplexes if t.locked is not None]
+    starts.check_memory(task, TorchEngine)
+    assert not any("array" in vars(own) for own in lists)
+    size = sum(own.array.nbytes for own in lists)
+    starts.check_memory(task, TorchEngine)
+    assert asked[0] - asked[1] == size > 0
 
 
 def test_a_saved_spot_is_read_without_the_array(tmp_path, monkeypatch):

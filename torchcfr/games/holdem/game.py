@@ -45,10 +45,9 @@ from torchcfr.games.holdem.ranges import (
 )
 from torchcfr.games.holdem.spot import TOURNAMENT, Spot
 from torchcfr.games.holdem.tree import SMALLER, SpotTree, describe, features, figure, full_size
-from torchcfr.games.public.card_game import CardGame, Hands
+from torchcfr.games.public.card_game import CardGame, CardStates, Hands
 from torchcfr.games.public.deck import Suits
 from torchcfr.games.public.places import Line
-from torchcfr.games.public.states import CardStates
 
 log = logging.getLogger("torchcfr")
 

@@ -17,12 +17,13 @@ from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
-from torchcfr.core.subgames import check_beliefs
+from torchcfr.core.subgames import Cut, PublicState, check_beliefs
 from torchcfr.core.subgames.cut import constrained_as_whole
+from torchcfr.errors import InputError
 from torchcfr.games.public.betting import BettingTree, PublicNode
 from torchcfr.games.public.places import CardLabels, CardPlace, Line
-from torchcfr.games.public.ranked import RankedPayoff
-from torchcfr.games.public.states import CardState, CardStates
+from torchcfr.games.public.ranked import RankedPayoff, RootedPayoff
+from torchcfr.games.public.states import NodeState, NodeStates
 
 Hands = tuple[np.ndarray, np.ndarray]  # [H] each player's, ascending
 Stop = Callable[[Any], bool]  # whether a decision becomes a leaf, under a depth limit
@@ -88,11 +89,11 @@ class CardGame(Game):
         return replace(part, treeplexes=tuple(treeplexes))
 
     @property
-    def state(self) -> CardState:
+    def state(self) -> NodeState:
         """The public state at which it begins."""
-        return CardState(self, self.place())
+        return NodeState(self.public_states(), self.place())
 
-    def public_states(self) -> CardStates:
+    def public_states(self) -> "CardStates":
         return CardStates(self)
 
     def hand_values(self, policy: Any, best: bool = False) -> Pair:
@@ -172,3 +173,124 @@ class CardGame(Game):
         ]
 
     saved_order = saved_spans
+
+
+@plain_methods
+class CardStates(NodeStates):
+    """Street by street, then board by board, then through the betting depth first.
+
+    Those that no decision follows are left out. Each player's hands are all N of the deck's, and a
+    belief is a range. Chance follows from the deck. A subgame is built anew, since the whole game
+    stores only one of the boards that differ by their suits.
+    """
+
+    game: CardGame
+
+    def __init__(self, game: CardGame) -> None:
+        """Unlike the base class, it takes a general-sum game, which has subgames too."""
+        self.game, self._root = game, game.place()
+
+    @property
+    def hands(self) -> tuple[Sequence[str], Sequence[str]]:
+        return self._root.deck.hand_names, self._root.deck.hand_names
+
+    def paths(self, place: CardPlace, game: CardGame) -> list[list[np.ndarray]]:
+        return [*map(game.place(place.line).sequences, (0, 1))]
+
+    def priors(self, place: CardPlace) -> Pair:
+        return tuple(map(torch.mul, self._ranges(), self._possible(place)))
+
+    def meet(self, place: CardPlace, player: int, opposing: Tensor) -> Tensor:
+        possible, tree = self._possible(place), place.tree
+        met = tree.layout.met(tree.level(place.node), opposing * possible[1 - player])
+        return met * possible[player] * self._pair_chance(place)
+
+    def part(self, place: CardPlace) -> CardGame:
+        return self.game.after(place)
+
+    def cut(self, state: NodeState, leaves: Sequence[Any]) -> Cut:
+        if leaves:
+            raise InputError(
+                "A game of cards is cut alike on all boards. Use torchcfr.cut on a subgame."
+            )
+        part, whole = state.part, self.game.without_symmetry().arrangement
+        sources = [whole.representatives(part.arrangement, p) for p in (0, 1)]
+        hands = [part.payoff.layout.sequence_hands(player) for player in (0, 1)]
+        payoff = RootedPayoff.of(part.payoff, self._pair_chance(state.place))
+        return Cut(state, part.treeplexes, part.labels, sources, hands, payoff)
+
+    def __len__(self) -> int:
+        return sum(self._counts)
+
+    def find(self, at: Any) -> NodeState:
+        """The one after a line, or that of an infoset: a hand and then a line."""
+        place = self.game.place(self._line(at))
+        if place.node.is_over:
+            raise InputError(f"No decision is left {place.where}. Give a shorter line.")
+        return NodeState(self, place)
+
+    def on_all_boards(self, node: PublicNode) -> list[PublicState]:
+        level = self._root.tree.level(node)
+        first, nodes = sum(self._counts[:level]), self._nodes[level]
+        return self[first + nodes.index(node) : first + self._counts[level] : len(nodes)]
+
+    def _line(self, at: Any) -> list[str]:
+        if isinstance(at, PublicState):
+            return list(at.history)
+        if isinstance(at, tuple) and len(at) == 2 and isinstance(at[0], int):
+            at = at[1]  # a player and an infoset
+        at = self.game.labels[0].as_line(at) if isinstance(at, str) else at
+        if (steps := self._root.steps(at)) and self._is_hand(steps[0]):
+            place = self.game.place(steps[1:])
+            if not any(labels.find("/".join(steps)) for labels in self.game.labels):
+                raise InputError(
+                    f"No player acts with {steps[0]} {place.where}. Give the line alone, or a hand "
+                    "of the acting player's that the board allows."
+                )
+            return steps[1:]
+        return steps
+
+    def _is_hand(self, text: str) -> bool:
+        try:
+            return len(self._root.read_cards(text)) == self._root.deck.hand_size
+        except InputError:
+            return False
+
+    def _state(self, index: int) -> NodeState:
+        level = int(np.searchsorted(np.cumsum(self._counts), index, side="right"))
+        board, number = divmod(index - sum(self._counts[:level]), len(self._nodes[level]))
+        place, boards = self._root, self._counts[level] // len(self._nodes[level])
+        for node in self._nodes[level][number].path():
+            if not (step := node.action):
+                deals = place.next_cards
+                deal, board = divmod(board, boards := boards // len(deals))
+                step = deals[deal]
+            place = place.follow([step])
+        return NodeState(self, place)
+
+    @cached_property
+    def _nodes(self) -> list[list[PublicNode]]:
+        return [[n for n in nodes if not n.is_over] for nodes in self.game.arrangement.nodes]
+
+    @cached_property
+    def _counts(self) -> list[int]:
+        streets = zip(self._nodes, self.game.payoff.layout.streets, strict=True)
+        return [len(own) * int(street.copies.sum()) for own, street in streets]
+
+    def _possible(self, place: CardPlace) -> Pair:
+        """[N] the hands that each player can have there."""
+        allowed, stored = place.deck.unblocked(place.cards), place.tree.layout.stored
+        return pair(lambda p: torch.as_tensor(stored[p] & allowed, device=self.game.device))
+
+    def _ranges(self) -> Pair:
+        """[..., N] the game's own, with a largest weight of 1."""
+        payoff = self.game.payoff
+        masks = (torch.as_tensor(own, device=payoff.device) for own in payoff.layout.stored)
+        ranges = [weights * mask for weights, mask in zip(payoff.ranges, masks, strict=True)]
+        return tuple(weights / weights.detach().amax(-1, keepdim=True) for weights in ranges)
+
+    def _pair_chance(self, place: CardPlace) -> Tensor:
+        """[..., 1] how likely two hands of weight 1 in `_ranges` are, with the cards so far."""
+        first, second = self._ranges()
+        pairs = (first * place.tree.layout.met(0, second)).sum(-1, keepdim=True)
+        return 1 / (place.deals * pairs)

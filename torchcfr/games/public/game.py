@@ -1,12 +1,12 @@
-"""Games whose terminals pay by matrices: their public tree, and the infosets' names.
+"""Games whose terminals pay by matrices: their public tree, names and public states.
 
 They never list the deals below that tree. Shapes and rows are those of `layout.py`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +15,15 @@ from torch import Tensor
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History
 from torchcfr.core.labels import Labels
+from torchcfr.core.state import Pair, pair
+from torchcfr.core.subgames import Cut, PartLabels, restrict
+from torchcfr.core.subgames.cut import constrained_as_whole, index_in
 from torchcfr.core.tree import CHANCE
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.games.public.guide import PublicGuide
-from torchcfr.games.public.matrices import MatrixLayout, MatrixPayoff
-from torchcfr.games.public.states import MatrixStates
+from torchcfr.games.public.layout import Side
+from torchcfr.games.public.matrices import MatrixLayout, MatrixPayoff, first_sequences
+from torchcfr.games.public.states import NodeState, NodeStates
 
 
 class PublicTree(ABC):
@@ -56,14 +61,15 @@ class PublicTree(ABC):
     def below(self, node: int, leaves: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
         """Each player's decisions, and the layout's terminals, from `node` to before `leaves`."""
 
-    def row(self, player: int, node: int) -> int:
-        """That of the player's last action."""
+    def rows(self, node: int) -> list[list[int]]:
+        """Each player's on the way to `node`, from that of the empty sequence."""
+        rows: list[list[int]] = [[], []]
         while node:
             node, child = self.parent(node), node
-            if self.player(node) == player:
+            if (player := self.player(node)) in (0, 1):
                 action = self.children(node).index(child)
-                return int(self.layout.side(player).row(self.decision(node), action))
-        return 0
+                rows[player].append(int(self.layout.side(player).row(self.decision(node), action)))
+        return [[0, *reversed(own)] for own in rows]
 
     def weight_tables(self, node: int) -> list[int]:
         """The tables of weights that add up to how likely chance is to play toward `node`.
@@ -77,6 +83,36 @@ class PublicTree(ABC):
             else:
                 nodes += self.children(node)[: None if player == CHANCE else 1]
         return tables
+
+
+@dataclass(frozen=True, eq=False)
+class TreePlace:
+    """An inner node, as a `Place`."""
+
+    tree: PublicTree
+    node: int
+
+    @cached_property
+    def line(self) -> History:
+        return self.tree.history(self.node)
+
+    @property
+    def player(self) -> int | None:
+        return self.tree.player(self.node)
+
+    @property
+    def parent(self) -> "TreePlace | None":
+        return TreePlace(self.tree, self.tree.parent(self.node)) if self.node else None
+
+    @property
+    def children(self) -> list["TreePlace"]:
+        places = (TreePlace(self.tree, node) for node in self.tree.children(self.node))
+        return [place for place in places if place.player is not None]
+
+    @cached_property
+    def weight_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tree's, and how often each counts."""
+        return np.unique(self.tree.weight_tables(self.node), return_counts=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +184,7 @@ class PublicGame(Game):
         payoff = MatrixPayoff(payoffs, weights, tree.layout)
         return cls(name, treeplexes, payoff, (first, second), public_tree=tree, **fields)
 
-    def public_states(self) -> MatrixStates:
+    def public_states(self) -> "MatrixStates":
         return MatrixStates(self)
 
     def guide(self, solution: Any) -> PublicGuide:
@@ -166,3 +202,78 @@ class PublicGame(Game):
     def to_data(self) -> dict[str, Any]:
         tables = {"payoffs": self.payoff.payoffs, "weights": self.payoff.weights}
         return {"kind": self.kind, "version": 2} | tables
+
+
+class MatrixStates(NodeStates):
+    """Chance is a matrix too, and a subgame takes some rows of the whole game's layout."""
+
+    game: PublicGame
+
+    @property
+    def hands(self) -> tuple[Sequence[str], Sequence[str]]:
+        first, second = self.game.labels
+        return first.hands, second.hands
+
+    def paths(self, place: TreePlace, game: Game) -> list[list[np.ndarray]]:
+        players = zip(self._tree.rows(place.node), self._tree.layout.hands, strict=True)
+        return [[*_sequences(np.array(rows), hands).reshape(-1, hands)] for rows, hands in players]
+
+    def priors(self, place: TreePlace) -> Pair:
+        return pair(lambda p: self.game.payoff.weights.new_ones(self._tree.layout.hands[p]))
+
+    def chance(self, place: TreePlace) -> Tensor:
+        tables, counts = place.weight_tables
+        weights = self.game.payoff.tables[1][..., tables, :, :]
+        return (weights * weights.new_tensor(counts)[:, None, None]).sum(-3)
+
+    def meet(self, place: TreePlace, player: int, opposing: Tensor) -> Tensor:
+        chance = self.chance(place)
+        return (opposing[..., None, :] @ (chance if player else chance.mT))[..., 0, :]
+
+    def cut(self, state: NodeState, leaves: Sequence[Any]) -> Cut:
+        game, layout = self.game, self._tree.layout
+        stops = [leaf.place.node for leaf in leaves]
+        decisions, terminals = self._tree.below(state.place.node, stops)
+        matrices = np.searchsorted(layout.starts, terminals, side="right") - 1
+        # A layout wants the matrices with fewer terminals first.
+        used, groups, counts = np.unique(matrices, return_inverse=True, return_counts=True)
+        terminals = terminals[np.lexsort((matrices, counts[groups]))]
+        order = counts.argsort(kind="stable")
+        table = np.append(0, counts[order].cumsum()), layout.factors[:, used[order]]
+
+        sides, rooted, labels, sources, hands = [], [], [], [], []
+        for player, names in enumerate(game.labels):
+            side = layout.side(player)
+            public = Treeplex(side.blocks, partial(np.asarray, side.parents))
+            public, kept, rows = restrict(public, decisions[player])
+            parents, last = public.find_parents(), index_in(rows, side.terminals[terminals]).clip(0)
+            sides.append(Side.of(side.width, public.blocks, parents, last))
+            # In a rooted vector, each hand first has a decision of one action.
+            blocks = np.vstack([[0, 1, 1], public.blocks + np.array([1, 0, 0])])
+            rooted.append(Side.of(side.width, blocks, np.append(0, 1 + parents), 1 + last))
+            sources.append(np.append(0, _sequences(rows[1:], side.width)))
+            hands.append(np.append(0, np.tile(np.arange(side.width), len(rows) - 1)))
+            labels.append(replace(names, public=PartLabels(names.public, kept)))
+        parts = map(MatrixLayout.of(sides, *table).treeplex, (0, 1))
+        treeplexes = [*map(constrained_as_whole, parts, game.treeplexes, sources)]
+        payoff = replace(game.payoff, layout=MatrixLayout.of(rooted, *table))
+        return Cut(state, treeplexes, labels, sources, hands, payoff)
+
+    def __len__(self) -> int:
+        return len(self._tree.inner)
+
+    @property
+    def _tree(self) -> PublicTree:
+        return self.game.public_tree
+
+    def _state(self, index: int) -> NodeState:
+        return NodeState(self, TreePlace(self._tree, int(self._tree.inner[index])))
+
+    def _holding(self, player: int, infoset: int) -> NodeState:
+        node = self._tree.node_of(player, infoset // self._tree.layout.hands[player])
+        return NodeState(self, TreePlace(self._tree, node))
+
+
+def _sequences(rows: np.ndarray, hands: int) -> np.ndarray:
+    """[rows × hands] the sequences of each row."""
+    return (first_sequences(rows, hands)[:, None] + (rows[:, None] > 0) * np.arange(hands)).ravel()

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchcfr.core.labels import Labels, texts
+from torchcfr.core.tree import CHANCE
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.public.betting import BettingTree, PublicNode
 from torchcfr.games.public.deck import Deck, Suits
@@ -77,6 +78,20 @@ class CardPlace:
     @property
     def deck(self) -> Deck:
         return self.tree.layout.deck
+
+    @property
+    def player(self) -> int:
+        return self.node.player if self.node.kind == "decision" else CHANCE
+
+    @property
+    def parent(self) -> Self | None:
+        return None if self.node.parent is None else self.at(self.tree, self.line[:-1])
+
+    @property
+    def children(self) -> list[Self]:
+        """Those that a decision follows."""
+        places = map(self.follow, self.node.actions or self.next_cards)
+        return [place for place in places if not place.node.is_over]
 
     @property
     def where(self) -> str:

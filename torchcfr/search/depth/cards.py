@@ -19,7 +19,7 @@ from torchcfr.errors import InputError
 from torchcfr.games.public.betting import PublicNode
 from torchcfr.games.public.card_game import CardGame
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
-from torchcfr.games.public.states import CardState
+from torchcfr.games.public.states import NodeState
 from torchcfr.search.depth.leaves import Leaves, Limit, name_of_cut
 
 HAND_BYTES = 64  # at a leaf: each player's belief, value and two temporaries, in float64
@@ -80,7 +80,7 @@ class CardLeaves(Leaves):
         return replace(trunk, name=name), leaves.map(lambda ranges: ranges)  # to their device
 
     @cached_property
-    def states(self) -> list[CardState]:
+    def states(self) -> list[NodeState]:
         return list(map(self.whole.public_states().find, self.names))
 
     @property
