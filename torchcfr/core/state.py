@@ -7,7 +7,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchcfr._util.torch_private import register_pytree_node
@@ -115,6 +117,11 @@ class Scores(tuple[Tensor, Tensor]):
         gap = ((self.best[..., 0] + self.best[..., 1]) / 2).clamp(min=0)
         self._gap = None if self.best.requires_grad else gap
         return gap
+
+    def with_gap(self, gap: ArrayLike) -> Self:
+        """With its `exploitability` from NumPy, which is quicker than torch for so few numbers."""
+        self._gap = torch.from_numpy(np.asarray(gap))
+        return self
 
     @property
     def nash_conv(self) -> Tensor:

@@ -20,7 +20,7 @@ from torchcfr.engines import Engine, Task
 from torchcfr.engines.base import Loop
 from torchcfr.minimizers import BUILTIN, Minimizer
 from torchcfr.solver.answer import Scorer, add_to_joint, has_joint
-from torchcfr.solver.schedule import Coefficients, checks_within, first_epochs, next_check
+from torchcfr.solver.schedule import Coefficients, checks_within, next_check
 
 LEAST, SHARE = 256, 1 / 4  # it pays to compact so many members, once no more than this share runs
 
@@ -56,10 +56,7 @@ class Batch:
         end = loop.next_pause(t) if loop else self.algo.next_review(t)
         end = end if loop or target is None else min(end, next_check(t))
         memory = loop.epochs(state) if loop else state.memory
-        length = int(min(most, end - t))
-        if t == 0 and loop and loop.restarts:
-            return first_epochs(self.algo, self.task.game, memory)[:length]
-        return self._coefficients.after(t, length, memory)
+        return self._coefficients.after(t, int(min(most, end - t)), memory)
 
     def prepare(self, state: State, schedule: Tensor, target: float | None) -> None:
         """Compile what `advance` needs, so that this is not counted as solving."""

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,14 @@ from torch import Tensor
 
 from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import refuse_tangents
+from torchcfr._util.transforms import lasting
 from torchcfr.core.game import Game
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
-from torchcfr.minimizers import Minimizer
+from torchcfr.minimizers import BUILTIN, Minimizer
 
 FIRST_WINDOW = 512
+PLAIN = bool, int, float, str, type(None)  # settings that tell one schedule from another
 
 
 def next_check(t: int) -> int:
@@ -67,7 +71,7 @@ class Coefficients:
     ) -> None:
         """With `epochs`, the memory is a batch of them, as a `Loop` gives it."""
         self._minimizer, self._game, self._batch = minimizer, game, (1,) if epochs else batch
-        self._reads = minimizer.reads_memory
+        self._reads, self._epochs = minimizer.reads_memory, epochs
         varies = batch if self._reads else minimizer.batch_shape
         members = math.prod(varies)
         # The window must not outgrow a huge batch's state, and a review may make it useless.
@@ -81,7 +85,7 @@ class Coefficients:
         self._devices = list(dict.fromkeys(map(with_float64, [first, game.device])))
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
-        self._window = torch.empty(0)
+        self._window: Tensor
 
     def after(self, t: int, most: int, memory: Mapping[str, Tensor]) -> Tensor:
         """[T, K, ...] the schedule of the T ≤ `most` iterations after t, broadcast to the batch."""
@@ -129,18 +133,26 @@ class Coefficients:
         return replace(self._minimizer, **moved) if moved else self._minimizer
 
     def _compute(self, start: int, length: int, t: int, memory: Mapping[str, Tensor]) -> None:
-        window = self._evaluate(start, length, memory)
-        sound = np.isfinite(window.numpy(force=True)[t - start :]).reshape(start + length - t, -1)
-        self._valid = start + length if sound.all() else t + int(sound.all(1).argmin())
-        self._start, self._memory, self._window = start, memory, window.to(self._game.device)
+        key = self._key(memory) if start == 0 else None
+        if not (known := _shared_window(key, length) if key else []):
+            with lasting() if key else nullcontext():
+                window = self._evaluate(start, length, memory)
+            sound = np.isfinite(window.numpy(force=True)).reshape(length, -1).all(1)
+            known[:] = window.to(self._game.device), start + np.flatnonzero(~sound)
+        self._start, self._memory, (self._window, faults) = start, memory, known
+        self._valid = next((int(at) for at in faults if at >= t), start + length)
+
+    def _key(self, memory: Mapping[str, Tensor]) -> tuple[Any, ...] | None:
+        """All that a built-in minimizer's window depends on, if that is a few plain numbers."""
+        kind, settings = type(self._minimizer), tuple(self._minimizer.hyperparameters.values())
+        plain = kind in BUILTIN and all(type(value) in PLAIN for value in settings)
+        if not plain or self._game.device != CPU or self._reads > self._epochs:
+            return None
+        epochs = [(name, *column.tolist()) for name, column in memory.items() if self._epochs]
+        return kind, settings, self._game.dtype, len(self._batch), *epochs
 
 
-_first_epochs: dict[Any, Tensor] = {}
-
-
-def first_epochs(minimizer: Minimizer, game: Game, memory: Mapping[str, Tensor]) -> Tensor:
-    """[T, K, E] the first window of a built-in minimizer's `Loop`, which many games share."""
-    key = type(minimizer), game.dtype, *(tuple(column.tolist()) for column in memory.values())
-    if key not in _first_epochs:
-        _first_epochs[key] = Coefficients(minimizer, game, (), True).after(0, FIRST_WINDOW, memory)
-    return _first_epochs[key]
+@lru_cache(64)
+def _shared_window(key: tuple[Any, ...], length: int) -> list[Any]:
+    """A place for a first window, which takes longer to make than a small game takes to solve."""
+    return []

@@ -1,9 +1,10 @@
 """The payoff of a `Cut` with a weight on each hand. Shapes are those of `cut.py`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self, cast
+from operator import is_
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 
 from torchcfr._util.guards import has_tangents
 from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.transforms import lasting
 from torchcfr.core.payoffs import ListedPayoff, Payoff, Reaches, SparsePayoff, opposing
 from torchcfr.core.state import Pair
 
@@ -28,6 +30,8 @@ class WeightedPayoff(Payoff):
     entries: Pair  # [1 + H] the sequence that leads to each hand, after a 0
     weights: Pair  # [..., H]
     shape: tuple[int, ...]
+    # Of `_indices`, shared with the operators that differ only in their numbers.
+    cache: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
 
     @property
     def traceable(self) -> bool:  # type: ignore[override]
@@ -69,13 +73,20 @@ class WeightedPayoff(Payoff):
 
     def listed(self) -> SparsePayoff:
         """Its entries, if `rooted` is a `ListedPayoff`."""
-        inner, scales = cast(ListedPayoff, self.rooted).sparse(), self._scales()
-        values = inner.values * take(scales[0], inner.rows) * take(scales[1], inner.columns)
-        rows, columns = (
-            self._spread(p, torch.arange(self.shape[p], device=self.device))[index]
-            for p, index in enumerate((inner.rows, inner.columns))
-        )
-        return SparsePayoff(rows, columns, values, self.shape)
+        inner = cast(ListedPayoff, self.rooted).sparse()
+        (rows, columns), hands = self._indices(inner)
+        first, second = map(take, self.hand_weights(), hands)
+        return SparsePayoff(rows, columns, inner.values * first * second, self.shape)
+
+    def _indices(self, inner: SparsePayoff) -> tuple[Pair, Pair]:
+        """[entries] each player's sequence at the entries of `rooted`, and each one's hand."""
+        ends, known = (inner.rows, inner.columns), self.cache.get("listed")
+        if known is None or not all(map(is_, ends, known[0])):
+            with lasting():
+                own = (torch.arange(size, device=self.device) for size in self.shape)
+                sequences = tuple(map(take, map(self._spread, (0, 1), own), ends))
+                known = self.cache["listed"] = ends, sequences, tuple(map(take, self.hand_of, ends))
+        return known[1:]
 
     def hand_weights(self) -> Pair:
         return self.weights

@@ -121,6 +121,7 @@ def scores_by(
     scores = scores.astype(f"f{dtype.itemsize}", copy=False).reshape(*batch, -1)
     best = torch.from_numpy(scores[..., -players:])
     if game.zero_sum:
-        return Scores(torch.from_numpy(scores[..., 0]), best)
+        gap = np.maximum((scores[..., 1] + scores[..., 2]) / 2, 0)
+        return Scores(torch.from_numpy(scores[..., 0]), best).with_gap(gap)
     values = torch.from_numpy(scores[..., :-players])
     return Scores(values[..., 0], best, values=values)

@@ -7,7 +7,9 @@ p, "exact" [...] their exploitability, and "earlier" [...] the answer's at the l
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +40,8 @@ GENERAL_FIRST, GENERAL_SEQUENCES, FACTORINGS, ITERATIONS_A_FACTORING = 128, 10_0
 OUTLIER = 1e5  # with a payoff this many times the median, the first regrets outweigh later ones
 SAMPLE = 5000  # about so many payoffs tell the median
 
+_outliers: WeakKeyDictionary[Game, bool] = WeakKeyDictionary()
+
 
 def is_due(game: Game, t: int) -> bool:
     """It depends on nothing else, so a resumed run and a member of a batch try at the same t."""
@@ -47,17 +51,22 @@ def is_due(game: Game, t: int) -> bool:
 
 def recommend(game: Game, algo: str) -> None:
     """Warn if another algorithm is likely to stall on the payoffs' range, and `auto` is not."""
-    if not (game.zero_sum and _applies(game)) or not game.payoff.parameters[0].numel():
-        return
-    payoffs = game.payoff.parameters[0].detach()
-    largest = torch.maximum(payoffs.amax(-1, True), -payoffs.amin(-1, True))
-    sizes = payoffs[..., :: payoffs.shape[-1] // SAMPLE | 1].abs()
-    large, nonzero = (sizes > largest / OUTLIER).sum(-1), (sizes > 0).sum(-1)
-    if ((nonzero > 0) & (2 * large <= nonzero)).any():
+    if game.zero_sum and _applies(game) and _has_outliers(game):
         log.warning(
             f"The largest payoff of {game.name} is over {OUTLIER:,.0f} times the median, and "
             f"{algo} may stall on its first regrets. Use algo=auto, which finishes exactly."
         )
+
+
+def _has_outliers(game: Game) -> bool:
+    """It is only for advice, so each game is read once, however often it is solved."""
+    if game not in _outliers:
+        payoffs = game.payoff.parameters[0].numpy(force=True)
+        largest = np.maximum(payoffs.max(-1, initial=0), -payoffs.min(-1, initial=0))[..., None]
+        sizes = abs(payoffs[..., :: payoffs.shape[-1] // SAMPLE | 1])
+        large, nonzero = (sizes > largest / OUTLIER).sum(-1), (sizes > 0).sum(-1)
+        _outliers[game] = bool(((nonzero > 0) & (2 * large <= nonzero)).any())
+    return _outliers[game]
 
 
 def improve(
