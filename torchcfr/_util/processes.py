@@ -1,7 +1,4 @@
-"""Processes: a pool of workers, a parallel `map` on it, and holding Ctrl-C back.
-
-OpenSpiel's workers import this, so it imports torch only where that is needed.
-"""
+"""Processes: a pool of workers, a parallel `map` on it, and holding Ctrl-C back."""
 
 import _signal  # type: ignore[import-not-found]
 import atexit
@@ -21,6 +18,8 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any, NamedTuple, Self, TypeVar
 
+import torch
+
 from torchcfr.errors import InputError
 
 A = TypeVar("A")
@@ -34,7 +33,7 @@ class WorkerLostError(InputError):
 
 
 class Worker(NamedTuple):
-    """The parent's handle on a process that answers each request with `_answer`."""
+    """The parent's handle on a process that answers each request with (result, error)."""
 
     send: Callable[[Any], object]
     receive: Callable[[], Any]
@@ -126,14 +125,14 @@ def in_order(
             yield pending.popleft().result()
 
 
-def interpreter(program: str, arguments: Sequence[str]) -> Worker:
-    """A fresh Python of one thread, which runs a `program` that ends in `serve`.
+def interpreter(script: str, arguments: Sequence[str]) -> Worker:
+    """A fresh Python of one thread, whose `script` answers pickles on its standard streams.
 
     Unlike a child of `multiprocessing`, it neither forks nor runs the user's script again, and a
     daemonic process may start it.
     """
     process: Any = subprocess.Popen(
-        [sys.executable, "-P", "-c", program, *arguments],
+        [sys.executable, "-P", script, *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
@@ -146,14 +145,6 @@ def interpreter(program: str, arguments: Sequence[str]) -> Worker:
 
     send, receive = partial(_dump, process.stdin), partial(pickle.load, process.stdout)
     return Worker(send, receive, process.kill, close)
-
-
-def serve(function: Callable[[Any], Any]) -> None:
-    """In an `interpreter`, answer the parent's requests with `function`."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # so that what the function prints is not taken for an answer
-    while True:
-        _dump(answers, _answer(function, pickle.load(sys.stdin.buffer)))
 
 
 def _dump(pipe: Any, message: Any) -> None:
@@ -187,7 +178,6 @@ def _child(function: Callable[[Any], Any]) -> Worker:
 
 def _serve_child(function: Callable[[Any], Any], pipe: Any) -> None:
     """The parent answers Ctrl-C, and no worker outlives it."""
-    import torch
 
     def exit_with_parent() -> None:
         parent.join()

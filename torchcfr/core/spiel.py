@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torchcfr.core.recall import with_recall
+from torchcfr._util.spiel_walk import root_of
 from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,6 +26,28 @@ def pyspiel_game_of(game: "Game") -> Any:
             f"OpenSpiel cannot make {game.openspiel!r} from its name. Load the game from its "
             "pyspiel.Game again."
         ) from None
+
+
+def initial_state(game: Any) -> Any:
+    """The root of a turn-based game. It and all below it have information-state strings."""
+    kind = game.get_type()
+    if not (kind.provides_information_state_string or kind.provides_observation_string):
+        raise InputError(
+            f"{str(game)[:200]} has neither information-state strings nor observation strings, so "
+            "its infosets are unknown. Choose a game that provides one of them."
+        )
+    return root_of(game)
+
+
+def with_recall(state: Any) -> Any:
+    """`state`, as it would be had it come from `initial_state`."""
+    game = state.get_game()
+    if game.get_type().provides_information_state_string:
+        return state
+    root = initial_state(game)
+    for action in state.history()[len(root.history()) :]:
+        root = root.child(action)
+    return root
 
 
 def infoset_name(spiel: Any, state: Any, player: int | None) -> tuple[int, str]:

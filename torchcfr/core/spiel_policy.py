@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from open_spiel.python.policy import TabularPolicy
 
 from torchcfr.core.labels import Listing
-from torchcfr.core.recall import with_recall
+from torchcfr.core.spiel import with_recall
 
 if TYPE_CHECKING:
     from torchcfr.core.policy import Policy

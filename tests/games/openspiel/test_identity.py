@@ -10,7 +10,8 @@ from open_spiel.python.algorithms import exploitability
 
 import torchcfr
 from torchcfr import InputError, deep
-from torchcfr.games.openspiel import listing, parts
+from torchcfr._util import spiel_walk
+from torchcfr.games.openspiel import listing
 
 NOISY = "add_noise(game=kuhn_poker(),epsilon=0.5,seed=1)"
 RESTRICTED = "restricted_nash_response(game=kuhn_poker(),p={})"
@@ -131,7 +132,7 @@ def test_sampling_follows_a_game_without_information_states():
 def test_only_a_wide_chance_node_loses_its_impossible_outcomes(monkeypatch):
     game = pyspiel.load_game(RESTRICTED.format("0.0"))
     assert list(torchcfr.load_game(game).chance_probabilities()[()]) == ["Fixed", "Free"]
-    monkeypatch.setattr(parts, "MOST_OUTCOMES", 1)
+    monkeypatch.setattr(spiel_walk, "MOST_OUTCOMES", 1)
     assert list(torchcfr.load_game(game).chance_probabilities()[()]) == ["Free"]
 
 

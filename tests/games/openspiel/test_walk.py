@@ -13,10 +13,11 @@ import pytest
 import torch
 
 import torchcfr
+from torchcfr._util import spiel_walk
 from torchcfr.core import tree as trees
 from torchcfr.errors import TooLargeError
 from torchcfr.games import limits
-from torchcfr.games.openspiel import listing, parts, walk, workers
+from torchcfr.games.openspiel import listing, walk, workers
 from torchcfr.games.openspiel.estimate import Estimate
 from torchcfr.games.openspiel.opening import open_game
 from torchcfr.games.trees.game import ARRAYS, TEXTS
@@ -79,13 +80,20 @@ def shared(monkeypatch):
 @pytest.mark.parametrize(("size", "wide"), [(10**6, 256), (37, 2)])
 def test_parts_of_any_size_make_the_plain_tree(spec, size, wide, monkeypatch):
     monkeypatch.setattr(walk, "PART_SIZE", size)
-    monkeypatch.setattr(parts, "WIDE", wide)
+    monkeypatch.setattr(spiel_walk, "WIDE", wide)
     assert_same(walk.walk(game := open_game(spec), spec), plain_tree(game))
 
 
 @pytest.mark.parametrize("spec", GAMES[:4])
 def test_workers_make_the_plain_tree(spec, shared):
     assert_same(walk.walk(game := open_game(spec), spec, spec=str(game)), plain_tree(game))
+    assert len(shared) > 3 and None not in shared
+
+
+def test_workers_recall_observations_as_their_parent_does(shared):
+    game = open_game("catch(rows=6,columns=3)")
+    assert not game.get_type().provides_information_state_string
+    assert_same(walk.walk(game, "it", spec=str(game)), walk.walk(game, "it"))
     assert len(shared) > 3 and None not in shared
 
 

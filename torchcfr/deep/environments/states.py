@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr.core.recall import initial_state
+from torchcfr.core.spiel import initial_state
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.games.openspiel.specs import is_zero_sum

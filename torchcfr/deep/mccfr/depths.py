@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchcfr.core.recall import initial_state
+from torchcfr.core.spiel import initial_state
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.base import hash_keys
 from torchcfr.games.simulator import CHANCE, TERMINAL, State

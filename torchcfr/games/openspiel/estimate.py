@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr.games.openspiel.parts import CHANCE, chance_outcomes, dead_end
+from torchcfr._util.spiel_walk import CHANCE, chance_outcomes, dead_end
 
 ODDS = 1e6
 BETS = np.array([0.95, 0.6, 0.2, 0.05])  # λ; the stake is shared among them

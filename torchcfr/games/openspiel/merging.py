@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchcfr._util.spiel_walk import Part, uneven_infoset
 from torchcfr.core.tree import CHANCE, Tree, distinct, index_type, spans
-from torchcfr.games.openspiel.parts import Part, uneven_infoset
 from torchcfr.games.openspiel.texts import Texts
 
 TOLERANCE = 1e-6  # of sums of probabilities and of payoffs; some games compute in float32
@@ -92,11 +92,11 @@ class Merger:
                 names.append(name)
             numbers.append(number)
         moves, choices = np.array(numbers), np.array([move[2] for move in part.moves])
-        sizes = np.array([len(own.actions) for own in part.choices])
+        sizes = np.array([len(actions) for actions, _, _ in part.choices])
         starts, counts = (sizes.cumsum() - sizes)[choices], sizes[choices]
-        ids = np.array([action for own in part.choices for action in own.actions])
-        words = [self._name_numbers[name] for own in part.choices for name in distinct(own.names)]
-        shares = [p for own in part.choices for p in own.probabilities or [1.0] * len(own.names)]
+        ids = np.array([action for actions, _, _ in part.choices for action in actions])
+        words = [self._name_numbers[name] for _, own, _ in part.choices for name in distinct(own)]
+        shares = [p for actions, _, own in part.choices for p in own or [1.0] * len(actions)]
 
         new = moves >= known
         edges = spans(starts[new], counts[new])

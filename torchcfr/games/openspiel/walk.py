@@ -15,16 +15,16 @@ import torch
 from torchcfr._util.display import progress_bar
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.memory import MemoryBudget
-from torchcfr.core.recall import initial_state
+from torchcfr._util.spiel_walk import Part, Path, Pending, RulesError, explore, paths_of
+from torchcfr.core.spiel import initial_state
 from torchcfr.core.tree import CHANCE, Tree, spans
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES, MAX_PYTHON_DEPTH, history_budget
 from torchcfr.games.openspiel.estimate import Estimate
 from torchcfr.games.openspiel.merging import TOLERANCE, Merger
 from torchcfr.games.openspiel.opening import TURN_BASED, is_compiled, one_line, silent_stderr
-from torchcfr.games.openspiel.parts import Part, Pending, explore
 from torchcfr.games.openspiel.specs import is_zero_sum
-from torchcfr.games.openspiel.workers import Answer, Path, Workers, paths_of
+from torchcfr.games.openspiel.workers import Answer, Workers
 
 # In histories: a part that this process walks, the one that a worker must repeat exactly, and the
 # smallest game that repays starting the workers.
@@ -43,6 +43,8 @@ def walk(game: Any, name: str, max_histories: int | None = None, spec: str | Non
     """Enumerate a game that `open_game` returned. With its string, other processes may help."""
     try:
         return _Walk(game, name, max_histories, spec).run()
+    except RulesError as error:
+        raise InputError(str(error)) from None
     except pyspiel.SpielError as error:
         reason = one_line(error)
         raise InputError(f"OpenSpiel fails in {name}: {reason}. Check its parameters.") from None

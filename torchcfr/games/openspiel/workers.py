@@ -1,37 +1,20 @@
 """Sharing the walk of an OpenSpiel game among processes, which load it from its string.
 
-They import this file, so it must not import torch. Where one fails, the parent walks that part
-itself, and so meets the fault directly.
+Where one fails, the parent walks that part itself, and so meets the fault directly.
 """
 
 import os
-import pathlib
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
-import pyspiel
-
+from torchcfr._util import spiel_walk
 from torchcfr._util.processes import Pool, interpreter
-from torchcfr.core.recall import initial_state
-from torchcfr.games.openspiel.parts import Part, Pending, explore
+from torchcfr._util.spiel_walk import Part, Path
 
-Path = tuple[int, ...]  # the actions that lead from the root to a history
 Answer = tuple[Part, list[Path]]  # what was walked, and where the walk must go on
-
-# An empty module stands in for the package, whose `__init__` imports torch. That would take each
-# worker as long as a small game's whole walk, and forking is not safe on every system.
-PROGRAM = """
-import sys, types
-package = sys.modules["torchcfr"] = types.ModuleType("torchcfr")
-package.__path__, sys.path[:] = sys.argv[1:2], sys.argv[2:]
-from torchcfr._util.processes import serve
-from torchcfr.games.openspiel.workers import walk_part
-serve(walk_part)
-"""
 PART_SIZE = 50_000  # histories
 
 
@@ -54,9 +37,8 @@ class Workers(Pool):
         # In a frozen or embedding program, the executable is that program.
         if not os.path.basename(sys.executable or "").lower().startswith("python"):
             return False
-        folders = pathlib.Path(__file__).parents[2], *sys.path
         try:
-            self.launch(partial(interpreter, PROGRAM, list(map(str, folders))))
+            self.launch(partial(interpreter, spiel_walk.__file__, list(map(str, sys.path))))
         except OSError:
             return False
         return True
@@ -64,9 +46,10 @@ class Workers(Pool):
     def explore(self, paths: list[Path], size: int) -> Answer | None:
         """Walk about `size` histories below `paths` in an idle process; None if that fails."""
         try:
-            return self.call((self._spec, self._depth, paths, size))
+            fields, left = self.call((self._spec, self._depth, paths, size))
         except Exception:
             return None
+        return Part(**fields), left
 
     def parts(self, paths: list[Path], here: Callable[[list[Path]], Answer]) -> Iterator[Part]:
         """The parts below `paths`, in the order of a walk by one process.
@@ -95,29 +78,6 @@ class Workers(Pool):
         waiting = [task for task in tasks if task.running is None and task.part is None]
         for task in waiting[:free]:
             task.running = self.submit(self.explore, task.paths, PART_SIZE)
-
-
-def walk_part(request: tuple[str, float, list[Path], int]) -> Answer:
-    """What a worker does for `Workers.explore`."""
-    spec, depth, paths, size = request
-
-    def check(_: int, state: Any) -> None:
-        if state.move_number() > depth:
-            raise RecursionError
-
-    root = _root(spec)
-    part, left = explore([(root, path) for path in paths], size, spec, check)
-    return part, paths_of(root, left)
-
-
-def paths_of(root: Any, pending: Sequence[Pending]) -> list[Path]:
-    start = len(root.history())
-    return [(*state.history()[start:], *path) for state, path in pending]
-
-
-@cache
-def _root(spec: str) -> Any:
-    return initial_state(pyspiel.load_game(spec))
 
 
 def _halves(paths: list[Path]) -> list[Assignment]:
