@@ -7,7 +7,7 @@ import pytest
 
 from torchcfr import deep
 from torchcfr.deep.environments import open_environment
-from torchcfr.deep.size import is_large
+from torchcfr.deep.environments.base import is_large
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from tests.deep.test_bridge import network_for
 from torchcfr import InputError, deep
 from torchcfr._util import memory
 from torchcfr.core.game import Game
-from torchcfr.deep import Bridge, chunks, features
+from torchcfr.deep import Bridge, chunks
 from torchcfr.deep import bridge as bridges
 from torchcfr.deep import trainer as trainers
 
@@ -65,7 +65,7 @@ def test_a_large_listed_game_is_read_in_chunks(kept, enlarge, monkeypatch):
     whole = Bridge("kuhn_poker(players=3)")
     network = network_for(whole)
     enlarge()
-    monkeypatch.setattr(features, "KEPT_BYTES", kept)
+    monkeypatch.setattr(chunks, "KEPT_BYTES", kept)
     large = Bridge(whole.game)
     for _ in range(2):
         torch.testing.assert_close(large.score(network).gains, whole.score(network).gains)

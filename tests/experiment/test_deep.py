@@ -74,7 +74,7 @@ def test_a_game_beyond_exact_reach_reports_a_lower_bound(tmp_path, capsys):
 
 
 def test_a_large_game_has_its_own_defaults_and_resumes_with_them(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchcfr.deep.size.LARGE", 10)
+    monkeypatch.setattr("torchcfr.deep.environments.base.LARGE", 10)
     result = run(tmp_path, "game=kuhn", "algo=deep_pdcfr+", "time_limit=0", "outputs=[]")
     assert result["config"]["iterations"] == 2000
     assert result["config"]["algo"]["episodes"] == deep.DeepPDCFRPlus.large["episodes"]

@@ -62,6 +62,7 @@ class Game:
     table_limit: ClassVar[float] = 2_000_000  # the most sequences that an export may list
     listing_limit: ClassVar[float] = 2_000_000  # the most that a policy by name may have
     smaller: ClassVar[str] = "a smaller game"  # the remedy when it does not fit in memory
+    lists_locks: ClassVar[bool] = False  # in files, which needs an order that will never change
     guide_class: ClassVar[type[Any]]  # what `guide` makes. `games.guides` sets the default
 
     name: str

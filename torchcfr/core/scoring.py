@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.devices import convert
-from torchcfr.core.compression import widened
-from torchcfr.core.state import Pair, Scores
+from torchcfr.core.state import Pair, Scores, widened
 
 if TYPE_CHECKING:
     from torchcfr.core.game import Game

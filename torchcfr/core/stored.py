@@ -98,9 +98,9 @@ def rebuild_game(saved: Mapping[str, Any]) -> "Game":
 
 
 def _locks_to_data(game: "Game", player: int) -> Any:
-    """A list numbers sequences as the treeplex does. Only games of cards never change that."""
+    """A list numbers sequences as the treeplex does, and an array as `saved_order` does."""
     own = (treeplex := game.treeplexes[player]).locked
-    if isinstance(own, LockList) and game.payoff.of_cards and own.size >= LEAST_LISTED:
+    if isinstance(own, LockList) and game.lists_locks and own.size >= LEAST_LISTED:
         return {"sequences": own.sequences, "shares": own.shares}
     return None if treeplex.locks is None else to_saved(treeplex.locks, game.saved_order(player))
 

@@ -15,8 +15,7 @@ from torchcfr.deep.poker.public import PublicDCFRPlus
 from torchcfr.deep.policy_gradient import PPO, DeepMMD
 from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.deep.response import exploitability_bound
-from torchcfr.deep.trainer import Trainer
-from torchcfr.deep.training import train
+from torchcfr.deep.trainer import Trainer, train
 from torchcfr.solver.stepper import Stepper
 
 __all__ = [

@@ -13,20 +13,27 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcfr._util.memory import format_bytes
 from torchcfr._util.precision import plain_methods
 from torchcfr.core import evaluate, symmetry
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair, Scores
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.deep.chunks import READERS, Outputs, chunks, read, strategy_in_chunks
-from torchcfr.deep.features import FeatureReader
-from torchcfr.deep.indifference import decisive
+from torchcfr.deep.chunks import (
+    READERS,
+    FeatureReader,
+    Outputs,
+    chunks,
+    decisive,
+    read,
+    strategy_in_chunks,
+)
 from torchcfr.deep.networks import Network, forward
 from torchcfr.deep.poker.scoring import ChunkedPlay, vast_poker
-from torchcfr.deep.reach import infoset_reach
 from torchcfr.deep.scoring import score_large, score_small
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.load import load_game
@@ -310,3 +317,21 @@ class Bridge:
         rows = "..." if self._poker else self._rows
         features, legal = f"[{rows}, {self.num_features}]", f"[{rows}, {self.num_actions}]"
         return f"Bridge({self._given.name!r}, features={features}, legal={legal})"
+
+
+def infoset_reach(policy: Policy) -> Tensor:
+    """[..., J] of all players' infosets. Tied ones each have their total."""
+    game, reaches = policy.game, reaches_of(policy.game, policy.strategies)
+    parts = []
+    for player, treeplex in enumerate(game.treeplexes):
+        if (reach := game.counterfactual_reach(player, reaches)) is None:
+            raise InputError(
+                f"The payoff of {game.name} does not say how likely its infosets are. Give it "
+                "a terminal_reach, or use action_values."
+            )
+        if treeplex.ties is not None:
+            reach = treeplex.tie(pad(reach, (0, 1))[..., treeplex.owners])
+            reach = reach[..., treeplex.first_sequences]
+        parts.append(reach)
+    batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*batch, -1) for part in parts], -1)

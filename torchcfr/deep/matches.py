@@ -14,11 +14,10 @@ from torchcfr.core.game import Game
 from torchcfr.deep.baselines import Baseline
 from torchcfr.deep.bots import bot_earnings
 from torchcfr.deep.environments import Environment, open_environment
-from torchcfr.deep.environments.base import MOST_SCORED
+from torchcfr.deep.environments.base import MOST_SCORED, episodes_at_once
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.players import Bots, Player, as_player, environment_for, is_bot
 from torchcfr.deep.sampling import Strategy, payoff, sample
-from torchcfr.deep.size import episodes_at_once
 from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.load import load_game

@@ -21,9 +21,8 @@ from torchcfr.deep.environments import (
     open_environment,
 )
 from torchcfr.deep.environments.seat import Act, Seat
-from torchcfr.deep.learner import Learner
+from torchcfr.deep.learner import Learner, tabulate
 from torchcfr.deep.networks import Network, forward
-from torchcfr.deep.tabulating import tabulate
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.games.simulated.history import only_observes
 from torchcfr.games.simulator import State

@@ -12,6 +12,7 @@ import torch
 
 from torchcfr._util.precision import plain_modes
 from torchcfr.deep.environments import Environment, open_environment
+from torchcfr.deep.environments.base import episodes_at_once
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.learner import Seeds, seeded
 from torchcfr.deep.matches import earnings
@@ -20,7 +21,6 @@ from torchcfr.deep.players import as_player, seated
 from torchcfr.deep.policy_gradient import Response
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Strategy
-from torchcfr.deep.size import episodes_at_once
 from torchcfr.errors import InputError, check_amount, check_count
 
 # Episodes of each response, to learn from and to be judged on. Those that share a history cost as

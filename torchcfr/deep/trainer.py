@@ -1,9 +1,11 @@
 """A sampling algorithm at work on a game."""
 
+import inspect
 import math
 import os
+import warnings
 from bisect import bisect
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -13,6 +15,7 @@ import torch
 from torch import nn
 
 from torchcfr._util import clock
+from torchcfr._util.display import progress_bar
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
@@ -20,17 +23,15 @@ from torchcfr.core.state import Scores
 from torchcfr.deep.algorithms import Algorithm, as_algorithm
 from torchcfr.deep.checkpoint import Checkpoint, content_of
 from torchcfr.deep.environments import Environment, StateEnvironment, infosets_in, open_environment
-from torchcfr.deep.learner import Architecture, Play, seeded
+from torchcfr.deep.environments.base import is_large
+from torchcfr.deep.learner import Architecture, Play, seeded, tabulate
 from torchcfr.deep.matches import Match, can_be_exact, exact_match, sampled_match
 from torchcfr.deep.players import as_player
 from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.response import Bound, exploitability_bound
-from torchcfr.deep.scoring import score_small
-from torchcfr.deep.size import is_large
-from torchcfr.deep.spacing import SEQUENCES_PER_SECOND, UNSPACED, Spacing
-from torchcfr.deep.tabulating import tabulate
+from torchcfr.deep.scoring import SEQUENCES_PER_SECOND, UNSPACED, Spacing, score_small
 from torchcfr.engines.evaluate import score
-from torchcfr.errors import InputError, check_amount, check_count
+from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.limits import MAX_HISTORIES
 
 LONGER = 10  # times the usual iterations, for networks on a large game with exact scores
@@ -307,3 +308,45 @@ class Trainer:
         score = f", exploitability={self.exploitability.item():.3g}" if cheap else ""
         counts = f"{self.iterations:,} iterations, {self.episodes:,} episodes"
         return f"Trainer({self.name}, {self.algo.name}, {counts}{score})"
+
+
+def train(
+    game: Any,
+    algo: str | Algorithm | None = None,
+    iterations: int | None = None,
+    target: float | None = None,
+    *,
+    time_limit: float | None = None,
+    callback: Callable[[Trainer], object] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Trainer:
+    """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
+
+    `callback` gets the trainer after each iteration, and `progress` shows a bar. The `options` are
+    those of `Trainer`.
+    """
+    known = inspect.unwrap(Trainer.__init__).__kwdefaults__ or {}
+    for key in options.keys() - set(known):
+        error = unknown("option", key, known)
+        raise InputError(f"{error} Hyperparameters go to the algorithm: DeepCFR(episodes=1000).")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of the trainer, not {callback!r}.")
+    trainer = Trainer(game, algo, **options)
+    counts = trainer.run(iterations, target, time_limit=time_limit, stops=None if callback else ())
+    total = None if iterations is None else check_count("iterations", iterations)
+    shown = {"initial": trainer.iterations, "unit_scale": False, "disable": not progress}
+    with progress_bar(trainer.algo.name, total, **shown) as bar:
+        for t in counts:
+            bar.update(t - bar.n)
+            if callback:
+                callback(trainer)
+    if trainer.converged is not None and not trainer.converged:
+        warnings.warn(
+            f"{trainer.algo.name} missed the target of {target:g} on {trainer.name}: after "
+            f"{trainer.iterations:,} iterations the exploitability is {trainer.exploitability:.3g}."
+            " Raise iterations, episodes or time_limit, or use torchcfr.solve with algo=auto.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return trainer

@@ -18,14 +18,19 @@ from torchcfr.core.game import Game
 from torchcfr.core.payoffs import DensePayoff, Payoff
 from torchcfr.core.scoring import moved_to, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
-from torchcfr.engines.memory import buffer_bytes, solve_bytes
 from torchcfr.engines.reach import CounterfactualReach
 from torchcfr.errors import InputError
+from torchcfr.games.limits import estimate
+from torchcfr.games.public.ranked import RankedPayoff
+from torchcfr.games.public.shares import SharePayoff
 from torchcfr.minimizers import LocalMinimizer, Minimizer
 from torchcfr.minimizers.infoset import STATE, Setting
 
 LOCAL_ARRAYS = 4  # beside a local minimizer's state: the reach, the products and what is passed up
 LARGE_MATRIX = 100_000  # entries
+# The torch engine has two states at a time, the temporaries of a product and the index tensors.
+TORCH_ARRAYS = 30
+TORCH_INDEX_BYTES = 40
 
 
 @dataclass(frozen=True)
@@ -263,3 +268,19 @@ def is_large_matrix(task: Task) -> bool:
 
 def most_actions(game: Game) -> int:
     return max(int(treeplex.action_counts.max(initial=0)) for treeplex in game.treeplexes)
+
+
+def solve_bytes(sequences: int, itemsize: int, members: int = 1, in_place: bool = True) -> int:
+    """Of an engine that works `in_place`, without its buffers, or else of the torch engine."""
+    if in_place:
+        return members * estimate(sequences, itemsize)
+    return sequences * (TORCH_ARRAYS * itemsize * members + TORCH_INDEX_BYTES)
+
+
+def buffer_bytes(game: Game) -> int:
+    """What a compiled engine holds beside the state, for each member of a batch."""
+    if isinstance(game.payoff, RankedPayoff | SharePayoff):  # traversed a board at a time
+        return 0
+    # Iterations take each reach and one utility. Scores take a reach and a utility in float64.
+    shape = game.payoff.shape
+    return max((sum(shape) + max(shape)) * game.dtype.itemsize, 2 * max(shape) * 8)

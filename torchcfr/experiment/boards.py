@@ -23,8 +23,7 @@ from torchcfr._util.files import remove_drafts
 from torchcfr._util.memory import available, format_bytes
 from torchcfr._util.processes import in_order
 from torchcfr._util.text import read_text
-from torchcfr.core.memory import estimate
-from torchcfr.engines.memory import solve_bytes
+from torchcfr.engines.base import solve_bytes
 from torchcfr.errors import InputError, check_count
 from torchcfr.experiment import application
 from torchcfr.experiment.catalogue import build
@@ -53,6 +52,7 @@ from torchcfr.games.holdem.cards import DECK, HANDS, PLAYERS, parse_cards, recol
 from torchcfr.games.holdem.notation import select
 from torchcfr.games.holdem.places import Place, cards_of
 from torchcfr.games.holdem.ranges import numbers
+from torchcfr.games.limits import estimate
 
 FIGURES = "figures.json"  # in a board's folder
 COPIES = 3  # of its state that a run may hold, with auto's restarts or as it writes its report

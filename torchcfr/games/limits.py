@@ -1,6 +1,10 @@
-"""The largest games and files that the loaders take."""
+"""The largest games, files and tables that the loaders take."""
 
-from torchcfr._util.memory import available
+import numpy as np
+
+from torchcfr._util.distributed import launched
+from torchcfr._util.memory import available, require_memory
+from torchcfr.core.treeplex import CPU
 
 MAX_HISTORIES = 2_000_000  # by default, of a file or Python rules; the least default for OpenSpiel
 # What the default budget allows for a history of an OpenSpiel game: twice what building one takes,
@@ -13,6 +17,7 @@ MAX_FILE_DEPTH = 200_000
 MAX_PYTHON_DEPTH = 20_000
 MAX_EXPONENT = 324  # that of the smallest float64
 MAX_PAYOFF = 1e300  # so that the sum along a path stays finite
+STATE_ARRAYS = 3  # a regret, a strategy and an average for each sequence
 
 
 def history_budget(max_histories: int | None) -> int:
@@ -27,3 +32,25 @@ def over_budget(max_histories: int) -> str:
         f"The game is too large for the budget of {max_histories:,} histories. "
         "Make it smaller, or raise max_histories."
     )
+
+
+def estimate(sequences: int, itemsize: int = 4) -> int:
+    """The bytes of a solve's `State`, which is the least that any engine needs."""
+    return sequences * STATE_ARRAYS * itemsize
+
+
+def check_fit(name: str, sequences: int, smaller: str, *, itemsize: int = 4) -> None:
+    """Refuse to build a game whose state alone will not fit. `smaller` says how to shrink it.
+
+    Of several processes, each may hold only a share. The solver then checks what it will take.
+    """
+    subject = f"{name} has {sequences:,} sequences and"
+    require_memory(estimate(sequences // launched(), itemsize), CPU, subject, f"Use {smaller}.")
+
+
+def feature_table(infosets: int, width: int) -> np.ndarray:
+    """[infosets, width] zeros for `Game.features`. Filling them may take as much memory again."""
+    subject = f"Listing the features of {infosets:,} infosets"
+    remedy = "Read a part, with game.features(player, slice(0, 1000))."
+    require_memory(2 * 4 * infosets * width, CPU, subject, remedy)
+    return np.zeros((infosets, width), np.float32)

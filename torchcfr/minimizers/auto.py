@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from torchcfr.core import wide
-from torchcfr.core.compression import is_compressed, widened, with_strategy
 from torchcfr.core.game import Game
-from torchcfr.core.state import Pair, Scores, State, choose
+from torchcfr.core.state import Pair, Scores, State, choose, is_compressed, widened, with_strategy
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.base import Evaluator, Minimizer, Pace, decay, discount, positive
 from torchcfr.minimizers.finish import improve, is_due
@@ -106,7 +105,7 @@ class Auto(Minimizer):
     def lookahead(self, game: Game) -> float:
         # A subclass's rule may have no program, and a joint average needs the true regrets.
         plain = self.alternating and type(self) is Auto
-        return LOOKAHEAD * (plain and game.undivided.payoff.of_cards)
+        return LOOKAHEAD * (plain and getattr(game.undivided.payoff, "of_cards", False))
 
     def can_match(self, game: Game) -> bool:
         return type(self) is Auto and sum(game.undivided.payoff.shape) >= FEWEST_MATCHED

@@ -17,9 +17,8 @@ from torch import Tensor
 
 from torchcfr._util.archive import Member, read_archive, write_archive
 from torchcfr._util.mapped import mapped
-from torchcfr.core.compression import COMPRESSED, from_array, is_compressed, to_array
 from torchcfr.core.game import Game
-from torchcfr.core.state import Pair, State
+from torchcfr.core.state import COMPRESSED, Pair, State, from_array, is_compressed, to_array
 from torchcfr.core.stored import (
     Order,
     describe_game,

@@ -15,12 +15,11 @@ from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr._util.mapped import unverified, verify
 from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr._util.torch_private import tree_map_only
-from torchcfr.core.compression import widened, with_strategy
 from torchcfr.core.display import first_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.scoring import strategies_of
-from torchcfr.core.state import FINISHED, Pair, State
+from torchcfr.core.state import FINISHED, Pair, State, widened, with_strategy
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.core.wide import is_wide
 from torchcfr.errors import InputError

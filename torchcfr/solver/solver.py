@@ -30,9 +30,8 @@ from torchcfr._util.precision import plain_modes
 from torchcfr._util.processes import uninterrupted
 from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
-from torchcfr.core.compression import with_strategy
 from torchcfr.core.game import Game
-from torchcfr.core.state import FIGURES, FINISHED, Scores, State
+from torchcfr.core.state import FIGURES, FINISHED, Scores, State, with_strategy
 from torchcfr.engines import Task, choose_engine, start_engine
 from torchcfr.errors import (
     InputError,

@@ -46,7 +46,6 @@ class Payoff(ABC):
     # False under a depth limit. Then `utility` reads the player's own reach too, and scores hold
     # the values at the limit fixed.
     linear = True
-    of_cards = False  # whether it is a game of cards, in which the better hand wins a showdown
 
     @property
     @abstractmethod

@@ -22,11 +22,15 @@ from torchcfr.deep.networks import mlp
 from torchcfr.deep.poker.scoring import ChunkedPlay
 from torchcfr.errors import InputError
 from torchcfr.games.simulated.history import SpielHistory
+from torchcfr.games.simulated.plays import random_plays, seems_larger
 from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State
 
 MOST_SCORED = 10**8  # sequences; a score of more takes minutes and over 4 GB
 MOST_RESTARTS = 10_000  # in a row, of an episode that chance ends before anyone acts
 NODE_BYTES, MOST_BYTES = 1000, 2**31  # a guess for one node at work; the limit for one depth
+LARGE = 10**7  # histories. It is well above what is listed by default, since they are estimated
+MEASURED_PLAYS = 10
+WIDE = 2048  # features of all players together, beyond which the defaults give way to the memory
 
 
 class TimeStep(NamedTuple):
@@ -272,3 +276,25 @@ def hash_keys(players: Iterable[int], names: Iterable[bytes]) -> np.ndarray:
         for player, name in zip(players, names, strict=True)
     )
     return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)
+
+
+def is_large(env: Environment) -> bool:
+    return seems_larger(env, LARGE)
+
+
+def episodes_at_once(env: Environment) -> int:
+    """How many episodes a sample can hold in about 2 GB, if no two share a history."""
+    visits = sum(int((state.player >= 0).sum()) for state, *_ in random_plays(env, MEASURED_PLAYS))
+    return max(1, int(MOST_BYTES / env.visit_bytes / (1 + visits / MEASURED_PLAYS)))
+
+
+def within_memory(env: Environment, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """With fewer episodes and rows, if wide features would take more than a few GB."""
+    if env.num_players * env.num_features <= WIDE:
+        return dict(defaults)
+    copies = 2 * env.num_players  # a transition has all features, before and after
+    most = {"episodes": episodes_at_once(env), "capacity": MOST_BYTES // env.visit_bytes}
+    lowered = {
+        k: min(defaults[k], max(1, most[k] // copies)) for k in most.keys() & defaults.keys()
+    }
+    return dict(defaults) | lowered

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr.core.memory import feature_table
 from torchcfr.core.tree import Tree
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.deep.identity import plays_digest, tree_digest
 from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
 from torchcfr.errors import InputError
+from torchcfr.games.limits import feature_table
 from torchcfr.games.openspiel.tensors import tensor_at
 from torchcfr.games.simulated.history import SpielHistory, only_observes
 from torchcfr.games.simulated.listing import SimulatedGame

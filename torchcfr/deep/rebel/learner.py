@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcfr.core.game import Game
 from torchcfr.deep.buffers import Ring, Rows
 from torchcfr.deep.environments import Environment
+from torchcfr.deep.environments.base import is_large
 from torchcfr.deep.fitting import squared_error
 from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import mlp
@@ -17,7 +18,6 @@ from torchcfr.deep.rebel.play import Agent
 from torchcfr.deep.rebel.search import Searcher
 from torchcfr.deep.rebel.subgames import find_shapes
 from torchcfr.deep.rebel.values import Encoding
-from torchcfr.deep.size import is_large
 from torchcfr.errors import InputError
 from torchcfr.minimizers import DCFR
 from torchcfr.search.depth.leaves import Limit

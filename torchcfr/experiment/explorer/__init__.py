@@ -9,9 +9,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.explorer.server import Server
+from torchcfr.experiment.explorer.server import Server, token_of
 from torchcfr.experiment.explorer.site import Site
-from torchcfr.experiment.explorer.tokens import token_of
 
 PORTS = range(20_000, 30_000)  # below those that systems hand out
 

@@ -3,16 +3,21 @@
 Every path begins with a secret token, since all users of a machine can reach that address.
 """
 
+import hmac
+import os
 import re
 import secrets
 import traceback
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from socketserver import TCPServer
 from threading import Lock
 from typing import Any
 from urllib.parse import parse_qs
+
+from platformdirs import user_state_path
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.explorer.site import Site
@@ -33,6 +38,7 @@ HEADERS = {
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
 }
+KEY_BYTES = 32
 
 
 class Server(ThreadingHTTPServer):
@@ -105,3 +111,27 @@ class Handler(BaseHTTPRequestHandler):
 
     def log_message(self, format: str, *args: Any) -> None:
         """Requests are not worth a line each."""
+
+
+def token_of(path: Path) -> str:
+    """A folder keeps its own, so bookmarks outlive a restart. It opens nothing but `path`."""
+    return hmac.new(_user_key(), os.fsencode(path.resolve()), "sha256").hexdigest()[:32]
+
+
+def _user_key() -> bytes:
+    """Where no private file can keep it, it lasts for this process."""
+    path, key = user_state_path("torchcfr") / "explorer.key", secrets.token_bytes(KEY_BYTES)
+    with suppress(OSError):
+        if path.exists() and _is_private(path) and len(kept := path.read_bytes()) == KEY_BYTES:
+            return kept
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(key)
+    return key
+
+
+def _is_private(path: Path) -> bool:
+    """Windows has no such modes, and keeps a user's application data private."""
+    status = path.stat()
+    return os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o077)

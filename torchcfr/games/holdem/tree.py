@@ -12,7 +12,6 @@ import numpy as np
 
 from torchcfr._util.distributed import launched
 from torchcfr._util.memory import format_bytes, require_memory
-from torchcfr.core.memory import check_fit, estimate, feature_table
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import equities
@@ -28,6 +27,7 @@ from torchcfr.games.holdem.cards import (
 )
 from torchcfr.games.holdem.flops import deals_of, matchups_on
 from torchcfr.games.holdem.spot import Spot
+from torchcfr.games.limits import check_fit, estimate, feature_table
 from torchcfr.games.public.betting import BettingTree, lay_out
 from torchcfr.games.public.deck import Deals, Suits
 

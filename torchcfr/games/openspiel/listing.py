@@ -13,9 +13,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from torchcfr.core.game import Game
-from torchcfr.core.memory import feature_table
 from torchcfr.core.tree import Tree, spans
 from torchcfr.errors import InputError, TooLargeError
+from torchcfr.games.limits import feature_table
 from torchcfr.games.openspiel import cache
 from torchcfr.games.openspiel.specs import short_name, spec_of
 from torchcfr.games.openspiel.tensors import tensor_at, with_tensors

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcfr._util.kernels.compiler import compile_kernel
 from torchcfr._util.kernels.simd import item, load, store
-from torchcfr.core.memory import feature_table
+from torchcfr.games.limits import feature_table
 from torchcfr.games.phantom.board import FOUND, OWN, UNTRIED
 from torchcfr.games.phantom.codes import (
     PLAYER_AT,

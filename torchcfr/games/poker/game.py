@@ -12,10 +12,9 @@ from torchcfr._util.inputs import show
 from torchcfr._util.memory import require_memory
 from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
-from torchcfr.core.memory import estimate, feature_table
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
-from torchcfr.games.limits import MAX_HISTORIES
+from torchcfr.games.limits import MAX_HISTORIES, estimate, feature_table
 from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_acpc, short_name, spec_of
 from torchcfr.games.openspiel.tensors import tensor_at

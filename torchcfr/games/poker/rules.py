@@ -15,10 +15,10 @@ import numpy as np
 
 from torchcfr._util.distributed import launched
 from torchcfr._util.memory import require_memory
-from torchcfr.core.memory import estimate
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
 from torchcfr.games.holdem.cards import RANKS, SUITS
+from torchcfr.games.limits import estimate
 from torchcfr.games.poker.ranking import strengths
 from torchcfr.games.public.betting import BettingTree, PublicNode, lay_out
 from torchcfr.games.public.card_game import Stop

@@ -34,7 +34,7 @@ Stop = Callable[[Any], bool]  # whether a decision becomes a leaf, under a depth
 class CardGame(Game):
     """A game on a `BettingTree`. A subclass has its rules, by which it is `rebuilt`."""
 
-    listing_limit = float("inf")
+    listing_limit, lists_locks = float("inf"), True
     place_type: ClassVar[type[CardPlace]] = CardPlace
     labels_type: ClassVar[type[CardLabels]] = CardLabels
 

@@ -12,8 +12,7 @@ import torch
 
 from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
-from torchcfr.core.memory import feature_table
-from torchcfr.games.limits import MAX_HISTORIES
+from torchcfr.games.limits import MAX_HISTORIES, feature_table
 from torchcfr.games.presets import OPENSPIEL_PRESETS, SPECS
 from torchcfr.games.public.bids import BYTES, BidTree
 from torchcfr.games.public.game import PublicGame

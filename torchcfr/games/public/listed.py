@@ -12,8 +12,8 @@ from torch import Tensor
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History
 from torchcfr.core.labels import TreeLabels
-from torchcfr.core.memory import feature_table
 from torchcfr.core.tree import Tree, spans
+from torchcfr.games.limits import feature_table
 from torchcfr.games.public.game import PublicGame, PublicTree
 from torchcfr.games.public.layout import Side
 from torchcfr.games.public.matrices import MatrixLayout, check_sequences

@@ -11,10 +11,9 @@ import torch
 from torchcfr._util.display import progress_bar
 from torchcfr.core.game import Game
 from torchcfr.core.histories import brief
-from torchcfr.core.memory import feature_table
 from torchcfr.core.tree import Tree, TreeBuilder
 from torchcfr.errors import TooLargeError
-from torchcfr.games.limits import MAX_PYTHON_DEPTH, over_budget
+from torchcfr.games.limits import MAX_PYTHON_DEPTH, feature_table, over_budget
 from torchcfr.games.simulated.guard import Guarded
 from torchcfr.games.simulated.plays import check_end, seems_larger
 from torchcfr.games.simulated.rules import RulesSimulator, TooFewActionsError

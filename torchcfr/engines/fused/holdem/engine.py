@@ -17,10 +17,9 @@ from torchcfr._util.kernels.threads import new_barrier, together
 from torchcfr.compiler import programs
 from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
 from torchcfr.compiler.tracing import Program, setting_of
-from torchcfr.core.compression import COMPRESSED, compressed
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
-from torchcfr.core.state import Pair, Scores, State
+from torchcfr.core.state import COMPRESSED, Pair, Scores, State, compressed
 from torchcfr.engines.base import Task, most_actions, payoff_obstacle
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, locks_of
 from torchcfr.engines.fused.holdem import kernels
