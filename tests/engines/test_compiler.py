@@ -53,7 +53,7 @@ def on_llvm(program, arrays):
     """Each entry is an infoset of one action."""
     dtype, spans = str(arrays["regret"].numpy().dtype), np.array([[1, len(arrays["regret"])]])
     routine = llvm.render(
-        program, llvm.Frame(dtype, 8, 2, 0, 1, 0), lambda _: llvm.Port(dtype, None)
+        program, llvm.CallingConvention(dtype, 8, 2, 0, 1, 0), lambda _: llvm.Port(dtype, None)
     )
     (bound,) = llvm.bind([routine], [{k: v.numpy() for k, v in arrays.items()}], [0], 1)
     compiler.compile_kernel(call, (bound, spans))(bound, spans)

@@ -464,6 +464,24 @@ def test_a_silent_process_stops_the_others_and_a_busy_one_does_not(monkeypatch, 
         assert f"Process {victim} has given no sign of life" in results()[0 if victim else 1]
 
 
+def test_a_sum_of_gradients_notices_a_silent_process(monkeypatch):
+    monkeypatch.setattr(lifeline, "PAUSE", 0.05)
+    monkeypatch.setattr(lifeline, "SILENCE", 1)
+
+    def job(rank):
+        group, gradients = Group.current(), [torch.full([2, 3], rank + 1.0), torch.ones(1)]
+        group.add_up(gradients)
+        assert [own.tolist() for own in gradients] == [[[3] * 3] * 2, [2]]
+        if rank:
+            os.kill(os.getpid(), signal.SIGSTOP)
+        return refusal(group.add_up, gradients)
+
+    with started(2, job) as (processes, results):
+        processes[0].join(30)
+        processes[1].kill()
+        assert "Process 1 has given no sign of life" in results()[0]
+
+
 def test_a_collective_that_gloo_never_ends_stops_its_process(monkeypatch, capfd):
     monkeypatch.setattr(lifeline, "PAUSE", 0.05)
     monkeypatch.setattr(lifeline, "GRACE", 0.1)

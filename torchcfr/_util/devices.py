@@ -45,7 +45,7 @@ def with_float64(device: torch.device) -> torch.device:
     return device if has_float64(device) else torch.device("cpu")
 
 
-def finest(numbers: Any, device: torch.device) -> Tensor:
+def in_best_precision(numbers: Any, device: torch.device) -> Tensor:
     """`numbers` on `device`, in float64 if it has that."""
     dtype = torch.float64 if has_float64(device) else torch.float32
     return torch.as_tensor(numbers, dtype=dtype).to(device)

@@ -3,7 +3,7 @@
 import atexit
 import os
 import socket
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cache, cached_property
 from typing import Any, Self, TypeVar
@@ -11,6 +11,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from torchcfr._util import lifeline
 from torchcfr._util.devices import parse_device
@@ -30,7 +31,7 @@ class _Failure(str):
 
 
 class Group:
-    """The processes of one solve.
+    """The processes of one solve, or of one training run.
 
     Every method is *collective*: all processes must call it, in the same order.
     """
@@ -73,6 +74,17 @@ class Group:
             dist.all_gather([*(found := own.new_empty(self.size, *own.shape))], own, group)
         self.received += (self.size - 1) * array.nbytes
         return found.numpy(force=True)
+
+    def add_up(self, tensors: Sequence[Tensor]) -> None:
+        """Replace each tensor by its sum over the processes."""
+        if self.size == 1 or not tensors:
+            return
+        flat = torch.cat([tensor.flatten() for tensor in tensors])
+        by_nccl = flat.is_cuda and "nccl" in dist.get_backend_config()  # and not the heartbeat's
+        with _collective() as group:
+            dist.all_reduce(flat, group=None if by_nccl else group)
+        for tensor, total in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+            tensor.copy_(total.view_as(tensor))
 
     def least(self, number: int) -> int:
         return number if self.size == 1 else int(self.stack(np.array([number], np.int64)).min())

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.memory import require_memory
-from torchcfr._util.transforms import anywhere, lasting, members
+from torchcfr._util.transforms import anywhere, plain_numbers, plain_tensors
 from torchcfr.errors import InputError, common_batch, unknown
 
 # How far probabilities may be from summing to 1, as after rounding. They are then rescaled.
@@ -56,8 +56,8 @@ def real_tensor(value: Any, what: str) -> Tensor:
             "lists with rows of equal length."
         )
     if not tensor.is_meta and anywhere(~tensor.isfinite()):
-        with lasting():
-            position = (~(plain := members(tensor)).isfinite()).nonzero()[0].tolist()
+        with plain_tensors():
+            position = (~(plain := plain_numbers(tensor)).isfinite()).nonzero()[0].tolist()
             place = f" at {position}" if position else ""
             raise InputError(f"{what}{place} is {plain[tuple(position)].item()}. Make it finite.")
     return tensor.to(torch.float64, copy=True)
@@ -99,7 +99,7 @@ def check_probabilities(
     """
     if anywhere(wrong := ~((abs(totals - 1) <= tolerance) & (shares >= least))):
         figures = torch.broadcast_tensors(*map(torch.as_tensor, (shares, totals, wrong)))
-        shares, totals, wrong = map(members, figures)
+        shares, totals, wrong = map(plain_numbers, figures)
         negative = shares < least
         at = tuple((negative if negative.any() else wrong).nonzero()[0].tolist())
         fault = f"include {shares[at]:g}" if negative.any() else f"sum to {totals[at]:g}"

@@ -34,19 +34,19 @@ def transforming() -> bool:
 
 
 @contextmanager
-def lasting() -> Iterator[None]:
+def plain_tensors() -> Iterator[None]:
     """For tensors that outlive the call: no transform wraps them, and autograd can save them."""
     with untransformed(), torch.inference_mode(False), torch.no_grad():
         yield
 
 
-def members(tensor: Tensor) -> Tensor:
-    """The plain numbers in `tensor`, with the axes of `vmap` first. Read them under `lasting`."""
+def plain_numbers(tensor: Tensor) -> Tensor:
+    """Those in `tensor`, with the axes of `vmap` first. Read them under `plain_tensors`."""
     if not functorch.is_functorch_wrapped_tensor(tensor):
         return tensor
     layers = list(_layers(tensor))
     axes = [functorch.maybe_get_bdim(t) for t in layers if functorch.is_batchedtensor(t)]
-    with lasting():
+    with plain_tensors():
         plain = layers[-1].detach()
         for done, axis in enumerate(reversed(axes)):
             plain = plain.movedim(done + axis, done)

@@ -11,12 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfr._util.torch_private import lasting, members, transforming, untransformed, varies
+from torchcfr._util.torch_private import (
+    plain_numbers,
+    plain_tensors,
+    transforming,
+    untransformed,
+    varies,
+)
 
 __all__ = [
     "anywhere",
-    "lasting",
-    "members",
+    "plain_numbers",
+    "plain_tensors",
     "through_transforms",
     "transforming",
     "unwrapped",
@@ -28,7 +34,7 @@ Function = Callable[..., Sequence[Any]]  # tensors -> tensors, of which some may
 
 def anywhere(mask: Any) -> bool:
     """`mask.any()`, also over the axes of `vmap`."""
-    return bool((members(mask) if isinstance(mask, Tensor) else mask).any())
+    return bool((plain_numbers(mask) if isinstance(mask, Tensor) else mask).any())
 
 
 def unwrapped(value: Any) -> Any:
@@ -36,7 +42,7 @@ def unwrapped(value: Any) -> Any:
     if not is_dataclass(value) or isinstance(value, type):
         return value
     items = ((item.name, getattr(value, item.name)) for item in fields(value) if item.init)
-    tensors = {k: members(v) for k, v in items if isinstance(v, Tensor)}
+    tensors = {k: plain_numbers(v) for k, v in items if isinstance(v, Tensor)}
     return replace(value, **tensors) if tensors else value
 
 

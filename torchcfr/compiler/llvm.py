@@ -57,7 +57,7 @@ class Port(NamedTuple):
     marks: int | None = None  # the first vector's flag; a vector whose flag is 0 is read as zeros
 
 
-class Frame(NamedTuple):
+class CallingConvention(NamedTuple):
     """How a traversal calls its routines."""
 
     dtype: str  # of the arithmetic
@@ -75,15 +75,15 @@ class Routine(NamedTuple):
     kept: int  # vectors that it keeps for each action
 
 
-def render(program: Program, frame: Frame, port: Callable[[str], Port]) -> Routine:
+def render(program: Program, convention: CallingConvention, port: Callable[[str], Port]) -> Routine:
     """`port` says where the input or output of each name lies."""
     ports = {name: port(name) for name in sorted({*program.reads, *dict(program.outputs)})}
     kept = sorted({k for loop in schedule(program).loops for k in loop.kept})
 
     def define(function: Any) -> None:
-        _Vectors(function, program, frame, ports, kept).emit_spans()
+        _Vectors(function, program, convention, ports, kept).emit_spans()
 
-    address = compile_function(define, SIGNATURE, repr((program, frame, ports)))
+    address = compile_function(define, SIGNATURE, repr((program, convention, ports)))
     return Routine(address, tuple(ports), len(kept))
 
 
@@ -118,13 +118,18 @@ def _scratch_start(arrays: int) -> int:
 
 class _Vectors(Renderer):
     def __init__(
-        self, function: Any, program: Program, frame: Frame, ports: dict[str, Port], kept: list[int]
+        self,
+        function: Any,
+        program: Program,
+        convention: CallingConvention,
+        ports: dict[str, Port],
+        kept: list[int],
     ) -> None:
-        super().__init__(frame.dtype)
-        self.program, self.frame, self.ports, self.kept = program, frame, ports, kept
+        super().__init__(convention.dtype)
+        self.program, self.convention, self.ports, self.kept = program, convention, ports, kept
         self.builder = builder = ir.IRBuilder(function.append_basic_block())
-        self.kind = ir.VectorType(ELEMENTS[frame.dtype], frame.width)
-        self.integers = ir.VectorType(ir.IntType(self._limits.bits), frame.width)
+        self.kind = ir.VectorType(ELEMENTS[convention.dtype], convention.width)
+        self.integers = ir.VectorType(ir.IntType(self._limits.bits), convention.width)
         bound, self.spans, self.first, self.end, self.shift, self.infosets, row, self.marks = (
             function.args
         )
@@ -144,21 +149,21 @@ class _Vectors(Renderer):
 
     def emit_spans(self) -> None:
         """From the span `first` up to `end`, or down to it."""
-        builder, frame = self.builder, self.frame
+        builder, convention = self.builder, self.convention
         step = builder.select(builder.icmp_signed("<", self.end, self.first), INDEX(-1), INDEX(1))
         short = not COSTLY & {name for name, *_ in self.program.steps}
         count = builder.mul(builder.sub(self.end, self.first), step)
         with cgutils.for_range(builder, count) as loop:
             number = builder.add(self.first, builder.mul(loop.index, step))
-            row = builder.gep(self.spans, [builder.mul(number, INDEX(frame.columns))])
-            self.span = [self._entry(row, column) for column in range(frame.columns)]
+            row = builder.gep(self.spans, [builder.mul(number, INDEX(convention.columns))])
+            self.span = [self._entry(row, column) for column in range(convention.columns)]
             general, done = builder.append_basic_block(), builder.append_basic_block()
-            switch = builder.switch(self.span[frame.actions], general)
+            switch = builder.switch(self.span[convention.actions], general)
             for actions in (*UNROLLED * short, None):
                 if actions:
                     switch.add_case(INDEX(actions), block := builder.append_basic_block())
                 builder.position_at_end(block if actions else general)
-                self.actions = actions or self.span[frame.actions]
+                self.actions = actions or self.span[convention.actions]
                 self._emit_vectors()
                 builder.branch(done)
             builder.position_at_end(done)
@@ -166,9 +171,9 @@ class _Vectors(Renderer):
 
     def _emit_vectors(self) -> None:
         """Masks are slow on many processors, so only the last vector of a span has them."""
-        builder, frame, width = self.builder, self.frame, INDEX(self.frame.width)
-        infosets = self.infosets if frame.infosets is None else self.span[frame.infosets]
-        self.fetched = infosets if frame.ahead is None else INDEX(frame.ahead)
+        builder, convention, width = self.builder, self.convention, INDEX(self.convention.width)
+        infosets = self.infosets if convention.infosets is None else self.span[convention.infosets]
+        self.fetched = infosets if convention.ahead is None else INDEX(convention.ahead)
         with cgutils.for_range(builder, whole := builder.udiv(infosets, width)) as loop:
             self.vector, self.filled = loop.index, None
             walk(self.program, self)
@@ -294,7 +299,7 @@ class _Vectors(Renderer):
 
     def _number(self, step: Any, bound: Any, row: Any) -> Any:
         """A coefficient or the tremble, which are read once for all spans."""
-        builder, width, lanes = self.builder, self.kind.count, self.frame.lanes
+        builder, width, lanes = self.builder, self.kind.count, self.convention.lanes
         if step[0] == "coefficient":
             row = builder.bitcast(row, self.kind.element.as_pointer())
             return emit_spread(builder, row, INDEX(step[1] * lanes), width, lanes)

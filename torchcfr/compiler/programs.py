@@ -19,7 +19,7 @@ from torchcfr.minimizers.infoset import (
     BELOW,
     OWN_VALUE,
     Infoset,
-    Reader,
+    ReadInput,
     Setting,
     among_free,
     apply_update,
@@ -59,7 +59,7 @@ def _traced(definition: Callable[..., Results]) -> Callable[..., Program]:
     return program
 
 
-def _with_bounds(given: Reader, setting: Setting) -> Reader:
+def _with_bounds(given: ReadInput, setting: Setting) -> ReadInput:
     """`given`, with "floor", "slack" and "free" worked out from the lock and the tremble."""
 
     def read(name: str, wide: bool) -> Any:
@@ -83,25 +83,25 @@ def _with_bounds(given: Reader, setting: Setting) -> Reader:
 
 
 @_traced
-def mean(read: Reader, _: Setting) -> Results:
+def mean(read: ReadInput, _: Setting) -> Results:
     """The value of the strategy. Tied infosets need that of all before any can be updated."""
     return {EXPECTED: expected_value(read)}
 
 
 @_traced
-def action_values(read: Reader, _: Setting) -> Results:
+def action_values(read: ReadInput, _: Setting) -> Results:
     """`mean`, and the action values too, for a traversal that would otherwise not store them."""
     return {EXPECTED: expected_value(read), "action values": read("values", True)}
 
 
 @_traced
-def extension(read: Reader, _: Setting) -> Results:
+def extension(read: ReadInput, _: Setting) -> Results:
     """The sequence form of the strategy, from the infoset's own "reach"."""
     return {"sequences": read("strategy", True) * read("reach", False)}
 
 
 @_traced
-def best_response(read: Reader, setting: Setting, kept: bool = False) -> Results:
+def best_response(read: ReadInput, setting: Setting, kept: bool = False) -> Results:
     """Its value, and if `kept`, the "response" itself: uniform over the best actions."""
     values = read("values", True)
     best = (choices := among_free(read, setting, values)).amax(-1, keepdim=True)
@@ -112,18 +112,18 @@ def best_response(read: Reader, setting: Setting, kept: bool = False) -> Results
 
 
 @_traced
-def strategy(read: Reader, setting: Setting) -> Results:
+def strategy(read: ReadInput, setting: Setting) -> Results:
     return {"strategy": _normalised(read, setting)}
 
 
 @_traced
-def sequence_form(read: Reader, setting: Setting, kept: bool = False) -> Results:
+def sequence_form(read: ReadInput, setting: Setting, kept: bool = False) -> Results:
     """The normalised "weights" times the infoset's "reach". If `kept`, the "strategy" too."""
     played = _normalised(read, setting)
     return {"sequences": played * read("reach", False), **({"strategy": played} if kept else {})}
 
 
-def _normalised(read: Reader, setting: Setting) -> Tensor:
+def _normalised(read: ReadInput, setting: Setting) -> Tensor:
     """As `Treeplex.normalize`: a probability below the tremble is raised, and others give way."""
     weights = read("weights", True)
     if setting.trembles:

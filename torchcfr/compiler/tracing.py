@@ -100,7 +100,7 @@ def setting_of(treeplex: Treeplex, player: int = 0, stage: int = 0) -> Setting:
 
 
 def reader(steps: dict[Step, int]) -> Callable[[str, bool], Any]:
-    """A `Reader` of symbols, which record into `steps`."""
+    """A `ReadInput` of symbols, which record into `steps`."""
 
     def read(name: str, wide: bool) -> Symbol:
         step = (name,) if name in ("actions", "tremble") else ("input", name, wide)

@@ -16,7 +16,7 @@ from torchcfr._util.inputs import (
     real_tensor,
     show,
 )
-from torchcfr._util.transforms import anywhere, members, varies
+from torchcfr._util.transforms import anywhere, plain_numbers, varies
 from torchcfr.core.frequencies import Frequency
 from torchcfr.core.labels import by_action_name, find_all
 from torchcfr.core.locks import changed, no_locks
@@ -268,7 +268,7 @@ def _fixed_shares(row: Any, actions: list[str], infoset: str) -> np.ndarray:
             "Give plain numbers, or make the move one of chance and use game.replace."
         )
     free = np.isin(actions, left_out) & (rest is not None and len(left_out) > 1)
-    return np.where(free, -1.0, members(shares).tolist())
+    return np.where(free, -1.0, plain_numbers(shares).tolist())
 
 
 def _rest(row: Mapping[Any, Any], where: str = "in a lock") -> Any:

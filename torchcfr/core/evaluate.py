@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcfr._util.devices import convert
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import members, through_transforms, transforming, unwrapped
+from torchcfr._util.transforms import plain_numbers, through_transforms, transforming, unwrapped
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy, given_strategies
@@ -98,7 +98,7 @@ def on_plain_game(
     `vectors` are [..., k]. The results have the whole batch.
     """
     inputs, count = (*game.payoff.parameters, *vectors), len(game.payoff.parameters)
-    payoff = unwrapped(game.payoff.with_parameters([*map(members, inputs[:count])]))
+    payoff = unwrapped(game.payoff.with_parameters([*map(plain_numbers, inputs[:count])]))
     # All get as many batch axes, so that those of `vmap` line up in front of them.
     rank = 1 + len(common_batch({f"input {k}": t.shape[:-1] for k, t in enumerate(inputs)}))
 

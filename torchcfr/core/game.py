@@ -15,7 +15,7 @@ from torchcfr._util.devices import convert, has_float64, parse_device, parse_dty
 from torchcfr._util.display import card
 from torchcfr._util.inputs import real_tensor, show
 from torchcfr._util.precision import plain_methods, times_power_of_2
-from torchcfr._util.transforms import anywhere, lasting, members, varies
+from torchcfr._util.transforms import anywhere, plain_numbers, plain_tensors, varies
 from torchcfr.core.constraints import as_model, locked, refuse_frequencies, trembling, unconstrained
 from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
@@ -194,8 +194,9 @@ class Game:
         numbers = game.payoff.parameters[0]
         if payoffs is None or game.zero_sum or len(game.players) != 2 or varies(numbers):
             return game
-        with lasting():
-            total = constant_sum(members(numbers).numpy(force=True).astype(float).reshape(-1, 2))
+        with plain_tensors():
+            pairs = plain_numbers(numbers).numpy(force=True).astype(float).reshape(-1, 2)
+            total = constant_sum(pairs)
         return game if total is None else replace(game._as_zero_sum(), constant_sum=total)
 
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> "Game":

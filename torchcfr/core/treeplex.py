@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr._util.devices import finest
+from torchcfr._util.devices import in_best_precision
 from torchcfr._util.guards import refuse_gradient
 from torchcfr._util.indexing import added, sum_into, take
-from torchcfr._util.transforms import lasting
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.core import wide
 from torchcfr.core.frequencies import Frequency, FrequencyProgram
 from torchcfr.core.locks import LockList, Locks, listed
@@ -300,7 +300,7 @@ class Treeplex(Sequences):
         """
         starts = np.cumsum(self.level_sizes).tolist()
         firsts = [starts[2**k] * (self.device != CPU) for k in range(len(self._ancestors))]
-        with lasting():
+        with plain_tensors():
             return [(n, own[n:]) for n, own in zip(firsts, self._ancestors, strict=True)]
 
     @cached_property
@@ -309,7 +309,7 @@ class Treeplex(Sequences):
 
     def _shares(self, dtype: torch.dtype) -> Tensor:
         if dtype not in self._constants:
-            with lasting():
+            with plain_tensors():
                 self._constants[dtype] = self.uniform((), dtype)
         return self._constants[dtype]
 
@@ -328,10 +328,12 @@ class Treeplex(Sequences):
     @cached_property
     def lock_tensor(self) -> Tensor | None:
         """`locks` on the device."""
-        return None if self.locks is None else self._keep(self.locks, finest([], self.device).dtype)
+        if self.locks is None:
+            return None
+        return self._keep(self.locks, in_best_precision([], self.device).dtype)
 
     def _keep(self, array: np.ndarray, dtype: torch.dtype = torch.int64) -> Tensor:
-        with lasting():
+        with plain_tensors():
             return torch.as_tensor(array, dtype=dtype, device=self.device)
 
 

@@ -35,7 +35,7 @@ def baseline_advantages(learner: NetworkLearner, played: Sample, player: int) ->
     env, valued = learner.env, player % _num_valued(learner.env)
     histories = env.histories(played.visits.node)
     transitions = transition_rows(played, histories, env.scale, _num_valued(env))
-    learner.buffers["transitions"].add(learner.group.gather(transitions))
+    learner.buffers["transitions"].add(learner.group.gather_rows(transitions))
     baseline = _values(learner, "baseline", histories)[:, valued].astype(float) * env.scale
     return advantages(played, baseline, valued) / env.scale
 
@@ -71,7 +71,7 @@ def fitted_advantages(
     histories = env.histories(played.visits.node)
     targets, taken = backed_up(played, _values(learner, "value", histories), env.scale)
     rows = as_rows(features=histories, target=targets, legal=taken, weight=played.visits.episodes)
-    learner.fit("value", learner.group.gather(rows), steps, squared_error)
+    learner.fit("value", learner.group.gather_rows(rows), steps, squared_error)
     values = _values(learner, "value", histories)
     if backup:
         values, _ = backed_up(played, values, env.scale)

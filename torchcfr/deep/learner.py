@@ -116,7 +116,7 @@ class Learner(ABC):
 
     def pool(self, played: Sample, player: int, targets: np.ndarray, weights: np.ndarray) -> Rows:
         """`infoset_rows` of every process."""
-        return self.group.gather(infoset_rows(played, player, targets, weights))
+        return self.group.gather_rows(infoset_rows(played, player, targets, weights))
 
 
 @contextmanager

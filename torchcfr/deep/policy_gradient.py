@@ -97,7 +97,7 @@ class PPO(NeuralAlgorithm):
             gains = np.where(acting == seat, own, gains) if k else own
         if self.baseline_steps:
             rows = as_rows(features=inputs, target=returns, weight=played.visits.episodes)
-            rows = learner.group.gather(rows)
+            rows = learner.group.gather_rows(rows)
             self._fit(learner, "baseline", rows, self.baseline_steps, critic_error)
         return gains
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchcfr._util.distributed import Group
 from torchcfr._util.precision import plain_modes
 from torchcfr.deep.environments import Environment, open_environment
 from torchcfr.deep.environments.base import episodes_at_once
@@ -113,7 +114,8 @@ class _Alone(ProcessGroup):
     """Under `torchrun`, one process may ask for a bound while the others train."""
 
     def __init__(self) -> None:
-        self.rank, self.size, self.device = 0, 1, torch.device("cpu")
+        Group.__init__(self)
+        self.device = torch.device("cpu")
 
 
 def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.text import check_file
-from torchcfr._util.transforms import lasting
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.game import Game
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.formats.gambit import read_gambit
@@ -32,7 +32,7 @@ READERS: dict[str, Callable[..., Game]] = {
 
 
 @plain_modes
-@lasting()
+@plain_tensors()
 def load_game(
     source: Any,
     *,

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchcfr._util.inputs import real_tensor
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import lasting, members, varies
+from torchcfr._util.transforms import plain_numbers, plain_tensors, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History, Terminals, branch, brief, each_payoff
 from torchcfr.core.labels import ListedLabels
@@ -161,8 +161,8 @@ def matrix_game(
         )
     total = None if others else 0.0
     if others and not varies(payoffs):  # a gradient may lead away from a constant sum
-        with lasting():
-            total = constant_sum(members(payoffs).numpy(force=True))
+        with plain_tensors():
+            total = constant_sum(plain_numbers(payoffs).numpy(force=True))
     if total is None:
         return _game(payoffs, actions, str(name), zero_sum=False)
     game = _game(payoffs[..., 0].contiguous(), actions, str(name), zero_sum=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcfr._util.display import progress_bar
 from torchcfr._util.inputs import as_name, distribution, real_tensor
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import members, varies
+from torchcfr._util.transforms import plain_numbers, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import Part, brief, each_payoff
 from torchcfr.core.tree import CHANCE, TreeBuilder
@@ -170,7 +170,7 @@ class Walk:
         if isinstance(chance.outcomes, Mapping):
             tensor = distribution(chance.outcomes, names, f"after {self._here()}")
             if _is_plain(tensor, 1):
-                shares = members(tensor).tolist()
+                shares = plain_numbers(tensor).tolist()
             else:
                 self.tensors[node] = self._here(), tensor
         return self.builder.add_move(CHANCE, "", names, probabilities=shares)
@@ -191,7 +191,7 @@ class Walk:
         else:
             tensor = each_payoff(payoff, f"The payoff after {self._here()}")
             self.builder.pay(
-                node, members(tensor).tolist() if _is_plain(tensor, 1) else [0] * width
+                node, plain_numbers(tensor).tolist() if _is_plain(tensor, 1) else [0] * width
             )
             if not _is_plain(tensor, 1):
                 self.tensors[node] = self._here(), tensor

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # (name, whether it differs between actions) -> [..., A] or [..., 1], which the caller may change.
 # The names are those of a minimizer's own state, BELOW + that of a passed value, and these.
-Reader = Callable[[str, bool], Tensor]
+ReadInput = Callable[[str, bool], Tensor]
 STATE = "regret", "strategy", "average"
 INPUTS = "utility", "values", "sequences", "counterfactual_reach", "floor", "slack", "free"
 BELOW = "below/"
@@ -53,11 +53,11 @@ class Infoset:
     weight: Tensor | float  # [..., 1] of `strategy` in the average; 0 after the first stage
 
     _algo: "LocalMinimizer"
-    _read: Reader
+    _read: ReadInput
     _setting: Setting
     _passed: dict[str, Any]
 
-    def __init__(self, algo: "LocalMinimizer", read: Reader, setting: Setting) -> None:
+    def __init__(self, algo: "LocalMinimizer", read: ReadInput, setting: Setting) -> None:
         weight = 0.0 if setting.stage else 1.0
         vars(self).update(player=setting.player, stage=setting.stage, weight=weight)
         vars(self).update(_algo=algo, _read=read, _setting=setting, _passed={})
@@ -163,12 +163,12 @@ def apply_update(infoset: Infoset, row: Sequence[Tensor]) -> dict[str, Any]:
     return changes | infoset._passed | {"strategy": strategy}
 
 
-def expected_value(read: Reader) -> Tensor:
+def expected_value(read: ReadInput) -> Tensor:
     """[..., 1] the infoset's counterfactual value under the strategy that was played."""
     return (read("strategy", True) * read("values", True)).sum(-1, keepdim=True)
 
 
-def shares(read: Reader, weights: Tensor) -> Tensor:
+def shares(read: ReadInput, weights: Tensor) -> Tensor:
     """[..., A] in proportion to `weights`, or uniform where they are all 0."""
     total = weights.sum(-1, keepdim=True)
     # Lifting the weights before dividing keeps 0/0 out of the gradient as well. Negative ones, such
@@ -177,7 +177,7 @@ def shares(read: Reader, weights: Tensor) -> Tensor:
     return (weights + empty) / torch.where(empty, read("actions", False), total.abs())
 
 
-def among_free(read: Reader, setting: Setting, values: Tensor) -> Tensor:
+def among_free(read: ReadInput, setting: Setting, values: Tensor) -> Tensor:
     """[..., A] `values`, with the mean of the free actions' at each locked one.
 
     So a locked action never looks better than the best choice. `play` ignores its weight.
@@ -189,7 +189,7 @@ def among_free(read: Reader, setting: Setting, values: Tensor) -> Tensor:
     return torch.where(free > 0, values, mean)
 
 
-def play(read: Reader, setting: Setting, weights: Tensor) -> Tensor:
+def play(read: ReadInput, setting: Setting, weights: Tensor) -> Tensor:
     """[..., A] the strategy of one who chooses by `weights`, as far as locks and trembles allow."""
     if setting.partly_locked:
         weights = weights * (free := read("free", True))

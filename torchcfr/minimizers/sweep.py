@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchcfr._util.indexing import added
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.minimizers.infoset import BELOW, Reader, check_passed, check_width
+from torchcfr.minimizers.infoset import BELOW, ReadInput, check_passed, check_width
 
 if TYPE_CHECKING:
     from torchcfr.minimizers.local import LocalMinimizer
 
-Update = Callable[[Reader, Sequence[Tensor]], dict[str, Tensor]]  # as `apply_update`
+Update = Callable[[ReadInput, Sequence[Tensor]], dict[str, Tensor]]  # as `apply_update`
 
 
 def sweep(

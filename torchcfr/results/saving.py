@@ -83,7 +83,7 @@ def describe_solution(
     return version, content | ({"order": "treeplex"} if laid_out else {})
 
 
-class Reader(Protocol):
+class ArrayReader(Protocol):
     """Reads the arrays [..., S] of a file."""
 
     def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int, checksums: Any) -> None:
@@ -118,7 +118,7 @@ def load_saved_game(path: str | os.PathLike[str]) -> Game:
 
 
 def load_solution(
-    path: str | os.PathLike[str], reader: Reader
+    path: str | os.PathLike[str], reader: ArrayReader
 ) -> tuple[tuple[Any, ...], dict[str, Tensor]]:
     """The positional fields of a `Solution`, and its `figures`."""
     if os.fspath(path).lower().endswith((".csv", ".json")) and not is_zipfile(path):

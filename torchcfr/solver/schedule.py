@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import refuse_tangents
-from torchcfr._util.transforms import lasting
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.game import Game
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
@@ -135,7 +135,7 @@ class Coefficients:
     def _compute(self, start: int, length: int, t: int, memory: Mapping[str, Tensor]) -> None:
         key = self._key(memory) if start == 0 else None
         if not (known := _shared_window(key, length) if key else []):
-            with lasting() if key else nullcontext():
+            with plain_tensors() if key else nullcontext():
                 window = self._evaluate(start, length, memory)
             sound = np.isfinite(window.numpy(force=True)).reshape(length, -1).all(1)
             known[:] = window.to(self._game.device), start + np.flatnonzero(~sound)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.indexing import take
-from torchcfr._util.transforms import lasting
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.labels import Labels
 from torchcfr.core.payoffs import Payoff, Reaches
@@ -93,7 +93,7 @@ class Cut:
     def rooted_hand_of(self) -> tuple[Tensor, ...]:
         """[H + S] for each player, the hand of each entry of a rooted vector."""
         arrays = (np.r_[0, : self.num_hands(p), own[1:]] for p, own in enumerate(self.hand_of))
-        with lasting():
+        with plain_tensors():
             return tuple(torch.as_tensor(array, device=self.payoff.device) for array in arrays)
 
     @cached_property

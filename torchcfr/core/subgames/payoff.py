@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchcfr._util.guards import has_tangents
 from torchcfr._util.indexing import sum_into, take
-from torchcfr._util.transforms import lasting
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.payoffs import ListedPayoff, Payoff, Reaches, SparsePayoff, opposing
 from torchcfr.core.state import Pair
 
@@ -82,7 +82,7 @@ class WeightedPayoff(Payoff):
         """[entries] each player's sequence at the entries of `rooted`, and each one's hand."""
         ends, known = (inner.rows, inner.columns), self.cache.get("listed")
         if known is None or not all(map(is_, ends, known[0])):
-            with lasting():
+            with plain_tensors():
                 own = (torch.arange(size, device=self.device) for size in self.shape)
                 sequences = tuple(map(take, map(self._spread, (0, 1), own), ends))
                 known = self.cache["listed"] = ends, sequences, tuple(map(take, self.hand_of, ends))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcfr.compiler.llvm import COMPARISONS, Frame, Port, Routine, render
+from torchcfr.compiler.llvm import COMPARISONS, CallingConvention, Port, Routine, render
 from torchcfr.compiler.symbols import UntraceableError
 from torchcfr.compiler.tracing import Program, operands, trace
 from torchcfr.errors import InputError
@@ -27,7 +27,7 @@ HOOKS = ("step", "start", "next_review", "finish", "answer")  # which only a ful
 
 # A span of the rule's routine: an infoset's number of actions, where its regrets are, and where its
 # instantaneous regrets are. The weights of the next strategy replace those.
-FRAME = Frame("float64", width=1, columns=3, actions=0, infosets=None, ahead=None)
+CONVENTION = CallingConvention("float64", width=1, columns=3, actions=0, infosets=None, ahead=None)
 
 
 def program_of(minimizer: Minimizer) -> Program:
@@ -144,4 +144,6 @@ class Discounts:
 
 @lru_cache(256)
 def routine_of(rule: Program) -> Routine:
-    return render(rule, FRAME, lambda name: Port("float64", 1 + (name != "regret"), tiled=True))
+    return render(
+        rule, CONVENTION, lambda name: Port("float64", 1 + (name != "regret"), tiled=True)
+    )

@@ -63,5 +63,6 @@ class DenseTables:
     def agree(self, group: ProcessGroup) -> None:
         """Move the rows that any process has."""
         if self and group.size > 1:
-            self.move(*(c.numpy(force=True) for c in group.gather(stack(self._moved)).values()))
+            rows = group.gather_rows(stack(self._moved))
+            self.move(*(column.numpy(force=True) for column in rows.values()))
         self._moved = []

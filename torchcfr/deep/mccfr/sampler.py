@@ -84,7 +84,7 @@ class Sampler:
         own = {"nodes": self._nodes[:size].view(np.uint8), "sizes": np.array([[size, cells]])}
         own |= {"shares": self._shares[:cells], "values": self._values[:cells]}
         # A copy, since pickling a tensor takes all the memory that it is a view of.
-        every = self.group.gather({name: torch.tensor(array) for name, array in own.items()})
+        every = self.group.gather_rows({name: torch.tensor(array) for name, array in own.items()})
         nodes, sizes, self._shares, self._values = (every[name].numpy(force=True) for name in own)
         self._nodes, offsets = nodes.view(NODE), (sizes.cumsum(0) - sizes).astype(np.uint32)
         self._nodes["parent"] += offsets[:, 0].repeat(sizes[:, 0])

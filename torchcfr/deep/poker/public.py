@@ -180,4 +180,4 @@ class PublicDCFRPlus(RegretAlgorithm):
             features = class_rows(own[kept], player).numpy()
             columns = {"key": own[kept].astype(np.int64), "features": features, "legal": legal}
             parts.append(as_rows(counts[kept], target=target, **columns))
-        return learner.group.gather(stack(parts))
+        return learner.group.gather_rows(stack(parts))

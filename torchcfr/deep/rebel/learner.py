@@ -55,7 +55,7 @@ class SearchLearner(NetworkLearner):
             episodes, algo.search_iterations, player, algo.exploration, self.seeds.own
         )
         rows["weight"] = torch.full((len(rows["target"]),), self.t**RECENCY, dtype=torch.float64)
-        self._beliefs.add(self.group.gather(rows))
+        self._beliefs.add(self.group.gather_rows(rows))
         self.fit("values", self._beliefs.rows, algo.steps, squared_error)
 
     def average(self, player: int, rows: Rows) -> Tensor:

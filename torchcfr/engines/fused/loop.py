@@ -22,7 +22,7 @@ from torch import Tensor
 from torchcfr._util.kernels.calls import address_of, invoke
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
 from torchcfr._util.kernels.routines import run
-from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
+from torchcfr.compiler.llvm import CallingConvention, Port, Routine, bind, render
 from torchcfr.compiler.symbols import Step, Symbol
 from torchcfr.compiler.tracing import reader, recorded
 from torchcfr.core.state import State
@@ -230,13 +230,13 @@ def _compile(iteration: Any, evaluation: Any, fixed: int, dtype: str) -> Callabl
 @cache
 def _routines(dtype: str, width: int) -> tuple[Routine, Routine]:
     """A restart at an infoset, whose row is a `Verdict`, and the verdict, which reads a ledger."""
-    frame = Frame(dtype, width, 3, ACTIONS, INFOSETS, None)
+    convention = CallingConvention(dtype, width, 3, ACTIONS, INFOSETS, None)
 
     def traced(definition: Callable[..., Mapping[str, Any]]) -> Routine:
         steps: dict[Step, int] = {}
         row = [Symbol(steps, ("coefficient", place)) for place in range(RESTART)]
         program = recorded(steps, definition(reader(steps), *row))
-        return render(program, frame, lambda _: Port(dtype, FIRST, INFOSETS))
+        return render(program, convention, lambda _: Port(dtype, FIRST, INFOSETS))
 
     def restart(read: Any, *row: Any) -> Mapping[str, Tensor]:
         summed, played, regret, kept = (read(name, True) for name in (*STATE[::-1], "kept"))

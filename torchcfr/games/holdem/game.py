@@ -15,7 +15,7 @@ from torchcfr._util.display import card, note
 from torchcfr._util.inputs import show
 from torchcfr._util.mapped import unverified
 from torchcfr._util.precision import plain_methods
-from torchcfr._util.transforms import anywhere, lasting, members, varies
+from torchcfr._util.transforms import anywhere, plain_numbers, plain_tensors, varies
 from torchcfr.core.constraints import (
     OVERALL,
     InfosetGroup,
@@ -213,8 +213,8 @@ class Holdem(CardGame):
         key, cache = (masks.tobytes(), self.name, self.device), self.payoff.cache
         if cache.get("widened", [None])[0] != key:
             hands = np.flatnonzero(masks[0]), np.flatnonzero(masks[1])
-            with lasting():
-                first, second = (members(own).detach() for own in self.payoff.ranges)
+            with plain_tensors():
+                first, second = (plain_numbers(own).detach() for own in self.payoff.ranges)
             wider = self.build(self.name, self.spot, (first, second), hands, (IDENTITY,))
             cache["widened"] = key, wider
         wider, epsilon = cache["widened"][1], self.treeplexes[0].tremble

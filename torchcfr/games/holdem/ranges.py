@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcfr._util.inputs import common_device, show
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import anywhere, lasting, members, transforming, varies
+from torchcfr._util.transforms import anywhere, plain_numbers, plain_tensors, transforming, varies
 from torchcfr.errors import InputError, common_batch
 from torchcfr.games.holdem.cards import DECK, HANDS, HOLDS, IDENTITY, PLAYERS, card_names, unblocked
 from torchcfr.games.holdem.notation import claims, select, text_weights
@@ -56,8 +56,8 @@ def read_range(source: Any, name: str, most: float = 1) -> tuple[Tensor, np.ndar
 
 def numbers(weights: Tensor) -> np.ndarray:
     """[..., 1326] also under `torch.func`, with the axes of `vmap` first."""
-    with lasting() if transforming() else nullcontext():
-        return members(weights).numpy(force=True)
+    with plain_tensors() if transforming() else nullcontext():
+        return plain_numbers(weights).numpy(force=True)
 
 
 def in_any(held: np.ndarray) -> np.ndarray:

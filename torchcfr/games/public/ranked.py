@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr._util.devices import finest
+from torchcfr._util.devices import in_best_precision
 from torchcfr._util.indexing import added, sum_into, take
-from torchcfr._util.transforms import lasting
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.locks import Locks, in_runs
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
 from torchcfr.games.public.showdown import RankedLayout
@@ -47,10 +47,11 @@ class Table:
         self._own_rows, self._folds = tensor(side.terminals), tensor(cards.folds(1 - player))
         self._showdowns = tensor(cards.showdowns(1 - player))
         amounts = np.concatenate([cards.winnings[player], cards.stakes[player]])
-        self._amounts = finest(np.outer(amounts, cards.chances[boards]), device)
+        self._amounts = in_best_precision(np.outer(amounts, cards.chances[boards]), device)
         rakes, gains = cards.rakes[player], cards.gains[player]
-        self._gains = finest(gains, device)[:, None, None] if (gains != 1).any() else None
-        self._rakes = finest(rakes, device)[:, None, None] if rakes.any() else None
+        uneven = (gains != 1).any()
+        self._gains = in_best_precision(gains, device)[:, None, None] if uneven else None
+        self._rakes = in_best_precision(rakes, device)[:, None, None] if rakes.any() else None
 
     def read(self, sequences: Tensor) -> Tensor:
         """[..., S] -> [..., actions, B, H] the rows of the actions; 0 where a hand is blocked."""
@@ -155,7 +156,7 @@ class RankedPayoff(Payoff):
         """Each player's hands [H] and their blockers [2 H], and the first player's twins."""
         if (key := ("hands", self.device)) not in self.cache:
             tensor, hands = partial(torch.as_tensor, device=self.device), self.layout.hands
-            with lasting():
+            with plain_tensors():
                 cards = [tensor(self.layout.blockers(player).T.ravel()) for player in (0, 1)]
                 self.cache[key] = [*map(tensor, hands)], cards, tensor(self.layout.twins(0))
         return self.cache[key]
@@ -163,7 +164,7 @@ class RankedPayoff(Payoff):
     def table(self, player: int, street: int) -> Table:
         if (key := (player, street, self.device)) not in self.cache:
             boards = slice(0, len(self.layout.streets[street].boards))
-            with lasting():
+            with plain_tensors():
                 self.cache[key] = Table(self.layout, player, street, boards, self.device)
         return self.cache[key]
 
@@ -215,7 +216,7 @@ class RankedPayoff(Payoff):
         if len(self.layout.symmetries) > 1 or self.layout.matchups is not None:
             return super().utility_into(player, reaches, out)
         if "sequence hands" not in self.cache:
-            with lasting():
+            with plain_tensors():
                 found = (self.layout.sequence_hands(p)[1:] for p in (0, 1))
                 self.cache["sequence hands"] = [*map(torch.from_numpy, found)]
         (shares, meeting), count = self.deal(), len(self.layout.deck.hands)

@@ -14,7 +14,7 @@ from torchcfr._util.guards import has_tangents
 from torchcfr._util.inputs import as_name, check_probabilities, real_tensor, show
 from torchcfr._util.memory import MemoryBudget
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import anywhere, lasting, members, varies
+from torchcfr._util.transforms import anywhere, plain_numbers, plain_tensors, varies
 from torchcfr.core.game import Game
 from torchcfr.core.histories import brief
 from torchcfr.core.tree import CHANCE
@@ -210,8 +210,9 @@ class TableSet:
     def add(self, tensor: Tensor) -> int:
         key: Hashable = len(self.tensors)
         if not (varies(tensor) or has_tangents([tensor])):
-            with lasting():
-                key = tensor.shape, blake2b(members(tensor).contiguous().numpy().data).digest()
+            with plain_tensors():
+                numbers = plain_numbers(tensor).contiguous().numpy()
+                key = tensor.shape, blake2b(numbers.data).digest()
         if key not in self._numbers:
             self._numbers[key] = len(self.tensors)
             self.tensors.append(tensor)

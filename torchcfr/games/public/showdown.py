@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr._util.devices import finest
+from torchcfr._util.devices import in_best_precision
 from torchcfr.games.public.deck import Deck, Suits
 from torchcfr.games.public.layout import MOST_KEPT, Layout, Street, among
 
@@ -102,7 +102,7 @@ class RankedLayout(Layout):
         """`Deck.met` on a street, with the weights of any `matchups`."""
         if street or self.matchups is None:
             return self.deck.met(reach)
-        return reach @ finest(self.matchups[0], reach.device).to(reach.dtype)
+        return reach @ in_best_precision(self.matchups[0], reach.device).to(reach.dtype)
 
     def outcomes(self, player: int) -> np.ndarray:
         """[3, H, G] the `matchups` of the player's hands: their weight, the wins and the losses."""
@@ -227,7 +227,7 @@ class Matchups(Showdown):
     def __init__(
         self, layout: RankedLayout, player: int, street: int, boards: slice, device: torch.device
     ) -> None:
-        self._met, self._won, self._lost = finest(layout.outcomes(player), device).mT
+        self._met, self._won, self._lost = in_best_precision(layout.outcomes(player), device).mT
 
     def met(self, reach: Tensor) -> Tensor:
         return reach @ self._met.to(reach.dtype)

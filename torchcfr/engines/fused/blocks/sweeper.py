@@ -11,7 +11,7 @@ import torch
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
 from torchcfr._util.kernels.team import as_team, new_team
 from torchcfr.compiler import programs
-from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
+from torchcfr.compiler.llvm import CallingConvention, Port, Routine, bind, render
 from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
@@ -204,5 +204,7 @@ def _render(program: Program, given: np.dtype, scoring: bool) -> Routine:
         place = stored.get(name, dtype.name), plan.START, plan.STRIDE
         return Port(*place, shifted=name != "lock", streamed=True, marks=marks)
 
-    frame = Frame(dtype.name, width, plan.MARK + 1, plan.ACTIONS, plan.INFOSETS, AHEAD * width)
-    return render(program, frame, port)
+    convention = CallingConvention(
+        dtype.name, width, plan.MARK + 1, plan.ACTIONS, plan.INFOSETS, AHEAD * width
+    )
+    return render(program, convention, port)

@@ -15,7 +15,7 @@ from torchcfr._util.kernels.simd import converts_halves
 from torchcfr._util.kernels.stored import as_array
 from torchcfr._util.kernels.threads import new_barrier, together
 from torchcfr.compiler import programs
-from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
+from torchcfr.compiler.llvm import CallingConvention, Port, Routine, bind, render
 from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
@@ -359,7 +359,9 @@ def _render(
         return Port(*place, shifted=True, streamed=True)
 
     arithmetic = "float32" if dtypes.get("strategy") == ROUNDED else dtype
-    frame = Frame(arithmetic, width, kernels.PITCH + 1, kernels.ACTIONS, None, None)
-    routine = render(program, frame, port)
+    convention = CallingConvention(
+        arithmetic, width, kernels.PITCH + 1, kernels.ACTIONS, None, None
+    )
+    routine = render(program, convention, port)
     names = ("sequences" if dtypes.get(name) == ROUNDED else name for name in routine.names)
     return routine._replace(names=tuple(names))

@@ -13,7 +13,7 @@ from torchcfr._util.kernels.compiler import compile_kernel
 from torchcfr._util.kernels.routines import aligned
 from torchcfr._util.kernels.team import new_team
 from torchcfr.compiler import programs
-from torchcfr.compiler.llvm import Frame, Port, Routine, bind, render
+from torchcfr.compiler.llvm import CallingConvention, Port, Routine, bind, render
 from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.engines.base import Task, most_actions
@@ -138,4 +138,4 @@ def _render(
         return Port(dtype, sweeps.POSITION, tiled=True, streamed=True)
 
     spans = sweeps.INFOSET + 1, sweeps.ACTIONS, sweeps.INFOSETS
-    return render(program, Frame(dtype, width, *spans, sweeps.AHEAD, lanes), port)
+    return render(program, CallingConvention(dtype, width, *spans, sweeps.AHEAD, lanes), port)
