@@ -9,7 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 from tests.support import ROOT
-from torchcfr.core.game import KINDS
+from torchcfr.core.stored import KINDS
 
 DOCS = ROOT / "docs"
 PYTHON = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)

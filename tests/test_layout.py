@@ -12,7 +12,7 @@ from tests.support import ROOT
 def test_the_lines_of_a_solve_and_of_the_papers_algorithm_are_where_the_docs_say():
     text = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     rows = re.findall(r"\| `([\w/]+\.py)` \| `(.+)` \|$", text, re.MULTILINE)
-    assert len(rows) == 18
+    assert len(rows) == 19
     for file, line in rows:
         assert line in (ROOT / "torchcfr" / file).read_text("utf-8"), file
 

@@ -42,8 +42,6 @@ from torchcfr.errors import InputError, common_batch
 if TYPE_CHECKING:
     from torchcfr.core.subgames import PublicStates
 
-__all__ = ["KINDS", "Game", "Order"]
-
 
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
@@ -306,7 +304,7 @@ class Game:
         """The player who has an infoset of this name, and its numbers (several if it is tied)."""
         return find_one(self, name, player)
 
-    # What follows is for a kind of game to override.
+    # What follows is for a kind of game to override. First, its size and its structure.
 
     @property
     def undivided(self) -> "Game":
@@ -317,11 +315,6 @@ class Game:
     def num_histories(self) -> int:
         """The nodes of its tree, whether or not they are listed."""
         return len(self.current_tree().move)
-
-    @property
-    def num_actions(self) -> int:
-        """How many distinct actions the game's source numbers; 0 if it does not number them."""
-        return 0 if self.openspiel is None else self.to_openspiel().num_distinct_actions()
 
     def current_tree(self) -> Tree:
         """`tree` with the numbers that `replace` gave it, without their gradients."""
@@ -357,6 +350,13 @@ class Game:
         payoffs = payoffs if exponent is None else times_power_of_2(payoffs, -exponent)
         return replace(self, payoff=self.payoff.with_parameters([payoffs, *rest]))
 
+    # What the layers above may read of it. The core calls none of these for a solve.
+
+    @property
+    def num_actions(self) -> int:
+        """How many distinct actions the game's source numbers; 0 if it does not number them."""
+        return 0 if self.openspiel is None else self.to_openspiel().num_distinct_actions()
+
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """[n, F] in float32, the information-state tensors of a slice of the player's infosets."""
         raise InputError(
@@ -379,6 +379,8 @@ class Game:
     def guide(self, solution: Any) -> Any:
         """A `Solution` or a `Policy` of this game as linked pages of plain data."""
         return self.guide_class(self, solution)
+
+    # Its symmetry, and its batch.
 
     @property
     def has_symmetry(self) -> bool:
@@ -403,6 +405,8 @@ class Game:
     def picked(self, pick: Callable[[Tensor], Tensor]) -> Self:
         """This game with only some members of its batch: those that `pick` takes from [..., k]."""
         return replace(self, payoff=self.payoff.map(pick)) if self.batch_shape else self
+
+    # Its files.
 
     def continuing(self, old: "Game") -> Self:
         """The game in which a saved run of `old` continues, if its inputs now build another."""

@@ -140,7 +140,8 @@ class Answer:
         if target is not None:
             figures["converged"] = self.converged(target).to(scores.value.device)
         numbers = scores.value, scores.gains, scores.exploitability, engine, seconds
-        return Solution(game, algo, *self._kept(game, state), *numbers, figures=figures)
+        state, weights = self._kept(game, state)
+        return Solution(game, algo, state, weights, *numbers, figures=figures)
 
     def _rounding(self, target: float) -> Tensor:
         if target not in self._roundings:

@@ -86,7 +86,7 @@ class Holdem(CardGame):
     """Player 0 is out of position. Payoffs are that player's chips beyond half of the dead pot."""
 
     kind, smaller = "holdem", f"compress=true, {SMALLER}"
-    place_type = Place
+    place_type, guide_class = Place, HoldemGuide
 
     arrangement: SpotTree = field(kw_only=True)
 
@@ -265,9 +265,6 @@ class Holdem(CardGame):
             policy = as_policy(self, policy, widen=True)
             game = policy.game
         return Node(Evaluation.of(game, policy, member), Place.at(game.arrangement, line))
-
-    def guide(self, solution: Any) -> HoldemGuide:
-        return HoldemGuide(self, solution)
 
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.

@@ -31,6 +31,7 @@ class Poker(CardGame):
     """Payoffs are the first player's chips."""
 
     kind, smaller = "poker", f"compress=true, {SMALLER}"
+    guide_class = PokerGuide
     place_type, labels_type = PokerPlace, PokerLabels
 
     labels: tuple[PokerLabels, PokerLabels]
@@ -84,9 +85,6 @@ class Poker(CardGame):
         most = sum(self.payoff.shape) * len(self.payoff.layout.symmetries)
         subject = f"With its suits told apart, {self.name} has up to {most:,} sequences and"
         require_memory(each * most, CPU, subject, remedy)
-
-    def guide(self, solution: Any) -> PokerGuide:
-        return PokerGuide(self, solution)
 
     def to_openspiel(self) -> Any:
         return self.rules.open() if self.openspiel else super().to_openspiel()

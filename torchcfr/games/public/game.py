@@ -163,6 +163,8 @@ class PublicLabels(Labels):
 class PublicGame(Game):
     """A public tree whose terminals pay by matrices."""
 
+    guide_class = PublicGuide
+
     payoff: MatrixPayoff
     labels: tuple[PublicLabels, PublicLabels]
     public_tree: PublicTree = field(kw_only=True)
@@ -186,9 +188,6 @@ class PublicGame(Game):
 
     def public_states(self) -> "MatrixStates":
         return MatrixStates(self)
-
-    def guide(self, solution: Any) -> PublicGuide:
-        return PublicGuide(self, solution)
 
     def differences(self, old: Game) -> list[str]:
         if found := super().differences(old):

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.precision import plain_modes
-from torchcfr.core.game import Game, Order
+from torchcfr.core.game import Game
 from torchcfr.core.labels import TreeLabels
 from torchcfr.core.payoffs import MultilinearPayoff, Payoff, Reaches, SparsePayoff
 from torchcfr.core.payoffs.base import others
+from torchcfr.core.stored import Order
 from torchcfr.core.tree import Tree, constant_sum, spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
