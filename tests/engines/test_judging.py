@@ -6,6 +6,7 @@ import torch
 import torchcfr
 from torchcfr import InputError
 from torchcfr.core import evaluate
+from torchcfr.core.policy import as_policy
 from torchcfr.engines import evaluate as compiled
 
 
@@ -59,6 +60,23 @@ def test_a_wrong_strategy_is_refused(share):
     name = game.labels[1].name(game.treeplexes[1].num_infosets - 1)
     with pytest.raises(InputError, match=f"at infoset '{name}'"):
         torchcfr.best_response(game, policy, 0)
+
+
+@pytest.mark.parametrize("best", [False, True])
+def test_the_values_of_hands_by_a_kernel_agree_with_tensors(best, monkeypatch):
+    policy = torchcfr.Policy(game := GAMES["raked"](), tuple(random_strategies(game, (2,))))
+    expected = game.hand_values(policy, best)
+    monkeypatch.setattr("torchcfr.core.subgames.cut.LEAST_COMPILED", 0)
+    monkeypatch.setattr(type(game.payoff), "collect", None)  # so no product is taken in torch
+    torch.testing.assert_close(game.hand_values(policy, best), expected, rtol=0, atol=1e-11)
+
+
+def test_a_table_reads_alike_in_any_order_of_its_actions():
+    policy = random_strategies(game := spot().without_symmetry())
+    table = dict(torchcfr.Policy(game, tuple(policy)).items())
+    turned = {name: dict(reversed(row.items())) for name, row in table.items()}
+    for given in table, turned:
+        torch.testing.assert_close(as_policy(game, given).strategies, tuple(policy))
 
 
 def test_a_game_is_judged_by_its_name():

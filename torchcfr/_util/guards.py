@@ -68,6 +68,17 @@ def has_tangents(tensors: Iterable[Tensor]) -> bool:
     return transforming() or any(unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
+def are_plain(tensors: Sequence[Any]) -> bool:
+    """Whether a kernel may read them all: floats on the CPU, which no derivative follows."""
+    return all(
+        isinstance(tensor, Tensor)
+        and tensor.is_cpu
+        and tensor.dtype in (torch.float32, torch.float64)
+        and not (tensor.requires_grad and torch.is_grad_enabled())
+        for tensor in tensors
+    ) and not has_tangents(tensors)
+
+
 def refuse_tangents(tensors: Iterable[Tensor]) -> None:
     """Kernels and checkpoints would drop forward-mode tangents, and cannot take `torch.func`."""
     if transforming():

@@ -265,6 +265,8 @@ def find_one(game: "Game", key: Any, player: int | None = None) -> Found:
 
 def own_rows(table: Mapping[Any, Any], player: int) -> dict[str, Any]:
     """A table by name, in which the keys (player, name) of this `player` count as their names."""
+    if type(table) is dict and {*map(type, table)} == {str}:
+        return table
     pairs = (key for key in table if isinstance(key, tuple) and len(key) == 2 and key[0] == player)
     rows = {as_name(key[1]): table[key] for key in pairs}
     return rows | {as_name(key): row for key, row in table.items()}

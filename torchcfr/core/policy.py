@@ -5,7 +5,7 @@ from collections.abc import Callable, ItemsView, Iterator, Mapping, Sequence, Va
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count
+from itertools import chain, count
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -335,16 +335,27 @@ def _from_table(game: "Game", player: int, table: Mapping[str, Row]) -> torch.Te
     game.check_listing(GIVE_TENSORS)
     labels, table = game.labels[player], own_rows(table, player)
 
-    def shares(index: int, name: str, actions: list[str]) -> list[float] | None:
-        if name not in table:
-            return None
-        row = table[name]
-        if type(row) is dict and [*row] == actions and {*map(type, row.values())} == {float}:
-            return [*row.values()]  # as a policy gives it
-        return read_row(name, actions, by_action_name(row, labels, index))
+    def shares(first: int, names: np.ndarray, actions: np.ndarray) -> Any:
+        rows = [*map(table.get, names.tolist())]
+        if (plain := _plain_rows(rows, actions)) is not None:
+            return plain
+        return [
+            read_row(name, own, by_action_name(row, labels, index)) if name in table else None
+            for index, name, own, row in zip(count(first), names, actions.tolist(), rows)
+        ]
 
     remedy = "Give one for every infoset, or check that it is a policy of this game."
     return _fill(game, player, shares, remedy)
+
+
+def _plain_rows(rows: list[Any], actions: np.ndarray) -> np.ndarray | None:
+    """[n, k] if all are as a policy gives them: floats by name, in the order of the `actions`."""
+    if {*map(type, rows)} != {dict} or {*map(len, rows)} != {actions.shape[1]}:
+        return None
+    shares = [*chain.from_iterable(map(dict.values, rows))]
+    if [*chain.from_iterable(rows)] != actions.ravel().tolist() or {*map(type, shares)} != {float}:
+        return None
+    return np.reshape(shares, actions.shape)
 
 
 def read_row(infoset: str, actions: list[str], row: Row) -> list[float]:
@@ -377,17 +388,17 @@ def _from_openspiel(game: "Game", policy: Any, player: int) -> torch.Tensor:
             row = policy.action_probabilities(state)
             rows[index] = [row.get(action, 0.0) for action in labels.action_ids(index)]
     remedy = "Make it for game.to_openspiel(), and for that player."
-    return _fill(game, player, lambda index, *_: rows.get(index), remedy)
+    return _fill(
+        game, player, lambda at, own, _: [*map(rows.get, range(at, at + len(own)))], remedy
+    )
 
 
-def _fill(
-    game: "Game", player: int, shares: Callable[..., list[float] | None], remedy: str
-) -> torch.Tensor:
-    """`shares(infoset, name, actions)` gives None at an infoset that the source lacks."""
+def _fill(game: "Game", player: int, shares: Callable[..., Any], remedy: str) -> torch.Tensor:
+    """`shares(first infoset, names [n], actions [n, k])` has a row for each, or None if none."""
     treeplex, done = game.treeplexes[player], 0
     strategy, locks = np.ones(treeplex.num_sequences), treeplex.locks
     for names, actions, sequences in named_pieces(game, player, tied=True):
-        rows: list[Any] = [*map(shares, count(done), names, actions.tolist())]
+        rows = shares(done, names, actions)
         done += len(rows)
         for at in (at for at, row in enumerate(rows) if row is None):
             if locks is not None and locks[sequences[at]].min() >= 0:

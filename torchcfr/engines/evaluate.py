@@ -1,7 +1,6 @@
 """Judging any policy: by kernels on a large game, and otherwise in differentiable torch."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.guards import has_tangents
+from torchcfr._util.guards import are_plain
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.transforms import transforming
 from torchcfr.compiler import programs
 from torchcfr.core import evaluate, wide
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.constraints import is_separable
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
+from torchcfr.core.payoffs.base import LEAST_COMPILED
 from torchcfr.core.policy import TOLERANCE, Policy
 from torchcfr.core.scoring import strategies_of
 from torchcfr.core.state import Pair, Scores
@@ -31,9 +30,6 @@ from torchcfr.minimizers import CFR
 
 if TYPE_CHECKING:
     from torchcfr.engines.fused.holdem.engine import HoldemEngine
-
-# In a game of cards with fewer sequences, torch has finished before the kernels are loaded.
-LEAST_COMPILED = 100_000
 
 
 @plain_modes
@@ -143,7 +139,7 @@ def _is_large(game: Game) -> bool:
 
 
 def _suits_kernels(game: Game) -> bool:
-    return is_separable(game) and _are_plain(game.payoff.parameters)
+    return is_separable(game) and are_plain(game.payoff.parameters)
 
 
 def _weights(game: Game, source: Any) -> Pair | None:
@@ -162,28 +158,18 @@ def _given_weights(game: Game, source: Any) -> Pair | None:
         same = free or source.game.treeplexes == game.treeplexes
         # In float32, the policy is the weights' only up to rounding. It is made if there is room.
         exact = source.dtype == torch.float64 or sum(game.payoff.shape) > wide.SEQUENCES
-        if same and exact and _are_plain([*source.weights, *source.untracked]):
+        if same and exact and are_plain([*source.weights, *source.untracked]):
             return source.weights
         source = source.policy
     if isinstance(source, Policy) and game.has_layout_of(source.game):
         source = source.strategies
-    if not (isinstance(source, tuple | list) and _are_plain(source)):
+    if not (isinstance(source, tuple | list) and are_plain(source)):
         return None
     if [own.shape[-1:] for own in source] != [(size,) for size in game.payoff.shape]:
         return None
     for player, strategy in enumerate(source):
         _check(game, player, strategy)
     return tuple(source)
-
-
-def _are_plain(tensors: Sequence[Any]) -> bool:
-    return all(
-        isinstance(tensor, Tensor)
-        and tensor.is_cpu
-        and tensor.dtype in (torch.float32, torch.float64)
-        and not (tensor.requires_grad and torch.is_grad_enabled())
-        for tensor in tensors
-    ) and not (transforming() or has_tangents(tensors))
 
 
 def _check(game: Game, player: int, strategy: Tensor) -> None:

@@ -272,13 +272,13 @@ class Solver:
         self.state = self._envelope.cut_start(state) if self._envelope else state
         self._engine = start_engine(engine, kind, task)  # after every check, since it may compile
         scorer = Scorer(self._engine, certificate, exponent)
-        self._batch = Batch(task, scorer, self._engine.loop(self.state))
+        self._batch = Batch(task, scorer, loop := self._engine.loop(self.state))
 
         self.seconds: float = start.seconds if resumed else 0.0
         recorded = bool(columns_of(earlier)) if curve is None else curve
         own = self._split.own if self._split else None
         self._recorder = Recorder(earlier, unroll, own) if recorded else None
-        self._slice = first_slice(self.game, self.batch_shape)  # iterations in SLICE_SECONDS
+        self._slice = first_slice(self.game, self.batch_shape, loop is not None)  # in iterations
         self._target: float | None = None  # of the last `run`
         self._answer: Answer | None = None  # of all members in this state, once it is found
         self._shared = False  # whether a `Solution` holds the state, so a write needs a copy

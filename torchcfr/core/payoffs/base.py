@@ -33,6 +33,10 @@ def others(player: int, reaches: Reaches) -> list[tuple[int, Tensor]]:
     return [(other, reach) for other, reach in enumerate(reaches) if other != player]
 
 
+# In a game of cards with fewer sequences, torch has finished before the kernels are loaded.
+LEAST_COMPILED = 100_000
+
+
 class Payoff(ABC):
     """The matrix A [..., S0, S1] for which xᵀ A y is the first player's expected utility.
 

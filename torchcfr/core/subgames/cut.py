@@ -8,17 +8,20 @@ H are the hands before any move, and entry H + s is the sequence s.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.indexing import take
+from torchcfr._util.devices import convert, with_float64
+from torchcfr._util.guards import are_plain
+from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.labels import Labels
 from torchcfr.core.payoffs import Payoff, Reaches
+from torchcfr.core.payoffs.base import LEAST_COMPILED
 from torchcfr.core.sequences import blocks_of
 from torchcfr.core.stored import Order, from_saved, is_treeplex_order
 from torchcfr.core.treeplex import Treeplex
@@ -74,12 +77,13 @@ class Cut:
 
         The player follows `strategy` [..., S], or without one a best response.
         """
-        treeplex, utility = self.rooted(player), self.payoff.utility(player, reaches)
+        utility, hands = self._utility(player, reaches), self.num_hands(player)
         if strategy is None:
-            values = treeplex.best_action_values(utility)
-        else:
-            values = treeplex.action_values(utility, self._root(player, strategy))
-        return values[..., 1 : 1 + self.num_hands(player)]
+            return self.rooted(player).best_action_values(utility)[..., 1 : 1 + hands]
+        terms = utility * self._root(player, self.treeplexes[player].reach(strategy))
+        exact = convert(terms[..., 1:], with_float64(terms.device), torch.float64)  # long sums
+        sums = sum_into(hands, self.rooted_hand_of[player][1:].to(exact.device), exact)
+        return convert(sums, terms.device, terms.dtype)
 
     def saved_order(self, player: int) -> Order:
         """The order of the player's sequences in a file, which is that of the whole game."""
@@ -99,6 +103,18 @@ class Cut:
     @cached_property
     def _rooted(self) -> list[Treeplex]:
         return [self.below(player, 1, self.num_hands(player)) for player in (0, 1)]
+
+    def _utility(self, player: int, reaches: Reaches) -> Tensor:
+        """By the operator's kernel, if the cut is large and no gradient is needed."""
+        payoff, reach = self.payoff, reaches
+        fits = isinstance(reach, Tensor) and reach.dtype == payoff.dtype and not payoff.batch_shape
+        large = fits and sum(payoff.shape) >= LEAST_COMPILED
+        if not (large and are_plain([reach, *payoff.parameters])):
+            return payoff.utility(player, reaches)
+        reach = cast(Tensor, reach).detach().contiguous()
+        out = reach.new_empty(*reach.shape[:-1], payoff.shape[player])
+        payoff.map(Tensor.detach).utility_into(player, reach, out)
+        return out
 
     def _root(self, player: int, vector: Tensor) -> Tensor:
         """[..., S] -> [..., H + S] with a 1 for each hand."""

@@ -63,7 +63,7 @@ class WeightedPayoff(Payoff):
         reach = self._weighted(player, reaches, scales)
         earned = out.new_empty(*out.shape[:-1], self.rooted.shape[player])
         self.rooted.utility_into(player, reach, earned)
-        out.copy_(self._gather(player, earned.mul_(scales[player])))
+        out.zero_().index_add_(-1, self._sources[player], earned.mul_(scales[player]))
 
     def terminal_reach(self, player: int, reaches: Reaches) -> Tensor | None:
         scales = self._scales()
@@ -83,8 +83,7 @@ class WeightedPayoff(Payoff):
         ends, known = (inner.rows, inner.columns), self.cache.get("listed")
         if known is None or not all(map(is_, ends, known[0])):
             with plain_tensors():
-                own = (torch.arange(size, device=self.device) for size in self.shape)
-                sequences = tuple(map(take, map(self._spread, (0, 1), own), ends))
+                sequences = tuple(map(take, self._sources, ends))
                 known = self.cache["listed"] = ends, sequences, tuple(map(take, self.hand_of, ends))
         return known[1:]
 
@@ -114,6 +113,13 @@ class WeightedPayoff(Payoff):
     def _spread(self, player: int, reach: Tensor) -> Tensor:
         """A vector on the player's sequences as a rooted one."""
         return torch.cat([take(reach, self.entries[player]), reach[..., self._start(player) :]], -1)
+
+    @cached_property
+    def _sources(self) -> Pair:
+        """[H + S] for each player, the sequence at each entry of a rooted vector."""
+        with plain_tensors():
+            own = (torch.arange(size, device=self.device) for size in self.shape)
+            return tuple(map(self._spread, (0, 1), own))
 
     def _gather(self, player: int, earned: Tensor) -> Tensor:
         """The transpose of `_spread`."""

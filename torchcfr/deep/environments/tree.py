@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr.core.tree import Tree
+from torchcfr.core.tree import Tree, spans
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.deep.identity import plays_digest, tree_digest
@@ -72,9 +72,9 @@ class TreeEnvironment(Environment):
         self._legal = bridge.legal.numpy()
         # [J, A] which child each action leads to
         self._branches = np.zeros(bridge.legal.shape, np.int32)
-        for row, move in enumerate(moves.tolist()):
-            ids = tree.action_id[tree.edges(move)]
-            self._branches[row, ids] = np.arange(len(ids))
+        counts = tree.num_actions[moves]
+        ids = tree.action_id[spans(tree.first_edge[moves], counts)]
+        self._branches[np.arange(len(moves)).repeat(counts), ids] = spans(0 * counts, counts)
 
     def state_of(self, nodes: np.ndarray) -> State:
         players, legal = self._players[nodes], self._legal.take(self._rows[nodes], 0)

@@ -191,6 +191,9 @@ def _columns(
     deck: Deck, dealt: Boards, hands: np.ndarray
 ) -> tuple[Callable[[slice], np.ndarray], np.ndarray]:
     """The `find_columns` and `starts` of a `Side`."""
+    if len(dealt.cards) == 1:  # counting them has found them, and a river would feel that twice
+        columns, starts = deck.columns(dealt, hands)
+        return columns.__getitem__, starts
     step = max(1, CHUNK // len(hands))
     chunks = (_some(dealt, slice(at, at + step)) for at in range(0, len(dealt.cards), step))
     widths = np.concatenate([np.diff(deck.columns(some, hands)[1]) for some in chunks])

@@ -75,10 +75,14 @@ class CardGame(Game):
         """The part from `place` on, with these ranges, locks and tremble. It is `rebuilt`."""
         allowed = place.deck.unblocked(place.cards)
         first, second = (np.flatnonzero(own & allowed) for own in self.payoff.layout.stored)
+        same = all(map(np.array_equal, (first, second), self.payoff.layout.hands))
+        free = not any(treeplex.constrained for treeplex in self.treeplexes)
+        if same and free and place.node.parent is None and stop is None:
+            return self.without_symmetry()  # whose tables are made already
         name = self.name.removesuffix(f" {self.place().where}")
         name += f" {place.where}" * bool(place.line)
         part = self.rebuilt(name, place.line, (first, second), stop)
-        if not any(treeplex.constrained for treeplex in self.treeplexes):
+        if free:
             return part
         treeplexes = (
             constrained_as_whole(
