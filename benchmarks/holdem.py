@@ -51,6 +51,7 @@ WIDE = (
     "22+,A2s+,K2s+,Q4s+,J6s+,T6s+,96s+,86s+,75s+,65s,54s,A4o+,K9o+,Q9o+,J9o+,T9o",
 )
 SPOTS = {  # board, pot, stack, the two ranges, bets, raises
+    "river-small": ("Qs9d5c3h2d", 100, 400, *NARROW, "50%,a", "a"),
     "river-narrow": ("Kd9s5c3h2d", 200, 1800, *MIDDLING, "25%,50%,75%,100%,150%,a", "50%,100%,a"),
     "river-wide": ("Js8d6c4h2s", 100, 1000, *WIDE, "33%,75%,150%,a", "60%,100%,a"),
     "river-paired": ("Th7s7d3cAh", 120, 900, *WIDE, "50%,100%,a", "100%,a"),
@@ -76,6 +77,15 @@ def resident(name: str) -> float:
     if not (status := Path("/proc/self/status")).exists():
         return float("nan")
     return 1024 * float(status.read_text().split(f"{name}:")[1].split()[0])
+
+
+def forget_peak() -> None:
+    """So that VmHWM starts again, and memory which was freed counts when it is used again."""
+    gc.collect()
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    if (peak := Path("/proc/self/clear_refs")).exists():
+        peak.write_text("5")
 
 
 def measure(spot: tuple, compress: bool = False) -> Figures:
@@ -107,11 +117,7 @@ def warm_and_measure(spot: tuple, threads: int, compress: bool) -> Figures:
     elif compress:  # and large spots a kernel without a strategy
         with mock.patch.object(auto, "FEWEST_MATCHED", 0):
             measure(TINY, compress)
-    gc.collect()
-    with suppress(OSError, AttributeError):  # so that memory which the warm-up freed counts again
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
-    if (peak := Path("/proc/self/clear_refs")).exists():
-        peak.write_text("5")  # forget the peak so far
+    forget_peak()
     return measure(spot, compress)
 
 

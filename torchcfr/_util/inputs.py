@@ -55,7 +55,8 @@ def real_tensor(value: Any, what: str) -> Tensor:
             f"{what} is not made of real numbers. Give a number, a tensor, an array or nested "
             "lists with rows of equal length."
         )
-    if not tensor.is_meta and anywhere(~tensor.isfinite()):
+    # The sum is ten times as quick to check, but may overflow by itself.
+    if not tensor.is_meta and anywhere(~tensor.sum().isfinite()) and anywhere(~tensor.isfinite()):
         with plain_tensors():
             position = (~(plain := plain_numbers(tensor)).isfinite()).nonzero()[0].tolist()
             place = f" at {position}" if position else ""

@@ -32,6 +32,7 @@ from torchcfr.minimizers.infoset import STATE, Setting
 
 PLAYERS = np.arange(2)
 ONCE = np.zeros((1, 1))  # the schedule of a pass that updates nothing
+MOST_BOUND = 8  # the updates, and the scores of each strategy that may be the answer
 ROUNDED = "rounded"  # the strategy in float32, on its way from the weights to the reach
 # (member, thread) -> the routines, bound to the member's arrays and the thread's tables
 Binding = Callable[[int, int], np.ndarray]
@@ -68,7 +69,7 @@ class HoldemEngine(FusedEngine):
         self._actions, self._locks = most_actions(self.game), list(map(locks_of, self.treeplexes))
         self._tables: list[tuple[np.ndarray, ...]] = []  # for each thread, made when needed
         self._sums: dict[tuple[int, int], np.ndarray] = {}  # by a group's first thread and size
-        self._bound: dict[int, Any] = {}  # for each list of routines, its latest bindings
+        self._bound: dict[Any, Any] = {}  # the latest bindings, by their routines and arrays
         self._task, self._rounded, self._scorers = task, rounded, dict[np.dtype, list[Routine]]()
 
         updates = [] if only_scores else task.updates(from_reach=True)
@@ -249,10 +250,10 @@ class HoldemEngine(FusedEngine):
         """`arrays` are each player's, [B, S]."""
         trembles = [own.tremble for own in self.treeplexes]
         # A solve scores and advances the same arrays again and again, and a small river feels it.
-        addresses = [array.ctypes.data for own in arrays for array in own.values()]
-        if self._bound.get(id(routines), [None])[0] != addresses:
-            self._bound[id(routines)] = addresses, {}
-        known = self._bound[id(routines)][1]
+        key = id(routines), *(array.ctypes.data for own in arrays for array in own.values())
+        if key not in self._bound and len(self._bound) == MOST_BOUND:
+            self._bound.clear()
+        known = self._bound.setdefault(key, {})
 
         def bound(member: int, thread: int) -> np.ndarray:
             if (member, thread) not in known:
