@@ -22,10 +22,7 @@ from numba.types import Type
 
 from torchcfr._util import clock
 from torchcfr._util.kernels.cache import KernelCache
-
-# No allocation or reference counting, no Python wrappers inside, no checks for division by zero.
-OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-INLINED = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+from torchcfr._util.kernels.pipeline import Callee, Kernel
 
 _kernels: dict[Any, Any] = {}
 _lock = threading.Lock()
@@ -86,7 +83,7 @@ class flushing_subnormals:
 def _compile(function: Any, signature: Any, digest: str, constants: dict[str, Any]) -> Any:
     copy = _specialise(function, constants, {})
     copy.__qualname__ = f"{function.__name__}_{digest}"
-    kernel = numba.njit(nogil=True, **OPTIONS)(copy)
+    kernel = Kernel(copy)
     kernel._cache = KernelCache(copy.__qualname__)
     with clock.paused():
         kernel.compile(signature)
@@ -105,7 +102,7 @@ def _specialise(function: Any, constants: dict[str, Any], done: dict[Any, Any]) 
         if callee not in done:
             inner = _specialise(callee, constants, done)
             if (key := inner.__qualname__) not in _kernels:
-                _kernels[key] = numba.njit(**INLINED)(inner)
+                _kernels[key] = Callee(inner)
             done[callee] = _kernels[key]
         seen[name], shown[name] = done[callee], done[callee].__qualname__
     namespace = function.__globals__ | seen
