@@ -24,7 +24,7 @@ from torchcfr.engines.base import CompileError, KernelEngine, Task, most_actions
 from torchcfr.engines.trial import fault
 from torchcfr.engines.triton import DEVICES, products
 from torchcfr.engines.triton.holdem import from_strategy, holdem
-from torchcfr.engines.triton.launch import ELEMENTS, INTERPRETED, Launcher, Step
+from torchcfr.engines.triton.launch import ELEMENTS, INTERPRETED, Launcher, Step, compile_together
 from torchcfr.engines.triton.phantom import phantom
 from torchcfr.engines.triton.products import Buffers, Product
 from torchcfr.engines.triton.public import public
@@ -107,24 +107,16 @@ class Sweeper:
         boards, rest = (self.sweep(player, program, arrays, average, own) for own in trunk.tiles)
         return [boards, partial(trunk.collect, self.utilities[player], self.reaches[player]), rest]
 
-    def score(self, weights: Pair, compile_only: bool = False) -> Scores:
-        plexes, players = self.game.treeplexes, self.players
-        rows = [
-            t.tie(w).reshape(len(self.active), -1) for t, w in zip(plexes, weights, strict=True)
-        ]
-        steps = [
-            self.sweep(
-                p, programs.sequence_form(setting_of(plexes[p])), {"weights": own.contiguous()}
-            )
-            for p, own in enumerate(rows)
-        ]
-        steps += [step for own in self.products for step in own]
-        Launcher(steps, self.active)(self.no_schedule, compile_only)
-        valued = players[:1] if self.game.zero_sum else players
-        values = [(self.reaches[p] * self.utilities[p]).sum(1) for p in valued]
-        if self._division and not compile_only:
+    def score(self, weights: Pair) -> Scores:
+        """They are normalised in the place of the reaches, so every score has the same launches."""
+        (earn, respond), players = self.scorers, self.players
+        for treeplex, own, reach in zip(self.game.treeplexes, weights, self.reaches, strict=True):
+            reach.copy_(treeplex.tie(own).reshape(reach.shape))[:, 0] = 1
+        earn(self.no_schedule)
+        values = [self._earnings(p) for p in (players[:1] if self.game.zero_sum else players)]
+        if self._division:
             values = [*added_up(self._division.group, torch.stack(values))]
-        self._responses(self.no_schedule, compile_only)
+        respond(self.no_schedule)
         best = [
             self.utilities[p][:, 0] + self.reaches[p].index_select(1, self._roots[p]).sum(1)
             for p in players
@@ -133,10 +125,21 @@ class Sweeper:
         return Scores(found[..., 0], responses, **({} if self.game.zero_sum else {"values": found}))
 
     @cached_property
-    def _responses(self) -> Launcher:
-        sides = enumerate(map(setting_of, self.game.treeplexes))
-        sweeps_up = (self.upward_sweep(p, programs.best_response(side), {}) for p, side in sides)
-        return Launcher([step for own in sweeps_up for step in own], self.active)
+    def scorers(self) -> tuple[Launcher, Launcher]:
+        """What finds the utilities from weights in the reaches, and what finds best responses."""
+        earn, respond = list[Step](), list[Step]()
+        for p, side in enumerate(map(setting_of, self.game.treeplexes)):
+            earn.append(self.sweep(p, programs.sequence_form(side), {"weights": self.reaches[p]}))
+            respond += self.upward_sweep(p, programs.best_response(side), {})
+        earn += [step for own in self.products for step in own]
+        launcher = partial(Launcher, active=self.active, resident=False)
+        return launcher(earn), launcher(respond)
+
+    def _earnings(self, player: int) -> Tensor:
+        """[B] its terms take the place of the reach, which a large game has no room beside."""
+        total = self.reaches[player].mul_(self.utilities[player]).sum(1)
+        self.reaches[player][:, 0] = 1
+        return total
 
     @cached_property
     def _roots(self) -> list[Tensor]:
@@ -174,14 +177,10 @@ class TritonEngine(KernelEngine):
             self._reach_tiles = [tiles.inner() for tiles in self._reach_tiles]
         self._bound: tuple[list[int], Launcher, Launcher] | None = None
         # Any tensors of the state's shape will do to compile, which must not count as solving.
-        like, schedule = (
-            sweeper.utilities,
-            sweeper.no_schedule.expand(1, 1, 1 + (self.minimizer.arity or 0)),
-        )
+        like = sweeper.utilities
         extras = tuple(dict.fromkeys(self._kept, own) for own in like)
-        for launcher in self._launchers(State(0, like, like, like, extras)):
-            launcher(schedule.contiguous(), compile_only=True)
-        sweeper.score(like, compile_only=True)
+        start, iterate = self._launchers(State(0, like, like, like, extras))
+        compile_together([iterate, start, *sweeper.scorers], sweeper.no_schedule)
         self._bound = None
 
     @classmethod
@@ -202,11 +201,11 @@ class TritonEngine(KernelEngine):
 
     @classmethod
     def bytes(cls, task: Task) -> int:
-        """A reach, a utility and their product, and each player's copy of a listed payoff.
+        """A reach and a utility, and each player's copy of a listed payoff.
 
         After float32, scores take all those again in float64.
         """
-        game, own = task.game, 3 * task.array_bytes
+        game, own = task.game, 2 * task.array_bytes
         if product_of(payoff := game.payoff) is products.listed:
             own += 2 * payoff.direct().parameters[0].nbytes
         return super().bytes(task) + own * (1 if game.dtype == torch.float64 else 3)
@@ -226,7 +225,7 @@ class TritonEngine(KernelEngine):
     def precise(self, exact: Game) -> Callable[[Pair], Scores]:
         sweeper = Sweeper(exact, self.batch)
         try:
-            sweeper.score(self._sweeper.utilities, compile_only=True)
+            compile_together(sweeper.scorers, sweeper.no_schedule)
         except CompileError as error:  # by now there is a run to lose
             log.warning("%s That is what scores it now.", error)
             return super().precise(exact)

@@ -9,8 +9,10 @@ empty tuple for what it lacks.
 
 import logging
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
-from itertools import pairwise
+from contextvars import copy_context
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +31,9 @@ REGISTERS = 255  # of a thread. Left to itself, the assembler takes fewer and sp
 PER_WARP = 128  # elements of a block, which is four for each thread
 # An iteration of at most so many tasks is quicker for one program than their launches would be.
 RESIDENT_TASKS = 96
-LEAST_REPLAYS = 4  # iterations that are worth capturing a CUDA graph for
+# A launcher captures a CUDA graph of one iteration once it has run FEW. Once it has run MANY, a
+# graph of SEVERAL is worth its capture too, since the GPU idles between graphs.
+FEW, SEVERAL, MANY = 2, 8, 512
 
 
 class Phase(NamedTuple):
@@ -41,7 +45,7 @@ class Phase(NamedTuple):
 Step = Phase | Callable[[], object]  # a function stands for torch operations on the same device
 
 
-@triton.jit(do_not_specialize=["pitch", "first", "tasks"])
+@triton.jit(do_not_specialize=["pitch", "first", "tasks"], do_not_specialize_on_alignment=["rows"])
 def run_round(
     job: tl.tuple,
     active: tl.tensor,
@@ -109,62 +113,92 @@ class Launcher:
         tasks = [phase.rounds[-1] for phase in self._phases]
         self.resident = resident and self._only_kernels and 0 < sum(tasks) <= RESIDENT_TASKS
         self._tasks = table(np.array(tasks, np.int32), active.device) if self.resident else None
-        self._graph: Any = None
-        self._capturable = False  # whether a graph is yet to be captured
-        self._rows = torch.empty(0)  # [B or 1, K] where the launches of a graph find the schedule
+        self._capturable = active.is_cuda and self._only_kernels and not INTERPRETED
+        self._iterations = 0  # so far
+        # By the shape of a schedule: a graph, and where its launches find that schedule.
+        self._graphs: dict[torch.Size, tuple[Any, Tensor]] = {}
 
     def __call__(self, schedule: Tensor, compile_only: bool = False) -> None:
         """`schedule` is [T, B or 1, K], and contiguous."""
-        cuda = self._active.is_cuda
         # The interpreter computes in NumPy, where a block's spare entries would raise warnings.
-        with (
-            torch.cuda.device(self._active.device) if cuda else nullcontext(),
-            np.errstate(all="ignore"),
-        ):
+        with _current(self._active.device), np.errstate(all="ignore"):
             if self.resident:
                 jobs, warps = tuple(p.job for p in self._phases), max(p.warps for p in self._phases)
                 given = schedule, _pitch(schedule[0]), schedule[0].numel(), len(schedule)
                 arguments = jobs, self._tasks, self._active, *given
                 return launch(run_resident, len(self._active), warps, compile_only, *arguments)
-            if self._rows.shape != schedule.shape[1:]:
-                self._rows, self._graph = torch.empty_like(schedule[0]), None
-                self._capturable = cuda and self._only_kernels and not INTERPRETED
             if compile_only:
-                return self._iterate(compile_only)
-            for t, rows in enumerate(schedule):
-                self._rows.copy_(rows)
-                if t == 1 and self._capturable and len(schedule) > LEAST_REPLAYS:
-                    self._graph, self._capturable = self._capture(), False
-                self._graph.replay() if self._graph else self._iterate()
+                return self._iterate(schedule, compile_only)
+            for part in schedule.split(SEVERAL):
+                whole = len(part) == SEVERAL and self._iterations >= MANY
+                for own in [part] if whole else part.split(1):
+                    self._replay(own) if self._iterations >= FEW else self._iterate(own)
+                    self._iterations += len(own)
 
-    def _iterate(self, compile_only: bool = False) -> None:
-        for step in self.steps:
+    def _iterate(self, schedule: Tensor, compile_only: bool = False) -> None:
+        for rows, step in product(schedule, self.steps):
             if not isinstance(step, Phase):
                 if not compile_only:
                     step()
                 continue
-            given = step.job, self._active, self._rows, _pitch(self._rows)
-            for first, end in pairwise(step.rounds):
+            given = step.job, self._active, rows, _pitch(rows)
+            for first, end in pairwise(step.rounds[:2] if compile_only else step.rounds):
                 grid = len(self._active) * (end - first)
                 launch(run_round, grid, step.warps, compile_only, *given, first, end - first)
 
-    def _capture(self) -> Any:
-        """The graph of an iteration that has run once, so that all its kernels are loaded.
+    def _replay(self, schedule: Tensor) -> None:
+        if self._capturable and schedule.shape not in self._graphs:
+            self._capture(torch.empty_like(schedule))
+        if schedule.shape not in self._graphs:
+            return self._iterate(schedule)
+        graph, place = self._graphs[schedule.shape]
+        place.copy_(schedule)
+        graph.replay()
 
-        None if another thread spoils the capture. That runs nothing, so the state is unharmed.
-        """
+    def _capture(self, schedule: Tensor) -> None:
+        """Another thread may spoil the capture. That runs nothing, so the state is unharmed."""
         graph = torch.cuda.CUDAGraph()  # `torch.cuda.graph` would wait, and empty the allocator
         try:
             with torch.cuda.stream(torch.cuda.Stream()):
                 graph.capture_begin(capture_error_mode="thread_local")
                 try:
-                    self._iterate()
+                    self._iterate(schedule)
                 finally:
                     graph.capture_end()
+            self._graphs[schedule.shape] = graph, schedule
         except RuntimeError as error:
             log.warning("No CUDA graph (%s), so each kernel is launched.", root_cause(error))
-            return None
-        return graph
+            self._capturable = False
+
+
+def compile_together(launchers: Sequence[Launcher], schedule: Tensor) -> None:
+    """Compile and load their kernels, in threads, or raise a `CompileError`."""
+
+    def compile_each() -> None:
+        for launcher in launchers:
+            launcher(schedule, compile_only=True)
+
+    def in_threads() -> None:
+        with _Loaders(schedule.device) as pool, triton.AsyncCompileMode(pool, ignore_errors=True):
+            compile_each()
+
+    copy_context().run(in_threads)  # or an interruption would leave Triton in that mode
+    compile_each()  # which finds them done, or raises what a thread has met
+
+
+class _Loaders(ThreadPoolExecutor):
+    """Threads that load what they compile, since Triton then runs a C compiler for each kernel."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._device = device
+
+    def submit(self, build: Callable[[], Any]) -> Future[Any]:  # type: ignore[override]
+        def load() -> Any:
+            with _current(self._device):
+                return _loaded(build(), self._device.type == "cuda")
+
+        return super().submit(load)
 
 
 def launch(kernel: Any, grid: int, warps: int, compile_only: bool, *arguments: Any) -> Any:
@@ -172,8 +206,8 @@ def launch(kernel: Any, grid: int, warps: int, compile_only: bool, *arguments: A
     options = {"num_warps": warps, "enable_fp_fusion": False, "maxnreg": REGISTERS}
     try:
         compiled = kernel.run(*arguments, grid=(grid,), warmup=compile_only, **options)
-        if compile_only and compiled and any(getattr(a, "is_cuda", False) for a in arguments):
-            _ = compiled[grid, 1, 1]  # which loads it, and fails if the GPU has too little for it
+        if compile_only and isinstance(compiled, triton.compiler.CompiledKernel):
+            _loaded(compiled, any(getattr(argument, "is_cuda", False) for argument in arguments))
     except Exception as error:  # compilers and drivers raise anything
         if not compile_only:
             raise
@@ -182,6 +216,17 @@ def launch(kernel: Any, grid: int, warps: int, compile_only: bool, *arguments: A
             "Use engine=torch."
         ) from error
     return compiled
+
+
+def _loaded(kernel: Any, on_gpu: bool) -> Any:
+    if on_gpu:
+        _ = kernel[1, 1, 1]  # which fails if the GPU has too little for it
+    return kernel
+
+
+def _current(device: torch.device) -> Any:
+    """Triton works on the calling thread's current device."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def _pitch(rows: Tensor) -> int:
