@@ -246,7 +246,7 @@ def test_members_stop_scores_are_exact_and_the_value_has_its_gradient():
 
 def test_a_nan_reaches_the_score():
     engine = TritonEngine(Task(game := matrix_game(U[0]), PDCFRPlus(), ()))
-    engine._sweeper.products = []
+    engine._sweeper.scorers[0].steps = []
     engine._sweeper.utilities[0][0, 2] = torch.nan
     assert engine.score(first_state(game, PDCFRPlus(), (), None).strategy).best[0].isnan()
 
@@ -293,7 +293,8 @@ class Failing(TritonEngine):
         (Failing, "no kernel image"),
     ],
 )
-def test_the_first_use_of_a_device_is_a_trial(kind, reason, caplog, monkeypatch):
+def test_the_first_use_of_a_device_is_a_trial(kind, reason, caplog, monkeypatch, tmp_path):
+    monkeypatch.setattr(trial, "cache_folder", tmp_path.joinpath)
     monkeypatch.setitem(trial.GAMES, "listed", lambda: trial.generic("kuhn", 2))
     monkeypatch.setattr("torchcfr.engines.triton.engine.INTERPRETED", False)
     monkeypatch.setattr("torchcfr.engines.triton.engine.DEVICES", ("cpu",))
@@ -306,6 +307,13 @@ def test_the_first_use_of_a_device_is_a_trial(kind, reason, caplog, monkeypatch)
         with pytest.raises(InputError, match=f"{reason}.*engine=torch"):
             Solver("nfg2", dtype="float32", engine="triton")
 
+    # A later process repeats it, unless it has passed on such a device.
+    monkeypatch.setattr(trial, "largest_gap", lambda *_: 1.0)
+    later = partial(trial.fault.__wrapped__, kind, "listed", torch.device("cpu"), torch.float32)
+    assert bool(later()) == bool(reason)
+    monkeypatch.setattr(trial, "_hardware", lambda _: ["another"])
+    assert later()
+
 
 def test_auto_falls_back_where_a_kernel_does_not_compile(caplog, monkeypatch):
     def fail(*_, **__):
@@ -314,7 +322,7 @@ def test_auto_falls_back_where_a_kernel_does_not_compile(caplog, monkeypatch):
     (solver := Solver("nfg2", dtype="float32", engine="triton")).step(2)
     rough = solver._engine.score(solver.state.average)
     monkeypatch.setattr(launch, "launch", LAUNCH)
-    monkeypatch.setattr(launch.run_resident, "run", fail)
+    monkeypatch.setattr(launch.run_round, "run", fail)
     with pytest.raises(InputError, match=r"out of resources.*engine=torch"):
         Solver("nfg2", engine="triton")
     precise = solver._engine.precise(solver.game.to(dtype="float64"))(solver.state.average)

@@ -1,24 +1,32 @@
 """A trial of each family of kernels on a small game, before a device first runs them for a user.
 
 A GPU, a driver or a Triton that we have never seen may fail to compile a kernel, or compile it
-wrongly. A comparison with the torch engine on the CPU shows it.
+wrongly. A comparison with the torch engine on the CPU shows it. A trial that has passed leaves an
+empty file in the cache, which is named after all that it depends on.
 """
 
+import hashlib
 import logging
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from importlib.metadata import version
+from pathlib import Path
 
 import torch
 
+from torchcfr._util.files import cache_folder
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff
 from torchcfr.core.state import State
 from torchcfr.engines.base import Engine, Task, root_cause
 from torchcfr.engines.eager import TorchEngine
 from torchcfr.games.holdem import holdem
-from torchcfr.games.load import load_game
+from torchcfr.games.load import load_game, load_listed
 from torchcfr.games.matrix import matrix_game
+from torchcfr.games.phantom.game import PhantomGame
 from torchcfr.minimizers import PDCFRPlus
 
 log = logging.getLogger("torchcfr")
@@ -60,15 +68,16 @@ GAMES: dict[str, Callable[[], Game]] = {
 def fault(kind: type[Engine], product: str, device: torch.device, dtype: torch.dtype) -> str | None:
     """What is wrong with this `kind` of engine here, as its `obstacle`; None if nothing is."""
     family = product if product in GAMES else "listed"
+    record = _record(kind, family, device, dtype)
+    if os.path.exists(record):
+        return None
     try:
-        # As one launch, and as a graph of many.
-        gaps = [
-            largest_gap(kind, GAMES[family](), device, dtype, resident)
-            for resident in (True, False)
-        ]
-        if all(gap <= TOLERANCES[dtype] for gap in gaps):
+        if (gap := largest_gap(kind, GAMES[family](), device, dtype)) <= TOLERANCES[dtype]:
+            with suppress(OSError):  # without a cache, each process has its own trial
+                record.parent.mkdir(parents=True, exist_ok=True)
+                record.touch()
             return None
-        found = f"differs from the torch engine by {max(gaps):.1g}"
+        found = f"differs from the torch engine by {gap:.1g}"
     except torch.OutOfMemoryError:  # which may pass, and says nothing of the kernels
         raise
     except Exception as error:  # compilers and drivers raise anything
@@ -84,15 +93,46 @@ def fault(kind: type[Engine], product: str, device: torch.device, dtype: torch.d
     return reason
 
 
-def largest_gap(
-    kind: type[Engine], game: Game, device: torch.device, dtype: torch.dtype, resident: bool = True
-) -> float:
+def _record(kind: type[Engine], family: str, device: torch.device, dtype: torch.dtype) -> Path:
+    facts = [kind, family, dtype, torch.__version__, version("triton"), _hardware(device)]
+    digest, package = hashlib.sha256(repr(facts).encode()), Path(__file__).parents[1]
+    for folder in "compiler", "engines/triton":
+        for source in sorted(package.joinpath(folder).glob("*.py")):
+            digest.update(source.read_bytes())
+    return cache_folder("trials") / digest.hexdigest()
+
+
+def _hardware(device: torch.device) -> list[object]:
+    """The model of the GPU and its driver."""
+    found: list[object] = [device.type]
+    if device.type == "cuda":
+        found += torch.cuda.get_device_name(device), torch.cuda.get_device_capability(device)
+    with suppress(OSError):
+        found.append(Path("/proc/driver/nvidia/version").read_bytes())
+    return found
+
+
+def _listed(game: PhantomGame) -> Game:
+    """With OpenSpiel's payoffs, since the game's own products would compile kernels for the CPU."""
+    twin = load_listed(game.openspiel, None)
+    places = [torch.zeros(size, dtype=torch.int64) for size in game.payoff.shape]
+    for p, own in enumerate(places):
+        for j, sequences in enumerate(twin.treeplexes[p].infoset_sequences()):
+            (infoset,) = game.labels[p].find(twin.labels[p].name(j))
+            own[sequences] = torch.as_tensor(game.treeplexes[p].sequences_of(infoset))
+    entries = twin.payoff.sparse()  # type: ignore[attr-defined]
+    rows, columns = places[0][entries.rows], places[1][entries.columns]
+    return game.with_payoff(replace(entries, rows=rows, columns=columns))
+
+
+def largest_gap(kind: type[Engine], game: Game, device: torch.device, dtype: torch.dtype) -> float:
     """Between it and the torch engine, in the state and the scores after a few iterations.
 
     They start from large regrets, far from where a rounding error could change the strategy much.
     """
     algo, game = PDCFRPlus(), game.to(dtype=torch.float64)
-    size = game.payoff.probe().abs().max()
+    plain = _listed(game) if isinstance(game, PhantomGame) else game
+    size = plain.payoff.probe().abs().max()
     regret = tuple(size * (1 + noise(*game.batch_shape, own)) for own in game.payoff.shape)
     strategy = tuple(t.normalize(r) for t, r in zip(game.treeplexes, regret, strict=True))
     state = State(9, regret, strategy, tuple(map(torch.zeros_like, regret)))
@@ -100,20 +140,21 @@ def largest_gap(
     schedule = torch.stack(list(map(torch.as_tensor, algo.schedule(times, {}))), 1)
     schedule = schedule.view(*schedule.shape, *[1] * len(game.batch_shape))
 
-    def figures(engine: Engine) -> list[torch.Tensor]:
+    def figures(engine: Engine, exact: Game) -> list[torch.Tensor]:
         def moved(tensor: torch.Tensor) -> torch.Tensor:
             return tensor.to(engine.game.device, engine.game.dtype, copy=True)
 
         after = engine.advance(state.map(moved), moved(schedule))
         scores = [engine.score(after.average)]
         if dtype == torch.float32:  # what a solve reports then comes from other kernels
-            scores.append(engine.precise(game.to(engine.game.device))(after.average))
+            scores.append(engine.precise(exact)(after.average))
         scaled = [figure / size.item() for own in scores for figure in (own.values, own.best)]
         return [part.cpu().double() for part in (*after.strategy, *after.average, *scaled)]
 
-    engine = kind(Task(game.to(device, dtype), algo, game.batch_shape))
-    engine.resident = resident  # type: ignore[attr-defined]
-    pairs = zip(
-        figures(engine), figures(TorchEngine(Task(game, algo, game.batch_shape))), strict=True
-    )
-    return torch.stack([(found - right).abs().max() for found, right in pairs]).max().item()
+    right = figures(TorchEngine(Task(plain, algo, game.batch_shape)), plain)
+    task, gaps = Task(game.to(device, dtype), algo, game.batch_shape), []
+    for resident in True, False:  # as one launch, and as a graph of many
+        engine = type(kind.__name__, (kind,), {"resident": resident})(task)
+        found = figures(engine, game.to(device))
+        gaps += [(own - other).abs().max() for own, other in zip(found, right, strict=True)]
+    return torch.stack(gaps).max().item()
