@@ -5,13 +5,19 @@ import os
 import pytest
 
 from tests.support.commands import command
+from torchcfr.engines import trial
+from torchcfr.engines.eager import TorchEngine
 from torchcfr.experiment import selftest
 
-CPU = selftest.Subject("cpu", "fused")
+CPU, GPU = selftest.Subject("cpu", "fused"), selftest.Subject("cuda", "triton")
 
 
 def passes(subject):
     return subject.device
+
+
+def gets_ready(subject):
+    return lambda subject: subject.device
 
 
 def raises(subject):
@@ -28,25 +34,43 @@ def test_it_passes_on_the_cpu_and_writes_its_report(tmp_path, monkeypatch):
     assert command("selftest") == 0
     (report,) = tmp_path.iterdir()
     text = report.read_text("utf-8")
-    assert text.count("- ok: ") == len(list(selftest.checks(CPU))) and "- torch 2." in text
+    assert text.count("- ok: ") == len([*selftest.checks(CPU), *selftest.timings(CPU)])
+    assert "- torch 2." in text
 
 
 @pytest.mark.slow
 def test_it_goes_on_after_a_failure_and_a_crash(tmp_path, monkeypatch, capsys):
     listed = [(check.__name__, check) for check in (raises, dies, passes)]
     monkeypatch.setattr(selftest, "checks", lambda _: listed)
+    monkeypatch.setattr(selftest, "timings", lambda _: [("ready", gets_ready), ("not", raises)])
+    monkeypatch.setattr(selftest, "_processes", lambda _: 2)
     assert command(f"selftest report={tmp_path}/report.md") == 1
-    assert capsys.readouterr().out.splitlines()[:3] == [
+    assert capsys.readouterr().out.splitlines()[:5] == [
         "FAILED: raises: ValueError: the cause",
         "FAILED: dies: Its process died.",
         "ok: passes: cpu",
+        "ok: ready: cpu",
+        "FAILED: not: ValueError: the cause",
     ]
     assert "Traceback" in (tmp_path / "report.md").read_text("utf-8")
 
 
 def test_checks_that_get_no_time_fail(monkeypatch):
     monkeypatch.setattr(selftest, "SECONDS", 0)
-    assert [passed for _, passed, _ in selftest.results([("passes", passes)], CPU)] == [False]
+    assert {passed for _, passed, _ in selftest.results(CPU)} == {False}
+
+
+@pytest.mark.slow
+def test_each_check_of_a_gpu_can_pass(monkeypatch):
+    """The torch engine stands in for the GPU's, and a small game for the large ones."""
+    subject = selftest.Subject("cpu", "torch")
+    monkeypatch.setattr(selftest, "triton_engine", lambda: TorchEngine)
+    monkeypatch.setattr(selftest, "LARGE", {"phantom_ttt": lambda: trial.generic("nfg2")})
+    monkeypatch.setattr(selftest, "TIMED_SECONDS", 0)
+    for _, check in selftest.checks(GPU):
+        assert check(subject)
+    for _, timing in selftest.timings(GPU):
+        assert " s " in timing(subject)(subject)
 
 
 @pytest.mark.parametrize(

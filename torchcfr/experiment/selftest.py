@@ -1,7 +1,7 @@
 """`torchcfr selftest`: check and time a device, and write a report to attach to a bug.
 
-Checks run in a process of their own, which is replaced after a failure, since a fault on a GPU
-spoils all later work in its process.
+Checks run in several processes of their own. One is replaced after a failure, since a fault on a
+GPU spoils all later work in its process. Whatever is timed has the machine to itself.
 """
 
 import multiprocessing
@@ -10,11 +10,13 @@ import platform
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from multiprocessing.connection import Connection
 from pathlib import Path
+from queue import SimpleQueue
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
@@ -23,6 +25,7 @@ import torch
 import torchcfr
 from torchcfr import deep
 from torchcfr._util.devices import parse_device
+from torchcfr._util.memory import available, available_on
 from torchcfr.core.game import Game
 from torchcfr.engines import Task, trial, triton_engine
 from torchcfr.engines.base import root_cause
@@ -36,6 +39,8 @@ USAGE = """usage: torchcfr selftest [device=cuda] [engine=triton] [report=PATH]
 Check every family of kernels and the deep methods on a device, time them, and write a report.
 Without a device, it checks the CPU briefly."""
 SECONDS, CHECK_SECONDS = 450, 120  # the most for all checks, and for one
+MOST_PROCESSES, PROCESS_BYTES = 12, 5 * 10**9  # what one may need, on the host and on the device
+TIMED_SECONDS = 0.25
 FLOOR_BYTES = 28  # a sequence in float32: its state is read and written, and the opponent reads it
 RANGES = (
     "99-22,AJs-A2s,KJs-K2s,Q2s+,J4s+,T6s+,96s+,85s+,74s+,63s+,53s+,43s,AJo-A2o,K8o+,Q9o+,J9o+,T9o",
@@ -58,11 +63,14 @@ class Subject(NamedTuple):
     engine: str
 
 
-KUHN_POKER = (  # the same game, as a poker that can be built
-    "universal_poker(betting=limit,numRounds=1,blind=1 1,raiseSize=1,firstPlayer=1,maxRaises=1,"
-    "numSuits=1,numRanks=3,numBoardCards=0)"
+SMALL_POKER = (  # one that can be built
+    "universal_poker(betting=limit,numRounds=2,blind=1 1,raiseSize=1 1,firstPlayer=1 1,"
+    "maxRaises=1 1,numSuits=2,numRanks=2,numBoardCards=0 1)"
 )
-Check = Callable[[Subject], str]  # it raises if it fails, and otherwise says what it found
+# Each raises if it fails, and otherwise says what it found. A timing first gets ready, beside
+# others, and returns the check that is to run alone.
+Check = Callable[[Subject], str]
+Timing = Callable[[Subject], Check]
 
 
 def checks(subject: Subject) -> Iterator[tuple[str, Check]]:
@@ -73,17 +81,18 @@ def checks(subject: Subject) -> Iterator[tuple[str, Check]]:
             yield f"{family} kernels in {str(dtype)[6:]}", partial(_kernels, family, dtype)
     yield "batches, locks, trembles and the value's gradient", _features
     yield "resuming bit for bit", _resuming
-    games = SMALL if brief else SMALL | LARGE
-    for name in games:
-        yield f"time of {name}", partial(_time, name)
-    if not brief:
-        yield "phantom_ttt to 1e-6", _phantom_solve
     for name in ["mmd"] if brief else ALGORITHMS:
         yield f"the rule {name}", partial(_rule, name)
     for name in ["deep_pdcfr+"] if brief else deep.ALGORITHMS:
         yield f"the sampling method {name}", partial(_sampling, name)
-    for name in games:
-        yield f"time of {name} on the torch engine", partial(_on_torch, name)
+
+
+def timings(subject: Subject) -> Iterator[tuple[str, Timing]]:
+    brief = subject.device == "cpu"
+    for name in SMALL if brief else SMALL | LARGE:
+        yield f"time of {name}", partial(_time, name)
+    if not brief:
+        yield "phantom_ttt to 1e-6", _phantom_solve
 
 
 def _kernels(family: str, dtype: torch.dtype, subject: Subject) -> str:
@@ -91,8 +100,7 @@ def _kernels(family: str, dtype: torch.dtype, subject: Subject) -> str:
     task = Task(game, PDCFRPlus(), ())
     fused = (own for own in fused_engines(task) if not own.obstacle(task))
     kind = next(fused) if subject.engine == "fused" else triton_engine()
-    gaps = [trial.largest_gap(kind, game, device, dtype, resident) for resident in (True, False)]
-    return _within(torch.tensor(gaps).max().item(), trial.TOLERANCES[dtype])
+    return _within(trial.largest_gap(kind, game, device, dtype), trial.TOLERANCES[dtype])
 
 
 def _features(subject: Subject) -> str:
@@ -126,66 +134,95 @@ def _resuming(subject: Subject) -> str:
 
 
 def _sampling(name: str, subject: Subject) -> str:
-    """Kuhn's uniform play has an exploitability of 0.458, and no play more than 1.5."""
-    game, most = (KUHN_POKER, 1) if name == deep.PublicDCFRPlus.name else ("kuhn", None)
+    """In neither game can any play have an exploitability of more than 3."""
+    game, most = (SMALL_POKER, 1) if name == deep.PublicDCFRPlus.name else ("kuhn", None)
     found = float(
         deep.train(game, name, 2, device=subject.device, max_histories=most).exploitability
     )
-    if not 0 <= found <= 1.5:
+    if not 0 <= found <= 3:
         raise ArithmeticError(f"An exploitability of {found} is impossible.")
     return f"exploitability {found:.3g} after 2 iterations"
 
 
-def _time(name: str, subject: Subject) -> str:
+def _time(name: str, subject: Subject) -> Check:
     """It is checked first: a second run must have the same bits, and the CPU the same scores."""
-    game, options = (SMALL | LARGE)[name](), subject._asdict()
-    first = torchcfr.solve(game, iterations=8, dtype="float32", **options)
-    (solver := torchcfr.Solver(game, dtype="float32", **options)).step(8)
-    _within(_largest_gap(first.state.average, solver.state.average), 0)
-    right = torchcfr.score(game, [own.cpu() for own in first.policy.strategies]).gains
-    _within(_largest_gap([solver.scores().gains], [right]), 1e-4 * right.max().item())
-    del first
-    iteration = _seconds(solver.step, subject)
-    score = _seconds(lambda count: [solver.current_scores() for _ in range(count)], subject)
-    sequences = sum(own.numel() for own in solver.state.regret)
+    game = (SMALL | LARGE)[name]()
+    first, first_set_up = _started(game, subject)
+    first.step(8)
+    strategies = [own.cpu() for own in first.solution().policy.strategies]
+    right = torchcfr.score(game, strategies).gains
+    _within(_largest_gap([first.scores().gains], [right]), 1e-4 * right.max().item())
+    average = [own.cpu() for own in first.state.average]
+
+    def timed(subject: Subject) -> str:
+        solver, set_up = _started(game, subject)
+        solver.step(8)
+        _within(_largest_gap(average, solver.state.average), 0)
+        iteration = _seconds(solver.step, subject)
+        score = _seconds(lambda count: [solver.current_scores() for _ in range(count)], subject)
+        sequences, rate = sum(own.numel() for own in average), _copy_rate(subject)
+        return (
+            f"{sequences:,} sequences: {iteration * 1e6:,.1f} µs an iteration, which is "
+            f"{iteration * rate / (FLOOR_BYTES * sequences):.3g} times {FLOOR_BYTES} bytes a "
+            f"sequence at {rate / 1e9:,.0f} GB/s; {score * 1e3:,.2f} ms an exact score; "
+            f"{set_up:.2f} s of set-up, and {first_set_up:.1f} s the first time; "
+            f"{_on_torch(game, iteration, subject)}"
+        )
+
+    return timed
+
+
+def _started(game: Game, subject: Subject) -> tuple[torchcfr.Solver, float]:
+    """A solver that has given its first exact score, and the seconds until then."""
+    start = time.perf_counter()
+    solver = torchcfr.Solver(game, dtype="float32", **subject._asdict())
+    solver.current_scores().exploitability.cpu()
+    return solver, time.perf_counter() - start
+
+
+def _copy_rate(subject: Subject) -> float:
+    """Bytes a second, read and written."""
     source, target = torch.zeros(2, 2**26, device=subject.device)  # larger than any cache
     copy = _seconds(lambda count: [target.copy_(source) for _ in range(count)], subject)
-    rate = 2 * source.nbytes / copy
-    return (
-        f"{sequences:,} sequences: {iteration * 1e6:,.1f} µs an iteration, which is "
-        f"{iteration * rate / (FLOOR_BYTES * sequences):.3g} times {FLOOR_BYTES} bytes a "
-        f"sequence at {rate / 1e9:,.0f} GB/s; {score * 1e3:,.2f} ms an exact score"
-    )
+    return 2 * source.nbytes / copy
 
 
-def _phantom_solve(subject: Subject) -> str:
-    options: Any = {"time_limit": 30, "dtype": "float32", **subject._asdict()}
-    solution = torchcfr.solve("phantom_ttt", "auto", 10**6, 1e-6, **options)
-    reached = f"{float(solution.exploitability):.2g}"
-    return f"{reached} after {solution.iterations:,} iterations and {solution.seconds:.1f} s"
-
-
-def _on_torch(name: str, subject: Subject) -> str:
+def _on_torch(game: Game, compiled: float, subject: Subject) -> str:
     try:
-        game = (SMALL | LARGE)[name]()
         solver = torchcfr.Solver(game, dtype="float32", engine="torch", device=subject.device)
         solver.step(2)
-        return f"{_seconds(solver.step, subject) * 1e6:,.1f} µs an iteration"
-    except TooLargeError as error:  # that is its limit, and no fault
-        return str(error)
+        own = _seconds(solver.step, subject)
+    except TooLargeError:  # that is its limit, and no fault
+        return "too large for the torch engine"
+    return f"the torch engine takes {own * 1e6:,.0f} µs, or {own / compiled:.3g} times as long"
+
+
+def _phantom_solve(subject: Subject) -> Check:
+    options: Any = {"time_limit": 30, "dtype": "float32", **subject._asdict()}
+    solve = partial(torchcfr.solve, LARGE["phantom_ttt"](), "auto", **options)
+    solve(1)  # which compiles
+
+    def timed(_: Subject) -> str:
+        start, solution = time.perf_counter(), solve(10**6, 1e-6)
+        return (
+            f"{float(solution.exploitability):.2g} after {solution.iterations:,} iterations and "
+            f"{solution.seconds:.1f} s, or {time.perf_counter() - start:.1f} s with the set-up"
+        )
+
+    return timed
 
 
 def _seconds(job: Callable[[int], object], subject: Subject) -> float:
-    """For one of the `job`'s repeats, from a call that takes over half a second."""
+    """For one of the `job`'s repeats, from a call that takes over `TIMED_SECONDS`."""
     count, wait = 1, torch.get_device_module(torch.device(subject.device)).synchronize
     while True:
         wait(subject.device)
         start = time.perf_counter()
         job(count)
         wait(subject.device)
-        if (spent := time.perf_counter() - start) > 0.5:
+        if (spent := time.perf_counter() - start) > TIMED_SECONDS:
             return spent / count
-        count *= 4
+        count *= 2
 
 
 def _agreeing(figures: Callable[[str, str], list[torch.Tensor]], subject: Subject) -> str:
@@ -203,47 +240,90 @@ def _within(gap: float, tolerance: float) -> str:
     return f"differs by {gap:.1g}"
 
 
-def _work(pipe: Connection, subject: Subject) -> None:
-    """Run each check that comes through the pipe, and send whether it passed and what it says."""
+def _work(pipe: Connection, subject: Subject, processes: int) -> None:
+    """Run each check that comes through the pipe, and send whether it passed and what it says.
+
+    None stands for the check that the last timing returned, which gets all threads.
+    """
+    threads, found = torch.get_num_threads(), None
     with suppress(EOFError, KeyboardInterrupt):
-        while check := pipe.recv():
+        while True:
+            check = pipe.recv()
+            torch.set_num_threads(max(1, threads // processes) if check else threads)
             try:
-                pipe.send((True, check(subject)))
+                found = (check or found)(subject)
+                answer = True, found if isinstance(found, str) else ""
             except Exception as error:
-                pipe.send((False, f"{root_cause(error)}\n\n{traceback.format_exc()}"))
+                answer = False, f"{root_cause(error)}\n\n{traceback.format_exc()}"
+            torch.cuda.empty_cache()  # for the other processes
+            pipe.send(answer)
 
 
-def results(
-    listed: Sequence[tuple[str, Check]], subject: Subject
-) -> Iterator[tuple[str, bool, str]]:
-    """Each check's name, whether it passed, and what it says."""
-    context, end, waiting = (
-        multiprocessing.get_context("spawn"),
-        time.monotonic() + SECONDS,
-        [*listed],
-    )
-    while waiting and time.monotonic() < end:
-        pipe, theirs = context.Pipe()
-        (worker := context.Process(target=_work, args=(theirs, subject))).start()
-        theirs.close()
+class Checker:
+    """A process that runs checks until the time `end`. It starts when it is needed."""
+
+    def __init__(self, subject: Subject, processes: int, end: float) -> None:
+        self._arguments, self._end = (subject, processes), end
+        self._process: Any = None
+
+    def run(self, check: Check | Timing | None) -> tuple[bool, str]:
+        if (left := min(CHECK_SECONDS, self._end - time.monotonic())) <= 0:
+            return False, "No time was left to run it."
+        if self._process is None:
+            context = multiprocessing.get_context("spawn")
+            self._pipe, theirs = context.Pipe()
+            (process := context.Process(target=_work, args=(theirs, *self._arguments))).start()
+            self._process = process
+            theirs.close()
         try:
-            passed = True
-            while passed and waiting and (left := min(CHECK_SECONDS, end - time.monotonic())) > 0:
-                name, check = waiting.pop(0)
-                try:
-                    pipe.send(check)
-                    passed, text = (
-                        pipe.recv() if pipe.poll(left) else (False, "It ran out of time.")
-                    )
-                except (EOFError, OSError):
-                    passed, text = False, "Its process died."
-                yield name, passed, text
-        finally:
-            pipe.close()  # which ends an idle worker
-            worker.join(3)
-            worker.kill()
-            worker.join()
-    yield from ((name, False, "No time was left to run it.") for name, _ in waiting)
+            self._pipe.send(check)
+            answered = self._pipe.poll(left)
+            passed, text = self._pipe.recv() if answered else (False, "It ran out of time.")
+        except (EOFError, OSError):
+            passed, text = False, "Its process died."
+        if not passed:
+            self.kill()
+        return passed, text
+
+    def kill(self, for_good: bool = False) -> None:
+        process, self._process = self._process, None
+        self._end = 0 if for_good else self._end
+        if process:
+            process.kill()
+            process.join()
+
+
+def results(subject: Subject) -> Iterator[tuple[str, bool, str]]:
+    """Each check's name, whether it passed, and what it says."""
+    count, end = _processes(subject), time.monotonic() + SECONDS
+    checkers, idle = [Checker(subject, count, end) for _ in range(count)], SimpleQueue[Checker]()
+    for checker in checkers:
+        idle.put(checker)
+
+    def run(name: str, check: Check) -> tuple[str, bool, str]:
+        answer = (checker := idle.get()).run(check)
+        idle.put(checker)
+        return name, *answer
+
+    threads, timed = ThreadPoolExecutor(count), list(timings(subject))
+    try:
+        yield from threads.map(lambda named: run(*named), checks(subject))
+        for first in range(0, len(timed), count):
+            names, own = zip(*timed[first : first + count], strict=True)
+            ready = list(threads.map(Checker.run, checkers, own))
+            for name, checker, (passed, text) in zip(names, checkers, ready, strict=False):
+                yield name, *(checker.run(None) if passed else (passed, text))
+    finally:
+        for checker in checkers:
+            checker.kill(for_good=True)
+        threads.shutdown(cancel_futures=True)
+
+
+def _processes(subject: Subject) -> int:
+    if subject.device == "cpu":
+        return 1
+    room = min(available(), available_on(torch.device(subject.device))) // PROCESS_BYTES
+    return max(1, min(MOST_PROCESSES, torch.get_num_threads(), room))
 
 
 def describe(subject: Subject) -> list[str]:
@@ -281,7 +361,7 @@ def main(arguments: list[str]) -> int:
             sep="\n",
             file=report,
         )
-        for name, passed, text in results(list(checks(subject)), subject):
+        for name, passed, text in results(subject):
             failures += not passed
             line = f"{'ok' if passed else 'FAILED'}: {name}: {text.splitlines()[0]}"
             print(line, flush=True)
