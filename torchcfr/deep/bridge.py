@@ -219,7 +219,7 @@ class Bridge:
         if self.game is not self._given and not symmetry.tells_apart(self._given, sequences):
             sequences = tuple(symmetry.expand(self._given, *each) for each in enumerate(sequences))
         cells = torch.cat(self._cells)
-        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in sequences))
+        batch = np.broadcast_shapes(*(part.shape[:-1] for part in sequences))
         values = torch.cat([part[..., 1:].expand(*batch, -1) for part in sequences], -1)
         rows = values.new_zeros(*batch, self._rows * self.num_actions)
         return rows.index_copy(-1, cells, values).unflatten(-1, (self._rows, self.num_actions))
@@ -333,5 +333,5 @@ def infoset_reach(policy: Policy) -> Tensor:
             reach = treeplex.tie(pad(reach, (0, 1))[..., treeplex.owners])
             reach = reach[..., treeplex.first_sequences]
         parts.append(reach)
-    batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return torch.cat([part.expand(*batch, -1) for part in parts], -1)

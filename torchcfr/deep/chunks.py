@@ -92,7 +92,7 @@ def strategy_in_chunks(
 
 def _joined(parts: list[Tensor], axes: int) -> Tensor:
     """Along the last axis. All but the last `axes` are a batch, which some may lack."""
-    batch = torch.broadcast_shapes(*{part.shape[:-axes] for part in parts})
+    batch = np.broadcast_shapes(*{part.shape[:-axes] for part in parts})
     return torch.cat([part.expand(*batch, *part.shape[-axes:]) for part in parts], -1)
 
 

@@ -151,7 +151,7 @@ def opposing_values(cut: Cut, player: int, strategy: Tensor, belief: Tensor) -> 
 
 def patched(whole: Tensor, sources: np.ndarray, part: Tensor) -> Tensor:
     """The strategy `whole`, with `part` at its sequences `sources`."""
-    batch = torch.broadcast_shapes(whole.shape[:-1], part.shape[:-1])
+    batch = np.broadcast_shapes(whole.shape[:-1], part.shape[:-1])
     patched = whole.expand(*batch, -1).clone()
     patched[..., sources[1:]] = convert(part[..., 1:], whole.device, whole.dtype)
     return patched

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -100,7 +101,7 @@ def solve_transformed(
     settings = {k: v for k, v in algo.hyperparameters.items() if isinstance(v, Tensor)}
     policy = () if isinstance(start, Solution) else given_strategies(game, start)
     policy = policy if any(map(varies, policy)) else ()
-    is_batch = algo.batch_shape == torch.broadcast_shapes(*(v.shape for v in settings.values()))
+    is_batch = algo.batch_shape == np.broadcast_shapes(*(v.shape for v in settings.values()))
     first: list[Solution] = []
 
     def run(plain: Game, *vectors: Tensor) -> list[Tensor]:

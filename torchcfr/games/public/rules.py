@@ -220,5 +220,5 @@ class TableSet:
 
     def flattened(self, hands: tuple[int, int]) -> Tensor:
         """[..., tables × H0 × H1]"""
-        batch = torch.broadcast_shapes(*{tensor.shape[:-2] for tensor in self.tensors})
+        batch = np.broadcast_shapes(*{tensor.shape[:-2] for tensor in self.tensors})
         return torch.stack([t.expand(*batch, *hands) for t in self.tensors], -3).flatten(-3)

@@ -85,7 +85,7 @@ class NodeState(PublicState):
             for sequences in paths[player][1:]:
                 index = torch.as_tensor(sequences, device=weights.device)
                 weights = weights * take(strategy, index)
-            batch = torch.broadcast_shapes(weights.shape[:-1], strategy.shape[:-1])
+            batch = np.broadcast_shapes(weights.shape[:-1], strategy.shape[:-1])
             return weights.expand(*batch, -1).contiguous()
 
         return pair(belief)
