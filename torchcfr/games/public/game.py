@@ -110,6 +110,12 @@ class TreePlace:
         return [place for place in places if place.player is not None]
 
     @cached_property
+    def paths(self) -> list[list[np.ndarray]]:
+        """[H] each player's sequences on the way here."""
+        players = zip(self.tree.rows(self.node), self.tree.layout.hands, strict=True)
+        return [[*_sequences(np.array(rows), hands).reshape(-1, hands)] for rows, hands in players]
+
+    @cached_property
     def weight_tables(self) -> tuple[np.ndarray, np.ndarray]:
         """The tree's, and how often each counts."""
         return np.unique(self.tree.weight_tables(self.node), return_counts=True)
@@ -214,8 +220,7 @@ class MatrixStates(NodeStates):
         return first.hands, second.hands
 
     def paths(self, place: TreePlace, game: Game) -> list[list[np.ndarray]]:
-        players = zip(self._tree.rows(place.node), self._tree.layout.hands, strict=True)
-        return [[*_sequences(np.array(rows), hands).reshape(-1, hands)] for rows, hands in players]
+        return place.paths
 
     def priors(self, place: TreePlace) -> Pair:
         return pair(lambda p: self.game.payoff.weights.new_ones(self._tree.layout.hands[p]))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.indexing import take
-from torchcfr._util.precision import plain_methods
+from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History
 from torchcfr.core.policy import as_policy
@@ -37,7 +37,6 @@ class Place(Protocol):
         """Those that a decision follows."""
 
 
-@plain_methods
 class NodeState(PublicState):
     """It has its `line`, in a game of cards the `board`, and in hold'em the `pot` and `stacks`."""
 
@@ -75,6 +74,7 @@ class NodeState(PublicState):
         first, second = self.states.paths(self.place, self.game)
         return first[-1], second[-1]
 
+    @plain_modes
     def beliefs(self, policy: Any) -> Pair:
         """[..., H] each player's own reach of each hand, times any weight that the game gave it."""
         policy = as_policy(self.states.game, policy, widen=True)
@@ -90,15 +90,19 @@ class NodeState(PublicState):
 
         return pair(belief)
 
+    @plain_modes
     def meet(self, player: int, opposing: Tensor) -> Tensor:
         return self.states.meet(self.place, player, opposing)
 
+    @plain_modes
     def chance(self) -> Tensor:
         return super().chance() if (known := self.states.chance(self.place)) is None else known
 
+    @plain_modes
     def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
         return self.states.cut(self, leaves)
 
+    @plain_modes
     def subgame(self, beliefs: Any) -> Game:
         return super().subgame(beliefs) if self.part is None else self.part.with_beliefs(beliefs)
 
