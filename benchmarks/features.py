@@ -2,13 +2,15 @@
 
     python benchmarks/features.py [WORD ...]
 
-It runs the cases whose names have one of the words, or all. Times are CPU seconds on one thread,
-with caches warm. *Growth* is the time for each unit of size on the large input, over that on one of
-about a tenth of its size, so 1 is linear. The exit status is 1 if any growth is over 2.5.
+It runs the cases whose names have one of the words, or all, which takes about 6 minutes. Times are
+CPU seconds on one thread, with caches warm. A floor is the sum of what the work needs. *Growth* is
+the time or the memory for each unit of size on the large input, over that on one of about a tenth of
+its size, so 1 is linear. The exit status is 1 if any growth is over 2.5.
 """
 
 # ruff: noqa: E501  (the table has a line for each case)
 import csv
+import gc
 import json
 import logging
 import os
@@ -28,12 +30,14 @@ import numpy as np
 import pandas
 import pyspiel
 import torch
+from holdem import forget_peak, resident
 from open_spiel.python.policy import TabularPolicy
 from timing import table
 
 import torchcfr as cfr
 from torchcfr import Chance, Decision, Solution, Solver, deep, theory
 from torchcfr.deep.adapters import GymnasiumEnv
+from torchcfr.experiment.explorer.site import Site
 from torchcfr.games.holdem import load_spot, parse_range
 from torchcfr.search.depth import ExactValues, solve_in_parts
 from torchcfr.search.holdem import Situation, solve_situations
@@ -42,6 +46,8 @@ TRAIN = Path(__file__).resolve().parent.parent / "train.py"
 STEPS, EPISODES = 100, 2000  # of a solve, and of whatever samples
 MOST_RATIO, MOST_GROWTH = 3, 2.5
 UNNOTICED = 0.005  # seconds over the floor that nobody waits for
+LEAST_BYTES = 2e6  # a smaller rise of resident memory is mostly the allocator's
+PARTS, ROUGH = 10, 1e-2  # the iterations above a depth limit, and the target below it
 
 
 class Input:
@@ -105,6 +111,9 @@ class Tree(Input):
     environment = cached_property(lambda x: deep.BatchedEnvironment(x.game, EPISODES))
     seat = cached_property(lambda x: GymnasiumEnv(x.game, x.solution, seat=0))
     payoffs = cached_property(lambda x: x.game.terminal_payoffs())
+    ends = cached_property(
+        lambda x: np.random.default_rng(0).permutation(len(x.subgame.payoff.sparse().rows))
+    )
 
     def build(self) -> cfr.Game:
         return cfr.load_game(self.spec)
@@ -147,6 +156,12 @@ class Spot(Input):
 
     def build(self, **more: Any) -> cfr.Game:
         return cfr.holdem(**self.settings, **more)
+
+
+class Turn(Spot):
+    """Processes share the boards, so there is no river."""
+
+    scales = Spot.scales[1], *Spot.scales[1:]
 
 
 class Matrix(Input):
@@ -283,6 +298,22 @@ def command(x: Input, *arguments: Any, program: Any = TRAIN) -> Path:
     return x.folder / "run"
 
 
+def torchrun(x: Input) -> None:
+    launcher = (
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        "--nproc-per-node=2",
+    )
+    command(x, *launcher, TRAIN, *x.arguments, "algo=dcfr", f"iterations={STEPS}", program="-m")
+
+
+def explore(x: Input) -> object:
+    """From a saved solution to its first page. `explorer.py` times the clicks, in a browser."""
+    (site := Site(x.npz)).prepare()
+    return site.answer("pages", {"stamp": [*site._runs], "at": [""]})
+
+
 def situations(x: Spot) -> list[Situation]:
     return [Situation(x.scale[0], 120, 700, x.oop, x.ip)] * 4
 
@@ -308,17 +339,23 @@ FORWARD = Floor("a forward pass", lambda x: [*map(x.network, x.features)])
 FLOATS = Floor("numpy.loadtxt", lambda x: np.loadtxt(x.sheet, delimiter=","))
 RULES = Floor("calling its rules", call_rules)
 START = Floor("import torch", lambda x: command(x, "import torch", program="-c"))
+CHECK = Floor("a checked copy", lambda x: np.isfinite(x.numbers.copy()).all())
+SORT = Floor("sorting its payoffs", lambda x: np.unique(x.ends, return_inverse=True))
+CUT = Floor("subgame", lambda x: x.game.subgame(x.line, x.policy))
+LEAVES = Floor("rough solves", lambda x: cfr.solve(x.game, target=ROUGH), 2 * PARTS + 2)
+TENSORS = Floor("OpenSpiel's tensors", lambda x: [*map(x.game.features, (0, 1))])
+ADAM, LOAD = Floor("its steps of Adam", fit), Floor("Solution.load", lambda x: Solution.load(x.npz))
 ANY = Tree, Spot
 
-# The name, the kinds of input, the job and its floor.
+# The name, the kinds of input, the job and the floors of its parts.
 # fmt: off
-CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], Floor]] = [
+CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[Floor, ...]]] = [
     ("load_game, anew", (Tree,), Tree.build_anew, WALK),
     ("load_game, cached", (Tree,), Tree.build, WALK),
     ("load_game", (Built,), Built.build, SOLVE),
     ("load_game of a CSV", (Matrix,), lambda x: cfr.load_game(x.sheet), FLOATS),
     ("load_game of an .nfg", (Matrix,), lambda x: cfr.load_game(x.nfg), FLOATS._replace(times=2)),
-    ("matrix_game", (Matrix,), Matrix.build, Floor("a copy", lambda x: x.numbers.copy())),
+    ("matrix_game", (Matrix,), Matrix.build, CHECK),
     ("python_game", (Rules,), Rules.build, RULES),
     ("public_game", (Rules,), Rules.public, RULES),
     ("check_simulator", (Rules,), lambda x: cfr.check_simulator(cfr.RulesSimulator(x.rules, x.features)), RULES),
@@ -348,7 +385,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], Floor]]
     ("compare", (Tree,), lambda x: cfr.compare([x.game], ["dcfr"], STEPS, workers=1), SOLVE),
     ("score", ANY, lambda x: cfr.score(x.game, x.policy), PASSES),
     ("score, beside OpenSpiel", (Tree, Players), lambda x: cfr.score(x.game, x.policy), JUDGE),
-    ("score of a table", ANY, lambda x: cfr.score(x.game, x.table), COPY),
+    ("score of a table", ANY, lambda x: cfr.score(x.game, x.table), COPY, PASSES),
     ("score of a TabularPolicy", (Tree,), lambda x: cfr.score(x.game, x.tabular), JUDGE),
     ("best_response", ANY, lambda x: cfr.best_response(x.game, x.policy, 1), PASSES),
     ("action_values", ANY, lambda x: cfr.action_values(x.game, x.policy), PASSES),
@@ -365,25 +402,28 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], Floor]]
     ("to_pandas", ANY, lambda x: x.solution.to_pandas(), Floor("DataFrame of rows", lambda x: pandas.DataFrame(x.records))),
     ("to_openspiel", (Tree,), lambda x: x.solution.to_openspiel(), Floor("TabularPolicy", lambda x: TabularPolicy(x.spiel))),
     ("public_states", (Tree,), lambda x: [*x.build().public_states()], WALK),
-    ("subgame", ANY, lambda x: x.game.subgame(x.line, x.policy), PASSES),
+    ("subgame", (Tree,), CUT.job, PASSES, SORT),
+    ("subgame", (Spot,), CUT.job, PASSES),
     ("with_beliefs", ANY, lambda x: x.subgame.with_beliefs(x.beliefs), iterations(1, "subsolver")),
     ("hand_values", (Spot,), lambda x: x.game.hand_values(x.policy), PASSES),
-    ("resolve", ANY, lambda x: cfr.resolve(x.game, x.policy, x.line, algo="dcfr", iterations=STEPS), iterations(2 * STEPS, "subsolver")),
+    ("resolve", ANY, lambda x: cfr.resolve(x.game, x.policy, x.line, algo="dcfr", iterations=STEPS), CUT, iterations(2 * STEPS, "subsolver")),
     ("cut", (Tree,), lambda x: cfr.solve(cfr.cut(x.game, lambda *beliefs: beliefs, depth=4), "dcfr", 10), EAGER),
-    ("solve_in_parts", (Tree,), lambda x: solve_in_parts(cfr.cut(x.game, ExactValues(target=1e-2), depth=4), iterations=3, target=1e-2), iterations(10 * STEPS)),
+    ("solve_in_parts", (Tree,), lambda x: solve_in_parts(cfr.cut(x.game, ExactValues(target=ROUGH), depth=4), iterations=PARTS, target=ROUGH), LEAVES),
     ("solve_situations", (Spot,), lambda x: solve_situations(situations(x), x.new_folder(), iterations=STEPS, workers=1, bets=x.scale[1], raises="a"), iterations(4 * STEPS)),
     ("Bridge", (Tree,), lambda x: deep.Bridge(x.game).exploitability(x.network), WALK),
     ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD),
     ("BatchedEnvironment", (Tree,), play_batch, PLAY),
     ("GymnasiumEnv", (Tree,), play_gymnasium, PLAY._replace(times=0.1)),
-    ("match", (Tree,), lambda x: deep.match(x.game, x.policy, episodes=EPISODES), PLAY),
-    ("exploitability_bound", (Tree,), lambda x: deep.exploitability_bound(x.game, x.policy, training=EPISODES, episodes=EPISODES), PLAY._replace(times=40)),
-    ("train by outcome_mccfr", (Tree,), lambda x: deep.train(x.game, deep.OutcomeMCCFR(episodes=EPISODES // 2), 1), PLAY),
-    ("train by deep_cfr", (Tree,), lambda x: deep.train(x.game, deep.DeepCFR(episodes=EPISODES // 2, steps=10, batch_size=2048), 1), Floor("its steps of Adam", fit)),
-    ("command", ANY, lambda x: command(x, *x.arguments, f"iterations={STEPS}"), START),
+    ("match", (Tree,), lambda x: deep.match(x.game, x.policy, episodes=EPISODES), PLAY, COPY),
+    ("exploitability_bound", (Tree,), lambda x: deep.exploitability_bound(x.game, x.policy, training=EPISODES, episodes=EPISODES), PLAY._replace(times=40), TENSORS, ADAM),
+    ("train by outcome_mccfr", (Tree,), lambda x: deep.train(x.game, deep.OutcomeMCCFR(episodes=EPISODES // 2), 1), PLAY, COPY, PASSES),
+    ("train by deep_cfr", (Tree,), lambda x: deep.train(x.game, deep.DeepCFR(episodes=EPISODES // 2, steps=10, batch_size=2048), 1), PLAY, TENSORS, ADAM),
+    ("explorer", ANY, explore, LOAD, PASSES),
+    ("command", ANY, lambda x: command(x, *x.arguments, f"iterations={STEPS}"), START, SOLVE),
+    ("command, distributed", (Turn,), torchrun, START._replace(times=3), SOLVE),
     ("command --help", (Tree,), lambda x: command(x, "--help"), START),
     ("command resume", ANY, lambda x: command(x, f"resume={x.run}", "time_limit=0"), START),
-    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START),
+    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START._replace(times=2)),
     ("command with MCCFR", (Tree,), lambda x: command(x, *x.arguments, "algo=outcome_mccfr", "iterations=10"), START),
     ("command bench", (Tree,), lambda x: command(x, "bench", "algo=dcfr", f"iterations={STEPS}", "--games", f"liars_dice(dice_sides={x.scale})", "--workers", 1), START),
     ("command boards", (Spot,), lambda x: command(x, "boards", "out", "--boards", x.scale[0], x.arguments[1], f"iterations={STEPS}"), START),
@@ -392,44 +432,65 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], Floor]]
 # fmt: on
 
 
-def seconds(job: Callable[[], object]) -> float:
-    """The median of the calls that fit in 0.05 s, after one that warms up. Child processes count."""
+def cost(job: Callable[[], object], warm: bool = False) -> tuple[float, float]:
+    """The median seconds of the calls that fit in 0.05 s, and how far the first raised the memory.
+
+    Unless the job is `warm`, one call goes before them. Child processes count in the time.
+    """
 
     def clock() -> float:
         return time.process_time() + sum(os.times()[2:4])
 
-    times: list[float] = []
-    while len(times) < 2 or (sum(times[1:]) < 0.05 and len(times) < 20):
+    if not warm:
+        job()
+    forget_peak()
+    before, times, rise = resident("VmRSS"), list[float](), 0.0
+    while sum(times) < 0.05 and len(times) < 20:
         start = clock()
         job()
         times.append(clock() - start)
-    return statistics.median(times[1:])
+        rise = rise or resident("VmHWM") - before
+    return statistics.median(times), rise
 
 
 def main(words: list[str]) -> None:
-    kinds = {kind for _, own, _, _ in CASES for kind in own}
+    kinds = {kind for _, own, *_ in CASES for kind in own}
     inputs = {kind: [*map(kind, kind.scales)] for kind in kinds}
-    floors: dict[tuple[Any, Input | None], float] = {}
+    known: dict[tuple[Any, Input | None], float] = {}
     slow, steep = [], []
+    gc.freeze()  # or each collection would go through all of the imports
 
-    def row(name: str, kind: type[Input], job: Any, floor: Floor) -> list[object]:
+    def least(floor: Floor, x: Input) -> float:
+        if (key := (floor.job, None if floor.job is START.job else x)) not in known:
+            known[key] = cost(partial(floor.job, x))[0]
+        return floor.times * known[key]
+
+    def row(name: str, kind: type[Input], job: Any, floors: list[Floor]) -> list[object]:
         small, tenth, large = inputs[kind]
-        times, cells = {x: seconds(partial(job, x)) for x in (small, tenth, large)}, []
+        # A command starts anew each time, so once its kernels are cached it has nothing to warm up.
+        apart = floors[0].job is START.job
+        costs = {x: cost(partial(job, x), apart and x is not small) for x in inputs[kind]}
+        cells: list[object] = []
         for x, size in (small, "small"), (large, "large"):
-            if (key := (floor.job, None if floor is START else x)) not in floors:
-                floors[key] = seconds(partial(floor.job, x))
-            least = floor.times * floors[key]
-            cells += [1e3 * times[x], times[x] / least]
-            if times[x] > max(MOST_RATIO * least, least + UNNOTICED):
-                slow.append((times[x] / least, f"{name} ({size} {kind.__name__})"))
-        if (growth := times[large] / large.size / (times[tenth] / tenth.size)) > MOST_GROWTH:
-            steep.append(f"{name} ({kind.__name__})")
-        return [name, kind.__name__, floor.name, *cells, growth]
+            seconds, floor = costs[x][0], sum(least(own, x) for own in floors)
+            cells += [1e3 * seconds, seconds / floor]
+            if seconds > max(MOST_RATIO * floor, floor + UNNOTICED):
+                slow.append((seconds / floor, f"{name} ({size} {kind.__name__})"))
+        (before, held), (after, peak) = costs[tenth], costs[large]
+        growths = {"time": after / before, "memory": peak / max(held, LEAST_BYTES)}
+        growths = {key: ratio * tenth.size / large.size for key, ratio in growths.items()}
+        steep.extend(
+            f"{name} ({kind.__name__}, {k})" for k, g in growths.items() if g > MOST_GROWTH
+        )
+        memory = [None, None] if apart else [peak / 1e6, growths["memory"]]
+        beside = " + ".join(floor.name for floor in floors)
+        return [name, kind.__name__, beside, *cells, growths["time"], *memory]
 
     chosen = [case for case in CASES if not words or any(word in case[0] for word in words)]
+    header = ["Feature", "Input", "Beside", "Small, ms", "Ratio", "Large, ms", "Ratio", "Growth"]
     table(
-        ["Feature", "Input", "Beside", "Small, ms", "Ratio", "Large, ms", "Ratio", "Growth"],
-        (row(name, kind, job, floor) for name, own, job, floor in chosen for kind in own),
+        [*header, "Large, MB", "Growth"],
+        (row(name, kind, job, floors) for name, own, job, *floors in chosen for kind in own),
     )
     table(
         [f"Over {MOST_RATIO}, by a time that shows", "Ratio"], (s[::-1] for s in sorted(slow)[::-1])
