@@ -11,6 +11,7 @@ import torch
 
 import torchcfr
 from torchcfr import InputError, Solution, solve
+from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.core.tree import TreeBuilder
 from torchcfr.games.trees import sequence_form
 from torchcfr.games.trees.game import tree_game
@@ -405,3 +406,10 @@ def test_imperfect_recall_is_announced_once(reopen, caplog):
     for count in (1, 2):
         reopen(solve(torchcfr.python_game(rules), iterations=1, engine="torch"))
         assert caplog.text.count("imperfect recall") == count
+
+
+def test_an_archive_keeps_any_name_and_any_number(tmp_path):
+    content = {"names": ["é\n", '"♠"'], "broken": ["\ud800"], "limits": [float("inf"), 2**100]}
+    write_archive(path := tmp_path / "a.npz", "test", 1, content)
+    with read_archive(path, "test", 1) as saved:
+        assert saved == {"format": "test", "version": 1} | content

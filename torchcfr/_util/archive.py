@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
 import numpy as np
+import orjson
 from torch import Tensor
 
 from torchcfr._util.files import atomic_write
@@ -51,13 +52,22 @@ def fill_archive(
             if isinstance(value, Tensor):
                 value = value.numpy(force=True)
             if not isinstance(value, np.ndarray):
-                return value
+                return orjson.Fragment(_as_json(value))
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, value, allow_pickle=False)
             return {ARRAY: f"{name}.npy"}
 
         header = {"format": kind, "version": version, **packed(content, put)}
-        archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header))
+        text = orjson.dumps(header, option=orjson.OPT_NON_STR_KEYS)
+        archive.writestr(zipfile.ZipInfo(HEADER), text)
+
+
+def _as_json(value: Any) -> bytes | str:
+    """orjson writes a game's names ten times as fast, but would turn infinity into null."""
+    if isinstance(value, list) and {*map(type, value)} == {str}:
+        with suppress(orjson.JSONEncodeError):  # a name that is no valid Unicode
+            return orjson.dumps(value)
+    return json.dumps(value)
 
 
 def packed(value: Any, put: Callable[[Any, str], Any], name: str = "") -> Any:

@@ -46,7 +46,7 @@ _CHANGED = re.compile(
     [\s'=+\-@#＝＋－＠].*                        # a formula, an error code, or the mark itself
     | true | false | \Z
     | (?!(0|[1-9]\d{{0,10}})\Z)                 # a small whole number comes back as it was
-      (?=\D*\d) ([\d\s.,/:%$€£()+\-] | (?<=\d)e | \ [ap]m?\Z | {_MONTH})+   # a number or a date
+      (?=([\d\s.,/:%$€£()+\-] | (?<=\d)e | \ [ap]m?\Z | {_MONTH})+\Z) \D*\d.*  # a number or a date
     """,
     re.VERBOSE | re.IGNORECASE | re.DOTALL,
 )
@@ -201,7 +201,9 @@ def _json(game: str, players: Iterable[Table]) -> Iterator[str]:
 
 def to_cells(names: list[str]) -> list[str]:
     """CSV fields, each after an apostrophe if a spreadsheet would change the name."""
-    cells = [f"'{name}" if _CHANGED.fullmatch(name) else name for name in names]
+    cells = names
+    if any(map(_CHANGED.fullmatch, names)):
+        cells = [f"'{name}" if _CHANGED.fullmatch(name) else name for name in names]
     together = "".join(cells)
     quotes = [mark for mark in ',;"\t\r\n' if mark in together]  # mostly there are none
     return [

@@ -18,7 +18,7 @@ from torchcfr.core.labels import TreeLabels
 from torchcfr.core.payoffs import MultilinearPayoff, Payoff, Reaches, SparsePayoff
 from torchcfr.core.payoffs.base import others
 from torchcfr.core.stored import Order
-from torchcfr.core.tree import Tree, constant_sum, spans
+from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.games.trees.guide import TreeGuide
@@ -240,8 +240,12 @@ def tree_from_data(data: Mapping[str, Any], check: bool = True) -> Tree:
     tree = Tree(**{key: data[key] for key in ARRAYS + TEXTS})
     if check:
         inner = np.flatnonzero(tree.move >= 0)
-        children = spans(tree.first_child[inner], tree.num_actions[tree.move[inner]])
-        once = np.array_equal(np.sort(children), np.arange(1, len(tree.move)))
-        if not once or (tree.first_child[inner] <= inner).any():
+        firsts, counts = tree.first_child[inner], tree.num_actions[tree.move[inner]]
+        # In the order of their first children, the families must fill the nodes after the root.
+        order = firsts.argsort(kind="stable")
+        once = np.array_equal(
+            np.append(firsts[order], len(tree.move)), np.append(1, counts[order]).cumsum()
+        )
+        if not once or (firsts <= inner).any() or (counts < 1).any():
             raise ValueError("the nodes form no tree")
     return tree
