@@ -5,7 +5,7 @@ import torch
 
 from tests.devices.test_features import CPU, GAMES, figures, generic_start
 from tests.engines.test_local import Forgetful
-from torchcfr import Solver, holdem, solve
+from torchcfr import InputError, Solver, holdem, score, solve
 from torchcfr.engines import trial
 
 launch = pytest.importorskip("torchcfr.engines.triton.launch")
@@ -69,6 +69,21 @@ def test_auto_restarts_and_scores_float32_exactly(device):
     torch.testing.assert_close(
         figures(solution), figures(expected), check_device=False, atol=1e-4, rtol=0
     )
+
+
+@pytest.mark.parametrize("name", ["holdem", "phantom"])
+def test_kernels_score_a_large_game_wherever_the_policy_is(name, device, monkeypatch):
+    game = GAMES[name]().without_symmetry()
+    policy, there = generic_start(game).strategies, game.to(device)
+    expected, moved = score(game, policy).gains, [own.to(device) for own in policy]
+    monkeypatch.setattr("torchcfr.core.wide.is_wide", lambda _: True)
+    monkeypatch.setattr("torchcfr.engines.DEVICES", (device.type,))
+    monkeypatch.delattr("torchcfr.core.evaluate.score")
+    monkeypatch.setattr("torchcfr.engines.eager.TorchEngine.score", None)
+    for own, strategies in (there, moved), (there, policy), (game, moved):
+        torch.testing.assert_close(score(own, strategies).gains, expected.to(own.device))
+    with pytest.raises(InputError, match="at infoset"):
+        score(there, [moved[0], moved[1] * 1.1])
 
 
 if torch.cuda.is_available():

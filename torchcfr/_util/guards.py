@@ -68,11 +68,11 @@ def has_tangents(tensors: Iterable[Tensor]) -> bool:
     return transforming() or any(unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
-def are_plain(tensors: Sequence[Any]) -> bool:
-    """Whether a kernel may read them all: floats on the CPU, which no derivative follows."""
+def are_plain(tensors: Sequence[Any], anywhere: bool = False) -> bool:
+    """Whether a kernel may read them all: floats on the CPU or `anywhere`, with no derivative."""
     return all(
         isinstance(tensor, Tensor)
-        and tensor.is_cpu
+        and (tensor.is_cpu or (anywhere and not tensor.is_meta))
         and tensor.dtype in (torch.float32, torch.float64)
         and not (tensor.requires_grad and torch.is_grad_enabled())
         for tensor in tensors

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import are_plain
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.precision import plain_modes
@@ -21,12 +22,13 @@ from torchcfr.core.payoffs.base import LEAST_COMPILED
 from torchcfr.core.policy import TOLERANCE, Policy
 from torchcfr.core.scoring import strategies_of
 from torchcfr.core.state import Pair, Scores
+from torchcfr.engines import choose_engine, start_engine
 from torchcfr.engines.base import Task, payoff_obstacle
 from torchcfr.engines.fused.base import scores_by
 from torchcfr.errors import common_batch
 from torchcfr.games.load import load_game
 from torchcfr.games.public.ranked import RankedPayoff
-from torchcfr.minimizers import CFR
+from torchcfr.minimizers import CFR, PDCFRPlus
 
 if TYPE_CHECKING:
     from torchcfr.engines.fused.holdem.engine import HoldemEngine
@@ -111,9 +113,13 @@ def _boards(game: Game, weights: Pair) -> "HoldemEngine":
 
 
 def _swept(game: Game, weights: Pair) -> Scores:
+    batch = weights[0].shape[:-1]
+    if game.device.type != "cpu":  # the default rule's kernels are the likeliest to be cached
+        task = Task(game.detach(), PDCFRPlus(), batch)
+        engine = start_engine("auto", choose_engine("auto", task), task)
+        return engine.score(tuple(own.double() for own in weights))
     from torchcfr.engines.fused.blocks.sweeper import Sweeper
 
-    batch = weights[0].shape[:-1]
     rows = [own.numpy(force=True).reshape(math.prod(batch), -1) for own in weights]
     sweeper, members = Sweeper(game, batch, weights[0].dtype), np.arange(len(rows[0]))
     return scores_by(partial(sweeper.evaluate, rows, members=members), game, batch, torch.float64)
@@ -121,7 +127,8 @@ def _swept(game: Game, weights: Pair) -> Scores:
 
 def _has_many_boards(game: Game) -> bool:
     return (
-        sum(game.payoff.shape) >= LEAST_COMPILED
+        game.device.type == "cpu"
+        and sum(game.payoff.shape) >= LEAST_COMPILED
         and payoff_obstacle(game.payoff, RankedPayoff, "deal") is None
         and _suits_kernels(game)
     )
@@ -139,7 +146,7 @@ def _is_large(game: Game) -> bool:
 
 
 def _suits_kernels(game: Game) -> bool:
-    return is_separable(game) and are_plain(game.payoff.parameters)
+    return is_separable(game) and are_plain(game.payoff.parameters, anywhere=True)
 
 
 def _weights(game: Game, source: Any) -> Pair | None:
@@ -149,7 +156,8 @@ def _weights(game: Game, source: Any) -> Pair | None:
     shapes = {f"player {player}": own.shape[:-1] for player, own in enumerate(weights)}
     batch = common_batch({"game": game.batch_shape} | shapes)
     dtype = torch.promote_types(weights[0].dtype, weights[-1].dtype)
-    return tuple(own.detach().to(dtype).expand(*batch, -1).contiguous() for own in weights)
+    moved = (own.detach().to(with_float64(game.device), dtype) for own in weights)
+    return tuple(own.expand(*batch, -1).contiguous() for own in moved)
 
 
 def _given_weights(game: Game, source: Any) -> Pair | None:
@@ -158,12 +166,12 @@ def _given_weights(game: Game, source: Any) -> Pair | None:
         same = free or source.game.treeplexes == game.treeplexes
         # In float32, the policy is the weights' only up to rounding. It is made if there is room.
         exact = source.dtype == torch.float64 or sum(game.payoff.shape) > wide.SEQUENCES
-        if same and exact and are_plain([*source.weights, *source.untracked]):
+        if same and exact and are_plain([*source.weights, *source.untracked], anywhere=True):
             return source.weights
         source = source.policy
     if isinstance(source, Policy) and game.has_layout_of(source.game):
         source = source.strategies
-    if not (isinstance(source, tuple | list) and are_plain(source)):
+    if not (isinstance(source, tuple | list) and are_plain(source, anywhere=True)):
         return None
     if [own.shape[-1:] for own in source] != [(size,) for size in game.payoff.shape]:
         return None
@@ -175,13 +183,13 @@ def _given_weights(game: Game, source: Any) -> Pair | None:
 def _check(game: Game, player: int, strategy: Tensor) -> None:
     """As `as_policy` does, but a block at a time, which needs no index of the sequences."""
     treeplex, strategy = game.treeplexes[player], strategy.detach()
-    signed = not strategy.numpy()[..., 1:].min(initial=0) >= -TOLERANCE
-    blocks = map(Tensor.numpy, wide.split(treeplex.blocks, strategy))
+    blocks = wide.split(treeplex.blocks, strategy)
     for block, first in zip(blocks, treeplex.infoset_starts.tolist(), strict=True):
-        totals = block.sum(-2, keepdims=True)
-        if signed or not 1 - TOLERANCE <= totals.min() <= totals.max() <= 1 + TOLERANCE:
+        totals = block.sum(-2, keepdim=True)
+        if not torch.maximum(-block.min(), (totals - 1).abs_().max()) <= TOLERANCE:
 
             def where(at: int, first: int = first) -> str:
                 return f"at infoset {game.labels[player].name(first + at)!r}"
 
-            check_probabilities(block, totals, where, TOLERANCE, least=-TOLERANCE)
+            numbers, sums = block.numpy(force=True), totals.numpy(force=True)
+            check_probabilities(numbers, sums, where, TOLERANCE, least=-TOLERANCE)
