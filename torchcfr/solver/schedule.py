@@ -87,7 +87,9 @@ class Coefficients:
         settings = minimizer.hyperparameters.items()
         self._tensors = {key: value for key, value in settings if isinstance(value, Tensor)}
         first = next((tensor.device for tensor in self._tensors.values()), CPU)
-        self._devices = list(dict.fromkeys(map(with_float64, [first, game.device])))
+        # A batch's windows are large, and each review renews them, so they are not copied.
+        order = [game.device] * bool(self._reads and batch) + [first, game.device]
+        self._devices = list(dict.fromkeys(map(with_float64, order)))
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
         self._window: Tensor
@@ -142,7 +144,7 @@ class Coefficients:
         if not (known := _shared_window(key, length) if key else []):
             with plain_tensors() if key else nullcontext():
                 window = self._evaluate(start, length, memory)
-            sound = np.isfinite(window.numpy(force=True)).reshape(length, -1).all(1)
+            sound = _finite_rows(window.detach().reshape(length, -1))
             known[:] = window.to(self._game.device), start + np.flatnonzero(~sound)
         self._start, self._memory, (self._window, faults) = start, memory, known
         self._valid = next((int(at) for at in faults if at >= t), start + length)
@@ -155,6 +157,13 @@ class Coefficients:
             return None
         epochs = [(name, *column.tolist()) for name, column in memory.items() if self._epochs]
         return kind, settings, self._game.dtype, len(self._batch), *epochs
+
+
+def _finite_rows(rows: Tensor) -> np.ndarray:
+    """NumPy is far quicker for a small game, but a device's numbers should stay there."""
+    if rows.is_cpu:
+        return np.isfinite(rows.numpy()).all(1)
+    return rows.isfinite().all(1).numpy(force=True)
 
 
 @lru_cache(64)
