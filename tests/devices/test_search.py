@@ -8,8 +8,11 @@ from tests.devices.test_features import GAMES, same
 from tests.support.public import random_policy
 
 
-@pytest.mark.parametrize("name", ["trembling", "public", "dice"])
-def test_subgames_and_resolving(name, device):
+@pytest.mark.parametrize(
+    ("name", "least"), [("trembling", 0), ("public", 0), ("dice", 0), ("dice", 1000)]
+)
+def test_subgames_and_resolving(name, least, device, monkeypatch):
+    monkeypatch.setattr("torchcfr.search.resolving.LEAST_ON_DEVICE", least)
     blueprint = random_policy(GAMES[name]())
 
     def run(device):

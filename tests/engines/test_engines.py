@@ -68,8 +68,6 @@ def test_float32(load, backend):
 
 
 def test_cutting_a_run_into_calls_changes_no_bit(load, backend):
-    if backend["device"] == "cuda":
-        pytest.skip("sums on CUDA have no fixed order")
     whole = torchcfr.solve(load("leduc"), iterations=70, **backend)
     solver = torchcfr.Solver(load("leduc"), **backend)
     for count in (1, 2, 30, 37):

@@ -4,6 +4,7 @@ Shapes: S the player's sequences in the subgame, H the player's hands, G the opp
 """
 
 import logging
+import math
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ log = logging.getLogger("torchcfr")
 
 METHODS = ("unsafe", "resolve", "maxmargin")
 ITERATIONS = 100_000
+LEAST_ON_DEVICE = 100_000  # sequences of all members
 
 
 @plain_modes
@@ -83,7 +85,7 @@ def resolve(
     blueprint = as_policy(state.game, policy)
     beliefs, cut = state.beliefs(blueprint), state.cut()
     if method == "unsafe":
-        solved = solve(state.subgame(beliefs), algo, iterations, target).policy.strategies
+        solved = _solved(state.subgame(beliefs), algo, target, iterations)
         parts = {p: solved[p] for p in players}
     else:
         options = method, algo, target and target / len(players), iterations
@@ -141,7 +143,17 @@ def resolve_cut(
     """
     game = gadget(cut, player, belief, values, method)
     engine = "torch" if cut.treeplexes[1 - player].tremble else "auto"
-    return solve(game, algo, iterations, target, engine=engine).policy.strategies[player]
+    return _solved(game, algo, target, iterations, engine)[player]
+
+
+def _solved(
+    game: Game, algo: str | Minimizer, target: float | None, iterations: int, engine: str = "auto"
+) -> Pair:
+    """The strategies. The CPU solves a small subgame before a GPU has compiled kernels for it."""
+    size = math.prod(game.batch_shape) * sum(game.payoff.shape)
+    device = "cpu" if size < LEAST_ON_DEVICE and game.payoff.linear else None
+    solution = solve(game, algo, iterations, target, engine=engine, device=device)
+    return moved_to(game, solution.policy.strategies)
 
 
 def opposing_values(cut: Cut, player: int, strategy: Tensor, belief: Tensor) -> Tensor:
@@ -181,8 +193,7 @@ def _answer_new_action(
             "blueprint that does, such as one of the game with a tremble."
         )
     if method == "unsafe":
-        algo, target, iterations = options
-        solved = solve(parent.subgame(beliefs), algo, iterations, target).policy.strategies[other]
+        solved = _solved(parent.subgame(beliefs), *options)[other]
         whole = patched(wider.strategies[other], parent.cut().sources[other], solved)
         reply = whole[..., cut.sources[other]]
     else:
