@@ -1,6 +1,7 @@
 """ReBeL on the command line, in two processes."""
 
 import pytest
+import torch
 
 from tests.support.commands import command, result
 from tests.support.processes import in_processes, needs_fork
@@ -9,6 +10,7 @@ from torchcfr import deep
 
 @needs_fork
 @pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="beside a GPU, forks cannot train")
 def test_two_processes_pool_their_beliefs_and_log_the_saved_networks_policy(tmp_path):
     small = "episodes=21", "steps=3", "search_iterations=4", "play_iterations=4", "playthroughs=4"
     algo = " ".join(f"algo.{setting}" for setting in small)

@@ -1,6 +1,7 @@
 """Running a comparison: its curves are those of plain solves, and its folder is never stale."""
 
 import json
+import os
 import sys
 from dataclasses import dataclass
 from types import ModuleType
@@ -115,6 +116,25 @@ def test_workers_give_the_same_with_a_rule_that_cannot_be_pickled(tmp_path):
     shared = compare(*arguments, engine="torch", workers=2, folder=tmp_path)
     assert scores(shared) == scores(compare(*arguments, **QUICK))
     assert len(list(tmp_path.iterdir())) == 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_networks_train_here_if_a_gpu_keeps_forks_from_it(monkeypatch):
+    """A real one does after any backward pass. Without one, a stand-in does."""
+    parent, backward = os.getpid(), torch.autograd.backward
+
+    def refusing(*arguments, **options):
+        if os.getpid() != parent:
+            raise RuntimeError("Unable to handle autograd's threading")
+        return backward(*arguments, **options)
+
+    torch.ones(1, requires_grad=True).backward()
+    if not torch.cuda.is_available():
+        monkeypatch.setattr(torch.autograd, "backward", refusing)
+        monkeypatch.setattr(
+            torch.accelerator, "current_accelerator", lambda **_: torch.device("cpu")
+        )
+    assert len(compare("kuhn", deep.PPO(episodes=8), 1, seeds=2, workers=2).trials) == 2
 
 
 def test_a_refusal_leaves_a_gap_unless_nothing_is_left():

@@ -19,6 +19,7 @@ from torchcfr._util.display import progress_bar
 from torchcfr._util.processes import in_order, process_context
 from torchcfr.core.game import Game
 from torchcfr.core.stored import describe_game
+from torchcfr.engines import ENGINES
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS, BUILTIN, SAMPLING, Minimizer, as_minimizer
@@ -66,8 +67,8 @@ def compare(
     """
     for key in misspelt:
         raise unknown("option", key, compare.__kwdefaults__ or {})
-    if engine not in (engines := ("auto", "fused", "torch")):
-        raise unknown("engine", engine, engines)
+    if engine not in ENGINES:
+        raise unknown("engine", engine, ENGINES)
     device = None if device is None else parse_device(device)
     options = {"engine": engine, "device": device, "dtype": dtype and parse_dtype(dtype)}
     time_limit = None if time_limit is None else check_amount("time_limit", time_limit)
@@ -89,7 +90,10 @@ def compare(
     }
     paths = {} if folder is None else _paths(Path(folder).expanduser(), plans)
     devices = [device or game.device for game in loaded.values()]
-    curves = _run_all(plans, paths, workers or _usual_workers(devices), progress)
+    workers = workers or _usual_workers(devices)
+    if workers > 1 and not _workers_can_run(methods.values(), devices):
+        workers = 1
+    curves = _run_all(plans, paths, workers, progress)
     trials = []
     for (game, name, seed), plan in plans.items():
         was_tuned = not tuned[name].isdisjoint([game, plan.game.name])
@@ -139,6 +143,25 @@ def _usual_workers(devices: Iterable[torch.device]) -> int:
     if not forks or any(device.type != "cpu" for device in devices):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _workers_can_run(algos: Iterable[Any], devices: Sequence[torch.device]) -> bool:
+    """Once a process has used a GPU, or autograd beside one, its forks can use neither."""
+    trains = any(hasattr(algo, "optimizer") for algo in algos)
+    used = [device for device in set(devices) if trains or device.type != "cpu"]
+    if not used or torch.accelerator.current_accelerator() is None:
+        return True
+    return all(in_order(_can_train, used, 2))
+
+
+def _can_train(device: torch.device) -> bool:
+    try:
+        weight = torch.ones(1, device=device, requires_grad=True)
+        weight.backward()
+        torch.optim.Adam([weight]).step()
+    except RuntimeError:
+        return False
+    return True
 
 
 def _paths(folder: Path, plans: Mapping[Key, TrialPlan]) -> dict[Key, Path]:
