@@ -39,7 +39,7 @@ class TestUnderATransform:
         assert inside(transform, made) == [1, 1]
 
     def test_functorch_get_unwrapped(self, transform):
-        assert torch.equal(inside(transform, private.members), X)
+        assert torch.equal(inside(transform, private.plain_numbers), X)
 
     def test_functorch_levels_and_interpreter_stack(self, transform):
         constant = torch.ones(2)
@@ -49,7 +49,7 @@ class TestUnderATransform:
 
 def test_functorch_maybe_get_bdim():
     seen = []
-    vmap(vmap(lambda x: seen.append(private.members(x)) or x), in_dims=1)(X)
+    vmap(vmap(lambda x: seen.append(private.plain_numbers(x)) or x), in_dims=1)(X)
     assert torch.equal(seen[0], X.T)
 
 
