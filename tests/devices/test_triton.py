@@ -26,7 +26,7 @@ def interpreted(device, monkeypatch):
         from tests.support.interpreter import quick_launch
 
         real = quick_launch()(launch.launch)
-        monkeypatch.setattr(launch, "launch", lambda *given: real(*numbers(given)))
+        monkeypatch.setattr(launch, "launch", lambda *given, **_: real(*numbers(given)))
         monkeypatch.setitem(GAMES, "holdem", river)
         monkeypatch.setitem(GAMES, "raked", lambda: river(rake=0.05))
 

@@ -219,7 +219,6 @@ def test_a_small_game_takes_one_launch_for_many_iterations(launches):
 def test_a_run_resumes_bit_for_bit_and_moves_between_engines(tmp_path, monkeypatch):
     whole = solve(kuhn(), iterations=5, engine="triton")
     solve(kuhn(), iterations=2, engine="triton").save(path := tmp_path / "run.npz")
-    monkeypatch.setattr(launch, "RESIDENT_TASKS", 0)
     resumed = solve(kuhn(), iterations=5, engine="triton", start=path)
     assert all(map(torch.equal, tensors(resumed), tensors(whole)))
     there = solve(kuhn(), iterations=3, engine="fused", start=path)

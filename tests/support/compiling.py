@@ -56,17 +56,21 @@ ABRUPT = (8, 4, 32), (4, 8, 32), (4, 16, 16), (1024, 1, 1), (16, 64, 1)
 
 
 def launches(game, algo):
-    """The arguments of each launch that a solve and a score would make."""
+    """The registers and the arguments of each launch that a solve and a score would make."""
     found = []
-    with patch.object(launch, "launch", lambda *arguments: found.append(arguments)):
+
+    def note(*arguments, registers=launch.REGISTERS):
+        found.append((registers, *arguments))
+
+    with patch.object(launch, "launch", note):
         TritonEngine(Task(game, algo, game.batch_shape))
     return found
 
 
 def with_abrupt_blocks(found):
-    runs = next(own for own in found if own[4].function is add_up and own[4].rows.runs)
+    runs = next(own for own in found if own[5].function is add_up and own[5].rows.runs)
     shapes = (tuple(map(tl.constexpr, shape)) for shape in ABRUPT)
-    return [*found, *((*runs[:4], runs[4]._replace(shape=shape), *runs[5:]) for shape in shapes)]
+    return [*found, *((*runs[:5], runs[5]._replace(shape=shape), *runs[6:]) for shape in shapes)]
 
 
 def describe(kernel):
@@ -100,9 +104,11 @@ def main(names):
         game, seen = build(), set()
         for dtype in ("float32", "float64"):
             found = launches(game.to(dtype=dtype), algo)
-            for arguments in with_abrupt_blocks(found) if name == "phantom_ttt" else found:
+            for registers, *arguments in (
+                with_abrupt_blocks(found) if name == "phantom_ttt" else found
+            ):
                 for driver.architecture in ARCHITECTURES:
-                    if (kernel := launch.launch(*arguments)).hash not in seen:
+                    if (kernel := launch.launch(*arguments, registers=registers)).hash not in seen:
                         seen.add(kernel.hash)
                         about = {"case": name, "dtype": dtype, "sm": driver.architecture}
                         jobs = arguments[4] if kernel.name == "run_resident" else [arguments[4]]

@@ -47,7 +47,7 @@ def watching(report, choose=None, seed=0):
         BUILDER.create_masked_store,
     )
 
-    def run(kernel, grid, warps, compile_only, *arguments):
+    def run(kernel, grid, warps, compile_only, *arguments, **_):
         if not compile_only:
             state.update(order=(choose or random.permutation)(grid), events=defaultdict(list))
             with quick_launch():

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import torch
@@ -24,7 +24,14 @@ from torchcfr.engines.base import CompileError, KernelEngine, Task, most_actions
 from torchcfr.engines.trial import fault
 from torchcfr.engines.triton import DEVICES, products
 from torchcfr.engines.triton.holdem import from_strategy, holdem
-from torchcfr.engines.triton.launch import ELEMENTS, INTERPRETED, Launcher, Step, compile_together
+from torchcfr.engines.triton.launch import (
+    ELEMENTS,
+    INTERPRETED,
+    Launcher,
+    Phase,
+    Step,
+    compile_together,
+)
 from torchcfr.engines.triton.phantom import phantom
 from torchcfr.engines.triton.products import Buffers, Product
 from torchcfr.engines.triton.public import public
@@ -91,7 +98,7 @@ class Sweeper:
         arrays: Arrays,
         average: Tensor | None = None,
         tiles: Tiles | None = None,
-    ) -> Step:
+    ) -> list[Phase]:
         """Down if the program writes the sequence form, and otherwise up."""
         up, arrays = "sequences" not in dict(program.outputs), self._arrays[player] | arrays
         tiles = tiles or tiles_of(self.game.treeplexes[player])
@@ -102,10 +109,14 @@ class Sweeper:
     ) -> list[Step]:
         """An upward sweep. In a share, the processes meet between the boards and the trunk."""
         if not self._trunks:
-            return [self.sweep(player, program, arrays, average)]
+            return [*self.sweep(player, program, arrays, average)]
         trunk = self._trunks[player]
         boards, rest = (self.sweep(player, program, arrays, average, own) for own in trunk.tiles)
-        return [boards, partial(trunk.collect, self.utilities[player], self.reaches[player]), rest]
+        return [
+            *boards,
+            partial(trunk.collect, self.utilities[player], self.reaches[player]),
+            *rest,
+        ]
 
     def score(self, weights: Pair) -> Scores:
         """They are normalised in the place of the reaches, so every score has the same launches."""
@@ -129,11 +140,10 @@ class Sweeper:
         """What finds the utilities from weights in the reaches, and what finds best responses."""
         earn, respond = list[Step](), list[Step]()
         for p, side in enumerate(map(setting_of, self.game.treeplexes)):
-            earn.append(self.sweep(p, programs.sequence_form(side), {"weights": self.reaches[p]}))
+            earn += self.sweep(p, programs.sequence_form(side), {"weights": self.reaches[p]})
             respond += self.upward_sweep(p, programs.best_response(side), {})
         earn += [step for own in self.products for step in own]
-        launcher = partial(Launcher, active=self.active, resident=False)
-        return launcher(earn), launcher(respond)
+        return Launcher(earn, self.active), Launcher(respond, self.active)
 
     def _earnings(self, player: int) -> Tensor:
         """[B] its terms take the place of the reach, which a large game has no room beside."""
@@ -249,12 +259,12 @@ class TritonEngine(KernelEngine):
             steps = list(self._iteration(arrays, down))
             self._bound = (
                 addresses,
-                Launcher(down, sweeper.active),
-                Launcher(steps, sweeper.active, self.resident),
+                Launcher([*chain(*down)], sweeper.active),
+                Launcher(steps, sweeper.active),
             )
         return self._bound[1:]
 
-    def _iteration(self, states: Sequence[Arrays], down: list[Step]) -> Iterator[Step]:
+    def _iteration(self, states: Sequence[Arrays], down: list[list[Phase]]) -> Iterator[Step]:
         """Players who update at once all need their inputs before the first does."""
         sweeper, players = self._sweeper, self._sweeper.players
         groups = [[player] for player in players] if self.minimizer.alternating else [players]
@@ -268,7 +278,7 @@ class TritonEngine(KernelEngine):
             for p, (_, arrays) in inputs.items():
                 average = None if first else arrays["average"]
                 yield from sweeper.upward_sweep(p, self._updates[first + p], arrays, average)
-            yield from (down[p] for p in group)
+            yield from chain(*(down[p] for p in group))
 
     def _inputs(self, player: int, update: Program, state: Arrays) -> tuple[list[Step], Arrays]:
         """The steps that find what an update reads beside the utility, and all of its arrays."""
@@ -294,7 +304,7 @@ class TritonEngine(KernelEngine):
         arrays = state | {"earned": ends, programs.EXPECTED: out}
         return [
             *sweeper.product(ones, player, ends),
-            sweeper.sweep(player, programs.mean(Setting()), arrays),
+            *sweeper.sweep(player, programs.mean(Setting()), arrays),
         ]
 
     def _summed_over_ties(self, player: int, state: Arrays, name: str, out: Tensor) -> list[Step]:
@@ -306,10 +316,7 @@ class TritonEngine(KernelEngine):
                 programs.EXPECTED: self._temporary(player, "expected"),
                 "action values": out,
             }
-            steps, own = (
-                [self._sweeper.sweep(player, programs.action_values(Setting()), arrays)],
-                out,
-            )
+            steps, own = self._sweeper.sweep(player, programs.action_values(Setting()), arrays), out
         sequences, totals = np.arange(len(ties)), self._temporary(player, "totals")
         pool = sums(plan_sums(out.device, ties, [sequences]), totals, [own])
         return [*steps, pool, sums(plan_sums(out.device, sequences, [ties]), out, [totals])]

@@ -1,4 +1,4 @@
-"""Running the phases of an iteration: all in one launch for a small game, or a launch a round.
+"""Running the phases of an iteration: a launch for each round, replayed as a CUDA graph.
 
 A *phase* is some *tasks*, numbered from 0, in *rounds*. The tasks of a round write nothing that
 another of them touches, so they run in any order and nothing is added atomically. A task is
@@ -20,6 +20,7 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.language.extra.cuda import gdc_launch_dependents, gdc_wait
 
 from torchcfr.engines.base import CompileError, root_cause
 
@@ -27,10 +28,8 @@ log = logging.getLogger("torchcfr")
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 ELEMENTS = 1024  # in the largest block
-REGISTERS = 255  # of a thread. Left to itself, the assembler takes fewer and spills the rest
+REGISTERS = 255  # of a thread. Left to itself, the assembler may take fewer and spill the rest
 PER_WARP = 128  # elements of a block, which is four for each thread
-# An iteration of at most so many tasks is quicker for one program than their launches would be.
-RESIDENT_TASKS = 96
 # A launcher captures a CUDA graph of one iteration once it has run FEW. Once it has run MANY, a
 # graph of SEVERAL is worth its capture too, since the GPU idles between graphs.
 FEW, SEVERAL, MANY = 2, 8, 512
@@ -40,6 +39,7 @@ class Phase(NamedTuple):
     job: Any
     rounds: Sequence[int]  # [rounds + 1] their bounds
     warps: int
+    registers: int | None = REGISTERS  # the most for a thread. With fewer, more run at once
 
 
 Step = Phase | Callable[[], object]  # a function stands for torch operations on the same device
@@ -53,34 +53,15 @@ def run_round(
     pitch: tl.tensor,
     first: tl.tensor,
     tasks: tl.tensor,
+    early: tl.constexpr,
 ) -> None:
-    """A program for each task of each member."""
+    """A program for each task of each member. If `early`, it starts before the last round ends."""
     member = (tl.program_id(0) // tasks).to(tl.int64)
+    if early:
+        gdc_launch_dependents()
+        gdc_wait()  # for all that the last round writes
     if tl.load(active + member) != 0:
         job.function(job, member, first + tl.program_id(0) % tasks, rows + member * pitch)
-
-
-@triton.jit(do_not_specialize=["pitch", "stride", "iterations"])
-def run_resident(
-    jobs: tl.tuple,
-    tasks: tl.tensor,
-    active: tl.tensor,
-    rows: tl.tensor,
-    pitch: tl.tensor,
-    stride: tl.tensor,
-    iterations: tl.tensor,
-) -> None:
-    """A program for each member, which takes all tasks of many iterations in their order."""
-    member = tl.program_id(0).to(tl.int64)
-    row, left = rows + member * pitch, iterations * (tl.load(active + member) != 0)
-    while left > 0:
-        for phase in tl.static_range(len(jobs)):
-            task, count = left * 0, tl.load(tasks + phase)
-            while task < count:
-                jobs[phase].function(jobs[phase], member, task, row)
-                tl.debug_barrier()
-                task += 1
-        row, left = row + stride, left - 1
 
 
 def warps_for(elements: int) -> int:
@@ -101,19 +82,12 @@ def table(array: np.ndarray, device: torch.device) -> Tensor:
 
 
 class Launcher:
-    """Runs some steps, once for each iteration, on the members that are `active` [B].
+    """Runs some steps, once for each iteration, on the members that are `active` [B]."""
 
-    Unless `resident` is false, it takes one launch for all if they are few.
-    """
-
-    def __init__(self, steps: Sequence[Step], active: Tensor, resident: bool = True) -> None:
+    def __init__(self, steps: Sequence[Step], active: Tensor) -> None:
         self.steps = [step for step in steps if not isinstance(step, Phase) or step.rounds[-1]]
-        self._phases = [step for step in self.steps if isinstance(step, Phase)]
-        self._only_kernels, self._active = len(self._phases) == len(self.steps), active
-        tasks = [phase.rounds[-1] for phase in self._phases]
-        self.resident = resident and self._only_kernels and 0 < sum(tasks) <= RESIDENT_TASKS
-        self._tasks = table(np.array(tasks, np.int32), active.device) if self.resident else None
-        self._capturable = active.is_cuda and self._only_kernels and not INTERPRETED
+        only_kernels, self._active = all(isinstance(step, Phase) for step in steps), active
+        self._capturable = active.is_cuda and only_kernels and not INTERPRETED
         self._iterations = 0  # so far
         # By the shape of a schedule: a graph, and where its launches find that schedule.
         self._graphs: dict[torch.Size, tuple[Any, Tensor]] = {}
@@ -121,12 +95,7 @@ class Launcher:
     def __call__(self, schedule: Tensor, compile_only: bool = False) -> None:
         """`schedule` is [T, B or 1, K], and contiguous."""
         # The interpreter computes in NumPy, where a block's spare entries would raise warnings.
-        with _current(self._active.device), np.errstate(all="ignore"):
-            if self.resident:
-                jobs, warps = tuple(p.job for p in self._phases), max(p.warps for p in self._phases)
-                given = schedule, _pitch(schedule[0]), schedule[0].numel(), len(schedule)
-                arguments = jobs, self._tasks, self._active, *given
-                return launch(run_resident, len(self._active), warps, compile_only, *arguments)
+        with on_device(self._active.device), np.errstate(all="ignore"):
             if compile_only:
                 return self._iterate(schedule, compile_only)
             for part in schedule.split(SEVERAL):
@@ -144,7 +113,10 @@ class Launcher:
             given = step.job, self._active, rows, _pitch(rows)
             for first, end in pairwise(step.rounds[:2] if compile_only else step.rounds):
                 grid = len(self._active) * (end - first)
-                launch(run_round, grid, step.warps, compile_only, *given, first, end - first)
+                arguments = *given, first, end - first
+                launch(
+                    run_round, grid, step.warps, compile_only, *arguments, registers=step.registers
+                )
 
     def _replay(self, schedule: Tensor) -> None:
         if self._capturable and schedule.shape not in self._graphs:
@@ -195,16 +167,25 @@ class _Loaders(ThreadPoolExecutor):
 
     def submit(self, build: Callable[[], Any]) -> Future[Any]:  # type: ignore[override]
         def load() -> Any:
-            with _current(self._device):
+            with on_device(self._device):
                 return _loaded(build(), self._device.type == "cuda")
 
         return super().submit(load)
 
 
-def launch(kernel: Any, grid: int, warps: int, compile_only: bool, *arguments: Any) -> Any:
+def launch(
+    kernel: Any,
+    grid: int,
+    warps: int,
+    compile_only: bool,
+    *arguments: Any,
+    registers: int | None = REGISTERS,
+) -> Any:
     """Without contraction, a GPU rounds each product as the interpreter and the CPU kernels do."""
-    options = {"num_warps": warps, "enable_fp_fusion": False, "maxnreg": REGISTERS}
+    options = {"num_warps": warps, "enable_fp_fusion": False, "maxnreg": registers}
     try:
+        if kernel is run_round:
+            options |= dict.fromkeys(("early", "launch_pdl"), _launches_early())
         compiled = kernel.run(*arguments, grid=(grid,), warmup=compile_only, **options)
         if compile_only and isinstance(compiled, triton.compiler.CompiledKernel):
             _loaded(compiled, any(getattr(argument, "is_cuda", False) for argument in arguments))
@@ -218,13 +199,18 @@ def launch(kernel: Any, grid: int, warps: int, compile_only: bool, *arguments: A
     return compiled
 
 
+def _launches_early() -> bool:
+    """Whether the GPU has programmatic dependent launches, which came with Hopper."""
+    return not INTERPRETED and triton.runtime.driver.active.get_current_target().arch >= 90
+
+
 def _loaded(kernel: Any, on_gpu: bool) -> Any:
     if on_gpu:
         _ = kernel[1, 1, 1]  # which fails if the GPU has too little for it
     return kernel
 
 
-def _current(device: torch.device) -> Any:
+def on_device(device: torch.device) -> Any:
     """Triton works on the calling thread's current device."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 

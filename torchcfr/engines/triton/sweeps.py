@@ -9,6 +9,8 @@ of a tile: −1 for none; n ≥ 0 if lane k has the sequence n + k, as most do i
 """
 
 from collections.abc import Mapping
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -17,13 +19,14 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcfr.compiler.programs import ABOVE
 from torchcfr.compiler.tracing import Program
 from torchcfr.compiler.triton import render
 from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.triton.launch import ELEMENTS, Phase, power_of_2, table, warps_for
+from torchcfr.engines.triton.launch import Phase, power_of_2, table
 
 # Where an input or an output lies.
 ACTIONS = tl.constexpr(0)  # at each action
@@ -34,13 +37,27 @@ CHILDREN = tl.constexpr(4)  # which are added up
 VALUES = tl.constexpr(5)  # the children and the utility
 SHARED = tl.constexpr(6)  # one number for all
 # The columns of `Tiles.table`.
-START, STRIDE, HEIGHT, WIDTH, UP, DOWN, FANOUT, COLUMNS = map(tl.constexpr, range(8))
+START, STRIDE, HEIGHT, WIDTH, UP, DOWN, FANOUT, BITS, COLUMNS = map(tl.constexpr, range(9))
+ELEMENTS = 256  # of a tile, unless an infoset has more actions
+CROWD = 1024  # tiles that fill a GPU
+
+
+class Pace(NamedTuple):
+    """How a round goes about its tiles."""
+
+    per_warp: int  # elements
+    unroll: tuple[int, ...]  # the children of an action that are fetched at once, down to 1
+
+
+# A crowd of tiles is limited by the memory's speed, which takes many threads with few registers to
+# reach. A few tiles are limited by the wait for one child after another.
+DOWNWARD, CROWDED, SPARSE = Pace(128, (1,)), Pace(64, (4, 1)), Pace(32, (16, 4, 1))
 
 
 class Tiles(NamedTuple):
     # [tiles, COLUMNS] the first sequence, the stride, the numbers of actions and of infosets, the
-    # link to the parents, the first of the links to the children, and how many each action has.
-    # The first tile is the empty sequence, and has no actions.
+    # link to the parents, the first of the links to the children, how many each action has, and
+    # log₂ of its block's lanes. The first tile is the empty sequence, and has no actions.
     table: Tensor
     links: Tensor
     listed: Tensor
@@ -50,7 +67,7 @@ class Tiles(NamedTuple):
 
     def inner(self) -> "Tiles":
         """Without the tiles that have no children."""
-        return self.only((self.table[:, -1] > 0).numpy(force=True))
+        return self.only((self.table[:, FANOUT.value] > 0).numpy(force=True))
 
     def only(self, kept: np.ndarray) -> "Tiles":
         """Those for which `kept` [tiles] holds."""
@@ -79,96 +96,127 @@ class Sweep(NamedTuple):
     averages: Any  # the array whose empty sequence is to be updated, or no array
     elements: Any
     heights: Any
+    unroll: Any = ()  # of its `Pace`
+
+
+class Places(NamedTuple):
+    """Of each element of a block, which is flat.
+
+    Triton would give each load of two axes a layout of its own, and move what it finds between
+    them through shared memory. So only the program sees the axes [action, infoset].
+    """
+
+    action: Any
+    lane: Any
+    first: Any  # the sequence of its infoset's first action
+    sequence: Any
+    present: Any  # whether its lane has an infoset
+    live: Any  # and that has its action
 
 
 @triton.jit
 def sweep_tile(job: Sweep, member: tl.tensor, task: tl.tensor, row: tl.tensor) -> None:
-    tile = job.tiles + tl.abs(job.last - task) * COLUMNS
-    actions, shift = tl.load(tile + HEIGHT), member * job.sequences
-    for shape in tl.static_range(len(job.heights)):
-        if (actions <= job.heights[shape]) & (2 * actions > job.heights[shape]):
-            sweep_block(
-                job, tile, shift, row, job.heights[shape], job.elements // job.heights[shape]
-            )
+    place, tile = job.tiles + tl.abs(job.last - task) * COLUMNS, ()  # type: tuple[Any, Any]
+    for column in tl.static_range(COLUMNS):
+        tile += (tl.load(place + column),)
+    element, shift = tl.arange(0, job.elements), member * job.sequences
+    action, lane = element >> tile[BITS], element & ((1 << tile[BITS]) - 1)
+    first, present = tile[START] + lane, lane < tile[WIDTH]
+    live = present & (action < tile[HEIGHT])
+    at = Places(action, lane, first, first + action * tile[STRIDE], present, live)
+
+    # What the children pass up comes last, so that the other loads are under way meanwhile.
+    own, inputs = (), ()  # type: tuple[Any, Any]
+    for k in tl.static_range(len(job.inputs)):
+        own += (read(job, job.inputs[k], tile, shift, at),)
+    for k in tl.static_range(len(job.inputs)):
+        if job.inputs[k].kind == CHILDREN or job.inputs[k].kind == VALUES:
+            inputs += (add_children(job, job.inputs[k].array + shift, tile, at, own[k]),)
+        else:
+            inputs += (own[k],)
+    tl.debug_barrier()  # several threads may read what one of them is about to replace
+
+    for k in tl.static_range(len(job.heights)):
+        if job.heights[k] << tile[BITS] == job.elements:
+            run_program(job, inputs, tile[HEIGHT], shift, at, row, job.heights[k])
     for k in tl.static_range(len(job.averages)):
-        if actions == 0:
+        if tile[HEIGHT] == 0:
             before = tl.load(job.averages[k] + shift)
             tl.debug_barrier()
             tl.store(job.averages[k] + shift, before * tl.load(row) + 1)
 
 
 @triton.jit
-def sweep_block(
+def run_program(
     job: Sweep,
-    tile: tl.tensor,
+    inputs: tl.tuple,
+    actions: tl.tensor,
     shift: tl.tensor,
+    at: Places,
     row: tl.tensor,
     height: tl.constexpr,
-    width: tl.constexpr,
 ) -> None:
-    action, lane = tl.arange(0, height)[:, None], tl.arange(0, width)[None, :]
-    actions, present = tl.load(tile + HEIGHT), lane < tl.load(tile + WIDTH)
-    first = tl.load(tile + START) + lane
-    sequence, live = first + action * tl.load(tile + STRIDE), present & (action < actions)
-    inputs = ()  # type: tuple[Any, ...]
-    for k in tl.static_range(len(job.inputs)):
-        inputs += (
-            read(job, job.inputs[k], tile, shift, (action, lane, first, sequence), present, live),
-        )
-    outputs = job.program(inputs, live, actions, row)
-    tl.debug_barrier()  # several threads may read what one of them is about to replace
-    for k in tl.static_range(len(job.outputs)):
+    """Call it on blocks of this height, and store its outputs."""
+    live, blocks = at.live.reshape(height, job.elements // height), ()  # type: tuple[Any, Any]
+    for k in tl.static_range(len(inputs)):
+        blocks += (inputs[k] if job.inputs[k].kind == SHARED else inputs[k].reshape(live.shape),)
+    outputs = job.program(blocks, live, actions, row)
+    for k in tl.static_range(len(outputs)):
+        array = job.outputs[k].array + shift
+        value = tl.broadcast(outputs[k], live)[0].reshape(job.elements)
         if job.outputs[k].kind == FIRST:
-            tl.store(job.outputs[k].array + shift + first, outputs[k], present)
+            tl.store(array + at.sequence, value, at.live & (at.action == 0))
         elif job.outputs[k].kind != STRATEGY or height > 1:
-            tl.store(job.outputs[k].array + shift + sequence, outputs[k], live)
+            tl.store(array + at.sequence, value, at.live)
 
 
 @triton.jit
-def read(
-    job: Sweep,
-    port: Port,
-    tile: tl.tensor,
-    shift: tl.tensor,
-    places: tl.tuple,
-    present: tl.tensor,
-    live: tl.tensor,
-) -> tl.tensor:
-    action, lane, first, sequence = places
+def read(job: Sweep, port: Port, tile: tl.tuple, shift: tl.tensor, at: Places) -> tl.tensor:
+    """An input, without what the children add to it."""
     array = port.array + shift
     if port.kind == SHARED:
         value = tl.load(port.array)
     elif port.kind == FIRST:
-        value = tl.load(array + first, present, 0)
+        value = tl.load(array + at.first, at.present, 0)
     elif port.kind == PARENT:
-        parent = follow(job, tl.load(tile + UP), lane, present)
+        parent = follow(job, tl.where(at.present, tile[UP], -1), at.lane)
         value = tl.load(array + parent, parent >= 0, 1)
-    elif port.kind == STRATEGY and live.shape[0] == 1:
-        value = tl.full(live.shape, 1, array.dtype.element_ty)
-    elif port.kind == ACTIONS or port.kind == STRATEGY:
-        value = tl.load(array + sequence, live, 0)
+    elif port.kind == STRATEGY:
+        only = at.live & (at.action * 0 + tile[HEIGHT] == 1)
+        value = tl.load(array + at.sequence, at.live & ~only, only.to(array.dtype.element_ty))
+    elif port.kind == CHILDREN:
+        value = tl.zeros(at.live.shape, array.dtype.element_ty)
+    elif port.kind == VALUES:
+        value = tl.load(job.utility + shift + at.sequence, at.live, 0)
     else:
-        value = tl.zeros(live.shape, array.dtype.element_ty)
-        if port.kind == VALUES:
-            value = tl.load(job.utility + shift + sequence, live, 0)
-        actions, links, left = (
-            tl.load(tile + HEIGHT),
-            job.links + tl.load(tile + DOWN),
-            tl.load(tile + FANOUT),
-        )
-        while left > 0:
-            child = follow(job, tl.load(links + action, action < actions, -1), lane, present)
-            value += tl.load(array + child, child >= 0, 0)
-            links, left = links + actions, left - 1
+        value = tl.load(array + at.sequence, at.live, 0)
     return value
 
 
 @triton.jit
-def follow(job: Sweep, link: tl.tensor, lane: tl.tensor, present: tl.tensor) -> tl.tensor:
+def add_children(
+    job: Sweep, array: tl.tensor, tile: tl.tuple, at: Places, total: tl.tensor
+) -> tl.tensor:
+    """`total` plus what each action's children have in `array`, in their order."""
+    left, end = tile[FANOUT], tile[DOWN] + tile[FANOUT] * tile[HEIGHT]
+    link = tl.where(at.live, tile[DOWN] + at.action, end)
+    for size in tl.static_range(len(job.unroll)):
+        while left > job.unroll[size] // 2:
+            children = ()  # type: tuple[Any, ...]
+            for _ in tl.static_range(job.unroll[size]):
+                children += (follow(job, tl.load(job.links + link, link < end, -1), at.lane),)
+                link += tile[HEIGHT]
+            for k in tl.static_range(job.unroll[size]):
+                total += tl.load(array + children[k], children[k] >= 0, 0)
+            left -= job.unroll[size]
+    return total
+
+
+@triton.jit
+def follow(job: Sweep, link: tl.tensor, lane: tl.tensor) -> tl.tensor:
     """Each lane's sequence, or −1."""
-    link, lane = tl.broadcast(link, lane)  # Triton 3.9 interprets a scalar's comparison wrongly
-    listed = tl.load(job.listed + (lane - 2 - link), present & (link < -1), -1)
-    return tl.where(present & (link >= 0), link + lane, listed)
+    listed = tl.load(job.listed + (lane - 2 - link), link < -1, -1)
+    return tl.where(link >= 0, link + lane, listed)
 
 
 def sweep(
@@ -178,7 +226,7 @@ def sweep(
     dtype: torch.dtype,
     up: bool,
     average: Tensor | None = None,
-) -> Phase:
+) -> list[Phase]:
     """`arrays` has each input and output by name. With `up`, the deepest tiles come first.
 
     The input "reach" is read from the sequences at the parents, and one that the program passes
@@ -211,71 +259,93 @@ def sweep(
         heights=tuple(map(tl.constexpr, tiles.heights)),
     )
     rounds = [count - first for first in reversed(tiles.depths)] if up else tiles.depths
-    return Phase(job, rounds, warps_for(tiles.elements))
+    # Warps decide the order of a sum, so they must stay as they are when members leave a batch.
+    batched, phases = len(arrays["earned"]) > 1, []
+    for first, end in pairwise(rounds):
+        crowded = batched or end - first > CROWD or tiles.elements > ELEMENTS
+        pace = DOWNWARD if not up else CROWDED if crowded else SPARSE
+        paced = job._replace(unroll=tuple(map(tl.constexpr, pace.unroll)))
+        warps = min(8, max(1, tiles.elements // pace.per_warp))
+        phases.append(Phase(paced, [first, end], warps, None))
+    return phases
 
 
 _known: WeakKeyDictionary[Treeplex, Tiles] = WeakKeyDictionary()
 
 
 def tiles_of(treeplex: Treeplex) -> Tiles:
-    """They are made once, and last as long as the treeplex."""
+    """They are made once, for the treeplex and its copies, and last as long as one of those."""
     if treeplex not in _known:
-        _known[treeplex] = _cut(treeplex)
+        copies = (
+            tiles
+            for other, tiles in list(_known.items())
+            if other.find_parents is treeplex.find_parents and other.device == treeplex.device
+        )
+        _known[treeplex] = next(copies, None) or _cut(treeplex)
     return _known[treeplex]
 
 
 def _cut(treeplex: Treeplex) -> Tiles:
+    """What has a number for each infoset is worked out on the device, which is far quicker."""
     depths, actions, widths = treeplex.blocks.astype(np.int64).T
     heights = np.array(list(map(power_of_2, actions)), np.int64)
     elements = min(ELEMENTS, power_of_2((heights * widths).max(initial=32)))
+    elements = max(elements, int(heights.max(initial=0)))
     lanes = elements // heights  # [blocks] of a tile
     counts = -(-widths // lanes)
     block, firsts = np.arange(len(counts)).repeat(counts), counts.cumsum() - counts
+    bounds = [0, *(1 + np.bincount(depths[block], minlength=1).cumsum()).tolist()]
     offsets = spans(np.zeros_like(counts), counts) * lanes[block]
-    sizes = np.minimum(lanes[block], widths[block] - offsets)  # [tiles] their infosets
+    on = partial(torch.tensor, dtype=torch.int64, device=treeplex.device)
+    sizes = on(np.minimum(lanes[block], widths[block] - offsets))  # [tiles] their infosets
+    starts = on(treeplex.sequence_starts[block] + offsets)
+    strides, tall, bits = (on(own[block]) for own in (widths, actions, np.log2(lanes)))
 
     # Each infoset below the first depth has a link to its parent.
-    roots = treeplex.num_roots
-    parents, children = treeplex.find_parents()[roots:], treeplex.first_sequences[roots:]
-    places = np.arange(len(sizes)).repeat(sizes)[roots:], spans(sizes * 0, sizes)[roots:]
-    up, listed = _link(*places, parents, sizes, 0)
+    roots, parents = treeplex.num_roots, on(treeplex.find_parents())
+    tile = torch.repeat_interleave(sizes)[roots:]
+    lane = torch.arange(roots, len(parents), device=tile.device) - (sizes.cumsum(0) - sizes)[tile]
+    children = starts[tile] + lane
+    up, listed = _link(tile, lane, parents[roots:], sizes, 0)
 
     # And its parent has one to it: the first of that action's, or the second, by its rank.
-    order = parents.argsort(kind="stable")
-    parents, children = parents[order], children[order]
-    rank = np.arange(len(parents)) - np.searchsorted(parents, parents)
-    home = (
-        np.searchsorted(treeplex.sequence_starts, parents, side="right") - 1
-    )  # the parent's block
-    action, infoset = np.divmod(parents - treeplex.sequence_starts[home], widths[home])
+    parents, order = parents[roots:].sort(stable=True)
+    rank = torch.arange(len(parents), device=tile.device) - torch.searchsorted(parents, parents)
+    sequences, widths, lanes, firsts = map(on, (treeplex.sequence_starts, widths, lanes, firsts))
+    home = torch.searchsorted(sequences, parents, right=True) - 1  # the parent's block
+    within = parents - sequences[home]
+    action, infoset = within // widths[home], within % widths[home]
     tile, lane = firsts[home] + infoset // lanes[home], infoset % lanes[home]
-    most = np.zeros_like(sizes)
-    np.maximum.at(most, tile, rank + 1)
-    links = most * actions[block]
-    starts = links.cumsum() - links
-    link = starts[tile] + rank * actions[home] + action
-    down, more = _link(link, lane, children, sizes.repeat(links), len(listed))
+    fanouts = torch.zeros_like(sizes).scatter_reduce(0, tile, rank + 1, "amax")
+    links = fanouts * tall
+    first_links = links.cumsum(0) - links
+    link = first_links[tile] + rank * tall[tile] + action
+    down, more = _link(link, lane, children[order], sizes.repeat_interleave(links), len(listed))
 
-    sequences = treeplex.sequence_starts[block] + offsets
-    rows = np.stack([sequences, widths[block], actions[block], sizes, up, starts, most], axis=1)
-    arrays = np.pad(rows, ((1, 0), (0, 0))), down, np.concatenate([listed, more])
-    bounds = [0, *(1 + np.bincount(depths[block], minlength=1).cumsum()).tolist()]
-    tables = (table(array, treeplex.device) for array in arrays)
+    rows = torch.stack([starts, strides, tall, sizes, up, first_links, fanouts, bits], 1)
+    # Upward sweeps start with the last, which should be the slowest.
+    rows = rows[(on(depths[block]) * (1 + len(parents)) + fanouts).argsort(stable=True)]
+    # A kernel needs an address even for no links, hence the one at the end.
+    arrays = pad(rows, (0, 0, 1, 0)), pad(down, (0, 1)), pad(torch.cat([listed, more]), (0, 1))
+    narrow = max(treeplex.num_sequences, *map(len, arrays)) < 2**31 - elements
+    tables = (array.int() if narrow else array for array in arrays)
     return Tiles._make((*tables, bounds, elements, tuple(np.unique(heights).tolist())))
 
 
 def _link(
-    link: np.ndarray, lane: np.ndarray, sequence: np.ndarray, sizes: np.ndarray, used: int
-) -> tuple[np.ndarray, np.ndarray]:
+    link: Tensor, lane: Tensor, sequence: Tensor, sizes: Tensor, used: int
+) -> tuple[Tensor, Tensor]:
     """Links of so many lanes, where each `lane` of a `link` has a `sequence`.
 
     Returns them, and their part of `listed`, which follows what is `used` of it.
     """
-    bases = np.full(len(sizes), -1)
-    bases[link] = sequence - lane
-    agree = np.bincount(link[bases[link] == sequence - lane], minlength=len(sizes))
-    irregular = (agree > 0) & (agree < sizes)
-    lengths = sizes * irregular
-    starts, listed, apart = lengths.cumsum() - lengths, np.full(lengths.sum(), -1), irregular[link]
-    listed[starts[link[apart]] + lane[apart]] = sequence[apart]
-    return np.where(irregular, -2 - used - starts, bases), listed
+    bases = torch.full_like(sizes, -1).scatter_reduce(0, link, sequence - lane, "amax")
+    counts, agree = (
+        torch.bincount(own, minlength=len(sizes))
+        for own in (link, link[bases[link] == sequence - lane])
+    )
+    irregular = (counts > 0) & (agree < sizes)
+    lengths, apart = sizes * irregular, irregular[link]
+    starts, listed = lengths.cumsum(0) - lengths, sizes.new_full((int(lengths.sum()),), -1)
+    listed[(starts[link] + lane)[apart]] = sequence[apart]
+    return torch.where(irregular, -2 - used - starts, bases), listed
