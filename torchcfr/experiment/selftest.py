@@ -199,7 +199,7 @@ def _on_torch(game: Game, compiled: float, subject: Subject) -> str:
 
 def _phantom_solve(subject: Subject) -> Check:
     options: Any = {"time_limit": 30, "dtype": "float32", **subject._asdict()}
-    solve = partial(torchcfr.solve, LARGE["phantom_ttt"](), "auto", **options)
+    solve: Any = partial(torchcfr.solve, LARGE["phantom_ttt"](), "auto", **options)
     solve(1)  # which compiles
 
     def timed(_: Subject) -> str:
@@ -245,7 +245,8 @@ def _work(pipe: Connection, subject: Subject, processes: int) -> None:
 
     None stands for the check that the last timing returned, which gets all threads.
     """
-    threads, found = torch.get_num_threads(), None
+    threads = torch.get_num_threads()
+    found: Any = None
     with suppress(EOFError, KeyboardInterrupt):
         while True:
             check = pipe.recv()
@@ -272,7 +273,8 @@ class Checker:
         if self._process is None:
             context = multiprocessing.get_context("spawn")
             self._pipe, theirs = context.Pipe()
-            (process := context.Process(target=_work, args=(theirs, *self._arguments))).start()
+            process = context.Process(target=_work, args=(theirs, *self._arguments), daemon=True)
+            process.start()
             self._process = process
             theirs.close()
         try:
