@@ -2,7 +2,7 @@
 
     python benchmarks/features.py [WORD ...]
 
-It runs the cases whose names have one of the words, or all, which takes about 6 minutes. Times are
+It runs the cases whose names have one of the words, or all, which takes about 10 minutes. Times are
 CPU seconds on one thread, with caches warm. A floor is the sum of what the work needs. *Growth* is
 the time or the memory for each unit of size on the large input, over that on one of about a tenth of
 its size, so 1 is linear. The exit status is 1 if any growth is over 2.5.
@@ -88,7 +88,9 @@ class Input:
     json = property(lambda x: x.written("saved.json", x.solution.export))
     saved = cached_property(lambda x: x.npz.read_bytes())
     records = cached_property(lambda x: x.solution.to_pandas().to_numpy().tolist())
-    run = cached_property(lambda x: command(x, *x.arguments, f"hydra.run.dir={x.folder}/run"))
+    run = cached_property(
+        lambda x: command(x, *x.arguments, f"iterations={STEPS}", f"hydra.run.dir={x.folder}/run")
+    )
     state = cached_property(lambda x: x.game.public_states().find(x.line))
     subgame = cached_property(lambda x: x.game.subgame(x.line, x.policy))
     subsolver = cached_property(lambda x: Solver(x.subgame, "dcfr"))
@@ -337,6 +339,7 @@ JUDGE = Floor(
 PLAY = Floor("OpenSpiel's episodes", play, 10)
 FORWARD = Floor("a forward pass", lambda x: [*map(x.network, x.features)])
 FLOATS = Floor("numpy.loadtxt", lambda x: np.loadtxt(x.sheet, delimiter=","))
+CELLS = Floor("csv.reader", lambda x: [*csv.reader(x.sheet.read_text().splitlines())])
 RULES = Floor("calling its rules", call_rules)
 START = Floor("import torch", lambda x: command(x, "import torch", program="-c"))
 CHECK = Floor("a checked copy", lambda x: np.isfinite(x.numbers.copy()).all())
@@ -353,7 +356,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("load_game, anew", (Tree,), Tree.build_anew, WALK),
     ("load_game, cached", (Tree,), Tree.build, WALK),
     ("load_game", (Built,), Built.build, SOLVE),
-    ("load_game of a CSV", (Matrix,), lambda x: cfr.load_game(x.sheet), FLOATS),
+    ("load_game of a CSV", (Matrix,), lambda x: cfr.load_game(x.sheet), FLOATS, CELLS),
     ("load_game of an .nfg", (Matrix,), lambda x: cfr.load_game(x.nfg), FLOATS._replace(times=2)),
     ("matrix_game", (Matrix,), Matrix.build, CHECK),
     ("python_game", (Rules,), Rules.build, RULES),
@@ -376,7 +379,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("solve in float32", ANY, lambda x: x.solve(dtype="float32"), SOLVE),
     ("solve with a curve", ANY, lambda x: x.solve(curve=True), SOLVE),
     ("solve from a policy", ANY, lambda x: x.solve(start=x.policy), SOLVE),
-    ("solve from a file", ANY, lambda x: cfr.solve(x.game, "dcfr", 2 * STEPS, start=x.npz), SOLVE),
+    ("solve from a file", ANY, lambda x: cfr.solve(x.game, "dcfr", 2 * STEPS, start=x.npz), SOLVE, READ),
     ("solve with rake", (Spot,), lambda x: x.raked.step(STEPS), SOLVE),
     ("gradient of the value", ANY, lambda x: x.solve(x.tracked()).value.backward(), SOLVE),
     ("gradient, unrolled", (Tree,), lambda x: cfr.solve(x.tracked(), "dcfr", 10, grad="unroll").exploitability.backward(), EAGER),
@@ -432,17 +435,16 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
 # fmt: on
 
 
-def cost(job: Callable[[], object], warm: bool = False) -> tuple[float, float]:
+def cost(job: Callable[[], object]) -> tuple[float, float]:
     """The median seconds of the calls that fit in 0.05 s, and how far the first raised the memory.
 
-    Unless the job is `warm`, one call goes before them. Child processes count in the time.
+    One call before them warms up. Child processes count in the time.
     """
 
     def clock() -> float:
         return time.process_time() + sum(os.times()[2:4])
 
-    if not warm:
-        job()
+    job()
     forget_peak()
     before, times, rise = resident("VmRSS"), list[float](), 0.0
     while sum(times) < 0.05 and len(times) < 20:
@@ -467,9 +469,7 @@ def main(words: list[str]) -> None:
 
     def row(name: str, kind: type[Input], job: Any, floors: list[Floor]) -> list[object]:
         small, tenth, large = inputs[kind]
-        # A command starts anew each time, so once its kernels are cached it has nothing to warm up.
-        apart = floors[0].job is START.job
-        costs = {x: cost(partial(job, x), apart and x is not small) for x in inputs[kind]}
+        costs = {x: cost(partial(job, x)) for x in inputs[kind]}
         cells: list[object] = []
         for x, size in (small, "small"), (large, "large"):
             seconds, floor = costs[x][0], sum(least(own, x) for own in floors)
@@ -482,6 +482,7 @@ def main(words: list[str]) -> None:
         steep.extend(
             f"{name} ({kind.__name__}, {k})" for k, g in growths.items() if g > MOST_GROWTH
         )
+        apart = floors[0].job is START.job  # in a process of its own
         memory = [None, None] if apart else [peak / 1e6, growths["memory"]]
         beside = " + ".join(floor.name for floor in floors)
         return [name, kind.__name__, beside, *cells, growths["time"], *memory]

@@ -87,3 +87,13 @@ def test_a_game_is_judged_by_its_name():
     assert dict(torchcfr.best_response("kuhn", policy, 0)) == dict(response)
     by_name, values = (torchcfr.action_values(given, policy) for given in ("kuhn", game))
     assert all(map(torch.equal, by_name, values))
+
+
+def test_a_product_by_the_kernel_notices_a_range_changed_in_place():
+    game = spot().without_symmetry()
+    reach, payoff = game.treeplexes[1].reach(random_strategies(game)[1]), game.payoff
+    out = torch.empty(payoff.shape[0], dtype=torch.float64)
+    for _ in range(2):
+        payoff.utility_into(0, reach, out)
+        torch.testing.assert_close(out, payoff.utility(0, reach), rtol=0, atol=1e-12)
+        payoff.ranges[1][payoff.hands(1)[0]] *= 3

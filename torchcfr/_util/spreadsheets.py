@@ -28,6 +28,7 @@ _NUMBER = re.compile(
     r"|(?P<digits>[.,]?\d[\d.,' ]*?)(?P<exponent>[eE][+-]?\d+)?)"
     r" ?(?P<percent>%?)"
 )
+_PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _WITH_MARK = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}(?:[, ']\d{3})+)(?:\.(\d*))?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,(\d+))?"),
@@ -69,6 +70,8 @@ def plain_numbers(cells: list[str]) -> np.ndarray | None:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):  # as most are, and this is ten times as quick
+        return True
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 

@@ -219,9 +219,7 @@ class RankedPayoff(Payoff):
             with plain_tensors():
                 found = (self.layout.sequence_hands(p)[1:] for p in (0, 1))
                 self.cache["sequence hands"] = [*map(torch.from_numpy, found)]
-        (shares, meeting), count = self.deal(), len(self.layout.deck.hands)
-        own = sum_into(count, self.hands(player), (shares[player] + FLOOR) / meeting)
-        other = sum_into(count, self.hands(1 - player), shares[1 - player])
+        (own, other), count = self._scales()[player], len(self.layout.deck.hands)
         hands, faced = self.cache["sequence hands"], opposing(player, reaches)
         later = faced[..., 1:] * take(other, hands[1 - player])
         rooted = torch.cat([faced[..., :1], faced[..., :1] * other, later], -1)
@@ -229,6 +227,21 @@ class RankedPayoff(Payoff):
         multiply(self.layout, player, rooted, earned)
         out[..., 0] = (earned[..., 1 : 1 + count] * own).sum(-1)
         torch.mul(earned[..., 1 + count :], take(own, hands[player]), out=out[..., 1:])
+
+    def _scales(self) -> list[tuple[Tensor, Tensor]]:
+        """[..., N] for each player, the factors of its own hands' utility and the other's reach.
+
+        Every product of a solve needs them, so they are kept until the ranges differ.
+        """
+        known = self.cache.get(key := ("scales", self.dtype))
+        if known is None or not all(map(torch.equal, self.ranges, known[0])):
+            with plain_tensors():
+                (shares, meeting), count = self.deal(), len(self.layout.deck.hands)
+                spread = [partial(sum_into, count, self.hands(player)) for player in (0, 1)]
+                own = (spread[p]((shares[p] + FLOOR) / meeting) for p in (0, 1))
+                scales = [*zip(own, (spread[p](shares[p]) for p in (1, 0)), strict=True)]
+                known = self.cache[key] = [*map(Tensor.clone, self.ranges)], scales
+        return known[1]
 
 
 @dataclass(frozen=True, eq=False)

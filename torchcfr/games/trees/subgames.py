@@ -136,6 +136,13 @@ class TreeState(PublicState):
         stops = np.isin(states.partition.of_node, ends) if leaves else None
         return cut_tree(self, states.roots(self.index), self._root_hands, stops)
 
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, TreeState) and other.states is self.states:
+            return self.index == other.index  # which spares finding their histories
+        return super().__eq__(other)
+
+    __hash__ = PublicState.__hash__
+
     @property
     def _root_hands(self) -> np.ndarray:
         """[2, R] each player's hand at each root."""
