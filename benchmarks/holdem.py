@@ -39,7 +39,7 @@ import torch
 from timing import table
 
 from torchcfr import holdem, solve
-from torchcfr.minimizers import auto
+from torchcfr.engines.fused.holdem import engine
 
 NARROW = "88+,ATs+,KQs,AQo+,A5s-A4s", "JJ-66,AQs-ATs,KJs+,QJs,JTs,T9s,AQo"
 MIDDLING = (
@@ -114,8 +114,8 @@ def warm_and_measure(spot: tuple, threads: int, compress: bool) -> Figures:
     measure(TINY, compress)
     if len(spot[0]) == len(TINY_RIVER[0]):  # rivers have a compiled loop of their own
         measure(TINY_RIVER, compress)
-    elif compress:  # and large spots a kernel without a strategy
-        with mock.patch.object(auto, "FEWEST_MATCHED", 0):
+    else:  # and large spots a kernel without a strategy
+        with mock.patch.object(engine, "FEWEST_MATCHED", 0):
             measure(TINY, compress)
     forget_peak()
     return measure(spot, compress)

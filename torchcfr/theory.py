@@ -14,7 +14,7 @@ from torchcfr._util.precision import plain_methods
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import moved_to
-from torchcfr.core.state import pair
+from torchcfr.core.state import pair, with_strategy
 from torchcfr.errors import InputError, check_count
 from torchcfr.minimizers import OMD, CFRPlus, LocalMinimizer, Minimizer, OptimisticOMD
 from torchcfr.solver import Solver
@@ -81,7 +81,8 @@ class _Sums:
     def add(self, solver: Solver) -> None:
         """Take in the iteration that `solver` is about to run."""
         game, algo, t = self.game, self.algo, solver.iterations + 1
-        plexes, strategy = game.treeplexes, moved_to(game, solver.state.strategy)
+        plexes, state = game.treeplexes, with_strategy(solver.state, solver.game.treeplexes)
+        strategy = moved_to(game, state.strategy)
         time = torch.full(self.shape, t, dtype=torch.float64, device=game.device)
         ratios = algo.averaging(time), algo.keep(time) if isinstance(algo, OMD) else 1.0
         tau, w = (torch.as_tensor(r + 0 * time)[0, ..., None].to(game.dtype) for r in ratios)

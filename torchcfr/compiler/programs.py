@@ -133,7 +133,7 @@ def _normalised(read: ReadInput, setting: Setting) -> Tensor:
 
 @lru_cache(256)
 def rule_update(rule: Program, setting: Setting) -> Program:
-    """The update of a minimizer that has only an elementwise `rule`."""
+    """The update of a minimizer that has only a `rule`, or an `infoset_rule`."""
     steps: dict[Step, int] = {}
     read = reader(steps)
 
@@ -141,6 +141,8 @@ def rule_update(rule: Program, setting: Setting) -> Program:
         # As on the torch engine, a locked infoset still counts its regrets.
         unmixed = read("values", True) - expected_value(read)
         inputs = {"regret": infoset.regret, "instant": infoset.instant if mixes else unmixed}
+        if "strategy" in rule.reads:
+            inputs["strategy"] = infoset.strategy
         results = replay(rule, steps, lambda name, _: inputs[name])
         infoset.regret = results["regret"]
         return results["weight"]

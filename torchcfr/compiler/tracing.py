@@ -78,6 +78,14 @@ def trace(minimizer: Minimizer) -> Program:
     return Program(tuple(steps), (("regret", regret), ("weight", weight)))
 
 
+def trace_infoset_rule(rule: Callable[..., Any], arity: int) -> Program:
+    """As `trace`, of a `Minimizer.infoset_rule`."""
+    steps: dict[Step, int] = {}
+    inputs = [reader(steps)(name, True) for name in ("regret", "instant", "strategy")]
+    regret, weight = rule(*inputs, *_coefficients(steps, arity)[1:])
+    return recorded(steps, {"regret": regret, "weight": weight})
+
+
 def trace_update(algo: LocalMinimizer, setting: Setting) -> Program:
     """Record `apply_update`."""
     if algo.arity is None:

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchcfr.compiler.programs import kernel_update, plays_regrets, rule_update
+from torchcfr.compiler.programs import kernel_update, rule_update
 from torchcfr.compiler.symbols import UntraceableError
-from torchcfr.compiler.tracing import Program, setting_of, trace, trace_update
+from torchcfr.compiler.tracing import Program, setting_of, trace, trace_infoset_rule, trace_update
 from torchcfr.core.constraints import require_separable
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import DensePayoff, Payoff
@@ -73,19 +73,17 @@ class Task:
         return bool(self.local or self.minimizer.lookahead(self.game))
 
     @cached_property
-    def matches(self) -> bool:
-        """Whether the state has no strategy, since it follows from the regrets."""
-        if not (self.compress and self.minimizer.alternating):
-            return False
-        return self.minimizer.can_match(self.game) or plays_regrets(trace(self.minimizer))
+    def rule(self) -> Program:
+        """That of a minimizer which is not `local`. It too may raise `UntraceableError`."""
+        algo, own = self.minimizer, self.minimizer.infoset_rule(self.game)
+        return trace_infoset_rule(own, algo.arity or 0) if own else trace(algo)
 
     @cached_property
     def programs(self) -> tuple[Program, ...]:
         """The update of each turn. It raises `UntraceableError` if there is none."""
         if self.local:
             return tuple(trace_update(self.local, setting) for setting in self.settings)
-        rule = trace(self.minimizer)
-        return tuple(rule_update(rule, setting) for setting in self.settings)
+        return tuple(rule_update(self.rule, setting) for setting in self.settings)
 
     def updates(self, from_reach: bool = False) -> list[Program]:
         """`programs` as kernels run them. See `kernel_update`."""
@@ -179,6 +177,11 @@ class Engine(ABC):
     def suits(cls, task: Task) -> bool:
         """False where a later engine is faster."""
         return True
+
+    @classmethod
+    def matches(cls, task: Task) -> bool:
+        """Whether it keeps no strategy in the state, since the rule plays the positive regrets."""
+        return False
 
     @classmethod
     def bytes(cls, task: Task) -> int:

@@ -14,7 +14,15 @@ from torchcfr.core import wide
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State, choose, is_compressed, widened, with_strategy
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.minimizers.base import Evaluator, Minimizer, Pace, decay, discount, positive
+from torchcfr.minimizers.base import (
+    Evaluator,
+    InfosetRule,
+    Minimizer,
+    Pace,
+    decay,
+    discount,
+    positive,
+)
 from torchcfr.minimizers.finish import improve, is_due
 from torchcfr.minimizers.restarts import (
     SHRINK,
@@ -40,8 +48,10 @@ EARLY = 512  # so far into a longer warm-up, the current strategy is not worth i
 # discount; and the trust in the prediction. In the warm-up, after it, and after it if damped.
 SETTINGS = (3.5, 1.45, 1.5, 0.8, 0.12), (0.5, 2.0, 1.0, 0.0, 0.3), (0.5, 2.0, 1.0, 0.6, 0.06)
 LOOKAHEAD = 0.6  # in a game of cards; it spares up to half of the iterations on a flop
-# From so many sequences, a third less memory in 16 bits is worth the loss of the prediction.
-FEWEST_MATCHED = 2**20
+# Those of `rule_of_cards`.
+PACE, LEAST_PACE = 1.5, 0.09
+SURPRISE, LEAST_SURPRISE, MOST_DAMPING = 5.4, 0.05, 0.8
+OPTIMISM, FADED = 0.3, 2.5e-4  # half of it is left when a discount takes this share, at t = 400
 FEWEST_DAMPED = 4096  # sequences; a smaller game converges sooner with more prediction
 
 # Play stands still when best responses earn the same against the average and the current strategy,
@@ -107,8 +117,8 @@ class Auto(Minimizer):
         plain = self.alternating and type(self) is Auto
         return LOOKAHEAD * (plain and getattr(game.undivided.payoff, "of_cards", False))
 
-    def can_match(self, game: Game) -> bool:
-        return type(self) is Auto and sum(game.undivided.payoff.shape) >= FEWEST_MATCHED
+    def infoset_rule(self, game: Game) -> InfosetRule | None:
+        return rule_of_cards if self.lookahead(game) else None
 
     def next_review(self, t: int) -> int:
         stride = 1 << max(5, t.bit_length() - 5)
@@ -122,7 +132,7 @@ class Auto(Minimizer):
 
     def review(self, state: State, judge: Evaluator) -> State:
         memory, t = state.memory, state.t
-        if t < max(_warm_up(judge), _wait(state, judge)):
+        if t < _first_review(state, judge):
             return state
         state = with_strategy(state, judge.treeplexes)
         with torch.no_grad():
@@ -160,9 +170,8 @@ class Auto(Minimizer):
         plain = all(t.ties is None and not t.constrained for t in judge.treeplexes)
         if type(self) is not Auto or not plain or _by_blocks(_whole(judge)):
             return None
-        warm_up = _warm_up(judge)
-        first = max(warm_up, _wait(state, judge))
-        return Pace(first, EARLY * (warm_up >= EARLY), _needs_damping(state, judge))
+        first_current = EARLY * (_warm_up(judge) >= EARLY)
+        return Pace(_first_review(state, judge), first_current, _needs_damping(state, judge))
 
     def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
         if not is_due(judge.game, state.t):
@@ -172,7 +181,9 @@ class Auto(Minimizer):
     def answer(self, state: State, judge: Evaluator) -> tuple[Pair, Scores]:
         """The least exploitable of the average, the current, the kept and the exact strategies."""
         answer, memory = (state.average, judge.score(state.average)), state.memory
-        if state.t < EARLY <= _warm_up(judge) or (not state.strategy and state.t < _warm_up(judge)):
+        # A state may have no strategy, and making one takes memory that the warm-up does not need.
+        lean = not state.strategy and state.t < _first_review(state, judge)
+        if lean or state.t < EARLY <= _warm_up(judge):
             return answer
         state = with_strategy(state, judge.treeplexes)
         answer = _better(answer, (state.strategy, judge.score(state.strategy)))
@@ -183,6 +194,25 @@ class Auto(Minimizer):
                 weights = tuple(memory[f"{name}/{p}"] for p in range(len(state.regret)))
                 answer = _better(answer, (weights, judge.score(weights)), hope)
         return answer
+
+
+def rule_of_cards(
+    regret: Tensor, instant: Tensor, strategy: Tensor, keep: Tensor, *_: Tensor
+) -> tuple[Tensor, Tensor]:
+    """R ← [R]⁺ d + a step along r, and play [R]⁺. With no prediction, a state needs no strategy.
+
+    A step grows with the action's probability, as in Hedge, so a rare action cannot flare up. It is
+    damped where the new regrets are large beside the old, as when the opponent's reach has jumped.
+    Early on, a gain counts for more than a loss.
+    """
+    regret = positive(regret)
+    surprise = SURPRISE * ((strategy + LEAST_SURPRISE) * instant.abs()).sum(-1, keepdim=True)
+    both = surprise + regret.sum(-1, keepdim=True)
+    pace = PACE - PACE * MOST_DAMPING * surprise / torch.where(both > 0, both, 1)
+    optimism = OPTIMISM * (1 - keep) / (1 - keep + FADED)
+    step = pace * (strategy + LEAST_PACE) * (instant + optimism * positive(instant))
+    regret = regret * keep + step
+    return regret, positive(regret)
 
 
 def _whole(judge: Evaluator) -> Sequence[Treeplex]:
@@ -210,6 +240,10 @@ def _wait(state: State, judge: Evaluator) -> int:
         return 0
     sequences = sum(treeplex.num_sequences for treeplex in _whole(judge))
     return min(sequences // SEQUENCES_PER_WAIT, LONGEST_WAIT)
+
+
+def _first_review(state: State, judge: Evaluator) -> int:
+    return max(_warm_up(judge), _wait(state, judge))
 
 
 def _needs_damping(state: State, judge: Evaluator) -> bool:

@@ -26,6 +26,7 @@ from torchcfr.errors import InputError, common_batch, unknown
 Hyperparameter = float | Tensor
 Row = Sequence[Tensor]  # [..., 1] each coefficient of one iteration
 Extras = Mapping[str, Tensor]
+InfosetRule = Callable[..., tuple[Tensor, Tensor]]
 
 SCALES = 1, 2.0**-30, 2.0**30  # far apart, so that a threshold in a rule shows
 
@@ -198,9 +199,12 @@ class Minimizer(Method):
         """
         return 0.0
 
-    def can_match(self, game: Game) -> bool:
-        """Whether in 16 bits it may play the positive regrets, and so keep no strategy."""
-        return False
+    def infoset_rule(self, game: Game) -> InfosetRule | None:
+        """What runs in place of `rule`, in a game where it has a `lookahead`.
+
+        It takes the strategy after the regrets, and may sum over an infoset's actions.
+        """
+        return None
 
     @property
     def discounts(self) -> bool | Tensor:

@@ -36,8 +36,8 @@ if TYPE_CHECKING:
 # A file has the lowest version that holds it: 1, or the "version" in the game's data. A state in
 # 16 bits needs version 3, and a game in a finer precision than its solve version 4. In
 # version 6, which several processes write of a game of cards, the state is `AS_LAID_OUT`.
-# A state without a strategy needs version 7.
-KIND, VERSION = "torchcfr solution", 7
+# A state without a strategy needs version 7 in 16 bits, and otherwise version 8.
+KIND, VERSION = "torchcfr solution", 8
 AS_LAID_OUT: Order = [slice(None)]  # the treeplex's own order, so that the file can be mapped
 LEAST_MAPPED = 1 << 26  # bytes of a state
 STATE = "state/", "answer/"
@@ -79,7 +79,7 @@ def describe_solution(
     }
     finer = solution.game.dtype != solution.dtype
     version = max(game.pop("version", 1), 3 * is_compressed(state), 4 * finer, 6 * laid_out)
-    version = version if state.strategy else 7
+    version = version if state.strategy else 7 if is_compressed(state) else 8
     return version, content | ({"order": "treeplex"} if laid_out else {})
 
 
@@ -150,7 +150,7 @@ def load_solution(
         reader.prepare(game, value.shape, sum(sizes), saved.get("checksums"))
         state = State(t, **map_state(saved["state"], in_layout, lambda m: torch.tensor(m.read())))
         dtype = torch.float32 if state.regret[0].dtype == torch.float32 else game.dtype
-        if not (state.strategy or is_compressed(state)):
+        if not (state.strategy or saved["version"] >= 7):
             raise ValueError("the state has no strategy")
         for name, narrow in COMPRESSED.items():
             wanted = narrow if is_compressed(state) else dtype

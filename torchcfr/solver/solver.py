@@ -267,7 +267,7 @@ class Solver:
         with group.agreed():  # none takes memory before all have looked
             check_memory(task, kind, start, loaded, processes=group.neighbours)
 
-        state = starting_state(task, self._exact, start, loaded, exponent)
+        state = starting_state(task, self._exact, start, loaded, exponent, kind.matches(task))
         self._envelope = None if unroll else Envelope(self.game, settings)
         self.state = self._envelope.cut_start(state) if self._envelope else state
         self._engine = start_engine(engine, kind, task)  # after every check, since it may compile

@@ -138,9 +138,10 @@ def check_memory(
         return
     arrays += algo.review_arrays(game.undivided.treeplexes, engine.in_place and not task.batch)
     arrays += len(task.local.kept) if task.local else 0
+    if start is None or alike:
+        arrays -= engine.matches(task) and not arrays  # a review makes the strategy again
     if task.compress and (start is None or alike):  # these and the state's are of half the size
-        spared = task.matches and not arrays  # a review makes the strategy again
-        arrays = (arrays - spared - STATE_ARRAYS) / 2
+        arrays = (arrays - STATE_ARRAYS) / 2
     arrays += any(treeplex.locked is not None for treeplex in game.treeplexes)
     warm = not (start is None or resumed)  # which is worked out in torch on any engine
     needed = (TorchEngine if warm or answer_type(game).in_torch else engine).bytes(task)
@@ -164,14 +165,15 @@ def check_memory(
 
 
 def starting_state(
-    task: Task, exact: Game, start: Any, loaded: bool, exponent: Tensor | None
+    task: Task, exact: Game, start: Any, loaded: bool, exponent: Tensor | None, matches: bool
 ) -> State:
     """The state before the first step. A `Solution` in `start` must be of the game `exact`."""
     game, algo, resumed = task.game, task.minimizer, isinstance(start, Solution)
     if resumed:
-        state = taken_up(_resumed(task, exact.detach(), start, copy=not loaded))
+        state = _resumed(task, exact.detach(), start, copy=not loaded)
+        state = taken_up(state if matches else with_strategy(state, game.treeplexes))
     else:
-        state = first_state(game, algo, task.batch, start, task.compress, task.matches)
+        state = first_state(game, algo, task.batch, start, task.compress, matches)
     state = compressed(state) if task.compress else state
     if exponent is not None:
         kept = exponent.expand(task.batch).to(game.device, copy=True)
@@ -189,7 +191,7 @@ def first_state(
     compress: bool = False,
     matches: bool = False,
 ) -> State:
-    """A state that plays the policy in `start`, or a blank one. The last two are a `Task`'s."""
+    """A state that plays the policy in `start`, or a blank one. See `Engine.matches`."""
     if start is not None:
         check_index(max(game.payoff.shape))
         policy = as_policy(game, priced_policy(game, start))
@@ -227,8 +229,7 @@ def _resumed(task: Task, exact: Game, start: Solution, copy: bool) -> State:
     def reorder(player: int, tensor: Tensor) -> Tensor:
         return take(tensor if sources is None else tensor[..., sources[player]])
 
-    state = State(start.iterations, **map_state(vars(start.state), reorder, take))
-    return state if task.matches else with_strategy(state, game.treeplexes)
+    return State(start.iterations, **map_state(vars(start.state), reorder, take))
 
 
 def _warm(game: Game, minimizer: Minimizer, batch: tuple[int, ...], policy: Pair) -> State:

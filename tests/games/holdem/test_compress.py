@@ -103,7 +103,7 @@ def test_a_strategy_that_follows_from_the_regrets_is_not_kept(algo, numbers):
 
 @pytest.mark.slow
 def test_auto_keeps_no_strategy_in_a_large_spot(monkeypatch, tmp_path):
-    monkeypatch.setattr("torchcfr.minimizers.auto.FEWEST_MATCHED", 0)
+    monkeypatch.setattr("torchcfr.engines.fused.holdem.engine.FEWEST_MATCHED", 0)
     game, path = holdem(*SMALL), tmp_path / "lean.npz"
     whole = solve(game, "auto", 300, compress=True)
     assert whole.state.memory["restart"] > 0 and whole.exploitability < 0.01
@@ -113,6 +113,24 @@ def test_auto_keeps_no_strategy_in_a_large_spot(monkeypatch, tmp_path):
         assert part.state.strategy == ()
         assert_same_state(solve(game, "auto", 300, compress=True, start=path), whole)
     assert solve(game, "auto", 300, dtype="float32", start=path).exploitability < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algo", ["auto", "dcfr"])
+def test_a_large_spot_keeps_no_strategy_in_full_precision_either(algo, monkeypatch, tmp_path):
+    game, path = holdem(*SMALL).to(dtype=torch.float32), tmp_path / "lean.npz"
+    usual = solve(game, algo, 5)
+    monkeypatch.setattr("torchcfr.engines.fused.holdem.engine.FEWEST_MATCHED", 0)
+    (part := solve(game, algo, 5)).save(path)
+    assert usual.state.strategy and part.state.strategy == ()
+    for name in ("regret", "average"):
+        assert all(map(torch.equal, getattr(part.state, name), getattr(usual.state, name)))
+    torch.testing.assert_close(part.current_policy.strategies, usual.current_policy.strategies)
+    whole = solve(game, algo, 300)
+    assert whole.exploitability < 0.01
+    assert_certified(game, whole)
+    assert_same_state(solve(game, algo, 300, start=path), whole)
+    assert solve(game, algo, 6, start=path, engine="torch").state.strategy
 
 
 @pytest.mark.slow

@@ -145,13 +145,18 @@ def test_engines_agree(name, algo, alternating):
 
 def test_auto_passes_up_a_share_of_what_its_update_gains(backend):
     """The regrets after one iteration, by a recursion over the infosets."""
-    game, share = spot("river"), minimizers.auto.LOOKAHEAD
+    game, auto = spot("river"), minimizers.auto
+    share, pace = auto.LOOKAHEAD, auto.PACE * (1 - auto.MOST_DAMPING)  # with no old regrets
+    optimism = auto.OPTIMISM / (1 + auto.FADED)
     treeplex, uniform = game.treeplexes[0], torchcfr.Solver(game).state.strategy
     values = game.payoff.matvec(game.treeplexes[1].reach(uniform[1])).clone()
     expected = torch.zeros_like(values)
     for infoset, parent in reversed(list(enumerate(treeplex.find_parents()))):
         own = list(treeplex.sequences_of(infoset))
-        expected[own] = regret = values[own] - values[own].mean()
+        regret = values[own] - values[own].mean()
+        expected[own] = (
+            pace * (1 / len(own) + auto.LEAST_PACE) * (regret + optimism * regret.relu())
+        )
         gain = regret.relu() @ regret / regret.relu().sum().clamp(min=1e-300)
         values[parent] += values[own].mean() + share * gain
     solver = Solver(game, "auto", **backend)

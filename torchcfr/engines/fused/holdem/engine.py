@@ -28,10 +28,12 @@ from torchcfr.engines.fused.holdem.traversal import FINISH, traversal_of
 from torchcfr.errors import InputError
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
+from torchcfr.minimizers import BUILTIN
 from torchcfr.minimizers.infoset import STATE, Setting
 
 PLAYERS = np.arange(2)
 ONCE = np.zeros((1, 1))  # the schedule of a pass that updates nothing
+FEWEST_MATCHED = 2**18  # sequences; with fewer, the compiled loop is worth more than the memory
 MOST_BOUND = 8  # the updates, and the scores of each strategy that may be the answer
 ROUNDED = "rounded"  # the strategy in float32, on its way from the weights to the reach
 # (member, thread) -> the routines, bound to the member's arrays and the thread's tables
@@ -75,34 +77,32 @@ class HoldemEngine(FusedEngine):
         updates = [] if only_scores else task.updates(from_reach=True)
         self._reads = {name for update in updates for name in update.reads}
         self._inputs = ["values", *self._reads & {"utility"}, *programs.passed_up(updates)]
-        blank = torch.zeros(1, dtype=self.game.dtype)
-        stored = {
-            k: as_array(blank.to(v) if task.compress else blank) for k, v in COMPRESSED.items()
-        }
         self._score = self._compile(ONCE[0], ONCE, SCORING=True)
         self._turns = np.arange(len(updates))
+        self._matching = bool(updates) and self.matches(task)
         if updates:
-            if task.matches:
-                updates += [programs.extension(setting) for setting in task.settings]
-                updates = list(map(programs.matching, updates, 2 * task.settings))
-            dtypes = {name: array.dtype.name for name, array in stored.items() if task.compress}
-            self._updates = [self._render(update, dtypes) for update in updates]
-            schedule = as_array(blank)[None]
-            self._advance = self._compile(stored["strategy"], schedule, MATCHING=task.matches)
-            self._scorer(stored["strategy"].dtype)
+            self._compile_updates(updates)
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
-        plain = not (task.local or any(setting.trembles for setting in task.settings))
-        if task.compress and not (plain and task.game.dtype == torch.float32 and converts_halves()):
+        narrow = task.game.dtype == torch.float32 and converts_halves()
+        if task.compress and not (narrow and _is_plain(task)):
             return "cannot compress this state"
         payoff = task.game.undivided.payoff
         return super().obstacle(task) or payoff_obstacle(payoff, RankedPayoff, "deal")
 
+    @classmethod
+    def matches(cls, task: Task) -> bool:
+        algo, large = task.minimizer, sum(task.game.undivided.payoff.shape) >= FEWEST_MATCHED
+        # A user's own hooks may read the strategy.
+        wanted = task.compress or (large and type(algo) in BUILTIN)
+        return wanted and algo.alternating and _is_plain(task) and programs.plays_regrets(task.rule)
+
     def advance(self, state: State, schedule: Tensor) -> State:
-        if not self._task.matches:
-            return super().advance(compressed(state) if self._task.compress else state, schedule)
-        state = compressed(replace(state, strategy=()))
+        state = replace(state, strategy=()) if self._matching else state
+        state = compressed(state) if self._task.compress else state
+        if not self._matching:
+            return super().advance(state, schedule)
         # The average has the strategy's type, and stands in for it. Nothing reads it as one.
         state = super().advance(replace(state, strategy=state.average), schedule)
         return replace(state, strategy=())
@@ -209,7 +209,8 @@ class HoldemEngine(FusedEngine):
         self._share(evaluate, 2)
 
     def _is_small(self) -> bool:
-        in_python = self._task.compress or self._division or not self.minimizer.alternating
+        lean = self._task.compress or self._matching
+        in_python = lean or self._division or not self.minimizer.alternating
         return not in_python and min(torch.get_num_threads(), self._traversal.parts) < 2
 
     def fixed(self) -> tuple[Any, ...]:
@@ -226,6 +227,20 @@ class HoldemEngine(FusedEngine):
     def evaluation(self, weights: Any, scores: np.ndarray) -> tuple[Any, ...]:
         outputs = np.zeros(2 * self._traversal.boards), scores[0, -2:]
         return self._bind_weights(weights)(0, 0), PLAYERS, False, outputs, outputs, ONCE
+
+    def _compile_updates(self, updates: list[Program]) -> None:
+        task, blank = self._task, torch.zeros(1, dtype=self.game.dtype)
+        stored = {
+            k: as_array(blank.to(v) if task.compress else blank) for k, v in COMPRESSED.items()
+        }
+        if self._matching:
+            updates += [programs.extension(setting) for setting in task.settings]
+            updates = list(map(programs.matching, updates, 2 * task.settings))
+        dtypes = {name: array.dtype.name for name, array in stored.items() if task.compress}
+        self._updates = [self._render(update, dtypes) for update in updates]
+        schedule = as_array(blank)[None]
+        self._advance = self._compile(stored["strategy"], schedule, MATCHING=self._matching)
+        self._scorer(stored["strategy"].dtype)
 
     def _scorer(self, given: np.dtype) -> list[Routine]:
         """The routines that score weights of this type."""
@@ -336,6 +351,10 @@ class HoldemEngine(FusedEngine):
         """A kernel's first arguments."""
         deal = self._deals[0][member], self._deals[1][member]
         return self._traversal.trees, self._tables[thread], deal
+
+
+def _is_plain(task: Task) -> bool:
+    return not (task.local or any(setting.trembles for setting in task.settings))
 
 
 @cache
