@@ -1,4 +1,5 @@
-"""saved/compressed.npz was written once, in format version 3, and saved/matched.npz in version 7.
+"""saved/compressed.npz was written once, in format version 3, saved/matched.npz in version 7, and
+saved/matched_float32.npz in version 8.
 
 Never write them again.
 """
@@ -39,8 +40,9 @@ def test_it_is_written_again_in_version_3(tmp_path):
         assert header["version"] == 3
 
 
-def test_a_state_without_a_strategy_plays_its_positive_regrets():
-    saved = Solution.load(PATH.with_name("matched.npz"))
+@pytest.mark.parametrize("name", ["matched.npz", "matched_float32.npz"])
+def test_a_state_without_a_strategy_plays_its_positive_regrets(name):
+    saved = Solution.load(PATH.with_name(name))
     assert saved.state.strategy == () and saved.iterations == 20
     for treeplex, regret, played in zip(
         saved.game.treeplexes, saved.state.regret, saved.current_policy.strategies, strict=True
