@@ -359,3 +359,12 @@ def test_plain_vectors_are_weighed_as_any_other_beliefs(first):
         vectors[1][0] = wrong
         with pytest.raises(InputError, match=message):
             subgame.with_beliefs(vectors)
+
+
+@KINDS
+def test_the_beliefs_of_a_player_who_has_not_acted_have_a_gradient_of_zero(kind):
+    game, _ = sample(kind)
+    strategies = [own.clone().requires_grad_() for own in random_policy(game).strategies]
+    beliefs = game.public_states()[0].beliefs(strategies)
+    gradients = torch.autograd.grad(sum(own.sum() for own in beliefs), strategies)
+    assert not any(own.any() for own in gradients)

@@ -1,10 +1,9 @@
-"""A game in sequence form, and the restricted game that a lock with a weight makes of it."""
+"""A game in sequence form: what a user does with one, and what a kind of game overrides."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -13,31 +12,24 @@ from torch import Tensor
 
 from torchcfr._util.devices import convert, has_float64, parse_device, parse_dtype
 from torchcfr._util.display import card
-from torchcfr._util.inputs import real_tensor, show
 from torchcfr._util.precision import plain_methods, times_power_of_2
 from torchcfr._util.transforms import anywhere, plain_numbers, plain_tensors, varies
-from torchcfr.core.constraints import as_model, locked, refuse_frequencies, trembling, unconstrained
+from torchcfr.core.constraints import locked, refuse_frequencies, trembling
 from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
 from torchcfr.core.labels import Labels, find_one
-from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff, Reaches
-from torchcfr.core.payoffs.restricted import ListedRestrictedPayoff, RestrictedPayoff
-from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.payoffs import DensePayoff, Payoff, Reaches
 from torchcfr.core.spiel import pyspiel_game_of
 from torchcfr.core.stored import (
     KINDS,
     Order,
-    describe_game,
-    from_saved,
-    holds_code,
     operator_from_data,
     operator_to_data,
-    rebuild_game,
-    to_saved,
 )
 from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.errors import InputError, common_batch
+from torchcfr.core.views import Views
+from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
     from torchcfr.core.subgames import PublicStates
@@ -45,7 +37,7 @@ if TYPE_CHECKING:
 
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Game:
+class Game(Views):
     """A treeplex for each player, and a payoff.
 
     name: for titles and messages.
@@ -61,7 +53,6 @@ class Game:
     listing_limit: ClassVar[float] = 2_000_000  # the most that a policy by name may have
     smaller: ClassVar[str] = "a smaller game"  # the remedy when it does not fit in memory
     lists_locks: ClassVar[bool] = False  # in files, which needs an order that will never change
-    guide_class: ClassVar[type[Any]]  # what `guide` makes. `games.guides` sets the default
 
     name: str
     treeplexes: tuple[Treeplex, ...]
@@ -217,7 +208,8 @@ class Game:
         player = None if player is None else self.check_player(player)
         if isinstance(weight, Real) and weight == 1:
             return locked(self, model, player)
-        return RestrictedGame.of(self.without_symmetry(), model, player, weight)
+        restricted: Any = KINDS["restricted"]  # a subclass, in `games.restricted`
+        return restricted.of(self.without_symmetry(), model, player, weight)
 
     def tremble(self, epsilon: float) -> Self:
         """This game with a probability of at least `epsilon` on every action that is not locked.
@@ -350,19 +342,7 @@ class Game:
         payoffs = payoffs if exponent is None else times_power_of_2(payoffs, -exponent)
         return replace(self, payoff=self.payoff.with_parameters([payoffs, *rest]))
 
-    # What the layers above may read of it. The core calls none of these for a solve.
-
-    @property
-    def num_actions(self) -> int:
-        """How many distinct actions the game's source numbers; 0 if it does not number them."""
-        return 0 if self.openspiel is None else self.to_openspiel().num_distinct_actions()
-
-    def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
-        """[n, F] in float32, the information-state tensors of a slice of the player's infosets."""
-        raise InputError(
-            f"{self.name} has no information-state tensors for a network to read. Choose an "
-            "OpenSpiel game that has them, such as leduc, or a tabular algorithm."
-        )
+    # The OpenSpiel game that it stands for, if any.
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         """For each of these infosets, in any order: its place among them, and a state in it."""
@@ -371,14 +351,6 @@ class Game:
     def first_states(self) -> dict[str, Any] | None:
         """By history, OpenSpiel's first state in each infoset, if known without a walk of all."""
         return None
-
-    def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
-        """How `policy` plays after a `line` of public actions, in one `member` of a batch."""
-        raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")
-
-    def guide(self, solution: Any) -> Any:
-        """A `Solution` or a `Policy` of this game as linked pages of plain data."""
-        return self.guide_class(self, solution)
 
     # Its symmetry, and its batch.
 
@@ -455,115 +427,6 @@ class Game:
 
 
 KINDS[Game.kind] = Game
-
-
-@plain_methods
-@dataclass(frozen=True, eq=False, repr=False)
-class RestrictedGame(Game):
-    """A game in which one player follows a model with a probability, and else plays freely.
-
-    That player's strategy in it is the free play. It has the plain game's names.
-    """
-
-    kind = "restricted"
-
-    payoff: RestrictedPayoff
-    origin: Game = field(kw_only=True)  # the plain game, before any later `to` or `lock`
-
-    @classmethod
-    def of(cls, game: Game, model: Any, player: int | None, weight: Any) -> Self:
-        if player is None:
-            raise InputError("A lock with a weight is on one player. Say which, with player=.")
-        share = real_tensor(weight, "weight")
-        if anywhere((share < 0) | (share > 1)):
-            raise InputError(f"weight is {show(weight)}. Give a probability, from 0 to 1.")
-        policy = as_model(game, model, [player])
-        strategy, treeplex = policy.strategies[player], policy.game.treeplexes[player]
-        common_batch(
-            {"game": game.batch_shape, "model": strategy.shape[:-1], "weight": share.shape}
-        )
-        return cls._around(game, player, treeplex.reach(strategy), share)
-
-    @cached_property
-    def plain(self) -> Game:
-        """The game without the model."""
-        return self.origin.with_payoff(self.payoff.plain)
-
-    def mixture(self, policy: Any) -> Policy:
-        """The model and the free play together, as a policy of the unconstrained plain game."""
-        strategies, player = list(as_policy(self, policy).strategies), self.payoff.player
-        game = replace(self.plain, treeplexes=unconstrained(self))
-        reach = self.payoff.mixture(self.treeplexes[player].reach(strategies[player]))
-        strategies[player] = game.treeplexes[player].normalize(reach)
-        return Policy(game, tuple(strategies))
-
-    def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
-        """Of the `mixture`, so that ranges and values are those that the other player meets."""
-        return self.mixture(policy).node(line, member)
-
-    def tremble(self, epsilon: float) -> Self:
-        """As `Game.tremble`. The model, like a lock, does not tremble."""
-        payoff = replace(self.payoff, plain=self.plain.tremble(epsilon).payoff)
-        return replace(super().tremble(epsilon), payoff=payoff)
-
-    def picked(self, pick: Callable[[Tensor], Tensor]) -> Self:
-        game, plain = super().picked(pick), self.plain.picked(pick)
-        return replace(game, payoff=replace(game.payoff, plain=plain.payoff), origin=plain)
-
-    def counterfactual_reach(self, player: int, reaches: Reaches) -> Tensor | None:
-        reach = self.plain.counterfactual_reach(player, self.payoff.faced(player, reaches))
-        free = 1 - self.payoff.weight if player == self.payoff.player else 1
-        return None if reach is None else free * reach
-
-    def payoff_range(self) -> tuple[Tensor, Tensor] | None:
-        return self.plain.payoff_range()
-
-    def rescaled(self, offset: Tensor, exponent: Tensor | None = None) -> Self | None:
-        if (plain := self.plain.rescaled(offset, exponent)) is None:
-            return None
-        return replace(self, payoff=replace(self.payoff, plain=plain.payoff))
-
-    def public_states(self) -> NoReturn:
-        raise InputError(
-            f"{self.name} has no subgames, since what the others believe of the model changes in "
-            "play. Take the subgame of the plain game, and lock it with a weight afterwards."
-        )
-
-    def to_openspiel(self) -> Any:
-        return self.origin.to_openspiel()
-
-    def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
-        return self.origin.openspiel_states(player, infosets)
-
-    def saved_order(self, player: int) -> Order:
-        return self.plain.saved_order(player) if self._storable else super().saved_order(player)
-
-    def to_data(self) -> dict[str, Any]:
-        if not self._storable:
-            return super().to_data()
-        payoff = self.payoff
-        model = to_saved(payoff.model.numpy(force=True), self.saved_order(payoff.player))
-        data = {"kind": self.kind, "version": 4, "plain": describe_game(self.plain)}
-        return data | {"player": payoff.player, "model": model, "weight": payoff.weight[..., 0]}
-
-    @classmethod
-    def from_data(cls, data: Mapping[str, Any]) -> Game:
-        plain = rebuild_game(data["plain"])
-        player = plain.players.index(data["player"])
-        model = from_saved(data["model"], plain.saved_order(player), plain.payoff.shape[player])
-        return cls._around(plain, player, *map(torch.from_numpy, (model, data["weight"])))
-
-    @classmethod
-    def _around(cls, game: Game, player: int, model: Tensor, weight: Tensor) -> Self:
-        kind = ListedRestrictedPayoff if isinstance(game.payoff, ListedPayoff) else RestrictedPayoff
-        model, weight = (convert(own, game.device, game.dtype) for own in (model, weight))
-        payoff = kind(game.payoff, player, model, weight[..., None])
-        parts = f"{game.name} with a model of player {player}", game.treeplexes, payoff, game.labels
-        return cls(*parts, constant_sum=game.constant_sum, origin=game)
-
-    @cached_property
-    def _storable(self) -> bool:
-        return isinstance(self.payoff, RestrictedPayoff) and not holds_code(self.plain)
 
 
 def _finite(payoff: Payoff) -> Payoff:

@@ -103,8 +103,9 @@ class BidTree(PublicTree):
             decisions.append(own)
             # After a bid, the last action is the call, which is the only way to end.
             side = self.layout.side(player)
-            calls = side.row(own[labels.masks[own] > 0], -1)
-            terminals.append(np.flatnonzero(np.isin(side.terminals, calls)))
+            is_call = np.zeros(side.height, bool)
+            is_call[side.row(own[labels.masks[own] > 0], -1)] = True
+            terminals.append(np.flatnonzero(is_call[side.terminals]))
         return decisions, np.concatenate(terminals)
 
 

@@ -198,8 +198,8 @@ class CardStates(NodeStates):
     def hands(self) -> tuple[Sequence[str], Sequence[str]]:
         return self._root.deck.hand_names, self._root.deck.hand_names
 
-    def paths(self, place: CardPlace, game: CardGame) -> list[list[np.ndarray]]:
-        return [*map(game.place(place.line).sequences, (0, 1))]
+    def paths(self, place: CardPlace, game: CardGame) -> list[np.ndarray]:
+        return [*map(np.stack, map(game.place(place.line).sequences, (0, 1)))]
 
     def priors(self, place: CardPlace) -> Pair:
         return tuple(map(torch.mul, self._ranges(), self._possible(place)))

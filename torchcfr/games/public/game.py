@@ -110,10 +110,10 @@ class TreePlace:
         return [place for place in places if place.player is not None]
 
     @cached_property
-    def paths(self) -> list[list[np.ndarray]]:
-        """[H] each player's sequences on the way here."""
+    def paths(self) -> list[np.ndarray]:
+        """[steps, H] each player's sequences on the way here."""
         players = zip(self.tree.rows(self.node), self.tree.layout.hands, strict=True)
-        return [[*_sequences(np.array(rows), hands).reshape(-1, hands)] for rows, hands in players]
+        return [_sequences(np.array(rows), hands).reshape(-1, hands) for rows, hands in players]
 
     @cached_property
     def weight_tables(self) -> tuple[np.ndarray, np.ndarray]:
@@ -219,7 +219,7 @@ class MatrixStates(NodeStates):
         first, second = self.game.labels
         return first.hands, second.hands
 
-    def paths(self, place: TreePlace, game: Game) -> list[list[np.ndarray]]:
+    def paths(self, place: TreePlace, game: Game) -> list[np.ndarray]:
         return place.paths
 
     def priors(self, place: TreePlace) -> Pair:

@@ -80,12 +80,12 @@ class Side:
     def height(self) -> int:
         return len(self.entries) + int(self.row_counts.sum())
 
-    @property
+    @cached_property
     def row_counts(self) -> np.ndarray:
         """[blocks]"""
         return self.blocks[:, 1] * self.blocks[:, 2]
 
-    @property
+    @cached_property
     def first_rows(self) -> np.ndarray:
         """[blocks]"""
         return len(self.entries) + self.row_counts.cumsum() - self.row_counts

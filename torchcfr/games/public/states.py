@@ -7,7 +7,7 @@ Shapes: H a player's hands, G the opponent's.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -81,12 +81,9 @@ class NodeState(PublicState):
         paths, priors = self.states.paths(self.place, policy.game), self.states.priors(self.place)
 
         def belief(player: int) -> Tensor:
-            strategy, weights = policy.strategies[player], priors[player]
-            for sequences in paths[player][1:]:
-                index = torch.as_tensor(sequences, device=weights.device)
-                weights = weights * take(strategy, index)
-            batch = np.broadcast_shapes(weights.shape[:-1], strategy.shape[:-1])
-            return weights.expand(*batch, -1).contiguous()
+            path = torch.as_tensor(paths[player], device=priors[player].device)
+            shares = take(policy.strategies[player], path.ravel()).unflatten(-1, path.shape)
+            return reduce(torch.mul, shares.unbind(-2), priors[player])
 
         return pair(belief)
 
@@ -119,8 +116,8 @@ class NodeStates(PublicStates):
     def hands(self) -> tuple[Sequence[str], Sequence[str]]: ...
 
     @abstractmethod
-    def paths(self, place: Any, game: Any) -> list[list[np.ndarray]]:
-        """[H] each player's sequences on the way, from the empty one, as `game` numbers them."""
+    def paths(self, place: Any, game: Any) -> list[np.ndarray]:
+        """[steps, H] each player's sequences in `game` on the way, from the empty one."""
 
     @abstractmethod
     def priors(self, place: Any) -> Pair:
