@@ -17,7 +17,9 @@ from torchcfr import deep
 
 SEEDS = (0, 1, 2)
 SECONDS = {"kuhn_poker": 20, "leduc_poker": 90}
-# The best of the settings that docs/deep-methods.md lists, for these budgets.
+# The best for these budgets. The others tried, as traversals/steps/batch/rate with † for fresh:
+# Kuhn: 50/10/256/1e-3, 100/20/256/1e-3, 200/50/256/1e-3, 1000/50/1024/3e-3, 375/200/256/3e-3†.
+# Leduc: 400/150/512/1e-2†, 100/20/256/1e-3, 200/50/512/3e-3, 500/100/1024/3e-3.
 OPENSPIEL = {
     "kuhn_poker": {"traversals": 300, "steps": 30, "batch": 1024, "rate": 5e-4, "fresh": False},
     "leduc_poker": {"traversals": 400, "steps": 300, "batch": 512, "rate": 3e-3, "fresh": True},
