@@ -20,6 +20,7 @@ from timing import table
 
 from tests.support.interpreter import LOAD, STORE, addresses, watching
 from torchcfr import Solver, holdem
+from torchcfr.engines.triton.resident import ResidentEngine
 from torchcfr.experiment.selftest import FLOOR_BYTES, LARGE, RANGES, SMALL
 
 SECTOR, SAMPLES = 32, 24
@@ -34,8 +35,8 @@ def spread(grid: int) -> np.ndarray:
 
 def row(name: str) -> list[object]:
     solver, moved = Solver(GAMES[name](), dtype="float32", engine="triton"), []
-    _, iterate = solver._engine._launchers(solver.state)
-    count = SLICE if iterate.resident else 1
+    small = isinstance(engine := solver._engine, ResidentEngine)
+    count = SLICE if small else 1
 
     def report(_: object, grid: int, events: dict) -> None:
         touched = (
@@ -43,8 +44,11 @@ def row(name: str) -> list[object]:
         )
         moved.append(sum(len(np.unique(own)) for own in touched) * SECTOR * grid / len(events))
 
-    with watching(report, (lambda grid: [grid // 2]) if iterate.resident else spread):
-        iterate(solver.state.regret[0].new_ones(count, 1, 3))
+    with watching(report, (lambda grid: [grid // 2]) if small else spread):
+        if small:
+            solver.step(count)
+        else:
+            engine._launchers(solver.state)[1](solver.state.regret[0].new_ones(1, 1, 3))
     sequences = sum(own.numel() for own in solver.state.regret)
     each = sum(moved) / count / sequences
     return [name, sequences, len(moved) / count, each, each / FLOOR_BYTES]

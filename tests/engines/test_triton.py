@@ -27,9 +27,10 @@ from torchcfr.solver.starts import first_state
 
 pytest.importorskip("triton")
 from tests.support.interpreter import BUILDER, check_launch, watching
-from torchcfr.engines.triton import launch, sums, sweeps
+from torchcfr.engines.triton import launch, registers, sums, sweeps
 from torchcfr.engines.triton.engine import TritonEngine, product_of
 from torchcfr.engines.triton.products import Buffers
+from torchcfr.engines.triton.resident import ResidentEngine, fits
 
 pytestmark = pytest.mark.skipif(not launch.INTERPRETED, reason="tests/devices runs it on this GPU")
 LAUNCH = launch.launch
@@ -59,7 +60,7 @@ def phantom(spec, cut=None):
     return game if cut is None else PhantomGame.build(game.board, spec, spec, cut)
 
 
-def agree(game, algo=None, iterations=2, dtype=torch.float64, resident=True):
+def agree(game, algo=None, iterations=2, dtype=torch.float64, kind=TritonEngine):
     """From a random state, since in a symmetric one rounding decides what is played."""
     algo, game = algo or PDCFRPlus(), game.to(dtype=torch.float64)
     solver = Solver(game, algo, engine="torch")
@@ -88,8 +89,8 @@ def agree(game, algo=None, iterations=2, dtype=torch.float64, resident=True):
         ]
         return *after.strategy, *after.average, *kept, scores.values, scores.best
 
-    engine = TritonEngine(Task(game.to(dtype=dtype), algo, batch))
-    engine.resident, tolerance = resident, 1e-10 if dtype == torch.float64 else 2e-4
+    engine = kind(Task(game.to(dtype=dtype), algo, batch))
+    tolerance = 1e-10 if dtype == torch.float64 else 2e-4
     found, expected = figures(engine), figures(TorchEngine(Task(game, algo, batch)))
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance, check_dtype=False)
 
@@ -120,7 +121,7 @@ def test_each_kind_of_game_in_a_launch_a_round(name):
     build, family = GAMES[name]
     game = build()
     assert product_of(game.payoff).__name__ == family
-    agree(game, iterations=1, resident=False)
+    agree(game, iterations=1)
 
 
 @pytest.mark.slow
@@ -131,14 +132,14 @@ def test_each_kind_of_game_at_once_in_float32(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_each_rule(name):
+def test_each_rule(name, kind):
     game, algo = kuhn(), ALGORITHMS[name]()
     if obstacle := TritonEngine.obstacle(Task(game, algo, ())):
         assert Solver(game, algo).engine == "torch", (
             obstacle
         )  # it has no program for the CPU either
     else:
-        agree(game, algo, 1)
+        agree(game, algo, 1, kind=kind)
 
 
 @pytest.mark.slow
@@ -148,7 +149,7 @@ def test_each_rule(name):
 def test_an_update_that_reads_everything(name):
     game = GAMES[name][0]()
     eta = torch.tensor([0.3, 0.9]) if name == "locked and trembling" else 0.7
-    agree(game, Everything(eta), 1, resident=False)
+    agree(game, Everything(eta), 1)
 
 
 @pytest.mark.slow
@@ -158,7 +159,7 @@ def test_auto_looks_ahead_in_a_game_of_cards():
 
 @pytest.mark.slow
 def test_tied_inputs_are_pooled():
-    agree(GAMES["tied"][0](), Forgetful(), resident=False)
+    agree(GAMES["tied"][0](), Forgetful())
 
 
 @pytest.mark.slow
@@ -166,7 +167,7 @@ def test_tied_inputs_are_pooled():
 def test_blocks_of_many_tiles(seed, monkeypatch):
     monkeypatch.setattr(sweeps, "ELEMENTS", 4)
     monkeypatch.setattr(sums, "ELEMENTS", 16)
-    agree(as_game(random_tree(seed, depth=6)), iterations=1, resident=False)
+    agree(as_game(random_tree(seed, depth=6)), iterations=1)
 
 
 @pytest.mark.slow
@@ -186,37 +187,37 @@ def test_a_flop_with_symmetry_rake_and_a_batch_of_ranges(monkeypatch):
     ranges = torch.stack([torchcfr.games.holdem.parse_range(r) for r in ("AA,76s", "AA:0.3,76s")])
     game = torchcfr.holdem("Ks9s4s", 100, 100, ranges, "AA,QQ", "a", "a", rake=0.05)
     assert game.has_symmetry
-    agree(game, iterations=1, resident=False)
+    agree(game, iterations=1)
 
 
 @pytest.mark.slow
 def test_prizes_before_the_flop_and_on_a_river():
     prizes = {"payouts": [5, 3, 2], "others": [40, 300]}
-    agree(spot("Kc8d5h5s2d", **prizes), iterations=1, resident=False)
+    agree(spot("Kc8d5h5s2d", **prizes), iterations=1)
     ranges = {"oop": "AA,KQs:0.5,76s", "ip": "KK,AKs"}
     game = torchcfr.holdem(stack=9, flops="none", raises="a", **ranges | prizes)
-    agree(game, iterations=1, resident=False)
+    agree(game, iterations=1)
 
 
 @pytest.mark.slow
 def test_one_private_card_and_a_rake_for_each_player():
-    agree(card_game(Deck("JQK", "hs", 1), [2], rakes=(0.1, 0.3)), iterations=1, resident=False)
+    agree(card_game(Deck("JQK", "hs", 1), [2], rakes=(0.1, 0.3)), iterations=1)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cut", [1, 3, 6])
 def test_an_abrupt_phantom_game_at_any_cut(cut):
-    agree(phantom("dark_hex(board_size=2,gameversion=adh)", cut), iterations=1, resident=False)
+    agree(phantom("dark_hex(board_size=2,gameversion=adh)", cut), iterations=1)
 
 
-def test_a_small_game_takes_one_launch_for_many_iterations(launches):
-    solver = Solver(generic(torchcfr.load_game("kuhn"), (2,)), engine="triton")
-    solver.step(3)
-    assert (solver.engine, launches) == ("triton", [2, 2])  # the first finds the reaches
+@pytest.fixture(params=[TritonEngine, ResidentEngine])
+def kind(request, monkeypatch):
+    monkeypatch.setattr("torchcfr.engines.triton_engine", lambda _: request.param)
+    return request.param
 
 
 @pytest.mark.slow
-def test_a_run_resumes_bit_for_bit_and_moves_between_engines(tmp_path, monkeypatch):
+def test_a_run_resumes_bit_for_bit_and_moves_between_engines(kind, tmp_path):
     whole = solve(kuhn(), iterations=5, engine="triton")
     solve(kuhn(), iterations=2, engine="triton").save(path := tmp_path / "run.npz")
     resumed = solve(kuhn(), iterations=5, engine="triton", start=path)
@@ -227,7 +228,7 @@ def test_a_run_resumes_bit_for_bit_and_moves_between_engines(tmp_path, monkeypat
 
 
 @pytest.mark.slow
-def test_members_stop_scores_are_exact_and_the_value_has_its_gradient():
+def test_members_stop_scores_are_exact_and_the_value_has_its_gradient(kind):
     def run(engine):
         payoffs = torch.stack([U[0], torch.ones(3, 4)]).float().requires_grad_()
         options = {"dtype": "float32", "engine": engine}
@@ -241,6 +242,51 @@ def test_members_stop_scores_are_exact_and_the_value_has_its_gradient():
     found = run("triton")
     assert found[0].tolist() == [10, 8]
     torch.testing.assert_close(found, run("torch"))
+
+
+SMALL = [name for name, (_, family) in GAMES.items() if family in ("listed", "multilinear")]
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_each_kind_of_small_game_in_registers(name):
+    agree(GAMES[name][0](), kind=ResidentEngine)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_deep_trees_in_registers_at_once_in_float32(seed):
+    game = as_game(random_tree(seed, depth=6, forgetful=seed % 2 == 1))
+    agree(game, PDCFRPlus(alternating=False), dtype=torch.float32, kind=ResidentEngine)
+
+
+@pytest.mark.slow
+def test_a_batch_of_updates_that_read_everything_in_registers():
+    agree(
+        GAMES["locked and trembling"][0](),
+        Everything(torch.tensor([0.3, 0.9])),
+        1,
+        kind=ResidentEngine,
+    )
+    agree(generic(torchcfr.load_game("leduc"), (2,)), Forgetful(), 1, kind=ResidentEngine)
+    agree(GAMES["tied"][0](), Forgetful(), 1, kind=ResidentEngine)
+
+
+def test_a_small_game_takes_one_launch_for_many_iterations_and_one_for_a_score(launches):
+    solver = Solver(generic(torchcfr.load_game("kuhn"), (2,)), engine="triton")
+    solver.step(3)
+    solver.current_scores()
+    assert (solver.engine, launches) == ("triton", [2, 2])
+
+
+def test_what_has_no_room_in_registers_takes_the_launches():
+    def is_small(game, algo=None):
+        return fits(Task(game, algo or PDCFRPlus(), game.batch_shape))
+
+    assert is_small(torchcfr.load_game("leduc")) and is_small(matrix_game(torch.ones(9, 100, 100)))
+    assert not is_small(torchcfr.load_game("battleship2"))
+    assert not is_small(matrix_game(torch.ones(300, 300)))
+    assert not is_small(GAMES["another operator"][0]())
+    assert not is_small(GAMES["three players"][0](), Forgetful())  # it lists no reaches
 
 
 def test_a_nan_reaches_the_score():
@@ -287,6 +333,7 @@ class Failing(TritonEngine):
     ("kind", "reason"),
     [
         (TritonEngine, None),
+        (ResidentEngine, None),
         (Wrong, "differs"),
         (Misscoring, "differs"),
         (Failing, "no kernel image"),
@@ -298,7 +345,7 @@ def test_the_first_use_of_a_device_is_a_trial(kind, reason, caplog, monkeypatch,
     monkeypatch.setattr("torchcfr.engines.triton.engine.INTERPRETED", False)
     monkeypatch.setattr("torchcfr.engines.triton.engine.DEVICES", ("cpu",))
     monkeypatch.setattr("torchcfr.engines.DEVICES", ("cpu",))
-    monkeypatch.setattr("torchcfr.engines.triton_engine", lambda: kind)
+    monkeypatch.setattr("torchcfr.engines.triton_engine", lambda _: kind)
     with caplog.at_level(logging.WARNING):
         assert Solver("nfg2", dtype="float32").engine == ("torch" if reason else "triton")
     if reason:
@@ -314,7 +361,7 @@ def test_the_first_use_of_a_device_is_a_trial(kind, reason, caplog, monkeypatch,
     assert later()
 
 
-def test_auto_falls_back_where_a_kernel_does_not_compile(caplog, monkeypatch):
+def test_auto_falls_back_where_a_kernel_does_not_compile(kind, caplog, monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("out of resources")
 
@@ -322,6 +369,7 @@ def test_auto_falls_back_where_a_kernel_does_not_compile(caplog, monkeypatch):
     rough = solver._engine.score(solver.state.average)
     monkeypatch.setattr(launch, "launch", LAUNCH)
     monkeypatch.setattr(launch.run_round, "run", fail)
+    monkeypatch.setattr(registers.run_resident, "run", fail)
     with pytest.raises(InputError, match=r"out of resources.*engine=torch"):
         Solver("nfg2", engine="triton")
     precise = solver._engine.precise(solver.game.to(dtype="float64"))(solver.state.average)
@@ -340,11 +388,15 @@ def test_what_it_cannot_run_is_refused(options, words):
         Solver(**{"game": "nfg2"} | options, engine="triton")
 
 
-def test_the_buffers_are_freed_with_the_solver():
+def test_the_buffers_are_freed_with_the_solver(kind):
     gc.disable()
     try:
-        (solver := Solver(GAMES["tied"][0](), Forgetful(), engine="triton")).step()
-        held = weakref.ref(solver._engine._sweeper.reaches[0])
+        (
+            solver := Solver(
+                GAMES["tied"][0](), Forgetful() if kind is TritonEngine else "cfr", engine="triton"
+            )
+        ).step()
+        held = weakref.ref(solver._engine._scorer.active)
         del solver
         assert held() is None
     finally:

@@ -64,7 +64,7 @@ def test_checks_that_get_no_time_fail(monkeypatch):
 def test_each_check_of_a_gpu_can_pass(monkeypatch):
     """The torch engine stands in for the GPU's, and a small game for the large ones."""
     subject = selftest.Subject("cpu", "torch")
-    monkeypatch.setattr(selftest, "triton_engine", lambda: TorchEngine)
+    monkeypatch.setattr(selftest, "triton_engine", lambda *_: TorchEngine)
     monkeypatch.setattr(selftest, "LARGE", {"phantom_ttt": lambda: trial.generic("nfg2")})
     monkeypatch.setattr(selftest, "TIMED_SECONDS", 0)
     for _, check in selftest.checks(GPU):

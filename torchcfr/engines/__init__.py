@@ -31,7 +31,7 @@ def choose_engine(name: str, task: Task) -> type[Engine]:
             raise InputError(f"{key} must be true or false, not {value!r}.")
     engines: list[type[Engine]] = [TorchEngine]
     if name == "triton" or (name == "auto" and task.game.device.type in DEVICES):
-        engines[:0] = [triton_engine()]
+        engines[:0] = [triton_engine(task)]
     elif name != "torch":
         engines[:0] = fused_engines(task)
     if task.compress:
@@ -78,10 +78,12 @@ def _warn() -> None:
     log.warning("Triton is not installed, so only the slower torch engine runs on a GPU.")
 
 
-def triton_engine() -> type[Engine]:
+def triton_engine(task: Task | None = None) -> type[Engine]:
+    """That for small games if there is a `task` that fits it, and otherwise the general one."""
     if find_spec("triton") is None:
         _warn()
         return Unavailable
     from torchcfr.engines.triton.engine import TritonEngine
+    from torchcfr.engines.triton.resident import ResidentEngine, fits
 
-    return TritonEngine
+    return ResidentEngine if task and fits(task) else TritonEngine

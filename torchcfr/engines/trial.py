@@ -152,9 +152,6 @@ def largest_gap(kind: type[Engine], game: Game, device: torch.device, dtype: tor
         return [part.cpu().double() for part in (*after.strategy, *after.average, *scaled)]
 
     right = figures(TorchEngine(Task(plain, algo, game.batch_shape)), plain)
-    task, gaps = Task(game.to(device, dtype), algo, game.batch_shape), []
-    for resident in True, False:  # as one launch, and as a graph of many
-        engine = type(kind.__name__, (kind,), {"resident": resident})(task)
-        found = figures(engine, game.to(device))
-        gaps += [(own - other).abs().max() for own, other in zip(found, right, strict=True)]
+    found = figures(kind(Task(game.to(device, dtype), algo, game.batch_shape)), game.to(device))
+    gaps = [(own - other).abs().max() for own, other in zip(found, right, strict=True)]
     return torch.stack(gaps).max().item()

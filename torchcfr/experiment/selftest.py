@@ -99,8 +99,9 @@ def _kernels(family: str, dtype: torch.dtype, subject: Subject) -> str:
     game, device = trial.GAMES[family](), parse_device(subject.device)
     task = Task(game, PDCFRPlus(), ())
     fused = (own for own in fused_engines(task) if not own.obstacle(task))
-    kind = next(fused) if subject.engine == "fused" else triton_engine()
-    return _within(trial.largest_gap(kind, game, device, dtype), trial.TOLERANCES[dtype])
+    kinds = {next(fused)} if subject.engine == "fused" else {triton_engine(), triton_engine(task)}
+    gaps = torch.tensor([trial.largest_gap(kind, game, device, dtype) for kind in kinds])
+    return _within(gaps.max().item(), trial.TOLERANCES[dtype])
 
 
 def _features(subject: Subject) -> str:

@@ -6,10 +6,12 @@ upward sweep leaves each infoset's value in its place.
 
 import logging
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import chain, product
+from typing import Any
 
 import numpy as np
 import torch
@@ -171,27 +173,11 @@ class Sweeper:
         return arrays
 
 
-class TritonEngine(KernelEngine):
-    name = "triton"
-    resident = True  # whether a small game is iterated by one program
+class GpuEngine(KernelEngine):
+    """What `TritonEngine`, which runs any task, shares with that for small games."""
 
-    def __init__(self, task: Task) -> None:
-        super().__init__(task)
-        self._task, self._updates = task, task.updates(from_reach=True)
-        self._sweeper = sweeper = Sweeper(self.game, self.batch)
-        self._temporary = cache(lambda player, name: sweeper.zeros(player))
-        # The tiles whose sequence form an iteration writes.
-        self._reach_tiles = list(map(tiles_of, self.treeplexes))
-        others = any("counterfactual_reach" in update.reads for update in self._updates)
-        if product_of(self.game.payoff) is holdem and not others:
-            self._reach_tiles = [tiles.inner() for tiles in self._reach_tiles]
-        self._bound: tuple[list[int], Launcher, Launcher] | None = None
-        # Any tensors of the state's shape will do to compile, which must not count as solving.
-        like = sweeper.utilities
-        extras = tuple(dict.fromkeys(self._kept, own) for own in like)
-        start, iterate = self._launchers(State(0, like, like, like, extras))
-        compile_together([iterate, start, *sweeper.scorers], sweeper.no_schedule)
-        self._bound = None
+    name = "triton"
+    _scorer: Any  # with a method `score`, and the members that are `active` [B] in all kernels
 
     @classmethod
     def obstacle(cls, task: Task) -> str | None:
@@ -220,6 +206,62 @@ class TritonEngine(KernelEngine):
             own += 2 * payoff.direct().parameters[0].nbytes
         return super().bytes(task) + own * (1 if game.dtype == torch.float64 else 3)
 
+    @torch.no_grad()
+    def score(self, weights: Pair) -> Scores:
+        self._mark_active()
+        return self._scorer.score(weights)
+
+    def precise(self, exact: Game) -> Callable[[Pair], Scores]:
+        try:
+            return torch.no_grad()(self._compile_scorer(exact).score)
+        except CompileError as error:  # by now there is a run to lose
+            log.warning("%s That is what scores it now.", error)
+            return super().precise(exact)
+
+    @abstractmethod
+    def _compile_scorer(self, exact: Game) -> Any: ...
+
+    def _arrays(self, state: State) -> list[Arrays]:
+        """Each player's part of a `writable` state."""
+        arrays = [
+            {name: getattr(state, name)[p] for name in STATE} | {k: own[k] for k in self._kept}
+            for p, own in enumerate(state.extras)
+        ]
+        return [{k: v.detach().view(self._size, -1) for k, v in own.items()} for own in arrays]
+
+    def _table(self, schedule: Tensor) -> Tensor:
+        """[T, K, ...] -> [T, B or 1, K]."""
+        if schedule[0, 0].numel() > 1:
+            schedule = schedule.expand(-1, -1, *self.batch)
+        # A new tensor is aligned, which spares Triton a second compilation.
+        return schedule.reshape(*schedule.shape[:2], -1).mT.clone(
+            memory_format=torch.contiguous_format
+        )
+
+    def _mark_active(self) -> None:
+        active = self._scorer.active
+        active.fill_(1) if self.active is None else active.copy_(self.active.flatten())
+
+
+class TritonEngine(GpuEngine):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._task, self._updates = task, task.updates(from_reach=True)
+        self._scorer = self._sweeper = sweeper = Sweeper(self.game, self.batch)
+        self._temporary = cache(lambda player, name: sweeper.zeros(player))
+        # The tiles whose sequence form an iteration writes.
+        self._reach_tiles = list(map(tiles_of, self.treeplexes))
+        others = any("counterfactual_reach" in update.reads for update in self._updates)
+        if product_of(self.game.payoff) is holdem and not others:
+            self._reach_tiles = [tiles.inner() for tiles in self._reach_tiles]
+        self._bound: tuple[list[int], Launcher, Launcher] | None = None
+        # Any tensors of the state's shape will do to compile, which must not count as solving.
+        like = sweeper.utilities
+        extras = tuple(dict.fromkeys(self._kept, own) for own in like)
+        start, iterate = self._launchers(State(0, like, like, like, extras))
+        compile_together([iterate, start, *sweeper.scorers], sweeper.no_schedule)
+        self._bound = None
+
     def advance(self, state: State, schedule: Tensor) -> State:
         start, iterate = self._launchers(state := self.writable(state))
         self._mark_active()
@@ -227,27 +269,14 @@ class TritonEngine(KernelEngine):
         iterate(self._table(schedule))
         return replace(state, t=state.t + len(schedule))
 
-    @torch.no_grad()
-    def score(self, weights: Pair) -> Scores:
-        self._mark_active()
-        return self._sweeper.score(weights)
-
-    def precise(self, exact: Game) -> Callable[[Pair], Scores]:
+    def _compile_scorer(self, exact: Game) -> Sweeper:
         sweeper = Sweeper(exact, self.batch)
-        try:
-            compile_together(sweeper.scorers, sweeper.no_schedule)
-        except CompileError as error:  # by now there is a run to lose
-            log.warning("%s That is what scores it now.", error)
-            return super().precise(exact)
-        return torch.no_grad()(sweeper.score)
+        compile_together(sweeper.scorers, sweeper.no_schedule)
+        return sweeper
 
     def _launchers(self, state: State) -> tuple[Launcher, Launcher]:
         """What finds every reach, and what iterates. They hold on to the state's tensors."""
-        arrays = [
-            {name: getattr(state, name)[p] for name in STATE} | {k: own[k] for k in self._kept}
-            for p, own in enumerate(state.extras)
-        ]
-        arrays = [{k: v.detach().view(self._size, -1) for k, v in own.items()} for own in arrays]
+        arrays = self._arrays(state)
         addresses = [tensor.data_ptr() for own in arrays for tensor in own.values()]
         if self._bound is None or self._bound[0] != addresses:
             sweeper = self._sweeper
@@ -320,16 +349,3 @@ class TritonEngine(KernelEngine):
         sequences, totals = np.arange(len(ties)), self._temporary(player, "totals")
         pool = sums(plan_sums(out.device, ties, [sequences]), totals, [own])
         return [*steps, pool, sums(plan_sums(out.device, sequences, [ties]), out, [totals])]
-
-    def _table(self, schedule: Tensor) -> Tensor:
-        """[T, K, ...] -> [T, B or 1, K]."""
-        if schedule[0, 0].numel() > 1:
-            schedule = schedule.expand(-1, -1, *self.batch)
-        # A new tensor is aligned, which spares Triton a second compilation.
-        return schedule.reshape(*schedule.shape[:2], -1).mT.clone(
-            memory_format=torch.contiguous_format
-        )
-
-    def _mark_active(self) -> None:
-        active = self._sweeper.active
-        active.fill_(1) if self.active is None else active.copy_(self.active.flatten())

@@ -143,7 +143,7 @@ class Launcher:
             self._capturable = False
 
 
-def compile_together(launchers: Sequence[Launcher], schedule: Tensor) -> None:
+def compile_together(launchers: Sequence[Callable[..., None]], schedule: Tensor) -> None:
     """Compile and load their kernels, in threads, or raise a `CompileError`."""
 
     def compile_each() -> None:
