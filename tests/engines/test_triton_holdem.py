@@ -8,7 +8,9 @@ import torch
 
 import torchcfr
 
-tl = pytest.importorskip("triton.language")
+pytest.importorskip("triton")
+import triton.language as tl
+
 from tests.support.interpreter import check_launch, watching
 from torchcfr.engines.triton import holdem_tables, launch
 from torchcfr.engines.triton.holdem import holdem

@@ -14,7 +14,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchcfr.engines.triton.holdem_tables import COLUMNS, Tables, plan_of
-from torchcfr.engines.triton.launch import Phase, Step, warps_for
+from torchcfr.engines.triton.launch import PER_WARP, REGISTERS, Phase, Step, warps_for
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.sums import pitch_of
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
@@ -141,7 +141,8 @@ def open_lists(
     limits the product. The compiler drops the gathers that it can tell are unused or the same.
     """
     # Read as a matrix, they get a layout of their own, in which a thread has neighbouring places.
-    lists = tl.ravel(tl.load(tables.lists + board * blocks[2] + tl.arange(0, blocks[2])[None, :]))
+    place = tl.arange(0, 2)[:, None] * (blocks[2] // 2) + tl.arange(0, blocks[2] // 2)
+    lists = tl.ravel(tl.load(tables.lists + board * blocks[2] + place))
     places, width = tables.places + first, tl.load(tables.widths)
     entry, column = tl.arange(0, 16 * blocks[0]), tl.arange(0, blocks[0])
     twins = tl.load(places + 12 * width + column, (column < count) & (column < COLUMNS), 0)
@@ -240,7 +241,7 @@ def holdem(payoff: RankedPayoff | SharePayoff, player: int, buffers: Buffers) ->
     shares, meeting = payoff.deal()
     scale, theirs = map(buffers.rows, ((shares[player] + FLOOR) / meeting, shares[1 - player]))
     leads = not isinstance(payoff, SharePayoff) or payoff.division.group.leads  # see shares.py
-    plan = plan_of(payoff.layout, player, payoff.device, leads)
+    plan = plan_of(payoff.layout, player, payoff.device, len(buffers.out), leads)
     targets = rows(buffers.out), rows(buffers.spare(plan.spare))
 
     steps: list[Step] = []
@@ -249,18 +250,16 @@ def holdem(payoff: RankedPayoff | SharePayoff, player: int, buffers: Buffers) ->
         arrays = buffers.reaches[1 - player], theirs.index_select(1, own.rivals), weights
         numbers = own.amounts.to(scale.dtype), tuple(t.to(scale.dtype) for t in own.outcomes)
         blocks = tuple(map(tl.constexpr, own.blocks))
-        job = Ends(settle, *targets, *map(rows, arrays), *numbers, own.tables, blocks, ())
+        job = Ends._make((settle, *targets, *map(rows, arrays), *numbers, own.tables, blocks, ()))
         # One warp would gather by shuffles, which take longer the longer a list is.
-        steps.append(
-            Phase(
-                job,
-                [0, len(own.tables.tasks)],
-                8 if own.outcomes else max(2, warps_for(max(own.blocks[:2]))),
-            )
-        )
-    for *tables, shape, tasks in plan.passages:
-        passage = Entering(pass_up, *targets, *tables, tuple(map(tl.constexpr, shape)))
-        steps.append(Phase(passage, [0, tasks], 4))
+        longest = max(own.blocks[:2])
+        warps = 8 if own.outcomes else max(2, warps_for(longest))
+        # These are enough for four columns of float32 to a thread, and let more tasks run at once.
+        light = scale.element_size() == 4 and longest <= PER_WARP * warps and not own.outcomes
+        steps.append(Phase(job, [0, len(own.tables.tasks)], warps, 128 if light else REGISTERS))
+    for *tables, shape, count in plan.passages:
+        passage = Entering._make((pass_up, *targets, *tables, tuple(map(tl.constexpr, shape))))
+        steps.append(Phase(passage, [0, count], 4))
     return steps
 
 

@@ -1,4 +1,4 @@
-"""The tables of `holdem.py`, which depend only on a game's layout, and are kept as long as it is.
+"""The tables of `holdem.py`, which hold no ranges, and are kept with a game's layout.
 
 A row gets what it wins at each street's ends in that street's columns. So a row of an earlier
 street first stands in a *spare* array, from which it is passed up a street at a time.
@@ -18,7 +18,7 @@ from torchcfr.core.tree import spans
 from torchcfr.engines.triton.launch import power_of_2, table
 from torchcfr.games.public.showdown import RankedLayout
 
-TASKS = 4096  # that a street is cut into if it has few boards
+TASKS = 4096  # that a street is cut into if it has few boards, in all members together
 COLUMNS = tl.constexpr(1280)  # the most that a task takes, for lack of registers
 LISTED_COLUMNS = 64  # and where the outcomes are listed
 
@@ -29,8 +29,8 @@ class Tables(NamedTuple):
     # [tasks, 8] the bounds of its steps, its first column and their number; its board and street,
     # and the opponent's first column there and their number
     tasks: Any
-    # [steps + 1, 6] the start and the street of the opponent's row, and of the row before it; whether
-    # any of its ends pays for the hands that are met; and the first of those ends
+    # [steps + 1, 6] the start and the street of the opponent's row, and of the row before it;
+    # whether any of its ends pays for the hands that are met; and the first of those ends
     steps: Any
     # [ends, 3] the start of the player's row, whether it is spare, and whether this is its last end
     ends: Any
@@ -82,22 +82,25 @@ class Row(NamedTuple):
     sequence: int  # that of its first column
 
 
-_PLANS: WeakKeyDictionary[RankedLayout, dict[Any, Plan]] = WeakKeyDictionary()
+_PLANS: WeakKeyDictionary[RankedLayout, dict[int, tuple[Any, Plan]]] = WeakKeyDictionary()
 
 
-def plan_of(layout: RankedLayout, player: int, device: torch.device, leads: bool) -> Plan:
-    """Unless it `leads`, a share wins nothing on the first street."""
-    kept, key = _PLANS.setdefault(layout, {}), (player, device, leads)
-    if key not in kept:
-        kept[key] = _Planner(layout, player, device, leads).plan()
-    return kept[key]
+def plan_of(
+    layout: RankedLayout, player: int, device: torch.device, members: int, leads: bool
+) -> Plan:
+    """Unless it `leads`, a share wins nothing on the first street. The `members` change no sum."""
+    latest, key = _PLANS.setdefault(layout, {}), (device, members, leads)
+    if player not in latest or latest[player][0] != key:
+        latest[player] = key, _Planner(layout, player, *key).plan()
+    return latest[player][1]
 
 
 class _Planner:
     def __init__(
-        self, layout: RankedLayout, player: int, device: torch.device, leads: bool
+        self, layout: RankedLayout, player: int, device: torch.device, members: int, leads: bool
     ) -> None:
         self.layout, self.player, self.device, self.leads = layout, player, device, leads
+        self.tasks = max(1, TASKS // members)
         self.sides, self.facing = layout.sides(player), layout.sides(1 - player)
         self.own, self.other = (list(_rows_at_ends(layout, p)) for p in (player, 1 - player))
         self.spare: dict[tuple[int, Row], int] = {}  # the starts, by street and row
@@ -126,6 +129,7 @@ class _Planner:
         widest = min(most, max(np.diff(side.starts).max() for side in sides))
         live = max(s.width if listed else (s.columns < s.width).sum(1).max() for s in facing)
         blocks = [max(64, power_of_2(n)) for n in (widest, live + 1, 3 * live + 1)]
+        blocks[0] = max(blocks[0], min(256, blocks[1] // 4))  # a column for each thread
         *indices, amounts = self.schedule(streets, most)
 
         earlier = [layout.earlier_columns(1 - player, street) for street in streets]
@@ -153,7 +157,7 @@ class _Planner:
 
     def schedule(self, streets: list[int], most: int) -> tuple[np.ndarray, ...]:
         """The `tasks`, `steps`, `ends` and `amounts`."""
-        tasks, steps, ends, amounts = [], [], [], []
+        tasks, amounts, steps, ends = [], [], list[tuple](), list[tuple]()
         before = _rows_before(self.layout, 1 - self.player)
         board = column = rival = 0  # those of the streets so far
         for street in streets:
@@ -167,7 +171,7 @@ class _Planner:
 
             order, paid = sorted(range(len(own)), key=own.__getitem__), self.amounts(street)
             rows = [[*same] for _, same in groupby(order, own.__getitem__)]
-            lasts, size = {row[-1] for row in rows}, -(-len(rows) * len(boards) // TASKS)
+            lasts, size = {row[-1] for row in rows}, -(-len(rows) * len(boards) // self.tasks)
             bounds = [len(steps)]
             for first in range(0, len(rows), size):
                 group = [end for row in rows[first : first + size] for end in row]
