@@ -16,7 +16,7 @@ CASES = {
     "listed": {"sweep_tile", "add_up"},  # a batch of Leducs
     "battleship3": {"sweep_tile", "add_up"},
     "local": {"sweep_tile", "add_up"},
-    "every hand": {"sweep_tile", "add_up", "settle"},
+    "every hand": {"sweep_tile", "settle", "pass_up"},
     "liars_dice2x5": {"sweep_tile", "multiply"},
     "phantom_ttt": {"sweep_tile", "add_up"},
 }
