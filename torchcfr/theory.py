@@ -14,9 +14,10 @@ from torchcfr._util.precision import plain_methods
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import moved_to
-from torchcfr.core.state import pair, with_strategy
+from torchcfr.core.state import pair
 from torchcfr.errors import InputError, check_count
 from torchcfr.minimizers import OMD, CFRPlus, LocalMinimizer, Minimizer, OptimisticOMD
+from torchcfr.minimizers.compression import with_strategy
 from torchcfr.solver import Solver
 
 

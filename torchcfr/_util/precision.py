@@ -6,6 +6,7 @@ from functools import cached_property, wraps
 from inspect import isfunction, isgeneratorfunction
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import has_torch_function
@@ -21,6 +22,22 @@ def times_power_of_2(tensor: Tensor, exponent: Tensor) -> Tensor:
     """`tensor` [..., *any] times 2^exponent [...], in two steps, since that may overflow."""
     exponent = exponent[(..., *[None] * (tensor.ndim - exponent.ndim))].to(tensor.dtype)
     return tensor * (exponent / 2).floor().exp2() * (exponent / 2).ceil().exp2()
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In float32 if it has 16 bits, and otherwise the tensor itself."""
+    return tensor.float() if tensor.dtype in (torch.bfloat16, torch.float16) else tensor
+
+
+def to_array(tensor: Tensor) -> np.ndarray:
+    """NumPy has no bfloat16, so it gets those bits as uint16."""
+    bits = tensor.detach().view(torch.uint16) if tensor.dtype == torch.bfloat16 else tensor
+    return bits.numpy(force=True)
+
+
+def from_array(array: np.ndarray) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor.view(torch.bfloat16) if tensor.dtype == torch.uint16 else tensor
 
 
 def plain_modes(function: Callable[P, T]) -> Callable[P, T]:

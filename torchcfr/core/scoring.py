@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.devices import convert
-from torchcfr.core.state import Pair, Scores, widened
+from torchcfr._util.precision import widened
+from torchcfr.core.state import Pair, Scores
 
 if TYPE_CHECKING:
     from torchcfr.core.game import Game

@@ -3,9 +3,9 @@
 Shapes: S a player's sequences, `...` the batch. A `Pair` has one tensor for each of the P players.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,19 +13,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchcfr._util.torch_private import register_pytree_node
-from torchcfr.core import wide
-from torchcfr.core.treeplex import Treeplex
 
 Pair = tuple[Tensor, ...]
 
 # In the `memory` of a batch: the iteration at which each member met its target, or 0.
 FINISHED = "finished"
 FIGURES = "value", "best", "values", "gains", "exploitability"  # all that `Scores` may be given
-# A state in 16 bits. All arithmetic on it is in float32. Regrets differ in size by many orders, so
-# they take bfloat16, which has float32's range, and the iterations correct what its 8 bits round
-# away. Nothing corrects the average, which is at most the iteration count, so it takes the 11 bits
-# of float16, as the strategy does.
-COMPRESSED = {"regret": torch.bfloat16, "strategy": torch.float16, "average": torch.float16}
 
 
 def pair(function: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
@@ -37,7 +30,7 @@ def pair(function: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
 class State:
     t: int  # the iterations done
     regret: Pair  # [..., S] cumulative; tied sequences hold equal copies
-    strategy: Pair  # [..., S] the action probabilities of iteration t + 1; see `with_strategy`
+    strategy: Pair  # [..., S] the action probabilities of iteration t + 1; () if left out
     average: Pair  # [..., S] the weighted sum of the sequence-form strategies played
     # [..., S] for each player, what a minimizer's `step` keeps besides
     extras: tuple[Mapping[str, Tensor], ...] = ({}, {})
@@ -160,53 +153,3 @@ def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     if chosen is other:
         return chosen
     return torch.where(mask[(..., *[None] * (chosen.ndim - mask.ndim))], chosen, other)
-
-
-def is_compressed(state: State) -> bool:
-    return state.regret[0].dtype == COMPRESSED["regret"]
-
-
-def compressed(state: State) -> State:
-    fields: Any = {
-        name: tuple(own.to(dtype) for own in getattr(state, name))
-        for name, dtype in COMPRESSED.items()
-    }
-    return replace(state, **fields)
-
-
-def with_strategy(state: State, treeplexes: Sequence[Treeplex]) -> State:
-    """`state`, with the strategy that its regrets give if it has none.
-
-    In 16 bits, it has none where play is in proportion to the positive regrets.
-    """
-    if state.strategy:
-        return state
-    dtype = COMPRESSED["strategy"] if is_compressed(state) else state.regret[0].dtype
-
-    def played(treeplex: Treeplex, regret: Tensor) -> Tensor:
-        if treeplex.constrained:
-            return treeplex.play(widened(regret).relu()).to(dtype)
-        strategy = treeplex.uniform(regret.shape[:-1], dtype).to(regret.device)
-        blocks = (wide.split(treeplex.blocks, own) for own in (regret, strategy))
-        for regrets, shares in zip(*blocks, strict=True):  # so that the temporaries stay small
-            total = wide.total(weights := widened(regrets).relu())
-            shares.copy_(torch.where(total > 0, weights / total, shares))
-        return strategy
-
-    return replace(state, strategy=tuple(map(played, treeplexes, state.regret)))
-
-
-def widened(tensor: Tensor) -> Tensor:
-    """In float32 if it is compressed, and otherwise the tensor itself."""
-    return tensor.float() if tensor.dtype in COMPRESSED.values() else tensor
-
-
-def to_array(tensor: Tensor) -> np.ndarray:
-    """NumPy has no bfloat16, so it gets those bits as uint16."""
-    bits = tensor.detach().view(torch.uint16) if tensor.dtype == torch.bfloat16 else tensor
-    return bits.numpy(force=True)
-
-
-def from_array(array: np.ndarray) -> Tensor:
-    tensor = torch.from_numpy(array)
-    return tensor.view(torch.bfloat16) if tensor.dtype == torch.uint16 else tensor

@@ -10,9 +10,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchcfr._util.precision import widened
 from torchcfr.core import wide
 from torchcfr.core.game import Game
-from torchcfr.core.state import Pair, Scores, State, choose, is_compressed, widened, with_strategy
+from torchcfr.core.state import Pair, Scores, State, choose
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.minimizers.base import (
     Evaluator,
@@ -23,6 +24,7 @@ from torchcfr.minimizers.base import (
     discount,
     positive,
 )
+from torchcfr.minimizers.compression import is_compressed, with_strategy
 from torchcfr.minimizers.finish import improve, is_due
 from torchcfr.minimizers.restarts import (
     SHRINK,

@@ -17,8 +17,9 @@ from torch import Tensor
 
 from torchcfr._util.archive import Member, read_archive, write_archive
 from torchcfr._util.mapped import mapped
+from torchcfr._util.precision import from_array, to_array
 from torchcfr.core.game import Game
-from torchcfr.core.state import COMPRESSED, Pair, State, from_array, is_compressed, to_array
+from torchcfr.core.state import Pair, State
 from torchcfr.core.stored import (
     Order,
     describe_game,
@@ -29,6 +30,7 @@ from torchcfr.core.stored import (
 )
 from torchcfr.errors import InputError
 from torchcfr.minimizers import ALGORITHMS, Minimizer
+from torchcfr.minimizers.compression import COMPRESSED, is_compressed
 
 if TYPE_CHECKING:
     from torchcfr.results.solution import Solution

@@ -13,17 +13,18 @@ from torch import Tensor
 from torchcfr._util.display import Markup, card, facts, note
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr._util.mapped import unverified, verify
-from torchcfr._util.precision import plain_methods, plain_modes
+from torchcfr._util.precision import plain_methods, plain_modes, widened
 from torchcfr._util.torch_private import tree_map_only
 from torchcfr.core.display import first_strategies
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.scoring import strategies_of
-from torchcfr.core.state import FINISHED, Pair, State, widened, with_strategy
+from torchcfr.core.state import FINISHED, Pair, State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.core.wide import is_wide
 from torchcfr.errors import InputError
 from torchcfr.minimizers import Minimizer
+from torchcfr.minimizers.compression import with_strategy
 from torchcfr.results.curve import Curve, NoCurveError, columns_of, members, without_repeats
 from torchcfr.results.plotting.curves import draw_on, new_axes
 from torchcfr.results.saving import WholeReader, load_solution, map_settings, save_solution

@@ -19,10 +19,10 @@ from torchcfr._util.archive import Member
 from torchcfr._util.distributed import Group
 from torchcfr._util.joint_archive import Scattered, discrepancy, read_runs, write_jointly
 from torchcfr._util.memory import require_memory
-from torchcfr._util.precision import plain_methods
+from torchcfr._util.precision import from_array, plain_methods, to_array
 from torchcfr.core.constraints import require_separable
 from torchcfr.core.game import Game
-from torchcfr.core.state import State, from_array, to_array
+from torchcfr.core.state import State
 from torchcfr.core.stored import Order, from_saved, to_saved
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError

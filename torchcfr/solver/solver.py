@@ -31,7 +31,7 @@ from torchcfr._util.processes import uninterrupted
 from torchcfr._util.transforms import transforming
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
-from torchcfr.core.state import FIGURES, FINISHED, Scores, State, with_strategy
+from torchcfr.core.state import FIGURES, FINISHED, Scores, State
 from torchcfr.engines import Task, choose_engine, start_engine
 from torchcfr.errors import (
     InputError,
@@ -43,6 +43,7 @@ from torchcfr.errors import (
 )
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Auto, Minimizer, as_minimizer
+from torchcfr.minimizers.compression import with_strategy
 from torchcfr.minimizers.finish import recommend
 from torchcfr.results.curve import columns_of
 from torchcfr.results.saving import WholeReader, load_solution

@@ -16,25 +16,19 @@ from torch import Tensor
 from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
 from torchcfr._util.memory import require_memory
+from torchcfr._util.precision import widened
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.locks import bytes_to_expand
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import reaches_of, strategies_of
-from torchcfr.core.state import (
-    COMPRESSED,
-    Pair,
-    State,
-    compressed,
-    is_compressed,
-    widened,
-    with_strategy,
-)
+from torchcfr.core.state import Pair, State
 from torchcfr.core.wide import check_index
 from torchcfr.engines import Engine, Task, TorchEngine
 from torchcfr.errors import InputError
 from torchcfr.games.limits import STATE_ARRAYS
 from torchcfr.minimizers import Minimizer
+from torchcfr.minimizers.compression import COMPRESSED, compressed, is_compressed, with_strategy
 from torchcfr.results.resuming import algo_differences, align, refusal
 from torchcfr.results.saving import describe_algo, map_state
 from torchcfr.results.solution import Solution

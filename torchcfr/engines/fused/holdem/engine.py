@@ -19,7 +19,7 @@ from torchcfr.compiler.llvm import CallingConvention, Port, Routine, bind, rende
 from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
-from torchcfr.core.state import COMPRESSED, Pair, Scores, State, compressed
+from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Task, most_actions, payoff_obstacle
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, locks_of
 from torchcfr.engines.fused.holdem import kernels
@@ -29,6 +29,7 @@ from torchcfr.errors import InputError
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
 from torchcfr.minimizers import BUILTIN
+from torchcfr.minimizers.compression import COMPRESSED, compressed
 from torchcfr.minimizers.infoset import STATE, Setting
 
 PLAYERS = np.arange(2)
