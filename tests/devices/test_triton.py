@@ -5,7 +5,9 @@ import torch
 
 from tests.devices.test_features import CPU, GAMES, figures, generic_start
 from tests.engines.test_local import Forgetful
-from torchcfr import InputError, Solver, holdem, score, solve
+from tests.solver.test_distributed import TINY
+from tests.support.processes import in_processes
+from torchcfr import InputError, Solver, holdem, load_game, score, solve
 from torchcfr.engines import trial
 
 launch = pytest.importorskip("torchcfr.engines.triton.launch")
@@ -84,6 +86,21 @@ def test_kernels_score_a_large_game_wherever_the_policy_is(name, device, monkeyp
         torch.testing.assert_close(score(own, strategies).gains, expected.to(own.device))
     with pytest.raises(InputError, match="at infoset"):
         score(there, [moved[0], moved[1] * 1.1])
+
+
+def test_two_processes_share_the_boards(simulated, device, tmp_path, monkeypatch):
+    """They are forked, which CUDA does not survive."""
+    monkeypatch.setattr("torchcfr.games.public.shares.PART_SEQUENCES", 1)
+    game = load_game(TINY, max_histories=1)
+    start = solve(game, "dcfr", 1, engine="torch", start=generic_start(game))
+    options = {"device": device, "engine": "triton", "distributed": True}
+
+    def job(_):
+        solve(game, "dcfr", 2, start=start, **options).save(tmp_path / "saved")
+        return solve(game, "dcfr", 3, start=tmp_path / "saved", **options).gains.tolist()
+
+    expected = solve(game, "dcfr", 3, engine="torch", start=start).gains.tolist()
+    assert in_processes(2, job) == [pytest.approx(expected)] * 2
 
 
 if torch.cuda.is_available():

@@ -64,7 +64,7 @@ def test_a_batch_continues_to_a_lower_target(backend):
 
 
 def test_indexing(backend):
-    utility = torch.randn(2, 3, 4, 4)
+    utility = torch.randn(2, 3, 4, 4).to(backend["device"])
     batch = solve(matrix_game(utility), iterations=10, **backend)
     for index in (1, -1, (slice(None), 2), ([1, 0], [0, 2]), batch.value > batch.value.median()):
         assert_same(batch[index], solve(matrix_game(utility[index]), iterations=10, **backend))

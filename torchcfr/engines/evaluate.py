@@ -184,12 +184,13 @@ def _check(game: Game, player: int, strategy: Tensor) -> None:
     """As `as_policy` does, but a block at a time, which needs no index of the sequences."""
     treeplex, strategy = game.treeplexes[player], strategy.detach()
     blocks = wide.split(treeplex.blocks, strategy)
-    for block, first in zip(blocks, treeplex.infoset_starts.tolist(), strict=True):
-        totals = block.sum(-2, keepdim=True)
-        if not torch.maximum(-block.min(), (totals - 1).abs_().max()) <= TOLERANCE:
+    errors = [torch.maximum(-own.min(), own.sum(-2).sub_(1).abs_().max()) for own in blocks]
+    errors = torch.stack(errors).tolist() if blocks else []  # a device is read once
+    for block, first, error in zip(blocks, treeplex.infoset_starts.tolist(), errors, strict=True):
+        if not error <= TOLERANCE:
 
             def where(at: int, first: int = first) -> str:
                 return f"at infoset {game.labels[player].name(first + at)!r}"
 
-            numbers, sums = block.numpy(force=True), totals.numpy(force=True)
+            numbers, sums = block.numpy(force=True), block.sum(-2, True).numpy(force=True)
             check_probabilities(numbers, sums, where, TOLERANCE, least=-TOLERANCE)

@@ -22,6 +22,7 @@ from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import FactoredPayoff, ListedPayoff, MultilinearPayoff, Payoff
 from torchcfr.core.state import Pair, Scores, State
+from torchcfr.core.tree import spans
 from torchcfr.engines.base import CompileError, KernelEngine, Task, most_actions, payoff_obstacle
 from torchcfr.engines.trial import fault
 from torchcfr.engines.triton import DEVICES, products
@@ -156,7 +157,9 @@ class Sweeper:
     @cached_property
     def _roots(self) -> list[Tensor]:
         """The first actions of each player's first infosets."""
-        firsts = (own.first_sequences[: own.num_roots] for own in self.game.treeplexes)
+        firsts = (
+            spans(t.sequence_starts, t.widths * (t.depths == 0)) for t in self.game.treeplexes
+        )
         return [torch.tensor(own, device=self.game.device) for own in firsts]
 
     def _fixed_arrays(self, player: int) -> Arrays:

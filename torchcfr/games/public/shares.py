@@ -249,6 +249,7 @@ class Share(Game):
                 own.blocks,
                 own.find_parents,
                 locked=locks,
+                device=whole.device,
                 tremble=whole.tremble,
                 partly_locked=whole.partly_locked,
             )
