@@ -3,6 +3,7 @@
 import ctypes
 import multiprocessing
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -11,6 +12,7 @@ from llvmlite import ir
 import torchcfr
 from torchcfr._util.kernels import cache, compiler
 from torchcfr.engines.fused.sparse.packing import interleave
+from torchcfr.engines.fused.sparse.sweeps import pair
 
 FACTOR = 1
 
@@ -71,6 +73,27 @@ def test_kernels_share_a_callee_unless_it_sees_other_constants():
         assert arguments[-1].tolist() == expected
         callees.append(kernel.py_func.__globals__["interleave"])
     assert callees[0] is callees[1] is not callees[2]
+
+
+def test_one_version_of_a_callee_serves_every_literal(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
+
+    def both(table):
+        return pair(table, 0), pair(table, 1), pair(table, len(table) - 1)
+
+    table = np.arange(6).reshape(3, 2)
+    kernel = compiler.compile_kernel(both, (table,))
+    assert kernel(table) == ((0, 1), (2, 3), (4, 5))
+    rows = [row for _, row in kernel.py_func.__globals__["pair"].signatures]
+    assert set(rows) == {numba.int64}
+
+
+def test_a_users_own_numba_functions_compile_as_ever(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
+    assert run(monkeypatch) == (6, True)
+    inner = numba.njit(lambda count: [count] * count)  # it allocates, which no kernel can
+    assert numba.njit(lambda count: len(inner(count)))(3) == 3
+    assert inner(2) == [2, 2]
 
 
 def test_each_processor_has_its_own_file():
