@@ -139,7 +139,7 @@ def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
     players = [*_within_limit(policy)]
     words = (column.tolist() for own in players for column in (own.names, own.actions))
     with atomic_write(path) as file:
-        if suffix == ".csv" and not all(all(map(str.isascii, own)) for own in words):
+        if suffix == ".csv" and not all("".join(own).isascii() for own in words):
             file.write(codecs.BOM_UTF8)  # without it, Excel assumes a local code page
         parts = _csv(players) if suffix == ".csv" else _json(policy.game.name, players)
         file.writelines(map(str.encode, parts))
@@ -206,6 +206,8 @@ def to_cells(names: list[str]) -> list[str]:
         cells = [f"'{name}" if _CHANGED.fullmatch(name) else name for name in names]
     together = "".join(cells)
     quotes = [mark for mark in ',;"\t\r\n' if mark in together]  # mostly there are none
+    if not quotes and together == "".join(map(str.rstrip, cells)):
+        return cells
     return [
         '"' + cell.replace('"', '""') + '"'
         if cell[-1].isspace() or (quotes and any(map(cell.__contains__, quotes)))
