@@ -30,6 +30,7 @@ INTERPRETED = bool(triton.knobs.runtime.interpret)
 ELEMENTS = 1024  # in the largest block
 REGISTERS = 255  # of a thread. Left to itself, the assembler may take fewer and spill the rest
 PER_WARP = 128  # elements of a block, which is four for each thread
+EARLY_PROGRAMS = 1024  # the most of a launch that overlaps the one before it
 # A launcher captures a CUDA graph of one iteration once it has run FEW. Once it has run MANY, a
 # graph of SEVERAL is worth its capture too, since the GPU idles between graphs.
 FEW, SEVERAL, MANY = 2, 8, 512
@@ -185,7 +186,7 @@ def launch(
     options = {"num_warps": warps, "enable_fp_fusion": False, "maxnreg": registers}
     try:
         if kernel is run_round:
-            options |= dict.fromkeys(("early", "launch_pdl"), _launches_early())
+            options |= dict.fromkeys(("early", "launch_pdl"), _launches_early(grid))
         compiled = kernel.run(*arguments, grid=(grid,), warmup=compile_only, **options)
         if compile_only and isinstance(compiled, triton.compiler.CompiledKernel):
             _loaded(compiled, any(getattr(argument, "is_cuda", False) for argument in arguments))
@@ -199,9 +200,10 @@ def launch(
     return compiled
 
 
-def _launches_early() -> bool:
-    """Whether the GPU has programmatic dependent launches, which came with Hopper."""
-    return not INTERPRETED and triton.runtime.driver.active.get_current_target().arch >= 90
+def _launches_early(grid: int) -> bool:
+    """A programmatic dependent launch, which came with Hopper, saves time only on a small grid."""
+    small = grid <= EARLY_PROGRAMS and not INTERPRETED
+    return small and triton.runtime.driver.active.get_current_target().arch >= 90
 
 
 def _loaded(kernel: Any, on_gpu: bool) -> Any:

@@ -38,8 +38,8 @@ VALUES = tl.constexpr(5)  # the children and the utility
 SHARED = tl.constexpr(6)  # one number for all
 # The columns of `Tiles.table`.
 START, STRIDE, HEIGHT, WIDTH, UP, DOWN, FANOUT, BITS, COLUMNS = map(tl.constexpr, range(9))
-ELEMENTS = 256  # of a tile, unless an infoset has more actions
-CROWD = 1024  # tiles that fill a GPU
+ELEMENTS = 512  # of a tile, unless an infoset has more actions
+CROWD = 512  # tiles that fill a GPU
 
 
 class Pace(NamedTuple):
@@ -51,7 +51,7 @@ class Pace(NamedTuple):
 
 # A crowd of tiles is limited by the memory's speed, which takes many threads with few registers to
 # reach. A few tiles are limited by the wait for one child after another.
-DOWNWARD, CROWDED, SPARSE = Pace(128, (1,)), Pace(64, (4, 1)), Pace(32, (16, 4, 1))
+DOWNWARD, CROWDED, SPARSE = Pace(128, (1,)), Pace(128, (2, 1)), Pace(32, (16, 4, 1))
 
 
 class Tiles(NamedTuple):
@@ -80,6 +80,7 @@ class Tiles(NamedTuple):
 class Port(NamedTuple):
     array: Any
     kind: Any
+    replaces: Any = tl.constexpr(-1)  # of an output: the input from the same place, if any
 
 
 class Sweep(NamedTuple):
@@ -164,10 +165,10 @@ def run_program(
     for k in tl.static_range(len(outputs)):
         array = job.outputs[k].array + shift
         value = tl.broadcast(outputs[k], live)[0].reshape(job.elements)
-        if job.outputs[k].kind == FIRST:
-            tl.store(array + at.sequence, value, at.live & (at.action == 0))
-        elif job.outputs[k].kind != STRATEGY or height > 1:
-            tl.store(array + at.sequence, value, at.live)
+        stored = at.live & (at.action == 0) if job.outputs[k].kind == FIRST else at.live
+        if job.outputs[k].replaces >= 0:  # many regrets stay 0, and many strategies pure
+            stored &= value != inputs[job.outputs[k].replaces]
+        tl.store(array + at.sequence, value, stored)
 
 
 @triton.jit
@@ -241,8 +242,9 @@ def sweep(
         return Port(arrays[name], kinds.get(name, ACTIONS if wide else FIRST))
 
     def target(name: str) -> Port:
-        kind = STRATEGY if name == "strategy" else ACTIONS
-        return Port(arrays[name], FIRST if name.startswith(ABOVE) else kind)
+        if (name, True) in function.inputs:
+            return Port(arrays[name], ACTIONS, tl.constexpr(function.inputs.index((name, True))))
+        return Port(arrays[name], FIRST if name.startswith(ABOVE) else ACTIONS)
 
     count = tiles.depths[-1]
     job = Sweep(
@@ -265,7 +267,7 @@ def sweep(
         crowded = batched or end - first > CROWD or tiles.elements > ELEMENTS
         pace = DOWNWARD if not up else CROWDED if crowded else SPARSE
         paced = job._replace(unroll=tuple(map(tl.constexpr, pace.unroll)))
-        warps = min(8, max(1, tiles.elements // pace.per_warp))
+        warps = min(16, max(1, tiles.elements // pace.per_warp))
         phases.append(Phase(paced, [first, end], warps, None))
     return phases
 
