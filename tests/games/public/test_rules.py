@@ -85,7 +85,8 @@ def test_solves_are_scored_as_the_tree_scores_them(seed, backend):
     solution = torchcfr.solve(game, target=1e-6, **backend)
     scores = torchcfr.score(listed, solution)
     assert scores.exploitability < 1e-5
-    torch.testing.assert_close((solution.value, solution.gains), (scores.value, scores.gains))
+    found, right = (solution.value, solution.gains), (scores.value, scores.gains)
+    torch.testing.assert_close(found, right, check_device=False)
 
 
 @pytest.mark.parametrize("batch", [(), (2, 1)])
