@@ -1,11 +1,11 @@
-"""The product of a phantom game, as three stages of sums. `games/phantom/factors.py` has the words.
+"""The product of a phantom game, in three stages. `games/phantom/factors.py` has the words.
 
-1. Each of the opponent's lanes and endings gets the reach of its sequences, times the payoff.
-2. Each of the player's lanes gets those of the opponent's that it meets in an opening.
-3. Each of the player's sequences gets its lanes and endings.
+Each player has a vector for each ending, with a number for each lane of its position.
 
-Between them lies a table for each position, with a number for each lane and ending. Its order lets
-the next stage read neighbours: endings for the second, and lanes for the third.
+1. Each of the opponent's lanes gets the reach of its sequences.
+2. The player's vector is that one times the payoff and a matrix, which says in how many openings
+   two lanes meet. Many positions have the same matrix.
+3. Each of the player's sequences gets its lanes.
 """
 
 from typing import NamedTuple
@@ -13,40 +13,25 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchcfr.core.tree import spans
-from torchcfr.engines.triton.launch import Step, table
+from torchcfr.engines.triton.dots import DotPlan, dots, plan_dots
+from torchcfr.engines.triton.launch import Step
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.sums import Plan, plan_sums, sums
-from torchcfr.games.phantom.factors import Factor, Factors, Plays
+from torchcfr.games.phantom.factors import Factor, Factors
 from torchcfr.games.phantom.payoff import BoardArrays, PhantomPayoff
+
+FIRST = 8  # where the vectors start, since 0 has another meaning to `dots`
 
 
 class Stages(NamedTuple):
-    """The first and the last have a plan for the runs of sequences, and one for the heads."""
-
-    collect: list[tuple[Plan, Tensor]]  # each with the outcomes of its terms
-    cross: Plan
-    openings: Tensor  # [1, terms] in how many two lanes meet
-    distribute: list[Plan]
-    sizes: tuple[int, int]  # of the opponent's tables and of the player's
-
-
-class Tables(NamedTuple):
-    """Where one player's tables lie, for each position."""
-
-    first_lanes: np.ndarray  # [positions + 1]
-    lanes: np.ndarray
-    endings: np.ndarray
-    starts: np.ndarray  # [positions + 1]
-
-    @classmethod
-    def of(cls, plays: Plays, factor: Factor) -> "Tables":
-        first_lanes, endings = factor.part_lanes[factor.parts], np.diff(plays.endings)
-        lanes = np.diff(first_lanes)
-        return cls(first_lanes, lanes, endings, np.append(0, (lanes * endings).cumsum()))
+    collect: Plan
+    cross: DotPlan
+    distribute: Plan
+    meetings: Tensor  # [1, entries] of the distinct matrices
+    outcomes: Tensor  # [vectors] in the order of their matrices
+    sizes: tuple[int, int]  # of all the opponent's vectors, and of the player's
 
 
 _known: WeakKeyDictionary[BoardArrays, dict[tuple[int, torch.device], Stages]] = WeakKeyDictionary()
@@ -56,54 +41,72 @@ def phantom(payoff: PhantomPayoff, player: int, buffers: Buffers) -> list[Step]:
     known, key = _known.setdefault(payoff.layout, {}), (player, payoff.device)
     if key not in known:
         known[key] = _stages(payoff.layout.factors, *key)
-    stages, reach = known[key], buffers.reaches[1 - player]
+    stages, payoffs = known[key], buffers.rows(-payoff.payoffs if player else payoff.payoffs)
     theirs, mine = map(buffers.spare, stages.sizes)
-    payoffs = buffers.rows(-payoff.payoffs if player else payoff.payoffs)
     return [
-        *(sums(plan, theirs, [reach], payoffs[:, ends.int()]) for plan, ends in stages.collect),
-        sums(stages.cross, mine, [theirs], stages.openings.to(payoff.dtype)),
-        *(sums(plan, buffers.out, [mine]) for plan in stages.distribute),
+        sums(stages.collect, theirs, [buffers.reaches[1 - player]]),
+        dots(stages.cross, mine, theirs, stages.meetings, payoffs[:, stages.outcomes].contiguous()),
+        sums(stages.distribute, buffers.out, [mine]),
     ]
 
 
 def _stages(factors: Factors, player: int, device: torch.device) -> Stages:
     plays, sides = factors.plays, (factors.players[1 - player], factors.players[player])
-    theirs, mine = (Tables.of(plays, side) for side in sides)
+    endings, lanes = np.diff(plays.endings), [np.diff(s.part_lanes[s.parts]) for s in sides]
+    theirs, mine = (np.append(FIRST, own.repeat(endings)).cumsum() for own in lanes)
 
-    collect = []
-    for sequence, position, lane, ending, length in _terms(sides[0], theirs):
-        endings = theirs.endings[position]
-        target = theirs.starts[position] + lane * endings + ending
-        outcomes = table(plays.outcomes[plays.endings[position] + ending], device)
-        collect.append((plan_sums(device, target, [sequence], length, endings), outcomes))
+    sequences, places, lengths = _terms(sides[0], theirs[plays.endings], device)
+    collect = plan_sums(device, places, [sequences], lengths)
+    sequences, places, lengths = _terms(sides[1], mine[plays.endings], device)
+    distribute = plan_sums(device, sequences, [places], lengths)
 
-    def openings(side: Factor, tables: Tables) -> csr_array:
-        """[openings, lanes of all positions] which lanes each has."""
-        lanes = side.lanes + tables.first_lanes[:-1].repeat(np.diff(side.lists[plays.openings]))
-        shape = len(side.lists) - 1, tables.first_lanes[-1]
-        return csr_array((np.ones(len(lanes), np.int32), lanes, side.lists), shape)
-
-    met = (openings(sides[1], mine).T.tocsr() @ openings(sides[0], theirs)).tocoo()
-    position = np.arange(len(mine.lanes)).repeat(mine.lanes)[met.row]
-    endings, target = mine.endings[position], mine.starts[position] - mine.first_lanes[position]
-    source = theirs.starts[position] + (met.col - theirs.first_lanes[position]) * endings
-    cross = plan_sums(device, target + met.row, [source], endings, mine.lanes[position])
-
-    distribute = [
-        plan_sums(device, sequence, [mine.starts[at] + ending * mine.lanes[at] + lane], length)
-        for sequence, at, lane, ending, length in _terms(sides[1], mine)
-    ]
-    sizes = int(theirs.starts[-1]), int(mine.starts[-1])
-    return Stages(collect, cross, table(met.data[None], device), distribute, sizes)
+    kinds, meetings = _meetings(plays.openings, sides, lanes)
+    matrix = kinds.repeat(endings)
+    order, sizes = matrix.argsort(kind="stable"), np.array([own.shape for own in meetings])
+    counts = np.bincount(matrix, minlength=len(sizes))
+    cross = plan_dots(device, sizes, counts, theirs[order], mine[order])
+    entries = torch.tensor(np.concatenate(meetings, None)[None], device=device)
+    outcomes = torch.tensor(plays.outcomes[order], dtype=torch.int32, device=device)
+    return Stages(collect, cross, distribute, entries, outcomes, (theirs[-1], mine[-1]))
 
 
-def _terms(factor: Factor, tables: Tables) -> list[tuple[np.ndarray, ...]]:
-    """The sequence, position, lane, ending and length of each run, and then of each head."""
-    part = np.arange(len(factor.part_rows) - 1).repeat(np.diff(factor.part_rows))
-    position = np.arange(len(tables.lanes)).repeat(np.diff(factor.parts))[part]
-    lane = factor.part_lanes[part] - tables.first_lanes[position]
-    fields = factor.rows, position, lane, factor.endings, np.diff(factor.part_lanes)[part]
-    runs = tuple(field[factor.rows >= 0] for field in fields)
-    row, position, lane, ending, length = (field[factor.rows < 0] for field in fields)
-    heads = factor.heads[spans(~row, length)], position.repeat(length), spans(lane, length)
-    return [runs, (*heads, ending.repeat(length), np.ones(length.sum(), int))]
+def _meetings(
+    openings: np.ndarray, sides: tuple[Factor, Factor], lanes: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The number of each position's matrix, and those matrices [opposing lanes, own lanes]."""
+    numbers: dict[tuple[object, ...], int] = {}
+    kinds, matrices = [], []
+    for first, end, *widths in zip(openings, openings[1:], *lanes, strict=False):
+        counts = [np.diff(side.lists[first : end + 1]) for side in sides]
+        lists = [side.lanes[side.lists[first] : side.lists[end]] for side in sides]
+        key = *widths, *(own.tobytes() for own in counts + lists)
+        kinds.append(numbers.setdefault(key, len(matrices)))
+        if len(numbers) > len(matrices):
+            has = [np.zeros((end - first, width), np.float32) for width in widths]
+            for own, count, listed in zip(has, counts, lists, strict=True):
+                np.add.at(own, (np.arange(end - first).repeat(count), listed), 1)
+            matrices.append((has[0].T @ has[1]).astype(np.int16))
+    return np.array(kinds), matrices
+
+
+def _terms(factor: Factor, starts: np.ndarray, device: torch.device) -> list[Tensor]:
+    """The first sequence, the place in the vectors and the length of each run, and of each head.
+
+    `starts` [positions + 1] are the bounds of their vectors. There may be tens of millions of rows,
+    so the device works on those.
+    """
+    first_lanes = factor.part_lanes[factor.parts]
+    position = np.arange(len(factor.parts) - 1).repeat(np.diff(factor.parts))
+    origins = (starts - first_lanes)[position] + factor.part_lanes[:-1]
+    parts = np.stack([origins, np.diff(first_lanes)[position], np.diff(factor.part_lanes)])
+    parts, counts, rows, endings, heads = (
+        torch.tensor(own, device=device)
+        for own in (parts, np.diff(factor.part_rows), factor.rows, factor.endings, factor.heads)
+    )
+    origins, lanes, lengths = parts.repeat_interleave(counts, 1)
+    places, run = origins + endings * lanes, rows >= 0
+    # Heads are not adjacent, so each is a run of its own.
+    row, lane = (torch.arange(int(lengths.max()), device=device) < lengths[~run, None]).nonzero().T
+    singles = heads[~rows[~run][row] + lane], places[~run][row] + lane, torch.ones_like(lane)
+    runs = rows[run], places[run], lengths[run]
+    return [torch.cat(pair) for pair in zip(runs, singles, strict=True)]

@@ -1,7 +1,9 @@
 """Sums of products through tables of indices, of which most payoff operators are made.
 
-Each sum belongs to one lane of one task, and takes its terms in a fixed order. A *row* stands for a
-run of neighbouring sums that share their list of terms: the k-th reads each index plus k.
+A *row* stands for a run of neighbouring sums that share their list of terms: the k-th reads each
+index plus k. Rows with one length and about as many terms form a *sheet*, whose indices are a table
+[terms, rows]. So a task's lanes are all busy for equally long, and neighbours read neighbours.
+Each sum belongs to one task, and takes its terms in a fixed order.
 """
 
 from collections.abc import Sequence
@@ -12,28 +14,39 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchcfr.core.tree import spans
-from torchcfr.engines.triton.launch import ELEMENTS, Phase, power_of_2, table, warps_for
+from torchcfr.engines.triton.launch import Phase, table
+
+LANES, WARPS = 512, 4  # of a task
+AT_ONCE = 4  # terms that a lane loads before it waits for any
+TEAMS = 1, 4, 16, 64, 256  # the numbers of lanes that may share a sum
+BUSY = 1 << 18  # about so many lanes run on a GPU at a time
+MOST = 16
+
+Index = np.ndarray | Tensor
 
 
-class Rows(NamedTuple):
-    """Tensors [rows]."""
+class Tasks(NamedTuple):
+    """Tensors [tasks]. All but the first two describe the task's sheet."""
 
-    targets: Any
-    firsts: Any  # the bounds of its terms
-    ends: Any
-    # Unless every run is one sum: its first k, since a long run is several rows; its length; and
-    # the distance between its targets.
-    runs: Any
+    first_sums: Any  # counted within the sheet
+    teams: Any
+    first_rows: Any
+    rows: Any
+    lengths: Any
+    first_slots: Any
+    depths: Any  # the most terms of a row
 
 
 class Plan(NamedTuple):
-    rows: Rows
-    size: int  # the number of rows
-    order: Tensor  # [terms] as they were given, in the order of the rows
-    indices: tuple[Tensor, ...]  # [terms] for each factor, in that order
-    shape: tuple[int, int, int]  # of a block: rows, terms at a time, and lanes of a run
+    """A *slot* is a place in a sheet's table. Those without a term have the index -1."""
+
+    tasks: Tasks
+    size: int  # the number of tasks
+    targets: Tensor  # [rows] of the first sum
+    indices: tuple[Tensor, ...]  # [slots] for each factor
+    order: Tensor  # [slots] the number of each one's term
 
 
 class Factor(NamedTuple):
@@ -46,89 +59,111 @@ class Sums(NamedTuple):
     function: Any
     out: Any  # [B, n]
     pitch: Any
-    rows: Any
-    count: Any
+    tasks: Any
+    targets: Any
     factors: Any
-    weights: Any  # one array [B or 1, terms], or none
+    weights: Any  # one array [B or 1, slots], or none
     weight_pitch: Any
-    shape: Any
+    shape: Any  # terms at once, and lanes
+    teams: Any
 
 
 @triton.jit
-def add_up(job: Sums, member: tl.tensor, task: tl.tensor, row: tl.tensor) -> None:
-    term, end, target, k, live = open_rows(job.rows, job.count, task, job.shape[0], job.shape[2])
-    term += tl.arange(0, job.shape[1])[None, :, None]
-    total = tl.zeros(job.shape, job.out.dtype.element_ty)
-    left = tl.max(end - term)
+def add_up(job: Sums, member: tl.tensor, task: tl.tensor, schedule: tl.tensor) -> None:
+    team, depth = tl.load(job.tasks.teams + task), tl.load(job.tasks.depths + task)
+    rows, length = tl.load(job.tasks.rows + task), tl.load(job.tasks.lengths + task)
+    lane, sums_here = tl.arange(0, job.shape[1]), job.shape[1] // team
+    term, number = lane // sums_here, tl.load(job.tasks.first_sums + task) + lane % sums_here
+    row, k = number // length, number % length
+    live, slots = row < rows, tl.load(job.tasks.first_slots + task) + row
+    row += tl.load(job.tasks.first_rows + task)
+    writes = live & (term == 0)
+    target = tl.load(job.targets + row, writes) + k
+
+    total = tl.zeros([job.shape[1]], job.out.dtype.element_ty)
+    left = depth
     while left > 0:
-        product = tl.full(job.shape, 1, job.out.dtype.element_ty)
-        if len(job.weights) > 0:
-            product *= tl.load(job.weights[0] + member * job.weight_pitch + term, term < end, 0)
-        for number in tl.static_range(len(job.factors)):
-            index = tl.load(job.factors[number].indices + term, term < end, 0)
-            array = job.factors[number].array + member * job.factors[number].pitch
-            product *= tl.load(array + index + k, live & (term < end), 0)
-        total += product
-        term, left = term + job.shape[1], left - job.shape[1]
-    tl.debug_barrier()  # a sum may take the place of one of its terms
-    tl.store(job.out + member * job.pitch + target, tl.sum(total, 1, keep_dims=True), live)
+        for _ in tl.static_range(job.shape[0]):
+            total += _product(job, member, slots + term * rows, k, live & (term < depth))
+            term, left = term + team, left - team
+
+    out = job.out + member * job.pitch + target
+    for choice in tl.static_range(len(job.teams)):
+        if team == job.teams[choice]:
+            _store(out, total, writes, job.teams[choice])
 
 
 @triton.jit
-def open_rows(
-    rows: Rows, count: tl.tensor, task: tl.tensor, height: tl.constexpr, lanes: tl.constexpr
-) -> tl.tuple:
-    """[height, 1, 1 or lanes] the bounds of the terms, and each sum's target, k and presence."""
-    number = task * height + tl.arange(0, height)[:, None, None]
-    live, k = number < count, tl.arange(0, lanes)[None, None, :]
-    first, end = tl.load(rows.firsts + number, live, 0), tl.load(rows.ends + number, live, 0)
-    target = tl.load(rows.targets + number, live, 0)
-    if len(rows.runs) > 0:
-        within = k < tl.load(rows.runs[1] + number, live, 0)
-        k += tl.load(rows.runs[0] + number, live, 0)
-        target += k * tl.load(rows.runs[2] + number, live, 0)
-        live &= within
-    return first, end, target, k, live
+def _product(
+    job: Sums, member: tl.tensor, slot: tl.tensor, k: tl.tensor, live: tl.tensor
+) -> tl.tensor:
+    product = tl.full(slot.shape, 1, job.out.dtype.element_ty)
+    if len(job.weights) > 0:
+        product = tl.load(job.weights[0] + member * job.weight_pitch + slot, live, 0)
+    for number in tl.static_range(len(job.factors)):
+        index = tl.load(job.factors[number].indices + slot, live, -1)
+        array = job.factors[number].array + member * job.factors[number].pitch
+        product *= tl.load(array + (index + k), index >= 0, 0)
+    return product
+
+
+@triton.jit
+def _store(out: tl.tensor, parts: tl.tensor, writes: tl.tensor, team: tl.constexpr) -> None:
+    """The first lane of each team writes the sum of its `parts`."""
+    shape: tl.constexpr = team, parts.numel // team
+    total = tl.sum(tl.reshape(parts, shape), 0, keep_dims=True)
+    tl.store(out, tl.reshape(tl.broadcast_to(total, shape), parts.shape), writes)
 
 
 def plan_sums(
-    device: torch.device,
-    targets: np.ndarray,
-    indices: Sequence[np.ndarray],
-    lengths: np.ndarray | int = 1,
-    strides: np.ndarray | int = 1,
-    depth: int | None = None,
+    device: torch.device, targets: Index, indices: Sequence[Index], lengths: Index | int = 1
 ) -> Plan:
-    """Each term has a target, an index for each factor, and the length and stride of its run.
+    """Each term has a target, an index for each factor, and the length of its run.
 
-    A block takes `depth` terms of a sum at a time; by default, about as many as a sum has.
+    The work is done where they lie: a GPU sorts millions quickly, and the host a few.
     """
-    order = targets.argsort(kind="stable")
-    firsts = np.flatnonzero(np.diff(targets[order], prepend=-1))
-    counts = np.diff(firsts, append=len(order))
-    # A block is as slow as its longest sum, so those of about one length go together.
-    alike = (-np.frexp(counts)[1]).astype(np.int8).argsort(kind="stable")
-    firsts, counts = firsts[alike], counts[alike]
-    lengths, strides = (
-        np.broadcast_to(n, targets.shape)[order[firsts]] for n in (lengths, strides)
-    )
-    lanes = min(32, power_of_2(np.median(lengths) if len(lengths) else 1))
-    columns = [targets[order[firsts]], firsts, firsts + counts]
-    if (lengths > 1).any():
-        pieces = -(-lengths // lanes)
-        offsets = spans(pieces * 0, pieces) * lanes
-        short = offsets, np.minimum(lanes, lengths.repeat(pieces) - offsets), strides.repeat(pieces)
-        columns = [column.repeat(pieces) for column in columns]
-        columns += [
-            column.astype(np.int16 if column.max() < 2**15 else np.int64) for column in short
-        ]
-    usual = max(len(order) / max(1, len(counts)), counts.max(initial=0) / 32)
-    depth = depth or min(power_of_2(usual), 64, ELEMENTS // 4 // lanes)
-    height = min(ELEMENTS // (depth * lanes), power_of_2(len(columns[0])))
-    tables = tuple(table(column, device) for column in columns)
-    rows = Rows(*tables[:3], tables[3:])  # type: ignore[call-arg]
-    sorted_indices = tuple(table(index[order], device) for index in indices)
-    return Plan(rows, len(columns[0]), table(order, device), sorted_indices, (height, depth, lanes))
+    targets, order = torch.as_tensor(targets).sort(stable=True)
+    targets, counts = targets.unique_consecutive(return_counts=True)
+    firsts = counts.cumsum(0) - counts
+    lengths = torch.as_tensor(lengths, device=order.device).expand_as(order)[order[firsts]]
+    # A lane takes few terms, unless there are plenty for the whole GPU.
+    steps = min(max(int((counts * lengths).sum()) // BUSY, AT_ONCE), MOST)
+    # The slowest tasks start first.
+    kinds, rows = (_rounded_up(counts) << 32 | lengths).sort(descending=True, stable=True)
+    kinds, heights = kinds.unique_consecutive(return_counts=True)
+
+    tasks, sheets, first_row, first_slot = [np.zeros((len(Tasks._fields), 0), int)], [], 0, 0
+    for kind, height in zip(kinds.tolist(), heights.tolist(), strict=True):
+        own, length = rows[first_row : first_row + height], kind % 2**32
+        depth = int(counts[own].max())
+        team = next((team for team in TEAMS if team * steps >= depth), TEAMS[-1])
+        first_sums = np.arange(0, height * length, LANES // team)
+        sheet = team, first_row, height, length, first_slot, depth
+        tasks.append(np.stack(np.broadcast_arrays(first_sums, *sheet)))
+        term = torch.arange(depth, device=order.device)[:, None]
+        sheets.append((firsts[own] + term).where(term < counts[own], -1).flatten())
+        first_row, first_slot = first_row + height, first_slot + depth * height
+    columns, order = np.concatenate(tasks, 1), _taken(order, torch.cat([order[:0], *sheets]))
+    tables = targets[rows], order, *(_taken(torch.as_tensor(own), order) for own in indices)
+    targets, order, *placed = (_narrowed(own).to(device) for own in tables)
+    described = Tasks(*(table(column, device) for column in columns))
+    return Plan(described, columns.shape[1], targets, tuple(placed), order)
+
+
+def _rounded_up(counts: Tensor) -> Tensor:
+    """To one of 1, 2, 3, 4, 6, 8, 12, 16 and so on."""
+    unit = 1 << (counts.float().frexp().exponent.long() - 2).clamp(min=0)
+    return -(-counts // unit) * unit
+
+
+def _taken(values: Tensor, places: Tensor, filling: int = -1) -> Tensor:
+    """`values[..., places]`, with the `filling` where a place is -1."""
+    return pad(values, (0, 1), value=filling)[..., places].contiguous()
+
+
+def _narrowed(index: Tensor) -> Tensor:
+    """To 32 bits, if it fits with room for a run."""
+    return index.long() if len(index) and index.max() >= 2**30 else index.int()
 
 
 def sums(plan: Plan, out: Tensor, arrays: Sequence[Tensor], weights: Tensor | None = None) -> Phase:
@@ -136,15 +171,12 @@ def sums(plan: Plan, out: Tensor, arrays: Sequence[Tensor], weights: Tensor | No
 
     `weights` [B or 1, terms] are in the order in which the terms were given.
     """
-    ordered = (weights.index_select(1, plan.order),) if weights is not None and plan.size else ()
-    factors = tuple(map(Factor, arrays, (array.shape[1] for array in arrays), plan.indices))
-    given = out, out.shape[1], plan.rows, plan.size, factors, ordered, pitch_of(weights)
-    return phase_of(Sums(add_up, *given, tuple(map(tl.constexpr, plan.shape))), plan)
-
-
-def phase_of(job: Any, plan: Plan) -> Phase:
-    height, depth, lanes = plan.shape
-    return Phase(job, [0, -(-plan.size // height)], warps_for(height * depth * lanes))
+    placed = () if weights is None else (_taken(weights, plan.order, 0),)
+    factors = tuple(map(Factor, arrays, map(pitch_of, arrays), plan.indices))
+    given = out, pitch_of(out), plan.tasks, plan.targets, factors
+    constants = (tuple(map(tl.constexpr, numbers)) for numbers in ((AT_ONCE, LANES), TEAMS))
+    job = Sums(add_up, *given, placed, pitch_of(*placed or [None]), *constants)
+    return Phase(job, [0, plan.size], WARPS)
 
 
 def pitch_of(rows: Tensor | None) -> int:
