@@ -14,7 +14,6 @@ from torchcfr.engines.triton.sums import pitch_of
 
 WIDTHS = 16, 32, 64  # of a block. `tl.dot` takes no side below the first
 BLOCK, PER_WARP = 2048, 512  # results of a task
-PRECISION, DEPTH = "ieee", 16
 
 
 class Tasks(NamedTuple):
@@ -50,7 +49,6 @@ class Dots(NamedTuple):
     scales: Any  # one array [B or 1, vectors], or none
     scale_pitch: Any
     shape: Any
-    precision: Any
 
 
 @triton.jit
@@ -68,7 +66,7 @@ def multiply(job: Dots, member: tl.tensor, task: tl.tensor, schedule: tl.tensor)
         across, down = row[None, :], row[:, None]
         left = tl.load(array + (source + across), (source > 0) & (across < rows), repeated)
         right = tl.load(matrix + (down * columns + column), (down < rows) & (column < columns), 0)
-        total = tl.dot(left, right.to(total.dtype), total, job.precision, out_dtype=total.dtype)
+        total = tl.dot(left, right.to(total.dtype), total, "ieee", out_dtype=total.dtype)
         done += job.shape[2]
     if len(job.scales) > 0:
         total *= tl.load(job.scales[0] + member * job.scale_pitch + vector, live, 0)
@@ -97,12 +95,12 @@ def plan_dots(
     fields = (ends - counts)[matrix] + block * height, *about, part * width
     tasks = Tasks(*(table(own, device) for own in fields))
     vectors = table(sources, device), table(targets, device)
-    return DotPlan(tasks, len(matrix), *vectors, (height, width, DEPTH))
+    return DotPlan(tasks, len(matrix), *vectors, (height, width, least))
 
 
 def dots(plan: DotPlan, out: Tensor, array: Tensor, matrices: Tensor, scales: Tensor | None = None) -> Phase:
     """out[target:] = array[source:] @ matrix, for each vector. Its other entries stay."""
     arrays = (given for own in (out, array, matrices) for given in (own, pitch_of(own)))
     shape = tuple(map(tl.constexpr, plan.shape))
-    job = Dots(multiply, *arrays, plan.tasks, plan.sources, plan.targets, () if scales is None else (scales,), pitch_of(scales), shape, tl.constexpr(PRECISION))
+    job = Dots(multiply, *arrays, plan.tasks, plan.sources, plan.targets, () if scales is None else (scales,), pitch_of(scales), shape)
     return Phase(job, [0, plan.size], max(1, plan.shape[0] * plan.shape[1] // PER_WARP))

@@ -22,7 +22,7 @@ LANES, WARPS = 512, 4  # of a task
 AT_ONCE = 4  # terms that a lane loads before it waits for any
 TEAMS = 1, 4, 16, 64, 256  # the numbers of lanes that may share a sum
 BUSY = 1 << 18  # about so many lanes run on a GPU at a time
-MOST = 16
+MOST_STEPS = 16  # terms of a lane, short of the largest team
 
 Index = np.ndarray | Tensor
 
@@ -72,8 +72,10 @@ class Sums(NamedTuple):
 def add_up(job: Sums, member: tl.tensor, task: tl.tensor, schedule: tl.tensor) -> None:
     team, depth = tl.load(job.tasks.teams + task), tl.load(job.tasks.depths + task)
     rows, length = tl.load(job.tasks.rows + task), tl.load(job.tasks.lengths + task)
-    lane, sums_here = tl.arange(0, job.shape[1]), job.shape[1] // team
-    term, number = lane // sums_here, tl.load(job.tasks.first_sums + task) + lane % sums_here
+    # A team's lanes lie evenly spread over the task, and start at their sum's first terms.
+    lane = tl.arange(0, job.shape[1])
+    term, within = lane * team // job.shape[1], lane & (job.shape[1] // team - 1)
+    number = tl.load(job.tasks.first_sums + task) + within
     row, k = number // length, number % length
     live, slots = row < rows, tl.load(job.tasks.first_slots + task) + row
     row += tl.load(job.tasks.first_rows + task)
@@ -127,7 +129,7 @@ def plan_sums(
     firsts = counts.cumsum(0) - counts
     lengths = torch.as_tensor(lengths, device=order.device).expand_as(order)[order[firsts]]
     # A lane takes few terms, unless there are plenty for the whole GPU.
-    steps = min(max(int((counts * lengths).sum()) // BUSY, AT_ONCE), MOST)
+    steps = min(max(int((counts * lengths).sum()) // BUSY, AT_ONCE), MOST_STEPS)
     # The slowest tasks start first.
     kinds, rows = (_rounded_up(counts) << 32 | lengths).sort(descending=True, stable=True)
     kinds, heights = kinds.unique_consecutive(return_counts=True)
