@@ -45,7 +45,9 @@ def test_sums_of_every_depth_and_length():
             array[:, index[row == number, None] + np.arange(length)]
             for array, index in zip(arrays, indices, strict=True)
         )
-        expected[:, start : start + length] = (weights[:, row == number, None] * first * second).sum(1)
+        expected[:, start : start + length] = (
+            weights[:, row == number, None] * first * second
+        ).sum(1)
     torch.testing.assert_close(out, expected)
 
 
@@ -64,7 +66,9 @@ def test_dots_of_several_blocks(sizes, counts):
     plan = plan_dots(CPU, np.array(sizes), np.array(counts), sources, targets)
     run([dots(plan, out, array, torch.cat([m.flatten(1) for m in matrices], 1), scales)], 2)
     expected = [
-        scales[:, n, None, None] * array[:, None, at + np.arange(sizes[k][0]) * (at > 0)] @ matrices[k]
+        scales[:, n, None, None]
+        * array[:, None, at + np.arange(sizes[k][0]) * (at > 0)]
+        @ matrices[k]
         for n, (k, at) in enumerate(zip(own, sources, strict=True))
     ]
     torch.testing.assert_close(out, torch.cat(expected, -1)[:, 0])

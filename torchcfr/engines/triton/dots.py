@@ -98,9 +98,20 @@ def plan_dots(
     return DotPlan(tasks, len(matrix), *vectors, (height, width, least))
 
 
-def dots(plan: DotPlan, out: Tensor, array: Tensor, matrices: Tensor, scales: Tensor | None = None) -> Phase:
+def dots(
+    plan: DotPlan, out: Tensor, array: Tensor, matrices: Tensor, scales: Tensor | None = None
+) -> Phase:
     """out[target:] = array[source:] @ matrix, for each vector. Its other entries stay."""
     arrays = (given for own in (out, array, matrices) for given in (own, pitch_of(own)))
     shape = tuple(map(tl.constexpr, plan.shape))
-    job = Dots(multiply, *arrays, plan.tasks, plan.sources, plan.targets, () if scales is None else (scales,), pitch_of(scales), shape)
+    job = Dots(
+        multiply,
+        *arrays,
+        plan.tasks,
+        plan.sources,
+        plan.targets,
+        () if scales is None else (scales,),
+        pitch_of(scales),
+        shape,
+    )
     return Phase(job, [0, plan.size], max(1, plan.shape[0] * plan.shape[1] // PER_WARP))
