@@ -13,7 +13,8 @@ from torchcfr.engines.triton.launch import Phase, table
 from torchcfr.engines.triton.sums import pitch_of
 
 WIDTHS = 16, 32, 64  # of a block. `tl.dot` takes no side below the first
-BLOCK, PER_WARP = 2048, 512  # results of a task
+BLOCK = 2048  # results of a task
+PER_WARP = {True: 512, False: 1024}  # of them, by whether the matrices are short
 
 
 class Tasks(NamedTuple):
@@ -33,6 +34,7 @@ class DotPlan(NamedTuple):
     sources: Tensor  # [vectors] where each starts. One at 0 is that entry over and over
     targets: Tensor  # [vectors] where its result starts
     shape: tuple[int, int, int]  # of a block: vectors, and the matrix's columns and rows
+    short: bool  # whether one block has all rows. Without a loop, a task takes far fewer registers
 
 
 class Dots(NamedTuple):
@@ -49,6 +51,7 @@ class Dots(NamedTuple):
     scales: Any  # one array [B or 1, vectors], or none
     scale_pitch: Any
     shape: Any
+    short: Any
 
 
 @triton.jit
@@ -59,9 +62,10 @@ def multiply(job: Dots, member: tl.tensor, task: tl.tensor, schedule: tl.tensor)
     live = vector < tl.load(job.tasks.ends + task)
     array = job.array + member * job.array_pitch
     matrix = job.matrices + member * job.matrix_pitch + tl.load(job.tasks.places + task)
-    source, repeated = tl.load(job.sources + vector, live, 0), tl.load(array)
+    source, target = tl.load(job.sources + vector, live, 0), tl.load(job.targets + vector, live, 0)
+    repeated = tl.load(array)
     total, done = tl.zeros(job.shape[:2], job.out.dtype.element_ty), rows * 0
-    while done < rows:
+    while done < (job.shape[2] if job.short else rows):
         row = done + tl.arange(0, job.shape[2])
         across, down = row[None, :], row[:, None]
         left = tl.load(array + (source + across), (source > 0) & (across < rows), repeated)
@@ -70,8 +74,7 @@ def multiply(job: Dots, member: tl.tensor, task: tl.tensor, schedule: tl.tensor)
         done += job.shape[2]
     if len(job.scales) > 0:
         total *= tl.load(job.scales[0] + member * job.scale_pitch + vector, live, 0)
-    target = tl.load(job.targets + vector, live, 0) + column
-    tl.store(job.out + member * job.pitch + target, total, live & (column < columns))
+    tl.store(job.out + member * job.pitch + (target + column), total, live & (column < columns))
 
 
 def plan_dots(
@@ -95,7 +98,8 @@ def plan_dots(
     fields = (ends - counts)[matrix] + block * height, *about, part * width
     tasks = Tasks(*(table(own, device) for own in fields))
     vectors = table(sources, device), table(targets, device)
-    return DotPlan(tasks, len(matrix), *vectors, (height, width, least))
+    short = bool((rows <= least).all())
+    return DotPlan(tasks, len(matrix), *vectors, (height, width, least), short)
 
 
 def dots(
@@ -103,15 +107,7 @@ def dots(
 ) -> Phase:
     """out[target:] = array[source:] @ matrix, for each vector. Its other entries stay."""
     arrays = (given for own in (out, array, matrices) for given in (own, pitch_of(own)))
-    shape = tuple(map(tl.constexpr, plan.shape))
-    job = Dots(
-        multiply,
-        *arrays,
-        plan.tasks,
-        plan.sources,
-        plan.targets,
-        () if scales is None else (scales,),
-        pitch_of(scales),
-        shape,
-    )
-    return Phase(job, [0, plan.size], max(1, plan.shape[0] * plan.shape[1] // PER_WARP))
+    tables = plan.tasks, plan.sources, plan.targets, () if scales is None else (scales,)
+    constants = tuple(map(tl.constexpr, plan.shape)), tl.constexpr(plan.short)
+    job = Dots(multiply, *arrays, *tables, pitch_of(scales), *constants)
+    return Phase(job, [0, plan.size], plan.shape[0] * plan.shape[1] // PER_WARP[plan.short] or 1)

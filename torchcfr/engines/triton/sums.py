@@ -19,10 +19,10 @@ from torch.nn.functional import pad
 from torchcfr.engines.triton.launch import Phase, table
 
 LANES, WARPS = 512, 4  # of a task
-AT_ONCE = 4  # terms that a lane loads before it waits for any
+AT_ONCE = 2  # terms that a lane loads before it waits for any
 TEAMS = 1, 4, 16, 64, 256  # the numbers of lanes that may share a sum
 BUSY = 1 << 18  # about so many lanes run on a GPU at a time
-MOST_STEPS = 16  # terms of a lane, short of the largest team
+LEAST_STEPS, MOST_STEPS = 4, 16  # bounds on the terms that a lane is given
 
 Index = np.ndarray | Tensor
 
@@ -129,7 +129,7 @@ def plan_sums(
     firsts = counts.cumsum(0) - counts
     lengths = torch.as_tensor(lengths, device=order.device).expand_as(order)[order[firsts]]
     # A lane takes few terms, unless there are plenty for the whole GPU.
-    steps = min(max(int((counts * lengths).sum()) // BUSY, AT_ONCE), MOST_STEPS)
+    steps = min(max(int((counts * lengths).sum()) // BUSY, LEAST_STEPS), MOST_STEPS)
     # The slowest tasks start first.
     kinds, rows = (_rounded_up(counts) << 32 | lengths).sort(descending=True, stable=True)
     kinds, heights = kinds.unique_consecutive(return_counts=True)
