@@ -29,12 +29,12 @@ def run(steps, members):
 
 def test_sums_of_every_depth_and_length():
     random = np.random.default_rng(0)
-    counts = np.array([1, 1, 2, 3, 5, 6, 6, 15, 40, 200, 1100])
-    lengths = np.array([1, 700, 6, 6, 3, 3, 3, 1, 9, 3, 1])
+    counts = np.array([1, 1, 2, 3, 5, 6, 6, 15, 40, 200, 1000, 1100])
+    lengths = np.array([1, 700, 6, 6, 3, 3, 3, 1, 9, 3, 2, 1])
     starts = lengths.cumsum() - lengths + np.arange(len(lengths))  # with gaps that must stay
     row = random.permutation(np.arange(len(counts)).repeat(counts))
     indices, arrays = random.integers(50, size=(2, len(row))), noise(2, 2, 750)
-    weights, out = noise(2, len(row)) - 0.5, torch.full((2, 750), 7.0, dtype=torch.float64)
+    weights, out = noise(2, len(row)) - 0.5, torch.full((2, 760), 7.0, dtype=torch.float64)
 
     plan = plan_sums(CPU, starts[row], list(indices), lengths[row])
     assert set(plan.tasks.teams.tolist()) == set(TEAMS)
@@ -53,8 +53,8 @@ def test_sums_of_every_depth_and_length():
 
 @pytest.mark.parametrize(
     ("sizes", "counts"),
-    [([(15, 15), (15, 15)], [300, 1]), ([(3, 120), (2, 2), (37, 60)], [17, 0, 3])],
-    ids=["many vectors", "unlike matrices"],
+    [([(15, 15), (15, 15)], [300, 1]), ([(21, 21)], [130]), ([(3, 120), (2, 2), (37, 60)], [17, 0, 3])],
+    ids=["many vectors", "deep step", "unlike matrices"],
 )
 def test_dots_of_several_blocks(sizes, counts):
     matrices = [noise(2, *size) for size in sizes]

@@ -9,12 +9,12 @@ import triton.language as tl
 from torch import Tensor
 
 from torchcfr.core.tree import spans
-from torchcfr.engines.triton.launch import Phase, table
+from torchcfr.engines.triton.launch import Phase, power_of_2, table
 from torchcfr.engines.triton.sums import pitch_of
 
 WIDTHS = 16, 32, 64  # of a block. `tl.dot` takes no side below the first
-BLOCK = 2048  # results of a task
-PER_WARP = {True: 512, False: 1024}  # of them, by whether the matrices are short
+BLOCK, PER_WARP = 4096, 1024  # results of a task, and of a warp
+SHORT = 32  # a matrix of at most so many rows is multiplied in one step
 
 
 class Tasks(NamedTuple):
@@ -70,7 +70,7 @@ def multiply(job: Dots, member: tl.tensor, task: tl.tensor, schedule: tl.tensor)
         across, down = row[None, :], row[:, None]
         left = tl.load(array + (source + across), (source > 0) & (across < rows), repeated)
         right = tl.load(matrix + (down * columns + column), (down < rows) & (column < columns), 0)
-        total = tl.dot(left, right.to(total.dtype), total, "ieee", out_dtype=total.dtype)
+        total = tl.dot(left, right, total, "ieee", out_dtype=total.dtype)
         done += job.shape[2]
     if len(job.scales) > 0:
         total *= tl.load(job.scales[0] + member * job.scale_pitch + vector, live, 0)
@@ -88,8 +88,11 @@ def plan_dots(
     (rows, columns), ends, least = sizes.T, counts.cumsum(), WIDTHS[0]
     # Each block of columns reads the vectors again, which costs about as much as 16 more.
     width = min(WIDTHS, key=lambda width: (counts * rows) @ -(-columns // width) * (width + least))
-    height = BLOCK // width if len(sources) > 2 * least * np.count_nonzero(counts) else least
-    height = max(least, height)
+    short = bool((rows <= SHORT).all())
+    depth = max(least, power_of_2(rows.max(initial=0))) if short else least
+    height = BLOCK // max(width, depth)
+    if 2 * len(sources) < height * np.count_nonzero(counts):  # blocks would be mostly empty
+        height = least
     down, across = -(-counts // height), -(-columns // width)
     matrix = np.arange(len(counts)).repeat(down * across)
     block, part = np.divmod(spans(down * 0, down * across), across[matrix])
@@ -98,8 +101,7 @@ def plan_dots(
     fields = (ends - counts)[matrix] + block * height, *about, part * width
     tasks = Tasks(*(table(own, device) for own in fields))
     vectors = table(sources, device), table(targets, device)
-    short = bool((rows <= least).all())
-    return DotPlan(tasks, len(matrix), *vectors, (height, width, least), short)
+    return DotPlan(tasks, len(matrix), *vectors, (height, width, depth), short)
 
 
 def dots(
@@ -110,4 +112,4 @@ def dots(
     tables = plan.tasks, plan.sources, plan.targets, () if scales is None else (scales,)
     constants = tuple(map(tl.constexpr, plan.shape)), tl.constexpr(plan.short)
     job = Dots(multiply, *arrays, *tables, pitch_of(scales), *constants)
-    return Phase(job, [0, plan.size], plan.shape[0] * plan.shape[1] // PER_WARP[plan.short] or 1)
+    return Phase(job, [0, plan.size], plan.shape[0] * plan.shape[1] // PER_WARP or 1)

@@ -43,9 +43,10 @@ def phantom(payoff: PhantomPayoff, player: int, buffers: Buffers) -> list[Step]:
         known[key] = _stages(payoff.layout.factors, *key)
     stages, payoffs = known[key], buffers.rows(-payoff.payoffs if player else payoff.payoffs)
     theirs, mine = map(buffers.spare, stages.sizes)
+    meetings, scales = stages.meetings.to(payoff.dtype), payoffs.index_select(1, stages.outcomes)
     return [
         sums(stages.collect, theirs, [buffers.reaches[1 - player]]),
-        dots(stages.cross, mine, theirs, stages.meetings, payoffs[:, stages.outcomes].contiguous()),
+        dots(stages.cross, mine, theirs, meetings, scales),
         sums(stages.distribute, buffers.out, [mine]),
     ]
 

@@ -18,11 +18,10 @@ from torch.nn.functional import pad
 
 from torchcfr.engines.triton.launch import Phase, table
 
-LANES, WARPS = 512, 4  # of a task
-AT_ONCE = 2  # terms that a lane loads before it waits for any
+LANES = 512  # of a task
 TEAMS = 1, 4, 16, 64, 256  # the numbers of lanes that may share a sum
-BUSY = 1 << 18  # about so many lanes run on a GPU at a time
-LEAST_STEPS, MOST_STEPS = 4, 16  # bounds on the terms that a lane is given
+STEPS = 16  # a team is the smallest that leaves a lane at most so many terms
+FEW = 1024  # tasks, which all run at once
 
 Index = np.ndarray | Tensor
 
@@ -128,8 +127,6 @@ def plan_sums(
     targets, counts = targets.unique_consecutive(return_counts=True)
     firsts = counts.cumsum(0) - counts
     lengths = torch.as_tensor(lengths, device=order.device).expand_as(order)[order[firsts]]
-    # A lane takes few terms, unless there are plenty for the whole GPU.
-    steps = min(max(int((counts * lengths).sum()) // BUSY, LEAST_STEPS), MOST_STEPS)
     # The slowest tasks start first.
     kinds, rows = (_rounded_up(counts) << 32 | lengths).sort(descending=True, stable=True)
     kinds, heights = kinds.unique_consecutive(return_counts=True)
@@ -138,7 +135,7 @@ def plan_sums(
     for kind, height in zip(kinds.tolist(), heights.tolist(), strict=True):
         own, length = rows[first_row : first_row + height], kind % 2**32
         depth = int(counts[own].max())
-        team = next((team for team in TEAMS if team * steps >= depth), TEAMS[-1])
+        team = next((team for team in TEAMS if team * STEPS >= depth), TEAMS[-1])
         first_sums = np.arange(0, height * length, LANES // team)
         sheet = team, first_row, height, length, first_slot, depth
         tasks.append(np.stack(np.broadcast_arrays(first_sums, *sheet)))
@@ -173,12 +170,14 @@ def sums(plan: Plan, out: Tensor, arrays: Sequence[Tensor], weights: Tensor | No
 
     `weights` [B or 1, terms] are in the order in which the terms were given.
     """
-    placed = () if weights is None else (_taken(weights, plan.order, 0),)
+    slots = None if weights is None else _taken(weights, plan.order, 0)
     factors = tuple(map(Factor, arrays, map(pitch_of, arrays), plan.indices))
     given = out, pitch_of(out), plan.tasks, plan.targets, factors
-    constants = (tuple(map(tl.constexpr, numbers)) for numbers in ((AT_ONCE, LANES), TEAMS))
-    job = Sums(add_up, *given, placed, pitch_of(*placed or [None]), *constants)
-    return Phase(job, [0, plan.size], WARPS)
+    # Few tasks take as long as one waits for memory. Many go faster if each takes less room.
+    at_once, warps = (4, 8) if plan.size * len(out) <= FEW else (2, 4)
+    constants = (tuple(map(tl.constexpr, numbers)) for numbers in ((at_once, LANES), TEAMS))
+    job = Sums(add_up, *given, () if slots is None else (slots,), pitch_of(slots), *constants)
+    return Phase(job, [0, plan.size], warps)
 
 
 def pitch_of(rows: Tensor | None) -> int:
