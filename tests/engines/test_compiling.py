@@ -18,7 +18,7 @@ CASES = {
     "local": {"sweep_tile", "add_up"},
     "every hand": {"sweep_tile", "settle", "pass_up"},
     "liars_dice2x5": {"sweep_tile", "multiply"},
-    "phantom_ttt": {"sweep_tile", "add_up"},
+    "phantom_ttt": {"sweep_tile", "add_up", "multiply"},
 }
 SHARED_BYTES = 48 * 1024  # which every GPU gives a program
 

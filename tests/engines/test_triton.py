@@ -16,7 +16,6 @@ from tests.engines.test_local import Everything, Forgetful
 from tests.support.public import card_game, random_public
 from tests.support.twins import as_game, random_tree
 from torchcfr import InputError, Solver, matrix_game, solve
-from torchcfr.core.tree import spans
 from torchcfr.engines import Task, trial
 from torchcfr.engines.eager import TorchEngine
 from torchcfr.games.phantom.game import PhantomGame
@@ -27,9 +26,8 @@ from torchcfr.solver.starts import first_state
 
 pytest.importorskip("triton")
 from tests.support.interpreter import BUILDER, check_launch, watching
-from torchcfr.engines.triton import launch, registers, sums, sweeps
+from torchcfr.engines.triton import launch, registers, sweeps
 from torchcfr.engines.triton.engine import TritonEngine, product_of
-from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.resident import ResidentEngine, fits
 
 pytestmark = pytest.mark.skipif(not launch.INTERPRETED, reason="tests/devices runs it on this GPU")
@@ -166,7 +164,6 @@ def test_tied_inputs_are_pooled():
 @pytest.mark.parametrize("seed", range(3))
 def test_blocks_of_many_tiles(seed, monkeypatch):
     monkeypatch.setattr(sweeps, "ELEMENTS", 4)
-    monkeypatch.setattr(sums, "ELEMENTS", 16)
     agree(as_game(random_tree(seed, depth=6)), iterations=1)
 
 
@@ -401,33 +398,3 @@ def test_the_buffers_are_freed_with_the_solver(kind):
         assert held() is None
     finally:
         gc.enable()
-
-
-def add_up(job):
-    """What the kernel does with one factor, in NumPy, for games too large to interpret."""
-    targets, firsts, ends = (column.numpy()[: job.count] for column in job.rows[:3])
-    runs = [column.numpy().astype(int) for column in job.rows.runs]
-    offsets, lengths, strides = runs or (0 * targets, 0 * targets + 1, 0 * targets)
-    (factor,), written = job.factors, []
-    for lane in range(lengths.max(initial=0)):
-        rows = np.flatnonzero(lane < lengths)
-        counts, k = (ends - firsts)[rows], offsets[rows] + lane
-        terms = spans(firsts[rows], counts)
-        values = factor.array[0].numpy()[factor.indices.numpy()[terms] + k.repeat(counts)]
-        values = values * job.weights[0][0].numpy()[terms] if job.weights else values
-        written.append(targets[rows] + k * strides[rows])
-        job.out[0].numpy()[written[-1]] = np.add.reduceat(values, counts.cumsum() - counts)
-    return np.concatenate([np.zeros(0, int), *written])
-
-
-@pytest.mark.slow
-def test_the_tables_of_phantom_tic_tac_toe_give_its_product():
-    payoff = torchcfr.load_game("phantom_ttt").payoff
-    reaches = tuple(trial.noise(1, size) for size in payoff.shape)
-    for player, reach in enumerate(reaches):
-        buffers, counts = Buffers((), reaches, torch.zeros_like(reach)), {}
-        for phase in product_of(payoff)(payoff, player, buffers):
-            seen = counts.setdefault(id(phase.job.out), np.zeros(phase.job.out.shape[1], np.int8))
-            np.add.at(seen, add_up(phase.job), 1)
-        assert max(seen.max() for seen in counts.values()) == 1
-        torch.testing.assert_close(buffers.out, payoff.utility(player, reaches))

@@ -53,7 +53,11 @@ def test_sums_of_every_depth_and_length():
 
 @pytest.mark.parametrize(
     ("sizes", "counts"),
-    [([(15, 15), (15, 15)], [300, 1]), ([(21, 21)], [130]), ([(3, 120), (2, 2), (37, 60)], [17, 0, 3])],
+    [
+        ([(15, 15), (15, 15)], [300, 1]),
+        ([(21, 21)], [130]),
+        ([(3, 120), (2, 2), (37, 60)], [17, 0, 3]),
+    ],
     ids=["many vectors", "deep step", "unlike matrices"],
 )
 def test_dots_of_several_blocks(sizes, counts):

@@ -22,8 +22,8 @@ import torchcfr
 from tests.engines.test_local import Everything, Forgetful
 from torchcfr.engines import Task, trial
 from torchcfr.engines.triton import launch
+from torchcfr.engines.triton.dots import multiply
 from torchcfr.engines.triton.engine import TritonEngine
-from torchcfr.engines.triton.sums import add_up
 from torchcfr.minimizers import PDCFRPlus
 
 ARCHITECTURES = 80, 90
@@ -51,8 +51,8 @@ CASES = {
 }
 
 
-# The blocks of the sums of dark_hex3_abrupt, whose tables take minutes and gigabytes to make.
-ABRUPT = (8, 4, 32), (4, 8, 32), (4, 16, 16), (1024, 1, 1), (16, 64, 1)
+# The largest blocks of `dots`, such as those of the abrupt games, which take gigabytes to build.
+LARGEST = (256, 16, 16), (128, 32, 16), (64, 64, 16)
 
 
 def launches(game, algo):
@@ -67,10 +67,13 @@ def launches(game, algo):
     return found
 
 
-def with_abrupt_blocks(found):
-    runs = next(own for own in found if own[5].function is add_up and own[5].rows.runs)
-    shapes = (tuple(map(tl.constexpr, shape)) for shape in ABRUPT)
-    return [*found, *((*runs[:5], runs[5]._replace(shape=shape), *runs[6:]) for shape in shapes)]
+def with_largest_blocks(found):
+    dots = next(own for own in found if own[5].function is multiply)
+    shapes = (tuple(map(tl.constexpr, shape)) for shape in LARGEST)
+    return [
+        *found,
+        *((*dots[:3], 4, dots[4], dots[5]._replace(shape=s), *dots[6:]) for s in shapes),
+    ]
 
 
 def describe(kernel):
@@ -105,7 +108,7 @@ def main(names):
         for dtype in ("float32", "float64"):
             found = launches(game.to(dtype=dtype), algo)
             for registers, *arguments in (
-                with_abrupt_blocks(found) if name == "phantom_ttt" else found
+                with_largest_blocks(found) if name == "phantom_ttt" else found
             ):
                 for driver.architecture in ARCHITECTURES:
                     if (kernel := launch.launch(*arguments, registers=registers)).hash not in seen:
