@@ -26,7 +26,7 @@ from torchcfr.solver.starts import first_state
 
 pytest.importorskip("triton")
 from tests.support.interpreter import BUILDER, check_launch, watching
-from torchcfr.engines.triton import launch, registers, sweeps
+from torchcfr.engines.triton import launch, registers, sweeps, tiles
 from torchcfr.engines.triton.engine import TritonEngine, product_of
 from torchcfr.engines.triton.resident import ResidentEngine, fits
 
@@ -163,8 +163,28 @@ def test_tied_inputs_are_pooled():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_blocks_of_many_tiles(seed, monkeypatch):
-    monkeypatch.setattr(sweeps, "ELEMENTS", 4)
+    monkeypatch.setattr(tiles, "ELEMENTS", 4)
+    monkeypatch.setattr(sweeps, "CROWD", 2)
     agree(as_game(random_tree(seed, depth=6)), iterations=1)
+
+
+@pytest.mark.parametrize("outcomes", [3, 9, 22])
+def test_an_action_with_many_children(outcomes):
+    """A sweep fetches 16 or 4 of them at once."""
+    payoffs = iter(trial.noise(4 * outcomes).tolist())
+
+    def rules(history):
+        if len(history) == 1:
+            return torchcfr.Chance(dict.fromkeys(range(outcomes), 1 / outcomes))
+        return next(payoffs) if len(history) == 3 else torchcfr.Decision(0, history, [0, 1])
+
+    agree(torchcfr.python_game(cache(rules)), iterations=1)
+
+
+def test_copies_of_a_treeplex_share_its_tiles():
+    plain, trembling = (game.treeplexes[0] for game in (kuhn(), kuhn().tremble(0.1)))
+    assert tiles.tiles_of(plain) is tiles.tiles_of(trembling)
+    assert tiles.tiles_of(plain) is not tiles.tiles_of(kuhn().treeplexes[1])
 
 
 @pytest.mark.slow

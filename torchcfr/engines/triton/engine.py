@@ -40,7 +40,8 @@ from torchcfr.engines.triton.products import Buffers, Product
 from torchcfr.engines.triton.public import public
 from torchcfr.engines.triton.shares import Trunk, added_up
 from torchcfr.engines.triton.sums import plan_sums, sums
-from torchcfr.engines.triton.sweeps import Tiles, sweep, tiles_of
+from torchcfr.engines.triton.sweeps import sweep
+from torchcfr.engines.triton.tiles import Tiles, tiles_of
 from torchcfr.games.phantom.payoff import PhantomPayoff
 from torchcfr.games.public.matrices import MatrixPayoff
 from torchcfr.games.public.ranked import RankedPayoff

@@ -12,7 +12,7 @@ from torchcfr._util.distributed import Group
 from torchcfr._util.indexing import sum_into
 from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.triton.sweeps import Tiles, tiles_of
+from torchcfr.engines.triton.tiles import Tiles, tiles_of
 from torchcfr.games.public.shares import Division
 
 

@@ -1,32 +1,35 @@
-"""A treeplex in tiles, and the phase that runs a program at each of its infosets.
+"""The phases that run a program at each infoset of a treeplex, a tile for each task.
 
-A *tile* is some neighbouring infosets of one block, and one task. Each depth is a round. Every
-array is [B, S], and what an infoset passes up lies at its first action.
-
-An infoset finds its parent, and a sequence its children, through a *link*, which serves a whole row
-of a tile: −1 for none; n ≥ 0 if lane k has the sequence n + k, as most do in a large game; or
-−2 − n if lane k has `listed[n + k]`.
+Each depth is a round. Every array is [B, S], and what an infoset passes up lies at its first
+action. `tiles.py` has the words.
 """
 
 from collections.abc import Mapping
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchcfr.compiler.programs import ABOVE
 from torchcfr.compiler.tracing import Program
 from torchcfr.compiler.triton import render
-from torchcfr.core.tree import spans
-from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.triton.launch import Phase, power_of_2, table
+from torchcfr.engines.triton.launch import Phase
+from torchcfr.engines.triton.tiles import (
+    BITS,
+    COLUMNS,
+    DOWN,
+    ELEMENTS,
+    FANOUT,
+    HEIGHT,
+    START,
+    STRIDE,
+    UP,
+    WIDTH,
+    Tiles,
+)
 
 # Where an input or an output lies.
 ACTIONS = tl.constexpr(0)  # at each action
@@ -36,9 +39,6 @@ PARENT = tl.constexpr(3)
 CHILDREN = tl.constexpr(4)  # which are added up
 VALUES = tl.constexpr(5)  # the children and the utility
 SHARED = tl.constexpr(6)  # one number for all
-# The columns of `Tiles.table`.
-START, STRIDE, HEIGHT, WIDTH, UP, DOWN, FANOUT, BITS, COLUMNS = map(tl.constexpr, range(9))
-ELEMENTS = 512  # of a tile, unless an infoset has more actions
 CROWD = 512  # tiles that fill a GPU
 
 
@@ -52,29 +52,6 @@ class Pace(NamedTuple):
 # A crowd of tiles is limited by the memory's speed, which takes many threads with few registers to
 # reach. A few tiles are limited by the wait for one child after another.
 DOWNWARD, CROWDED, SPARSE = Pace(128, (1,)), Pace(128, (2, 1)), Pace(32, (16, 4, 1))
-
-
-class Tiles(NamedTuple):
-    # [tiles, COLUMNS] the first sequence, the stride, the numbers of actions and of infosets, the
-    # link to the parents, the first of the links to the children, how many each action has, and
-    # log₂ of its block's lanes. The first tile is the empty sequence, and has no actions.
-    table: Tensor
-    links: Tensor
-    listed: Tensor
-    depths: list[int]  # [depths + 1] the first tile of each
-    elements: int  # of a block
-    heights: tuple[int, ...]  # those that its blocks have
-
-    def inner(self) -> "Tiles":
-        """Without the tiles that have no children."""
-        return self.only((self.table[:, FANOUT.value] > 0).numpy(force=True))
-
-    def only(self, kept: np.ndarray) -> "Tiles":
-        """Those for which `kept` [tiles] holds."""
-        depths = np.unique(np.append(0, kept.cumsum())[self.depths]).tolist()
-        return self._replace(
-            table=table(self.table.numpy(force=True)[kept], self.table.device), depths=depths
-        )
 
 
 class Port(NamedTuple):
@@ -270,84 +247,3 @@ def sweep(
         warps = min(16, max(1, tiles.elements // pace.per_warp))
         phases.append(Phase(paced, [first, end], warps, None))
     return phases
-
-
-_known: WeakKeyDictionary[Treeplex, Tiles] = WeakKeyDictionary()
-
-
-def tiles_of(treeplex: Treeplex) -> Tiles:
-    """They are made once, for the treeplex and its copies, and last as long as one of those."""
-    if treeplex not in _known:
-        copies = (
-            tiles
-            for other, tiles in list(_known.items())
-            if other.find_parents is treeplex.find_parents and other.device == treeplex.device
-        )
-        _known[treeplex] = next(copies, None) or _cut(treeplex)
-    return _known[treeplex]
-
-
-def _cut(treeplex: Treeplex) -> Tiles:
-    """What has a number for each infoset is worked out on the device, which is far quicker."""
-    depths, actions, widths = treeplex.blocks.astype(np.int64).T
-    heights = np.array(list(map(power_of_2, actions)), np.int64)
-    elements = min(ELEMENTS, power_of_2((heights * widths).max(initial=32)))
-    elements = max(elements, int(heights.max(initial=0)))
-    lanes = elements // heights  # [blocks] of a tile
-    counts = -(-widths // lanes)
-    block, firsts = np.arange(len(counts)).repeat(counts), counts.cumsum() - counts
-    bounds = [0, *(1 + np.bincount(depths[block], minlength=1).cumsum()).tolist()]
-    offsets = spans(np.zeros_like(counts), counts) * lanes[block]
-    on = partial(torch.tensor, dtype=torch.int64, device=treeplex.device)
-    sizes = on(np.minimum(lanes[block], widths[block] - offsets))  # [tiles] their infosets
-    starts = on(treeplex.sequence_starts[block] + offsets)
-    strides, tall, bits = (on(own[block]) for own in (widths, actions, np.log2(lanes)))
-
-    # Each infoset below the first depth has a link to its parent.
-    roots, parents = treeplex.num_roots, on(treeplex.find_parents())
-    tile = torch.repeat_interleave(sizes)[roots:]
-    lane = torch.arange(roots, len(parents), device=tile.device) - (sizes.cumsum(0) - sizes)[tile]
-    children = starts[tile] + lane
-    up, listed = _link(tile, lane, parents[roots:], sizes, 0)
-
-    # And its parent has one to it: the first of that action's, or the second, by its rank.
-    parents, order = parents[roots:].sort(stable=True)
-    rank = torch.arange(len(parents), device=tile.device) - torch.searchsorted(parents, parents)
-    sequences, widths, lanes, firsts = map(on, (treeplex.sequence_starts, widths, lanes, firsts))
-    home = torch.searchsorted(sequences, parents, right=True) - 1  # the parent's block
-    within = parents - sequences[home]
-    action, infoset = within // widths[home], within % widths[home]
-    tile, lane = firsts[home] + infoset // lanes[home], infoset % lanes[home]
-    fanouts = torch.zeros_like(sizes).scatter_reduce(0, tile, rank + 1, "amax")
-    links = fanouts * tall
-    first_links = links.cumsum(0) - links
-    link = first_links[tile] + rank * tall[tile] + action
-    down, more = _link(link, lane, children[order], sizes.repeat_interleave(links), len(listed))
-
-    rows = torch.stack([starts, strides, tall, sizes, up, first_links, fanouts, bits], 1)
-    # Upward sweeps start with the last, which should be the slowest.
-    rows = rows[(on(depths[block]) * (1 + len(parents)) + fanouts).argsort(stable=True)]
-    # A kernel needs an address even for no links, hence the one at the end.
-    arrays = pad(rows, (0, 0, 1, 0)), pad(down, (0, 1)), pad(torch.cat([listed, more]), (0, 1))
-    narrow = max(treeplex.num_sequences, *map(len, arrays)) < 2**31 - elements
-    tables = (array.int() if narrow else array for array in arrays)
-    return Tiles._make((*tables, bounds, elements, tuple(np.unique(heights).tolist())))
-
-
-def _link(
-    link: Tensor, lane: Tensor, sequence: Tensor, sizes: Tensor, used: int
-) -> tuple[Tensor, Tensor]:
-    """Links of so many lanes, where each `lane` of a `link` has a `sequence`.
-
-    Returns them, and their part of `listed`, which follows what is `used` of it.
-    """
-    bases = torch.full_like(sizes, -1).scatter_reduce(0, link, sequence - lane, "amax")
-    counts, agree = (
-        torch.bincount(own, minlength=len(sizes))
-        for own in (link, link[bases[link] == sequence - lane])
-    )
-    irregular = (counts > 0) & (agree < sizes)
-    lengths, apart = sizes * irregular, irregular[link]
-    starts, listed = lengths.cumsum(0) - lengths, sizes.new_full((int(lengths.sum()),), -1)
-    listed[(starts[link] + lane)[apart]] = sequence[apart]
-    return torch.where(irregular, -2 - used - starts, bases), listed
