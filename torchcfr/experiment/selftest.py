@@ -105,20 +105,21 @@ def _kernels(family: str, dtype: torch.dtype, subject: Subject) -> str:
 
 
 def _features(subject: Subject) -> str:
-    def figures(device: str, engine: str) -> list[torch.Tensor]:
-        game: Any = generic("kuhn", 3)
-        payoffs = game.terminal_payoffs().clone().requires_grad_()
-        game = game.replace(payoffs=payoffs).lock({"0": [0.7, 0.3]}).tremble(0.02)
+    def figures(game: Game, device: str, engine: str) -> list[torch.Tensor]:
+        (numbers,) = (payoff := game.payoff.direct()).parameters
+        batch = (numbers + trial.noise(3, len(numbers)) / 10).requires_grad_()
+        game = Game(game.name, game.treeplexes, payoff.map(lambda _: batch), game.labels)
+        game = game.lock({"0": [0.7, 0.3]}).tremble(0.02)
         solution = torchcfr.solve(game, iterations=8, device=device, engine=engine)
-        solution.value.sum().backward()
-        return [*solution.policy.strategies, solution.gains, payoffs.grad]
+        (gradient,) = torch.autograd.grad(solution.value.sum(), batch)
+        return [*solution.policy.strategies, solution.gains, gradient]
 
     return _agreeing(figures, subject)
 
 
 def _rule(name: str, subject: Subject) -> str:
-    def figures(device: str, engine: str) -> list[torch.Tensor]:
-        algo, game = ALGORITHMS[name]().planned(8), generic("kuhn")
+    def figures(game: Game, device: str, engine: str) -> list[torch.Tensor]:
+        algo = ALGORITHMS[name]().planned(8)
         engine = "torch" if Task(game, algo, ()).untraceable() else engine
         solution = torchcfr.solve(game, algo, 8, device=device, engine=engine)
         return [*solution.policy.strategies, solution.gains]
@@ -226,8 +227,14 @@ def _seconds(job: Callable[[int], object], subject: Subject) -> float:
         count *= 2
 
 
-def _agreeing(figures: Callable[[str, str], list[torch.Tensor]], subject: Subject) -> str:
-    return _within(_largest_gap(figures(*subject), figures("cpu", "torch")), 1e-8)
+def _agreeing(figures: Callable[[Game, str, str], list[torch.Tensor]], subject: Subject) -> str:
+    """In two forms of Kuhn poker: a GPU holds the first in registers, and sweeps the second."""
+    games = generic("kuhn"), trial.GAMES["factored"]()
+    found, right = (
+        [own for game in games for own in figures(game, *where)]
+        for where in (subject, ("cpu", "torch"))
+    )
+    return _within(_largest_gap(found, right), 1e-8)
 
 
 def _largest_gap(found: Sequence[torch.Tensor], right: Sequence[torch.Tensor]) -> float:
