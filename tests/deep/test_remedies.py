@@ -7,7 +7,7 @@ from torch import nn
 import torchcfr
 from torchcfr import InputError, deep, minimizers
 from torchcfr._util import distributed
-from torchcfr.deep import processes
+from torchcfr.deep import buffers
 
 HANABI = "hanabi(players=2,colors=1,ranks=2,hand_size=1,max_information_tokens=1,max_life_tokens=1)"
 TABLES = deep.OutcomeMCCFR(episodes=4)
@@ -118,7 +118,7 @@ def launched(monkeypatch):
     for name, value in {"WORLD_SIZE": "2", "RANK": "1", "LOCAL_RANK": "1"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(distributed, "parse_device", torch.device)
-    monkeypatch.setattr(processes, "has_float64", lambda device: True)
+    monkeypatch.setattr(buffers, "has_float64", lambda device: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setattr(torch.cuda, "set_device", lambda device: calls.append(str(device)))
     store = torch.distributed.HashStore()
@@ -129,12 +129,12 @@ def launched(monkeypatch):
 
 @pytest.mark.parametrize(("given", "taken"), [("cuda", "cuda:1"), ("cuda:3", "cuda:3")])
 def test_a_process_takes_its_gpu_before_nccl_starts(launched, given, taken):
-    assert processes.ProcessGroup(given).device == torch.device(taken)
+    assert buffers.ProcessGroup(given).device == torch.device(taken)
     assert launched == [taken, "nccl"]
 
 
 def test_a_process_without_a_gpu_of_its_own_is_refused(launched, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    assert "device=cuda:0" in refusal(processes.ProcessGroup, "cuda")
+    assert "device=cuda:0" in refusal(buffers.ProcessGroup, "cuda")
     assert not launched
-    assert processes.ProcessGroup("cuda:0").device.index == 0
+    assert buffers.ProcessGroup("cuda:0").device.index == 0

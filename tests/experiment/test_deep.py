@@ -15,9 +15,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchcfr
 from torchcfr import deep
 from torchcfr.deep import trainer as trainers
+from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.fitting import Model, batches, squared_error
 from torchcfr.deep.mccfr.learner import TableLearner
-from torchcfr.deep.processes import ProcessGroup
 from torchcfr.experiment.command import launch
 
 OLD_TABLE = Path(__file__).parents[1] / "compat/saved/states_phantom_mccfr.npz"

@@ -92,6 +92,21 @@ class Pool:
             worker.close()
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Run torch, and so the kernels, on one thread."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def process_context() -> Any:
     """How workers start. On Linux they are forked, unless the user has chosen "spawn".
 

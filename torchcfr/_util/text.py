@@ -90,9 +90,7 @@ class Text(str):
     line: int
 
 
-def read_yaml(
-    path: Path, remedy: str, most_characters: float = float("inf"), key_of: Any = str
-) -> dict[Any, Any]:
+def read_yaml(path: Path, remedy: str, key_of: Any = str) -> dict[Any, Any]:
     """A table of tables, lists and `Text`.
 
     Scalars stay text: to YAML 1.1, the range 88:1 is 5,281, the infoset 01 is 1 and No is false.
@@ -119,8 +117,6 @@ def read_yaml(
         return table
 
     source, counter = read_text(path).expandtabs().replace("\xa0", " "), count()
-    if len(source) > most_characters:
-        raise InputError(f"{path} has over {most_characters:,} characters. {remedy}")
     try:
         root = yaml.compose(source, yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:

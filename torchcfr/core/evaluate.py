@@ -42,11 +42,6 @@ def score(game: Game, policy: Any) -> Scores:
     return certificate.returned_scores(game, scores)
 
 
-def exploitability(game: Game, policy: Any) -> Tensor:
-    """[...] the mean of what the players gain by a best response: NashConv / P."""
-    return score(game, policy).exploitability
-
-
 @plain_modes
 def best_response(game: Game, policy: Any, player: int) -> Policy:
     """`torchcfr.best_response` on tensors."""

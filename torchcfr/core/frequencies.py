@@ -36,6 +36,21 @@ class Frequency(NamedTuple):
     weights: np.ndarray  # in proportion to how likely each is. They sum to at most 1
 
 
+def beyond_floors(
+    treeplex: "Treeplex", floor: np.ndarray, parents: np.ndarray, free: np.ndarray
+) -> tuple[Any, Any]:
+    """The sparse maps from y [m] to x [n] and back, where x = y + floor × the parent's x."""
+    from scipy import sparse
+
+    size = len(floor)
+    forced = sparse.csr_array((floor, (np.arange(size), parents)), shape=(size, size))
+    forced.eliminate_zeros()
+    to_reach = identity = sparse.eye_array(size, format="csr")
+    for _ in treeplex.level_sizes:
+        to_reach = identity + forced @ to_reach
+    return to_reach[:, free], (identity - forced)[free]
+
+
 class FrequencyProgram:
     """The strategies of a treeplex that obey its locks, its tremble and its frequencies."""
 
@@ -54,12 +69,7 @@ class FrequencyProgram:
 
         floor, slack = (bound.cpu().numpy()[kept] for bound in treeplex.bounds(torch.float64))
         self._free = free = treeplex.free.cpu().numpy()[kept] & (slack > 0)
-        forced = sparse.csr_array((floor, (np.arange(size), parents)), shape=(size, size))
-        forced.eliminate_zeros()
-        to_reach = identity = sparse.eye_array(size, format="csr")
-        for _ in treeplex.level_sizes:  # x = y + floor × the parent's x
-            to_reach = identity + forced @ to_reach
-        self._to_reach, self._from_reach = to_reach[:, free], (identity - forced)[free]
+        self._to_reach, self._from_reach = beyond_floors(treeplex, floor, parents, free)
 
         # At each infoset, y sums to the slack × the parent's x. The empty sequence's has no row.
         _, firsts, infosets = np.unique(owners[kept[free]], return_index=True, return_inverse=True)

@@ -5,10 +5,10 @@ from dataclasses import MISSING, asdict, dataclass, fields, replace
 from inspect import get_annotations
 from typing import Any, ClassVar, Self
 
+from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.base import is_large, within_memory
 from torchcfr.deep.learner import Architecture, Learner
-from torchcfr.deep.processes import ProcessGroup
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 
 LARGEST_COUNT = 10**18  # counts are held in int64

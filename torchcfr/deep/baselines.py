@@ -21,6 +21,7 @@ from torchcfr.core.wide import INDEX_BYTES
 from torchcfr.deep.environments import TERMINAL, Environment
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.players import Player, table_reader
+from torchcfr.deep.sampling import mean_and_variance
 from torchcfr.engines.evaluate import score
 from torchcfr.games.simulator import State
 
@@ -86,9 +87,7 @@ class Baseline(NamedTuple):
                 gains = np.bincount(parents, shares[parents, actions] * gains)[parents]
             drawn = (counts := split[parents, actions]) > 0
             nodes, counts, sums = nodes[drawn], counts[drawn], (sums[parents] + gains)[drawn]
-        sums, counts = map(np.concatenate, zip(*ended, strict=True))
-        mean = np.average(sums, weights=counts)
-        return float(mean), float(np.average((sums - mean) ** 2, weights=counts) / episodes)
+        return mean_and_variance(*map(np.concatenate, zip(*ended, strict=True)))
 
 
 @dataclass(slots=True)

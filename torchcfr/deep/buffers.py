@@ -1,9 +1,14 @@
-"""Training data as weighted rows of tensors. Shapes: n rows, F features, A actions."""
+"""Training data as weighted rows of tensors, and the processes that exchange them.
+
+Shapes: n rows, F features, A actions.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util import distributed
+from torchcfr._util.devices import has_float64
 from torchcfr._util.indexing import added
 from torchcfr.deep.sampling import Sample, Steps, join
 from torchcfr.errors import InputError
@@ -83,6 +88,32 @@ def merge(rows: Rows) -> Rows:
     parts = rows["target"] * shares.to(rows["target"]).view(-1, *[1] * (rows["target"].ndim - 1))
     means = added(torch.zeros_like(merged["target"]), 0, groups, parts)
     return merged | {"target": means, "weight": totals}
+
+
+class ProcessGroup(distributed.Group):
+    """Those that train together under `torchrun`, or one by itself.
+
+    Each samples its share of the episodes and takes its share of each batch. Samples and gradients
+    are exchanged, so all hold the same buffers and networks.
+    """
+
+    def __init__(self, device: torch.device | str) -> None:
+        """Of several processes, "cuda" gives each the GPU of its local rank. "cuda:N" is obeyed."""
+        self.device = device = distributed.join(device)
+        if device.type == "meta":
+            raise InputError("The meta device holds no numbers to sample with. Use cpu or cuda.")
+        if not has_float64(device):
+            raise InputError(f"The {device.type} device has no float64 for the buffers. Use cpu.")
+        joined = distributed.Group.current()
+        super().__init__(joined.rank, joined.size)
+
+    def share(self, total: int) -> int:
+        return len(range(self.rank, total, self.size))
+
+    def gather_rows(self, rows: Rows) -> Rows:
+        """Everyone's `rows`, on the device."""
+        rows = stack(self.gather(rows)) if self.size > 1 else rows
+        return {name: column.to(self.device) for name, column in rows.items()}
 
 
 class Reservoir:

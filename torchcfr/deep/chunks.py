@@ -17,10 +17,10 @@ from torchcfr._util.guards import has_tangents
 from torchcfr.core.game import Game
 from torchcfr.core.histories import brief
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.deep.networks import match, normalize, softmax
+from torchcfr.deep.networks import normalize, regret_matching, softmax
 from torchcfr.errors import InputError
 
-READERS = {"logits": softmax, "probabilities": normalize, "regrets": match}
+READERS = {"logits": softmax, "probabilities": normalize, "regrets": regret_matching}
 CHUNK = 16_384  # infosets
 
 # (a run of one player's infosets, the places [m] in it that are wanted) -> [..., m, A]

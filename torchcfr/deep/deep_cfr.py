@@ -19,7 +19,7 @@ from torchcfr.deep.history_values import (
 )
 from torchcfr.deep.learner import seeded
 from torchcfr.deep.network_learner import NetworkLearner
-from torchcfr.deep.networks import match
+from torchcfr.deep.networks import regret_matching
 from torchcfr.deep.neural import NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 from torchcfr.minimizers import decay, discount, positive
@@ -77,7 +77,7 @@ class RegretAlgorithm(NeuralAlgorithm):
         learner.fit(f"policy{player}", rows, self.policy_steps, cross_entropy)
 
     def current(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
-        return match(learner.models[f"regret{player}"](rows["features"]), rows["legal"])
+        return regret_matching(learner.models[f"regret{player}"](rows["features"]), rows["legal"])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,11 +184,7 @@ class DeepDCFRPlus(OutcomeAlgorithm):
     alpha: float = 2.0
 
     def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
-        """The network's own outputs stand for all earlier iterations, so there is no buffer."""
-        rows = merge(rows)
-        before = positive(learner.models[f"regret{player}"](rows["features"]))
-        totals = before * _at(discount, learner.t - 1, self.alpha) + rows["target"]
-        learner.fit(f"regret{player}", rows | {"target": totals}, self.steps)
+        fit_discounted(learner, f"regret{player}", rows, self.alpha, self.steps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -211,7 +207,19 @@ class DeepPDCFRPlus(DeepDCFRPlus):
     def current(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
         model, features = learner.models[f"regret{player}"], rows["features"]
         regrets = positive(model(features)) * _at(discount, model.iteration, self.alpha)
-        return match(regrets + learner.models[f"prediction{player}"](features), rows["legal"])
+        return regret_matching(
+            regrets + learner.models[f"prediction{player}"](features), rows["legal"]
+        )
+
+
+def fit_discounted(
+    learner: NetworkLearner, name: str, rows: Rows, alpha: float, steps: int
+) -> None:
+    """The network's own outputs stand for all earlier iterations, so there is no buffer."""
+    rows = merge(rows)
+    before = positive(learner.models[name](rows["features"]))
+    totals = before * _at(discount, learner.t - 1, alpha) + rows["target"]
+    learner.fit(name, rows | {"target": totals}, steps)
 
 
 def _uniform_reach(played: Sample, player: int) -> np.ndarray:

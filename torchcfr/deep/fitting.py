@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcfr._util.modules import evaluating
-from torchcfr.deep.buffers import Rows, take
-from torchcfr.deep.processes import ProcessGroup
+from torchcfr.deep.buffers import ProcessGroup, Rows, take
 from torchcfr.errors import InputError
 
 Loss = Callable[[Tensor, Rows], Tensor]  # outputs [n, A] -> the loss of each row [n]

@@ -3,7 +3,7 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from torchcfr._util.precision import plain_modes
+from torchcfr._util.processes import one_thread
 from torchcfr.core.policy import Policy
-from torchcfr.deep.buffers import Rows, infoset_rows
+from torchcfr.deep.buffers import ProcessGroup, Rows, infoset_rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import Model
-from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import InfosetBatch, Sample, join
 from torchcfr.errors import InputError
 
@@ -82,31 +82,22 @@ class Learner(ABC):
             weights = {name: value.cpu() for name, value in model.network.state_dict().items()}
             model.network.load_state_dict(self.group.first(weights))
 
-    @contextmanager
-    def threads(self) -> Iterator[None]:
+    def threads(self) -> AbstractContextManager[None]:
         """Keep small work on one thread. More would gain nothing, and on a busy machine they wait
         for each other at every operation."""
-        threads = torch.get_num_threads()
         sizes = (sum(map(torch.numel, model.parameters)) for model in self.models.values())
-        if threads == 1 or any(size * self.algo.batch_size >= PARALLEL_WORK for size in sizes):
-            yield
-            return
-        torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
+        if torch.get_num_threads() == 1 or any(
+            n * self.algo.batch_size >= PARALLEL_WORK for n in sizes
+        ):
+            return nullcontext()
+        return one_thread()
 
     def strategy(self, play: Play, infosets: InfosetBatch) -> np.ndarray:
         """[I, A] `play` at the infosets of both players, in one call for each."""
         shares = np.zeros(infosets.legal.shape)
         for player in np.unique(infosets.player).tolist():
             mine = infosets.player == player
-            rows = {
-                name: torch.from_numpy(getattr(infosets, name)[mine]).to(self.group.device)
-                for name in ("key", "features", "legal")
-            }
-            shares[mine] = play(player, rows).numpy(force=True)
+            shares[mine] = play(player, infosets.rows(self.group.device, mine)).numpy(force=True)
         if not np.isfinite(shares).all():
             raise InputError(
                 f"{self.algo.name} diverged: its strategy is not finite. Lower the learning rate, "
@@ -147,9 +138,7 @@ def tabulate(learner: Learner, play: Play, scored: bool = False) -> Policy:
 
     def outputs(player: int, infosets: slice, places: np.ndarray | slice) -> Tensor:
         numbers = np.arange(infosets.start, infosets.stop)[places]
-        keys, _, features, legal, _ = batch(player, numbers)
-        columns = {"key": keys, "features": features, "legal": legal}
-        return play(player, {k: torch.from_numpy(a).to(device) for k, a in columns.items()})
+        return play(player, batch(player, numbers).rows(device))
 
     if bridge._large:
         with torch.no_grad():

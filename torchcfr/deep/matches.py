@@ -27,13 +27,13 @@ ROUND = 20_000  # the most episodes that are held at once
 Open = Callable[[bool], Environment]  # with features, or with no need of them
 
 
-class _Figures(NamedTuple):
+class _MatchTuple(NamedTuple):
     mean_payoff: float
     standard_error: float
     episodes: int
 
 
-class Match(_Figures):
+class Match(_MatchTuple):
     """What a policy earns against another. It is no exploitability.
 
     mean_payoff: over all seats.

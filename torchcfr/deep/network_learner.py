@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcfr.deep.buffers import Reservoir, Ring, Rows
+from torchcfr.deep.buffers import ProcessGroup, Reservoir, Ring, Rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import Loss, Model, batches
 from torchcfr.deep.learner import Architecture, Learner, Play, Seeds
 from torchcfr.deep.networks import forward
-from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.sampling import Sample, sample
 from torchcfr.errors import InputError
 

@@ -65,8 +65,8 @@ def normalize(weights: Tensor, legal: Tensor) -> Tensor:
     return weights / weights.sum(-1, keepdim=True)
 
 
-def match(regrets: Tensor, legal: Tensor) -> Tensor:
-    """Regret matching. Where no regret is positive, the largest is played, as in Deep CFR."""
+def regret_matching(regrets: Tensor, legal: Tensor) -> Tensor:
+    """Where no regret is positive, the largest is played, as in Deep CFR."""
     regrets = torch.where(legal, regrets, -torch.inf)
     largest = regrets.amax(-1, keepdim=True)
     return normalize(torch.where(largest <= 0, regrets == largest, positive(regrets)), legal)

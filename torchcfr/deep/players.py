@@ -24,7 +24,7 @@ from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.learner import Learner, tabulate
 from torchcfr.deep.networks import Network, forward
 from torchcfr.errors import InputError, check_count, unknown
-from torchcfr.games.simulated.history import only_observes
+from torchcfr.games.openspiel.specs import only_observes
 from torchcfr.games.simulator import State
 
 NO_PROBABILITIES = "A bot gives no probabilities, which this needs. Play it with deep.match."

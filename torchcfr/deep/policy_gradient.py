@@ -16,7 +16,7 @@ from torchcfr.deep.buffers import Rows, as_rows, merge
 from torchcfr.deep.environments.seat import Seat
 from torchcfr.deep.fitting import Loss, log_softmax
 from torchcfr.deep.network_learner import NetworkLearner
-from torchcfr.deep.networks import normalize
+from torchcfr.deep.networks import greedy
 from torchcfr.deep.neural import NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 from torchcfr.errors import InputError
@@ -162,8 +162,7 @@ class Response(PPO):
 
     def greedy(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
         """[I, A] the likeliest actions, without the mixing that the entropy bonus pays for."""
-        shares = self.current(learner, player, rows)
-        return normalize(1.0 * (shares == shares.amax(1, keepdim=True)), rows["legal"])
+        return greedy(self.current(learner, player, rows), rows["legal"])
 
     def _learning_players(self, learner: NetworkLearner) -> Iterable[int]:
         return [cast(Seat, learner.env).player]

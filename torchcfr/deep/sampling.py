@@ -66,11 +66,8 @@ def sample(
         payoffs = np.where(live[:, None], 0.0, nodes.payoffs.numpy())
         targets = np.where(live, num_visits + live.cumsum() - 1, -1)
         levels.append(Steps(sources[origin], actions[origin], counts, targets, payoffs))
-        nodes, counts, reach = (
-            nodes if live.all() else nodes[live],
-            counts[live],
-            reach[origin][live],
-        )
+        nodes = nodes if live.all() else nodes[live]
+        counts, reach = counts[live], reach[origin][live]
 
         keys, first, rows = np.unique(env.keys(nodes), return_index=True, return_inverse=True)
         infosets = env.infoset_batch(nodes[first], keys)
@@ -125,7 +122,11 @@ def centred(played: Sample, values: np.ndarray, player: int = 0) -> np.ndarray:
 def payoff(played: Sample, player: int) -> tuple[float, float]:
     """The player's mean over episodes that did not branch, and its variance."""
     steps = join(played.levels)
-    counts, earned = steps.episodes * (steps.target < 0), steps.payoffs[:, player]
+    return mean_and_variance(steps.payoffs[:, player], steps.episodes * (steps.target < 0))
+
+
+def mean_and_variance(earned: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """The mean over episodes, of which `counts` [n] have each `earned` [n], and its variance."""
     mean = np.average(earned, weights=counts)
     spread = np.average((earned - mean) ** 2, weights=counts)
     return float(mean), float(spread / counts.sum())

@@ -13,10 +13,9 @@ from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.scoring import score_strategies
-from torchcfr.core.state import Scores
+from torchcfr.core.state import FIGURES, Scores
 from torchcfr.engines.evaluate import score
 
-FIGURES = ("value", "best", "values", "gains", "exploitability")
 UNSPACED = 100_000  # the sequences up to which a score costs less than an iteration
 SHARE = 0.25  # of a run, at most
 SEQUENCES_PER_SECOND = 4e6  # a guess, until one score has been timed
@@ -65,7 +64,7 @@ def _figures(game: Game, strategies: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 
 
 class Spacing:
-    """It counts from the `trained` seconds at which a run starts or resumes."""
+    """Keeps scoring within its share of a run, which starts or resumes after `trained` seconds."""
 
     def __init__(self, trained: float) -> None:
         self.spent, self.last, self._start = 0.0, 0.0, trained

@@ -21,13 +21,13 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Scores
 from torchcfr.deep.algorithms import Algorithm, as_algorithm
+from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.checkpoint import Checkpoint, content_of
 from torchcfr.deep.environments import Environment, StateEnvironment, infosets_in, open_environment
 from torchcfr.deep.environments.base import is_large
-from torchcfr.deep.learner import Architecture, Play, seeded, tabulate
+from torchcfr.deep.learner import Architecture, seeded, tabulate
 from torchcfr.deep.matches import Match, can_be_exact, exact_match, sampled_match
 from torchcfr.deep.players import as_player
-from torchcfr.deep.processes import ProcessGroup
 from torchcfr.deep.response import Bound, exploitability_bound
 from torchcfr.deep.scoring import SEQUENCES_PER_SECOND, UNSPACED, Spacing, score_small
 from torchcfr.engines.evaluate import score
@@ -115,11 +115,11 @@ class Trainer:
     @property
     def policy(self) -> Policy:
         """The answer: the average policy at every infoset."""
-        return self._tabulate(self._learner.average)
+        return tabulate(self._learner, self._learner.average)
 
     @property
     def current_policy(self) -> Policy:
-        return self._tabulate(self._learner.current)
+        return tabulate(self._learner, self._learner.current)
 
     @property
     def exploitability(self) -> torch.Tensor:
@@ -140,7 +140,7 @@ class Trainer:
                 if chunked := self._env.chunked(self._learner, self._learner.average):
                     self._scored = self._version(), chunked.scores()
                 else:
-                    policy = self._tabulate(self._learner.average, scored=True)
+                    policy = tabulate(self._learner, self._learner.average, scored=True)
                     self._scored = self._version(), score(game, policy)
         return self._scored[1]
 
@@ -294,9 +294,6 @@ class Trainer:
     @property
     def _has_scores(self) -> bool:
         return self._scored[0][:1] == (self.iterations,) and self._scored[0] == self._version()
-
-    def _tabulate(self, play: Play, scored: bool = False) -> Policy:
-        return tabulate(self._learner, play, scored)
 
     def _version(self) -> tuple[int, ...]:
         """It changes whenever the policy may have."""

@@ -6,7 +6,7 @@ can be checked or the folder locked, and `hydra.compose` has no sweeps, launcher
 
 import os
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from pathlib import Path
@@ -16,9 +16,12 @@ from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
+from hydra.types import RunMode
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import HYDRA_1_3, register
+from torchcfr.experiment.overrides import quote_text
+from torchcfr.experiment.settings import Settings, settings_of
 
 PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel has the configs inside the package, and a checkout has them beside it.
@@ -46,3 +49,11 @@ def application(args: Namespace) -> Iterator[Hydra]:
         yield app
     finally:
         GlobalHydra.instance().clear()
+
+
+def compose(overrides: Sequence[str], config_dir: str | None = None) -> Settings:
+    """The settings of one run, for a command that has arguments of its own beside the overrides."""
+    overrides = [quote_text(override, sweep=False) for override in overrides]
+    with application(Namespace(config_path=None, config_dir=config_dir)) as app:
+        config = app.compose_config("config", overrides, RunMode.RUN)
+        return settings_of(config, config.hydra)

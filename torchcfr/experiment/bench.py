@@ -7,17 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.types import RunMode
-
 from torchcfr.errors import InputError, unknown
-from torchcfr.experiment import application
+from torchcfr.experiment.application import compose
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.comparison import write_study
 from torchcfr.experiment.folders import locked
-from torchcfr.experiment.overrides import key_of, quote_text, split_list
-from torchcfr.experiment.record import RESULT, SWEEP
+from torchcfr.experiment.overrides import key_of, split_list
+from torchcfr.experiment.record import holds_runs
 from torchcfr.experiment.run import extend_import_path
-from torchcfr.experiment.settings import Settings, settings_of
+from torchcfr.experiment.settings import Settings
 from torchcfr.experiment.summary import aligned
 from torchcfr.studies import BASELINES, SUITES, compare
 from torchcfr.studies.suites import without_suites
@@ -69,7 +67,7 @@ def bench(arguments: Sequence[str]) -> int:
         raise InputError("--tuned-on leaves no game to report. Add others with --games.")
     algos = {label: algo} | {name: name for name in args.baselines if name != label}
     with locked(args.out.expanduser()) as folder:
-        if (folder / RESULT).is_file() or (folder / SWEEP).is_file():
+        if holds_runs(folder):
             raise InputError(f"{folder} holds a run or a sweep. Give --out another folder.")
         with warnings.catch_warnings(record=True) as caught:
             study = compare(
@@ -99,10 +97,7 @@ def _settings(args: Namespace) -> Settings:
             raise unknown("setting of bench", key, [*SETTINGS, *flags], most=20)
     if "algo" not in keys:
         raise InputError("Name the algorithm to compare: torchcfr bench algo=NAME.")
-    overrides = ["iterations=1000", *(quote_text(o, sweep=False) for o in args.overrides)]
-    with application.application(Namespace(config_path=None, config_dir=args.config_dir)) as app:
-        config = app.compose_config("config", overrides, RunMode.RUN)
-        return settings_of(config, config.hydra)
+    return compose(["iterations=1000", *args.overrides], args.config_dir)
 
 
 def _method(settings: Settings, overrides: Sequence[str]) -> tuple[str, Any]:

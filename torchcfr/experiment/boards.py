@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from hydra.types import RunMode
 
 from torchcfr._util.display import progress_bar
 from torchcfr._util.files import remove_drafts
@@ -25,24 +24,27 @@ from torchcfr._util.processes import in_order
 from torchcfr._util.text import read_text
 from torchcfr.engines.base import solve_bytes
 from torchcfr.errors import InputError, check_count
-from torchcfr.experiment import application
+from torchcfr.experiment.application import compose
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.checksums import (
     CHECKSUMS,
     STAGE,
     find_own,
-    publish,
+    publish_record,
     read_checksums,
-    staged,
 )
 from torchcfr.experiment.folders import locked
 from torchcfr.experiment.job import TabularJob
 from torchcfr.experiment.locks import read_locks
-from torchcfr.experiment.overrides import as_overrides, key_of, quote_text
-from torchcfr.experiment.record import RESULT, SOLUTION, SWEEP, read_record, write_record
+from torchcfr.experiment.overrides import as_overrides, key_of
+from torchcfr.experiment.record import (
+    SOLUTION,
+    holds_runs,
+    read_record,
+)
 from torchcfr.experiment.report.boards import summary_rows, write_boards
 from torchcfr.experiment.run import Run
-from torchcfr.experiment.settings import Settings, read_settings, refuse_another_run, settings_of
+from torchcfr.experiment.settings import Settings, read_settings, refuse_another_run
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned
 from torchcfr.experiment.task import STOP
@@ -79,7 +81,7 @@ def boards(arguments: Sequence[str]) -> int:
     args = PARSER.parse_intermixed_args(arguments)
     chosen, settings = _chosen(args), _settings(args.overrides)
     with _warning_once(), locked(Path(args.folder).expanduser()) as folder:
-        if (folder / RESULT).is_file() or (folder / SWEEP).is_file():
+        if holds_runs(folder):
             raise InputError(f"{folder} holds a run or a sweep. Give the boards another folder.")
         line, any_suits = settings["node"] or "", args.flops is not None
         _check_line(line, chosen, any_suits)
@@ -130,10 +132,7 @@ def _settings(overrides: list[str]) -> Settings:
     for key in map(key_of, overrides):
         if key in ("game.board", "resume", "start", "launcher") or key.startswith("hydra."):
             raise InputError(f"torchcfr boards takes no {key}=. Drop it; --help has its arguments.")
-    overrides = ["game=holdem", "outputs=[report]", *(quote_text(o, False) for o in overrides)]
-    with application.application(application.PARSER.parse_args([])) as app:
-        config = app.compose_config("config", overrides, RunMode.RUN)
-        settings = settings_of(config, config.hydra)
+    settings = compose(["game=holdem", "outputs=[report]", *overrides])
     if settings["game"]["name"] != "holdem" or "job" in settings["algo"]:
         raise InputError("torchcfr boards is for game=holdem, with an algorithm that is not deep.")
     return settings
@@ -253,12 +252,9 @@ def _solve(study: Path, settings: Settings, board: str) -> BoardReport | str | N
             figures = figures_at(run.job.solver.solution(), settings["node"] or "")
             figures |= {key: result[key] for key in ("exploitability_percent_of_pot", "converged")}
             # Without a stamp, a run that its time limit ended goes on the next time.
-            stamp = (
-                None if result["status"] == "time_limit" else _stamp(folder, _on(board, settings))
-            )
-            with staged(folder) as stage:
-                write_record(stage / FIGURES, {"stamp": stamp, **figures})
-                publish(stage / FIGURES)
+            done = result["status"] != "time_limit"
+            stamp = _stamp(folder, _on(board, settings)) if done else None
+            publish_record(folder / FIGURES, {"stamp": stamp, **figures})
             return figures
     except InputError as error:
         return " ".join(str(error).split())

@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from torchcfr._util.files import draft_of, replace_file
 from torchcfr.experiment.record import (
@@ -28,6 +29,7 @@ from torchcfr.experiment.record import (
     TABLE,
     TRIALS,
     damaged,
+    holds_runs,
     read_record,
     sweep_of,
     write_record,
@@ -75,6 +77,12 @@ def publish(*drafts: Path) -> list[Path]:
     return targets
 
 
+def publish_record(path: Path, content: dict[str, Any]) -> None:
+    with staged(path.parent) as stage:
+        write_record(stage / path.name, content)
+        publish(stage / path.name)
+
+
 def find_own(path: Path) -> Path | None:
     """The file that the command wrote for `path`, under that name or a numbered one."""
     known = read_checksums(path.parent)
@@ -112,7 +120,7 @@ def read_checksums(folder: Path) -> Checksums:
     if not (path := folder / CHECKSUMS).is_file():
         # Earlier releases kept none. A job that failed under them has no result either.
         is_job = (folder / ".hydra").is_dir() and sweep_of(folder) is not None
-        is_run = (folder / RESULT).is_file() or (folder / SWEEP).is_file()
+        is_run = holds_runs(folder)
         return {name: [] for name in (*RESERVED, *OUTPUTS) * is_run + (ERROR,) * is_job}
     known = read_record(path).get("files")
     if not isinstance(known, dict) or not all(isinstance(sums, list) for sums in known.values()):

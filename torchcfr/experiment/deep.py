@@ -152,10 +152,9 @@ class DeepJob(Job):
 
     def _response_episodes(self) -> int:
         """The same all along a curve, unless the run ends early."""
-        planned = (
-            self.trainer._env.num_players * self.trainer.algo.episodes * self.settings["iterations"]
-        )
-        usual = min(planned // 100, self.trainer.episodes // 10, MOST_EPISODES)
+        trainer = self.trainer
+        planned = trainer._env.num_players * trainer.algo.episodes * self.settings["iterations"]
+        usual = min(planned // 100, trainer.episodes // 10, MOST_EPISODES)
         return self.settings.get("response_episodes") or max(FEWEST_EPISODES, usual)
 
     def _progress(self) -> dict[str, float]:

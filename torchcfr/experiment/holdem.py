@@ -73,15 +73,10 @@ class HoldemJob(TabularJob):
     def summary(self) -> dict[str, str]:
         scores = self.scores()
         oop, ip = scores.values.tolist()
-        label, other = (
-            ("value", "") if self._game.zero_sum else ("values", f" and {ip:+,.6g} for ip")
-        )
+        label = "value" if self._game.zero_sum else "values"
+        other = f" and {ip:+,.6g} for ip" * (not self._game.zero_sum)
         spot, shortcut = self._game.spot, self._game.arrangement.shortcut
-        beyond = (
-            ", beyond half the pot"
-            if spot.board
-            else ", beyond half the dead chips" * bool(spot.pot)
-        )
+        beyond = f", beyond half the {'pot' if spot.board else 'dead chips'}" * bool(spot.pot)
         return {
             **(super().summary() if self.solver.batch_shape else {}),
             **({"smaller game": f"these figures are of hold'em {shortcut}"} if shortcut else {}),

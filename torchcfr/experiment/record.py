@@ -50,6 +50,11 @@ def damaged(path: Path) -> InputError:
     )
 
 
+def holds_runs(folder: Path) -> bool:
+    """Whether it is that of a run or of a sweep."""
+    return (folder / RESULT).is_file() or (folder / SWEEP).is_file()
+
+
 def sweep_of(folder: Path) -> Path | None:
     """The folder of the sweep that has the run in `folder` as a job."""
     return next((path for path in folder.resolve().parents if (path / SWEEP).is_file()), None)

@@ -17,6 +17,7 @@ from torchcfr.experiment.checksums import (
     CHECKSUMS,
     STAGE,
     publish,
+    publish_record,
     read_checksums,
     remove_own,
     staged,
@@ -107,7 +108,7 @@ class Run:
         try:
             remove_drafts(folder, [STAGE, CHECKSUMS, self.job.checkpoint_name])
             remove_own(folder, [ERROR])  # of an earlier attempt
-            self._record(CONFIG, self.settings)
+            publish_record(folder / CONFIG, self.settings)
             with progress_shown(self.settings["progress"]), as_overrides(self.settings):
                 with Requeue() as requeue, self.job.leading(stop):
                     if not self._iterate(stop, requeue):
@@ -204,13 +205,8 @@ class Run:
             "threads": torch.get_num_threads(),
             "config": self.settings,
         }
-        self._record(RESULT, result)
+        publish_record(self.folder / RESULT, result)
         return result
-
-    def _record(self, name: str, content: dict[str, Any]) -> None:
-        with staged(self.folder) as stage:
-            write_record(stage / name, content)
-            publish(stage / name)
 
     def _remove_outputs(self) -> None:
         """They would show the old figures, if this command stopped before it wrote new ones."""

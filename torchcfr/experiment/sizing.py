@@ -1,5 +1,6 @@
 """What the command does differently as a game grows. A game's size is its number of sequences."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from omegaconf import OmegaConf
@@ -17,7 +18,7 @@ SEQUENCES_PER_SECOND, LONGEST_INTERVAL = 100_000, 900  # of the time between che
 
 
 def size(game: Game) -> int:
-    return sum(treeplex.num_sequences for treeplex in game.treeplexes)
+    return sum(game.payoff.shape)
 
 
 def is_large(game: Game) -> bool:
@@ -35,18 +36,13 @@ def adopt_own_method(settings: Settings) -> None:
     kind = locate(algo["_target_"]).func if "_target_" in algo and "job" not in algo else None
     if isinstance(kind, type) and issubclass(kind, Algorithm):
         algo["job"] = DEEP_JOB
-        defaults: Any = OmegaConf.load(CONF / "config.yaml")
-        if (
-            "iterations" in settings.get(UNSET, ())
-            and settings["iterations"] == defaults["iterations"]
-        ):
+        if "iterations" in _untouched(settings, settings.get(UNSET, ())):
             settings["iterations"] = kind.iterations
 
 
 def fitted(settings: Settings, unset: list[str], sequences: int) -> dict[str, Any]:
-    """The values for a large game of those `unset` keys that no config file has changed either."""
-    defaults: Any = OmegaConf.load(CONF / "config.yaml")
-    keys = [key for key in unset if settings[key] == defaults[key]]
+    """The values for a large game of those `unset` keys that are `_untouched`."""
+    keys = _untouched(settings, unset)
     if settings["target"] is not None:  # the user has said when to stop
         keys = [key for key in keys if key != "iterations"]
     usual = max(FEWEST_ITERATIONS, int(float(f"{WORK / sequences:.1g}")))
@@ -55,7 +51,13 @@ def fitted(settings: Settings, unset: list[str], sequences: int) -> dict[str, An
     values = {
         "iterations": iterations,
         # An evaluation costs about as much as an iteration.
-        "points": min(defaults["points"], max(FEWEST_POINTS, iterations // 10)),
-        "checkpoint_every": max(defaults["checkpoint_every"], interval),
+        "points": min(settings["points"], max(FEWEST_POINTS, iterations // 10)),
+        "checkpoint_every": max(settings["checkpoint_every"], interval),
     }
     return {key: values[key] for key in keys}
+
+
+def _untouched(settings: Settings, unset: Sequence[str]) -> list[str]:
+    """Of the keys that no override gave, those that no config file has changed either."""
+    defaults: Any = OmegaConf.load(CONF / "config.yaml")
+    return [key for key in unset if settings[key] == defaults[key]]

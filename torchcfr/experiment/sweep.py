@@ -15,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchcfr._util.files import atomic_write, remove_drafts
+from torchcfr._util.processes import usable_cores
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import Hydra
 from torchcfr.experiment.checksums import (
@@ -149,9 +150,7 @@ def check_shared(config: DictConfig) -> None:
 
 def share_cores(config: DictConfig) -> tuple[int | None, list[str]]:
     """The threads of a job, and overrides that keep jobs times threads within the cores."""
-    launcher, threads = config.hydra.launcher, config.threads
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cores = cores or 1
+    launcher, threads, cores = config.hydra.launcher, config.threads, usable_cores()
     kind, fit = launcher._target_.rpartition(".")[2], max(1, cores // (threads or 1))
     if kind == "JoblibLauncher":
         if launcher.n_jobs > 0:

@@ -32,17 +32,8 @@ _random.add_argument("--board", help="cards with which every board begins")
 for _who in ("oop", "ip"):
     _random.add_argument(f"--{_who}", metavar="RANGE", help="by default, all hands")
 _tree = PARSER.add_argument_group("the betting, as torchcfr.holdem takes it")
-for _key in (
-    "bets",
-    "raises",
-    "donks",
-    "min-bet",
-    "big-blind",
-    "add-allin",
-    "force-allin",
-    "merge",
-):
-    _tree.add_argument(f"--{_key}")
+for _key in BETTING:
+    _tree.add_argument(f"--{_key.replace('_', '-')}")
 _solve = PARSER.add_argument_group("the solves")
 _solve.add_argument("--algo", help="by default, dcfr")
 _solve.add_argument("--iterations", type=float, help="by default, 1000")

@@ -16,7 +16,7 @@ import torch
 
 from torchcfr._util.devices import parse_device, parse_dtype
 from torchcfr._util.display import progress_bar
-from torchcfr._util.processes import in_order, process_context
+from torchcfr._util.processes import in_order, process_context, usable_cores
 from torchcfr.core.game import Game
 from torchcfr.core.stored import describe_game
 from torchcfr.engines import ENGINES
@@ -140,9 +140,7 @@ def _usual_workers(devices: Iterable[torch.device]) -> int:
     """A process that is not forked lacks a notebook's rules, and a forked one cannot use a GPU."""
     method = process_context().get_start_method()
     forks = method == "fork" and not multiprocessing.current_process().daemon
-    if not forks or any(device.type != "cpu" for device in devices):
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores() if forks and all(device.type == "cpu" for device in devices) else 1
 
 
 def _workers_can_run(algos: Iterable[Any], devices: Sequence[torch.device]) -> bool:

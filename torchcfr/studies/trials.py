@@ -14,6 +14,7 @@ import torch
 
 from torchcfr._util.archive import check_version
 from torchcfr._util.files import atomic_write
+from torchcfr._util.processes import one_thread
 from torchcfr.core.game import Game
 from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError
@@ -86,14 +87,9 @@ def run_trial(plan: TrialPlan, path: Path | None) -> list[Point]:
 @contextmanager
 def _isolated(seed: int | None) -> Iterator[None]:
     """On one thread, so that seconds compare, and with random numbers of its own."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed or 0)
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    with one_thread(), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed or 0)
+        yield
 
 
 def _runner(plan: TrialPlan, start: Path | None) -> Any:

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.pages import DESKTOP, PHONE
 from torchcfr.experiment.record import write_record
-from torchcfr.results.plotting.palette import COLOURS
+from torchcfr.results.plotting.looks import COLOURS
 
 # WCAG's contrast of two CSS colours. A canvas turns any of them into RGB.
 CONTRAST = """

@@ -256,10 +256,10 @@ def test_a_decimal_spot_is_solved_followed_locked_and_resumed(tmp_path):
 
 def test_a_saved_tree_with_a_tie_at_the_merging_threshold_is_rebuilt():
     game = spot(bets="50,65", merge=0.1)
-    data, arrays = game.description()
-    assert game.from_description(data, arrays).has_layout_of(game)
+    data = game.to_data()
+    assert game.from_data(data).has_layout_of(game)
     data["spot"]["merge"] = 0.1  # as files hold it that were saved with both sizes
-    assert game.from_description(data, arrays).has_layout_of(spot(bets="50,65", merge=0.0999))
+    assert game.from_data(data).has_layout_of(spot(bets="50,65", merge=0.0999))
     assert spot(bets="50,66", merge=0.1).spot.merge == 0.1
 
 

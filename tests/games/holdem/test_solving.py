@@ -314,15 +314,15 @@ def test_a_fused_solve_and_a_node_need_no_index_tensors():
 
 def test_a_description_rebuilds_the_game():
     game = spot("turn")
-    data, arrays = game.description()
-    again = Holdem.from_description(data, arrays)
+    data = game.to_data()
+    again = Holdem.from_data(data)
     policy = random_policy(game)
     assert again.has_layout_of(game) and not spot("turn", False).has_layout_of(game)
     assert torchcfr.exploitability(again, policy) == torchcfr.exploitability(game, policy)
-    order = np.concatenate([np.arange(span.start, span.stop) for span in game.saved_spans(1)])
+    order = np.concatenate([np.arange(span.start, span.stop) for span in game.saved_order(1)])
     assert sorted(order) == list(range(game.payoff.shape[1]))
     with pytest.raises(InputError, match="symmetries"):
-        Holdem.from_description(data | {"symmetries": [[0, 1, 2, 3], [2, 1, 0, 3]]}, arrays)
+        Holdem.from_data(data | {"symmetries": [[0, 1, 2, 3], [2, 1, 0, 3]]})
 
 
 @pytest.mark.parametrize("name", ["river", "turn"])

@@ -174,3 +174,10 @@ def test_a_cache_that_cannot_be_written(cache, caplog):
     cache.touch()
     assert torchcfr.load_game("kuhn").num_infosets == 12
     assert "TORCHCFR_CACHE" in caplog.text
+
+
+def test_an_edited_walk_reads_no_cached_game(tmp_path, monkeypatch):
+    key = entries._key("kuhn_poker")
+    (edited := tmp_path / "walk.py").write_text("WIDE = 1")
+    monkeypatch.setattr(entries.spiel_walk, "__file__", str(edited))
+    assert entries._key("kuhn_poker") != key

@@ -2,8 +2,7 @@
 
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
 from torchcfr.core.payoffs.factored import FactoredPayoff
-from torchcfr.core.payoffs.listed import DensePayoff, ListedPayoff, SparsePayoff
-from torchcfr.core.payoffs.multilinear import MultilinearPayoff
+from torchcfr.core.payoffs.listed import DensePayoff, ListedPayoff, MultilinearPayoff, SparsePayoff
 
 __all__ = [
     "DensePayoff",

@@ -1,4 +1,4 @@
-"""Payoffs given by their entries: a sparse matrix, or the dense one of a matrix game.
+"""Payoffs given by their entries: a sparse matrix, a matrix game's dense one, or any players'.
 
 The sparse one keeps index and value tensors, not a torch CSR tensor: backward through a CSR product
 allocates the dense matrix, and CSR fails under batches, `torch.func` and full-graph compilation.
@@ -7,7 +7,8 @@ allocates the dense matrix, and CSR fails under batches, `torch.func` and full-g
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.indexing import sum_into, take
-from torchcfr.core.payoffs.base import Payoff, Sources
+from torchcfr.core.payoffs.base import Payoff, Reaches, Sources, others
 
 
 class ListedPayoff(Payoff):
@@ -106,3 +107,42 @@ class DensePayoff(ListedPayoff):
         places = np.indices(self.matrix.shape[-2:]).reshape(2, -1) + 1
         rows, columns = (torch.from_numpy(own).to(self.device) for own in places)
         return SparsePayoff(rows, columns, self.parameters[0], self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class MultilinearPayoff(Payoff):
+    """For P players with any sums.
+
+    Each of E entries pays each player its value, times the reach of one sequence of every player.
+    """
+
+    sequences: Tensor  # [P, E]
+    values: Tensor  # [..., E × P] entry by entry
+    shape: tuple[int, ...]
+
+    zero_sum = False
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return (self.values,)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        values = function(self.values)
+        return replace(self, sequences=self.sequences.to(values.device), values=values)
+
+    def utility(self, player: int, reaches: Reaches) -> Tensor:
+        terms = self.values[..., player :: len(self.shape)]
+        if len(self.shape) == 1:  # no other player's reach brings the batch of the strategies
+            terms = terms + terms.new_zeros(*reaches[0].shape[:-1], 1)
+        for other, reach in others(player, reaches):
+            terms = terms * take(reach, self.sequences[other])
+        return sum_into(self.shape[player], self.sequences[player], terms)
+
+    def utility_into(self, player: int, reaches: Any, out: Tensor) -> None:
+        self._compiled(player, reaches, out)
+
+    @cached_property
+    def _compiled(self) -> Callable[[int, Any, Tensor], None]:
+        from torchcfr.core.payoffs.multilinear_kernel import Product
+
+        return Product(self.sequences.numpy(), self.values.numpy(force=True), self.shape)

@@ -56,6 +56,11 @@ class InfosetBatch(NamedTuple):
     legal: np.ndarray  # [n, A]
     state: State | None = None  # [n] a history in each, unless they come from a listed game
 
+    def rows(self, device: torch.device, which: Any = slice(None)) -> dict[str, torch.Tensor]:
+        """The columns that a strategy reads, of all infosets or only some."""
+        columns = {"key": self.key, "features": self.features, "legal": self.legal}
+        return {name: torch.from_numpy(own[which]).to(device) for name, own in columns.items()}
+
 
 class Environment(Simulator):
     """Its states have their players, legal actions and float64 payoffs on the CPU."""
@@ -77,7 +82,7 @@ class Environment(Simulator):
     history: SpielHistory | None = None  # that makes its features of OpenSpiel's observations
     listed = False  # whether all its histories are in memory
     num_players, zero_sum = 2, True  # the latter: two players, known to have a constant sum
-    num_clues = 64
+    num_key_features = 64
 
     @abstractmethod
     def keys(self, state: State) -> np.ndarray:
@@ -158,8 +163,8 @@ class Environment(Simulator):
                 "deep.simulator, or use a tabular algorithm."
             )
 
-    def clues(self, state: State) -> np.ndarray:
-        """[n, `num_clues`] what a network can tell infosets by, in a game without features."""
+    def key_features(self, state: State) -> np.ndarray:
+        """[n, `num_key_features`] the bits of each key as ±1, for a game without features."""
         octets = self.keys(state).astype("<i8").view(np.uint8).reshape(-1, 8)
         return np.unpackbits(octets, 1).astype(np.float32) * 2 - 1
 

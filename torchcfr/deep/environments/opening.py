@@ -12,19 +12,21 @@ from torchcfr.deep.environments.dice import DiceEnvironment
 from torchcfr.deep.environments.phantom import PhantomEnvironment
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.environments.public import PublicEnvironment
-from torchcfr.deep.environments.simulated import SimulatorEnvironment
-from torchcfr.deep.environments.states import StateEnvironment
-from torchcfr.deep.environments.tree import TreeEnvironment, has_tensors
+from torchcfr.deep.environments.states import (
+    SimulatorEnvironment,
+    StateEnvironment,
+    UnlistedEnvironment,
+)
+from torchcfr.deep.environments.tree import TreeEnvironment
 from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.load import load_game, load_listed
-from torchcfr.games.openspiel.specs import short_name
+from torchcfr.games.openspiel.specs import has_tensors, only_observes, short_name
 from torchcfr.games.phantom.game import PhantomGame, unlisted_board
 from torchcfr.games.poker.game import Poker, is_poker
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.public.game import PublicGame
 from torchcfr.games.simulated.guard import Guarded
-from torchcfr.games.simulated.history import only_observes
 from torchcfr.games.simulated.listing import list_simulator
 from torchcfr.games.simulated.rules import as_simulator
 from torchcfr.games.simulator import Simulator, State
@@ -170,7 +172,7 @@ def _load_poker(source: Any, max_histories: int) -> Game:
 
 def as_states(env: Environment) -> Environment:
     """The same game, on the states of OpenSpiel or of the user's simulator."""
-    if isinstance(env, StateEnvironment | SimulatorEnvironment):
+    if isinstance(env, UnlistedEnvironment):
         return env
     twin: Environment
     if isinstance(env, TreeEnvironment) and env.simulator:

@@ -24,7 +24,10 @@ class Seat(Environment):
         self._env, self.player, self._acts = env, player, acts
         self.name, self.identity, self.num_players = env.name, env.identity, env.num_players
         self.scale, self.constant_sum, self.listed = env.scale, env.constant_sum, env.listed
-        self.num_features, self.num_actions = env.num_features or env.num_clues, env.num_actions
+        self.num_features, self.num_actions = (
+            env.num_features or env.num_key_features,
+            env.num_actions,
+        )
         self._fixed = np.array([act is not None for act in acts])
 
     def start(self, count: int) -> State:
@@ -36,7 +39,7 @@ class Seat(Environment):
     def observe(self, state: State, players: Tensor) -> Tensor:
         env, inner = self._env, self.unseated(state)
         if not env.num_features:
-            return torch.from_numpy(env.clues(inner))
+            return torch.from_numpy(env.key_features(inner))
         return env.observe(inner, inner.player if players is state.player else players)
 
     def chances(self, state: State) -> Tensor:

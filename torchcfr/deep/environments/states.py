@@ -1,7 +1,7 @@
-"""Any OpenSpiel game as an environment, one state at a time."""
+"""Games that are not listed as environments: a user's simulator, or OpenSpiel's own states."""
 
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from itertools import chain
 from typing import Any
 
@@ -12,21 +12,67 @@ from torch import Tensor
 from torchcfr.core.spiel import initial_state
 from torchcfr.deep.environments.base import Environment, hash_keys
 from torchcfr.deep.mccfr.rules import CompiledRules
-from torchcfr.games.openspiel.specs import is_zero_sum
-from torchcfr.games.openspiel.tensors import tensor_at, with_tensors
+from torchcfr.games.openspiel.specs import is_zero_sum, only_observes, tensor_at, with_tensors
 from torchcfr.games.phantom.board import MAX_CELLS, MAX_SAMPLED_CELLS, board_of
 from torchcfr.games.poker.game import is_poker
 from torchcfr.games.poker.rules import Rules
-from torchcfr.games.simulated.history import ObservedState, SpielHistory, only_observes
+from torchcfr.games.simulated.guard import Guarded
+from torchcfr.games.simulated.history import ObservedState, SpielHistory
+from torchcfr.games.simulated.plays import PLAYS, check_end, random_plays
 from torchcfr.games.simulated.rules import Features, as_features
 from torchcfr.games.simulator import CHANCE, TERMINAL, State, padded
 
 
-class StateEnvironment(Environment):
-    """A state's data are OpenSpiel's, so the game may have any size. Chance's outcomes are
-    numbered by their place in OpenSpiel's list."""
+class UnlistedEnvironment(Environment):
+    """It has the keys that its listed game would have: hashes of the infosets' names."""
 
     exact, to_list = False, ", or raise max_histories"
+
+    def keys(self, state: State) -> np.ndarray:
+        return hash_keys(state.player.tolist(), map(str.encode, self.names(state)))
+
+
+class SimulatorEnvironment(UnlistedEnvironment):
+    own_features, constant_sum = True, 0.0
+
+    def __init__(self, simulator: Guarded, tensors: bool) -> None:
+        check_end(simulator)
+        self.simulator, self.name, self.zero_sum = simulator, simulator.name, simulator.zero_sum
+        self.num_players, self.num_actions = simulator.num_players, simulator.num_actions
+        self.num_features = simulator.num_features * tensors
+
+    @cached_property
+    def identity(self) -> str:  # type: ignore[override]
+        return self.content["plays"]
+
+    @cached_property
+    def scale(self) -> float:  # type: ignore[override]
+        """The largest of some random plays."""
+        plays = random_plays(self.simulator, PLAYS)
+        return max(float(state.payoffs.abs().max()) for _, state, _ in plays) or 1.0
+
+    def start(self, count: int) -> State:
+        return self.simulator.start(count)
+
+    def step(self, state: State, actions: Tensor) -> State:
+        self._check_fit(state)
+        return self.simulator.step(state, actions)
+
+    def observe(self, state: State, players: Tensor) -> Tensor:
+        if not self.num_features:
+            return torch.zeros(len(state), 0)
+        return self.simulator.observe(state, players)
+
+    def chances(self, state: State) -> Tensor:
+        return self.simulator.chances(state)
+
+    def names(self, state: State) -> list[str]:
+        return self.simulator.names(state)
+
+
+class StateEnvironment(UnlistedEnvironment):
+    """A state's data are OpenSpiel's, so the game may have any size. Chance's outcomes are
+    numbered by their place in OpenSpiel's list."""
 
     def __init__(
         self,
@@ -97,9 +143,6 @@ class StateEnvironment(Environment):
     def chances(self, state: State) -> Tensor:
         listed = cache(lambda node: [share for _, share in node.chance_outcomes()])
         return padded([*map(listed, state.data)])
-
-    def keys(self, state: State) -> np.ndarray:
-        return hash_keys(state.player.tolist(), map(str.encode, self.names(state)))
 
     def compiled_rules(self) -> CompiledRules | None:
         """Those of a Dark Hex that is too large for an environment of its own."""

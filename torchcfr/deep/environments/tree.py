@@ -16,8 +16,8 @@ from torchcfr.deep.identity import plays_digest, tree_digest
 from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
 from torchcfr.errors import InputError
 from torchcfr.games.limits import feature_table
-from torchcfr.games.openspiel.tensors import tensor_at
-from torchcfr.games.simulated.history import SpielHistory, only_observes
+from torchcfr.games.openspiel.specs import has_tensors, only_observes, tensor_at
+from torchcfr.games.simulated.history import SpielHistory
 from torchcfr.games.simulated.listing import SimulatedGame
 from torchcfr.games.simulated.rules import Features, as_features
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
@@ -162,10 +162,6 @@ class TreeEnvironment(Environment):
         for found, some in cast(SimulatedGame, self.bridge.game).states_at(nodes):
             seen = [simulator.observe(some, torch.full([len(found)], p)) for p in seats]
             yield from zip(found.tolist(), torch.stack(seen, 1).numpy(force=True), strict=True)
-
-
-def has_tensors(spiel: Any) -> bool:
-    return spiel is not None and bool(spiel.get_type().provides_information_state_tensor)
 
 
 def _by_name(game: Any, features: Features) -> Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr.deep.buffers import Rows
+from torchcfr.deep.buffers import ProcessGroup, Rows
 from torchcfr.deep.environments import Environment, InfosetBatch, StateEnvironment
 from torchcfr.deep.environments.base import hash_keys
 from torchcfr.deep.learner import Learner, Play
@@ -21,7 +21,6 @@ from torchcfr.deep.mccfr.migration import DenseTables
 from torchcfr.deep.mccfr.sampler import Sampler
 from torchcfr.deep.mccfr.table import PLAYER_BITS, TAG_BITS, Table, tag_of
 from torchcfr.deep.mccfr.traversal import PASSES, passes_of
-from torchcfr.deep.processes import ProcessGroup
 from torchcfr.errors import InputError
 from torchcfr.games.simulated.plays import random_plays
 from torchcfr.games.simulator import State

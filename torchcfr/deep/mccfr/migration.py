@@ -8,11 +8,10 @@ import numpy as np
 import torch
 
 from torchcfr.core.tree import spans
-from torchcfr.deep.buffers import Rows, stack, take
+from torchcfr.deep.buffers import ProcessGroup, Rows, stack, take
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.deep.mccfr.table import HEAD, Table, tag_of
-from torchcfr.deep.processes import ProcessGroup
 
 COLUMNS = ("regret", "current", "average")
 

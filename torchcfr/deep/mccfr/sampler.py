@@ -10,13 +10,13 @@ from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
 from torchcfr._util.memory import require_memory
 from torchcfr.core.tree import CHANCE, spans
 from torchcfr.core.treeplex import CPU
+from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.mccfr import traversal
 from torchcfr.deep.mccfr.depths import Descent
 from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.deep.mccfr.table import Table
 from torchcfr.deep.mccfr.traversal import ACTIONS, NOBODY, NODE, NODES, PASSES, Run
-from torchcfr.deep.processes import ProcessGroup
 from torchcfr.errors import InputError
 from torchcfr.games.simulator import TERMINAL
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchcfr._util.memory import require_memory
 from torchcfr.deep.buffers import Reservoir, Rows, as_rows, stack, take
-from torchcfr.deep.deep_cfr import DeepDCFRPlus, RegretAlgorithm
+from torchcfr.deep.deep_cfr import RegretAlgorithm, fit_discounted
 from torchcfr.deep.environments.base import MOST_BYTES
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.fitting import cross_entropy, squared_error
@@ -115,7 +115,7 @@ class PublicDCFRPlus(RegretAlgorithm):
         return regrets, strategies
 
     def fit_regrets(self, learner: NetworkLearner, player: int, rows: Rows) -> None:
-        DeepDCFRPlus.fit_regrets(cast(DeepDCFRPlus, self), learner, player, rows)
+        fit_discounted(learner, f"regret{player}", rows, self.alpha, self.steps)
 
     def loss(self, learner: NetworkLearner, outputs: Tensor, rows: Rows) -> Tensor:
         """Only positive regrets are kept, so the network need not learn how bad a bad action is."""

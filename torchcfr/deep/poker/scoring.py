@@ -82,9 +82,8 @@ class ChunkedPlay:
                 if outputs.ndim > 2:
                     raise InputError("The network returns a batch of policies. Pick one of them.")
                 legal = torch.from_numpy(tensors.legal[number])
-                row[:] = (
-                    read(outputs.cpu().double(), legal, output, partial(name, number)).numpy().T
-                )
+                played = read(outputs.cpu().double(), legal, output, partial(name, number))
+                row[:] = played.numpy().T
             return shares
 
         if own and output == "logits":
@@ -94,8 +93,7 @@ class ChunkedPlay:
     @property
     def seconds(self) -> float:
         """A guess at what `scores` takes."""
-        copies = 1 if self.symmetric else len(self.game.payoff.layout.symmetries)
-        return sum(self.game.payoff.shape) * copies / self.rate
+        return self._sequences / self.rate
 
     @torch.no_grad()
     def scores(self) -> Scores:
@@ -108,15 +106,12 @@ class ChunkedPlay:
 
     @torch.no_grad()
     def policy(self) -> Policy:
-        copies = 1 if self.symmetric else len(self.game.payoff.layout.symmetries)
-        needed = self.game.dtype.itemsize * sum(self.game.payoff.shape) * copies
+        needed = self.game.dtype.itemsize * self._sequences
         remedy = "Use the trainer's scores, action_probabilities or networks."
         require_memory(needed, CPU, f"A table of this play in {self.game.name}", remedy)
         game = self.game if self.symmetric else self.game.without_symmetry()
-        tree, tables = (
-            game.arrangement,
-            [torch.ones(n, dtype=game.dtype) for n in game.payoff.shape],
-        )
+        tree = game.arrangement
+        tables = [torch.ones(n, dtype=game.dtype) for n in game.payoff.shape]
         for first, some in rounds_of(tree):
             for player, table in enumerate(tables):
                 both = zip(some.decisions(player), self._normalized(player, some), strict=True)
@@ -125,6 +120,12 @@ class ChunkedPlay:
                     block = table[tree.offsets[node] : end].numpy().reshape(len(node.children), -1)
                     block[:, first : first + some.width] = shares[[c.move for c in node.children]]
         return Policy(game, tuple(table.to(game.device) for table in tables))
+
+    @property
+    def _sequences(self) -> int:
+        """About how many it is played at."""
+        copies = 1 if self.symmetric else len(self.game.payoff.layout.symmetries)
+        return sum(self.game.payoff.shape) * copies
 
     def _normalized(self, player: int, some: Round) -> np.ndarray:
         shares = self.strategy(player, some).astype(float, order="C", copy=False)

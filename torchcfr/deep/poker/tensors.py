@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcfr.errors import InputError
-from torchcfr.games.openspiel.tensors import tensor_at
+from torchcfr.games.openspiel.specs import tensor_at
 from torchcfr.games.poker.classes import HandClasses
 from torchcfr.games.poker.game import Poker
 from torchcfr.games.poker.rounds import Round
@@ -82,9 +82,8 @@ class PokerTensors:
         cards = np.hstack([some.hands, some.boards.cards[some.board]])
         shared = self.write(np.full(some.width, player), np.zeros(some.width, np.int64), cards)
         for number in self.on(player, some):
-            (table := shared.copy())[:, self._cards :] = self.lines.entries[
-                self.lines.of_node[number]
-            ]
+            table = shared.copy()
+            table[:, self._cards :] = self.lines.entries[self.lines.of_node[number]]
             yield table
 
     def write(self, players: np.ndarray, nodes: np.ndarray, cards: np.ndarray) -> np.ndarray:

@@ -45,10 +45,10 @@ class Agent:
                     self.search.encoding.rows(kind, beliefs, *_targets(shape, beliefs, solved))
                 )
             if shape.leaves:
-                odds = _odds(shape, beliefs, solved, explorer, exploration)
-                odds += shape is self.shapes[-1] and 1e-30  # so that there is something to learn
-                drawn = torch.from_numpy(generator.random((len(odds), 1))) * odds.sum(-1, True)
-                chosen = (odds.cumsum(-1) <= drawn).sum(-1)
+                weights = _leaf_weights(shape, beliefs, solved, explorer, exploration)
+                weights += shape is self.shapes[-1] and 1e-30  # so that there is something to learn
+                draws = torch.from_numpy(generator.random((len(weights), 1)))
+                chosen = (weights.cumsum(-1) <= draws * weights.sum(-1, True)).sum(-1)
                 after = shape.leaves.beliefs(solved.stopped)[0]
                 for leaf, below in enumerate(shape.below):
                     queue.add(below, [own[chosen == leaf, leaf] for own in after])
@@ -83,9 +83,7 @@ class Agent:
                 reach = torch.cat(totals, -1) * rows["reach"][:, None]  # [n, L, 2]
                 places = torch.tensor(shape.places)[states]
                 for leaf, below in enumerate(shape.below):
-                    on = reach[:, leaf].any(
-                        -1
-                    )  # where neither player comes, the mean gains nothing
+                    on = reach[:, leaf].any(-1)  # if neither player comes, the mean gains nothing
                     columns = {"state": places[on, leaf], "reach": reach[on, leaf]}
                     stops = _quantiles(int(on.sum()), generator)
                     queue.add(below, [own[on, leaf] for own in after], **columns, stop=stops)
@@ -120,9 +118,8 @@ class BeliefQueue:
 
 def _quantiles(count: int, generator: np.random.Generator) -> Tensor:
     """[count] each uniform from 0 to 1, and together stratified."""
-    return torch.from_numpy(
-        (generator.permutation(count) + generator.random(count)) / max(count, 1)
-    )
+    places = generator.permutation(count) + generator.random(count)
+    return torch.from_numpy(places / max(count, 1))
 
 
 def _targets(shape: Shape, beliefs: Pair, solved: Solved) -> tuple[Pair, Pair]:
@@ -132,13 +129,14 @@ def _targets(shape: Shape, beliefs: Pair, solved: Solved) -> tuple[Pair, Pair]:
     return pair(lambda p: (solved.values[p] / met[p]).where(known[p], 0)), known
 
 
-def _odds(shape: Shape, beliefs: Pair, solved: Solved, explorer: int, exploration: float) -> Tensor:
-    """[n, L] of each leaf, when a share of the explorer's play is uniform."""
+def _leaf_weights(
+    shape: Shape, beliefs: Pair, solved: Solved, explorer: int, exploration: float
+) -> Tensor:
+    """[n, L] how likely each leaf is, when a share of the explorer's play is uniform."""
     played, treeplex, leaves = list(solved.stopped), shape.treeplexes[explorer], shape.leaves
     assert leaves is not None
     uniform = treeplex.reach(treeplex.uniform((), torch.float32))
     uniform = uniform * beliefs[explorer][:, shape.hand_of[explorer]]
     played[explorer] = played[explorer].lerp(uniform, exploration)
-    return (
-        (leaves.reach(0, played[0]) * leaves.meet(0, leaves.reach(1, played[1]))).sum(-1).double()
-    )
+    first, second = map(leaves.reach, (0, 1), played)
+    return (first * leaves.meet(0, second)).sum(-1).double()

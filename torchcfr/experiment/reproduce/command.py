@@ -17,7 +17,7 @@ from torchcfr.experiment.command import launch
 from torchcfr.experiment.overrides import key_of, quoted
 from torchcfr.experiment.record import CURVE, RESULT, SWEEP, read_record
 from torchcfr.experiment.reproduce import figures
-from torchcfr.experiment.reproduce.grid import GAMES, SUBGAMES, VARIANTS, read_study, run_folder
+from torchcfr.experiment.reproduce.figures import GAMES, SUBGAMES, VARIANTS, read_study, run_folder
 from torchcfr.games.holdem import hunl_subgame
 from torchcfr.games.load import load_game
 

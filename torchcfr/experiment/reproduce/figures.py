@@ -1,6 +1,6 @@
-"""The paper's figure of the matrix games, and its tables of sizes and results, in Markdown."""
+"""The paper's games and variants, where their runs are kept, and its figures and tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +9,51 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchcfr.core.game import Game
-from torchcfr.experiment.reproduce.grid import GAMES, VARIANTS
+from torchcfr.experiment.record import read_curve
 from torchcfr.results.plotting.panels import method_look
 from torchcfr.solver import Solver
-from torchcfr.studies import Study
+from torchcfr.studies import Study, Trial
 from torchcfr.studies.study import FLOOR
 from torchcfr.studies.tables import markdown_grid
 
+GAMES = {
+    "kuhn": "Kuhn Poker",
+    "leduc": "Leduc Poker",
+    **{f"liars_dice{n}": f"Liar's Dice ({n})" for n in (4, 5)},
+    **{f"goofspiel{n}": f"Goofspiel ({n})" for n in (4, 5)},
+    **{f"goofspiel_imp{n}": f"GoofspielImp ({n})" for n in (4, 5)},
+    **{f"battleship{n}": f"Battleship ({n})" for n in (2, 3)},
+    **{f"hunl_subgame{n}": f"HUNL Subgame ({n})" for n in (3, 4)},
+}
+SUBGAMES = {"hunl_subgame3": 3, "hunl_subgame4": 4}
+
+# A variant is an algorithm, and then any setting of it after a colon.
+VARIANTS = {
+    "cfr": "CFR",
+    "cfr+": "CFR+",
+    "linear_cfr": "Linear CFR",
+    "dcfr": "DCFR",
+    "dcfr+": "DCFR+",
+    "pcfr+": "PCFR+",
+    "pcfr+:gamma=5": "PCFR+ (γ=5)",
+    "pdcfr+": "PDCFR+",
+    "auto": "auto (ours)",
+}
 MATRIX_ITERATIONS = np.unique(np.append(np.arange(1, 300), np.arange(300, 3001, 10)))
 SIZES = ["Histories", "Infosets", "Terminal histories", "Depth", "Largest infoset"]
+
+
+def run_folder(runs: Path, game: str, variant: str) -> Path:
+    return runs / f"{game}_{variant.replace(':', '_')}"
+
+
+def read_study(runs: Path, games: Iterable[str]) -> Study:
+    titles = {game: GAMES[game] + ", in chips" * (game in SUBGAMES) for game in games}
+    return Study(
+        Trial(titles[game], label, read_curve(run_folder(runs, game, variant)))
+        for game in titles
+        for variant, label in VARIANTS.items()
+    )
 
 
 def write_sizes(path: Path, games: Mapping[str, Game]) -> Path:

@@ -38,6 +38,11 @@ def grow(spot: Spot, stop: Stop | None = None) -> list[list[BettingNode]]:
     return streets
 
 
+def all_actions(spot: Spot) -> list[str]:
+    """The action that leads to each node. Two spots that have the same have the same tree."""
+    return [node.action for street in grow(spot) for node in street]
+
+
 def sees_flop(spot: Spot) -> bool:
     """Whether any line of a spot before the flop gets there with chips left to bet."""
     nodes = _grow_street(spot, [_start(spot)], MOST_NODES, None)
@@ -49,14 +54,10 @@ def merging_ties(spot: Spot) -> Spot:
 
     The rule in `_totals` keeps such a size, and saved files hold the trees that it gives.
     """
-
-    def actions(spot: Spot) -> list[str]:
-        return [node.action for street in grow(spot) for node in street]
-
     if not spot.merge:
         return spot
     higher = replace(spot, merge=spot.merge + 1e-12 * (1 + spot.merge))
-    return spot if actions(higher) == actions(spot) else higher
+    return spot if all_actions(higher) == all_actions(spot) else higher
 
 
 def check_edits(spot: Spot) -> None:

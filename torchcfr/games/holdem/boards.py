@@ -5,14 +5,22 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
-from itertools import combinations, permutations
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from torchcfr._util.spreadsheets import read_number
 from torchcfr.errors import InputError, check_amount, check_count
-from torchcfr.games.holdem.cards import HOLDS, PLAYERS, RANKS, card_names, parse_cards, unblocked
+from torchcfr.games.holdem.cards import (
+    EXCHANGES,
+    HOLDS,
+    PLAYERS,
+    RANKS,
+    card_names,
+    parse_cards,
+    unblocked,
+)
 from torchcfr.games.holdem.ranges import numbers
 from torchcfr.games.public.places import Line
 
@@ -45,8 +53,12 @@ def flop_subset(count: int) -> Boards:
     The middle one of each of the `flop_runs` stands for all of it.
     """
     runs, weights = flop_runs(count)
-    middles = (run[len(run) // 2].tolist() for run in runs)
-    found = sorted(zip(middles, weights.tolist(), strict=True), reverse=True)
+    return named_flops([run[len(run) // 2] for run in runs], weights)
+
+
+def named_flops(flops: Sequence[np.ndarray], weights: np.ndarray) -> Boards:
+    """The highest first."""
+    found = sorted(zip(map(np.ndarray.tolist, flops), weights.tolist(), strict=True), reverse=True)
     return {card_names(flop): weight for flop, weight in found}
 
 
@@ -65,16 +77,20 @@ def flop_runs(count: int) -> tuple[list[np.ndarray], np.ndarray]:
 @cache
 def _by_texture() -> tuple[np.ndarray, np.ndarray]:
     """[1755, 3] the flops, and [1756] how many those before each stand for."""
-    exchanges = list(permutations(range(4)))
     alike = Counter[tuple[int, ...]]()
     seen: set[tuple[int, ...]] = set()
     for flop in combinations(range(51, -1, -1), 3):
         if flop not in seen:
-            twins = {tuple(sorted(c - c % 4 + s[c % 4] for c in flop)[::-1]) for s in exchanges}
+            twins = {twin[::-1] for twin in isomorphic(flop)}
             alike[flop] = len(twins)
             seen |= twins
     flops = sorted(alike, key=_likeness)
     return np.array(flops), np.cumsum([0, *(alike[flop] for flop in flops)])
+
+
+def isomorphic(flop: Sequence[int]) -> set[tuple[int, ...]]:
+    """All the flops, ascending, that differ from this one only by an exchange of suits."""
+    return {tuple(sorted(c - c % 4 + suits[c % 4] for c in flop)) for suits in EXCHANGES}
 
 
 def _likeness(flop: Sequence[int]) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ A card is 4 × rank + suit, from 2c = 0 to As = 51. The 1,326 hands are in PioSO
 
 import re
 from collections.abc import Sequence
-from itertools import repeat
+from itertools import permutations, repeat
 
 import numpy as np
 
@@ -23,6 +23,8 @@ PLAYERS = ("oop", "ip")
 DECK = Deck(RANKS, SUITS, hand_size=2)
 CARDS, IDENTITY = DECK.card_names, DECK.identity
 HANDS = DECK.hand_names
+EXCHANGES = [*permutations(IDENTITY)]  # of the suits
+BEST = 7463  # the evaluator counts from 1, a royal flush, to 7,462
 card_names, recolour, unblocked = DECK.name, DECK.recolour, DECK.unblocked
 HOLE = DECK.hands  # [1326, 2] the higher and the lower card
 HOLDS = DECK.holds  # [52, 1326] the hands with each card
@@ -74,7 +76,6 @@ def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
     if boards.shape[1] < 5:
         return table
     for row, board, mask in zip(table, boards.tolist(), playable, strict=True):
-        # The evaluator counts from 1, a royal flush, to 7,462.
         ranks = map(evaluate_7cards, *map(repeat, board), *HOLE[hands[mask]].T.tolist())
-        row[mask] = 7463 - np.fromiter(ranks, np.int16)
+        row[mask] = BEST - np.fromiter(ranks, np.int16)
     return table

@@ -14,7 +14,7 @@ import numpy as np
 
 from torchcfr._util.text import parse_json
 from torchcfr.errors import InputError, check_count, unknown
-from torchcfr.games.holdem.betting import grow
+from torchcfr.games.holdem.betting import all_actions
 from torchcfr.games.holdem.cards import PLAYERS, STREETS, parse_cards
 from torchcfr.games.holdem.notation import DECIMAL, NUMBER, text_weights
 from torchcfr.games.holdem.sizes import SCRIPT, from_script
@@ -320,8 +320,7 @@ def _gives(spot: Arguments, tree: Arguments, listed: Arguments) -> bool:
     """Whether the settings give the listed lines. They then also suit another pot or stack."""
 
     def actions(**betting: Any) -> list[str]:
-        streets = grow(Spot(spot["board"], spot["pot"], spot["stack"], **betting))
-        return [node.action for street in streets for node in street]
+        return all_actions(Spot(spot["board"], spot["pot"], spot["stack"], **betting))
 
     known = {"board", "pot"} <= spot.keys()
     return known and actions(**tree) == actions(bets="", raises="", **listed)

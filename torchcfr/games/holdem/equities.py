@@ -22,15 +22,13 @@ from torch import Tensor
 
 from torchcfr._util.files import HAS_OWNERS, atomic_write, cache_folder, if_own
 from torchcfr._util.precision import plain_modes
-from torchcfr.games.holdem.cards import DECK, HANDS, HOLE, IDENTITY, hand_class
+from torchcfr.games.holdem.cards import BEST, DECK, EXCHANGES, HANDS, HOLE, hand_class
 
 log = logging.getLogger("torchcfr")
 
 CLASSES, CLASS = np.unique([*map(hand_class, range(len(HANDS)))], return_inverse=True)
-EXCHANGES = [*permutations(IDENTITY)]
 RUNOUTS = math.comb(48, 5)  # the boards that two hands leave
 CHUNK = 256  # boards, whose strengths stay in the processor's cache
-BEST = 7463  # the evaluator counts from 1, a royal flush, to 7,462
 
 
 @plain_modes

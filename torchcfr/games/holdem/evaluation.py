@@ -66,7 +66,7 @@ class Evaluation:
         self._flop_advantages = cache(self._find_flop_advantages)
         self._total = cache(self._find_total)
         self._round = lru_cache(64)(self._find_round)
-        self._street = lru_cache(64)(self._find_shares)
+        self._pair_shares = lru_cache(64)(self._find_pair_shares)
 
     @classmethod
     def of(cls, game: CardGame, policy: Any, member: Any = None) -> Self:
@@ -105,7 +105,7 @@ class Evaluation:
 
     def share(self, node: BettingNode, board: int) -> float:
         """Of all pairs of hands, those that the board allows and that play to the node."""
-        return self._street(self.tree.level(node), board)[node]
+        return self._pair_shares(self.tree.level(node), board)[node]
 
     def by_card(self, deal: BettingNode, board: int) -> CardReport:
         """A decision must follow the deal."""
@@ -135,7 +135,7 @@ class Evaluation:
             (self._strategy(deal.children[0], boards) * meetings).sum(-1) / pairs,
         )
 
-    def _find_shares(self, level: int, board: int) -> dict[BettingNode, float]:
+    def _find_pair_shares(self, level: int, board: int) -> dict[BettingNode, float]:
         nodes = self.tree.nodes[level]
         mine, theirs = (self._reach(player, nodes, board) for player in (0, 1))
         pairs = (mine * _met(self._table(0, level, board).showdown, theirs)).sum(-1)
@@ -214,9 +214,8 @@ class Evaluation:
         side, start, count = self.tree.side(node), self.tree.offsets[node], len(node.children)
         table = self._new_table(node.player, self.tree.level(node), boards)
         columns = slice(*side.starts[[boards.start, boards.stop]].tolist())
-        rows = self._weights[node.player][start : start + count * side.width].unflatten(
-            0, (count, -1)
-        )
+        rows = self._weights[node.player][start : start + count * side.width]
+        rows = rows.unflatten(0, (count, -1))
         locks, starts = self.game.treeplexes[node.player].locked, side.width * np.arange(count)
         locked = None if locks is None else table.locks(locks, start + starts)
         return _shares(table.spread(verify(rows[:, columns])).double(), locked)
@@ -263,15 +262,11 @@ class Evaluation:
     def _find_board_values(
         self, player: int, level: int, board: int, keep: bool = True
     ) -> dict[BettingNode, Tensor]:
-        strategy, reach = (
-            self._board_play(player, level, board)[0],
-            self._board_play(1 - player, level, board)[1],
-        )
+        strategy = self._board_play(player, level, board)[0]
+        reach = self._board_play(1 - player, level, board)[1]
         find = self._deal_values if keep else partial(self._find_deal_values, keep=False)
-        ahead = find(player, level, board).values
-        return self._values(
-            player, level, self._table(player, level, board), strategy, reach, ahead
-        )
+        ahead, table = find(player, level, board).values, self._table(player, level, board)
+        return self._values(player, level, table, strategy, reach, ahead)
 
     def _values(
         self,

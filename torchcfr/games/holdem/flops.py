@@ -15,8 +15,15 @@ import numpy as np
 from torchcfr._util.inputs import show
 from torchcfr.errors import InputError
 from torchcfr.games.holdem import equities
-from torchcfr.games.holdem.boards import Boards, flop_runs, read_boards
-from torchcfr.games.holdem.cards import DECK, HANDS, card_names, parse_cards
+from torchcfr.games.holdem.boards import (
+    FLOPS,
+    Boards,
+    flop_runs,
+    isomorphic,
+    named_flops,
+    read_boards,
+)
+from torchcfr.games.holdem.cards import DECK, HANDS, parse_cards
 from torchcfr.games.public.deck import Deals
 
 FREQUENCY = 0.5  # how much an error in a class's frequency counts, beside one in its lead
@@ -39,7 +46,7 @@ def read_flops(source: Any) -> Boards:
     for flop in flops:
         if len(cards := parse_cards(flop)) != 3:
             raise InputError(f"{flop} in flops has {len(cards)} cards. Give three.")
-        if (twin := seen.setdefault(min(_isomorphic(cards)), flop)) != flop:
+        if (twin := seen.setdefault(min(isomorphic(cards)), flop)) != flop:
             raise InputError(
                 f"{twin} and {flop} differ only by an exchange of suits, and a flop stands for all "
                 "such. Give one of them, with the weight of both."
@@ -54,15 +61,14 @@ def matching_subset(count: int) -> Boards:
     By coordinate descent: each run in turn takes its best flop given the rest, until none changes.
     """
     runs, weights = flop_runs(count)
-    every, copies = flop_runs(1755)
+    every, copies = flop_runs(FLOPS)
     pairs, leads = (copies @ own / copies.sum() for own in equities.flop_leads(np.vstack(every)))
 
     def errors(flops: np.ndarray) -> np.ndarray:
         """[F, 2 × 169] in each class's lead and frequency. A class counts by its hands."""
         met, won = equities.flop_leads(flops)
-        return np.hstack([won - met * leads / pairs, FREQUENCY * (met - pairs)]) / np.tile(
-            pairs**0.5, 2
-        )
+        both = won - met * leads / pairs, FREQUENCY * (met - pairs)
+        return np.hstack(both) / np.tile(pairs**0.5, 2)
 
     options = [errors(run) * weight for run, weight in zip(runs, weights, strict=True)]
     chosen, before = [len(run) // 2 for run in runs], None
@@ -74,15 +80,13 @@ def matching_subset(count: int) -> Boards:
             if squares.min() < (1 - 1e-9) * squares[chosen[run]]:
                 chosen[run] = int(squares.argmin())
             total = totals[chosen[run]]
-    flops = (run[k].tolist() for run, k in zip(runs, chosen, strict=True))
-    found = sorted(zip(flops, weights.tolist(), strict=True), reverse=True)
-    return {card_names(flop): weight for flop, weight in found}
+    return named_flops([run[k] for run, k in zip(runs, chosen, strict=True)], weights)
 
 
 @lru_cache(8)
 def deals_of(flops: Listed) -> Deals:
     """Every flop that these stand for. A pair of hands leaves, on average, the weight of all."""
-    alike = [(_isomorphic(parse_cards(flop)), weight) for flop, weight in flops]
+    alike = [(isomorphic(parse_cards(flop)), weight) for flop, weight in flops]
     most = max(weight for _, weight in flops)
     found = sorted((one, weight / most / len(own)) for own, weight in alike for one in own)
     cards, weights = map(np.array, zip(*found, strict=True))
@@ -101,8 +105,3 @@ def matchups_on(flops: Listed) -> np.ndarray:
     live = DECK.live(np.arange(len(HANDS)), cards).astype(float)
     left = live.T * (weights / comb(48, 3)) @ live
     return equities.matchups() * ((left + left.T) / 2)
-
-
-def _isomorphic(flop: list[int]) -> set[tuple[int, ...]]:
-    """All the flops that differ from this one only by an exchange of suits."""
-    return {tuple(sorted(DECK.recolour(suits)[0][flop].tolist())) for suits in equities.EXCHANGES}

@@ -356,36 +356,28 @@ class Holdem(CardGame):
         return found or ["its locks, its hands or its use of symmetry differ"] * (not same_tree)
 
     def to_data(self) -> dict[str, Any]:
-        data, arrays = self.description()
-        spot = self.spot
-        later = re.search(
-            "(?i)limit|preflop|open|[345]bet", f"{spot.bets}{spot.raises}{spot.donks}"
-        )
+        spot, layout = self.spot, self.payoff.layout
+        oop, ip = (weights.numpy(force=True) for weights in self.payoff.ranges)
+        data: dict[str, Any] = {"kind": self.kind, "name": self.name, "spot": spot.to_data()}
+        data["symmetries"] = [list(suits) for suits in layout.symmetries]
+        # It takes the earliest version that can hold it.
+        sizes = f"{spot.bets}{spot.raises}{spot.donks}"
+        later = re.search("(?i)limit|preflop|open|[345]bet", sizes)
         if later or spot.rules or spot.removed or spot.blinds or spot.payouts:
             data["version"] = 4
-        elif self.spot.rake or self.spot.scale > 1 or self.spot.line or self.spot.added:
+        elif spot.rake or spot.scale > 1 or spot.line or spot.added:
             data["version"] = 2
         else:  # version 1 has whole chips, no rake and no subgames
             del data["spot"]["rake"], data["spot"]["rake_cap"]
-        return data | {"kind": self.kind, "ranges": arrays}
+        hands = {"oop_hands": layout.hands[0], "ip_hands": layout.hands[1]}
+        return data | {"ranges": {"oop": oop, "ip": ip} | hands}
 
     @classmethod
-    def from_data(cls, data: Mapping[str, Any]) -> Game:
-        return cls.from_description(data, data["ranges"])
-
-    def description(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Plain data and arrays from which `from_description` rebuilds it, without its locks."""
-        symmetries = [list(suits) for suits in self.payoff.layout.symmetries]
-        data = {"name": self.name, "spot": self.spot.to_data(), "symmetries": symmetries}
-        oop, ip = (weights.numpy(force=True) for weights in self.payoff.ranges)
-        oop_hands, ip_hands = self.payoff.layout.hands
-        return data, {"oop": oop, "ip": ip, "oop_hands": oop_hands, "ip_hands": ip_hands}
-
-    @classmethod
-    def from_description(cls, data: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
-        spot, hands = Spot(**data["spot"]), (arrays["oop_hands"], arrays["ip_hands"])
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        spot, arrays = Spot(**data["spot"]), data["ranges"]
         symmetries = tuple(tuple(suits) for suits in data["symmetries"])
         ranges = torch.tensor(arrays["oop"]), torch.tensor(arrays["ip"])
+        hands = arrays["oop_hands"], arrays["ip_hands"]
         check_saved(spot.cards, ranges, hands, symmetries)
         # A saved solution's state is in memory by now, so it needs no room for another.
         return cls.build(str(data["name"]), spot, ranges, hands, symmetries, check=False)

@@ -98,12 +98,7 @@ def holdem(
     >>> river.state.children[1].line, river.state.children[1].pot
     ('bet 100', 300)
     """
-    given = {"bets": bets, "raises": raises, "donks": donks, "min_bet": min_bet}
-    given |= {"big_blind": big_blind, "add_allin": add_allin, "force_allin": force_allin}
-    given |= {"merge": merge, "rake": rake, "rake_cap": rake_cap}
-    given |= {"flops": flops, "blinds": blinds, "ante": ante, "dead": dead, "limp": limp}
-    given |= {"small_blind": small_blind, "payouts": payouts, "others": others}
-    return _build(board, pot, stack, oop, ip, name, symmetry, **given)
+    return _build(**locals())
 
 
 @plain_modes

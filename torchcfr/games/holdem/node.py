@@ -135,7 +135,7 @@ class Node:
     @plain_modes
     def probability(self) -> float:
         """Of this line, with its cards."""
-        return self._evaluation.share(self._place.node, self._place.board) / self._place.deals
+        return self._evaluation.share(self._place.node, self._place.board) / self._place.equal_deals
 
     def holdings(self, player: int | str | None = None) -> Holdings:
         """Of player 0 ("oop") or 1 ("ip"); by default, of the one who acts, or else of oop."""

@@ -6,8 +6,7 @@ from typing import Self
 
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import BettingNode, sized
-from torchcfr.games.holdem.cards import CARDS, DECK, is_deal, parse_cards, plain_cards
-from torchcfr.games.holdem.equities import EXCHANGES
+from torchcfr.games.holdem.cards import CARDS, DECK, EXCHANGES, is_deal, parse_cards, plain_cards
 from torchcfr.games.holdem.tree import SpotTree
 from torchcfr.games.public.places import CardPlace, Line
 
@@ -110,6 +109,5 @@ class Place(CardPlace):
         behind = spot.exact(spot.stack - self.node.opening)
         if verb == "allin" and float(amount or behind) == behind:
             return sized(spot, self.node, behind)
-        return (
-            sized(spot, self.node, float(amount)) if amount and verb in ("bet", "raise") else None
-        )
+        is_size = amount and verb in ("bet", "raise")
+        return sized(spot, self.node, float(amount)) if is_size else None

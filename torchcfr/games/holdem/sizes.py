@@ -15,12 +15,7 @@ from torchcfr.games.holdem.notation import DECIMAL, NUMBER
 # A bare number is a percentage, as in PioSOLVER. Below this it may well mean something else.
 LEAST_BARE = 10
 SCRIPT = "set_bet_sizes"
-LEVELS = (
-    "open",
-    "3bet",
-    "4bet",
-    "5bet",
-)  # of raises before the flop; the last is any later one too
+LEVELS = ("open", "3bet", "4bet", "5bet")  # of raises before the flop; later ones are as the last
 LIMIT_RAISES = 3
 
 _COMMENT = re.compile(r"(?m)^[ \t]*#.*")

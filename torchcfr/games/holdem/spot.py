@@ -140,9 +140,8 @@ class Spot:
         equity = cache(Tournament(self.payouts, self.others, total).equity)
 
         def held(player: int, won: float) -> float:
-            return (
-                round(2 * self.scale * (self.stacks[player] + self.pot / 2 + won)) / 2 / self.scale
-            )
+            halves = 2 * self.scale * (self.stacks[player] + self.pot / 2 + won)  # of a tick
+            return round(halves) / 2 / self.scale
 
         return lambda player, won: equity(held(player, won)) - equity(held(player, 0))
 
@@ -191,9 +190,8 @@ class Spot:
     @property
     def streets(self) -> range:
         """Those still to play: 0 is the flop."""
-        return range(
-            max(len(self.cards) - 3, PREFLOP), len(STREETS) * bool(self.board or self.flops)
-        )
+        end = len(STREETS) if self.board or self.flops else 0
+        return range(max(len(self.cards) - 3, PREFLOP), end)
 
     @cached_property
     def sizes(self) -> dict[tuple[str, int, int], list[Size]]:
@@ -291,10 +289,8 @@ def _tournament(spot: Spot) -> dict[str, Any]:
             f"There are {len(payouts)} payouts for {players} players. Give the stacks of all the "
             "rest as others, and only the prizes that are still to be won."
         )
-    if (
-        any(a < b for a, b in pairwise(payouts))
-        or payouts[0] == (*payouts, *[0] * players)[players - 1]
-    ):
+    last = payouts[-1] if len(payouts) == players else 0
+    if any(a < b for a, b in pairwise(payouts)) or payouts[0] == last:
         raise InputError(
             f"payouts is {show(spot.payouts)}. Give the first prize first. None may be above the "
             "one before it, and the last place must get less than the first."

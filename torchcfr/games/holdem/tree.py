@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -81,9 +80,7 @@ class SpotTree(BettingTree[BettingNode]):
         """What makes it a smaller game than hold'em with its sizes, if anything does."""
         if self.spot.flops:
             return f"on {len(self.spot.flops):,} of the 1,755 flops"
-        ends = (
-            node for node in self.nodes[0] if node.kind == "showdown" and node.street == PREFLOP
-        )
+        ends = (n for n in self.nodes[0] if n.kind == "showdown" and n.street == PREFLOP)
         return "checked down from the flop" * any(node.spent[0] < self.spot.stack for node in ends)
 
     @cached_property
@@ -170,31 +167,22 @@ def describe(tree: SpotTree) -> str:
         start = f"Blinds {spot.blinds[0]:,} ({spot.small_blind}) and {spot.blinds[1]:,}"
         start += f", ante {spot.ante:,}" * bool(spot.ante)
     prizes = ", ".join(f"{prize:,g}" for prize in spot.payouts)
-    return "\n".join(
-        [
-            f"{start}, pot {spot.first_pot:,}, "
-            f"stack {spot.stack:,}; oop has {oop:,} hands and ip {ip:,}",
-            *(
-                [f"All figures are those of a smaller game: {tree.shortcut}"]
-                if tree.shortcut
-                else []
-            ),
-            *([_dealing(tree)] if spot.flops and not spot.cards else []),
-            *(
-                [f"ICM, in the prizes {prizes} among {2 + len(spot.others)} players"]
-                if prizes
-                else []
-            ),
-            *([f"The subgame after {'/'.join(spot.line)}"] if spot.line else []),
-            *([f"Rake {100 * spot.rake:g}% of the matched pot{cap}"] if spot.rake else []),
-            f"In full: {size['histories']:,} histories, {size['infosets']:,} infosets, "
-            f"{size['terminals']:,} terminals, depth {size['depth']}",
-            f"Stored: {sequences:,} sequences, which the fused engine keeps in {single} "
-            f"(float32) or {double} (float64)",
-            "Sizes in chips, as totals for the street:",
-            *(f"  {line}" for street in tree.nodes for line in _sizes(tree, street)),
-        ]
-    )
+    lines = [
+        f"{start}, pot {spot.first_pot:,}, stack {spot.stack:,}; "
+        f"oop has {oop:,} hands and ip {ip:,}",
+        tree.shortcut and f"All figures are those of a smaller game: {tree.shortcut}",
+        _dealing(tree) if spot.flops and not spot.cards else "",
+        prizes and f"ICM, in the prizes {prizes} among {2 + len(spot.others)} players",
+        f"The subgame after {'/'.join(spot.line)}" if spot.line else "",
+        f"Rake {100 * spot.rake:g}% of the matched pot{cap}" if spot.rake else "",
+        f"In full: {size['histories']:,} histories, {size['infosets']:,} infosets, "
+        f"{size['terminals']:,} terminals, depth {size['depth']}",
+        f"Stored: {sequences:,} sequences, which the fused engine keeps in {single} "
+        f"(float32) or {double} (float64)",
+        "Sizes in chips, as totals for the street:",
+        *(f"  {line}" for street in tree.nodes for line in _sizes(tree, street)),
+    ]
+    return "\n".join(filter(None, lines))
 
 
 def _dealing(tree: SpotTree) -> str:
@@ -230,19 +218,13 @@ def features(tree: SpotTree, player: int, infosets: slice) -> np.ndarray:
     A row has the player, the hand [52], the spot's board [52], each later card [52], and for each
     action so far a 1 and the share of the stack that its player has then put in.
     """
-    firsts, known, deck = tree.first_infosets[player], len(tree.spot.cards), DECK.size
-    wanted, first_action = range(firsts[-1])[infosets], 1 + deck * (2 + 5 - known)
+    wanted = range(tree.first_infosets[player][-1])[infosets]
+    known, deck = len(tree.spot.cards), DECK.size
+    first_action = 1 + deck * (2 + 5 - known)
     table = feature_table(len(wanted), first_action + 2 * tree.most_actions)
-    numbers = np.arange(wanted.start, wanted.stop, wanted.step)
-    decisions = np.searchsorted(firsts, numbers, side="right") - 1
-    starts = np.flatnonzero(np.diff(decisions, prepend=-1))
-    for start, end in pairwise([*starts, len(numbers)]):
-        node, block = tree.decisions[player][decisions[start]], table[start:end]
-        columns = numbers[start:end] - firsts[decisions[start]]
-        boards, hands = tree.side(node).representatives[:, columns]
-        board = tree.layout.streets[tree.level(node)].boards[boards]
-        board += deck * (1 + np.maximum(0, 1 + np.arange(board.shape[1]) - known))
-        cards = np.concatenate([HOLE[tree.layout.hands[player][hands]], board], axis=1)
+    for node, rows, hands, boards in tree.by_decision(player, wanted):
+        boards += deck * (1 + np.maximum(0, 1 + np.arange(boards.shape[1]) - known))
+        block, cards = table[rows], np.hstack([hands, boards])
         spent = [step.spent[1 - step.player] for step in node.path() if step.action]
         betting = [number for chips in spent for number in (1, chips / tree.spot.stack)]
         block[:, 0] = player

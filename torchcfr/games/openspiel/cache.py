@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from torchcfr._util import spiel_walk
 from torchcfr._util.archive import read_archive, write_archive
 from torchcfr._util.files import HAS_OWNERS, cache_folder, if_own
 from torchcfr.core import tree, treeplex
@@ -23,7 +24,7 @@ from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.games import trees
 from torchcfr.games.limits import history_budget
-from torchcfr.games.openspiel.texts import Texts
+from torchcfr.games.openspiel.merging import Texts
 from torchcfr.games.trees.game import ARRAYS, TEXTS, TreeGame, tree_from_data
 
 log = logging.getLogger("torchcfr")
@@ -107,8 +108,8 @@ def _key(spec: str) -> str:
     """It covers the user, and all the code that decides what an entry holds."""
     user = os.geteuid() if HAS_OWNERS else None
     key = hashlib.sha256(f"{spec}\n{version('open_spiel')}\n{user}".encode())
-    here = Path(__file__).parent
-    sources = [*here.glob("*.py"), *Path(trees.__file__).parent.glob("*.py")]
-    for source in [*sorted(sources), Path(tree.__file__), Path(treeplex.__file__)]:
+    folders = (Path(file).parent for file in (__file__, trees.__file__))
+    sources = sorted(source for folder in folders for source in folder.glob("*.py"))
+    for source in [*sources, *map(Path, (spiel_walk.__file__, tree.__file__, treeplex.__file__))]:
         key.update(source.read_bytes())
     return key.hexdigest()[:32]

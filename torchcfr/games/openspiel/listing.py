@@ -6,8 +6,8 @@ object stands for a tree only if the tree came from it, or if walking it gives t
 
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,8 +17,7 @@ from torchcfr.core.tree import Tree, spans
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.limits import feature_table
 from torchcfr.games.openspiel import cache
-from torchcfr.games.openspiel.specs import short_name, spec_of
-from torchcfr.games.openspiel.tensors import tensor_at, with_tensors
+from torchcfr.games.openspiel.specs import short_name, spec_of, tensor_at, with_tensors
 from torchcfr.games.trees.game import ARRAYS, TEXTS, TreeGame, states_at, tree_game
 
 CACHE_AFTER_SECONDS = 0.02
@@ -31,10 +30,6 @@ class OpenSpielGame(TreeGame):
     """A tree that came from OpenSpiel, and can give back OpenSpiel's game and states."""
 
     kind = TreeGame.kind  # a file has it as a tree with an "openspiel" string, so this reads all
-
-    @classmethod
-    def of(cls, game: Game) -> Self:
-        return cls(*(getattr(game, field.name) for field in fields(game)))
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Game:
@@ -74,9 +69,8 @@ class OpenSpielGame(TreeGame):
             moves = tree.move[nodes]
             firsts.append(nodes[np.unique(moves, return_index=True)[1]])
             starts, counts = tree.first_edge[moves], tree.num_actions[moves]
-            nodes = (tree.first_child[nodes] - starts).repeat(counts) + by_text[
-                spans(starts, counts)
-            ]
+            edges = by_text[spans(starts, counts)]
+            nodes = (tree.first_child[nodes] - starts).repeat(counts) + edges
         states = states_at(self.to_openspiel(), tree, np.concatenate([nodes, *firsts]))
         return {state.history_str(): state for _, state in states}
 

@@ -1,8 +1,10 @@
 """Joining the parts of a walk into one tree, as they come."""
 
+import json
 from array import array
 from collections import defaultdict
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
@@ -10,9 +12,44 @@ import numpy as np
 
 from torchcfr._util.spiel_walk import Part, uneven_infoset
 from torchcfr.core.tree import CHANCE, Tree, distinct, index_type, spans
-from torchcfr.games.openspiel.texts import Texts
 
 TOLERANCE = 1e-6  # of sums of probabilities and of payoffs; some games compute in float32
+
+
+class Texts(Sequence[str]):
+    """Names as numbers into a vocabulary, which is read on first use: solving needs no names."""
+
+    def __init__(self, vocabulary: Callable[[], Sequence[str]], words: np.ndarray) -> None:
+        self._find_vocabulary, self._words = vocabulary, words
+
+    @staticmethod
+    def encode(texts: Sequence[str]) -> list[np.ndarray]:
+        if not isinstance(texts, Texts):
+            texts = Texts(partial(list, texts), np.arange(len(texts)))
+        return [np.frombuffer(json.dumps(texts._vocabulary).encode(), np.uint8), texts._words]
+
+    @classmethod
+    def decode(cls, vocabulary: np.ndarray, words: np.ndarray) -> "Texts":
+        return cls(partial(_from_json, vocabulary), words)
+
+    @cached_property
+    def _vocabulary(self) -> Sequence[str]:
+        return self._find_vocabulary()
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return list(map(self._vocabulary.__getitem__, self._words[index].tolist()))
+        return self._vocabulary[self._words[index]]
+
+    def __iter__(self) -> Iterator[str]:
+        return map(self._vocabulary.__getitem__, self._words.tolist())
+
+    def __len__(self) -> int:
+        return len(self._words)
+
+
+def _from_json(vocabulary: np.ndarray) -> list[str]:
+    return json.loads(vocabulary.tobytes())
 
 
 class Merger:

@@ -1,4 +1,4 @@
-"""The OpenSpiel string and the name of what a user calls a game. This needs no pyspiel.
+"""What is known of an OpenSpiel game without importing pyspiel: its string, name and tensors.
 
 A game definition of the Annual Computer Poker Competition becomes a string of `universal_poker`.
 """
@@ -153,3 +153,34 @@ def _check(path: Path, numbers: dict[str, list[int]]) -> None:
     for fault, found in faults.items():
         if found:
             raise InputError(f"In {path}, {fault}. Correct the definition.")
+
+
+def has_tensors(spiel: Any) -> bool:
+    return spiel is not None and bool(spiel.get_type().provides_information_state_tensor)
+
+
+def only_observes(spiel: Any) -> bool:
+    return spiel.get_type().provides_observation_tensor and not has_tensors(spiel)
+
+
+def tensor_at(state: Any, player: int) -> list[float]:
+    """The player's tensor. OpenSpiel sizes poker's from the stacks: too short for limit betting."""
+    try:
+        return state.information_state_tensor(player)
+    except RuntimeError as error:
+        if "MaxGameLength" not in str(error):
+            raise
+        raise InputError(
+            "This game's betting can go on for longer than OpenSpiel's information-state tensors "
+            "hold. Lower its maxRaises, or use an algorithm without a network: outcome_mccfr."
+        ) from None
+
+
+def with_tensors(spiel: Any, name: str) -> Any:
+    """`spiel`, if it has tensors. It is None for a game that is not from OpenSpiel."""
+    if not has_tensors(spiel):
+        raise InputError(
+            f"{name} has no information-state tensors for a network to read. Choose an OpenSpiel "
+            "game that has them, such as leduc, or a tabular algorithm."
+        )
+    return spiel

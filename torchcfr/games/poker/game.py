@@ -16,8 +16,7 @@ from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
 from torchcfr.games.limits import MAX_HISTORIES, estimate, feature_table
 from torchcfr.games.openspiel.listing import list_game
-from torchcfr.games.openspiel.specs import is_acpc, short_name, spec_of
-from torchcfr.games.openspiel.tensors import tensor_at
+from torchcfr.games.openspiel.specs import is_acpc, short_name, spec_of, tensor_at
 from torchcfr.games.poker.guide import PokerGuide
 from torchcfr.games.poker.labels import PokerLabels, PokerPlace
 from torchcfr.games.poker.rules import GAME, SMALLER, PokerTree, Rules
@@ -97,18 +96,13 @@ class Poker(CardGame):
     def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
         """OpenSpiel's tensor: the player, the hand, the board, and then the betting."""
         tree, deck, spiel = self.arrangement, self.rules.deck, self.rules.open()
-        firsts = tree.first_infosets[player]
-        wanted = range(firsts[-1])[infosets]
+        wanted = range(tree.first_infosets[player][-1])[infosets]
         table = feature_table(len(wanted), spiel.information_state_tensor_size())
-        numbers = np.arange(wanted.start, wanted.stop, wanted.step)
-        decisions = firsts.searchsorted(numbers, side="right") - 1
-        for decision in np.unique(decisions):
-            rows, node = np.flatnonzero(decisions == decision), tree.decisions[player][decision]
-            hands, boards = tree.cards(node, numbers[rows] - firsts[decision])
+        for node, rows, hands, boards in tree.by_decision(player, wanted):
             state = self.rules.state(spiel, node, hands[0].tolist(), boards[0].tolist())
             table[rows] = tensor_at(state, player)
             table[rows, 2 : 2 + 2 * deck.size] = 0
-            table[rows[:, None], 2 + np.hstack([hands, deck.size + boards])] = 1
+            np.put_along_axis(table[rows], 2 + np.hstack([hands, deck.size + boards]), 1, axis=1)
         return table
 
     def differences(self, old: Game) -> list[str]:

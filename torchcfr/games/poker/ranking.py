@@ -45,12 +45,8 @@ def _scores(suits: np.ndarray, size: int) -> np.ndarray:
     top, count, straight = _tables(size)
     one, two, three, four = np.zeros((4, *suits.shape[1:]), np.int64)  # ranks held so many times
     for suit in suits:
-        four, three, two, one = (
-            four | three & suit,
-            three | two & suit,
-            two | one & suit,
-            one | suit,
-        )
+        four, three = four | three & suit, three | two & suit
+        two, one = two | one & suit, one | suit
     pair, pairs, trips, quads = top[1][two], top[2][two], top[1][three], top[1][four]
     full = top[1][two ^ trips]
     # The ranks that make each kind of hand, or 0, and then those that break a tie.

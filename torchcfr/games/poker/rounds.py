@@ -144,10 +144,8 @@ def in_chunks(
     start, stop = boards.parents.searchsorted([parents.start, parents.stop])
     for first in range(start, stop, step):
         some = Boards._make(field[first : min(first + step, stop)] for field in boards)
-        yield (
-            range(first, first + len(some.cards)),
-            some._replace(parents=some.parents - parents[0]),
-        )
+        numbers = range(first, first + len(some.cards))
+        yield numbers, some._replace(parents=some.parents - parents[0])
 
 
 def best_responses(

@@ -4,7 +4,7 @@ The betting is the same whatever cards come, so a deal has a single child. Shape
 `layout.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
@@ -115,6 +115,18 @@ class BettingTree(Generic[NodeT]):
         layout, (boards, hands) = self.layout, self.side(node).representatives[:, columns]
         street = layout.streets[self.level(node)]
         return layout.deck.hands[layout.hands[node.player][hands]], street.boards[boards]
+
+    def by_decision(
+        self, player: int, infosets: range
+    ) -> Iterator[tuple[NodeT, slice, np.ndarray, np.ndarray]]:
+        """Each decision among the `infosets`, the places that it has there, and their `cards`."""
+        firsts = self.first_infosets[player]
+        numbers = np.arange(infosets.start, infosets.stop, infosets.step)
+        decisions = firsts.searchsorted(numbers, side="right") - 1
+        starts = np.flatnonzero(np.diff(decisions, prepend=-1))
+        for start, end in pairwise([*starts, len(numbers)]):
+            node, first = self.decisions[player][decisions[start]], firsts[decisions[start]]
+            yield node, slice(start, end), *self.cards(node, numbers[start:end] - first)
 
     def line_to(self, node: NodeT, board: Sequence[int]) -> list[str]:
         """The actions and deals that lead to a node, on a board of its street."""

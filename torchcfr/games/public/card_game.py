@@ -17,6 +17,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Reaches, opposing
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
+from torchcfr.core.stored import Order
 from torchcfr.core.subgames import Cut, PublicState, check_beliefs
 from torchcfr.core.subgames.cut import constrained_as_whole
 from torchcfr.errors import InputError
@@ -167,16 +168,14 @@ class CardGame(Game):
                 found.append(f"the range of {who} differs")
         return found
 
-    def saved_spans(self, player: int) -> list[slice]:
-        """The player's sequences in the order of a saved file, as slices of the treeplex's."""
+    def saved_order(self, player: int) -> Order:
+        """Decision by decision, street by street."""
         tree = self.arrangement
         return [slice(0, 1)] + [
             slice(start := tree.offsets[node], start + len(node.children) * tree.side(node).width)
             for node in tree.offsets
             if node.player == player
         ]
-
-    saved_order = saved_spans
 
 
 @plain_methods
@@ -297,4 +296,4 @@ class CardStates(NodeStates):
         """[..., 1] how likely two hands of weight 1 in `_ranges` are, with the cards so far."""
         first, second = self._ranges()
         pairs = (first * place.tree.layout.met(0, second)).sum(-1, keepdim=True)
-        return 1 / (place.deals * pairs)
+        return 1 / (place.equal_deals * pairs)

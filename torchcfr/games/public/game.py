@@ -20,7 +20,7 @@ from torchcfr.core.subgames import Cut, PartLabels, restrict
 from torchcfr.core.subgames.cut import constrained_as_whole, index_in
 from torchcfr.core.tree import CHANCE
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.games.public.guide import PublicGuide
+from torchcfr.games.guides.trees import PublicGuide
 from torchcfr.games.public.layout import Side
 from torchcfr.games.public.matrices import MatrixLayout, MatrixPayoff, first_sequences
 from torchcfr.games.public.states import NodeState, NodeStates

@@ -110,8 +110,8 @@ class CardPlace:
         return [*map(self.deck.name, combinations(left, self._deal_size))]
 
     @property
-    def deals(self) -> float:
-        """One over the probability of the cards since the root, given both hands."""
+    def equal_deals(self) -> float:
+        """Given both hands, the cards since the root are one of so many equally likely deals."""
         street = self.tree.layout.streets[self.tree.level(self.node)]
         return float(street.copies[self.board] / street.chances[self.board])
 

@@ -152,9 +152,8 @@ class _PublicWalk(Walk):
         return tensor
 
     def _check_memory(self) -> None:
-        matrices = (
-            COPIES * len(self.uses) + len(self.payoffs.tensors) + 2 * len(self.weights.tensors)
-        )
+        tables = len(self.payoffs.tensors) + 2 * len(self.weights.tensors)
+        matrices = COPIES * len(self.uses) + tables
         self._memory.require(8 * matrices * math.prod((*self.batch, *self.counts)), self._here)
 
 
@@ -201,7 +200,7 @@ def table(value: Any, hands: tuple[int, int], what: str) -> Tensor:
 
 
 class TableSet:
-    """Numbers them, and gives equal ones the same number unless they carry gradients."""
+    """Tables over both hands, by number. Equal ones share one, unless they carry gradients."""
 
     def __init__(self) -> None:
         self.tensors: list[Tensor] = []

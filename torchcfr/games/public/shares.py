@@ -241,10 +241,8 @@ class Share(Game):
     def of(cls, game: Game, division: Division) -> Self:
         def treeplex(player: int) -> Treeplex:
             whole, own = game.treeplexes[player], division.layout.treeplex(player)
-            locks = whole.locked
-            locks = (
-                None if locks is None else _cut_locks(locks, division.runs(player, [slice(None)]))
-            )
+            if (locks := whole.locked) is not None:
+                locks = _cut_locks(locks, division.runs(player, [slice(None)]))
             return ShareTreeplex(
                 own.blocks,
                 own.find_parents,

@@ -121,8 +121,3 @@ class ObservedState:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._state, name)
-
-
-def only_observes(spiel: Any) -> bool:
-    kind = spiel.get_type()
-    return kind.provides_observation_tensor and not kind.provides_information_state_tensor

@@ -1,7 +1,6 @@
 """A simulator with all its histories listed, for the exact solvers."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import fields
 from typing import cast
 from weakref import WeakKeyDictionary
 
@@ -84,7 +83,7 @@ def _listed(simulator: Guarded, max_histories: int, margin: float) -> Game:
             bar.update(len(nodes))
     game = tree_game(walk.builder.build(), simulator.name)
     _SOURCES[game.tree] = simulator
-    return SimulatedGame(*(getattr(game, field.name) for field in fields(game)))
+    return SimulatedGame.of(game)
 
 
 def branches(simulator: Guarded, state: State) -> np.ndarray:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -21,7 +21,7 @@ from torchcfr.core.stored import Order
 from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
-from torchcfr.games.trees.guide import TreeGuide
+from torchcfr.games.guides.trees import TreeGuide
 from torchcfr.games.trees.sequence_form import lay_out, payoff_entries
 from torchcfr.games.trees.subgames import TreeStates
 from torchcfr.games.trees.terminals import TerminalPayoff, TreeTerminals
@@ -62,6 +62,11 @@ class TreeGame(Game):
         payoff = _payoff(tree, entries, tuple(plex.num_sequences for plex in treeplexes))
         labels = tuple(TreeLabels(tree, own) for own in moves)
         return cls(name, tuple(treeplexes), payoff, labels, tree, node_sequences, openspiel)
+
+    @classmethod
+    def of(cls, game: Game) -> Self:
+        """The same game as this subclass, which knows where its tree came from."""
+        return cls(*(getattr(game, field.name) for field in fields(game)))
 
     def announce_ties(self) -> Self:
         if any(treeplex.ties is not None for treeplex in self.treeplexes):

@@ -25,6 +25,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcfr.core.frequencies import beyond_floors
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import MultilinearPayoff
 from torchcfr.core.state import Pair
@@ -167,20 +168,15 @@ def _choices(treeplex: Treeplex) -> tuple[Any, ...]:
     from scipy import sparse
 
     floor, slack = (bound.numpy() for bound in treeplex.bounds(torch.float64))
-    size, parents = len(floor), np.append(treeplex.find_parents(), 0)[treeplex.owners]
+    parents = np.append(treeplex.find_parents(), 0)[treeplex.owners]
     possible = treeplex.reach(treeplex.uniform((), torch.float64)).numpy() > 0
     free = possible & (slack > 0) & treeplex.free.numpy()
-    forced = sparse.csr_array((floor, (np.arange(size), parents)), shape=(size, size))
-    forced.eliminate_zeros()
-    to_reach = identity = sparse.eye_array(size, format="csr")
-    for _ in treeplex.level_sizes:  # reach = y + floor × the parent's reach
-        to_reach = identity + forced @ to_reach
-    to_reach = to_reach[:, free]
+    to_reach, from_reach = beyond_floors(treeplex, floor, parents, free)
     _, firsts, infosets = np.unique(treeplex.owners[free], return_index=True, return_inverse=True)
     firsts = np.flatnonzero(free)[firsts]
     sums = sparse.csr_array((np.ones(len(infosets)), (infosets, np.arange(len(infosets)))))
     given = sparse.diags_array(slack[firsts] * (firsts > 0)) @ to_reach[parents[firsts]]
-    return free, (identity - forced)[free], to_reach, sums - given, infosets
+    return free, from_reach, to_reach, sums - given, infosets
 
 
 def _newton(system: Conditions, point: np.ndarray, budget: Budget) -> np.ndarray:

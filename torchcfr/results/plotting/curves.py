@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchcfr.results.plotting.fonts import Lettering
-from torchcfr.results.plotting.palette import DASHES, styles
+from torchcfr.results.plotting.looks import DASHES, Lettering, styles
 
 CURRENT, THIN = "current_exploitability", ": current strategy"
 SIZE = 7, 4.4  # inches

@@ -11,8 +11,7 @@ import numpy as np
 from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
 from torchcfr.results.plotting.curves import label_log_axis
-from torchcfr.results.plotting.fonts import Lettering
-from torchcfr.results.plotting.palette import DASHES
+from torchcfr.results.plotting.looks import DASHES, Lettering
 
 # Okabe and Ito's colours, which stay apart under colour blindness, without the pale yellow. Then
 # Paul Tol's wine and olive, and a grey.
