@@ -161,7 +161,8 @@ def row(name: str, options: argparse.Namespace) -> list[object]:
         check(name, own, other)
         whole = (own["build"] + own["seconds"]) / (other["build"] + other["seconds"])
         cells += [int(other["iterations"]), other["seconds"], other["bytes"] / 1e6]
-        cells += [own["seconds"] / other["seconds"], whole, own["bytes"] / other["bytes"]]
+        memory = own["bytes"] / other["bytes"] if other["bytes"] else None  # too little to show
+        cells += [own["seconds"] / other["seconds"], whole, memory]
     return cells
 
 
