@@ -24,7 +24,7 @@ from torchcfr.solver import Solver
 def regret_bounds(
     game: Game | Any, algo: str | Minimizer, stops: Sequence[int], **options: Any
 ) -> Iterator[tuple[int, dict[str, Tensor]]]:
-    """Solve from the start. At each of the `stops`, yield it and bounds on the exploitability.
+    """Run `algo` from zero. At each of the `stops`, yield it and bounds on the exploitability.
 
     "weighted_regret_bound" is (Rₓ + R_y) / Στ of Theorem 2, for any minimizer. "omd_bound" is that
     of Theorem 3 or 4. It is there for weighted OMD and optimistic OMD with the Euclidean

@@ -23,6 +23,8 @@ class BatchedEnvironment:
     seat: with it or an `opponent`, only this player acts, by default the first.
     opponent: what all the others then play: anything that `match` takes but a bot, read by
         `output`. None is uniform play.
+    seed: of chance and the opponents.
+    max_histories: as in `load_game`.
     """
 
     def __init__(

@@ -53,6 +53,7 @@ class Bridge:
     In a game of over 2,000,000 sequences, a network gets the rows in chunks.
 
     features: [J, F] inputs of your own, in place of the game's.
+    device: where the game is moved to; by default, it stays.
     """
 
     def __init__(

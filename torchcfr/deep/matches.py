@@ -71,6 +71,9 @@ def match(
     output: how to read a network, as in `Bridge`.
     seed: of the sample. A bot has its own.
     max_histories: as in `load_game`.
+
+    >>> match("kuhn", None, None).seats
+    (0.12..., -0.12...)
     """
     players = [as_player(source, output) for source in (policy, opponent)]
     generator = np.random.default_rng(check_count("seed", seed))

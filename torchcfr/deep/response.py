@@ -75,9 +75,12 @@ def exploitability_bound(
 ) -> Bound:
     """Learn a best response for each player against `policy`, which is anything that `match` takes.
 
-    Each response learns from `training` episodes, and is then judged on `episodes` fresh ones: by
-    default 200,000 and 50,000, or in a listed game 20,000,000 and 10,000,000.
     The game may be of any size, with any number of players and any sum.
+
+    training, episodes: how many each response learns from, and on how many fresh ones it is judged.
+        By default 200,000 and 50,000, or in a listed game 20,000,000 and 10,000,000.
+    confidence: that of the interval from `low` to `high`.
+    output, seed, max_histories: as in `match`.
     """
     player = as_player(policy, output)
     training = training if training is None else check_count("training", training, 1)

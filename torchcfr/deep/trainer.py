@@ -48,6 +48,7 @@ class Trainer:
     features: what networks read, in `python_game`'s rules, a listed game or OpenSpiel's states: a
         function (player, infoset) -> numbers, or for a listed game a tensor as in `Bridge`.
     seed: by default that of `start`, or else 0.
+    device: where the networks and the buffers are.
     start: the path of a saved run to continue.
     max_histories: a larger game is not listed. It has exact scores only if `load_game` builds it
         from its rules.
@@ -322,6 +323,10 @@ def train(
 
     `callback` gets the trainer after each iteration, and `progress` shows a bar. The `options` are
     those of `Trainer`.
+
+    >>> trainer = train("kuhn", "deep_cfr", iterations=5)
+    >>> trainer.exploitability.item() < 0.2
+    True
     """
     known = inspect.unwrap(Trainer.__init__).__kwdefaults__ or {}
     for key in options.keys() - set(known):

@@ -64,7 +64,15 @@ def score(game: Any, policy: Any) -> Scores:
 
 
 def exploitability(game: Any, policy: Any) -> Tensor:
-    """[...] the mean of what the players gain by a best response: NashConv / P."""
+    """[...] the mean of what the players gain by a best response: NashConv / P.
+
+    policy: in any form that `score` takes.
+
+    >>> import torchcfr
+    >>> kuhn = torchcfr.load_game("kuhn")
+    >>> round(exploitability(kuhn, torchcfr.uniform_policy(kuhn)).item(), 6)  # 11 / 24
+    0.458333
+    """
     return score(game, policy).exploitability
 
 

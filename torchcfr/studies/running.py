@@ -64,6 +64,9 @@ def compare(
     progress: whether to show a bar.
 
     A method that refuses a game, or diverges on it, gives a warning and leaves a gap.
+
+    >>> compare(["kuhn", "nfg2"], ["cfr+", "pdcfr+"], iterations=10, workers=1)
+    Study(games=['kuhn', 'nfg2'], methods=['cfr+', 'pdcfr+'])
     """
     for key in misspelt:
         raise unknown("option", key, compare.__kwdefaults__ or {})

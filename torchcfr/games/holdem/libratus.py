@@ -25,7 +25,8 @@ KEYS = ("round", "board", "pot", "reach")
 def hunl_subgame(number: int, dir: str | os.PathLike[str] | None = None) -> Holdem:
     """Endgame 1 or 2 (turn) or 3 or 4 (river), with the betting of Xu et al. 2024.
 
-    `dir`, or else the variable TORCHCFR_LIBRATUS, is the folder with subgame1.txt to subgame4.txt.
+    number: which of the four.
+    dir: the folder with subgame1.txt to subgame4.txt; by default, the variable TORCHCFR_LIBRATUS.
     """
     if number not in (1, 2, 3, 4):
         raise unknown("subgame", number, "1234")

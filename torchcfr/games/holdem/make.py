@@ -93,6 +93,7 @@ def holdem(
     payouts, others: a tournament's prizes from the first on, and the stacks of the players who
         are not in the hand. Payoffs are then changes in equity by ICM, and general-sum.
     symmetry: whether to solve only once what differs by an exchange of suits.
+    name: for titles and messages.
 
     >>> river = holdem("Qh7h4s9c2d", pot=200, stack=400, oop="QQ+,76s", ip="JJ-77", bets="50%")
     >>> river.state.children[1].line, river.state.children[1].pot

@@ -27,6 +27,9 @@ def parse_range(text: str) -> Tensor:
     """[1326] the weight of each of `HANDS` in the range `text`.
 
     Where items overlap, the first wins, unless it would hide the later one wholly.
+
+    >>> parse_range("KK+,AKs:0.5").sum().item()  # 12 hands, and half of 4
+    14.0
     """
     return read_range(text, "the range")[0]
 

@@ -41,6 +41,7 @@ def check_simulator(simulator: Any, *, width: int = 10_000, seed: int = 0) -> Ch
     Each kind of fault comes once, with the actions and outcomes that lead to it.
 
     width: the most histories at one depth. Beyond that, a random part is followed.
+    seed: of that choice.
     """
     generator = np.random.default_rng(check_count("seed", seed))
     if (given := as_simulator(simulator)) is None:

@@ -50,8 +50,11 @@ def solve_situations(
 
     situations: `RandomSituations`; `Situation`s, or tuples or tables of their fields; or the path
         of a CSV file with those columns.
+    algo, iterations: of each solve.
     target: an exploitability at which a solve stops early, as a share of its pot.
+    shard_size: the situations in each file.
     workers: processes; by default `torch.get_num_threads()`. The data does not depend on it.
+    progress: whether to show a bar.
     betting: `bets`, `raises` and the other arguments of `torchcfr.holdem` that shape the tree.
     """
     began, folder = time.perf_counter(), Path(folder).expanduser()
