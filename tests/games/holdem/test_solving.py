@@ -165,6 +165,13 @@ def test_auto_passes_up_a_share_of_what_its_update_gains(backend):
     torch.testing.assert_close(solver.state.regret[0][1:].cpu(), expected[1:])
 
 
+def test_engines_follow_one_path_under_auto_with_a_tremble():
+    """A tremble leaves actions tied. Rounding must not choose between them through a prediction."""
+    game = spot("river").tremble(0.01)
+    first, second = (torchcfr.solve(game, "auto", 20, engine=e) for e in ("torch", "fused"))
+    torch.testing.assert_close(first.state.strategy, second.state.strategy)
+
+
 @pytest.mark.parametrize("name", ["turn", "monotone"])
 def test_symmetry_changes_only_the_size(name):
     small, full = spot(name), spot(name, False)

@@ -77,7 +77,9 @@ class HoldemEngine(FusedEngine):
 
         updates = [] if only_scores else task.updates(from_reach=True)
         self._reads = {name for update in updates for name in update.reads}
-        self._inputs = ["values", *self._reads & {"utility"}, *programs.passed_up(updates)]
+        # Where nothing reads the values, nothing is passed up to them, and they stay the utility.
+        apart = ["utility"] * (self._reads >= {"utility", "values"})
+        self._inputs = ["values", *apart, *programs.passed_up(updates)]
         self._score = self._compile(ONCE[0], ONCE, SCORING=True)
         self._turns = np.arange(len(updates))
         self._matching = bool(updates) and self.matches(task)
@@ -223,7 +225,7 @@ class HoldemEngine(FusedEngine):
     def iteration(self, states: Any) -> tuple[Any, ...]:
         arrays = [dict(zip(STATE, state, strict=True)) for state in states]
         given = (tuple(own[name][0] for own in arrays) for name in ("strategy", "average"))
-        return self._bind(self._updates, arrays)(0, 0), PLAYERS, "utility" in self._reads, *given
+        return self._bind(self._updates, arrays)(0, 0), PLAYERS, "utility" in self._inputs, *given
 
     def evaluation(self, weights: Any, scores: np.ndarray) -> tuple[Any, ...]:
         outputs = np.zeros(2 * self._traversal.boards), scores[0, -2:]
@@ -274,7 +276,8 @@ class HoldemEngine(FusedEngine):
         def bound(member: int, thread: int) -> np.ndarray:
             if (member, thread) not in known:
                 work, players = Work(*self._tables[thread]), []
-                below = dict(zip(self._inputs, work.values, strict=True))
+                below = {"utility": work.values[0]}
+                below |= zip(self._inputs, work.values, strict=True)
                 below |= {programs.ABOVE + name: table for name, table in below.items()}
                 for own, lock, reach in zip(arrays, self._locks, work.reach, strict=True):
                     players.append({name: array[member] for name, array in own.items()})
@@ -326,7 +329,7 @@ class HoldemEngine(FusedEngine):
         def take(given: Any, steps: np.ndarray | None, thread: int, barrier: np.ndarray) -> None:
             steps = self._traversal.steps(thread, threads) if steps is None else steps
             fixed = *self._fixed(member, first + thread), sums, steps, barrier
-            routines, utility = binding(member, first + thread), "utility" in self._reads
+            routines, utility = binding(member, first + thread), "utility" in self._inputs
             with flushing_subnormals():
                 kernel(*fixed, routines, given[0], utility, *arrays, given[1])
 
@@ -374,7 +377,7 @@ def _render(
             return Port(dtype, kernels.BEFORE, adds=True)
         if name == "reach":
             return Port(dtype, kernels.BEFORE, padded=True)
-        if name in (*inputs, "sequences") or dtypes.get(name) == ROUNDED:
+        if name in (*inputs, "utility", "sequences") or dtypes.get(name) == ROUNDED:
             return Port(dtype, kernels.FIRST, kernels.PITCH, padded=True)
         place = dtypes.get(name, dtype), kernels.SEQUENCE, kernels.STRIDE
         return Port(*place, shifted=True, streamed=True)

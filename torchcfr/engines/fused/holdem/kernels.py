@@ -34,7 +34,7 @@ SCORING = False  # whether to score weights, and not to update
 MATCHING = False  # whether the state has no strategy, and routines find it from the regrets
 
 # The columns of `PlayerTree.streets`, `decisions` and `boards`.
-DECISION, LINE, FOLD, SHOWDOWN, ROW = range(5)
+DECISION, LINE, FOLD, SHOWDOWN, ROW, LEADING = range(6)
 BEFORE, FIRST, ACTIONS, SEQUENCE, STRIDE, ONWARD, PITCH = range(7)
 IN_STREET, IN_ALL, HAND, REPRESENTATIVE = range(4)
 
@@ -42,7 +42,8 @@ IN_STREET, IN_ALL, HAND, REPRESENTATIVE = range(4)
 class PlayerTree(NamedTuple):
     """What does not change in a solve, for one player. A row is given by its start in `Work`."""
 
-    # [streets + 1, 5] its first decision, line, fold, showdown and row
+    # [streets + 1, 6] its first decision, line, fold, showdown and row; the end of the lines that
+    # lead on to a decision of this player's or a deal
     streets: np.ndarray
     # [decisions, 7] the row before, its first row, its actions, its first sequence, the stride of
     # its sequences, the first action that a decision of this player's or a deal can follow, and the
@@ -109,7 +110,7 @@ def traverse(
     # take each one's weights to a reach, in their order. In MATCHING, those follow the updates.
     routines: np.ndarray,
     turns: np.ndarray,  # those to take; in SCORING, the players who respond
-    utility: bool,  # whether the updates read it
+    utility: bool,  # whether it has a table apart from the values
     strategies: Any,  # pair of [S]; not read in SCORING or MATCHING
     # The averages, a pair of [S]. In SCORING: [boards × 2] what each player earns where the hand
     # ends on each board (if zero-sum, only the first), and [2] what each best response earns.
@@ -166,7 +167,7 @@ def descend(
             share = deal[SHARE, field(hands, hand, NUMBER)]
             reach[field(hands, hand, COLUMN)] = share if opposes else 1
     else:
-        enter(tree, reach, entering, street, board)
+        enter(tree, reach, entering, street, board, opposes or SCORING)
     if SCORING:
         for routine in routines:
             at_decisions(tree, routine, reach, street, board, False)
@@ -269,9 +270,10 @@ def settle(
     first, width = own.boards[board, IN_ALL], columns(own, board)
     start, stop = extent(other.boards, board, HAND)
     hands, rivals = own.hands[representatives_on(own, board)], other.hands[start:stop]
+    chance = own.chances[board]
     for hand in range(width):
-        chance = own.chances[board] * item(own.copies, first + hand)
-        work.weights[hand] = item(scale, field(hands, hand, NUMBER)) * chance
+        copies = np.float32(item(own.copies, first + hand))  # an integer would make it float64
+        work.weights[hand] = item(scale, field(hands, hand, NUMBER)) * (chance * copies)
     top, bottom = extent(own.streets, street, ROW)
     clear_rows(work.values[0], top, bottom, own.pitch, width)
 
@@ -333,9 +335,12 @@ def offer(tree: PlayerTree, reach: Any, entering: Any, street: int, board: int) 
             rows_to_lanes(reach, rows, column, entering, start, WIDTH, WIDTH)
 
 
-def enter(tree: PlayerTree, reach: Any, entering: Any, street: int, board: int) -> None:
-    """The reach, on this board, of the lines that enter its street."""
+def enter(
+    tree: PlayerTree, reach: Any, entering: Any, street: int, board: int, every: bool
+) -> None:
+    """The reach, on this board, of `every` line that enters its street, or those that lead on."""
     first, last = extent(tree.streets, street, LINE)
+    last = last if every else tree.streets[street, LEADING]
     for column in range(0, columns(tree, board), WIDTH):
         parents = tree.parents[tree.boards[board, IN_ALL] + column :]
         for line in range(first, last, WIDTH):

@@ -129,7 +129,7 @@ class Traversal:
 
     def _tree(self, layout: RankedLayout, player: int) -> PlayerTree:
         pitch, rows, sides = self._pitch, self._rows, layout.sides(player)
-        streets = np.zeros((len(sides) + 1, 5), np.int64)
+        streets = np.zeros((len(sides) + 1, 6), np.int64)
         decisions: list[np.ndarray] = []
         line, end = 0, 0
         entries = np.full(sum(self._lines), rows[-1])
@@ -142,21 +142,25 @@ class Traversal:
             own = np.concatenate([folds := street.folds(player), street.showdowns(player)])
             ends[end:][: len(own)] = rows[level] + own * pitch
             pays[:, end : end + len(own)] = paid[level]
-            streets[level] = sum(map(len, decisions)), line, end, end + len(folds), rows[level]
+            starts = sum(map(len, decisions)), line, end, end + len(folds), rows[level]
             end += counts[level]
             if level:
                 entries[line:][: len(side.entries)] = rows[level - 1] + side.entries * pitch
-            line += self._lines[level]
 
             before, first, count = side.parents, side.first_rows, side.row_counts
             exits = [after.entries for after in sides[level + 1 :][:1]]
             leading = np.sort(np.concatenate([before, *exits, [side.height]]))
+            streets[level] = (
+                *starts,
+                line + 1 + leading[leading < len(side.entries)].max(initial=-1),
+            )
+            line += self._lines[level]
             onward = leading[np.searchsorted(leading, first)] - first
             spans = rows[level] + before * pitch, rows[level] + first * pitch
             stride, pitches = np.full_like(count, side.width), np.full_like(count, pitch)
             offsets = layout.offsets[player][level]
             decisions.append(np.stack([*spans, count, offsets, stride, onward, pitches], 1))
-        streets[-1] = sum(map(len, decisions)), line, end, end, rows[-1]
+        streets[-1] = sum(map(len, decisions)), line, end, end, rows[-1], line
 
         boards, hands, copies, parents = self._hands[player]
         chances = np.concatenate([street.chances for street in layout.streets], dtype=self._dtype)
