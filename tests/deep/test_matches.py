@@ -222,8 +222,7 @@ def test_a_table_by_name_is_followed_in_a_game_without_a_constant_sum():
 
 @pytest.mark.slow
 def test_long_episodes_with_many_actions_are_played_a_few_at_a_time(monkeypatch):
-    for module in ("size", "environments.base"):
-        monkeypatch.setattr(f"torchcfr.deep.{module}.MOST_BYTES", 10**6)
+    monkeypatch.setattr("torchcfr.deep.environments.base.MOST_BYTES", 10**6)
     monkeypatch.setattr("torchcfr._util.memory.LEAST_CHECKED", 0)
     monkeypatch.setattr("torchcfr._util.memory.available", lambda: 2 * 10**6)
     with pytest.raises(InputError, match="Lower episodes"):
