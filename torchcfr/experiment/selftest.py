@@ -160,7 +160,7 @@ def _time(name: str, subject: Subject) -> Check:
         solver, set_up = _started(game, subject)
         solver.step(8)
         _within(_largest_gap(average, solver.state.average), 0)
-        iteration = _seconds(solver.step, subject)
+        iteration = min(_seconds(solver.step, subject) for _ in range(2))  # one may capture a graph
         score = _seconds(lambda count: [solver.current_scores() for _ in range(count)], subject)
         sequences, rate = sum(own.numel() for own in average), _copy_rate(subject)
         return (
@@ -333,7 +333,7 @@ def _processes(subject: Subject) -> int:
     if subject.device == "cpu":
         return 1
     room = min(available(), available_on(torch.device(subject.device))) // PROCESS_BYTES
-    return max(1, min(MOST_PROCESSES, torch.get_num_threads(), room))
+    return max(1, min(MOST_PROCESSES, os.cpu_count() or 1, room))
 
 
 def describe(subject: Subject) -> list[str]:
