@@ -61,17 +61,18 @@ def on_llvm(program, arrays):
 
 def on_triton(program, arrays):
     launch = pytest.importorskip("torchcfr.engines.triton.launch")
-    from torchcfr.engines.triton.sweeps import sweep, tiles_of
+    from torchcfr.engines.triton.sweeps import sweep
+    from torchcfr.engines.triton.tiles import tiles_of
 
     device, like = torch.device("cpu" if launch.INTERPRETED else "cuda"), arrays["regret"]
     treeplex = Treeplex(
         np.array([[0, 1, len(like)]]), lambda: np.zeros(len(like), int), device=device
     )
     padded = {k: torch.cat([v[:1], v]).to(device) for k, v in arrays.items()}
-    phase = sweep(
+    phases = sweep(
         tiles_of(treeplex), program, padded | {"earned": padded["regret"]}, like.dtype, up=True
     )
-    launch.Launcher([phase], torch.ones(1, dtype=torch.int8, device=device))(
+    launch.Launcher(phases, torch.ones(1, dtype=torch.int8, device=device))(
         padded["regret"].new_zeros(1, 1, 1)
     )
     like.copy_(padded["regret"][1:])
