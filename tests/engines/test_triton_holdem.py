@@ -50,7 +50,8 @@ def test_listed_outcomes_and_a_fold_before_the_first_action(player):
 @pytest.mark.slow
 @pytest.mark.parametrize("player", [0, 1])
 def test_many_rows_to_a_task_on_three_streets_with_single_cards(player, monkeypatch):
-    monkeypatch.setattr(holdem_tables, "TASKS", 1)
+    monkeypatch.setattr(holdem_tables, "LANES", 1)
+    monkeypatch.setattr(holdem_tables, "BOARDS", 2)
     spec = (
         "universal_poker(betting=limit,numPlayers=2,numRounds=3,blind=1 2,raiseSize=2 2 4,"
         "firstPlayer=1 2 1,maxRaises=1 1 0,numSuits=2,numRanks=2,numHoleCards=1,"

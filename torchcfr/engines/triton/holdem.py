@@ -14,13 +14,15 @@ import triton.language as tl
 from torch import Tensor
 
 from torchcfr.engines.triton.holdem_tables import COLUMNS, Tables, plan_of
-from torchcfr.engines.triton.launch import PER_WARP, REGISTERS, Phase, Step, warps_for
+from torchcfr.engines.triton.launch import REGISTERS, Phase, Step, warps_for
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.sums import pitch_of
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
 
 RIVALS = tl.constexpr(32)  # the opposing columns of the `outcomes` that are read at a time
+# By a number's bytes: registers that let more tasks run at once, and the longest block they hold.
+LIGHT = {4: (128, 1024), 8: (168, 512)}
 
 
 class Rows(NamedTuple):
@@ -64,20 +66,20 @@ def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
     step, last, first, count = four(entry)
     board, street, rival, rivals = four(entry + 4)
     column, lane = tl.arange(0, job.blocks[0]), tl.arange(0, job.blocks[1])
-    held, live = (column < count) & (column < COLUMNS), lane < rivals
+    held = (column < count) & (column < COLUMNS)
     weights = tl.load(of(job.weights, member) + first + column, held, 0)
-    shares = tl.load(of(job.shares, member) + rival + lane, live, 0)
+    shares = tl.load(of(job.shares, member) + rival + lane, lane < rivals, 0)
     if len(job.outcomes) == 0:
         lists = open_lists(tables, board, first, count, job.blocks)
 
     won = tl.zeros_like(weights)
-    factors = faced(job, member, step, street, rival, live)
+    factors = faced(job, member, step, street, rival, rivals)
     while step < last:
         meets, end = tl.load(tables.steps + 6 * step + 4), tl.load(tables.steps + 6 * step + 5)
         reach, final = shares * factors[0] * factors[1], tl.load(tables.steps + 6 * step + 11)
         step += 1
         # The next step's are on their way during this one's sums.
-        factors = faced(job, member, tl.minimum(step, last - 1), street, rival, live)
+        factors = faced(job, member, tl.minimum(step, last - 1), street, rival, rivals)
         if len(job.outcomes) == 0:
             met, worse, better = ranked(reach, lists, meets)
         else:
@@ -86,10 +88,9 @@ def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
         while end < final:
             each, row = job.amounts + 3 * end, own_row(job, member, tables.ends + 3 * end)
             won += met * tl.load(each) + worse * tl.load(each + 1) + better * tl.load(each + 2)
-            if tl.load(tables.ends + 3 * end + 2):
-                tl.store(row + first + column, won * weights, held)
-                won = tl.zeros_like(won)
-            end += 1
+            done = tl.load(tables.ends + 3 * end + 2)
+            tl.store(row + first + column, won * weights, held & (column < done * COLUMNS))
+            won, end = tl.where(done > 0, 0, won), end + 1
 
 
 @triton.jit
@@ -99,36 +100,35 @@ def faced(
     step: tl.tensor,
     street: tl.tensor,
     first: tl.tensor,
-    live: tl.tensor,
+    count: tl.tensor,
 ) -> tl.tuple:
-    """Two factors of the opponent's reach at a step, in the board's columns from the `first`."""
+    """Two factors of the opponent's reach at a step, in `count` columns from the `first`.
+
+    Any load that came after theirs, such as one in a branch, would wait for them to arrive.
+    """
     start, own, before, earlier = four(job.tables.steps + 6 * step)
-    reach = of(job.reach, member)
+    reach, live = of(job.reach, member), tl.arange(0, job.blocks[1]) < count
+    columns = columns_on(job, own, street, first, count)
     if len(job.strategy) > 0:
-        strategy = job.strategy[0] + member * job.reach.pitch
-        action = read_row(job.tables, strategy + start, own, street, first, live)
-        start, own = before, earlier
+        parents = columns_on(job, earlier, street, first, count)
+        strategy = job.strategy[0] + member * job.reach.pitch + start
+        factors = tl.load(strategy + columns, live, 0), tl.load(reach + before + parents, live, 0)
     else:
-        action = tl.full(live.shape, 1, reach.dtype.element_ty)
-    return action, read_row(job.tables, reach + start, own, street, first, live)
+        factors = (
+            tl.load(reach + start + columns, live, 0),
+            tl.full(live.shape, 1, reach.dtype.element_ty),
+        )
+    return factors
 
 
 @triton.jit
-def read_row(
-    tables: Tables,
-    array: tl.tensor,
-    own: tl.tensor,
-    street: tl.tensor,
-    first: tl.tensor,
-    live: tl.tensor,
+def columns_on(
+    job: Ends, own: tl.tensor, street: tl.tensor, first: tl.tensor, count: tl.tensor
 ) -> tl.tensor:
-    lane = tl.arange(0, live.shape[0])
-    if own == street:
-        found = tl.load(array + first + lane, live, 0)
-    else:
-        columns = tables.earlier + own * tl.load(tables.widths + 1) + first
-        found = tl.load(array + tl.load(columns + lane, live, 0), live, 0)
-    return found
+    """What those columns of the `street` were on a row's `own` street."""
+    lane = tl.arange(0, job.blocks[1])
+    earlier = job.tables.earlier + (own * tl.load(job.tables.widths + 1) + first)
+    return tl.load(earlier + lane, lane < tl.where(own == street, 0, count), first + lane)
 
 
 @triton.jit
@@ -204,14 +204,14 @@ def pass_up(job: Entering, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> 
     entry, child = job.rows + 4 * (task % count), tl.arange(0, job.shape[0])[:, None]
     column = task // count * job.shape[1] + tl.arange(0, job.shape[1])[None, :]
     parts = of(job.spare, member) + tl.load(entry + 3)
+    row = own_row(job, member, entry) + column
+    earned = tl.load(row, column < width * tl.load(entry + 2), 0)
     total, first = tl.zeros(job.shape, parts.dtype.element_ty), most * 0
     while first < most:
         inside = (first + child < most) & (column < width)
         below = tl.load(job.children + (first + child) * width + column, inside, -1)
         total += tl.load(parts + below, below >= 0, 0)
         first += job.shape[0]
-    row = own_row(job, member, entry) + column
-    earned = tl.load(row, column < width * tl.load(entry + 2), 0)
     tl.debug_barrier()
     tl.store(row, earned + tl.sum(total, 0, keep_dims=True), column < width)
 
@@ -254,9 +254,9 @@ def holdem(payoff: RankedPayoff | SharePayoff, player: int, buffers: Buffers) ->
         # One warp would gather by shuffles, which take longer the longer a list is.
         longest = max(own.blocks[:2])
         warps = 8 if own.outcomes else max(2, warps_for(longest))
-        # These are enough for four columns of float32 to a thread, and let more tasks run at once.
-        light = scale.element_size() == 4 and longest <= PER_WARP * warps and not own.outcomes
-        steps.append(Phase(job, [0, len(own.tables.tasks)], warps, 128 if light else REGISTERS))
+        fewer, fitting = LIGHT[scale.element_size()]
+        registers = REGISTERS if own.outcomes or longest > fitting else fewer
+        steps.append(Phase(job, [0, len(own.tables.tasks)], warps, registers))
     for *tables, shape, count in plan.passages:
         passage = Entering._make((pass_up, *targets, *tables, tuple(map(tl.constexpr, shape))))
         steps.append(Phase(passage, [0, count], 4))

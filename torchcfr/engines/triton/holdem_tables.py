@@ -5,6 +5,7 @@ street first stands in a *spare* array, from which it is passed up a street at a
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,14 +14,18 @@ import numpy as np
 import torch
 import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcfr.core.tree import spans
 from torchcfr.engines.triton.launch import power_of_2, table
 from torchcfr.games.public.showdown import RankedLayout
 
-TASKS = 4096  # that a street is cut into if it has few boards, in all members together
+LANES = 1 << 21  # of all members' tasks, up to which a street with few boards is cut finer
 COLUMNS = tl.constexpr(1280)  # the most that a task takes, for lack of registers
 LISTED_COLUMNS = 64  # and where the outcomes are listed
+# After so many hands the lists skip a place, or lists of one length might start in one memory bank.
+SKIP = 61
+BOARDS = 512  # that are ranked at a time
 
 
 class Tables(NamedTuple):
@@ -35,6 +40,7 @@ class Tables(NamedTuple):
     # [ends, 3] the start of the player's row, whether it is spare, and whether this is its last end
     ends: Any
     earlier: Any  # [streets + 1, V] what each of the opponent's columns was on each street
+    widths: Any  # W and V
     # [boards, a block] the opponent's columns on the board, in the lists end to end. They start at
     # place 1, so that a running sum is that of the places before. The rest is a lane whose reach
     # is 0. In 32 bits a thread gets four of them, whose sums it stores without a bank conflict.
@@ -42,7 +48,6 @@ class Tables(NamedTuple):
     # [13, W] for each of a column's three lists, the start, the first equal hand, the first better
     # and the end; and its twin, the opponent's column of the same cards
     places: Any
-    widths: Any  # W and V
 
 
 class Streets(NamedTuple):
@@ -100,7 +105,7 @@ class _Planner:
         self, layout: RankedLayout, player: int, device: torch.device, members: int, leads: bool
     ) -> None:
         self.layout, self.player, self.device, self.leads = layout, player, device, leads
-        self.tasks = max(1, TASKS // members)
+        self.lanes = LANES // members
         self.sides, self.facing = layout.sides(player), layout.sides(1 - player)
         self.own, self.other = (list(_rows_at_ends(layout, p)) for p in (player, 1 - player))
         self.spare: dict[tuple[int, Row], int] = {}  # the starts, by street and row
@@ -128,25 +133,29 @@ class _Planner:
         most = LISTED_COLUMNS if listed else COLUMNS.value
         widest = min(most, max(np.diff(side.starts).max() for side in sides))
         live = max(s.width if listed else (s.columns < s.width).sum(1).max() for s in facing)
-        blocks = [max(64, power_of_2(n)) for n in (widest, live + 1, 3 * live + 1)]
+        live += live // SKIP + 1
+        blocks = [max(64, power_of_2(n)) for n in (widest, live, 3 * live)]
         blocks[0] = max(blocks[0], min(256, blocks[1] // 4))  # a column for each thread
-        *indices, amounts = self.schedule(streets, most)
+        *indices, amounts = self.schedule(streets, most, max(1, self.lanes // max(blocks[:2])))
 
         earlier = [layout.earlier_columns(1 - player, street) for street in streets]
-        indices.append(np.hstack([_padded(own.T, len(earlier[-1]), 0).T for own in earlier]))
-        if listed:
-            indices += [np.zeros(0, np.int16)] * 2
-        else:
-            lists, places = zip(*(self.lists(k, *blocks[1:]) for k in streets), strict=True)
-            indices += [np.vstack(lists), np.hstack(places)]
+        indices.append(
+            np.hstack([np.pad(own, ((0, len(earlier[-1]) - len(own)), (0, 0))) for own in earlier])
+        )
         hands = [np.hstack([side.representatives[1] for side in own]) for own in (sides, facing)]
-        indices.append(np.array([*map(len, hands)]))
+        tables = [table(array, device) for array in (*indices, np.array([*map(len, hands)]))]
+        if listed:
+            tables += [table(np.zeros(0, np.int16), device)] * 2
+        else:
+            parts = (part for street in streets for part in self.lists(street, *blocks[1:]))
+            lists, places = zip(*parts, strict=True)
+            tables += [torch.vstack(lists), torch.hstack(places)]
         chances = [
             layout.streets[k].chances[side.representatives[0]] * side.copies * (k > 0 or self.leads)
             for k, side in zip(streets, sides, strict=True)
         ]
         return Streets(
-            Tables._make(table(array, device) for array in indices),
+            Tables._make(tables),
             blocks,
             table(hands[0], device),
             table(hands[1], device),
@@ -155,8 +164,8 @@ class _Planner:
             (self.outcomes().to(device),) if listed else (),
         )
 
-    def schedule(self, streets: list[int], most: int) -> tuple[np.ndarray, ...]:
-        """The `tasks`, `steps`, `ends` and `amounts`."""
+    def schedule(self, streets: list[int], most: int, wanted: int) -> tuple[np.ndarray, ...]:
+        """The `tasks`, `steps`, `ends` and `amounts`, for about `wanted` tasks a street."""
         tasks, amounts, steps, ends = [], [], list[tuple](), list[tuple]()
         before = _rows_before(self.layout, 1 - self.player)
         board = column = rival = 0  # those of the streets so far
@@ -171,7 +180,7 @@ class _Planner:
 
             order, paid = sorted(range(len(own)), key=own.__getitem__), self.amounts(street)
             rows = [[*same] for _, same in groupby(order, own.__getitem__)]
-            lasts, size = {row[-1] for row in rows}, -(-len(rows) * len(boards) // self.tasks)
+            lasts, size = {row[-1] for row in rows}, -(-len(rows) * len(boards) // wanted)
             bounds = [len(steps)]
             for first in range(0, len(rows), size):
                 group = [end for row in rows[first : first + size] for end in row]
@@ -199,19 +208,31 @@ class _Planner:
         showdowns = stakes * [-cards.rakes[player], cards.gains[player], -np.ones_like(stakes)]
         return np.vstack([cards.winnings[player][:, None] * [1, 0, 0], showdowns.T])
 
-    def lists(self, street: int, lanes: int, length: int) -> tuple[np.ndarray, np.ndarray]:
-        """The `lists` and `places`: those of `RankedLayout.ranking`, less what a board blocks."""
-        facing, (boards, hands) = self.facing[street], self.sides[street].representatives
-        order, bounds = self.layout.ranking(self.player, street, slice(None))
-        columns, none = facing.columns - facing.starts[:-1, None], lanes - 1
-        columns = np.where(facing.columns < facing.width, columns, none).astype(np.int16)
-        listed = np.take_along_axis(columns, order, 1)
-        kept = np.pad((live := listed != none).cumsum(1, dtype=np.int16), ((0, 0), (1, 0)))
-        lists = np.full((len(columns), length), none, np.int32)
-        lists[live.nonzero()[0], kept[:, 1:][live]] = listed[live]
-        places = kept[boards, bounds[:, :, boards, hands]].reshape(12, -1)
-        columns = _padded(columns, columns.shape[1] + 1, none)
-        return lists, np.vstack([places, columns[boards, self.layout.twins(self.player)[hands]]])
+    def lists(self, street: int, lanes: int, length: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The `lists` and `places` of some boards at a time, less the hands that each blocks."""
+        side, facing, none = self.sides[street], self.facing[street], lanes - 1
+        tensor = partial(torch.tensor, dtype=torch.int64, device=self.device)
+        twins = tensor(self.layout.twins(self.player))
+        for first in range(0, count := len(side.starts) - 1, BOARDS):
+            some = slice(first, min(count, first + BOARDS))
+            order, bounds = self.layout.ranking(self.player, street, some, self.device)
+            columns = tensor(facing.columns[some])
+            columns = (columns - tensor(facing.starts[some, None])).where(
+                columns < facing.width, none
+            )
+            listed = columns.gather(1, order)
+            kept = pad((listed != none).cumsum(1), (1, 0))  # before each place of the ranking
+            kept += kept // SKIP
+            lists = listed.new_full((len(listed), length), none)
+            lists.scatter_(1, kept[:, 1:] * (listed != none), listed)
+
+            boards, hands = tensor(
+                side.representatives[:, side.starts[first] : side.starts[some.stop]]
+            )
+            boards -= first
+            places = kept[boards, bounds[:, :, boards, hands]].flatten(0, 1)
+            same = pad(columns, (0, 1), value=none)[boards, twins[hands]]
+            yield lists.int(), torch.vstack([places, same]).short()
 
     def outcomes(self) -> Tensor:
         listed = self.layout.outcomes(self.player)[:, self.sides[0].representatives[1]]
@@ -230,7 +251,7 @@ class _Planner:
         order = parents.argsort(kind="stable")
         children = np.full((counts.max(), len(counts)), -1, np.int32)
         children[spans(counts * 0, counts), parents[order]] = order
-        shape = (16, 32) if len(children) < 2048 else (256, 4)
+        shape = (64, 16) if len(children) < 2048 else (256, 4)
         arrays = np.array(rows), children, np.array([len(rows), *children.shape])
         tables = (table(array, self.device) for array in arrays)
         return Passage._make((*tables, shape, len(rows) * -(-len(counts) // shape[1])))
@@ -252,7 +273,3 @@ def _rows_at_ends(layout: RankedLayout, player: int) -> Iterator[list[Row]]:
     """For each street, the player's row at each fold and then each showdown."""
     for street, side in enumerate(layout.sides(player)):
         yield [*map(Row._make, layout.rows(player, street)[side.terminals].tolist())]
-
-
-def _padded(matrix: np.ndarray, width: int, value: int) -> np.ndarray:
-    return np.pad(matrix, ((0, 0), (0, width - matrix.shape[1])), constant_values=value)

@@ -150,23 +150,26 @@ class RankedLayout(Layout):
         counts = [side.copies * street.copies[side.representatives[0]] for street, side in sides]
         return self.by_sequence(player, counts, 1)
 
-    def ranking(self, player: int, street: int, boards: slice) -> tuple[np.ndarray, np.ndarray]:
+    def ranking(
+        self, player: int, street: int, boards: slice, device: torch.device
+    ) -> tuple[Tensor, Tensor]:
         """The opponent's hands in lists by strength: one for each blocker, and one of all.
 
         Returns the hands [B, 3 G] of the lists end to end, and [3, 4, B, H] for each hand's three
         lists, where the list starts, the worse hands end, the better ones start and the list ends.
         """
         players, step, everyone = (player, 1 - player), 1 << 15, len(self.deck.holds)
-        own_strengths, strengths = self.streets[street].strengths_on(boards)[:: 1 - 2 * player]
+        tensor = partial(torch.tensor, dtype=torch.int32, device=device)
+        both = self.streets[street].strengths_on(boards)
+        own, strengths = (tensor(both[p])[:, None] for p in players)
         blockers = map(self.blockers, players)
-        mine, theirs = (np.vstack([[everyone] * len(own), own.T]) * step for own in blockers)
-        keys = (theirs + strengths[:, None]).reshape(len(strengths), -1)
-        order = keys.argsort(axis=1, kind="stable")
-        bounds = [
-            row.searchsorted(np.stack([mine, mine + own, mine + own + 1, mine + step], 1))
-            for row, own in zip(np.take_along_axis(keys, order, 1), own_strengths, strict=True)
-        ]
-        return order % theirs.shape[1], np.stack(bounds, 2)
+        mine, theirs = (tensor(np.vstack([[everyone] * len(b), b.T]) * step) for b in blockers)
+        keys, order = (theirs + strengths).flatten(1).sort(stable=True)
+        sought = torch.stack(
+            torch.broadcast_tensors(mine, mine + own, mine + own + 1, mine + step), 2
+        )
+        bounds = torch.searchsorted(keys, sought.flatten(1)).view(sought.shape)
+        return order % theirs.shape[1], bounds.movedim(0, 2)
 
 
 class Showdown:
@@ -177,7 +180,7 @@ class Showdown:
     ) -> None:
         self._device, players = device, (player, 1 - player)
         sides = [layout.streets[street].sides[p] for p in players]
-        self._rank = partial(layout.ranking, player, street, boards)
+        self._rank = partial(layout.ranking, player, street, boards, device)
         widths = [int(side.starts[boards.stop] - side.starts[boards.start]) for side in sides]
         self._live = [self._index(sides[k].columns_on(boards)) < widths[k] for k in (0, 1)]
         self._holds = [self._index(layout.deck.holds.T[layout.hands[p]]) for p in players]
@@ -215,7 +218,7 @@ class Showdown:
 
     @cached_property
     def _ranking(self) -> tuple[Tensor, ...]:
-        return tuple(map(self._index, self._rank()))
+        return tuple(own.contiguous() for own in self._rank())
 
     def _index(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, dtype=torch.int64, device=self._device)
