@@ -108,7 +108,7 @@ def dots(
     plan: DotPlan, out: Tensor, array: Tensor, matrices: Tensor, scales: Tensor | None = None
 ) -> Phase:
     """out[target:] = array[source:] @ matrix, for each vector. Its other entries stay."""
-    arrays = (given for own in (out, array, matrices) for given in (own, pitch_of(own)))
+    arrays = out, pitch_of(out), array, pitch_of(array), matrices, pitch_of(matrices)
     tables = plan.tasks, plan.sources, plan.targets, () if scales is None else (scales,)
     constants = tuple(map(tl.constexpr, plan.shape)), tl.constexpr(plan.short)
     job = Dots(multiply, *arrays, *tables, pitch_of(scales), *constants)

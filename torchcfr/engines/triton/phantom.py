@@ -76,7 +76,7 @@ def _meetings(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The number of each position's matrix, and those matrices [opposing lanes, own lanes]."""
     numbers: dict[tuple[object, ...], int] = {}
-    kinds, matrices = [], []
+    kinds, matrices = [], list[np.ndarray]()
     for first, end, *widths in zip(openings, openings[1:], *lanes, strict=False):
         counts = [np.diff(side.lists[first : end + 1]) for side in sides]
         lists = [side.lanes[side.lists[first] : side.lists[end]] for side in sides]
@@ -98,11 +98,11 @@ def _terms(factor: Factor, starts: np.ndarray, device: torch.device) -> list[Ten
     """
     first_lanes = factor.part_lanes[factor.parts]
     position = np.arange(len(factor.parts) - 1).repeat(np.diff(factor.parts))
-    origins = (starts - first_lanes)[position] + factor.part_lanes[:-1]
-    parts = np.stack([origins, np.diff(first_lanes)[position], np.diff(factor.part_lanes)])
+    first_places = (starts - first_lanes)[position] + factor.part_lanes[:-1]
+    about = np.stack([first_places, np.diff(first_lanes)[position], np.diff(factor.part_lanes)])
     parts, counts, rows, endings, heads = (
         torch.tensor(own, device=device)
-        for own in (parts, np.diff(factor.part_rows), factor.rows, factor.endings, factor.heads)
+        for own in (about, np.diff(factor.part_rows), factor.rows, factor.endings, factor.heads)
     )
     origins, lanes, lengths = parts.repeat_interleave(counts, 1)
     places, run = origins + endings * lanes, rows >= 0
