@@ -17,12 +17,14 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import torch
 from holdem import resident
 from timing import table
 
 from torchcfr import Game, load_game, solve
+from torchcfr.engines.fused.holdem import engine
 from torchcfr.games.openspiel.opening import open_game
 from torchcfr.games.poker.game import Poker
 from torchcfr.games.poker.rules import PokerNode, Rules
@@ -52,7 +54,8 @@ def build(name: str) -> Game:
 def measure(name: str, target: float, threads: int, compress: bool) -> list:
     torch.set_num_threads(threads)
     options = {"dtype": "float32", "compress": compress}
-    solve(load_game("leduc5", max_histories=1), "auto", 8, **options)
+    with mock.patch.object(engine, "FEWEST_MATCHED", 0):  # the kernel of large games
+        solve(load_game("leduc5", max_histories=1), "auto", 8, **options)
     start = time.perf_counter()
     game = build(name)
     solution = solve(game, "auto", target=target, **options)
