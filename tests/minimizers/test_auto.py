@@ -72,6 +72,12 @@ def test_restarts_obey_locks(load, backend):
     assert solution.strategy(name) == solution.current_policy.strategy(name) == lock
 
 
+def test_a_restart_does_not_count_a_tremble_twice(load):
+    river = torchcfr.holdem("Ts3h2h5c9s", 100, 300, "AA,QQ,76s", "KK,JJ", bets="60%,a")
+    assert torchcfr.solve(river.tremble(0.05), "auto", 3000).exploitability < 1e-6
+    assert torchcfr.solve(load("leduc").tremble(0.1), "auto", 4000).exploitability < 1e-8
+
+
 def test_gradients_pass_through_a_restart():
     def value(matrix):
         solution = torchcfr.solve(torchcfr.matrix_game(matrix), "auto", 40, grad="unroll")

@@ -345,6 +345,10 @@ def _move(state: State, judge: Evaluator, members: Tensor) -> State:
         summed, played, regrets = (widened(t[player]) for t in (state.average, strategy, regret))
         over = treeplex.normalize, treeplex.infoset_sum
         average, shifted = moved(treeplex.tie(summed), played, regrets, *over, played.dtype)
+        if treeplex.tremble:  # play adds it again, so the regrets must leave it out
+            floor, slack = treeplex.bounds(average.dtype)
+            chosen = positive(average - floor) / torch.where(slack > 0, slack, 1)
+            shifted = chosen * treeplex.infoset_sum(shifted)
         strategy[player] = choose(members, average, played).to(strategy[player].dtype)
         regret[player] = choose(members, shifted, regrets).to(regret[player].dtype)
     return replace(state, strategy=tuple(strategy), regret=tuple(regret))
