@@ -110,6 +110,15 @@ def test_exp_and_log_over_their_whole_range(compiled, dtype):
         np.testing.assert_allclose(found, function(x), rtol=4 * limits.eps)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_quotient_is_exact_at_the_edges(compiled, dtype):
+    limits = torch.finfo(dtype)
+    sizes = torch.tensor([0, limits.tiny, 0.3, 7, limits.max, torch.inf, torch.nan], dtype=dtype)
+    x, y = torch.cartesian_prod(*[torch.cat([sizes, -sizes])] * 2).T
+    for function in (lambda x, y: x / y, lambda x, y: 1 / (x / y)):  # which shows the sign of 0
+        np.testing.assert_array_equal(compiled(function, x, y), function(x, y))
+
+
 def test_a_power_of_a_negative_number_or_of_zero(compiled):
     x, y = torch.cartesian_prod(X, torch.tensor([-3, -2, -0.5, 0, 1, 2, 2.5, 3]).double()).T
     np.testing.assert_allclose(compiled(torch.pow, x, y), x**y, rtol=1e-14)

@@ -14,6 +14,7 @@ pytest.importorskip("triton")
 # Between them they have every kernel, at the largest blocks. `tests/support/compiling.py` has more.
 CASES = {
     "listed": {"sweep_tile", "add_up"},  # a batch of Leducs
+    "small": {"sweep_down", "add_up", "sweep_up", "score"},  # the same, in registers
     "battleship3": {"sweep_tile", "add_up"},
     "local": {"sweep_tile", "add_up"},
     "every hand": {"sweep_tile", "settle", "pass_up"},

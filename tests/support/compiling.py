@@ -24,6 +24,7 @@ from torchcfr.engines import Task, trial
 from torchcfr.engines.triton import launch
 from torchcfr.engines.triton.dots import multiply
 from torchcfr.engines.triton.engine import TritonEngine
+from torchcfr.engines.triton.resident import ResidentEngine
 from torchcfr.minimizers import PDCFRPlus
 
 ARCHITECTURES = 80, 90
@@ -37,6 +38,8 @@ def constrained():
 CASES = {
     **{name: (game, PDCFRPlus()) for name, game in trial.GAMES.items()},
     "local": (constrained, Everything()),
+    "small": (trial.GAMES["listed"], PDCFRPlus(), ResidentEngine),
+    "small and local": (constrained, Everything(), ResidentEngine),
     "tied": (lambda: torchcfr.load_game("goofspiel4"), Forgetful()),
     "widest": (lambda: torchcfr.matrix_game(torch.ones(1024, 3)), PDCFRPlus()),
     "every hand": (
@@ -55,7 +58,7 @@ CASES = {
 LARGEST = (256, 16, 16), (128, 32, 16), (64, 64, 16)
 
 
-def launches(game, algo):
+def launches(game, algo, kind=TritonEngine):
     """The registers and the arguments of each launch that a solve and a score would make."""
     found = []
 
@@ -63,7 +66,7 @@ def launches(game, algo):
         found.append((registers, *arguments))
 
     with patch.object(launch, "launch", note):
-        TritonEngine(Task(game, algo, game.batch_shape))
+        kind(Task(game, algo, game.batch_shape))
     return found
 
 
@@ -103,10 +106,10 @@ def main(names):
     driver.get_current_target = lambda: GPUTarget("cuda", driver.architecture, 32)
     triton.runtime.driver.set_active(driver)
     for name in names:
-        build, algo = CASES[name]
+        build, *how = CASES[name]
         game, seen = build(), set()
         for dtype in ("float32", "float64"):
-            found = launches(game.to(dtype=dtype), algo)
+            found = launches(game.to(dtype=dtype), *how)
             for registers, *arguments in (
                 with_largest_blocks(found) if name == "phantom_ttt" else found
             ):
@@ -114,7 +117,8 @@ def main(names):
                     if (kernel := launch.launch(*arguments, registers=registers)).hash not in seen:
                         seen.add(kernel.hash)
                         about = {"case": name, "dtype": dtype, "sm": driver.architecture}
-                        jobs = arguments[4] if kernel.name == "run_resident" else [arguments[4]]
+                        small = kernel.name == "run_resident"
+                        jobs = arguments[6] + arguments[7] if small else [arguments[4]]
                         about["functions"] = sorted({job.function.__name__ for job in jobs})
                         print(
                             json.dumps(about | {"kernel": kernel.name} | describe(kernel)),

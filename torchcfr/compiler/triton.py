@@ -67,6 +67,8 @@ class _Blocks(Renderer):
         self.kept: dict[int, str] = {}
 
     def emit(self, name: str, *values: Any) -> str:
+        if name == "truediv":
+            return self._divide(*values)
         return self._assign(self.code[name].format(*values, **self.types))
 
     def constant(self, number: float) -> str:
@@ -116,6 +118,12 @@ class _Blocks(Renderer):
         self._assign(fewer, count)
         self.indent = outer
         return value
+
+    def _divide(self, x: str, y: str) -> str:
+        """A GPU divides 0 by a slow routine. This gives the same, with its sign or its NaN."""
+        top = self._assign(f"tl.where({x} == 0, tl.minimum(tl.abs({y}), 1), {x})")
+        ratio = self._assign(self.code["truediv"].format(top, y))
+        return self._assign(f"tl.where({x} == 0, {x} * {ratio}, {ratio})")
 
     def _reduce(self, name: str, value: str) -> str:
         total = self.emit(name, value)

@@ -23,6 +23,7 @@ class Side(NamedTuple):
     parents: Any  # [1, J] slots
     families: Any  # [A, J] the row of `children` that follows each slot
     children: Any  # [families, fanout] lanes, filled up with the spare one, as the last row is
+    size: Any  # S
     passes: Any  # one less than the depths
     height: Any  # A
     width: Any  # J
@@ -50,19 +51,20 @@ class Sweep(NamedTuple):
 
 
 class Sum(NamedTuple):
-    """Sums of weighted products, cut into *pieces* of as many terms as one load brings."""
+    """Sums of weighted products. Their terms are cut into *pieces*, which are added up first."""
 
     function: Any
     player: Any
     out: Any
     factors: Any
-    pieces: Any  # [rounds, slots] filled up with piece 0, whose weights are 0
-    rounds: Any
-    slots: Any  # for each factor, [pieces, terms]
-    weights: Any  # [B or 1, pieces, terms]
+    slots: Any  # for each factor, [count, length]
+    weights: Any  # [B or 1, count, length]
     pitch: Any  # in pieces
-    at_once: Any  # rounds
-    terms: Any
+    count: Any
+    pieces: Any  # [rounds, slots] those of each sum, filled up with `count`, which is 0
+    room: Any  # for pieces
+    length: Any
+    rounds: Any
 
 
 class Score(NamedTuple):
@@ -82,57 +84,52 @@ def run_resident(
     first: tl.tuple,
     repeated: tl.tuple,
     averages: tl.tuple,
-    arrays: tl.tuple,
-    sizes: tl.tuple,
     active: tl.tensor,
+    arrays: tl.tuple,
     rows: tl.tensor,
     pitch: tl.tensor,
     stride: tl.tensor,
     iterations: tl.tensor,
 ) -> None:
-    """Take the `first` steps, and then the `repeated` ones with each row of the schedule.
-
-    No step writes an empty sequence, so those of the `averages` are counted here.
-    """
+    """Take the `first` steps, and then the `repeated` ones with each row of the schedule."""
     member = tl.program_id(0).to(tl.int64)
     if tl.load(active + member) == 0:
         return
     real: tl.constexpr = rows.dtype.element_ty
-    held, actions, empty = (), (), ()  # type: Any, Any, Any
-    for p in tl.static_range(len(sides)):
-        actions += (read(sides[p].actions, 1, sides[p].width),)
+    held = ()  # type: tuple[Any, ...]
     for k in tl.static_range(len(blocks)):
-        held += (load_block(blocks[k], sides, arrays, sizes, member, real),)
-    for p in tl.static_range(len(averages)):
-        empty += (tl.load(arrays[averages[p]] + member * sizes[p]),)
+        held += (load_block(blocks[k], sides[blocks[k].player], arrays, member, real),)
     row, left = rows + member * pitch, iterations
-    held = take(first, sides, actions, held, member, row)
+    held = take(first, sides, held, member, row)
     while left > 0:
-        held = take(repeated, sides, actions, held, member, row)
-        for p in tl.static_range(len(averages)):
-            empty = put(empty, p, empty[p] * tl.load(row) + 1)
+        held = take(repeated, sides, held, member, row)
         row, left = row + stride, left - 1
     tl.debug_barrier()  # several threads may have read what one of them is about to replace
-    for p in tl.static_range(len(averages)):
-        tl.store(arrays[averages[p]] + member * sizes[p], empty[p])
     for k in tl.static_range(len(blocks)):
         if blocks[k].written:
-            store_block(blocks[k], sides, arrays, sizes, member, held[k], row)
+            store_block(blocks[k], sides[blocks[k].player], arrays, member, held[k], row)
+    for p in tl.static_range(len(averages)):
+        average = arrays[averages[p]] + member * sides[p].size
+        count_empty(average, rows + member * pitch, stride, iterations)
+
+
+@triton.jit
+def count_empty(average: tl.tensor, row: tl.tensor, stride: tl.tensor, left: tl.tensor) -> None:
+    """The average of the empty sequence, which no step writes."""
+    weight = tl.load(average)
+    while left > 0:
+        weight, row, left = weight * tl.load(row) + 1, row + stride, left - 1
+    tl.debug_barrier()
+    tl.store(average, weight)
 
 
 @triton.jit
 def take(
-    steps: tl.tuple,
-    sides: tl.tuple,
-    actions: tl.tuple,
-    held: tl.tuple,
-    member: tl.tensor,
-    row: tl.tensor,
+    steps: tl.tuple, sides: tl.tuple, held: tl.tuple, member: tl.tensor, row: tl.tensor
 ) -> tl.tuple:
     for k in tl.static_range(len(steps)):
-        held = steps[k].function(
-            steps[k], sides[steps[k].player], actions[steps[k].player], held, member, row
-        )
+        actions = read(anew(sides[steps[k].player].actions, row), 1, sides[steps[k].player].width)
+        held = steps[k].function(steps[k], sides[steps[k].player], actions, held, member, row)
     return held
 
 
@@ -178,17 +175,17 @@ def sweep_down(
 def add_up(
     step: Sum, side: Side, actions: tl.tensor, held: tl.tuple, member: tl.tensor, row: tl.tensor
 ) -> tl.tuple:
-    total, done = tl.zeros_like(held[step.out]), tl.zeros((), tl.int32)
-    weights = step.weights + member * step.pitch * step.terms
-    while done < step.rounds:
-        piece = flat(read(anew(step.pieces, row) + done * total.numel, step.at_once, total.numel))
-        term = piece.to(tl.uint32)[:, None] * step.terms + tl.arange(0, step.terms)[None, :]
-        product = tl.load(weights + term)
-        for k in tl.static_range(len(step.factors)):
-            product *= gather(held[step.factors[k]], tl.load(step.slots[k] + term))
-        total += tl.sum(tl.sum(product, 1).reshape(step.at_once, total.shape[0], side.width), 0)
-        done += step.at_once
-    return put(held, step.out, total)
+    term, there = grid(step.room, step.length), tl.arange(0, step.room)[:, None] < step.count
+    weights = anew(step.weights, row) + member * step.pitch * step.length
+    # Weights are loaded first, where registers allow it, so that nothing waits for them.
+    early: tl.constexpr = weights.dtype.element_ty == tl.float32
+    product = tl.load(weights + term, there, 0) if early else 1
+    for k in tl.static_range(len(step.factors)):
+        product *= gather(held[step.factors[k]], tl.load(anew(step.slots[k], row) + term, there, 0))
+    totals = tl.sum(product if early else product * tl.load(weights + term, there, 0), 1)
+    height: tl.constexpr = held[step.out].shape[0]
+    found = gather(totals, read(anew(step.pieces, row), step.rounds * height, side.width))
+    return put(held, step.out, tl.sum(found.reshape(step.rounds, height, side.width), 0))
 
 
 @triton.jit
@@ -208,7 +205,8 @@ def apply(step: Sweep, side: Side, actions: tl.tensor, held: tl.tuple, row: tl.t
     inputs = ()  # type: tuple[Any, ...]
     for k in tl.static_range(len(step.inputs)):
         inputs += (held[step.inputs[k]],)
-    outputs = step.program(inputs, is_live(side, actions), actions, row)
+    # All would wait for a spare lane that divides by its 0 actions, which is slow.
+    outputs = step.program(inputs, is_live(side, actions), tl.maximum(actions, 1), row)
     for k in tl.static_range(len(step.outputs)):
         held = put(held, step.outputs[k], outputs[k])
     return held
@@ -217,18 +215,17 @@ def apply(step: Sweep, side: Side, actions: tl.tensor, held: tl.tuple, row: tl.t
 @triton.jit
 def load_block(
     block: Block,
-    sides: tl.tuple,
+    side: Side,
     arrays: tl.tuple,
-    sizes: tl.tuple,
     member: tl.tensor,
     real: tl.constexpr,
 ) -> tl.tensor:
-    height: tl.constexpr = sides[block.player].height if block.wide else 1
-    width: tl.constexpr = sides[block.player].width
+    height: tl.constexpr = side.height if block.wide else 1
+    width: tl.constexpr = side.width
     value = tl.zeros((height, width), real)
     if block.array >= 0:
-        array = arrays[block.array] + (0 if block.shared else member * sizes[block.player])
-        sequences = flat(read(sides[block.player].sequences, height, width))
+        array = arrays[block.array] + (0 if block.shared else member * side.size)
+        sequences = flat(read(side.sequences, height, width))
         value = tl.load(array + sequences).to(real).reshape(height, width)
     return value
 
@@ -236,18 +233,15 @@ def load_block(
 @triton.jit
 def store_block(
     block: Block,
-    sides: tl.tuple,
+    side: Side,
     arrays: tl.tuple,
-    sizes: tl.tuple,
     member: tl.tensor,
     value: tl.tensor,
     row: tl.tensor,
 ) -> None:
-    sequences = read(
-        anew(sides[block.player].sequences, row), sides[block.player].height, value.shape[1]
-    )
+    sequences = read(anew(side.sequences, row), side.height, value.shape[1])
     value, sequences = flat(tl.broadcast(value, sequences)[0]), flat(sequences)
-    tl.store(arrays[block.array] + member * sizes[block.player] + sequences, value, sequences > 0)
+    tl.store(arrays[block.array] + member * side.size + sequences, value, sequences > 0)
 
 
 @triton.jit
