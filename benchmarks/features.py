@@ -113,9 +113,6 @@ class Tree(Input):
     environment = cached_property(lambda x: deep.BatchedEnvironment(x.game, EPISODES))
     seat = cached_property(lambda x: GymnasiumEnv(x.game, x.solution, seat=0))
     payoffs = cached_property(lambda x: x.game.terminal_payoffs())
-    ends = cached_property(
-        lambda x: np.random.default_rng(0).permutation(len(x.subgame.payoff.sparse().rows))
-    )
 
     def build(self) -> cfr.Game:
         return cfr.load_game(self.spec)
@@ -339,12 +336,9 @@ JUDGE = Floor(
 PLAY = Floor("OpenSpiel's episodes", play, 10)
 FORWARD = Floor("a forward pass", lambda x: [*map(x.network, x.features)])
 FLOATS = Floor("numpy.loadtxt", lambda x: np.loadtxt(x.sheet, delimiter=","))
-CELLS = Floor("csv.reader", lambda x: [*csv.reader(x.sheet.read_text().splitlines())])
 RULES = Floor("calling its rules", call_rules)
 START = Floor("import torch", lambda x: command(x, "import torch", program="-c"))
 CHECK = Floor("a checked copy", lambda x: np.isfinite(x.numbers.copy()).all())
-SORT = Floor("sorting its payoffs", lambda x: np.unique(x.ends, return_inverse=True))
-CUT = Floor("subgame", lambda x: x.game.subgame(x.line, x.policy))
 LEAVES = Floor("rough solves", lambda x: cfr.solve(x.game, target=ROUGH), 2 * PARTS + 2)
 TENSORS = Floor("OpenSpiel's tensors", lambda x: [*map(x.game.features, (0, 1))])
 ADAM, LOAD = Floor("its steps of Adam", fit), Floor("Solution.load", lambda x: Solution.load(x.npz))
@@ -356,7 +350,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("load_game, anew", (Tree,), Tree.build_anew, WALK),
     ("load_game, cached", (Tree,), Tree.build, WALK),
     ("load_game", (Built,), Built.build, SOLVE),
-    ("load_game of a CSV", (Matrix,), lambda x: cfr.load_game(x.sheet), FLOATS, CELLS),
+    ("load_game of a CSV", (Matrix,), lambda x: cfr.load_game(x.sheet), FLOATS),
     ("load_game of an .nfg", (Matrix,), lambda x: cfr.load_game(x.nfg), FLOATS._replace(times=2)),
     ("matrix_game", (Matrix,), Matrix.build, CHECK),
     ("python_game", (Rules,), Rules.build, RULES),
@@ -405,11 +399,10 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("to_pandas", ANY, lambda x: x.solution.to_pandas(), Floor("DataFrame of rows", lambda x: pandas.DataFrame(x.records))),
     ("to_openspiel", (Tree,), lambda x: x.solution.to_openspiel(), Floor("TabularPolicy", lambda x: TabularPolicy(x.spiel))),
     ("public_states", (Tree,), lambda x: [*x.build().public_states()], WALK),
-    ("subgame", (Tree,), CUT.job, PASSES, SORT),
-    ("subgame", (Spot,), CUT.job, PASSES),
+    ("subgame", ANY, lambda x: x.game.subgame(x.line, x.policy), PASSES),
     ("with_beliefs", ANY, lambda x: x.subgame.with_beliefs(x.beliefs), iterations(1, "subsolver")),
     ("hand_values", (Spot,), lambda x: x.game.hand_values(x.policy), PASSES),
-    ("resolve", ANY, lambda x: cfr.resolve(x.game, x.policy, x.line, algo="dcfr", iterations=STEPS), CUT, iterations(2 * STEPS, "subsolver")),
+    ("resolve", ANY, lambda x: cfr.resolve(x.game, x.policy, x.line, algo="dcfr", iterations=STEPS), PASSES, iterations(2 * STEPS, "subsolver")),
     ("cut", (Tree,), lambda x: cfr.solve(cfr.cut(x.game, lambda *beliefs: beliefs, depth=4), "dcfr", 10), EAGER),
     ("solve_in_parts", (Tree,), lambda x: solve_in_parts(cfr.cut(x.game, ExactValues(target=ROUGH), depth=4), iterations=PARTS, target=ROUGH), LEAVES),
     ("solve_situations", (Spot,), lambda x: solve_situations(situations(x), x.new_folder(), iterations=STEPS, workers=1, bets=x.scale[1], raises="a"), iterations(4 * STEPS)),
@@ -417,16 +410,16 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD),
     ("BatchedEnvironment", (Tree,), play_batch, PLAY),
     ("GymnasiumEnv", (Tree,), play_gymnasium, PLAY._replace(times=0.1)),
-    ("match", (Tree,), lambda x: deep.match(x.game, x.policy, episodes=EPISODES), PLAY, COPY),
+    ("match", (Tree,), lambda x: deep.match(x.game, x.policy, episodes=EPISODES), PLAY, PASSES),
     ("exploitability_bound", (Tree,), lambda x: deep.exploitability_bound(x.game, x.policy, training=EPISODES, episodes=EPISODES), PLAY._replace(times=40), TENSORS, ADAM),
-    ("train by outcome_mccfr", (Tree,), lambda x: deep.train(x.game, deep.OutcomeMCCFR(episodes=EPISODES // 2), 1), PLAY, COPY, PASSES),
+    ("train by outcome_mccfr", (Tree,), lambda x: deep.train(x.game, deep.OutcomeMCCFR(episodes=EPISODES // 2), 1), PLAY, PASSES),
     ("train by deep_cfr", (Tree,), lambda x: deep.train(x.game, deep.DeepCFR(episodes=EPISODES // 2, steps=10, batch_size=2048), 1), PLAY, TENSORS, ADAM),
     ("explorer", ANY, explore, LOAD, PASSES),
     ("command", ANY, lambda x: command(x, *x.arguments, f"iterations={STEPS}"), START, SOLVE),
     ("command, distributed", (Turn,), torchrun, START._replace(times=3), SOLVE),
     ("command --help", (Tree,), lambda x: command(x, "--help"), START),
     ("command resume", ANY, lambda x: command(x, f"resume={x.run}", "time_limit=0"), START),
-    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START._replace(times=2)),
+    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START, iterations(2 * STEPS)),
     ("command with MCCFR", (Tree,), lambda x: command(x, *x.arguments, "algo=outcome_mccfr", "iterations=10"), START),
     ("command bench", (Tree,), lambda x: command(x, "bench", "algo=dcfr", f"iterations={STEPS}", "--games", f"liars_dice(dice_sides={x.scale})", "--workers", 1), START),
     ("command boards", (Spot,), lambda x: command(x, "boards", "out", "--boards", x.scale[0], x.arguments[1], f"iterations={STEPS}"), START),
