@@ -28,7 +28,7 @@ from torchcfr.engines.triton.packing import REACH, SLOTS, TERMS, Key, Packing
 from torchcfr.engines.triton.registers import Block, Score, Sum, Sweep
 from torchcfr.minimizers.infoset import STATE, Setting
 
-HELD_BYTES = 256 * 1024  # the registers that a program can have
+REGISTER_BYTES = 256 * 1024  # that a program can have
 
 
 def fits(task: Task) -> bool:
@@ -42,7 +42,7 @@ def fits(task: Task) -> bool:
         return False
     packing, blocks = _packing(task), len(STATE) + 1 + len(task.local.kept if task.local else ())
     held = blocks * sum(own.size for own in packing.layouts) * game.dtype.itemsize
-    return packing.fits and held <= HELD_BYTES
+    return packing.fits and held <= REGISTER_BYTES // 2  # the steps need the other half
 
 
 def _reads_reach(task: Task) -> bool:
@@ -73,7 +73,7 @@ class Plan:
         given = *self._fixed_arguments, (*arrays, *self.packing.shared.values()), schedule
         given += columns * (members > 1), members * columns, count
         grid, warps = len(self._active), self.packing.warps
-        most = min(REGISTERS, HELD_BYTES // (warps * 32 * 4))
+        most = min(REGISTERS, REGISTER_BYTES // (warps * 32 * 4))
         with on_device(self._active.device), np.errstate(all="ignore"):
             # Triton would take longer to find it than it takes to run.
             if self._kernel and not compile_only:
