@@ -357,3 +357,14 @@ def test_a_simulator_runs_on_the_device(device):
         return step.features.cpu(), trainer.losses, deep.Bridge(game).features
 
     torch.testing.assert_close(run(device), run("cpu"))
+
+
+def test_a_batch_keeps_its_shape_while_its_members_stop(device, monkeypatch):
+    """Or a resumed run, which finds fewer still running, would round otherwise on a GPU."""
+    payoffs = torch.cat([U[:2], torch.ones(6, 3, 4)])
+    run = partial(solve, matrix_game(payoffs), "dcfr", 20, 1e-9, engine="torch")
+    monkeypatch.setattr("torchcfr.solver.batch.LEAST", 4)
+    monkeypatch.setattr("torchcfr.solver.batch.SubBatch", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run(device=CPU)
+    assert run(device=device).member_iterations.tolist() == [20] * 2 + [8] * 6

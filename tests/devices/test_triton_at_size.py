@@ -45,7 +45,6 @@ def ranges(members):
     ("build", "target"), [(lambda n: matrix_game(trial.noise(n, 9, 9)), 1e-4), (ranges, 0.1)]
 )
 def test_a_batch_resumes_bit_for_bit_while_its_members_stop(build, target):
-    """The few that are left go on as a smaller batch, which must round as the whole did."""
     game = build(300)
     whole = solve(game, "dcfr", 3000, target, **GPU)
     stops = whole.member_iterations.sort().values.tolist()

@@ -1,8 +1,8 @@
 """The members of a solve that iterate together. One game is a batch of shape ().
 
 A member that meets its target stops, as it would alone. Kernels then skip it, but schedules,
-reviews and checks are tensor operations on all members. So the last few of a large batch go on as
-a smaller one. Shapes: `...` the whole batch, n the members of a smaller one.
+reviews and checks are tensor operations on all members. So on the CPU the last few of a large batch
+go on as a smaller one. Shapes: `...` the whole batch, n the members of a smaller one.
 """
 
 import math
@@ -104,6 +104,9 @@ class Batch:
         """Whether compacting pays, and only the state and the payoffs hold the batch."""
         task, algo, size = self.task, self.algo, math.prod(self.task.batch)
         if size < LEAST or task.unroll or task.compile or not task.game.zero_sum:
+            return False
+        # A GPU's sums round by the shape of the batch, so a resumed run would get other bits.
+        if task.game.device.type != "cpu":
             return False
         plain = type(algo) in BUILTIN and not algo.batch_shape and task.game.payoff.linear
         # A single member would run in other kernels, which may have to be compiled.

@@ -87,7 +87,9 @@ class Launcher:
 
     def __init__(self, steps: Sequence[Step], active: Tensor) -> None:
         self.steps = [step for step in steps if not isinstance(step, Phase) or step.rounds[-1]]
-        only_kernels, self._active = all(isinstance(step, Phase) for step in steps), active
+        self._active = active
+        # PyTorch would warn of a graph with no launches.
+        only_kernels = {type(step) for step in self.steps} == {Phase}
         self._capturable = active.is_cuda and only_kernels and not INTERPRETED
         self._iterations = 0  # so far
         # By the shape of a schedule: a graph, and where its launches find that schedule.

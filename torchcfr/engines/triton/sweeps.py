@@ -238,7 +238,6 @@ def sweep(
         heights=tuple(map(tl.constexpr, tiles.heights)),
     )
     rounds = [count - first for first in reversed(tiles.depths)] if up else tiles.depths
-    # Warps decide the order of a sum, so they must stay as they are when members leave a batch.
     batched, phases = len(arrays["earned"]) > 1, []
     for first, end in pairwise(rounds):
         crowded = batched or end - first > CROWD or tiles.elements > ELEMENTS
