@@ -10,6 +10,7 @@ payoff less b(h), after one more decision:
 Shapes: H the player's hands, G the opponent's.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -22,12 +23,15 @@ from torch.nn.functional import pad
 
 from torchcfr.core.game import Game
 from torchcfr.core.labels import Labels, ListedLabels
-from torchcfr.core.payoffs import ListedPayoff, Reaches, SparsePayoff, opposing
+from torchcfr.core.payoffs import ListedPayoff, Payoff, Reaches, SparsePayoff, opposing
 from torchcfr.core.subgames import Cut
 from torchcfr.core.subgames.payoff import WeightedPayoff
 from torchcfr.core.treeplex import Treeplex
 
 T = TypeVar("T")
+# With more pairs of sequences, or entries, the operator is faster than a list. A river with 150
+# hands each is within both.
+MOST_PAIRS, MOST_ENTRIES = 2**22, 2**18
 
 
 def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -> Game:
@@ -65,6 +69,30 @@ def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -
     name = f"the {method} gadget of {cut.state.game.name} {cut.state.where}"
     listed = isinstance(cut.payoff, ListedPayoff)
     return Game(name, treeplexes, payoff.listed() if listed else payoff, labels)
+
+
+def can_list(payoff: Payoff) -> bool:
+    """Whether it is a small operator that `as_listed` takes."""
+    small = math.prod(payoff.shape) <= MOST_PAIRS and not payoff.batch_shape
+    return small and payoff.linear and not isinstance(payoff, ListedPayoff)
+
+
+def as_listed(game: Game) -> Game:
+    """A gadget with its operator's entries, found by a product with each sequence of one player.
+
+    Its iterations then call no Python, and `auto` can finish it exactly.
+    """
+    payoff = game.payoff
+    player = int(payoff.shape[1] > payoff.shape[0])
+    units = torch.eye(payoff.shape[1 - player], dtype=payoff.dtype)
+    earned = units.new_empty(len(units), payoff.shape[player])
+    payoff.map(Tensor.cpu).utility_into(player, units, earned)
+    other, own = earned.nonzero().T.contiguous()
+    if len(own) > MOST_ENTRIES:
+        return game
+    values = earned[other, own] * (-1 if player else 1)
+    listed = SparsePayoff(*_ordered(player, own, other), values, payoff.shape)
+    return game.with_payoff(listed.map(lambda numbers: numbers.to(game.device)))
 
 
 @dataclass(frozen=True, eq=False)

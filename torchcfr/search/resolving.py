@@ -22,13 +22,14 @@ from torchcfr.core.subgames import Cut, PublicState
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer, as_minimizer
-from torchcfr.search.gadgets import gadget
-from torchcfr.solver import solve
+from torchcfr.search.gadgets import as_listed, can_list, gadget
+from torchcfr.solver import Solver, solve
 
 log = logging.getLogger("torchcfr")
 
 METHODS = ("unsafe", "resolve", "maxmargin")
 ITERATIONS = 100_000
+LISTING = 256  # about how many iterations it costs to list a gadget
 LEAST_ON_DEVICE = 100_000  # sequences of all members
 
 
@@ -143,6 +144,14 @@ def resolve_cut(
     """
     game = gadget(cut, player, belief, values, method)
     engine = "torch" if cut.treeplexes[1 - player].tremble else "auto"
+    if iterations > 4 * LISTING and can_list(game.payoff):
+        if target is not None:  # a loose one is met before listing would pay
+            solver = Solver(game, algo, engine=engine, device="cpu")
+            for _ in solver.run(LISTING, target):
+                pass
+            if solver.shortfall() is None:
+                return moved_to(game, solver.solution().policy.strategies)[player]
+        game = as_listed(game)
     return _solved(game, algo, target, iterations, engine)[player]
 
 

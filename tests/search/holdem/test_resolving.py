@@ -7,7 +7,9 @@ import torch
 
 import torchcfr
 from torchcfr import InputError, exploitability, resolve, solve
+from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.games.holdem import HANDS, holdem
+from torchcfr.search.gadgets import as_listed, gadget
 
 OOP, IP = "AA,KK:0.5,AQs,65s", "AKs,QQ:0.25,88,A5s"
 RIVER = "Ks9s7d4h2d", 10, 30, OOP, IP
@@ -53,6 +55,27 @@ def test_the_safe_methods_change_only_the_subgame_and_lose_nothing(name, line, m
     assert changes
     if name == "locked":
         assert after.node("bet 5").strategy("88")["call"] == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["river", "locked"])
+def test_a_small_river_is_resolved_exactly(name):
+    game, before = blueprint(name)
+    after = resolve(game, before, "check", target=1e-10, iterations=20_000)
+    old, new = (torchcfr.score(game, policy).best for policy in (before, after))
+    assert (new <= old + 1e-10).all() and new.sum() < old.sum() - 10 * TARGET
+
+
+@pytest.mark.parametrize("player", [0, 1])
+@pytest.mark.parametrize("method", ["resolve", "maxmargin"])
+def test_a_listed_gadget_pays_as_its_operator(method, player):
+    game, before = blueprint("river")
+    state = game.public_states().find("check")
+    belief = state.beliefs(before)[player]
+    made = gadget(state.cut(), player, belief, torch.linspace(-1, 1, len(HANDS)).double(), method)
+    listed = as_listed(made).payoff
+    assert isinstance(listed, SparsePayoff)
+    torch.testing.assert_close(listed.probe(), made.payoff.probe())
 
 
 def test_unsafe_forgets_that_the_opponent_can_change_ranges():
