@@ -408,8 +408,9 @@ def test_imperfect_recall_is_announced_once(reopen, caplog):
         assert caplog.text.count("imperfect recall") == count
 
 
-def test_an_archive_keeps_any_name_and_any_number(tmp_path):
-    content = {"names": ["é\n", '"♠"'], "broken": ["\ud800"], "limits": [float("inf"), 2**100]}
+@pytest.mark.parametrize("odd", [{}, {"broken": ["\ud800"]}, {"table": {"\udcff": 1}}])
+def test_an_archive_keeps_any_name_and_any_number(odd, tmp_path):
+    content = {"names": ["é\n", '"♠"'], "limits": [float("inf"), 2**100]} | odd
     write_archive(path := tmp_path / "a.npz", "test", 1, content)
     with read_archive(path, "test", 1) as saved:
         assert saved == {"format": "test", "version": 1} | content

@@ -52,22 +52,26 @@ def fill_archive(
             if isinstance(value, Tensor):
                 value = value.numpy(force=True)
             if not isinstance(value, np.ndarray):
-                return orjson.Fragment(_as_json(value))
+                return value
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, value, allow_pickle=False)
             return {ARRAY: f"{name}.npy"}
 
         header = {"format": kind, "version": version, **packed(content, put)}
-        text = orjson.dumps(header, option=orjson.OPT_NON_STR_KEYS)
-        archive.writestr(zipfile.ZipInfo(HEADER), text)
+        archive.writestr(zipfile.ZipInfo(HEADER), _as_json(header))
 
 
-def _as_json(value: Any) -> bytes | str:
+def _as_json(header: Mapping[str, Any]) -> bytes | str:
     """orjson writes a game's names ten times as fast, but would turn infinity into null."""
-    if isinstance(value, list) and {*map(type, value)} == {str}:
-        with suppress(orjson.JSONEncodeError):  # a name that is no valid Unicode
-            return orjson.dumps(value)
-    return json.dumps(value)
+
+    def exact(value: Any, _: str) -> Any:
+        are_names = isinstance(value, list) and {*map(type, value)} == {str}
+        return value if are_names else orjson.Fragment(json.dumps(value))
+
+    try:
+        return orjson.dumps(packed(header, exact))
+    except orjson.JSONEncodeError:  # text that is no valid Unicode, or a key that is no text
+        return json.dumps(header)
 
 
 def packed(value: Any, put: Callable[[Any, str], Any], name: str = "") -> Any:
