@@ -1,5 +1,7 @@
 """The kernels that the Triton engine's products are made of, against NumPy and the operators."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -8,12 +10,13 @@ import torchcfr
 from tests.support.public import random_public
 from torchcfr.core.tree import spans
 from torchcfr.engines.trial import noise
+from torchcfr.games.holdem import parse_range
 
 pytest.importorskip("triton")
-from tests.support.interpreter import check_launch, watching
+from tests.support.interpreter import check_launch, held_bytes, watching
 from torchcfr.engines.triton import launch
 from torchcfr.engines.triton.dots import dots, multiply, plan_dots
-from torchcfr.engines.triton.engine import product_of
+from torchcfr.engines.triton.engine import Sweeper, product_of, room_of
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.sums import TEAMS, plan_sums, sums
 
@@ -125,3 +128,18 @@ def run_in_numpy(steps, members):
 @pytest.mark.slow
 def test_the_tables_of_phantom_tic_tac_toe_give_its_product():
     agree(torchcfr.load_game("phantom_ttt").payoff, (), run_in_numpy)
+
+
+def all_in():
+    ranges = parse_range("55+,AQ+") * noise(3, 1326)
+    return torchcfr.holdem("Kc8d5h", 100, 100, ranges, "22+,AK", "a", "a")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [all_in, partial(torchcfr.load_game, "phantom_ttt")])
+def test_the_memory_that_products_hold_is_foreseen(build):
+    game = build().to(dtype="float32")
+    sweeper, room = Sweeper(game, game.batch_shape), room_of(game.payoff)
+    held = held_bytes(step for steps in sweeper.products for step in steps)
+    held -= sum(own.nbytes for own in (*sweeper.reaches, *sweeper.utilities))
+    assert 0.9 < (room.tables + 4 * (room.shared + len(sweeper.active) * room.own)) / held < 1.5

@@ -46,7 +46,10 @@ CASES = {
         lambda: torchcfr.holdem("Kc8d5h2s", 100, 100, EVERY_HAND, EVERY_HAND, "50%,a", "a"),
         PDCFRPlus(),
     ),
-    "preflop": (lambda: torchcfr.holdem(stack=9, flops="none", raises="a"), PDCFRPlus()),
+    "preflop": (  # with no two hands alike
+        lambda: torchcfr.holdem(stack=9, flops="none", raises="a", oop=trial.noise(1326)),
+        PDCFRPlus(),
+    ),
     **{
         name: (lambda name=name: torchcfr.load_game(name), PDCFRPlus())
         for name in ("leduc", "battleship3", "liars_dice2x5", "phantom_ttt")

@@ -115,5 +115,11 @@ def check_launch(arguments, grid, events):
             (written if kind == STORE else read).update(listed)
 
 
+def held_bytes(steps):
+    """Of the tensors that some phases have."""
+    tensors = [leaf for leaf in _leaves(tuple(steps)) if isinstance(leaf, torch.Tensor)]
+    return sum({own.data_ptr(): own.nbytes for own in tensors}.values())
+
+
 def _leaves(tree):
     return [leaf for part in tree for leaf in _leaves(part)] if isinstance(tree, tuple) else [tree]

@@ -27,6 +27,7 @@ from torchcfr.engines.base import CompileError, KernelEngine, Task, most_actions
 from torchcfr.engines.trial import fault
 from torchcfr.engines.triton import DEVICES, products
 from torchcfr.engines.triton.holdem import from_strategy, holdem
+from torchcfr.engines.triton.holdem_tables import room_for_cards
 from torchcfr.engines.triton.launch import (
     ELEMENTS,
     INTERPRETED,
@@ -35,13 +36,13 @@ from torchcfr.engines.triton.launch import (
     Step,
     compile_together,
 )
-from torchcfr.engines.triton.phantom import phantom
-from torchcfr.engines.triton.products import Buffers, Product
+from torchcfr.engines.triton.phantom import phantom, room_for_factors
+from torchcfr.engines.triton.products import Buffers, Product, Room
 from torchcfr.engines.triton.public import public
 from torchcfr.engines.triton.shares import Trunk, added_up
 from torchcfr.engines.triton.sums import plan_sums, sums
 from torchcfr.engines.triton.sweeps import sweep
-from torchcfr.engines.triton.tiles import Tiles, tiles_of
+from torchcfr.engines.triton.tiles import CUTTING_BYTES, Tiles, tiles_of
 from torchcfr.games.phantom.payoff import PhantomPayoff
 from torchcfr.games.public.matrices import MatrixPayoff
 from torchcfr.games.public.ranked import RankedPayoff
@@ -67,6 +68,16 @@ def product_of(payoff: Payoff) -> Product:
     payoff = payoff.whole if isinstance(payoff, SharePayoff) else payoff
     fitting = (own for own, kind in PRODUCTS.items() if payoff_obstacle(payoff, *kind) is None)
     return next(fitting, products.by_torch)
+
+
+def room_of(payoff: Any) -> Room:
+    if (kind := product_of(payoff)) is holdem:
+        return room_for_cards(payoff.layout)
+    if kind is phantom:
+        return room_for_factors(payoff.layout.factors)
+    if kind is products.listed:  # each player has a copy
+        return Room(shared=2 * payoff.direct().parameters[0].numel())
+    return Room()
 
 
 class Sweeper:
@@ -201,14 +212,15 @@ class GpuEngine(KernelEngine):
 
     @classmethod
     def bytes(cls, task: Task) -> int:
-        """A reach and a utility, and each player's copy of a listed payoff.
+        """Beside the state: a reach, a utility, and what the products hold.
 
-        After float32, scores take all those again in float64.
+        After float32, scores take those numbers again in float64, once the tiles have been cut.
         """
-        game, own = task.game, 2 * task.array_bytes
-        if product_of(payoff := game.payoff) is products.listed:
-            own += 2 * payoff.direct().parameters[0].nbytes
-        return super().bytes(task) + own * (1 if game.dtype == torch.float64 else 3)
+        game, room = task.game, room_of(task.game.payoff)
+        numbers = room.shared + math.prod(task.batch) * (room.own + 2 * sum(game.payoff.shape))
+        held = super().bytes(task) + room.tables + numbers * game.dtype.itemsize
+        cutting = CUTTING_BYTES * max(own.num_infosets for own in game.treeplexes)
+        return held + max(cutting, 0 if game.dtype == torch.float64 else 8 * numbers)
 
     @torch.no_grad()
     def score(self, weights: Pair) -> Scores:

@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 
 from torchcfr.core.tree import spans
 from torchcfr.engines.triton.launch import power_of_2, table
+from torchcfr.engines.triton.products import Room
 from torchcfr.games.public.showdown import RankedLayout
 
 LANES = 1 << 21  # of all members' tasks, up to which a street with few boards is cut finer
@@ -26,6 +27,7 @@ LISTED_COLUMNS = 64  # and where the outcomes are listed
 # After so many hands the lists skip a place, or lists of one length might start in one memory bank.
 SKIP = 61
 BOARDS = 512  # that are ranked at a time
+COLUMN_BYTES = 90  # about what the tables have for each column
 
 
 class Tables(NamedTuple):
@@ -100,6 +102,13 @@ def plan_of(
     return latest[player][1]
 
 
+def room_for_cards(layout: RankedLayout) -> Room:
+    """A member has a weight and a share in each column, and a spare row for each that enters."""
+    sides = [*layout.sides(0), *layout.sides(1)]
+    own = sum(side.width * (2 + len(side.entries)) for side in sides)
+    return Room(COLUMN_BYTES * sum(side.width for side in sides), own=own)
+
+
 class _Planner:
     def __init__(
         self, layout: RankedLayout, player: int, device: torch.device, members: int, leads: bool
@@ -135,7 +144,8 @@ class _Planner:
         live = max(s.width if listed else (s.columns < s.width).sum(1).max() for s in facing)
         live += live // SKIP + 1
         blocks = [max(64, power_of_2(n)) for n in (widest, live, 3 * live)]
-        blocks[0] = max(blocks[0], min(256, blocks[1] // 4))  # a column for each thread
+        if not listed:
+            blocks[0] = max(blocks[0], min(256, blocks[1] // 4))  # a column for each thread
         *indices, amounts = self.schedule(streets, most, max(1, self.lanes // max(blocks[:2])))
 
         earlier = [layout.earlier_columns(1 - player, street) for street in streets]

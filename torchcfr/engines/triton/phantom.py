@@ -8,6 +8,7 @@ Each player has a vector for each ending, with a number for each lane of its pos
 3. Each of the player's sequences gets its lanes.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -17,12 +18,24 @@ from torch import Tensor
 
 from torchcfr.engines.triton.dots import DotPlan, dots, plan_dots
 from torchcfr.engines.triton.launch import Step
-from torchcfr.engines.triton.products import Buffers
+from torchcfr.engines.triton.products import Buffers, Room
 from torchcfr.engines.triton.sums import Plan, plan_sums, sums
 from torchcfr.games.phantom.factors import Factor, Factors
 from torchcfr.games.phantom.payoff import BoardArrays, PhantomPayoff
 
 FIRST = 8  # where the vectors start, since 0 has another meaning to `dots`
+ROW_BYTES = 28  # about what the sums' tables have for each row of a factor
+
+
+Sides = tuple[Factor, Factor]
+
+
+class Lists(NamedTuple):
+    """The lanes of one player in each opening of a position."""
+
+    width: np.int64  # the position's number of lanes
+    counts: np.ndarray  # [openings]
+    lanes: np.ndarray  # one list after another
 
 
 class Stages(NamedTuple):
@@ -51,9 +64,18 @@ def phantom(payoff: PhantomPayoff, player: int, buffers: Buffers) -> list[Step]:
     ]
 
 
+def room_for_factors(factors: Factors) -> Room:
+    plays, sides = factors.plays, factors.players
+    lanes = _lanes(sides)
+    examples = np.unique(_kinds(plays.openings, sides), return_index=True)[1]
+    entries = 2 * int(lanes[0][examples] @ lanes[1][examples])
+    tables = ROW_BYTES * sum(len(side.rows) for side in sides) + 2 * entries  # in 16 bits
+    return Room(tables, entries, 2 * int((lanes[0] + lanes[1]) @ np.diff(plays.endings)))
+
+
 def _stages(factors: Factors, player: int, device: torch.device) -> Stages:
     plays, sides = factors.plays, (factors.players[1 - player], factors.players[player])
-    endings, lanes = np.diff(plays.endings), [np.diff(s.part_lanes[s.parts]) for s in sides]
+    endings, lanes = np.diff(plays.endings), _lanes(sides)
     theirs, mine = (np.append(FIRST, own.repeat(endings)).cumsum() for own in lanes)
 
     sequences, places, lengths = _terms(sides[0], theirs[plays.endings], device)
@@ -61,7 +83,9 @@ def _stages(factors: Factors, player: int, device: torch.device) -> Stages:
     sequences, places, lengths = _terms(sides[1], mine[plays.endings], device)
     distribute = plan_sums(device, sequences, [places], lengths)
 
-    kinds, meetings = _meetings(plays.openings, sides, lanes)
+    kinds = _kinds(plays.openings, sides)
+    examples = np.unique(kinds, return_index=True)[1]
+    meetings = [_meetings(_at(own, plays.openings, sides)) for own in examples]
     matrix = kinds.repeat(endings)
     order, sizes = matrix.argsort(kind="stable"), np.array([own.shape for own in meetings])
     counts = np.bincount(matrix, minlength=len(sizes))
@@ -71,23 +95,36 @@ def _stages(factors: Factors, player: int, device: torch.device) -> Stages:
     return Stages(collect, cross, distribute, entries, outcomes, (theirs[-1], mine[-1]))
 
 
-def _meetings(
-    openings: np.ndarray, sides: tuple[Factor, Factor], lanes: list[np.ndarray]
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The number of each position's matrix, and those matrices [opposing lanes, own lanes]."""
-    numbers: dict[tuple[object, ...], int] = {}
-    kinds, matrices = [], list[np.ndarray]()
-    for first, end, *widths in zip(openings, openings[1:], *lanes, strict=False):
-        counts = [np.diff(side.lists[first : end + 1]) for side in sides]
-        lists = [side.lanes[side.lists[first] : side.lists[end]] for side in sides]
-        key = *widths, *(own.tobytes() for own in counts + lists)
-        kinds.append(numbers.setdefault(key, len(matrices)))
-        if len(numbers) > len(matrices):
-            has = [np.zeros((end - first, width), np.float32) for width in widths]
-            for own, count, listed in zip(has, counts, lists, strict=True):
-                np.add.at(own, (np.arange(end - first).repeat(count), listed), 1)
-            matrices.append((has[0].T @ has[1]).astype(np.int16))
-    return np.array(kinds), matrices
+def _lanes(sides: Sides) -> list[np.ndarray]:
+    """[positions] each side's number of them."""
+    return [np.diff(side.part_lanes[side.parts]) for side in sides]
+
+
+def _at(position: int, openings: np.ndarray, sides: Sides) -> Iterator[Lists]:
+    first, end = openings[position : position + 2]
+    for side in sides:
+        (width,) = np.diff(side.part_lanes[side.parts[position : position + 2]])
+        bounds = side.lists[first : end + 1]
+        yield Lists(width, np.diff(bounds), side.lanes[bounds[0] : bounds[-1]])
+
+
+def _kinds(openings: np.ndarray, sides: Sides) -> np.ndarray:
+    """[positions] the number of each one's matrix."""
+    numbers: dict[tuple[bytes, ...], int] = {}
+    keys = (
+        tuple(part.tobytes() for lists in _at(position, openings, sides) for part in lists)
+        for position in range(len(openings) - 1)
+    )
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+
+
+def _meetings(both: Iterable[Lists]) -> np.ndarray:
+    """[opposing lanes, own lanes] the matrix of a position."""
+    has = []
+    for width, counts, lanes in both:
+        has.append(np.zeros((len(counts), width), np.float32))
+        np.add.at(has[-1], (np.arange(len(counts)).repeat(counts), lanes), 1)
+    return (has[0].T @ has[1]).astype(np.int16)
 
 
 def _terms(factor: Factor, starts: np.ndarray, device: torch.device) -> list[Tensor]:

@@ -32,6 +32,14 @@ class Buffers(NamedTuple):
         return self.out.new_zeros(len(self.out), max(1, size))
 
 
+class Room(NamedTuple):
+    """About what the products of both players hold."""
+
+    tables: int = 0  # bytes, which serve both precisions
+    shared: int = 0  # numbers
+    own: int = 0  # numbers of each member
+
+
 Product = Callable[[Any, int, Buffers], list[Step]]
 
 

@@ -20,6 +20,7 @@ from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.triton.launch import power_of_2, table
 
 ELEMENTS = 512  # of a tile, unless an infoset has more actions
+CUTTING_BYTES = 170  # about what `_cut` takes for each infoset, while it runs
 
 # The columns of `Tiles.table`.
 START, STRIDE = map(tl.constexpr, (0, 1))  # the first sequence, and the step to the next action
