@@ -13,7 +13,7 @@ target: null  # stop at this exploitability
 time_limit: null  # stop after this many seconds
 seed: null  # of a sampling algorithm, where it is 0, or of your own rule
 
-engine: auto  # auto, fused or torch
+engine: auto  # auto, fused, triton or torch
 device: cpu
 dtype: null  # float32 or float64; null is the game's own
 threads: null  # null is all cores, shared between the jobs of a parallel sweep
