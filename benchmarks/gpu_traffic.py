@@ -5,6 +5,9 @@
 Triton's interpreter runs some evenly spread programs of each launch, in float32. A program's bytes
 are the 32-byte sectors that it reads, plus those that it writes. So a cache is taken to hold what
 one program uses, and nothing of what its neighbours or an earlier launch used.
+
+The sweeps store only the numbers that change. Here all do, since the state is random, so a real
+solve moves fewer bytes.
 """
 
 import os
@@ -16,6 +19,7 @@ os.environ["TRITON_INTERPRET"] = "1"
 sys.path.append(str(Path(__file__).parents[1]))
 
 import numpy as np
+import torch
 from timing import table
 
 from tests.support.interpreter import LOAD, STORE, addresses, watching
@@ -26,7 +30,7 @@ from torchcfr.experiment.selftest import FLOOR_BYTES, LARGE, RANGES, SMALL
 SECTOR, SAMPLES = 32, 24
 GAMES = SMALL | LARGE
 GAMES["a wide flop, short stacks"] = partial(holdem, "Kc8d5h", 100, 200, *RANGES, "75%,a", "a")
-SLICE = 10  # iterations of a small game, whose one launch takes a whole slice of a solve
+SLICE = 10  # iterations of a small game, whose one launch takes any number
 
 
 def spread(grid: int) -> np.ndarray:
@@ -36,7 +40,10 @@ def spread(grid: int) -> np.ndarray:
 def row(name: str) -> list[object]:
     solver, moved = Solver(GAMES[name](), dtype="float32", engine="triton"), []
     small = isinstance(engine := solver._engine, ResidentEngine)
-    count = SLICE if small else 1
+    count, state = SLICE if small else 1, solver.state
+    schedule = torch.full((count, 1 + solver.algo.arity), 0.5)
+    for own in (*state.regret, *state.strategy, *state.average):
+        own.uniform_(generator=torch.manual_seed(0))
 
     def report(_: object, grid: int, events: dict) -> None:
         touched = (
@@ -46,10 +53,11 @@ def row(name: str) -> list[object]:
 
     with watching(report, (lambda grid: [grid // 2]) if small else spread):
         if small:
-            solver.step(count)
+            engine.advance(state, schedule)
         else:
-            engine._launchers(solver.state)[1](solver.state.regret[0].new_ones(1, 1, 3))
-    sequences = sum(own.numel() for own in solver.state.regret)
+            _, iterate = engine._launchers(state)
+            iterate(engine._table(schedule))
+    sequences = sum(own.numel() for own in state.regret)
     each = sum(moved) / count / sequences
     return [name, sequences, len(moved) / count, each, each / FLOOR_BYTES]
 

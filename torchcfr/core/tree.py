@@ -242,6 +242,13 @@ def pieces(values: np.ndarray) -> Iterator[np.ndarray]:
     return (values[start : start + PIECE] for start in range(0, len(values), PIECE))
 
 
+def ranks_within(groups: np.ndarray) -> np.ndarray:
+    """[n] how many earlier items are in each one's group."""
+    order, ranks, sizes = groups.argsort(kind="stable"), np.empty_like(groups), np.bincount(groups)
+    ranks[order] = spans(np.zeros_like(sizes), sizes)
+    return ranks
+
+
 def spans(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The ranges [start, start + length), one after another."""
     return np.arange(lengths.sum()) + (starts - lengths.cumsum() + lengths).repeat(lengths)

@@ -5,7 +5,6 @@ GPU spoils all later work in its process. Whatever is timed has the machine to i
 """
 
 import multiprocessing
-import os
 import platform
 import time
 import traceback
@@ -26,6 +25,7 @@ import torchcfr
 from torchcfr import deep
 from torchcfr._util.devices import parse_device
 from torchcfr._util.memory import available, available_on
+from torchcfr._util.processes import usable_cores
 from torchcfr.core.game import Game
 from torchcfr.engines import Task, trial, triton_engine
 from torchcfr.engines.base import root_cause
@@ -333,11 +333,11 @@ def _processes(subject: Subject) -> int:
     if subject.device == "cpu":
         return 1
     room = min(available(), available_on(torch.device(subject.device))) // PROCESS_BYTES
-    return max(1, min(MOST_PROCESSES, os.cpu_count() or 1, room))
+    return max(1, min(MOST_PROCESSES, usable_cores(), room))
 
 
 def describe(subject: Subject) -> list[str]:
-    lines = [f"{platform.platform()}, Python {platform.python_version()}, {os.cpu_count()} cores"]
+    lines = [f"{platform.platform()}, Python {platform.python_version()}, {usable_cores()} cores"]
     for package in ("torchcfr", "torch", "triton", "numba", "numpy", "open_spiel"):
         with suppress(PackageNotFoundError):
             lines.append(f"{package} {version(package)}")

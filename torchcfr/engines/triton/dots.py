@@ -9,8 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchcfr.core.tree import spans
-from torchcfr.engines.triton.launch import Phase, power_of_2, table
-from torchcfr.engines.triton.sums import pitch_of
+from torchcfr.engines.triton.launch import Phase, pitch_of, power_of_2, table
 
 WIDTHS = 16, 32, 64  # of a block. `tl.dot` takes no side below the first
 BLOCK, PER_WARP = 4096, 1024  # results of a task, and of a warp

@@ -80,6 +80,20 @@ def room_of(payoff: Any) -> Room:
     return Room()
 
 
+def turns(game: Game, updates: int, alternating: bool) -> Iterator[tuple[int, Sequence[int]]]:
+    """The first update of each stage of an iteration, with each group that updates at once.
+
+    All of a group need their inputs before the first updates.
+    """
+    groups = [[player] for player in game.players] if alternating else [game.players]
+    return product(range(0, updates, len(game.players)), groups)
+
+
+def scores_of(game: Game, values: Tensor, best: Tensor) -> Scores:
+    """Both are [..., P], but a zero-sum game needs only the first value."""
+    return Scores(values[..., 0], best, **({} if game.zero_sum else {"values": values}))
+
+
 class Sweeper:
     """A game's buffers and the phases that fill them. It scores strategies by itself."""
 
@@ -148,7 +162,7 @@ class Sweeper:
             for p in players
         ]
         found, responses = (torch.stack(own, 1).view(*self.batch, -1) for own in (values, best))
-        return Scores(found[..., 0], responses, **({} if self.game.zero_sum else {"values": found}))
+        return scores_of(self.game, found, responses)
 
     @cached_property
     def scorers(self) -> tuple[Launcher, Launcher]:
@@ -310,10 +324,8 @@ class TritonEngine(GpuEngine):
         return self._bound[1:]
 
     def _iteration(self, states: Sequence[Arrays], down: list[list[Phase]]) -> Iterator[Step]:
-        """Players who update at once all need their inputs before the first does."""
-        sweeper, players = self._sweeper, self._sweeper.players
-        groups = [[player] for player in players] if self.minimizer.alternating else [players]
-        for first, group in product(range(0, len(self._updates), len(players)), groups):
+        sweeper = self._sweeper
+        for first, group in turns(self.game, len(self._updates), self.minimizer.alternating):
             inputs = {p: self._inputs(p, self._updates[first + p], states[p]) for p in group}
             for p, (steps, _) in inputs.items():
                 yield from (

@@ -13,10 +13,29 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchcfr.engines.triton.holdem_tables import COLUMNS, Tables, plan_of
-from torchcfr.engines.triton.launch import REGISTERS, Phase, Step, warps_for
+from torchcfr.engines.triton.holdem_tables import (
+    BETTER,
+    BOUNDS,
+    COLUMNS,
+    END,
+    EQUAL,
+    FIRST_END,
+    HAS_ENDS,
+    IS_LAST,
+    IS_SPARE,
+    LIST_END,
+    LIST_START,
+    MEETS,
+    PARTS,
+    PASSING,
+    STEP,
+    TASK,
+    TWIN,
+    Tables,
+    plan_of,
+)
+from torchcfr.engines.triton.launch import REGISTERS, Phase, Step, pitch_of, warps_for
 from torchcfr.engines.triton.products import Buffers
-from torchcfr.engines.triton.sums import pitch_of
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
 
@@ -62,7 +81,7 @@ class Entering(NamedTuple):
 
 @triton.jit
 def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
-    tables, entry = job.tables, job.tables.tasks + 8 * task
+    tables, entry = job.tables, job.tables.tasks + task * TASK
     step, last, first, count = four(entry)
     board, street, rival, rivals = four(entry + 4)
     column, lane = tl.arange(0, job.blocks[0]), tl.arange(0, job.blocks[1])
@@ -75,8 +94,9 @@ def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
     won = tl.zeros_like(weights)
     factors = faced(job, member, step, street, rival, rivals)
     while step < last:
-        meets, end = tl.load(tables.steps + 6 * step + 4), tl.load(tables.steps + 6 * step + 5)
-        reach, final = shares * factors[0] * factors[1], tl.load(tables.steps + 6 * step + 11)
+        fields = tables.steps + step * STEP
+        meets, end = tl.load(fields + MEETS), tl.load(fields + FIRST_END)
+        reach, final = shares * factors[0] * factors[1], tl.load(fields + (STEP + FIRST_END))
         step += 1
         # The next step's are on their way during this one's sums.
         factors = faced(job, member, tl.minimum(step, last - 1), street, rival, rivals)
@@ -86,9 +106,9 @@ def settle(job: Ends, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
             met, worse, better = listed(reach, job.outcomes[0], tables.widths, first + column, held)
         tl.assume(end < final)
         while end < final:
-            each, row = job.amounts + 3 * end, own_row(job, member, tables.ends + 3 * end)
+            each, row = job.amounts + 3 * end, own_row(job, member, tables.ends + end * END)
             won += met * tl.load(each) + worse * tl.load(each + 1) + better * tl.load(each + 2)
-            done = tl.load(tables.ends + 3 * end + 2)
+            done = tl.load(tables.ends + end * END + IS_LAST)
             tl.store(row + first + column, won * weights, held & (column < done * COLUMNS))
             won, end = tl.where(done > 0, 0, won), end + 1
 
@@ -106,7 +126,7 @@ def faced(
 
     Any load that came after theirs, such as one in a branch, would wait for them to arrive.
     """
-    start, own, before, earlier = four(job.tables.steps + 6 * step)
+    start, own, before, earlier = four(job.tables.steps + step * STEP)
     reach, live = of(job.reach, member), tl.arange(0, job.blocks[1]) < count
     columns = columns_on(job, own, street, first, count)
     if len(job.strategy) > 0:
@@ -145,13 +165,13 @@ def open_lists(
     lists = tl.ravel(tl.load(tables.lists + board * blocks[2] + place))
     places, width = tables.places + first, tl.load(tables.widths)
     entry, column = tl.arange(0, 16 * blocks[0]), tl.arange(0, blocks[0])
-    twins = tl.load(places + 12 * width + column, (column < count) & (column < COLUMNS), 0)
+    twins = tl.load(places + width * TWIN + column, (column < count) & (column < COLUMNS), 0)
     row, column = entry // blocks[0], entry % blocks[0]
-    bounds = tl.load(places + (row * width + column), (row < 12) & (column < count), 0)
+    bounds = tl.load(places + (row * width + column), (row < TWIN) & (column < count), 0)
     bounds = tl.where(column < COLUMNS, bounds, 0)
     # The list of all hands starts and ends at the same places for every column.
-    bounds = tl.where(row == 0, tl.load(places), bounds)
-    bounds = tl.where(row == 3, tl.load(places + 3 * width), bounds)
+    bounds = tl.where(row == LIST_START, tl.load(places), bounds)
+    bounds = tl.where(row == LIST_END, tl.load(places + width * LIST_END), bounds)
     return lists, bounds.to(tl.int32), twins.to(tl.int32)
 
 
@@ -167,15 +187,17 @@ def ranked(reach: tl.tensor, tables: tl.tuple, meets: tl.tensor) -> tl.tuple:
     used = tl.arange(0, lists.shape[0]) < 3 * reach.shape[0]
     running = tl.cumsum(tl.where(used, tl.gather(reach, lists, 0), 0), 0)
     found = tl.reshape(tl.gather(running, bounds, 0), (16, twins.shape[0]))
-    return between(found, 0, 3) + same, between(found, 0, 1), between(found, 2, 3)
+    met = between(found, LIST_START, LIST_END) + same
+    return met, between(found, LIST_START, EQUAL), between(found, BETTER, LIST_END)
 
 
 @triton.jit
 def between(found: tl.tensor, lower: tl.constexpr, upper: tl.constexpr) -> tl.tensor:
     """The sum between two bounds of the list of all hands, less those of the blockers' lists."""
     row = tl.arange(0, 16)[:, None]
-    found *= tl.where((row < 4) == (row % 4 == upper), 1, -1)
-    return tl.sum(tl.where((row < 12) & ((row % 4 == lower) | (row % 4 == upper)), found, 0), 0)
+    found *= tl.where((row < BOUNDS) == (row % BOUNDS == upper), 1, -1)
+    counted = (row < TWIN) & ((row % BOUNDS == lower) | (row % BOUNDS == upper))
+    return tl.sum(tl.where(counted, found, 0), 0)
 
 
 @triton.jit
@@ -201,11 +223,11 @@ def listed(
 def pass_up(job: Entering, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> None:
     """For one row, some columns of the street before get the sum of the columns below each."""
     count, most, width = tl.load(job.sizes), tl.load(job.sizes + 1), tl.load(job.sizes + 2)
-    entry, child = job.rows + 4 * (task % count), tl.arange(0, job.shape[0])[:, None]
+    entry, child = job.rows + task % count * PASSING, tl.arange(0, job.shape[0])[:, None]
     column = task // count * job.shape[1] + tl.arange(0, job.shape[1])[None, :]
-    parts = of(job.spare, member) + tl.load(entry + 3)
+    parts = of(job.spare, member) + tl.load(entry + PARTS)
     row = own_row(job, member, entry) + column
-    earned = tl.load(row, column < width * tl.load(entry + 2), 0)
+    earned = tl.load(row, column < width * tl.load(entry + HAS_ENDS), 0)
     total, first = tl.zeros(job.shape, parts.dtype.element_ty), most * 0
     while first < most:
         inside = (first + child < most) & (column < width)
@@ -218,10 +240,9 @@ def pass_up(job: Entering, member: tl.tensor, task: tl.tensor, _: tl.tensor) -> 
 
 @triton.jit
 def own_row(job: tl.tuple, member: tl.tensor, entry: tl.tensor) -> tl.tensor:
-    """Where one of the player's rows starts: at `entry`, and in `spare` if the next is 1."""
-    return tl.where(tl.load(entry + 1) > 0, of(job.spare, member), of(job.out, member)) + tl.load(
-        entry
-    )
+    """Where the player's row starts that an end or a passing row names."""
+    array = tl.where(tl.load(entry + IS_SPARE) > 0, of(job.spare, member), of(job.out, member))
+    return array + tl.load(entry)
 
 
 @triton.jit

@@ -29,17 +29,27 @@ SKIP = 61
 BOARDS = 512  # that are ranked at a time
 COLUMN_BYTES = 90  # about what the tables have for each column
 
+# The lengths of an entry of `Tables.tasks`, `steps` and `ends` and of `Passage.rows`, and those of
+# their fields that are read by themselves.
+TASK, STEP, END, PASSING = map(tl.constexpr, (8, 6, 3, 4))
+MEETS, FIRST_END = map(tl.constexpr, (4, 5))  # of a step
+IS_SPARE, IS_LAST = map(tl.constexpr, (1, 2))  # of an end
+HAS_ENDS, PARTS = map(tl.constexpr, (2, 3))  # of a passing row, which begins as an end does
+# A column's `Tables.places` are these bounds of each of three lists, and then its twin.
+LIST_START, EQUAL, BETTER, LIST_END, BOUNDS = map(tl.constexpr, range(5))
+TWIN = tl.constexpr(12)
+
 
 class Tables(NamedTuple):
     """Of some streets. A row's start is moved back by the columns of those before its own."""
 
-    # [tasks, 8] the bounds of its steps, its first column and their number; its board and street,
-    # and the opponent's first column there and their number
+    # [tasks, TASK] the bounds of its steps, its first column and their number; its board and
+    # street, and the opponent's first column there and their number
     tasks: Any
-    # [steps + 1, 6] the start and the street of the opponent's row, and of the row before it;
+    # [steps + 1, STEP] the start and the street of the opponent's row, and of the row before it;
     # whether any of its ends pays for the hands that are met; and the first of those ends
     steps: Any
-    # [ends, 3] the start of the player's row, whether it is spare, and whether this is its last end
+    # [ends, END] the start of the player's row, whether it is spare, and whether it is its last end
     ends: Any
     earlier: Any  # [streets + 1, V] what each of the opponent's columns was on each street
     widths: Any  # W and V
@@ -47,8 +57,8 @@ class Tables(NamedTuple):
     # place 1, so that a running sum is that of the places before. The rest is a lane whose reach
     # is 0. In 32 bits a thread gets four of them, whose sums it stores without a bank conflict.
     lists: Any
-    # [13, W] for each of a column's three lists, the start, the first equal hand, the first better
-    # and the end; and its twin, the opponent's column of the same cards
+    # [TWIN + 1, W] for each of a column's three lists, the start, the first equal hand, the first
+    # better and the end; and its twin, the opponent's column of the same cards
     places: Any
 
 
@@ -67,8 +77,8 @@ class Streets(NamedTuple):
 class Passage(NamedTuple):
     """From one street to the street before, which has U columns."""
 
-    # [rows, 4] its start there, whether it is spare there, whether it has ends there, and its start
-    # in the spare array here
+    # [rows, PASSING] its start there, whether it is spare there, whether it has ends there, and its
+    # start in the spare array here
     rows: Tensor
     children: Tensor  # [most, U] the columns below each, and then −1
     sizes: Tensor  # the rows, `most` and U

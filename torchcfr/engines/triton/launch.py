@@ -82,6 +82,11 @@ def table(array: np.ndarray, device: torch.device) -> Tensor:
     return torch.tensor(array if array.size else np.zeros(1, array.dtype), device=device)
 
 
+def pitch_of(rows: Tensor | None) -> int:
+    """From one member's row to the next; 0 if they share one."""
+    return 0 if rows is None or len(rows) == 1 else rows.shape[1]
+
+
 class Launcher:
     """Runs some steps, once for each iteration, on the members that are `active` [B]."""
 
@@ -113,7 +118,7 @@ class Launcher:
                 if not compile_only:
                     step()
                 continue
-            given = step.job, self._active, rows, _pitch(rows)
+            given = step.job, self._active, rows, pitch_of(rows)
             for first, end in pairwise(step.rounds[:2] if compile_only else step.rounds):
                 grid = len(self._active) * (end - first)
                 arguments = *given, first, end - first
@@ -217,7 +222,3 @@ def _loaded(kernel: Any, on_gpu: bool) -> Any:
 def on_device(device: torch.device) -> Any:
     """Triton works on the calling thread's current device."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
-
-
-def _pitch(rows: Tensor) -> int:
-    return rows.shape[1] * (len(rows) > 1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import MultilinearPayoff, SparsePayoff
-from torchcfr.core.tree import spans
+from torchcfr.core.tree import ranks_within, spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.triton.launch import power_of_2, table
 from torchcfr.engines.triton.registers import Side, Sum, add_up
@@ -42,13 +42,6 @@ class Cut(NamedTuple):
     rounds: int
 
 
-def _ranks(groups: np.ndarray) -> np.ndarray:
-    """How many earlier entries are of each one's group."""
-    order, ranks = groups.argsort(kind="stable"), np.empty(len(groups), np.int64)
-    ranks[order] = np.arange(len(groups)) - groups[order].searchsorted(groups[order])
-    return ranks
-
-
 class Layout:
     """Where one player's sequences lie in a block. It is `paid` if a term has the empty one."""
 
@@ -65,7 +58,7 @@ class Layout:
         self.slots[sequence] = action * self.width + lane
         self.parents = self.slots[treeplex.find_parents()]
         self.heads, family = np.unique(self.parents[treeplex.num_roots :], return_inverse=True)
-        rank = _ranks(family)
+        rank = ranks_within(family)
         shape = power_of_2(len(self.heads) + 1), power_of_2(rank.max(initial=0) + 1)
         self.children = np.full(shape, self.width - 1, np.uint16)
         self.children[family, rank] = np.arange(treeplex.num_roots, len(self.actions))
@@ -135,7 +128,7 @@ class Packing:
 
     def _sum(self, key: Key, terms: Terms) -> Sum:
         cut, size, device = self._cuts[key], self._size(key), self.game.device
-        turn, within = np.divmod(_ranks(terms.targets), cut.length)
+        turn, within = np.divmod(ranks_within(terms.targets), cut.length)
         places = turn * size + self.layouts[key[0]].slots[terms.targets]
         places, piece = np.unique(places, return_inverse=True)
         count, term = len(places), piece * cut.length + within

@@ -22,7 +22,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Task
 from torchcfr.engines.triton import launch, products, registers
-from torchcfr.engines.triton.engine import GpuEngine, product_of
+from torchcfr.engines.triton.engine import GpuEngine, product_of, scores_of, turns
 from torchcfr.engines.triton.launch import REGISTERS, compile_together, on_device
 from torchcfr.engines.triton.packing import REACH, SLOTS, TERMS, Key, Packing
 from torchcfr.engines.triton.registers import Block, Score, Sum, Sweep
@@ -145,21 +145,19 @@ class Plan:
 
 
 def _plan_iteration(plan: Plan, updates: Sequence[Program], alternating: bool) -> None:
-    """Players who update at once all need their products before the first does."""
     plan.first = [plan.down(p, programs.extension(Setting())) for p in plan.players]
-    for first in range(0, len(updates), len(plan.players)):
-        for group in [[p] for p in plan.players] if alternating else [plan.players]:
-            plan.repeated += [step for p in group for step in plan.products(p)]
-            for p in group:
-                update = updates[first + p]
-                if plan.is_tied(p) and REACH in update.reads:
-                    plan.repeated += [plan.tie(p, REACH, REACH, wide=False)]
-                if plan.is_tied(p) and "utility" in update.reads:
-                    plan.repeated += [plan.tie(p, "utility", "earned")]
-                if plan.is_tied(p) and "values" in update.reads:
-                    mean = plan.up(p, programs.mean(Setting()))
-                    plan.repeated += [mean, plan.tie(p, "values", "values")]
-                plan.repeated += [plan.up(p, update), plan.first[p]]
+    for first, group in turns(plan.packing.game, len(updates), alternating):
+        plan.repeated += [step for p in group for step in plan.products(p)]
+        for p in group:
+            update = updates[first + p]
+            if plan.is_tied(p) and REACH in update.reads:
+                plan.repeated += [plan.tie(p, REACH, REACH, wide=False)]
+            if plan.is_tied(p) and "utility" in update.reads:
+                plan.repeated += [plan.tie(p, "utility", "earned")]
+            if plan.is_tied(p) and "values" in update.reads:
+                mean = plan.up(p, programs.mean(Setting()))
+                plan.repeated += [mean, plan.tie(p, "values", "values")]
+            plan.repeated += [plan.up(p, update), plan.first[p]]
 
 
 class Scorer:
@@ -183,8 +181,7 @@ class Scorer:
 
     def score(self, weights: Pair) -> Scores:
         self._plan([own.to(self._out.dtype).contiguous() for own in weights], self._no_schedule)
-        values, best = self._out.clone().unbind(-2)
-        return Scores(values[..., 0], best, **({} if self._game.zero_sum else {"values": values}))
+        return scores_of(self._game, *self._out.clone().unbind(-2))
 
 
 class ResidentEngine(GpuEngine):

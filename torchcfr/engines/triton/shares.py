@@ -12,7 +12,7 @@ from torchcfr._util.distributed import Group
 from torchcfr._util.indexing import sum_into
 from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.triton.tiles import Tiles, tiles_of
+from torchcfr.engines.triton.tiles import START, Tiles, tiles_of
 from torchcfr.games.public.shares import Division
 
 
@@ -35,7 +35,7 @@ class Trunk:
             torch.as_tensor(array, device=treeplex.device) for array in arrays
         )
         tiles = tiles_of(treeplex)
-        within = np.isin(tiles.table[:, 0].numpy(force=True), own)
+        within = np.isin(tiles.table[:, START.value].numpy(force=True), own)
         self.tiles: tuple[Tiles, Tiles] = tiles.only(~within), tiles.only(within)  # in their order
 
     def clear(self, utility: Tensor) -> None:

@@ -16,7 +16,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr.engines.triton.launch import Phase, table
+from torchcfr.engines.triton.launch import Phase, pitch_of, table
 
 LANES = 512  # of a task
 TEAMS = 1, 4, 16, 64, 256  # the numbers of lanes that may share a sum
@@ -178,8 +178,3 @@ def sums(plan: Plan, out: Tensor, arrays: Sequence[Tensor], weights: Tensor | No
     constants = (tuple(map(tl.constexpr, numbers)) for numbers in ((at_once, LANES), TEAMS))
     job = Sums(add_up, *given, () if slots is None else (slots,), pitch_of(slots), *constants)
     return Phase(job, [0, plan.size], warps)
-
-
-def pitch_of(rows: Tensor | None) -> int:
-    """From one member's row to the next; 0 if they share one."""
-    return 0 if rows is None or len(rows) == 1 else rows.shape[1]

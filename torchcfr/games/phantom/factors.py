@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import trange
 
+from torchcfr.core.tree import ranks_within
 from torchcfr.games.phantom.infosets import Infosets
 from torchcfr.games.phantom.plays import Ply, Tracks, follow, grow, leaves
 
@@ -88,7 +89,7 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
         results = DRAW - board.wins[0, final[0]] + board.wins[1, final[1]]
         outcomes.append(results[np.argsort(roots, kind="stable")].astype(np.int8))
         for infosets, opening, piece in zip(players, openings, pieces, strict=True):
-            piece.append(_end(infosets, turns, _ranks(roots), opening.starts, first))
+            piece.append(_end(infosets, turns, ranks_within(roots), opening.starts, first))
 
     def factor(player: int) -> Factor:
         lists, lanes, part_lanes, heads, starts = openings[player]
@@ -116,7 +117,7 @@ def _open(
     # Within a view, `find_infosets` has put the infosets in the order of these keys.
     keys = np.where(tracks.infosets < 0, tracks.sequences, tracks.infosets)
     _, distinct, numbers = np.unique(views << 32 | keys, return_index=True, return_inverse=True)
-    ranks, sizes = _ranks(views[distinct]), -(-np.bincount(views[distinct]) // width) * width
+    ranks, sizes = ranks_within(views[distinct]), -(-np.bincount(views[distinct]) // width) * width
     view_heads = _bounds(sizes)
     heads = np.zeros(view_heads[-1], np.int64)  # padded with the empty sequence
     heads[view_heads[views[distinct]] + ranks] = tracks.sequences[distinct]
@@ -130,7 +131,7 @@ def _open(
         plays=part_positions, origins=np.arange(len(pairs)), sequences=~view_heads[part_views]
     )
     # Number the openings position by position.
-    openings = (_bounds(np.bincount(positions))[positions] + _ranks(positions))[tracks.plays]
+    openings = (_bounds(np.bincount(positions))[positions] + ranks_within(positions))[tracks.plays]
     lanes = lanes[np.argsort(openings, kind="stable")].astype(np.int16)
     return _Openings(_bounds(np.bincount(openings)), lanes, part_lanes, heads, starts)
 
@@ -162,10 +163,3 @@ def _groups(heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _bounds(counts: np.ndarray) -> np.ndarray:
     return np.append(0, counts.cumsum())
-
-
-def _ranks(groups: np.ndarray) -> np.ndarray:
-    """[n] how many earlier items are in each one's group."""
-    order, ranks = np.argsort(groups, kind="stable"), np.empty_like(groups)
-    ranks[order] = np.arange(len(groups)) - _bounds(np.bincount(groups))[groups[order]]
-    return ranks
