@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 import torchcfr
 from examples.own_simulator import Kuhn
@@ -56,6 +57,33 @@ def test_gymnasium_plays_the_opponent_and_ends_at_an_illegal_action():
     assert (reward, over, info["illegal"]) == (-13, True, True)
     with pytest.raises(torchcfr.InputError, match="seats 0 to 1"):
         deep.BatchedEnvironment("kuhn", 1, seat=2)
+
+
+@pytest.mark.parametrize("game", ["leduc", "kuhn_poker(players=3)"])
+def test_a_listed_game_plays_as_openspiel_states_do(game):
+    def play(**options):
+        env, seen = adapters.GymnasiumEnv(game, seat=1, **options), []
+        for seed in range(20):
+            features, over = env.reset(seed=seed)[0], False
+            while not over:
+                legal = np.flatnonzero(env.action_masks())
+                seen += [features.tolist(), legal.tolist()]
+                features[:] = 7  # it is the caller's
+                features, reward, over, *_ = env.step(legal[seed % len(legal)])
+            seen.append(reward)
+        return seen
+
+    assert play() == play(max_histories=10)
+
+
+def test_gymnasium_follows_an_opponent_that_learns_on():
+    logits = torch.zeros(2)
+    env = adapters.GymnasiumEnv("kuhn", lambda features: logits.expand(len(features), 2))
+    for calls, stake in (-99, 1), (99, 2):
+        logits[1] = calls
+        for seed in range(6):
+            env.reset(seed=seed)
+            assert abs(env.step(1)[1]) == stake
 
 
 @pytest.mark.slow

@@ -1,14 +1,19 @@
 """Our games in the interfaces of PettingZoo and Gymnasium, which are optional."""
 
+from bisect import bisect
+from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchcfr.deep.environments import Environment, open_environment
+from torchcfr.deep.environments.base import MOST_RESTARTS
+from torchcfr.deep.environments.position import Position
+from torchcfr.deep.environments.seat import Act
 from torchcfr.deep.players import seat_against
-from torchcfr.games.simulator import TERMINAL
+from torchcfr.games.simulator import CHANCE, TERMINAL
 
 try:
     import gymnasium
@@ -21,40 +26,63 @@ except ImportError as error:
 
 __all__ = ["GymnasiumEnv", "PettingZooEnv"]
 
+MOST_KEPT = 2**20  # probabilities, in about 50 MB
 
-class _Episode:
-    """One at a time. Those libraries try illegal actions, so one ends it instead of raising."""
 
-    def __init__(self, env: Environment, generator: np.random.Generator) -> None:
-        self._env, self._generator = env, generator
-        self._state = env.deal(1, generator)  # the last at which a player acted
-        self.over, self.payoffs = False, np.zeros(env.num_players)
+class _Episodes:
+    """One at a time. Those libraries try illegal actions, so one ends it instead of raising.
 
-    @property
-    def player(self) -> int:
-        return int(self._state.player)
+    Chance's moves are drawn, and those of each player who has an entry in `acts`, as in a `Seat`.
+    """
 
-    def features(self, player: int) -> np.ndarray:
-        players = self._state.player if player == self.player else torch.tensor([player])
-        return self._env.observe(self._state, players).numpy(force=True)[0]
+    def __init__(self, env: Environment, acts: Sequence[Act | None], steady: bool) -> None:
+        self._env, self._steady = env, steady
+        self._acts = {player: act for player, act in enumerate(acts) if act}
+        self._known: dict[int | None, list[float]] = {}  # the `_totals` of moves that stay the same
+        self._room = MOST_KEPT
+
+    def reset(self, generator: np.random.Generator) -> None:
+        self._generator, self.over, self.payoffs = generator, False, [0.0] * self._env.num_players
+        for _ in range(MOST_RESTARTS):
+            # The last at which an agent was to act.
+            self.position = self._settle(self._env.first_position())
+            if self.position.player != TERMINAL:
+                return
+        raise self._env.nobody_acts()
 
     def mask(self, player: int) -> np.ndarray:
-        return self._state.legal.numpy()[0] & (player == self.player and not self.over)
+        legal = self.position.legal()
+        acts = player == self.position.player and not self.over
+        return legal.copy() if acts else np.zeros(len(legal), bool)
 
     def step(self, action: Any) -> bool:
         """Whether the action was legal."""
         env, action = self._env, int(action)
         if self.over:
             raise gymnasium.error.ResetNeeded("The episode is over. Call reset().")
-        if not (0 <= action < env.num_actions and self.mask(self.player)[action]):
-            self.over, self.payoffs[self.player] = True, -env.scale
+        if not (0 <= action < env.num_actions and self.position.legal()[action]):
+            self.over, self.payoffs[self.position.player] = True, -float(env.scale)
             return False
-        state = env.settle(env.step(self._state, torch.tensor([action])), self._generator)
-        if int(state.player) == TERMINAL:
-            self.over, self.payoffs = True, state.payoffs.numpy()[0]
+        position = self._settle(self.position.child(action))
+        if position.player == TERMINAL:
+            self.over, self.payoffs = True, position.payoffs()
         else:
-            self._state = state
+            self.position = position
         return True
+
+    def _settle(self, position: Position) -> Position:
+        while position.player == CHANCE or position.player in self._acts:
+            totals = self._known.get(position.move) or self._totals(position)
+            position = position.child(bisect(totals, self._generator.random() * totals[-1]))
+        return position
+
+    def _totals(self, position: Position) -> list[float]:
+        """The running sum of the probabilities of its children."""
+        act = self._acts.get(position.player)
+        totals = [*accumulate((act or self._env.chances)(position.state())[0].tolist())]
+        if position.move is not None and (self._steady or not act) and self._room > 0:
+            self._known[position.move], self._room = totals, self._room - len(totals)
+        return totals
 
 
 class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
@@ -73,21 +101,22 @@ class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
         max_histories: int | None = None,
     ) -> None:
         env = open_environment(game, None, max_histories, judging=True, listing=False)
-        self._env, self._seat = seat_against(env, opponent, seat, output), seat
-        self.observation_space = _box(self._env)
+        table = seat_against(env, opponent, seat, output)
+        self._episode, self._seat = _Episodes(table.env, table.acts, table.steady), table.player
+        self.observation_space = _box(table)
         self.action_space = spaces.Discrete(env.num_actions)
 
     def reset(
         self, *, seed: int | None = None, options: Any = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        self._episode = _Episode(self._env, self.np_random)
-        return self._episode.features(self._seat), self._info(True)
+        self._episode.reset(self.np_random)
+        return self._episode.position.features(self._seat), self._info(True)
 
     def step(self, action: int) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         episode, seat = self._episode, self._seat
         info = self._info(episode.step(action))
-        return episode.features(seat), float(episode.payoffs[seat]), episode.over, False, info
+        return episode.position.features(seat), episode.payoffs[seat], episode.over, False, info
 
     def action_masks(self) -> np.ndarray:
         return self._episode.mask(self._seat)
@@ -101,7 +130,7 @@ class PettingZooEnv(AECEnv):
 
     def __init__(self, game: Any, *, max_histories: int | None = None) -> None:
         super().__init__()
-        self._env = env = open_environment(game, None, max_histories, judging=True, listing=False)
+        env = open_environment(game, None, max_histories, judging=True, listing=False)
         env.require_features()
         self.metadata = {"name": env.name, "is_parallelizable": False, "render_modes": []}
         self.possible_agents = agents = [f"player_{p}" for p in range(env.num_players)]
@@ -110,7 +139,7 @@ class PettingZooEnv(AECEnv):
         self.observation_spaces = {
             agent: spaces.Dict(observation=_box(env), action_mask=mask()) for agent in agents
         }
-        self._generator = np.random.default_rng()
+        self._episode, self._generator = _Episodes(env, (), True), np.random.default_rng()
 
     def observation_space(self, agent: str) -> gymnasium.Space[Any]:
         return self.observation_spaces[agent]
@@ -121,7 +150,8 @@ class PettingZooEnv(AECEnv):
     def reset(self, seed: int | None = None, options: Any = None) -> None:
         if seed is not None:
             self._generator = np.random.default_rng(seed)
-        self._episode, self.agents = _Episode(self._env, self._generator), self.possible_agents[:]
+        self._episode.reset(self._generator)
+        self.agents = self.possible_agents[:]
         self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
         self.truncations = dict.fromkeys(self.agents, False)
         self._show(True)
@@ -136,12 +166,12 @@ class PettingZooEnv(AECEnv):
     def observe(self, agent: str) -> dict[str, np.ndarray]:
         episode, player = self._episode, self.possible_agents.index(agent)
         mask = episode.mask(player).astype(np.int8)
-        return {"observation": episode.features(player), "action_mask": mask}
+        return {"observation": episode.position.features(player), "action_mask": mask}
 
     def _show(self, legal: bool) -> None:
         episode = self._episode
-        self.agent_selection = self.agents[episode.player]
-        self.rewards = dict(zip(self.agents, episode.payoffs.tolist(), strict=True))
+        self.agent_selection = self.agents[episode.position.player]
+        self.rewards = dict(zip(self.agents, episode.payoffs, strict=True))
         self.terminations = dict.fromkeys(self.agents, episode.over)
         self.infos = {agent: {"illegal": not legal} for agent in self.agents}
 

@@ -19,6 +19,7 @@ from torchcfr._util.memory import format_bytes
 from torchcfr._util.precision import plain_methods
 from torchcfr.core import evaluate, symmetry
 from torchcfr.core.game import Game
+from torchcfr.core.labels import all_names
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair, Scores
@@ -121,8 +122,7 @@ class Bridge:
     def names(self) -> list[str]:
         """[J] the name of each row's infoset."""
         self._check_fit("names", NAME_BYTES, "labels[player].name(infoset)")
-        both = zip(self.game.labels, self._sizes, strict=True)
-        return [labels.name(infoset) for labels, size in both for infoset in range(size)]
+        return [name for player in self.game.players for name in all_names(self.game, player)]
 
     def policy(self, source: Any, output: str = "logits") -> Policy:
         """The strategies that `source` plays, from one forward pass."""

@@ -86,7 +86,9 @@ def seat_against(env: Environment, opponent: Any, seat: int, output: str) -> Sea
     if player.needs_features:
         env.require_features()
     env, (act,) = seated(env, [player])
-    return Seat(env, int(seat), [None if p == seat else act for p in range(env.num_players)])
+    table = Seat(env, int(seat), [None if p == seat else act for p in range(env.num_players)])
+    table.steady = isinstance(player, Uniform | Tabular)
+    return table
 
 
 def environment_for(env: Environment, players: Sequence[Player]) -> Environment:

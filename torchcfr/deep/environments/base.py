@@ -5,7 +5,7 @@ Shapes: n episodes, P players, F features, A distinct actions, J the infosets of
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence, Sized
-from functools import cached_property
+from functools import cache, cached_property
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from torch import nn
 from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.environments.position import Position
 from torchcfr.deep.identity import features_digest, plays_digest
 from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.deep.networks import mlp
@@ -111,6 +112,9 @@ class Environment(Simulator):
         features = self.observe(state[rows], torch.from_numpy(players)).numpy(force=True)
         return features.reshape(len(state), self.num_players * self.num_features)
 
+    def first_position(self) -> Position:
+        return Position(self, self.start(1))
+
     def deal(self, count: int, generator: np.random.Generator) -> State:
         """New episodes, each at its first decision."""
         state = self.settle(self.start(count), generator)
@@ -118,7 +122,10 @@ class Environment(Simulator):
             if not len(over := np.flatnonzero(state.player.numpy() == TERMINAL)):
                 return state
             state = replaced(state, over, self.settle(self.start(len(over)), generator))
-        raise InputError(f"{self.name} all but always ends before anyone has to act.")
+        raise self.nobody_acts()
+
+    def nobody_acts(self) -> InputError:
+        return InputError(f"{self.name} all but always ends before anyone has to act.")
 
     def settle(self, state: State, generator: np.random.Generator) -> State:
         """`state` once chance has moved."""
@@ -276,10 +283,11 @@ def replaced(state: State, rows: np.ndarray, others: State) -> State:
 
 
 def hash_keys(players: Iterable[int], names: Iterable[bytes]) -> np.ndarray:
-    digests = (
-        blake2b(name, digest_size=8, salt=bytes([player])).digest()
-        for player, name in zip(players, names, strict=True)
-    )
+    # To copy a hash is quicker than to begin one.
+    salted, digests = cache(lambda player: blake2b(digest_size=8, salt=bytes([player]))), []
+    for player, name in zip(players, names, strict=True):
+        (hashed := salted(player).copy()).update(name)
+        digests.append(hashed.digest())
     return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)
 
 

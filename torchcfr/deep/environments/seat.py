@@ -19,9 +19,10 @@ class Seat(Environment):
     """
 
     exact = False
+    steady = False  # whether the `acts` cannot change, as a network that learns on does
 
     def __init__(self, env: Environment, player: int, acts: Sequence[Act | None]) -> None:
-        self._env, self.player, self._acts = env, player, acts
+        self.env, self.player, self.acts = env, player, acts
         self.name, self.identity, self.num_players = env.name, env.identity, env.num_players
         self.scale, self.constant_sum, self.listed = env.scale, env.constant_sum, env.listed
         self.num_features, self.num_actions = (
@@ -31,22 +32,22 @@ class Seat(Environment):
         self._fixed = np.array([act is not None for act in acts])
 
     def start(self, count: int) -> State:
-        return self._seated(self._env.start(count))
+        return self._seated(self.env.start(count))
 
     def step(self, state: State, actions: Tensor) -> State:
-        return self._seated(self._env.step(self.unseated(state), actions))
+        return self._seated(self.env.step(self.unseated(state), actions))
 
     def observe(self, state: State, players: Tensor) -> Tensor:
-        env, inner = self._env, self.unseated(state)
+        env, inner = self.env, self.unseated(state)
         if not env.num_features:
             return torch.from_numpy(env.key_features(inner))
         return env.observe(inner, inner.player if players is state.player else players)
 
     def chances(self, state: State) -> Tensor:
-        env, state, parts = self._env, self.unseated(state), []
+        env, state, parts = self.env, self.unseated(state), []
         for player in np.unique(players := state.player.numpy()).tolist():
             some = state[rows := np.flatnonzero(players == player)]
-            if player == CHANCE or (act := self._acts[player]) is None:
+            if player == CHANCE or (act := self.acts[player]) is None:
                 parts.append((rows, env.chances(some).numpy()))
                 continue
             keys = rows if env.forgets else env.keys(some)
@@ -58,10 +59,10 @@ class Seat(Environment):
         return torch.from_numpy(shares)
 
     def keys(self, state: State) -> np.ndarray:
-        return self._env.keys(self.unseated(state))
+        return self.env.keys(self.unseated(state))
 
     def names(self, state: State) -> list[str]:
-        return self._env.names(self.unseated(state))
+        return self.env.names(self.unseated(state))
 
     def unseated(self, state: State) -> State:
         """As the game itself has it."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcfr.core.tree import Tree, spans
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import Environment, hash_keys
+from torchcfr.deep.environments.position import Position
 from torchcfr.deep.identity import plays_digest, tree_digest
 from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
 from torchcfr.errors import InputError
@@ -82,6 +83,9 @@ class TreeEnvironment(Environment):
 
     def start(self, count: int) -> State:
         return self.state_of(np.zeros(count, np.int64))
+
+    def first_position(self) -> Position:
+        return _TreePosition(self, 0)
 
     def step(self, state: State, actions: Tensor) -> State:
         nodes, branches, acting = state.data, actions.numpy().copy(), state.player.numpy() != CHANCE
@@ -162,6 +166,36 @@ class TreeEnvironment(Environment):
         for found, some in cast(SimulatedGame, self.bridge.game).states_at(nodes):
             seen = [simulator.observe(some, torch.full([len(found)], p)) for p in seats]
             yield from zip(found.tolist(), torch.stack(seen, 1).numpy(force=True), strict=True)
+
+
+class _TreePosition(Position):
+    """A node's number, which plain integers follow many times as fast as arrays of one."""
+
+    _env: TreeEnvironment
+
+    def __init__(self, env: TreeEnvironment, node: int) -> None:
+        self._env, self._node, self._row = env, node, env._rows.item(node)
+        self.player, self.move = env._players.item(node), env._tree.move.item(node)
+
+    def state(self) -> State:
+        return self._env.state_of(np.array([self._node]))
+
+    def child(self, action: int) -> Position:
+        env = self._env
+        branch = action if self.player == CHANCE else env._branches.item(self._row, action)
+        return _TreePosition(env, env._tree.first_child.item(self._node) + branch)
+
+    def legal(self) -> np.ndarray:
+        return self._env._legal[self._row]
+
+    def features(self, player: int) -> np.ndarray:
+        if player != self.player or not self._env.num_features:
+            return super().features(player)
+        return self._env.bridge.features.numpy()[self._row].copy()
+
+    def payoffs(self) -> list[float]:
+        paid = self._env._tree.utility[self._node].tolist()
+        return paid if isinstance(paid, list) else [paid, self._env.constant_sum - paid]
 
 
 def _by_name(game: Any, features: Features) -> Tensor:

@@ -182,7 +182,7 @@ def _equal(first: Any, second: Any) -> bool:
     same = []
 
     def compare(a: Any, b: Any) -> None:
-        if isinstance(a, Tensor):
+        if isinstance(a, Tensor) and not a.equal(b):
             a, b = (x.flatten(1) if x.ndim > 1 else x[:, None] for x in (a, b))
             width = min(a.shape[1], b.shape[1])
             a, b, rest = a[:, :width], b[:, :width], (a[:, width:], b[:, width:])

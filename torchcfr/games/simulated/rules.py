@@ -224,7 +224,7 @@ def as_features(given: Any, width: int = 0) -> np.ndarray:
         features = np.asarray(values, np.float32).ravel()
     except (TypeError, ValueError):
         features = np.zeros(0, np.float32)
-    if not (len(features) and np.isfinite(features).all()):
+    if not 0 < len(features) == np.count_nonzero(np.isfinite(features)):  # quicker than `all`
         raise InputError(
             f"features returns {brief(given)}. Return a list or tensor of real numbers."
         )
