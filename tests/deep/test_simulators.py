@@ -321,3 +321,17 @@ def test_a_seat_earns_its_exact_value_against_a_fixed_opponent(game):
     exact = deep.match(game, None, opponent).seats[1]
     assert abs(exact - deep.match(game, None).seats[1]) > 0.05
     assert payoffs.mean().item() == pytest.approx(exact, abs=4 * payoffs.std().item() / size**0.5)
+
+
+def test_features_may_come_in_an_array_that_is_reused():
+    def fresh(player, infoset):
+        return [player, *str(infoset).ljust(12).encode()[:12]]
+
+    def reused(player, infoset):
+        shared[:] = fresh(player, infoset)
+        return shared
+
+    shared, game = np.zeros(13, np.float32), torchcfr.python_game(kuhn)
+    listed = [open_environment(game, True, None, features=f).bridge for f in (fresh, reused)]
+    assert torch.equal(listed[0].features, listed[1].features)
+    assert torchcfr.check_simulator(RulesSimulator(kuhn, reused)).infosets == 12

@@ -5,6 +5,7 @@ Shapes: n episodes, A actions, F features.
 
 import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -130,8 +131,10 @@ class RulesSimulator(Simulator):
         self._guessed = actions is None
         widest = max((len(node.choices) for node in decisions), default=1)
         self.num_actions = check_count("actions", widest if actions is None else actions, 1)
-        first = decisions[0].latest[decisions[0].player] if decisions else None
-        self._width = len(self._features_at(first)) if features and first else 0
+        self._width = 0
+        if features and decisions:
+            player = decisions[0].player
+            self._width = len(self._features_at(player, decisions[0].latest[player].infoset))
 
     def start(self, count: int) -> State:
         return self._state([self._root])[np.zeros(count, np.int64)]
@@ -147,9 +150,11 @@ class RulesSimulator(Simulator):
     def observe(self, state: State, players: Tensor) -> Tensor:
         """A player who is not to act has the features of their last decision, or zeros."""
         table = np.zeros((len(state), self._width), np.float32)
+        by_text = cache(self._features_at)  # other infosets may be equal, and yet hide more
         for row, node, player in zip(table, state.data, players.tolist(), strict=True):
             if self._features and (decision := node.latest.get(player)):
-                row[:] = self._features_at(decision, len(row))
+                read = by_text if type(decision.infoset) is str else self._features_at
+                row[:] = read(player, decision.infoset)
         return torch.from_numpy(table)
 
     def chances(self, state: State) -> Tensor:
@@ -164,9 +169,9 @@ class RulesSimulator(Simulator):
         named = ([*map(as_name, node.choices)] for node in state.data)
         return [names + [""] * (self.num_actions - len(names)) for names in named]
 
-    def _features_at(self, decision: Decision, width: int = 0) -> np.ndarray:
+    def _features_at(self, player: int, infoset: Any) -> np.ndarray:
         assert self._features is not None
-        return as_features(self._features(int(decision.player), decision.infoset), width)
+        return as_features(self._features(player, infoset), self._width)
 
     def _child(self, node: _Node, place: int) -> _Node:
         return _Node(self._rules, (*node.history, node.choices[place]), node.latest)
@@ -221,10 +226,10 @@ def as_features(given: Any, width: int = 0) -> np.ndarray:
     """[F] from what a user's function returned, of a `width` that may be known."""
     try:
         values = given.numpy(force=True) if isinstance(given, Tensor) else given
-        features = np.asarray(values, np.float32).ravel()
+        features = np.asarray(values, np.float32).flatten()  # a copy: they may reuse an array
     except (TypeError, ValueError):
         features = np.zeros(0, np.float32)
-    if not 0 < len(features) == np.count_nonzero(np.isfinite(features)):  # quicker than `all`
+    if not (len(features) and np.isfinite(features).all()):
         raise InputError(
             f"features returns {brief(given)}. Return a list or tensor of real numbers."
         )
