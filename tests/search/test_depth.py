@@ -11,6 +11,8 @@ from torchcfr import InputError, Solution, cut, solve
 from torchcfr.minimizers import DCFR
 from torchcfr.minimizers.finish import is_due
 from torchcfr.search.depth import ExactValues, solve_in_parts
+from torchcfr.search.gadgets import gadget, layout_of
+from torchcfr.search.resolving import opposing_values, resolve_cut, solve_gadgets
 
 KUHN, LEDUC = map(torchcfr.load_game, ("kuhn_poker", "leduc_poker"))
 LEDUC_VALUE = -0.085606424
@@ -139,6 +141,21 @@ def test_leduc_in_parts():
     scores = torchcfr.score(LEDUC, solve_in_parts(limited, iterations=100, target=1e-4))
     assert scores.exploitability < 0.025
     assert scores.value.item() == pytest.approx(LEDUC_VALUE, abs=0.01)
+
+
+def test_gadgets_of_one_layout_are_solved_together_as_they_are_alone():
+    policy = random_policy(LEDUC)
+    last = LEDUC.labels[0].name(LEDUC.treeplexes[0].num_infosets - 1)
+    game = LEDUC.lock({last: policy[last]})  # so one subgame is unlike the others
+    parts = []
+    for state in cut(game, zeros, round=1).leaves.states:
+        below, belief = state.cut(), state.beliefs(policy)[0]
+        played = below.treeplexes[0].normalize(policy.strategies[0][below.sources[0]])
+        parts.append((below, 0, belief, opposing_values(below, 0, played, belief), "resolve"))
+    games = [gadget(*part) for part in parts]
+    assert len(set(map(layout_of, games))) == 2 < len(games)
+    alone = [resolve_cut(*part, target=1e-3) for part in parts]
+    torch.testing.assert_close(solve_gadgets(games, 0, 1e-3), alone)
 
 
 def test_a_subgame_is_cut_with_its_beliefs_and_solved_in_parts():

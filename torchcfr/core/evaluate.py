@@ -15,7 +15,7 @@ from torchcfr._util.transforms import plain_numbers, through_transforms, transfo
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy, as_policy, given_strategies
-from torchcfr.core.scoring import reaches_of, score_strategies
+from torchcfr.core.scoring import moved_to, reaches_of, score_strategies
 from torchcfr.core.state import FIGURES, Pair, Scores
 from torchcfr.core.wide import check_index
 from torchcfr.errors import common_batch
@@ -52,7 +52,8 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
     policy = as_policy(game, policy, widen=True, players=needed)
     game, strategies = policy.game, policy.strategies
     centred, treeplex = Certificate(game).game, game.treeplexes[player]
-    reaches = reaches_of(centred, as_policy(centred, strategies).strategies)
+    exact = zip(centred.treeplexes, moved_to(centred, strategies), strict=True)
+    reaches = tuple(own.reach(own.normalize(strategy)) for own, strategy in exact)
     response = treeplex.respond(centred.payoff.utility(player, reaches))
     return Policy(
         game,

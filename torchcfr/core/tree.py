@@ -45,6 +45,11 @@ class Tree:
         return np.flatnonzero(self.move < 0)
 
     @cached_property
+    def terminal_numbers(self) -> np.ndarray:
+        """[N] each terminal's place in `terminals`."""
+        return (self.move < 0).cumsum(dtype=self.first_child.dtype) - 1
+
+    @cached_property
     def utility_range(self) -> tuple[np.ndarray, np.ndarray]:
         """[1 or players] the least and the greatest at any terminal."""
         payoffs = self.utility[self.terminals].reshape(len(self.terminals), -1)

@@ -5,6 +5,8 @@ Shapes: S the player's sequences in the subgame, H the player's hands, G the opp
 
 import logging
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from torchcfr.core.subgames import Cut, PublicState
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer, as_minimizer
-from torchcfr.search.gadgets import as_listed, can_list, gadget
+from torchcfr.search.gadgets import as_listed, can_list, gadget, layout_of
 from torchcfr.solver import Solver, solve
 
 log = logging.getLogger("torchcfr")
@@ -84,7 +86,7 @@ def resolve(
         return Policy(game, moved_to(game, wider.strategies))
     state = states.find(at)
     blueprint = as_policy(state.game, policy)
-    beliefs, cut = state.beliefs(blueprint), state.cut()
+    beliefs, cut = state.beliefs_under(blueprint), state.cut()
     if method == "unsafe":
         solved = _solved(state.subgame(beliefs), algo, target, iterations)
         parts = {p: solved[p] for p in players}
@@ -143,7 +145,28 @@ def resolve_cut(
     values: [..., G] counterfactual values against that belief, as `opposing_values` gives them.
     """
     game = gadget(cut, player, belief, values, method)
-    engine = "torch" if cut.treeplexes[1 - player].tremble else "auto"
+    return _solve_gadget(game, player, algo, target, iterations)
+
+
+def solve_gadgets(games: Sequence[Game], player: int, target: float) -> list[Tensor]:
+    """[..., S] the player's strategy in each. Those that differ only in payoffs are one batch."""
+    groups, found = defaultdict(list), dict[int, Tensor]()
+    for number, game in enumerate(games):
+        groups[layout_of(game)].append(number)
+    for numbers in groups.values():
+        game, *others = alike = [games[number] for number in numbers]
+        if others:
+            columns = zip(*(own.payoff.parameters for own in alike), strict=True)
+            game = game.with_payoff(game.payoff.with_parameters([*map(torch.stack, columns)]))
+        solved = _solve_gadget(game, player, "auto", target, ITERATIONS)
+        found.update(zip(numbers, solved if others else [solved], strict=True))
+    return [found[number] for number in range(len(games))]
+
+
+def _solve_gadget(
+    game: Game, player: int, algo: str | Minimizer, target: float | None, iterations: int
+) -> Tensor:
+    engine = "torch" if game.treeplexes[1 - player].tremble else "auto"
     if iterations > 4 * LISTING and can_list(game.payoff):
         if target is not None:  # a loose one is met before listing would pay
             solver = Solver(game, algo, engine=engine, device="cpu")

@@ -112,14 +112,14 @@ class WeightedPayoff(Payoff):
 
     def _spread(self, player: int, reach: Tensor) -> Tensor:
         """A vector on the player's sequences as a rooted one."""
-        return torch.cat([take(reach, self.entries[player]), reach[..., self._start(player) :]], -1)
+        return take(reach, self._sources[player])
 
     @cached_property
     def _sources(self) -> Pair:
         """[H + S] for each player, the sequence at each entry of a rooted vector."""
         with plain_tensors():
-            own = (torch.arange(size, device=self.device) for size in self.shape)
-            return tuple(map(self._spread, (0, 1), own))
+            own = [torch.arange(self._start(p), self.shape[p], device=self.device) for p in (0, 1)]
+            return tuple(map(torch.cat, zip(self.entries, own, strict=True)))
 
     def _gather(self, player: int, earned: Tensor) -> Tensor:
         """The transpose of `_spread`."""

@@ -113,7 +113,11 @@ class PublicState(ABC):
 
     def beliefs(self, policy: Any) -> Pair:
         """[..., H] for each player, the probability of playing to here with each hand."""
-        reaches = reaches_of(self.game, as_policy(self.game, policy).strategies)
+        return self.beliefs_under(as_policy(self.game, policy))
+
+    def beliefs_under(self, policy: Policy) -> Pair:
+        """`beliefs`, for a policy that `as_policy` has checked."""
+        reaches = reaches_of(self.game, policy.strategies)
         return tuple(
             take(reach, torch.as_tensor(last, device=reach.device))
             for reach, last in zip(reaches, self.sequences, strict=True)

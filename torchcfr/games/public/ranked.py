@@ -216,19 +216,18 @@ class RankedPayoff(Payoff):
         if len(self.layout.symmetries) > 1 or self.layout.matchups is not None:
             return super().utility_into(player, reaches, out)
         if "sequence hands" not in self.cache:
-            with plain_tensors():
-                found = (self.layout.sequence_hands(p)[1:] for p in (0, 1))
-                self.cache["sequence hands"] = [*map(torch.from_numpy, found)]
+            self.cache["sequence hands"] = [self.layout.sequence_hands(p)[1:] for p in (0, 1)]
+        # On a river, NumPy takes a third of torch's time for these few numbers.
         (own, other), count = self._scales()[player], len(self.layout.deck.hands)
-        hands, faced = self.cache["sequence hands"], opposing(player, reaches)
-        later = faced[..., 1:] * take(other, hands[1 - player])
-        rooted = torch.cat([faced[..., :1], faced[..., :1] * other, later], -1)
-        earned = out.new_empty(*out.shape[:-1], count + out.shape[-1])
+        hands, faced = self.cache["sequence hands"], opposing(player, reaches).numpy()
+        later, utility = faced[..., 1:] * other.take(hands[1 - player], -1), out.numpy()
+        rooted = np.concatenate([faced[..., :1], faced[..., :1] * other, later], -1)
+        earned = np.empty((*out.shape[:-1], count + out.shape[-1]), utility.dtype)
         multiply(self.layout, player, rooted, earned)
-        out[..., 0] = (earned[..., 1 : 1 + count] * own).sum(-1)
-        torch.mul(earned[..., 1 + count :], take(own, hands[player]), out=out[..., 1:])
+        utility[..., 0] = (earned[..., 1 : 1 + count] * own).sum(-1)
+        np.multiply(earned[..., 1 + count :], own.take(hands[player], -1), out=utility[..., 1:])
 
-    def _scales(self) -> list[tuple[Tensor, Tensor]]:
+    def _scales(self) -> list[list[np.ndarray]]:
         """[..., N] for each player, the factors of its own hands' utility and the other's reach.
 
         Every product of a solve needs them, so they are kept until the ranges differ.
@@ -239,7 +238,8 @@ class RankedPayoff(Payoff):
                 (shares, meeting), count = self.deal(), len(self.layout.deck.hands)
                 spread = [partial(sum_into, count, self.hands(player)) for player in (0, 1)]
                 own = (spread[p]((shares[p] + FLOOR) / meeting) for p in (0, 1))
-                scales = [*zip(own, (spread[p](shares[p]) for p in (1, 0)), strict=True)]
+                pairs = zip(own, (spread[p](shares[p]) for p in (1, 0)), strict=True)
+                scales = [[part.numpy(force=True) for part in both] for both in pairs]
                 known = self.cache[key] = [*map(Tensor.clone, self.ranges)], scales
         return known[1]
 
@@ -283,5 +283,5 @@ class RootedPayoff(Payoff):
 
         if self.ranked.layout.matchups is not None:
             return super().utility_into(player, reaches, out)
-        multiply(self.ranked.layout, player, opposing(player, reaches), out)
+        multiply(self.ranked.layout, player, opposing(player, reaches).numpy(), out.numpy())
         out *= self.chance

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from torch import Tensor
 
 from torchcfr._util.kernels.compiler import compile_kernel
 from torchcfr._util.kernels.simd import fill, item, load, store, width_of
@@ -158,22 +157,28 @@ class RootedSide(NamedTuple):
 
 
 _streets: WeakKeyDictionary[RankedLayout, list[Any]] = WeakKeyDictionary()
+_kernels: dict[str, Any] = {}  # by precision. `compile_kernel` takes as long as a river's product
 
 
-def multiply(layout: RankedLayout, player: int, reach: Tensor, out: Tensor) -> None:
+def multiply(layout: RankedLayout, player: int, reach: np.ndarray, out: np.ndarray) -> None:
     """out [..., N + S] ← what the player earns against the rooted vector `reach`."""
     most = max(map(len, layout.hands))
     if layout not in _streets:
         _streets[layout] = [_street(layout, level, most) for level in range(len(layout.streets))]
-    earned = out.zero_().numpy().reshape(-1, out.shape[-1])
-    faced = np.ascontiguousarray(reach.expand(*out.shape[:-1], -1).numpy()).reshape(len(earned), -1)
+    if reach.shape[:-1] != out.shape[:-1]:
+        reach = np.broadcast_to(reach, (*out.shape[:-1], reach.shape[-1]))
+    out.fill(0)
+    earned = out.reshape(-1, out.shape[-1])
+    faced = np.require(reach, out.dtype, ["C", "W"]).reshape(len(earned), -1)
     sizes = most, (most + 1) * LANES, most * LANES, len(layout.deck.holds) * LANES
-    room = tuple(np.zeros(size, earned.dtype) for size in sizes)
+    room = tuple([np.zeros(size, out.dtype) for size in sizes])
     for street, (sides, pays) in zip(layout.streets, _streets[layout], strict=True):
-        numbers = tuple(own.astype(earned.dtype, "C") for own in (pays[player], street.chances))
+        numbers = pays[player].astype(out.dtype, "C"), street.chances.astype(out.dtype, "C")
         both = sides[player], sides[1 - player]
         arguments = both, street.num_folds, numbers, room, faced, earned
-        compile_kernel(settle_street, arguments, DTYPE=earned.dtype.char)(*arguments)
+        if (kernel := _kernels.get(char := out.dtype.char)) is None:
+            kernel = _kernels[char] = compile_kernel(settle_street, arguments, DTYPE=char)
+        kernel(*arguments)
 
 
 def settle_street(sides: Any, folds: int, numbers: Any, room: Any, reach: Any, earned: Any) -> None:

@@ -18,7 +18,7 @@ from torchcfr._util.indexing import take
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History
-from torchcfr.core.policy import as_policy
+from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames import Cut, PublicState, PublicStates
 
@@ -77,7 +77,10 @@ class NodeState(PublicState):
     @plain_modes
     def beliefs(self, policy: Any) -> Pair:
         """[..., H] each player's own reach of each hand, times any weight that the game gave it."""
-        policy = as_policy(self.states.game, policy, widen=True)
+        return self.beliefs_under(as_policy(self.states.game, policy, widen=True))
+
+    @plain_modes
+    def beliefs_under(self, policy: Policy) -> Pair:
         paths, priors = self.states.paths(self.place, policy.game), self.states.priors(self.place)
 
         def belief(player: int) -> Tensor:

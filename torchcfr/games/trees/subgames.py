@@ -175,33 +175,26 @@ def cut_tree(
 ) -> Cut:
     """From the `roots` [R], which are the `hands` [2, R], to before the nodes in `stops` [N]."""
     game, tree = state.game, state.game.tree
-    found, nodes, origins = [], roots, np.arange(len(roots))  # the root that each descends from
-    while len(nodes):
-        if stops is not None:
-            nodes, origins = nodes[kept := ~stops[nodes]], origins[kept]
-        found.append((nodes, origins))
-        nodes, origins = step_down(tree, nodes[inner := tree.move[nodes] >= 0], origins[inner])
-    nodes, origins = map(np.concatenate, zip(*found, strict=True))
-    terminal = (moves := tree.move[nodes]) < 0
-    terminals, movers = nodes[terminal], np.where(terminal, -1, tree.player[moves])
+    (nodes, origins), (terminals, terminal_origins) = _descendants(tree, roots, stops)
+    movers = tree.player.take(tree.move[nodes])
 
     treeplexes, labels, sources, hand_of, ends, shape = [], [], [], [], [], []
     for player, whole in enumerate(game.treeplexes):
         last, count = game.node_sequences[player], len(state.hands[player])
-        moving = movers == player
-        infosets = whole.owners[last[tree.first_child[nodes[moving]]]]
+        moving = np.flatnonzero(movers == player)
+        infosets = whole.owners.take(last.take(tree.first_child[nodes[moving]]))
         treeplex, order, source = restrict(whole, infosets)
         infoset_hands = np.zeros(len(order) + 1, np.int64)
         infoset_hands[index_in(order, infosets)] = hands[player][origins[moving]]
         own = index_in(source, last[terminals])
-        ends.append(np.where(own > 0, count + own, 1 + hands[player][origins[terminal]]))
+        ends.append(np.where(own > 0, count + own, 1 + hands[player][terminal_origins]))
         shape.append(count + len(source))
         treeplexes.append(treeplex)
         labels.append(PartLabels(game.labels[player], order))
         sources.append(source)
         hand_of.append(infoset_hands[treeplex.owners])
 
-    listed, numbers = state.states.terminals.payoff, np.searchsorted(tree.terminals, terminals)
+    listed, numbers = state.states.terminals.payoff, tree.terminal_numbers[terminals].astype(int)
     draws = listed.draws._replace(last_draws=listed.draws.last_draws[numbers])
     chance = draws.chance(listed.probabilities)
     positions, entries = np.unique(ends[0] * shape[1] + ends[1], return_inverse=True)
@@ -212,3 +205,14 @@ def cut_tree(
     values = sum_into(len(rows), slots, chance * take(listed.payoffs, paying))
     payoff = CutPayoff(rows, columns, values, tuple(shape), sum_into(len(rows), slots, chance))
     return Cut(state, treeplexes, labels, sources, hand_of, payoff)
+
+
+def _descendants(tree: Tree, roots: np.ndarray, stops: np.ndarray | None) -> list[np.ndarray]:
+    """[2, n] the inner nodes, and likewise the terminals, each with the number of its root."""
+    inner, terminals, nodes, origins = [], [], roots, np.arange(len(roots))
+    while len(nodes):
+        found, ends = np.stack([nodes, origins]), tree.move[nodes] < 0
+        terminals.append(found.compress(ends, 1))
+        inner.append(found.compress(~ends if stops is None else ~ends & ~stops[nodes], 1))
+        nodes, origins = step_down(tree, *inner[-1])
+    return [np.hstack(inner), np.hstack(terminals)]

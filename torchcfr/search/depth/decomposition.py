@@ -19,7 +19,8 @@ from torchcfr.minimizers import DCFR, Minimizer, as_minimizer
 from torchcfr.search.depth.game import LimitedGame
 from torchcfr.search.depth.leaves import StateLeaves
 from torchcfr.search.depth.payoff import DepthLimitedPayoff
-from torchcfr.search.resolving import resolve_cut
+from torchcfr.search.gadgets import gadget
+from torchcfr.search.resolving import solve_gadgets
 from torchcfr.solver.solver import Solver
 
 # Leaf values jump with the beliefs, so short steps and a late average do best.
@@ -59,12 +60,15 @@ def solve_in_parts(
         trunk = above.treeplexes[player].normalize(reach[..., above.num_hands(player) :])
         whole[..., above.sources[player][1:]] = trunk[..., 1:]
         beliefs, values = limited.leaves.reach(player, reach), values.to(reach)
+        gadgets, places = [], []
         for leaf, cut in enumerate(cuts):
             belief = beliefs[..., leaf, : cut.num_hands(player)]
             held = values[..., leaf, : cut.num_hands(1 - player)]
             if len(cut.sources[player]) > 1 and belief.any():
-                found = resolve_cut(cut, player, belief, held, "resolve", target=target)
-                whole[..., cut.sources[player][1:]] = found[..., 1:]
+                gadgets.append(gadget(cut, player, belief, held, "resolve"))
+                places.append(cut.sources[player][1:])
+        for place, found in zip(places, solve_gadgets(gadgets, player, target), strict=True):
+            whole[..., place] = found[..., 1:]
         if isinstance(uncut, Subgame):
             whole = whole[..., uncut.origin.sources[player]]
         strategies.append(whole.to(uncut.dtype))
