@@ -22,7 +22,7 @@ from numba.types import Type
 
 from torchcfr._util import clock
 from torchcfr._util.kernels.cache import KernelCache
-from torchcfr._util.kernels.pipeline import Callee, Kernel
+from torchcfr._util.kernels.pipeline import Callee, Kernel, KernelLibrary
 
 _kernels: dict[Any, Any] = {}
 _lock = threading.Lock()
@@ -58,7 +58,7 @@ def compile_function(define: Callable[[Any], None], signature: Any, key: str) ->
             if (code := KernelCache(name).read(codegen)) is not None:
                 library = codegen.unserialize_library(code)
             else:
-                library = codegen.create_library(name)
+                library = KernelLibrary(codegen, name)
                 library.enable_object_caching()
                 define(ir.Function(module := library.create_ir_module(name), signature, name))
                 library.add_ir_module(module)

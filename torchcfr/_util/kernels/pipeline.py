@@ -44,7 +44,7 @@ class _CalleeCompiler(Compiler):
 
 class _KernelCompiler(_CalleeCompiler):
     def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
-        library = _KernelLibrary(target.codegen(), "kernel")
+        library = KernelLibrary(target.codegen(), "kernel")
         library.enable_object_caching()
         super().__init__(typing, target, library, *rest)
 
@@ -90,7 +90,9 @@ class _CalleeLibrary(_Library):
         self._finalized = True
 
 
-class _KernelLibrary(_Library):
+class KernelLibrary(_Library):
+    """The machine code of a kernel or a routine, which is optimised once."""
+
     def finalize(self) -> None:
         """Link each callee once, however many call it."""
         libraries = self._linking_libraries
