@@ -295,6 +295,12 @@ class Checker:
             self.kill()
         return passed, text
 
+    def finish(self) -> None:
+        """Let the idle process end by itself. Killed, it would leave its semaphores behind."""
+        if self._process:
+            self._pipe.close()
+            self._process.join(10)
+
     def kill(self, for_good: bool = False) -> None:
         process, self._process = self._process, None
         self._end = 0 if for_good else self._end
@@ -323,6 +329,7 @@ def results(subject: Subject) -> Iterator[tuple[str, bool, str]]:
             ready = list(threads.map(Checker.run, checkers, own))
             for name, checker, (passed, text) in zip(names, checkers, ready, strict=False):
                 yield name, *(checker.run(None) if passed else (passed, text))
+        list(threads.map(Checker.finish, checkers))
     finally:
         for checker in checkers:
             checker.kill(for_good=True)
