@@ -16,7 +16,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr.core.tree import spans
+from torchcfr.core.tree import ranks_within, spans
 from torchcfr.engines.triton.launch import power_of_2, table
 from torchcfr.engines.triton.products import Room
 from torchcfr.games.public.showdown import RankedLayout
@@ -268,9 +268,8 @@ class _Planner:
         ]
         parents = self.layout.earlier_columns(self.player, street)[street]
         counts = np.bincount(parents, minlength=self.sides[street - 1].width if street else 1)
-        order = parents.argsort(kind="stable")
         children = np.full((counts.max(), len(counts)), -1, np.int32)
-        children[spans(counts * 0, counts), parents[order]] = order
+        children[ranks_within(parents), parents] = np.arange(len(parents))
         shape = (64, 16) if len(children) < 2048 else (256, 4)
         arrays = np.array(rows), children, np.array([len(rows), *children.shape])
         tables = (table(array, self.device) for array in arrays)
