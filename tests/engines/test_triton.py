@@ -27,7 +27,7 @@ from torchcfr.solver.starts import first_state
 pytest.importorskip("triton")
 from tests.support.interpreter import BUILDER, check_launch, watching
 from torchcfr.engines.triton import launch, registers, sweeps, tiles
-from torchcfr.engines.triton.engine import TritonEngine, product_of
+from torchcfr.engines.triton.engine import TritonEngine, family_of
 from torchcfr.engines.triton.resident import ResidentEngine, fits
 
 pytestmark = pytest.mark.skipif(not launch.INTERPRETED, reason="tests/devices runs it on this GPU")
@@ -105,7 +105,7 @@ GAMES = {
     "no move": (lambda: as_game((1, "only", [2.0, -1.0])), "listed"),
     "three players": (lambda: matrix_game(*U.view(3, 3, 2, 2)), "multilinear"),
     "factored": (trial.GAMES["factored"], "factored"),
-    "another operator": (lambda: opaque(generic(torchcfr.load_game("kuhn"), (2,))), "by_torch"),
+    "another operator": (lambda: opaque(generic(torchcfr.load_game("kuhn"), (2,))), None),
     "public": (lambda: random_public(1)[0], "public"),
     "dice": (lambda: torchcfr.load_game("liars_dice(dice_sides=2)", max_histories=1), "public"),
     "river": (lambda: spot("Ks9s4h3d2c", bets="50%,a"), "holdem"),
@@ -118,7 +118,7 @@ GAMES = {
 def test_each_kind_of_game_in_a_launch_a_round(name):
     build, family = GAMES[name]
     game = build()
-    assert product_of(game.payoff).__name__ == family
+    assert family_of(game.payoff) == family
     agree(game, iterations=1)
 
 

@@ -52,8 +52,8 @@ def generic(name: str, *batch: int) -> Game:
     return game.replace(payoffs=payoffs + noise(*batch, len(payoffs)) / 10)
 
 
-# By the name of their product. Any other operator shares its kernels with listed games. Some fill
-# whole blocks, since only the several warps of those could miss a barrier.
+# One for each family of kernels. Some fill whole blocks, since only a block of several warps could
+# miss a barrier.
 GAMES: dict[str, Callable[[], Game]] = {
     "listed": lambda: generic("leduc", 2),
     "multilinear": lambda: matrix_game(*noise(3, 2, 3, 4)),
@@ -65,9 +65,8 @@ GAMES: dict[str, Callable[[], Game]] = {
 
 
 @cache
-def fault(kind: type[Engine], product: str, device: torch.device, dtype: torch.dtype) -> str | None:
+def fault(kind: type[Engine], family: str, device: torch.device, dtype: torch.dtype) -> str | None:
     """What is wrong with this `kind` of engine here, as its `obstacle`; None if nothing is."""
-    family = product if product in GAMES else "listed"
     record = _record(kind, family, device, dtype)
     if os.path.exists(record):
         return None

@@ -53,29 +53,34 @@ log = logging.getLogger("torchcfr")
 
 Arrays = dict[str, Tensor]  # [B, S] the inputs and outputs of a program, by name
 
-# Each product, with its kind of operator and the method whose owner defines what that multiplies.
-PRODUCTS: dict[Product, tuple[type, str]] = {
-    products.listed: (ListedPayoff, "sparse"),
-    products.multilinear: (MultilinearPayoff, "utility_into"),
-    products.factored: (FactoredPayoff, "term_size"),
-    public: (MatrixPayoff, "utility_into"),
-    holdem: (RankedPayoff, "deal"),
-    phantom: (PhantomPayoff, "utility_into"),
+# Each family of kernels: its product, its kind of operator, and the method whose owner defines what
+# that multiplies. Each has a trial of its own.
+FAMILIES: dict[str, tuple[Product, type, str]] = {
+    "listed": (products.listed, ListedPayoff, "sparse"),
+    "multilinear": (products.listed, MultilinearPayoff, "utility_into"),
+    "factored": (products.factored, FactoredPayoff, "term_size"),
+    "public": (public, MatrixPayoff, "utility_into"),
+    "holdem": (holdem, RankedPayoff, "deal"),
+    "phantom": (phantom, PhantomPayoff, "utility_into"),
 }
 
 
-def product_of(payoff: Payoff) -> Product:
+def family_of(payoff: Payoff) -> str | None:
     payoff = payoff.whole if isinstance(payoff, SharePayoff) else payoff
-    fitting = (own for own, kind in PRODUCTS.items() if payoff_obstacle(payoff, *kind) is None)
-    return next(fitting, products.by_torch)
+    fitting = (name for name, own in FAMILIES.items() if payoff_obstacle(payoff, *own[1:]) is None)
+    return next(fitting, None)
+
+
+def product_of(payoff: Payoff) -> Product:
+    return FAMILIES[family][0] if (family := family_of(payoff)) else products.by_torch
 
 
 def room_of(payoff: Any) -> Room:
-    if (kind := product_of(payoff)) is holdem:
+    if (family := family_of(payoff)) == "holdem":
         return room_for_cards(payoff.layout)
-    if kind is phantom:
+    if family == "phantom":
         return room_for_factors(payoff.layout.factors)
-    if kind is products.listed:  # each player has a copy
+    if family == "listed":  # each player has a copy
         return Room(shared=2 * payoff.direct().parameters[0].numel())
     return Room()
 
@@ -222,7 +227,8 @@ class GpuEngine(KernelEngine):
                 return f"cannot spread the boards for {task.minimizer.name}, which passes more up"
         if INTERPRETED:
             return None
-        return fault(cls, product_of(task.game.payoff).__name__, task.game.device, task.game.dtype)
+        family = family_of(task.game.payoff) or "listed"  # whose sweeps any other operator shares
+        return fault(cls, family, task.game.device, task.game.dtype)
 
     @classmethod
     def bytes(cls, task: Task) -> int:

@@ -34,7 +34,7 @@ from torchcfr.engines.triton.holdem_tables import (
     Tables,
     plan_of,
 )
-from torchcfr.engines.triton.launch import REGISTERS, Phase, Step, pitch_of, warps_for
+from torchcfr.engines.triton.launch import REGISTERS, Phase, Step, pitch_of
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
@@ -272,9 +272,10 @@ def holdem(payoff: RankedPayoff | SharePayoff, player: int, buffers: Buffers) ->
         numbers = own.amounts.to(scale.dtype), tuple(t.to(scale.dtype) for t in own.outcomes)
         blocks = tuple(map(tl.constexpr, own.blocks))
         job = Ends._make((settle, *targets, *map(rows, arrays), *numbers, own.tables, blocks, ()))
-        # One warp would gather by shuffles, which take longer the longer a list is.
+        # Four hands for each thread. But a single warp would gather by slow shuffles, and with
+        # over 8 a thread would have too few registers.
         longest = max(own.blocks[:2])
-        warps = 8 if own.outcomes else max(2, warps_for(longest))
+        warps = 8 if own.outcomes else min(8, max(2, longest // (4 * 32)))
         fewer, fitting = LIGHT[scale.element_size()]
         registers = REGISTERS if own.outcomes or longest > fitting else fewer
         steps.append(Phase(job, [0, len(own.tables.tasks)], warps, registers))

@@ -29,7 +29,6 @@ log = logging.getLogger("torchcfr")
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 ELEMENTS = 1024  # in the largest block
 REGISTERS = 255  # of a thread. Left to itself, the assembler may take fewer and spill the rest
-PER_WARP = 128  # elements of a block, which is four for each thread
 EARLY_PROGRAMS = 1024  # the most of a launch that overlaps the one before it
 # A launcher captures a CUDA graph of one iteration once it has run FEW. Once it has run MANY, a
 # graph of SEVERAL is worth its capture too, since the GPU idles between graphs.
@@ -65,21 +64,22 @@ def run_round(
         job.function(job, member, first + tl.program_id(0) % tasks, rows + member * pitch)
 
 
-def warps_for(elements: int) -> int:
-    """With more than 8, a thread would have fewer registers than the largest blocks need."""
-    return min(8, max(1, elements // PER_WARP))
-
-
 def power_of_2(number: float) -> int:
     """The least that is not below `number`."""
     return 1 << max(0, int(np.ceil(number)) - 1).bit_length()
 
 
-def table(array: np.ndarray, device: torch.device) -> Tensor:
-    """Indices on the device, in 32 bits if they fit. A kernel needs an address, even for none."""
-    narrow = array.dtype.itemsize > 4 and np.abs(array).max(initial=0) < 2**31
-    array = np.ascontiguousarray(array, np.int32 if narrow else array.dtype)
-    return torch.tensor(array if array.size else np.zeros(1, array.dtype), device=device)
+def table(indices: np.ndarray | Tensor, device: torch.device, largest: int = 0) -> Tensor:
+    """Indices on the device, in 32 bits if that leaves room to add two of them.
+
+    largest: the most that a kernel works out from them, if that is more than any one.
+    """
+    if isinstance(indices, np.ndarray):
+        indices = torch.from_numpy(indices.copy())
+    if not indices.numel():  # a kernel needs an address even then
+        indices = indices.new_zeros(1)
+    narrow = indices.itemsize > 4 and max(largest, indices.max(), -indices.min()) < 2**30
+    return indices.to(device, torch.int32 if narrow else indices.dtype).contiguous()
 
 
 def pitch_of(rows: Tensor | None) -> int:

@@ -11,10 +11,11 @@ import triton.language as tl
 from torch import Tensor
 
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import MultilinearPayoff, SparsePayoff
+from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.tree import ranks_within, spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.triton.launch import power_of_2, table
+from torchcfr.engines.triton.products import Terms, terms_of
 from torchcfr.engines.triton.registers import Side, Sum, add_up
 
 SLOTS = 4096  # in a block that is gathered from, which passes through shared memory
@@ -23,15 +24,6 @@ WARPS = 16  # of a program, at most
 REACH = "counterfactual_reach"
 
 Key = tuple[int, str, bool]  # of a block: its player, its name, and whether it is wide
-
-
-class Terms(NamedTuple):
-    """Each adds to a sequence its weight times its factors, which are read at other sequences."""
-
-    targets: np.ndarray  # [terms]
-    factors: dict[int, np.ndarray]  # [terms] by the player whose sequences they are
-    weights: Tensor  # [..., terms]
-    sign: int = 1
 
 
 class Cut(NamedTuple):
@@ -170,19 +162,8 @@ def _cut(terms: Terms, size: int) -> Cut:
 def _earnings(game: Game) -> Iterator[tuple[Key, Terms]]:
     """What each player earns, and the sums over tied sequences."""
     payoff: Any = game.payoff
-    if multilinear := isinstance(payoff, MultilinearPayoff):
-        sequences = payoff.sequences.numpy(force=True)
-    else:
-        payoff = payoff.sparse()
-        sequences = torch.stack([payoff.rows, payoff.columns]).numpy(force=True)
     for p, treeplex in enumerate(game.treeplexes):
-        others = {other: sequences[other] for other in game.players if other != p}
-        own = (
-            (payoff.values[..., p :: len(sequences)], 1)
-            if multilinear
-            else (payoff.values, 1 - 2 * p)
-        )
-        yield (p, "earned", True), Terms(sequences[p], others, *own)
+        yield (p, "earned", True), terms_of(payoff, p)
         if treeplex.ties is not None:
             yield (p, "tied", True), _tied(game, p, np.arange(1, treeplex.num_sequences))
 

@@ -43,20 +43,32 @@ class Room(NamedTuple):
 Product = Callable[[Any, int, Buffers], list[Step]]
 
 
-def listed(payoff: ListedPayoff, player: int, buffers: Buffers) -> list[Step]:
-    entries = payoff.sparse()
-    sequences = _host(entries.rows), _host(entries.columns)
-    plan = plan_sums(payoff.device, sequences[player], [sequences[1 - player]])
-    values = buffers.rows(-entries.values if player else entries.values)
-    return [sums(plan, buffers.out, [buffers.reaches[1 - player]], values)]
+class Terms(NamedTuple):
+    """Each adds to a sequence its weight times its factors, which are read at other sequences."""
+
+    targets: np.ndarray  # [terms]
+    factors: dict[int, np.ndarray]  # [terms] by the player whose sequences they are
+    weights: Tensor  # [..., terms]
+    sign: int = 1  # of all the weights
 
 
-def multilinear(payoff: MultilinearPayoff, player: int, buffers: Buffers) -> list[Step]:
-    sequences, players = _host(payoff.sequences), len(payoff.shape)
-    others = [other for other in range(players) if other != player]
-    plan = plan_sums(payoff.device, sequences[player], list(sequences[others]))
-    values = buffers.rows(payoff.values[..., player::players])
-    return [sums(plan, buffers.out, [buffers.reaches[other] for other in others], values)]
+def terms_of(payoff: ListedPayoff | MultilinearPayoff, player: int) -> Terms:
+    """What the terminals pay the player, each times the reaches of the others."""
+    if isinstance(payoff, MultilinearPayoff):
+        sequences = dict(enumerate(_host(payoff.sequences)))
+        weights, sign = payoff.values[..., player :: len(sequences)], 1
+    else:
+        entries = payoff.sparse()
+        sequences = {0: _host(entries.rows), 1: _host(entries.columns)}
+        weights, sign = entries.values, 1 - 2 * player
+    return Terms(sequences.pop(player), sequences, weights, sign)
+
+
+def listed(payoff: ListedPayoff | MultilinearPayoff, player: int, buffers: Buffers) -> list[Step]:
+    terms = terms_of(payoff, player)
+    plan = plan_sums(payoff.device, terms.targets, list(terms.factors.values()))
+    reaches = [buffers.reaches[other] for other in terms.factors]
+    return [sums(plan, buffers.out, reaches, buffers.rows(terms.sign * terms.weights))]
 
 
 def factored(payoff: FactoredPayoff, player: int, buffers: Buffers) -> list[Step]:

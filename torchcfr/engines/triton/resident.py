@@ -34,7 +34,7 @@ REGISTER_BYTES = 256 * 1024  # that a program can have
 def fits(task: Task) -> bool:
     """Whether the state has room in the registers of one program, and each sum in one block."""
     game, payoff = task.game, task.game.payoff
-    if product_of(payoff) not in (products.listed, products.multilinear) or task.untraceable():
+    if product_of(payoff) is not products.listed or task.untraceable():
         return False
     if max(payoff.shape) > SLOTS or payoff.parameters[0].shape[-1] > 16 * TERMS:
         return False  # which is quick to see

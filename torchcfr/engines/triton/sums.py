@@ -144,7 +144,7 @@ def plan_sums(
         first_row, first_slot = first_row + height, first_slot + depth * height
     columns, order = np.concatenate(tasks, 1), _taken(order, torch.cat([order[:0], *sheets]))
     tables = targets[rows], order, *(_taken(torch.as_tensor(own), order) for own in indices)
-    targets, order, *placed = (_narrowed(own).to(device) for own in tables)
+    targets, order, *placed = (table(own, device) for own in tables)
     described = Tasks(*(table(column, device) for column in columns))
     return Plan(described, columns.shape[1], targets, tuple(placed), order)
 
@@ -158,11 +158,6 @@ def _rounded_up(counts: Tensor) -> Tensor:
 def _taken(values: Tensor, places: Tensor, filling: int = -1) -> Tensor:
     """`values[..., places]`, with the `filling` where a place is -1."""
     return pad(values, (0, 1), value=filling)[..., places].contiguous()
-
-
-def _narrowed(index: Tensor) -> Tensor:
-    """To 32 bits, if it fits with room for a run."""
-    return index.long() if len(index) and index.max() >= 2**30 else index.int()
 
 
 def sums(plan: Plan, out: Tensor, arrays: Sequence[Tensor], weights: Tensor | None = None) -> Phase:

@@ -46,9 +46,7 @@ class Tiles(NamedTuple):
     def only(self, kept: np.ndarray) -> "Tiles":
         """Those for which `kept` [tiles] holds."""
         depths = np.unique(np.append(0, kept.cumsum())[self.depths]).tolist()
-        return self._replace(
-            table=table(self.table.numpy(force=True)[kept], self.table.device), depths=depths
-        )
+        return self._replace(table=self.table[torch.from_numpy(kept)], depths=depths)
 
 
 _known: WeakKeyDictionary[Treeplex, Tiles] = WeakKeyDictionary()
@@ -104,10 +102,9 @@ def _cut(treeplex: Treeplex) -> Tiles:
     rows = torch.stack([starts, strides, tall, sizes, up, first_links, fanouts, bits], 1)
     # Upward sweeps start with the last, which should be the slowest.
     rows = rows[(on(depths[block]) * (1 + len(parents)) + fanouts).argsort(stable=True)]
-    # A kernel needs an address even for no links, hence the one at the end.
-    arrays = pad(rows, (0, 0, 1, 0)), pad(down, (0, 1)), pad(torch.cat([listed, more]), (0, 1))
-    narrow = max(treeplex.num_sequences, *map(len, arrays)) < 2**31 - elements
-    tables = (array.int() if narrow else array for array in arrays)
+    arrays = pad(rows, (0, 0, 1, 0)), down, torch.cat([listed, more])
+    largest = max(treeplex.num_sequences, *map(len, arrays))
+    tables = (table(array, treeplex.device, largest) for array in arrays)
     return Tiles._make((*tables, bounds, elements, tuple(np.unique(heights).tolist())))
 
 
