@@ -50,7 +50,7 @@ def refuse_gradient(result: Tensor, sources: Sequence[Tensor], message: str) -> 
     return _Refuse.apply(result, message, *sources)
 
 
-def cut(sources: list[Tensor], tensor: Tensor) -> Tensor:
+def detach_into(sources: list[Tensor], tensor: Tensor) -> Tensor:
     """`tensor` without its gradient. If it had one, it joins `sources`, for `refuse_gradient`."""
     if not tensor.requires_grad:
         return tensor

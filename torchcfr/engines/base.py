@@ -20,7 +20,7 @@ from torchcfr.core.scoring import moved_to, score_strategies, strategies_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.reach import CounterfactualReach
 from torchcfr.errors import InputError
-from torchcfr.games.limits import estimate
+from torchcfr.games.limits import state_bytes
 from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
 from torchcfr.minimizers import LocalMinimizer, Minimizer
@@ -276,7 +276,7 @@ def most_actions(game: Game) -> int:
 def solve_bytes(sequences: int, itemsize: int, members: int = 1, in_place: bool = True) -> int:
     """Of an engine that works `in_place`, without its buffers, or else of the torch engine."""
     if in_place:
-        return members * estimate(sequences, itemsize)
+        return members * state_bytes(sequences, itemsize)
     return sequences * (TORCH_ARRAYS * itemsize * members + TORCH_INDEX_BYTES)
 
 

@@ -54,7 +54,7 @@ from torchcfr.games.holdem.cards import DECK, HANDS, PLAYERS, parse_cards, recol
 from torchcfr.games.holdem.notation import select
 from torchcfr.games.holdem.places import Place, cards_of
 from torchcfr.games.holdem.ranges import numbers
-from torchcfr.games.limits import estimate
+from torchcfr.games.limits import state_bytes
 
 FIGURES = "figures.json"  # in a board's folder
 COPIES = 3  # of its state that a run may hold, with auto's restarts or as it writes its report
@@ -92,7 +92,7 @@ def boards(arguments: Sequence[str]) -> int:
         figures = _saved(folder, settings, chosen)
         todo = [board for board in chosen if board not in figures]
         workers = max(1, min(_workers(args.workers, settings, game), len(todo)))
-        sizes = {b: estimate(_sequences(settings, game, b), _itemsize(settings)) for b in todo}
+        sizes = {b: state_bytes(_sequences(settings, game, b), _itemsize(settings)) for b in todo}
         _check_disk(folder, sizes, workers)
         print(game.describe(), flush=True)
         stop = Stop(folder / STOP, broadcasts=True)

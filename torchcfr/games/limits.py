@@ -34,7 +34,7 @@ def over_budget(max_histories: int) -> str:
     )
 
 
-def estimate(sequences: int, itemsize: int = 4) -> int:
+def state_bytes(sequences: int, itemsize: int = 4) -> int:
     """The bytes of a solve's `State`, which is the least that any engine needs."""
     return sequences * STATE_ARRAYS * itemsize
 
@@ -45,7 +45,7 @@ def check_fit(name: str, sequences: int, smaller: str, *, itemsize: int = 4) -> 
     Of several processes, each may hold only a share. The solver then checks what it will take.
     """
     subject = f"{name} has {sequences:,} sequences and"
-    require_memory(estimate(sequences // launched(), itemsize), CPU, subject, f"Use {smaller}.")
+    require_memory(state_bytes(sequences // launched(), itemsize), CPU, subject, f"Use {smaller}.")
 
 
 def feature_table(infosets: int, width: int) -> np.ndarray:

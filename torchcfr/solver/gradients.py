@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.guards import NOT_UNROLLED, cut, first_order, refuse_gradient
+from torchcfr._util.guards import NOT_UNROLLED, detach_into, first_order, refuse_gradient
 from torchcfr._util.transforms import varies
 from torchcfr.core.evaluate import on_plain_game
 from torchcfr.core.game import Game
@@ -40,7 +40,7 @@ class Envelope:
         self._learned = {"hyperparameters": [h for h in hyperparameters if h.requires_grad]}
 
     def cut_start(self, state: State) -> State:
-        return state.map(partial(cut, self._started)) if state.requires_grad else state
+        return state.map(partial(detach_into, self._started)) if state.requires_grad else state
 
     def cut_schedule(self, schedule: Tensor) -> Tensor:
         if schedule.requires_grad:
@@ -51,7 +51,7 @@ class Envelope:
         if not state.requires_grad:
             return state
         self._learned["step"] = []
-        return state.map(partial(cut, self._learned["step"]))
+        return state.map(partial(detach_into, self._learned["step"]))
 
     def attach(self, solution: Solution) -> Solution:
         """`solution`, whose value has the gradient of xᵀAy at fixed strategies x and y."""

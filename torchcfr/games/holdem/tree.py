@@ -26,7 +26,7 @@ from torchcfr.games.holdem.cards import (
 )
 from torchcfr.games.holdem.flops import deals_of, matchups_on
 from torchcfr.games.holdem.spot import Spot
-from torchcfr.games.limits import check_fit, estimate, feature_table
+from torchcfr.games.limits import check_fit, feature_table, state_bytes
 from torchcfr.games.public.betting import BettingTree, lay_out
 from torchcfr.games.public.deck import Deals, Suits
 
@@ -103,7 +103,7 @@ def check_flops(
         cells += boards * sum(map(len, hands))
     apart = "With its suits told apart, this" if copies == 1 else "This"
     subject = f"{apart} tree has about {float(f'{sequences:.3g}'):,.0f} sequences and"
-    needed = estimate(int(sequences), itemsize=2) + TABLE_BYTES * cells  # as with compress=True
+    needed = state_bytes(int(sequences), itemsize=2) + TABLE_BYTES * cells  # as with compress=True
     require_memory(needed / launched(), CPU, subject, f"Use {FEWER_FLOPS}.")
 
 
@@ -161,7 +161,7 @@ def describe(tree: SpotTree) -> str:
     spot, size, sequences = tree.spot, full_size(tree), sum(tree.layout.shape)
     cap = f", at most {spot.rake_cap:,g} chips" if spot.rake_cap else ""
     oop, ip = map(len, tree.layout.hands)
-    single, double = (format_bytes(estimate(sequences, itemsize)) for itemsize in (4, 8))
+    single, double = (format_bytes(state_bytes(sequences, itemsize)) for itemsize in (4, 8))
     start = f"{STREET_NAMES[spot.first_street].capitalize()} {spot.board}"
     if not spot.board:
         start = f"Blinds {spot.blinds[0]:,} ({spot.small_blind}) and {spot.blinds[1]:,}"
