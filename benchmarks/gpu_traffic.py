@@ -25,7 +25,7 @@ from timing import table
 from tests.support.interpreter import LOAD, STORE, addresses, watching
 from torchcfr import Solver, holdem
 from torchcfr.engines.triton.resident import ResidentEngine
-from torchcfr.experiment.selftest import FLOOR_BYTES, LARGE, RANGES, SMALL
+from torchcfr.experiment.subcommands.selftest import FLOOR_BYTES, LARGE, RANGES, SMALL
 
 SECTOR, SAMPLES = 32, 24
 GAMES = SMALL | LARGE

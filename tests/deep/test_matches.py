@@ -14,7 +14,7 @@ import torchcfr
 from tests.deep.test_bridge import network_for
 from tests.support.public import random_policy
 from torchcfr import InputError, deep
-from torchcfr.deep.baselines import RunningBaseline
+from torchcfr.deep.evaluation.bots import RunningBaseline
 
 DICE = "liars_dice(dice_sides=2)"
 QUICK = deep.DeepCFR(episodes=100, steps=5, policy_steps=5)
@@ -227,7 +227,7 @@ def test_long_episodes_with_many_actions_are_played_a_few_at_a_time(monkeypatch)
     monkeypatch.setattr("torchcfr._util.memory.available", lambda: 2 * 10**6)
     with pytest.raises(InputError, match="Lower episodes"):
         deep.train("phantom_ttt", deep.PPO(episodes=300), 1)
-    monkeypatch.setattr("torchcfr.deep.response.FEWEST_UPDATES", 1)
+    monkeypatch.setattr("torchcfr.deep.evaluation.response.FEWEST_UPDATES", 1)
     bound = deep.exploitability_bound("phantom_ttt", None, training=1000, episodes=1000)
     assert 0.3 < bound.estimate < 0.789 + 4 * bound.standard_error
     match = deep.match("phantom_ttt", None, episodes=4000)

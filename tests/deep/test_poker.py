@@ -9,10 +9,10 @@ import torch
 from tests.games.poker.test_poker import SMALL, built, poker
 from tests.support.public import random_policy
 from torchcfr import InputError, deep, load_game, score
+from torchcfr.deep.algorithm import Seeds
 from torchcfr.deep.buffers import merge
 from torchcfr.deep.environments import StateEnvironment, open_environment
 from torchcfr.deep.environments.poker import PokerEnvironment
-from torchcfr.deep.learner import Seeds
 from torchcfr.deep.networks import mlp
 from torchcfr.deep.poker.public import GAIN
 from torchcfr.games.load import load_listed

@@ -6,7 +6,7 @@ import torch
 from tests.devices.test_features import figures
 from torchcfr import holdem, load_game, matrix_game, solve
 from torchcfr.engines import trial, triton_engine
-from torchcfr.experiment.selftest import RANGES
+from torchcfr.experiment.subcommands.selftest import RANGES
 
 pytestmark = [
     pytest.mark.skipif(not torch.cuda.is_available(), reason="this machine has no cuda device"),

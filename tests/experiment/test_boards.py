@@ -10,8 +10,8 @@ import pytest
 import torchcfr
 from tests.support import ROOT
 from tests.support.commands import command, result, snapshot
-from torchcfr.experiment.job import TabularJob
-from torchcfr.experiment.task import STOP
+from torchcfr.experiment.sweep_job import STOP
+from torchcfr.experiment.tabular import TabularJob
 
 SPOT = "game.oop=AA,QJs game.ip=KK,99 game.bets=a engine=torch points=2 node=check"
 TWO = f"boards out --boards Qh7h4s9c2d,Ah7h4h4c2d:3 {SPOT}"

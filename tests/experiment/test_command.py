@@ -20,7 +20,7 @@ from torchcfr._util.display import progress_bar
 from torchcfr._util.files import cache_folder
 from torchcfr.experiment.catalogue import locate
 from torchcfr.experiment.folders import make_folder
-from torchcfr.experiment.job import TabularJob
+from torchcfr.experiment.tabular import TabularJob
 from torchcfr.games.presets import PRESETS
 from torchcfr.minimizers import ALGORITHMS, PCFRPlus, PDCFRPlus, PWCFRPlus
 from torchcfr.theory import regret_bounds

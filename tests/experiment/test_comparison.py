@@ -13,9 +13,9 @@ import torchcfr
 from tests.support import ROOT
 from tests.support.commands import command, curve
 from torchcfr import InputError, deep
-from torchcfr.experiment.bench import bench
 from torchcfr.experiment.comparison import labels, sweep_trials
 from torchcfr.experiment.deep import DeepJob
+from torchcfr.experiment.subcommands.bench import bench
 from torchcfr.studies import Study, trials
 
 MIXED = "-m game=kuhn algo=cfr+,outcome_mccfr seed=0,1 iterations=3 progress=false"

@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchcfr
 from tests.support.commands import assert_same_state, command, curve, result
 from torchcfr import Solution
-from torchcfr.experiment import sizing
+from torchcfr.experiment import job
 from torchcfr.games.phantom.game import PhantomGame
 
 QUIET = "hydra.run.dir=out outputs=[] progress=false"
@@ -122,8 +122,8 @@ def test_a_large_game_has_its_own_defaults(line, expected, monkeypatch, capsys):
         return tuple(map(result("out")["config"].get, ("iterations", "points", "checkpoint_every")))
 
     monkeypatch.setattr(PhantomGame, "table_limit", 10)
-    monkeypatch.setattr(sizing, "WORK", 1)
-    monkeypatch.setattr(sizing, "SEQUENCES_PER_SECOND", 0.01)
+    monkeypatch.setattr(job, "WORK", 1)
+    monkeypatch.setattr(job, "SEQUENCES_PER_SECOND", 0.01)
     assert command(f"{HEX} {line} engine=torch outputs=[strategy] hydra.run.dir=out") == 0
     assert settings() == expected and "unset" not in result("out")["config"]
     assert "too large for a CSV" in capsys.readouterr().out and not list(Path().glob("out/*.csv"))

@@ -11,7 +11,7 @@ from filelock import FileLock
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 
 from tests.support.commands import command, curve, result, snapshot, start, wait_for
-from torchcfr.experiment.job import TabularJob
+from torchcfr.experiment.tabular import TabularJob
 
 SWEEP = "-m game=kuhn algo.gamma=1,2 iterations=20 hydra.sweep.dir=out"
 JOBS = ["out/kuhn_pdcfr+_gamma=1", "out/kuhn_pdcfr+_gamma=2"]

@@ -7,7 +7,7 @@ import pytest
 from tests.support.commands import command
 from torchcfr.engines import trial
 from torchcfr.engines.eager import TorchEngine
-from torchcfr.experiment import selftest
+from torchcfr.experiment.subcommands import selftest
 
 CPU, GPU = selftest.Subject("cpu", "fused"), selftest.Subject("cuda", "triton")
 

@@ -14,8 +14,8 @@ from omegaconf import OmegaConf
 import torchcfr
 from tests.support.commands import assert_same_state, command, result, snapshot, start, wait_for
 from torchcfr.experiment import sweep
-from torchcfr.experiment.job import TabularJob
-from torchcfr.experiment.task import SweepTask
+from torchcfr.experiment.sweep_job import SweepTask
+from torchcfr.experiment.tabular import TabularJob
 from torchcfr.minimizers import PDCFRPlus
 
 

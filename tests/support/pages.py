@@ -1,6 +1,6 @@
 """Reading the report and the explorer in a browser."""
 
-from torchcfr.experiment.record import write_record
+from torchcfr.experiment.folders import write_record
 
 DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 390, "height": 844}
 

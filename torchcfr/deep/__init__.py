@@ -1,20 +1,19 @@
 """Networks and sampling: exact evaluation for your own loop, Deep CFR and its relatives, MCCFR."""
 
-from torchcfr.deep.algorithms import ALGORITHMS
 from torchcfr.deep.batched import BatchedEnvironment
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.buffers import Reservoir, Ring
 from torchcfr.deep.deep_cfr import DREAM, ESCHER, DeepCFR, DeepDCFRPlus, DeepPDCFRPlus
 from torchcfr.deep.environments.opening import simulator
-from torchcfr.deep.matches import match
-from torchcfr.deep.mccfr.algorithms import ExternalMCCFR, OutcomeMCCFR
-from torchcfr.deep.network_learner import NetworkLearner
-from torchcfr.deep.neural import NeuralAlgorithm
+from torchcfr.deep.evaluation.matches import match
+from torchcfr.deep.evaluation.response import exploitability_bound
+from torchcfr.deep.mccfr.algorithm import ExternalMCCFR, OutcomeMCCFR
+from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.nfsp import NFSP
 from torchcfr.deep.poker.public import PublicDCFRPlus
 from torchcfr.deep.policy_gradient import PPO, DeepMMD
 from torchcfr.deep.rebel.algorithm import ReBeL
-from torchcfr.deep.response import exploitability_bound
+from torchcfr.deep.registry import ALGORITHMS
 from torchcfr.deep.trainer import Trainer, train
 from torchcfr.solver.stepper import Stepper
 

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from torchcfr.deep.environments import Environment, open_environment
-from torchcfr.deep.environments.base import MOST_RESTARTS
-from torchcfr.deep.environments.position import Position
+from torchcfr.deep.environments.base import MOST_RESTARTS, Position
 from torchcfr.deep.environments.seat import Act
-from torchcfr.deep.players import seat_against
+from torchcfr.deep.evaluation.players import seat_against
 from torchcfr.games.simulator import CHANCE, TERMINAL
 
 try:

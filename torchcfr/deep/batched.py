@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcfr._util.devices import parse_device
 from torchcfr.deep.environments import open_environment
 from torchcfr.deep.environments.base import TimeStep
-from torchcfr.deep.players import seat_against
+from torchcfr.deep.evaluation.players import seat_against
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.simulator import State
 

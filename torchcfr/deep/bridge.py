@@ -16,13 +16,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.memory import format_bytes
-from torchcfr._util.precision import plain_methods
+from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core import evaluate, symmetry
+from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.labels import all_names
 from torchcfr.core.policy import Policy, as_policy
-from torchcfr.core.scoring import reaches_of
-from torchcfr.core.state import Pair, Scores
+from torchcfr.core.scoring import reaches_of, score_strategies
+from torchcfr.core.state import FIGURES, Pair, Scores
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.deep.chunks import (
     READERS,
@@ -35,7 +36,7 @@ from torchcfr.deep.chunks import (
 )
 from torchcfr.deep.networks import Network, forward
 from torchcfr.deep.poker.scoring import ChunkedPlay, vast_poker
-from torchcfr.deep.scoring import score_large, score_small
+from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.load import load_game
 
@@ -336,3 +337,45 @@ def infoset_reach(policy: Policy) -> Tensor:
         parts.append(reach)
     batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return torch.cat([part.expand(*batch, -1) for part in parts], -1)
+
+
+@plain_modes
+def score_small(policy: Policy) -> Scores:
+    """It does not check the policy again, which would take half as long as scoring it."""
+    if policy.game.dtype != torch.float64:
+        return score(policy.game, policy)
+    certificate, strategies = Certificate(policy.game), policy.strategies
+    return certificate.report(score_strategies(certificate.game, strategies), lambda: strategies)
+
+
+def score_large(policy: Policy) -> Scores:
+    """A network's outputs carry a gradient, wanted or not. Only a backward pass pays for it."""
+    if any(parameter.requires_grad for parameter in policy.game.payoff.parameters):
+        return score(policy.game, policy)
+    figures = _Deferred.apply(policy.game, *policy.strategies)
+    return Scores(**dict(zip(FIGURES, figures, strict=True)))
+
+
+class _Deferred(torch.autograd.Function):
+    """Scores without a graph, which kernels can give, and again with one for the gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, game: Game, *strategies: Tensor) -> tuple[Tensor, ...]:
+        ctx.game = game
+        ctx.save_for_backward(*strategies)
+        return _figures(game, strategies)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        higher = torch.is_grad_enabled()
+        strategies = [
+            s if s.requires_grad else s.detach().requires_grad_() for s in ctx.saved_tensors
+        ]
+        with torch.enable_grad():
+            figures = _figures(ctx.game, tuple(strategies))
+        return None, *torch.autograd.grad(figures, strategies, gradients, create_graph=higher)
+
+
+def _figures(game: Game, strategies: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    scores = score(game, strategies)
+    return tuple(getattr(scores, name).clone() for name in FIGURES)

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from torchcfr._util.archive import read_archive, write_archive
-from torchcfr.deep.algorithms import ALGORITHMS, Algorithm, as_algorithm
+from torchcfr.deep.algorithm import Algorithm
 from torchcfr.deep.buffers import Rows
 from torchcfr.deep.environments import Environment, as_states
 from torchcfr.deep.environments.poker import PokerEnvironment
+from torchcfr.deep.registry import ALGORITHMS, as_algorithm
 from torchcfr.errors import InputError
 
 KIND, VERSION = "torchcfr deep run", 2

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.deep.algorithm import seeded
 from torchcfr.deep.buffers import Reservoir, Rows, merge
 from torchcfr.deep.fitting import cross_entropy
 from torchcfr.deep.history_values import (
@@ -17,10 +18,8 @@ from torchcfr.deep.history_values import (
     fit_baseline,
     fitted_advantages,
 )
-from torchcfr.deep.learner import seeded
-from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import regret_matching
-from torchcfr.deep.neural import NeuralAlgorithm
+from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 from torchcfr.minimizers import decay, discount, positive
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchcfr.deep.buffers import Ring, Rows, as_rows, transition_rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import action_error, squared_error
-from torchcfr.deep.network_learner import NetworkLearner
+from torchcfr.deep.neural import NetworkLearner
 from torchcfr.deep.sampling import Sample, advantages, centred
 
 

@@ -1,20 +1,174 @@
-"""The base of the deep methods. Shapes: n visits or rows, I infosets, A actions."""
+"""The base of the deep methods: `NeuralAlgorithm`, and the `NetworkLearner` that its methods fill.
 
-from collections.abc import Iterable, Sequence
+Shapes: n visits or rows, I infosets, A actions.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import cast
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcfr.deep.algorithm import Algorithm
-from torchcfr.deep.buffers import Rows
-from torchcfr.deep.fitting import squared_error
-from torchcfr.deep.network_learner import NetworkLearner
-from torchcfr.deep.networks import softmax
-from torchcfr.deep.sampling import Sample, advantages
+from torchcfr.deep.algorithm import Algorithm, Architecture, Learner, Play, Seeds
+from torchcfr.deep.buffers import ProcessGroup, Reservoir, Ring, Rows
+from torchcfr.deep.environments import Environment
+from torchcfr.deep.fitting import Loss, Model, batches, squared_error
+from torchcfr.deep.networks import forward, softmax
+from torchcfr.deep.sampling import Sample, advantages, sample
 from torchcfr.errors import InputError
+
+NO_NETWORK = "network must be an nn.Module, or a function (inputs, outputs) that returns one."
+TARGET_STEPS = 50  # targets that come from a network are at most this many steps old
+
+
+class NetworkLearner(Learner):
+    """What the methods of a `NeuralAlgorithm` work on.
+
+    env: the game, with `num_players`, `num_features`, `num_actions`, and `scale`, the largest
+        absolute payoff.
+    models, buffers: by name. A model maps features to outputs without gradients.
+    t: the iteration, from 1.
+    seeds: this update's NumPy generators: `own` for this process, and `shared` by all.
+    """
+
+    def __init__(
+        self, env: Environment, algo: Any, group: ProcessGroup, network: Architecture | None
+    ) -> None:
+        super().__init__(env, algo, group, network)
+        self.buffers: dict[str, Any] = {}  # each a `Reservoir` or a `Ring`
+        self.t, self.seeds = 0, Seeds(group, 0)
+        self._losses: dict[str, float] = {}
+        self._build()
+
+    def add_networks(self, name: str) -> None:
+        """Give each player a network from features to actions: `name`0, `name`1, ..."""
+        for player in range(self.env.num_players):
+            self.add_network(f"{name}{player}")
+
+    def add_network(self, name: str, inputs: int | None = None, outputs: int | None = None) -> None:
+        """Add or replace one. A user's ready module serves only if no size is given."""
+        architecture = self._architecture
+        if isinstance(architecture, nn.Module) and (inputs or outputs):
+            architecture = None
+        sizes = inputs or self.env.num_features, outputs or self.env.num_actions
+        self._add_network(name, *sizes, architecture)
+
+    def add_buffers(self, name: str, kind: type[Reservoir | Ring], capacity: int) -> None:
+        """Give each player a buffer: `name`0, `name`1, ..."""
+        self.buffers |= {f"{name}{p}": kind(capacity) for p in range(self.env.num_players)}
+
+    def sample(
+        self,
+        traverser: int,
+        exploration: float | None,
+        play: Play | None = None,
+        episodes: int | None = None,
+    ) -> Sample:
+        """This process's share of the `episodes`, by default the algorithm's.
+
+        exploration: the traverser's share of uniform play, or None to try every action.
+        play: (player, rows) -> the strategy to follow; by default the current one.
+        """
+        strategy = partial(self.strategy, play or self.current)
+        count = self.group.share(self.algo.episodes if episodes is None else episodes)
+        return sample(self.env, strategy, count, traverser, exploration, self.seeds.own)
+
+    def evaluate(self, name: str, features: np.ndarray) -> np.ndarray:
+        """The outputs of a network."""
+        inputs = torch.from_numpy(features).to(self.group.device)
+        return self.models[name](inputs).numpy(force=True)
+
+    def fit(
+        self,
+        name: str,
+        rows: Rows,
+        steps: int,
+        loss: Loss | None = None,
+        *,
+        rate: float | None = None,
+        targets: Callable[[Rows], Tensor] | None = None,
+    ) -> None:
+        """Take `steps` of a network's optimizer on batches of `rows`, and log the last loss.
+
+        loss: (outputs, batch) -> the loss of each row; by default the algorithm's.
+        rate: a fixed share of the optimizer's learning rate. By default it falls from 1 to 0.
+        targets: batch -> its targets. It is called ahead of the steps, as a target network is.
+        """
+        model, loss = self.models[name], loss or partial(self.algo.loss, self)
+        model.iteration, self._losses[name] = self.t, 0.0
+        if not len(rows.get("weight", ())):
+            return
+        rates = np.linspace(1, 0, steps, endpoint=False) if rate is None else np.full(steps, rate)
+        stretch = TARGET_STEPS if targets else max(steps, 1)
+        for start in range(0, steps, stretch):
+            some = rates[start : start + stretch].tolist()
+            data = batches(rows, len(some), self.algo.batch_size, self.group)
+            if targets:
+                data = iter([batch | {"target": targets(batch)} for batch in data])
+            self._losses[name] = model.fit(data, loss, some)
+
+    def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
+        self.t, self.seeds, self._losses = t, seeds, {}
+        self._update(player)
+        return self._losses
+
+    def current(self, player: int, rows: Rows) -> Tensor:
+        return self.algo.current(self, player, rows)
+
+    def average(self, player: int, rows: Rows) -> Tensor:
+        return self.algo.average(self, player, rows)
+
+    def state(self) -> dict[str, Rows]:
+        return {name: part.state() for name, part in (self.buffers | self.models).items()}
+
+    def restore(self, state: dict[str, Rows], t: int) -> None:
+        if missing := sorted((self.buffers | self.models).keys() - state.keys()):
+            raise InputError(
+                f"The saved run has no {', '.join(missing)}. Resume it with the algorithm as it "
+                "was then, or start a new run."
+            )
+        for name, part in (self.buffers | self.models).items():
+            part.restore(state[name])
+        self.t = t
+        for model in self.models.values():
+            model.iteration = t
+
+    def _build(self) -> None:
+        self.algo.build(self)
+        if both := sorted(self.buffers.keys() & self.models.keys()):
+            raise InputError(f"{both[0]} names both a network and a buffer. Rename one.")
+
+    def _update(self, player: int) -> None:
+        self.algo.update(self, player)
+
+    def _add_network(
+        self, name: str, inputs: int, outputs: int, architecture: Architecture | None
+    ) -> None:
+        if isinstance(architecture, nn.Module):
+            network = deepcopy(architecture)
+        elif architecture is None:
+            network = self.algo.default_network(self, inputs, outputs)
+        else:
+            try:
+                network = architecture(inputs, outputs)
+            except TypeError as error:
+                raise InputError(f"{NO_NETWORK} Calling it gave: {error}.") from error
+        if not isinstance(network, nn.Module):
+            raise InputError(f"{NO_NETWORK} It returned a {type(network).__name__}.")
+        trained = {parameter for parameter in network.parameters() if parameter.requires_grad}
+        if not trained:
+            raise InputError("The network has no parameters to train. Let some require gradients.")
+        if any(trained.intersection(model.parameters) for model in self.models.values()):
+            raise InputError(
+                "The networks that the function returns share parameters, so their fits would undo "
+                "each other. Make new layers in each call, or give the module itself."
+            )
+        forward(network, torch.zeros(2, inputs), outputs)
+        self.models[name] = Model(network, self.group, self.algo.optimizer)
 
 
 @dataclass(frozen=True, kw_only=True)

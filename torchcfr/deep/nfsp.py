@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchcfr.deep.buffers import Reservoir, Rows, stack
 from torchcfr.deep.fitting import cross_entropy
-from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import greedy
-from torchcfr.deep.neural import NeuralAlgorithm
+from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 
 

@@ -15,9 +15,8 @@ from torch import Tensor, nn
 from torchcfr.deep.buffers import Rows, as_rows, merge
 from torchcfr.deep.environments.seat import Seat
 from torchcfr.deep.fitting import Loss, log_softmax
-from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import greedy
-from torchcfr.deep.neural import NeuralAlgorithm
+from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 from torchcfr.errors import InputError
 from torchcfr.games.openspiel.opening import TURN_BASED

@@ -6,6 +6,7 @@ import os
 import warnings
 from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -20,21 +21,24 @@ from torchcfr._util.precision import plain_methods, plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Scores
-from torchcfr.deep.algorithms import Algorithm, as_algorithm
+from torchcfr.deep.algorithm import Algorithm, Architecture, seeded, tabulate
+from torchcfr.deep.bridge import score_small
 from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.checkpoint import Checkpoint, content_of
 from torchcfr.deep.environments import Environment, StateEnvironment, infosets_in, open_environment
 from torchcfr.deep.environments.base import is_large
-from torchcfr.deep.learner import Architecture, seeded, tabulate
-from torchcfr.deep.matches import Match, can_be_exact, exact_match, sampled_match
-from torchcfr.deep.players import as_player
-from torchcfr.deep.response import Bound, exploitability_bound
-from torchcfr.deep.scoring import SEQUENCES_PER_SECOND, UNSPACED, Spacing, score_small
+from torchcfr.deep.evaluation.matches import Match, can_be_exact, exact_match, sampled_match
+from torchcfr.deep.evaluation.players import as_player
+from torchcfr.deep.evaluation.response import Bound, exploitability_bound
+from torchcfr.deep.registry import as_algorithm
 from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.limits import MAX_HISTORIES
 
 LONGER = 10  # times the usual iterations, for networks on a large game with exact scores
+UNSPACED = 100_000  # the sequences up to which a score costs less than an iteration
+SHARE = 0.25  # of a run, at most
+SEQUENCES_PER_SECOND = 4e6  # a guess, until one score has been timed
 
 
 @plain_methods
@@ -352,3 +356,26 @@ def train(
             stacklevel=2,
         )
     return trainer
+
+
+class Spacing:
+    """Keeps scoring within its share of a run, which starts or resumes after `trained` seconds."""
+
+    def __init__(self, trained: float) -> None:
+        self.spent, self.last, self._start = 0.0, 0.0, trained
+
+    def allows(self, trained: float, guess: float) -> bool:
+        """Whether a score now, and another at the end, keep scoring within its share.
+
+        A score takes as long as the last one did, or else the seconds of the `guess`.
+        """
+        cost = self.last or guess
+        return (self.spent + 2 * cost) * (1 - SHARE) <= SHARE * (trained - self._start)
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """An outer block counts in place of those within it."""
+        began, spent = clock.now(), self.spent
+        yield
+        self.last = clock.now() - began
+        self.spent = spent + self.last

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcfr._util.files import draft_of, replace_file
-from torchcfr.experiment.record import (
+from torchcfr.experiment.folders import (
     CHECKPOINT,
     CONFIG,
     CURVE,

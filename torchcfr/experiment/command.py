@@ -24,26 +24,25 @@ from torchcfr._util.joint_archive import require_shared
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import PARSER, Hydra, application
 from torchcfr.experiment.catalogue import HYDRA_1_3
-from torchcfr.experiment.folders import InUseError, locked
+from torchcfr.experiment.folders import SWEEP, InUseError, locked, sweep_of
 from torchcfr.experiment.overrides import explain, key_of, quote_text, quoted
-from torchcfr.experiment.record import SWEEP, sweep_of
 from torchcfr.experiment.resume import resumed
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import SAVED, Settings, settings_of
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import run_summary
 from torchcfr.experiment.sweep import run_sweep, summarise
-from torchcfr.experiment.task import hydra_subdir, job_gpus, job_name
+from torchcfr.experiment.sweep_job import hydra_subdir, job_gpus, job_name
 from torchcfr.experiment.torchrun import Attempts
 
 SWEEPING = "hydra.mode=MULTIRUN"
 # Each is imported only when it is called. It takes its arguments, and returns the exit status.
 SUBCOMMANDS = {
-    "bench": "torchcfr.experiment.bench:bench",
-    "boards": "torchcfr.experiment.boards:boards",
+    "bench": "torchcfr.experiment.subcommands.bench:bench",
+    "boards": "torchcfr.experiment.subcommands.boards:boards",
     "explore": "torchcfr.experiment.explorer:explore",
-    "selftest": "torchcfr.experiment.selftest:main",
-    "values": "torchcfr.experiment.values:values",
+    "selftest": "torchcfr.experiment.subcommands.selftest:main",
+    "values": "torchcfr.experiment.subcommands.values:values",
 }
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import failure, publish, staged
-from torchcfr.experiment.record import CONFIG, RESULT, folders_with, read_curve, read_record
+from torchcfr.experiment.folders import CONFIG, RESULT, folders_with, read_curve, read_record
 from torchcfr.experiment.settings import STORED, Settings, flatten, read_settings
 from torchcfr.studies import Study, Trial
 

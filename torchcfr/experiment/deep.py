@@ -9,14 +9,13 @@ import torch
 
 from torchcfr.deep import Trainer
 from torchcfr.deep.checkpoint import Checkpoint
-from torchcfr.deep.mccfr.algorithms import MCCFR
+from torchcfr.deep.mccfr.algorithm import MCCFR
 from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError, check_count
 from torchcfr.experiment.catalogue import arguments, build, locate, make_simulator
-from torchcfr.experiment.job import Job, player_figures
-from torchcfr.experiment.record import CHECKPOINT, TABLE
+from torchcfr.experiment.folders import CHECKPOINT, TABLE
+from torchcfr.experiment.job import Job, is_large, player_figures, scores_current
 from torchcfr.experiment.settings import STORED, Settings
-from torchcfr.experiment.sizing import is_large, scores_current
 from torchcfr.studies.costs import sampled_costs
 
 TABULAR_ONLY = ("engine", "dtype", "compile", "compress", "start", "locks", "bounds")

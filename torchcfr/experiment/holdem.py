@@ -6,7 +6,7 @@ from typing import Any
 from torchcfr.core.game import Game
 from torchcfr.errors import InputError
 from torchcfr.experiment.holdem_grid import draw_grid
-from torchcfr.experiment.job import TabularJob
+from torchcfr.experiment.tabular import TabularJob
 from torchcfr.games.holdem import Holdem, holdem, load_spot
 from torchcfr.games.holdem.places import Place
 from torchcfr.results.saving import load_saved_game

@@ -1,40 +1,34 @@
-"""What a run drives: the `Job` interface, and the job of the tabular solver."""
+"""The `Job` interface between a `Run` and a solver or trainer, and its defaults on large games.
+
+A game's size is its number of sequences.
+"""
 
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
-import torch
+from omegaconf import OmegaConf
 
-from torchcfr._util.distributed import Group
 from torchcfr.core.game import Game
-from torchcfr.core.state import FIGURES, Scores
-from torchcfr.errors import InputError, check_count
-from torchcfr.experiment.catalogue import build
-from torchcfr.experiment.checksums import find_own
-from torchcfr.experiment.locks import read_locks
-from torchcfr.experiment.record import SOLUTION, TABLE, Point
+from torchcfr.core.state import Scores
+from torchcfr.deep.algorithm import Algorithm
+from torchcfr.errors import InputError
+from torchcfr.experiment.application import CONF
+from torchcfr.experiment.catalogue import DEEP_JOB, locate
+from torchcfr.experiment.folders import SOLUTION, TABLE, Point
 from torchcfr.experiment.settings import STORED, UNSET, Settings
 from torchcfr.experiment.signals import Stop
-from torchcfr.experiment.sizing import fitted, is_large, scores_current, size
-from torchcfr.experiment.torchrun import LedSolver
-from torchcfr.games.load import load_game
-from torchcfr.minimizers import Minimizer
-from torchcfr.results.read_policy import load_policy
-from torchcfr.results.saving import load_saved_game
-from torchcfr.results.solution import Solution
-from torchcfr.solver import Solver
 from torchcfr.solver.schedule import log_points
-from torchcfr.studies.costs import exact_costs
-from torchcfr.theory import regret_bounds
+from torchcfr.solver.watch import CHEAP
 
-SOLVER_OPTIONS = "engine", "device", "dtype", "compile", "compress"
 T = TypeVar("T")
+WORK = 1.2e10  # the size times the iterations of a large game's default run
+FEWEST_ITERATIONS, FEWEST_POINTS = 100, 30
+SEQUENCES_PER_SECOND, LONGEST_INTERVAL = 100_000, 900  # of the time between checkpoints
 
 
 class Job(ABC):
@@ -136,153 +130,53 @@ class Job(ABC):
         return {}
 
 
-class TabularJob(Job):
-    def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
-        super().__init__(settings, checkpoint)
-        algo, self._checkpoint = build(settings, "algo"), checkpoint
-        self._spread = Group.current().size > 1
-        if self._spread and (settings["bounds"] or (settings["start"] and not checkpoint)):
-            raise InputError(
-                "bounds= and start= need the whole game in one process. Drop them, or begin the "
-                "run without torchrun and continue it with resume=."
-            )
-        if settings.get("seed") is not None:  # a user's rule may draw random numbers
-            torch.manual_seed(check_count("seed", settings["seed"]))
-        self.solver = solver = self._or_with_stored_game(lambda: self._make_solver(algo))
-        self.game = solver.game.undivided
-        solver.algo.planned(settings["iterations"])  # it may refuse this budget
-        self._bounded: set[int] = set()  # the stops whose bounds are still to come
-        if settings["bounds"]:
-            if solver.batch_shape:
-                raise InputError("The bounds are of one game. Drop bounds=, or sweep with -m.")
-            if settings["start"] is not None:
-                raise InputError("The bounds hold for a run from zero. Drop start= or bounds=.")
-            if settings["compress"]:
-                raise InputError("The bounds do not allow for 16 bits. Drop compress= or bounds=.")
-            ahead = [t for t in self.stops if t > solver.iterations]
-            # `solver.game` is rounded to the solve's precision, and the scores are not of that.
-            given, like = solver.solution().game, solver.game
-            self._bounds = regret_bounds(
-                given, algo, ahead, engine=solver.engine, dtype=like.dtype, device=like.device
-            )
-            self._bounded = set(ahead)
-
-    def _make_solver(self, algo: Minimizer) -> Solver:
-        self.fit(game := self.make_game())
-        options = {key: self.settings[key] for key in SOLVER_OPTIONS}
-        options["start"] = self._checkpoint or self.first_policy(game)
-        if self._spread:
-            return LedSolver(game, algo, distributed=True, **options)
-        return Solver(game, algo, **options)
-
-    def leading(self, stop: Stop) -> AbstractContextManager[None]:
-        return self.solver.leading(stop) if isinstance(self.solver, LedSolver) else nullcontext()
-
-    def follow(self, stop: Stop) -> None:
-        assert isinstance(self.solver, LedSolver)
-        self.solver.follow(stop)
-
-    def solution(self, stage: Path) -> Solution:
-        """For an export to the `stage` in the run's folder. A spread one is read from its file."""
-        saved = stage.parent / self.checkpoint_name
-        return Solution.load(saved) if self._spread else self.solver.solution()
-
-    def unlocked_game(self) -> Game:
-        return load_game(build(self.settings, "game"))
-
-    def make_game(self) -> Game:
-        if self._checkpoint and self.settings[STORED]:
-            return load_saved_game(self._checkpoint)
-        game, path = self.unlocked_game(), self.settings["locks"]
-        return game if path is None else game.lock(read_locks(Path(path)))
-
-    def first_policy(self, game: Game) -> Any:
-        if self.settings["start"] is None:
-            return None
-        path = Path(self.settings["start"])
-        if path.is_dir():  # a sampling run has only the table
-            saved = path / self.checkpoint_name
-            path = saved if saved.exists() else find_own(path / TABLE) or saved
-        if path.suffix == ".npz":
-            return Solution.load(path).policy
-        return load_policy(game, path)
-
-    @property
-    def iterations(self) -> int:
-        return self.solver.iterations
-
-    def run(self) -> Iterator[int]:
-        iterations, target, limit = itemgetter("iterations", "target", "time_limit")(self.settings)
-        return self.solver.run(iterations, target, time_limit=limit, stops=self.stops)
-
-    def scores(self) -> Scores:
-        """The answer's. Of a batch, a run shows those of the most exploitable member."""
-        return _worst(self.solver.scores())
-
-    def measure(self) -> dict[str, float]:
-        game, scores = self.game, self.scores()
-        figures = {"exploitability": scores.exploitability, "value": scores.value}
-        if scores_current(self.settings, game):
-            figures["current_exploitability"] = self.solver.current_scores().exploitability.max()
-        if not game.zero_sum:
-            figures["nash_conv"] = scores.nash_conv
-            figures |= {f"values/{player}": value for player, value in enumerate(scores.values)}
-            if (gap := self.solver.solution().cce_gap) is not None:
-                figures["cce_gap"] = gap.max()
-        if self.iterations in self._bounded:
-            self._bounded.remove(self.iterations)
-            figures |= next(self._bounds)[1]
-        costs = {"seconds": self.solver.seconds}
-        costs |= exact_costs(game, self.solver.algo, self.iterations)
-        return {key: figure.item() for key, figure in figures.items()} | costs
-
-    def facts(self) -> dict[str, Any]:
-        game, scores = self.game, self.solver.scores()
-        batch = list(scores.value.shape)
-        note = None if game.zero_sum else self.solver.solution().note
-        spread = {"processes": self.solver.group.size}
-        spread["bytes_per_iteration"] = self.solver.bytes_per_iteration
-        return {
-            "game": game.name,
-            "engine": self.solver.engine,
-            "device": str(self.solver.game.device),
-            "dtype": str(self.solver.game.dtype).removeprefix("torch."),
-            "infosets": int(game.num_infosets),
-            **({"batch": batch} if batch else {}),
-            **player_figures(_worst(scores)),
-            **({"note": note} if note else {}),
-            **(spread if self._spread else {}),
-        }
-
-    def shortfall(self) -> str | None:
-        return self.solver.shortfall()
-
-    def save(self, path: Path) -> None:
-        self.solver.save(path)
-
-    def export(self, folder: Path) -> list[Path]:
-        if is_large(self.game) or self.solver.batch_shape:
-            return []
-        self.solution(folder).export(path := folder / TABLE)
-        return [path]
-
-    def summary(self) -> dict[str, str]:
-        if batch := list(self.solver.scores().value.shape):
-            read = "read any with Solution.load(...)[index]"
-            return {"batch": f"{batch}; the figures are of its most exploitable member; {read}"}
-        if is_large(self.game) and "strategy" in self.settings["outputs"]:
-            return {"strategy": "too large for a CSV; read it with Solution.load(...).strategy"}
-        return {}
-
-
-def _worst(scores: Scores) -> Scores:
-    if not (batch := scores.value.shape):
-        return scores
-    member = torch.unravel_index(scores.exploitability.argmax(), batch)
-    return Scores(**{name: getattr(scores, name)[member] for name in FIGURES})
-
-
 def player_figures(scores: Scores | None) -> dict[str, Any]:
     """The fields of result.json that tell of every player."""
     keys = "values", "gains", "nash_conv"
     return {key: None if scores is None else getattr(scores, key).tolist() for key in keys}
+
+
+def size(game: Game) -> int:
+    return sum(game.payoff.shape)
+
+
+def is_large(game: Game) -> bool:
+    """Whether its strategy is too long for a table."""
+    return size(game) > game.table_limit
+
+
+def scores_current(settings: Settings, game: Game) -> bool:
+    return size(game) <= CHEAP if settings.get("current") is None else settings["current"]
+
+
+def adopt_own_method(settings: Settings) -> None:
+    """If `algo` names a user's sampling method, give it the job and the iterations of its class."""
+    algo = settings["algo"]
+    kind = locate(algo["_target_"]).func if "_target_" in algo and "job" not in algo else None
+    if isinstance(kind, type) and issubclass(kind, Algorithm):
+        algo["job"] = DEEP_JOB
+        if "iterations" in _untouched(settings, settings.get(UNSET, ())):
+            settings["iterations"] = kind.iterations
+
+
+def fitted(settings: Settings, unset: list[str], sequences: int) -> dict[str, Any]:
+    """The values for a large game of those `unset` keys that are `_untouched`."""
+    keys = _untouched(settings, unset)
+    if settings["target"] is not None:  # the user has said when to stop
+        keys = [key for key in keys if key != "iterations"]
+    usual = max(FEWEST_ITERATIONS, int(float(f"{WORK / sequences:.1g}")))
+    iterations = usual if "iterations" in keys else settings["iterations"]
+    interval = min(LONGEST_INTERVAL, sequences // SEQUENCES_PER_SECOND)
+    values = {
+        "iterations": iterations,
+        # An evaluation costs about as much as an iteration.
+        "points": min(settings["points"], max(FEWEST_POINTS, iterations // 10)),
+        "checkpoint_every": max(settings["checkpoint_every"], interval),
+    }
+    return {key: values[key] for key in keys}
+
+
+def _untouched(settings: Settings, unset: Sequence[str]) -> list[str]:
+    """Of the keys that no override gave, those that no config file has changed either."""
+    defaults: Any = OmegaConf.load(CONF / "config.yaml")
+    return [key for key in unset if settings[key] == defaults[key]]

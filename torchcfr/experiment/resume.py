@@ -8,8 +8,8 @@ from typing import Any
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import store_config
+from torchcfr.experiment.folders import CONFIG, RESULT, SWEEP, damaged, folders_with, read_record
 from torchcfr.experiment.overrides import FIXED, FOLDERS, is_sweep, key_of, quoted, value_of
-from torchcfr.experiment.record import CONFIG, RESULT, SWEEP, damaged, folders_with, read_record
 from torchcfr.experiment.settings import SAVED, flatten, is_identity, read_settings
 from torchcfr.experiment.trust import check_run, check_sweep
 

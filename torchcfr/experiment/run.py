@@ -22,10 +22,7 @@ from torchcfr.experiment.checksums import (
     remove_own,
     staged,
 )
-from torchcfr.experiment.events import EventWriter, hyperparameters
-from torchcfr.experiment.job import Job, TabularJob
-from torchcfr.experiment.overrides import as_overrides
-from torchcfr.experiment.record import (
+from torchcfr.experiment.folders import (
     CONFIG,
     CURVE,
     ERROR,
@@ -39,6 +36,8 @@ from torchcfr.experiment.record import (
     sweep_of,
     write_record,
 )
+from torchcfr.experiment.job import Job, adopt_own_method
+from torchcfr.experiment.overrides import as_overrides
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.resume import refuse_fewer, resume_arguments
 from torchcfr.experiment.settings import (
@@ -49,7 +48,8 @@ from torchcfr.experiment.settings import (
     refuse_another_run,
 )
 from torchcfr.experiment.signals import Requeue, Stop
-from torchcfr.experiment.sizing import adopt_own_method
+from torchcfr.experiment.tabular import TabularJob
+from torchcfr.experiment.tensorboard import EventWriter, hyperparameters
 from torchcfr.experiment.trust import consent, foreign_code
 from torchcfr.results.plotting.curves import draw_curves
 

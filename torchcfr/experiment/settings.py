@@ -11,7 +11,7 @@ from torchcfr import deep
 from torchcfr._util.devices import parse_device, parse_dtype
 from torchcfr.engines import ENGINES
 from torchcfr.errors import InputError, check_amount, check_count, unknown
-from torchcfr.experiment.record import CONFIG, damaged, read_record
+from torchcfr.experiment.folders import CONFIG, damaged, read_record
 from torchcfr.studies.study import COSTS
 
 Settings = dict[str, Any]

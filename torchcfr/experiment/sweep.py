@@ -27,23 +27,24 @@ from torchcfr.experiment.checksums import (
     written_directly,
 )
 from torchcfr.experiment.comparison import sweep_trials, write_study
-from torchcfr.experiment.folders import LOCK, locked
-from torchcfr.experiment.overrides import FIXED, is_sweep, key_of, quoted, with_first_choices
-from torchcfr.experiment.record import (
+from torchcfr.experiment.folders import (
     CONFIG,
     ERRORS,
+    LOCK,
     RESULT,
     SWEEP,
     TRIALS,
     folders_with,
+    locked,
     read_record,
 )
+from torchcfr.experiment.overrides import FIXED, is_sweep, key_of, quoted, with_first_choices
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.resume import resume_arguments
 from torchcfr.experiment.settings import check, config_folders
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned, iterations_and_time, notes, output_lines
-from torchcfr.experiment.task import REFUSED, STOP, SweepTask, later_seeds, searches
+from torchcfr.experiment.sweep_job import REFUSED, STOP, SweepTask, later_seeds, searches
 from torchcfr.experiment.trust import sweep_consent
 from torchcfr.studies import Study
 

@@ -206,7 +206,7 @@ def _as_method(algo: Any) -> Any:
     kind = algo if isinstance(algo, type) else type(algo)
     if issubclass(kind, Minimizer) or (isinstance(algo, str) and algo in ALGORITHMS):
         return as_minimizer(algo)
-    from torchcfr.deep.algorithms import as_algorithm  # which `import torchcfr` does not load
+    from torchcfr.deep.registry import as_algorithm  # which `import torchcfr` does not load
 
     return as_algorithm(algo)
 

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from tests.support.pages import DESKTOP, PHONE
-from torchcfr.experiment.record import write_record
+from torchcfr.experiment.folders import write_record
 from torchcfr.results.plotting.looks import COLOURS
 
 # WCAG's contrast of two CSS colours. A canvas turns any of them into RGB.

@@ -11,7 +11,7 @@ import torchcfr
 from tests.support.pages import PHONE, keep
 from torchcfr import InputError, solve
 from torchcfr.experiment.checksums import publish, staged
-from torchcfr.experiment.record import read_curve, write_record
+from torchcfr.experiment.folders import read_curve, write_record
 from torchcfr.experiment.report import strategies, write_report
 from torchcfr.results.plotting.curves import draw_curves
 

@@ -16,8 +16,7 @@ from torch import nn
 from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.environments.position import Position
-from torchcfr.deep.identity import features_digest, plays_digest
+from torchcfr.deep.environments.digests import features_digest, plays_digest
 from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.deep.networks import mlp
 from torchcfr.deep.poker.scoring import ChunkedPlay
@@ -112,7 +111,7 @@ class Environment(Simulator):
         features = self.observe(state[rows], torch.from_numpy(players)).numpy(force=True)
         return features.reshape(len(state), self.num_players * self.num_features)
 
-    def first_position(self) -> Position:
+    def first_position(self) -> "Position":
         return Position(self, self.start(1))
 
     def deal(self, count: int, generator: np.random.Generator) -> State:
@@ -311,3 +310,34 @@ def within_memory(env: Environment, defaults: Mapping[str, Any]) -> dict[str, An
         k: min(defaults[k], max(1, most[k] // copies)) for k in most.keys() & defaults.keys()
     }
     return dict(defaults) | lowered
+
+
+class Position:
+    """A history as a batch of one. An environment may have a quicker kind."""
+
+    move: int | None = None  # if known, a number for its infoset or for chance's distribution
+
+    def __init__(self, env: Environment, state: State) -> None:
+        self._env, self._state, self.player = env, state, int(state.player)
+
+    def state(self) -> State:
+        return self._state
+
+    def child(self, action: int) -> "Position":
+        return Position(self._env, self._env.step(self._state, torch.tensor([action])))
+
+    def legal(self) -> np.ndarray:
+        """[A] to be read only."""
+        return self._state.legal.numpy()[0]
+
+    def features(self, player: int) -> np.ndarray:
+        """[F], or the `key_features` in a game that has none."""
+        env, state = self._env, self.state()
+        if not env.num_features:
+            return env.key_features(state)[0]
+        players = state.player if player == self.player else torch.tensor([player])
+        return env.observe(state, players).numpy(force=True)[0]
+
+    def payoffs(self) -> list[float]:
+        """[P] at an end."""
+        return self._state.payoffs[0].tolist()

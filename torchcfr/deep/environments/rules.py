@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcfr.deep.environments.base import Environment, TimeStep
+from torchcfr.deep.environments.digests import plays_digest
 from torchcfr.deep.environments.states import StateEnvironment
-from torchcfr.deep.identity import plays_digest
 from torchcfr.games.simulator import State
 
 

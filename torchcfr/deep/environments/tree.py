@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchcfr.core.tree import Tree, spans
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.environments.base import Environment, hash_keys
-from torchcfr.deep.environments.position import Position
-from torchcfr.deep.identity import plays_digest, tree_digest
+from torchcfr.deep.environments.base import Environment, Position, hash_keys
+from torchcfr.deep.environments.digests import plays_digest, tree_digest
 from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
 from torchcfr.errors import InputError
 from torchcfr.games.limits import feature_table

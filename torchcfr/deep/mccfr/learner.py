@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.deep.algorithm import Learner, Play
 from torchcfr.deep.buffers import ProcessGroup, Rows
 from torchcfr.deep.environments import Environment, InfosetBatch, StateEnvironment
 from torchcfr.deep.environments.base import hash_keys
-from torchcfr.deep.learner import Learner, Play
 from torchcfr.deep.mccfr.depths import NOTHING, through_openspiel, through_simulator
 from torchcfr.deep.mccfr.discounts import Discounts
 from torchcfr.deep.mccfr.migration import DenseTables

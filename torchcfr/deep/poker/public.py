@@ -19,7 +19,7 @@ from torchcfr.deep.deep_cfr import RegretAlgorithm, fit_discounted
 from torchcfr.deep.environments.base import MOST_BYTES
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.fitting import cross_entropy, squared_error
-from torchcfr.deep.network_learner import NetworkLearner
+from torchcfr.deep.neural import NetworkLearner
 from torchcfr.deep.poker.network import class_rows, knows_classes
 from torchcfr.deep.poker.scoring import on_round, rows_of
 from torchcfr.errors import InputError

@@ -15,8 +15,8 @@ from torchcfr.deep.buffers import Ring, Rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.base import is_large
 from torchcfr.deep.fitting import squared_error
-from torchcfr.deep.network_learner import NetworkLearner
 from torchcfr.deep.networks import mlp
+from torchcfr.deep.neural import NetworkLearner
 from torchcfr.deep.rebel.play import Agent
 from torchcfr.deep.rebel.search import Searcher
 from torchcfr.deep.rebel.subgames import find_shapes

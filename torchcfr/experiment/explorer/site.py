@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.record import RESULT, SOLUTION
+from torchcfr.experiment.folders import RESULT, SOLUTION
 from torchcfr.experiment.report.page import render
 from torchcfr.experiment.report.runs import Run, describe, read_runs
 from torchcfr.experiment.report.strategies import introduce, open_guide

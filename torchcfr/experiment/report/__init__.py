@@ -7,7 +7,7 @@ from pathlib import Path
 from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import find_own, publish, staged
-from torchcfr.experiment.record import REPORT
+from torchcfr.experiment.folders import REPORT
 from torchcfr.experiment.report.page import render
 from torchcfr.experiment.report.runs import read_runs
 from torchcfr.experiment.report.strategies import embed_strategies

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcfr.experiment.checksums import find_own, publish, staged
-from torchcfr.experiment.record import REPORT
+from torchcfr.experiment.folders import REPORT
 from torchcfr.experiment.report.page import assemble
 from torchcfr.games.holdem.boards import TEXTURES, BoardReport, Boards, average, textures
 from torchcfr.games.holdem.cards import PLAYERS, parse_cards

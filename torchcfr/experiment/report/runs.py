@@ -10,7 +10,7 @@ import yaml
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import failure
 from torchcfr.experiment.comparison import labels
-from torchcfr.experiment.record import ERRORS, RESULT, folders_with, read_curve, read_record
+from torchcfr.experiment.folders import ERRORS, RESULT, folders_with, read_curve, read_record
 from torchcfr.results.plotting.looks import styles
 from torchcfr.studies.study import margin_factor
 

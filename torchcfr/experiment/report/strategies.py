@@ -7,7 +7,7 @@ from typing import Any
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import find_own
-from torchcfr.experiment.record import SOLUTION, TABLE
+from torchcfr.experiment.folders import SOLUTION, TABLE
 from torchcfr.experiment.report.page import to_json
 from torchcfr.experiment.report.runs import Run
 from torchcfr.games.guides import Guide, ListedGuide

@@ -14,8 +14,8 @@ from torchcfr.core.game import Game
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.experiment.checksums import CHECKSUMS, inherit, publish, staged
 from torchcfr.experiment.command import launch
+from torchcfr.experiment.folders import CURVE, RESULT, SWEEP, read_record
 from torchcfr.experiment.overrides import key_of, quoted
-from torchcfr.experiment.record import CURVE, RESULT, SWEEP, read_record
 from torchcfr.experiment.reproduce import figures
 from torchcfr.experiment.reproduce.figures import GAMES, SUBGAMES, VARIANTS, read_study, run_folder
 from torchcfr.games.holdem import hunl_subgame

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchcfr.core.game import Game
-from torchcfr.experiment.record import read_curve
+from torchcfr.experiment.folders import read_curve
 from torchcfr.results.plotting.panels import method_look
 from torchcfr.solver import Solver
 from torchcfr.studies import Study, Trial

@@ -13,7 +13,7 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchcfr.experiment.catalogue import arguments
-from torchcfr.experiment.record import Point
+from torchcfr.experiment.folders import Point
 from torchcfr.experiment.settings import Settings, flatten
 
 # The logarithm of an exploitability of exactly 0 is drawn here, below float64's rounding.

@@ -1,16 +1,21 @@
 """Episodes with OpenSpiel's bots. A bot has a memory, so they are played one at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchcfr.core.tree import CHANCE
-from torchcfr.deep.baselines import Baseline, Move, RunningBaseline
 from torchcfr.deep.environments import TERMINAL, Environment
-from torchcfr.deep.players import is_bot, spiel_state
+from torchcfr.deep.evaluation.aivat import Baseline
+from torchcfr.deep.evaluation.players import is_bot, spiel_state
 from torchcfr.errors import InputError
+
+# An action, and the probabilities with which it was drawn. Those of a bot are not known: empty.
+Move = tuple[int, Mapping[int, float]]
+PRIOR = 4  # a history starts with so many episodes at its parent's mean, to damp a rare one
 
 
 def bot_earnings(
@@ -86,3 +91,36 @@ def _restart(bot: Any, state: Any) -> None:
     bot.restart()
     if type(bot).restart_at != pyspiel.Bot.restart_at:
         bot.restart_at(state)
+
+
+@dataclass(slots=True)
+class RunningBaseline:
+    """The results of the episodes so far that passed one history, and the histories after it.
+
+    They show how lucky a draw was, against a bot whose strategy is not known. They are fixed before
+    the draw, so its luck has a mean of 0 (Davis et al. 2020).
+    """
+
+    count: int = 0
+    total: float = 0.0
+    children: dict[int, "RunningBaseline"] = field(default_factory=dict)
+
+    def without_luck(self, moves: Sequence[Move], result: float) -> float:
+        """The `result` of an episode from here, less the luck of its draws. It is then counted."""
+        path, luck = [self], 0.0
+        for action, shares in moves:
+            if not (seen := path[-1]).count:  # an episode adds only one history
+                break
+            if shares:
+                mean = sum(shares.get(other, 0) * seen._gain(other) for other in seen.children)
+                luck += seen._gain(action) - mean
+            path.append(seen.children.setdefault(action, RunningBaseline()))
+        for seen in path:
+            seen.count, seen.total = seen.count + 1, seen.total + result
+        return result - luck
+
+    def _gain(self, action: int) -> float:
+        """How far the results after `action` lie above the mean here."""
+        if (child := self.children.get(action)) is None:
+            return 0.0
+        return (child.total - child.count * self.total / self.count) / (child.count + PRIOR)

@@ -19,9 +19,8 @@ from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.checksums import publish, staged
-from torchcfr.experiment.folders import InUseError, locked
+from torchcfr.experiment.folders import ERROR, RESULT, InUseError, locked
 from torchcfr.experiment.overrides import FIXED, is_sweep, key_of
-from torchcfr.experiment.record import ERROR, RESULT
 from torchcfr.experiment.run import Run, extend_import_path
 from torchcfr.experiment.settings import is_exact, settings_of
 from torchcfr.experiment.signals import WORKING, Stop, end_with

@@ -4,10 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from torchcfr.deep.algorithm import Algorithm
+from torchcfr.deep.algorithm import Algorithm, Architecture, Learner
 from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.environments import Environment
-from torchcfr.deep.learner import Architecture, Learner
 from torchcfr.errors import InputError
 from torchcfr.minimizers import BUILTIN, Minimizer
 from torchcfr.results.resuming import algo_differences

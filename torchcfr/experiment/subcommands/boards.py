@@ -33,21 +33,21 @@ from torchcfr.experiment.checksums import (
     publish_record,
     read_checksums,
 )
-from torchcfr.experiment.folders import locked
-from torchcfr.experiment.job import TabularJob
-from torchcfr.experiment.locks import read_locks
-from torchcfr.experiment.overrides import as_overrides, key_of
-from torchcfr.experiment.record import (
+from torchcfr.experiment.folders import (
     SOLUTION,
     holds_runs,
+    locked,
     read_record,
 )
+from torchcfr.experiment.locks import read_locks
+from torchcfr.experiment.overrides import as_overrides, key_of
 from torchcfr.experiment.report.boards import summary_rows, write_boards
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import Settings, read_settings, refuse_another_run
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned
-from torchcfr.experiment.task import STOP
+from torchcfr.experiment.sweep_job import STOP
+from torchcfr.experiment.tabular import TabularJob
 from torchcfr.games.holdem import Holdem
 from torchcfr.games.holdem.boards import BoardReport, Boards, figures_at, flop_subset, read_boards
 from torchcfr.games.holdem.cards import DECK, HANDS, PLAYERS, parse_cards, recolour

@@ -11,9 +11,8 @@ from torchcfr.errors import InputError, unknown
 from torchcfr.experiment.application import compose
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.comparison import write_study
-from torchcfr.experiment.folders import locked
+from torchcfr.experiment.folders import holds_runs, locked
 from torchcfr.experiment.overrides import key_of, split_list
-from torchcfr.experiment.record import holds_runs
 from torchcfr.experiment.run import extend_import_path
 from torchcfr.experiment.settings import Settings
 from torchcfr.experiment.summary import aligned

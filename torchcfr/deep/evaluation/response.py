@@ -12,14 +12,14 @@ import torch
 
 from torchcfr._util.distributed import Group
 from torchcfr._util.precision import plain_modes
+from torchcfr.deep.algorithm import Seeds, seeded
 from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.environments import Environment, open_environment
 from torchcfr.deep.environments.base import episodes_at_once
 from torchcfr.deep.environments.seat import Act, Seat
-from torchcfr.deep.learner import Seeds, seeded
-from torchcfr.deep.matches import earnings
-from torchcfr.deep.network_learner import NetworkLearner
-from torchcfr.deep.players import as_player, seated
+from torchcfr.deep.evaluation.matches import earnings
+from torchcfr.deep.evaluation.players import as_player, seated
+from torchcfr.deep.neural import NetworkLearner
 from torchcfr.deep.policy_gradient import Response
 from torchcfr.deep.sampling import Strategy
 from torchcfr.errors import InputError, check_amount, check_count

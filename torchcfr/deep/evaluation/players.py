@@ -11,6 +11,7 @@ import torch
 from torchcfr._util.inputs import check_probabilities
 from torchcfr.core.game import Game
 from torchcfr.core.policy import TOLERANCE, Policy, as_policy, uniform_policy
+from torchcfr.deep.algorithm import Learner, tabulate
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.chunks import READERS, read
 from torchcfr.deep.environments import (
@@ -21,7 +22,6 @@ from torchcfr.deep.environments import (
     open_environment,
 )
 from torchcfr.deep.environments.seat import Act, Seat
-from torchcfr.deep.learner import Learner, tabulate
 from torchcfr.deep.networks import Network, forward
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.games.openspiel.specs import only_observes

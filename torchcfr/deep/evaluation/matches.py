@@ -11,12 +11,12 @@ import torch
 
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
-from torchcfr.deep.baselines import Baseline
-from torchcfr.deep.bots import bot_earnings
 from torchcfr.deep.environments import Environment, open_environment
 from torchcfr.deep.environments.base import MOST_SCORED, episodes_at_once
 from torchcfr.deep.environments.seat import Act, Seat
-from torchcfr.deep.players import Bots, Player, as_player, environment_for, is_bot
+from torchcfr.deep.evaluation.aivat import Baseline
+from torchcfr.deep.evaluation.bots import bot_earnings
+from torchcfr.deep.evaluation.players import Bots, Player, as_player, environment_for, is_bot
 from torchcfr.deep.sampling import Strategy, payoff, sample
 from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, TooLargeError, check_count

@@ -7,8 +7,6 @@ only the way to the player's infosets is left to sample. This is AIVAT (Burch et
 solution whose strategy is known.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,14 +18,10 @@ from torchcfr.core.tables import reach_and_values
 from torchcfr.core.wide import INDEX_BYTES
 from torchcfr.deep.environments import TERMINAL, Environment
 from torchcfr.deep.environments.seat import Act, Seat
-from torchcfr.deep.players import Player, table_reader
+from torchcfr.deep.evaluation.players import Player, table_reader
 from torchcfr.deep.sampling import mean_and_variance
 from torchcfr.engines.evaluate import score
 from torchcfr.games.simulator import State
-
-# An action, and the probabilities with which it was drawn. Those of a bot are not known: empty.
-Move = tuple[int, Mapping[int, float]]
-PRIOR = 4  # a history starts with so many episodes at its parent's mean, to damp a rare one
 
 
 class Baseline(NamedTuple):
@@ -88,36 +82,3 @@ class Baseline(NamedTuple):
             drawn = (counts := split[parents, actions]) > 0
             nodes, counts, sums = nodes[drawn], counts[drawn], (sums[parents] + gains)[drawn]
         return mean_and_variance(*map(np.concatenate, zip(*ended, strict=True)))
-
-
-@dataclass(slots=True)
-class RunningBaseline:
-    """The results of the episodes so far that passed one history, and the histories after it.
-
-    They show how lucky a draw was, against a bot whose strategy is not known. They are fixed before
-    the draw, so its luck has a mean of 0 (Davis et al. 2020).
-    """
-
-    count: int = 0
-    total: float = 0.0
-    children: dict[int, "RunningBaseline"] = field(default_factory=dict)
-
-    def without_luck(self, moves: Sequence[Move], result: float) -> float:
-        """The `result` of an episode from here, less the luck of its draws. It is then counted."""
-        path, luck = [self], 0.0
-        for action, shares in moves:
-            if not (seen := path[-1]).count:  # an episode adds only one history
-                break
-            if shares:
-                mean = sum(shares.get(other, 0) * seen._gain(other) for other in seen.children)
-                luck += seen._gain(action) - mean
-            path.append(seen.children.setdefault(action, RunningBaseline()))
-        for seen in path:
-            seen.count, seen.total = seen.count + 1, seen.total + result
-        return result - luck
-
-    def _gain(self, action: int) -> float:
-        """How far the results after `action` lie above the mean here."""
-        if (child := self.children.get(action)) is None:
-            return 0.0
-        return (child.total - child.count * self.total / self.count) / (child.count + PRIOR)

@@ -1,0 +1,1 @@
+"""`torchcfr bench`, `boards`, `selftest` and `values`. `torchcfr explore` is in `explorer/`."""
