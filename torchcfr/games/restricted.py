@@ -34,10 +34,11 @@ from torchcfr.core.stored import (
     to_saved,
 )
 from torchcfr.errors import InputError, common_batch
+from torchcfr.games.public.bordered import Border, BorderedPayoff, border_of, cards_of
 
 
 @dataclass(frozen=True, eq=False)
-class RestrictedPayoff(Payoff):
+class RestrictedPayoff(BorderedPayoff):
     """`plain`, with the model mixed into one player's sequence form."""
 
     plain: Payoff
@@ -75,6 +76,24 @@ class RestrictedPayoff(Payoff):
 
     def direct(self) -> Payoff:
         return replace(self, plain=self.plain.direct())
+
+    def cards(self) -> Payoff:
+        """A price is paid to the other player, so it takes a zero sum."""
+        return cards_of(self.plain) if self.zero_sum else self
+
+    def border(self) -> Border:
+        """The free play meets the other player with 1 − p, and the model sets a price with p."""
+        plain, other, free = border_of(self.plain), 1 - self.player, 1 - self.weight
+        model = self.model.expand(*self.batch_shape, -1).contiguous()
+        earned = model.new_empty(*self.batch_shape, self.shape[other])
+        self.plain.utility_into(other, model, earned)
+        rows = earned.view(-1, self.shape[other]).any(0).nonzero()[:, 0]
+        shape = self.shape[other], self.shape[self.player]
+        paid = SparsePayoff(rows, torch.zeros_like(rows), -self.weight * take(earned, rows), shape)
+        prices = [(payer, own.map(free.mul)) for payer, own in plain.prices]
+        return plain._replace(
+            scales=[*map(free.mul, plain.scales)], prices=[*prices, (other, paid)]
+        )
 
     def mixture(self, free: Tensor) -> Tensor:
         """[..., S] p m + (1 − p) y. The factor y₀ is 1, and keeps the operator linear."""

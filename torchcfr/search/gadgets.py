@@ -14,7 +14,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -27,6 +27,8 @@ from torchcfr.core.payoffs import ListedPayoff, Payoff, Reaches, SparsePayoff, o
 from torchcfr.core.subgames import Cut
 from torchcfr.core.subgames.payoff import WeightedPayoff
 from torchcfr.core.treeplex import Treeplex
+from torchcfr.games.public.bordered import Border, BorderedPayoff
+from torchcfr.games.public.ranked import RootedPayoff
 
 T = TypeVar("T")
 # With more pairs of sequences, or entries, the operator is faster than a list. A river with 150
@@ -107,7 +109,7 @@ def as_listed(game: Game) -> Game:
 
 
 @dataclass(frozen=True, eq=False)
-class GadgetPayoff(WeightedPayoff):
+class GadgetPayoff(WeightedPayoff, BorderedPayoff):
     player: int
     fees: Tensor  # [..., G] what the opponent pays to enter with each hand
 
@@ -136,6 +138,19 @@ class GadgetPayoff(WeightedPayoff):
         values = torch.cat([part.expand(*self.batch_shape, -1) for part in parts], -1)
         rows, columns = torch.cat([inner.rows, rows]), torch.cat([inner.columns, columns])
         return SparsePayoff(rows, columns, values, self.shape)
+
+    def cards(self) -> Payoff:
+        return self.rooted.ranked if isinstance(self.rooted, RootedPayoff) else self
+
+    def border(self) -> Border:
+        rooted, other = cast(RootedPayoff, self.rooted), 1 - self.player
+        hands = rooted.ranked.layout.hands
+        shares = [own[..., held] for own, held in zip(self.weights, hands, strict=True)]
+        entries = [own.numpy()[1 + held] for own, held in zip(self.entries, hands, strict=True)]
+        rows = 1 + torch.arange(self.fees.shape[-1])
+        shape = self.shape[other], self.shape[self.player]
+        fees = SparsePayoff(rows, torch.zeros_like(rows), self.fees, shape)
+        return Border(shares, [own * rooted.chance for own in shares], entries, [(other, fees)])
 
     def _paid(self, player: int, reaches: Reaches) -> Tensor:
         """What the fees earn the player's first sequences."""

@@ -31,6 +31,7 @@ from torchcfr.core.scoring import moved_to, reaches_of, score_strategies, strate
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.treeplex import NO_GRADIENT, Treeplex
 from torchcfr.errors import InputError
+from torchcfr.games.public.bordered import Border, BorderedPayoff, border_of, cards_of
 from torchcfr.results.saving import map_state
 from torchcfr.solver.answer import Answer, answer_type
 
@@ -41,7 +42,7 @@ KEPT, RAISES = "multipliers.", "raises."  # keys of the memory; the latter [...,
 
 
 @dataclass(frozen=True, eq=False)
-class PricedPayoff(Payoff):
+class PricedPayoff(BorderedPayoff):
     """`plain`, and what each player in `prices` pays the next one."""
 
     plain: Payoff
@@ -74,6 +75,14 @@ class PricedPayoff(Payoff):
         earned = out.new_empty(*out.shape[:-1], self.plain.shape[player])
         product_of(self.plain)(player, self.plain_reaches(reaches), earned)
         out.copy_(self._with_prices(player, reaches, earned))
+
+    def cards(self) -> Payoff:
+        return cards_of(self.plain)
+
+    def border(self) -> Border:
+        plain, counts = border_of(self.plain), np.subtract(self.shape, self.plain.shape).tolist()
+        prices = [(p, replace(own, rows=_shifted(own.rows, counts[p]))) for p, own in plain.prices]
+        return plain._replace(prices=[*prices, *self.prices.items()])
 
     def plain_reaches(self, reaches: Reaches) -> Pair:
         """[..., S] for each player, the part that belongs to `plain`."""

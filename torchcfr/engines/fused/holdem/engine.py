@@ -23,10 +23,12 @@ from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Task, most_actions, payoff_obstacle
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine, locks_of
 from torchcfr.engines.fused.holdem import kernels
+from torchcfr.engines.fused.holdem.borders import Borders
 from torchcfr.engines.fused.holdem.kernels import Work
 from torchcfr.engines.fused.holdem.traversal import FINISH, traversal_of
 from torchcfr.errors import InputError
-from torchcfr.games.public.ranked import FLOOR, RankedPayoff
+from torchcfr.games.public.bordered import BorderedPayoff, border_of, cards_of
+from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
 from torchcfr.minimizers import BUILTIN
 from torchcfr.minimizers.compression import COMPRESSED, compressed
@@ -58,17 +60,20 @@ class HoldemEngine(FusedEngine):
                 "With rake or ICM, simultaneous updates keep a joint average, which 16 bits cannot "
                 "certify. Leave out compress or alternating=false."
             )
-        payoff, shape = cast(RankedPayoff, self.game.payoff), (*self.batch, 2, -1)
-        shares, meeting = payoff.deal()
-        deals = (torch.broadcast_tensors(share, (share + FLOOR) / meeting) for share in shares)
+        given, shape = self.game.payoff, (*self.batch, 2, -1)
+        border, layout = border_of(given), cast(RankedPayoff, cards_of(given)).layout
+        deals = map(torch.broadcast_tensors, border.shares, border.scales)
         self._deals = [
             torch.stack(deal, -2).expand(shape).reshape(self._size, 2, -1).numpy().copy()
             for deal in deals
         ]
         self._dtype = self._deals[0].dtype.name
-        given = self.game.payoff  # of a game that is spread over processes, if it has a division
+        # Of a game that is spread over processes.
         self._division = given.division if isinstance(given, SharePayoff) else None
-        self._traversal = traversal_of(payoff.layout, self._deals[0].dtype, self._division)
+        self._traversal = order = traversal_of(layout, self._deals[0].dtype, self._division)
+        self._borders = None
+        if isinstance(given, BorderedPayoff):
+            self._borders = Borders(self.game, self.batch, border, layout, order.trees, order.width)
         self._actions, self._locks = most_actions(self.game), list(map(locks_of, self.treeplexes))
         self._tables: list[tuple[np.ndarray, ...]] = []  # for each thread, made when needed
         self._sums: dict[tuple[int, int], np.ndarray] = {}  # by a group's first thread and size
@@ -91,7 +96,7 @@ class HoldemEngine(FusedEngine):
         narrow = task.game.dtype == torch.float32 and converts_halves()
         if task.compress and not (narrow and _is_plain(task)):
             return "cannot compress this state"
-        payoff = task.game.undivided.payoff
+        payoff = cards_of(task.game.undivided.payoff)
         return super().obstacle(task) or payoff_obstacle(payoff, RankedPayoff, "deal")
 
     @classmethod
@@ -291,6 +296,7 @@ class HoldemEngine(FusedEngine):
         """For strategies and outputs like `stored`."""
         order = self._traversal
         constants |= {"WIDTH": order.width, "HALF": 2 * order.width, "LANES": 4 * order.width}
+        constants |= {"BORDERED": self._borders is not None}
         constants |= {"DTYPE": self._deals[0].dtype.char, "GIVEN": stored.dtype.char}
         if (key := tuple(constants.items())) not in _kernels:  # a river would feel the examples
             given = PLAYERS[None], PLAYERS, True, (stored,) * 2, (stored,) * 2, schedule
@@ -346,7 +352,8 @@ class HoldemEngine(FusedEngine):
 
     def _make_tables(self, threads: int) -> None:
         while len(self._tables) < threads:
-            self._tables.append(tuple(self._traversal.work(len(self._inputs))))
+            room = self._borders.room if self._borders else 0
+            self._tables.append(tuple(self._traversal.work(len(self._inputs), room)))
 
     def _drop_tables(self) -> None:
         self._tables, self._sums, self._bound = [], {}, {}
@@ -354,11 +361,14 @@ class HoldemEngine(FusedEngine):
     def _fixed(self, member: int, thread: int) -> tuple[Any, ...]:
         """A kernel's first arguments."""
         deal = self._deals[0][member], self._deals[1][member]
-        return self._traversal.trees, self._tables[thread], deal
+        if self._borders is None:
+            return self._traversal.trees, self._tables[thread], deal, ()
+        return self._borders.trees, self._tables[thread], deal, self._borders.members[member]
 
 
 def _is_plain(task: Task) -> bool:
-    return not (task.local or any(setting.trembles for setting in task.settings))
+    trembles = any(setting.trembles for setting in task.settings)
+    return not (task.local or trembles or isinstance(task.game.payoff, BorderedPayoff))
 
 
 @cache

@@ -32,6 +32,7 @@ WIDTH = 8
 HALF, LANES = 16, 32  # the widths of a sweep beside WIDTH; wide ones hide the wait for a sum
 SCORING = False  # whether to score weights, and not to update
 MATCHING = False  # whether the state has no strategy, and routines find it from the regrets
+BORDERED = False  # whether the payoff has a border (`games/public/bordered.py`)
 
 # The columns of `PlayerTree.streets`, `decisions` and `boards`.
 DECISION, LINE, FOLD, SHOWDOWN, ROW, LEADING = range(6)
@@ -61,6 +62,23 @@ class PlayerTree(NamedTuple):
     parents: np.ndarray  # [columns + WIDTH] the column on the board before, times WIDTH
     pitch: int  # from one row to the next
     zero_sum: bool
+
+
+class PlayerBorder(NamedTuple):
+    """One player's border. Its rows end the tables of `Work`, where a *place* is an index.
+
+    Shapes: n prices that the player pays, against the first M of the opponent's sequences.
+    """
+
+    start: int  # the row before the added infosets. Its first place is the empty sequence's
+    infosets: int
+    decisions: np.ndarray  # [0 or 1, 7] their span
+    entries: np.ndarray  # [columns] the place that each column of the first board follows
+    against: np.ndarray  # [M] the places of those sequences
+    groups: np.ndarray  # [boards × M + 1] the first price on each board against each of them
+    places: np.ndarray  # [n] of the sequences that have a price
+    prices: np.ndarray  # [2, n] each, and that over the hand's SHARE, which its reach includes
+    paid: np.ndarray  # [boards, M] in float64, what the player's reach pays in the current pass
 
 
 class Work(NamedTuple):
@@ -103,6 +121,7 @@ def traverse(
     trees: Any,  # pair of `PlayerTree`
     tables: Any,  # a `Work`
     deal: Any,  # pair of [2, H] each hand's SHARE of the range, and the SCALE of its own values
+    borders: Any,  # pair of `PlayerBorder`, if BORDERED
     sums: np.ndarray,  # [sums, inputs, lanes] of the lines that enter the second street
     steps: np.ndarray,  # [steps, 5]
     barrier: np.ndarray,  # shared by the threads on this spot
@@ -132,20 +151,38 @@ def traverse(
                         if valued or side != player:
                             tree = PlayerTree(*trees[side])
                             held = work.reach[side], work.entering[side]
-                            given = deal[side], strategies[side], routines[2 + side :: 2]
+                            given = strategies[side], routines[2 + side :: 2]
+                            if street == 0:
+                                deal_hands(tree, work.reach[side], deal[side], side != player)
+                            if BORDERED and street == 0:
+                                descend_border(
+                                    PlayerBorder(*borders[side]), work.reach[side], given
+                                )
                             descend(tree, held, given, side != player, street, board)
                     faced, scale = work.reach[1 - player], deal[player][SCALE]
                     settle(own, other, work, faced, scale, street, board)
+                    if BORDERED:
+                        pay(borders[player], borders[1 - player], work.values[0], faced, board)
                     if not SCORING:
                         start_inputs(own, work.values, utility, street, board)
                     elif valued:
                         outputs[0][2 * board + player] = earned(own, work, player, street, board)
                 elif steps[step, KIND] == UP:
-                    ascend(own, work, inputs, (routines[turn], row), sums, into, street, board)
+                    job = routines[turn], row
+                    ascend(own, work, inputs, job, sums, into, street, board)
+                    if street > 0:
+                        continue
+                    roots, count = work.values[0], columns(own, board)
+                    if BORDERED:
+                        border = PlayerBorder(*borders[player])
+                        receive(PlayerBorder(*borders[1 - player]), work.values[0])
+                        if SCORING and valued:
+                            outputs[0][player] += earned_in_border(border, work, player)
+                        ascend_border(border, work.values[:inputs], utility, job)
+                        roots, count = roots[border.start :], border.infosets
                     if SCORING:
-                        if street == 0:
-                            outputs[1][player] = summed(work.values[0], columns(own, board))
-                    elif street == 0 and turn < 2:  # the empty sequence
+                        outputs[1][player] = summed(roots, count)
+                    elif turn < 2:  # the empty sequence
                         one, decay = fill(row, 1.0, WIDTH), fill(row, row[0], WIDTH)
                         write(outputs[turn], 0, read(outputs[turn], 0, one, 1) * decay + one, 1)
                 elif steps[step, KIND] == POOL:
@@ -156,28 +193,22 @@ def traverse(
                     return
 
 
+def deal_hands(tree: PlayerTree, reach: Any, deal: Any, opposes: bool) -> None:
+    """One side's reach before its first decision. That of the opponent includes the deal."""
+    hands = tree.hands[representatives_on(tree, 0)]
+    for hand in range(len(hands)):
+        share = deal[SHARE, field(hands, hand, NUMBER)]
+        reach[field(hands, hand, COLUMN)] = share if opposes else 1
+
+
 def descend(
     tree: PlayerTree, held: Any, given: Any, opposes: bool, street: int, board: int
 ) -> None:
-    """One side's reach on this board. That of the opponent includes the deal."""
-    (reach, entering), (deal, strategy, routines) = held, given
-    if street == 0:
-        hands = tree.hands[representatives_on(tree, board)]
-        for hand in range(len(hands)):
-            share = deal[SHARE, field(hands, hand, NUMBER)]
-            reach[field(hands, hand, COLUMN)] = share if opposes else 1
-    else:
+    """One side's reach on this board."""
+    reach, entering = held
+    if street > 0:
         enter(tree, reach, entering, street, board, opposes or SCORING)
-    if SCORING:
-        for routine in routines:
-            at_decisions(tree, routine, reach, street, board, False)
-    elif MATCHING:
-        width, offset = columns(tree, board), tree.boards[board, IN_STREET]
-        for number in range(*extent(tree.streets, street, DECISION)):
-            if opposes or tree.decisions[number, ONWARD] < tree.decisions[number, ACTIONS]:
-                run(routines[0], tree.decisions, number, number + 1, offset, width, reach, reach)
-    else:
-        find_reach(tree, reach, strategy, street, board, opposes)
+    sweep_down(spans_on(tree, street, board), reach, given, opposes)
     if street + 2 < len(tree.streets):
         offer(tree, reach, entering, street, board)
 
@@ -197,22 +228,39 @@ def ascend(
     for name in range(inputs if street + 2 < len(tree.streets) else 0):
         below = work.leaving[name][later_start(tree, street + 1) :] if street else sums[0, name]
         collect(tree, work.values[name], below, street, board)
-    at_decisions(tree, routine, row, street, board, True)
+    sweep_up(spans_on(tree, street, board), routine, row)
     for name in range(inputs if street > 0 else 0):
         above = work.leaving[name][later_start(tree, street) :] if street > 1 else sums[into, name]
         leave(tree, work.values[name], above, street, board)
 
 
-def find_reach(
-    tree: PlayerTree, reach: Any, strategy: Any, street: int, board: int, every: bool
-) -> None:
-    """The downward sweep, for `every` row or only for those that lead on."""
-    width, offset = columns(tree, board), tree.boards[board, IN_STREET]
-    for number in range(*extent(tree.streets, street, DECISION)):
-        decision = tree.decisions[number]
-        before, start = decision[BEFORE], decision[SEQUENCE] + offset
+def spans_on(tree: PlayerTree, street: int, board: int) -> tuple[np.ndarray, int, int]:
+    """The street's decisions, and the board's first column and number of columns in each."""
+    first, last = extent(tree.streets, street, DECISION)
+    return tree.decisions[first:last], tree.boards[board, IN_STREET], columns(tree, board)
+
+
+def sweep_down(spans: Any, reach: Any, given: Any, every: bool) -> None:
+    """Find the reach of `every` row, or at least of those that lead on."""
+    (decisions, offset, width), (strategy, routines) = spans, given
+    if SCORING:
+        for routine in routines:
+            run(routine, decisions, 0, len(decisions), offset, width, reach, reach)
+    elif MATCHING:
+        for number in range(len(decisions)):
+            if every or decisions[number, ONWARD] < decisions[number, ACTIONS]:
+                run(routines[0], decisions, number, number + 1, offset, width, reach, reach)
+    else:
+        find_reach(spans, reach, strategy, every)
+
+
+def find_reach(spans: Any, reach: Any, strategy: Any, every: bool) -> None:
+    decisions, offset, width = spans
+    for number in range(len(decisions)):
+        decision = decisions[number]
+        before, start, pitch = decision[BEFORE], decision[SEQUENCE] + offset, decision[PITCH]
         for action in range(0 if every else decision[ONWARD], decision[ACTIONS]):
-            row = decision[FIRST] + action * tree.pitch
+            row = decision[FIRST] + action * pitch
             at = start + action * decision[STRIDE]
             for column in range(0, width, WIDTH):
                 prefetch(strategy, at + column + width)  # the next board's
@@ -224,14 +272,9 @@ def find_reach(
                 store(reach, row + column, share * above)
 
 
-def at_decisions(
-    tree: PlayerTree, routine: np.ndarray, row: np.ndarray, street: int, board: int, up: bool
-) -> None:
-    """Run a routine at the player's decisions on this board, downward or `up`."""
-    top, bottom = extent(tree.streets, street, DECISION)
-    first, end = (bottom - 1, top - 1) if up else (top, bottom)
-    offset = tree.boards[board, IN_STREET]
-    run(routine, tree.decisions, first, end, offset, columns(tree, board), row, row)
+def sweep_up(spans: Any, routine: np.ndarray, row: np.ndarray) -> None:
+    decisions, offset, width = spans
+    run(routine, decisions, len(decisions) - 1, -1, offset, width, row, row)
 
 
 def start_inputs(tree: PlayerTree, values: Any, utility: bool, street: int, board: int) -> None:
@@ -380,3 +423,60 @@ def pool(total: Any, added: Any, start: int, stop: int) -> None:
     for at in range(start * WIDTH, stop * WIDTH, WIDTH):
         store(total, at, load(total, at, WIDTH) + load(added, at, WIDTH))
         store(added, at, fill(total, 0.0, WIDTH))
+
+
+def descend_border(border: PlayerBorder, reach: Any, given: Any) -> None:
+    """The reach of the added sequences, and of the hands that follow them."""
+    reach[border.start : border.start + border.infosets] = 1
+    sweep_down((border.decisions, 0, border.infosets), reach, given, True)
+    for column in range(len(border.entries)):
+        reach[column] *= item(reach, border.entries[column])
+
+
+def pay(own_border: Any, other_border: Any, values: Any, faced: Any, board: int) -> None:
+    """Take the player's prices on this board off its `values`, and note what the opponent pays."""
+    own, other = PlayerBorder(*own_border), PlayerBorder(*other_border)
+    if board == 0:
+        values[own.start :] = 0
+    for sequence in range(len(own.against)):
+        reach = faced[own.against[sequence]]
+        for price in group_of(own, board, sequence):
+            values[own.places[price]] -= item(own.prices[0], price) * reach
+    for sequence in range(0 if SCORING else 1, len(other.against)):  # no update reads the empty one
+        total = 0.0
+        for price in group_of(other, board, sequence):
+            total += item(other.prices[1], price) * faced[other.places[price]]
+        other.paid[board, sequence] = total
+
+
+def group_of(border: PlayerBorder, board: int, sequence: int) -> range:
+    number = board * len(border.against) + sequence
+    return range(border.groups[number], border.groups[number + 1])
+
+
+def receive(other: PlayerBorder, values: Any) -> None:
+    """Add what the opponent has paid on all boards, in an order that no thread changes."""
+    for sequence in range(len(other.against)):
+        total = 0.0
+        for board in range(len(other.paid)):
+            total += other.paid[board, sequence]
+        values[other.against[sequence]] += total
+
+
+def earned_in_border(border: PlayerBorder, work: Work, player: int) -> float:
+    total = 0.0
+    for place in range(border.start, work.values.shape[1]):
+        total += work.reach[player, place] * work.values[0, place]
+    return total
+
+
+def ascend_border(border: PlayerBorder, inputs: Any, utility: bool, job: Any) -> None:
+    """Hand the hands' `inputs` to the sequences that they follow, and run the routine there."""
+    for name in range(len(inputs) - 1, -1, -1):  # the values last, since the utility starts as them
+        table = inputs[name]
+        for place in range(border.start, len(table) if name else 0):
+            table[place] = inputs[0, place] if utility and name == 1 else 0
+        for column in range(len(border.entries)):
+            table[border.entries[column]] += table[column]
+    routine, row = job
+    sweep_up((border.decisions, 0, border.infosets), routine, row)

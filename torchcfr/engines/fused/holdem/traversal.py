@@ -95,9 +95,9 @@ class Traversal:
         self.boards, self.parts = sum(len(s.boards) for s in layout.streets), len(self._parts)
         self._summed = sum(self._lines[1:2]) * self._pitch
 
-    def work(self, inputs: int) -> Work:
-        """The last row of a table takes the ends and the lines that only fill a group."""
-        table, lanes = self._rows[-1] + self._pitch, 4 * self.width
+    def work(self, inputs: int, room: int = 0) -> Work:
+        """A table's last row takes the ends and lines that only fill a group. `room` follows it."""
+        table, lanes = self._rows[-1] + self._pitch + room, 4 * self.width
         entering, leaving = (sum(self._lines[first:]) * self._pitch for first in (0, 2))
         sweep = self._pitch, (self._absent + 1) * lanes, self._pitch * lanes, self._blockers * lanes
         tables = (2, table), (inputs, table), (2, entering), (inputs, leaving)
