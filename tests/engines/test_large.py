@@ -106,7 +106,7 @@ def test_a_path_is_continued_without_a_copy_or_an_index(large, tmp_path, monkeyp
     torchcfr.solve(dice(), iterations=4).save(path := tmp_path / "s.npz")
     fields, figures = load_solution(path, WholeReader(lazy=False))
     loaded, whole = torchcfr.Solution(*fields), torchcfr.solve(dice(), iterations=9)
-    monkeypatch.setattr("torchcfr.solver.solver.load_solution", lambda *_: (fields, figures))
+    monkeypatch.setattr("torchcfr.solver.starts.load_solution", lambda *_: (fields, figures))
     rest = torchcfr.solve(dice(), iterations=9, start=path)
     assert all(map(torch.equal, rest.state.average, whole.state.average))
     assert rest.state.regret[0].data_ptr() == loaded.state.regret[0].data_ptr()

@@ -95,7 +95,8 @@ def test_a_process_pays_for_the_locks_of_its_share_alone(tmp_path, monkeypatch):
 
 def test_the_memory_check_counts_the_array_and_does_not_make_it(monkeypatch):
     asked, game = [], turn().lock(LOCKS)
-    monkeypatch.setattr(starts, "require_memory", lambda size, *_: asked.append(size))
+    monkeypatch.setattr(starts.memory, "LEAST_CHECKED", 0)
+    monkeypatch.setattr(starts.memory, "require_memory", lambda size, *_: asked.append(size))
     task, lists = Task(game, CFR(), ()), [t.locked for t in game.treeplexes if t.locked is not None]
     starts.check_memory(task, TorchEngine)
     assert not any("array" in vars(own) for own in lists)

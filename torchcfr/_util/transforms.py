@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,7 @@ from torchcfr._util.torch_private import (
 
 __all__ = [
     "anywhere",
+    "as_numpy",
     "plain_numbers",
     "plain_tensors",
     "through_transforms",
@@ -35,6 +37,14 @@ Function = Callable[..., Sequence[Any]]  # tensors -> tensors, of which some may
 def anywhere(mask: Any) -> bool:
     """`mask.any()`, also over the axes of `vmap`."""
     return bool((plain_numbers(mask) if isinstance(mask, Tensor) else mask).any())
+
+
+def as_numpy(tensor: Tensor) -> np.ndarray:
+    """Its numbers, from any device. For a few, NumPy takes a fraction of torch's time."""
+    if not transforming():
+        return tensor.numpy(force=True)
+    with plain_tensors():
+        return plain_numbers(tensor).numpy(force=True).reshape(tensor.shape)
 
 
 def unwrapped(value: Any) -> Any:

@@ -2,16 +2,18 @@
 
 Gains are differences of values, so an offset in the payoffs would take their digits. They are
 found in a game without the offset, which changes no gain. Shapes: W is 1 in a zero-sum game, and
-otherwise the number of players.
+otherwise the number of players. What only decides, and needs no gradient, is in NumPy.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfr._util.devices import convert, with_float64
+from torchcfr._util.transforms import as_numpy
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import score_strategies
 from torchcfr.core.state import FIGURES, Pair, Scores, choose
@@ -30,16 +32,22 @@ class Certificate:
     def __init__(self, game: Game) -> None:
         self.game = game.to(with_float64(game.device), torch.float64)  # less the offset
         self.offset: Tensor | None = None  # [..., W]
-        self.largest: Tensor | None = None  # [..., W] of that game's absolute payoffs, if known
+        self.largest: np.ndarray | None = None  # [...] of that game's absolute payoffs, if known
         if game.device.type == "meta" or (ends := self.game.payoff_range()) is None:
             return
-        low, high = ends
-        self.largest = torch.maximum(-low, high)
-        if (narrow := high - low < NARROW * self.largest).any():
-            offset = narrow * (low + (high - low) / 2)
-            if centred := self.game.rescaled(offset):
-                self.game, self.offset = centred, offset
-                self.largest = torch.maximum(offset - low, high - offset)
+        low, high = map(as_numpy, ends)
+        largest = np.maximum(-low, high)
+        if (narrow := high / 2 - low / 2 < NARROW / 2 * largest).any():
+            offset = narrow * (low + (high / 2 - low / 2))
+            if centred := self.game.rescaled(kept := ends[0].new_tensor(offset)):
+                self.game, self.offset = centred, kept
+                largest = np.maximum(offset - low, high - offset)
+        self.largest, self._width = largest.max(-1), largest.shape[-1]
+
+    def scaled(self, exponent: Tensor) -> Game | None:
+        """`game`, with its payoffs divided by 2 to this power [...], if it can be."""
+        offset = exponent.new_zeros(*np.shape(self.largest), self._width, dtype=torch.float64)
+        return self.game.rescaled(offset, exponent)
 
     def report(self, scores: Scores, strategies: Strategies) -> Scores:
         """The user's scores, from those in `game`."""
@@ -66,15 +74,15 @@ class Certificate:
             return scores
         return Scores(**{name: self.returned(game, getattr(scores, name)) for name in FIGURES})
 
-    def size(self, scores: Scores) -> Tensor:
-        """[...] about how large the numbers are that were added up for `scores`."""
+    def size(self, scores: Scores) -> np.ndarray:
+        """[...] about how large the numbers are that were added up for `scores`. It broadcasts."""
         if self.largest is not None:
-            return self.largest.amax(-1).expand_as(scores.exploitability)
-        return scores.best.detach().abs().mean(-1).clamp(min=self.game.payoff.term_size())
+            return self.largest
+        return as_numpy(scores.best.abs().mean(-1).clamp(min=self.game.payoff.term_size()))
 
-    def rounding(self, scores: Scores, strategies: Strategies, target: float) -> Tensor:
+    def rounding(self, scores: Scores, strategies: Strategies, target: float) -> np.ndarray:
         """[...] the likely error of a reported exploitability, as finely as `target` needs it."""
-        figure, bound = scores.exploitability.detach(), EPS * self.size(scores)
+        figure, bound = as_numpy(scores.exploitability), EPS * self.size(scores)
         if self.largest is None or not ((figure <= target) & (figure + bound > target)).any():
             return bound
         # Only the payoffs that play comes to are added up, and pure play adds up nothing.
@@ -83,7 +91,7 @@ class Certificate:
             game = (rest is not None and self.game.rescaled(rest)) or self.game
             sizes = score_strategies(replace(game, payoff=game.payoff.map(torch.abs)), played)
             mixed = torch.stack([((s > 0) & (s < 1)).any(-1) for s in played]).any(0)
-        return EPS * sizes.values.abs().mean(-1) * (mixed | (figure > 0))
+        return EPS * as_numpy(sizes.values.abs().mean(-1)) * (as_numpy(mixed) | (figure > 0))
 
     def _rest(self, scores: Scores, offset: Tensor | None = None) -> Tensor | None:
         """[..., W] the large values that are left after centring; None if there are none.
@@ -92,7 +100,7 @@ class Certificate:
         """
         if self.largest is None or not (self.largest > LARGE).any():
             return None
-        values = scores.values.detach()[..., : self.largest.shape[-1]]
+        values = scores.values.detach()[..., : self._width]
         values = values if offset is None else values - offset
         return rest if (rest := values.round() * (values.abs() > LARGE)).any() else None
 

@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -23,7 +23,7 @@ from torchcfr.errors import InputError
 from torchcfr.games.limits import state_bytes
 from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
-from torchcfr.minimizers import LocalMinimizer, Minimizer
+from torchcfr.minimizers import LocalMinimizer, Minimizer, cached_for
 from torchcfr.minimizers.infoset import STATE, Setting
 
 LOCAL_ARRAYS = 4  # beside a local minimizer's state: the reach, the products and what is passed up
@@ -63,9 +63,12 @@ class Task:
     @cached_property
     def settings(self) -> list[Setting]:
         """Of each *turn* of an iteration: every player's, in every stage."""
-        stages, players = range(self.local.stages if self.local else 1), self.game.treeplexes
-        turns = (setting_of(own, p, stage) for stage in stages for p, own in enumerate(players))
-        return [turn._replace(lookahead=self.minimizer.lookahead(self.game)) for turn in turns]
+        lookahead, players = self.minimizer.lookahead(self.game), self.game.treeplexes
+        return [
+            setting_of(own, player, stage)._replace(lookahead=lookahead)
+            for stage in range(self.local.stages if self.local else 1)
+            for player, own in enumerate(players)
+        ]
 
     @property
     def by_infoset(self) -> bool:
@@ -76,14 +79,20 @@ class Task:
     def rule(self) -> Program:
         """That of a minimizer which is not `local`. It too may raise `UntraceableError`."""
         algo, own = self.minimizer, self.minimizer.infoset_rule(self.game)
-        return trace_infoset_rule(own, algo.arity or 0) if own else trace(algo)
+        return cached_for(
+            algo, own, lambda: trace_infoset_rule(own, algo.arity or 0) if own else trace(algo)
+        )
 
     @cached_property
     def programs(self) -> tuple[Program, ...]:
         """The update of each turn. It raises `UntraceableError` if there is none."""
-        if self.local:
-            return tuple(trace_update(self.local, setting) for setting in self.settings)
-        return tuple(rule_update(self.rule, setting) for setting in self.settings)
+
+        def update(setting: Setting) -> Program:
+            local = self.local
+            return trace_update(local, setting) if local else rule_update(self.rule, setting)
+
+        key = self.minimizer.infoset_rule(self.game), *self.settings
+        return cached_for(self.minimizer, key, lambda: tuple(map(update, self.settings)))
 
     def updates(self, from_reach: bool = False) -> list[Program]:
         """`programs` as kernels run them. See `kernel_update`."""
@@ -119,6 +128,16 @@ def root_cause(error: BaseException) -> str:
     return ": ".join([type(error).__name__, *text.strip().splitlines()[:1]])
 
 
+@lru_cache(256)
+def due_within(following: Callable[[int], float], t: int, end: int) -> tuple[int, ...]:
+    """The iterations after t and up to `end` at which something is due, given the one `following`
+    any other."""
+    found = []
+    while (due := following(t)) <= end:
+        found.append(t := int(due))
+    return tuple(found)
+
+
 class Loop(ABC):
     """Runs a slice with the checks and reviews that fall in it, where Python would be too slow."""
 
@@ -138,7 +157,7 @@ class Loop(ABC):
 
     @abstractmethod
     def advance(
-        self, state: State, schedule: Tensor, checks: Sequence[int], target: float
+        self, state: State, schedule: Tensor, checks: tuple[int, ...], target: float
     ) -> State:
         """As `Engine.advance`, up to the first of the `checks` where the `target` may be met."""
 

@@ -31,8 +31,6 @@ READERS: dict[str, Callable[..., Game]] = {
 }
 
 
-@plain_modes
-@plain_tensors()
 def load_game(
     source: Any,
     *,
@@ -57,14 +55,20 @@ def load_game(
     >>> load_game("kuhn_poker(players=3)").num_histories
     617
     """
-    budget = MAX_HISTORIES if max_histories is None else _checked(max_histories)
+    max_histories = None if max_histories is None else _checked(max_histories)
     if (names, payoffs, decimal) != (None, None, None):
         if not str(source).lower().endswith((".csv", ".tsv")):
             raise InputError("names, payoffs and decimal are for .csv and .tsv files. Drop them.")
-        path = Path(os.path.expanduser(source))
-        return _load_file(path, budget, names=names, payoffs=payoffs, decimal=decimal)
-    if isinstance(source, Game):  # whose tensors may be those of a transform, and unreadable here
-        return source
+        return _load(source, max_histories, names=names, payoffs=payoffs, decimal=decimal)
+    return source if isinstance(source, Game) else _load(source, max_histories)
+
+
+@plain_modes
+@plain_tensors()
+def _load(source: Any, max_histories: int | None, **table_options: str | None) -> Game:
+    budget = MAX_HISTORIES if max_histories is None else max_histories
+    if table_options:
+        return _load_file(Path(os.path.expanduser(source)), budget, **table_options)
     if (simulator := as_simulator(source)) is not None:
         return list_simulator(simulator, budget)
     # The choice of a builder decides the order of sequences, so it never follows the free memory.

@@ -1,5 +1,12 @@
 """Update rules and their weight schedules."""
 
+from collections.abc import Callable, Hashable
+from functools import cache, lru_cache
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.errors import InputError, unknown
 from torchcfr.minimizers.auto import Auto
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
@@ -69,6 +76,9 @@ __all__ = [
     "project_simplex",
 ]
 
+T = TypeVar("T")
+PLAIN = {bool, int, float, str, type(None)}
+
 ALGORITHMS: dict[str, type[Minimizer]] = {
     kind.key: kind
     for kind in (
@@ -100,4 +110,33 @@ def as_minimizer(algo: str | Minimizer) -> Minimizer:
         )
     if not isinstance(algo, str) or algo not in ALGORITHMS:
         raise unknown("algorithm", algo, ALGORITHMS)
-    return ALGORITHMS[algo]()
+    return _with_defaults(ALGORITHMS[algo])
+
+
+def tensors_of(algo: Minimizer) -> dict[str, Tensor]:
+    """The hyperparameters that are tensors."""
+    return {key: value for key, value in algo.hyperparameters.items() if isinstance(value, Tensor)}
+
+
+def cached_for(algo: Minimizer, key: Hashable, make: Callable[[], T]) -> T:
+    """`make()`, which depends only on `algo` and `key`, and would take longer than a small solve.
+
+    It is kept for a built-in minimizer with plain settings. Another's code or tensors may change.
+    """
+    kind, settings = type(algo), tuple(algo.hyperparameters.values())
+    if not (kind in BUILTIN and PLAIN.issuperset(map(type, settings))):
+        return make()
+    if key not in (kept := _cache(kind, kind.rule, settings)):
+        with plain_tensors():
+            kept[key] = make()
+    return kept[key]
+
+
+@cache
+def _with_defaults(kind: type[Minimizer]) -> Minimizer:
+    return kind()
+
+
+@lru_cache(32)
+def _cache(*algo: object) -> dict[Any, Any]:
+    return {}

@@ -29,7 +29,7 @@ from torchcfr.core.stored import (
     to_saved,
 )
 from torchcfr.errors import InputError
-from torchcfr.minimizers import ALGORITHMS, Minimizer
+from torchcfr.minimizers import ALGORITHMS, Minimizer, tensors_of
 from torchcfr.minimizers.compression import COMPRESSED, is_compressed
 
 if TYPE_CHECKING:
@@ -241,7 +241,7 @@ def map_settings(algo: Minimizer, function: Callable[[Tensor], Tensor]) -> Minim
     if not algo.batch_shape:
         return algo
     settings = algo.hyperparameters
-    changed: dict[str, Any] = {k: function(v) for k, v in settings.items() if isinstance(v, Tensor)}
+    changed: dict[str, Any] = {key: function(value) for key, value in tensors_of(algo).items()}
     if not isinstance(algo, SavedMinimizer):
         return replace(algo, **changed)
     batch = list(next(iter(changed.values())).shape)
@@ -276,8 +276,6 @@ def _has_code(settings: Mapping[str, Any]) -> bool:
 def _sample(algo: Minimizer) -> list[float]:
     """A few of the coefficients, which tell two functions apart where their names do not."""
     t = torch.tensor([2.0, 3.0, 10.0], dtype=torch.float64).view(-1, *[1] * len(algo.batch_shape))
-    t = t.to(
-        next((v.device for v in algo.hyperparameters.values() if isinstance(v, Tensor)), "cpu")
-    )
+    t = t.to(next((value.device for value in tensors_of(algo).values()), "cpu"))
     with torch.no_grad():
         return [torch.as_tensor(column).double().mean().item() for column in algo.schedule(t, {})]

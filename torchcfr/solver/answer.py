@@ -6,18 +6,19 @@ best response to it gains the player's regret. "best/p" [..., S] and "best" [...
 exploitable answer so far, and its exploitability.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, singledispatch
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr._util.devices import convert
 from torchcfr._util.precision import times_power_of_2
+from torchcfr._util.transforms import as_numpy
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import moved_to, reaches_of, strategies_of
@@ -66,7 +67,7 @@ class Answer:
     weights: Pair
     rough: Scores  # the engine's
     best: Mapping[str, Tensor] | None = None  # the memory's "best" entries, with it taken in
-    _roundings: dict[float, Tensor] = field(default_factory=dict, init=False)  # by target
+    _roundings: dict[float, np.ndarray] = field(default_factory=dict, init=False)  # by target
 
     def remembered(self, state: State) -> State:
         """`state`, in which this answer competes with later ones, if the best is kept."""
@@ -77,25 +78,26 @@ class Answer:
         """Of the policy, in the game as the user gave it."""
         return self.scorer.certificate.report(self._centred(), self._strategies)
 
-    def converged(self, target: float) -> Tensor:
+    def converged(self, target: float) -> np.ndarray:
         """[...] whether the exploitability is at most `target`, its rounding included."""
-        return self.scores.exploitability + self._rounding(target) <= target
+        return self._figure + self._rounding(target) <= target
 
-    def ends(self, target: float) -> Tensor:
+    def ends(self, target: float) -> np.ndarray:
         """[...] whether a run to `target` ends here: it is met, or is too small to be confirmed."""
-        if not (likely := self.scorer.unscaled(self.rough.exploitability) <= target).any():
+        if not (
+            likely := as_numpy(self.scorer.unscaled(self.rough.exploitability)) <= target
+        ).any():
             return likely
-        figure, rounding = self.scores.exploitability, self._rounding(target)
-        return likely & (figure + rounding * (2 * rounding <= target) <= target)
+        rounding = self._rounding(target)
+        return likely & (self._figure + rounding * (rounding <= target / 2) <= target)
 
     def shortfall(self, algo: Minimizer, iterations: int, target: float) -> str | None:
         """A message on how far `target` was missed and what to do; None if it was met."""
-        if (converged := self.converged(target)).all():
+        if not (missed := ~self.converged(target)).any():
             return None
-        game, figures = self.scorer.engine.game, self.scores.exploitability.detach()
-        figure, missed = figures[~converged].max().item(), int((~converged).sum())
-        rounding = self._rounding(target)[~converged].max().item()
-        size = self.scorer.certificate.size(self.scores)[~converged].max().item()
+        game, sizes = self.scorer.engine.game, self.scorer.certificate.size(self.scores)
+        found = np.broadcast_arrays(self._figure, self._rounding(target), sizes)
+        figure, rounding, size = (float(own[missed].max()) for own in found)
         more = "raise iterations or time_limit"
         if figure <= max(target, 8 * rounding):
             remedy = f"these payoffs round by {rounding:.1g} in float64, so set a larger target"
@@ -113,7 +115,7 @@ class Answer:
             remedy = f"a game of imperfect recall need not converge, but you may {more}"
         else:
             remedy = more if isinstance(algo, Auto) else f"use algo=auto, or {more}"
-        members = f" in {missed:,} of {converged.numel():,} members" * bool(converged.ndim)
+        members = f" in {missed.sum():,} of {missed.size:,} members" * bool(missed.ndim)
         return (
             f"{algo.name} missed the target of {target:g} on {game.name}{members}: after "
             f"{iterations:,} iterations the exploitability is {figure:.3g}. "
@@ -138,12 +140,16 @@ class Answer:
             scores = self.scorer.certificate.returned_scores(game, scores)
             figures = {k: self.scorer.certificate.returned(game, v) for k, v in figures.items()}
         if target is not None:
-            figures["converged"] = self.converged(target).to(scores.value.device)
+            figures["converged"] = torch.tensor(self.converged(target), device=scores.value.device)
         numbers = scores.value, scores.gains, scores.exploitability, engine, seconds
         state, weights = self._kept(game, state)
         return Solution(game, algo, state, weights, *numbers, figures=figures)
 
-    def _rounding(self, target: float) -> Tensor:
+    @cached_property
+    def _figure(self) -> np.ndarray:
+        return as_numpy(self.scores.exploitability)
+
+    def _rounding(self, target: float) -> np.ndarray:
         if target not in self._roundings:
             found = self.scorer.certificate.rounding(self.scores, self._strategies, target)
             self._roundings[target] = found
@@ -192,7 +198,7 @@ def _check(algo: Minimizer, state: State, weights: Pair, scores: Scores) -> None
             f"{algo.name} plays negative weights. Pass the weights that it returns through "
             "positive()."
         )
-    if not math.isfinite(scores.best.sum().item()):
+    if not np.isfinite(as_numpy(scores.best)).all():
         cause = "Check that its weights are never negative, and" if own else "Check"
         raise InputError(
             f"{algo.name} overflowed or gave NaN by iteration {state.t:,}. {cause} its "

@@ -10,6 +10,7 @@ from copy import copy
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,10 +18,10 @@ from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.state import FINISHED, State, choose
 from torchcfr.engines import Engine, Task
-from torchcfr.engines.base import Loop
+from torchcfr.engines.base import Loop, due_within
 from torchcfr.minimizers import BUILTIN, Minimizer
 from torchcfr.solver.answer import Scorer, add_to_joint, has_joint
-from torchcfr.solver.schedule import Coefficients, checks_within, next_check
+from torchcfr.solver.schedule import Coefficients, next_check
 
 LEAST, SHARE = 256, 1 / 4  # it pays to compact so many members, once no more than this share runs
 
@@ -71,8 +72,8 @@ class Batch:
         if not self._loop:
             return self.engine.advance(state, schedule)
         if target is None:
-            return self._loop.advance(state, schedule, [], math.inf)
-        checks = checks_within(state.t, state.t + len(schedule))
+            return self._loop.advance(state, schedule, (), math.inf)
+        checks = due_within(next_check, state.t, state.t + len(schedule) - 1)
         target = target if self.scorer.exponent is None else math.inf  # in other units, any may
         return self._loop.advance(state, schedule, checks, target)
 
@@ -160,7 +161,9 @@ class SubBatch(Batch):
         return replace(game, payoff=game.payoff.map(self._pick_rows))
 
     def _pick_certificate(self, whole: Certificate) -> Certificate:
-        part, ends = copy(whole), (whole.offset, whole.largest)
+        part = copy(whole)
         part.game = self._pick_game(whole.game)
-        part.offset, part.largest = (None if end is None else self._pick_rows(end) for end in ends)
+        part.offset = None if whole.offset is None else self._pick_rows(whole.offset)
+        if whole.largest is not None:
+            part.largest = np.broadcast_to(whole.largest, self.members.shape)[self.members.numpy()]
         return part

@@ -21,7 +21,7 @@ from torchcfr.core.policy import given_strategies
 from torchcfr.core.scoring import expected_value, strategies_of
 from torchcfr.core.state import State
 from torchcfr.errors import InputError
-from torchcfr.minimizers import Minimizer, WCFRPlus
+from torchcfr.minimizers import Minimizer, WCFRPlus, tensors_of
 from torchcfr.results.solution import Solution
 
 NO_ENVELOPE = (
@@ -33,11 +33,13 @@ NO_ENVELOPE = (
 class Envelope:
     """Cuts the gradients that would enter the iterations, and remembers their sources."""
 
-    def __init__(self, game: Game, hyperparameters: list[Tensor]) -> None:
+    def __init__(self, game: Game, algo: Minimizer) -> None:
         self._inputs = [tensor for tensor in game.payoff.parameters if tensor.requires_grad]
         self._started: list[Tensor] = []
         # One latest source for each route is enough to refuse, and holds no growing graph.
-        self._learned = {"hyperparameters": [h for h in hyperparameters if h.requires_grad]}
+        self._learned = {
+            "hyperparameters": [h for h in tensors_of(algo).values() if h.requires_grad]
+        }
 
     def cut_start(self, state: State) -> State:
         return state.map(partial(detach_into, self._started)) if state.requires_grad else state
@@ -98,7 +100,7 @@ def solve_transformed(
                 f"torch.func cannot follow a tensor that the function {name} closes over. Give "
                 f"{name} as a tensor of exponents, detach that tensor, or use backward()."
             )
-    settings = {k: v for k, v in algo.hyperparameters.items() if isinstance(v, Tensor)}
+    settings = tensors_of(algo)
     policy = () if isinstance(start, Solution) else given_strategies(game, start)
     policy = policy if any(map(varies, policy)) else ()
     is_batch = algo.batch_shape == np.broadcast_shapes(*(v.shape for v in settings.values()))

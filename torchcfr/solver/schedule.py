@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,14 +11,12 @@ from torch import Tensor
 
 from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import refuse_tangents
-from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.game import Game
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
-from torchcfr.minimizers import BUILTIN, Minimizer
+from torchcfr.minimizers import Minimizer, cached_for, tensors_of
 
 FIRST_WINDOW = 512
-PLAIN = bool, int, float, str, type(None)  # settings that tell one schedule from another
 
 
 def next_check(t: int) -> int:
@@ -34,13 +30,6 @@ def next_check(t: int) -> int:
 
 def is_check(t: int) -> bool:
     return t > 0 and t == next_check(t - 1)
-
-
-def checks_within(start: int, end: int) -> list[int]:
-    found = []
-    while (start := next_check(start)) < end:
-        found.append(start)
-    return found
 
 
 def first_slice(game: Game, batch: tuple[int, ...], looped: bool) -> int:
@@ -83,13 +72,6 @@ class Coefficients:
         least = max(1, min(32 if self._reads else 64, 2**22 // members))
         self._length = min(256 if self._reads else 4096, max(least, 2**16 // members))
         self._length = FIRST_WINDOW if epochs else self._length
-        # Only a trial tells whether a function of t reads tensors on the game's device.
-        settings = minimizer.hyperparameters.items()
-        self._tensors = {key: value for key, value in settings if isinstance(value, Tensor)}
-        first = next((tensor.device for tensor in self._tensors.values()), CPU)
-        # A batch's windows are large, and each review renews them, so they are not copied.
-        order = [game.device] * bool(self._reads and batch) + [first, game.device]
-        self._devices = list(dict.fromkeys(map(with_float64, order)))
         self._start = self._valid = -1
         self._memory: Mapping[str, Tensor] | None = None
         self._window: Tensor
@@ -117,12 +99,12 @@ class Coefficients:
     def _evaluate(self, start: int, length: int, memory: Mapping[str, Tensor]) -> Tensor:
         times = torch.arange(start + 1, start + length + 1, dtype=torch.float64)
         times = times.reshape(-1, *[1] * len(self._batch))
-        for device in self._devices:
+        for device in (devices := self._devices()):
             try:
                 found = self._on(device).schedule(times.to(device), memory)
                 break
             except RuntimeError:
-                if device == self._devices[-1]:
+                if device == devices[-1]:
                     raise
         times = times.to(device)
         columns = [torch.as_tensor(column, dtype=torch.float64, device=device) for column in found]
@@ -135,28 +117,33 @@ class Coefficients:
             )
         return torch.stack(torch.broadcast_tensors(times, *columns)[1:], 1).to(self._game.dtype)
 
+    def _devices(self) -> list[torch.device]:
+        """In the order to try them. Only a trial tells where a function of t reads its tensors."""
+        first = next((tensor.device for tensor in tensors_of(self._minimizer).values()), CPU)
+        # A batch's windows are large, and each review renews them, so they are not copied.
+        order = [self._game.device] * bool(self._reads and self._batch and not self._epochs)
+        return list(dict.fromkeys(map(with_float64, [*order, first, self._game.device])))
+
     def _on(self, device: torch.device) -> Minimizer:
-        moved: Any = {k: v.to(device) for k, v in self._tensors.items() if v.device != device}
+        tensors = tensors_of(self._minimizer).items()
+        moved: Any = {key: value.to(device) for key, value in tensors if value.device != device}
         return replace(self._minimizer, **moved) if moved else self._minimizer
 
     def _compute(self, start: int, length: int, t: int, memory: Mapping[str, Tensor]) -> None:
-        key = self._key(memory) if start == 0 else None
-        if not (known := _shared_window(key, length) if key else []):
-            with plain_tensors() if key else nullcontext():
-                window = self._evaluate(start, length, memory)
+        def make() -> tuple[Tensor, np.ndarray]:
+            window = self._evaluate(start, length, memory)
             sound = _finite_rows(window.detach().reshape(length, -1))
-            known[:] = window.to(self._game.device), start + np.flatnonzero(~sound)
-        self._start, self._memory, (self._window, faults) = start, memory, known
-        self._valid = next((int(at) for at in faults if at >= t), start + length)
+            return window.to(self._game.device), start + np.flatnonzero(~sound)
 
-    def _key(self, memory: Mapping[str, Tensor]) -> tuple[Any, ...] | None:
-        """All that a built-in minimizer's window depends on, if that is a few plain numbers."""
-        kind, settings = type(self._minimizer), tuple(self._minimizer.hyperparameters.values())
-        plain = kind in BUILTIN and all(type(value) in PLAIN for value in settings)
-        if not plain or self._game.device != CPU or self._reads > self._epochs:
-            return None
-        epochs = [(name, *column.tolist()) for name, column in memory.items() if self._epochs]
-        return kind, settings, self._game.dtype, len(self._batch), *epochs
+        # A first window serves the next solve too, unless it depends on this one's memory.
+        if start == 0 and self._game.device == CPU and (self._epochs or not self._reads):
+            epochs = [(name, *column.tolist()) for name, column in memory.items() if self._epochs]
+            key = length, self._game.dtype, len(self._batch), *epochs
+            self._window, faults = cached_for(self._minimizer, key, make)
+        else:
+            self._window, faults = make()
+        self._start, self._memory = start, memory
+        self._valid = next((int(at) for at in faults if at >= t), start + length)
 
 
 def _finite_rows(rows: Tensor) -> np.ndarray:
@@ -164,9 +151,3 @@ def _finite_rows(rows: Tensor) -> np.ndarray:
     if rows.is_cpu:
         return np.isfinite(rows.numpy()).all(1)
     return rows.isfinite().all(1).numpy(force=True)
-
-
-@lru_cache(64)
-def _shared_window(key: tuple[Any, ...], length: int) -> list[Any]:
-    """A place for a first window, which takes longer to make than a small game takes to solve."""
-    return []

@@ -24,12 +24,9 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.devices import synchronize
-from torchcfr._util.distributed import Group, join, launched
-from torchcfr._util.guards import refuse_tangents
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.processes import uninterrupted
 from torchcfr._util.transforms import transforming
-from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.state import FIGURES, FINISHED, Scores, State
 from torchcfr.engines import Task, choose_engine, start_engine
@@ -42,26 +39,24 @@ from torchcfr.errors import (
     unknown,
 )
 from torchcfr.games.load import load_game
-from torchcfr.minimizers import Auto, Minimizer, as_minimizer
+from torchcfr.minimizers import Minimizer, as_minimizer
 from torchcfr.minimizers.compression import with_strategy
-from torchcfr.minimizers.finish import recommend
 from torchcfr.results.curve import columns_of
-from torchcfr.results.saving import WholeReader, load_solution
 from torchcfr.results.solution import Solution
 from torchcfr.results.spread import ByMembers, Split, SpreadSolution
 from torchcfr.solver.answer import Answer, Scorer, find_answer, has_best, has_joint
 from torchcfr.solver.batch import Batch, running, with_finished
 from torchcfr.solver.gradients import Envelope, solve_transformed
-from torchcfr.solver.multipliers import next_raise, raised, with_multipliers
+from torchcfr.solver.multipliers import next_raise, raised
 from torchcfr.solver.schedule import first_slice, is_check, log_points
-from torchcfr.solver.spread import agree, check_shared, divide, spread_start
+from torchcfr.solver.spread import agree, check_shared, divide, group_of
 from torchcfr.solver.starts import (
     check_memory,
     continued,
-    exponent_of,
     game_to_solve,
     placed,
     played_game,
+    read_start,
     starting_state,
 )
 from torchcfr.solver.watch import CHEAP, Recorder, is_point, next_point, with_progress
@@ -113,13 +108,8 @@ def solve(
     for key in strays:
         error = unknown("option", key, solve.__kwdefaults__ or {})
         raise InputError(f"{error} Hyperparameters go to the minimizer: algo=PDCFRPlus(gamma=5).")
-    options: Any = {"engine": engine, "device": device, "dtype": dtype, "grad": grad}
-    options |= {
-        "compile": compile,
-        "compress": compress,
-        "curve": curve,
-        "distributed": distributed,
-    }
+    options: Any = {"engine": engine, "device": device, "dtype": dtype, "distributed": distributed}
+    options |= {"grad": grad, "compile": compile, "compress": compress, "curve": curve}
     shortfall = None
 
     def run(game: Any, algo: Any, start: Any, reports: bool = True) -> Solution:
@@ -127,9 +117,7 @@ def solve(
         solver = Solver(game, algo, start=start, **options)
         stops = log_points(iterations) if callback and reports else []
         if stops:  # a callback's solution holds one state, and the iterations go on in a copy
-            with (group := solver.group).agreed():
-                task, kind = solver._batch.task, type(solver._engine)
-                check_memory(task, kind, arrays=2, processes=group.neighbours)
+            check_memory(solver._batch.task, type(solver._engine), arrays=2, group=solver.group)
         shown = progress and reports
         for t in solver.run(iterations, target, time_limit=time_limit, stops=stops, progress=shown):
             if callback and t in stops:
@@ -208,77 +196,44 @@ class Solver:
     ) -> None:
         if grad not in ("value", "unroll"):
             raise unknown("grad mode", grad, ["value", "unroll"])
-        if not isinstance(distributed, bool):
-            raise InputError(f"distributed must be true or false, not {distributed!r}.")
-        if distributed and launched() > 1:
-            own = join(getattr(game, "device", "cpu") if device is None else device)
-            device = None if device is None else own
-        self.group = Group.current() if distributed else Group()
+        unroll = grad == "unroll" and torch.is_grad_enabled()
+        self.group, device = group_of(distributed, game, device)
         self._split: Split | None = None  # of a solve that is spread over several processes
-        self.bytes_per_iteration = 0  # that this process then receives from the others
-        with self.group.agreed():
-            self._start(game, algo, start, device, dtype, grad, engine, compile, compress, curve)
+        with (group := self.group).agreed():
+            start, loaded = read_start(start, group)
+            earlier = start if isinstance(start, Solution) else None
+            algo = self._algo = continued(as_minimizer(algo), start)
+            dtype = torch.float32 if compress and dtype is None else dtype
+            dtype = earlier.dtype if earlier and game is earlier.game and dtype is None else dtype
+            game = game_to_solve(load_game(game), algo, start)
+            self.game, self._exact = placed(game, device, dtype)
+            if group.size > 1:  # from here on, the game and the start are this process's shares
+                options = {"engine": engine, "dtype": self.game.dtype, "compress": compress}
+                agree(group, self._exact, algo, options | {"curve": curve})
+                self._split, start = divide(self._exact, algo, start, group)
+                self._exact, algo = self._split.game, self._split.algo(algo)
+                self.game = self._exact.to(self.game.device, self.game.dtype)
 
-    def _start(
-        self,
-        game: Game | Any,
-        algo: Any,
-        start: Any,
-        device: torch.device | str | None,
-        dtype: torch.dtype | str | None,
-        grad: str,
-        engine: str,
-        compile: bool,
-        compress: bool,
-        curve: bool | None,
-    ) -> None:
-        unroll, group = grad == "unroll" and torch.is_grad_enabled(), self.group
-        if (loaded := isinstance(start, str | os.PathLike)) and group.size == 1:
-            fields, figures = load_solution(start, WholeReader(lazy=False))
-            start = Solution(*fields, figures=figures)
-        start = start if group.size == 1 else spread_start(start, group)
-        resumed = isinstance(start, Solution)
-        algo = self._algo = continued(as_minimizer(algo), start)
-        earlier = start.figures if resumed else {}
-        dtype = torch.float32 if compress and dtype is None else dtype
-        dtype = start.dtype if resumed and game is start.game and dtype is None else dtype
-        self.game, self._exact = placed(game_to_solve(load_game(game), algo, start), device, dtype)
-        if group.size > 1:  # from here on, the game and the start are this process's shares
-            options = {"engine": engine, "dtype": self.game.dtype, "compress": compress}
-            agree(group, self._exact, algo, options | {"curve": curve})
-            self._split, start = divide(self._exact, algo, start, group)
-            self._exact, algo = self._split.game, self._split.algo(algo)
-            self.game = self._exact.to(self.game.device, self.game.dtype)
-        self.batch_shape = common_batch(
-            {"game": self.game.batch_shape, "hyperparameters": algo.batch_shape}
-        )
-        settings = [value for value in algo.hyperparameters.values() if isinstance(value, Tensor)]
-        refuse_tangents([*self.game.payoff.parameters, *settings])
+            played, certificate, exponent = played_game(self.game, self._exact, algo, start, unroll)
+            self.batch_shape = common_batch(
+                {"game": self.game.batch_shape, "hyperparameters": algo.batch_shape}
+            )
+            task = Task(played, algo, self.batch_shape, unroll, compile, compress)
+            kind = choose_engine(engine, task)
+            check_shared(task, kind)
+            check_memory(task, kind, start, loaded, group=group)
+            state = starting_state(task, self._exact, start, loaded, exponent, kind.matches(task))
+            self._envelope = None if unroll else Envelope(self.game, algo)
+            self.state = self._envelope.cut_start(state) if self._envelope else state
+            self._engine = start_engine(engine, kind, task)  # after every check: it may compile
+            scorer = Scorer(self._engine, certificate, exponent)
+            self._batch = Batch(task, scorer, loop := self._engine.loop(self.state))
 
-        # Scores are in the game as it was given, and iterations in one that is easier on rounding.
-        certificate = Certificate(self._exact if unroll else self._exact.detach())
-        exponent = exponent_of(certificate, algo, self.game.dtype, start)
-        played = played_game(self.game if unroll else self.game.detach(), certificate, exponent)
-        if not (unroll or isinstance(algo, Auto)):
-            recommend(played, algo.name)
-        played = with_multipliers(played, unroll, start.state if resumed else None)
-        task = Task(played, algo, self.batch_shape, unroll, compile, compress)
-        kind = choose_engine(engine, task)
-        check_shared(task, kind)
-        with group.agreed():  # none takes memory before all have looked
-            check_memory(task, kind, start, loaded, processes=group.neighbours)
-
-        state = starting_state(task, self._exact, start, loaded, exponent, kind.matches(task))
-        self._envelope = None if unroll else Envelope(self.game, settings)
-        self.state = self._envelope.cut_start(state) if self._envelope else state
-        self._engine = start_engine(engine, kind, task)  # after every check, since it may compile
-        scorer = Scorer(self._engine, certificate, exponent)
-        self._batch = Batch(task, scorer, loop := self._engine.loop(self.state))
-
-        self.seconds: float = start.seconds if resumed else 0.0
-        recorded = bool(columns_of(earlier)) if curve is None else curve
-        own = self._split.own if self._split else None
-        self._recorder = Recorder(earlier, unroll, own) if recorded else None
+        self.seconds: float = earlier.seconds if earlier else 0.0
+        self.bytes_per_iteration = 0  # that this process receives from the others
+        figures, own = earlier.figures if earlier else {}, self._split.own if self._split else None
+        recorded = bool(columns_of(figures)) if curve is None else curve
+        self._recorder = Recorder(figures, unroll, own) if recorded else None
         self._slice = first_slice(self.game, self.batch_shape, loop is not None)  # in iterations
         self._target: float | None = None  # of the last `run`
         self._answer: Answer | None = None  # of all members in this state, once it is found
@@ -439,9 +394,10 @@ class Solver:
     @_computes
     def _stop_members(self, batch: Batch, target: float) -> bool:
         """Stop the members that meet the target. Returns whether all have stopped."""
-        met = self._answered(batch).ends(target).to(self.game.device)
+        ends = self._answered(batch).ends(target)
         if not self.batch_shape:
-            return bool(met)
+            return bool(ends)
+        met = torch.tensor(ends, device=self.game.device)
         finished = self.state.memory.get(FINISHED, torch.zeros_like(met, dtype=torch.int64))
         if (met := batch.scatter_mask(met) & (finished == 0)).any():
             finished = torch.where(met, self.iterations, finished)
@@ -451,8 +407,9 @@ class Solver:
     @_computes
     def _restart_members(self, target: float | None) -> None:
         """Members that stopped at an earlier target run again, unless they meet this one too."""
-        met = target is not None and self._answered().ends(target).to(self.game.device)
-        self.state = with_finished(self.state, self.state.memory[FINISHED] * met)
+        met = target is not None and self._answered().ends(target)
+        finished = self.state.memory[FINISHED]
+        self.state = with_finished(self.state, finished * finished.new_tensor(met))
 
     # Report
 

@@ -12,17 +12,29 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.archive import packed
-from torchcfr._util.distributed import Group
+from torchcfr._util.distributed import Group, join, launched
 from torchcfr.core.game import Game
 from torchcfr.core.stored import describe_game
 from torchcfr.engines import Engine, Task
 from torchcfr.errors import InputError, common_batch
-from torchcfr.minimizers import Auto, LocalMinimizer, Minimizer
+from torchcfr.minimizers import Auto, LocalMinimizer, Minimizer, tensors_of
 from torchcfr.results.resuming import align, refusal
 from torchcfr.results.saving import describe_algo
 from torchcfr.results.solution import Solution
 from torchcfr.results.spread import ByBoards, Split, SpreadSolution, spread
 from torchcfr.solver.answer import has_joint
+
+
+def group_of(distributed: bool, game: Any, device: Any) -> tuple[Group, Any]:
+    """The processes of a solve, and in place of a `device` that was given, this one's own."""
+    if not isinstance(distributed, bool):
+        raise InputError(f"distributed must be true or false, not {distributed!r}.")
+    if not distributed:
+        return Group(), device
+    if launched() > 1:
+        own = join(getattr(game, "device", "cpu") if device is None else device)
+        device = None if device is None else own
+    return Group.current(), device
 
 
 def agree(group: Group, game: Game, algo: Minimizer, options: Mapping[str, Any]) -> None:
@@ -61,10 +73,8 @@ def divide(
     game: Game, algo: Minimizer, start: SpreadSolution | None, group: Group
 ) -> tuple[Split, Solution | None]:
     """How `game` is split, and this process's start."""
-    settings = [value for value in algo.hyperparameters.values() if isinstance(value, Tensor)]
-    if torch.is_grad_enabled() and any(
-        t.requires_grad for t in (*game.payoff.parameters, *settings)
-    ):
+    inputs = *game.payoff.parameters, *tensors_of(algo).values()
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
         raise InputError(
             "Gradients do not cross processes. Solve under torch.no_grad(), or give each process "
             "its own members of a batch, without distributed=True."

@@ -6,6 +6,7 @@ The state is blank, plays a given policy (a warm start), or is a solution's (a r
 """
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util import memory
 from torchcfr._util.devices import with_float64
-from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient
-from torchcfr._util.memory import require_memory
+from torchcfr._util.distributed import Group
+from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient, refuse_tangents
 from torchcfr._util.precision import widened
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
@@ -27,20 +29,34 @@ from torchcfr.core.wide import check_index
 from torchcfr.engines import Engine, Task, TorchEngine
 from torchcfr.errors import InputError
 from torchcfr.games.limits import STATE_ARRAYS
-from torchcfr.minimizers import Minimizer
+from torchcfr.minimizers import Auto, Minimizer, tensors_of
 from torchcfr.minimizers.compression import COMPRESSED, compressed, is_compressed, with_strategy
+from torchcfr.minimizers.finish import recommend
 from torchcfr.results.resuming import algo_differences, align, refusal
-from torchcfr.results.saving import describe_algo, map_state
+from torchcfr.results.saving import WholeReader, describe_algo, load_solution, map_state
 from torchcfr.results.solution import Solution
 from torchcfr.solver.answer import add_to_joint, answer_type, has_joint
-from torchcfr.solver.multipliers import priced_policy, taken_up
+from torchcfr.solver.multipliers import priced_policy, taken_up, with_multipliers
+from torchcfr.solver.spread import spread_start
 
 # A warm start's regret at an infoset, in units of its action values. With less, the first updates
 # throw the policy away; with more, they hardly move it. Discounting soon takes most of it.
 FIRMNESS, FIRMNESS_UNDISCOUNTED = 20, 5
 EXPONENT = "exponent"
+MOST_ARRAYS = 100  # no solve takes so many arrays [..., S]
 # Beyond 2 to these powers, squares of regrets overflow, or small reach times a payoff underflows.
 LIMITS = {torch.float32: 40, torch.float64: 300}
+
+
+def read_start(start: Any, group: Group) -> tuple[Any, bool]:
+    """`start` with a solution in place of a path, and whether that was read for this solve."""
+    loaded = isinstance(start, str | os.PathLike)
+    if group.size > 1:
+        return spread_start(start, group), loaded
+    if loaded:
+        fields, figures = load_solution(start, WholeReader(lazy=False))
+        start = Solution(*fields, figures=figures)
+    return start, loaded
 
 
 def continued(minimizer: Minimizer, start: Any) -> Minimizer:
@@ -82,34 +98,43 @@ def placed(
     return game, replace(given.to(with_float64(game.device)))
 
 
-def played_game(game: Game, certificate: Certificate, exponent: Tensor | None) -> Game:
-    """`game`, which is the certificate's in the precision of the solve, as it is to be played."""
-    if exponent is None and certificate.offset is None:
-        return game
-    centred, nothing = certificate.game, torch.zeros_like(certificate.largest)  # type: ignore[arg-type]
-    scaled = centred if exponent is None else centred.rescaled(nothing, exponent)
-    return (scaled or centred).to(game.device, game.dtype)
+def played_game(
+    game: Game, exact: Game, algo: Minimizer, start: Any, unroll: bool
+) -> tuple[Game, Certificate, Tensor | None]:
+    """What the iterations play in place of `game`, what scores them, and the exponent, if any.
+
+    `game` and `exact` are as `placed` gives them.
+    """
+    refuse_tangents([*game.payoff.parameters, *tensors_of(algo).values()])
+    certificate = Certificate(exact if unroll else exact.detach())
+    exponent = _exponent(certificate, algo, game.dtype, start)
+    if exponent is not None or certificate.offset is not None:
+        scaled = None if exponent is None else certificate.scaled(exponent)
+        game = (scaled or certificate.game).to(game.device, game.dtype)
+    elif not unroll:
+        game = game.detach()
+    if not (unroll or isinstance(algo, Auto)):
+        recommend(game, algo.name)
+    state = start.state if isinstance(start, Solution) else None
+    return with_multipliers(game, unroll, state), certificate, exponent
 
 
-def exponent_of(
+def _exponent(
     certificate: Certificate, algo: Minimizer, dtype: torch.dtype, start: object
 ) -> Tensor | None:
     """[...] the power of 2 to divide each game's payoffs by; None if all can stay."""
-    if isinstance(start, Solution):  # its regrets are in its own units
-        kept = start.state.memory.get(EXPONENT)
-        return (
-            None
-            if kept is None or certificate.largest is None
-            else kept.to(certificate.game.device)
-        )
     if certificate.largest is None:
         return None
-    exponent = certificate.largest.amax(-1).frexp().exponent.long()
-    if not ((extreme := exponent.abs() > LIMITS[dtype]).any() and algo.scale_free):
+    device, limit = certificate.game.device, LIMITS[dtype]
+    if isinstance(start, Solution):  # its regrets are in its own units
+        kept = start.state.memory.get(EXPONENT)
+        return None if kept is None else kept.to(device)
+    _, power = np.frexp(certificate.largest)
+    if not ((extreme := abs(power) > limit).any() and algo.scale_free):
         return None
     # Just inside the limit, so that the small payoffs beside one huge one keep their digits.
-    exponent = extreme * (exponent - (exponent > 0) * LIMITS[dtype])
-    return exponent if certificate.game.rescaled(certificate.largest * 0) else None
+    exponent = torch.tensor(extreme * (power - (power > 0) * limit), device=device).long()
+    return exponent if certificate.scaled(exponent) else None
 
 
 def check_memory(
@@ -118,13 +143,22 @@ def check_memory(
     start: Any = None,
     loaded: bool = False,
     arrays: float = 0,
-    processes: int = 1,
+    group: Group | None = None,
 ) -> None:
     """Refuse a solve that will not fit, with so many `arrays` [..., S] beside what it needs itself.
 
     `loaded` says that `start` was read from a file for this solve, so its state needs no copy.
-    `processes` are those of a distributed solve on this machine, each with such a task.
+    In a `group`, each process has such a task, and none takes memory before all have looked.
     """
+    processes = (group := group or Group()).neighbours
+    with group.agreed():
+        if processes * MOST_ARRAYS * task.array_bytes >= memory.LEAST_CHECKED:
+            _check_memory(task, engine, start, loaded, arrays, processes)
+
+
+def _check_memory(
+    task: Task, engine: type[Engine], start: Any, loaded: bool, arrays: float, processes: int
+) -> None:
     game, algo, resumed = task.game, task.minimizer, isinstance(start, Solution)
     alike = resumed and is_compressed(start.state) == task.compress
     ready = loaded and alike and game.device.type == "cpu" and start.dtype == game.dtype
@@ -148,7 +182,7 @@ def check_memory(
     remedies += ["a smaller batch"] * (math.prod(task.batch) > 1)
     sharing = processes if game.device.type == "cpu" else 1
     each = f" in each of this machine's {sharing} processes," * (sharing > 1)
-    require_memory(
+    memory.require_memory(
         sharing * (needed + arrays * task.array_bytes),
         game.device,
         f"{game.name} has {sum(game.payoff.shape):,} sequences{each} and",

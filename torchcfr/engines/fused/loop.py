@@ -26,7 +26,7 @@ from torchcfr.compiler.llvm import CallingConvention, Port, Routine, bind, rende
 from torchcfr.compiler.symbols import Step, Symbol
 from torchcfr.compiler.tracing import reader, recorded
 from torchcfr.core.state import State
-from torchcfr.engines.base import Loop
+from torchcfr.engines.base import Loop, due_within
 from torchcfr.minimizers.base import Pace
 from torchcfr.minimizers.infoset import STATE, shares
 from torchcfr.minimizers.restarts import SHRINK, Verdict, age_limits, moved, verdict_of
@@ -125,7 +125,7 @@ class CompiledLoop(Loop):
         return _memory_of(self._epochs, self._pace.damps)
 
     def advance(
-        self, state: State, schedule: Tensor, checks: Sequence[int], target: float
+        self, state: State, schedule: Tensor, checks: tuple[int, ...], target: float
     ) -> State:
         engine, end, memory = self._engine, state.t + len(schedule), state.memory
         if not ((reviews := self._reviews(state.t, end)) or checks):
@@ -138,7 +138,7 @@ class CompiledLoop(Loop):
 
         table = schedule.numpy().reshape(*schedule.shape[:2], -1).transpose(2, 0, 1)
         table = np.ascontiguousarray(table[..., None] if engine.schedules_members else table)
-        stops = _stops(tuple(checks), tuple(reviews), end, self._pace.first_current)
+        stops = _stops(checks, reviews, end, self._pace.first_current)
         clock = np.array([state.t, 0])
         plan = table, np.array(self._epochs), stops, clock
 
@@ -160,13 +160,12 @@ class CompiledLoop(Loop):
             memory |= kept if ledger[RECORD] < math.inf else {}
         return replace(state, t=t, memory=memory)
 
-    def _reviews(self, t: int, end: int) -> list[int]:
+    def _reviews(self, t: int, end: int) -> tuple[int, ...]:
         """Those after t and up to `end` that may change something."""
-        found, following = [], self._engine.minimizer.next_review
-        t = int(max(t, self._pace.first_review - 1)) if self.restarts else end
-        while (t := following(t)) <= end:  # type: ignore[assignment]
-            found.append(t)
-        return found
+        if not self.restarts:
+            return ()
+        t = int(max(t, self._pace.first_review - 1))
+        return due_within(self._engine.minimizer.next_review, t, end)
 
     def _bind(self, sides: Any, kept: Mapping[str, Tensor], ledger: np.ndarray) -> tuple[Any, Any]:
         """The `routines` and `spans` of `loop`."""
