@@ -251,7 +251,7 @@ def test_numbers_are_written_as_python_writes_them():
     tens = 10.0 ** np.arange(-12, 24)
     edges = tens, np.nextafter(tens, 0), -1.2345 * tens, [0, -0.0, np.inf, -np.inf, np.nan, 5e-324]
     numbers = np.concatenate([random_bits, *edges])
-    assert spreadsheets.decimals(numbers, "nan") == [*map(repr, numbers.tolist())]
+    assert spreadsheets.format_floats(numbers, "nan") == [*map(repr, numbers.tolist())]
 
 
 @pytest.mark.parametrize("name", ["goofspiel4", "leduc5", "spot"])

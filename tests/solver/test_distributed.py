@@ -19,7 +19,7 @@ import torch
 import torchcfr
 from tests.support.processes import in_processes, needs_fork, started
 from torchcfr import Solution, Solver, holdem, solve
-from torchcfr._util import joint_archive, lifeline, memory
+from torchcfr._util import heartbeat, joint_archive, memory
 from torchcfr._util.distributed import Group
 from torchcfr.core import wide
 from torchcfr.core.scoring import strategies_of
@@ -443,8 +443,8 @@ def test_a_kill_stops_the_others_and_leaves_a_whole_checkpoint(tmp_path, count, 
 
 @pytest.mark.parametrize(("count", "victim"), [(2, 0), (5, 3)])
 def test_a_silent_process_stops_the_others_and_a_busy_one_does_not(monkeypatch, count, victim):
-    monkeypatch.setattr(lifeline, "PAUSE", 0.05)
-    monkeypatch.setattr(lifeline, "SILENCE", 2)
+    monkeypatch.setattr(heartbeat, "PAUSE", 0.05)
+    monkeypatch.setattr(heartbeat, "SILENCE", 2)
     solve(game := turn(), "dcfr", 1)
 
     def job(rank):
@@ -465,8 +465,8 @@ def test_a_silent_process_stops_the_others_and_a_busy_one_does_not(monkeypatch, 
 
 
 def test_a_sum_of_gradients_notices_a_silent_process(monkeypatch):
-    monkeypatch.setattr(lifeline, "PAUSE", 0.05)
-    monkeypatch.setattr(lifeline, "SILENCE", 1)
+    monkeypatch.setattr(heartbeat, "PAUSE", 0.05)
+    monkeypatch.setattr(heartbeat, "SILENCE", 1)
 
     def job(rank):
         group, gradients = Group.current(), [torch.full([2, 3], rank + 1.0), torch.ones(1)]
@@ -483,8 +483,8 @@ def test_a_sum_of_gradients_notices_a_silent_process(monkeypatch):
 
 
 def test_a_collective_that_gloo_never_ends_stops_its_process(monkeypatch, capfd):
-    monkeypatch.setattr(lifeline, "PAUSE", 0.05)
-    monkeypatch.setattr(lifeline, "GRACE", 0.1)
+    monkeypatch.setattr(heartbeat, "PAUSE", 0.05)
+    monkeypatch.setattr(heartbeat, "GRACE", 0.1)
 
     def job(rank):
         (group := Group.current()).gather(None)

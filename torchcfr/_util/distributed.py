@@ -13,8 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcfr._util import lifeline
 from torchcfr._util.devices import parse_device
+from torchcfr._util.heartbeat import GONE, LOST, Heartbeat
 from torchcfr.errors import InputError
 
 T = TypeVar("T")
@@ -155,18 +155,18 @@ def _collective() -> Iterator[Any]:
     """The process group for one collective, or None for the default. A loss is a `GroupError`."""
     heartbeat = None
     try:
-        heartbeat = _lifeline(dist.group.WORLD)
+        heartbeat = _heartbeat(dist.group.WORLD)
         with heartbeat.watching() if heartbeat else nullcontext() as group:
             yield group
     except RuntimeError as error:
-        cause = heartbeat.cause() if heartbeat else lifeline.GONE
-        raise GroupError(lifeline.LOST.format(cause)) from error
+        cause = heartbeat.cause() if heartbeat else GONE
+        raise GroupError(LOST.format(cause)) from error
 
 
 @cache
-def _lifeline(default_group: object) -> lifeline.Lifeline | None:
+def _heartbeat(default_group: object) -> Heartbeat | None:
     """One for each default group. None on NCCL, which has a watchdog of its own."""
-    return lifeline.Lifeline() if "gloo" in dist.get_backend_config() else None
+    return Heartbeat() if "gloo" in dist.get_backend_config() else None
 
 
 def _own_gpu(device: torch.device | str) -> torch.device | str:

@@ -14,12 +14,12 @@ import zlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache
-from itertools import pairwise
+from itertools import pairwise, repeat
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32_combine
 
 from torchcfr._util.archive import ARRAY, Member, fill_archive, packed
 from torchcfr._util.distributed import Group, GroupError
@@ -196,24 +196,8 @@ def _combined(crcs: Any, following: Any) -> int:
 
 
 def _shifted(crcs: Any, following: Any) -> np.ndarray:
-    """[n] each piece's part of the whole's CRC: its own, advanced over `following` zero bytes.
+    """[n] each piece's term in the CRC-32 of the whole, given the bytes `following` the piece.
 
-    A CRC is linear in its bits, so the whole's is the exclusive or of these parts.
+    A CRC is linear in its bits, so that of the whole is the exclusive or of these terms.
     """
-    crcs, following = np.array(crcs, np.uint32), np.array(following, np.int64)
-    for power in range(int(following.max(initial=0)).bit_length()):
-        crcs = np.where(following >> power & 1, _advanced(crcs, power), crcs)
-    return crcs
-
-
-def _advanced(crcs: np.ndarray, power: int) -> np.ndarray:
-    """[n] the `crcs`, advanced over 2^power zero bytes."""
-    bits = crcs[:, None] >> np.arange(32, dtype=np.uint32) & 1
-    return np.bitwise_xor.reduce(bits * _advanced_bits(power), 1)
-
-
-@cache
-def _advanced_bits(power: int) -> np.ndarray:
-    if power:
-        return _advanced(_advanced_bits(power - 1), power - 1)
-    return np.array([zlib.crc32(b"\0", 1 << k) ^ zlib.crc32(b"\0") for k in range(32)], np.uint32)
+    return np.fromiter(map(crc32_combine, crcs, repeat(0), following), np.uint32)

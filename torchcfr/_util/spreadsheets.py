@@ -60,7 +60,7 @@ def parse_number(cell: str, mark: str = ".") -> float | None:
     return (-value if match["sign"] == "-" else value) / (100 if match["percent"] else 1)
 
 
-def plain_numbers(cells: list[str]) -> np.ndarray | None:
+def parse_all(cells: list[str]) -> np.ndarray | None:
     """[n] all at once, if each is written as a program writes a number: as in JSON."""
     with suppress(ValueError):
         found = orjson.loads(f"[{','.join(cells)}]")
@@ -96,7 +96,7 @@ def read_number(text: str, name: str) -> float | str:
     return next((value for value in (point, comma) if value is not None), text)
 
 
-def decimals(numbers: np.ndarray, missing: str, infinite: str = "inf") -> list[str]:
+def format_floats(numbers: np.ndarray, missing: str, infinite: str = "inf") -> list[str]:
     """The `repr` of each float64 [n], in a tenth of its time, with these words for NaN and inf."""
 
     def written(chosen: np.ndarray) -> str:
@@ -124,7 +124,7 @@ def read_columns(
     `remedy` is for a file without such a header.
     """
     for delimiter in ",;\t|":
-        reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(lines_of(text), delimiter=delimiter, skipinitialspace=True)
         try:
             for header in islice(reader, TITLE_ROWS):
                 titles = ["_".join(cell.lower().split()) for cell in header]
@@ -163,17 +163,9 @@ def _next_rows(path: Path, reader: Any, header: list[str]) -> tuple[list[int], l
     return lines, cells
 
 
-def _lines(text: str) -> Iterator[str]:
+def lines_of(text: str) -> Iterator[str]:
     """The lines of `text`. One `StringIO` of it all would take four bytes for each character."""
     starts = [0]
     while starts[-1] < len(text):
         starts.append(text.find("\n", starts[-1] + 100 * ROWS) + 1 or len(text))
     return chain.from_iterable(io.StringIO(text[start:end]) for start, end in pairwise(starts))
-
-
-def records(
-    path: Path, text: str, needed: Sequence[str], optional: Sequence[str], remedy: str
-) -> Iterator[tuple[int, list[str]]]:
-    """`read_columns` as the line number and the cells of each row."""
-    for lines, columns in read_columns(path, text, needed, optional, remedy):
-        yield from zip(lines, map(list, zip(*columns, strict=True)), strict=True)

@@ -1,10 +1,11 @@
 """Text files as editors and spreadsheets save them, and the JSON or YAML in them."""
 
-import codecs
 import json
 import os
 import unicodedata
 from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,15 @@ from typing import Any
 from torchcfr.errors import InputError
 
 MAX_BYTES = 500_000_000
+# Tried in turn if the file has no BOM. Latin-1 takes any bytes, so nothing is left to a guess.
+ENCODINGS = "utf-8", "cp1252", "latin-1"
 MOST_DEPTH = 5  # of the tables in a YAML file
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """A file in UTF-8, UTF-16 or Windows-1252, with "\\n" for every kind of line end."""
+    from bs4 import UnicodeDammit
+
     path = Path(os.path.expanduser(path))
     check_file(path)
     try:
@@ -25,7 +30,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
-    text = _decode(data)
+    text = str(UnicodeDammit(data or "", user_encodings=ENCODINGS).unicode_markup)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or as CSV.")
     if "\r" in text:
@@ -70,18 +75,18 @@ def at_line(path: Path, line: int, message: str) -> InputError:
     return InputError(f"{path}, line {line}: {message}")
 
 
+@contextmanager
+def errors_in(place: object) -> Iterator[None]:
+    """Begin the message of any `InputError` in the block with `place`, such as a file's path."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def numbered(names: list[str], first: int) -> list[str]:
     """`names`, with its number for each that is empty."""
     return [name or str(number) for number, name in enumerate(names, first)]
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 class Text(str):
@@ -90,7 +95,7 @@ class Text(str):
     line: int
 
 
-def read_yaml(path: Path, remedy: str, key_of: Any = str) -> dict[Any, Any]:
+def read_yaml(path: Path, remedy: str, key_of: Callable[[Any], Any] = str) -> dict[Any, Any]:
     """A table of tables, lists and `Text`.
 
     Scalars stay text: to YAML 1.1, the range 88:1 is 5,281, the infoset 01 is 1 and No is false.

@@ -22,7 +22,7 @@ from torch.nn.functional import pad
 
 from torchcfr._util.display import data_frame
 from torchcfr._util.files import atomic_write
-from torchcfr._util.spreadsheets import decimals
+from torchcfr._util.spreadsheets import format_floats
 from torchcfr.core.labels import Listing, texts
 from torchcfr.core.scoring import reaches_of
 from torchcfr.errors import InputError
@@ -173,9 +173,9 @@ def _csv(players: Iterable[Table]) -> Iterator[str]:
         rows = zip(
             names.repeat(own.counts).tolist(),
             map(to_cell, own.actions.tolist()),
-            decimals(own.probabilities, ""),
-            texts(decimals(own.reach, "")).repeat(own.counts).tolist(),
-            decimals(own.values, ""),
+            format_floats(own.probabilities, ""),
+            texts(format_floats(own.reach, "")).repeat(own.counts).tolist(),
+            format_floats(own.values, ""),
             repeat(f"{VERSION}\n"),
         )
         yield "".join(map(",".join, rows))
@@ -187,7 +187,7 @@ def _json(game: str, players: Iterable[Table]) -> Iterator[str]:
     for number, own in enumerate(piece for table in players for piece in table.pieces()):
         keys = [*map(quoted, own.actions.tolist())]
         reach, *columns = (
-            decimals(x, "null", "Infinity") for x in (own.reach, own.probabilities, own.values)
+            format_floats(x, "null", "Infinity") for x in (own.reach, own.probabilities, own.values)
         )
         pairs = (map(": ".join, zip(keys, column, strict=True)) for column in columns)
         strategies, values = (map(", ".join, own.by_infoset(column)) for column in pairs)

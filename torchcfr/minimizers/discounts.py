@@ -17,7 +17,7 @@ from torch import Tensor
 from torchcfr._util.archive import check_version
 from torchcfr._util.files import atomic_write
 from torchcfr._util.inputs import real_tensor
-from torchcfr._util.text import parse_json, read_text
+from torchcfr._util.text import errors_in, parse_json, read_text
 from torchcfr.errors import InputError, check_count
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
 from torchcfr.minimizers.classic import DCFR
@@ -112,10 +112,8 @@ def _table(exponents: Any) -> Tensor:
 def _read(path: Path) -> Tensor:
     data = parse_json(path, read_text(path), "Give a file that LearnedDCFR.save wrote.")
     check_version(path, data, FORMAT, VERSION)
-    try:
+    with errors_in(path):
         return _table(data.get("exponents"))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 @dataclass(frozen=True, eq=False)

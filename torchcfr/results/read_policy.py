@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
 from itertools import compress, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +12,8 @@ import torch
 
 from torchcfr._util.archive import check_version, how_to_open
 from torchcfr._util.precision import plain_modes
-from torchcfr._util.spreadsheets import parse_number, plain_numbers, read_columns
-from torchcfr._util.text import at_line, loosely, parse_json, read_text
+from torchcfr._util.spreadsheets import parse_all, parse_number, read_columns
+from torchcfr._util.text import at_line, errors_in, loosely, parse_json, read_text
 from torchcfr.core.game import Game
 from torchcfr.core.labels import Listing, texts
 from torchcfr.core.policy import Policy, as_policy
@@ -52,12 +51,12 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
     game.check_listing("Read its policy from a saved solve, with Solution.load(path).policy.")
     readers = [StrategyReader(game.without_symmetry(), player) for player in game.players]
     for rows in _read(Path(path), len(game.players)):
-        with _in_file(path):
+        with errors_in(path):
             for player in set(rows.players.tolist()):
                 own = rows.players == player
                 readers[game.check_player(player)].add(*(column[own] for column in rows[1:4]))
     decimals = max(reader.decimals.max(initial=1) for reader in readers)
-    with _in_file(path):
+    with errors_in(path):
         return as_policy(game, [own.strategy(min(decimals, 2)) for own in readers], widen=True)
 
 
@@ -141,14 +140,6 @@ class StrategyReader:
         if (action := _speller(actions)(text)) not in actions:
             raise unknown(f"action (at infoset {own.names[place]!r})", action, actions)
         return actions.index(action)
-
-
-@contextmanager
-def _in_file(path: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 @np.errstate(all="ignore")
@@ -242,7 +233,7 @@ def _from_csv(path: Path, lines: list[int], columns: list[list[str]], players: i
 
 def _numbers(cells: list[str]) -> np.ndarray:
     """[n] with NaN for a cell that has none."""
-    plain = plain_numbers(cells)
+    plain = parse_all(cells)
     return np.array([*map(_number, cells)], float) if plain is None else plain
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcfr._util.text import parse_json
+from torchcfr._util.text import errors_in, parse_json
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.games.holdem.betting import all_actions
 from torchcfr.games.holdem.cards import PLAYERS, STREETS, parse_cards
@@ -57,22 +57,17 @@ def read_config(path: Path, text: str, configuration: str | None) -> Arguments |
     """The arguments in another tool's file, or None if `text` is of none of them."""
     if re.match(r"\s*\{", text) and re.search(r'"(isGroup|data)"\s*:', text):
         export = parse_json(path, text, "Export the configurations again.")
-        return _in_file(path, _postflop, export, configuration)
+        with errors_in(path):
+            return _postflop(export, configuration)
     if configuration is not None:
         raise InputError(f"{path} is no export of wasm-postflop's configurations. Drop that key.")
-    if re.search(r"(?m)^\s*set_(effective_stack|range_(oop|ip))\s", text):
-        return _in_file(path, _texassolver, text)
-    # A spot file may have a comment that looks like a setting.
-    if re.search(r"(?m)^\s*#(Pot|EffectiveStacks)#", text) and not re.search(r"(?m)^\w+:", text):
-        return _in_file(path, _piosolver, text)
+    with errors_in(path):
+        if re.search(r"(?m)^\s*set_(effective_stack|range_(oop|ip))\s", text):
+            return _texassolver(text)
+        is_yaml = re.search(r"(?m)^\w+:", text)  # whose comments may look like PioSOLVER's settings
+        if re.search(r"(?m)^\s*#(Pot|EffectiveStacks)#", text) and not is_yaml:
+            return _piosolver(text)
     return None
-
-
-def _in_file(path: Path, read: Callable[..., Arguments], *source: Any) -> Arguments:
-    try:
-        return read(*source)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _number(name: str, text: Any) -> float:

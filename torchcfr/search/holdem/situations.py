@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcfr._util.inputs import show
-from torchcfr._util.spreadsheets import read_number, records
-from torchcfr._util.text import at_line, read_text
+from torchcfr._util.spreadsheets import read_columns, read_number
+from torchcfr._util.text import errors_in, read_text
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.games.holdem.cards import (
     HANDS,
@@ -96,18 +96,18 @@ class RandomSituations:
 def read_situations(path: str | os.PathLike[str]) -> list[Situation]:
     """The checked rows of a CSV file with the columns board, pot, stack, oop and ip."""
     path, found = Path(path), []
-    rows = records(path, read_text(path), Situation._fields, (), "Add one as its first line.")
-    for line, cells in rows:
+    pieces = read_columns(
+        path, read_text(path), Situation._fields, (), "Add one as its first line."
+    )
+    for line, *cells in (row for lines, own in pieces for row in zip(lines, *own, strict=True)):
         board, pot, stack, oop, ip = cells = [cell.strip() for cell in cells]
         if not any(cells[1:]) and not _is_board(board):  # a blank row, or a note
             continue
-        try:
+        with errors_in(f"{path}, line {line}"):
             if "" in cells:
                 raise InputError(f"{Situation._fields[cells.index('')]} is empty. Fill it in.")
             amounts = read_number(pot, "pot"), read_number(stack, "stack")
             found.append(checked((board, *amounts, oop, ip)))
-        except InputError as error:
-            raise at_line(path, line, str(error)) from None
     return found
 
 

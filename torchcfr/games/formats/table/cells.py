@@ -10,8 +10,8 @@ from torchcfr._util.spreadsheets import (
     MAX_DIGITS,
     decimal_mark,
     is_number,
+    parse_all,
     parse_number,
-    plain_numbers,
 )
 from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
@@ -95,7 +95,7 @@ def read_numbers(
 
     def payoffs(line: int, cells: list[str]) -> np.ndarray | list[float]:
         short = mark == "." and 0 < max(map(len, cells), default=0) <= MAX_DIGITS
-        if short and (plain := plain_numbers(cells)) is not None and abs(plain).max() <= MAX_PAYOFF:
+        if short and (plain := parse_all(cells)) is not None and abs(plain).max() <= MAX_PAYOFF:
             return plain
         return [payoff(cell, line) for cell in cells]
 

@@ -14,13 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr._util.spreadsheets import is_number
+from torchcfr._util.spreadsheets import is_number, lines_of
 from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError
 from torchcfr.games.formats.table.cells import is_bracketed, split_pair
-
-_LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 IsName = Callable[[str], bool]
 _AXIS = r"(?:rows?|col(?:umn)?s?)"
@@ -52,9 +50,8 @@ class Row(NamedTuple):
 
 
 def read_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
-    lines = (match[0] for match in _LINE.finditer(text))
-    reader, line, gap = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1, False
-    bracketed = "(" in text or "[" in text
+    reader = csv.reader(lines_of(text), delimiter=delimiter, skipinitialspace=True)
+    line, gap, bracketed = 1, False, "(" in text or "[" in text
     try:
         for raw in reader:
             if cells := _trimmed([cell.strip() for cell in raw]):

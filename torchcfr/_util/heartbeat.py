@@ -33,7 +33,7 @@ LOST = (
 )
 
 
-class Lifeline:
+class Heartbeat:
     """All processes make theirs at once. Its group has the ranks of the default one."""
 
     def __init__(self) -> None:
