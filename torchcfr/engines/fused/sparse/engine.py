@@ -2,22 +2,27 @@
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcfr._util.kernels.routines import aligned
 from torchcfr._util.kernels.team import as_team, new_team
+from torchcfr.compiler import programs
+from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
+from torchcfr.core.state import Pair
 from torchcfr.engines.base import Task, payoff_obstacle
 from torchcfr.engines.fused.base import THREAD_WORK, FusedEngine
 from torchcfr.engines.fused.sparse import kernels
 from torchcfr.engines.fused.sparse.kernels import Space
 from torchcfr.engines.fused.sparse.tiles import tile_game
 from torchcfr.engines.fused.sparse.workspace import Seat, Workspace
+from torchcfr.minimizers.infoset import Setting
 
 LEVEL_WORK = 1500  # a thread's positions at one level that are worth waiting for the others
 
@@ -66,9 +71,31 @@ class SparseEngine(FusedEngine):
 
         self._share(run, len(schedule))
 
-    def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
+    def sweep_up(
+        self, weights: Pair, program: Callable[[Setting], Program], players: Sequence[int]
+    ) -> list[dict[str, Tensor]]:
+        """Run a program up the infosets of one game, under the strategies of `weights` [S].
+
+        Each of the `players` gets its output [S], and any other its "strategy".
+        """
+        self._evaluate(tuple(map(self._rows, weights)), scores := np.zeros((1, 3)), program)
+        found = []
+        for player, table in enumerate(Space(*self._seat(0, 0).space).tables):
+            *_, (name, _) = program(setting_of(self.treeplexes[player])).outputs
+            name, row = (
+                (name, kernels.REGRET) if player in players else ("strategy", kernels.STRATEGY)
+            )
+            own = table[row].take(self._tiled.layouts[player].positions)
+            own[0] = scores[0, 1 + player] if name == "action values" else 1
+            found.append({name: torch.from_numpy(own)})
+        return found
+
+    def _evaluate(
+        self, weights: Any, scores: np.ndarray, upward: Any = programs.best_response
+    ) -> None:
         def run(thread: int, team: np.ndarray, seat: Seat, *rest: Any) -> None:
-            self._score(thread, team, seat.room, seat.space, *rest, seat.scores, weights, scores)
+            given = seat.scores(upward), weights, scores
+            self._score(thread, team, seat.room, seat.space, *rest, *given)
 
         if self._local and self._lanes == 1:  # an update may leave NaN in the spare lanes of tiles
             for table in Space(*self._seat(0, 0).space).tables:
@@ -118,4 +145,4 @@ class SparseEngine(FusedEngine):
         return self._seat(0, 0).updates, states, row, self.minimizer.alternating
 
     def evaluation(self, weights: Any, scores: np.ndarray) -> tuple[Any, ...]:
-        return self._seat(0, 0).scores, weights, scores
+        return self._seat(0, 0).scores(programs.best_response), weights, scores

@@ -3,6 +3,7 @@
 It holds no game, so it can be kept for that game's next solve and still go when the game does.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -20,7 +21,14 @@ from torchcfr.engines.base import Task, most_actions
 from torchcfr.engines.fused.sparse import kernels, sweeps
 from torchcfr.engines.fused.sparse.kernels import Space
 from torchcfr.engines.fused.sparse.tiles import TiledGame, tile_game
-from torchcfr.minimizers.infoset import STATE
+from torchcfr.minimizers.infoset import STATE, Setting
+
+# The rows of a table that scores use for what they read and keep.
+IN_SCORES = {
+    "weights": kernels.STRATEGY,
+    "response": kernels.REGRET,
+    "action values": kernels.REGRET,
+}
 
 
 class Seat(NamedTuple):
@@ -28,7 +36,7 @@ class Seat(NamedTuple):
 
     room: np.ndarray
     updates: np.ndarray
-    scores: np.ndarray
+    scores: Callable[[Callable[[Setting], Program]], np.ndarray]  # given the upward sweep's program
     space: tuple[Any, ...]
 
 
@@ -53,14 +61,12 @@ class Workspace:
         updates, averages = map(list, zip(*map(programs.average_apart, updates), strict=True))
         # A `mean` is needed only with ties.
         means = [programs.mean(s) if s.tied else u for s, u in zip(sides, updates, strict=False)]
-        scores = *map(programs.strategy, sides), *map(programs.best_response, sides)
-        form = rows.dtype.name, width, lanes, tuple(self._in_room)
-        self._routines = [
-            [_render(p, *form) for p in some] for some in (means + updates + averages, scores)
-        ]
+        self._form = form = rows.dtype.name, width, lanes, tuple(self._in_room)
+        self._sides, self._updates = sides, [_render(p, *form) for p in means + updates + averages]
         self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
 
-        room, bound, _, space = self.seat(0, 0)
+        room, bound, scores, space = self.seat(0, 0)
+        scores(programs.best_response)  # compiled now, so that this is not counted as solving
         common = 0, new_team(1), room, space, rows, np.arange(0), bound
         constants: dict[str, Any] = {"WIDTH": width, "LANES": lanes, "DTYPE": form[0]}
         arguments = *common, ((rows,) * (3 + len(kept)),) * 2, rows[0], True, rows[None]
@@ -88,11 +94,18 @@ class Workspace:
             inputs = dict(zip(self._in_room, room, strict=True))
             inputs |= zip((programs.ABOVE + n for n in self._in_room), space.passed, strict=True)
             arrays = [
-                dict(zip(self._in_table, table, strict=True), weights=table[kernels.STRATEGY])
-                | inputs
+                dict(zip(self._in_table, table, strict=True), **inputs)
+                | {name: table[row] for name, row in IN_SCORES.items()}
                 for table in space.tables
             ]
-            updates, scores = (bind(own, arrays, *self._given) for own in self._routines)
+            sides, form, given = self._sides, self._form, self._given
+
+            @cache
+            def scores(upward: Callable[[Setting], Program]) -> np.ndarray:
+                both = *map(programs.strategy, sides), *map(upward, sides)
+                return bind([_render(program, *form) for program in both], arrays, *given)
+
+            updates = bind(self._updates, arrays, *given)
             self._seats[number, thread] = Seat(room, updates, scores, tuple(space))
         return self._seats[number, thread]
 
