@@ -7,7 +7,7 @@ payoff less b(h), after one more decision:
 - "resolve" (Burch, Johanson and Bowling 2014): dealt h, enter the subgame or take 0;
 - "maxmargin" (Moravčík et al. 2016): choose h.
 
-Shapes: H the player's hands, G the opponent's.
+Shapes: H the player's hands, G the opponent's, and g those of them that the gadget offers.
 """
 
 import math
@@ -42,31 +42,34 @@ def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -
     belief: [..., H] the player's reach.
     values: [..., G] b, as counterfactual values against that belief.
     """
-    other, hands = 1 - player, list(cut.state.hands[1 - player])
-    met = cut.state.meet(other, belief)
+    other, met = 1 - player, cut.state.meet(1 - player, belief)
+    hands = _hands_in_play(cut, other, met)
+    names = [*map(cut.state.hands[other].__getitem__, hands.tolist())]
     if method == "resolve":
         # Dividing by more than 1 would make the gadget's error less than the whole game's.
         total = met.sum(-1, keepdim=True).clamp(max=1)
         weights = _inverse(total).expand_as(met)
-        top = ListedLabels(hands, [["enter", "take"]] * len(hands))
+        top = ListedLabels(names, [["enter", "take"]] * len(names))
     else:
-        weights, top = _inverse(met), ListedLabels([""], [hands])
-    treeplex = cut.below(other, len(top.action_names[0]), len(top.names))
+        weights, top = _inverse(met), ListedLabels([""], [names])
+    entries = np.zeros(1 + met.shape[-1], np.int64)  # as a `WeightedPayoff` takes them
+    entries[1 + hands] = 1 + np.arange(len(hands))
+    treeplex = cut.below(other, len(top.action_names[0]), len(top.names), entries[1:])
     if treeplex.tremble:
         treeplex = GadgetTreeplex(*(getattr(treeplex, item.name) for item in fields(treeplex)))
     treeplexes = _ordered(player, cut.treeplexes[player], treeplex)
-    entries = torch.zeros(1 + belief.shape[-1], dtype=torch.int64), torch.arange(1 + len(hands))
+    both = _ordered(player, np.zeros(1 + belief.shape[-1], np.int64), entries)
     payoff = GadgetPayoff(
         cut.payoff,
         cut.rooted_hand_of,
-        _ordered(player, *(index.to(belief.device) for index in entries)),
+        tuple(torch.as_tensor(own, device=belief.device) for own in both),
         _ordered(player, belief, weights),
         tuple(own.num_sequences for own in treeplexes),
         player,
-        values * weights,
+        (values * weights)[..., hands],
     )
-    if method == "maxmargin":
-        payoff = _without_dead_hands(payoff, treeplexes, weights > 0)
+    if method == "maxmargin" and not (alive := weights[..., hands] > 0).all():
+        payoff = _without_dead_hands(payoff, treeplexes, alive)
     labels = _ordered(player, cut.labels[player], GadgetLabels(top, cut.labels[other]))
     name = f"the {method} gadget of {cut.state.game.name} {cut.state.where}"
     listed = isinstance(cut.payoff, ListedPayoff)
@@ -93,7 +96,7 @@ def can_list(payoff: Payoff) -> bool:
 def as_listed(game: Game) -> Game:
     """A gadget with its operator's entries, found by a product with each sequence of one player.
 
-    Its iterations then call no Python, and `auto` can finish it exactly.
+    `auto` can then finish it exactly, and its iterations call no Python.
     """
     payoff = game.payoff
     player = int(payoff.shape[1] > payoff.shape[0])
@@ -111,7 +114,7 @@ def as_listed(game: Game) -> Game:
 @dataclass(frozen=True, eq=False)
 class GadgetPayoff(WeightedPayoff, BorderedPayoff):
     player: int
-    fees: Tensor  # [..., G] what the opponent pays to enter with each hand
+    fees: Tensor  # [..., g] what the opponent pays to enter with each hand
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:
@@ -132,8 +135,8 @@ class GadgetPayoff(WeightedPayoff, BorderedPayoff):
         out[..., : fees.shape[-1]] += fees
 
     def listed(self) -> SparsePayoff:
-        inner, hands = super().listed(), self.entries[1 - self.player][1:]
-        rows, columns = _ordered(self.player, torch.zeros_like(hands), hands)
+        inner, fees = super().listed(), self._fee_matrix()
+        rows, columns = _ordered(self.player, fees.columns, fees.rows)
         parts = inner.values, -self.fees if self.player else self.fees
         values = torch.cat([part.expand(*self.batch_shape, -1) for part in parts], -1)
         rows, columns = torch.cat([inner.rows, rows]), torch.cat([inner.columns, columns])
@@ -143,14 +146,18 @@ class GadgetPayoff(WeightedPayoff, BorderedPayoff):
         return self.rooted.ranked if isinstance(self.rooted, RootedPayoff) else self
 
     def border(self) -> Border:
-        rooted, other = cast(RootedPayoff, self.rooted), 1 - self.player
+        rooted = cast(RootedPayoff, self.rooted)
         hands = rooted.ranked.layout.hands
         shares = [own[..., held] for own, held in zip(self.weights, hands, strict=True)]
         entries = [own.numpy()[1 + held] for own, held in zip(self.entries, hands, strict=True)]
-        rows = 1 + torch.arange(self.fees.shape[-1])
-        shape = self.shape[other], self.shape[self.player]
-        fees = SparsePayoff(rows, torch.zeros_like(rows), self.fees, shape)
-        return Border(shares, [own * rooted.chance for own in shares], entries, [(other, fees)])
+        scales = [own * rooted.chance for own in shares]
+        return Border(shares, scales, entries, [(1 - self.player, self._fee_matrix())])
+
+    def _fee_matrix(self) -> SparsePayoff:
+        """Its rows are the opponent's sequences, and its columns the player's."""
+        rows = 1 + torch.arange(self.fees.shape[-1], device=self.device)
+        shape = self.shape[1 - self.player], self.shape[self.player]
+        return SparsePayoff(rows, torch.zeros_like(rows), self.fees, shape)
 
     def _paid(self, player: int, reaches: Reaches) -> Tensor:
         """What the fees earn the player's first sequences."""
@@ -187,6 +194,16 @@ class GadgetLabels(Labels):
 
     def find(self, name: str) -> list[int]:
         return [len(self.top.names) + infoset for infoset in self.rest.find(name)]
+
+
+def _hands_in_play(cut: Cut, player: int, met: Tensor) -> np.ndarray:
+    """[g] those that move in the cut or meet a hand there, and at least one.
+
+    In a game of cards, they are few of the deck's.
+    """
+    in_play = (met > 0).reshape(-1, met.shape[-1]).any(0).numpy(force=True)
+    in_play[cut.hand_of[player][1:]] = True
+    return np.flatnonzero(in_play) if in_play.any() else np.zeros(1, np.int64)
 
 
 def _without_dead_hands(

@@ -23,15 +23,17 @@ from torchcfr.core.state import Pair
 from torchcfr.core.subgames import Cut, PublicState
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.load import load_game
-from torchcfr.minimizers import Minimizer, as_minimizer
-from torchcfr.search.gadgets import as_listed, can_list, gadget, layout_of
+from torchcfr.minimizers import Auto, Minimizer, as_minimizer
+from torchcfr.minimizers.finish import EQUATIONS_FROM
+from torchcfr.results.solution import Solution
+from torchcfr.search.gadgets import GadgetPayoff, as_listed, can_list, gadget, layout_of
 from torchcfr.solver import Solver, solve
 
 log = logging.getLogger("torchcfr")
 
 METHODS = ("unsafe", "resolve", "maxmargin")
 ITERATIONS = 100_000
-LISTING = 256  # about how many iterations it costs to list a gadget
+LISTING, LISTING_OF_CARDS = 256, 8192  # about how many iterations it costs to list a gadget
 LEAST_ON_DEVICE = 100_000  # sequences of all members
 
 
@@ -88,8 +90,8 @@ def resolve(
     blueprint = as_policy(state.game, policy)
     beliefs, cut = state.beliefs_under(blueprint), state.cut()
     if method == "unsafe":
-        solved = _solved(state.subgame(beliefs), algo, target, iterations)
-        parts = {p: solved[p] for p in players}
+        solution = _solved(subgame := state.subgame(beliefs), algo, target, iterations)
+        parts = {p: _strategy(subgame, solution, p) for p in players}
     else:
         options = method, algo, target and target / len(players), iterations
         parts = {
@@ -122,9 +124,7 @@ def _as_given(game: Game, policy: Any, checked: Policy) -> list[Tensor]:
     given = moved_to(game, given_strategies(game, policy)) or strategies
     rounding = 64 * torch.finfo(game.dtype).eps
     return [
-        torch.where(torch.isclose(own, new, rounding, atol=0), own, new)
-        if own.shape == new.shape
-        else new
+        own.where((own - new).abs_() <= rounding * new, new) if own.shape == new.shape else new
         for own, new in zip(given, strategies, strict=True)
     ]
 
@@ -166,26 +166,36 @@ def solve_gadgets(games: Sequence[Game], player: int, target: float) -> list[Ten
 def _solve_gadget(
     game: Game, player: int, algo: str | Minimizer, target: float | None, iterations: int
 ) -> Tensor:
+    """A small one is listed, unless it meets its target in the time that listing would take."""
     engine = "torch" if game.treeplexes[1 - player].tremble else "auto"
-    if iterations > 4 * LISTING and can_list(game.payoff):
-        if target is not None:  # a loose one is met before listing would pay
+    first, worth_listing = LISTING, iterations > 4 * LISTING
+    if engine == "auto" and isinstance(game.payoff, GadgetPayoff) and game.payoff.of_cards:
+        # Its iterations are compiled as it is, so it is listed only for `auto`'s exact finish.
+        first = min(iterations, LISTING_OF_CARDS)
+        worth_listing = isinstance(as_minimizer(algo), Auto) and iterations > EQUATIONS_FROM
+    if worth_listing and can_list(game.payoff):
+        if target is not None:
             solver = Solver(game, algo, engine=engine, device="cpu")
-            for _ in solver.run(LISTING, target):
+            for _ in solver.run(first, target):
                 pass
             if solver.shortfall() is None:
-                return moved_to(game, solver.solution().policy.strategies)[player]
+                return _strategy(game, solver.solution(), player)
         game = as_listed(game)
-    return _solved(game, algo, target, iterations, engine)[player]
+    return _strategy(game, _solved(game, algo, target, iterations, engine), player)
 
 
 def _solved(
     game: Game, algo: str | Minimizer, target: float | None, iterations: int, engine: str = "auto"
-) -> Pair:
-    """The strategies. The CPU solves a small subgame before a GPU has compiled kernels for it."""
+) -> Solution:
+    """The CPU solves a small subgame before a GPU has compiled kernels for it."""
     size = math.prod(game.batch_shape) * sum(game.payoff.shape)
     device = "cpu" if size < LEAST_ON_DEVICE and game.payoff.linear else None
-    solution = solve(game, algo, iterations, target, engine=engine, device=device)
-    return moved_to(game, solution.policy.strategies)
+    return solve(game, algo, iterations, target, engine=engine, device=device)
+
+
+def _strategy(game: Game, solution: Solution, player: int) -> Tensor:
+    """[..., S] the player's, on the device of the `game` that was solved."""
+    return game.treeplexes[player].normalize(moved_to(game, solution.weights)[player])
 
 
 def opposing_values(cut: Cut, player: int, strategy: Tensor, belief: Tensor) -> Tensor:
@@ -225,7 +235,8 @@ def _answer_new_action(
             "blueprint that does, such as one of the game with a tremble."
         )
     if method == "unsafe":
-        solved = _solved(parent.subgame(beliefs), *options)[other]
+        subgame = parent.subgame(beliefs)
+        solved = _strategy(subgame, _solved(subgame, *options), other)
         whole = patched(wider.strategies[other], parent.cut().sources[other], solved)
         reply = whole[..., cut.sources[other]]
     else:

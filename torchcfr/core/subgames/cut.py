@@ -48,14 +48,14 @@ class Cut:
         """The treeplex of rooted vectors: each hand first has an infoset of one action."""
         return self._rooted[player]
 
-    def below(self, player: int, actions: int, width: int) -> Treeplex:
+    def below(self, player: int, actions: int, width: int, entries: np.ndarray) -> Treeplex:
         """The player's treeplex, after `width` new infosets of so many `actions` each.
 
-        Of their sequences, number 1 + h leads to hand h.
+        entries: [H] which of their sequences leads to each hand.
         """
         treeplex, count = self.treeplexes[player], actions * width
         parents, hands = treeplex.find_parents(), self.hand_of[player][treeplex.first_sequences]
-        parents = np.append([0] * width, np.where(parents > 0, count + parents, 1 + hands))
+        parents = np.append([0] * width, np.where(parents > 0, count + parents, entries[hands]))
         blocks = np.vstack([[0, actions, width], treeplex.blocks + np.array([1, 0, 0])])
         locks = None if treeplex.locks is None else np.append([-1.0] * count, treeplex.locks)
         find_parents = partial(np.asarray, parents)
@@ -102,7 +102,8 @@ class Cut:
 
     @cached_property
     def _rooted(self) -> list[Treeplex]:
-        return [self.below(player, 1, self.num_hands(player)) for player in (0, 1)]
+        counts = map(self.num_hands, (0, 1))
+        return [self.below(p, 1, count, 1 + np.arange(count)) for p, count in enumerate(counts)]
 
     def _utility(self, player: int, reaches: Reaches) -> Tensor:
         """By the operator's kernel, if the cut is large and no gradient is needed."""

@@ -34,13 +34,17 @@ class Border(NamedTuple):
 class BorderedPayoff(Payoff):
     """An operator that is built on another, and has a border if that one is of cards."""
 
+    @property
+    def of_cards(self) -> bool:
+        return isinstance(self.cards(), RankedPayoff)
+
     @abstractmethod
     def cards(self) -> Payoff:
         """The `RankedPayoff` inside, if the rest is a border. Otherwise any other operator."""
 
     @abstractmethod
     def border(self) -> Border:
-        """It is called only if `cards` is one, on the CPU, and with no gradient."""
+        """It is called only if it is `of_cards`, on the CPU, and with no gradient."""
 
 
 def cards_of(payoff: Payoff) -> Payoff:
