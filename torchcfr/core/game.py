@@ -20,15 +20,9 @@ from torchcfr.core.histories import History, Terminals
 from torchcfr.core.labels import Labels, find_one
 from torchcfr.core.payoffs import DensePayoff, Payoff, Reaches
 from torchcfr.core.spiel import pyspiel_game_of
-from torchcfr.core.stored import (
-    KINDS,
-    Order,
-    operator_from_data,
-    operator_to_data,
-)
+from torchcfr.core.stored import KINDS, Order, operator_from_data, operator_to_data
 from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.core.views import Views
 from torchcfr.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,7 +31,7 @@ if TYPE_CHECKING:
 
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Game(Views):
+class Game:
     """A treeplex for each player, and a payoff.
 
     name: for titles and messages.
@@ -53,6 +47,7 @@ class Game(Views):
     listing_limit: ClassVar[float] = 2_000_000  # the most that a policy by name may have
     smaller: ClassVar[str] = "a smaller game"  # the remedy when it does not fit in memory
     lists_locks: ClassVar[bool] = False  # in files, which needs an order that will never change
+    guide_class: ClassVar[type[Any]]  # what `guide` makes; `games.guides` sets the default
 
     name: str
     treeplexes: tuple[Treeplex, ...]
@@ -342,7 +337,19 @@ class Game(Views):
         payoffs = payoffs if exponent is None else times_power_of_2(payoffs, -exponent)
         return replace(self, payoff=self.payoff.with_parameters([payoffs, *rest]))
 
-    # The OpenSpiel game that it stands for, if any.
+    # Its infosets as OpenSpiel has them: numbered actions, information-state tensors and states.
+
+    @property
+    def num_actions(self) -> int:
+        """How many distinct actions the game's source numbers; 0 if it does not number them."""
+        return 0 if self.openspiel is None else self.to_openspiel().num_distinct_actions()
+
+    def features(self, player: int, infosets: slice = slice(None)) -> np.ndarray:
+        """[n, F] in float32, the information-state tensors of a slice of the player's infosets."""
+        raise InputError(
+            f"{self.name} has no information-state tensors for a network to read. Choose an "
+            "OpenSpiel game that has them, such as leduc, or a tabular algorithm."
+        )
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
         """For each of these infosets, in any order: its place among them, and a state in it."""
@@ -351,6 +358,16 @@ class Game(Views):
     def first_states(self) -> dict[str, Any] | None:
         """By history, OpenSpiel's first state in each infoset, if known without a walk of all."""
         return None
+
+    # Ways to read a policy of it, beyond one infoset at a time.
+
+    def node(self, policy: Any, line: Any = "", member: Any = None) -> Any:
+        """How `policy` plays after a `line` of public actions, in one `member` of a batch."""
+        raise InputError(f"{self.name} is no hold'em spot. Use solution.strategy(infoset).")
+
+    def guide(self, solution: Any) -> Any:
+        """A `Solution` or a `Policy` of this game as linked pages of plain data."""
+        return self.guide_class(self, solution)
 
     # Its symmetry, and its batch.
 
@@ -389,8 +406,9 @@ class Game(Views):
         if self.payoff.shape != old.payoff.shape:
             was, now = (f"{g.name} ({sum(g.payoff.shape):,} sequences)" for g in (old, self))
             return [f"it was {was}, not {now}"]
-        batches = list(old.batch_shape), list(self.batch_shape)
-        return ["its batch was {}, not {}".format(*batches)] * (batches[0] != batches[1])
+        if self.batch_shape != old.batch_shape:
+            return [f"its batch was {list(old.batch_shape)}, not {list(self.batch_shape)}"]
+        return []
 
     def saved_order(self, player: int) -> Order:
         """The order of the player's sequences in a file. Saved files depend on it."""

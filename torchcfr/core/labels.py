@@ -95,10 +95,7 @@ class ListedLabels(Labels):
 
     @cached_property
     def _index(self) -> dict[str, list[int]]:
-        index: dict[str, list[int]] = {}
-        for infoset, name in enumerate(self.names):
-            index.setdefault(name, []).append(infoset)
-        return index
+        return _by_name(self.names)
 
 
 class TreeLabels(Labels):
@@ -120,10 +117,10 @@ class TreeLabels(Labels):
         return self.tree.action_id[self._edges(infosets)]
 
     def name_rows(self, infosets: slice) -> tuple[np.ndarray, np.ndarray]:
-        return self._names.names[infosets], self._action_names[self._edges(infosets)]
+        return self._names[infosets], self._action_names[self._edges(infosets)]
 
     def find(self, name: str) -> list[int]:
-        return self._names.find(name)
+        return self._index.get(name, [])
 
     def matches(self, other: Labels, count: int) -> bool:
         if self is other or not isinstance(other, TreeLabels):
@@ -134,19 +131,31 @@ class TreeLabels(Labels):
         """Each infoset's name and number of actions, and then all their names."""
         counts = self.tree.num_actions[self.moves]
         edges = spans(self.tree.first_edge[self.moves], counts)
-        return self._names.names, counts, self._action_names[edges]
+        return self._names, counts, self._action_names[edges]
 
     def _edges(self, infosets: slice) -> np.ndarray:
         tree, moves = self.tree, self.moves[infosets]
         return tree.first_edge[moves, None] + np.arange(tree.num_actions[moves[0]])
 
     @cached_property
-    def _names(self) -> Any:
-        return ListedLabels(texts(self.tree.move_names)[self.moves], ())
+    def _names(self) -> np.ndarray:
+        return texts(self.tree.move_names)[self.moves]
+
+    @cached_property
+    def _index(self) -> dict[str, list[int]]:
+        return _by_name(self._names)
 
     @cached_property
     def _action_names(self) -> np.ndarray:
         return texts(self.tree.action_names)
+
+
+def _by_name(names: Iterable[str]) -> dict[str, list[int]]:
+    """Each name -> the infosets that have it."""
+    index: dict[str, list[int]] = {}
+    for infoset, name in enumerate(names):
+        index.setdefault(name, []).append(infoset)
+    return index
 
 
 def texts(strings: Iterable[Any]) -> np.ndarray:

@@ -29,7 +29,7 @@ from torchcfr.core.labels import (
 )
 from torchcfr.core.spiel import infoset_name
 from torchcfr.core.state import Pair
-from torchcfr.core.tables import export_policy, policy_frame
+from torchcfr.core.tables import PICK_ONE, export_policy, policy_frame
 from torchcfr.errors import InputError, common_batch, unknown
 
 if TYPE_CHECKING:
@@ -169,7 +169,7 @@ class Policy(Mapping[Any, dict[str, Any]]):
 
     def _check_single(self, player: int) -> None:
         if self.strategies[player].ndim > 1:
-            raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
+            raise InputError(PICK_ONE)
 
     def _rows(self, player: int) -> Iterator[tuple[str, dict[str, Any]]]:
         shares = np.moveaxis(self.strategies[player].numpy(force=True), -1, 0)
@@ -233,25 +233,7 @@ def as_policy(
     if isinstance(getattr(source, "policy", None), Policy):
         source = source.policy
     if isinstance(source, Policy):
-        if source.game.players != game.players:
-            raise InputError(
-                f"This is a policy of {len(source.game.players)} players, and {game.name} has "
-                f"{len(game.players)}. Give one of that game."
-            )
-        if source.game.labels[0].recalls_more and isinstance(game.labels[0], TreeLabels):
-            raise InputError(
-                f"This policy remembers what the listed infosets of {game.name} forget. Use it in "
-                "its own game, policy.game."
-            )
-        if game.labels[0].recalls_more and isinstance(source.game.labels[0], TreeLabels):
-            return as_policy(game, source.to_openspiel(), widen=widen, players=players)
-        if not (same := game.has_layout_of(source.game)):
-            source = source.without_symmetry()
-            same = game.without_symmetry().has_layout_of(source.game)
-        if not same:
-            game.check_listing(GIVE_TENSORS)
-        tables = (dict(source.items(p)) if p in players else None for p in game.players)
-        source = source.strategies if same else list(tables)
+        source = _for_game(game, source, players)
     if isinstance(source, Mapping) or hasattr(source, "action_probabilities"):
         source = [source] * len(game.players)
     if not isinstance(source, tuple | list) or len(source) != len(game.players):
@@ -285,6 +267,32 @@ def given_strategies(game: "Game", source: Any) -> Pair:
         for p, part in enumerate(getattr(part, "policy", part) for part in source)
     ]
     return tuple(parts) if all(map(torch.is_tensor, parts)) else ()
+
+
+def _for_game(game: "Game", policy: Policy, players: Sequence[int]) -> Any:
+    """A policy of any game, in a form that `game` can read.
+
+    That is its tensors if both games number their sequences alike, and else its strategies by name.
+    """
+    if policy.game.players != game.players:
+        raise InputError(
+            f"This is a policy of {len(policy.game.players)} players, and {game.name} has "
+            f"{len(game.players)}. Give one of that game."
+        )
+    if policy.game.labels[0].recalls_more and isinstance(game.labels[0], TreeLabels):
+        raise InputError(
+            f"This policy remembers what the listed infosets of {game.name} forget. Use it in "
+            "its own game, policy.game."
+        )
+    if game.labels[0].recalls_more and isinstance(policy.game.labels[0], TreeLabels):
+        return policy.to_openspiel()  # the two games name their infosets differently
+    if game.has_layout_of(policy.game):
+        return policy.strategies
+    policy = policy.without_symmetry()
+    if game.without_symmetry().has_layout_of(policy.game):
+        return policy.strategies
+    game.check_listing(GIVE_TENSORS)
+    return [dict(policy.items(p)) if p in players else None for p in game.players]
 
 
 def _own_part(game: "Game", player: int, source: Any) -> Any:
@@ -345,7 +353,7 @@ def _from_table(game: "Game", player: int, table: Mapping[str, Row]) -> torch.Te
         ]
 
     remedy = "Give one for every infoset, or check that it is a policy of this game."
-    return _fill(game, player, shares, remedy)
+    return _from_rows(game, player, shares, remedy)
 
 
 def _plain_rows(rows: list[Any], actions: np.ndarray) -> np.ndarray | None:
@@ -387,13 +395,15 @@ def _from_openspiel(game: "Game", policy: Any, player: int) -> torch.Tensor:
         with suppress(KeyError, IndexError, pyspiel.SpielError):
             row = policy.action_probabilities(state)
             rows[index] = [row.get(action, 0.0) for action in labels.action_ids(index)]
+
+    def shares(first: int, names: np.ndarray, _: np.ndarray) -> Any:
+        return [rows.get(index) for index in range(first, first + len(names))]
+
     remedy = "Make it for game.to_openspiel(), and for that player."
-    return _fill(
-        game, player, lambda at, own, _: [*map(rows.get, range(at, at + len(own)))], remedy
-    )
+    return _from_rows(game, player, shares, remedy)
 
 
-def _fill(game: "Game", player: int, shares: Callable[..., Any], remedy: str) -> torch.Tensor:
+def _from_rows(game: "Game", player: int, shares: Callable[..., Any], remedy: str) -> torch.Tensor:
     """`shares(first infoset, names [n], actions [n, k])` has a row for each, or None if none."""
     treeplex, done = game.treeplexes[player], 0
     strategy, locks = np.ones(treeplex.num_sequences), treeplex.locks

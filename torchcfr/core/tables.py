@@ -37,7 +37,8 @@ log = logging.getLogger("torchcfr")
 
 KIND, VERSION = "torchcfr strategy", 1
 COLUMNS = "player", "infoset", "action", "probability", "reach", "value"
-PIECE = 2048
+PIECE = 2048  # infosets that are written at a time
+PICK_ONE = "This is a batch of policies. Pick one first, as in solution[0]."
 
 # The names that a spreadsheet would run as formulas or turn into numbers.
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*+"
@@ -88,7 +89,7 @@ class Table(NamedTuple):
 
 def tables(policy: "Policy") -> Iterator[Table]:
     if policy.game.batch_shape or any(strategy.ndim > 1 for strategy in policy.strategies):
-        raise InputError("This is a batch of policies. Pick one first, as in solution[0].")
+        raise InputError(PICK_ONE)
     policy = policy.without_symmetry()
     game = policy.game.detach().to("cpu", torch.float64)
     strategies = tuple(each.detach().to("cpu", torch.float64) for each in policy.strategies)
@@ -136,7 +137,8 @@ def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
-    players = [*_within_limit(policy)]
+    _check_size(policy.game)
+    players = [*tables(policy)]
     words = (column.tolist() for own in players for column in (own.names, own.actions))
     with atomic_write(path) as file:
         if suffix == ".csv" and not all("".join(own).isascii() for own in words):
@@ -151,19 +153,18 @@ def policy_frame(policy: "Policy") -> "DataFrame":
         player = np.full(len(names), own.player)
         return player, names, own.actions, own.probabilities, reach, own.values
 
-    joined = map(np.concatenate, zip(*map(columns, _within_limit(policy)), strict=True))
+    _check_size(policy.game)
+    joined = map(np.concatenate, zip(*map(columns, tables(policy)), strict=True))
     return data_frame(dict(zip(COLUMNS, joined, strict=True)))
 
 
-def _within_limit(policy: "Policy") -> Iterator[Table]:
-    game = policy.game
+def _check_size(game: "Game") -> None:
     if sum(game.payoff.shape) > game.table_limit:
         raise InputError(
             f"{game.name} has {sum(game.payoff.shape):,} actions, over the {game.table_limit:,} "
             "that a table takes. Read a part with strategy(infoset), export one node of a hold'em "
             "spot, or keep it all with solution.save."
         )
-    return tables(policy)
 
 
 def _csv(players: Iterable[Table]) -> Iterator[str]:

@@ -55,7 +55,7 @@ def load_game(
     >>> load_game("kuhn_poker(players=3)").num_histories
     617
     """
-    max_histories = None if max_histories is None else _checked(max_histories)
+    max_histories = _checked(max_histories)
     if (names, payoffs, decimal) != (None, None, None):
         if not str(source).lower().endswith((".csv", ".tsv")):
             raise InputError("names, payoffs and decimal are for .csv and .tsv files. Drop them.")
@@ -68,7 +68,7 @@ def load_game(
 def _load(source: Any, max_histories: int | None, **table_options: str | None) -> Game:
     budget = MAX_HISTORIES if max_histories is None else max_histories
     if table_options:
-        return _load_file(Path(os.path.expanduser(source)), budget, **table_options)
+        return _load_file(source, budget, **table_options)
     if (simulator := as_simulator(source)) is not None:
         return list_simulator(simulator, budget)
     # The choice of a builder decides the order of sequences, so it never follows the free memory.
@@ -78,19 +78,19 @@ def _load(source: Any, max_histories: int | None, **table_options: str | None) -
 
 def load_listed(source: Any, max_histories: int | None) -> Game:
     """`load_game` without the builders that list no histories."""
-    max_histories = None if max_histories is None else _checked(max_histories)
+    max_histories = _checked(max_histories)
     if isinstance(source, Game):
         return source
     if isinstance(source, str) and source in MATRIX_PRESETS:
         return matrix_game(MATRIX_PRESETS[source], name=source)
     is_path = isinstance(source, os.PathLike) or (isinstance(source, str) and _is_path(source))
     if is_path and not is_acpc(source):
-        return _load_file(Path(os.path.expanduser(source)), max_histories or MAX_HISTORIES)
+        return _load_file(source, max_histories or MAX_HISTORIES)
     return list_game(source, max_histories)
 
 
-def _checked(max_histories: int) -> int:
-    return check_count("max_histories", max_histories, least=1)
+def _checked(max_histories: int | None) -> int | None:
+    return None if max_histories is None else check_count("max_histories", max_histories, least=1)
 
 
 def _is_path(source: str) -> bool:
@@ -99,8 +99,8 @@ def _is_path(source: str) -> bool:
     return source.lower().endswith(tuple(READERS)) or any(sign in head for sign in "./\\")
 
 
-def _load_file(path: Path, max_histories: int, **reading: Any) -> Game:
-    check_file(path)
+def _load_file(source: Any, max_histories: int, **reading: Any) -> Game:
+    check_file(path := Path(os.path.expanduser(source)))
     if (read := READERS.get(path.suffix.lower())) is None:
         raise InputError(
             f"The suffix of {path} is not that of a game file. Use one of {', '.join(READERS)}, "

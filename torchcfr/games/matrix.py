@@ -69,9 +69,9 @@ class MatrixGame(Game):
     def from_data(cls, data: Mapping[str, Any]) -> Game:
         utility = torch.from_numpy(data["utility"])
         if "actions" in data:
-            return _game(
-                real_tensor(utility, "The payoff"), data["actions"], data["name"], False
-            ).to(dtype=utility.dtype)
+            payoffs = real_tensor(utility, "The payoff")
+            game = _build(payoffs, data["actions"], data["name"], zero_sum=False)
+            return game.to(dtype=utility.dtype)
         names = {key: data[key] for key in ("rows", "columns", "name")}
         return matrix_game(utility, **names).to(dtype=utility.dtype)
 
@@ -98,9 +98,8 @@ class MatrixTerminals(Terminals):
 
     def find(self, history: History) -> int:
         if len(history) != len(self.shape):
-            raise InputError(
-                f"{brief(history)} names no payoff. Give ({', '.join(_infosets(len(self.shape)))})."
-            )
+            form = ", ".join(_infoset_names(len(self.shape)))
+            raise InputError(f"{brief(history)} names no payoff. Give ({form}).")
         places = [branch(own.actions(0), history, p) for p, own in enumerate(self._game.labels)]
         return int(np.ravel_multi_index(places, self.shape))
 
@@ -143,7 +142,9 @@ def matrix_game(
         raise InputError(f"The players' payoffs have the shapes {listed}. Make them equal.")
     payoffs = each_payoff(arrays, "The payoff") if others else arrays[0][..., None]
     if payoffs.ndim <= count or payoffs.numel() == 0:
-        axes = ", ".join(["rows", "columns", *(f"{p}'s actions" for p in _infosets(count)[2:])])
+        axes = ", ".join(
+            ["rows", "columns", *(f"{p}'s actions" for p in _infoset_names(count)[2:])]
+        )
         raise InputError(
             f"The utility has shape {list(payoffs.shape[:-1])}. Give shape [..., {axes}]."
         )
@@ -164,8 +165,8 @@ def matrix_game(
         with plain_tensors():
             total = constant_sum(plain_numbers(payoffs).numpy(force=True))
     if total is None:
-        return _game(payoffs, actions, str(name), zero_sum=False)
-    game = _game(payoffs[..., 0].contiguous(), actions, str(name), zero_sum=True)
+        return _build(payoffs, actions, str(name), zero_sum=False)
+    game = _build(payoffs[..., 0].contiguous(), actions, str(name), zero_sum=True)
     return replace(game, constant_sum=total) if total else game
 
 
@@ -182,7 +183,7 @@ def _may_be_profiles(utility: Any, shape: torch.Size) -> bool:
     return shape[-1] == 2 or isinstance(reduce(getitem, [0] * shape[-1], utility), tuple)
 
 
-def _game(payoffs: Tensor, actions: Sequence[Any], name: str, zero_sum: bool) -> Game:
+def _build(payoffs: Tensor, actions: Sequence[Any], name: str, zero_sum: bool) -> Game:
     """`payoffs` [..., rows, columns] if it is zero-sum, or else [..., *actions, players]."""
     count, device = len(actions), payoffs.device
     sizes = payoffs.shape[-2:] if zero_sum else payoffs.shape[-1 - count : -1]
@@ -194,11 +195,11 @@ def _game(payoffs: Tensor, actions: Sequence[Any], name: str, zero_sum: bool) ->
         payoff = MultilinearPayoff(sequences, payoffs.flatten(-1 - count), shape)
     treeplexes = tuple(_simplex(size, device) for size in sizes)
     return MatrixGame(
-        name, treeplexes, payoff, tuple(map(_labels, _infosets(count), actions, sizes))
+        name, treeplexes, payoff, tuple(map(_labels, _infoset_names(count), actions, sizes))
     )
 
 
-def _infosets(count: int) -> list[str]:
+def _infoset_names(count: int) -> list[str]:
     return ["row", "column", *(f"player {player}" for player in range(2, count))][:count]
 
 
@@ -208,7 +209,7 @@ def _simplex(actions: int, device: torch.device) -> Treeplex:
 
 def _labels(infoset: str, names: Sequence[str] | None, count: int) -> ListedLabels:
     if names is not None and len(names) != count:
-        what = f"{infoset}s" if infoset in _infosets(2) else f"actions of {infoset}"
+        what = f"{infoset}s" if infoset in _infoset_names(2) else f"actions of {infoset}"
         raise InputError(f"There are {count} {what} but {len(names)} names. Give one for each.")
     texts = [str(name) for name in (range(count) if names is None else names)]
     return ListedLabels([infoset], [distinct(texts)])

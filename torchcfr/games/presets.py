@@ -46,3 +46,12 @@ THREE_CARD_PRESETS = {
 
 SPECS = OPENSPIEL_PRESETS | LARGE_PRESETS | POKER_PRESETS
 PRESETS = [*OPENSPIEL_PRESETS, *MATRIX_PRESETS, *LARGE_PRESETS, *POKER_PRESETS, *THREE_CARD_PRESETS]
+
+
+def family_of(source: object) -> str:
+    """OpenSpiel's name for the game of a preset, a string or a `pyspiel.Game`, without parameters.
+
+    >>> family_of("leduc"), family_of("liars_dice(numdice=2)")
+    ('leduc_poker', 'liars_dice')
+    """
+    return SPECS.get(name := str(source), name).partition("(")[0].strip()

@@ -75,8 +75,8 @@ def python_game(
             f"{tree.num_players} player(s). Number them from 0, and return a payoff for each."
         )
     # The tree has 0 in place of a tensor, and so cannot tell whether the sums are constant.
-    unknown = any(tree.move[node] < 0 for node in walk.tensors)
-    game = TreeGame.build(tree, name).announce_ties() if unknown else tree_game(tree, name)
+    sum_unknown = any(tree.move[node] < 0 for node in walk.tensors)
+    game = TreeGame.build(tree, name).announce_ties() if sum_unknown else tree_game(tree, name)
     if not walk.tensors:
         return game
     terminals = TreeTerminals(game.tree, game.payoff, game.node_sequences)
@@ -190,10 +190,10 @@ class Walk:
             self.builder.pay(node, payoff)
         else:
             tensor = each_payoff(payoff, f"The payoff after {self._here()}")
-            self.builder.pay(
-                node, plain_numbers(tensor).tolist() if _is_plain(tensor, 1) else [0] * width
-            )
-            if not _is_plain(tensor, 1):
+            if _is_plain(tensor, 1):
+                self.builder.pay(node, plain_numbers(tensor).tolist())
+            else:
+                self.builder.pay(node, [0] * width)
                 self.tensors[node] = self._here(), tensor
 
     def _payoff(self, node: int, payoff: Any) -> float:

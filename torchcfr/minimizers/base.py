@@ -90,66 +90,8 @@ def count_inputs(function: Callable[..., Any], after: int) -> int | None:
 _count_method_inputs = lru_cache(count_inputs)  # reading a signature would slow a tiny solve
 
 
-class Method(ABC):
-    """All that a solver asks of an algorithm: how it starts, is paced, is reviewed and answers."""
-
-    # Whether, in a game where it need not converge, the best of all its answers is the result.
-    keeps_best: ClassVar[bool] = False
-    zero_sum_only: ClassVar[bool] = False  # whether it needs two players and a constant sum
-
-    @property
-    def scale_free(self) -> bool:
-        """Whether scaling the utilities at an infoset leaves its play the same.
-
-        Only then may a solve rescale payoffs, or store symmetric infosets once.
-        """
-        return False
-
-    @abstractmethod
-    def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
-        """The averaging factor and then the coefficients. `memory` is what `review` keeps."""
-
-    def start(self, state: State) -> State:
-        """The first state, given the usual one: no regrets and uniform play."""
-        return state
-
-    def planned(self, iterations: int) -> Self:
-        """This minimizer for a run of `iterations`, if its schedule depends on that."""
-        return self
-
-    def next_review(self, t: int) -> float:
-        """The first iteration after t at whose end `review` is due."""
-        return math.inf
-
-    def review(self, state: State, judge: Evaluator) -> State:
-        """Change the state between iterations, as a restart does, on any engine."""
-        return state
-
-    def review_arrays(self, treeplexes: Sequence[Treeplex], writable: bool) -> int:
-        """The arrays [S] that reviews take, given whether one game's state is theirs to write."""
-        # A restart keeps a strategy, and has three temporaries.
-        return 4 * math.isfinite(self.next_review(0))
-
-    def pace(self, state: State, judge: Evaluator) -> Pace | None:
-        """None if the reviews, the finish or the answer of a zero-sum game need Python."""
-        hooks = "next_review", "finish", "answer"
-        usual = all(getattr(type(self), name) is getattr(Method, name) for name in hooks)
-        return Pace() if usual else None
-
-    def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
-        """Look for an answer by other means, before each slice of iterations that is not unrolled.
-
-        It may be interrupted. None says that `time.perf_counter` passed `deadline` on the way.
-        """
-        return state
-
-    def answer(self, state: State, judge: Evaluator) -> tuple[Pair, Scores]:
-        """What a solve returns: weights that normalise to a strategy, and their scores."""
-        return state.average, judge.score(state.average)
-
-
 @dataclass(frozen=True, eq=False)
-class Minimizer(Method):
+class Minimizer(ABC):
     """A regret minimizer for every infoset. Its fields are its hyperparameters.
 
     A subclass gives `rule`, and usually `coefficients` and `averaging`. The other methods are for
@@ -161,6 +103,10 @@ class Minimizer(Method):
 
     # The least value of each hyperparameter that has one.
     minimums: ClassVar[Mapping[str, float]] = {"gamma": 0}
+
+    # Whether, in a game where it need not converge, the best of all its answers is the result.
+    keeps_best: ClassVar[bool] = False
+    zero_sum_only: ClassVar[bool] = False  # whether it needs two players and a constant sum
 
     alternating: bool = field(default=True, kw_only=True)
 
@@ -190,6 +136,7 @@ class Minimizer(Method):
         return *self.rule(regret, instant, *coefficients), extras
 
     def schedule(self, t: Tensor, memory: Mapping[str, Tensor]) -> Sequence[Hyperparameter]:
+        """The averaging factor and then the coefficients. `memory` is what `review` keeps."""
         return self.averaging(t), *self.coefficients(t)
 
     def lookahead(self, game: Game) -> float:
@@ -205,6 +152,48 @@ class Minimizer(Method):
         It takes the strategy after the regrets, and may sum over an infoset's actions.
         """
         return None
+
+    # What the solver calls before, between and after the iterations.
+
+    def start(self, state: State) -> State:
+        """The first state, given the usual one: no regrets and uniform play."""
+        return state
+
+    def planned(self, iterations: int) -> Self:
+        """This minimizer for a run of `iterations`, if its schedule depends on that."""
+        return self
+
+    def next_review(self, t: int) -> float:
+        """The first iteration after t at whose end `review` is due."""
+        return math.inf
+
+    def review(self, state: State, judge: Evaluator) -> State:
+        """Change the state between iterations, as a restart does, on any engine."""
+        return state
+
+    def review_arrays(self, treeplexes: Sequence[Treeplex], writable: bool) -> int:
+        """The arrays [S] that reviews take, given whether one game's state is theirs to write."""
+        # A restart keeps a strategy, and has three temporaries.
+        return 4 * math.isfinite(self.next_review(0))
+
+    def pace(self, state: State, judge: Evaluator) -> Pace | None:
+        """None if the reviews, the finish or the answer of a zero-sum game need Python."""
+        hooks = "next_review", "finish", "answer"
+        usual = all(getattr(type(self), name) is getattr(Minimizer, name) for name in hooks)
+        return Pace() if usual else None
+
+    def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
+        """Look for an answer by other means, before each slice of iterations that is not unrolled.
+
+        It may be interrupted. None says that `time.perf_counter` passed `deadline` on the way.
+        """
+        return state
+
+    def answer(self, state: State, judge: Evaluator) -> tuple[Pair, Scores]:
+        """What a solve returns: weights that normalise to a strategy, and their scores."""
+        return state.average, judge.score(state.average)
+
+    # What the solver and the engines need to know about the rule.
 
     @property
     def discounts(self) -> bool | Tensor:
@@ -228,7 +217,11 @@ class Minimizer(Method):
 
     @property
     def scale_free(self) -> bool:
-        """Found by trial for a plain rule: scaling the regrets must scale both of its results."""
+        """Whether scaling the utilities at an infoset leaves its play the same.
+
+        Only then may a solve rescale payoffs, or store symmetric infosets once. By default, `rule`
+        is tried on made-up regrets at several scales.
+        """
         zeros = (torch.zeros(3, dtype=torch.float64),) * 2
         plain = type(self).step is Minimizer.step
         if not plain or self.start(State(0, zeros, zeros, zeros)).regret[0].any():

@@ -22,7 +22,7 @@ from torchcfr.errors import InputError, check_count
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, decay, discount, positive
 from torchcfr.minimizers.classic import DCFR
 from torchcfr.minimizers.infoset import Infoset
-from torchcfr.minimizers.local import LocalMinimizer, root
+from torchcfr.minimizers.local import LocalMinimizer, safe_sqrt
 from torchcfr.minimizers.weighted import PCFRPlus
 
 FORMAT, VERSION = "torchcfr schedule", 1
@@ -198,9 +198,9 @@ class VADCFR(LocalMinimizer):
         boosted = torch.where(infoset.instant > 0, BOOST * infoset.instant, infoset.instant)
         infoset.regret = (discounted(infoset.regret) + boosted).clamp(min=FLOOR)
         growth = (1.5 * (size / VOLATILE).clamp(max=1) * log_t).exp()
-        infoset.weight = growth * (1 + size / VOLATILE).sqrt() / (1 + size * root(size))
+        infoset.weight = growth * (1 + size / VOLATILE).sqrt() / (1 + size * safe_sqrt(size))
         ahead = positive(discounted(infoset.regret) + optimism * (1 - damping) * boosted)
-        return ahead * root(ahead)
+        return ahead * safe_sqrt(ahead)
 
     def __post_init__(self) -> None:
         super().__post_init__()

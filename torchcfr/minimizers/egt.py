@@ -20,7 +20,7 @@ from torchcfr.core.state import State
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.minimizers.base import Evaluator, Hyperparameter
-from torchcfr.minimizers.infoset import Infoset, per
+from torchcfr.minimizers.infoset import Infoset, safe_divide
 from torchcfr.minimizers.local import TINY, LocalMinimizer, running_scale
 
 LEAD, SHRINK, FOLLOW = range(3)
@@ -53,12 +53,14 @@ class EGT(LocalMinimizer):
     def update(self, infoset: Infoset, step: Tensor, m: Tensor) -> Tensor:
         ahead, role = divmod(2 * infoset.stage + infoset.player + 1, 3)
         k = step + ahead  # step −1 leaves all as it is
-        mixed = infoset.gradient + per(2 * (k >= 0), k + 2) * (infoset.utility - infoset.gradient)
+        mixed = infoset.gradient + safe_divide(2 * (k >= 0), k + 2) * (
+            infoset.utility - infoset.gradient
+        )
         q = mixed + infoset.below("smooth")
         if self.smoothing is None:
             m = m * infoset.boost * running_scale(infoset, q)
-        mu, top = per(m, k + 2 if role == SHRINK else k + 1), q.amax(-1, keepdim=True)
-        weights = ((q - top) * per(1, mu)).exp()
+        mu, top = safe_divide(m, k + 2 if role == SHRINK else k + 1), q.amax(-1, keepdim=True)
+        weights = ((q - top) * safe_divide(1, mu)).exp()
         smooth = top + mu * weights.mean(-1, keepdim=True).log()
         infoset.pass_up("smooth", smooth)
         if role != LEAD:

@@ -74,7 +74,7 @@ class Infoset:
         if not self._setting.constrained:
             return played
         free, slack = (played - self._read("floor", True)).clamp(min=0), self._read("slack", False)
-        return torch.where(slack > 0, per(free, slack), 1 / self._read("actions", False))
+        return torch.where(slack > 0, safe_divide(free, slack), 1 / self._read("actions", False))
 
     @cached_property
     def utility(self) -> Tensor:
@@ -114,8 +114,8 @@ class Infoset:
 
     def __getattr__(self, name: str) -> Tensor:
         self._check_state(name)
-        wide = name not in self._algo.per_infoset
-        vars(self)[name] = self._read(self._algo.kept.get(name, name), wide)
+        per_action = name not in self._algo.per_infoset
+        vars(self)[name] = self._read(self._algo.kept.get(name, name), per_action)
         return vars(self)[name]
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -207,8 +207,8 @@ def state_of(infoset: Infoset) -> dict[str, Any]:
 def check_width(algo: "LocalMinimizer", name: str, value: Any) -> None:
     """Refuse a number for each action where there is room for one."""
     is_tensor = isinstance(value, Tensor)
-    wide = value.shape[-1:] not in ((), (1,)) if is_tensor else getattr(value, "wide", False)
-    if wide and (name in ("weight", *algo.per_infoset) or name.startswith(BELOW)):
+    per_action = value.shape[-1:] not in ((), (1,)) if is_tensor else getattr(value, "wide", False)
+    if per_action and (name in ("weight", *algo.per_infoset) or name.startswith(BELOW)):
         raise InputError(
             f"{algo.name} gives {name.removeprefix(BELOW)!r} a number for each action, not one for "
             "the infoset. Reduce it, as with sum(-1, keepdim=True)."
@@ -221,6 +221,6 @@ def check_passed(algo: "LocalMinimizer", read: set[str], written: set[str]) -> N
         raise InputError(f"{algo.name} reads below({name!r}), but never calls pass_up({name!r}).")
 
 
-def per(amount: Tensor | float, size: Tensor) -> Tensor:
+def safe_divide(amount: Tensor | float, size: Tensor) -> Tensor:
     """amount / size. Where the size is too near 0 for that, the result and its slope are 0."""
     return amount / torch.where(1 / size.detach() < torch.inf, size, torch.inf)

@@ -137,7 +137,7 @@ def spread(values: Tensor) -> Tensor:
     return high - low + 1e-3 * high.abs()
 
 
-def root(squares: Tensor) -> Tensor:
+def safe_sqrt(squares: Tensor) -> Tensor:
     """The square root, with a slope of 0 at 0."""
     return torch.where(squares > 0, squares, 1).sqrt() * (squares > 0)
 

@@ -14,13 +14,13 @@ from torch import Tensor
 from torchcfr.core.state import State
 from torchcfr.errors import InputError, check_count, unknown
 from torchcfr.minimizers.base import Hyperparameter, positive, power_law
-from torchcfr.minimizers.infoset import Infoset, per
+from torchcfr.minimizers.infoset import Infoset, safe_divide
 from torchcfr.minimizers.local import (
     TINY,
     LocalMinimizer,
     project_simplex,
-    root,
     running_scale,
+    safe_sqrt,
     spread,
 )
 
@@ -43,14 +43,14 @@ def first_logits(strategy: Tensor) -> Tensor:
 def entropy_step(centre: Tensor, q: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The σ that maximises ⟨σ, q⟩ − size KL(σ ‖ exp(centre)): log σ, σ and the maximum."""
     top = q.amax(-1, keepdim=True)
-    logits = centre + (q - top) * per(1, size)
+    logits = centre + (q - top) * safe_divide(1, size)
     total = logits.logsumexp(-1, keepdim=True)
     return logits - total, logits.softmax(-1), top + size * total
 
 
 def euclidean_step(centre: Tensor, q: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The σ that maximises ⟨σ, q⟩ − size ‖σ − centre‖² / 2: σ twice, and the maximum."""
-    point = project_simplex(centre + (q - q.amax(-1, keepdim=True)) * per(1, size))
+    point = project_simplex(centre + (q - q.amax(-1, keepdim=True)) * safe_divide(1, size))
     return point, point, (point * q - size / 2 * (point - centre).square()).sum(-1, keepdim=True)
 
 
@@ -85,11 +85,11 @@ class DOMD(LocalMinimizer):
         if self.eta is None:
             change, infoset.previous = q - infoset.previous, q
             infoset.error += spread(change).square()
-            size = size * root(infoset.error)
+            size = size * safe_sqrt(infoset.error)
         if self.eta is None and self.regularizer == "entropy":
             # Otherwise play circles near the edge of the simplex, while the steps shrink.
             advantage = q - (infoset.strategy * q).sum(-1, keepdim=True)
-            least = (REVIVAL * per(advantage, size)).clamp(min=TINY)
+            least = (REVIVAL * safe_divide(advantage, size)).clamp(min=TINY)
             infoset.centre = torch.maximum(infoset.centre, least.log())
         infoset.centre, _, value = step(infoset.centre, q, size)
         infoset.pass_up("centre", value)
@@ -146,14 +146,14 @@ class MMD(LocalMinimizer):
         if self.dilated:
             q = infoset.utility + infoset.below("value")
         else:
-            q = per(infoset.values, infoset.counterfactual_reach)
+            q = safe_divide(infoset.values, infoset.counterfactual_reach)
         if self.eta is None:
             # At an equilibrium q has no spread, and the first step would throw a warm start away.
             least = WARM_SCALE * infoset.regret.sum(-1, keepdim=True)
             size = size * torch.maximum(running_scale(infoset, q), least)
         if self.temperature is None:
             tau = tau * running_scale(infoset, q)
-        centre = infoset.logits + (infoset.magnet - infoset.logits) * per(tau, size + tau)
+        centre = infoset.logits + (infoset.magnet - infoset.logits) * safe_divide(tau, size + tau)
         infoset.logits, strategy, value = entropy_step(centre, q, size + tau)
         infoset.magnet = infoset.magnet + rate * (infoset.logits - infoset.magnet)
         if self.dilated:
@@ -200,7 +200,7 @@ class Hedge(LocalMinimizer):
     def update(self, infoset: Infoset, eta: Tensor) -> Tensor:
         if self.eta is None:
             infoset.error += (infoset.instant - infoset.prediction).square().sum(-1, keepdim=True)
-            eta = per(eta * infoset.actions.log().sqrt(), root(infoset.error))
+            eta = safe_divide(eta * infoset.actions.log().sqrt(), safe_sqrt(infoset.error))
         infoset.regret += infoset.instant
         if self.optimistic:
             infoset.prediction = infoset.instant

@@ -15,7 +15,7 @@ from torchcfr._util.transforms import anywhere
 from torchcfr.core.state import State
 from torchcfr.errors import InputError
 from torchcfr.minimizers.base import Hyperparameter, Minimizer, positive, power_law
-from torchcfr.minimizers.infoset import Infoset, per
+from torchcfr.minimizers.infoset import Infoset, safe_divide
 from torchcfr.minimizers.local import TINY, LocalMinimizer, simplex_threshold
 
 NEWTON_STEPS = 7  # enough for float64 with a thousand actions; unlike a sort, they can be compiled
@@ -39,7 +39,6 @@ class SAPCFRPlus(Minimizer):
         return regret, positive(regret + instant / (1 + alpha))
 
 
-@SAPCFRPlus.register
 @dataclass(frozen=True, eq=False)
 class APCFRPlus(LocalMinimizer):
     """SAPCFR+ in which each infoset has its own α: √(Σ ‖Δr‖² / Σ ‖ΔR‖²), at most `alpha`."""
@@ -122,7 +121,7 @@ class IRPCFRPlus(LocalMinimizer):
         infoset.regret = regret = positive(infoset.regret + instant + infoset.shift)
         norm = regret.norm(dim=-1, keepdim=True)
         top = (regret + instant).amax(-1, keepdim=True)
-        gaps = per(regret + instant - top, norm)
+        gaps = safe_divide(regret + instant - top, norm)
         lift = _lift_to_unit_norm(gaps)
         weights = positive(gaps + lift)
         expected = (weights * instant).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)

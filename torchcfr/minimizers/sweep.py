@@ -35,7 +35,7 @@ def sweep(
     asked: set[str] = set()
 
     def read(
-        block: int, shape: tuple[int, int], start: int, below: dict, name: str, wide: bool
+        block: int, shape: tuple[int, int], start: int, below: dict, name: str, per_action: bool
     ) -> Tensor:
         asked.add(name)
         if name == "actions":
@@ -49,7 +49,7 @@ def sweep(
                 pieces[name] = inputs(name).split(sizes, -1)
             flat = pieces[name][block]
         table = flat.expand(*like.shape[:-1], -1).unflatten(-1, shape).mT
-        return (table if wide else table[..., :1]).clone()
+        return (table if per_action else table[..., :1]).clone()
 
     block = len(sizes)
     below: dict[str, Tensor] = {}  # what has been passed up to the depth in hand

@@ -51,7 +51,7 @@ def try_update(
     def run(algo: "LocalMinimizer", first: float, others: float) -> dict[str, Any]:
         generator, tables = torch.Generator().manual_seed(0), dict[str, Tensor]()
 
-        def read(name: str, wide: bool) -> Tensor:
+        def read(name: str, per_action: bool) -> Tensor:
             if name == "actions":
                 return like.new_full((*shape[:-1], 1), actions)
             if name not in tables:
@@ -60,7 +60,7 @@ def try_update(
                 table = torch.cat([own, noise[1:] * others]).view(shape).to(like)
                 table = table.softmax(-1) if name == "strategy" else table
                 tables[name] = table.abs().tanh() if name in PROBABILITIES else table
-            return (tables[name] if wide else tables[name][..., :1]).clone()
+            return (tables[name] if per_action else tables[name][..., :1]).clone()
 
         return apply_update(Infoset(algo, read, setting), [n[..., None].clone() for n in row])
 

@@ -78,9 +78,8 @@ class DCFRPlus(OMD):
         return discount(t - 1, self.alpha)
 
 
-@DCFRPlus.register  # it is DCFR+ with a prediction
 @dataclass(frozen=True, eq=False)
-class PDCFRPlus(OptimisticOMD):
+class PDCFRPlus(DCFRPlus, OptimisticOMD):
     """Predictive DCFR+: R ← [R d(t − 1, α) + r]⁺, and play [R d(t, α) + r]⁺ (Xu et al. 2024).
 
     alpha: the exponent of the discount d(t, α) = t^α / (t^α + 1). A larger one forgets less.
@@ -92,13 +91,8 @@ class PDCFRPlus(OptimisticOMD):
     """
 
     key = "pdcfr+"
-    minimums = {"alpha": 0, "gamma": 0}
     alpha: Hyperparameter = 2.3
     gamma: Hyperparameter = 5.0
-    averaging = power_law
-
-    def keep(self, t: Tensor) -> Tensor:
-        return discount(t - 1, self.alpha)
 
 
 @dataclass(frozen=True, eq=False)

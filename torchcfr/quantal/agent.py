@@ -38,33 +38,35 @@ class AgentPoint(BranchPoint):
 
     @cached_property
     def image(self) -> Pair:
-        reach = self._arrivals(self.reaches).clamp(min=UNDERFLOW).masked_fill(self.excluded, inf)
+        reach = (
+            self._infoset_reach(self.reaches).clamp(min=UNDERFLOW).masked_fill(self.excluded, inf)
+        )
         return tuple(map(torch.div, self.advantages, reach.split(self.game.payoff.shape, -1)))
 
     def approach(self, budget: Budget) -> Self:
-        return BranchPoint.approach(replace(self, excluded=~self._believable()), budget)
+        return BranchPoint.approach(replace(self, excluded=~self._has_belief()), budget)
 
     def check(self) -> None:
-        if not (self._believable() | self.excluded).all():
+        if not (self._has_belief() | self.excluded).all():
             raise InputError(
                 f"At this temperature, play comes to an infoset of {self.game.name} too rarely for "
                 "float64 to give its agent a belief. Raise the temperature, or use agent=False."
             )
 
-    def _believable(self) -> Tensor:
+    def _has_belief(self) -> Tensor:
         """[..., N] whether the counterfactual reach is neither underflow nor rounding error.
 
         Hold'em subtracts the hands that share a card, which may be all that matter. To see the
         error, the reach is found again in other units.
         """
-        reach = self._arrivals(self.reaches)
-        again = self._arrivals(tuple(own / pi for own in self.reaches))
+        reach = self._infoset_reach(self.reaches)
+        again = self._infoset_reach(tuple(own / pi for own in self.reaches))
         again = again * pi ** (len(self.reaches) - 1)
         return (reach > LEAST_REACH) & ((again - reach).abs() < NOISE * reach)
 
-    def _arrivals(self, reaches: Pair) -> Tensor:
+    def _infoset_reach(self, reaches: Pair) -> Tensor:
         """[..., N] the counterfactual reach of each sequence's infoset."""
-        arrivals = []
+        found = []
         for player, treeplex in enumerate(self.game.treeplexes):
             if (reach := self.game.counterfactual_reach(player, reaches)) is None:
                 raise InputError(
@@ -73,8 +75,8 @@ class AgentPoint(BranchPoint):
                 )
             owners = torch.as_tensor(treeplex.owners, device=reach.device)
             # The empty sequence has no infoset. It gets a reach of 0, and so is excluded.
-            arrivals.append(take(pad(reach, (0, 1)), owners).expand_as(reaches[player]))
-        return torch.cat(arrivals, -1)
+            found.append(take(pad(reach, (0, 1)), owners).expand_as(reaches[player]))
+        return torch.cat(found, -1)
 
 
 def with_beliefs(game: Game) -> Game:
@@ -82,12 +84,12 @@ def with_beliefs(game: Game) -> Game:
     if game.tree is None:
         return game
     ones = game.replace(payoffs=torch.ones_like(game.terminal_payoffs()))
-    payoff = _CountedPayoff(game.payoff.direct(), ones.payoff.direct())
+    payoff = _WithTerminalReach(game.payoff.direct(), ones.payoff.direct())
     return Game(game.name, game.treeplexes, payoff, game.labels)
 
 
 @dataclass(frozen=True, eq=False)
-class _CountedPayoff(Payoff):
+class _WithTerminalReach(Payoff):
     paid: Payoff
     ones: Payoff  # of the same tree, where each terminal pays 1
 

@@ -114,7 +114,7 @@ class BranchPoint(Point):
         return lu_factor_ex(_identity(image) - jacobian)
 
 
-class _Place(NamedTuple):
+class _CurvePoint(NamedTuple):
     """A point on the curve H = y − t T = 0."""
 
     coordinates: Tensor  # [..., N + 1] y, and then t
@@ -137,7 +137,7 @@ def _follow(start: BranchPoint, budget: Budget) -> Tensor:
     along_t = pad(torch.zeros_like(image), (0, 1), value=1)
     origin = torch.zeros_like(along_t)
     jacobian = _jacobian(image, slopes, origin[..., -1:]).flatten(-2)
-    here = _Place(origin, pad(image, (0, 1), value=1), jacobian, start.strategies)
+    here = _CurvePoint(origin, pad(image, (0, 1), value=1), jacobian, start.strategies)
     # Changes count as relative above these sizes: a logit of 1, and the t at which play can stir.
     floors = torch.where(along_t > 0, 1 / (1 + steepest), 1)
     step = torch.full_like(image[..., :1], FIRST_STEP)
@@ -162,7 +162,7 @@ def _follow(start: BranchPoint, budget: Budget) -> Tensor:
         taken = running & settled & short_of_end & (leaping | (strain < 1))
         if (running & leaping & ~settled).any():
             raise ExhaustedError
-        here = _Place(*(torch.where(taken, *both) for both in zip(there, here, strict=True)))
+        here = _CurvePoint(*(torch.where(taken, *both) for both in zip(there, here, strict=True)))
         start.at(here.coordinates[..., :-1]).check()
         growth = torch.where(taken, (0.7 / strain).clamp(0.7, 2), 0.5)
         step = (length * growth).clamp(max=LONGEST_STEP)
@@ -171,8 +171,13 @@ def _follow(start: BranchPoint, budget: Budget) -> Tensor:
 
 
 def _correct(
-    start: BranchPoint, here: _Place, guess: Tensor, normal: Tensor, slack: Tensor, budget: Budget
-) -> tuple[_Place, Tensor, Tensor]:
+    start: BranchPoint,
+    here: _CurvePoint,
+    guess: Tensor,
+    normal: Tensor,
+    slack: Tensor,
+    budget: Budget,
+) -> tuple[_CurvePoint, Tensor, Tensor]:
     """Newton's method from `guess`, in the plane across `normal`, all [..., N + 1].
 
     Also says whether the last correction was within `slack`, and gives the bend since `here`.
@@ -190,7 +195,7 @@ def _correct(
             break
     onward = pad(torch.zeros_like(error), (0, 1), value=1)
     tangent = lu_solve(factors, pivots, onward[..., None])[..., 0]
-    there = _Place(guess, tangent, jacobian.flatten(-2), start.at(guess[..., :-1]).strategies)
+    there = _CurvePoint(guess, tangent, jacobian.flatten(-2), start.at(guess[..., :-1]).strategies)
     change = pad(jacobian - here.jacobian.view_as(jacobian), (0, 0, 0, 1))
     return there, settled, _spectral_radius(factors, pivots, change)
 

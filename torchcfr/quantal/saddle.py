@@ -55,16 +55,16 @@ class SaddlePoint(Point):
         def inner(a: Tensor, b: Tensor) -> Tensor:
             return (first.reach * a * b).sum(-1, keepdim=True)
 
-        step = right[0] + self._felt(0, second.advantages(right[1]))
+        step = right[0] + self._utility_change(0, second.advantages(right[1]))
         direction = remainder = first.advantages(step)
         size, carried = inner(remainder, remainder), torch.zeros_like(step)
         while True:
             budget.spend()
-            pushed = -self._felt(0, second.advantages(self._felt(1, direction)))
+            pushed = -self._utility_change(0, second.advantages(self._utility_change(1, direction)))
             # P(remainder) is the residual of the whole system, rarely reached sequences included.
             unsolved = norm([pushed - carried]) > slack * self.temperature[0]
             if not unsolved.any():
-                return step, right[1] + self._felt(1, first.advantages(step))
+                return step, right[1] + self._utility_change(1, first.advantages(step))
             image = direction + first.advantages(pushed)
             length = _ratio(size, inner(direction, image)) * unsolved
             step = step - length * pushed
@@ -84,7 +84,7 @@ class SaddlePoint(Point):
         )
         return pair(lambda p: right[p] - responses[p].flow(responses[p].advantages(changes[p])))
 
-    def _felt(self, player: int, advantages: Tensor) -> Tensor:
+    def _utility_change(self, player: int, advantages: Tensor) -> Tensor:
         """How `player`'s utilities change with the other's log-strategy times τ."""
         flow = self.responses[1 - player].flow(advantages)
         return self.game.payoff.utility(player, (flow, flow)) / self.temperature[1 - player]

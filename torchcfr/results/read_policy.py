@@ -64,7 +64,10 @@ def read_infosets(path: Path) -> list[InfosetRow]:
     """What a file says, without its game."""
     found: dict[tuple[int, str], InfosetRow] = {}
     for rows in _read(path, MAX_PLAYERS):
-        columns = *(column.tolist() for column in rows[:4]), *map(_figures, rows[4:], (0.0, None))
+        columns = (
+            *(column.tolist() for column in rows[:4]),
+            *map(_optional_numbers, rows[4:], (0.0, None)),
+        )
         for player, name, action, share, reach, value in zip(*columns, strict=True):
             if (row := found.get((player, name))) is None:
                 row = found[player, name] = InfosetRow(player, name, reach, [], [], [])
@@ -81,7 +84,7 @@ class StrategyReader:
         self.game, self.player, self.listing = game, player, Listing.of(game, player)
         names = self.listing.names.tolist()
         self._places = dict(zip(names, range(len(names)), strict=True))
-        self._spell = _speller(self._places)
+        self._match = _name_matcher(self._places)
         self._shares = np.zeros(game.payoff.shape[player])  # [S]
         self._given = np.zeros(len(self._shares), np.int64)  # [S] how many rows each has had
         self.decimals = np.ones(len(names), np.int8)  # [D] the most that its probabilities have
@@ -126,7 +129,7 @@ class StrategyReader:
     def _find(self, names: np.ndarray) -> np.ndarray:
         places = np.fromiter(map(self._places.get, names, repeat(-1)), np.int64)
         for row in np.flatnonzero(places < 0):
-            if (name := self._spell(names[row])) not in self._places:
+            if (name := self._match(names[row])) not in self._places:
                 raise InputError(
                     f"Player {self.player} of {self.game.name} has no infoset {name!r}. Check that "
                     "this is the right game, and that no spreadsheet has changed the name."
@@ -137,7 +140,7 @@ class StrategyReader:
     def _find_action(self, place: int, text: str) -> int:
         own = self.listing
         actions = own.actions[own.firsts[place] :: own.strides[place]][: own.counts[place]].tolist()
-        if (action := _speller(actions)(text)) not in actions:
+        if (action := _name_matcher(actions)(text)) not in actions:
             raise unknown(f"action (at infoset {own.names[place]!r})", action, actions)
         return actions.index(action)
 
@@ -149,11 +152,11 @@ def _decimals(shares: np.ndarray) -> np.ndarray:
     return 1 + np.array(longer).sum(0, np.int8)
 
 
-def _speller(exact: Collection[str]) -> Callable[[str], str]:
+def _name_matcher(exact: Collection[str]) -> Callable[[str], str]:
     """Maps a text to the one name that it equals, if need be `loosely`."""
     loose: dict[str, list[str]] = {}
 
-    def spell(text: str) -> str:
+    def match(text: str) -> str:
         if text in exact:
             return text
         for name in () if loose else exact:
@@ -161,7 +164,7 @@ def _speller(exact: Collection[str]) -> Callable[[str], str]:
         found = loose.get(loosely(text), [])
         return found[0] if len(found) == 1 else text
 
-    return spell
+    return match
 
 
 def _read(path: Path, players: int) -> Iterator[Rows]:
@@ -237,7 +240,7 @@ def _numbers(cells: list[str]) -> np.ndarray:
     return np.array([*map(_number, cells)], float) if plain is None else plain
 
 
-def _figures(cells: list[Any], blank: float | None) -> list[Any]:
+def _optional_numbers(cells: list[Any], blank: float | None) -> list[Any]:
     found = [*map(_number, map(str, cells))]
     return [
         blank if x is None and cell is not None else x for x, cell in zip(found, cells, strict=True)

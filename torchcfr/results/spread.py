@@ -41,8 +41,6 @@ from torchcfr.results.saving import (
 )
 from torchcfr.results.solution import Solution
 
-Figures = Mapping[str, Tensor]
-
 
 class Split(ABC):
     """How a `whole` game and its `batch` are divided. `game` is this process's."""
@@ -78,7 +76,7 @@ class Split(ABC):
         """[..., *any] -> that of this process's members."""
         return figure
 
-    def joined(self, figures: Figures) -> dict[str, Tensor]:
+    def joined(self, figures: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The inverse of `own`, for each figure."""
         return dict(figures)
 
@@ -118,7 +116,7 @@ class ByMembers(Split):
         members = np.unravel_index(np.array(self.members), self.batch)
         return figure[tuple(map(torch.from_numpy, members))]
 
-    def joined(self, figures: Figures) -> dict[str, Tensor]:
+    def joined(self, figures: Mapping[str, Tensor]) -> dict[str, Tensor]:
         found = self.group.gather((self.shape, {key: own.cpu() for key, own in figures.items()}))
         joined = {}
         for key, like in {key: own for _, table in found for key, own in table.items()}.items():
@@ -155,7 +153,7 @@ class ByBoards(Split):
         return from_array(cut_out(to_array(tensor), self._division.runs(player, AS_LAID_OUT)))
 
 
-class Elsewhere(tuple[Tensor, ...]):
+class _Unavailable(tuple[Tensor, ...]):
     """Stands in for the players' arrays of the whole game, which no process has."""
 
     __iter__ = __getitem__ = refuse_in_share
@@ -175,7 +173,7 @@ class SpreadSolution(Solution):
         """All processes make theirs at once."""
         scores: Any = split.joined({key: getattr(share, key) for key in SCORES})
         memory = {key: own for key, own in share.state.memory.items() if owner_of(key) is None}
-        absent = Elsewhere()
+        absent = _Unavailable()
         state = State(share.iterations, absent, absent, absent, (), split.joined(memory))
         return cls(
             *(split.whole, algo, state, absent),
@@ -231,15 +229,15 @@ def spread(start: Solution | str | os.PathLike[str], group: Group) -> SpreadSolu
         split = Split.of(start.game, start.value.shape, group)
         state = State(start.iterations, **map_state(vars(start.state), split.cut, lambda own: own))
         weights = tuple(map(split.cut, start.game.players, start.weights))
-        return _holding(replace(start, state=state, weights=weights), split)
+        return _as_spread(replace(start, state=state, weights=weights), split)
     reader = _Reader(group, start)
     fields, figures = load_solution(start, reader)
     if np.bitwise_xor.reduce(group.gather(reader.discrepancies)).any():
         raise InputError(f"{start} is damaged: a checksum is wrong. Use another copy of it.")
-    return _holding(Solution(*fields, figures=figures), reader.split)
+    return _as_spread(Solution(*fields, figures=figures), reader.split)
 
 
-def _holding(mixed: Solution, split: Split) -> SpreadSolution:
+def _as_spread(mixed: Solution, split: Split) -> SpreadSolution:
     """Of a solution whose arrays [S] are this process's, and whose figures are everyone's."""
     state = State(mixed.iterations, **map_state(vars(mixed.state), lambda _, own: own, split.own))
     scores: Any = {key: split.own(getattr(mixed, key)) for key in SCORES}

@@ -18,6 +18,7 @@ from torchcfr.games.holdem.cards import (
     PLAYERS,
     RANKS,
     card_names,
+    flop_kinds,
     parse_cards,
     unblocked,
 )
@@ -76,16 +77,12 @@ def flop_runs(count: int) -> tuple[list[np.ndarray], np.ndarray]:
 
 @cache
 def _by_texture() -> tuple[np.ndarray, np.ndarray]:
-    """[1755, 3] the flops, and [1756] how many those before each stand for."""
-    alike = Counter[tuple[int, ...]]()
-    seen: set[tuple[int, ...]] = set()
-    for flop in combinations(range(51, -1, -1), 3):
-        if flop not in seen:
-            twins = {twin[::-1] for twin in isomorphic(flop)}
-            alike[flop] = len(twins)
-            seen |= twins
-    flops = sorted(alike, key=_likeness)
-    return np.array(flops), np.cumsum([0, *(alike[flop] for flop in flops)])
+    """[1755, 3] a flop of each kind, by texture; [1756] how many of all 22,100 come before."""
+    kinds, copies = flop_kinds()
+    every = np.array([*combinations(range(51, -1, -1), 3)])
+    firsts = np.unique(kinds[tuple(every.T[::-1])], return_index=True)[1]
+    order = sorted(firsts.argsort(), key=lambda kind: _likeness(every[firsts[kind]].tolist()))
+    return every[firsts[order]], np.append(0, copies[order].cumsum())
 
 
 def isomorphic(flop: Sequence[int]) -> set[tuple[int, ...]]:

@@ -6,7 +6,8 @@ A card is 4 × rank + suit, from 2c = 0 to As = 51. The 1,326 hands are in PioSO
 
 import re
 from collections.abc import Sequence
-from itertools import permutations, repeat
+from functools import cache
+from itertools import combinations, permutations, repeat
 
 import numpy as np
 
@@ -66,6 +67,18 @@ def parse_cards(text: str | Sequence[str]) -> list[int]:
             raise InputError(f"{joined[:40]!r} has {CARDS[card]} twice. Give each card once.")
         cards.append(card)
     return cards
+
+
+@cache
+def flop_kinds() -> tuple[np.ndarray, np.ndarray]:
+    """The 1,755 flops that differ in more than their suits.
+
+    [52, 52, 52] which of them any three ascending cards are, and [1755] how many each stands for.
+    """
+    flops, kinds = np.array([*combinations(range(52), 3)]), np.zeros((52,) * 3, np.int64)
+    keys = DECK.keys(flops, [3], EXCHANGES).min(0)
+    _, kinds[tuple(flops.T)], copies = np.unique(keys, return_inverse=True, return_counts=True)
+    return kinds, copies
 
 
 def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:

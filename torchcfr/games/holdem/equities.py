@@ -22,7 +22,7 @@ from torch import Tensor
 
 from torchcfr._util.files import HAS_OWNERS, atomic_write, cache_folder, if_own
 from torchcfr._util.precision import plain_modes
-from torchcfr.games.holdem.cards import BEST, DECK, EXCHANGES, HANDS, HOLE, hand_class
+from torchcfr.games.holdem.cards import BEST, DECK, EXCHANGES, HANDS, HOLE, flop_kinds, hand_class
 
 log = logging.getLogger("torchcfr")
 
@@ -51,7 +51,7 @@ def flop_leads(flops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The opponent has any hand, and the wins are a mean over the turns and rivers.
     """
-    kinds, copies = _flop_kinds()
+    kinds, copies = flop_kinds()
     own = kinds[tuple(np.sort(flops).T)]
     held = DECK.live(np.arange(len(HANDS)), flops) @ np.eye(len(CLASSES))[CLASS]
     return held * math.comb(47, 2), _counts()["leads"][own] / (copies[own, None] * math.comb(45, 2))
@@ -80,7 +80,7 @@ def _count() -> dict[str, np.ndarray]:
     """The boards on which each hand beats each, and `flop_leads` summed over each kind of flop."""
     from torchcfr._util.kernels.compiler import compile_kernel  # it loads numba
 
-    kinds, copies = _flop_kinds()
+    kinds, copies = flop_kinds()
     wins = np.zeros((len(HANDS),) * 2, np.int32)
     leads = np.zeros((len(copies), len(CLASSES)), np.int64)
     scratch = (
@@ -149,18 +149,6 @@ def add_leads(
         for flop in flops[board]:
             for kind in range(len(lead)):
                 leads[flop, kind] += count * lead[kind]
-
-
-@cache
-def _flop_kinds() -> tuple[np.ndarray, np.ndarray]:
-    """The 1,755 flops that differ in more than their suits.
-
-    [52, 52, 52] which of them any three ascending cards are, and [1755] how many each stands for.
-    """
-    flops, kinds = np.array([*combinations(range(52), 3)]), np.zeros((52,) * 3, np.int64)
-    keys = DECK.keys(flops, [3], EXCHANGES).min(0)
-    _, kinds[tuple(flops.T)], copies = np.unique(keys, return_inverse=True, return_counts=True)
-    return kinds, copies
 
 
 def _boards() -> Iterator[tuple[np.ndarray, int]]:

@@ -20,7 +20,7 @@ from torchcfr.games.openspiel.specs import is_acpc, short_name, spec_of, tensor_
 from torchcfr.games.poker.guide import PokerGuide
 from torchcfr.games.poker.labels import PokerLabels, PokerPlace
 from torchcfr.games.poker.rules import GAME, SMALLER, PokerTree, Rules
-from torchcfr.games.presets import SPECS, THREE_CARD_PRESETS
+from torchcfr.games.presets import THREE_CARD_PRESETS, family_of
 from torchcfr.games.public.card_game import CardGame, Hands, Stop
 
 
@@ -134,8 +134,7 @@ class Poker(CardGame):
 
 def is_poker(source: Any) -> bool:
     """Whether a preset, string, file or `pyspiel.Game` is OpenSpiel's `universal_poker`."""
-    name = str(source)
-    return is_acpc(source) or SPECS.get(name, name).partition("(")[0].strip() == GAME
+    return is_acpc(source) or family_of(source) == GAME
 
 
 def load_poker(source: Any, max_histories: int | None) -> Game | None:

@@ -13,7 +13,7 @@ import torch
 from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.games.limits import MAX_HISTORIES, feature_table
-from torchcfr.games.presets import OPENSPIEL_PRESETS, SPECS
+from torchcfr.games.presets import OPENSPIEL_PRESETS, family_of
 from torchcfr.games.public.bids import BYTES, BidTree
 from torchcfr.games.public.game import PublicGame
 from torchcfr.games.public.matrices import MAX_SEQUENCES, check_sequences
@@ -147,7 +147,7 @@ def load_dice(source: Any, max_histories: int) -> LiarsDice | None:
     # The listed presets are read from the cache, which does not need OpenSpiel.
     if name in OPENSPIEL_PRESETS and max_histories >= MAX_HISTORIES:
         return None
-    if SPECS.get(name, name).partition("(")[0].strip() != "liars_dice":
+    if family_of(source) != "liars_dice":
         return None
     from torchcfr.games.openspiel.opening import is_compiled, open_game
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchcfr.results.plotting.looks import DASHES, Lettering, styles
+from torchcfr.results.plotting.looks import DASHES, Fonts, styles
 
 CURRENT, THIN = "current_exploitability", ": current strategy"
 SIZE = 7, 4.4  # inches
@@ -32,21 +32,21 @@ def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
     """Add to what the axes hold, in the colours that follow those of their legend."""
     axes.set(xscale="log", yscale="log")
     earlier = axes.get_legend_handles_labels()[1]
-    lettering = Lettering([title, *curves, *earlier])
+    fonts = Fonts([title, *curves, *earlier])
     looks = styles(curves, sum(THIN not in label for label in earlier))
     # Sampling methods are compared by episodes, which the others lack.
     sampled = bool(looks) and all("episodes" in curves[name][-1] for name in looks)
-    across = "episodes" if sampled else "iteration"
+    x_key = "episodes" if sampled else "iteration"
     for name, (colour, dashes) in looks.items():
-        curve, label = curves[name], lettering.text(name)
+        curve, label = curves[name], fonts.text(name)
         bounds = sorted({key for point in curve for key in point if key.endswith("_bound")})
-        _line(axes, curve, across, "exploitability", label, color=colour, dashes=dashes)
+        _line(axes, curve, x_key, "exploitability", label, color=colour, dashes=dashes)
         if any(CURRENT in point for point in curve):
             thin = label + THIN if len(looks) == 1 else ""
-            _line(axes, curve, across, CURRENT, thin, color=colour, dashes=dashes, linewidth=0.6)
+            _line(axes, curve, x_key, CURRENT, thin, color=colour, dashes=dashes, linewidth=0.6)
         for number, key in enumerate(bounds):
             broken = DASHES[1 + number % (len(DASHES) - 1)]
-            _line(axes, curve, across, key, f"{label}: {key}", color=colour, dashes=broken)
+            _line(axes, curve, x_key, key, f"{label}: {key}", color=colour, dashes=broken)
     if not any(len(line.get_xydata()) for line in axes.lines):
         axes.set(xlim=(1, 10), ylim=(0.1, 1))
         axes.text(0.5, 0.5, "no exploitability above 0", ha="center", transform=axes.transAxes)
@@ -56,10 +56,10 @@ def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
     thin_lines = len(looks) > 1 and any(CURRENT in curves[name][-1] for name in looks)
     axes.set_xlabel("episodes" if sampled else "iterations")
     axes.set_ylabel("exploitability" + " (thin: of the current strategy)" * thin_lines)
-    axes.set_title(lettering.text(title), family=lettering.families)
+    axes.set_title(fonts.text(title), family=fonts.families)
     axes.grid(alpha=0.3)
     if looks:
-        font = {"family": lettering.families, "size": "small"}
+        font = {"family": fonts.families, "size": "small"}
         axes.legend(loc="lower left", prop=font, ncols=1 + len(curves) // 13)
 
 
@@ -76,12 +76,12 @@ def label_log_axis(axis: Any) -> None:
         axis.set_minor_locator(LogLocator(subs=(2, 5)))
 
 
-def _line(axes: Any, curve: list[Point], across: str, key: str, label: str, **look: Any) -> None:
-    shown = [point for point in curve if point.get(key, 0) > 0 and point.get(across, 0) > 0]
+def _line(axes: Any, curve: list[Point], x_key: str, key: str, label: str, **look: Any) -> None:
+    shown = [point for point in curve if point.get(key, 0) > 0 and point.get(x_key, 0) > 0]
     # A log axis has no place for 0, so a curve that ends there ends in a marker.
     zero = bool(shown) and curve[-1].get(key) == 0
     axes.plot(
-        [point[across] for point in shown],
+        [point[x_key] for point in shown],
         [point[key] for point in shown],
         marker="v" if zero else "o" if len(shown) == 1 else "",
         markevery=[-1] if shown else None,

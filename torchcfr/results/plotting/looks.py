@@ -25,7 +25,7 @@ def styles(curves: Mapping[str, Sized], first: int = 0) -> dict[str, Style]:
     }
 
 
-class Lettering:
+class Fonts:
     """The installed fonts that some `names` need, since Matplotlib's own lacks many scripts.
 
     A letter that none has is written as its code.

@@ -11,11 +11,11 @@ import numpy as np
 from torchcfr._util.files import atomic_write
 from torchcfr.errors import InputError
 from torchcfr.results.plotting.curves import label_log_axis
-from torchcfr.results.plotting.looks import DASHES, Lettering
+from torchcfr.results.plotting.looks import DASHES, Fonts
 
 # Okabe and Ito's colours, which stay apart under colour blindness, without the pale yellow. Then
 # Paul Tol's wine and olive, and a grey.
-INKS = (
+COLOURS = (
     *("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9"),
     *("#882255", "#999933", "#888888"),
 )
@@ -39,21 +39,21 @@ class Panel(NamedTuple):
 def draw_panels(
     panels: Mapping[str, Panel],
     methods: Sequence[str],
-    across: str,
-    up: str,
+    x_label: str,
+    y_label: str,
     log_cost: bool,
     path: str | os.PathLike[str] | None,
 ) -> Any:
-    """A figure whose axes are named `across` and `up`. It is written to `path`, or is pyplot's."""
+    """A figure with a panel for each game: written to `path`, or else left open in pyplot."""
     from matplotlib import rc_context
     from matplotlib.lines import Line2D
 
     suffix = None if path is None else Path(path).suffix.lower().removeprefix(".")
     if suffix not in (None, *FORMATS):
         raise InputError(f"Cannot tell the format of {path}. End its name in .pdf, .png or .svg.")
-    lettering = Lettering([*panels, *methods])
+    fonts = Fonts([*panels, *methods])
     looks = {method: method_look(number) for number, method in enumerate(methods)}
-    labels = list(map(lettering.text, methods))
+    labels = list(map(fonts.text, methods))
 
     rows = math.ceil(len(panels) / 4)
     columns = math.ceil(len(panels) / rows)
@@ -64,17 +64,17 @@ def draw_panels(
     for number, (game, panel) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, number + 1)
         _draw_panel(axes, panel, looks, log_cost)
-        title = lettering.text(game)
+        title = fonts.text(game)
         size = min(10, 120 * width / columns / (len(title) + 8))  # in points, to fit the panel
-        axes.set_title(title, family=lettering.families, fontsize=size)
-        axes.set_ylabel(up if number % columns == 0 else "")
-        axes.set_xlabel(across if number >= len(panels) - columns else "")
+        axes.set_title(title, family=fonts.families, fontsize=size)
+        axes.set_ylabel(y_label if number % columns == 0 else "")
+        axes.set_xlabel(x_label if number >= len(panels) - columns else "")
     figure.legend(
         [Line2D([], [], **look) for look in looks.values()],
         labels,
         loc="outside upper center",
         ncols=math.ceil(len(labels) / legend_rows),
-        prop={"family": lettering.families, "size": 9},
+        prop={"family": fonts.families, "size": 9},
         handlelength=3,
         columnspacing=1.2,
         frameon=False,
@@ -99,7 +99,7 @@ def _new_figure(size: tuple[float, float], shown: bool) -> Any:
 def method_look(number: int) -> dict[str, Any]:
     """The arguments of Matplotlib's `plot` for the method of that `number`."""
     return {
-        "color": INKS[number % len(INKS)],
+        "color": COLOURS[number % len(COLOURS)],
         "dashes": DASHES[number % len(DASHES)],
         "marker": MARKERS[number % len(MARKERS)],
         "markersize": 4,
