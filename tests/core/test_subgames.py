@@ -14,6 +14,7 @@ from tests.support.twins import as_game, random_tree
 from torchcfr import Chance, Decision, InputError
 from torchcfr.core.policy import as_policy
 from torchcfr.core.scoring import expected_value
+from torchcfr.engines.fused.sparse import tiles
 from torchcfr.games.public.dice import Dice, LiarsDice
 
 LEDUC = torchcfr.load_game("leduc_poker")
@@ -87,8 +88,8 @@ def test_the_number_of_public_states(spec):
 def test_a_subgame_of_a_random_tree_is_closed_and_pays_what_its_histories_do(seed):
     game = as_game(random_tree(seed, depth=4))
     states, policy, tree = game.public_states(), random_policy(game, seed), game.tree
-    for index, state in enumerate(states):
-        sub, roots = game.subgame(state, policy), set(states.roots(index).tolist())
+    for state in states:
+        sub, roots = game.subgame(state, policy), set(state.roots[0].tolist())
         mass, earned = walk(game, policy, roots)
         value = expected_value(sub, within(sub, policy).strategies)
         assert value.item() == pytest.approx(earned / mass, abs=1e-12)
@@ -368,3 +369,18 @@ def test_the_beliefs_of_a_player_who_has_not_acted_have_a_gradient_of_zero(kind)
     beliefs = game.public_states()[0].beliefs(strategies)
     gradients = torch.autograd.grad(sum(own.sum() for own in beliefs), strategies)
     assert not any(own.any() for own in gradients)
+
+
+def test_new_beliefs_are_solved_on_the_tiles_of_the_first(monkeypatch):
+    game = torchcfr.load_game("leduc")
+    state, laid_out, lay_out = game.public_states()[0].children[0], [], tiles._lay_out
+    monkeypatch.setattr(tiles, "_lay_out", lambda *given: laid_out.append(1) or lay_out(*given))
+    subgame = state.subgame([torch.ones(len(hands)) for hands in state.hands])
+    for seed in range(3):  # few distinct weights, so that other entries are equal each time
+        generator = torch.manual_seed(seed)
+        beliefs = [1.0 + torch.randint(2, [len(own)], generator=generator) for own in state.hands]
+        moved = subgame.with_beliefs(beliefs)
+        found = torchcfr.solve(moved, "dcfr", 50, engine="fused")
+        assert found.exploitability.item() == pytest.approx(torchcfr.exploitability(moved, found))
+        assert found.exploitability < 0.1
+    assert len(laid_out) == 1

@@ -8,11 +8,11 @@ import torchcfr
 from tests.support.public import both_ways, random_policy, random_public
 from tests.support.twins import as_game, lp_value, random_tree
 from torchcfr import InputError, Solution, cut, solve
+from torchcfr.core.subgames import PublicState
+from torchcfr.games.trees.subgames import TreeState
 from torchcfr.minimizers import DCFR
 from torchcfr.minimizers.finish import is_due
 from torchcfr.search.depth import ExactValues, solve_in_parts
-from torchcfr.search.gadgets import gadget, layout_of
-from torchcfr.search.resolving import opposing_values, resolve_cut, solve_gadgets
 
 KUHN, LEDUC = map(torchcfr.load_game, ("kuhn_poker", "leduc_poker"))
 LEDUC_VALUE = -0.085606424
@@ -143,19 +143,25 @@ def test_leduc_in_parts():
     assert scores.value.item() == pytest.approx(LEDUC_VALUE, abs=0.01)
 
 
-def test_gadgets_of_one_layout_are_solved_together_as_they_are_alone():
-    policy = random_policy(LEDUC)
-    last = LEDUC.labels[0].name(LEDUC.treeplexes[0].num_infosets - 1)
-    game = LEDUC.lock({last: policy[last]})  # so one subgame is unlike the others
-    parts = []
-    for state in cut(game, zeros, round=1).leaves.states:
-        below, belief = state.cut(), state.beliefs(policy)[0]
-        played = below.treeplexes[0].normalize(policy.strategies[0][below.sources[0]])
-        parts.append((below, 0, belief, opposing_values(below, 0, played, belief), "resolve"))
-    games = [gadget(*part) for part in parts]
-    assert len(set(map(layout_of, games))) == 2 < len(games)
-    alone = [resolve_cut(*part, target=1e-3) for part in parts]
-    torch.testing.assert_close(solve_gadgets(games, 0, 1e-3), alone)
+@pytest.mark.parametrize("seed", range(4))
+def test_joined_leaves_have_the_chance_and_the_values_that_each_has_alone(seed, monkeypatch):
+    game = as_game(random_tree(seed, depth=5))
+    policy = random_policy(game, seed)
+    for _ in range(seed % 2 * 2):  # a subgame of a subgame has states of another kind
+        game = game.subgame(game.public_states()[0], policy)
+        policy = random_policy(game, seed)
+
+    def figures():
+        leaves = cut(game, zeros, depth=2).leaves
+        generator = torch.manual_seed(seed)
+        beliefs = [torch.rand(2, *own.shape, generator=generator) * own for own in leaves.possible]
+        exact = ExactValues("dcfr", 5, None).bind(leaves)(*(own.double() for own in beliefs))
+        return leaves.chance, leaves.sequences, exact
+
+    together = figures()
+    assert len(together[1][0]) > 1
+    monkeypatch.setattr(TreeState, "join", PublicState.join)
+    torch.testing.assert_close(together, figures())
 
 
 def test_a_subgame_is_cut_with_its_beliefs_and_solved_in_parts():

@@ -11,7 +11,7 @@ Shapes: H the player's hands, G the opponent's, and g those of them that the gad
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self, TypeVar, cast
@@ -74,17 +74,6 @@ def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -
     name = f"the {method} gadget of {cut.state.game.name} {cut.state.where}"
     listed = isinstance(cut.payoff, ListedPayoff)
     return Game(name, treeplexes, payoff.listed() if listed else payoff, labels)
-
-
-def layout_of(game: Game) -> Hashable:
-    """Equal for listed gadgets of one game that differ only in the numbers that they pay."""
-    if not isinstance(payoff := game.payoff, SparsePayoff):
-        return id(game)
-    arrays = [index.numpy(force=True) for index in (payoff.rows, payoff.columns)]
-    for treeplex in game.treeplexes:
-        locks = np.zeros(0) if treeplex.locks is None else treeplex.locks
-        arrays += [treeplex.blocks, treeplex.find_parents(), locks]
-    return payoff.values.shape, *(array.tobytes() for array in arrays)
 
 
 def can_list(payoff: Payoff) -> bool:

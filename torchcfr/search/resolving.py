@@ -5,8 +5,6 @@ Shapes: S the player's sequences in the subgame, H the player's hands, G the opp
 
 import logging
 import math
-from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +24,7 @@ from torchcfr.games.load import load_game
 from torchcfr.minimizers import Auto, Minimizer, as_minimizer
 from torchcfr.minimizers.finish import EQUATIONS_FROM
 from torchcfr.results.solution import Solution
-from torchcfr.search.gadgets import GadgetPayoff, as_listed, can_list, gadget, layout_of
+from torchcfr.search.gadgets import GadgetPayoff, as_listed, can_list, gadget
 from torchcfr.solver import Solver, solve
 
 log = logging.getLogger("torchcfr")
@@ -146,21 +144,6 @@ def resolve_cut(
     """
     game = gadget(cut, player, belief, values, method)
     return _solve_gadget(game, player, algo, target, iterations)
-
-
-def solve_gadgets(games: Sequence[Game], player: int, target: float) -> list[Tensor]:
-    """[..., S] the player's strategy in each. Those that differ only in payoffs are one batch."""
-    groups, found = defaultdict(list), dict[int, Tensor]()
-    for number, game in enumerate(games):
-        groups[layout_of(game)].append(number)
-    for numbers in groups.values():
-        game, *others = alike = [games[number] for number in numbers]
-        if others:
-            columns = zip(*(own.payoff.parameters for own in alike), strict=True)
-            game = game.with_payoff(game.payoff.with_parameters([*map(torch.stack, columns)]))
-        solved = _solve_gadget(game, player, "auto", target, ITERATIONS)
-        found.update(zip(numbers, solved if others else [solved], strict=True))
-    return [found[number] for number in range(len(games))]
 
 
 def _solve_gadget(

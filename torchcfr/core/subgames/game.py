@@ -89,7 +89,7 @@ class Subgame(Game):
         They may carry a batch and gradients. Nothing of the subgame's size is made.
         """
         weights = self._check_quickly(beliefs) or check_beliefs(self.state, beliefs, self.payoff)
-        return self._with_weights(weights)
+        return self.with_weights(weights)
 
     def _check_quickly(self, beliefs: Any) -> Pair | None:
         """A fast `check_beliefs`, or None if they need a batch, a gradient, scaling or an error.
@@ -126,9 +126,6 @@ class Subgame(Game):
 
     def with_weights(self, weights: Pair) -> Self:
         """As `with_beliefs`, for weights from `check_beliefs`. They are not scaled again."""
-        return self._with_weights(weights)
-
-    def _with_weights(self, weights: Pair) -> Self:
         refuse_frequencies(self.treeplexes, "Other beliefs")
         old = self.payoff.weights[0]
         weights = tuple(convert(own, old.device, old.dtype) for own in weights)

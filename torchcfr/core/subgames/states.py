@@ -20,7 +20,7 @@ from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.histories import History, as_history, branch, brief
 from torchcfr.core.labels import find_all
-from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff
+from torchcfr.core.payoffs import DensePayoff, ListedPayoff
 from torchcfr.core.policy import Policy, as_policy
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair
@@ -35,6 +35,7 @@ class PublicState(ABC):
     """A smallest set of histories that neither player's knowledge cuts across."""
 
     game: Game
+    count = 1  # how many public states it stands for: see `join`
 
     @property
     @abstractmethod
@@ -73,6 +74,15 @@ class PublicState(ABC):
     def cut(self, leaves: Sequence["PublicState"] = ()) -> "Cut":
         """It and all that follows, but for the later states `leaves` and all that follows them."""
 
+    @classmethod
+    def join(cls, states: Sequence["PublicState"]) -> list["PublicState"]:
+        """`states`, none of which follows another, in as few as this kind of game can make of them.
+
+        One that stands for several has the hands of each in turn, and their subgames side by side.
+        Those are then cut and solved at once. Hands of different states never meet.
+        """
+        return list(states)
+
     def origins(self, player: int) -> np.ndarray:
         """[H] what each of the player's hands was at `parent`."""
         return np.arange(len(self.hands[player]))
@@ -107,7 +117,7 @@ class PublicState(ABC):
         each = torch.eye(len(self.hands[0]), dtype=self.game.dtype, device=self.game.device)
         return self.meet(1, each[:, *[None] * len(self.game.batch_shape)]).movedim(0, -2)
 
-    def deal(self) -> Payoff:
+    def deal(self) -> ListedPayoff:
         """`chance` as an operator [1 + H0, 1 + H1], whose first row and column are empty."""
         return DensePayoff(self.chance())
 
@@ -126,7 +136,7 @@ class PublicState(ABC):
     def subgame(self, beliefs: Any) -> Game:
         """The game from here on, in which the players hold their hands by `beliefs`."""
         beliefs = check_beliefs(self, beliefs)
-        return Subgame.of(self.cut(), beliefs, complete=True)
+        return Subgame.of(self.cut(), beliefs, complete=self.count == 1)
 
     def states_of(self, subgame: Subgame) -> "PublicStates":
         """Those of a `subgame` that begins here."""
@@ -258,7 +268,7 @@ class NestedState(PublicState):
     game: Subgame
 
     def __init__(self, game: Subgame, outer: PublicState) -> None:
-        self.game, self.outer = game, outer
+        self.game, self.outer, self.count = game, outer, outer.count
 
     @property
     def history(self) -> History:
@@ -289,9 +299,21 @@ class NestedState(PublicState):
     def origins(self, player: int) -> np.ndarray:
         return self.outer.origins(player)
 
+    def origins_at(self, player: int, earlier: Any) -> np.ndarray:
+        return self.outer.origins_at(player, earlier.outer)
+
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        weights, deal = self._weights(), self.outer.deal().map(self._like_game)
-        return weights[player] * meet_by(deal, player, opposing * weights[1 - player])
+        return meet_by(self.deal(), player, opposing)
+
+    def deal(self) -> ListedPayoff:
+        deal = self.outer.deal().map(self._like_game).sparse()
+        first, second = map(take, self._weights(), (deal.rows - 1, deal.columns - 1))
+        return replace(deal, values=deal.values * first * second)
+
+    @classmethod
+    def join(cls, states: Sequence[Any]) -> list[PublicState]:
+        outer = [state.outer for state in states]
+        return [NestedState(states[0].game, state) for state in outer[0].join(outer)]
 
     def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
         cut = self.outer.cut([leaf.outer for leaf in leaves])  # type: ignore[attr-defined]

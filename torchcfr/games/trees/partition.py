@@ -14,6 +14,7 @@ the player's last sequence and earlier hand are.
 Shapes: N nodes, K public states, R roots and H hands.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,17 @@ class Partition(NamedTuple):
     """States are numbered by their first nodes, so each comes after its parent."""
 
     of_node: np.ndarray  # [N] -1 at terminals
-    parents: np.ndarray  # [K] -1 for the first
-    nodes: np.ndarray  # the inner nodes, by state
-    starts: np.ndarray  # [K + 1] where each state's are
+    parents: list[int]  # [K] -1 for the first
+    children: list[list[int]]  # [K]
+    players: list[int | None]  # [K] who moves; None if that differs between the state's nodes
+    roots: np.ndarray  # [R] their nodes, by state
+    starts: np.ndarray  # [K + 1] where each state's roots are
+    above: np.ndarray  # [R] the root of the state before, which each descends from
 
-    def members(self, state: int) -> np.ndarray:
-        return self.nodes[self.starts[state] : self.starts[state + 1]]
+    def roots_of(self, states: Sequence[int]) -> np.ndarray:
+        """The numbers of the `states`' roots."""
+        firsts = self.starts.take(states)
+        return spans(firsts, self.starts[1:].take(states) - firsts)
 
 
 def partition(tree: Tree, node_sequences: np.ndarray) -> Partition:
@@ -54,10 +60,30 @@ def partition(tree: Tree, node_sequences: np.ndarray) -> Partition:
 
     _, firsts, states = np.unique(labels[inner], return_index=True, return_inverse=True)
     of_node = np.full(len(tree.move), -1)
-    of_node[inner] = states = firsts.argsort().argsort()[states]
-    parents = np.append(-1, of_node[tree.parent[inner[np.sort(firsts)[1:]]]])
-    starts = np.append(0, np.bincount(states).cumsum())
-    return Partition(of_node, parents, inner[states.argsort(kind="stable")], starts)
+    of_node[inner] = firsts.argsort().argsort()[states]
+    return _described(tree, of_node, inner, inner[np.sort(firsts)])
+
+
+def _described(tree: Tree, of_node: np.ndarray, inner: np.ndarray, firsts: np.ndarray) -> Partition:
+    """From the state of each node [N], the `inner` nodes, and each state's first node [K]."""
+    states, parents = of_node[inner], [-1, *of_node[tree.parent[firsts[1:]]].tolist()]
+    children: list[list[int]] = [[] for _ in parents]
+    for state in range(1, len(parents)):
+        children[parents[state]].append(state)
+
+    movers = tree.player[tree.move[firsts]]
+    players: list[int | None] = movers.tolist()
+    for state in set(states[tree.player[tree.move[inner]] != movers[states]].tolist()):
+        players[state] = None
+
+    roots = inner[np.append(True, of_node[tree.parent[inner[1:]]] != states[1:])]
+    roots = roots[of_node[roots].argsort(kind="stable")]
+    numbers, before = np.full(len(of_node), -1), tree.parent[roots].clip(min=0)
+    numbers[roots] = np.arange(len(roots))
+    while len(climbing := np.flatnonzero(numbers[before] < 0)):
+        before[climbing] = tree.parent[before[climbing]]
+    starts = np.append(0, np.bincount(of_node[roots]).cumsum())
+    return Partition(of_node, parents, children, players, roots, starts, numbers[before])
 
 
 def components(count: int, edges: np.ndarray, strong: bool = False) -> np.ndarray:
@@ -101,15 +127,21 @@ class RootHands(NamedTuple):
     origins: np.ndarray  # [H] the hand at the state before
 
 
-def find_hands(game: Game, player: int, roots: np.ndarray, earlier: np.ndarray) -> RootHands:
-    """`earlier` [R] is each root's hand at the state before."""
+def find_hands(
+    game: Game, player: int, roots: np.ndarray, states: np.ndarray, earlier: np.ndarray
+) -> list[RootHands]:
+    """The player's hands at several states, none of which follows another.
+
+    roots, states, earlier: [R] each root's node, its state in ascending order, and its hand at the
+        state before.
+    """
     tree, count = game.tree, len(roots)
     assert tree is not None and game.node_sequences is not None
     last = game.node_sequences[player, roots].astype(np.int64)
     starts, moves = _next_moves(tree, player, roots)
-    done = np.setdiff1d(np.arange(count), starts)
-    keys = np.append(moves, -1 - last[done] * (earlier.max() + 1) - earlier[done])
-    groups = count + np.unique(keys, return_inverse=True)[1]
+    done = np.flatnonzero(np.bincount(starts, minlength=count) == 0)
+    known = (last * (states[-1] + 1) + states) * (earlier.max() + 1) + earlier
+    groups = count + np.unique(np.append(moves, -1 - known[done]), return_inverse=True)[1]
     hands = components(groups.max() + 1, np.stack([np.append(starts, done), groups]))[:count]
     _, firsts, hands = np.unique(hands, return_index=True, return_inverse=True)
 
@@ -118,9 +150,24 @@ def find_hands(game: Game, player: int, roots: np.ndarray, earlier: np.ndarray) 
         tree.move_names[nearest[hand]] if hand in nearest else _sequence_name(game, player, own)
         for hand, own in enumerate(last[firsts].tolist())
     ]
-    order = np.array(sorted(range(len(names)), key=lambda h: (names[h], earlier[firsts[h]])))
-    names, firsts = list(distinct([names[hand] for hand in order])), firsts[order]
-    return RootHands(order.argsort()[hands], names, last[firsts], earlier[firsts])
+    keys = [*zip(states[firsts].tolist(), names, earlier[firsts].tolist(), strict=True)]
+    order = sorted(range(len(keys)), key=keys.__getitem__)
+    names, firsts, hands = [names[hand] for hand in order], firsts[order], np.argsort(order)[hands]
+    return [
+        RootHands(
+            hands[some] - own.start,
+            list(distinct(names[own])),
+            last[firsts[own]],
+            earlier[firsts[own]],
+        )
+        for some, own in zip(_runs(states), _runs(states[firsts]), strict=True)
+    ]
+
+
+def _runs(values: np.ndarray) -> Iterator[slice]:
+    """Those of equal `values`."""
+    ends = [0, *(1 + np.flatnonzero(values[1:] != values[:-1])).tolist(), len(values)]
+    return map(slice, ends, ends[1:])
 
 
 def step_down(tree: Tree, nodes: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

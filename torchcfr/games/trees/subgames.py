@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -25,10 +26,10 @@ from torchcfr.games.trees.terminals import TreeTerminals
 if TYPE_CHECKING:
     from torchcfr.games.trees.game import TreeGame
 
-# The partition, and the hands found so far by state. All games of one tree share them.
-_PARTITIONS: WeakKeyDictionary[Tree, tuple[Partition, dict[int, list[RootHands]]]] = (
-    WeakKeyDictionary()
-)
+Hands = tuple[RootHands, RootHands]
+# All games of one tree share the partition and the hands found so far, by state and by root [2, R].
+_PARTITIONS: WeakKeyDictionary[Tree, tuple[Partition, dict[int, Hands], np.ndarray]]
+_PARTITIONS = WeakKeyDictionary()
 
 
 class TreeStates(PublicStates):
@@ -39,36 +40,33 @@ class TreeStates(PublicStates):
         if game.tree.move[0] < 0:
             raise InputError(f"{game.name} is over at once, so it has no subgames. Add a move.")
         if game.tree not in _PARTITIONS:
-            _PARTITIONS[game.tree] = partition(game.tree, game.node_sequences), {}
-        (self.partition, self._hands), self.terminals = _PARTITIONS[game.tree], terminals
+            found = partition(game.tree, game.node_sequences)
+            _PARTITIONS[game.tree] = found, {}, np.zeros((2, len(found.roots)), np.int64)
+        self.partition, self._hands, self.hand_of_root = _PARTITIONS[game.tree]
+        self.terminals = terminals
 
     def __len__(self) -> int:
-        return len(self.partition.starts) - 1
+        return len(self.partition.parents)
 
-    def roots(self, state: int) -> np.ndarray:
-        nodes = self.partition.members(state)
-        outside = self.partition.of_node[self.game.tree.parent[nodes]] != state
-        return nodes[outside | (nodes == 0)]
+    def hands_at(self, states: Sequence[int]) -> list[Hands]:
+        """Both players' hands at each state. They follow from those at the states before."""
+        missing, wanted = [], set(states)
+        while wanted := {state for state in wanted if state >= 0 and state not in self._hands}:
+            missing.append(wanted)
+            wanted = {self.partition.parents[state] for state in wanted}
+        for generation in reversed(missing):
+            if new := sorted(state for state in generation if state not in self._hands):
+                self._find_hands(new)
+        return [self._hands[state] for state in states]
 
-    def hands_at(self, state: int) -> list[RootHands]:
-        """Each player's hands at a state. They follow from those at the states before."""
-        missing, parents = [state], self.partition.parents
-        while missing[-1] >= 0 and missing[-1] not in self._hands:
-            missing.append(int(parents[missing[-1]]))
-        for own in reversed(missing[:-1]):
-            roots, earlier = self.roots(own), [np.zeros(1, np.int64)] * 2
-            if own:
-                above = self._root_above(roots, parents[own])
-                earlier = [hands.of_root[above] for hands in self._hands[parents[own]]]
-            self._hands[own] = [find_hands(self.game, p, roots, earlier[p]) for p in (0, 1)]
-        return self._hands[state]
-
-    def _root_above(self, nodes: np.ndarray, state: int) -> np.ndarray:
-        """The number of the root of `state` that each of its children `nodes` descends from."""
-        roots, parent = self.roots(state), self.game.tree.parent
-        while not (arrived := np.isin(nodes, roots)).all():
-            nodes = np.where(arrived, nodes, parent[nodes])
-        return np.searchsorted(roots, nodes)
+    def _find_hands(self, states: list[int]) -> None:
+        """At `states` whose parents' hands are known."""
+        partition, numbers = self.partition, self.partition.roots_of(states)
+        roots, earlier = partition.roots[numbers], self.hand_of_root[:, partition.above[numbers]]
+        owners = partition.of_node[roots]
+        found = [find_hands(self.game, p, roots, owners, earlier[p]) for p in (0, 1)]
+        self.hand_of_root[:, numbers] = [np.concatenate([h.of_root for h in own]) for own in found]
+        self._hands.update(zip(states, zip(*found, strict=True), strict=True))
 
     def _state(self, index: int) -> "TreeState":
         return TreeState(self, int(index))
@@ -91,50 +89,51 @@ class TreeState(PublicState):
 
     @cached_property
     def history(self) -> History:
-        return self.game.tree.history(self.states.partition.members(self.index)[0])
+        partition = self.states.partition
+        return self.game.tree.history(partition.roots[partition.starts[self.index]])
 
     @property
     def player(self) -> int | None:
-        tree = self.game.tree
-        movers = np.unique(tree.player[tree.move[self.states.partition.members(self.index)]])
-        return int(movers[0]) if len(movers) == 1 else None
+        return self.states.partition.players[self.index]
 
     @property
     def parent(self) -> PublicState | None:
-        return self.states[self.states.partition.parents[self.index]] if self.index else None
+        parents = self.states.partition.parents
+        return TreeState(self.states, parents[self.index]) if self.index else None
 
     @property
     def children(self) -> list[PublicState]:
-        return [
-            self.states[int(k)] for k in np.flatnonzero(self.states.partition.parents == self.index)
-        ]
+        children = self.states.partition.children[self.index]
+        return [TreeState(self.states, child) for child in children]
 
     @property
     def hands(self) -> tuple[Sequence[str], Sequence[str]]:
-        first, second = self.states.hands_at(self.index)
-        return first.names, second.names
+        return self._hands[0].names, self._hands[1].names
 
     @property
     def sequences(self) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self.states.hands_at(self.index)
-        return first.sequences, second.sequences
+        return self._hands[0].sequences, self._hands[1].sequences
 
     def origins(self, player: int) -> np.ndarray:
-        return self.states.hands_at(self.index)[player].origins
+        return self._hands[player].origins
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
         return meet_by(self.deal(), player, opposing)
 
     def deal(self) -> SparsePayoff:
-        rows, columns = torch.as_tensor(1 + self._root_hands, device=self.game.device)
-        chance = self.states.terminals.chance_reach(self.states.roots(self.index))
+        nodes, hands = self.roots
+        rows, columns = torch.as_tensor(1 + hands, device=self.game.device)
+        chance = self.states.terminals.chance_reach(nodes)
         return SparsePayoff(rows, columns, chance, tuple(1 + len(own) for own in self.hands))
 
-    def cut(self, leaves: Sequence[PublicState] = ()) -> Cut:
-        states = self.states
-        ends = [states.partition.of_node[states.terminals.node(leaf.history)] for leaf in leaves]
-        stops = np.isin(states.partition.of_node, ends) if leaves else None
-        return cut_tree(self, states.roots(self.index), self._root_hands, stops)
+    def cut(self, leaves: Sequence[Any] = ()) -> Cut:
+        stops = np.zeros(len(self.states), bool)
+        stops[[leaf.index for leaf in leaves]] = True
+        return cut_tree(self, stops)
+
+    @classmethod
+    def join(cls, states: Sequence[Any]) -> list[PublicState]:
+        return [JoinedStates(states[0].states, [state.index for state in states])]
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, TreeState) and other.states is self.states:
@@ -143,10 +142,56 @@ class TreeState(PublicState):
 
     __hash__ = PublicState.__hash__
 
+    @cached_property
+    def roots(self) -> tuple[np.ndarray, np.ndarray]:
+        """[R] the roots' nodes, and [2, R] each player's hand at each."""
+        nodes = self.states.partition.roots[self._root_numbers]
+        return nodes, np.stack([own.of_root for own in self._hands])
+
     @property
-    def _root_hands(self) -> np.ndarray:
-        """[2, R] each player's hand at each root."""
-        return np.stack([own.of_root for own in self.states.hands_at(self.index)])
+    def _root_numbers(self) -> np.ndarray:
+        return self.states.partition.roots_of([self.index])
+
+    @cached_property
+    def _hands(self) -> Hands:
+        return self.states.hands_at([self.index])[0]
+
+
+class JoinedStates(TreeState):
+    """Several public states side by side: see `PublicState.join`. Its history is the first's."""
+
+    where = "at the leaves"
+
+    def __init__(self, states: TreeStates, indices: list[int]) -> None:
+        super().__init__(states, indices[0])
+        self.indices, self.count = indices, len(indices)
+
+    def origins_at(self, player: int, earlier: Any) -> np.ndarray:
+        partition, roots = self.states.partition, np.zeros(len(self.hands[player]), np.int64)
+        roots[self._hands[player].of_root] = self._root_numbers  # one for each hand
+        while (later := roots >= partition.starts[earlier.index + 1]).any():
+            roots[later] = partition.above[roots[later]]
+        return self.states.hand_of_root[player, roots]
+
+    @property
+    def _root_numbers(self) -> np.ndarray:
+        return self.states.partition.roots_of(self.indices)
+
+    @cached_property
+    def _hands(self) -> Hands:
+        first, second = map(_concatenated, zip(*self.states.hands_at(self.indices), strict=True))
+        return first, second
+
+
+def _concatenated(parts: Sequence[RootHands]) -> RootHands:
+    of_root, names, sequences, origins = zip(*parts, strict=True)
+    firsts = np.cumsum([0, *map(len, names[:-1])]).repeat([*map(len, of_root)])
+    return RootHands(
+        firsts + np.concatenate(of_root),
+        [*chain.from_iterable(names)],
+        np.concatenate(sequences),
+        np.concatenate(origins),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,12 +215,10 @@ class CutPayoff(SparsePayoff):
         return replace(self.sparse(), values=paid).utility(player, reaches)
 
 
-def cut_tree(
-    state: "TreeState", roots: np.ndarray, hands: np.ndarray, stops: np.ndarray | None
-) -> Cut:
-    """From the `roots` [R], which are the `hands` [2, R], to before the nodes in `stops` [N]."""
-    game, tree = state.game, state.game.tree
-    (nodes, origins), (terminals, terminal_origins) = _descendants(tree, roots, stops)
+def cut_tree(state: TreeState, stops: np.ndarray) -> Cut:
+    """From the `state`'s roots to before the public states in `stops` [K]."""
+    game, tree, (roots, hands) = state.game, state.game.tree, state.roots
+    (nodes, origins), (terminals, terminal_origins) = _descendants(state.states, roots, stops)
     movers = tree.player.take(tree.move[nodes])
 
     treeplexes, labels, sources, hand_of, ends, shape = [], [], [], [], [], []
@@ -207,12 +250,12 @@ def cut_tree(
     return Cut(state, treeplexes, labels, sources, hand_of, payoff)
 
 
-def _descendants(tree: Tree, roots: np.ndarray, stops: np.ndarray | None) -> list[np.ndarray]:
+def _descendants(states: TreeStates, roots: np.ndarray, stops: np.ndarray) -> list[np.ndarray]:
     """[2, n] the inner nodes, and likewise the terminals, each with the number of its root."""
     inner, terminals, nodes, origins = [], [], roots, np.arange(len(roots))
     while len(nodes):
-        found, ends = np.stack([nodes, origins]), tree.move[nodes] < 0
-        terminals.append(found.compress(ends, 1))
-        inner.append(found.compress(~ends if stops is None else ~ends & ~stops[nodes], 1))
-        nodes, origins = step_down(tree, *inner[-1])
+        found, owners = np.stack([nodes, origins]), states.partition.of_node.take(nodes)
+        terminals.append(found.compress(owners < 0, 1))
+        inner.append(found.compress((owners >= 0) & ~stops.take(owners), 1))
+        nodes, origins = step_down(states.game.tree, *inner[-1])
     return [np.hstack(inner), np.hstack(terminals)]

@@ -17,10 +17,9 @@ from torchcfr.core.subgames import Subgame
 from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.minimizers import DCFR, Minimizer, as_minimizer
 from torchcfr.search.depth.game import LimitedGame
-from torchcfr.search.depth.leaves import StateLeaves
+from torchcfr.search.depth.leaves import StateLeaves, parts_of
 from torchcfr.search.depth.payoff import DepthLimitedPayoff
-from torchcfr.search.gadgets import gadget
-from torchcfr.search.resolving import solve_gadgets
+from torchcfr.search.resolving import resolve_cut
 from torchcfr.solver.solver import Solver
 
 # Leaf values jump with the beliefs, so short steps and a late average do best.
@@ -34,7 +33,7 @@ def solve_in_parts(
 ) -> Policy:
     """A policy of `game` without its depth limit, and with its beliefs, locks and tremble.
 
-    `algo` runs `iterations` above the limit. Each subgame below is then solved again, to `target`,
+    `algo` runs `iterations` above the limit. The subgames below are then solved again, to `target`,
     so that no opposing hand earns more there than it did on average over those iterations.
     The default is `DCFR(alpha=5, beta=0, gamma=4)`.
     """
@@ -47,28 +46,24 @@ def solve_in_parts(
     algo = (STEADY if algo is None else as_minimizer(algo)).planned(iterations)
     uncut, limited = game.uncut(), game.limited_payoff
     averages = Averages(iteration_weights(algo, iterations).tolist())
-    parts = limited.trunk, limited.leaves, limited.function, limited.constant_sum
-    Solver(game.with_limited_payoff(AveragingPayoff(*parts, averages=averages)), algo).step(
-        iterations
-    )
+    given = limited.trunk, limited.leaves, limited.function, limited.constant_sum
+    averaging = game.with_limited_payoff(AveragingPayoff(*given, averages=averages))
+    Solver(averaging, algo).step(iterations)
 
     source, strategies = game.state.game, []
-    cuts = [state.cut() for state in game.leaves.states]
+    parts = [(part, part.state.cut()) for part in parts_of(game.leaves.states)]
     for player, treeplex in enumerate(source.treeplexes):
         reach, values = averages.faced[1 - player].to(source.dtype), averages.values[1 - player]
         whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.as_subgame.cut
         trunk = above.treeplexes[player].normalize(reach[..., above.num_hands(player) :])
         whole[..., above.sources[player][1:]] = trunk[..., 1:]
-        beliefs, values = limited.leaves.reach(player, reach), values.to(reach)
-        gadgets, places = [], []
-        for leaf, cut in enumerate(cuts):
-            belief = beliefs[..., leaf, : cut.num_hands(player)]
-            held = values[..., leaf, : cut.num_hands(1 - player)]
-            if len(cut.sources[player]) > 1 and belief.any():
-                gadgets.append(gadget(cut, player, belief, held, "resolve"))
-                places.append(cut.sources[player][1:])
-        for place, found in zip(places, solve_gadgets(gadgets, player, target), strict=True):
-            whole[..., place] = found[..., 1:]
+        tables = limited.leaves.reach(player, reach), values.to(reach)
+        for part, cut in parts:
+            found = part.pick(tables[::-1] if player else tables)
+            belief, held, sources = found[player], found[1 - player], cut.sources[player][1:]
+            if len(sources) and belief.any():
+                played = resolve_cut(cut, player, belief, held, "resolve", target=target)
+                whole[..., sources] = played[..., 1:]
         if isinstance(uncut, Subgame):
             whole = whole[..., uncut.origin.sources[player]]
         strategies.append(whole.to(uncut.dtype))

@@ -4,18 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchcfr._util.indexing import added
+from torchcfr._util.indexing import added, sum_into, take
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames.cut import Cut
 from torchcfr.core.subgames.states import PublicState
-from torchcfr.core.tree import CHANCE
+from torchcfr.core.tree import CHANCE, spans
 from torchcfr.errors import InputError, check_count
 
 
@@ -51,6 +51,29 @@ class Limit:
                 for child in reversed(state.children)
             ]
         return leaves
+
+
+class Part(NamedTuple):
+    """Consecutive leaves that `PublicState.join` has made one state of."""
+
+    state: PublicState
+    places: Pair  # [hands] where each player's hands lie in a flat table [L × H]
+
+    def pick(self, tables: Pair) -> Pair:
+        """[..., L, H] -> [..., hands] for each player, the entries of this part."""
+        return pair(lambda p: take(tables[p].flatten(-2), self.places[p].to(tables[p].device)))
+
+
+def parts_of(states: Sequence[PublicState]) -> list[Part]:
+    joined = states[0].join(states)
+    sizes = [[len(state.hands[player]) for state in joined] for player in (0, 1)]
+
+    def places(player: int) -> Sequence[Tensor]:
+        counts = np.array([len(state.hands[player]) for state in states])
+        flat = spans(np.arange(len(states)) * counts.max(), counts)
+        return torch.as_tensor(flat, device=states[0].game.device).split(sizes[player])
+
+    return [*map(Part, joined, zip(places(0), places(1), strict=True))]
 
 
 class Leaves(ABC):
@@ -120,24 +143,28 @@ class StateLeaves(Leaves):
 
     @classmethod
     def of(cls, cut: Cut, states: Sequence[PublicState]) -> Self:
-        chances = [state.chance() for state in states]
-        rows, columns = (max(chance.shape[axis] for chance in chances) for axis in (-2, -1))
-        chance = torch.stack(
-            [pad(c, (0, columns - c.shape[-1], 0, rows - c.shape[-2])) for c in chances], -3
-        )
-        meets = (chance != 0).reshape(-1, *chance.shape[-3:]).any(0)
+        parts = parts_of(states)
+        rows, columns = widths = [max(len(state.hands[p]) for state in states) for p in (0, 1)]
+
+        def chance_of(part: Part) -> Tensor:
+            deal, (first, second) = part.state.deal().sparse(), part.places
+            start = first[0]  # of the part's first leaf
+            places = (first[deal.rows - 1] - start) * columns + second[deal.columns - 1] % columns
+            return sum_into(part.state.count * rows * columns, places, deal.values)
+
+        chance = torch.cat([*map(chance_of, parts)], -1)
+        meets = (chance != 0).reshape(-1, len(states), rows, columns).any(0)
         # A leaf that chance never plays to keeps a hand, so that its beliefs sum to 1.
         meets[:, 0, 0] |= ~meets.flatten(1).any(1)
 
         def sequences(player: int) -> Tensor:
-            table = torch.zeros(len(states), (rows, columns)[player], dtype=torch.int64)
-            for row, state in zip(table, states, strict=True):
-                last = torch.as_tensor(cut.last(player, state))
-                row[: len(last)] = last
-            return table.to(chance.device)
+            table = chance.new_zeros(len(states), widths[player], dtype=torch.int64)
+            for state, places in parts:
+                table.view(-1)[places[player]] = table.new_tensor(cut.last(player, state))
+            return table
 
         possible = meets.any(2), meets.any(1)
-        return cls(states, possible, pair(sequences), cut.payoff.shape, chance.flatten(-3))
+        return cls(states, possible, pair(sequences), cut.payoff.shape, chance)
 
     @property
     def names(self) -> list[str]:  # type: ignore[override]
