@@ -25,6 +25,13 @@ class ListedPayoff(Payoff):
     @abstractmethod
     def sparse(self) -> "SparsePayoff": ...
 
+    def generic(self) -> "ListedPayoff | None":
+        """This operator with random weights, if it has some that change from solve to solve.
+
+        Entries that are equal in it are so under any weights, so one layout serves all solves.
+        """
+        return None
+
     def matches(self, other: Payoff, sources: Sources | None, rounding: float) -> bool:
         if not isinstance(other, ListedPayoff):
             return super().matches(other, sources, rounding)

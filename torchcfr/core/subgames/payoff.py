@@ -6,6 +6,7 @@ from functools import cached_property
 from operator import is_
 from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -155,6 +156,11 @@ class BeliefPayoff(WeightedPayoff):
 class ListedBeliefPayoff(BeliefPayoff, ListedPayoff):
     def sparse(self) -> SparsePayoff:
         return self.listed()
+
+    def generic(self) -> Self:
+        random, exact = np.random.default_rng(0).random, self.map(Tensor.double)
+        weights = tuple(own.new_tensor(1 + random(own.shape)) for own in exact.weights)
+        return replace(exact, weights=weights)
 
 
 def meet_by(deal: Payoff, player: int, opposing: Tensor) -> Tensor:

@@ -31,12 +31,12 @@ class SparseEngine(FusedEngine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         width, self._lanes = self._width, self._width if self._size > 1 else 1
-        listed = cast(ListedPayoff, self.game.payoff).sparse()
+        listed = (source := cast(ListedPayoff, self.game.payoff)).sparse()
         shared = math.prod(listed.batch_shape) == 1  # by all members, who then need one row
         values = listed.values if shared else listed.values.expand(*self.batch, -1)
         values = values.reshape(1 if shared else self._size, len(listed.rows))
         payoff = SparsePayoff(listed.rows, listed.columns, values, listed.shape)
-        self._tiled = tile_game(self.treeplexes, payoff, width, self._lanes)
+        self._tiled = tile_game(self.treeplexes, payoff, width, self._lanes, source)
         self._local, workspace = task.local is not None, self._workspace(task)
         self._advance, self._score, self._seat = workspace.advance, workspace.score, workspace.seat
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcfr._util.indexing import sum_into
 from torchcfr._util.kernels.routines import aligned
-from torchcfr.core.payoffs import SparsePayoff
+from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.fused.sparse.sweeps import IN_ROOM, POSITION, START, SparseLayout
 from torchcfr.engines.fused.sparse.tiling import cut, tile, tiled_ties
@@ -70,9 +70,16 @@ class TiledGame(NamedTuple):
 
 
 def tile_game(
-    treeplexes: Sequence[Treeplex], payoff: SparsePayoff, width: int, lanes: int
+    treeplexes: Sequence[Treeplex],
+    payoff: SparsePayoff,
+    width: int,
+    lanes: int,
+    source: ListedPayoff | None = None,
 ) -> TiledGame:
-    """The payoff's values are [B, entries]. Search solves one small game with many of them."""
+    """The payoff's values are [B, entries]. Search solves one small game with many of them.
+
+    source: the operator whose entries `payoff` lists.
+    """
     sequences, values = (payoff.rows.numpy(), payoff.columns.numpy()), payoff.values.numpy()
     plans = _plans.setdefault(treeplexes[0], WeakKeyDictionary()).setdefault(treeplexes[1], {})
     plan = plans.get(key := (width, lanes, values.dtype, len(values) > 1))
@@ -87,8 +94,8 @@ def tile_game(
     given, values = values, sum_into(len(plan.entries[0]), plan.sums, payoff.values).numpy()
     numbers = np.arange(values.shape[1])  # of each entry's value
     if len(values) == 1 and values.size > FEW:
-        distinct, numbers = np.unique(values[0], return_inverse=True)
-        values = distinct[None]
+        numbers = _numbers(values[0], plan, source or payoff)
+        values = _by_number(values[0], numbers)[None]
     if not (plan.layouts and np.array_equal(numbers, plan.numbers)):
         layouts, patterns = _lay_out(treeplexes, plan.entries, numbers, width, lanes)
         spare = deque[Any](maxlen=1) if plan.sequences and len(values) == 1 else None
@@ -98,6 +105,27 @@ def tile_game(
     if plan.sequences:
         plans[key] = plan._replace(latest=(given.tobytes(), tiled) if len(given) == 1 else None)
     return tiled
+
+
+def _numbers(values: np.ndarray, plan: TilePlan, source: ListedPayoff) -> np.ndarray:
+    """One for each of the `values`, which only equal ones share. New ones need a new layout."""
+
+    def suit(numbers: np.ndarray) -> bool:
+        return np.array_equal(_by_number(values, numbers)[numbers], values)
+
+    if (generic := source.generic()) is not None:
+        if plan.layouts and suit(plan.numbers):
+            return plan.numbers
+        summed = sum_into(len(values), plan.sums, generic.sparse().values.flatten()).numpy()
+        if suit(numbers := np.unique(summed, return_inverse=True)[1]):
+            return numbers
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _by_number(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    table = np.empty(numbers.max() + 1, values.dtype)
+    table[numbers] = values
+    return table
 
 
 def _is_copy(kept: bytes, array: np.ndarray) -> bool:
