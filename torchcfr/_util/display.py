@@ -31,13 +31,14 @@ def tag(name: str, *children: object, **attributes: str) -> Markup:
 
 
 def card(title: str, *parts: Markup) -> Markup:
+    """The frame of everything that a notebook shows: a title, and the `parts` below it."""
     # These classes keep MathJax from reading a name with dollar signs as a formula.
     plain = {"class": "tex2jax_ignore mathjax_ignore"}
     return tag("div", tag("p", tag("strong", title)), *parts, **plain)
 
 
 def facts(values: Mapping[str, object]) -> Markup:
-    """A row for each label, but for those whose value is None."""
+    """A table with a row for each label and value. Values of None are left out."""
     rows = (
         tag("tr", tag("th", label, style=CELL), tag("td", value, style=CELL))
         for label, value in values.items()
@@ -75,7 +76,7 @@ def _text(value: object) -> str:
 def data_frame(
     table: Iterable[Mapping[str, Any]] | Mapping[str, Any], numbers: Iterable[str] = ()
 ) -> "DataFrame":
-    """From records, or from columns by name. In the columns of `numbers`, None becomes NaN."""
+    """A frame of rows, or of columns by name. In the columns named in `numbers`, None is NaN."""
     try:
         import pandas
     except ImportError:
@@ -86,7 +87,7 @@ def data_frame(
 
 @contextmanager
 def progress_shown(shown: bool) -> Iterator[None]:
-    """Whether the bars that are made in the block are drawn, such as those of a game's builder."""
+    """Show or hide the progress bars that are made in the block, such as a game builder's."""
     token = _SHOWN.set(shown)
     try:
         yield

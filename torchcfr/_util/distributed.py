@@ -47,15 +47,16 @@ class Group:
 
     @property
     def leads(self) -> bool:
+        """Whether this is process 0, which writes the files."""
         return self.rank == 0
 
     @cached_property
     def neighbours(self) -> int:
-        """How many run on this machine, this one included."""
+        """How many processes run on this machine, this one included."""
         return self.gather(host := socket.gethostname()).count(host)
 
     def gather(self, value: T) -> list[T]:
-        """Everyone's `value`."""
+        """Every process's `value`, in the order of their ranks."""
         values = self._exchange(value)
         for rank, own in enumerate(values):
             if isinstance(own, _Failure):
@@ -67,7 +68,7 @@ class Group:
         return self.gather(value if self.leads else None)[0]  # type: ignore[return-value]
 
     def stack(self, array: np.ndarray) -> np.ndarray:
-        """[size, ...] everyone's `array`, all of one shape and type."""
+        """[size, ...] every process's `array`. All must have one shape and type."""
         device = "cuda" if dist.get_backend() == "nccl" else "cpu"
         own = torch.from_numpy(np.ascontiguousarray(array)).to(device)
         with _collective() as group:
@@ -87,14 +88,15 @@ class Group:
             tensor.copy_(total.view_as(tensor))
 
     def least(self, number: int) -> int:
+        """The smallest of the processes' `number`s."""
         return number if self.size == 1 else int(self.stack(np.array([number], np.int64)).min())
 
     def any(self, flag: bool) -> bool:
-        """Whether any process raises `flag`. Their clocks differ, but all must stop at once."""
+        """Whether any process raises `flag`, such as for a time limit that they must all obey."""
         return not self.least(not flag)
 
     def require_same(self, facts: Mapping[str, Any]) -> None:
-        """Refuse to go on unless all were given the same. The keys name the things."""
+        """Refuse to go on unless all processes have equal `facts`. The error names the key."""
         first, *others = self.gather(facts)
         for rank, own in enumerate(others, 1):
             if differing := [key for key in first if own.get(key) != first[key]]:
@@ -106,7 +108,7 @@ class Group:
 
     @contextmanager
     def agreed(self) -> Iterator[None]:
-        """An error in the block, in any process, is raised in all. It must not `stack`."""
+        """Raise in all processes an error that any has in the block, which must not `stack`."""
         try:
             yield
         except Exception as error:
@@ -125,7 +127,7 @@ class Group:
 
 
 def launched() -> int:
-    """How many processes work together, or will once they `join`."""
+    """How many processes work together, or will once they call `join`."""
     if _joined():
         return dist.get_world_size()
     return int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else 1
@@ -134,7 +136,8 @@ def launched() -> int:
 def join(device: torch.device | str) -> torch.device:
     """Join the processes that `torchrun` started, unless there is a process group already.
 
-    It returns this one's device. Of several, "cuda" gives each the GPU of its local rank.
+    Returns this process's device. With several processes, "cuda" gives each the GPU of its local
+    rank.
     """
     several = launched() > 1
     device = parse_device(_own_gpu(device) if several else device)
@@ -152,7 +155,7 @@ def join(device: torch.device | str) -> torch.device:
 
 @contextmanager
 def _collective() -> Iterator[Any]:
-    """The process group for one collective, or None for the default. A loss is a `GroupError`."""
+    """The group for one collective (None: the default). A lost process is a `GroupError`."""
     heartbeat = None
     try:
         heartbeat = _heartbeat(dist.group.WORLD)
@@ -165,11 +168,12 @@ def _collective() -> Iterator[Any]:
 
 @cache
 def _heartbeat(default_group: object) -> Heartbeat | None:
-    """One for each default group. None on NCCL, which has a watchdog of its own."""
+    """A heartbeat for each default group; None on NCCL, which has a watchdog of its own."""
     return Heartbeat() if "gloo" in dist.get_backend_config() else None
 
 
 def _own_gpu(device: torch.device | str) -> torch.device | str:
+    """For "cuda" under `torchrun`, the GPU of this process's local rank; otherwise `device`."""
     if str(device) != "cuda" or "LOCAL_RANK" not in os.environ:
         return device
     rank, count = int(os.environ["LOCAL_RANK"]), torch.cuda.device_count()

@@ -24,7 +24,7 @@ def cache_folder(kind: str) -> Path:
 
 
 class WriteError(InputError, OSError):
-    """The cause may be the path or the disk, so a handler of either kind catches it."""
+    """A file cannot be written. The path or the disk may be at fault, so it is both errors."""
 
 
 def write_error(path: object, cause: OSError) -> WriteError:
@@ -59,9 +59,10 @@ def atomic_write(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[Bi
 
 @contextmanager
 def if_own(path: Path) -> Iterator[Path]:
-    """A path to the file, or `PermissionError` unless it is this user's and no other can write it.
+    """Open a cached file only if this user owns it and no one else can write it.
 
-    The path stays with the file that was checked, even if another takes its name later.
+    Otherwise it raises `PermissionError`. The path that it gives stays with the file that was
+    checked, even if another file takes that name later.
     """
     if not HAS_OWNERS:
         yield path
@@ -77,7 +78,7 @@ def if_own(path: Path) -> Iterator[Path]:
 
 
 def draft_of(path: Path) -> Path:
-    """A new, hidden name beside `path`."""
+    """A new, hidden name beside `path`, for writing what will replace it."""
     return path.with_name(f".{path.name[:DRAFT_NAME]}.{uuid.uuid4().hex[:8]}.tmp")
 
 
@@ -89,7 +90,7 @@ def replace_file(draft: Path, target: Path) -> None:
 
 
 def remove_drafts(folder: Path, names: Iterable[str]) -> None:
-    """Remove what a kill left of writes to these `names`, which may have wildcards."""
+    """Remove the drafts that a killed process left of these `names`, which may have wildcards."""
     for name in names:
         for draft in folder.glob(f".{name[:DRAFT_NAME]}.{'[0-9a-f]' * 8}.tmp"):
             if draft.is_dir() and not draft.is_symlink():

@@ -22,6 +22,8 @@ FIRST_ORDER = (
 
 
 class _Refuse(torch.autograd.Function):
+    """The identity, whose backward pass raises `message`."""
+
     @staticmethod
     def forward(ctx: Any, result: Tensor, message: str, *sources: Tensor) -> Tensor:
         ctx.message = message
@@ -33,6 +35,8 @@ class _Refuse(torch.autograd.Function):
 
 
 class _FirstOrder(torch.autograd.Function):
+    """The identity, whose second derivative raises an error."""
+
     @staticmethod
     def forward(ctx: Any, source: Tensor) -> Tensor:
         ctx.save_for_backward(source)
@@ -44,14 +48,17 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def refuse_gradient(result: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
-    """`result`, which depends on `sources` in a way that autograd did not record."""
+    """`result`, whose backward pass raises `message` if any of the `sources` needs a gradient.
+
+    For a result that depends on the sources in a way that autograd did not record.
+    """
     if not any(source.requires_grad for source in sources):
         return result
     return _Refuse.apply(result, message, *sources)
 
 
 def detach_into(sources: list[Tensor], tensor: Tensor) -> Tensor:
-    """`tensor` without its gradient. If it had one, it joins `sources`, for `refuse_gradient`."""
+    """`tensor`, detached. If it had a gradient, it is added to `sources` for `refuse_gradient`."""
     if not tensor.requires_grad:
         return tensor
     sources.append(tensor)
@@ -59,7 +66,7 @@ def detach_into(sources: list[Tensor], tensor: Tensor) -> Tensor:
 
 
 def first_order(source: Tensor) -> Tensor:
-    """`source`, as the input of a formula that is right in its first derivative only."""
+    """`source`, refusing second derivatives: for a formula that is right only in the first."""
     return _FirstOrder.apply(source) if source.requires_grad else source
 
 
@@ -69,7 +76,10 @@ def has_tangents(tensors: Iterable[Tensor]) -> bool:
 
 
 def are_plain(tensors: Sequence[Any], anywhere: bool = False) -> bool:
-    """Whether a kernel may read them all: floats on the CPU or `anywhere`, with no derivative."""
+    """Whether a kernel may read the tensors: float32 or float64, with no derivative to record.
+
+    They must be on the CPU, or with `anywhere` on any real device.
+    """
     return all(
         isinstance(tensor, Tensor)
         and (tensor.is_cpu or (anywhere and not tensor.is_meta))
@@ -80,7 +90,7 @@ def are_plain(tensors: Sequence[Any], anywhere: bool = False) -> bool:
 
 
 def refuse_tangents(tensors: Iterable[Tensor]) -> None:
-    """Kernels and checkpoints would drop forward-mode tangents, and cannot take `torch.func`."""
+    """Refuse forward-mode tangents and `torch.func`, which kernels and checkpoints would lose."""
     if transforming():
         raise InputError("torch.func cannot follow a Solver's steps. Use torchcfr.solve.")
     if any(unpack_dual(tensor).tangent is not None for tensor in tensors):

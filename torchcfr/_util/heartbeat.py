@@ -34,14 +34,17 @@ LOST = (
 
 
 class Heartbeat:
-    """All processes make theirs at once. Its group has the ranks of the default one."""
+    """A gloo group of all the processes, with two threads that watch for a silent one.
+
+    All processes must construct theirs at the same point.
+    """
 
     def __init__(self) -> None:
         dist.barrier()  # it notices a process that is gone, and `new_group` would not
         self._group: Any = dist.new_group(backend="gloo", timeout=PATIENCE)
         self._peers = [0] if dist.get_rank() else range(1, dist.get_world_size())
         self._asked: tuple[int, float] | None = None  # who owes an answer, and since when
-        self._collective: object = None  # stands for the one under way
+        self._collective: object = None  # a token for the collective under way, if any
         self._ended = threading.Event()
         self._threads = [
             threading.Thread(target=self._run_until_lost, args=(task,), daemon=True)
@@ -53,7 +56,7 @@ class Heartbeat:
 
     @contextmanager
     def watching(self) -> Iterator[Any]:
-        """The process group, for one collective."""
+        """Gives the process group for one collective, and notes that one is under way."""
         self._collective = object()
         try:
             yield self._group
@@ -67,6 +70,7 @@ class Heartbeat:
         return f"Process {peer} has given no sign of life for {SILENCE:g} s" if silent else GONE
 
     def _answer(self) -> None:
+        """Keep answers posted, for gloo to send whenever a peer asks."""
         answer, posted = [torch.zeros(1)], deque[Any]()
         while True:
             posted.extend(self._group.send(answer, peer, ANSWER) for peer in self._peers)
@@ -75,6 +79,7 @@ class Heartbeat:
                 posted.popleft()
 
     def _ask(self) -> None:
+        """Ask each peer for an answer every few seconds. Silence raises a `RuntimeError`."""
         while not self._ended.wait(PAUSE):
             for peer in self._peers:
                 self._asked = peer, time.monotonic()
@@ -104,7 +109,7 @@ class Heartbeat:
             self._group.recv_anysource([torch.zeros(1)], NEVER_SENT).wait(timedelta(milliseconds=1))
 
     def _end(self) -> None:
-        """A thread that came back from gloo while Python shuts down would abort the process."""
+        """Stop the threads. One that returned from gloo during Python's exit would abort it."""
         self._ended.set()
         if any(thread.is_alive() for thread in self._threads):  # not so after a fork
             self._disconnect()

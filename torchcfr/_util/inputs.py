@@ -1,4 +1,4 @@
-"""The user's names, and their numbers and tensors, checked and copied with their gradients."""
+"""The user's names as text, and their numbers checked and copied with their gradients."""
 
 import math
 import reprlib
@@ -128,7 +128,7 @@ def overwrite(vector: Tensor, parts: Mapping[int, tuple[str, Tensor]]) -> Tensor
 
 
 def common_device(tensors: Iterable[Tensor]) -> torch.device:
-    """Plain numbers are on the CPU, and follow any tensor that is not."""
+    """The first device of the `tensors` that is not the CPU, or else the CPU."""
     return max((tensor.device for tensor in tensors), key=lambda device: device.type != "cpu")
 
 
@@ -146,6 +146,7 @@ def _as_tensor(value: Any) -> Tensor:
 
 
 def holds_tensor(value: Any) -> bool:
+    """Whether `value` is a tensor, or has one in its lists, tuples or mappings."""
     value = list(value.values()) if isinstance(value, Mapping) else value
     nested = isinstance(value, list | tuple)
     return any(map(holds_tensor, value)) if nested else isinstance(value, Tensor)

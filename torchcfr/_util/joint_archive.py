@@ -48,7 +48,7 @@ class Scattered:
 
     @property
     def header(self) -> bytes:
-        """That of a .npy file."""
+        """The header of its .npy file."""
         fields = {"descr": self.dtype.str, "fortran_order": False, "shape": self.shape}
         np.lib.format.write_array_header_1_0(text := io.BytesIO(), fields)
         return text.getvalue()
@@ -117,7 +117,7 @@ def write_jointly(
 
 
 def require_shared(folder: Path, group: Group) -> None:
-    """Refuse the leader's `folder` unless all see what the leader writes in it."""
+    """Refuse the leader's `folder` unless every process sees what the leader writes there."""
     if group.size == 1:
         return
     probe = group.first(draft_of(folder.absolute() / "probe"))
@@ -143,13 +143,17 @@ def read_runs(member: Member, runs: np.ndarray) -> np.ndarray:
 
 
 def discrepancy(member: Member, own: np.ndarray, runs: np.ndarray, leads: bool) -> int:
-    """If the processes have read what was written, the exclusive or of their results is 0."""
+    """This process's term in the check of a stored array against its CRC-32.
+
+    The array is intact if the exclusive or of all the processes' terms is 0.
+    """
     size = math.prod(member.shape)
     rest = member.crc ^ _combined([zlib.crc32(member.header)], [size * own.itemsize])
     return _checksum(own, runs, size) ^ (rest if leads else 0)
 
 
 def _write(file: BinaryIO, array: Scattered, start: int) -> Pieces:
+    """Write this process's runs of an array whose numbers begin at byte `start` of the file."""
     own, pieces = array.own().reshape(-1).view(np.uint8), []
     for there, here, length in (array.runs * array.dtype.itemsize).tolist():
         file.seek(start + there)
@@ -172,7 +176,7 @@ def _by_block(pieces: Pieces, nbytes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _reads_back(path: str, arrays: Iterable[tuple[int, Pieces]]) -> bool:
-    """Whether the file has the pieces of the arrays that start at these places."""
+    """Whether the file holds what was written. `arrays` has each one's first byte and pieces."""
     with open(path, "rb") as file:
         if hasattr(os, "posix_fadvise"):  # the server's copy is meant, and not this machine's
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -191,7 +195,7 @@ def _checksum(own: np.ndarray, runs: np.ndarray, size: int) -> int:
 
 
 def _combined(crcs: Any, following: Any) -> int:
-    """The CRC-32 of a text from those [n] of its pieces, given the bytes `following` [n] each."""
+    """The CRC-32 of a whole from its pieces' `crcs` [n], and the bytes `following` [n] each."""
     return int(np.bitwise_xor.reduce(_shifted(crcs, following)))
 
 

@@ -44,7 +44,7 @@ def mapped(member: Member, block: int, checksums: np.ndarray) -> np.ndarray:
 
 
 def verify(view: Tensor, rows: Any = ...) -> Tensor:
-    """`view`. If it is of a mapped array, the blocks that `view[rows]` lies in must be intact."""
+    """Return `view`. If it lies in a mapped array, first check the blocks under `view[rows]`."""
     own = None
     with suppress(RuntimeError):  # the tensors of torch.func have no address
         own = _MAPPED.get(view.untyped_storage().data_ptr()) if _MAPPED else None
@@ -68,5 +68,5 @@ def verify(view: Tensor, rows: Any = ...) -> Tensor:
 
 
 def unverified(owner: object, name: str) -> Any:
-    """A field of a solution, or None, for a reader that will `verify` only the parts it uses."""
+    """The field `name` of a solution (or None) without its check: the caller must `verify` it."""
     return getattr(owner, "__dict__", {}).get(name)

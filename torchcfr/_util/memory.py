@@ -80,7 +80,7 @@ def available() -> int:
 
 
 def available_on(device: torch.device) -> int:
-    """Free bytes on any device. One that does not say is taken to have enough."""
+    """Free bytes on any device. A device that does not report them is taken to have enough."""
     if device.type == "cpu":
         return available()
     backend: Any = getattr(torch, device.type, None)
@@ -92,6 +92,7 @@ def available_on(device: torch.device) -> int:
 
 
 def _cgroup_room() -> Iterator[int]:
+    """The bytes left under the limit of each control group (v1 or v2) around this process."""
     folders = {CGROUPS, CGROUPS / "memory"}
     with suppress(OSError):
         for line in MEMBERSHIP.read_text().splitlines():

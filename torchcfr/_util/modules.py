@@ -13,7 +13,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 @contextmanager
 def evaluating(network: object) -> Iterator[None]:
-    """Within it, `network` runs as after `eval()`. Afterwards each module has the mode it had.
+    """In the block, `network` runs as after `eval()`. Then each module gets its mode back.
 
     `network` is a module, or any callable that uses modules, such as a method or a lambda. A new
     module is in training mode, where dropout draws at random and batch normalisation both learns
@@ -56,7 +56,7 @@ def _set_modes(root: nn.Module, modes: dict[nn.Module, bool]) -> None:
 
 
 def _modules_of(network: object) -> list[nn.Module]:
-    """The modules that a callable refers to. It may use their methods without calling them."""
+    """The modules that a callable refers to. Hooks would miss those whose other methods it uses."""
     if isinstance(network, nn.Module):
         return [network]
     if inspect.ismethod(network):

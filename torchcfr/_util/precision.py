@@ -25,23 +25,24 @@ def times_power_of_2(tensor: Tensor, exponent: Tensor) -> Tensor:
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """In float32 if it has 16 bits, and otherwise the tensor itself."""
+    """A tensor of 16-bit floats in float32; any other as it is."""
     return tensor.float() if tensor.dtype in (torch.bfloat16, torch.float16) else tensor
 
 
 def to_array(tensor: Tensor) -> np.ndarray:
-    """NumPy has no bfloat16, so it gets those bits as uint16."""
+    """`tensor` in NumPy. That has no bfloat16, so such a tensor gives its bits as uint16."""
     bits = tensor.detach().view(torch.uint16) if tensor.dtype == torch.bfloat16 else tensor
     return bits.numpy(force=True)
 
 
 def from_array(array: np.ndarray) -> Tensor:
+    """The inverse of `to_array`."""
     tensor = torch.from_numpy(array)
     return tensor.view(torch.bfloat16) if tensor.dtype == torch.uint16 else tensor
 
 
 def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, outside its caller's autocast, TF32, default device and inference mode."""
+    """Run `function` with the caller's autocast, TF32, default device and inference mode off."""
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
@@ -68,7 +69,7 @@ def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
 
 @contextmanager
 def _full_float32() -> Iterator[None]:
-    """PyTorch has an older and a newer setting for matrix products, and wants them to agree."""
+    """Turn TF32 off for matrix products, in both PyTorch's older setting and its newer one."""
     newer, older = [backend.fp32_precision for backend in MATMULS], "highest"
     with suppress(RuntimeError):  # the caller has used the newer alone
         older = torch.get_float32_matmul_precision()

@@ -18,7 +18,7 @@ from torchcfr.errors import InputError
 
 MAX_DIGITS = 400  # the characters of one number
 TITLE_ROWS = 50  # how far down the header may be
-ROWS = 2048  # that are read at a time, so that their cells stay in the processor's cache
+ROWS = 2048  # rows read at a time, so that their cells stay in the processor's cache
 
 # Typographic minus signs and spaces become plain ones, and currency signs go.
 _TO_ASCII = str.maketrans("−–－．\u00a0\u202f\u2009’", "---.   '", "$€£¥")
@@ -61,7 +61,7 @@ def parse_number(cell: str, mark: str = ".") -> float | None:
 
 
 def parse_all(cells: list[str]) -> np.ndarray | None:
-    """[n] all at once, if each is written as a program writes a number: as in JSON."""
+    """[n] the numbers in `cells`, read in one quick call; None unless all are numbers of JSON."""
     with suppress(ValueError):
         found = orjson.loads(f"[{','.join(cells)}]")
         if len(found) == len(cells) and set(map(type, found)) <= {int, float}:
@@ -70,6 +70,7 @@ def parse_all(cells: list[str]) -> np.ndarray | None:
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
     if _PLAIN.fullmatch(cell):  # as most are, and this is ten times as quick
         return True
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
@@ -97,7 +98,7 @@ def read_number(text: str, name: str) -> float | str:
 
 
 def format_floats(numbers: np.ndarray, missing: str, infinite: str = "inf") -> list[str]:
-    """The `repr` of each float64 [n], in a tenth of its time, with these words for NaN and inf."""
+    """`repr` of each float64 [n], ten times as fast. NaN is `missing`, and inf is `infinite`."""
 
     def written(chosen: np.ndarray) -> str:
         return orjson.dumps(chosen, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].decode()
@@ -105,7 +106,7 @@ def format_floats(numbers: np.ndarray, missing: str, infinite: str = "inf") -> l
     def split(text: str) -> list[str]:
         return text.split(",") if text else []
 
-    # JSON's writer has the same digits, and puts the exponent otherwise in three ranges.
+    # orjson writes the same digits as `repr`, but another exponent in three ranges of size.
     sizes, found = abs(numbers), np.empty(len(numbers), object)
     padded, rest = (sizes >= 1e-9) & (sizes < 1e-5), (sizes >= 1e-5) & (sizes < 1e-4)
     rest |= sizes >= 1e16
@@ -119,9 +120,10 @@ def format_floats(numbers: np.ndarray, missing: str, infinite: str = "inf") -> l
 def read_columns(
     path: Path, text: str, needed: Sequence[str], optional: Sequence[str], remedy: str
 ) -> Iterator[tuple[list[int], list[list[str]]]]:
-    """Some rows at a time: their line numbers, and the columns `needed` and then the `optional`.
+    """Read a CSV `text` by the titles in its header, a few thousand rows at a time.
 
-    `remedy` is for a file without such a header.
+    Yields the rows' line numbers and their columns: the `needed` ones, then the `optional` ones,
+    which are blank if absent. `remedy` ends the error for a file without such a header.
     """
     for delimiter in ",;\t|":
         reader = csv.reader(lines_of(text), delimiter=delimiter, skipinitialspace=True)
@@ -148,7 +150,7 @@ def read_columns(
 
 
 def _next_rows(path: Path, reader: Any, header: list[str]) -> tuple[list[int], list[str]]:
-    """Their line numbers, and their cells in one list: as many for each as the header has."""
+    """The next rows' line numbers, and their cells in one list, each row as wide as the header."""
     lines: list[int] = []
     cells: list[str] = []
     width = len(header)

@@ -43,6 +43,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def parse_json(path: Path, text: str, remedy: str) -> Any:
+    """The content of the file `path`, whose `text` is given. `remedy` ends any error."""
+
     def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(table := dict(pairs)) < len(pairs):
             ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
@@ -60,7 +62,7 @@ def parse_json(path: Path, text: str, remedy: str) -> Any:
 
 
 def loosely(name: str) -> str:
-    """Without what saving or retyping may change: spaces, case and the encoding of letters."""
+    """`name` without what saving or retyping may change: spaces, case and the form of accents."""
     return unicodedata.normalize("NFKC", " ".join(name.split())).casefold()
 
 
@@ -72,6 +74,7 @@ def check_file(path: Path) -> None:
 
 
 def at_line(path: Path, line: int, message: str) -> InputError:
+    """The error for a fault in one line of a file."""
     return InputError(f"{path}, line {line}: {message}")
 
 
@@ -85,12 +88,12 @@ def errors_in(place: object) -> Iterator[None]:
 
 
 def numbered(names: list[str], first: int) -> list[str]:
-    """`names`, with its number for each that is empty."""
+    """`names`, with each empty one replaced by its position, counted from `first`."""
     return [name or str(number) for number, name in enumerate(names, first)]
 
 
 class Text(str):
-    """A scalar, which knows its `line`."""
+    """A scalar of a YAML file, with the number of its `line`."""
 
     line: int
 

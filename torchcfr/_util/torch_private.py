@@ -19,12 +19,12 @@ SOFT_PAUSE = 1  # ends OpenMP's threads; the next parallel operation starts new 
 
 
 def with_recompile_limit(compiled: Callable[..., Any], limit: int) -> Callable[..., Any]:
-    """A result of `torch.compile`, whose code may be compiled for so many different inputs."""
+    """A result of `torch.compile` that may be recompiled for up to `limit` different inputs."""
     return torch._dynamo.config.patch(recompile_limit=limit)(compiled)
 
 
 def untransformed() -> AbstractContextManager[Any]:
-    """Within it, `torch.func`'s transforms are off."""
+    """In the block, `torch.func`'s transforms are off."""
     return torch._C._DisableFuncTorch()
 
 
@@ -41,7 +41,10 @@ def plain_tensors() -> Iterator[None]:
 
 
 def plain_numbers(tensor: Tensor) -> Tensor:
-    """Those in `tensor`, with the axes of `vmap` first. Read them under `plain_tensors`."""
+    """`tensor` without the wrappers of `torch.func`, and with the axes of any `vmap` first.
+
+    Compute with the result only under `plain_tensors`.
+    """
     if not functorch.is_functorch_wrapped_tensor(tensor):
         return tensor
     layers = list(_layers(tensor))
@@ -54,7 +57,7 @@ def plain_numbers(tensor: Tensor) -> Tensor:
 
 
 def varies(tensor: Tensor) -> bool:
-    """Whether it may have a derivative, or stands for the members of a `vmap`."""
+    """Whether `tensor` is more than constants: it may have a derivative, or an axis of `vmap`."""
     stack = functorch.get_interpreter_stack() or ()
     forward = {each.level() for each in stack if each.key() == functorch.TransformType.Jvp}
     return any(
@@ -66,6 +69,7 @@ def varies(tensor: Tensor) -> bool:
 
 
 def _layers(tensor: Tensor) -> Iterator[Tensor]:
+    """`tensor`, and what each of the wrappers of `torch.func` holds, from the outermost."""
     yield tensor
     while functorch.is_functorch_wrapped_tensor(tensor):
         yield (tensor := functorch.get_unwrapped(tensor))

@@ -57,9 +57,10 @@ def unwrapped(value: Any) -> Any:
 
 
 def through_transforms(function: Function, inputs: Sequence[Tensor]) -> Sequence[Any]:
-    """`function(*inputs)` on plain tensors. It must take a new first axis on all as a batch.
+    """`function(*inputs)` on ordinary tensors, as one operation that `torch.func` can transform.
 
-    A derivative calls it again, so it must give the same results each time.
+    The function must treat a new first axis of all its inputs as a batch. Each derivative calls it
+    again, so it must give the same results each time.
     """
     return _Untransformed.apply(function, *inputs)
 

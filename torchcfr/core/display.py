@@ -14,6 +14,7 @@ INFOSETS, ACTIONS = 12, 8  # the most that are shown
 
 
 def game_facts(game: "Game") -> Markup:
+    """A table of the game's players, sizes and constraints."""
     plexes = game.treeplexes
     constant = f"constant sum {game.constant_sum:g}" if game.constant_sum else "zero-sum"
     return facts(

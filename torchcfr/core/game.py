@@ -44,16 +44,16 @@ class Game:
 
     kind: ClassVar[str] = "operator"  # its name in saved files
     table_limit: ClassVar[float] = 2_000_000  # the most sequences that an export may list
-    listing_limit: ClassVar[float] = 2_000_000  # the most that a policy by name may have
+    listing_limit: ClassVar[float] = 2_000_000  # the most sequences of a policy by name
     smaller: ClassVar[str] = "a smaller game"  # the remedy when it does not fit in memory
-    lists_locks: ClassVar[bool] = False  # in files, which needs an order that will never change
+    lists_locks: ClassVar[bool] = False  # whether files list them by sequence, in a fixed order
     guide_class: ClassVar[type[Any]]  # what `guide` makes; `games.guides` sets the default
 
     name: str
     treeplexes: tuple[Treeplex, ...]
     payoff: Payoff
     labels: tuple[Labels, ...]
-    tree: Tree | None = None  # of an enumerated game, with the numbers it had before `replace`
+    tree: Tree | None = None  # of an enumerated game; it keeps its numbers from before `replace`
     # [players, N] each player's last sequence at each node of `tree`
     node_sequences: np.ndarray | None = None
     openspiel: str | None = None  # the string of the turn-based OpenSpiel game, if it is one
@@ -80,6 +80,7 @@ class Game:
 
     @property
     def players(self) -> range:
+        """The players' numbers, from 0."""
         return range(len(self.treeplexes))
 
     @property
@@ -89,6 +90,7 @@ class Game:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch of games that the payoffs hold; () for a single game."""
         return self.payoff.batch_shape
 
     @property
@@ -210,7 +212,7 @@ class Game:
         """This game with a probability of at least `epsilon` on every action that is not locked.
 
         Solvers and best responses obey it, so play is sensible at infosets that an equilibrium of
-        the plain game never reaches. It replaces an earlier tremble, and 0 lifts one.
+        the plain game never reaches. A new tremble replaces an earlier one, and 0 lifts it.
         """
         return replace(self, treeplexes=trembling(self, epsilon))
 
@@ -281,26 +283,29 @@ class Game:
             )
 
     def check_listing(self, remedy: str) -> None:
-        """Refuse to go through all infosets by name, if they are too many."""
+        """Refuse, with this `remedy`, to go through all infosets by name if they are too many."""
         if sum(self.payoff.shape) > self.listing_limit:
             raise InputError(
                 f"{self.name} has {self.num_infosets:,} infosets, too many to list. {remedy}"
             )
 
     def find_infoset(self, name: str, player: int | None = None) -> tuple[int, list[int]]:
-        """The player who has an infoset of this name, and its numbers (several if it is tied)."""
+        """The player who has the infoset `name`, and its numbers (several if it is tied).
+
+        player: who is meant, where several players use that name.
+        """
         return find_one(self, name, player)
 
     # What follows is for a kind of game to override. First, its size and its structure.
 
     @property
     def undivided(self) -> "Game":
-        """Itself, or the whole game if this is the share of it that one process solves."""
+        """This game; or the whole game, if this is one process's share of a distributed solve."""
         return self
 
     @property
     def num_histories(self) -> int:
-        """The nodes of its tree, whether or not they are listed."""
+        """The number of nodes in the game's tree, whether or not they are listed."""
         return len(self.current_tree().move)
 
     def current_tree(self) -> Tree:
@@ -311,7 +316,7 @@ class Game:
         )
 
     def public_states(self) -> "PublicStates":
-        """All that both players can know in common, state by state. A subgame begins at each."""
+        """The game's public states: what both players know in common. A subgame begins at each."""
         raise InputError(
             f"{self.name} has no public states to search from. Use an enumerated game, a public "
             "game or hold'em, or solve this one whole."
@@ -352,11 +357,11 @@ class Game:
         )
 
     def openspiel_states(self, player: int, infosets: slice) -> Iterator[tuple[int, Any]]:
-        """For each of these infosets, in any order: its place among them, and a state in it."""
+        """Each infoset's index in the slice and an OpenSpiel state in it, in any order."""
         raise InputError(f"{self.name} is not an OpenSpiel game. Give its strategies by name.")
 
     def first_states(self) -> dict[str, Any] | None:
-        """By history, OpenSpiel's first state in each infoset, if known without a walk of all."""
+        """OpenSpiel's first state in each infoset, by history; None if that needs a walk."""
         return None
 
     # Ways to read a policy of it, beyond one infoset at a time.
@@ -384,7 +389,7 @@ class Game:
         return self
 
     def representatives(self, player: int) -> np.ndarray:
-        """For each of the player's sequences in `without_symmetry`, the one stored for it."""
+        """For each of the player's sequences in `without_symmetry()`, the one stored for it."""
         return np.arange(self.payoff.shape[player])
 
     def multiplicities(self, player: int) -> np.ndarray:
@@ -392,17 +397,20 @@ class Game:
         return np.bincount(self.representatives(player))
 
     def picked(self, pick: Callable[[Tensor], Tensor]) -> Self:
-        """This game with only some members of its batch: those that `pick` takes from [..., k]."""
+        """This game with some members of its batch. `pick` takes them from a parameter [..., k]."""
         return replace(self, payoff=self.payoff.map(pick)) if self.batch_shape else self
 
     # Its files.
 
     def continuing(self, old: "Game") -> Self:
-        """The game in which a saved run of `old` continues, if its inputs now build another."""
+        """The game in which a saved run of `old` goes on. By default, this one.
+
+        A kind overrides it where the inputs that built `old` now build a slightly different game.
+        """
         return self
 
     def differences(self, old: "Game") -> list[str]:
-        """What shows at once that `old` is another game, so that its run cannot continue here."""
+        """Why a run of `old` cannot go on in this game, as far as shows without the payoffs."""
         if self.payoff.shape != old.payoff.shape:
             was, now = (f"{g.name} ({sum(g.payoff.shape):,} sequences)" for g in (old, self))
             return [f"it was {was}, not {now}"]
@@ -415,7 +423,10 @@ class Game:
         return [slice(None)]
 
     def to_data(self) -> dict[str, Any]:
-        """Plain data and arrays for `from_data`, with the "kind" that reads them. Not the locks."""
+        """Plain data and arrays from which `from_data` makes the game again, without its locks.
+
+        The entry "kind" names the class that reads them.
+        """
         return {"kind": Game.kind} | operator_to_data(self)
 
     @classmethod

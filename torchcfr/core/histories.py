@@ -32,8 +32,8 @@ class Terminals(ABC):
     """
 
     payoff: Payoff  # its first parameter has the payoffs [..., T × width], by position
-    shape: tuple[int, ...]  # of the terminals
-    positions: np.ndarray  # [T] of the terminals from left to right
+    shape: tuple[int, ...]  # (T,), or in a matrix game the players' action counts
+    positions: np.ndarray  # [T] each terminal's position, from left to right
 
     @abstractmethod
     def histories(self) -> list[History]: ...
@@ -47,6 +47,7 @@ class Terminals(ABC):
         """The payoff after `Game.replace`."""
 
     def chance(self) -> dict[History, dict[str, Tensor]]:
+        """`Game.chance_probabilities`."""
         return {}
 
     @property
@@ -93,6 +94,7 @@ class Terminals(ABC):
         return self.shape if self.payoff.zero_sum else (*self.shape, self.width)
 
     def _part(self, history: History, payoff: Any) -> Part:
+        """One terminal's new payoff as the user gave it, checked."""
         what = f"The payoff after {(name := brief(history))}"
         if self.payoff.zero_sum:
             return name, real_tensor(payoff, what)[..., None]
@@ -104,7 +106,7 @@ class Terminals(ABC):
 
 
 def each_payoff(payoffs: Any, what: str) -> Tensor:
-    """[..., players] from such a tensor, or from a tuple or list of a payoff [...] for each."""
+    """[..., players] from a tensor of that shape, or from a list of each player's payoff [...]."""
     if not isinstance(payoffs, tuple | list) or not payoffs:
         return real_tensor(payoffs, what)
     tensors = [real_tensor(payoff, what) for payoff in payoffs]
@@ -118,7 +120,7 @@ def as_history(key: Any) -> History:
 
 
 def branch(actions: list[str], history: History, depth: int) -> int:
-    """The number, among `actions`, of the one that `history` takes at `depth`."""
+    """The index in `actions` of the action that `history` takes at `depth`."""
     if history[depth] not in actions:
         error = unknown(f"action (after {brief(history[:depth])})", history[depth], actions)
         raise InputError(f"{error} A history is a tuple of action names.")

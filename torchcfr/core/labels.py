@@ -20,44 +20,47 @@ from torchcfr.errors import InputError, unknown
 if TYPE_CHECKING:
     from torchcfr.core.game import Game
 
-MOST_KEYS = 2_000_000
+MOST_KEYS = 2_000_000  # infosets that iterating over a policy may give
 PIECE = 4096  # infosets that are named at a time, for a reader who may stop early
 
 Found = tuple[int, list[int]]  # a player, and an infoset's numbers: several if it is tied
 
 
 class Labels(ABC):
-    """Infosets are numbered in treeplex order. Only tied infosets share a name."""
+    """The names of one player's infosets and of their actions.
+
+    Infosets are numbered as in the treeplex. Only tied infosets share a name.
+    """
 
     listed = False  # whether the names are stored, so that it is quick to go through them all
     recalls_more = False  # whether the names tell apart states that OpenSpiel's strings do not
-    tells_player = False  # whether it is known that no other player has any of these names
+    tells_player = False  # whether no other player can have an infoset of the same name
 
     @abstractmethod
     def name(self, infoset: int) -> str: ...
 
     @abstractmethod
     def actions(self, infoset: int) -> list[str]:
-        """The names of its actions, in the order of `Treeplex.sequences_of`."""
+        """The names of the infoset's actions, in the order of their sequences."""
 
     @abstractmethod
     def find(self, name: str) -> list[int]:
         """The infosets with this name: none, one, or several tied ones."""
 
     def spellings(self, infoset: int) -> list[str]:
-        """Its name, and any others by which `find` finds it."""
+        """The infoset's name, and any others by which `find` finds it."""
         return [self.name(infoset)]
 
     def name_at(self, state: Any, name: str) -> str:
-        """That of the infoset at an OpenSpiel state, given OpenSpiel's `name` for it."""
+        """The name of the infoset at an OpenSpiel `state`, which OpenSpiel calls `name`."""
         return name
 
     def openspiel_name(self, infoset: int) -> str:
-        """Several infosets may share it, where the labels recall more."""
+        """OpenSpiel's name for the infoset. With `recalls_more`, several infosets may share it."""
         return self.name(infoset)
 
     def action_ids(self, infoset: int) -> list[int]:
-        """The numbers that the game's source gives its actions."""
+        """The numbers that the game's source gives the infoset's actions."""
         return list(range(len(self.actions(infoset))))
 
     def action_id_rows(self, infosets: slice) -> np.ndarray:
@@ -65,7 +68,7 @@ class Labels(ABC):
         return np.array([*map(self.action_ids, range(infosets.start, infosets.stop))])
 
     def name_rows(self, infosets: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Likewise, arrays of objects with their names [n] and those of their actions [n, k]."""
+        """The names [n] of consecutive infosets of one block, and their actions' names [n, k]."""
         numbers = range(infosets.start, infosets.stop)
         return texts(map(self.name, numbers)), np.array([*map(self.actions, numbers)], object)
 
@@ -79,6 +82,8 @@ class Labels(ABC):
 
 @dataclass(frozen=True, eq=False)
 class ListedLabels(Labels):
+    """Names that are given as lists: one for each infoset, and one list for each one's actions."""
+
     listed = True
 
     names: Sequence[str]  # [J]
@@ -99,6 +104,8 @@ class ListedLabels(Labels):
 
 
 class TreeLabels(Labels):
+    """The names that an enumerated tree has."""
+
     listed = True
 
     def __init__(self, tree: Tree, moves: np.ndarray) -> None:
@@ -128,7 +135,7 @@ class TreeLabels(Labels):
         return all(map(np.array_equal, self._columns(), other._columns()))
 
     def _columns(self) -> tuple[np.ndarray, ...]:
-        """Each infoset's name and number of actions, and then all their names."""
+        """All that `matches` compares: infosets' names, action counts, and actions' names."""
         counts = self.tree.num_actions[self.moves]
         edges = spans(self.tree.first_edge[self.moves], counts)
         return self._names, counts, self._action_names[edges]
@@ -159,16 +166,16 @@ def _by_name(names: Iterable[str]) -> dict[str, list[int]]:
 
 
 def texts(strings: Iterable[Any]) -> np.ndarray:
-    """An array of the strings themselves, to be indexed, compared and joined all at once."""
+    """The strings as an array of objects, which NumPy can index, compare and concatenate."""
     return np.fromiter(strings, object)
 
 
 def named_pieces(
     game: "Game", player: int, tied: bool = False
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Some infosets at a time: their names [n], and their actions' names and sequences [n, k].
+    """A few thousand infosets at a time: names [n], actions' names [n, k] and sequences [n, k].
 
-    Of those that are tied, only one comes, unless all the `tied` are asked for.
+    tied: whether each of a set of tied infosets comes, and not only the first.
     """
     own = game.treeplexes[player]
     for _, count, width, sequence, first in np.c_[own.blocks, own.block_starts].tolist():
@@ -181,18 +188,18 @@ def named_pieces(
 
 
 def all_names(game: "Game", player: int) -> list[str]:
-    """[J]"""
+    """[J] the name of each of the player's infosets."""
     return [name for names, _, _ in named_pieces(game, player, tied=True) for name in names]
 
 
 class Listing(NamedTuple):
-    """A player's D infosets, of which tied ones come once, and the names of the S sequences."""
+    """A player's D infosets and S sequences by name. Of tied infosets, only the first is listed."""
 
     infosets: np.ndarray  # [D] their numbers
     names: np.ndarray  # [D]
-    counts: np.ndarray  # [D] of their actions
+    counts: np.ndarray  # [D] how many actions each has
     firsts: np.ndarray  # [D] the sequence of each one's first action
-    strides: np.ndarray  # [D] from there to that of the next
+    strides: np.ndarray  # [D] the step from one action's sequence to the next's
     actions: np.ndarray  # [S] the name of each sequence's last action
 
     @classmethod
@@ -207,10 +214,11 @@ class Listing(NamedTuple):
         return whole if own.ties is None else whole.pick(own.ties[whole.firsts] == whole.firsts)
 
     def pick(self, index: Any) -> "Listing":
+        """The listing of the infosets at `index`."""
         return Listing._make([*(column[index] for column in self[:-1]), self.actions])
 
     def sequences(self) -> np.ndarray:
-        """Those of each infoset in turn."""
+        """The sequences of the first infoset, then those of the second, and so on."""
         steps = spans(np.zeros_like(self.counts), self.counts)
         return self.firsts.repeat(self.counts) + steps * self.strides.repeat(self.counts)
 
@@ -229,6 +237,8 @@ def as_rows(
 
 
 class Key(NamedTuple):
+    """A policy's key for an infoset whose name several players use."""
+
     player: int
     infoset: str
 
@@ -238,7 +248,10 @@ class UnknownInfosetError(InputError, KeyError):
 
 
 def find_all(game: "Game", key: Any, player: int | None = None) -> list[Found]:
-    """A Python game may name an infoset by a pair, so a plain pair is first tried as a name."""
+    """The players who have an infoset `key`, which is a name or a pair (player, name).
+
+    A Python game may name an infoset by a pair, so a pair is first tried as a name.
+    """
     players = game.players if player is None else [game.check_player(player)]
     name = as_name(key)
     found = [(p, infosets) for p in players if (infosets := game.labels[p].find(name))]
@@ -249,6 +262,7 @@ def find_all(game: "Game", key: Any, player: int | None = None) -> list[Found]:
 
 
 def find_one(game: "Game", key: Any, player: int | None = None) -> Found:
+    """As `find_all`, but anything other than one player's infoset is an error."""
     found, name = find_all(game, key, player), as_name(key)
     if len(found) > 1:
         who = "Both" if len(game.players) == 2 else "Several"
@@ -273,7 +287,7 @@ def find_one(game: "Game", key: Any, player: int | None = None) -> Found:
 
 
 def own_rows(table: Mapping[Any, Any], player: int) -> dict[str, Any]:
-    """A table by name, in which the keys (player, name) of this `player` count as their names."""
+    """`table` with names as keys, where this player's keys (player, name) count as their names."""
     if type(table) is dict and {*map(type, table)} == {str}:
         return table
     pairs = (key for key in table if isinstance(key, tuple) and len(key) == 2 and key[0] == player)
@@ -282,11 +296,11 @@ def own_rows(table: Mapping[Any, Any], player: int) -> dict[str, Any]:
 
 
 def by_action_name(row: Any, labels: Labels, infoset: int) -> Any:
-    """A row of OpenSpiel's, [(action's number, probability), ...], by name. Others stay."""
+    """OpenSpiel's row [(action's number, probability), ...] by name. Other rows are kept."""
     if not (isinstance(row, list | tuple) and row and all(map(_is_numbered, row))):
         return row
     names = dict(zip(labels.action_ids(infoset), labels.actions(infoset), strict=True))
-    # It lists illegal actions too, with a probability of 0.
+    # OpenSpiel lists illegal actions too, with a probability of 0.
     return {names.get(k, f"number {k}"): share for k, share in row if share or k in names}
 
 
@@ -295,7 +309,7 @@ def _is_numbered(item: Any) -> bool:
 
 
 def all_keys(game: "Game", remedy: str) -> Iterator[str | Key]:
-    """One for each infoset, player by player. Too many are refused at once."""
+    """Each infoset's key, player by player. Too many are refused at once, with the `remedy`."""
     if game.num_infosets > MOST_KEYS:
         raise InputError(
             f"{game.name} has {game.num_infosets:,} infosets, too many to list. {remedy}"

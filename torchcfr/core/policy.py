@@ -67,7 +67,7 @@ class Policy(Mapping[Any, dict[str, Any]]):
     strategies: Pair  # [..., S] the probability of each sequence's last action, in treeplex order
 
     def probabilities(self, infoset: str, player: int | None = None) -> torch.Tensor:
-        """[..., actions] the numbers of `strategy`, as a tensor that carries gradients."""
+        """[..., actions] as `strategy`, but a tensor that carries gradients."""
         player, (index, *_) = self.game.find_infoset(infoset, player)
         return self.strategies[player][..., list(self.game.treeplexes[player].sequences_of(index))]
 
@@ -127,7 +127,7 @@ class Policy(Mapping[Any, dict[str, Any]]):
         return self.without_symmetry()._rows(player)
 
     def values(self) -> ValuesView[dict[str, Any]]:
-        """The strategy of each infoset."""
+        """The strategy at each infoset, in the order of the keys."""
         return _Values(self)
 
     def without_symmetry(self) -> "Policy":
@@ -141,7 +141,7 @@ class Policy(Mapping[Any, dict[str, Any]]):
         return self.game.node(self, line, member)
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write it by name, with reach and action values, to a .csv or .json file."""
+        """Write the policy by name, with reach and action values, to a .csv or .json `path`."""
         export_policy(self, path)
 
     def to_pandas(self) -> "DataFrame":
@@ -187,7 +187,7 @@ class Policy(Mapping[Any, dict[str, Any]]):
 
 
 class _Values(ValuesView[dict[str, Any]]):
-    """It reads them in order. The plain view would find each by its name."""
+    """Reads the strategies in order, which is far quicker than finding each by its name."""
 
     _mapping: Policy
 
@@ -256,7 +256,10 @@ def as_policy(
 
 
 def given_strategies(game: "Game", source: Any) -> Pair:
-    """The tensors in `source`, unchecked, if it holds one for each player in the game's order."""
+    """The tensors in `source`, unchecked, if it has one in the game's order for each player.
+
+    Otherwise it returns ().
+    """
     source = getattr(source, "policy", source)
     if isinstance(source, Policy) and game.has_layout_of(source.game):
         return source.strategies
@@ -305,6 +308,7 @@ def _own_part(game: "Game", player: int, source: Any) -> Any:
 
 
 def _from_full(game: "Game", sources: Any, widen: bool) -> Policy:
+    """The policy of `sources` that name infosets which only `game.without_symmetry()` stores."""
     completed = [symmetry.completed(game, player, sources[player]) for player in game.players]
     full = as_policy(game.without_symmetry(), completed)
     stored = [symmetry.reduce(game, player, full.strategies[player]) for player in game.players]
@@ -319,6 +323,7 @@ def _from_full(game: "Game", sources: Any, widen: bool) -> Policy:
 
 
 def _strategy(game: "Game", player: int, source: Any) -> torch.Tensor:
+    """[..., S] one player's table or tensor, checked and normalised."""
     treeplex = game.treeplexes[player]
     if isinstance(source, Mapping):
         source = _from_table(game, player, source)
@@ -357,7 +362,10 @@ def _from_table(game: "Game", player: int, table: Mapping[str, Row]) -> torch.Te
 
 
 def _plain_rows(rows: list[Any], actions: np.ndarray) -> np.ndarray | None:
-    """[n, k] if all are as a policy gives them: floats by name, in the order of the `actions`."""
+    """[n, k] the `rows`, if all are dicts of floats in the order of `actions`; None otherwise.
+
+    That is how a policy gives them, and they can then be read all at once.
+    """
     if {*map(type, rows)} != {dict} or {*map(len, rows)} != {actions.shape[1]}:
         return None
     shares = [*chain.from_iterable(map(dict.values, rows))]
@@ -404,7 +412,11 @@ def _from_openspiel(game: "Game", policy: Any, player: int) -> torch.Tensor:
 
 
 def _from_rows(game: "Game", player: int, shares: Callable[..., Any], remedy: str) -> torch.Tensor:
-    """`shares(first infoset, names [n], actions [n, k])` has a row for each, or None if none."""
+    """[S] a player's strategy, from rows that are asked for a few thousand infosets at a time.
+
+    shares: (the first infoset, names [n], actions [n, k]) -> a row of probabilities for each, or
+        None for one that is missing. Only a locked infoset or one with a single action may be.
+    """
     treeplex, done = game.treeplexes[player], 0
     strategy, locks = np.ones(treeplex.num_sequences), treeplex.locks
     for names, actions, sequences in named_pieces(game, player, tied=True):

@@ -49,7 +49,7 @@ class Sequences:
 
     @cached_property
     def num_roots(self) -> int:
-        """The infosets with no earlier move of this player."""
+        """How many infosets have no earlier move of this player."""
         return int(self.widths[self.depths == 0].sum())
 
     @cached_property
@@ -69,10 +69,11 @@ class Sequences:
         return np.arange(self.num_infosets) + (sequences - infosets).repeat(self.widths)
 
     def parent_runs(self) -> tuple[int, np.ndarray]:
-        """A length n, and `find_parents()[::n]`.
+        """The parents in a compact form: a length n, and the parent of every n-th infoset.
 
-        Below the first depth, each n infosets follow n neighbouring sequences, and two such runs
-        of parents are equal or disjoint. A subclass that knows of long runs saves their memory.
+        Below the first depth, each run of n infosets has n consecutive sequences as parents, and
+        two runs have the same parents or none in common. A subclass that knows of long runs
+        overrides this to save memory.
         """
         return 1, self.find_parents()
 
@@ -84,7 +85,7 @@ class Sequences:
         return range(sequence + infoset - first, sequence + actions * width, width)
 
     def infosets_of(self, sequences: np.ndarray) -> np.ndarray:
-        """The `owners` of some sequences, without the array of all."""
+        """`owners[sequences]`, without making the array of all owners."""
         block = np.searchsorted(self.sequence_starts, sequences, side="right") - 1
         within = (sequences - self.sequence_starts[block]) % self.widths[block]
         return np.where(sequences > 0, self.infoset_starts[block] + within, self.num_infosets)
@@ -128,7 +129,7 @@ class Sequences:
         return [1, *np.bincount(depths, actions * widths).astype(np.int64).tolist()]
 
     def _check(self, parents: np.ndarray) -> None:
-        """Refuse what is no treeplex, on which the sweeps would go wrong in silence."""
+        """Refuse blocks and parents that form no treeplex: the sweeps would be silently wrong."""
         if (self.blocks[:, 1:] < 1).any() or (np.diff(self.depths) < 0).any():
             raise InputError(
                 "A block is (depth, actions, infosets), with at least one action and one infoset. "

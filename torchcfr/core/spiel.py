@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 
 def pyspiel_game_of(game: "Game") -> Any:
+    """`Game.to_openspiel`."""
     if game.openspiel is None:
         raise InputError(
             f"{game.name} is not an OpenSpiel game. Give and read its strategies by name, as "
@@ -29,7 +30,10 @@ def pyspiel_game_of(game: "Game") -> Any:
 
 
 def initial_state(game: Any) -> Any:
-    """The root of a turn-based game. It and all below it have information-state strings."""
+    """The root of a turn-based OpenSpiel game, with information-state strings at every state.
+
+    If the game has only observations, they are remembered to make those strings.
+    """
     kind = game.get_type()
     if not (kind.provides_information_state_string or kind.provides_observation_string):
         raise InputError(
@@ -40,7 +44,7 @@ def initial_state(game: Any) -> Any:
 
 
 def with_recall(state: Any) -> Any:
-    """`state`, as it would be had it come from `initial_state`."""
+    """`state` with information-state strings, replayed from `initial_state` if it has none."""
     game = state.get_game()
     if game.get_type().provides_information_state_string:
         return state
@@ -70,7 +74,7 @@ def infoset_name(spiel: Any, state: Any, player: int | None) -> tuple[int, str]:
 
 
 def _rules(spiel: Any) -> tuple[str, dict[str, Any]]:
-    """Unlike a game's string, these do not depend on which defaults were spelled out."""
+    """What identifies a game. Its string would depend on which defaults were spelled out."""
     return spiel.get_type().short_name, spiel.get_parameters()
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def tabular_policy(spiel: Any, policy: "Policy") -> TabularPolicy:
-    """`policy` is a single one, of a game without symmetry."""
+    """`Policy.to_openspiel`, for a `policy` without a batch or a symmetry."""
     game, states = policy.game, policy.game.first_states()
     listings = [Listing.of(game, player) for player in game.players]
     uses = Counter(name for own in listings for name in own.names)

@@ -18,16 +18,18 @@ Pair = tuple[Tensor, ...]
 
 # In the `memory` of a batch: the iteration at which each member met its target, or 0.
 FINISHED = "finished"
-FIGURES = "value", "best", "values", "gains", "exploitability"  # all that `Scores` may be given
+FIGURES = "value", "best", "values", "gains", "exploitability"  # the fields of `Scores`
 
 
 def pair(function: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
-    """`function` of each player, where there are surely two."""
+    """(function(0), function(1)), typed as a pair, for a game that has two players."""
     return function(0), function(1)
 
 
 @dataclass(frozen=True, eq=False)
 class State:
+    """What an iteration reads and writes. Every engine takes and returns it."""
+
     t: int  # the iterations done
     regret: Pair  # [..., S] cumulative; tied sequences hold equal copies
     strategy: Pair  # [..., S] the action probabilities of iteration t + 1; () if left out
@@ -149,7 +151,7 @@ register_pytree_node(
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    """`chosen` for the members of the batch where `mask` [...] holds, `other` for the rest."""
+    """`torch.where` for members of a batch: `chosen` where `mask` [...] holds, and else `other`."""
     if chosen is other:
         return chosen
     return torch.where(mask[(..., *[None] * (chosen.ndim - mask.ndim))], chosen, other)

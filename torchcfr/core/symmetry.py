@@ -25,7 +25,7 @@ def expand(game: "Game", player: int, values: Tensor) -> Tensor:
 
 
 def reduce(game: "Game", player: int, values: Tensor) -> Tensor | None:
-    """[..., F] -> [..., S]; None if that would lose a difference, or a gradient's."""
+    """[..., F] -> [..., S]; None if symmetric sequences differ, or if their gradients might."""
     firsts = np.unique(game.representatives(player), return_index=True)[1]
     kept = values[..., torch.as_tensor(firsts, device=values.device)]
     alike = torch.allclose(expand(game, player, kept), values, rtol=0, atol=1e-14)
@@ -48,7 +48,10 @@ def tells_apart(game: "Game", sources: Sequence[Any]) -> bool:
 
 
 def completed(game: "Game", player: int, source: Any) -> Any:
-    """A table or tensor for the full game. An infoset left out plays as one symmetric to it."""
+    """`source`, a table or a tensor, extended to the game without symmetry.
+
+    An infoset that a table leaves out plays as one that is symmetric to it.
+    """
     if isinstance(source, Tensor) and source.shape[-1:] == (game.payoff.shape[player],):
         return expand(game, player, source)
     if not isinstance(source, Mapping):

@@ -54,6 +54,8 @@ _CHANGED = re.compile(
 
 
 class InfosetRow(NamedTuple):
+    """One infoset of an exported strategy."""
+
     player: int
     name: str
     reach: float | None  # the probability that play comes here, if the game knows it
@@ -69,13 +71,13 @@ class Table(NamedTuple):
     player: int
     names: np.ndarray  # [D]
     reach: np.ndarray  # [D]
-    counts: np.ndarray  # [D] of their actions
+    counts: np.ndarray  # [D] how many actions each has
     actions: np.ndarray  # [n]
     probabilities: np.ndarray  # [n]
     values: np.ndarray  # [n]
 
     def pieces(self) -> Iterator["Table"]:
-        """Of so few infosets that their texts stay in the processor's cache."""
+        """The table in parts, each so small that its text stays in the processor's cache."""
         ends = np.append(0, self.counts.cumsum())
         for first in range(0, len(self.names), PIECE):
             some = slice(first, min(first + PIECE, len(self.names)))
@@ -83,11 +85,12 @@ class Table(NamedTuple):
             yield Table(self.player, *(x[some] for x in self[1:4]), *(x[rows] for x in self[4:]))
 
     def by_infoset(self, column: Iterable[Any]) -> Iterator[Iterator[Any]]:
-        """A `column` [n] in parts, each of which must be read before the next."""
+        """A `column` [n] in parts, one for each infoset. Read each before taking the next."""
         return map(islice, repeat(iter(column)), self.counts.tolist())
 
 
 def tables(policy: "Policy") -> Iterator[Table]:
+    """Each player's `Table`."""
     if policy.game.batch_shape or any(strategy.ndim > 1 for strategy in policy.strategies):
         raise InputError(PICK_ONE)
     policy = policy.without_symmetry()
@@ -134,6 +137,7 @@ def reach_and_values(game: "Game", strategies: Sequence[Tensor]) -> Iterator[tup
 
 
 def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
+    """`Policy.export`."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
@@ -148,6 +152,8 @@ def export_policy(policy: "Policy", path: str | os.PathLike[str]) -> None:
 
 
 def policy_frame(policy: "Policy") -> "DataFrame":
+    """`Policy.to_pandas`."""
+
     def columns(own: Table) -> tuple[np.ndarray, ...]:
         names, reach = own.names.repeat(own.counts), own.reach.repeat(own.counts)
         player = np.full(len(names), own.player)
@@ -201,7 +207,7 @@ def _json(game: str, players: Iterable[Table]) -> Iterator[str]:
 
 
 def to_cells(names: list[str]) -> list[str]:
-    """CSV fields, each after an apostrophe if a spreadsheet would change the name."""
+    """`names` as CSV fields. One that a spreadsheet would change gets an apostrophe in front."""
     cells = names
     if any(map(_CHANGED.fullmatch, names)):
         cells = [f"'{name}" if _CHANGED.fullmatch(name) else name for name in names]
@@ -223,5 +229,5 @@ def to_cell(name: str) -> str:
 
 
 def from_cell(text: str) -> str:
-    """The name in a field that a CSV reader has unquoted."""
+    """The name in a field that `to_cells` wrote, and that a CSV reader has unquoted."""
     return text.removeprefix("'")

@@ -45,9 +45,16 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Treeplex(Sequences):
-    """The layout is kept on the host; index tensors are made on `device` when first used."""
+    """One player's infosets and sequences, with any locks and tremble, and the sweeps over them.
 
-    locked: Locks | None = None  # `locks`, or a list of them. Index this to read only a few
+    Make one with `Treeplex(blocks, parents)`. Index tensors are made on `device` when first used.
+
+    blocks: (depth, actions, infosets) for each group of infosets that have so many actions and come
+        after `depth` moves of the player's own, in the order of depth.
+    parents: the sequence that leads to each infoset, or 0 for the empty sequence.
+    """
+
+    locked: Locks | None = None  # `locks`, perhaps as a sparse list; index it to read a few
     device: torch.device = CPU
     tremble: float = 0.0  # the least probability of each action, where it is not locked
     # `normalize` and `respond` obey these. The sweeps, which see one infoset at a time, do not.
@@ -87,7 +94,7 @@ class Treeplex(Sequences):
         return refuse_gradient(met.to(strategy).view_as(strategy), [strategy], NO_GRADIENT)
 
     def play(self, weights: Tensor) -> Tensor:
-        """[..., S] the strategy of one who chooses in proportion to `weights`, and trembles."""
+        """[..., S] the strategy in proportion to `weights`, as far as locks and trembles allow."""
         if not self.mixes:
             return self._shares_of(weights)
         floor, slack = self.bounds(weights.dtype)
@@ -98,7 +105,10 @@ class Treeplex(Sequences):
         return floor + slack * self._shares_of(weights)
 
     def mixed(self, values: Tensor) -> Tensor:
-        """[..., S] what choosing each action earns, given the `values` of those then played."""
+        """[..., S] what choosing each action earns, where locks and trembles also play the others.
+
+        `values` [..., S] is what each action earns when it is played.
+        """
         (floor, slack), chosen = self.bounds(values.dtype), values
         if self.partly_locked:  # see `among_free` in minimizers/infoset.py
             mean = self.infoset_sum(self.free * values) / self.infoset_sum(self.free.to(values))
@@ -106,7 +116,7 @@ class Treeplex(Sequences):
         return slack * chosen + self.infoset_sum(floor * values)
 
     def bounds(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """[S] each action's least probability, and the share that its infoset has left to give."""
+        """[S] each action's least probability, and [S] what its infoset has left above those."""
         if ("bounds", dtype) not in self._constants:
             counts = np.append(0, self.action_counts.repeat(self.action_counts * self.widths))
             floor, slack = self.tremble * (counts > 0), 1 - self.tremble * counts
@@ -119,13 +129,13 @@ class Treeplex(Sequences):
         return self._constants["bounds", dtype]
 
     def unlocked(self) -> tuple[np.ndarray, np.ndarray]:
-        """[S] the probability that locks leave at each sequence's infoset, and to how many."""
+        """[S] at each sequence's infoset, the unlocked probability; [S] its free actions."""
         locks = np.full(self.num_sequences, -1.0) if self.locks is None else self.locks
         taken, counts = (np.bincount(self.owners, own) for own in (locks.clip(0), locks < 0))
         return ((1 - taken) * (counts > 0))[self.owners], counts[self.owners]
 
     def partial_locks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """[n] the infosets with both locked and free actions, and what `unlocked` gives there."""
+        """[n] the infosets with both locked and free actions, and the two figures of `unlocked`."""
         assert self.locked is not None
         own = listed(self.locked)
         infosets, owners = np.unique(self.infosets_of(own.sequences), return_inverse=True)
@@ -134,6 +144,7 @@ class Treeplex(Sequences):
         return infosets[counts > 0], rest[counts > 0], counts[counts > 0]
 
     def _shares_of(self, weights: Tensor) -> Tensor:
+        """[..., S] `weights` over their infoset's sum, or uniform if that is 0; or the locks."""
         if self._wide:
             strategy = wide.normalize(self.blocks, weights)
         else:
@@ -146,7 +157,7 @@ class Treeplex(Sequences):
         return torch.where(self.lock_tensor < 0, strategy, self.lock_tensor.to(strategy.dtype))
 
     def uniform(self, batch: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        """[*batch, S] `normalize` of no weights at all, made without the index tensors."""
+        """[*batch, S] equal probabilities, as far as locks allow. It needs no index tensors."""
         actions, widths = self.action_counts, self.widths
         shares = np.array([1, *1 / actions], f"f{dtype.itemsize}").repeat([1, *actions * widths])
         if self.partly_locked:
@@ -185,7 +196,7 @@ class Treeplex(Sequences):
         return paths
 
     def back_up(self, utility: Tensor, paths: Sequence[Tensor]) -> Tensor:
-        """`action_values` from a strategy's `paths`, of one shape. Entry 0 means nothing.
+        """`action_values`, given the strategy's `paths`, all of one shape. Entry 0 means nothing.
 
         If M takes values one level up, the sweep is (I − M)⁻¹ = ... (I + M⁴)(I + M²)(I + M).
         """
@@ -230,6 +241,7 @@ class Treeplex(Sequences):
         return self._respond(utility)[0]
 
     def _respond(self, utility: Tensor) -> tuple[Tensor, Tensor]:
+        """Under locked frequencies: a best response [..., S], and a bound [...] on its value."""
         found = [self.frequency_program.respond(self, row) for row in _rows(utility)]
         strategy, bound = (torch.stack(part).to(utility) for part in zip(*found, strict=True))
         return strategy.view_as(utility), bound.view(utility.shape[:-1])
@@ -243,11 +255,12 @@ class Treeplex(Sequences):
 
     @property
     def constrained(self) -> bool:
+        """Whether the player has any lock, tremble or locked frequency."""
         return self.locked is not None or self.tremble > 0 or bool(self.frequencies)
 
     @property
     def mixes(self) -> bool:
-        """Whether a player who has a choice may still have to play other actions beside it."""
+        """Whether choosing an action also plays others: under a tremble or a partial lock."""
         return self.tremble > 0 or self.partly_locked
 
     @cached_property
@@ -264,7 +277,7 @@ class Treeplex(Sequences):
 
     @cached_property
     def free(self) -> Tensor:
-        """[S] the actions to choose among. Where all are locked, any will do."""
+        """[S] the actions that the player chooses among. At a fully locked infoset, all of them."""
         free = np.ones(self.num_sequences, bool) if self.locks is None else self.locks < 0
         return self._keep(free | (self.unlocked()[1] == 0), torch.bool)
 
@@ -294,9 +307,10 @@ class Treeplex(Sequences):
 
     @cached_property
     def _descendants(self) -> list[tuple[int, Tensor]]:
-        """For each of the `_ancestors`: a first sequence, and those of the sequences from there on.
+        """For each table of `_ancestors`: where `back_up` starts, and the table from there on.
 
-        On a GPU, it leaves out those that have none. One thread would add them all up at entry 0.
+        On a GPU, the sequences without such an ancestor are skipped. They all point to entry 0, and
+        one thread would have to add them up.
         """
         starts = np.cumsum(self.level_sizes).tolist()
         firsts = [starts[2**k] * (self.device != CPU) for k in range(len(self._ancestors))]
@@ -333,6 +347,7 @@ class Treeplex(Sequences):
         return self._keep(self.locks, in_best_precision([], self.device).dtype)
 
     def _keep(self, array: np.ndarray, dtype: torch.dtype = torch.int64) -> Tensor:
+        """`array` as a tensor on the device, fit to be cached whatever modes the caller has set."""
         with plain_tensors():
             return torch.as_tensor(array, dtype=dtype, device=self.device)
 
@@ -343,10 +358,12 @@ def _rows(tensor: Tensor) -> Tensor:
 
 
 def _rooted(strategy: Tensor) -> Tensor:
+    """`strategy` with a 1 at the empty sequence."""
     return pad(strategy[..., 1:], (1, 0), value=1)
 
 
 def _pool(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    """[..., n] at each entry, the sum over its group. `groups` [n] numbers them below `size`."""
     return take(sum_into(size, groups, values), groups)
 
 

@@ -1,6 +1,7 @@
-"""Sums over infosets, a block at a time, for treeplexes too large for an index of all sequences.
+"""Sums over infosets, a block at a time, for *wide* treeplexes: those with a few huge blocks.
 
-`blocks` is that of a `Treeplex`. Shapes: S sequences, A actions, n infosets.
+There a loop over the blocks is quicker than an index of all sequences, and needs no such index.
+`blocks` is `Treeplex.blocks`. Shapes: S sequences, A actions, n infosets.
 """
 
 from collections.abc import Iterable
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchcfr._util.memory import require_memory
 
-SEQUENCES, BLOCK = 2_000_000, 20_000  # the least in all, and in the mean block
+SEQUENCES, BLOCK = 2_000_000, 20_000  # a wide treeplex has more in all, and in its mean block
 INDEX_BYTES = 80  # a sequence's share of the index tensors and of a sweep's temporaries
 
 
@@ -38,7 +39,7 @@ def split(blocks: np.ndarray, values: Tensor) -> list[Tensor]:
 
 
 def total(block: Tensor) -> Tensor:
-    """[..., A, n] -> [..., 1, n]. The order of `Tensor.sum` would depend on an infoset's place."""
+    """[..., A, n] -> [..., 1, n] the sum over actions. `Tensor.sum` would vary its order."""
     return reduce(torch.add, block.split(1, -2))
 
 
@@ -48,7 +49,7 @@ def infoset_sum(blocks: np.ndarray, values: Tensor) -> Tensor:
 
 
 def normalize(blocks: np.ndarray, weights: Tensor) -> Tensor:
-    """Without locks."""
+    """[..., S] `weights` over their infoset's sum, or uniform if that is 0. It ignores locks."""
 
     def shares(block: Tensor) -> Tensor:
         empty = (sums := total(block)).logical_not().to(block.dtype)

@@ -32,7 +32,7 @@ SCALES = 1, 2.0**-30, 2.0**30  # far apart, so that a threshold in a rule shows
 
 
 class Evaluator(Protocol):
-    """What a minimizer may know of the game between iterations: its layout, and exact scores."""
+    """What `review`, `finish` and `answer` get as `judge`: the game, and exact scores in it."""
 
     game: Game  # as the iterations play it
     active: Tensor | None  # [...] the members still running, or None for all
@@ -49,9 +49,9 @@ class Evaluator(Protocol):
 
 
 class Pace(NamedTuple):
-    """What a compiled loop must know, to check a target and to restart as `restarts.py` says."""
+    """What a compiled loop must know to check targets and restart without returning to Python."""
 
-    first_review: float = math.inf  # earlier ones change nothing
+    first_review: float = math.inf  # earlier reviews change nothing
     first_current: float = math.inf  # from this iteration, the current strategy may be the answer
     damps: bool = False  # whether a restart sets the memory's "damped"
 
@@ -80,7 +80,7 @@ def power_law(self: Any, t: Tensor) -> Tensor:
 
 
 def count_inputs(function: Callable[..., Any], after: int) -> int | None:
-    """How many arguments it takes after the first few; None if any number."""
+    """How many arguments `function` takes beyond the first `after`; None if it takes any number."""
     if inspect.ismethod(function):
         return _count_method_inputs(function.__func__, after + 1)
     inputs = inspect.signature(function).parameters.values()
@@ -140,16 +140,16 @@ class Minimizer(ABC):
         return self.averaging(t), *self.coefficients(t)
 
     def lookahead(self, game: Game) -> float:
-        """The share of its new strategy in the value that an infoset passes up under a `rule`.
+        """How much the new strategy counts in the value that an infoset passes to its parent.
 
-        In CFR it is 0, and an infoset learns of an update below it only in the next iteration.
+        In CFR it is 0: an infoset learns of an update below it only in the next iteration.
         """
         return 0.0
 
     def infoset_rule(self, game: Game) -> InfosetRule | None:
-        """What runs in place of `rule`, in a game where it has a `lookahead`.
+        """The function that runs in place of `rule` in a game where `lookahead` is not 0.
 
-        It takes the strategy after the regrets, and may sum over an infoset's actions.
+        It takes (R, r, the strategy, *coefficients), and may sum over an infoset's actions.
         """
         return None
 
@@ -172,12 +172,12 @@ class Minimizer(ABC):
         return state
 
     def review_arrays(self, treeplexes: Sequence[Treeplex], writable: bool) -> int:
-        """The arrays [S] that reviews take, given whether one game's state is theirs to write."""
+        """How many arrays [S] a review needs, given whether it may overwrite the state."""
         # A restart keeps a strategy, and has three temporaries.
         return 4 * math.isfinite(self.next_review(0))
 
     def pace(self, state: State, judge: Evaluator) -> Pace | None:
-        """None if the reviews, the finish or the answer of a zero-sum game need Python."""
+        """How a compiled loop may review a zero-sum game; None if the hooks need Python."""
         hooks = "next_review", "finish", "answer"
         usual = all(getattr(type(self), name) is getattr(Minimizer, name) for name in hooks)
         return Pace() if usual else None
@@ -185,7 +185,7 @@ class Minimizer(ABC):
     def finish(self, state: State, judge: Evaluator, deadline: float) -> State | None:
         """Look for an answer by other means, before each slice of iterations that is not unrolled.
 
-        It may be interrupted. None says that `time.perf_counter` passed `deadline` on the way.
+        It may be interrupted. It returns None if `time.perf_counter` passed `deadline` first.
         """
         return state
 
@@ -245,11 +245,12 @@ class Minimizer(ABC):
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
+        """The fields, by name."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The hyperparameters' shapes, broadcast. Tensors that are no batch need an override."""
+        """The hyperparameters' shapes, broadcast. Override it if one of them is no batch."""
         values = self.hyperparameters.items()
         return common_batch({key: v.shape for key, v in values if isinstance(v, Tensor)})
 

@@ -42,9 +42,11 @@ FLOOR, VOLATILE = -20, 2  # the least regret, and the M that counts as wholly vo
 
 @dataclass(frozen=True, eq=False)
 class LearnedDCFR(Minimizer):
-    """DCFR in which (α, β, γ) pass linearly through the rows of `exponents`, then stay.
+    """DCFR whose exponents (α, β, γ) pass linearly through the rows of a table, and then stay.
 
-    The rows are evenly spaced from iteration 0 to `horizon`. `file` is one that `save` wrote.
+    exponents: [rows, 3] the table, which may require gradients; by default, a learned one.
+    horizon: the iteration of the last row. The rows are evenly spaced from iteration 0.
+    file: a table that `save` wrote, in place of `exponents`.
     """
 
     key = "learned_dcfr"

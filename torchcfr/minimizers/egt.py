@@ -29,10 +29,12 @@ SMOOTHING = 0.3  # the first m, in units of an infoset's scale
 
 @dataclass(frozen=True, eq=False)
 class EGT(LocalMinimizer):
-    """The gap is excessive while NashConv is at most what smoothing costs the two responses.
+    """The excessive gap technique: both players play best responses, smoothed less and less.
 
-    That holds throughout if `smoothing`, m, is twice the largest payoff. Without it, m starts
-    much smaller, and doubles whenever a review finds that the gap is not excessive.
+    The gap is *excessive* while NashConv is at most what smoothing costs the two responses.
+
+    smoothing: m. At twice the largest payoff, the gap always is excessive. By default m starts much
+        smaller, and doubles whenever a review finds that the gap is not.
     """
 
     key, stages, zero_sum_only = "egt", 3, True

@@ -42,9 +42,10 @@ class Setting(NamedTuple):
 
 
 class Infoset:
-    """Read its attributes, and assign to `regret`, `weight` and the minimizer's own state.
+    """What `LocalMinimizer.update` is given: one infoset, or many along the leading axes.
 
-    Under a lock or a tremble, each action stands for the mixture that choosing it really plays.
+    Read its attributes, and assign to `regret`, `weight` and the minimizer's own state. Under a
+    lock or a tremble, each action stands for the mixture that choosing it really plays.
     """
 
     player: int
@@ -64,7 +65,7 @@ class Infoset:
 
     @cached_property
     def actions(self) -> Tensor:
-        """[..., 1] how many there are."""
+        """[..., 1] the number of actions."""
         return self._read("actions", False)
 
     @cached_property
@@ -129,6 +130,7 @@ class Infoset:
             raise InputError(f"{error} Or list it in per_action or per_infoset.")
 
     def _mixed(self, name: str) -> Tensor:
+        """[..., A] the input `name` for each choice, with the actions that it must mix in."""
         values = self._read(name, True)
         if not self._setting.constrained:
             return values
@@ -144,7 +146,10 @@ class Infoset:
 
 
 def apply_update(infoset: Infoset, row: Sequence[Tensor]) -> dict[str, Any]:
-    """What changes, by name. `row` has the averaging factor, then the coefficients."""
+    """Run the minimizer's update, and return the arrays that change, by name.
+
+    `row` has the averaging factor, and then the coefficients.
+    """
     algo, read, setting = infoset._algo, infoset._read, infoset._setting
     weights = algo.update(infoset, *row[1:])
     if weights is None or isinstance(weights, tuple | list):
@@ -190,7 +195,7 @@ def among_free(read: ReadInput, setting: Setting, values: Tensor) -> Tensor:
 
 
 def play(read: ReadInput, setting: Setting, weights: Tensor) -> Tensor:
-    """[..., A] the strategy of one who chooses by `weights`, as far as locks and trembles allow."""
+    """[..., A] the strategy in proportion to `weights`, as far as locks and trembles allow."""
     if setting.partly_locked:
         weights = weights * (free := read("free", True))
         weights = weights + free * (weights.sum(-1, keepdim=True) == 0)
@@ -216,11 +221,12 @@ def check_width(algo: "LocalMinimizer", name: str, value: Any) -> None:
 
 
 def check_passed(algo: "LocalMinimizer", read: set[str], written: set[str]) -> None:
+    """Refuse an update that reads `below(name)` and never passes that name up."""
     for name in sorted(name for name in read - written if name.startswith(BELOW)):
         name = name.removeprefix(BELOW)
         raise InputError(f"{algo.name} reads below({name!r}), but never calls pass_up({name!r}).")
 
 
 def safe_divide(amount: Tensor | float, size: Tensor) -> Tensor:
-    """amount / size. Where the size is too near 0 for that, the result and its slope are 0."""
+    """amount / size. Where 1 / size overflows, the result and its gradient are 0."""
     return amount / torch.where(1 / size.detach() < torch.inf, size, torch.inf)

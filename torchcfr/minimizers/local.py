@@ -26,7 +26,7 @@ from torchcfr.minimizers.infoset import INPUTS, STATE, Infoset, Setting, state_o
 from torchcfr.minimizers.sweep import after_root, sweep
 from torchcfr.minimizers.trial import try_initial
 
-GIVEN, PLAYED = "given regrets", "played weights"  # names that no state can have
+GIVEN, PLAYED = "given regrets", "played weights"  # keys that no minimizer's own state can have
 TINY = 1e-30  # the least step size, and the least probability that a logarithm is taken of
 
 
@@ -47,7 +47,10 @@ class LocalMinimizer(Minimizer):
         """
 
     def initial(self, strategy: Tensor) -> Mapping[str, Tensor]:
-        """The state that does not start at 0, from each action's first probability alone."""
+        """The first values of the state that does not start at 0, by name.
+
+        `strategy` has the first probabilities of all infosets on one axis, so treat each by itself.
+        """
         return {}
 
     def start(self, state: State) -> State:
@@ -72,7 +75,7 @@ class LocalMinimizer(Minimizer):
     def step(
         self, treeplex: Treeplex, regret: Tensor, instant: Tensor, coefficients: Row, extras: Extras
     ) -> tuple[Tensor, Tensor, Extras]:
-        """`update`, if it reads no more than the instantaneous regret and its own state."""
+        """`update` for given instantaneous regrets. It may read nothing else but its own state."""
         known = {**extras, "regret": regret, GIVEN: instant, PLAYED: torch.ones_like(regret)}
 
         def update(read: Any, row: Row) -> dict[str, Tensor]:
@@ -117,6 +120,8 @@ class LocalMinimizer(Minimizer):
 
 
 class _GivenRegrets(Infoset):
+    """An infoset of which only the instantaneous regrets are known."""
+
     @property
     def instant(self) -> Tensor:
         return self._read(GIVEN, True)
@@ -132,13 +137,13 @@ class _GivenRegrets(Infoset):
 
 
 def spread(values: Tensor) -> Tensor:
-    """[..., 1] the largest less the least, and a little more, lest rounding pass for a spread."""
+    """[..., 1] the largest value less the least, plus a margin that outweighs rounding error."""
     high, low = values.amax(-1, keepdim=True), values.amin(-1, keepdim=True)
     return high - low + 1e-3 * high.abs()
 
 
 def safe_sqrt(squares: Tensor) -> Tensor:
-    """The square root, with a slope of 0 at 0."""
+    """The square root, with a gradient of 0 at 0."""
     return torch.where(squares > 0, squares, 1).sqrt() * (squares > 0)
 
 
@@ -160,5 +165,5 @@ def simplex_threshold(point: Tensor) -> Tensor:
 
 
 def project_simplex(point: Tensor) -> Tensor:
-    """[..., A] the nearest probabilities."""
+    """[..., A] the Euclidean projection of `point` onto the probability simplex."""
     return positive(point - simplex_threshold(point))

@@ -18,7 +18,7 @@ LONGEST = 0.5  # it is given up when it makes up this share of the run
 # CALM times the average's, and it is older than PATIENCE of the run plus LEAST_PATIENCE.
 STUCK, CALM, PATIENCE, LEAST_PATIENCE = 0.7, 3.0, 0.11, 64
 SHRINK = 0.7  # the regrets' factor after a stall
-TRACE = 1e-30  # of the current strategy; it decides only where the average never gets to
+TRACE = 1e-30  # the current strategy's weight, which counts only where the average has none
 
 
 class Verdict(NamedTuple):

@@ -91,7 +91,7 @@ def _mixes(algo: "LocalMinimizer") -> InputError:
 
 
 def _as_first(algo: "LocalMinimizer") -> "LocalMinimizer":
-    """With the first member's settings for the whole batch."""
+    """`algo` with the first member's hyperparameters for the whole batch."""
     items = algo.hyperparameters.items() if algo.batch_shape else ()
     batched = {k: v for k, v in items if isinstance(v, Tensor) and v.ndim <= len(algo.batch_shape)}
     changes: Any = {key: value.flatten()[0].expand_as(value) for key, value in batched.items()}
@@ -99,12 +99,13 @@ def _as_first(algo: "LocalMinimizer") -> "LocalMinimizer":
 
 
 def _repeatably(function: Callable[..., Mapping[str, Any]], *arguments: Any) -> Mapping[str, Any]:
+    """`function(*arguments)` without gradients, and with the random state put back afterwards."""
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         return function(*arguments)
 
 
 def _agree(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    """In the results for the first infoset, or the first action if there is no other axis."""
+    """Whether two results are equal at the first infoset (in a vector, at its first entry)."""
 
     def first(value: Any) -> Tensor:
         value = torch.as_tensor(value).cpu().double()

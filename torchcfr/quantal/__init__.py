@@ -37,7 +37,7 @@ MOST_SEQUENCES, MOST_WORK = 2_500, 100_000_000
 
 @dataclass(frozen=True, eq=False)
 class QuantalEquilibrium:
-    """`...` is the shape of the batch. The policy and all values have gradients."""
+    """What `qre` returns. The policy and all values have gradients. `...` is the batch."""
 
     policy: Policy
     value: Tensor  # [...] the first player's expected utility under `policy`
@@ -110,6 +110,7 @@ def qre(
 
 
 def _model(game: Game, agent: bool) -> type[Point]:
+    """The kind of `Point` that defines and finds the equilibrium."""
     if agent and not isinstance(game, MatrixGame):  # where a plan is one action
         return AgentPoint
     return SaddlePoint if game.zero_sum else BranchPoint
@@ -168,6 +169,7 @@ def _equation(point: Point, iterations: int, tolerance: float) -> Equation:
 
 @contextmanager
 def _converging(what: str, iterations: int) -> Iterator[Budget]:
+    """A budget of iterations for the block. Running out is an error that names `what`."""
     budget = Budget(iterations)
     try:
         yield budget

@@ -90,6 +90,8 @@ def with_beliefs(game: Game) -> Game:
 
 @dataclass(frozen=True, eq=False)
 class _WithTerminalReach(Payoff):
+    """An operator, with a `terminal_reach` from a copy of it in which every terminal pays 1."""
+
     paid: Payoff
     ones: Payoff  # of the same tree, where each terminal pays 1
 

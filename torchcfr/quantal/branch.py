@@ -21,7 +21,7 @@ from torchcfr.core.state import Pair
 from torchcfr.errors import InputError
 from torchcfr.quantal.newton import Budget, ExhaustedError, Point
 
-MATRICES = 8  # of [N, N], that are held at once
+MATRICES = 8  # arrays [N, N] that are held at once
 PIECE = 2**21  # numbers in a temporary, while a Jacobian is found
 STEEPEST = 1e12  # the largest logit that rounding leaves a few decimals
 
@@ -138,7 +138,7 @@ def _follow(start: BranchPoint, budget: Budget) -> Tensor:
     origin = torch.zeros_like(along_t)
     jacobian = _jacobian(image, slopes, origin[..., -1:]).flatten(-2)
     here = _CurvePoint(origin, pad(image, (0, 1), value=1), jacobian, start.strategies)
-    # Changes count as relative above these sizes: a logit of 1, and the t at which play can stir.
+    # Changes count as relative above these sizes: a logit of 1, and the t at which play changes.
     floors = torch.where(along_t > 0, 1 / (1 + steepest), 1)
     step = torch.full_like(image[..., :1], FIRST_STEP)
     running = step > 0
@@ -201,12 +201,15 @@ def _correct(
 
 
 def _jacobian(image: Tensor, slopes: Tensor, t: Tensor) -> Tensor:
-    """[..., N, N + 1] of H, from T and its own Jacobian."""
+    """[..., N, N + 1] the Jacobian of H, from T's value `image` and T's Jacobian `slopes`."""
     return torch.cat([_identity(image) - t[..., None] * slopes, -image[..., None]], -1)
 
 
 def _spectral_radius(factors: Tensor, pivots: Tensor, change: Tensor) -> Tensor:
-    """[..., 1] of the factored matrix's inverse times `change`, by power iteration."""
+    """[..., 1] the spectral radius of M⁻¹ `change`, for M with these LU factors.
+
+    It is estimated by power iteration.
+    """
     count = torch.arange(1, change.shape[-1] + 1).to(change)
     vector = count.square().sin()[:, None]  # has no symmetry, and draws no random number
     sizes = []

@@ -92,6 +92,7 @@ class Point(ABC):
 
     @cached_property
     def error(self) -> Pair:
+        """T(z) − z."""
         return tuple(map(torch.sub, self.image, self.utilities))
 
     @cached_property
@@ -100,6 +101,7 @@ class Point(ABC):
         return self.size(self.error)
 
     def size(self, utilities: Sequence[Tensor]) -> Tensor:
+        """[..., 1] the norm of all players' `utilities`, in units of their temperatures."""
         return norm([z / tau for z, tau in zip(utilities, self.temperature, strict=True)])
 
     def converged(self, tolerance: float | None, budget: Budget) -> Self:

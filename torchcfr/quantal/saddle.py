@@ -85,7 +85,7 @@ class SaddlePoint(Point):
         return pair(lambda p: right[p] - responses[p].flow(responses[p].advantages(changes[p])))
 
     def _utility_change(self, player: int, advantages: Tensor) -> Tensor:
-        """How `player`'s utilities change with the other's log-strategy times τ."""
+        """[..., S] the change in `player`'s utilities when the opponent's advantages change so."""
         flow = self.responses[1 - player].flow(advantages)
         return self.game.payoff.utility(player, (flow, flow)) / self.temperature[1 - player]
 

@@ -27,7 +27,7 @@ NEEDED, OPTIONAL = COLUMNS[:4], (*COLUMNS[4:], "format_version")
 
 
 class Rows(NamedTuple):
-    """[n] some rows of a file, each of which has an action."""
+    """[n] some rows of a file, with one action in each."""
 
     players: np.ndarray
     names: np.ndarray
@@ -61,7 +61,7 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
 
 
 def read_infosets(path: Path) -> list[InfosetRow]:
-    """What a file says, without its game."""
+    """The infosets in an exported file, read without the game."""
     found: dict[tuple[int, str], InfosetRow] = {}
     for rows in _read(path, MAX_PLAYERS):
         columns = (
@@ -78,7 +78,7 @@ def read_infosets(path: Path) -> list[InfosetRow]:
 
 
 class StrategyReader:
-    """Puts one player's rows in their places. Shapes are those of a `Listing`."""
+    """Collects one player's rows of a file into a strategy. Shapes are those of a `Listing`."""
 
     def __init__(self, game: Game, player: int) -> None:
         self.game, self.player, self.listing = game, player, Listing.of(game, player)
@@ -90,7 +90,7 @@ class StrategyReader:
         self.decimals = np.ones(len(names), np.int8)  # [D] the most that its probabilities have
 
     def add(self, names: np.ndarray, actions: np.ndarray, shares: np.ndarray) -> None:
-        """[n] each. An export lists an infoset's actions together and in order, which is quick."""
+        """Take n rows. It is quickest if an infoset's actions come together and in order."""
         own, starts = self.listing, np.flatnonzero(np.append(True, names[1:] != names[:-1]))
         lengths = np.diff(starts, append=len(names))
         places = self._find(names[starts]).repeat(lengths)
@@ -107,8 +107,10 @@ class StrategyReader:
 
     @np.errstate(all="ignore")  # `as_policy` refuses numbers that overflow
     def strategy(self, decimals: int) -> Any:
-        """A tensor, or a table if infosets are left out. Each is rescaled if rounding explains its
-        sum, and in a file of two `decimals`, 0.5 is short for 0.50.
+        """The rows so far as a tensor [S], or as a table if some infosets have none.
+
+        An infoset's probabilities are rescaled if rounding explains why they do not sum to 1. They
+        are taken to have at least `decimals` decimals: beside 0.25, 0.5 is short for 0.50.
         """
         own, shares, ties = self.listing, self._shares, self.game.treeplexes[self.player].ties
         sequences, places = own.sequences(), np.arange(len(own.names)).repeat(own.counts)
@@ -127,6 +129,7 @@ class StrategyReader:
         return table
 
     def _find(self, names: np.ndarray) -> np.ndarray:
+        """[n] the index in the listing of each infoset's name."""
         places = np.fromiter(map(self._places.get, names, repeat(-1)), np.int64)
         for row in np.flatnonzero(places < 0):
             if (name := self._match(names[row])) not in self._places:
@@ -147,13 +150,16 @@ class StrategyReader:
 
 @np.errstate(all="ignore")
 def _decimals(shares: np.ndarray) -> np.ndarray:
-    """[n] the fewest, from 1 to 6, that write each."""
+    """[n] how many decimals each number has, from 1 to 6."""
     longer = [abs(shares.round(places) - shares) > 1e-12 for places in range(1, 6)]
     return 1 + np.array(longer).sum(0, np.int8)
 
 
 def _name_matcher(exact: Collection[str]) -> Callable[[str], str]:
-    """Maps a text to the one name that it equals, if need be `loosely`."""
+    """A function from a text to the one name in `exact` that it equals, if need be `loosely`.
+
+    Any other text is returned as it is.
+    """
     loose: dict[str, list[str]] = {}
 
     def match(text: str) -> str:
@@ -241,6 +247,7 @@ def _numbers(cells: list[str]) -> np.ndarray:
 
 
 def _optional_numbers(cells: list[Any], blank: float | None) -> list[Any]:
+    """The number in each cell; `blank` for text that is none, and None for JSON's null."""
     found = [*map(_number, map(str, cells))]
     return [
         blank if x is None and cell is not None else x for x, cell in zip(found, cells, strict=True)

@@ -25,7 +25,7 @@ def refusal(what: str, difference: str) -> InputError:
 
 
 def algo_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """Of two results of `describe_algo`."""
+    """How two algorithms differ, each given as a result of `describe_algo`."""
     if old["name"] != new["name"]:
         return [f"it was {old['name']}, not {new['name']}"]
     # A hyperparameter that only the new one has came with a later release.
@@ -42,7 +42,10 @@ def algo_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str
 
 
 def align(game: Game, old: Game) -> Sources | None:
-    """Where `old` has each sequence of `game`; None if in its place. Refuses another game."""
+    """Refuse to continue a run of `old` in `game`, unless they are the same game.
+
+    Returns where `old` has each sequence of `game`, or None if the order is the same.
+    """
     if game.payoff is old.payoff and game.treeplexes is old.treeplexes:
         return None
     if (was := old.treeplexes[0].tremble) != (now := game.treeplexes[0].tremble):
@@ -70,7 +73,7 @@ def align(game: Game, old: Game) -> Sources | None:
 
 
 def _same_layout(game: Game, old: Game) -> bool:
-    """Tied infosets share a name, so only their parents show whether they have changed places."""
+    """Whether the sequences are in the same order. Tied infosets differ only in their parents."""
     return game.has_layout_of(old) and all(
         mine.ties is None or np.array_equal(mine.find_parents(), theirs.find_parents())
         for mine, theirs in zip(game.treeplexes, old.treeplexes, strict=True)
@@ -78,7 +81,7 @@ def _same_layout(game: Game, old: Game) -> bool:
 
 
 def _match(game: Game, old: Game, player: int) -> np.ndarray:
-    """Pairs the sequences by their names and their parents', which tell tied infosets apart."""
+    """[S] where `old` has each sequence, going by its name and by its parent's place."""
     known: dict[tuple[int, str, str], int] = {}
     for side in (old, game):
         treeplex, labels = side.treeplexes[player], side.labels[player]
@@ -96,7 +99,7 @@ def _match(game: Game, old: Game, player: int) -> np.ndarray:
 
 
 def _other_locks(new: Treeplex, old: Treeplex, sources: np.ndarray | None) -> np.ndarray:
-    """The sequences of `new` that `old` locks otherwise."""
+    """The sequences of `new` whose lock differs in `old`."""
     none = no_locks(new.num_sequences)
     mine, theirs = (none if own.locked is None else own.locked for own in (new, old))
     if mine is theirs is none:
@@ -113,7 +116,7 @@ def _locks(treeplex: Treeplex) -> np.ndarray:
 
 
 def _same_frequency(lock: Any, old: Any, sources: np.ndarray | None) -> bool:
-    """Either may be None. Their weights follow from the payoff, which is compared later."""
+    """Whether two locked frequencies (or None) agree. Their weights follow from the payoff."""
     if not (lock and old and lock.share == old.share):
         return False
     sequences = lock.sequences if sources is None else sources[lock.sequences]

@@ -43,7 +43,7 @@ from torchcfr.results.solution import Solution
 
 
 class Split(ABC):
-    """How a `whole` game and its `batch` are divided. `game` is this process's."""
+    """How a `whole` game and its `batch` are divided among processes. `game` is this one's part."""
 
     game: Game
     shape: tuple[int, ...]  # the batch of `game`
@@ -53,6 +53,7 @@ class Split(ABC):
 
     @staticmethod
     def of(game: Game, batch: tuple[int, ...], group: Group) -> "Split":
+        """By members if the batch has enough for all processes, and otherwise by boards."""
         require_separable(game, "several processes", "Lock hands instead, or use one process.")
         if (members := math.prod(batch)) >= group.size:
             return ByMembers(game, batch, group)
@@ -73,31 +74,35 @@ class Split(ABC):
         )
 
     def own(self, figure: Tensor) -> Tensor:
-        """[..., *any] -> that of this process's members."""
+        """A figure [..., *any] of the whole batch, cut down to this process's members."""
         return figure
 
     def joined(self, figures: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The inverse of `own`, for each figure."""
+        """Each of this process's figures, joined with the other processes' for the whole batch."""
         return dict(figures)
 
     def algo(self, algo: Minimizer) -> Minimizer:
+        """`algo` with the hyperparameters of this process's members."""
         return map_settings(algo, lambda tensor: self.own(tensor.expand(self.batch)))
 
     def order(self, player: int) -> Order:
-        """That of the file that it writes. Only a game of cards is sure to keep its layout."""
+        """The order of the player's sequences in the file. Only games of cards keep their own."""
         cards = isinstance(self.whole.payoff, RankedPayoff)
         return AS_LAID_OUT if cards else self.whole.saved_order(player)
 
     @abstractmethod
     def runs(self, player: int, order: Order, copies: bool) -> np.ndarray:
-        """[n, 3] this process's in a file's array [..., S], with any `copies` of the leader's."""
+        """[n, 3] this process's runs (see `joint_archive.py`) in a file's array [..., S].
+
+        copies: whether to include the numbers that every process holds, which the leader writes.
+        """
 
     @abstractmethod
     def cut(self, player: int, tensor: Tensor) -> Tensor:
-        """[..., S] -> this process's part."""
+        """This process's part of a tensor [..., S] of the whole game."""
 
     def stored(self, player: int, own: np.ndarray) -> np.ndarray:
-        """This process's array, as `runs` count it."""
+        """This process's array, in the order in which `runs` count it."""
         return own
 
     def restored(self, player: int, own: np.ndarray, order: Order) -> np.ndarray:
@@ -106,6 +111,8 @@ class Split(ABC):
 
 
 class ByMembers(Split):
+    """Each process solves the whole game, for some consecutive members of the flattened batch."""
+
     def __init__(self, whole: Game, batch: tuple[int, ...], group: Group) -> None:
         super().__init__(whole, batch, group)
         first, end = (math.prod(batch) * (group.rank + k) // group.size for k in (0, 1))
@@ -120,7 +127,7 @@ class ByMembers(Split):
         found = self.group.gather((self.shape, {key: own.cpu() for key, own in figures.items()}))
         joined = {}
         for key, like in {key: own for _, table in found for key, own in table.items()}.items():
-            # Where only some have had a review add a figure, the others' is infinite, or none.
+            # A review may have added a figure in only some processes. The others get inf or 0.
             blank = math.inf if like.is_floating_point() else 0
             parts = [table.get(key, like.new_full(shape, blank)) for shape, table in found]
             joined[key] = torch.cat(parts).unflatten(0, self.batch)
@@ -140,6 +147,8 @@ class ByMembers(Split):
 
 
 class ByBoards(Split):
+    """Each process solves the whole batch, on the trunk and on some of the boards."""
+
     def __init__(self, whole: Game, batch: tuple[int, ...], division: Division) -> None:
         super().__init__(whole, batch, division.group)
         self._division, self.game, self.shape = division, Share.of(whole, division), batch
@@ -170,7 +179,7 @@ class SpreadSolution(Solution):
 
     @classmethod
     def of(cls, share: Solution, algo: Minimizer, split: Split, traffic: int) -> "SpreadSolution":
-        """All processes make theirs at once."""
+        """Join the processes' shares. All must call it. `traffic` is the bytes per iteration."""
         scores: Any = split.joined({key: getattr(share, key) for key in SCORES})
         memory = {key: own for key, own in share.state.memory.items() if owner_of(key) is None}
         absent = _Unavailable()
@@ -192,11 +201,11 @@ class SpreadSolution(Solution):
 
     @property
     def members(self) -> range:
-        """Those of the flattened batch that `share` has."""
+        """The members of the flattened batch that `share` has."""
         return getattr(self.split, "members", range(self.value.numel()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """All processes call it, and write their shares of one file at once."""
+        """Write one file at `path`. All processes must call it, and each writes its own share."""
         split, share, state = self.split, self.share, self.share.state
 
         def scattered(player: int, own: Tensor) -> Scattered:
@@ -205,7 +214,7 @@ class SpreadSolution(Solution):
             dtype = to_array(own[..., :0]).dtype
             return Scattered(shape, dtype, runs, lambda: split.stored(player, to_array(own)))
 
-        # The members of some processes may have kept a strategy, or may answer with another.
+        # Only some processes may have a strategy in memory, or an answer that is not the average.
         kept = {key: own for key, own in state.memory.items() if owner_of(key) is not None}
         averaged = all(mine is own for mine, own in zip(share.weights, state.average, strict=True))
         found = split.group.gather((averaged, {key: own.dtype for key, own in kept.items()}))
@@ -218,11 +227,11 @@ class SpreadSolution(Solution):
         write_jointly(path, KIND, *describe_solution(self, *parts), split.group)
 
     def _repr_html_(self) -> None:  # type: ignore[override]
-        """A notebook shows its `repr`, since a card would list strategies."""
+        """None, so that a notebook shows the `repr`: no process has the strategies to list."""
 
 
 def spread(start: Solution | str | os.PathLike[str], group: Group) -> SpreadSolution:
-    """A solution, or a saved one, as these processes hold it. Each reads only its own share."""
+    """A solution or its file, divided among the `group`. Each process reads only its share."""
     if isinstance(start, SpreadSolution):
         return start
     if isinstance(start, Solution):
@@ -238,7 +247,7 @@ def spread(start: Solution | str | os.PathLike[str], group: Group) -> SpreadSolu
 
 
 def _as_spread(mixed: Solution, split: Split) -> SpreadSolution:
-    """Of a solution whose arrays [S] are this process's, and whose figures are everyone's."""
+    """From a solution with this process's arrays [S], but the whole batch's figures."""
     state = State(mixed.iterations, **map_state(vars(mixed.state), lambda _, own: own, split.own))
     scores: Any = {key: split.own(getattr(mixed, key)) for key in SCORES}
     figures = {key: split.own(figure) for key, figure in mixed.figures.items()}
@@ -257,7 +266,7 @@ class _Reader:
     def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int, checksums: Any) -> None:
         self.split = Split.of(game, batch, self.group)
         count = self.group.neighbours
-        with self.group.agreed():  # none takes memory before all have looked
+        with self.group.agreed():  # so that all measure the free memory before any takes some
             subject = f"The share of {self.path} for the {count} process(es) on this machine"
             require_memory(nbytes * count / self.group.size, CPU, subject, "Use more machines.")
 

@@ -97,16 +97,17 @@ class Payoff(ABC):
         return None
 
     def term_size(self) -> Tensor | float:
-        """[...] about how large the terms of a value are, which may cancel; 0 if that is unknown.
+        """[...] about how large the terms are that add up to a value; 0 if that is unknown.
 
-        Where the game has no `payoff_range`, it tells which targets are lost in rounding.
+        They may cancel, so in a game without a `payoff_range` this tells which targets are lost in
+        rounding.
         """
         return 0.0
 
     def probe(self, sources: Sources | None = None) -> Tensor:
-        """[..., n] the utilities against fixed vectors, which tell operators apart.
+        """[..., n] the utilities against some fixed vectors: a fingerprint of the operator.
 
-        With `sources`, they are in the order of the other game.
+        With `sources`, it is taken in the other game's order of sequences.
         """
         orders = sources or [np.arange(size) for size in self.shape]
         vectors = [torch.from_numpy(order * GOLDEN % 1 + 1) for order in orders]
@@ -116,14 +117,17 @@ class Payoff(ABC):
         return torch.cat(products, -1).detach()
 
     def matches(self, other: "Payoff", sources: Sources | None, rounding: float) -> bool:
-        """Whether it is `other`, which has its sequences at `sources`, up to a relative error."""
+        """Whether this is the operator `other`, to within the relative error `rounding`.
+
+        sources: where `other` has each of this one's sequences; None if in the same place.
+        """
         if self.zero_sum != other.zero_sum:
             return False
         mine, theirs = self.probe(sources).double(), other.probe().double()
         return bool(((mine - theirs).abs() <= 8 * rounding * theirs.abs().amax(-1, True)).all())
 
     def has_numbers_of(self, origin: "Payoff") -> bool:
-        """Whether `map` has changed at most the device and the precision of `origin`'s numbers."""
+        """Whether this operator, mapped from `origin`, differs only in device or precision."""
 
         def alike(*both: Tensor) -> bool:
             mine, theirs = (convert(own, torch.device("cpu"), torch.float32) for own in both)
@@ -134,7 +138,11 @@ class Payoff(ABC):
         return all(mine is theirs or alike(mine, theirs) for mine, theirs in pairs)
 
     def direct(self) -> "Payoff":
-        """The same products, with parameters from which `map` has nothing to work out again."""
+        """An operator with the same products, whose parameters enter them directly.
+
+        An operator that derives its entries from its parameters returns one made of those entries,
+        so that repeated calls of `map` do not derive them again.
+        """
         return self
 
     def with_parameters(self, parameters: Sequence[Tensor]) -> Self:

@@ -22,14 +22,14 @@ def draw_curves(title: str, curves: Mapping[str, list[Point]]) -> Any:
 
 
 def new_axes() -> Any:
-    """Of a figure that a notebook or `pyplot.show` displays."""
+    """The axes of a new figure that a notebook or `pyplot.show` displays."""
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=SIZE, layout="constrained")[1]
 
 
 def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
-    """Add to what the axes hold, in the colours that follow those of their legend."""
+    """Draw the `curves` beside any that the axes hold, with the next unused colours."""
     axes.set(xscale="log", yscale="log")
     earlier = axes.get_legend_handles_labels()[1]
     fonts = Fonts([title, *curves, *earlier])
@@ -64,7 +64,7 @@ def draw_on(axes: Any, title: str, curves: Mapping[str, list[Point]]) -> None:
 
 
 def label_log_axis(axis: Any) -> None:
-    """Ticks that suit its span, once its limits are set."""
+    """Give a logarithmic axis the ticks that suit its span. Set its limits first."""
     from matplotlib.ticker import LogLocator
 
     low, high = axis.get_view_interval()

@@ -49,7 +49,7 @@ class Fonts:
                     self._missing -= found
 
     def text(self, name: str) -> str:
-        """Shortened, and not read as a formula or as a label to hide."""
+        """`name` shortened, and escaped so that Matplotlib sees no formula or hidden label."""
         name = "".join(ascii(c)[1:-1] if c in self._missing else c for c in name)
         name = name if len(name) <= LONGEST else name[: LONGEST - 1] + "…"
         return name.replace("$", r"\$").lstrip("_")
