@@ -6,7 +6,7 @@ from torchcfr._util.distributed import launched
 from torchcfr._util.memory import available, require_memory
 from torchcfr.core.treeplex import CPU
 
-MAX_HISTORIES = 2_000_000  # by default, of a file or Python rules; the least default for OpenSpiel
+MAX_HISTORIES = 2_000_000  # the default budget; OpenSpiel's games get more if memory allows
 # What the default budget allows for a history of an OpenSpiel game: twice what building one takes,
 # since solving needs room too.
 HISTORY_BYTES = 160
@@ -28,6 +28,7 @@ def history_budget(max_histories: int | None) -> int:
 
 
 def over_budget(max_histories: int) -> str:
+    """The message for a game with more than `max_histories`."""
     return (
         f"The game is too large for the budget of {max_histories:,} histories. "
         "Make it smaller, or raise max_histories."

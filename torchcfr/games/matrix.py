@@ -27,6 +27,8 @@ from torchcfr.games.guides import Ending, Hand, InfosetGuide
 
 
 class MatrixGuide(InfosetGuide):
+    """Plays a matrix game in the explorer: each player picks once."""
+
     has_rules = True
 
     def play_out(self, hand: Hand) -> Ending:
@@ -40,7 +42,7 @@ class MatrixGuide(InfosetGuide):
 
 
 class MatrixGame(Game):
-    """Each player has one infoset."""
+    """A game in normal form: each player has one infoset."""
 
     kind = "matrix"
     guide_class = MatrixGuide
@@ -77,7 +79,7 @@ class MatrixGame(Game):
 
     @property
     def _is_array(self) -> bool:
-        """A user may have put another operator in its place."""
+        """Whether the payoff is a table of numbers, and not an operator that a user put there."""
         return type(self.payoff) in (DensePayoff, MultilinearPayoff)
 
     def _terminals(self) -> Terminals:
@@ -85,6 +87,8 @@ class MatrixGame(Game):
 
 
 class MatrixTerminals(Terminals):
+    """The cells of a matrix game. A cell's history is each player's action."""
+
     def __init__(self, game: Game) -> None:
         self._game, self.payoff = game, game.payoff
         self.shape = tuple(size - 1 for size in game.payoff.shape)
@@ -171,10 +175,10 @@ def matrix_game(
 
 
 def _may_be_profiles(utility: Any, shape: torch.Size) -> bool:
-    """Whether its last axis may have a payoff for each player, who has one of the other axes.
+    """Whether the last axis of `utility` could be the players' payoffs, and not their actions.
 
-    A tensor is a batch, and so is a list of tensors or arrays. Only cells that are tuples suggest
-    more than two players.
+    A tensor is always a batch, and so is a list of tensors or arrays. More than two players are
+    suspected only if the cells are tuples.
     """
     if isinstance(utility, Tensor) or not 2 <= shape[-1] == len(shape) - 1:
         return False
@@ -184,7 +188,7 @@ def _may_be_profiles(utility: Any, shape: torch.Size) -> bool:
 
 
 def _build(payoffs: Tensor, actions: Sequence[Any], name: str, zero_sum: bool) -> Game:
-    """`payoffs` [..., rows, columns] if it is zero-sum, or else [..., *actions, players]."""
+    """The game of `payoffs`: [..., rows, columns] if zero-sum, or else [..., *actions, players]."""
     count, device = len(actions), payoffs.device
     sizes = payoffs.shape[-2:] if zero_sum else payoffs.shape[-1 - count : -1]
     if zero_sum:

@@ -27,14 +27,22 @@ ELLIPSIS = re.compile(r"[\de.\]],?\s+\.\.\.,?\s+[-\d\[TF]")  # in that of a long
 
 @dataclass(frozen=True)
 class Chance:
-    """Chance picks one of `outcomes`: {outcome: probability}, or a list of equally likely ones."""
+    """A move of chance, as a game's rules return it.
+
+    outcomes: {outcome: probability}, or a list of equally likely outcomes.
+    """
 
     outcomes: Mapping[Any, Any] | Iterable[Any]
 
 
 @dataclass(frozen=True)
 class Decision:
-    """`player` (from 0) picks one of `actions`, knowing only `infoset`, whose `str` is its name."""
+    """A player's move, as a game's rules return it.
+
+    player: who moves, from 0.
+    infoset: all that the player knows. Its `str` is the infoset's name.
+    actions: the choices, which must be the same throughout the infoset.
+    """
 
     player: int
     infoset: Any
@@ -84,7 +92,7 @@ def python_game(
 
 
 def fault_of(name: str) -> str | None:
-    """Why this `str` of something may be that of another thing too, which would merge infosets."""
+    """Why different objects may share this `str`, which would merge their infosets; else None."""
     if ADDRESS.search(name):
         return (
             f"the name {brief(name)} holds a memory address. Use a string, a tuple or a "
@@ -128,6 +136,7 @@ class Walk:
                 bar.update()
 
     def _visit(self, node: int, event: Any) -> Iterator[tuple[int, Any]]:
+        """Add the `event` that the rules returned at `node`. Gives each child and its action."""
         if isinstance(event, Decision):
             actions = self._choices(event.actions)
             move = self._decision(event, [*map(as_name, actions)])
@@ -176,6 +185,7 @@ class Walk:
         return self.builder.add_move(CHANCE, "", names, probabilities=shares)
 
     def _end(self, node: int, payoff: Any) -> None:
+        """Record the `payoff` that the rules returned at a terminal."""
         width = len(payoff) if isinstance(payoff, tuple | list) else 0
         self._width = width if self._width is None else self._width
         empty = payoff is None or (isinstance(payoff, tuple | list) and not payoff)
@@ -197,6 +207,7 @@ class Walk:
                 self.tensors[node] = self._here(), tensor
 
     def _payoff(self, node: int, payoff: Any) -> float:
+        """The first player's payoff as the tree holds it: 0 if it has to stay a tensor."""
         if _is_number(payoff):
             return float(payoff)
         tensor = real_tensor(payoff, f"The payoff after {self._here()}")
@@ -217,4 +228,5 @@ def _is_number(payoff: Any) -> bool:
 
 
 def _is_plain(tensor: Tensor, dimensions: int) -> bool:
+    """Whether a tree can hold the tensor's numbers: it has no batch and no gradient."""
     return tensor.ndim == dimensions and not varies(tensor)

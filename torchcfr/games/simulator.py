@@ -88,8 +88,10 @@ class Simulator(ABC):
         raise NotImplementedError
 
     def names(self, state: State) -> list[str] | None:
-        """[n] what the acting player knows, as text. Equal names are one infoset. Without them,
-        equal features are, and no check can tell that those show too much."""
+        """[n] what the acting player knows, as text. States with equal names are one infoset.
+
+        Without names, states with equal features are, and no check can tell if those show too much.
+        """
         return None
 
     def action_names(self, state: State) -> Sequence[Sequence[str]] | None:
@@ -98,7 +100,7 @@ class Simulator(ABC):
 
 
 def each_array(function: Callable[..., Any], *alike: Any) -> Any:
-    """`function` of the corresponding arrays of some states, or of their data."""
+    """Apply `function` to the corresponding arrays of states or data of one structure."""
     first = alike[0]
     if isinstance(first, (np.ndarray, Tensor)):
         return function(*alike)
@@ -114,7 +116,7 @@ def each_array(function: Callable[..., Any], *alike: Any) -> Any:
 
 
 def padded(rows: Sequence[Sequence[float]]) -> Tensor:
-    """[n, K] with zeros after the shorter rows."""
+    """[n, K] the `rows` as one tensor, with zeros after the shorter ones."""
     table = np.zeros((len(rows), max(map(len, rows))))
     for row, listed in zip(table, rows, strict=True):
         row[: len(listed)] = listed
@@ -122,7 +124,7 @@ def padded(rows: Sequence[Sequence[float]]) -> Tensor:
 
 
 def _take(array: Any, rows: np.ndarray) -> Any:
-    """NumPy picks rows several times as fast as torch, where it can."""
+    """`array[rows]`, through NumPy where possible, which is several times as fast as torch."""
     if isinstance(array, np.ndarray):
         return array.take(rows, 0)
     try:

@@ -46,6 +46,8 @@ MOST_PLAYERS = 30  # each has an axis of an array
 
 
 class Tokens:
+    """The words, numbers, strings and braces of a file, with one token of lookahead."""
+
     def __init__(self, text: str, path: Path) -> None:
         self.path, self._text = path, text
         self._matches = (_UNESCAPED_TOKEN if _BY_OPENSPIEL.match(text) else _TOKEN).finditer(text)
@@ -62,6 +64,7 @@ class Tokens:
         return token
 
     def skip(self, token: str) -> bool:
+        """Take the next token if it is `token`, and say whether it was."""
         return self.next == token and bool(self.take())
 
     def keyword(self, *choices: str) -> str:
@@ -87,7 +90,7 @@ class Tokens:
         return int(self._short(self.take()))
 
     def number(self, what: str) -> float:
-        """Whole numbers come as ints, so that they add exactly however large they are."""
+        """The next number. A whole one is an int, so that sums are exact at any size."""
         if not (match := _NUMBER.fullmatch(self._short(self.next))):
             raise self.unexpected(what)
         token, (denominator, exponent) = self.take(), match.groups()
@@ -103,7 +106,7 @@ class Tokens:
         return _exact(value)
 
     def decimals(self, count: int) -> np.ndarray | None:
-        """The rest of the file at once, if that is `count` plain numbers. Else nothing is taken."""
+        """Take the rest of the file at once if it is `count` plain numbers; otherwise None."""
         rest = self._text[self._next_position :] + " " if self.next else ""
         if not _DECIMALS.fullmatch(rest) or len(numbers := np.fromstring(rest, sep=" ")) != count:
             return None
@@ -111,6 +114,7 @@ class Tokens:
         return numbers + 0.0  # -0 is 0
 
     def braced(self, read: Callable[[], Item]) -> list[Item]:
+        """The items between two braces, each taken by a call of `read`."""
         self.keyword("{")
         items = []
         while not self.skip("}"):
@@ -148,6 +152,8 @@ def _exact(value: float) -> float:
 
 
 class Outcome(NamedTuple):
+    """The payoffs that a file gives at a node, or their sum along a path."""
+
     payoffs: tuple[float, ...]  # [players]; whole numbers are ints, and add exactly
     slack: float = 0  # how much of their sum may be due to rounding
 
@@ -161,7 +167,7 @@ class Outcome(NamedTuple):
 
 
 def read_outcome(tokens: Tokens, players: int) -> Outcome:
-    """The payoffs up to a closing brace, and that brace."""
+    """Take the payoffs up to a closing brace, and the brace."""
     payoffs = []
     while not tokens.skip("}"):
         payoffs.append(tokens.number("a payoff or '}'"))
@@ -175,7 +181,10 @@ def read_outcome(tokens: Tokens, players: int) -> Outcome:
 
 
 class ConstantSum:
-    """Compares each outcome's sum with the one known most precisely so far."""
+    """Finds out whether two players' payoffs have one sum at all terminals, up to rounding.
+
+    Each outcome's sum is compared with the one that is known most precisely so far.
+    """
 
     def __init__(self, players: int) -> None:
         self._holds = players == 2
@@ -184,7 +193,7 @@ class ConstantSum:
 
     @property
     def value(self) -> float | None:
-        """Without the rounding error of a float addition; None unless two players have one sum."""
+        """The sum, without the rounding error of adding floats; None if there is no one sum."""
         if not self._holds:
             return None
         return float(f"{self._total:.15g}") if abs(self._total) > self._slack else 0.0
@@ -204,7 +213,7 @@ class ConstantSum:
 
 
 def read_gambit(path: Path, max_histories: int) -> Game:
-    """The first word of the file decides its kind, whatever its suffix."""
+    """The game in an .efg or .nfg file. Its first word says which, whatever its suffix."""
     tokens = Tokens(read_text(path), path)
     kind = tokens.keyword("EFG", "NFG")
     tokens.keyword("2" if kind == "EFG" else "1")
@@ -217,6 +226,8 @@ def read_gambit(path: Path, max_histories: int) -> Game:
 
 
 class StatedInfoset(NamedTuple):
+    """An infoset as the file defines it, at the character `position`."""
+
     key: str  # "player:number", as the file counts them. Labels may be empty, or repeat.
     label: str
     actions: list[str]
@@ -284,7 +295,7 @@ class _ExtensiveParser:
                 )
 
     def move_names(self) -> list[str]:
-        """An infoset goes by its label if no other has it, and with its key otherwise."""
+        """Each move's name: an infoset's label, followed by its key unless the label is unique."""
         infosets = [self._infosets[key] for key in self._moves]
         uses = Counter(infoset.label for infoset in infosets)
         texts = [
@@ -295,7 +306,10 @@ class _ExtensiveParser:
         return [names.get(move, "") for move in range(self._last_move + 1)]
 
     def _move(self, kind: str) -> int:
-        """Each chance node gets a move of its own, so that it can be replaced on its own."""
+        """Read the move of a node of `kind` p or c, and return its number in the tree.
+
+        Each chance node gets a move of its own, so that `Game.replace` can change it alone.
+        """
         tokens = self.tokens
         owner = "chance" if kind == "c" else tokens.integer("the player's number")
         if owner not in ("chance", *range(1, self._players + 1)):
@@ -409,7 +423,7 @@ def read_normal(tokens: Tokens, players: int, max_histories: int) -> Game:
 
 
 def _decision(payoffs: np.ndarray, actions: list[str], name: str) -> Game:
-    """The game of one player. To `matrix_game`, one array is a zero-sum game of two."""
+    """A game of one player. `matrix_game` would take one array for a zero-sum game of two."""
     builder = TreeBuilder()
     ends = builder.expand(0, builder.add_move(0, "row", actions))
     for node, payoff in zip(ends, payoffs, strict=True):
@@ -418,7 +432,7 @@ def _decision(payoffs: np.ndarray, actions: list[str], name: str) -> Game:
 
 
 def _read_payoffs(tokens: Tokens, players: int, profiles: int, constant: ConstantSum) -> np.ndarray:
-    """[profiles × players], which are also added to `constant`."""
+    """[profiles × players] the payoffs of an .nfg file. They are also added to `constant`."""
     if (numbers := tokens.decimals(profiles * players)) is not None:
         constant.add_all(numbers.reshape(profiles, players))
         return numbers

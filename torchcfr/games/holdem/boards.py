@@ -25,14 +25,14 @@ from torchcfr.games.holdem.cards import (
 from torchcfr.games.holdem.ranges import numbers
 from torchcfr.games.public.places import Line
 
-FLOPS = 1755  # that differ by more than an exchange of suits
+FLOPS = 1755  # flops that differ by more than an exchange of suits
 TEXTURES = (
     *("unpaired", "paired", "rainbow", "two-tone", "monotone", "disconnected", "connected"),
     *(f"{rank} high" for rank in reversed(RANKS)),
 )
 
 Boards = dict[str, float]  # board -> weight
-BoardReport = dict[str, Any]  # of a line on one board, or their mean over several
+BoardReport = dict[str, Any]  # the figures of a line on one board, or their mean over several
 
 _STRAIGHTS = [{rank % 13 for rank in range(low, low + 5)} for low in range(-1, 9)]
 
@@ -49,22 +49,22 @@ def textures(cards: Sequence[int]) -> tuple[str, ...]:
 
 
 def flop_subset(count: int) -> Boards:
-    """So many flops, each weighted by how many of the 22,100 it stands for.
+    """`count` flops, each weighted by how many of the 22,100 it stands for.
 
-    The middle one of each of the `flop_runs` stands for all of it.
+    The middle flop of each of the `flop_runs` stands for its whole run.
     """
     runs, weights = flop_runs(count)
     return named_flops([run[len(run) // 2] for run in runs], weights)
 
 
 def named_flops(flops: Sequence[np.ndarray], weights: np.ndarray) -> Boards:
-    """The highest first."""
+    """`flops` by name with their `weights`, the highest first."""
     found = sorted(zip(map(np.ndarray.tolist, flops), weights.tolist(), strict=True), reverse=True)
     return {card_names(flop): weight for flop, weight in found}
 
 
 def flop_runs(count: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """The 1,755 by texture, cut into `count` runs [n, 3] of about equal weight; and the weights."""
+    """The 1,755 flops by texture, in `count` runs [n, 3] of about equal weight; those weights."""
     if (count := check_count("The number of flops", count, 1)) > FLOPS:
         raise InputError(f"There are {FLOPS:,} different flops, not {count:,}. Ask for fewer.")
     (flops, totals), ends = _by_texture(), [0]

@@ -32,7 +32,7 @@ HOLDS = DECK.holds  # [52, 1326] the hands with each card
 
 
 def hand_class(hand: int) -> str:
-    """Its cell of the 13×13 grid: AA, AKs or AKo."""
+    """The hand's cell of the 13×13 grid, such as AA, AKs or AKo."""
     high, high_suit, low, low_suit = tuple(HANDS[hand])
     return high + low + ("" if high == low else "s" if high_suit == low_suit else "o")
 
@@ -44,7 +44,7 @@ def grid_class(row: int, column: int) -> str:
 
 
 def plain_cards(text: str) -> str:
-    """With T for 10, and letters for the signs of the suits."""
+    """`text` with T for 10, and with letters for the signs of the suits."""
     return text.replace("10", "T").translate(str.maketrans("♣♦♥♠", SUITS, "\ufe0f"))
 
 
@@ -71,9 +71,9 @@ def parse_cards(text: str | Sequence[str]) -> list[int]:
 
 @cache
 def flop_kinds() -> tuple[np.ndarray, np.ndarray]:
-    """The 1,755 flops that differ in more than their suits.
+    """The 1,755 kinds of flop, which differ in more than an exchange of suits.
 
-    [52, 52, 52] which of them any three ascending cards are, and [1755] how many each stands for.
+    Returns [52, 52, 52] the kind of any three ascending cards, and [1755] how many flops each has.
     """
     flops, kinds = np.array([*combinations(range(52), 3)]), np.zeros((52,) * 3, np.int64)
     keys = DECK.keys(flops, [3], EXCHANGES).min(0)

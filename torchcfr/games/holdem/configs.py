@@ -172,7 +172,7 @@ class _PioSettings:
         return value.lower() == "true"
 
     def in_use(self, pattern: str) -> list[str]:
-        """Those of the keys that match `pattern` which are neither empty nor false."""
+        """Take the keys that match `pattern`, and return those that are neither empty nor false."""
         keys = [key for key in self.left if re.fullmatch(pattern, key)]
         return [
             key for key in keys if self.text(key).replace("\\0", "").lower() not in ("", "false")
@@ -205,7 +205,7 @@ def _piosolver(text: str) -> Arguments:
             f"torchcfr has no rule for #{edits[0]}#. Save the tree from PioViewer as a file, whose "
             "add_line commands list every bet, or delete that setting."
         )
-    if listed and (edits or not _gives(spot, tree, listed)):
+    if listed and (edits or not _settings_give_lines(spot, tree, listed)):
         log.warning("The tree is that of the add_line commands, which differs from the settings'.")
         rules = {"tool": None, "board_cards": len(parse_cards(spot.get("board", "")))}
         return spot | {"bets": "", "raises": "", "rules": rules} | listed
@@ -292,7 +292,7 @@ def _pio_script(text: str, spot: Arguments) -> Arguments:
 
 
 def _pio_actions(amounts: list[float], stack: float) -> tuple[str, ...]:
-    """A line that has, for each action, all that the player has then put in."""
+    """The actions of a PioSOLVER line, which lists what the actor has put in after each."""
     actions: list[str] = []
     player, opening, facing = 0, 0.0, 0.0
     for amount in amounts:
@@ -311,8 +311,11 @@ def _joined(lines: Iterable[Iterable[str]]) -> tuple[str, ...]:
     return tuple(map("/".join, lines))
 
 
-def _gives(spot: Arguments, tree: Arguments, listed: Arguments) -> bool:
-    """Whether the settings give the listed lines. They then also suit another pot or stack."""
+def _settings_give_lines(spot: Arguments, tree: Arguments, listed: Arguments) -> bool:
+    """Whether the settings in `tree` give just the `listed` lines.
+
+    If so they are kept, since unlike the lines they also suit another pot or stack.
+    """
 
     def actions(**betting: Any) -> list[str]:
         return all_actions(Spot(spot["board"], spot["pot"], spot["stack"], **betting))
@@ -375,7 +378,7 @@ def _postflop_choice(export: Any, configuration: str | None) -> dict[str, Any]:
 
 
 def _postflop_actions(line: str) -> Iterator[str]:
-    """Of a line such as X-B50-C|A150."""
+    """The actions of a line of wasm-postflop's, such as X-B50-C|A150."""
     verbs = {"F": "fold", "X": "check", "C": "call", "B": "bet ", "R": "raise ", "A": "allin "}
     for step in re.split("[-|]", line):
         if not re.fullmatch(r"[FXC]|[BRA]\d{1,12}", step):

@@ -59,7 +59,7 @@ def flop_leads(flops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _counts() -> dict[str, np.ndarray]:
-    """As for cached games: the name covers the user and the code, and a damaged file is remade."""
+    """`_count`, from the cache on disk. The file's name depends on the user and on this code."""
     key = hashlib.sha256(f"{HAS_OWNERS and os.geteuid()}".encode() + Path(__file__).read_bytes())
     path = cache_folder("equities") / f"{key.hexdigest()[:32]}.npz"
     with suppress(Exception), if_own(path) as own, np.load(own) as file:
@@ -77,7 +77,10 @@ def _counts() -> dict[str, np.ndarray]:
 
 
 def _count() -> dict[str, np.ndarray]:
-    """The boards on which each hand beats each, and `flop_leads` summed over each kind of flop."""
+    """ "wins" [1326, 1326]: the boards on which one hand beats another. "leads": `flop_leads`.
+
+    The leads [1755, 169] are summed over all the flops of each kind.
+    """
     from torchcfr._util.kernels.compiler import compile_kernel  # it loads numba
 
     kinds, copies = flop_kinds()
@@ -105,7 +108,11 @@ def _count() -> dict[str, np.ndarray]:
 
 
 def add_wins(wins: Any, table: Any, opposing: Any, count: int, beaten: Any) -> None:
-    """A hand that the board blocks is the worst in `table`, and the best among the `opposing`."""
+    """Add `count` to `wins` [hand, other] for each board on which the hand beats the other.
+
+    A hand that a board blocks is the weakest in `table` and the strongest in `opposing`, so it
+    neither wins nor loses.
+    """
     for hand in range(len(wins)):
         beaten[:] = 0
         for board in range(0, len(table), 4):  # four to each load and store of the counts
@@ -174,7 +181,7 @@ def strengths(hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
 
 
 def _strengths(boards: np.ndarray) -> np.ndarray:
-    """[B, 5] -> [B, 1326]"""
+    """[B, 1326] each hand's strength on the `boards` [B, 5]; 0 where the board blocks it."""
     keys, plain, flush, (pairs, pair), held = _tables()
     ranks, suits = np.divmod(boards, 4)
     places = keys.searchsorted((5**ranks).sum(1)[:, None] + pairs)

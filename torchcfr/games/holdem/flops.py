@@ -31,7 +31,7 @@ Listed = tuple[tuple[str, float], ...]  # the items of `Boards`
 
 
 def read_flops(source: Any) -> Boards:
-    """A table of weights, a list of entries as in `read_boards`, or text of those."""
+    """Flops and their weights, from a table of those, or entries of `read_boards`, or text."""
     if isinstance(source, Mapping):
         source = [f"{flop}:{weight}" for flop, weight in source.items()]
     elif isinstance(source, str):  # a comma before a card separates flops, but for "Qs,7h,2d"
@@ -55,10 +55,10 @@ def read_flops(source: Any) -> Boards:
 
 
 def matching_subset(count: int) -> Boards:
-    """So many flops, on which the 169 classes have about their equities over all flops.
+    """`count` flops, on which the 169 classes have about the equities that they have on all.
 
-    One is taken from each of the `flop_runs`, with its weight, so the textures keep their shares.
-    By coordinate descent: each run in turn takes its best flop given the rest, until none changes.
+    One flop is taken from each of the `flop_runs`, with the run's weight, so the textures keep
+    their shares. Each run in turn takes its best flop given the others, until none changes.
     """
     runs, weights = flop_runs(count)
     every, copies = flop_runs(FLOPS)
@@ -85,7 +85,7 @@ def matching_subset(count: int) -> Boards:
 
 @lru_cache(8)
 def deals_of(flops: Listed) -> Deals:
-    """Every flop that these stand for. A pair of hands leaves, on average, the weight of all."""
+    """Every flop that `flops` stand for, with weights that add up to the 22,100 of all flops."""
     alike = [(isomorphic(parse_cards(flop)), weight) for flop, weight in flops]
     most = max(weight for _, weight in flops)
     found = sorted((one, weight / most / len(own)) for own, weight in alike for one in own)

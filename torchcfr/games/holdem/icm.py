@@ -15,7 +15,12 @@ STEP = 0.04  # in the logarithm of time. The trapezoid rule is then exact but fo
 
 
 class Tournament:
-    """The prizes from the first on, the stacks of those not in the hand, and the hand's `chips`."""
+    """What a stack is worth to either of the two players in a hand.
+
+    payouts: the prizes, from the first.
+    others: the stacks of the players who are not in the hand.
+    chips: what the two in the hand have together.
+    """
 
     def __init__(self, payouts: Sequence[float], others: Sequence[float], chips: float) -> None:
         self._prizes, self._chips = np.pad(payouts, (0, len(others) + 2 - len(payouts))), chips

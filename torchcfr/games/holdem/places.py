@@ -1,4 +1,4 @@
-"""A place in a spot: its chips, and the spellings that a line may have."""
+"""A place in a spot's tree: its pot and stacks, and the ways to write the line that leads there."""
 
 import re
 from dataclasses import dataclass
@@ -12,14 +12,14 @@ from torchcfr.games.public.places import CardPlace, Line
 
 
 def steps_of(line: Line) -> list[str]:
-    """Its actions and cards, as they are written."""
+    """The line's actions and cards, as they are written."""
     text = "/".join(map(str, line)) if isinstance(line, list | tuple) else str(line)
     found = re.findall(r"([^\s/,]+)(?:\s+(\d+(?:\.\d+)?)\b)?", text)
     return [f"{word} {chips}".strip() for word, chips in found]
 
 
 def cards_of(line: Line) -> list[str]:
-    """The cards that it deals, by their full names."""
+    """The cards that the line deals, by their full names."""
     return [card for step in steps_of(line) if (card := plain_cards(step).capitalize()) in CARDS]
 
 
@@ -52,7 +52,10 @@ class Place(CardPlace):
 
     @classmethod
     def on_like_flops(cls, places: list[Self]) -> list[Self]:
-        """If the game deals their one flop: the same lines on every flop that it stands for."""
+        """`places`, and their images on every flop that differs only by an exchange of suits.
+
+        That is only if the game deals its flop, and all `places` have the same one.
+        """
         tree, flops = places[0].tree, {frozenset(place.cards[:3]) for place in places}
         if tree.spot.cards or len(flops) > 1 or not (flop := [*flops.pop()]):
             return places
@@ -65,7 +68,7 @@ class Place(CardPlace):
 
     @staticmethod
     def means(step: str, name: str) -> bool:
-        """An action's verb will do, and an all-in is a bet or a raise too."""
+        """Whether `step` may mean `name`. A verb will do, and an all-in is a bet or raise too."""
         if is_deal(name):  # a flop's cards may come in any order
             cards = re.findall("..?", plain_cards(step))
             return sorted(map(str.capitalize, cards)) == sorted(re.findall("..", name))
@@ -93,7 +96,7 @@ class Place(CardPlace):
 
     @property
     def pot(self) -> float:
-        """With this street's bets."""
+        """The pot, with this street's bets."""
         return self.tree.spot.exact(self.tree.spot.pot + sum(self.node.spent))
 
     @property

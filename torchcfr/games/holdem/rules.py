@@ -29,7 +29,7 @@ class Turn(NamedTuple):
 
     @property
     def behind(self) -> int:
-        """After a call."""
+        """The chips that are left after a call."""
         return self.most - self.facing
 
     def total(self, size: Size) -> float | None:
@@ -37,6 +37,7 @@ class Turn(NamedTuple):
 
 
 def wanted(spot: Spot, turn: Turn) -> Iterator[int]:
+    """The totals that the sizes come to, by the rule of the tool that the spot came from."""
     return RULES[spot.rules["tool"] if spot.rules else None](spot, turn)
 
 
@@ -44,7 +45,8 @@ def _nearest(amount: float) -> int:
     return math.floor(amount + 0.5)
 
 
-def _own(spot: Spot, turn: Turn) -> Iterator[int]:
+def _torchcfr(spot: Spot, turn: Turn) -> Iterator[int]:
+    """torchcfr's rule: each size, rounded to the nearest tick."""
     totals = map(turn.total, turn.sizes)
     return (_nearest(min(total, turn.most)) for total in totals if total is not None)
 
@@ -110,7 +112,7 @@ def _piosolver(spot: Spot, turn: Turn) -> Iterator[int]:
 
 
 RULES: dict[str | None, Callable[[Spot, Turn], Iterator[int]]] = {
-    None: _own,
+    None: _torchcfr,
     "postflop": _postflop,
     "texassolver": _texassolver,
     "piosolver": _piosolver,

@@ -88,7 +88,7 @@ class Spot:
             raise InputError("A tournament takes no rake from its pots. Drop rake or payouts.")
 
     def to_data(self) -> dict[str, Any]:
-        """Its fields, without those of the features that it does not use."""
+        """The fields, without those of the features that this spot does not use."""
         unused = [key for key in ("line", "added", "removed", "rules") if not getattr(self, key)]
         unused += BEFORE_FLOP * bool(self.board) + TOURNAMENT * (not self.payouts)
         return {key: value for key, value in asdict(self).items() if key not in unused}
@@ -116,7 +116,7 @@ class Spot:
         return round(chips * self.scale)
 
     def to_chips(self, ticks: int) -> float:
-        """An int if it is whole, so that it prints without a point."""
+        """`ticks` in chips: an int if it is whole, so that it prints without a point."""
         return ticks / self.scale if ticks % self.scale else ticks // self.scale
 
     def exact(self, chips: float) -> float:
@@ -125,7 +125,7 @@ class Spot:
 
     @property
     def first_pot(self) -> float:
-        """With the blinds and antes."""
+        """The pot before any action, with the blinds and antes."""
         return self.exact(self.pot + 2 * self.ante + sum(self.blinds))
 
     @cached_property
@@ -147,12 +147,12 @@ class Spot:
 
     @property
     def unit(self) -> str:
-        """That of the payoffs."""
+        """The unit of the payoffs."""
         return "ICM equity" if self.payouts else "chips"
 
     @property
     def pot_worth(self) -> float:
-        """The first pot as a payoff: a player's win of it less the loss, in the mean."""
+        """The first pot as a payoff: winning it less losing it, averaged over the players."""
         half = self.first_pot / 2
         swings = (self.worth(player, half) - self.worth(player, -half) for player in (0, 1))
         return sum(swings) / 2 or 1e-15 * self.payouts[0]
@@ -184,12 +184,12 @@ class Spot:
 
     @cached_property
     def first_street(self) -> int:
-        """That of `board`, on which `line` starts."""
+        """The street of `board`, on which `line` starts."""
         return max(len(parse_cards(self.board)) - 3, PREFLOP)
 
     @property
     def streets(self) -> range:
-        """Those still to play: 0 is the flop."""
+        """The streets that are still to be played. 0 is the flop."""
         end = len(STREETS) if self.board or self.flops else 0
         return range(max(len(self.cards) - 3, PREFLOP), end)
 
@@ -224,7 +224,7 @@ def amount(name: str, value: Any) -> float:
 
 
 def chips(name: str, value: Any, zero: bool = False) -> float:
-    """An amount above 0, unless it may be `zero`; an int if it is whole."""
+    """`value` as chips: above 0, unless `zero` allows that, and an int if it is whole."""
     if isinstance(value, str) and "%" in value:
         raise InputError(f"{name} is {value[:40]!r}. Give it in chips.")
     number = amount(f"{name}, in chips,", value)

@@ -23,7 +23,10 @@ STEPS = np.sin(np.linspace(0, np.pi / 2, 25)) ** 2, np.sin(np.linspace(0, np.pi 
 
 
 class HandClasses:
-    """The classes, numbered street by street. `features` [classes, C] are bytes."""
+    """The classes of a poker, numbered street by street, and their `features` [classes, C].
+
+    A feature is a byte, in which `FULL` stands for 1.
+    """
 
     def __init__(self, tree: PokerTree) -> None:
         layout, deck = tree.layout, tree.rules.deck

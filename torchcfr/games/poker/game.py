@@ -27,7 +27,7 @@ from torchcfr.games.public.card_game import CardGame, Hands, Stop
 @plain_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Poker(CardGame):
-    """Payoffs are the first player's chips."""
+    """A poker that is built from its rules. Payoffs are the first player's chips."""
 
     kind, smaller = "poker", f"compress=true, {SMALLER}"
     guide_class = PokerGuide
@@ -46,7 +46,7 @@ class Poker(CardGame):
     def rebuilt(
         self, name: str, line: tuple[str, ...], hands: Hands, stop: Stop | None = None
     ) -> Self:
-        """It has all the hands that the board allows."""
+        """The part after `line`, without symmetry. It keeps all hands, whatever `hands` says."""
         subject = f"With its suits told apart, {name}"
         tree = PokerTree.of(self.rules, line, [self.rules.deck.identity], subject, stop)
         game = self.of(name, tree, self.payoff.ranges)
@@ -63,7 +63,7 @@ class Poker(CardGame):
 
     @property
     def table_limit(self) -> int:  # type: ignore[override]
-        """A table names each of the infosets that a stored one stands for."""
+        """Lower than a `Game`'s, since a table names every infoset that a stored one stands for."""
         return int(Game.table_limit) // len(self.payoff.layout.symmetries)
 
     listing_limit = table_limit

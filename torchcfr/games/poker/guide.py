@@ -51,7 +51,7 @@ class PokerGuide(InfosetGuide):
         return np.array(divmod(hand.draw(pairs), len(first)))
 
     def _turn(self, place: PokerPlace, held: np.ndarray) -> Turn:
-        """With the true cards, where the stored infoset has other suits."""
+        """The acting player's turn, shown with the suits that were dealt, not the stored ones."""
         player = place.node.player
         name = place.infoset(place.deck.hands[held[player]].tolist())
         (infoset,) = self.game.labels[player].find(name)
@@ -59,7 +59,7 @@ class PokerGuide(InfosetGuide):
         return self.turn(player, infoset)._replace(sight=sight)
 
     def _parent(self, player: int, infoset: int) -> int:
-        """From the layout, since a list of all parents might not fit where a saved game is read."""
+        """The infoset's parent sequence, found without the list of all, which may not fit."""
         starts = self._labels.tree.first_infosets[player]
         decision = int(starts.searchsorted(infoset, "right")) - 1
         first, columns = self._rows_before(player)[decision]
@@ -78,8 +78,10 @@ class PokerGuide(InfosetGuide):
 
     @cached_property
     def _rows_before(self) -> Callable[[int], list[tuple[int, np.ndarray]]]:
-        """For each of a player's decisions: the first sequence of the row before, and [W] each
-        column's place in that row.
+        """player -> where the parents of each of the player's decisions are.
+
+        For each decision: the first sequence of its parent row, and [W] each column's place in that
+        row.
         """
         tree = self._labels.tree
         rows, earlier = cache(tree.layout.rows), cache(tree.layout.earlier_columns)

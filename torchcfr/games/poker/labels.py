@@ -21,12 +21,15 @@ class PokerPlace(CardPlace):
         return step == name or step.lower() == name.partition("move=")[2].lower()
 
     def infoset(self, hand: Sequence[int]) -> str:
-        """The name of the acting player's, with these cards."""
+        """The name of the acting player's infoset here, with the cards of `hand`."""
         return spell(self.tree, self.node, hand, self.cards)
 
 
 def spell(tree: PokerTree, node: PokerNode, hand: Sequence[int], board: Sequence[int]) -> str:
-    """As OpenSpiel does, the highest card first. But the deals stay in order: it forgets that."""
+    """An infoset's name as OpenSpiel writes it, with the highest card first.
+
+    OpenSpiel sorts the whole board. Here each deal is sorted by itself, so their order is kept.
+    """
     deals = [hand, *tree.rules.by_deal(board)]
     private, *public = (tree.rules.deck.name(sorted(cards, reverse=True)) for cards in deals)
     return node.name.format(private, "".join(public))
@@ -66,7 +69,7 @@ class PokerLabels(CardLabels):
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
-        """A poker's names also tell the pot."""
+        """All that the names depend on. In a poker, that includes the pot at each decision."""
         return *super()._key, [*self.tree.named]
 
     def as_line(self, name: str) -> str:

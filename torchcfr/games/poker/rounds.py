@@ -20,7 +20,7 @@ CELLS = 1_500_000  # rows times hands times boards, in one chunk
 
 
 class Round:
-    """The `boards` of a street. Their `parents` count among those of the round `before`."""
+    """Some `boards` of the street `level`. Their `parents` index those of the round `before`."""
 
     def __init__(
         self, tree: PokerTree, level: int, boards: Boards, before: Self | None = None
@@ -40,7 +40,7 @@ class Round:
         return self.tree.rules.deck.hands[self._hands[self.hand]]
 
     def decisions(self, player: int) -> list[PokerNode]:
-        """[D] in preorder."""
+        """[D] the player's decisions on this street, in preorder."""
         return [node for node in self.tree.nodes[self.level] if node.acts(player)]
 
     def reach(self, player: int, strategy: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -78,12 +78,15 @@ class Round:
         return won
 
     def respond(self, player: int, values: np.ndarray) -> None:
-        """Add to the `values` [R, W] the most that can follow each row."""
+        """Add to each row of `values` [R, W] what a best response earns after it."""
         for node in self.decisions(player)[::-1]:
             values[node.rows[player]] += values[node.first_row :][: len(node.children)].max(0)
 
     def regret(self, player: int, values: np.ndarray, strategy: np.ndarray) -> None:
-        """Add to the `values` [R, W] what follows by the `strategy`. Actions get their regrets."""
+        """Add to `values` [R, W] what `strategy` earns after each row; then centre the actions'.
+
+        So the rows of actions end up with their regrets.
+        """
         for node, shares in zip(self.decisions(player)[::-1], strategy[::-1], strict=True):
             actions = values[node.first_row :][: len(node.children)]
             mean = sum(own * shares[c.move] for own, c in zip(actions, node.children, strict=True))
@@ -101,7 +104,7 @@ class Round:
 
     @cached_property
     def _parents(self) -> np.ndarray:
-        """[W] for each column, that of the same hand on the round before."""
+        """[W] for each column, the column of the same hand in the round before."""
         if self.before is None:
             return self.hand
         return self.before.columns[self.boards.parents[self.board], self.hand].astype(np.int64)
@@ -120,7 +123,7 @@ Strategy = Callable[[int, Round], np.ndarray]
 
 
 def boards_of(tree: PokerTree, symmetric: bool = True) -> list[Boards]:
-    """Those of each street: as the tree stores them, or else with their suits told apart."""
+    """Each street's boards: as the tree stores them, or with all suits told apart."""
     layout = tree.layout
     symmetries = layout.symmetries if symmetric else [layout.deck.identity]
     sizes = layout.deal_sizes(len(layout.streets) - 1)
@@ -128,7 +131,7 @@ def boards_of(tree: PokerTree, symmetric: bool = True) -> list[Boards]:
 
 
 def rounds_of(tree: PokerTree) -> Iterator[tuple[int, Round]]:
-    """All the stored boards, and the first column of each chunk. No round has one `before` it."""
+    """All the stored boards in chunks, each with its first column, and with no round `before`."""
     for level, boards in enumerate(boards_of(tree)):
         starts = tree.layout.streets[level].sides[0].starts
         for numbers, some in in_chunks(tree, level, boards, range(boards.parents[-1] + 1)):
@@ -138,7 +141,7 @@ def rounds_of(tree: PokerTree) -> Iterator[tuple[int, Round]]:
 def in_chunks(
     tree: PokerTree, level: int, boards: Boards, parents: range = range(1)
 ) -> Iterator[tuple[range, Boards]]:
-    """The street's `boards` that follow these of the street before, and their numbers."""
+    """The `boards` that follow the `parents` of the street before, in numbered chunks."""
     height = max(side.height for side in tree.layout.streets[level].sides)
     step = max(1, CELLS // (height * len(tree.layout.hands[0])))
     start, stop = boards.parents.searchsorted([parents.start, parents.stop])

@@ -55,7 +55,7 @@ class Rules:
 
     @property
     def obstacle(self) -> str | None:
-        """What it has that a game of cards cannot."""
+        """The feature that keeps this poker from being built as a `CardGame`; None if it can be."""
         given = self.parameters
         found = {
             "more than two players": given["numPlayers"] != 2,
@@ -73,16 +73,17 @@ class Rules:
 
     @cached_property
     def deals(self) -> list[int]:
-        """The public cards of each round that has any. Each begins a street."""
+        """How many public cards each round deals, if any. Each deal begins a street."""
         counts = str(self.parameters["numBoardCards"]).split()[: self.parameters["numRounds"]]
         return [*filter(None, map(int, counts))]
 
     def by_deal(self, board: Sequence[int]) -> list[Sequence[int]]:
+        """The cards of `board`, split into the deals that brought them."""
         ends = pairwise(accumulate(self.deals, initial=0))
         return [board[first:end] for first, end in ends if first < len(board)]
 
     def betting(self) -> list[PokerNode]:
-        """All its nodes, in preorder."""
+        """All nodes of the betting tree, in preorder."""
         state = self.open().new_initial_state()
         _deal(state, 2 * self.deck.hand_size)
         nodes, waiting = [], [(PokerNode("decision", 0, 0), state)]
@@ -97,7 +98,10 @@ class Rules:
         return nodes
 
     def count_histories(self, nodes: Sequence[PokerNode], known: int = 0) -> int:
-        """As OpenSpiel deals: one card at a time, with so many `known` ones left out."""
+        """The histories of the betting `nodes`, with cards dealt one at a time as in OpenSpiel.
+
+        known: how many public cards are given, and so not dealt.
+        """
         size, private = self.deck.size - known, 2 * self.deck.hand_size
         dealt = [cards - known for cards in accumulate(self.deals, initial=private)]
         spans = (range(dealt[n.street], dealt[n.street + 1]) for n in nodes if n.kind == "deal")
@@ -105,7 +109,7 @@ class Rules:
         return sum(math.perm(size, cards) for cards in chain(range(private), *spans, others))
 
     def state(self, spiel: Any, node: PokerNode, hand: Sequence[int], board: Sequence[int]) -> Any:
-        """OpenSpiel's, where the player who acts has the `hand`. The opponent's cards are any."""
+        """OpenSpiel's state at `node`, where the player to act has `hand`. The other has any."""
         other = [card for card in range(self.deck.size) if card not in (*hand, *board)][: len(hand)]
         cards = iter([*other, *hand, *board] if node.player else [*hand, *other, *board])
         state, moves = spiel.new_initial_state(), list(node.moves[::-1])
@@ -114,7 +118,7 @@ class Rules:
         return state
 
     def _expand(self, node: PokerNode, state: Any, actions: list[int]) -> list[Any]:
-        """Describe the node by OpenSpiel's `state` there, and return those of its children."""
+        """Fill in `node` from OpenSpiel's `state` there, and return the states of its children."""
         if state.is_chance_node():
             node.kind = "deal"
             node.children = [PokerNode("decision", node.street + 1, 0, node, moves=node.moves)]
@@ -137,7 +141,7 @@ class Rules:
 
 
 def without_cards(infoset: str) -> str:
-    """The `name` of its node."""
+    """An infoset's name with {} for its cards, which is the `name` of its `PokerNode`."""
     return CARDS.sub("[Private: {}][Public: {}]", infoset)
 
 
@@ -205,7 +209,10 @@ def _payoffs(
 def _check_fit(
     name: str, deck: Deck, nodes: list[list[PokerNode]], known: int, deals: list[int], copies: int
 ) -> None:
-    """Before any board is dealt. One that is stored stands for at most so many `copies`."""
+    """Refuse a poker that will not fit in memory, before any board is dealt.
+
+    copies: the most boards that a stored one stands for.
+    """
     sequences = cells = 0
     for level, street in enumerate(nodes):
         boards = deck.num_deals(known, deals[:level], hands=0)

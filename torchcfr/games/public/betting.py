@@ -27,7 +27,7 @@ class PublicNode:
     street: int
     player: int  # who acts; at a fold, who wins
     parent: Self | None = None
-    action: str = ""  # that led here; empty after a deal
+    action: str = ""  # the action that led here; empty after a deal
     children: list[Self] = field(default_factory=list)
     before: tuple[str, ...] = ()  # at the root of a subgame, the actions that led to it
     # Each player's row, and decisions so far. `lay_out` sets both.
@@ -51,14 +51,14 @@ class PublicNode:
 
     @property
     def first_row(self) -> int:
-        """That of a decision's first action."""
+        """The row of a decision's first action."""
         return self.children[0].rows[self.player]
 
     def acts(self, player: int) -> bool:
         return self.kind == "decision" and self.player == player
 
     def path(self) -> list[Self]:
-        """From the first child of the root to here."""
+        """The nodes from the root, which is left out, to this one."""
         nodes, node = [], self
         while node.parent is not None:
             nodes.append(node)
@@ -71,7 +71,7 @@ NodeT = TypeVar("NodeT", bound=PublicNode)
 
 @dataclass(frozen=True, eq=False)
 class BettingTree(Generic[NodeT]):
-    """Everything about a game of cards that its ranges and locks leave alone."""
+    """The betting and the layout of a game of cards: all that ranges and locks do not change."""
 
     nodes: list[list[NodeT]]  # of each street, in preorder
     layout: RankedLayout
@@ -89,25 +89,25 @@ class BettingTree(Generic[NodeT]):
 
     @cached_property
     def decisions(self) -> list[list[NodeT]]:
-        """Each player's, in the order of the treeplex."""
+        """Each player's decisions, in the order of the treeplex."""
         nodes = sorted(self.offsets, key=self.offsets.__getitem__)
         return [_decisions(nodes, player) for player in (0, 1)]
 
     @cached_property
     def first_infosets(self) -> list[np.ndarray]:
-        """For each player, that of each of the `decisions`, and then the number of infosets."""
+        """For each player: the first infoset of each of the `decisions`, and then their total."""
         return [np.cumsum([0, *(self.side(node).width for node in own)]) for own in self.decisions]
 
     def level(self, node: NodeT) -> int:
-        """Its street, counted from the root's."""
+        """The node's street, counted from the root's."""
         return node.street - self.nodes[0][0].street
 
     def side(self, node: NodeT) -> Side:
-        """The table of the player who acts."""
+        """The `Side` of the player who acts at `node`."""
         return self.layout.streets[self.level(node)].sides[node.player]
 
     def first_sequence(self, node: NodeT, action: str) -> int:
-        """That of an action's first column."""
+        """The sequence of an action at `node`, in the first column."""
         return self.offsets[node] + node.actions.index(action) * self.side(node).width
 
     def cards(self, node: NodeT, columns: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +119,7 @@ class BettingTree(Generic[NodeT]):
     def by_decision(
         self, player: int, infosets: range
     ) -> Iterator[tuple[NodeT, slice, np.ndarray, np.ndarray]]:
-        """Each decision among the `infosets`, the places that it has there, and their `cards`."""
+        """`infosets` by decision: its node, its slice of `infosets`, and their hands and boards."""
         firsts = self.first_infosets[player]
         numbers = np.arange(infosets.start, infosets.stop, infosets.step)
         decisions = firsts.searchsorted(numbers, side="right") - 1
@@ -203,7 +203,7 @@ def _columns(
     deck: Deck, dealt: Boards, hands: np.ndarray
 ) -> tuple[Callable[[slice], np.ndarray], np.ndarray]:
     """The `find_columns` and `starts` of a `Side`."""
-    if len(dealt.cards) == 1:  # counting them has found them, and a river would feel that twice
+    if len(dealt.cards) == 1:  # keep the columns: finding them again would slow a small river
         columns, starts = deck.columns(dealt, hands)
         return columns.__getitem__, starts
     step = max(1, CHUNK // len(hands))

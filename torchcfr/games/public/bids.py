@@ -19,24 +19,25 @@ from torchcfr.games.public.game import PublicTree
 from torchcfr.games.public.layout import Side
 from torchcfr.games.public.matrices import MatrixLayout
 
-BYTES = 16  # of a public decision: its mask, its parent, and both rows of its call
+BYTES = 16  # for each public decision: its mask, its parent, and both rows of its call
 
 
 class Block(NamedTuple):
-    """Its three arrays [decisions] are views of those of the whole tree."""
+    """The decisions with n bids and one highest bid. The arrays are views of the whole tree's."""
 
     masks: np.ndarray
     parents: np.ndarray  # the row of the acting player's last bid
-    answered: np.ndarray  # the row of the opponent's
+    answered: np.ndarray  # the row of the opponent's last bid
     start: int  # its first row
 
     def rows(self, action: int) -> np.ndarray:
+        """[decisions] the rows of the action of that number."""
         first = self.start + action * len(self.masks)
         return np.arange(first, first + len(self.masks), dtype=np.int32)
 
 
 class BidTree(PublicTree):
-    """A node is a mask. A terminal also has the call's bit, which follows those of the bids."""
+    """The tree of bids. A node is a mask, and a terminal also has a bit for the call."""
 
     def __init__(self, names: Sequence[str], hands: int) -> None:
         """`names` are those of the bids, and then of the call."""
@@ -97,9 +98,9 @@ class BidTree(PublicTree):
     def below(self, node: int, leaves: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
         decisions, terminals = [], []
         for player, labels in enumerate(self.labels):
-            own = np.flatnonzero(_follow(labels.masks, node))
+            own = np.flatnonzero(_at_or_after(labels.masks, node))
             for leaf in leaves:
-                own = own[~_follow(labels.masks[own], leaf)]
+                own = own[~_at_or_after(labels.masks[own], leaf)]
             decisions.append(own)
             # After a bid, the last action is the call, which is the only way to end.
             side = self.layout.side(player)
@@ -111,7 +112,7 @@ class BidTree(PublicTree):
 
 @dataclass(frozen=True, eq=False)
 class BidLabels(Labels):
-    """Of one player's public decisions: the bids so far, with spaces between them."""
+    """The names of one player's public decisions: the bids so far, with spaces between them."""
 
     names: Sequence[str]  # of the bids, and then of the call
     masks: np.ndarray  # [D]
@@ -147,7 +148,7 @@ class BidLabels(Labels):
 
 
 def _fill(blocks: dict[tuple[int, int], Block], n: int, top: int) -> None:
-    """Each decision of a block follows one with n − 1 lower bids, by the bid `top`."""
+    """Fill in the block of n bids up to `top`, from those of n − 1 lower bids."""
     block, first = blocks[n, top], 0
     for lower in range(n - 2, top) if n > 1 else [-1]:
         before = blocks[n - 1, lower]
@@ -171,6 +172,6 @@ def _bits(mask: int) -> list[int]:
     return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
 
 
-def _follow(masks: np.ndarray, node: int) -> np.ndarray:
-    """Whether each is `node`, or comes after it."""
+def _at_or_after(masks: np.ndarray, node: int) -> np.ndarray:
+    """Whether each of the `masks` is `node` or comes after it."""
     return masks & (1 << node.bit_length()) - 1 == node

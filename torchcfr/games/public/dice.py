@@ -31,7 +31,7 @@ class Dice:
 
     @classmethod
     def of(cls, spiel: Any) -> Self | None:
-        """Those of a `pyspiel.Game`; None for another game, or with a parameter not modelled."""
+        """The rules of a `pyspiel.Game`; None for another game, or for a variant not modelled."""
         if spiel.get_type().short_name != "liars_dice" or spiel.num_players() != 2:
             return None
         given = {key: value for key, value in spiel.get_parameters().items() if key != "players"}
@@ -50,7 +50,7 @@ class Dice:
 
     @property
     def num_histories(self) -> int:
-        """As OpenSpiel has them, with one die rolled at a time."""
+        """The histories of OpenSpiel's tree, in which one die is rolled at a time."""
         *rolling, rolled = (self.dice_sides**k for k in range(2 * self.numdice + 1))
         return sum(rolling) + rolled * (2 ** (self.num_bids + 1) - 1)
 
@@ -62,7 +62,7 @@ class Dice:
 
     @cached_property
     def bids(self) -> list[tuple[int, int]]:
-        """The quantity and the face of each, from the lowest."""
+        """The quantity and the face of each bid, from the lowest."""
         bids = list(product(range(1, 2 * self.numdice + 1), range(1, self.dice_sides + 1)))
         return bids if self.bidding_rule == "reset-face" else sorted(bids, key=lambda b: b[::-1])
 

@@ -30,7 +30,7 @@ class PublicTree(ABC):
     """The public histories of a game. Each is a number, and the root is 0."""
 
     layout: MatrixLayout
-    inner: Sequence[int] | np.ndarray  # those that are no terminals, each after its parent
+    inner: Sequence[int] | np.ndarray  # the nodes that are no terminals, each after its parent
 
     @abstractmethod
     def history(self, node: int) -> History: ...
@@ -44,25 +44,25 @@ class PublicTree(ABC):
 
     @abstractmethod
     def children(self, node: int) -> Sequence[int]:
-        """Of an inner node, in the order of its actions."""
+        """The children of an inner node, in the order of its actions."""
 
     @abstractmethod
     def decision(self, node: int) -> int:
-        """Its number among the decisions of the player who moves."""
+        """The node's number among the decisions of the player who moves there."""
 
     @abstractmethod
     def node_of(self, player: int, decision: int) -> int: ...
 
     @abstractmethod
     def matrix(self, terminal: int) -> int:
-        """The number of the one that pays there."""
+        """The number of the matrix that pays at the `terminal`."""
 
     @abstractmethod
     def below(self, node: int, leaves: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
         """Each player's decisions, and the layout's terminals, from `node` to before `leaves`."""
 
     def rows(self, node: int) -> list[list[int]]:
-        """Each player's on the way to `node`, from that of the empty sequence."""
+        """Each player's rows on the way to `node`, from the row of the empty sequence."""
         rows: list[list[int]] = [[], []]
         while node:
             node, child = self.parent(node), node
@@ -117,7 +117,7 @@ class TreePlace:
 
     @cached_property
     def weight_tables(self) -> tuple[np.ndarray, np.ndarray]:
-        """The tree's, and how often each counts."""
+        """The distinct numbers in `PublicTree.weight_tables`, and how often each occurs."""
         return np.unique(self.tree.weight_tables(self.node), return_counts=True)
 
 
@@ -186,7 +186,11 @@ class PublicGame(Game):
         weights: Tensor,
         **fields: Any,
     ) -> Self:
-        """`hands` and `decisions` have each player's names. The tensors are a `MatrixPayoff`'s."""
+        """The game of a public `tree`.
+
+        hands, decisions: each player's names for those.
+        payoffs, weights: as a `MatrixPayoff` has them.
+        """
         treeplexes = tree.layout.treeplex(0), tree.layout.treeplex(1)
         first, second = map(PublicLabels, hands, decisions)
         payoff = MatrixPayoff(payoffs, weights, tree.layout)
@@ -210,7 +214,7 @@ class PublicGame(Game):
 
 
 class MatrixStates(NodeStates):
-    """Chance is a matrix too, and a subgame takes some rows of the whole game's layout."""
+    """The public states of a `PublicGame`. A subgame takes some rows of the whole game's layout."""
 
     game: PublicGame
 

@@ -60,7 +60,7 @@ class ListedTree(PublicTree):
         return int(self._nodes[self.moves[player][decision]])
 
     def decision_nodes(self, player: int) -> np.ndarray:
-        """[D] `node_of` each."""
+        """[D] the node of each of the player's decisions."""
         return self._nodes[self.moves[player]]
 
     def matrix(self, terminal: int) -> int:
@@ -119,7 +119,7 @@ class ListedPublicGame(PublicGame):
         payoffs: Tensor,
         weights: Tensor,
     ) -> Self:
-        """The last four are those of `ListedTree` and `MatrixPayoff`."""
+        """`matrix_at` and `factors` are a `ListedTree`'s, and the tensors a `MatrixPayoff`'s."""
         public = ListedTree(tree, [*map(len, hands)], matrix_at, factors)
         check_sequences(max(public.layout.shape), name, "Use fewer hands or actions.")
         decisions = [TreeLabels(tree, moves) for moves in public.moves]

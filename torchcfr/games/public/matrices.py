@@ -41,13 +41,13 @@ def check_sequences(count: int, name: str, remedy: str) -> None:
 
 
 def first_sequences(rows: np.ndarray, hands: int) -> np.ndarray:
-    """Of these rows of a `MatrixLayout`, where a player has so many hands."""
+    """The first sequence of each of the `rows` of a `MatrixLayout`, given the player's `hands`."""
     return np.maximum(0, (rows - 1) * hands + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class RowTreeplex(Treeplex):
-    """It keeps one parent for all the hands of a public decision."""
+    """A treeplex that stores one parent for all the hands of a public decision."""
 
     side: Side = field(kw_only=True)
 
@@ -73,7 +73,7 @@ class MatrixLayout(Layout):
 
     @cached_property
     def hands(self) -> tuple[int, int]:
-        """Each player's number of them."""
+        """How many hands each player has."""
         return self.side(0).width, self.side(1).width
 
     def side(self, player: int) -> Side:
@@ -84,7 +84,7 @@ class MatrixLayout(Layout):
         return RowTreeplex(plain.blocks, plain.find_parents, side=self.side(player))
 
     def groups(self, device: torch.device) -> list[MatrixGroup]:
-        """Matrices with about as many terminals, each filled up to the most with the number 0."""
+        """The matrices in groups of about as many terminals, whose rows are padded with 0."""
         if device not in self._groups:
             sizes = np.frexp(np.diff(self.starts))[1]
             bounds = pairwise([0, *(1 + np.flatnonzero(np.diff(sizes))).tolist(), len(sizes)])
@@ -173,7 +173,7 @@ class MatrixPayoff(Payoff):
         return mine.hands == other.hands and np.array_equal(mine.starts, other.starts) and all(same)
 
     def _factor(self, number: int) -> Tensor:
-        """[..., K, H0, H1] the payoffs of each matrix, or its weights."""
+        """[..., K, H0, H1] each matrix's payoffs if `number` is 0, or its weights if it is 1."""
         return self.tables[number][..., self.layout.factors[number], :, :]
 
     def _product(self, player: int, reach: Tensor, matrices: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ THREAD_ENTRIES = 2_000_000  # starting a thread pays for about this many product
 
 
 class Terminals(NamedTuple):
-    """One player's, by the piece of rows that they add to. Each piece has them in their order."""
+    """One player's terminals, grouped by the piece of rows that they add to, and in order there."""
 
     hands: int
     rows: int  # of a piece
@@ -76,7 +76,7 @@ def product(
     outs: np.ndarray,  # [B, S]
     room: np.ndarray,  # [WIDTH]
 ) -> None:
-    """Each piece is one thread's, so no sum depends on their number."""
+    """`multiply` for one thread. Each piece has one writer, so no sum depends on the threads."""
     hands, rows, runs, bounds = terminals
     pieces, theirs = len(bounds) - 1, matrices.shape[2]
     for task in share(thread, team, 0, len(outs) * pieces):
@@ -102,7 +102,10 @@ def product(
 
 
 def against(matrix: np.ndarray, lane: int, reach: np.ndarray, column: int) -> Any:
-    """What the own hands from `lane` on earn against a row. Few of its hands get there."""
+    """What the own hands from `lane` on earn against the opposing row that starts at `column`.
+
+    Most opposing hands have no reach there, and are skipped.
+    """
     total, (hands, padded) = fill(reach, 0.0, WIDTH), matrix.shape
     for first in range(0, hands, WIDTH):
         count = min(hands - first, WIDTH)

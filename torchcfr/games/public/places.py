@@ -50,7 +50,7 @@ class CardPlace:
 
     @staticmethod
     def steps(line: Line) -> list[str]:
-        """Its actions and deals, as they are written."""
+        """The line's actions and deals, as they are written."""
         return [*filter(None, line.split("/") if isinstance(line, str) else line)]
 
     @staticmethod
@@ -89,7 +89,7 @@ class CardPlace:
 
     @property
     def children(self) -> list[Self]:
-        """Those that a decision follows."""
+        """The places one action or deal later, without those where no decision is left."""
         places = map(self.follow, self.node.actions or self.next_cards)
         return [place for place in places if not place.node.is_over]
 
@@ -111,7 +111,7 @@ class CardPlace:
 
     @property
     def equal_deals(self) -> float:
-        """Given both hands, the cards since the root are one of so many equally likely deals."""
+        """How many equally likely deals the cards since the root are one of, given both hands."""
         street = self.tree.layout.streets[self.tree.level(self.node)]
         return float(street.copies[self.board] / street.chances[self.board])
 
@@ -200,7 +200,7 @@ class CardLabels(Labels):
         return names, np.broadcast_to(texts(node.actions), (count, len(node.children)))
 
     def locate(self, infoset: int) -> tuple[Any, list[int], list[int]]:
-        """Its decision, and the cards of its hand and of its board."""
+        """The infoset's decision, and the cards of its hand and of its board."""
         node, column = self._locate(infoset)
         hand, board = self.root.tree.cards(node, column)
         return node, hand.tolist(), board.tolist()
@@ -232,7 +232,7 @@ class CardLabels(Labels):
         return isinstance(other, CardLabels) and (other is self or self._key == other._key)
 
     def _locate(self, infoset: int) -> tuple[PublicNode, int]:
-        """Its decision and its column."""
+        """The infoset's decision and its column."""
         firsts = self.root.tree.first_infosets[self.player]
         block = np.searchsorted(firsts, infoset, side="right") - 1
         return self.root.tree.decisions[self.player][block], infoset - firsts[block]

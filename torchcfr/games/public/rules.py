@@ -23,7 +23,7 @@ from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.public.listed import ListedPublicGame
 from torchcfr.games.python import Chance, Decision, Walk, fault_of
 
-COPIES = 5  # of each matrix: its two factors, their product, and that facing each player
+COPIES = 5  # arrays for each matrix: its two factors, their product, and a copy for each player
 
 
 @plain_modes
@@ -118,7 +118,7 @@ class _PublicWalk(Walk):
         return self.builder.add_move(CHANCE, "", names)
 
     def _shares(self, outcomes: Mapping[Any, Any], possible: Tensor) -> tuple[Tensor, ...]:
-        """[..., H0, H1] of each outcome. They must sum to 1 only for the `possible` hands."""
+        """Each outcome's probability [..., H0, H1]. They must sum to 1 at the `possible` hands."""
         here = self._here()
         given = [
             self._table(v, f"The probability of {k!r} after {here}") for k, v in outcomes.items()
@@ -200,7 +200,7 @@ def table(value: Any, hands: tuple[int, int], what: str) -> Tensor:
 
 
 class TableSet:
-    """Tables over both hands, by number. Equal ones share one, unless they carry gradients."""
+    """Numbers the tables over both hands. Equal ones without gradients share a number."""
 
     def __init__(self) -> None:
         self.tensors: list[Tensor] = []

@@ -89,12 +89,12 @@ class Division:
 
     @cached_property
     def layout(self) -> RankedLayout:
-        """That of this process's share."""
+        """The layout of this process's share."""
         return self.whole.part(self.deals[self.group.rank])
 
     @cached_property
     def subtrees(self) -> list[list[Span]]:
-        """For each process, the largest sums of the tree that it can make alone."""
+        """For each process, the largest subtrees of the sum over parts that it has all parts of."""
 
         def within(own: Span, first: int, last: int) -> Iterator[Span]:
             if own[0] <= first and last <= own[1]:
@@ -106,7 +106,7 @@ class Division:
         return [[*within(own, 0, len(self.edges) - 1)] for own in self.spans]
 
     def add_up(self, sums: np.ndarray) -> np.ndarray:
-        """[...] the sum over all parts, given those [n, ...] of this process's `subtrees`."""
+        """[...] the sum over all parts, given the `sums` [n, ...] of this process's `subtrees`."""
         gathered = self._gathered(sums, [*map(len, self.subtrees)])
         known = dict(zip((span for own in self.subtrees for span in own), gathered, strict=True))
 
@@ -143,7 +143,7 @@ class Division:
         return runs
 
     def _gathered(self, own: np.ndarray, lengths: list[int]) -> np.ndarray:
-        """Everyone's array, end to end."""
+        """Every process's array, end to end. `lengths` has the length of each."""
         padded = np.zeros((max(lengths), *own.shape[1:]), own.dtype)
         padded[: len(own)] = own
         found = zip(self.group.stack(padded), lengths, strict=True)
@@ -173,7 +173,7 @@ def refuse_in_share(*_: Any, **__: Any) -> NoReturn:
 
 
 class ShareLabels(Labels):
-    """Names are those of the whole game."""
+    """A share has no names: only the whole game's infosets can be looked up."""
 
     name = actions = find = refuse_in_share
 
@@ -221,7 +221,7 @@ class SharePayoff(Payoff):
         return self.whole.term_size()
 
     def matches(self, other: Payoff, sources: object, rounding: float) -> bool:
-        """Any two shares do, since the whole games have been compared."""
+        """Any two shares match, since their whole games have been compared before."""
         return isinstance(other, SharePayoff)
 
     def utility(self, player: int, reaches: Reaches) -> NoReturn:

@@ -34,11 +34,14 @@ class Place(Protocol):
     def parent(self) -> Self | None: ...
     @property
     def children(self) -> Sequence[Self]:
-        """Those that a decision follows."""
+        """The places one step later, without those where no decision is left."""
 
 
 class NodeState(PublicState):
-    """It has its `line`, in a game of cards the `board`, and in hold'em the `pot` and `stacks`."""
+    """A public state at a `Place`.
+
+    It has a `line`, in a game of cards also a `board`, and in hold'em a `pot` and `stacks`.
+    """
 
     def __init__(self, states: "NodeStates", place: Place) -> None:
         self.states = states
@@ -112,7 +115,7 @@ class NodeState(PublicState):
 
 
 class NodeStates(PublicStates):
-    """A game's public states, and what its kind of terminal makes of each."""
+    """A game's public states. A subclass says how hands meet there, and how a subgame is cut."""
 
     @property
     @abstractmethod

@@ -81,7 +81,10 @@ def _solve(solver: SituationSolver, source: Source, index: int) -> np.ndarray:
 
 
 def _with_saved_donks(betting: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The `betting` for a folder from a release that used a TexasSolver script's bets as donks."""
+    """`betting`, adapted to a `folder` that an earlier release began.
+
+    That release also used the bets of a TexasSolver script as donks.
+    """
     if not is_script(script := betting.get("bets", "")) or not any(folder.glob(shards.SHARDS)):
         return betting
     tables, donks = from_script(script), dict[str, dict[str, str]]()
@@ -134,7 +137,7 @@ def _settings(solver: SituationSolver, first: Situation) -> dict[str, Any]:
 
 
 def _resume(folder: Path, settings: dict[str, Any], source: Source) -> int:
-    """How many of the situations the folder holds. One of other data is refused."""
+    """How many of the situations `folder` already holds. A folder of other data is refused."""
     remedy = "Repeat the earlier call, or use a new folder."
     if not any(folder.glob("shard-*.npy")):
         if (folder / shards.HEADER).exists():

@@ -17,13 +17,13 @@ class HoldemLeaves(CardLeaves):
 
     @cached_property
     def pots(self) -> Tensor:
-        """[L] with any bets of the street."""
+        """[L] the pot at each leaf, with any bets of the street."""
         pots = [self.whole.spot.pot + sum(node.spent) for node in self.nodes]
         return torch.tensor(pots, dtype=torch.float32)
 
     @cached_property
     def stacks(self) -> Tensor:
-        """[L] the lesser of the two."""
+        """[L] the smaller of the two stacks at each leaf."""
         stacks = [self.whole.spot.stack - max(node.spent) for node in self.nodes]
         return torch.tensor(stacks, dtype=torch.float32)
 

@@ -47,7 +47,7 @@ class ValueData(Dataset[dict[str, Tensor]]):
     and `exploitability`. Its numbers are in float32 and int64.
     """
 
-    # Of the call that returned it: how many it solved, and in what time.
+    # How many situations the `solve_situations` call that returned it solved, and in what time.
     solved: int = 0
     seconds: float = 0.0
 
@@ -66,7 +66,7 @@ class ValueData(Dataset[dict[str, Tensor]]):
 
     @property
     def situations_per_second(self) -> float:
-        """Of the call that returned it; 0 if that solved none."""
+        """The rate of the `solve_situations` call that returned it; 0 if that solved none."""
         return self.solved / self.seconds if self.solved else 0.0
 
     def __len__(self) -> int:

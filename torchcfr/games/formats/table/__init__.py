@@ -23,7 +23,7 @@ def read_table(
     payoffs: str | None = None,
     decimal: str | None = None,
 ) -> Game:
-    """The last three arguments are those of `load_game`."""
+    """The game in a .csv or .tsv file. `names`, `payoffs` and `decimal` are as in `load_game`."""
     for key, value in zip(CHOICES, (names, payoffs, decimal), strict=True):
         if value not in (None, *CHOICES[key]):
             # No "did you mean": the nearest spelling may be the opposite reading.

@@ -53,7 +53,7 @@ def split_pair(cell: str) -> list[str] | None:
 
 
 def may_be_pairs(cells: Sequence[str]) -> bool:
-    """Whether each cell, like 3,0, is a decimal or else a pair of payoffs."""
+    """Whether cells such as 3,0 could as well be pairs of payoffs as numbers with a comma."""
     if len(cells) < 4 or not all(map(_WHOLE_PAIR.fullmatch, cells)):
         return False
     pairs = np.array([cell.split(",") for cell in cells], np.int64)

@@ -30,10 +30,12 @@ _YEARS = range(1900, 2200)
 
 
 class NamedCells(NamedTuple):
+    """A table split into the names of its rows and columns, if it has any, and its payoffs."""
+
     rows: list[str] | None
     columns: list[str] | None
     body: list[Row]  # the payoffs
-    doubt: str | None  # why it is refused, if its names have two plausible readings
+    doubt: str | None  # the error to raise, if there are two plausible readings of the names
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,7 +45,10 @@ class NamedCells(NamedTuple):
 def split_names(
     header: Row | None, body: list[Row], names: str | None, is_name: IsName, path: Path
 ) -> NamedCells:
-    """`header` is a row of words above the `body`, which may itself start with names."""
+    """Take the names off a table, as `names` says or else by a guess.
+
+    `header` is any row of words above the `body`. The body's own first row may be names too.
+    """
     doubt = None
     if names is None:
         names, doubt = _guess(header, body, is_name, path)
@@ -61,7 +66,7 @@ def split_names(
 def _guess(
     header: Row | None, body: list[Row], is_name: IsName, path: Path
 ) -> tuple[str, str | None]:
-    """A value of `names`, and a message if another is plausible."""
+    """The likeliest value of `names`, and an error message if another is plausible too."""
     first, below = (header, body) if header else (body[0], body[1:])
     (corner, *top), side = first.cells, [row.cells[0] for row in below]
     if not top or not side:
@@ -71,7 +76,7 @@ def _guess(
         if is_name(corner) and _is_heading(corner, top + side):
             return "both", None
     # An empty corner among numbers may be a missing payoff, unless they look like names.
-    elif worded or (_counts(top) and _counts(side)) or (top == side and len(set(top)) > 1):
+    elif worded or (_count_up(top) and _count_up(side)) or (top == side and len(set(top)) > 1):
         return "both", None
     side_named = all(map(is_name, side))
     if header and side_named:
@@ -104,7 +109,10 @@ def _guess(
 
 
 def _doubt(likelier: str, other: str, height: int, width: int) -> str:
-    """`height` and `width` are without the first row and column."""
+    """The message for two plausible values of `names`.
+
+    `height` and `width` are the table's size without its first row and column.
+    """
 
     def reading(names: str) -> str:
         has_side, has_top = NAMES[names]
@@ -119,7 +127,7 @@ def _doubt(likelier: str, other: str, height: int, width: int) -> str:
 
 
 def _is_heading(corner: str, others: list[str]) -> bool:
-    """P1 is no heading beside P2 and P3."""
+    """Whether the corner heads the `others`, and is not one of them, as P1 is beside P2 and P3."""
     siblings = [name for name in others if name[:-1] == corner[:-1] and name != corner]
     return bool(_HEADING.fullmatch(corner)) and not siblings
 
@@ -134,7 +142,8 @@ def _stands_out(corner: str, names: list[str]) -> bool:
     return any(own not in others for own, *others in by_trait)
 
 
-def _counts(cells: list[str]) -> bool:
+def _count_up(cells: list[str]) -> bool:
+    """Whether the cells count 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(cells == numbered([""] * len(cells), first) for first in (0, 1))
 
 
@@ -151,7 +160,10 @@ def _are_labels(cells: list[str]) -> bool:
 
 
 def alignment(first: NamedCells, second: NamedCells) -> np.ndarray | None:
-    """[rows, columns] where `second` has each cell of `first`. Names may turn or reorder it."""
+    """[rows, columns] the flat index in `second` of each cell of `first`; None if they differ.
+
+    By its names, the second table may be transposed or in another order.
+    """
 
     def order(wanted: list[str] | None, found: list[str] | None, size: int) -> list[int] | None:
         if wanted is None or found is None or wanted == found:

@@ -43,6 +43,7 @@ class Row(NamedTuple):
     after_gap: bool = False  # whether a blank row comes before it
 
     def cut(self, start: int, stop: int | None = None) -> "Row":
+        """The row with only the cells from `start` to before `stop`."""
         return self._replace(cells=_trimmed(self.cells[start:stop]))
 
     def has_value(self, is_name: IsName) -> bool:
@@ -50,6 +51,7 @@ class Row(NamedTuple):
 
 
 def read_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+    """The rows of `text` that are not blank, with their cells stripped of spaces."""
     reader = csv.reader(lines_of(text), delimiter=delimiter, skipinitialspace=True)
     line, gap, bracketed = 1, False, "(" in text or "[" in text
     try:
@@ -62,7 +64,10 @@ def read_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
 
 
 def find_delimiter(text: str, path: Path) -> str:
-    """The one that puts the most digits into payoffs (as in 1,5;2,5), and then gives the most."""
+    """The delimiter under which the first rows have the most digits in cells that are payoffs.
+
+    So 1,5;2,5 is cut at its semicolon. A tie goes to the one that gives more payoffs.
+    """
 
     def is_payoff(cell: str) -> bool:
         whole = is_bracketed(cell) or ";" not in cell  # 1,0;0,1 cut at its commas has 0;0
@@ -83,22 +88,22 @@ def find_delimiter(text: str, path: Path) -> str:
 
 
 def find_table(rows: list[Row], is_name: IsName, path: Path) -> tuple[Row | None, list[Row]]:
-    """The rows from the first with a payoff, and the one above them unless it is a title."""
+    """The table's header (None if there is none, or only a title) and its rows with payoffs."""
     start = next((index for index, row in enumerate(rows) if row.has_value(is_name)), None)
     if start is None:
         raise InputError(
             f"{path} holds no numbers. Give the row player's payoff in each cell, or both "
             "players' as (3, 0), with any names first and any notes above the table."
         )
-    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows[start:])
-    above, *body = (row.cut(margin) for row in [rows[start - 1], *rows[start:]])
-    _check_rectangle(body, is_name, margin, path)
+    indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows[start:])
+    above, *body = (row.cut(indent) for row in [rows[start - 1], *rows[start:]])
+    _check_rectangle(body, is_name, indent, path)
     width = len(body[0].cells)
     for index, (line, cells, _) in enumerate(rows[: max(start - 1, 0)]):
         # A title with commas may be as wide as a row of names, but has words where the corner is.
-        fits = len(cells) == margin + width > margin + 2 and all(cells[margin + 1 :])
+        fits = len(cells) == indent + width > indent + 2 and all(cells[indent + 1 :])
         heads = index == start - 2 and not above.after_gap and _starts_as(above, body, is_name)
-        if fits and (heads or not cells[margin]):
+        if fits and (heads or not cells[indent]):
             message = (
                 f"The row below the names on line {line} has no payoffs. Fill or remove it, or if "
                 f"line {line} is a title, put that in a single cell."
@@ -121,8 +126,8 @@ def find_table(rows: list[Row], is_name: IsName, path: Path) -> tuple[Row | None
     )
 
 
-def _check_rectangle(body: list[Row], is_name: IsName, margin: int, path: Path) -> None:
-    """`margin` counts the empty columns of the file to the left of `body`."""
+def _check_rectangle(body: list[Row], is_name: IsName, indent: int, path: Path) -> None:
+    """Refuse ragged rows and columns of remarks. `indent` empty columns come before `body`."""
     width = len(body[0].cells)
     # Remarks may be in only some rows, and an empty column may come before them.
     for at in range(1, min(len(row.cells) for row in body) + 2):
@@ -133,7 +138,7 @@ def _check_rectangle(body: list[Row], is_name: IsName, margin: int, path: Path) 
             raise at_line(
                 path,
                 first.line,
-                f"Column {margin + at + 1} has text such as {brief(first.cells[at])}, and no "
+                f"Column {indent + at + 1} has text such as {brief(first.cells[at])}, and no "
                 "payoffs. Remove the column, or move it to the front if it names the rows.",
             )
     for line, cells, _ in body:
@@ -155,7 +160,7 @@ def _starts_as(row: Row, body: list[Row], is_name: IsName) -> bool:
 
 
 def halves(rows: list[Row], is_name: IsName) -> tuple[list[Row], list[Row]] | None:
-    """The parts above and below the only break in the payoffs, or else to its left and right."""
+    """The rows of two tables, one above or beside the other; None unless there is just one gap."""
     filled = [index for index, row in enumerate(rows) if row.has_value(is_name)]
     breaks = [i + 1 for i, j in pairwise(filled) if j > i + 1]  # at words, or else at a blank row
     breaks = breaks or [j for j in filled[1:] if rows[j].after_gap]
@@ -176,7 +181,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _rejoined(cells: list[str], delimiter: str) -> list[str]:
-    """A pair that was typed without quotes, as (3,0), is one cell."""
+    """`cells`, with each pair that was typed without quotes, such as (3,0), as one cell again."""
     joined: list[str] = []
     for cell in cells:
         opened = joined and joined[-1].startswith(("(", "[")) and not is_bracketed(joined[-1])
@@ -188,7 +193,7 @@ def _rejoined(cells: list[str], delimiter: str) -> list[str]:
 
 
 def is_margin(name: str, last: bool) -> bool:
-    """Whether its name alone shows that a row or column is a margin."""
+    """Whether the name alone shows a margin. `last`: whether the row or column is the last."""
     return bool(_MARGIN.fullmatch(words := _words(name)) or (last and _TOTAL.fullmatch(words)))
 
 

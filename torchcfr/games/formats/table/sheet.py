@@ -26,6 +26,8 @@ from torchcfr.games.limits import over_budget
 
 @dataclass(frozen=True)
 class Sheet:
+    """Reads the rows of one file, under the options of `load_game`."""
+
     path: Path
     max_histories: int
     names: str | None
@@ -64,7 +66,7 @@ class Sheet:
         return table, self._numbers(table)[None]
 
     def _check_pairs(self, table: NamedCells) -> None:
-        """Refuse numbers that may be pairs. A margin or a lone 0 among them settles nothing."""
+        """Refuse numbers such as 3,0 that may be pairs. Margins are left out of the evidence."""
         rows, columns = (
             {at for at, name in enumerate(names or ()) if may_be_margin(name)}
             for names in (table.rows, table.columns)
@@ -88,7 +90,7 @@ class Sheet:
             )
 
     def _check_brackets(self, table: NamedCells) -> None:
-        """To an accountant, (2,5) is -2.5. It may also be a pair of payoffs, or an action."""
+        """Refuse cells such as (2,5), which may be an accountant's -2.5, a pair or a name."""
         marked = [["," in c and cells.is_bracketed(c) for c in row.cells] for row in table.body]
         corner, edges = table.body[0].cells[0], np.array(marked)
         if edges.all() and cells.split_pair(corner):
