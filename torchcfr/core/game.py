@@ -95,10 +95,12 @@ class Game:
 
     @property
     def dtype(self) -> torch.dtype:
+        """The precision of the payoffs."""
         return self.payoff.dtype
 
     @property
     def device(self) -> torch.device:
+        """Where the payoffs are."""
         return self.payoff.device
 
     @property

@@ -37,6 +37,7 @@ class Labels(ABC):
     tells_player = False  # whether no other player can have an infoset of the same name
 
     @abstractmethod
+                                         """The name of the infoset of this number."""
     def name(self, infoset: int) -> str: ...
 
     @abstractmethod

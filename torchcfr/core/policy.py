@@ -137,7 +137,7 @@ class Policy(Mapping[Any, dict[str, Any]]):
         return Policy(game.without_symmetry(), tuple(strategies)) if game.has_symmetry else self
 
     def node(self, line: Any = "", member: Any = None) -> Any:
-        """The play after a `line` of public actions, in a game that has lines: `Solution.node`."""
+        """The play after a `line` of public actions, in one `member` of a batch: `Game.node`."""
         return self.game.node(self, line, member)
 
     def export(self, path: str | os.PathLike[str]) -> None:
@@ -206,7 +206,12 @@ class _Items(ItemsView[Any, dict[str, Any]]):
 
 @plain_modes
 def uniform_policy(game: "Game") -> Policy:
-    """The policy of `game` that plays all actions equally often, as far as locks allow."""
+    """The policy of `game` that plays all actions equally often, as far as locks allow.
+
+    >>> import torchcfr
+    >>> uniform_policy(torchcfr.matrix_game([[1, 0], [0, 2]], rows="ab")).strategy("row")
+    {'a': 0.5, 'b': 0.5}
+    """
     plain = ((own, own.uniform((), game.dtype)) for own in game.treeplexes)
     return Policy(game, tuple(own.normalize(s) if own.frequencies else s for own, s in plain))
 

@@ -74,7 +74,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def step(self, state: State, actions: Tensor) -> State:
-        """What follows a legal action, or an outcome of chance, [n] in each episode."""
+        """The `state` after `actions` [n]: in each episode, a legal action or chance's outcome."""
 
     @abstractmethod
     def observe(self, state: State, players: Tensor) -> Tensor:

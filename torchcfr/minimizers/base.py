@@ -57,12 +57,16 @@ class Pace(NamedTuple):
 
 
 def positive(value: Tensor) -> Tensor:
-    """[·]⁺. Its gradient at 0, where all regrets start, is 0."""
+    """[value]⁺. Its gradient at 0, where all regrets start, is 0."""
     return torch.relu(value)
 
 
 def discount(t: Tensor, exponent: Hyperparameter) -> Tensor:
-    """t^e / (t^e + 1). At t = 0 there is nothing to discount, and it is 0."""
+    """DCFR's t^e / (t^e + 1), with e the `exponent`. At t = 0 there is nothing to discount: 0.
+
+    >>> discount(torch.tensor([0.0, 1, 3]), 1).tolist()
+    [0.0, 0.5, 0.75]
+    """
     # exp and log round alike at every position of a tensor, unlike pow. So a member of a batch
     # gets the very coefficients that it gets alone.
     power = (-exponent * t.clamp(min=1).log()).clamp(max=700).exp()
@@ -70,7 +74,14 @@ def discount(t: Tensor, exponent: Hyperparameter) -> Tensor:
 
 
 def decay(t: Tensor, exponent: Hyperparameter) -> Tensor:
-    """((t − 1) / t)^e: weights t^e in a recursive form that cannot overflow. 0 at t = 1."""
+    """((t − 1) / t)^e, with e the `exponent`, and 0 at t = 1.
+
+    A sum that is multiplied by this before each term weighs iteration t by t^e, and cannot
+    overflow.
+
+    >>> decay(torch.tensor([1.0, 2]), 1).tolist()
+    [0.0, 0.5]
+    """
     return (t > 1) * (exponent * (1 - 1 / t.clamp(min=2)).log()).exp()
 
 
@@ -115,7 +126,7 @@ class Minimizer(ABC):
         return ()
 
     def averaging(self, t: Tensor) -> Hyperparameter:
-        """The factor c in X ← c X + x."""
+        """The factor c in X ← c X + x, at the iterations `t`."""
         return 1.0
 
     @abstractmethod
@@ -132,6 +143,11 @@ class Minimizer(ABC):
         """`rule` on one player's tensors [..., S], with `extras` passed on to the next step.
 
         Only the torch engine runs an override. A `LocalMinimizer` can do more, on every engine.
+
+        treeplex: the player's.
+        regret, instant: R and r.
+        coefficients: [..., 1] each, those of this iteration.
+        extras: any other state, by name. It is returned after the two results of `rule`.
         """
         return *self.rule(regret, instant, *coefficients), extras
 
@@ -168,7 +184,10 @@ class Minimizer(ABC):
         return math.inf
 
     def review(self, state: State, judge: Evaluator) -> State:
-        """Change the state between iterations, as a restart does, on any engine."""
+        """Change the `state` between iterations, as a restart does, on any engine.
+
+        judge: has the `game`, and gives the exact `score` of any weights, such as `state.average`.
+        """
         return state
 
     def review_arrays(self, treeplexes: Sequence[Treeplex], writable: bool) -> int:

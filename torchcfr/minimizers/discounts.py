@@ -144,7 +144,11 @@ class Scheduled(Minimizer):
 
 @dataclass(frozen=True, eq=False)
 class HSDCFR(Scheduled, DCFR):
-    """DCFR in which α rises by 3, β falls by 2 and γ falls by 5 over the horizon."""
+    """DCFR in which α rises by 3, β falls by 2 and γ falls by 5 over the horizon.
+
+    alpha, beta, gamma: the first values of `DCFR`'s exponents.
+    horizon: the iteration of their last values; by default, the length of the first run.
+    """
 
     key = "hs_dcfr"
     alpha: Hyperparameter = 1.0
@@ -157,7 +161,11 @@ class HSDCFR(Scheduled, DCFR):
 
 @dataclass(frozen=True, eq=False)
 class HSPCFRPlus(Scheduled, PCFRPlus):
-    """PCFR+ in which γ falls by 5 over the horizon."""
+    """PCFR+ in which γ falls by 5 over the horizon.
+
+    gamma: the first value of γ, where the average weighs iteration t by t^γ.
+    horizon: the iteration of its last value; by default, the length of the first run.
+    """
 
     key = "hs_pcfr+"
 
@@ -170,6 +178,9 @@ class VADCFR(LocalMinimizer):
     d = d(t, α − v / 2) where R > 0, and d(t, β − v / 2) elsewhere. r′ is r with its positive part
     times 1.1, and o = (1 − v / 2) / (1 + (t − 1) / 100). The average skips `delay` iterations, and
     then weighs by t^(γ + 1.5 min(1, M / 2)) √(1 + M / 2) / (1 + M^1.5).
+
+    alpha, beta, gamma: α, β and γ, which the volatility then shifts.
+    delay: the iterations that the average leaves out.
     """
 
     key, scale_free = "vad_cfr", False

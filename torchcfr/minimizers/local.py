@@ -165,5 +165,9 @@ def simplex_threshold(point: Tensor) -> Tensor:
 
 
 def project_simplex(point: Tensor) -> Tensor:
-    """[..., A] the Euclidean projection of `point` onto the probability simplex."""
+    """[..., A] the Euclidean projection of `point` onto the probability simplex.
+
+    >>> project_simplex(torch.tensor([1.0, 0.5, -1.0])).tolist()
+    [0.75, 0.25, 0.0]
+    """
     return positive(point - simplex_threshold(point))

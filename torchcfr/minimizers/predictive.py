@@ -23,7 +23,11 @@ NEWTON_STEPS = 7  # enough for float64 with a thousand actions; unlike a sort, t
 
 @dataclass(frozen=True, eq=False)
 class SAPCFRPlus(Minimizer):
-    """R ← [R + r]⁺, and play [R + r / (1 + α)]⁺. With α = 0 it is PCFR+."""
+    """R ← [R + r]⁺, and play [R + r / (1 + α)]⁺. With α = 0 it is PCFR+.
+
+    alpha: α, how far it distrusts the prediction.
+    gamma: the average weighs iteration t by t^γ.
+    """
 
     key, discounts = "sapcfr+", False
     minimums = {"alpha": 0, "gamma": 0}
@@ -41,7 +45,11 @@ class SAPCFRPlus(Minimizer):
 
 @dataclass(frozen=True, eq=False)
 class APCFRPlus(LocalMinimizer):
-    """SAPCFR+ in which each infoset has its own α: √(Σ ‖Δr‖² / Σ ‖ΔR‖²), at most `alpha`."""
+    """SAPCFR+ in which each infoset has its own α: √(Σ ‖Δr‖² / Σ ‖ΔR‖²), at most `alpha`.
+
+    alpha: the largest α.
+    gamma: the average weighs iteration t by t^γ.
+    """
 
     key, scale_free, discounts = "apcfr+", True, False
     minimums = SAPCFRPlus.minimums
@@ -67,6 +75,10 @@ class APDCFRPlus(LocalMinimizer):
     """R ← [R + w(t) r]⁺, and play [w(t + 1) R + r / (1 + α)]⁺, with the α of APCFR+.
 
     w(t) = ceiling t^β / (κ + t^β), so early regrets count for little (Meng et al. 2026).
+
+    alpha: the largest α.
+    beta, kappa, ceiling: β, κ and the limit of w(t).
+    gamma: the average weighs iteration t by t^γ.
     """
 
     key, scale_free = "apdcfr+", True
@@ -109,6 +121,8 @@ class IRPCFRPlus(LocalMinimizer):
 
     Then s ← ⟨r, σ⟩ − c. It is the IR-PRM+ of Zhang, Anagnostides and Sandholm 2025 at each infoset,
     with the last counterfactual values as the prediction.
+
+    gamma: the average weighs iteration t by t^γ.
     """
 
     key, scale_free, discounts = "ir_pcfr+", True, False
@@ -166,7 +180,11 @@ class SteppedPRMPlus(LocalMinimizer):
 
 @dataclass(frozen=True, eq=False)
 class StablePRMPlus(SteppedPRMPlus):
-    """Starts at R = 1. An infoset with no entry above 1 goes back there, without a prediction."""
+    """PRM+ from R = 1. An infoset with no regret above 1 restarts there, without a prediction.
+
+    eta: the step size η in R + η r, in units of 1 / payoff.
+    gamma: the average weighs iteration t by t^γ.
+    """
 
     key = "stable_prm+"
 
@@ -183,7 +201,11 @@ class StablePRMPlus(SteppedPRMPlus):
 
 @dataclass(frozen=True, eq=False)
 class SmoothPRMPlus(SteppedPRMPlus):
-    """Projects onto {R ≥ 0, ΣR ≥ 1} in place of [·]⁺, and starts at the projection of 0."""
+    """PRM+ that projects onto {R ≥ 0, ΣR ≥ 1} in place of [·]⁺, from the projection of 0.
+
+    eta: the step size η in R + η r, in units of 1 / payoff.
+    gamma: the average weighs iteration t by t^γ.
+    """
 
     key = "smooth_prm+"
 

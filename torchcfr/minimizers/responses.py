@@ -23,6 +23,8 @@ class XFP(LocalMinimizer):
     """Play a best response to the other's average (Heinrich, Lanctot and Silver 2015).
 
     Products are linear, so the sum of the utilities met is the utility against that average.
+
+    gamma: the average weighs iteration t by t^γ.
     """
 
     key, scale_free = "xfp", True
@@ -44,6 +46,8 @@ class CFRBR(LocalMinimizer):
     """Each player runs CFR against a best response to its own strategy (Johanson et al. 2012).
 
     Both first put their strategies aside and respond. Then each learns from the other's response.
+
+    gamma: the average weighs iteration t by t^γ.
     """
 
     key, stages, discounts, zero_sum_only = "cfr_br", 2, False, True

@@ -27,7 +27,10 @@ class OMD(Minimizer):
         """w_{t−1} / w_t."""
 
     def mirror(self, regret: Tensor, instant: Tensor) -> Tensor:
-        """One mirror step on the orthant. Override it for another separable regulariser."""
+        """One mirror step from `regret` along `instant`. Override it for another regulariser.
+
+        The regulariser must be separable, since each action is updated by itself.
+        """
         return positive(regret + instant)
 
     def coefficients(self, t: Tensor) -> Sequence[Hyperparameter]:
@@ -43,7 +46,7 @@ class OptimisticOMD(OMD):
     """R as in `OMD`, and play mirror(R w_t / w_{t+1}, predict(r))."""
 
     def predict(self, instant: Tensor) -> Tensor:
-        """The guess at the next instantaneous regret."""
+        """The guess at the next instantaneous regret, given the last one, `instant`."""
         return instant
 
     def coefficients(self, t: Tensor) -> Sequence[Hyperparameter]:
@@ -167,7 +170,10 @@ class WCFRPlus(OMD):
 
 @dataclass(frozen=True, eq=False)
 class PWCFRPlus(WCFRPlus, OptimisticOMD):
-    """R ← [R + w_t r]⁺, play [R + w_{t+1} r]⁺, and X ← X + τ_t x."""
+    """R ← [R + w_t r]⁺, play [R + w_{t+1} r]⁺, and X ← X + τ_t x.
+
+    w, tau: the weights of the regrets and of the average, as in `WCFRPlus`.
+    """
 
     key = "pwcfr+"
 

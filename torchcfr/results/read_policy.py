@@ -44,6 +44,12 @@ def load_policy(game: Game | Any, path: str | os.PathLike[str]) -> Policy:
 
     game: a `Game`, or anything that `load_game` takes.
     path: the file, which a spreadsheet or an editor may have saved since.
+
+    >>> import tempfile, torchcfr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     torchcfr.uniform_policy(load_game("kuhn")).export(f"{folder}/kuhn.csv")
+    ...     load_policy("kuhn", f"{folder}/kuhn.csv")["1b"]
+    {'Pass': 0.5, 'Bet': 0.5}
     """
     if Path(path).suffix == ".npz":
         raise InputError(f"{path} is no table. {how_to_open(path)} That has the policy.")

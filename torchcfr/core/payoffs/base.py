@@ -73,7 +73,7 @@ class Payoff(ABC):
         return -earned if player else earned
 
     def utility_into(self, player: int, reaches: Reaches, out: Tensor) -> None:
-        """Write all of `utility` into `out`. Compiled iterations call this, on the CPU.
+        """Write all of `utility(player, reaches)` into `out`, for compiled iterations on the CPU.
 
         The tensors are contiguous, have one batch and need no gradient. A large operator overrides
         it to make no tensor of its own.

@@ -42,6 +42,7 @@ class Situation(NamedTuple):
 class RandomSituations:
     """A sequence of `count` situations, of which each depends only on the seed and its index.
 
+    street: "turn" or "river".
     pot, stack: whole chips, uniform in their logarithm between two bounds; or one number.
     board: cards with which every board begins. The others are uniform.
     oop, ip: ranges, by which the random weights are multiplied.
