@@ -37,8 +37,8 @@ class Labels(ABC):
     tells_player = False  # whether no other player can have an infoset of the same name
 
     @abstractmethod
-                                         """The name of the infoset of this number."""
-    def name(self, infoset: int) -> str: ...
+    def name(self, infoset: int) -> str:
+        """The name of the infoset of this number."""
 
     @abstractmethod
     def actions(self, infoset: int) -> list[str]:
