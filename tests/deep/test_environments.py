@@ -11,9 +11,10 @@ import torchcfr
 from tests.support.public import random_public
 from torchcfr import InputError, deep
 from torchcfr.core.tree import CHANCE
-from torchcfr.deep.environments import TERMINAL, StateEnvironment, open_environment, state_array
+from torchcfr.deep.environments import StateEnvironment, open_environment
+from torchcfr.deep.environments.states import state_array
 from torchcfr.games.presets import LARGE_PRESETS
-from torchcfr.games.simulator import State
+from torchcfr.games.simulator import TERMINAL, State
 
 SMALL = [
     "dark_hex(board_size=2,gameversion=adh)",
@@ -39,7 +40,7 @@ def test_the_rules_give_openspiels_players_tensors_and_payoffs(spec):
     env = open_environment(spec, True, 1)
     twin, states = StateEnvironment(spec, env.spiel, True), played(env.spiel, 150)
     nodes, states = env.follow(states), twin.state_of(states)
-    assert env.is_like(twin.content)
+    assert env.is_same_game(twin.content)
     assert torch.equal(nodes.player, states.player) and torch.equal(nodes.payoffs, states.payoffs)
     nodes, states = (state[state.player != TERMINAL] for state in (nodes, states))
     np.testing.assert_equal(env.infoset_batch(nodes)[1:4], twin.infoset_batch(states)[1:4])

@@ -10,10 +10,10 @@ from tests.deep.test_sampling import Table
 from torchcfr import deep
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.buffers import infoset_rows, merge
-from torchcfr.deep.environments import TERMINAL
 from torchcfr.deep.history_values import backed_up
 from torchcfr.deep.policy_gradient import generalised_advantages, surrogate
 from torchcfr.deep.sampling import centred, sample
+from torchcfr.games.simulator import TERMINAL
 
 EPISODES, DRAWS = 200, 50
 

@@ -82,7 +82,7 @@ def test_idle_infosets_are_skipped_and_change_no_score(spec, enlarge, monkeypatc
     expected = whole.score(network), trainer.scores()
     enlarge()
     monkeypatch.setattr(chunks, "CHUNK", 300)
-    monkeypatch.setattr(trainers, "UNSPACED", 0)
+    monkeypatch.setattr(trainers, "CHEAP_SCORE", 0)
     network.register_forward_pre_hook(lambda _, inputs: rows.append(len(inputs[0])))
     trainer = deep.train(game, algo, 1)
     torch.testing.assert_close((Bridge(game).score(network), trainer.scores()), expected)

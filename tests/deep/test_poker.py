@@ -9,11 +9,11 @@ import torch
 from tests.games.poker.test_poker import SMALL, built, poker
 from tests.support.public import random_policy
 from torchcfr import InputError, deep, load_game, score
-from torchcfr.deep.algorithm import Seeds
 from torchcfr.deep.buffers import merge
 from torchcfr.deep.environments import StateEnvironment, open_environment
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.networks import mlp
+from torchcfr.deep.neural import Seeds
 from torchcfr.deep.poker.public import GAIN
 from torchcfr.games.load import load_listed
 from torchcfr.games.simulator import CHANCE, TERMINAL
@@ -27,7 +27,7 @@ def in_small_chunks(monkeypatch):
     """As a large poker goes: a few boards at a time, and never with all its suits told apart."""
     monkeypatch.setattr("torchcfr.games.poker.rounds.CELLS", 150)
     monkeypatch.setattr("torchcfr.deep.poker.scoring.MOST_EXPANDED", 0)
-    monkeypatch.setattr("torchcfr.deep.trainer.UNSPACED", 0)
+    monkeypatch.setattr("torchcfr.deep.trainer.CHEAP_SCORE", 0)
 
 
 def scrambled(trainer):

@@ -12,7 +12,7 @@ from tests.support.public import random_public
 from torchcfr import InputError, deep
 from torchcfr.deep.rebel.play import Agent
 from torchcfr.deep.rebel.search import Searcher
-from torchcfr.deep.rebel.subgames import find_shapes
+from torchcfr.deep.rebel.subgames import find_subgames
 from torchcfr.deep.rebel.values import Encoding
 from torchcfr.minimizers import DCFR
 from torchcfr.search.depth import Limit
@@ -24,11 +24,11 @@ DICE = "liars_dice(numdice=1,dice_sides=3)"
 
 
 def agent_of(game, limit, algo):
-    shapes = find_shapes(game, limit)
-    encoding = Encoding(shapes, 1.0)
+    subgames = find_subgames(game, limit)
+    encoding = Encoding(subgames, 1.0)
     torch.manual_seed(0)
     network = nn.Linear(encoding.inputs, encoding.outputs).requires_grad_(False)
-    return Agent(shapes, Searcher(algo, encoding, network))
+    return Agent(subgames, Searcher(algo, encoding, network))
 
 
 def same(first, second):
@@ -37,18 +37,18 @@ def same(first, second):
 
 def test_subgames_with_one_future_are_listed_once(load):
     # After an even number of 6 bids, only the last one matters, and it is not the lowest.
-    dice = find_shapes(load(DICE), Limit(depth=2))
-    assert sorted(len(shape.places) for shape in dice) == [1, 1, 2, 4, 8, 16]
+    dice = find_subgames(load(DICE), Limit(depth=2))
+    assert sorted(len(subgame.places) for subgame in dice) == [1, 1, 2, 4, 8, 16]
     # Leduc's second round has three sizes of the pot.
-    leduc = find_shapes(load("leduc"), Limit(round=1))
-    assert sorted(len(shape.places) for shape in leduc) == [1, 1, 2, 2]
+    leduc = find_subgames(load("leduc"), Limit(round=1))
+    assert sorted(len(subgame.places) for subgame in leduc) == [1, 1, 2, 2]
 
 
 @pytest.mark.parametrize("factor", [1e-13, 1e13, 1e-200])
 def test_subgames_are_told_apart_in_any_units(load, factor):
     game = load("leduc").replace(payoffs=load("leduc").terminal_payoffs() * factor)
-    shapes = deep.Trainer(game, QUICK)._learner._agent.shapes
-    assert sorted(len(shape.places) for shape in shapes) == [1, 1, 2, 2]
+    subgames = deep.Trainer(game, QUICK)._learner._agent.subgames
+    assert sorted(len(subgame.places) for subgame in subgames) == [1, 1, 2, 2]
 
 
 def test_subgames_are_told_apart_beside_a_large_payoff():
@@ -57,8 +57,8 @@ def test_subgames_are_told_apart_beside_a_large_payoff():
             return 1e13 if history[2] else history[0] + history[1]
         return torchcfr.Decision(len(history) % 2, str(history), [0, 1])
 
-    shapes = find_shapes(torchcfr.python_game(rules), Limit(depth=2))
-    assert sorted(len(shape.places) for shape in shapes) == [1, 1, 1, 2]
+    subgames = find_subgames(torchcfr.python_game(rules), Limit(depth=2))
+    assert sorted(len(subgame.places) for subgame in subgames) == [1, 1, 1, 2]
 
 
 def test_a_batch_of_searches_is_the_solver_on_each_subgame():
@@ -66,7 +66,7 @@ def test_a_batch_of_searches_is_the_solver_on_each_subgame():
     state = next(s for s in game.public_states() if s.player == 0 and len(s.hands[0]) == 3)
     agent = agent_of(game, Limit(where=state.__eq__), algo)
     beliefs = torch.rand(2, 4, 3).softmax(-1).unbind()
-    solved = agent.search(agent.shapes[0], beliefs, torch.tensor([0.0, 1, 1, 1]).double(), 5)
+    solved = agent.search(agent.subgames[0], beliefs, torch.tensor([0.0, 1, 1, 1]).double(), 5)
     subgame = state.subgame(beliefs)
     solution = torchcfr.solve(subgame, algo, 5, engine="torch")
     last = torchcfr.solve(subgame, algo, 4, engine="torch").current_policy
@@ -100,7 +100,7 @@ def test_with_one_iteration_the_playthroughs_reach_every_infoset_uniformly(load)
 def test_the_policy_is_the_mean_in_sequence_form_over_the_stops(load):
     game, algo = load("kuhn"), DCFR(gamma=0)
     agent = agent_of(game, Limit(depth=2), algo)
-    (leaf, root), ones = agent.shapes, (torch.ones(4, 1),) * 2
+    (leaf, root), ones = agent.subgames, (torch.ones(4, 1),) * 2
     stopped = agent.search(root, ones, (torch.arange(4.0).double() + 0.5) / 4, 4).stopped
     beliefs, totals = root.leaves.beliefs(stopped)
     below = agent.search(leaf, tuple(own[:, 0] for own in beliefs), torch.zeros(4).double(), 4)

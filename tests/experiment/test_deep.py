@@ -94,7 +94,7 @@ def test_scores_space_themselves_within_a_quarter_of_the_run(tmp_path, monkeypat
 
         return timed
 
-    monkeypatch.setattr(trainers, "UNSPACED", 0)
+    monkeypatch.setattr(trainers, "CHEAP_SCORE", 0)
     once = taking(1, lambda learner, t, most, seed: iterate(learner, t, 1, seed))
     monkeypatch.setattr(TableLearner, "iterate", once)
     monkeypatch.setattr(trainers, "score", taking(2, score))

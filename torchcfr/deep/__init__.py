@@ -1,4 +1,11 @@
-"""Networks and sampling: exact evaluation for your own loop, Deep CFR and its relatives, MCCFR."""
+"""Networks and sampling: exact evaluation for your own loop, Deep CFR and its relatives, MCCFR.
+
+`train` makes a `Trainer` (trainer.py), which opens the game as an environment (environments/) and
+asks the algorithm for a learner (algorithm.py). In each iteration of a deep method (neural.py), the
+learner samples episodes (sampling.py), turns them into rows (buffers.py) and fits networks to the
+rows (fitting.py). deep_cfr.py, policy_gradient.py, nfsp.py, mccfr/, rebel/ and poker/public.py hold
+the methods. bridge.py scores a policy exactly, and evaluation/ by playing it.
+"""
 
 from torchcfr.deep.batched import BatchedEnvironment
 from torchcfr.deep.bridge import Bridge

@@ -11,7 +11,7 @@ import numpy as np
 from torchcfr.deep.environments import Environment, open_environment
 from torchcfr.deep.environments.base import MOST_RESTARTS, Position
 from torchcfr.deep.environments.seat import Act
-from torchcfr.deep.evaluation.players import seat_against
+from torchcfr.deep.evaluation.players import as_player, seat_against
 from torchcfr.games.simulator import CHANCE, TERMINAL
 
 try:
@@ -25,25 +25,26 @@ except ImportError as error:
 
 __all__ = ["GymnasiumEnv", "PettingZooEnv"]
 
-MOST_KEPT = 2**20  # probabilities, in about 50 MB
+MOST_CACHED = 2**20  # probabilities, in about 50 MB
 
 
 class _Episodes:
-    """One at a time. Those libraries try illegal actions, so one ends it instead of raising.
+    """One episode at a time. Both libraries try illegal actions, so one loses and does not raise.
 
-    Chance's moves are drawn, and those of each player who has an entry in `acts`, as in a `Seat`.
+    acts: as in a `Seat`. The moves of these players are drawn, like chance's.
+    constant: whether the `acts` never change, so that their probabilities can be cached.
     """
 
-    def __init__(self, env: Environment, acts: Sequence[Act | None], steady: bool) -> None:
-        self._env, self._steady = env, steady
+    def __init__(self, env: Environment, acts: Sequence[Act | None], constant: bool) -> None:
+        self._env, self._constant = env, constant
         self._acts = {player: act for player, act in enumerate(acts) if act}
-        self._known: dict[int | None, list[float]] = {}  # the `_totals` of moves that stay the same
-        self._room = MOST_KEPT
+        self._known: dict[int | None, list[float]] = {}  # the cached `_totals`, by `Position.move`
+        self._room = MOST_CACHED
 
     def reset(self, generator: np.random.Generator) -> None:
         self._generator, self.over, self.payoffs = generator, False, [0.0] * self._env.num_players
         for _ in range(MOST_RESTARTS):
-            # The last at which an agent was to act.
+            # After a terminal, `position` stays the last one at which an agent acted.
             self.position = self._settle(self._env.first_position())
             if self.position.player != TERMINAL:
                 return
@@ -55,7 +56,7 @@ class _Episodes:
         return legal.copy() if acts else np.zeros(len(legal), bool)
 
     def step(self, action: Any) -> bool:
-        """Whether the action was legal."""
+        """Take the action, and return whether it was legal."""
         env, action = self._env, int(action)
         if self.over:
             raise gymnasium.error.ResetNeeded("The episode is over. Call reset().")
@@ -70,16 +71,17 @@ class _Episodes:
         return True
 
     def _settle(self, position: Position) -> Position:
+        """Draw moves until an agent acts or the episode ends."""
         while position.player == CHANCE or position.player in self._acts:
             totals = self._known.get(position.move) or self._totals(position)
             position = position.child(bisect(totals, self._generator.random() * totals[-1]))
         return position
 
     def _totals(self, position: Position) -> list[float]:
-        """The running sum of the probabilities of its children."""
+        """The cumulative probabilities of the position's children."""
         act = self._acts.get(position.player)
         totals = [*accumulate((act or self._env.chances)(position.state())[0].tolist())]
-        if position.move is not None and (self._steady or not act) and self._room > 0:
+        if position.move is not None and (self._constant or not act) and self._room > 0:
             self._known[position.move], self._room = totals, self._room - len(totals)
         return totals
 
@@ -99,10 +101,10 @@ class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
         output: str = "logits",
         max_histories: int | None = None,
     ) -> None:
-        env = open_environment(game, None, max_histories, judging=True, listing=False)
-        table = seat_against(env, opponent, seat, output)
-        self._episode, self._seat = _Episodes(table.env, table.acts, table.steady), table.player
-        self.observation_space = _box(table)
+        env = open_environment(game, None, max_histories, "play")
+        seated = seat_against(env, others := as_player(opponent, output), seat)
+        self._episode = _Episodes(seated.env, seated.acts, others.is_constant)
+        self._seat, self.observation_space = seated.player, _box(seated)
         self.action_space = spaces.Discrete(env.num_actions)
 
     def reset(
@@ -129,7 +131,7 @@ class PettingZooEnv(AECEnv):
 
     def __init__(self, game: Any, *, max_histories: int | None = None) -> None:
         super().__init__()
-        env = open_environment(game, None, max_histories, judging=True, listing=False)
+        env = open_environment(game, None, max_histories, "play")
         env.require_features()
         self.metadata = {"name": env.name, "is_parallelizable": False, "render_modes": []}
         self.possible_agents = agents = [f"player_{p}" for p in range(env.num_players)]

@@ -10,8 +10,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import MISSING, asdict, dataclass, fields, replace
-from functools import partial
+from dataclasses import MISSING, Field, asdict, dataclass, fields, replace
 from inspect import get_annotations
 from typing import Any, ClassVar, Self
 
@@ -22,10 +21,11 @@ from torch import Tensor, nn
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.processes import one_thread
 from torchcfr.core.policy import Policy
-from torchcfr.deep.buffers import ProcessGroup, Rows, infoset_rows
+from torchcfr.deep.buffers import ProcessGroup, infoset_rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.base import is_large, within_memory
 from torchcfr.deep.fitting import Model
+from torchcfr.deep.networks import Rows
 from torchcfr.deep.sampling import InfosetBatch, Sample, join
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 
@@ -42,34 +42,19 @@ PARALLEL_WORK = 10**7  # the parameters times the batch size from which a fit us
 _generators = threading.RLock()
 
 
-class Seeds:
-    """The randomness of one update. It follows from the run's seed and the update's place alone,
-    so a resumed run draws what an unbroken one does."""
-
-    def __init__(self, group: ProcessGroup, *place: int) -> None:
-        self.shared = np.random.default_rng([*place, 0])  # alike in all processes
-        self.own = np.random.default_rng([*place, 1 + group.rank])
-
-
 class Learner(ABC):
-    def __init__(
-        self, env: Environment, algo: Any, group: ProcessGroup, network: Architecture | None = None
-    ) -> None:
-        self.env, self.algo, self.group, self._architecture = env, algo, group, network
+    """The state of a run of `algo` in `env`, and how an iteration changes that state."""
+
+    def __init__(self, env: Environment, algo: Any, group: ProcessGroup) -> None:
+        self.env, self.algo, self.group = env, algo, group
         self.models: dict[str, Model] = {}
 
+    @abstractmethod
     def iterate(self, t: int, most: int, seed: int) -> tuple[int, dict[str, float]]:
-        """Run iteration t, or up to `most` from it on. Returns the last of them, and the losses."""
-        losses: dict[str, float] = {}
-        for player in range(self.env.num_players):
-            seeds = Seeds(self.group, seed, t, player)
-            with self.threads(), seeded(seeds.own, self.group.device):
-                losses |= self.update(player, t, seeds)
-        return t, losses
+        """Run iteration t, or if iterations are quick, up to `most` from t on.
 
-    def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
-        """Sample and learn with `player` as the traverser of iteration t. Returns the losses."""
-        raise NotImplementedError
+        Returns the number of the last iteration, and the loss of each network.
+        """
 
     @abstractmethod
     def current(self, player: int, rows: Rows) -> Tensor:
@@ -87,24 +72,28 @@ class Learner(ABC):
     def restore(self, state: dict[str, Rows], t: int) -> None:
         """Take up a `state` from after iteration t."""
 
-    def follow_first(self) -> None:
-        """Take the first process's weights: each one builds a user's module with its own."""
+    def weights_hash(self) -> int:
+        """A number that changes whenever a network does, as when a user fine-tunes one."""
+        tensors = (t for model in self.models.values() for t in model.network.state_dict().values())
+        return hash(tuple(tensor.double().numpy(force=True).tobytes() for tensor in tensors))
+
+    def broadcast_weights(self) -> None:
+        """Take the first process's weights, since each process initialises a user's module anew."""
         for model in self.models.values():
             weights = {name: value.cpu() for name, value in model.network.state_dict().items()}
             model.network.load_state_dict(self.group.first(weights))
 
     def threads(self) -> AbstractContextManager[None]:
-        """Keep small work on one thread. More would gain nothing, and on a busy machine they wait
-        for each other at every operation."""
+        """Keep small networks on one thread.
+
+        More threads would gain nothing, and on a busy machine would wait at every operation.
+        """
         sizes = (sum(map(torch.numel, model.parameters)) for model in self.models.values())
-        if torch.get_num_threads() == 1 or any(
-            n * self.algo.batch_size >= PARALLEL_WORK for n in sizes
-        ):
-            return nullcontext()
-        return one_thread()
+        large = (size * self.algo.batch_size >= PARALLEL_WORK for size in sizes)
+        return nullcontext() if torch.get_num_threads() == 1 or any(large) else one_thread()
 
     def strategy(self, play: Play, infosets: InfosetBatch) -> np.ndarray:
-        """[I, A] `play` at the infosets of both players, in one call for each."""
+        """[I, A] `play` at the `infosets`, with one call for each player who acts there."""
         shares = np.zeros(infosets.legal.shape)
         for player in np.unique(infosets.player).tolist():
             mine = infosets.player == player
@@ -117,7 +106,10 @@ class Learner(ABC):
         return shares / shares.sum(1, keepdims=True)
 
     def pool(self, played: Sample, player: int, targets: np.ndarray, weights: np.ndarray) -> Rows:
-        """`infoset_rows` of every process."""
+        """A row for each infoset that `player` visited, from the episodes of all processes.
+
+        targets, weights: [n, A] and [n], of the n visits in `played`.
+        """
         return self.group.gather_rows(infoset_rows(played, player, targets, weights))
 
 
@@ -125,7 +117,7 @@ class Learner(ABC):
 def seeded(generator: np.random.Generator, device: torch.device) -> Iterator[None]:
     """Seed torch's own generators, which initialisers and dropout use, and put them back after.
 
-    A process has one of each, so trainers in several threads take turns.
+    The generators are global, so trainers in several threads take turns.
     """
     with _generators, torch.random.fork_rng([device] if device.type == "cuda" else []):
         seed = int(generator.integers(2**63))
@@ -136,10 +128,13 @@ def seeded(generator: np.random.Generator, device: torch.device) -> Iterator[Non
 
 
 @plain_modes
-def tabulate(learner: Learner, play: Play, scored: bool = False) -> Policy:
-    """One that is only to be `scored` may be wrong where no score depends on it."""
+def tabulate(learner: Learner, play: Play, for_scoring: bool = False) -> Policy:
+    """`play`, which is the learner's `current` or `average`, at every infoset of the game.
+
+    for_scoring: whether a large game may skip the infosets on which no payoff depends.
+    """
     env, device = learner.env, learner.group.device
-    if chunked := env.chunked(learner, play):
+    if chunked := env.chunked_play(learner, play):
         return chunked.policy()
     bridge = env.bridge
 
@@ -153,7 +148,7 @@ def tabulate(learner: Learner, play: Play, scored: bool = False) -> Policy:
 
     if bridge._large:
         with torch.no_grad():
-            return bridge._in_chunks(lambda p: partial(outputs, p), "probabilities", scored)
+            return bridge._in_chunks(outputs, "probabilities", for_scoring)
     sizes = [treeplex.num_infosets for treeplex in bridge.game.treeplexes]
     with learner.threads():
         rows = join([batch(player, np.arange(size)) for player, size in enumerate(sizes)])
@@ -162,12 +157,11 @@ def tabulate(learner: Learner, play: Play, scored: bool = False) -> Policy:
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm:
-    """A hyperparameter that is left out, or None, takes its default for the game's size."""
+    """The fields are hyperparameters. One that is left out, or None, follows the game's size."""
 
     name: ClassVar[str]
-    iterations: ClassVar[int] = 200  # of a run that is given no other end
-    learner: ClassVar[type[Learner]]
-    needs_features: ClassVar[bool] = False  # the game's information-state tensors
+    iterations: ClassVar[int] = 200  # of a run that is given neither iterations nor a time limit
+    needs_features: ClassVar[bool] = False  # whether it reads the game's information-state tensors
     large: ClassVar[Mapping[str, Any]] = {}  # the defaults that differ on a large game
     _given: ClassVar[frozenset[str]]  # of an instance: the hyperparameters that were set
 
@@ -178,7 +172,7 @@ class Algorithm:
         return asdict(self)
 
     def for_game(self, env: Environment, saved: "Algorithm | None" = None) -> Self:
-        """With the defaults for the game's size, or those that a `saved` run took for it."""
+        """A copy with the defaults for the game's size. A `saved` run keeps those that it had."""
         unset = self.large.keys() - self._given
         if not unset or not is_large(env):
             return self
@@ -188,10 +182,11 @@ class Algorithm:
     def make_learner(
         self, env: Environment, group: ProcessGroup, network: Architecture | None
     ) -> Learner:
-        return self.learner(env, self, group, network)
+        """The state of a new run."""
+        raise NotImplementedError
 
     def __init_subclass__(cls) -> None:
-        """A default that a subclass changes holds on large games too, unless it has a `large`."""
+        """A subclass without its own `large` keeps the defaults that it changes on large games."""
         if "name" not in vars(cls):
             cls.name = cls.__name__
         if "large" not in vars(cls):
@@ -209,29 +204,31 @@ class Algorithm:
 
     def __post_init__(self) -> None:
         for item in fields(self):
-            label, value = f"{item.name} of {self.name}", getattr(self, item.name)
-            if value is None:
-                value = item.default
-            if item.type is int:
-                value = check_count(label, value, least=0 if item.name == "baseline_steps" else 1)
-                if value > LARGEST_COUNT:
-                    raise InputError(f"{label} must be at most {LARGEST_COUNT:.0e}. Lower it.")
-            elif item.type is float:
-                value = check_amount(label, value)
-            elif item.type is bool and not isinstance(value, bool):
-                raise InputError(f"{label} must be true or false, not {value!r}.")
-            if item.name == "hidden":
-                if not isinstance(value, Sequence):
-                    raise InputError(f"{label} must list the layers' widths, as in [64, 64].")
-                value = tuple(check_count(f"Each width in {label}", width, 1) for width in value)
-            if item.name == "gae_lambda" and value > 1:
-                raise InputError(f"{label} must be from 0 to 1, not {value!r}.")
-            if (
-                item.name in ("exploration", "learning_rate", "clip", "anticipation")
-                and not 0 < value <= 1
-            ):
-                raise InputError(f"{label} must be above 0 and at most 1, not {value!r}.")
-            object.__setattr__(self, item.name, value)
+            given = getattr(self, item.name)
+            value = item.default if given is None else given
+            object.__setattr__(self, item.name, _checked(item, value, self.name))
+
+
+def _checked(item: Field[Any], value: Any, algo: str) -> Any:
+    """A hyperparameter's `value`. The field's type and name say what is allowed."""
+    key, label = item.name, f"{item.name} of {algo}"
+    if item.type is int:
+        value = check_count(label, value, least=0 if key == "baseline_steps" else 1)
+        if value > LARGEST_COUNT:
+            raise InputError(f"{label} must be at most {LARGEST_COUNT:.0e}. Lower it.")
+    elif item.type is float:
+        value = check_amount(label, value)
+    elif item.type is bool and not isinstance(value, bool):
+        raise InputError(f"{label} must be true or false, not {value!r}.")
+    if key == "hidden":
+        if not isinstance(value, Sequence):
+            raise InputError(f"{label} must list the layers' widths, as in [64, 64].")
+        value = tuple(check_count(f"Each width in {label}", width, 1) for width in value)
+    if key == "gae_lambda" and value > 1:
+        raise InputError(f"{label} must be from 0 to 1, not {value!r}.")
+    if key in ("exploration", "learning_rate", "clip", "anticipation") and not 0 < value <= 1:
+        raise InputError(f"{label} must be above 0 and at most 1, not {value!r}.")
+    return value
 
 
 def _check_declared(kind: type[Algorithm]) -> None:

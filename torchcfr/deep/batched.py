@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcfr._util.devices import parse_device
 from torchcfr.deep.environments import open_environment
 from torchcfr.deep.environments.base import TimeStep
-from torchcfr.deep.evaluation.players import seat_against
+from torchcfr.deep.evaluation.players import as_player, seat_against
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.simulator import State
 
@@ -20,11 +20,17 @@ class BatchedEnvironment:
     A game without information-state tensors has no features. A `Simulator` runs on its own
     device and any other game on the CPU, and the results are moved to `device`.
 
-    seat: with it or an `opponent`, only this player acts, by default the first.
-    opponent: what all the others then play: anything that `match` takes but a bot, read by
-        `output`. None is uniform play.
+    game: anything that `train` takes.
+    opponent: the policy of all players but one: anything that `match` takes, except a bot.
+    seat: the one player who then acts, by default the first. Without an `opponent`, the others
+        play uniformly. Without both, you act for all players.
+    output: how to read an opponent that is a network, as in `Bridge`.
     seed: of chance and the opponents.
     max_histories: as in `load_game`.
+
+    >>> env = BatchedEnvironment("kuhn", 4)
+    >>> env.reset().players.tolist(), env.step([1, 1, 1, 1]).players.tolist()
+    ([0, 0, 0, 0], [1, 1, 1, 1])
     """
 
     def __init__(
@@ -42,9 +48,9 @@ class BatchedEnvironment:
         self.size, self._device = check_count("size", size, 1), parse_device(device)
         self._on_cpu = self._device.type == "cpu"
         self._generator = np.random.default_rng(check_count("seed", seed))
-        env = open_environment(game, None, max_histories, judging=True, listing=False)
+        env = open_environment(game, None, max_histories, "play")
         if opponent is not None or seat is not None:
-            env = seat_against(env, opponent, 0 if seat is None else seat, output)
+            env = seat_against(env, as_player(opponent, output), 0 if seat is None else seat)
         self._env = env
         self.num_features: int = env.num_features
         self.num_actions: int = env.num_actions
@@ -56,7 +62,7 @@ class BatchedEnvironment:
     def reset(self) -> TimeStep:
         """Start all episodes again."""
         env, done = self._env, np.zeros(self.size, bool)
-        state = env.deal(self.size, self._generator)
+        state = env.new_episodes(self.size, self._generator)
         payoffs = np.zeros((self.size, env.num_players), np.float32)
         return self._show(state, env.time_step(state, done, payoffs))
 
@@ -65,11 +71,11 @@ class BatchedEnvironment:
         return self._show(*self._env.advance(self._state, self._checked(actions), self._generator))
 
     def names(self) -> list[str]:
-        """[n] the name of each acting player's infoset. It is far slower than a step."""
+        """[n] the name of each acting player's infoset. This is far slower than a step."""
         return self._env.names(self._state)
 
     def _show(self, state: State, step: TimeStep) -> TimeStep:
-        # Kernels trust the actions, and the caller may write to the step.
+        # Kernels trust the actions, so `_checked` needs a `legal` that the caller cannot change.
         self._state, self._legal = state, step.legal.numpy().copy()
         if self._on_cpu and step.features.is_cpu:
             return step

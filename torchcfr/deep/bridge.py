@@ -26,18 +26,15 @@ from torchcfr.core.scoring import reaches_of, score_strategies
 from torchcfr.core.state import FIGURES, Pair, Scores
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.deep.chunks import (
-    READERS,
     FeatureReader,
-    Outputs,
     chunks,
-    decisive,
-    read,
+    relevant_infosets,
     strategy_in_chunks,
 )
-from torchcfr.deep.networks import Network, forward
-from torchcfr.deep.poker.scoring import ChunkedPlay, vast_poker
+from torchcfr.deep.networks import Network, as_strategy, check_output, forward
+from torchcfr.deep.poker.scoring import ChunkedPlay, large_poker
 from torchcfr.engines.evaluate import score
-from torchcfr.errors import InputError, unknown
+from torchcfr.errors import InputError
 from torchcfr.games.load import load_game
 
 MOST_BYTES = 2**31  # of a table with a row for each infoset of a large game
@@ -54,8 +51,15 @@ class Bridge:
 
     In a game of over 2,000,000 sequences, a network gets the rows in chunks.
 
+    game: anything that `load_game` takes.
     features: [J, F] inputs of your own, in place of the game's.
     device: where the game is moved to; by default, it stays.
+
+    >>> bridge = Bridge("kuhn")
+    >>> network = torch.nn.Linear(bridge.num_features, bridge.num_actions)
+    >>> bridge.exploitability(network).backward()
+    >>> bridge.features.shape, network.weight.grad.shape
+    (torch.Size([12, 11]), torch.Size([2, 11]))
     """
 
     def __init__(
@@ -65,7 +69,7 @@ class Bridge:
         # A network tells symmetric infosets apart, unless its features have one row for them all.
         if isinstance(features, Tensor) and features.shape[:-1] == (given.num_infosets,):
             self.game = given
-        self._poker = vast_poker(given) if features is None else None
+        self._poker = large_poker(given) if features is None else None  # which needs no rows
         if self._poker:
             self._width: int = given.features(0, slice(0, 1)).shape[1]
             self.num_actions: int = self._poker.rules.open().num_distinct_actions()
@@ -73,7 +77,7 @@ class Bridge:
         if features is None:
             self._width = self._reader.width
             if not self._large:
-                _ = self.features  # not later, under whatever transform the caller is in
+                _ = self.features  # now, since the first use may be under `vmap` or `grad`
         elif isinstance(features, Tensor) and features.shape[:-1] == (self._rows,):
             self.features, self._width = features.to(self.game.device), features.shape[1]
         else:
@@ -87,7 +91,7 @@ class Bridge:
 
     @cached_property
     def game(self) -> Game:
-        """The one whose infosets the rows are. Scoring a network in a large poker needs none."""
+        """The game whose infosets are the rows: the given one, with symmetric infosets apart."""
         return self._given.without_symmetry()
 
     @property
@@ -96,7 +100,7 @@ class Bridge:
 
     @cached_property
     def features(self) -> Tensor:
-        """[J, F]"""
+        """[J, F] each infoset's information-state tensor, or the `features` that were given."""
         if self._large:
             self._check_fit("features", 4 * self.num_features, "features(player, slice(0, 1000))")
         features = np.concatenate([self.game.features(player) for player in self.game.players])
@@ -105,7 +109,7 @@ class Bridge:
 
     @cached_property
     def legal(self) -> Tensor:
-        """[J, A]"""
+        """[J, A] whether each action is legal at each infoset."""
         with torch.inference_mode(False):
             ones = partial(torch.ones, dtype=torch.bool, device=self.game.device)
             self._check_table()
@@ -115,9 +119,8 @@ class Bridge:
     def players(self) -> Tensor:
         """[J] who acts at each row."""
         self._check_fit("players", 8, "treeplexes[player].num_infosets")
-        return torch.from_numpy(np.arange(len(self._sizes)).repeat(self._sizes)).to(
-            self.game.device
-        )
+        players = np.arange(len(self._sizes)).repeat(self._sizes)
+        return torch.from_numpy(players).to(self.game.device)
 
     @cached_property
     def names(self) -> list[str]:
@@ -129,8 +132,8 @@ class Bridge:
         """The strategies that `source` plays, from one forward pass."""
         return self._policy(source, output)
 
-    def _policy(self, source: Any, output: str, scored: bool = False) -> Policy:
-        """One that is only to be `scored` may be wrong where no score depends on it."""
+    def _policy(self, source: Any, output: str, for_scoring: bool = False) -> Policy:
+        """for_scoring: whether a large game may skip the infosets on which no payoff depends."""
         networks = self._networks(source, output)
         if self._poker and networks:
             return ChunkedPlay.of_networks(self._poker, networks, output).policy()
@@ -139,34 +142,36 @@ class Bridge:
             return policy if self.game is self._given else policy.without_symmetry()
         if self._large:
             sources = networks or [source] * len(self._sizes)
-            return self._in_chunks(lambda p: partial(self._outputs, sources[p], p), output, scored)
+            return self._in_chunks(partial(self._outputs, sources), output, for_scoring)
         if isinstance(source, tuple | list):
             parts = zip(source, self.features.split(self._sizes), strict=True)
             source = torch.cat([forward(net, x, self.num_actions) for net, x in parts], -2)
         elif networks:
             source = forward(source, self.features, self.num_actions)
         outputs = self._checked(source).to(self.game.device, self.game.dtype)
-        shares = read(outputs, self.legal, output, lambda row: self.names[row])
-        return self._obeying(self.to_sequences(shares, empty=1))
+        shares = as_strategy(outputs, self.legal, output, lambda row: self.names[row])
+        return self._constrained(self.to_sequences(shares, empty=1))
 
     def _networks(self, source: Any, output: str) -> list[Network]:
-        """One for each player, or none if `source` is something else."""
-        if output not in READERS:
-            raise unknown("kind of output", output, READERS)
+        """A network for each player, or [] if `source` is not made of networks."""
+        check_output(output)
         players = len(self._given.treeplexes)
         if isinstance(source, tuple | list):
-            return [*source] * (len(source) == players and all(map(callable, source)))
-        return (
-            [source] * players * (callable(source) and not hasattr(source, "action_probabilities"))
+            return [*source] if len(source) == players and all(map(callable, source)) else []
+        is_network = callable(source) and not hasattr(source, "action_probabilities")
+        return [source] * players if is_network else []
+
+    def _in_chunks(self, outputs: Callable[..., Tensor], output: str, for_scoring: bool) -> Policy:
+        """`outputs` takes a player, and then the arguments of `chunks.Outputs`."""
+        wanted = self._relevant if for_scoring else [None] * len(self._sizes)
+        strategies = (
+            strategy_in_chunks(self.game, p, partial(outputs, p), output, wanted[p])
+            for p in self.game.players
         )
+        return self._constrained(tuple(strategies))
 
-    def _in_chunks(self, outputs: Callable[[int], Outputs], output: str, scored: bool) -> Policy:
-        game = self.game
-        wanted = self._decisive if scored else [None] * len(self._sizes)
-        parts = (strategy_in_chunks(game, p, outputs(p), output, wanted[p]) for p in game.players)
-        return self._obeying(tuple(parts))
-
-    def _obeying(self, strategies: Pair) -> Policy:
+    def _constrained(self, strategies: Pair) -> Policy:
+        """The policy, with the game's locks and trembles applied."""
         if any(treeplex.constrained for treeplex in self.game.treeplexes):
             return as_policy(self.game, strategies)
         return Policy(self.game, strategies)
@@ -175,7 +180,7 @@ class Bridge:
         """The `value`, each player's `gains` by a best response, and the `exploitability`."""
         if self._poker and (networks := self._networks(source, output)):
             return ChunkedPlay.of_networks(self._poker, networks, output).scores()
-        policy = self._policy(source, output, scored=True)
+        policy = self._policy(source, output, for_scoring=True)
         return score_large(policy) if self._large else score_small(policy)
 
     def exploitability(self, source: Any, output: str = "logits") -> Tensor:
@@ -199,7 +204,7 @@ class Bridge:
     def conditional_values(self, source: Any, output: str = "logits") -> Tensor:
         """[..., J, A] what each action earns, given that play is at its infoset.
 
-        That is `action_values` over `counterfactual_reach`, and 0 where the latter is.
+        That is `action_values` over `counterfactual_reach`, and 0 where the reach is 0.
         """
         policy = self._for_table(source, output)
         reach = self.counterfactual_reach(policy)[..., None]
@@ -212,7 +217,7 @@ class Bridge:
         return self.to_rows(tuple(map(Treeplex.regrets, self.game.treeplexes, values, strategies)))
 
     def reach(self, source: Any, output: str = "logits") -> Tensor:
-        """[..., J, A] the sequence form: sums of it, read as "probabilities", are averages."""
+        """[..., J, A] the sequence form. A sum of these, as "probabilities", is their average."""
         both = zip(self.game.treeplexes, self._for_table(source, output).strategies, strict=True)
         return self.to_rows(tuple(plex.tie(plex.reach(strategy)) for plex, strategy in both))
 
@@ -233,8 +238,10 @@ class Bridge:
         return tuple(torch.cat([root, flat.index_select(-1, cells)], -1) for cells in self._cells)
 
     def _outputs(
-        self, source: Network | Tensor, player: int, infosets: slice, places: np.ndarray | slice
+        self, sources: list[Any], player: int, infosets: slice, places: np.ndarray | slice
     ) -> Tensor:
+        """At one chunk of the player's infosets. Each of the `sources` is a network or a tensor."""
+        source = sources[player]
         rows = slice(self._firsts[player] + infosets.start, self._firsts[player] + infosets.stop)
         if isinstance(source, Tensor):
             return self._checked(source)[..., rows, :][..., places, :]
@@ -271,8 +278,8 @@ class Bridge:
             ) from error
 
     @cached_property
-    def _decisive(self) -> list[np.ndarray | None]:
-        return [decisive(self.game, player) for player in self.game.players]
+    def _relevant(self) -> list[np.ndarray | None]:
+        return [relevant_infosets(self.game, player) for player in self.game.players]
 
     @cached_property
     def _cells(self) -> list[Tensor]:
@@ -299,7 +306,8 @@ class Bridge:
         self._check_fit("actions", self.game.dtype.itemsize * self.num_actions, part)
 
     def _check_fit(self, what: str, row_bytes: int, part: str) -> None:
-        limited = self._large and self.game.table_limit < math.inf  # a listed game is larger still
+        """Refuse a table of `what` that is too large. A listed game's tree is larger than any."""
+        limited = self._large and self.game.table_limit < math.inf
         if limited and (size := self._rows * row_bytes) > MOST_BYTES:
             raise InputError(
                 f"The {what} of all {self._rows:,} infosets of {self.game.name} would take "
@@ -322,7 +330,7 @@ class Bridge:
 
 
 def infoset_reach(policy: Policy) -> Tensor:
-    """[..., J] of all players' infosets. Tied ones each have their total."""
+    """[..., J] the counterfactual reach of all players' infosets. Tied ones each have their sum."""
     game, reaches = policy.game, reaches_of(policy.game, policy.strategies)
     parts = []
     for player, treeplex in enumerate(game.treeplexes):
@@ -341,7 +349,7 @@ def infoset_reach(policy: Policy) -> Tensor:
 
 @plain_modes
 def score_small(policy: Policy) -> Scores:
-    """It does not check the policy again, which would take half as long as scoring it."""
+    """`score` without its check of the policy, which would add half to the time."""
     if policy.game.dtype != torch.float64:
         return score(policy.game, policy)
     certificate, strategies = Certificate(policy.game), policy.strategies
@@ -349,15 +357,15 @@ def score_small(policy: Policy) -> Scores:
 
 
 def score_large(policy: Policy) -> Scores:
-    """A network's outputs carry a gradient, wanted or not. Only a backward pass pays for it."""
+    """`score`, with no graph until a backward pass: a network's outputs always ask for one."""
     if any(parameter.requires_grad for parameter in policy.game.payoff.parameters):
         return score(policy.game, policy)
-    figures = _Deferred.apply(policy.game, *policy.strategies)
+    figures = _LazyGraph.apply(policy.game, *policy.strategies)
     return Scores(**dict(zip(FIGURES, figures, strict=True)))
 
 
-class _Deferred(torch.autograd.Function):
-    """Scores without a graph, which kernels can give, and again with one for the gradient."""
+class _LazyGraph(torch.autograd.Function):
+    """The forward pass scores with kernels. The backward pass scores again, with autograd."""
 
     @staticmethod
     def forward(ctx: Any, game: Game, *strategies: Tensor) -> tuple[Tensor, ...]:

@@ -10,11 +10,9 @@ from torch import Tensor
 from torchcfr._util import distributed
 from torchcfr._util.devices import has_float64
 from torchcfr._util.indexing import added
+from torchcfr.deep.networks import Rows
 from torchcfr.deep.sampling import Sample, Steps, join
 from torchcfr.errors import InputError
-
-# Columns by name, each [n, ...]. "weight" [n] is in float64.
-Rows = dict[str, Tensor]
 
 
 def as_rows(weight: np.ndarray, **columns: np.ndarray) -> Rows:
@@ -35,8 +33,10 @@ def stack(parts: list[Rows]) -> Rows:
 
 
 def infoset_rows(played: Sample, player: int, targets: np.ndarray, weights: np.ndarray) -> Rows:
-    """A row for each infoset of `player`: the total of its visits' `weights`, and the weighted
-    mean of their `targets`."""
+    """A row for each visited infoset of `player`, which merges the visits to that infoset.
+
+    The row has the total of the visits' `weights` [n], and the weighted mean of their `targets`.
+    """
     infosets, visits, _ = played
     if np.shape(weights) != visits.reach.shape or np.shape(targets)[:-1] != visits.reach.shape:
         raise InputError(
@@ -91,14 +91,14 @@ def merge(rows: Rows) -> Rows:
 
 
 class ProcessGroup(distributed.Group):
-    """Those that train together under `torchrun`, or one by itself.
+    """The processes that train together under `torchrun`, or a single process.
 
     Each samples its share of the episodes and takes its share of each batch. Samples and gradients
     are exchanged, so all hold the same buffers and networks.
     """
 
     def __init__(self, device: torch.device | str) -> None:
-        """Of several processes, "cuda" gives each the GPU of its local rank. "cuda:N" is obeyed."""
+        """With several processes, plain "cuda" gives each the GPU of its local rank."""
         self.device = device = distributed.join(device)
         if device.type == "meta":
             raise InputError("The meta device holds no numbers to sample with. Use cpu or cuda.")
@@ -108,10 +108,11 @@ class ProcessGroup(distributed.Group):
         super().__init__(joined.rank, joined.size)
 
     def share(self, total: int) -> int:
+        """This process's part of `total` episodes or rows."""
         return len(range(self.rank, total, self.size))
 
     def gather_rows(self, rows: Rows) -> Rows:
-        """Everyone's `rows`, on the device."""
+        """The `rows` of all processes, on the device."""
         rows = stack(self.gather(rows)) if self.size > 1 else rows
         return {name: column.to(self.device) for name, column in rows.items()}
 

@@ -11,9 +11,9 @@ import torch
 
 from torchcfr._util.archive import read_archive, write_archive
 from torchcfr.deep.algorithm import Algorithm
-from torchcfr.deep.buffers import Rows
 from torchcfr.deep.environments import Environment, as_states
 from torchcfr.deep.environments.poker import PokerEnvironment
+from torchcfr.deep.networks import Rows
 from torchcfr.deep.registry import ALGORITHMS, as_algorithm
 from torchcfr.errors import InputError
 
@@ -29,8 +29,10 @@ class OwnAlgorithm(SimpleNamespace):
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The fields of the file (docs/format.md), and the checks that a run may continue from it."""
+
     game: str  # its name
-    identity: str
+    identity: str  # its OpenSpiel string or a digest
     algo: Any  # an `Algorithm`, or once loaded perhaps an `OwnAlgorithm`
     own_network: bool
     seed: int
@@ -62,7 +64,7 @@ class Checkpoint:
 
     def check_game(self, env: Environment) -> None:
         """Refuse another game. One run may list the game and the next sample it."""
-        if not (env.is_like(self.content) if self.content else self.identity == env.identity):
+        if not (env.is_same_game(self.content) if self.content else self.identity == env.identity):
             alike = " with other rules or payoffs" * (self.game == env.name)
             stored = ", or in Python with game=None" * self.holds_game
             raise InputError(
@@ -72,11 +74,11 @@ class Checkpoint:
 
     @property
     def holds_game(self) -> bool:
-        """Whether its `identity` is an OpenSpiel string, and not a digest."""
+        """Whether the `identity` is an OpenSpiel string, and not a digest."""
         return self.identity.endswith(")")
 
     def stored_game(self) -> str:
-        """The OpenSpiel string, which outlasts the file that gave it."""
+        """The OpenSpiel string, with which a run can go on after the game's file is gone."""
         if not self.holds_game:
             raise InputError(
                 f"The saved run does not hold its game, {self.game[:400]}. Resume it with that "
@@ -85,7 +87,7 @@ class Checkpoint:
         return self.identity
 
     def environment(self, env: Environment) -> Environment:
-        """The one to go on in. A table's keys mean nothing in an environment that has others."""
+        """`env`, or the same game on OpenSpiel's states if the saved run has the keys of those."""
         self.check_game(env)
         if self.algo.needs_features and self.content.get("features", "") != env.features_digest:
             raise InputError(
@@ -97,7 +99,7 @@ class Checkpoint:
                 f"The saved run is of this poker with its suits {self.content['suits']}. Resume it "
                 "with the game that it began with."
             )
-        # Networks go on anywhere, except that a built poker has default ones of its own.
+        # Networks need no keys, but a built poker's default network works only in its environment.
         portable = self.algo.needs_features and not isinstance(env, PokerEnvironment)
         if portable or ("rules" in self.content) == ("rules" in env.content):
             return env
@@ -108,7 +110,7 @@ class Checkpoint:
             "is listed. Resume it with the max_histories that it began with."
         )
 
-    def chosen(self, algo: str | Algorithm | None) -> Algorithm:
+    def algorithm(self, algo: str | Algorithm | None) -> Algorithm:
         """The algorithm to go on with. A name alone keeps the saved hyperparameters."""
         if isinstance(self.algo, OwnAlgorithm):
             if not isinstance(algo, Algorithm) or _is_built_in(algo):
@@ -168,7 +170,7 @@ def _on(device: torch.device, value: Any) -> Any:
 
 
 def content_of(env: Environment) -> dict[str, str]:
-    """With what gives the saved arrays their meaning. A poker's symmetry numbers its rows."""
+    """The game's digests, and what else gives saved arrays their meaning: features and symmetry."""
     content = env.content | ({"features": env.features_digest} if env.features_digest else {})
     if isinstance(env, PokerEnvironment):
         content["suits"] = "merged" if env.game.has_symmetry else "told apart"

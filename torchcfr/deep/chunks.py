@@ -15,36 +15,21 @@ from torch.utils.checkpoint import checkpoint
 
 from torchcfr._util.guards import has_tangents
 from torchcfr.core.game import Game
-from torchcfr.core.histories import brief
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.deep.networks import normalize, regret_matching, softmax
-from torchcfr.errors import InputError
+from torchcfr.deep.networks import as_strategy
 
-READERS = {"logits": softmax, "probabilities": normalize, "regrets": regret_matching}
 CHUNK = 16_384  # infosets
 
-# (a run of one player's infosets, the places [m] in it that are wanted) -> [..., m, A]
+# (a chunk of one player's infosets, the m positions in that chunk to compute) -> [..., m, A]
 Outputs = Callable[[slice, np.ndarray | slice], Tensor]
 
-KEPT_BYTES, PIECES = 2**31, 8  # what is kept of a listed game, and in how many pieces
-ROUNDING = 1e-14  # of a value, relative to it
-LEAST_REACH = 1e-9  # a difference after a rarer sequence could pass for rounding
-
-
-def read(outputs: Tensor, legal: Tensor, output: str, name: Callable[[int], str]) -> Tensor:
-    """[..., rows, actions] the strategy that `outputs` stand for. `name` gives a row's infoset."""
-    shares = READERS[output](outputs, legal)
-    valid = (outputs if output == "probabilities" else shares) >= 0
-    if not (valid := (valid & shares.isfinite()) | ~legal).all():
-        raise InputError(
-            f"The outputs at infoset {brief(name(int((~valid).nonzero()[0, -2])))} are not "
-            f"{output}. Check them for NaN, or set output to one of: {', '.join(READERS)}."
-        )
-    return shares
+KEPT_BYTES, PIECES = 2**31, 8  # the cache of a listed game's features, and its number of pieces
+ROUNDING = 1e-14  # values with a smaller relative difference count as equal
+LEAST_REACH = 1e-9  # after a rarer sequence, a real difference could pass for rounding
 
 
 def chunks(treeplex: Treeplex) -> Iterator[list[slice]]:
-    """The infosets of each block, in runs of at most `CHUNK`."""
+    """The infosets of each block, in chunks of at most `CHUNK`."""
     for first, width in zip(
         treeplex.infoset_starts.tolist(), treeplex.widths.tolist(), strict=True
     ):
@@ -71,7 +56,7 @@ def strategy_in_chunks(
         chosen = rows.gather(-1, index.expand(*rows.shape[:-1], -1)).to(game.dtype)
         numbers = np.arange(infosets.start, infosets.stop)[places]
         legal = chosen.new_ones(ids.shape[1], dtype=torch.bool)
-        return read(chosen, legal, output, lambda row: labels.name(numbers[row])).mT
+        return as_strategy(chosen, legal, output, lambda row: labels.name(numbers[row])).mT
 
     each = partial(checkpoint, shares, use_reentrant=False) if torch.is_grad_enabled() else shares
 
@@ -86,19 +71,22 @@ def strategy_in_chunks(
         return uniform.expand(*some.shape[:-1], -1).index_copy(-1, index, some)
 
     both = zip(chunks(treeplex), treeplex.action_counts.tolist(), strict=True)
-    blocks = [_joined([part(run, k) for run in block], 2).flatten(-2) for block, k in both]
+    blocks = [_joined([part(chunk, k) for chunk in block], 2).flatten(-2) for block, k in both]
     return _joined([ones(1), *blocks], 1)
 
 
 def _joined(parts: list[Tensor], axes: int) -> Tensor:
-    """Along the last axis. All but the last `axes` are a batch, which some may lack."""
+    """Concatenate along the last axis, and broadcast the batch before the last `axes`."""
     batch = np.broadcast_shapes(*{part.shape[:-axes] for part in parts})
     return torch.cat([part.expand(*batch, *part.shape[-axes:]) for part in parts], -1)
 
 
 class FeatureReader:
-    """Rules make features quickly. A listed game walks OpenSpiel's states for them, so its
-    features are made in large pieces, and as many as fit are kept."""
+    """A game's features, a chunk at a time.
+
+    A game that is built from rules computes them quickly. A listed game has to walk OpenSpiel's
+    states, so its features are made in large pieces, which are cached.
+    """
 
     def __init__(self, game: Game) -> None:
         self._game, self.width = game, game.features(0, slice(0, 1)).shape[1]
@@ -116,19 +104,21 @@ class FeatureReader:
 
     def _piece(self, player: int, first: int) -> np.ndarray:
         if (player, first) not in self._kept:
-            if len(self._kept) == PIECES:  # each pass begins again with the earliest
+            if (
+                len(self._kept) == PIECES
+            ):  # drop the latest: the next pass needs the first ones first
                 self._kept.popitem()
             piece = self._game.features(player, slice(first, first + self._rows))
             self._kept[player, first] = piece
         return self._kept[player, first]
 
 
-def decisive(game: Game, player: int) -> np.ndarray | None:
+def relevant_infosets(game: Game, player: int) -> np.ndarray | None:
     """[J] whether a score depends on play at each infoset; None where that cannot be told.
 
-    It does not if all ways to play on earn the same against every opposing strategy, as where one
-    cell is left to find. Each earns a linear function of the opponent's sequence form, so it is
-    enough that they agree against one random strategy.
+    An infoset is irrelevant if all ways to play on from there earn the same against every opposing
+    strategy, as when one cell of a phantom game is left. What they earn is linear in the opponent's
+    sequence form, so one random opposing strategy is enough to compare them.
     """
     tables = game.payoff.parameters
     if not game.zero_sum or game.batch_shape or has_tangents(tables):
@@ -143,7 +133,7 @@ def decisive(game: Game, player: int) -> np.ndarray | None:
     for sequences, infosets in reversed(_spans(treeplex)):
         block = values[sequences].reshape(-1, infosets.stop - infosets.start)
         low, high = block.min(0), block.max(0)
-        # NaN marks the sequences that lead to a decisive infoset.
+        # NaN marks the sequences that lead to a relevant infoset.
         matters[infosets] = ~(high - low <= ROUNDING * np.maximum(high, -low))
         np.add.at(values, parents[infosets], np.where(matters[infosets], np.nan, high))
     return matters

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.deep.algorithm import seeded
-from torchcfr.deep.buffers import Reservoir, Rows, merge
+from torchcfr.deep.buffers import Reservoir, merge
 from torchcfr.deep.fitting import cross_entropy
 from torchcfr.deep.history_values import (
     add_baseline,
@@ -18,7 +18,7 @@ from torchcfr.deep.history_values import (
     fit_baseline,
     fitted_advantages,
 )
-from torchcfr.deep.networks import regret_matching
+from torchcfr.deep.networks import Rows, regret_matching
 from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 from torchcfr.minimizers import decay, discount, positive
@@ -57,8 +57,11 @@ class RegretAlgorithm(NeuralAlgorithm):
         self.fit_average(learner, other, buffer.rows)
 
     def collect(self, learner: NetworkLearner, player: int, other: int) -> tuple[Rows, Rows]:
-        """New rows from all processes: the traverser's targets, and the strategy of the `other`,
-        who follows it and so visits each infoset in proportion to its own reach."""
+        """New rows from all processes: the targets of `player`, and the strategy of the `other`.
+
+        The other player does not explore, and so visits infosets in proportion to their own reach,
+        which is the weight that the average strategy needs.
+        """
         played = self.sample(learner, player)
         weights = self.weights(learner, played, player)
         advantages = learner.pool(played, player, self.targets(learner, played, player), weights)
@@ -84,7 +87,7 @@ class DeepCFR(RegretAlgorithm):
     """External sampling; a network fits past advantages, weighted by t^α (Brown et al. 2019)."""
 
     name = "deep_cfr"
-    large = LARGE_FITS | {"episodes": 2, "balanced": True}  # each passes thousands of histories
+    large = LARGE_FITS | {"episodes": 2, "balanced": True}  # an episode has thousands of visits
     alpha: float = 1.0
     gamma: float = 1.0
     reinitialize: bool = False  # whether each fit of the regrets starts from new weights
@@ -95,11 +98,11 @@ class DeepCFR(RegretAlgorithm):
         learner.add_buffers("advantages", Reservoir, self.capacity)
 
     def weights(self, learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
-        """Dividing by the traverser's own sampling leaves the reach of the others.
+        """The counterfactual reach: a visit's episodes over the traverser's sampling probability.
 
-        By that alone, the exponentially many late infosets outweigh the first moves, which the
-        networks then never learn. `balanced` gives each depth the same weight. Its factor is the
-        same in every iteration, so it changes no infoset's mean regret.
+        With that weight alone, the exponentially many late infosets outweigh the first moves, which
+        the networks then never learn. `balanced` gives each depth the same weight, by a factor that
+        is the same in every iteration, and so changes no infoset's mean regret.
         """
         visits = played.visits
         weights = visits.episodes / visits.reach
@@ -214,7 +217,7 @@ class DeepPDCFRPlus(DeepDCFRPlus):
 def fit_discounted(
     learner: NetworkLearner, name: str, rows: Rows, alpha: float, steps: int
 ) -> None:
-    """The network's own outputs stand for all earlier iterations, so there is no buffer."""
+    """Fit the network `name` to its own discounted outputs plus the new targets, with no buffer."""
     rows = merge(rows)
     before = positive(learner.models[name](rows["features"]))
     totals = before * _at(discount, learner.t - 1, alpha) + rows["target"]
@@ -237,4 +240,5 @@ def _against_uniform(learner: NetworkLearner, follower: int, player: int, rows: 
 
 
 def _at(schedule: Callable[[Tensor, float], Tensor], t: int, exponent: float) -> float:
+    """A schedule of the tabular algorithms, at iteration t."""
     return float(schedule(torch.tensor(t, dtype=torch.float64), exponent))

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchcfr._util.modules import evaluating
-from torchcfr.deep.buffers import ProcessGroup, Rows, take
+from torchcfr.deep.buffers import ProcessGroup, take
+from torchcfr.deep.networks import Rows
 from torchcfr.errors import InputError
 
 Loss = Callable[[Tensor, Rows], Tensor]  # outputs [n, A] -> the loss of each row [n]
@@ -30,12 +31,12 @@ def cross_entropy(outputs: Tensor, rows: Rows) -> Tensor:
 
 
 def log_softmax(logits: Tensor, legal: Tensor) -> Tensor:
-    """It is finite at illegal actions, so that a weight of 0 removes them."""
+    """The logarithms stay finite at illegal actions, so that a weight of 0 removes them."""
     return torch.where(legal, logits, -1e9).log_softmax(-1)
 
 
 def action_error(outputs: Tensor, rows: Rows) -> Tensor:
-    """Of the values of the action taken. The targets are [n, V], and the outputs [n, V·A]."""
+    """The squared error at the action taken, of outputs [n, V·A] against V players' targets."""
     targets = rows["target"]
     actions = rows["action"][:, None, None].expand(*targets.shape, 1)
     return (outputs.view(*targets.shape, -1).gather(2, actions)[..., 0] - targets).square().sum(1)
@@ -67,7 +68,7 @@ class Model:
         self.network, self._group = network.to(group.device, torch.float32).eval(), group
         self.parameters = [p for p in network.parameters() if p.requires_grad]
         self.optimizer = optimizer(self.parameters)
-        self.iteration = 0  # in which it was last fitted
+        self.iteration = 0  # the one in which the network was last fitted
         self._initial = [dict(settings) for settings in self.optimizer.param_groups]
 
     @torch.no_grad()
@@ -78,7 +79,7 @@ class Model:
 
     @torch.enable_grad()
     def fit(self, data: Iterable[Rows], loss: Loss, rates: Iterable[float]) -> float:
-        """One step for each batch, at its share of the learning rate. Returns the last loss."""
+        """A step for each batch, at `rates` times the learning rate. Returns the last loss."""
         self.network.train()
         total = torch.zeros((), device=self._group.device)
         for rows, rate in zip(data, rates, strict=True):

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr.deep.buffers import Ring, Rows, as_rows, transition_rows
+from torchcfr.deep.buffers import Ring, as_rows, transition_rows
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import action_error, squared_error
+from torchcfr.deep.networks import Rows
 from torchcfr.deep.neural import NetworkLearner
 from torchcfr.deep.sampling import Sample, advantages, centred
 
@@ -31,7 +32,7 @@ def add_baseline(learner: NetworkLearner, capacity: int) -> None:
 
 
 def baseline_advantages(learner: NetworkLearner, played: Sample, player: int) -> np.ndarray:
-    """[n, A] in scaled payoffs. The transitions are kept, for the baseline to learn from."""
+    """[n, A] the advantages, in scaled payoffs. The steps are kept to train the baseline on."""
     env, valued = learner.env, player % _num_valued(learner.env)
     histories = env.histories(played.visits.node)
     transitions = transition_rows(played, histories, env.scale, _num_valued(env))
@@ -62,10 +63,10 @@ def _expected_sarsa(learner: NetworkLearner, rows: Rows) -> Tensor:
 def fitted_advantages(
     learner: NetworkLearner, played: Sample, player: int, steps: int, backup: bool
 ) -> np.ndarray:
-    """[n, A] those of ESCHER's value network, once it is fitted to these episodes.
+    """[n, A] the advantages by ESCHER's value network, after `steps` of fitting it to `played`.
 
-    The network errs alike in every iteration, so its errors add up in the regrets. With `backup`,
-    it stands in only for the actions that no episode took.
+    The network makes similar errors in every iteration, which add up in the regrets. With `backup`,
+    the network values only the actions that no episode took.
     """
     env, valued = learner.env, player % _num_valued(learner.env)
     histories = env.histories(played.visits.node)
@@ -85,7 +86,7 @@ def backed_up(played: Sample, guesses: np.ndarray, scale: float) -> tuple[np.nda
     """
     visits, values = played.visits, guesses.astype(float)
     counts = np.zeros(visits.strategy.shape)
-    for source, action, count, target, payoffs in played.levels[:0:-1]:
+    for source, action, count, target, payoffs in played.steps_upward():
         later = (visits.strategy[target, None] * values[target]).sum(2)
         later = np.where(target[:, None] < 0, payoffs[:, : values.shape[1]] / scale, later)
         np.add.at(counts, (source, action), count)
@@ -96,7 +97,7 @@ def backed_up(played: Sample, guesses: np.ndarray, scale: float) -> tuple[np.nda
 
 
 def _values(learner: NetworkLearner, name: str, histories: np.ndarray) -> np.ndarray:
-    """[n, V, A]"""
+    """[n, V, A] the outputs of the network `name`."""
     shape = len(histories), _num_valued(learner.env), learner.env.num_actions
     return learner.evaluate(name, histories).reshape(shape)
 

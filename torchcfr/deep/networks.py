@@ -6,14 +6,17 @@ Shapes: n rows, F features, A distinct actions.
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchcfr._util.modules import evaluating
-from torchcfr.errors import InputError
+from torchcfr.core.histories import brief
+from torchcfr.errors import InputError, unknown
 from torchcfr.minimizers import positive
 
 Network = Callable[[Tensor], Tensor]  # [n, F] -> [n, A]
+Rows = dict[str, Tensor]  # columns by name, each [n, ...]. "weight" [n] is in float64
 
 
 def mlp(inputs: int, outputs: int, hidden: Sequence[int]) -> nn.Module:
@@ -31,7 +34,7 @@ def mlp(inputs: int, outputs: int, hidden: Sequence[int]) -> nn.Module:
 
 
 def forward(network: Network, features: Tensor, num_actions: int) -> Tensor:
-    """[..., n, A] the outputs of a user's network in evaluation mode. Its sizes may be wrong."""
+    """[..., n, A] the outputs of a user's network in evaluation mode, with their shape checked."""
     if isinstance(network, nn.Module):
         weights = (p for p in network.parameters() if p.is_floating_point())
         features = features.to(next(weights, features))
@@ -77,3 +80,35 @@ def greedy(values: Tensor, legal: Tensor) -> Tensor:
     values = torch.where(legal, values, -torch.inf)
     best = values == values.amax(-1, keepdim=True)
     return best / best.sum(-1, keepdim=True)
+
+
+# What a network's outputs may stand for, and how each kind becomes a strategy.
+OUTPUTS = {"logits": softmax, "probabilities": normalize, "regrets": regret_matching}
+
+
+def check_output(output: str) -> None:
+    if output not in OUTPUTS:
+        raise unknown("kind of output", output, OUTPUTS)
+
+
+def as_strategy(outputs: Tensor, legal: Tensor, output: str, name: Callable[[int], str]) -> Tensor:
+    """[..., n, A] the strategy that `outputs` stand for. `name` gives a row's infoset in errors."""
+    shares = OUTPUTS[output](outputs, legal)
+    valid = (outputs if output == "probabilities" else shares) >= 0
+    if not (valid := (valid & shares.isfinite()) | ~legal).all():
+        raise InputError(
+            f"The outputs at infoset {brief(name(int((~valid).nonzero()[0, -2])))} are not "
+            f"{output}. Check them for NaN, or set output to one of: {', '.join(OUTPUTS)}."
+        )
+    return shares
+
+
+@torch.no_grad()
+def network_strategy(
+    network: Network, features: Tensor, legal: Tensor, output: str, name: Callable[[int], str]
+) -> np.ndarray:
+    """[n, A] in float64, of a network that must give one policy and not a batch."""
+    outputs = forward(network, features, legal.shape[-1])
+    if outputs.ndim > 2:
+        raise InputError("The network returns a batch of policies. Pick one of them.")
+    return as_strategy(outputs.cpu().double(), legal, output, name).numpy()

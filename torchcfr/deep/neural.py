@@ -13,16 +13,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcfr.deep.algorithm import Algorithm, Architecture, Learner, Play, Seeds
-from torchcfr.deep.buffers import ProcessGroup, Reservoir, Ring, Rows
+from torchcfr.deep.algorithm import Algorithm, Architecture, Learner, Play, seeded
+from torchcfr.deep.buffers import ProcessGroup, Reservoir, Ring
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.fitting import Loss, Model, batches, squared_error
-from torchcfr.deep.networks import forward, softmax
+from torchcfr.deep.networks import Rows, forward, softmax
 from torchcfr.deep.sampling import Sample, advantages, sample
 from torchcfr.errors import InputError
 
 NO_NETWORK = "network must be an nn.Module, or a function (inputs, outputs) that returns one."
 TARGET_STEPS = 50  # targets that come from a network are at most this many steps old
+
+
+class Seeds:
+    """The random generators of one update.
+
+    They depend only on the `key`, which is the run's seed, the iteration and the player. So a
+    resumed run draws what an unbroken one does.
+    """
+
+    def __init__(self, group: ProcessGroup, *key: int) -> None:
+        self.shared = np.random.default_rng([*key, 0])  # alike in all processes
+        self.own = np.random.default_rng([*key, 1 + group.rank])
 
 
 class NetworkLearner(Learner):
@@ -38,7 +50,8 @@ class NetworkLearner(Learner):
     def __init__(
         self, env: Environment, algo: Any, group: ProcessGroup, network: Architecture | None
     ) -> None:
-        super().__init__(env, algo, group, network)
+        super().__init__(env, algo, group)
+        self._architecture = network
         self.buffers: dict[str, Any] = {}  # each a `Reservoir` or a `Ring`
         self.t, self.seeds = 0, Seeds(group, 0)
         self._losses: dict[str, float] = {}
@@ -50,7 +63,11 @@ class NetworkLearner(Learner):
             self.add_network(f"{name}{player}")
 
     def add_network(self, name: str, inputs: int | None = None, outputs: int | None = None) -> None:
-        """Add or replace one. A user's ready module serves only if no size is given."""
+        """Add a network, or replace the one of that `name`.
+
+        inputs, outputs: by default the game's features and actions. With other sizes, a module
+            that the user gave as `network` cannot be copied, so the default network is used.
+        """
         architecture = self._architecture
         if isinstance(architecture, nn.Module) and (inputs or outputs):
             architecture = None
@@ -78,7 +95,7 @@ class NetworkLearner(Learner):
         return sample(self.env, strategy, count, traverser, exploration, self.seeds.own)
 
     def evaluate(self, name: str, features: np.ndarray) -> np.ndarray:
-        """The outputs of a network."""
+        """[n, outputs] of the network `name` for the `features` [n, inputs], without gradients."""
         inputs = torch.from_numpy(features).to(self.group.device)
         return self.models[name](inputs).numpy(force=True)
 
@@ -95,8 +112,9 @@ class NetworkLearner(Learner):
         """Take `steps` of a network's optimizer on batches of `rows`, and log the last loss.
 
         loss: (outputs, batch) -> the loss of each row; by default the algorithm's.
-        rate: a fixed share of the optimizer's learning rate. By default it falls from 1 to 0.
-        targets: batch -> its targets. It is called ahead of the steps, as a target network is.
+        rate: a fixed factor of the learning rate. By default the factor falls from 1 to 0.
+        targets: batch -> its targets. They are computed up to 50 steps ahead, which has the effect
+            of a target network.
         """
         model, loss = self.models[name], loss or partial(self.algo.loss, self)
         model.iteration, self._losses[name] = self.t, 0.0
@@ -111,9 +129,16 @@ class NetworkLearner(Learner):
                 data = iter([batch | {"target": targets(batch)} for batch in data])
             self._losses[name] = model.fit(data, loss, some)
 
+    def iterate(self, t: int, most: int, seed: int) -> tuple[int, dict[str, float]]:
+        losses: dict[str, float] = {}
+        for player in range(self.env.num_players):
+            losses |= self.update(player, t, Seeds(self.group, seed, t, player))
+        return t, losses
+
     def update(self, player: int, t: int, seeds: Seeds) -> dict[str, float]:
         self.t, self.seeds, self._losses = t, seeds, {}
-        self._update(player)
+        with self.threads(), seeded(seeds.own, self.group.device):
+            self._update(player)
         return self._losses
 
     def current(self, player: int, rows: Rows) -> Tensor:
@@ -178,7 +203,6 @@ class NeuralAlgorithm(Algorithm):
     All that changes in a run is in the `learner`, whose networks and buffers a checkpoint holds.
     """
 
-    learner = NetworkLearner
     needs_features = True
     # The traverser's share of uniform play. With None it tries every action (external sampling).
     exploration = cast("float | None", None)
@@ -188,12 +212,17 @@ class NeuralAlgorithm(Algorithm):
     batch_size: int = 512
     steps: int = 50  # of each fit of the network that the current strategy follows
 
+    def make_learner(
+        self, env: Environment, group: ProcessGroup, network: Architecture | None
+    ) -> NetworkLearner:
+        return NetworkLearner(env, self, group, network)
+
     def build(self, learner: NetworkLearner) -> None:
         """Add the networks and the buffers to the `learner`."""
         learner.add_networks("policy")
 
     def update(self, learner: NetworkLearner, player: int) -> None:
-        """Sample and learn. Each iteration calls it once for each `player`."""
+        """Sample episodes and learn from them. An iteration updates each `player` once."""
         raise InputError(f"{self.name} has no update(learner, player). Define it.")
 
     def sample(self, learner: NetworkLearner, player: int) -> Sample:
@@ -213,11 +242,11 @@ class NeuralAlgorithm(Algorithm):
         return squared_error(outputs, rows)
 
     def default_network(self, learner: NetworkLearner, inputs: int, outputs: int) -> nn.Module:
-        """A new one, for a run that is given no `network`."""
+        """A new network of these sizes, for a run that is given no `network`."""
         return learner.env.default_network(inputs, outputs, self.hidden)
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
-        """A new one, for each network."""
+        """A new optimizer for the `parameters` of one network."""
         return torch.optim.Adam(parameters, self.learning_rate, fused=True)
 
     def current(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
@@ -225,5 +254,5 @@ class NeuralAlgorithm(Algorithm):
         return self.average(learner, player, rows)
 
     def average(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
-        """[I, A] the answer, which is scored."""
+        """[I, A] the strategy that the run returns and scores."""
         return softmax(learner.models[f"policy{player}"](rows["features"]), rows["legal"])

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from torchcfr.deep.buffers import Reservoir, Rows, stack
+from torchcfr.deep.buffers import Reservoir, stack
 from torchcfr.deep.fitting import cross_entropy
-from torchcfr.deep.networks import greedy
+from torchcfr.deep.networks import Rows, greedy
 from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 
@@ -42,12 +42,16 @@ class NFSP(NeuralAlgorithm):
             return (learner.current if seat == player else learner.average)(seat, rows)
 
         best = learner.sample(player, self.exploration / learner.t**0.5, respond, count)
-        both = best, learner.sample(player, 0.0, learner.average, self.episodes - count)
+        samples = best, learner.sample(player, 0.0, learner.average, self.episodes - count)
         keep = (1 - 1 / learner.t) ** self.recency
-        for p in range(players):
-            parts = ((s, p, self.targets(learner, s, p), self.weights(learner, s, p)) for s in both)
-            new = stack([learner.pool(*part) for part in parts])
-            learner.buffers[f"replay{p}"].add(new, keep, generator)
+        for seat in range(players):  # Q-learning is off-policy, so all learn from all episodes
+            new = [
+                learner.pool(
+                    s, seat, self.targets(learner, s, seat), self.weights(learner, s, seat)
+                )
+                for s in samples
+            ]
+            learner.buffers[f"replay{seat}"].add(stack(new), keep, generator)
         rows = learner.buffers[f"replay{player}"].rows
         totals, shares = rows["target"].tensor_split(2, dim=1)
         means = {"target": totals / shares.where(shares > 0, 1), "legal": shares > 0}
@@ -62,12 +66,12 @@ class NFSP(NeuralAlgorithm):
 
         The target is the payoff, or the highest action value at the player's next decision.
         """
-        infosets, visits, levels = played
+        infosets, visits, _ = played
         values = learner.evaluate(f"value{player}", infosets.features)
         highest = np.where(infosets.legal, values, -np.inf).max(1)[visits.infoset]
         own = infosets.player[visits.infoset] == player
         totals, shares = np.zeros((2, *visits.rate.shape))
-        for source, action, count, target, payoffs in levels[:0:-1]:
+        for source, action, count, target, payoffs in played.steps_upward():
             later = np.where(own[target], highest[target], totals[target].sum(1))
             later = np.where(target < 0, payoffs[:, player] / learner.env.scale, later)
             np.add.at(shares, (source, action), share := count / visits.episodes[source])

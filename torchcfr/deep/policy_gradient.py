@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcfr.deep.buffers import Rows, as_rows, merge
+from torchcfr.deep.buffers import as_rows, merge
 from torchcfr.deep.environments.seat import Seat
 from torchcfr.deep.fitting import Loss, log_softmax
-from torchcfr.deep.networks import greedy
+from torchcfr.deep.networks import Rows, greedy
 from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 from torchcfr.errors import InputError
@@ -111,7 +111,7 @@ class PPO(NeuralAlgorithm):
         return range(learner.env.num_players)
 
     def _valued(self, learner: NetworkLearner) -> list[int]:
-        """The V players whose values the critic gives. In a zero-sum game, one tells both."""
+        """The V players whose values the critic gives. A zero-sum game needs only the first."""
         players = list(self._learning_players(learner))
         return players[:1] if learner.env.zero_sum else players
 
@@ -128,8 +128,10 @@ class PPO(NeuralAlgorithm):
     def _fit(
         self, learner: NetworkLearner, name: str, rows: Rows, steps: int, loss: Loss | None = None
     ) -> None:
-        """A row's noise falls with the root of its episodes, so that is what it weighs. With its
-        full count, the first moves would crowd out the others."""
+        """Weigh a row by the square root of its episodes, in inverse proportion to its noise.
+
+        Weighed by their full counts, the first moves would crowd out the others.
+        """
         rate = _decayed(self.learning_rate_decay, learner.t)
         learner.fit(name, rows | {"weight": rows["weight"].sqrt()}, steps, loss, rate=rate)
 
@@ -153,7 +155,7 @@ class DeepMMD(PPO):
 
 @dataclass(frozen=True, kw_only=True)
 class Response(PPO):
-    """One player alone, at a `Seat` where chance also plays the fixed opponents."""
+    """PPO for one player against fixed opponents, whom a `Seat` makes part of the environment."""
 
     def build(self, learner: NetworkLearner) -> None:
         learner.add_network(f"policy{cast(Seat, learner.env).player}")
@@ -173,16 +175,19 @@ class Response(PPO):
 def generalised_advantages(
     played: Sample, values: np.ndarray, decay: float | np.ndarray, scale: float, player: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """[n, A] the mean over each visit's episodes of [it took a] Â, and [n] the λ-returns G, both
-    to `player`, whose `values` V [n] are in payoffs over `scale`. Where another acts, Â is negated.
+    """The generalised advantages [n, A] and the λ-returns [n] of `player` (Schulman et al. 2016).
 
-    For one episode, Â = G − V and G = (1 − λ) V′ + λ G′, where λ is the next visit's `decay`.
-    The first result estimates σ(a) (q(a) − V): without bias if λ = 1 or V is exact.
+    values: [n] the critic's V, in payoffs over `scale`.
+    decay: λ, as one number or one for each visit.
+
+    For one episode, G = (1 − λ) V′ + λ G′ with the next visit's λ, and Â = G − V, negated where
+    another player acts. An action gets the mean over the visit's episodes of [it was taken] Â.
+    That estimates σ(a) (q(a) − V), without bias if λ = 1 or V is exact.
     """
-    infosets, visits, levels = played
+    infosets, visits, _ = played
     gains, returns = np.zeros(visits.strategy.shape), np.zeros(len(values))
     decays = np.broadcast_to(decay, values.shape)
-    for source, action, count, target, payoffs in levels[:0:-1]:
+    for source, action, count, target, payoffs in played.steps_upward():
         later = (1 - decays[target]) * values[target] + decays[target] * returns[target]
         later = np.where(target < 0, payoffs[:, player] / scale, later)
         share = count / visits.episodes[source]
@@ -192,7 +197,7 @@ def generalised_advantages(
 
 
 def critic_error(outputs: Tensor, rows: Rows) -> Tensor:
-    """[n] of the values [n, V]."""
+    """[n] the squared error of the values [n, V]."""
     return (outputs - rows["target"]).square().sum(1)
 
 

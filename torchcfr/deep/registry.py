@@ -13,8 +13,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     kind.name: kind
     for kind in (
         *(DeepCFR, DeepDCFRPlus, DeepPDCFRPlus, DREAM, ESCHER, DeepMMD, PPO, NFSP),
-        PublicDCFRPlus,
-        *(ExternalMCCFR, OutcomeMCCFR, ReBeL),
+        *(PublicDCFRPlus, ExternalMCCFR, OutcomeMCCFR, ReBeL),
     )
 }
 

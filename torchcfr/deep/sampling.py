@@ -1,10 +1,12 @@
 """External and outcome sampling, with all episodes advancing together.
 
 Episodes that share a history travel as one node with a count, which each move splits by a
-multinomial draw. That is the law of independent episodes, and the estimates are linear in the
-values below, so their mean over a node's episodes is exact. The work grows with the number of
-distinct histories. Shapes: n histories at which a player acts, k steps, I infosets, A actions,
-P players.
+multinomial draw. The counts are then distributed as those of independent episodes, and the work
+grows only with the number of distinct histories. Every estimate is linear in the values below a
+node, so its mean over the node's episodes is exact.
+
+A *visit* is a sampled history at which a player acts. Shapes: n visits, k steps, I infosets,
+A actions, P players.
 """
 
 from collections.abc import Callable
@@ -20,7 +22,7 @@ from torchcfr.games.simulator import CHANCE, TERMINAL, State
 class Visits(NamedTuple):
     node: State  # [n]
     infoset: np.ndarray  # [n] its row in the `InfosetBatch`
-    episodes: np.ndarray  # [n] how many pass
+    episodes: np.ndarray  # [n] how many episodes pass through it
     reach: np.ndarray  # [n] the probability that the traverser's sampling leads here
     strategy: np.ndarray  # [n, A]
     rate: np.ndarray  # [n, A] the probability that an episode takes each action
@@ -37,9 +39,13 @@ class Steps(NamedTuple):
 
 
 class Sample(NamedTuple):
-    infosets: InfosetBatch  # one that lies at several depths comes once for each
+    infosets: InfosetBatch  # an infoset that is visited at several depths has a row for each
     visits: Visits
-    levels: list[Steps]  # from the root's
+    levels: list[Steps]  # by depth; the first leads from the root to the first visits
+
+    def steps_upward(self) -> list[Steps]:
+        """The players' steps, deepest first: the order in which values are backed up."""
+        return self.levels[:0:-1]
 
 
 Strategy = Callable[[InfosetBatch], np.ndarray]  # -> [I, A] probabilities
@@ -54,8 +60,11 @@ def sample(
     exploration: float | None,
     generator: np.random.Generator,
 ) -> Sample:
-    """Play `episodes`. The traverser mixes `exploration` of uniform play into `strategy` (outcome
-    sampling), or with None takes every action (external sampling)."""
+    """Play `episodes` of `env`, in which all players follow `strategy`, but for the traverser.
+
+    exploration: the share of uniform play that the traverser mixes in (outcome sampling), or None
+        for a traverser who takes every action (external sampling).
+    """
     tables, visits, levels = [], [], []
     num_infosets = num_visits = 0
     nodes, counts, reach = env.start(1), np.array([episodes]), np.ones(1)
@@ -100,9 +109,9 @@ def advantages(played: Sample, baseline: np.ndarray | None = None, player: int =
     For one episode, q(a) = Q(a) + [it took a] (v′ − Q(a)) / rate(a), where v′ is ⟨σ, q⟩ one step
     later. That is unbiased for any `baseline` Q [n, A] of the values of `player`.
     """
-    _, visits, levels = played
+    visits = played.visits
     values = np.zeros(visits.rate.shape) if baseline is None else baseline.astype(float)
-    for source, action, count, target, payoffs in levels[:0:-1]:
+    for source, action, count, target, payoffs in played.steps_upward():
         later = (visits.strategy[target] * values[target]).sum(1)
         later = np.where(target < 0, payoffs[:, player], later)
         expected = visits.episodes[source] * visits.rate[source, action]
@@ -111,8 +120,10 @@ def advantages(played: Sample, baseline: np.ndarray | None = None, player: int =
 
 
 def centred(played: Sample, values: np.ndarray, player: int = 0) -> np.ndarray:
-    """[n, A] q − ⟨σ, q⟩ from the action `values` q of `player`. Where another acts it is negated,
-    which in a zero-sum game gives that player's own."""
+    """[n, A] the advantages q − ⟨σ, q⟩, from the action `values` q of `player`.
+
+    They are negated where another player acts, which in a zero-sum game gives that player's own.
+    """
     infosets, visits, _ = played
     values = values - (visits.strategy * values).sum(1, keepdims=True)
     signs = np.where(infosets.player[:, None] == player, 1, -1)
@@ -120,19 +131,21 @@ def centred(played: Sample, values: np.ndarray, player: int = 0) -> np.ndarray:
 
 
 def payoff(played: Sample, player: int) -> tuple[float, float]:
-    """The player's mean over episodes that did not branch, and its variance."""
+    """The player's mean payoff in a sample by outcome sampling, and the variance of that mean."""
     steps = join(played.levels)
     return mean_and_variance(steps.payoffs[:, player], steps.episodes * (steps.target < 0))
 
 
 def mean_and_variance(earned: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """The mean over episodes, of which `counts` [n] have each `earned` [n], and its variance."""
+    """The mean payoff, where `counts` [n] episodes have `earned` [n], and that mean's variance."""
     mean = np.average(earned, weights=counts)
     spread = np.average((earned - mean) ** 2, weights=counts)
     return float(mean), float(spread / counts.sum())
 
 
 def join(tables: list[Table]) -> Table:
+    """Concatenate named tuples of columns."""
+
     def joined(parts: tuple[Any, ...]) -> Any:
         if isinstance(parts[0], State):
             return State.cat(parts)

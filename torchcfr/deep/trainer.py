@@ -1,4 +1,4 @@
-"""A sampling algorithm at work on a game."""
+"""`train` and the `Trainer`: the one loop of the sampling algorithms, with scores and saving."""
 
 import inspect
 import math
@@ -35,10 +35,10 @@ from torchcfr.engines.evaluate import score
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.limits import MAX_HISTORIES
 
-LONGER = 10  # times the usual iterations, for networks on a large game with exact scores
-UNSPACED = 100_000  # the sequences up to which a score costs less than an iteration
-SHARE = 0.25  # of a run, at most
+CHEAP_SCORE = 100_000  # the sequences up to which a score costs less than an iteration
+SCORING_SHARE = 0.25  # the most of a run's time that the scores of a larger game may take
 SEQUENCES_PER_SECOND = 4e6  # a guess, until one score has been timed
+LONGER = 10  # times the default iterations, for networks on a large game with exact scores
 
 
 @plain_methods
@@ -56,6 +56,11 @@ class Trainer:
     start: the path of a saved run to continue.
     max_histories: a larger game is not listed. It has exact scores only if `load_game` builds it
         from its rules.
+
+    >>> trainer = Trainer("kuhn", "deep_cfr")
+    >>> trainer.step(2)
+    >>> trainer.iterations, trainer.episodes
+    (2, 40000)
     """
 
     def __init__(
@@ -72,16 +77,16 @@ class Trainer:
     ) -> None:
         self.group = ProcessGroup(device)
         saved = None if start is None else Checkpoint.load(start, self.group.device)
-        algo = saved.chosen(algo) if saved else as_algorithm(algo or "deep_pdcfr+")
+        algo = saved.algorithm(algo) if saved else as_algorithm(algo or "deep_pdcfr+")
         self.seed = check_count("seed", (saved.seed if saved else 0) if seed is None else seed)
         if saved:
             saved.check_algorithm(algo, ["name"])
         source = saved.stored_game() if saved and game is None else game
-        self._reopen = partial(
+        self._open = partial(
             open_environment, source, max_histories=max_histories, features=features
         )
-        self._reopened: dict[bool | None, Environment] = {}
-        env = self._reopen(algo.needs_features)
+        self._opened: dict[bool | None, Environment] = {}  # for `_environment`
+        env = self._open(algo.needs_features)
         if saved and game is None:
             env.name = saved.game
         self._env = saved.environment(env) if saved else env
@@ -92,19 +97,19 @@ class Trainer:
         with seeded(np.random.default_rng(self.seed), self.group.device):
             self._learner = self.algo.make_learner(self._env, self.group, network)
         self._own_network = network is not None
-        self._agreed = self.group.size == 1  # whether all processes have the same weights and seed
+        self._in_sync = self.group.size == 1  # whether all processes have the same weights and seed
         self.iterations = self.episodes = 0
         self._target: float | None = None
-        self._scored: tuple[tuple[int, ...], Any] = (), None  # a large game's version and scores
+        self._scored: tuple[int, int, Scores] | None = None  # after an iteration, of a weights hash
         self.seconds = 0.0  # spent sampling and learning
         self.losses: dict[str, float] = {}  # of each network, at its last step
         if saved:
             self._restore(saved)
-        self._spacing = Spacing(self.seconds)
+        self._scoring_budget = ScoringBudget(self.seconds)
 
     @property
     def name(self) -> str:
-        """The game's."""
+        """The name of the game."""
         return self._env.name
 
     @property
@@ -124,10 +129,12 @@ class Trainer:
 
     @property
     def current_policy(self) -> Policy:
+        """The policy that the next episodes follow, at every infoset."""
         return tabulate(self._learner, self._learner.current)
 
     @property
     def exploitability(self) -> torch.Tensor:
+        """The exact exploitability of `policy`."""
         return self.scores().exploitability
 
     @property
@@ -137,33 +144,34 @@ class Trainer:
 
     def scores(self) -> Scores:
         """The exact value and exploitability of `policy`."""
-        game = self._env.game
-        if not self._spaced:
+        game, learner = self._env.game, self._learner  # a game without exact scores refuses
+        if not self._scores_are_slow:
             return score_small(self.policy)
-        if not self._has_scores:
-            with self._spacing.timing():
-                if chunked := self._env.chunked(self._learner, self._learner.average):
-                    self._scored = self._version(), chunked.scores()
-                else:
-                    policy = tabulate(self._learner, self._learner.average, scored=True)
-                    self._scored = self._version(), score(game, policy)
-        return self._scored[1]
+        if scores := self._fresh_scores():
+            return scores
+        with self._scoring_budget.timing():
+            if chunked := self._env.chunked_play(learner, learner.average):
+                scores = chunked.scores()
+            else:
+                scores = score(game, tabulate(learner, learner.average, for_scoring=True))
+        self._scored = self.iterations, learner.weights_hash(), scores
+        return scores
 
     @property
     def can_score(self) -> bool:
-        """Whether to ask for `scores` now, if they are to take at most a quarter of the run.
+        """Whether asking for `scores` now keeps scoring within a quarter of the run's time.
 
-        In a game of at most 100,000 sequences, it always holds.
+        In a game of at most 100,000 sequences, this is always true.
         """
-        if not self._spaced or self._has_scores:
+        if not self._scores_are_slow or self._fresh_scores():
             return True
-        if chunked := self._env.chunked(self._learner, self._learner.average):
-            return self._spacing.allows(self.seconds, chunked.seconds)
+        if chunked := self._env.chunked_play(self._learner, self._learner.average):
+            return self._scoring_budget.allows(self.seconds, chunked.seconds)
         bridge = self._env.bridge
         if bridge._large:
-            _ = bridge._decisive  # found once, so no part of what the next score will take
+            _ = bridge._relevant  # computed once, so it must not count in the time of a score
         guess = sum(bridge.game.payoff.shape) / SEQUENCES_PER_SECOND
-        return self._spacing.allows(self.seconds, guess)
+        return self._scoring_budget.allows(self.seconds, guess)
 
     def step(self, iterations: int = 1) -> None:
         """Run this many more iterations."""
@@ -181,12 +189,13 @@ class Trainer:
     ) -> Iterator[int]:
         """Iterate as `train` does, and yield the count after each iteration.
 
-        Without `iterations`, it runs to the `time_limit`, or else for the algorithm's usual number.
-        Given ascending `stops`, it yields at those, and may leave out quick iterations between.
+        iterations, target, time_limit: as in `train`. Without `iterations`, the run goes to the
+            `time_limit`, or else for the algorithm's default number.
+        stops: ascending counts. With them, quick iterations between two stops may not yield.
         """
         seconds = math.inf if time_limit is None else check_amount("time_limit", time_limit)
         if iterations is None:
-            end = self._usual_iterations() if time_limit is None else math.inf
+            end = self._default_iterations() if time_limit is None else math.inf
         else:
             end = check_count("iterations", iterations)
         if target is not None:
@@ -200,7 +209,8 @@ class Trainer:
     ) -> Match:
         """What the average policy earns against `opponent`, as in `deep.match`.
 
-        Without one, it samples 2,000 episodes against uniform play, or the number given.
+        opponent: anything that `deep.match` takes. By default uniform play, for 2,000 episodes.
+        episodes, output: as in `deep.match`.
         """
         if episodes is None and isinstance(opponent, Real):
             opponent, episodes = None, check_count("episodes", opponent, 4)
@@ -209,7 +219,7 @@ class Trainer:
             episodes = 2000 if episodes is None else episodes
         elif episodes is None and self.game and can_be_exact(self.game, players):
             if self._env.own_features and self._env.num_features:
-                players = [player.within(self._env) for player in players]
+                players = [player.reading_features_of(self._env) for player in players]
             return exact_match(self.game, players)
         generator = np.random.default_rng([self.seed, self.iterations, 2])
         return sampled_match(self._environment, players, episodes, generator)
@@ -234,17 +244,27 @@ class Trainer:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that `start=` needs to go on. Of several processes, only the first writes."""
         if self.group.rank == 0:
-            run = self.name, self._env.identity, self.algo, self._own_network, self.seed
-            progress = self.iterations, self.episodes, self.seconds, self.losses
-            Checkpoint(*run, *progress, self._learner.state(), content_of(self._env)).save(path)
+            Checkpoint(
+                game=self.name,
+                identity=self._env.identity,
+                algo=self.algo,
+                own_network=self._own_network,
+                seed=self.seed,
+                iterations=self.iterations,
+                episodes=self.episodes,
+                seconds=self.seconds,
+                losses=self.losses,
+                state=self._learner.state(),
+                content=content_of(self._env),
+            ).save(path)
 
     @plain_modes
     def _advance(self, most: int) -> None:
         """One iteration, or up to `most` if they are quick."""
         began, before = clock.now(), self.iterations
-        if not self._agreed:
-            self._learner.follow_first()
-            self.seed, self._agreed = self.group.first(self.seed), True
+        if not self._in_sync:
+            self._learner.broadcast_weights()
+            self.seed, self._in_sync = self.group.first(self.seed), True
         self.iterations, losses = self._learner.iterate(before + 1, most, self.seed)
         self.losses = self.losses | losses
         self.episodes += (self.iterations - before) * self._env.num_players * self.algo.episodes
@@ -259,7 +279,7 @@ class Trainer:
             or (target is not None and self._meets(target))
         ):
             stop: float = (t := self.iterations) + 1
-            if stops is not None and target is None:
+            if stops is not None and target is None:  # to the next stop, but at most doubling t
                 stop = min(iterations, 2 * t + 1, *stops[bisect(stops, t) :][:1])
             self._advance(int(stop - t))
             try:
@@ -268,20 +288,21 @@ class Trainer:
                 self.group.any(True)
                 raise
 
-    def _usual_iterations(self) -> int:
+    def _default_iterations(self) -> int:
         longer = self.networks and self._env.exact and is_large(self._env)
         return self.algo.iterations * (LONGER if longer else 1)
 
     def _environment(self, tensors: bool | None) -> Environment:
+        """For evaluation. A tabular run opens its game again if a network needs the `tensors`."""
         if self._env.num_features or tensors is False:
             return self._env
-        if tensors not in self._reopened:
-            self._reopened[tensors] = self._reopen(tensors, judging=self._env.listed)
-        return self._reopened[tensors]
+        if tensors not in self._opened:
+            self._opened[tensors] = self._open(tensors, purpose="evaluate")
+        return self._opened[tensors]
 
     def _meets(self, target: float) -> bool:
-        """Where scores are spaced, the first process alone spends time on them."""
-        if self._spaced and not (self.group.rank == 0 and self.can_score):
+        """Where scores are slow, only the first process takes them, and only within the budget."""
+        if self._scores_are_slow and not (self.group.rank == 0 and self.can_score):
             return False
         return bool(self.exploitability <= target)
 
@@ -293,20 +314,20 @@ class Trainer:
         self.seconds, self.losses = saved.seconds, saved.losses
 
     @property
-    def _spaced(self) -> bool:
-        return self.game is None or sum(self.game.payoff.shape) > UNSPACED
+    def _scores_are_slow(self) -> bool:
+        return self.game is None or sum(self.game.payoff.shape) > CHEAP_SCORE
 
-    @property
-    def _has_scores(self) -> bool:
-        return self._scored[0][:1] == (self.iterations,) and self._scored[0] == self._version()
-
-    def _version(self) -> tuple[int, ...]:
-        """It changes whenever the policy may have."""
-        tensors = (t for net in self.networks.values() for t in net.state_dict().values())
-        return self.iterations, *(hash(t.double().numpy(force=True).tobytes()) for t in tensors)
+    def _fresh_scores(self) -> Scores | None:
+        """The last slow scores, unless the policy may have changed since."""
+        if self._scored is None:
+            return None
+        t, weights, scores = self._scored
+        return scores if t == self.iterations and weights == self._learner.weights_hash() else None
 
     def __repr__(self) -> str:
-        cheap = self._env.exact and (self._has_scores or (self._env.listed and not self._spaced))
+        cheap = self._env.exact and (
+            self._fresh_scores() or (self._env.listed and not self._scores_are_slow)
+        )
         score = f", exploitability={self.exploitability.item():.3g}" if cheap else ""
         counts = f"{self.iterations:,} iterations, {self.episodes:,} episodes"
         return f"Trainer({self.name}, {self.algo.name}, {counts}{score})"
@@ -323,10 +344,15 @@ def train(
     progress: bool = False,
     **options: Any,
 ) -> Trainer:
-    """Run `algo` for `iterations` in all, or to a `target` exploitability, or `time_limit` seconds.
+    """Run a sampling algorithm until the first of its limits, and return the `Trainer`.
 
-    `callback` gets the trainer after each iteration, and `progress` shows a bar. The `options` are
-    those of `Trainer`.
+    game, algo, options: as in `Trainer`.
+    iterations: in all, also when resuming. By default the algorithm's own, or with a `time_limit`
+        as many as fit.
+    target: stop at this exploitability, and warn if it is missed.
+    time_limit: stop after this many seconds.
+    callback: a function that gets the trainer after each iteration.
+    progress: whether to show a bar.
 
     >>> trainer = train("kuhn", "deep_cfr", iterations=5)
     >>> trainer.exploitability.item() < 0.2
@@ -358,24 +384,28 @@ def train(
     return trainer
 
 
-class Spacing:
-    """Keeps scoring within its share of a run, which starts or resumes after `trained` seconds."""
+class ScoringBudget:
+    """Keeps the time of slow scores within `SCORING_SHARE` of a run.
+
+    trained: the seconds of training so far, here and in `allows`.
+    """
 
     def __init__(self, trained: float) -> None:
-        self.spent, self.last, self._start = 0.0, 0.0, trained
+        self._start = trained
+        self._spent = self._last = 0.0  # the seconds of all scores, and of the last one
 
     def allows(self, trained: float, guess: float) -> bool:
-        """Whether a score now, and another at the end, keep scoring within its share.
+        """Whether there is time for a score now, and another at the end.
 
-        A score takes as long as the last one did, or else the seconds of the `guess`.
+        A score is taken to last as long as the one before, or the first for `guess` seconds.
         """
-        cost = self.last or guess
-        return (self.spent + 2 * cost) * (1 - SHARE) <= SHARE * (trained - self._start)
+        needed = self._spent + 2 * (self._last or guess)
+        return needed * (1 - SCORING_SHARE) <= SCORING_SHARE * (trained - self._start)
 
     @contextmanager
     def timing(self) -> Iterator[None]:
-        """An outer block counts in place of those within it."""
-        began, spent = clock.now(), self.spent
+        """Count the block as one score. Of nested blocks, only the outermost counts."""
+        began, spent = clock.now(), self._spent
         yield
-        self.last = clock.now() - began
-        self.spent = spent + self.last
+        self._last = clock.now() - began
+        self._spent = spent + self._last

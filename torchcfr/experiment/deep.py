@@ -50,7 +50,7 @@ class DeepJob(Job):
             if key in algo and algo[key] is None:  # it follows the game's size
                 settings["algo"][key] = list(value) if isinstance(value, tuple) else value
         if "iterations" in self._unset and settings["iterations"] == self.trainer.algo.iterations:
-            settings["iterations"] = self.trainer._usual_iterations()
+            settings["iterations"] = self.trainer._default_iterations()
             self._space_stops()
         if (training := settings.get("response_episodes")) is not None:
             settings["response_episodes"] = check_count("response_episodes", training, 1)
@@ -79,20 +79,22 @@ class DeepJob(Job):
     def is_due(self, at_stop: bool) -> bool:
         """A point waits until the trainer can afford it. A target takes every score that it can."""
         trainer = self.trainer
-        self._passed_stop |= at_stop or (trainer._spaced and self.settings["target"] is not None)
+        self._passed_stop |= at_stop or (
+            trainer._scores_are_slow and self.settings["target"] is not None
+        )
         if not self._passed_stop:
             return False
         if trainer.game is None:  # each one's response learns, and is judged on a quarter as many
             episodes = 1.25 * trainer._env.num_players * self._response_episodes()
             guess = episodes * trainer.seconds / trainer.episodes
-            self._passed_stop = not trainer._spacing.allows(trainer.seconds, guess)
+            self._passed_stop = not trainer._scoring_budget.allows(trainer.seconds, guess)
         else:
             self._passed_stop = not trainer.can_score
         return not self._passed_stop
 
     def measure(self) -> dict[str, float]:
         if self._scored[0] != self.iterations:
-            with self.trainer._spacing.timing():
+            with self.trainer._scoring_budget.timing():
                 self._scored = self.iterations, self._score()
         return self._scored[1] | self._progress()
 
@@ -163,4 +165,4 @@ class DeepJob(Job):
 
     def _is_behind(self) -> bool:
         """Whether the scores are of an earlier iteration, and new ones would take long."""
-        return self.trainer._spaced and self._scored[0] != self.iterations
+        return self.trainer._scores_are_slow and self._scored[0] != self.iterations

@@ -2,18 +2,13 @@
 
 from torchcfr.deep.environments.base import Environment, InfosetBatch
 from torchcfr.deep.environments.opening import as_states, infosets_in, open_environment
-from torchcfr.deep.environments.states import StateEnvironment, state_array
-from torchcfr.deep.environments.tree import TreeEnvironment
-from torchcfr.games.simulator import TERMINAL
+from torchcfr.deep.environments.states import StateEnvironment
 
 __all__ = [
-    "TERMINAL",
     "Environment",
     "InfosetBatch",
     "StateEnvironment",
-    "TreeEnvironment",
     "as_states",
     "infosets_in",
     "open_environment",
-    "state_array",
 ]

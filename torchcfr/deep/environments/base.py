@@ -28,17 +28,17 @@ from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State
 MOST_SCORED = 10**8  # sequences; a score of more takes minutes and over 4 GB
 MOST_RESTARTS = 10_000  # in a row, of an episode that chance ends before anyone acts
 NODE_BYTES, MOST_BYTES = 1000, 2**31  # a guess for one node at work; the limit for one depth
-LARGE = 10**7  # histories. It is well above what is listed by default, since they are estimated
-MEASURED_PLAYS = 10
-WIDE = 2048  # features of all players together, beyond which the defaults give way to the memory
+LARGE = 10**7  # histories of a large game; well above the limit of listing, as they are estimated
+MEASURED_PLAYS = 10  # random plays from which the length of an episode is estimated
+WIDE = 2048  # features of all players together, beyond which the defaults are lowered to fit memory
 
 
 class TimeStep(NamedTuple):
-    """Of n episodes, with F features and A distinct actions.
+    """What n episodes show before an action, with F features and A distinct actions.
 
     players: [n] who acts now.
     features, legal: [n, F] that player's information-state tensor, and [n, A] the legal actions.
-    done: [n] whether the last action ended the episode. The first three are then of the next one.
+    done: [n] whether the last action ended the episode. The fields above are then of a new one.
     payoffs: [n, players] of the episodes that ended, and 0 for the others.
     """
 
@@ -63,26 +63,31 @@ class InfosetBatch(NamedTuple):
 
 
 class Environment(Simulator):
-    """Its states have their players, legal actions and float64 payoffs on the CPU."""
+    """A game as the sampling algorithms see it. Each kind of game has a subclass.
+
+    The players, legal actions and float64 payoffs of its states are on the CPU.
+    """
 
     name: str
-    identity: str  # its OpenSpiel string or a digest. Two games may have one string
+    identity: str  # an OpenSpiel string or a digest. Games with other payoffs may share a string
+    num_players, num_key_features = 2, 64
     num_features: int
     num_actions: int
     scale: float  # the largest absolute payoff
-    constant_sum: float  # of a game that is `zero_sum`
-    spiel: Any = None  # the `pyspiel.Game` that it follows, if its features or states come from one
-    exact = True  # whether it has a `bridge`
-    to_list = ""  # without a `bridge`: the end of a remedy that would give it one
-    table_game: Game | None = None  # without a `bridge`: one in which to read a table of strategies
-    forgets = False  # whether a policy may know more than the keys tell
+    zero_sum = True  # whether it has two players, whose payoffs are known to have a constant sum
+    constant_sum: float  # that sum
+    spiel: Any = None  # the `pyspiel.Game` that the features or the states come from, if any
+
+    listed = False  # whether all histories are in memory
+    exact = True  # whether it has a `bridge`, and so exact scores
+    listing_remedy = ""  # if not `exact`: how the user can make it so, as the end of a sentence
+    table_game: Game | None = None  # if not `exact`: a game whose tabular policies can play here
+    forgets = False  # whether two infosets of a policy may have one key here
     recalls_deals = False  # whether it is a poker whose keys tell the order of the deals
-    own_features = False  # whether its features are a user's or a history, and not the game's
-    given_features: Any = None  # a user's, by the infoset's name or row
-    history: SpielHistory | None = None  # that makes its features of OpenSpiel's observations
-    listed = False  # whether all its histories are in memory
-    num_players, zero_sum = 2, True  # the latter: two players, known to have a constant sum
-    num_key_features = 64
+
+    own_features = False  # whether the features are not the game's, but from one of the next two
+    given_features: Any = None  # a user's function of an infoset's name, or table
+    history: SpielHistory | None = None  # makes features of OpenSpiel's latest observations
 
     @abstractmethod
     def keys(self, state: State) -> np.ndarray:
@@ -91,12 +96,12 @@ class Environment(Simulator):
     def default_network(self, inputs: int, outputs: int, hidden: Sequence[int]) -> nn.Module:
         return mlp(inputs, outputs, hidden)
 
-    def chunked(self, learner: Any, play: Any) -> ChunkedPlay | None:
-        """A learner's way to `play`, where the game is scored a few boards at a time."""
+    def chunked_play(self, learner: Any, play: Any) -> ChunkedPlay | None:
+        """In a built poker, the learner's `play` in a form that scores a few boards at a time."""
         return None
 
     def compiled_rules(self) -> CompiledRules | None:
-        """Without them, MCCFR steps through the game in Python."""
+        """The rules for MCCFR's kernels. With None, MCCFR steps through the game in Python."""
         return None
 
     def infoset_batch(self, state: State, keys: np.ndarray | None = None) -> InfosetBatch:
@@ -114,19 +119,19 @@ class Environment(Simulator):
     def first_position(self) -> "Position":
         return Position(self, self.start(1))
 
-    def deal(self, count: int, generator: np.random.Generator) -> State:
+    def new_episodes(self, count: int, generator: np.random.Generator) -> State:
         """New episodes, each at its first decision."""
-        state = self.settle(self.start(count), generator)
+        state = self.resolve_chance(self.start(count), generator)
         for _ in range(MOST_RESTARTS):
             if not len(over := np.flatnonzero(state.player.numpy() == TERMINAL)):
                 return state
-            state = replaced(state, over, self.settle(self.start(len(over)), generator))
+            state = replaced(state, over, self.resolve_chance(self.start(len(over)), generator))
         raise self.nobody_acts()
 
     def nobody_acts(self) -> InputError:
         return InputError(f"{self.name} all but always ends before anyone has to act.")
 
-    def settle(self, state: State, generator: np.random.Generator) -> State:
+    def resolve_chance(self, state: State, generator: np.random.Generator) -> State:
         """`state` once chance has moved."""
         if not len(rows := np.flatnonzero(state.player.numpy() == CHANCE)):
             return state
@@ -144,19 +149,20 @@ class Environment(Simulator):
     def advance(
         self, state: State, actions: np.ndarray, generator: np.random.Generator
     ) -> tuple[State, TimeStep]:
-        """Go by legal `actions` [n] in int64 to the next decisions, in new episodes if need be.
+        """Take the legal `actions` [n], in int64, and go on to the next decisions.
 
-        It may use up `state`. It needs an environment that has all the features that its game has.
+        An episode that ends is replaced by a new one. `state` may be overwritten. The environment
+        must have been opened with its features.
         """
-        state = self.settle(self.step(state, torch.from_numpy(actions)), generator)
+        state = self.resolve_chance(self.step(state, torch.from_numpy(actions)), generator)
         done, payoffs = state.player.numpy() == TERMINAL, np.zeros(state.payoffs.shape, np.float32)
         if len(over := np.flatnonzero(done)):
             payoffs[over] = state.payoffs.numpy()[over]
-            state = replaced(state, over, self.deal(len(over), generator))
+            state = replaced(state, over, self.new_episodes(len(over), generator))
         return state, self.time_step(state, done, payoffs)
 
     def time_step(self, state: State, done: np.ndarray, payoffs: np.ndarray) -> TimeStep:
-        """It shares nothing with `state`, since the user may write to it."""
+        """The step shares no memory with `state`, since the user may write to the step."""
         features = self.observe(state, state.player)
         ends = map(torch.from_numpy, (done, payoffs))
         return TimeStep(state.player.clone(), features, state.legal.clone(), *ends)
@@ -180,7 +186,7 @@ class Environment(Simulator):
 
     @property
     def visit_bytes(self) -> int:
-        """A guess for a history at which a player acts, with the copies that learning makes."""
+        """A guess at the memory of one visit in a sample, with the copies that learning makes."""
         return NODE_BYTES + 16 * self.num_features + 64 * self.num_actions
 
     def check_visits(self, count: int) -> None:
@@ -197,7 +203,7 @@ class Environment(Simulator):
                 "torchcfr.check_simulator shows where."
             )
 
-    def is_like(self, content: Mapping[str, str]) -> bool:
+    def is_same_game(self, content: Mapping[str, str]) -> bool:
         """Whether another environment's `content` is of this game."""
         shared = content.keys() & self.content.keys()
         return bool(shared) and all(content[key] == self.content[key] for key in shared)
@@ -207,16 +213,16 @@ class Environment(Simulator):
         """The whole game, which a large one builds only now."""
         raise InputError(
             f"{self.name} is too large to enumerate, so it has no exact exploitability, target "
-            f"or table of strategies. Use exploitability_bound or match{self.to_list}."
+            f"or table of strategies. Use exploitability_bound or match{self.listing_remedy}."
         )
 
     @property
     def game(self) -> Game:
-        """The one in which it is scored."""
+        """The game in sequence form, in which policies are scored."""
         return self.bridge.game
 
     def infoset_numbers(self, game: Game, state: State) -> np.ndarray:
-        """[n] in a `game` like its own, those of the infosets of the one player who acts."""
+        """[n] the numbers that the infosets have in `game`. One player acts in all episodes."""
         return self.infosets(int(state.player[0]), self.keys(state))
 
     def infoset_keys(self, player: int) -> np.ndarray:
@@ -224,7 +230,7 @@ class Environment(Simulator):
         raise NotImplementedError
 
     def observe_infosets(self, player: int, infosets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What `observe` gives at these of the player's infosets."""
+        """The features [n, F] and the legal actions [n, A] at the player's `infosets` [n]."""
         raise NotImplementedError
 
     def infosets(self, player: int, keys: np.ndarray) -> np.ndarray:
@@ -233,7 +239,7 @@ class Environment(Simulator):
         return order[np.searchsorted(known, keys)]
 
     def names(self, state: State) -> list[str]:
-        """[n] of the acting player's infoset."""
+        """[n] the name of the acting player's infoset."""
         players, keys, labels = state.player.numpy(), self.keys(state), self.bridge.game.labels
         numbers = np.zeros(len(state), np.int64)
         for player in range(self.num_players):
@@ -241,7 +247,7 @@ class Environment(Simulator):
         return [labels[p].name(j) for p, j in zip(players.tolist(), numbers.tolist(), strict=True)]
 
     def _state(self, nodes: Any, players: np.ndarray, legal: np.ndarray, ends: Any) -> State:
-        """`ends` are the payoffs at the terminals among them: [k, P], or the first player's [k]."""
+        """`ends` has the payoffs at the k terminal `nodes`: [k, P], or the first player's [k]."""
         payoffs, over = np.zeros((len(players), self.num_players)), players == TERMINAL
         if np.ndim(ends) == 1:
             payoffs[:, 0][over], payoffs[:, 1][over] = ends, self.constant_sum - ends
@@ -265,12 +271,12 @@ class Environment(Simulator):
 
     @cached_property
     def content(self) -> dict[str, str]:
-        """Digests that tell it from other games, whatever it was called."""
+        """Digests that tell this game from others, whatever its name."""
         return {"plays": plays_digest(self)}
 
     @cached_property
     def features_digest(self) -> str:
-        """It tells `own_features` from others. The game's have none."""
+        """A digest of `own_features`, or "" if the features are the game's."""
         return features_digest(self) if self.own_features and self.num_features else ""
 
 
@@ -282,6 +288,7 @@ def replaced(state: State, rows: np.ndarray, others: State) -> State:
 
 
 def hash_keys(players: Iterable[int], names: Iterable[bytes]) -> np.ndarray:
+    """[n] the keys of infosets, from their players and names."""
     # To copy a hash is quicker than to begin one.
     salted, digests = cache(lambda player: blake2b(digest_size=8, salt=bytes([player]))), []
     for player, name in zip(players, names, strict=True):
@@ -301,7 +308,7 @@ def episodes_at_once(env: Environment) -> int:
 
 
 def within_memory(env: Environment, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """With fewer episodes and rows, if wide features would take more than a few GB."""
+    """The `defaults`, with fewer episodes and rows if wide features would take over a few GB."""
     if env.num_players * env.num_features <= WIDE:
         return dict(defaults)
     copies = 2 * env.num_players  # a transition has all features, before and after
@@ -313,9 +320,12 @@ def within_memory(env: Environment, defaults: Mapping[str, Any]) -> dict[str, An
 
 
 class Position:
-    """A history as a batch of one. An environment may have a quicker kind."""
+    """One history, for the adapters, which play single episodes.
 
-    move: int | None = None  # if known, a number for its infoset or for chance's distribution
+    This class steps a batch of one. An environment may have a quicker subclass.
+    """
+
+    move: int | None = None  # if known, a number for the infoset or for chance's distribution
 
     def __init__(self, env: Environment, state: State) -> None:
         self._env, self._state, self.player = env, state, int(state.player)
@@ -327,7 +337,7 @@ class Position:
         return Position(self._env, self._env.step(self._state, torch.tensor([action])))
 
     def legal(self) -> np.ndarray:
-        """[A] to be read only."""
+        """[A] the legal actions. The caller must not write to them."""
         return self._state.legal.numpy()[0]
 
     def features(self, player: int) -> np.ndarray:
@@ -339,5 +349,5 @@ class Position:
         return env.observe(state, players).numpy(force=True)[0]
 
     def payoffs(self) -> list[float]:
-        """[P] at an end."""
+        """[P] the payoffs at a terminal."""
         return self._state.payoffs[0].tolist()

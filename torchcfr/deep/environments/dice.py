@@ -15,7 +15,7 @@ from torch import Tensor
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import MOST_SCORED, TimeStep
 from torchcfr.deep.environments.rules import RulesEnvironment
-from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
+from torchcfr.deep.mccfr.rules import CompiledRules, Node, first_above
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
 
@@ -109,7 +109,7 @@ class DiceEnvironment(RulesEnvironment):
         return Bridge(self._game) if self.exact else super().bridge
 
     def _utilities(self, nodes: np.ndarray) -> np.ndarray:
-        """[n] the first player's, after a call."""
+        """[n] the first player's payoffs, after a call."""
         top = _passed(nodes ^ 1 << BIDS_AT + self._bids) - 1
         # The matrices are by the highest bid and the caller. Only one can call the lowest bid.
         matrices = np.maximum(2 * top - turn(nodes), 0)
@@ -122,7 +122,7 @@ class DiceEnvironment(RulesEnvironment):
 
     @cached_property
     def _hand_chances(self) -> np.ndarray:
-        """[1 + H, H] of the first hand, and then of the second given each first."""
+        """[1 + H, H] the first hand's distribution, and then the second's given each first."""
         weights = np.vstack([self._deal.sum(1), self._deal])
         return weights / np.maximum(weights.sum(1, keepdims=True), np.finfo(float).tiny)
 
@@ -141,7 +141,7 @@ class DiceEnvironment(RulesEnvironment):
 
 
 def turn(nodes: np.ndarray) -> np.ndarray:
-    """[n] whether the actions so far are odd in number."""
+    """[n] whose turn it is: the parity of the number of actions so far."""
     bits = nodes >> BIDS_AT
     for shift in (16, 8, 4):
         bits ^= bits >> shift
@@ -154,7 +154,7 @@ def _passed(nodes: np.ndarray) -> np.ndarray:
 
 
 class Dice(NamedTuple):
-    """For the compiled rules. Beside a node, they keep 2 × (the highest bid + 1) + who is next."""
+    """The compiled rules' tables. Their node's second word is 2 × (highest bid + 1) + who acts."""
 
     bids: int
     ends: np.ndarray  # the running totals along each row of `_hand_chances`, flat
@@ -178,7 +178,7 @@ def _child(dice: Dice, node: Node, k: int) -> Node:
 
 def _draw(dice: Dice, node: Node, u: float) -> tuple[Node, float]:
     first = node[0] * dice.payoffs.shape[1]
-    place = covering(dice.ends, first, first + dice.payoffs.shape[1] - 1, u)
+    place = first_above(dice.ends, first, first + dice.payoffs.shape[1] - 1, u)
     return (node[0] | place - first + 1 << HAND_BITS * (node[0] > 0), 0), dice.ends[place]
 
 

@@ -17,7 +17,7 @@ HAND_BITS = 16  # given its value by `compile_kernel`
 def write_features(
     columns: np.ndarray, hand_bits: int, actions: int, keys: np.ndarray, rows: np.ndarray
 ) -> None:
-    """Into `rows` [n, F] of zeros."""
+    """Write the features of the `keys` into `rows` [n, F], which are 0 so far."""
     arguments = columns, actions, np.require(keys, np.int64, ["C", "W"]), rows
     compile_kernel(_features, arguments, HAND_BITS=hand_bits)(*arguments)
 
@@ -45,7 +45,7 @@ def _features(columns: np.ndarray, actions: int, keys: np.ndarray, rows: np.ndar
 
 
 def _write_bids(actions: int, node: int, rows: np.ndarray, row: int) -> tuple[int, int]:
-    """It returns the highest action so far + 1, and whose turn it is."""
+    """Returns the highest action so far + 1, and whose turn it is."""
     bids, passed, player = node >> 2 * HAND_BITS, 0, 0
     while bids:
         bids, passed, player = bids & bids - 1, trailing_zeros(bids) + 1, 1 - player

@@ -1,4 +1,4 @@
-"""Telling a sampled game from others by its content."""
+"""Digests of a game's content, by which a saved run knows its game and its features again."""
 
 from hashlib import blake2b
 from itertools import islice
@@ -19,7 +19,7 @@ PLAYS, MOST_MOVES, FEATURE_PLAYS = 200, 100, 10
 
 
 def tree_digest(tree: Tree, keys: np.ndarray) -> str:
-    """Of each history's infoset `keys` [N], payoff and probability, however nodes are numbered."""
+    """Hash each history's infoset `keys` [N], payoff and probability, in any order of the nodes."""
     paths = np.zeros(len(tree.move), np.int64)  # a hash of the actions so far
     for nodes in tree.generations[1:]:
         paths[nodes] = paths[tree.parent[nodes]] * MIXER + tree.action_id[tree.edge[nodes]] + 1
@@ -29,8 +29,8 @@ def tree_digest(tree: Tree, keys: np.ndarray) -> str:
 
 
 def plays_digest(env: "Environment") -> str:
-    """Of the infosets, probabilities and payoffs along some random plays, always the same ones."""
-    # Unlike a `Generator`'s, its stream is the same in every version of NumPy.
+    """Hash the infosets, probabilities and payoffs along some fixed random plays."""
+    # Unlike a `Generator`, a `RandomState` draws the same numbers in every version of NumPy.
     generator, digest = np.random.RandomState(0), blake2b()
 
     def draw(weights: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def plays_digest(env: "Environment") -> str:
 
 
 def features_digest(env: "Environment") -> str:
-    """Of the features along a few plays, rounded so that another processor gives the same."""
+    """Hash the features along a few plays, rounded so that another processor gives the same."""
     digest = blake2b()
     for state, _, _ in islice(random_plays(env, FEATURE_PLAYS), MOST_MOVES):
         acting = state[state.player >= 0]

@@ -1,8 +1,8 @@
-"""Finding the fastest environment for what a user calls a game."""
+"""Choosing the fastest environment for a game, and moving between environments of one game."""
 
 from contextlib import suppress
 from functools import partial
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -31,9 +31,9 @@ from torchcfr.games.simulated.listing import list_simulator
 from torchcfr.games.simulated.rules import as_simulator
 from torchcfr.games.simulator import Simulator, State
 
-# For a game that has loaded, and so is small enough for exact methods.
-TO_TRAIN = "Use torchcfr.solve."
-TO_JUDGE = "Use exact figures: torchcfr.score, or deep.match without episodes."
+# What an environment is opened for: to "train" an algorithm, to "evaluate" policies that are given,
+# or only to "play" episodes, with no exact scores.
+Purpose = Literal["train", "evaluate", "play"]
 MARGIN = 10  # a simulator whose estimated size is so many times the budget is not even walked
 
 
@@ -44,11 +44,11 @@ def simulator(
     history_length: int | None = None,
     max_histories: int | None = None,
 ) -> Simulator:
-    """The `Simulator` on which `train` samples a game. Whatever samples takes it for the game.
+    """The `Simulator` on which `train` samples a game. `train` and `match` take it as their game.
 
-    features, max_histories: as in `Trainer`.
-    history_length: in an OpenSpiel game that has only observations, at how many of the latest
-        decisions they are features. By default, as many as fit in 2,048 numbers, and at least 2.
+    game, features, max_histories: as in `Trainer`.
+    history_length: in an OpenSpiel game that has only observations, the features are those of this
+        many of the latest decisions. By default, as many as fit in 2,048 numbers, and at least 2.
     """
     length = None if history_length is None else check_count("history_length", history_length, 1)
     env = open_environment(game, None, max_histories, features=features, history_length=length)
@@ -63,25 +63,25 @@ def open_environment(
     source: Any,
     tensors: bool | None,
     max_histories: int | None,
-    judging: bool = False,
+    purpose: Purpose = "train",
     *,
     features: Any = None,
     history_length: int | None = None,
-    listing: bool = True,
 ) -> Environment:
-    """The environment of anything that `load_game` takes.
+    """The environment of a `source`, which is a simulator or anything that `load_game` takes.
 
-    Without `tensors`, F is 0; None takes them if the game has any. One that is opened for `judging`
-    plays policies that are given, and trains none. Without `listing`, no exact scores are wanted.
+    tensors: whether networks need features. With False the environment has none, and with None it
+        has them if the game does.
+    max_histories, features, history_length: as in `simulator`.
     """
     most = MAX_HISTORIES if max_histories is None else max_histories
     most = check_count("max_histories", most, 1)
     if isinstance(source, Environment) and features is None:
         env = source
     elif (given := as_simulator(source, features)) is not None:
-        env = _simulated(given, tensors is not False, most if listing else 0)
+        env = _simulated(given, tensors is not False, 0 if purpose == "play" else most)
     else:
-        env = _open(source, tensors, most, judging, features, history_length, listing)
+        env = _open(source, tensors, most, purpose, features, history_length)
         if features is not None and not env.listed:
             env = _with_features(env, tensors, features)
         if env.history:
@@ -92,6 +92,7 @@ def open_environment(
 
 
 def _with_features(env: Environment, tensors: bool | None, features: Any) -> Environment:
+    """The same game on OpenSpiel's states, whose names a user's `features` function reads."""
     on_states = isinstance(env, StateEnvironment | PokerEnvironment) and env.spiel
     if not (on_states and callable(features)):
         raise InputError(
@@ -104,6 +105,7 @@ def _with_features(env: Environment, tensors: bool | None, features: Any) -> Env
 
 
 def _simulated(source: Simulator, tensors: bool, most: int) -> Environment:
+    """A user's simulator, which is listed if it has at `most` so many histories."""
     with suppress(TooLargeError):
         if most:
             return TreeEnvironment(list_simulator(source, most, MARGIN), tensors)
@@ -114,21 +116,24 @@ def _open(
     source: Any,
     tensors: bool | None,
     most: int,
-    judging: bool,
+    purpose: Purpose,
     features: Any,
     history_length: int | None,
-    listing: bool,
 ) -> Environment:
+    """Load the game, and choose the environment of its kind."""
+    with_tensors = tensors is not False
     load = partial(_load_poker if is_poker(source) else load_game, source, max_histories=most)
-    if found := unlisted_board(source, most):  # episodes need nothing of the long build
-        return PhantomEnvironment(str(source), *found, tensors is not False, load)
+    if found := unlisted_board(source, most):  # slow to build, which only exact scores need
+        return PhantomEnvironment(str(source), *found, with_tensors, load)
     try:
         game = load()
     except TooLargeError:
         from torchcfr.games.openspiel.opening import open_game
 
         return _states(short_name(source), open_game(source), tensors, history_length)
-    remedy = TO_JUDGE if judging else TO_TRAIN
+    remedy = "Use exact figures: torchcfr.score, or deep.match without episodes."
+    if purpose == "train":
+        remedy = "Use torchcfr.solve."
     if game.batch_shape:
         raise InputError(f"{game.name} is a batch, which sampling cannot follow. Give one game.")
     if any(treeplex.constrained for treeplex in game.treeplexes):
@@ -137,34 +142,34 @@ def _open(
         )
     game = game.detach().to("cpu")
     if isinstance(game, PhantomGame):
-        rules = game.name, game.board, game.to_openspiel(), tensors is not False
-        return PhantomEnvironment(
-            *rules, partial(load_game, game), (*game.payoff.payoffs.tolist(),)
-        )
+        rules = game.name, game.board, game.to_openspiel()
+        payoffs = tuple(game.payoff.payoffs.tolist())
+        return PhantomEnvironment(*rules, with_tensors, partial(load_game, game), payoffs)
     if isinstance(game, Poker):
-        return PokerEnvironment(game, tensors is not False)
+        return PokerEnvironment(game, with_tensors)
     if isinstance(game, LiarsDice):
-        return DiceEnvironment(game, tensors is not False)
+        return DiceEnvironment(game, with_tensors)
     if isinstance(game, PublicGame):
-        return PublicEnvironment(game, tensors is not False)
+        return PublicEnvironment(game, with_tensors)
     if game.tree is None:
         inputs = ", and so no information-state tensors to train on" if tensors else ""
         raise InputError(
             f"{game.name} has no enumerated tree of histories to sample{inputs}. {remedy}"
         )
     spiel = game.to_openspiel() if tensors is None and game.openspiel else None
-    if spiel and only_observes(spiel) and judging:  # a table of its histories takes long to make
-        if listing:
+    if spiel and only_observes(spiel) and purpose != "train":
+        # Features from observations take long to tabulate, and nothing here needs the table.
+        if purpose == "evaluate":
             return TreeEnvironment(game, False)
         if game.current_tree() is game.tree:
             env = _states(game.name, spiel, tensors)
             env.table_game = game
             return env
-    return TreeEnvironment(game, tensors is not False, features, history_length)
+    return TreeEnvironment(game, with_tensors, features, history_length)
 
 
 def _load_poker(source: Any, max_histories: int) -> Game:
-    """A small one is listed even if it has several deals, as saved runs of it are."""
+    """A small poker is listed, not built from its rules: saved runs of it have a tree's keys."""
     with suppress(TooLargeError):
         return load_listed(source, max_histories)
     return load_game(source, max_histories=max_histories)
@@ -183,7 +188,7 @@ def as_states(env: Environment) -> Environment:
             raise InputError("This policy acts at OpenSpiel's states. Give features as a function.")
         length = env.history.length if env.history else None
         twin = StateEnvironment(env.name, spiel, env.num_features > 0, length, given)
-    if not env.is_like(twin.content):
+    if not env.is_same_game(twin.content):
         raise InputError(
             f"This policy acts at OpenSpiel's states, and {env.name} has other payoffs or chances "
             "than those. Give a solution or a network."
@@ -192,8 +197,11 @@ def as_states(env: Environment) -> Environment:
 
 
 def infosets_in(home: Environment, env: Environment, state: State) -> InfosetBatch:
-    """With the keys and features of `home`, at a `state` of one player in another environment of
-    its game. That is of the same class, or one that `as_states` gave."""
+    """The infosets at a `state` of `env`, with the keys and the features that they have in `home`.
+
+    So a policy that was trained in `home` can act in `env`, which is of the same class or comes
+    from `as_states`. The same player must act in all episodes.
+    """
     if isinstance(home, SimulatorEnvironment):
         lengths = {
             cast(SimulatorEnvironment, e).simulator.source.history_length for e in (home, env)

@@ -21,7 +21,7 @@ from torchcfr.deep.environments.base import InfosetBatch
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.deep.environments.states import StateEnvironment
 from torchcfr.deep.mccfr.rules import CompiledRules
-from torchcfr.deep.poker.network import PokerNetwork, knows_classes
+from torchcfr.deep.poker.network import PokerNetwork, is_poker_network
 from torchcfr.deep.poker.scoring import ChunkedPlay
 from torchcfr.deep.poker.tensors import PokerTensors
 from torchcfr.games.poker.game import Poker
@@ -73,7 +73,7 @@ class PokerEnvironment(RulesEnvironment):
 
     @cached_property
     def boards(self) -> list[Boards]:
-        """Those that the game stores, on each street."""
+        """The boards that the game stores, on each street."""
         return boards_of(self.tensors.tree)
 
     def shares(self, player: int) -> np.ndarray:
@@ -160,19 +160,19 @@ class PokerEnvironment(RulesEnvironment):
             return super().default_network(inputs, outputs, hidden)
         return PokerNetwork(self.tensors, inputs // self.num_features, outputs, hidden)
 
-    def chunked(self, learner: Any, play: Any) -> ChunkedPlay:
-        """A user's network, key or way to play may tell the suits apart."""
+    def chunked_play(self, learner: Any, play: Any) -> ChunkedPlay:
+        """Suits are merged, unless a user's network, key or strategy might tell them apart."""
         algo, networks = learner.algo, [model.network for model in learner.models.values()]
         if not networks:
             symmetric = getattr(algo, "key", None) is None
             return ChunkedPlay(self._game, partial(self._ask, learner, play), symmetric)
         ours = all(way.__module__.startswith("torchcfr.") for way in (algo.current, algo.average))
-        if ours and all(knows_classes(network, self._game) for network in networks):
+        if ours and all(is_poker_network(network, self._game) for network in networks):
             return ChunkedPlay.by_class(self._game, self.tensors, play, learner.group.device)
         return ChunkedPlay(self._game, partial(self._ask, learner, play), False)
 
     def compiled_rules(self) -> CompiledRules | None:
-        """Their keys are those of the stored infosets, so symmetric ones share a row."""
+        """Only for a whole game with a fair deal. Symmetric infosets share a key, and so a row."""
         from torchcfr.deep.poker.compiled import compiled_rules
 
         if self._hand_weights or self._game.arrangement.line:
@@ -187,15 +187,15 @@ class PokerEnvironment(RulesEnvironment):
         rules, line = self._game.rules, self._game.arrangement.line
         text = repr((sorted(rules.parameters.items()), rules.best, line)).encode()
         digests = {"rules": blake2b(text + np.stack(self._ranges).tobytes()).hexdigest()}
-        if self.spiel:  # as a run on its states or on its tree knows the game
+        if self.spiel:  # also the digest of a run on OpenSpiel's states, or on a tree
             digests |= StateEnvironment(self.name, self.spiel, tensors=False).content
         return digests
 
     @cached_property
     def _hand_weights(self) -> list[np.ndarray]:
-        """[C] or [C, C] of each player's cards, or none if the deal is fair.
+        """The weights [C] or [C, C] of each player's cards, or [] if the deal is fair.
 
-        The first player's include how likely the second is to hold other cards.
+        The first player's weights include how likely the second is to hold other cards.
         """
         deck, (first, second), stored = self._deck, self._ranges, self._game.payoff.layout.hands[0]
         if not (np.ptp(first[stored]) or np.ptp(second[stored])):
@@ -216,7 +216,7 @@ class PokerEnvironment(RulesEnvironment):
         return self._deck.hand_number(hands), cards[:, self._private :]
 
     def _first_infosets(self, game: Poker) -> np.ndarray:
-        """By node of the betting. A game without symmetry has other nodes, in the same order."""
+        """Each betting node's first infoset in `game`, whose nodes are in the order of ours."""
         tree = game.arrangement
         firsts = {
             node: first
@@ -225,19 +225,19 @@ class PokerEnvironment(RulesEnvironment):
         }
         return np.array([firsts.get(node, 0) for street in tree.nodes for node in street], np.int64)
 
-    def _ask(self, learner: Any, play: Any, player: int, some: Round) -> np.ndarray:
-        """[D, A, W] from one call of the `learner` for each decision."""
-        nodes, boards = self.root.repeat(some.width), some.boards.cards[some.board]
+    def _ask(self, learner: Any, play: Any, player: int, round_: Round) -> np.ndarray:
+        """[D, A, W] the strategy on a round, from one call of the `learner` for each decision."""
+        nodes, boards = self.root.repeat(round_.width), round_.boards.cards[round_.board]
         nodes["cards"][:, : self._private + boards.shape[1]] = np.hstack(
-            [some.hands] * 2 + [boards]
+            [round_.hands] * 2 + [boards]
         )
-        nodes["node"], players = 0, np.full(some.width, player)
-        keys, numbers = self.keys_of(nodes, players), self.tensors.on(player, some)
-        blank = [np.zeros((some.width, 0), np.float32)] * len(numbers)
-        tables = self.tensors.each(player, some) if self.num_features else blank
-        shares = np.empty((len(numbers), self.num_actions, some.width))
+        nodes["node"], players = 0, np.full(round_.width, player)
+        keys, numbers = self.keys_of(nodes, players), self.tensors.on(player, round_)
+        blank = [np.zeros((round_.width, 0), np.float32)] * len(numbers)
+        tables = self.tensors.each(player, round_) if self.num_features else blank
+        shares = np.empty((len(numbers), self.num_actions, round_.width))
         for row, number, table in zip(shares, numbers, tables, strict=True):
-            nodes["node"], legal = number, np.tile(self.tensors.legal[number], (some.width, 1))
+            nodes["node"], legal = number, np.tile(self.tensors.legal[number], (round_.width, 1))
             state = self._state(nodes, players, legal, np.zeros(0))
             infosets = InfosetBatch(keys + 2 * number, players, table, legal, state)
             row[:] = learner.strategy(play, infosets).T

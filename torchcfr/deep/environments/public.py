@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.rules import RulesEnvironment
-from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
+from torchcfr.deep.mccfr.rules import CompiledRules, Node, first_above
 from torchcfr.games.public.game import PublicGame
 from torchcfr.games.public.listed import ListedTree
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
@@ -129,7 +129,7 @@ class PublicEnvironment(RulesEnvironment):
 
 
 class Public(NamedTuple):
-    """For the compiled rules. Their node is the public one, and the pair of hands, or −1."""
+    """The compiled rules' tables. Their node is the public node and the pair of hands, or −1."""
 
     players: np.ndarray
     counts: np.ndarray
@@ -157,7 +157,7 @@ def _child(game: Public, node: Node, k: int) -> Node:
 def _draw(game: Public, node: Node, u: float) -> tuple[Node, float]:
     public, pair = node
     if pair < 0:
-        pair = covering(game.ends, 0, len(game.ends) - 1, u)
+        pair = first_above(game.ends, 0, len(game.ends) - 1, u)
         return (public, pair), game.ends[pair]
     first, second = divmod(pair, game.weights.shape[2])
     total, end, child = game.weights[game.weight_at[public], first, second], 0.0, 0

@@ -1,4 +1,4 @@
-"""What the environments share that follow a game's rules on arrays, and list no histories."""
+"""The base of the environments that follow a game's rules on arrays, and list no histories."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -16,10 +16,13 @@ from torchcfr.games.simulator import State
 
 
 class RulesEnvironment(Environment):
-    """A key is no hash of a name here: it holds all that the player knows."""
+    """A *node* encodes a history, and a key all that one player knows of that history.
+
+    So the features and the legal actions follow from a key, which is no hash here.
+    """
 
     root: np.ndarray  # [1] the first node. A state's data are its nodes
-    original = False  # whether it is its OpenSpiel game, with the same payoffs and chances
+    original = False  # whether the payoffs and chances are still those of the OpenSpiel game
 
     @abstractmethod
     def state_of(self, nodes: np.ndarray) -> State: ...
@@ -30,11 +33,11 @@ class RulesEnvironment(Environment):
 
     @abstractmethod
     def features(self, keys: np.ndarray) -> np.ndarray:
-        """[n, F]"""
+        """[n, F] the information-state tensors."""
 
     @abstractmethod
     def legal(self, keys: np.ndarray) -> np.ndarray:
-        """[n, A]"""
+        """[n, A] the legal actions."""
 
     def start(self, count: int) -> State:
         return self.state_of(self.root.repeat(count))
@@ -46,7 +49,7 @@ class RulesEnvironment(Environment):
         return self.keys_of(state.data, state.player.numpy())
 
     def follow(self, states: Sequence[Any] | np.ndarray) -> State:
-        """Its own for OpenSpiel's `states`."""
+        """Replay the histories of OpenSpiel's `states` in this environment."""
         histories = [self._actions(state.history()) for state in states]
         nodes, lengths = self.root.repeat(len(states)), np.array([*map(len, histories)])
         for move in range(lengths.max()):
@@ -61,12 +64,12 @@ class RulesEnvironment(Environment):
     @cached_property
     def content(self) -> dict[str, str]:
         digests = {"rules": plays_digest(self)}
-        if self.original:  # as a run on its states or on its tree knows the game
+        if self.original:  # also the digest of a run on OpenSpiel's states, or on a tree
             digests |= StateEnvironment(self.name, self.spiel, tensors=False).content
         return digests
 
     def _blank_step(self, count: int) -> TimeStep:
-        """For a kernel to fill."""
+        """Arrays for a kernel to fill."""
         features = np.empty((count, self.num_features), np.float32)
         legal, done = np.empty((count, self.num_actions), bool), np.empty(count, bool)
         payoffs = np.empty((count, 2), np.float32)
@@ -78,7 +81,7 @@ class RulesEnvironment(Environment):
         return State(nodes, step.players, step.legal, step.payoffs), step
 
     def _actions(self, history: list[int]) -> list[int]:
-        """Its own for OpenSpiel's."""
+        """This environment's actions for a `history` of OpenSpiel's."""
         return history
 
     def _features(self, keys: np.ndarray) -> np.ndarray:

@@ -9,26 +9,26 @@ from torch import Tensor
 from torchcfr.deep.environments.base import Environment
 from torchcfr.games.simulator import CHANCE, State
 
-Act = Callable[[State], np.ndarray]  # n episodes in which one player acts -> probabilities [n, A]
+# A policy at an environment's nodes: n episodes in which the same player acts -> [n, A]
+Act = Callable[[State], np.ndarray]
 
 
 class Seat(Environment):
-    """Chance moves for each player who has an entry in `acts`, and not None.
+    """`env` for one `player`: the moves of the players with fixed policies become chance's.
 
-    A state's data are the game's, and who really moves.
+    acts: each player's fixed policy, or None for one who still acts.
+
+    A state's data are those of `env`, and the player who really moves.
     """
 
     exact = False
-    steady = False  # whether the `acts` cannot change, as a network that learns on does
 
     def __init__(self, env: Environment, player: int, acts: Sequence[Act | None]) -> None:
         self.env, self.player, self.acts = env, player, acts
         self.name, self.identity, self.num_players = env.name, env.identity, env.num_players
         self.scale, self.constant_sum, self.listed = env.scale, env.constant_sum, env.listed
-        self.num_features, self.num_actions = (
-            env.num_features or env.num_key_features,
-            env.num_actions,
-        )
+        self.num_features = env.num_features or env.num_key_features
+        self.num_actions = env.num_actions
         self._fixed = np.array([act is not None for act in acts])
 
     def start(self, count: int) -> State:
@@ -65,7 +65,7 @@ class Seat(Environment):
         return self.env.names(self.unseated(state))
 
     def unseated(self, state: State) -> State:
-        """As the game itself has it."""
+        """The state of `env`, in which the fixed players move themselves."""
         data, players = state.data
         return State(data, torch.from_numpy(players), state.legal, state.payoffs)
 

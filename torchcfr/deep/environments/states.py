@@ -24,15 +24,17 @@ from torchcfr.games.simulator import CHANCE, TERMINAL, State, padded
 
 
 class UnlistedEnvironment(Environment):
-    """It has the keys that its listed game would have: hashes of the infosets' names."""
+    """The keys are those that the game would have if listed: hashes of the infosets' names."""
 
-    exact, to_list = False, ", or raise max_histories"
+    exact, listing_remedy = False, ", or raise max_histories"
 
     def keys(self, state: State) -> np.ndarray:
         return hash_keys(state.player.tolist(), map(str.encode, self.names(state)))
 
 
 class SimulatorEnvironment(UnlistedEnvironment):
+    """A user's simulator."""
+
     own_features, constant_sum = True, 0.0
 
     def __init__(self, simulator: Guarded, tensors: bool) -> None:
@@ -47,7 +49,7 @@ class SimulatorEnvironment(UnlistedEnvironment):
 
     @cached_property
     def scale(self) -> float:  # type: ignore[override]
-        """The largest of some random plays."""
+        """The largest absolute payoff in some random plays."""
         plays = random_plays(self.simulator, PLAYS)
         return max(float(state.payoffs.abs().max()) for _, state, _ in plays) or 1.0
 
@@ -71,8 +73,10 @@ class SimulatorEnvironment(UnlistedEnvironment):
 
 
 class StateEnvironment(UnlistedEnvironment):
-    """A state's data are OpenSpiel's, so the game may have any size. Chance's outcomes are
-    numbered by their place in OpenSpiel's list."""
+    """An OpenSpiel game of any size. A state's data are OpenSpiel's states.
+
+    Chance's outcomes are numbered by their position in OpenSpiel's list.
+    """
 
     def __init__(
         self,
@@ -98,7 +102,7 @@ class StateEnvironment(UnlistedEnvironment):
         self.num_actions = spiel.num_distinct_actions()
         self.scale = max(abs(spiel.min_utility()), abs(spiel.max_utility())) or 1.0
         if self.given_features:
-            first = self.deal(1, np.random.default_rng(0))
+            first = self.new_episodes(1, np.random.default_rng(0))
             seen = self.given_features(int(first.player), self.names(first)[0])
             self.own_features, self.num_features = True, len(as_features(seen))
 
@@ -111,7 +115,7 @@ class StateEnvironment(UnlistedEnvironment):
         return self._state(nodes, players, legal, ends.reshape(-1, self.num_players))
 
     def follow(self, states: Sequence[Any] | np.ndarray) -> State:
-        """Its own for any of OpenSpiel's `states`, which lack what it keeps beside them."""
+        """Replay OpenSpiel's plain `states`, adding the recall or observations kept here."""
         root = self._root[0]
         if not hasattr(root, "_state"):
             return self.state_of(state_array(list(states)))
@@ -145,7 +149,7 @@ class StateEnvironment(UnlistedEnvironment):
         return padded([*map(listed, state.data)])
 
     def compiled_rules(self) -> CompiledRules | None:
-        """Those of a Dark Hex that is too large for an environment of its own."""
+        """Only for a Dark Hex that is too large for `PhantomEnvironment`."""
         from torchcfr.deep.mccfr.phantom import compiled_rules
 
         board = board_of(self.spiel, MAX_SAMPLED_CELLS)

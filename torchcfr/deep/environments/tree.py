@@ -13,7 +13,7 @@ from torchcfr.core.tree import Tree, spans
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import Environment, Position, hash_keys
 from torchcfr.deep.environments.digests import plays_digest, tree_digest
-from torchcfr.deep.mccfr.rules import CompiledRules, Node, covering
+from torchcfr.deep.mccfr.rules import CompiledRules, Node, first_above
 from torchcfr.errors import InputError
 from torchcfr.games.limits import feature_table
 from torchcfr.games.openspiel.specs import has_tensors, only_observes, tensor_at
@@ -37,25 +37,25 @@ class TreeEnvironment(Environment):
     ) -> None:
         tree, moves = game.current_tree(), np.concatenate([side.moves for side in game.labels])
         self._tree, self.constant_sum = tree, game.constant_sum
-        table: Tensor | None = None
         self.simulator = game.simulator if isinstance(game, SimulatedGame) else None
-        spiel = game.to_openspiel() if tensors and game.openspiel else None
-        simulated_features = getattr(self.simulator, "num_features", 0)
+        self.spiel = spiel = game.to_openspiel() if tensors and game.openspiel else None
         self.given_features = features if tensors else None
+        table: Tensor | None = None  # [J, F] in place of the game's own features
         if self.given_features is not None:
             table = _by_name(game, features) if callable(features) else features
         elif spiel and only_observes(spiel):
             self.history = SpielHistory(spiel, history_length)
             table = _by_history(tree, moves, self.history)
-        elif not (tensors and (has_tensors(spiel) or simulated_features)):
+        elif not (tensors and (has_tensors(spiel) or getattr(self.simulator, "num_features", 0))):
             table = torch.zeros(len(moves), 0)
-        self._tabled, self.spiel = table is not None, spiel  # whether only the rows have features
+        self._tabled = table is not None  # then only the player who acts has features
         self.own_features = self._tabled or self.simulator is not None
         self.bridge = bridge = Bridge(game, table)
         if self.own_features:
             bridge.features = bridge.features.detach().float()
         if spiel or self.simulator:  # an action that is never legal still has its output
             bridge.num_actions = game.num_actions or bridge.num_actions
+
         self._first_rows = np.cumsum([0, *(plex.num_infosets for plex in game.treeplexes)])
         self.name, self.num_players, self.zero_sum = game.name, tree.num_players, game.zero_sum
         self.num_features, self.num_actions = bridge.num_features, bridge.num_actions
@@ -67,7 +67,7 @@ class TreeEnvironment(Environment):
         self._move_rows, self._rows = rows, rows[tree.move]  # [M + 1] and [N] in the bridge
         self.identity = (tree is game.tree and game.openspiel) or self._digest()
         if self.identity == game.openspiel:
-            with suppress(InputError):  # that string loads, and so may not be the game's own
+            with suppress(InputError):  # as OpenSpiel spells it, which may differ
                 self.identity = str(game.to_openspiel())
         self._legal = bridge.legal.numpy()
         # [J, A] which child each action leads to
@@ -141,7 +141,8 @@ class TreeEnvironment(Environment):
     def _views(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct features [V, F], and which of them each player has at each node [N, P].
 
-        A table has none for one who does not act, who keeps those of the last decision, or −1.
+        With a table of features, a player who does not act keeps those of their last decision, and
+        has −1 before their first.
         """
         tree, seats = self._tree, np.arange(self.num_players)
         index = np.full((len(self._players), self.num_players), -1, np.int32)
@@ -168,7 +169,7 @@ class TreeEnvironment(Environment):
 
 
 class _TreePosition(Position):
-    """A node's number, which plain integers follow many times as fast as arrays of one."""
+    """A node's number as a plain integer, which steps many times as fast as an array of one."""
 
     _env: TreeEnvironment
 
@@ -247,7 +248,7 @@ def _child(tree: Listed, node: Node, k: int) -> Node:
 
 def _draw(tree: Listed, node: Node, u: float) -> tuple[Node, float]:
     first, end = tree.first_edge[tree.move[node[0]]], tree.first_edge[tree.move[node[0]] + 1]
-    edge = covering(tree.ends, first, end - 1, u)
+    edge = first_above(tree.ends, first, end - 1, u)
     return (tree.first_child[node[0]] + edge - first, 0), tree.ends[edge]
 
 

@@ -16,12 +16,12 @@ from torchcfr._util.memory import available
 from torchcfr.core.game import Game
 from torchcfr.core.tables import reach_and_values
 from torchcfr.core.wide import INDEX_BYTES
-from torchcfr.deep.environments import TERMINAL, Environment
+from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.evaluation.players import Player, table_reader
 from torchcfr.deep.sampling import mean_and_variance
 from torchcfr.engines.evaluate import score
-from torchcfr.games.simulator import State
+from torchcfr.games.simulator import TERMINAL, State
 
 
 class Baseline(NamedTuple):
@@ -31,7 +31,7 @@ class Baseline(NamedTuple):
     @classmethod
     @torch.no_grad()
     def of(cls, solution: Player, game: Game, env: Environment) -> Self | None:
-        """At the nodes of `env`, which plays `game`. None without perfect recall, or the memory."""
+        """The solution's values in `game`, read in `env`. None without recall or the memory."""
         forgets = any(treeplex.ties is not None for treeplex in game.treeplexes)
         if forgets or INDEX_BYTES * sum(game.payoff.shape) > available():
             return None
@@ -43,28 +43,24 @@ class Baseline(NamedTuple):
         return cls(score(game, strategies).values.tolist(), table_reader(game, advantages, env))
 
     def estimate(
-        self,
-        env: Environment,
-        table: Seat,
-        player: int,
-        episodes: int,
-        generator: np.random.Generator,
+        self, seat: Seat, episodes: int, generator: np.random.Generator
     ) -> tuple[float, float]:
-        """The mean payoff of `player` and its variance, at a `table` of `env` where all have acts.
+        """The mean payoff of the player of a `seat` where all policies are fixed, and its variance.
 
         The player's strategy is known too, so each decision adds its mean advantage. Episodes that
-        share a history travel as one node with a count, as in `sampling.py`. While all the children
-        are fewer than the episodes, that advantage is also averaged over the move before it.
+        share a history travel as one node with a count, as in `sampling.py`. While the children are
+        fewer than the episodes, that advantage is also averaged over the move before it.
         """
+        player = seat.player
 
         def gain(nodes: State) -> np.ndarray:
-            real, gains = table.unseated(nodes), np.zeros(len(nodes))
+            real, gains = seat.unseated(nodes), np.zeros(len(nodes))
             if (own := real.player.numpy() == player).any():
-                shares = table.chances(nodes[own]).numpy()[:, : env.num_actions]
+                shares = seat.chances(nodes[own]).numpy()[:, : seat.num_actions]
                 gains[own] = (shares * self.advantages(real[own])).sum(1)
             return gains
 
-        nodes, counts, ended = table.start(1), np.array([episodes]), []
+        nodes, counts, ended = seat.start(1), np.array([episodes]), []
         sums = self.values[player] + gain(nodes)
         while True:
             over = nodes.player.numpy() == TERMINAL
@@ -72,11 +68,11 @@ class Baseline(NamedTuple):
             if over.all():
                 break
             nodes, counts, sums = nodes[~over], counts[~over], sums[~over]
-            shares = table.chances(nodes).numpy()
+            shares = seat.chances(nodes).numpy()
             split = generator.multinomial(counts, shares := shares / shares.sum(1, keepdims=True))
             looks_ahead = np.count_nonzero(shares) <= episodes
             parents, actions = np.nonzero(shares if looks_ahead else split * shares)
-            gains = gain(nodes := table.step(nodes[parents], torch.from_numpy(actions)))
+            gains = gain(nodes := seat.step(nodes[parents], torch.from_numpy(actions)))
             if looks_ahead:
                 gains = np.bincount(parents, shares[parents, actions] * gains)[parents]
             drawn = (counts := split[parents, actions]) > 0

@@ -8,17 +8,18 @@ import numpy as np
 import torch
 
 from torchcfr.core.tree import CHANCE
-from torchcfr.deep.environments import TERMINAL, Environment
+from torchcfr.deep.environments import Environment
 from torchcfr.deep.evaluation.aivat import Baseline
 from torchcfr.deep.evaluation.players import is_bot, spiel_state
 from torchcfr.errors import InputError
+from torchcfr.games.simulator import TERMINAL
 
-# An action, and the probabilities with which it was drawn. Those of a bot are not known: empty.
+# An action, and the probabilities with which it was drawn. A bot's are unknown, and left empty.
 Move = tuple[int, Mapping[int, float]]
 PRIOR = 4  # a history starts with so many episodes at its parent's mean, to damp a rare one
 
 
-def bot_earnings(
+def payoff_with_bots(
     env: Environment,
     player: int,
     movers: Sequence[Any],
@@ -41,13 +42,15 @@ def _episode(
     generator: np.random.Generator,
     baseline: Baseline | None,
 ) -> tuple[list[Move], float]:
+    """The moves of one episode, and the payoff of `player` or its estimate by the `baseline`."""
+
     def draw(weights: np.ndarray) -> Move:
         actions, shares = np.flatnonzero(weights > 0), weights[weights > 0] / weights.sum()
         odds = dict(zip(actions.tolist(), shares.tolist(), strict=True))
         return int(generator.choice(actions, p=shares)), odds
 
     nodes, gained, moves = env.start(1), 0.0, list[Move]()
-    bots = list(dict.fromkeys(filter(is_bot, movers)))  # one may have several seats
+    bots = list(dict.fromkeys(filter(is_bot, movers)))  # a bot may have several seats
     for bot in bots:
         _restart(bot, spiel_state(nodes.data[0]).clone())
     while (acting := int(nodes.player)) != TERMINAL:
@@ -95,10 +98,10 @@ def _restart(bot: Any, state: Any) -> None:
 
 @dataclass(slots=True)
 class RunningBaseline:
-    """The results of the episodes so far that passed one history, and the histories after it.
+    """A tree of the histories played so far, with the mean result of the episodes through each.
 
-    They show how lucky a draw was, against a bot whose strategy is not known. They are fixed before
-    the draw, so its luck has a mean of 0 (Davis et al. 2020).
+    The means show how lucky a draw was, even against a bot whose strategy is unknown. They are
+    fixed before the draw, so the luck has an expectation of 0 (Davis et al. 2020).
     """
 
     count: int = 0
@@ -106,7 +109,7 @@ class RunningBaseline:
     children: dict[int, "RunningBaseline"] = field(default_factory=dict)
 
     def without_luck(self, moves: Sequence[Move], result: float) -> float:
-        """The `result` of an episode from here, less the luck of its draws. It is then counted."""
+        """An episode's `result` less the luck of its `moves`. The episode is added to the tree."""
         path, luck = [self], 0.0
         for action, shares in moves:
             if not (seen := path[-1]).count:  # an episode adds only one history

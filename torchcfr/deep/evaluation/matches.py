@@ -15,7 +15,7 @@ from torchcfr.deep.environments import Environment, open_environment
 from torchcfr.deep.environments.base import MOST_SCORED, episodes_at_once
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.evaluation.aivat import Baseline
-from torchcfr.deep.evaluation.bots import bot_earnings
+from torchcfr.deep.evaluation.bots import payoff_with_bots
 from torchcfr.deep.evaluation.players import Bots, Player, as_player, environment_for, is_bot
 from torchcfr.deep.sampling import Strategy, payoff, sample
 from torchcfr.engines.evaluate import score
@@ -24,7 +24,6 @@ from torchcfr.games.load import load_game
 
 EPISODES = 20_000  # of a match that cannot be exact
 ROUND = 20_000  # the most episodes that are held at once
-Open = Callable[[bool], Environment]  # with features, or with no need of them
 
 
 class _MatchTuple(NamedTuple):
@@ -34,11 +33,11 @@ class _MatchTuple(NamedTuple):
 
 
 class Match(_MatchTuple):
-    """What a policy earns against another. It is no exploitability.
+    """What a policy earns against another, which says little about its exploitability.
 
     mean_payoff: over all seats.
     standard_error, episodes: both 0 if the match is exact.
-    seats: its payoff as each player.
+    seats: the policy's payoff as each player.
     """
 
     seats: tuple[float, ...]
@@ -63,9 +62,9 @@ def match(
 ) -> Match:
     """What `policy` earns in each seat in turn, with `opponent` in all the others.
 
-    Each is a solution, a policy, a trainer, an OpenSpiel policy, an OpenSpiel bot or a network (or
-    a list of those two with one for each player), or None for uniform play.
-
+    game: anything that `train` takes.
+    policy, opponent: a solution, a policy, a trainer, an OpenSpiel policy, an OpenSpiel bot or a
+        network; a list of bots or of networks, with one for each player; or None for uniform play.
     episodes: how many to sample, over all seats. Without it, the match is exact where the game and
         both policies allow that. A solution's values take most of the luck out of a sample.
     output: how to read a network, as in `Bridge`.
@@ -79,13 +78,13 @@ def match(
     generator = np.random.default_rng(check_count("seed", seed))
     if episodes is None and isinstance(game, Environment):
         if game.exact and can_be_exact(game.game, players):
-            return exact_match(game.game, [player.within(game) for player in players])
+            return exact_match(game.game, [player.reading_features_of(game) for player in players])
     elif episodes is None:
         with suppress(TooLargeError):
             game = load_game(game, max_histories=max_histories)
         if isinstance(game, Game) and can_be_exact(game, players):
             return exact_match(game, players)
-    opened = partial(open_environment, game, max_histories=max_histories, judging=True)
+    opened = partial(open_environment, game, max_histories=max_histories, purpose="evaluate")
     return sampled_match(opened, players, episodes, generator)
 
 
@@ -109,8 +108,12 @@ def exact_match(game: Game, players: Sequence[Player]) -> Match:
 
 
 def sampled_match(
-    opened: Open, players: Sequence[Player], episodes: int | None, generator: np.random.Generator
+    opened: Callable[[bool], Environment],
+    players: Sequence[Player],
+    episodes: int | None,
+    generator: np.random.Generator,
 ) -> Match:
+    """`opened` takes whether features are needed, and returns the game's environment."""
     fastest = opened(any(player.needs_features for player in players))
     env, count = environment_for(fastest, players), fastest.num_players
     each = check_count("episodes", EPISODES if episodes is None else episodes, 2 * count) // count
@@ -118,7 +121,8 @@ def sampled_match(
         player.by_seat(count) if isinstance(player, Bots) else [player.act(env)] * count
         for player in players
     )
-    # Baselines give the payoff of one who faces the solution. In a constant sum, that tells both.
+    # A solution's baselines estimate its opponent's payoff. If only `policy` is a solution, and
+    # the sum is constant, the opponent's payoff is estimated and then subtracted from that sum.
     policy, opponent = players
     reverse = policy.is_solution and not opponent.is_solution and env.zero_sum
     solution, baseline = policy if reverse else opponent, None
@@ -131,20 +135,20 @@ def sampled_match(
         movers = [(mine if p == seat else theirs)[p] for p in range(count)]
         rated = 1 - seat if reverse else seat
         if any(map(is_bot, movers)):
-            mean, variance = bot_earnings(env, rated, movers, each, generator, baseline)
+            mean, variance = payoff_with_bots(env, rated, movers, each, generator, baseline)
         elif baseline:
-            table = Seat(env, rated, movers)
-            play = partial(baseline.estimate, env, table, rated, generator=generator)
-            mean, variance = _in_rounds(table, each, play)
+            all_fixed = Seat(env, rated, movers)
+            play = partial(baseline.estimate, all_fixed, generator=generator)
+            mean, variance = _in_rounds(all_fixed, each, play)
         else:
-            mean, variance = earnings(env, rated, movers, each, generator)
+            mean, variance = sampled_payoff(env, rated, movers, each, generator)
         return env.constant_sum - mean if reverse else mean, variance
 
     means, variances = zip(*map(earned, range(count)), strict=True)
     return Match._of(means, sum(variances), count * each)
 
 
-def earnings(
+def sampled_payoff(
     env: Environment,
     player: int,
     acts: Sequence[Act | None],
@@ -152,7 +156,7 @@ def earnings(
     generator: np.random.Generator,
     strategy: Strategy = lambda infosets: np.ones(infosets.legal.shape) / infosets.legal.shape[1],
 ) -> tuple[float, float]:
-    """The mean payoff of `player` and its variance. One without an act plays the `strategy`."""
+    """The mean payoff of `player` and its variance. `strategy` plays where `acts` has None."""
     seat = Seat(env, player, acts)
     return _in_rounds(
         seat,
@@ -164,7 +168,7 @@ def earnings(
 def _in_rounds(
     seat: Seat, episodes: int, play: Callable[[int], tuple[float, float]]
 ) -> tuple[float, float]:
-    """The mean and its variance over `episodes`, which `play` gives for a few at a time."""
+    """The mean over `episodes` and its variance. `play` gives both for one batch of them."""
     # Episodes that share a history cost as one, and a listed game has few histories.
     rounds = 1 if seat.listed else -(-episodes // min(ROUND, episodes_at_once(seat)))
     sizes = np.array([len(range(first, episodes, rounds)) for first in range(rounds)])

@@ -1,4 +1,4 @@
-"""Any kind of policy as a player: at an environment's nodes, or at all infosets of a game."""
+"""One interface to solutions, trainers, networks, and OpenSpiel's policies and bots."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -13,7 +13,6 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import TOLERANCE, Policy, as_policy, uniform_policy
 from torchcfr.deep.algorithm import Learner, tabulate
 from torchcfr.deep.bridge import Bridge
-from torchcfr.deep.chunks import READERS, read
 from torchcfr.deep.environments import (
     Environment,
     StateEnvironment,
@@ -22,8 +21,8 @@ from torchcfr.deep.environments import (
     open_environment,
 )
 from torchcfr.deep.environments.seat import Act, Seat
-from torchcfr.deep.networks import Network, forward
-from torchcfr.errors import InputError, check_count, unknown
+from torchcfr.deep.networks import Network, check_output, network_strategy
+from torchcfr.errors import InputError, check_count
 from torchcfr.games.openspiel.specs import only_observes
 from torchcfr.games.simulator import State
 
@@ -32,37 +31,41 @@ NO_PROBABILITIES = "A bot gives no probabilities, which this needs. Play it with
 
 class Player(ABC):
     needs_features = False
-    is_solution = False  # whether its values serve as baselines
+    is_solution = False  # whether it is a solution, whose values serve as baselines
+    is_constant = False  # whether it cannot change, as a network that is still training can
 
     @abstractmethod
     def policy(self, game: Game) -> Policy:
-        """Its play in the whole game. It may be wrong where no payoff depends on it."""
+        """For an exact match. Infosets on which no payoff depends may be left uniform."""
 
     @abstractmethod
-    def act(self, env: Environment) -> Act: ...
+    def act(self, env: Environment) -> Act:
+        """For a sampled match in `env`."""
 
     def is_listable(self, game: Game) -> bool:
-        """Whether `policy` is within reach."""
+        """Whether `policy` can be computed in `game`."""
         return True
 
-    def within(self, env: Environment) -> "Player":
-        """One whose `policy` reads the features of `env`, which may not be its game's."""
+    def reading_features_of(self, env: Environment) -> "Player":
+        """This player, with a `policy` that reads the features of `env` and not the game's."""
         return self
 
     def needs_states(self, env: Environment) -> bool:
-        """Whether it can act only at OpenSpiel's states, and not in `env`."""
+        """Whether the player cannot act in `env`, but only at OpenSpiel's states."""
         return False
 
 
 def as_player(source: Any, output: str) -> Player:
-    if output not in READERS:
-        raise unknown("kind of output", output, READERS)
+    """The `Player` for anything that `match` takes. `output` says how to read a network."""
+    check_output(output)
     if source is None:
         return Uniform()
     if isinstance(learner := getattr(source, "_learner", None), Learner):
         return Trained(learner)
-    if isinstance(getattr(source, "policy", source), Policy):
-        return Tabular(source) if isinstance(source, Policy) else Solved(source.policy)
+    if isinstance(source, Policy):
+        return Tabular(source)
+    if isinstance(getattr(source, "policy", None), Policy):
+        return Tabular(source.policy, is_solution=True)
     if is_bot(source) or (isinstance(source, tuple | list) and any(map(is_bot, source))):
         return Bots(source)
     if hasattr(source, "action_probabilities"):
@@ -72,26 +75,18 @@ def as_player(source: Any, output: str) -> Player:
     return Tabular(source)
 
 
-def seated(env: Environment, players: Sequence[Player]) -> tuple[Environment, list[Act]]:
-    """`env`, or OpenSpiel's states if some player needs those, and each one's play there."""
-    env = environment_for(env, players)
-    return env, [player.act(env) for player in players]
-
-
-def seat_against(env: Environment, opponent: Any, seat: int, output: str) -> Seat:
+def seat_against(env: Environment, opponent: Player, seat: int) -> Seat:
     """The game as the player in `seat` meets it, while all the others follow `opponent`."""
     if check_count("seat", seat) >= env.num_players:
         raise InputError(f"{env.name} has the seats 0 to {env.num_players - 1}. Choose one.")
-    player = as_player(opponent, output)
-    if player.needs_features:
+    if opponent.needs_features:
         env.require_features()
-    env, (act,) = seated(env, [player])
-    table = Seat(env, int(seat), [None if p == seat else act for p in range(env.num_players)])
-    table.steady = isinstance(player, Uniform | Tabular)
-    return table
+    act = opponent.act(env := environment_for(env, [opponent]))
+    return Seat(env, int(seat), [None if p == seat else act for p in range(env.num_players)])
 
 
 def environment_for(env: Environment, players: Sequence[Player]) -> Environment:
+    """`env`, or the same game on OpenSpiel's states if one of the `players` needs those."""
     if not any(player.needs_states(env) for player in players):
         return env
     states = as_states(env)
@@ -110,6 +105,8 @@ def spiel_state(node: Any) -> Any:
 
 
 class Uniform(Player):
+    is_constant = True
+
     def policy(self, game: Game) -> Policy:
         return uniform_policy(game)
 
@@ -130,10 +127,10 @@ class Networks(Player):
     def policy(self, game: Game) -> Policy:
         observes = game.tree is not None and game.openspiel and only_observes(game.to_openspiel())
         bridge = open_environment(game, True, None).bridge if observes else Bridge(game)
-        return bridge._policy(self._source, self._output, scored=True)
+        return bridge._policy(self._source, self._output, for_scoring=True)
 
-    def within(self, env: Environment) -> Player:
-        return Tabular(env.bridge._policy(self._source, self._output, scored=True))
+    def reading_features_of(self, env: Environment) -> Player:
+        return Tabular(env.bridge._policy(self._source, self._output, for_scoring=True))
 
     def act(self, env: Environment) -> Act:
         networks = [self._source] * env.num_players if callable(self._source) else self._source
@@ -142,13 +139,9 @@ class Networks(Player):
 
         @torch.no_grad()
         def act(nodes: State) -> np.ndarray:
-            features, legal = env.observe(nodes, nodes.player), nodes.legal
-            outputs = forward(networks[int(nodes.player[0])], features, env.num_actions)
-            if outputs.ndim > 2:
-                raise InputError("The network returns a batch of policies. Pick one of them.")
-            return read(
-                outputs.cpu().double(), legal, self._output, partial(_name, env, nodes)
-            ).numpy()
+            network, features = networks[int(nodes.player[0])], env.observe(nodes, nodes.player)
+            name = partial(_name, env, nodes)
+            return network_strategy(network, features, nodes.legal, self._output, name)
 
         return act
 
@@ -157,21 +150,21 @@ class Trained(Player):
     """A trainer's average policy."""
 
     def __init__(self, learner: Learner) -> None:
-        self._learner, self._home = learner, learner.env
-        # It makes a user's features itself, so the game that it is played in need have none.
+        self._learner, self._home = learner, learner.env  # the environment that it was trained in
+        # That environment supplies a user's features, so the one of the match needs none.
         given = self._home.own_features and (self._home.listed or not self._home.history)
         self.needs_features = self._home.num_features > 0 and not given
 
     def policy(self, game: Game) -> Policy:
         same = game is self._home.game
-        policy = tabulate(self._learner, self._learner.average, scored=same)
+        policy = tabulate(self._learner, self._learner.average, for_scoring=same)
         return policy if same else as_policy(game, policy, widen=True)
 
     def is_listable(self, game: Game) -> bool:
         return self._home.exact
 
     def needs_states(self, env: Environment) -> bool:
-        if env is not self._home and not env.is_like(self._home.content):
+        if env is not self._home and not env.is_same_game(self._home.content):
             raise InputError(
                 f"The trainer is of {self._home.name}, and this is another game, {env.name}. Give "
                 "the trainer's game, or its policy or networks."
@@ -188,10 +181,12 @@ class Trained(Player):
 
 
 class Tabular(Player):
-    """Whatever else `as_policy` takes."""
+    """A table of strategies: anything that `as_policy` takes."""
 
-    def __init__(self, source: Any) -> None:
-        self._source = source
+    is_constant = True
+
+    def __init__(self, source: Any, is_solution: bool = False) -> None:
+        self._source, self.is_solution = source, is_solution
         self._recalls_more = isinstance(source, Policy) and source.game.labels[0].recalls_more
 
     def policy(self, game: Game) -> Policy:
@@ -220,13 +215,9 @@ class Tabular(Player):
             raise InputError(
                 f"{env.name} is too large to list, so a {type(self._source).__name__} cannot be "
                 "read as its policy. Give a solution, a trainer, a network or an OpenSpiel policy"
-                f"{env.to_list}."
+                f"{env.listing_remedy}."
             )
         return self._source
-
-
-class Solved(Tabular):
-    is_solution = True
 
 
 class OpenSpielPolicy(Tabular):
@@ -275,7 +266,7 @@ class Bots(Player):
 
 
 def table_reader(game: Game, tables: Sequence[np.ndarray], env: Environment) -> Act:
-    """What reads each player's table [S] of `game` at the nodes of `env`, with 0 where illegal."""
+    """A function that reads the `tables` [S] of `game` at nodes of `env`, with 0 where illegal."""
 
     def rows(nodes: State) -> np.ndarray:
         player, legal = int(nodes.player[0]), nodes.legal.numpy()
@@ -297,6 +288,7 @@ def table_reader(game: Game, tables: Sequence[np.ndarray], env: Environment) -> 
 
 
 def _ask(probabilities: Callable[[Any], Any], env: Environment, nodes: State) -> np.ndarray:
+    """[n, A] from an OpenSpiel policy's `action_probabilities`."""
     import pyspiel
 
     shares = np.zeros((len(nodes), env.num_actions))

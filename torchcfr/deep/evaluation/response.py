@@ -12,20 +12,20 @@ import torch
 
 from torchcfr._util.distributed import Group
 from torchcfr._util.precision import plain_modes
-from torchcfr.deep.algorithm import Seeds, seeded
+from torchcfr.deep.algorithm import seeded
 from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.environments import Environment, open_environment
 from torchcfr.deep.environments.base import episodes_at_once
 from torchcfr.deep.environments.seat import Act, Seat
-from torchcfr.deep.evaluation.matches import earnings
-from torchcfr.deep.evaluation.players import as_player, seated
-from torchcfr.deep.neural import NetworkLearner
+from torchcfr.deep.evaluation.matches import sampled_payoff
+from torchcfr.deep.evaluation.players import as_player, environment_for
+from torchcfr.deep.neural import NetworkLearner, Seeds
 from torchcfr.deep.policy_gradient import Response
 from torchcfr.deep.sampling import Strategy
 from torchcfr.errors import InputError, check_amount, check_count
 
-# Episodes of each response, to learn from and to be judged on. Those that share a history cost as
-# one, so a listed game affords more.
+# The default episodes of a response: to train on, and to be evaluated on. Episodes that share a
+# history cost as one, so a listed game affords more.
 USUAL, LISTED = (200_000, 50_000), (20_000_000, 10_000_000)
 FEWEST_UPDATES, MOST_LISTED_UPDATES = 20, 200
 RESPONSE = Response(
@@ -77,8 +77,8 @@ def exploitability_bound(
 
     The game may be of any size, with any number of players and any sum.
 
-    training, episodes: how many each response learns from, and on how many fresh ones it is judged.
-        By default 200,000 and 50,000, or in a listed game 20,000,000 and 10,000,000.
+    training: the episodes that a response learns from: 200,000, or in a listed game 20,000,000.
+    episodes: the fresh ones that evaluate a response: 50,000, or in a listed game 10,000,000.
     confidence: that of the interval from `low` to `high`.
     output, seed, max_histories: as in `match`.
     """
@@ -88,8 +88,8 @@ def exploitability_bound(
     if not 0 < check_amount("confidence", confidence) < 1:
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
     seed = check_count("seed", seed)
-    env = open_environment(game, player.needs_features or None, max_histories, judging=True)
-    env, (act,) = seated(env, [player])
+    env = open_environment(game, player.needs_features or None, max_histories, "evaluate")
+    act = player.act(env := environment_for(env, [player]))
     usual = LISTED if env.listed else USUAL
     return _bound(env, act, training or usual[0], episodes or usual[1], seed, confidence)
 
@@ -102,9 +102,9 @@ def _bound(
     for seat in seats:
         acts = [None if other == seat else act for other in seats]
         response = _respond(Seat(env, seat, acts), training, [seed, seat, 4])
-        figures.append(earnings(env, seat, acts, episodes, generator, response))
+        figures.append(sampled_payoff(env, seat, acts, episodes, generator, response))
         if not env.zero_sum:
-            own, variance = earnings(env, seat, [act] * len(seats), episodes, generator)
+            own, variance = sampled_payoff(env, seat, [act] * len(seats), episodes, generator)
             figures.append((-own, variance))
     total, variance = np.sum(figures, 0).tolist()
     estimate = (total - env.constant_sum * env.zero_sum) / len(seats)
@@ -114,7 +114,7 @@ def _bound(
 
 
 class _Alone(ProcessGroup):
-    """Under `torchrun`, one process may ask for a bound while the others train."""
+    """A group of this process only: under `torchrun`, the others may be training meanwhile."""
 
     def __init__(self) -> None:
         Group.__init__(self)
@@ -122,6 +122,7 @@ class _Alone(ProcessGroup):
 
 
 def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:
+    """The greedy strategy that PPO learns from `training` episodes in the `seat`."""
     group = _Alone()
     updates = max(training // RESPONSE.episodes, min(training // 100, FEWEST_UPDATES), 1)
     if seat.listed:
@@ -132,7 +133,5 @@ def _respond(seat: Seat, training: int, seed: Sequence[int]) -> Strategy:
     with seeded(np.random.default_rng(seed), group.device):
         learner = NetworkLearner(seat, algo, group, None)
     for t in range(1, updates + 1):
-        seeds = Seeds(group, *seed, t)
-        with learner.threads(), seeded(seeds.own, group.device):
-            learner.update(seat.player, t, seeds)
+        learner.update(seat.player, t, Seeds(group, *seed, t))
     return partial(learner.strategy, partial(algo.greedy, learner))

@@ -12,7 +12,7 @@ from torchcfr.minimizers import BUILTIN, Minimizer
 from torchcfr.results.resuming import algo_differences
 from torchcfr.results.saving import describe_algo, rebuild_algo
 
-YOUR_KEY = "a function of yours"  # all that a file holds of it
+YOUR_KEY = "a function of yours"  # what a file holds in place of the `key`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,14 +34,14 @@ class MCCFR(Algorithm):
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
-        """As a file holds them."""
+        """As plain data for a file, which cannot hold a minimizer's object or a function."""
         settings = {item.name: getattr(self, item.name) for item in fields(self)}
         return settings | {"minimizer": _described(self.minimizer), "key": self.key and YOUR_KEY}
 
     def make_learner(
         self, env: Environment, group: ProcessGroup, network: Architecture | None
     ) -> Learner:
-        from torchcfr.deep.mccfr.learner import TableLearner  # it loads numba
+        from torchcfr.deep.mccfr.learner import TableLearner  # which imports numba
 
         if network is not None:
             raise InputError(f"{self.name} keeps tables. Drop network, or use deep_cfr.")
@@ -64,7 +64,7 @@ class ExternalMCCFR(MCCFR):
     """The traverser tries every action, and the others draw one (Lanctot et al. 2009)."""
 
     name = "external_mccfr"
-    large = {"episodes": 8}  # one of them passes thousands of histories
+    large = {"episodes": 8}  # an episode visits thousands of histories
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +77,7 @@ class OutcomeMCCFR(MCCFR):
 
 
 def _described(minimizer: Any) -> Any:
-    """Its name, where that says it all."""
+    """The name of a built-in minimizer with its defaults, and otherwise a full description."""
     if not isinstance(minimizer, Minimizer):
         return minimizer
     kind, description = type(minimizer), describe_algo(minimizer)

@@ -17,7 +17,7 @@ from torchcfr.games.simulator import CHANCE, TERMINAL, State
 
 
 class Depth(NamedTuple):
-    """n histories. Players act at d of them, and k are terminals."""
+    """The n sampled histories of one depth. Players act at d of them, and k are terminals."""
 
     players: np.ndarray  # [n]
     actions: np.ndarray  # [n] how many actions or outcomes each has
@@ -50,8 +50,7 @@ def through_simulator(env: Environment, keys_of: Callable[[State], np.ndarray]) 
 
 
 def through_openspiel(spiel: Any) -> Descent:
-    """The same for OpenSpiel's states, with no call that can be spared: a state is copied only
-    where its episodes part."""
+    """Faster than `through_simulator` on OpenSpiel: a state is copied only where episodes part."""
     moves: Any = [(initial_state(spiel), None, True)]
     while True:
         # Flat lists, since one for each state would keep the garbage collector busy.

@@ -31,7 +31,7 @@ CONVENTION = CallingConvention("float64", width=1, columns=3, actions=0, infoset
 
 
 def program_of(minimizer: Minimizer) -> Program:
-    """Its rule. A minimizer that is more than that and a schedule is refused."""
+    """The minimizer's traced rule. MCCFR refuses one that is more than a rule and a schedule."""
     kind, problem = type(minimizer), ""
     if any(getattr(kind, hook) is not getattr(Minimizer, hook) for hook in HOOKS):
         problem = "is more than a rule for each action. Use an elementwise one, such as dcfr"
@@ -86,7 +86,7 @@ def only_discounts(rule: Program) -> bool:
 
 
 def matches_regrets(rule: Program) -> bool:
-    """Whether it plays its new positive regrets, so that a discount leaves its strategy alone."""
+    """Whether the rule is plain regret matching, whose strategy a discount does not change."""
     regret, weight = (step for _, step in rule.outputs)
     return weight == regret or rule.steps[weight] == ("relu", regret)
 
@@ -109,13 +109,13 @@ class Discounts:
         return self.first + len(self.logs) - 1
 
     def restart(self, t: int, schedule: Any = None, logs: Any = None) -> None:
-        """From the rows of the iterations t − 1 and t, which are needless if no row is behind."""
+        """Begin at iteration t − 1. Without a `schedule` and `logs`, no row may have missed any."""
         if logs is None:
             schedule, logs = np.zeros((2, 1 + (self._minimizer.arity or 0))), np.zeros((2, 3))
         self.first, self.schedule, self.logs = t - 1, schedule, logs
 
     def up_to(self, t: int) -> tuple[np.ndarray, np.ndarray]:
-        """What `restart` takes."""
+        """The schedule and the logs of the iterations t − 1 and t, as `restart` takes them."""
         rows = slice(t - 1 - self.first, t + 1 - self.first)
         return self.schedule[rows], self.logs[rows]
 

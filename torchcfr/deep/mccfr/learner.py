@@ -1,4 +1,4 @@
-"""MCCFR at work: which rows a game's infosets have, how it is sampled, and what is saved.
+"""MCCFR's learner: the row of each infoset, the choice of a traversal, and what is saved.
 
 Shapes: I infosets, A distinct actions.
 """
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcfr.deep.algorithm import Learner, Play
-from torchcfr.deep.buffers import ProcessGroup, Rows
+from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.environments import Environment, InfosetBatch, StateEnvironment
 from torchcfr.deep.environments.base import hash_keys
 from torchcfr.deep.mccfr.depths import NOTHING, through_openspiel, through_simulator
@@ -21,12 +21,13 @@ from torchcfr.deep.mccfr.migration import DenseTables
 from torchcfr.deep.mccfr.sampler import Sampler
 from torchcfr.deep.mccfr.table import PLAYER_BITS, TAG_BITS, Table, tag_of
 from torchcfr.deep.mccfr.traversal import PASSES, passes_of
+from torchcfr.deep.networks import Rows
 from torchcfr.errors import InputError
 from torchcfr.games.simulated.plays import random_plays
 from torchcfr.games.simulator import State
 from torchcfr.minimizers import as_minimizer
 
-EXAMPLES = 64  # plays by which a saved run knows its `key`
+EXAMPLES = 64  # random plays on which a resumed run checks that its `key` function is the same
 
 
 class TableLearner(Learner):
@@ -47,7 +48,7 @@ class TableLearner(Learner):
         self._sampler = Sampler(env, algo, group, self.table)
         self._per_iteration = passes_of(env.num_players)
         self._dense = DenseTables(self.table)
-        # A user's key has to see each name in Python, unless all are known now.
+        # A user's key function runs in Python. In a listed game it can run now, for all infosets.
         self._rules = rules = env.compiled_rules() if algo.key is None or env.listed else None
         if rules and algo.key is not None:
             self._rules = rules._replace(tables=rules.tables._replace(keys=self._merged()))
@@ -60,25 +61,25 @@ class TableLearner(Learner):
             if sampler.passes == self._discounts.last * each:
                 self._discounts.advance()
             if self._rules and not self._dense:
-                sampler.by_rules(self._rules, min(t + most - 1, self._discounts.last) * each)
+                sampler.run_compiled(self._rules, min(t + most - 1, self._discounts.last) * each)
                 if alone:
                     continue
             elif type(self.env) is StateEnvironment and not (self.algo.key or self._dense):
-                sampler.by_depths(through_openspiel(self.env.spiel))
+                sampler.sample_by_depth(through_openspiel(self.env.spiel))
             else:
-                sampler.by_depths(through_simulator(self.env, self._keys_at))
-            self._dense.agree(self.group)
+                sampler.sample_by_depth(through_simulator(self.env, self._keys_at))
+            self._dense.synchronise(self.group)
             sampler.learn()
         return sampler.passes // each, {}
 
     def current(self, player: int, rows: Rows) -> Tensor:
-        return self._read(False, player, self._with_own_keys(player, rows))
+        return self._read(False, player, self._with_merged_keys(player, rows))
 
     def average(self, player: int, rows: Rows) -> Tensor:
-        return self._read(True, player, self._with_own_keys(player, rows))
+        return self._read(True, player, self._with_merged_keys(player, rows))
 
     def strategy(self, play: Play, infosets: InfosetBatch) -> np.ndarray:
-        """A game that is not listed tells an infoset's row only by a history in it."""
+        """In a game that is not listed, an infoset's row is found from a history in the infoset."""
         if infosets.state is None or self.env.listed:
             return super().strategy(play, infosets)
         own = infosets._replace(key=self._keys_at(infosets.state, infosets.key))
@@ -118,6 +119,7 @@ class TableLearner(Learner):
 
     @property
     def _has_own_keys(self) -> bool:
+        """Whether the compiled rules have other keys than the environment."""
         return bool(self._rules and self._rules.keys)
 
     def _read(self, average: bool, player: int, rows: Rows) -> Tensor:
@@ -130,7 +132,7 @@ class TableLearner(Learner):
         return torch.from_numpy(shares).to(self.group.device)
 
     def _keys_at(self, state: State, keys: np.ndarray | None = None) -> np.ndarray:
-        """[I] those of the rows, given the environment's `keys` if they are known."""
+        """[I] the table's keys at `state`. `keys` are the environment's, if already known."""
         players, legal = state.player.numpy(), state.legal.numpy()
         if self.algo.key is not None:
             return self._merge(players, self.env.names(state), legal)
@@ -140,7 +142,8 @@ class TableLearner(Learner):
         self._dense.move(keys, players, legal)
         return keys
 
-    def _with_own_keys(self, player: int, rows: Rows) -> Rows:
+    def _with_merged_keys(self, player: int, rows: Rows) -> Rows:
+        """The `rows`, with their keys replaced by those of a user's key function."""
         if self.algo.key is None:
             return rows
         numbers = self.env.infosets(player, rows["key"].numpy(force=True))
@@ -155,7 +158,7 @@ class TableLearner(Learner):
 
     def _merge(self, players: np.ndarray, names: Iterable[str], legal: np.ndarray) -> np.ndarray:
         both = zip(map(self.algo.key, names), np.packbits(legal, 1), strict=True)
-        texts = (mask.tobytes() + _spelled(result).encode() for result, mask in both)
+        texts = (mask.tobytes() + _canonical(result).encode() for result, mask in both)
         return hash_keys(players.tolist(), texts)
 
     def _examples(self) -> np.ndarray:
@@ -166,11 +169,11 @@ class TableLearner(Learner):
         return np.concatenate([NOTHING, *(self._keys_at(state) for state in states if len(state))])
 
 
-def _spelled(result: Any) -> str:
+def _canonical(result: Any) -> str:
     """The same text for equal results of `key`, in every process."""
     result = result.item() if isinstance(result, np.generic) else result
     if isinstance(result, tuple):
-        return f"({','.join(map(_spelled, result))})"
+        return f"({','.join(map(_canonical, result))})"
     if isinstance(result, int | float):
         return repr(int(result) if result % 1 == 0 else result)
     if isinstance(result, str | bytes):

@@ -1,17 +1,19 @@
 """Tables of format version 1, which have a column for each of the game's actions.
 
-They do not say which of those are legal. So a row moves into the `Table` when the game tells: at
-once if it knows its infosets by their keys, and otherwise when the infoset is next met.
+Such a table does not say which actions are legal, so a row moves into the `Table` only once the
+game tells. A game that can look an infoset up by its key does so at once. In any other, a row moves
+when an episode next visits its infoset.
 """
 
 import numpy as np
 import torch
 
 from torchcfr.core.tree import spans
-from torchcfr.deep.buffers import ProcessGroup, Rows, stack, take
+from torchcfr.deep.buffers import ProcessGroup, stack, take
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.deep.mccfr.table import HEAD, Table, tag_of
+from torchcfr.deep.networks import Rows
 
 COLUMNS = ("regret", "current", "average")
 
@@ -44,7 +46,7 @@ class DenseTables:
         self._moved = []
 
     def move(self, keys: np.ndarray, players: np.ndarray, legal: np.ndarray) -> None:
-        """Whichever of these infosets have rows here. Those are then marked as never updated."""
+        """Move these infosets' old rows into the table. An `updated` of 0 marks a row as moved."""
         for player, rows in self._tables.items():
             known, updated = rows["key"].numpy(), rows["updated"].numpy()
             places = known.searchsorted(keys).clip(max=len(known) - 1)
@@ -59,8 +61,8 @@ class DenseTables:
             moved = {"key": known[places], "player": np.full(len(places), player), "legal": own}
             self._moved.append({name: torch.from_numpy(array) for name, array in moved.items()})
 
-    def agree(self, group: ProcessGroup) -> None:
-        """Move the rows that any process has."""
+    def synchronise(self, group: ProcessGroup) -> None:
+        """Move the rows that any other process has moved."""
         if self and group.size > 1:
             rows = group.gather_rows(stack(self._moved))
             self.move(*(column.numpy(force=True) for column in rows.values()))

@@ -30,7 +30,7 @@ class Phantom(NamedTuple):
     abrupt: bool
     wins: np.ndarray
     payoffs: np.ndarray  # the first player's: a win, a draw, a loss
-    untried: np.ndarray  # [sets of cells, cells] those that a set lacks come first, ascending
+    untried: np.ndarray  # [sets of tried cells, cells] the untried cells first, ascending
 
 
 def compiled_rules(board: Board, payoffs: Any = (1, 0, -1)) -> CompiledRules:
@@ -62,7 +62,7 @@ def _payoff(tables: Any, node: Node, player: int) -> float:
 
 
 def _wide_after(code: int, cell: int, placed: bool) -> int:
-    """Each try is a digit: its place among the cells left, in a base of their number."""
+    """The wide code after a try. The try is a digit: its rank among the cells that were left."""
     left, player = ~code & CELLS, code >> PLAYER_AT << PLAYER_AT
     order = ((code ^ player) >> TRIES_AT) * SIZES[left] + SIZES[left & (1 << cell) - 1]
     cells = code & (1 << TRIES_AT) - 1 | 1 << cell | placed * (1 << cell) << STONES_AT
@@ -83,7 +83,7 @@ def _keys_at(tables: Phantom, state: State) -> np.ndarray:
 
 
 def _replay(tables: Any, tries: np.ndarray, keys: np.ndarray) -> None:
-    """Each of the `keys` comes as the length of its history."""
+    """Replace each of the `keys`, which is the length of a history in `tries`, by its code."""
     first = 0
     for row in range(len(keys)):
         mover, other = 0, 1 << PLAYER_AT

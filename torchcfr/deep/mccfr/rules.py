@@ -28,10 +28,10 @@ class CompiledRules(NamedTuple):
     payoff: Callable[..., float]  # (player), at a terminal
     # Values for globals, as in `compile_kernel`. Their names must not be any of the traversal's.
     constants: Mapping[str, Any] = {}
-    keys: Callable[[State], np.ndarray] | None = None  # those of `turn`, if not the environment's
+    keys: Callable[[State], np.ndarray] | None = None  # if `turn`'s are not the environment's
 
 
-def covering(ends: np.ndarray, first: int, last: int, u: float) -> int:
+def first_above(ends: np.ndarray, first: int, last: int, u: float) -> int:
     """The first place from `first` at which the ascending `ends` are above u, or else `last`."""
     while first < last:
         middle = (first + last) >> 1

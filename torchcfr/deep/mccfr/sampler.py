@@ -16,7 +16,7 @@ from torchcfr.deep.mccfr import traversal
 from torchcfr.deep.mccfr.depths import Descent
 from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.deep.mccfr.table import Table
-from torchcfr.deep.mccfr.traversal import ACTIONS, NOBODY, NODE, NODES, PASSES, Run
+from torchcfr.deep.mccfr.traversal import ACTIONS, NOBODY, NODE, NODES, PASSES, Workspace
 from torchcfr.errors import InputError
 from torchcfr.games.simulator import TERMINAL
 
@@ -30,28 +30,28 @@ class Sampler:
         self.seed, self.progress = 0, np.zeros(3, np.int64)
         self._nodes, self._shares, self._values = np.zeros(64, NODE), np.zeros(64), np.zeros(64)
 
-    def by_rules(self, rules: CompiledRules, end: int) -> None:
-        """Some passes before `end`. Of several processes, one that `learn` has yet to end."""
+    def run_compiled(self, rules: CompiledRules, end: int) -> None:
+        """Run some of the passes before `end`. Under torchrun, only sample one, for `learn`."""
         functions = {name.upper(): getattr(rules, name) for name in traversal.RULES}
         constants = {**rules.constants, **functions}
         finished, most = False, self.env.num_actions + 1
         while not finished:
             self._reserve(most, most, 1)
-            arguments = self._run(), rules.tables, rules.root, end, self.group.size == 1
+            arguments = self._workspace(), rules.tables, rules.root, end, self.group.size == 1
             kernel = compile_kernel(traversal.iterate, arguments, **constants)
             with flushing_subnormals():
                 finished = kernel(*arguments)
 
-    def by_depths(self, descent: Descent) -> None:
-        """One pass, which `learn` has yet to end."""
-        run, progress = self._run(), self.progress
-        phase = self._phase(run)
-        phase(run, traversal.PLANT, 0)
-        traverser, first, depth = traversal.this_pass(run).traverser, 0, next(descent)
+    def sample_by_depth(self, descent: Descent) -> None:
+        """Sample one pass, for `learn`."""
+        work, progress = self._workspace(), self.progress
+        phase = self._phase(work)
+        phase(work, traversal.BEGIN, 0)
+        traverser, first, depth = traversal.this_pass(work).traverser, 0, next(descent)
         while True:
             players, counts, end = depth.players, depth.actions, int(progress[NODES])
             if self._reserve(total := int(counts.sum()), total, len(depth.keys)):
-                run = self._run()
+                work = self._workspace()
             nodes, drawing = self._nodes[first:end], players == CHANCE
             nodes["player"], nodes["actions"], nodes["value"] = players, counts, 0
             nodes["first"] = firsts = progress[ACTIONS] + counts.cumsum() - counts
@@ -61,9 +61,9 @@ class Sampler:
             if len(depth.chances):
                 self._shares[spans(firsts[drawing], counts[drawing])] = depth.chances
             progress[ACTIONS] += total
-            phase(run, traversal.BRANCH, first)
+            phase(work, traversal.BRANCH, first)
             if not len(children := self._nodes[end : progress[NODES]]):
-                return phase(run, traversal.BACK_UP, 0)
+                return phase(work, traversal.BACK_UP, 0)
             parents = children["parent"].astype(np.int64) - first
             first, depth = end, descent.send((parents, children["branch"]))
 
@@ -71,15 +71,16 @@ class Sampler:
         """End a pass. Every process adds the nodes of all to its table, in the same order."""
         if self.group.size > 1:
             self._exchange()
-        run = self._run()
+        work = self._workspace()
         with flushing_subnormals():
-            self._phase(run)(run, traversal.LEARN, 0)
+            self._phase(work)(work, traversal.LEARN, 0)
 
     @property
     def passes(self) -> int:
         return int(self.progress[PASSES])
 
     def _exchange(self) -> None:
+        """Replace this process's nodes by those of all processes."""
         size, cells = self.progress[NODES], self.progress[ACTIONS]
         own = {"nodes": self._nodes[:size].view(np.uint8), "sizes": np.array([[size, cells]])}
         own |= {"shares": self._shares[:cells], "values": self._values[:cells]}
@@ -91,11 +92,11 @@ class Sampler:
         self._nodes["first"] += offsets[:, 1].repeat(sizes[:, 0])
         self.progress[[NODES, ACTIONS]] = sizes.sum(0)
         self.table.reserve(len(self._nodes), len(self._shares))
-        run = self._run()
-        self._phase(run)(run, traversal.FIND_ROWS, 0)
+        work = self._workspace()
+        self._phase(work)(work, traversal.FIND_ROWS, 0)
 
     def _reserve(self, nodes: int, actions: int, rows: int) -> bool:
-        """Room for so much more than the last pass has come to. True if an array has moved."""
+        """Make room for so many more nodes, actions and rows. Returns whether an array moved."""
         before = self._nodes, self._shares, self.table.index, self.table.cells
         self._nodes = self._grown(self._nodes, self.progress[NODES] + nodes)
         self._shares = self._grown(self._shares, self.progress[ACTIONS] + actions)
@@ -115,12 +116,12 @@ class Sampler:
         grown[: len(array)] = array
         return grown
 
-    def _run(self) -> Run:
+    def _workspace(self) -> Workspace:
         algo, table = self.algo, self.table
         memory = table.arrays(), self._nodes, table.scratch(self._shares, self._values)
         counts = self.env.num_players, algo.episodes, self.group.share(algo.episodes), self.seed
         exploration = float(getattr(algo, "exploration", traversal.EXTERNAL))
-        return Run(*memory, self.progress, *counts, exploration, float(algo.baseline))
+        return Workspace(*memory, self.progress, *counts, exploration, float(algo.baseline))
 
-    def _phase(self, run: Run) -> Callable[..., None]:
-        return compile_kernel(traversal.phase, (run, 0, 0))
+    def _phase(self, work: Workspace) -> Callable[..., None]:
+        return compile_kernel(traversal.phase, (work, 0, 0))

@@ -63,7 +63,7 @@ class Table:
         return int(self.used[ROWS])
 
     def arrays(self) -> Arrays:
-        """They hold addresses, and so serve only until the table grows or is copied."""
+        """The result holds addresses, and so is valid only until the table grows or is copied."""
         own, shift = self.discounts, 66 - len(self.index).bit_length()
         storage = self.index, shift, self.cells, self.used, self.columns
         rule = self._bound(self.cells, self.cells), np.zeros(3, np.int64)
@@ -149,13 +149,13 @@ signed: Any = np.int64
 
 
 def first_slot(table: Arrays, key: int) -> int:
-    """By the hash's highest bits, so that a table that doubles is refilled in order."""
+    """Where probing begins. The hash's highest bits decide, so a doubled index fills in order."""
     mixed = at(key * GOLDEN)
     return 2 * signed((mixed ^ mixed >> at(32)) * at(GOLDEN) >> at(table.shift))
 
 
 def _slot(table: Arrays, key: int, tag: int) -> int:
-    """That of the infoset, or else the empty one that it would take."""
+    """The infoset's slot, or else the empty slot that it would take."""
     index, slot = table.slots, first_slot(table, key)
     while index[at(slot + 1)] and (index[at(slot)] != key or index[at(slot + 1)] & TAG != tag):
         slot = slot + 2 & len(index) - 1
@@ -163,7 +163,7 @@ def _slot(table: Arrays, key: int, tag: int) -> int:
 
 
 def fetch_row(table: Arrays, row: int, n: int) -> None:
-    """Start to bring it into the cache. A short one takes no loop, whose end is hard to predict."""
+    """Prefetch a row. A short one is done without a loop, whose end would be mispredicted."""
     last = row + HEAD + BASELINES * n - 1
     for cell in (row, (row + last) >> 1, last):
         prefetch(table.cells, cell)
@@ -173,7 +173,7 @@ def fetch_row(table: Arrays, row: int, n: int) -> None:
 
 
 def has_room(table: Arrays, actions: int) -> bool:
-    """For one more row."""
+    """Whether one more row fits."""
     cells = table.used[FILLED] + HEAD + table.columns * actions
     return (4 * table.used[ROWS] < len(table.slots)) & (cells <= len(table.cells))
 
@@ -192,8 +192,10 @@ def insert(table: Arrays, key: int, tag: int) -> int:
 
 
 def read_current(table: Arrays, row: int, n: int, t: int, scratch: Scratch, first: int) -> None:
-    """Write the strategy after iteration t into the scratch. The row stays as it is, so that a run
-    does not depend on who has read what."""
+    """Write the row's strategy after iteration t into the scratch.
+
+    The row is not brought up to date, so reading a strategy never changes a run.
+    """
     updated = table.cells[at(row)]
     kept = table.logs[at(t - table.first), POSITIVE] - table.cells[at(row + LOGS)] > LEAST_LOG
     if (updated == t) | (table.steady & kept):
@@ -208,8 +210,10 @@ def read_current(table: Arrays, row: int, n: int, t: int, scratch: Scratch, firs
 
 
 def begin_update(table: Arrays, row: int, n: int, t: int) -> bool:
-    """Whether iteration t is new to the row. If so, it is brought up to t − 1, and until
-    `end_update` the place of its weights holds the sum of its instantaneous regrets."""
+    """Discount the row up to t − 1, unless iteration t has done so. Returns whether it had to.
+
+    Until `end_update`, the row's weights are replaced by the sum of its instantaneous regrets.
+    """
     cells = table.cells
     if cells[at(row)] == t:
         return False
@@ -228,7 +232,7 @@ def end_update(table: Arrays, row: int, n: int, t: int) -> None:
 
 
 def update_idle(table: Arrays, player: int, t: int) -> None:
-    """Iteration t at the player's rows that it has not reached."""
+    """Apply iteration t to the player's rows that no episode visited."""
     for slot in range(1, len(table.slots), 2):
         word = table.slots[slot]
         row, n = word >> TAG_BITS, (word & TAG) >> PLAYER_BITS
@@ -239,7 +243,7 @@ def update_idle(table: Arrays, player: int, t: int) -> None:
 def add_strategy(
     table: Arrays, row: int, n: int, t: int, weight: float, shares: np.ndarray, first: int
 ) -> None:
-    """To the row's sums, at iteration t."""
+    """Add the strategy of iteration t, times `weight`, to the row's discounted sums."""
     keep, sums = _missed(table, row, t, AVERAGE), row + HEAD + SUMS * n
     table.cells[at(row + LOGS + AVERAGE)] = table.logs[at(t - table.first), AVERAGE]
     for k in range(n):
@@ -248,7 +252,7 @@ def add_strategy(
 
 
 def _missed(table: Arrays, row: int, t: int, column: int) -> float:
-    """The product of the factors since the row's last, up to that of iteration t."""
+    """The product of the discounts that the row has missed, up to that of iteration t."""
     log = table.logs[at(t - table.first), column] - table.cells[at(row + LOGS + column)]
     return 1.0 if log == 0 else 0.0 if log <= LEAST_LOG else math.exp(min(log, -LEAST_LOG))
 

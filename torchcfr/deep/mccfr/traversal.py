@@ -38,7 +38,7 @@ from torchcfr.deep.mccfr.table import (
     update_idle,
 )
 
-# Those of the `CompiledRules`, given by `compile_kernel`.
+# The functions of the `CompiledRules`. `compile_kernel` gives these globals their values.
 RULES = "turn", "child", "draw", "payoff"
 TURN: Any = None
 CHILD: Any = None
@@ -53,7 +53,7 @@ NODE = np.dtype(
         ("seed", np.int64),  # a hash of the pass and the history, and so the node's random number
         ("count", np.int64),  # of its episodes
         ("reach", np.float64),  # the probability that the traverser's sampling leads here
-        ("gain", np.float64),  # its count over the one expected from its parent's; 0 at a root
+        ("importance", np.float64),  # its count over the expected count; 0 at the root
         ("value", np.float64),  # to the traverser
         ("parent", np.uint32),
         ("branch", np.uint32),  # which of the parent's legal actions led here
@@ -64,20 +64,22 @@ NODE = np.dtype(
     ]
 )
 PASSES, NODES, ACTIONS = range(3)  # of `progress`: all passes so far, and the size of this one
-PLANT, BRANCH, BACK_UP, FIND_ROWS, LEARN = range(5)
+BEGIN, BRANCH, BACK_UP, FIND_ROWS, LEARN = range(5)
 NOBODY, EXTERNAL = -2, -1.0
 BELOW_ONE = 1 - 2.0**-53
 SLICE = 2_000_000  # nodes, after which `iterate` returns, so that Python can be interrupted
 
 
-class Run(NamedTuple):
+class Workspace(NamedTuple):
+    """All that the kernels read and write."""
+
     table: Arrays
     nodes: np.ndarray
     scratch: Scratch  # the strategy at each node, and its actions' values
     progress: np.ndarray
     players: int
     episodes: int  # of all processes
-    share: int  # of this one
+    share: int  # the episodes of this process
     seed: int
     exploration: float  # or EXTERNAL
     baseline: float  # the step of its moving average, or 0
@@ -91,81 +93,87 @@ class Pass(NamedTuple):
 
 
 def passes_of(players: int) -> int:
-    """In an iteration."""
+    """The passes of one iteration."""
     return 2 if players == 2 else 2 * players
 
 
-def this_pass(run: Run) -> Pass:
-    """Of two players, one is reached in proportion to the own sequence form while the other
-    traverses. With more, a third one's changing play would bias that, so the average takes a pass
-    of its own, in which all others play uniformly."""
-    t, place = divmod(run.progress[PASSES], passes_of(run.players))
-    if run.players == 2:
+def this_pass(work: Workspace) -> Pass:
+    """Who traverses and whose average is updated in the next pass.
+
+    With two players, the traverser's opponent visits infosets in proportion to their own reach, as
+    the average needs. With more, a third player's changing strategy would bias the visits. So the
+    average takes a pass of its own, in which all others play uniformly.
+    """
+    t, place = divmod(work.progress[PASSES], passes_of(work.players))
+    if work.players == 2:
         return Pass(t + 1, place, place, 1 - place)
     turn = place // 2
     return Pass(t + 1, turn, turn if place % 2 else NOBODY, NOBODY if place % 2 else turn)
 
 
-def iterate(run: Run, game: Any, root: tuple[int, int], end: int, learns: bool) -> bool:
-    """Passes up to before `end`, or one that is only sampled. False if room ran out: that pass has
-    then changed nothing, and can be made again."""
-    work = 0
-    while run.progress[PASSES] < end:
-        now = this_pass(run)
-        if work > SLICE and run.progress[PASSES] % passes_of(run.players) == 0:
+def iterate(work: Workspace, game: Any, root: tuple[int, int], end: int, learns: bool) -> bool:
+    """Run the passes before `end`, or without `learns` only sample the first.
+
+    Returns False if the memory ran out. That pass has then changed nothing, and can be repeated.
+    """
+    visited = 0
+    while work.progress[PASSES] < end:
+        now = this_pass(work)
+        if visited > SLICE and work.progress[PASSES] % passes_of(work.players) == 0:
             break
-        if not _traverse(run, now, game, root):
+        if not _traverse(work, now, game, root):
             return False
-        back_up(run)
+        back_up(work)
         if not learns:
             break
-        work += run.progress[NODES]
-        learn(run, now)
+        visited += work.progress[NODES]
+        learn(work, now)
     return True
 
 
-def _traverse(run: Run, now: Pass, game: Any, root: tuple[int, int]) -> bool:
-    nodes, table = run.nodes, run.table
-    plant(run)
-    _arrive(run, now, game, nodes[0], root)
+def _traverse(work: Workspace, now: Pass, game: Any, root: tuple[int, int]) -> bool:
+    """Sample the nodes of a pass, breadth first. Returns False if the memory ran out."""
+    nodes, table = work.nodes, work.table
+    begin_pass(work)
+    _arrive(work, now, game, nodes[0], root)
     size, cells, found, number = 1, 0, 0, 0
     while number < size:
         while found < min(size, number + AHEAD):
             node = nodes[at(found)]
             if node.player >= 0:
                 if not has_room(table, node.actions):
-                    return _stop(run, size, cells, False)
+                    return _stop(work, size, cells, False)
                 _find_row(table, node)
             found += 1
         node, first, done = nodes[at(number)], size, 0
         state, drawing = (node.state[0], node.state[1]), node.player == CHANCE
         if node.player >= 0:
-            if size + node.actions > len(nodes) or cells + node.actions > len(run.scratch.shares):
-                return _stop(run, size, cells, False)
+            if size + node.actions > len(nodes) or cells + node.actions > len(work.scratch.shares):
+                return _stop(work, size, cells, False)
             node.first, cells = cells, cells + node.actions
-            size = _branch(run, now, number, size)
+            size = _branch(work, now, number, size)
         while first < size or (drawing and done < node.count):
             if first == len(nodes):
-                return _stop(run, size, cells, False)
+                return _stop(work, size, cells, False)
             if drawing:
                 after, count = _deal(game, state, node, done)
                 _add_child(nodes, number, size, 0, done, count, 1.0)
                 size, done = size + 1, done + count
             else:
                 after = CHILD(game, state, signed(nodes[at(first)].branch))
-            _arrive(run, now, game, nodes[at(first)], after)
+            _arrive(work, now, game, nodes[at(first)], after)
             first += 1
         number += 1
-    return _stop(run, size, cells, True)
+    return _stop(work, size, cells, True)
 
 
-def _stop(run: Run, size: int, cells: int, finished: bool) -> bool:
-    run.progress[NODES], run.progress[ACTIONS] = size, cells
+def _stop(work: Workspace, size: int, cells: int, finished: bool) -> bool:
+    work.progress[NODES], work.progress[ACTIONS] = size, cells
     return finished
 
 
-def _arrive(run: Run, now: Pass, game: Any, node: Any, state: tuple[int, int]) -> None:
-    """Describe a new node. A lone episode passes chance without one."""
+def _arrive(work: Workspace, now: Pass, game: Any, node: Any, state: tuple[int, int]) -> None:
+    """Fill in a new node. A single episode goes straight through chance's moves."""
     while True:
         player, key, actions = TURN(game, state)
         if player != CHANCE or node.count > 1:
@@ -175,7 +183,7 @@ def _arrive(run: Run, now: Pass, game: Any, node: Any, state: tuple[int, int]) -
     node.player, node.key, node.actions, node.value = player, key, actions * (player >= 0), 0.0
     node.row = 0
     if player >= 0:
-        prefetch(run.table.slots, first_slot(run.table, key))
+        prefetch(work.table.slots, first_slot(work.table, key))
     elif player != CHANCE and now.traverser != NOBODY:
         node.value = PAYOFF(game, state, now.traverser)
 
@@ -187,27 +195,27 @@ def _deal(game: Any, state: tuple[int, int], node: Any, done: int) -> tuple[tupl
     return after, max(1, (_below(node, end) if end > position else node.count) - done)
 
 
-def plant(run: Run) -> None:
+def begin_pass(work: Workspace) -> None:
     """Begin a pass with its root."""
-    root = run.nodes[0]
-    root.seed, root.count, root.reach = _mix(run.seed, run.progress[PASSES]), run.share, 1.0
-    root.gain = 0.0
-    run.progress[NODES], run.progress[ACTIONS] = 1, 0
+    root = work.nodes[0]
+    root.seed, root.count, root.reach = _mix(work.seed, work.progress[PASSES]), work.share, 1.0
+    root.importance = 0.0
+    work.progress[NODES], work.progress[ACTIONS] = 1, 0
 
 
-def branch_all(run: Run, now: Pass, first: int) -> None:
+def branch_all(work: Workspace, now: Pass, first: int) -> None:
     """Add the children of the nodes from `first` on. Chance's probabilities are in the scratch."""
-    end = run.progress[NODES]
-    find_rows(run, first)
+    end = work.progress[NODES]
+    find_rows(work, first)
     for number in range(first, end):
-        if run.nodes[number].actions:
-            run.progress[NODES] = _branch(run, now, number, run.progress[NODES])
+        if work.nodes[number].actions:
+            work.progress[NODES] = _branch(work, now, number, work.progress[NODES])
 
 
-def find_rows(run: Run, first: int) -> None:
-    for number in range(first, run.progress[NODES]):
-        if run.nodes[number].player >= 0:
-            _find_row(run.table, run.nodes[number])
+def find_rows(work: Workspace, first: int) -> None:
+    for number in range(first, work.progress[NODES]):
+        if work.nodes[number].player >= 0:
+            _find_row(work.table, work.nodes[number])
 
 
 def _find_row(table: Arrays, node: Any) -> None:
@@ -215,22 +223,22 @@ def _find_row(table: Arrays, node: Any) -> None:
     fetch_row(table, node.row, signed(node.actions))
 
 
-def _branch(run: Run, now: Pass, number: int, size: int) -> int:
+def _branch(work: Workspace, now: Pass, number: int, size: int) -> int:
     """Add a node's children after the first `size` nodes, and return how many there then are."""
-    node, table, (shares, values, _) = run.nodes[at(number)], run.table, run.scratch
+    node, table, (shares, values, _) = work.nodes[at(number)], work.table, work.scratch
     n, first, player = signed(node.actions), signed(node.first), node.player
     if player != CHANCE:
-        read_current(table, node.row, n, now.t - (player >= now.turn), run.scratch, first)
-    known = run.baseline > 0 and player != CHANCE and now.traverser != NOBODY
+        read_current(table, node.row, n, now.t - (player >= now.turn), work.scratch, first)
+    known = work.baseline > 0 and player != CHANCE and now.traverser != NOBODY
     for k in range(n):
         values[at(first + k)] = table.cells[at(_baselines(node, now) + k)] if known else 0.0
 
     traverses = player == now.traverser
-    if traverses and run.exploration == EXTERNAL:
+    if traverses and work.exploration == EXTERNAL:
         for k in range(n):
-            _add_child(run.nodes, number, size + k, k, k, node.count, 1.0)
+            _add_child(work.nodes, number, size + k, k, k, node.count, 1.0)
         return size + n
-    uniform = run.exploration if traverses else 0.0
+    uniform = work.exploration if traverses else 0.0
     if now.traverser == NOBODY and player != now.averaged and player != CHANCE:
         uniform = 1.0
     done, end, floor = 0, 0.0, uniform / n
@@ -240,17 +248,17 @@ def _branch(run: Run, now: Pass, number: int, size: int) -> int:
             end += shares[at(first + k)] * (1 - uniform) + floor
             done += end <= point
         rate = shares[at(first + done)] * (1 - uniform) + floor
-        _add_child(run.nodes, number, size, done, 0, 1, 1.0 if player == CHANCE else rate)
-        run.nodes[at(size)].reach *= rate if traverses else 1.0
+        _add_child(work.nodes, number, size, done, 0, 1, 1.0 if player == CHANCE else rate)
+        work.nodes[at(size)].reach *= rate if traverses else 1.0
         return size + (rate > 0)
     for k in range(n):
         rate = shares[at(first + k)] * (1 - uniform) + floor
         end += rate
         count = _below(node, end) - done
         if count > 0:
-            _add_child(run.nodes, number, size, k, done, count, 1.0 if player == CHANCE else rate)
+            _add_child(work.nodes, number, size, k, done, count, 1.0 if player == CHANCE else rate)
             if traverses:
-                run.nodes[at(size)].reach *= rate
+                work.nodes[at(size)].reach *= rate
             size, done = size + 1, done + count
             if done == node.count:
                 break
@@ -262,7 +270,7 @@ def _add_child(
 ) -> None:
     node, child = nodes[at(number)], nodes[at(place)]
     child.parent, child.branch, child.count, child.reach = number, branch, count, node.reach
-    child.seed, child.gain = _mix(node.seed, salt), count / (node.count * rate)
+    child.seed, child.importance = _mix(node.seed, salt), count / (node.count * rate)
 
 
 def _below(node: Any, probability: float) -> int:
@@ -270,14 +278,14 @@ def _below(node: Any, probability: float) -> int:
     return min(node.count, math.ceil(node.count * probability - _uniform(node.seed)))
 
 
-def back_up(run: Run) -> None:
+def back_up(work: Workspace) -> None:
     """Estimate the traverser's values, from the leaves up.
 
     An action's begins as its baseline Q, and gains (v − Q) / rate from an episode that takes it
     and goes on to a value v. That is unbiased for any Q (Schmid et al. 2019).
     """
-    nodes, (shares, values, _) = run.nodes, run.scratch
-    for number in range(run.progress[NODES] - 1, -1, -1):
+    nodes, (shares, values, _) = work.nodes, work.scratch
+    for number in range(work.progress[NODES] - 1, -1, -1):
         node = nodes[at(number)]
         if node.player >= 0:
             total = 0.0
@@ -288,17 +296,17 @@ def back_up(run: Run) -> None:
             break
         parent = nodes[node.parent]
         if parent.player == CHANCE:
-            parent.value += node.gain * node.value
+            parent.value += node.importance * node.value
         else:
             cell = at(parent.first + node.branch)
-            values[cell] += node.gain * (node.value - values[cell])
+            values[cell] += node.importance * (node.value - values[cell])
 
 
-def learn(run: Run, now: Pass) -> None:
+def learn(work: Workspace, now: Pass) -> None:
     """Add the pass to the table, and end it."""
-    nodes, table, (shares, values, _) = run.nodes, run.table, run.scratch
-    size, cells, updated = run.progress[NODES], table.cells, 0
-    follows = run.baseline > 0 and now.traverser != NOBODY  # whether baselines follow the values
+    nodes, table, (shares, values, _) = work.nodes, work.table, work.scratch
+    size, cells, updated = work.progress[NODES], table.cells, 0
+    follows = work.baseline > 0 and now.traverser != NOBODY  # whether baselines follow the values
     for number in range(size):
         if number + AHEAD < size:
             later = nodes[at(number + AHEAD)]
@@ -306,7 +314,7 @@ def learn(run: Run, now: Pass) -> None:
         node = nodes[at(number)]
         n, first, row = signed(node.actions), signed(node.first), node.row
         # Dividing by the traverser's own sampling leaves the reach of the others.
-        weight = node.count / (node.reach * run.episodes)
+        weight = node.count / (node.reach * work.episodes)
         if node.player == now.traverser:
             nodes[at(updated)].updates = number
             updated += begin_update(table, row, n, now.t)
@@ -315,9 +323,9 @@ def learn(run: Run, now: Pass) -> None:
                 cells[at(row + HEAD + CURRENT * n + k)] += instant
         elif node.player == now.averaged:
             add_strategy(table, row, n, now.t, weight, shares, first)
-        if follows and node.gain > 0 and nodes[node.parent].player != CHANCE:
+        if follows and node.importance > 0 and nodes[node.parent].player != CHANCE:
             cell = _baselines(nodes[node.parent], now) + node.branch
-            cells[at(cell)] += run.baseline * (node.value - cells[at(cell)])
+            cells[at(cell)] += work.baseline * (node.value - cells[at(cell)])
     for place in range(updated):
         if place + AHEAD < updated:
             later = nodes[nodes[at(place + AHEAD)].updates]
@@ -326,11 +334,11 @@ def learn(run: Run, now: Pass) -> None:
         end_update(table, node.row, signed(node.actions), now.t)
     if not table.lazy and now.traverser != NOBODY:
         update_idle(table, now.traverser, now.t)
-    run.progress[PASSES] += 1
+    work.progress[PASSES] += 1
 
 
 def _baselines(node: Any, now: Pass) -> int:
-    """Where the traverser's are in the node's row."""
+    """The cell at which the traverser's baselines begin in the node's row."""
     return node.row + HEAD + (BASELINES + now.traverser) * signed(node.actions)
 
 
@@ -346,16 +354,16 @@ def _uniform(seed: int) -> float:
     return (seed & 2**53 - 1) * 2.0**-53
 
 
-def phase(run: Run, which: int, first: int) -> None:
+def phase(work: Workspace, which: int, first: int) -> None:
     """The parts of `iterate`, for Python to call. As one kernel, they are compiled once."""
-    now = this_pass(run)
-    if which == PLANT:
-        plant(run)
+    now = this_pass(work)
+    if which == BEGIN:
+        begin_pass(work)
     elif which == BRANCH:
-        branch_all(run, now, first)
+        branch_all(work, now, first)
     elif which == BACK_UP:
-        back_up(run)
+        back_up(work)
     elif which == FIND_ROWS:
-        find_rows(run, first)
+        find_rows(work, first)
     else:
-        learn(run, now)
+        learn(work, now)

@@ -62,8 +62,8 @@ class PokerNetwork(nn.Module):
         return self.cards(rows.sub_(self.mean).div_(FULL).view(-1, self.views * rows.shape[1]))
 
 
-def knows_classes(network: object, game: Poker) -> TypeGuard[PokerNetwork]:
-    """Whether it takes this game's `class_rows`. Other pokers, even subgames, have other ones."""
+def is_poker_network(network: object, game: Poker) -> TypeGuard[PokerNetwork]:
+    """Whether `network` is a `PokerNetwork` of this very game. Even a subgame has other classes."""
     return type(network) is PokerNetwork and network.tensors.fits(game)
 
 

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.memory import require_memory
-from torchcfr.deep.buffers import Reservoir, Rows, as_rows, stack, take
+from torchcfr.deep.buffers import Reservoir, as_rows, stack, take
 from torchcfr.deep.deep_cfr import RegretAlgorithm, fit_discounted
 from torchcfr.deep.environments.base import MOST_BYTES
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.fitting import cross_entropy, squared_error
+from torchcfr.deep.networks import Rows
 from torchcfr.deep.neural import NetworkLearner
-from torchcfr.deep.poker.network import class_rows, knows_classes
+from torchcfr.deep.poker.network import class_rows, is_poker_network
 from torchcfr.deep.poker.scoring import on_round, rows_of
 from torchcfr.errors import InputError
 from torchcfr.games.poker.rounds import Round
@@ -32,14 +33,14 @@ GAIN = 7  # regrets are in units of the largest payoff over this, which suits Ad
 FLOOR = 0.01  # in those units, the most that a target lies below 0
 NEGATIVE = 0.1  # the weight of an error between two negative regrets
 COPIES = 200  # the most rows that a buffer has for each class
-SETTLING = 40  # iterations
+SETTLING = 40  # the time scale, in iterations, on which the policy's learning rate falls
 CELL_BYTES = 60  # for each hand, board and action of a decision, with all copies
 
 
-class Slots(Reservoir):
-    """`capacity` rows of equal weight. New rows take the places of as many as their share is.
+class FixedReservoir(Reservoir):
+    """`capacity` rows of equal weight. New rows replace a part, by their share of all the weight.
 
-    Few of a poker's rows come twice, so merging them, which copies all, would gain nothing.
+    Few of a poker's rows are drawn twice, so merging them, which copies all, would gain nothing.
     """
 
     def add(self, new: Rows, keep: float, generator: np.random.Generator) -> None:
@@ -80,8 +81,10 @@ class PublicDCFRPlus(RegretAlgorithm):
         super().build(learner)
         tensors = learner.env.tensors
         rows = -(-self.capacity // max(1, *map(len, tensors.decisions)))
-        learner.add_buffers("strategies", Slots, min(rows, COPIES * len(tensors.classes.features)))
-        if not all(knows_classes(m.network, learner.env.game) for m in learner.models.values()):
+        learner.add_buffers(
+            "strategies", FixedReservoir, min(rows, COPIES * len(tensors.classes.features))
+        )
+        if not all(is_poker_network(m.network, learner.env.game) for m in learner.models.values()):
             raise InputError(
                 f"{self.name} needs a network that answers for all of this game's decisions at "
                 "once. Leave out network, and set the size of its own with hidden."
@@ -90,7 +93,7 @@ class PublicDCFRPlus(RegretAlgorithm):
     def collect(self, learner: NetworkLearner, player: int, other: int) -> tuple[Rows, Rows]:
         """Counterfactual regrets given the cards, and the other player's sequence form."""
         env, rounds = cast(PokerEnvironment, learner.env), self._rounds(learner)
-        asked = [env.tensors.classes.of(some) for some in rounds]
+        asked = [env.tensors.classes.of(round_) for round_ in rounds]
 
         def current(seat: int, level: int) -> np.ndarray:
             rows = rows_of(env.tensors, seat, asked[level], learner.group.device)
@@ -99,14 +102,14 @@ class PublicDCFRPlus(RegretAlgorithm):
         # The likeliest hand has a reach of 1, so that the strategies' targets are of that size.
         largest = (shares := env.shares(other)).max()
         reach, reaches = (shares / largest)[None].astype(np.float32), []
-        for level, some in enumerate(rounds):
-            reaches.append(reach := some.reach(other, current(other, level), reach))
-        values = [some.settle(player, own) for some, own in zip(rounds, reaches, strict=True)]
-        for level, some in reversed([*enumerate(rounds)]):
-            some.regret(player, values[level], current(player, level))
+        for level, round_ in enumerate(rounds):
+            reaches.append(reach := round_.reach(other, current(other, level), reach))
+        values = [round_.settle(player, own) for round_, own in zip(rounds, reaches, strict=True)]
+        for level, round_ in reversed([*enumerate(rounds)]):
+            round_.regret(player, values[level], current(player, level))
             if level:
-                some.pass_up(player, values[level], values[level - 1])
-            chances = some.boards.chances[some.board]
+                round_.pass_up(player, values[level], values[level - 1])
+            chances = round_.boards.chances[round_.board]
             values[level] *= (GAIN * largest / env.scale / chances).astype(np.float32)
         if not np.isfinite(values[0]).all():
             raise InputError(f"{self.name} diverged. Lower the learning rate.")
@@ -145,8 +148,8 @@ class PublicDCFRPlus(RegretAlgorithm):
             own, counts = np.unique(own, return_counts=True)
             chances = counts / len(places) * boards.chances.sum()
             parents, symmetries = before.searchsorted(boards.parents[own]), boards.symmetries
-            some = Boards(boards.cards[own], parents, chances, [symmetries[k] for k in own])
-            rounds.append(Round(tree, level, some, *rounds[-1:]))
+            sampled = Boards(boards.cards[own], parents, chances, [symmetries[k] for k in own])
+            rounds.append(Round(tree, level, sampled, *rounds[-1:]))
             before = own
         return rounds
 
@@ -162,15 +165,18 @@ class PublicDCFRPlus(RegretAlgorithm):
         tensors, parts = cast(PokerEnvironment, learner.env).tensors, []
         share = learner.group.share(self.episodes) / self.episodes
         size = share * self.steps * self.batch_size
-        for some, own, table in zip(rounds, classes, tables, strict=True):
-            weight, chances = 1 if some is rounds[-1] else EARLY, some.boards.chances[some.board]
-            bounds = (chances * some.copies).cumsum()
+        for round_, own, table in zip(rounds, classes, tables, strict=True):
+            weight, chances = (
+                1 if round_ is rounds[-1] else EARLY,
+                round_.boards.chances[round_.board],
+            )
+            bounds = (chances * round_.copies).cumsum()
             drawn = bounds / bounds[-1] * size * weight + learner.seeds.own.random()
             counts = np.diff(drawn // 1, prepend=0)
-            kept, span = np.flatnonzero(counts), tensors.span(player, some)
+            kept, span = np.flatnonzero(counts), tensors.span(player, round_)
             target = np.zeros((tensors.actions, len(tensors.decisions[player]), len(kept)), "f")
             table, legal = table[:, kept], np.zeros(target.shape[:2], bool)
-            for number, node in enumerate(some.decisions(player), span.start):
+            for number, node in enumerate(round_.decisions(player), span.start):
                 for child in node.children:
                     target[child.move, number] = table[child.rows[player]]
                     legal[child.move, number] = True

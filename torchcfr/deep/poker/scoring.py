@@ -1,4 +1,4 @@
-"""Exact scores of play that a function gives, a few boards at a time.
+"""Exact scores of a strategy that a function computes, a few boards at a time.
 
 Shapes: W columns of a round, D decisions of one player's, A distinct actions, F features.
 """
@@ -18,17 +18,15 @@ from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
 from torchcfr.core.state import Scores
 from torchcfr.core.treeplex import CPU
-from torchcfr.deep.chunks import read
-from torchcfr.deep.networks import Network, forward, softmax
-from torchcfr.deep.poker.network import class_rows, knows_classes
+from torchcfr.deep.networks import Network, Rows, network_strategy, softmax
+from torchcfr.deep.poker.network import class_rows, is_poker_network
 from torchcfr.deep.poker.tensors import PokerTensors
 from torchcfr.errors import InputError
 from torchcfr.games.poker.game import Poker
 from torchcfr.games.poker.labels import spell
 from torchcfr.games.poker.rounds import Round, Strategy, best_responses, rounds_of
 
-Rows = dict[str, Tensor]
-MOST_EXPANDED = 5 * 10**7  # sequences
+MOST_EXPANDED = 5 * 10**7  # sequences of a poker that `Bridge` expands, with its suits told apart
 # Guesses, until a score has been timed: with one pass for each class, and one for each infoset.
 CLASS_RATE, INFOSET_RATE = 2e7, 4e6  # sequences a second
 
@@ -51,39 +49,38 @@ class ChunkedPlay:
         play: Callable[[int, Rows], Tensor],
         device: torch.device = CPU,
     ) -> Self:
-        """`play` takes the `class_rows` of a `PokerNetwork` for features."""
+        """For a `play` that runs a `PokerNetwork`, which reads `class_rows` as its features."""
 
-        def strategy(player: int, some: Round) -> np.ndarray:
-            shares = play(player, rows_of(tensors, player, tensors.classes.of(some), device))
+        def strategy(player: int, round_: Round) -> np.ndarray:
+            shares = play(player, rows_of(tensors, player, tensors.classes.of(round_), device))
             if not shares.sum().isfinite():
                 raise InputError(
                     "The network's strategy is not finite. Lower the learning rate, or check the "
                     "network for NaN."
                 )
-            return on_round(tensors, player, some, shares)
+            return on_round(tensors, player, round_, shares)
 
         return cls(game, strategy, True, CLASS_RATE)
 
     @classmethod
     def of_networks(cls, game: Poker, networks: Sequence[Network], output: str) -> Self:
-        """One for each player. Only a `PokerNetwork` is taken to play alike in all suits."""
-        known = [network.tensors for network in networks if knows_classes(network, game)]
+        """From a network for each player. Only a `PokerNetwork` is known to ignore the suits."""
+        known = [network.tensors for network in networks if is_poker_network(network, game)]
         own = len(known) == len(networks)
         tensors = known[0] if own else PokerTensors(game.arrangement)
 
-        def strategy(player: int, some: Round) -> np.ndarray:
+        def strategy(player: int, round_: Round) -> np.ndarray:
             def name(number: int, column: int) -> str:
-                node, board = tensors.nodes[number], some.boards.cards[some.board[column]]
-                return spell(some.tree, node, some.hands[column].tolist(), board.tolist())
+                node, board = tensors.nodes[number], round_.boards.cards[round_.board[column]]
+                return spell(round_.tree, node, round_.hands[column].tolist(), board.tolist())
 
-            shares = np.empty((len(nodes := tensors.on(player, some)), tensors.actions, some.width))
-            for row, number, table in zip(shares, nodes, tensors.each(player, some), strict=True):
-                outputs = forward(networks[player], torch.from_numpy(table), tensors.actions)
-                if outputs.ndim > 2:
-                    raise InputError("The network returns a batch of policies. Pick one of them.")
-                legal = torch.from_numpy(tensors.legal[number])
-                played = read(outputs.cpu().double(), legal, output, partial(name, number))
-                row[:] = played.numpy().T
+            shares = np.empty(
+                (len(nodes := tensors.on(player, round_)), tensors.actions, round_.width)
+            )
+            for row, number, table in zip(shares, nodes, tensors.each(player, round_), strict=True):
+                features, legal = torch.from_numpy(table), torch.from_numpy(tensors.legal[number])
+                named = partial(name, number)
+                row[:] = network_strategy(networks[player], features, legal, output, named).T
             return shares
 
         if own and output == "logits":
@@ -92,7 +89,7 @@ class ChunkedPlay:
 
     @property
     def seconds(self) -> float:
-        """A guess at what `scores` takes."""
+        """A guess at the time that `scores` takes."""
         return self._sequences / self.rate
 
     @torch.no_grad()
@@ -112,29 +109,29 @@ class ChunkedPlay:
         game = self.game if self.symmetric else self.game.without_symmetry()
         tree = game.arrangement
         tables = [torch.ones(n, dtype=game.dtype) for n in game.payoff.shape]
-        for first, some in rounds_of(tree):
+        for first, round_ in rounds_of(tree):
             for player, table in enumerate(tables):
-                both = zip(some.decisions(player), self._normalized(player, some), strict=True)
+                both = zip(round_.decisions(player), self._normalized(player, round_), strict=True)
                 for node, shares in both:
                     end = tree.offsets[node] + len(node.children) * tree.side(node).width
                     block = table[tree.offsets[node] : end].numpy().reshape(len(node.children), -1)
-                    block[:, first : first + some.width] = shares[[c.move for c in node.children]]
+                    block[:, first : first + round_.width] = shares[[c.move for c in node.children]]
         return Policy(game, tuple(table.to(game.device) for table in tables))
 
     @property
     def _sequences(self) -> int:
-        """About how many it is played at."""
+        """About how many sequences the strategy is computed for."""
         copies = 1 if self.symmetric else len(self.game.payoff.layout.symmetries)
         return sum(self.game.payoff.shape) * copies
 
-    def _normalized(self, player: int, some: Round) -> np.ndarray:
-        shares = self.strategy(player, some).astype(float, order="C", copy=False)
+    def _normalized(self, player: int, round_: Round) -> np.ndarray:
+        shares = self.strategy(player, round_).astype(float, order="C", copy=False)
         shares /= shares.sum(1, keepdims=True)
         return shares
 
 
-def vast_poker(game: Game) -> Poker | None:
-    """The game, if it is a poker whose suits should not all be told apart at once."""
+def large_poker(game: Game) -> Poker | None:
+    """The game, if it is a poker that is too large to hold with its suits told apart."""
     if not isinstance(game, Poker) or any(treeplex.constrained for treeplex in game.treeplexes):
         return None
     expanded = sum(game.payoff.shape) * len(game.payoff.layout.symmetries)
@@ -147,9 +144,9 @@ def rows_of(tensors: PokerTensors, player: int, classes: np.ndarray, device: tor
     return {"features": class_rows(classes, player), "legal": legal.to(device)}
 
 
-def on_round(tensors: PokerTensors, player: int, some: Round, shares: Tensor) -> np.ndarray:
-    """[W, all decisions, A] -> [D, A, W] those of the round."""
-    own = shares[:, tensors.span(player, some)].permute(1, 2, 0)
+def on_round(tensors: PokerTensors, player: int, round_: Round, shares: Tensor) -> np.ndarray:
+    """[W, all decisions, A] -> [D, A, W] the strategy at the round's own decisions."""
+    own = shares[:, tensors.span(player, round_)].permute(1, 2, 0)
     return np.ascontiguousarray(own.numpy(force=True))
 
 

@@ -62,26 +62,26 @@ class PokerTensors:
         return HandClasses(self.tree)
 
     def fits(self, game: Poker) -> bool:
-        """Whether they are of this game, with its symmetry."""
+        """Whether these are the tensors of `game`, with the same suit symmetry."""
         mine, other = self.tree, game.arrangement
         alike = mine.layout.symmetries == other.layout.symmetries
         return alike and (mine.rules, mine.line) == (other.rules, other.line)
 
-    def span(self, player: int, some: Round) -> slice:
+    def span(self, player: int, round_: Round) -> slice:
         """Which of the player's `decisions` are on the round's street."""
-        first = sum(map(len, self.tree.nodes[: some.level]))
-        ends = first, first + len(self.tree.nodes[some.level])
+        first = sum(map(len, self.tree.nodes[: round_.level]))
+        ends = first, first + len(self.tree.nodes[round_.level])
         return slice(*self.decisions[player].searchsorted(ends).tolist())
 
-    def on(self, player: int, some: Round) -> np.ndarray:
-        """The numbers of those nodes."""
-        return self.decisions[player][self.span(player, some)]
+    def on(self, player: int, round_: Round) -> np.ndarray:
+        """The numbers of the player's decision nodes on the round's street."""
+        return self.decisions[player][self.span(player, round_)]
 
-    def each(self, player: int, some: Round) -> Iterator[np.ndarray]:
-        """[W, F] of the round's columns, at each of those nodes in turn."""
-        cards = np.hstack([some.hands, some.boards.cards[some.board]])
-        shared = self.write(np.full(some.width, player), np.zeros(some.width, np.int64), cards)
-        for number in self.on(player, some):
+    def each(self, player: int, round_: Round) -> Iterator[np.ndarray]:
+        """The tensors [W, F] of the round's columns, at each of the player's decisions there."""
+        cards = np.hstack([round_.hands, round_.boards.cards[round_.board]])
+        shared = self.write(np.full(round_.width, player), np.zeros(round_.width, np.int64), cards)
+        for number in self.on(player, round_):
             table = shared.copy()
             table[:, self._cards :] = self.lines.entries[self.lines.of_node[number]]
             yield table
@@ -113,5 +113,5 @@ class PokerTensors:
         return classes.clip(min=0), lines
 
     def __deepcopy__(self, memo: object) -> "PokerTensors":
-        """It never changes, so copies of a network share it."""
+        """These tables never change, so copies of a network share them."""
         return self

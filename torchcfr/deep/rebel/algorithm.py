@@ -10,16 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from torchcfr.core.game import Game
-from torchcfr.deep.algorithm import Algorithm
-from torchcfr.deep.buffers import Ring, Rows
+from torchcfr.deep.algorithm import Algorithm, Architecture
+from torchcfr.deep.buffers import ProcessGroup, Ring
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.base import is_large
 from torchcfr.deep.fitting import squared_error
-from torchcfr.deep.networks import mlp
+from torchcfr.deep.networks import Rows, mlp
 from torchcfr.deep.neural import NetworkLearner
 from torchcfr.deep.rebel.play import Agent
 from torchcfr.deep.rebel.search import Searcher
-from torchcfr.deep.rebel.subgames import find_shapes
+from torchcfr.deep.rebel.subgames import find_subgames
 from torchcfr.deep.rebel.values import Encoding
 from torchcfr.errors import InputError, check_count
 from torchcfr.minimizers import DCFR
@@ -27,7 +27,7 @@ from torchcfr.search.depth.leaves import Limit
 
 MOST_SEQUENCES = 300_000  # of a game whose public states are all gone through
 MOST_COUNT = 10**6  # of iterations and of playthroughs, each of which takes memory
-RECENCY = 2  # a target weighs as this power of its iteration: the network's errors are in it
+RECENCY = 2  # iteration t's targets weigh t², since earlier ones hold a worse network's errors
 
 
 class SearchLearner(NetworkLearner):
@@ -37,20 +37,20 @@ class SearchLearner(NetworkLearner):
         limit = limit_of(self._game, algo.depth)
         # Search is in float32. Dividing by a power of 2 brings any payoffs into its range, exactly.
         scale, exponent = math.frexp(env.scale)
-        if len(shapes := find_shapes(self._game, limit, 2.0**exponent)) == 1:
+        if len(subgames := find_subgames(self._game, limit, 2.0**exponent)) == 1:
             lower = "" if limit.depth == 1 else ", or lower depth"
             raise InputError(
                 f"{env.name} has no public state after {limit.depth} actions, so rebel has no "
                 f"values to learn. Use torchcfr.solve{lower}."
             )
-        encoding = Encoding(shapes, scale)
+        encoding = Encoding(subgames, scale)
         default = partial(mlp, hidden=algo.hidden)
         architecture = default if self._architecture is None else self._architecture
         self._add_network("values", encoding.inputs, encoding.outputs, architecture)
         self.buffers["beliefs"] = self._beliefs = Ring(algo.capacity)
         search = Searcher(DCFR(algo.alpha, algo.beta, algo.gamma), encoding, self._values)
-        self._agent = Agent(shapes, search)
-        self._table: tuple[bytes, tuple[Tensor, ...]] | None = None  # and the weights it is of
+        self._agent = Agent(subgames, search)
+        self._table: tuple[int, tuple[Tensor, ...]] | None = None  # a weights hash, and its policy
 
     def _update(self, player: int) -> None:
         """`player` is the one who explores."""
@@ -63,8 +63,7 @@ class SearchLearner(NetworkLearner):
         self.fit("values", self._beliefs.rows, algo.steps, squared_error)
 
     def average(self, player: int, rows: Rows) -> Tensor:
-        tensors = self.models["values"].network.state_dict().values()
-        weights = b"".join(tensor.numpy(force=True).tobytes() for tensor in tensors)
+        weights = self.weights_hash()
         if self._table is None or self._table[0] != weights:
             self._table = weights, self._tabulate()
         return self._table[1][player][self.env.infosets(player, rows["key"].numpy(force=True))]
@@ -72,7 +71,7 @@ class SearchLearner(NetworkLearner):
     current = average
 
     def _tabulate(self) -> tuple[Tensor, ...]:
-        """[J, A] for each player. Its draws are always the same, so it depends on the network."""
+        """[J, A] each player's strategy. The draws are fixed, so only the network changes it."""
         algo, generator = self.algo, np.random.default_rng(0)
         with self.threads():
             strategies = self._agent.mean_strategies(
@@ -111,7 +110,6 @@ class ReBeL(Algorithm):
     """
 
     name = "rebel"
-    learner = SearchLearner
     iterations = 20
 
     episodes: int = 500
@@ -129,6 +127,11 @@ class ReBeL(Algorithm):
     batch_size: int = 512
     steps: int = 1000  # of each fit
     capacity: int = 100_000  # the latest beliefs that are kept
+
+    def make_learner(
+        self, env: Environment, group: ProcessGroup, network: Architecture | None
+    ) -> SearchLearner:
+        return SearchLearner(env, self, group, network)
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
         return torch.optim.Adam(parameters, self.learning_rate, fused=True)

@@ -16,7 +16,7 @@ from torchcfr.core.labels import ListedLabels
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.state import Pair, pair
 from torchcfr.deep.networks import Network
-from torchcfr.deep.rebel.subgames import Shape
+from torchcfr.deep.rebel.subgames import Subgame
 from torchcfr.deep.rebel.values import Encoding
 from torchcfr.minimizers import Minimizer
 from torchcfr.search.depth.decomposition import iteration_weights
@@ -24,8 +24,8 @@ from torchcfr.search.depth.payoff import DepthLimitedPayoff
 from torchcfr.solver.solver import Solver
 
 
-class Solved(NamedTuple):
-    """Of each visit."""
+class SearchResult(NamedTuple):
+    """What search found at each visit."""
 
     values: Pair  # [n, H] each hand's counterfactual value, averaged over the iterations
     average: Pair  # [n, S] the average sequence form, times the belief
@@ -38,22 +38,24 @@ class Searcher:
     encoding: Encoding
     network: Network
 
-    def __call__(self, shape: Shape, beliefs: Pair, stops: Tensor, iterations: int) -> Solved:
+    def __call__(
+        self, subgame: Subgame, beliefs: Pair, stops: Tensor, iterations: int
+    ) -> SearchResult:
         """`beliefs` [n, H] each sum to 1. `stops` [n] are quantiles of the average's weights."""
         distinct, members = torch.cat(beliefs, 1).unique(dim=0, return_inverse=True)
-        beliefs = distinct.split(list(shape.chance.shape), 1)
-        weights, payoff = pair(lambda p: beliefs[p][:, shape.hand_of[p]]), shape.payoff
-        if shape.leaves:
-            function = self.encoding.leaf_function(self.network, shape.below, len(distinct))
-            payoff = DepthLimitedPayoff(payoff, shape.leaves, function)
+        beliefs = distinct.split(list(subgame.chance.shape), 1)
+        weights, payoff = pair(lambda p: beliefs[p][:, subgame.hand_of[p]]), subgame.payoff
+        if subgame.leaves:
+            function = self.encoding.leaf_function(self.network, subgame.below, len(distinct))
+            payoff = DepthLimitedPayoff(payoff, subgame.leaves, function)
         record = Iterates(iteration_weights(self.algo, iterations), weights, members, stops)
         unnamed = (ListedLabels((), ()),) * 2
-        game = Game("a subgame", shape.treeplexes, Recorded(payoff, weights, record), unnamed)
+        game = Game("a subgame", subgame.treeplexes, Recorded(payoff, weights, record), unnamed)
         solver = Solver(game, self.algo)
         solver.step(iterations)
         sums, earned = solver.state.average, record.earned
-        return Solved(
-            pair(lambda p: sum_into(beliefs[p].shape[1], shape.hand_of[p], earned[p])[members]),
+        return SearchResult(
+            pair(lambda p: sum_into(beliefs[p].shape[1], subgame.hand_of[p], earned[p])[members]),
             pair(lambda p: (weights[p] * sums[p] / sums[p][:, :1])[members]),
             record.stopped,
         )
@@ -80,8 +82,11 @@ class Iterates:
 
 @dataclass(frozen=True, eq=False)
 class Recorded(Payoff):
-    """A rooted payoff under beliefs. A player's own belief does not scale that player's utilities,
-    so hands of weight 0 learn to respond like any other."""
+    """A subgame's payoff under a batch of beliefs, which records the iterates that it is given.
+
+    A player's own belief does not scale that player's utilities, so hands of weight 0 learn to
+    respond like any other.
+    """
 
     linear = False
 

@@ -21,27 +21,27 @@ MOST_DENSE = 2**17  # entries of a matrix whose dense product beats the sparse o
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
-    """What the subgames of some public states have in common: all but their names and beliefs."""
+class Subgame:
+    """The subgame of N public states, which differ only in their names and beliefs."""
 
     treeplexes: tuple[Treeplex, ...]
     hand_of: Pair  # [S] the hand of each sequence
     chance: Tensor  # [H0, H1]
     payoff: Payoff  # of the terminals above the leaves
     leaves: StateLeaves | None
-    below: list[int]  # [L] the shape of each leaf's subgame
+    below: list[int]  # [L] the number of the subgame at each leaf
     # For each of the N states: its sequences in the game [S − 1 − H], and its leaves' places [L]
-    # among the states of their shapes.
+    # among the states of the subgames `below`.
     sources: list[Pair] = field(default_factory=list)
     places: list[list[int]] = field(default_factory=list)
 
 
-def find_shapes(game: Game, limit: Limit, unit: float = 1.0) -> list[Shape]:
-    """Each comes after those of its leaves, so the root's is the last. Payoffs are in `unit`s.
+def find_subgames(game: Game, limit: Limit, unit: float = 1.0) -> list[Subgame]:
+    """The distinct subgames, children first and the root's last, with payoffs in `unit`s.
 
     Two subgames are equal if search, which is in float32, would get the same numbers for both.
     """
-    shapes: list[Shape] = []
+    subgames: list[Subgame] = []
     numbers: dict[bytes, int] = {}
 
     def visit(state: PublicState) -> tuple[int, int]:
@@ -49,7 +49,7 @@ def find_shapes(game: Game, limit: Limit, unit: float = 1.0) -> list[Shape]:
         found, cut = [visit(leaf) for leaf in states], state.cut(states)
         chance = state.chance()
         total = float(chance.sum()) or 1.0
-        chance, payoff = (chance / total).float(), _quick(cut.payoff, total * unit)
+        chance, payoff = (chance / total).float(), _for_search(cut.payoff, total * unit)
         leaves = StateLeaves.of(cut, states).map(lambda c: (c / total).float()) if states else None
         plexes = cut.rooted(0), cut.rooted(1)
         hand_of = cut.rooted_hand_of
@@ -59,18 +59,18 @@ def find_shapes(game: Game, limit: Limit, unit: float = 1.0) -> list[Shape]:
             *(*hand_of, chance, *_entries(payoff), below),
             *((*leaves.sequences, leaves.chance) if leaves else ()),
         )
-        if (number := numbers.setdefault(key, len(shapes))) == len(shapes):
-            shapes.append(Shape(plexes, hand_of, chance, payoff, leaves, below))
-        shapes[number].sources.append(pair(lambda p: torch.as_tensor(cut.sources[p][1:]).long()))
-        shapes[number].places.append([place for _, place in found])
-        return number, len(shapes[number].places) - 1
+        if (number := numbers.setdefault(key, len(subgames))) == len(subgames):
+            subgames.append(Subgame(plexes, hand_of, chance, payoff, leaves, below))
+        subgames[number].sources.append(pair(lambda p: torch.as_tensor(cut.sources[p][1:]).long()))
+        subgames[number].places.append([place for _, place in found])
+        return number, len(subgames[number].places) - 1
 
     visit(game.public_states()[0])
-    return shapes
+    return subgames
 
 
-def _quick(payoff: Payoff, total: float) -> Payoff:
-    """`payoff` / `total`, in float32."""
+def _for_search(payoff: Payoff, total: float) -> Payoff:
+    """`payoff` / `total` in float32, dense or sparse, whichever has the faster product."""
     rows, columns = payoff.shape
     if rows * columns > MOST_DENSE and isinstance(payoff, ListedPayoff):
         return payoff.sparse().map(lambda values: (values / total).float())
@@ -79,7 +79,7 @@ def _quick(payoff: Payoff, total: float) -> Payoff:
 
 
 def _entries(payoff: Payoff) -> tuple[Tensor, ...]:
-    """The rows, columns and values of those that are not 0, in one order however it is stored."""
+    """The rows, columns and values of the nonzero entries, in one order for any storage."""
     assert isinstance(payoff, ListedPayoff)
     listed = payoff.sparse().coalesce()
     return tuple(part[listed.values != 0] for part in (listed.rows, listed.columns, listed.values))

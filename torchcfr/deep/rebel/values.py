@@ -7,9 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcfr.core.state import Pair
-from torchcfr.deep.buffers import Rows
-from torchcfr.deep.networks import Network
-from torchcfr.deep.rebel.subgames import Shape
+from torchcfr.deep.networks import Network, Rows
+from torchcfr.deep.rebel.subgames import Subgame
 from torchcfr.search.depth.payoff import LeafFunction
 
 CHUNK = 1024  # rows whose activations stay in the cache
@@ -21,9 +20,9 @@ class Encoding:
     The root is no leaf, so the network never sees it.
     """
 
-    def __init__(self, shapes: Sequence[Shape], scale: float) -> None:
-        self.kinds, self.scale = len(shapes) - 1, scale
-        self.hands = [max(shape.chance.shape[p] for shape in shapes[:-1]) for p in (0, 1)]
+    def __init__(self, subgames: Sequence[Subgame], scale: float) -> None:
+        self.kinds, self.scale = len(subgames) - 1, scale
+        self.hands = [max(subgame.chance.shape[p] for subgame in subgames[:-1]) for p in (0, 1)]
         self.outputs = sum(self.hands)
         self.inputs = self.kinds + self.outputs
 
