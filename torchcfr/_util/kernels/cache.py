@@ -18,7 +18,6 @@ from typing import Any
 import llvmlite
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from torchcfr._util.files import HAS_OWNERS, atomic_write, cache_folder, if_own
@@ -35,9 +34,6 @@ class KernelCache(NullCache):
         self._name = name
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(
-            context
-        )  # all that compiled code needs of `context.refresh()`, which is slow
         if (found := self.read(context.codegen())) is None:
             return _announce()
         return CompileResult._rebuild(context, *found)

@@ -10,19 +10,19 @@ import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any
 
 import numba
 import torch
 from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
 from numba.types import Type
 
 from torchcfr._util import clock
 from torchcfr._util.kernels.cache import KernelCache
-from torchcfr._util.kernels.pipeline import Callee, Kernel, KernelLibrary
+from torchcfr._util.kernels.pipeline import KernelLibrary
+from torchcfr._util.kernels.target import CONTEXT, Callee, Kernel
 
 _kernels: dict[Any, Any] = {}
 _lock = threading.Lock()
@@ -52,14 +52,13 @@ def compile_kernel(
 
 def compile_function(define: Callable[[Any], None], signature: Any, key: str) -> int:
     """The address of the LLVM function that `define` fills in. `key` must determine its code."""
-    name, codegen = f"routine_{_digest(key, define)}", cpu_target.target_context.codegen()
+    name, codegen = f"routine_{_digest(key, define)}", CONTEXT.codegen()
     with clock.paused(), _lock, global_compiler_lock:
         if name not in _kernels:
             if (code := KernelCache(name).read(codegen)) is not None:
                 library = codegen.unserialize_library(code)
             else:
                 library = KernelLibrary(codegen, name)
-                library.enable_object_caching()
                 define(ir.Function(module := library.create_ir_module(name), signature, name))
                 library.add_ir_module(module)
                 library.finalize()
@@ -96,7 +95,7 @@ def _specialise(function: Any, constants: dict[str, Any], done: dict[Any, Any]) 
 
     It is named after all that it sees. Kernels share a callee of one name, which is compiled once.
     """
-    seen = {name: constants[name] for name in _names(function.__code__) if name in constants}
+    seen = {name: constants[name] for name in function.__code__.co_names if name in constants}
     shown = {name: _shown(value) for name, value in seen.items()}
     for name, callee in _callees(function, constants).items():
         if callee not in done:
@@ -110,12 +109,6 @@ def _specialise(function: Any, constants: dict[str, Any], done: dict[Any, Any]) 
     digest = hashlib.sha256(repr((_shown(function), shown)).encode()).hexdigest()[:24]
     copy.__qualname__ = f"{function.__name__}_{digest}"
     return copy
-
-
-def _names(code: CodeType) -> list[str]:
-    """The globals and attributes that it names, also in inner functions."""
-    inner = (own for own in code.co_consts if isinstance(own, CodeType))
-    return [*code.co_names, *(name for own in inner for name in _names(own))]
 
 
 def _shown(value: Any) -> Any:

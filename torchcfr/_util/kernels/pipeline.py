@@ -1,77 +1,59 @@
-"""numba's compiler, without the work that a kernel does not need.
+"""From a kernel's bytecode to machine code, with only the passes that a kernel needs.
 
 numba optimises every function three times and makes machine code of it, even of one that is only
 ever inlined. Here a kernel's callees stay LLVM's IR, and are optimised once, as part of the kernel.
 """
 
-from copy import copy
-from functools import cache
 from typing import Any
 
 from llvmlite import binding
-from numba import types
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.registry import CPUDispatcher
-
-# No allocation or reference counting, no wrapper for C, no checks for division by zero.
-OPTIONS = {"nopython": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-class Kernel(CPUDispatcher):
-    """What Python calls. It releases the GIL."""
-
-    def __init__(self, function: Any) -> None:
-        super().__init__(function, {}, OPTIONS | {"nogil": True}, _KernelCompiler)
+from numba.core import typed_passes, untyped_passes
+from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
+from numba.core.compiler import CompilerBase
+from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.ir_utils import build_definitions, rename_labels
+from numba.core.lowering import Lower
 
 
-class Callee(CPUDispatcher):
-    """What only kernels call."""
-
-    def __init__(self, function: Any) -> None:
-        options = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-        super().__init__(function, {}, options, _CalleeCompiler)
-
-    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
-        """One version serves every literal number, which LLVM puts in when it inlines."""
-        return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)
-
-
-class _CalleeCompiler(Compiler):
-    def __init__(self, typing: Any, target: Any, *rest: Any) -> None:
-        super().__init__(_remembering(typing), _without_machine_code(target), *rest)
-
-
-class _KernelCompiler(_CalleeCompiler):
-    def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
-        library = KernelLibrary(target.codegen(), "kernel")
-        library.enable_object_caching()
-        super().__init__(typing, target, library, *rest)
-
-
-@cache
-def _without_machine_code(target: Any) -> Any:
-    """A copy of numba's context, so that other code in the process compiles as ever."""
-    codegen = copy(target.codegen())
-    codegen._library_class, codegen.set_env = _CalleeLibrary, lambda *_: None
-    return target.subtarget(
-        _internal_codegen=codegen, typing_context=_remembering(target.typing_context)
-    )
+class Pipeline(CompilerBase):
+    def define_pipelines(self) -> list[PassManager]:
+        if not self.state.flags.no_cpython_wrapper:  # a kernel, and not one of its callees
+            self.state.library = KernelLibrary(self.state.targetctx.codegen(), "kernel")
+        passes = PassManager("kernel")
+        for step in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            untyped_passes.RewriteSemanticConstants,
+            untyped_passes.DeadBranchPrune,
+            untyped_passes.GenericRewrites,
+            untyped_passes.ReconstructSSA,
+            typed_passes.NopythonTypeInference,
+            typed_passes.PreLowerStripPhis,
+            typed_passes.AnnotateTypes,
+            _LoweringPass,
+            typed_passes.NoPythonBackend,
+        ):
+            passes.add_pass(step)
+        passes.finalize()
+        return [passes]
 
 
-@cache
-def _remembering(typing: Any) -> Any:
-    """A copy of numba's context that types an operator once, where it would try every overload."""
-    once = cache(lambda function, arguments: typing.resolve_function_type(function, arguments, {}))
+class _Lower(Lower):
+    def _find_singly_assigned_variable(self) -> None:
+        """These need no place on the stack. numba spares only those that stay in one block."""
+        assignments = build_definitions(self.func_ir.blocks)
+        self._singly_assigned_vars = {name for name, own in assignments.items() if len(own) == 1}
+        self._blk_local_varmap: dict[str, Any] = {}
 
-    def resolve(function: Any, arguments: Any, keywords: Any) -> Any:
-        if keywords or not isinstance(function, types.Function):
-            return typing.resolve_function_type(function, arguments, keywords)
-        return once(function, tuple(arguments))
 
-    remembering = copy(typing)
-    remembering.resolve_function_type = resolve
-    return remembering
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _LoweringPass(typed_passes.NativeLowering):
+    _name, lowering_class = "torchcfr_lowering", _Lower
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir.blocks = rename_labels(state.func_ir.blocks)  # assignments before their uses
+        return super().run_pass(state)
 
 
 class _Library(JITCodeLibrary):
@@ -93,14 +75,25 @@ class _CalleeLibrary(_Library):
 class KernelLibrary(_Library):
     """The machine code of a kernel or a routine, which is optimised once."""
 
+    def __init__(self, codegen: Any, name: str) -> None:
+        super().__init__(codegen, name)
+        self.enable_object_caching()
+
     def finalize(self) -> None:
         """Link each callee once, however many call it."""
         libraries = self._linking_libraries
         for library in libraries:
-            if isinstance(library, _CalleeLibrary):
-                libraries += [own for own in library._linking_libraries if own not in libraries]
+            libraries += [own for own in library._linking_libraries if own not in libraries]
         super().finalize()
 
     def _optimize_final_module(self) -> None:
         builder = self._codegen._pass_builder()
         builder.getModulePassManager().run(self._final_module, builder)
+
+
+class Codegen(JITCPUCodegen):
+    _library_class = _CalleeLibrary
+
+    def set_env(self, name: str, environment: Any) -> None:
+        if self._engine.is_symbol_defined(name):  # a callee has no machine code to set it in
+            super().set_env(name, environment)

@@ -14,8 +14,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from torchcfr._util.kernels.target import CONTEXT
 
 INT = ir.IntType(32)
 
@@ -34,7 +35,7 @@ def converts_halves() -> bool:
 
 @cache
 def _target() -> tuple[str, list[str]]:
-    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    triple, _, features = CONTEXT.codegen().magic_tuple()
     return triple, features.split(",")
 
 
@@ -74,7 +75,7 @@ def instruction(typer: Callable[..., Any]) -> Any:
 def _lower(target: Any, builder: Any) -> Callable[[Any, Any], Any]:
     def lower(kind: Any, value: Any) -> Any:
         if isinstance(kind, types.Array):
-            return target.make_array(kind)(target, builder, value).data
+            return target.data_model_manager[kind].get(builder, value, "data")
         if isinstance(kind, types.UniTuple):
             return [lower(kind.dtype, item) for item in cgutils.unpack_tuple(builder, value)]
         if isinstance(kind, types.Integer):

@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model
 
 from torchcfr._util.kernels.compiler import flushing_subnormals
 from torchcfr._util.kernels.threads import (
@@ -80,11 +80,14 @@ class RoundModel(models.TupleModel):
 @iternext_impl(RefType.UNTRACKED)
 def _next(target: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
     arguments = cgutils.unpack_tuple(builder, values[0], len(ARGUMENTS))
-    task = target.compile_internal(builder, _take, types.int64(*ARGUMENTS), arguments)
+    take = target.typing_context.resolve_value_type(_take)
+    call = target.typing_context.resolve_function_type(take, tuple(ARGUMENTS), {})
+    task = target.get_function(take, call)(builder, arguments)
     result.set_valid(builder.icmp_signed(">=", task, task.type(0)))
     result.yield_(task)
 
 
+@register_jitable
 def _take(thread: int, team: Any, first: int, end: int) -> int:
     """The thread's next task, or -1 once all are done."""
     own, threads, count = LINE * (1 + thread), team[SIZE], end - first

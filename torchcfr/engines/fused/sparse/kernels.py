@@ -26,6 +26,7 @@ from torchcfr.engines.fused.sparse.sweeps import (
 # Given their values by `compile_kernel`.
 WIDTH = 8
 LANES = 1
+REACH = False  # whether an update reads the counterfactual reach
 
 SEQUENCES, LOCK, REGRET, STRATEGY, AVERAGE = range(5)  # a table's rows; a minimizer's own follow
 UTILITY, OTHERS, VALUES = range(3)  # a room's; those of the other values that are passed up follow
@@ -39,7 +40,7 @@ class Space(NamedTuple):
     payoffs: np.ndarray  # the distinct vectors of the first player's
     passed: np.ndarray  # [rows, tiles × WIDTH] what each infoset passes up to a room's row
     sums: np.ndarray  # [pieces × WIDTH] each one's part of the game's value
-    others: Any  # pair of the layout and the payoffs whose product is the counterfactual reach
+    others: Any  # with REACH, a pair of the layout and the payoffs whose product that is
     uses: np.ndarray  # [turns, rows] whether the update reads each row of a room
 
 
@@ -59,7 +60,8 @@ def advance(
     space = Space(*shared)
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        load_payoffs(thread, team, payoffs, group, space.payoffs)
+        if LANES > 1:
+            load_payoffs(thread, team, payoffs, group, space.payoffs)
         for player in range(2):
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             for part in range(len(states[player])):
@@ -93,7 +95,8 @@ def score(
     space = Space(*shared)
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        load_payoffs(thread, team, payoffs, group, space.payoffs)
+        if LANES > 1:
+            load_payoffs(thread, team, payoffs, group, space.payoffs)
         for player in range(2):
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             pack(thread, team, layout, weights[player], group, table[STRATEGY])
@@ -158,7 +161,7 @@ def find_inputs(
         utility = room[UTILITY][in_room(layout, piece) :]
         for at in range(0, stop - start, WIDTH):
             store(utility, at, load(values, at, WIDTH))
-    if used[OTHERS]:
+    if REACH and used[OTHERS]:
         terms, chances = space.others[player]
         others = room[OTHERS][in_room(layout, piece) :]
         multiply(SparseLayout(*terms), piece, chances, opponent, others)

@@ -53,10 +53,8 @@ class Workspace:
         self._in_room = ["utility", "counterfactual_reach", "values", *programs.passed_up(updates)]
         read = map(programs.inputs_of, updates)
         self._uses = np.array([[name in names for name in self._in_room] for names in read])
-        self._others = tuple(
-            _reach(task, tiled, p) if self._uses[:, kernels.OTHERS].any() else (layout, rows[0])
-            for p, layout in enumerate(map(tuple, tiled.layouts))
-        )
+        reach = bool(self._uses[:, kernels.OTHERS].any())
+        self._others = (_reach(task, tiled, 0), _reach(task, tiled, 1)) if reach else ()
         sides = list(map(setting_of, treeplexes))
         updates, averages = map(list, zip(*map(programs.average_apart, updates), strict=True))
         # A `mean` is needed only with ties.
@@ -68,7 +66,12 @@ class Workspace:
         room, bound, scores, space = self.seat(0, 0)
         scores(programs.best_response)  # compiled now, so that this is not counted as solving
         common = 0, new_team(1), room, space, rows, np.arange(0), bound
-        constants: dict[str, Any] = {"WIDTH": width, "LANES": lanes, "DTYPE": form[0]}
+        constants: dict[str, Any] = {
+            "WIDTH": width,
+            "LANES": lanes,
+            "DTYPE": form[0],
+            "REACH": reach,
+        }
         arguments = *common, ((rows,) * (3 + len(kept)),) * 2, rows[0], True, rows[None]
         self.advance = compile_kernel(kernels.advance, arguments, KEPT=len(kept), **constants)
         example = *common, (rows, rows), np.zeros((1, 3))
