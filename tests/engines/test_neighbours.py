@@ -137,6 +137,10 @@ def test_a_callers_coarse_matrix_products_are_set_aside_and_restored():
     try:
         torchcfr.solve("nfg2", Watching(), 1, dtype="float32", engine="torch")
         assert (torch.get_float32_matmul_precision(), matmul.fp32_precision) == ("medium", "tf32")
+        torch.set_float32_matmul_precision("highest")
+        matmul.fp32_precision = "tf32"  # the newer setting alone
+        torchcfr.solve("nfg2", Watching(), 1, dtype="float32", engine="torch")
+        assert matmul.fp32_precision == "tf32"
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert seen == [("ieee", "ieee")]
+    assert seen == [("ieee", "ieee")] * 2

@@ -49,7 +49,10 @@ def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
         casting = list(filter(torch.is_autocast_enabled, AUTOCAST_DEVICES))
         # A default device is a mode of `__torch_function__`, which is quicker to rule out.
         moved = has_torch_function((None,)) and torch.get_default_device().type != "cpu"
-        coarse = {backend.fp32_precision for backend in MATMULS} & {"tf32", "bf16"}
+        try:
+            coarse = torch.get_float32_matmul_precision() != "highest"
+        except RuntimeError:  # the newer setting is coarser than this older one
+            coarse = True
         if not (casting or coarse or moved or torch.is_inference_mode_enabled()):
             return function(*arguments, **options)
         with ExitStack() as modes:
