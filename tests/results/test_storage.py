@@ -178,6 +178,7 @@ def test_a_file_opens_under_another_layout(load, tmp_path, monkeypatch):
     game = load("leduc")
     half = solve(game, Remembering(), 3)
     half.save(tmp_path / "saved.npz")
+    rewrite(tmp_path / "saved.npz", lambda header, _: header["game"].pop("layout"))
     monkeypatch.setattr(
         sequence_form, "_opponent_groups", lambda _, actions, *ends: -np.arange(len(actions))
     )
@@ -325,6 +326,44 @@ def test_a_foreign_file_is_refused(header, members, message, kuhn_file):
     arrays = {name: npy(array) for name, array in members.items()}
     rewrite(kuhn_file, lambda h, m: (h.update(header), m.update(arrays)))
     with pytest.raises(InputError, match=message):
+        Solution.load(kuhn_file)
+
+
+def swap_players(header, members):
+    players = np.load(io.BytesIO(members["game/tree/player.npy"]))
+    members["game/tree/player.npy"] = npy(np.where(players < 0, players, 1 - players))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda header, members: None,
+        swap_players,
+        lambda _, members: members.update({"game/layout/players/0/moves.npy": npy(np.arange(6))}),
+    ],
+)
+def test_a_file_reads_alike_with_and_without_its_layout(change, kuhn_file):
+    rewrite(kuhn_file, change)
+    first = Solution.load(kuhn_file)
+    rewrite(kuhn_file, lambda header, _: header["game"].pop("layout"))
+    second = Solution.load(kuhn_file)
+    assert_same(first, second)
+    assert list(first.policy.items(0)) == list(second.policy.items(0))
+    np.testing.assert_array_equal(
+        first.game.node_sequences, second.game.node_sequences, strict=True
+    )
+
+
+def test_a_tree_is_not_laid_out_again(kuhn_file, monkeypatch):
+    monkeypatch.setattr("torchcfr.games.trees.game.lay_out", None)
+    assert Solution.load(kuhn_file).game.num_infosets == 12
+
+
+def test_two_nodes_with_the_same_children_are_refused(load, kuhn_file):
+    children = load("kuhn").tree.first_child.copy()
+    children[2] = children[1]
+    rewrite(kuhn_file, lambda _, m: m.update({"game/tree/first_child.npy": npy(children)}))
+    with pytest.raises(InputError, match="no tree"):
         Solution.load(kuhn_file)
 
 

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import orjson
+from numpy.lib import format as npy
 from torch import Tensor
 
 from torchcfr._util.files import atomic_write
@@ -53,8 +54,11 @@ def fill_archive(
                 value = value.numpy(force=True)
             if not isinstance(value, np.ndarray):
                 return value
+            value = np.asarray(value, order="C")
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, value, allow_pickle=False)
+                # As `np.save`, which would first copy the numbers.
+                npy.write_array_header_1_0(member, npy.header_data_from_array_1_0(value))
+                member.write(value.reshape(-1).view(np.uint8).data)
             return {ARRAY: f"{name}.npy"}
 
         header = {"format": kind, "version": version, **packed(content, put)}
@@ -90,8 +94,8 @@ class Member:
         self.file, self._archive, self._info = file, archive, archive.getinfo(name)
         self.name = name
         with archive.open(name) as member:
-            np.lib.format.read_magic(member)
-            self.shape, self._transposed, self.dtype = np.lib.format.read_array_header_1_0(member)
+            npy.read_magic(member)
+            self.shape, self._transposed, self.dtype = npy.read_array_header_1_0(member)
             length = member.tell()
             member.seek(0)
             self.header, self.crc = member.read(length), self._info.CRC
@@ -114,7 +118,7 @@ class Member:
 
 def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(name) as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
+        array = npy.read_array(member, allow_pickle=False)
         member.read()  # reading a member to its end is what verifies its checksum
     return array
 

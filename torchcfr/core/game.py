@@ -431,6 +431,10 @@ class Game:
         """
         return {"kind": Game.kind} | operator_to_data(self)
 
+    def derived_data(self) -> dict[str, Any]:
+        """More entries for a solution's file, which `from_data` would be slow to work out again."""
+        return {}
+
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Game":
         """The inverse of `to_data`. `data` also has the game's "name"."""

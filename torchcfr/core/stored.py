@@ -159,7 +159,7 @@ def is_treeplex_order(order: Order) -> bool:
 def operator_to_data(game: "Game") -> dict[str, Any]:
     """A game of no particular kind: its layout, its names, and its payoff or a probe of it."""
     players = [
-        {"blocks": plex.blocks, "parents": plex.find_parents(), "ties": plex.ties}
+        treeplex_to_data(plex)
         | {"names": [*map(labels.name, range(plex.num_infosets))]}
         | {"actions": [*map(labels.actions, range(plex.num_infosets))]}
         for plex, labels in zip(game.treeplexes, game.labels, strict=True)
@@ -175,7 +175,7 @@ def operator_from_data(
     data: Mapping[str, Any],
 ) -> tuple[tuple[Treeplex, ...], Payoff, tuple[Labels, ...]]:
     sides = data["players"]
-    plexes = tuple(map(_treeplex_from_data, sides))
+    plexes = tuple(map(treeplex_from_data, sides))
     labels = tuple(ListedLabels(side["names"], side["actions"]) for side in sides)
     shape = tuple(treeplex.num_sequences for treeplex in plexes)
     if "payoff" in data:
@@ -220,7 +220,11 @@ def _payoff_from_data(data: Mapping[str, Any], shape: Any, zero_sum: bool) -> Pa
     return MultilinearPayoff(ends, values, shape)
 
 
-def _treeplex_from_data(side: Mapping[str, Any]) -> Treeplex:
+def treeplex_to_data(treeplex: Treeplex) -> dict[str, Any]:
+    return {"blocks": treeplex.blocks, "parents": treeplex.find_parents(), "ties": treeplex.ties}
+
+
+def treeplex_from_data(side: Mapping[str, Any]) -> Treeplex:
     parents, ties = side["parents"], side["ties"]
     treeplex = Treeplex(side["blocks"], partial(np.asarray, parents), ties)
     # Compiled kernels trust these.

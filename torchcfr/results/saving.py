@@ -67,7 +67,7 @@ def describe_solution(
     laid_out: bool = False,
 ) -> tuple[int, dict[str, Any]]:
     """The version and the content of a file, with `store(player, tensor)` of each [..., S]."""
-    game = describe_game(solution.game)
+    game = describe_game(solution.game) | solution.game.derived_data()
     content = {
         "iterations": state.t,
         "engine": solution.engine,

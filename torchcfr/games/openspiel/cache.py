@@ -20,16 +20,22 @@ from torchcfr._util import spiel_walk
 from torchcfr._util.archive import read_archive, write_archive
 from torchcfr._util.files import HAS_OWNERS, cache_folder, if_own
 from torchcfr.core import tree, treeplex
-from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.games import trees
 from torchcfr.games.limits import history_budget
 from torchcfr.games.openspiel.merging import Texts
-from torchcfr.games.trees.game import ARRAYS, TEXTS, TreeGame, tree_from_data
+from torchcfr.games.trees.game import (
+    ARRAYS,
+    TEXTS,
+    TreeGame,
+    layout_from_data,
+    layout_to_data,
+    tree_from_data,
+)
 
 log = logging.getLogger("torchcfr")
 
-KIND, VERSION = "torchcfr cached game", 3
+KIND, VERSION = "torchcfr cached game", 4
 
 
 def read(spec: str, name: str, max_histories: int | None) -> TreeGame | None:
@@ -50,9 +56,7 @@ def write(spec: str, game: TreeGame) -> None:
         "key": _key(spec),  # since others may rename the file
         "openspiel": game.openspiel,
         "constant_sum": game.constant_sum,
-        "node_sequences": game.node_sequences,
-        "plexes": [[plex.blocks, plex.find_parents(), plex.ties] for plex in game.treeplexes],
-        "moves": [labels.moves for labels in game.labels],
+        "layout": layout_to_data(game),
         "entries": game.entries,
     }
     folder, name = cache_folder("games"), f"{data['key']}-{game.num_histories}.npz"
@@ -75,13 +79,12 @@ def _read(path: Path, wanted: str, name: str) -> TreeGame | None:
                 raise ValueError("it is the entry of another game")
             index = tree.index_type(len(data["move"]))
             for key in data.keys() - TEXTS:
-                by_node = key in ("move", "first_child", "node_sequences")
+                by_node = key in ("move", "first_child")
                 data[key] = _widened(data[key], index if by_node else np.int64)
             texts = {key: Texts.decode(*data[key]) for key in TEXTS}
-            plexes = [Treeplex(b, partial(np.asarray, p), ties) for b, p, ties in data["plexes"]]
-            layout = plexes, data["node_sequences"], data["moves"], data["entries"]
             listed = tree_from_data(data | texts, check=False)
-            game = TreeGame.assemble(name, data["openspiel"], listed, *layout)
+            layout = layout_from_data(listed, data["layout"])
+            game = TreeGame.assemble(name, data["openspiel"], listed, *layout, data["entries"])
             return replace(game, constant_sum=data["constant_sum"])
     except InputError:
         log.warning(f"The cached copy of {name} is damaged; building it again.")
@@ -99,6 +102,8 @@ def _narrowed(data: Any) -> Any:
 
 
 def _widened(data: Any, index: type) -> Any:
+    if isinstance(data, dict):
+        return {key: _widened(value, index) for key, value in data.items()}
     if isinstance(data, list):
         return [_widened(value, index) for value in data]
     return data.astype(index, copy=False) if getattr(data, "dtype", None) == np.int32 else data

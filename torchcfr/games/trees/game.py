@@ -4,12 +4,13 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from zlib_ng.zlib_ng import crc32
 
 from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.precision import plain_modes
@@ -17,7 +18,7 @@ from torchcfr.core.game import Game
 from torchcfr.core.labels import TreeLabels
 from torchcfr.core.payoffs import MultilinearPayoff, Payoff, Reaches, SparsePayoff
 from torchcfr.core.payoffs.base import others
-from torchcfr.core.stored import Order
+from torchcfr.core.stored import Order, treeplex_from_data, treeplex_to_data
 from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
@@ -43,7 +44,8 @@ class TreeGame(Game):
 
     @classmethod
     def build(cls, tree: Tree, name: str, openspiel: str | None = None) -> Self:
-        treeplexes, sequences, moves = _lay_out(tree)
+        _check_finite(tree)
+        treeplexes, sequences, moves = lay_out(tree)
         entries = payoff_entries(tree, sequences, treeplexes[-1].num_sequences)
         return cls.assemble(name, openspiel, tree, treeplexes, sequences, moves, entries)
 
@@ -142,6 +144,11 @@ class TreeGame(Game):
         data = {"kind": self.kind, "openspiel": self.openspiel, "tree": tree_to_data(self.tree)}
         return data | {"payoff": numbers} | ({} if self.zero_sum else {"version": 2})
 
+    def derived_data(self) -> dict[str, Any]:
+        if not isinstance(self.payoff, SparsePayoff | MultilinearPayoff):
+            return {}
+        return {"layout": (layout := layout_to_data(self)) | {"crc": _crc(self.tree, layout)}}
+
     @property
     def entries(self) -> list[np.ndarray]:
         """The payoff as `assemble` takes it."""
@@ -152,8 +159,12 @@ class TreeGame(Game):
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Game:
         tree, none = tree_from_data(data["tree"]), np.zeros(0, np.int64)
+        _check_finite(tree)
         entries = [none] * tree.num_players + [np.zeros(0)]  # those of the file take their place
-        game = cls.assemble(data["name"], data["openspiel"], tree, *_lay_out(tree), entries)
+        saved = data.get("layout")
+        fits = saved and saved["crc"] == _crc(tree, saved)  # or else someone has edited the file
+        layout = layout_from_data(tree, saved) if fits else lay_out(tree)
+        game = cls.assemble(data["name"], data["openspiel"], tree, *layout, entries)
         return replace(game, payoff=game._payoff_from(data["payoff"]))
 
     def _payoff_from(self, saved: Mapping[str, np.ndarray]) -> Payoff:
@@ -205,12 +216,11 @@ def tree_game(tree: Tree, name: str, openspiel: str | None = None) -> TreeGame:
     return replace(TreeGame.build(tree, name, openspiel), constant_sum=total or 0.0).announce_ties()
 
 
-def _lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
+def _check_finite(tree: Tree) -> None:
     utility = tree.utility.reshape(len(tree.move), -1)
     if not np.isfinite(utility).all():
         history = list(tree.history(int(np.argmin(np.isfinite(utility).all(1)))))
         raise InputError(f"The payoff after {history} is not finite. Make it a real number.")
-    return lay_out(tree)
 
 
 def _payoff(tree: Tree, entries: Sequence[np.ndarray], shape: tuple[int, ...]) -> Payoff:
@@ -246,11 +256,35 @@ def tree_from_data(data: Mapping[str, Any], check: bool = True) -> Tree:
     if check:
         inner = np.flatnonzero(tree.move >= 0)
         firsts, counts = tree.first_child[inner], tree.num_actions[tree.move[inner]]
-        # In the order of their first children, the families must fill the nodes after the root.
-        order = firsts.argsort(kind="stable")
-        once = np.array_equal(
-            np.append(firsts[order], len(tree.move)), np.append(1, counts[order]).cumsum()
-        )
+        # The families must fill the nodes after the root: one begins wherever another ends.
+        begins = np.zeros(len(tree.move) + 1, bool)
+        begins[firsts] = begins[-1] = True
+        once = counts.sum() == len(tree.move) - 1 and begins[1] and begins[firsts + counts].all()
         if not once or (firsts <= inner).any() or (counts < 1).any():
             raise ValueError("the nodes form no tree")
     return tree
+
+
+def layout_to_data(game: TreeGame) -> dict[str, Any]:
+    """What `lay_out` found, which takes longer than reading the whole tree."""
+    sides = zip(game.treeplexes, game.labels, strict=True)
+    narrow = np.min_scalar_type(max(game.payoff.shape))
+    return {
+        "players": [treeplex_to_data(plex) | {"moves": labels.moves} for plex, labels in sides],
+        "node_sequences": game.node_sequences.astype(narrow),
+    }
+
+
+def layout_from_data(
+    tree: Tree, data: Mapping[str, Any]
+) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
+    """As `lay_out` gives it."""
+    sides, sequences = data["players"], data["node_sequences"].astype(tree.move.dtype)
+    return [*map(treeplex_from_data, sides)], sequences, [side["moves"] for side in sides]
+
+
+def _crc(tree: Tree, layout: Mapping[str, Any]) -> int:
+    """Of a layout and of all that it follows from."""
+    arrays = [tree.move, tree.first_child, tree.player, tree.first_edge, layout["node_sequences"]]
+    arrays += [own for side in layout["players"] for own in side.values() if own is not None]
+    return reduce(lambda crc, array: crc32(np.ascontiguousarray(array).data, crc), arrays, 0)
