@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchcfr
+from tests.support.sequence_lp import Polytope, matrix_of, value_of
 from torchcfr import Solver, holdem, minimizers, solve
 from torchcfr.engines.fused.holdem import engine as boards
 from torchcfr.search.gadgets import gadget
@@ -53,6 +54,10 @@ GAMES = {
     ),
     "maxmargin, no move": lambda: gadget_of(spot(), "allin", 1, "maxmargin"),
     "maxmargin, batch": lambda: gadget_of(batched(), "check", 0, "maxmargin"),
+    "maxmargin, a dead hand": lambda: gadget_of(
+        holdem(RIVER, 10, 30, "AsAh", "AsKh,AhQh,QQ", "a", "a"), "", 0, "maxmargin"
+    ),
+    "weight, flop": lambda: weighted(holdem("Qh7h4c", 10, 30, "AA", "KhKs,8c8d", "a", "")),
     "weight": lambda: weighted(spot()),
     "weight, turn": lambda: weighted(spot(TURN), 1),
     "weights, batch": lambda: weighted(batched(), 1, torch.tensor([[0.3], [0.9]])),
@@ -104,6 +109,13 @@ def test_the_boards_iterate_and_score_as_torch_does(name):
 def test_an_update_of_whole_infosets_gets_its_inputs_in_the_border(name, algo):
     game = GAMES[name]()
     assert_alike(run(game, algo, "fused"), run(game, algo, "torch"))
+
+
+@pytest.mark.parametrize("name", ["maxmargin", "maxmargin, a dead hand", "weight on both"])
+def test_the_value_is_a_linear_programs(name):
+    game = GAMES[name]()
+    exact = value_of(matrix_of(game), Polytope(game, 0), Polytope(game, 1))
+    assert solve(game, "auto", target=1e-4).value.item() == pytest.approx(exact, abs=2e-4)
 
 
 @pytest.mark.parametrize("name", ["resolve, turn", "weight, turn", "frequencies, turn"])

@@ -151,8 +151,11 @@ def test_an_update_that_reads_everything(name):
 
 
 @pytest.mark.slow
-def test_auto_looks_ahead_in_a_game_of_cards():
-    agree(GAMES["river"][0](), torchcfr.minimizers.Auto(), iterations=1)
+@pytest.mark.parametrize("weight", [None, 0.4])
+def test_auto_looks_ahead_in_a_game_of_cards(weight):
+    game = GAMES["river"][0]()
+    game = game.lock(torchcfr.uniform_policy(game), 1, weight=weight) if weight else game
+    agree(game, torchcfr.minimizers.Auto(), iterations=1)
 
 
 @pytest.mark.slow

@@ -376,7 +376,7 @@ class Solver:
         game, state = raised(task.game, self.state, running(self.state))
         if game is not task.game:
             engine = type(self._engine)(task := replace(task, game=game, minimizer=self.algo))
-            self._batch = Batch(task, replace(scorer, engine=engine))
+            self._batch = Batch(task, replace(scorer, engine=engine), engine.loop(state))
             self._engine, self.state, self._answer = engine, state, None
 
     def _schedule(self, batch: Batch, state: State, end: int, target: float | None) -> Tensor:
