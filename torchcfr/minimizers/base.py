@@ -64,8 +64,8 @@ def positive(value: Tensor) -> Tensor:
 def discount(t: Tensor, exponent: Hyperparameter) -> Tensor:
     """DCFR's t^e / (t^e + 1), with e the `exponent`. At t = 0 there is nothing to discount: 0.
 
-    >>> discount(torch.tensor([0.0, 1, 3]), 1).tolist()
-    [0.0, 0.5, 0.75]
+    >>> discount(torch.tensor([0.0, 1, 3]), exponent=1)
+    tensor([0.0000, 0.5000, 0.7500])
     """
     # exp and log round alike at every position of a tensor, unlike pow. So a member of a batch
     # gets the very coefficients that it gets alone.
@@ -79,8 +79,8 @@ def decay(t: Tensor, exponent: Hyperparameter) -> Tensor:
     A sum that is multiplied by this before each term weighs iteration t by t^e, and cannot
     overflow.
 
-    >>> decay(torch.tensor([1.0, 2]), 1).tolist()
-    [0.0, 0.5]
+    >>> decay(torch.tensor([1.0, 2, 4]), exponent=1)
+    tensor([0.0000, 0.5000, 0.7500])
     """
     return (t > 1) * (exponent * (1 - 1 / t.clamp(min=2)).log()).exp()
 
