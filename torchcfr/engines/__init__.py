@@ -59,9 +59,9 @@ def _compressing(engines: list[type[Engine]], task: Task) -> type[Engine]:
         if engine.compresses and engine.obstacle(task) is None:
             return engine
     raise InputError(
-        "compress=true is for a hold'em spot without a tremble or a locked frequency, on the fused "
-        "engine in float32, with a plain rule such as auto's or dcfr's, and with F16C on an x86 "
-        "processor. Leave it out."
+        "compress=true is for a hold'em spot without a tremble or a locked frequency or weight, "
+        "on the fused engine in float32, with a plain rule such as auto's or dcfr's, and with F16C "
+        "on an x86 processor. Leave it out."
     )
 
 
