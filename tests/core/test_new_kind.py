@@ -9,6 +9,7 @@ import torch
 import torchcfr
 from tests.support.kinds import OneBet, one_bet, one_bet_tree, random_deal
 from torchcfr import InputError, Solution, solve
+from torchcfr.core.labels import ListedLabels
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.stored import KINDS
 from torchcfr.core.treeplex import Treeplex
@@ -169,3 +170,51 @@ def test_data_that_does_not_name_its_kind_is_read_again_or_refused(tmp_path, mon
     monkeypatch.setitem(KINDS, "toy", Nameless)
     torchcfr.solve(Nameless(*parts), "cfr", 2, engine="torch").save(path)
     assert type(torchcfr.Solution.load(path).game) is Nameless
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda player, utility: utility * (1 - 2 * player), "do not add up to 0"),
+        (lambda player, utility: utility * (1 + player), "do not add up to 0"),
+        (lambda player, utility: utility[..., 1:], "with the empty sequence first"),
+    ],
+)
+def test_an_operator_with_a_slip_is_refused(slip, message):
+    class Slipped(OneBet):
+        def utility(self, player, reaches):
+            return slip(player, super().utility(player, reaches))
+
+    with pytest.raises(InputError, match=message):
+        one_bet(DEAL, Slipped)
+
+
+def test_parts_that_do_not_fit_are_refused():
+    game = one_bet(DEAL)
+    plexes, payoff, labels = game.treeplexes, game.payoff, game.labels
+    with pytest.raises(InputError, match="Give a Payoff"):
+        torchcfr.Game("swapped", plexes, labels, payoff)
+    with pytest.raises(InputError, match="Give it floats"):
+        torchcfr.Game("whole", plexes, payoff.map(torch.Tensor.long), labels)
+    pennies = torchcfr.matrix_game([[2, -1], [-1, 1]])
+    for names, actions in (["a", "b"], [["x", "y"]]), (["a"], [["x"]]), (["a"], ["x", "y"]):
+        labels = pennies.labels[0], ListedLabels(names, actions)
+        with pytest.raises(InputError, match="labels of player 1"):
+            torchcfr.Game("misnamed", pennies.treeplexes, pennies.payoff, labels)
+
+
+def test_a_kind_cannot_spoil_files(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="has a kind 'matrix'"):
+        type("Mine", (torchcfr.Game,), {"kind": "matrix"})
+    unreadable = type("Mine", (torchcfr.Game,), {"to_data": lambda self: {}})
+    monkeypatch.setattr(unreadable, "kind", "mine")
+    pennies = torchcfr.matrix_game([[2, -1], [-1, 1]])
+    game = unreadable("mine", pennies.treeplexes, pennies.payoff, pennies.labels)
+    with pytest.raises(InputError, match="no from_data"):
+        solve(game, "cfr", 2, engine="torch").save(tmp_path / "solution.npz")
+
+
+def test_playing_without_rules_or_reach_is_refused():
+    game = one_bet(DEAL, lambda *inputs: Products(OneBet(*inputs)))
+    with pytest.raises(InputError, match="terminal_reach"):
+        game.guide(torchcfr.uniform_policy(game)).play(seat=0, moves=[], seed=0)

@@ -1,7 +1,7 @@
 """A game in sequence form: what a user does with one, and what a kind of game overrides."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -14,6 +14,7 @@ from torchcfr._util.devices import convert, has_float64, parse_device, parse_dty
 from torchcfr._util.display import card
 from torchcfr._util.precision import plain_methods, times_power_of_2
 from torchcfr._util.transforms import anywhere, plain_numbers, plain_tensors, varies
+from torchcfr.core.checks import check_labels, check_operator, check_shapes, is_built_in
 from torchcfr.core.constraints import locked, refuse_frequencies, trembling
 from torchcfr.core.display import game_facts
 from torchcfr.core.histories import History, Terminals
@@ -59,24 +60,14 @@ class Game:
     openspiel: str | None = None  # the string of the turn-based OpenSpiel game, if it is one
     pyspiel_game: Any = None  # that game itself, if it was given as an object
     constant_sum: float = 0.0  # if `zero_sum`, the second player earns this less the first's payoff
+    _checked: bool = field(default=False, kw_only=True)  # so that copies skip the slower checks
 
     def __post_init__(self) -> None:
-        shape, sizes = list(self.payoff.shape), [plex.num_sequences for plex in self.treeplexes]
-        if shape != sizes:
-            raise InputError(
-                f"The payoff of {self.name} has the shape {shape}, and its players have {sizes} "
-                "sequences. Give it a row for each, counting the empty sequence."
-            )
-        if len(self.labels) != len(sizes):
-            raise InputError(
-                f"{self.name} has {len(sizes)} treeplexes and {len(self.labels)} labels. Give one "
-                "of each for every player."
-            )
-        if self.zero_sum and len(sizes) != 2:
-            raise InputError(
-                f"The payoff of {self.name} says that it has two players and a constant sum, but "
-                f"it has {len(sizes)}. Set zero_sum = False in its class."
-            )
+        check_shapes(self)
+        if not self._checked:
+            check_labels(self)
+            check_operator(self)
+            object.__setattr__(self, "_checked", True)
 
     @property
     def players(self) -> range:
@@ -438,7 +429,7 @@ class Game:
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Game":
         """The inverse of `to_data`. `data` also has the game's "name"."""
-        return Game(data["name"], *operator_from_data(data))
+        return Game(data["name"], *operator_from_data(data), _checked=True)
 
     def _terminals(self) -> Terminals:
         raise InputError(
@@ -451,6 +442,8 @@ class Game:
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
+            if is_built_in(KINDS.get(cls.kind, cls)) and not is_built_in(cls):
+                raise InputError(f"torchcfr has a kind {cls.kind!r}. Give {cls.__name__} another.")
             KINDS[cls.kind] = cls
 
     def _repr_html_(self) -> str:

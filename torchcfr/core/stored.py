@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.core.checks import is_built_in
 from torchcfr.core.frequencies import Frequency
 from torchcfr.core.labels import Labels, ListedLabels
 from torchcfr.core.locks import LockList, Locks
@@ -68,6 +69,8 @@ def describe_game(game: "Game") -> dict[str, Any]:
     if "kind" not in (own := game.to_data()):  # without it, the file could never be read
         if game.kind == "operator":
             raise InputError(f"{type(game).__name__} has a to_data but no kind. Give it a name.")
+        if game.from_data.__qualname__ == "Game.from_data":
+            raise InputError(f"{type(game).__name__} has a to_data but no from_data. Define it.")
         data |= {"kind": game.kind, "version": 2}
     data |= own
     if any(treeplex.frequencies for treeplex in game.treeplexes):
@@ -186,7 +189,7 @@ def operator_from_data(
 
 def _payoff_to_data(payoff: Payoff) -> dict[str, Any] | None:
     """None unless it is one of our own operators, and its numbers are all there is to it."""
-    if not type(payoff).__module__.startswith("torchcfr."):
+    if not is_built_in(type(payoff)):
         return None
     if isinstance(payoff, DensePayoff):
         return {"matrix": payoff.matrix}

@@ -81,6 +81,11 @@ class PlayableGuide(Guide):
 
         Until the end, the page holds only the sight and the actions of the user's own decision.
         """
+        if not self.seats():
+            raise InputError(
+                "This game cannot be played. Give its payoff a terminal_reach, or its guide a "
+                "play_out and has_rules = True."
+            )
         hand = Hand(seat, moves, seed)
         try:
             payoff, sight, note = self.play_out(hand)

@@ -68,7 +68,7 @@ class TreeGame(Game):
     @classmethod
     def of(cls, game: Game) -> Self:
         """The same game as this subclass, which knows where its tree came from."""
-        return cls(*(getattr(game, field.name) for field in fields(game)))
+        return cls(**{field.name: getattr(game, field.name) for field in fields(game)})
 
     def announce_ties(self) -> Self:
         if any(treeplex.ties is not None for treeplex in self.treeplexes):
