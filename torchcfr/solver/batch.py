@@ -18,7 +18,7 @@ from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.state import FINISHED, State, choose
 from torchcfr.engines import Engine, Task
-from torchcfr.engines.base import Loop, due_within
+from torchcfr.engines.base import due_within
 from torchcfr.minimizers import BUILTIN, Minimizer
 from torchcfr.solver.answer import Scorer, add_to_joint, has_joint
 from torchcfr.solver.schedule import Coefficients, next_check
@@ -40,10 +40,22 @@ def with_finished(state: State, finished: Tensor) -> State:
 class Batch:
     """All the members, with their engine, their schedule and their scorer. It holds no state."""
 
-    def __init__(self, task: Task, scorer: Scorer, loop: Loop | None = None) -> None:
-        """With a `loop`, a slice runs through its checks of the target and its reviews."""
-        self.task, self.engine, self.scorer, self._loop = task, scorer.engine, scorer, loop
+    def __init__(self, task: Task, scorer: Scorer, like: State | None = None) -> None:
+        """If the engine has a `Loop` for states `like` this, slices run through their reviews."""
+        self.task, self.engine, self.scorer = task, scorer.engine, scorer
+        self._loop = None if like is None else self.engine.loop(like)
         self.plan(task.minimizer)
+
+    @property
+    def first_slice(self) -> int:
+        """How many iterations are surely quick, before any has been timed."""
+        game = self.task.game
+        work = math.prod(self.task.batch) * sum(game.payoff.shape)
+        work += 1000 * sum(len(treeplex.blocks) for treeplex in game.treeplexes)
+        if not self._loop:
+            return max(1, 2_000_000 // work)
+        # An iteration then has no overhead, and a second slice would slow a short run.
+        return max(1, 20_000_000 // (work + sum(map(Tensor.numel, game.payoff.parameters))))
 
     def plan(self, algo: Minimizer) -> None:
         """Follow the schedule of `algo`, which has the task's rule."""
@@ -53,7 +65,7 @@ class Batch:
 
     def schedule(self, state: State, most: int, target: float | None) -> Tensor:
         """[T, K, ...] for T ≤ `most` iterations, up to where Python must check or review."""
-        t, loop = state.t, self._loop
+        t, loop, most = state.t, self._loop, 1 if has_joint(self.task.game, self.algo) else most
         end = loop.next_pause(t) if loop else self.algo.next_review(t)
         end = end if loop or target is None else min(end, next_check(t))
         memory = loop.epochs(state) if loop else state.memory

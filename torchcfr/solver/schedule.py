@@ -32,18 +32,6 @@ def is_check(t: int) -> bool:
     return t > 0 and t == next_check(t - 1)
 
 
-def first_slice(game: Game, batch: tuple[int, ...], looped: bool) -> int:
-    """How many iterations are surely quick, before any has been timed.
-
-    In a compiled `Loop` an iteration has no overhead, and a second slice would slow a short run.
-    """
-    work = math.prod(batch) * sum(game.payoff.shape)
-    if looped:
-        work += sum(parameter.numel() for parameter in game.payoff.parameters)
-    work += 1000 * sum(len(treeplex.blocks) for treeplex in game.treeplexes)
-    return max(1, (20_000_000 if looped else 2_000_000) // work)
-
-
 def log_points(iterations: int, count: int = 100) -> list[int]:
     """Up to `count` iterations, evenly spaced on a log axis, from the first to the last."""
     if iterations <= 60:

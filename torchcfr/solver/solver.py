@@ -29,7 +29,7 @@ from torchcfr._util.processes import uninterrupted
 from torchcfr._util.transforms import transforming
 from torchcfr.core.game import Game
 from torchcfr.core.state import FIGURES, FINISHED, Scores, State
-from torchcfr.engines import Task, choose_engine, start_engine
+from torchcfr.engines import Engine, Task, choose_engine, start_engine
 from torchcfr.errors import (
     InputError,
     TooLargeError,
@@ -44,11 +44,11 @@ from torchcfr.minimizers.compression import with_strategy
 from torchcfr.results.curve import columns_of
 from torchcfr.results.solution import Solution
 from torchcfr.results.spread import ByMembers, Split, SpreadSolution
-from torchcfr.solver.answer import Answer, Scorer, find_answer, has_best, has_joint
+from torchcfr.solver.answer import Answer, Scorer, find_answer, has_best
 from torchcfr.solver.batch import Batch, running, with_finished
 from torchcfr.solver.gradients import Envelope, solve_transformed
 from torchcfr.solver.multipliers import next_raise, raised
-from torchcfr.solver.schedule import first_slice, is_check, log_points
+from torchcfr.solver.schedule import is_check, log_points
 from torchcfr.solver.spread import agree, check_shared, divide, group_of
 from torchcfr.solver.starts import (
     check_memory,
@@ -225,16 +225,15 @@ class Solver:
             state = starting_state(task, self._exact, start, loaded, exponent, kind.matches(task))
             self._envelope = None if unroll else Envelope(self.game, algo)
             self.state = self._envelope.cut_start(state) if self._envelope else state
-            self._engine = start_engine(engine, kind, task)  # after every check: it may compile
-            scorer = Scorer(self._engine, certificate, exponent)
-            self._batch = Batch(task, scorer, loop := self._engine.loop(self.state))
+            started = start_engine(engine, kind, task)  # after every check, since it may compile
+            self._batch = Batch(task, Scorer(started, certificate, exponent), self.state)
 
         self.seconds: float = earlier.seconds if earlier else 0.0
         self.bytes_per_iteration = 0  # that this process receives from the others
         figures, own = earlier.figures if earlier else {}, self._split.own if self._split else None
         recorded = bool(columns_of(figures)) if curve is None else curve
         self._recorder = Recorder(figures, unroll, own) if recorded else None
-        self._slice = first_slice(self.game, self.batch_shape, loop is not None)  # in iterations
+        self._slice = self._batch.first_slice  # in iterations
         self._target: float | None = None  # of the last `run`
         self._answer: Answer | None = None  # of all members in this state, once it is found
         self._shared = False  # whether a `Solution` holds the state, so a write needs a copy
@@ -242,16 +241,19 @@ class Solver:
     def __getstate__(self) -> dict[str, Any]:
         """A copy makes its own engine, since kernels know their arrays by address."""
         self._shared, scorer = True, self._batch.scorer
-        batch = self._batch.task, self.algo, scorer.certificate, scorer.exponent
-        return vars(self) | {"_engine": type(self._engine), "_batch": batch, "_answer": None}
+        task = replace(self._batch.task, minimizer=self.algo)
+        parts = type(self._engine), task, scorer.certificate, scorer.exponent
+        return vars(self) | {"_batch": parts, "_answer": None}
 
     @plain_modes
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
-        task, algo, *scoring = fields["_batch"]
-        engine = self._engine = fields["_engine"](task)
-        self._batch = Batch(task, Scorer(engine, *scoring), engine.loop(self.state))
-        self._batch.plan(algo)
+        kind, task, *scoring = fields["_batch"]
+        self._batch = Batch(task, Scorer(kind(task), *scoring), self.state)
+
+    @property
+    def _engine(self) -> Engine:
+        return self._batch.engine
 
     @property
     def algo(self) -> Minimizer:
@@ -338,7 +340,6 @@ class Solver:
         algo, engine, state = self.algo, batch.engine, batch.gather(self.state)
         t, review = state.t, algo.next_review(state.t)
         schedule = self._schedule(batch, state, end, target)
-        schedule = schedule[: self.group.least(len(schedule))] if self._split else schedule
         batch.prepare(state, schedule, target)
         synchronize(self.game.device)  # earlier work is no part of this slice
         began = time.perf_counter()
@@ -376,17 +377,17 @@ class Solver:
         game, state = raised(task.game, self.state, running(self.state))
         if game is not task.game:
             engine = type(self._engine)(task := replace(task, game=game, minimizer=self.algo))
-            self._batch = Batch(task, replace(scorer, engine=engine), engine.loop(state))
-            self._engine, self.state, self._answer = engine, state, None
+            self._batch = Batch(task, replace(scorer, engine=engine), state)
+            self.state, self._answer = state, None
 
     def _schedule(self, batch: Batch, state: State, end: int, target: float | None) -> Tensor:
         """[T, K, ...] the coefficients of the next slice."""
         t = state.t
         # Unrolling keeps a state for each slice, so short ones would cost it memory.
         length = max(self._slice, 0 if self._envelope else math.isqrt(t) // 2)
-        length = 1 if has_joint(self.game, self.algo) else length
         end = min(end, next_point(t)) if self._recorder else end
         rows = batch.schedule(state, min(end - t, length), target)
+        rows = rows[: self.group.least(len(rows))] if self._split else rows
         return self._envelope.cut_schedule(rows) if self._envelope else rows
 
     # Stop
