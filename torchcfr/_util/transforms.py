@@ -23,6 +23,7 @@ from torchcfr._util.torch_private import (
 __all__ = [
     "anywhere",
     "as_numpy",
+    "gradients_of",
     "plain_numbers",
     "plain_tensors",
     "through_transforms",
@@ -132,14 +133,23 @@ def _pullback(function: Function, outputs: list[int], wanted: list[int]) -> Func
                     inputs[k].view_as(inputs[k]) if live else inputs[k].detach().requires_grad_()
                 )
             results = function(*inputs)
-            pairs = [(results[k], g) for k, g in zip(outputs, gradients, strict=False)]
-            pairs = [(result, gradient) for result, gradient in pairs if result.requires_grad]
-            sources = [inputs[k] for k in wanted]
-            if not pairs:
-                return [torch.zeros_like(source) for source in sources]
-            ends, seeds = zip(*pairs, strict=True)
-            return torch.autograd.grad(
-                ends, sources, seeds, create_graph=again, materialize_grads=True
-            )
+            chosen, sources = [results[k] for k in outputs], [inputs[k] for k in wanted]
+            return gradients_of(chosen, gradients, sources, create_graph=again)
 
     return pull
+
+
+def gradients_of(
+    outputs: Sequence[Tensor],
+    seeds: Sequence[Tensor],
+    sources: Sequence[Tensor],
+    create_graph: bool,
+) -> Sequence[Tensor]:
+    """`torch.autograd.grad`, where an output may be constant and a source may be unused."""
+    live = [k for k, output in enumerate(outputs) if output.requires_grad]
+    if not live:
+        return [torch.zeros_like(source) for source in sources]
+    outputs, seeds = [outputs[k] for k in live], [seeds[k] for k in live]
+    return torch.autograd.grad(
+        outputs, sources, seeds, create_graph=create_graph, materialize_grads=True
+    )

@@ -19,6 +19,7 @@ import torch.utils.checkpoint
 from torch import Tensor
 
 from torchcfr._util.guards import has_tangents
+from torchcfr._util.transforms import gradients_of
 from torchcfr.compiler.symbols import UntraceableError
 from torchcfr.core.payoffs import ListedPayoff, Payoff
 from torchcfr.core.treeplex import Treeplex
@@ -74,16 +75,8 @@ class _Replay(torch.autograd.Function):
             # Views, so that a path from one input to another is not counted here as well.
             inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
             outputs = ctx.function(*inputs)
-        live = [k for k, output in enumerate(outputs) if output.requires_grad]
-        found = iter(
-            torch.autograd.grad(
-                [outputs[k] for k in live],
-                [tensor for tensor in inputs if tensor.requires_grad],
-                [gradients[k] for k in live],
-                create_graph=torch.is_grad_enabled(),
-                materialize_grads=True,
-            )
-        )
+        sources = [tensor for tensor in inputs if tensor.requires_grad]
+        found = iter(gradients_of(outputs, gradients, sources, torch.is_grad_enabled()))
         return None, None, *(next(found) if tensor.requires_grad else None for tensor in inputs)
 
 

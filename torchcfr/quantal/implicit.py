@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcfr._util.transforms import gradients_of
 from torchcfr.errors import InputError
 from torchcfr.quantal.newton import TOLERANCE, norm
 
@@ -83,8 +84,4 @@ def _pull(equation: Equation, inputs: Tensors, adjoint: Tensors, wanted: Sequenc
             for k, t in enumerate(inputs)
         ]
         image = equation.image(inputs[: len(adjoint)], inputs[len(adjoint) :])
-        ends, seeds = zip(
-            *(p for p in zip(image, adjoint, strict=True) if p[0].requires_grad), strict=True
-        )
-        sources = [inputs[k] for k in wanted]
-        return torch.autograd.grad(ends, sources, seeds, create_graph=again, materialize_grads=True)
+        return gradients_of(image, adjoint, [inputs[k] for k in wanted], create_graph=again)

@@ -13,7 +13,7 @@ from torchcfr.games.phantom.codes import Tables
 from torchcfr.games.phantom.guide import PhantomGuide
 from torchcfr.games.phantom.infosets import PhantomLabels
 from torchcfr.games.phantom.payoff import BoardArrays, PhantomPayoff
-from torchcfr.games.presets import SPECS
+from torchcfr.games.presets import family_of
 
 # The 3×3 boards have twenty times as many, which no machine lists. All others have fewer.
 EVER_LISTED = 10**9
@@ -103,8 +103,7 @@ def _usual_cut(board: Board) -> int:
 
 def unlisted_board(source: Any, max_histories: int) -> tuple[Board, Any] | None:
     """The board and the `pyspiel.Game` of what `load_phantom` builds, without that work."""
-    name = str(source)
-    if SPECS.get(name, name).partition("(")[0].strip() not in BOARDS:
+    if family_of(source) not in BOARDS:
         return None
     from torchcfr.games.openspiel.opening import open_game
 
