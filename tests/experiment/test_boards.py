@@ -10,7 +10,7 @@ import pytest
 import torchcfr
 from tests.support import ROOT
 from tests.support.commands import command, result, snapshot
-from torchcfr.experiment.sweep_job import STOP
+from torchcfr.experiment.signals import STOP
 from torchcfr.experiment.tabular import TabularJob
 
 SPOT = "game.oop=AA,QJs game.ip=KK,99 game.bets=a engine=torch points=2 node=check"

@@ -1,6 +1,7 @@
 """`torchcfr selftest`."""
 
 import os
+import time
 
 import pytest
 
@@ -22,6 +23,10 @@ def gets_ready(subject):
 
 def raises(subject):
     raise ValueError("the cause\nand advice")
+
+
+def hangs(subject):
+    time.sleep(1000)
 
 
 def dies(subject):
@@ -53,6 +58,13 @@ def test_it_goes_on_after_a_failure_and_a_crash(tmp_path, monkeypatch, capsys):
         "FAILED: not: ValueError: the cause",
     ]
     assert "Traceback" in (tmp_path / "report.md").read_text("utf-8")
+
+
+def test_a_check_that_hangs_is_ended(monkeypatch):
+    monkeypatch.setattr(selftest, "CHECK_SECONDS", 0.2)
+    monkeypatch.setattr(selftest, "checks", lambda _: [("hangs", hangs)])
+    monkeypatch.setattr(selftest, "timings", lambda _: [])
+    assert list(selftest.results(CPU)) == [("hangs", False, "It ran out of time.")]
 
 
 def test_checks_that_get_no_time_fail(monkeypatch):

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -26,6 +27,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 AHEAD = 4  # inputs for each worker that may wait, so that a slow one does not idle the others
+EXIT_SECONDS = 10  # that a worker gets to end by itself
 
 
 class WorkerLostError(InputError):
@@ -38,7 +40,30 @@ class Worker(NamedTuple):
     send: Callable[[Any], object]
     receive: Callable[[], Any]
     kill: Callable[[], object]
-    close: Callable[[], object]  # waits for its end, and frees its pipes
+    close: Callable[[], object]  # frees the pipes, and waits for the process to end
+
+    def call(self, request: Any, timeout: float | None = None) -> Any:
+        """The answer to `request`. What the worker raises is raised here.
+
+        timeout: the seconds after which the worker is killed, and `TimeoutError` is raised.
+        """
+        alarm, began = threading.Timer(timeout or 0, self.kill), time.monotonic()
+        if timeout is not None:
+            alarm.start()
+        try:
+            self.send(request)
+            result, error = self.receive()
+        except (OSError, EOFError, pickle.UnpicklingError):
+            if timeout is not None and time.monotonic() - began >= timeout:
+                raise TimeoutError from None
+            raise WorkerLostError(
+                "A worker was killed, perhaps for lack of memory. Use fewer."
+            ) from None
+        finally:
+            alarm.cancel()
+        if error is not None:
+            raise error
+        return result
 
 
 class Pool:
@@ -59,20 +84,12 @@ class Pool:
             self._idle.put(worker)
 
     def call(self, request: Any) -> Any:
-        """An idle worker's answer to `request`. What the worker raises is raised here."""
+        """`Worker.call` of the next idle worker."""
         worker = self._idle.get()
         try:
-            worker.send(request)
-            result, error = worker.receive()
-        except (OSError, EOFError, pickle.UnpicklingError):
-            raise WorkerLostError(
-                "A worker was killed, perhaps for lack of memory. Use fewer."
-            ) from None
+            return worker.call(request)
         finally:
             self._idle.put(worker)
-        if error is not None:
-            raise error
-        return result
 
     def submit(self, function: Callable[..., B], *arguments: Any) -> Future[B]:
         """Run a `function` that uses `call`, without waiting for it."""
@@ -120,10 +137,10 @@ def process_context() -> Any:
 def in_order(
     function: Callable[[A], B], inputs: Iterable[A], workers: int
 ) -> Generator[B, None, None]:
-    """`map`, lazily, in `workers` processes of one thread each. Closing it ends them.
+    """A lazy `map` in `workers` processes of one thread each, which end when it is closed.
 
-    With one worker, it runs in this process. `function` goes to each worker once, and where they
-    are forked it need not be picklable.
+    With one worker, everything runs in this process. `function` goes to each worker once, and need
+    not be picklable where workers are forked.
     """
     if workers == 1:
         yield from map(function, inputs)
@@ -131,7 +148,7 @@ def in_order(
     _check_start()
     pending: deque[Future[B]] = deque()
     with Pool(workers) as pool:
-        pool.launch(partial(_child, function))
+        pool.launch(partial(child, function, process_context()))
         for item in inputs:
             pending.append(pool.submit(pool.call, item))
             if len(pending) > AHEAD * workers:
@@ -178,21 +195,23 @@ def _answer(function: Callable[[Any], Any], request: Any) -> tuple[Any, BaseExce
         sys.stdout.flush()  # a worker ends by being killed
 
 
-def _child(function: Callable[[Any], Any]) -> Worker:
-    """A process of `multiprocessing`, which serves `function`."""
+def child(function: Callable[[Any], Any], context: Any) -> Worker:
+    """A process of the `multiprocessing` context, which answers requests with `function`."""
     ours, theirs = multiprocessing.Pipe()
-    (process := process_context().Process(target=_serve_child, args=(function, theirs))).start()
+    (process := context.Process(target=_serve_child, args=(function, theirs))).start()
     theirs.close()
 
     def close() -> None:
+        ours.close()  # at which an idle child ends by itself
+        process.join(EXIT_SECONDS)
+        process.kill()
         process.join()
-        ours.close()
 
     return Worker(ours.send, ours.recv, process.kill, close)
 
 
 def _serve_child(function: Callable[[Any], Any], pipe: Any) -> None:
-    """The parent answers Ctrl-C, and no worker outlives it."""
+    """A child's whole life. It leaves Ctrl-C to the parent, and ends when the parent does."""
 
     def exit_with_parent() -> None:
         parent.join()

@@ -98,6 +98,7 @@ def file_game(
 
 
 def arguments(node: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of a `game` or `algo` config that go to its `_target_`."""
     return {key: value for key, value in node.items() if key not in RESERVED}
 
 
@@ -118,7 +119,7 @@ def build(config: Mapping[str, Any], group: str) -> Any:
 
 
 def locate(path: str) -> Any:
-    """The class or function of a dotted path."""
+    """The class or function of a dotted path, as a `partial` without arguments."""
     # Hydra 1.4 asks which targets are trusted. Those of a resumed run have passed trust.py.
     trusted: dict[str, Any] = {} if HYDRA_1_3 else {"_execution_whitelist_": str(path)}
     try:

@@ -1,7 +1,7 @@
 """The command replaces or deletes only what it wrote, which each folder records by checksum.
 
-A file is written in a staging folder, recorded, and then moved into place. The record also keeps
-the checksums before, so it holds wherever a kill comes.
+A file is written in a staging folder, recorded, and then moved into place. The record also keeps a
+file's earlier checksums, so it stays true if the command is killed between those steps.
 """
 
 import hashlib
@@ -16,7 +16,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from torchcfr._util.files import draft_of, replace_file
+from torchcfr._util.files import draft_of, remove_drafts, replace_file
 from torchcfr.experiment.folders import (
     CHECKPOINT,
     CONFIG,
@@ -37,7 +37,7 @@ from torchcfr.experiment.folders import (
 
 CHECKSUMS, STAGE = ".checksums.json", "torchcfr"
 STATE = (CONFIG, RESULT, CURVE, SOLUTION, CHECKPOINT)  # what a run continues from
-RESERVED = (*STATE, SWEEP, TRIALS)  # they are read by name, so they cannot take another
+RESERVED = (*STATE, SWEEP, TRIALS)  # these are read by name, so they cannot be renumbered
 OUTPUTS = (*PAGES, TABLE, "node.csv", "node.png")
 MOST_HASHED = 1 << 30  # bytes. One process would take long to read a larger checkpoint
 
@@ -54,6 +54,11 @@ def staged(folder: Path) -> Iterator[Path]:
         yield stage
     finally:
         shutil.rmtree(stage, ignore_errors=True)
+
+
+def remove_stages(folder: Path, *names: str) -> None:
+    """Remove what a killed command left half-written, including drafts of the files `names`."""
+    remove_drafts(folder, [STAGE, CHECKSUMS, *names])
 
 
 def publish(*drafts: Path) -> list[Path]:
@@ -91,6 +96,7 @@ def find_own(path: Path) -> Path | None:
 
 
 def remove_own(folder: Path, names: Iterable[str]) -> None:
+    """Delete the files of these `names` that the command wrote, and none of the user's."""
     known = read_checksums(folder)
     for name in names:
         for path in _versions(folder / name, known):
@@ -176,7 +182,7 @@ def _is_own(path: Path, known: Checksums) -> bool:
 
 
 def _checksum(path: Path) -> str:
-    """Of a large zip, that of its directory, which has each member's own."""
+    """A large zip file is hashed by its directory, which holds each member's CRC."""
     if path.stat().st_size > MOST_HASHED:
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
             lines = (f"{own.filename} {own.file_size} {own.CRC}\n" for own in archive.infolist())

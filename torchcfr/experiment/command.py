@@ -132,11 +132,11 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
         with group.agreed():  # the others read the folder before this one writes in it
             if (folder / SWEEP).is_file():
                 raise InputError(f"{folder} holds a sweep. Use resume=, or a new folder.")
-            run = Run(settings, earlier=folder)
+            run = Run(settings, folder)
 
         def task(_: object) -> object:
             try:
-                return run.execute(folder, stop)
+                return run.execute(stop)
             except InputError as error:  # Hydra would add a line of its own
                 return error
 
@@ -161,6 +161,6 @@ def _follow(settings: Settings, folder: Path, stop: Stop) -> None:
     """The part of a process under torchrun that does not lead. It prints nothing but errors."""
     settings["progress"] = False
     with Group.current().agreed(), redirect_stdout(io.StringIO()):
-        run = Run(settings, earlier=folder)
+        run = Run(settings, folder)
     with stop.listening():  # the leader answers signals, and ends the run for all
         run.job.follow(stop)

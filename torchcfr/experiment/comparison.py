@@ -1,4 +1,4 @@
-"""The jobs of a sweep as a study: which are seeds of one method, and its figure and tables."""
+"""A sweep as a `Study`: which jobs are seeds of one method, and the figure and the tables."""
 
 import json
 import sys
@@ -71,7 +71,7 @@ def _with_differences(
 
 
 def sweep_trials(folder: Path) -> list[Trial]:
-    """A job that failed has no points, so the seeds that survived it are not averaged alone."""
+    """A trial for each job. A failed one has no points, lest the other seeds be averaged alone."""
     runs, curves = {}, {}
     for job in folders_with(CONFIG, folder):
         with suppress(InputError):  # its job has reported the damage
@@ -97,7 +97,7 @@ def write_study(study: Study, folder: Path, summary: Mapping[str, Any]) -> list[
 
 
 def _fairest_cost(study: Study) -> str:
-    """The iterations of sampling methods differ in their work, unlike those of exact ones."""
+    """Nodes touched if any method samples, since its iterations compare with no other's."""
     firsts = [trial.points[0] for trial in study.trials if trial.points]
     sampled = any("episodes" in point for point in firsts)
     return "nodes" if sampled and all("nodes" in point for point in firsts) else "iterations"

@@ -47,16 +47,16 @@ class DeepJob(Job):
         )
         self.trainer = self._or_with_stored_game(lambda: make(self._game(checkpoint)))
         for key, value in self.trainer.algo.hyperparameters.items():
-            if key in algo and algo[key] is None:  # it follows the game's size
+            if key in algo and algo[key] is None:  # record the default for the game's size
                 settings["algo"][key] = list(value) if isinstance(value, tuple) else value
         if "iterations" in self._unset and settings["iterations"] == self.trainer.algo.iterations:
             settings["iterations"] = self.trainer._default_iterations()
             self._space_stops()
         if (training := settings.get("response_episodes")) is not None:
             settings["response_episodes"] = check_count("response_episodes", training, 1)
-        self._passed_stop = False
+        self._point_wanted = False
         self._scored: tuple[int, dict[str, float]] = -1, {}  # an iteration and its figures
-        self.run()  # it may refuse the target
+        self.run()  # which iterates nothing yet, but refuses a target without exact scores
 
     def _game(self, checkpoint: Path | None) -> Any:
         """The trainer loads an OpenSpiel game itself, since it may be too large to enumerate."""
@@ -77,20 +77,21 @@ class DeepJob(Job):
         return self.trainer.run(iterations, target, time_limit=limit, stops=self.stops)
 
     def is_due(self, at_stop: bool) -> bool:
-        """A point waits until the trainer can afford it. A target takes every score that it can."""
+        """A slow score waits until it fits its budget. With a target, each that fits is due."""
+        aiming = self.trainer._scores_are_slow and self.settings["target"] is not None
+        self._point_wanted |= at_stop or aiming
+        due = self._point_wanted and self._can_score()
+        self._point_wanted &= not due
+        return due
+
+    def _can_score(self) -> bool:
         trainer = self.trainer
-        self._passed_stop |= at_stop or (
-            trainer._scores_are_slow and self.settings["target"] is not None
-        )
-        if not self._passed_stop:
-            return False
-        if trainer.game is None:  # each one's response learns, and is judged on a quarter as many
-            episodes = 1.25 * trainer._env.num_players * self._response_episodes()
-            guess = episodes * trainer.seconds / trainer.episodes
-            self._passed_stop = not trainer._scoring_budget.allows(trainer.seconds, guess)
-        else:
-            self._passed_stop = not trainer.can_score
-        return not self._passed_stop
+        if trainer.game is not None:
+            return trainer.can_score
+        # Each player's response is trained, and then evaluated on a quarter as many episodes.
+        episodes = 1.25 * trainer._env.num_players * self._response_episodes()
+        guess = episodes * trainer.seconds / trainer.episodes
+        return trainer._scoring_budget.allows(trainer.seconds, guess)
 
     def measure(self) -> dict[str, float]:
         if self._scored[0] != self.iterations:
@@ -152,7 +153,7 @@ class DeepJob(Job):
         return figures
 
     def _response_episodes(self) -> int:
-        """The same all along a curve, unless the run ends early."""
+        """The episodes that train a response. They grow with the run, up to a hundredth of it."""
         trainer = self.trainer
         planned = trainer._env.num_players * trainer.algo.episodes * self.settings["iterations"]
         usual = min(planned // 100, trainer.episodes // 10, MOST_EPISODES)

@@ -21,8 +21,8 @@ LOCK = ".lock"
 VERSION = 1  # of each file that `write_record` writes
 CONFIG, RESULT, CURVE, ERROR = "config.yaml", "result.json", "curve.json", "error.txt"
 SOLUTION, CHECKPOINT, TABLE = "solution.npz", "checkpoint.npz", "strategy.csv"
-ERRORS = "error*.txt"  # a job's has a number if the user has an error.txt there
-PAGES = PLOT, REPORT = "convergence.png", "report.html"  # made from the others, also in a sweep
+ERRORS = "error*.txt"  # the name has a number if the user has an error.txt there
+PAGES = PLOT, REPORT = "convergence.png", "report.html"  # derived files; a sweep has them too
 SUMMARY = ("convergence.pdf", "summary.csv", "summary.tex")  # what else a sweep makes of its jobs
 SWEEP = "multirun.yaml"  # Hydra writes it, with no version
 TRIALS = "optimization_results.yaml"  # Optuna writes it
@@ -58,7 +58,7 @@ def damaged(path: Path) -> InputError:
 
 
 def holds_runs(folder: Path) -> bool:
-    """Whether it is that of a run or of a sweep."""
+    """Whether `folder` is that of a run or of a sweep."""
     return (folder / RESULT).is_file() or (folder / SWEEP).is_file()
 
 
@@ -68,7 +68,7 @@ def sweep_of(folder: Path) -> Path | None:
 
 
 def folders_with(pattern: str, folder: Path) -> list[Path]:
-    """Those at or below `folder` that have such a file. Hidden ones hold drafts, or are Hydra's."""
+    """The folders at or below `folder` with such a file, except hidden ones: drafts and Hydra's."""
     found = {path.parent for path in folder.rglob(pattern)}
     return sorted(path for path in found if path == folder or not path.name.startswith("."))
 
@@ -94,7 +94,9 @@ class InUseError(InputError):
 
 @contextmanager
 def locked(folder: Path, new: bool = False) -> Iterator[Path]:
-    """Hold `folder` from before it is first read, or if it must be `new`, one named like it.
+    """Lock `folder` against other commands, and yield it. It is made if need be.
+
+    new: whether the folder must be a new one. If the name is taken, a number is added.
 
     A command that fails before it writes leaves neither a lock file nor a folder that it made.
     """

@@ -47,8 +47,8 @@ class HoldemJob(TabularJob):
         print(game.describe(), flush=True)
         return game
 
-    def fit(self, game: Game) -> None:
-        """A spot's config sets its budget."""
+    def adapt_defaults(self, game: Game) -> None:
+        """conf/game/holdem.yaml has the defaults of every spot."""
 
     def measure(self) -> dict[str, float]:
         figures = super().measure()

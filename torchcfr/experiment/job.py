@@ -15,10 +15,8 @@ from omegaconf import OmegaConf
 
 from torchcfr.core.game import Game
 from torchcfr.core.state import Scores
-from torchcfr.deep.algorithm import Algorithm
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import CONF
-from torchcfr.experiment.catalogue import DEEP_JOB, locate
 from torchcfr.experiment.folders import SOLUTION, TABLE, Point
 from torchcfr.experiment.settings import STORED, UNSET, Settings
 from torchcfr.experiment.signals import Stop
@@ -26,9 +24,10 @@ from torchcfr.solver.schedule import log_points
 from torchcfr.solver.watch import CHEAP
 
 T = TypeVar("T")
-WORK = 1.2e10  # the size times the iterations of a large game's default run
+# A large game's defaults.
+WORK = 1.2e10  # its size times its iterations
 FEWEST_ITERATIONS, FEWEST_POINTS = 100, 30
-SEQUENCES_PER_SECOND, LONGEST_INTERVAL = 100_000, 900  # of the time between checkpoints
+SEQUENCES_PER_SECOND, LONGEST_INTERVAL = 100_000, 900  # give the seconds between checkpoints
 
 
 class Job(ABC):
@@ -43,19 +42,29 @@ class Job(ABC):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         self.settings = settings
         self.last_point: Point = {}  # of the run's curve, which the run keeps up to date
-        self._unset: list[str] = settings.pop(UNSET, [])
+        self._unset: list[str] = settings.pop(UNSET, [])  # the sized keys that no override gave
         self._may_use_stored = settings.get(STORED, False) and checkpoint is not None
         settings[STORED] = False
         self._space_stops()
 
-    def fit(self, game: Game) -> None:
-        """Give a large game its own default budget, evaluations and checkpoints."""
-        if is_large(game):
-            self.settings |= fitted(self.settings, self._unset, size(game))
-            self._space_stops()
+    def adapt_defaults(self, game: Game) -> None:
+        """Give a large game its own default iterations, points and time between checkpoints."""
+        if not is_large(game):
+            return
+        settings, sequences = self.settings, size(game)
+        keys = at_default(settings, self._unset)
+        if "iterations" in keys and settings["target"] is None:  # a target says when to stop
+            settings["iterations"] = max(FEWEST_ITERATIONS, int(float(f"{WORK / sequences:.1g}")))
+        if "points" in keys:  # each costs about as much as an iteration
+            most = max(FEWEST_POINTS, settings["iterations"] // 10)
+            settings["points"] = min(settings["points"], most)
+        if "checkpoint_every" in keys:
+            interval = min(LONGEST_INTERVAL, sequences // SEQUENCES_PER_SECOND)
+            settings["checkpoint_every"] = max(settings["checkpoint_every"], interval)
+        self._space_stops()
 
     def _or_with_stored_game(self, make: Callable[[], T]) -> T:
-        """`make()`, and if that refuses a run that keeps its game, again with `STORED` set."""
+        """Call `make`. If it refuses the game, try again with the checkpoint's, where allowed."""
         try:
             return make()
         except InputError:
@@ -68,6 +77,7 @@ class Job(ABC):
         return made
 
     def _space_stops(self) -> None:
+        """Set the `stops`: the iterations at which the curve gets a point."""
         total, points = self.settings["iterations"], self.settings["points"]
         # More decades get more points, so that a run that meets its target early still has enough.
         self.stops = log_points(total, round(points * max(1, math.log10(max(total, 1)) / 4)))
@@ -75,7 +85,7 @@ class Job(ABC):
     @property
     @abstractmethod
     def iterations(self) -> int:
-        """Those done, including the checkpoint's."""
+        """The number done so far, including the checkpoint's."""
 
     @abstractmethod
     def run(self) -> Iterator[int]:
@@ -102,7 +112,7 @@ class Job(ABC):
         return nullcontext()
 
     def follow(self, stop: Stop) -> None:
-        """All that each of the other processes does."""
+        """Under torchrun, the whole work of each process but the first."""
         for _ in self.run():
             pass
 
@@ -130,53 +140,27 @@ class Job(ABC):
         return {}
 
 
-def player_figures(scores: Scores | None) -> dict[str, Any]:
-    """The fields of result.json that tell of every player."""
-    keys = "values", "gains", "nash_conv"
-    return {key: None if scores is None else getattr(scores, key).tolist() for key in keys}
-
-
 def size(game: Game) -> int:
     return sum(game.payoff.shape)
 
 
 def is_large(game: Game) -> bool:
-    """Whether its strategy is too long for a table."""
+    """Whether the game's strategy is too long for a table."""
     return size(game) > game.table_limit
 
 
 def scores_current(settings: Settings, game: Game) -> bool:
+    """Whether the curve also has the last iterate's exploitability."""
     return size(game) <= CHEAP if settings.get("current") is None else settings["current"]
 
 
-def adopt_own_method(settings: Settings) -> None:
-    """If `algo` names a user's sampling method, give it the job and the iterations of its class."""
-    algo = settings["algo"]
-    kind = locate(algo["_target_"]).func if "_target_" in algo and "job" not in algo else None
-    if isinstance(kind, type) and issubclass(kind, Algorithm):
-        algo["job"] = DEEP_JOB
-        if "iterations" in _untouched(settings, settings.get(UNSET, ())):
-            settings["iterations"] = kind.iterations
-
-
-def fitted(settings: Settings, unset: list[str], sequences: int) -> dict[str, Any]:
-    """The values for a large game of those `unset` keys that are `_untouched`."""
-    keys = _untouched(settings, unset)
-    if settings["target"] is not None:  # the user has said when to stop
-        keys = [key for key in keys if key != "iterations"]
-    usual = max(FEWEST_ITERATIONS, int(float(f"{WORK / sequences:.1g}")))
-    iterations = usual if "iterations" in keys else settings["iterations"]
-    interval = min(LONGEST_INTERVAL, sequences // SEQUENCES_PER_SECOND)
-    values = {
-        "iterations": iterations,
-        # An evaluation costs about as much as an iteration.
-        "points": min(settings["points"], max(FEWEST_POINTS, iterations // 10)),
-        "checkpoint_every": max(settings["checkpoint_every"], interval),
-    }
-    return {key: values[key] for key in keys}
-
-
-def _untouched(settings: Settings, unset: Sequence[str]) -> list[str]:
-    """Of the keys that no override gave, those that no config file has changed either."""
+def at_default(settings: Settings, unset: Sequence[str]) -> list[str]:
+    """Of the `unset` keys, which no override gave, those that no config file has changed either."""
     defaults: Any = OmegaConf.load(CONF / "config.yaml")
     return [key for key in unset if settings[key] == defaults[key]]
+
+
+def player_figures(scores: Scores | None) -> dict[str, Any]:
+    """The fields of result.json that tell of every player."""
+    keys = "values", "gains", "nash_conv"
+    return {key: None if scores is None else getattr(scores, key).tolist() for key in keys}

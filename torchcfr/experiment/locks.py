@@ -1,4 +1,4 @@
-"""The file that `locks=` names."""
+"""Reading the file that `locks=` names: the strategies to hold fixed at some infosets."""
 
 import re
 from pathlib import Path

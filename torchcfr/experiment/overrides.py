@@ -21,7 +21,7 @@ FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 TEXT = (*PATHS, *FOLDERS, "game.spec", "resume")
 GROUPS = ("game", "algo", "launcher")
 FIXED = "hydra.job.config.override_dirname.exclude_keys"  # the keys that all jobs share
-FIRST = "first"  # the name of a config that is made here
+FIRST = "first"  # the name of the config that `with_first_choices` makes
 
 
 def key_of(override: str) -> str:
@@ -115,15 +115,19 @@ def explain(error: Exception) -> str:
     return f"{first}. Check the arguments against --help."
 
 
+def one_line(error: Exception) -> str:
+    return " ".join(str(error).split())
+
+
 def as_overrides(settings: Settings) -> AbstractContextManager[None]:
-    """Have the library's refusals name its arguments as a run takes them: algo.gamma=2."""
+    """In the block, errors name arguments as the command takes them: algo.gamma=2, not gamma=2."""
     keys = ((group, key) for group in ("game", "algo") for key in arguments(settings[group]))
     return renaming({key: f"{group}.{key}" for group, key in keys if key not in settings})
 
 
 @contextmanager
 def renaming(names: Mapping[str, str]) -> Iterator[None]:
-    """Give the arguments that a refusal mentions the `names` that the command has for them."""
+    """In the block, replace the arguments that an `InputError` mentions by their `names`."""
     try:
         yield
     except InputError as error:
@@ -134,7 +138,7 @@ def renaming(names: Mapping[str, str]) -> Iterator[None]:
 
 
 def split_list(text: str) -> list[str]:
-    """At the commas outside brackets, so that a game's parameters stay with it."""
+    """Split at the commas outside brackets, so that a game's parameters stay with it."""
     items, depth = [""], 0
     for character in text:
         depth += (character in "([{") - (character in ")]}")

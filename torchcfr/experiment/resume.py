@@ -19,7 +19,8 @@ ONE_OFF = ("time_limit", "progress")  # they hold for one command, and are not r
 def resumed(overrides: Sequence[str], name: str, trusted: list[str]) -> tuple[str, list[str]]:
     """The primary config and the overrides, with `resume=FOLDER` replaced.
 
-    The record may name the code in the `trusted` folders, and what `overrides` name too.
+    name: the primary config of a command that resumes nothing.
+    trusted: folders whose code the saved settings may name.
     """
     given = [override for override in overrides if key_of(override) == "resume"]
     others = [override for override in overrides if override not in given]
@@ -45,7 +46,7 @@ def resumed(overrides: Sequence[str], name: str, trusted: list[str]) -> tuple[st
 
 
 def resume_arguments(folder: Path, consent: Sequence[str]) -> str:
-    """What continues the run or sweep in `folder`, as a shell takes it."""
+    """The arguments that continue the run or sweep in `folder`, quoted for a shell."""
     return " ".join([f"resume={shlex.quote(str(folder))}", *map(shlex.quote, consent)])
 
 

@@ -10,16 +10,15 @@ from typing import Any
 import torch
 
 from torchcfr._util.display import progress_bar, progress_shown
-from torchcfr._util.files import remove_drafts
+from torchcfr.deep.algorithm import Algorithm
 from torchcfr.errors import InputError
-from torchcfr.experiment.catalogue import locate
+from torchcfr.experiment.catalogue import DEEP_JOB, locate
 from torchcfr.experiment.checksums import (
-    CHECKSUMS,
-    STAGE,
     publish,
     publish_record,
     read_checksums,
     remove_own,
+    remove_stages,
     staged,
 )
 from torchcfr.experiment.folders import (
@@ -36,12 +35,13 @@ from torchcfr.experiment.folders import (
     sweep_of,
     write_record,
 )
-from torchcfr.experiment.job import Job, adopt_own_method
+from torchcfr.experiment.job import Job, at_default
 from torchcfr.experiment.overrides import as_overrides
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.resume import refuse_fewer, resume_arguments
 from torchcfr.experiment.settings import (
     STORED,
+    UNSET,
     Settings,
     keeps_its_game,
     read_settings,
@@ -55,58 +55,54 @@ from torchcfr.results.plotting.curves import draw_curves
 
 
 class Run:
-    """Making one checks all input and writes nothing. A run in `earlier` is continued.
+    """The constructor checks all input and writes nothing, and `execute` then does the work.
 
-    The caller holds the folder's lock from before that until the run ends. `swept` has the
-    settings that the run's sweep varies.
+    The caller holds the folder's lock throughout.
+
+    folder: where the run is kept. If it holds a run already, this one continues that run.
+    swept: the settings that the run's sweep varies.
     """
 
-    def __init__(self, settings: Settings, earlier: Path | None, swept: Sequence[str] = ()) -> None:
-        self.settings, self._swept = settings, swept
+    def __init__(self, settings: Settings, folder: Path, swept: Sequence[str] = ()) -> None:
+        self.settings, self.folder, self._swept = settings, folder, swept
         self.files: list[Path] = []
-        saved = read_settings(earlier) if earlier else None
-        if earlier and saved:
-            refuse_another_run(saved, settings, earlier)
-            read_checksums(earlier)  # which may refuse them
+        self.curve: list[Point] = []
+        saved = read_settings(folder)
+        self.continues = saved is not None
+        if saved:
+            refuse_another_run(saved, settings, folder)
+            read_checksums(folder)  # which refuses a damaged record
         extend_import_path(settings)
         if settings["threads"] is not None:
             torch.set_num_threads(settings["threads"])
-        adopt_own_method(settings)
-        named = settings["algo"].get("job") or settings["game"].get("job")
-        kind = locate(named).func if named else TabularJob
-        for name in (kind.checkpoint_name, RESULT, CURVE):
-            if earlier and not saved and (earlier / name).exists():
-                raise InputError(
-                    f"{earlier} has a {name} but no {CONFIG}, so it holds no run to continue. Use "
-                    "another folder; start= begins at a solution's strategy."
-                )
-        checkpoint = earlier / kind.checkpoint_name if earlier else None
-        if checkpoint and not checkpoint.exists():
-            _refuse_behind(checkpoint, None)
-            checkpoint = None
+        kind = job_class(settings)
+        checkpoint = _find_checkpoint(folder, kind.checkpoint_name, self.continues)
         settings[STORED] = saved is not None and keeps_its_game(saved, settings)
         with progress_shown(settings["progress"]), as_overrides(settings):
-            self.job: Job = kind(settings, checkpoint)
+            self.job = kind(settings, checkpoint)
         if checkpoint:
             _refuse_behind(checkpoint, self.job.iterations)
-        self._shown = done = self.job.iterations  # the count that the folder's outputs are of
-        self.continues = saved is not None
-        self.curve: list[Point] = []
-        if earlier and saved:
-            refuse_another_run(saved, settings, earlier)  # with what the job has filled in
-            refuse_fewer(earlier, done, settings["iterations"])
-            self.curve = [point for point in read_curve(earlier) if 0 < point["iteration"] <= done]
-            self.job.last_point = self.curve[-1] if self.curve else {}
-            if saved.get("dtype") != settings["dtype"] and (earlier / RESULT).is_file():
-                # Left open, it is the game's own, which only a job knows.
-                dtype = read_record(earlier / RESULT).get("dtype")
-                refuse_another_run({"dtype": dtype}, {"dtype": self.job.facts()["dtype"]}, earlier)
+        self._began_at = self.job.iterations  # the folder's outputs are of this iteration
+        if saved:
+            self._continue(saved)
 
-    def execute(self, folder: Path, stop: Stop) -> dict[str, Any]:
+    def _continue(self, saved: Settings) -> None:
+        """Take up the saved curve, after the checks that need the job."""
+        settings, folder, done = self.settings, self.folder, self.job.iterations
+        refuse_another_run(saved, settings, folder)  # now with the defaults that the job filled in
+        refuse_fewer(folder, done, settings["iterations"])
+        self.curve = [point for point in read_curve(folder) if 0 < point["iteration"] <= done]
+        self.job.last_point = self.curve[-1] if self.curve else {}
+        if saved.get("dtype") != settings["dtype"] and (folder / RESULT).is_file():
+            # A null dtype is the game's own, which only the result and the job know.
+            dtype = read_record(folder / RESULT).get("dtype")
+            refuse_another_run({"dtype": dtype}, {"dtype": self.job.facts()["dtype"]}, folder)
+
+    def execute(self, stop: Stop) -> dict[str, Any]:
         """Work until done or asked to stop, and return the content of result.json."""
-        self.folder = folder
+        folder = self.folder
         try:
-            remove_drafts(folder, [STAGE, CHECKSUMS, self.job.checkpoint_name])
+            remove_stages(folder, self.job.checkpoint_name)
             remove_own(folder, [ERROR])  # of an earlier attempt
             publish_record(folder / CONFIG, self.settings)
             with progress_shown(self.settings["progress"]), as_overrides(self.settings):
@@ -127,7 +123,7 @@ class Run:
         return resume_arguments(self.folder, consent(self.settings))
 
     def _iterate(self, stop: Stop, requeue: Requeue) -> bool:
-        """Whether the job came to its own end."""
+        """Run the job, with its curve and checkpoints. Returns False if it was asked to stop."""
         settings, job = self.settings, self.job
         total, stops = settings["iterations"], set(job.stops)
         self._events = None
@@ -153,12 +149,12 @@ class Run:
                     saved = time.monotonic()
             if not self.curve or self.curve[-1]["iteration"] < job.iterations:
                 self._log()
-            elif job.iterations == self._shown:  # an earlier command's figures, with its settings
+            elif job.iterations == self._began_at:  # nothing ran, but other figures may be wanted
                 self.curve[-1] |= _finite(job.measure()) | {"seconds": self.curve[-1]["seconds"]}
         return True
 
     def _point(self, measure: Callable[[], Point]) -> Point:
-        """The figures now."""
+        """The point of the current iteration: the curve's last, or else one from `measure`."""
         before = self.curve[-1] if self.curve else {"iteration": 0.0, "seconds": 0.0}
         if self.curve and before["iteration"] == self.job.iterations:
             return before
@@ -183,9 +179,12 @@ class Run:
         return "finished" if self.job.iterations >= self.settings["iterations"] else "time_limit"
 
     def _save(self, status: str) -> dict[str, Any]:
-        """The curve goes first and the result last, so neither misleads after a kill between."""
+        """Write the curve, the checkpoint and result.json, and return the content of the last.
+
+        In that order, a kill between two files leaves no result ahead of its checkpoint.
+        """
         job = self.job
-        if self.continues and job.iterations != self._shown:
+        if self.continues and job.iterations != self._began_at:
             self._remove_outputs()
         with staged(self.folder) as stage:
             write_record(stage / CURVE, {"points": self.curve})
@@ -209,7 +208,7 @@ class Run:
         return result
 
     def _remove_outputs(self) -> None:
-        """They would show the old figures, if this command stopped before it wrote new ones."""
+        """Old exports and plots would mislead, if this command stopped before it wrote new ones."""
         remove_own(self.folder, [*self.job.exports, *PAGES])
         if sweep := sweep_of(self.folder):
             remove_own(sweep, [*PAGES, *SUMMARY])
@@ -228,19 +227,48 @@ class Run:
             self.files.append(write_report(folder))
 
 
+def job_class(settings: Settings) -> type[Job]:
+    """The class that the key `job` of the algorithm or of the game names, or else `TabularJob`.
+
+    A user's own sampling algorithm gets that key here, and the default iterations of its class.
+    """
+    algo = settings["algo"]
+    kind = locate(algo["_target_"]).func if "_target_" in algo and "job" not in algo else None
+    if isinstance(kind, type) and issubclass(kind, Algorithm):
+        algo["job"] = DEEP_JOB
+        if "iterations" in at_default(settings, settings.get(UNSET, ())):
+            settings["iterations"] = kind.iterations
+    named = algo.get("job") or settings["game"].get("job")
+    return locate(named).func if named else TabularJob
+
+
 def extend_import_path(settings: Settings) -> None:
-    """Only for a user's own code, since a stray file there could stand in for a package."""
+    """Let a user's own code be imported. Other runs must not: a stray file could hide a package."""
     if foreign_code(settings):
         sys.path += [path for path in settings["import_path"] if path not in sys.path]
 
 
 def _finite(figures: Point) -> Point:
-    """JSON has no others."""
+    """JSON has no NaN or infinity."""
     return {key: value for key, value in figures.items() if math.isfinite(value)}
 
 
+def _find_checkpoint(folder: Path, name: str, has_settings: bool) -> Path | None:
+    """The file to continue from, if any. A folder with only some files of a run is refused."""
+    for file in (name, RESULT, CURVE):
+        if not has_settings and (folder / file).exists():
+            raise InputError(
+                f"{folder} has a {file} but no {CONFIG}, so it holds no run to continue. Use "
+                "another folder; start= begins at a solution's strategy."
+            )
+    if (folder / name).exists():
+        return folder / name
+    _refuse_behind(folder / name, None)
+    return None
+
+
 def _refuse_behind(checkpoint: Path, held: int | None) -> None:
-    """Refuse to replace a result that the checkpoint, which has `held` iterations, is short of."""
+    """Refuse a checkpoint that is missing, or has `held` fewer iterations than result.json."""
     result = checkpoint.with_name(RESULT)
     done = read_record(result).get("iterations", 0) if result.is_file() else 0
     if done > (held or 0):

@@ -16,10 +16,11 @@ from torchcfr.studies.study import COSTS
 
 Settings = dict[str, Any]
 
-SAVED = "saved"  # the primary config of a resumed run
-UNSET = "unset"  # lists, until a job takes it, those of the `FITTED` keys that no override gave
+SAVED = "saved"  # the name of the primary config of a resumed run
+SIZED = ("iterations", "points", "checkpoint_every")  # a large game has its own defaults for these
+# Two keys that the command adds to the settings.
+UNSET = "unset"  # the `SIZED` keys that no override gave. The job removes it
 STORED = "stored_game"  # whether the run goes on with the game in its checkpoint
-FITTED = ("iterations", "points", "checkpoint_every")  # a large game has its own defaults
 OUTPUTS = ("tensorboard", "strategy", "plot", "report")
 COUNTS = {"iterations": (0, 10**15), "points": (2, 100_000), "threads": (1, 1024)}
 REQUIRED = (
@@ -30,12 +31,15 @@ REQUIRED = (
 PATHS = ("start", "locks", "game.path", "game.dir", "algo.file")
 # What makes a run the run it is. The other settings may change when it is resumed.
 IDENTITY = ("game", "algo", "dtype", "seed", "start", "locks")
-INCIDENTAL = ("game.max_histories", "game.dir", "game.path")  # a game is compared by content too
+INCIDENTAL = ("game.max_histories", "game.dir", "game.path")  # may change: jobs compare the games
 
 
 def settings_of(config: DictConfig, hydra: Any) -> Settings:
-    """The checked settings of a composed config. They hold in any working folder."""
-    task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    """The checked settings of a composed `config`, with absolute paths.
+
+    hydra: Hydra's own node, which knows the choices and the overrides of the command.
+    """
+    task = without_hydra(config)
     if missing := sorted(OmegaConf.missing_keys(task)):
         raise InputError(f"{missing[0]} has no value. Add {missing[0]}=... to the command.")
     settings: Any = OmegaConf.to_container(task, resolve=True)
@@ -54,8 +58,12 @@ def settings_of(config: DictConfig, hydra: Any) -> Settings:
     if is_exact(settings["algo"]):
         settings.pop("seed", None)
     given = {override.partition("=")[0].lstrip("+") for override in hydra.overrides.task}
-    settings[UNSET] = [k for k in FITTED if k not in given and hydra.job.config_name != SAVED]
-    return check(settings)
+    settings[UNSET] = [k for k in SIZED if k not in given and hydra.job.config_name != SAVED]
+    return check_settings(settings)
+
+
+def without_hydra(config: DictConfig) -> DictConfig:
+    return OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
 
 
 def is_exact(algo: Mapping[str, Any]) -> bool:
@@ -64,11 +72,11 @@ def is_exact(algo: Mapping[str, Any]) -> bool:
 
 
 def config_folders(hydra: Any) -> list[str]:
-    """Those that --config-dir names."""
+    """The folders that --config-dir names."""
     return [s.path for s in hydra.runtime.config_sources if s.provider == "command-line"]
 
 
-def check(settings: Settings) -> Settings:
+def check_settings(settings: Settings) -> Settings:
     """Check what can be checked without building the game."""
     if absent := [key for key in REQUIRED if key not in settings]:
         raise InputError(f"{absent[0]} cannot be removed. Give it a value, or keep its default.")
@@ -127,16 +135,22 @@ def read_settings(folder: Path) -> Settings | None:
 
 
 def is_identity(key: str) -> bool:
+    """Whether another value of this setting would make another run."""
     return key.partition(".")[0] in IDENTITY and key not in INCIDENTAL
 
 
 def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> None:
-    old, new = _identity(saved), _identity(settings)
+    """Refuse to continue the `saved` run in `folder` with the `settings` of a different one."""
+    old, new, sized = _identity(saved), _identity(settings), _sized_hyperparameters(settings)
+
+    def differs(key: str) -> bool:
+        # Here a null may stand for what the other side spells out. The job compares the games.
+        optional = key.startswith(("game.", "dtype")) or key in sized
+        return old[key] != new[key] and not (optional and None in (old[key], new[key]))
+
     # Keys that only one side has follow from another name, or from another version's defaults.
-    keys = [key for key in new if key in old and old[key] != new[key]]
-    # A null may stand for what the other side spells out. The job compares the games themselves.
-    keys = [k for k in keys if None not in (old[k], new[k]) or not k.startswith(("game.", "dtype"))]
-    keys = [k for k in keys if None not in (old[k], new[k]) or k not in _sized(settings)]
+    keys = [key for key in new if key in old and differs(key)]
+    # Of another game or algorithm, the name is enough.
     renamed = tuple(key.removesuffix("name") for key in keys if key.endswith(".name"))
     keys = [key for key in keys if key.endswith(".name") or not key.startswith(renamed)]
     if keys:
@@ -148,10 +162,10 @@ def refuse_another_run(saved: Settings, settings: Settings, folder: Path) -> Non
 
 
 def keeps_its_game(saved: Settings, settings: Settings) -> bool:
-    """Whether the run goes on with its stored game, should its settings no longer give that one.
+    """Whether a resumed run may use its checkpoint's game, should the settings now give another.
 
-    It does if an earlier release read them, or if their files are gone. It does not if the user
-    may have changed the game on purpose, by a setting or in their own code.
+    That is allowed if the game's files are gone, or if an earlier release read them differently.
+    It is not if the user may have changed the game on purpose, by a setting or in their own code.
     """
     game = settings["game"]
     same = all(saved["game"].get(key) == game[key] for key in game.keys() - {"max_histories"})
@@ -162,7 +176,7 @@ def keeps_its_game(saved: Settings, settings: Settings) -> bool:
     return gone or saved.get(STORED, True)  # earlier releases wrote no such key
 
 
-def _sized(settings: Settings) -> list[str]:
+def _sized_hyperparameters(settings: Settings) -> list[str]:
     """The keys whose null a sampling algorithm fills in by the game's size."""
     name = str(settings.get("algo", {}).get("_target_")).rpartition(".")[2]
     kinds = (kind for kind in deep.ALGORITHMS.values() if kind.__name__ == name)
@@ -170,7 +184,7 @@ def _sized(settings: Settings) -> list[str]:
 
 
 def _identity(settings: Settings) -> dict[str, Any]:
-    """A class or function counts by its name alone, since it may move to another module."""
+    """The settings that identify a run. A class counts by its name, since its module may change."""
     return {
         key: str(value).rpartition(".")[2] if key.endswith(("._target_", ".job")) else value
         for key, value in flatten(settings)

@@ -1,4 +1,4 @@
-"""Signals as requests to save or stop, which work answers when its state is whole."""
+"""Signals as requests to save or stop, which a run answers between two iterations."""
 
 import os
 import signal
@@ -14,23 +14,26 @@ from typing import Any, Self
 import psutil
 
 WORKING = threading.Lock()  # held while a job of a sweep runs in this process
-_ORPHANED = threading.Event()
+_ORPHANED = threading.Event()  # set once the process that launched this one is gone
+STOP = ".torchcfr-stop"  # a file that asks all jobs of a sweep to stop, on whatever machine
 
 
 class Stop:
     """Whether Ctrl-C or SIGTERM has asked the work to stop.
 
-    A sweep `broadcasts` the request by creating the `marker` file, which jobs on any machine see.
+    folder: that of a sweep, or of many boards. A `STOP` file there is a request too.
+    broadcasts: whether a signal creates that file, as in the process that launches the jobs.
     """
 
-    def __init__(self, marker: Path | None = None, *, broadcasts: bool = False) -> None:
-        self.marker, self.broadcasts = marker, broadcasts
+    def __init__(self, folder: Path | None = None, *, broadcasts: bool = False) -> None:
+        self._marker = None if folder is None else folder / STOP
+        self._broadcast = self._marker if broadcasts else None
         self.signal: int | None = None
-        self.saved = False  # once it is, a signal ends a single run before its plots and exports
+        self.saved = False  # once a single run has saved, a signal skips its plots and exports
 
     @property
     def requested(self) -> bool:
-        told = self.marker is not None and self.marker.exists()
+        told = self._marker is not None and self._marker.exists()
         return self.signal is not None or told or _ORPHANED.is_set()
 
     def listen(self) -> None:
@@ -44,6 +47,9 @@ class Stop:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
+        """Take over the signals within the block."""
+        if self._broadcast:
+            self._broadcast.unlink(missing_ok=True)
         before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
         self.listen()
         try:
@@ -52,15 +58,17 @@ class Stop:
             for number, handler in before.items():
                 if signal.getsignal(number) != handler:
                     signal.signal(number, handler)
+            if self._broadcast:
+                self._broadcast.unlink(missing_ok=True)
 
     def _handle(self, number: int, _: FrameType | None) -> None:
         again = self.signal == number == signal.SIGINT
-        if again or (self.saved and self.marker is None):
+        if again or (self.saved and self._marker is None):
             raise KeyboardInterrupt(number)
         self.signal = number
-        if self.marker is not None and self.broadcasts:
+        if self._broadcast:
             with suppress(OSError):
-                self.marker.touch()
+                self._broadcast.touch()
 
 
 class Requeue:
@@ -108,7 +116,7 @@ def end_with(parent: int) -> None:
                 time.sleep(0.1)
         _ORPHANED.set()
         with WORKING:
-            for worker in workers:  # one that was never given a job has nothing watching for it
+            for worker in workers:  # a worker that never got a job runs no such thread
                 with suppress(psutil.Error):
                     worker.terminate()
             os._exit(1)

@@ -14,15 +14,15 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchcfr._util.files import atomic_write, remove_drafts
+from torchcfr._util.files import atomic_write
 from torchcfr._util.processes import usable_cores
 from torchcfr.errors import InputError
 from torchcfr.experiment.application import Hydra
 from torchcfr.experiment.checksums import (
     CHECKSUMS,
-    STAGE,
     failure,
     publish,
+    remove_stages,
     staged,
     written_directly,
 )
@@ -41,10 +41,10 @@ from torchcfr.experiment.folders import (
 from torchcfr.experiment.overrides import FIXED, is_sweep, key_of, quoted, with_first_choices
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.resume import resume_arguments
-from torchcfr.experiment.settings import check, config_folders
+from torchcfr.experiment.settings import check_settings, config_folders
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned, iterations_and_time, notes, output_lines
-from torchcfr.experiment.sweep_job import REFUSED, STOP, SweepTask, later_seeds, searches
+from torchcfr.experiment.sweep_job import REFUSED, SweepTask, is_search, later_seeds
 from torchcfr.experiment.trust import sweep_consent
 from torchcfr.studies import Study
 
@@ -58,7 +58,7 @@ def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
         raise InputError("hydra.run.dir is the folder of one run. Give a sweep hydra.sweep.dir.")
     name = with_first_choices(overrides, name)
     config = app.compose_config(name, overrides, RunMode.MULTIRUN)
-    check_shared(config)
+    _check_shared(config)
     consent = sweep_consent(overrides, config_folders(config.hydra))
     fixed = [key_of(o) for o in config.hydra.overrides.task if not is_sweep(o)]
     threads, limits = share_cores(config)
@@ -73,18 +73,22 @@ def run_sweep(app: Hydra, name: str, overrides: list[str]) -> int:
             with locked(lock.parent):  # a job may run by itself, or outlive its sweep on a cluster
                 pass
         overrides.append(quoted("hydra.sweep.dir", folder.absolute()))
-        launcher = config.hydra.launcher._target_.rpartition(".")[2]
         task = SweepTask(
-            folder.absolute(), threads, os.getpid(), launcher, searches(config), later_seeds(config)
+            sweep=folder.absolute(),
+            threads=threads,
+            parent=os.getpid(),
+            launcher=_launcher(config),
+            is_search=is_search(config),
+            later_seeds=later_seeds(config),
         )
-        stop, broken = Stop(task.sweep / STOP, broadcasts=True), False
+        stop, broken = Stop(task.sweep, broadcasts=True), False
         with _undone_if_refused(folder) as refusals, stop.listening():
             # This is what resume= reads. Only the basic sweeper writes it too, with the same text.
             with staged(folder) as stage:
                 OmegaConf.save(app.compose_config(name, overrides, RunMode.MULTIRUN), stage / SWEEP)
                 publish(stage / SWEEP)
             try:
-                with written_directly(folder / TRIALS) if task.searches else nullcontext():
+                with written_directly(folder / TRIALS) if task.is_search else nullcontext():
                     app.multirun(name, task, overrides)
             except InterruptedError:
                 broken = True
@@ -111,9 +115,8 @@ def _undone_if_refused(folder: Path) -> Iterator[list[str]]:
         return {job: (job / CONFIG).stat().st_mtime_ns for job in folders_with(CONFIG, folder)}
 
     def clear() -> None:
-        (folder / STOP).unlink(missing_ok=True)
         shutil.rmtree(folder / REFUSED, ignore_errors=True)
-        remove_drafts(folder, [STAGE, CHECKSUMS])
+        remove_stages(folder)
 
     records, refusals, started = (folder / SWEEP, folder / CHECKSUMS), list[str](), starts()
     before = {path: path.read_bytes() if path.is_file() else None for path in records}
@@ -140,19 +143,24 @@ def _replace(path: Path, content: bytes | None) -> None:
             file.write(content)
 
 
-def check_shared(config: DictConfig) -> None:
+def _launcher(config: DictConfig) -> str:
+    """The name of the launcher's class."""
+    return config.hydra.launcher._target_.rpartition(".")[2]
+
+
+def _check_shared(config: DictConfig) -> None:
     """Refuse at once what would fail every job."""
     shared: Any = OmegaConf.to_container(config)
-    if config.hydra.launcher._target_.endswith("SlurmLauncher"):
+    if _launcher(config).endswith("SlurmLauncher"):
         shared["device"] = "cpu"  # the nodes have their own
     if not any(OmegaConf.is_interpolation(config, str(key)) for key in config):
-        check(shared)
+        check_settings(shared)
 
 
 def share_cores(config: DictConfig) -> tuple[int | None, list[str]]:
     """The threads of a job, and overrides that keep jobs times threads within the cores."""
     launcher, threads, cores = config.hydra.launcher, config.threads, usable_cores()
-    kind, fit = launcher._target_.rpartition(".")[2], max(1, cores // (threads or 1))
+    kind, fit = _launcher(config), max(1, cores // (threads or 1))
     if kind == "JoblibLauncher":
         if launcher.n_jobs > 0:
             return threads or max(1, cores // launcher.n_jobs), []

@@ -1,4 +1,4 @@
-"""One job of a sweep, in the launching process or in a worker."""
+"""One job of a sweep: its name, and how it runs in the launching process or in a worker."""
 
 import hashlib
 import math
@@ -20,21 +20,20 @@ from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.checksums import publish, staged
 from torchcfr.experiment.folders import ERROR, RESULT, InUseError, locked
-from torchcfr.experiment.overrides import FIXED, is_sweep, key_of
+from torchcfr.experiment.overrides import FIXED, is_sweep, key_of, one_line
 from torchcfr.experiment.run import Run, extend_import_path
-from torchcfr.experiment.settings import is_exact, settings_of
+from torchcfr.experiment.settings import is_exact, settings_of, without_hydra
 from torchcfr.experiment.signals import WORKING, Stop, end_with
 from torchcfr.games.load import load_game
 from torchcfr.studies.running import is_random
 
 PROBE = "kuhn"  # the game on which a user's rule shows whether it draws random numbers
 
-# In the sweep's folder while it runs, since its jobs may be on other machines.
-STOP = ".torchcfr-stop"  # exists once the sweep is asked to stop
-REFUSED = ".torchcfr-refused"  # a folder with the message of each job that left its run alone
+# While a sweep runs, this folder has a message from each job that refused to continue its run.
+REFUSED = ".torchcfr-refused"
 
 
-def searches(config: DictConfig) -> bool:
+def is_search(config: DictConfig) -> bool:
     """Whether the sweeper picks its trials as it goes, and may pick one twice."""
     return not config.hydra.sweeper._target_.endswith("BasicSweeper")
 
@@ -43,10 +42,10 @@ def job_name(*, _root_: DictConfig) -> str:
     """The game, the algorithm and whatever else varies, as in leduc_pdcfr+_gamma=5."""
     hydra = _root_.hydra
     varied = [o for o in _varied(hydra) if key_of(o) not in ("game", "algo")]
-    if "seed" in map(key_of, varied) and not searches(_root_) and _ignores_seed(_root_, hydra):
+    if "seed" in map(key_of, varied) and not is_search(_root_) and _ignores_seed(_root_, hydra):
         varied = [o for o in varied if not o.startswith("seed=")]  # one job stands for all seeds
     words = [re.sub(r"^\+*(game\.|algo\.)?", "", override) for override in varied]
-    trial = [f"{hydra.job.get('num', 0):03}"] if searches(_root_) else []
+    trial = [f"{hydra.job.get('num', 0):03}"] if is_search(_root_) else []
     name = "_".join([*trial, hydra.runtime.choices.game, hydra.runtime.choices.algo, *words])
     name = name.replace("'", "")
     safe = re.sub(r"[^\w+=.,()-]+", "-", name)
@@ -56,15 +55,15 @@ def job_name(*, _root_: DictConfig) -> str:
 
 
 def _varied(hydra: Any) -> list[str]:
-    """Those of a job's overrides that differ within its sweep."""
+    """The overrides of a job that differ within its sweep."""
     fixed = OmegaConf.select(hydra, FIXED.removeprefix("hydra."))
     return [override for override in hydra.overrides.task if key_of(override) not in fixed]
 
 
 def _ignores_seed(config: DictConfig, hydra: Any) -> bool:
     """Whether a job gives the same result with every seed."""
-    task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    if re.search(r"\$\{[^}]*\bseed\b", OmegaConf.to_yaml(task)) or "job" in config.algo:
+    text = OmegaConf.to_yaml(without_hydra(config))
+    if re.search(r"\$\{[^}]*\bseed\b", text) or "job" in config.algo:
         return False  # another setting takes the seed, or the algorithm samples
     if is_exact(config.algo):
         return True
@@ -76,18 +75,18 @@ def _ignores_seed(config: DictConfig, hydra: Any) -> bool:
 
 
 def later_seeds(config: DictConfig) -> list[Any]:
-    """Those after the first in a plain sweep's `seed=`, which a job that ignores it skips."""
+    """The seeds of a plain sweep after its first. An algorithm that is not random skips them."""
     params = config.hydra.sweeper.get("params") or {}
     overrides = [*(f"{key}={value}" for key, value in params.items()), *config.hydra.overrides.task]
     seeds = [override for override in overrides if override.startswith("seed=")]
-    if searches(config) or not seeds or not is_sweep(seeds[-1]):
+    if is_search(config) or not seeds or not is_sweep(seeds[-1]):
         return []
     first, *others = OverridesParser.create().parse_override(seeds[-1]).sweep_iterator()
     return [seed for seed in others if seed != first]
 
 
 def hydra_subdir(*, _root_: DictConfig) -> str | None:
-    """Hydra writes there unchecked, and before a job can take its lock, so it may only once."""
+    """None if .hydra exists, which Hydra would overwrite before the job has taken its lock."""
     folder = OmegaConf.select(_root_, "hydra.runtime.output_dir")
     return None if folder and os.path.lexists(Path(folder, ".hydra")) else ".hydra"
 
@@ -105,18 +104,18 @@ def job_gpus(*, _root_: DictConfig) -> int | None:
 
 @dataclass
 class SweepTask:
-    """What a launcher calls for each job."""
+    """Hydra's task function, which a launcher calls for each job."""
 
-    sweep: Path
-    threads: int | None
-    parent: int  # the process that launches
-    launcher: str  # the name of its class
-    searches: bool
+    sweep: Path  # the sweep's folder
+    threads: int | None  # of each job
+    parent: int  # the id of the launching process
+    launcher: str  # the name of the launcher's class
+    is_search: bool
     later_seeds: list[Any]
 
     def __call__(self, config: DictConfig) -> float:
         """The exploitability, for sweepers to minimise. A job that has none gives infinity."""
-        stop = Stop(self.sweep / STOP)
+        stop = Stop(self.sweep)
         if os.getpid() != self.parent:
             stop.listen()  # also between jobs, since a worker that dies takes its pool along
             if self.launcher in ("JoblibLauncher", "LocalLauncher"):
@@ -125,11 +124,12 @@ class SweepTask:
         repeats = later and _ignores_seed(config, HydraConfig.get())
         with WORKING:
             figure = None if stop.requested or repeats else self._attempt(config, stop)
-        if self.searches and stop.requested:
+        if self.is_search and stop.requested:
             raise InterruptedError  # any figure would mislead the search, which would also go on
         return math.inf if figure is None else figure
 
     def _attempt(self, config: DictConfig, stop: Stop) -> float | None:
+        """The run's exploitability. An error is reported in a file, and ends no other job."""
         hydra, run = HydraConfig.get(), None
         folder = Path(hydra.runtime.output_dir)
         try:
@@ -138,19 +138,26 @@ class SweepTask:
                 settings["threads"] = settings["threads"] or self.threads
                 settings["progress"] &= self.launcher == "BasicLauncher"
                 run = Run(settings, folder, swept=list(map(key_of, _varied(hydra))))
-                return run.execute(folder, stop)["exploitability"]
+                return run.execute(stop)["exploitability"]
         except Exception as error:
-            line = " ".join(str(error).split())
-            expected = isinstance(error, InputError)
-            line = line if expected else f"{type(error).__name__}: {line}"
+            has_result = not run and (folder / RESULT).exists()  # which must be left as it is
             with suppress(OSError, InputError):
-                if isinstance(error, InUseError) or (not run and (folder / RESULT).exists()):
+                if isinstance(error, InUseError) or has_result:
                     with atomic_write(self.sweep / REFUSED / str(hydra.job.num)) as file:
-                        file.write(f"{folder.name}: {line}".encode())
+                        file.write(f"{folder.name}: {_cause(error)}".encode())
                 else:
-                    print(f"{folder.name} failed: {line}", file=sys.stderr)
-                    details = "" if expected else traceback.format_exc()
-                    with staged(folder) as stage:
-                        (stage / ERROR).write_text(f"{line}\n{details}", encoding="utf-8")
-                        publish(stage / ERROR)
+                    _write_failure(folder, error)
             return None
+
+
+def _cause(error: Exception) -> str:
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return kind + one_line(error)
+
+
+def _write_failure(folder: Path, error: Exception) -> None:
+    print(f"{folder.name} failed: {_cause(error)}", file=sys.stderr)
+    details = "" if isinstance(error, InputError) else "".join(traceback.format_exception(error))
+    with staged(folder) as stage:
+        (stage / ERROR).write_text(f"{_cause(error)}\n{details}", encoding="utf-8")
+        publish(stage / ERROR)

@@ -19,7 +19,7 @@ from torchcfr.experiment.job import Job, is_large, player_figures, scores_curren
 from torchcfr.experiment.locks import read_locks
 from torchcfr.experiment.settings import STORED, Settings
 from torchcfr.experiment.signals import Stop
-from torchcfr.experiment.torchrun import LedSolver
+from torchcfr.experiment.torchrun import LeaderSolver
 from torchcfr.games.load import load_game
 from torchcfr.minimizers import Minimizer
 from torchcfr.results.read_policy import load_policy
@@ -36,8 +36,8 @@ class TabularJob(Job):
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
         algo, self._checkpoint = build(settings, "algo"), checkpoint
-        self._spread = Group.current().size > 1
-        if self._spread and (settings["bounds"] or (settings["start"] and not checkpoint)):
+        self._distributed = Group.current().size > 1
+        if self._distributed and (settings["bounds"] or (settings["start"] and not checkpoint)):
             raise InputError(
                 "bounds= and start= need the whole game in one process. Drop them, or begin the "
                 "run without torchrun and continue it with resume=."
@@ -49,39 +49,44 @@ class TabularJob(Job):
         solver.algo.planned(settings["iterations"])  # it may refuse this budget
         self._bounded: set[int] = set()  # the stops whose bounds are still to come
         if settings["bounds"]:
-            if solver.batch_shape:
-                raise InputError("The bounds are of one game. Drop bounds=, or sweep with -m.")
-            if settings["start"] is not None:
-                raise InputError("The bounds hold for a run from zero. Drop start= or bounds=.")
-            if settings["compress"]:
-                raise InputError("The bounds do not allow for 16 bits. Drop compress= or bounds=.")
-            ahead = [t for t in self.stops if t > solver.iterations]
-            # `solver.game` is rounded to the solve's precision, and the scores are not of that.
-            given, like = solver.solution().game, solver.game
-            self._bounds = regret_bounds(
-                given, algo, ahead, engine=solver.engine, dtype=like.dtype, device=like.device
-            )
-            self._bounded = set(ahead)
+            self._start_bounds(algo)
+
+    def _start_bounds(self, algo: Minimizer) -> None:
+        """A second solve beside this one gives the paper's regret bounds at the stops."""
+        settings, solver = self.settings, self.solver
+        if solver.batch_shape:
+            raise InputError("The bounds are of one game. Drop bounds=, or sweep with -m.")
+        if settings["start"] is not None:
+            raise InputError("The bounds hold for a run from zero. Drop start= or bounds=.")
+        if settings["compress"]:
+            raise InputError("The bounds do not allow for 16 bits. Drop compress= or bounds=.")
+        ahead = [t for t in self.stops if t > solver.iterations]
+        # `solver.game` is rounded to the solve's precision, and the scores are not of that game.
+        given, like = solver.solution().game, solver.game
+        self._bounds = regret_bounds(
+            given, algo, ahead, engine=solver.engine, dtype=like.dtype, device=like.device
+        )
+        self._bounded = set(ahead)
 
     def _make_solver(self, algo: Minimizer) -> Solver:
-        self.fit(game := self.make_game())
+        self.adapt_defaults(game := self.make_game())
         options = {key: self.settings[key] for key in SOLVER_OPTIONS}
         options["start"] = self._checkpoint or self.first_policy(game)
-        if self._spread:
-            return LedSolver(game, algo, distributed=True, **options)
+        if self._distributed:
+            return LeaderSolver(game, algo, distributed=True, **options)
         return Solver(game, algo, **options)
 
     def leading(self, stop: Stop) -> AbstractContextManager[None]:
-        return self.solver.leading(stop) if isinstance(self.solver, LedSolver) else nullcontext()
+        return self.solver.leading(stop) if isinstance(self.solver, LeaderSolver) else nullcontext()
 
     def follow(self, stop: Stop) -> None:
-        assert isinstance(self.solver, LedSolver)
+        assert isinstance(self.solver, LeaderSolver)
         self.solver.follow(stop)
 
     def solution(self, stage: Path) -> Solution:
-        """For an export to the `stage` in the run's folder. A spread one is read from its file."""
+        """The solution to export into `stage`. A distributed one is read from the checkpoint."""
         saved = stage.parent / self.checkpoint_name
-        return Solution.load(saved) if self._spread else self.solver.solution()
+        return Solution.load(saved) if self._distributed else self.solver.solution()
 
     def unlocked_game(self) -> Game:
         return load_game(build(self.settings, "game"))
@@ -93,6 +98,7 @@ class TabularJob(Job):
         return game if path is None else game.lock(read_locks(Path(path)))
 
     def first_policy(self, game: Game) -> Any:
+        """The policy that `start=` names, if any."""
         if self.settings["start"] is None:
             return None
         path = Path(self.settings["start"])
@@ -112,7 +118,7 @@ class TabularJob(Job):
         return self.solver.run(iterations, target, time_limit=limit, stops=self.stops)
 
     def scores(self) -> Scores:
-        """The answer's. Of a batch, a run shows those of the most exploitable member."""
+        """The solution's scores. Of a batch, those of the most exploitable member."""
         return _worst(self.solver.scores())
 
     def measure(self) -> dict[str, float]:
@@ -147,7 +153,7 @@ class TabularJob(Job):
             **({"batch": batch} if batch else {}),
             **player_figures(_worst(scores)),
             **({"note": note} if note else {}),
-            **(spread if self._spread else {}),
+            **(spread if self._distributed else {}),
         }
 
     def shortfall(self) -> str | None:

@@ -40,7 +40,7 @@ class EventWriter:
                 path.write_bytes(b"")
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchcfr"
         self._write(file_version="brain.Event:2")
-        for _ in range(2):  # it forgets what it has read at each start but the first that it sees
+        for _ in range(2):  # TensorBoard drops its old points only at a second start
             self._write(step=0, session_log=SessionLog(status=SessionLog.START))
         self._write(summary=_columns(hyperparameters))
         self._write(summary=hparams_pb(hyperparameters, trial_id=_trial_name(folder)))
@@ -70,16 +70,16 @@ class EventWriter:
 
 
 def _trial_name(folder: Path) -> str:
-    """As short as it can be. TensorBoard would average the trials that share one."""
+    """The folder's path, relative if possible. TensorBoard would average trials of one name."""
     return str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
 
 
 def _columns(hyperparameters: dict[str, Any]) -> Summary:
-    """What the HParams tab shows. It would otherwise show all that any run has logged."""
+    """Choose the columns of the HParams tab, which would otherwise show all that was logged."""
     experiment = api_pb2.Experiment()
     for name, value in hyperparameters.items():
         kind = {str: "STRING", bool: "BOOL"}.get(type(value), "FLOAT64")
-        leads = name.startswith(("game", "algo"))  # it lists those that differ first, then by name
+        leads = name.startswith(("game", "algo"))  # columns marked `differs` are listed first
         experiment.hparam_infos.add(name=name, type=f"DATA_TYPE_{kind}", differs=leads)
     for tag in METRICS:
         experiment.metric_infos.add(name=api_pb2.MetricName(tag=tag))

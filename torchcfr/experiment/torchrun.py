@@ -1,4 +1,4 @@
-"""One run in the processes that `torchrun` starts. The first leads: it alone holds the folder."""
+"""One run in the processes that `torchrun` starts. The first leads, and holds the folder."""
 
 import hashlib
 import os
@@ -14,16 +14,16 @@ from torchcfr.results.solution import Solution
 from torchcfr.solver import Solver
 
 
-class LedSolver(Solver):
+class LeaderSolver(Solver):
     """A distributed solver, where the other processes `follow` each call that the leader makes."""
 
     _stop: Stop | None = None  # the leader's, while it leads
     _counts: Iterator[int]
-    _last: Mapping[str, Any] = {}  # the answers that remain when the others are gone
+    _last: Mapping[str, Any] = {}  # the last answers, for when the other processes have ended
 
     @contextmanager
     def leading(self, stop: Stop) -> Iterator[None]:
-        """Afterwards the others are gone, and only `scores` and `shortfall` can be asked for."""
+        """The others end with the block. After it, only `scores` and `shortfall` can be called."""
         self._stop = stop
         yield
         self._last = {name: self._together(name) for name in ("scores", "shortfall")}
@@ -31,7 +31,8 @@ class LedSolver(Solver):
         self.group.gather(None)
 
     def follow(self, stop: Stop) -> None:
-        while call := self._exchange(stop.signal)[0]:
+        """Repeat the leader's calls until it sends None, and tell it of any signal."""
+        while call := self.group.gather(stop.signal)[0]:
             self._do(*call)
 
     def run(self, *arguments: Any, **options: Any) -> Iterator[int]:
@@ -54,16 +55,13 @@ class LedSolver(Solver):
         self._together("save", path)
 
     def _together(self, name: str, *arguments: Any, **options: Any) -> Any:
+        """Call the method `name` in all processes."""
         if name in self._last:
             return self._last[name]
         if self._stop:
-            _, *signals = self._exchange((name, arguments, options))
+            _, *signals = self.group.gather((name, arguments, options))
             self._stop.signal = self._stop.signal or next(filter(None, signals), None)
         return self._do(name, arguments, options)
-
-    def _exchange(self, message: Any) -> list[Any]:
-        """The leader's next call, and then the signal that each of the others has received."""
-        return self.group.gather(message)
 
     def _do(self, name: str, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         if name == "next":
@@ -77,7 +75,7 @@ class LedSolver(Solver):
 class Attempts:
     """What `torchrun --max-restarts` must remember of a command: the new folder that it made.
 
-    torchrun keeps a folder of its own on each machine, with one in it for each attempt and process.
+    The note is a file in torchrun's own folder, above the folders of its attempts.
     """
 
     def __init__(self, overrides: Sequence[str], group: Group) -> None:

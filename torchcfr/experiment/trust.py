@@ -1,7 +1,7 @@
 """A folder may come from anyone, so what `resume=` reads there is data.
 
-It may choose among torchcfr's own games and algorithms. Other code runs only if the user's command
-names it, or with --config-dir the folder that defines it.
+Saved settings may choose among torchcfr's own games and algorithms. Other code runs only if the
+user's command names that code, or gives the folder that defines it as --config-dir.
 """
 
 import inspect
@@ -29,8 +29,8 @@ GAMES = {
     "torchcfr.experiment.catalogue.simulator_game",
     "torchcfr.experiment.holdem.make_spot",
 }
-# The settings whose values are imported and called, and what the configs in conf/ give them.
-# Algorithms are told by their class.
+# The settings whose values are imported and called, each with the built-in values that are safe.
+# Built-in algorithms are recognised by their class.
 CODE: dict[str, set[str]] = {
     "game._target_": GAMES,
     "game.job": JOBS,
@@ -93,6 +93,7 @@ def check_run(path: Path, saved: Settings, given: Sequence[str], trusted: list[s
 
 
 def check_sweep(path: Path, recorded: Iterable[str], trusted: list[str]) -> None:
+    """Refuse a sweep's `recorded` overrides, if any could run code that is not `trusted`."""
     if refused := [override for override in recorded if not _is_plain(override, trusted)]:
         raise InputError(
             f"{path} has settings that could run code outside torchcfr. If you trust them, add to "
@@ -101,7 +102,7 @@ def check_sweep(path: Path, recorded: Iterable[str], trusted: list[str]) -> None
 
 
 def _is_plain(override: str, trusted: list[str]) -> bool:
-    """Whether it only sets a value, or chooses a config or code that is ours or `trusted`."""
+    """Whether `override` only sets a value, or picks a config or code that is ours or `trusted`."""
     key, value = key_of(override), override.partition("=")[2]
     if key.startswith("hydra"):
         return PLAIN_HYDRA.fullmatch(override) is not None
@@ -118,7 +119,7 @@ def _is_plain(override: str, trusted: list[str]) -> bool:
 
 
 def _is_built_in(key: str, name: str) -> bool:
-    """Being reached through torchcfr is not enough: so is each module that it imports."""
+    """The prefix "torchcfr." is not enough: such a name can reach any module that we import."""
     if name in CODE[key]:
         return True
     if key != "algo._target_" or not re.fullmatch(r"torchcfr\.(minimizers|deep)(\.\w+)+", name):

@@ -35,7 +35,7 @@ def sampled_costs(
 ) -> dict[str, float]:
     """The costs of a sampling algorithm after its `episodes`; none without a listed tree.
 
-    current: the strategy that it samples with. Episodes since `before` count as drawn from it.
+    current: the sampling strategy. All episodes since `before` count as drawn from this one.
     before: the run's last point, or {}.
     """
     game = current.game

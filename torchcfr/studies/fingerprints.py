@@ -28,7 +28,7 @@ def fingerprint(value: Any) -> str:
 
 
 def _serialized(value: Any, above: tuple[int, ...]) -> Iterator[bytes]:
-    """`above` has the ids of what contains `value`, which ends cycles."""
+    """The bytes to hash. `above` has the ids of the objects that contain `value`, to end cycles."""
     value = value.numpy(force=True) if isinstance(value, Tensor) else value
     if isinstance(value, np.ndarray) and value.dtype != object:
         yield from (f"{value.dtype}{value.shape}".encode(), value.tobytes())
@@ -91,19 +91,19 @@ def _unused_additions(value: Any) -> list[str]:
 
 
 def _is_users(definition: Any) -> bool:
-    """Of a module, a class or a function."""
+    """Whether a module, a class or a function is the user's, and not a library's."""
     module = definition.__name__ if inspect.ismodule(definition) else definition.__module__
     return str(module).partition(".")[0] not in LIBRARIES
 
 
 def _attributes(kind: type) -> dict[str, Any]:
-    """Without those that Python, `dataclass` and `ABC` add."""
+    """The class's attributes, without those that Python, `dataclass` and `ABC` add."""
     added = ("__", "_abc_")
     return {k: v for k, v in vars(kind).items() if k == "__call__" or not k.startswith(added)}
 
 
 def _globals(function: FunctionType) -> list[Any]:
-    """The global values that it names, and what it names in the modules among them."""
+    """The global values that `function` names, also within the user's modules that it names."""
     names, codes = set[str](), [function.__code__]
     for code in codes:
         names.update(code.co_names)

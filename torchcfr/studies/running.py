@@ -28,7 +28,7 @@ from torchcfr.results.solution import Solution
 from torchcfr.solver import solve
 from torchcfr.studies.fingerprints import fingerprint
 from torchcfr.studies.study import Study, Trial
-from torchcfr.studies.suites import BASELINES, SUITES, TUNED_ON, load_suite_game, without_suites
+from torchcfr.studies.suites import BASELINES, SUITES, TUNED_ON, expand_suites, load_suite_game
 from torchcfr.studies.trials import TrialPlan, read_trial, run_trial
 
 Key = tuple[str, str, int | None]  # a trial's game, method and seed
@@ -78,7 +78,7 @@ def compare(
     workers = None if workers is None else check_count("workers", workers, least=1)
     methods = _labelled("algos", algos, _as_method, _method_label)
     budgets, seeds = _iterations_by_method(iterations, methods), _seeds(seeds)
-    sources = games if isinstance(games, Mapping) else without_suites(_as_list(games))
+    sources = games if isinstance(games, Mapping) else expand_suites(_as_list(games))
     loaded = _labelled("games", sources, load_suite_game, lambda game: game.name)
     tuned = _tuned(tuned_on or {}, methods, loaded)
 
@@ -140,14 +140,17 @@ def _try_trial(
 
 
 def _usual_workers(devices: Iterable[torch.device]) -> int:
-    """A process that is not forked lacks a notebook's rules, and a forked one cannot use a GPU."""
+    """One for each core, but only for forked workers on the CPU.
+
+    A worker that is not forked would lack a notebook's rules, and a forked one cannot use a GPU.
+    """
     method = process_context().get_start_method()
     forks = method == "fork" and not multiprocessing.current_process().daemon
     return usable_cores() if forks and all(device.type == "cpu" for device in devices) else 1
 
 
 def _workers_can_run(algos: Iterable[Any], devices: Sequence[torch.device]) -> bool:
-    """Once a process has used a GPU, or autograd beside one, its forks can use neither."""
+    """Try the workers: once a process has used a GPU, or autograd beside one, its forks cannot."""
     trains = any(hasattr(algo, "optimizer") for algo in algos)
     used = [device for device in set(devices) if trains or device.type != "cpu"]
     if not used or torch.accelerator.current_accelerator() is None:
@@ -179,7 +182,7 @@ def _paths(folder: Path, plans: Mapping[Key, TrialPlan]) -> dict[Key, Path]:
 def _labelled(
     what: str, given: Any, load: Callable[[Any], Any], label_of: Callable[[Any], str]
 ) -> dict[str, Any]:
-    """Games or methods by their labels. One whose label is taken gets a number."""
+    """Load the games or methods that are `given`, by label. A repeated label gets a number."""
     if isinstance(given, Mapping):
         pairs = [(str(label), load(source)) for label, source in given.items()]
     else:
@@ -212,7 +215,7 @@ def _as_method(algo: Any) -> Any:
 
 
 def _method_label(algo: Any) -> str:
-    """Its name, and the hyperparameters that are not the defaults."""
+    """The algorithm's name, with the hyperparameters that are not the defaults."""
     changed = []
     plain = type(algo)() if type(algo) in BUILTIN else None  # which may fill in a default of None
     for item in fields(algo):
@@ -279,11 +282,11 @@ def _tuned(
 ) -> dict[str, set[str]]:
     """The names of the games on which each method was tuned."""
     tuned = {name: set(TUNED_ON.get(_method_label(algo), ())) for name, algo in methods.items()}
-    known = {*games, *(game.name for game in games.values()), *PRESETS, *without_suites(SUITES)}
+    known = {*games, *(game.name for game in games.values()), *PRESETS, *expand_suites(SUITES)}
     for name, sources in given.items():
         if name not in methods:
             raise unknown("method in tuned_on", name, methods)
-        sources = without_suites(_as_list(sources))
+        sources = expand_suites(_as_list(sources))
         for source in sources:  # a misspelt game would pass for one that was held out
             if not isinstance(source, Game) and source not in known:
                 raise unknown("game in tuned_on", source, sorted(known))

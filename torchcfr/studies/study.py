@@ -294,7 +294,7 @@ def margin_factor(seeds: int) -> float:
 
 
 def _margin(samples: np.ndarray) -> np.ndarray:
-    """Of the mean of `samples` [seeds, ...], shifted so that equal ones have no spread at all."""
+    """The margin of the mean of `samples` [seeds, ...]. The shift gives equal ones exactly 0."""
     return margin_factor(len(samples)) * (samples - samples[0]).std(0, ddof=1)
 
 

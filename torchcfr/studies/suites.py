@@ -65,8 +65,8 @@ TUNED_ON: dict[str, tuple[str, ...]] = {
 }
 
 
-def without_suites(games: Iterable[Any]) -> list[Any]:
-    """Each suite among the `games` is replaced by its own."""
+def expand_suites(games: Iterable[Any]) -> list[Any]:
+    """The `games`, with each name of a suite replaced by that suite's games."""
     suites = (SUITES.get(game, [game]) if isinstance(game, str) else [game] for game in games)
     return [game for suite in suites for game in suite]
 

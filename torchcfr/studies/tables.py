@@ -63,7 +63,7 @@ class TableSyntax(NamedTuple):
 
 
 def latex_text(name: str) -> str:
-    """For any LaTeX engine, without packages. A letter that it lacks is written as its code."""
+    """Escape `name` for any LaTeX engine, without packages. An unknown letter becomes its code."""
     name = unicodedata.normalize("NFC", " ".join(name.split()))
     return "".join(map(_latex_letter, name[:LONGEST])) + r"\dots{}" * (len(name) > LONGEST)
 
@@ -78,7 +78,7 @@ def _latex_letter(letter: str) -> str:
 
 
 def _markdown_text(name: str) -> str:
-    """An underscore within a word is plain already."""
+    """Escape `name` for Markdown, where an underscore within a word is plain already."""
     special = r"[\\`*\[\]]|(?<![^\W_])_|_(?![^\W_])"
     name = re.sub(special, r"\\\g<0>", " ".join(name.split()))
     return re.sub(r"[&<>|~$]", lambda sign: f"&#{ord(sign[0])};", name)

@@ -64,7 +64,7 @@ def read_trial(path: Path | None) -> tuple[list[Point], bool]:
 
 
 def run_trial(plan: TrialPlan, path: Path | None) -> list[Point]:
-    """Run what is left of the trial. It is kept at `path`, with a checkpoint beside it."""
+    """Run what is left of the trial. The points are kept at `path`, beside a checkpoint."""
     points, saved = read_trial(path)[0], time.monotonic()
     checkpoint = path and path.with_suffix(".npz")
     start = checkpoint if points and checkpoint and checkpoint.exists() else None
@@ -86,7 +86,7 @@ def run_trial(plan: TrialPlan, path: Path | None) -> list[Point]:
 
 @contextmanager
 def _isolated(seed: int | None) -> Iterator[None]:
-    """On one thread, so that seconds compare, and with random numbers of its own."""
+    """Run the block on one thread, so that seconds compare, and with its own random numbers."""
     with one_thread(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed or 0)
         yield

@@ -57,7 +57,7 @@ class Server(ThreadingHTTPServer):
 
 
 class Handler(BaseHTTPRequestHandler):
-    """It knows only GET."""
+    """Answers GET requests, and no others."""
 
     server: Server
     timeout = 60
@@ -114,12 +114,12 @@ class Handler(BaseHTTPRequestHandler):
 
 
 def token_of(path: Path) -> str:
-    """A folder keeps its own, so bookmarks outlive a restart. It opens nothing but `path`."""
+    """The secret in the address for `path`. It is the same each time, so bookmarks keep working."""
     return hmac.new(_user_key(), os.fsencode(path.resolve()), "sha256").hexdigest()[:32]
 
 
 def _user_key() -> bytes:
-    """Where no private file can keep it, it lasts for this process."""
+    """The key of this user's tokens, from a private file. Without one, a new key for this call."""
     path, key = user_state_path("torchcfr") / "explorer.key", secrets.token_bytes(KEY_BYTES)
     with suppress(OSError):
         if path.exists() and _is_private(path) and len(kept := path.read_bytes()) == KEY_BYTES:

@@ -12,7 +12,7 @@ from typing import Any
 from torchcfr.errors import InputError
 from torchcfr.experiment.folders import RESULT, SOLUTION
 from torchcfr.experiment.report.page import render
-from torchcfr.experiment.report.runs import Run, describe, read_runs
+from torchcfr.experiment.report.runs import RunData, describe, read_runs
 from torchcfr.experiment.report.strategies import introduce, open_guide
 from torchcfr.games.guides import Guide, Page, PlayableGuide
 from torchcfr.results.solution import Solution
@@ -35,7 +35,7 @@ class Site:
         if (path / SOLUTION).is_file() and not (path / RESULT).is_file():
             path = path / SOLUTION
         self._path = path
-        self._runs: dict[str, tuple[Path, Run]] = {}  # by stamp
+        self._runs: dict[str, tuple[Path, RunData]] = {}  # by stamp
         self._seeds: dict[tuple[str, int, str], int] = {}  # by stamp, seat and hand; never sent
         self._saved: Guide | None = None
         self._guide = lru_cache(2)(self._open)  # a large one takes gigabytes
@@ -49,7 +49,7 @@ class Site:
             self._saved = solution.game.guide(solution)
 
     def page(self) -> bytes:
-        """With the runs that the folder has now."""
+        """The HTML page, with the runs that the folder has now."""
         if self._saved is None:
             self._list(read_runs(self._path))
         return render([run | {"stamp": s} for s, (_, run) in self._runs.items()], served=True)
@@ -94,7 +94,7 @@ class Site:
             raise InputError("The explorer no longer knows this hand. Deal another.")
         return guide.play(seat, moves, seed) | {"hand": hand}
 
-    def _list(self, runs: dict[Path, Run]) -> None:
+    def _list(self, runs: dict[Path, RunData]) -> None:
         self._runs = {_stamp(place, run): (place, run) for place, run in runs.items()}
 
     def _open(self, stamp: str) -> Guide:
@@ -106,7 +106,7 @@ class Site:
         return guide
 
 
-def _stamp(place: Path, run: Run) -> str:
+def _stamp(place: Path, run: RunData) -> str:
     files = (path.stat() for path in (place, place / RESULT, place / SOLUTION) if path.is_file())
     marks = run["name"], run["result"], [(file.st_size, file.st_mtime_ns) for file in files]
     return hashlib.sha256(ascii(marks).encode()).hexdigest()[:16]
@@ -116,7 +116,7 @@ def _changed(name: str) -> InputError:
     return InputError(f"The run {name[:200]!r} has changed or gone. Reload this page.")
 
 
-def _run_of(path: Path, solution: Solution) -> Run:
+def _run_of(path: Path, solution: Solution) -> RunData:
     scores = "exploitability", "nash_conv", "value", "values", "gains"
     result = {
         "game": solution.game.name,

@@ -10,12 +10,12 @@ from importlib.resources import files
 from string import Template
 from typing import Any
 
-from torchcfr.experiment.report.runs import Run
+from torchcfr.experiment.report.runs import RunData
 
 STYLES = ("runs", "infosets", "holdem", "ranges", "play")
 
 
-def render(runs: list[Run], served: bool) -> bytes:
+def render(runs: list[RunData], served: bool) -> bytes:
     """A page that is `served` asks its server for the strategies. Otherwise `runs` hold them."""
     return assemble("main", STYLES, _title(runs), {"served": served, "runs": runs}, served)
 
@@ -58,7 +58,7 @@ def _modules(name: str, found: dict[str, str]) -> dict[str, str]:
     return found
 
 
-def _title(runs: list[Run]) -> str:
+def _title(runs: list[RunData]) -> str:
     result = runs[0]["result"]
     if len(runs) == 1 and result.get("game"):
         return f"{result['game']} with {result.get('algo')}"

@@ -14,11 +14,11 @@ from torchcfr.experiment.folders import ERRORS, RESULT, folders_with, read_curve
 from torchcfr.results.plotting.looks import styles
 from torchcfr.studies.study import margin_factor
 
-Run = dict[str, Any]
+RunData = dict[str, Any]  # what `describe` returns, as the page's script reads it
 
 
-def read_runs(folder: Path) -> dict[Path, Run]:
-    """By folder. Runs that can be compared have a "rank" within their game, from 0."""
+def read_runs(folder: Path) -> dict[Path, RunData]:
+    """The runs in `folder`, by their own. Each with a score has a "rank" in its game, from 0."""
     if (folder / RESULT).is_file():
         runs = {folder: _run(folder, folder.resolve().name)}
     else:
@@ -29,7 +29,7 @@ def read_runs(folder: Path) -> dict[Path, Run]:
     if not runs:
         raise InputError(f"{folder} holds no {RESULT}. Give the folder of a run or a sweep.")
     _group(runs)
-    games: dict[str, list[Run]] = {}
+    games: dict[str, list[RunData]] = {}
     for run in runs.values():
         if isinstance(run["result"].get("exploitability"), int | float):
             games.setdefault(run["game"], []).append(run)
@@ -40,7 +40,7 @@ def read_runs(folder: Path) -> dict[Path, Run]:
     return runs
 
 
-def _group(runs: dict[Path, Run]) -> None:
+def _group(runs: dict[Path, RunData]) -> None:
     """Give each run its "panel", its "method" and that method's look.
 
     The chart averages runs that share both. Their "margin" is in standard deviations.
@@ -66,7 +66,7 @@ def _group(runs: dict[Path, Run]) -> None:
             run["margin"] = margin_factor(seeds[pair])
 
 
-def describe(name: str, result: dict[str, Any], curve: list[Any]) -> Run:
+def describe(name: str, result: dict[str, Any], curve: list[Any]) -> RunData:
     # JSON has no NaN or infinity, though Python writes them.
     result, curve = json.loads(json.dumps([result, curve]), parse_constant=lambda _: None)
     settings = result.pop("config", None) or {}
@@ -76,11 +76,11 @@ def describe(name: str, result: dict[str, Any], curve: list[Any]) -> Run:
     return {"name": name, "result": result, "game": game, "config": config, "curve": curve}
 
 
-def _run(folder: Path, name: str) -> Run:
+def _run(folder: Path, name: str) -> RunData:
     return describe(name, read_record(folder / RESULT), read_curve(folder))
 
 
-def _job(folder: Path, name: str) -> Run:
+def _job(folder: Path, name: str) -> RunData:
     """One job of a sweep, whose failure must not cost the others their report."""
     curve = []
     try:

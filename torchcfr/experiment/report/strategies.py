@@ -9,7 +9,7 @@ from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import find_own
 from torchcfr.experiment.folders import SOLUTION, TABLE
 from torchcfr.experiment.report.page import to_json
-from torchcfr.experiment.report.runs import Run
+from torchcfr.experiment.report.runs import RunData
 from torchcfr.games.guides import Guide, ListedGuide
 from torchcfr.games.load import load_game
 from torchcfr.games.presets import PRESETS
@@ -26,7 +26,7 @@ MOST_FILE_BYTES = 500_000_000
 EXPLORE = "To read every decision, run “torchcfr explore .” in the folder of this report."
 
 
-def open_guide(folder: Path, run: Run) -> Guide:
+def open_guide(folder: Path, run: RunData) -> Guide:
     if run["result"].get("status") == "failed":
         raise InputError("The run failed.")
     if (folder / SOLUTION).is_file():
@@ -49,10 +49,11 @@ def open_guide(folder: Path, run: Run) -> Guide:
 
 
 def introduce(guide: Guide) -> dict[str, Any]:
+    """What the page must know of a strategy before it reads any decision."""
     return {"view": guide.view, "decisions": guide.decisions, **guide.facts()}
 
 
-def embed_strategies(runs: dict[Path, Run]) -> None:
+def embed_strategies(runs: dict[Path, RunData]) -> None:
     """Give each run its "strategy". The best runs of each game are the first to take room."""
     room, count = MOST_BYTES, 0
     for folder, run in sorted(runs.items(), key=lambda item: item[1].get("rank", math.inf)):
@@ -69,13 +70,14 @@ def embed_strategies(runs: dict[Path, Run]) -> None:
             run["strategy"] = {"missing": f"The strategy cannot be shown. {error}"}
 
 
-def _most_bytes(run: Run) -> int:
-    """Of a game that was spread, only a hold'em spot's pages are made without all of its state."""
+def _most_bytes(run: RunData) -> int:
+    """The largest solution to embed. A distributed one would be loaded whole, except in hold'em."""
     spread = "bytes_per_iteration" in run["result"] and "spot" not in run["result"]
     return LEAST_MAPPED if spread else MOST_FILE_BYTES
 
 
 def _embed(guide: Guide, room: int) -> tuple[dict[str, Any], int]:
+    """The strategy with as many of its pages as fit in `room` bytes, and their size."""
     pages, size, held = {}, 0, 0
     for place, page in guide.pages():
         more = len(place) + len(to_json(page)) + 4

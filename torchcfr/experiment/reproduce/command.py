@@ -17,9 +17,10 @@ from torchcfr.experiment.command import launch
 from torchcfr.experiment.folders import CURVE, RESULT, SWEEP, read_record
 from torchcfr.experiment.overrides import key_of, quoted
 from torchcfr.experiment.reproduce import figures
-from torchcfr.experiment.reproduce.figures import GAMES, SUBGAMES, VARIANTS, read_study, run_folder
+from torchcfr.experiment.reproduce.figures import GAMES, VARIANTS, read_study, run_folder
 from torchcfr.games.holdem import hunl_subgame
 from torchcfr.games.load import load_game
+from torchcfr.studies.suites import SUBGAMES
 
 # The other keys of the training command would change the experiment.
 PASSED_ON = ["launcher", "hydra/launcher", "hydra.launcher", "engine", "device", "threads"]

@@ -14,6 +14,7 @@ from torchcfr.results.plotting.panels import method_look
 from torchcfr.solver import Solver
 from torchcfr.studies import Study, Trial
 from torchcfr.studies.study import FLOOR
+from torchcfr.studies.suites import SUBGAMES
 from torchcfr.studies.tables import markdown_grid
 
 GAMES = {
@@ -25,7 +26,6 @@ GAMES = {
     **{f"battleship{n}": f"Battleship ({n})" for n in (2, 3)},
     **{f"hunl_subgame{n}": f"HUNL Subgame ({n})" for n in (3, 4)},
 }
-SUBGAMES = {"hunl_subgame3": 3, "hunl_subgame4": 4}
 
 # A variant is an algorithm, and then any setting of it after a colon.
 VARIANTS = {
@@ -103,7 +103,7 @@ def trace(game: str, algo: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _draw(axes: Axes, variant: str, iterations: np.ndarray, exploitability: np.ndarray) -> None:
-    """In the look that it has in the figure of the twelve games."""
+    """Draw a variant's curve, in the look that it has in the figure of the twelve games."""
     look = method_look(list(VARIANTS).index(variant)) | {"markevery": 0.2}
     axes.semilogy(iterations, exploitability.clip(min=FLOOR), label=VARIANTS[variant], **look)
 

@@ -17,7 +17,7 @@ from torchcfr.experiment.run import extend_import_path
 from torchcfr.experiment.settings import Settings
 from torchcfr.experiment.summary import aligned
 from torchcfr.studies import BASELINES, SUITES, compare
-from torchcfr.studies.suites import without_suites
+from torchcfr.studies.suites import expand_suites
 
 OPTIONS = ("iterations", "time_limit", "engine", "device", "dtype", "progress")  # of `compare`
 SETTINGS = ("algo", "summary", *OPTIONS)
@@ -60,8 +60,8 @@ def bench(arguments: Sequence[str]) -> int:
     args = PARSER.parse_intermixed_args(arguments)
     settings = _settings(args)
     label, algo = _method(settings, args.overrides)
-    tuned = without_suites(args.tuned_on)
-    games = [game for game in dict.fromkeys(without_suites(args.games)) if game not in tuned]
+    tuned = expand_suites(args.tuned_on)
+    games = [game for game in dict.fromkeys(expand_suites(args.games)) if game not in tuned]
     if not games:
         raise InputError("--tuned-on leaves no game to report. Add others with --games.")
     algos = {label: algo} | {name: name for name in args.baselines if name != label}
@@ -88,7 +88,7 @@ def bench(arguments: Sequence[str]) -> int:
 
 
 def _settings(args: Namespace) -> Settings:
-    """Those of the training command, of which a bench takes only some."""
+    """The training command's settings, of which a bench lets only some be overridden."""
     keys = list(map(key_of, args.overrides))
     for key in keys:
         if key.partition(".")[0] not in SETTINGS:
@@ -100,7 +100,7 @@ def _settings(args: Namespace) -> Settings:
 
 
 def _method(settings: Settings, overrides: Sequence[str]) -> tuple[str, Any]:
-    """Its label, with the hyperparameters that the command sets, and the algorithm."""
+    """A label with the hyperparameters that the command sets, and the algorithm."""
     node = dict(settings["algo"])
     if node.pop("network", None):
         raise InputError("bench takes no algo.network. Compare networks in a sweep, with -m.")

@@ -18,7 +18,6 @@ import numpy as np
 import torch
 
 from torchcfr._util.display import progress_bar
-from torchcfr._util.files import remove_drafts
 from torchcfr._util.memory import available, format_bytes
 from torchcfr._util.processes import in_order
 from torchcfr._util.text import read_text
@@ -27,11 +26,10 @@ from torchcfr.errors import InputError, check_count
 from torchcfr.experiment.application import compose
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.checksums import (
-    CHECKSUMS,
-    STAGE,
     find_own,
     publish_record,
     read_checksums,
+    remove_stages,
 )
 from torchcfr.experiment.folders import (
     SOLUTION,
@@ -40,13 +38,12 @@ from torchcfr.experiment.folders import (
     read_record,
 )
 from torchcfr.experiment.locks import read_locks
-from torchcfr.experiment.overrides import as_overrides, key_of
+from torchcfr.experiment.overrides import as_overrides, key_of, one_line
 from torchcfr.experiment.report.boards import summary_rows, write_boards
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import Settings, read_settings, refuse_another_run
 from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned
-from torchcfr.experiment.sweep_job import STOP
 from torchcfr.experiment.tabular import TabularJob
 from torchcfr.games.holdem import Holdem
 from torchcfr.games.holdem.boards import BoardReport, Boards, figures_at, flop_subset, read_boards
@@ -57,7 +54,7 @@ from torchcfr.games.holdem.ranges import numbers
 from torchcfr.games.limits import state_bytes
 
 FIGURES = "figures.json"  # in a board's folder
-COPIES = 3  # of its state that a run may hold, with auto's restarts or as it writes its report
+COPIES = 3  # of the state that a run may hold at once, for auto's restarts or for its report
 # The settings that change a board's figures, beside the files that they name.
 DECISIVE = ("game", "algo", "iterations", "target", "dtype", "compress", "node", "outputs")
 
@@ -95,20 +92,10 @@ def boards(arguments: Sequence[str]) -> int:
         sizes = {b: state_bytes(_sequences(settings, game, b), _itemsize(settings)) for b in todo}
         _check_disk(folder, sizes, workers)
         print(game.describe(), flush=True)
-        stop = Stop(folder / STOP, broadcasts=True)
-        results = in_order(partial(_solve, folder, settings), todo, workers)
-        bar = progress_bar(
-            "Boards", len(chosen), initial=len(figures), disable=not settings["progress"]
-        )
-        failures = {}
-        with _listening(stop, folder), closing(results), bar:
-            for board, result in zip(todo, results, strict=True):
-                if isinstance(result, str):
-                    failures[board] = result
-                    bar.write(f"{board} failed: {result}", file=sys.stderr)
-                elif result is not None:
-                    figures[board] = result
-                    bar.update()
+        remove_stages(folder)
+        stop = Stop(folder, broadcasts=True)  # so that the workers save before they stop
+        with stop.listening():
+            failures = _solve_all(folder, settings, todo, workers, figures)
         if figures:
             missing = {board: failures.get(board) for board in chosen if board not in figures}
             print(_sum_up(folder, chosen, figures, _facts(game, place) | {"missing": missing}))
@@ -145,7 +132,7 @@ def _on(board: str, settings: Settings) -> Settings:
 
 
 def _largest(settings: Settings, chosen: Boards) -> Holdem:
-    """The spot on a board with the least symmetry. What would fail on every board is refused."""
+    """The spot on the board with the least symmetry. Building it also checks the settings."""
     board = min(chosen, key=lambda board: len(DECK.symmetries(parse_cards(board), (), ())))
     with as_overrides(settings):
         build(settings, "algo")
@@ -153,7 +140,7 @@ def _largest(settings: Settings, chosen: Boards) -> Holdem:
 
 
 def _check_line(line: str, chosen: Boards, any_suits: bool) -> None:
-    """any_suits: whether a board stands for all that differ from it by an exchange of suits."""
+    """Refuse a `line` that deals a board's card. With `any_suits`, any card may be a board's."""
     for card in cards_of(line):
         if any_suits or any(card in board for board in chosen):
             raise InputError(f"node= deals {card}. Give a list of boards that lack that card.")
@@ -169,14 +156,16 @@ def _check_suits_alike(settings: Settings, game: Holdem) -> None:
         if cards_of(line):
             raise InputError(f"The card in the lock {name!r} {remedy}")
         parts[f"The lock {name!r}"] = select(hands, f"the lock {name!r}")
-    exchanges = [recolour(suits)[1] for suits in ((1, 0, 2, 3), (1, 2, 3, 0))]  # they give all
+    exchanges = [
+        recolour(suits)[1] for suits in ((1, 0, 2, 3), (1, 2, 3, 0))
+    ]  # a swap and a cycle give all
     for part, weights in parts.items():
         if any((weights != weights[hands]).any() for hands in exchanges):
             raise InputError(f"{part} {remedy}")
 
 
 def _sequences(settings: Settings, game: Holdem, board: str) -> int:
-    """About how many the spot has on `board`. Each symmetry of the suits divides them."""
+    """About how many sequences the spot has on `board`, after the symmetries of the suits."""
     whole = sum(game.payoff.shape) * len(game.payoff.layout.symmetries)
     if settings["locks"] or settings["game"]["symmetry"] is False:
         return whole
@@ -208,7 +197,7 @@ def _facts(game: Holdem, place: Place) -> dict[str, Any]:
 
 
 def _workers(asked: int | None, settings: Settings, game: Holdem) -> int:
-    """Several have one thread each. A single one has them all."""
+    """How many boards to solve at once. Several workers have a thread each, and one has all."""
     alone = settings["threads"] is not None or str(settings["device"]) != "cpu"
     if asked is not None:
         if alone and asked > 1:
@@ -232,21 +221,39 @@ def _saved(folder: Path, settings: Settings, chosen: Boards) -> dict[str, BoardR
 
 
 def _stamp(folder: Path, settings: Settings) -> str:
-    """It changes with the settings, the files that they name, and the saved solution."""
+    """A digest of the settings, the files that they name, and the saved solution."""
     files = settings["game"]["path"], settings["locks"], settings["algo"].get("file")
     parts = [settings[key] for key in DECISIVE] + [file and read_text(file) for file in files]
     parts.append(read_checksums(folder).get(SOLUTION, [])[-1:])
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
+def _solve_all(
+    folder: Path, settings: Settings, todo: list[str], workers: int, figures: dict[str, BoardReport]
+) -> dict[str, str]:
+    """Add the boards that are `todo` to the `figures`. Returns why each of the others failed."""
+    results, failures = in_order(partial(_solve, folder, settings), todo, workers), {}
+    done, quiet = len(figures), not settings["progress"]
+    bar = progress_bar("Boards", done + len(todo), initial=done, disable=quiet)
+    with closing(results), bar:
+        for board, result in zip(todo, results, strict=True):
+            if isinstance(result, str):
+                failures[board] = result
+                bar.write(f"{board} failed: {result}", file=sys.stderr)
+            elif result is not None:
+                figures[board] = result
+                bar.update()
+    return failures
+
+
 def _solve(study: Path, settings: Settings, board: str) -> BoardReport | str | None:
     """The board's figures, or why it failed, or None if the command was asked to stop."""
-    if (stop := Stop(study / STOP)).requested:
+    if (stop := Stop(study)).requested:
         return None
     try:
         with locked(study / board) as folder, redirect_stdout(io.StringIO()):
-            run = Run(_on(board, settings), earlier=folder)
-            if (result := run.execute(folder, stop))["status"] == "interrupted":
+            run = Run(_on(board, settings), folder)
+            if (result := run.execute(stop))["status"] == "interrupted":
                 return None
             assert isinstance(run.job, TabularJob)
             figures = figures_at(run.job.solver.solution(), settings["node"] or "")
@@ -257,7 +264,7 @@ def _solve(study: Path, settings: Settings, board: str) -> BoardReport | str | N
             publish_record(folder / FIGURES, {"stamp": stamp, **figures})
             return figures
     except InputError as error:
-        return " ".join(str(error).split())
+        return one_line(error)
 
 
 def _sum_up(
@@ -278,20 +285,8 @@ def _sum_up(
 
 
 @contextmanager
-def _listening(stop: Stop, folder: Path) -> Iterator[None]:
-    """A signal reaches the workers as a file in the folder, and they save before they stop."""
-    remove_drafts(folder, [STAGE, CHECKSUMS])
-    (folder / STOP).unlink(missing_ok=True)
-    try:
-        with stop.listening():
-            yield
-    finally:
-        (folder / STOP).unlink(missing_ok=True)
-
-
-@contextmanager
 def _warning_once() -> Iterator[None]:
-    """The spot's file is read again for each board."""
+    """Log each warning only once, though the spot's file is read again for each board."""
     log, seen = logging.getLogger("torchcfr"), set()
 
     def is_new(record: logging.LogRecord) -> bool:

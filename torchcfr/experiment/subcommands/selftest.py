@@ -1,10 +1,9 @@
 """`torchcfr selftest`: check and time a device, and write a report to attach to a bug.
 
-Checks run in several processes of their own. One is replaced after a failure, since a fault on a
-GPU spoils all later work in its process. Whatever is timed has the machine to itself.
+Checks run in several worker processes. A worker is replaced after a failure, since a fault on a GPU
+spoils all later work in its process. Whatever is timed has the machine to itself.
 """
 
-import multiprocessing
 import platform
 import time
 import traceback
@@ -13,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
-from multiprocessing.connection import Connection
+from multiprocessing import get_context
 from pathlib import Path
 from queue import SimpleQueue
 from tempfile import TemporaryDirectory
@@ -25,7 +24,7 @@ import torchcfr
 from torchcfr import deep
 from torchcfr._util.devices import parse_device
 from torchcfr._util.memory import available, available_on
-from torchcfr._util.processes import usable_cores
+from torchcfr._util.processes import Worker, WorkerLostError, child, usable_cores
 from torchcfr.core.game import Game
 from torchcfr.engines import Task, trial, triton_engine
 from torchcfr.engines.base import root_cause
@@ -46,8 +45,12 @@ RANGES = (
     "99-22,AJs-A2s,KJs-K2s,Q2s+,J4s+,T6s+,96s+,85s+,74s+,63s+,53s+,43s,AJo-A2o,K8o+,Q9o+,J9o+,T9o",
     "22+,A2s+,K2s+,Q4s+,J6s+,T6s+,96s+,86s+,75s+,65s,54s,A4o+,K9o+,Q9o+,J9o+,T9o",
 )
+SMALL_POKER = (  # one that can be built from its rules
+    "universal_poker(betting=limit,numRounds=2,blind=1 1,raiseSize=1 1,firstPlayer=1 1,"
+    "maxRaises=1 1,numSuits=2,numRanks=2,numBoardCards=0 1)"
+)
 
-
+# The games that are timed.
 SMALL: dict[str, Callable[[], Game]] = {"leduc": partial(torchcfr.load_game, "leduc")}
 LARGE: dict[str, Callable[[], Game]] = {
     "battleship3": partial(torchcfr.load_game, "battleship3"),
@@ -59,16 +62,14 @@ LARGE: dict[str, Callable[[], Game]] = {
 
 
 class Subject(NamedTuple):
+    """What is being tested."""
+
     device: str
     engine: str
 
 
-SMALL_POKER = (  # one that can be built
-    "universal_poker(betting=limit,numRounds=2,blind=1 1,raiseSize=1 1,firstPlayer=1 1,"
-    "maxRaises=1 1,numSuits=2,numRanks=2,numBoardCards=0 1)"
-)
-# Each raises if it fails, and otherwise says what it found. A timing first gets ready, beside
-# others, and returns the check that is to run alone.
+# A check raises if it fails, and otherwise says what it found. A timing prepares its game while
+# others do the same, and returns a check that then runs alone.
 Check = Callable[[Subject], str]
 Timing = Callable[[Subject], Check]
 
@@ -147,7 +148,7 @@ def _sampling(name: str, subject: Subject) -> str:
 
 
 def _time(name: str, subject: Subject) -> Check:
-    """It is checked first: a second run must have the same bits, and the CPU the same scores."""
+    """Time a game, once the CPU has confirmed its scores and a second run has the same bits."""
     game = (SMALL | LARGE)[name]()
     first, first_set_up = _started(game, subject)
     first.step(8)
@@ -183,7 +184,7 @@ def _started(game: Game, subject: Subject) -> tuple[torchcfr.Solver, float]:
 
 
 def _copy_rate(subject: Subject) -> float:
-    """Bytes a second, read and written."""
+    """The device's bandwidth: the bytes that a copy reads and writes in a second."""
     source, target = torch.zeros(2, 2**26, device=subject.device)  # larger than any cache
     copy = _seconds(lambda count: [target.copy_(source) for _ in range(count)], subject)
     return 2 * source.nbytes / copy
@@ -215,7 +216,7 @@ def _phantom_solve(subject: Subject) -> Check:
 
 
 def _seconds(job: Callable[[int], object], subject: Subject) -> float:
-    """For one of the `job`'s repeats, from a call that takes over `TIMED_SECONDS`."""
+    """The time of one repeat, where `job(count)` does enough of them to last `TIMED_SECONDS`."""
     count, wait = 1, torch.get_device_module(torch.device(subject.device)).synchronize
     while True:
         wait(subject.device)
@@ -228,7 +229,10 @@ def _seconds(job: Callable[[int], object], subject: Subject) -> float:
 
 
 def _agreeing(figures: Callable[[Game, str, str], list[torch.Tensor]], subject: Subject) -> str:
-    """In two forms of Kuhn poker: a GPU holds the first in registers, and sweeps the second."""
+    """Compare the `figures` with the CPU's torch engine, in two forms of Kuhn poker.
+
+    A GPU holds the first form in registers, and sweeps the second.
+    """
     games = generic("kuhn"), trial.GAMES["factored"]()
     found, right = (
         [own for game in games for own in figures(game, *where)]
@@ -248,71 +252,67 @@ def _within(gap: float, tolerance: float) -> str:
     return f"differs by {gap:.1g}"
 
 
-def _work(pipe: Connection, subject: Subject, processes: int) -> None:
-    """Run each check that comes through the pipe, and send whether it passed and what it says.
+class Runner:
+    """What a worker process calls for each check. It returns what the check says, or why it failed.
 
-    None stands for the check that the last timing returned, which gets all threads.
+    The request None stands for the check that the last timing returned, which gets all `threads`.
     """
-    threads = torch.get_num_threads()
-    found: Any = None
-    with suppress(EOFError, KeyboardInterrupt):
-        while True:
-            check = pipe.recv()
-            torch.set_num_threads(max(1, threads // processes) if check else threads)
-            try:
-                found = (check or found)(subject)
-                answer = True, found if isinstance(found, str) else ""
-            except Exception as error:
-                answer = False, f"{root_cause(error)}\n\n{traceback.format_exc()}"
+
+    def __init__(self, subject: Subject, threads: int, processes: int) -> None:
+        self._subject, self._threads, self._processes = subject, threads, processes
+        self._found: Any = None
+
+    def __call__(self, check: Check | Timing | None) -> tuple[bool, str]:
+        torch.set_num_threads(max(1, self._threads // self._processes) if check else self._threads)
+        try:
+            self._found = (check or self._found)(self._subject)
+            return True, self._found if isinstance(self._found, str) else ""
+        except Exception as error:
+            return False, f"{root_cause(error)}\n\n{traceback.format_exc()}"
+        finally:
             torch.cuda.empty_cache()  # for the other processes
-            pipe.send(answer)
 
 
 class Checker:
-    """A process that runs checks until the time `end`. It starts when it is needed."""
+    """A worker that runs checks until the time `end`. It starts anew after a failure."""
 
-    def __init__(self, subject: Subject, processes: int, end: float) -> None:
-        self._arguments, self._end = (subject, processes), end
-        self._process: Any = None
+    def __init__(self, runner: Runner, end: float) -> None:
+        self._runner, self._end = runner, end
+        self._worker: Worker | None = None
 
     def run(self, check: Check | Timing | None) -> tuple[bool, str]:
         if (left := min(CHECK_SECONDS, self._end - time.monotonic())) <= 0:
             return False, "No time was left to run it."
-        if self._process is None:
-            context = multiprocessing.get_context("spawn")
-            self._pipe, theirs = context.Pipe()
-            process = context.Process(target=_work, args=(theirs, *self._arguments), daemon=True)
-            process.start()
-            self._process = process
-            theirs.close()
+        # A forked process could not use a GPU.
+        worker = self._worker = self._worker or child(self._runner, get_context("spawn"))
         try:
-            self._pipe.send(check)
-            answered = self._pipe.poll(left)
-            passed, text = self._pipe.recv() if answered else (False, "It ran out of time.")
-        except (EOFError, OSError):
+            passed, text = worker.call(check, left)
+        except TimeoutError:
+            passed, text = False, "It ran out of time."
+        except WorkerLostError:
             passed, text = False, "Its process died."
         if not passed:
-            self.kill()
+            worker.kill()
+            self.close()
         return passed, text
 
-    def finish(self) -> None:
-        """Let the idle process end by itself. Killed, it would leave its semaphores behind."""
-        if self._process:
-            self._pipe.close()
-            self._process.join(10)
+    def close(self) -> None:
+        """An idle worker ends by itself. If it were killed, it would leave semaphores behind."""
+        if worker := self._worker:
+            self._worker = None
+            worker.close()
 
-    def kill(self, for_good: bool = False) -> None:
-        process, self._process = self._process, None
-        self._end = 0 if for_good else self._end
-        if process:
-            process.kill()
-            process.join()
+    def abort(self) -> None:
+        self._end = 0
+        if worker := self._worker:
+            worker.kill()
 
 
 def results(subject: Subject) -> Iterator[tuple[str, bool, str]]:
     """Each check's name, whether it passed, and what it says."""
     count, end = _processes(subject), time.monotonic() + SECONDS
-    checkers, idle = [Checker(subject, count, end) for _ in range(count)], SimpleQueue[Checker]()
+    runner = Runner(subject, torch.get_num_threads(), count)
+    checkers, idle = [Checker(runner, end) for _ in range(count)], SimpleQueue[Checker]()
     for checker in checkers:
         idle.put(checker)
 
@@ -329,10 +329,10 @@ def results(subject: Subject) -> Iterator[tuple[str, bool, str]]:
             ready = list(threads.map(Checker.run, checkers, own))
             for name, checker, (passed, text) in zip(names, checkers, ready, strict=False):
                 yield name, *(checker.run(None) if passed else (passed, text))
-        list(threads.map(Checker.finish, checkers))
+        list(threads.map(Checker.close, checkers))
     finally:
         for checker in checkers:
-            checker.kill(for_good=True)
+            checker.abort()
         threads.shutdown(cancel_futures=True)
 
 
