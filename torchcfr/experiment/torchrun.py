@@ -32,7 +32,7 @@ class LeaderSolver(Solver):
 
     def follow(self, stop: Stop) -> None:
         """Repeat the leader's calls until it sends None, and tell it of any signal."""
-        while call := self.group.gather(stop.signal)[0]:
+        while call := self._exchange(stop.signal)[0]:
             self._do(*call)
 
     def run(self, *arguments: Any, **options: Any) -> Iterator[int]:
@@ -59,9 +59,13 @@ class LeaderSolver(Solver):
         if name in self._last:
             return self._last[name]
         if self._stop:
-            _, *signals = self.group.gather((name, arguments, options))
+            _, *signals = self._exchange((name, arguments, options))
             self._stop.signal = self._stop.signal or next(filter(None, signals), None)
         return self._do(name, arguments, options)
+
+    def _exchange(self, message: Any) -> list[Any]:
+        """The leader's next call, and then the signal that each of the others has received."""
+        return self.group.gather(message)
 
     def _do(self, name: str, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         if name == "next":

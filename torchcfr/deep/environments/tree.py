@@ -40,13 +40,14 @@ class TreeEnvironment(Environment):
         self.simulator = game.simulator if isinstance(game, SimulatedGame) else None
         self.spiel = spiel = game.to_openspiel() if tensors and game.openspiel else None
         self.given_features = features if tensors else None
+        simulated = self.simulator is not None and self.simulator.num_features > 0
         table: Tensor | None = None  # [J, F] in place of the game's own features
         if self.given_features is not None:
             table = _by_name(game, features) if callable(features) else features
         elif spiel and only_observes(spiel):
             self.history = SpielHistory(spiel, history_length)
             table = _by_history(tree, moves, self.history)
-        elif not (tensors and (has_tensors(spiel) or getattr(self.simulator, "num_features", 0))):
+        elif not (tensors and (has_tensors(spiel) or simulated)):
             table = torch.zeros(len(moves), 0)
         self._tabled = table is not None  # then only the player who acts has features
         self.own_features = self._tabled or self.simulator is not None
