@@ -161,6 +161,7 @@ class Algorithm:
 
     name: ClassVar[str]
     iterations: ClassVar[int] = 200  # of a run that is given neither iterations nor a time limit
+    learner: ClassVar[Any]  # the class that holds the state of a run
     needs_features: ClassVar[bool] = False  # whether it reads the game's information-state tensors
     large: ClassVar[Mapping[str, Any]] = {}  # the defaults that differ on a large game
     _given: ClassVar[frozenset[str]]  # of an instance: the hyperparameters that were set
@@ -183,7 +184,7 @@ class Algorithm:
         self, env: Environment, group: ProcessGroup, network: Architecture | None
     ) -> Learner:
         """The state of a new run."""
-        raise NotImplementedError
+        return self.learner(env, self, group, network)
 
     def __init_subclass__(cls) -> None:
         """A subclass without its own `large` keeps the defaults that it changes on large games."""

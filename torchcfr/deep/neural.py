@@ -203,6 +203,7 @@ class NeuralAlgorithm(Algorithm):
     All that changes in a run is in the `learner`, whose networks and buffers a checkpoint holds.
     """
 
+    learner = NetworkLearner
     needs_features = True
     # The traverser's share of uniform play. With None it tries every action (external sampling).
     exploration = cast("float | None", None)
@@ -211,11 +212,6 @@ class NeuralAlgorithm(Algorithm):
     learning_rate: float = 5e-3
     batch_size: int = 512
     steps: int = 50  # of each fit of the network that the current strategy follows
-
-    def make_learner(
-        self, env: Environment, group: ProcessGroup, network: Architecture | None
-    ) -> NetworkLearner:
-        return NetworkLearner(env, self, group, network)
 
     def build(self, learner: NetworkLearner) -> None:
         """Add the networks and the buffers to the `learner`."""

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchcfr.core.game import Game
-from torchcfr.deep.algorithm import Algorithm, Architecture
-from torchcfr.deep.buffers import ProcessGroup, Ring
+from torchcfr.deep.algorithm import Algorithm
+from torchcfr.deep.buffers import Ring
 from torchcfr.deep.environments import Environment
 from torchcfr.deep.environments.base import is_large
 from torchcfr.deep.fitting import squared_error
@@ -110,6 +110,7 @@ class ReBeL(Algorithm):
     """
 
     name = "rebel"
+    learner = SearchLearner
     iterations = 20
 
     episodes: int = 500
@@ -127,11 +128,6 @@ class ReBeL(Algorithm):
     batch_size: int = 512
     steps: int = 1000  # of each fit
     capacity: int = 100_000  # the latest beliefs that are kept
-
-    def make_learner(
-        self, env: Environment, group: ProcessGroup, network: Architecture | None
-    ) -> SearchLearner:
-        return SearchLearner(env, self, group, network)
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
         return torch.optim.Adam(parameters, self.learning_rate, fused=True)
