@@ -7,10 +7,10 @@ import sys
 
 import numpy as np
 
-from torchcfr.games.holdem.boards import Boards, flop_subset
+from torchcfr.games.holdem.boards import Boards
 from torchcfr.games.holdem.cards import parse_cards
 from torchcfr.games.holdem.equities import flop_leads
-from torchcfr.games.holdem.flops import matching_subset
+from torchcfr.games.holdem.flops import flop_subset, matching_subset
 
 
 def figures(flops: Boards) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,7 @@ class Tree:
 
     @cached_property
     def num_actions(self) -> np.ndarray:
-        """[M]"""
+        """[M] how many edges each move has."""
         return np.diff(self.first_edge)
 
     @cached_property
@@ -81,7 +81,7 @@ class Tree:
         return slice(self.first_edge[move], self.first_edge[move + 1])
 
     def families(self, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Inner `nodes` in pieces, each with its nodes' numbers of children, and those children."""
+        """(parents, each one's number of children, those children) for inner `nodes`, in pieces."""
         for piece in pieces(nodes):
             counts = self.num_actions[self.move[piece]]
             step = max(1, PIECE * len(piece) // counts.sum())
@@ -92,7 +92,7 @@ class Tree:
     def descend(
         self, roots: Sequence[np.ndarray], through: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The `families` from the `roots` down, parents first, at the moves in `through` [M]."""
+        """The `families` below the `roots`, parents first, at the moves in `through` [M]."""
         stack = list(roots)
         while stack:
             nodes = stack.pop()
@@ -117,7 +117,7 @@ class Tree:
         return nodes[moves]
 
     def ancestry(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """[N] whether a node is among `nodes`, and [N] whether it is that or leads to one."""
+        """[N] whether each node is among `nodes`, and [N] whether it is one or leads to one."""
         wanted = np.zeros(len(self.move), bool)
         wanted[nodes] = True
         needed = wanted.copy()
@@ -181,7 +181,7 @@ class TreeBuilder:
         return range(first, first + count)
 
     def pay(self, node: int, payoffs: Sequence[float]) -> None:
-        """In place of `utility`, at every terminal: a payoff for each player."""
+        """Set each player's payoff at a terminal. A tree uses either this or `utility`."""
         self._paying.append(node)
         self._payoffs.extend(payoffs)
 
@@ -239,16 +239,20 @@ def distinct(names: Sequence[str]) -> Sequence[str]:
 
 
 def index_type(count: int) -> type:
-    """For arrays with an index at each of `count` nodes. Widen them before any product."""
+    """The integer type for an array that has an index for each of `count` nodes.
+
+    A large tree gets 32 bits, to save memory. Convert such indices before multiplying them.
+    """
     return np.int32 if NARROW_FROM <= count < 2**31 else np.int64
 
 
 def pieces(values: np.ndarray) -> Iterator[np.ndarray]:
+    """`values` in slices of `PIECE`."""
     return (values[start : start + PIECE] for start in range(0, len(values), PIECE))
 
 
 def ranks_within(groups: np.ndarray) -> np.ndarray:
-    """[n] how many earlier items are in each one's group."""
+    """[n] for each item, how many earlier items have the same number in `groups` [n]."""
     order, ranks, sizes = groups.argsort(kind="stable"), np.empty_like(groups), np.bincount(groups)
     ranks[order] = spans(np.zeros_like(sizes), sizes)
     return ranks

@@ -7,8 +7,9 @@ import pytest
 
 import torchcfr
 from torchcfr.errors import InputError
-from torchcfr.games.holdem.boards import average, figures_at, flop_subset, read_boards, textures
+from torchcfr.games.holdem.boards import average, figures_at, read_boards, textures
 from torchcfr.games.holdem.cards import parse_cards
+from torchcfr.games.holdem.flops import flop_subset
 
 
 def shares(boards):

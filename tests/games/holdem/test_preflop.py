@@ -18,9 +18,8 @@ from tests.support.public import random_policy
 from torchcfr import InputError, holdem, solve
 from torchcfr.games.holdem import HANDS, equities, load_spot, parse_range, preflop_equities
 from torchcfr.games.holdem.betting import grow
-from torchcfr.games.holdem.boards import flop_subset
 from torchcfr.games.holdem.cards import DECK, HOLE, parse_cards, strengths
-from torchcfr.games.holdem.flops import matching_subset, read_flops
+from torchcfr.games.holdem.flops import flop_subset, matching_subset, read_flops
 from torchcfr.games.holdem.icm import Tournament
 from torchcfr.games.holdem.make import read_spot
 

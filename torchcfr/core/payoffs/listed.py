@@ -50,6 +50,8 @@ class ListedPayoff(Payoff):
 
 @dataclass(frozen=True, eq=False)
 class SparsePayoff(ListedPayoff):
+    """The matrix of a zero-sum tree, as a list of entries."""
+
     rows: Tensor  # [entries]
     columns: Tensor  # [entries]
     values: Tensor  # [..., entries]; entries at one position add up
@@ -87,6 +89,8 @@ class SparsePayoff(ListedPayoff):
 
 @dataclass(frozen=True, eq=False)
 class DensePayoff(ListedPayoff):
+    """The matrix of a zero-sum game in normal form."""
+
     matrix: Tensor  # [..., rows, columns], without the two empty sequences, which earn nothing
 
     @property

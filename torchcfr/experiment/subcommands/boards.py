@@ -46,8 +46,9 @@ from torchcfr.experiment.signals import Stop
 from torchcfr.experiment.summary import aligned
 from torchcfr.experiment.tabular import TabularJob
 from torchcfr.games.holdem import Holdem
-from torchcfr.games.holdem.boards import BoardReport, Boards, figures_at, flop_subset, read_boards
+from torchcfr.games.holdem.boards import BoardReport, Boards, figures_at, read_boards
 from torchcfr.games.holdem.cards import DECK, HANDS, PLAYERS, parse_cards, recolour
+from torchcfr.games.holdem.flops import flop_subset
 from torchcfr.games.holdem.notation import select
 from torchcfr.games.holdem.places import Place, cards_of
 from torchcfr.games.holdem.ranges import numbers

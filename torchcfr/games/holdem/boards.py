@@ -4,28 +4,21 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
-from itertools import combinations
 from typing import Any
 
-import numpy as np
-
 from torchcfr._util.spreadsheets import read_number
-from torchcfr.errors import InputError, check_amount, check_count
+from torchcfr.errors import InputError, check_amount
 from torchcfr.games.holdem.cards import (
-    EXCHANGES,
     HOLDS,
     PLAYERS,
     RANKS,
     card_names,
-    flop_kinds,
     parse_cards,
     unblocked,
 )
 from torchcfr.games.holdem.ranges import numbers
 from torchcfr.games.public.places import Line
 
-FLOPS = 1755  # flops that differ by more than an exchange of suits
 TEXTURES = (
     *("unpaired", "paired", "rainbow", "two-tone", "monotone", "disconnected", "connected"),
     *(f"{rank} high" for rank in reversed(RANKS)),
@@ -46,54 +39,6 @@ def textures(cards: Sequence[int]) -> tuple[str, ...]:
         "connected" if any(len(ranks & five) >= 3 for five in _STRAIGHTS) else "disconnected",
         f"{RANKS[max(ranks)]} high",
     )
-
-
-def flop_subset(count: int) -> Boards:
-    """`count` flops, each weighted by how many of the 22,100 it stands for.
-
-    The middle flop of each of the `flop_runs` stands for its whole run.
-    """
-    runs, weights = flop_runs(count)
-    return named_flops([run[len(run) // 2] for run in runs], weights)
-
-
-def named_flops(flops: Sequence[np.ndarray], weights: np.ndarray) -> Boards:
-    """`flops` by name with their `weights`, the highest first."""
-    found = sorted(zip(map(np.ndarray.tolist, flops), weights.tolist(), strict=True), reverse=True)
-    return {card_names(flop): weight for flop, weight in found}
-
-
-def flop_runs(count: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """The 1,755 flops by texture, in `count` runs [n, 3] of about equal weight; those weights."""
-    if (count := check_count("The number of flops", count, 1)) > FLOPS:
-        raise InputError(f"There are {FLOPS:,} different flops, not {count:,}. Ask for fewer.")
-    (flops, totals), ends = _by_texture(), [0]
-    for left in range(count, 0, -1):
-        start = totals[ends[-1]]
-        end = int(np.searchsorted(totals, start + (totals[-1] - start) / left))
-        ends.append(min(end, FLOPS - left + 1))  # which leaves a flop for each later run
-    return np.split(flops, ends[1:-1]), np.diff(totals[ends]).astype(float)
-
-
-@cache
-def _by_texture() -> tuple[np.ndarray, np.ndarray]:
-    """[1755, 3] a flop of each kind, by texture; [1756] how many of all 22,100 come before."""
-    kinds, copies = flop_kinds()
-    every = np.array([*combinations(range(51, -1, -1), 3)])
-    firsts = np.unique(kinds[tuple(every.T[::-1])], return_index=True)[1]
-    order = sorted(firsts.argsort(), key=lambda kind: _likeness(every[firsts[kind]].tolist()))
-    return every[firsts[order]], np.append(0, copies[order].cumsum())
-
-
-def isomorphic(flop: Sequence[int]) -> set[tuple[int, ...]]:
-    """All the flops, ascending, that differ from this one only by an exchange of suits."""
-    return {tuple(sorted(c - c % 4 + suits[c % 4] for c in flop)) for suits in EXCHANGES}
-
-
-def _likeness(flop: Sequence[int]) -> tuple[Any, ...]:
-    pairing, suits, connection, _ = textures(flop)
-    high, *others = (card // 4 for card in flop)
-    return pairing, suits, high, connection, others
 
 
 def read_boards(entries: Iterable[str]) -> Boards:

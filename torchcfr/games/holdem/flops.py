@@ -1,31 +1,27 @@
-"""The flops on which a game from before the flop goes on. Each stands for all that are like it.
+"""Subsets of the flops, of which each stands for all that are like it.
 
-A flop is drawn by its weight together with the hands, from the deals that share no card. So a pair
-of hands is as likely as the flops that it leaves possible, also where play ends before the flop.
+In a game from before the flop, a flop is drawn by its weight together with the hands, from the
+deals that share no card. So a pair of hands is as likely as the flops that it leaves possible, also
+where play ends before the flop.
 """
 
 import re
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache
+from itertools import combinations
 from math import comb
 from typing import Any
 
 import numpy as np
 
 from torchcfr._util.inputs import show
-from torchcfr.errors import InputError
+from torchcfr.errors import InputError, check_count
 from torchcfr.games.holdem import equities
-from torchcfr.games.holdem.boards import (
-    FLOPS,
-    Boards,
-    flop_runs,
-    isomorphic,
-    named_flops,
-    read_boards,
-)
-from torchcfr.games.holdem.cards import DECK, HANDS, parse_cards
+from torchcfr.games.holdem.boards import Boards, read_boards, textures
+from torchcfr.games.holdem.cards import DECK, EXCHANGES, HANDS, card_names, flop_kinds, parse_cards
 from torchcfr.games.public.deck import Deals
 
+FLOPS = 1755  # flops that differ by more than an exchange of suits
 FREQUENCY = 0.5  # how much an error in a class's frequency counts, beside one in its lead
 Listed = tuple[tuple[str, float], ...]  # the items of `Boards`
 
@@ -52,6 +48,15 @@ def read_flops(source: Any) -> Boards:
                 "such. Give one of them, with the weight of both."
             )
     return flops
+
+
+def flop_subset(count: int) -> Boards:
+    """`count` flops, each weighted by how many of the 22,100 it stands for.
+
+    The middle flop of each of the `flop_runs` stands for its whole run.
+    """
+    runs, weights = flop_runs(count)
+    return named_flops([run[len(run) // 2] for run in runs], weights)
 
 
 def matching_subset(count: int) -> Boards:
@@ -81,6 +86,45 @@ def matching_subset(count: int) -> Boards:
                 chosen[run] = int(squares.argmin())
             total = totals[chosen[run]]
     return named_flops([run[k] for run, k in zip(runs, chosen, strict=True)], weights)
+
+
+def named_flops(flops: Sequence[np.ndarray], weights: np.ndarray) -> Boards:
+    """`flops` by name with their `weights`, the highest first."""
+    found = sorted(zip(map(np.ndarray.tolist, flops), weights.tolist(), strict=True), reverse=True)
+    return {card_names(flop): weight for flop, weight in found}
+
+
+def flop_runs(count: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """The 1,755 flops by texture, in `count` runs [n, 3] of about equal weight; those weights."""
+    if (count := check_count("The number of flops", count, 1)) > FLOPS:
+        raise InputError(f"There are {FLOPS:,} different flops, not {count:,}. Ask for fewer.")
+    (flops, totals), ends = _by_texture(), [0]
+    for left in range(count, 0, -1):
+        start = totals[ends[-1]]
+        end = int(np.searchsorted(totals, start + (totals[-1] - start) / left))
+        ends.append(min(end, FLOPS - left + 1))  # which leaves a flop for each later run
+    return np.split(flops, ends[1:-1]), np.diff(totals[ends]).astype(float)
+
+
+@cache
+def _by_texture() -> tuple[np.ndarray, np.ndarray]:
+    """[1755, 3] a flop of each kind, by texture; [1756] how many of all 22,100 come before."""
+    kinds, copies = flop_kinds()
+    every = np.array([*combinations(range(51, -1, -1), 3)])
+    firsts = np.unique(kinds[tuple(every.T[::-1])], return_index=True)[1]
+    order = sorted(firsts.argsort(), key=lambda kind: _likeness(every[firsts[kind]].tolist()))
+    return every[firsts[order]], np.append(0, copies[order].cumsum())
+
+
+def _likeness(flop: Sequence[int]) -> tuple[Any, ...]:
+    pairing, suits, connection, _ = textures(flop)
+    high, *others = (card // 4 for card in flop)
+    return pairing, suits, high, connection, others
+
+
+def isomorphic(flop: Sequence[int]) -> set[tuple[int, ...]]:
+    """All the flops, ascending, that differ from this one only by an exchange of suits."""
+    return {tuple(sorted(c - c % 4 + suits[c % 4] for c in flop)) for suits in EXCHANGES}
 
 
 @lru_cache(8)

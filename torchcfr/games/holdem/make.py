@@ -14,14 +14,13 @@ import numpy as np
 from torchcfr._util.inputs import common_device, show
 from torchcfr._util.precision import plain_modes
 from torchcfr._util.spreadsheets import read_number
-from torchcfr._util.text import Text, read_text, read_yaml
+from torchcfr._util.text import Text, errors_in, read_text, read_yaml
 from torchcfr._util.transforms import varies
 from torchcfr.errors import InputError, unknown
 from torchcfr.games.holdem.betting import check_edits, grow, merging_ties, sees_flop
-from torchcfr.games.holdem.boards import flop_subset
 from torchcfr.games.holdem.cards import DECK, IDENTITY, PLAYERS, unblocked
 from torchcfr.games.holdem.configs import read_config
-from torchcfr.games.holdem.flops import matching_subset, read_flops
+from torchcfr.games.holdem.flops import flop_subset, matching_subset, read_flops
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.ranges import check_deal, numbers, read_range
 from torchcfr.games.holdem.sizes import SCRIPT, from_script, is_script
@@ -163,13 +162,11 @@ def load_spot(
     own = changes if imported else _read_spot(path) | changes
     arguments: dict[str, Any] = {"name": path.stem, **(imported or {}), **own}
     known = inspect.signature(holdem).parameters
-    try:
+    with errors_in(path):
         for key in own:
             if key not in known:
                 raise unknown("key", key, known)
         return _build(**arguments)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def read_spot(board: Any, pot: Any, stack: Any, **options: Any) -> Spot:
