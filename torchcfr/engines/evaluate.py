@@ -28,10 +28,10 @@ from torchcfr.engines.fused.base import scores_by
 from torchcfr.errors import common_batch
 from torchcfr.games.load import load_game
 from torchcfr.games.public.ranked import RankedPayoff
-from torchcfr.minimizers import CFR, PDCFRPlus
+from torchcfr.minimizers import PDCFRPlus
 
 if TYPE_CHECKING:
-    from torchcfr.engines.fused.holdem.engine import HoldemEngine
+    from torchcfr.engines.fused.holdem.sweeper import BoardSweeper
 
 
 @plain_modes
@@ -114,10 +114,10 @@ def action_values(game: Any, policy: Any) -> Pair:
     return evaluate.per_copy(game, tuple(own["action values"] for own in found))
 
 
-def _boards(game: Game, weights: Pair) -> "HoldemEngine":
-    from torchcfr.engines.fused.holdem.engine import HoldemEngine
+def _boards(game: Game, weights: Pair) -> "BoardSweeper":
+    from torchcfr.engines.fused.holdem.sweeper import BoardSweeper
 
-    return HoldemEngine(Task(game.detach(), CFR(), weights[0].shape[:-1]), only_scores=True)
+    return BoardSweeper(game, weights[0].shape[:-1])
 
 
 def _swept(game: Game, weights: Pair) -> Scores:

@@ -15,8 +15,7 @@ import torchcfr
 from torchcfr import InputError, Solver, minimizers, solve
 from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.scoring import score_strategies
-from torchcfr.engines import Task
-from torchcfr.engines.fused.holdem import engine as fused
+from torchcfr.engines.fused.holdem import sweeper
 from torchcfr.games.holdem import HANDS, Holdem, holdem, hunl_subgame, parse_range
 from torchcfr.games.holdem.cards import CARDS
 from torchcfr.games.holdem.places import Place
@@ -184,7 +183,7 @@ def test_symmetry_changes_only_the_size(name):
 
 @pytest.mark.parametrize("name", ["turn", "flop"])
 def test_result_does_not_depend_on_threads(name, monkeypatch):
-    monkeypatch.setattr(fused, "THREAD_WORK", 1)
+    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
     results = []
     for threads in (1, 2, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
@@ -194,8 +193,8 @@ def test_result_does_not_depend_on_threads(name, monkeypatch):
 
 
 def test_threads_do_not_wait_for_one_that_failed(monkeypatch):
-    solver, real = Solver(spot("turn")), fused.flushing_subnormals
-    monkeypatch.setattr(fused, "THREAD_WORK", 1)
+    solver, real = Solver(spot("turn")), sweeper.flushing_subnormals
+    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     for failing in (True, False):
 
@@ -204,7 +203,7 @@ def test_threads_do_not_wait_for_one_that_failed(monkeypatch):
                 raise MemoryError
             return real()
 
-        monkeypatch.setattr(fused, "flushing_subnormals", enter)
+        monkeypatch.setattr(sweeper, "flushing_subnormals", enter)
         with pytest.raises(MemoryError):
             solver.step()
         assert not solver.state.regret[0].any()
@@ -274,7 +273,7 @@ def test_the_papers_subgames(libratus_folder, number, size, first, value, error)
 
 
 def test_each_member_of_a_batch_gets_what_it_gets_alone(backend, monkeypatch):
-    monkeypatch.setattr(fused, "THREAD_WORK", 1)
+    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
 
     def run(queens, gamma):
@@ -335,7 +334,7 @@ def test_a_description_rebuilds_the_game():
 @pytest.mark.parametrize("name", ["river", "turn"])
 def test_hand_values_add_up_to_the_best_responses(name):
     game, policy = spot(name), random_policy(spot(name))
-    values = fused.HoldemEngine(Task(game, minimizers.PDCFRPlus(), ())).hand_values(policy)
+    values = sweeper.BoardSweeper(game, ()).hand_values(policy)
     shares, meeting = game.payoff.deal()
     best = torch.cat([shares[player] @ values[player] / meeting for player in (0, 1)])
     torch.testing.assert_close(best, score_strategies(game, policy).best)

@@ -102,7 +102,7 @@ class Deck:
     def live(self, hands: np.ndarray, boards: np.ndarray) -> np.ndarray:
         """[B, H] whether each of the `hands` [H] shares no card with each of `boards` [B, n]."""
         free = np.ones((len(boards), self.size), bool)
-        np.put_along_axis(free, boards, False, axis=1)
+        free[np.arange(len(boards))[:, None], boards] = False
         return free[:, self.hands[hands, 0]] & free[:, self.hands[hands, -1]]
 
     def unblocked(self, board: Sequence[int]) -> np.ndarray:

@@ -24,6 +24,7 @@ betting, W columns, S sequences.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from typing import Self, TypeVar
 
 import numpy as np
@@ -72,11 +73,16 @@ class Side:
         starts = self.starts[boards.start : boards.stop + 1] - self.starts[boards.start]
         return replace(self, find_columns=among(boards, self.find_columns), starts=starts)
 
-    @property
+    @cached_property
     def width(self) -> int:
         return int(self.starts[-1])
 
     @property
+    def widths(self) -> np.ndarray:
+        """[B] the columns on each board."""
+        return self.starts[1:] - self.starts[:-1]
+
+    @cached_property
     def height(self) -> int:
         return len(self.entries) + int(self.row_counts.sum())
 
@@ -152,7 +158,8 @@ class Layout:
         def offsets(player: int) -> list[np.ndarray]:
             sizes, order = self._sizes(player), self._order(player)
             firsts = (1 + sizes[order].cumsum() - sizes[order])[order.argsort()]
-            return np.split(firsts, np.cumsum([len(s.blocks) for s in self.sides(player)])[:-1])
+            ends = accumulate(len(side.blocks) for side in self.sides(player))
+            return [firsts[start:end] for start, end in pairwise([0, *ends])]
 
         return [offsets(0), offsets(1)]
 

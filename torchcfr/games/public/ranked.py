@@ -148,6 +148,25 @@ class RankedPayoff(Payoff):
         met = second.sum(-1, keepdim=True) - blocked + take(pad(second, (0, 1)), twins)
         return [first, second], (first * met).sum(-1, keepdim=True)
 
+    def shares_and_scales(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """[..., H] in float64, each hand's share of its range, and the factor of its utilities.
+
+        It is `deal` for the CPU's kernels, in NumPy: torch would take as long as a small solve.
+        """
+        layout, ranges = self.layout, [own.numpy(force=True) for own in self.ranges]
+        weights = (own.take(hands, -1) for own, hands in zip(ranges, layout.hands, strict=True))
+        first, second = (own / own.sum(-1, float, keepdims=True) for own in weights)
+        if layout.matchups is not None:
+            met = second @ layout.matchups[0][np.ix_(*layout.hands)].T
+        else:
+            by_card = np.zeros((*second.shape[:-1], len(layout.deck.holds)))
+            np.add.at(by_card.T, layout.blockers(1), second.T[:, None])
+            twins = layout.twins(0)
+            same = second.take(twins, -1, mode="clip") * (twins < second.shape[-1])
+            met = 1 - by_card.take(layout.blockers(0), -1).sum(-1) + same
+        meeting = (first * met).sum(-1, keepdims=True)
+        return [first, second], [(first + FLOOR) / meeting, (second + FLOOR) / meeting]
+
     def hands(self, player: int) -> Tensor:
         """[H] the player's, out of the deck's."""
         return self._hands()[0][player]
@@ -234,13 +253,17 @@ class RankedPayoff(Payoff):
         """
         known = self.cache.get(key := ("scales", self.dtype))
         if known is None or not all(map(torch.equal, self.ranges, known[0])):
+            (shares, scales), hands = self.shares_and_scales(), self.layout.hands
+
+            def spread(values: list[np.ndarray], player: int) -> np.ndarray:
+                table = np.zeros_like(self.ranges[0].numpy(force=True), shape=shape)
+                table[..., hands[player]] = values[player]
+                return table
+
+            shape = *self.batch_shape, len(self.layout.deck.hands)
+            tables = [[spread(scales, player), spread(shares, 1 - player)] for player in (0, 1)]
             with plain_tensors():
-                (shares, meeting), count = self.deal(), len(self.layout.deck.hands)
-                spread = [partial(sum_into, count, self.hands(player)) for player in (0, 1)]
-                own = (spread[p]((shares[p] + FLOOR) / meeting) for p in (0, 1))
-                pairs = zip(own, (spread[p](shares[p]) for p in (1, 0)), strict=True)
-                scales = [[part.numpy(force=True) for part in both] for both in pairs]
-                known = self.cache[key] = [*map(Tensor.clone, self.ranges)], scales
+                known = self.cache[key] = [*map(Tensor.clone, self.ranges)], tables
         return known[1]
 
 

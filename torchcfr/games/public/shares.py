@@ -217,6 +217,9 @@ class SharePayoff(Payoff):
     def deal(self) -> tuple[list[Tensor], Tensor]:
         return self.whole.deal()
 
+    def shares_and_scales(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        return self.whole.shares_and_scales()
+
     def term_size(self) -> float:
         return self.whole.term_size()
 

@@ -37,26 +37,29 @@ def by_strength(
 
     `absent` is the twin of a hand that the opponent cannot have.
     """
-    street, blockers = layout.streets[level], layout.blockers(player)
+    street, blockers, twins = layout.streets[level], layout.blockers(player), layout.twins(player)
     side, other, count = street.sides[player], street.sides[1 - player], len(layout.deck.holds)
+    columns, strengths = side.columns[some], street.strengths[player][some]
+    hands = np.empty((*columns.shape, FIELDS), np.int16)
+    hands[..., COLUMN] = columns - side.starts[some, None]
+    hands[..., HIGH : LOW + 1], hands[..., STRENGTH] = blockers, strengths
+    hands[..., TWIN] = other.columns[some].take(twins, 1, mode="clip") - other.starts[some, None]
+    hands[:, twins == other.columns.shape[1], TWIN] = absent
+    hands[..., NUMBER] = np.arange(len(twins))
     # Hands with the same sum of cards share none, so a sweep seldom waits for a card's sum.
-    keys = street.strengths[player][some].astype(np.int32) * count + blockers.sum(1) % count
-    order = keys.argsort(axis=1, kind="stable")
-    held = np.take_along_axis(side.columns[some], order, 1) < side.width
-    boards, numbers = some.start + np.nonzero(held)[0], order[held]
-    columns, twins = side.columns[boards, numbers], layout.twins(player)[numbers]
-    shared = twins < other.columns.shape[1]
-    twins = np.where(shared, other.columns[boards, twins * shared] - other.starts[boards], absent)
-    strengths = street.strengths[player][boards, numbers]
-    fields = columns - side.starts[boards], *blockers[numbers].T, strengths, twins, numbers
-    return boards, np.stack(fields, axis=1, dtype=np.int16)
+    keys = strengths * np.int64(count) + (blockers[:, 0] + blockers[:, 1]) % count
+    order = keys.argsort(1, kind="stable") + np.arange(0, keys.size, len(twins))[:, None]
+    order = order[columns.take(order) < side.width]
+    return some.start + order // len(twins), hands.reshape(-1, FIELDS).take(order, 0)
 
 
 def pays_on(street: RankedStreet, player: int) -> np.ndarray:
     """[3, ends] what each of its folds and then its showdowns WINS, LOSES and pays FLAT."""
-    stakes, folds = street.stakes[player], street.winnings[player]
-    showdowns = stakes * street.gains[player], stakes, -stakes * street.rakes[player]
-    return np.hstack([(0 * folds, 0 * folds, folds), showdowns])
+    stakes, folds = street.stakes[player], street.num_folds
+    pays = np.zeros((3, folds + len(stakes)))
+    pays[FLAT, :folds] = street.winnings[player]
+    pays[:, folds:] = stakes * street.gains[player], stakes, -stakes * street.rakes[player]
+    return pays
 
 
 def settle_hands(sweep: Any, pays: Any, end: int, shown: bool) -> None:

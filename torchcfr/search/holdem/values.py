@@ -9,7 +9,6 @@ import torch
 
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.state import Pair
-from torchcfr.engines import Task
 from torchcfr.games.holdem.cards import DECK, IDENTITY, parse_cards, unblocked
 from torchcfr.games.holdem.game import Holdem
 from torchcfr.games.holdem.make import read_spot
@@ -63,11 +62,11 @@ class SituationSolver:
 
     def _values(self, game: Holdem, weights: Pair) -> np.ndarray:
         """[2, 1326] each hand's counterfactual value under a best response."""
-        from torchcfr.engines.fused.holdem.engine import HoldemEngine  # it loads numba
+        from torchcfr.engines.fused.holdem.sweeper import BoardSweeper  # it loads numba
 
-        engine = HoldemEngine(Task(game, self.algo, ()), only_scores=True)
         values = np.zeros(RECORD["values"].shape)
-        values[:, game.payoff.layout.hands[0]] = torch.stack(engine.hand_values(weights))
+        best = BoardSweeper(game, ()).hand_values(weights)
+        values[:, game.payoff.layout.hands[0]] = torch.stack(best)
         return values
 
 
