@@ -1,4 +1,7 @@
-"""The boards traversal judges a policy as the tensors do."""
+"""The boards and the tiles judge a policy as the tensors do."""
+
+import re
+from dataclasses import replace
 
 import pytest
 import torch
@@ -6,8 +9,10 @@ import torch
 import torchcfr
 from torchcfr import InputError
 from torchcfr.core import evaluate
+from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.policy import as_policy
 from torchcfr.engines import evaluate as compiled
+from torchcfr.games.trees.game import tree_game
 
 
 def spot(**options):
@@ -54,11 +59,12 @@ def test_kernels_agree_with_tensors(name, batch, monkeypatch):
 
 
 @pytest.mark.parametrize("share", [0.999, -0.5, float("nan")])
-def test_a_wrong_strategy_is_refused(share):
-    policy = random_strategies(game := spot())
+@pytest.mark.parametrize("make", [spot, lambda: torchcfr.load_game("leduc")])
+def test_a_wrong_strategy_is_refused(share, make):
+    policy = random_strategies(game := make())
     policy[1][-1] = share
     name = game.labels[1].name(game.treeplexes[1].num_infosets - 1)
-    with pytest.raises(InputError, match=f"at infoset '{name}'"):
+    with pytest.raises(InputError, match=re.escape(f"at infoset '{name}'")):
         torchcfr.best_response(game, policy, 0)
 
 
@@ -69,6 +75,49 @@ def test_the_values_of_hands_by_a_kernel_agree_with_tensors(best, monkeypatch):
     monkeypatch.setattr("torchcfr.core.subgames.cut.LEAST_COMPILED", 0)
     monkeypatch.setattr(type(game.payoff), "collect", None)  # so no product is taken in torch
     torch.testing.assert_close(game.hand_values(policy, best), expected, rtol=0, atol=1e-11)
+
+
+def shifted_leduc():
+    game = torchcfr.load_game("leduc")
+    return tree_game(replace(game.tree, utility=game.tree.utility + 1e9), "shifted")
+
+
+TREES = {
+    "leduc": lambda: torchcfr.load_game("leduc"),
+    "float32": lambda: torchcfr.load_game("leduc").to(dtype="float32"),
+    "offset": shifted_leduc,
+}
+
+
+@pytest.mark.parametrize("name", TREES)
+def test_tiles_agree_with_tensors(name, monkeypatch):
+    policy = random_strategies(game := TREES[name]())
+    policy[0] = game.treeplexes[0].greedy(policy[0])  # so that many responses tie
+
+    def judged(module):
+        scores, values = module.score(game, policy), module.action_values(game, policy)
+        responses = [module.best_response(game, policy, p).strategies for p in (0, 1)]
+        return scores.values, scores.gains, values, responses
+
+    expected = judged(evaluate)
+    monkeypatch.setattr(SparsePayoff, "_product", None)
+    torch.testing.assert_close(judged(torchcfr), expected)
+
+
+def test_judging_by_tiles_leaves_nothing_behind_for_a_solve():
+    game = torchcfr.load_game("leduc")
+    before = torchcfr.solve(game, iterations=20)
+    torchcfr.best_response(game, random_strategies(game), 1)
+    assert all(map(torch.equal, torchcfr.solve(game, iterations=20).weights, before.weights))
+
+
+def test_a_tree_is_judged_in_a_batch_and_with_gradients():
+    game = torchcfr.load_game("leduc")
+    policy = random_strategies(game, (2,))
+    alone = [own[1].requires_grad_() for own in policy]
+    values = torchcfr.action_values(game, alone)[0]
+    torch.testing.assert_close(torchcfr.action_values(game, policy)[0][1], values)
+    assert values.requires_grad
 
 
 def test_a_table_reads_alike_in_any_order_of_its_actions():

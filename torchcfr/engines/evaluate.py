@@ -13,11 +13,12 @@ from torchcfr._util.guards import are_plain
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.precision import plain_modes
 from torchcfr.compiler import programs
+from torchcfr.compiler.tracing import Program
 from torchcfr.core import evaluate, wide
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.constraints import is_separable
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import Payoff
+from torchcfr.core.payoffs import Payoff, SparsePayoff
 from torchcfr.core.payoffs.base import LEAST_COMPILED
 from torchcfr.core.policy import TOLERANCE, Policy
 from torchcfr.core.scoring import strategies_of
@@ -29,9 +30,11 @@ from torchcfr.errors import common_batch
 from torchcfr.games.load import load_game
 from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.minimizers import PDCFRPlus
+from torchcfr.minimizers.infoset import Setting
 
 if TYPE_CHECKING:
     from torchcfr.engines.fused.holdem.sweeper import BoardSweeper
+    from torchcfr.engines.fused.sparse.engine import SparseEngine
 
 
 @plain_modes
@@ -51,13 +54,13 @@ def score(game: Any, policy: Any) -> Scores:
     (1.0, [0.5, 0.5], 0.5)
     """
     game = load_game(game)
-    by_boards = _has_many_boards(game)
-    if not (by_boards or _is_large(game)) or (weights := _weights(game, policy)) is None:
+    swept = _sweeper_weights(game, policy)
+    if not (weights := swept or (_weights(game, policy) if _is_large(game) else None)):
         return evaluate.score(game, policy)
     certificate = Certificate(game)
     exact = certificate.game
     scores = certificate.report(
-        _boards(exact, weights).score(weights) if by_boards else _swept(exact, weights),
+        _sweeper(exact, weights).score(weights) if swept else _swept(exact, weights),
         lambda: strategies_of(exact, tuple(own.double() for own in weights)),
     )
     return certificate.returned_scores(game, scores)
@@ -92,10 +95,9 @@ def best_response(game: Any, policy: Any, player: int) -> Policy:
     """
     game = load_game(game)
     player = game.check_player(player)
-    if not _has_many_boards(game) or (weights := _weights(game, policy)) is None:
+    if not (weights := _sweeper_weights(game, policy)):
         return evaluate.best_response(game, policy, player)
-    engine = _boards(Certificate(game).game, weights)
-    found = engine.sweep_up(weights, lambda side: programs.best_response(side, True), [player])
+    found = _sweeper(Certificate(game).game, weights).sweep_up(weights, _response, [player])
     parts = (own["response" if p == player else "strategy"] for p, own in enumerate(found))
     return Policy(game, tuple(own.to(game.dtype) for own in parts))
 
@@ -107,16 +109,31 @@ def action_values(game: Any, policy: Any) -> Pair:
     policy: in any form that `score` takes. Each player follows it after the action.
     """
     game = load_game(game)
-    if not _has_many_boards(game) or (weights := _weights(game, policy)) is None:
+    if not (weights := _sweeper_weights(game, policy)):
         return evaluate.action_values(game, policy)
     weights = tuple(own.to(game.dtype) for own in weights)
-    found = _boards(game, weights).sweep_up(weights, programs.action_values, game.players)
+    found = _sweeper(game, weights).sweep_up(weights, programs.action_values, game.players)
     return evaluate.per_copy(game, tuple(own["action values"] for own in found))
 
 
-def _boards(game: Game, weights: Pair) -> "BoardSweeper":
-    from torchcfr.engines.fused.holdem.sweeper import BoardSweeper
+def _response(side: Setting) -> Program:
+    return programs.best_response(side, True)
 
+
+def _sweeper_weights(game: Game, policy: Any) -> Pair | None:
+    """The policy's `_weights`, if the game has a `_sweeper` for them."""
+    if _has_many_boards(game):
+        return _weights(game, policy)
+    weights = _weights(game, policy) if _has_many_terminals(game) else None
+    return tuple(map(Tensor.double, weights)) if weights and weights[0].ndim == 1 else None
+
+
+def _sweeper(game: Game, weights: Pair) -> "BoardSweeper | SparseEngine":
+    from torchcfr.engines.fused.holdem.sweeper import BoardSweeper
+    from torchcfr.engines.fused.sparse.engine import SparseEngine
+
+    if isinstance(game.payoff, SparsePayoff):  # any rule has the same kernels
+        return SparseEngine(Task(game.detach(), PDCFRPlus(), ()))
     return BoardSweeper(game, weights[0].shape[:-1])
 
 
@@ -140,6 +157,17 @@ def _has_many_boards(game: Game) -> bool:
         and payoff_obstacle(game.payoff, RankedPayoff, "deal") is None
         and _suits_kernels(game)
     )
+
+
+def _has_many_terminals(game: Game) -> bool:
+    """Tiles pay only if they are kept, and new payoffs or locks would need new ones."""
+    payoff = game.payoff
+    if type(payoff) is not SparsePayoff or len(payoff.rows) < LEAST_COMPILED:
+        return False
+    from torchcfr.engines.fused.sparse.tiles import MOST_KEPT
+
+    plain = all(own.ties is None and not own.constrained for own in game.treeplexes)
+    return plain and len(payoff.rows) <= MOST_KEPT and are_plain(payoff.parameters)
 
 
 def _is_large(game: Game) -> bool:
@@ -191,6 +219,10 @@ def _given_weights(game: Game, source: Any) -> Pair | None:
 def _check(game: Game, player: int, strategy: Tensor) -> None:
     """As `as_policy` does, but a block at a time, which needs no index of the sequences."""
     treeplex, strategy = game.treeplexes[player], strategy.detach()
+    if isinstance(game.payoff, SparsePayoff) and strategy.ndim == 1:  # its blocks are small
+        totals = np.bincount(treeplex.owners, numbers := strategy.numpy(force=True))[:-1]
+        if abs(totals - 1).max(initial=0) <= TOLERANCE and numbers.min() >= -TOLERANCE:
+            return
     blocks = wide.split(treeplex.blocks, strategy)
     errors = [torch.maximum(-own.min(), own.sum(-2).sub_(1).abs_().max()) for own in blocks]
     errors = torch.stack(errors).tolist() if blocks else []  # a device is read once
