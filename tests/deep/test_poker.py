@@ -14,7 +14,7 @@ from torchcfr.deep.environments import StateEnvironment, open_environment
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.networks import mlp
 from torchcfr.deep.neural import Seeds
-from torchcfr.deep.poker.public import GAIN
+from torchcfr.deep.poker.algorithm import GAIN
 from torchcfr.games.load import load_listed
 from torchcfr.games.simulator import CHANCE, TERMINAL
 

@@ -181,6 +181,18 @@ def test_a_bench_keeps_a_games_parameters_together(undrawn, capsys):
     assert "| nfg2 |" in table and "| liars_dice(numdice=1,dice_sides=2) |" in table
 
 
+def without_card(name):
+    return name[1:]
+
+
+def test_a_bench_takes_an_abstraction_as_a_run_does(undrawn):
+    line = f"algo=external_mccfr algo.key={__name__}.without_card iterations=3 --games kuhn"
+    assert bench(f"{line} engine=torch --baselines cfr --seeds 1 --workers 1".split()) == 0
+    expected = torchcfr.deep.train("kuhn", torchcfr.deep.ExternalMCCFR(key=without_card), 3)
+    found, _ = rows("runs/bench/summary.csv").values()
+    assert float(found["exploitability"]) == pytest.approx(expected.exploitability.item())
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [

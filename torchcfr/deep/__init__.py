@@ -3,8 +3,8 @@
 `train` makes a `Trainer` (trainer.py), which opens the game as an environment (environments/) and
 asks the algorithm for a learner (algorithm.py). In each iteration of a deep method (neural.py), the
 learner samples episodes (sampling.py), turns them into rows (buffers.py) and fits networks to the
-rows (fitting.py). deep_cfr.py, policy_gradient.py, nfsp.py, mccfr/, rebel/ and poker/public.py hold
-the methods. bridge.py scores a policy exactly, and evaluation/ by playing it.
+rows (fitting.py). deep_cfr.py, policy_gradient.py, nfsp.py, mccfr/, rebel/ and poker/ hold the
+methods. bridge.py scores a policy exactly, and evaluation/ by playing it.
 """
 
 from torchcfr.deep.batched import BatchedEnvironment
@@ -17,7 +17,7 @@ from torchcfr.deep.evaluation.response import exploitability_bound
 from torchcfr.deep.mccfr.algorithm import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.nfsp import NFSP
-from torchcfr.deep.poker.public import PublicDCFRPlus
+from torchcfr.deep.poker.algorithm import PublicDCFRPlus
 from torchcfr.deep.policy_gradient import PPO, DeepMMD
 from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.deep.registry import ALGORITHMS

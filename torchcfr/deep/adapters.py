@@ -87,9 +87,11 @@ class _Episodes:
 
 
 class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
-    """The player in `seat`, with `opponent` in all the others, as in `BatchedEnvironment`.
+    """One player's episodes against fixed opponents.
 
     The legal actions are in `info["action_mask"]` and in `action_masks()`.
+
+    game, opponent, seat, output, max_histories: as in `BatchedEnvironment`.
     """
 
     def __init__(
@@ -127,7 +129,10 @@ class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
 
 
 class PettingZooEnv(AECEnv):
-    """The agents "player_0", "player_1" and so on take turns, as in PettingZoo's classic games."""
+    """The agents "player_0", "player_1" and so on take turns, as in PettingZoo's classic games.
+
+    game, max_histories: as in `BatchedEnvironment`.
+    """
 
     def __init__(self, game: Any, *, max_histories: int | None = None) -> None:
         super().__init__()

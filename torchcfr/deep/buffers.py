@@ -11,7 +11,7 @@ from torchcfr._util import distributed
 from torchcfr._util.devices import has_float64
 from torchcfr._util.indexing import added
 from torchcfr.deep.networks import Rows
-from torchcfr.deep.sampling import Sample, Steps, join
+from torchcfr.deep.sampling import Sample
 from torchcfr.errors import InputError
 
 
@@ -52,27 +52,6 @@ def infoset_rows(played: Sample, player: int, targets: np.ndarray, weights: np.n
     columns |= {"target": means, "weight": totals}
     kept = (infosets.player == player) & (totals > 0)
     return as_rows(**{name: column[kept] for name, column in columns.items()})
-
-
-def transition_rows(played: Sample, histories: np.ndarray, scale: float, valued: int) -> Rows:
-    """A row for each step of a player, with the rewards of the first `valued` players.
-
-    histories: [n, P·F] every player's features at each visit.
-    """
-    infosets, visits, levels = played
-    steps = join(levels[1:] or [Steps(*(column[:0] for column in levels[0]))])
-    rewards = steps.payoffs[:, 0] if valued == 1 else steps.payoffs[:, :valued]
-    after = visits.infoset[steps.target]
-    columns = {
-        "features": histories[steps.source],
-        "action": steps.action,
-        "reward": (rewards / scale).astype(np.float32),
-        "next_features": histories[steps.target],
-        "next_player": np.where(steps.target < 0, -1, infosets.player[after]),
-        "next_legal": infosets.legal[after],
-        "weight": steps.episodes,
-    }
-    return as_rows(**columns)
 
 
 def merge(rows: Rows) -> Rows:
@@ -118,14 +97,20 @@ class ProcessGroup(distributed.Group):
 
 
 class Reservoir:
-    """All rows ever added, merged. Past `capacity` infosets, a weighted sample stands for them."""
+    """A buffer of all rows ever added, merged into one row for each infoset.
+
+    capacity: the most rows. Past that, a weighted sample of the infosets stands for them all.
+    """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.rows: Rows = {}
 
     def add(self, new: Rows, keep: float, generator: np.random.Generator) -> None:
-        """Multiply the old weights by `keep`, and add the `new` rows."""
+        """Multiply the old weights by `keep`, and add the `new` rows.
+
+        generator: draws the sample. Give `learner.seeds.shared`, so that all processes agree.
+        """
         old = self.rows and self.rows | {"weight": self.rows["weight"] * keep}
         self.rows = merge(stack([old, new]))
         weights = self.rows["weight"]
@@ -143,7 +128,7 @@ class Reservoir:
 
 
 class Ring:
-    """The last `capacity` rows."""
+    """A buffer of the last `capacity` rows."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -151,6 +136,7 @@ class Ring:
         self.oldest = 0
 
     def add(self, new: Rows) -> None:
+        """Add the `new` rows, in place of the oldest once the buffer is full."""
         room = self.capacity - len(self.rows.get("weight", ()))
         if room:
             self.rows = stack([self.rows, take(new, slice(room))])

@@ -35,13 +35,6 @@ def log_softmax(logits: Tensor, legal: Tensor) -> Tensor:
     return torch.where(legal, logits, -1e9).log_softmax(-1)
 
 
-def action_error(outputs: Tensor, rows: Rows) -> Tensor:
-    """The squared error at the action taken, of outputs [n, V·A] against V players' targets."""
-    targets = rows["target"]
-    actions = rows["action"][:, None, None].expand(*targets.shape, 1)
-    return (outputs.view(*targets.shape, -1).gather(2, actions)[..., 0] - targets).square().sum(1)
-
-
 def batches(rows: Rows, steps: int, batch_size: int, group: ProcessGroup) -> Iterator[Rows]:
     """This process's part of each step's batch, whose weights sum to 1 over all processes.
 

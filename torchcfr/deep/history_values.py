@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr.deep.buffers import Ring, as_rows, transition_rows
+from torchcfr.deep.buffers import Ring, as_rows
 from torchcfr.deep.environments import Environment
-from torchcfr.deep.fitting import action_error, squared_error
+from torchcfr.deep.fitting import squared_error
 from torchcfr.deep.networks import Rows
 from torchcfr.deep.neural import NetworkLearner
-from torchcfr.deep.sampling import Sample, advantages, centred
+from torchcfr.deep.sampling import Sample, Steps, advantages, centred, join
 
 
 def add_history_values(learner: NetworkLearner, name: str) -> None:
@@ -35,16 +35,44 @@ def baseline_advantages(learner: NetworkLearner, played: Sample, player: int) ->
     """[n, A] the advantages, in scaled payoffs. The steps are kept to train the baseline on."""
     env, valued = learner.env, player % _num_valued(learner.env)
     histories = env.histories(played.visits.node)
-    transitions = transition_rows(played, histories, env.scale, _num_valued(env))
+    transitions = _transitions(played, histories, env)
     learner.buffers["transitions"].add(learner.group.gather_rows(transitions))
     baseline = _values(learner, "baseline", histories)[:, valued].astype(float) * env.scale
     return advantages(played, baseline, valued) / env.scale
 
 
+def _transitions(played: Sample, histories: np.ndarray, env: Environment) -> Rows:
+    """A row for each step of a player, with the rewards of the V players.
+
+    histories: [n, P·F] every player's features at each visit.
+    """
+    (infosets, visits, levels), valued = played, _num_valued(env)
+    steps = join(levels[1:] or [Steps(*(column[:0] for column in levels[0]))])
+    rewards = steps.payoffs[:, 0] if valued == 1 else steps.payoffs[:, :valued]
+    after = visits.infoset[steps.target]
+    columns = {
+        "features": histories[steps.source],
+        "action": steps.action,
+        "reward": (rewards / env.scale).astype(np.float32),
+        "next_features": histories[steps.target],
+        "next_player": np.where(steps.target < 0, -1, infosets.player[after]),
+        "next_legal": infosets.legal[after],
+        "weight": steps.episodes,
+    }
+    return as_rows(**columns)
+
+
 def fit_baseline(learner: NetworkLearner, steps: int) -> None:
     if steps:
         rows, targets = learner.buffers["transitions"].rows, partial(_expected_sarsa, learner)
-        learner.fit("baseline", rows, steps, action_error, targets=targets)
+        learner.fit("baseline", rows, steps, _action_error, targets=targets)
+
+
+def _action_error(outputs: Tensor, rows: Rows) -> Tensor:
+    """The squared error at the action taken, of outputs [n, V·A] against the targets [n, V]."""
+    targets = rows["target"]
+    actions = rows["action"][:, None, None].expand(*targets.shape, 1)
+    return (outputs.view(*targets.shape, -1).gather(2, actions)[..., 0] - targets).square().sum(1)
 
 
 def _expected_sarsa(learner: NetworkLearner, rows: Rows) -> Tensor:

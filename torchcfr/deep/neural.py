@@ -75,7 +75,7 @@ class NetworkLearner(Learner):
         self._add_network(name, *sizes, architecture)
 
     def add_buffers(self, name: str, kind: type[Reservoir | Ring], capacity: int) -> None:
-        """Give each player a buffer: `name`0, `name`1, ..."""
+        """Give each player a buffer of a `kind` and a `capacity`: `name`0, `name`1, ..."""
         self.buffers |= {f"{name}{p}": kind(capacity) for p in range(self.env.num_players)}
 
     def sample(

@@ -6,16 +6,14 @@ Shapes: n visits, I infosets, A actions, V the players whose values the critic g
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchcfr.deep.buffers import as_rows, merge
-from torchcfr.deep.environments.seat import Seat
 from torchcfr.deep.fitting import Loss, log_softmax
-from torchcfr.deep.networks import Rows, greedy
+from torchcfr.deep.networks import Rows
 from torchcfr.deep.neural import NetworkLearner, NeuralAlgorithm
 from torchcfr.deep.sampling import Sample
 from torchcfr.errors import InputError
@@ -151,25 +149,6 @@ class DeepMMD(PPO):
     entropy: float = 0.04
     kl: float = 1.0
     entropy_decay: float = 0.005
-
-
-@dataclass(frozen=True, kw_only=True)
-class Response(PPO):
-    """PPO for one player against fixed opponents, whom a `Seat` makes part of the environment."""
-
-    def build(self, learner: NetworkLearner) -> None:
-        learner.add_network(f"policy{cast(Seat, learner.env).player}")
-        learner.add_network("baseline", outputs=1)
-
-    def greedy(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
-        """[I, A] the likeliest actions, without the mixing that the entropy bonus pays for."""
-        return greedy(self.current(learner, player, rows), rows["legal"])
-
-    def _learning_players(self, learner: NetworkLearner) -> Iterable[int]:
-        return [cast(Seat, learner.env).player]
-
-    def _critic_inputs(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
-        return played.infosets.features[played.visits.infoset]
 
 
 def generalised_advantages(

@@ -4,7 +4,7 @@ from torchcfr.deep.algorithm import Algorithm
 from torchcfr.deep.deep_cfr import DREAM, ESCHER, DeepCFR, DeepDCFRPlus, DeepPDCFRPlus
 from torchcfr.deep.mccfr.algorithm import ExternalMCCFR, OutcomeMCCFR
 from torchcfr.deep.nfsp import NFSP
-from torchcfr.deep.poker.public import PublicDCFRPlus
+from torchcfr.deep.poker.algorithm import PublicDCFRPlus
 from torchcfr.deep.policy_gradient import PPO, DeepMMD
 from torchcfr.deep.rebel.algorithm import ReBeL
 from torchcfr.errors import InputError, unknown

@@ -27,7 +27,7 @@ from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.checkpoint import Checkpoint, content_of
 from torchcfr.deep.environments import Environment, StateEnvironment, infosets_in, open_environment
 from torchcfr.deep.environments.base import is_large
-from torchcfr.deep.evaluation.matches import Match, can_be_exact, exact_match, sampled_match
+from torchcfr.deep.evaluation.matches import Match, exact_match_in, sampled_match
 from torchcfr.deep.evaluation.players import as_player
 from torchcfr.deep.evaluation.response import Bound, exploitability_bound
 from torchcfr.deep.registry import as_algorithm
@@ -212,15 +212,13 @@ class Trainer:
         opponent: anything that `deep.match` takes. By default uniform play, for 2,000 episodes.
         episodes, output: as in `deep.match`.
         """
-        if episodes is None and isinstance(opponent, Real):
+        if episodes is None and isinstance(opponent, Real):  # `match(1000)` gives the episodes
             opponent, episodes = None, check_count("episodes", opponent, 4)
         players = [as_player(self, output), as_player(opponent, output)]
         if opponent is None:
             episodes = 2000 if episodes is None else episodes
-        elif episodes is None and self.game and can_be_exact(self.game, players):
-            if self._env.own_features and self._env.num_features:
-                players = [player.reading_features_of(self._env) for player in players]
-            return exact_match(self.game, players)
+        elif episodes is None and (exact := exact_match_in(self._env, players)):
+            return exact
         generator = np.random.default_rng([self.seed, self.iterations, 2])
         return sampled_match(self._environment, players, episodes, generator)
 
@@ -230,7 +228,10 @@ class Trainer:
         return exploitability_bound(self._environment(None), self, **options)
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
-        """The average policy at an OpenSpiel state, as OpenSpiel's own policies give it."""
+        """The average policy at an OpenSpiel `state`, so that OpenSpiel takes this as a policy.
+
+        player_id: ignored; the policy is that of the player who acts.
+        """
         if not hasattr(state, "get_game"):
             raise InputError("Give an OpenSpiel state. For an infoset's name, use policy[name].")
         env = self._env
@@ -242,7 +243,7 @@ class Trainer:
         return {action: float(shares[action]) for action in state.legal_actions()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that `start=` needs to go on. Of several processes, only the first writes."""
+        """Write to `path` all that `start=` needs. Of several processes, only the first writes."""
         if self.group.rank == 0:
             Checkpoint(
                 game=self.name,

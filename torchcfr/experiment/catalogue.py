@@ -14,6 +14,7 @@ from omegaconf import MISSING
 
 from torchcfr import deep, minimizers
 from torchcfr.core.game import Game
+from torchcfr.deep.mccfr.algorithm import MCCFR
 from torchcfr.errors import InputError
 from torchcfr.games.load import load_game
 from torchcfr.games.presets import PRESETS
@@ -116,6 +117,14 @@ def build(config: Mapping[str, Any], group: str) -> Any:
     except (TypeError, ValueError) as error:
         raise InputError(f"{group}={node['name']}: {error}. Check its keys.") from None
     return target(**arguments(node))
+
+
+def build_algorithm(node: Mapping[str, Any]) -> Any:
+    """The algorithm of an `algo` config. `network` is the trainer's, and `key` names a function."""
+    node = {key: value for key, value in node.items() if key != "network"}
+    if node.get("key") is not None and issubclass(locate(node["_target_"]).func, MCCFR):
+        node["key"] = locate(str(node["key"]))
+    return build({"algo": node}, "algo")
 
 
 def locate(path: str) -> Any:

@@ -38,7 +38,7 @@ from torchcfr.experiment.folders import (
 CHECKSUMS, STAGE = ".checksums.json", "torchcfr"
 STATE = (CONFIG, RESULT, CURVE, SOLUTION, CHECKPOINT)  # what a run continues from
 RESERVED = (*STATE, SWEEP, TRIALS)  # these are read by name, so they cannot be renumbered
-OUTPUTS = (*PAGES, TABLE, "node.csv", "node.png")
+EXPORTS = (*PAGES, TABLE, "node.csv", "node.png")
 MOST_HASHED = 1 << 30  # bytes. One process would take long to read a larger checkpoint
 
 # By file name. The list is empty if a release that kept no checksums wrote the file.
@@ -127,7 +127,7 @@ def read_checksums(folder: Path) -> Checksums:
         # Earlier releases kept none. A job that failed under them has no result either.
         is_job = (folder / ".hydra").is_dir() and sweep_of(folder) is not None
         is_run = holds_runs(folder)
-        return {name: [] for name in (*RESERVED, *OUTPUTS) * is_run + (ERROR,) * is_job}
+        return {name: [] for name in (*RESERVED, *EXPORTS) * is_run + (ERROR,) * is_job}
     known = read_record(path).get("files")
     if not isinstance(known, dict) or not all(isinstance(sums, list) for sums in known.values()):
         raise damaged(path)

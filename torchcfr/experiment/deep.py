@@ -9,10 +9,9 @@ import torch
 
 from torchcfr.deep import Trainer
 from torchcfr.deep.checkpoint import Checkpoint
-from torchcfr.deep.mccfr.algorithm import MCCFR
 from torchcfr.engines.evaluate import exploitability
 from torchcfr.errors import InputError, check_count
-from torchcfr.experiment.catalogue import arguments, build, locate, make_simulator
+from torchcfr.experiment.catalogue import arguments, build, build_algorithm, locate, make_simulator
 from torchcfr.experiment.folders import CHECKPOINT, TABLE
 from torchcfr.experiment.job import Job, is_large, player_figures, scores_current
 from torchcfr.experiment.settings import STORED, Settings
@@ -29,16 +28,14 @@ class DeepJob(Job):
 
     def __init__(self, settings: Settings, checkpoint: Path | None) -> None:
         super().__init__(settings, checkpoint)
-        algo, game = dict(settings["algo"]), settings["game"]
+        algo, game = settings["algo"], settings["game"]
         for key in TABULAR_ONLY:
             if settings[key] not in (None, False, "auto"):
                 raise InputError(f"{key}= does not apply to {algo['name']}. Leave it out.")
-        network = algo.pop("network", None)
-        if algo.get("key") is not None and issubclass(locate(algo["_target_"]).func, MCCFR):
-            algo["key"] = locate(str(algo["key"]))
+        network = algo.get("network")
         make = partial(
             Trainer,
-            algo=build({"algo": algo}, "algo"),
+            algo=build_algorithm(algo),
             network=network and locate(str(network)),
             seed=settings["seed"],
             device=settings["device"],
@@ -48,7 +45,7 @@ class DeepJob(Job):
         self.trainer = self._or_with_stored_game(lambda: make(self._game(checkpoint)))
         for key, value in self.trainer.algo.hyperparameters.items():
             if key in algo and algo[key] is None:  # record the default for the game's size
-                settings["algo"][key] = list(value) if isinstance(value, tuple) else value
+                algo[key] = list(value) if isinstance(value, tuple) else value
         if "iterations" in self._unset and settings["iterations"] == self.trainer.algo.iterations:
             settings["iterations"] = self.trainer._default_iterations()
             self._space_stops()

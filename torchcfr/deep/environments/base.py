@@ -16,8 +16,8 @@ from torch import nn
 from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.environments.compiled_rules import CompiledRules
 from torchcfr.deep.environments.digests import features_digest, plays_digest
-from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.deep.networks import mlp
 from torchcfr.deep.poker.scoring import ChunkedPlay
 from torchcfr.errors import InputError

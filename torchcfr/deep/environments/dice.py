@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import MOST_SCORED, TimeStep
+from torchcfr.deep.environments.compiled_rules import CompiledRules, Node, first_above
 from torchcfr.deep.environments.rules import RulesEnvironment
-from torchcfr.deep.mccfr.rules import CompiledRules, Node, first_above
 from torchcfr.games.public.dice import LiarsDice
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
 

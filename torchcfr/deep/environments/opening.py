@@ -49,6 +49,10 @@ def simulator(
     game, features, max_histories: as in `Trainer`.
     history_length: in an OpenSpiel game that has only observations, the features are those of this
         many of the latest decisions. By default, as many as fit in 2,048 numbers, and at least 2.
+
+    >>> kuhn = simulator("kuhn")
+    >>> kuhn.num_features, kuhn.num_actions
+    (11, 2)
     """
     length = None if history_length is None else check_count("history_length", history_length, 1)
     env = open_environment(game, None, max_histories, features=features, history_length=length)

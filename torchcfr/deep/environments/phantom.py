@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import TimeStep
+from torchcfr.deep.environments.compiled_rules import CompiledRules
 from torchcfr.deep.environments.rules import RulesEnvironment
-from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.games.phantom import codes
 from torchcfr.games.phantom.board import Board
 from torchcfr.games.simulator import TERMINAL, State
@@ -61,7 +61,7 @@ class PhantomEnvironment(RulesEnvironment):
         return self._filled(state.data, step)
 
     def compiled_rules(self) -> CompiledRules:
-        from torchcfr.deep.mccfr.phantom import compiled_rules
+        from torchcfr.deep.environments.phantom_rules import compiled_rules
 
         return compiled_rules(self._board, self._payoffs)
 

@@ -18,9 +18,9 @@ from torch import Tensor, nn
 from torchcfr.core.game import Game
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import InfosetBatch
+from torchcfr.deep.environments.compiled_rules import CompiledRules
 from torchcfr.deep.environments.rules import RulesEnvironment
 from torchcfr.deep.environments.states import StateEnvironment
-from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.deep.poker.network import PokerNetwork, is_poker_network
 from torchcfr.deep.poker.scoring import ChunkedPlay
 from torchcfr.deep.poker.tensors import PokerTensors

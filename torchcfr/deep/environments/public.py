@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchcfr.deep.bridge import Bridge
+from torchcfr.deep.environments.compiled_rules import CompiledRules, Node, first_above
 from torchcfr.deep.environments.rules import RulesEnvironment
-from torchcfr.deep.mccfr.rules import CompiledRules, Node, first_above
 from torchcfr.games.public.game import PublicGame
 from torchcfr.games.public.listed import ListedTree
 from torchcfr.games.simulator import CHANCE, TERMINAL, State

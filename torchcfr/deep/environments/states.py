@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcfr.core.spiel import initial_state
 from torchcfr.deep.environments.base import Environment, hash_keys
-from torchcfr.deep.mccfr.rules import CompiledRules
+from torchcfr.deep.environments.compiled_rules import CompiledRules
 from torchcfr.games.openspiel.specs import is_zero_sum, only_observes, tensor_at, with_tensors
 from torchcfr.games.phantom.board import MAX_CELLS, MAX_SAMPLED_CELLS, board_of
 from torchcfr.games.poker.game import is_poker
@@ -150,7 +150,7 @@ class StateEnvironment(UnlistedEnvironment):
 
     def compiled_rules(self) -> CompiledRules | None:
         """Only for a Dark Hex that is too large for `PhantomEnvironment`."""
-        from torchcfr.deep.mccfr.phantom import compiled_rules
+        from torchcfr.deep.environments.phantom_rules import compiled_rules
 
         board = board_of(self.spiel, MAX_SAMPLED_CELLS)
         return compiled_rules(board) if board and board.cells > MAX_CELLS else None

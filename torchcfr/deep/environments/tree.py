@@ -12,8 +12,8 @@ from torch import Tensor
 from torchcfr.core.tree import Tree, spans
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import Environment, Position, hash_keys
+from torchcfr.deep.environments.compiled_rules import CompiledRules, Node, first_above
 from torchcfr.deep.environments.digests import plays_digest, tree_digest
-from torchcfr.deep.mccfr.rules import CompiledRules, Node, first_above
 from torchcfr.errors import InputError
 from torchcfr.games.limits import feature_table
 from torchcfr.games.openspiel.specs import has_tensors, only_observes, tensor_at

@@ -77,8 +77,8 @@ def match(
     players = [as_player(source, output) for source in (policy, opponent)]
     generator = np.random.default_rng(check_count("seed", seed))
     if episodes is None and isinstance(game, Environment):
-        if game.exact and can_be_exact(game.game, players):
-            return exact_match(game.game, [player.reading_features_of(game) for player in players])
+        if exact := exact_match_in(game, players):
+            return exact
     elif episodes is None:
         with suppress(TooLargeError):
             game = load_game(game, max_histories=max_histories)
@@ -86,6 +86,13 @@ def match(
             return exact_match(game, players)
     opened = partial(open_environment, game, max_histories=max_histories, purpose="evaluate")
     return sampled_match(opened, players, episodes, generator)
+
+
+def exact_match_in(env: Environment, players: Sequence[Player]) -> Match | None:
+    """Networks read the features of `env`. None if the match can only be sampled."""
+    if not (env.exact and can_be_exact(env.game, players)):
+        return None
+    return exact_match(env.game, [player.reading_features_of(env) for player in players])
 
 
 def can_be_exact(game: Game, players: Sequence[Player]) -> bool:

@@ -130,6 +130,8 @@ class Networks(Player):
         return bridge._policy(self._source, self._output, for_scoring=True)
 
     def reading_features_of(self, env: Environment) -> Player:
+        if not env.num_features:  # as for a tabular trainer
+            return self
         return Tabular(env.bridge._policy(self._source, self._output, for_scoring=True))
 
     def act(self, env: Environment) -> Act:

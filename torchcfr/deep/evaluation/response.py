@@ -1,14 +1,15 @@
 """A lower bound on exploitability, from a learned best response to each player."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcfr._util.distributed import Group
 from torchcfr._util.precision import plain_modes
@@ -19,10 +20,31 @@ from torchcfr.deep.environments.base import episodes_at_once
 from torchcfr.deep.environments.seat import Act, Seat
 from torchcfr.deep.evaluation.matches import sampled_payoff
 from torchcfr.deep.evaluation.players import as_player, environment_for
+from torchcfr.deep.networks import Rows, greedy
 from torchcfr.deep.neural import NetworkLearner, Seeds
-from torchcfr.deep.policy_gradient import Response
-from torchcfr.deep.sampling import Strategy
+from torchcfr.deep.policy_gradient import PPO
+from torchcfr.deep.sampling import Sample, Strategy
 from torchcfr.errors import InputError, check_amount, check_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Response(PPO):
+    """PPO for one player against fixed opponents, whom a `Seat` makes part of the environment."""
+
+    def build(self, learner: NetworkLearner) -> None:
+        learner.add_network(f"policy{cast(Seat, learner.env).player}")
+        learner.add_network("baseline", outputs=1)
+
+    def greedy(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
+        """[I, A] the likeliest actions, without the mixing that the entropy bonus pays for."""
+        return greedy(self.current(learner, player, rows), rows["legal"])
+
+    def _learning_players(self, learner: NetworkLearner) -> Iterable[int]:
+        return [cast(Seat, learner.env).player]
+
+    def _critic_inputs(self, learner: NetworkLearner, played: Sample) -> np.ndarray:
+        return played.infosets.features[played.visits.infoset]
+
 
 # The default episodes of a response: to train on, and to be evaluated on. Episodes that share a
 # history cost as one, so a listed game affords more.
@@ -81,6 +103,10 @@ def exploitability_bound(
     episodes: the fresh ones that evaluate a response: 50,000, or in a listed game 10,000,000.
     confidence: that of the interval from `low` to `high`.
     output, seed, max_histories: as in `match`.
+
+    >>> bound = exploitability_bound("kuhn", None, training=2000, episodes=10_000)
+    >>> 0.3 < bound.low < 0.458  # the exploitability of uniform play
+    True
     """
     player = as_player(policy, output)
     training = training if training is None else check_count("training", training, 1)

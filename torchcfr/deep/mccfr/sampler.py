@@ -12,9 +12,9 @@ from torchcfr.core.tree import CHANCE, spans
 from torchcfr.core.treeplex import CPU
 from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.environments import Environment
+from torchcfr.deep.environments.compiled_rules import CompiledRules
 from torchcfr.deep.mccfr import traversal
 from torchcfr.deep.mccfr.depths import Descent
-from torchcfr.deep.mccfr.rules import CompiledRules
 from torchcfr.deep.mccfr.table import Table
 from torchcfr.deep.mccfr.traversal import ACTIONS, NOBODY, NODE, NODES, PASSES, Workspace
 from torchcfr.errors import InputError

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcfr.deep.mccfr.rules import CompiledRules, Node
+from torchcfr.deep.environments.compiled_rules import CompiledRules, Node
 from torchcfr.deep.poker.tensors import PokerTensors
 from torchcfr.errors import TooLargeError
 from torchcfr.games.poker.classes import mask_of

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchcfr.errors import InputError, unknown
 from torchcfr.experiment.application import compose
-from torchcfr.experiment.catalogue import build
+from torchcfr.experiment.catalogue import build_algorithm
 from torchcfr.experiment.comparison import write_study
 from torchcfr.experiment.folders import holds_runs, locked
 from torchcfr.experiment.overrides import key_of, split_list
@@ -101,9 +101,8 @@ def _settings(args: Namespace) -> Settings:
 
 def _method(settings: Settings, overrides: Sequence[str]) -> tuple[str, Any]:
     """A label with the hyperparameters that the command sets, and the algorithm."""
-    node = dict(settings["algo"])
-    if node.pop("network", None):
+    if (node := settings["algo"]).get("network"):
         raise InputError("bench takes no algo.network. Compare networks in a sweep, with -m.")
     extend_import_path(settings)
     changed = sorted(o.partition(".")[2] for o in overrides if key_of(o).startswith("algo."))
-    return node["name"] + f" ({', '.join(changed)})" * bool(changed), build({"algo": node}, "algo")
+    return node["name"] + f" ({', '.join(changed)})" * bool(changed), build_algorithm(node)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcfr._util.kernels.compiler import compile_kernel
-from torchcfr.deep.mccfr.rules import CompiledRules, Node
+from torchcfr.deep.environments.compiled_rules import CompiledRules, Node
 from torchcfr.games.phantom.board import MAX_CELLS, MAX_SAMPLED_CELLS, SIZES, Board
 from torchcfr.games.phantom.codes import (
     CELLS,

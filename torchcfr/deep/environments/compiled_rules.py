@@ -1,4 +1,4 @@
-"""What the compiled traversal needs of a kind of game."""
+"""A game's rules as functions of one history, which MCCFR's traversal compiles in."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
