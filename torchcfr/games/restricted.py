@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -34,7 +35,7 @@ from torchcfr.core.stored import (
     to_saved,
 )
 from torchcfr.errors import InputError, common_batch
-from torchcfr.games.public.bordered import Border, BorderedPayoff, border_of, cards_of
+from torchcfr.games.public.bordered import Border, BorderedPayoff, Prices, border_of, cards_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,18 +83,17 @@ class RestrictedPayoff(BorderedPayoff):
         return cards_of(self.plain) if self.zero_sum else self
 
     def border(self) -> Border:
-        """The free play meets the other player with 1 − p, and the model sets a price with p."""
-        plain, other, free = border_of(self.plain), 1 - self.player, 1 - self.weight
-        model = self.model.expand(*self.batch_shape, -1).contiguous()
-        earned = model.new_empty(*self.batch_shape, self.shape[other])
-        self.plain.utility_into(other, model, earned)
-        rows = earned.view(-1, self.shape[other]).any(0).nonzero()[:, 0]
-        shape = self.shape[other], self.shape[self.player]
-        paid = SparsePayoff(rows, torch.zeros_like(rows), -self.weight * take(earned, rows), shape)
-        prices = [(payer, own.map(free.mul)) for payer, own in plain.prices]
-        return plain._replace(
-            scales=[*map(free.mul, plain.scales)], prices=[*prices, (other, paid)]
+        """The free play meets the other player with 1 − p, and the model sets prices with p."""
+        plain, other, weight = border_of(self.plain), 1 - self.player, self.weight.numpy()
+        prices = [own._replace(amounts=(1 - weight) * own.amounts) for own in plain.prices]
+        earned = self.model.new_empty(*self.batch_shape, self.shape[other])
+        self.plain.utility_into(
+            other, self.model.expand(*self.batch_shape, -1).contiguous(), earned
         )
+        sequences = np.flatnonzero(earned.view(-1, self.shape[other]).any(0))
+        amounts = -weight * earned.numpy().take(sequences, -1)
+        prices[other] = prices[other].plus(Prices(sequences, 0 * sequences, amounts))
+        return plain._replace(scales=[(1 - weight) * own for own in plain.scales], prices=prices)
 
     def mixture(self, free: Tensor) -> Tensor:
         """[..., S] p m + (1 − p) y. The factor y₀ is 1, and keeps the operator linear."""

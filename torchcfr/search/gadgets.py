@@ -27,7 +27,7 @@ from torchcfr.core.payoffs import ListedPayoff, Payoff, Reaches, SparsePayoff, o
 from torchcfr.core.subgames import Cut
 from torchcfr.core.subgames.payoff import WeightedPayoff
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.games.public.bordered import Border, BorderedPayoff
+from torchcfr.games.public.bordered import NO_PRICES, Border, BorderedPayoff, Prices
 from torchcfr.games.public.ranked import RootedPayoff
 
 T = TypeVar("T")
@@ -124,8 +124,8 @@ class GadgetPayoff(WeightedPayoff, BorderedPayoff):
         out[..., : fees.shape[-1]] += fees
 
     def listed(self) -> SparsePayoff:
-        inner, fees = super().listed(), self._fee_matrix()
-        rows, columns = _ordered(self.player, fees.columns, fees.rows)
+        inner, offered = super().listed(), 1 + torch.arange(self.fees.shape[-1], device=self.device)
+        rows, columns = _ordered(self.player, 0 * offered, offered)
         parts = inner.values, -self.fees if self.player else self.fees
         values = torch.cat([part.expand(*self.batch_shape, -1) for part in parts], -1)
         rows, columns = torch.cat([inner.rows, rows]), torch.cat([inner.columns, columns])
@@ -135,18 +135,12 @@ class GadgetPayoff(WeightedPayoff, BorderedPayoff):
         return self.rooted.ranked if isinstance(self.rooted, RootedPayoff) else self
 
     def border(self) -> Border:
-        rooted = cast(RootedPayoff, self.rooted)
+        rooted, offered = cast(RootedPayoff, self.rooted), 1 + np.arange(self.fees.shape[-1])
         hands = rooted.ranked.layout.hands
-        shares = [own[..., held] for own, held in zip(self.weights, hands, strict=True)]
+        shares = [own.numpy()[..., held] for own, held in zip(self.weights, hands, strict=True)]
         entries = [own.numpy()[1 + held] for own, held in zip(self.entries, hands, strict=True)]
-        scales = [own * rooted.chance for own in shares]
-        return Border(shares, scales, entries, [(1 - self.player, self._fee_matrix())])
-
-    def _fee_matrix(self) -> SparsePayoff:
-        """Its rows are the opponent's sequences, and its columns the player's."""
-        rows = 1 + torch.arange(self.fees.shape[-1], device=self.device)
-        shape = self.shape[1 - self.player], self.shape[self.player]
-        return SparsePayoff(rows, torch.zeros_like(rows), self.fees, shape)
+        prices = _ordered(self.player, NO_PRICES, Prices(offered, 0 * offered, self.fees.numpy()))
+        return Border(shares, [own * rooted.chance.numpy() for own in shares], entries, [*prices])
 
     def _paid(self, player: int, reaches: Reaches) -> Tensor:
         """What the fees earn the player's first sequences."""

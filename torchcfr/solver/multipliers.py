@@ -31,7 +31,7 @@ from torchcfr.core.scoring import moved_to, reaches_of, score_strategies, strate
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.treeplex import NO_GRADIENT, Treeplex
 from torchcfr.errors import InputError
-from torchcfr.games.public.bordered import Border, BorderedPayoff, border_of, cards_of
+from torchcfr.games.public.bordered import Border, BorderedPayoff, Prices, border_of, cards_of
 from torchcfr.results.saving import map_state
 from torchcfr.solver.answer import Answer, answer_type
 
@@ -80,9 +80,15 @@ class PricedPayoff(BorderedPayoff):
         return cards_of(self.plain)
 
     def border(self) -> Border:
-        plain, counts = border_of(self.plain), np.subtract(self.shape, self.plain.shape).tolist()
-        prices = [(p, replace(own, rows=_shifted(own.rows, counts[p]))) for p, own in plain.prices]
-        return plain._replace(prices=[*prices, *self.prices.items()])
+        plain, counts = border_of(self.plain), np.subtract(self.shape, self.plain.shape)
+        prices = [
+            own._replace(sequences=_shifted(own.sequences, count))
+            for own, count in zip(plain.prices, counts, strict=True)
+        ]
+        for payer, own in self.prices.items():
+            added = Prices(own.rows.numpy(), own.columns.numpy(), own.values.numpy())
+            prices[payer] = prices[payer].plus(added)
+        return plain._replace(prices=prices)
 
     def plain_reaches(self, reaches: Reaches) -> Pair:
         """[..., S] for each player, the part that belongs to `plain`."""

@@ -8,27 +8,42 @@ empty one. That is all that these games add, so the boards traversal runs them:
     a locked frequency        the other player sets a price on missing it
     a lock with a weight      each sequence earns a fixed amount against the model
 
-Shapes: H a player's hands in the layout, `...` a batch.
+Shapes: H a player's hands in the layout, n prices, `...` a batch.
 """
 
 from abc import abstractmethod
 from typing import NamedTuple, cast
 
 import numpy as np
-from torch import Tensor
 
-from torchcfr.core.payoffs import Payoff, SparsePayoff
-from torchcfr.games.public.ranked import FLOOR, RankedPayoff
+from torchcfr.core.payoffs import Payoff
+from torchcfr.games.public.ranked import RankedPayoff
+
+
+class Prices(NamedTuple):
+    """One player pays the other Σ amount × x[sequence] × y[against], in sequence forms x and y."""
+
+    sequences: np.ndarray  # [n]
+    against: np.ndarray  # [n]
+    amounts: np.ndarray  # [..., n]
+
+    def plus(self, more: "Prices") -> "Prices":
+        batch = np.broadcast_shapes(self.amounts.shape[:-1], more.amounts.shape[:-1])
+        amounts = [np.broadcast_to(own.amounts, (*batch, len(own.against))) for own in (self, more)]
+        sequences, against = map(np.append, self[:2], more[:2])
+        return Prices(sequences, against, np.concatenate(amounts, -1))
+
+
+NO_PRICES = Prices(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
 class Border(NamedTuple):
-    """The first three have an item for each player."""
+    """Each list has an item for each player."""
 
-    shares: list[Tensor]  # [..., H] the factor of each hand's reach in the opponent's utilities
-    scales: list[Tensor]  # [..., H] the factor of each hand's own utilities
+    shares: list[np.ndarray]  # [..., H] the factor of each hand's reach in the other's utilities
+    scales: list[np.ndarray]  # [..., H] the factor of each hand's own utilities
     entries: list[np.ndarray]  # [H] the sequence after which each hand plays
-    # A player who pays, and the matrix from that player's sequences to the other's.
-    prices: list[tuple[int, SparsePayoff]]
+    prices: list[Prices]  # that the player pays
 
 
 class BorderedPayoff(Payoff):
@@ -55,6 +70,6 @@ def border_of(payoff: Payoff) -> Border:
     """That of a plain game of cards has only the deal."""
     if isinstance(payoff, BorderedPayoff):
         return payoff.border()
-    shares, meeting = cast(RankedPayoff, payoff).deal()
+    shares, scales = cast(RankedPayoff, payoff).shares_and_scales()
     entries = [np.zeros(share.shape[-1], np.int64) for share in shares]
-    return Border(shares, [(share + FLOOR) / meeting for share in shares], entries, [])
+    return Border(shares, scales, entries, [NO_PRICES] * 2)

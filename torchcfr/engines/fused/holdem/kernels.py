@@ -155,9 +155,7 @@ def traverse(
                             if street == 0:
                                 deal_hands(tree, work.reach[side], deal[side], side != player)
                             if BORDERED and street == 0:
-                                descend_border(
-                                    PlayerBorder(*borders[side]), work.reach[side], given
-                                )
+                                descend_border(borders[side], work.reach[side], given)
                             descend(tree, held, given, side != player, street, board)
                     faced, scale = work.reach[1 - player], deal[player][SCALE]
                     settle(own, other, work, faced, scale, street, board)
@@ -182,9 +180,8 @@ def traverse(
                         roots, count = roots[border.start :], border.infosets
                     if SCORING:
                         outputs[1][player] = summed(roots, count)
-                    elif turn < 2:  # the empty sequence
-                        one, decay = fill(row, 1.0, WIDTH), fill(row, row[0], WIDTH)
-                        write(outputs[turn], 0, read(outputs[turn], 0, one, 1) * decay + one, 1)
+                    elif turn < 2:
+                        average_empty_sequence(outputs[turn], row)
                 elif steps[step, KIND] == POOL:
                     added, start, stop = steps[step, ADDED], steps[step, START], steps[step, STOP]
                     for name in range(inputs):
@@ -275,6 +272,12 @@ def find_reach(spans: Any, reach: Any, strategy: Any, every: bool) -> None:
 def sweep_up(spans: Any, routine: np.ndarray, row: np.ndarray) -> None:
     decisions, offset, width = spans
     run(routine, decisions, len(decisions) - 1, -1, offset, width, row, row)
+
+
+def average_empty_sequence(average: Any, row: np.ndarray) -> None:
+    """No routine sees it. Its reach is 1."""
+    one, decay = fill(row, 1.0, WIDTH), fill(row, row[0], WIDTH)
+    write(average, 0, read(average, 0, one, 1) * decay + one, 1)
 
 
 def start_inputs(tree: PlayerTree, values: Any, utility: bool, street: int, board: int) -> None:
@@ -425,8 +428,9 @@ def pool(total: Any, added: Any, start: int, stop: int) -> None:
         store(added, at, fill(total, 0.0, WIDTH))
 
 
-def descend_border(border: PlayerBorder, reach: Any, given: Any) -> None:
+def descend_border(own_border: Any, reach: Any, given: Any) -> None:
     """The reach of the added sequences, and of the hands that follow them."""
+    border = PlayerBorder(*own_border)
     reach[border.start : border.start + border.infosets] = 1
     sweep_down((border.decisions, 0, border.infosets), reach, given, True)
     for column in range(len(border.entries)):
@@ -464,6 +468,7 @@ def receive(other: PlayerBorder, values: Any) -> None:
 
 
 def earned_in_border(border: PlayerBorder, work: Work, player: int) -> float:
+    """As `earned`, once the player has received what the opponent pays."""
     total = 0.0
     for place in range(border.start, work.values.shape[1]):
         total += work.reach[player, place] * work.values[0, place]
