@@ -42,3 +42,16 @@ def lowest(bits: Any) -> Any:
         return builder.cttz(bits, ir.IntType(1)(1))
 
     return types.int64, emit
+
+
+@instruction
+def only(bits: Any, vector: Any) -> Any:
+    """The lanes whose bit is set, and 0 in the others."""
+
+    def emit(builder: Any, bits: Any, vector: Any) -> Any:
+        width = vector.type.count
+        kind = ir.VectorType(ir.IntType(1), width)
+        chosen = builder.bitcast(builder.trunc(bits, ir.IntType(width)), kind)
+        return builder.select(chosen, vector, vector.type(None))
+
+    return vector, emit

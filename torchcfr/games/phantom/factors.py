@@ -1,72 +1,81 @@
-"""The payoff of a phantom game as A = U diag(u) Vᵀ, with U and V in two stages each.
+"""The payoff of a phantom game as a sum of small terms, u U M Vᵀ.
 
-U and V have a column for each play, and are far too large to store in the abrupt rules. So each
-play is cut after a few turns, at a *position*, into an *opening* and an *ending*. Any opening of a
-position goes with any ending. A player reaches the position by several lists of tries, its *lanes*:
+Each play is cut after a few turns, at a *position*, into an *opening* and an *ending*. Any opening
+of a position goes with any ending. A player reaches the position by several lists of tries, its
+*lanes*. There is a term for each ending, whose payoff is u:
 
-1. An opening has a list of lanes, whatever the ending.
-2. A lane and an ending have a list of sequences, whatever the opening. Lanes with one view form a
-   *part*. Their sequences are adjacent, so they share one list, of rows with an entry for each.
+1. M says which two lanes *meet* in an opening, whatever the ending. Many positions have the same.
+2. U and V give each lane a list of sequences, whatever the opening. Lanes with one view form a
+   *part*. Their sequences are adjacent, so they share one list, of *rows* with a sequence for each.
 
 A play that is over before the cut has a position too, with one empty ending.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import trange
 
-from torchcfr.core.tree import ranks_within
+from torchcfr.core.tree import ranks_within, spans
 from torchcfr.games.phantom.infosets import Infosets
 from torchcfr.games.phantom.plays import Ply, Tracks, follow, grow, leaves
 
 CHUNK = 32  # positions whose endings are listed at once
-HEADS = 4096  # about this many are added to their sequences by one thread
+GROUP = 64  # the most endings in a group
+BLOCK = 32  # lanes in one word of `Factor.masks`
 FIRST_WINS, DRAW, SECOND_WINS = range(3)
 
 
-class Plays(NamedTuple):
-    """What the players share. An array of bounds says where each item's members start and end."""
+class Endings(NamedTuple):
+    """What the players share. An array of bounds says where each item's members start and end.
 
-    openings: np.ndarray  # [positions + 1] bounds
-    endings: np.ndarray  # [positions + 1] bounds
-    outcomes: np.ndarray  # [endings] FIRST_WINS, DRAW or SECOND_WINS
+    The endings of a *group* have one outcome, and each player has the same stones in them before
+    the own last turn. So they share a few rows, which stay in the cache.
+    """
+
+    matrices: np.ndarray  # [endings] the number of its M
+    groups: np.ndarray  # [groups + 1] bounds
+    outcomes: np.ndarray  # [groups] FIRST_WINS, DRAW or SECOND_WINS
 
 
 class Factor(NamedTuple):
-    """One player's U or V."""
+    """One player's U or V, and M from that player's side. An *entry* is a row in one list."""
 
-    lists: np.ndarray  # [openings + 1] bounds in `lanes`
-    lanes: np.ndarray  # [entries] counted within their position
-    parts: np.ndarray  # [positions + 1] bounds
-    part_lanes: np.ndarray  # [parts + 1] bounds
-    part_rows: np.ndarray  # [parts + 1] bounds in `rows` and `endings`
+    entries: np.ndarray  # [groups + 1] bounds in the next three
+    endings: np.ndarray  # [entries] counted within their group
+    lanes: np.ndarray  # [entries] the first of the part, counted within its position
+    rows: np.ndarray  # [entries] their numbers
     # [rows] the first sequence. If the player makes no move in the ending, the sequences are those
     # of the lanes, which are not adjacent; then it is ~i, for those from heads[i].
-    rows: np.ndarray
-    endings: np.ndarray  # [rows] counted within their position
+    starts: np.ndarray
+    lengths: np.ndarray  # [rows]
     heads: np.ndarray  # [heads] the last sequence of each lane of each view
-    # Positions with the same stones of this player form a task. No two tasks share a row.
+    widths: np.ndarray  # [matrices] the player's number of lanes
+    masks: np.ndarray  # of each M [own blocks, opposing lanes], a bit for each lane that is met
+    mask_bounds: np.ndarray  # [matrices + 1]
+    # Groups with the same stones of this player form a task. No two tasks share a row.
     tasks: np.ndarray  # [tasks + 1] bounds in `order`
-    order: np.ndarray  # [positions]
-    head_order: np.ndarray  # [heads] by their sequence
-    head_groups: np.ndarray  # [groups + 1] bounds in that; no two groups share a sequence
+    order: np.ndarray  # [groups]
 
 
 class Factors(NamedTuple):
-    plays: Plays
+    endings: Endings
     players: tuple[Factor, Factor]
-    width: int  # each part's lanes are a multiple of it
+    meetings: list[np.ndarray]  # each distinct M, as [first player's lanes, second's] truth values
+    width: int  # each row's length is a multiple of it
 
 
 class _Openings(NamedTuple):
-    """A factor without its endings."""
+    """One player's ways to the positions."""
 
-    lists: np.ndarray
-    lanes: np.ndarray
-    part_lanes: np.ndarray
+    lists: np.ndarray  # [openings + 1] bounds in `lanes`
+    lanes: np.ndarray  # counted within their position
+    widths: np.ndarray  # [positions] their number of lanes
     heads: np.ndarray
-    starts: Tracks  # one for each part; its play is its position
+    parts: Tracks  # the first lane of each; its play is its position
+    part_lanes: np.ndarray  # [parts] that lane's number
+    part_lengths: np.ndarray  # [parts]
 
 
 def factorise(players: tuple[Infosets, Infosets]) -> Factors:
@@ -75,34 +84,45 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
     # Three tries that place stones come in 3! orders. Only the first try of a game cannot fail.
     width = 6 if cut >= 6 + board.abrupt else 1
     turns = grow(board, np.zeros((2, 1), np.int64), 0, cut)
-    _, numbers, stones = leaves(turns)
+    _, numbers, stones, _ = leaves(turns)
     keys = (numbers << board.cells | stones[0]) << board.cells | stones[1]
     _, examples, positions = np.unique(keys, return_index=True, return_inverse=True)
     stones = stones[:, examples]
     openings = [_open(infosets, turns, positions, stones, width) for infosets in players]
+    matrices, meetings = _meet(openings, _bounds(np.bincount(positions)))
 
-    endings, outcomes, pieces = [], [], ([], [])  # type: ignore[var-annotated]
+    chunks, entries = [], ([], [])  # type: ignore[var-annotated]
     for first in trange(0, len(examples), CHUNK, desc="Factorising", delay=3, mininterval=1):
         turns = grow(board, stones[:, first : first + CHUNK], cut)
-        roots, _, final = leaves(turns)
-        endings.append(np.bincount(roots))
+        roots, _, final, earlier = leaves(turns)
         results = DRAW - board.wins[0, final[0]] + board.wins[1, final[1]]
-        outcomes.append(results[np.argsort(roots, kind="stable")].astype(np.int8))
-        for infosets, opening, piece in zip(players, openings, pieces, strict=True):
-            piece.append(_end(infosets, turns, ranks_within(roots), opening.starts, first))
+        chunks.append(np.vstack([matrices[first + roots], results, earlier]).astype(np.int16))
+        for infosets, opening, own in zip(players, openings, entries, strict=True):
+            own.append(_end(infosets, turns, opening, first))
+    table = np.hstack(chunks)
+    order = np.lexsort(table)
+    matrices, keys = table[0, order], table[1:, order]
+    sizes = np.diff(np.flatnonzero(np.diff(keys, prepend=-1, append=-1).any(0)))
+    ranks = (spans(np.zeros_like(sizes), sizes) % GROUP).astype(np.int8)
+    groups = np.append(np.flatnonzero(ranks == 0), len(ranks))
+    outcomes, *earlier = (own[groups[:-1]] for own in keys)
 
     def factor(player: int) -> Factor:
-        lists, lanes, part_lanes, heads, starts = openings[player]
-        counts, rows, places = map(np.concatenate, zip(*pieces[player], strict=True))
-        parts, part_rows = _bounds(np.bincount(starts.plays)), _bounds(counts)
-        work = np.bincount(starts.plays, counts * np.diff(part_lanes))
-        shares = *_tasks(stones[player], work), *_groups(heads)
-        return Factor(lists, lanes, parts, part_lanes, part_rows, rows, places, heads, *shares)
+        counts, starts, parts = map(np.concatenate, zip(*entries[player], strict=True))
+        entries[player].clear()
+        opening, moved = openings[player], spans(_bounds(counts)[order], counts := counts[order])
+        bounds, starts, parts = _bounds(counts)[groups], starts[moved], parts[moved]
+        return Factor(
+            bounds,
+            ranks.repeat(counts),
+            opening.part_lanes[parts],
+            *_number_rows(starts, opening.part_lengths[parts]),
+            opening.heads,
+            *_pack([matrix.T if player else matrix for matrix in meetings]),
+            *_tasks(earlier[player], np.diff(bounds)),
+        )
 
-    plays = Plays(
-        _bounds(np.bincount(positions)), _bounds(np.concatenate(endings)), np.concatenate(outcomes)
-    )
-    return Factors(plays, (factor(0), factor(1)), width)
+    return Factors(Endings(matrices, groups, outcomes), (factor(0), factor(1)), meetings, width)
 
 
 def _open(
@@ -124,41 +144,72 @@ def _open(
 
     pairs, parts = np.unique(where << 32 | views, return_inverse=True)
     part_positions, part_views = np.divmod(pairs, 1 << 32)
-    part_lanes = _bounds(sizes[part_views])
-    first_parts = np.searchsorted(part_positions, where)
-    lanes = part_lanes[parts] - part_lanes[first_parts] + ranks[numbers]
-    starts = tracks.take(distinct[ranks == 0][part_views])._replace(
+    bounds = _bounds(lengths := sizes[part_views].astype(np.int16))
+    position_bounds = bounds[_bounds(np.bincount(part_positions))]
+    part_lanes = (bounds[:-1] - position_bounds[part_positions]).astype(np.int16)
+    firsts = tracks.take(distinct[ranks == 0][part_views])._replace(
         plays=part_positions, origins=np.arange(len(pairs)), sequences=~view_heads[part_views]
     )
     # Number the openings position by position.
     openings = (_bounds(np.bincount(positions))[positions] + ranks_within(positions))[tracks.plays]
-    lanes = lanes[np.argsort(openings, kind="stable")].astype(np.int16)
-    return _Openings(_bounds(np.bincount(openings)), lanes, part_lanes, heads, starts)
+    lanes = (part_lanes[parts] + ranks[numbers])[np.argsort(openings, kind="stable")]
+    lists, widths = _bounds(np.bincount(openings)), np.diff(position_bounds)
+    return _Openings(lists, lanes, widths, heads, firsts, part_lanes, lengths)
+
+
+def _meet(sides: Sequence[_Openings], bounds: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """[positions] the number of each one's M, and those matrices. `bounds` are in the openings."""
+    found: dict[tuple[bytes, ...], int] = {}
+    numbers, meetings = [], []
+    for position in range(len(bounds) - 1):
+        lists = [side.lists[bounds[position] : bounds[position + 1] + 1] for side in sides]
+        counts = [np.diff(own) for own in lists]
+        lanes = [side.lanes[own[0] : own[-1]] for side, own in zip(sides, lists, strict=True)]
+        numbers.append(found.setdefault(tuple(own.tobytes() for own in counts + lanes), len(found)))
+        if len(found) > len(meetings):
+            # Two lanes fix an opening, so they meet at most once.
+            firsts, pairs = (own.repeat(counts[0]) for own in (lists[1][:-1], counts[1]))
+            meetings.append(np.zeros([side.widths[position] for side in sides], bool))
+            meetings[-1][lanes[0].repeat(pairs), sides[1].lanes[spans(firsts, pairs)]] = True
+    return np.array(numbers), meetings
 
 
 def _end(
-    infosets: Infosets, turns: list[Ply], endings: np.ndarray, starts: Tracks, first: int
+    infosets: Infosets, turns: list[Ply], opening: _Openings, first: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For the positions from `first` on: how many rows each part has, the rows, their endings."""
-    starts = starts.take((starts.plays >= first) & (starts.plays < first + CHUNK))
-    starts = starts._replace(plays=starts.plays - first, origins=np.arange(len(starts.plays)))
-    tracks = follow(infosets, turns, starts)
-    assert max(endings.max(), len(starts.plays)) < 1 << 15, "the cut is too early"
-    order = np.argsort(tracks.origins.astype(np.int16), kind="stable")
-    rows, places = tracks.sequences[order], endings[tracks.plays[order]]
-    return np.bincount(tracks.origins), rows.astype(np.int32), places.astype(np.int16)
+    """For the positions from `first` on: how many rows each ending has, their starts and parts."""
+    parts = opening.parts
+    parts = parts.take((parts.plays >= first) & (parts.plays < first + CHUNK))
+    tracks = follow(infosets, turns, parts._replace(plays=parts.plays - first))
+    order = np.argsort(tracks.plays, kind="stable")
+    starts, origins = (own[order].astype(np.int32) for own in (tracks.sequences, tracks.origins))
+    return np.bincount(tracks.plays), starts, origins
+
+
+def _number_rows(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+    """[entries] the number of each one's row, and [rows] the `starts` and `lengths` of those."""
+    least = starts.min()
+    by_start = np.zeros(starts.max() - least + 1, lengths.dtype)
+    by_start[starts - least] = lengths
+    numbers, distinct = np.cumsum(by_start > 0, dtype=np.int32) - 1, np.flatnonzero(by_start)
+    return numbers[starts - least], (distinct + least).astype(np.int32), by_start[distinct]
+
+
+def _pack(meetings: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A factor's `widths`, `masks` and `mask_bounds`, from matrices [own lanes, opposing lanes]."""
+    masks = []
+    for matrix in meetings:
+        padded = np.zeros((matrix.shape[1], -(-len(matrix) // BLOCK) * BLOCK), bool)
+        padded[:, : len(matrix)] = matrix.T
+        masks.append(np.packbits(padded, axis=1, bitorder="little").view("<i4").T)
+    widths, sizes = np.array([*map(len, meetings)]), np.array([own.size for own in masks])
+    return widths, np.concatenate(masks, None), _bounds(sizes)
 
 
 def _tasks(stones: np.ndarray, work: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The longest come first, so that the threads finish together."""
     order = np.lexsort((stones, -np.bincount(stones, work)[stones]))
     return np.flatnonzero(np.diff(stones[order], prepend=-1, append=-1)), order
-
-
-def _groups(heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.argsort(heads, kind="stable")
-    firsts = np.unique(np.searchsorted(heads[order], heads[order[::HEADS]]))
-    return order, np.append(firsts, len(heads))
 
 
 def _bounds(counts: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ class Ply(NamedTuple):
 
     number: int  # of the turns so far
     stones: np.ndarray  # [2, n]
+    earlier: np.ndarray  # [2, n] each player's before the own last turn, or those at the root
     roots: np.ndarray  # [n] the position that each began from
     branches: np.ndarray  # [n] how many continuations each has; 0 at a leaf
     cells: np.ndarray  # [m] of each continuation, or LOST
@@ -47,7 +48,7 @@ class Tracks(NamedTuple):
 def grow(board: Board, stones: np.ndarray, start: int, stop: int | None = None) -> list[Ply]:
     """All plays from the positions `stones` [2, n] after `start` turns, up to `stop` turns."""
     turns: list[Ply] = []
-    roots = np.arange(stones.shape[1])
+    roots, earlier = np.arange(stones.shape[1]), stones
     while len(roots):
         number = start + len(turns)
         mover, going = number % 2, ~board.is_over(stones) & (number != stop)
@@ -56,22 +57,21 @@ def grow(board: Board, stones: np.ndarray, start: int, stop: int | None = None) 
         empty = ((stones[0] | stones[1])[:, None] >> np.arange(board.cells) & 1) == 0
         moves = np.column_stack([(hidden > 0) & board.abrupt, empty]) & going[:, None]
         parents, columns = moves.nonzero()
-        turns.append(Ply(number, stones, roots, moves.sum(1), columns + LOST))
-        stones, roots = stones[:, parents], roots[parents]
+        turns.append(Ply(number, stones, earlier, roots, moves.sum(1), columns + LOST))
+        stones, earlier, roots = stones[:, parents], earlier[:, parents], roots[parents]
+        earlier[mover] = stones[mover]
         stones[mover] |= 1 << columns >> 1
     return turns
 
 
-def leaves(turns: list[Ply]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The root [L], number of turns [L] and stones [2, L] of each play that goes no further."""
+def leaves(turns: list[Ply]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Of the L plays that go no further: `roots` and turns [L], `stones` and `earlier` [2, L]."""
     rows = [
-        np.vstack([turn.roots, np.full_like(turn.roots, turn.number), turn.stones])[
-            :, turn.branches == 0
-        ]
+        np.vstack([turn.roots, np.full_like(turn.roots, turn.number), turn.stones, turn.earlier])
         for turn in turns
     ]
-    table = np.concatenate(rows, axis=1)
-    return table[0], table[1], table[2:]
+    table = np.hstack(rows)[:, np.concatenate([turn.branches == 0 for turn in turns])]
+    return table[0], table[1], table[2:4], table[4:]
 
 
 def follow(infosets: Infosets, turns: list[Ply], tracks: Tracks) -> Tracks:
