@@ -21,6 +21,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import fields
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,21 +30,25 @@ from unittest.mock import patch
 import numpy as np
 import pandas
 import pyspiel
+import scipy.sparse
 import torch
 from holdem import forget_peak, resident
+from matplotlib.figure import Figure
+from open_spiel.python.algorithms.gambit import export_gambit
 from open_spiel.python.policy import TabularPolicy
 from timing import table
 
 import torchcfr as cfr
 from torchcfr import Chance, Decision, Solution, Solver, deep, theory
-from torchcfr.deep.adapters import GymnasiumEnv
+from torchcfr.deep.adapters import GymnasiumEnv, PettingZooEnv
 from torchcfr.experiment.explorer.site import Site
-from torchcfr.games.holdem import load_spot, parse_range
+from torchcfr.games.holdem import HANDS, hunl_subgame, load_spot, parse_range, preflop_equities
 from torchcfr.search.depth import ExactValues, solve_in_parts
-from torchcfr.search.holdem import Situation, solve_situations
+from torchcfr.search.holdem import RandomSituations, Situation, ValueData, solve_situations
 
 TRAIN = Path(__file__).resolve().parent.parent / "train.py"
 STEPS, EPISODES = 100, 2000  # of a solve, and of whatever samples
+BATCH = 1024  # rows of a step of Adam
 MOST_RATIO, MOST_GROWTH = 3, 2.5
 UNNOTICED = 0.005  # seconds over the floor that nobody waits for
 LEAST_BYTES = 2e6  # a smaller rise of resident memory is mostly the allocator's
@@ -92,8 +97,10 @@ class Input:
         lambda x: command(x, *x.arguments, f"iterations={STEPS}", f"hydra.run.dir={x.folder}/run")
     )
     state = cached_property(lambda x: x.game.public_states().find(x.line))
+    curved = cached_property(lambda x: x.solve(curve=True))
     subgame = cached_property(lambda x: x.game.subgame(x.line, x.policy))
     subsolver = cached_property(lambda x: Solver(x.subgame, "dcfr"))
+    subpolicy = cached_property(lambda x: x.solve(x.subgame).policy)
     beliefs = cached_property(lambda x: x.state.beliefs(x.policy))
 
 
@@ -112,7 +119,19 @@ class Tree(Input):
     features = cached_property(lambda x: [torch.tensor(x.game.features(p)) for p in (0, 1)])
     environment = cached_property(lambda x: deep.BatchedEnvironment(x.game, EPISODES))
     seat = cached_property(lambda x: GymnasiumEnv(x.game, x.solution, seat=0))
+    turns = cached_property(lambda x: PettingZooEnv(x.game))
     payoffs = cached_property(lambda x: x.game.terminal_payoffs())
+    stepper = cached_property(lambda x: deep.Stepper(x.game, "dcfr"))
+    study = cached_property(lambda x: cfr.compare([x.game], ["cfr", "dcfr"], STEPS, workers=1))
+    trainer = cached_property(lambda x: train(x, "deep_cfr"))
+    trained = property(lambda x: x.written("trained.npz", x.trainer.save))
+    efg = property(lambda x: x.written("game.efg", lambda p: p.write_text(export_gambit(x.spiel))))
+    rows = cached_property(
+        lambda x: (
+            {"features": (own := x.features[0]), "target": own[:, :4].clone()}
+            | {"key": torch.arange(len(own)), "weight": torch.ones(len(own), dtype=torch.float64)}
+        )
+    )
 
     def build(self) -> cfr.Game:
         return cfr.load_game(self.spec)
@@ -135,6 +154,12 @@ class Players(Tree):
     spec = property(lambda x: f"kuhn_poker(players={x.scale})")
 
 
+class Gambit(Tree):
+    """A smaller one, since OpenSpiel takes long to write it to a file."""
+
+    scales = 2, 4, 5
+
+
 class Spot(Input):
     """A river, and two turns."""
 
@@ -153,8 +178,17 @@ class Spot(Input):
     line = property(lambda x: "check" if len(x.scale[0]) > 8 else "check/check/Kd")
     raked = cached_property(lambda x: Solver(x.build(rake=0.05, rake_cap=30), "dcfr"))
 
+    data = cached_property(lambda x: (solve_spots(x, folder := x.new_folder()), folder)[1])
+
     def build(self, **more: Any) -> cfr.Game:
         return cfr.holdem(**self.settings, **more)
+
+    @cached_property
+    def endgames(self) -> Path:
+        """A folder with a file like Libratus's."""
+        board, reach = self.scale[0], " ".join(["0.5"] * 2 * len(HANDS))
+        text = f"-round {len(board) // 2 - 1}\n-board {board}\n-pot 3000\n-reach {reach}"
+        return self.written("subgame1.txt", lambda path: path.write_text(text)).parent
 
 
 class Turn(Spot):
@@ -168,6 +202,8 @@ class Matrix(Input):
     size = property(lambda x: x.scale**2)
     numbers = cached_property(lambda x: np.random.default_rng(5).normal(size=(x.scale, x.scale)))
     sheet = property(lambda x: x.written("m.csv", lambda p: np.savetxt(p, x.numbers, "%g", ",")))
+
+    factor = cached_property(lambda x: scipy.sparse.coo_array(x.numbers))
 
     def build(self) -> cfr.Game:
         return cfr.matrix_game(self.numbers)
@@ -184,6 +220,7 @@ class Rules(Input):
 
     scales = 3, 30, 95
     size = property(lambda x: x.scale**2)
+    simulator = cached_property(lambda x: cfr.RulesSimulator(x.rules, x.features))
 
     def betting(self, history: tuple[Any, ...], wins: Any, card: Any = "") -> Any:
         if (line := "".join(history)) in ("", "p", "b", "pb"):
@@ -223,6 +260,32 @@ class Built(Input):
         )
 
 
+class Dice(Input):
+    """Liar's Dice from its builder, which a limit of one history selects."""
+
+    scales = 2, 3, 4
+
+    def build(self) -> cfr.Game:
+        return cfr.load_game(f"liars_dice(numdice=2,dice_sides={self.scale})", max_histories=1)
+
+
+class Phantom(Input):
+    """Dark Hex, likewise."""
+
+    scales = (2, 2), (2, 3), (2, 4)
+
+    def build(self) -> cfr.Game:
+        spec = "dark_hex(num_rows={},num_cols={})".format(*self.scale)
+        return cfr.load_game(spec, max_histories=1)
+
+
+class Preflop(Input):
+    """Push or fold, which has one size."""
+
+    scales = 10, 10, 10
+    size = 1
+
+
 class Floor(NamedTuple):
     name: str
     job: Callable[[Any], object]
@@ -253,6 +316,19 @@ def walk(state: Any) -> None:
         walk(state.child(action))
 
 
+def visit_simulator(x: Rules) -> None:
+    """Each history once, with the features of each decision."""
+    simulator, state = x.simulator, x.simulator.start(1)
+    while len(state := state[state.player != cfr.TERMINAL]):
+        if (state.player == cfr.CHANCE).all():
+            branches = simulator.chances(state)
+        else:
+            simulator.observe(state, state.player)
+            branches = state.legal
+        parents, actions = branches.nonzero().T
+        state = simulator.step(state[parents], actions)
+
+
 def call_rules(x: Rules, history: tuple[Any, ...] = ()) -> None:
     if isinstance(node := x.rules(history), Chance | Decision):
         for action in range(x.scale) if isinstance(node, Chance) else "pb":
@@ -281,13 +357,53 @@ def play_gymnasium(x: Tree) -> None:
             pass
 
 
+def play_pettingzoo(x: Tree) -> None:
+    for _ in range(EPISODES // 100):
+        x.turns.reset()
+        for _ in x.turns.agent_iter():
+            seen, _, over, *_ = x.turns.last()
+            x.turns.step(None if over else int(seen["action_mask"].argmax()))
+
+
 def fit(x: Tree, steps: int = 20) -> None:
+    """On a batch, or on all infosets where they are fewer."""
     network = torch.nn.Sequential(*(torch.nn.LazyLinear(n) for n in (64, 64, 8)))
-    network(rows := x.features[0][torch.arange(2048) % len(x.features[0])])
+    network(rows := x.features[0][:BATCH])
     optimizer = torch.optim.Adam(network.parameters())
     for _ in range(steps):
         network(rows).square().mean().backward()
         optimizer.step()
+
+
+def train(x: Input, name: str, **options: Any) -> deep.Trainer:
+    """One iteration, with 10 steps for each player's main network, and 1 for each of the others."""
+    kind = deep.ALGORITHMS[name]
+    usual = {"episodes": EPISODES // 2, "batch_size": BATCH, "steps": 10}
+    known = [field.name for field in fields(kind)]
+    usual = {key: usual.get(key, 1) for key in known if key in usual or key.endswith("_steps")}
+    return deep.train(x.game, kind(**usual | options), 1)
+
+
+def step_by_hand(x: Tree) -> None:
+    for player in (0, 1) * 10:
+        x.stepper.update(player, x.stepper.regrets(player))
+
+
+def fill_reservoir(x: Tree) -> None:
+    reservoir = deep.Reservoir(len(x.rows["key"]) // 2)
+    for _ in range(2):
+        reservoir.add(x.rows, 0.5, np.random.default_rng(0))
+
+
+def fill_ring(x: Tree) -> None:
+    ring = deep.Ring(len(x.rows["key"]))
+    for _ in range(2):
+        ring.add(x.rows)
+
+
+def draw(x: Input) -> None:
+    (figure := Figure()).subplots().loglog(range(1, STEPS), range(1, STEPS))
+    figure.savefig(x.folder / "bare.png", dpi=150)
 
 
 def command(x: Input, *arguments: Any, program: Any = TRAIN) -> Path:
@@ -313,8 +429,9 @@ def explore(x: Input) -> object:
     return site.answer("pages", {"stamp": [*site._runs], "at": [""]})
 
 
-def situations(x: Spot) -> list[Situation]:
-    return [Situation(x.scale[0], 120, 700, x.oop, x.ip)] * 4
+def solve_spots(x: Spot, folder: str) -> object:
+    spots = [Situation(x.scale[0], 120, 700, x.oop, x.ip)] * 4
+    return solve_situations(spots, folder, iterations=STEPS, workers=1, bets=x.scale[1], raises="a")
 
 
 SOLVE, EAGER, PASSES = iterations(STEPS), iterations(10, "eager", 10), iterations(2)
@@ -342,34 +459,51 @@ CHECK = Floor("a checked copy", lambda x: np.isfinite(x.numbers.copy()).all())
 LEAVES = Floor("rough solves", lambda x: cfr.solve(x.game, target=ROUGH), 2 * PARTS + 2)
 TENSORS = Floor("OpenSpiel's tensors", lambda x: [*map(x.game.features, (0, 1))])
 ADAM, LOAD = Floor("its steps of Adam", fit), Floor("Solution.load", lambda x: Solution.load(x.npz))
+SIMULATE, DRAW = Floor("calling its methods", visit_simulator), Floor("a bare figure", draw)
+ROWS = Floor("copying the rows", lambda x: [own.clone() for own in x.rows.values()], 2)
 ANY = Tree, Spot
+NEURAL = "deep_cfr", "deep_dcfr+", "deep_pdcfr+", "dream", "escher", "deep_mmd", "ppo", "nfsp"
+RULES_LEFT = [name for name in cfr.minimizers.ALGORITHMS if name != "dcfr"]
 
 # The name, the kinds of input, the job and the floors of its parts.
 # fmt: off
 CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[Floor, ...]]] = [
     ("load_game, anew", (Tree,), Tree.build_anew, WALK),
     ("load_game, cached", (Tree,), Tree.build, WALK),
-    ("load_game", (Built,), Built.build, SOLVE),
+    ("load_game", (Built, Dice, Phantom), lambda x: x.build(), SOLVE),
+    ("load_game of a simulator", (Rules,), lambda x: cfr.load_game(x.simulator), SIMULATE),
+    ("load_game of an .efg", (Gambit,), lambda x: cfr.load_game(x.efg), Floor("OpenSpiel's reader", lambda x: pyspiel.load_efg_game(x.efg.read_text()))),
     ("load_game of a CSV", (Matrix,), lambda x: cfr.load_game(x.sheet), FLOATS),
     ("load_game of an .nfg", (Matrix,), lambda x: cfr.load_game(x.nfg), FLOATS._replace(times=2)),
     ("matrix_game", (Matrix,), Matrix.build, CHECK),
     ("python_game", (Rules,), Rules.build, RULES),
     ("public_game", (Rules,), Rules.public, RULES),
-    ("check_simulator", (Rules,), lambda x: cfr.check_simulator(cfr.RulesSimulator(x.rules, x.features)), RULES),
+    ("FactoredPayoff", (Matrix,), lambda x: cfr.FactoredPayoff.of(x.factor, x.numbers[0], x.factor), CHECK._replace(times=6)),
+    ("RulesSimulator", (Rules,), lambda x: cfr.RulesSimulator(x.rules, x.features), RULES),
+    ("check_simulator", (Rules,), lambda x: cfr.check_simulator(x.simulator, width=10**6), SIMULATE),
     ("holdem", (Spot,), Spot.build, SOLVE),
     ("load_spot", (Spot,), lambda x: load_spot(x.yaml), Floor("holdem", Spot.build)),
+    ("hunl_subgame", (Spot,), lambda x: hunl_subgame(1, x.endgames), SOLVE),
+    ("preflop_equities", (Preflop,), lambda x: preflop_equities(), Floor("filling its table", lambda x: np.ones([len(HANDS)] * 2))),
+    ("describe", (Spot,), lambda x: x.game.describe(), PASSES),
+    ("without_symmetry", (Built,), lambda x: x.solution.policy.without_symmetry(), iterations(12)),
     ("parse_range", (Spot,), lambda x: parse_range(x.ip), Floor("holdem", Spot.build)),
     ("with_ranges", (Spot,), lambda x: x.game.with_ranges(oop=x.oop), PASSES),
     ("replace", (Tree,), lambda x: x.game.replace(payoffs=2 * x.payoffs), EAGER),
+    ("terminal_payoffs", (Tree,), lambda x: x.game.terminal_payoffs(), EAGER),
+    ("chance_probabilities", (Tree,), lambda x: x.game.chance_probabilities(), EAGER),
+    ("current_tree", (Tree,), lambda x: x.game.replace(payoffs=x.payoffs).current_tree(), EAGER),
+    ("Game.to", ANY, lambda x: x.game.to(dtype="float32").detach(), PASSES),
     ("terminal_histories", (Tree,), lambda x: x.game.terminal_histories(), WALK),
     ("lock a player", ANY, lambda x: x.game.lock(x.policy, player=0), EAGER),
     ("lock with a weight", ANY, lambda x: x.solve(x.game.lock(x.policy, player=0, weight=0.5)), SOLVE),
     ("lock a frequency", (Spot,), lambda x: x.solve(x.game.lock({"any": {"overall": {"check": 0.5}}})), SOLVE),
     ("tremble", ANY, lambda x: x.solve(x.game.tremble(0.01)), SOLVE),
-    ("solve", (*ANY, Built, Matrix), Input.solve, SOLVE),
+    ("solve", (*ANY, Built, Dice, Phantom, Matrix), Input.solve, SOLVE),
     ("solve, beside OpenSpiel", (Tree, Players), Input.solve, PEER),
-    ("solve by auto", ANY, lambda x: x.solve(algo="auto"), SOLVE),
-    ("solve by mmd", ANY, lambda x: x.solve(algo="mmd"), SOLVE),
+    *((f"solve by {name}", ANY if name in ("auto", "mmd") else (Tree,), partial(Input.solve, algo=name), SOLVE) for name in RULES_LEFT),
+    ("solve a batch", ANY, lambda x: x.solve(algo=cfr.minimizers.DCFR(alpha=torch.linspace(1, 3, 8))), iterations(8 * STEPS)),
+    ("Stepper", (Tree,), step_by_hand, EAGER),
     ("solve in float32", ANY, lambda x: x.solve(dtype="float32"), SOLVE),
     ("solve with a curve", ANY, lambda x: x.solve(curve=True), SOLVE),
     ("solve from a policy", ANY, lambda x: x.solve(start=x.policy), SOLVE),
@@ -380,6 +514,9 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("qre", (Tree, Matrix), lambda x: cfr.qre(x.game, 1.0), iterations(STEPS, "eager", 10)),
     ("regret_bounds", (Tree,), lambda x: [*theory.regret_bounds(x.game, cfr.minimizers.PWCFRPlus(alternating=False), [10])], EAGER),
     ("compare", (Tree,), lambda x: cfr.compare([x.game], ["dcfr"], STEPS, workers=1), SOLVE),
+    ("Study's tables", (Tree,), lambda x: (x.study.to_latex(), x.study.to_markdown()), Floor("its DataFrame's", lambda x: x.study.to_pandas().to_string())),
+    ("Study.plot", (Tree,), lambda x: x.study.plot(x.folder / "study.png"), DRAW),
+    ("Solution.plot", (Tree,), lambda x: x.curved.plot(x.folder / "curve.png"), DRAW),
     ("score", ANY, lambda x: cfr.score(x.game, x.policy), PASSES),
     ("score, beside OpenSpiel", (Tree, Players), lambda x: cfr.score(x.game, x.policy), JUDGE),
     ("score of a table", ANY, lambda x: cfr.score(x.game, x.table), COPY, PASSES),
@@ -389,6 +526,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("uniform_policy", ANY, lambda x: cfr.uniform_policy(x.game), PASSES),
     ("policy's keys", ANY, lambda x: [*x.policy], COPY),
     ("policy's items", ANY, lambda x: dict(x.policy.items()), COPY),
+    ("policy's strategy", (Tree,), lambda x: x.policy[next(iter(x.table))], PASSES),
     ("node", (Spot,), lambda x: x.solution.node("check").holdings(), PASSES),
     ("save", ANY, lambda x: x.solution.save(x.folder / "new.npz"), WRITE),
     ("Solution.load", ANY, lambda x: Solution.load(x.npz), READ),
@@ -401,19 +539,32 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("public_states", (Tree,), lambda x: [*x.build().public_states()], WALK),
     ("subgame", ANY, lambda x: x.game.subgame(x.line, x.policy), PASSES),
     ("with_beliefs", ANY, lambda x: x.subgame.with_beliefs(x.beliefs), iterations(1, "subsolver")),
+    ("beliefs", ANY, lambda x: x.state.beliefs(x.policy), PASSES),
     ("hand_values", (Spot,), lambda x: x.game.hand_values(x.policy), PASSES),
+    ("hand_values of a subgame", ANY, lambda x: x.subgame.hand_values(x.subpolicy), iterations(2, "subsolver")),
     ("resolve", ANY, lambda x: cfr.resolve(x.game, x.policy, x.line, algo="dcfr", iterations=STEPS), PASSES, iterations(2 * STEPS, "subsolver")),
     ("cut", (Tree,), lambda x: cfr.solve(cfr.cut(x.game, lambda *beliefs: beliefs, depth=4), "dcfr", 10), EAGER),
+    ("cut", (Spot,), lambda x: cfr.solve(cfr.cut(x.game, lambda *beliefs: beliefs, depth=2), "dcfr", 10), iterations(10)),
     ("solve_in_parts", (Tree,), lambda x: solve_in_parts(cfr.cut(x.game, ExactValues(target=ROUGH), depth=4), iterations=PARTS, target=ROUGH), LEAVES),
-    ("solve_situations", (Spot,), lambda x: solve_situations(situations(x), x.new_folder(), iterations=STEPS, workers=1, bets=x.scale[1], raises="a"), iterations(4 * STEPS)),
+    ("solve_situations", (Spot,), lambda x: solve_spots(x, x.new_folder()), iterations(4 * STEPS)),
+    ("RandomSituations", (Spot,), lambda x: [*RandomSituations(4)], iterations(4 * STEPS)),
+    ("ValueData", (Spot,), lambda x: [*ValueData(x.data)], Floor("numpy.load", lambda x: [{**np.load(p)} for p in Path(x.data).glob("*.npz")])),
     ("Bridge", (Tree,), lambda x: deep.Bridge(x.game).exploitability(x.network), WALK),
     ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD),
+    ("Bridge.regrets", (Tree,), lambda x: x.bridge.regrets(x.network), FORWARD, iterations(1, "eager", 10)),
+    ("Reservoir", (Tree,), fill_reservoir, ROWS),
+    ("Ring", (Tree,), fill_ring, ROWS),
+    ("simulator", (Tree,), lambda x: deep.simulator(x.game).start(1), TENSORS),
     ("BatchedEnvironment", (Tree,), play_batch, PLAY),
     ("GymnasiumEnv", (Tree,), play_gymnasium, PLAY._replace(times=0.1)),
+    ("PettingZooEnv", (Tree,), play_pettingzoo, PLAY._replace(times=0.1)),
     ("match", (Tree,), lambda x: deep.match(x.game, x.policy, episodes=EPISODES), PLAY, PASSES),
-    ("exploitability_bound", (Tree,), lambda x: deep.exploitability_bound(x.game, x.policy, training=EPISODES, episodes=EPISODES), PLAY._replace(times=40), TENSORS, ADAM),
-    ("train by outcome_mccfr", (Tree,), lambda x: deep.train(x.game, deep.OutcomeMCCFR(episodes=EPISODES // 2), 1), PLAY, PASSES),
-    ("train by deep_cfr", (Tree,), lambda x: deep.train(x.game, deep.DeepCFR(episodes=EPISODES // 2, steps=10, batch_size=2048), 1), PLAY, TENSORS, ADAM),
+    ("exploitability_bound", (Tree,), lambda x: deep.exploitability_bound(x.game, x.policy, training=EPISODES, episodes=EPISODES), PLAY._replace(times=40), TENSORS, ADAM._replace(times=24)),
+    *((f"train by {name}", (Tree,), partial(train, name=name), PLAY, PASSES) for name in ("outcome_mccfr", "external_mccfr")),
+    *((f"train by {name}", (Tree,), partial(train, name=name), PLAY, TENSORS, ADAM) for name in NEURAL),
+    ("train by public_dcfr+", (Built,), partial(train, name="public_dcfr+", episodes=4), SOLVE),
+    ("train by rebel", (Dice,), partial(train, name="rebel", episodes=10, search_iterations=STEPS), SOLVE),
+    ("Trainer.save", (Tree,), lambda x: x.trainer.save(x.folder / "new.npz"), Floor("numpy.savez", lambda x: np.savez(x.folder / "bare.npz", **np.load(x.trained)))),
     ("explorer", ANY, explore, LOAD, PASSES),
     ("command", ANY, lambda x: command(x, *x.arguments, f"iterations={STEPS}"), START, SOLVE),
     ("command, distributed", (Turn,), torchrun, START._replace(times=3), SOLVE),
@@ -421,6 +572,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("command resume", ANY, lambda x: command(x, f"resume={x.run}", "time_limit=0"), START),
     ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START, iterations(2 * STEPS)),
     ("command with MCCFR", (Tree,), lambda x: command(x, *x.arguments, "algo=outcome_mccfr", "iterations=10"), START),
+    ("command with a network", (Tree,), lambda x: command(x, *x.arguments, "algo=deep_cfr", "iterations=1", "algo.steps=10"), START, TENSORS, ADAM),
     ("command bench", (Tree,), lambda x: command(x, "bench", "algo=dcfr", f"iterations={STEPS}", "--games", f"liars_dice(dice_sides={x.scale})", "--workers", 1), START),
     ("command boards", (Spot,), lambda x: command(x, "boards", "out", "--boards", x.scale[0], x.arguments[1], f"iterations={STEPS}"), START),
     ("command values", (Spot,), lambda x: command(x, "values", "out", "--random", 2, "--bets", x.scale[1], "--iterations", STEPS), START),
