@@ -384,3 +384,14 @@ def test_new_beliefs_are_solved_on_the_tiles_of_the_first(monkeypatch):
         assert found.exploitability.item() == pytest.approx(torchcfr.exploitability(moved, found))
         assert found.exploitability < 0.1
     assert len(laid_out) == 1
+
+
+def test_a_subgame_that_is_cut_again_has_its_own_beliefs_and_gradients():
+    payoffs = KUHN.terminal_payoffs().requires_grad_()
+    game = KUHN.replace(payoffs=payoffs)
+    with torch.no_grad():
+        first, second = (game.subgame("1b", beliefs=([1, 1, k], [1, 1, 1])) for k in (1, 2))
+    assert first.origin is second.origin and first.beliefs[0][2] < second.beliefs[0][2]
+    tracked = game.subgame("1b", beliefs=([1, 1, 1], [1, 1, 1]))
+    torchcfr.score(tracked, torchcfr.uniform_policy(tracked)).value.backward()
+    assert payoffs.grad.sum().item() == pytest.approx(1)

@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.guards import are_plain
 from torchcfr._util.indexing import sum_into, take
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.histories import History
 from torchcfr.core.payoffs import Reaches, SparsePayoff
 from torchcfr.core.subgames import Cut, PartLabels, PublicState, PublicStates, restrict
@@ -44,6 +46,8 @@ class TreeStates(PublicStates):
             _PARTITIONS[game.tree] = found, {}, np.zeros((2, len(found.roots)), np.int64)
         self.partition, self._hands, self.hand_of_root = _PARTITIONS[game.tree]
         self.terminals = terminals
+        # Search comes back to one subgame with other beliefs, and then finds its tiles too.
+        self.last_cut: tuple[Any, Any] = None, None
 
     def __len__(self) -> int:
         return len(self.partition.parents)
@@ -86,6 +90,7 @@ class TreeState(PublicState):
 
     def __init__(self, states: TreeStates, index: int) -> None:
         self.game, self.states, self.index = states.game, states, index
+        self.indices = [index]  # of all that it stands for
 
     @cached_property
     def history(self) -> History:
@@ -127,9 +132,14 @@ class TreeState(PublicState):
         return SparsePayoff(rows, columns, chance, tuple(1 + len(own) for own in self.hands))
 
     def cut(self, leaves: Sequence[Any] = ()) -> Cut:
-        stops = np.zeros(len(self.states), bool)
-        stops[[leaf.index for leaf in leaves]] = True
-        return cut_tree(self, stops)
+        states, stops = self.states, [leaf.index for leaf in leaves]
+        if not are_plain(states.terminals.payoff.parameters, anywhere=True):
+            return cut_tree(self, stops)
+        key, (known, cut) = (self.indices, stops), states.last_cut
+        if key != known:
+            with plain_tensors():
+                states.last_cut = key, (cut := cut_tree(self, stops))
+        return cut
 
     @classmethod
     def join(cls, states: Sequence[Any]) -> list[PublicState]:
@@ -150,7 +160,7 @@ class TreeState(PublicState):
 
     @property
     def _root_numbers(self) -> np.ndarray:
-        return self.states.partition.roots_of([self.index])
+        return self.states.partition.roots_of(self.indices)
 
     @cached_property
     def _hands(self) -> Hands:
@@ -172,10 +182,6 @@ class JoinedStates(TreeState):
         while (later := roots >= partition.starts[earlier.index + 1]).any():
             roots[later] = partition.above[roots[later]]
         return self.states.hand_of_root[player, roots]
-
-    @property
-    def _root_numbers(self) -> np.ndarray:
-        return self.states.partition.roots_of(self.indices)
 
     @cached_property
     def _hands(self) -> Hands:
@@ -215,8 +221,8 @@ class CutPayoff(SparsePayoff):
         return replace(self.sparse(), values=paid).utility(player, reaches)
 
 
-def cut_tree(state: TreeState, stops: np.ndarray) -> Cut:
-    """From the `state`'s roots to before the public states in `stops` [K]."""
+def cut_tree(state: TreeState, stops: list[int]) -> Cut:
+    """From the `state`'s roots to before the public states with the numbers `stops`."""
     game, tree, (roots, hands) = state.game, state.game.tree, state.roots
     (nodes, origins), (terminals, terminal_origins) = _descendants(state.states, roots, stops)
     movers = tree.player.take(tree.move[nodes])
@@ -250,12 +256,14 @@ def cut_tree(state: TreeState, stops: np.ndarray) -> Cut:
     return Cut(state, treeplexes, labels, sources, hand_of, payoff)
 
 
-def _descendants(states: TreeStates, roots: np.ndarray, stops: np.ndarray) -> list[np.ndarray]:
+def _descendants(states: TreeStates, roots: np.ndarray, stops: list[int]) -> list[np.ndarray]:
     """[2, n] the inner nodes, and likewise the terminals, each with the number of its root."""
     inner, terminals, nodes, origins = [], [], roots, np.arange(len(roots))
+    goes_on = np.ones(len(states) + 1, bool)  # the last is for the terminals
+    goes_on[[*stops, -1]] = False
     while len(nodes):
         found, owners = np.stack([nodes, origins]), states.partition.of_node.take(nodes)
         terminals.append(found.compress(owners < 0, 1))
-        inner.append(found.compress((owners >= 0) & ~stops.take(owners), 1))
+        inner.append(found.compress(goes_on.take(owners), 1))
         nodes, origins = step_down(states.game.tree, *inner[-1])
     return [np.hstack(inner), np.hstack(terminals)]
