@@ -91,6 +91,15 @@ def python_game(
     return game.with_payoff(terminals.replace_nodes(walk.tensors))
 
 
+def choices_of(given: Any, most: int) -> list[Any]:
+    """The first `most` actions or outcomes that the rules gave; none if they gave no iterable."""
+    if type(given) is list:
+        return given[:most]
+    choices = list(islice(given, most)) if isinstance(given, Iterable) else []
+    # The order of a set changes from one process to the next, and with it the layout.
+    return sorted(choices, key=as_name) if isinstance(given, set | frozenset) else choices
+
+
 def fault_of(name: str) -> str | None:
     """Why different objects may share this `str`, which would merge their infosets; else None."""
     if ADDRESS.search(name):
@@ -149,12 +158,11 @@ class Walk:
         return zip(self.builder.expand(node, move), actions, strict=True)
 
     def _choices(self, given: Any) -> list[Any]:
-        if not isinstance(given, Iterable) or not (choices := list(islice(given, self._budget))):
+        if not (choices := choices_of(given, self._budget)):
             raise self._error(f"the choices are {brief(given)}. Give a list of at least one.")
         if len(choices) == self._budget:
             raise InputError(over_budget(self._budget))
-        # The order of a set changes from one process to the next, and with it the layout.
-        return sorted(choices, key=as_name) if isinstance(given, set | frozenset) else choices
+        return choices
 
     def _decision(self, decision: Decision, names: list[str]) -> int:
         if decision.player not in range(MAX_PLAYERS):

@@ -6,7 +6,6 @@ Shapes: n episodes, A actions, F features.
 import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
-from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -18,10 +17,11 @@ from torchcfr._util.inputs import as_name, check_probabilities
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError, check_count
 from torchcfr.games.limits import MAX_HISTORIES, MAX_PLAYERS, MAX_PYTHON_DEPTH
-from torchcfr.games.python import Chance, Decision, fault_of
+from torchcfr.games.python import Chance, Decision, choices_of, fault_of
 from torchcfr.games.simulator import CHANCE, TERMINAL, Simulator, State, padded
 
 Features = Callable[[int, Any], Any]  # (player, infoset) -> F numbers
+PLAIN_NUMBERS = {int, float}  # which need no further check
 PLAYS = 200  # random plays, from which the numbers of players and actions are found
 
 
@@ -37,13 +37,15 @@ class _Node:
     """What the rules say after a history.
 
     numbers: chance's probabilities, or the payoffs.
-    latest: each player's last `Decision`, this one included.
+    latest: the infoset of each player's last decision, this one included.
+
+    Its parts are tuples, which the garbage collector need not go through again and again.
     """
 
     __slots__ = ("choices", "history", "latest", "name", "numbers", "player")
 
     def __init__(
-        self, rules: Callable[..., Any], history: tuple[Any, ...], latest: dict[int, Decision]
+        self, rules: Callable[..., Any], history: tuple[Any, ...], latest: dict[int, Any]
     ) -> None:
         self.history, self.latest, event = history, latest, rules(history)
         if len(history) > MAX_PYTHON_DEPTH:
@@ -52,12 +54,12 @@ class _Node:
             if event.player not in range(MAX_PLAYERS):
                 raise self.error(f"the player is {event.player!r}. Use 0, 1 and so on.")
             self.player, self.choices = int(event.player), self._listed(event.actions)
-            self.name, self.latest = as_name(event.infoset), latest | {self.player: event}
+            self.name, self.latest = as_name(event.infoset), latest | {self.player: event.infoset}
             if fault := fault_of(self.name):
                 raise self.error(fault)
         elif isinstance(event, Chance):
             self.player, self.choices = CHANCE, self._listed(event.outcomes)
-            self.numbers = [1.0] * len(self.choices)
+            self.numbers = (1.0,) * len(self.choices)
             if isinstance(event.outcomes, Mapping):
                 self.numbers = self._reals(event.outcomes.values())
                 shares = np.array(self.numbers)
@@ -74,21 +76,22 @@ class _Node:
     def _here(self) -> str:
         return brief(self.history[:100])
 
-    def _listed(self, given: Any) -> list[Any]:
-        choices = list(islice(given, MAX_HISTORIES)) if isinstance(given, Iterable) else []
-        if not 0 < len(choices) < MAX_HISTORIES:
+    def _listed(self, given: Any) -> tuple[Any, ...]:
+        if not 0 < len(choices := choices_of(given, MAX_HISTORIES)) < MAX_HISTORIES:
             raise self.error(f"the choices are {brief(given)}. Give a list of at least one.")
-        return sorted(choices, key=as_name) if isinstance(given, set | frozenset) else choices
+        return tuple(choices)
 
-    def _reals(self, given: Iterable[Any]) -> list[float]:
-        if not (values := list(given)) or not all(
+    def _reals(self, given: Iterable[Any]) -> tuple[float, ...]:
+        if (values := list(given)) and PLAIN_NUMBERS.issuperset(map(type, values)):
+            return tuple(map(float, values))
+        if not values or not all(
             isinstance(v, Real) or getattr(v, "shape", None) == () for v in values
         ):
             raise self.error(
                 f"the rules give {brief(values)}. Return a Chance, a Decision or the payoffs, in "
                 "single numbers: sampling follows no batch."
             )
-        return [float(v.detach() if isinstance(v, Tensor) else v) for v in values]
+        return tuple(float(v.detach() if isinstance(v, Tensor) else v) for v in values)
 
 
 class RulesSimulator(Simulator):
@@ -134,7 +137,7 @@ class RulesSimulator(Simulator):
         self._width = 0
         if features and decisions:
             player = decisions[0].player
-            self._width = len(self._features_at(player, decisions[0].latest[player].infoset))
+            self._width = len(self._features_at(player, decisions[0].latest[player]))
 
     def start(self, count: int) -> State:
         return self._state([self._root])[np.zeros(count, np.int64)]
@@ -149,13 +152,15 @@ class RulesSimulator(Simulator):
 
     def observe(self, state: State, players: Tensor) -> Tensor:
         """A player who is not to act has the features of their last decision, or zeros."""
-        table = np.zeros((len(state), self._width), np.float32)
+        if not self._features:
+            return torch.zeros(len(state), 0)
+        rows, none = [], np.zeros(self._width, np.float32)
         by_text = cache(self._features_at)  # other infosets may be equal, and yet hide more
-        for row, node, player in zip(table, state.data, players.tolist(), strict=True):
-            if self._features and (decision := node.latest.get(player)):
-                read = by_text if type(decision.infoset) is str else self._features_at
-                row[:] = read(player, decision.infoset)
-        return torch.from_numpy(table)
+        for node, player in zip(state.data, players.tolist(), strict=True):
+            infoset = node.latest.get(player)
+            read = by_text if type(infoset) is str else self._features_at
+            rows.append(read(player, infoset) if player in node.latest else none)
+        return torch.from_numpy(np.array(rows, np.float32).reshape(len(rows), self._width))
 
     def chances(self, state: State) -> Tensor:
         return padded([node.numbers for node in state.data])
@@ -166,8 +171,8 @@ class RulesSimulator(Simulator):
     def action_names(self, state: State) -> list[list[str]]:
         if self._columns is not None:
             return [list(self._columns)] * len(state)
-        named = ([*map(as_name, node.choices)] for node in state.data)
-        return [names + [""] * (self.num_actions - len(names)) for names in named]
+        blanks = [""] * self.num_actions
+        return [[*map(as_name, n.choices), *blanks[len(n.choices) :]] for n in state.data]
 
     def _features_at(self, player: int, infoset: Any) -> np.ndarray:
         assert self._features is not None
@@ -187,39 +192,50 @@ class RulesSimulator(Simulator):
         return [*kept, node]
 
     def _state(self, nodes: list[_Node]) -> State:
+        players = np.array([node.player for node in nodes], np.int64)
+        data = np.fromiter(nodes, object, len(nodes))
         legal = np.zeros((len(nodes), self.num_actions), bool)
         payoffs = np.zeros((len(nodes), self._num_players))
-        for row, node in enumerate(nodes):
-            if node.player >= 0:
-                legal[row, self._legal(node)] = True
-            elif node.player == TERMINAL:
-                if (node.name, len(node.numbers)) != (self._end.name, len(self._end.numbers)):
-                    raise node.error(
-                        f"the payoffs are {brief(node.numbers)}. Give at every end the first "
-                        "player's alone, or at every end one for each player."
-                    )
-                first = node.numbers[0]
-                payoffs[row] = (first, -first) if self.zero_sum else node.numbers
-        players = torch.tensor([node.player for node in nodes], dtype=torch.int64)
-        data = np.fromiter(nodes, object, len(nodes))
-        return State(data, players, torch.from_numpy(legal), torch.from_numpy(payoffs))
+        if (acting := players >= 0).any():
+            legal[acting] = self._legal(data[acting].tolist())
+        if (over := players == TERMINAL).any():
+            payoffs[over] = self._payoffs(data[over].tolist())
+        return State(data, *map(torch.from_numpy, (players, legal, payoffs)))
 
-    def _legal(self, node: _Node) -> slice | list[int]:
-        if self._columns is None:
-            if (count := len(node.choices)) > self.num_actions:
-                error = node.error(
-                    f"there are {count} actions, more than the {self.num_actions} that were "
-                    "expected. Give the most that any decision has: "
-                    f"RulesSimulator(rules, features, actions={count})."
+    def _payoffs(self, ends: list[_Node]) -> np.ndarray:
+        """[n, players]"""
+        whose, count = self._end.name, len(self._end.numbers)
+        for node in ends:
+            if node.name != whose or len(node.numbers) != count:
+                raise node.error(
+                    f"the payoffs are {brief([*node.numbers])}. Give at every end the first "
+                    "player's alone, or at every end one for each player."
                 )
-                raise TooFewActionsError(error.args[0], count) if self._guessed else error
-            return slice(len(node.choices))
-        columns = [self._columns.get(as_name(action), -1) for action in node.choices]
-        if columns[0] < 0 or columns != sorted(set(columns)):
-            raise node.error(
-                f"the actions are {brief(node.choices)}. List only those of actions=, in its order."
+        given = np.array([node.numbers for node in ends])
+        return given * [1, -1] if self.zero_sum else given
+
+    def _legal(self, decisions: list[_Node]) -> np.ndarray:
+        """[n, A]"""
+        if self._columns is not None:
+            legal = np.zeros((len(decisions), self.num_actions), bool)
+            for row, node in zip(legal, decisions, strict=True):
+                columns = [self._columns.get(as_name(action), -1) for action in node.choices]
+                if columns[0] < 0 or columns != sorted(set(columns)):
+                    raise node.error(
+                        f"the actions are {brief([*node.choices])}. List only those of actions=, "
+                        "in its order."
+                    )
+                row[columns] = True
+            return legal
+        counts = np.array([len(node.choices) for node in decisions])
+        if (count := int(counts.max())) > self.num_actions:
+            error = decisions[counts.argmax()].error(
+                f"there are {count} actions, more than the {self.num_actions} that were "
+                "expected. Give the most that any decision has: "
+                f"RulesSimulator(rules, features, actions={count})."
             )
-        return columns
+            raise TooFewActionsError(error.args[0], count) if self._guessed else error
+        return np.arange(self.num_actions) < counts[:, None]
 
 
 def as_features(given: Any, width: int = 0) -> np.ndarray:
