@@ -342,7 +342,7 @@ class _ExtensiveParser:
 
         if not (actions := tokens.braced(action)):
             raise tokens.error(f"Infoset {key} has no actions. Give it one, or make it terminal.")
-        stated = StatedInfoset(key, label, actions, self._normalized(shares), position)
+        stated = StatedInfoset(key, label, actions, shares and self._normalized(shares), position)
         if known is None:
             return self._infosets.setdefault(key, stated)
         for field in ("actions", "probabilities"):

@@ -8,7 +8,8 @@ import csv
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import chain, islice, pairwise
+from functools import cache
+from itertools import chain, islice, pairwise, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,7 +57,7 @@ def read_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     line, gap, bracketed = 1, False, "(" in text or "[" in text
     try:
         for raw in reader:
-            if cells := _trimmed([cell.strip() for cell in raw]):
+            if cells := _trimmed([*map(str.strip, raw)]):
                 yield Row(line, _rejoined(cells, delimiter) if bracketed else cells, gap)
             line, gap = reader.line_num + 1, not cells
     except csv.Error as error:
@@ -73,6 +74,7 @@ def find_delimiter(text: str, path: Path) -> str:
         whole = is_bracketed(cell) or ";" not in cell  # 1,0;0,1 cut at its commas has 0;0
         return is_number(cell) or (whole and bool(split_pair(cell)))
 
+    @cache
     def merit(delimiter: str) -> tuple[int, int]:
         numbers: list[str] = []
         with suppress(InputError):
@@ -166,7 +168,8 @@ def halves(rows: list[Row], is_name: IsName) -> tuple[list[Row], list[Row]] | No
     breaks = breaks or [j for j in filled[1:] if rows[j].after_gap]
     if len(breaks) == 1:
         return rows[: breaks[0]], rows[breaks[0] :]
-    used = sorted({at for index in filled for at, cell in enumerate(rows[index].cells) if cell})
+    columns = zip_longest(*(rows[index].cells for index in filled))
+    used = [at for at, column in enumerate(columns) if any(column)]
     breaks = [i + 1 for i, j in pairwise(used) if j > i + 1]
     if len(breaks) != 1:
         return None

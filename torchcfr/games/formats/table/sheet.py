@@ -59,10 +59,10 @@ class Sheet:
         if self.payoffs == "both":
             message = "payoffs='both' needs a pair such as (3, 0) in each cell, or two like tables."
             raise self._error(table, f"{message} Give those, or drop it.")
-        if not self.decimal:
+        if not self.decimal and any("," in "".join(row.cells) for row in table.body):
             self._check_brackets(table)
-        if not (self.payoffs or self.decimal):
-            self._check_pairs(table)
+            if not self.payoffs:
+                self._check_pairs(table)
         return table, self._numbers(table)[None]
 
     def _check_pairs(self, table: NamedCells) -> None:
@@ -119,8 +119,8 @@ class Sheet:
 
     def _pairs(self, rows: list[Row]) -> tuple[NamedCells, np.ndarray] | None:
         """The reading with a pair in each cell, if some cell can be nothing else."""
-        divided = (c for row in rows for c in row.cells if "," in c or ";" in c or " " in c)
-        if not any(map(cells.split_pair, divided)):
+        divided = (row for row in rows if any(map("".join(row.cells).__contains__, ",; ")))
+        if not any(cells.split_pair(cell) for row in divided for cell in row.cells):
             return None
         # Names may look like pairs, but only remarks and notes follow the last payoff.
         backwards = (cell for row in reversed(rows) for cell in reversed(row.cells))
