@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr.core.labels import Labels
 from torchcfr.core.tree import Tree, spans
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import Environment, Position, hash_keys
@@ -22,6 +24,9 @@ from torchcfr.games.simulated.listing import SimulatedGame
 from torchcfr.games.simulated.rules import Features, as_features
 from torchcfr.games.simulator import CHANCE, TERMINAL, State
 from torchcfr.games.trees.game import states_at
+
+# By the first player's labels. Hashing every name takes longer than a match of some thousand plays.
+_KEYS: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
 
 
 class TreeEnvironment(Environment):
@@ -61,7 +66,9 @@ class TreeEnvironment(Environment):
         self.name, self.num_players, self.zero_sum = game.name, tree.num_players, game.zero_sum
         self.num_features, self.num_actions = bridge.num_features, bridge.num_actions
         self.scale = float(np.abs(tree.utility).max()) or 1.0
-        self.row_keys = hash_keys(bridge.players.tolist(), map(str.encode, bridge.names))  # [J]
+        if (labels := game.labels[0]) not in _KEYS:
+            _KEYS[labels] = hash_keys(bridge.players.tolist(), map(str.encode, bridge.names))
+        self.row_keys = _KEYS[labels]  # [J]
         self._players = np.append(tree.player, TERMINAL)[tree.move]  # [N]
         rows = np.zeros(len(tree.player) + 1, np.int64)
         rows[moves] = np.arange(len(moves))

@@ -108,7 +108,7 @@ class CardGame(Game):
         """
         state = self.state
         cut, policy = state.cut(), as_policy(state.game, policy)
-        beliefs, strategies = state.beliefs(policy), policy.strategies
+        beliefs, strategies = state.beliefs_under(policy), policy.strategies
 
         def values(player: int) -> Tensor:
             reach = cut.spread(1 - player, strategies[1 - player], beliefs[1 - player])
