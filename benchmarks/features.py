@@ -14,6 +14,7 @@ import gc
 import json
 import logging
 import os
+import random
 import statistics
 import subprocess
 import sys
@@ -342,6 +343,17 @@ def play(x: Tree, episodes: int = EPISODES // 10) -> None:
             state.apply_action(actions[draws.pop() % len(actions)])
 
 
+def play_seeing(x: Tree) -> None:
+    """As an agent would: with the features and the legal actions of each decision."""
+    for draws in np.random.default_rng(0).integers(99, size=(EPISODES // 100, 50)).tolist():
+        state = x.spiel.new_initial_state()
+        while actions := state.legal_actions():
+            if not state.is_chance_node():
+                np.array(state.information_state_tensor(), np.float32)
+                np.array(state.legal_actions_mask(), np.int8)
+            state.apply_action(actions[draws.pop() % len(actions)])
+
+
 def play_batch(x: Tree) -> None:
     step, done = x.environment.reset(), 0
     while done < EPISODES:
@@ -349,12 +361,15 @@ def play_batch(x: Tree) -> None:
         done += int(step.done.sum())
 
 
+def any_of(mask: np.ndarray) -> int:
+    return random.choice(mask.nonzero()[0])
+
+
 def play_gymnasium(x: Tree) -> None:
-    environment = x.seat
     for _ in range(EPISODES // 100):
-        environment.reset()
-        while not environment.step(int(environment.action_masks().argmax()))[2]:
-            pass
+        info, over = x.seat.reset()[1], False
+        while not over:
+            *_, over, _, info = x.seat.step(any_of(info["action_mask"]))
 
 
 def play_pettingzoo(x: Tree) -> None:
@@ -362,7 +377,7 @@ def play_pettingzoo(x: Tree) -> None:
         x.turns.reset()
         for _ in x.turns.agent_iter():
             seen, _, over, *_ = x.turns.last()
-            x.turns.step(None if over else int(seen["action_mask"].argmax()))
+            x.turns.step(None if over else any_of(seen["action_mask"]))
 
 
 def fit(x: Tree, steps: int = 20) -> None:
@@ -382,6 +397,11 @@ def train(x: Input, name: str, **options: Any) -> deep.Trainer:
     known = [field.name for field in fields(kind)]
     usual = {key: usual.get(key, 1) for key in known if key in usual or key.endswith("_steps")}
     return deep.train(x.game, kind(**usual | options), 1)
+
+
+def subgame_anew(x: Tree) -> None:
+    x.game.public_states().last_cut = None, None  # a tree keeps it
+    x.game.subgame(x.line, x.policy)
 
 
 def step_by_hand(x: Tree) -> None:
@@ -451,6 +471,7 @@ JUDGE = Floor(
     "OpenSpiel's C++ NashConv", lambda x: pyspiel.nash_conv(x.spiel, x.peer.average_policy())
 )
 PLAY = Floor("OpenSpiel's episodes", play, 10)
+SEEING = Floor("OpenSpiel's observed episodes", play_seeing)
 FORWARD = Floor("a forward pass", lambda x: [*map(x.network, x.features)])
 FLOATS = Floor("numpy.loadtxt", lambda x: np.loadtxt(x.sheet, delimiter=","))
 RULES = Floor("calling its rules", call_rules)
@@ -479,7 +500,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("python_game", (Rules,), Rules.build, RULES),
     ("public_game", (Rules,), Rules.public, RULES),
     ("FactoredPayoff", (Matrix,), lambda x: cfr.FactoredPayoff.of(x.factor, x.numbers[0], x.factor), CHECK._replace(times=6)),
-    ("RulesSimulator", (Rules,), lambda x: cfr.RulesSimulator(x.rules, x.features), RULES),
+    ("RulesSimulator", (Rules,), visit_simulator, RULES),
     ("check_simulator", (Rules,), lambda x: cfr.check_simulator(x.simulator, width=10**6), SIMULATE),
     ("holdem", (Spot,), Spot.build, SOLVE),
     ("load_spot", (Spot,), lambda x: load_spot(x.yaml), Floor("holdem", Spot.build)),
@@ -516,7 +537,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("compare", (Tree,), lambda x: cfr.compare([x.game], ["dcfr"], STEPS, workers=1), SOLVE),
     ("Study's tables", (Tree,), lambda x: (x.study.to_latex(), x.study.to_markdown()), Floor("its DataFrame's", lambda x: x.study.to_pandas().to_string())),
     ("Study.plot", (Tree,), lambda x: x.study.plot(x.folder / "study.png"), DRAW),
-    ("Solution.plot", (Tree,), lambda x: x.curved.plot(x.folder / "curve.png"), DRAW),
+    ("Solution.plot", (Tree,), lambda x: x.curved.plot(Figure().subplots()).figure.savefig(x.folder / "curve.png", dpi=150), DRAW),
     ("score", ANY, lambda x: cfr.score(x.game, x.policy), PASSES),
     ("score, beside OpenSpiel", (Tree, Players), lambda x: cfr.score(x.game, x.policy), JUDGE),
     ("score of a table", ANY, lambda x: cfr.score(x.game, x.table), COPY, PASSES),
@@ -537,6 +558,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("to_pandas", ANY, lambda x: x.solution.to_pandas(), Floor("DataFrame of rows", lambda x: pandas.DataFrame(x.records))),
     ("to_openspiel", (Tree,), lambda x: x.solution.to_openspiel(), Floor("TabularPolicy", lambda x: TabularPolicy(x.spiel))),
     ("public_states", (Tree,), lambda x: [*x.build().public_states()], WALK),
+    ("subgame, anew", (Tree,), subgame_anew, PASSES),
     ("subgame", ANY, lambda x: x.game.subgame(x.line, x.policy), PASSES),
     ("with_beliefs", ANY, lambda x: x.subgame.with_beliefs(x.beliefs), iterations(1, "subsolver")),
     ("beliefs", ANY, lambda x: x.state.beliefs(x.policy), PASSES),
@@ -556,8 +578,8 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("Ring", (Tree,), fill_ring, ROWS),
     ("simulator", (Tree,), lambda x: deep.simulator(x.game).start(1), TENSORS),
     ("BatchedEnvironment", (Tree,), play_batch, PLAY),
-    ("GymnasiumEnv", (Tree,), play_gymnasium, PLAY._replace(times=0.1)),
-    ("PettingZooEnv", (Tree,), play_pettingzoo, PLAY._replace(times=0.1)),
+    ("GymnasiumEnv", (Tree,), play_gymnasium, SEEING._replace(times=0.5)),
+    ("PettingZooEnv", (Tree,), play_pettingzoo, SEEING),
     ("match", (Tree,), lambda x: deep.match(x.game, x.policy, episodes=EPISODES), PLAY, PASSES),
     ("exploitability_bound", (Tree,), lambda x: deep.exploitability_bound(x.game, x.policy, training=EPISODES, episodes=EPISODES), PLAY._replace(times=40), TENSORS, ADAM._replace(times=24)),
     *((f"train by {name}", (Tree,), partial(train, name=name), PLAY, PASSES) for name in ("outcome_mccfr", "external_mccfr")),
