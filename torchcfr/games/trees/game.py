@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import cached_property, partial, reduce
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -31,6 +32,8 @@ log = logging.getLogger("torchcfr")
 # Listed here, not read off `Tree`, because the format must not follow a change to the class.
 ARRAYS = ("move", "first_child", "utility", "player", "first_edge", "action_id", "probability")
 TEXTS = ("move_names", "action_names")
+# Each player's `saved_order`, by the labels that a game shares with its copies.
+_orders: WeakKeyDictionary[TreeLabels, np.ndarray] = WeakKeyDictionary()
 
 
 class TreeGame(Game):
@@ -127,7 +130,7 @@ class TreeGame(Game):
         """By the first node that each sequence leads to."""
         if not isinstance(self.payoff, SparsePayoff | MultilinearPayoff):
             return super().saved_order(player)
-        return [self._orders[player]]
+        return [self._order(player)]
 
     def to_data(self) -> dict[str, Any]:
         payoff: Any = self.payoff
@@ -136,7 +139,7 @@ class TreeGame(Game):
         if isinstance(payoff, TerminalPayoff):
             numbers: Any = {"terminals": payoff.payoffs, "chance": payoff.probabilities}
         else:
-            ends = [np.argsort(self._orders[p])[end] for p, end in enumerate(self.entries[:-1])]
+            ends = [np.argsort(self._order(p))[end] for p, end in enumerate(self.entries[:-1])]
             numbers = (
                 {"rows": ends[0], "columns": ends[1]} if self.zero_sum else {"sequences": ends}
             )
@@ -172,18 +175,18 @@ class TreeGame(Game):
             parameters = [torch.from_numpy(saved[key]) for key in ("terminals", "chance")]
             return self._terminals().payoff.with_parameters(parameters)
         ends = (saved["rows"], saved["columns"]) if self.zero_sum else saved["sequences"]
-        entries = [self._orders[player][ends[player]] for player in self.players]
+        entries = [self._order(player)[ends[player]] for player in self.players]
         width = 1 if self.zero_sum else len(entries)
         if {(len(end) * width,) for end in entries} != {saved["values"].shape[-1:]}:
             raise ValueError("the payoff's arrays differ in length")
         return _payoff(self.tree, [*entries, saved["values"]], self.payoff.shape)
 
-    @cached_property
-    def _orders(self) -> list[np.ndarray]:
-        firsts = [np.full(size, len(self.tree.move)) for size in self.payoff.shape]
-        for first, sequences in zip(firsts, self.node_sequences, strict=True):
-            np.minimum.at(first, sequences, np.arange(len(sequences)))
-        return [*map(np.argsort, firsts)]
+    def _order(self, player: int) -> np.ndarray:
+        if (labels := self.labels[player]) not in _orders:
+            first = np.full(self.payoff.shape[player], nodes := len(self.tree.move))
+            np.minimum.at(first, self.node_sequences[player], np.arange(nodes))
+            _orders[labels] = first.argsort()
+        return _orders[labels]
 
     def _faithful_terminals(self) -> TreeTerminals | None:
         """None if a user has put other entries in place of those that the tree gives."""
