@@ -11,8 +11,8 @@ import torchcfr
 from tests.support.public import random_public
 from torchcfr import InputError, deep
 from torchcfr.core.tree import CHANCE
-from torchcfr.deep.environments import StateEnvironment, open_environment
-from torchcfr.deep.environments.states import state_array
+from torchcfr.deep.environments import OpenSpielEnvironment, open_environment
+from torchcfr.deep.environments.unlisted import state_array
 from torchcfr.games.presets import LARGE_PRESETS
 from torchcfr.games.simulator import TERMINAL, State
 
@@ -38,7 +38,7 @@ def played(spiel, count):
 @pytest.mark.parametrize("spec", [*LARGE_PRESETS, "dark_hex(num_rows=2,num_cols=4)", *SMALL])
 def test_the_rules_give_openspiels_players_tensors_and_payoffs(spec):
     env = open_environment(spec, True, 1)
-    twin, states = StateEnvironment(spec, env.spiel, True), played(env.spiel, 150)
+    twin, states = OpenSpielEnvironment(spec, env.spiel, True), played(env.spiel, 150)
     nodes, states = env.follow(states), twin.state_of(states)
     assert env.is_same_game(twin.content)
     assert torch.equal(nodes.player, states.player) and torch.equal(nodes.payoffs, states.payoffs)
@@ -89,7 +89,7 @@ def law(env):
 
 @pytest.mark.parametrize("spec", [SMALL[0], *SMALL[2:]])
 def test_the_rules_have_openspiels_distribution(spec):
-    expected = law(StateEnvironment(spec, pyspiel.load_game(spec), False))
+    expected = law(OpenSpielEnvironment(spec, pyspiel.load_game(spec), False))
     assert law(open_environment(spec, False, 1)) == pytest.approx(expected)
 
 

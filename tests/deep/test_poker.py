@@ -10,7 +10,7 @@ from tests.games.poker.test_poker import SMALL, built, poker
 from tests.support.public import random_policy
 from torchcfr import InputError, deep, load_game, score
 from torchcfr.deep.buffers import merge
-from torchcfr.deep.environments import StateEnvironment, open_environment
+from torchcfr.deep.environments import OpenSpielEnvironment, open_environment
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.networks import mlp
 from torchcfr.deep.neural import Seeds
@@ -268,7 +268,7 @@ def test_matches_read_tables_networks_and_trainers():
 
 
 def test_a_run_that_was_saved_on_openspiels_states_goes_on_there(tmp_path):
-    states = StateEnvironment("poker", built().to_openspiel(), True)
+    states = OpenSpielEnvironment("poker", built().to_openspiel(), True)
     deep.train(states, QUICK, 1).save(path := tmp_path / "run.npz")
     resumed = deep.train(SMALL["blinds"], QUICK, 2, start=path, max_histories=1)
     both = zip(policies(resumed), policies(deep.train(states, QUICK, 2)), strict=True)

@@ -8,7 +8,7 @@ import torch
 
 from torchcfr import deep
 from torchcfr.deep.buffers import Reservoir, Ring, infoset_rows, merge
-from torchcfr.deep.environments import StateEnvironment, open_environment
+from torchcfr.deep.environments import OpenSpielEnvironment, open_environment
 from torchcfr.deep.fitting import cross_entropy, squared_error
 from torchcfr.deep.sampling import advantages, sample
 
@@ -19,7 +19,7 @@ class Table:
     def __init__(self, name):
         self.tree = open_environment(name, True, 10**6)
         self.states = open_environment(name, True, 1)
-        assert isinstance(self.states, StateEnvironment)
+        assert isinstance(self.states, OpenSpielEnvironment)
         self.bridge, self.order = self.tree.bridge, self.tree.row_keys.argsort()
         torch.manual_seed(0)
         self.policy = self.bridge.policy(torch.randn(self.bridge.legal.shape))

@@ -6,9 +6,9 @@ from functools import lru_cache
 import pytest
 from omegaconf import OmegaConf
 
-from torchcfr.experiment import application
+from torchcfr.experiment import hydra_app
 
-register_once = lru_cache(1)(application.register)
+register_once = lru_cache(1)(hydra_app.register)
 parse = OmegaConf.load
 parsed = {}
 
@@ -27,7 +27,7 @@ def parse_once(file):
 @pytest.fixture(autouse=True)
 def share_the_configs(monkeypatch):
     """Each command would build those of all games and algorithms, and parse the files, again."""
-    monkeypatch.setattr(application, "register", register_once)
+    monkeypatch.setattr(hydra_app, "register", register_once)
     monkeypatch.setattr(OmegaConf, "load", parse_once)
 
 

@@ -27,7 +27,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 AHEAD = 4  # inputs for each worker that may wait, so that a slow one does not idle the others
-EXIT_SECONDS = 10  # that a worker gets to end by itself
+EXIT_SECONDS = 10  # how long a closed worker may take to end by itself
 
 
 class WorkerLostError(InputError):

@@ -29,7 +29,7 @@ MOST_CACHED = 2**20  # probabilities, in about 50 MB
 
 
 class _Episodes:
-    """One episode at a time. Both libraries try illegal actions, so one loses and does not raise.
+    """One episode at a time. An illegal action loses and does not raise: both libraries try some.
 
     acts: as in a `Seat`. The moves of these players are drawn, like chance's.
     constant: whether the `acts` never change, so that their probabilities can be cached.

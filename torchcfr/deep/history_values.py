@@ -81,7 +81,7 @@ def _expected_sarsa(learner: NetworkLearner, rows: Rows) -> Tensor:
     targets = rows["reward"].view(len(histories), -1)
     values = learner.models["baseline"](histories).unflatten(1, (-1, env.num_actions))
     for player, features in enumerate(histories.split(env.num_features, 1)):
-        # At all rows, since picking the player's would wait for the device.
+        # Compute all rows, since selecting this player's would wait for the device.
         infosets = {"features": features.contiguous(), "legal": rows["next_legal"]}
         mean = (learner.current(player, infosets)[:, None] * values).sum(2)
         targets = torch.where(rows["next_player"][:, None] == player, mean, targets)

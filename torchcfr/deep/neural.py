@@ -234,7 +234,7 @@ class NeuralAlgorithm(Algorithm):
         return played.visits.episodes
 
     def loss(self, learner: NetworkLearner, outputs: Tensor, rows: Rows) -> Tensor:
-        """[n] of the `outputs` [n, A] of the network that learns the targets."""
+        """[n] the loss of each row, from the `outputs` [n, A] of the network being fitted."""
         return squared_error(outputs, rows)
 
     def default_network(self, learner: NetworkLearner, inputs: int, outputs: int) -> nn.Module:

@@ -25,7 +25,12 @@ from torchcfr.deep.algorithm import Algorithm, Architecture, seeded, tabulate
 from torchcfr.deep.bridge import score_small
 from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.checkpoint import Checkpoint, content_of
-from torchcfr.deep.environments import Environment, StateEnvironment, infosets_in, open_environment
+from torchcfr.deep.environments import (
+    Environment,
+    OpenSpielEnvironment,
+    infosets_in,
+    open_environment,
+)
 from torchcfr.deep.environments.base import is_large
 from torchcfr.deep.evaluation.matches import Match, exact_match_in, sampled_match
 from torchcfr.deep.evaluation.players import as_player
@@ -119,7 +124,7 @@ class Trainer:
 
     @property
     def networks(self) -> dict[str, nn.Module]:
-        """By name. "policy0" gives the logits of the first player's average policy, and so on."""
+        """The networks by name. "policy0" gives the logits of the first player's average policy."""
         return {name: model.network for name, model in self._learner.models.items()}
 
     @property
@@ -237,7 +242,7 @@ class Trainer:
         env = self._env
         if str(state.get_game()) != env.identity or state.current_player() < 0:
             raise InputError(f"Give a state of {self.name} at which a player acts.")
-        twin = StateEnvironment(env.name, state.get_game(), False)
+        twin = OpenSpielEnvironment(env.name, state.get_game(), False)
         infosets = infosets_in(env, twin, twin.follow([state]))
         shares = self._learner.strategy(self._learner.average, infosets)[0]
         return {action: float(shares[action]) for action in state.legal_actions()}
@@ -294,7 +299,7 @@ class Trainer:
         return self.algo.iterations * (LONGER if longer else 1)
 
     def _environment(self, tensors: bool | None) -> Environment:
-        """For evaluation. A tabular run opens its game again if a network needs the `tensors`."""
+        """The environment of a match or a bound, which is opened again if it lacks `tensors`."""
         if self._env.num_features or tensors is False:
             return self._env
         if tensors not in self._opened:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from pkgutil import resolve_name
+from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -22,10 +23,10 @@ from yaml import YAMLError
 from torchcfr._util.distributed import Group, join, launched
 from torchcfr._util.joint_archive import require_shared
 from torchcfr.errors import InputError
-from torchcfr.experiment.application import PARSER, Hydra, application
 from torchcfr.experiment.catalogue import HYDRA_1_3
 from torchcfr.experiment.folders import SWEEP, InUseError, locked, sweep_of
-from torchcfr.experiment.overrides import explain, key_of, quote_text, quoted
+from torchcfr.experiment.hydra_app import PARSER, Hydra, application
+from torchcfr.experiment.overrides import explain, key_of, one_line, quote_text, quoted
 from torchcfr.experiment.resume import resumed
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import SAVED, Settings, settings_of
@@ -36,7 +37,7 @@ from torchcfr.experiment.sweep_job import hydra_subdir, job_gpus, job_name
 from torchcfr.experiment.torchrun import Attempts
 
 SWEEPING = "hydra.mode=MULTIRUN"
-# Each is imported only when it is called. It takes its arguments, and returns the exit status.
+# Functions that take the command's other arguments and return the exit status, imported on demand.
 SUBCOMMANDS = {
     "bench": "torchcfr.experiment.subcommands.bench:bench",
     "boards": "torchcfr.experiment.subcommands.boards:boards",
@@ -51,8 +52,8 @@ def main() -> None:
     gc.freeze()
     gc.set_threshold(50_000)
     status = launch(sys.argv[1:])
-    # That also shortens the exit. But Triton, which torch's optimizers import where it is
-    # installed, reports as leaks all its objects that were not collected.
+    # Freezing again shortens the exit. But Triton, which torch's optimizers import where
+    # it is installed, would report all its uncollected objects as leaks.
     if "triton" not in sys.modules:
         gc.freeze()
     sys.exit(status)
@@ -76,13 +77,14 @@ def launch(arguments: Sequence[str]) -> int:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         # In one write, or the words of torchrun's processes would mix.
-        sys.stderr.write(f"Error: {' '.join(explain(error).split())}\n")
+        sys.stderr.write(f"Error: {one_line(explain(error))}\n")
         return 1
     finally:
         torch.set_num_threads(threads)
 
 
 def _dispatch(app: Hydra, args: Namespace) -> int:
+    """Answer one of Hydra's flags, or else start a sweep or a single run."""
     overrides = [quote_text(override, args.multirun) for override in args.overrides]
     folders = [os.path.abspath(args.config_dir)] if args.config_dir else []
     name, overrides = resumed(overrides, args.config_name or "config", folders)
@@ -117,48 +119,58 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
     if launched() > 1:
         join(settings["device"])
     stop, attempts = Stop(), Attempts(overrides, group := Group.current())
-    if not (chosen := "hydra.run.dir" in map(key_of, overrides)):
-        chosen = (earlier := attempts.earlier_folder()) is not None
-        folder = earlier or folder
+    new = "hydra.run.dir" not in map(key_of, overrides)
+    if new and (earlier := attempts.earlier_folder()):  # torchrun has restarted this command
+        folder, new = earlier, False
     if not group.leads:
         attempts.note(folder := group.first(folder))
-        require_shared(folder, group)
         _follow(settings, folder, stop)
         attempts.forget()
         return 0
-    with locked(folder, new=not chosen) as folder:
+    with locked(folder, new) as folder:
         attempts.note(group.first(folder.absolute()))
         require_shared(folder, group)
         with group.agreed():  # the others read the folder before this one writes in it
             if (folder / SWEEP).is_file():
                 raise InputError(f"{folder} holds a sweep. Use resume=, or a new folder.")
             run = Run(settings, folder)
-
-        def task(_: object) -> object:
-            try:
-                return run.execute(stop)
-            except InputError as error:  # Hydra would add a line of its own
-                return error
-
-        with stop.listening():
-            overrides = [*overrides, quoted("hydra.run.dir", folder), "hydra.job.chdir=false"]
-            result = app.run(name, task, overrides).return_value
+        result = _execute(app, name, overrides, run, stop)
     if isinstance(result, InputError):
         raise result
-    print(run_summary(run, result))
-    if result["status"] != "interrupted" and (shortfall := run.job.shortfall()):
-        print("Warning:", shortfall, file=sys.stderr)
-    if run.continues and run.files and (sweep := sweep_of(folder)):
-        with suppress(InUseError), locked(sweep):  # its report and plot show this job
-            summarise(sweep, settings["outputs"])
+    _report(run, result)
     if stop.signal and result["status"] == "interrupted":
         return 128 + stop.signal
     attempts.forget()
     return 0
 
 
+def _execute(app: Hydra, name: str, overrides: list[str], run: Run, stop: Stop) -> Any:
+    """Execute the run as Hydra's task, so that its callbacks run and it writes .hydra."""
+
+    def task(_: object) -> object:
+        try:
+            return run.execute(stop)
+        except InputError as error:  # returned, since Hydra would add a line to a raised one
+            return error
+
+    with stop.listening():
+        overrides = [*overrides, quoted("hydra.run.dir", run.folder), "hydra.job.chdir=false"]
+        return app.run(name, task, overrides).return_value
+
+
+def _report(run: Run, result: dict[str, Any]) -> None:
+    """Print the summary. If the run is a job of a sweep, bring the sweep's outputs up to date."""
+    print(run_summary(run, result))
+    if result["status"] != "interrupted" and (shortfall := run.job.shortfall()):
+        print("Warning:", shortfall, file=sys.stderr)
+    if run.continues and run.files and (sweep := sweep_of(run.folder)):
+        with suppress(InUseError), locked(sweep):
+            summarise(sweep, run.settings["outputs"])
+
+
 def _follow(settings: Settings, folder: Path, stop: Stop) -> None:
     """The part of a process under torchrun that does not lead. It prints nothing but errors."""
+    require_shared(folder, Group.current())
     settings["progress"] = False
     with Group.current().agreed(), redirect_stdout(io.StringIO()):
         run = Run(settings, folder)

@@ -16,8 +16,8 @@ from omegaconf import OmegaConf
 from torchcfr.core.game import Game
 from torchcfr.core.state import Scores
 from torchcfr.errors import InputError
-from torchcfr.experiment.application import CONF
 from torchcfr.experiment.folders import SOLUTION, TABLE, Point
+from torchcfr.experiment.hydra_app import CONF
 from torchcfr.experiment.settings import STORED, UNSET, Settings
 from torchcfr.experiment.signals import Stop
 from torchcfr.solver.schedule import log_points

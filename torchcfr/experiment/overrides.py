@@ -115,8 +115,8 @@ def explain(error: Exception) -> str:
     return f"{first}. Check the arguments against --help."
 
 
-def one_line(error: Exception) -> str:
-    return " ".join(str(error).split())
+def one_line(message: object) -> str:
+    return " ".join(str(message).split())
 
 
 def as_overrides(settings: Settings) -> AbstractContextManager[None]:

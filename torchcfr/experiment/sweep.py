@@ -17,7 +17,6 @@ from omegaconf import DictConfig, OmegaConf
 from torchcfr._util.files import atomic_write
 from torchcfr._util.processes import usable_cores
 from torchcfr.errors import InputError
-from torchcfr.experiment.application import Hydra
 from torchcfr.experiment.checksums import (
     CHECKSUMS,
     failure,
@@ -38,6 +37,7 @@ from torchcfr.experiment.folders import (
     locked,
     read_record,
 )
+from torchcfr.experiment.hydra_app import Hydra
 from torchcfr.experiment.overrides import FIXED, is_sweep, key_of, quoted, with_first_choices
 from torchcfr.experiment.report import write_report
 from torchcfr.experiment.resume import resume_arguments
@@ -165,7 +165,7 @@ def share_cores(config: DictConfig) -> tuple[int | None, list[str]]:
         if launcher.n_jobs > 0:
             return threads or max(1, cores // launcher.n_jobs), []
         return threads or 1, [f"hydra.launcher.n_jobs={max(1, fit + 1 + launcher.n_jobs)}"]
-    if kind == "LocalLauncher":  # it starts all the jobs that it is given
+    if kind == "LocalLauncher":  # which starts all its jobs at once
         if at_once := config.hydra.sweeper.get("max_batch_size", fit):
             return threads or max(1, cores // at_once), []
         return threads or 1, [f"hydra.sweeper.max_batch_size={fit}"]

@@ -46,7 +46,7 @@ class TabularJob(Job):
             torch.manual_seed(check_count("seed", settings["seed"]))
         self.solver = solver = self._or_with_stored_game(lambda: self._make_solver(algo))
         self.game = solver.game.undivided
-        solver.algo.planned(settings["iterations"])  # it may refuse this budget
+        solver.algo.planned(settings["iterations"])  # which may refuse this budget
         self._bounded: set[int] = set()  # the stops whose bounds are still to come
         if settings["bounds"]:
             self._start_bounds(algo)

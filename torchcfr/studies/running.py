@@ -140,7 +140,7 @@ def _try_trial(
 
 
 def _usual_workers(devices: Iterable[torch.device]) -> int:
-    """One for each core, but only for forked workers on the CPU.
+    """A worker for each core, but only where workers are forked and use the CPU.
 
     A worker that is not forked would lack a notebook's rules, and a forked one cannot use a GPU.
     """

@@ -11,7 +11,7 @@ import torchcfr
 from tests.support.public import random_policy
 from torchcfr import InputError, Solution, deep, load_game, score, solve, uniform_policy
 from torchcfr.deep.environments.opening import open_environment
-from torchcfr.deep.environments.states import StateEnvironment
+from torchcfr.deep.environments.unlisted import OpenSpielEnvironment
 from torchcfr.errors import TooLargeError
 from torchcfr.games.load import load_listed
 from torchcfr.games.poker.game import Poker
@@ -307,7 +307,7 @@ def test_hands_in_the_explorer_pay_what_the_policy_is_worth():
 
 def test_a_poker_that_cannot_be_built_is_sampled_on_openspiels_states():
     env = open_environment(poker(numHoleCards=3, numRanks=13), tensors=True, max_histories=100)
-    assert type(env) is StateEnvironment
+    assert type(env) is OpenSpielEnvironment
 
 
 def test_a_sampled_match_follows_the_order_of_the_deals():

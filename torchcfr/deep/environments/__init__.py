@@ -2,12 +2,12 @@
 
 from torchcfr.deep.environments.base import Environment, InfosetBatch
 from torchcfr.deep.environments.opening import as_states, infosets_in, open_environment
-from torchcfr.deep.environments.states import StateEnvironment
+from torchcfr.deep.environments.unlisted import OpenSpielEnvironment
 
 __all__ = [
     "Environment",
     "InfosetBatch",
-    "StateEnvironment",
+    "OpenSpielEnvironment",
     "as_states",
     "infosets_in",
     "open_environment",

@@ -92,7 +92,7 @@ class DiceEnvironment(RulesEnvironment):
         return self._legal.take(_passed(keys), 0, mode="clip")
 
     def names(self, state: State) -> list[str]:
-        """From the keys alone, since a table of them all may not fit."""
+        """[n] the infosets' names, spelled from the keys: a table of all names may not fit."""
         hands, bids = self._game.labels[0].hands, self._game.public_tree.names
 
         def name(key: int) -> str:

@@ -12,12 +12,12 @@ from torchcfr.deep.environments.dice import DiceEnvironment
 from torchcfr.deep.environments.phantom import PhantomEnvironment
 from torchcfr.deep.environments.poker import PokerEnvironment
 from torchcfr.deep.environments.public import PublicEnvironment
-from torchcfr.deep.environments.states import (
+from torchcfr.deep.environments.tree import TreeEnvironment
+from torchcfr.deep.environments.unlisted import (
+    OpenSpielEnvironment,
     SimulatorEnvironment,
-    StateEnvironment,
     UnlistedEnvironment,
 )
-from torchcfr.deep.environments.tree import TreeEnvironment
 from torchcfr.errors import InputError, TooLargeError, check_count
 from torchcfr.games.limits import MAX_HISTORIES
 from torchcfr.games.load import load_game, load_listed
@@ -97,13 +97,13 @@ def open_environment(
 
 def _with_features(env: Environment, tensors: bool | None, features: Any) -> Environment:
     """The same game on OpenSpiel's states, whose names a user's `features` function reads."""
-    on_states = isinstance(env, StateEnvironment | PokerEnvironment) and env.spiel
+    on_states = isinstance(env, OpenSpielEnvironment | PokerEnvironment) and env.spiel
     if not (on_states and callable(features)):
         raise InputError(
             f"{env.name} is not listed, so it takes no such features=. Raise max_histories, or "
             "transform its own features in your network."
         )
-    twin = StateEnvironment(env.name, env.spiel, tensors is not False, features=features)
+    twin = OpenSpielEnvironment(env.name, env.spiel, tensors is not False, features=features)
     twin.table_game = env.table_game
     return twin
 
@@ -191,7 +191,7 @@ def as_states(env: Environment) -> Environment:
         if not (given is None or callable(given)):
             raise InputError("This policy acts at OpenSpiel's states. Give features as a function.")
         length = env.history.length if env.history else None
-        twin = StateEnvironment(env.name, spiel, env.num_features > 0, length, given)
+        twin = OpenSpielEnvironment(env.name, spiel, env.num_features > 0, length, given)
     if not env.is_same_game(twin.content):
         raise InputError(
             f"This policy acts at OpenSpiel's states, and {env.name} has other payoffs or chances "
@@ -223,12 +223,12 @@ def infosets_in(home: Environment, env: Environment, state: State) -> InfosetBat
     alike = home.num_features in (0, env.num_features) and home.given_features is env.given_features
     if type(env) is type(home) and alike:
         return env.infoset_batch(state)
-    twin = home if hasattr(home, "follow") else StateEnvironment(home.name, env.spiel, True)
-    return twin.infoset_batch(cast(StateEnvironment, twin).follow(state.data))
+    twin = home if hasattr(home, "follow") else OpenSpielEnvironment(home.name, env.spiel, True)
+    return twin.infoset_batch(cast(OpenSpielEnvironment, twin).follow(state.data))
 
 
 def _states(
     name: str, spiel: Any, tensors: bool | None, history_length: int | None = None
 ) -> Environment:
     wanted = tensors is not False and (has_tensors(spiel) or only_observes(spiel))
-    return StateEnvironment(name, spiel, wanted, history_length)
+    return OpenSpielEnvironment(name, spiel, wanted, history_length)

@@ -20,7 +20,7 @@ from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments.base import InfosetBatch
 from torchcfr.deep.environments.compiled_rules import CompiledRules
 from torchcfr.deep.environments.rules import RulesEnvironment
-from torchcfr.deep.environments.states import StateEnvironment
+from torchcfr.deep.environments.unlisted import OpenSpielEnvironment
 from torchcfr.deep.poker.network import PokerNetwork, is_poker_network
 from torchcfr.deep.poker.scoring import ChunkedPlay
 from torchcfr.deep.poker.tensors import PokerTensors
@@ -54,7 +54,7 @@ class PokerEnvironment(RulesEnvironment):
         self._stakes = np.array([node.stake * (-1.0) ** node.player for node in nodes])
         self._shown = np.array([node.kind == "showdown" for node in nodes])
         self._private = 2 * self._deck.hand_size
-        self._ends = [*accumulate(tree.rules.deals, initial=self._private)]  # of each deal's cards
+        self._ends = [*accumulate(tree.rules.deals, initial=self._private)]  # where each deal ends
         self._needed = np.array([self._ends[node.street] for node in nodes])
 
         known, cards = tree.layout.streets[0].boards[0], np.full(self._ends[-1], -1)
@@ -188,7 +188,7 @@ class PokerEnvironment(RulesEnvironment):
         text = repr((sorted(rules.parameters.items()), rules.best, line)).encode()
         digests = {"rules": blake2b(text + np.stack(self._ranges).tobytes()).hexdigest()}
         if self.spiel:  # also the digest of a run on OpenSpiel's states, or on a tree
-            digests |= StateEnvironment(self.name, self.spiel, tensors=False).content
+            digests |= OpenSpielEnvironment(self.name, self.spiel, tensors=False).content
         return digests
 
     @cached_property

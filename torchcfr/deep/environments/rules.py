@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcfr.deep.environments.base import Environment, TimeStep
 from torchcfr.deep.environments.digests import plays_digest
-from torchcfr.deep.environments.states import StateEnvironment
+from torchcfr.deep.environments.unlisted import OpenSpielEnvironment
 from torchcfr.games.simulator import State
 
 
@@ -65,7 +65,7 @@ class RulesEnvironment(Environment):
     def content(self) -> dict[str, str]:
         digests = {"rules": plays_digest(self)}
         if self.original:  # also the digest of a run on OpenSpiel's states, or on a tree
-            digests |= StateEnvironment(self.name, self.spiel, tensors=False).content
+            digests |= OpenSpielEnvironment(self.name, self.spiel, tensors=False).content
         return digests
 
     def _blank_step(self, count: int) -> TimeStep:

@@ -15,7 +15,7 @@ from torchcfr.deep.algorithm import Learner, tabulate
 from torchcfr.deep.bridge import Bridge
 from torchcfr.deep.environments import (
     Environment,
-    StateEnvironment,
+    OpenSpielEnvironment,
     as_states,
     infosets_in,
     open_environment,
@@ -36,11 +36,11 @@ class Player(ABC):
 
     @abstractmethod
     def policy(self, game: Game) -> Policy:
-        """For an exact match. Infosets on which no payoff depends may be left uniform."""
+        """The whole policy, for an exact match. It may be uniform where no payoff depends on it."""
 
     @abstractmethod
     def act(self, env: Environment) -> Act:
-        """For a sampled match in `env`."""
+        """The policy at the nodes of `env`, for a sampled match."""
 
     def is_listable(self, game: Game) -> bool:
         """Whether `policy` can be computed in `game`."""
@@ -230,7 +230,7 @@ class OpenSpielPolicy(Tabular):
         return not (env.exact and self.is_listable(env.game))
 
     def act(self, env: Environment) -> Act:
-        if not isinstance(env, StateEnvironment):
+        if not isinstance(env, OpenSpielEnvironment):
             return super().act(env)
         return partial(_ask, self._source.action_probabilities, env)
 

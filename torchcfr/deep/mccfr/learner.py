@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcfr.deep.algorithm import Learner, Play
 from torchcfr.deep.buffers import ProcessGroup
-from torchcfr.deep.environments import Environment, InfosetBatch, StateEnvironment
+from torchcfr.deep.environments import Environment, InfosetBatch, OpenSpielEnvironment
 from torchcfr.deep.environments.base import hash_keys
 from torchcfr.deep.mccfr.depths import NOTHING, through_openspiel, through_simulator
 from torchcfr.deep.mccfr.discounts import Discounts
@@ -64,7 +64,7 @@ class TableLearner(Learner):
                 sampler.run_compiled(self._rules, min(t + most - 1, self._discounts.last) * each)
                 if alone:
                     continue
-            elif type(self.env) is StateEnvironment and not (self.algo.key or self._dense):
+            elif type(self.env) is OpenSpielEnvironment and not (self.algo.key or self._dense):
                 sampler.sample_by_depth(through_openspiel(self.env.spiel))
             else:
                 sampler.sample_by_depth(through_simulator(self.env, self._keys_at))
@@ -111,7 +111,7 @@ class TableLearner(Learner):
         passes = int(saved.get("passes", t * self._per_iteration))
         self._sampler.progress[PASSES], t = passes, passes // self._per_iteration
         self._discounts.restart(t, saved.get("schedule"), saved.get("logs"))
-        if passes % self._per_iteration:  # it was interrupted within an iteration
+        if passes % self._per_iteration:  # the run was interrupted within an iteration
             self._discounts.advance()
         if saved:
             self.table.load(saved["key"], tag_of(saved["player"], saved["actions"]), saved["rows"])

@@ -28,7 +28,7 @@ LOGS, HEAD = 1, 4  # where a row's logarithms and its regrets begin
 CURRENT, SUMS, BASELINES = 1, 2, 3  # the columns of n numbers after the regrets
 PLAYER_BITS, TAG_BITS = 8, 28
 TAG, MISSING = (1 << TAG_BITS) - 1, -1
-ROWS, FILLED = range(2)  # of `used`
+ROWS, FILLED = range(2)  # the entries of `used`: how many rows and cells are filled
 AHEAD = 12  # lookups by which memory is fetched before it is needed
 LINE = 8  # numbers in a cache line
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
@@ -39,7 +39,7 @@ SMALLER = "Stop earlier, or merge infosets with key=."
 class Arrays(NamedTuple):
     """A table as kernels take it."""
 
-    slots: np.ndarray  # of the index, with two words each. At most half of them are filled
+    slots: np.ndarray  # the hash index, with two words to a slot. At most half are filled
     shift: int  # from a hash to its slot
     cells: np.ndarray
     used: np.ndarray

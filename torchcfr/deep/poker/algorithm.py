@@ -161,7 +161,7 @@ class PublicDCFRPlus(RegretAlgorithm):
         player: int,
         tables: list[np.ndarray],
     ) -> Rows:
-        """As many columns of the `tables` [R, W] as one fit reads, drawn by their chance."""
+        """Training rows: as many columns of the `tables` [R, W] as one fit reads, by chance."""
         tensors, parts = cast(PokerEnvironment, learner.env).tensors, []
         share = learner.group.share(self.episodes) / self.episodes
         size = share * self.steps * self.batch_size

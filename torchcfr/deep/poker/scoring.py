@@ -94,7 +94,7 @@ class ChunkedPlay:
 
     @torch.no_grad()
     def scores(self) -> Scores:
-        """In float64, whatever the precision of the play."""
+        """The exact scores, in float64 whatever the precision of the strategy."""
         shares, meeting = self.game.to("cpu", torch.float64).payoff.deal()
         weights, tree = [own.numpy(force=True) for own in shares], self.game.arrangement
         value, best = best_responses(tree, weights, self._normalized, self.symmetric)

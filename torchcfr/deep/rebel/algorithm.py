@@ -96,7 +96,7 @@ def listed_game(env: Environment) -> Game:
 
 
 def limit_of(game: Game, depth: int | None) -> Limit:
-    """By default a round, or 2 actions in a game of one round."""
+    """The depth limit: by default a round, or 2 actions in a game of one round."""
     if depth is None and Limit(round=1).leaves_below(game.public_states()[0]):
         return Limit(round=1)
     return Limit(depth=depth or 2)
@@ -115,7 +115,7 @@ class ReBeL(Algorithm):
 
     episodes: int = 500
     depth: int | None = None  # actions in a subgame; by default a round, or 2 if there is only one
-    # Of DCFR, which solves each subgame. With all three at 1 it is nearly the paper's linear CFR.
+    # DCFR solves each subgame. With these three at 1, that is nearly the paper's linear CFR.
     alpha: float = 5.0
     beta: float = 0.0
     gamma: float = 4.0

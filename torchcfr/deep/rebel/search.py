@@ -29,7 +29,7 @@ class SearchResult(NamedTuple):
 
     values: Pair  # [n, H] each hand's counterfactual value, averaged over the iterations
     average: Pair  # [n, S] the average sequence form, times the belief
-    stopped: Pair  # [n, S] that of the iteration at which this visit stops
+    stopped: Pair  # [n, S] the same, of the one iteration at which this visit stops
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ class Encoding:
         self.inputs = self.kinds + self.outputs
 
     def rows(self, kind: int, beliefs: Pair, values: Pair, known: Pair) -> Rows:
-        """Each is [n, H], and `known` says which hands have a value."""
+        """Training rows of subgame number `kind`. `known` [n, H] marks the hands with `values`."""
         spread = self._joined([_spread(belief) for belief in beliefs])
         kinds = spread.new_zeros(len(spread), self.kinds)
         kinds[:, kind] = 1
@@ -38,7 +38,10 @@ class Encoding:
         }
 
     def leaf_function(self, network: Network, kinds: Sequence[int], members: int) -> LeafFunction:
-        """For `members` beliefs at each leaf, which lie innermost, as in `StateLeaves`."""
+        """The `network` as the values of leaves in the subgames `kinds`, for a batch of `members`.
+
+        The members lie innermost in memory, as in `StateLeaves`.
+        """
         features = torch.zeros(self.inputs, len(kinds), members, dtype=torch.float32)
         features[kinds, range(len(kinds))] = 1
         outputs = features.new_empty(self.outputs, len(kinds), members)

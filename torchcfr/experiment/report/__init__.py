@@ -18,7 +18,8 @@ __all__ = ["write_report"]
 def write_report(folder: str | os.PathLike[str]) -> Path:
     """Write report.html into the folder of a run or a sweep, and return its path.
 
-    A report.html that torchcfr did not write, or that was edited, stays beside report.2.html.
+    If the folder has a report.html that torchcfr did not write, or that was edited, that file stays
+    and the new report is report.2.html.
     """
     folder = Path(os.path.expanduser(folder))
     runs = read_runs(folder)

@@ -18,7 +18,7 @@ from torchcfr.results.saving import LEAST_MAPPED
 from torchcfr.results.solution import Solution
 
 MOST_BYTES = 20_000_000  # of all the strategies in a report
-PART_BYTES = 2_000_000  # of one that will not fit whole, so that the report is quick to write
+PART_BYTES = 2_000_000  # of a strategy that cannot fit whole, to keep the report quick
 MOST_STRATEGIES = 8
 # A run writes its report while it still holds its own state, and reading the file doubles that.
 MOST_FILE_BYTES = 500_000_000

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from torchcfr.errors import InputError, unknown
-from torchcfr.experiment.application import compose
 from torchcfr.experiment.catalogue import build_algorithm
 from torchcfr.experiment.comparison import write_study
 from torchcfr.experiment.folders import holds_runs, locked
+from torchcfr.experiment.hydra_app import compose
 from torchcfr.experiment.overrides import key_of, split_list
 from torchcfr.experiment.run import extend_import_path
 from torchcfr.experiment.settings import Settings

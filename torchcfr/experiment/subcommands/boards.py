@@ -23,7 +23,6 @@ from torchcfr._util.processes import in_order
 from torchcfr._util.text import read_text
 from torchcfr.engines.base import solve_bytes
 from torchcfr.errors import InputError, check_count
-from torchcfr.experiment.application import compose
 from torchcfr.experiment.catalogue import build
 from torchcfr.experiment.checksums import (
     find_own,
@@ -37,6 +36,7 @@ from torchcfr.experiment.folders import (
     locked,
     read_record,
 )
+from torchcfr.experiment.hydra_app import compose
 from torchcfr.experiment.locks import read_locks
 from torchcfr.experiment.overrides import as_overrides, key_of, one_line
 from torchcfr.experiment.report.boards import summary_rows, write_boards

@@ -137,7 +137,7 @@ def _resuming(subject: Subject) -> str:
 
 
 def _sampling(name: str, subject: Subject) -> str:
-    """In neither game can any play have an exploitability of more than 3."""
+    """Train briefly. No policy in either game has an exploitability of more than 3."""
     game, most = (SMALL_POKER, 1) if name == deep.PublicDCFRPlus.name else ("kuhn", None)
     found = float(
         deep.train(game, name, 2, device=subject.device, max_histories=most).exploitability
@@ -161,7 +161,9 @@ def _time(name: str, subject: Subject) -> Check:
         solver, set_up = _started(game, subject)
         solver.step(8)
         _within(_largest_gap(average, solver.state.average), 0)
-        iteration = min(_seconds(solver.step, subject) for _ in range(2))  # one may capture a graph
+        iteration = min(
+            _seconds(solver.step, subject) for _ in range(2)
+        )  # one run may capture a graph
         score = _seconds(lambda count: [solver.current_scores() for _ in range(count)], subject)
         sequences, rate = sum(own.numel() for own in average), _copy_rate(subject)
         return (
@@ -195,7 +197,7 @@ def _on_torch(game: Game, compiled: float, subject: Subject) -> str:
         solver = torchcfr.Solver(game, dtype="float32", engine="torch", device=subject.device)
         solver.step(2)
         own = _seconds(solver.step, subject)
-    except TooLargeError:  # that is its limit, and no fault
+    except TooLargeError:  # a stated limit, and no fault
         return "too large for the torch engine"
     return f"the torch engine takes {own * 1e6:,.0f} µs, or {own / compiled:.3g} times as long"
 

@@ -72,7 +72,7 @@ class SimulatorEnvironment(UnlistedEnvironment):
         return self.simulator.names(state)
 
 
-class StateEnvironment(UnlistedEnvironment):
+class OpenSpielEnvironment(UnlistedEnvironment):
     """An OpenSpiel game of any size. A state's data are OpenSpiel's states.
 
     Chance's outcomes are numbered by their position in OpenSpiel's list.
@@ -97,7 +97,7 @@ class StateEnvironment(UnlistedEnvironment):
         elif tensors and not features:
             self.num_features = with_tensors(spiel, name).information_state_tensor_size()
         self._root = state_array([root])
-        if is_poker(spiel):  # its strings lack the order of the deals
+        if is_poker(spiel):  # OpenSpiel's infoset strings lack the order of the deals
             self.forgets = len(Rules(spiel.get_parameters()).deals) > 1
         self.num_actions = spiel.num_distinct_actions()
         self.scale = max(abs(spiel.min_utility()), abs(spiel.max_utility())) or 1.0
