@@ -39,6 +39,7 @@ import torch
 from timing import table
 
 from torchcfr import holdem, solve
+from torchcfr._util.memory import available
 from torchcfr.engines.fused.holdem import engine
 
 NARROW = "88+,ATs+,KQs,AQo+,A5s-A4s", "JJ-66,AQs-ATs,KJs+,QJs,JTs,T9s,AQo"
@@ -117,6 +118,7 @@ def warm_and_measure(spot: tuple, threads: int, compress: bool) -> Figures:
     else:  # and large spots a kernel without a strategy
         with mock.patch.object(engine, "FEWEST_MATCHED", 0):
             measure(TINY, compress)
+    available()  # only large spots ask, and so load psutil
     forget_peak()
     return measure(spot, compress)
 

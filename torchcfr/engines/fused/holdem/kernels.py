@@ -84,7 +84,9 @@ class PlayerBorder(NamedTuple):
 class Work(NamedTuple):
     """One thread's tables, with the rows of one board of each street."""
 
-    reach: np.ndarray  # [2, rows × pitch] of each player
+    # [1 or 2, rows × pitch] the opponent's, until a board's ends are settled; then the player's.
+    # With a border, which later boards read, each player has a table.
+    reach: np.ndarray
     # [inputs, rows × pitch] the values of the player whose turn it is, and then any other input of
     # its update that comes from below
     values: np.ndarray
@@ -147,20 +149,19 @@ def traverse(
             for step in range(len(steps)):
                 street, board, into = steps[step, STREET], steps[step, BOARD], steps[step, SUM]
                 if steps[step, KIND] == DOWN:
-                    for side in range(2):
-                        if valued or side != player:
-                            tree = PlayerTree(*trees[side])
-                            held = work.reach[side], work.entering[side]
-                            given = strategies[side], routines[2 + side :: 2]
-                            if street == 0:
-                                deal_hands(tree, work.reach[side], deal[side], side != player)
-                            if BORDERED and street == 0:
-                                descend_border(borders[side], work.reach[side], given)
-                            descend(tree, held, given, side != player, street, board)
-                    faced, scale = work.reach[1 - player], deal[player][SCALE]
-                    settle(own, other, work, faced, scale, street, board)
-                    if BORDERED:
-                        pay(borders[player], borders[1 - player], work.values[0], faced, board)
+                    for number in range(1 + valued):  # the opponent, and then the player
+                        side, opposes = (player + 1 + number) % 2, number == 0
+                        tree, reach = PlayerTree(*trees[side]), work.reach[side * BORDERED]
+                        given = strategies[side], routines[2 + side :: 2]
+                        if street == 0:
+                            deal_hands(tree, reach, deal[side], opposes)
+                        if BORDERED and street == 0:
+                            descend_border(borders[side], reach, given)
+                        descend(tree, (reach, work.entering[side]), given, opposes, street, board)
+                        if opposes:
+                            settle(own, other, work, reach, deal[player][SCALE], street, board)
+                        if BORDERED and opposes:
+                            pay(borders[player], borders[side], work.values[0], reach, board)
                     if not SCORING:
                         start_inputs(own, work.values, utility, street, board)
                     elif valued:
@@ -296,7 +297,7 @@ def earned(tree: PlayerTree, work: Work, player: int, street: int, board: int) -
     total, width = fill(work.values, 0.0, WIDTH), columns(tree, board)
     for row in range(*extent(tree.streets, street, ROW), tree.pitch):
         for column in range(0, width, WIDTH):
-            reach = load(work.reach[player], row + column, WIDTH)
+            reach = load(work.reach[player * BORDERED], row + column, WIDTH)
             total += reach * load(work.values[0], row + column, WIDTH)
     store(work.cards, 0, total)
     return summed(work.cards, WIDTH)

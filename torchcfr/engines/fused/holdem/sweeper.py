@@ -185,7 +185,8 @@ class BoardSweeper:
                 below = dict(zip(self.form.inputs, work.values, strict=True))
                 below.setdefault("utility", below["values"])
                 below |= {programs.ABOVE + name: table for name, table in below.items()}
-                for own, lock, reach in zip(arrays, self._locks, work.reach, strict=True):
+                reaches = work.reach[0], work.reach[-1]  # see `Work`
+                for own, lock, reach in zip(arrays, self._locks, reaches, strict=True):
                     players.append({name: array[member] for name, array in own.items()})
                     players[-1].update(below, lock=lock, reach=reach, sequences=reach)
                 known[member, thread] = bind(routines, players, trembles, self._actions)

@@ -90,7 +90,7 @@ class Traversal:
         self._pitch = (-(-cards.widest // self.width) | 1) * self.width
         entering = [len(side.entries) for side in layout.sides(0)[1:]]
         self._lines = [0, *(count + -count % self.width for count in entering)]
-        # [streets + 1] each street's first row. The players' rows lie in two tables of this shape.
+        # [streets + 1] each street's first row. Both players' rows are numbered so.
         heights = [max(side.height for side in street.sides) for street in layout.streets]
         self._rows = [self._pitch * n for n in accumulate([0, *map(max, heights, self._lines)])]
         self.trees = tuple(tuple(self._tree(layout, player)) for player in (0, 1))
@@ -99,11 +99,14 @@ class Traversal:
         self._plans: dict[int, Plan] = {}  # by the number of threads
 
     def work(self, inputs: int, room: int = 0) -> Work:
-        """A table's last row takes the ends and lines that only fill a group. `room` follows it."""
+        """A table's last row takes the ends and lines that only fill a group.
+
+        The `room` for a border comes after it.
+        """
         pitch, lanes = self._pitch, 4 * self.width
         table, faced = self._rows[-1] + pitch + room, (self._cards.absent + 1) * lanes
         entering, leaving = sum(self._lines) * pitch, sum(self._lines[2:]) * pitch
-        shapes: list[tuple[int, ...]] = [(2, table), (inputs, table)]
+        shapes: list[tuple[int, ...]] = [(2 if room else 1, table), (inputs, table)]
         shapes += [(2, entering), (inputs, leaving)]
         shapes += [(pitch,), (faced,), (pitch * lanes,), (self._blockers * lanes,)]
         return Work(*self._zeros(*shapes))
