@@ -164,7 +164,7 @@ class TreeGame(Game):
         tree, none = tree_from_data(data["tree"]), np.zeros(0, np.int64)
         _check_finite(tree)
         entries = [none] * tree.num_players + [np.zeros(0)]  # those of the file take their place
-        saved = data.get("layout")
+        saved = data.get("layout", {})
         fits = saved and saved["crc"] == _crc(tree, saved)  # or else someone has edited the file
         layout = layout_from_data(tree, saved) if fits else lay_out(tree)
         game = cls.assemble(data["name"], data["openspiel"], tree, *layout, entries)
