@@ -21,8 +21,6 @@ from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.reach import CounterfactualReach
 from torchcfr.errors import InputError
 from torchcfr.games.limits import state_bytes
-from torchcfr.games.public.ranked import RankedPayoff
-from torchcfr.games.public.shares import SharePayoff
 from torchcfr.minimizers import LocalMinimizer, Minimizer, cached_for
 from torchcfr.minimizers.infoset import STATE, Setting
 
@@ -248,11 +246,15 @@ class KernelEngine(Engine):
 
     @classmethod
     def bytes(cls, task: Task) -> int:
-        game, members = task.game, math.prod(task.batch)
-        buffers = members * buffer_bytes(game)
-        if task.local:
-            buffers = max(buffers, LOCAL_ARRAYS * task.array_bytes)
-        return super().bytes(task) + buffers
+        local = LOCAL_ARRAYS * task.array_bytes if task.local else 0
+        return super().bytes(task) + max(cls.buffer_bytes(task), local)
+
+    @classmethod
+    def buffer_bytes(cls, task: Task) -> int:
+        """What its kernels hold beside the state."""
+        # Iterations take each reach and one utility. Scores take a reach and a utility in float64.
+        shape, itemsize = task.game.payoff.shape, task.game.dtype.itemsize
+        return math.prod(task.batch) * max((sum(shape) + max(shape)) * itemsize, 2 * max(shape) * 8)
 
     def writable(self, state: State) -> State:
         """With contiguous tensors. Kernels trust their shapes, so a minimizer's own are checked."""
@@ -297,12 +299,3 @@ def solve_bytes(sequences: int, itemsize: int, members: int = 1, in_place: bool 
     if in_place:
         return members * state_bytes(sequences, itemsize)
     return sequences * (TORCH_ARRAYS * itemsize * members + TORCH_INDEX_BYTES)
-
-
-def buffer_bytes(game: Game) -> int:
-    """What a compiled engine holds beside the state, for each member of a batch."""
-    if isinstance(game.payoff, RankedPayoff | SharePayoff):  # traversed a board at a time
-        return 0
-    # Iterations take each reach and one utility. Scores take a reach and a utility in float64.
-    shape = game.payoff.shape
-    return max((sum(shape) + max(shape)) * game.dtype.itemsize, 2 * max(shape) * 8)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from torchcfr._util.distributed import launched
 from torchcfr._util.memory import available, require_memory
 from torchcfr.core.treeplex import CPU
 
@@ -18,6 +17,10 @@ MAX_PYTHON_DEPTH = 20_000
 MAX_EXPONENT = 324  # that of the smallest float64
 MAX_PAYOFF = 1e300  # so that the sum along a path stays finite
 STATE_ARRAYS = 3  # a regret, a strategy and an average for each sequence
+# From so many sequences, a solve of a game of cards keeps no strategy if the regrets give it. With
+# fewer, the compiled loop is worth more than the memory.
+FEWEST_MATCHED = 2**18
+LEAST_CARD_BYTES = 4  # for each sequence of such a solve with compress=True
 
 
 def history_budget(max_histories: int | None) -> int:
@@ -36,17 +39,8 @@ def over_budget(max_histories: int) -> str:
 
 
 def state_bytes(sequences: int, itemsize: int = 4) -> int:
-    """The bytes of a solve's `State`, which is the least that any engine needs."""
+    """The bytes of a solve's `State`, with its strategy."""
     return sequences * STATE_ARRAYS * itemsize
-
-
-def check_fit(name: str, sequences: int, smaller: str, *, itemsize: int = 4) -> None:
-    """Refuse to build a game whose state alone will not fit. `smaller` says how to shrink it.
-
-    Of several processes, each may hold only a share. The solver then checks what it will take.
-    """
-    subject = f"{name} has {sequences:,} sequences and"
-    require_memory(state_bytes(sequences // launched(), itemsize), CPU, subject, f"Use {smaller}.")
 
 
 def feature_table(infosets: int, width: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import torch
 
 from tests.support.commands import assert_same_state, command, result
 from torchcfr import InputError, Solution, holdem, solve
+from torchcfr._util import memory
 from torchcfr.core import wide
 from torchcfr.core.scoring import score_strategies, strategies_of
 from torchcfr.engines.fused.holdem import sweeper
@@ -206,3 +207,18 @@ def test_the_command_resumes_it(tmp_path, monkeypatch):
 def test_what_cannot_be_compressed_is_refused(options):
     with pytest.raises(InputError, match="compress=true is for a hold'em spot"):
         solve(**{"game": holdem(*SMALL)} | options, compress=True)
+
+
+def test_the_size_that_is_described_or_refused_is_that_of_the_state(monkeypatch):
+    spot = "Qh7h4s9c", 20, 80, "22+,A2s+", "22+,K2s+", "50%,a", "100%,a"
+    game = holdem(*spot)
+    monkeypatch.setattr(memory, "LEAST_CHECKED", 0)
+    for compress in False, True:
+        state = solve(game, "dcfr", 1, dtype="float32", compress=compress).state
+        size = sum(own.nbytes for own in (*state.regret, *state.strategy, *state.average))
+        assert compress or f"{memory.format_bytes(size)} (float32)" in game.describe()
+    monkeypatch.setattr(memory, "available", lambda: size)
+    holdem(*spot)
+    monkeypatch.setattr(memory, "available", lambda: size - 1)
+    with pytest.raises(InputError, match="of memory"):
+        holdem(*spot)

@@ -432,3 +432,8 @@ def test_endgame_files(tmp_path, monkeypatch):
 def test_donks_for_the_player_in_position_are_refused():
     with pytest.raises(InputError, match="only oop can donk"):
         spot(donks={"ip": "50%"})
+
+
+def test_a_range_that_was_read_before_is_a_new_tensor():
+    parse_range("QQ+").zero_()
+    assert parse_range("QQ+").sum() == 18

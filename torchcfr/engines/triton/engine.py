@@ -242,6 +242,10 @@ class GpuEngine(KernelEngine):
         cutting = CUTTING_BYTES * max(own.num_infosets for own in game.treeplexes)
         return held + max(cutting, 0 if game.dtype == torch.float64 else 8 * numbers)
 
+    @classmethod
+    def buffer_bytes(cls, task: Task) -> int:
+        return 0 if family_of(task.game.payoff) == "holdem" else super().buffer_bytes(task)
+
     @torch.no_grad()
     def score(self, weights: Pair) -> Scores:
         self._mark_active()

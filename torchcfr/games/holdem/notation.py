@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,8 +21,9 @@ _KINDS = {"S": _HIGH_SUIT == _LOW_SUIT, "O": _HIGH_SUIT != _LOW_SUIT, "": True}
 _PREFIX = re.compile(rf"({NUMBER})(%?):((?!{NUMBER}%?$).+|[2-9][2-9](?:[-+].*)?)")
 
 
+@lru_cache(16)  # a study gives the same ranges on one board after another
 def text_weights(text: str, name: str) -> np.ndarray:
-    """[1326] the weight of each hand. Items that overlap follow `claims`."""
+    """[1326] the weight of each hand. Items that overlap follow `claims`. Do not write to it."""
     words = _split(text)
     if len(words) == len(HANDS) and all(re.fullmatch(NUMBER, word) for word in words):
         return np.array([_weight(word, word, name) for word in words])  # as PioSOLVER prints

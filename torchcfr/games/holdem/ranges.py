@@ -45,7 +45,7 @@ def read_range(source: Any, name: str, most: float = 1) -> tuple[Tensor, np.ndar
         source = ", ".join(map(str, items))
     if isinstance(source, str):
         weights = text_weights(source, name)
-        return torch.from_numpy(weights), weights > 0
+        return torch.from_numpy(weights.copy()), weights > 0
     if isinstance(source, Mapping):
         return _from_table(source, name)
     tensor = _as_weights(source, name, most)

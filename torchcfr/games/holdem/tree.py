@@ -26,7 +26,7 @@ from torchcfr.games.holdem.cards import (
 )
 from torchcfr.games.holdem.flops import deals_of, matchups_on
 from torchcfr.games.holdem.spot import Spot
-from torchcfr.games.limits import check_fit, feature_table, state_bytes
+from torchcfr.games.limits import FEWEST_MATCHED, LEAST_CARD_BYTES, STATE_ARRAYS, feature_table
 from torchcfr.games.public.betting import BettingTree, lay_out
 from torchcfr.games.public.deck import Deals, Suits
 
@@ -49,13 +49,12 @@ class SpotTree(BettingTree[BettingNode]):
         check: bool,
         stop: Stop | None,
     ) -> Self:
-        def fit(sequences: int) -> None:
-            check_fit("This tree", sequences, SMALLER, itemsize=2)  # as with compress=True
-
         nodes, payoffs = grow(spot, stop), partial(_payoffs, spot)
         if spot.cards:
             boards = DECK.deal(spot.cards, [1] * (len(nodes) - 1), symmetries)
-            layout = lay_out(nodes, DECK, boards, hands, strengths, payoffs, fit if check else None)
+            layout = lay_out(
+                nodes, DECK, boards, hands, strengths, payoffs, _fit if check else None
+            )
             return cls(nodes, layout, spot.line, spot)
         if stop:
             raise InputError("A depth limit needs a board. Cut a subgame after the flop.")
@@ -89,6 +88,12 @@ class SpotTree(BettingTree[BettingNode]):
         return max(sum(node.depths) for node in self.offsets)
 
 
+def _fit(sequences: int) -> None:
+    """Refuse a tree whose least state will not fit, even if processes share it."""
+    needed = LEAST_CARD_BYTES * sequences / launched()
+    require_memory(needed, CPU, f"This tree has {sequences:,} sequences and", f"Use {SMALLER}.")
+
+
 def check_flops(
     spot: Spot, nodes: list[list[BettingNode]], hands: tuple[np.ndarray, np.ndarray], copies: int
 ) -> None:
@@ -103,7 +108,7 @@ def check_flops(
         cells += boards * sum(map(len, hands))
     apart = "With its suits told apart, this" if copies == 1 else "This"
     subject = f"{apart} tree has about {float(f'{sequences:.3g}'):,.0f} sequences and"
-    needed = state_bytes(int(sequences), itemsize=2) + TABLE_BYTES * cells  # as with compress=True
+    needed = LEAST_CARD_BYTES * sequences + TABLE_BYTES * cells
     require_memory(needed / launched(), CPU, subject, f"Use {FEWER_FLOPS}.")
 
 
@@ -111,7 +116,7 @@ def _payoffs(
     spot: Spot, folds: list[BettingNode], showdowns: list[BettingNode]
 ) -> tuple[np.ndarray, ...]:
     def worths(chips: np.ndarray) -> np.ndarray:
-        rows = np.broadcast_to(chips, (2, chips.shape[-1])).tolist()
+        rows = chips.tolist() if chips.ndim == 2 else [chips.tolist()] * 2
         return np.array([[spot.worth(p, won) for won in own] for p, own in enumerate(rows)])
 
     def halves(nodes: list[BettingNode]) -> tuple[np.ndarray, np.ndarray]:
@@ -161,7 +166,8 @@ def describe(tree: SpotTree) -> str:
     spot, size, sequences = tree.spot, full_size(tree), sum(tree.layout.shape)
     cap = f", at most {spot.rake_cap:,g} chips" if spot.rake_cap else ""
     oop, ip = map(len, tree.layout.hands)
-    single, double = (format_bytes(state_bytes(sequences, itemsize)) for itemsize in (4, 8))
+    matched = sequences >= FEWEST_MATCHED
+    single, double = (format_bytes(sequences * (STATE_ARRAYS - matched) * n) for n in (4, 8))
     start = f"{STREET_NAMES[spot.first_street].capitalize()} {spot.board}"
     if not spot.board:
         start = f"Blinds {spot.blinds[0]:,} ({spot.small_blind}) and {spot.blinds[1]:,}"
@@ -179,6 +185,7 @@ def describe(tree: SpotTree) -> str:
         f"{size['terminals']:,} terminals, depth {size['depth']}",
         f"Stored: {sequences:,} sequences, which the fused engine keeps in {single} "
         f"(float32) or {double} (float64)",
+        "  That is under auto, dcfr or cfr+; pdcfr+ takes half as much again" * matched,
         "Sizes in chips, as totals for the street:",
         *(f"  {line}" for street in tree.nodes for line in _sizes(tree, street)),
     ]

@@ -14,7 +14,7 @@ from torchcfr._util.precision import plain_methods
 from torchcfr.core.game import Game
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
-from torchcfr.games.limits import MAX_HISTORIES, feature_table, state_bytes
+from torchcfr.games.limits import LEAST_CARD_BYTES, MAX_HISTORIES, feature_table
 from torchcfr.games.openspiel.listing import list_game
 from torchcfr.games.openspiel.specs import is_acpc, short_name, spec_of, tensor_at
 from torchcfr.games.poker.guide import PokerGuide
@@ -71,7 +71,7 @@ class Poker(CardGame):
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`. Locks may tell suits apart, so no symmetry is kept."""
         if self.has_symmetry:  # a lock takes a float64 for each sequence, beside the solve's state
-            self._check_expansion(state_bytes(1, itemsize=2) + 8, "Lock a subgame after a deal.")
+            self._check_expansion(LEAST_CARD_BYTES + 8, "Lock a subgame after a deal.")
         return Game.lock(self.without_symmetry(), strategies, player, weight=weight)
 
     def representatives(self, player: int) -> np.ndarray:

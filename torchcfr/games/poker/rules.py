@@ -18,7 +18,7 @@ from torchcfr._util.memory import require_memory
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import TooLargeError
 from torchcfr.games.holdem.cards import RANKS, SUITS
-from torchcfr.games.limits import state_bytes
+from torchcfr.games.limits import LEAST_CARD_BYTES
 from torchcfr.games.poker.ranking import strengths
 from torchcfr.games.public.betting import BettingTree, PublicNode, lay_out
 from torchcfr.games.public.card_game import Stop
@@ -219,7 +219,7 @@ def _check_fit(
         hands = math.comb(deck.size - known - sum(deals[:level]), deck.hand_size)
         sequences += sum(len(node.actions) for node in street) * boards * hands // copies
         cells += boards * len(deck.hands) // copies
-    needed = state_bytes(sequences, itemsize=2) + TABLE_BYTES * cells  # as with compress=True
+    needed = LEAST_CARD_BYTES * sequences + TABLE_BYTES * cells
     # `Deck.deal` holds the cards of every deal under every symmetry, twice, as int64.
     dealing = (2 * 8 * copies * count * math.comb(deck.size - known, count) for count in deals)
     subject = f"{name} has at least {sequences:,} sequences and"

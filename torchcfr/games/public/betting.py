@@ -226,8 +226,9 @@ def _ranks(
     cards: np.ndarray,
     boards: slice,
 ) -> Strengths:
-    ranks = strengths(either := np.union1d(*hands), cards[boards]).astype(np.int16, copy=False)
-    mine, theirs = (ranks.take(np.searchsorted(either, own), 1) for own in hands)
+    (either,) = np.bincount(np.concatenate(hands)).nonzero()
+    ranks = strengths(either, cards[boards]).astype(np.int16, copy=False)
+    mine, theirs = (ranks.take(either.searchsorted(own), 1) for own in hands)
     return mine, theirs
 
 

@@ -132,15 +132,20 @@ class Deck:
     ) -> tuple[Suits, ...]:
         """Those that change neither the `board`, nor a player's `hands` [H] or range [..., N]."""
 
+        count = len(self.suits)
+        ranks = [{card // count for card in board if card % count == s} for s in range(count)]
+
         def keeps(suits: Suits) -> bool:
-            cards, images = self.recolour(suits)
-            return set(cards[list(board)]) == set(board) and all(
+            images = self.recolour(suits)[1]
+            return all(
                 np.array_equal(np.sort(images[own]), own)
                 and torch.equal(weights[..., images[own]], weights[..., own])
                 for weights, own in zip(ranges, hands, strict=True)
             )
 
-        return tuple(filter(keeps, permutations(self.identity)))
+        _, *exchanges = permutations(self.identity)
+        of_board = (suits for suits in exchanges if [ranks[suit] for suit in suits] == ranks)
+        return self.identity, *filter(keeps, of_board)
 
     def num_deals(self, known: int, counts: Sequence[int], hands: int = 2) -> int:
         """The ways to deal `counts` cards in turn, given `known` public ones and so many hands."""
@@ -198,20 +203,20 @@ class Deck:
 
     def columns(self, boards: Boards, hands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `columns` and `starts` of a `Side`. Symmetric hands share the first one's column."""
-        firsts = {
-            group: np.searchsorted(hands, np.min([self.recolour(s)[1][hands] for s in group], 0))
-            for group in set(boards.symmetries)
-        }
-        leading = {group: first == np.arange(len(hands)) for group, first in firsts.items()}
         playable = self.live(hands, boards.cards)
-        leads = playable & np.stack([leading[group] for group in boards.symmetries])
-        starts = np.append(0, leads.sum(1).cumsum())
+        leads, firsts = playable.copy(), {}  # the first hand of each one's column, by symmetries
+        symmetric = [(k, group) for k, group in enumerate(boards.symmetries) if len(group) > 1]
+        for board, group in symmetric:
+            if group not in firsts:
+                least = np.min([self.recolour(suits)[1][hands] for suits in group], 0)
+                firsts[group] = hands.searchsorted(least)
+            leads[board] &= firsts[group] == np.arange(len(hands))
+        starts = np.concatenate([[0], leads.sum(1).cumsum()])
         # In place, since a flop's temporaries would stay in the process's memory.
         columns = leads.astype(np.int32, order="C")
         columns.ravel().cumsum(out=columns.ravel())
         columns -= 1
-        for row, group in zip(columns, boards.symmetries, strict=True):
-            if len(group) > 1:
-                row[:] = row[firsts[group]]
+        for board, group in symmetric:
+            columns[board] = columns[board, firsts[group]]
         columns[~playable] = starts[-1]
         return columns, starts

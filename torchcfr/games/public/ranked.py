@@ -236,8 +236,10 @@ class RankedPayoff(Payoff):
             return super().utility_into(player, reaches, out)
         if "sequence hands" not in self.cache:
             self.cache["sequence hands"] = [self.layout.sequence_hands(p)[1:] for p in (0, 1)]
-        # On a river, NumPy takes a third of torch's time for these few numbers.
-        (own, other), count = self._scales()[player], len(self.layout.deck.hands)
+        (shares, scales), count = self.shares_and_scales(), len(self.layout.deck.hands)
+        own, other = np.zeros((2, *self.batch_shape, count), out.numpy().dtype)
+        own[..., self.layout.hands[player]] = scales[player]
+        other[..., self.layout.hands[1 - player]] = shares[1 - player]
         hands, faced = self.cache["sequence hands"], opposing(player, reaches).numpy()
         later, utility = faced[..., 1:] * other.take(hands[1 - player], -1), out.numpy()
         rooted = np.concatenate([faced[..., :1], faced[..., :1] * other, later], -1)
@@ -245,26 +247,6 @@ class RankedPayoff(Payoff):
         multiply(self.layout, player, rooted, earned)
         utility[..., 0] = (earned[..., 1 : 1 + count] * own).sum(-1)
         np.multiply(earned[..., 1 + count :], own.take(hands[player], -1), out=utility[..., 1:])
-
-    def _scales(self) -> list[list[np.ndarray]]:
-        """[..., N] for each player, the factors of its own hands' utility and the other's reach.
-
-        Every product of a solve needs them, so they are kept until the ranges differ.
-        """
-        known = self.cache.get(key := ("scales", self.dtype))
-        if known is None or not all(map(torch.equal, self.ranges, known[0])):
-            (shares, scales), hands = self.shares_and_scales(), self.layout.hands
-
-            def spread(values: list[np.ndarray], player: int) -> np.ndarray:
-                table = np.zeros_like(self.ranges[0].numpy(force=True), shape=shape)
-                table[..., hands[player]] = values[player]
-                return table
-
-            shape = *self.batch_shape, len(self.layout.deck.hands)
-            tables = [[spread(scales, player), spread(shares, 1 - player)] for player in (0, 1)]
-            with plain_tensors():
-                known = self.cache[key] = [*map(Tensor.clone, self.ranges)], tables
-        return known[1]
 
 
 @dataclass(frozen=True, eq=False)

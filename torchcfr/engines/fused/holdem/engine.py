@@ -1,10 +1,11 @@
 """The fused engine for games of cards, such as hold'em: the boards traversal."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -20,13 +21,13 @@ from torchcfr.engines.base import Task, payoff_obstacle
 from torchcfr.engines.fused.base import FusedEngine
 from torchcfr.engines.fused.holdem.sweeper import PLAYERS, BoardSweeper, Run, routine_of
 from torchcfr.errors import InputError
+from torchcfr.games.limits import FEWEST_MATCHED
 from torchcfr.games.public.bordered import BorderedPayoff, cards_of
 from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.minimizers import BUILTIN
 from torchcfr.minimizers.compression import COMPRESSED, compressed
 from torchcfr.minimizers.infoset import STATE
 
-FEWEST_MATCHED = 2**18  # sequences; with fewer, the compiled loop is worth more than the memory
 # How kernels see the arrays of a state in 16 bits.
 HALVES = {name: as_array(torch.zeros(1, dtype=dtype)).dtype for name, dtype in COMPRESSED.items()}
 
@@ -75,6 +76,14 @@ class HoldemEngine(FusedEngine):
         # A user's own hooks may read the strategy.
         wanted = task.compress or (large and type(algo) in BUILTIN)
         return wanted and algo.alternating and _is_plain(task) and programs.plays_regrets(task.rule)
+
+    @classmethod
+    def buffer_bytes(cls, task: Task) -> int:
+        """Each thread has the reach and the values on one board of each street, in float64."""
+        layout = cast(RankedPayoff, cards_of(task.game.payoff)).layout
+        rows = sum(max(side.height for side in street.sides) for street in layout.streets)
+        jobs = math.prod(task.batch) * len(layout.streets[-1].boards)
+        return min(torch.get_num_threads(), jobs) * 2 * rows * max(map(len, layout.hands)) * 8
 
     def advance(self, state: State, schedule: Tensor) -> State:
         state = replace(state, strategy=()) if self._matching else state
