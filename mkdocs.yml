@@ -87,7 +87,6 @@ nav:
       - evaluation.md
   - Reading:
       - results.md
-      - notebooks.md
       - explorer.md
   - Background:
       - paper.md

@@ -15,7 +15,7 @@ DOCS = ROOT / "docs"
 PYTHON = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # The examples of the other pages take minutes, or need files of their own.
 QUICK = (
-    "simulators getting-started results notebooks games general-sum batches algorithms gradients"
+    "simulators getting-started results games general-sum batches algorithms gradients"
     " distributed locks extending"
 )
 
