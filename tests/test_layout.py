@@ -18,7 +18,8 @@ def test_the_lines_of_a_solve_and_of_the_papers_algorithm_are_where_the_docs_say
 
 
 FIRST_USE = """
-import sys, torchcfr
+import gc, sys, torchcfr
+assert gc.isenabled() and gc.get_freeze_count() < 1000
 heavy = {"hydra", "matplotlib", "numba", "pandas", "pyspiel", "scipy", "tensorboard"}
 print(sorted(heavy & set(sys.modules)))
 torchcfr.solve("nfg2", iterations=2, grad="unroll")

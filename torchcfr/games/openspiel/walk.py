@@ -1,9 +1,6 @@
 """Enumerating an OpenSpiel game, within a budget."""
 
-import gc
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,6 +9,7 @@ import psutil
 import pyspiel
 import torch
 
+from torchcfr._util.collector import without_collector
 from torchcfr._util.display import progress_bar
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.memory import MemoryBudget
@@ -73,7 +71,7 @@ class _Walk:
             self._look_ahead()
             label, total = f"Building {self.name}", round(self.estimate.histories)
             self.bar = progress_bar(label, total, unit=" histories", unit_scale=True, delay=0.5)
-            with self.bar, _without_collector():
+            with self.bar, without_collector():  # the walk makes no cycles
                 self._enumerate()
                 self.bar.total = self.merger.num_nodes
         tree = self.merger.build()
@@ -189,15 +187,3 @@ def _check_chance(tree: Tree, name: str) -> None:
 def _place(tree: Tree, name: str, moves: np.ndarray, at: int) -> str:
     history = list(tree.history(int(np.argmax(tree.move == moves[at]))))
     return f"of chance after {history[-20:]} in {name}"
-
-
-@contextmanager
-def _without_collector() -> Iterator[None]:
-    """The walk makes no cycles, and searching its many objects for them is slow."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

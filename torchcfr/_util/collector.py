@@ -1,0 +1,21 @@
+"""Pausing Python's collector of cycles while many objects are made that form no garbage."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def without_collector(lasting: bool = False) -> Iterator[None]:
+    """`lasting` objects then join the oldest generation at once, without being searched."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        # What a program has frozen must stay so. Python 3.12 itself freezes a few hundred objects.
+        if lasting and gc.get_freeze_count() < 1000:
+            gc.freeze()
+            gc.unfreeze()
+        if enabled:
+            gc.enable()
