@@ -16,7 +16,7 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
@@ -25,8 +25,8 @@ from torchcfr._util.joint_archive import require_shared
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import HYDRA_1_3
 from torchcfr.experiment.folders import SWEEP, InUseError, locked, sweep_of
-from torchcfr.experiment.hydra_app import PARSER, Hydra, application
-from torchcfr.experiment.overrides import explain, key_of, one_line, quote_text, quoted
+from torchcfr.experiment.hydra_app import PARSER, Hydra, application, run_task
+from torchcfr.experiment.overrides import explain, key_of, one_line, quote_text
 from torchcfr.experiment.resume import resumed
 from torchcfr.experiment.run import Run
 from torchcfr.experiment.settings import SAVED, Settings, settings_of
@@ -134,7 +134,7 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
             if (folder / SWEEP).is_file():
                 raise InputError(f"{folder} holds a sweep. Use resume=, or a new folder.")
             run = Run(settings, folder)
-        result = _execute(app, name, overrides, run, stop)
+        result = _execute(app, config, run, stop)
     if isinstance(result, InputError):
         raise result
     _report(run, result)
@@ -144,7 +144,7 @@ def _single(app: Hydra, name: str, overrides: list[str]) -> int:
     return 0
 
 
-def _execute(app: Hydra, name: str, overrides: list[str], run: Run, stop: Stop) -> Any:
+def _execute(app: Hydra, config: DictConfig, run: Run, stop: Stop) -> Any:
     """Execute the run as Hydra's task, so that its callbacks run and it writes .hydra."""
 
     def task(_: object) -> object:
@@ -154,8 +154,7 @@ def _execute(app: Hydra, name: str, overrides: list[str], run: Run, stop: Stop) 
             return error
 
     with stop.listening():
-        overrides = [*overrides, quoted("hydra.run.dir", run.folder), "hydra.job.chdir=false"]
-        return app.run(name, task, overrides).return_value
+        return run_task(app, config, run.folder, task)
 
 
 def _report(run: Run, result: dict[str, Any]) -> None:

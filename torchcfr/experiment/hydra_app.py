@@ -6,17 +6,20 @@ can be checked or the folder locked, and `hydra.compose` has no sweeps, launcher
 
 import os
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from pathlib import Path
+from typing import Any
 
 from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.utils import configure_log
 from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.catalogue import HYDRA_1_3, register
@@ -49,6 +52,16 @@ def application(args: Namespace) -> Iterator[Hydra]:
         yield app
     finally:
         GlobalHydra.instance().clear()
+
+
+def run_task(app: Hydra, config: DictConfig, folder: Path, task: Callable[[Any], Any]) -> Any:
+    """What the task returns, when Hydra runs it in `folder` with a config that is composed."""
+    OmegaConf.set_readonly(config.hydra, None)
+    config.hydra.run.dir, config.hydra.job.chdir = str(folder), False
+    configure_log(config.hydra.hydra_logging, config.hydra.verbose)
+    runner: Any = copy(app)
+    runner.compose_config = lambda **_: config  # `run` would compose it a second time
+    return runner.run(config.hydra.job.config_name, task, []).return_value
 
 
 def compose(overrides: Sequence[str], config_dir: str | None = None) -> Settings:
