@@ -14,6 +14,8 @@ import torchcfr
 torch.set_num_threads(1)
 # As in the command: compiling and tracing make many objects, and the collector would walk them all.
 gc.set_threshold(50_000)
+# No test cuts the power, so none needs to wait for the disk.
+os.fsync = lambda _: None
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 if threading.current_thread() is threading.main_thread():
     signal.signal(signal.SIGINT, signal.default_int_handler)

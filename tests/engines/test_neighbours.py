@@ -88,12 +88,36 @@ def test_one_version_of_a_callee_serves_every_literal(monkeypatch, tmp_path):
     assert set(rows) == {numba.int64}
 
 
+def test_a_kernel_reads_arrays_of_any_layout_and_refuses_other_types(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
+
+    def weighted_sum(nested):
+        (table, records), factor = nested
+        total = 0.0
+        for row in range(len(table)):
+            for column in range(table.shape[1]):
+                total += table[row, column] * records[column].weight
+        return total * factor
+
+    records = np.array([(0, 1), (0, 10), (0, 100)], [("flag", "i1"), ("weight", "f8")])
+    table = np.arange(48, dtype=np.float32).reshape(6, 8)
+    views = table[::-2, 1:7:2], table.T[1::3, :3]
+    kernel = compiler.compile_kernel(weighted_sum, (((views[0], records), 2),))
+    for view in views:
+        assert kernel(((view, records), 2)) == 2 * (view @ records["weight"]).sum()
+    # Only the call checks types. The kernel would read anything as if it were an array.
+    for wrong in (views[0].astype(float), records), (table[0], records), ([1], records), (table,):
+        with pytest.raises(TypeError, match="No matching definition"):
+            kernel((wrong, 2))
+
+
 def test_a_users_own_numba_functions_compile_as_ever(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
     assert run(monkeypatch) == (6, True)
     inner = numba.njit(lambda count: [count] * count)  # it allocates, which no kernel can
     assert numba.njit(lambda count: len(inner(count)))(3) == 3
     assert inner(2) == [2, 2]
+    assert numba.njit(lambda values: min(values.sum(), 9.0))(np.ones(4)) == 4
 
 
 def test_each_processor_has_its_own_file():
