@@ -73,8 +73,8 @@ class BoardSweeper:
         self._borders, border = None, given.border() if isinstance(given, BorderedPayoff) else None
         if border:
             self._borders = Borders(game, batch, border, cards.layout, order.trees, order.width)
-        deal: Any = (border.shares, border.scales) if border else cards.shares_and_scales()
-        self._deals = [_by_member(*own, batch, dtype) for own in zip(*deal, strict=True)]
+        shares, scales = (border.shares, border.scales) if border else cards.shares_and_scales()
+        self._deals = [_by_member(shares[p], scales[p], batch, dtype) for p in (0, 1)]
         self._settings, self._certifies = tuple(map(setting_of, game.treeplexes)), certifies
         self._actions, self._locks = most_actions(game), list(map(locks_of, game.treeplexes))
         self.drop_tables()

@@ -28,7 +28,8 @@ from torchcfr.games.public.showdown_kernels import (
 )
 
 WIDEST = 16  # numbers in a vector, in any precision
-CHUNK = 2048  # hands that are sorted at a time, so that the temporaries stay small
+# Hands are sorted so many at a time, or in so many chunks, so that the temporaries stay small.
+CHUNK, MOST_CHUNKS = 2048, 64
 FINISH = np.array([[UP, 0, 0, 0, 0]])  # the last step of a pass, on the first board
 
 _known: WeakKeyDictionary[RankedLayout, tuple["Cards", dict[np.dtype, "Traversal"]]]
@@ -139,16 +140,16 @@ class Traversal:
         return self._plans[threads]
 
     def _tree(self, layout: RankedLayout, player: int) -> PlayerTree:
-        pitch, tops, sides = self._pitch, self._rows, layout.sides(player)
+        pitch, width, tops, sides = self._pitch, self.width, self._rows, layout.sides(player)
         streets: list[tuple[int, ...]] = []
         decisions: list[tuple[int, ...]] = []
         entries: list[int] = []
         ends: list[int] = []
 
         def in_groups(top: int, rows: np.ndarray) -> list[int]:
+            """Where these rows start. The table's last row fills the last group."""
             return [top + row * pitch for row in rows.tolist()] + tops[-1:] * (-len(rows) % width)
 
-        width = self.width
         for level, (street, side) in enumerate(zip(layout.streets, sides, strict=True)):
             top, parents, lines = tops[level], side.parents.tolist(), len(side.entries)
             exits = sides[level + 1].entries.tolist() if level + 1 < len(sides) else []
@@ -167,9 +168,9 @@ class Traversal:
         streets.append((len(decisions), len(entries), len(ends), len(ends), tops[-1], len(entries)))
         ends += tops[-1:] * width  # a sweep may read a vector past the last end
         pays = np.zeros((3, len(ends)), self._dtype)
-        for street, starts in zip(layout.streets, streets, strict=False):
+        for street, row in zip(layout.streets, streets, strict=False):
             own = pays_on(street, player)
-            pays[:, starts[kernels.FOLD] :][:, : own.shape[1]] = own
+            pays[:, row[kernels.FOLD] :][:, : own.shape[1]] = own
         boards, hands, copies, columns = self._cards.hands[player]
         return PlayerTree(
             streets=np.array(streets),
@@ -189,7 +190,7 @@ class Traversal:
 
 
 def sorted_hands(layout: RankedLayout, player: int, absent: int) -> Hands:
-    """`absent` is the twin of a hand that the opponent cannot have."""
+    """The player's hands by strength, board after board. `absent` is as in `by_strength`."""
     sides = layout.sides(player)
     widths = np.concatenate([side.widths for side in sides])
     held = np.concatenate([(side.columns < side.width).sum(1) for side in sides])
@@ -205,8 +206,9 @@ def sorted_hands(layout: RankedLayout, player: int, absent: int) -> Hands:
 
     hands = np.empty((ends[-1], FIELDS), np.int16)
     copies, parents = np.ones(in_all[-1], np.int8), np.zeros(in_all[-1] + WIDEST, np.int16)
-    done, step = 0, max(1, CHUNK // len(layout.hands[player]))
+    done = 0
     for level, side in enumerate(sides):
+        step = max(1, CHUNK // len(layout.hands[player]), len(side.columns) // MOST_CHUNKS)
         for first in range(0, len(side.columns), step):
             last = min(first + step, len(side.columns))
             on, own = by_strength(layout, player, level, slice(first, last), absent)
