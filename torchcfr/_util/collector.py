@@ -1,4 +1,4 @@
-"""Pausing Python's collector of cycles while many objects are made that form no garbage."""
+"""Pausing Python's collector of cycles, which is slow while many objects are being made."""
 
 import gc
 from collections.abc import Iterator

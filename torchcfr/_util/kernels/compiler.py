@@ -20,6 +20,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.types import Type
 
 from torchcfr._util import clock
+from torchcfr._util.collector import without_collector
 from torchcfr._util.kernels.cache import KernelCache
 from torchcfr._util.kernels.pipeline import KernelLibrary
 from torchcfr._util.kernels.target import CONTEXT, Callee, Kernel
@@ -84,7 +85,7 @@ def _compile(function: Any, signature: Any, digest: str, constants: dict[str, An
     copy.__qualname__ = f"{function.__name__}_{digest}"
     kernel = Kernel(copy)
     kernel._cache = KernelCache(copy.__qualname__)
-    with clock.paused():
+    with clock.paused(), without_collector():
         kernel.compile(signature)
     kernel.disable_compile()
     return kernel
