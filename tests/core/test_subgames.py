@@ -156,7 +156,7 @@ def test_a_cut_and_its_leaves_add_up_to_the_whole(kind):
     def value(cut):
         beliefs = cut.state.beliefs(policy)
         own = [s[source] for s, source in zip(policy.strategies, cut.sources, strict=True)]
-        return cut.values(0, cut.spread(1, own[1], beliefs[1]), own[0]) @ beliefs[0]
+        return cut.values(own, beliefs)[0] @ beliefs[0]
 
     leaves = state.children[::2]
     top = state.cut(leaves)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from torchcfr._util.devices import convert
 from torchcfr._util.display import card
@@ -337,16 +338,16 @@ def _strategy(game: "Game", player: int, source: Any) -> torch.Tensor:
             f"Player {player}'s strategy must be a table, or a tensor of shape "
             f"[..., {treeplex.num_sequences}] with one probability for each sequence."
         )
-    strategy = convert(source, game.device, game.dtype)
-    plain, labels = strategy.detach(), game.labels[player]
+    strategy = pad(convert(source, game.device, game.dtype)[..., 1:], (1, 0), value=1)
+    sums, labels = treeplex.infoset_sum(strategy), game.labels[player]
     check_probabilities(
-        plain[..., 1:],
-        treeplex.infoset_sum(plain)[..., 1:],
+        strategy.detach()[..., 1:],
+        sums.detach()[..., 1:],
         lambda at: f"at infoset {labels.name(treeplex.owners[1 + at])!r}",
         TOLERANCE,
         least=-TOLERANCE,
     )
-    return treeplex.normalize(strategy)
+    return treeplex.normalize(strategy) if treeplex.constrained else strategy / sums
 
 
 def _from_table(game: "Game", player: int, table: Mapping[str, Row]) -> torch.Tensor:

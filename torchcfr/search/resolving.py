@@ -183,7 +183,7 @@ def _strategy(game: Game, solution: Solution, player: int) -> Tensor:
 
 def opposing_values(cut: Cut, player: int, strategy: Tensor, belief: Tensor) -> Tensor:
     """[..., G] what each opposing hand earns by a best response to `strategy` [..., S]."""
-    return cut.values(1 - player, cut.spread(player, strategy, belief))
+    return cut.best_values(1 - player, cut.spread(player, strategy, belief))
 
 
 def patched(whole: Tensor, sources: np.ndarray, part: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from torchcfr.core.labels import Labels
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.base import LEAST_COMPILED
 from torchcfr.core.sequences import blocks_of
+from torchcfr.core.state import Pair, pair
 from torchcfr.core.stored import Order, from_saved, is_treeplex_order
 from torchcfr.core.treeplex import Treeplex
 
@@ -72,18 +73,30 @@ class Cut:
         reach = self._root(player, self.treeplexes[player].reach(strategy))
         return reach * take(belief, self.rooted_hand_of[player])
 
-    def values(self, player: int, reaches: Reaches, strategy: Tensor | None = None) -> Tensor:
-        """[..., H] each hand's counterfactual value against the opponent's rooted vector.
+    def best_values(self, player: int, reaches: Reaches) -> Tensor:
+        """[..., H] each hand's counterfactual value by a best response to rooted `reaches`."""
+        values = self.rooted(player).best_action_values(self._utility(player, reaches))
+        return values[..., 1 : 1 + self.num_hands(player)]
 
-        The player follows `strategy` [..., S], or without one a best response.
+    def values(self, strategies: Pair, beliefs: Pair, best: bool = False) -> Pair:
+        """[..., H] for each player, each hand's counterfactual value under `strategies` [..., S].
+
+        With `best`, each player instead answers the other with a best response.
         """
-        utility, hands = self._utility(player, reaches), self.num_hands(player)
-        if strategy is None:
-            return self.rooted(player).best_action_values(utility)[..., 1 : 1 + hands]
-        terms = utility * self._root(player, self.treeplexes[player].reach(strategy))
-        exact = convert(terms[..., 1:], with_float64(terms.device), torch.float64)  # long sums
-        sums = sum_into(hands, self.rooted_hand_of[player][1:].to(exact.device), exact)
-        return convert(sums, terms.device, terms.dtype)
+        played = pair(lambda p: self._root(p, self.treeplexes[p].reach(strategies[p])))
+        reaches = pair(lambda p: played[p] * take(beliefs[p], self.rooted_hand_of[p]))
+
+        def values(player: int) -> Tensor:
+            faced = reaches[1 - player] if self.payoff.linear else reaches
+            if best:
+                return self.best_values(player, faced)
+            terms = self._utility(player, faced) * played[player]
+            exact = convert(terms[..., 1:], with_float64(terms.device), torch.float64)  # long sums
+            hands = self.rooted_hand_of[player][1:].to(exact.device)
+            sums = sum_into(self.num_hands(player), hands, exact)
+            return convert(sums, terms.device, terms.dtype)
+
+        return pair(values)
 
     def saved_order(self, player: int) -> Order:
         """The order of the player's sequences in a file, which is that of the whole game."""

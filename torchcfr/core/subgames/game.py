@@ -22,7 +22,7 @@ from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import ListedPayoff
 from torchcfr.core.policy import as_policy
-from torchcfr.core.state import Pair
+from torchcfr.core.state import Pair, pair
 from torchcfr.core.stored import (
     Order,
     describe_game,
@@ -136,13 +136,14 @@ class Subgame(Game):
 
         With `best`, each instead plays a best response. A hand that meets no other has the value 0.
         """
-        cut, strategies, values = self.cut, as_policy(self, policy).strategies, []
-        reaches = [cut.spread(p, strategies[p], self.payoff.weights[p]) for p in (0, 1)]
-        for player, other in (0, 1), (1, 0):
-            earned = cut.values(player, reaches, None if best else strategies[player])
-            met = self.payoff.meet(player, self.payoff.weights[other])
-            values.append((earned + player * self.constant_sum * met) / (met + (met == 0)))
-        return tuple(values)
+        weights = self.payoff.weights
+        earned = self.cut.values(as_policy(self, policy).strategies, weights, best)
+
+        def values(player: int) -> Tensor:
+            met = self.payoff.meet(player, weights[1 - player])
+            return (earned[player] + player * self.constant_sum * met) / (met + (met == 0))
+
+        return pair(values)
 
     def public_states(self) -> "PublicStates":
         return self.state.states_of(self)

@@ -107,14 +107,13 @@ class CardGame(Game):
         With `best`, by a best response. It is 0 for a hand that the game lacks, or that meets none.
         """
         state = self.state
-        cut, policy = state.cut(), as_policy(state.game, policy)
-        beliefs, strategies = state.beliefs_under(policy), policy.strategies
+        policy = as_policy(state.game, policy)
+        beliefs = state.beliefs_under(policy)
+        earned = state.cut().values(policy.strategies, beliefs, best)
 
         def values(player: int) -> Tensor:
-            reach = cut.spread(1 - player, strategies[1 - player], beliefs[1 - player])
             met = state.meet(player, beliefs[1 - player])
-            earned = cut.values(player, reach, None if best else strategies[player])
-            return earned * (met > 0) / (met + (met == 0))
+            return earned[player] * (met > 0) / (met + (met == 0))
 
         return pair(values)
 
