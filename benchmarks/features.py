@@ -116,6 +116,7 @@ class Tree(Input):
     spiel = cached_property(lambda x: x.game.to_openspiel())
     tabular = cached_property(lambda x: x.solution.to_openspiel())
     peer = cached_property(lambda x: pyspiel.CFRSolver(x.spiel))
+    sampler = cached_property(lambda x: pyspiel.ExternalSamplingMCCFRSolver(x.spiel))
     bridge = cached_property(lambda x: deep.Bridge(x.game))
     features = cached_property(lambda x: [torch.tensor(x.game.features(p)) for p in (0, 1)])
     environment = cached_property(lambda x: deep.BatchedEnvironment(x.game, EPISODES))
@@ -155,8 +156,8 @@ class Players(Tree):
     spec = property(lambda x: f"kuhn_poker(players={x.scale})")
 
 
-class Gambit(Tree):
-    """A smaller one, since OpenSpiel takes long to write it to a file."""
+class Smaller(Tree):
+    """For what takes long to set up."""
 
     scales = 2, 4, 5
 
@@ -179,6 +180,9 @@ class Spot(Input):
     line = property(lambda x: "check" if len(x.scale[0]) > 8 else "check/check/Kd")
     raked = cached_property(lambda x: Solver(x.build(rake=0.05, rake_cap=30), "dcfr"))
 
+    leaf_beliefs = cached_property(
+        lambda x: [*map(torch.Tensor.double, cfr.cut(x.game, unchanged, depth=2).leaves.possible)]
+    )
     data = cached_property(lambda x: (solve_spots(x, folder := x.new_folder()), folder)[1])
 
     def build(self, **more: Any) -> cfr.Game:
@@ -399,6 +403,11 @@ def train(x: Input, name: str, **options: Any) -> deep.Trainer:
     return deep.train(x.game, kind(**usual | options), 1)
 
 
+def unchanged(*beliefs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """A leaf function that costs nothing."""
+    return beliefs
+
+
 def subgame_anew(x: Tree) -> None:
     x.game.public_states().last_cut = None, None  # a tree keeps it
     x.game.subgame(x.line, x.policy)
@@ -484,7 +493,6 @@ SIMULATE, DRAW = Floor("calling its methods", visit_simulator), Floor("a bare fi
 ROWS = Floor("copying the rows", lambda x: [own.clone() for own in x.rows.values()], 2)
 ANY = Tree, Spot
 NEURAL = "deep_cfr", "deep_dcfr+", "deep_pdcfr+", "dream", "escher", "deep_mmd", "ppo", "nfsp"
-RULES_LEFT = [name for name in cfr.minimizers.ALGORITHMS if name != "dcfr"]
 
 # The name, the kinds of input, the job and the floors of its parts.
 # fmt: off
@@ -493,7 +501,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("load_game, cached", (Tree,), Tree.build, WALK),
     ("load_game", (Built, Dice, Phantom), lambda x: x.build(), SOLVE),
     ("load_game of a simulator", (Rules,), lambda x: cfr.load_game(x.simulator), SIMULATE),
-    ("load_game of an .efg", (Gambit,), lambda x: cfr.load_game(x.efg), Floor("OpenSpiel's reader", lambda x: pyspiel.load_efg_game(x.efg.read_text()))),
+    ("load_game of an .efg", (Smaller,), lambda x: cfr.load_game(x.efg), Floor("OpenSpiel's reader", lambda x: pyspiel.load_efg_game(x.efg.read_text()))),
     ("load_game of a CSV", (Matrix,), lambda x: cfr.load_game(x.sheet), FLOATS),
     ("load_game of an .nfg", (Matrix,), lambda x: cfr.load_game(x.nfg), FLOATS._replace(times=2)),
     ("matrix_game", (Matrix,), Matrix.build, CHECK),
@@ -522,7 +530,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("tremble", ANY, lambda x: x.solve(x.game.tremble(0.01)), SOLVE),
     ("solve", (*ANY, Built, Dice, Phantom, Matrix), Input.solve, SOLVE),
     ("solve, beside OpenSpiel", (Tree, Players), Input.solve, PEER),
-    *((f"solve by {name}", ANY if name in ("auto", "mmd") else (Tree,), partial(Input.solve, algo=name), SOLVE) for name in RULES_LEFT),
+    *((f"solve by {name}", ANY if name in ("auto", "mmd") else (Tree,), partial(Input.solve, algo=name), iterations(STEPS * getattr(kind, "stages", 1))) for name, kind in cfr.minimizers.ALGORITHMS.items()),
     ("solve a batch", ANY, lambda x: x.solve(algo=cfr.minimizers.DCFR(alpha=torch.linspace(1, 3, 8))), iterations(8 * STEPS)),
     ("Stepper", (Tree,), step_by_hand, EAGER),
     ("solve in float32", ANY, lambda x: x.solve(dtype="float32"), SOLVE),
@@ -531,7 +539,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("solve from a file", ANY, lambda x: cfr.solve(x.game, "dcfr", 2 * STEPS, start=x.npz), SOLVE, READ),
     ("solve with rake", (Spot,), lambda x: x.raked.step(STEPS), SOLVE),
     ("gradient of the value", ANY, lambda x: x.solve(x.tracked()).value.backward(), SOLVE),
-    ("gradient, unrolled", (Tree,), lambda x: cfr.solve(x.tracked(), "dcfr", 10, grad="unroll").exploitability.backward(), EAGER),
+    ("gradient, unrolled", (Tree,), lambda x: cfr.solve(x.tracked(), "dcfr", 10, grad="unroll").exploitability.backward(), iterations(20, "eager", 10)),
     ("qre", (Tree, Matrix), lambda x: cfr.qre(x.game, 1.0), iterations(STEPS, "eager", 10)),
     ("regret_bounds", (Tree,), lambda x: [*theory.regret_bounds(x.game, cfr.minimizers.PWCFRPlus(alternating=False), [10])], EAGER),
     ("compare", (Tree,), lambda x: cfr.compare([x.game], ["dcfr"], STEPS, workers=1), SOLVE),
@@ -565,8 +573,8 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("hand_values", (Spot,), lambda x: x.game.hand_values(x.policy), PASSES),
     ("hand_values of a subgame", ANY, lambda x: x.subgame.hand_values(x.subpolicy), iterations(2, "subsolver")),
     ("resolve", ANY, lambda x: cfr.resolve(x.game, x.policy, x.line, algo="dcfr", iterations=STEPS), PASSES, iterations(2 * STEPS, "subsolver")),
-    ("cut", (Tree,), lambda x: cfr.solve(cfr.cut(x.game, lambda *beliefs: beliefs, depth=4), "dcfr", 10), EAGER),
-    ("cut", (Spot,), lambda x: cfr.solve(cfr.cut(x.game, lambda *beliefs: beliefs, depth=2), "dcfr", 10), iterations(10)),
+    ("cut", (Tree,), lambda x: cfr.solve(cfr.cut(x.game, unchanged, depth=4), "dcfr", 10), EAGER),
+    ("cut", (Spot,), lambda x: cfr.solve(cfr.cut(x.game, unchanged, depth=2), "dcfr", 10), iterations(10), Floor("copying its leaves' beliefs", lambda x: [own.clone() for own in x.leaf_beliefs], 20)),
     ("solve_in_parts", (Tree,), lambda x: solve_in_parts(cfr.cut(x.game, ExactValues(target=ROUGH), depth=4), iterations=PARTS, target=ROUGH), LEAVES),
     ("solve_situations", (Spot,), lambda x: solve_spots(x, x.new_folder()), iterations(4 * STEPS)),
     ("RandomSituations", (Spot,), lambda x: [*RandomSituations(4)], iterations(4 * STEPS)),
@@ -582,10 +590,11 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("PettingZooEnv", (Tree,), play_pettingzoo, SEEING),
     ("match", (Tree,), lambda x: deep.match(x.game, x.policy, episodes=EPISODES), PLAY, PASSES),
     ("exploitability_bound", (Tree,), lambda x: deep.exploitability_bound(x.game, x.policy, training=EPISODES, episodes=EPISODES), PLAY._replace(times=40), TENSORS, ADAM._replace(times=24)),
-    *((f"train by {name}", (Tree,), partial(train, name=name), PLAY, PASSES) for name in ("outcome_mccfr", "external_mccfr")),
+    ("train by outcome_mccfr", (Tree,), partial(train, name="outcome_mccfr"), PLAY, PASSES),
+    ("train by external_mccfr", (Tree,), partial(train, name="external_mccfr"), Floor("OpenSpiel's C++ MCCFR", lambda x: [x.sampler.run_iteration() for _ in range(20)], EPISODES / 40)),
     *((f"train by {name}", (Tree,), partial(train, name=name), PLAY, TENSORS, ADAM) for name in NEURAL),
     ("train by public_dcfr+", (Built,), partial(train, name="public_dcfr+", episodes=4), SOLVE),
-    ("train by rebel", (Dice,), partial(train, name="rebel", episodes=10, search_iterations=STEPS), SOLVE),
+    ("train by rebel", (Smaller,), partial(train, name="rebel", episodes=10, search_iterations=STEPS), iterations(STEPS, "eager", 10), ADAM),
     ("Trainer.save", (Tree,), lambda x: x.trainer.save(x.folder / "new.npz"), Floor("numpy.savez", lambda x: np.savez(x.folder / "bare.npz", **np.load(x.trained)))),
     ("explorer", ANY, explore, LOAD, PASSES),
     ("command", ANY, lambda x: command(x, *x.arguments, f"iterations={STEPS}"), START, SOLVE),
