@@ -2,7 +2,7 @@
 
     python benchmarks/features.py [WORD ...]
 
-It runs the cases whose names have one of the words, or all, which takes about 10 minutes. Times are
+It runs the cases whose names have one of the words, or all, which takes about 15 minutes. Times are
 CPU seconds on one thread, with caches warm. A floor is the sum of what the work needs. *Growth* is
 the time or the memory for each unit of size on the large input, over that on one of about a tenth of
 its size, so 1 is linear. The exit status is 1 if any growth is over 2.5.
@@ -458,6 +458,14 @@ def explore(x: Input) -> object:
     return site.answer("pages", {"stamp": [*site._runs], "at": [""]})
 
 
+def start_explorer(x: Input) -> None:
+    """Until it prints its address."""
+    words = [sys.executable, TRAIN, "explore", x.npz]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as server:
+        assert server.stdout and any(line.startswith("Open") for line in server.stdout)
+        server.terminate()
+
+
 def solve_spots(x: Spot, folder: str) -> object:
     spots = [Situation(x.scale[0], 120, 700, x.oop, x.ip)] * 4
     return solve_situations(spots, folder, iterations=STEPS, workers=1, bets=x.scale[1], raises="a")
@@ -604,6 +612,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START, iterations(2 * STEPS)),
     ("command with MCCFR", (Tree,), lambda x: command(x, *x.arguments, "algo=outcome_mccfr", "iterations=10"), START),
     ("command with a network", (Tree,), lambda x: command(x, *x.arguments, "algo=deep_cfr", "iterations=1", "algo.steps=10"), START, TENSORS, ADAM),
+    ("command explore", ANY, start_explorer, START, LOAD),
     ("command bench", (Tree,), lambda x: command(x, "bench", "algo=dcfr", f"iterations={STEPS}", "--games", f"liars_dice(dice_sides={x.scale})", "--workers", 1), START),
     ("command boards", (Spot,), lambda x: command(x, "boards", "out", "--boards", x.scale[0], x.arguments[1], f"iterations={STEPS}"), START),
     ("command values", (Spot,), lambda x: command(x, "values", "out", "--random", 2, "--bets", x.scale[1], "--iterations", STEPS), START),

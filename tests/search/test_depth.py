@@ -213,6 +213,22 @@ def test_a_constant_sum_is_in_the_second_players_values():
     assert solve(limited, "dcfr", 10).values.tolist() == pytest.approx([3, 7], abs=0.01)
 
 
+@pytest.mark.parametrize("public", [False, True])
+def test_chance_need_not_play_to_every_leaf(public):
+    def rules(history):
+        if len(history) == 1:
+            return torchcfr.Chance({"always": 1.0, "never": 0.0})
+        if len(history) < 3:
+            return torchcfr.Decision(len(history) // 2, "-".join(history), "ab")
+        return {"aa": 1, "ab": 2, "ba": 0, "bb": 3}[history[0] + history[2]]
+
+    hands = {"hands": (["x"], ["y"])} if public else {}
+    game = (torchcfr.public_game if public else torchcfr.python_game)(rules, **hands)
+    limited = cut(game, EXACT, where=lambda state: len(state.history) == 2)
+    scores = torchcfr.score(game, solve_in_parts(limited, iterations=20))
+    assert scores.value.item() == pytest.approx(1, abs=1e-3) and scores.exploitability < 1e-3
+
+
 def test_gradients_pass_through_a_module_and_not_into_it():
     network, payoffs = Network(3).double(), KUHN.terminal_payoffs().requires_grad_()
 

@@ -45,9 +45,12 @@ class ExactValues:
             raise InputError("This kind of game has no exact leaf values. Give a leaf function.")
         if any(p.requires_grad for p in states[0].game.payoff.parameters):
             raise InputError(f"{NO_GRADIENT} To solve without gradients, cut game.detach().")
-        whole, parts = states[0].game, parts_of(states)
+        whole = states[0].game
         leaves = leaves.map(partial(convert, device=whole.device, dtype=whole.dtype))
         possible = pair(lambda p: convert(leaves.possible[p], whole.device, whole.dtype))
+        # Where chance never plays, there is no subgame, and the values stay 0.
+        meeting = pair(lambda p: leaves.meet(p, possible[1 - p]))
+        parts = [part for part in parts_of(states) if part.pick(meeting)[0].any()]
         subgames = [part.state.subgame(part.pick(possible)) for part in parts]
 
         def leaf_values(*beliefs: Tensor) -> Pair:
