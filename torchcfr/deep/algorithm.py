@@ -146,9 +146,9 @@ def tabulate(learner: Learner, play: Play, for_scoring: bool = False) -> Policy:
         numbers = np.arange(infosets.start, infosets.stop)[places]
         return play(player, batch(player, numbers).rows(device))
 
-    if bridge._large:
+    if bridge.is_large:
         with torch.no_grad():
-            return bridge._in_chunks(outputs, "probabilities", for_scoring)
+            return bridge.policy_in_chunks(outputs, "probabilities", for_scoring)
     sizes = [treeplex.num_infosets for treeplex in bridge.game.treeplexes]
     with learner.threads():
         rows = join([batch(player, np.arange(size)) for player, size in enumerate(sizes)])

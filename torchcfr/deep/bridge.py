@@ -76,7 +76,7 @@ class Bridge:
             return
         if features is None:
             self._width = self._reader.width
-            if not self._large:
+            if not self.is_large:
                 _ = self.features  # now, since the first use may be under `vmap` or `grad`
         elif isinstance(features, Tensor) and features.shape[:-1] == (self._rows,):
             self.features, self._width = features.to(self.game.device), features.shape[1]
@@ -101,7 +101,7 @@ class Bridge:
     @cached_property
     def features(self) -> Tensor:
         """[J, F] each infoset's information-state tensor, or the `features` that were given."""
-        if self._large:
+        if self.is_large:
             self._check_fit("features", 4 * self.num_features, "features(player, slice(0, 1000))")
         features = np.concatenate([self.game.features(player) for player in self.game.players])
         with torch.inference_mode(False):
@@ -128,21 +128,20 @@ class Bridge:
         self._check_fit("names", NAME_BYTES, "labels[player].name(infoset)")
         return [name for player in self.game.players for name in all_names(self.game, player)]
 
-    def policy(self, source: Any, output: str = "logits") -> Policy:
-        """The strategies that `source` plays, from one forward pass."""
-        return self._policy(source, output)
+    def policy(self, source: Any, output: str = "logits", *, for_scoring: bool = False) -> Policy:
+        """The strategies that `source` plays, from one forward pass.
 
-    def _policy(self, source: Any, output: str, for_scoring: bool = False) -> Policy:
-        """for_scoring: whether a large game may skip the infosets on which no payoff depends."""
+        for_scoring: whether a large game may play uniformly where no payoff depends on the play.
+        """
         networks = self._networks(source, output)
         if self._poker and networks:
             return ChunkedPlay.of_networks(self._poker, networks, output).policy()
         if not (networks or isinstance(source, Tensor)):
             policy = as_policy(self._given, source, widen=self.game is not self._given)
             return policy if self.game is self._given else policy.without_symmetry()
-        if self._large:
+        if self.is_large:
             sources = networks or [source] * len(self._sizes)
-            return self._in_chunks(partial(self._outputs, sources), output, for_scoring)
+            return self.policy_in_chunks(partial(self._outputs, sources), output, for_scoring)
         if isinstance(source, tuple | list):
             parts = zip(source, self.features.split(self._sizes), strict=True)
             source = torch.cat([forward(net, x, self.num_actions) for net, x in parts], -2)
@@ -161,9 +160,11 @@ class Bridge:
         is_network = callable(source) and not hasattr(source, "action_probabilities")
         return [source] * players if is_network else []
 
-    def _in_chunks(self, outputs: Callable[..., Tensor], output: str, for_scoring: bool) -> Policy:
+    def policy_in_chunks(
+        self, outputs: Callable[..., Tensor], output: str, for_scoring: bool
+    ) -> Policy:
         """`outputs` takes a player, and then the arguments of `chunks.Outputs`."""
-        wanted = self._relevant if for_scoring else [None] * len(self._sizes)
+        wanted = self.relevant if for_scoring else [None] * len(self._sizes)
         strategies = (
             strategy_in_chunks(self.game, p, partial(outputs, p), output, wanted[p])
             for p in self.game.players
@@ -180,8 +181,8 @@ class Bridge:
         """The `value`, each player's `gains` by a best response, and the `exploitability`."""
         if self._poker and (networks := self._networks(source, output)):
             return ChunkedPlay.of_networks(self._poker, networks, output).scores()
-        policy = self._policy(source, output, for_scoring=True)
-        return score_large(policy) if self._large else score_small(policy)
+        policy = self.policy(source, output, for_scoring=True)
+        return score_large(policy) if self.is_large else score_small(policy)
 
     def exploitability(self, source: Any, output: str = "logits") -> Tensor:
         """[...] NashConv over the number of players."""
@@ -263,7 +264,8 @@ class Bridge:
         return self._firsts[-1]
 
     @cached_property
-    def _large(self) -> bool:
+    def is_large(self) -> bool:
+        """Whether a network gets the rows in chunks."""
         return sum(self.game.payoff.shape) > Game.table_limit
 
     @cached_property
@@ -278,7 +280,8 @@ class Bridge:
             ) from error
 
     @cached_property
-    def _relevant(self) -> list[np.ndarray | None]:
+    def relevant(self) -> list[np.ndarray | None]:
+        """Each player's `relevant_infosets`."""
         return [relevant_infosets(self.game, player) for player in self.game.players]
 
     @cached_property
@@ -307,7 +310,7 @@ class Bridge:
 
     def _check_fit(self, what: str, row_bytes: int, part: str) -> None:
         """Refuse a table of `what` that is too large. A listed game's tree is larger than any."""
-        limited = self._large and self.game.table_limit < math.inf
+        limited = self.is_large and self.game.table_limit < math.inf
         if limited and (size := self._rows * row_bytes) > MOST_BYTES:
             raise InputError(
                 f"The {what} of all {self._rows:,} infosets of {self.game.name} would take "

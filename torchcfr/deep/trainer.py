@@ -110,7 +110,7 @@ class Trainer:
         self.losses: dict[str, float] = {}  # of each network, at its last step
         if saved:
             self._restore(saved)
-        self._scoring_budget = ScoringBudget(self.seconds)
+        self.scoring_budget = ScoringBudget(self.seconds)
 
     @property
     def name(self) -> str:
@@ -121,6 +121,10 @@ class Trainer:
     def game(self) -> Game | None:
         """The game in sequence form; None if it is too large for exact scores."""
         return self._env.game if self._env.exact else None
+
+    @property
+    def num_players(self) -> int:
+        return self._env.num_players
 
     @property
     def networks(self) -> dict[str, nn.Module]:
@@ -150,11 +154,11 @@ class Trainer:
     def scores(self) -> Scores:
         """The exact value and exploitability of `policy`."""
         game, learner = self._env.game, self._learner  # a game without exact scores refuses
-        if not self._scores_are_slow:
+        if not self.scores_are_slow:
             return score_small(self.policy)
         if scores := self._fresh_scores():
             return scores
-        with self._scoring_budget.timing():
+        with self.scoring_budget.timing():
             if chunked := self._env.chunked_play(learner, learner.average):
                 scores = chunked.scores()
             else:
@@ -163,20 +167,30 @@ class Trainer:
         return scores
 
     @property
+    def scores_are_slow(self) -> bool:
+        """Whether a score costs more than an iteration, so that `scoring_budget` rations them."""
+        return self.game is None or sum(self.game.payoff.shape) > CHEAP_SCORE
+
+    @property
     def can_score(self) -> bool:
         """Whether asking for `scores` now keeps scoring within a quarter of the run's time.
 
         In a game of at most 100,000 sequences, this is always true.
         """
-        if not self._scores_are_slow or self._fresh_scores():
+        if not self.scores_are_slow or self._fresh_scores():
             return True
         if chunked := self._env.chunked_play(self._learner, self._learner.average):
-            return self._scoring_budget.allows(self.seconds, chunked.seconds)
+            return self.scoring_budget.allows(self.seconds, chunked.seconds)
         bridge = self._env.bridge
-        if bridge._large:
-            _ = bridge._relevant  # computed once, so it must not count in the time of a score
+        if bridge.is_large:
+            _ = bridge.relevant  # computed once, so it must not count in the time of a score
         guess = sum(bridge.game.payoff.shape) / SEQUENCES_PER_SECOND
-        return self._scoring_budget.allows(self.seconds, guess)
+        return self.scoring_budget.allows(self.seconds, guess)
+
+    def default_iterations(self) -> int:
+        """How long `run` goes on when it is given no limit."""
+        longer = self.networks and self._env.exact and is_large(self._env)
+        return self.algo.iterations * (LONGER if longer else 1)
 
     def step(self, iterations: int = 1) -> None:
         """Run this many more iterations."""
@@ -200,7 +214,7 @@ class Trainer:
         """
         seconds = math.inf if time_limit is None else check_amount("time_limit", time_limit)
         if iterations is None:
-            end = self._default_iterations() if time_limit is None else math.inf
+            end = self.default_iterations() if time_limit is None else math.inf
         else:
             end = check_count("iterations", iterations)
         if target is not None:
@@ -273,7 +287,7 @@ class Trainer:
             self.seed, self._in_sync = self.group.first(self.seed), True
         self.iterations, losses = self._learner.iterate(before + 1, most, self.seed)
         self.losses = self.losses | losses
-        self.episodes += (self.iterations - before) * self._env.num_players * self.algo.episodes
+        self.episodes += (self.iterations - before) * self.num_players * self.algo.episodes
         self.seconds += clock.now() - began
 
     def _run(
@@ -294,10 +308,6 @@ class Trainer:
                 self.group.any(True)
                 raise
 
-    def _default_iterations(self) -> int:
-        longer = self.networks and self._env.exact and is_large(self._env)
-        return self.algo.iterations * (LONGER if longer else 1)
-
     def _environment(self, tensors: bool | None) -> Environment:
         """The environment of a match or a bound, which is opened again if it lacks `tensors`."""
         if self._env.num_features or tensors is False:
@@ -308,7 +318,7 @@ class Trainer:
 
     def _meets(self, target: float) -> bool:
         """Where scores are slow, only the first process takes them, and only within the budget."""
-        if self._scores_are_slow and not (self.group.rank == 0 and self.can_score):
+        if self.scores_are_slow and not (self.group.rank == 0 and self.can_score):
             return False
         return bool(self.exploitability <= target)
 
@@ -319,10 +329,6 @@ class Trainer:
         self.iterations, self.episodes = saved.iterations, saved.episodes
         self.seconds, self.losses = saved.seconds, saved.losses
 
-    @property
-    def _scores_are_slow(self) -> bool:
-        return self.game is None or sum(self.game.payoff.shape) > CHEAP_SCORE
-
     def _fresh_scores(self) -> Scores | None:
         """The last slow scores, unless the policy may have changed since."""
         if self._scored is None:
@@ -332,7 +338,7 @@ class Trainer:
 
     def __repr__(self) -> str:
         cheap = self._env.exact and (
-            self._fresh_scores() or (self._env.listed and not self._scores_are_slow)
+            self._fresh_scores() or (self._env.listed and not self.scores_are_slow)
         )
         score = f", exploitability={self.exploitability.item():.3g}" if cheap else ""
         counts = f"{self.iterations:,} iterations, {self.episodes:,} episodes"

@@ -47,7 +47,7 @@ class DeepJob(Job):
             if key in algo and algo[key] is None:  # record the default for the game's size
                 algo[key] = list(value) if isinstance(value, tuple) else value
         if "iterations" in self._unset and settings["iterations"] == self.trainer.algo.iterations:
-            settings["iterations"] = self.trainer._default_iterations()
+            settings["iterations"] = self.trainer.default_iterations()
             self._space_stops()
         if (training := settings.get("response_episodes")) is not None:
             settings["response_episodes"] = check_count("response_episodes", training, 1)
@@ -75,7 +75,7 @@ class DeepJob(Job):
 
     def is_due(self, at_stop: bool) -> bool:
         """A slow score waits until it fits its budget. With a target, each that fits is due."""
-        aiming = self.trainer._scores_are_slow and self.settings["target"] is not None
+        aiming = self.trainer.scores_are_slow and self.settings["target"] is not None
         self._point_wanted |= at_stop or aiming
         due = self._point_wanted and self._can_score()
         self._point_wanted &= not due
@@ -86,13 +86,13 @@ class DeepJob(Job):
         if trainer.game is not None:
             return trainer.can_score
         # Each player's response is trained, and then evaluated on a quarter as many episodes.
-        episodes = 1.25 * trainer._env.num_players * self._response_episodes()
+        episodes = 1.25 * trainer.num_players * self._response_episodes()
         guess = episodes * trainer.seconds / trainer.episodes
-        return trainer._scoring_budget.allows(trainer.seconds, guess)
+        return trainer.scoring_budget.allows(trainer.seconds, guess)
 
     def measure(self) -> dict[str, float]:
         if self._scored[0] != self.iterations:
-            with self.trainer._scoring_budget.timing():
+            with self.trainer.scoring_budget.timing():
                 self._scored = self.iterations, self._score()
         return self._scored[1] | self._progress()
 
@@ -152,7 +152,7 @@ class DeepJob(Job):
     def _response_episodes(self) -> int:
         """The episodes that train a response. They grow with the run, up to a hundredth of it."""
         trainer = self.trainer
-        planned = trainer._env.num_players * trainer.algo.episodes * self.settings["iterations"]
+        planned = trainer.num_players * trainer.algo.episodes * self.settings["iterations"]
         usual = min(planned // 100, trainer.episodes // 10, MOST_EPISODES)
         return self.settings.get("response_episodes") or max(FEWEST_EPISODES, usual)
 
@@ -163,4 +163,4 @@ class DeepJob(Job):
 
     def _is_behind(self) -> bool:
         """Whether the scores are of an earlier iteration, and new ones would take long."""
-        return self.trainer._scores_are_slow and self._scored[0] != self.iterations
+        return self.trainer.scores_are_slow and self._scored[0] != self.iterations

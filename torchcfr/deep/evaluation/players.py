@@ -127,12 +127,12 @@ class Networks(Player):
     def policy(self, game: Game) -> Policy:
         observes = game.tree is not None and game.openspiel and only_observes(game.to_openspiel())
         bridge = open_environment(game, True, None).bridge if observes else Bridge(game)
-        return bridge._policy(self._source, self._output, for_scoring=True)
+        return bridge.policy(self._source, self._output, for_scoring=True)
 
     def reading_features_of(self, env: Environment) -> Player:
         if not env.num_features:  # as for a tabular trainer
             return self
-        return Tabular(env.bridge._policy(self._source, self._output, for_scoring=True))
+        return Tabular(env.bridge.policy(self._source, self._output, for_scoring=True))
 
     def act(self, env: Environment) -> Act:
         networks = [self._source] * env.num_players if callable(self._source) else self._source

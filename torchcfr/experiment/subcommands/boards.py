@@ -157,9 +157,8 @@ def _check_suits_alike(settings: Settings, game: Holdem) -> None:
         if cards_of(line):
             raise InputError(f"The card in the lock {name!r} {remedy}")
         parts[f"The lock {name!r}"] = select(hands, f"the lock {name!r}")
-    exchanges = [
-        recolour(suits)[1] for suits in ((1, 0, 2, 3), (1, 2, 3, 0))
-    ]  # a swap and a cycle give all
+    # A swap and a cycle generate all exchanges of suits.
+    exchanges = [recolour(suits)[1] for suits in ((1, 0, 2, 3), (1, 2, 3, 0))]
     for part, weights in parts.items():
         if any((weights != weights[hands]).any() for hands in exchanges):
             raise InputError(f"{part} {remedy}")

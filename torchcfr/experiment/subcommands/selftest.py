@@ -161,9 +161,8 @@ def _time(name: str, subject: Subject) -> Check:
         solver, set_up = _started(game, subject)
         solver.step(8)
         _within(_largest_gap(average, solver.state.average), 0)
-        iteration = min(
-            _seconds(solver.step, subject) for _ in range(2)
-        )  # one run may capture a graph
+        # Twice, since one run may capture a graph.
+        iteration = min(_seconds(solver.step, subject) for _ in range(2))
         score = _seconds(lambda count: [solver.current_scores() for _ in range(count)], subject)
         sequences, rate = sum(own.numel() for own in average), _copy_rate(subject)
         return (
