@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from zlib_ng.zlib_ng import crc32_combine
 
 from torchcfr._util.archive import ARRAY, Member, fill_archive, packed
 from torchcfr._util.distributed import Group, GroupError
@@ -204,4 +203,6 @@ def _shifted(crcs: Any, following: Any) -> np.ndarray:
 
     A CRC is linear in its bits, so that of the whole is the exclusive or of these terms.
     """
+    from zlib_ng.zlib_ng import crc32_combine
+
     return np.fromiter(map(crc32_combine, crcs, repeat(0), following), np.uint32)

@@ -11,7 +11,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 from torch import Tensor
-from zlib_ng.zlib_ng import crc32
 
 from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.precision import plain_modes
@@ -287,7 +286,9 @@ def layout_from_data(
 
 
 def _crc(tree: Tree, layout: Mapping[str, Any]) -> int:
-    """Of a layout and of all that it follows from."""
+    """The checksum of a layout and of all that it follows from."""
+    from zlib_ng.zlib_ng import crc32
+
     arrays = [tree.move, tree.first_child, tree.player, tree.first_edge, layout["node_sequences"]]
     arrays += [own for side in layout["players"] for own in side.values() if own is not None]
     return reduce(lambda crc, array: crc32(np.ascontiguousarray(array).data, crc), arrays, 0)
