@@ -19,6 +19,11 @@ class PlainDocstrings(griffe.Extension):
         if text and not attr.docstring:
             attr.docstring = griffe.Docstring(text, parent=attr)
 
+    def on_function(self, *, func, **_):
+        """A dataclass's private fields stay out of its signature."""
+        for name in [own.name for own in func.parameters if own.name.startswith("_")]:
+            del func.parameters[name]
+
     def on_object(self, *, obj, **_):
         if obj.docstring:
             obj.docstring.value = "\n\n".join(map(_paragraph, obj.docstring.value.split("\n\n")))

@@ -189,13 +189,53 @@ def test_an_operator_with_a_slip_is_refused(slip, message):
         one_bet(DEAL, Slipped)
 
 
+@pytest.mark.parametrize(
+    "utility",
+    [
+        lambda product: product(1) * (1 + 0.3 * torch.randn(())),  # sampled
+        lambda product: product(1e5 + 1) - product(1e5),  # loses all of float32's digits
+        lambda product: 10 * product(0.1) - product(1),  # 0, but for rounding
+    ],
+)
+def test_an_inexact_operator_is_taken(utility):
+    class Inexact(Products):
+        def utility(self, player, reaches):
+            return utility(lambda k: self.inner.map(lambda t: k * t).utility(player, reaches))
+
+    frame = torchcfr.matrix_game([[2.1, -1.3], [-0.7, 1.1]])
+    payoff = Inexact(frame.payoff.map(torch.Tensor.float))
+    assert torchcfr.Game("inexact", frame.treeplexes, payoff, frame.labels).payoff is payoff
+
+
+@pytest.mark.parametrize("convert", [torch.Tensor.long, torch.Tensor.bfloat16])
+def test_other_numbers_become_float64(convert):
+    frame = torchcfr.matrix_game([[2, -1], [-1, 1]])
+    payoff = Products(frame.payoff.map(convert))
+    game = torchcfr.Game("whole", frame.treeplexes, payoff, frame.labels)
+    assert solve(game, "cfr+", 99, engine="torch").value.item() == pytest.approx(0.2, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("names", "actions", "message"),
+    [
+        ("aa", ["xy", "xy"], "repeat 'a'"),
+        ("ab", ["xy", "yy"], "repeat 'y'"),
+        ([0, 1], ["xy", "xy"], "not all text"),
+        ("ab", ["xy", [0, 1]], "not all text"),
+    ],
+)
+def test_names_that_a_policy_would_confuse_are_refused(names, actions, message):
+    frame = torchcfr.matrix_game(torch.zeros(4, 2))
+    plexes = Treeplex([(0, 2, 2)], [0, 0]), frame.treeplexes[1]
+    with pytest.raises(InputError, match=message):
+        torchcfr.Game("a", plexes, frame.payoff, (ListedLabels(names, actions), frame.labels[1]))
+
+
 def test_parts_that_do_not_fit_are_refused():
     game = one_bet(DEAL)
     plexes, payoff, labels = game.treeplexes, game.payoff, game.labels
     with pytest.raises(InputError, match="Give a Payoff"):
         torchcfr.Game("swapped", plexes, labels, payoff)
-    with pytest.raises(InputError, match="Give it floats"):
-        torchcfr.Game("whole", plexes, payoff.map(torch.Tensor.long), labels)
     pennies = torchcfr.matrix_game([[2, -1], [-1, 1]])
     for names, actions in (["a", "b"], [["x", "y"]]), (["a"], [["x"]]), (["a"], ["x", "y"]):
         labels = pennies.labels[0], ListedLabels(names, actions)

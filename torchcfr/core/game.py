@@ -60,11 +60,14 @@ class Game:
     openspiel: str | None = None  # the string of the turn-based OpenSpiel game, if it is one
     pyspiel_game: Any = None  # that game itself, if it was given as an object
     constant_sum: float = 0.0  # if `zero_sum`, the second player earns this less the first's payoff
-    _checked: bool = field(default=False, kw_only=True)  # so that copies skip the slower checks
+    # Whether the labels and the operator need no check, as in a copy or a built-in game.
+    _checked: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_shapes(self)
         if not self._checked:
+            if self.dtype not in (torch.float32, torch.float64):  # as matrix_game takes them
+                object.__setattr__(self, "payoff", self.payoff.map(Tensor.double))
             check_labels(self)
             check_operator(self)
             object.__setattr__(self, "_checked", True)

@@ -198,9 +198,8 @@ def _build(payoffs: Tensor, actions: Sequence[Any], name: str, zero_sum: bool) -
         shape = tuple(1 + size for size in sizes)
         payoff = MultilinearPayoff(sequences, payoffs.flatten(-1 - count), shape)
     treeplexes = tuple(_simplex(size, device) for size in sizes)
-    return MatrixGame(
-        name, treeplexes, payoff, tuple(map(_labels, _infoset_names(count), actions, sizes))
-    )
+    labels = tuple(map(_labels, _infoset_names(count), actions, sizes))
+    return MatrixGame(name, treeplexes, payoff, labels, _checked=True)
 
 
 def _infoset_names(count: int) -> list[str]:

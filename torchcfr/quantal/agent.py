@@ -85,7 +85,7 @@ def with_beliefs(game: Game) -> Game:
         return game
     ones = game.replace(payoffs=torch.ones_like(game.terminal_payoffs()))
     payoff = _WithTerminalReach(game.payoff.direct(), ones.payoff.direct())
-    return Game(game.name, game.treeplexes, payoff, game.labels)
+    return Game(game.name, game.treeplexes, payoff, game.labels, _checked=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -155,7 +155,7 @@ def _members(game: Game, batch: tuple[int, ...]) -> Callable[[tuple[int, ...]], 
 
     def member_of(member: tuple[int, ...]) -> Game:
         payoff = listed.map(lambda values: values.expand(*batch, -1)[member].to(CPU, torch.float64))
-        return Game(game.name, treeplexes, payoff, game.labels)
+        return Game(game.name, treeplexes, payoff, game.labels, _checked=True)
 
     return member_of
 
