@@ -9,6 +9,7 @@ from tests.solver.test_distributed import TINY
 from tests.support.processes import in_processes
 from torchcfr import InputError, Solver, holdem, load_game, score, solve
 from torchcfr.engines import trial
+from torchcfr.engines.base import CompileError
 
 launch = pytest.importorskip("torchcfr.engines.triton.launch")
 pytestmark = pytest.mark.filterwarnings("ignore:.*missed the target")
@@ -81,11 +82,27 @@ def test_kernels_score_a_large_game_wherever_the_policy_is(name, device, monkeyp
     monkeypatch.setattr("torchcfr.core.wide.is_wide", lambda _: True)
     monkeypatch.setattr("torchcfr.engines.DEVICES", (device.type,))
     monkeypatch.delattr("torchcfr.core.evaluate.score")
-    monkeypatch.setattr("torchcfr.engines.eager.TorchEngine.score", None)
+    monkeypatch.setattr("torchcfr.engines.triton.engine.TritonEngine.__init__", None)
     for own, strategies in (there, moved), (there, policy), (game, moved):
         torch.testing.assert_close(score(own, strategies).gains, expected.to(own.device))
     with pytest.raises(InputError, match="at infoset"):
         score(there, [moved[0], moved[1] * 1.1])
+
+
+@pytest.mark.parametrize("fault", ["trial", "compiling"])
+def test_torch_scores_a_large_game_where_kernels_fail(fault, device, monkeypatch, caplog):
+    def fail(*_):
+        raise CompileError("No kernel.")
+
+    game = GAMES["phantom"]()
+    expected = score(game, policy := generic_start(game).strategies).gains
+    monkeypatch.setattr("torchcfr.core.wide.is_wide", lambda _: True)
+    monkeypatch.setattr("torchcfr.engines.DEVICES", (device.type,))
+    monkeypatch.setattr("torchcfr.engines.triton.engine.INTERPRETED", False)
+    monkeypatch.setattr("torchcfr.engines.triton.engine.fault", lambda *_: fault == "trial")
+    monkeypatch.setattr("torchcfr.engines.triton.engine.compile_together", fail)
+    torch.testing.assert_close(score(game.to(device), policy).gains.cpu(), expected)
+    assert ("No kernel." in caplog.text) == (fault == "compiling")
 
 
 def test_two_processes_share_the_boards(simulated, device, tmp_path, monkeypatch):

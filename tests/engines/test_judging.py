@@ -1,17 +1,20 @@
 """The boards and the tiles judge a policy as the tensors do."""
 
 import re
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
 import torch
 
 import torchcfr
+from tests.engines.test_kept import anew
 from torchcfr import InputError
 from torchcfr.core import evaluate
 from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.core.policy import as_policy
-from torchcfr.engines import evaluate as compiled
+from torchcfr.engines.fused import holdem, sparse
 from torchcfr.games.trees.game import tree_game
 
 
@@ -30,7 +33,9 @@ GAMES = {
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(compiled, "LEAST_COMPILED", 0)
+    monkeypatch.setattr(holdem, "LEAST_COMPILED", 0)
+    monkeypatch.setattr(sparse, "LEAST_COMPILED", 0)
+    monkeypatch.setattr(sparse, "PATIENCE", 1)
 
 
 def random_strategies(game, batch=()):
@@ -65,7 +70,7 @@ def test_a_wrong_strategy_is_refused(share, make):
     policy[1][-1] = share
     name = game.labels[1].name(game.treeplexes[1].num_infosets - 1)
     with pytest.raises(InputError, match=re.escape(f"at infoset '{name}'")):
-        torchcfr.best_response(game, policy, 0)
+        torchcfr.action_values(game, policy)
 
 
 @pytest.mark.parametrize("best", [False, True])
@@ -92,23 +97,61 @@ TREES = {
 @pytest.mark.parametrize("name", TREES)
 def test_tiles_agree_with_tensors(name, monkeypatch):
     policy = random_strategies(game := TREES[name]())
-    policy[0] = game.treeplexes[0].greedy(policy[0])  # so that many responses tie
 
     def judged(module):
         scores, values = module.score(game, policy), module.action_values(game, policy)
-        responses = [module.best_response(game, policy, p).strategies for p in (0, 1)]
-        return scores.values, scores.gains, values, responses
+        return scores.values, scores.gains, values
 
     expected = judged(evaluate)
     monkeypatch.setattr(SparsePayoff, "_product", None)
     torch.testing.assert_close(judged(torchcfr), expected)
 
 
-def test_judging_by_tiles_leaves_nothing_behind_for_a_solve():
-    game = torchcfr.load_game("leduc")
-    before = torchcfr.solve(game, iterations=20)
-    torchcfr.best_response(game, random_strategies(game), 1)
-    assert all(map(torch.equal, torchcfr.solve(game, iterations=20).weights, before.weights))
+def test_a_tree_is_tiled_only_by_a_solve_or_by_many_scores(monkeypatch):
+    game, calls, in_torch = anew(torchcfr.load_game("leduc")), [], evaluate.score
+    monkeypatch.setattr(sparse, "PATIENCE", 4)
+    monkeypatch.setattr(evaluate, "score", lambda *given: calls.append(1) or in_torch(*given))
+    policy = random_strategies(game)
+
+    def calls_of_torch(count):
+        calls.clear()
+        for _ in range(count):
+            gains = torchcfr.score(game, policy).gains
+            torch.testing.assert_close(gains, in_torch(game, policy).gains, rtol=0, atol=1e-14)
+        return len(calls)
+
+    assert calls_of_torch(6) == 3
+    game.payoff.values.numpy()[::7] = 0.01  # so the tiles are another game's
+    assert calls_of_torch(6) == 3
+    game.payoff.values.mul_(2)
+    torchcfr.solve(game, "dcfr", 1)
+    assert calls_of_torch(2) == 0
+
+
+def test_a_first_score_of_a_large_tree_loads_no_kernel():
+    program = """
+import sys, torchcfr
+torchcfr.engines.fused.sparse.LEAST_COMPILED = 0
+game = torchcfr.load_game("leduc")
+torchcfr.score(game, torchcfr.uniform_policy(game))
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_best_response_breaks_ties_alike_before_and_after_a_solve(monkeypatch):
+    monkeypatch.setattr(sparse, "PATIENCE", 100)
+    game = anew(torchcfr.load_game("liars_dice(dice_sides=3)"))
+    before = torchcfr.best_response(game, policy := torchcfr.uniform_policy(game), 0)
+    torchcfr.solve(game, iterations=1)
+    assert torch.equal(torchcfr.best_response(game, policy, 0).strategies[0], before.strategies[0])
+
+
+@pytest.mark.parametrize("solved", [False, True])
+def test_judging_by_tiles_leaves_nothing_behind_for_a_solve(solved):
+    expected = torchcfr.solve(game := torchcfr.load_game("leduc"), iterations=20).weights
+    torchcfr.action_values(game := game if solved else anew(game), random_strategies(game))
+    assert all(map(torch.equal, torchcfr.solve(game, iterations=20).weights, expected))
 
 
 def test_a_tree_is_judged_in_a_batch_and_with_gradients():

@@ -11,7 +11,7 @@ from tests.engines.test_blocks import generic, tensors
 from torchcfr._util.kernels.compiler import compile_kernel
 from torchcfr._util.kernels.runs import cut_runs, find_runs
 from torchcfr._util.kernels.team import as_team, new_team, share
-from torchcfr.engines.fused.sparse import engine, tiling
+from torchcfr.engines.fused.sparse import sweeper, tiling
 from torchcfr.minimizers import PDCFRPlus
 
 
@@ -59,10 +59,10 @@ def test_threads_and_pieces_change_no_bit_of_a_listed_game(load, monkeypatch, na
     game = generic(load(name), batch)
     whole = tensors(torchcfr.solve(game, algo, 6))
     monkeypatch.setattr(tiling, "PIECE", 2)
-    monkeypatch.setattr(engine, "THREAD_WORK", 1)
-    monkeypatch.setattr(engine, "LEVEL_WORK", 1)
+    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
+    monkeypatch.setattr(sweeper, "LEVEL_WORK", 1)
     teams, results = [], []
-    monkeypatch.setattr(engine, "as_team", lambda job, n: teams.append(n) or as_team(job, n))
+    monkeypatch.setattr(sweeper, "as_team", lambda job, n: teams.append(n) or as_team(job, n))
     game = replace(game, treeplexes=tuple(map(replace, game.treeplexes)))  # with no plan yet
     for threads in (1, 19):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)

@@ -16,7 +16,7 @@ pytest.importorskip("triton")
 from tests.support.interpreter import check_launch, held_bytes, watching
 from torchcfr.engines.triton import launch
 from torchcfr.engines.triton.dots import dots, multiply, plan_dots
-from torchcfr.engines.triton.engine import Sweeper, product_of, room_of
+from torchcfr.engines.triton.engine import GpuSweeper, product_of, room_of
 from torchcfr.engines.triton.products import Buffers
 from torchcfr.engines.triton.sums import TEAMS, plan_sums, sums
 
@@ -139,7 +139,7 @@ def all_in():
 @pytest.mark.parametrize("build", [all_in, partial(torchcfr.load_game, "phantom_ttt")])
 def test_the_memory_that_products_hold_is_foreseen(build):
     game = build().to(dtype="float32")
-    sweeper, room = Sweeper(game, game.batch_shape), room_of(game.payoff)
+    sweeper, room = GpuSweeper(game, game.batch_shape), room_of(game.payoff)
     held = held_bytes(step for steps in sweeper.products for step in steps)
     held -= sum(own.nbytes for own in (*sweeper.reaches, *sweeper.utilities))
     assert 0.9 < (room.tables + 4 * (room.shared + len(sweeper.active) * room.own)) / held < 1.5

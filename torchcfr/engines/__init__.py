@@ -5,17 +5,24 @@
     triton    triton/    CUDA kernels
 
 The compiled ones trace the minimizer's rule (`Task.programs`), and call it at each infoset.
+They also offer their kernels for judging any policy (sweeper.py), which evaluate.py takes up.
 """
 
 import logging
 from functools import cache
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
+from torchcfr._util.devices import with_float64
 from torchcfr.engines.base import CompileError, Engine, Task
 from torchcfr.engines.eager import TorchEngine
-from torchcfr.engines.fused import fused_engines
+from torchcfr.engines.fused import fused_engines, fused_sweeper
+from torchcfr.engines.sweeper import Query, Sweeper
 from torchcfr.engines.triton import DEVICES
 from torchcfr.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from torchcfr.engines.triton.engine import GpuEngine
 
 log = logging.getLogger("torchcfr")
 
@@ -54,6 +61,14 @@ def start_engine(name: str, kind: type[Engine], task: Task) -> Engine:
         return TorchEngine(task)
 
 
+def choose_sweeper(query: Query) -> Sweeper | None:
+    """What the compiled engine offers on the device where the game is scored, if anything."""
+    device = with_float64(query.game.device).type
+    if device in DEVICES and query.is_huge_score:  # for less, Triton is not even loaded
+        return triton_engine().offer(query)
+    return fused_sweeper(query) if device == "cpu" else None
+
+
 def _compressing(engines: list[type[Engine]], task: Task) -> type[Engine]:
     for engine in engines:
         if engine.compresses and engine.obstacle(task) is None:
@@ -72,13 +87,17 @@ class Unavailable(Engine):
     def obstacle(cls, task: Task) -> str:
         return "needs Triton, which comes with PyTorch's CUDA build for Linux (pip install triton)"
 
+    @classmethod
+    def offer(cls, query: Query) -> None:
+        return None
+
 
 @cache
 def _warn() -> None:
     log.warning("Triton is not installed, so only the slower torch engine runs on a GPU.")
 
 
-def triton_engine(task: Task | None = None) -> type[Engine]:
+def triton_engine(task: Task | None = None) -> "type[GpuEngine | Unavailable]":
     """That for small games if there is a `task` that fits it, and otherwise the general one."""
     if find_spec("triton") is None:
         _warn()

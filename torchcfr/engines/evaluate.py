@@ -1,8 +1,7 @@
 """Judging any policy: by kernels on a large game, and otherwise in differentiable torch."""
 
-import math
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,29 +11,16 @@ from torchcfr._util.devices import with_float64
 from torchcfr._util.guards import are_plain
 from torchcfr._util.inputs import check_probabilities
 from torchcfr._util.precision import plain_modes
-from torchcfr.compiler import programs
-from torchcfr.compiler.tracing import Program
 from torchcfr.core import evaluate, wide
-from torchcfr.core.certificate import Certificate
 from torchcfr.core.constraints import is_separable
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import Payoff, SparsePayoff
-from torchcfr.core.payoffs.base import LEAST_COMPILED
-from torchcfr.core.policy import TOLERANCE, Policy
+from torchcfr.core.policy import TOLERANCE, Policy, given_strategies
 from torchcfr.core.scoring import strategies_of
 from torchcfr.core.state import Pair, Scores
-from torchcfr.engines import choose_engine, start_engine
-from torchcfr.engines.base import Task, payoff_obstacle
-from torchcfr.engines.fused.base import scores_by
+from torchcfr.engines import choose_sweeper
+from torchcfr.engines.sweeper import Job, Query, Sweeper
 from torchcfr.errors import common_batch
 from torchcfr.games.load import load_game
-from torchcfr.games.public.ranked import RankedPayoff
-from torchcfr.minimizers import PDCFRPlus
-from torchcfr.minimizers.infoset import Setting
-
-if TYPE_CHECKING:
-    from torchcfr.engines.fused.holdem.sweeper import BoardSweeper
-    from torchcfr.engines.fused.sparse.engine import SparseEngine
 
 
 @plain_modes
@@ -54,14 +40,13 @@ def score(game: Any, policy: Any) -> Scores:
     (1.0, [0.5, 0.5], 0.5)
     """
     game = load_game(game)
-    swept = _sweeper_weights(game, policy)
-    if not (weights := swept or (_weights(game, policy) if _is_large(game) else None)):
+    if not (found := _ask("score", game, policy)):
         return evaluate.score(game, policy)
-    certificate = Certificate(game)
-    exact = certificate.game
+    query, sweeper, weights = found
+    certificate = query.certificate
     scores = certificate.report(
-        _sweeper(exact, weights).score(weights) if swept else _swept(exact, weights),
-        lambda: strategies_of(exact, tuple(own.double() for own in weights)),
+        sweeper.score(weights),
+        lambda: strategies_of(certificate.game, tuple(map(Tensor.double, weights))),
     )
     return certificate.returned_scores(game, scores)
 
@@ -95,11 +80,10 @@ def best_response(game: Any, policy: Any, player: int) -> Policy:
     """
     game = load_game(game)
     player = game.check_player(player)
-    if not (weights := _sweeper_weights(game, policy)):
+    if not (found := _ask("best_response", game, policy)):
         return evaluate.best_response(game, policy, player)
-    found = _sweeper(Certificate(game).game, weights).sweep_up(weights, _response, [player])
-    parts = (own["response" if p == player else "strategy"] for p, own in enumerate(found))
-    return Policy(game, tuple(own.to(game.dtype) for own in parts))
+    _, sweeper, weights = found
+    return Policy(game, tuple(own.to(game.dtype) for own in sweeper.best_response(weights, player)))
 
 
 @plain_modes
@@ -109,117 +93,52 @@ def action_values(game: Any, policy: Any) -> Pair:
     policy: in any form that `score` takes. Each player follows it after the action.
     """
     game = load_game(game)
-    if not (weights := _sweeper_weights(game, policy)):
+    if not (found := _ask("action_values", game, policy)):
         return evaluate.action_values(game, policy)
-    weights = tuple(own.to(game.dtype) for own in weights)
-    found = _sweeper(game, weights).sweep_up(weights, programs.action_values, game.players)
-    return evaluate.per_copy(game, tuple(own["action values"] for own in found))
+    _, sweeper, weights = found
+    return evaluate.per_copy(game, sweeper.action_values(weights))
 
 
-def _response(side: Setting) -> Program:
-    return programs.best_response(side, True)
-
-
-def _sweeper_weights(game: Game, policy: Any) -> Pair | None:
-    """The policy's `_weights`, if the game has a `_sweeper` for them."""
-    if _has_many_boards(game):
-        return _weights(game, policy)
-    weights = _weights(game, policy) if _has_many_terminals(game) else None
-    return tuple(map(Tensor.double, weights)) if weights and weights[0].ndim == 1 else None
-
-
-def _sweeper(game: Game, weights: Pair) -> "BoardSweeper | SparseEngine":
-    from torchcfr.engines.fused.holdem.sweeper import BoardSweeper
-    from torchcfr.engines.fused.sparse.engine import SparseEngine
-
-    if isinstance(game.payoff, SparsePayoff):  # any rule has the same kernels
-        return SparseEngine(Task(game.detach(), PDCFRPlus(), ()))
-    return BoardSweeper(game, weights[0].shape[:-1])
-
-
-def _swept(game: Game, weights: Pair) -> Scores:
-    batch = weights[0].shape[:-1]
-    if game.device.type != "cpu":  # the default rule's kernels are the likeliest to be cached
-        task = Task(game.detach(), PDCFRPlus(), batch)
-        engine = start_engine("auto", choose_engine("auto", task), task)
-        return engine.score(tuple(own.double() for own in weights))
-    from torchcfr.engines.fused.blocks.sweeper import Sweeper
-
-    rows = [own.numpy(force=True).reshape(math.prod(batch), -1) for own in weights]
-    sweeper, members = Sweeper(game, batch, weights[0].dtype), np.arange(len(rows[0]))
-    return scores_by(partial(sweeper.evaluate, rows, members=members), game, batch, torch.float64)
-
-
-def _has_many_boards(game: Game) -> bool:
-    return (
-        game.device.type == "cpu"
-        and sum(game.payoff.shape) >= LEAST_COMPILED
-        and payoff_obstacle(game.payoff, RankedPayoff, "deal") is None
-        and _suits_kernels(game)
-    )
-
-
-def _has_many_terminals(game: Game) -> bool:
-    """Tiles pay only if they are kept, and new payoffs or locks would need new ones."""
-    payoff = game.payoff
-    if type(payoff) is not SparsePayoff or len(payoff.rows) < LEAST_COMPILED:
-        return False
-    from torchcfr.engines.fused.sparse.tiles import MOST_KEPT
-
-    plain = all(own.ties is None and not own.constrained for own in game.treeplexes)
-    return plain and len(payoff.rows) <= MOST_KEPT and are_plain(payoff.parameters)
-
-
-def _is_large(game: Game) -> bool:
-    return (
-        any(wide.is_wide(treeplex.blocks) for treeplex in game.treeplexes)
-        # Any other operator makes tensors of the game's size, so kernels would save little.
-        and type(game.payoff).utility_into is not Payoff.utility_into
-        # Kernels pool what ties share, but a policy, such as a best response, may differ there.
-        and all(treeplex.ties is None and not treeplex.tremble for treeplex in game.treeplexes)
-        and _suits_kernels(game)
-    )
-
-
-def _suits_kernels(game: Game) -> bool:
-    return is_separable(game) and are_plain(game.payoff.parameters, anywhere=True)
+def _ask(job: Job, game: Game, policy: Any) -> tuple[Query, Sweeper, Pair] | None:
+    """An engine's sweeper for the job, and the policy's weights; None if torch is to do it."""
+    if not (is_separable(game) and are_plain(game.payoff.parameters, anywhere=True)):
+        return None
+    if not (given := (weights := _weights(game, policy)) or _strategies(game, policy)):
+        return None
+    shapes = {f"player {player}": own.shape[:-1] for player, own in enumerate(given)}
+    batch = common_batch({"game": game.batch_shape} | shapes)
+    dtype = reduce(torch.promote_types, (own.dtype for own in given))
+    if not (sweeper := choose_sweeper(query := Query(job, game, batch, dtype))):
+        return None
+    for player, strategy in enumerate(() if weights else given):
+        _check(game, player, strategy)
+    moved = (own.detach().to(with_float64(game.device), dtype) for own in given)
+    return query, sweeper, tuple(own.expand(*batch, -1).contiguous() for own in moved)
 
 
 def _weights(game: Game, source: Any) -> Pair | None:
-    """Tensors [..., S] of one batch and precision that normalise to the policy, if it has some."""
-    if (weights := _given_weights(game, source)) is None:
+    """A `Solution`'s plain weights, if they normalise to its policy in this game."""
+    if not (hasattr(source, "untracked") and game.has_layout_of(source.game)):
         return None
-    shapes = {f"player {player}": own.shape[:-1] for player, own in enumerate(weights)}
-    batch = common_batch({"game": game.batch_shape} | shapes)
-    dtype = torch.promote_types(weights[0].dtype, weights[-1].dtype)
-    moved = (own.detach().to(with_float64(game.device), dtype) for own in weights)
-    return tuple(own.expand(*batch, -1).contiguous() for own in moved)
+    free = not any(treeplex.constrained for treeplex in source.game.treeplexes)
+    same = free or source.game.treeplexes == game.treeplexes
+    # In float32, the policy is the weights' only up to rounding. It is made if there is room.
+    exact = source.dtype == torch.float64 or sum(game.payoff.shape) > wide.SEQUENCES
+    plain = same and exact and are_plain([*source.weights, *source.untracked], anywhere=True)
+    return source.weights if plain else None
 
 
-def _given_weights(game: Game, source: Any) -> Pair | None:
-    if hasattr(source, "untracked") and game.has_layout_of(source.game):  # a `Solution`
-        free = not any(treeplex.constrained for treeplex in source.game.treeplexes)
-        same = free or source.game.treeplexes == game.treeplexes
-        # In float32, the policy is the weights' only up to rounding. It is made if there is room.
-        exact = source.dtype == torch.float64 or sum(game.payoff.shape) > wide.SEQUENCES
-        if same and exact and are_plain([*source.weights, *source.untracked], anywhere=True):
-            return source.weights
-        source = source.policy
-    if isinstance(source, Policy) and game.has_layout_of(source.game):
-        source = source.strategies
-    if not (isinstance(source, tuple | list) and are_plain(source, anywhere=True)):
-        return None
-    if [own.shape[-1:] for own in source] != [(size,) for size in game.payoff.shape]:
-        return None
-    for player, strategy in enumerate(source):
-        _check(game, player, strategy)
-    return tuple(source)
+def _strategies(game: Game, source: Any) -> Pair | None:
+    """The policy's plain tensors [..., S], unchecked, if it has some in this game's order."""
+    given = given_strategies(game, source)
+    fits = [own.shape[-1:] for own in given] == [(size,) for size in game.payoff.shape]
+    return given if fits and are_plain(given, anywhere=True) else None
 
 
 def _check(game: Game, player: int, strategy: Tensor) -> None:
-    """As `as_policy` does, but a block at a time, which needs no index of the sequences."""
+    """As `as_policy` does, but with no index of the sequences unless the blocks are small."""
     treeplex, strategy = game.treeplexes[player], strategy.detach()
-    if isinstance(game.payoff, SparsePayoff) and strategy.ndim == 1:  # its blocks are small
+    if strategy.ndim == 1 and treeplex.num_sequences < wide.BLOCK * len(treeplex.blocks):
         totals = np.bincount(treeplex.owners, numbers := strategy.numpy(force=True))[:-1]
         if abs(totals - 1).max(initial=0) <= TOLERANCE and numbers.min() >= -TOLERANCE:
             return

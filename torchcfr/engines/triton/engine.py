@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import chain, product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from torchcfr.core.payoffs import FactoredPayoff, ListedPayoff, MultilinearPayof
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.core.tree import spans
 from torchcfr.engines.base import CompileError, KernelEngine, Task, most_actions, payoff_obstacle
+from torchcfr.engines.sweeper import Query, Sweeper
 from torchcfr.engines.trial import fault
 from torchcfr.engines.triton import DEVICES, products
 from torchcfr.engines.triton.holdem import from_strategy, holdem
@@ -99,7 +100,7 @@ def scores_of(game: Game, values: Tensor, best: Tensor) -> Scores:
     return Scores(values[..., 0], best, **({} if game.zero_sum else {"values": values}))
 
 
-class Sweeper:
+class GpuSweeper(Sweeper):
     """A game's buffers and the phases that fill them. It scores strategies by itself."""
 
     def __init__(self, game: Game, batch: tuple[int, ...]) -> None:
@@ -117,6 +118,11 @@ class Sweeper:
             self._trunks = [Trunk(self._division, game.treeplexes[p], p) for p in self.players]
         for trunk, steps, utility in zip(self._trunks, self.products, self.utilities, strict=False):
             steps.insert(0, partial(trunk.clear, utility))
+
+    def compiled(self) -> Self:
+        """Ready to score. It may raise a `CompileError`."""
+        compile_together(self.scorers, self.no_schedule)
+        return self
 
     def zeros(self, player: int) -> Tensor:
         shape = len(self.active), self.game.payoff.shape[player]
@@ -225,10 +231,24 @@ class GpuEngine(KernelEngine):
             updates = task.updates(from_reach=True)
             if programs.passed_up(updates) or any("utility" in own.reads for own in updates):
                 return f"cannot spread the boards for {task.minimizer.name}, which passes more up"
-        if INTERPRETED:
+        return cls._trial(task.game)
+
+    @classmethod
+    def offer(cls, query: Query) -> Sweeper | None:
+        """For a score, if its kernels pass their trial and compile."""
+        if most_actions(query.game) > ELEMENTS or cls._trial(query.swept):
             return None
-        family = family_of(task.game.payoff) or "listed"  # whose sweeps any other operator shares
-        return fault(cls, family, task.game.device, task.game.dtype)
+        try:
+            return GpuSweeper(query.swept, query.batch).compiled()
+        except CompileError as error:
+            log.warning("%s That is what scores it now.", error)
+            return None
+
+    @classmethod
+    def _trial(cls, game: Game) -> str | None:
+        """What is wrong with the game's kernels on its device, if anything."""
+        family = family_of(game.payoff) or "listed"  # whose sweeps any other operator shares
+        return None if INTERPRETED else fault(cls, family, game.device, game.dtype)
 
     @classmethod
     def bytes(cls, task: Task) -> int:
@@ -287,7 +307,7 @@ class TritonEngine(GpuEngine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._task, self._updates = task, task.updates(from_reach=True)
-        self._scorer = self._sweeper = sweeper = Sweeper(self.game, self.batch)
+        self._scorer = self._sweeper = sweeper = GpuSweeper(self.game, self.batch)
         self._temporary = cache(lambda player, name: sweeper.zeros(player))
         # The tiles whose sequence form an iteration writes.
         self._reach_tiles = list(map(tiles_of, self.treeplexes))
@@ -309,10 +329,8 @@ class TritonEngine(GpuEngine):
         iterate(self._table(schedule))
         return replace(state, t=state.t + len(schedule))
 
-    def _compile_scorer(self, exact: Game) -> Sweeper:
-        sweeper = Sweeper(exact, self.batch)
-        compile_together(sweeper.scorers, sweeper.no_schedule)
-        return sweeper
+    def _compile_scorer(self, exact: Game) -> GpuSweeper:
+        return GpuSweeper(exact, self.batch).compiled()
 
     def _launchers(self, state: State) -> tuple[Launcher, Launcher]:
         """What finds every reach, and what iterates. They hold on to the state's tensors."""

@@ -18,14 +18,14 @@ from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import Task
 from torchcfr.engines.fused.base import FusedEngine
 from torchcfr.engines.fused.blocks import kernels
-from torchcfr.engines.fused.blocks.sweeper import NO_ROUTINE, Sweeper, product_of
+from torchcfr.engines.fused.blocks.sweeper import NO_ROUTINE, LevelSweeper, product_of
 from torchcfr.minimizers.infoset import STATE
 
 
 class BlockEngine(FusedEngine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._sweeper = sweeper = Sweeper(self.game, self.batch, self.game.dtype)
+        self._sweeper = sweeper = LevelSweeper(self.game, self.batch, self.game.dtype)
         sweeper.prepare_scores()  # first, so that our buffers lie in the final memory
         self._task, self._multiply, updates = task, product_of(self.game.payoff), task.updates()
         self._routines = list(map(sweeper.render, updates))

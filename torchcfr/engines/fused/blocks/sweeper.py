@@ -15,11 +15,13 @@ from torchcfr.compiler.llvm import CallingConvention, Port, Routine, bind, rende
 from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
+from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import most_actions, payoff_obstacle
-from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES, locks_of
+from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES, locks_of, scores_by
 from torchcfr.engines.fused.blocks import kernels, plan
 from torchcfr.engines.fused.blocks.plan import WIDEST, make_layout
 from torchcfr.engines.fused.blocks.sweeps import AHEAD
+from torchcfr.engines.sweeper import Sweeper
 
 LEVEL_WORK = 20_000  # a thread's sequences at one depth that are worth waiting for the others
 # (thread) -> a routine that is bound for it
@@ -43,7 +45,7 @@ class Buffers:
         self.reaches, self.utilities = tuple(tensors[:players]), tensors[players:]
 
 
-class Sweeper:
+class LevelSweeper(Sweeper):
     """Scores are in float64, whatever the `dtype` of the strategies."""
 
     def __init__(self, game: Game, batch: tuple[int, ...], dtype: torch.dtype) -> None:
@@ -132,6 +134,11 @@ class Sweeper:
             as_team(job, max(by_member, by_piece, 1))
 
         return run
+
+    def score(self, weights: Pair) -> Scores:
+        rows = [own.numpy().reshape(self.size, -1) for own in weights]
+        evaluate = partial(self.evaluate, rows, members=np.arange(self.size))
+        return scores_by(evaluate, self.game, self.batch, torch.float64)
 
     def evaluate(
         self,

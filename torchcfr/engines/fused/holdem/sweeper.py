@@ -27,6 +27,7 @@ from torchcfr.engines.fused.holdem import kernels
 from torchcfr.engines.fused.holdem.borders import Borders
 from torchcfr.engines.fused.holdem.kernels import Work
 from torchcfr.engines.fused.holdem.traversal import FINISH, traversal_of
+from torchcfr.engines.sweeper import Sweeper
 from torchcfr.games.public.bordered import BorderedPayoff, cards_of
 from torchcfr.games.public.ranked import RankedPayoff
 from torchcfr.games.public.shares import SharePayoff
@@ -54,7 +55,7 @@ class Form(NamedTuple):
     inputs: tuple[str, ...]  # the names of the tables in `Work.values`
 
 
-class BoardSweeper:
+class BoardSweeper(Sweeper):
     def __init__(
         self,
         game: Game,
@@ -121,7 +122,16 @@ class BoardSweeper:
         self.share(respond, 2, range(self._size))
         return tuple(torch.from_numpy(own).reshape(*self.batch, -1) for own in found)
 
-    def sweep_up(
+    def best_response(self, weights: Pair, player: int) -> Pair:
+        found = self._sweep_up(weights, lambda side: programs.best_response(side, True), [player])
+        return tuple(own["response" if p == player else "strategy"] for p, own in enumerate(found))
+
+    def action_values(self, weights: Pair) -> Pair:
+        weights = tuple(own.to(self.game.dtype) for own in weights)
+        found = self._sweep_up(weights, programs.action_values, self.game.players)
+        return tuple(own["action values"] for own in found)
+
+    def _sweep_up(
         self, weights: Pair, program: Callable[[Setting], Program], players: Sequence[int]
     ) -> list[dict[str, Tensor]]:
         """Run a program up the infosets of these `players`, under the strategies of `weights`.

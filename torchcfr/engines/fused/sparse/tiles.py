@@ -4,38 +4,19 @@ from collections import deque
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchcfr._util.indexing import sum_into
 from torchcfr._util.kernels.routines import aligned
 from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
 from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.fused.sparse.plans import MOST_KEPT, TilePlan, plans_of
 from torchcfr.engines.fused.sparse.sweeps import IN_ROOM, POSITION, START, SparseLayout
 from torchcfr.engines.fused.sparse.tiling import cut, tile, tiled_ties
 
 FEW = 256  # entries, among which equal payoffs are not worth looking for
-MOST_KEPT = 2_000_000  # entries of a game whose plan is kept for its next solve
-
-
-class TilePlan(NamedTuple):
-    """What is kept of a game for its next solve."""
-
-    sequences: tuple[bytes, ...]  # a copy of each player's at the entries, as they were given
-    sums: Tensor  # for each of those, its place among the distinct `entries`
-    entries: tuple[np.ndarray, ...]
-    numbers: Any = None  # of each one's value
-    layouts: tuple[SparseLayout, ...] = ()
-    patterns: Any = None  # for the vectors of payoffs, 0 or 1 + the number of a value
-    latest: Any = None  # a copy of the last values that all members shared, and their `TiledGame`
-    spare: Any = None
-
-
-_plans: WeakKeyDictionary[Treeplex, WeakKeyDictionary[Treeplex, dict[Any, TilePlan]]]
-_plans = WeakKeyDictionary()
 
 
 class TiledGame(NamedTuple):
@@ -80,17 +61,17 @@ def tile_game(
 
     source: the operator whose entries `payoff` lists.
     """
-    sequences, values = (payoff.rows.numpy(), payoff.columns.numpy()), payoff.values.numpy()
-    plans = _plans.setdefault(treeplexes[0], WeakKeyDictionary()).setdefault(treeplexes[1], {})
-    plan = plans.get(key := (width, lanes, values.dtype, len(values) > 1))
-    if plan is None or not all(map(_is_copy, plan.sequences, sequences)):
+    values = payoff.values.numpy()
+    plans, key = plans_of(treeplexes), (width, lanes, values.dtype, len(values) > 1)
+    if not ((plan := plans.get(key)) and plan.has_entries(payoff)):
+        sequences = payoff.rows.numpy(), payoff.columns.numpy()
         positions = sequences[0].astype(np.int64) * payoff.shape[1] + sequences[1]
         positions, sums = np.unique(positions, return_inverse=True)
         entries = np.divmod(positions, payoff.shape[1])
         copies = tuple(own.tobytes() for own in sequences if len(sums) <= MOST_KEPT)
         plan = TilePlan(copies, torch.from_numpy(sums), entries)
-    if plan.latest and _is_copy(plan.latest[0], values):
-        return plan.latest[1]
+    if tiled := plan.tiled_with(values):
+        return tiled
     given, values = values, sum_into(len(plan.entries[0]), plan.sums, payoff.values).numpy()
     numbers = np.arange(values.shape[1])  # of each entry's value
     if len(values) == 1 and values.size > FEW:
@@ -126,11 +107,6 @@ def _by_number(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     table = np.empty(numbers.max() + 1, values.dtype)
     table[numbers] = values
     return table
-
-
-def _is_copy(kept: bytes, array: np.ndarray) -> bool:
-    """Nothing less tells whether a tensor was changed in place, and no comparison is faster."""
-    return len(kept) == array.nbytes and kept.startswith(np.ascontiguousarray(array).data)
 
 
 def _lay_out(

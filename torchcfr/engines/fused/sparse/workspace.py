@@ -16,6 +16,7 @@ from torchcfr._util.kernels.team import new_team
 from torchcfr.compiler import programs
 from torchcfr.compiler.llvm import CallingConvention, Port, Routine, bind, render
 from torchcfr.compiler.tracing import Program, setting_of
+from torchcfr.core.game import Game
 from torchcfr.core.payoffs import SparsePayoff
 from torchcfr.engines.base import Task, most_actions
 from torchcfr.engines.fused.sparse import kernels, sweeps
@@ -24,11 +25,7 @@ from torchcfr.engines.fused.sparse.tiles import TiledGame, tile_game
 from torchcfr.minimizers.infoset import STATE, Setting
 
 # The rows of a table that scores use for what they read and keep.
-IN_SCORES = {
-    "weights": kernels.STRATEGY,
-    "response": kernels.REGRET,
-    "action values": kernels.REGRET,
-}
+IN_SCORES = {"weights": kernels.STRATEGY, "action values": kernels.REGRET}
 
 
 class Seat(NamedTuple):
@@ -41,30 +38,34 @@ class Seat(NamedTuple):
 
 
 class Workspace:
-    def __init__(self, task: Task, tiled: TiledGame) -> None:
-        treeplexes, width, lanes = task.game.treeplexes, tiled.width, tiled.lanes
-        self.programs, self._tiled = task.programs, tiled._replace(spare=None)
+    """Without a `task`, it only scores."""
+
+    def __init__(self, game: Game, tiled: TiledGame, task: Task | None) -> None:
+        treeplexes, width, lanes = game.treeplexes, tiled.width, tiled.lanes
+        self.programs, self._tiled = task.programs if task else (), tiled._replace(spare=None)
         self._locks = [own.locks for own in treeplexes]
-        self._given = [own.tremble for own in treeplexes], most_actions(task.game)
+        self._given = [own.tremble for own in treeplexes], most_actions(game)
         rows = tiled.payoffs  # stands for any array [B, n] in the signatures
 
-        updates, kept = task.updates(), list(task.local.kept.values()) if task.local else []
+        updates = task.updates() if task else []
+        kept = list(task.local.kept.values()) if task and task.local else []
         self._in_table = ["sequences", "lock", *STATE, *kept]
         self._in_room = ["utility", "counterfactual_reach", "values", *programs.passed_up(updates)]
-        read = map(programs.inputs_of, updates)
-        self._uses = np.array([[name in names for name in self._in_room] for names in read])
+        uses = [name in read for read in map(programs.inputs_of, updates) for name in self._in_room]
+        self._uses = np.array(uses, bool).reshape(-1, len(self._in_room))
         reach = bool(self._uses[:, kernels.OTHERS].any())
-        self._others = (_reach(task, tiled, 0), _reach(task, tiled, 1)) if reach else ()
-        sides = list(map(setting_of, treeplexes))
-        updates, averages = map(list, zip(*map(programs.average_apart, updates), strict=True))
+        self._others = (_reach(task, tiled, 0), _reach(task, tiled, 1)) if task and reach else ()
+        self._sides = sides = list(map(setting_of, treeplexes))
+        apart = list(map(programs.average_apart, updates))
+        updates, averages = [own for own, _ in apart], [own for _, own in apart]
         # A `mean` is needed only with ties.
         means = [programs.mean(s) if s.tied else u for s, u in zip(sides, updates, strict=False)]
         self._form = form = rows.dtype.name, width, lanes, tuple(self._in_room)
-        self._sides, self._updates = sides, [_render(p, *form) for p in means + updates + averages]
+        self._updates = [_render(program, *form) for program in means + updates + averages]
         self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
 
-        room, bound, scores, space = self.seat(0, 0)
-        scores(programs.best_response)  # compiled now, so that this is not counted as solving
+        room, _, scores, space = self.seat(0, 0)
+        bound = scores(programs.best_response)  # now, so that compiling is not counted as solving
         common = 0, new_team(1), room, space, rows, np.arange(0), bound
         constants: dict[str, Any] = {
             "WIDTH": width,
@@ -72,10 +73,11 @@ class Workspace:
             "DTYPE": form[0],
             "REACH": reach,
         }
-        arguments = *common, ((rows,) * (3 + len(kept)),) * 2, rows[0], True, rows[None]
-        self.advance = compile_kernel(kernels.advance, arguments, KEPT=len(kept), **constants)
         example = *common, (rows, rows), np.zeros((1, 3))
         self.score = compile_kernel(kernels.score, example, **constants)
+        if task:
+            arguments = *common, ((rows,) * (3 + len(kept)),) * 2, rows[0], True, rows[None]
+            self.advance = compile_kernel(kernels.advance, arguments, KEPT=len(kept), **constants)
 
     def renew(self, tiled: TiledGame) -> None:
         """Make it as new, for a game in the same tiles. A solve may have left NaN anywhere."""
@@ -108,7 +110,7 @@ class Workspace:
                 both = *map(programs.strategy, sides), *map(upward, sides)
                 return bind([_render(program, *form) for program in both], arrays, *given)
 
-            updates = bind(self._updates, arrays, *given)
+            updates = bind(self._updates, arrays, *given) if self._updates else np.zeros(0)
             self._seats[number, thread] = Seat(room, updates, scores, tuple(space))
         return self._seats[number, thread]
 
