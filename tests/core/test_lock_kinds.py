@@ -119,6 +119,27 @@ def test_holdem_agrees_with_a_linear_program_on_every_card(frequency):
     assert (folds.item() == pytest.approx(0.3)) == frequency
 
 
+@pytest.mark.parametrize("rare", [1, 1e-5, 1e-7])
+@pytest.mark.parametrize(
+    "line, row, tremble",
+    [
+        ("", {"check": 0}, 0),
+        ("", {"check": 0.01}, 0.01),
+        ("", {"check": 0.3, "bet 7": 0.7}, 0),
+        ("check", {"check": 1}, 0),
+        ("allin", {"fold": 0.3, "call": 0.7}, 0),
+    ],
+)
+def test_frequencies_may_be_at_their_limits_or_follow_from_each_other(line, row, tremble, rare):
+    ranges = f"JJ+,T9s:0.3,AhKh:{rare}", f"TT,QQ:0.4,AhQh:{rare},JsTs,AK:0.01"
+    plain = torchcfr.holdem("Jh8h3c2dTc", 20, 70, *ranges, "33%,a", "2.5x").tremble(tremble)
+    game = plain.lock({f"any/{line}".rstrip("/"): {"overall": row}})
+    solution = torchcfr.solve(game, "dcfr", 30, engine="torch", dtype="float32")
+    node = solution.node(line)
+    played = node.holdings().average()["strategy_by_combos"]
+    assert {action: played[action] for action in row} == pytest.approx(row, abs=1e-6)
+
+
 def test_locks_of_different_actions_both_hold():
     spot = torchcfr.holdem("Ts3h2h5c9s", 100, 300, "AA,76s", "KK,QQ", bets="50%", raises="3x,a")
     first, second = {"any/bet 50": {"allin": 0.2}}, {"KK/bet 50": {"fold": 0.3}}

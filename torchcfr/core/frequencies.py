@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 TOLERANCE = 1e-9  # of HiGHS, on numbers of size 1
 INFEASIBLE = 2  # a status of SciPy's
 ROUNDS = 8  # the most programs that `meet` solves; each shrinks the error by about TOLERANCE
-LARGEST_MOVE = 1e6  # a round moves no sequence by more than so many times the excess
+LARGEST_MOVE = 1e6  # of a sequence in one round, in that round's units
+MISS = 1e9  # what it costs there to leave a unit of excess; a move costs at most 1 / RARE
 RARE = 1e-3  # an action that is played less often than this is the last to be given more
 
 
@@ -80,13 +81,17 @@ class FrequencyProgram:
         # [K, n] the weighted reach of each frequency's action, and of its infosets.
         rows = np.repeat(np.arange(len(locks)), [len(lock.sequences) for lock in locks])
         weights = np.concatenate([lock.weights / lock.weights.sum() for lock in locks])
-        self._plays, self._arrivals = (
-            sparse.csr_array((weights, (rows, kept.searchsorted(at))), shape=(len(locks), size))
-            for at in (ends, before[ends])
-        )
-        shares = np.array([[lock.share] for lock in locks])
-        self.excess = sparse.csr_array(self._plays - self._arrivals * shares)  # to be 0
-        self._excess = self.excess @ self._to_reach  # [K, m]
+        places = np.tile(rows, 2), kept.searchsorted(np.append(ends, before[ends]))
+        wanted = weights * np.array([lock.share for lock in locks])[rows]
+
+        def weighted(*parts: np.ndarray) -> Any:
+            return sparse.csr_array((np.concatenate(parts), places), shape=(len(locks), size))
+
+        self._plays, self._arrivals = weighted(weights, 0 * weights), weighted(0 * weights, weights)
+        self.excess = weighted(weights, -wanted)  # to be 0
+        # HiGHS takes tiny entries for 0, so an infoset's must be left out together.
+        large = weights > TOLERANCE
+        self._excess = weighted(weights * large, -wanted * large) @ self._to_reach  # [K, m]
 
     def respond(self, treeplex: "Treeplex", utility: Tensor) -> tuple[Tensor, Tensor]:
         """A best response [S] to `utility` [S] in float64, and the most that any can earn.
@@ -111,25 +116,36 @@ class FrequencyProgram:
         return self._strategy_of(treeplex, found.x, treeplex.greedy(values)), values[0]
 
     def meet(self, treeplex: "Treeplex", strategy: Tensor, rounding: float) -> Tensor:
-        """`strategy` [S] in float64, changed as little as it takes to have the frequencies."""
+        """`strategy` [S] in float64, changed as little as it takes to have the frequencies.
+
+        Where one is at the end of its range, or follows from others, rounding may leave no exact
+        solution. So the program may miss them, at a high cost.
+        """
         from scipy import sparse
 
+        missed = np.inf
         for _ in range(ROUNDS):
             reach = treeplex.reach(strategy).cpu().numpy()[self.sequences]
-            excess = self.excess @ reach
-            excess[abs(excess) <= rounding * (self._arrivals @ reach)] = 0
-            if not (unit := abs(excess).max()):
+            excess, arrivals = self.excess @ reach, self._arrivals @ reach
+            wrong = abs(excess) > rounding * arrivals
+            if not 0 < (worst := abs(excess * wrong).max()) < missed / 2:
                 break
-            # The variables are what each y gains and what it loses, in units of the excess.
-            plan = (self._from_reach @ reach).clip(0)
-            costs = 1 / (RARE + strategy.cpu().numpy()[self.sequences[self._free]])
-            most = np.append(np.full_like(plan, np.inf), plan.clip(max=unit * LARGEST_MOVE) / unit)
-            most[[0, len(plan)]] = 0
-            rows = [sparse.hstack([own, -own]) for own in (self._flows, self._excess)]
-            totals = np.append(np.zeros(self._flows.shape[0]), -excess / unit)
-            bounds = np.c_[np.zeros_like(most), most]
-            found = _optimum(np.append(costs, np.ones_like(costs)), rows, totals, bounds)
-            gains, losses = np.split(unit * found.x, 2)
+            missed, unit = worst, max(worst, arrivals[wrong].max() / LARGEST_MOVE)
+            # The variables are what each y and each excess gains, and then loses, in this unit.
+            plan, misses = (self._from_reach @ reach).clip(0), np.full(len(excess), MISS)
+            rarity = 1 / (RARE + strategy.cpu().numpy()[self.sequences[self._free]])
+            costs = np.concatenate([rarity, misses, np.ones_like(plan), misses])
+            bounds = np.tile([0, np.inf], (2, len(costs) // 2, 1))
+            bounds[1, : len(plan), 1] = plan.clip(max=unit * LARGEST_MOVE) / unit
+            bounds[:, 0] = 0
+            rows = sparse.vstack([self._flows, self._excess])
+            ends = sparse.eye_array(
+                rows.shape[0], len(excess), k=-self._flows.shape[0], format="csr"
+            )
+            rows = sparse.hstack([rows, ends, -rows, -ends])
+            totals = np.append(np.zeros(self._flows.shape[0]), -excess.clip(-unit, unit) / unit)
+            found = _optimum(costs, [rows], totals, bounds.reshape(-1, 2))
+            gains, losses = unit * found.x.reshape(2, -1)[:, : len(plan)]
             strategy = self._strategy_of(treeplex, plan + gains - losses, strategy)
         return strategy
 
