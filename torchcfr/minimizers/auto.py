@@ -154,6 +154,9 @@ class Auto(Minimizer):
         restart, moves, keeps, stalled, peak, _ = verdict_of(
             average, current, memory["peak"], memory["record"], old, overdue, allowed
         )
+        # So early, the average has a trace of uniform play. Moving there would fill in the zeros
+        # of the reach, which the products of a large game skip.
+        moves = moves & (t > WARM_UP or not _by_blocks(_whole(judge)))
         if not (restart | (peak > memory["peak"])).any():
             return state
         memory = {**memory, "restart": memory["restart"].masked_fill(restart, t), "peak": peak}

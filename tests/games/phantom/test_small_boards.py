@@ -14,11 +14,13 @@ from open_spiel.python.algorithms.expected_game_score import policy_value
 
 import torchcfr
 from torchcfr import InputError, Solution
+from torchcfr.core import wide
 from torchcfr.core.state import State
 from torchcfr.games.load import load_listed
 from torchcfr.games.phantom import kernels
 from torchcfr.games.phantom.game import PhantomGame
 from torchcfr.minimizers import auto
+from torchcfr.minimizers.restarts import verdict_of
 
 SMALLEST = "dark_hex(board_size=2,gameversion=adh)"
 CLASSICAL = "dark_hex(num_rows=2,num_cols=3,gameversion=cdh)"
@@ -94,6 +96,20 @@ def test_products_equal_the_listed_games_at_any_cut(spec, cut):
         torch.testing.assert_close(
             game.payoff.utility(player, vector), expected, rtol=0, atol=1e-11
         )
+
+
+@pytest.mark.parametrize("payoffs", [(1, 0, -1), (0, 0, 2), (3, 0, 0)])
+def test_skipping_zeros_changes_no_product(payoffs):
+    """With a little of everything added, nothing is skipped."""
+    payoff, generator = built(ABRUPT).payoff, torch.manual_seed(0)
+    given = torch.tensor(payoffs, dtype=torch.float64)
+    sparse, dense = (payoff.with_parameters([own]) for own in (given, given + 1e-100))
+    for player in (0, 1):
+        reach = torch.rand(payoff.shape[1 - player], generator=generator).double()
+        reach *= reach > 0.97
+        expected = dense.utility(player, reach + 1e-100)
+        assert 0.01 < (expected.abs() > 1e-9).double().mean() < 0.9
+        torch.testing.assert_close(sparse.utility(player, reach), expected, rtol=1e-13, atol=1e-90)
 
 
 def test_scores_of_a_random_policy_equal_the_listed_games():
@@ -240,6 +256,20 @@ def test_threads_change_nothing_and_survive_a_fork(monkeypatch):
         child.start()
         child.join(60)
         assert child.exitcode == 0
+
+
+def test_the_first_restart_of_a_large_game_keeps_the_zeros_of_its_strategy(monkeypatch):
+    def first_restart():
+        state = torchcfr.solve(game, "auto", auto.WARM_UP).state
+        assert state.memory["restart"] == auto.WARM_UP
+        return state.strategy[1][1:]
+
+    game = built(ABRUPT)
+    # Let the average win the review.
+    monkeypatch.setattr(auto, "verdict_of", lambda mean, *rest: verdict_of(0 * mean, *rest))
+    assert first_restart().all()
+    monkeypatch.setattr(wide, "is_wide", lambda blocks: True)
+    assert not first_restart().all()
 
 
 def test_auto_forgets_just_the_regrets_that_play_avoids():
