@@ -5,11 +5,13 @@ Shapes: L leaves, H hands, S rooted sequences.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcfr._util.devices import convert
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.policy import Policy
@@ -51,13 +53,14 @@ def solve_in_parts(
     Solver(averaging, algo).step(iterations)
 
     source, strategies = game.state.game, []
+    to_source = partial(convert, device=source.device, dtype=source.dtype)  # `game` may have moved
     parts = [(part, part.state.cut()) for part in parts_of(game.leaves.states)]
     for player, treeplex in enumerate(source.treeplexes):
-        reach, values = averages.faced[1 - player].to(source.dtype), averages.values[1 - player]
+        reach, values = averages.faced[1 - player], averages.values[1 - player]
         whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.as_subgame.cut
         trunk = above.treeplexes[player].normalize(reach[..., above.num_hands(player) :])
-        whole[..., above.sources[player][1:]] = trunk[..., 1:]
-        tables = limited.leaves.reach(player, reach), values.to(reach)
+        whole[..., above.sources[player][1:]] = to_source(trunk[..., 1:])
+        tables = to_source(limited.leaves.reach(player, reach)), to_source(values)
         for part, cut in parts:
             found = part.pick(tables[::-1] if player else tables)
             belief, held, sources = found[player], found[1 - player], cut.sources[player][1:]
@@ -66,7 +69,7 @@ def solve_in_parts(
                 whole[..., sources] = played[..., 1:]
         if isinstance(uncut, Subgame):
             whole = whole[..., uncut.origin.sources[player]]
-        strategies.append(whole.to(uncut.dtype))
+        strategies.append(convert(whole, uncut.device, uncut.dtype))
     return Policy(uncut, tuple(strategies))
 
 
