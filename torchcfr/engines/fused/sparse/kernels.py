@@ -60,8 +60,7 @@ def advance(
     space = Space(*shared)
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        if LANES > 1:
-            load_payoffs(thread, team, payoffs, group, space.payoffs)
+        load_payoffs(thread, team, payoffs, group, space.payoffs)
         for player in range(2):
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             for part in range(len(states[player])):
@@ -95,8 +94,7 @@ def score(
     space = Space(*shared)
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
-        if LANES > 1:
-            load_payoffs(thread, team, payoffs, group, space.payoffs)
+        load_payoffs(thread, team, payoffs, group, space.payoffs)
         for player in range(2):
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             pack(thread, team, layout, weights[player], group, table[STRATEGY])

@@ -18,6 +18,8 @@ def load_payoffs(
     thread: int, team: np.ndarray, payoffs: np.ndarray, group: np.ndarray, lanes: np.ndarray
 ) -> None:
     """Those that all members share are there already."""
+    if LANES == 1:  # a single game, whose kernel then leaves out the rest
+        return
     for chunk in share_chunks(thread, team, payoffs.shape[1] * (len(payoffs) > 1)):
         start = chunk * (CHUNK // LANES)
         interleave(payoffs[:, start : start + CHUNK // LANES], group, lanes[start * LANES :])
