@@ -166,7 +166,8 @@ def test_a_member_of_a_users_batch_is_read_and_continued(load, reopen):
     assert solve(game, Remembering(gamma=3.0), 2, start=member).iterations == 2
 
 
-def test_a_file_opens_under_another_layout(load, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kept", [False, True])
+def test_a_file_opens_under_another_layout(kept, load, tmp_path, monkeypatch):
     def by_name(solution, tensors):
         return [dict(torchcfr.Policy(solution.game, tensors).items(p)) for p in (0, 1)]
 
@@ -178,15 +179,21 @@ def test_a_file_opens_under_another_layout(load, tmp_path, monkeypatch):
     game = load("leduc")
     half = solve(game, Remembering(), 3)
     half.save(tmp_path / "saved.npz")
-    rewrite(tmp_path / "saved.npz", lambda header, _: header["game"].pop("layout"))
+    if not kept:
+        rewrite(tmp_path / "saved.npz", lambda header, _: header["game"].pop("layout"))
     monkeypatch.setattr(
         sequence_form, "_opponent_groups", lambda _, actions, *ends: -np.arange(len(actions))
     )
     saved = Solution.load(tmp_path / "saved.npz")
+    assert saved.game.has_layout_of(game) == kept
+    game = tree_game(game.tree, game.name) if kept else game
     assert not saved.game.has_layout_of(game)
     assert everything(saved) == everything(half)
     assert torchcfr.score(saved.game, saved).value.item() == pytest.approx(half.value.item())
-    assert_same(solve(game, Remembering(), 6, start=saved), solve(game, Remembering(), 6))
+    resumed, whole = (solve(game, Remembering(), 6, start=own) for own in (saved, None))
+    torch.testing.assert_close(resumed.state.regret, whole.state.regret, rtol=0, atol=1e-14)
+    if not kept:  # or else the first iterations were added up in another order
+        assert_same(resumed, whole)
 
 
 def test_ties_survive_another_numbering_of_the_nodes(reopen):
@@ -334,12 +341,27 @@ def swap_players(header, members):
     members["game/tree/player.npy"] = npy(np.where(players < 0, players, 1 - players))
 
 
+def edit(name, function):
+    def change(header, members):
+        path = f"game/layout/{name}.npy"
+        members[path] = npy(function(np.load(io.BytesIO(members[path]))))
+
+    return change
+
+
 @pytest.mark.parametrize(
     "change",
     [
         lambda header, members: None,
         swap_players,
-        lambda _, members: members.update({"game/layout/players/0/moves.npy": npy(np.arange(6))}),
+        edit("players/0/moves", np.flip),
+        edit("players/0/moves", lambda moves: moves.view(np.int8)),
+        edit("players/0/parents", np.zeros_like),
+        edit("node_sequences", lambda sequences: sequences.reshape(-1, 2)),
+        lambda header, _: header["game"]["layout"].pop("crc"),
+        lambda header, _: header["game"].update(layout="text"),
+        lambda header, _: header["game"]["layout"].update(players=[]),
+        lambda header, _: header["game"]["layout"].update(version=2, players=None),
     ],
 )
 def test_a_file_reads_alike_with_and_without_its_layout(change, kuhn_file):
@@ -352,6 +374,19 @@ def test_a_file_reads_alike_with_and_without_its_layout(change, kuhn_file):
     np.testing.assert_array_equal(
         first.game.node_sequences, second.game.node_sequences, strict=True
     )
+
+
+def test_the_layout_of_another_tree_is_ignored(load, kuhn_file, tmp_path):
+    def take_theirs(header, members):
+        with zipfile.ZipFile(other) as archive:
+            header["game"]["layout"] = json.loads(archive.read("header.json"))["game"]["layout"]
+            members |= {name: archive.read(name) for name in members if "/layout/" in name}
+
+    tree, expected = load("kuhn").tree, Solution.load(kuhn_file)
+    swapped = replace(tree, player=np.where(tree.player < 0, tree.player, 1 - tree.player))
+    solve(tree_game(swapped, "kuhn"), iterations=1).save(other := tmp_path / "other.npz")
+    rewrite(kuhn_file, take_theirs)
+    assert list(Solution.load(kuhn_file).policy.items(0)) == list(expected.policy.items(0))
 
 
 def test_a_tree_is_not_laid_out_again(kuhn_file, monkeypatch):

@@ -3,6 +3,7 @@
 That container is a zip of one JSON document and the arrays that it refers to.
 """
 
+import io
 import json
 import math
 import os
@@ -44,33 +45,55 @@ def fill_archive(
     earlier: Sequence[zipfile.ZipInfo] = (),
 ) -> None:
     """Write an archive from the file's position on. Its `earlier` members lie before that."""
+    members = list(earlier)
+
+    def put(value: Any, name: str) -> Any:
+        if callable(value):  # a large array, made only now so that one is held at a time
+            value = value()
+        if isinstance(value, Tensor):
+            value = value.numpy(force=True)
+        if not isinstance(value, np.ndarray):
+            return value
+        members.append(_write_array(file, f"{name}.npy", np.asarray(value, order="C")))
+        return {ARRAY: f"{name}.npy"}
+
+    header = {"format": kind, "version": version, **packed(content, put)}
     with zipfile.ZipFile(file, "w") as archive:
-        archive.infolist().extend(earlier)
-
-        def put(value: Any, name: str) -> Any:
-            if callable(value):  # a large array, made only now so that one is held at a time
-                value = value()
-            if isinstance(value, Tensor):
-                value = value.numpy(force=True)
-            if not isinstance(value, np.ndarray):
-                return value
-            value = np.asarray(value, order="C")
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                # As `np.save`, which would first copy the numbers.
-                npy.write_array_header_1_0(member, npy.header_data_from_array_1_0(value))
-                member.write(value.reshape(-1).view(np.uint8).data)
-            return {ARRAY: f"{name}.npy"}
-
-        header = {"format": kind, "version": version, **packed(content, put)}
+        archive.infolist().extend(members)
         archive.writestr(zipfile.ZipInfo(HEADER), _as_json(header))
+
+
+def _write_array(file: BinaryIO, name: str, array: np.ndarray) -> zipfile.ZipInfo:
+    """As `np.save` into a zip, which would copy the numbers and take longer over their checksum."""
+    npy.write_array_header_1_0(header := io.BytesIO(), npy.header_data_from_array_1_0(array))
+    info, numbers = zipfile.ZipInfo(name), _bytes_of(array)
+    info.header_offset, info.CRC = file.tell(), crc32(numbers, crc32(header.getvalue()))
+    info.file_size = info.compress_size = header.tell() + array.nbytes
+    info.external_attr = 0o600 << 16  # the mode that zipfile gives
+    file.write(info.FileHeader(zip64=True) + header.getvalue())
+    file.write(numbers)
+    return info
+
+
+def crc32(data: Any, earlier: int = 0) -> int:
+    """zlib's, several times as fast. A machine that only runs the selftest may lack zlib-ng."""
+    try:
+        from zlib_ng import zlib_ng as zlib
+    except ImportError:
+        import zlib  # type: ignore[no-redef]
+    return zlib.crc32(data, earlier)
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
 
 
 def _as_json(header: Mapping[str, Any]) -> bytes | str:
     """orjson writes a game's names ten times as fast, but would turn infinity into null."""
 
     def exact(value: Any, _: str) -> Any:
-        are_names = isinstance(value, list) and {*map(type, value)} == {str}
-        return value if are_names else orjson.Fragment(json.dumps(value))
+        quick = orjson.dumps(value) if isinstance(value, list) else b"null"
+        return orjson.Fragment(json.dumps(value) if b"null" in quick else quick)
 
     try:
         return orjson.dumps(packed(header, exact))
@@ -102,25 +125,34 @@ class Member:
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
 
     @property
+    def is_plain(self) -> bool:
+        """Whether its numbers lie in the file as they do in memory."""
+        whole = self._info.file_size == len(self.header) + self.nbytes
+        return whole and not (self._info.compress_type or self._transposed or self.dtype.hasobject)
+
+    @property
     def start(self) -> int:
         """Where its numbers lie in the file."""
-        info = self._info
-        plain = not (info.compress_type or self._transposed or self.dtype.hasobject)
-        if not plain or info.file_size != len(self.header) + self.nbytes:
-            raise ValueError(f"{info.filename} is compressed, or is not as it was saved")
-        self.file.seek(info.header_offset + 26)  # to the lengths of its name and its extra field
+        if not self.is_plain:
+            raise ValueError(f"{self.name} is compressed, or is not as it was saved")
+        self.file.seek(
+            self._info.header_offset + 26
+        )  # to the lengths of its name and its extra field
         lengths = struct.unpack("<HH", self.file.read(4))
         return self.file.tell() + sum(lengths) + len(self.header)
 
     def read(self) -> np.ndarray:
-        return _read(self._archive, self.name)
-
-
-def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(name) as member:
-        array = npy.read_array(member, allow_pickle=False)
-        member.read()  # reading a member to its end is what verifies its checksum
-    return array
+        if not self.is_plain:
+            with self._archive.open(self.name) as member:
+                array = npy.read_array(member, allow_pickle=False)
+                member.read()  # reading a member to its end is what verifies its checksum
+            return array
+        self.file.seek(self.start)
+        numbers = _bytes_of(array := np.empty(self.shape, self.dtype))
+        count = self.file.readinto(numbers)  # type: ignore[attr-defined]
+        if count != self.nbytes or crc32(numbers, crc32(self.header)) != self.crc:
+            raise zipfile.BadZipFile(f"Bad CRC-32 for file {self.name!r}")
+        return array
 
 
 @contextmanager
@@ -145,10 +177,8 @@ def read_archive(
                     return item
                 if ARRAY not in item:
                     return {key: unpack(value) for key, value in item.items()}
-                name = item[ARRAY]
-                return (
-                    Member(file, archive, name) if name.startswith(unread) else _read(archive, name)
-                )
+                member = Member(file, archive, item[ARRAY])
+                return member if member.name.startswith(unread) else member.read()
 
             header = json.loads(archive.read(HEADER))
             if header.get("format") in OPENERS.keys() - {kind}:

@@ -10,7 +10,6 @@ import math
 import os
 import struct
 import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from torchcfr._util.archive import ARRAY, Member, fill_archive, packed
+from torchcfr._util.archive import ARRAY, Member, crc32, fill_archive, packed
 from torchcfr._util.distributed import Group, GroupError
 from torchcfr._util.files import atomic_write, draft_of, write_error
 from torchcfr.errors import InputError
@@ -97,7 +96,7 @@ def write_jointly(
                 ends = np.append(np.arange(BLOCK, array.nbytes, BLOCK), array.nbytes)
                 blocks = checksums[info.filename] = np.zeros(len(ends), np.uint32)
                 np.bitwise_xor.at(blocks, *map(np.concatenate, zip(*pieces, strict=True)))
-                crcs = np.append(zlib.crc32(array.header), blocks)
+                crcs = np.append(crc32(array.header), blocks)
                 info.CRC = _combined(crcs, array.nbytes - np.append(0, ends))
                 file.seek(info.header_offset)
                 file.write(info.FileHeader(zip64=True) + array.header)
@@ -147,7 +146,7 @@ def discrepancy(member: Member, own: np.ndarray, runs: np.ndarray, leads: bool) 
     The array is intact if the exclusive or of all the processes' terms is 0.
     """
     size = math.prod(member.shape)
-    rest = member.crc ^ _combined([zlib.crc32(member.header)], [size * own.itemsize])
+    rest = member.crc ^ _combined([crc32(member.header)], [size * own.itemsize])
     return _checksum(own, runs, size) ^ (rest if leads else 0)
 
 
@@ -159,7 +158,7 @@ def _write(file: BinaryIO, array: Scattered, start: int) -> Pieces:
         edges = [there, *range(there // BLOCK * BLOCK + BLOCK, there + length, BLOCK)]
         for first, end in pairwise([*edges, there + length] if length else []):
             file.write(piece := own[first - there + here : end - there + here].data)
-            pieces.append((first, end, zlib.crc32(piece)))
+            pieces.append((first, end, crc32(piece)))
     return np.array(pieces, np.int64).reshape(-1, 3)
 
 
@@ -182,14 +181,14 @@ def _reads_back(path: str, arrays: Iterable[tuple[int, Pieces]]) -> bool:
         for start, pieces in arrays:
             for first, end, crc in pieces.tolist():
                 file.seek(start + first)
-                if zlib.crc32(file.read(end - first)) != crc:
+                if crc32(file.read(end - first)) != crc:
                     return False
     return True
 
 
 def _checksum(own: np.ndarray, runs: np.ndarray, size: int) -> int:
     """The runs' part of the CRC-32 of an array of this `size`."""
-    crcs = [zlib.crc32(own[here : here + length].data) for _, here, length in runs.tolist()]
+    crcs = [crc32(own[here : here + length].data) for _, here, length in runs.tolist()]
     return _combined(crcs, (size - runs[:, 0] - runs[:, 2]) * own.itemsize)
 
 

@@ -3,14 +3,13 @@
 import mmap
 import sys
 import weakref
-import zlib
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchcfr._util.archive import Member
+from torchcfr._util.archive import Member, crc32
 from torchcfr.errors import InputError
 
 NO_RESERVE = 0x4000  # Linux would otherwise refuse to map more than its memory
@@ -59,7 +58,7 @@ def verify(view: Tensor, rows: Any = ...) -> Tensor:
     spans = zip((starts // own.block).tolist(), (ends // own.block + 1).tolist(), strict=True)
     for first, end in set(spans):
         for k in (first + np.flatnonzero(own.unverified[first:end])).tolist():
-            if zlib.crc32(own.content[k * own.block :][: own.block].data) != own.checksums[k]:
+            if crc32(own.content[k * own.block :][: own.block].data) != own.checksums[k]:
                 raise InputError(
                     f"{own.path} is damaged: a checksum is wrong. Use another copy of it."
                 )

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import cached_property, partial, reduce
 from typing import Any, Self
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfr._util.archive import crc32
 from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
@@ -23,7 +25,7 @@ from torchcfr.core.tree import Tree, constant_sum
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 from torchcfr.games.guides.trees import TreeGuide
-from torchcfr.games.trees.sequence_form import lay_out, payoff_entries
+from torchcfr.games.trees.sequence_form import Layout, lay_out, payoff_entries
 from torchcfr.games.trees.subgames import TreeStates
 from torchcfr.games.trees.terminals import TerminalPayoff, TreeTerminals
 
@@ -31,6 +33,7 @@ log = logging.getLogger("torchcfr")
 # Listed here, not read off `Tree`, because the format must not follow a change to the class.
 ARRAYS = ("move", "first_child", "utility", "player", "first_edge", "action_id", "probability")
 TEXTS = ("move_names", "action_names")
+LAYOUT_VERSION = 1  # of the optional layout in a solution's file
 # Each player's `saved_order`, by the labels that a game shares with its copies.
 _orders: WeakKeyDictionary[TreeLabels, np.ndarray] = WeakKeyDictionary()
 
@@ -149,7 +152,8 @@ class TreeGame(Game):
     def derived_data(self) -> dict[str, Any]:
         if not isinstance(self.payoff, SparsePayoff | MultilinearPayoff):
             return {}
-        return {"layout": (layout := layout_to_data(self)) | {"crc": _crc(self.tree, layout)}}
+        layout = layout_to_data(self)
+        return {"layout": {"version": LAYOUT_VERSION, "crc": _crc(self.tree, layout)} | layout}
 
     @property
     def entries(self) -> list[np.ndarray]:
@@ -163,9 +167,7 @@ class TreeGame(Game):
         tree, none = tree_from_data(data["tree"]), np.zeros(0, np.int64)
         _check_finite(tree)
         entries = [none] * tree.num_players + [np.zeros(0)]  # those of the file take their place
-        saved = data.get("layout", {})
-        fits = saved and saved["crc"] == _crc(tree, saved)  # or else someone has edited the file
-        layout = layout_from_data(tree, saved) if fits else lay_out(tree)
+        layout = _saved_layout(tree, data.get("layout")) or lay_out(tree)
         game = cls.assemble(data["name"], data["openspiel"], tree, *layout, entries)
         return replace(game, payoff=game._payoff_from(data["payoff"]))
 
@@ -277,18 +279,24 @@ def layout_to_data(game: TreeGame) -> dict[str, Any]:
     }
 
 
-def layout_from_data(
-    tree: Tree, data: Mapping[str, Any]
-) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
+def layout_from_data(tree: Tree, data: Mapping[str, Any]) -> Layout:
     """As `lay_out` gives it."""
     sides, sequences = data["players"], data["node_sequences"].astype(tree.move.dtype)
     return [*map(treeplex_from_data, sides)], sequences, [side["moves"] for side in sides]
 
 
-def _crc(tree: Tree, layout: Mapping[str, Any]) -> int:
-    """The checksum of a layout and of all that it follows from."""
-    from zlib_ng.zlib_ng import crc32
+def _saved_layout(tree: Tree, data: Any) -> Layout | None:
+    """A file's, if it was written for this very tree. An edit may have left anything there."""
+    with suppress(LookupError, TypeError, AttributeError):
+        if data["version"] == LAYOUT_VERSION and data["crc"] == _crc(tree, data):
+            return layout_from_data(tree, data)
+    return None
 
+
+def _crc(tree: Tree, layout: Mapping[str, Any]) -> int:
+    """Of a layout and of all that it follows from, with the types and the shapes."""
     arrays = [tree.move, tree.first_child, tree.player, tree.first_edge, layout["node_sequences"]]
-    arrays += [own for side in layout["players"] for own in side.values() if own is not None]
-    return reduce(lambda crc, array: crc32(np.ascontiguousarray(array).data, crc), arrays, 0)
+    keys = "blocks", "parents", "ties", "moves"
+    arrays += [side[key] for side in layout["players"] for key in keys if side[key] is not None]
+    crc = crc32(repr([tree.num_players, *((own.dtype.str, own.shape) for own in arrays)]).encode())
+    return reduce(lambda crc, array: crc32(np.ascontiguousarray(array).data, crc), arrays, crc)

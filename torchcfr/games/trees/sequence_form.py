@@ -13,6 +13,8 @@ from torchcfr.core.tree import Tree, pieces, spans
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError
 
+Layout = tuple[list[Treeplex], np.ndarray, list[np.ndarray]]  # see `lay_out`
+
 
 class UnsortedInfosets(NamedTuple):
     """A player's infosets before they are sorted into blocks, with consecutive actions."""
@@ -22,7 +24,7 @@ class UnsortedInfosets(NamedTuple):
     depths: np.ndarray  # [J]
 
 
-def lay_out(tree: Tree) -> tuple[list[Treeplex], np.ndarray, list[np.ndarray]]:
+def lay_out(tree: Tree) -> Layout:
     """Each player's treeplex, last sequence at each node [players, N] and infosets' moves [J].
 
     An infoset that its player reaches by several sequences (imperfect recall) becomes one infoset
