@@ -55,9 +55,8 @@ class EGT(LocalMinimizer):
     def update(self, infoset: Infoset, step: Tensor, m: Tensor) -> Tensor:
         ahead, role = divmod(2 * infoset.stage + infoset.player + 1, 3)
         k = step + ahead  # step −1 leaves all as it is
-        mixed = infoset.gradient + safe_divide(2 * (k >= 0), k + 2) * (
-            infoset.utility - infoset.gradient
-        )
+        share = safe_divide(2 * (k >= 0), k + 2)
+        mixed = infoset.gradient + share * (infoset.utility - infoset.gradient)
         q = mixed + infoset.below("smooth")
         if self.smoothing is None:
             m = m * infoset.boost * running_scale(infoset, q)
