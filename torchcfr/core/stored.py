@@ -84,7 +84,10 @@ def describe_game(game: "Game") -> dict[str, Any]:
 def rebuild_game(saved: Mapping[str, Any]) -> "Game":
     """The inverse of `describe_game`."""
     if (kind := saved["kind"]) not in KINDS:
-        raise InputError(f"The file has a game of the kind {kind!r}. Import its class, or upgrade.")
+        raise InputError(
+            f"The file has a game of the kind {kind!r}. Import its class (in `torchcfr explore`, "
+            "with --import FILE.py), or upgrade."
+        )
     game = KINDS[kind].from_data(saved)
     treeplexes = list(game.treeplexes)
     for player, locks in zip(game.players, saved["locks"], strict=True):

@@ -14,6 +14,7 @@ import torch
 
 import torchcfr
 from tests.support.commands import command, snapshot, start
+from torchcfr.core.stored import KINDS
 from torchcfr.experiment.explorer import listen
 from torchcfr.experiment.explorer.server import Server
 
@@ -114,3 +115,32 @@ def test_the_command_serves_until_interrupted(leduc):
         assert (process.wait(60), process.stderr.read()) == (0, "")
     finally:
         process.kill()
+
+
+OWN_KIND = """
+import torchcfr
+
+class Pennies(torchcfr.Game):
+    kind = "pennies"
+
+    def to_data(self):
+        return {}
+
+    @classmethod
+    def from_data(cls, data=None):
+        frame = torchcfr.matrix_game([[2, -1], [-1, 1]])
+        return cls("pennies", frame.treeplexes, frame.payoff, frame.labels)
+"""
+
+
+def test_a_kind_of_ones_own_opens_once_its_file_is_named(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setattr(Server, "serve_forever", lambda self: None)
+    (file := tmp_path / "own_pennies.py").write_text(OWN_KIND)
+    exec(OWN_KIND, names := {"__name__": "writer"})
+    torchcfr.solve(names["Pennies"].from_data(), "cfr", 2, engine="torch").save(tmp_path / "a.npz")
+    del KINDS["pennies"]
+    assert command(f"explore {tmp_path / 'a.npz'}") == 1
+    assert "--import" in capsys.readouterr().err
+    assert command(f"explore {tmp_path / 'a.npz'} --import {file}") == 0
+    assert KINDS.pop("pennies").__module__ == "own_pennies"

@@ -1,13 +1,16 @@
 """`torchcfr explore`: the report's page, with a server that reads any decision on demand."""
 
+import sys
 import webbrowser
 import zlib
 from argparse import ArgumentParser
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from torchcfr._util.text import check_file
 from torchcfr.errors import InputError
 from torchcfr.experiment.explorer.server import Server, token_of
 from torchcfr.experiment.explorer.site import Site
@@ -22,11 +25,20 @@ PARSER = ArgumentParser(
 PARSER.add_argument("path", help="the folder of a run or a sweep, or a saved solution (.npz)")
 PARSER.add_argument("--port", type=int, help="by default, the same for a path each time")
 PARSER.add_argument("--open", action="store_true", help="open the page in your browser")
+PARSER.add_argument(
+    "--import", dest="code", metavar="FILE.py", help="the file that defines your own kind of game"
+)
 
 
 def explore(arguments: Sequence[str]) -> int:
     """Serve until interrupted, and return the exit status."""
     args = PARSER.parse_args(arguments)
+    if args.code:
+        check_file(file := Path(args.code).expanduser().absolute())
+        if file.suffix != ".py":
+            raise InputError(f"{args.code} is no Python file. Give the .py with your game's class.")
+        sys.path.insert(0, str(file.parent))
+        import_module(file.stem)
     with listen(Path(args.path).expanduser(), args.port) as server, TemporaryDirectory() as private:
         print(f"Reading {args.path} ...", flush=True)
         server.site.prepare()
