@@ -107,7 +107,7 @@ def check_operator(game: "Game") -> None:
     total, size = sum(own.sum(-1) for own in first), sum(own.abs().sum(-1) for own in first)
     # Where the operator's own sums cancel, its terms are nothing but their rounding.
     rounding = ROUNDING * sum(tensor.abs().sum(-1) for tensor in payoff.parameters)
-    wrong = torch.as_tensor(abs(total) > TOLERANCE * size + rounding).any()
+    wrong = (torch.as_tensor(total).abs() > TOLERANCE * size + rounding).any()
     # An operator that samples gives other terms the second time, and is zero-sum only on average.
     if wrong and all(torch.allclose(own, terms(p), atol=0) for p, own in enumerate(first)):
         raise InputError(
