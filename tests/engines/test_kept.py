@@ -12,7 +12,7 @@ import torch
 
 import torchcfr
 from torchcfr import Solver, solve
-from torchcfr.minimizers import Minimizer
+from torchcfr.minimizers import ALGORITHMS, DCFR, Minimizer
 
 
 def anew(game):
@@ -106,3 +106,11 @@ def test_a_copy_of_a_solver_goes_on_by_itself(game, algo, duplicate):
         own.step(80)
         assert all(map(torch.equal, own.state.regret, expected.state.regret))
         assert own.scores().exploitability == expected.exploitability
+
+
+def test_a_users_minimizer_is_made_anew_from_its_name(game, monkeypatch):
+    class Own(DCFR):
+        pass
+
+    monkeypatch.setitem(ALGORITHMS, "own", Own)
+    assert Solver(game, "own").algo is not Solver(game, "own").algo

@@ -120,3 +120,16 @@ def test_a_weight_function_that_closes_over_a_transformed_tensor_is_refused():
     expected = torch.autograd.grad(gap(lambda t: t**exponent), exponent)[0]
     torch.testing.assert_close(torch.func.grad(gap)(exponent.detach()), expected)
     assert torch.func.grad(lambda a: gap(lambda t: t ** a.detach()))(exponent.detach()) == 0
+
+
+def test_best_responses_are_mapped_over_payoffs():
+    def earned(matrix):
+        game = torchcfr.matrix_game(matrix)
+        response = torchcfr.best_response(game, torchcfr.uniform_policy(game), 0)
+        return torchcfr.score(game, response).value
+
+    matrices = torch.randn(4, 2, 3, generator=torch.manual_seed(0), dtype=torch.float64)
+    gradients, values = torch.func.vmap(torch.func.grad_and_value(earned))(matrices)
+    best = matrices.mean(-1).max(-1)
+    torch.testing.assert_close(values, best.values)
+    torch.testing.assert_close(gradients.sum(-1), torch.eye(2).double()[best.indices])

@@ -29,6 +29,7 @@ Strategies = Callable[[], Pair]  # gives the scored strategies in float64, if th
 class Certificate:
     """Turns the scores that are found in `game`, a centred copy in float64, into the user's."""
 
+    @np.errstate(under="ignore")  # whatever the caller has set
     def __init__(self, game: Game) -> None:
         self.game = game.to(with_float64(game.device), torch.float64)  # less the offset
         self.offset: Tensor | None = None  # [..., W]
@@ -80,6 +81,7 @@ class Certificate:
             return self.largest
         return as_numpy(scores.best.abs().mean(-1).clamp(min=self.game.payoff.term_size()))
 
+    @np.errstate(under="ignore")
     def rounding(self, scores: Scores, strategies: Strategies, target: float) -> np.ndarray:
         """[...] the likely error of a reported exploitability, as finely as `target` needs it."""
         figure, bound = as_numpy(scores.exploitability), EPS * self.size(scores)

@@ -51,18 +51,18 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
     needed = [other for other in game.players if other != player or not game.payoff.linear]
     policy = as_policy(game, policy, widen=True, players=needed)
     game, strategies = policy.game, policy.strategies
-    centred, treeplex = Certificate(game).game, game.treeplexes[player]
-    exact = zip(centred.treeplexes, moved_to(centred, strategies), strict=True)
-    reaches = tuple(own.reach(own.normalize(strategy)) for own, strategy in exact)
-    response = treeplex.respond(centred.payoff.utility(player, reaches))
-    return Policy(
-        game,
-        (
-            *strategies[:player],
-            convert(response, game.device, game.dtype),
-            *strategies[player + 1 :],
-        ),
+
+    def respond(plain: Game, *given: Tensor) -> list[Tensor]:
+        centred = Certificate(plain).game
+        exact = zip(centred.treeplexes, moved_to(centred, given), strict=True)
+        reaches = tuple(own.reach(own.normalize(strategy)) for own, strategy in exact)
+        response = plain.treeplexes[player].respond(centred.payoff.utility(player, reaches))
+        return [convert(response, plain.device, plain.dtype)]
+
+    found = (
+        on_plain_game(respond, game, strategies) if transforming() else respond(game, *strategies)
     )
+    return Policy(game, (*strategies[:player], *found, *strategies[player + 1 :]))
 
 
 @plain_modes

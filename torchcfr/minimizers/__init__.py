@@ -110,7 +110,8 @@ def as_minimizer(algo: str | Minimizer) -> Minimizer:
         )
     if not isinstance(algo, str) or algo not in ALGORITHMS:
         raise unknown("algorithm", algo, ALGORITHMS)
-    return _with_defaults(ALGORITHMS[algo])
+    kind = ALGORITHMS[algo]  # a user's may have state, which two solves must not share
+    return _with_defaults(kind) if kind in BUILTIN else kind()
 
 
 def tensors_of(algo: Minimizer) -> dict[str, Tensor]:
