@@ -9,6 +9,7 @@ import torchcfr
 from tests.support.sequence_lp import Polytope, matrix_of, value_of
 from torchcfr import Solver, holdem, minimizers, solve
 from torchcfr.engines.fused.holdem import engine as boards
+from torchcfr.engines.fused.holdem.kernels import PlayerBorder
 from torchcfr.search.gadgets import gadget
 from torchcfr.search.resolving import opposing_values
 
@@ -127,6 +128,12 @@ def test_threads_change_no_bit(name, monkeypatch):
         solver = run(game, "dcfr", "fused")
         found.append((solver.state.regret, solver._engine.score(solver.state.average).best))
     torch.testing.assert_close(*found, rtol=0, atol=0)
+
+
+def test_a_frequency_on_every_card_takes_room_in_proportion_to_the_cards():
+    game = spot(TURN).lock({"any/check/check/*": {"overall": {"check": 0.4}}})
+    border = PlayerBorder(*run(game, "dcfr", "fused")._engine._sweeper._borders.members[0][0])
+    assert border.paid.size == 2 * 2 * 48  # each card's two prices, before the card and after it
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Locks, frequencies and trembles: the constraints that `Game.lock` and `Game.tremble` add."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
@@ -84,11 +85,12 @@ def locked(game: "Game", model: Any, player: int | None) -> "Game":
     """`game` with the play of `model` fixed: a table of some infosets, or a whole policy."""
     if isinstance(model, Mapping) and not isinstance(model, Policy):
         rows = {key: row for key, row in model.items() if not is_overall(row)}
-        treeplexes = list(_with_rows(game, rows, player))
+        treeplexes, groups = list(_with_rows(game, rows, player)), defaultdict(list)
         for key in (key for key in model if key not in rows):
             group = key if isinstance(key, InfosetGroup) else _group(game, key, player)
-            earlier = treeplexes[group.player]
-            treeplexes[group.player] = _with_frequencies(game, earlier, group, model[key][OVERALL])
+            groups[group.player].append((group, model[key][OVERALL]))
+        for own, changes in groups.items():
+            treeplexes[own] = _with_frequencies(game, treeplexes[own], changes)
         return replace(game, treeplexes=_checked(game, tuple(treeplexes)))
     game, players = game.without_symmetry(), game.players if player is None else [player]
     if isinstance(model, Policy) and len(model) < game.num_infosets:  # as that of a subgame
@@ -167,9 +169,26 @@ def _group(game: "Game", names: Any, player: int | None) -> InfosetGroup:
     return InfosetGroup(where, owner, infosets, weights)
 
 
-def _with_frequencies(game: "Game", treeplex: Treeplex, group: InfosetGroup, row: Any) -> Treeplex:
-    """With those of `row` in place of the group's for the same actions. None lifts them all."""
-    where, labels = group.where, game.labels[group.player]
+def _with_frequencies(
+    game: "Game", treeplex: Treeplex, changes: Iterable[tuple[InfosetGroup, Any]]
+) -> Treeplex:
+    """With those of each row in place of its group's for the same actions. None lifts them all."""
+    locks = {
+        (treeplex.infosets_of(f.sequences).tobytes(), f.action): f for f in treeplex.frequencies
+    }
+    for group, row in changes:
+        infosets, added = _frequencies(game, group, row)
+        key = infosets.astype(np.int64).tobytes()
+        for action in game.labels[group.player].actions(int(infosets[0])):
+            if row is None or action in map(as_name, row):
+                locks.pop((key, action), None)
+        locks |= {(key, lock.action): lock for lock in added}
+    return replace(treeplex, frequencies=tuple(locks.values()))
+
+
+def _frequencies(game: "Game", group: InfosetGroup, row: Any) -> tuple[np.ndarray, list[Frequency]]:
+    """The group's infosets that chance leads to, and the frequencies that `row` gives them."""
+    where, labels, treeplex = group.where, game.labels[group.player], game.treeplexes[group.player]
     if treeplex.ties is not None or len(game.players) == 1:
         raise InputError(
             f"A frequency needs an opponent and perfect recall, and player {group.player} of "
@@ -187,13 +206,7 @@ def _with_frequencies(game: "Game", treeplex: Treeplex, group: InfosetGroup, row
     weights = group.weights.numpy(force=True).astype(float)
     if not len(infosets := group.infosets[weights > 0]):
         raise InputError(f"Chance never leads to {where}. Lock a frequency where it does.")
-    spans = list(map(treeplex.sequences_of, infosets))
-    kept = [
-        own
-        for own in treeplex.frequencies
-        if not np.array_equal(treeplex.infosets_of(own.sequences), infosets)
-        or (row and own.action not in map(as_name, row))
-    ]
+    spans, added = list(map(treeplex.sequences_of, infosets)), []
     actions = list(map(labels.actions, infosets.tolist())) if row else []
     for action, given in (row or {}).items():
         what, action = f"The frequency of {action!r} at {where}", as_name(action)
@@ -204,8 +217,8 @@ def _with_frequencies(game: "Game", treeplex: Treeplex, group: InfosetGroup, row
             if action not in own:
                 raise unknown(f"action (at infoset {labels.name(infoset)!r})", action, own)
         ends = np.array([span[own.index(action)] for span, own in zip(spans, actions, strict=True)])
-        kept.append(Frequency(where, action, float(share), ends, weights[weights > 0]))
-    return replace(treeplex, frequencies=tuple(kept))
+        added.append(Frequency(where, action, float(share), ends, weights[weights > 0]))
+    return infosets, added
 
 
 def _locked_to(treeplex: Treeplex, strategy: np.ndarray) -> Treeplex:

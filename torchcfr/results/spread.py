@@ -70,7 +70,8 @@ class Split(ABC):
             )
         raise InputError(
             f"{game.name} cannot be spread over processes: it is no batch, and no built poker or "
-            "hold'em game with cards to come. Solve it in one process, without torchrun."
+            "hold'em game with cards to come and without a weighted lock. Solve it in one process, "
+            "without torchrun."
         )
 
     def own(self, figure: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """A payoff's `Border` arranged as the kernel reads it.
 
-Shapes: B members, n prices, and M of the opponent's sequences that they are paid against.
+Shapes: n prices.
 """
 
 import math
@@ -80,20 +80,24 @@ class Borders:
             shares, least = border.shares[player], np.finfo(prices.dtype).tiny ** 0.5
             prices[..., 1, dealt] /= np.where(shares > least, shares, np.inf).take(hands, -1)
 
-        shape = len(tree.chances), 1 + int(against.max(initial=0))
-        order = (groups := boards * shape[1] + against).argsort(kind="stable")
+        opposing = self._blocks[1 - player]
+        order = (groups := boards * (1 + opposing.sequences) + against).argsort(kind="stable")
+        firsts = np.flatnonzero(np.diff(groups[order], prepend=-1))
         first_hands = self._layout.sides(player)[0].representatives[1]
         shared: dict[str, Any] = {
             "start": block.start,
             "infosets": block.infosets,
             "decisions": block.decisions(),
             "entries": block.places(border.entries[player][first_hands]),
-            "against": self._blocks[1 - player].places(np.arange(shape[1])),
-            "groups": np.bincount(1 + groups, minlength=1 + math.prod(shape)).cumsum(),
+            "groups": boards[order[firsts]].searchsorted(np.arange(len(tree.boards))),
+            "against": opposing.places(against[order[firsts]]),
+            "firsts": np.append(firsts, len(order)),
             "places": places[order],
         }
         members = prices.take(order, -1).reshape(math.prod(self._batch), 2, len(order))
-        return [tuple(PlayerBorder(**shared, prices=own, paid=np.zeros(shape))) for own in members]
+        return [
+            tuple(PlayerBorder(**shared, prices=own, paid=np.zeros(len(firsts)))) for own in members
+        ]
 
     def _locate(self, player: int, sequences: np.ndarray) -> tuple[np.ndarray, ...]:
         """[n] the board, the place and the hand of each of some sequences after the deal."""

@@ -67,18 +67,20 @@ class PlayerTree(NamedTuple):
 class PlayerBorder(NamedTuple):
     """One player's border. Its rows end the tables of `Work`, where a *place* is an index.
 
-    Shapes: n prices that the player pays, against the first M of the opponent's sequences.
+    Shapes: n prices that the player pays, in G *groups*. Those of a group lie on one board, and are
+    paid against one sequence of the opponent's.
     """
 
     start: int  # the row before the added infosets. Its first place is the empty sequence's
     infosets: int
     decisions: np.ndarray  # [0 or 1, 7] their span
     entries: np.ndarray  # [columns] the place that each column of the first board follows
-    against: np.ndarray  # [M] the places of those sequences
-    groups: np.ndarray  # [boards × M + 1] the first price on each board against each of them
+    groups: np.ndarray  # [boards + 1] the first on each board
+    against: np.ndarray  # [G] the place of each one's opposing sequence
+    firsts: np.ndarray  # [G + 1] each one's first price
     places: np.ndarray  # [n] of the sequences that have a price
     prices: np.ndarray  # [2, n] each, and that over the hand's SHARE, which its reach includes
-    paid: np.ndarray  # [boards, M] in float64, what the player's reach pays in the current pass
+    paid: np.ndarray  # [G] in float64, what the player's reach pays in the current pass
 
 
 class Work(NamedTuple):
@@ -443,29 +445,22 @@ def pay(own_border: Any, other_border: Any, values: Any, faced: Any, board: int)
     own, other = PlayerBorder(*own_border), PlayerBorder(*other_border)
     if board == 0:
         values[own.start :] = 0
-    for sequence in range(len(own.against)):
-        reach = faced[own.against[sequence]]
-        for price in group_of(own, board, sequence):
+    for group in range(own.groups[board], own.groups[board + 1]):
+        reach = faced[own.against[group]]
+        for price in range(own.firsts[group], own.firsts[group + 1]):
             values[own.places[price]] -= item(own.prices[0], price) * reach
-    for sequence in range(0 if SCORING else 1, len(other.against)):  # no update reads the empty one
-        total = 0.0
-        for price in group_of(other, board, sequence):
-            total += item(other.prices[1], price) * faced[other.places[price]]
-        other.paid[board, sequence] = total
-
-
-def group_of(border: PlayerBorder, board: int, sequence: int) -> range:
-    number = board * len(border.against) + sequence
-    return range(border.groups[number], border.groups[number + 1])
+    for group in range(other.groups[board], other.groups[board + 1]):
+        if SCORING or other.against[group] != own.start:  # no update reads the empty sequence
+            total = 0.0
+            for price in range(other.firsts[group], other.firsts[group + 1]):
+                total += item(other.prices[1], price) * faced[other.places[price]]
+            other.paid[group] = total
 
 
 def receive(other: PlayerBorder, values: Any) -> None:
     """Add what the opponent has paid on all boards, in an order that no thread changes."""
-    for sequence in range(len(other.against)):
-        total = 0.0
-        for board in range(len(other.paid)):
-            total += other.paid[board, sequence]
-        values[other.against[sequence]] += total
+    for group in range(len(other.paid)):
+        values[other.against[group]] += other.paid[group]
 
 
 def earned_in_border(border: PlayerBorder, work: Work, player: int) -> float:
