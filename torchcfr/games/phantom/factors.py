@@ -105,7 +105,7 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
     sizes = np.diff(np.flatnonzero(np.diff(keys, prepend=-1, append=-1).any(0)))
     ranks = (spans(np.zeros_like(sizes), sizes) % GROUP).astype(np.int8)
     groups = np.append(np.flatnonzero(ranks == 0), len(ranks))
-    outcomes, *earlier = (own[groups[:-1]] for own in keys)
+    outcomes, *task_stones = (own[groups[:-1]] for own in keys)
 
     def factor(player: int) -> Factor:
         counts, starts, parts = map(np.concatenate, zip(*entries[player], strict=True))
@@ -119,7 +119,7 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
             *_number_rows(starts, opening.part_lengths[parts]),
             opening.heads,
             *_pack([matrix.T if player else matrix for matrix in meetings]),
-            *_tasks(earlier[player], np.diff(bounds)),
+            *_tasks(task_stones[player], np.diff(bounds)),
         )
 
     return Factors(Endings(matrices, groups, outcomes), (factor(0), factor(1)), meetings, width)
@@ -160,7 +160,8 @@ def _open(
 def _meet(sides: Sequence[_Openings], bounds: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """[positions] the number of each one's M, and those matrices. `bounds` are in the openings."""
     found: dict[tuple[bytes, ...], int] = {}
-    numbers, meetings = [], []
+    numbers: list[int] = []
+    meetings: list[np.ndarray] = []
     for position in range(len(bounds) - 1):
         lists = [side.lists[bounds[position] : bounds[position + 1] + 1] for side in sides]
         counts = [np.diff(own) for own in lists]
@@ -186,7 +187,9 @@ def _end(
     return np.bincount(tracks.plays), starts, origins
 
 
-def _number_rows(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+def _number_rows(
+    starts: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """[entries] the number of each one's row, and [rows] the `starts` and `lengths` of those."""
     least = starts.min()
     by_start = np.zeros(starts.max() - least + 1, lengths.dtype)
