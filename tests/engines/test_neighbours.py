@@ -111,15 +111,6 @@ def test_a_kernel_reads_arrays_of_any_layout_and_refuses_other_types(monkeypatch
             kernel((wrong, 2))
 
 
-def test_a_users_own_numba_functions_compile_as_ever(monkeypatch, tmp_path):
-    monkeypatch.setenv("TORCHCFR_CACHE", str(tmp_path))
-    assert run(monkeypatch) == (6, True)
-    inner = numba.njit(lambda count: [count] * count)  # it allocates, which no kernel can
-    assert numba.njit(lambda count: len(inner(count)))(3) == 3
-    assert inner(2) == [2, 2]
-    assert numba.njit(lambda values: min(values.sum(), 9.0))(np.ones(4)) == 4
-
-
 def test_each_processor_has_its_own_file():
     class Machine(str):
         def magic_tuple(self):

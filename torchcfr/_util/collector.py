@@ -8,7 +8,9 @@ from contextlib import contextmanager
 @contextmanager
 def without_collector(lasting: bool = False) -> Iterator[None]:
     """`lasting` objects then join the oldest generation at once, without being searched."""
-    enabled = gc.isenabled()
+    if not gc.isenabled():  # the program or another thread has paused it, and will end the pause
+        yield
+        return
     gc.disable()
     try:
         yield
@@ -17,5 +19,4 @@ def without_collector(lasting: bool = False) -> Iterator[None]:
         if lasting and gc.get_freeze_count() < 1000:
             gc.freeze()
             gc.unfreeze()
-        if enabled:
-            gc.enable()
+        gc.enable()

@@ -168,6 +168,12 @@ def item(array: Any, index: Any) -> Any:
 
 
 @instruction
+def trailing_zeros(number: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return types.int64, lambda builder, number: builder.cttz(number, cgutils.false_bit)
+
+
+@instruction
 def prefetch(array: Any, index: Any) -> Any:
     """Start to bring array[index] into the second-level cache. Any index is safe."""
 

@@ -1,10 +1,8 @@
 """Kernels as a numba target of their own, which compiles in about half the time of numba's CPU.
 
-A kernel has numbers, tuples, indexing, `range` and `math`. It allocates nothing, has no inner
-functions, and calls none of NumPy's. Other numba code in the process compiles as ever.
+docs/architecture.md says what a kernel may use. Other numba code in the process compiles as ever.
 """
 
-from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -25,14 +23,19 @@ OPTIONS = {"nopython": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wr
 class _TypingContext(typing.Context):
     def __init__(self) -> None:
         super().__init__()
-        resolve = super().resolve_function_type
-        self._resolve_once = cache(lambda function, arguments: resolve(function, arguments, {}))
+        self._resolved: dict[Any, Any] = {}
 
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
         """An operator is typed once, where numba would try its overloads at every use."""
         if keywords or not isinstance(function, types.Function):
             return super().resolve_function_type(function, arguments, keywords)
-        return self._resolve_once(function, tuple(arguments))
+        if (call := (function, tuple(arguments))) not in self._resolved:
+            signature = super().resolve_function_type(function, arguments, keywords)
+            self._resolved[call] = signature, function.get_impl_key(signature)
+        signature, implementation = self._resolved[call]
+        # All targets note their choice here, so a user's own function may have replaced ours.
+        function._impl_keys[signature.args] = implementation
+        return signature
 
 
 class _Context(CPUContext):

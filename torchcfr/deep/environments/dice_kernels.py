@@ -5,10 +5,9 @@ actions come last.
 """
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from torchcfr._util.kernels.compiler import compile_kernel
-from torchcfr._util.kernels.simd import item
+from torchcfr._util.kernels.simd import item, trailing_zeros
 from torchcfr.deep.environments.base import TimeStep
 
 HAND_BITS = 16  # given its value by `compile_kernel`
