@@ -130,6 +130,27 @@ def test_threads_change_no_bit(name, monkeypatch):
     torch.testing.assert_close(*found, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("player", [0, 1])
+@pytest.mark.parametrize(
+    "make, line",
+    [
+        (spot, "allin"),
+        (batched, "check"),
+        (lambda: spot(TURN), "check/check"),
+        (lambda: spot().lock({"88/bet 5": {"call": 0.5}, "AA": {"check": 0.2}}), ""),
+        (lambda: spot().tremble(0.02), "check"),
+    ],
+)
+def test_a_gadgets_fees_are_those_of_a_best_response_in_torch(make, line, player):
+    policy, state = model(game := make()), game.without_symmetry().public_states().find(line)
+    cut, belief = state.cut(), state.beliefs(policy)[player]
+    belief = belief * torch.tensor([0, 1e-30, 1], dtype=belief.dtype).view(3, 1, 1)
+    strategy = policy[player][cut.sources[player]]
+    exact = cut.best_values(1 - player, cut.spread(player, strategy, belief))
+    for own, twin in zip(opposing_values(cut, player, strategy, belief), exact, strict=True):
+        torch.testing.assert_close(own, twin, rtol=0, atol=1e-12 * twin.abs().max().item())
+
+
 def test_a_frequency_on_every_card_takes_room_in_proportion_to_the_cards():
     game = spot(TURN).lock({"any/check/check/*": {"overall": {"check": 0.4}}})
     border = PlayerBorder(*run(game, "dcfr", "fused")._engine._sweeper._borders.members[0][0])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.devices import convert, with_float64
+from torchcfr._util.indexing import sum_into
 from torchcfr._util.precision import plain_modes
 from torchcfr.core.game import Game
 from torchcfr.core.labels import find_all
@@ -21,6 +22,7 @@ from torchcfr.core.state import Pair
 from torchcfr.core.subgames import Cut, PublicState
 from torchcfr.errors import InputError, check_amount, check_count, unknown
 from torchcfr.games.load import load_game
+from torchcfr.games.public.ranked import RootedPayoff
 from torchcfr.minimizers import Auto, Minimizer, as_minimizer
 from torchcfr.minimizers.finish import EQUATIONS_FROM
 from torchcfr.results.solution import Solution
@@ -183,7 +185,20 @@ def _strategy(game: Game, solution: Solution, player: int) -> Tensor:
 
 def opposing_values(cut: Cut, player: int, strategy: Tensor, belief: Tensor) -> Tensor:
     """[..., G] what each opposing hand earns by a best response to `strategy` [..., S]."""
-    return cut.best_values(1 - player, cut.spread(player, strategy, belief))
+    payoff, other = cut.payoff, 1 - player
+    if not (isinstance(payoff, RootedPayoff) and payoff.device.type == "cpu"):
+        return cut.best_values(other, cut.spread(player, strategy, belief))
+    # The boards traversal needs only the tables that the gadget's solve needs anyway.
+    from torchcfr.engines.fused.holdem.sweeper import BoardSweeper  # it loads numba
+
+    game = Game(cut.state.game.name, tuple(cut.treeplexes), payoff.ranked, tuple(cut.labels))
+    batch, hands = np.broadcast_shapes(strategy.shape[:-1], belief.shape[:-1]), payoff.ranked.hands
+    shares = [belief.detach()[..., hands(p)] for p in (0, 1)]  # the opponent's are not used
+    weights = [strategy.new_ones(*batch, size) for size in game.payoff.shape]
+    weights[player][:] = strategy.detach()
+    sweeper = BoardSweeper(game, batch, deal=(shares, [*map(torch.ones_like, shares)]))
+    values = sweeper.hand_values(tuple(weights))[other] * payoff.chance
+    return sum_into(belief.shape[-1], hands(other), values)
 
 
 def patched(whole: Tensor, sources: np.ndarray, part: Tensor) -> Tensor:

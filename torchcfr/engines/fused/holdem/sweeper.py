@@ -62,8 +62,12 @@ class BoardSweeper(Sweeper):
         batch: tuple[int, ...],
         inputs: Sequence[str] = ("values",),
         certifies: bool = False,
+        deal: Any = None,
     ) -> None:
-        """One that `certifies` a solve scores the strategies that the weights give in float32."""
+        """One that `certifies` a solve scores the strategies that the weights give in float32.
+
+        deal: the `shares_and_scales`, if not those of the game's ranges.
+        """
         self.game, self.batch, self._size = game, batch, math.prod(batch)
         given, dtype = game.payoff, np.dtype(f"f{game.dtype.itemsize}")
         cards = cast(RankedPayoff, cards_of(given))
@@ -74,7 +78,8 @@ class BoardSweeper(Sweeper):
         self._borders, border = None, given.border() if isinstance(given, BorderedPayoff) else None
         if border:
             self._borders = Borders(game, batch, border, cards.layout, order.trees, order.width)
-        shares, scales = (border.shares, border.scales) if border else cards.shares_and_scales()
+            deal = border.shares, border.scales
+        shares, scales = deal or cards.shares_and_scales()
         self._deals = [_by_member(shares[p], scales[p], batch, dtype) for p in (0, 1)]
         self._settings, self._certifies = tuple(map(setting_of, game.treeplexes)), certifies
         self._actions, self._locks = most_actions(game), list(map(locks_of, game.treeplexes))
