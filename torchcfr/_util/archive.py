@@ -91,12 +91,16 @@ def _bytes_of(array: np.ndarray) -> memoryview:
 def _as_json(header: Mapping[str, Any]) -> bytes | str:
     """orjson writes a game's names ten times as fast, but would turn infinity into null."""
 
-    def exact(value: Any, _: str) -> Any:
+    def exact(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: exact(item) for key, item in value.items()}
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return [*map(exact, value)]
         quick = orjson.dumps(value) if isinstance(value, list) else b"null"
         return orjson.Fragment(json.dumps(value) if b"null" in quick else quick)
 
     try:
-        return orjson.dumps(packed(header, exact))
+        return orjson.dumps(exact(header))
     except orjson.JSONEncodeError:  # text that is no valid Unicode, or a key that is no text
         return json.dumps(header)
 

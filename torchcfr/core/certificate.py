@@ -47,7 +47,8 @@ class Certificate:
 
     def scaled(self, exponent: Tensor) -> Game | None:
         """`game`, with its payoffs divided by 2 to this power [...], if it can be."""
-        offset = exponent.new_zeros(*np.shape(self.largest), self._width, dtype=torch.float64)
+        assert self.largest is not None
+        offset = exponent.new_zeros(*self.largest.shape, self._width, dtype=torch.float64)
         return self.game.rescaled(offset, exponent)
 
     def report(self, scores: Scores, strategies: Strategies) -> Scores:
