@@ -229,6 +229,29 @@ def test_chance_need_not_play_to_every_leaf(public):
     assert scores.value.item() == pytest.approx(1, abs=1e-3) and scores.exploitability < 1e-3
 
 
+def test_a_rare_leaf_is_solved_to_the_target_in_its_own_units():
+    def rules(history):
+        if not history:
+            return torchcfr.Chance({"common": 1 - 1e-7, "rare": 1e-7})
+        if len(history) == 1:
+            return torchcfr.Decision(0, history[0], ["go"])
+        if len(history) < 4:
+            return torchcfr.Decision(len(history) % 2, f"{history[0]} guess", [0, 1])
+        return (history[0] == "rare") * [[3, -1], [-2, 1]][history[2]][history[3]]
+
+    limited = cut(torchcfr.python_game(rules), ExactValues(target=1e-6), depth=1)
+    policy = solve_in_parts(limited, iterations=2)
+    firsts = [policy[player, "rare guess"]["0"] for player in (0, 1)]
+    assert firsts == pytest.approx([3 / 7, 2 / 7], abs=1e-4)
+
+
+def test_a_single_leaf_leaves_its_subgame_as_it_was():
+    game = as_game(random_tree(3))
+    leaf = cut(game, zeros, depth=1).leaves.states[0]
+    cut(game, EXACT, where=lambda state: state == leaf)
+    assert game.subgame(leaf, random_policy(game)).name.endswith(leaf.where)
+
+
 def test_gradients_pass_through_a_module_and_not_into_it():
     network, payoffs = Network(3).double(), KUHN.terminal_payoffs().requires_grad_()
 

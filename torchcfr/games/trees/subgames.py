@@ -143,7 +143,8 @@ class TreeState(PublicState):
 
     @classmethod
     def join(cls, states: Sequence[Any]) -> list[PublicState]:
-        return [JoinedStates(states[0].states, [state.index for state in states])]
+        indices = [state.index for state in states]
+        return [JoinedStates(states[0].states, indices) if len(states) > 1 else states[0]]
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, TreeState) and other.states is self.states:

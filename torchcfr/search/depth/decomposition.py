@@ -35,7 +35,7 @@ def solve_in_parts(
 ) -> Policy:
     """A policy of `game` without its depth limit, and with its beliefs, locks and tremble.
 
-    `algo` runs `iterations` above the limit. The subgames below are then solved again, to `target`,
+    `algo` runs `iterations` above the limit. Each subgame below is then solved again, to `target`,
     so that no opposing hand earns more there than it did on average over those iterations.
     The default is `DCFR(alpha=5, beta=0, gamma=4)`.
     """
@@ -60,7 +60,10 @@ def solve_in_parts(
         whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.as_subgame.cut
         trunk = above.treeplexes[player].normalize(reach[..., above.num_hands(player) :])
         whole[..., above.sources[player][1:]] = to_source(trunk[..., 1:])
-        tables = to_source(limited.leaves.reach(player, reach)), to_source(values)
+        beliefs = limited.leaves.reach(player, reach)
+        # A part's error is the sum of its leaves'. However rare, each leaf is to weigh 1 in it.
+        met = limited.leaves.meet(1 - player, beliefs).sum(-1, keepdim=True).clamp(max=1)
+        tables = tuple(to_source(table / (met + (met == 0))) for table in (beliefs, values))
         for part, cut in parts:
             found = part.pick(tables[::-1] if player else tables)
             belief, held, sources = found[player], found[1 - player], cut.sources[player][1:]
