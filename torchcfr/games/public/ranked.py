@@ -6,7 +6,7 @@ Shapes: R rows and B boards of a street, N hands of the deck's, H of a player's,
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from torchcfr._util.indexing import added, sum_into, take
 from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.locks import Locks, in_runs
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
-from torchcfr.games.public.showdown import RankedLayout
+from torchcfr.games.public.showdown import Dealer, RankedLayout
 
 # Added to a hand's share of its range in its own utilities. It changes no result, but a hand of
 # weight 0 still learns to play, as the gradient to that weight needs, and float32 cannot underflow.
@@ -136,48 +136,30 @@ class RankedPayoff(Payoff):
 
     def deal(self) -> tuple[list[Tensor], Tensor]:
         """Each hand's share [..., H] of its range, and that [..., 1] of pairs that can meet."""
-        hands, (mine, theirs), twins = self._hands()
-        weights = [take(own, index) for own, index in zip(self.ranges, hands, strict=True)]
-        first, second = (weight / weight.sum(-1, keepdim=True) for weight in weights)
-        if self.layout.matchups is not None:
-            met = self.table(0, 0).showdown.met(second)
-            return [first, second], (first * met).sum(-1, keepdim=True)
-        # As in `Showdown.met`, whose matrices of cards would outweigh a small river's state.
-        by_card = sum_into(len(self.layout.deck.holds), theirs, torch.cat([second, second], -1))
-        blocked = take(by_card, mine).unflatten(-1, (2, -1)).sum(-2)
-        met = second.sum(-1, keepdim=True) - blocked + take(pad(second, (0, 1)), twins)
-        return [first, second], (first * met).sum(-1, keepdim=True)
+        return self._dealer().deal(self.ranges, take, sum_into)
 
     def shares_and_scales(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """[..., H] in float64, each hand's share of its range, and the factor of its utilities.
 
-        It is `deal` for the CPU's kernels, in NumPy: torch would take as long as a small solve.
+        They are for the CPU's kernels, and in NumPy: torch would take as long as a small solve.
         """
-        layout, ranges = self.layout, [own.numpy(force=True) for own in self.ranges]
-        weights = (own.take(hands, -1) for own, hands in zip(ranges, layout.hands, strict=True))
-        first, second = (own / own.sum(-1, float, keepdims=True) for own in weights)
-        if layout.matchups is not None:
-            met = second @ layout.matchups[0][np.ix_(*layout.hands)].T
-        else:
-            by_card = np.zeros((*second.shape[:-1], len(layout.deck.holds)))
-            np.add.at(by_card.T, layout.blockers(1), second.T[:, None])
-            twins = layout.twins(0)
-            same = second.take(twins, -1, mode="clip") * (twins < second.shape[-1])
-            met = 1 - by_card.take(layout.blockers(0), -1).sum(-1) + same
-        meeting = (first * met).sum(-1, keepdims=True)
-        return [first, second], [(first + FLOOR) / meeting, (second + FLOOR) / meeting]
+        ranges = [own.numpy(force=True) for own in self.ranges]
+        shares, meeting = self.layout.dealer.deal(ranges, _take_in_float64, _sum_into)
+        return shares, [(share + FLOOR) / meeting for share in shares]
 
     def hands(self, player: int) -> Tensor:
         """[H] the player's, out of the deck's."""
-        return self._hands()[0][player]
+        return cast(Tensor, self._dealer().hands[player])
 
-    def _hands(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
-        """Each player's hands [H] and their blockers [2 H], and the first player's twins."""
-        if (key := ("hands", self.device)) not in self.cache:
-            tensor, hands = partial(torch.as_tensor, device=self.device), self.layout.hands
+    def _dealer(self) -> Dealer:
+        """The layout's, in tensors."""
+        if (key := ("dealer", self.device, self.dtype)) not in self.cache:
+            *pairs, count, matchups = self.layout.dealer
+            tensor = partial(torch.as_tensor, device=self.device)
             with plain_tensors():
-                cards = [tensor(self.layout.blockers(player).T.ravel()) for player in (0, 1)]
-                self.cache[key] = [*map(tensor, hands)], cards, tensor(self.layout.twins(0))
+                hands, blockers, shared = ([*map(tensor, pair)] for pair in pairs)
+                matchups = None if matchups is None else tensor(matchups, dtype=self.dtype)
+                self.cache[key] = Dealer(hands, blockers, shared, count, matchups)
         return self.cache[key]
 
     def table(self, player: int, street: int) -> Table:
@@ -247,6 +229,16 @@ class RankedPayoff(Payoff):
         multiply(self.layout, player, rooted, earned)
         utility[..., 0] = (earned[..., 1 : 1 + count] * own).sum(-1)
         np.multiply(earned[..., 1 + count :], own.take(hands[player], -1), out=utility[..., 1:])
+
+
+def _take_in_float64(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    return values.take(index, -1).astype(float, copy=False)
+
+
+def _sum_into(size: int, index: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    sums = np.zeros((*terms.shape[:-1], size))
+    np.add.at(sums.T, index, terms.T)
+    return sums
 
 
 @dataclass(frozen=True, eq=False)

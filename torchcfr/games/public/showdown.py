@@ -7,7 +7,7 @@ with either of its blockers. Shapes are those of `layout.py`, with G hands of th
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -69,6 +69,34 @@ class RankedStreet(Street):
         return self.sides[player].terminals[self.num_folds :]
 
 
+class Dealer(NamedTuple):
+    """Which hands can meet, in NumPy's arrays or in tensors. Each list has both players'."""
+
+    hands: list[Any]  # [H] out of the deck's
+    blockers: list[Any]  # [2, H]
+    shared: list[Any]  # where the player has each of the hands that both have
+    num_blockers: int
+    matchups: Any  # [H, G] the weight with which two hands meet, or None if the blockers say it
+
+    def deal(self, ranges: Sequence[Any], take: Any, sum_into: Any) -> tuple[list[Any], Any]:
+        """`RankedPayoff.deal`, with the functions of `_util/indexing.py` or their like in NumPy."""
+
+        def total(values: Any) -> Any:
+            return values.sum(-1)[..., None]
+
+        def by_blocker(share: Any, blockers: Any) -> Any:
+            high, low = (sum_into(self.num_blockers, own, share) for own in blockers)
+            return high + low
+
+        shares = first, second = [own / total(own) for own in map(take, ranges, self.hands)]
+        if self.matchups is not None:
+            return shares, total(first * (second @ self.matchups.T))
+        mine, theirs = map(by_blocker, shares, self.blockers)
+        # The very same hand has both blockers, and so is taken away twice.
+        same = take(first, self.shared[0]) * take(second, self.shared[1])
+        return shares, 1 - total(mine * theirs) + total(same)
+
+
 @dataclass(frozen=True, eq=False)
 class RankedLayout(Layout):
     """The layout of a game of cards. Each of its blocks is a single decision."""
@@ -93,6 +121,13 @@ class RankedLayout(Layout):
         """[N] whether each of the deck's hands is among a player's `hands`."""
         first, second = (np.bincount(own, minlength=len(self.deck.hands)) > 0 for own in self.hands)
         return first, second
+
+    @cached_property
+    def dealer(self) -> Dealer:
+        (own,) = ((twins := self.twins(0)) < len(self.hands[1])).nonzero()
+        blockers = [self.blockers(player).T.copy() for player in (0, 1)]
+        matchups = None if self.matchups is None else self.matchups[0][np.ix_(*self.hands)]
+        return Dealer([*self.hands], blockers, [own, twins[own]], len(self.deck.holds), matchups)
 
     def showdown(self, player: int, street: int, boards: slice, device: torch.device) -> "Showdown":
         listed = street == 0 and self.matchups is not None
