@@ -171,8 +171,9 @@ def _check_memory(
     if task.compress and (start is None or alike):  # these and the state's are of half the size
         arrays = (arrays - STATE_ARRAYS) / 2
     arrays += any(treeplex.locked is not None for treeplex in game.treeplexes)
-    warm = not (start is None or resumed)  # which is worked out in torch on any engine
-    needed = (TorchEngine if warm or answer_type(game).in_torch else engine).bytes(task)
+    warm = not (start is None or resumed)  # which, like a joint average, is worked out in torch
+    in_torch = warm or has_joint(game, algo) or answer_type(game).in_torch
+    needed = (TorchEngine if in_torch else engine).bytes(task)
     if game.device.type == "cpu":
         needed += sum(bytes_to_expand(treeplex.locked) for treeplex in game.treeplexes)
 

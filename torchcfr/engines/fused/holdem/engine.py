@@ -14,12 +14,15 @@ from torch import Tensor
 from torchcfr._util.kernels.simd import converts_halves
 from torchcfr._util.kernels.stored import as_array
 from torchcfr.compiler import programs
+from torchcfr.compiler.tracing import Program
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.state import Pair, Scores, State
 from torchcfr.engines.base import Task, payoff_obstacle
+from torchcfr.engines.eager import TorchEngine
 from torchcfr.engines.fused.base import FusedEngine
 from torchcfr.engines.fused.holdem.sweeper import PLAYERS, BoardSweeper, Run, routine_of
+from torchcfr.engines.fused.holdem.traversal import WIDEST
 from torchcfr.errors import InputError
 from torchcfr.games.limits import FEWEST_MATCHED
 from torchcfr.games.public.bordered import BorderedPayoff, cards_of
@@ -30,6 +33,7 @@ from torchcfr.minimizers.infoset import STATE
 
 # How kernels see the arrays of a state in 16 bits.
 HALVES = {name: as_array(torch.zeros(1, dtype=dtype)).dtype for name, dtype in COMPRESSED.items()}
+HAND_BYTES = 36  # for each hand on each board: its column, strength and fields, as they are sorted
 
 
 class HoldemEngine(FusedEngine):
@@ -46,10 +50,7 @@ class HoldemEngine(FusedEngine):
         updates = task.updates(from_reach=True)
         self._task, self._matching, self._turns = task, self.matches(task), np.arange(len(updates))
         self._reads = {name for update in updates for name in update.reads}
-        # Where nothing reads the values, nothing is passed up to them, and they stay the utility.
-        self._utility = self._reads >= {"utility", "values"}  # whether it needs its own table
-        inputs = ["values", *["utility"] * self._utility, *programs.passed_up(updates)]
-        self._sweeper = sweeper = BoardSweeper(self.game, self.batch, inputs)
+        self._sweeper = sweeper = BoardSweeper(self.game, self.batch, _inputs_of(updates))
 
         if self._matching:
             updates += [programs.extension(setting) for setting in task.settings]
@@ -78,12 +79,27 @@ class HoldemEngine(FusedEngine):
         return wanted and algo.alternating and _is_plain(task) and programs.plays_regrets(task.rule)
 
     @classmethod
+    def bytes(cls, task: Task) -> int:
+        if any("counterfactual_reach" in update.reads for update in task.updates(from_reach=True)):
+            return super().bytes(task) + TorchEngine.bytes(task)  # torch finds that reach
+        # Simultaneous updates face a copy of the first player's strategy.
+        return super().bytes(task) + task.array_bytes * (not task.minimizer.alternating)
+
+    @classmethod
     def buffer_bytes(cls, task: Task) -> int:
-        """Each thread has the reach and the values on one board of each street, in float64."""
+        """The sorted hands, and each thread's `Work` and sums, in the certificate's float64."""
         layout = cast(RankedPayoff, cards_of(task.game.payoff)).layout
-        rows = sum(max(side.height for side in street.sides) for street in layout.streets)
-        jobs = math.prod(task.batch) * len(layout.streets[-1].boards)
-        return min(torch.get_num_threads(), jobs) * 2 * rows * max(map(len, layout.hands)) * 8
+        inputs, streets = len(_inputs_of(task.updates(from_reach=True))), layout.streets
+        reaches = 2 if isinstance(task.game.payoff, BorderedPayoff) else 1
+        rows = (reaches + inputs) * sum(max(side.height for side in own.sides) for own in streets)
+        rows += 2 * 4 * WIDEST  # the lanes in which a sweep faces and wins
+        for street in streets[1:]:  # a line has both reaches, and a sum for each halving of parts
+            sums = 1 + len(street.boards).bit_length() * (street is streets[1])
+            rows += (2 + inputs * sums) * len(street.sides[0].entries)
+        threads = min(torch.get_num_threads(), math.prod(task.batch) * len(streets[-1].boards))
+        hands = sum(len(street.boards) for street in streets) * sum(map(len, layout.hands))
+        pitch = max(map(len, layout.hands)) + 2 * WIDEST
+        return hands * HAND_BYTES + threads * rows * pitch * 8
 
     def advance(self, state: State, schedule: Tensor) -> State:
         state = replace(state, strategy=()) if self._matching else state
@@ -149,13 +165,20 @@ class HoldemEngine(FusedEngine):
     def iteration(self, states: Any) -> tuple[Any, ...]:
         arrays = [dict(zip(STATE, state, strict=True)) for state in states]
         given = (tuple(own[name][0] for own in arrays) for name in ("strategy", "average"))
-        return self._sweeper.bind(self._updates, arrays)(0, 0), PLAYERS, self._utility, *given
+        utility = "utility" in self._sweeper.form.inputs
+        return self._sweeper.bind(self._updates, arrays)(0, 0), PLAYERS, utility, *given
 
     def evaluation(self, weights: Any, scores: np.ndarray) -> tuple[Any, ...]:
         return self._sweeper.evaluation(weights, scores)
 
     def _rows(self, tensor: Tensor) -> np.ndarray:
         return self._sweeper.rows(tensor)
+
+
+def _inputs_of(updates: Sequence[Program]) -> list[str]:
+    """The tables that these read from below. If none reads the values, those stay the utility."""
+    reads = {name for update in updates for name in update.reads}
+    return ["values", *["utility"] * (reads >= {"utility", "values"}), *programs.passed_up(updates)]
 
 
 def _is_plain(task: Task) -> bool:
