@@ -249,7 +249,12 @@ def test_a_saved_game_is_read_on_demand(tmp_path, monkeypatch, make, line, infos
         monkeypatch.setattr(module, name, 0)
     monkeypatch.setattr(wide, "SEQUENCES", 0)
     monkeypatch.setattr(wide, "BLOCK", 0)
-    monkeypatch.setattr(saving.Member, "read", None)  # dcfr keeps no other arrays
+
+    def read(member, read=saving.Member.read):
+        assert not member.name.startswith(saving.STATE)  # dcfr keeps no other arrays
+        return read(member)
+
+    monkeypatch.setattr(saving.Member, "read", read)
     loaded = Solution.load(tmp_path / "saved")
     assert (loaded.strategy(infoset), line and loaded.node(line).holdings().rows()) == expected
     assert "policy" not in vars(loaded)
