@@ -565,6 +565,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("policy's items", ANY, lambda x: dict(x.policy.items()), COPY),
     ("policy's strategy", (Tree,), lambda x: x.policy[next(iter(x.table))], PASSES),
     ("node", (Spot,), lambda x: x.solution.node("check").holdings(), PASSES),
+    ("node's strategy", (Spot,), lambda x: x.solution.node("check").strategy(), PASSES),
     ("save", ANY, lambda x: x.solution.save(x.folder / "new.npz"), WRITE),
     ("Solution.load", ANY, lambda x: Solution.load(x.npz), READ),
     ("export to CSV", ANY, lambda x: x.solution.export(x.folder / "new.csv"), CSV_OUT),

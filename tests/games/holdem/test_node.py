@@ -16,6 +16,7 @@ from torchcfr.experiment.command import launch
 from torchcfr.experiment.holdem_grid import draw_grid
 from torchcfr.games.holdem import holdem
 from torchcfr.games.holdem.cards import CARDS
+from torchcfr.games.holdem.evaluation import Evaluation
 
 TURN = "Qh7h4h9h", 10, 30, "AA,KQs:0.5", "AKs,QQ:0.25,T8s", "50%", "a"
 FLOP = "Qs7s2s", 10, 10, "AKs,JJ:0.5", "AA,T9s", "a", "a"
@@ -179,3 +180,15 @@ def test_command(tmp_path, capsys):
     assert "ev call" in (tmp_path / "run/node.csv").read_text()
     assert launch(["game=holdem", "game.bets=0.5", f"hydra.run.dir={tmp_path / 'bad'}"]) != 0
     assert "ambiguous" in capsys.readouterr().err and not (tmp_path / "bad").exists()
+
+
+@pytest.mark.parametrize("lock", [{}, {"any": {"check": 1.0}}])
+@pytest.mark.parametrize("line", ["", "bet", "bet/allin", "check/check/2c", "bet/call/Ks/check"])
+def test_the_strategy_is_that_of_the_holdings_and_needs_no_values(line, lock, monkeypatch):
+    game = played(TURN).game.lock(lock) if lock else played(TURN).game
+    policy = solve(game, "dcfr", 3, engine="torch").policy
+    held = game.node(policy, line).holdings()
+    monkeypatch.delattr(Evaluation, "_values")
+    for hands in None, held.hands[-1]:
+        expected = held.average(hands)["strategy"]
+        assert game.node(policy, line).strategy(hands) == pytest.approx(expected, abs=1e-12)

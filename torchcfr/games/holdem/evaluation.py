@@ -99,6 +99,17 @@ class Evaluation:
         costs = np.array(after) - before
         return np.concatenate([figures[:4, numbers[node]], shares, evs - costs[:, None]])
 
+    def play_at(self, node: BettingNode, board: int) -> Tensor:
+        """[2 + A, H] the acting player's reach, the reach that it meets, and the strategy.
+
+        Unlike `at`, it needs no pass over the later streets.
+        """
+        player, level = node.player, self.tree.level(node)
+        mine, theirs = (self._reach(p, [node], board) for p in (player, 1 - player))
+        met = _met(self._table(player, level, board).showdown, theirs)
+        rows = [child.rows[player] for child in node.children]
+        return torch.cat([mine, met, self._board_play(player, level, board)[0][rows, 0]])
+
     def staked(self, player: int, node: BettingNode) -> float:
         """What turns a payoff into an EV, by which a fold is 0."""
         return self.tree.spot.staked(player, node.spent[player])

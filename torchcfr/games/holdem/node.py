@@ -68,28 +68,21 @@ class Holdings:
 
         "strategy_by_combos" is weighted by reach, without card removal, as a locked frequency is.
         """
-        chosen = torch.ones(len(self.hands), dtype=torch.bool)
-        if items is not None:
-            names = {HANDS[hand] for hand in np.flatnonzero(select(items, "the hands"))}
-            chosen = torch.tensor([hand in names for hand in self.hands], dtype=torch.bool)
-        if not chosen.any():
-            raise InputError(f"This player has no hand in {items!r} here. Choose from `hands`.")
-        # Hands that never get here still have a strategy.
-        options = self.frequency * chosen, chosen & self.ev.isfinite(), self.reach * chosen, chosen
-        weights, combos = (next(filter(torch.any, own)).double() for own in (options, options[2:]))
+        chosen = _chosen(self.hands, items)
+        weights = _weights(chosen, self.frequency, self.ev.isfinite(), self.reach)
+        combos = _weights(chosen, self.reach)
 
-        def mean(values: Tensor, weights: Tensor = weights) -> Any:
-            used = weights > 0
-            return (weights[used] @ values[used] / weights.sum()).tolist()
+        def by_action(values: Tensor, weights: Tensor) -> dict[str, float]:
+            return dict(zip(self.actions, _mean(values, weights), strict=True))
 
         return {
             "reach": self.reach[chosen].sum().item(),
             "frequency": self.frequency[chosen].sum().item(),
-            "equity": mean(self.equity),
-            "ev": mean(self.ev),
-            "strategy": dict(zip(self.actions, mean(self.strategy), strict=True)),
-            "strategy_by_combos": dict(zip(self.actions, mean(self.strategy, combos), strict=True)),
-            "action_ev": dict(zip(self.actions, mean(self.action_ev), strict=True)),
+            "equity": _mean(self.equity, weights),
+            "ev": _mean(self.ev, weights),
+            "strategy": by_action(self.strategy, weights),
+            "strategy_by_combos": by_action(self.strategy, combos),
+            "action_ev": by_action(self.action_ev, weights),
         }
 
     def rows(self) -> list[dict[str, Any]]:
@@ -158,7 +151,13 @@ class Node:
         """Action name -> probability, for the acting player's range or some `hands` of it."""
         if self.player is None:
             raise InputError(f"No player acts {self._place.where}. Follow a line to a decision.")
-        return self.holdings().average(hands)["strategy"]
+        place = self._place
+        held, stored = place.hands(self.player)
+        figures = self._evaluation.play_at(place.node, place.board)[:, stored]
+        reach, met, strategy = figures[0], figures[1], figures[2:].T
+        chosen = _chosen([HANDS[hand] for hand in held.tolist()], hands)
+        weights = _weights(chosen, reach * met, met > 0, reach)
+        return dict(zip(self.actions, _mean(strategy, weights), strict=True))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write both players' hands at this node to a .csv or a .json file."""
@@ -194,6 +193,30 @@ class Node:
         if self.player is not None:
             ahead = f"{PLAYERS[self.player]} to {', '.join(self.actions)}"
         return f"Node({self.line!r}, board {self.board or None}, pot {self.pot}, {ahead})"
+
+
+def _chosen(hands: list[str], items: str | None) -> Tensor:
+    """[H] whether each hand is among the `items`, which by default are all."""
+    chosen = torch.ones(len(hands), dtype=torch.bool)
+    if items is not None:
+        names = {HANDS[hand] for hand in np.flatnonzero(select(items, "the hands"))}
+        chosen = torch.tensor([hand in names for hand in hands], dtype=torch.bool)
+    if not chosen.any():
+        raise InputError(f"This player has no hand in {items!r} here. Choose from `hands`.")
+    return chosen
+
+
+def _weights(chosen: Tensor, *options: Tensor) -> Tensor:
+    """[H] the first option that weighs some `chosen` hand, or else equal weights for those.
+
+    Hands that never get here still have a strategy.
+    """
+    return next(filter(torch.any, (own * chosen for own in options)), chosen).double()
+
+
+def _mean(values: Tensor, weights: Tensor) -> Any:
+    used = weights > 0
+    return (weights[used] @ values[used] / weights.sum()).tolist()
 
 
 def _frame(records: list[dict[str, Any]]) -> "DataFrame":
