@@ -154,12 +154,12 @@ class RankedPayoff(Payoff):
     def _dealer(self) -> Dealer:
         """The layout's, in tensors."""
         if (key := ("dealer", self.device, self.dtype)) not in self.cache:
-            *pairs, count, matchups = self.layout.dealer
+            hands, blockers, *places, matchups, count = self.layout.dealer
             tensor = partial(torch.as_tensor, device=self.device)
             with plain_tensors():
-                hands, blockers, shared = ([*map(tensor, pair)] for pair in pairs)
+                hands, blockers, places = ([*map(tensor, own)] for own in (hands, blockers, places))
                 matchups = None if matchups is None else tensor(matchups, dtype=self.dtype)
-                self.cache[key] = Dealer(hands, blockers, shared, count, matchups)
+                self.cache[key] = Dealer._make([hands, blockers, *places, matchups, count])
         return self.cache[key]
 
     def table(self, player: int, street: int) -> Table:

@@ -74,9 +74,11 @@ class Dealer(NamedTuple):
 
     hands: list[Any]  # [H] out of the deck's
     blockers: list[Any]  # [2, H]
-    shared: list[Any]  # where the player has each of the hands that both have
-    num_blockers: int
+    twice: Any  # [2 G] the second player's hands, once for each of their blockers
+    twins: Any  # [H] where the second player has each of the first's hands, if `shared`
+    shared: Any  # [H]
     matchups: Any  # [H, G] the weight with which two hands meet, or None if the blockers say it
+    num_blockers: int
 
     def deal(self, ranges: Sequence[Any], take: Any, sum_into: Any) -> tuple[list[Any], Any]:
         """`RankedPayoff.deal`, with the functions of `_util/indexing.py` or their like in NumPy."""
@@ -84,17 +86,14 @@ class Dealer(NamedTuple):
         def total(values: Any) -> Any:
             return values.sum(-1)[..., None]
 
-        def by_blocker(share: Any, blockers: Any) -> Any:
-            high, low = (sum_into(self.num_blockers, own, share) for own in blockers)
-            return high + low
-
         shares = first, second = [own / total(own) for own in map(take, ranges, self.hands)]
         if self.matchups is not None:
             return shares, total(first * (second @ self.matchups.T))
-        mine, theirs = map(by_blocker, shares, self.blockers)
-        # The very same hand has both blockers, and so is taken away twice.
-        same = take(first, self.shared[0]) * take(second, self.shared[1])
-        return shares, 1 - total(mine * theirs) + total(same)
+        # As in `Showdown.met`, whose matrices of cards would outweigh a small river's state.
+        (high, low), theirs = self.blockers
+        by_card = sum_into(self.num_blockers, theirs.ravel(), take(second, self.twice))
+        met = total(second) - (take(by_card, high) + take(by_card, low))
+        return shares, total(first * (met + take(second, self.twins) * self.shared))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +123,12 @@ class RankedLayout(Layout):
 
     @cached_property
     def dealer(self) -> Dealer:
-        (own,) = ((twins := self.twins(0)) < len(self.hands[1])).nonzero()
+        hands, twins, count = [*self.hands], self.twins(0), len(self.hands[1])
         blockers = [self.blockers(player).T.copy() for player in (0, 1)]
-        matchups = None if self.matchups is None else self.matchups[0][np.ix_(*self.hands)]
-        return Dealer([*self.hands], blockers, [own, twins[own]], len(self.deck.holds), matchups)
+        twice, shared = np.arange(2 * count) % count, twins < count
+        twins[~shared] = 0
+        matchups = None if self.matchups is None else self.matchups[0][np.ix_(*hands)]
+        return Dealer(hands, blockers, twice, twins, shared, matchups, len(self.deck.holds))
 
     def showdown(self, player: int, street: int, boards: slice, device: torch.device) -> "Showdown":
         listed = street == 0 and self.matchups is not None
