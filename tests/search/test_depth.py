@@ -245,6 +245,13 @@ def test_a_rare_leaf_is_solved_to_the_target_in_its_own_units():
     assert firsts == pytest.approx([3 / 7, 2 / 7], abs=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_parts_in_float32_meet_a_target_below_its_rounding():
+    limited = cut(KUHN.to(dtype="float32"), lambda *beliefs: beliefs, depth=1)
+    policy = solve_in_parts(limited, iterations=5, target=1e-11)
+    assert policy.strategies[0].dtype == torch.float32
+
+
 def test_a_single_leaf_leaves_its_subgame_as_it_was():
     game = as_game(random_tree(3))
     leaf = cut(game, zeros, depth=1).leaves.states[0]

@@ -145,6 +145,7 @@ def resolve_cut(
     values: [..., G] counterfactual values against that belief, as `opposing_values` gives them.
     """
     game = gadget(cut, player, belief, values, method)
+    game = game.to(with_float64(game.device), torch.float64)  # its hands' errors add up
     return _solve_gadget(game, player, algo, target, iterations)
 
 

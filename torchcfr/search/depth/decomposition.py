@@ -69,7 +69,7 @@ def solve_in_parts(
             belief, held, sources = found[player], found[1 - player], cut.sources[player][1:]
             if len(sources) and belief.any():
                 played = resolve_cut(cut, player, belief, held, "resolve", target=target)
-                whole[..., sources] = played[..., 1:]
+                whole[..., sources] = to_source(played[..., 1:])
         if isinstance(uncut, Subgame):
             whole = whole[..., uncut.origin.sources[player]]
         strategies.append(convert(whole, uncut.device, uncut.dtype))
