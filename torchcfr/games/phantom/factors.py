@@ -76,6 +76,15 @@ class _Openings(NamedTuple):
     parts: Tracks  # the first lane of each; its play is its position
     part_lanes: np.ndarray  # [parts] that lane's number
     part_lengths: np.ndarray  # [parts]
+    lengths: np.ndarray  # [sequences + heads] of the row with each start, or 0; `_end` fills it
+
+
+class _Entries(NamedTuple):
+    """One player's, ending by ending."""
+
+    counts: np.ndarray  # [endings]
+    starts: np.ndarray  # [entries] of their rows
+    lanes: np.ndarray  # [entries]
 
 
 def factorise(players: tuple[Infosets, Infosets]) -> Factors:
@@ -108,15 +117,14 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
     outcomes, *task_stones = (own[groups[:-1]] for own in keys)
 
     def factor(player: int) -> Factor:
-        counts, starts, parts = map(np.concatenate, zip(*entries[player], strict=True))
-        entries[player].clear()
-        opening, moved = openings[player], spans(_bounds(counts)[order], counts := counts[order])
-        bounds, starts, parts = _bounds(counts)[groups], starts[moved], parts[moved]
+        opening = openings[player]
+        counts, lanes, *rows = _sort(entries[player], order, opening)
+        bounds = _bounds(counts)[groups]
         return Factor(
             bounds,
             ranks.repeat(counts),
-            opening.part_lanes[parts],
-            *_number_rows(starts, opening.part_lengths[parts]),
+            lanes,
+            *rows,
             opening.heads,
             *_pack([matrix.T if player else matrix for matrix in meetings]),
             *_tasks(task_stones[player], np.diff(bounds)),
@@ -154,7 +162,8 @@ def _open(
     openings = (_bounds(np.bincount(positions))[positions] + ranks_within(positions))[tracks.plays]
     lanes = (part_lanes[parts] + ranks[numbers])[np.argsort(openings, kind="stable")]
     lists, widths = _bounds(np.bincount(openings)), np.diff(position_bounds)
-    return _Openings(lists, lanes, widths, heads, firsts, part_lanes, lengths)
+    row_lengths = np.zeros(infosets.treeplex.num_sequences + len(heads), np.int16)
+    return _Openings(lists, lanes, widths, heads, firsts, part_lanes, lengths, row_lengths)
 
 
 def _meet(sides: Sequence[_Openings], bounds: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -175,27 +184,36 @@ def _meet(sides: Sequence[_Openings], bounds: np.ndarray) -> tuple[np.ndarray, l
     return np.array(numbers), meetings
 
 
-def _end(
-    infosets: Infosets, turns: list[Ply], opening: _Openings, first: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For the positions from `first` on: how many rows each ending has, their starts and parts."""
+def _end(infosets: Infosets, turns: list[Ply], opening: _Openings, first: int) -> _Entries:
+    """A player's entries in the positions from `first` on."""
     parts = opening.parts
     parts = parts.take((parts.plays >= first) & (parts.plays < first + CHUNK))
     tracks = follow(infosets, turns, parts._replace(plays=parts.plays - first))
     order = np.argsort(tracks.plays, kind="stable")
-    starts, origins = (own[order].astype(np.int32) for own in (tracks.sequences, tracks.origins))
-    return np.bincount(tracks.plays), starts, origins
+    starts, origins = tracks.sequences[order], tracks.origins[order]
+    opening.lengths[starts] = opening.part_lengths[origins]
+    counts = np.bincount(tracks.plays).astype(np.int16)
+    return _Entries(counts, starts.astype(np.int32), opening.part_lanes[origins])
 
 
-def _number_rows(
-    starts: np.ndarray, lengths: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """[entries] the number of each one's row, and [rows] the `starts` and `lengths` of those."""
-    least = starts.min()
-    by_start = np.zeros(starts.max() - least + 1, lengths.dtype)
-    by_start[starts - least] = lengths
-    numbers, distinct = np.cumsum(by_start > 0, dtype=np.int32) - 1, np.flatnonzero(by_start)
-    return numbers[starts - least], (distinct + least).astype(np.int32), by_start[distinct]
+def _sort(chunks: list[_Entries], order: np.ndarray, opening: _Openings) -> tuple[np.ndarray, ...]:
+    """With the endings in this `order`: their counts, and a factor's `lanes` to `lengths`.
+
+    It uses up the `chunks` one at a time, since an index of all entries would take gigabytes.
+    """
+    counts = np.concatenate([chunk.counts for chunk in chunks])[order]
+    firsts, size = np.empty_like(order), len(opening.lengths)
+    firsts[order] = _bounds(counts)[:-1]
+    numbers = np.cumsum(opening.lengths > 0, dtype=np.int32) - 1
+    lanes, rows = np.empty(counts.sum(), np.int16), np.empty(counts.sum(), np.int32)
+    while chunks:
+        chunk = chunks.pop()
+        firsts, own = np.split(firsts, [-len(chunk.counts)])
+        places = spans(own, chunk.counts)
+        lanes[places], rows[places] = chunk.lanes, numbers[chunk.starts]
+    starts = np.flatnonzero(opening.lengths).astype(np.int32)
+    starts[starts >= size - len(opening.heads)] -= size
+    return counts, lanes, rows, starts, opening.lengths[starts]
 
 
 def _pack(meetings: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
