@@ -149,20 +149,25 @@ class Auto(Minimizer):
         if _in_place(state, judge) and calm and _stands_still(judge, *scores):
             _forget(state, judge)
             memory = {**memory, "restart": torch.full_like(memory["restart"], t), "peak": best}
-            return _keep(replace(state, memory=memory), judge, current < memory["record"], current)
+            keeps = current < memory["record"]
+            return _keep(replace(state, memory=memory), judge, keeps, state.strategy, current)
         allowed = ~memory["fallback"] if "fallback" in memory else True
         restart, moves, keeps, stalled, peak, _ = verdict_of(
             average, current, memory["peak"], memory["record"], old, overdue, allowed
         )
-        # So early, the average has a trace of uniform play. Moving there would fill in the zeros
-        # of the reach, which the products of a large game skip.
-        moves = moves & (t > WARM_UP or not _by_blocks(_whole(judge)))
         if not (restart | (peak > memory["peak"])).any():
             return state
         memory = {**memory, "restart": memory["restart"].masked_fill(restart, t), "peak": peak}
         if _needs_damping(state, judge):
             memory["damped"] = torch.ones_like(restart)
-        state = _keep(_move(replace(state, memory=memory), judge, moves), judge, keeps, best)
+        state = replace(state, memory=memory)
+        if t <= WARM_UP and _by_blocks(_whole(judge)):
+            # So early, the average has a trace of uniform play. Moving there would fill in the
+            # zeros of the reach, which the products of a large game skip.
+            better = tuple(map(partial(choose, moves), state.average, state.strategy))
+            return _keep(state, judge, keeps, better, best)
+        state = _move(state, judge, moves)
+        state = _keep(state, judge, keeps, state.strategy, best)
         if not stalled.any():
             return state
         # Smaller regrets mean longer steps.
@@ -357,14 +362,16 @@ def _move(state: State, judge: Evaluator, members: Tensor) -> State:
     return replace(state, strategy=tuple(strategy), regret=tuple(regret))
 
 
-def _keep(state: State, judge: Evaluator, members: Tensor, exploitability: Tensor) -> State:
-    """These members remember the strategy that they restart from, in case the epoch goes astray."""
+def _keep(
+    state: State, judge: Evaluator, members: Tensor, weights: Pair, exploitability: Tensor
+) -> State:
+    """These members remember the strategy that `weights` give, in case the epoch goes astray."""
     if not members.any() or not _has_room(judge):
         return state
     memory = dict(state.memory, record=torch.where(members, exploitability, state.memory["record"]))
-    for player, strategy in enumerate(state.strategy):
+    for player, own in enumerate(weights):
         key = f"kept/{player}"
-        memory[key] = choose(members, strategy, memory.get(key, strategy.new_zeros(())))
+        memory[key] = choose(members, own, memory.get(key, own.new_zeros(())))
     return replace(state, memory=memory)
 
 

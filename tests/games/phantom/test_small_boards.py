@@ -272,6 +272,19 @@ def test_the_first_restart_of_a_large_game_keeps_the_zeros_of_its_strategy(monke
     assert not first_restart().all()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_first_restart_of_a_large_game_keeps_the_better_strategy(monkeypatch, dtype):
+    monkeypatch.setattr(wide, "is_wide", lambda blocks: True)
+    game = torchcfr.matrix_game(torch.randn(16, 5, 5, generator=torch.manual_seed(0), dtype=dtype))
+    first, later = (torchcfr.solve(game, "auto", auto.WARM_UP + more) for more in (0, 1))
+    average_won = first.exploitability < 0.99 * torchcfr.exploitability(game, first.state.strategy)
+    assert average_won.any() and not average_won.all()
+    kept = [later.state.memory[f"kept/{player}"] for player in (0, 1)]
+    kept = [plex.normalize(own) for plex, own in zip(game.treeplexes, kept, strict=True)]
+    torch.testing.assert_close(torchcfr.exploitability(game, kept), first.exploitability)
+    assert (later.exploitability <= first.exploitability + 1e-6).all()
+
+
 def test_auto_forgets_just_the_regrets_that_play_avoids():
     game = built(ABRUPT)
     strategies = [
