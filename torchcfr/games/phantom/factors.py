@@ -118,13 +118,15 @@ def factorise(players: tuple[Infosets, Infosets]) -> Factors:
 
     def factor(player: int) -> Factor:
         opening = openings[player]
-        counts, lanes, *rows = _sort(entries[player], order, opening)
+        counts, lanes, rows, starts, lengths = _sort(entries[player], order, opening)
         bounds = _bounds(counts)[groups]
         return Factor(
             bounds,
             ranks.repeat(counts),
             lanes,
-            *rows,
+            rows,
+            starts,
+            lengths,
             opening.heads,
             *_pack([matrix.T if player else matrix for matrix in meetings]),
             *_tasks(task_stones[player], np.diff(bounds)),
