@@ -12,7 +12,7 @@ from llvmlite import ir
 import torchcfr
 from torchcfr._util.kernels import cache, compiler
 from torchcfr.engines.fused.sparse.packing import interleave
-from torchcfr.engines.fused.sparse.sweeps import pair
+from torchcfr.engines.fused.sparse.sweeps import pair, paired
 
 FACTOR = 1
 
@@ -81,7 +81,7 @@ def test_one_version_of_a_callee_serves_every_literal(monkeypatch, tmp_path):
     def both(table):
         return pair(table, 0), pair(table, 1), pair(table, len(table) - 1)
 
-    table = np.arange(6).reshape(3, 2)
+    table = paired(*np.arange(6).reshape(3, 2).T)
     kernel = compiler.compile_kernel(both, (table,))
     assert kernel(table) == ((0, 1), (2, 3), (4, 5))
     rows = [row for _, row in kernel.py_func.__globals__["pair"].signatures]

@@ -201,15 +201,18 @@ def matching(program: Program, setting: Setting) -> Program:
 
 
 @lru_cache(256)
-def average_apart(update: Program) -> tuple[Program, Program]:
-    """`update` as two programs: all but the average, and the average.
+def up_and_down(update: Program) -> tuple[Program, Program]:
+    """`update` and the `extension` of its strategy, as the programs of the two sweeps.
 
-    The second is empty unless the average needs only the old sequence form. A traversal can then
-    add that to the average just before it overwrites it, and so read it only once.
+    An average that needs only the old sequence form waits for the downward sweep, which reads that
+    just before it overwrites it.
     """
     average = tuple(output for output in update.outputs if output[0] == "average")
-    steps = (update.steps[k] for k in needed_for(update, (k for _, k in average)))
-    if not {step[1] for step in steps if step[0] == "input"} <= {"average", "sequences"}:
+    needed = (update.steps[k] for k in needed_for(update, (k for _, k in average)))
+    if not {step[1] for step in needed if step[0] == "input"} <= {"average", "sequences"}:
         average = ()
     rest = tuple(output for output in update.outputs if output not in average)
-    return update._replace(outputs=rest), update._replace(outputs=average)
+    steps: dict[Step, int] = {}
+    down = replay(update._replace(outputs=average), steps, reader(steps))
+    down |= replay(extension(Setting()), steps, reader(steps))
+    return update._replace(outputs=rest), recorded(steps, down)

@@ -17,7 +17,7 @@ from torchcfr.engines.fused.sparse.sweeps import (
     SparseLayout,
     at_infosets,
     collect,
-    extend,
+    inherit,
     multiply,
     pool,
     span,
@@ -39,6 +39,7 @@ class Space(NamedTuple):
     tables: Any  # pair of [rows, positions]
     payoffs: np.ndarray  # the distinct vectors of the first player's
     passed: np.ndarray  # [rows, tiles × WIDTH] what each infoset passes up to a room's row
+    reach: np.ndarray  # [tiles × WIDTH] each infoset's own, in a downward sweep
     sums: np.ndarray  # [pieces × WIDTH] each one's part of the game's value
     others: Any  # with REACH, a pair of the layout and the payoffs whose product that is
     uses: np.ndarray  # [turns, rows] whether the update reads each row of a room
@@ -51,13 +52,14 @@ def advance(
     shared: Any,  # a `Space`
     payoffs: np.ndarray,  # [B, n]
     members: np.ndarray,
-    routines: np.ndarray,  # each player's `mean`, each turn's update, then each turn's average
+    routines: np.ndarray,  # each player's `mean`, each turn's way up, then each turn's way down
     states: Any,  # pair of (regret, strategy, average, and the minimizer's own), each [B, S]
     row: np.ndarray,  # [K, LANES] the thread's own room for a row of the schedule
     alternating: bool,
     schedule: np.ndarray,  # [T, K, B]
 ) -> None:
     space = Space(*shared)
+    downs = 2 + len(space.uses)
     for first in range(0, len(members), LANES):
         group = members[first : first + LANES]
         load_payoffs(thread, team, payoffs, group, space.payoffs)
@@ -65,15 +67,15 @@ def advance(
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             for part in range(len(states[player])):
                 pack(thread, team, layout, states[player][part], group, table[REGRET + part])
-            descend(thread, team, layout, table, routines[:0], row)
+                if REGRET + part == STRATEGY:  # before the average comes, which a sweep adds to
+                    descend(thread, team, space, player, routines[downs + player], row)
         for t in range(len(schedule)):
             interleave(schedule[t].T, group, row)
             for turn in range(len(space.uses)):
                 climb(thread, team, room, routines, space, turn, row)
                 for side in movers(turn % 2, alternating):
-                    layout, table = SparseLayout(*space.layouts[side]), space.tables[side]
-                    average = routines[2 + len(space.uses) + turn - turn % 2 + side :][:1]
-                    descend(thread, team, layout, table, average, row)
+                    down = routines[downs + turn - turn % 2 + side]
+                    descend(thread, team, space, side, down, row)
         for player in range(2):
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             for part in range(len(states[player])):
@@ -87,7 +89,7 @@ def score(
     shared: Any,
     payoffs: np.ndarray,
     members: np.ndarray,
-    routines: np.ndarray,  # each player's `strategy`, then each one's `best_response`
+    routines: np.ndarray,  # each player's `sequence_form`, then each one's `best_response`
     weights: Any,  # pair of [B, S]
     scores: np.ndarray,  # [B, 3] the value, and what each player's best response earns
 ) -> None:
@@ -99,10 +101,7 @@ def score(
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
             pack(thread, team, layout, weights[player], group, table[STRATEGY])
             tie(thread, team, layout, table[STRATEGY])
-            for level in range(1, len(layout.levels) - 1):
-                for piece in share_level(thread, team, layout, level):
-                    at_infosets(layout, piece, routines[player], space.sums)
-                    extend(layout, piece, table[SEQUENCES], table[STRATEGY])
+            descend(thread, team, space, player, routines[player], space.sums)
         for player in range(2):
             layout = SparseLayout(*space.layouts[player])
             reach, opponent = space.tables[player][SEQUENCES], space.tables[1 - player][SEQUENCES]
@@ -172,19 +171,14 @@ def find_inputs(
 
 
 def descend(
-    thread: int,
-    team: np.ndarray,
-    layout: SparseLayout,
-    table: np.ndarray,
-    routines: np.ndarray,
-    row: np.ndarray,
+    thread: int, team: np.ndarray, space: Space, player: int, routine: np.ndarray, row: np.ndarray
 ) -> None:
-    """The downward sweep: for each piece, any `routines` on its old sequence form, and the new."""
+    """The downward sweep, whose `routine` finds the sequence form from each infoset's reach."""
+    layout = SparseLayout(*space.layouts[player])
     for level in range(1, len(layout.levels) - 1):
         for piece in share_level(thread, team, layout, level):
-            for routine in routines:
-                at_infosets(layout, piece, routine, row)
-            extend(layout, piece, table[SEQUENCES], table[STRATEGY])
+            inherit(layout, piece, space.tables[player][SEQUENCES], space.reach)
+            at_infosets(layout, piece, routine, row)
 
 
 def in_room(layout: SparseLayout, piece: int) -> int:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcfr._util.kernels.routines import run
-from torchcfr._util.kernels.simd import fill, gather, item, load, prefetch, spread, store
+from torchcfr._util.kernels.simd import fill, gather, item, load, spread, store
 
 # Given their values by `compile_kernel`.
 WIDTH = 8
@@ -25,13 +25,15 @@ LANES = 1
 
 AHEAD = 512  # positions by which the state is fetched before it is used
 # The columns of the tables of a `SparseLayout`.
-COPY, LEADER = range(2)
 TILE, START, CHILD, SPAN = range(4)
 ACTIONS, INFOSETS, POSITION, IN_ROOM, INFOSET = range(5)
 
 
 class SparseLayout(NamedTuple):
-    """What does not change in a solve. Positions are indices into the flat arrays."""
+    """What does not change in a solve. Positions are indices into the flat arrays.
+
+    A list of *pairs* has two numbers in each entry, as `paired` puts them.
+    """
 
     positions: np.ndarray  # [S] of each sequence
     tiles: np.ndarray  # [tiles + 1] the position at which each starts, shallowest first
@@ -42,10 +44,10 @@ class SparseLayout(NamedTuple):
     # [spans, 5] its actions and lanes, and where it starts: by position, in a room, and by infoset
     spans: np.ndarray
     levels: np.ndarray  # [levels + 1] the first piece of each
-    # [J, 2] by the piece of their parent: each infoset's index in `expected`, and that parent's
-    # in `values`
+    # [J] pairs, by the piece of their parent: each infoset's index in `expected`, and that
+    # parent's in `values`
     children: np.ndarray
-    ties: np.ndarray  # [ties, 2] the positions of a sequence and of the one that it is tied to
+    ties: np.ndarray  # pairs: the positions of a sequence and of the one that it is tied to
     pools: np.ndarray  # [pools + 1] bounds in `ties`; each leader is in one pool
     # Whether a room is by position and shared by the threads, as ties need. If not, each thread
     # has its own, for one piece.
@@ -54,7 +56,7 @@ class SparseLayout(NamedTuple):
     # The payoff rows of one vector are a sum of terms: an opposing sequence's reach times a vector
     # of payoffs.
     ends: np.ndarray  # [vectors + 1] bounds in `terms`
-    terms: np.ndarray  # [terms, 2] the positions of the opposing sequence and of the payoffs
+    terms: np.ndarray  # pairs: the positions of the opposing sequence and of the payoffs
 
 
 def multiply(
@@ -87,29 +89,32 @@ def at_infosets(layout: SparseLayout, piece: int, routine: np.ndarray, row: np.n
     run(routine, layout.spans, first, end, 0, 0, row, row)
 
 
-def extend(layout: SparseLayout, piece: int, reach: np.ndarray, strategy: np.ndarray) -> None:
-    """reach ← the sequence form of the strategy."""
+def inherit(layout: SparseLayout, piece: int, sequences: np.ndarray, reach: np.ndarray) -> None:
+    """Each infoset's reach ← that of its parent sequence."""
     for tile in range(*span(layout, piece, TILE)):
-        at, end = item(layout.tiles, tile), item(layout.tiles, tile + 1)
-        above = gather(reach, layout.parents, tile * (WIDTH // LANES), WIDTH, LANES)
-        while at < end:
-            prefetch(reach, at + AHEAD)
-            prefetch(strategy, at + AHEAD)
-            store(reach, at, load(strategy, at, WIDTH) * above)
-            at += WIDTH
+        above = gather(sequences, layout.parents, tile * (WIDTH // LANES), WIDTH, LANES)
+        store(reach, tile * WIDTH, above)
 
 
 def pool(layout: SparseLayout, number: int, array: np.ndarray) -> None:
     """Give the tied sequences of one pool the sum of their entries."""
-    for tie in range(layout.pools[number], layout.pools[number + 1]):
-        copy, leader = layout.ties[tie, COPY], layout.ties[tie, LEADER]
+    ties = range(layout.pools[number], layout.pools[number + 1])
+    for tie in ties:
+        copy, leader = pair(layout.ties, tie)
         store(array, leader, load(array, leader, LANES) + load(array, copy, LANES))
-    for tie in range(layout.pools[number], layout.pools[number + 1]):
-        store(array, layout.ties[tie, COPY], load(array, layout.ties[tie, LEADER], LANES))
+    for tie in ties:
+        copy, leader = pair(layout.ties, tie)
+        store(array, copy, load(array, leader, LANES))
 
 
-def pair(table: np.ndarray, row: int) -> tuple[int, int]:
-    return item(table, 2 * row), item(table, 2 * row + 1)
+def paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two indices in one int64, so that one load gets both. Multiplying it multiplies each."""
+    return first.astype(np.int64) | second.astype(np.int64) << 32
+
+
+def pair(pairs: np.ndarray, index: int) -> tuple[int, int]:
+    both = item(pairs, index)
+    return both & 0xFFFFFFFF, both >> 32
 
 
 def span(layout: SparseLayout, piece: int, column: int) -> tuple[int, int]:

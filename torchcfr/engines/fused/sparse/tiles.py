@@ -13,7 +13,7 @@ from torchcfr._util.kernels.routines import aligned
 from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.fused.sparse.plans import MOST_KEPT, TilePlan, plans_of
-from torchcfr.engines.fused.sparse.sweeps import IN_ROOM, POSITION, START, SparseLayout
+from torchcfr.engines.fused.sparse.sweeps import IN_ROOM, POSITION, START, SparseLayout, paired
 from torchcfr.engines.fused.sparse.tiling import cut, tile, tiled_ties
 
 FEW = 256  # entries, among which equal payoffs are not worth looking for
@@ -129,7 +129,6 @@ def _lay_out(
     for player, used in enumerate(np.split(pattern, [len(tables[0])])):
         tiling, (vectors, columns) = tilings[player], keys[player]
         ends = np.bincount(vectors, minlength=tiling.starts[-1] // height).cumsum()
-        terms = np.stack([tilings[1 - player].slots[columns] * lanes, used * width], axis=1)
         pieces, spans, levels, children = cut(tiling, height)
         if whole := any(treeplex.ties is not None for treeplex in treeplexes):
             spans[:, IN_ROOM] = spans[:, POSITION]
@@ -141,13 +140,13 @@ def _lay_out(
             pieces=pieces * [1, lanes, 1, 1],
             spans=spans * [1, lanes, lanes, lanes, lanes],
             levels=levels,
-            children=(children * lanes).astype(np.uint32),
+            children=children * lanes,
             ties=ties * lanes,
             pools=pools,
             whole=whole,
             sign=-1.0 if player else 1.0,
             ends=np.append(0, ends).astype(np.uint32),
-            terms=terms.astype(np.uint32),
+            terms=paired(tilings[1 - player].slots[columns] * lanes, used * width),
         )
         layouts.append(layout)
     return tuple(layouts), patterns.ravel()

@@ -7,6 +7,7 @@ import numpy as np
 from torchcfr._util.kernels.runs import group
 from torchcfr.core.tree import spans as ranges
 from torchcfr.core.treeplex import Treeplex
+from torchcfr.engines.fused.sparse.sweeps import paired
 
 PIECE = 128  # about this many vectors are swept at a time, and stay in the first-level cache
 
@@ -48,7 +49,7 @@ def cut(tiling: Tiling, height: int) -> tuple[np.ndarray, ...]:
     # Last infoset first, whatever the tiles and the pieces: this fixes the order of each sum.
     places = tiling.places[::-1]
     homes = np.searchsorted(slots, tiling.parents[places], side="right") - 1
-    children = np.stack([places, tiling.parents[places] - slots[homes]], axis=1)
+    children = paired(places, tiling.parents[places] - slots[homes])
     order, bounds = group(homes, len(tiles) - 1)
     levels = np.array([0, 1, *(1 + np.bincount(depths[firsts]).cumsum())])
     actions = np.diff(starts) // height
@@ -63,9 +64,9 @@ def cut(tiling: Tiling, height: int) -> tuple[np.ndarray, ...]:
 def tiled_ties(treeplex: Treeplex, tiling: Tiling) -> tuple[np.ndarray, np.ndarray]:
     """The ties and pools of a `SparseLayout` with one lane."""
     if treeplex.ties is None:
-        return np.zeros((0, 2), np.int64), np.zeros(1, np.int64)
+        return np.zeros(0, np.int64), np.zeros(1, np.int64)
     copies = np.flatnonzero(treeplex.ties != np.arange(len(treeplex.ties)))
     copies = copies[treeplex.ties[copies].argsort(kind="stable")]
     leaders = treeplex.ties[copies]
     pools = np.unique(np.searchsorted(leaders, leaders[:: 4 * PIECE]))
-    return tiling.slots[np.stack([copies, leaders], axis=1)], np.append(pools, len(copies))
+    return paired(tiling.slots[copies], tiling.slots[leaders]), np.append(pools, len(copies))

@@ -56,12 +56,12 @@ class Workspace:
         reach = bool(self._uses[:, kernels.OTHERS].any())
         self._others = (_reach(task, tiled, 0), _reach(task, tiled, 1)) if task and reach else ()
         self._sides = sides = list(map(setting_of, treeplexes))
-        apart = list(map(programs.average_apart, updates))
-        updates, averages = [own for own, _ in apart], [own for _, own in apart]
+        apart = list(map(programs.up_and_down, updates))
+        ups, downs = [own for own, _ in apart], [own for _, own in apart]
         # A `mean` is needed only with ties.
-        means = [programs.mean(s) if s.tied else u for s, u in zip(sides, updates, strict=False)]
+        means = [programs.mean(s) if s.tied else u for s, u in zip(sides, ups, strict=False)]
         self._form = form = rows.dtype.name, width, lanes, tuple(self._in_room)
-        self._updates = [_render(program, *form) for program in means + updates + averages]
+        self._updates = [_render(program, *form) for program in means + ups + downs]
         self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
 
         room, _, scores, space = self.seat(0, 0)
@@ -84,7 +84,7 @@ class Workspace:
         self._tiled, self._seats = tiled._replace(spare=None), {(0, 0): self._seats[0, 0]}
         room, _, _, shared = self._seats[0, 0]
         space = Space(*shared)
-        for array in (room, *space.tables, space.passed, space.sums):
+        for array in (room, *space.tables, space.passed, space.reach, space.sums):
             array.fill(0)
         space.payoffs[:] = tiled.payoffs[0].repeat(tiled.lanes)
         self._start(space.tables)
@@ -96,7 +96,7 @@ class Workspace:
             space = Space(*first.space) if first else self._new_space()
             shared = self._tiled.layouts[0].whole
             room = first.room if first and shared else self._tiled.room(len(self._in_room))
-            inputs = dict(zip(self._in_room, room, strict=True))
+            inputs = dict(zip(self._in_room, room, strict=True), reach=space.reach)
             inputs |= zip((programs.ABOVE + n for n in self._in_room), space.passed, strict=True)
             arrays = [
                 dict(zip(self._in_table, table, strict=True), **inputs)
@@ -107,7 +107,7 @@ class Workspace:
 
             @cache
             def scores(upward: Callable[[Setting], Program]) -> np.ndarray:
-                both = *map(programs.strategy, sides), *map(upward, sides)
+                both = *(programs.sequence_form(side, True) for side in sides), *map(upward, sides)
                 return bind([_render(program, *form) for program in both], arrays, *given)
 
             updates = bind(self._updates, arrays, *given) if self._updates else np.zeros(0)
@@ -120,9 +120,9 @@ class Workspace:
         self._start(tables)
         tiles, pieces = map(max, *((len(side.tiles), len(side.pieces)) for side in tiled.layouts))
         passed = tiled.table(len(self._in_room), tiles * tiled.width)
-        sums = aligned(pieces * tiled.width, passed.dtype)
-        layouts = tuple(map(tuple, tiled.layouts))
-        return Space(layouts, tables, tiled.vectors(), passed, sums, self._others, self._uses)
+        reach, sums = (aligned(count * tiled.width, passed.dtype) for count in (tiles, pieces))
+        layouts, payoffs = tuple(map(tuple, tiled.layouts)), tiled.vectors()
+        return Space(layouts, tables, payoffs, passed, reach, sums, self._others, self._uses)
 
     def _start(self, tables: tuple[np.ndarray, ...]) -> None:
         """Fill in what no kernel writes: the reach of the empty sequence, and the locks."""
@@ -149,7 +149,7 @@ def _render(
     program: Program, dtype: str, width: int, lanes: int, in_room: tuple[str, ...]
 ) -> Routine:
     def port(name: str) -> Port:
-        if name.startswith(programs.ABOVE):
+        if name == "reach" or name.startswith(programs.ABOVE):
             return Port(dtype, sweeps.INFOSET)
         if name in in_room:
             return Port(dtype, sweeps.IN_ROOM, tiled=True)
