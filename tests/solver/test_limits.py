@@ -11,6 +11,7 @@ import torchcfr
 from torchcfr import Chance, Decision, InputError, matrix_game, python_game, solve
 from torchcfr._util import memory
 from torchcfr.minimizers import DCFR, Minimizer
+from torchcfr.results.saving import WholeReader
 
 
 @pytest.fixture
@@ -93,3 +94,29 @@ def test_negative_weights_are_named_as_the_cause(iterations):
 
     with pytest.raises(InputError, match="negative"):
         solve("kuhn", Unclipped(), iterations, engine="torch")
+
+
+def test_a_saved_solve_needs_room_for_its_state_once_and_for_its_engine(tmp_path, monkeypatch):
+    game, path = torchcfr.load_game("liars_dice(dice_sides=4)", max_histories=1), tmp_path / "a.npz"
+    saved = solve(game, "pdcfr+", 2)
+    saved.save(path)
+    state, read, left = 3 * 8 * sum(game.payoff.shape), WholeReader.read, [0]
+
+    def counted(self, player, member, order):
+        left[0] -= member.nbytes
+        return read(self, player, member, order)
+
+    def resume(start, room):
+        left[0] = room
+        return solve(game, "pdcfr+", 4, start=start)
+
+    monkeypatch.setattr(WholeReader, "read", counted)
+    monkeypatch.setattr(memory, "LEAST_CHECKED", 0)
+    monkeypatch.setattr(memory, "available", lambda: left[0])
+    with pytest.raises(InputError, match=r"The saved state of .* needs"):
+        resume(path, state - 1)
+    with pytest.raises(InputError, match="sequences and needs"):
+        resume(path, state)
+    assert resume(path, 2 * state).iterations == 4
+    with pytest.raises(InputError, match="no second copy"):
+        resume(saved, state)

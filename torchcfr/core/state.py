@@ -44,10 +44,17 @@ class State:
             object.__setattr__(self, "extras", tuple({} for _ in self.regret))
 
     @property
+    def _tensors(self) -> tuple[Tensor, ...]:
+        kept = (tensor for table in (*self.extras, self.memory) for tensor in table.values())
+        return *self.regret, *self.strategy, *self.average, *kept
+
+    @property
     def requires_grad(self) -> bool:
-        tables = (*self.extras, self.memory)
-        kept = (tensor for table in tables for tensor in table.values())
-        return any(t.requires_grad for t in (*self.regret, *self.strategy, *self.average, *kept))
+        return any(tensor.requires_grad for tensor in self._tensors)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for tensor in self._tensors)
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """`function` of each tensor, and of the same tensor of the `others`."""

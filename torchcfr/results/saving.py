@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchcfr._util.archive import Member, read_archive, write_archive
 from torchcfr._util.mapped import mapped
+from torchcfr._util.memory import require_memory
 from torchcfr._util.precision import from_array, to_array
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, State
@@ -102,6 +103,9 @@ class WholeReader:
     def prepare(self, game: Game, batch: tuple[int, ...], nbytes: int, checksums: Any) -> None:
         self.lazy &= nbytes >= LEAST_MAPPED and checksums is not None
         self._checksums = checksums
+        if not self.lazy:
+            remedy = "Free some memory, or continue on several machines with distributed=True."
+            require_memory(nbytes, "cpu", f"The saved state of {game.name}", remedy)
 
     def read(self, player: int, member: Member, order: Order) -> np.ndarray:
         if self.lazy and is_treeplex_order(order):

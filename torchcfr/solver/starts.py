@@ -162,8 +162,6 @@ def _check_memory(
     game, algo, resumed = task.game, task.minimizer, isinstance(start, Solution)
     alike = resumed and is_compressed(start.state) == task.compress
     ready = loaded and alike and game.device.type == "cpu" and start.dtype == game.dtype
-    if ready and engine.in_place and not task.local:
-        return
     arrays += algo.review_arrays(game.undivided.treeplexes, engine.in_place and not task.batch)
     arrays += len(task.local.kept) if task.local else 0
     if start is None or alike:
@@ -176,6 +174,8 @@ def _check_memory(
     needed = (TorchEngine if in_torch else engine).bytes(task)
     if game.device.type == "cpu":
         needed += sum(bytes_to_expand(treeplex.locked) for treeplex in game.treeplexes)
+    if ready and engine.in_place:
+        needed -= start.state.nbytes  # which is in memory by now, and is used as it is
 
     remedies = ["engine=fused"] * (not engine.in_place and game.device.type == "cpu")
     remedies += ["dcfr, which keeps less"] * bool(task.local)
