@@ -65,10 +65,12 @@ def advance(
         load_payoffs(thread, team, payoffs, group, space.payoffs)
         for player in range(2):
             layout, table = SparseLayout(*space.layouts[player]), space.tables[player]
-            for part in range(len(states[player])):
-                pack(thread, team, layout, states[player][part], group, table[REGRET + part])
-                if REGRET + part == STRATEGY:  # before the average comes, which a sweep adds to
-                    descend(thread, team, space, player, routines[downs + player], row)
+            own = states[player]
+            pack(thread, team, layout, own[STRATEGY - REGRET], group, table[STRATEGY])
+            descend(thread, team, space, player, routines[downs + player], row)
+            for part in range(len(own)):  # only now, since the sweep adds to the average
+                if REGRET + part != STRATEGY:
+                    pack(thread, team, layout, own[part], group, table[REGRET + part])
         for t in range(len(schedule)):
             interleave(schedule[t].T, group, row)
             for turn in range(len(space.uses)):
