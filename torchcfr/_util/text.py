@@ -30,7 +30,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
-    text = str(UnicodeDammit(data or "", user_encodings=ENCODINGS).unicode_markup)
+    text = str(UnicodeDammit(data, user_encodings=ENCODINGS).unicode_markup) if data else ""
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or as CSV.")
     if "\r" in text:
