@@ -78,7 +78,8 @@ def table(indices: np.ndarray | Tensor, device: torch.device, largest: int = 0) 
         indices = torch.from_numpy(indices.copy())
     if not indices.numel():  # a kernel needs an address even then
         indices = indices.new_zeros(1)
-    narrow = indices.itemsize > 4 and max(largest, int(indices.abs().max())) < 2**30
+    ends = map(int, indices.aminmax()) if indices.itemsize > 4 else None
+    narrow = ends is not None and max(largest, *map(abs, ends)) < 2**30
     return indices.to(device, torch.int32 if narrow else indices.dtype).contiguous()
 
 

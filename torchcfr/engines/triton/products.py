@@ -68,7 +68,8 @@ def listed(payoff: ListedPayoff | MultilinearPayoff, player: int, buffers: Buffe
     terms = terms_of(payoff, player)
     plan = plan_sums(payoff.device, terms.targets, list(terms.factors.values()))
     reaches = [buffers.reaches[other] for other in terms.factors]
-    return [sums(plan, buffers.out, reaches, buffers.rows(terms.sign * terms.weights))]
+    weights = terms.weights if terms.sign > 0 else -terms.weights
+    return [sums(plan, buffers.out, reaches, buffers.rows(weights))]
 
 
 def factored(payoff: FactoredPayoff, player: int, buffers: Buffers) -> list[Step]:
