@@ -21,7 +21,7 @@ FIRST_USE = """
 import gc, sys, torchcfr
 assert gc.isenabled() and gc.get_freeze_count() < 1000
 heavy = {"hydra", "matplotlib", "numba", "pandas", "pyspiel", "scipy", "tensorboard"}
-heavy |= {"bs4", "zlib_ng"}  # which a machine that only runs the selftest may lack
+heavy |= {"bs4", "zlib_ng"}  # which only files need
 print(sorted(heavy & set(sys.modules)))
 torchcfr.solve("nfg2", iterations=2, grad="unroll")
 print("numba" in sys.modules)

@@ -76,12 +76,10 @@ def _write_array(file: BinaryIO, name: str, array: np.ndarray) -> zipfile.ZipInf
 
 
 def crc32(data: Any, earlier: int = 0) -> int:
-    """zlib's, several times as fast. A machine that only runs the selftest may lack zlib-ng."""
-    try:
-        from zlib_ng import zlib_ng as zlib
-    except ImportError:
-        import zlib  # type: ignore[no-redef]
-    return zlib.crc32(data, earlier)
+    """As zlib's, and several times as fast."""
+    from zlib_ng import zlib_ng
+
+    return zlib_ng.crc32(data, earlier)
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:
