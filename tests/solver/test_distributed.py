@@ -300,8 +300,7 @@ def test_damage_is_found_in_just_the_parts_that_are_read(tmp_path, monkeypatch, 
         )
         parts.append(lambda s: s.node().holdings().rows())
     if kind == "poker":
-        sequences = game.treeplexes[0].sequences_of(last)
-        parts.append(lambda s: infosets.policy_arrays(game, s).shares(0, sequences))
+        parts.append(lambda s: infosets.policy_arrays(game, s).shares(0, np.array([last])))
     for read in [*whole, *parts, copy.copy]:
         assert "damaged" in refusal(read, Solution.load(path))
 
@@ -311,10 +310,12 @@ def test_a_pokers_pages_are_linked_without_a_list_of_all_parents():
     guide = game.guide(torchcfr.uniform_policy(game))
     for player, treeplex in enumerate(game.treeplexes):
         parents = treeplex.find_parents()
-        for infoset in range(0, len(parents), 97):
-            assert guide._parent(player, infoset) == parents[infoset]
-            expected = np.flatnonzero(parents == parents[infoset]).tolist()
-            assert guide._children(player, parents[infoset]) == expected
+        some = parents[::97]
+        assert (guide._parents_of(player, np.arange(0, len(parents), 97)) == some).all()
+        expected = [np.flatnonzero(parents == parent) for parent in some]
+        children, counts = guide._children(player, some)
+        assert children.tolist() == np.concatenate(expected).tolist()
+        assert counts.tolist() == list(map(len, expected))
 
 
 def test_what_cannot_be_spread_is_refused_by_all(tmp_path, monkeypatch):

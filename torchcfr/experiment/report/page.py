@@ -10,6 +10,8 @@ from importlib.resources import files
 from string import Template
 from typing import Any
 
+import orjson
+
 from torchcfr.experiment.report.runs import RunData
 
 STYLES = ("runs", "infosets", "holdem", "ranges", "play")
@@ -44,7 +46,10 @@ def assemble(
 
 
 def to_json(content: Any) -> str:
-    return json.dumps(content, separators=(",", ":"), allow_nan=False)
+    try:
+        return orjson.dumps(content).decode()
+    except orjson.JSONEncodeError:  # text that is no valid Unicode, or a number of NumPy's
+        return json.dumps(content, separators=(",", ":"), allow_nan=False)
 
 
 def _modules(name: str, found: dict[str, str]) -> dict[str, str]:

@@ -80,7 +80,7 @@ def _embed(guide: Guide, room: int) -> tuple[dict[str, Any], int]:
     """The strategy with as many of its pages as fit in `room` bytes, and their size."""
     pages, size, held = {}, 0, 0
     for place, page in guide.pages():
-        more = len(place) + len(to_json(page)) + 4
+        more = len(place) + len(to_json(page).encode()) + 4
         # The first pages have the most actions, so they overstate the rest.
         hopeless = size > PART_BYTES and size * guide.decisions > 2 * room * held
         if hopeless or size + more > room:

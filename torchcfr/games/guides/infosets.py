@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from itertools import compress
+from itertools import compress, islice
 from typing import Any, cast
 
 import numpy as np
@@ -16,11 +16,14 @@ from torchcfr._util.memory import require_memory
 from torchcfr.core.game import Game
 from torchcfr.core.scoring import reaches_of
 from torchcfr.core.tables import reach_and_values
+from torchcfr.core.tree import spans
+from torchcfr.core.treeplex import Treeplex
 from torchcfr.errors import InputError, TooLargeError
 from torchcfr.games.guides.base import Page, brief, locked_frequencies, no_place
 from torchcfr.games.guides.hand import Ending, Hand, PlayableGuide, Turn
 
 MOST_PAGES = 200_000  # more than a report can hold
+PAGES_AT_ONCE = 1024
 MOST_NAMES = 10_000  # that a search makes, where they are made on demand
 MEAN_PAYOFF = "This game keeps no histories, so the payoff is the mean over what you could not see."
 MOST_SEQUENCES = 150_000_000  # for which there is room to sweep in float64
@@ -40,16 +43,24 @@ class PolicyArrays:
     values: list[np.ndarray] = field(default_factory=list)  # [S] NaN where the others never come
     note: str = ""
 
-    def shares(self, player: int, sequences: range) -> list[float]:
-        """The strategy at the infoset that has these sequences."""
-        locks = self.game.treeplexes[player].locked
-        shares = np.full(len(sequences), -1.0) if locks is None else locks[sequences]
-        if (free := shares < 0).any():
-            span = slice(sequences.start, sequences.stop, sequences.step)
-            weights = verify(torch.from_numpy(self.weights[player])[span]).double().numpy()[free]
-            weights += not weights.any()
-            shares[free] = (1 - shares[~free].sum()) * weights / weights.sum()
-        return shares.tolist()
+    def shares(self, player: int, infosets: np.ndarray) -> np.ndarray:
+        """The strategy at the first infoset, then at the second, and so on."""
+        treeplex = self.game.treeplexes[player]
+        if not self.reach:  # the weights may still be in their file
+            for own in map(treeplex.sequences_of, infosets.tolist()):
+                verify(torch.from_numpy(self.weights[player])[own.start : own.stop : own.step])
+        sequences, counts = _sequences(treeplex, infosets)
+
+        def total(values: np.ndarray) -> np.ndarray:
+            return np.add.reduceat(values, counts.cumsum() - counts).repeat(counts)
+
+        locks = np.full(len(sequences), -1.0)
+        if treeplex.locked is not None:
+            locks = treeplex.locked[sequences]
+        weights = np.where(free := locks < 0, self.weights[player][sequences].astype(float), 0)
+        weights += free & (total(weights) == 0)
+        left = 1 - total(locks.clip(0))
+        return np.divide(left * weights, total(weights), out=locks.astype(float), where=free)
 
     def facing(self, player: int) -> tuple[np.ndarray, np.ndarray]:
         """The player's counterfactual reach [J] and utility [S], where `reach` is known."""
@@ -98,24 +109,28 @@ class InfosetGuide(PlayableGuide):
 
     def page(self, place: str) -> Page:
         if not place:
-            return {"first": [self._following(player, 0) for player in self.game.players]}
+            return {"first": [self._following(p, np.zeros(1, int))[0] for p in self.game.players]}
         if match := re.fullmatch(r"([0-9]{1,3})\.([0-9]{1,15})", place):
             player, infoset = map(int, match.groups())
             if player in self.game.players and infoset < self.game.treeplexes[player].num_infosets:
-                return self._page(player, infoset)
+                return next(self._pages(player, np.array([infoset])))
         raise no_place(place)
 
     def pages(self) -> Iterator[tuple[str, Page]]:
         yield "", self.page("")
-        for player, infoset in self._likeliest(MOST_PAGES):
-            yield f"{player}.{infoset}", self._page(player, infoset)
+        likeliest = self._likeliest(MOST_PAGES)
+        for start in range(0, len(likeliest), PAGES_AT_ONCE):
+            players, infosets = (some := likeliest[start : start + PAGES_AT_ONCE]).T
+            pages = [self._pages(p, infosets[players == p]) for p in self.game.players]
+            for player, infoset in some.tolist():
+                yield f"{player}.{infoset}", next(pages[player])
 
     def find(self, text: str) -> list[tuple[str, int]]:
         found = ((p, self.game.labels[p].find(text)) for p in self.game.players)
         return [(f"{player}.{min(infosets)}", player) for player, infosets in found if infosets]
 
     def names(self) -> Iterator[tuple[str, int, str, str]]:
-        for player, infoset in self._likeliest(self._searched):
+        for player, infoset in self._likeliest(self._searched).tolist():
             if not self._is_copy(player, infoset):
                 name = self.game.labels[player].name(infoset)
                 title = self.portrait(player, infoset, name).get("title", "")
@@ -139,7 +154,7 @@ class InfosetGuide(PlayableGuide):
         seat, sequence, reach = hand.seat, 0, 1.0
         reaches, utility = self._facing(seat)
         while True:
-            infosets = self._children(seat, sequence)
+            infosets = self._children(seat, np.array([sequence]))[0].tolist()
             ending = reach - reaches[infosets].sum()
             drawn = hand.draw([*reaches[infosets], ending if ending > 1e-9 * reach else 0])
             if drawn == len(infosets):
@@ -150,67 +165,75 @@ class InfosetGuide(PlayableGuide):
             reach = reaches[infoset]
 
     def turn(self, player: int, infoset: int) -> Turn:
-        labels, sequences = self.game.labels[player], self.game.treeplexes[player].sequences_of
-        name, shares = labels.name(infoset), self._play.shares(player, sequences(infoset))
+        labels, infosets = self.game.labels[player], np.array([infoset])
+        name, shares = labels.name(infoset), self._play.shares(player, infosets).tolist()
         sight = {"name": name} | self.portrait(player, infoset, name)
-        values = self._values(player, sequences(infoset))
+        values = self._values(player, _sequences(self.game.treeplexes[player], infosets)[0])
         return Turn(player, f"{player}.{infoset}", sight, labels.actions(infoset), shares, values)
 
     def payoff_of(self, seat: int, first: float) -> float:
         """In a game with a constant sum, given the `first` player's."""
         return self.game.constant_sum - float(first) if seat else float(first)
 
-    def _page(self, player: int, infoset: int) -> Page:
+    def _pages(self, player: int, infosets: np.ndarray) -> Iterator[Page]:
         treeplex, labels, play = self.game.treeplexes[player], self.game.labels[player], self._play
-        sequences, name = treeplex.sequences_of(infoset), labels.name(infoset)
-        page = {
-            "player": player,
-            "name": name,
-            "actions": labels.actions(infoset),
-            "shares": [*map(brief, play.shares(player, sequences))],
-            "next": [self._following(player, sequence) for sequence in sequences],
+        sequences, counts = _sequences(treeplex, infosets)
+        columns: dict[str, list[Any]] = {
+            "shares": _split(map(brief, play.shares(player, infosets).tolist()), counts),
+            "next": _split(self._following(player, sequences), counts),
         }
         if play.reach:
-            page["reach"] = brief(play.reach[player][infoset])
-            page["values"] = self._values(player, sequences)
-        if parent := self._parent(player, infoset):
-            block = int(treeplex.sequence_starts.searchsorted(parent, "right")) - 1
-            sequence, first = treeplex.block_starts[block].tolist()
-            action, column = divmod(parent - sequence, int(treeplex.widths[block]))
-            page["from"] = f"{player}.{first + column}", action
-        locks = locked_frequencies(treeplex, sequences)
-        if treeplex.locked is not None and (fixed := treeplex.locked[sequences] >= 0).any():
-            actions = ", ".join(compress(cast(list[str], page["actions"]), fixed))
-            locks.insert(0, "locked" if fixed.all() else f"{actions} locked")
-        if locks:
-            page["locked"] = " · ".join(locks)
-        if treeplex.ties is not None:
-            page |= {"tied": True, "copy": self._is_copy(player, infoset)}
-        return page | self.portrait(player, infoset, name)
+            columns["reach"] = [*map(brief, play.reach[player][infosets].tolist())]
+            columns["values"] = _split(self._values(player, sequences), counts)
+        origins = self._origins(player, infosets)
+        for row, infoset in enumerate(infosets.tolist()):
+            name, actions = labels.name(infoset), labels.actions(infoset)
+            page: Page = {"player": player, "name": name, "actions": actions}
+            for key, column in columns.items():
+                page[key] = column[row]
+            if origins[row]:
+                page["from"] = origins[row]
+            if locks := _locks(treeplex, infoset, actions):
+                page["locked"] = " · ".join(locks)
+            if treeplex.ties is not None:
+                page |= {"tied": True, "copy": self._is_copy(player, infoset)}
+            yield page | self.portrait(player, infoset, name)
 
-    def _following(self, player: int, sequence: int) -> list[str]:
-        """The places that the player can come to next, the likeliest first."""
-        infosets = self.by_reach(player, self._children(player, sequence))
-        return [f"{player}.{infoset}" for infoset in infosets]
+    def _origins(self, player: int, infosets: np.ndarray) -> list[tuple[str, int] | None]:
+        """The place and the number of the player's action that leads to each infoset, if any."""
+        treeplex, parents = self.game.treeplexes[player], self._parents_of(player, infosets)
+        blocks = treeplex.sequence_starts.searchsorted(parents, "right") - 1
+        actions = (parents - treeplex.sequence_starts[blocks]) // treeplex.widths[blocks]
+        pairs = zip(treeplex.infosets_of(parents).tolist(), actions.tolist(), strict=True)
+        none = treeplex.num_infosets
+        return [None if j == none else (f"{player}.{j}", action) for j, action in pairs]
 
-    def _parent(self, player: int, infoset: int) -> int:
-        return int(self._parents(player)[0][infoset])
+    def _following(self, player: int, sequences: np.ndarray) -> list[list[str]]:
+        """The places that the player can come to after each sequence, the likeliest first."""
+        infosets, counts = self._children(player, sequences)
+        if self._play.reach:
+            reach = self._play.reach[player][infosets].astype(np.float32)  # as in `by_reach`
+            infosets = infosets[np.lexsort((-reach, np.arange(len(counts)).repeat(counts)))]
+        return _split((f"{player}.{infoset}" for infoset in infosets.tolist()), counts)
 
-    def _children(self, player: int, sequence: int) -> list[int]:
+    def _parents_of(self, player: int, infosets: np.ndarray) -> np.ndarray:
+        return self._parents(player)[0][infosets]
+
+    def _children(self, player: int, sequences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The infosets that follow the first sequence, then the second ..., and their counts."""
         parents, order = self._parents(player)
-        bounds = parents.searchsorted(
-            np.array([sequence, sequence + 1], parents.dtype), "left", order
-        )
-        return order[bounds[0] : bounds[1]].tolist()
+        wanted = sequences.astype(parents.dtype)  # or NumPy would convert all the parents
+        first, end = (parents.searchsorted(wanted, side, order) for side in ("left", "right"))
+        return order[spans(first, end - first)], end - first
 
-    def _values(self, player: int, sequences: range) -> list[float | None]:
+    def _values(self, player: int, sequences: np.ndarray) -> list[float | None]:
         if not self._play.values:
             return [None] * len(sequences)
         values = self._play.values[player][sequences].tolist()
         return [brief(round(value, self._decimals) + 0.0) for value in values]
 
-    def _likeliest(self, most: int) -> list[tuple[int, int]]:
-        """Players and infosets. Where reach is equal or unknown, the earliest come first."""
+    def _likeliest(self, most: int) -> np.ndarray:
+        """[n, 2] players and infosets. Where reach is equal or unknown, the earliest come first."""
         columns = []
         for player, treeplex in enumerate(self.game.treeplexes):
             infosets = np.arange(min(most, treeplex.num_infosets))
@@ -222,7 +245,7 @@ class InfosetGuide(PlayableGuide):
             columns.append((np.full(len(infosets), player), infosets, keys))
         players, infosets, keys = map(np.concatenate, zip(*columns, strict=True))
         order = np.lexsort((infosets, keys))[:most]
-        return list(zip(players[order].tolist(), infosets[order].tolist(), strict=True))
+        return np.c_[players[order], infosets[order]]
 
     def _is_copy(self, player: int, infoset: int) -> bool:
         """Whether it is tied to an earlier infoset, which has the same name and figures."""
@@ -245,6 +268,31 @@ class InfosetGuide(PlayableGuide):
         """Of a value, so that one such as -2.4e-10 reads as 0 unless the payoffs are that small."""
         sizes = (p.detach().abs().max().item() for p in self.game.payoff.parameters if p.numel())
         return 4 - math.floor(math.log10(min(max(sizes, default=1) or 1, 1)))
+
+
+def _sequences(treeplex: Treeplex, infosets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sequences of the first infoset, then of the second ..., and their counts."""
+    blocks = treeplex.infoset_starts.searchsorted(infosets, "right") - 1
+    counts, widths = treeplex.action_counts[blocks], treeplex.widths[blocks]
+    firsts = treeplex.sequence_starts[blocks] + infosets - treeplex.infoset_starts[blocks]
+    actions = spans(np.zeros_like(counts), counts)
+    return firsts.repeat(counts) + actions * widths.repeat(counts), counts
+
+
+def _split(items: Iterable[Any], counts: np.ndarray) -> list[list[Any]]:
+    rest = iter(items)
+    return [list(islice(rest, count)) for count in counts.tolist()]
+
+
+def _locks(treeplex: Treeplex, infoset: int, actions: list[str]) -> list[str]:
+    """In words, what is locked at the infoset."""
+    if treeplex.locked is None and not treeplex.frequencies:
+        return []
+    locks = locked_frequencies(treeplex, sequences := treeplex.sequences_of(infoset))
+    if treeplex.locked is not None and (fixed := treeplex.locked[sequences] >= 0).any():
+        names = ", ".join(compress(actions, fixed))
+        locks.insert(0, "locked" if fixed.all() else f"{names} locked")
+    return locks
 
 
 def policy_arrays(game: Game, solution: Any) -> PolicyArrays:

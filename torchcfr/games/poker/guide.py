@@ -1,8 +1,8 @@
 """The pages of a poker, and playing a hand of it."""
 
-from bisect import bisect_right
 from collections.abc import Callable
 from functools import cache, cached_property
+from itertools import chain
 from typing import cast
 
 import numpy as np
@@ -58,23 +58,27 @@ class PokerGuide(InfosetGuide):
         sight = {"name": name} | self.portrait(player, infoset, name)
         return self.turn(player, infoset)._replace(sight=sight)
 
-    def _parent(self, player: int, infoset: int) -> int:
-        """The infoset's parent sequence, found without the list of all, which may not fit."""
-        starts = self._labels.tree.first_infosets[player]
-        decision = int(starts.searchsorted(infoset, "right")) - 1
-        first, columns = self._rows_before(player)[decision]
-        return first + int(columns[infoset - starts[decision]])
+    def _parents_of(self, player: int, infosets: np.ndarray) -> np.ndarray:
+        """Found without the list of all, which may not fit."""
+        starts, rows = self._labels.tree.first_infosets[player], self._rows_before(player)
+        decisions = starts.searchsorted(infosets, "right") - 1
+        pairs = zip(decisions, infosets - starts[decisions], strict=True)
+        return np.array([rows[d][0] + int(rows[d][1][column]) for d, column in pairs], int)
 
-    def _children(self, player: int, sequence: int) -> list[int]:
-        starts, rows = self._labels.tree.first_infosets[player].tolist(), self._rows_before(player)
-        infoset = self.game.treeplexes[player].infosets_of(np.array([sequence]))[0]
-        column = infoset - starts[bisect_right(starts, infoset) - 1]  # 0 for the empty sequence
-        return [
-            start + found
-            for start, (first, columns) in zip(starts, rows, strict=False)
-            if first == sequence - column
-            for found in np.flatnonzero(columns == column).tolist()
+    def _children(self, player: int, sequences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        starts, rows = self._labels.tree.first_infosets[player], self._rows_before(player)
+        infosets = self.game.treeplexes[player].infosets_of(sequences)
+        columns = infosets - starts[starts.searchsorted(infosets, "right") - 1]  # 0 for sequence 0
+        firsts = np.array([first for first, _ in rows])
+        children = [
+            [
+                starts[decision] + found
+                for decision in np.flatnonzero(firsts == sequence - column)
+                for found in np.flatnonzero(rows[decision][1] == column)
+            ]
+            for sequence, column in zip(sequences, columns, strict=True)
         ]
+        return np.fromiter(chain(*children), int), np.fromiter(map(len, children), int)
 
     @cached_property
     def _rows_before(self) -> Callable[[int], list[tuple[int, np.ndarray]]]:
