@@ -11,6 +11,7 @@ from tests.engines.test_blocks import generic, tensors
 from torchcfr._util.kernels.compiler import compile_kernel
 from torchcfr._util.kernels.runs import cut_runs, find_runs
 from torchcfr._util.kernels.team import as_team, new_team, share
+from torchcfr.engines.fused import threads
 from torchcfr.engines.fused.sparse import sweeper, tiling
 from torchcfr.minimizers import PDCFRPlus
 
@@ -59,18 +60,38 @@ def test_threads_and_pieces_change_no_bit_of_a_listed_game(load, monkeypatch, na
     game = generic(load(name), batch)
     whole = tensors(torchcfr.solve(game, algo, 6))
     monkeypatch.setattr(tiling, "PIECE", 2)
-    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
+    monkeypatch.setattr(threads, "THREAD_WORK", 1)
+    monkeypatch.setattr(threads, "TRIAL", 1)  # so that their number changes within the solve
     monkeypatch.setattr(sweeper, "LEVEL_WORK", 1)
     teams, results = [], []
     monkeypatch.setattr(sweeper, "as_team", lambda job, n: teams.append(n) or as_team(job, n))
     game = replace(game, treeplexes=tuple(map(replace, game.treeplexes)))  # with no plan yet
-    for threads in (1, 19):
-        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+    for most in (1, 19):
+        monkeypatch.setattr(torch, "get_num_threads", lambda most=most: most)
         results.append(tensors(torchcfr.solve(game, algo, 6)))
-    assert set(teams) == {1, 19}
+    assert set(teams) >= {1, 9, 19}
     assert all(map(torch.equal, *results))
     assert all(map(torch.equal, results[0][:6], whole[:6]))
     torch.testing.assert_close(results[0][6:], whole[6:], rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("step", [1, 300])
+def test_the_tuner_follows_the_fastest_number_of_threads(monkeypatch, step):
+    tuner, spent, done = threads.Tuner(8), [0.0], []
+    monkeypatch.setattr(threads.clock, "now", lambda: spent[0])
+
+    def job(number, some):
+        done.extend(range(step)[some])
+        spent[0] += costs[number] * (some.stop - some.start)
+
+    for each in [(1, 2, 3, 4), (8, 4, 2, 1), (4, 2, 1, 3)]:
+        costs = dict(zip((1, 2, 4, 8), each, strict=True))
+        for _ in range(2):  # to settle, and then to be measured
+            began = spent[0]
+            for _ in range(3000 // step):
+                tuner.run(job, step)
+        assert spent[0] - began < 1.04 * 3000
+    assert done == [*range(step)] * (18_000 // step)
 
 
 def test_a_kept_plan_follows_the_payoffs(load):

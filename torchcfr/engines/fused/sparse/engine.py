@@ -34,12 +34,12 @@ class SparseEngine(FusedEngine):
         return found
 
     def _iterate(self, states: Any, schedule: np.ndarray) -> None:
-        def run(thread: int, team: np.ndarray, seat: Seat, *rest: Any) -> None:
+        def run(thread: int, team: np.ndarray, seat: Seat, group: np.ndarray, some: slice) -> None:
             row = aligned(schedule.shape[1] * self._tiled.lanes, schedule.dtype)
-            given = states, row, self.minimizer.alternating, schedule
-            self._advance(thread, team, seat.room, seat.space, *rest, seat.updates, *given)
+            fixed = thread, team, seat.room, seat.space, self._tiled.payoffs, group, seat.updates
+            self._advance(*fixed, states, row, self.minimizer.alternating, schedule[some])
 
-        self._sweeper.share(run, len(schedule), self._members())
+        self._sweeper.share(run, len(schedule), self._members(), "advance")
 
     def _evaluate(self, weights: Any, scores: np.ndarray) -> None:
         if self._local and self._tiled.lanes == 1:  # an update may leave NaN in tiles' spare lanes

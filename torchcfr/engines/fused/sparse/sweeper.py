@@ -4,7 +4,7 @@ import math
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -16,15 +16,18 @@ from torchcfr.core.game import Game
 from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
 from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import Task
-from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES, scores_by
+from torchcfr.engines.fused.base import VECTOR_BYTES, scores_by
 from torchcfr.engines.fused.sparse import kernels
 from torchcfr.engines.fused.sparse.kernels import Space
 from torchcfr.engines.fused.sparse.tiles import TiledGame, tile_game
 from torchcfr.engines.fused.sparse.workspace import Seat, Workspace
+from torchcfr.engines.fused.threads import Tuner, split_threads
 from torchcfr.engines.sweeper import Sweeper
 
 LEVEL_WORK = 1500  # a thread's positions at one level that are worth waiting for the others
 ALONE = np.arange(1)  # the members of one game
+# Runs a kernel, given a thread, its team and its seat, some members and some of the iterations.
+Run = Callable[[int, np.ndarray, Seat, np.ndarray, slice], None]
 
 
 class TileSweeper(Sweeper):
@@ -57,38 +60,39 @@ class TileSweeper(Sweeper):
     ) -> None:
         """As `FusedEngine._evaluate`, with this program for the `upward` sweep."""
 
-        def run(thread: int, team: np.ndarray, seat: Seat, *rest: Any) -> None:
-            given = seat.scores(upward), weights, scores
-            self.workspace.score(thread, team, seat.room, seat.space, *rest, *given)
+        def run(thread: int, team: np.ndarray, seat: Seat, group: np.ndarray, _: slice) -> None:
+            fixed = thread, team, seat.room, seat.space, self.tiled.payoffs, group
+            self.workspace.score(*fixed, seat.scores(upward), weights, scores)
 
-        self.share(run, 2, members)
+        self.share(run, 1, members, "score")
 
-    def share(self, run: Callable[..., None], iterations: int, members: np.ndarray) -> None:
-        """Threads take groups of the `members`, or if that keeps more busy, their pieces."""
-        payoffs, lanes, seat = self.tiled.payoffs, self.tiled.lanes, self.workspace.seat
-        groups = -(-len(members) // lanes)
-        work = iterations * len(members) * sum(self.game.payoff.shape)
-        most = max(1, min(torch.get_num_threads(), work // THREAD_WORK))
-        by_group = by_piece = 1
+    def share(self, run: Run, iterations: int, members: np.ndarray, kernel: str) -> None:
+        """Threads take groups of the `members`, or else each group's pieces."""
+        lanes, seat = self.tiled.lanes, self.workspace.seat
+        groups, work = -(-len(members) // lanes), iterations * lanes * sum(self.game.payoff.shape)
+        teams, most = split_threads(torch.get_num_threads(), groups, self.most_threads, work)
+
+        def share_pieces(threads: int, some: slice) -> None:
+            seats = [seat(0, thread) for thread in range(threads)]
+            as_team(lambda k, team: run(k, team, seats[k], members, some), threads)
+
         if most > 1:
-            by_group, by_piece = min(most, groups), min(most, self.most_threads)
-
-        if by_piece > by_group or by_group == 1:
-            seats = [seat(0, thread) for thread in range(max(1, by_piece))]
-            return as_team(lambda k, team: run(k, team, seats[k], payoffs, members), len(seats))
-        seats = [seat(space, 0) for space in range(by_group)]
+            tuner = self.workspace.tuners.setdefault((kernel, most), Tuner(most))
+            return tuner.run(share_pieces, iterations)
+        if teams == 1:
+            return share_pieces(1, slice(None))
+        seats = [seat(space, 0) for space in range(teams)]
         # Several turns for each thread, so that a slow core does not hold the others up.
-        size = lanes * max(1, groups // (4 * by_group))
+        size = lanes * max(1, groups // (4 * teams))
         starts = iter(range(0, len(members), size))
 
         def share_groups(thread: int, _: object) -> None:
-            own = 0, new_team(1), seats[thread], payoffs
             for start in starts:
-                run(*own, members[start : start + size])
+                run(0, new_team(1), seats[thread], members[start : start + size], slice(None))
 
-        as_team(share_groups, by_group)
+        as_team(share_groups, teams)
 
-    @property
+    @cached_property
     def most_threads(self) -> int:
         """That one game's pieces keep busy."""
         layouts = self.tiled.layouts

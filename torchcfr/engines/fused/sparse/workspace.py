@@ -22,6 +22,7 @@ from torchcfr.engines.base import Task, most_actions
 from torchcfr.engines.fused.sparse import kernels, sweeps
 from torchcfr.engines.fused.sparse.kernels import Space
 from torchcfr.engines.fused.sparse.tiles import TiledGame, tile_game
+from torchcfr.engines.fused.threads import Tuner
 from torchcfr.minimizers.infoset import STATE, Setting
 
 # The rows of a table that scores use for what they read and keep.
@@ -63,6 +64,7 @@ class Workspace:
         self._form = form = rows.dtype.name, width, lanes, tuple(self._in_room)
         self._updates = [_render(program, *form) for program in means + ups + downs]
         self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
+        self.tuners: dict[tuple[str, int], Tuner] = {}  # by the kernel and the most threads
 
         room, _, scores, space = self.seat(0, 0)
         bound = scores(programs.best_response)  # now, so that compiling is not counted as solving

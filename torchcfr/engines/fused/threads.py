@@ -1,0 +1,67 @@
+"""How many threads a traversal uses, and what they share. No result depends on either."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torchcfr._util import clock
+from torchcfr.engines.fused.base import THREAD_WORK
+
+# In iterations: a timed trial, and the first and the longest stretch between trials.
+TRIAL, SHORTEST, LONGEST = 8, 128, 1024
+
+
+def split_threads(most: int, games: int, parts: int, work: int) -> tuple[int, int]:
+    """The number of teams, which take whole `games`, and of the threads in each, who share one.
+
+    Threads work apart, unless a game's `parts` keep more of them busy.
+
+    work: the visits to a sequence that each game needs.
+    """
+    apart = min(most, games, games * work // THREAD_WORK)
+    together = min(most, parts, work // THREAD_WORK)
+    return (1, together) if together > max(1, apart) else (max(1, apart), 1)
+
+
+@dataclass
+class Stretch:
+    """Some iterations on one number of threads."""
+
+    threads: int
+    left: int
+    seconds: float = 0.0
+
+
+class Tuner:
+    """Finds by timing how many threads, up to `most`, share one game fastest.
+
+    They read what the others have just written. Where their cores share no cache, as on two
+    chiplets, that can cost more than the work. The system may move them at any time, so the number
+    in use is tried again and again beside its half and its double.
+    """
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._plan(most, TRIAL)  # not timed, since it touches new memory
+
+    def run(self, job: Callable[[int, slice], None], iterations: int) -> None:
+        """job(threads, some of the iterations), until all are done in their order."""
+        first = 0
+        while first < iterations:
+            stretch, began = self._next(), clock.now()
+            count = min(stretch.left, iterations - first)
+            job(stretch.threads, slice(first, first := first + count))
+            stretch.left -= count
+            stretch.seconds += clock.now() - began
+
+    def _next(self) -> Stretch:
+        used, *trials = self._stretches
+        if not trials[-1].left:
+            fastest = min(trials, key=lambda trial: trial.seconds).threads
+            longer = min(max(SHORTEST, 4 * self._length), LONGEST)
+            self._plan(fastest, longer if fastest == used.threads else SHORTEST)
+        return next(stretch for stretch in self._stretches if stretch.left)
+
+    def _plan(self, threads: int, length: int) -> None:
+        rivals = {max(1, threads // 2), min(self._most, 2 * threads)} - {threads}
+        trials = [Stretch(number, TRIAL) for number in (threads, *rivals)]
+        self._length, self._stretches = length, [Stretch(threads, length), *trials]
