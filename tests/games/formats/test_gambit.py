@@ -101,6 +101,19 @@ def test_labels_that_repeat_or_are_missing_get_numbers(read):
     }
 
 
+def test_nodes_of_the_same_text_keep_their_own_meaning(read):
+    """Chance and both players number an infoset 1, and outcomes 1 and 2 have the same payoffs."""
+    actions = '{ "} 0 t" "{" }'
+    game = read(
+        'EFG 2 R "" { "a" "b" } c "" 1 "" { "x" 1/4 "y" 3/4 } 0'
+        f' p "" 1 1 "" {actions} 1 "" {{ 1 -1 }} t "" 2 "" {{ 1 -1 }} t "" 0'
+        f' p "" 2 1 "" {actions} 0 t "" 2 c "" 1 0 t "" 1 t "" 3 "" {{ -3 3 }}'
+    )
+    assert [labels.actions(0) for labels in game.labels] == [["} 0 t", "{"]] * 2
+    value = torchcfr.solve(game, target=1e-12).value
+    assert float(value) == pytest.approx(2 / 4 + 3 / 4 * (1 / 4 - 9 / 4))
+
+
 def test_normal_forms(read):
     flat, listed = read(FLAT), read(LISTED)
     assert flat.terminal_payoffs().tolist() == [[1, 0, 2.5], [0, 2, 3]]

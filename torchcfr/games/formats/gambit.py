@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from itertools import accumulate
+from itertools import accumulate, repeat
 from operator import add, mul
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -28,15 +28,28 @@ from torchcfr.games.trees.game import tree_game
 
 Item = TypeVar("Item")
 
-_OTHER = r'|[^\s{},"]+|\S'
-_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"' + _OTHER, re.DOTALL)
+_STRING = r'"(?:[^"\\]++|\\.)*+"'
 # OpenSpiel names its first player Pl0 and does not escape quotes. In its files, a string ends only
 # at a quote that a string, a brace, a number or a node follows.
 _BY_OPENSPIEL = re.compile(r'EFG 2 R "[^\n]*" \{ "Pl0" ')
-_UNESCAPED_TOKEN = re.compile(r'"(?:[^"]++|"(?!\s*+\Z|\s++(?:[-.\d"{}]|[cpt]\s+")))*+"' + _OTHER)
+_UNESCAPED_STRING = r'"(?:[^"]++|"(?!\s*+\Z|\s++(?:[-.\d"{}]|[cpt]\s+")))*+"'
+_TOKEN = r'STRING|[^\s{},"]+|\S'
+# A node of an .efg file. A field that is missing matches as empty, so that errors can point to it.
+_NODE = r"""
+    (?: (?P<moves> (?P<decides> p) | c) | t) END \s*+
+    (?P<name> STRING?) \s*+
+    (?(decides) (?P<player> WHOLE?) \s*+)
+    (?(moves) (?P<infoset> WHOLE?) \s*+ (?P<label> STRING?) \s*+ (?P<actions> BRACED?) \s*+)
+    (?P<outcome> WHOLE?) \s*+ STRING? \s*+ (?P<payoffs> BRACED?) \s*+
+"""
+_PARTS = {
+    "BRACED": r'\{ (?: [^"}]++ | STRING )*+ \}?',
+    "WHOLE": r"[0-9]++ END",
+    "END": r'(?![^\s{},"])',  # of a token
+}
 _NUMBER = re.compile(r"[+-]?(?:\d+/(\d+)|(?:\d+\.?\d*|\.\d+)(?:[eE]([+-]?\d+))?)", re.ASCII)
 # Numbers that are within every limit, and so small that floats add two whole ones exactly.
-_DECIMALS = re.compile(r"(?:-?\d{1,15}(?:\.\d{0,25})?(?:e-\d\d?)?\s+)++", re.ASCII)
+_DECIMALS = re.compile(r"(?:-?+[0-9]{1,15}+(?:\.[0-9]{0,25}+)?+(?:e-\d\d?)?\s++)++", re.ASCII)
 # The relative error that a payoff may have been written with, unless it is a whole number.
 ROUNDING = 1e-10
 log = logging.getLogger("torchcfr")
@@ -49,18 +62,32 @@ class Tokens:
     """The words, numbers, strings and braces of a file, with one token of lookahead."""
 
     def __init__(self, text: str, path: Path) -> None:
-        self.path, self._text = path, text
-        self._matches = (_UNESCAPED_TOKEN if _BY_OPENSPIEL.match(text) else _TOKEN).finditer(text)
+        self.path, self.text = path, text
+        self._string = _UNESCAPED_STRING if _BY_OPENSPIEL.match(text) else _STRING
+        self._token = self.pattern(_TOKEN)
         self.next = ""  # the token that `take` returns; empty at the end of the file
-        self.position = self._next_position = 0  # of the token last taken, and of the next
+        self.position = self.next_position = 0  # of the token last taken, and of the next
+        self.seek(0)
+
+    def pattern(self, source: str) -> re.Pattern[str]:
+        """The regular expression `source`, with each word in capitals replaced by its pattern."""
+        for word, part in (_PARTS | {"STRING": self._string}).items():
+            source = source.replace(word, f"(?:{part})")
+        return re.compile(source, re.VERBOSE | re.DOTALL)
+
+    def seek(self, position: int) -> "Tokens":
+        """Go on from the character `position`."""
+        self._matches = self._token.finditer(self.text, position)
+        self.next_position = position
         self.take()
+        return self
 
     def take(self) -> str:
-        token, self.position = self.next, self._next_position
+        token, self.position = self.next, self.next_position
         if match := next(self._matches, None):
-            self.next, self._next_position = match[0], match.start()
+            self.next, self.next_position = match[0], match.start()
         else:
-            self.next = ""
+            self.next, self.next_position = "", len(self.text)
         return token
 
     def skip(self, token: str) -> bool:
@@ -79,7 +106,7 @@ class Tokens:
     def string(self, what: str) -> str:
         if not self.at_string:
             raise self.unexpected(f"{what} in quotes")
-        return self.take()[1:-1].replace('\\"', '"')
+        return _unquoted(self.take())
 
     def optional_string(self) -> str:
         return self.string("a name") if self.at_string else ""
@@ -87,11 +114,11 @@ class Tokens:
     def integer(self, what: str) -> int:
         if not (self.next.isascii() and self.next.isdigit()):
             raise self.unexpected(what)
-        return int(self._short(self.take()))
+        return int(self.short(self.take()))
 
     def number(self, what: str) -> float:
         """The next number. A whole one is an int, so that sums are exact at any size."""
-        if not (match := _NUMBER.fullmatch(self._short(self.next))):
+        if not (match := _NUMBER.fullmatch(self.short(self.next))):
             raise self.unexpected(what)
         token, (denominator, exponent) = self.take(), match.groups()
         if denominator and not int(denominator):
@@ -107,10 +134,10 @@ class Tokens:
 
     def decimals(self, count: int) -> np.ndarray | None:
         """Take the rest of the file at once if it is `count` plain numbers; otherwise None."""
-        rest = self._text[self._next_position :] + " " if self.next else ""
+        rest = self.text[self.next_position :] + " "
         if not _DECIMALS.fullmatch(rest) or len(numbers := np.fromstring(rest, sep=" ")) != count:
             return None
-        self._matches, self.next = iter(()), ""
+        self.seek(len(self.text))
         return numbers + 0.0  # -0 is 0
 
     def braced(self, read: Callable[[], Item]) -> list[Item]:
@@ -122,7 +149,7 @@ class Tokens:
         return items
 
     def line(self, position: int) -> int:
-        return 1 + self._text.count("\n", 0, position)
+        return 1 + self.text.rstrip().count("\n", 0, position)
 
     def error(self, message: str, position: int | None = None) -> InputError:
         """An error at `position`, or at the token last taken."""
@@ -139,12 +166,16 @@ class Tokens:
             message = (
                 f"Expected {what}, not {brief(self.next)}. Correct the file here or just above."
             )
-        return self.error(message, self._next_position)
+        return self.error(message, self.next_position)
 
-    def _short(self, token: str) -> str:
+    def short(self, token: str) -> str:
         if len(token) > MAX_DIGITS:
             raise self.error(f"A number has more than {MAX_DIGITS} characters. Round it.")
         return token
+
+
+def _unquoted(string: str) -> str:
+    return string[1:-1].replace('\\"', '"')
 
 
 def _exact(value: float) -> float:
@@ -229,6 +260,7 @@ class StatedInfoset(NamedTuple):
     """An infoset as the file defines it, at the character `position`."""
 
     key: str  # "player:number", as the file counts them. Labels may be empty, or repeat.
+    player: int
     label: str
     actions: list[str]
     probabilities: list[float]  # of chance's
@@ -260,20 +292,26 @@ class _ExtensiveParser:
         self._moves: dict[str, int] = {}  # of the players' infosets
         self._last_move = -1
         self._outcomes: dict[int, tuple[Outcome, int]] = {}
+        # Most nodes repeat the text of an earlier one's infoset or payoffs, which is read once.
+        self._infoset_in: dict[tuple[str, ...], StatedInfoset] = {}
+        self._outcome_in: dict[str, Outcome] = {}
 
     def read_nodes(self, max_histories: int) -> None:
         tokens, builder = self.tokens, self.builder
-        stack = [(0, 0, Outcome((0,) * self._players))]  # node, depth, the outcomes above it
+        match_node, position = tokens.pattern(_NODE).match, tokens.next_position
+        nothing = Outcome((0,) * self._players)
+        stack = [(0, 0, nothing)]  # node, depth, the outcomes above it
         path: dict[int, None] = {}  # the moves above the node, in order
         while stack:
             node, depth, earned = stack.pop()
-            if tokens.next not in NODE_KINDS:
-                raise tokens.unexpected("a node (p, c or t)")
-            kind = tokens.take()
-            tokens.string("the node's name")
-            move = None if kind == "t" else self._move(kind)
-            if outcome := self._outcome():
-                earned = earned.plus(outcome)
+            if not (fields := match_node(tokens.text, position)):
+                raise tokens.seek(position).unexpected("a node (p, c or t)")
+            tokens.position, position = position, fields.end()
+            if not fields["name"]:
+                raise self._missing(fields, "name", "the node's name in quotes")
+            move = self._move(fields) if fields["moves"] else None
+            if outcome := self._outcome(fields):
+                earned = outcome if earned is nothing else earned.plus(outcome)
             if move is None:
                 self.constant.add(earned)
                 builder.pay(node, earned.payoffs)
@@ -286,13 +324,15 @@ class _ExtensiveParser:
                     "absent-minded player), which has no sequence form. Split the infoset."
                 )
             path[move] = None
-            stack += [(child, depth + 1, earned) for child in builder.expand(node, move)[::-1]]
-            if builder.num_nodes > max_histories:
+            children = builder.expand(node, move)
+            stack += zip(children[::-1], repeat(depth + 1), repeat(earned))
+            if children.stop > max_histories:
                 raise tokens.error(over_budget(max_histories))
             if depth >= MAX_FILE_DEPTH:
                 raise tokens.error(
                     f"The tree is deeper than {MAX_FILE_DEPTH:,} moves. Shorten the game."
                 )
+        tokens.seek(position)
 
     def move_names(self) -> list[str]:
         """Each move's name: an infoset's label, followed by its key unless the label is unique."""
@@ -300,49 +340,63 @@ class _ExtensiveParser:
         uses = Counter(infoset.label for infoset in infosets)
         texts = [
             label if label and uses[label] == 1 else f"{label} {key}".lstrip()
-            for key, label, *_ in infosets
+            for key, _, label, *_ in infosets
         ]
         names = dict(zip(self._moves.values(), distinct(texts), strict=True))
         return [names.get(move, "") for move in range(self._last_move + 1)]
 
-    def _move(self, kind: str) -> int:
-        """Read the move of a node of `kind` p or c, and return its number in the tree.
+    def _missing(self, fields: re.Match[str], field: str, what: str) -> InputError:
+        return self.tokens.seek(fields.start(field)).unexpected(what)
+
+    def _integer(self, fields: re.Match[str], field: str, what: str) -> int:
+        if not (digits := fields[field]):
+            raise self._missing(fields, field, what)
+        return int(self.tokens.short(digits))
+
+    def _move(self, fields: re.Match[str]) -> int:
+        """The number in the tree of the move at a node of a player or of chance.
 
         Each chance node gets a move of its own, so that `Game.replace` can change it alone.
         """
-        tokens = self.tokens
-        owner = "chance" if kind == "c" else tokens.integer("the player's number")
-        if owner not in ("chance", *range(1, self._players + 1)):
-            raise tokens.error(f"There is no player {owner}. Use 1 to {self._players}.")
-        infoset = self._infoset(f"{owner}:{tokens.integer('the number of an infoset')}", kind)
+        text = fields.group("player", "infoset", "actions")
+        if not (infoset := self._infoset_in.get(text)):
+            infoset = self._infoset_in[text] = self._infoset(fields)
         if infoset.key in self._moves:
             return self._moves[infoset.key]
         actions = numbered(infoset.actions, 1)
-        if kind == "c":
+        if infoset.player == CHANCE:
             move = self.builder.add_move(CHANCE, "", actions, probabilities=infoset.probabilities)
         else:
-            move = self._moves[infoset.key] = self.builder.add_move(int(owner) - 1, "", actions)
+            move = self._moves[infoset.key] = self.builder.add_move(infoset.player, "", actions)
         self._last_move = move
         return move
 
-    def _infoset(self, key: str, kind: str) -> StatedInfoset:
-        tokens = self.tokens
-        label, position, known = tokens.optional_string(), tokens.position, self._infosets.get(key)
-        if tokens.next != "{":
+    def _infoset(self, fields: re.Match[str]) -> StatedInfoset:
+        tokens, player, owner = self.tokens, CHANCE, "chance"
+        if fields["decides"]:
+            number = self._integer(fields, "player", "the player's number")
+            if not 1 <= number <= self._players:
+                raise tokens.error(f"There is no player {number}. Use 1 to {self._players}.")
+            player, owner = number - 1, str(number)
+        key = f"{owner}:{self._integer(fields, 'infoset', 'the number of an infoset')}"
+        known, position = self._infosets.get(key), fields.start("label")
+        if not fields["actions"]:
             if known is None:
-                raise tokens.unexpected(f"the actions of infoset {key}, which is not defined yet")
+                what = f"the actions of infoset {key}, which is not defined yet"
+                raise self._missing(fields, "actions", what)
             return known
         shares: list[float] = []
 
         def action() -> str:
             name = tokens.string("an action's name")
-            if kind == "c":
+            if player == CHANCE:
                 shares.append(tokens.number("the action's probability"))
             return name
 
-        if not (actions := tokens.braced(action)):
+        if not (actions := tokens.seek(fields.start("actions")).braced(action)):
             raise tokens.error(f"Infoset {key} has no actions. Give it one, or make it terminal.")
-        stated = StatedInfoset(key, label, actions, shares and self._normalized(shares), position)
+        label, shares = _unquoted(fields["label"]), shares and self._normalized(shares)
+        stated = StatedInfoset(key, player, label, actions, shares, position)
         if known is None:
             return self._infosets.setdefault(key, stated)
         for field in ("actions", "probabilities"):
@@ -362,18 +416,20 @@ class _ExtensiveParser:
             raise self.tokens.error(f"{error} A third is 1/3.") from None
         return [share / total for share in shares]
 
-    def _outcome(self) -> Outcome | None:
-        tokens = self.tokens
-        number = tokens.integer("the number of an outcome (0 for none)")
-        tokens.optional_string()
-        if not tokens.skip("{"):
+    def _outcome(self, fields: re.Match[str]) -> Outcome | None:
+        tokens, text = self.tokens, fields["payoffs"]
+        number = self._integer(fields, "outcome", "the number of an outcome (0 for none)")
+        if not text:
             if number and number not in self._outcomes:
+                last = fields.end() == len(tokens.text)
                 raise tokens.error(
                     f"Outcome {number} is not defined. Give its name and payoffs at its first use"
-                    + ("." if tokens.next else ", or check that the file is not truncated.")
+                    + (", or check that the file is not truncated." if last else ".")
                 )
             return self._outcomes[number][0] if number else None
-        stated = read_outcome(tokens, self._players)
+        if not (stated := self._outcome_in.get(text)):
+            tokens.seek(fields.start("payoffs") + 1)
+            stated = self._outcome_in[text] = read_outcome(tokens, self._players)
         if not number and any(stated.payoffs):
             raise tokens.error("Outcome 0 means none and cannot have payoffs. Use another number.")
         known, position = self._outcomes.setdefault(number, (stated, tokens.position))
