@@ -8,6 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import starmap
 from typing import Any, Self
 
 import numpy as np
@@ -39,6 +40,9 @@ class ListedPayoff(Payoff):
         rows, columns = mine.rows, mine.columns
         if sources is not None:
             rows, columns = (torch.from_numpy(sources[p])[i] for p, i in enumerate((rows, columns)))
+        entries = (rows, theirs.rows), (columns, theirs.columns), (mine.values, theirs.values)
+        if all(starmap(torch.equal, entries)):  # as is usual, and it spares a sort
+            return True
         rows, columns = torch.cat([rows, theirs.rows]), torch.cat([columns, theirs.columns])
         values = torch.cat([mine.values, -theirs.values], -1)
         # The terminals of one entry may cancel, but their rounding errors do not.
