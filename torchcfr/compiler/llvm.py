@@ -65,7 +65,7 @@ class CallingConvention(NamedTuple):
     columns: int  # how many the table of spans has
     actions: int  # the column of the spans that has the number of actions
     infosets: int | None  # likewise, or None if the call gives it
-    ahead: int | None  # how far `streamed` arrays are fetched; None for the number of infosets
+    ahead: int | None  # how far `streamed` arrays are fetched; None for past all of the next call
     lanes: int = 1  # how many numbers the schedule has for each coefficient
 
 
@@ -173,7 +173,8 @@ class _Vectors(Renderer):
         """Masks are slow on many processors, so only the last vector of a span has them."""
         builder, convention, width = self.builder, self.convention, INDEX(self.convention.width)
         infosets = self.infosets if convention.infosets is None else self.span[convention.infosets]
-        self.fetched = infosets if convention.ahead is None else INDEX(convention.ahead)
+        next_call = builder.add(infosets, INDEX(2 * convention.width))
+        self.fetched = next_call if convention.ahead is None else INDEX(convention.ahead)
         with cgutils.for_range(builder, whole := builder.udiv(infosets, width)) as loop:
             self.vector, self.filled = loop.index, None
             walk(self.program, self)

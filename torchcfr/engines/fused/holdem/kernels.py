@@ -35,7 +35,7 @@ MATCHING = False  # whether the state has no strategy, and routines find it from
 BORDERED = False  # whether the payoff has a border (`games/public/bordered.py`)
 
 # The columns of `PlayerTree.streets`, `decisions` and `boards`.
-DECISION, LINE, FOLD, SHOWDOWN, ROW, LEADING = range(6)
+DECISION, LINE, SHOWDOWN, FOLD, ROW, LEADING = range(6)
 BEFORE, FIRST, ACTIONS, SEQUENCE, STRIDE, ONWARD, PITCH = range(7)
 IN_STREET, IN_ALL, HAND, REPRESENTATIVE = range(4)
 
@@ -43,7 +43,7 @@ IN_STREET, IN_ALL, HAND, REPRESENTATIVE = range(4)
 class PlayerTree(NamedTuple):
     """What does not change in a solve, for one player. A row is given by its start in `Work`."""
 
-    # [streets + 1, 6] its first decision, line, fold, showdown and row; the end of the lines that
+    # [streets + 1, 6] its first decision, line, showdown, fold and row; the end of the lines that
     # lead on to a decision of this player's or a deal
     streets: np.ndarray
     # [decisions, 7] the row before, its first row, its actions, its first sequence, the stride of
@@ -51,7 +51,7 @@ class PlayerTree(NamedTuple):
     # pitch. They are the spans of the routines.
     decisions: np.ndarray
     entries: np.ndarray  # [lines] the row, on the street before, of each, in whole groups of WIDTH
-    ends: np.ndarray  # [ends] the row at each fold and showdown, in whole groups of WIDTH
+    ends: np.ndarray  # [ends] the row at each showdown and fold, in whole groups of WIDTH
     pays: np.ndarray  # [3, ends] their `pays_on`
     outcomes: np.ndarray  # the first street's `pooled_outcomes`
     # [boards + 1, 4] its first column in its street and in all; its first hand and representative
@@ -263,7 +263,7 @@ def find_reach(spans: Any, reach: Any, strategy: Any, every: bool) -> None:
             row = decision[FIRST] + action * pitch
             at = start + action * decision[STRIDE]
             for column in range(0, width, WIDTH):
-                prefetch(strategy, at + column + width)  # the next board's
+                prefetch(strategy, at + column + width + 2 * WIDTH)  # all of the next board
                 above = load(reach, before + column, WIDTH)
                 if column + WIDTH <= width:  # masks are slow on many processors
                     share = read(strategy, at + column, above)
@@ -327,23 +327,24 @@ def settle(
     clear_rows(work.values[0], top, bottom, own.pitch, width)
 
     sweep = hands, rivals, work.weights, work.faced, work.won, work.cards
-    first, final = extent(own.streets, street, FOLD)
-    for end in range(first, final, LANES):
-        used = min(LANES, final - end)
-        rows, place = (reach, work.values[0]), (street, board, end, used)
-        if used > HALF:
-            settle_ends(own, other, (*sweep, fill(scale, 0.0, LANES)), rows, place)
-        elif used > WIDTH:
-            settle_ends(own, other, (*sweep, fill(scale, 0.0, HALF)), rows, place)
+    rows, (end, final) = (reach, work.values[0]), extent(own.streets, street, SHOWDOWN)
+    while end < final:  # folds are cheaper, so they only fill up the last sweep of showdowns
+        folds, place = own.streets[street, FOLD], (street, board, end, final)
+        left = (folds if end < folds else final) - end
+        if left > HALF:
+            end += settle_ends(own, other, (*sweep, fill(scale, 0.0, LANES)), rows, place)
+        elif left > WIDTH:
+            end += settle_ends(own, other, (*sweep, fill(scale, 0.0, HALF)), rows, place)
         else:
-            settle_ends(own, other, (*sweep, fill(scale, 0.0, WIDTH)), rows, place)
+            end += settle_ends(own, other, (*sweep, fill(scale, 0.0, WIDTH)), rows, place)
 
 
-def settle_ends(own: PlayerTree, other: PlayerTree, sweep: Any, rows: Any, place: Any) -> None:
-    """One sweep, for the `used` folds and showdowns from `end` on."""
-    (reach, values), (street, board, end, used) = rows, place
+def settle_ends(own: PlayerTree, other: PlayerTree, sweep: Any, rows: Any, place: Any) -> int:
+    """One sweep, for as many ends from `end` on as it has lanes. Returns their number."""
+    (reach, values), (street, board, end, final) = rows, place
     hands, _, _, faced, won, _, zero = sweep
     width, lanes = len(hands), width_of(zero)
+    used = min(lanes, final - end)
     to_lanes(reach, other.ends[end : end + used], faced, columns(other, board), lanes)
     store(faced, (len(faced) // LANES - 1) * lanes, zero)  # the twin of a hand that has none
     for column in range(width, width + -width % WIDTH):
@@ -351,8 +352,9 @@ def settle_ends(own: PlayerTree, other: PlayerTree, sweep: Any, rows: Any, place
     if street == 0 and len(own.outcomes):
         settle_matchups(sweep, own.pays, end, own.outcomes)
     else:
-        settle_hands(sweep, own.pays, end, end + used > own.streets[street, SHOWDOWN])
+        settle_hands(sweep, own.pays, end, end < own.streets[street, FOLD])
     to_rows(values, own.ends[end : end + used], won, width, lanes)
+    return used
 
 
 def clear_rows(values: Any, first: int, last: int, pitch: int, width: int) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 
@@ -51,32 +52,25 @@ def _square(builder: Any, arguments: Any, width: int) -> tuple[list[Any], list[A
 
 
 def _transposed(builder: Any, pointers: list[Any]) -> list[Any]:
-    """The loads put each piece in its place. That leaves small squares to transpose in the pieces.
-
-    Interleaving the two halves of a list of n vectors log₂ n times transposes it.
-    """
+    """First the small squares within the pieces of the vectors, and then the pieces themselves."""
     element, width = pointers[0].type.pointee, len(pointers)
+    kind = ir.VectorType(element, width).as_pointer()
+    vectors = [builder.load(builder.bitcast(pointer, kind), align=4) for pointer in pointers]
     size = PIECE_BYTES // (8 if element == ir.DoubleType() else 4)
-    half, piece, result = size // 2, ir.VectorType(element, size).as_pointer(), []
-    masks = [
-        [k - k % size + first + k % size // 2 + k % 2 * width for k in range(width)]
-        for first in (0, half)
-    ]
+    lanes = np.arange(2 * width).reshape(2, -1, size)  # of two vectors, by piece
 
-    def shuffled(pair: Any, mask: list[int]) -> Any:
-        return builder.shuffle_vector(*pair, ir.VectorType(INT, len(mask))(mask))
+    def unzipped(vectors: list[Any], masks: list[np.ndarray]) -> list[Any]:
+        """Parting the even items from the odd ones log₂ n times transposes n vectors of n."""
+        constants = [ir.VectorType(INT, width)(mask.ravel().tolist()) for mask in masks]
+        for _ in range(len(vectors).bit_length() - 1):
+            pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+            vectors = [builder.shuffle_vector(*pair, mask) for mask in constants for pair in pairs]
+        return vectors
 
-    def joined(sources: list[Any], column: int) -> Any:
-        if (middle := len(sources) // 2) == 0:
-            pointer = builder.gep(sources[0], [INT(column)])
-            return builder.load(builder.bitcast(pointer, piece), align=4)
-        halves = joined(sources[:middle], column), joined(sources[middle:], column)
-        return shuffled(halves, list(range(len(sources) * size)))
-
-    for column in range(0, width, size):
-        vectors = [joined(pointers[first::size], column) for first in range(size)]
-        for _ in range(size.bit_length() - 1):
-            pairs = zip(vectors[:half], vectors[half:], strict=True)
-            vectors = [shuffled(pair, mask) for pair in pairs for mask in masks]
-        result += vectors
-    return result
+    numbers = [lanes[..., odd::2].swapaxes(0, 1) for odd in (0, 1)]
+    pieces = [lanes.reshape(-1, size)[odd::2] for odd in (0, 1)]
+    for first in range(0, width, size):
+        vectors[first : first + size] = unzipped(vectors[first : first + size], numbers)
+    for first in range(size):
+        vectors[first::size] = unzipped(vectors[first::size], pieces)
+    return vectors

@@ -155,10 +155,11 @@ class Traversal:
             exits = sides[level + 1].entries.tolist() if level + 1 < len(sides) else []
             leading = sorted([-1, *parents, *exits, side.height])  # the rows that lead on
             last = leading[bisect_left(leading, lines) - 1]
-            starts = len(decisions), len(entries), len(ends), len(ends) + street.num_folds
+            showdowns = street.showdowns(player)
+            starts = len(decisions), len(entries), len(ends), len(ends) + len(showdowns)
             streets.append((*starts, top, len(entries) + last + 1))
             entries += in_groups(tops[level - 1], side.entries) if level else []
-            ends += in_groups(top, side.terminals)
+            ends += in_groups(top, np.append(showdowns, street.folds(player)))
             first, offsets = lines, layout.offsets[player][level].tolist()
             for before, actions, at in zip(parents, side.row_counts.tolist(), offsets, strict=True):
                 onward = leading[bisect_left(leading, first)] - first
@@ -169,8 +170,9 @@ class Traversal:
         ends += tops[-1:] * width  # a sweep may read a vector past the last end
         pays = np.zeros((3, len(ends)), self._dtype)
         for street, row in zip(layout.streets, streets, strict=False):
-            own = pays_on(street, player)
-            pays[:, row[kernels.FOLD] :][:, : own.shape[1]] = own
+            own, folds = pays_on(street, player), street.num_folds
+            pays[:, row[kernels.SHOWDOWN] : row[kernels.FOLD]] = own[:, folds:]
+            pays[:, row[kernels.FOLD] :][:, :folds] = own[:, :folds]
         boards, hands, copies, columns = self._cards.hands[player]
         return PlayerTree(
             streets=np.array(streets),
