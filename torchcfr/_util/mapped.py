@@ -44,26 +44,32 @@ def mapped(member: Member, block: int, checksums: np.ndarray) -> np.ndarray:
 
 def verify(view: Tensor, rows: Any = ...) -> Tensor:
     """Return `view`. If it lies in a mapped array, first check the blocks under `view[rows]`."""
-    own = None
-    with suppress(RuntimeError):  # the tensors of torch.func have no address
-        own = _MAPPED.get(view.untyped_storage().data_ptr()) if _MAPPED else None
-    if own is None or not view.numel():
-        return view
-    run = view.ndim > 0 and view.stride(-1) == 1  # then a row is verified in one piece
-    starts = np.array(view.storage_offset())
-    for length, stride in list(zip(view.shape, view.stride(), strict=True))[: view.ndim - run]:
-        starts = np.add.outer(starts, np.arange(length) * stride)
-    starts = starts[rows].ravel() * view.itemsize
-    ends = starts + (view.shape[-1] if run else 1) * view.itemsize - 1
-    spans = zip((starts // own.block).tolist(), (ends // own.block + 1).tolist(), strict=True)
-    for first, end in set(spans):
-        for k in (first + np.flatnonzero(own.unverified[first:end])).tolist():
-            if crc32(own.content[k * own.block :][: own.block].data) != own.checksums[k]:
-                raise InputError(
-                    f"{own.path} is damaged: a checksum is wrong. Use another copy of it."
-                )
-            own.unverified[k] = False
+    if _array_of(view) is not None and view.numel():
+        run = view.ndim > 0 and view.stride(-1) == 1  # then a row is verified in one piece
+        starts = np.array(0)
+        for length, stride in list(zip(view.shape, view.stride(), strict=True))[: view.ndim - run]:
+            starts = np.add.outer(starts, np.arange(length) * stride)
+        verify_runs(view, starts[rows].ravel(), view.shape[-1] if run else 1)
     return view
+
+
+def verify_runs(view: Tensor, starts: np.ndarray, length: int) -> None:
+    """As `verify`, for `length` numbers in a row from each of `starts` in the view's memory."""
+    if (own := _array_of(view)) is None:
+        return
+    starts = (view.storage_offset() + starts) * view.itemsize
+    firsts, ends = starts // own.block, (starts + length * view.itemsize - 1) // own.block + 1
+    spans = set(zip(firsts.tolist(), ends.tolist(), strict=True))
+    for k in {k for span in spans for k in range(*span) if own.unverified[k]}:
+        if crc32(own.content[k * own.block :][: own.block].data) != own.checksums[k]:
+            raise InputError(f"{own.path} is damaged: a checksum is wrong. Use another copy of it.")
+        own.unverified[k] = False
+
+
+def _array_of(view: Tensor) -> _MappedArray | None:
+    with suppress(RuntimeError):  # the tensors of torch.func have no address
+        return _MAPPED.get(view.untyped_storage().data_ptr()) if _MAPPED else None
+    return None
 
 
 def unverified(owner: object, name: str) -> Any:

@@ -188,7 +188,7 @@ def test_the_strategy_is_that_of_the_holdings_and_needs_no_values(line, lock, mo
     game = played(TURN).game.lock(lock) if lock else played(TURN).game
     policy = solve(game, "dcfr", 3, engine="torch").policy
     held = game.node(policy, line).holdings()
-    monkeypatch.delattr(Evaluation, "_values")
+    monkeypatch.setattr(Evaluation, "_find_deal_values", lambda *_: pytest.fail("it swept"))
     for hands in None, held.hands[-1]:
         expected = held.average(hands)["strategy"]
         assert game.node(policy, line).strategy(hands) == pytest.approx(expected, abs=1e-12)

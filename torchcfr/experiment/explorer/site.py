@@ -102,7 +102,7 @@ class Site:
         if self._saved is None and _stamp(place, run) != stamp:
             raise _changed(run["name"])
         guide = self._saved or open_guide(place, run)
-        guide.prepare()
+        guide.page("")  # which does the work that all pages share
         return guide
 
 

@@ -32,10 +32,6 @@ class Guide(ABC):
         """What holds for all pages, such as a "note"."""
         return {}
 
-    def prepare(self) -> None:
-        """Do the work that would make a later page slow."""
-        self.page("")
-
     def search(self, text: str, player: int | None = None) -> list[str]:
         """The places whose names have every part of `text`; "&" separates the parts.
 

@@ -103,10 +103,6 @@ class InfosetGuide(PlayableGuide):
             facts["search"] = "Any infoset is found by its whole name."
         return facts
 
-    def prepare(self) -> None:
-        super().prepare()
-        self.search("")
-
     def page(self, place: str) -> Page:
         if not place:
             return {"first": [self._following(p, np.zeros(1, int))[0] for p in self.game.players]}

@@ -1,22 +1,25 @@
 """Reach, equities and EVs under one policy, worked out for a few boards at a time.
 
 A flop's solution is too large to sweep on whole tensors just to look at one node. Shapes: R rows
-and B boards of a street, H hands of a player's, N nodes of a betting round, A actions.
+and B boards of a street, H hands of a player's, N nodes, A actions.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.mapped import unverified, verify
+from torchcfr._util.mapped import unverified, verify_runs
 from torchcfr.core.constraints import is_separable
+from torchcfr.core.locks import in_runs
 from torchcfr.core.policy import as_policy
 from torchcfr.core.state import Pair, pair
+from torchcfr.core.tree import spans
 from torchcfr.core.treeplex import CPU
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import BettingNode
@@ -26,7 +29,8 @@ from torchcfr.games.public.card_game import CardGame
 from torchcfr.games.public.ranked import Table
 from torchcfr.games.public.showdown import Showdown
 
-MOST_RUNOUTS = 256  # over all the ranges whose equities are worked out at once
+if TYPE_CHECKING:
+    from torchcfr.games.holdem.evaluation_kernel import Tables
 
 
 class CardReport(NamedTuple):
@@ -38,32 +42,35 @@ class CardReport(NamedTuple):
     strategy: Tensor  # [A, B] at the first decision
 
 
-class DealValues(NamedTuple):
-    """The values of a street's first nodes, by the deal that leads to each."""
+class Sums(NamedTuple):
+    """Each player's counterfactual values of L lines, on the boards that follow one."""
 
-    values: dict[BettingNode, Tensor]  # [1, H] summed over the next card
-    totals: dict[BettingNode, Tensor]  # [B] summed over the player's range
+    by_hand: list[np.ndarray]  # [L, H] summed over those boards
+    by_board: list[np.ndarray]  # [B, L] summed over the player's range
 
 
 class Evaluation:
     """What a node shows, under the policy that `weights` [S] give. It keeps what it works out."""
 
     def __init__(self, game: CardGame, weights: Pair) -> None:
+        from torchcfr.games.holdem import evaluation_kernel  # it loads numba
+
         self.game, self.tree = game, cast(SpotTree, game.arrangement)
-        self._layout = self.tree.layout
+        self._kernel, self._layout = evaluation_kernel, (layout := self.tree.layout)
         self._weights = pair(lambda player: weights[player].detach().cpu())
-        self._ranges = pair(lambda player: game.payoff.ranges[player].detach().cpu().double())
-        # By player, street and single board.
-        self._table = lru_cache(16)(lambda p, level, b: self._new_table(p, level, _only(b)))
-        self._board_play = lru_cache(256)(
-            lambda p, level, b: self._play(self._table(p, level, b), p, level)
-        )
-        self._board_values = lru_cache(128)(self._find_board_values)
-        # Those of a flop take up to 0.3 GB, so they are kept for two players and one flop alone.
-        self._runouts = lru_cache(128)(self._find_runouts)
-        self._flop_runouts = lru_cache(2)(self._find_runouts)
-        self._deal_values = cache(self._find_deal_values)  # small, and nearly all of the work
-        self._flop_advantages = cache(self._find_flop_advantages)
+        self._ranges = [own.detach().cpu().double().numpy() for own in game.payoff.ranges]
+        self._deals = [[n for n in nodes if n.kind == "deal"] for nodes in self.tree.nodes]
+        betting, hands = evaluation_kernel.Betting.of, evaluation_kernel.Hands.on
+        self._betting = cache(lambda p, level: betting(layout, level, self.tree.nodes[level], p))
+        # The rest is by street, and by one board or a run of them. A flop has 100 such runs.
+        self._hands = lru_cache(128)(lambda level, *ends: hands(layout, level, slice(*ends)))
+        self._table = lru_cache(16)(lambda p, level, b: Table(layout, p, level, _only(b), CPU))
+        self._play = lru_cache(8)(lambda level, board: self._sweep(level, _only(board)))
+        self._values = lru_cache(8)(self._find_values)
+        self._deal_values = lru_cache(128)(self._find_deal_values)  # nearly all of the work
+        self._first_deal_values = cache(partial(self._find_deal_values, 0, 0))
+        self._deal_leads = cache(self._find_deal_leads)
+        self._round_leads = lru_cache(4)(self._find_round_leads)
         self._total = cache(self._find_total)
         self._round = lru_cache(64)(self._find_round)
         self._pair_shares = lru_cache(64)(self._find_pair_shares)
@@ -107,8 +114,8 @@ class Evaluation:
         player, level = node.player, self.tree.level(node)
         mine, theirs = (self._reach(p, [node], board) for p in (player, 1 - player))
         met = _met(self._table(player, level, board).showdown, theirs)
-        rows = [child.rows[player] for child in node.children]
-        return torch.cat([mine, met, self._board_play(player, level, board)[0][rows, 0]])
+        strategy = self._play(level, board)[player].strategy[node.first_row :][: len(node.children)]
+        return torch.cat([mine, met, torch.from_numpy(strategy)])
 
     def staked(self, player: int, node: BettingNode) -> float:
         """What turns a payoff into an EV, by which a fold is 0."""
@@ -120,30 +127,26 @@ class Evaluation:
 
     def by_card(self, deal: BettingNode, board: int) -> CardReport:
         """A decision must follow the deal."""
-        level, streets = self.tree.level(deal), self.tree.layout.streets
-        boards = streets[level + 1].after(slice(board, board + 1))
-        count = boards.stop - boards.start
-        mine, theirs = (self._reach(player, [deal], board)[0] for player in (0, 1))
-        showdown = self._new_table(0, level + 1, boards).showdown
-        meetings = mine * _met(showdown, theirs.expand(count, -1))  # [B, H]
+        level, first = self.tree.level(deal), deal.children[0]
+        boards, line = self._after(level, board), self._deals[level].index(deal)
+        table = Table(self._layout, 0, level + 1, boards, CPU)
+        mine, theirs = (self._reach(player, [deal], board) for player in (0, 1))
+        meetings = mine * _met(table.showdown, theirs.expand(table.shape[1], -1))  # [B, H]
         pairs = meetings.sum(-1).where(meetings.any(-1), torch.nan)
-        weights = pairs * torch.from_numpy(streets[level + 1].chances[boards])
+        weights = pairs * torch.from_numpy(self._layout.streets[level + 1].chances[boards])
 
-        advantage = self._advantages(0, level, board, theirs[None])[0] @ mine
-        if deal.street == PREFLOP:
-            advantage = self._flop_advantages()[deal]
-        elif level + 2 < len(streets):  # several run-outs begin with each card
-            cards = streets[-1].parents[self._ahead(0, level, board)[1]] - boards.start
-            advantage = advantage.new_zeros(count).index_add(0, torch.tensor(cards), advantage)
+        def mean(totals: np.ndarray) -> Tensor:
+            return torch.from_numpy(totals[:, line]) / weights
+
+        values = self._after_deals(level, board).by_board
+        decision = self._layout.offsets[0][level + 1].tolist().index(self.tree.offsets[first])
+        actions = self._actions(0, level + 1, boards, [decision])
+        strategy = table.spread(torch.from_numpy(_shares(actions, locks=np.array([[-1.0]]))))
         return CardReport(
             boards,
-            (0.5 + advantage / weights / 2).clamp(0, 1),
-            pair(
-                lambda p: (
-                    self._deal_values(p, level, board).totals[deal] / weights + self.staked(p, deal)
-                )
-            ),
-            (self._strategy(deal.children[0], boards) * meetings).sum(-1) / pairs,
+            (0.5 + mean(self._deal_leads(level, board)) / 2).clamp(0, 1),
+            pair(lambda p: mean(values[p]) + self.staked(p, deal)),
+            (strategy * meetings).sum(-1) / pairs,
         )
 
     def _find_pair_shares(self, level: int, board: int) -> dict[BettingNode, float]:
@@ -159,170 +162,123 @@ class Evaluation:
 
         They are [5, N, H]: reach, frequency, equity, EV and the last own action's probability.
         """
-        nodes, level = [first], self.tree.level(first)
-        for node in nodes:  # it grows on the way
-            nodes += node.children if node.kind == "decision" else []
+        nodes, level = _round_from(first), self.tree.level(first)
         table = self._table(player, level, board)
         mine, theirs = (self._reach(p, nodes, board) for p in (player, 1 - player))
         met = _met(table.showdown, theirs)
         sizes = table.pool(torch.ones_like(met[:1]))
         chance = self.tree.layout.streets[level].chances[board]
 
-        def per_meeting(values: Tensor) -> Tensor:
+        def per_meeting(values: np.ndarray) -> Tensor:
             # One run-out stands for those like it, so hands that are alike share their sums.
-            mean = table.spread(table.pool(values[:, None]) / sizes)[:, 0]
+            mean = table.spread(table.pool(torch.from_numpy(values)[:, None]) / sizes)[:, 0]
             return torch.where(met > 0, mean / chance / met, torch.nan)
 
-        values = self._board_values(player, level, board)
-        staked = met.new_tensor([[self.staked(player, node)] for node in nodes])
-        ev = per_meeting(torch.cat([values[node] for node in nodes])) + staked
-
-        # The opponent's range changes only with the opponent's actions.
-        rows = [node.rows[1 - player] for node in nodes]
-        _, distinct, copies = np.unique(rows, return_index=True, return_inverse=True)
-        runouts = self._ahead(player, level, board)[1]
-        ranges = theirs[distinct].split(max(1, MOST_RUNOUTS // (runouts.stop - runouts.start)))
-        advantage = torch.cat([self._advantages(player, level, board, r).sum(1) for r in ranges])
-        equity = (0.5 + per_meeting(advantage[copies]) / 2).clamp(0, 1)
-
+        start = self.tree.nodes[level].index(first)
+        values = self._values(level, board)[player].values[start : start + len(nodes)]
+        ev = per_meeting(values) + met.new_tensor([[self.staked(player, node)] for node in nodes])
+        equity = (0.5 + per_meeting(self._round_leads(first, board)[player]) / 2).clamp(0, 1)
         pairs = mine * met
         frequency = (pairs / pairs.sum(-1, keepdim=True)).nan_to_num()
-        shares = self._board_play(player, level, board)[0][[node.rows[player] for node in nodes], 0]
-        figures = torch.stack([mine, frequency, equity, ev, shares]).numpy()
+        shares = self._play(level, board)[player].strategy[[node.rows[player] for node in nodes]]
+        figures = np.stack([mine.numpy(), frequency.numpy(), equity.numpy(), ev.numpy(), shares])
         return {node: number for number, node in enumerate(nodes)}, figures
-
-    def _advantages(self, player: int, level: int, board: int, reach: Tensor) -> Tensor:
-        """[N, run-outs, H] the opponent's `reach` that each hand beats, less what it loses to."""
-        showdown, boards = self._ahead(player, level, board)
-        if self.tree.nodes[level][0].street == PREFLOP:
-            return showdown.beaten(reach[:, None])
-        chances = torch.from_numpy(self.tree.layout.streets[-1].chances[boards])
-        return chances[:, None] * showdown.beaten(reach[:, None].expand(-1, len(chances), -1))
-
-    def _find_flop_advantages(self) -> dict[BettingNode, Tensor]:
-        """[B] the first player's `_advantages` in all on each flop, for each deal."""
-        deals = [node for node in self.tree.nodes[0] if node.kind == "deal"]
-        reaches = [*zip(self._reach(0, deals, 0), self._reach(1, deals, 0), strict=True)]
-        sums = [
-            [
-                float(self._advantages(0, 1, b, theirs[None]).sum(1) @ mine)
-                for mine, theirs in reaches
-            ]
-            for b in range(len(self._layout.streets[1].boards))
-        ]
-        return dict(zip(deals, torch.tensor(sums, dtype=torch.float64).T, strict=True))
-
-    def _new_table(self, player: int, level: int, boards: slice) -> Table:
-        return Table(self._layout, player, level, boards, CPU)
-
-    def _reach(self, player: int, nodes: list[BettingNode], board: int) -> Tensor:
-        """[N, H] at nodes of one street."""
-        reach = self._board_play(player, self.tree.level(nodes[0]), board)[1]
-        return reach[[node.rows[player] for node in nodes], 0]
-
-    def _strategy(self, node: BettingNode, boards: slice) -> Tensor:
-        """[A, B, H] at one decision."""
-        side, start, count = self.tree.side(node), self.tree.offsets[node], len(node.children)
-        table = self._new_table(node.player, self.tree.level(node), boards)
-        columns = slice(*side.starts[[boards.start, boards.stop]].tolist())
-        rows = self._weights[node.player][start : start + count * side.width]
-        rows = rows.unflatten(0, (count, -1))
-        locks, starts = self.game.treeplexes[node.player].locked, side.width * np.arange(count)
-        locked = None if locks is None else table.locks(locks, start + starts)
-        return _shares(table.spread(verify(rows[:, columns])).double(), locked)
 
     def _find_total(self) -> float:
         """The weight of all pairs of hands that can be dealt."""
-        first, second = (self._board_play(player, 0, 0)[1][0] for player in (0, 1))
+        first, second = (self._reach(player, self.tree.nodes[0][:1], 0) for player in (0, 1))
         return float((first * self._table(0, 0, 0).showdown.met(second)).sum())
 
-    def _ahead(self, player: int, level: int, board: int) -> tuple[Showdown, slice]:
-        """The showdown with no more betting, and its boards."""
-        if (street := self.tree.nodes[level][0].street) == PREFLOP:
-            return self._table(player, level, board).showdown, _only(board)
-        return (self._runouts if street else self._flop_runouts)(player, level, board)
+    def _reach(self, player: int, nodes: list[BettingNode], board: int) -> Tensor:
+        """[N, H] at nodes of one street."""
+        reach = self._play(self.tree.level(nodes[0]), board)[player].reach
+        return torch.from_numpy(reach[[node.rows[player] for node in nodes]])
 
-    def _find_runouts(self, player: int, level: int, board: int) -> tuple[Showdown, slice]:
-        """The final boards that can follow."""
-        boards, streets = _only(board), self._layout.streets
-        for street in streets[level + 1 :]:
-            boards = street.after(boards)
-        return Showdown(self._layout, player, len(streets) - 1, boards, CPU), boards
+    def _after(self, level: int, board: int) -> slice:
+        return self._layout.streets[level + 1].after(_only(board))
 
-    def _play(self, table: Table, player: int, level: int) -> tuple[Tensor, Tensor]:
-        """[R, B, H] the strategy and the reach, on boards that follow the same board."""
-        if level:
-            above = self._board_play(player, level - 1, int(table.parents[0]))[1]
-        else:
-            above = self._ranges[player][None, None, self._layout.hands[player]]
-        for view in table.views(self._weights[player]):
-            verify(view)
-        reach = torch.empty(table.shape, dtype=torch.float64)
-        strategy, lines = torch.ones_like(reach), len(table.entries)
-        reach[:lines], strategy[lines:] = above[table.entries], table.read(self._weights[player])
-        locks = self.game.treeplexes[player].locked
-        locked = None if locks is None else table.locks(locks)
-        side = self._layout.sides(player)[level]
-        for before, first, count in np.c_[side.parents, side.first_rows, side.row_counts].tolist():
-            fixed = None if locked is None else locked[first - lines : first - lines + count]
-            shares = _shares(strategy[first : first + count], fixed)
-            strategy[first : first + count] = shares
-            reach[first : first + count] = shares * reach[before]
-        return strategy, reach
+    def _find_round_leads(self, first: BettingNode, board: int) -> list[np.ndarray]:
+        """[N, H] for each player, the `_leads` at the nodes of a betting round."""
+        # A range changes only with its player's actions, so most nodes share theirs.
+        level, rows = self.tree.level(first), np.array([n.rows for n in _round_from(first)]).T
+        distinct, lines = zip(*(np.unique(own, return_inverse=True) for own in rows), strict=True)
+        count, play = max(map(len, distinct)), self._play(level, board)
+        reaches = [play[p].reach[np.resize(distinct[p], count)] for p in (0, 1)]
+        leads = self._leads(level, _only(board), reaches).by_hand
+        return [leads[player][lines[1 - player]] for player in (0, 1)]
 
-    def _find_board_values(
-        self, player: int, level: int, board: int, keep: bool = True
-    ) -> dict[BettingNode, Tensor]:
-        strategy = self._board_play(player, level, board)[0]
-        reach = self._board_play(1 - player, level, board)[1]
-        find = self._deal_values if keep else partial(self._find_deal_values, keep=False)
-        ahead, table = find(player, level, board).values, self._table(player, level, board)
-        return self._values(player, level, table, strategy, reach, ahead)
+    def _find_deal_leads(self, level: int, board: int) -> np.ndarray:
+        """[B, L] the first player's `_leads` in all, at each deal and after each of its cards."""
+        reaches = [self._reach(p, self._deals[level], board).numpy() for p in (0, 1)]
+        return self._leads(level + 1, self._after(level, board), reaches).by_board[0]
 
-    def _values(
-        self,
-        player: int,
-        level: int,
-        table: Table,
-        strategy: Tensor,
-        opposing: Tensor,
-        ahead: dict[BettingNode, Tensor],
-    ) -> dict[BettingNode, Tensor]:
-        """[B, H] the counterfactual value of each node. Only a column's mean means anything."""
-        nodes = self.tree.nodes[level]
-        ends = [node for kind in ("fold", "showdown") for node in nodes if node.kind == kind]
-        values = dict(zip(ends, table.winnings(opposing), strict=True)) | ahead
-        for node in reversed(nodes):
-            if node.kind == "decision":
-                below = torch.stack([values[child] for child in node.children])
-                if node.player == player:
-                    below = below * strategy[node.first_row : node.first_row + len(below)]
-                values[node] = below.sum(0)
-        return values
+    def _leads(self, level: int, boards: slice, reaches: list[np.ndarray]) -> Sums:
+        """The opposing `reaches` [L, H] that each hand beats at showdown, less what it loses to."""
+        if level + 1 < len(self.tree.nodes) and self.tree.nodes[level][0].street != PREFLOP:
+            parts = (self._leads(level + 1, self._after(level, b), reaches) for b in _each(boards))
+            return _joined(Sums(own, [x.sum(0)[None] for x in totals]) for own, totals in parts)
+        betting, none = self._kernel.Betting.shown_down(len(reaches[0])), np.zeros((0, 0))
+        return _sums(self._run(level, boards, [(betting, none, reach) for reach in reaches]))
 
-    def _find_deal_values(
-        self, player: int, level: int, board: int, keep: bool = True
-    ) -> DealValues:
-        """A pass over all flops does not `keep` its values: its memory would grow with them."""
-        if not (deals := [node for node in self.tree.nodes[level] if node.kind == "deal"]):
-            return DealValues({}, {})
-        after = level + 1
-        boards = self._layout.streets[after].after(_only(board))
-        if after == len(self._layout.streets) - 1:
-            mine, theirs = (self._new_table(p, after, boards) for p in (player, 1 - player))
-            strategy = self._play(mine, player, after)[0]
-            opposing = self._play(theirs, 1 - player, after)[1]
-            parts = [self._values(player, after, mine, strategy, opposing, {})]
-        else:
-            keep = keep and deals[0].street != PREFLOP
-            find = self._board_values if keep else partial(self._find_board_values, keep=False)
-            found = (find(player, after, b) for b in range(boards.start, boards.stop))
-            parts = [{d.children[0]: own[d.children[0]].clone() for d in deals} for own in found]
-        firsts = [torch.stack([part[deal.children[0]] for deal in deals]) for part in parts]
-        values = torch.cat(firsts, 1)  # [deals, B, H]
-        totals = (values * self._reach(player, deals, board)[:, None]).sum(-1)
-        sums = values.sum(1, keepdim=True)
-        return DealValues(*(dict(zip(deals, part, strict=True)) for part in (sums, totals)))
+    def _after_deals(self, level: int, board: int) -> Sums:
+        """The values of a street's deals. The root's take longest, and so are always kept."""
+        return self._deal_values(level, board) if level else self._first_deal_values()
+
+    def _find_deal_values(self, level: int, board: int) -> Sums:
+        boards = self._after(level, board)
+        if level + 2 == len(self.tree.nodes):
+            return _sums(self._sweep(level + 1, boards))
+        return _joined(_sums(self._find_values(level + 1, b)) for b in _each(boards))
+
+    def _find_values(self, level: int, board: int) -> list["Tables"]:
+        if not self._deals[level]:
+            return self._play(level, board)
+        return self._sweep(level, _only(board), self._after_deals(level, board).by_hand)
+
+    def _sweep(self, level: int, boards: slice, ahead: Any = None) -> list["Tables"]:
+        """On boards that follow the same one. Without the values `ahead`, a deal is worth 0."""
+
+        def inputs(player: int) -> tuple[Any, ...]:
+            if level:
+                above = int(self._layout.streets[level].parents[boards.start])
+                entering = self._reach(player, self._deals[level - 1], above).numpy()
+            else:
+                entering = self._ranges[player][None, self._layout.hands[player]].copy()
+            weights = self._actions(player, level, boards, slice(None))
+            return self._betting(player, level), weights, entering
+
+        return self._run(level, boards, [inputs(0), inputs(1)], ahead)
+
+    def _run(
+        self, level: int, boards: slice, inputs: list[tuple[Any, ...]], ahead: Any = None
+    ) -> list["Tables"]:
+        """`inputs` are each player's betting, weights and entering reach."""
+        players, hands = [], self._hands(level, boards.start, boards.stop)
+        for player, (betting, weights, entering) in enumerate(inputs):
+            tables = self._kernel.Tables.of(betting, *hands[player].live.shape)
+            if ahead:
+                tables.values[[n.kind == "deal" for n in self.tree.nodes[level]]] = ahead[player]
+            players.append((betting, hands[player], tables, weights, entering))
+        chances = self._layout.streets[level].chances[boards]
+        self._kernel.sweep(players, chances, len(self._layout.deck.holds))
+        return [own[2] for own in players]
+
+    def _actions(self, player: int, level: int, boards: slice, decisions: Any) -> np.ndarray:
+        """[actions, columns] the weights at some of the player's `decisions`, with any locks."""
+        side = self._layout.streets[level].sides[player]
+        first, end = side.starts[[boards.start, boards.stop]].tolist()
+        counts, offsets = side.row_counts[decisions], self._layout.offsets[player][level][decisions]
+        starts = first + offsets.repeat(counts) + side.width * spans(0 * counts, counts)
+        verify_runs(self._weights[player], starts, end - first)
+        runs = self._weights[player].unfold(0, end - first, 1)
+        weights = runs.index_select(0, torch.from_numpy(starts)).double().numpy()
+        if (locked := self.game.treeplexes[player].locked) is not None:
+            ends = counts.cumsum()[:-1]
+            locks = np.split(in_runs(locked, starts, end - first), ends)
+            for own, fixed in zip(np.split(weights, ends), locks, strict=True):
+                if fixed.max(initial=-1) >= 0:
+                    own[:] = _shares(own, fixed)
+        return weights
 
 
 def _member(game: CardGame, weights: Pair, index: Any) -> tuple[CardGame, Pair]:
@@ -342,14 +298,35 @@ def _member(game: CardGame, weights: Pair, index: Any) -> tuple[CardGame, Pair]:
     return replace(game, payoff=game.payoff.map(pick)), tuple(map(pick, weights))
 
 
-def _shares(weights: Tensor, locks: Tensor | None) -> Tensor:
+def _round_from(first: BettingNode) -> list[BettingNode]:
+    """The nodes of a betting round, in preorder."""
+    children = first.children if first.kind == "decision" else []
+    return [first, *(node for child in children for node in _round_from(child))]
+
+
+def _sums(both: list["Tables"]) -> Sums:
+    return Sums([own.sums for own in both], [own.totals for own in both])
+
+
+def _joined(parts: Iterable[Sums]) -> Sums:
+    """Those of several runs of boards."""
+    by_hand, by_board = [np.zeros(())] * 2, []
+    for part in parts:
+        by_hand = [*map(np.add, by_hand, part.by_hand)]
+        by_board.append(part.by_board)
+    return Sums(by_hand, [*map(np.concatenate, zip(*by_board, strict=True))])
+
+
+def _shares(weights: np.ndarray, locks: np.ndarray) -> np.ndarray:
     """[A, ...] the strategy of a decision."""
-    if locks is None:
-        weights = weights + (weights.sum(0) == 0)
-        return weights / weights.sum(0)
-    free, fixed = locks < 0, locks.clamp(min=0)
+    free, fixed = locks < 0, locks.clip(min=0)
     weights = free * (weights + ((free * weights).sum(0) == 0))
-    return torch.where(free, (1 - fixed.sum(0)) * weights / weights.sum(0), fixed)
+    total = weights.sum(0)
+    return fixed + (1 - fixed.sum(0)) * weights / (total + (total == 0))
+
+
+def _each(boards: slice) -> range:
+    return range(boards.start, boards.stop)
 
 
 def _only(board: int) -> slice:

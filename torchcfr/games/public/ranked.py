@@ -16,7 +16,6 @@ from torch.nn.functional import pad
 from torchcfr._util.devices import in_best_precision
 from torchcfr._util.indexing import added, sum_into, take
 from torchcfr._util.transforms import plain_tensors
-from torchcfr.core.locks import Locks, in_runs
 from torchcfr.core.payoffs.base import Payoff, Reaches, opposing
 from torchcfr.games.public.showdown import Dealer, RankedLayout
 
@@ -57,14 +56,6 @@ class Table:
         """[..., S] -> [..., actions, B, H] the rows of the actions; 0 where a hand is blocked."""
         none = sequences.new_zeros(*sequences.shape[:-1], 0, self._width)
         return self.spread(torch.cat(self.views(sequences) or [none], -2))
-
-    def locks(self, locks: Locks, starts: np.ndarray | None = None) -> Tensor:
-        """`read` of a player's locks, or only the rows that have these first sequences."""
-        if starts is None:
-            decisions = zip(self.offsets, self.counts, strict=True)
-            rows = [first + k * self._stride for first, count in decisions for k in range(count)]
-            starts = np.array(rows, np.int64)
-        return self.spread(torch.from_numpy(in_runs(locks, starts + self._first, self._width)))
 
     def views(self, sequences: Tensor) -> list[Tensor]:
         """[..., S] -> [..., actions, columns] at each decision."""
