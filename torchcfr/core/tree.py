@@ -118,11 +118,11 @@ class Tree:
 
     def ancestry(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[N] whether each node is among `nodes`, and [N] whether it is one or leads to one."""
-        wanted = np.zeros(len(self.move), bool)
+        wanted, needed = np.zeros((2, len(self.move)), bool)
         wanted[nodes] = True
-        needed = wanted.copy()
-        for generation in self.generations[:0:-1]:
-            needed[self.parent[generation[needed[generation]]]] = True
+        while len(nodes := nodes[~needed[nodes]]):
+            needed[nodes] = True
+            nodes = self.parent[nodes[nodes > 0]]
         return wanted, needed
 
     def path(self, node: int) -> list[int]:

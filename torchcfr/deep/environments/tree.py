@@ -1,5 +1,6 @@
 """A listed game as an environment."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -27,6 +28,7 @@ from torchcfr.games.trees.game import states_at
 
 # By the first player's labels. Hashing every name takes longer than a match of some thousand plays.
 _KEYS: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
+_reading = threading.Lock()  # held while `_Observations` grow or are read
 
 
 class TreeEnvironment(Environment):
@@ -102,10 +104,17 @@ class TreeEnvironment(Environment):
     def observe(self, state: State, players: Tensor) -> Tensor:
         if players is state.player or not self.num_features:
             return torch.from_numpy(self.bridge.features.numpy().take(self._rows[state.data], 0))
-        views, index = self._views
-        features = views.take(rows := index[state.data, players.numpy()], 0)
-        features[rows < 0] = 0
-        return torch.from_numpy(features)
+        nodes, seats = state.data, players.numpy()
+        if self._tabled:
+            rows = self._last_decisions[nodes, seats]
+            features = self.bridge.features.numpy().take(rows, 0)
+            features[rows < 0] = 0
+            return torch.from_numpy(features)
+        with _reading:
+            seen = self._observations
+            if len(new := nodes[(seen.rows[nodes, seats] == 0) & (self._players[nodes] >= 0)]):
+                seen.add(self._all_features(new))
+            return torch.from_numpy(seen.at(nodes, seats))
 
     def chances(self, state: State) -> Tensor:
         tree, moves = self._tree, self._tree.move[state.data, None]
@@ -146,23 +155,18 @@ class TreeEnvironment(Environment):
         return tree_digest(self._tree, keys)
 
     @cached_property
-    def _views(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct features [V, F], and which of them each player has at each node [N, P].
-
-        With a table of features, a player who does not act keeps those of their last decision, and
-        has −1 before their first.
-        """
+    def _last_decisions(self) -> np.ndarray:
+        """[N, P] the row of each player's latest infoset, or −1 before their first."""
         tree, seats = self._tree, np.arange(self.num_players)
-        index = np.full((len(self._players), self.num_players), -1, np.int32)
-        if self._tabled:
-            for nodes in tree.generations:
-                acts = self._players[nodes, None] == seats
-                index[nodes] = np.where(acts, self._rows[nodes, None], index[tree.parent[nodes]])
-            return self.bridge.features.numpy(), index
-        views: dict[bytes, int] = {}
-        for node, seen in self._all_features(np.flatnonzero(self._players >= 0)):
-            index[node] = [views.setdefault(view.tobytes(), len(views)) for view in seen]
-        return np.frombuffer(b"".join(views), np.float32).reshape(len(views), -1), index
+        rows = np.full((len(self._players), self.num_players), -1, np.int32)
+        for nodes in tree.generations:
+            acts = self._players[nodes, None] == seats
+            rows[nodes] = np.where(acts, self._rows[nodes, None], rows[tree.parent[nodes]])
+        return rows
+
+    @cached_property
+    def _observations(self) -> "_Observations":
+        return _Observations(len(self._players), self.num_players, self.num_features)
 
     def _all_features(self, nodes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each of `nodes`, with every player's features [P, F]."""
@@ -174,6 +178,31 @@ class TreeEnvironment(Environment):
         for found, some in cast(SimulatedGame, self.bridge.game).states_at(nodes):
             seen = [simulator.observe(some, torch.full([len(found)], p)) for p in seats]
             yield from zip(found.tolist(), torch.stack(seen, 1).numpy(force=True), strict=True)
+
+
+class _Observations:
+    """Every player's features at the nodes that have been asked for. Equal ones are kept once."""
+
+    def __init__(self, nodes: int, players: int, width: int) -> None:
+        self.rows = np.zeros((nodes, players), np.int32)  # in the table; 0 until the node is added
+        self._table, self._width = bytearray(4 * width), width  # [1 + distinct, F] in float32
+        self._known: dict[bytes, int] = {}  # the row of each
+
+    def add(self, found: Iterator[tuple[int, np.ndarray]]) -> None:
+        """Keep the features [P, F] of each node."""
+        for node, features in found:
+            self.rows[node] = [self._row(own.tobytes()) for own in features]
+
+    def at(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
+        """[n, F], with zeros at a node that has not been added."""
+        rows = self.rows[nodes, players]
+        return np.frombuffer(self._table, np.float32).reshape(-1, self._width).take(rows, 0)
+
+    def _row(self, features: bytes) -> int:
+        if features not in self._known:
+            self._table += features
+            self._known[features] = len(self._table) // len(features) - 1
+        return self._known[features]
 
 
 class _TreePosition(Position):
