@@ -2,6 +2,7 @@
 
 import ctypes
 import re
+from functools import partial
 
 import pytest
 import torch
@@ -70,6 +71,22 @@ def test_dynamo_recompile_limit():
     compiled = torch.compile(lambda x: x + 1, fullgraph=True, dynamic=False, backend="eager")
     limited = private.with_recompile_limit(compiled, 10)
     assert [len(limited(torch.ones(size))) for size in range(1, 11)] == list(range(1, 11))
+
+
+@pytest.mark.parametrize("settings", [{}, {"weight_decay": 0.1, "amsgrad": True, "maximize": True}])
+def test_fused_adam(settings):
+    def descend(make):
+        weights, unused = X.clone().requires_grad_(), X.clone().requires_grad_()
+        optimizer = make([weights, unused], 0.1, (0.5, 0.9))
+        optimizer.param_groups[0] |= settings
+        for _ in range(4):
+            weights.grad = None
+            optimizer.step(lambda: weights.sin().sum().backward())
+            optimizer.load_state_dict(optimizer.state_dict())
+        return weights
+
+    theirs = descend(partial(torch.optim.Adam, fused=True))
+    assert torch.equal(descend(private.Adam), theirs) and not torch.equal(theirs, X)
 
 
 def test_the_extension_in_which_openmp_is_looked_up():

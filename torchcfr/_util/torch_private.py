@@ -7,6 +7,7 @@ import ctypes
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from inspect import unwrap
 from typing import Any
 
 import torch
@@ -73,6 +74,33 @@ def _layers(tensor: Tensor) -> Iterator[Tensor]:
     yield tensor
     while functorch.is_functorch_wrapped_tensor(tensor):
         yield (tensor := functorch.get_unwrapped(tensor))
+
+
+class Adam(torch.optim.Adam):
+    """PyTorch's fused Adam, step for step, without what prepares it for `torch.compile`.
+
+    That imports Dynamo, which takes most of a second, and slows every step of a small network.
+    """
+
+    add_param_group = unwrap(torch.optim.Adam.add_param_group)
+    state_dict = unwrap(torch.optim.Adam.state_dict)
+    load_state_dict = unwrap(torch.optim.Adam.load_state_dict)
+
+    def __init__(self, parameters: Any, lr: float, betas: Any = (0.9, 0.999)) -> None:
+        super().__init__(parameters, lr, betas, fused=True)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure and closure()
+        for group in self.param_groups:
+            tensors: Any = [], [], [], [], [], []  # parameters, gradients, three moments and counts
+            self._init_group(group, *tensors)
+            settings = {key: group[key] for key in ("lr", "weight_decay", "eps", "amsgrad")}
+            settings["beta1"], settings["beta2"] = group["betas"]
+            if counts := tensors[-1]:
+                with torch.no_grad():
+                    torch._foreach_add_(counts, 1)
+                    torch._fused_adam_(*tensors, **settings, maximize=group["maximize"])
+        return loss
 
 
 def survive_forks() -> None:

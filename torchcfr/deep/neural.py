@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcfr._util.torch_private import Adam
 from torchcfr.deep.algorithm import Algorithm, Architecture, Learner, Play, seeded
 from torchcfr.deep.buffers import ProcessGroup, Reservoir, Ring
 from torchcfr.deep.environments import Environment
@@ -243,7 +244,7 @@ class NeuralAlgorithm(Algorithm):
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
         """A new optimizer for the `parameters` of one network."""
-        return torch.optim.Adam(parameters, self.learning_rate, fused=True)
+        return Adam(parameters, self.learning_rate)
 
     def current(self, learner: NetworkLearner, player: int, rows: Rows) -> Tensor:
         """[I, A] the strategy that the next episodes follow."""

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcfr._util.torch_private import Adam
 from torchcfr.deep.buffers import as_rows, merge
 from torchcfr.deep.fitting import Loss, log_softmax
 from torchcfr.deep.networks import Rows
@@ -103,7 +104,7 @@ class PPO(NeuralAlgorithm):
         return surrogate(outputs, rows, self.clip, entropy, self.kl)
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
-        return torch.optim.Adam(parameters, self.learning_rate, BETAS, fused=True)
+        return Adam(parameters, self.learning_rate, BETAS)
 
     def _learning_players(self, learner: NetworkLearner) -> Iterable[int]:
         return range(learner.env.num_players)
