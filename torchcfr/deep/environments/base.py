@@ -289,12 +289,17 @@ def replaced(state: State, rows: np.ndarray, others: State) -> State:
 
 def hash_keys(players: Iterable[int], names: Iterable[bytes]) -> np.ndarray:
     """[n] the keys of infosets, from their players and names."""
-    # To copy a hash is quicker than to begin one.
-    salted, digests = cache(lambda player: blake2b(digest_size=8, salt=bytes([player]))), []
+    digests = []
     for player, name in zip(players, names, strict=True):
-        (hashed := salted(player).copy()).update(name)
+        (hashed := _salted(player).copy()).update(name)
         digests.append(hashed.digest())
     return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)
+
+
+@cache
+def _salted(player: int) -> blake2b:
+    """To copy a hash is quicker than to begin one."""
+    return blake2b(digest_size=8, salt=bytes([player]))
 
 
 def is_large(env: Environment) -> bool:

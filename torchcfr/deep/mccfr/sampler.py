@@ -1,6 +1,6 @@
 """Running the kernels of `traversal.py`: the memory of a pass, and its exchange under torchrun."""
 
-from collections.abc import Callable
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ import torch
 
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
 from torchcfr._util.memory import require_memory
-from torchcfr.core.tree import CHANCE, spans
 from torchcfr.core.treeplex import CPU
 from torchcfr.deep.buffers import ProcessGroup
 from torchcfr.deep.environments import Environment
@@ -16,9 +15,8 @@ from torchcfr.deep.environments.compiled_rules import CompiledRules
 from torchcfr.deep.mccfr import traversal
 from torchcfr.deep.mccfr.depths import Descent
 from torchcfr.deep.mccfr.table import Table
-from torchcfr.deep.mccfr.traversal import ACTIONS, NOBODY, NODE, NODES, PASSES, Workspace
+from torchcfr.deep.mccfr.traversal import ACTIONS, NODE, NODES, PASSES, Workspace
 from torchcfr.errors import InputError
-from torchcfr.games.simulator import TERMINAL
 
 MOST_PLACES = 2**32  # a node refers to its parent and to its actions in 32 bits
 FEWER = "Lower episodes, or sample outcomes, as outcome_mccfr does."
@@ -29,6 +27,8 @@ class Sampler:
         self.env, self.algo, self.group, self.table = env, algo, group, table
         self.seed, self.progress = 0, np.zeros(3, np.int64)
         self._nodes, self._shares, self._values = np.zeros(64, NODE), np.zeros(64), np.zeros(64)
+        self._work: Workspace | None = None
+        self._arrays: tuple[np.ndarray, ...] = ()  # those from which `_work` was made
 
     def run_compiled(self, rules: CompiledRules, end: int) -> None:
         """Run some of the passes before `end`. Under torchrun, only sample one, for `learn`."""
@@ -44,28 +44,15 @@ class Sampler:
 
     def sample_by_depth(self, descent: Descent) -> None:
         """Sample one pass, for `learn`."""
-        work, progress = self._workspace(), self.progress
-        phase = self._phase(work)
-        phase(work, traversal.BEGIN, 0)
-        traverser, first, depth = traversal.this_pass(work).traverser, 0, next(descent)
+        first, depth = 0, next(descent)
+        descend = compile_kernel(traversal.descend, (self._workspace(), depth, first))
         while True:
-            players, counts, end = depth.players, depth.actions, int(progress[NODES])
-            if self._reserve(total := int(counts.sum()), total, len(depth.keys)):
-                work = self._workspace()
-            nodes, drawing = self._nodes[first:end], players == CHANCE
-            nodes["player"], nodes["actions"], nodes["value"] = players, counts, 0
-            nodes["first"] = firsts = progress[ACTIONS] + counts.cumsum() - counts
-            nodes["key"][players >= 0] = depth.keys
-            if traverser != NOBODY:
-                nodes["value"][players == TERMINAL] = depth.payoffs[:, traverser]
-            if len(depth.chances):
-                self._shares[spans(firsts[drawing], counts[drawing])] = depth.chances
-            progress[ACTIONS] += total
-            phase(work, traversal.BRANCH, first)
-            if not len(children := self._nodes[end : progress[NODES]]):
-                return phase(work, traversal.BACK_UP, 0)
-            parents = children["parent"].astype(np.int64) - first
-            first, depth = end, descent.send((parents, children["branch"]))
+            while not descend(self._workspace(), depth, first):
+                self._reserve(total := depth.bounds.item(-1), total, len(depth.keys))
+            end = first + len(depth.players)
+            if not len(children := self._nodes[end : self.progress.item(NODES)]):
+                return
+            first, depth = end, descent.send((children["parent"] - first, children["branch"]))
 
     def learn(self) -> None:
         """End a pass. Every process adds the nodes of all to its table, in the same order."""
@@ -73,7 +60,7 @@ class Sampler:
             self._exchange()
         work = self._workspace()
         with flushing_subnormals():
-            self._phase(work)(work, traversal.LEARN, 0)
+            compile_kernel(traversal.learn, (work,))(work)
 
     @property
     def passes(self) -> int:
@@ -93,17 +80,14 @@ class Sampler:
         self.progress[[NODES, ACTIONS]] = sizes.sum(0)
         self.table.reserve(len(self._nodes), len(self._shares))
         work = self._workspace()
-        self._phase(work)(work, traversal.FIND_ROWS, 0)
+        compile_kernel(traversal.find_rows, (work, 0))(work, 0)
 
-    def _reserve(self, nodes: int, actions: int, rows: int) -> bool:
-        """Make room for so many more nodes, actions and rows. Returns whether an array moved."""
-        before = self._nodes, self._shares, self.table.index, self.table.cells
+    def _reserve(self, nodes: int, actions: int, rows: int) -> None:
+        """Make room for so many more nodes, actions and rows."""
         self._nodes = self._grown(self._nodes, self.progress[NODES] + nodes)
         self._shares = self._grown(self._shares, self.progress[ACTIONS] + actions)
         self._values = self._grown(self._values, self.progress[ACTIONS] + actions)
         self.table.reserve(rows, actions)
-        after = self._nodes, self._shares, self.table.index, self.table.cells
-        return any(old is not new for old, new in zip(before, after, strict=True))
 
     def _grown(self, array: np.ndarray, needed: int) -> np.ndarray:
         if needed <= len(array):
@@ -117,11 +101,17 @@ class Sampler:
         return grown
 
     def _workspace(self) -> Workspace:
-        algo, table = self.algo, self.table
+        """The last one, unless an array has been replaced, or the seed."""
+        algo, table, work = self.algo, self.table, self._work
+        arrays = self._nodes, self._shares, table.index, table.cells, table.discounts.logs
+        if work and work.seed == self.seed and all(map(is_, arrays, self._arrays)):
+            return work
         memory = table.arrays(), self._nodes, table.scratch(self._shares, self._values)
         counts = self.env.num_players, algo.episodes, self.group.share(algo.episodes), self.seed
         exploration = float(getattr(algo, "exploration", traversal.EXTERNAL))
-        return Workspace(*memory, self.progress, *counts, exploration, float(algo.baseline))
+        work = Workspace(*memory, self.progress, *counts, exploration, float(algo.baseline))
+        self._work, self._arrays = work, arrays
+        return work
 
-    def _phase(self, work: Workspace) -> Callable[..., None]:
-        return compile_kernel(traversal.phase, (work, 0, 0))
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_work": None}  # it holds addresses

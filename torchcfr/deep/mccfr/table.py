@@ -172,10 +172,10 @@ def fetch_row(table: Arrays, row: int, n: int) -> None:
             prefetch(table.cells, cell)
 
 
-def has_room(table: Arrays, actions: int) -> bool:
-    """Whether one more row fits."""
-    cells = table.used[FILLED] + HEAD + table.columns * actions
-    return (4 * table.used[ROWS] < len(table.slots)) & (cells <= len(table.cells))
+def has_room(table: Arrays, rows: int, actions: int) -> bool:
+    """Whether so many more rows fit, with so many actions in all."""
+    cells = table.used[FILLED] + HEAD * rows + table.columns * actions
+    return (4 * (table.used[ROWS] + rows) <= len(table.slots)) & (cells <= len(table.cells))
 
 
 def insert(table: Arrays, key: int, tag: int) -> int:

@@ -5,8 +5,8 @@ before it is needed. Episodes that share a history travel as one node with a cou
 them by systematic sampling: n episodes lie evenly spaced over the probabilities, from a random
 offset. Each action then gets its expected number, and one episode makes an ordinary draw.
 
-With compiled rules, `iterate` runs many passes. Otherwise Python fills in each depth of nodes, and
-calls the same parts one `phase` at a time.
+With compiled rules, `iterate` runs many passes. Otherwise Python steps the game, and hands each
+depth of nodes to `descend`.
 """
 
 import math
@@ -64,7 +64,6 @@ NODE = np.dtype(
     ]
 )
 PASSES, NODES, ACTIONS = range(3)  # of `progress`: all passes so far, and the size of this one
-BEGIN, BRANCH, BACK_UP, FIND_ROWS, LEARN = range(5)
 NOBODY, EXTERNAL = -2, -1.0
 BELOW_ONE = 1 - 2.0**-53
 SLICE = 2_000_000  # nodes, after which `iterate` returns, so that Python can be interrupted
@@ -83,6 +82,16 @@ class Workspace(NamedTuple):
     seed: int
     exploration: float  # or EXTERNAL
     baseline: float  # the step of its moving average, or 0
+
+
+class Depth(NamedTuple):
+    """The n sampled histories of one depth, in arrays of int64 and float64."""
+
+    players: np.ndarray  # [n]
+    bounds: np.ndarray  # [n + 1] the running total of their actions or outcomes, from 0
+    keys: np.ndarray  # of those at which a player acts
+    chances: np.ndarray  # the probabilities of chance's outcomes, one history after another
+    payoffs: np.ndarray  # those of all players, one terminal after another
 
 
 class Pass(NamedTuple):
@@ -118,16 +127,15 @@ def iterate(work: Workspace, game: Any, root: tuple[int, int], end: int, learns:
     """
     visited = 0
     while work.progress[PASSES] < end:
-        now = this_pass(work)
         if visited > SLICE and work.progress[PASSES] % passes_of(work.players) == 0:
             break
-        if not _traverse(work, now, game, root):
+        if not _traverse(work, this_pass(work), game, root):
             return False
         back_up(work)
         if not learns:
             break
         visited += work.progress[NODES]
-        learn(work, now)
+        learn(work)
     return True
 
 
@@ -141,7 +149,7 @@ def _traverse(work: Workspace, now: Pass, game: Any, root: tuple[int, int]) -> b
         while found < min(size, number + AHEAD):
             node = nodes[at(found)]
             if node.player >= 0:
-                if not has_room(table, node.actions):
+                if not has_room(table, 1, node.actions):
                     return _stop(work, size, cells, False)
                 _find_row(table, node)
             found += 1
@@ -203,13 +211,40 @@ def begin_pass(work: Workspace) -> None:
     work.progress[NODES], work.progress[ACTIONS] = 1, 0
 
 
-def branch_all(work: Workspace, now: Pass, first: int) -> None:
-    """Add the children of the nodes from `first` on. Chance's probabilities are in the scratch."""
-    end = work.progress[NODES]
+def descend(work: Workspace, depth: Depth, first: int) -> bool:
+    """Fill in the nodes from `first` on, and add their children. If there are none, back up.
+
+    Returns False if the memory ran out, and can then be repeated.
+    """
+    if first == 0:
+        begin_pass(work)
+    end, cells = work.progress[NODES], work.progress[ACTIONS]
+    now, shares, total = this_pass(work), work.scratch.shares, depth.bounds[end - first]
+    if end + total > len(work.nodes) or cells + total > len(shares):
+        return False
+    if not has_room(work.table, len(depth.keys), total):
+        return False
+    keys = chances = payoffs = 0  # how many of each have been read
+    for k in range(end - first):
+        node = work.nodes[first + k]
+        node.player, node.first, node.value = depth.players[k], cells + depth.bounds[k], 0.0
+        node.actions = depth.bounds[k + 1] - depth.bounds[k]
+        if node.player >= 0:
+            node.key, keys = depth.keys[keys], keys + 1
+        elif node.player == CHANCE:
+            for cell in range(cells + depth.bounds[k], cells + depth.bounds[k + 1]):
+                shares[cell], chances = depth.chances[chances], chances + 1
+        elif now.traverser != NOBODY:
+            node.value, payoffs = depth.payoffs[payoffs + now.traverser], payoffs + work.players
     find_rows(work, first)
+    size = end
     for number in range(first, end):
         if work.nodes[number].actions:
-            work.progress[NODES] = _branch(work, now, number, work.progress[NODES])
+            size = _branch(work, now, number, size)
+    _stop(work, size, cells + total, True)
+    if size == end:
+        back_up(work)
+    return True
 
 
 def find_rows(work: Workspace, first: int) -> None:
@@ -302,10 +337,10 @@ def back_up(work: Workspace) -> None:
             values[cell] += node.importance * (node.value - values[cell])
 
 
-def learn(work: Workspace, now: Pass) -> None:
+def learn(work: Workspace) -> None:
     """Add the pass to the table, and end it."""
     nodes, table, (shares, values, _) = work.nodes, work.table, work.scratch
-    size, cells, updated = work.progress[NODES], table.cells, 0
+    now, size, cells, updated = this_pass(work), work.progress[NODES], table.cells, 0
     follows = work.baseline > 0 and now.traverser != NOBODY  # whether baselines follow the values
     for number in range(size):
         if number + AHEAD < size:
@@ -352,18 +387,3 @@ def _mix(seed: int, salt: int) -> int:
 
 def _uniform(seed: int) -> float:
     return (seed & 2**53 - 1) * 2.0**-53
-
-
-def phase(work: Workspace, which: int, first: int) -> None:
-    """The parts of `iterate`, for Python to call. As one kernel, they are compiled once."""
-    now = this_pass(work)
-    if which == BEGIN:
-        begin_pass(work)
-    elif which == BRANCH:
-        branch_all(work, now, first)
-    elif which == BACK_UP:
-        back_up(work)
-    elif which == FIND_ROWS:
-        find_rows(work, first)
-    else:
-        learn(work, now)
