@@ -3,6 +3,8 @@
 Shapes: n rows, F features, A actions.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +15,8 @@ from torchcfr._util.indexing import added
 from torchcfr.deep.networks import Rows
 from torchcfr.deep.sampling import Sample
 from torchcfr.errors import InputError
+
+MERGED = "key", "target", "weight"  # the columns that `merge` computes
 
 
 def as_rows(weight: np.ndarray, **columns: np.ndarray) -> Rows:
@@ -45,13 +49,14 @@ def infoset_rows(played: Sample, player: int, targets: np.ndarray, weights: np.n
             f"{len(visits.node)} visits."
         )
     totals = np.bincount(visits.infoset, weights, len(infosets.key))
-    shares = weights / np.where(totals > 0, totals, 1)[visits.infoset]
-    means = np.zeros((len(totals), targets.shape[1]))
-    np.add.at(means, visits.infoset, targets * shares[:, None])
-    columns = {"key": infosets.key, "features": infosets.features, "legal": infosets.legal}
-    columns |= {"target": means, "weight": totals}
     kept = (infosets.player == player) & (totals > 0)
-    return as_rows(**{name: column[kept] for name, column in columns.items()})
+    mine = np.flatnonzero(kept[visits.infoset])
+    places, totals = (kept.cumsum() - 1)[visits.infoset[mine]], totals[kept]
+    parts = targets.take(mine, 0) * (weights[mine] / totals[places])[:, None]
+    means = np.stack([np.bincount(places, column, len(totals)) for column in parts.T], 1)
+    columns = {"key": infosets.key, "features": infosets.features, "legal": infosets.legal}
+    columns = {name: column.compress(kept, 0) for name, column in columns.items()}
+    return as_rows(totals, **columns, target=means.astype(float, copy=False))
 
 
 def merge(rows: Rows) -> Rows:
@@ -112,19 +117,34 @@ class Reservoir:
         generator: draws the sample. Give `learner.seeds.shared`, so that all processes agree.
         """
         old = self.rows and self.rows | {"weight": self.rows["weight"] * keep}
-        self.rows = merge(stack([old, new]))
-        weights = self.rows["weight"]
-        if len(weights) > self.capacity:
+        # The wide columns are copied only at the end, and only where they stay.
+        rows = stack([{name: part[name] for name in MERGED} for part in (old, new) if part])
+        rows = merge(rows | {"source": torch.arange(len(rows["key"]), device=rows["key"].device)})
+        if len(weights := rows["weight"]) > self.capacity:
             # Priority sampling (Duffield, Lund and Thorup): each weight keeps its expectation.
             noise = torch.from_numpy(1 - generator.random(len(weights))).to(weights.device)
             priorities, kept = (weights / noise).topk(self.capacity + 1)
-            self.rows = take(self.rows | {"weight": weights.maximum(priorities[-1])}, kept[:-1])
+            rows = take(rows | {"weight": weights.maximum(priorities[-1])}, kept[:-1])
+        source = rows["source"]
+        self.rows = {
+            name: rows[name] if name in MERGED else _pick(old.get(name, ()), new[name], source)
+            for name in old or new
+        }
 
     def state(self) -> Rows:
         return self.rows
 
     def restore(self, state: Rows) -> None:
         self.rows = state
+
+
+def _pick(old: Any, new: Tensor, index: Tensor) -> Tensor:
+    """`torch.cat([old, new])[index]`, without the concatenation."""
+    if not len(old):
+        return new.index_select(0, index)
+    picked = old.index_select(0, index.clamp(max=len(old) - 1))
+    places = (index >= len(old)).nonzero()[:, 0]
+    return picked.index_copy_(0, places, new.index_select(0, index[places] - len(old)).to(old))
 
 
 class Ring:
@@ -141,10 +161,12 @@ class Ring:
         if room:
             self.rows = stack([self.rows, take(new, slice(room))])
         new = take(new, slice(max(room, len(new["weight"]) - self.capacity), None))
-        slots = (self.oldest + torch.arange(len(new["weight"]))) % self.capacity
+        count = len(new["weight"])
+        fits = min(count, self.capacity - self.oldest)  # before the end; the rest wrap around
         for name, column in self.rows.items():
-            column[slots] = new[name]
-        self.oldest = (self.oldest + len(slots)) % self.capacity
+            column[self.oldest : self.oldest + fits] = new[name][:fits]
+            column[: count - fits] = new[name][fits:]
+        self.oldest = (self.oldest + count) % self.capacity
 
     def state(self) -> Rows:
         return self.rows | {"oldest": torch.tensor(self.oldest)}

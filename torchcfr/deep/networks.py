@@ -94,10 +94,10 @@ def check_output(output: str) -> None:
 def as_strategy(outputs: Tensor, legal: Tensor, output: str, name: Callable[[int], str]) -> Tensor:
     """[..., n, A] the strategy that `outputs` stand for. `name` gives a row's infoset in errors."""
     shares = OUTPUTS[output](outputs, legal)
-    valid = (outputs if output == "probabilities" else shares) >= 0
-    if not (valid := (valid & shares.isfinite()) | ~legal).all():
+    invalid = shares.isnan() | (outputs < 0) if output == "probabilities" else shares.isnan()
+    if invalid.any() and (invalid := invalid & legal).any():
         raise InputError(
-            f"The outputs at infoset {brief(name(int((~valid).nonzero()[0, -2])))} are not "
+            f"The outputs at infoset {brief(name(int(invalid.nonzero()[0, -2])))} are not "
             f"{output}. Check them for NaN, or set output to one of: {', '.join(OUTPUTS)}."
         )
     return shares
