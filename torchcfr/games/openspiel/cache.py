@@ -8,7 +8,7 @@ import logging
 import os
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -112,9 +112,14 @@ def _widened(data: Any, index: type) -> Any:
 def _key(spec: str) -> str:
     """It covers the user, and all the code that decides what an entry holds."""
     user = os.geteuid() if HAS_OWNERS else None
-    key = hashlib.sha256(f"{spec}\n{version('open_spiel')}\n{user}".encode())
+    code = _code_digest(spiel_walk.__file__, tree.__file__, treeplex.__file__)
+    return hashlib.sha256(f"{spec}\n{user}\n{code}".encode()).hexdigest()[:32]
+
+
+@cache
+def _code_digest(*files: str) -> str:
+    """Of OpenSpiel's version, this package, that of trees, and these other files."""
     folders = (Path(file).parent for file in (__file__, trees.__file__))
     sources = sorted(source for folder in folders for source in folder.glob("*.py"))
-    for source in [*sources, *map(Path, (spiel_walk.__file__, tree.__file__, treeplex.__file__))]:
-        key.update(source.read_bytes())
-    return key.hexdigest()[:32]
+    code = b"".join(map(Path.read_bytes, [*sources, *map(Path, files)]))
+    return hashlib.sha256(version("open_spiel").encode() + code).hexdigest()
