@@ -256,6 +256,7 @@ class Built(Input):
     """A poker that is laid out from its rules."""
 
     scales = 3, 4, 13
+    features = cached_property(lambda x: [torch.tensor(x.game.features(0, slice(BATCH)))])
 
     def build(self) -> cfr.Game:
         return cfr.load_game(
@@ -589,7 +590,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("RandomSituations", (Spot,), lambda x: [*RandomSituations(4)], iterations(4 * STEPS)),
     ("ValueData", (Spot,), lambda x: [*ValueData(x.data)], Floor("numpy.load", lambda x: [{**np.load(p)} for p in Path(x.data).glob("*.npz")])),
     ("Bridge", (Tree,), lambda x: deep.Bridge(x.game).exploitability(x.network), WALK),
-    ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD),
+    ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD, iterations(1, "eager", 10)),
     ("Bridge.regrets", (Tree,), lambda x: x.bridge.regrets(x.network), FORWARD, iterations(1, "eager", 10)),
     ("Reservoir", (Tree,), fill_reservoir, ROWS),
     ("Ring", (Tree,), fill_ring, ROWS),
@@ -602,7 +603,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("train by outcome_mccfr", (Tree,), partial(train, name="outcome_mccfr"), PLAY, PASSES),
     ("train by external_mccfr", (Tree,), partial(train, name="external_mccfr"), Floor("OpenSpiel's C++ MCCFR", lambda x: [x.sampler.run_iteration() for _ in range(20)], EPISODES / 40)),
     *((f"train by {name}", (Tree,), partial(train, name=name), PLAY, TENSORS, ADAM) for name in NEURAL),
-    ("train by public_dcfr+", (Built,), partial(train, name="public_dcfr+", episodes=4), SOLVE),
+    ("train by public_dcfr+", (Built,), partial(train, name="public_dcfr+", episodes=4), SOLVE, ADAM),
     ("train by rebel", (Smaller,), partial(train, name="rebel", episodes=10, search_iterations=STEPS), iterations(STEPS, "eager", 10), ADAM),
     ("Trainer.save", (Tree,), lambda x: x.trainer.save(x.folder / "new.npz"), Floor("numpy.savez", lambda x: np.savez(x.folder / "bare.npz", **np.load(x.trained)))),
     ("explorer", ANY, explore, LOAD, PASSES),

@@ -1,6 +1,8 @@
 """Episodes from our own rules, against OpenSpiel's states and against listed trees."""
 
 from collections import Counter
+from copy import deepcopy
+from functools import reduce
 
 import numpy as np
 import pyspiel
@@ -13,6 +15,7 @@ from torchcfr import InputError, deep
 from torchcfr.core.tree import CHANCE
 from torchcfr.deep.environments import OpenSpielEnvironment, open_environment
 from torchcfr.deep.environments.unlisted import state_array
+from torchcfr.deep.sampling import sample
 from torchcfr.games.presets import LARGE_PRESETS
 from torchcfr.games.simulator import TERMINAL, State
 
@@ -22,6 +25,10 @@ SMALL = [
     "liars_dice(numdice=2,dice_sides=2)",
     "liars_dice(dice_sides=3,bidding_rule=reset-quantity)",
 ]
+
+
+def uniform(infosets):
+    return infosets.legal / infosets.legal.sum(1, keepdims=True)
 
 
 def played(spiel, count):
@@ -48,6 +55,22 @@ def test_the_rules_give_openspiels_players_tensors_and_payoffs(spec):
     seen = np.column_stack(twin.infoset_batch(states)[1:3])
     pairs = set(zip(env.keys(nodes).tolist(), map(bytes, seen), strict=True))
     assert len(pairs) == len(dict(pairs)) == len({tensor for _, tensor in pairs})
+
+
+def test_a_listed_game_reads_all_players_features_as_they_are_sampled(monkeypatch):
+    monkeypatch.setattr("torchcfr.deep.environments.tree.MOST_READS", 3)
+    env, generator = open_environment("leduc", True, None), np.random.default_rng(0)
+    twin, read = OpenSpielEnvironment("leduc", env.spiel, True), []
+    for _ in range(5):
+        nodes = sample(env, uniform, 3, 0, 1.0, generator).visits.node
+        paths = [env._tree.action_id[env._tree.path(node)].tolist() for node in nodes.data]
+        states = [
+            reduce(pyspiel.State.child, path, env.spiel.new_initial_state()) for path in paths
+        ]
+        np.testing.assert_equal(env.histories(nodes), twin.histories(twin.follow(states)))
+        read.append(np.count_nonzero(env._observations.rows[:, 0]))
+        env._observations = deepcopy(env._observations)
+    assert read[0] < read[1] < read[2] < 100 and read[3] == 3780  # all decisions
 
 
 @pytest.mark.parametrize("spec", ["liars_dice2x5", *SMALL])

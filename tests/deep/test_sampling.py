@@ -135,6 +135,17 @@ def test_a_full_reservoir_keeps_each_weight_in_expectation():
     assert ((draws.mean(0) - exact).abs() <= 4 * draws.std(0) / 500**0.5).all()
 
 
+def test_a_reservoir_keeps_the_latest_columns_of_each_key():
+    reservoir, generator, latest = Reservoir(12), np.random.default_rng(0), torch.zeros(30)
+    for t, count in enumerate([0, 8, 20, 0, 9]):
+        keys = torch.from_numpy(generator.integers(30, size=count))
+        rows = {"key": keys, "target": torch.ones(count, 2), "weight": torch.ones(count).double()}
+        reservoir.add(rows | {"source": torch.stack([keys, 0 * keys + t], 1)}, 0.9, generator)
+        latest[keys], keys = t, reservoir.rows["key"]
+        assert reservoir.rows["source"].T.tolist() == [keys.tolist(), latest[keys].tolist()]
+    assert len(keys) == 12
+
+
 def test_a_ring_holds_the_last_rows():
     ring, added = Ring(7), 0
     for count in (3, 0, 6, 2, 20, 7, 1):

@@ -80,7 +80,7 @@ def sample(
 
         keys, first, rows = np.unique(env.keys(nodes), return_index=True, return_inverse=True)
         infosets = env.infoset_batch(nodes[first], keys)
-        shares = strategy(infosets)[rows]
+        shares = strategy(infosets).take(rows, 0)
         legal, mine = nodes.legal.numpy(), nodes.player.numpy() == traverser
         env.check_legal(legal, first[rows])
         rate = shares.copy()
@@ -89,13 +89,14 @@ def sample(
             rate[mine] += exploration * (uniform - shares[mine])
         split = generator.multinomial(counts, rate)
         if exploration is None:
-            rate[mine], split[mine] = legal[mine], legal[mine] * counts[mine, None]
+            np.copyto(rate, legal, where=mine[:, None])
+            np.copyto(split, counts[:, None], where=mine[:, None])
         tables.append(infosets)
         visits.append(Visits(nodes, rows + num_infosets, counts, reach, shares, rate))
         if not len(nodes):
             return Sample(join(tables), join(visits), levels)
 
-        parents, actions = np.nonzero(split * legal)
+        parents, actions = np.divmod(np.flatnonzero((split > 0) & legal), legal.shape[1])
         sources, counts = parents + num_visits, split[parents, actions]
         reach = reach[parents] * np.where(mine[parents], rate[parents, actions], 1)
         num_infosets, num_visits = num_infosets + len(keys), num_visits + len(nodes)
@@ -110,12 +111,13 @@ def advantages(played: Sample, baseline: np.ndarray | None = None, player: int =
     later. That is unbiased for any `baseline` Q [n, A] of the values of `player`.
     """
     visits = played.visits
-    values = np.zeros(visits.rate.shape) if baseline is None else baseline.astype(float)
+    values = np.zeros(visits.rate.shape) if baseline is None else baseline.astype(float, "C")
     for source, action, count, target, payoffs in played.steps_upward():
-        later = (visits.strategy[target] * values[target]).sum(1)
-        later = np.where(target < 0, payoffs[:, player], later)
-        expected = visits.episodes[source] * visits.rate[source, action]
-        np.add.at(values, (source, action), (later - values[source, action]) * count / expected)
+        later, live = payoffs[:, player].copy(), target[target >= 0]
+        later[target >= 0] = (visits.strategy.take(live, 0) * values.take(live, 0)).sum(1)
+        cells = source * values.shape[1] + action
+        expected = visits.episodes[source] * visits.rate.take(cells)
+        np.add.at(values.ravel(), cells, (later - values.take(cells)) * count / expected)
     return centred(played, values, player)
 
 
@@ -126,8 +128,9 @@ def centred(played: Sample, values: np.ndarray, player: int = 0) -> np.ndarray:
     """
     infosets, visits, _ = played
     values = values - (visits.strategy * values).sum(1, keepdims=True)
-    signs = np.where(infosets.player[:, None] == player, 1, -1)
-    return values * (signs * infosets.legal)[visits.infoset]
+    signs = np.where(infosets.player[:, None] == player, 1, -1).astype(np.int8)
+    values *= (signs * infosets.legal).take(visits.infoset, 0)
+    return values
 
 
 def payoff(played: Sample, player: int) -> tuple[float, float]:

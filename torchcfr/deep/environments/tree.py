@@ -28,6 +28,7 @@ from torchcfr.games.trees.game import states_at
 
 # By the first player's labels. Hashing every name takes longer than a match of some thousand plays.
 _KEYS: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
+MOST_READS = 1000  # of a few nodes' features. Each begins at the root, so the next reads all others
 _reading = threading.Lock()  # held while `_Observations` grow or are read
 
 
@@ -112,7 +113,9 @@ class TreeEnvironment(Environment):
             return torch.from_numpy(features)
         with _reading:
             seen = self._observations
-            if len(new := nodes[(seen.rows[nodes, seats] == 0) & (self._players[nodes] >= 0)]):
+            if len(new := self._unread(nodes)):
+                if seen.reads >= MOST_READS:
+                    new = self._unread(np.arange(len(self._players)))
                 seen.add(self._all_features(new))
             return torch.from_numpy(seen.at(nodes, seats))
 
@@ -168,6 +171,9 @@ class TreeEnvironment(Environment):
     def _observations(self) -> "_Observations":
         return _Observations(len(self._players), self.num_players, self.num_features)
 
+    def _unread(self, nodes: np.ndarray) -> np.ndarray:
+        return nodes[(self._observations.rows[nodes, 0] == 0) & (self._players[nodes] >= 0)]
+
     def _all_features(self, nodes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each of `nodes`, with every player's features [P, F]."""
         seats, simulator = range(self.num_players), self.simulator
@@ -187,11 +193,13 @@ class _Observations:
         self.rows = np.zeros((nodes, players), np.int32)  # in the table; 0 until the node is added
         self._table, self._width = bytearray(4 * width), width  # [1 + distinct, F] in float32
         self._known: dict[bytes, int] = {}  # the row of each
+        self.reads = 0
 
     def add(self, found: Iterator[tuple[int, np.ndarray]]) -> None:
         """Keep the features [P, F] of each node."""
         for node, features in found:
             self.rows[node] = [self._row(own.tobytes()) for own in features]
+        self.reads += 1
 
     def at(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
         """[n, F], with zeros at a node that has not been added."""
