@@ -63,6 +63,11 @@ GAMES = {
     "weight, turn": lambda: weighted(spot(TURN), 1),
     "weights, batch": lambda: weighted(batched(), 1, torch.tensor([[0.3], [0.9]])),
     "weight on both": lambda: weighted(weighted(spot()), 1, 0.6),
+    "weight, rake": lambda: weighted(spot(TURN, rake=0.05), 1, torch.tensor([0.3, 0.9])),
+    "weight on both, ICM": lambda: weighted(
+        weighted(spot(payouts=(5, 3, 2), others=(40, 300))), 1, 0.6
+    ),
+    "frequency and weight, rake": lambda: weighted(spot(rake=0.05).lock(CHECKS), 1),
     "frequency": lambda: spot().lock(CHECKS),
     "frequency, rake": lambda: spot(rake=0.05).lock(CHECKS),
     "frequency, tremble": lambda: spot().lock(CHECKS).tremble(0.02),

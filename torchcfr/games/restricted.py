@@ -79,20 +79,21 @@ class RestrictedPayoff(BorderedPayoff):
         return replace(self, plain=self.plain.direct())
 
     def cards(self) -> Payoff:
-        """A price is paid to the other player, so it takes a zero sum."""
-        return cards_of(self.plain) if self.zero_sum else self
+        return cards_of(self.plain)
 
     def border(self) -> Border:
         """The free play meets the other player with 1 − p, and the model sets prices with p."""
         plain, other, weight = border_of(self.plain), 1 - self.player, self.weight.numpy()
-        prices = [own._replace(amounts=(1 - weight) * own.amounts) for own in plain.prices]
-        earned = self.model.new_empty(*self.batch_shape, self.shape[other])
-        self.plain.utility_into(
-            other, self.model.expand(*self.batch_shape, -1).contiguous(), earned
+        earned = lost = self._against_model(self.plain)
+        if not self.zero_sum:
+            lost = self._against_model(_mirrored(self.plain))
+        sequences = np.flatnonzero(
+            np.logical_or(earned, lost).reshape(-1, self.shape[other]).any(0)
         )
-        sequences = np.flatnonzero(earned.view(-1, self.shape[other]).any(0))
-        amounts = -weight * earned.numpy().take(sequences, -1)
-        prices[other] = prices[other].plus(Prices(sequences, 0 * sequences, amounts))
+        earned, lost = earned.take(sequences, -1), lost.take(sequences, -1)
+        modelled = Prices(sequences, 0 * sequences, -earned, lost - earned)
+        prices = [own.times(1 - weight) for own in plain.prices]
+        prices[other] = prices[other].plus(modelled.times(weight))
         return plain._replace(scales=[(1 - weight) * own for own in plain.scales], prices=prices)
 
     def mixture(self, free: Tensor) -> Tensor:
@@ -107,9 +108,23 @@ class RestrictedPayoff(BorderedPayoff):
             return self.mixture(reaches)
         return [self.mixture(own) if p == self.player else own for p, own in enumerate(reaches)]
 
+    def _against_model(self, payoff: Payoff) -> np.ndarray:
+        """What each of the other player's sequences earns."""
+        earned = self.model.new_empty(*self.batch_shape, self.shape[other := 1 - self.player])
+        payoff.utility_into(other, self.model.expand(*self.batch_shape, -1).contiguous(), earned)
+        return earned.numpy()
+
     def _earned(self, utility: Tensor) -> Tensor:
         """[..., 1] the model's part of the value. No choice changes it."""
         return self.weight * (self.model * utility).sum(-1, keepdim=True)
+
+
+def _mirrored(payoff: Any) -> Payoff:
+    """That of a game of cards in which each player earns what the other loses in this one."""
+    if isinstance(payoff, RestrictedPayoff):
+        return replace(payoff, plain=_mirrored(payoff.plain))
+    streets = [street.mirrored() for street in payoff.layout.streets]
+    return replace(payoff, layout=replace(payoff.layout, streets=streets), cache={})
 
 
 class ListedRestrictedPayoff(RestrictedPayoff, ListedPayoff):

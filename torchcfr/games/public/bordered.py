@@ -26,12 +26,18 @@ class Prices(NamedTuple):
     sequences: np.ndarray  # [n]
     against: np.ndarray  # [n]
     amounts: np.ndarray  # [..., n]
+    rakes: np.ndarray = np.zeros(1)  # [..., n or 1] the part of each that the other does not get
 
     def plus(self, more: "Prices") -> "Prices":
-        batch = np.broadcast_shapes(self.amounts.shape[:-1], more.amounts.shape[:-1])
-        amounts = [np.broadcast_to(own.amounts, (*batch, len(own.against))) for own in (self, more)]
-        sequences, against = map(np.append, self[:2], more[:2])
-        return Prices(sequences, against, np.concatenate(amounts, -1))
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            batch = np.broadcast_shapes(*(own.shape[:-1] for own in parts))
+            shapes = [(*batch, len(own.against)) for own in (self, more)]
+            return np.concatenate([*map(np.broadcast_to, parts, shapes)], -1)
+
+        return Prices(*map(joined, self, more))
+
+    def times(self, factor: np.ndarray) -> "Prices":
+        return self._replace(amounts=factor * self.amounts, rakes=factor * self.rakes)
 
 
 NO_PRICES = Prices(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))

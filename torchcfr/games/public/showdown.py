@@ -57,6 +57,12 @@ class RankedStreet(Street):
         street = replace(street, copies=self.copies[boards], find_strengths=find)
         return Street.part(street, boards, above)
 
+    def mirrored(self) -> Self:
+        """The street on which each player wins what the other loses on this one."""
+        gains = np.where(self.gains == 0, 1e-20, self.gains)[::-1]  # so that each has an inverse
+        street = replace(self, winnings=-self.winnings[::-1], stakes=self.stakes[::-1] * gains)
+        return replace(street, rakes=-self.rakes[::-1] / gains, gains=1 / gains)
+
     @property
     def num_folds(self) -> int:
         return self.winnings.shape[1]

@@ -70,10 +70,11 @@ class Borders:
     def _by_member(self, player: int) -> list[tuple[Any, ...]]:
         """The player's `PlayerBorder` in each member."""
         block, tree, border = self._blocks[player], self._trees[player], self._border
-        sequences, against, amounts = border.prices[player]
+        sequences, against, amounts, rakes = border.prices[player]
         boards, places = np.zeros_like(sequences), np.empty(len(sequences), np.int32)
         prices = np.empty((*self._batch, 2, len(sequences)), tree.chances.dtype)
         prices[...], dealt = amounts[..., None, :], sequences > block.sequences
+        prices[..., 1, :] -= rakes
         places[~dealt] = block.places(sequences[~dealt])  # these count as on the first board
         if dealt.any():
             boards[dealt], places[dealt], hands = self._locate(player, sequences[dealt])

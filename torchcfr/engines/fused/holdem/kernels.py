@@ -79,7 +79,7 @@ class PlayerBorder(NamedTuple):
     against: np.ndarray  # [G] the place of each one's opposing sequence
     firsts: np.ndarray  # [G + 1] each one's first price
     places: np.ndarray  # [n] of the sequences that have a price
-    prices: np.ndarray  # [2, n] each, and that over the hand's SHARE, which its reach includes
+    prices: np.ndarray  # [2, n] each; what the other gets, over the SHARE that the reach includes
     paid: np.ndarray  # [G] in float64, what the player's reach pays in the current pass
 
 
