@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from matplotlib.colors import to_hex
@@ -12,7 +13,7 @@ from tests.support.pages import PHONE, keep
 from torchcfr import InputError, solve
 from torchcfr.experiment.checksums import publish, staged
 from torchcfr.experiment.folders import read_curve, write_record
-from torchcfr.experiment.report import strategies, write_report
+from torchcfr.experiment.report import page, strategies, write_report
 from torchcfr.results.plotting.curves import draw_curves
 
 
@@ -128,6 +129,23 @@ def test_links_and_notes_name_only_what_exists(report, sweep, monkeypatch):
     reader.page.click("#runs td a")
     reader.page.wait_for_selector(".next")
     assert reader.text("h1") == "kuhn with cfr"
+
+
+@pytest.mark.parametrize("change", [None, "result", "script", "edited", "room"])
+def test_a_sweep_takes_a_strategy_only_from_a_current_report(change, load, tmp_path, monkeypatch):
+    job = keep(tmp_path / "job", solve(load("kuhn"), iterations=3, engine="torch"), iterations=3)
+    (alone,) = page.runs_in((own := write_report(job)).read_bytes())
+    if change == "result":
+        write_record(job / "result.json", {"game": "kuhn", "iterations": 4})
+    elif change == "script":
+        monkeypatch.setattr(page, "_script", lambda name: "a later release's")
+    elif change == "edited":
+        own.write_bytes(own.read_bytes().replace(b'"Pass"', b'"Mine"'))
+    elif change == "room":
+        monkeypatch.setattr(strategies, "MOST_BYTES", own.stat().st_size - 1)
+    monkeypatch.setattr(strategies, "open_guide", opened := Mock(wraps=strategies.open_guide))
+    (run,) = page.runs_in(write_report(tmp_path).read_bytes())
+    assert run["strategy"] == alone["strategy"] and opened.called == bool(change)
 
 
 def test_a_file_too_large_to_read_twice_is_left_to_the_explorer(load, tmp_path, monkeypatch):

@@ -22,6 +22,15 @@ def render(runs: list[RunData], served: bool) -> bytes:
     return assemble("main", STYLES, _title(runs), {"served": served, "runs": runs}, served)
 
 
+def runs_in(page: bytes) -> list[RunData]:
+    """What `render` was given. There are none in a page whose script is another release's."""
+    data, _, script = page.partition(b'type="application/json">')[2].partition(b"</script>")
+    try:
+        return orjson.loads(data)["runs"] if _script("main").encode() in script else []
+    except orjson.JSONDecodeError:  # text that is no valid Unicode
+        return []
+
+
 def assemble(
     name: str, styles: Sequence[str], title: str, data: Any, served: bool = False
 ) -> bytes:
@@ -29,7 +38,7 @@ def assemble(
 
     styles: the names of its style sheets, after page.css.
     """
-    script = "\n".join(['"use strict";', *_modules(name, {}).values()])
+    script = _script(name)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     # This one script may run, and nothing may load but the server's answers.
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
@@ -50,6 +59,10 @@ def to_json(content: Any) -> str:
         return orjson.dumps(content).decode()
     except orjson.JSONEncodeError:  # text that is no valid Unicode, or a number of NumPy's
         return json.dumps(content, separators=(",", ":"), allow_nan=False)
+
+
+def _script(name: str) -> str:
+    return "\n".join(['"use strict";', *_modules(name, {}).values()])
 
 
 def _modules(name: str, found: dict[str, str]) -> dict[str, str]:

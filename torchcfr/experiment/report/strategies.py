@@ -7,8 +7,8 @@ from typing import Any
 
 from torchcfr.errors import InputError
 from torchcfr.experiment.checksums import find_own
-from torchcfr.experiment.folders import SOLUTION, TABLE
-from torchcfr.experiment.report.page import to_json
+from torchcfr.experiment.folders import REPORT, SOLUTION, TABLE
+from torchcfr.experiment.report.page import runs_in, to_json
 from torchcfr.experiment.report.runs import RunData
 from torchcfr.games.guides import Guide, ListedGuide
 from torchcfr.games.load import load_game
@@ -64,7 +64,9 @@ def embed_strategies(runs: dict[Path, RunData]) -> None:
             run["strategy"] = {"missing": f"Left out: this run's strategy. {why}. {EXPLORE}"}
             continue
         try:
-            run["strategy"], size = _embed(open_guide(folder, run), room)
+            run["strategy"], size = _reported(folder, run, room) or _embed(
+                open_guide(folder, run), room
+            )
             room, count = room - size, count + 1
         except InputError as error:
             run["strategy"] = {"missing": f"The strategy cannot be shown. {error}"}
@@ -74,6 +76,16 @@ def _most_bytes(run: RunData) -> int:
     """The largest solution to embed. A distributed one would be loaded whole, except in hold'em."""
     spread = "bytes_per_iteration" in run["result"] and "spot" not in run["result"]
     return LEAST_MAPPED if spread else MOST_FILE_BYTES
+
+
+def _reported(folder: Path, run: RunData, room: int) -> tuple[dict[str, Any], int] | None:
+    """`_embed` for a job of a sweep, from the job's own report, if that is up to date and fits."""
+    report = find_own(folder / REPORT) if "link" in run else None
+    if report and (size := report.stat().st_size) <= room:
+        for own in runs_in(report.read_bytes()):
+            if own["result"] == run["result"] and "pages" in own["strategy"]:
+                return own["strategy"], size
+    return None
 
 
 def _embed(guide: Guide, room: int) -> tuple[dict[str, Any], int]:
