@@ -53,8 +53,8 @@ def in_best_precision(numbers: Any, device: torch.device) -> Tensor:
 
 def convert(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """`tensor.to(device, dtype)`, with no float64 ever on the side that is in float32."""
-    if tensor.dtype == dtype and tensor.device == device:
-        return tensor
+    if tensor.device == device:
+        return tensor if tensor.dtype == dtype else tensor.to(dtype)
     return tensor.to(device).to(dtype) if dtype == torch.float64 else tensor.to(dtype).to(device)
 
 

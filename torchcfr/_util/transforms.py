@@ -21,6 +21,7 @@ from torchcfr._util.torch_private import (
 )
 
 __all__ = [
+    "all_finite",
     "anywhere",
     "as_numpy",
     "gradients_of",
@@ -38,6 +39,13 @@ Function = Callable[..., Sequence[Any]]  # tensors -> tensors, of which some may
 def anywhere(mask: Any) -> bool:
     """`mask.any()`, also over the axes of `vmap`."""
     return bool((plain_numbers(mask) if isinstance(mask, Tensor) else mask).any())
+
+
+def all_finite(tensor: Tensor) -> bool:
+    """On the CPU, NumPy is far quicker. A device's numbers stay there."""
+    if tensor.is_cpu:
+        return bool(np.isfinite(as_numpy(tensor)).all())
+    return tensor.is_meta or not anywhere(~tensor.isfinite())
 
 
 def as_numpy(tensor: Tensor) -> np.ndarray:

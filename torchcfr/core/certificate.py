@@ -80,7 +80,9 @@ class Certificate:
         """[...] about how large the numbers are that were added up for `scores`. It broadcasts."""
         if self.largest is not None:
             return self.largest
-        return as_numpy(scores.best.abs().mean(-1).clamp(min=self.game.payoff.term_size()))
+        terms = self.game.payoff.term_size()
+        terms = as_numpy(terms) if isinstance(terms, Tensor) else terms
+        return np.maximum(abs(as_numpy(scores.best)).mean(-1), terms)
 
     @np.errstate(under="ignore")
     def rounding(self, scores: Scores, strategies: Strategies, target: float) -> np.ndarray:

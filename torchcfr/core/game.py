@@ -13,7 +13,7 @@ from torch import Tensor
 from torchcfr._util.devices import convert, has_float64, parse_device, parse_dtype
 from torchcfr._util.display import card
 from torchcfr._util.precision import plain_methods, times_power_of_2
-from torchcfr._util.transforms import anywhere, plain_numbers, plain_tensors, varies
+from torchcfr._util.transforms import all_finite, plain_numbers, plain_tensors, varies
 from torchcfr.core.checks import check_labels, check_operator, check_shapes, is_built_in
 from torchcfr.core.constraints import locked, refuse_frequencies, trembling
 from torchcfr.core.display import game_facts
@@ -113,8 +113,8 @@ class Game:
         device: as in torch, such as "cuda"; by default, it stays.
         dtype: float32 or float64, or its name; by default, it stays.
         """
-        device = self.device if device is None else parse_device(device)
-        dtype = self.dtype if dtype is None else parse_dtype(dtype)
+        device = self.device if device in (None, self.device) else parse_device(device)
+        dtype = self.dtype if dtype in (None, self.dtype) else parse_dtype(dtype)
         if (device, dtype) == (self.device, self.dtype):
             return self
         if dtype == torch.float64 and not has_float64(device):
@@ -461,6 +461,6 @@ KINDS[Game.kind] = Game
 
 
 def _finite(payoff: Payoff) -> Payoff:
-    if payoff.device.type != "meta" and any(anywhere(~p.isfinite()) for p in payoff.parameters):
+    if not all(map(all_finite, payoff.parameters)):
         raise InputError(f"The payoffs overflow {payoff.dtype}. Scale them down, or use float64.")
     return payoff

@@ -165,7 +165,8 @@ class Treeplex(Sequences):
                 own[:] = (1 - locks.sum(0, where=locks > 0)) / (locks < 0).sum(0).clip(1)
         if self.locks is not None:
             np.copyto(shares, self.locks, where=self.locks >= 0)
-        return torch.from_numpy(shares).to(self.device).expand(*batch, -1).contiguous()
+        single = torch.from_numpy(shares).to(self.device)
+        return single.repeat(*batch, 1) if batch else single
 
     def reach(self, strategy: Tensor) -> Tensor:
         """The downward sweep: action probabilities [..., S] -> the sequence form [..., S]."""

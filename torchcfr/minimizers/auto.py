@@ -7,10 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfr._util.precision import widened
+from torchcfr._util.transforms import as_numpy
 from torchcfr.core import wide
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores, State, choose
@@ -82,8 +84,9 @@ class Auto(Minimizer):
     keeps_best = True
 
     def start(self, state: State) -> State:
-        never = torch.full_like(widened(state.regret[0][..., 0].detach()), torch.inf)
-        restart = torch.zeros_like(never, dtype=torch.int64)
+        *batch, _ = (like := state.regret[0]).shape
+        never = like.new_full(batch, torch.inf, dtype=torch.promote_types(like.dtype, torch.float))
+        restart = like.new_full(batch, 0, dtype=torch.int64)
         memory = {**state.memory, "restart": restart, "peak": never, "record": never}
         return replace(state, memory=memory)
 
@@ -200,7 +203,7 @@ class Auto(Minimizer):
         # Autograd has no record of how the exact ones were found.
         stored = {"kept": "record"} | ({} if state.requires_grad else {"exact": "exact"})
         for name, figure in stored.items():
-            if f"{name}/0" in memory and (hope := memory[figure] < answer[1].exploitability).any():
+            if f"{name}/0" in memory and (hope := _beats(memory[figure], answer[1])).any():
                 weights = tuple(memory[f"{name}/{p}"] for p in range(len(state.regret)))
                 answer = _better(answer, (weights, judge.score(weights)), hope)
         return answer
@@ -375,14 +378,18 @@ def _keep(
     return replace(state, memory=memory)
 
 
+def _beats(exploitability: Tensor, scores: Scores) -> np.ndarray:
+    return as_numpy(exploitability) < as_numpy(scores.exploitability)
+
+
 def _better(
-    first: tuple[Pair, Scores], second: tuple[Pair, Scores], members: Tensor | bool = True
+    first: tuple[Pair, Scores], second: tuple[Pair, Scores], members: np.ndarray | bool = True
 ) -> tuple[Pair, Scores]:
     """The first, or for these members the less exploitable."""
-    wins = (second[1].exploitability < first[1].exploitability) & members
+    wins = _beats(second[1].exploitability, first[1]) & members
     if not wins.any():
         return first
     if wins.all():
         return second
-    pick = partial(choose, wins)
+    pick = partial(choose, torch.as_tensor(wins, device=first[1].value.device))
     return tuple(map(pick, second[0], first[0])), second[1].map(pick, first[1])

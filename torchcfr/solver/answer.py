@@ -131,19 +131,21 @@ class Answer:
         seconds: float,
         target: float | None = None,
     ) -> Solution:
-        scores, figures = self.scores, {}
+        scores, certificate = self.scores, self.scorer.certificate
+        figures = {name: getattr(scores, name) for name in ("value", "gains", "exploitability")}
         if not game.zero_sum:
             figures["values"] = scores.values
         if (gap := cce_gap(self.scorer.engine.game, state)) is not None:
             figures["cce_gap"] = self.scorer.unscaled(gap)
         if self.scorer.exponent is None:  # otherwise they may be beyond float32's range
-            scores = self.scorer.certificate.returned_scores(game, scores)
-            figures = {k: self.scorer.certificate.returned(game, v) for k, v in figures.items()}
+            figures = {key: certificate.returned(game, own) for key, own in figures.items()}
         if target is not None:
-            figures["converged"] = torch.tensor(self.converged(target), device=scores.value.device)
-        numbers = scores.value, scores.gains, scores.exploitability, engine, seconds
+            figures["converged"] = torch.from_numpy(np.asarray(self.converged(target))).to(
+                figures["value"].device
+            )
+        numbers = figures.pop("value"), figures.pop("gains"), figures.pop("exploitability")
         state, weights = self._kept(game, state)
-        return Solution(game, algo, state, weights, *numbers, figures=figures)
+        return Solution(game, algo, state, weights, *numbers, engine, seconds, figures=figures)
 
     @cached_property
     def _figure(self) -> np.ndarray:

@@ -45,8 +45,9 @@ class Envelope:
         return state.map(partial(detach_into, self._started)) if state.requires_grad else state
 
     def cut_schedule(self, schedule: Tensor) -> Tensor:
-        if schedule.requires_grad:
-            self._learned["schedule"] = [schedule]
+        if not schedule.requires_grad:
+            return schedule
+        self._learned["schedule"] = [schedule]
         return schedule.detach()
 
     def cut_step(self, state: State) -> State:

@@ -18,7 +18,7 @@ from torchcfr._util import memory
 from torchcfr._util.devices import with_float64
 from torchcfr._util.distributed import Group
 from torchcfr._util.guards import NOT_UNROLLED, refuse_gradient, refuse_tangents
-from torchcfr._util.precision import widened
+from torchcfr._util.precision import from_array, widened
 from torchcfr.core.certificate import Certificate
 from torchcfr.core.game import Game
 from torchcfr.core.locks import bytes_to_expand
@@ -231,9 +231,8 @@ def first_state(
         if game.device.type != "cpu":
             return tuple(torch.zeros(s, dtype=dtype, device=game.device) for s in shapes)
         # NumPy asks for huge pages, in which a large state is swept faster.
-        return tuple(
-            torch.from_numpy(np.zeros(s, f"f{dtype.itemsize}")).view(dtype) for s in shapes
-        )
+        kind = np.uint16 if dtype == torch.bfloat16 else f"f{dtype.itemsize}"
+        return tuple(from_array(np.zeros(shape, kind)) for shape in shapes)
 
     regret, strategy, average = COMPRESSED.values() if compress else [game.dtype] * 3
     uniform = tuple(

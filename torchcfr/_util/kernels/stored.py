@@ -22,7 +22,7 @@ GOLDEN = 0x61C88647  # 2³² over the square of the golden ratio, whose multiple
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """Its memory, as `read` and `write` take it."""
-    return tensor.detach().view(VIEWS.get(tensor.dtype, tensor.dtype)).numpy()
+    return (tensor.view(VIEWS[tensor.dtype]) if tensor.dtype in VIEWS else tensor).numpy(force=True)
 
 
 @instruction

@@ -122,7 +122,10 @@ class CompiledLoop(Loop):
             return state.memory
         restart, end = int(state.memory["restart"]), int(self.next_pause(state.t))
         self._epochs = restart, *self._reviews(max(restart, end - SPAN), end)
-        return _memory_of(self._epochs, self._pace.damps)
+        damps = self._pace.damps and self._epochs != (0,)
+        if end < SPAN and not restart:  # whatever the warm-up, so that games share their schedule
+            self._epochs = 0, *due_within(self._engine.minimizer.next_review, 0, end)
+        return _memory_of(self._epochs, damps)
 
     def advance(
         self, state: State, schedule: Tensor, checks: tuple[int, ...], target: float
@@ -137,6 +140,7 @@ class CompiledLoop(Loop):
         evaluations = engine.evaluation(average, scores[:1]), engine.evaluation(current, scores[1:])
 
         table = schedule.numpy().reshape(*schedule.shape[:2], -1).transpose(2, 0, 1)
+        table = table if reviews else table[:1]
         table = np.ascontiguousarray(table[..., None] if engine.schedules_members else table)
         stops = _stops(checks, reviews, end, self._pace.first_current)
         clock = np.array([state.t, 0])
