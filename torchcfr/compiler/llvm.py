@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from torchcfr._util.kernels.compiler import compile_function
-from torchcfr._util.kernels.routines import ARRAYS, SIGNATURE, TREMBLE, aligned
+from torchcfr._util.kernels.routines import ARRAYS, SIGNATURE, TREMBLE, address, aligned
 from torchcfr._util.kernels.simd import (
     call,
     emit_load,
@@ -100,14 +100,10 @@ def bind(
     """
     size = max(_scratch_start(len(own.names)) + own.kept * actions * WIDEST for own in routines)
     rows = aligned(len(routines) * size, np.int64).reshape(-1, size)
-    known: dict[int, int] = {}  # by the array's id, since NumPy is slow to tell an address
     for turn, routine in enumerate(routines):
         own, tremble = arrays[turn % len(arrays)], trembles[turn % len(arrays)]
-        used = [own[name] for name in routine.names]
-        addresses = [known.get(id(a)) or known.setdefault(id(a), a.ctypes.data) for a in used]
-        struct.pack_into(
-            f"Qd{len(addresses)}Q", rows[turn], 0, routine.address, tremble, *addresses
-        )
+        used = [address(own[name]) for name in routine.names]
+        struct.pack_into(f"Qd{len(used)}Q", rows[turn], 0, routine.address, tremble, *used)
     return rows
 
 

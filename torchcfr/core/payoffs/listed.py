@@ -108,6 +108,7 @@ class DensePayoff(ListedPayoff):
     # A solve asks for these often, and flattening the matrix each time would slow a tiny one.
     dtype = property(lambda self: self.matrix.dtype)
     device = property(lambda self: self.matrix.device)
+    batch_shape = property(lambda self: tuple(self.matrix.shape[:-2]))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(function(self.parameters[0]).unflatten(-1, self.matrix.shape[-2:]))
