@@ -52,7 +52,7 @@ class Scorer:
         return times_power_of_2(figure, self.exponent.expand(self.engine.batch))
 
     def answer(
-        self, weights: Pair, rough: Scores, best: Mapping[str, Tensor] | None = None
+        self, weights: Pair, rough: Scores | None = None, best: Mapping[str, Tensor] | None = None
     ) -> "Answer":
         return answer_type(self.engine.game)(self, weights, rough, best)
 
@@ -65,13 +65,18 @@ class Answer:
 
     scorer: Scorer
     weights: Pair
-    rough: Scores  # the engine's
+    known: Scores | None = None  # `rough`, if the engine has given it already
     best: Mapping[str, Tensor] | None = None  # the memory's "best" entries, with it taken in
     _roundings: dict[float, np.ndarray] = field(default_factory=dict, init=False)  # by target
 
     def remembered(self, state: State) -> State:
         """`state`, in which this answer competes with later ones, if the best is kept."""
         return replace(state, memory={**state.memory, **self.best}) if self.best else state
+
+    @property
+    def rough(self) -> Scores:
+        """The engine's, which are of no use to a certificate unless they are in float64."""
+        return self.known or self.scorer.engine.score(self.weights)
 
     @cached_property
     def scores(self) -> Scores:

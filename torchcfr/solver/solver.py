@@ -461,7 +461,7 @@ class Solver:
     @_computes
     def _current_scores(self) -> Scores:
         strategy = with_strategy(self.state, self._engine.treeplexes).strategy
-        return self._batch.scorer.answer(strategy, self._engine.score(strategy)).scores
+        return self._batch.scorer.answer(strategy).scores
 
     def _joined(self, scores: Scores) -> Scores:
         """Those of the whole batch, given those of this process's members."""

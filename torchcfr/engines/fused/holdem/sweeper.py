@@ -99,7 +99,7 @@ class BoardSweeper(Sweeper):
         def evaluate(member: int, run: Run) -> None:
             earned, _ = outputs = np.zeros(2 * order.boards), scores[member, -2:]
             run(self.kernel, binding, PLAYERS, outputs, outputs, ONCE)
-            by_deal = np.array([np.bincount(order.deals, earned[p::2]) for p in (0, 1)]).T.copy()
+            by_deal = np.bincount(order.deals, earned).reshape(-1, 2)
             later = self.division.by_deal(by_deal[1:]) if self.division else by_deal[1:]
             scores[member, :-2] = (by_deal[0] + later.sum(0))[: scores.shape[1] - 2]
 

@@ -76,17 +76,17 @@ class Cards:
             edges = division.edges[first : last + 1] - division.edges[first]
             self.subtrees = [(low - first, high - first) for low, high in division.subtrees[rank]]
         self.parts = parts_of(layout, edges)
-        # [boards] 0 for the first, and otherwise 1 + the board of the second street that it follows
+        # A board's deal is 0 for the first, and otherwise 1 + the second street's that it follows.
         deals = [np.arange(k, k + len(own.boards)) for k, own in enumerate(layout.streets[:2])]
         for street in layout.streets[2:]:
             deals.append(deals[-1][street.parents])
-        self.deals = np.concatenate(deals)
+        self.deals = (2 * np.concatenate(deals)[:, None] + (0, 1)).ravel()  # [boards × players]
 
 
 class Traversal:
     def __init__(self, layout: RankedLayout, cards: Cards, dtype: np.dtype) -> None:
         self._cards, self._dtype, self.width = cards, dtype, vector_bytes() // dtype.itemsize
-        self.deals, self.boards, self.parts = cards.deals, len(cards.deals), len(cards.parts)
+        self.deals, self.boards, self.parts = cards.deals, len(cards.chances), len(cards.parts)
         # An odd number of vectors, so that the rows spread over the sets of the cache.
         self._pitch = (-(-cards.widest // self.width) | 1) * self.width
         entering = [len(side.entries) for side in layout.sides(0)[1:]]
