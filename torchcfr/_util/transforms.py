@@ -42,9 +42,9 @@ def anywhere(mask: Any) -> bool:
 
 
 def all_finite(tensor: Tensor) -> bool:
-    """On the CPU, NumPy is far quicker. A device's numbers stay there."""
-    if tensor.is_cpu:
-        return bool(np.isfinite(as_numpy(tensor)).all())
+    """By NumPy where it can read the tensor, since that is far quicker for a small one."""
+    if tensor.is_cpu and tensor.dtype != torch.bfloat16 and not transforming():
+        return bool(np.isfinite(tensor.numpy(force=True)).all())
     return tensor.is_meta or not anywhere(~tensor.isfinite())
 
 
