@@ -82,8 +82,13 @@ def greedy(values: Tensor, legal: Tensor) -> Tensor:
     return best / best.sum(-1, keepdim=True)
 
 
+def _softmax_of_many(logits: Tensor, legal: Tensor) -> Tensor:
+    """`softmax` up to rounding. Along a short last axis, torch's takes three times as long."""
+    return torch.where(legal, logits, -torch.inf).mT.softmax(-2).mT
+
+
 # What a network's outputs may stand for, and how each kind becomes a strategy.
-OUTPUTS = {"logits": softmax, "probabilities": normalize, "regrets": regret_matching}
+OUTPUTS = {"logits": _softmax_of_many, "probabilities": normalize, "regrets": regret_matching}
 
 
 def check_output(output: str) -> None:
@@ -111,4 +116,4 @@ def network_strategy(
     outputs = forward(network, features, legal.shape[-1])
     if outputs.ndim > 2:
         raise InputError("The network returns a batch of policies. Pick one of them.")
-    return as_strategy(outputs.cpu().double(), legal, output, name).numpy()
+    return as_strategy(outputs.cpu().double(), legal, output, name).contiguous().numpy()
