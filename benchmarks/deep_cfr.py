@@ -29,7 +29,6 @@ OPENSPIEL = {
 def ours(game: str, seed: int, seconds: float) -> float:
     """The exploitability at the end. Loading the game counts as time."""
     torch.set_num_threads(1)
-    deep.train("kuhn", iterations=1)  # PyTorch imports its optimizers on first use
     start = time.perf_counter()
     trainer = deep.Trainer(game, "deep_pdcfr+", seed=seed)
     for _ in trainer.run(time_limit=seconds - (time.perf_counter() - start)):

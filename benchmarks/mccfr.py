@@ -69,8 +69,7 @@ def rates():
         ratios = []
         for episodes in (1000, None, 1):
             trainer = fresh(game, ours(episodes=episodes))
-            slow = episodes == 1 and "states" in label
-            spent = seconds(trainer.step, count // trainer.algo.episodes // (100 if slow else 1))
+            spent = seconds(trainer.step, count // trainer.algo.episodes)
             ratios.append(trainer.episodes / spent / peer)
         rows.append((label, sampling, round(peer), *ratios))
     table(["game", "sampling", "OpenSpiel's a second", "episodes=1000", "default", "1"], rows)

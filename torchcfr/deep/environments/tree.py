@@ -28,8 +28,9 @@ from torchcfr.games.trees.game import states_at
 
 # By the first player's labels. Hashing every name takes longer than a match of some thousand plays.
 _KEYS: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
-MOST_READS = 1000  # of a few nodes' features. Each begins at the root, so the next reads all others
-_reading = threading.Lock()  # held while `_Observations` grow or are read
+# Each read of some nodes' features replays the way from the root. After so many, all are read.
+MOST_READS = 1000
+_reading = threading.RLock()  # held while `_Observations` grow or are read
 
 
 class TreeEnvironment(Environment):
