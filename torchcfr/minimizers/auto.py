@@ -168,7 +168,10 @@ class Auto(Minimizer):
             # So early, the average has a trace of uniform play. Moving there would fill in the
             # zeros of the reach, which the products of a large game skip.
             better = tuple(map(partial(choose, moves), state.average, state.strategy))
-            return _keep(state, judge, keeps, better, best)
+            state = _keep(state, judge, keeps, better, best)
+            if judge.in_place:
+                _break_ties(state, judge)
+            return state
         state = _move(state, judge, moves)
         state = _keep(state, judge, keeps, state.strategy, best)
         if not stalled.any():
@@ -317,6 +320,19 @@ def _stands_still(judge: Evaluator, average: Scores, current: Scores) -> bool:
     has_room = _has_room(judge)  # for the parents that `_forget` reads
     gap = (average.best - current.best).abs().max()
     return has_room and bool(gap < STILL * average.exploitability)
+
+
+def _break_ties(state: State, judge: Evaluator) -> None:
+    """Infosets with no positive regret play their first action, until they have one.
+
+    The second player never meets uniform play, so most of that player's infosets have no regrets.
+    To play all their actions would reach twenty times as many sequences.
+    """
+    for plex, *own in zip(judge.treeplexes, state.strategy, state.regret, strict=True):
+        for played, regrets in zip(*(wide.split(plex.blocks, t) for t in own), strict=True):
+            tied = (regrets <= 0).all(-2, keepdim=True)
+            played.masked_fill_(tied, 0)[..., :1, :].masked_fill_(tied, 1)
+            regrets[..., :1, :].masked_fill_(tied, TRACE)
 
 
 def _forget(state: State, judge: Evaluator) -> None:

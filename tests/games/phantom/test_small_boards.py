@@ -285,6 +285,22 @@ def test_the_first_restart_of_a_large_game_keeps_the_better_strategy(monkeypatch
     assert (later.exploitability <= first.exploitability + 1e-6).all()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_large_game_plays_one_action_where_it_has_no_regrets(monkeypatch, dtype):
+    def run():
+        solver = torchcfr.Solver(game, "auto")
+        solver.step(2 * auto.WARM_UP)
+        return solver, game.treeplexes[1].reach(solver.state.strategy[1]).count_nonzero()
+
+    monkeypatch.setattr(wide, "is_wide", lambda blocks: True)
+    game = built(ABRUPT).to(dtype=dtype)
+    solver, reached = run()
+    monkeypatch.setattr(auto, "_break_ties", lambda state, judge: None)
+    assert reached < run()[1] / 2
+    solution = torchcfr.solve(game, "auto", target=1e-5, start=solver.solution())
+    assert torchcfr.exploitability(game, solution.policy) <= 1e-5
+
+
 def test_auto_forgets_just_the_regrets_that_play_avoids():
     game = built(ABRUPT)
     strategies = [
