@@ -149,11 +149,11 @@ def _lift_to_unit_norm(gaps: Tensor) -> Tensor:
 
     That norm is convex in h, so Newton's method falls to the root from h = 1 and never passes it.
     """
-    lift = gaps.amax(-1, keepdim=True) + 1
+    lift: Any = 1
     for _ in range(NEWTON_STEPS):
         above = positive(gaps + lift)
-        norm = above.square().sum(-1, keepdim=True).sqrt()
-        lift = lift - (norm - 1) * norm / above.sum(-1, keepdim=True)
+        squares, total = above.square().sum(-1, keepdim=True), above.sum(-1, keepdim=True)
+        lift = lift - (squares - squares.sqrt()) * (1 / total)  # root and division overlap
     return lift
 
 
