@@ -54,8 +54,8 @@ def best_response(game: Game, policy: Any, player: int) -> Policy:
 
     def respond(plain: Game, *given: Tensor) -> list[Tensor]:
         centred = Certificate(plain).game
-        exact = zip(centred.treeplexes, moved_to(centred, given), strict=True)
-        reaches = tuple(own.reach(own.normalize(strategy)) for own, strategy in exact)
+        exact = zip(centred.players, centred.treeplexes, moved_to(centred, given), strict=True)
+        reaches = tuple(own.reach(own.normalize(s)) if p in needed else s for p, own, s in exact)
         response = plain.treeplexes[player].respond(centred.payoff.utility(player, reaches))
         return [convert(response, plain.device, plain.dtype)]
 
