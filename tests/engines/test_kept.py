@@ -12,14 +12,14 @@ import torch
 
 import torchcfr
 from torchcfr import Solver, solve
+from torchcfr.engines.fused.sparse import tiles
 from torchcfr.minimizers import ALGORITHMS, DCFR, Minimizer
 
 
 def anew(game):
     """A copy that has kept nothing."""
-    return replace(
-        game, treeplexes=tuple(map(replace, game.treeplexes)), payoff=deepcopy(game.payoff)
-    )
+    copies = (replace(own, find_parents=copy(own.find_parents)) for own in game.treeplexes)
+    return replace(game, treeplexes=tuple(copies), payoff=deepcopy(game.payoff))
 
 
 def result(game, algo="dcfr"):
@@ -49,6 +49,22 @@ def test_a_change_in_place_is_noticed(game, change):
     before = result(game)
     change(game.payoff)
     assert before != result(game) == result(anew(game))
+
+
+def test_locks_and_trembles_share_the_tiles_and_nothing_else(game, monkeypatch):
+    models = [solve(anew(game), "dcfr", count).policy for count in (2, 5)]
+    games = [game, game.tremble(0.01), game.tremble(0.02), game]
+    games += [game.lock(model, player=0) for model in models]
+    expected = [result(anew(own)) for own in games]
+    result(game)
+    monkeypatch.setattr(tiles, "_lay_out", None)
+    assert list(map(result, games)) == expected
+
+
+def test_other_ties_get_other_tiles(load):
+    tied = anew(load("goofspiel4"))
+    free = replace(tied, treeplexes=tuple(replace(own, ties=None) for own in tied.treeplexes))
+    assert result(tied) != result(free) == result(anew(free))
 
 
 def test_an_edited_rule_is_noticed(game):

@@ -1,13 +1,12 @@
 """Threads that share one game: no task is lost or repeated, and no bit depends on their number."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 
 import torchcfr
 from tests.engines.test_blocks import generic, tensors
+from tests.engines.test_kept import anew
 from torchcfr._util.kernels.compiler import compile_kernel
 from torchcfr._util.kernels.runs import cut_runs, find_runs
 from torchcfr._util.kernels.team import as_team, new_team, share
@@ -65,7 +64,7 @@ def test_threads_and_pieces_change_no_bit_of_a_listed_game(load, monkeypatch, na
     monkeypatch.setattr(sweeper, "LEVEL_WORK", 1)
     teams, results = [], []
     monkeypatch.setattr(sweeper, "as_team", lambda job, n: teams.append(n) or as_team(job, n))
-    game = replace(game, treeplexes=tuple(map(replace, game.treeplexes)))  # with no plan yet
+    game = anew(game)
     for most in (1, 19):
         monkeypatch.setattr(torch, "get_num_threads", lambda most=most: most)
         results.append(tensors(torchcfr.solve(game, algo, 6)))

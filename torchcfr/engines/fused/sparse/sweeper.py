@@ -105,13 +105,13 @@ class TileSweeper(Sweeper):
         return Space(*self.workspace.seat(0, 0).space).tables
 
     def _workspace(self, task: Task | None) -> Workspace:
-        """An earlier sweeper's if that is gone and had the task's rule. No two ever share one."""
+        """An earlier sweeper's if that is gone, and it `serves`. No two ever share one."""
         if (spare := self.tiled.spare) is None or (task and task.local):
             return Workspace(self.game, self.tiled, task)
         found = None
         with suppress(IndexError):
             found = spare.pop()
-        if found and (task is None or found.programs == task.programs):
+        if found and found.serves(self.game, task):
             found.renew(self.tiled)
         else:
             found = Workspace(self.game, self.tiled, task)

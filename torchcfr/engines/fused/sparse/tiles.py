@@ -12,7 +12,7 @@ from torchcfr._util.indexing import sum_into
 from torchcfr._util.kernels.routines import aligned
 from torchcfr.core.payoffs import ListedPayoff, SparsePayoff
 from torchcfr.core.treeplex import Treeplex
-from torchcfr.engines.fused.sparse.plans import MOST_KEPT, TilePlan, plans_of
+from torchcfr.engines.fused.sparse.plans import MOST_KEPT, TilePlan, numbering_of, plans_of
 from torchcfr.engines.fused.sparse.sweeps import IN_ROOM, POSITION, START, SparseLayout, paired
 from torchcfr.engines.fused.sparse.tiling import cut, tile, tiled_ties
 
@@ -63,13 +63,13 @@ def tile_game(
     """
     values = payoff.values.numpy()
     plans, key = plans_of(treeplexes), (width, lanes, values.dtype, len(values) > 1)
-    if not ((plan := plans.get(key)) and plan.has_entries(payoff)):
+    if not ((plan := plans.get(key)) and plan.fits(treeplexes, payoff)):
         sequences = payoff.rows.numpy(), payoff.columns.numpy()
         positions = sequences[0].astype(np.int64) * payoff.shape[1] + sequences[1]
         positions, sums = np.unique(positions, return_inverse=True)
         entries = np.divmod(positions, payoff.shape[1])
         copies = tuple(own.tobytes() for own in sequences if len(sums) <= MOST_KEPT)
-        plan = TilePlan(copies, torch.from_numpy(sums), entries)
+        plan = TilePlan(numbering_of(treeplexes), copies, torch.from_numpy(sums), entries)
     if tiled := plan.tiled_with(values):
         return tiled
     given, values = values, sum_into(len(plan.entries[0]), plan.sums, payoff.values).numpy()

@@ -43,7 +43,7 @@ class Workspace:
 
     def __init__(self, game: Game, tiled: TiledGame, task: Task | None) -> None:
         treeplexes, width, lanes = game.treeplexes, tiled.width, tiled.lanes
-        self.programs, self._tiled = task.programs if task else (), tiled._replace(spare=None)
+        self._programs, self._tiled = task.programs if task else (), tiled._replace(spare=None)
         self._locks = [own.locks for own in treeplexes]
         self._given = [own.tremble for own in treeplexes], most_actions(game)
         rows = tiled.payoffs  # stands for any array [B, n] in the signatures
@@ -80,6 +80,12 @@ class Workspace:
         if task:
             arguments = *common, ((rows,) * (3 + len(kept)),) * 2, rows[0], True, rows[None]
             self.advance = compile_kernel(kernels.advance, arguments, KEPT=len(kept), **constants)
+
+    def serves(self, game: Game, task: Task | None) -> bool:
+        """Whether it has the locks and trembles of a game in the same tiles, and any task's rule."""
+        sides = zip(game.treeplexes, self._locks, self._given[0], strict=True)
+        same = all(own.locks is locks and own.tremble == tremble for own, locks, tremble in sides)
+        return same and (task is None or task.programs == self._programs)
 
     def renew(self, tiled: TiledGame) -> None:
         """Make it as new, for a game in the same tiles. A solve may have left NaN anywhere."""
