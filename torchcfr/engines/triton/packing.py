@@ -162,8 +162,8 @@ def _cut(terms: Terms, size: int) -> Cut:
 def _earnings(game: Game) -> Iterator[tuple[Key, Terms]]:
     """What each player earns, and the sums over tied sequences."""
     payoff: Any = game.payoff
-    for p, treeplex in enumerate(game.treeplexes):
-        yield (p, "earned", True), terms_of(payoff, p)
+    for p, (treeplex, terms) in enumerate(zip(game.treeplexes, terms_of(payoff), strict=True)):
+        yield (p, "earned", True), terms
         if treeplex.ties is not None:
             yield (p, "tied", True), _tied(game, p, np.arange(1, treeplex.num_sequences))
 

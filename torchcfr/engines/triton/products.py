@@ -52,20 +52,23 @@ class Terms(NamedTuple):
     sign: int = 1  # of all the weights
 
 
-def terms_of(payoff: ListedPayoff | MultilinearPayoff, player: int) -> Terms:
-    """What the terminals pay the player, each times the reaches of the others."""
+def terms_of(payoff: ListedPayoff | MultilinearPayoff) -> list[Terms]:
+    """What the terminals pay each player, each times the reaches of the others."""
     if isinstance(payoff, MultilinearPayoff):
-        sequences = dict(enumerate(_host(payoff.sequences)))
-        weights, sign = payoff.values[..., player :: len(sequences)], 1
+        sequences = list(_host(payoff.sequences))
+        paid = [(payoff.values[..., p :: len(sequences)], 1) for p in range(len(sequences))]
     else:
         entries = payoff.sparse()
-        sequences = {0: _host(entries.rows), 1: _host(entries.columns)}
-        weights, sign = entries.values, 1 - 2 * player
-    return Terms(sequences.pop(player), sequences, weights, sign)
+        sequences = [_host(entries.rows), _host(entries.columns)]
+        paid = [(entries.values, 1), (entries.values, -1)]
+    return [
+        Terms(own, {p: other for p, other in enumerate(sequences) if p != player}, *paid[player])
+        for player, own in enumerate(sequences)
+    ]
 
 
 def listed(payoff: ListedPayoff | MultilinearPayoff, player: int, buffers: Buffers) -> list[Step]:
-    terms = terms_of(payoff, player)
+    terms = terms_of(payoff)[player]
     plan = plan_sums(payoff.device, terms.targets, list(terms.factors.values()))
     reaches = [buffers.reaches[other] for other in terms.factors]
     weights = terms.weights if terms.sign > 0 else -terms.weights
