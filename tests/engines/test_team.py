@@ -89,7 +89,7 @@ def test_the_tuner_follows_the_fastest_number_of_threads(monkeypatch, step):
             began = spent[0]
             for _ in range(3000 // step):
                 tuner.run(job, step)
-        assert spent[0] - began < 1.04 * 3000
+        assert spent[0] - began < 1.06 * 3000  # trials take up to 32 / 536 more
     assert done == [*range(step)] * (18_000 // step)
 
 

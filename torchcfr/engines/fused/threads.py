@@ -1,13 +1,15 @@
 """How many threads a traversal uses, and what they share. No result depends on either."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchcfr._util import clock
 from torchcfr.engines.fused.base import THREAD_WORK
 
-# In iterations: a timed trial, and the first and the longest stretch between trials.
-TRIAL, SHORTEST, LONGEST = 8, 128, 1024
+# Iterations in a timed trial, and until the next trials: after a change, and after none.
+TRIAL, SHORT, LONG = 8, 64, 512
+MARGIN = 1.1  # by which twice the threads must be faster; on a busy machine they often tie by luck
 
 
 def split_threads(most: int, games: int, parts: int, work: int) -> tuple[int, int]:
@@ -56,12 +58,11 @@ class Tuner:
     def _next(self) -> Stretch:
         used, *trials = self._stretches
         if not trials[-1].left:
-            fastest = min(trials, key=lambda trial: trial.seconds).threads
-            longer = min(max(SHORTEST, 4 * self._length), LONGEST)
-            self._plan(fastest, longer if fastest == used.threads else SHORTEST)
+            best = min(trials, key=lambda own: own.seconds * MARGIN ** math.log2(own.threads))
+            self._plan(best.threads, LONG if best.threads == used.threads else SHORT)
         return next(stretch for stretch in self._stretches if stretch.left)
 
     def _plan(self, threads: int, length: int) -> None:
         rivals = {max(1, threads // 2), min(self._most, 2 * threads)} - {threads}
         trials = [Stretch(number, TRIAL) for number in (threads, *rivals)]
-        self._length, self._stretches = length, [Stretch(threads, length), *trials]
+        self._stretches = [Stretch(threads, length), *trials]
