@@ -611,7 +611,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("command, distributed", (Turn,), torchrun, START._replace(times=3), SOLVE),
     ("command --help", (Tree,), lambda x: command(x, "--help"), START),
     ("command resume", ANY, lambda x: command(x, f"resume={x.run}", "time_limit=0"), START),
-    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START, iterations(2 * STEPS)),
+    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START, iterations(2 * STEPS), WRITE._replace(times=2), CSV_OUT._replace(times=2), DRAW._replace(times=4)),
     ("command with MCCFR", (Tree,), lambda x: command(x, *x.arguments, "algo=outcome_mccfr", "iterations=10"), START),
     ("command with a network", (Tree,), lambda x: command(x, *x.arguments, "algo=deep_cfr", "iterations=1", "algo.steps=10"), START, TENSORS, ADAM),
     ("command explore", ANY, start_explorer, START, LOAD),
