@@ -127,7 +127,7 @@ def test_the_value_is_a_linear_programs(name):
 @pytest.mark.parametrize("name", ["resolve, turn", "weight, turn", "frequencies, turn"])
 def test_threads_change_no_bit(name, monkeypatch):
     game, found = GAMES[name](), []
-    monkeypatch.setattr("torchcfr.engines.fused.holdem.sweeper.THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     for threads in 1, 3:
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         solver = run(game, "dcfr", "fused")

@@ -110,7 +110,7 @@ def test_boards_give_the_same_bits_on_any_number_of_processes(tmp_path, count):
 
 @pytest.mark.slow
 def test_other_features_give_the_same_bits(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchcfr.engines.fused.holdem.sweeper.THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     # Only one share has the partial lock. Each kind of update is compiled, so one case has many.
     locks = {"AA": {"check": 1}, "KK/check/check/*": {"check": 1}}
     locked = turn().lock(locks | {"AA/check/check/2c": {"check": 0.3}}).tremble(0.01)

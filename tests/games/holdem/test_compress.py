@@ -10,7 +10,6 @@ from torchcfr import InputError, Solution, holdem, solve
 from torchcfr._util import memory
 from torchcfr.core import wide
 from torchcfr.core.scoring import score_strategies, strategies_of
-from torchcfr.engines.fused.holdem import sweeper
 from torchcfr.games.public import shares
 from torchcfr.minimizers import DCFR
 
@@ -75,7 +74,7 @@ def test_it_resumes_with_or_without_compression(tmp_path):
 @pytest.mark.parametrize("compress", [False, True])
 @pytest.mark.parametrize("board", ["Qh7h4s9c", "Qh7h4h"])
 def test_threads_change_nothing(board, compress, monkeypatch):
-    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     monkeypatch.setattr(shares, "LEAST_PARTS", 32)
     game, results = holdem(board, *SMALL[1:]), []
     for threads in (1, 2, 3, 7, 20):

@@ -8,7 +8,6 @@ import torch
 from torchcfr import InputError, holdem, solve
 from torchcfr._util import memory
 from torchcfr.engines import Task
-from torchcfr.engines.fused.holdem import sweeper
 from torchcfr.engines.fused.holdem.engine import HoldemEngine
 from torchcfr.minimizers import CFR, DCFR
 
@@ -23,7 +22,7 @@ SPOTS = {  # in which most of it is the tables of rows, the sums of lines and th
 @pytest.mark.parametrize("threads", [1, 5])
 @pytest.mark.parametrize("name", SPOTS)
 def test_a_solve_takes_no_more_than_is_counted(monkeypatch, name, threads):
-    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     solve(holdem(*SPOTS[name]), "dcfr", 1)  # loads the kernels
     game = holdem(*SPOTS[name])

@@ -183,7 +183,7 @@ def test_symmetry_changes_only_the_size(name):
 
 @pytest.mark.parametrize("name", ["turn", "flop"])
 def test_result_does_not_depend_on_threads(name, monkeypatch):
-    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     results = []
     for threads in (1, 2, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
@@ -194,7 +194,7 @@ def test_result_does_not_depend_on_threads(name, monkeypatch):
 
 def test_threads_do_not_wait_for_one_that_failed(monkeypatch):
     solver, real = Solver(spot("turn")), sweeper.flushing_subnormals
-    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     for failing in (True, False):
 
@@ -273,7 +273,7 @@ def test_the_papers_subgames(libratus_folder, number, size, first, value, error)
 
 
 def test_each_member_of_a_batch_gets_what_it_gets_alone(backend, monkeypatch):
-    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
 
     def run(queens, gamma):

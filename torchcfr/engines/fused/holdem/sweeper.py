@@ -23,11 +23,12 @@ from torchcfr.compiler.tracing import Program, setting_of
 from torchcfr.core.game import Game
 from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import most_actions
-from torchcfr.engines.fused.base import THREAD_WORK, locks_of, scores_by
+from torchcfr.engines.fused.base import locks_of, scores_by
 from torchcfr.engines.fused.holdem import kernels
 from torchcfr.engines.fused.holdem.borders import Borders
 from torchcfr.engines.fused.holdem.kernels import Work
 from torchcfr.engines.fused.holdem.traversal import FINISH, traversal_of
+from torchcfr.engines.fused.threads import split_threads
 from torchcfr.engines.sweeper import Sweeper
 from torchcfr.games.public.bordered import BorderedPayoff, cards_of
 from torchcfr.games.public.ranked import RankedPayoff
@@ -216,13 +217,11 @@ class BoardSweeper(Sweeper):
         work, most = iterations * sum(self.game.payoff.shape), torch.get_num_threads()
         if self._certifies and self.traversal.boards * self._size < MANY_BOARDS:
             most //= 2  # so that the tables take no more in float64 than the solve's in float32
-        by_member = min(most, len(members), len(members) * work // THREAD_WORK)
+        games = len(members)
         if self.division:  # all processes go through the members in step, and a pass at a time
-            by_member, work = 0, 2 * sum(self.game.payoff.shape)
-        by_board = min(most, self.traversal.parts, work // THREAD_WORK)
-        threads = max(1, by_member, by_board)
-        self._make_tables(threads)
-        groups, size = (1, threads) if by_board > by_member else (threads, 1)
+            games, work = 1, 2 * sum(self.game.payoff.shape)
+        groups, size = split_threads(most, games, self.traversal.parts, work)
+        self._make_tables(groups * size)
 
         def take(group: int, _: np.ndarray) -> None:
             for member in members[group::groups]:

@@ -82,7 +82,7 @@ class Workspace:
             self.advance = compile_kernel(kernels.advance, arguments, KEPT=len(kept), **constants)
 
     def serves(self, game: Game, task: Task | None) -> bool:
-        """Whether it has the locks and trembles of a game in the same tiles, and any task's rule."""
+        """Whether it has the locks and trembles of a game in its tiles, and any task's rule."""
         sides = zip(game.treeplexes, self._locks, self._given[0], strict=True)
         same = all(own.locks is locks and own.tremble == tremble for own, locks, tremble in sides)
         return same and (task is None or task.programs == self._programs)
