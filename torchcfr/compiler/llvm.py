@@ -35,7 +35,6 @@ COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "
 INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "pow": "pow", "muladd": "fmuladd"}
 # Most infosets have so few actions. Code for exactly that many keeps its values in registers.
 UNROLLED = 1, 2, 3
-COSTLY = {"exp", "log", "pow", "sigmoid", "tanh", "simplex_threshold"}  # too long to unroll
 WIDEST = 8  # the most entries that one vector takes in a row from `bind`
 INDEX = ir.IntType(64)
 
@@ -147,7 +146,6 @@ class _Vectors(Renderer):
         """From the span `first` up to `end`, or down to it."""
         builder, convention = self.builder, self.convention
         step = builder.select(builder.icmp_signed("<", self.end, self.first), INDEX(-1), INDEX(1))
-        short = not COSTLY & {name for name, *_ in self.program.steps}
         count = builder.mul(builder.sub(self.end, self.first), step)
         with cgutils.for_range(builder, count) as loop:
             number = builder.add(self.first, builder.mul(loop.index, step))
@@ -155,7 +153,7 @@ class _Vectors(Renderer):
             self.span = [self._entry(row, column) for column in range(convention.columns)]
             general, done = builder.append_basic_block(), builder.append_basic_block()
             switch = builder.switch(self.span[convention.actions], general)
-            for actions in (*UNROLLED * short, None):
+            for actions in (*UNROLLED, None):
                 if actions:
                     switch.add_case(INDEX(actions), block := builder.append_basic_block())
                 builder.position_at_end(block if actions else general)
