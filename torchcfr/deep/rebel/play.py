@@ -114,7 +114,7 @@ class BeliefQueue:
         """Batches of visits: the subgame's number, the subgame, beliefs [n, H] and columns."""
         for number, subgame in reversed(list(enumerate(self._subgames))):
             if waiting := self._waiting.pop():
-                rows, size = stack(waiting), max(1, BATCH_SEQUENCES // sum(subgame.payoff.shape))
+                rows, size = stack(waiting), max(1, BATCH_SEQUENCES // sum(subgame.sizes))
                 for start in range(0, len(rows["first"]), size):
                     part = take(rows, slice(start, start + size))
                     yield number, subgame, (part["first"], part["second"]), part

@@ -20,7 +20,7 @@ from torchcfr.deep.rebel.subgames import Subgame
 from torchcfr.deep.rebel.values import Encoding
 from torchcfr.minimizers import Minimizer
 from torchcfr.search.depth.decomposition import iteration_weights
-from torchcfr.search.depth.payoff import DepthLimitedPayoff
+from torchcfr.search.depth.payoff import LeafFunction, counterfactual_values
 from torchcfr.solver.solver import Solver
 
 
@@ -44,14 +44,14 @@ class Searcher:
         """`beliefs` [n, H] each sum to 1. `stops` [n] are quantiles of the average's weights."""
         distinct, members = torch.cat(beliefs, 1).unique(dim=0, return_inverse=True)
         beliefs = distinct.split(list(subgame.chance.shape), 1)
-        weights, payoff = pair(lambda p: beliefs[p][:, subgame.hand_of[p]]), subgame.payoff
-        if subgame.leaves:
-            function = self.encoding.leaf_function(self.network, subgame.below, len(distinct))
-            payoff = DepthLimitedPayoff(payoff, subgame.leaves, function)
+        weights = pair(lambda p: beliefs[p].T[subgame.hand_of[p]].T)
+        function = subgame.leaves and self.encoding.leaf_function(
+            self.network, subgame, len(distinct)
+        )
         record = Iterates(iteration_weights(self.algo, iterations), weights, members, stops)
         unnamed = (ListedLabels((), ()),) * 2
-        game = Game("a subgame", subgame.treeplexes, Recorded(payoff, weights, record), unnamed)
-        solver = Solver(game, self.algo)
+        payoff = Recorded(subgame, function, weights, record)
+        solver = Solver(Game("a subgame", subgame.treeplexes, payoff, unnamed), self.algo)
         solver.step(iterations)
         sums, earned = solver.state.average, record.earned
         return SearchResult(
@@ -69,12 +69,14 @@ class Iterates:
         self.stopped = pair(lambda p: like[p].new_empty(len(stops), like[p].shape[1]))
         self._shares, self._members, self._t = shares.tolist(), members, 0
         stops = torch.searchsorted(shares.cumsum(0)[:-1], stops)
-        self._visits = stops.argsort().split(stops.bincount(minlength=len(shares)).tolist())
+        times, counts = (own.tolist() for own in stops.unique(return_counts=True))
+        self._visits = dict(zip(times, stops.argsort().split(counts), strict=True))
 
     def add(self, player: int, reach: Tensor, utility: Tensor, weighted: Pair) -> None:
         """An engine asks for each player's utilities once an iteration, in their order."""
         self.earned[player].addcmul_(reach, utility, value=self._shares[self._t])
-        if player == 0 and len(visits := self._visits[self._t]):
+        if player == 0 and self._t in self._visits:
+            visits = self._visits[self._t]
             for kept, own in zip(self.stopped, weighted, strict=True):
                 kept[visits] = own[self._members[visits]]
         self._t += player
@@ -90,13 +92,14 @@ class Recorded(Payoff):
 
     linear = False
 
-    rooted: Payoff
-    weights: Pair  # [B, S] the belief in each sequence's hand
+    subgame: Subgame
+    function: LeafFunction | None
+    weights: Pair  # [B, S] the belief in each sequence's hand, with the members innermost
     record: Iterates
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return self.rooted.shape
+        return self.subgame.sizes
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:
@@ -106,7 +109,10 @@ class Recorded(Payoff):
         return replace(self, weights=tuple(map(function, self.weights)))
 
     def utility(self, player: int, reaches: Reaches) -> Tensor:
-        weighted = pair(lambda p: reaches[p] * self.weights[p])
-        utility = self.rooted.utility(player, weighted)
+        weighted = self.weights[0] * reaches[0], self.weights[1] * reaches[1]
+        utility = self.subgame.utility(player, weighted[1 - player])
+        if (leaves := self.subgame.leaves) and self.function:
+            values = counterfactual_values(leaves, self.function, player, weighted)
+            utility += leaves.gather(player, values)
         self.record.add(player, reaches[player], utility, weighted)
         return utility

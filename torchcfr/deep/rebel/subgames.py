@@ -5,19 +5,18 @@ Shapes: H a player's hands, L leaves, S a player's rooted sequences, N public st
 
 from dataclasses import dataclass, field
 from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff
+from torchcfr.core.payoffs import ListedPayoff, Payoff
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames.states import PublicState
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.search.depth.leaves import Limit, StateLeaves
-
-MOST_DENSE = 2**17  # entries of a matrix whose dense product beats the sparse one
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +26,21 @@ class Subgame:
     treeplexes: tuple[Treeplex, ...]
     hand_of: Pair  # [S] the hand of each sequence
     chance: Tensor  # [H0, H1]
-    payoff: Payoff  # of the terminals above the leaves
+    payoffs: tuple[Any, Any]  # [S, opposing S] each player's above the leaves, as a `csr_array`
     leaves: StateLeaves | None
     below: list[int]  # [L] the number of the subgame at each leaf
     # For each of the N states: its sequences in the game [S − 1 − H], and its leaves' places [L]
     # among the states of the subgames `below`.
     sources: list[Pair] = field(default_factory=list)
     places: list[list[int]] = field(default_factory=list)
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.payoffs[0].shape
+
+    def utility(self, player: int, opposing: Tensor) -> Tensor:
+        """[B, S] above the leaves. It is fastest with the members innermost in memory."""
+        return torch.from_numpy((self.payoffs[player] @ opposing.numpy().T).T)
 
 
 def find_subgames(game: Game, limit: Limit, unit: float = 1.0) -> list[Subgame]:
@@ -49,18 +56,17 @@ def find_subgames(game: Game, limit: Limit, unit: float = 1.0) -> list[Subgame]:
         found, cut = [visit(leaf) for leaf in states], state.cut(states)
         chance = state.chance()
         total = float(chance.sum()) or 1.0
-        chance, payoff = (chance / total).float(), _for_search(cut.payoff, total * unit)
+        chance, matrix = (chance / total).float(), _matrix(cut.payoff, total * unit)
         leaves = StateLeaves.of(cut, states).map(lambda c: (c / total).float()) if states else None
-        plexes = cut.rooted(0), cut.rooted(1)
-        hand_of = cut.rooted_hand_of
         below = [number for number, _ in found]
         key = _digest(
-            *(part for plex in plexes for part in (plex.blocks, plex.find_parents())),
-            *(*hand_of, chance, *_entries(payoff), below),
+            *(part for plex in cut.treeplexes for part in (plex.blocks, plex.find_parents())),
+            *(*cut.hand_of, chance, matrix.indptr, matrix.indices, matrix.data, below),
             *((*leaves.sequences, leaves.chance) if leaves else ()),
         )
         if (number := numbers.setdefault(key, len(subgames))) == len(subgames):
-            subgames.append(Subgame(plexes, hand_of, chance, payoff, leaves, below))
+            plexes, payoffs = (cut.rooted(0), cut.rooted(1)), (matrix, -matrix.T.tocsr())
+            subgames.append(Subgame(plexes, cut.rooted_hand_of, chance, payoffs, leaves, below))
         subgames[number].sources.append(pair(lambda p: torch.as_tensor(cut.sources[p][1:]).long()))
         subgames[number].places.append([place for _, place in found])
         return number, len(subgames[number].places) - 1
@@ -69,20 +75,20 @@ def find_subgames(game: Game, limit: Limit, unit: float = 1.0) -> list[Subgame]:
     return subgames
 
 
-def _for_search(payoff: Payoff, total: float) -> Payoff:
-    """`payoff` / `total` in float32, dense or sparse, whichever has the faster product."""
-    rows, columns = payoff.shape
-    if rows * columns > MOST_DENSE and isinstance(payoff, ListedPayoff):
-        return payoff.sparse().map(lambda values: (values / total).float())
-    matrix = payoff.rmatvec(torch.eye(rows, dtype=payoff.dtype))[1:, 1:]
-    return DensePayoff((matrix / total).float())
+def _matrix(payoff: Payoff, total: float) -> Any:
+    """`payoff` / `total` in float32, with its nonzero entries in one order for any storage."""
+    from scipy.sparse import csr_array
 
-
-def _entries(payoff: Payoff) -> tuple[Tensor, ...]:
-    """The rows, columns and values of the nonzero entries, in one order for any storage."""
-    assert isinstance(payoff, ListedPayoff)
-    listed = payoff.sparse().coalesce()
-    return tuple(part[listed.values != 0] for part in (listed.rows, listed.columns, listed.values))
+    if isinstance(payoff, ListedPayoff):
+        listed = payoff.sparse()
+        places = listed.rows.numpy(), listed.columns.numpy()
+        matrix = csr_array((listed.values.numpy(force=True), places), payoff.shape)
+    else:
+        rows = payoff.rmatvec(torch.eye(payoff.shape[0], dtype=payoff.dtype))
+        matrix = csr_array(rows.numpy(force=True))
+    matrix.data = (matrix.data / total).astype(np.float32)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _digest(*parts: object) -> bytes:

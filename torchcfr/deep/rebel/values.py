@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfr.core.state import Pair
+from torchcfr.core.state import Pair, pair
 from torchcfr.deep.networks import Network, Rows
 from torchcfr.deep.rebel.subgames import Subgame
 from torchcfr.search.depth.payoff import LeafFunction
 
 CHUNK = 1024  # rows whose activations stay in the cache
+OFFSET = torch.tensor(-1.5, dtype=torch.float32, device="cpu")  # a tensor adds faster than a number
 
 
 class Encoding:
@@ -37,27 +38,32 @@ class Encoding:
             "legal": self._joined(known),
         }
 
-    def leaf_function(self, network: Network, kinds: Sequence[int], members: int) -> LeafFunction:
-        """The `network` as the values of leaves in the subgames `kinds`, for a batch of `members`.
+    def leaf_function(self, network: Network, subgame: Subgame, members: int) -> LeafFunction:
+        """The `network` as the values of a subgame's leaves, for a batch of `members`.
 
         The members lie innermost in memory, as in `StateLeaves`.
         """
-        features = torch.zeros(self.inputs, len(kinds), members, dtype=torch.float32)
-        features[kinds, range(len(kinds))] = 1
-        outputs = features.new_empty(self.outputs, len(kinds), members)
+        assert subgame.leaves is not None
+        count, widths = len(subgame.below), [own.shape[1] for own in subgame.leaves.possible]
+        features = torch.zeros(self.inputs, count, members, dtype=torch.float32)
+        features[subgame.below, range(count)] = 1
+        outputs = features.new_empty(self.outputs, count, members)
         chunks = [table.flatten(1).T.split(CHUNK) for table in (features, outputs)]
-        beliefs, values = (
-            table.permute(2, 1, 0).split(self.hands, -1)
-            for table in (features[self.kinds :], outputs)
-        )
+        scale = outputs.new_tensor(self.scale)
 
-        def leaf_values(*given: Tensor) -> Pair:
-            for own, belief in zip(beliefs, given, strict=True):
-                own[..., : belief.shape[-1]] = _spread(belief)
+        def by_player(table: Tensor) -> Pair:
+            """[outputs, L, B] -> [B, L, H]"""
+            both = table.permute(2, 1, 0).split(self.hands, -1)
+            return pair(lambda p: both[p][..., : widths[p]])
+
+        inputs, values = by_player(features[self.kinds :]), by_player(outputs)
+
+        def leaf_values(*beliefs: Tensor) -> Pair:
+            for own, belief in zip(inputs, beliefs, strict=True):
+                _spread(belief, own)
             for rows, out in zip(*chunks, strict=True):
-                out.copy_(network(rows))
-            outputs.mul_(self.scale)
-            return tuple(own[..., : b.shape[-1]] for own, b in zip(values, given, strict=True))
+                torch.mul(network(rows), scale, out=out)
+            return values
 
         return leaf_values
 
@@ -66,6 +72,6 @@ class Encoding:
         return torch.cat(list(padded), 1)
 
 
-def _spread(belief: Tensor) -> Tensor:
+def _spread(belief: Tensor, out: Tensor | None = None) -> Tensor:
     """Values change fastest where a hand's weight is small, and the root widens that range."""
-    return belief.sqrt().mul_(4).sub_(1.5)
+    return torch.add(OFFSET, belief.sqrt(), alpha=4, out=out)

@@ -36,6 +36,14 @@ class Deals(NamedTuple):
     weights: np.ndarray  # [D] how many times as likely each is as if all could come
 
 
+def met_among(holds: Tensor, reach: Tensor) -> Tensor:
+    """`Deck.met` for some hands [..., H], given their columns [blockers, H] of `Deck.holds`."""
+    total = reach.sum(-1, keepdim=True)
+    # The very same hand has both blockers, and so is taken away twice.
+    found = total - reach @ holds.T @ holds + reach
+    return found * (found > total * max(LEAST_MET, 8 * torch.finfo(reach.dtype).eps))
+
+
 @dataclass(frozen=True)
 class Deck:
     """A card is a number: by rank, and within a rank by suit.
@@ -111,10 +119,7 @@ class Deck:
 
     def met(self, reach: Tensor) -> Tensor:
         """[..., N] the `reach` of the hands that each can meet; 0 where it is mostly rounding."""
-        holds, total = torch.as_tensor(self.holds).to(reach), reach.sum(-1, keepdim=True)
-        # The very same hand has both blockers, and so is taken away twice.
-        found = total - reach @ holds.T @ holds + reach
-        return found * (found > total * max(LEAST_MET, 8 * torch.finfo(reach.dtype).eps))
+        return met_among(torch.as_tensor(self.holds).to(reach), reach)
 
     def recolour(self, suits: Suits) -> tuple[np.ndarray, np.ndarray]:
         """What each card [size] and each hand [N] becomes when suit s turns into suits[s]."""

@@ -1,10 +1,10 @@
 """A depth limit in a game of cards, whose leaves need no matrix of chance.
 
-Shapes: L leaves, N hands of the deck's, H of them that are stored for a player.
+Shapes: L leaves, N hands of the deck's, H of them that either player has.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,12 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfr._util.indexing import added, sum_into, take
+from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.memory import require_memory
+from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
 from torchcfr.games.public.betting import PublicNode
 from torchcfr.games.public.card_game import CardGame
+from torchcfr.games.public.deck import met_among
 from torchcfr.games.public.ranked import FLOOR, RankedPayoff
 from torchcfr.games.public.states import NodeState
 from torchcfr.search.depth.leaves import Leaves, Limit, name_of_cut
@@ -38,6 +40,8 @@ class CardLeaves(Leaves):
     rows: list[Tensor]  # [2, nodes] for each street, the players' rows at its leaves
     kept: Tensor  # [L] their numbers, by street, node and board
     chances: Tensor  # [L] of their boards
+    # Of `_tables`, by device and precision, and shared with the results of `map`.
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
     def split(cls, game: CardGame, limit: Limit) -> tuple[CardGame, Self]:
@@ -89,43 +93,89 @@ class CardLeaves(Leaves):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         device = (payoff := self.payoff.map(function)).device
-        rows = [own.to(device) for own in self.rows]
-        possible = pair(lambda p: self.possible[p].to(device))
-        return replace(self, payoff=payoff, rows=rows, kept=self.kept.to(device), possible=possible)
+        return replace(self, payoff=payoff, possible=pair(lambda p: self.possible[p].to(device)))
 
     def tremble(self, epsilon: float) -> Self:
         return replace(self, whole=self.whole.tremble(epsilon))
 
     def reach(self, player: int, sequence_form: Tensor) -> Tensor:
-        tables = self.payoff.reaches(player, sequence_form, self.payoff.deal()[0][player])
-        parts = [
-            table.index_select(-3, rows[player]).flatten(-3, -2)
-            for table, rows in zip(tables, self.rows, strict=True)
-        ]
-        reach, possible = torch.cat(parts, -2).index_select(-2, self.kept), self.possible[player]
-        return sum_into(possible.shape[-1], self.payoff.hands(player), reach) * possible
+        held = self.narrowed()
+        return held.widen(held.reach(player, sequence_form))
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        chances = self.chances.to(opposing)[:, None] / self.payoff.deal()[1][..., None]
-        met = self.payoff.layout.deck.met(opposing * self.possible[1 - player])
-        return met * self.possible[player] * chances
+        held = self.narrowed()
+        return held.widen(held.meet(player, held.narrow(opposing) * held.possible[1 - player]))
 
     def gather(self, player: int, values: Tensor) -> Tensor:
-        values = take(values * self.possible[player], self.payoff.hands(player))
-        shapes = [self.payoff.table(player, street).shape for street in range(len(self.rows))]
-        sizes = [rows.shape[1] * shape[1] for rows, shape in zip(self.rows, shapes, strict=True)]
-        streets = sum_into(sum(sizes), self.kept, values.mT).mT.split(sizes, -2)
-        tables = [
-            added(
-                part.new_zeros(*part.shape[:-2], *shape),
-                -3,
-                rows[player],
-                part.unflatten(-2, (rows.shape[1], shape[1])),
-            )
-            for part, rows, shape in zip(streets, self.rows, shapes, strict=True)
-        ]
-        first, rest = self.payoff.collect(player, tables, self.payoff.deal()[0][player] + FLOOR)
-        return torch.cat([first.sum(-1, keepdim=True), rest], -1)
+        held = self.narrowed()
+        return held.gather(player, held.narrow(values) * held.possible[player])
+
+    def narrowed(self) -> "HeldLeaves":
+        if (key := (self.payoff.device, self.payoff.dtype)) not in self.cache:
+            with plain_tensors():
+                self.cache[key] = self._tables()
+        hands, holds, sequences, possible, chances = self.cache[key]
+        (shares, meeting), size = self.payoff.deal(), self.possible[0].shape[-1]
+        shares = [take(sum_into(size, self.payoff.hands(p), shares[p]), hands) for p in (0, 1)]
+        return HeldLeaves(
+            *(self.names, possible, hands, size, holds, sequences, self.payoff.shape),
+            shares=pair(lambda p: shares[p][..., None, :]),
+            chances=chances[:, None] / meeting[..., None],
+        )
+
+    def _tables(self) -> tuple[Any, ...]:
+        """The fields of `narrowed` that do not depend on the ranges."""
+        layout, like = self.payoff.layout, self.payoff.ranges[0]
+        hands = np.union1d(*layout.hands)
+
+        def sequences(player: int) -> Tensor:
+            tables = []
+            for level, street in enumerate(layout.streets):
+                moved, firsts = layout.rows(player, level)[self.rows[level][player].numpy()].T
+                columns = layout.earlier_columns(player, level)[moved] + firsts[:, None]
+                table = np.zeros((len(firsts), len(street.boards), len(hands)), np.int64)
+                boards, own = street.sides[player].representatives
+                table[:, boards, hands.searchsorted(layout.hands[player][own])] = columns
+                tables.append(table.reshape(-1, len(hands)))
+            return torch.from_numpy(np.concatenate(tables)[self.kept.numpy()]).to(like.device)
+
+        possible = pair(lambda p: self.possible[p][:, hands].to(like))
+        holds, chances = torch.from_numpy(layout.deck.holds[:, hands]), self.chances.to(like)
+        index = torch.from_numpy(hands).to(like.device)
+        return index, holds.to(like), pair(sequences), possible, chances
+
+
+@dataclass(frozen=True, eq=False)
+class HeldLeaves(Leaves):
+    """`CardLeaves` for the hands of the ranges alone. Its inputs are 0 at impossible hands."""
+
+    names: list[str]
+    possible: Pair  # [L, H] as 0 or 1
+    hands: Tensor  # [H] out of the deck's
+    size: int  # N
+    holds: Tensor  # [blockers, H]
+    sequences: Pair  # [L, H] each hand's last
+    sizes: tuple[int, ...]  # of the sequence forms
+    shares: Pair  # [..., 1, H] of the ranges
+    chances: Tensor  # [..., L, 1] of each pair of hands that can meet, for its shares
+
+    def widen(self, table: Tensor) -> Tensor:
+        return sum_into(self.size, self.hands, table)
+
+    def narrow(self, table: Tensor) -> Tensor:
+        return take(table, self.hands)
+
+    def reach(self, player: int, sequence_form: Tensor) -> Tensor:
+        last = self.sequences[player]
+        reach = take(sequence_form, last.flatten()).unflatten(-1, last.shape)
+        return reach * self.shares[player] * self.possible[player]
+
+    def meet(self, player: int, opposing: Tensor) -> Tensor:
+        return met_among(self.holds, opposing) * self.possible[player] * self.chances
+
+    def gather(self, player: int, values: Tensor) -> Tensor:
+        terms = (values * (self.shares[player] + FLOOR)).flatten(-2)
+        return sum_into(self.sizes[player], self.sequences[player].flatten(), terms)
 
 
 def _leaf_nodes(game: CardGame, limit: Limit) -> list[PublicNode]:

@@ -19,7 +19,7 @@ from torchcfr.core.subgames import Subgame
 from torchcfr.errors import InputError, check_amount, check_count
 from torchcfr.minimizers import DCFR, Minimizer, as_minimizer
 from torchcfr.search.depth.game import LimitedGame
-from torchcfr.search.depth.leaves import StateLeaves, parts_of
+from torchcfr.search.depth.leaves import Leaves, StateLeaves, parts_of
 from torchcfr.search.depth.payoff import DepthLimitedPayoff
 from torchcfr.search.resolving import resolve_cut
 from torchcfr.solver.solver import Solver
@@ -90,8 +90,10 @@ class Averages:
 class AveragingPayoff(DepthLimitedPayoff):
     averages: Averages = field(kw_only=True)
 
-    def counterfactual_values(self, player: int, reaches: Sequence[Tensor]) -> Tensor:
-        values, averages = super().counterfactual_values(player, reaches), self.averages
+    def counterfactual_values(
+        self, leaves: Leaves, player: int, reaches: Sequence[Tensor]
+    ) -> Tensor:
+        values, averages = super().counterfactual_values(leaves, player, reaches), self.averages
         share, averages.calls = averages.shares[averages.calls // 2], averages.calls + 1
         averages.values[player] = averages.values[player] + share * values
         averages.faced[player] = averages.faced[player] + share * reaches[1 - player]

@@ -99,6 +99,18 @@ class Leaves(ABC):
         """These leaves, with this tremble in the game below them, if they know that game."""
         return self
 
+    def narrowed(self) -> "Leaves":
+        """Those on which a solve works. They may leave out hands that are possible at no leaf."""
+        return self
+
+    def widen(self, table: Tensor) -> Tensor:
+        """Of `narrowed` leaves: [..., L, H] with 0 for the hands that they leave out."""
+        return table
+
+    def narrow(self, table: Tensor) -> Tensor:
+        """The inverse of `widen`."""
+        return table
+
     @abstractmethod
     def reach(self, player: int, sequence_form: Tensor) -> Tensor:
         """[..., S] -> [..., L, H] how likely the player is to play each hand to each leaf."""
@@ -120,11 +132,12 @@ class Leaves(ABC):
         for player, possible in enumerate(self.possible):
             reach = self.reach(player, reaches[player])
             totals.append(total := reach.sum(-1, keepdim=True))
-            never, possible = (total == 0).to(reach.dtype), possible.to(reach)
-            lifted = torch.addcmul(reach, never, possible / possible.sum(-1, keepdim=True))
-            beliefs.append(lifted / (total + never))
-        batch = torch.broadcast_tensors(*totals)[0].shape[:-1]
-        return tuple(own.expand(*batch, -1) for own in beliefs), tuple(totals)
+            lifted = torch.addcmul(reach, total.logical_not(), possible)
+            beliefs.append(lifted / lifted.sum(-1, keepdim=True))
+        if totals[0].shape != totals[1].shape:
+            batch = torch.broadcast_shapes(totals[0].shape, totals[1].shape)[:-1]
+            beliefs = [own.expand(*batch, -1) for own in beliefs]
+        return tuple(beliefs), tuple(totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +152,7 @@ class StateLeaves(Leaves):
     possible: Pair  # [L, H]
     sequences: Pair  # [L, H] each hand's last
     sizes: tuple[int, ...]  # of the vectors
-    chance: Tensor  # [..., L × H0 × H1]
+    chance: Tensor  # [..., L, H0, H1]
 
     @classmethod
     def of(cls, cut: Cut, states: Sequence[PublicState]) -> Self:
@@ -152,7 +165,7 @@ class StateLeaves(Leaves):
             places = (first[deal.rows - 1] - start) * columns + second[deal.columns - 1] % columns
             return sum_into(part.state.count * rows * columns, places, deal.values)
 
-        chance = torch.cat([*map(chance_of, parts)], -1)
+        chance = torch.cat([*map(chance_of, parts)], -1).unflatten(-1, (-1, rows, columns))
         meets = (chance != 0).reshape(-1, len(states), rows, columns).any(0)
         # A leaf that chance never plays to keeps a hand, so that its beliefs sum to 1.
         meets[:, 0, 0] |= ~meets.flatten(1).any(1)
@@ -172,10 +185,10 @@ class StateLeaves(Leaves):
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:
-        return (self.chance,)
+        return (self.chance.flatten(-3),)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        chance = function(self.chance)
+        chance = function(self.parameters[0]).unflatten(-1, self.chance.shape[-3:])
         possible, sequences = (
             tuple(own.to(chance.device) for own in both) for both in (self.possible, self.sequences)
         )
@@ -186,13 +199,13 @@ class StateLeaves(Leaves):
         return replace(self, states=list(map(below.find, self.states)))
 
     def reach(self, player: int, sequence_form: Tensor) -> Tensor:
-        reach = sequence_form.movedim(-1, 0).contiguous()[self.sequences[player]]
-        reach = reach.movedim((0, 1), (-2, -1))
+        last = self.sequences[player]
+        reach = sequence_form.movedim(-1, 0).index_select(0, last.flatten())
+        reach = reach.view(*last.shape, *reach.shape[1:]).movedim((0, 1), (-2, -1))
         return reach if self.complete else reach * self.possible[player]
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        chance = self.chance.unflatten(-1, (*self.possible[0].shape, -1))
-        chance = chance.mT if player else chance
+        chance = self.chance.mT if player else self.chance
         if chance.ndim > 3 or opposing.ndim != 3:
             return (chance @ opposing[..., None])[..., 0]
         return torch.bmm(chance, opposing.permute(1, 2, 0)).permute(2, 0, 1)

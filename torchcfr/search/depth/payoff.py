@@ -3,15 +3,17 @@
 Shapes: L leaves, H a player's hands, S a player's sequences, `...` a batch.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchcfr._util.modules import evaluating
-from torchcfr._util.transforms import anywhere
+from torchcfr._util.transforms import plain_numbers
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.base import NOT_LINEAR
 from torchcfr.core.state import Pair, pair
@@ -36,8 +38,7 @@ class DepthLimitedPayoff(Payoff):
         like: Any = {"dtype": self.dtype, "device": self.device}
         reaches = [torch.ones(*self.batch_shape, size, **like) for size in self.shape]
         try:
-            for player in (0, 1):
-                self.utility(player, reaches)
+            self.counterfactual_values(self.leaves.narrowed(), 0, reaches)
         except InputError:
             raise
         except (IndexError, RuntimeError, TypeError, ValueError) as error:
@@ -62,8 +63,20 @@ class DepthLimitedPayoff(Payoff):
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         if isinstance(reaches, Tensor):
             raise InputError(NOT_LINEAR)
-        earned = self.leaves.gather(player, self.counterfactual_values(player, reaches))
-        return earned + self.trunk.utility(player, reaches)
+        return self._below(self.leaves.narrowed(), player, reaches) + self.trunk.utility(
+            player, reaches
+        )
+
+    def utility_into(self, player: int, reaches: Any, out: Tensor) -> None:
+        leaves, multiply = self._for_kernels
+        multiply(player, reaches, out)
+        out += self._below(leaves, player, reaches)
+
+    @cached_property
+    def _for_kernels(self) -> tuple[Leaves, Callable[..., None]]:
+        from torchcfr.engines.fused.blocks.sweeper import product_of  # it loads numba
+
+        return self.leaves.narrowed(), product_of(self.trunk)
 
     def terminal_reach(self, player: int, reaches: Reaches) -> Tensor | None:
         if isinstance(reaches, Tensor):
@@ -73,44 +86,64 @@ class DepthLimitedPayoff(Payoff):
         met = self.leaves.meet(player, self.leaves.reach(1 - player, reaches[1 - player]))
         return above + self.leaves.gather(player, met)
 
-    def counterfactual_values(self, player: int, reaches: Sequence[Tensor]) -> Tensor:
-        """[..., L, H] of the player's hands at the leaves."""
-        leaves = self.leaves
-        beliefs, totals = leaves.beliefs(reaches)
-        met = pair(lambda p: leaves.meet(p, beliefs[1 - p]))
-        held = pair(lambda p: beliefs[p] * met[p])
-        values = self._values(beliefs)  # last, since the function may write to its inputs
-        # As in DeepStack, each player gives up half of what the two expect too much. Otherwise a
-        # pessimistic function would make up for the gains of best responses.
-        excess = (held[0] * values[0]).sum(-1, True) + (held[1] * values[1]).sum(-1, True)
-        if not excess.is_meta and anywhere(~excess.sum().isfinite()):
-            self._refuse(excess)
-        mass = held[0].sum(-1, True)
-        shift = excess / (2 * mass + (mass == 0))
-        return (values[player] - shift) * met[player] * totals[1 - player]
+    def counterfactual_values(
+        self, leaves: Leaves, player: int, reaches: Sequence[Tensor]
+    ) -> Tensor:
+        """[..., L, H] of the player's hands at the `narrowed` leaves."""
+        return counterfactual_values(leaves, partial(self._values, leaves), player, reaches)
 
-    def _values(self, beliefs: Pair) -> Pair:
-        values, leaves = _call(self.function, beliefs), self.leaves
-        shapes = [list(own.shape) for own in beliefs]
+    def _below(self, leaves: Leaves, player: int, reaches: Sequence[Tensor]) -> Tensor:
+        return leaves.gather(player, self.counterfactual_values(leaves, player, reaches))
+
+    def _values(self, leaves: Leaves, *beliefs: Tensor) -> Pair:
+        """The user's function, with its results checked."""
+        like = beliefs[0]
+        if isinstance(self.function, nn.Module):
+            like = next((w for w in self.function.parameters() if w.is_floating_point()), like)
+        inputs = tuple(leaves.widen(own.to(like)) for own in beliefs)
+        shapes, values = [own.shape for own in inputs], _call(self.function, inputs)
         listed = isinstance(values, tuple | list) and all(map(torch.is_tensor, values))
-        if not listed or [list(own.shape) for own in values] != shapes:
+        if not listed or [own.shape for own in values] != shapes:
             found = [list(own.shape) for own in values] if listed else type(values).__name__
             raise InputError(
                 f"The leaf function returns {found}. Make it return a tensor for each player, of "
-                f"the shapes {shapes[0]} and {shapes[1]}: a value for each hand at each leaf."
+                f"the shapes {list(shapes[0])} and {list(shapes[1])}: a value for each hand at "
+                "each leaf."
             )
-        first, second = (
-            own.to(like) if leaves.complete else own.to(like).where(possible.to(like.device), 0)
-            for own, like, possible in zip(values, beliefs, leaves.possible, strict=True)
-        )
+        first, second = (leaves.narrow(own.to(beliefs[0].device)).to(beliefs[0]) for own in values)
         return first, second - self.constant_sum if self.constant_sum else second
 
-    def _refuse(self, excess: Tensor) -> NoReturn:
-        leaf = int((~excess.isfinite()).nonzero()[0, -2])
-        raise InputError(
-            f"The leaf function returns NaN or infinity at {self.leaves.names[leaf]!r}. Make it "
-            "give a finite value to every hand, those of weight 0 included."
-        )
+
+def counterfactual_values(
+    leaves: Leaves, function: LeafFunction, player: int, reaches: Sequence[Tensor]
+) -> Tensor:
+    """[..., L, H] of the player's hands, at `leaves` that a zero-sum `function` values."""
+    beliefs, totals = leaves.beliefs(reaches)
+    met = leaves.meet(0, beliefs[1]), leaves.meet(1, beliefs[0])
+    held = beliefs[0] * met[0], beliefs[1] * met[1]
+    values = function(*beliefs)  # last, since it may write to its inputs
+    if not _is_finite(excess := _excess(held, values)):
+        values = pair(lambda p: values[p].where(leaves.possible[p].to(excess.device) > 0, 0))
+        if not _is_finite(excess := _excess(held, values)):
+            leaf = int((~excess.isfinite()).nonzero()[0, -2])
+            raise InputError(
+                f"The leaf function returns NaN or infinity at {leaves.names[leaf]!r}. Make it "
+                "give a finite value to every hand, those of weight 0 included."
+            )
+    # As in DeepStack, each player gives up half of what the two expect too much. Otherwise a
+    # pessimistic function would make up for the gains of best responses.
+    mass = held[0].sum(-1, True)
+    shift = excess / (mass + mass + mass.logical_not())
+    return (values[player] - shift) * met[player] * totals[1 - player]
+
+
+def _excess(held: Pair, values: Sequence[Tensor]) -> Tensor:
+    """[..., L, 1] the sum of what both players expect."""
+    return (held[0] * values[0]).sum(-1, True) + (held[1] * values[1]).sum(-1, True)
+
+
+def _is_finite(tensor: Tensor) -> bool:
+    return tensor.is_meta or math.isfinite(plain_numbers(tensor).sum().item())
 
 
 def bound(leaf_values: Any, leaves: Leaves) -> LeafFunction:
@@ -131,11 +164,7 @@ def _call(function: LeafFunction, beliefs: Pair) -> Any:
     """A module's weights are constants: gradients pass through it, and never into it."""
     tracked = any(own.requires_grad for own in beliefs)
     with torch.set_grad_enabled(tracked and torch.is_grad_enabled()), evaluating(function):
-        if not isinstance(function, nn.Module):
+        if not (tracked and isinstance(function, nn.Module)):
             return function(*beliefs)
-        like = next((w for w in function.parameters() if w.is_floating_point()), beliefs[0])
-        inputs = tuple(own.to(like) for own in beliefs)
-        if not tracked:
-            return function(*inputs)
         weights = {name: weight.detach() for name, weight in function.named_parameters()}
-        return torch.func.functional_call(function, weights, inputs)
+        return torch.func.functional_call(function, weights, beliefs)
