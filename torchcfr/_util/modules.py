@@ -52,7 +52,8 @@ def _set_modes(root: nn.Module, modes: dict[nn.Module, bool]) -> None:
     with suppress(NotImplementedError):  # the mode of an exported program is fixed
         root.train(modes.get(root, False))  # a subclass may do more there than set the flags
     for module, mode in modes.items():
-        module.training = mode
+        if module.training != mode:  # a module is slow to set attributes
+            module.training = mode
 
 
 def _modules_of(network: object) -> list[nn.Module]:

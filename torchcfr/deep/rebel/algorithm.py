@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcfr._util.torch_private import Adam
 from torchcfr.core.game import Game
 from torchcfr.deep.algorithm import Algorithm
 from torchcfr.deep.buffers import Ring
@@ -130,7 +131,7 @@ class ReBeL(Algorithm):
     capacity: int = 100_000  # the latest beliefs that are kept
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
-        return torch.optim.Adam(parameters, self.learning_rate, fused=True)
+        return Adam(parameters, self.learning_rate)
 
     def __post_init__(self) -> None:
         super().__post_init__()

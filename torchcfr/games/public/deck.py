@@ -40,8 +40,9 @@ def met_among(holds: Tensor, reach: Tensor) -> Tensor:
     """`Deck.met` for some hands [..., H], given their columns [blockers, H] of `Deck.holds`."""
     total = reach.sum(-1, keepdim=True)
     # The very same hand has both blockers, and so is taken away twice.
-    found = total - reach @ holds.T @ holds + reach
-    return found * (found > total * max(LEAST_MET, 8 * torch.finfo(reach.dtype).eps))
+    found = (-(reach @ holds.T) @ holds).add_(total).add_(reach)
+    least = total * max(LEAST_MET, 8 * torch.finfo(reach.dtype).eps)
+    return found.masked_fill_(found <= least, 0)
 
 
 @dataclass(frozen=True)

@@ -118,9 +118,16 @@ class CardLeaves(Leaves):
         (shares, meeting), size = self.payoff.deal(), self.possible[0].shape[-1]
         shares = [take(sum_into(size, self.payoff.hands(p), shares[p]), hands) for p in (0, 1)]
         return HeldLeaves(
-            *(self.names, possible, hands, size, holds, sequences, self.payoff.shape),
-            shares=pair(lambda p: shares[p][..., None, :]),
-            chances=chances[:, None] / meeting[..., None],
+            names=self.names,
+            possible=possible,
+            hands=hands,
+            size=size,
+            holds=holds,
+            sequences=sequences,
+            sizes=self.payoff.shape,
+            shares=pair(lambda p: shares[p][..., None, :] * possible[p]),
+            scales=pair(lambda p: shares[p][..., None, :] + FLOOR),
+            chances=pair(lambda p: chances[:, None] / meeting[..., None] * possible[p]),
         )
 
     def _tables(self) -> tuple[Any, ...]:
@@ -156,8 +163,9 @@ class HeldLeaves(Leaves):
     holds: Tensor  # [blockers, H]
     sequences: Pair  # [L, H] each hand's last
     sizes: tuple[int, ...]  # of the sequence forms
-    shares: Pair  # [..., 1, H] of the ranges
-    chances: Tensor  # [..., L, 1] of each pair of hands that can meet, for its shares
+    shares: Pair  # [..., L, H] of the ranges; 0 where a hand is impossible
+    scales: Pair  # [..., 1, H] the factor of each hand's own utilities
+    chances: Pair  # [..., L, H] of each pair of hands that can meet, for its shares
 
     def widen(self, table: Tensor) -> Tensor:
         return sum_into(self.size, self.hands, table)
@@ -167,14 +175,13 @@ class HeldLeaves(Leaves):
 
     def reach(self, player: int, sequence_form: Tensor) -> Tensor:
         last = self.sequences[player]
-        reach = take(sequence_form, last.flatten()).unflatten(-1, last.shape)
-        return reach * self.shares[player] * self.possible[player]
+        return take(sequence_form, last.flatten()).unflatten(-1, last.shape) * self.shares[player]
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        return met_among(self.holds, opposing) * self.possible[player] * self.chances
+        return met_among(self.holds, opposing) * self.chances[player]
 
     def gather(self, player: int, values: Tensor) -> Tensor:
-        terms = (values * (self.shares[player] + FLOOR)).flatten(-2)
+        terms = (values * self.scales[player]).flatten(-2)
         return sum_into(self.sizes[player], self.sequences[player].flatten(), terms)
 
 

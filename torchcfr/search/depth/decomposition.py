@@ -26,6 +26,8 @@ from torchcfr.solver.solver import Solver
 
 # Leaf values jump with the beliefs, so short steps and a late average do best.
 STEADY = DCFR(alpha=5, beta=0, gamma=4)
+# Leaves in one gadget. All wait for the hardest, and an exact finish grows faster than their number.
+MOST_JOINED = 32
 
 
 @plain_modes
@@ -54,7 +56,7 @@ def solve_in_parts(
 
     source, strategies = game.state.game, []
     to_source = partial(convert, device=source.device, dtype=source.dtype)  # `game` may have moved
-    parts = [(part, part.state.cut()) for part in parts_of(game.leaves.states)]
+    parts = [(part, part.state.cut()) for part in parts_of(game.leaves.states, MOST_JOINED)]
     for player, treeplex in enumerate(source.treeplexes):
         reach, values = averages.faced[1 - player], averages.values[1 - player]
         whole, above = treeplex.uniform(game.batch_shape, source.dtype), game.as_subgame.cut

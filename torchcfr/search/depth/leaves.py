@@ -64,8 +64,11 @@ class Part(NamedTuple):
         return pair(lambda p: take(tables[p].flatten(-2), self.places[p].to(tables[p].device)))
 
 
-def parts_of(states: Sequence[PublicState]) -> list[Part]:
-    joined = states[0].join(states)
+def parts_of(states: Sequence[PublicState], most: int | None = None) -> list[Part]:
+    """As few as have at `most` so many leaves each."""
+    most = most or len(states)
+    groups = (states[first : first + most] for first in range(0, len(states), most))
+    joined = [state for group in groups for state in group[0].join(group)]
     sizes = [[len(state.hands[player]) for state in joined] for player in (0, 1)]
 
     def places(player: int) -> Sequence[Tensor]:

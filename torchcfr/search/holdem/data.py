@@ -65,9 +65,10 @@ def solve_situations(
     with shards.locked(folder):
         done = _resume(folder, settings, source)
         remove_drafts(folder, [shards.HEADER, shards.SHARDS])
-        if todo := range(done, len(source)):  # so that the workers find the kernels compiled
+        todo = range(done, len(source))
+        if (workers := max(1, min(workers, len(todo)))) > 1:  # they are to find compiled kernels
             replace(solver, iterations=1, target=None).solve(source[done])
-        results = in_order(partial(_solve, solver, source), todo, max(1, min(workers, len(todo))))
+        results = in_order(partial(_solve, solver, source), todo, workers)
         bar = progress_bar("Solving", len(source), initial=done, disable=not progress)
         with closing(results), bar:
             shards.append(folder, size, done, results, bar)
