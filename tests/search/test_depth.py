@@ -164,6 +164,15 @@ def test_joined_leaves_have_the_chance_and_the_values_that_each_has_alone(seed, 
     torch.testing.assert_close(together, figures())
 
 
+def test_leaves_are_re_solved_in_groups_of_any_size(monkeypatch):
+    limited = cut(KUHN, ExactValues(), where=lambda state: len(state.history) == 3)
+    together = solve_in_parts(limited, iterations=5, target=1e-9)
+    monkeypatch.setattr("torchcfr.search.depth.decomposition.MOST_JOINED", 1)
+    apart = solve_in_parts(limited, iterations=5, target=1e-9)
+    scores = (torchcfr.exploitability(KUHN, policy) for policy in (together, apart))
+    torch.testing.assert_close(*scores, atol=1e-4, rtol=0)
+
+
 def test_a_subgame_is_cut_with_its_beliefs_and_solved_in_parts():
     subgame = KUHN.subgame("0", beliefs=([1, 2, 3], [3, 1, 1]))
     policy = solve_in_parts(cut(subgame, EXACT, depth=2), iterations=100)

@@ -64,7 +64,7 @@ def test_a_hand_that_meets_none_is_masked_and_a_target_stops_early(tmp_path):
 def test_workers_interruptions_and_more_situations_change_nothing(tmp_path, monkeypatch):
     whole = solve_situations(RandomSituations(5), tmp_path / "a", **QUICK | {"workers": 2})
     assert (len(whole), whole.solved) == (5, 5) and whole.situations_per_second > 0
-    solve, calls = SituationSolver.solve, iter(range(4))
+    solve, calls = SituationSolver.solve, iter(range(3))
 
     def interrupted(*arguments):
         if next(calls, None) is None:

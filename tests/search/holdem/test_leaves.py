@@ -8,6 +8,7 @@ from phevaluator import evaluate_cards
 
 import torchcfr
 from tests.support import ROOT
+from tests.support.public import random_policy
 from torchcfr import InputError, cut, solve
 from torchcfr.games.holdem import HANDS, holdem
 from torchcfr.games.holdem.cards import CARDS
@@ -50,6 +51,39 @@ def test_exact_leaves_give_the_iterations_and_gradients_of_the_whole_game():
         played = solution.policy.probabilities("AhKh/bet 5").detach()
         results.append([solution.value, played, *torch.autograd.grad(solution.value.sum(), bluffs)])
     torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("limit", [{"depth": 1}, {"depth": 3}])
+def test_the_leaves_have_the_beliefs_and_the_card_removal_of_their_states(limit):
+    game = holdem(*TURN, OOP, IP, "50%", "a")
+    limited = cut(game, lambda *beliefs: beliefs, **limit)
+    leaves, policy = limited.leaves, random_policy(limited, 1)
+    whole = dict(torchcfr.uniform_policy(game)) | dict(policy)
+    forms = [
+        own.reach(played) for own, played in zip(limited.treeplexes, policy.strategies, strict=True)
+    ]
+    reach = leaves.reach(0, forms[0])
+    met = leaves.meet(1, reach)
+    torch.testing.assert_close(leaves.gather(0, met) @ forms[0], (met * reach).sum())
+    for leaf in 0, -1:
+        belief = leaves.states[leaf].beliefs(whole)[0]
+        found = reach[leaf], met[leaf]
+        for mine, theirs in zip(found, (belief, leaves.states[leaf].meet(1, belief)), strict=True):
+            torch.testing.assert_close(mine / mine.sum(), theirs / theirs.sum())
+
+
+def test_the_kernels_agree_with_torch_and_impossible_hands_may_have_any_value():
+    def values(*beliefs):
+        return [(9 * own.cumsum(-1)).sin() for own in beliefs]
+
+    class Masked:
+        def bind(self, leaves):
+            return lambda *b: [*map(torch.div, values(*b), leaves.possible)]
+
+    game = holdem(*TURN, {"6c5c": torch.tensor([0.0, 1]), "AcAd,KcKd": 0.9}, IP, "50%", "a")
+    fused = solve(cut(game, Masked(), round=1), "hedge", 2, engine="fused")
+    eager = solve(cut(game, values, round=1), "hedge", 2, engine="torch")
+    torch.testing.assert_close((fused.value, fused.gains), (eager.value, eager.gains))
 
 
 def test_the_leaves_say_where_they_are():

@@ -45,9 +45,9 @@ class Searcher:
         distinct, members = torch.cat(beliefs, 1).unique(dim=0, return_inverse=True)
         beliefs = distinct.split(list(subgame.chance.shape), 1)
         weights = pair(lambda p: beliefs[p].T[subgame.hand_of[p]].T)
-        function = subgame.leaves and self.encoding.leaf_function(
-            self.network, subgame, len(distinct)
-        )
+        function = None
+        if subgame.leaves:
+            function = self.encoding.leaf_function(self.network, subgame, len(distinct))
         record = Iterates(iteration_weights(self.algo, iterations), weights, members, stops)
         unnamed = (ListedLabels((), ()),) * 2
         payoff = Recorded(subgame, function, weights, record)

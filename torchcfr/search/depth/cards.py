@@ -178,7 +178,7 @@ class HeldLeaves(Leaves):
         return take(sequence_form, last.flatten()).unflatten(-1, last.shape) * self.shares[player]
 
     def meet(self, player: int, opposing: Tensor) -> Tensor:
-        return met_among(self.holds, opposing) * self.chances[player]
+        return met_among(self.holds.to(opposing), opposing) * self.chances[player]
 
     def gather(self, player: int, values: Tensor) -> Tensor:
         terms = (values * self.scales[player]).flatten(-2)

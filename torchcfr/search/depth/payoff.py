@@ -63,9 +63,8 @@ class DepthLimitedPayoff(Payoff):
     def utility(self, player: int, reaches: Reaches) -> Tensor:
         if isinstance(reaches, Tensor):
             raise InputError(NOT_LINEAR)
-        return self._below(self.leaves.narrowed(), player, reaches) + self.trunk.utility(
-            player, reaches
-        )
+        below = self._below(self.leaves.narrowed(), player, reaches)
+        return below + self.trunk.utility(player, reaches)
 
     def utility_into(self, player: int, reaches: Any, out: Tensor) -> None:
         leaves, multiply = self._for_kernels
@@ -93,6 +92,7 @@ class DepthLimitedPayoff(Payoff):
         return counterfactual_values(leaves, partial(self._values, leaves), player, reaches)
 
     def _below(self, leaves: Leaves, player: int, reaches: Sequence[Tensor]) -> Tensor:
+        """[..., S] what each sequence earns at the leaves."""
         return leaves.gather(player, self.counterfactual_values(leaves, player, reaches))
 
     def _values(self, leaves: Leaves, *beliefs: Tensor) -> Pair:
@@ -122,7 +122,7 @@ def counterfactual_values(
     met = leaves.meet(0, beliefs[1]), leaves.meet(1, beliefs[0])
     held = beliefs[0] * met[0], beliefs[1] * met[1]
     values = function(*beliefs)  # last, since it may write to its inputs
-    if not _is_finite(excess := _excess(held, values)):
+    if not _is_finite(excess := _excess(held, values)):  # which is allowed at impossible hands
         values = pair(lambda p: values[p].where(leaves.possible[p].to(excess.device) > 0, 0))
         if not _is_finite(excess := _excess(held, values)):
             leaf = int((~excess.isfinite()).nonzero()[0, -2])
