@@ -473,6 +473,8 @@ def solve_spots(x: Spot, folder: str) -> object:
 
 
 SOLVE, EAGER, PASSES = iterations(STEPS), iterations(10, "eager", 10), iterations(2)
+# A curve of STEPS has 37 points of two scores, and each score sweeps the game as an iteration does.
+POINTS = iterations(2 * 37)
 WRITE, READ = (
     Floor("writing its bytes", write_bytes),
     Floor("numpy.load", lambda x: {**np.load(x.npz)}),
@@ -543,7 +545,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("solve a batch", ANY, lambda x: x.solve(algo=cfr.minimizers.DCFR(alpha=torch.linspace(1, 3, 8))), iterations(8 * STEPS)),
     ("Stepper", (Tree,), step_by_hand, EAGER),
     ("solve in float32", ANY, lambda x: x.solve(dtype="float32"), SOLVE),
-    ("solve with a curve", ANY, lambda x: x.solve(curve=True), SOLVE),
+    ("solve with a curve", ANY, lambda x: x.solve(curve=True), SOLVE, POINTS),
     ("solve from a policy", ANY, lambda x: x.solve(start=x.policy), SOLVE),
     ("solve from a file", ANY, lambda x: cfr.solve(x.game, "dcfr", 2 * STEPS, start=x.npz), SOLVE, READ),
     ("solve with rake", (Spot,), lambda x: x.raked.step(STEPS), SOLVE),
@@ -551,7 +553,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("gradient, unrolled", (Tree,), lambda x: cfr.solve(x.tracked(), "dcfr", 10, grad="unroll").exploitability.backward(), iterations(20, "eager", 10)),
     ("qre", (Tree, Matrix), lambda x: cfr.qre(x.game, 1.0), iterations(STEPS, "eager", 10)),
     ("regret_bounds", (Tree,), lambda x: [*theory.regret_bounds(x.game, cfr.minimizers.PWCFRPlus(alternating=False), [10])], EAGER),
-    ("compare", (Tree,), lambda x: cfr.compare([x.game], ["dcfr"], STEPS, workers=1), SOLVE),
+    ("compare", (Tree,), lambda x: cfr.compare([x.game], ["dcfr"], STEPS, workers=1), SOLVE, POINTS),
     ("Study's tables", (Tree,), lambda x: (x.study.to_latex(), x.study.to_markdown()), Floor("its DataFrame's", lambda x: x.study.to_pandas().to_string())),
     ("Study.plot", (Tree,), lambda x: x.study.plot(x.folder / "study.png"), DRAW),
     ("Solution.plot", (Tree,), lambda x: x.curved.plot(Figure().subplots()).figure.savefig(x.folder / "curve.png", dpi=150), DRAW),
