@@ -326,7 +326,7 @@ def _break_ties(state: State, judge: Evaluator) -> None:
     """Infosets with no positive regret play their first action, until they have one.
 
     The second player never meets uniform play, so most of that player's infosets have no regrets.
-    To play all their actions would reach twenty times as many sequences.
+    In the abrupt phantom games, playing all their actions reaches 20 to 80 times the sequences.
     """
     for plex, *own in zip(judge.treeplexes, state.strategy, state.regret, strict=True):
         for played, regrets in zip(*(wide.split(plex.blocks, t) for t in own), strict=True):
