@@ -82,6 +82,21 @@ def test_an_equilibrium_with_a_tremble_stays_one(method):
     assert torchcfr.exploitability(game, better) < 2e-6
 
 
+@SAFE
+@pytest.mark.parametrize("cards", [False, True])
+def test_kernels_keep_the_tremble_out_of_a_gadget_as_tensors_do(method, cards):
+    river = "Td8c4h3sKd", 100, 150, "AA,T9s,76s", "KK,A4s", "50%", "a"
+    game = (torchcfr.holdem(*river) if cards else KUHN).tremble(0.1)
+    state, policy = game.public_states().find("check" if cards else "1p"), random_policy(game, 0)
+    belief, cut = state.beliefs(policy)[1], state.cut()
+    values = opposing_values(cut, 1, policy.strategies[1][cut.sources[1]], belief)
+    made = gadget(cut, 1, belief, values * (1 + torch.arange(len(values)).sin() / 9), method)
+    fused, eager = (torchcfr.solve(made, "hedge", 30, engine=name) for name in ("fused", "torch"))
+    torch.testing.assert_close(fused.policy.strategies, eager.policy.strategies)
+    floor = made.treeplexes[0].bounds(torch.float64)[0]
+    assert floor[1] == 0 and floor[-1] == 0.1
+
+
 def test_the_unsafe_method_loses_an_equilibrium_that_the_safe_ones_keep():
     blueprint = torchcfr.solve(KUHN, "auto", target=1e-12)
     found = {

@@ -12,8 +12,7 @@ Shapes: H the player's hands, G the opponent's, and g those of them that the gad
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Self, TypeVar, cast
 
 import numpy as np
@@ -55,8 +54,6 @@ def gadget(cut: Cut, player: int, belief: Tensor, values: Tensor, method: str) -
     entries = np.zeros(1 + met.shape[-1], np.int64)  # as a `WeightedPayoff` takes them
     entries[1 + hands] = 1 + np.arange(len(hands))
     treeplex = cut.below(other, len(top.action_names[0]), len(top.names), entries[1:])
-    if treeplex.tremble:
-        treeplex = GadgetTreeplex(*(getattr(treeplex, item.name) for item in fields(treeplex)))
     treeplexes = _ordered(player, cut.treeplexes[player], treeplex)
     both = _ordered(player, np.zeros(1 + belief.shape[-1], np.int64), entries)
     payoff = GadgetPayoff(
@@ -148,18 +145,6 @@ class GadgetPayoff(WeightedPayoff, BorderedPayoff):
         if player != self.player:
             return pad(-self.fees * reach[..., :1], (1, 0))
         return (self.fees * reach[..., 1 : 1 + self.fees.shape[-1]]).sum(-1, keepdim=True)
-
-
-class GadgetTreeplex(Treeplex):
-    """The gadget's own decisions do not tremble. Only the torch engine reads that from `bounds`."""
-
-    def bounds(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        floor, slack = super().bounds(dtype)
-        return floor.masked_fill(self._first, 0), slack.masked_fill(self._first, 1)
-
-    @cached_property
-    def _first(self) -> Tensor:
-        return self._keep(np.arange(self.num_sequences) <= self.level_sizes[1], torch.bool)
 
 
 @dataclass(frozen=True, eq=False)

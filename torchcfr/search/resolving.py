@@ -123,8 +123,13 @@ def _as_given(game: Game, policy: Any, checked: Policy) -> list[Tensor]:
     strategies = moved_to(game, checked.strategies)
     given = moved_to(game, given_strategies(game, policy)) or strategies
     rounding = 64 * torch.finfo(game.dtype).eps
+
+    def kept(own: Tensor, new: Tensor) -> Tensor:
+        change = (own - new).abs_().div_(rounding)
+        return torch.where(change <= new, own, new, out=change)
+
     return [
-        own.where((own - new).abs_() <= rounding * new, new) if own.shape == new.shape else new
+        kept(own, new) if own.shape == new.shape else new
         for own, new in zip(given, strategies, strict=True)
     ]
 
@@ -153,30 +158,28 @@ def _solve_gadget(
     game: Game, player: int, algo: str | Minimizer, target: float | None, iterations: int
 ) -> Tensor:
     """A small one is listed, unless it meets its target in the time that listing would take."""
-    engine = "torch" if game.treeplexes[1 - player].tremble else "auto"
     first, worth_listing = LISTING, iterations > 4 * LISTING
-    if engine == "auto" and isinstance(game.payoff, GadgetPayoff) and game.payoff.of_cards:
+    if isinstance(game.payoff, GadgetPayoff) and game.payoff.of_cards:
         # Its iterations are compiled as it is, so it is listed only for `auto`'s exact finish.
         first = min(iterations, LISTING_OF_CARDS)
-        worth_listing = isinstance(as_minimizer(algo), Auto) and iterations > EQUATIONS_FROM
+        finishes = isinstance(as_minimizer(algo), Auto) and not game.treeplexes[0].tremble
+        worth_listing = finishes and iterations > EQUATIONS_FROM
     if worth_listing and can_list(game.payoff):
         if target is not None:
-            solver = Solver(game, algo, engine=engine, device="cpu")
+            solver = Solver(game, algo, device="cpu")
             for _ in solver.run(first, target):
                 pass
             if solver.shortfall() is None:
                 return _strategy(game, solver.solution(), player)
         game = as_listed(game)
-    return _strategy(game, _solved(game, algo, target, iterations, engine), player)
+    return _strategy(game, _solved(game, algo, target, iterations), player)
 
 
-def _solved(
-    game: Game, algo: str | Minimizer, target: float | None, iterations: int, engine: str = "auto"
-) -> Solution:
+def _solved(game: Game, algo: str | Minimizer, target: float | None, iterations: int) -> Solution:
     """The CPU solves a small subgame before a GPU has compiled kernels for it."""
     size = math.prod(game.batch_shape) * sum(game.payoff.shape)
     device = "cpu" if size < LEAST_ON_DEVICE and game.payoff.linear else None
-    return solve(game, algo, iterations, target, engine=engine, device=device)
+    return solve(game, algo, iterations, target, device=device)
 
 
 def _strategy(game: Game, solution: Solution, player: int) -> Tensor:

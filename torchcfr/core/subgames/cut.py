@@ -20,6 +20,7 @@ from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.labels import Labels
+from torchcfr.core.locks import STEADY
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.base import LEAST_COMPILED
 from torchcfr.core.sequences import blocks_of
@@ -50,7 +51,7 @@ class Cut:
         return self._rooted[player]
 
     def below(self, player: int, actions: int, width: int, entries: np.ndarray) -> Treeplex:
-        """The player's treeplex, after `width` new infosets of so many `actions` each.
+        """The player's treeplex, after `width` new infosets of so many `actions`, without tremble.
 
         entries: [H] which of their sequences leads to each hand.
         """
@@ -58,7 +59,11 @@ class Cut:
         parents, hands = treeplex.find_parents(), self.hand_of[player][treeplex.first_sequences]
         parents = np.append([0] * width, np.where(parents > 0, count + parents, entries[hands]))
         blocks = np.vstack([[0, actions, width], treeplex.blocks + np.array([1, 0, 0])])
-        locks = None if treeplex.locks is None else np.append([-1.0] * count, treeplex.locks)
+        locks = None
+        if treeplex.constrained:
+            locks = np.full(count + treeplex.num_sequences, -1.0)
+            locks[count:] = -1.0 if treeplex.locks is None else treeplex.locks
+            locks[1 : 1 + count] = STEADY
         find_parents = partial(np.asarray, parents)
         return Treeplex(blocks, find_parents, None, locks, treeplex.device, treeplex.tremble)
 
