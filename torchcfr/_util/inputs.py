@@ -98,7 +98,11 @@ def check_probabilities(
 
     `where` names a place among the n.
     """
-    if anywhere(wrong := ~((abs(totals - 1) <= tolerance) & (shares >= least))):
+    if not math.prod(shares.shape):
+        return
+    low, high = totals.min(), totals.max()  # NaN if any is
+    if anywhere(~((1 - low <= tolerance) & (high - 1 <= tolerance) & (shares.min() >= least))):
+        wrong = ~((abs(totals - 1) <= tolerance) & (shares >= least))
         figures = torch.broadcast_tensors(*map(torch.as_tensor, (shares, totals, wrong)))
         shares, totals, wrong = map(plain_numbers, figures)
         negative = shares < least

@@ -16,6 +16,7 @@ from torchcfr._util.devices import convert
 from torchcfr._util.display import card
 from torchcfr._util.inputs import as_name, check_probabilities
 from torchcfr._util.precision import plain_methods, plain_modes
+from torchcfr._util.transforms import anywhere
 from torchcfr.core import symmetry
 from torchcfr.core.display import first_strategies
 from torchcfr.core.labels import (
@@ -338,7 +339,9 @@ def _strategy(game: "Game", player: int, source: Any) -> torch.Tensor:
             f"Player {player}'s strategy must be a table, or a tensor of shape "
             f"[..., {treeplex.num_sequences}] with one probability for each sequence."
         )
-    strategy = pad(convert(source, game.device, game.dtype)[..., 1:], (1, 0), value=1)
+    strategy = convert(source, game.device, game.dtype)
+    if anywhere(strategy[..., 0] != 1):
+        strategy = pad(strategy[..., 1:], (1, 0), value=1)
     sums, labels = treeplex.infoset_sum(strategy), game.labels[player]
     check_probabilities(
         strategy.detach()[..., 1:],

@@ -4,7 +4,6 @@ There a loop over the blocks is quicker than an index of all sequences, and need
 `blocks` is `Treeplex.blocks`. Shapes: S sequences, A actions, n infosets.
 """
 
-from collections.abc import Iterable
 from functools import reduce
 
 import numpy as np
@@ -44,8 +43,8 @@ def total(block: Tensor) -> Tensor:
 
 
 def infoset_sum(blocks: np.ndarray, values: Tensor) -> Tensor:
-    sums = (total(block).expand_as(block) for block in split(blocks, values))
-    return _joined(values[..., :1], sums)
+    rows = (row for own in split(blocks, values) for row in total(own).expand_as(own).unbind(-2))
+    return torch.cat([values[..., :1], *rows], -1)
 
 
 def normalize(blocks: np.ndarray, weights: Tensor) -> Tensor:
@@ -55,8 +54,5 @@ def normalize(blocks: np.ndarray, weights: Tensor) -> Tensor:
         empty = (sums := total(block)).logical_not().to(block.dtype)
         return (block + empty / block.shape[-2]) / (sums + empty)
 
-    return _joined(torch.ones_like(weights[..., :1]), map(shares, split(blocks, weights)))
-
-
-def _joined(empty: Tensor, blocks: Iterable[Tensor]) -> Tensor:
-    return torch.cat([empty, *(block.flatten(-2) for block in blocks)], -1)
+    parts = (shares(block).flatten(-2) for block in split(blocks, weights))
+    return torch.cat([torch.ones_like(weights[..., :1]), *parts], -1)
