@@ -96,18 +96,17 @@ class Subgame(Game):
 
         Search makes very many of those, and NumPy takes a tenth of torch's time for so few numbers.
         """
-        if type(beliefs) not in (tuple, list) or (deal := self._deal_matrix) is None:
+        deal, shares = self._deal_matrix, []
+        if deal is None or type(beliefs) not in (tuple, list) or len(beliefs) != 2:
             return None
-        plain = all(type(b) is Tensor and b.is_cpu and not b.requires_grad for b in beliefs)
-        form = [((count,), torch.float64) for count in deal.shape]
-        if not plain or [(b.shape, b.dtype) for b in beliefs] != form or has_tangents(beliefs):
-            return None
-        shares = []
-        for weights in (own.numpy(force=True) for own in beliefs):
-            numbers = weights.tolist()
+        for own, count in zip(beliefs, deal.shape, strict=True):
+            plain = type(own) is Tensor and own.is_cpu and not own.requires_grad
+            if not plain or own.dtype != torch.float64 or has_tangents([own]):
+                return None
+            numbers = own.tolist() if own.shape == (count,) else [0]
             if not (min(numbers) >= 0 and 0 < (total := sum(numbers)) < math.inf):
                 return None
-            shares.append(weights / total)
+            shares.append(np.array([number / total for number in numbers]))
         met = shares[0].dot(deal).dot(shares[1])
         return tuple(map(torch.from_numpy, shares)) if met >= RARE else None
 
@@ -127,9 +126,12 @@ class Subgame(Game):
     def with_weights(self, weights: Pair) -> Self:
         """As `with_beliefs`, for weights from `check_beliefs`. They are not scaled again."""
         refuse_frequencies(self.treeplexes, "Other beliefs")
-        old = self.payoff.weights[0]
-        weights = tuple(convert(own, old.device, old.dtype) for own in weights)
-        return replace(self, payoff=replace(self.payoff, weights=weights))
+        (first, second), old = weights, self.payoff.weights[0]
+        weights = convert(first, old.device, old.dtype), convert(second, old.device, old.dtype)
+        # A copy, which needs no new checks, and keeps what is cached: none of it reads the weights.
+        game = object.__new__(type(self))
+        vars(game).update(vars(self), payoff=replace(self.payoff, weights=weights))
+        return game
 
     def hand_values(self, policy: Any, best: bool = False) -> Pair:
         """[..., hands] what each player expects with each hand, under a policy of this subgame.
