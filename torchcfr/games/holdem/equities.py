@@ -37,13 +37,20 @@ def preflop_equities() -> Tensor:
 
     It is NaN where they share a card.
     """
-    apart, won = matchups()
-    return torch.from_numpy(np.where(apart, (1 + won - won.T) / 2, np.nan))
+    wins = _counts()["wins"]
+    shares = (RUNOUTS + wins - wins.T) / (2 * RUNOUTS)
+    np.copyto(shares, np.nan, where=_blocked())
+    return torch.from_numpy(shares)
 
 
 def matchups() -> np.ndarray:
     """[2, 1326, 1326] whether two hands can meet, and the chance that the first of them wins."""
-    return np.stack([DECK.live(np.arange(len(HANDS)), HOLE), _counts()["wins"] / RUNOUTS])
+    return np.stack([~_blocked(), _counts()["wins"] / RUNOUTS])
+
+
+def _blocked() -> np.ndarray:
+    """[1326, 1326] whether two hands share a card."""
+    return DECK.holds[HOLE].any(1)
 
 
 def flop_leads(flops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +111,7 @@ def _count() -> dict[str, np.ndarray]:
             compile_kernel(kernel, tuple(arguments))(*arguments)
     images = (DECK.recolour(suits)[1] for suits in EXCHANGES)
     total = sum(wins[image][:, image] for image in images) // len(EXCHANGES)
-    return {"wins": total * DECK.live(np.arange(len(HANDS)), HOLE), "leads": leads}
+    return {"wins": total * ~_blocked(), "leads": leads}
 
 
 def add_wins(wins: Any, table: Any, opposing: Any, count: int, beaten: Any) -> None:
