@@ -82,6 +82,15 @@ def test_the_values_of_hands_by_a_kernel_agree_with_tensors(best, monkeypatch):
     torch.testing.assert_close(game.hand_values(policy, best), expected, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize("name", GAMES)
+def test_the_values_of_hands_in_one_spot_agree_with_tensors(name, monkeypatch):
+    policy = torchcfr.Policy(game := GAMES[name](), tuple(random_strategies(game)))
+    expected = game.hand_values(policy)
+    monkeypatch.setattr("torchcfr.games.holdem.game.LEAST_COMPILED", 0)
+    monkeypatch.setattr(type(game.payoff), "collect", None)
+    torch.testing.assert_close(game.hand_values(policy), expected, rtol=0, atol=1e-11)
+
+
 def shifted_leduc():
     game = torchcfr.load_game("leduc")
     return tree_game(replace(game.tree, utility=game.tree.utility + 1e9), "shifted")

@@ -192,3 +192,12 @@ def test_the_strategy_is_that_of_the_holdings_and_needs_no_values(line, lock, mo
     for hands in None, held.hands[-1]:
         expected = held.average(hands)["strategy"]
         assert game.node(policy, line).strategy(hands) == pytest.approx(expected, abs=1e-12)
+
+
+def test_cards_that_block_a_whole_range_count_for_nothing():
+    game = torchcfr.holdem("Td8c4h", 10, 10, "AsAh", "KsKh", bets="a", raises="a")
+    policy = torchcfr.uniform_policy(game)
+    value = torchcfr.score(game, policy).value.item()
+    assert game.node(policy).holdings(0).ev.item() == pytest.approx(5 + value)
+    blocked = game.node(policy, "check/check/As")
+    assert blocked.probability == 0 and blocked.holdings(1).ev.isnan().all()

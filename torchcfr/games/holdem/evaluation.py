@@ -117,6 +117,12 @@ class Evaluation:
         strategy = self._play(level, board)[player].strategy[node.first_row :][: len(node.children)]
         return torch.cat([mine, met, torch.from_numpy(strategy)])
 
+    def hand_values(self, player: int) -> Tensor:
+        """[H] what each hand expects to win from the root on; 0 if it meets none."""
+        opposing = self._reach(1 - player, self.tree.nodes[0][:1], 0)
+        met, values = _met(self._table(player, 0, 0).showdown, opposing), self._values(0, 0)[player]
+        return self._per_meeting(player, 0, 0, met, values.values[:1])[0].nan_to_num()
+
     def staked(self, player: int, node: BettingNode) -> float:
         """What turns a payoff into an EV, by which a fold is 0."""
         return self.tree.spot.staked(player, node.spent[player])
@@ -163,17 +169,9 @@ class Evaluation:
         They are [5, N, H]: reach, frequency, equity, EV and the last own action's probability.
         """
         nodes, level = _round_from(first), self.tree.level(first)
-        table = self._table(player, level, board)
         mine, theirs = (self._reach(p, nodes, board) for p in (player, 1 - player))
-        met = _met(table.showdown, theirs)
-        sizes = table.pool(torch.ones_like(met[:1]))
-        chance = self.tree.layout.streets[level].chances[board]
-
-        def per_meeting(values: np.ndarray) -> Tensor:
-            # One run-out stands for those like it, so hands that are alike share their sums.
-            mean = table.spread(table.pool(torch.from_numpy(values)[:, None]) / sizes)[:, 0]
-            return torch.where(met > 0, mean / chance / met, torch.nan)
-
+        met = _met(self._table(player, level, board).showdown, theirs)
+        per_meeting = partial(self._per_meeting, player, level, board, met)
         start = self.tree.nodes[level].index(first)
         values = self._values(level, board)[player].values[start : start + len(nodes)]
         ev = per_meeting(values) + met.new_tensor([[self.staked(player, node)] for node in nodes])
@@ -183,6 +181,16 @@ class Evaluation:
         shares = self._play(level, board)[player].strategy[[node.rows[player] for node in nodes]]
         figures = np.stack([mine.numpy(), frequency.numpy(), equity.numpy(), ev.numpy(), shares])
         return {node: number for number, node in enumerate(nodes)}, figures
+
+    def _per_meeting(
+        self, player: int, level: int, board: int, met: Tensor, values: np.ndarray
+    ) -> Tensor:
+        """[N, H] counterfactual `values` over the reach that is `met`; NaN where that is 0."""
+        table, street = self._table(player, level, board), self._layout.streets[level]
+        # One run-out stands for those like it, so hands that are alike share their sums.
+        sums = table.pool(torch.from_numpy(values)[:, None])
+        means = table.spread(sums / table.pool(torch.ones_like(met[:1])))[:, 0]
+        return torch.where(met > 0, means / street.chances[board] / met, torch.nan)
 
     def _find_total(self) -> float:
         """The weight of all pairs of hands that can be dealt."""
@@ -269,6 +277,8 @@ class Evaluation:
         first, end = side.starts[[boards.start, boards.stop]].tolist()
         counts, offsets = side.row_counts[decisions], self._layout.offsets[player][level][decisions]
         starts = first + offsets.repeat(counts) + side.width * spans(0 * counts, counts)
+        if not len(starts) or end == first:  # the kernel reads a column even for a blocked hand
+            return np.zeros((len(starts), 1))
         verify_runs(self._weights[player], starts, end - first)
         runs = self._weights[player].unfold(0, end - first, 1)
         weights = runs.index_select(0, torch.from_numpy(starts)).double().numpy()

@@ -73,7 +73,7 @@ class Hands(NamedTuple):
     """One player's, on the boards."""
 
     live: np.ndarray  # [B, H] whether the board allows each
-    columns: np.ndarray  # [B, H] among the W
+    columns: np.ndarray  # [B, H] among the W; 0 for a hand that is blocked
     ranked: np.ndarray  # [B, H, FIELDS] from the worst to the best, each in a column of its own
     outcomes: np.ndarray  # [H, G, 3] the layout's, if they settle this street; otherwise empty
 
@@ -90,7 +90,7 @@ class Hands(NamedTuple):
             ranked[..., STRENGTH] = np.sort(strengths)
             listed = level == 0 and layout.matchups is not None
             outcomes = layout.outcomes(player).transpose(1, 2, 0) if listed else np.zeros((0, 0, 3))
-            inside = columns.clip(max=width - 1).astype(np.uint32, "C")
+            inside = np.where(columns < width, columns, 0).astype(np.uint32, "C")
             found.append(cls((columns < width).copy(), inside, ranked, outcomes.copy()))
         return found
 

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchcfr._util.devices import convert
 from torchcfr._util.display import card, note
+from torchcfr._util.guards import are_plain
+from torchcfr._util.indexing import sum_into
 from torchcfr._util.inputs import show
 from torchcfr._util.mapped import unverified
 from torchcfr._util.precision import plain_methods
@@ -25,7 +27,9 @@ from torchcfr.core.constraints import (
 )
 from torchcfr.core.display import game_facts
 from torchcfr.core.game import Game
+from torchcfr.core.payoffs.base import LEAST_COMPILED
 from torchcfr.core.policy import Policy, as_policy
+from torchcfr.core.state import Pair, pair
 from torchcfr.errors import InputError
 from torchcfr.games.holdem.betting import Stop, merging_ties
 from torchcfr.games.holdem.cards import HANDS, IDENTITY, PLAYERS, is_deal, recolour, unblocked
@@ -265,6 +269,17 @@ class Holdem(CardGame):
             policy = as_policy(self, policy, widen=True)
             game = policy.game
         return Node(Evaluation.of(game, policy, member), Place.at(game.arrangement, line))
+
+    def hand_values(self, policy: Any, best: bool = False) -> Pair:
+        if not best and sum(self.payoff.shape) >= LEAST_COMPILED:
+            policy = as_policy(self, policy, widen=True)
+            given = *policy.strategies, *self.payoff.ranges
+            if are_plain(given) and all(own.ndim == 1 for own in given):  # as at a node
+                found = Evaluation(policy.game, policy.strategies).hand_values
+                return pair(
+                    lambda p: sum_into(len(HANDS), self.payoff.hands(p), found(p).to(self.dtype))
+                )
+        return super().hand_values(policy, best)
 
     def lock(self, strategies: Any, player: int | None = None, *, weight: Any = 1) -> Game:
         """As `Game.lock`, with a range in place of a hand: {"KK,AKs/check/bet 50": {"fold": 1}}.

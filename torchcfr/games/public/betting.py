@@ -139,6 +139,8 @@ class BettingTree(Generic[NodeT]):
 
         `part` may have less symmetry, a later root, fewer hands or fewer actions.
         """
+        if part is self:
+            return np.arange(self.layout.shape[player])
         layout, later = self.layout, self.level(part.nodes[0][0])
         hands = np.stack([layout.deck.recolour(suits)[1] for suits in layout.symmetries])
         images = np.searchsorted(layout.hands[player], hands[:, part.layout.hands[player]])
