@@ -136,7 +136,8 @@ class IRPCFRPlus(LocalMinimizer):
         norm = regret.norm(dim=-1, keepdim=True)
         top = (regret + instant).amax(-1, keepdim=True)
         gaps = safe_divide(regret + instant - top, norm)
-        lift = _lift_to_unit_norm(gaps)
+        # An only action needs no search, and kernels then leave it out.
+        lift = torch.where(infoset.actions > 1, _lift_to_unit_norm(gaps), 1)
         weights = positive(gaps + lift)
         expected = (weights * instant).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
         # An infoset without regrets ignores the prediction.
