@@ -81,8 +81,8 @@ class Certificate:
         if self.largest is not None:
             return self.largest
         terms = self.game.payoff.term_size()
-        terms = as_numpy(terms) if isinstance(terms, Tensor) else terms
-        return np.maximum(abs(as_numpy(scores.best)).mean(-1), terms)
+        least = as_numpy(terms) if isinstance(terms, Tensor) else terms
+        return np.maximum(abs(as_numpy(scores.best)).mean(-1), least)
 
     @np.errstate(under="ignore")
     def rounding(self, scores: Scores, strategies: Strategies, target: float) -> np.ndarray:
