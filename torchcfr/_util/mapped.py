@@ -57,7 +57,7 @@ def verify_runs(view: Tensor, starts: np.ndarray, length: int) -> None:
     """As `verify`, for `length` numbers in a row from each of `starts` in the view's memory."""
     if (own := _array_of(view)) is None:
         return
-    starts = (view.storage_offset() + starts) * view.itemsize
+    starts = (int(view.storage_offset()) + starts) * view.itemsize
     firsts, ends = starts // own.block, (starts + length * view.itemsize - 1) // own.block + 1
     spans = set(zip(firsts.tolist(), ends.tolist(), strict=True))
     for k in {k for span in spans for k in range(*span) if own.unverified[k]}:

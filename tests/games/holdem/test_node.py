@@ -1,7 +1,9 @@
 """Reading a hold'em answer node by node, in the library and from the command."""
 
 import csv
+import gc
 import json
+import weakref
 from functools import cache
 
 import numpy as np
@@ -188,7 +190,7 @@ def test_the_strategy_is_that_of_the_holdings_and_needs_no_values(line, lock, mo
     game = played(TURN).game.lock(lock) if lock else played(TURN).game
     policy = solve(game, "dcfr", 3, engine="torch").policy
     held = game.node(policy, line).holdings()
-    monkeypatch.setattr(Evaluation, "_find_deal_values", lambda *_: pytest.fail("it swept"))
+    monkeypatch.delattr(Evaluation, "_values")
     for hands in None, held.hands[-1]:
         expected = held.average(hands)["strategy"]
         assert game.node(policy, line).strategy(hands) == pytest.approx(expected, abs=1e-12)
@@ -201,3 +203,15 @@ def test_cards_that_block_a_whole_range_count_for_nothing():
     assert game.node(policy).holdings(0).ev.item() == pytest.approx(5 + value)
     blocked = game.node(policy, "check/check/As")
     assert blocked.probability == 0 and blocked.holdings(1).ev.isnan().all()
+
+
+def test_what_a_node_has_worked_out_is_freed_with_it():
+    node = played(TURN).node("bet")
+    node.holdings()
+    kept = weakref.ref(node._evaluation)
+    gc.disable()
+    try:
+        del node
+        assert kept() is None
+    finally:
+        gc.enable()

@@ -5,10 +5,11 @@ and B boards of a street, H hands of a player's, N nodes, A actions.
 """
 
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cache, lru_cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -30,7 +31,9 @@ from torchcfr.games.public.ranked import Table
 from torchcfr.games.public.showdown import Showdown
 
 if TYPE_CHECKING:
-    from torchcfr.games.holdem.evaluation_kernel import Tables
+    from torchcfr.games.holdem.evaluation_kernel import Betting, Hands, Tables
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class CardReport(NamedTuple):
@@ -49,6 +52,25 @@ class Sums(NamedTuple):
     by_board: list[np.ndarray]  # [B, L] summed over the player's range
 
 
+def _kept(count: float = math.inf) -> Callable[[F], F]:
+    """Keep a method's latest results. Unlike with `lru_cache`, they are freed with their object."""
+
+    def decorate(method: F) -> F:
+        @wraps(method)
+        def run(self: "Evaluation", *key: Any) -> Any:
+            known = self._known[method]
+            if (result := known.pop(key, None)) is None:
+                result = method(self, *key)
+            known[key] = result  # now the last
+            if len(known) > count:
+                del known[next(iter(known))]
+            return result
+
+        return cast(F, run)
+
+    return decorate
+
+
 class Evaluation:
     """What a node shows, under the policy that `weights` [S] give. It keeps what it works out."""
 
@@ -56,24 +78,11 @@ class Evaluation:
         from torchcfr.games.holdem import evaluation_kernel  # it loads numba
 
         self.game, self.tree = game, cast(SpotTree, game.arrangement)
-        self._kernel, self._layout = evaluation_kernel, (layout := self.tree.layout)
+        self._kernel, self._layout = evaluation_kernel, self.tree.layout
         self._weights = pair(lambda player: weights[player].detach().cpu())
         self._ranges = [own.detach().cpu().double().numpy() for own in game.payoff.ranges]
         self._deals = [[n for n in nodes if n.kind == "deal"] for nodes in self.tree.nodes]
-        betting, hands = evaluation_kernel.Betting.of, evaluation_kernel.Hands.on
-        self._betting = cache(lambda p, level: betting(layout, level, self.tree.nodes[level], p))
-        # The rest is by street, and by one board or a run of them. A flop has 100 such runs.
-        self._hands = lru_cache(128)(lambda level, *ends: hands(layout, level, slice(*ends)))
-        self._table = lru_cache(16)(lambda p, level, b: Table(layout, p, level, _only(b), CPU))
-        self._play = lru_cache(8)(lambda level, board: self._sweep(level, _only(board)))
-        self._values = lru_cache(8)(self._find_values)
-        self._deal_values = lru_cache(128)(self._find_deal_values)  # nearly all of the work
-        self._first_deal_values = cache(partial(self._find_deal_values, 0, 0))
-        self._deal_leads = cache(self._find_deal_leads)
-        self._round_leads = lru_cache(4)(self._find_round_leads)
-        self._total = cache(self._find_total)
-        self._round = lru_cache(64)(self._find_round)
-        self._pair_shares = lru_cache(64)(self._find_pair_shares)
+        self._known: dict[Any, dict[Any, Any]] = defaultdict(dict)  # by method and arguments
 
     @classmethod
     def of(cls, game: CardGame, policy: Any, member: Any = None) -> Self:
@@ -144,7 +153,7 @@ class Evaluation:
         def mean(totals: np.ndarray) -> Tensor:
             return torch.from_numpy(totals[:, line]) / weights
 
-        values = self._after_deals(level, board).by_board
+        values = self._deal_values(level, board).by_board
         decision = self._layout.offsets[0][level + 1].tolist().index(self.tree.offsets[first])
         actions = self._actions(0, level + 1, boards, [decision])
         strategy = table.spread(torch.from_numpy(_shares(actions, locks=np.array([[-1.0]]))))
@@ -155,13 +164,15 @@ class Evaluation:
             (strategy * meetings).sum(-1) / pairs,
         )
 
-    def _find_pair_shares(self, level: int, board: int) -> dict[BettingNode, float]:
+    @_kept(64)
+    def _pair_shares(self, level: int, board: int) -> dict[BettingNode, float]:
         nodes = self.tree.nodes[level]
         mine, theirs = (self._reach(player, nodes, board) for player in (0, 1))
         pairs = (mine * _met(self._table(0, level, board).showdown, theirs)).sum(-1)
         return dict(zip(nodes, (pairs / self._total()).tolist(), strict=True))
 
-    def _find_round(
+    @_kept(64)
+    def _round(
         self, player: int, first: BettingNode, board: int
     ) -> tuple[dict[BettingNode, int], np.ndarray]:
         """The number of each node of the betting round that opens at `first`, and its figures.
@@ -192,7 +203,8 @@ class Evaluation:
         means = table.spread(sums / table.pool(torch.ones_like(met[:1])))[:, 0]
         return torch.where(met > 0, means / street.chances[board] / met, torch.nan)
 
-    def _find_total(self) -> float:
+    @_kept()
+    def _total(self) -> float:
         """The weight of all pairs of hands that can be dealt."""
         first, second = (self._reach(player, self.tree.nodes[0][:1], 0) for player in (0, 1))
         return float((first * self._table(0, 0, 0).showdown.met(second)).sum())
@@ -205,7 +217,8 @@ class Evaluation:
     def _after(self, level: int, board: int) -> slice:
         return self._layout.streets[level + 1].after(_only(board))
 
-    def _find_round_leads(self, first: BettingNode, board: int) -> list[np.ndarray]:
+    @_kept(4)
+    def _round_leads(self, first: BettingNode, board: int) -> list[np.ndarray]:
         """[N, H] for each player, the `_leads` at the nodes of a betting round."""
         # A range changes only with its player's actions, so most nodes share theirs.
         level, rows = self.tree.level(first), np.array([n.rows for n in _round_from(first)]).T
@@ -215,7 +228,8 @@ class Evaluation:
         leads = self._leads(level, _only(board), reaches).by_hand
         return [leads[player][lines[1 - player]] for player in (0, 1)]
 
-    def _find_deal_leads(self, level: int, board: int) -> np.ndarray:
+    @_kept()
+    def _deal_leads(self, level: int, board: int) -> np.ndarray:
         """[B, L] the first player's `_leads` in all, at each deal and after each of its cards."""
         reaches = [self._reach(p, self._deals[level], board).numpy() for p in (0, 1)]
         return self._leads(level + 1, self._after(level, board), reaches).by_board[0]
@@ -228,20 +242,31 @@ class Evaluation:
         betting, none = self._kernel.Betting.shown_down(len(reaches[0])), np.zeros((0, 0))
         return _sums(self._run(level, boards, [(betting, none, reach) for reach in reaches]))
 
-    def _after_deals(self, level: int, board: int) -> Sums:
-        """The values of a street's deals. The root's take longest, and so are always kept."""
-        return self._deal_values(level, board) if level else self._first_deal_values()
+    def _deal_values(self, level: int, board: int) -> Sums:
+        """Nearly all of the work. Those of the root take longest, and so are never dropped."""
+        return self._later_deal_values(level, board) if level else self._root_deal_values()
 
-    def _find_deal_values(self, level: int, board: int) -> Sums:
+    @_kept()
+    def _root_deal_values(self) -> Sums:
+        return self._later_deal_values(0, 0)
+
+    @_kept(128)
+    def _later_deal_values(self, level: int, board: int) -> Sums:
         boards = self._after(level, board)
         if level + 2 == len(self.tree.nodes):
             return _sums(self._sweep(level + 1, boards))
-        return _joined(_sums(self._find_values(level + 1, b)) for b in _each(boards))
+        return _joined(_sums(self._values(level + 1, b)) for b in _each(boards))
 
-    def _find_values(self, level: int, board: int) -> list["Tables"]:
+    @_kept(8)
+    def _values(self, level: int, board: int) -> list["Tables"]:
         if not self._deals[level]:
             return self._play(level, board)
-        return self._sweep(level, _only(board), self._after_deals(level, board).by_hand)
+        return self._sweep(level, _only(board), self._deal_values(level, board).by_hand)
+
+    @_kept(8)
+    def _play(self, level: int, board: int) -> list["Tables"]:
+        """For the strategies and the reach alone."""
+        return self._sweep(level, _only(board))
 
     def _sweep(self, level: int, boards: slice, ahead: Any = None) -> list["Tables"]:
         """On boards that follow the same one. Without the values `ahead`, a deal is worth 0."""
@@ -270,6 +295,18 @@ class Evaluation:
         chances = self._layout.streets[level].chances[boards]
         self._kernel.sweep(players, chances, len(self._layout.deck.holds))
         return [own[2] for own in players]
+
+    @_kept()
+    def _betting(self, player: int, level: int) -> "Betting":
+        return self._kernel.Betting.of(self._layout, level, self.tree.nodes[level], player)
+
+    @_kept(128)  # a flop has about 100 runs of boards
+    def _hands(self, level: int, start: int, stop: int) -> list["Hands"]:
+        return self._kernel.Hands.on(self._layout, level, slice(start, stop))
+
+    @_kept(16)
+    def _table(self, player: int, level: int, board: int) -> Table:
+        return Table(self._layout, player, level, _only(board), CPU)
 
     def _actions(self, player: int, level: int, boards: slice, decisions: Any) -> np.ndarray:
         """[actions, columns] the weights at some of the player's `decisions`, with any locks."""

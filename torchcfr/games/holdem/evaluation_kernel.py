@@ -109,8 +109,8 @@ class Tables(NamedTuple):
     def of(cls, betting: Betting, boards: int, hands: int) -> "Tables":
         lines = len(betting.roots)
         rows, nodes = lines + betting.decisions[:, 2].sum(), lines + len(betting.actions)
-        by_hand = (np.zeros((count, hands)) for count in (rows, nodes, lines))
-        return cls(np.ones((rows, hands)), *by_hand, np.zeros((boards, lines)))
+        reach, values, sums = (np.zeros((count, hands)) for count in (rows, nodes, lines))
+        return cls(np.ones_like(reach), reach, values, sums, np.zeros((boards, lines)))
 
 
 def sweep(players: list[tuple[Any, ...]], chances: np.ndarray, blockers: int) -> None:
