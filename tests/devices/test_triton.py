@@ -10,6 +10,7 @@ from tests.support.processes import in_processes
 from torchcfr import InputError, Solver, holdem, load_game, score, solve
 from torchcfr.engines import trial
 from torchcfr.engines.base import CompileError
+from torchcfr.search.gadgets import gadget
 
 launch = pytest.importorskip("torchcfr.engines.triton.launch")
 pytestmark = pytest.mark.filterwarnings("ignore:.*missed the target")
@@ -125,3 +126,12 @@ if torch.cuda.is_available():
     @pytest.mark.parametrize("family", trial.GAMES)
     def test_it_passes_its_trial_and_is_the_default(family, device):
         assert Solver(trial.GAMES[family](), device=device).engine == "triton"
+
+
+def test_a_gadget_keeps_the_tremble_out_of_its_own_decision(device):
+    game = GAMES["trembling"]()
+    belief, values = torch.tensor([[0.5, 0.2, 0.9], [0.1, -0.2, 0.3]], dtype=torch.float64)
+    game = gadget(game.public_states().find("1p").cut(), 1, belief, values, "maxmargin")
+    found = solve(game, "hedge", 3, device=device, engine="triton")
+    expected = solve(game, "hedge", 3, device=CPU, engine="torch")
+    torch.testing.assert_close([own.cpu() for own in found.weights], [*expected.weights])
