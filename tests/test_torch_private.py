@@ -73,7 +73,7 @@ def test_dynamo_recompile_limit():
     assert [len(limited(torch.ones(size))) for size in range(1, 11)] == list(range(1, 11))
 
 
-@pytest.mark.parametrize("settings", [{}, {"weight_decay": 0.1, "amsgrad": True, "maximize": True}])
+@pytest.mark.parametrize("settings", [{}, {"weight_decay": 0.1, "decoupled_weight_decay": True}])
 def test_fused_adam(settings):
     def descend(make):
         weights, unused = X.clone().requires_grad_(), X.clone().requires_grad_()

@@ -77,30 +77,15 @@ def _layers(tensor: Tensor) -> Iterator[Tensor]:
 
 
 class Adam(torch.optim.Adam):
-    """PyTorch's fused Adam, step for step, without what prepares it for `torch.compile`.
-
-    That imports Dynamo, which takes most of a second, and slows every step of a small network.
-    """
+    """PyTorch's fused Adam, without the decorators that import Dynamo, which is slow."""
 
     add_param_group = unwrap(torch.optim.Adam.add_param_group)
     state_dict = unwrap(torch.optim.Adam.state_dict)
     load_state_dict = unwrap(torch.optim.Adam.load_state_dict)
+    step = torch.no_grad()(unwrap(torch.optim.Adam.step))
 
     def __init__(self, parameters: Any, lr: float, betas: Any = (0.9, 0.999)) -> None:
         super().__init__(parameters, lr, betas, fused=True)
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = closure and closure()
-        for group in self.param_groups:
-            tensors: Any = [], [], [], [], [], []  # parameters, gradients, three moments and counts
-            self._init_group(group, *tensors)
-            settings = {key: group[key] for key in ("lr", "weight_decay", "eps", "amsgrad")}
-            settings["beta1"], settings["beta2"] = group["betas"]
-            if counts := tensors[-1]:
-                with torch.no_grad():
-                    torch._foreach_add_(counts, 1)
-                    torch._fused_adam_(*tensors, **settings, maximize=group["maximize"])
-        return loss
 
 
 def survive_forks() -> None:
