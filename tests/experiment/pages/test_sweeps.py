@@ -11,7 +11,7 @@ from scipy import stats
 import torchcfr
 from tests.support.pages import PHONE, keep
 from torchcfr import InputError, solve
-from torchcfr.experiment.checksums import publish, staged
+from torchcfr.experiment.checksums import CHECKSUMS, publish, staged
 from torchcfr.experiment.folders import read_curve, write_record
 from torchcfr.experiment.report import page, strategies, write_report
 from torchcfr.results.plotting.curves import draw_curves
@@ -131,7 +131,7 @@ def test_links_and_notes_name_only_what_exists(report, sweep, monkeypatch):
     assert reader.text("h1") == "kuhn with cfr"
 
 
-@pytest.mark.parametrize("change", [None, "result", "script", "edited", "room"])
+@pytest.mark.parametrize("change", [None, "result", "script", "edited", "unrecorded", "room"])
 def test_a_sweep_takes_a_strategy_only_from_a_current_report(change, load, tmp_path, monkeypatch):
     job = keep(tmp_path / "job", solve(load("kuhn"), iterations=3, engine="torch"), iterations=3)
     (alone,) = page.runs_in((own := write_report(job)).read_bytes())
@@ -139,8 +139,10 @@ def test_a_sweep_takes_a_strategy_only_from_a_current_report(change, load, tmp_p
         write_record(job / "result.json", {"game": "kuhn", "iterations": 4})
     elif change == "script":
         monkeypatch.setattr(page, "_script", lambda name: "a later release's")
-    elif change == "edited":
+    elif change in ("edited", "unrecorded"):
         own.write_bytes(own.read_bytes().replace(b'"Pass"', b'"Mine"'))
+        if change == "unrecorded":  # as after `cp job/* elsewhere`
+            (job / CHECKSUMS).unlink()
     elif change == "room":
         monkeypatch.setattr(strategies, "MOST_BYTES", own.stat().st_size - 1)
     monkeypatch.setattr(strategies, "open_guide", opened := Mock(wraps=strategies.open_guide))

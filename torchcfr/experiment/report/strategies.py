@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcfr.errors import InputError
-from torchcfr.experiment.checksums import find_own
+from torchcfr.experiment.checksums import find_own, read_checksums
 from torchcfr.experiment.folders import REPORT, SOLUTION, TABLE
 from torchcfr.experiment.report.page import runs_in, to_json
 from torchcfr.experiment.report.runs import RunData
@@ -81,7 +81,8 @@ def _most_bytes(run: RunData) -> int:
 def _reported(folder: Path, run: RunData, room: int) -> tuple[dict[str, Any], int] | None:
     """`_embed` for a job of a sweep, from the job's own report, if that is up to date and fits."""
     report = find_own(folder / REPORT) if "link" in run else None
-    if report and (size := report.stat().st_size) <= room:
+    # A report without a checksum may have been edited.
+    if report and read_checksums(folder)[report.name] and (size := report.stat().st_size) <= room:
         for own in runs_in(report.read_bytes()):
             if own["result"] == run["result"] and "pages" in own["strategy"]:
                 return own["strategy"], size
