@@ -1,7 +1,6 @@
 """Episodes from our own rules, against OpenSpiel's states and against listed trees."""
 
 from collections import Counter
-from copy import deepcopy
 from functools import reduce
 
 import numpy as np
@@ -57,8 +56,7 @@ def test_the_rules_give_openspiels_players_tensors_and_payoffs(spec):
     assert len(pairs) == len(dict(pairs)) == len({tensor for _, tensor in pairs})
 
 
-def test_a_listed_game_reads_all_players_features_as_they_are_sampled(monkeypatch):
-    monkeypatch.setattr("torchcfr.deep.environments.tree.MOST_READS", 3)
+def test_a_listed_game_reads_all_players_features_as_they_are_sampled():
     env, generator = open_environment("leduc", True, None), np.random.default_rng(0)
     twin, read = OpenSpielEnvironment("leduc", env.spiel, True), []
     for _ in range(5):
@@ -68,9 +66,20 @@ def test_a_listed_game_reads_all_players_features_as_they_are_sampled(monkeypatc
             reduce(pyspiel.State.child, path, env.spiel.new_initial_state()) for path in paths
         ]
         np.testing.assert_equal(env.histories(nodes), twin.histories(twin.follow(states)))
-        read.append(np.count_nonzero(env._observations.rows[:, 0]))
-        env._observations = deepcopy(env._observations)
-    assert read[0] < read[1] < read[2] < 100 and read[3] == 3780  # all decisions
+        read.append(np.count_nonzero(env._observations[env._players >= 0, 0]))
+    assert 0 < read[0] < read[-1] < 200
+    assert env.observe(env.start(2), torch.tensor([0, 1])).tolist() == [[0] * 30] * 2  # chance's
+    position, state = env.first_position(), env.spiel.new_initial_state()
+    for action in 0, 1, 2, 2, 1, 2, 2:  # the deal, two raises, a call, the board and a raise
+        position, state = (
+            position.child(action),
+            state.child(state.legal_actions()[action] if state.is_chance_node() else action),
+        )
+    for player in (0, 1) * 2:
+        assert (features := position.features(player)).tolist() == state.information_state_tensor(
+            player
+        )
+        features += 1  # the caller's own
 
 
 @pytest.mark.parametrize("spec", ["liars_dice2x5", *SMALL])

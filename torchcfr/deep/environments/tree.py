@@ -1,6 +1,5 @@
 """A listed game as an environment."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -28,9 +27,6 @@ from torchcfr.games.trees.game import states_at
 
 # By the first player's labels. Hashing every name takes longer than a match of some thousand plays.
 _KEYS: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
-# Each read of some nodes' features replays the way from the root. After so many, all are read.
-MOST_READS = 1000
-_reading = threading.RLock()  # held while `_Observations` grow or are read
 
 
 class TreeEnvironment(Environment):
@@ -74,6 +70,7 @@ class TreeEnvironment(Environment):
             _KEYS[labels] = hash_keys(bridge.players.tolist(), map(str.encode, bridge.names))
         self.row_keys = _KEYS[labels]  # [J]
         self._players = np.append(tree.player, TERMINAL)[tree.move]  # [N]
+        self._distinct: dict[bytes, bytes] = {}  # so that equal observations are kept once
         rows = np.zeros(len(tree.player) + 1, np.int64)
         rows[moves] = np.arange(len(moves))
         self._move_rows, self._rows = rows, rows[tree.move]  # [M + 1] and [N] in the bridge
@@ -112,13 +109,10 @@ class TreeEnvironment(Environment):
             features = self.bridge.features.numpy().take(rows, 0)
             features[rows < 0] = 0
             return torch.from_numpy(features)
-        with _reading:
-            seen = self._observations
-            if len(new := self._unread(nodes)):
-                if seen.reads >= MOST_READS:
-                    new = self._unread(np.arange(len(self._players)))
-                seen.add(self._all_features(new))
-            return torch.from_numpy(seen.at(nodes, seats))
+        if len(unread := nodes[~self._observations[nodes, 0].astype(bool)]):
+            self._read(unread)
+        joined = bytearray().join(self._observations[nodes, seats].tolist())
+        return torch.from_numpy(np.frombuffer(joined, np.float32).reshape(-1, self.num_features))
 
     def chances(self, state: State) -> Tensor:
         tree, moves = self._tree, self._tree.move[state.data, None]
@@ -169,49 +163,28 @@ class TreeEnvironment(Environment):
         return rows
 
     @cached_property
-    def _observations(self) -> "_Observations":
-        return _Observations(len(self._players), self.num_players, self.num_features)
+    def _observations(self) -> np.ndarray:
+        """[N, P] the bytes of each player's features, or None at a decision not yet read."""
+        observations = np.full((len(self._players), self.num_players), None)
+        observations[self._players < 0] = bytes(4 * self.num_features)
+        return observations
 
-    def _unread(self, nodes: np.ndarray) -> np.ndarray:
-        return nodes[(self._observations.rows[nodes, 0] == 0) & (self._players[nodes] >= 0)]
+    def _read(self, nodes: np.ndarray) -> None:
+        observations, kept = self._observations, self._distinct.setdefault
+        for node, seen in self._all_features(nodes):
+            observations[node] = [kept(own, own) for own in map(np.ndarray.tobytes, seen)]
 
     def _all_features(self, nodes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each of `nodes`, with every player's features [P, F]."""
+        """Each of `nodes`, and perhaps others, with every player's features [P, F]."""
         seats, simulator = range(self.num_players), self.simulator
         if simulator is None:
             for node, state in states_at(self.spiel, self._tree, nodes):
                 yield node, np.array([tensor_at(state, p) for p in seats], np.float32)
             return
+        nodes = np.flatnonzero(self._players >= 0)  # a simulator is quick only in large batches
         for found, some in cast(SimulatedGame, self.bridge.game).states_at(nodes):
             seen = [simulator.observe(some, torch.full([len(found)], p)) for p in seats]
             yield from zip(found.tolist(), torch.stack(seen, 1).numpy(force=True), strict=True)
-
-
-class _Observations:
-    """Every player's features at the nodes that have been asked for. Equal ones are kept once."""
-
-    def __init__(self, nodes: int, players: int, width: int) -> None:
-        self.rows = np.zeros((nodes, players), np.int32)  # in the table; 0 until the node is added
-        self._table, self._width = bytearray(4 * width), width  # [1 + distinct, F] in float32
-        self._known: dict[bytes, int] = {}  # the row of each
-        self.reads = 0
-
-    def add(self, found: Iterator[tuple[int, np.ndarray]]) -> None:
-        """Keep the features [P, F] of each node."""
-        for node, features in found:
-            self.rows[node] = [self._row(own.tobytes()) for own in features]
-        self.reads += 1
-
-    def at(self, nodes: np.ndarray, players: np.ndarray) -> np.ndarray:
-        """[n, F], with zeros at a node that has not been added."""
-        rows = self.rows[nodes, players]
-        return np.frombuffer(self._table, np.float32).reshape(-1, self._width).take(rows, 0)
-
-    def _row(self, features: bytes) -> int:
-        if features not in self._known:
-            self._table += features
-            self._known[features] = len(self._table) // len(features) - 1
-        return self._known[features]
 
 
 class _TreePosition(Position):
@@ -235,9 +208,14 @@ class _TreePosition(Position):
         return self._env._legal[self._row]
 
     def features(self, player: int) -> np.ndarray:
-        if player != self.player or not self._env.num_features:
+        env, node = self._env, self._node
+        if player == self.player and env.num_features:
+            return env.bridge.features.numpy()[self._row].copy()
+        if env._tabled:
             return super().features(player)
-        return self._env.bridge.features.numpy()[self._row].copy()
+        if env._observations[node, player] is None:
+            env._read(np.array([node]))
+        return np.frombuffer(env._observations[node, player], np.float32).copy()
 
     def payoffs(self) -> list[float]:
         paid = self._env._tree.utility[self._node].tolist()

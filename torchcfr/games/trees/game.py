@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -236,18 +237,19 @@ def _payoff(tree: Tree, entries: Sequence[np.ndarray], shape: tuple[int, ...]) -
 
 def states_at(spiel: Any, tree: Tree, nodes: np.ndarray) -> Iterator[tuple[int, Any]]:
     """Each of `nodes` with its OpenSpiel state, in any order. Only their ancestors are visited."""
-    wanted, needed = tree.ancestry(nodes)
-    below: dict[int, list[tuple[int, int]]] = {}
-    children = np.flatnonzero(needed)[1:]
-    steps = tree.parent[children], children, tree.action_id[tree.edge[children]]
-    for parent, child, action in np.stack(steps, 1).tolist():
-        below.setdefault(parent, []).append((child, action))
+    wanted = set(nodes.tolist())
+    parent, edge, action_id = tree.parent.item, tree.edge.item, tree.action_id.item
+    below = defaultdict[int, dict[int, int]](dict)  # the action that leads to each child on the way
+    for node in wanted:
+        while node and node not in below[above := parent(node)]:
+            below[above][node], node = action_id(edge(node)), above
     stack = [(0, spiel.new_initial_state())]
     while stack:
         node, state = stack.pop()
-        if wanted[node]:
+        if node in wanted:
             yield node, state
-        stack += [(child, state.child(action)) for child, action in below.get(node, ())]
+        for child, action in below.pop(node, {}).items():
+            stack.append((child, state.child(action)))
 
 
 def tree_to_data(tree: Tree) -> dict[str, Any]:
