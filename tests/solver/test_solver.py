@@ -2,6 +2,7 @@
 
 import signal
 
+import numpy as np
 import pytest
 import torch
 
@@ -68,6 +69,11 @@ def test_average_and_current_strategy():
     solution = torchcfr.solve("nfg2", iterations=1)
     assert solution.average_policy["row"] == {"0": 0.5, "1": 0.5}
     assert solution.current_policy["row"] == {"0": 0.0, "1": 1.0}
+
+
+def test_numpys_float64_is_not_taken_for_no_dtype(load):
+    rough = load("kuhn").to(dtype="float32")
+    assert torchcfr.solve(rough, iterations=1, dtype=np.dtype(float)).dtype == torch.float64
 
 
 def test_action_values():

@@ -113,8 +113,8 @@ class Game:
         device: as in torch, such as "cuda"; by default, it stays.
         dtype: float32 or float64, or its name; by default, it stays.
         """
-        device = self.device if device in (None, self.device) else parse_device(device)
-        dtype = self.dtype if dtype in (None, self.dtype) else parse_dtype(dtype)
+        device = self.device if device is None else parse_device(device)
+        dtype = self.dtype if dtype is None else parse_dtype(dtype)
         if (device, dtype) == (self.device, self.dtype):
             return self
         if dtype == torch.float64 and not has_float64(device):
