@@ -473,8 +473,9 @@ def solve_spots(x: Spot, folder: str) -> object:
 
 
 SOLVE, EAGER, PASSES = iterations(STEPS), iterations(10, "eager", 10), iterations(2)
-# A curve of STEPS has 37 points of two scores, and each score sweeps the game as an iteration does.
-POINTS = iterations(2 * 37)
+# At each of a curve's 37 points, scoring the average sweeps the game as an iteration does. The last
+# iterate's score could use the iterations' own products.
+POINTS = iterations(37)
 WRITE, READ = (
     Floor("writing its bytes", write_bytes),
     Floor("numpy.load", lambda x: {**np.load(x.npz)}),
