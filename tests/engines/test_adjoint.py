@@ -67,7 +67,7 @@ def test_random_games(compare, seed, forgetful, alternating):
 @pytest.mark.parametrize("kind", [PDCFRPlus, Writing])
 def test_batches_locks_starts_and_threads(compare, monkeypatch, load, kind):
     game = load("kuhn").lock({"1": {"Pass": 0.3, "Bet": 0.7}})
-    monkeypatch.setattr(adjoint, "THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
 
     def solve(payoffs, alpha, logits):

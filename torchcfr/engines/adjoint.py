@@ -24,7 +24,7 @@ from torchcfr.compiler.symbols import UntraceableError
 from torchcfr.core.payoffs import ListedPayoff, Payoff
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.base import Task, is_large_matrix, payoff_obstacle
-from torchcfr.engines.fused.base import THREAD_WORK
+from torchcfr.engines.fused.threads import split_threads
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -138,8 +138,8 @@ def pull_back(
     pairs = (flat(tensor) for pair in zip(linear, to_linear, strict=True) for tensor in pair)
     arguments = tuple(records), tuple(works), *pairs, task.minimizer.alternating
     kernel = compile_kernel(adjoint.run_back, (0, new_team(1), *arguments), DTYPE=schedule.dtype)
-    threads = min(torch.get_num_threads(), size, size * length * sum(payoff.shape) // THREAD_WORK)
-    as_team(lambda *member: kernel(*member, *arguments), max(1, threads))
+    threads, _ = split_threads(torch.get_num_threads(), size, 1, length * sum(payoff.shape))
+    as_team(lambda *member: kernel(*member, *arguments), threads)
 
     outputs = [*linear, *(result for results, _ in rules for result in results)]
     given = [*to_linear, *(part for both in to_results for part in both.unbind(-2))]
