@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from torchcfr._util.kernels import cache, compiler
-from torchcfr._util.kernels.routines import address, run
+from torchcfr._util.kernels.routines import run
 from torchcfr.compiler import llvm, programs
 from torchcfr.compiler.schedule import schedule
 from torchcfr.compiler.symbols import OPERATIONS
@@ -39,13 +39,6 @@ CASES = {
     "logic": lambda x, y: ((x > 0) & (y > 0) | (x < -1)) * 1.0,
     "operators": lambda x, y: (1 - x) * 2**y + abs(-x) + (x <= y) + 2 * (x == y) + 4 * (x != y),
 }
-
-
-def test_an_address_is_the_one_that_numpy_tells():
-    table = np.zeros((4, 6), np.int16)
-    shared, fixed = torch.zeros(5)[1:].numpy(), np.frombuffer(bytes(8))
-    for array in table, table[2], table.T[1:, ::-1], table[:0], shared, fixed:
-        assert address(array) == array.ctypes.data
 
 
 def test_every_operation_has_a_case():

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from torchcfr._util.kernels.compiler import compile_function
-from torchcfr._util.kernels.routines import ARRAYS, SIGNATURE, TREMBLE, address, aligned
+from torchcfr._util.kernels.routines import ARRAYS, SIGNATURE, TREMBLE, aligned
 from torchcfr._util.kernels.simd import (
     call,
     emit_load,
@@ -101,7 +101,7 @@ def bind(
     rows = aligned(len(routines) * size, np.int64).reshape(-1, size)
     for turn, routine in enumerate(routines):
         own, tremble = arrays[turn % len(arrays)], trembles[turn % len(arrays)]
-        used = [address(own[name]) for name in routine.names]
+        used = [own[name].ctypes.data for name in routine.names]
         struct.pack_into(f"Qd{len(used)}Q", rows[turn], 0, routine.address, tremble, *used)
     return rows
 

@@ -4,7 +4,6 @@ A *bound* routine is an array of int64: the address of its code, the tremble, th
 arrays, and room for its own use.
 """
 
-import ctypes
 from typing import Any
 
 import numpy as np
@@ -34,13 +33,8 @@ def run(
     return types.none, emit
 
 
-def address(array: np.ndarray) -> int:
-    """`array.ctypes.data` in a sixth of the time: in NumPy's C interface, it is the first field."""
-    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
-
-
 def aligned(size: int, dtype: Any) -> np.ndarray:
     """Zeros on cache lines of their own, which no other thread's writes disturb."""
     buffer = np.zeros(size + 32, dtype)
-    start = -address(buffer) % 64 // buffer.itemsize
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + size]

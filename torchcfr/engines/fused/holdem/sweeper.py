@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchcfr._util.kernels.compiler import compile_kernel, flushing_subnormals
-from torchcfr._util.kernels.routines import address
 from torchcfr._util.kernels.stored import as_array
 from torchcfr._util.kernels.threads import new_barrier, together
 from torchcfr.compiler import programs
@@ -190,7 +189,7 @@ class BoardSweeper(Sweeper):
         """`arrays` are each player's, [B, S]."""
         trembles = [own.tremble for own in self.game.treeplexes]
         # A solve scores and advances the same arrays again and again.
-        key = id(routines), *(address(array) for own in arrays for array in own.values())
+        key = id(routines), *(array.ctypes.data for own in arrays for array in own.values())
         if key not in self._bound and len(self._bound) == MOST_BOUND:
             self._bound.clear()
         known = self._bound.setdefault(key, {})
