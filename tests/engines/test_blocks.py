@@ -92,7 +92,7 @@ def test_threads_and_calls_change_no_bit(load, monkeypatch, name, batch):
     monkeypatch.setattr(plan, "PIECE", 1)
     whole = torchcfr.solve(game, iterations=6)  # its value is a sum over the pieces
     assert all(map(torch.equal, tensors(whole), state))
-    monkeypatch.setattr(sweeper, "THREAD_WORK", 1)
+    monkeypatch.setattr("torchcfr.engines.fused.threads.THREAD_WORK", 1)
     monkeypatch.setattr(sweeper, "LEVEL_WORK", 1000 if batch else 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     solver = torchcfr.Solver(game)

@@ -17,10 +17,11 @@ from torchcfr.core.game import Game
 from torchcfr.core.payoffs import Payoff
 from torchcfr.core.state import Pair, Scores
 from torchcfr.engines.base import most_actions, payoff_obstacle
-from torchcfr.engines.fused.base import THREAD_WORK, VECTOR_BYTES, locks_of, scores_by
+from torchcfr.engines.fused.base import VECTOR_BYTES, locks_of, scores_by
 from torchcfr.engines.fused.blocks import kernels, plan
 from torchcfr.engines.fused.blocks.plan import WIDEST, make_layout
 from torchcfr.engines.fused.blocks.sweeps import AHEAD
+from torchcfr.engines.fused.threads import split_threads
 from torchcfr.engines.sweeper import Sweeper
 
 LEVEL_WORK = 20_000  # a thread's sequences at one depth that are worth waiting for the others
@@ -119,19 +120,18 @@ class LevelSweeper(Sweeper):
 
         def run(player: int, members: np.ndarray, binding: Binding, *arguments: Any) -> None:
             layout, sequences = players[player]
-            if len(members) * sequences < THREAD_WORK:
+            parts, work = sequences // (LEVEL_WORK * len(layout[1])), 2 * sequences
+            teams, threads = split_threads(torch.get_num_threads(), len(members), parts, work)
+            if teams == threads == 1:
                 return compiled(members, 0, alone, scratch, binding(0), layout, *arguments)
-            most = min(torch.get_num_threads(), 2 * len(members) * sequences // THREAD_WORK)
-            by_member = min(most, len(members))
-            by_piece = min(most, sequences // (LEVEL_WORK * len(layout[1])))
 
             def job(thread: int, team: np.ndarray) -> None:
                 own = scratch_of(thread).view(dtype), binding(thread), layout, *arguments
-                if by_piece >= by_member:
+                if teams == 1:
                     return compiled(members, thread, team, *own)
-                compiled(members[thread::by_member].copy(), 0, new_team(1), *own)
+                compiled(members[thread::teams].copy(), 0, new_team(1), *own)
 
-            as_team(job, max(by_member, by_piece, 1))
+            as_team(job, teams * threads)
 
         return run
 
