@@ -169,7 +169,7 @@ class Auto(Minimizer):
             # zeros of the reach, which the products of a large game skip.
             better = tuple(map(partial(choose, moves), state.average, state.strategy))
             state = _keep(state, judge, keeps, better, best)
-            if judge.in_place:
+            if judge.in_place and judge.game.payoff.skips_zeros:
                 _break_ties(state, judge)
             return state
         state = _move(state, judge, moves)
@@ -327,6 +327,8 @@ def _break_ties(state: State, judge: Evaluator) -> None:
 
     The second player never meets uniform play, so most of that player's infosets have no regrets.
     In the abrupt phantom games, playing all their actions reaches 20 to 80 times the sequences.
+    It spares no iterations, and without a zero sum it can take several times as many. The torch
+    engine does without, since an unrolled derivative would divide by regrets as small as TRACE.
     """
     for plex, *own in zip(judge.treeplexes, state.strategy, state.regret, strict=True):
         for played, regrets in zip(*(wide.split(plex.blocks, t) for t in own), strict=True):

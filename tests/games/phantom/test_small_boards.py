@@ -301,6 +301,13 @@ def test_a_large_game_plays_one_action_where_it_has_no_regrets(monkeypatch, dtyp
     assert torchcfr.exploitability(game, solution.policy) <= 1e-5
 
 
+def test_a_large_game_whose_products_skip_nothing_keeps_its_ties(monkeypatch):
+    monkeypatch.setattr(wide, "is_wide", lambda blocks: True)
+    state = torchcfr.solve(torchcfr.matrix_game([[1, 1], [1, 1]]), "auto", auto.WARM_UP).state
+    assert state.memory["restart"] == auto.WARM_UP
+    assert state.strategy[0].tolist() == [1, 0.5, 0.5]
+
+
 def test_auto_forgets_just_the_regrets_that_play_avoids():
     game = built(ABRUPT)
     strategies = [

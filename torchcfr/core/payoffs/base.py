@@ -47,6 +47,7 @@ class Payoff(ABC):
     shape: tuple[int, ...]  # the players' sequence counts, S0 and S1
     zero_sum = True  # of two players. If not, there is no matrix, and `utility` is all there is
     traceable = True  # whether its products are torch operations, which `torch.compile` can record
+    skips_zeros = False  # whether its products take far less time where most of the reach is 0
     # False under a depth limit. Then `utility` reads the player's own reach too, and scores hold
     # the values at the limit fixed.
     linear = True

@@ -39,7 +39,7 @@ class BoardArrays:
 
 @dataclass(frozen=True, eq=False)
 class PhantomPayoff(Payoff):
-    traceable = False
+    traceable, skips_zeros = False, True
 
     layout: BoardArrays
     payoffs: Tensor  # [..., 3] the first player's, after a win, a draw and a loss
