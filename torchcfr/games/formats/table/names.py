@@ -149,8 +149,6 @@ def _count_up(cells: list[str]) -> bool:
 
 def _are_labels(cells: list[str]) -> bool:
     """Whether numbers count up, or rise in equal steps, as names of bets, prices or years do."""
-    if len(cells) > 3 and not _are_labels(cells[:3]):  # spares parsing a long row of payoffs
-        return False
     values = [parse_number(cell, "," if "," in cell else ".") for cell in cells]
     numbers = [value for value in values if value is not None and value >= 0]
     if len(numbers) < max(len(cells), 2):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcfr._util.spreadsheets import is_number, lines_of, parse_all
+from torchcfr._util.spreadsheets import is_number, lines_of
 from torchcfr._util.text import at_line
 from torchcfr.core.histories import brief
 from torchcfr.errors import InputError
@@ -79,8 +79,7 @@ def find_delimiter(text: str, path: Path) -> str:
         numbers: list[str] = []
         with suppress(InputError):
             for row in islice(read_rows(text[:100_000], delimiter, path), 50):
-                plain = parse_all(row.cells) is not None
-                numbers += row.cells if plain else filter(is_payoff, row.cells)
+                numbers += (cell for cell in row.cells if is_payoff(cell))
         return sum(map(str.isdigit, "".join(numbers))), len(numbers)
 
     if path.suffix.lower() == ".tsv" and "\t" in text.strip():
