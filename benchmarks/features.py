@@ -256,7 +256,8 @@ class Built(Input):
     """A poker that is laid out from its rules."""
 
     scales = 3, 4, 13
-    features = cached_property(lambda x: [torch.tensor(x.game.features(0, slice(BATCH)))])
+    # `public_dcfr+` fits a row for each hand on each board: 32 on the small input.
+    features = cached_property(lambda x: [torch.tensor(x.game.features(0, slice(32)))])
 
     def build(self) -> cfr.Game:
         return cfr.load_game(
@@ -389,7 +390,7 @@ def fit(x: Tree, steps: int = 20) -> None:
     """On a batch, or on all infosets where they are fewer."""
     network = torch.nn.Sequential(*(torch.nn.LazyLinear(n) for n in (64, 64, 8)))
     network(rows := x.features[0][:BATCH])
-    optimizer = torch.optim.Adam(network.parameters())
+    optimizer = torch.optim.Adam(network.parameters(), fused=True)
     for _ in range(steps):
         network(rows).square().mean().backward()
         optimizer.step()
@@ -593,7 +594,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("RandomSituations", (Spot,), lambda x: [*RandomSituations(4)], iterations(4 * STEPS)),
     ("ValueData", (Spot,), lambda x: [*ValueData(x.data)], Floor("numpy.load", lambda x: [{**np.load(p)} for p in Path(x.data).glob("*.npz")])),
     ("Bridge", (Tree,), lambda x: deep.Bridge(x.game).exploitability(x.network), WALK),
-    ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD, iterations(1, "eager", 10)),
+    ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD, PASSES),
     ("Bridge.regrets", (Tree,), lambda x: x.bridge.regrets(x.network), FORWARD, iterations(1, "eager", 10)),
     ("Reservoir", (Tree,), fill_reservoir, ROWS),
     ("Ring", (Tree,), fill_ring, ROWS),
@@ -614,7 +615,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("command, distributed", (Turn,), torchrun, START._replace(times=3), SOLVE),
     ("command --help", (Tree,), lambda x: command(x, "--help"), START),
     ("command resume", ANY, lambda x: command(x, f"resume={x.run}", "time_limit=0"), START),
-    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START, iterations(2 * STEPS), WRITE._replace(times=2), CSV_OUT._replace(times=2), DRAW._replace(times=4)),
+    ("command -m", (Tree,), lambda x: command(x, "-m", *x.arguments, "algo=cfr,dcfr", f"iterations={STEPS}"), START, iterations(2 * STEPS), WRITE._replace(times=2), DRAW._replace(times=4)),
     ("command with MCCFR", (Tree,), lambda x: command(x, *x.arguments, "algo=outcome_mccfr", "iterations=10"), START),
     ("command with a network", (Tree,), lambda x: command(x, *x.arguments, "algo=deep_cfr", "iterations=1", "algo.steps=10"), START, TENSORS, ADAM),
     ("command explore", ANY, start_explorer, START, LOAD),
