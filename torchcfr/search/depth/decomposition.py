@@ -27,7 +27,7 @@ from torchcfr.solver.solver import Solver
 # Leaf values jump with the beliefs, so short steps and a late average do best.
 STEADY = DCFR(alpha=5, beta=0, gamma=4)
 # Leaves in one gadget. All wait for the hardest, and an exact finish takes more than linear time.
-MOST_JOINED = 32
+MOST_JOINED = 64
 
 
 @plain_modes
