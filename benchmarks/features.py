@@ -161,6 +161,19 @@ class Smaller(Tree):
 
     scales = 2, 4, 5
 
+    @cached_property
+    def leaf_passes(self) -> list[tuple[torch.nn.Module, torch.Tensor]]:
+        """The network and its input, for each pass that ReBeL's searches make."""
+        passes = []
+
+        def record(module: torch.nn.Module, inputs: tuple[torch.Tensor]) -> None:
+            if isinstance(module, torch.nn.Sequential) and not module.training:
+                passes.append((module, inputs[0]))
+
+        with torch.nn.modules.module.register_module_forward_pre_hook(record):
+            rebel(self).networks["values"].requires_grad_(False)
+        return passes
+
 
 class Spot(Input):
     """A river, and two turns."""
@@ -405,6 +418,10 @@ def train(x: Input, name: str, **options: Any) -> deep.Trainer:
     return deep.train(x.game, kind(**usual | options), 1)
 
 
+def rebel(x: Input) -> deep.Trainer:
+    return train(x, "rebel", episodes=10, search_iterations=STEPS)
+
+
 def unchanged(*beliefs: torch.Tensor) -> tuple[torch.Tensor, ...]:
     """A leaf function that costs nothing."""
     return beliefs
@@ -592,7 +609,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("solve_in_parts", (Tree,), lambda x: solve_in_parts(cfr.cut(x.game, ExactValues(target=ROUGH), depth=4), iterations=PARTS, target=ROUGH), LEAVES),
     ("solve_situations", (Spot,), lambda x: solve_spots(x, x.new_folder()), iterations(4 * STEPS)),
     ("RandomSituations", (Spot,), lambda x: [*RandomSituations(4)], iterations(4 * STEPS)),
-    ("ValueData", (Spot,), lambda x: [*ValueData(x.data)], Floor("numpy.load", lambda x: [{**np.load(p)} for p in Path(x.data).glob("*.npz")])),
+    ("ValueData", (Spot,), lambda x: [*ValueData(x.data)], Floor("numpy.load", lambda x: [*map(np.load, Path(x.data).glob("*.npy"))])),
     ("Bridge", (Tree,), lambda x: deep.Bridge(x.game).exploitability(x.network), WALK),
     ("Bridge.exploitability", (Tree,), lambda x: x.bridge.exploitability(x.network), FORWARD, PASSES),
     ("Bridge.regrets", (Tree,), lambda x: x.bridge.regrets(x.network), FORWARD, iterations(1, "eager", 10)),
@@ -608,7 +625,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("train by external_mccfr", (Tree,), partial(train, name="external_mccfr"), Floor("OpenSpiel's C++ MCCFR", lambda x: [x.sampler.run_iteration() for _ in range(20)], EPISODES / 40)),
     *((f"train by {name}", (Tree,), partial(train, name=name), PLAY, TENSORS, ADAM) for name in NEURAL),
     ("train by public_dcfr+", (Built,), partial(train, name="public_dcfr+", episodes=4), SOLVE, ADAM),
-    ("train by rebel", (Smaller,), partial(train, name="rebel", episodes=10, search_iterations=STEPS), iterations(STEPS, "eager", 10), ADAM),
+    ("train by rebel", (Smaller,), rebel, iterations(STEPS, "eager", 10), ADAM, Floor("its network at the leaves", lambda x: [net(rows) for net, rows in x.leaf_passes])),
     ("Trainer.save", (Tree,), lambda x: x.trainer.save(x.folder / "new.npz"), Floor("numpy.savez", lambda x: np.savez(x.folder / "bare.npz", **np.load(x.trained)))),
     ("explorer", ANY, explore, LOAD, PASSES),
     ("command", ANY, lambda x: command(x, *x.arguments, f"iterations={STEPS}"), START, SOLVE),
