@@ -339,7 +339,7 @@ def _strategy(game: "Game", player: int, source: Any) -> torch.Tensor:
             f"Player {player}'s strategy must be a table, or a tensor of shape "
             f"[..., {treeplex.num_sequences}] with one probability for each sequence."
         )
-    strategy = convert(source, game.device, game.dtype)
+    strategy = convert(source, game.device, game.dtype).contiguous()
     if anywhere(strategy[..., 0] != 1):
         strategy = pad(strategy[..., 1:], (1, 0), value=1)
     sums, labels = treeplex.infoset_sum(strategy), game.labels[player]

@@ -17,7 +17,7 @@ from torchcfr import InputError, solve
 from torchcfr.experiment.command import launch
 from torchcfr.experiment.holdem_grid import draw_grid
 from torchcfr.games.holdem import holdem
-from torchcfr.games.holdem.cards import CARDS
+from torchcfr.games.holdem.cards import CARDS, HANDS
 from torchcfr.games.holdem.evaluation import Evaluation
 
 TURN = "Qh7h4h9h", 10, 30, "AA,KQs:0.5", "AKs,QQ:0.25,T8s", "50%", "a"
@@ -215,3 +215,9 @@ def test_what_a_node_has_worked_out_is_freed_with_it():
         assert kept() is None
     finally:
         gc.enable()
+
+
+def test_hand_values_take_the_tensors_of_a_spot_with_symmetry():
+    policy = played(TURN)
+    held, values = root(TURN).holdings(0), policy.game.hand_values(policy.strategies)[0]
+    torch.testing.assert_close(values[[*map(HANDS.index, held.hands)]], held.ev - 5)

@@ -5,11 +5,11 @@ and B boards of a street, H hands of a player's, N nodes, A actions.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial, wraps
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
+from weakref import proxy
 
 import numpy as np
 import torch
@@ -52,21 +52,11 @@ class Sums(NamedTuple):
     by_board: list[np.ndarray]  # [B, L] summed over the player's range
 
 
-def _kept(count: float = math.inf) -> Callable[[F], F]:
-    """Keep a method's latest results. Unlike with `lru_cache`, they are freed with their object."""
+def _kept(count: int | None = None) -> Callable[[F], F]:
+    """An `lru_cache` for each object. It holds the object weakly, so both are freed at once."""
 
     def decorate(method: F) -> F:
-        @wraps(method)
-        def run(self: "Evaluation", *key: Any) -> Any:
-            known = self._known[method]
-            if (result := known.pop(key, None)) is None:
-                result = method(self, *key)
-            known[key] = result  # now the last
-            if len(known) > count:
-                del known[next(iter(known))]
-            return result
-
-        return cast(F, run)
+        return cast(F, cached_property(lambda self: lru_cache(count)(partial(method, proxy(self)))))
 
     return decorate
 
@@ -82,7 +72,6 @@ class Evaluation:
         self._weights = pair(lambda player: weights[player].detach().cpu())
         self._ranges = [own.detach().cpu().double().numpy() for own in game.payoff.ranges]
         self._deals = [[n for n in nodes if n.kind == "deal"] for nodes in self.tree.nodes]
-        self._known: dict[Any, dict[Any, Any]] = defaultdict(dict)  # by method and arguments
 
     @classmethod
     def of(cls, game: CardGame, policy: Any, member: Any = None) -> Self:
@@ -156,7 +145,7 @@ class Evaluation:
         values = self._deal_values(level, board).by_board
         decision = self._layout.offsets[0][level + 1].tolist().index(self.tree.offsets[first])
         actions = self._actions(0, level + 1, boards, [decision])
-        strategy = table.spread(torch.from_numpy(_shares(actions, locks=np.array([[-1.0]]))))
+        strategy = table.spread(torch.from_numpy(_shares(actions)))
         return CardReport(
             boards,
             (0.5 + mean(self._deal_leads(level, board)) / 2).clamp(0, 1),
@@ -364,9 +353,9 @@ def _joined(parts: Iterable[Sums]) -> Sums:
     return Sums(by_hand, [*map(np.concatenate, zip(*by_board, strict=True))])
 
 
-def _shares(weights: np.ndarray, locks: np.ndarray) -> np.ndarray:
-    """[A, ...] the strategy of a decision."""
-    free, fixed = locks < 0, locks.clip(min=0)
+def _shares(weights: np.ndarray, locks: np.ndarray | float = -1.0) -> np.ndarray:
+    """[A, ...] the strategy of a decision. By default, no action is locked."""
+    free, fixed = np.less(locks, 0), np.maximum(locks, np.zeros_like(weights))
     weights = free * (weights + ((free * weights).sum(0) == 0))
     total = weights.sum(0)
     return fixed + (1 - fixed.sum(0)) * weights / (total + (total == 0))

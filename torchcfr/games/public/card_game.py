@@ -107,6 +107,8 @@ class CardGame(Game):
         With `best`, by a best response. It is 0 for a hand that the game lacks, or that meets none.
         """
         state = self.state
+        if self.has_symmetry:  # tensors may be in this game's order, which is not the state's
+            policy = as_policy(self, policy, widen=True)
         policy = as_policy(state.game, policy)
         beliefs = state.beliefs_under(policy)
         earned = state.cut().values(policy.strategies, beliefs, best)
