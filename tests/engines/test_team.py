@@ -93,6 +93,21 @@ def test_the_tuner_follows_the_fastest_number_of_threads(monkeypatch, step):
     assert done == [*range(step)] * (18_000 // step)
 
 
+@pytest.mark.parametrize(
+    ("games", "parts", "split"),
+    [
+        (1, 8, (1, 8)),
+        (1, 1, (1, 1)),
+        (8, 8, (8, 1)),
+        (9, 8, (1, 8)),
+        (9, 2, (8, 1)),
+        (65, 8, (8, 1)),
+    ],
+)
+def test_threads_share_a_game_only_if_that_keeps_more_of_them_busy(games, parts, split):
+    assert threads.split_threads(8, games, parts, 10**9) == split
+
+
 def test_a_kept_plan_follows_the_payoffs(load):
     game = load("leduc")
     for each in (game, generic(game), game.replace(payoffs=-game.terminal_payoffs()), game):

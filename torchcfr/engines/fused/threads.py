@@ -9,6 +9,7 @@ from torchcfr.engines.fused.base import THREAD_WORK
 
 # Iterations in a timed trial, and until the next trials: after a change, and after none.
 TRIAL, SHORT, LONG = 8, 64, 512
+BUSY = 0.75  # about the share of their time that threads in one game work, and do not wait
 MARGIN = 1.1  # by which twice the threads must be faster; on a busy machine they often tie by luck
 
 
@@ -19,9 +20,10 @@ def split_threads(most: int, games: int, parts: int, work: int) -> tuple[int, in
 
     work: the visits to a sequence that each game needs.
     """
-    apart = min(most, games, games * work // THREAD_WORK)
+    apart = max(1, min(most, games, games * work // THREAD_WORK))
     together = min(most, parts, work // THREAD_WORK)
-    return (1, together) if together > max(1, apart) else (max(1, apart), 1)
+    turns = max(1, math.ceil(games / apart))  # in the last one, some threads may have no game
+    return (1, together) if together > max(1, games / turns / BUSY) else (apart, 1)
 
 
 @dataclass
