@@ -76,9 +76,8 @@ def test_a_listed_game_reads_all_players_features_as_they_are_sampled():
             state.child(state.legal_actions()[action] if state.is_chance_node() else action),
         )
     for player in (0, 1) * 2:
-        assert (features := position.features(player)).tolist() == state.information_state_tensor(
-            player
-        )
+        features = position.features(player)
+        assert features.tolist() == state.information_state_tensor(player)
         features += 1  # the caller's own
 
 

@@ -45,8 +45,7 @@ class PokerNetwork(nn.Module):
         given, device = features.numpy(force=True), self.weight.device
         if features.shape[1:] == (2,):
             lines = self.tensors.lines.of_node[self.tensors.decisions[given[0, 1]]]
-            index, both = torch.tensor(lines, device=device), (self.weight, self.bias)
-            weight, bias = (own.index_select(0, index).transpose(0, 1) for own in both)
+            weight, bias = (own[lines].transpose(0, 1) for own in (self.weight, self.bias))
             outputs = linear(self._read(given[:, 0]), weight.flatten(0, 1), bias.flatten())
             # With the decisions side by side in memory, sums over the actions are vectorised.
             return outputs.unflatten(1, bias.shape).mT
