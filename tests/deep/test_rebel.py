@@ -135,11 +135,14 @@ def test_a_network_of_ones_own_on_a_python_game_and_its_policy_follows_its_weigh
 
 @pytest.mark.slow
 def test_it_learns_liars_dice():
+    """About one run in twelve is still above 0.05, and rounding decides which."""
     algo = deep.ReBeL(episodes=200, steps=150, search_iterations=32, play_iterations=128)
-    trainer = deep.Trainer(DICE, replace(algo, playthroughs=64))
-    before = trainer.exploitability
-    trainer.step(3)
-    assert trainer.exploitability < 0.05 < before
+    trainers = [deep.Trainer(DICE, replace(algo, playthroughs=64), seed=seed) for seed in range(3)]
+    before = trainers[0].exploitability
+    for trainer in trainers:
+        trainer.step(3)
+    assert np.median([trainer.exploitability for trainer in trainers]) < 0.02
+    assert before > 0.05
 
 
 @pytest.mark.parametrize(
