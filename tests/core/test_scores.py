@@ -8,6 +8,7 @@ import torch
 from torch.utils._pytree import tree_map
 
 import torchcfr
+from torchcfr.core.policy import as_policy
 
 
 def uniform_scores(*arrays):
@@ -56,3 +57,11 @@ def test_only_the_strategies_that_are_needed_are_asked_for(load):
         response = torchcfr.best_response(kuhn, opponent, player=1)
         assert torchcfr.score(kuhn, response).values[1].item() == pytest.approx(5 / 12)
     assert torchcfr.score(kuhn.lock(second), first).value.item() == pytest.approx(1 / 8)
+
+
+def test_a_checked_policy_has_contiguous_tensors_of_its_own():
+    game = torchcfr.load_game("kuhn")
+    given = [own.expand(3, -1).T.contiguous().T for own in torchcfr.uniform_policy(game).strategies]
+    for own, checked in zip(given, as_policy(game, given).strategies, strict=True):
+        assert checked.is_contiguous() and checked.data_ptr() != own.data_ptr()
+        torch.testing.assert_close(checked, own)
