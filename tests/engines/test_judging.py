@@ -91,6 +91,14 @@ def test_the_values_of_hands_in_one_spot_agree_with_tensors(name, monkeypatch):
     torch.testing.assert_close(game.hand_values(policy), expected, rtol=0, atol=1e-11)
 
 
+def test_a_small_spot_with_a_locked_frequency_has_values_of_hands():
+    free = torchcfr.holdem("Td8c4h3sKd", 120, 700, "99+,87s", "QQ-88,KQo", bets="60%", raises="a")
+    game = free.lock({"any": {"overall": {"check": 0.5}}})
+    policy = torchcfr.solve(game, iterations=20).policy
+    expected = free.hand_values(torchcfr.Policy(free, policy.strategies))
+    torch.testing.assert_close(game.hand_values(policy), expected, rtol=0, atol=1e-9)
+
+
 def shifted_leduc():
     game = torchcfr.load_game("leduc")
     return tree_game(replace(game.tree, utility=game.tree.utility + 1e9), "shifted")

@@ -271,7 +271,9 @@ class Holdem(CardGame):
         return Node(Evaluation.of(game, policy, member), Place.at(game.arrangement, line))
 
     def hand_values(self, policy: Any, best: bool = False) -> Pair:
-        if not best and sum(self.payoff.shape) >= LEAST_COMPILED:
+        # The torch code takes the spot as a subgame, which cannot have a locked frequency.
+        locked = any(treeplex.frequencies for treeplex in self.treeplexes)
+        if not best and (locked or sum(self.payoff.shape) >= LEAST_COMPILED):
             policy = as_policy(self, policy, widen=True)
             given = *policy.strategies, *self.payoff.ranges
             if are_plain(given) and all(own.ndim == 1 for own in given):  # as at a node
