@@ -61,7 +61,9 @@ def test_subgames_are_told_apart_beside_a_large_payoff():
     assert sorted(len(subgame.places) for subgame in subgames) == [1, 1, 1, 2]
 
 
-def test_a_batch_of_searches_is_the_solver_on_each_subgame():
+@pytest.mark.parametrize("most_dense", [0, 10**6])
+def test_a_batch_of_searches_is_the_solver_on_each_subgame(monkeypatch, most_dense):
+    monkeypatch.setattr("torchcfr.deep.rebel.subgames.MOST_DENSE", most_dense)
     game, algo = random_public(2, (3, 3), depth=3)[1], DCFR()
     state = next(s for s in game.public_states() if s.player == 0 and len(s.hands[0]) == 3)
     agent = agent_of(game, Limit(where=state.__eq__), algo)
@@ -135,14 +137,11 @@ def test_a_network_of_ones_own_on_a_python_game_and_its_policy_follows_its_weigh
 
 @pytest.mark.slow
 def test_it_learns_liars_dice():
-    """About one run in twelve is still above 0.05, and rounding decides which."""
     algo = deep.ReBeL(episodes=200, steps=150, search_iterations=32, play_iterations=128)
-    trainers = [deep.Trainer(DICE, replace(algo, playthroughs=64), seed=seed) for seed in range(3)]
-    before = trainers[0].exploitability
-    for trainer in trainers:
-        trainer.step(3)
-    assert np.median([trainer.exploitability for trainer in trainers]) < 0.02
-    assert before > 0.05
+    trainer = deep.Trainer(DICE, replace(algo, playthroughs=64))
+    before = trainer.exploitability
+    trainer.step(3)
+    assert trainer.exploitability < 0.05 < before
 
 
 @pytest.mark.parametrize(

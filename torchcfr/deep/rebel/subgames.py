@@ -4,6 +4,7 @@ Shapes: H a player's hands, L leaves, S a player's rooted sequences, N public st
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from hashlib import blake2b
 from typing import Any
 
@@ -12,11 +13,13 @@ import torch
 from torch import Tensor
 
 from torchcfr.core.game import Game
-from torchcfr.core.payoffs import ListedPayoff, Payoff
+from torchcfr.core.payoffs import DensePayoff, ListedPayoff, Payoff
 from torchcfr.core.state import Pair, pair
 from torchcfr.core.subgames.states import PublicState
 from torchcfr.core.treeplex import Treeplex
 from torchcfr.search.depth.leaves import Limit, StateLeaves
+
+MOST_DENSE = 2**17  # entries of a matrix that is multiplied as a dense one
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +42,14 @@ class Subgame:
         return self.payoffs[0].shape
 
     def utility(self, player: int, opposing: Tensor) -> Tensor:
-        """[B, S] above the leaves. It is fastest with the members innermost in memory."""
-        return torch.from_numpy((self.payoffs[player] @ opposing.numpy().T).T)
+        """[B, S] above the leaves."""
+        if self.sizes[0] * self.sizes[1] > MOST_DENSE:
+            return torch.from_numpy((self.payoffs[player] @ opposing.numpy().T).T)
+        return self._dense.utility(player, opposing.contiguous())
+
+    @cached_property
+    def _dense(self) -> DensePayoff:
+        return DensePayoff(torch.from_numpy(self.payoffs[0][1:, 1:].toarray()))
 
 
 def find_subgames(game: Game, limit: Limit, unit: float = 1.0) -> list[Subgame]:
