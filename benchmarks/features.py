@@ -21,6 +21,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cached_property, partial
@@ -625,7 +626,7 @@ CASES: list[tuple[str, tuple[type[Input], ...], Callable[[Any], object], *tuple[
     ("train by external_mccfr", (Tree,), partial(train, name="external_mccfr"), Floor("OpenSpiel's C++ MCCFR", lambda x: [x.sampler.run_iteration() for _ in range(20)], EPISODES / 40)),
     *((f"train by {name}", (Tree,), partial(train, name=name), PLAY, TENSORS, ADAM) for name in NEURAL),
     ("train by public_dcfr+", (Built,), partial(train, name="public_dcfr+", episodes=4), SOLVE, ADAM),
-    ("train by rebel", (Smaller,), rebel, iterations(STEPS, "eager", 10), ADAM, Floor("its network at the leaves", lambda x: [net(rows) for net, rows in x.leaf_passes])),
+    ("train by rebel", (Smaller,), rebel, iterations(STEPS, "eager", 10), ADAM, Floor("its network at the leaves", lambda x: deque((net(rows) for net, rows in x.leaf_passes), 0))),
     ("Trainer.save", (Tree,), lambda x: x.trainer.save(x.folder / "new.npz"), Floor("numpy.savez", lambda x: np.savez(x.folder / "bare.npz", **np.load(x.trained)))),
     ("explorer", ANY, explore, LOAD, PASSES),
     ("command", ANY, lambda x: command(x, *x.arguments, f"iterations={STEPS}"), START, SOLVE),
