@@ -86,6 +86,14 @@ def test_the_kernels_agree_with_torch_and_impossible_hands_may_have_any_value():
     torch.testing.assert_close((fused.value, fused.gains), (eager.value, eager.gains))
 
 
+def test_the_kernels_follow_a_range_that_is_changed_in_place():
+    game = cut(holdem(*TURN, OOP, IP, "50%", "a"), lambda *beliefs: beliefs, round=1)
+    solve(game, "hedge", 1, engine="fused")
+    game.payoff.parameters[1].mul_(torch.linspace(0.1, 1, len(HANDS)))
+    fused, eager = (solve(game, "hedge", 2, engine=engine) for engine in ("fused", "torch"))
+    torch.testing.assert_close(fused.policy.strategies, eager.policy.strategies)
+
+
 def test_the_leaves_say_where_they_are():
     game = holdem(*TURN, OOP, "8c8d", "50%", "a")
     leaves = cut(game, CheckDown(), round=1).leaves

@@ -120,6 +120,7 @@ class CardLeaves(Leaves):
         return HeldLeaves(
             names=self.names,
             possible=possible,
+            ranges=tuple(map(torch.clone, self.parameters)),
             hands=hands,
             size=size,
             holds=holds,
@@ -158,6 +159,7 @@ class HeldLeaves(Leaves):
 
     names: list[str]
     possible: Pair  # [L, H] as 0 or 1
+    ranges: Pair  # copies of those that the shares come from
     hands: Tensor  # [H] out of the deck's
     size: int  # N
     holds: Tensor  # [blockers, H]
@@ -166,6 +168,10 @@ class HeldLeaves(Leaves):
     shares: Pair  # [..., L, H] of the ranges; 0 where a hand is impossible
     scales: Pair  # [..., 1, H] the factor of each hand's own utilities
     chances: Pair  # [..., L, H] of each pair of hands that can meet, for its shares
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return self.ranges
 
     def widen(self, table: Tensor) -> Tensor:
         return sum_into(self.size, self.hands, table)

@@ -65,7 +65,7 @@ class Part(NamedTuple):
 
 
 def parts_of(states: Sequence[PublicState], most: int | None = None) -> list[Part]:
-    """As few as have at `most` so many leaves each."""
+    """The fewest parts that have at most `most` leaves each."""
     most = most or len(states)
     groups = (states[first : first + most] for first in range(0, len(states), most))
     joined = [state for group in groups for state in group[0].join(group)]

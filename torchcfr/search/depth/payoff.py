@@ -68,6 +68,10 @@ class DepthLimitedPayoff(Payoff):
 
     def utility_into(self, player: int, reaches: Any, out: Tensor) -> None:
         leaves, multiply = self._for_kernels
+        if leaves is not self.leaves and not all(
+            map(torch.equal, leaves.parameters, self.leaves.parameters)
+        ):  # the user has changed them in place
+            vars(self)["_for_kernels"] = (leaves := self.leaves.narrowed()), multiply
         multiply(player, reaches, out)
         out += self._below(leaves, player, reaches)
 
