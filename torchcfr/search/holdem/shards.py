@@ -38,6 +38,8 @@ RECORD = np.dtype(
 )
 SAVE_SECONDS = 30  # a shard that is not yet full is written this often
 REMEDY = "Delete it and all later shards, and solve them again."
+# The type of each field in an item of `ValueData`.
+ITEM = {key: "f4" if RECORD[key].base.kind == "f" else None for key in RECORD.names or ()}
 
 
 class ValueData(Dataset[dict[str, Tensor]]):
@@ -55,7 +57,8 @@ class ValueData(Dataset[dict[str, Tensor]]):
         self.folder = Path(folder).expanduser()
         self.settings: dict[str, Any] = read_settings(self.folder)
         self._starts, self._count = [], 0  # the first byte of each shard's records
-        for number, path in enumerate(sorted(self.folder.glob(SHARDS))):
+        self._paths = sorted(self.folder.glob(SHARDS))
+        for number, path in enumerate(self._paths):
             if path != shard_path(self.folder, number):
                 raise InputError(f"The shard before {path} is missing. Restore it, or: {REMEDY}")
             if self._count != number * self.settings["shard_size"]:
@@ -75,9 +78,10 @@ class ValueData(Dataset[dict[str, Tensor]]):
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         shard, row = divmod(range(self._count)[index], self.settings["shard_size"])
         offset = self._starts[shard] + row * RECORD.itemsize
-        record = np.fromfile(shard_path(self.folder, shard), RECORD, 1, offset=offset)[0]
-        fields = {key: torch.from_numpy(np.array(record[key])) for key in RECORD.names or ()}
-        return {key: x.float() if x.is_floating_point() else x for key, x in fields.items()}
+        with open(self._paths[shard], "rb", buffering=0) as file:
+            file.seek(offset)
+            record = np.frombuffer(file.read(RECORD.itemsize), RECORD)[0]
+        return {key: torch.from_numpy(np.array(record[key], kind)) for key, kind in ITEM.items()}
 
     def __repr__(self) -> str:
         rate = f", {self.situations_per_second:.3g} a second" * bool(self.solved)
