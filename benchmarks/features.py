@@ -2,7 +2,7 @@
 
     python benchmarks/features.py [WORD ...]
 
-It runs the cases whose names have one of the words, or all, which takes about 15 minutes. Times are
+It runs the cases whose names have one of the words, or all, which takes about 7 minutes. Times are
 CPU seconds on one thread, with caches warm. A floor is the sum of what the work needs. *Growth* is
 the time or the memory for each unit of size on the large input, over that on one of about a tenth of
 its size, so 1 is linear. The exit status is 1 if any growth is over 2.5.
