@@ -136,21 +136,19 @@ class Answer:
         seconds: float,
         target: float | None = None,
     ) -> Solution:
-        scores, certificate = self.scores, self.scorer.certificate
-        figures = {name: getattr(scores, name) for name in ("value", "gains", "exploitability")}
+        scores, certificate, figures = self.scores, self.scorer.certificate, {}
         if not game.zero_sum:
             figures["values"] = scores.values
         if (gap := cce_gap(self.scorer.engine.game, state)) is not None:
             figures["cce_gap"] = self.scorer.unscaled(gap)
         if self.scorer.exponent is None:  # otherwise they may be beyond float32's range
+            scores = certificate.returned_scores(game, scores)
             figures = {key: certificate.returned(game, own) for key, own in figures.items()}
         if target is not None:
-            figures["converged"] = torch.from_numpy(np.asarray(self.converged(target))).to(
-                figures["value"].device
-            )
-        numbers = figures.pop("value"), figures.pop("gains"), figures.pop("exploitability")
+            figures["converged"] = torch.tensor(self.converged(target), device=scores.value.device)
+        numbers = scores.value, scores.gains, scores.exploitability, engine, seconds
         state, weights = self._kept(game, state)
-        return Solution(game, algo, state, weights, *numbers, engine, seconds, figures=figures)
+        return Solution(game, algo, state, weights, *numbers, figures=figures)
 
     @cached_property
     def _figure(self) -> np.ndarray:

@@ -134,12 +134,12 @@ class InfosetGuide(PlayableGuide):
                     title = title or " ".join(self.game.labels[player].actions(infoset))
                 yield f"{player}.{infoset}", player, name, title
 
-    def by_reach(self, player: int, infosets: list[int]) -> list[int]:
-        """The likeliest first. Rounding does not shuffle those that are equally likely."""
-        if not self._play.reach or len(infosets) < 2:
-            return infosets
-        reach = self._play.reach[player][infosets].astype(np.float32)
-        return [infosets[k] for k in (-reach).argsort(kind="stable")]
+    def by_reach(self, player: int, infosets: np.ndarray, *groups: np.ndarray) -> list[int]:
+        """The likeliest first, within any `groups`. Rounding does not shuffle equal ones."""
+        if self._play.reach:
+            reach = self._play.reach[player][infosets].astype(np.float32)
+            infosets = infosets[np.lexsort((-reach, *groups))]
+        return cast(list[int], infosets.tolist())
 
     def seats(self) -> list[str]:
         playable = self.has_rules or self._play.reach
@@ -207,10 +207,8 @@ class InfosetGuide(PlayableGuide):
     def _following(self, player: int, sequences: np.ndarray) -> list[list[str]]:
         """The places that the player can come to after each sequence, the likeliest first."""
         infosets, counts = self._children(player, sequences)
-        if self._play.reach:
-            reach = self._play.reach[player][infosets].astype(np.float32)  # as in `by_reach`
-            infosets = infosets[np.lexsort((-reach, np.arange(len(counts)).repeat(counts)))]
-        return _split((f"{player}.{infoset}" for infoset in infosets.tolist()), counts)
+        ordered = self.by_reach(player, infosets, np.arange(len(counts)).repeat(counts))
+        return _split((f"{player}.{infoset}" for infoset in ordered), counts)
 
     def _parents_of(self, player: int, infosets: np.ndarray) -> np.ndarray:
         return self._parents(player)[0][infosets]

@@ -94,7 +94,7 @@ class PhantomGuide(InfosetGuide):
             step, masks = self.game.labels[player].infosets.step, np.full_like(infosets, tried)
             after = np.concatenate([step(infosets, masks, cell, f)[1] for f in (False, True)])
             infosets, tried = after[after >= 0].astype(np.int64), tried | 1 << cell
-        return self.by_reach(player, infosets.tolist())
+        return self.by_reach(player, infosets)
 
 
 def _cells(name: str) -> list[int]:

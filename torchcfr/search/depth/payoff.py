@@ -3,7 +3,6 @@
 Shapes: L leaves, H a player's hands, S a player's sequences, `...` a batch.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcfr._util.modules import evaluating
-from torchcfr._util.transforms import plain_numbers
+from torchcfr._util.transforms import all_finite
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.base import NOT_LINEAR
 from torchcfr.core.state import Pair, pair
@@ -126,9 +125,9 @@ def counterfactual_values(
     met = leaves.meet(0, beliefs[1]), leaves.meet(1, beliefs[0])
     held = beliefs[0] * met[0], beliefs[1] * met[1]
     values = function(*beliefs)  # last, since it may write to its inputs
-    if not _is_finite(excess := _excess(held, values)):  # which is allowed at impossible hands
+    if not all_finite(excess := _excess(held, values)):  # which is allowed at impossible hands
         values = pair(lambda p: values[p].where(leaves.possible[p].to(excess.device) > 0, 0))
-        if not _is_finite(excess := _excess(held, values)):
+        if not all_finite(excess := _excess(held, values)):
             leaf = int((~excess.isfinite()).nonzero()[0, -2])
             raise InputError(
                 f"The leaf function returns NaN or infinity at {leaves.names[leaf]!r}. Make it "
@@ -144,10 +143,6 @@ def counterfactual_values(
 def _excess(held: Pair, values: Sequence[Tensor]) -> Tensor:
     """[..., L, 1] the sum of what both players expect."""
     return (held[0] * values[0]).sum(-1, True) + (held[1] * values[1]).sum(-1, True)
-
-
-def _is_finite(tensor: Tensor) -> bool:
-    return tensor.is_meta or math.isfinite(plain_numbers(tensor).sum().item())
 
 
 def bound(leaf_values: Any, leaves: Leaves) -> LeafFunction:
