@@ -21,7 +21,6 @@ from torchcfr.core.treeplex import Treeplex
 from torchcfr.engines.base import KernelEngine, Loop, Task
 
 VECTOR_BYTES = 64
-THREAD_WORK = 300_000  # starting a thread pays for about this many visits to a sequence
 
 
 class FusedEngine(KernelEngine):

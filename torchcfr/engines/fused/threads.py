@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchcfr._util import clock
-from torchcfr.engines.fused.base import THREAD_WORK
 
+THREAD_WORK = 300_000  # starting a thread pays for about this many visits to a sequence
 # Iterations in a timed trial, and until the next trials: after a change, and after none.
 TRIAL, SHORT, LONG = 8, 64, 512
 BUSY = 0.75  # about the share of their time that threads in one game work, and do not wait

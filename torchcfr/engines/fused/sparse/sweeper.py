@@ -21,7 +21,7 @@ from torchcfr.engines.fused.sparse import kernels
 from torchcfr.engines.fused.sparse.kernels import Space
 from torchcfr.engines.fused.sparse.tiles import TiledGame, tile_game
 from torchcfr.engines.fused.sparse.workspace import Seat, Workspace
-from torchcfr.engines.fused.threads import Tuner, split_threads
+from torchcfr.engines.fused.threads import split_threads
 from torchcfr.engines.sweeper import Sweeper
 
 LEVEL_WORK = 1500  # a thread's positions at one level that are worth waiting for the others
@@ -77,8 +77,7 @@ class TileSweeper(Sweeper):
             as_team(lambda k, team: run(k, team, seats[k], members, some), threads)
 
         if most > 1:
-            tuner = self.workspace.tuners.setdefault((kernel, most), Tuner(most))
-            return tuner.run(share_pieces, iterations)
+            return self.workspace.tuner(kernel, most).run(share_pieces, iterations)
         if teams == 1:
             return share_pieces(1, slice(None))
         seats = [seat(space, 0) for space in range(teams)]

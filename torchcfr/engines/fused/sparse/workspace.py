@@ -64,7 +64,7 @@ class Workspace:
         self._form = form = rows.dtype.name, width, lanes, tuple(self._in_room)
         self._updates = [_render(program, *form) for program in means + ups + downs]
         self._seats: dict[tuple[int, int], Seat] = {}  # by space and thread
-        self.tuners: dict[tuple[str, int], Tuner] = {}  # by the kernel and the most threads
+        self.tuner = cache(lambda kernel, most: Tuner(most))  # each kernel is timed by itself
 
         room, _, scores, space = self.seat(0, 0)
         bound = scores(programs.best_response)  # now, so that compiling is not counted as solving
