@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchcfr.compiler.symbols import Step, Symbol
 from torchcfr.compiler.tracing import Program, needed_for, reader, recorded, replay
-from torchcfr.core.locks import STEADY
+from torchcfr.core.locks import NO_TREMBLE
 from torchcfr.minimizers.infoset import (
     BELOW,
     OWN_VALUE,
@@ -68,7 +68,7 @@ def _with_bounds(given: ReadInput, setting: Setting) -> ReadInput:
             return given(name, wide)
         tremble: Any = given("tremble", False) if setting.trembles else 0
         if setting.trembles and setting.locked:
-            tremble = torch.where(given("lock", False) > STEADY, tremble, 0)
+            tremble = torch.where(given("lock", False) > NO_TREMBLE, tremble, 0)
         if setting.partly_locked and name != "floor":
             lock = given("lock", True)
             count = (lock < 0).sum(-1, keepdim=True)

@@ -12,7 +12,7 @@ from torchcfr._util.memory import require_memory
 from torchcfr.core.tree import spans
 
 # In a dense array, in place of -1 at all actions of an infoset: it is free even of the tremble.
-STEADY = -2.0
+NO_TREMBLE = -2.0
 
 
 @dataclass(frozen=True, eq=False)

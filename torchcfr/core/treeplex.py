@@ -22,7 +22,7 @@ from torchcfr._util.indexing import added, sum_into, take
 from torchcfr._util.transforms import plain_tensors
 from torchcfr.core import wide
 from torchcfr.core.frequencies import Frequency, FrequencyProgram
-from torchcfr.core.locks import STEADY, LockList, Locks, listed
+from torchcfr.core.locks import NO_TREMBLE, LockList, Locks, listed
 from torchcfr.core.sequences import Sequences
 
 CPU = torch.device("cpu")
@@ -119,7 +119,7 @@ class Treeplex(Sequences):
         """[S] each action's least probability, and [S] what its infoset has left above those."""
         if ("bounds", dtype) not in self._constants:
             counts = np.append(0, self.action_counts.repeat(self.action_counts * self.widths))
-            tremble = self.tremble * (1 if self.locks is None else self.locks != STEADY)
+            tremble = self.tremble * (1 if self.locks is None else self.locks != NO_TREMBLE)
             floor, slack = tremble * (counts > 0), 1 - tremble * counts
             if self.locks is not None:
                 floor, slack = np.where(self.locks < 0, floor, self.locks), slack * (self.locks < 0)

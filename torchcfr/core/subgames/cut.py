@@ -20,7 +20,7 @@ from torchcfr._util.indexing import sum_into, take
 from torchcfr._util.transforms import plain_tensors
 from torchcfr.core.constraints import refuse_frequencies
 from torchcfr.core.labels import Labels
-from torchcfr.core.locks import STEADY
+from torchcfr.core.locks import NO_TREMBLE
 from torchcfr.core.payoffs import Payoff, Reaches
 from torchcfr.core.payoffs.base import LEAST_COMPILED
 from torchcfr.core.sequences import blocks_of
@@ -63,7 +63,7 @@ class Cut:
         if treeplex.constrained:
             locks = np.full(count + treeplex.num_sequences, -1.0)
             locks[count:] = -1.0 if treeplex.locks is None else treeplex.locks
-            locks[1 : 1 + count] = STEADY
+            locks[1 : 1 + count] = NO_TREMBLE
         find_parents = partial(np.asarray, parents)
         return Treeplex(blocks, find_parents, None, locks, treeplex.device, treeplex.tremble)
 
